@@ -1,0 +1,62 @@
+// Documents travel between the layers as batches of BSON bytes.
+import { decode, readInt32 } from "./decode.ts";
+import { BsonWriter } from "./encode.ts";
+import type { Doc } from "./values.ts";
+
+/** `count` BSON documents, back to back, which fill `bytes`. */
+export interface Batch {
+  readonly bytes: Buffer;
+  readonly count: number;
+}
+
+export const EMPTY_BATCH: Batch = { bytes: Buffer.alloc(0), count: 0 };
+
+export function encodeBatch(documents: readonly Doc[]): Batch {
+  const writer = new BsonWriter(1024);
+  for (const document of documents) writer.document(document);
+  return { bytes: writer.view(), count: documents.length };
+}
+
+export function decodeBatch({ bytes }: Batch, only?: ReadonlySet<string>): Doc[] {
+  const documents: Doc[] = [];
+  for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) documents.push(decode(bytes, at, only));
+  return documents;
+}
+
+/** Each document's bytes, sharing the batch's memory. */
+export function splitBatch({ bytes }: Batch): Buffer[] {
+  const documents: Buffer[] = [];
+  for (let at = 0; at < bytes.length; ) {
+    const end = at + readInt32(bytes, at);
+    documents.push(bytes.subarray(at, end));
+    at = end;
+  }
+  return documents;
+}
+
+export function joinDocuments(documents: readonly Uint8Array[]): Batch {
+  return { bytes: Buffer.concat(documents), count: documents.length };
+}
+
+export function joinBatches(batches: readonly Batch[]): Batch {
+  if (batches.length === 1) return batches[0];
+  const count = batches.reduce((sum, batch) => sum + batch.count, 0);
+  return { bytes: Buffer.concat(batches.map((batch) => batch.bytes)), count };
+}
+
+/** Cuts a batch after `maxCount` documents or `maxBytes`, whichever comes first. Size alone never empties the head. */
+export function cutBatch(batch: Batch, maxCount: number, maxBytes = Number.POSITIVE_INFINITY): [Batch, Batch] {
+  const { bytes } = batch;
+  if (batch.count <= maxCount && bytes.length <= maxBytes) return [batch, EMPTY_BATCH];
+  let count = 0;
+  let end = 0;
+  for (; count < maxCount && end < bytes.length; count++) {
+    const next = end + readInt32(bytes, end);
+    if (next > maxBytes && count > 0) break;
+    end = next;
+  }
+  return [
+    { bytes: bytes.subarray(0, end), count },
+    { bytes: bytes.subarray(end), count: batch.count - count },
+  ];
+}

@@ -1,0 +1,39 @@
+// All time in the database comes from a Clock, so that a test can replace it.
+import { performance } from "node:perf_hooks";
+import { clearTimeout, setTimeout } from "node:timers";
+
+export interface Timer {
+  cancel(): void;
+}
+
+export interface Clock {
+  /** Milliseconds since 1970. */
+  now(): number;
+  /**
+   * Calls back once after the delay. A timer keeps the process alive only with `awaited`, which is for a delay that a
+   * caller is waiting out.
+   */
+  after(delayMs: number, callback: () => void, awaited?: boolean): Timer;
+}
+
+// Taken at load time, so that a test runner's fake timers do not stop the database.
+const startTimer = setTimeout;
+const stopTimer = clearTimeout;
+const wallClock = Date.now;
+const MAX_DELAY_MS = 2 ** 31 - 1;
+
+/** Real elapsed milliseconds, for slicing work and measuring it. */
+export const elapsedMs: () => number = performance.now.bind(performance);
+
+export const systemClock: Clock = {
+  now: wallClock,
+  after(delayMs, callback, awaited = false) {
+    const handle = startTimer(callback, Math.min(delayMs, MAX_DELAY_MS));
+    if (!awaited) handle.unref();
+    return { cancel: () => stopTimer(handle) };
+  },
+};
+
+export function sleep(clock: Clock, delayMs: number): Promise<void> {
+  return new Promise((resolve) => clock.after(delayMs, resolve, true));
+}

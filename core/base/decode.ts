@@ -1,0 +1,193 @@
+// BSON bytes to values. The bytes are trusted: the doors validate what comes in, and pages are checksummed.
+import { fail } from "./errors.ts";
+import {
+  Binary,
+  BSONSymbol,
+  BsonType,
+  DateTime,
+  DbPointer,
+  Decimal128,
+  type Doc,
+  double,
+  JavaScript,
+  MAX_KEY,
+  MIN_KEY,
+  ObjectId,
+  Regex,
+  Timestamp,
+  UNDEFINED,
+  type Value,
+} from "./values.ts";
+
+const SHORT_TEXT_BYTES = 24;
+const CACHED_TEXTS = 4096;
+/** Recent short ASCII strings by hash. Reusing one saves making it, and hashing it again as a Map key. */
+const recentTexts = new Array<string>(CACHED_TEXTS).fill("");
+
+export function readInt32(bytes: Uint8Array, at: number): number {
+  return bytes[at] | (bytes[at + 1] << 8) | (bytes[at + 2] << 16) | (bytes[at + 3] << 24);
+}
+
+/** The same memory as a Buffer. */
+export function asBuffer(bytes: Uint8Array): Buffer {
+  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+export function readText(bytes: Buffer, start: number, end: number): string {
+  const length = end - start;
+  if (length > SHORT_TEXT_BYTES) return bytes.toString("utf8", start, end);
+  let hash = length;
+  for (let at = start; at < end; at++) hash = (Math.imul(hash, 31) + bytes[at]) | 0;
+  const slot = hash & (CACHED_TEXTS - 1);
+  const recent = recentTexts[slot];
+  if (recent.length === length) {
+    let same = 0;
+    while (same < length && recent.charCodeAt(same) === bytes[start + same]) same++;
+    if (same === length) return recent;
+  }
+  const text = bytes.toString("utf8", start, end);
+  if (text.length === length) recentTexts[slot] = text;
+  return text;
+}
+
+/** The position of the NUL that ends the name or pattern at `start`. */
+export function nameEnd(bytes: Uint8Array, start: number): number {
+  let at = start;
+  while (bytes[at]) at++;
+  return at;
+}
+
+/** The size of the value of this type that starts at `at`. */
+export function valueSize(bytes: Uint8Array, type: number, at: number): number {
+  switch (type) {
+    case BsonType.int:
+      return 4;
+    case BsonType.double:
+    case BsonType.date:
+    case BsonType.long:
+    case BsonType.timestamp:
+      return 8;
+    case BsonType.string:
+    case BsonType.symbol:
+    case BsonType.javascript:
+      return 4 + readInt32(bytes, at);
+    case BsonType.object:
+    case BsonType.array:
+    case BsonType.javascriptWithScope:
+      return readInt32(bytes, at);
+    case BsonType.objectId:
+      return 12;
+    case BsonType.bool:
+      return 1;
+    case BsonType.decimal:
+      return 16;
+    case BsonType.binData:
+      return 5 + readInt32(bytes, at);
+    case BsonType.regex:
+      return nameEnd(bytes, nameEnd(bytes, at) + 1) + 1 - at;
+    case BsonType.dbPointer:
+      return 16 + readInt32(bytes, at);
+    default:
+      return 0;
+  }
+}
+
+/** Decodes the document at `start`; with `only`, just those of its top-level fields. The result shares no memory. */
+export function decode(bytes: Uint8Array, start = 0, only?: ReadonlySet<string>): Doc {
+  return readDoc(asBuffer(bytes), start, only);
+}
+
+function readDoc(bytes: Buffer, start: number, only?: ReadonlySet<string>): Doc {
+  const result: Doc = new Map();
+  const wanted = only ? only.size : Number.POSITIVE_INFINITY;
+  for (let at = start + 4; bytes[at] && result.size < wanted; ) {
+    const type = bytes[at];
+    const end = nameEnd(bytes, at + 1);
+    const name = readText(bytes, at + 1, end);
+    if (!only || only.has(name)) result.set(name, decodeValue(bytes, type, end + 1));
+    at = end + 1 + valueSize(bytes, type, end + 1);
+  }
+  return result;
+}
+
+function readArray(bytes: Buffer, start: number): Value[] {
+  const items: Value[] = [];
+  for (let at = start + 4; bytes[at]; ) {
+    const type = bytes[at];
+    const valueAt = nameEnd(bytes, at + 1) + 1;
+    items.push(decodeValue(bytes, type, valueAt));
+    at = valueAt + valueSize(bytes, type, valueAt);
+  }
+  return items;
+}
+
+function readString(bytes: Buffer, at: number): string {
+  return readText(bytes, at + 4, at + 3 + readInt32(bytes, at));
+}
+
+function readDate(bytes: Buffer, at: number): DateTime {
+  const ms = readInt32(bytes, at + 4) * 2 ** 32 + (readInt32(bytes, at) >>> 0);
+  return new DateTime(Number.isSafeInteger(ms) ? ms : bytes.readBigInt64LE(at));
+}
+
+function copyOf(bytes: Buffer, start: number, length: number): Buffer {
+  return Buffer.from(bytes.subarray(start, start + length));
+}
+
+export function decodeValue(bytes: Buffer, type: number, at: number): Value {
+  switch (type) {
+    case BsonType.int:
+      return readInt32(bytes, at);
+    case BsonType.string:
+      return readString(bytes, at);
+    case BsonType.double:
+      return double(bytes.readDoubleLE(at));
+    case BsonType.object:
+      return readDoc(bytes, at);
+    case BsonType.array:
+      return readArray(bytes, at);
+    case BsonType.date:
+      return readDate(bytes, at);
+    case BsonType.objectId:
+      return new ObjectId(copyOf(bytes, at, 12));
+    case BsonType.bool:
+      return bytes[at] !== 0;
+    case BsonType.null:
+      return null;
+    case BsonType.long:
+      return bytes.readBigInt64LE(at);
+    default:
+      return decodeRareValue(bytes, type, at);
+  }
+}
+
+function decodeRareValue(bytes: Buffer, type: number, at: number): Value {
+  switch (type) {
+    case BsonType.decimal:
+      return new Decimal128(copyOf(bytes, at, 16));
+    case BsonType.binData:
+      return new Binary(copyOf(bytes, at + 5, readInt32(bytes, at)), bytes[at + 4]);
+    case BsonType.timestamp:
+      return new Timestamp({ i: bytes.readUInt32LE(at), t: bytes.readUInt32LE(at + 4) });
+    case BsonType.regex: {
+      const end = nameEnd(bytes, at);
+      return new Regex(readText(bytes, at, end), readText(bytes, end + 1, nameEnd(bytes, end + 1)));
+    }
+    case BsonType.javascript:
+      return new JavaScript(readString(bytes, at));
+    case BsonType.javascriptWithScope:
+      return new JavaScript(readString(bytes, at + 4), readDoc(bytes, at + 8 + readInt32(bytes, at + 4)));
+    case BsonType.symbol:
+      return new BSONSymbol(readString(bytes, at));
+    case BsonType.dbPointer:
+      return new DbPointer(readString(bytes, at), new ObjectId(copyOf(bytes, at + 4 + readInt32(bytes, at), 12)));
+    case BsonType.undefined:
+      return UNDEFINED;
+    case BsonType.minKey:
+      return MIN_KEY;
+    case BsonType.maxKey:
+      return MAX_KEY;
+    default:
+      return fail("InvalidBSON", `Unrecognized BSON type ${type}`);
+  }
+}

@@ -1,0 +1,247 @@
+// Values to BSON bytes.
+import { fail } from "./errors.ts";
+import {
+  type Binary,
+  type BSONSymbol,
+  BsonType,
+  type DateTime,
+  type DbPointer,
+  type Decimal128,
+  type Doc,
+  type JavaScript,
+  type Numeric,
+  type ObjectId,
+  type Regex,
+  type Timestamp,
+  toNumber,
+  typeOf,
+  type Value,
+} from "./values.ts";
+
+/** Past this length a native call is quicker than a loop. */
+const SHORT_TEXT_LENGTH = 40;
+/** Values share their parts, so a small one can encode to any size. This stops it well above every real limit. */
+const MAX_WRITER_BYTES = 256 * 1024 * 1024;
+const MAX_WRITER_DEPTH = 1000;
+const KEPT_BYTES = 1024 * 1024;
+
+/** A growing buffer of BSON. `bytes` is replaced when it grows. */
+export class BsonWriter {
+  bytes: Buffer;
+  length = 0;
+  private depth = 0;
+
+  constructor(private readonly initialBytes = 4096) {
+    this.bytes = Buffer.allocUnsafe(initialBytes);
+  }
+
+  /** Empties the writer, and lets go of memory that one large document made it take. */
+  reset(): this {
+    this.length = 0;
+    this.depth = 0;
+    if (this.bytes.length > Math.max(KEPT_BYTES, this.initialBytes)) this.bytes = Buffer.allocUnsafe(this.initialBytes);
+    return this;
+  }
+
+  /** What has been written, in the writer's own memory. */
+  view(): Buffer {
+    return this.bytes.subarray(0, this.length);
+  }
+
+  reserve(count: number): void {
+    const needed = this.length + count;
+    if (needed <= this.bytes.length) return;
+    if (needed > MAX_WRITER_BYTES) fail("BSONObjectTooLarge", `BSON of over ${MAX_WRITER_BYTES} bytes is too large`);
+    const larger = Buffer.allocUnsafe(Math.max(needed, this.bytes.length * 2));
+    this.bytes.copy(larger, 0, 0, this.length);
+    this.bytes = larger;
+  }
+
+  byte(value: number): void {
+    this.reserve(1);
+    this.bytes[this.length++] = value;
+  }
+
+  int32(value: number): void {
+    this.reserve(4);
+    this.setInt32(this.length, value);
+    this.length += 4;
+  }
+
+  setInt32(at: number, value: number): void {
+    const { bytes } = this;
+    bytes[at] = value;
+    bytes[at + 1] = value >> 8;
+    bytes[at + 2] = value >> 16;
+    bytes[at + 3] = value >> 24;
+  }
+
+  raw(source: Uint8Array): void {
+    this.reserve(source.length);
+    this.bytes.set(source, this.length);
+    this.length += source.length;
+  }
+
+  /** A field name or a pattern, which a NUL ends. */
+  name(text: string): void {
+    if (text.includes("\0")) fail("BadValue", `A field name or pattern cannot hold a NUL: ${JSON.stringify(text)}`);
+    this.text(text);
+  }
+
+  string(text: string): void {
+    const start = this.length;
+    this.int32(0);
+    this.text(text);
+    this.setInt32(start, this.length - start - 4);
+  }
+
+  private text(text: string): void {
+    const count = text.length;
+    const isShort = count <= SHORT_TEXT_LENGTH;
+    this.reserve((isShort ? count * 3 : Buffer.byteLength(text)) + 1);
+    const { bytes, length } = this;
+    let written = 0;
+    if (isShort) {
+      for (; written < count; written++) {
+        const unit = text.charCodeAt(written);
+        if (unit > 0x7f) break;
+        bytes[length + written] = unit;
+      }
+    }
+    if (written < count) written = bytes.write(text, length);
+    bytes[length + written] = 0;
+    this.length += written + 1;
+  }
+
+  /** Starts a document or an array; pass the result to `close`. */
+  open(): number {
+    if (++this.depth > MAX_WRITER_DEPTH) fail("Overflow", `A value nests deeper than ${MAX_WRITER_DEPTH} levels`);
+    this.int32(0);
+    return this.length - 4;
+  }
+
+  close(start: number): void {
+    this.depth--;
+    this.byte(0);
+    this.setInt32(start, this.length - start);
+  }
+
+  document(document: Doc): void {
+    const start = this.open();
+    for (const [name, value] of document) this.field(name, value);
+    this.close(start);
+  }
+
+  field(name: string, value: Value): void {
+    const type = typeOf(value) || BsonType.null;
+    this.byte(type);
+    this.name(name);
+    this.value(type, value);
+  }
+
+  private array(items: Value[]): void {
+    const start = this.open();
+    for (let i = 0; i < items.length; i++) this.field(String(i), items[i]);
+    this.close(start);
+  }
+
+  private int64(value: bigint): void {
+    this.reserve(8);
+    this.length = this.bytes.writeBigInt64LE(value, this.length);
+  }
+
+  private date(date: DateTime): void {
+    if (Number.isSafeInteger(date.ms)) {
+      this.int32(date.ms);
+      this.int32(Math.floor(date.ms / 2 ** 32));
+    } else {
+      this.int64(date.exactMs);
+    }
+  }
+
+  /** A value without its type byte and name. */
+  value(type: number, value: Value): void {
+    switch (type) {
+      case BsonType.int:
+        this.int32(value as number);
+        break;
+      case BsonType.string:
+        this.string(value as string);
+        break;
+      case BsonType.double:
+        this.reserve(8);
+        this.length = this.bytes.writeDoubleLE(toNumber(value as Numeric), this.length);
+        break;
+      case BsonType.object:
+        this.document(value as Doc);
+        break;
+      case BsonType.array:
+        this.array(value as Value[]);
+        break;
+      case BsonType.date:
+        this.date(value as DateTime);
+        break;
+      case BsonType.objectId:
+        this.raw((value as ObjectId).id);
+        break;
+      case BsonType.bool:
+        this.byte(value ? 1 : 0);
+        break;
+      case BsonType.long:
+        this.int64(value as bigint);
+        break;
+      default:
+        this.rareValue(type, value);
+    }
+  }
+
+  private rareValue(type: number, value: Value): void {
+    switch (type) {
+      case BsonType.decimal:
+        this.raw((value as Decimal128).bytes);
+        break;
+      case BsonType.binData:
+        this.int32((value as Binary).length());
+        this.byte((value as Binary).sub_type);
+        this.raw((value as Binary).value());
+        break;
+      case BsonType.timestamp:
+        this.int32((value as Timestamp).i);
+        this.int32((value as Timestamp).t);
+        break;
+      case BsonType.regex:
+        this.name((value as Regex).pattern);
+        this.name((value as Regex).flags);
+        break;
+      case BsonType.symbol:
+        this.string((value as BSONSymbol).value);
+        break;
+      case BsonType.dbPointer:
+        this.string((value as DbPointer).namespace);
+        this.raw((value as DbPointer).id.id);
+        break;
+      case BsonType.javascript:
+        this.string((value as JavaScript).code);
+        break;
+      case BsonType.javascriptWithScope: {
+        const start = this.length;
+        this.int32(0);
+        this.string((value as JavaScript).code);
+        this.document((value as JavaScript).scope as Doc);
+        this.setInt32(start, this.length - start);
+      }
+    }
+  }
+}
+
+const scratch = new BsonWriter();
+
+export function encode(document: Doc): Buffer {
+  scratch.reset().document(document);
+  return Buffer.from(scratch.view());
+}
+
+export function encodedSize(document: Doc): number {
+  scratch.reset().document(document);
+  return scratch.length;
+}

@@ -1,0 +1,43 @@
+import {
+  Binary,
+  BSONSymbol,
+  DateTime,
+  Decimal128,
+  Double,
+  isDoc,
+  JavaScript,
+  ObjectId,
+  Regex,
+  Timestamp,
+  typeName,
+  type Value,
+} from "./values.ts";
+
+const MAX_SHOWN_LENGTH = 1000;
+
+/** A value as MongoDB's error messages show it: `{ a: 1, b: "x" }`. Long ones are cut short. */
+export function formatValue(value: Value | undefined): string {
+  const text = show(value);
+  return text.length > MAX_SHOWN_LENGTH ? `${text.slice(0, MAX_SHOWN_LENGTH)}...` : text;
+}
+
+function show(value: Value | undefined): string {
+  if (typeof value === "string") return JSON.stringify(value);
+  if (typeof value !== "object" || value === null) return value === undefined ? "missing" : String(value);
+  if (isDoc(value)) {
+    const fields = Array.from(value, ([name, field]) => `${name}: ${formatValue(field)}`);
+    return fields.length ? `{ ${fields.join(", ")} }` : "{}";
+  }
+  if (Array.isArray(value)) return value.length ? `[ ${value.map(formatValue).join(", ")} ]` : "[]";
+  if (value instanceof Double) return value.value.toFixed(1);
+  if (value instanceof Decimal128) return value.toString();
+  if (value instanceof DateTime) return `new Date(${value.exactMs})`;
+  if (value instanceof ObjectId) return `ObjectId('${value.toHexString()}')`;
+  if (value instanceof Timestamp) return `Timestamp(${value.t}, ${value.i})`;
+  if (value instanceof Binary) return `BinData(${value.sub_type}, ${value.toString("hex").toUpperCase()})`;
+  if (value instanceof Regex) return `/${value.pattern}/${value.flags}`;
+  if (value instanceof BSONSymbol) return JSON.stringify(value.value);
+  if (value instanceof JavaScript) return value.code;
+  const name = typeName(value);
+  return name === "minKey" ? "MinKey" : name === "maxKey" ? "MaxKey" : name;
+}

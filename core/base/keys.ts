@@ -1,0 +1,54 @@
+// Order-preserving keys and hashes of values. The engine defines both (asm/keys); this is the way to it.
+import { kernel } from "../../bindings/kernel.ts";
+import { BsonWriter } from "./encode.ts";
+import { typeOf, type Value } from "./values.ts";
+
+/**
+ * Key bytes, one to a character, so that `<`, `===` and Map work on them. Keys sort as `compareValues` does, and values
+ * that compare equal share a key. No value's key is a prefix of another's, so a compound key is a concatenation. No
+ * value's key starts with the byte 0 or 255, in either direction.
+ */
+export type Key = string;
+
+/** The keys from `low` up to, but without, `high`. */
+export interface KeyRange {
+  readonly low: Key;
+  readonly high: Key;
+}
+
+/** Appended to a key, it gives a bound just above every compound key that starts with it. */
+export const AFTER: Key = "\xff";
+export const ALL_KEYS: KeyRange = { low: "", high: AFTER };
+
+const writer = new BsonWriter();
+
+function write(value: Value): number {
+  const type = typeOf(value);
+  writer.reset().value(type, value);
+  return type;
+}
+
+/** For a collated key, pass the value through `collate` first. A descending key has every byte inverted. */
+export function encodeKey(value: Value, descending = false): Key {
+  const type = write(value);
+  return kernel().encodeKey(type, writer.bytes, writer.length, descending);
+}
+
+/** What a hashed index or shard key makes of the value: bit for bit MongoDB's hash. Its key is that of this long. */
+export function hashValue(value: Value): bigint {
+  const type = write(value);
+  return kernel().hashValue(type, writer.bytes, writer.length);
+}
+
+/** All keys of the value's type rank: the values that a query's `$gt` and `$lt` can compare with it. */
+export function rankRange(value: Value): KeyRange {
+  // A key's first byte holds the rank in its upper five bits.
+  const first = encodeKey(value).charCodeAt(0) & 0xf8;
+  return { low: String.fromCharCode(first), high: String.fromCharCode(first + 8) };
+}
+
+export function invertKey(key: Key): Key {
+  const bytes = Buffer.from(key, "latin1");
+  for (let i = 0; i < bytes.length; i++) bytes[i] ^= 0xff;
+  return bytes.toString("latin1");
+}

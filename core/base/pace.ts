@@ -1,0 +1,39 @@
+// Shardlite lives in its host's event loop. An `await` loop over settled promises never lets that loop turn, so
+// every call and every long loop asks `mustYield()`, and awaits `nextTurn()` when it says so.
+import { setImmediate } from "node:timers";
+import { elapsedMs } from "./clock.ts";
+
+export type MaybePromise<T> = T | Promise<T>;
+
+const SLICE_MS = 8;
+const afterIo = setImmediate;
+
+/** When work began in this turn of the event loop; undefined until some does. */
+let busySinceMs: number | undefined;
+
+function markTurned(): void {
+  busySinceMs = undefined;
+}
+
+/** Whether the event loop has gone a whole slice without turning. */
+export function mustYield(): boolean {
+  if (busySinceMs !== undefined) return elapsedMs() - busySinceMs >= SLICE_MS;
+  busySinceMs = elapsedMs();
+  afterIo(markTurned);
+  return false;
+}
+
+/** Resolves once timers and I/O have had their turn. */
+export function nextTurn(): Promise<void> {
+  return new Promise((resolve) => afterIo(resolve));
+}
+
+/** Like `then`, but a result that is already there costs no promise. */
+export function andThen<T, U>(result: MaybePromise<T>, next: (value: T) => MaybePromise<U>): MaybePromise<U> {
+  return result instanceof Promise ? result.then(next) : next(result);
+}
+
+/** Like `Promise.all`, but results that are all there cost no promise. */
+export function allOf<T>(results: MaybePromise<T>[]): MaybePromise<T[]> {
+  return results.some((result) => result instanceof Promise) ? Promise.all(results) : (results as T[]);
+}

@@ -1,0 +1,9 @@
+import type { Collator } from "../base/compare.ts";
+import type { Value } from "../base/values.ts";
+
+/** What a filter, update, projection, expression or stage may depend on, besides its own text and its input. */
+export interface QueryContext {
+  readonly collator?: Collator;
+  /** The command's `let` variables, evaluated, and the system's: `NOW` and `CLUSTER_TIME`. */
+  readonly variables?: ReadonlyMap<string, Value>;
+}

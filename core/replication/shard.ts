@@ -1,0 +1,82 @@
+// A shard as the router sees it. Any call may answer with a promise, and fails by throwing a DatabaseError.
+// Calls take effect in the order in which they are made.
+import type { Batch } from "../base/batch.ts";
+import type { MaybePromise } from "../base/pace.ts";
+import type { Binary, Doc, Value } from "../base/values.ts";
+import type * as message from "../shard/messages.ts";
+
+export interface ShardReads {
+  /** A missing collection reads as an empty one. */
+  find(request: message.FindRequest): MaybePromise<message.CursorBatch>;
+  aggregate(request: message.AggregateRequest): MaybePromise<message.CursorBatch>;
+  getMore(request: message.GetMoreRequest): MaybePromise<message.CursorBatch>;
+  killCursor(cursorId: number): MaybePromise<void>;
+  listCursors(): MaybePromise<message.CursorInfo[]>;
+  count(request: message.CountRequest): MaybePromise<number>;
+  distinct(request: message.DistinctRequest): MaybePromise<Value[]>;
+  explain(request: message.ExplainRequest): MaybePromise<Doc>;
+}
+
+export interface ShardWrites {
+  insert(request: message.InsertRequest): MaybePromise<message.InsertResult>;
+  /** How many leading documents are sure to insert. It changes nothing, and may answer too few, never too many. */
+  checkInsert(request: message.InsertRequest): MaybePromise<number>;
+  update(request: message.UpdateRequest): MaybePromise<message.ChangeResult>;
+  delete(request: message.DeleteRequest): MaybePromise<message.ChangeResult>;
+  /** Resolves once all writes so far satisfy the concern (`w`, `j`, `wtimeout`); undefined is the implicit default. */
+  awaitWriteConcern(concern: Doc | undefined): MaybePromise<void>;
+  /** Resolves once all writes so far would survive a power loss. */
+  sync(): MaybePromise<void>;
+}
+
+export interface ShardCatalog {
+  /** Of one database, or of all. */
+  listCollections(request: { db?: string; member?: number }): MaybePromise<message.CollectionInfo[]>;
+  describeCollection(request: message.Envelope): MaybePromise<message.CollectionInfo | undefined>;
+  collectionStats(request: message.Envelope): MaybePromise<message.CollectionStats | undefined>;
+  /** Fails with NamespaceExists. */
+  createCollection(request: message.CreateRequest): MaybePromise<message.CollectionInfo>;
+  modifyCollection(request: message.ModifyRequest): MaybePromise<void>;
+  /** Atomic, also across databases. */
+  renameCollection(request: message.RenameRequest): MaybePromise<void>;
+  /** Whether there was one. Its range deletions go with it. */
+  dropCollection(request: message.Envelope): MaybePromise<boolean>;
+  createIndexes(request: message.CreateIndexesRequest): MaybePromise<message.CreateIndexesResult>;
+  dropIndexes(request: message.Envelope & { names: string[] }): MaybePromise<void>;
+}
+
+export interface ShardRanges {
+  /** Undefined makes the collection unsharded again. Open cursors keep the ownership that they began with. */
+  setOwnership(ns: string, ownership: message.Ownership | undefined): MaybePromise<void>;
+  measureRange(request: message.RangeRequest): MaybePromise<{ count: number; bytes: number }>;
+  splitPoints(request: message.SplitPointsRequest): MaybePromise<Doc[]>;
+
+  /** Takes a snapshot of the range and starts capturing its changes. The number names the donation. */
+  startDonation(request: message.RangeRequest): MaybePromise<number>;
+  /** The next few megabytes of the snapshot; empty at its end. */
+  nextDonatedBatch(donation: number): MaybePromise<Batch>;
+  nextDonatedChanges(donation: number): MaybePromise<message.RangeChanges>;
+  endDonation(donation: number): MaybePromise<void>;
+  /** Stores documents of a range that the shard does not own yet. An `_id` that it has outside the range is an error. */
+  receiveBatch(request: message.RangeRequest & { documents: Batch }): MaybePromise<void>;
+  receiveChanges(request: message.RangeRequest & { changes: message.RangeChanges }): MaybePromise<void>;
+
+  addRangeDeletion(deletion: message.RangeDeletion): MaybePromise<void>;
+  listRangeDeletions(): MaybePromise<(message.RangeDeletion & { pending: boolean })[]>;
+  /** The range is deleted once older reads have ended and, unless `immediate`, `orphanCleanupDelaySecs` has passed. */
+  readyRangeDeletion(id: Binary, immediate: boolean): MaybePromise<void>;
+  forgetRangeDeletion(id: Binary): MaybePromise<void>;
+  /** Resolves once the entry is gone. */
+  awaitRangeDeletion(id: Binary): MaybePromise<void>;
+}
+
+export interface Shard extends ShardReads, ShardWrites, ShardCatalog, ShardRanges {
+  readonly name: string;
+  /** Ends the operation, with Interrupted, at its next slice. */
+  interrupt(operationId: number): MaybePromise<void>;
+  /** All of a member's server parameters. */
+  getParameters(member?: number): MaybePromise<Doc>;
+  /** Checks and sets one, and answers with its former value. */
+  setParameter(name: string, value: Value, member?: number): MaybePromise<Value>;
+  close(): Promise<void>;
+}

@@ -1,0 +1,225 @@
+// What a shard is asked, and what it answers. Messages hold bytes, values and plain objects of them, never functions or
+// shared state, so that they can cross to a worker thread.
+import type { Batch } from "../base/batch.ts";
+import type { DatabaseError } from "../base/errors.ts";
+import type { Key, KeyRange } from "../base/keys.ts";
+import type { Binary, Doc, Value } from "../base/values.ts";
+
+/** What every request on a collection carries. */
+export interface Envelope {
+  readonly ns: string;
+  /**
+   * The version of the collection's routing that the request was planned with, 0 if unsharded. A shard that knows
+   * another refuses with StaleConfig. Without one the request is direct: it sees all that is stored, orphans too.
+   */
+  readonly routingVersion?: number;
+  /** The member that must serve it, by its `_id` in the replica set. The default is the primary. */
+  readonly member?: number;
+  /** Names the operation for `interrupt`. */
+  readonly operationId?: number;
+  /** How long the shard may work on it. */
+  readonly maxTimeMs?: number;
+}
+
+/** Which documents a read or a write is about. */
+export interface Selection {
+  readonly filter: Doc;
+  readonly sort?: Doc;
+  readonly hint?: Doc | string;
+  /** Without one, the collection's own applies. */
+  readonly collation?: Doc;
+  /** As in QueryContext. */
+  readonly variables?: Doc;
+}
+
+export interface FindRequest extends Envelope, Selection {
+  readonly projection?: Doc;
+  readonly skip?: number;
+  readonly limit?: number;
+  readonly min?: Doc;
+  readonly max?: Doc;
+  readonly returnKey?: boolean;
+  readonly showRecordId?: boolean;
+  readonly allowDiskUse?: boolean;
+  /** The most documents that the first answer may hold. */
+  readonly batchSize: number;
+  /** Asks for each document's sort key, to merge by. */
+  readonly withSortKeys?: boolean;
+}
+
+export interface AggregateRequest extends Envelope {
+  /** Stages that read no other collection: a whole pipeline, or the shard part of a split one. */
+  readonly pipeline: Doc[];
+  readonly hint?: Doc | string;
+  readonly collation?: Doc;
+  readonly variables?: Doc;
+  readonly allowDiskUse?: boolean;
+  readonly batchSize: number;
+}
+
+/** A batch ends at its size or at 16 MB. It is empty only at the end, or if a size of 0 was asked for. */
+export interface CursorBatch {
+  /** Zero when nothing is left. A shard's cursors never expire: whoever opens one drains or kills it. */
+  readonly cursorId: number;
+  readonly batch: Batch;
+  readonly sortKeys?: Key[];
+}
+
+export interface GetMoreRequest extends Pick<Envelope, "operationId" | "maxTimeMs"> {
+  readonly cursorId: number;
+  readonly batchSize: number;
+}
+
+export interface CountRequest extends Envelope, Selection {
+  /** Counting may stop here. */
+  readonly limit?: number;
+}
+
+export interface DistinctRequest extends Envelope, Selection {
+  readonly path: string;
+}
+
+export interface InsertRequest extends Envelope {
+  /** Each has passed `prepareInserts`. The collection is created if need be. */
+  readonly documents: Batch;
+  readonly ordered: boolean;
+  readonly bypassValidation?: boolean;
+}
+
+export interface WriteError {
+  readonly index: number;
+  readonly error: DatabaseError;
+}
+
+export interface InsertResult {
+  readonly inserted: number;
+  readonly errors: WriteError[];
+}
+
+export interface UpdateRequest extends Envelope, Selection {
+  /** Operators, a replacement or a pipeline. */
+  readonly update: Doc | Doc[];
+  readonly arrayFilters?: Doc[];
+  readonly multi: boolean;
+  /** On a sharded collection, an upsert whose key another shard owns is returned as `misplacedUpsert`, not stored. */
+  readonly upsert: boolean;
+  readonly bypassValidation?: boolean;
+  /** For findAndModify: which image of the document to return, and its projection. */
+  readonly returning?: "before" | "after";
+  readonly projection?: Doc;
+}
+
+export interface DeleteRequest extends Envelope, Selection {
+  readonly multi: boolean;
+  readonly returning?: "before";
+  readonly projection?: Doc;
+}
+
+export interface ChangeResult {
+  /** Documents matched or deleted. An upsert is not among them. */
+  readonly matched: number;
+  readonly modified: number;
+  readonly upsertedId?: Value;
+  readonly misplacedUpsert?: Doc;
+  readonly document?: Doc;
+}
+
+export type Verbosity = "queryPlanner" | "executionStats" | "allPlansExecution";
+
+/** The answer has mongod's shape: `queryPlanner` and `executionStats`, or `stages` for a pipeline. Nothing is written. */
+export type ExplainRequest = { readonly verbosity: Verbosity } & (
+  | { readonly kind: "find"; readonly request: FindRequest }
+  | { readonly kind: "aggregate"; readonly request: AggregateRequest }
+  | { readonly kind: "count"; readonly request: CountRequest }
+  | { readonly kind: "update"; readonly request: UpdateRequest }
+  | { readonly kind: "delete"; readonly request: DeleteRequest }
+);
+
+export interface CollectionInfo {
+  readonly ns: string;
+  readonly uuid: Binary;
+  /** As `listCollections` shows them. A view has `viewOn` and `pipeline` here, and no indexes. */
+  readonly options: Doc;
+  /** As `listIndexes` shows them. */
+  readonly indexes: Doc[];
+  /** The names of the indexes that have met an array, and at which paths. */
+  readonly arrayPaths: Map<string, string[]>;
+}
+
+export interface CreateRequest extends Envelope {
+  /** Checked and normalised by the caller. The shard acts on `collation`, `validator` and its level and action. */
+  readonly options: Doc;
+  readonly uuid?: Binary;
+}
+
+export interface CreateIndexesRequest extends Envelope {
+  /** As the user gave them. All are built, or none. The collection is created if need be. */
+  readonly specs: Doc[];
+}
+
+export interface CreateIndexesResult {
+  readonly before: number;
+  readonly after: number;
+  readonly createdCollection: boolean;
+}
+
+export interface ModifyRequest extends Envelope {
+  /** The collection's new options, whole. */
+  readonly options?: Doc;
+  /** An index's new spec, whole, found by its name. Only options that leave its keys alone may differ. */
+  readonly index?: Doc;
+}
+
+export interface RenameRequest extends Envelope {
+  readonly to: string;
+  readonly dropTarget: boolean;
+}
+
+export interface CollectionStats {
+  /** Orphans included. */
+  readonly count: number;
+  readonly dataBytes: number;
+  readonly storageBytes: number;
+  readonly indexBytes: Map<string, number>;
+  readonly orphanCount: number;
+}
+
+/** What a shard owns of a sharded collection. It is not stored: the router tells it again after each open. */
+export interface Ownership {
+  readonly version: number;
+  readonly keyPattern: Doc;
+  /** Ascending and disjoint. A shard key's Key is each field's `encodeKey`, of its hash where hashed, joined. */
+  readonly ranges: readonly KeyRange[];
+}
+
+/** A chunk or a part of one, by its bounds as `config.chunks` has them. A `max` of all MaxKey takes that key in. */
+export interface RangeRequest extends Envelope {
+  readonly keyPattern: Doc;
+  readonly min: Doc;
+  readonly max: Doc;
+}
+
+export interface SplitPointsRequest extends RangeRequest {
+  /** Documents between two points. A point is a key that occurs, and is never the range's lowest one. */
+  readonly everyDocuments: number;
+  readonly maxPoints: number;
+}
+
+/** What changed in a donated range. `upserts` are whole documents; `deletes` are documents of just an `_id`. */
+export interface RangeChanges {
+  readonly deletes: Batch;
+  readonly upserts: Batch;
+  /** How many changed documents are still waiting. */
+  readonly remaining: number;
+}
+
+/** An entry of the shard's `config.rangeDeletions`. It starts as pending: nothing is deleted until it is readied. */
+export interface RangeDeletion extends RangeRequest {
+  readonly id: Binary;
+  readonly donor: string;
+}
+
+export interface CursorInfo {
+  readonly cursorId: number;
+  readonly ns: string;
+}
