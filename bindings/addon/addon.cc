@@ -1,0 +1,127 @@
+// What Node cannot ask of a file: a lock that dies with its holder, a sync through the drive's cache, and space set
+// aside ahead of writes. Each call answers 0 or a negative libuv error number, and addon.ts makes the errors.
+#include <napi.h>
+#include <uv.h>
+
+#ifdef _WIN32
+#include <windows.h>
+#else
+#include <errno.h>
+#include <fcntl.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <unistd.h>
+#endif
+
+namespace {
+
+#ifdef _WIN32
+
+HANDLE HandleOf(int descriptor) { return reinterpret_cast<HANDLE>(uv_get_osfhandle(descriptor)); }
+
+int StatusOf(BOOL succeeded) { return succeeded ? 0 : uv_translate_sys_error(GetLastError()); }
+
+int Lock(int descriptor) {
+  OVERLAPPED start = {};
+  const DWORD flags = LOCKFILE_EXCLUSIVE_LOCK | LOCKFILE_FAIL_IMMEDIATELY;
+  if (LockFileEx(HandleOf(descriptor), flags, 0, 1, 0, &start)) return 0;
+  return GetLastError() == ERROR_LOCK_VIOLATION ? UV_EAGAIN : StatusOf(FALSE);
+}
+
+int Sync(int descriptor) { return StatusOf(FlushFileBuffers(HandleOf(descriptor))); }
+
+int Preallocate(int descriptor, int64_t size) {
+  LARGE_INTEGER length;
+  if (!GetFileSizeEx(HandleOf(descriptor), &length)) return StatusOf(FALSE);
+  // An allocation below the length would cut the file.
+  if (size <= length.QuadPart) return 0;
+  FILE_ALLOCATION_INFO allocation;
+  allocation.AllocationSize.QuadPart = size;
+  return StatusOf(SetFileInformationByHandle(HandleOf(descriptor), FileAllocationInfo, &allocation, sizeof allocation));
+}
+
+#else
+
+template <typename Call>
+int Uninterrupted(Call call) {
+  while (call() == -1) {
+    if (errno != EINTR) return -errno;
+  }
+  return 0;
+}
+
+int Lock(int descriptor) {
+  return Uninterrupted([=] { return flock(descriptor, LOCK_EX | LOCK_NB); });
+}
+
+int Sync(int descriptor) {
+#if defined(__APPLE__)
+  const int status = Uninterrupted([=] { return fcntl(descriptor, F_FULLFSYNC); });
+  // Only a file system that lacks the full sync gets the weaker one: a retry after a real failure could falsely succeed.
+  if (status != -ENOTSUP && status != -EINVAL && status != -ENOTTY) return status;
+#elif defined(__linux__)
+  return Uninterrupted([=] { return fdatasync(descriptor); });
+#endif
+  return Uninterrupted([=] { return fsync(descriptor); });
+}
+
+int Preallocate(int descriptor, int64_t size) {
+  struct stat file;
+  if (fstat(descriptor, &file) == -1) return -errno;
+  if (size <= file.st_size) return 0;
+#if defined(__linux__)
+  return Uninterrupted([&] { return fallocate(descriptor, FALLOC_FL_KEEP_SIZE, file.st_size, size - file.st_size); });
+#elif defined(__APPLE__)
+  const int64_t missing = size - file.st_blocks * 512;
+  if (missing <= 0) return 0;
+  fstore_t request = {F_ALLOCATEALL, F_PEOFPOSMODE, 0, missing, 0};
+  return Uninterrupted([&] { return fcntl(descriptor, F_PREALLOCATE, &request); });
+#else
+  return UV_ENOTSUP;
+#endif
+}
+
+#endif
+
+class SyncWorker : public Napi::AsyncWorker {
+ public:
+  SyncWorker(int descriptor, const Napi::Function& callback)
+      : Napi::AsyncWorker(callback, "shardlite.sync"), descriptor_(descriptor) {}
+
+  void Execute() override { status_ = Sync(descriptor_); }
+
+  void OnOK() override { Callback().Call({Napi::Number::New(Env(), status_)}); }
+
+ private:
+  const int descriptor_;
+  int status_ = 0;
+};
+
+int DescriptorOf(const Napi::CallbackInfo& call) { return call[0].As<Napi::Number>().Int32Value(); }
+
+Napi::Value LockCall(const Napi::CallbackInfo& call) { return Napi::Number::New(call.Env(), Lock(DescriptorOf(call))); }
+
+Napi::Value SyncNowCall(const Napi::CallbackInfo& call) {
+  return Napi::Number::New(call.Env(), Sync(DescriptorOf(call)));
+}
+
+// The worker deletes itself after its callback.
+void SyncCall(const Napi::CallbackInfo& call) {
+  (new SyncWorker(DescriptorOf(call), call[1].As<Napi::Function>()))->Queue();
+}
+
+Napi::Value PreallocateCall(const Napi::CallbackInfo& call) {
+  return Napi::Number::New(call.Env(), Preallocate(DescriptorOf(call), call[1].As<Napi::Number>().Int64Value()));
+}
+
+Napi::Object Init(Napi::Env env, Napi::Object exports) {
+  exports.Set("lock", Napi::Function::New(env, LockCall));
+  exports.Set("sync", Napi::Function::New(env, SyncCall));
+  exports.Set("syncNow", Napi::Function::New(env, SyncNowCall));
+  exports.Set("preallocate", Napi::Function::New(env, PreallocateCall));
+  return exports;
+}
+
+}  // namespace
+
+NODE_API_MODULE(shardlite, Init)
