@@ -1,0 +1,97 @@
+// The way of every command: look it up, check it, run it, await its write concern.
+import { DatabaseError, fail, toDatabaseError } from "../base/errors.ts";
+import { andThen, type MaybePromise, mustYield, nextTurn } from "../base/pace.ts";
+import type { Reply, Request } from "../base/request.ts";
+import { Binary, type Doc, doc } from "../base/values.ts";
+import { checkDatabaseName } from "../config/namespace.ts";
+import type { Client, Operation } from "../router/operation.ts";
+import { attempt, scatter } from "../router/steps.ts";
+import { prepareCall } from "./dispatch.ts";
+import type { Service } from "./service.ts";
+import { commandTable } from "./table.ts";
+
+const NO_SIGNATURE = doc({ hash: new Binary(new Uint8Array(20)), keyId: 0n });
+
+export class Connection {
+  private checkedDb: string | undefined;
+  private closed = false;
+
+  constructor(
+    private readonly service: Service,
+    readonly client: Client,
+  ) {}
+
+  /** Fails with a DatabaseError, thrown or as a rejection. */
+  run(request: Request): MaybePromise<Reply> {
+    if (this.service.closing) fail("ShutdownInProgress", "The database is closed");
+    const { operations } = this.service.router;
+    const operation = operations.start(request.db, request.body, this.client);
+    try {
+      const result = mustYield() ? this.executeLater(operation, request) : this.execute(operation, request);
+      return result instanceof Promise ? operations.track(operation, result.catch(rethrow)) : result;
+    } catch (error) {
+      return rethrow(error);
+    }
+  }
+
+  /** Cursors outlive their connection, as drivers spread one cursor's requests over a pool. */
+  close(): void {
+    if (this.closed) return;
+    this.closed = true;
+    this.service.connections.delete(this);
+    const reason = new DatabaseError(CLIENT_DISCONNECT, "the client has disconnected");
+    for (const operation of this.service.router.operations.all()) {
+      if (operation.client === this.client && operation.endsWithClient) operation.interrupt(reason);
+    }
+  }
+
+  private async executeLater(operation: Operation, request: Request): Promise<Reply> {
+    await nextTurn();
+    return this.execute(operation, request);
+  }
+
+  private execute(operation: Operation, request: Request): MaybePromise<Reply> {
+    if (request.db !== this.checkedDb) {
+      checkDatabaseName(request.db);
+      this.checkedDb = request.db;
+    }
+    const { command, call, args } = prepareCall(commandTable(), this.service, operation, request);
+    let result = command.run(call, args);
+    if (command.writes) result = andThen(result, (reply) => awaitWriteConcern(operation, reply));
+    const gossips = this.client.address !== undefined && this.service.router.topology.isSharded;
+    return gossips ? andThen(result, (reply) => this.addClusterTime(reply)) : result;
+  }
+
+  private addClusterTime(reply: Reply): Reply {
+    const clusterTime = this.service.router.clusterTime();
+    reply.body.set("$clusterTime", doc({ clusterTime, signature: NO_SIGNATURE })).set("operationTime", clusterTime);
+    return reply;
+  }
+}
+
+const CLIENT_DISCONNECT = 279;
+
+function rethrow(error: unknown): never {
+  throw toDatabaseError(error);
+}
+
+function awaitWriteConcern(operation: Operation, reply: Reply): MaybePromise<Reply> {
+  const { shards, writeConcern } = operation;
+  return attempt(
+    () => {
+      const met =
+        shards.length === 1
+          ? shards[0].awaitWriteConcern(writeConcern)
+          : scatter(shards, (shard) => shard.awaitWriteConcern(writeConcern));
+      return met instanceof Promise ? operation.waitFor<unknown>(met).then(() => reply) : reply;
+    },
+    (error) => {
+      reply.body.set("writeConcernError", describeWriteConcernError(toDatabaseError(error)));
+      return reply;
+    },
+  );
+}
+
+function describeWriteConcernError({ code, codeName, message, info }: DatabaseError): Doc {
+  return doc({ code, codeName, errmsg: message, errInfo: info?.get("errInfo") ?? {} });
+}

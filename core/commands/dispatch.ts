@@ -1,0 +1,159 @@
+// Checks a request against its entry in the command table, and reads the fields that every command takes.
+import { fail, unsupported } from "../base/errors.ts";
+import type { Request } from "../base/request.ts";
+import { type Doc, firstName, isDoc, isNumeric, toNumber, typeName, type Value } from "../base/values.ts";
+import { checkNamespace } from "../config/namespace.ts";
+import type { Operation } from "../router/operation.ts";
+import {
+  ArgumentParser,
+  type ArgumentTypes,
+  anything,
+  binary,
+  flag,
+  number,
+  object,
+  oneOf,
+  type Parsed,
+  struct,
+  text,
+  unknownField,
+  wrongType,
+} from "./arguments.ts";
+import type { Call, Command, Resource } from "./command.ts";
+import type { Service } from "./service.ts";
+
+export interface Entry {
+  readonly command: Command;
+  readonly parser: ArgumentParser<ArgumentTypes>;
+}
+
+export interface PreparedCall {
+  readonly command: Command;
+  readonly call: Call;
+  readonly args: Parsed<ArgumentTypes>;
+}
+
+const MAX_TIME_MS = 2 ** 31 - 1;
+const MAX_MEMBERS = 50;
+
+const readConcern = struct({
+  level: oneOf("local", "available", "majority", "linearizable", "snapshot"),
+  afterClusterTime: anything,
+  afterOpTime: anything,
+  atClusterTime: anything,
+  provenance: text,
+});
+const writeConcern = struct({ w: anything, j: flag, fsync: flag, wtimeout: anything, provenance: text });
+const readPreferenceMode = oneOf("primary", "primaryPreferred", "secondary", "secondaryPreferred", "nearest");
+
+type GenericField = (operation: Operation, value: Value, owner: string, command: Command) => void;
+
+const ignored: GenericField = () => {};
+const refuseTransaction: GenericField = () => unsupported("transactions");
+
+const GENERIC_FIELDS = new Map<string, GenericField>(
+  Object.entries<GenericField>({
+    $db: ignored,
+    $clusterTime: ignored,
+    comment: ignored,
+    apiStrict: ignored,
+    apiDeprecationErrors: ignored,
+    autocommit: refuseTransaction,
+    startTransaction: refuseTransaction,
+    apiVersion(_operation, value) {
+      if (value !== "1") fail("APIVersionError", 'API version must be "1"');
+    },
+    lsid(operation, value, owner) {
+      const id = object.parse(value, owner, "lsid")?.get("id") ?? null;
+      operation.sessionId =
+        binary.parse(id, "lsid", "id") ?? fail(40414, "BSON field 'lsid.id' is missing but a required field");
+    },
+    txnNumber(operation, value, owner) {
+      const isWhole = typeof value === "bigint" || Number.isInteger(value);
+      operation.txnNumber = isWhole ? BigInt(value as number | bigint) : wrongType(value, `${owner}.txnNumber`, "long");
+    },
+    maxTimeMS(operation, value, owner) {
+      const limit = number.parse(value, owner, "maxTimeMS") ?? 0;
+      if (!Number.isInteger(limit)) fail("FailedToParse", `Expected an integer: maxTimeMS: ${limit}`);
+      if (limit < 0 || limit > MAX_TIME_MS)
+        fail("BadValue", `maxTimeMS must be from 0 to ${MAX_TIME_MS}, not ${limit}`);
+      if (limit > 0) operation.limitTime(limit);
+    },
+    $readPreference(operation, value, owner) {
+      operation.readPreference = object.parse(value, owner, "$readPreference");
+      readPreferenceMode.parse(operation.readPreference?.get("mode") ?? null, "$readPreference", "mode");
+    },
+    readConcern(operation, value, owner, command) {
+      const { level, atClusterTime } = readConcern.parse(value, owner, "readConcern") ?? {};
+      if (level === "snapshot" || atClusterTime !== undefined) unsupported("the read concern 'snapshot'");
+      if (level === "available" && command.writes) fail("InvalidOptions", `${owner} does not support this readConcern`);
+      if (isDoc(value)) operation.readConcern = value;
+    },
+    writeConcern(operation, value, owner, command) {
+      if (!isDoc(value) || value.size > 0) operation.writeConcern = checkWriteConcern(value, owner);
+      const allowed = command.writes || command.openEnded || command.adminOnly || owner === "aggregate";
+      if (operation.writeConcern && !allowed) fail("InvalidOptions", "Command does not support writeConcern");
+    },
+  }),
+);
+
+export function isGenericField(name: string): boolean {
+  return GENERIC_FIELDS.has(name);
+}
+
+export function makeEntry(command: Command): Entry {
+  return { command, parser: new ArgumentParser(command.arguments) };
+}
+
+export function prepareCall(
+  table: ReadonlyMap<string, Entry>,
+  service: Service,
+  operation: Operation,
+  request: Request,
+): PreparedCall {
+  const { db, body } = request;
+  const { router } = service;
+  const name = firstName(body) ?? "";
+  const { command, parser } = table.get(name) ?? fail("CommandNotFound", `no such command: '${name}'`);
+  if (command.adminOnly && db !== "admin") fail("Unauthorized", `${name} may only be run against the admin database.`);
+  if (command.runsOn === "router" && operation.client.member) {
+    fail("CommandNotFound", `no such command: '${name}'. Are you connected to mongos?`);
+  }
+  if (command.runsOn === "member" && router.actsAsMongos(operation)) {
+    fail("CommandNotSupported", `${name} is not supported through mongos: connect to a member's own port`);
+  }
+  const args = parser.parse(body, name, (field, value) => {
+    if (field === name) return;
+    const generic = GENERIC_FIELDS.get(field);
+    if (generic) generic(operation, value, name, command);
+    else if (!command.openEnded) unknownField(name, field);
+  });
+  const value = body.get(name) ?? null;
+  const ns = namespaceOf(command.privilege.resource, db, value);
+  return { command, call: { service, router, operation, request, db, ns, value }, args };
+}
+
+function namespaceOf(resource: Resource, db: string, value: Value): string {
+  if (resource === "database" || resource === "cluster") return db;
+  if (resource === "collectionOrDatabase" && isNumeric(value)) return db;
+  if (typeof value !== "string") fail("InvalidNamespace", `collection name has invalid type ${typeName(value)}`);
+  if (resource !== "namespace") return `${db}.${value}`;
+  checkNamespace(value);
+  return value;
+}
+
+function checkWriteConcern(value: Value, owner: string): Doc | undefined {
+  const parsed = writeConcern.parse(value, owner, "writeConcern");
+  if (!parsed) return undefined;
+  const { w, j, fsync } = parsed;
+  if (j && fsync) fail("FailedToParse", "fsync and j options cannot be used together");
+  if (isNumeric(w)) {
+    const members = toNumber(w);
+    if (members >= 0 && members <= MAX_MEMBERS) return value as Doc;
+    fail("FailedToParse", `w has to be a non-negative number and not greater than ${MAX_MEMBERS}; found: ${members}`);
+  }
+  if (w !== undefined && typeof w !== "string" && !isDoc(w)) {
+    fail("FailedToParse", `w has to be a number, string, or object; found: ${typeName(w)}`);
+  }
+  return value as Doc;
+}

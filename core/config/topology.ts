@@ -1,0 +1,180 @@
+// The shards of a cluster and their addresses. A directory remembers them, in `config.shards` and `config.topology`.
+import type { Clock } from "../base/clock.ts";
+import { fail } from "../base/errors.ts";
+import { DateTime, type Doc, doc, ObjectId, Timestamp } from "../base/values.ts";
+import type { ConfigShard, ShardHost } from "../replication/host.ts";
+import type { Shard } from "../replication/shard.ts";
+import { compareShardNames } from "./routing-table.ts";
+
+export interface TopologyOptions {
+  readonly shards?: number;
+  readonly members?: number;
+}
+
+export interface MemberName {
+  readonly shard: string;
+  readonly id: number;
+}
+
+export interface Addresses {
+  readonly router: string;
+  /** By "shard/id". */
+  readonly members: ReadonlyMap<string, string>;
+}
+
+/** The version of MongoDB whose behaviour Shardlite has. */
+export const MONGODB_VERSION = "8.3.0";
+const MAX_SHARDS = 1000;
+const MAX_MEMBERS = 50;
+
+export function checkTopologyOptions({ shards, members }: TopologyOptions): void {
+  for (const [name, count, most] of [
+    ["shards", shards, MAX_SHARDS],
+    ["members", members, MAX_MEMBERS],
+  ] as const) {
+    if (count === undefined || (Number.isInteger(count) && count >= 1 && count <= most)) continue;
+    fail("BadValue", `The option '${name}' must be a whole number from 1 to ${most}, not ${String(count)}`);
+  }
+}
+
+export class Topology {
+  /** In order of their names. */
+  shards: readonly Shard[] = [];
+  /** Undefined until the cluster listens. */
+  addresses: Addresses | undefined;
+  /** Whether the cluster presents itself as mongos. If not, it does as a replica set. */
+  isSharded = false;
+  private memberCount = 1;
+  private readonly byName = new Map<string, Shard>();
+  private readonly listeners = new Set<() => void>();
+
+  constructor(
+    private readonly host: ShardHost,
+    readonly configShard: ConfigShard,
+    private readonly clock: Clock,
+  ) {}
+
+  async open(options: TopologyOptions): Promise<void> {
+    const stored = this.configShard.documents("config.topology").get("topology");
+    const names = stored
+      ? this.entries().map((entry) => entry.get("_id") as string)
+      : Array.from({ length: options.shards ?? 1 }, (_, number) => `shard${number}`);
+    this.memberCount = (stored?.get("members") as number | undefined) ?? options.members ?? 1;
+    this.isSharded = stored?.get("sharded") === true || options.shards !== undefined;
+    this.refuseContradiction(options, names.length);
+    for (const name of names) this.adopt(await this.host.openShard(name, this.memberCount));
+    if (!stored) await this.record(this.shards);
+    else if (stored.get("sharded") !== this.isSharded) await this.record([]);
+    this.recordHosts();
+  }
+
+  /** A shard by its name. The config store is the shard "config". */
+  shard(name: string): Shard {
+    const shard = this.byName.get(name);
+    if (shard) return shard;
+    return name === "config" ? this.configShard : fail("ShardNotFound", `Shard ${name} not found`);
+  }
+
+  has(name: string): boolean {
+    return this.byName.has(name);
+  }
+
+  /** The documents of `config.shards`. */
+  entries(): Doc[] {
+    const entries = this.configShard.documents("config.shards").all();
+    return entries.sort((left, right) => compareShardNames(left.get("_id") as string, right.get("_id") as string));
+  }
+
+  membersOf(shard: string): MemberName[] {
+    return Array.from({ length: this.memberCount }, (_, id) => ({ shard, id }));
+  }
+
+  members(): MemberName[] {
+    return this.shards.flatMap(({ name }) => this.membersOf(name));
+  }
+
+  /** A member that does not listen has a name that resolves nowhere. */
+  addressOf({ shard, id }: MemberName): string {
+    return this.addresses?.members.get(`${shard}/${id}`) ?? `${shard}-${id}.invalid:0`;
+  }
+
+  setAddresses(addresses: Addresses | undefined): void {
+    this.addresses = addresses;
+    this.recordHosts();
+    const routers = this.configShard.documents("config.mongos");
+    for (const entry of routers.all()) routers.delete(entry.get("_id") as string);
+    if (!addresses || !this.isSharded) return;
+    const now = new DateTime(this.clock.now());
+    routers.put(doc({ _id: addresses.router, created: now, ping: now, waiting: true, mongoVersion: MONGODB_VERSION }));
+  }
+
+  /** Answers with the function that ends the subscription. */
+  onMembersChange(listener: () => void): () => void {
+    this.listeners.add(listener);
+    return () => this.listeners.delete(listener);
+  }
+
+  /** The caller makes sure that the name is new and fit for a file. */
+  async addShard(name: string): Promise<Shard> {
+    const shard = await this.host.openShard(name, this.memberCount);
+    this.isSharded = true;
+    await this.record([shard]);
+    this.adopt(shard);
+    for (const listener of this.listeners) listener();
+    return shard;
+  }
+
+  /** Deletes a drained shard and its files. */
+  async removeShard(name: string): Promise<void> {
+    this.configShard.documents("config.shards").delete(name);
+    this.byName.delete(name);
+    this.shards = this.shards.filter((shard) => shard.name !== name);
+    await this.configShard.sync();
+    for (const listener of this.listeners) listener();
+    await this.host.deleteShard(name);
+  }
+
+  private adopt(shard: Shard): void {
+    this.byName.set(shard.name, shard);
+    this.shards = [...this.shards, shard].sort((left, right) => compareShardNames(left.name, right.name));
+  }
+
+  private refuseContradiction({ shards, members }: TopologyOptions, shardCount: number): void {
+    if (shards !== undefined && shards !== shardCount) {
+      const remedy = "Open it without 'shards', then use sh.addShard() or sh.removeShard()";
+      fail("InvalidOptions", `This directory holds a cluster of ${shardCount} shard(s), not ${shards}. ${remedy}.`);
+    }
+    if (members !== undefined && members !== this.memberCount) {
+      const remedy = "Open it without 'members', then use rs.add() or rs.remove()";
+      fail("InvalidOptions", `This directory's shards have ${this.memberCount} member(s), not ${members}. ${remedy}.`);
+    }
+  }
+
+  private async record(newShards: readonly Shard[]): Promise<void> {
+    const { configShard } = this;
+    await Promise.all(newShards.map((shard) => shard.sync()));
+    const topologyTime = new Timestamp({ t: Math.floor(this.clock.now() / 1000), i: 1 });
+    configShard.atomically(() => {
+      const version = configShard.documents("config.version");
+      if (!version.get(1)) version.put(doc({ _id: 1, clusterId: new ObjectId() }));
+      const topology = doc({ _id: "topology", members: this.memberCount, sharded: this.isSharded });
+      configShard.documents("config.topology").put(topology);
+      for (const { name } of newShards) {
+        configShard.documents("config.shards").put(doc({ _id: name, host: this.hostOf(name), state: 1, topologyTime }));
+      }
+    });
+    await configShard.sync();
+  }
+
+  private hostOf(shard: string): string {
+    const addresses = this.membersOf(shard).map((member) => this.addressOf(member));
+    return `${shard}/${addresses.join(",")}`;
+  }
+
+  private recordHosts(): void {
+    for (const entry of this.entries()) {
+      const host = this.hostOf(entry.get("_id") as string);
+      if (entry.get("host") !== host) this.configShard.documents("config.shards").put(new Map(entry).set("host", host));
+    }
+  }
+}

@@ -1,0 +1,74 @@
+// What keeps writes, catalog changes and migrations out of each other's way. A scope is a namespace or a database.
+import type { MaybePromise } from "../base/pace.ts";
+import { isWithin } from "../config/namespace.ts";
+import type { Operation } from "./operation.ts";
+
+interface Pending {
+  readonly scope: string;
+  readonly ended: Promise<unknown>;
+}
+
+/** Every write passes a gate. While it is open, a write that needs no promise costs one comparison. */
+export class WriteGates {
+  private readonly closures = new Set<Pending>();
+  private readonly writes = new Set<Pending>();
+
+  pass<T>(operation: Operation, ns: string, write: () => MaybePromise<T>): MaybePromise<T> {
+    if (this.closures.size > 0) {
+      const closure = [...this.closures].find(({ scope }) => isWithin(ns, scope));
+      if (closure) return operation.waitFor(closure.ended).then(() => this.pass(operation, ns, write));
+    }
+    const result = write();
+    if (!(result instanceof Promise)) return result;
+    const pending = { scope: ns, ended: result.finally(() => this.writes.delete(pending)) };
+    this.writes.add(pending);
+    return pending.ended;
+  }
+
+  /** Holds new writes back, waits for those under way, does the work, and opens again. The work must not `pass`. */
+  async whileClosed<T>(scope: string, work: () => MaybePromise<T>): Promise<T> {
+    let open = (): void => {};
+    const closure = {
+      scope,
+      ended: new Promise<void>((resolve) => {
+        open = resolve;
+      }),
+    };
+    this.closures.add(closure);
+    try {
+      const underWay = [...this.writes].filter((write) => isWithin(write.scope, scope));
+      await Promise.allSettled(underWay.map((write) => write.ended));
+      return await work();
+    } finally {
+      this.closures.delete(closure);
+      open();
+    }
+  }
+}
+
+interface Holder {
+  readonly scopes: readonly string[];
+  readonly ended: Promise<unknown>;
+  readonly onContention: (() => void) | undefined;
+}
+
+/** Runs catalog changes with overlapping scopes one at a time, in order of arrival. They are not re-entrant. */
+export class CatalogLocks {
+  private readonly holders = new Set<Holder>();
+
+  /** `onContention` is called when other work starts to wait for this, so that a migration can give way. */
+  hold<T>(scopes: readonly string[], work: () => MaybePromise<T>, onContention?: () => void): Promise<T> {
+    const earlier = [...this.holders].filter((holder) => overlap(holder.scopes, scopes));
+    const ended: Promise<T> = Promise.allSettled(earlier.map((holder) => holder.ended))
+      .then(work)
+      .finally(() => this.holders.delete(holder));
+    const holder = { scopes, ended, onContention };
+    this.holders.add(holder);
+    for (const each of earlier) each.onContention?.();
+    return ended;
+  }
+}
+
+function overlap(left: readonly string[], right: readonly string[]): boolean {
+  return left.some((one) => right.some((other) => isWithin(one, other) || isWithin(other, one)));
+}

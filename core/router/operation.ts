@@ -1,0 +1,160 @@
+// One command while it runs: who asked, under which concerns, and for how long.
+import type { Clock } from "../base/clock.ts";
+import { DatabaseError, fail } from "../base/errors.ts";
+import type { Binary, Doc } from "../base/values.ts";
+import type { MemberName } from "../config/topology.ts";
+import type { Shard } from "../replication/shard.ts";
+import type { Envelope } from "../shard/messages.ts";
+import { release } from "./steps.ts";
+
+/** The connection that an operation came by. */
+export interface Client {
+  readonly connectionId: number;
+  /** The remote address; undefined for the embedded door. */
+  readonly address: string | undefined;
+  /** The member whose own port it is. Its operations bypass routing. */
+  readonly member: MemberName | undefined;
+  /** What the driver said of itself in its handshake. */
+  metadata: Doc | undefined;
+}
+
+/** A collection, and the version of its routing that a request was planned with. */
+export interface Destination {
+  readonly ns: string;
+  readonly version: number | undefined;
+}
+
+type Writable<T> = { -readonly [Name in keyof T]: T[Name] };
+
+export class Operation {
+  /** The `id` of the command's `lsid`. */
+  sessionId: Binary | undefined;
+  txnNumber: bigint | undefined;
+  readConcern: Doc | undefined;
+  readPreference: Doc | undefined;
+  writeConcern: Doc | undefined;
+  /** Whether it is interrupted when its connection closes. A write is not: it may be unacknowledged. */
+  endsWithClient = false;
+  /** The shards that it has sent requests to. */
+  readonly shards: Shard[] = [];
+  readonly startedMs: number;
+  private deadlineMs: number | undefined;
+  private pausedMs = 0;
+  private interruption: DatabaseError | undefined;
+  private onInterrupt: Set<(reason: DatabaseError) => void> | undefined;
+  /** The operation that does its work now: itself, or a `getMore` on its cursor. */
+  private current: Operation = this;
+
+  constructor(
+    readonly id: number,
+    readonly client: Client,
+    readonly db: string,
+    readonly command: Doc,
+    private readonly clock: Clock,
+  ) {
+    this.startedMs = clock.now();
+  }
+
+  /** Completes a request to a shard, in place. Every Envelope is made here. */
+  envelop<T extends object>(destination: Destination, shard: Shard, fields: T): T & Envelope {
+    const request = fields as T & Writable<Envelope>;
+    const seesOrphans = this.readConcern !== undefined && this.readConcern.get("level") === "available";
+    request.ns = destination.ns;
+    request.routingVersion = seesOrphans ? undefined : destination.version;
+    request.member = this.client.member?.id;
+    request.operationId = this.involve(shard);
+    request.maxTimeMs = this.remainingMs();
+    return request;
+  }
+
+  /** Notes that the shard is about to work for this operation, and answers with the id that it does so under. */
+  involve(shard: Shard): number {
+    const { shards, id } = this.current;
+    if (!shards.includes(shard)) shards.push(shard);
+    return id;
+  }
+
+  limitTime(maxTimeMs: number): void {
+    this.deadlineMs = this.startedMs + maxTimeMs;
+  }
+
+  /** Undefined without a limit. Throws if the operation must end. */
+  remainingMs(): number | undefined {
+    if (this.current.interruption) throw this.current.interruption;
+    if (this.deadlineMs === undefined) return undefined;
+    const remaining = this.deadlineMs - this.clock.now();
+    return remaining >= 0 ? Math.max(remaining, 1) : fail("MaxTimeMSExpired", "operation exceeded time limit");
+  }
+
+  checkInterrupt(): void {
+    this.remainingMs();
+  }
+
+  interrupt(reason = new DatabaseError("Interrupted", "operation was interrupted")): void {
+    this.interruption ??= reason;
+    for (const shard of this.shards) release(() => shard.interrupt(this.id));
+    for (const listener of this.onInterrupt ?? []) listener(reason);
+  }
+
+  /** Waits for something that does not watch the operation, but no longer than the operation may run. */
+  async waitFor<T>(promise: Promise<T>): Promise<T> {
+    let stop: (reason: DatabaseError) => void = () => {};
+    const stopped = new Promise<never>((_, reject) => {
+      stop = reject;
+    });
+    const { current } = this;
+    const remaining = this.remainingMs();
+    const expire = (): void => stop(new DatabaseError("MaxTimeMSExpired", "operation exceeded time limit"));
+    const timer = remaining === undefined ? undefined : this.clock.after(remaining, expire, true);
+    current.onInterrupt ??= new Set();
+    current.onInterrupt.add(stop);
+    try {
+      return await Promise.race([promise, stopped]);
+    } finally {
+      timer?.cancel();
+      current.onInterrupt.delete(stop);
+    }
+  }
+
+  /** Stops the time limit's clock while the operation's cursor is idle. */
+  pause(): void {
+    this.pausedMs = this.clock.now();
+  }
+
+  resumeAs(getMore: Operation): void {
+    this.current = getMore;
+    if (this.deadlineMs !== undefined) this.deadlineMs += getMore.startedMs - this.pausedMs;
+  }
+}
+
+/** The operations that are waiting for something. One that ends within its first turn is never seen by another. */
+export class Operations {
+  private readonly running = new Map<Operation, Promise<unknown>>();
+  private lastId = 0;
+
+  constructor(private readonly clock: Clock) {}
+
+  /** Background work passes no client. */
+  start(db: string, command: Doc, client: Client = NO_CLIENT): Operation {
+    this.lastId = (this.lastId % MAX_OPERATION_ID) + 1;
+    return new Operation(this.lastId, client, db, command, this.clock);
+  }
+
+  /** Lists the operation until its result is there. */
+  track<T>(operation: Operation, result: Promise<T>): Promise<T> {
+    const tracked = result.finally(() => this.running.delete(operation));
+    this.running.set(operation, tracked);
+    return tracked;
+  }
+
+  all(): Operation[] {
+    return [...this.running.keys()];
+  }
+
+  async settled(): Promise<void> {
+    await Promise.allSettled(this.running.values());
+  }
+}
+
+const MAX_OPERATION_ID = 2 ** 31 - 1;
+const NO_CLIENT: Client = { connectionId: 0, address: undefined, member: undefined, metadata: undefined };

@@ -1,0 +1,136 @@
+// The router's state, and the way from a namespace to its shards. What it does with them is in the files beside this.
+import type { Clock } from "../base/clock.ts";
+import { fail, hasCode } from "../base/errors.ts";
+import { type MaybePromise, nextTurn } from "../base/pace.ts";
+import { DateTime, type Doc, doc, Timestamp } from "../base/values.ts";
+import { type ConfigStore, ROUTING_COLLECTIONS } from "../config/config-store.ts";
+import { checkNamespace, databaseOf, whyNotWritable } from "../config/namespace.ts";
+import type { RoutingTable } from "../config/routing-table.ts";
+import type { Topology } from "../config/topology.ts";
+import type { Shard } from "../replication/shard.ts";
+import { Cursors } from "./cursors.ts";
+import { CatalogLocks, WriteGates } from "./locks.ts";
+import { type Destination, type Operation, Operations } from "./operation.ts";
+import { attempt } from "./steps.ts";
+import { type View, Views } from "./views.ts";
+
+/** Where a collection is. It holds for the turn of the event loop in which it was asked for. */
+export interface Route extends Destination {
+  /** The database's primary shard. */
+  readonly primary: Shard;
+  /** The shards that own its documents: those of `table.shards`, or else the primary. */
+  readonly shards: readonly Shard[];
+  readonly table: RoutingTable | undefined;
+  readonly view: View | undefined;
+  /** Whether a write needs no further check: the name is allowed, and the database exists. */
+  readonly writable: boolean;
+}
+
+const MAX_CACHED_ROUTES = 10_000;
+const MAX_STALE_RETRIES = 10;
+
+export class Router {
+  readonly topology: Topology;
+  readonly operations: Operations;
+  readonly cursors: Cursors;
+  readonly gates = new WriteGates();
+  readonly locks = new CatalogLocks();
+  readonly views: Views;
+  private readonly routes = new Map<string, Route>();
+  private variables: { readonly ms: number; readonly values: Doc } | undefined;
+
+  constructor(
+    readonly config: ConfigStore,
+    readonly clock: Clock,
+  ) {
+    this.topology = config.topology;
+    this.operations = new Operations(clock);
+    this.cursors = new Cursors(clock);
+    this.views = new Views(() => this.routes.clear());
+    config.onRoutingChange(() => this.routes.clear());
+    this.topology.onMembersChange(() => this.routes.clear());
+  }
+
+  route(operation: Operation, ns: string): Route {
+    const route = this.routes.get(ns) ?? this.makeRoute(ns);
+    const { member } = operation.client;
+    if (!member) return route;
+    const shard = this.topology.shard(member.shard);
+    return {
+      ns,
+      version: undefined,
+      primary: shard,
+      shards: [shard],
+      table: undefined,
+      view: route.view,
+      writable: false,
+    };
+  }
+
+  /** The route of a collection that a user may change. With `create`, its database is created if need be. */
+  routeForWrite(operation: Operation, ns: string, create: boolean): Route {
+    const route = this.route(operation, ns);
+    if (route.writable) return route;
+    if (route.view) fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
+    checkWritable(ns);
+    if (!create) return route;
+    this.config.ensureDatabase(databaseOf(ns), operation.client.member?.shard);
+    return this.route(operation, ns);
+  }
+
+  /** The shard that answers for a database. One that does not exist reads as empty on any shard. */
+  primaryOf(operation: Operation, db: string): Shard {
+    const { member } = operation.client;
+    return member ? this.topology.shard(member.shard) : (this.config.primaryOf(db) ?? this.topology.shards[0]);
+  }
+
+  /** The shards that an operation sees: all, or on a member's own port just that one. */
+  visibleShards({ client: { member } }: Operation): readonly Shard[] {
+    return member ? [this.topology.shard(member.shard)] : this.topology.shards;
+  }
+
+  /** Whether replies take the shapes of mongos, or else those of mongod. */
+  actsAsMongos(operation: Operation): boolean {
+    return this.topology.isSharded && !operation.client.member;
+  }
+
+  /** Plans and does the work again when a shard refuses its routing as stale, which it does before any change. */
+  retryStale<T>(work: () => MaybePromise<T>, retries = MAX_STALE_RETRIES): MaybePromise<T> {
+    return attempt(work, (error) => {
+      if (retries === 0 || !hasCode(error, "StaleConfig")) throw error;
+      return nextTurn().then(() => this.retryStale(work, retries - 1));
+    });
+  }
+
+  /** `$$NOW` and `$$CLUSTER_TIME`, which are the same on every shard. */
+  systemVariables({ startedMs: ms }: Operation): Doc {
+    if (this.variables?.ms !== ms) {
+      this.variables = { ms, values: doc({ NOW: new DateTime(ms), CLUSTER_TIME: this.clusterTime() }) };
+    }
+    return this.variables.values;
+  }
+
+  clusterTime(): Timestamp {
+    return new Timestamp({ t: Math.floor(this.clock.now() / 1000), i: 1 });
+  }
+
+  private makeRoute(ns: string): Route {
+    checkNamespace(ns);
+    const existing = this.config.primaryOf(databaseOf(ns));
+    const primary = existing ?? this.topology.shards[0];
+    const table = this.config.table(ns);
+    const view = this.views.get(ns);
+    const shards = table ? table.shards.map((name) => this.topology.shard(name)) : [primary];
+    const writable = existing !== undefined && !view && !ROUTING_COLLECTIONS.has(ns) && !whyNotWritable(ns);
+    const route = { ns, version: table?.version ?? 0, primary, shards, table, view, writable };
+    if (this.routes.size >= MAX_CACHED_ROUTES) this.routes.clear();
+    this.routes.set(ns, route);
+    return route;
+  }
+}
+
+export function checkWritable(ns: string): void {
+  const reason = whyNotWritable(ns);
+  if (reason) fail("InvalidNamespace", reason);
+  if (ROUTING_COLLECTIONS.has(ns)) fail("IllegalOperation", `${ns} is kept by the cluster: use the sharding commands`);
+}
