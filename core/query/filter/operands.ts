@@ -1,0 +1,105 @@
+// Operands that are numbers or type names, and the operators that work on a number's integer value.
+import { compareNumbers } from "../../base/compare.ts";
+import type { CodeName } from "../../base/error-codes.ts";
+import { fail } from "../../base/errors.ts";
+import { formatValue } from "../../base/format.ts";
+import { Binary, BsonType, Decimal128, isNumeric, type TypeName, toNumber, type Value } from "../../base/values.ts";
+
+type BitOperator = "$bitsAllSet" | "$bitsAllClear" | "$bitsAnySet" | "$bitsAnyClear";
+
+const NUMBER_TYPES = [BsonType.double, BsonType.int, BsonType.long, BsonType.decimal];
+
+/** A number without its fraction, if that fits in 64 bits. */
+function truncatedOf(value: Value): bigint | undefined {
+  if (typeof value === "bigint") return value;
+  if (!isNumeric(value) || !(Math.abs(toNumber(value)) <= 2 ** 63)) return undefined;
+  const whole = value instanceof Decimal128 ? truncateDecimal(value) : BigInt(Math.trunc(toNumber(value)));
+  return BigInt.asIntN(64, whole) === whole ? whole : undefined;
+}
+
+function truncateDecimal(value: Decimal128): bigint {
+  const [mantissa, exponent = "0"] = value.toString().split("E");
+  const [whole, fraction = ""] = mantissa.split(".");
+  const power = Number(exponent) - fraction.length;
+  const scale = 10n ** BigInt(Math.abs(power));
+  return power < 0 ? BigInt(whole + fraction) / scale : BigInt(whole + fraction) * scale;
+}
+
+/** The value as a 64-bit integer, if it is exactly one. */
+export function wholeNumberOf(value: Value): bigint | undefined {
+  const whole = truncatedOf(value);
+  return whole !== undefined && isNumeric(value) && compareNumbers(value, whole) === 0 ? whole : undefined;
+}
+
+export function parseCount(name: string, operand: Value, code: CodeName, below = Number.POSITIVE_INFINITY): number {
+  const count = wholeNumberOf(operand);
+  if (count !== undefined && count >= 0n && count < below) return Number(count);
+  return fail(code, `Failed to parse ${name}. Expected a non-negative integer in range, not ${formatValue(operand)}`);
+}
+
+/** The type bytes that a name, a number or an array of them stands for. */
+export function parseTypes(operand: Value): number[] {
+  return [...new Set((Array.isArray(operand) ? operand : [operand]).flatMap(parseOneType))];
+}
+
+function parseOneType(operand: Value): number[] {
+  if (operand === "number") return NUMBER_TYPES;
+  if (operand === "missing") fail("BadValue", "'missing' is not a legal type name. Use {$exists: false} instead.");
+  if (typeof operand === "string") {
+    if (!Object.hasOwn(BsonType, operand)) fail("BadValue", `Unknown type name alias: ${operand}`);
+    return [BsonType[operand as TypeName]];
+  }
+  if (!isNumeric(operand)) fail("TypeMismatch", "type must be represented as a number or a string");
+  const code = Number(wholeNumberOf(operand));
+  if (code === -1) return [BsonType.minKey];
+  if (code === BsonType.maxKey || (code >= BsonType.double && code <= BsonType.decimal)) return [code];
+  return fail("BadValue", `Invalid numerical type code: ${formatValue(operand)}`);
+}
+
+export function moduloTest(operand: Value): (value: Value) => boolean {
+  const malformed = (reason: string): never => fail("BadValue", `malformed mod, ${reason}`);
+  if (!Array.isArray(operand)) return malformed("needs to be an array");
+  if (operand.length !== 2) malformed(operand.length < 2 ? "not enough elements" : "too many elements");
+  const divisor = truncatedOf(operand[0]) ?? malformed("divisor is not a number that fits in 64 bits");
+  const remainder = truncatedOf(operand[1]) ?? malformed("remainder is not a number that fits in 64 bits");
+  if (divisor === 0n) fail("BadValue", "divisor cannot be 0");
+  const [roughDivisor, roughRemainder] = [Number(divisor), Number(remainder)];
+  return (value) => {
+    if (Number.isSafeInteger(value)) return (value as number) % roughDivisor === roughRemainder;
+    const whole = truncatedOf(value);
+    return whole !== undefined && whole % divisor === remainder;
+  };
+}
+
+export function bitTest(operator: BitOperator, operand: Value): (value: Value) => boolean {
+  const positions = parseBitPositions(operator, operand);
+  const wanted = operator.endsWith("Set");
+  const needsAll = operator.startsWith("$bitsAll");
+  return (value) => {
+    const isSet = bitReader(value);
+    if (!isSet) return false;
+    const fits = (position: number): boolean => isSet(position) === wanted;
+    return needsAll ? positions.every(fits) : positions.some(fits);
+  };
+}
+
+/** An integer goes on for ever with its sign bit, and binary data with zeros. */
+function bitReader(value: Value): ((position: number) => boolean) | undefined {
+  if (value instanceof Binary) {
+    const bytes = value.value();
+    return (position) => (((bytes[position >>> 3] ?? 0) >> (position & 7)) & 1) === 1;
+  }
+  const whole = wholeNumberOf(value);
+  return whole === undefined ? undefined : (position) => ((whole >> BigInt(Math.min(position, 63))) & 1n) === 1n;
+}
+
+function parseBitPositions(operator: string, operand: Value): number[] {
+  if (Array.isArray(operand))
+    return operand.map((each) => parseCount(`${operator} position`, each, "BadValue", 2 ** 31));
+  if (isNumeric(operand)) parseCount(`${operator} bitmask`, operand, "FailedToParse");
+  const isSet = bitReader(operand) ?? fail("BadValue", `${operator} takes an Array, a number, or a BinData`);
+  const width = operand instanceof Binary ? operand.length() * 8 : 64;
+  const positions: number[] = [];
+  for (let position = 0; position < width; position++) if (isSet(position)) positions.push(position);
+  return positions;
+}

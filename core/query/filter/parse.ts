@@ -1,0 +1,254 @@
+// From a filter's text to its condition. An operator is an entry in one of the two tables.
+import { fail, unsupported } from "../../base/errors.ts";
+import {
+  type Doc,
+  firstName,
+  isDoc,
+  isNumeric,
+  isTruthy,
+  MAX_BSON_DEPTH,
+  Regex,
+  toNumber,
+  Undefined,
+  type Value,
+} from "../../base/values.ts";
+import type { QueryContext } from "../context.ts";
+import { compileExpression } from "../expression/expression.ts";
+import { splitPath } from "../paths.ts";
+import type { ComparisonOperator, Condition } from "./condition.ts";
+import { compileJsonSchema } from "./json-schema.ts";
+import { ALWAYS, allOf, anyOf, NEVER, not } from "./logic.ts";
+import { bitTest, moduloTest, parseCount, parseTypes, wholeNumberOf } from "./operands.ts";
+
+export interface Scope {
+  readonly context: QueryContext;
+  readonly depth: number;
+  /** What the filter is applied to: a whole document, an element under `$elemMatch`, or a part that an update picks. */
+  readonly place: "document" | "element" | "restricted";
+}
+
+type DocumentOperator = (operand: Value, scope: Scope) => Condition;
+/** `siblings` holds the operator and the others given for the same path. */
+type PathOperator = (path: string, operand: Value, scope: Scope, siblings: Doc) => Condition;
+
+const MAX_FILTER_DEPTH = 200;
+const DBREF_NAMES = ["$ref", "$id", "$db"];
+const GEO_OPERATORS = ["$near", "$nearSphere", "$geoNear", "$geoWithin", "$within", "$geoIntersects"];
+const BIT_OPERATORS = ["$bitsAllSet", "$bitsAllClear", "$bitsAnySet", "$bitsAnyClear"] as const;
+const COMPARISONS = ["$eq", "$lt", "$lte", "$gt", "$gte"] as const;
+
+const DOCUMENT_OPERATORS = new Map<string, DocumentOperator>([
+  ["$and", (operand, scope) => allOf(parseClauses("$and", operand, scope))],
+  ["$or", (operand, scope) => anyOf(parseClauses("$or", operand, scope))],
+  ["$nor", (operand, scope) => not(anyOf(parseClauses("$nor", operand, scope)))],
+  ["$expr", parseExpr],
+  ["$jsonSchema", parseJsonSchema],
+  ["$sampleRate", parseSampleRate],
+  ["$comment", () => ALWAYS],
+  ["$alwaysTrue", (operand) => parseConstant("$alwaysTrue", operand, ALWAYS)],
+  ["$alwaysFalse", (operand) => parseConstant("$alwaysFalse", operand, NEVER)],
+  ["$text", () => unsupported("$text")],
+  ["$where", () => unsupported("$where")],
+  ...DBREF_NAMES.map((name): [string, DocumentOperator] => [name, (operand) => compare(name, "$eq", operand)]),
+]);
+
+const PATH_OPERATORS = new Map<string, PathOperator>([
+  ...COMPARISONS.map((name): [string, PathOperator] => [name, (path, operand) => compare(path, name, operand)]),
+  ["$ne", parseNotEqual],
+  ["$in", (path, operand) => parseIn("$in", path, operand)],
+  ["$nin", (path, operand) => not(parseIn("$nin", path, operand))],
+  ["$exists", (path, operand) => (isTruthy(operand) ? { kind: "exists", path } : not({ kind: "exists", path }))],
+  ["$type", parseType],
+  ["$size", (path, operand) => ({ kind: "size", path, size: parseCount("$size", operand, "BadValue", 2 ** 31) })],
+  ["$regex", parseRegex],
+  [
+    "$options",
+    (_path, _operand, _scope, siblings) => (siblings.has("$regex") ? ALWAYS : bad("$options needs a $regex")),
+  ],
+  ["$not", parseNot],
+  ["$all", parseAll],
+  ["$elemMatch", parseElemMatch],
+  ["$mod", (path, operand) => ({ kind: "valueTest", path, operator: "$mod", operand, test: moduloTest(operand) })],
+  ...BIT_OPERATORS.map((operator): [string, PathOperator] => [
+    operator,
+    (path, operand) => ({ kind: "valueTest", path, operator, operand, test: bitTest(operator, operand) }),
+  ]),
+  ...GEO_OPERATORS.map((name): [string, PathOperator] => [name, () => unsupported(name)]),
+]);
+
+export function isPathOperator(name: string): boolean {
+  return PATH_OPERATORS.has(name);
+}
+
+export function parseFilter(spec: Doc, outer: Scope): Condition {
+  const scope = deeper(outer);
+  const clauses: Condition[] = [];
+  for (const [name, operand] of spec) {
+    if (!name.startsWith("$")) clauses.push(parseField(name, operand, scope));
+    else clauses.push((DOCUMENT_OPERATORS.get(name) ?? unknownTopLevel(name))(operand, scope));
+  }
+  return allOf(clauses);
+}
+
+export function parseField(path: string, operand: Value, scope: Scope): Condition {
+  if (path.length >= MAX_BSON_DEPTH && splitPath(path).length > MAX_BSON_DEPTH) {
+    fail(5729100, `FieldPath is too long: the limit is ${MAX_BSON_DEPTH} parts`);
+  }
+  return hasOperators(operand) ? parseOperators(path, operand as Doc, scope) : parseLiteral(path, operand);
+}
+
+function bad(message: string): never {
+  return fail("BadValue", message);
+}
+
+function unknownTopLevel(name: string): never {
+  const advice =
+    name === "$not"
+      ? "If you are trying to negate an entire expression, use $nor."
+      : "If you have a field name that starts with a '$' symbol, consider using $getField or $setField.";
+  return bad(`unknown top level operator: ${name}. ${advice}`);
+}
+
+function deeper(scope: Scope, place = scope.place): Scope {
+  if (scope.depth >= MAX_FILTER_DEPTH) bad(`exceeded depth limit of ${MAX_FILTER_DEPTH} when parsing the filter`);
+  return { context: scope.context, depth: scope.depth + 1, place };
+}
+
+/** A DBRef starts with a dollar too, but is a value. */
+function hasOperators(value: Value): boolean {
+  if (!isDoc(value) || !firstName(value)?.startsWith("$")) return false;
+  return !(value.has("$ref") && value.has("$id"));
+}
+
+function parseOperators(path: string, operators: Doc, outer: Scope): Condition {
+  const scope = deeper(outer);
+  const clauses: Condition[] = [];
+  for (const [name, operand] of operators) {
+    const parse = PATH_OPERATORS.get(name) ?? bad(`unknown operator: ${name}`);
+    clauses.push(parse(path, operand, scope, operators));
+  }
+  return allOf(clauses);
+}
+
+function parseLiteral(path: string, operand: Value): Condition {
+  return operand instanceof Regex ? { kind: "regex", path, regex: operand } : compare(path, "$eq", operand);
+}
+
+function parseClauses(name: string, operand: Value, scope: Scope): Condition[] {
+  if (!Array.isArray(operand)) bad(`${name} argument must be an array`);
+  if (operand.length === 0) bad(`${name} argument must be a non-empty array`);
+  return operand.map((each) => (isDoc(each) ? parseFilter(each, scope) : bad(`${name} entries must be objects`)));
+}
+
+function requireWholeDocument(name: string, { place }: Scope): void {
+  if (place === "element") bad(`${name} can only be applied to the top-level document`);
+  if (place === "restricted") fail("QueryFeatureNotAllowed", `${name} is not allowed in this context`);
+}
+
+function parseExpr(operand: Value, scope: Scope): Condition {
+  requireWholeDocument("$expr", scope);
+  const expression = compileExpression(operand, scope.context);
+  const test = (document: Doc): boolean => isTruthy(expression.evaluate(document));
+  return { kind: "documentTest", operator: "$expr", operand, test, fields: expression.fields };
+}
+
+function parseJsonSchema(operand: Value, scope: Scope): Condition {
+  if (scope.place === "restricted") requireWholeDocument("$jsonSchema", scope);
+  if (!isDoc(operand)) fail("TypeMismatch", "$jsonSchema must be an object");
+  return {
+    kind: "documentTest",
+    operator: "$jsonSchema",
+    operand,
+    test: compileJsonSchema(operand),
+    fields: undefined,
+  };
+}
+
+function parseSampleRate(operand: Value, scope: Scope): Condition {
+  requireWholeDocument("$sampleRate", scope);
+  if (!isNumeric(operand)) bad("argument to $sampleRate must be a numeric type");
+  const rate = toNumber(operand);
+  if (!(rate >= 0 && rate <= 1)) bad("numeric argument to $sampleRate must be in [0, 1]");
+  return {
+    kind: "documentTest",
+    operator: "$sampleRate",
+    operand,
+    test: () => Math.random() < rate,
+    fields: new Set(),
+  };
+}
+
+function parseConstant(name: string, operand: Value, constant: Condition): Condition {
+  return wholeNumberOf(operand) === 1n ? constant : fail("FailedToParse", `${name} must be an integer value of 1`);
+}
+
+function compare(path: string, operator: ComparisonOperator, value: Value): Condition {
+  if (value instanceof Undefined) bad("cannot compare to undefined");
+  if (value instanceof Regex && operator !== "$eq") bad(`Can't have RegEx as arg to predicate over field '${path}'.`);
+  return { kind: "compare", path, operator, value };
+}
+
+function parseNotEqual(path: string, operand: Value): Condition {
+  return operand instanceof Regex ? bad("Can't have regex as arg to $ne.") : not(compare(path, "$eq", operand));
+}
+
+function parseIn(name: string, path: string, operand: Value): Condition {
+  if (!Array.isArray(operand)) bad(`${name} needs an array`);
+  const values: Value[] = [];
+  const patterns: Regex[] = [];
+  for (const member of operand) {
+    if (hasOperators(member)) bad(`cannot nest $ under ${name}`);
+    if (member instanceof Undefined) bad(`${name} cannot compare to undefined`);
+    if (member instanceof Regex) patterns.push(member);
+    else values.push(member);
+  }
+  return operand.length === 1 ? parseLiteral(path, operand[0]) : { kind: "in", path, values, patterns };
+}
+
+function parseType(path: string, operand: Value): Condition {
+  const types = parseTypes(operand);
+  return types.length > 0
+    ? { kind: "type", path, types }
+    : fail("FailedToParse", `${path} must match at least one type`);
+}
+
+function parseRegex(path: string, operand: Value, _scope: Scope, siblings: Doc): Condition {
+  const options = siblings.has("$options") ? siblings.get("$options") : "";
+  if (typeof options !== "string") bad("$options has to be a string");
+  if (typeof operand === "string") return parseLiteral(path, new Regex(operand, options));
+  if (!(operand instanceof Regex)) bad("$regex has to be a string");
+  if (operand.flags && options) fail(51075, "options set in both $regex and $options");
+  return parseLiteral(path, new Regex(operand.pattern, operand.flags || options));
+}
+
+function parseNot(path: string, operand: Value, scope: Scope): Condition {
+  if (operand instanceof Regex) return not(parseLiteral(path, operand));
+  if (!isDoc(operand)) bad("$not argument must be a regex or an object");
+  if (operand.size === 0) bad("$not argument must be a non-empty object");
+  return not(parseOperators(path, operand, scope));
+}
+
+function parseAll(path: string, operand: Value, scope: Scope): Condition {
+  if (!Array.isArray(operand)) bad("$all needs an array");
+  if (operand.length === 0) return NEVER;
+  const operatorOf = (member: Value): string => (isDoc(member) && firstName(member)) || "";
+  const ofElemMatches = operatorOf(operand[0]) === "$elemMatch";
+  const clauses = operand.map((member) => {
+    if (!ofElemMatches) {
+      return isPathOperator(operatorOf(member)) ? bad("no $ expressions in $all") : parseLiteral(path, member);
+    }
+    if (operatorOf(member) !== "$elemMatch") bad("$all/$elemMatch has to be consistent");
+    return parseElemMatch(path, (member as Doc).get("$elemMatch") as Value, scope);
+  });
+  return allOf(clauses);
+}
+
+function parseElemMatch(path: string, operand: Value, outer: Scope): Condition {
+  if (!isDoc(operand)) bad("$elemMatch needs an Object");
+  const scope: Scope = { ...outer, place: "element" };
+  const first = firstName(operand) ?? "";
+  const testsFields =
+    !first.startsWith("$") || DOCUMENT_OPERATORS.has(first) || DBREF_NAMES.some((name) => operand.has(name));
+  if (testsFields) return { kind: "elemMatchObject", path, child: parseFilter(operand, scope) };
+  return { kind: "elemMatchValue", path, child: parseOperators("", operand, scope) };
+}

@@ -1,0 +1,59 @@
+// How a filter's dotted path reaches values: through documents, into every element of an array, and by position.
+import type { Doc, Value } from "../../base/values.ts";
+import { positionOf, splitPath } from "../paths.ts";
+
+/** Where a match happened: the position in the outermost array whose elements were tried in turn. */
+export interface Trail {
+  position: number | undefined;
+}
+
+export type ValueMatcher = (value: Value | undefined, trail: Trail | undefined) => boolean;
+
+/** Whether `test` holds for anything at the path. With `expands`, an array at the end offers its elements too. */
+export function compileWalk(
+  path: string,
+  test: ValueMatcher,
+  expands: boolean,
+): (document: Doc, trail: Trail | undefined) => boolean {
+  const parts = splitPath(path);
+  let rest = expands ? expanding(test) : test;
+  for (let depth = parts.length - 1; depth > 0; depth--) {
+    rest = step(parts[depth], rest, test, depth === parts.length - 1);
+  }
+  const [name] = parts;
+  const afterFirst = rest;
+  return (document, trail) => afterFirst(document.get(name), trail);
+}
+
+export function matchedAt(position: number, trail: Trail | undefined): true {
+  if (trail) trail.position = position;
+  return true;
+}
+
+function expanding(test: ValueMatcher): ValueMatcher {
+  return (value, trail) => {
+    if (Array.isArray(value)) {
+      for (let i = 0; i < value.length; i++) if (test(value[i], trail)) return matchedAt(i, trail);
+    }
+    return test(value, trail);
+  };
+}
+
+/** Looks up `name` in a value, and hands what it finds to `rest`. */
+function step(name: string, rest: ValueMatcher, test: ValueMatcher, isLast: boolean): ValueMatcher {
+  const position = positionOf(name);
+  return (value, trail) => {
+    if (value instanceof Map) return rest(value.get(name), trail);
+    if (!Array.isArray(value)) return test(undefined, trail);
+    for (let i = 0; i < value.length; i++) {
+      const element = value[i];
+      const isDocument = element instanceof Map;
+      if (isDocument && rest(element.get(name), trail)) return matchedAt(i, trail);
+      if (i !== position) continue;
+      // An array that the path's last part picks by position is not expanded.
+      if (isLast && test(element, trail)) return matchedAt(i, trail);
+      if (!isLast && (isDocument || Array.isArray(element)) && rest(element, trail)) return true;
+    }
+    return false;
+  };
+}

@@ -1,0 +1,63 @@
+import { fail } from "../base/errors.ts";
+import { type Doc, isDoc, MAX_BSON_DEPTH, type Value } from "../base/values.ts";
+
+const DOLLAR_NAMES = new Set(["$id", "$ref", "$db", "$recordId", "$sortKey"]);
+
+export function splitPath(path: string): string[] {
+  return path.split(".");
+}
+
+export function firstPart(path: string): string {
+  const dot = path.indexOf(".");
+  return dot < 0 ? path : path.slice(0, dot);
+}
+
+/** The array position that a path part names, or -1. "01" is a field name, not a position. */
+export function positionOf(part: string): number {
+  return /^(0|[1-9]\d*)$/.test(part) ? Number(part) : -1;
+}
+
+/** Splits a path of a sort or a projection, which have stricter rules for names than a filter has. */
+export function parseFieldPath(path: string): string[] {
+  if (path === "") fail(40352, "FieldPath cannot be constructed with empty string");
+  if (path.endsWith(".")) fail(40353, `FieldPath must not end with a '.': ${path}`);
+  const parts = splitPath(path);
+  if (parts.length > MAX_BSON_DEPTH) fail("Overflow", `FieldPath is too long: the limit is ${MAX_BSON_DEPTH} parts`);
+  for (const part of parts) {
+    if (part === "") fail(15998, `FieldPath field names may not be empty strings: ${path}`);
+    if (part.startsWith("$") && !DOLLAR_NAMES.has(part)) {
+      fail(16410, `FieldPath field names may not start with '$', given '${part}'. Consider $getField or $setField.`);
+    }
+  }
+  return parts;
+}
+
+/** Adds `more` to a set of top-level field names, in place. Undefined stands for all fields. */
+export function addFieldNames(
+  names: Set<string> | undefined,
+  more: Iterable<string> | undefined,
+): Set<string> | undefined {
+  if (!names || !more) return undefined;
+  for (const name of more) names.add(name);
+  return names;
+}
+
+/** The values at a path as `distinct` sees them: arrays on the way are entered, and one at the end is expanded. */
+export function valuesAtPath(document: Doc, parts: readonly string[]): Value[] {
+  const found: Value[] = [];
+  collect(document.get(parts[0]), parts, 1, found);
+  return found;
+}
+
+function collect(value: Value | undefined, parts: readonly string[], depth: number, found: Value[]): void {
+  if (value === undefined) return;
+  if (depth === parts.length) {
+    if (!Array.isArray(value)) found.push(value);
+    else for (const element of value) found.push(element);
+  } else if (isDoc(value)) {
+    collect(value.get(parts[depth]), parts, depth + 1, found);
+  } else if (Array.isArray(value)) {
+    if (/^\d+$/.test(parts[depth])) collect(value[positionOf(parts[depth])], parts, depth + 1, found);
+    else for (const element of value) if (isDoc(element)) collect(element, parts, depth, found);
+  }
+}

@@ -1,0 +1,163 @@
+import { type Collator, collate, compareValues } from "../base/compare.ts";
+import { fail } from "../base/errors.ts";
+import { formatValue } from "../base/format.ts";
+import { encodeKey, type Key } from "../base/keys.ts";
+import { type Doc, firstName, isDoc, isNumeric, toNumber, UNDEFINED, type Value } from "../base/values.ts";
+import type { QueryContext } from "./context.ts";
+import { getMetadata } from "./metadata.ts";
+import { firstPart, parseFieldPath, positionOf } from "./paths.ts";
+
+export interface SortField {
+  readonly path: string;
+  readonly descending: boolean;
+  /** The metadata to sort by. The path then means nothing. */
+  readonly meta?: string;
+}
+
+export interface Sort {
+  readonly fields: readonly SortField[];
+  readonly topLevelFields: ReadonlySet<string>;
+  /** What the document sorts by, not collated. Missing is null, and an empty array is `undefined`. */
+  values(document: Doc): Value[];
+  key(document: Doc): Key;
+}
+
+/** A value on the way down one field's path, with `depth` parts behind it. */
+interface Place {
+  readonly parts: readonly string[];
+  readonly depth: number;
+  readonly value: Value;
+  /** The value is what the field sorts by, even if it is an array. */
+  readonly settled: boolean;
+  /** The value lies within an array that a position picked out of another, so it is not expanded. */
+  readonly nested?: boolean;
+}
+
+const MAX_SORT_FIELDS = 32;
+const SORTABLE_METADATA = new Set([
+  "textScore",
+  "randVal",
+  "geoNearDistance",
+  "searchScore",
+  "vectorSearchScore",
+  "score",
+]);
+
+/** `$natural` is the caller's to handle: it is an order of scanning, not a sort. */
+export function compileSort(spec: Doc, { collator }: QueryContext): Sort {
+  if (spec.size > MAX_SORT_FIELDS) fail(13103, `too many compound keys: a sort may have ${MAX_SORT_FIELDS} fields`);
+  const fields = Array.from(spec, ([path, direction]) => parseField(path, direction));
+  const paths = fields.map(({ path }) => parseFieldPath(path));
+
+  function values(document: Doc): Value[] {
+    const found: Value[] = [];
+    for (let i = 0; i < fields.length; i++) {
+      const { meta } = fields[i];
+      const value = meta === undefined ? valueOrArrayAt(document, paths[i]) : metadataOf(document, meta);
+      if (Array.isArray(value)) return valuesAmongArrays(document, fields, paths, collator);
+      found.push(value);
+    }
+    return found;
+  }
+
+  function key(document: Doc): Key {
+    const found = values(document);
+    let joined = "";
+    for (let i = 0; i < found.length; i++) joined += encodeKey(collate(found[i], collator), fields[i].descending);
+    return joined;
+  }
+
+  const topLevelFields = new Set(fields.filter(({ meta }) => !meta).map(({ path }) => firstPart(path)));
+  return { fields, topLevelFields, values, key };
+}
+
+function parseField(path: string, direction: Value): SortField {
+  if (isDoc(direction)) return { path, descending: true, meta: parseMeta(direction) };
+  if (!isNumeric(direction)) fail(15974, `Illegal key in $sort specification: ${path}: ${formatValue(direction)}`);
+  const sign = Math.trunc(toNumber(direction));
+  if (Math.abs(sign) !== 1) fail(15975, "$sort key ordering must be 1 (for ascending) or -1 (for descending)");
+  return { path, descending: sign < 0 };
+}
+
+function parseMeta(spec: Doc): string {
+  if (firstName(spec) !== "$meta") fail(17312, "$meta is the only expression supported by $sort right now");
+  if (spec.size > 1) fail("FailedToParse", "Cannot have additional keys in a $meta sort specification");
+  const name = spec.get("$meta");
+  if (typeof name === "string" && SORTABLE_METADATA.has(name)) return name;
+  return fail(31138, `Illegal $meta sort: $meta: ${formatValue(name)}`);
+}
+
+function metadataOf(document: Doc, name: string): Value {
+  return getMetadata(document, name) ?? (name === "randVal" ? Math.random() : null);
+}
+
+function valueOrArrayAt(document: Doc, parts: readonly string[]): Value {
+  let value = document.get(parts[0]);
+  for (let depth = 1; depth < parts.length && !Array.isArray(value); depth++) {
+    value = isDoc(value) ? value.get(parts[depth]) : undefined;
+  }
+  return value ?? null;
+}
+
+/** The first in sort order of the keys that an index on the same fields would hold for the document. */
+function valuesAmongArrays(
+  document: Doc,
+  fields: readonly SortField[],
+  paths: readonly string[][],
+  collator: Collator | undefined,
+): Value[] {
+  let best: Value[] | undefined;
+  const starts = fields.map(({ meta }, i) =>
+    meta === undefined ? descend(document, paths[i], 0) : settle(metadataOf(document, meta)),
+  );
+  forEachCombination(starts, (candidate) => {
+    let order = best ? 0 : -1;
+    for (let i = 0; best && order === 0 && i < fields.length; i++) {
+      order = compareValues(candidate[i], best[i], collator) * (fields[i].descending ? -1 : 1);
+    }
+    if (order < 0) best = candidate;
+  });
+  return best as Value[];
+}
+
+function settle(value: Value): Place {
+  return { parts: [], depth: 0, value, settled: true };
+}
+
+/** Follows the path up to its end or the next array. */
+function descend(start: Value, parts: readonly string[], from: number, nested = false): Place {
+  let value = start;
+  let depth = from;
+  for (; depth < parts.length && isDoc(value); depth++) value = value.get(parts[depth]) ?? null;
+  if (Array.isArray(value)) return { parts, depth, value, settled: false, nested };
+  return settle(depth === parts.length ? value : null);
+}
+
+/** Fields that pass through one array take their values from the same element. */
+function forEachCombination(places: readonly Place[], visit: (values: Value[]) => void): void {
+  const open = places.filter(({ settled }) => !settled);
+  if (open.length === 0) {
+    visit(places.map(({ value }) => value));
+    return;
+  }
+  const array = open[0].value as Value[];
+  if (open.some(({ value }) => value !== array)) fail("BadValue", "cannot sort with keys that are parallel arrays");
+  const keepsWhole = array.length > 0 && open.some(({ nested }) => nested);
+  for (const element of array.length > 0 ? array : [UNDEFINED]) {
+    const next = places.map((place) => (place.settled ? place : enter(place, element, keepsWhole)));
+    forEachCombination(next, visit);
+  }
+}
+
+function enter({ parts, depth, value }: Place, element: Value, keepsWhole: boolean): Place {
+  if (depth === parts.length) return settle(keepsWhole ? value : element);
+  const positioned: Value | undefined = (value as Value[])[positionOf(parts[depth])];
+  if (positioned === undefined) return isDoc(element) ? descend(element, parts, depth) : settle(null);
+  if (isDoc(element) && element.has(parts[depth])) {
+    fail(
+      16746,
+      `Ambiguous field name found in array (do not use numeric field names in its elements): ${parts[depth]}`,
+    );
+  }
+  return descend(positioned, parts, depth + 1, Array.isArray(positioned));
+}
