@@ -1,0 +1,186 @@
+import { type Collator, compareNumbers, compareValues } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
+import { formatValue } from "../../base/format.ts";
+import { type Doc, firstName, isDoc, isNumeric, toNumber, typeName, type Value } from "../../base/values.ts";
+import type { QueryContext } from "../context.ts";
+import { compileElementFilter } from "../filter/filter.ts";
+import { childOf, type Modifier, type ModifierParser, modifier, UNCHANGED } from "./modifier.ts";
+import { describeId } from "./storage.ts";
+
+type Comparison = (left: Value, right: Value) => number;
+
+const PUSH_CLAUSES = ["$each", "$slice", "$sort", "$position"];
+
+export const ARRAY_OPERATORS: Record<string, ModifierParser> = {
+  $push: parsePush,
+  $addToSet: parseAddToSet,
+  $pop: parsePop,
+  $pull: (operand, _path, context) => culling(compileElementFilter(operand, context)),
+  $pullAll: parsePullAll,
+};
+
+/** The value, if it is a whole number of any type that fits in a long. */
+function wholeNumber(value: Value): number | undefined {
+  if (!isNumeric(value)) return undefined;
+  const number = toNumber(value);
+  if (typeof value === "bigint") return number;
+  const isWhole = Number.isInteger(number) && compareNumbers(value, number) === 0;
+  return isWhole && number >= -(2 ** 63) && number < 2 ** 63 ? number : undefined;
+}
+
+function parsePush(operand: Value, _path: string, { collator }: QueryContext): Modifier {
+  const clauses: Doc = isDoc(operand) && operand.has("$each") ? operand : new Map([["$each", [operand]]]);
+  for (const name of clauses.keys()) {
+    if (!PUSH_CLAUSES.includes(name)) fail("BadValue", `Unrecognized clause in $push: ${name}`);
+  }
+  const values = clauses.get("$each");
+  if (!Array.isArray(values)) {
+    fail("BadValue", `The argument to $each in $push must be an array but it was of type: ${typeName(values)}`);
+  }
+  const slice = integerClause(clauses, "$slice");
+  const comparison = parseSortClause(clauses.get("$sort"), collator);
+  const position = integerClause(clauses, "$position");
+  const apply: Modifier["apply"] = (current, site) => {
+    if (current !== undefined && !Array.isArray(current)) {
+      fail(
+        "BadValue",
+        `The field '${site.path.join(".")}' must be an array but is of type ${typeName(current)} in document ` +
+          `{${describeId(site.original)}}`,
+      );
+    }
+    const before = current ?? [];
+    let after =
+      position === undefined ? before.concat(values) : before.slice(0, position).concat(values, before.slice(position));
+    if (comparison) after.sort(comparison);
+    if (slice !== undefined) after = slice < 0 ? after.slice(slice) : after.slice(0, slice);
+    return current && values.length === 0 && !comparison && after.length === before.length ? UNCHANGED : after;
+  };
+  return modifier(apply, { onlyAppends: clauses.size === 1 });
+}
+
+function integerClause(clauses: Doc, name: string): number | undefined {
+  const value = clauses.get(name);
+  if (value === undefined) return undefined;
+  return (
+    wholeNumber(value) ??
+    fail("BadValue", `The value for ${name} must be an integer value but was given type: ${typeName(value)}`)
+  );
+}
+
+function parseSortClause(sort: Value | undefined, collator: Collator | undefined): Comparison | undefined {
+  if (sort === undefined) return undefined;
+  if (isNumeric(sort)) {
+    const direction = sortDirection(sort);
+    return (left, right) => direction * compareValues(left, right, collator);
+  }
+  if (!isDoc(sort)) {
+    fail(
+      "BadValue",
+      "The $sort is invalid: use 1/-1 to sort the whole element, or {field:1/-1} to sort embedded fields",
+    );
+  }
+  if (sort.size === 0) fail("BadValue", "The $sort pattern is empty when it should be a set of fields.");
+  const keys = Array.from(sort, ([path, direction]) => {
+    const parts = path.split(".");
+    if (parts.includes("")) fail("BadValue", `The $sort field is a dotted field but has an empty part: ${path}`);
+    return { parts, direction: sortDirection(direction) };
+  });
+  return (left, right) => {
+    for (const { parts, direction } of keys) {
+      const order = compareValues(sortValue(left, parts), sortValue(right, parts), collator);
+      if (order !== 0) return direction * order;
+    }
+    return 0;
+  };
+}
+
+function sortDirection(value: Value): number {
+  const direction = isNumeric(value) ? toNumber(value) : 0;
+  return Math.abs(direction) === 1 ? direction : fail("BadValue", "The $sort element value must be either 1 or -1");
+}
+
+/** Unlike a query's sort, this compares an array as a whole. */
+function sortValue(element: Value, parts: readonly string[]): Value {
+  return (isDoc(element) ? parts.reduce<Value | undefined>(childOf, element) : null) ?? null;
+}
+
+/** Gives the position of the first of `values` that equals a value, or -1, in logarithmic time. */
+function finderOf(values: readonly Value[], collator: Collator | undefined): (value: Value) => number {
+  const sorted = [...values.keys()].sort((a, b) => compareValues(values[a], values[b], collator));
+  return (value) => {
+    let found = -1;
+    for (let low = 0, high = sorted.length; low < high; ) {
+      const middle = (low + high) >>> 1;
+      const order = compareValues(values[sorted[middle]], value, collator);
+      if (order === 0) found = sorted[middle];
+      if (order < 0) low = middle + 1;
+      else high = middle;
+    }
+    return found;
+  };
+}
+
+function valuesToAdd(operand: Value): Value[] {
+  if (!isDoc(operand) || firstName(operand) !== "$each") return [operand];
+  const values = operand.get("$each");
+  if (!Array.isArray(values)) {
+    fail("TypeMismatch", `The argument to $each in $addToSet must be an array but it was of type ${typeName(values)}`);
+  }
+  if (operand.size > 1) fail("BadValue", `Found unexpected fields after $each in $addToSet: ${formatValue(operand)}`);
+  return values;
+}
+
+function parseAddToSet(operand: Value, _path: string, { collator }: QueryContext): Modifier {
+  const values = valuesToAdd(operand);
+  const find = finderOf(values, collator);
+  const distinct = [...values.keys()].filter((position) => find(values[position]) === position);
+  return modifier((current, site) => {
+    if (current !== undefined && !Array.isArray(current)) {
+      fail(
+        "BadValue",
+        `Cannot apply $addToSet to non-array field. Field named '${site.path.at(-1)}' has non-array type ` +
+          typeName(current),
+      );
+    }
+    const present = new Set(current?.map(find));
+    const added = distinct.filter((position) => !present.has(position)).map((position) => values[position]);
+    if (!current) return added;
+    return added.length === 0 ? UNCHANGED : current.concat(added);
+  });
+}
+
+function parsePop(operand: Value, path: string): Modifier {
+  if (!isNumeric(operand)) fail("FailedToParse", `Expected a number in: ${path}: ${formatValue(operand)}`);
+  const end = wholeNumber(operand);
+  if (end !== 1 && end !== -1) fail("FailedToParse", `$pop expects 1 or -1, found: ${formatValue(operand)}`);
+  const apply: Modifier["apply"] = (current, site) => {
+    if (current === undefined) return UNCHANGED;
+    if (!Array.isArray(current)) {
+      fail(
+        "TypeMismatch",
+        `Path '${site.path.join(".")}' contains an element of non-array type '${typeName(current)}'`,
+      );
+    }
+    if (current.length === 0) return UNCHANGED;
+    return end === 1 ? current.slice(0, -1) : current.slice(1);
+  };
+  return modifier(apply, { needsViablePath: true });
+}
+
+function parsePullAll(operand: Value, _path: string, { collator }: QueryContext): Modifier {
+  if (!Array.isArray(operand)) {
+    fail("BadValue", `$pullAll requires an array argument but was given a ${typeName(operand)}`);
+  }
+  const find = finderOf(operand, collator);
+  return culling((element) => find(element) >= 0);
+}
+
+function culling(isUnwanted: (element: Value) => boolean): Modifier {
+  const apply: Modifier["apply"] = (current) => {
+    if (current === undefined) return UNCHANGED;
+    if (!Array.isArray(current)) fail("BadValue", "Cannot apply $pull to a non-array value");
+    const kept = current.filter((element) => !isUnwanted(element));
+    return kept.length === current.length ? UNCHANGED : kept;
+  };
+  return modifier(apply, { needsViablePath: true });
+}

@@ -1,0 +1,128 @@
+// The oplog's record of an update (`$v: 2`). A document's diff has the sections `d` (deleted fields), `u` (updated in
+// place) and `i` (put at the end), and `s<name>` for the diff of a field. An array's has `a: true`, `l` (its new
+// length), `u<index>` and `s<index>`.
+import { encodedSize } from "../../base/encode.ts";
+import { type Doc, doc, isDoc, type Numeric, toNumber, type Value } from "../../base/values.ts";
+import { identical } from "./identical.ts";
+import { indexOfPart } from "./modifier.ts";
+
+/** Which changed fields are described from within: it gives such a field's own guide, and nothing for the rest. */
+export type DiffGuide = (name: string, before: Doc | Value[]) => DiffGuide | undefined;
+
+type PathPart = string | number;
+
+/** Undefined when nothing differs. Without a guide, each field is described in whichever way is shorter. */
+export function diffDocuments(before: Doc, after: Doc, guide?: DiffGuide): Doc | undefined {
+  const [deleted, updated, inserted, nested]: Doc[] = [new Map(), new Map(), new Map(), new Map()];
+  const remaining = after.entries();
+  let next = remaining.next().value;
+  for (const [name, old] of before) {
+    if (next?.[0] !== name) {
+      // If the field has only moved, it is among those put at the end.
+      if (!after.has(name)) deleted.set(name, false);
+      continue;
+    }
+    const value = next[1];
+    next = remaining.next().value;
+    if (identical(old, value)) continue;
+    const inner = diffWithin(name, old, value, guide);
+    if (inner) nested.set(`s${name}`, inner);
+    else updated.set(name, value);
+  }
+  for (; next; next = remaining.next().value) inserted.set(next[0], next[1]);
+  const sections = Object.entries({ d: deleted, u: updated, i: inserted }).filter(([, section]) => section.size > 0);
+  return sections.length + nested.size > 0 ? new Map([...sections, ...nested]) : undefined;
+}
+
+/** Undefined when the value is better written whole. */
+function diffWithin(name: string, before: Value | undefined, after: Value, guide?: DiffGuide): Doc | undefined {
+  if (!(isDoc(before) && isDoc(after)) && !(Array.isArray(before) && Array.isArray(after))) return undefined;
+  const inner = guide?.(name, before);
+  if (guide && !inner) return undefined;
+  const diff = isDoc(before) ? diffDocuments(before, after as Doc, inner) : diffArrays(before, after as Value[], inner);
+  return diff && (guide || sizeOf(diff) < sizeOf(after)) ? diff : undefined;
+}
+
+function sizeOf(value: Value): number {
+  return encodedSize(new Map([["", value]]));
+}
+
+function diffArrays(before: Value[], after: Value[], guide: DiffGuide | undefined): Doc {
+  const diff = doc({ a: true, l: after.length < before.length ? after.length : undefined });
+  for (const [index, value] of after.entries()) {
+    if (identical(before[index], value)) continue;
+    const inner = diffWithin(String(index), before[index], value, guide);
+    diff.set(`${inner ? "s" : "u"}${index}`, inner ?? value);
+  }
+  return diff;
+}
+
+/** Applying a diff again changes nothing. A part of it that the document's shape does not fit is skipped. */
+export function applyDiff(document: Doc, diff: Doc): Doc {
+  const result = new Map(document);
+  for (const [key, section] of diff as Map<string, Doc>) {
+    if (key.startsWith("s")) {
+      const field = result.get(key.slice(1));
+      if (field !== undefined) result.set(key.slice(1), applyWithin(field, section));
+      continue;
+    }
+    for (const [name, value] of section) {
+      if (key !== "u") result.delete(name);
+      if (key !== "d") result.set(name, value);
+    }
+  }
+  return result;
+}
+
+function applyWithin(value: Value, diff: Doc): Value {
+  if (diff.has("a")) return Array.isArray(value) ? applyArrayDiff(value, diff) : value;
+  return isDoc(value) ? applyDiff(value, diff) : value;
+}
+
+function applyArrayDiff(array: Value[], diff: Doc): Value[] {
+  const length = diff.has("l") ? toNumber(diff.get("l") as Numeric) : array.length;
+  const result = array.slice(0, length);
+  while (result.length < length) result.push(null);
+  for (const [key, change] of diff) {
+    const index = indexOfPart(key.slice(1));
+    if (index === undefined) continue;
+    while (result.length <= index) result.push(null);
+    result[index] = key.startsWith("u") ? change : applyWithin(result[index], change as Doc);
+  }
+  return result;
+}
+
+/** A change event's `updateDescription`. Expanded events also have `disambiguatedPaths`. */
+export function describeUpdate(diff: Doc, expanded = false): Doc {
+  const updatedFields: Doc = new Map();
+  const removedFields: string[] = [];
+  const truncatedArrays: Doc[] = [];
+  const disambiguatedPaths: Doc = new Map();
+
+  function pathOf(parts: PathPart[]): string {
+    const path = parts.join(".");
+    if (parts.some(isAmbiguous)) disambiguatedPaths.set(path, parts);
+    return path;
+  }
+
+  function describe(changes: Doc, parts: PathPart[]): void {
+    const isArray = changes.has("a");
+    for (const [key, change] of changes) {
+      const inner = [...parts, isArray ? Number(key.slice(1)) : key.slice(1)];
+      if (key.startsWith("s")) describe(change as Doc, inner);
+      else if (key === "l") truncatedArrays.push(doc({ field: pathOf(parts), newSize: change }));
+      else if (key === "d") for (const name of (change as Doc).keys()) removedFields.push(pathOf([...parts, name]));
+      else if (!isArray) for (const [name, value] of change as Doc) updatedFields.set(pathOf([...parts, name]), value);
+      else if (key !== "a") updatedFields.set(pathOf(inner), change);
+    }
+  }
+
+  describe(diff, []);
+  const description = doc({ updatedFields, removedFields, truncatedArrays });
+  return expanded ? description.set("disambiguatedPaths", disambiguatedPaths) : description;
+}
+
+/** A name with a dot reads as two, and a nested name of digits reads as an index. */
+function isAmbiguous(part: PathPart, position: number): boolean {
+  return typeof part === "string" && (part.includes(".") || (position > 0 && indexOfPart(part) !== undefined));
+}

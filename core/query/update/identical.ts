@@ -1,0 +1,25 @@
+import { compareValues } from "../../base/compare.ts";
+import { Decimal128, type Doc, isDoc, JavaScript, typeOf, type Value } from "../../base/values.ts";
+
+/** Whether two values have the same BSON: unlike equality, it tells 1 from 1.0, and 0.0 from -0.0. */
+export function identical(left: Value | undefined, right: Value | undefined): boolean {
+  if (Object.is(left, right)) return true;
+  if (typeof left !== "object" || typeof right !== "object" || typeOf(left) !== typeOf(right)) return false;
+  if (isDoc(left)) return identicalDocs(left, right as Doc);
+  if (Array.isArray(left)) {
+    const others = right as Value[];
+    return left.length === others.length && left.every((item, i) => identical(item, others[i]));
+  }
+  if (left instanceof Decimal128) return Buffer.compare(left.bytes, (right as Decimal128).bytes) === 0;
+  if (left instanceof JavaScript && !identical(left.scope, (right as JavaScript).scope)) return false;
+  return compareValues(left, right) === 0;
+}
+
+function identicalDocs(left: Doc, right: Doc): boolean {
+  if (left.size !== right.size) return false;
+  const rightNames = right.keys();
+  for (const [name, value] of left) {
+    if (name !== rightNames.next().value || !identical(value, right.get(name))) return false;
+  }
+  return true;
+}

@@ -1,0 +1,50 @@
+// What an update operator is to the tree of paths that holds it.
+import type { DateTime, Doc, Timestamp, Value } from "../../base/values.ts";
+import type { QueryContext } from "../context.ts";
+
+/** The time of a write. It is asked for only by the updates that store it. */
+export interface UpdateTime {
+  date(): DateTime;
+  timestamp(): Timestamp;
+}
+
+export const UNCHANGED = Symbol("unchanged");
+export const REMOVED = Symbol("removed");
+export type Outcome = Value | typeof UNCHANGED | typeof REMOVED;
+
+/** Where a modifier is being applied. */
+export interface Site {
+  /** The document before the update. */
+  readonly original: Doc;
+  /** The path with its positional parts resolved. */
+  readonly path: readonly string[];
+  readonly isInsert: boolean;
+  readonly now: UpdateTime;
+}
+
+/** One operator on one path. */
+export interface Modifier {
+  readonly kind: "modifier";
+  /** It creates nothing, yet a path that runs into a scalar is an error. */
+  readonly needsViablePath?: boolean;
+  /** It only appends to an array, so the oplog need not repeat the older elements. */
+  readonly onlyAppends?: boolean;
+  apply(current: Value | undefined, site: Site): Outcome;
+}
+
+export type ModifierParser = (operand: Value, path: string, context: QueryContext) => Modifier;
+
+export function modifier(apply: Modifier["apply"], traits?: Omit<Modifier, "kind" | "apply">): Modifier {
+  return { kind: "modifier", apply, ...traits };
+}
+
+/** The array index that a path part names. */
+export function indexOfPart(part: string): number | undefined {
+  return /^\d+$/.test(part) ? Number(part) : undefined;
+}
+
+/** The field or element that a path part names, with no search through arrays. */
+export function childOf(parent: Value | undefined, part: string): Value | undefined {
+  if (parent instanceof Map) return parent.get(part);
+  return Array.isArray(parent) ? parent[indexOfPart(part) ?? parent.length] : undefined;
+}

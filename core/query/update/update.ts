@@ -1,0 +1,144 @@
+// The three kinds of update: operators, a replacement, a pipeline.
+import { valuesEqual } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
+import { formatValue } from "../../base/format.ts";
+import { type Doc, firstName, ObjectId, Timestamp } from "../../base/values.ts";
+import type { QueryContext } from "../context.ts";
+import type { Filter } from "../filter/filter.ts";
+import { compileDocumentStages } from "../pipeline/pipeline.ts";
+import { Application } from "./application.ts";
+import { type ArrayFilters, parseArrayFilters } from "./array-filters.ts";
+import { type DiffGuide, diffDocuments } from "./diff.ts";
+import { checkUpsertCondition, seedDocument, seedId } from "./equality.ts";
+import { identical } from "./identical.ts";
+import type { UpdateTime } from "./modifier.ts";
+import { type ParsedOperators, parseOperators } from "./operators.ts";
+import { checkId, checkName, WriteBudget, withIdFirst } from "./storage.ts";
+import { type Branch, isDynamicPart } from "./tree.ts";
+
+export type { UpdateTime };
+
+/** Results are fit to store, but for their size in bytes, which whoever encodes them checks. */
+export interface Update {
+  readonly kind: "operators" | "replacement" | "pipeline";
+  /** It changes nothing outside these paths, which stop short of array indexes. Undefined: it may change anything. */
+  readonly paths: string[] | undefined;
+  /** Returns `document` itself exactly when MongoDB would not count it as modified. */
+  apply(document: Doc, filter: Filter, now: UpdateTime): Doc;
+  /** The document to insert when the filter matched none. */
+  upsert(filter: Filter, now: UpdateTime): Doc;
+  /** The oplog's diff for a result of `apply`. That of operators names the paths that they wrote. */
+  diff(before: Doc, after: Doc): Doc | undefined;
+}
+
+const NO_FILTERS: ArrayFilters = new Map();
+
+export function compileUpdate(spec: Doc | Doc[], arrayFilters: Doc[] | undefined, context: QueryContext): Update {
+  const filters = arrayFilters?.length ? parseArrayFilters(arrayFilters, context) : NO_FILTERS;
+  if (Array.isArray(spec)) {
+    if (filters.size > 0) fail("FailedToParse", "arrayFilters may not be specified for pipeline-style updates");
+    return pipelineUpdate(compileDocumentStages(spec, context));
+  }
+  if (!firstName(spec)?.startsWith("$")) return replacementUpdate(spec);
+  return operatorUpdate(parseOperators(spec, filters, context));
+}
+
+function operatorUpdate(operators: ParsedOperators): Update {
+  return {
+    kind: "operators",
+    paths: operators.paths,
+    apply: (document, filter, now) => new Application(operators, document, filter, now).result(),
+    upsert: ({ condition }, now) => {
+      checkUpsertCondition(condition);
+      return readyToInsert(new Application(operators, seedDocument(condition), undefined, now).result());
+    },
+    diff: (before, after) => diffDocuments(before, after, guideOf([operators.root])),
+  };
+}
+
+function replacementUpdate(replacement: Doc): Update {
+  return {
+    kind: "replacement",
+    paths: undefined,
+    apply: (document, _filter, now) => {
+      for (const name of replacement.keys()) checkName(replacement, name);
+      return replace(document, fillTimestamps(replacement, now));
+    },
+    upsert: ({ condition }, now) => {
+      checkUpsertCondition(condition);
+      return replaceSeed(seedId(condition), fillTimestamps(replacement, now));
+    },
+    diff: diffDocuments,
+  };
+}
+
+function pipelineUpdate(transform: (document: Doc) => Doc): Update {
+  return {
+    kind: "pipeline",
+    paths: undefined,
+    apply: (document) => replace(document, transform(document)),
+    upsert: ({ condition }) => {
+      checkUpsertCondition(condition);
+      const seed = seedDocument(condition);
+      return replaceSeed(seed, transform(seed));
+    },
+    diff: diffDocuments,
+  };
+}
+
+/** As in an insert, an empty timestamp at the top level stands for the current one. */
+function fillTimestamps(document: Doc, now: UpdateTime): Doc {
+  let copy: Doc | undefined;
+  for (const [name, value] of document) {
+    if (!(value instanceof Timestamp) || value.t !== 0 || value.i !== 0 || name === "_id") continue;
+    copy ??= new Map(document);
+    copy.set(name, now.timestamp());
+  }
+  return copy ?? document;
+}
+
+function replace(original: Doc, replacement: Doc): Doc {
+  const oldId = original.get("_id");
+  const id = replacement.has("_id") ? replacement.get("_id") : oldId;
+  new WriteBudget().admit(replacement, 0);
+  if (id === undefined) return replacement;
+  checkId(id);
+  if (oldId !== undefined && !valuesEqual(id, oldId)) {
+    fail(
+      "ImmutableField",
+      `After applying the update, the (immutable) field '_id' was found to have been altered to _id: ${formatValue(id)}`,
+    );
+  }
+  const result = firstName(replacement) === "_id" ? replacement : withIdFirst(replacement, id);
+  return identical(original, result) ? original : result;
+}
+
+function replaceSeed(seed: Doc, replacement: Doc): Doc {
+  if (Array.isArray(replacement.has("_id") ? replacement.get("_id") : seed.get("_id"))) {
+    fail(
+      "NotSingleValueField",
+      "After applying the update to the document, the (immutable) field '_id' was found to be an array or array descendant.",
+    );
+  }
+  return readyToInsert(replace(seed, replacement));
+}
+
+function readyToInsert(document: Doc): Doc {
+  const id = document.get("_id");
+  if (id === undefined) return withIdFirst(document, new ObjectId());
+  checkId(id);
+  return firstName(document) === "_id" ? document : withIdFirst(document, id);
+}
+
+/** A diff enters a field where the update's paths do, and an array that was only appended to. */
+function guideOf(branches: readonly Branch[]): DiffGuide {
+  return (name, before) => {
+    const nodes = branches.flatMap(({ children }) =>
+      [...children].filter(([part]) => part === name || isDynamicPart(part)).map(([, node]) => node),
+    );
+    const inner = nodes.filter((node) => node.kind !== "modifier");
+    const wasAppendedTo =
+      Array.isArray(before) && before.length > 0 && nodes.some((node) => node.kind === "modifier" && node.onlyAppends);
+    return inner.length > 0 || wasAppendedTo ? guideOf(inner) : undefined;
+  };
+}
