@@ -1,0 +1,83 @@
+// Walks a document along all of an index's paths at once, so that fields under one array stay paired by element.
+import { fail } from "../../base/errors.ts";
+import { type Doc, isDoc, UNDEFINED, type Value } from "../../base/values.ts";
+import type { IndexField } from "./key-pattern.ts";
+
+/** A value for each field of an index; undefined where it is missing. */
+export type Row = (Value | undefined)[];
+
+/** How far one field's walk has come. */
+interface Place {
+  readonly value: Value | undefined;
+  /** How many parts of the path lead to the value. */
+  readonly depth: number;
+  /** Whether the value is an array that is yet to be taken apart. */
+  readonly open: boolean;
+}
+
+const MISSING: Place = { value: undefined, depth: 0, open: false };
+
+/** Whether a part of a path can name an element of an array. */
+export function isPosition(part: string): boolean {
+  const first = part.charCodeAt(0);
+  return first >= 48 && first <= 57 && /^(0|[1-9]\d*)$/.test(part);
+}
+
+/** One row for each key, with repeats. It adds the paths at which it meets arrays to `arrayPaths`. */
+export function rowsOf(fields: readonly IndexField[], document: Doc, arrayPaths: Set<string>): Row[] {
+  const rows: Row[] = [];
+  const expand = (places: readonly Place[]): void => {
+    const first = places.findIndex(({ open }) => open);
+    if (first < 0) {
+      rows.push(places.map(({ value }) => value));
+      return;
+    }
+    arrayPaths.add(soleArrayPath(fields, places, first));
+    const array = places[first].value as Value[];
+    const byPosition = places.map((place, i) => (place.open ? stepByPosition(fields[i], place) : place));
+    const elements = byPosition.includes(undefined) && array.length > 0 ? array : [UNDEFINED];
+    for (const element of elements) {
+      expand(byPosition.map((place, i) => place ?? stepInto(fields[i], element, places[i].depth)));
+    }
+  };
+  expand(fields.map((field) => descend(field, document, 0)));
+  return rows;
+}
+
+/** Follows the path through documents, to its end or to an array. */
+function descend({ parts }: IndexField, start: Value, startDepth: number): Place {
+  let value: Value | undefined = start;
+  let depth = startDepth;
+  while (depth < parts.length && !Array.isArray(value)) {
+    if (!isDoc(value)) return MISSING;
+    value = value.get(parts[depth++]);
+  }
+  return { value, depth, open: Array.isArray(value) };
+}
+
+function soleArrayPath(fields: readonly IndexField[], places: readonly Place[], first: number): string {
+  const path = fields[first].prefixes[places[first].depth - 1];
+  for (let i = first + 1; i < places.length; i++) {
+    const other = places[i].open ? fields[i].prefixes[places[i].depth - 1] : path;
+    if (other !== path) fail("CannotIndexParallelArrays", `cannot index parallel arrays [${other}] [${path}]`);
+  }
+  return path;
+}
+
+function stepInto(field: IndexField, element: Value, depth: number): Place {
+  if (depth === field.parts.length) return { value: element, depth, open: false };
+  return isDoc(element) ? descend(field, element, depth) : MISSING;
+}
+
+/** Where the path goes if its next part names an element that the array has. */
+function stepByPosition(field: IndexField, { value, depth }: Place): Place | undefined {
+  const array = value as Value[];
+  const part = field.parts[depth];
+  if (part === undefined || !isPosition(part) || Number(part) >= array.length) return undefined;
+  if (array.some((element) => isDoc(element) && element.has(part))) {
+    fail(16746, `Ambiguous field name in the array at '${field.prefixes[depth - 1]}': '${part}' is also a position`);
+  }
+  const element = array[Number(part)];
+  if (depth + 1 < field.parts.length) return descend(field, element, depth + 1);
+  return { value: Array.isArray(element) && element.length === 0 ? UNDEFINED : element, depth: depth + 1, open: false };
+}

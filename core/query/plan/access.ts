@@ -1,0 +1,131 @@
+// One way to read an index for a conjunction, and how good a way it is.
+import type { Collator } from "../../base/compare.ts";
+import type { KeyRange } from "../../base/keys.ts";
+import type { Doc } from "../../base/values.ts";
+import type { Condition } from "../filter/condition.ts";
+import type { IndexDefinition } from "../indexes/definition.ts";
+import type { Sort } from "../sort.ts";
+import { isSameCollation } from "./bounds.ts";
+import { implicationTraits, implies } from "./implication.ts";
+import { boundFields, type FieldBounds, hasArrays, intervalsOf, type KeyLayout, rangesOf } from "./index-bounds.ts";
+import { describeIntervals, isPoint } from "./intervals.ts";
+import type { IndexScan, PlannedIndex } from "./plan.ts";
+import { type Conjunction, conjunctsOf } from "./predicates.ts";
+
+export interface Demand {
+  readonly conjunction: Conjunction;
+  readonly sort: Sort | undefined;
+  readonly collator: Collator | undefined;
+  /** A hinted index is read even if that is slow, or if it lacks documents. */
+  readonly hinted: boolean;
+}
+
+export interface Access {
+  readonly scan: IndexScan;
+  readonly exact: boolean;
+  readonly sorted: boolean;
+  /** A guess: the higher, the fewer keys. Zero is the whole of an index that holds every document. */
+  readonly narrowness: number;
+}
+
+/** The narrowness of at most one document for each value asked for. */
+export const UNIQUE_LOOKUP = 1000;
+
+export class BoundedScan implements IndexScan {
+  constructor(
+    readonly index: PlannedIndex,
+    readonly ranges: readonly KeyRange[],
+    readonly reverse: boolean,
+    private readonly bounds: readonly FieldBounds[],
+  ) {}
+
+  describeBounds(): Doc {
+    return new Map(
+      this.bounds.map((each) => [
+        each.field.path,
+        describeIntervals(intervalsOf(each), each.field.descending !== this.reverse),
+      ]),
+    );
+  }
+}
+
+export function layoutOf({ definition, arrayPaths }: PlannedIndex, queryCollator: Collator | undefined): KeyLayout {
+  const { fields, collator } = definition;
+  return { fields, arrayPaths, collator, sameCollation: isSameCollation(collator, queryCollator) };
+}
+
+export function btreeAccesses(index: PlannedIndex, demand: Demand): Access[] {
+  const { definition } = index;
+  if (!demand.hinted && !isRelevant(definition, demand)) return [];
+  const layout = layoutOf(index, demand.collator);
+  const bounds = boundFields(layout, demand.conjunction.predicates);
+  if (!demand.hinted && definition.sparse && !bounds.some(({ present }) => present)) return [];
+  return accessesWithin(index, layout, bounds, demand);
+}
+
+function isRelevant({ fields }: IndexDefinition, { conjunction, sort }: Demand): boolean {
+  const { path } = fields[0];
+  return conjunction.predicates.some((predicate) => predicate.path === path) || sort?.fields[0].path === path;
+}
+
+/** The scan of these bounds, if it is allowed and of any use. */
+export function accessesWithin(
+  index: PlannedIndex,
+  layout: KeyLayout,
+  bounds: readonly FieldBounds[],
+  { conjunction, sort, collator, hinted }: Demand,
+): Access[] {
+  const { definition } = index;
+  const { partial } = definition;
+  if (partial && !hinted) {
+    if (!implies(conjunction.conditions, partial.condition, implicationTraits(layout.collator, collator))) return [];
+  }
+  const { ranges, depth, pointDepth } = rangesOf(bounds);
+  const direction = sort ? sortDirection(layout, bounds, sort) : 1;
+  const isUnique = definition.unique && pointDepth === bounds.length;
+  const isSubset = partial !== undefined || definition.sparse;
+  const narrowness = isUnique || ranges.length === 0 ? UNIQUE_LOOKUP : 2 * (depth + pointDepth) + Number(isSubset);
+  if (narrowness === 0 && !hinted && !(sort && direction)) return [];
+  const exact = conjunction.conditions.every(
+    (condition) => isSettled(condition, bounds, depth) || holdsThroughout(definition, condition, collator),
+  );
+  const sorted = direction !== 0 || ranges.length === 0;
+  return [{ scan: new BoundedScan(index, ranges, direction < 0, bounds), exact, sorted, narrowness }];
+}
+
+function isSettled(condition: Condition, bounds: readonly FieldBounds[], depth: number): boolean {
+  for (let i = 0; i < depth; i++) {
+    if (bounds[i].settled.includes(condition)) return true;
+  }
+  return false;
+}
+
+function holdsThroughout(definition: IndexDefinition, condition: Condition, collator: Collator | undefined): boolean {
+  const { partial } = definition;
+  if (!partial) return false;
+  return implies(conjunctsOf(partial.condition), condition, implicationTraits(collator, definition.collator));
+}
+
+/** 1 or -1 if a forward or a backward scan gives the sort's order, and otherwise 0. */
+export function sortDirection(layout: KeyLayout, bounds: readonly FieldBounds[], sort: Sort): number {
+  let direction = 0;
+  let next = 0;
+  for (const { path, descending, meta } of sort.fields) {
+    const position = bounds.findIndex(({ field }) => field.path === path);
+    if (meta || position < 0) return 0;
+    const { field } = bounds[position];
+    // An array sorts by its least or greatest element, which need not be the one within the bounds.
+    if (field.hashed || hasArrays(field, layout.arrayPaths)) return 0;
+    if (isConstant(bounds[position])) continue;
+    if (!layout.sameCollation || position < next || !bounds.slice(next, position).every(isConstant)) return 0;
+    const needed = descending === field.descending ? 1 : -1;
+    if (direction === -needed) return 0;
+    direction = needed;
+    next = position + 1;
+  }
+  return direction || 1;
+}
+
+function isConstant({ intervals }: FieldBounds): boolean {
+  return intervals?.length === 1 && isPoint(intervals[0]);
+}

@@ -1,0 +1,150 @@
+// Combines a filter's predicates into bounds on each field of an index, and those into ranges of keys.
+import type { Collator } from "../../base/compare.ts";
+import { AFTER, hashValue, invertKey, type Key, type KeyRange } from "../../base/keys.ts";
+import type { Condition } from "../filter/condition.ts";
+import type { IndexField } from "../indexes/key-pattern.ts";
+import { isPosition } from "../indexes/rows.ts";
+import { type Bounds, boundsOf, type FieldTraits, needsField } from "./bounds.ts";
+import {
+  everything,
+  type Intervals,
+  includesNull,
+  intersect,
+  isEverything,
+  isPoint,
+  point,
+  rangeOf,
+  unite,
+} from "./intervals.ts";
+import { type Predicate, shareElement } from "./predicates.ts";
+
+/** How far `$in` lists on several fields may multiply. */
+const MAX_RANGES = 4096;
+
+/** What the keys of an index, or of a shard key, are like. */
+export interface KeyLayout {
+  readonly fields: readonly IndexField[];
+  readonly arrayPaths: ReadonlySet<string>;
+  readonly collator: Collator | undefined;
+  readonly sameCollation: boolean;
+}
+
+export interface FieldBounds {
+  readonly field: IndexField;
+  /** Undefined when any key may match. */
+  intervals: Intervals | undefined;
+  /** The filter's conditions that hold for every key in the intervals. */
+  readonly settled: Condition[];
+  /** Whether every match has the field. */
+  present: boolean;
+}
+
+export interface Ranges {
+  readonly ranges: KeyRange[];
+  /** How many leading fields they narrow. */
+  readonly depth: number;
+  /** How many of those they narrow to single values. */
+  readonly pointDepth: number;
+}
+
+export function boundFields(layout: KeyLayout, predicates: readonly Predicate[]): FieldBounds[] {
+  const used: Predicate[] = [];
+  return layout.fields.map((field) => {
+    const result: FieldBounds = { field, intervals: undefined, settled: [], present: false };
+    for (const [predicate, bounds] of boundPredicates(layout, field, predicates)) {
+      result.present ||= needsField(bounds);
+      if (isEverything(bounds.intervals) || !used.every((other) => canCombine(layout, field, predicate, other)))
+        continue;
+      used.push(predicate);
+      result.intervals = result.intervals ? intersect(result.intervals, bounds.intervals) : bounds.intervals;
+      if (bounds.exact && !field.hashed && predicate.scopes.length === 0) result.settled.push(predicate.condition);
+    }
+    if (field.hashed) result.intervals = hashPoints(result.intervals);
+    return result;
+  });
+}
+
+export function hasArrays(field: IndexField, arrayPaths: ReadonlySet<string>): boolean {
+  return arrayPaths.size > 0 && field.prefixes.some((prefix) => arrayPaths.has(prefix));
+}
+
+/** Whether a part of the path may name an element of an array. */
+export function isPositional({ parts, prefixes }: IndexField, arrayPaths: ReadonlySet<string>): boolean {
+  return parts.some((part, i) => i > 0 && isPosition(part) && arrayPaths.has(prefixes[i - 1]));
+}
+
+/** The predicates on the field, with their bounds. Where only some may be usable, the narrowest come first. */
+function boundPredicates(
+  layout: KeyLayout,
+  field: IndexField,
+  predicates: readonly Predicate[],
+): [Predicate, Bounds][] {
+  const { arrayPaths, collator, sameCollation } = layout;
+  const multikey = hasArrays(field, arrayPaths);
+  const underArray = multikey && field.prefixes.some((prefix) => prefix !== field.path && arrayPaths.has(prefix));
+  const traits: FieldTraits = { collator, sameCollation, multikey, underArray };
+  const bound: [Predicate, Bounds][] = [];
+  for (const predicate of predicates) {
+    if (predicate.path !== field.path) continue;
+    const { condition, onElement } = predicate;
+    const bounds = boundsOf(condition, onElement ? { ...traits, multikey: false, underArray: false } : traits);
+    if (!underArray || !isPositional(field, arrayPaths)) bound.push([predicate, bounds]);
+    // Keys follow a position alone, while a filter also tries it as a name in each element, and finds it missing.
+    else if (!onElement && !includesNull(bounds.intervals)) bound.push([predicate, { ...bounds, exact: false }]);
+  }
+  return multikey ? bound.sort(([, a], [, b]) => widthOf(a) - widthOf(b)) : bound;
+}
+
+function widthOf({ intervals }: Bounds): number {
+  return intervals.every(isPoint) ? 0 : 1;
+}
+
+/** Two predicates can narrow one key unless different elements of an array may satisfy them. */
+function canCombine({ arrayPaths }: KeyLayout, field: IndexField, predicate: Predicate, other: Predicate): boolean {
+  if (arrayPaths.size === 0) return true;
+  const shared = field.prefixes.findLast(
+    (prefix) => arrayPaths.has(prefix) && `${other.path}.`.startsWith(`${prefix}.`),
+  );
+  if (shared === undefined) return true;
+  return shareElement(predicate, other, shared);
+}
+
+function hashPoints(intervals: Intervals | undefined): Intervals | undefined {
+  return intervals?.every(isPoint) ? unite(intervals.map(({ low }) => point(hashValue(low.value)))) : undefined;
+}
+
+/** A range for each combination of the leading fields' single values and the next field's intervals. */
+export function rangesOf(bounds: readonly FieldBounds[]): Ranges {
+  if (bounds.some(({ intervals }) => intervals?.length === 0)) {
+    return { ranges: [], depth: bounds.length, pointDepth: bounds.length };
+  }
+  let prefixes: Key[] = [""];
+  let depth = 0;
+  for (const { field, intervals } of bounds) {
+    if (!intervals) break;
+    if (prefixes.length > 1 && intervals.length > 1 && prefixes.length * intervals.length > MAX_RANGES) break;
+    const ordered = field.descending ? intervals.toReversed() : intervals;
+    if (!intervals.every(isPoint)) {
+      const ranges: KeyRange[] = [];
+      for (const prefix of prefixes) {
+        for (const interval of ordered) ranges.push(rangeOf(prefix, interval, field.descending));
+      }
+      return { ranges, depth: depth + 1, pointDepth: depth };
+    }
+    prefixes = extend(prefixes, ordered, field.descending);
+    depth++;
+  }
+  return { ranges: prefixes.map((prefix) => ({ low: prefix, high: prefix + AFTER })), depth, pointDepth: depth };
+}
+
+function extend(prefixes: readonly Key[], points: Intervals, descending: boolean): Key[] {
+  const extended: Key[] = [];
+  for (const prefix of prefixes) {
+    for (const { low } of points) extended.push(prefix + (descending ? invertKey(low.key) : low.key));
+  }
+  return extended;
+}
+
+export function intervalsOf({ intervals }: FieldBounds): Intervals {
+  return intervals ?? everything();
+}

@@ -1,0 +1,125 @@
+// Sets of values, as intervals in the order of ascending keys.
+import { formatValue } from "../../base/format.ts";
+import { AFTER, encodeKey, invertKey, type Key, type KeyRange } from "../../base/keys.ts";
+import { lazy } from "../../base/lazy.ts";
+import { MAX_KEY, MIN_KEY, type Value } from "../../base/values.ts";
+
+/** The place just before or just after a value. */
+export interface Edge {
+  readonly value: Value;
+  readonly key: Key;
+  readonly after: boolean;
+  /** Orders edges. */
+  readonly place: Key;
+}
+
+export interface Interval {
+  readonly low: Edge;
+  readonly high: Edge;
+}
+
+/** Ascending and disjoint, and none is empty. */
+export type Intervals = readonly Interval[];
+
+export function before(value: Value, key = encodeKey(value)): Edge {
+  return { value, key, after: false, place: key };
+}
+
+export function after(value: Value, key = encodeKey(value)): Edge {
+  return { value, key, after: true, place: key + AFTER };
+}
+
+export function point(value: Value): Interval {
+  const key = encodeKey(value);
+  return { low: before(value, key), high: after(value, key) };
+}
+
+export function between(low: Edge, high: Edge): Intervals {
+  return low.place < high.place ? [{ low, high }] : [];
+}
+
+export const everything = lazy((): Intervals => between(before(MIN_KEY), after(MAX_KEY)));
+export const nullPoint = lazy((): Interval => point(null));
+
+export function isPoint({ low, high }: Interval): boolean {
+  return low.key === high.key;
+}
+
+export function isEverything(intervals: Intervals): boolean {
+  return intervals.length === 1 && covers(intervals[0], everything()[0]);
+}
+
+function covers(outer: Interval, inner: Interval): boolean {
+  return outer.low.place <= inner.low.place && inner.high.place <= outer.high.place;
+}
+
+export function includesNull(intervals: Intervals): boolean {
+  return intervals.some((interval) => covers(interval, nullPoint()));
+}
+
+export function isSubset(inner: Intervals, outer: Intervals): boolean {
+  return intersect(inner, complement(outer)).length === 0;
+}
+
+export function compareKeys(left: Key, right: Key): number {
+  return left < right ? -1 : left > right ? 1 : 0;
+}
+
+/** The union of intervals in any order. */
+export function unite(intervals: readonly Interval[]): Intervals {
+  if (intervals.length < 2) return intervals;
+  const united: Interval[] = [];
+  for (const next of intervals.toSorted((a, b) => compareKeys(a.low.place, b.low.place))) {
+    const last = united.at(-1);
+    if (!last || last.high.place < next.low.place) united.push(next);
+    else if (last.high.place < next.high.place) united[united.length - 1] = { low: last.low, high: next.high };
+  }
+  return united;
+}
+
+export function intersect(left: Intervals, right: Intervals): Intervals {
+  const shared: Interval[] = [];
+  for (let i = 0, j = 0; i < left.length && j < right.length; ) {
+    const low = left[i].low.place > right[j].low.place ? left[i].low : right[j].low;
+    const high = left[i].high.place < right[j].high.place ? left[i++].high : right[j++].high;
+    if (low.place < high.place) shared.push({ low, high });
+  }
+  return shared;
+}
+
+export function complement(intervals: Intervals): Intervals {
+  const [whole] = everything();
+  const gaps: Interval[] = [];
+  let from = whole.low;
+  for (const { low, high } of intervals) {
+    gaps.push(...between(from, low));
+    from = high;
+  }
+  gaps.push(...between(from, whole.high));
+  return gaps;
+}
+
+/** The interval's keys in a field of this direction, behind the keys of the fields before it. */
+export function rangeOf(prefix: Key, { low, high }: Interval, descending: boolean): KeyRange {
+  if (!descending) return { low: prefix + low.place, high: prefix + high.place };
+  return { low: prefix + invertedPlace(high), high: prefix + invertedPlace(low) };
+}
+
+function invertedPlace(edge: Edge): Key {
+  return edge.after ? invertKey(edge.key) : invertKey(edge.key) + AFTER;
+}
+
+/** As `explain` shows them, in the order of the scan: `[1, 5)`. */
+export function describeIntervals(intervals: Intervals, backward: boolean): string[] {
+  if (!backward) return intervals.map(({ low, high }) => describe(low, !low.after, high, high.after));
+  return intervals.map(({ low, high }) => describe(high, high.after, low, !low.after)).reverse();
+}
+
+function describe(start: Edge, hasStart: boolean, end: Edge, hasEnd: boolean): string {
+  return `${hasStart ? "[" : "("}${describeValue(start.value)}, ${describeValue(end.value)}${hasEnd ? "]" : ")"}`;
+}
+
+function describeValue(value: Value): string {
+  if (value === Number.POSITIVE_INFINITY) return "inf";
+  return value === Number.NEGATIVE_INFINITY ? "-inf" : formatValue(value);
+}

@@ -1,0 +1,199 @@
+// Lists the ways to answer a query. It knows no statistics: the shard races the candidates and remembers the winner.
+import type { Collator } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
+import { type Doc, isDoc } from "../../base/values.ts";
+import type { Condition } from "../filter/condition.ts";
+import type { Filter } from "../filter/filter.ts";
+import type { IndexKind } from "../indexes/key-pattern.ts";
+import type { Projection } from "../projection/projection.ts";
+import type { Sort } from "../sort.ts";
+import {
+  type Access,
+  BoundedScan,
+  btreeAccesses,
+  type Demand,
+  layoutOf,
+  sortDirection,
+  UNIQUE_LOOKUP,
+} from "./access.ts";
+import { hintedIndex, naturalDirection, rangeBetween } from "./hint.ts";
+import { boundFields, hasArrays } from "./index-bounds.ts";
+import type { Plan, PlannedIndex } from "./plan.ts";
+import { branchesOf, conjunctionOf } from "./predicates.ts";
+import { wildcardAccesses } from "./wildcard-access.ts";
+
+export { queryShape } from "./shape.ts";
+
+export interface Query {
+  readonly filter: Filter;
+  readonly sort?: Sort;
+  readonly projection?: Projection;
+  readonly hint?: Doc | string;
+  readonly min?: Doc;
+  readonly max?: Doc;
+  readonly collator?: Collator;
+}
+
+/** Indexes to read, one or a union. */
+interface Candidate {
+  readonly accesses: readonly Access[];
+  readonly exact: boolean;
+  readonly sorted: boolean;
+  readonly narrowness: number;
+}
+
+const MAX_CANDIDATES = 8;
+
+const SCAN_MAKERS: Partial<Record<IndexKind, (index: PlannedIndex, demand: Demand) => Access[]>> = {
+  btree: btreeAccesses,
+  wildcard: wildcardAccesses,
+};
+
+/** The candidates, likeliest first. There is always one. A plan is `sorted` when no order was asked for. */
+export function planQuery(query: Query, indexes: readonly PlannedIndex[]): Plan[] {
+  const hint = isDoc(query.hint) ? unlessEmpty(query.hint) : query.hint;
+  const sort = query.sort?.fields.length ? query.sort : undefined;
+  const natural = naturalOrder(hint, sort);
+  const hinted = hint !== undefined && natural === 0 ? hintedIndex(hint, indexes) : undefined;
+  const conjunction = conjunctionOf(query.filter.condition);
+  const demand: Demand = { conjunction, sort, collator: query.collator, hinted: hinted !== undefined };
+  if (query.min?.size || query.max?.size) return [limitedPlan(query, demand, hinted)];
+  if (natural !== 0) return [collectionScan(demand, natural < 0)];
+
+  const candidates = candidatesFor(demand, hinted ? [hinted] : indexes);
+  if (candidates.length === 0) {
+    if (hinted) fail("NoQueryExecutionPlans", `The hinted index ${hinted.definition.name} cannot answer this query`);
+    return [collectionScan(demand, false)];
+  }
+  const [best] = candidates;
+  const isUnbeatable = hinted || best.narrowness === UNIQUE_LOOKUP || (best.exact && best.sorted);
+  return candidates.slice(0, isUnbeatable ? 1 : MAX_CANDIDATES).map((candidate) => planOf(candidate, query));
+}
+
+function unlessEmpty(document: Doc | undefined): Doc | undefined {
+  return document?.size ? document : undefined;
+}
+
+function isNaturalSort(sort: Sort | undefined): sort is Sort {
+  return sort?.fields[0].path === "$natural";
+}
+
+/** 1 or -1 if the hint or the sort asks for a collection scan. */
+function naturalOrder(hint: Doc | string | undefined, sort: Sort | undefined): number {
+  const hinted = naturalDirection(hint);
+  if (!isNaturalSort(sort)) return hinted;
+  const sorted = sort.fields[0].descending ? -1 : 1;
+  if (hint !== undefined && hinted !== sorted) fail("BadValue", "A $natural sort allows only the same $natural hint");
+  return sorted;
+}
+
+function collectionScan({ conjunction, sort }: Demand, reverse: boolean): Plan {
+  const exact = conjunction.conditions.length === 0;
+  return { scans: [], reverse, exact, sorted: !sort || isNaturalSort(sort), covered: false };
+}
+
+function limitedPlan({ min, max }: Query, demand: Demand, index: PlannedIndex | undefined): Plan {
+  if (!index) fail("NoQueryExecutionPlans", "min and max need a hint that names an index");
+  if (index.definition.kind !== "btree") fail(51174, `min and max cannot use a ${index.definition.kind} index`);
+  const layout = layoutOf(index, demand.collator);
+  const range = rangeBetween(layout, unlessEmpty(min), unlessEmpty(max));
+  const direction = demand.sort ? sortDirection(layout, boundFields(layout, []), demand.sort) : 1;
+  const scans = [new BoundedScan(index, [range], direction < 0, [])];
+  return { ...collectionScan(demand, false), scans, sorted: direction !== 0 };
+}
+
+function candidatesFor(demand: Demand, indexes: readonly PlannedIndex[]): Candidate[] {
+  const candidates: Candidate[] = [];
+  for (const index of indexes) {
+    if (index.definition.hidden) continue;
+    for (const access of SCAN_MAKERS[index.definition.kind]?.(index, demand) ?? []) {
+      candidates.push({
+        accesses: [access],
+        exact: access.exact,
+        sorted: access.sorted,
+        narrowness: access.narrowness,
+      });
+    }
+  }
+  for (const condition of demand.conjunction.conditions) {
+    if (condition.kind !== "or" || candidates.some(isDecisive)) continue;
+    const union = unionFor(condition, demand, indexes);
+    if (union && !isRedundant(union, candidates)) candidates.push(union);
+  }
+  return candidates.length > 1 ? candidates.sort(byPromise) : candidates;
+}
+
+function isDecisive({ exact, narrowness }: Candidate): boolean {
+  return narrowness === UNIQUE_LOOKUP || (exact && narrowness > 0);
+}
+
+/** Whether the branches only repeat a scan that the conditions around them allow. */
+function isRedundant({ accesses, narrowness }: Candidate, others: readonly Candidate[]): boolean {
+  return others.some(
+    (other) =>
+      other.narrowness >= narrowness && accesses.every(({ scan }) => scan.index === other.accesses[0]?.scan.index),
+  );
+}
+
+/** The best scans for each branch of an `or`, if every branch has some. */
+function unionFor(
+  choice: Condition & { kind: "and" | "or" },
+  demand: Demand,
+  indexes: readonly PlannedIndex[],
+): Candidate | undefined {
+  const accesses: Access[] = [];
+  let exact = true;
+  let narrowness = UNIQUE_LOOKUP;
+  for (const conjunction of branchesOf(demand.conjunction, choice)) {
+    const best = candidatesFor({ ...demand, conjunction, sort: undefined, hinted: false }, indexes).at(0);
+    if (!best) return undefined;
+    accesses.push(...best.accesses);
+    exact &&= best.exact;
+    narrowness = Math.min(narrowness, best.narrowness);
+  }
+  return accesses.length > 0 ? { accesses, exact, sorted: !demand.sort, narrowness } : undefined;
+}
+
+function byPromise(left: Candidate, right: Candidate): number {
+  return (
+    Number(right.narrowness === UNIQUE_LOOKUP) - Number(left.narrowness === UNIQUE_LOOKUP) ||
+    Number(right.exact && right.sorted) - Number(left.exact && left.sorted) ||
+    right.narrowness - left.narrowness ||
+    Number(right.sorted) - Number(left.sorted) ||
+    Number(right.exact) - Number(left.exact) ||
+    keyWidth(left) - keyWidth(right)
+  );
+}
+
+function keyWidth({ accesses }: Candidate): number {
+  return accesses.reduce((sum, { scan }) => sum + scan.index.definition.fields.length, 0);
+}
+
+function planOf({ accesses, exact, sorted }: Candidate, query: Query): Plan {
+  const scans = accesses.map(({ scan }) => scan);
+  return { scans, reverse: false, exact, sorted, covered: scans.length === 1 && covers(scans[0].index, query, exact) };
+}
+
+function covers(
+  { definition, arrayPaths }: PlannedIndex,
+  { filter, sort, projection }: Query,
+  exact: boolean,
+): boolean {
+  if (!projection?.plain?.include || definition.kind !== "btree" || definition.collator) return false;
+  const holds = (path: string): boolean =>
+    definition.fields.some((field) => field.path === path && !field.hashed && !hasArrays(field, arrayPaths));
+  return (
+    projection.plain.paths.every(holds) &&
+    (sort?.fields.every(({ path, meta }) => !meta && holds(path)) ?? true) &&
+    (exact || isDecidedByKeys(filter.condition, holds))
+  );
+}
+
+/** A key does not tell a missing field from null, nor one type of number from another. */
+function isDecidedByKeys(condition: Condition, holds: (path: string) => boolean): boolean {
+  if ("children" in condition) return condition.children.every((child) => isDecidedByKeys(child, holds));
+  if (condition.kind === "not") return isDecidedByKeys(condition.child, holds);
+  return (
+    (condition.kind === "compare" || condition.kind === "in" || condition.kind === "regex") && holds(condition.path)
+  );
+}

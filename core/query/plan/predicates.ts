@@ -1,0 +1,85 @@
+// Takes a filter apart into the tests on single paths that every match must pass.
+import type { Condition } from "../filter/condition.ts";
+import { isPosition } from "../indexes/rows.ts";
+
+export interface Predicate {
+  /** The full path, also inside `$elemMatch`. */
+  readonly path: string;
+  readonly condition: Condition;
+  /** The `$elemMatch` operators around it, outermost first. */
+  readonly scopes: readonly Scope[];
+  /** Whether it tests one element of the array at the path, as it is. */
+  readonly onElement: boolean;
+}
+
+interface Scope {
+  readonly path: string;
+}
+
+/** Conditions that must all hold. */
+export interface Conjunction {
+  readonly conditions: readonly Condition[];
+  readonly predicates: readonly Predicate[];
+}
+
+const NO_SCOPES: readonly Scope[] = [];
+
+export function conjunctionOf(condition: Condition): Conjunction {
+  const conditions = conjunctsOf(condition);
+  const predicates: Predicate[] = [];
+  for (const conjunct of conditions) collect(conjunct, NO_SCOPES, predicates);
+  return { conditions, predicates };
+}
+
+export function conjunctsOf(condition: Condition, into: Condition[] = []): Condition[] {
+  if (condition.kind === "and" || (condition.kind === "or" && condition.children.length === 1)) {
+    for (const child of condition.children) conjunctsOf(child, into);
+  } else {
+    into.push(condition);
+  }
+  return into;
+}
+
+/** The conjunction once for each branch of one of its `or` conditions. */
+export function branchesOf({ conditions }: Conjunction, choice: Condition & { kind: "and" | "or" }): Conjunction[] {
+  // Other choices are left to the filter, or the branches would multiply.
+  const rest = conditions.filter((other) => other !== choice).map(sealed);
+  return choice.children.map((branch) => conjunctionOf({ kind: "and", children: [branch, ...rest] }));
+}
+
+/** Always holds, but no bounds settle it, so a plan that lost a condition to it is not exact. */
+const OPAQUE: Condition = { kind: "not", child: { kind: "or", children: [] } };
+
+function sealed(condition: Condition): Condition {
+  return condition.kind === "or" && solePath(condition) === undefined ? OPAQUE : condition;
+}
+
+function collect(condition: Condition, scopes: readonly Scope[], into: Predicate[]): void {
+  const ownPath = solePath(condition);
+  if (ownPath === undefined) return;
+  const outer = scopes.at(-1);
+  // Inside an element, a number may be a position in that element, which no key of the joined path reflects.
+  if (outer && ownPath.split(".").some(isPosition)) return;
+  const path = outer ? `${outer.path}.${ownPath}` : ownPath;
+  into.push({ path, condition, scopes, onElement: false });
+  if (condition.kind === "elemMatchObject") {
+    const inner = [...scopes, { path }];
+    for (const child of conjunctsOf(condition.child)) collect(child, inner, into);
+  } else if (condition.kind === "elemMatchValue") {
+    into.push({ path, condition: condition.child, scopes: [...scopes, { path }], onElement: true });
+  }
+}
+
+/** The path that all of the condition's tests are on, if there is one. */
+function solePath(condition: Condition): string | undefined {
+  if ("path" in condition) return condition.path;
+  if (condition.kind === "not") return solePath(condition.child);
+  if (condition.kind === "documentTest" || condition.children.length === 0) return undefined;
+  const first = solePath(condition.children[0]);
+  return condition.children.every((child, i) => i === 0 || solePath(child) === first) ? first : undefined;
+}
+
+/** Whether one element of the array at `arrayPath` must pass both predicates. */
+export function shareElement(left: Predicate, right: Predicate, arrayPath: string): boolean {
+  return left.scopes.some((scope) => scope.path.length >= arrayPath.length && right.scopes.includes(scope));
+}
