@@ -1,0 +1,127 @@
+import { lazy } from "../../base/lazy.ts";
+
+/** Inclusive ranges of code points, in order and apart. */
+export type CharacterSet = readonly (readonly [number, number])[];
+
+const LAST_CODE_POINT = 0x10ffff;
+const LAST_CASED_CODE_POINT = 0x1e943;
+const KELVIN_SIGN = 0x212a;
+const LONG_S = 0x17f;
+const DOTLESS_I = 0x131;
+
+export const ANY: CharacterSet = [[0, LAST_CODE_POINT]];
+
+/** From pairs of characters: "09af" is the digits and a to f. */
+export function ranges(pairs: string): CharacterSet {
+  const set: [number, number][] = [];
+  for (let i = 0; i < pairs.length; i += 2) set.push([pairs.charCodeAt(i), pairs.charCodeAt(i + 1)]);
+  return set;
+}
+
+export const WORD = ranges("09AZ__az");
+
+export function union(...sets: CharacterSet[]): CharacterSet {
+  const merged: [number, number][] = [];
+  for (const [low, high] of sets.flat().sort((left, right) => left[0] - right[0])) {
+    const last = merged.at(-1);
+    if (last && low <= last[1] + 1) last[1] = Math.max(last[1], high);
+    else merged.push([low, high]);
+  }
+  return merged;
+}
+
+export function complement(set: CharacterSet): CharacterSet {
+  const gaps: [number, number][] = [];
+  let next = 0;
+  for (const [low, high] of set) {
+    if (low > next) gaps.push([next, low - 1]);
+    next = high + 1;
+  }
+  if (next <= LAST_CODE_POINT) gaps.push([next, LAST_CODE_POINT]);
+  return gaps;
+}
+
+export function contains(set: CharacterSet, point: number): boolean {
+  let low = 0;
+  let high = set.length;
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    if (point > set[middle][1]) low = middle + 1;
+    else if (point < set[middle][0]) high = middle;
+    else return true;
+  }
+  return false;
+}
+
+/** One code point that stands for all the cases of a letter. */
+export function foldCase(point: number): number {
+  if (point === DOTLESS_I) return point;
+  const single = (text: string, otherwise: number): number => {
+    const first = text.codePointAt(0) as number;
+    return text.length === (first > 0xffff ? 2 : 1) ? first : otherwise;
+  };
+  const upper = single(String.fromCodePoint(point).toUpperCase(), point);
+  return single(String.fromCodePoint(upper).toLowerCase(), upper);
+}
+
+function caseFamilies(points: Iterable<number>): number[][] {
+  const families = new Map<number, number[]>();
+  for (const point of points) {
+    const folded = foldCase(point);
+    if (folded !== point) families.set(folded, [...(families.get(folded) ?? [folded]), point]);
+  }
+  return [...families.values()];
+}
+
+const asciiFamilies = lazy(() => caseFamilies([...Array(128).keys(), KELVIN_SIGN, LONG_S]));
+const allFamilies = lazy(() => caseFamilies(Array(LAST_CASED_CODE_POINT + 1).keys()));
+
+export function withAllCases(set: CharacterSet): CharacterSet {
+  const families = set.every(([, high]) => high < 128) ? asciiFamilies() : allFamilies();
+  const points = families.filter((family) => family.some((point) => contains(set, point))).flat();
+  return union(
+    set,
+    points.map((point) => [point, point]),
+  );
+}
+
+const PROPERTY_ALIASES = new Map([
+  ["L&", "\\p{LC}"],
+  ["Xan", "\\p{L}\\p{N}"],
+  ["Xwd", "\\p{L}\\p{N}\\p{Mn}\\p{Pc}"],
+  ["Xsp", "\\p{Z}\\t-\\r\\x85"],
+  ["Xps", "\\p{Z}\\t-\\r\\x85"],
+]);
+const properties = new Map<string, CharacterSet>();
+
+/** A Unicode category, script or binary property, read once from the runtime's tables. Undefined if unknown. */
+export function unicodeProperty(name: string): CharacterSet | undefined {
+  const known = properties.get(name);
+  if (known) return known;
+  const test = propertyTest(name);
+  if (!test) return undefined;
+  const set: [number, number][] = [];
+  for (let point = 0; point <= LAST_CODE_POINT; point++) {
+    if (!test.test(String.fromCodePoint(point))) continue;
+    const last = set.at(-1);
+    if (last?.[1] === point - 1) last[1] = point;
+    else set.push([point, point]);
+  }
+  properties.set(name, set);
+  return set;
+}
+
+function propertyTest(name: string): RegExp | undefined {
+  const alias = PROPERTY_ALIASES.get(name);
+  if (alias) return new RegExp(`[${alias}]`, "u");
+  if (!/^(\w+[:=])?\w+$/.test(name)) return undefined;
+  const capitalized = name[0].toUpperCase() + name.slice(1).toLowerCase();
+  for (const spelling of [name.replace(":", "="), `scx=${name}`, capitalized, `scx=${capitalized}`]) {
+    try {
+      return new RegExp(`\\p{${spelling}}`, "u");
+    } catch {
+      // The runtime does not know this spelling.
+    }
+  }
+  return undefined;
+}

@@ -1,0 +1,104 @@
+// Users' regular expressions. They are PCRE's, and none can stall the process.
+import { fail } from "../../base/errors.ts";
+import { lazy } from "../../base/lazy.ts";
+import type { Regex } from "../../base/values.ts";
+import { automatonPattern } from "./automaton.ts";
+import { backtrackingPattern } from "./backtracker.ts";
+import { parsePattern } from "./parser.ts";
+import { compileProgram } from "./program.ts";
+import { invalid, type Node, type Syntax } from "./syntax.ts";
+
+/** Positions count UTF-16 units, as JavaScript's strings do. */
+export interface Match {
+  readonly start: number;
+  readonly end: number;
+  /** The capturing groups, from the first. The whole match is not among them. */
+  readonly groups: (string | undefined)[];
+}
+
+export interface Pattern {
+  test(text: string): boolean;
+  exec(text: string, from: number): Match | undefined;
+}
+
+/** Text that every match starts with. */
+export interface Literal {
+  readonly text: string;
+  /** It must be at the start of the string. */
+  readonly anchored: boolean;
+  /** The pattern asks for nothing else. */
+  readonly whole: boolean;
+}
+
+interface Compiled {
+  readonly pattern: Pattern;
+  readonly literal: Literal | undefined;
+}
+
+const MAX_PATTERN_BYTES = 32764;
+const MAX_CACHED = 200;
+const cache = new Map<string, Compiled>();
+
+export function compilePattern(pattern: string, flags: string): Pattern {
+  return compiled(pattern, flags).pattern;
+}
+
+export function literalOf({ pattern, flags }: Regex): Literal | undefined {
+  return compiled(pattern, flags).literal;
+}
+
+function compiled(source: string, flags: string): Compiled {
+  if (source.includes("\0") || flags.includes("\0")) {
+    fail("BadValue", "Regular expression cannot contain an embedded null byte");
+  }
+  const key = `${flags}\0${source}`;
+  let entry = cache.get(key);
+  if (!entry) {
+    entry = compile(source, flags);
+    if (cache.size >= MAX_CACHED) cache.delete(cache.keys().next().value as string);
+    cache.set(key, entry);
+  }
+  return entry;
+}
+
+function compile(source: string, flags: string): Compiled {
+  for (const flag of flags) if (!"imsxu".includes(flag)) fail(51108, `invalid flag in regex options: ${flag}`);
+  if (Buffer.byteLength(source) > MAX_PATTERN_BYTES) invalid(`it is longer than ${MAX_PATTERN_BYTES} bytes`);
+  const syntax = parsePattern(source, flags);
+  const literal = leadingLiteral(syntax.root);
+  return { literal, pattern: literal?.whole ? literalPattern(literal) : generalPattern(syntax, literal) };
+}
+
+function leadingLiteral(root: Node): Literal | undefined {
+  const items = root.kind === "sequence" ? root.items : [root];
+  const anchored = items[0]?.kind === "anchor" && items[0].anchor === "textStart";
+  let text = "";
+  let next = Number(anchored);
+  for (; next < items.length; next++) {
+    const item = items[next];
+    if (item.kind !== "set" || item.set.length !== 1 || item.set[0][0] !== item.set[0][1]) break;
+    text += String.fromCodePoint(item.set[0][0]);
+  }
+  const whole = next === items.length;
+  return text !== "" || whole ? { text, anchored, whole } : undefined;
+}
+
+function literalPattern({ text: literal, anchored }: Literal): Pattern {
+  return {
+    test: anchored ? (text) => text.startsWith(literal) : (text) => text.includes(literal),
+    exec(text, from) {
+      const start = anchored ? (text.startsWith(literal) ? 0 : -1) : text.indexOf(literal, from);
+      return start < from ? undefined : { start, end: start + literal.length, groups: [] };
+    },
+  };
+}
+
+function generalPattern(syntax: Syntax, literal: Literal | undefined): Pattern {
+  const backtracking = backtrackingPattern(compileProgram(syntax));
+  const engine = lazy(() => automatonPattern(syntax, backtracking));
+  const mayMatch = literal ? literalPattern(literal).test : (): boolean => true;
+  return {
+    test: (text) => mayMatch(text) && engine().test(text),
+    exec: (text, from) => engine().exec(text, from),
+  };
+}

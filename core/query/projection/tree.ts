@@ -1,0 +1,80 @@
+// A projection as a tree of field names, and the two ways to apply one.
+import { fail } from "../../base/errors.ts";
+import type { Doc, Value } from "../../base/values.ts";
+
+/** A field's new value, from the whole input document. */
+export type Compute = (root: Doc) => Value | undefined;
+/** `true` stands for a field that is only named: kept by an inclusion, dropped by an exclusion. */
+export type Entry = true | Compute | Tree;
+
+export class Tree {
+  readonly entries = new Map<string, Entry>();
+  /** Whether anything at or below this level is computed. */
+  computes = false;
+
+  add(parts: readonly string[], entry: true | Compute, collisionCode?: number): void {
+    const collide = (code: number): never => fail(collisionCode ?? code, `Path collision at ${parts.join(".")}`);
+    let level: Tree = this;
+    for (const [depth, name] of parts.entries()) {
+      level.computes ||= entry !== true;
+      const existing = level.entries.get(name);
+      if (depth === parts.length - 1) {
+        level.entries.set(name, existing ? collide(31250) : entry);
+        return;
+      }
+      const next = existing ?? new Tree();
+      level.entries.set(name, next);
+      level = next instanceof Tree ? next : collide(31249);
+    }
+  }
+}
+
+/** Kept fields stay in the document's order, and computed ones follow in the projection's. */
+export function include(tree: Tree, document: Doc, root: Doc): Doc {
+  const result: Doc = new Map();
+  for (const [name, value] of document) {
+    const entry = tree.entries.get(name);
+    if (entry === true) result.set(name, value);
+    else if (entry instanceof Tree) setIfPresent(result, name, includeWithin(entry, value, root));
+  }
+  if (!tree.computes) return result;
+  for (const [name, entry] of tree.entries) {
+    if (typeof entry === "function") setIfPresent(result, name, entry(root));
+    else if (entry !== true && !document.has(name)) setIfPresent(result, name, includeWithin(entry, null, root));
+  }
+  return result;
+}
+
+function includeWithin(tree: Tree, value: Value, root: Doc): Value | undefined {
+  if (value instanceof Map) return include(tree, value, root);
+  if (!Array.isArray(value)) return tree.computes ? include(tree, new Map(), root) : undefined;
+  const kept: Value[] = [];
+  for (const element of value) {
+    const projected = includeWithin(tree, element, root);
+    if (projected !== undefined) kept.push(projected);
+  }
+  return kept;
+}
+
+function setIfPresent(document: Doc, name: string, value: Value | undefined): void {
+  if (value !== undefined) document.set(name, value);
+}
+
+/** Keeps every field but the named ones, and sets the computed ones in place. */
+export function amend(tree: Tree, document: Doc | undefined, root: Doc): Doc {
+  const result: Doc = new Map(document);
+  for (const [name, entry] of tree.entries) {
+    let value: Value | undefined;
+    if (typeof entry === "function") value = entry(root);
+    else if (entry !== true) value = amendWithin(entry, result.get(name), root);
+    if (value === undefined) result.delete(name);
+    else result.set(name, value);
+  }
+  return result;
+}
+
+function amendWithin(tree: Tree, value: Value | undefined, root: Doc): Value | undefined {
+  if (value instanceof Map) return amend(tree, value, root);
+  if (Array.isArray(value)) return value.map((element) => amendWithin(tree, element, root) as Value);
+  return tree.computes ? amend(tree, undefined, root) : value;
+}
