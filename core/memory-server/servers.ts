@@ -1,0 +1,93 @@
+import { type Launch, Lifecycle } from "./lifecycle.ts";
+import {
+  type AuthOptions,
+  type InstanceOptions,
+  type ReplSetOptions,
+  refuseOtherOptions,
+  serviceOptionsOf,
+} from "./options.ts";
+
+export interface MongoMemoryServerOpts {
+  instance?: InstanceOptions;
+  auth?: AuthOptions;
+  binary?: object;
+  spawn?: object;
+}
+
+export interface MongoMemoryReplSetOpts {
+  replSet?: ReplSetOptions;
+  /** A member for each entry. The members share one cluster, whose port and path are the first entry's. */
+  instanceOpts?: InstanceOptions[];
+  binary?: object;
+}
+
+export interface InstanceInfo {
+  readonly ip: string;
+  readonly port: number;
+  readonly dbName: string;
+  readonly dbPath: string | undefined;
+}
+
+const DEFAULT_SET_NAME = "testset";
+
+export class MongoMemoryServer extends Lifecycle {
+  constructor(public opts: MongoMemoryServerOpts = {}) {
+    super();
+  }
+
+  static async create(opts?: MongoMemoryServerOpts): Promise<MongoMemoryServer> {
+    const server = new MongoMemoryServer(opts);
+    await server.start();
+    return server;
+  }
+
+  get instanceInfo(): InstanceInfo | undefined {
+    const { ip = "127.0.0.1", dbName = "", dbPath } = this.opts.instance ?? {};
+    return this.listener && { ip, port: this.listener.port, dbName, dbPath };
+  }
+
+  async ensureInstance(): Promise<InstanceInfo> {
+    await (this.state === "new" || this.state === "stopped" ? this.start() : this.waitUntilRunning());
+    return this.instanceInfo as InstanceInfo;
+  }
+
+  getUri(otherDbName?: string, otherIp?: string): string {
+    return this.uriOf(otherDbName, otherIp);
+  }
+
+  protected launch(): Launch {
+    refuseOtherOptions(this.opts, ["instance", "auth", "binary", "spawn"]);
+    const { instance = {} } = this.opts;
+    return { service: serviceOptionsOf(instance), address: instance };
+  }
+}
+
+export class MongoMemoryReplSet extends Lifecycle {
+  constructor(private readonly opts: MongoMemoryReplSetOpts = {}) {
+    super();
+  }
+
+  static async create(opts?: MongoMemoryReplSetOpts): Promise<MongoMemoryReplSet> {
+    const replSet = new MongoMemoryReplSet(opts);
+    await replSet.start();
+    return replSet;
+  }
+
+  get replSetOpts(): ReplSetOptions & { name: string; count: number } {
+    const { replSet = {}, instanceOpts = [] } = this.opts;
+    const count = Math.max(replSet.count ?? 1, instanceOpts.length);
+    return { ...replSet, name: replSet.name ?? DEFAULT_SET_NAME, count };
+  }
+
+  getUri(otherDbName?: string, otherIp?: string): string {
+    return `${this.uriOf(otherDbName, otherIp)}?replicaSet=${encodeURIComponent(this.replSetOpts.name)}`;
+  }
+
+  protected launch(): Launch {
+    refuseOtherOptions(this.opts, ["replSet", "instanceOpts", "binary"]);
+    const [first = {}, ...others] = this.opts.instanceOpts ?? [];
+    for (const other of others) refuseOtherOptions(other, ["storageEngine", "launchTimeout"]);
+    const replSet = this.replSetOpts;
+    return { service: serviceOptionsOf(first, replSet), address: { ...first, ip: first.ip ?? replSet.ip } };
+  }
+}

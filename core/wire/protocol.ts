@@ -1,0 +1,28 @@
+// MongoDB's wire protocol. Integers are little-endian. Every message starts with
+//
+//    0  i32  length, with this header
+//    4  i32  its id
+//    8  i32  the id of the message that it answers
+//   12  i32  operation
+//
+// OP_MSG goes on with flags, then sections: one body (kind 0, a document) and any sequences (kind 1: a length, a field
+// name, documents back to back). A CRC-32C of all before it may end it.
+export const HEADER_BYTES = 16;
+export const ID_OFFSET = 4;
+export const ANSWERS_OFFSET = 8;
+export const OPERATION_OFFSET = 12;
+export const CHECKSUM_BYTES = 4;
+export const MAX_MESSAGE_BYTES = 48_000_000;
+/** A command or a reply may be a little larger than the largest document, so that it can hold one. */
+export const MAX_BODY_BYTES = 16 * 1024 * 1024 + 16 * 1024;
+
+export const Operation = { reply: 1, query: 2004, compressed: 2012, message: 2013 } as const;
+export const Flag = { checksum: 1, moreToCome: 2, exhaustAllowed: 1 << 16 } as const;
+export const Section = { body: 0, sequence: 1 } as const;
+
+export const HELLO_NAMES: ReadonlySet<string | undefined> = new Set(["hello", "isMaster", "ismaster"]);
+
+/** The stream cannot be trusted any further, so the connection closes without a reply. */
+export class BrokenStream extends Error {
+  override readonly name = "BrokenStream";
+}

@@ -1,0 +1,3 @@
+import { replayCases } from "./suite.ts";
+
+replayCases({ sharded: true });

@@ -1,0 +1,4 @@
+import { Decimal128, open } from "shardlite";
+import exercise from "./exercise.cjs";
+
+exercise({ open, Decimal128 }, "bundled-data").then(console.log);

@@ -1,0 +1,32 @@
+// Runs the acceptance scenarios through the wire door, each file on a cluster of its own.
+import { afterAll, beforeAll, describe, test } from "vitest";
+import { open } from "../../core/index.ts";
+import { openCluster } from "./helpers.mjs";
+
+const FILES = ["core-routing", "core-shard-collection", "core-split", "core-hashed", "core-move-chunk"];
+const SCENARIO_MS = 120_000;
+
+for (const file of FILES) {
+  const scenarios: Record<string, (cluster: unknown) => Promise<void>> = (await import(`./${file}.mjs`)).default;
+
+  describe(file, () => {
+    let client: Awaited<ReturnType<typeof open>>;
+    let uri: string;
+
+    beforeAll(async () => {
+      client = await open(":memory:", { shards: 3, members: file.startsWith("core-") ? 1 : 2 });
+      ({ uri } = await client.listen({ port: 0 }));
+    });
+
+    afterAll(() => client?.close());
+
+    for (const [i, [title, body]] of Object.entries(scenarios).entries()) {
+      test(title, { timeout: SCENARIO_MS }, async ({ onTestFinished }) => {
+        const { cluster, prepare, restore } = openCluster(uri, `scenario_${i}`);
+        onTestFinished(restore);
+        await prepare();
+        await body(cluster);
+      });
+    }
+  });
+}
