@@ -1,0 +1,67 @@
+import type { Collator } from "../../base/compare.ts";
+import { lazy } from "../../base/lazy.ts";
+import { type Doc, doc } from "../../base/values.ts";
+import type { Mapping } from "./mapping.ts";
+import { type CollationOptions, completeOptions, parseOptions, tailoringOf } from "./options.ts";
+import { KeyMaker } from "./sort-key.ts";
+import type { Tailoring } from "./table.ts";
+import { applyTailoring } from "./tailoring.ts";
+
+/** Names the table and the form of the sort keys. An index records it, because its stored keys depend on both. */
+export const COLLATION_TABLE_VERSION = "cldr-41.1";
+
+const MAX_CACHED_COLLATORS = 64;
+const MAX_CACHED_KEYS = 2048;
+const MAX_CACHED_TEXT_LENGTH = 128;
+
+interface Locale {
+  readonly tailoring: Tailoring;
+  readonly mapping: () => Mapping;
+}
+
+const locales = new Map<string, Locale>();
+const collators = new Map<string, Collator>();
+
+/** Undefined for the simple collation, which compares code points. To tell two collators apart, compare `spec`. */
+export function makeCollator(spec: Doc | undefined): Collator | undefined {
+  if (!spec || spec.size === 0) return undefined;
+  const given = parseOptions(spec);
+  if (given.locale === "simple") return undefined;
+  const locale = localeNamed(given.locale);
+  const options = completeOptions(given, locale.tailoring.defaults);
+  const name = Object.values(options).join();
+  let collator = collators.get(name);
+  if (!collator) {
+    if (collators.size >= MAX_CACHED_COLLATORS) collators.clear();
+    collator = newCollator(options, locale);
+    collators.set(name, collator);
+  }
+  return collator;
+}
+
+function localeNamed(name: string): Locale {
+  let locale = locales.get(name);
+  if (!locale) {
+    const tailoring = tailoringOf(name);
+    locale = { tailoring, mapping: lazy(() => applyTailoring(tailoring)) };
+    locales.set(name, locale);
+  }
+  return locale;
+}
+
+function newCollator(options: CollationOptions, { tailoring, mapping }: Locale): Collator {
+  const maker = lazy(() => new KeyMaker(options, mapping(), tailoring.reorder));
+  // A filter or a sort asks for the same text's key many times over.
+  const recent = new Map<string, string>();
+  return {
+    spec: doc(options),
+    sortKey(text: string): string {
+      let key = recent.get(text);
+      if (key !== undefined) return key;
+      key = maker().keyOf(text);
+      if (recent.size >= MAX_CACHED_KEYS) recent.clear();
+      if (text.length <= MAX_CACHED_TEXT_LENGTH) recent.set(text, key);
+      return key;
+    },
+  };
+}

@@ -1,0 +1,153 @@
+// Sort keys by the Unicode Collation Algorithm: every primary weight, then every secondary, and so on, as characters.
+import type { Mapping } from "./mapping.ts";
+import type { CollationOptions } from "./options.ts";
+import { type CollationElement, LetterCase, rootTable, TRAIL_RANGE, type Weight } from "./table.ts";
+
+/** What one collation element adds to each level of a key. */
+interface Piece {
+  readonly primary: string;
+  readonly secondary: string;
+  readonly letterCase: string;
+  readonly tertiary: string;
+  /** A space or punctuation under `alternate: "shifted"`, which counts at the fourth level only. */
+  readonly isShifted: boolean;
+}
+
+const LEVEL_END = "\x01";
+const UNSHIFTED = "\u{10ffff}";
+/** ICU reads a longer run of digits as several numbers. */
+const MAX_NUMBER_DIGITS = 254;
+const MAX_CACHED_UNITS = 20_000;
+const NOT_ASCII = /[^\0-\x7f]/gu;
+
+/** Keeps order, and avoids the separator and the surrogates. */
+function characterOf(value: number): string {
+  return String.fromCodePoint(value < 0xd7fe ? value + 2 : value + 0x802);
+}
+
+function anchorOf(weight: Weight): number {
+  return typeof weight === "number" ? weight : weight.anchor;
+}
+
+/** Each root weight has three characters: for what a tailoring put before it, for itself, and for what comes after. */
+function encodeWeight(weight: Weight, anchor = anchorOf(weight)): string {
+  if (typeof weight === "number") return weight === 0 ? "" : characterOf(3 * anchor + 1);
+  return characterOf(3 * anchor + 1 + weight.side) + characterOf(weight.rank);
+}
+
+export class KeyMaker {
+  private readonly root = rootTable();
+  private readonly pieces = new Map<string, Piece[]>();
+
+  constructor(
+    private readonly options: CollationOptions,
+    private readonly mapping: Mapping,
+    private readonly firstScripts: readonly string[],
+  ) {}
+
+  keyOf(text: string): string {
+    const { strength, caseLevel, backwards, alternate } = this.options;
+    let primaries = "";
+    let secondaries = "";
+    let cases = "";
+    let tertiaries = "";
+    let quaternaries = "";
+    let afterShifted = false;
+    for (const piece of this.piecesOf(text)) {
+      if (piece.primary !== "") afterShifted = piece.isShifted;
+      if (afterShifted) {
+        quaternaries += piece.primary;
+        continue;
+      }
+      primaries += piece.primary;
+      secondaries = backwards ? piece.secondary + secondaries : secondaries + piece.secondary;
+      cases += piece.letterCase;
+      tertiaries += piece.tertiary;
+      if (strength > 3) quaternaries += UNSHIFTED;
+    }
+    const levels = [primaries];
+    if (strength > 1) levels.push(secondaries);
+    if (caseLevel) levels.push(cases);
+    if (strength > 2) levels.push(tertiaries);
+    if (strength > 3 && alternate === "shifted") levels.push(quaternaries);
+    if (strength > 4) levels.push(text.normalize("NFD"));
+    return levels.join(LEVEL_END);
+  }
+
+  private piecesOf(text: string): Piece[] {
+    const { normalization, numericOrdering } = this.options;
+    // Without `normalization`, characters still decompose, but their marks are not put in order.
+    const decomposed = normalization ? text.normalize("NFD") : text.replace(NOT_ASCII, (one) => one.normalize("NFD"));
+    const pieces: Piece[] = [];
+    let digits = "";
+    for (const unit of this.mapping.split(decomposed)) {
+      const digit = numericOrdering ? this.root.digits.get(unit) : undefined;
+      if (digit !== undefined) {
+        digits += digit;
+        continue;
+      }
+      if (digits !== "") this.addNumber(pieces, digits);
+      digits = "";
+      for (const piece of this.piecesOfUnit(unit)) pieces.push(piece);
+    }
+    if (digits !== "") this.addNumber(pieces, digits);
+    return pieces;
+  }
+
+  /** A number sorts just before the digits, by its length and then by its own digits. */
+  private addNumber(pieces: Piece[], digits: string): void {
+    const [zero] = this.piecesOfUnit("0");
+    const lead = characterOf(3 * this.root.groups.DIGIT[0]);
+    for (let at = 0; at < digits.length; at += MAX_NUMBER_DIGITS) {
+      while (at < digits.length - 1 && digits[at] === "0") at++;
+      const number = digits.slice(at, at + MAX_NUMBER_DIGITS);
+      pieces.push({ ...zero, primary: lead + characterOf(number.length) + number });
+    }
+  }
+
+  private piecesOfUnit(unit: string): Piece[] {
+    let pieces = this.pieces.get(unit);
+    if (!pieces) {
+      const elements = this.mapping.elementsOfUnit(unit).filter(({ weights }) => weights.some(Boolean));
+      pieces = elements.map((element) => this.pieceOf(element));
+      if (this.pieces.size >= MAX_CACHED_UNITS) this.pieces.clear();
+      this.pieces.set(unit, pieces);
+    }
+    return pieces;
+  }
+
+  private pieceOf({ weights: [primary, secondary, tertiary], letterCase }: CollationElement): Piece {
+    const { strength, caseLevel, caseFirst, alternate, maxVariable } = this.options;
+    const { groups, lastPunctuation } = this.root;
+    const caseWeight = characterOf(caseFirst === "upper" ? LetterCase.upper - letterCase : letterCase);
+    const lastShifted = maxVariable === "space" ? groups.PUNCTUATION[0] - 1 : lastPunctuation;
+    return {
+      primary: this.encodePrimary(primary),
+      secondary: encodeWeight(secondary),
+      letterCase: caseLevel && (strength === 1 ? primary : secondary) !== 0 ? caseWeight : "",
+      tertiary: (caseFirst !== "off" && !caseLevel ? caseWeight : "") + encodeWeight(tertiary),
+      isShifted: alternate === "shifted" && anchorOf(primary) >= groups.SPACE[0] && anchorOf(primary) <= lastShifted,
+    };
+  }
+
+  private encodePrimary(weight: Weight): string {
+    const anchor = anchorOf(weight);
+    if (anchor <= 0xffff) return encodeWeight(weight, this.reorder(anchor));
+    return encodeWeight(this.reorder(Math.floor(anchor / TRAIL_RANGE))) + encodeWeight(weight, anchor % TRAIL_RANGE);
+  }
+
+  /** Moves the locale's own scripts to just after the digits, and the others up to make room. */
+  private reorder(primary: number): number {
+    const { groups } = this.root;
+    let next = groups.Latn[0];
+    if (primary < next) return primary;
+    let displaced = 0;
+    for (const script of this.firstScripts) {
+      const [start, end] = groups[script];
+      if (primary >= start && primary < end) return next + primary - start;
+      next += end - start;
+      if (primary < start) displaced += end - start;
+    }
+    return primary + displaced;
+  }
+}

@@ -1,0 +1,110 @@
+// Applies a locale's rules, such as Spanish `&N<ñ<<<Ñ`, to the root order.
+import { Mapping } from "./mapping.ts";
+import {
+  COMMON_SECONDARY,
+  COMMON_TERTIARY,
+  type CollationElement,
+  LetterCase,
+  makeElement,
+  type Rule,
+  rootTable,
+  type TailoredWeight,
+  type Tailoring,
+  type Weight,
+} from "./table.ts";
+
+/** The level at which each relation differs. Fourth-level differences (Japanese kana) are not kept. */
+const LEVELS: Readonly<Record<string, number | undefined>> = { "<": 0, "<<": 1, "<<<": 2 };
+const LAST_SECONDARY = 0x1ff;
+const IGNORABLE = makeElement(0, 0, 0);
+
+export function applyTailoring({ rules, suppressed }: Tailoring): Mapping {
+  const builder = new Builder(new Mapping(suppressed));
+  for (const rule of rules) builder.apply(rule);
+  return builder.finish();
+}
+
+function specialPosition(name: string): CollationElement | undefined {
+  switch (name) {
+    case "[last regular]":
+      return makeElement(rootTable().groups.Hani[0], COMMON_SECONDARY, COMMON_TERTIARY);
+    case "[last primary ignorable]":
+      return makeElement(0, LAST_SECONDARY, COMMON_TERTIARY);
+    case "[last tertiary ignorable]":
+      return IGNORABLE;
+    default:
+      return undefined;
+  }
+}
+
+class Builder {
+  private readonly root = new Mapping();
+  /** The new weights, in order, on each side of a root weight at each level. */
+  private readonly chains = new Map<string, TailoredWeight[]>();
+  private position: CollationElement[] = [];
+  private goesBefore = false;
+
+  constructor(private readonly mapping: Mapping) {}
+
+  apply([operator, text, extension = "", prefix = ""]: Rule): void {
+    if (operator.startsWith("&")) {
+      const special = specialPosition(text);
+      this.position = special ? [special] : this.elementsOf(text);
+      this.goesBefore = operator !== "&";
+    } else if (operator.endsWith("*")) {
+      for (const character of text) this.relate(LEVELS[operator.slice(0, -1)], character, "", "");
+    } else this.relate(LEVELS[operator], text, extension, prefix);
+  }
+
+  finish(): Mapping {
+    for (const chain of this.chains.values()) {
+      for (const [rank, weight] of chain.entries()) weight.rank = rank;
+    }
+    return this.mapping;
+  }
+
+  private elementsOf(text: string): CollationElement[] {
+    return text === "" ? [] : this.mapping.elementsOf(text.normalize("NFD"));
+  }
+
+  private relate(level: number | undefined, text: string, extension: string, prefix: string): void {
+    if (level !== undefined) this.advance(level);
+    // Text that counts only after a prefix is mapped together with that prefix.
+    const elements = [...this.elementsOf(prefix), ...this.withCasesOf(text), ...this.elementsOf(extension)];
+    this.mapping.set((prefix + text).normalize("NFD"), elements);
+  }
+
+  /** Moves the position on by the least step at a level. Trailing elements too weak for that level are dropped. */
+  private advance(level: number): void {
+    const last = this.position.findLastIndex(({ weights }) => weights.slice(0, level + 1).some(Boolean));
+    const { weights } = this.position[last] ?? IGNORABLE;
+    const next: [Weight, Weight, Weight] = [weights[0], level > 1 ? weights[1] : COMMON_SECONDARY, COMMON_TERTIARY];
+    next[level] = this.insertBeside(weights[level], level);
+    this.position = [...this.position.slice(0, Math.max(last, 0)), { weights: next, letterCase: LetterCase.lower }];
+    this.goesBefore = false;
+  }
+
+  private insertBeside(neighbor: Weight, level: number): TailoredWeight {
+    const isRoot = typeof neighbor === "number";
+    const weight: TailoredWeight = isRoot
+      ? { anchor: neighbor, side: this.goesBefore ? -1 : 1, rank: 0 }
+      : { ...neighbor };
+    const name = `${level} ${weight.anchor} ${weight.side}`;
+    const chain = this.chains.get(name) ?? [];
+    this.chains.set(name, chain);
+    if (isRoot) chain.splice(this.goesBefore ? chain.length : 0, 0, weight);
+    else chain.splice(chain.lastIndexOf(neighbor) + (this.goesBefore ? 0 : 1), 0, weight);
+    return weight;
+  }
+
+  /** The position's letters take the cases of the text's own. The last stands for all that remain, as in "Ch". */
+  private withCasesOf(text: string): CollationElement[] {
+    const letters = this.root.elementsOf(text.normalize("NFD")).filter(({ weights }) => weights[0] !== 0);
+    const last = this.position.findLastIndex(({ weights }) => weights[0] !== 0);
+    return this.position.map(({ weights }, i) => {
+      const own = weights[0] === 0 ? [] : letters.splice(0, i === last ? letters.length : 1);
+      const first = own[0]?.letterCase ?? LetterCase.lower;
+      return { weights, letterCase: own.every(({ letterCase }) => letterCase === first) ? first : LetterCase.mixed };
+    });
+  }
+}
