@@ -51,7 +51,8 @@ export class BoundedScan implements IndexScan {
 
 export function layoutOf({ definition, arrayPaths }: PlannedIndex, queryCollator: Collator | undefined): KeyLayout {
   const { fields, collator } = definition;
-  return { fields, arrayPaths, collator, sameCollation: isSameCollation(collator, queryCollator) };
+  const sparse = definition.sparse || definition.kind === "wildcard";
+  return { fields, arrayPaths, collator, sameCollation: isSameCollation(collator, queryCollator), sparse };
 }
 
 export function btreeAccesses(index: PlannedIndex, demand: Demand): Access[] {

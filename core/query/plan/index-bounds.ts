@@ -27,6 +27,8 @@ export interface KeyLayout {
   readonly arrayPaths: ReadonlySet<string>;
   readonly collator: Collator | undefined;
   readonly sameCollation: boolean;
+  /** Whether keys for missing fields are left out. */
+  readonly sparse: boolean;
 }
 
 export interface FieldBounds {
@@ -88,6 +90,8 @@ function boundPredicates(
     if (predicate.path !== field.path) continue;
     const { condition, onElement } = predicate;
     const bounds = boundsOf(condition, onElement ? { ...traits, multikey: false, underArray: false } : traits);
+    // The element that lacks the field has no key, even if another has the field.
+    if (underArray && layout.sparse && !needsField(bounds)) continue;
     if (!underArray || !isPositional(field, arrayPaths)) bound.push([predicate, bounds]);
     // Keys follow a position alone, while a filter also tries it as a name in each element, and finds it missing.
     else if (!onElement && !includesNull(bounds.intervals)) bound.push([predicate, { ...bounds, exact: false }]);

@@ -19,7 +19,13 @@ export function shardKeyRanges(condition: Condition, keyPattern: Doc, collator?:
     fieldsByPattern.set(keyPattern, fields);
   }
   // A shard key holds no arrays, and compares strings by code point whatever the collection's collation.
-  const layout: KeyLayout = { fields, arrayPaths: NO_ARRAYS, collator: undefined, sameCollation: !collator };
+  const layout: KeyLayout = {
+    fields,
+    arrayPaths: NO_ARRAYS,
+    collator: undefined,
+    sameCollation: !collator,
+    sparse: false,
+  };
   return rangesFor(conjunctionOf(condition), layout);
 }
 
@@ -46,7 +52,7 @@ function uniteRanges(ranges: KeyRange[]): KeyRange[] {
 function intersectRanges(left: readonly KeyRange[], right: readonly KeyRange[]): KeyRange[] {
   const shared: KeyRange[] = [];
   for (let i = 0, j = 0; i < left.length && j < right.length; ) {
-    const low = left[i].low > right[j].low ? left[i].low : right[j].low;
+    const low = compareKeys(left[i].low, right[j].low) > 0 ? left[i].low : right[j].low;
     const high = left[i].high < right[j].high ? left[i++].high : right[j++].high;
     if (low < high) shared.push({ low, high });
   }

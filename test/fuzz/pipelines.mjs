@@ -1,0 +1,85 @@
+// Random pipelines whose results MongoDB promises. Whatever depends on order comes after a sort without ties.
+import { expression, fieldPath, safeExpression } from "./expressions.mjs";
+import { filter, totalSort } from "./queries.mjs";
+import { NAMES, namedPath, separatePaths } from "./values.mjs";
+
+const BY_ID = { $sort: { _id: 1 } };
+
+function flags(random, flag) {
+  return Object.fromEntries(separatePaths(random, 3, namedPath).map((path) => [path, flag]));
+}
+
+/** Stages that keep each `_id` distinct. */
+function middleStages(random, paths) {
+  return random.oneOf(
+    () => [{ $match: filter(random, paths) }],
+    () => [{ $match: filter(random, paths) }],
+    () => [{ $project: flags(random, random.integer(0, 1)) }],
+    () => [{ $set: { [namedPath(random)]: safeExpression(random) } }],
+    () => [{ $unset: separatePaths(random, 2, namedPath) }],
+    () => [{ $replaceWith: { _id: "$_id", ...random.fields(1, 3, NAMES, () => safeExpression(random)) } }],
+    () => [{ $sort: totalSort(random) }, { [random.pick(["$limit", "$skip"])]: random.integer(1, 6) }],
+  );
+}
+
+function accumulator(random) {
+  const input = fieldPath(random);
+  return random.oneOf(
+    () => ({ $count: {} }),
+    // Small integers, whose sum does not depend on their order.
+    () => ({ [random.pick(["$sum", "$avg"])]: { $cond: [{ $in: [input, [0, 1, 2, 3]] }, input, "$_id"] } }),
+    () => ({ [random.pick(["$first", "$last", "$push", "$min", "$max"])]: input }),
+    () => ({ [random.pick(["$firstN", "$lastN"])]: { input, n: 2 } }),
+    () => ({ [random.pick(["$top", "$bottom"])]: { output: input, sortBy: { _id: -1 } } }),
+  );
+}
+
+function windowFields(random) {
+  const window = { documents: [random.pick(["unbounded", -1, 0]), random.pick(["unbounded", 1, 0])] };
+  const x = random.oneOf(
+    () => ({ [random.pick(["$push", "$first", "$last"])]: fieldPath(random), window }),
+    () => ({ $sum: "$_id", window }),
+    () => ({ $shift: { output: fieldPath(random), by: random.integer(-2, 2) } }),
+    () => ({ $documentNumber: {} }),
+  );
+  return { $setWindowFields: { partitionBy: { $type: fieldPath(random) }, sortBy: { _id: 1 }, output: { x } } };
+}
+
+function join(random) {
+  const on = { localField: random.pick(NAMES), foreignField: namedPath(random) };
+  return { $lookup: { from: "c", ...on, pipeline: [BY_ID, { $project: { _id: 1 } }], as: "x" } };
+}
+
+/** `{ stages, ordered?, anyNumberType? }`; the last where any of several equal numbers may be the one that is shown. */
+function ending(random, paths) {
+  const computed = () => ({ stages: [{ $project: { x: expression(random, random.integer(1, 3)) } }] });
+  const outputs = () => random.fields(1, 2, ["x", "y"], () => accumulator(random));
+  const unwinding = () => ({
+    path: fieldPath(random),
+    preserveNullAndEmptyArrays: random.chance(0.5),
+    ...random.maybe(0.5, () => ({ includeArrayIndex: "x" })),
+  });
+  return random.oneOf(
+    computed,
+    computed,
+    computed,
+    () => ({ stages: [{ $sort: totalSort(random) }], ordered: true }),
+    () => ({ stages: [{ $unwind: unwinding() }, { $match: random.maybe(0.5, () => filter(random, paths)) }] }),
+    () => ({ stages: [BY_ID, { $group: { _id: safeExpression(random), ...outputs() } }], anyNumberType: true }),
+    () =>
+      random.oneOf(
+        () => ({ stages: [{ $count: "n" }] }),
+        () => ({ stages: [join(random)] }),
+        () => ({ stages: [windowFields(random)] }),
+        () => ({ stages: [{ $unionWith: { coll: "c", pipeline: middleStages(random, paths) } }] }),
+        () => ({ stages: [{ $facet: { x: [...middleStages(random, paths), BY_ID], y: [{ $count: "n" }] } }] }),
+        () => ({ stages: [{ $bucket: { groupBy: fieldPath(random), boundaries: [0, 2, 4], default: "other" } }] }),
+      ),
+  );
+}
+
+export function pipeline(random, paths) {
+  const leading = random.list(0, 2, () => middleStages(random, paths)).flat();
+  const { stages, ...promises } = ending(random, paths);
+  return { stages: [...leading, ...stages], ...promises };
+}

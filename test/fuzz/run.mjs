@@ -1,0 +1,87 @@
+#!/usr/bin/env node
+// The differential fuzzer. See README.md.
+import { Command, InvalidArgumentError } from "commander";
+import { makeCase } from "./cases.mjs";
+import { compareCase, ReferenceDown } from "./compare.mjs";
+import { openReference, openTarget } from "./servers.mjs";
+import { shrink } from "./shrink.mjs";
+
+function wholeNumber(text) {
+  if (!/^\d+$/.test(text)) throw new InvalidArgumentError("It must be a whole number.");
+  return Number(text);
+}
+
+const program = new Command("npm run fuzz --")
+  .description("Sends random commands to Shardlite and to MongoDB, and prints each difference as a conformance case.")
+  .option("--seed <n>", "the first case's seed; each later case takes the next", wholeNumber, 1)
+  .option("--commands <n>", "how many commands to compare", wholeNumber, 10_000)
+  .option("--shards <n>", "shard Shardlite's collection by hashed _id over this many shards", wholeNumber, 0)
+  .option("--pipelines", "send mostly pipelines and expressions")
+  .option("--differences <n>", "stop after this many", wholeNumber, 1)
+  .option("--shrink <n>", "how many smaller cases to try for each difference", wholeNumber, 600)
+  .option("--mongo <uri>", "a running mongod; without it, one is started from the folder MONGO_BIN")
+  .option("--target <uri>", "a running server to test instead of the built package")
+  .parse();
+const options = program.opts();
+if (!options.mongo && !process.env.MONGO_BIN) program.error("Give --mongo, or set MONGO_BIN to the folder of mongod.");
+
+const sharded = options.shards > 0;
+const servers = {};
+
+/** A case that brings the reference down compares nothing. */
+async function compare(steps) {
+  try {
+    return await compareCase(
+      { steps },
+      { reference: servers.reference.client, target: servers.target.client, sharded },
+    );
+  } catch (error) {
+    if (!(error instanceof ReferenceDown)) throw error;
+    console.error(`mongod gave no answer (${error.message}); ${options.mongo ? "reconnecting" : "restarting it"}`);
+    await servers.reference.stop();
+    servers.reference = await openReference(options.mongo);
+    return { compared: 0 };
+  }
+}
+
+async function report({ id, steps }, difference) {
+  const small = await shrink(steps, difference, async (fewer) => (await compare(fewer)).difference, options.shrink);
+  const recorded = small.steps.map(({ anyNumberType: _, ...step }, i) => ({
+    ...step,
+    expect: small.difference.answers[i],
+  }));
+  console.error(`${id} differs at its last step`);
+  console.error(`  command  ${JSON.stringify(small.steps.at(-1).run)}`);
+  console.error(`  expected ${JSON.stringify(small.difference.expected)}`);
+  console.error(`  actual   ${JSON.stringify(small.difference.actual)}`);
+  console.log(JSON.stringify({ id, sharded: sharded || undefined, steps: recorded }));
+}
+
+async function fuzz() {
+  let commands = 0;
+  let differences = 0;
+  let seed = options.seed;
+  while (commands < options.commands && differences < options.differences) {
+    const testCase = makeCase(seed++, { sharded, pipelines: options.pipelines });
+    const { compared, difference } = await compare(testCase.steps);
+    commands += compared;
+    if (!difference) continue;
+    differences++;
+    await report(testCase, difference);
+  }
+  console.error(`${commands} commands, seeds ${options.seed} to ${seed - 1}, differences: ${differences}`);
+  return differences;
+}
+
+async function stopServers() {
+  await Promise.all(Object.values(servers).map((server) => server.stop()));
+}
+
+for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => stopServers().finally(() => process.exit(130)));
+try {
+  servers.target = await openTarget(options.target, options.shards);
+  servers.reference = await openReference(options.mongo);
+  process.exitCode = (await fuzz()) > 0 ? 1 : 0;
+} finally {
+  await stopServers();
+}
