@@ -1,3 +1,4 @@
+import type { Clock } from "../base/clock.ts";
 import type { Collator } from "../base/compare.ts";
 import type { Value } from "../base/values.ts";
 
@@ -6,4 +7,6 @@ export interface QueryContext {
   readonly collator?: Collator;
   /** The command's `let` variables, evaluated, and the system's: `NOW` and `CLUSTER_TIME`. */
   readonly variables?: ReadonlyMap<string, Value>;
+  /** For `$currentDate`, which without it gives `$$NOW`. */
+  readonly clock?: Clock;
 }

@@ -1,0 +1,182 @@
+// Arithmetic on the proleptic Gregorian calendar. Dates are milliseconds since 1970, and may lie beyond Date's range.
+import { fail } from "../base/errors.ts";
+import { DAY_MS, findTimeZone, fromLocal, type TimeZone, toLocal, UTC } from "./time-zone.ts";
+
+const UNIT_MS = { millisecond: 1, second: 1000, minute: 60_000, hour: 3_600_000, day: DAY_MS, week: 7 * DAY_MS };
+const UNIT_MONTHS = { month: 1, quarter: 3, year: 12 };
+
+export type TimeUnit = keyof typeof UNIT_MS | keyof typeof UNIT_MONTHS;
+/** A zone or its name. */
+type Zone = TimeZone | string;
+
+export const MONTH_NAMES =
+  "January February March April May June July August September October November December".split(" ");
+export const WEEKDAY_NAMES = "sunday monday tuesday wednesday thursday friday saturday".split(" ");
+
+const DAYS_IN_400_YEARS = 146_097;
+/** From 1 March of the year 0, which puts each leap day last in its year, to 1 January 1970. */
+const EPOCH_DAYS = 719_468;
+const MAX_DATE_MS = 2 ** 63;
+/** Saturday 1 January 2000, from which `truncateDate` counts its bins. */
+const BIN_ORIGIN_DAY = 10_957;
+
+export interface CivilDate {
+  readonly year: number;
+  /** From 1. */
+  readonly month: number;
+  readonly day: number;
+}
+
+export function isTimeUnit(name: unknown): name is TimeUnit {
+  return typeof name === "string" && (Object.hasOwn(UNIT_MS, name) || Object.hasOwn(UNIT_MONTHS, name));
+}
+
+function countsMonths(unit: TimeUnit): unit is keyof typeof UNIT_MONTHS {
+  return unit === "month" || unit === "quarter" || unit === "year";
+}
+
+function resolve(zone: Zone): TimeZone {
+  return typeof zone === "string" ? findTimeZone(zone) : zone;
+}
+
+/** The remainder that is never negative. */
+export function wrap(value: number, period: number): number {
+  return ((value % period) + period) % period;
+}
+
+/** Days since 1970. */
+export function dayNumber(local: number): number {
+  return Math.floor(local / DAY_MS);
+}
+
+function daysBeforeYear(year: number): number {
+  return year * 365 + Math.floor(year / 4) - Math.floor(year / 100) + Math.floor(year / 400);
+}
+
+/** Days since 1970. A month or a day out of range carries over. */
+export function daysFromCivil(year: number, month: number, day: number): number {
+  const sinceMarch = wrap(month - 3, 12);
+  const marchYear = year + Math.floor((month - 3) / 12);
+  return daysBeforeYear(marchYear) + Math.floor((153 * sinceMarch + 2) / 5) + day - 1 - EPOCH_DAYS;
+}
+
+export function civilFromDays(days: number): CivilDate {
+  const shifted = days + EPOCH_DAYS;
+  let marchYear = Math.floor((shifted * 400) / DAYS_IN_400_YEARS) + 1;
+  while (daysBeforeYear(marchYear) > shifted) marchYear--;
+  const dayInYear = shifted - daysBeforeYear(marchYear);
+  const sinceMarch = Math.floor((5 * dayInYear + 2) / 153);
+  const day = dayInYear - Math.floor((153 * sinceMarch + 2) / 5) + 1;
+  return sinceMarch < 10
+    ? { year: marchYear, month: sinceMarch + 3, day }
+    : { year: marchYear + 1, month: sinceMarch - 9, day };
+}
+
+export function daysInMonth(year: number, month: number): number {
+  return daysFromCivil(year, month + 1, 1) - daysFromCivil(year, month, 1);
+}
+
+/** Sunday is 0. */
+export function weekdayOf(days: number): number {
+  return wrap(days + 4, 7);
+}
+
+/** A day's name or its first three letters, in any case. Sunday is 0. */
+export function findWeekday(name: string): number | undefined {
+  const lower = name.toLowerCase();
+  const index = WEEKDAY_NAMES.findIndex((day) => day === lower || day.slice(0, 3) === lower);
+  return index < 0 ? undefined : index;
+}
+
+export function daysFromIsoWeek(year: number, week: number, isoWeekday: number): number {
+  const fourth = daysFromCivil(year, 1, 4);
+  return fourth - wrap(weekdayOf(fourth) - 1, 7) + (week - 1) * 7 + isoWeekday - 1;
+}
+
+function dayInYear(days: number): number {
+  return days - daysFromCivil(civilFromDays(days).year, 1, 0);
+}
+
+/** An ISO week belongs to the year of its Thursday. */
+function thursdayOf(local: number): number {
+  const days = dayNumber(local);
+  return days - wrap(weekdayOf(days) - 1, 7) + 3;
+}
+
+/** The parts of a local time, by the names of the operators that give them. */
+export const DATE_PARTS = {
+  year: (local) => civilFromDays(dayNumber(local)).year,
+  month: (local) => civilFromDays(dayNumber(local)).month,
+  dayOfMonth: (local) => civilFromDays(dayNumber(local)).day,
+  hour: (local) => Math.floor(wrap(local, DAY_MS) / UNIT_MS.hour),
+  minute: (local) => Math.floor(wrap(local, UNIT_MS.hour) / UNIT_MS.minute),
+  second: (local) => Math.floor(wrap(local, UNIT_MS.minute) / UNIT_MS.second),
+  millisecond: (local) => wrap(local, UNIT_MS.second),
+  dayOfYear: (local) => dayInYear(dayNumber(local)),
+  dayOfWeek: (local) => weekdayOf(dayNumber(local)) + 1,
+  week: (local) => Math.floor((dayInYear(dayNumber(local)) + 6 - weekdayOf(dayNumber(local))) / 7),
+  isoDayOfWeek: (local) => weekdayOf(dayNumber(local)) || 7,
+  isoWeek: (local) => Math.ceil(dayInYear(thursdayOf(local)) / 7),
+  isoWeekYear: (local) => civilFromDays(thursdayOf(local)).year,
+} satisfies Record<string, (local: number) => number>;
+
+export function timeOfDay(hour: number, minute: number, second: number, millisecond: number): number {
+  return ((hour * 60 + minute) * 60 + second) * 1000 + millisecond;
+}
+
+/** A day that the new month lacks becomes its last. */
+function addMonths(local: number, months: number): number {
+  const { year, month, day } = civilFromDays(dayNumber(local));
+  const newDay = Math.min(day, daysInMonth(year, month + months));
+  return daysFromCivil(year, month + months, newDay) * DAY_MS + wrap(local, DAY_MS);
+}
+
+/** Days and longer units keep the wall clock's reading; shorter ones are elapsed time. */
+export function addToDate(ms: number, unit: TimeUnit, amount: number, timezone: Zone = UTC): number {
+  const zone = resolve(timezone);
+  const elapsed = amount * (countsMonths(unit) ? UNIT_MONTHS[unit] * 30 * DAY_MS : UNIT_MS[unit]);
+  if (Math.abs(elapsed) > 2 * MAX_DATE_MS) fail(5976500, `invalid dateAdd 'amount' parameter value: ${amount} ${unit}`);
+  let result = ms + elapsed;
+  if (countsMonths(unit)) result = fromLocal(addMonths(toLocal(ms, zone), amount * UNIT_MONTHS[unit]), zone);
+  else if (UNIT_MS[unit] >= DAY_MS) result = fromLocal(toLocal(ms, zone) + elapsed, zone);
+  if (Math.abs(result) >= MAX_DATE_MS) fail(5166406, "dateAdd overflowed");
+  return amount === 0 ? ms : result;
+}
+
+/** Numbers the units in order, so that the difference of two is the count of boundaries between them. */
+function unitNumber(local: number, unit: TimeUnit, startOfWeek: number): number {
+  if (unit === "week") return Math.floor((dayNumber(local) + 4 - startOfWeek) / 7);
+  if (!countsMonths(unit)) return Math.floor(local / UNIT_MS[unit]);
+  const { year, month } = civilFromDays(dayNumber(local));
+  return Math.floor((year * 12 + month - 1) / UNIT_MONTHS[unit]);
+}
+
+/** How many boundaries of the unit lie between two dates. `startOfWeek` is 0 for Sunday. */
+export function dateDifference(
+  start: number,
+  end: number,
+  unit: TimeUnit,
+  timezone: Zone = UTC,
+  startOfWeek = 0,
+): number {
+  const zone = resolve(timezone);
+  const startOffset = zone.offsetAt(start);
+  const endOffset = zone.offsetAt(end);
+  const onTheWall = unitNumber(end + endOffset, unit, startOfWeek) - unitNumber(start + startOffset, unit, startOfWeek);
+  if (countsMonths(unit) || UNIT_MS[unit] >= DAY_MS) return onTheWall;
+  return onTheWall + Math.trunc((startOffset - endOffset) / UNIT_MS[unit]);
+}
+
+/** The start of the date's bin of `binSize` units. Bins are counted from the start of the year 2000 in the zone. */
+export function truncateDate(ms: number, unit: TimeUnit, binSize = 1, timezone: Zone = UTC, startOfWeek = 0): number {
+  const zone = resolve(timezone);
+  const origin = (BIN_ORIGIN_DAY + (unit === "week" ? wrap(startOfWeek + 1, 7) : 0)) * DAY_MS;
+  const width = binSize * (countsMonths(unit) ? UNIT_MONTHS[unit] * 30 * DAY_MS : UNIT_MS[unit]);
+  if (width >= MAX_DATE_MS) fail(5439006, `dateTrunc unsupported binSize value: ${binSize}`);
+  if (!countsMonths(unit) && UNIT_MS[unit] < DAY_MS) {
+    const start = fromLocal(origin, zone);
+    return start + Math.floor((ms - start) / width) * width;
+  }
+  const distance = unitNumber(toLocal(ms, zone), unit, startOfWeek) - unitNumber(origin, unit, startOfWeek);
+  return fromLocal(addToDate(origin, unit, Math.floor(distance / binSize) * binSize), zone);
+}

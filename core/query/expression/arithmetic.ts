@@ -1,0 +1,163 @@
+import { fail } from "../../base/errors.ts";
+import {
+  DateTime,
+  Decimal128,
+  double,
+  integer,
+  isInt32,
+  isNullish,
+  isNumeric,
+  type Numeric,
+  toNumber,
+  typeName,
+} from "../../base/values.ts";
+import { add, divide, fitsLong, isIntegerType, modulo, multiply, subtract } from "../numbers/arithmetic.ts";
+import {
+  binary,
+  type Code,
+  compileList,
+  expectInteger,
+  type Operator,
+  type OperatorTable,
+  type Result,
+  unary,
+  variadic,
+  wrongOperand,
+} from "./operands.ts";
+import { type Rounding, roundNumber, wholePart } from "./rounding.ts";
+
+export function expectNumber(value: Result, code: Code, name: string): Numeric {
+  return isNumeric(value) ? value : fail(code, `${name} only supports numeric types, not ${typeName(value)}`);
+}
+
+/** An operator on one number, which gives null for null. */
+export function numeric(apply: (value: Numeric, name: string) => Numeric): Operator {
+  return unary((value, name) => (isNullish(value) ? null : apply(expectNumber(value, 28765, name), name)));
+}
+
+function isInt(value: Result): boolean {
+  return typeof value === "number" && isInt32(value);
+}
+
+/** A running total of ints may pass through the longs and come back. */
+function narrowed(total: Numeric, operands: Result[]): Numeric {
+  return typeof total === "bigint" && isInt32(Number(total)) && operands.every(isInt) ? Number(total) : total;
+}
+
+/** Doubles round half away from zero, and decimals half to even. */
+function wholeMilliseconds(amount: Numeric): bigint | undefined {
+  if (typeof amount === "bigint" || amount instanceof Decimal128) return wholePart(amount, "even");
+  const ms = toNumber(amount);
+  return Number.isFinite(ms) ? BigInt(Math.sign(ms) * Math.round(Math.abs(ms))) : undefined;
+}
+
+function shiftDate(date: DateTime, amount: Numeric, sign: 1 | -1, name: string): DateTime {
+  if (typeof amount === "number" && isInt32(amount) && Math.abs(date.ms) < 2 ** 52) {
+    return new DateTime(date.ms + sign * amount);
+  }
+  const ms = wholeMilliseconds(amount);
+  const shifted = ms !== undefined && fitsLong(ms) ? date.exactMs + BigInt(sign) * ms : undefined;
+  return shifted !== undefined && fitsLong(shifted)
+    ? new DateTime(shifted)
+    : fail("Overflow", `date overflow in ${name}`);
+}
+
+function addAll(values: Result[]): Result {
+  let total: Numeric = 0;
+  let date: DateTime | undefined;
+  for (const value of values) {
+    if (isNullish(value)) return null;
+    if (value instanceof DateTime) {
+      if (date) fail(16612, "only one date allowed in an $add expression");
+      date = shiftDate(value, total, 1, "$add");
+    } else if (!isNumeric(value)) {
+      fail("TypeMismatch", `$add only supports numeric or date types, not ${typeName(value)}`);
+    } else if (date) {
+      date = shiftDate(date, value, 1, "$add");
+    } else {
+      total = add(total, value);
+    }
+  }
+  return date ?? narrowed(total, values);
+}
+
+function multiplyAll(values: Result[]): Result {
+  let product: Numeric = 1;
+  for (const value of values) {
+    if (isNullish(value)) return null;
+    product = multiply(product, expectNumber(value, "TypeMismatch", "$multiply"));
+  }
+  return narrowed(product, values);
+}
+
+/** Two plain numbers, the usual case, need no list. */
+function chain(pair: (left: number, right: number) => Numeric, all: (values: Result[]) => Result): Operator {
+  return (operand, scope, name) => {
+    const operands = compileList(operand, scope, name);
+    if (operands.length !== 2) return (doc) => all(operands.map((input) => input(doc)));
+    const [first, second] = operands;
+    return (doc) => {
+      const left = first(doc);
+      if (left === null || left === undefined) return null;
+      const right = second(doc);
+      return typeof left === "number" && typeof right === "number" && left !== 0
+        ? pair(left, right)
+        : all([left, right]);
+    };
+  };
+}
+
+function subtractValues(left: Result, right: Result): Result {
+  if (isNumeric(left) && isNumeric(right)) return subtract(left, right);
+  if (isNullish(left) || isNullish(right)) return null;
+  if (left instanceof DateTime && right instanceof DateTime) return BigInt.asIntN(64, left.exactMs - right.exactMs);
+  if (left instanceof DateTime && isNumeric(right)) return shiftDate(left, right, -1, "$subtract");
+  return fail("TypeMismatch", `can't $subtract ${typeName(right)} from ${typeName(left)}`);
+}
+
+/** An operator on two numbers, which gives null if either is null. */
+export function numericPair(code: Code, apply: (left: Numeric, right: Numeric) => Numeric): Operator {
+  return binary((left, right, name) => {
+    if (isNumeric(left) && isNumeric(right)) return apply(left, right);
+    if (isNullish(left) || isNullish(right)) return null;
+    return fail(code, `${name} only supports numeric types, not ${typeName(left)} and ${typeName(right)}`);
+  });
+}
+
+function absolute(value: Numeric): Numeric {
+  if (value instanceof Decimal128) {
+    const bytes = Buffer.from(value.bytes);
+    bytes[15] &= 0x7f;
+    return new Decimal128(bytes);
+  }
+  if (typeof value !== "bigint") return (isIntegerType(value) ? integer : double)(Math.abs(toNumber(value)));
+  if (value >= 0n) return value;
+  return fitsLong(-value) ? -value : fail(28680, "can't take $abs of the smallest long");
+}
+
+function toPlaces(rounding: Rounding): Operator {
+  return variadic(1, 2, (values, name) => {
+    const [value, place] = values;
+    if (isNullish(value)) return null;
+    const number = expectNumber(value, 51081, name);
+    if (values.length === 1) return roundNumber(number, 0, rounding);
+    if (isNullish(place)) return null;
+    const subject = `${name}'s place`;
+    const places = expectInteger(place, 51082, subject);
+    if (places < -20 || places > 100) wrongOperand(51083, subject, "from -20 to 100", place);
+    return roundNumber(number, places, rounding);
+  });
+}
+
+export const ARITHMETIC_OPERATORS: OperatorTable = {
+  $add: chain(add, addAll),
+  $multiply: chain(multiply, multiplyAll),
+  $subtract: binary(subtractValues),
+  $divide: numericPair("TypeMismatch", divide),
+  $mod: numericPair(16611, modulo),
+  $abs: numeric(absolute),
+  $ceil: numeric((value) => roundNumber(value, 0, "ceiling")),
+  $floor: numeric((value) => roundNumber(value, 0, "floor")),
+  $round: toPlaces("even"),
+  $trunc: toPlaces("down"),
+};

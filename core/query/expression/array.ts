@@ -1,0 +1,117 @@
+import { valuesEqual } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
+import { isNullish, type Value } from "../../base/values.ts";
+import { checkBuiltSize, ELEMENT_BYTES, Extent, withinLimits } from "./limits.ts";
+import {
+  binary,
+  type Evaluator,
+  expectArray,
+  expectIndex,
+  expectInt32,
+  type OperatorTable,
+  type Result,
+  readNamed,
+  unary,
+  variadic,
+  wrongOperand,
+} from "./operands.ts";
+import type { Scope } from "./scope.ts";
+
+function elementAt(array: Result, index: Result, name: string): Result {
+  if (isNullish(array) || isNullish(index)) return null;
+  return expectArray(array, 28689, `${name}'s input`).at(expectInt32(index, 28691, "$arrayElemAt's index"));
+}
+
+function concatArrays(values: Result[], name: string): Result {
+  const extent = new Extent(name);
+  for (const value of values) {
+    if (isNullish(value)) return null;
+    extent.addElements(expectArray(value, 28664, "Each operand of $concatArrays"));
+  }
+  return extent.finish(([] as Value[]).concat(...(values as Value[][])));
+}
+
+function indexOfArray(values: Result[], _name: string, { collator }: Scope): Result {
+  if (isNullish(values[0])) return null;
+  const array = expectArray(values[0], 40090, "$indexOfArray's first argument");
+  const start = values.length > 2 ? expectIndex(values[2], 40096, "$indexOfArray's starting index") : 0;
+  const end = values.length > 3 ? expectIndex(values[3], 40096, "$indexOfArray's ending index") : Infinity;
+  for (let i = start; i < end && i < array.length; i++) {
+    if (valuesEqual(array[i], values[1], collator)) return i;
+  }
+  return -1;
+}
+
+function range(values: Result[], name: string): Result {
+  const start = expectInt32(values[0], 34443, "$range's starting value");
+  const end = expectInt32(values[1], 34445, "$range's ending value");
+  const step = values.length > 2 ? expectInt32(values[2], 34447, "$range's step") : 1;
+  if (step === 0) fail(34449, "$range requires a non-zero step value");
+  const length = Math.max(0, Math.ceil((end - start) / step));
+  checkBuiltSize(length * ELEMENT_BYTES, name);
+  const numbers: number[] = [];
+  for (let i = 0; i < length; i++) numbers.push(start + i * step);
+  return numbers;
+}
+
+function slice(values: Result[]): Result {
+  if (isNullish(values[0]) || isNullish(values[1])) return null;
+  const array = expectArray(values[0], 28724, "$slice's first argument");
+  const position = expectInt32(values[1], 28725, "$slice's second argument");
+  if (values.length === 2) return position < 0 ? array.slice(position) : array.slice(0, position);
+  if (isNullish(values[2])) return null;
+  const count = expectInt32(values[2], 28727, "$slice's third argument");
+  if (count <= 0) wrongOperand(28729, "$slice's third argument", "positive", values[2]);
+  const start = position < 0 ? Math.max(0, array.length + position) : position;
+  return array.slice(start, start + count);
+}
+
+function compileZip(operand: Value, scope: Scope, name: string): Evaluator {
+  const spec = readNamed(operand, name, {
+    required: ["inputs"],
+    optional: ["useLongestLength", "defaults"],
+    code: 34460,
+  });
+  const { useLongestLength = false, defaults: defaultSpecs = [] } = spec;
+  if (typeof useLongestLength !== "boolean") wrongOperand(34463, "$zip's useLongestLength", "a bool", useLongestLength);
+  const inputs = expectArray(spec.inputs, 34461, "$zip's inputs").map((input) => scope.compile(input));
+  const defaults = expectArray(defaultSpecs, 34462, "$zip's defaults").map((input) => scope.compile(input));
+  if (inputs.length === 0) fail(34465, "$zip requires at least one input array");
+  if (defaults.length > 0 && !useLongestLength)
+    fail(34466, "$zip cannot have defaults unless useLongestLength is true");
+  if (defaults.length > 0 && defaults.length !== inputs.length) fail(34467, "$zip needs as many defaults as inputs");
+  return (doc) => {
+    const arrays: Value[][] = [];
+    for (const input of inputs) {
+      const value = input(doc);
+      if (isNullish(value)) return null;
+      arrays.push(expectArray(value, 34468, "Each of $zip's inputs"));
+    }
+    const length = arrays
+      .map((array) => array.length)
+      .reduce((a, b) => (useLongestLength ? Math.max(a, b) : Math.min(a, b)));
+    checkBuiltSize(length * arrays.length * ELEMENT_BYTES, name);
+    const fillers = defaults.map((filler) => filler(doc));
+    const row = (_: unknown, at: number): Value[] =>
+      arrays.map((array, column) => (at < array.length ? array[at] : (fillers[column] ?? null)));
+    return withinLimits(Array.from({ length }, row), name);
+  };
+}
+
+export const ARRAY_OPERATORS: OperatorTable = {
+  $arrayElemAt: binary(elementAt),
+  $first: unary((array, name) => elementAt(array, 0, name)),
+  $last: unary((array, name) => elementAt(array, -1, name)),
+  $concatArrays: variadic(0, Infinity, concatArrays),
+  $in: binary((value, array, _name, { collator }) =>
+    expectArray(array, 40081, "$in's second argument").some((item) => valuesEqual(value, item, collator)),
+  ),
+  $indexOfArray: variadic(2, 4, indexOfArray),
+  $range: variadic(2, 3, range),
+  $reverseArray: unary((array) =>
+    isNullish(array) ? null : expectArray(array, 34435, "$reverseArray's argument").toReversed(),
+  ),
+  $size: unary((array) => expectArray(array, 17124, "The argument to $size").length),
+  $slice: variadic(2, 3, slice),
+  $zip: compileZip,
+};

@@ -1,0 +1,211 @@
+// $convert and its shorthands.
+import { fail, hasCode } from "../../base/errors.ts";
+import {
+  Binary,
+  BsonType,
+  DateTime,
+  Decimal128,
+  isDoc,
+  isInt32,
+  isNullish,
+  isNumeric,
+  isTruthy,
+  ObjectId,
+  type TypeName,
+  typeName,
+  type Value,
+} from "../../base/values.ts";
+import {
+  BINARY_FORMATS,
+  type BinaryFormat,
+  binaryToNumber,
+  binaryToText,
+  numberToBinary,
+  textToBinary,
+} from "./binary-conversion.ts";
+import { instantOf } from "./date.ts";
+import { parseDate } from "./date-parse.ts";
+import { parseJson, toText } from "./json.ts";
+import { convertNumber, formatInBase, isBase, type NumberType, parseNumber } from "./number-conversion.ts";
+import {
+  expectInteger,
+  expectString,
+  named,
+  type Operator,
+  type OperatorTable,
+  type Result,
+  rememberLast,
+  unary,
+  wrongOperand,
+} from "./operands.ts";
+import { arrayToVector, vectorToArray } from "./vector.ts";
+
+interface Options {
+  readonly subtype: number;
+  readonly littleEndian: boolean;
+  readonly format?: BinaryFormat;
+  readonly base?: number;
+}
+
+/** Gives undefined when values of this type do not convert. */
+type Converter = (value: Value, options: Options) => Result;
+
+const FIRST_USER_SUBTYPE = 128;
+const RESERVED_SUBTYPES = [6, 7];
+
+function needFormat({ format }: Options): BinaryFormat {
+  return format ?? fail(4341115, "$convert needs a 'format' to convert between 'string' and 'binData'");
+}
+
+function toNumberType(type: NumberType): Converter {
+  return (value, { base, littleEndian }) => {
+    if (isNumeric(value)) return convertNumber(value, type);
+    if (typeof value === "string") return parseNumber(value, type, base);
+    if (typeof value === "boolean") return convertNumber(Number(value), type);
+    if (value instanceof DateTime && type !== "int") return convertNumber(value.exactMs, type);
+    return value instanceof Binary && type !== "decimal" ? binaryToNumber(value, type, littleEndian) : undefined;
+  };
+}
+
+function toDate(value: Value): Result {
+  if (value instanceof DateTime) return value;
+  if (typeof value === "string") return new DateTime(parseDate(value));
+  if (typeof value === "number" && isInt32(value)) return undefined;
+  const ms = isNumeric(value) ? (convertNumber(value, "long") as bigint) : instantOf(value);
+  return ms === undefined ? undefined : new DateTime(ms);
+}
+
+function toObjectId(value: Value): Result {
+  if (typeof value !== "string") return value instanceof ObjectId ? value : undefined;
+  if (/^[\da-f]{24}$/i.test(value)) return ObjectId.createFromHexString(value);
+  return wrongOperand("ConversionFailure", "A string that $convert makes an objectId of", "24 hex digits", value);
+}
+
+function toBinary(value: Value, options: Options): Result {
+  if (typeof value === "string") return textToBinary(value, needFormat(options), options.subtype);
+  if (Array.isArray(value)) return arrayToVector(value, options.littleEndian);
+  if (value instanceof Binary) return value.sub_type === options.subtype ? value : undefined;
+  if (!isNumeric(value) || value instanceof Decimal128) return undefined;
+  return numberToBinary(value, options.subtype, options.littleEndian);
+}
+
+function toContainer(type: "array" | "object"): Converter {
+  return (value, { littleEndian }) => {
+    if (value instanceof Binary && type === "array") return vectorToArray(value, littleEndian);
+    const parsed = typeof value === "string" ? parseJson(value) : value;
+    if (typeName(parsed) === type) return parsed;
+    return typeof value === "string"
+      ? wrongOperand("ConversionFailure", "The JSON in $convert", `an ${type}`, parsed)
+      : undefined;
+  };
+}
+
+const CONVERTERS: Partial<Record<TypeName, Converter>> = {
+  int: toNumberType("int"),
+  long: toNumberType("long"),
+  double: toNumberType("double"),
+  decimal: toNumberType("decimal"),
+  bool: isTruthy,
+  date: toDate,
+  objectId: toObjectId,
+  binData: toBinary,
+  array: toContainer("array"),
+  object: toContainer("object"),
+  string: (value, options) => {
+    if (value instanceof Binary) return binaryToText(value, needFormat(options));
+    return options.base !== undefined && isNumeric(value) ? formatInBase(value, options.base) : toText(value);
+  },
+};
+
+function convert(value: Value, type: TypeName, options: Options, name: string): Value {
+  const result = CONVERTERS[type]?.(value, options);
+  if (result !== undefined) return result;
+  return fail(
+    "ConversionFailure",
+    `Unsupported conversion from ${typeName(value)} to ${type} in ${name} with no onError value`,
+  );
+}
+
+function readType(value: Result): TypeName | undefined {
+  if (isNullish(value)) return undefined;
+  if (typeof value === "string") {
+    return Object.hasOwn(BsonType, value)
+      ? (value as TypeName)
+      : fail("BadValue", `Unknown type name in $convert: ${value}`);
+  }
+  const code = expectInteger(value, "FailedToParse", "$convert's 'to', unless it is a string,");
+  const found = Object.entries(BsonType).find(([name, type]) => (name === "minKey" ? -1 : type) === code);
+  return found ? (found[0] as TypeName) : fail("FailedToParse", `In $convert, 'to' is not a BSON type: ${code}`);
+}
+
+function readTarget(to: Result): { type: TypeName | undefined; subtype: number } {
+  const type = readType(isDoc(to) ? to.get("type") : to);
+  const given = isDoc(to) && type === "binData" ? to.get("subtype") : undefined;
+  const subtype = given === undefined ? 0 : expectInteger(given, 4341108, "$convert's subtype");
+  const isDefined = subtype >= 0 && subtype <= Binary.SUBTYPE_VECTOR && !RESERVED_SUBTYPES.includes(subtype);
+  if (isDefined || (subtype >= FIRST_USER_SUBTYPE && subtype <= 255)) return { type, subtype };
+  return wrongOperand(4341107, "$convert's subtype", "a binData subtype", given);
+}
+
+function readChoice<T extends string>(
+  value: Result,
+  choices: readonly T[],
+  code: number,
+  field: string,
+): T | undefined {
+  if (isNullish(value)) return undefined;
+  const subject = `$convert's '${field}'`;
+  const choice = expectString(value, code, subject) as T;
+  return choices.includes(choice) ? choice : wrongOperand(code, subject, `one of ${choices.join(", ")}`, value);
+}
+
+function readBase(value: Result): number | undefined {
+  if (isNullish(value)) return undefined;
+  const base = expectInteger(value, 3501300, "$convert's 'base'");
+  return isBase(base) ? base : wrongOperand(3501301, "$convert's 'base'", "2, 8, 10 or 16", value);
+}
+
+const compileConvert = named(
+  { required: ["input", "to"], optional: ["format", "byteOrder", "base", "onError", "onNull"], code: "FailedToParse" },
+  ({ input, to, format, byteOrder, base, onError, onNull }, name) => {
+    const targetOf = rememberLast(readTarget);
+    return (doc) => {
+      const { type, subtype } = targetOf(to(doc));
+      const value = input(doc);
+      if (isNullish(value)) return onNull ? onNull(doc) : null;
+      if (!type) return null;
+      const options: Options = {
+        subtype,
+        base: readBase(base?.(doc)),
+        format: readChoice(format?.(doc), BINARY_FORMATS, 4341125, "format"),
+        littleEndian: readChoice(byteOrder?.(doc), ["little", "big"], 9130002, "byteOrder") !== "big",
+      };
+      try {
+        return convert(value, type, options, name);
+      } catch (error) {
+        if (onError && hasCode(error, "ConversionFailure")) return onError(doc);
+        throw error;
+      }
+    };
+  },
+);
+
+function shorthand(type: TypeName, format?: BinaryFormat, subtype = 0): Operator {
+  const options: Options = { subtype, format, littleEndian: true };
+  return unary((value, name) => (isNullish(value) ? null : convert(value, type, options, name)));
+}
+
+export const CONVERSION_OPERATORS: OperatorTable = {
+  $convert: compileConvert,
+  $toInt: shorthand("int"),
+  $toLong: shorthand("long"),
+  $toDouble: shorthand("double"),
+  $toDecimal: shorthand("decimal"),
+  $toBool: shorthand("bool"),
+  $toDate: shorthand("date"),
+  $toObjectId: shorthand("objectId"),
+  $toString: shorthand("string", "auto"),
+  $toUUID: shorthand("binData", "uuid", Binary.SUBTYPE_UUID),
+  $toArray: shorthand("array"),
+  $toObject: shorthand("object"),
+};

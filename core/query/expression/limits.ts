@@ -1,0 +1,74 @@
+// Bounds on the values that expressions build. Values share their parts, so a few steps of doubling make one that is
+// cheap to hold and impossible to encode; it is measured as if it were written out.
+import { fail } from "../../base/errors.ts";
+import { Binary, type Doc, MAX_BSON_DEPTH, type Value } from "../../base/values.ts";
+
+const MAX_VALUE_BYTES = 100 * 1024 * 1024;
+/** What each element or field is charged, besides its text. */
+export const ELEMENT_BYTES = 16;
+/** Larger containers remember their extent, so that a value which grows step by step is not walked again each time. */
+const REMEMBERED_BYTES = 2048;
+
+const extents = new WeakMap<object, Extent>();
+
+export function checkBuiltSize(bytes: number, builder: string): void {
+  if (bytes > MAX_VALUE_BYTES) {
+    fail("ExceededMemoryLimit", `${builder} would use too much memory: the limit is ${MAX_VALUE_BYTES} bytes`);
+  }
+}
+
+/** The approximate size and the depth of a container, added up as it is filled. */
+export class Extent {
+  private bytes = 0;
+  private depth = 1;
+
+  constructor(private readonly builder: string) {}
+
+  add(value: Value | undefined): void {
+    this.bytes += ELEMENT_BYTES;
+    if (typeof value === "string") this.bytes += value.length;
+    else if (value instanceof Map || Array.isArray(value)) this.include(Extent.of(value, this.builder), 1);
+    else if (value instanceof Binary) this.bytes += value.length();
+    checkBuiltSize(this.bytes, this.builder);
+  }
+
+  addElements(array: Value[]): void {
+    this.include(Extent.of(array, this.builder), 0);
+    checkBuiltSize(this.bytes, this.builder);
+  }
+
+  /** Declares this to be the extent of the finished container. */
+  finish<T extends Doc | Value[]>(container: T): T {
+    if (this.bytes >= REMEMBERED_BYTES) extents.set(container, this);
+    return container;
+  }
+
+  private include(part: Extent, levelsDown: number): void {
+    this.bytes += part.bytes;
+    this.depth = Math.max(this.depth, part.depth + levelsDown);
+    if (this.depth > MAX_BSON_DEPTH) {
+      fail("Overflow", `${this.builder} would nest a value more than ${MAX_BSON_DEPTH} levels deep`);
+    }
+  }
+
+  static of(container: Doc | Value[], builder: string): Extent {
+    const known = extents.get(container);
+    if (known) return known;
+    const extent = new Extent(builder);
+    if (Array.isArray(container)) {
+      for (const item of container) extent.add(item);
+    } else {
+      for (const [name, field] of container) {
+        extent.bytes += name.length;
+        extent.add(field);
+      }
+    }
+    extent.finish(container);
+    return extent;
+  }
+}
+
+export function withinLimits<T extends Doc | Value[]>(container: T, builder: string): T {
+  Extent.of(container, builder);
+  return container;
+}

@@ -1,0 +1,102 @@
+import { fail } from "../../base/errors.ts";
+import { type Doc, isDoc, isNullish, type Value } from "../../base/values.ts";
+import { withinLimits } from "./limits.ts";
+import {
+  constant,
+  type Evaluator,
+  expectArray,
+  expectString,
+  type OperatorTable,
+  type Result,
+  readNamed,
+  unary,
+  variadic,
+  wrongOperand,
+} from "./operands.ts";
+import type { Scope } from "./scope.ts";
+
+function mergeObjects(values: Result[], name: string): Result {
+  const merged: Doc = new Map();
+  for (const value of values.length === 1 && Array.isArray(values[0]) ? values[0] : values) {
+    if (isNullish(value)) continue;
+    if (!isDoc(value)) wrongOperand(40400, "Each input of $mergeObjects", "an object", value);
+    for (const [field, content] of value) merged.set(field, content);
+  }
+  return withinLimits(merged, name);
+}
+
+function objectToArray(value: Result, name: string): Result {
+  if (isNullish(value)) return null;
+  if (!isDoc(value)) wrongOperand(40390, "$objectToArray's input", "an object", value);
+  const pairs = Array.from(value, ([k, v]): Doc => new Map<string, Value>().set("k", k).set("v", v));
+  return withinLimits(pairs, name);
+}
+
+function readPair(item: Value, asArray: boolean): Result[] {
+  const subject = "Each element of $arrayToObject's input, like the first,";
+  if (asArray) return Array.isArray(item) && item.length === 2 ? item : wrongOperand(40397, subject, "[k, v]", item);
+  const isPair = isDoc(item) && item.size === 2 && item.has("k") && item.has("v");
+  return isPair ? [item.get("k"), item.get("v")] : wrongOperand(40392, subject, "{ k, v }", item);
+}
+
+function checkKey(value: Result, code: number, subject: string): string {
+  const key = expectString(value, code, subject);
+  return key.includes("\0") ? fail(4940400, `${subject} cannot contain a null byte`) : key;
+}
+
+function arrayToObject(value: Result): Result {
+  if (isNullish(value)) return null;
+  const items = expectArray(value, 40386, "$arrayToObject's input");
+  const result: Doc = new Map();
+  for (const item of items) {
+    const [key, content] = readPair(item, Array.isArray(items[0]));
+    result.set(checkKey(key, 40394, "A key of $arrayToObject"), content as Value);
+  }
+  return result;
+}
+
+function compileGetField(operand: Value, scope: Scope, name: string): Evaluator {
+  const isShorthand = !isDoc(operand) || [...operand.keys()][0]?.startsWith("$");
+  const spec = isShorthand
+    ? { field: operand, input: undefined }
+    : readNamed(operand, name, { required: ["field", "input"], code: 3041701 });
+  const field = scope.compile(spec.field);
+  const fixed = field.constant?.value;
+  if (spec.input === undefined && typeof fixed === "string") return scope.compileField(fixed);
+  const input = scope.compile(spec.input === undefined ? "$$CURRENT" : spec.input);
+  return (doc) => {
+    const key = expectString(field(doc), 3041704, "$getField's 'field'");
+    const object = input(doc);
+    if (isDoc(object)) return object.get(key);
+    return object !== undefined && isNullish(object) ? null : undefined;
+  };
+}
+
+function compileSetField(operand: Value, scope: Scope, name: string): Evaluator {
+  const sets = name === "$setField";
+  const required = sets ? (["field", "input", "value"] as const) : (["field", "input"] as const);
+  const spec = readNamed(operand, name, { required, code: 4161101 });
+  const field = scope.compile(spec.field).constant ?? fail(4161106, `${name} requires 'field' to be a constant`);
+  const key = checkKey(field.value, 4161107, `${name}'s 'field'`);
+  const input = scope.compile(spec.input);
+  const content = sets ? scope.compile(spec.value) : constant(undefined);
+  return (doc) => {
+    const object = input(doc);
+    if (isNullish(object)) return null;
+    if (!isDoc(object)) wrongOperand(4161105, `${name}'s 'input'`, "an object", object);
+    const result = new Map(object);
+    const value = content(doc);
+    if (value === undefined) result.delete(key);
+    else result.set(key, value);
+    return withinLimits(result, name);
+  };
+}
+
+export const OBJECT_OPERATORS: OperatorTable = {
+  $mergeObjects: variadic(0, Infinity, mergeObjects),
+  $objectToArray: unary(objectToArray),
+  $arrayToObject: unary(arrayToObject),
+  $getField: compileGetField,
+  $setField: compileSetField,
+  $unsetField: compileSetField,
+};

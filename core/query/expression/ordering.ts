@@ -1,0 +1,101 @@
+// The operators that sort an array, or take some elements from one of its ends.
+import { type Collator, compareValues } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
+import { isDoc, isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
+import { parseFieldPath } from "./names.ts";
+import {
+  expectArray,
+  expectInteger,
+  named,
+  type Operator,
+  type OperatorTable,
+  type Result,
+  readNamed,
+  wrongOperand,
+} from "./operands.ts";
+
+type Comparator = (left: Value, right: Value) => number;
+type Take = (items: Value[], count: number, collator: Collator | undefined) => Value[];
+
+const takeFirst: Take = (items, count) => items.slice(0, count);
+const takeLast: Take = (items, count) => items.slice(Math.max(0, items.length - count));
+
+function takeExtremes(direction: number): Take {
+  return (items, count, collator) =>
+    items
+      .filter((item) => !isNullish(item))
+      .sort((left, right) => direction * compareValues(left, right, collator))
+      .slice(0, count);
+}
+
+function taking(take: Take): Operator {
+  return named({ required: ["input", "n"], code: 5787900 }, ({ input, n }, name, { collator }) => (doc) => {
+    const count = expectInteger(n(doc), 5787902, `${name}'s 'n'`);
+    if (count <= 0) wrongOperand(5787908, `${name}'s 'n'`, "greater than 0", count);
+    return take(expectArray(input(doc), 5788200, `${name}'s input`), count, collator);
+  });
+}
+
+function readDirection(value: Value, name: string): number {
+  const direction = isNumeric(value) ? toNumber(value) : 0;
+  return Math.abs(direction) === 1 ? direction : wrongOperand(2942507, `${name}'s sort order`, "1 or -1", value);
+}
+
+/** Unlike a query's sort, this compares arrays whole, and enters them only by index. */
+function sortValue(item: Value, parts: string[]): Value {
+  let value: Result = isDoc(item) ? item : undefined;
+  for (const part of parts) {
+    if (Array.isArray(value)) value = /^(0|[1-9]\d*)$/.test(part) ? value[Number(part)] : undefined;
+    else value = isDoc(value) ? value.get(part) : undefined;
+  }
+  return value ?? null;
+}
+
+function compileOrder(sortBy: Value, name: string, collator: Collator | undefined): Comparator {
+  if (!isDoc(sortBy)) {
+    const direction = readDirection(sortBy, name);
+    return (left, right) => direction * compareValues(left, right, collator);
+  }
+  if (sortBy.size === 0) fail(2942505, `${name}'s sortBy must name at least one field`);
+  const keys = Array.from(sortBy, ([path, order]) => ({
+    parts: parseFieldPath(path),
+    direction: readDirection(order, name),
+  }));
+  return (left, right) => {
+    for (const { parts, direction } of keys) {
+      const order = compareValues(sortValue(left, parts), sortValue(right, parts), collator);
+      if (order !== 0) return direction * order;
+    }
+    return 0;
+  };
+}
+
+function sorting(takesCount: boolean, pick: (sorted: Value[], count: number) => Value): Operator {
+  return (operand, scope, name) => {
+    const required = takesCount ? (["input", "sortBy", "n"] as const) : (["input", "sortBy"] as const);
+    const spec = readNamed(operand, name, { required, code: 2942500 });
+    const input = scope.compile(spec.input);
+    const n = scope.compile(takesCount ? spec.n : 1);
+    const comparator = compileOrder(spec.sortBy, name, scope.collator);
+    return (doc) => {
+      const wanted = n(doc);
+      const items = input(doc);
+      if (isNullish(wanted) || isNullish(items)) return null;
+      const count = expectInteger(wanted, 721210, `${name}'s 'n'`);
+      if (count < 0) wrongOperand(721210, `${name}'s 'n'`, "non-negative", wanted);
+      return pick(expectArray(items, 2942504, `${name}'s input`).toSorted(comparator), count);
+    };
+  };
+}
+
+export const ORDERING_OPERATORS: OperatorTable = {
+  $firstN: taking(takeFirst),
+  $lastN: taking(takeLast),
+  $minN: taking(takeExtremes(1)),
+  $maxN: taking(takeExtremes(-1)),
+  $sortArray: sorting(false, (sorted) => sorted),
+  $top: sorting(false, (sorted) => sorted[0] ?? null),
+  $bottom: sorting(false, (sorted) => sorted.at(-1) ?? null),
+  $topN: sorting(true, (sorted, count) => takeFirst(sorted, count, undefined)),
+  $bottomN: sorting(true, (sorted, count) => takeLast(sorted, count, undefined)),
+};

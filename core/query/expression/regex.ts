@@ -1,0 +1,159 @@
+// The operators that search text for a pattern: the $regex family, $split and $replace.
+import { fail } from "../../base/errors.ts";
+import { type Doc, isNullish, doc as makeDoc, Regex, type Value } from "../../base/values.ts";
+import { compilePattern, type Pattern } from "../pattern/pattern.ts";
+import { checkBuiltSize, Extent } from "./limits.ts";
+import {
+  compileList,
+  type Evaluator,
+  expectString,
+  named,
+  type Operator,
+  type OperatorTable,
+  type Result,
+  rememberLast,
+  wrongOperand,
+} from "./operands.ts";
+import type { Scope } from "./scope.ts";
+import { countCodePoints, skipCodePoints } from "./text.ts";
+
+type Match = NonNullable<ReturnType<Pattern["exec"]>>;
+type Finder = Pick<Pattern, "exec">;
+
+function readPattern(regex: Result, options: Result, name: string): Pattern | undefined {
+  if (!isNullish(regex) && typeof regex !== "string" && !(regex instanceof Regex)) {
+    wrongOperand(51105, `${name}'s 'regex'`, "a string or a regex", regex);
+  }
+  const flags = isNullish(options) ? undefined : expectString(options, 51106, `${name}'s 'options'`);
+  if (isNullish(regex)) return undefined;
+  const given = typeof regex === "string" ? new Regex(regex, "") : regex;
+  if (given.flags && flags !== undefined) fail(51107, `${name}: found options in both 'regex' and 'options'`);
+  if (`${given.pattern}${flags}`.includes("\0")) fail(51109, `${name}: a regex cannot contain a null byte`);
+  return compilePattern(given.pattern, flags ?? given.flags);
+}
+
+function matching(withoutInput: Value, apply: (pattern: Pattern, text: string) => Value): Operator {
+  return named(
+    { required: ["input", "regex"], optional: ["options"], code: 31024 },
+    ({ input, regex, options }, name) => {
+      const patternOf = rememberLast((source, flags) => readPattern(source, flags, name));
+      if (regex.constant && (!options || options.constant)) patternOf(regex.constant.value, options?.constant?.value);
+      const subject = `${name}'s 'input'`;
+      return (doc) => {
+        const value = input(doc);
+        const text = isNullish(value) ? undefined : expectString(value, 51104, subject);
+        const pattern = patternOf(regex(doc), options?.(doc));
+        return pattern && text !== undefined ? apply(pattern, text) : withoutInput;
+      };
+    },
+  );
+}
+
+/** The matches that do not overlap. After an empty one the search moves on by a character. */
+function* matchesIn(finder: Finder, text: string): Generator<Match> {
+  let match = finder.exec(text, 0);
+  while (match) {
+    yield match;
+    const isEmpty = match.end <= match.start;
+    if (isEmpty && match.start === text.length) return;
+    match = finder.exec(text, isEmpty ? skipCodePoints(text, match.start, 1) : match.end);
+  }
+}
+
+function describeMatch({ start, end, groups }: Match, text: string, idx: number): Doc {
+  return makeDoc({ match: text.slice(start, end), idx, captures: groups.map((group) => group ?? null) });
+}
+
+function findFirst(pattern: Pattern, text: string): Value {
+  const match = pattern.exec(text, 0);
+  return match ? describeMatch(match, text, countCodePoints(text, 0, match.start)) : null;
+}
+
+function findAll(pattern: Pattern, text: string): Value {
+  const extent = new Extent("$regexFindAll");
+  const found: Doc[] = [];
+  let counted = 0;
+  let index = 0;
+  for (const match of matchesIn(pattern, text)) {
+    index += countCodePoints(text, counted, match.start);
+    counted = match.start;
+    const description = describeMatch(match, text, index);
+    extent.add(description);
+    found.push(description);
+    // MongoDB starts no search at the end of the text.
+    if (Math.max(match.end, skipCodePoints(text, match.start, 1)) >= text.length) break;
+  }
+  return extent.finish(found);
+}
+
+function readFinder(value: Result, code: number, subject: string): Finder {
+  if (value instanceof Regex) return compilePattern(value.pattern, value.flags);
+  if (typeof value !== "string") wrongOperand(code, subject, "a string or a regex", value);
+  return {
+    exec: (text, from) => {
+      const start = text.indexOf(value, from);
+      return start < 0 ? undefined : { start, end: start + value.length, groups: [] };
+    },
+  };
+}
+
+function splitByPattern(finder: Finder, text: string): Value[] {
+  const extent = new Extent("$split");
+  const pieces: string[] = [];
+  let from = 0;
+  for (const { start, end, groups } of matchesIn(finder, text)) {
+    for (const piece of [text.slice(from, start), ...groups]) {
+      extent.add(piece);
+      pieces.push(piece ?? "");
+    }
+    from = end;
+  }
+  pieces.push(text.slice(from));
+  return pieces;
+}
+
+function compileSplit(operand: Value, scope: Scope, name: string): Evaluator {
+  const [input, delimiter] = compileList(operand, scope, name, 2, 2);
+  const finderOf = rememberLast((value) => readFinder(value, 40086, "$split's second argument"));
+  return (doc) => {
+    const value = input(doc);
+    const separator = delimiter(doc);
+    if (isNullish(value) || isNullish(separator)) return null;
+    const text = expectString(value, 40085, "$split's first argument");
+    if (separator === "") fail(40087, "$split requires a non-empty separator");
+    return typeof separator === "string" ? text.split(separator) : splitByPattern(finderOf(separator), text);
+  };
+}
+
+function replace(finder: Finder, text: string, replacement: string, name: string): string {
+  let result = "";
+  let from = 0;
+  for (const { start, end } of matchesIn(finder, text)) {
+    result += text.slice(from, start) + replacement;
+    from = end;
+    checkBuiltSize(result.length + text.length - from, name);
+    if (name === "$replaceOne") break;
+  }
+  return result + text.slice(from);
+}
+
+const replacing = named({ required: ["input", "find", "replacement"], code: 51750 }, (operands, name) => {
+  const finderOf = rememberLast((value) => (isNullish(value) ? null : readFinder(value, 51745, `${name}'s 'find'`)));
+  const readText = (value: Result, field: string): string | null =>
+    isNullish(value) ? null : expectString(value, 51746, `${name}'s '${field}'`);
+  return (doc) => {
+    const text = readText(operands.input(doc), "input");
+    const finder = finderOf(operands.find(doc));
+    const replacement = readText(operands.replacement(doc), "replacement");
+    return text === null || finder === null || replacement === null ? null : replace(finder, text, replacement, name);
+  };
+});
+
+export const REGEX_OPERATORS: OperatorTable = {
+  $regexMatch: matching(false, (pattern, text) => pattern.test(text)),
+  $regexFind: matching(null, findFirst),
+  $regexFindAll: matching([], findAll),
+  $split: compileSplit,
+  $replaceOne: replacing,
+  $replaceAll: replacing,
+};

@@ -1,0 +1,84 @@
+// Arrays as sets. Sorting finds the duplicates, and gives unions and intersections the order that MongoDB gives them.
+import { type Collator, compareValues, valuesEqual } from "../../base/compare.ts";
+import { isNullish, isTruthy, type Value } from "../../base/values.ts";
+import { withinLimits } from "./limits.ts";
+import { binary, expectArray, type OperatorTable, type Result, unary, variadic } from "./operands.ts";
+import type { Scope } from "./scope.ts";
+
+/** Of equal values, the first stays. */
+function sortedSet(items: Value[], collator: Collator | undefined): Value[] {
+  return items
+    .toSorted((left, right) => compareValues(left, right, collator))
+    .filter((item, index, sorted) => index === 0 || !valuesEqual(sorted[index - 1], item, collator));
+}
+
+/** The item's position in a sorted set, or -1. */
+function positionIn(set: Value[], item: Value, collator: Collator | undefined): number {
+  let low = 0;
+  let high = set.length;
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    const order = compareValues(set[middle], item, collator);
+    if (order === 0) return middle;
+    if (order < 0) low = middle + 1;
+    else high = middle;
+  }
+  return -1;
+}
+
+/** Undefined when a null comes before any operand of the wrong type. */
+function readArrays(values: Result[], code: number, name: string): Value[][] | undefined {
+  for (const value of values) {
+    if (isNullish(value)) return undefined;
+    if (!Array.isArray(value)) expectArray(value, code, `Each operand of ${name}`);
+  }
+  return values as Value[][];
+}
+
+function union(values: Result[], name: string, { collator }: Scope): Result {
+  const arrays = readArrays(values, 17043, name);
+  return arrays ? withinLimits(sortedSet(arrays.flat(), collator), name) : null;
+}
+
+function intersection(values: Result[], name: string, { collator }: Scope): Result {
+  const sets = readArrays(values, 17047, name)?.map((array) => sortedSet(array, collator));
+  if (!sets) return null;
+  const [first = [], ...others] = sets;
+  return first.filter((item) => others.every((set) => positionIn(set, item, collator) >= 0));
+}
+
+function difference(left: Result, right: Result, _name: string, { collator }: Scope): Result {
+  if (isNullish(left) || isNullish(right)) return null;
+  const items = expectArray(left, 17048, "$setDifference's first operand");
+  const excluded = sortedSet(expectArray(right, 17049, "$setDifference's second operand"), collator);
+  const remaining = items.filter((item) => positionIn(excluded, item, collator) < 0);
+  const firsts = sortedSet(remaining, collator);
+  const seen = new Set<number>();
+  return remaining.filter((item) => {
+    const position = positionIn(firsts, item, collator);
+    return !seen.has(position) && seen.add(position);
+  });
+}
+
+function equals(values: Result[], _name: string, { collator }: Scope): Result {
+  const setOf = (value: Result): Value[] =>
+    sortedSet(expectArray(value, 17044, "Each operand of $setEquals"), collator);
+  const first = setOf(values[0]);
+  return values.slice(1).every((value) => valuesEqual(first, setOf(value), collator));
+}
+
+function isSubset(left: Result, right: Result, _name: string, { collator }: Scope): Result {
+  const items = expectArray(left, 17046, "$setIsSubset's first operand");
+  const set = sortedSet(expectArray(right, 17042, "$setIsSubset's second operand"), collator);
+  return items.every((item) => positionIn(set, item, collator) >= 0);
+}
+
+export const SET_OPERATORS: OperatorTable = {
+  $setUnion: variadic(0, Infinity, union),
+  $setIntersection: variadic(0, Infinity, intersection),
+  $setDifference: binary(difference),
+  $setEquals: variadic(2, Infinity, equals),
+  $setIsSubset: binary(isSubset),
+  $allElementsTrue: unary((array) => expectArray(array, 17040, "$allElementsTrue's argument").every(isTruthy)),
+  $anyElementTrue: unary((array) => expectArray(array, 17041, "$anyElementTrue's argument").some(isTruthy)),
+};

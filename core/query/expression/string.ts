@@ -1,0 +1,156 @@
+import { compareStrings } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
+import { isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
+import { checkBuiltSize } from "./limits.ts";
+import {
+  binary,
+  compileList,
+  type Evaluator,
+  expectIndex,
+  expectString,
+  named,
+  type Operator,
+  type OperatorTable,
+  type Result,
+  unary,
+  variadic,
+  wrongOperand,
+} from "./operands.ts";
+import type { Scope } from "./scope.ts";
+import { coerceToString, countCodePoints, skipCodePoints } from "./text.ts";
+
+const WHITESPACE = "\0 \t\n\v\f\r\u00a0\u1680\u2000\u2001\u2002\u2003\u2004\u2005\u2006\u2007\u2008\u2009\u200a";
+const MAX_TRIM_CHARACTERS = 4096;
+
+function isAscii(text: string): boolean {
+  return Buffer.byteLength(text) === text.length;
+}
+
+/** MongoDB changes the case of ASCII letters only. */
+function changeCase(text: string, change: (letters: string) => string): string {
+  return isAscii(text) ? change(text) : text.replace(/[a-zA-Z]+/g, change);
+}
+
+function upperCase(value: Result, name: string): string {
+  return changeCase(coerceToString(value, name), (letters) => letters.toUpperCase());
+}
+
+function compileConcat(operand: Value, scope: Scope, name: string): Evaluator {
+  const parts = compileList(operand, scope, name);
+  return (doc) => {
+    let joined = "";
+    for (const part of parts) {
+      const value = part(doc);
+      if (isNullish(value)) return null;
+      joined += expectString(value, 16702, "Each operand of $concat");
+      checkBuiltSize(joined.length, name);
+    }
+    return joined;
+  };
+}
+
+function isContinuation(byte: number | undefined): boolean {
+  return byte !== undefined && (byte & 0xc0) === 0x80;
+}
+
+function substringOfBytes([input, from, count]: Result[], name: string): Result {
+  const text = coerceToString(input, name);
+  if (!isNumeric(from)) wrongOperand(16034, `${name}'s starting index`, "a number", from);
+  if (!isNumeric(count)) wrongOperand(16035, `${name}'s length`, "a number", count);
+  const start = Math.trunc(toNumber(from));
+  const length = Math.trunc(toNumber(count));
+  if (!(start >= 0 && start < 2 ** 63)) wrongOperand(50752, `${name}'s starting index`, "non-negative", from);
+  if (!(Math.abs(length) <= 2 ** 63)) wrongOperand(31109, `${name}'s length`, "in the range of a long", count);
+  const end = length < 0 ? Infinity : start + length;
+  if (isAscii(text)) return text.slice(start, end);
+  const bytes = Buffer.from(text);
+  if (isContinuation(bytes[start])) fail(28656, `${name}: Invalid range, starting index is a UTF-8 continuation byte.`);
+  if (isContinuation(bytes[end])) fail(28657, `${name}: Invalid range, ending index is inside a UTF-8 character.`);
+  return bytes.subarray(start, end).toString();
+}
+
+function substringOfCodePoints([input, from, count]: Result[], name: string): Result {
+  const text = coerceToString(input, name);
+  const start = skipCodePoints(text, 0, expectIndex(from, 34450, "$substrCP's starting index"));
+  return text.slice(start, skipCodePoints(text, start, expectIndex(count, 34452, "$substrCP's length")));
+}
+
+interface Search {
+  text: string;
+  token: string;
+  start: number;
+  end: number;
+}
+
+function searching(search: (request: Search) => number): Operator {
+  return variadic(2, 4, (values, name) => {
+    if (isNullish(values[0])) return null;
+    return search({
+      text: expectString(values[0], 40091, `${name}'s first argument`),
+      token: expectString(values[1], 40092, `${name}'s second argument`),
+      start: values.length > 2 ? expectIndex(values[2], 40096, `${name}'s starting index`) : 0,
+      end: values.length > 3 ? expectIndex(values[3], 40096, `${name}'s ending index`) : Infinity,
+    });
+  });
+}
+
+function indexOfBytes({ text, token, start, end }: Search): number {
+  const bytes = Buffer.from(text).subarray(0, end);
+  return start > bytes.length ? -1 : bytes.indexOf(token, start);
+}
+
+/** Here `end` bounds only where the match starts. */
+function indexOfCodePoints({ text, token, start, end }: Search): number {
+  if (text === "" && token === "" && start === 0) return 0;
+  const found = text.indexOf(token, skipCodePoints(text, 0, start));
+  if (found < 0 || found === text.length) return -1;
+  const index = countCodePoints(text, 0, found);
+  return index < end ? index : -1;
+}
+
+function trimming(left: boolean, right: boolean): Operator {
+  return named({ required: ["input"], optional: ["chars"], code: 50694 }, ({ input, chars }, name) => (doc) => {
+    const value = input(doc);
+    if (isNullish(value)) return null;
+    const text = expectString(value, 50699, `${name}'s input`);
+    const given = chars ? chars(doc) : WHITESPACE;
+    if (isNullish(given)) return null;
+    const unwanted = expectString(given, 50700, `${name}'s chars`);
+    if (unwanted.length > MAX_TRIM_CHARACTERS)
+      fail(12066800, `${name}'s chars may be ${MAX_TRIM_CHARACTERS} long at most`);
+    return trim(text, unwanted, left, right);
+  });
+}
+
+function trim(text: string, unwanted: string, left: boolean, right: boolean): string {
+  let start = 0;
+  let end = text.length;
+  while (left && start < end) {
+    const next = skipCodePoints(text, start, 1);
+    if (!unwanted.includes(text.slice(start, next))) break;
+    start = next;
+  }
+  while (right && start < end) {
+    const previous = end - ((text.codePointAt(end - 2) ?? 0) > 0xffff ? 2 : 1);
+    if (!unwanted.includes(text.slice(previous, end))) break;
+    end = previous;
+  }
+  return text.slice(start, end);
+}
+
+export const STRING_OPERATORS: OperatorTable = {
+  $concat: compileConcat,
+  $toUpper: unary(upperCase),
+  $toLower: unary((value, name) => changeCase(coerceToString(value, name), (letters) => letters.toLowerCase())),
+  $strcasecmp: binary((left, right, name) => Math.sign(compareStrings(upperCase(left, name), upperCase(right, name)))),
+  $strLenBytes: unary((value) => Buffer.byteLength(expectString(value, 34473, "$strLenBytes's argument"))),
+  $strLenCP: unary((value) => countCodePoints(expectString(value, 34471, "$strLenCP's argument"))),
+  $substr: variadic(3, 3, substringOfBytes),
+  $substrBytes: variadic(3, 3, substringOfBytes),
+  $substrCP: variadic(3, 3, substringOfCodePoints),
+  $indexOfBytes: searching(indexOfBytes),
+  $indexOfCP: searching(indexOfCodePoints),
+  $trim: trimming(true, true),
+  $ltrim: trimming(true, false),
+  $rtrim: trimming(false, true),
+};

@@ -1,0 +1,34 @@
+// The operators that tell a value's type or size, or take it apart.
+import { encodedSize } from "../../base/encode.ts";
+import { Binary, isDoc, isNullish, isNumeric, Timestamp, typeName } from "../../base/values.ts";
+import { type Operator, type OperatorTable, unary, wrongOperand } from "./operands.ts";
+
+function timestampPart(part: "t" | "i"): Operator {
+  return unary((value, name) => {
+    if (isNullish(value)) return null;
+    if (value instanceof Timestamp) return BigInt(value[part]);
+    return wrongOperand(5687301, `${name}'s argument`, "a timestamp", value);
+  });
+}
+
+export const TYPE_OPERATORS: OperatorTable = {
+  $type: unary(typeName),
+  $isArray: unary((value) => Array.isArray(value)),
+  $isNumber: unary(isNumeric),
+  $subtype: unary((value) => {
+    if (isNullish(value)) return null;
+    return value instanceof Binary ? value.sub_type : wrongOperand(10389300, "$subtype's argument", "binData", value);
+  }),
+  $binarySize: unary((value) => {
+    if (isNullish(value)) return null;
+    if (typeof value === "string") return Buffer.byteLength(value);
+    if (value instanceof Binary) return value.length();
+    return wrongOperand(51276, "$binarySize's argument", "a string or binData", value);
+  }),
+  $bsonSize: unary((value) => {
+    if (isNullish(value)) return null;
+    return isDoc(value) ? encodedSize(value) : wrongOperand(31393, "$bsonSize's argument", "an object", value);
+  }),
+  $tsSecond: timestampPart("t"),
+  $tsIncrement: timestampPart("i"),
+};
