@@ -73,7 +73,8 @@ export class Sum {
   }
 
   private pair(): [high: number, low: number] {
-    return Number.isNaN(this.high) ? [this.plain, 0] : [this.high, this.low];
+    if (Number.isFinite(this.high)) return [this.high, this.low];
+    return [Number.isNaN(this.high) ? this.plain : this.high, 0];
   }
 
   private widen(width: number): void {
