@@ -1,0 +1,204 @@
+// Accumulators that pick some of their values: by position, by size, or by a sort order.
+import { type Collator, compareValues } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
+import { type Doc, isDoc, isNullish, typeName, type Value } from "../../base/values.ts";
+import type { QueryContext } from "../context.ts";
+import { compileExpression } from "../expression/expression.ts";
+import { expectInteger, readNamed } from "../expression/operands.ts";
+import { compileSort } from "../sort.ts";
+import { heapSize } from "../spill/budget.ts";
+import { compareSortValues } from "../spill/document-sorter.ts";
+import {
+  type Accumulator,
+  type AccumulatorParser,
+  type AccumulatorTable,
+  type Meter,
+  ofExpression,
+} from "./accumulator.ts";
+
+type Order = (left: Value, right: Value) => number;
+
+class Extreme implements Accumulator {
+  private best: Value = null;
+
+  constructor(
+    private readonly meter: Meter,
+    private readonly sign: number,
+    private readonly collator: Collator | undefined,
+  ) {}
+
+  add(value: Value | undefined): void {
+    if (typeof value !== "number" && isNullish(value)) return;
+    if (this.best === null) this.meter.bytes += heapSize(value);
+    else if (compareValues(value, this.best, this.collator) * this.sign <= 0) return;
+    this.best = value;
+  }
+
+  state(): Value {
+    return this.best;
+  }
+
+  merge(state: Value): void {
+    this.add(state);
+  }
+
+  result(): Value {
+    return this.best;
+  }
+}
+
+/** The first value or the last. */
+class End implements Accumulator {
+  private value: Value | undefined = undefined;
+
+  constructor(
+    private readonly meter: Meter,
+    private readonly isLast: boolean,
+  ) {}
+
+  add(value: Value | undefined): void {
+    if (this.value === undefined) this.meter.bytes += heapSize(value);
+    else if (!this.isLast) return;
+    this.value = value ?? null;
+  }
+
+  state(): Value {
+    return this.value === undefined ? [] : [this.value];
+  }
+
+  merge(state: Value): void {
+    for (const value of state as Value[]) this.add(value);
+  }
+
+  result(): Value {
+    return this.value ?? null;
+  }
+}
+
+/** How to choose a few values. */
+interface Choice {
+  /** Without one, values stay in the order they came. */
+  readonly order?: Order;
+  /** Whether to keep the end of that order, not its start. */
+  readonly fromEnd?: boolean;
+  readonly skipsNull?: boolean;
+  readonly finish?: (kept: Value[]) => Value;
+}
+
+class Few implements Accumulator {
+  private readonly kept: Value[] = [];
+
+  constructor(
+    private readonly meter: Meter,
+    private readonly count: number,
+    private readonly choice: Choice,
+  ) {}
+
+  add(given: Value | undefined): void {
+    const { kept, choice } = this;
+    if (choice.skipsNull && isNullish(given)) return;
+    const value = given ?? null;
+    const at = this.placeOf(value);
+    const isFull = kept.length >= this.count;
+    if (isFull && at === (choice.fromEnd ? 0 : kept.length)) return;
+    if (at === kept.length) kept.push(value);
+    else kept.splice(at, 0, value);
+    if (!isFull) this.meter.bytes += heapSize(value);
+    else if (choice.fromEnd) kept.shift();
+    else kept.pop();
+  }
+
+  state(): Value[] {
+    return this.kept.slice();
+  }
+
+  merge(state: Value): void {
+    for (const value of state as Value[]) this.add(value);
+  }
+
+  result(): Value {
+    return this.choice.finish ? this.choice.finish(this.kept) : this.state();
+  }
+
+  /** After every value that does not follow it. */
+  private placeOf(value: Value): number {
+    const { kept } = this;
+    const { order } = this.choice;
+    let high = kept.length;
+    if (!order || high === 0 || order(kept[high - 1], value) <= 0) return high;
+    let low = 0;
+    while (low < high) {
+      const middle = (low + high) >> 1;
+      if (order(kept[middle], value) <= 0) low = middle + 1;
+      else high = middle;
+    }
+    return low;
+  }
+}
+
+/** `n` may depend on the fields of the group's `_id`. */
+function compileCount(spec: Value, context: QueryContext, name: string): (groupId: Value) => number {
+  const { evaluate, constant } = compileExpression(spec, context);
+  const checked = (value: Value | undefined): number => {
+    const count = expectInteger(value, 5787902, `${name}'s 'n'`);
+    return count > 0 ? count : fail(5787908, `${name}'s 'n' must be greater than 0, but is ${count}`);
+  };
+  if (!constant) return (groupId) => checked(evaluate(isDoc(groupId) ? groupId : new Map()));
+  const count = checked(constant.value);
+  return () => count;
+}
+
+function fewOfInput(choose: (context: QueryContext) => Choice): AccumulatorParser {
+  return (operand, context, name) => {
+    const { input, n } = readNamed(operand, name, { required: ["input", "n"], code: 5787901 });
+    const { evaluate, fields } = compileExpression(input, context);
+    const countOf = compileCount(n, context, name);
+    const choice = choose(context);
+    return { input: evaluate, fields, create: (meter, groupId) => new Few(meter, countOf(groupId), choice) };
+  };
+}
+
+function bySize(sign: number): AccumulatorParser {
+  return fewOfInput(({ collator }) => ({
+    order: (left, right) => sign * compareValues(left, right, collator),
+    skipsNull: true,
+  }));
+}
+
+/** What it keeps of a document is the sort's values, then the output. */
+function bySort(fromEnd: boolean, takesCount: boolean): AccumulatorParser {
+  return (operand, context, name) => {
+    const required = takesCount ? (["output", "sortBy", "n"] as const) : (["output", "sortBy"] as const);
+    const { output, sortBy, n = 1 } = readNamed(operand, name, { required, code: 5788002 });
+    if (!isDoc(sortBy)) fail(5788604, `${name}'s 'sortBy' must be an object, but found ${typeName(sortBy)}`);
+    const sort = compileSort(sortBy, context);
+    const { evaluate, fields } = compileExpression(output, context);
+    const countOf = compileCount(n, context, name);
+    const outputOf = (entry: Value): Value => (entry as Value[])[sort.fields.length];
+    const choice: Choice = {
+      fromEnd,
+      order: (left, right) => compareSortValues(left as Value[], right as Value[], sort.fields, context.collator),
+      finish: (kept) => (takesCount ? kept.map(outputOf) : kept.length > 0 ? outputOf(kept[0]) : null),
+    };
+    return {
+      input: (document: Doc) => [...sort.values(document), evaluate(document) ?? null],
+      fields: fields && sort.topLevelFields && new Set([...fields, ...sort.topLevelFields]),
+      create: (meter, groupId) => new Few(meter, countOf(groupId), choice),
+    };
+  };
+}
+
+export const PICKING_ACCUMULATORS: AccumulatorTable = {
+  $min: ofExpression((meter, { collator }) => new Extreme(meter, -1, collator)),
+  $max: ofExpression((meter, { collator }) => new Extreme(meter, 1, collator)),
+  $first: ofExpression((meter) => new End(meter, false)),
+  $last: ofExpression((meter) => new End(meter, true)),
+  $firstN: fewOfInput(() => ({})),
+  $lastN: fewOfInput(() => ({ fromEnd: true })),
+  $minN: bySize(1),
+  $maxN: bySize(-1),
+  $top: bySort(false, false),
+  $topN: bySort(false, true),
+  $bottom: bySort(true, false),
+  $bottomN: bySort(true, true),
+};

@@ -1,0 +1,102 @@
+// What a running pipeline asks of the cluster around it. Namespaces are whole: "db.collection".
+import { type DatabaseError, fail } from "../../base/errors.ts";
+import type { MaybePromise } from "../../base/pace.ts";
+import type { Doc, Value } from "../../base/values.ts";
+
+/** A stream of documents. One `next` runs at a time. Whoever opens a source closes it; closing twice is harmless. */
+export interface Source {
+  /** The next batch, which the caller must not change; undefined at the end. */
+  next(): MaybePromise<Doc[] | undefined>;
+  close(): MaybePromise<void>;
+}
+
+/** What `$lookup` chooses its method by. A view or a missing collection has zero bytes and no indexes. */
+export interface CollectionSummary {
+  /** Estimates will do. */
+  readonly count: number;
+  readonly dataBytes: number;
+  /** As `listIndexes` shows them. */
+  readonly indexes: readonly Doc[];
+  readonly shardKey?: Doc;
+}
+
+/** A temporary collection with the target's options and indexes, which `$out` fills. */
+export interface Replacement {
+  /** Throws the first write error. */
+  insert(documents: Doc[]): MaybePromise<void>;
+  /** Renames it over the target. */
+  commit(): MaybePromise<void>;
+  /** Drops it. Called after any failure, that of `commit` included. */
+  abort(): MaybePromise<void>;
+}
+
+/** An update of one document, with no upsert, under the command's collation. */
+export interface MergeUpdate {
+  readonly filter: Doc;
+  readonly update: Doc | Doc[];
+  readonly variables: ReadonlyMap<string, Value> | undefined;
+}
+
+/** The collection that `$merge` writes to. */
+export interface MergeTarget {
+  /** Inserts in order up to the first failure, creating the collection if need be. */
+  insert(documents: Doc[]): MaybePromise<{ inserted: number; error?: DatabaseError }>;
+  /** Whether a document matched. Throws a write error. */
+  update(request: MergeUpdate): MaybePromise<boolean>;
+}
+
+export interface PipelineEnvironment {
+  /** The database in which stages look for the collections that they name. */
+  readonly db: string;
+  readonly allowDiskUse: boolean;
+  /** How much one stage may hold in memory, in place of the defaults. */
+  readonly budgetBytes?: number;
+  /** Throws once the operation is killed or out of time. */
+  checkInterrupt(): void;
+  /**
+   * Runs stages on a collection or a view (a missing one is empty), under the command's collation. `variables` are all
+   * that are in scope, the command's among them.
+   */
+  aggregate(ns: string, specs: Doc[], variables: ReadonlyMap<string, Value> | undefined): MaybePromise<Source>;
+  summarize(ns: string): MaybePromise<CollectionSummary>;
+  /** Refuses a target that is a view, sharded or capped. */
+  openReplacement(ns: string): MaybePromise<Replacement>;
+  /** Refuses a target that is a view. */
+  openMergeTarget(ns: string): MaybePromise<MergeTarget>;
+  /** The documents of a first stage that reports the server's state, such as `$collStats` or `$currentOp`. */
+  serverState(stageName: string, operand: Doc): MaybePromise<Source>;
+}
+
+function refuse(): never {
+  return fail("IllegalOperation", "This stage reaches beyond one shard's collection, so it must run on the router");
+}
+
+/** An environment that reaches nothing but the pipeline's input: a shard's. */
+export function localEnvironment(
+  settings: Pick<PipelineEnvironment, "db" | "allowDiskUse" | "budgetBytes" | "checkInterrupt">,
+): PipelineEnvironment {
+  return {
+    aggregate: refuse,
+    summarize: refuse,
+    openReplacement: refuse,
+    openMergeTarget: refuse,
+    serverState: refuse,
+    ...settings,
+  };
+}
+
+/** The environment with some of its methods replaced. It may be an instance of a class, so it cannot be spread. */
+export function overriding(base: PipelineEnvironment, changes: Partial<PipelineEnvironment>): PipelineEnvironment {
+  return {
+    db: base.db,
+    allowDiskUse: base.allowDiskUse,
+    budgetBytes: base.budgetBytes,
+    checkInterrupt: () => base.checkInterrupt(),
+    aggregate: (ns, specs, variables) => base.aggregate(ns, specs, variables),
+    summarize: (ns) => base.summarize(ns),
+    openReplacement: (ns) => base.openReplacement(ns),
+    openMergeTarget: (ns) => base.openMergeTarget(ns),
+    serverState: (stageName, operand) => base.serverState(stageName, operand),
+    ...changes,
+  };
+}

@@ -1,0 +1,39 @@
+// Cuts a pipeline into the part that every shard runs and the part that runs once, on their merged output.
+import { type Doc, isDoc, type Value } from "../../base/values.ts";
+import { METADATA_FIELD } from "./carried-metadata.ts";
+import { mentions, neededFields, type Pipeline, type SplitPipeline, type Stage, stageSpec, unionOf } from "./stage.ts";
+
+export function splitPipeline({ stages, specs, needsInput }: Pipeline): SplitPipeline {
+  if (!needsInput) return { shardPart: [], mergePart: specs };
+  const at = stages.findIndex((stage) => !stage.distributes);
+  if (at < 0) return { shardPart: specs, mergePart: [] };
+  const halves = stages[at].split?.(stages.slice(at + 1)) ?? { shardPart: [], mergePart: [specs[at]] };
+  const shardPart = [...specs.slice(0, at), ...halves.shardPart];
+  const mergePart = [...halves.mergePart, ...specs.slice(at + 1)];
+  const { mergeSort } = halves;
+  if (halves.shardPart.some((spec) => spec.has("$_partialGroup"))) return { shardPart, mergePart };
+  shardPart.push(...trimmingStages(stages.slice(at)));
+  if (!mentions(specs.slice(at), (word) => word === "$meta")) return { shardPart, mergeSort, mergePart };
+  return {
+    shardPart: [...shardPart, stageSpec("$_packMetadata", new Map())],
+    mergeSort: mergeSort && sortByPackedMetadata(mergeSort),
+    mergePart: [stageSpec("$_unpackMetadata", new Map()), ...mergePart],
+  };
+}
+
+/** A `$project` of what the merging stages read, so that the shards decode and send no more. */
+function trimmingStages(merging: readonly Stage[]): Doc[] {
+  const fields = unionOf(neededFields(merging));
+  if (!fields || Array.from(fields).some((field) => /^$|^\$|\./.test(field))) return [];
+  const projection: Doc = new Map(Array.from(fields, (field) => [field, true]));
+  if (!fields.has("_id")) projection.set("_id", fields.size === 0);
+  return [stageSpec("$project", projection)];
+}
+
+function sortByPackedMetadata(sort: Doc): Doc {
+  return new Map(
+    Array.from(sort, ([path, order]): [string, Value] =>
+      isDoc(order) ? [`${METADATA_FIELD}.${order.get("$meta")}`, -1] : [path, order],
+    ),
+  );
+}

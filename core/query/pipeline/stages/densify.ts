@@ -1,0 +1,199 @@
+// `$densify`: makes documents for the steps of a range that none has.
+import { compareValues, valuesEqual } from "../../../base/compare.ts";
+import { fail } from "../../../base/errors.ts";
+import { formatValue } from "../../../base/format.ts";
+import {
+  DateTime,
+  type Doc,
+  isNullish,
+  isNumeric,
+  type Numeric,
+  toNumber,
+  typeOf,
+  type Value,
+} from "../../../base/values.ts";
+import { addToDate, type TimeUnit } from "../../calendar.ts";
+import { parseFieldPath } from "../../expression/names.ts";
+import { add } from "../../numbers/arithmetic.ts";
+import { DocumentSorter } from "../../spill/document-sorter.ts";
+import { getNested, pathsOverlap, setNested } from "../fields.ts";
+import { Options, requireDoc, wholeNumber } from "../options.ts";
+import { generate, mapBatches } from "../source.ts";
+import { type StageBody, type StageContext, unionOf } from "../stage.ts";
+import { readUnit } from "../window/bounds.ts";
+import { readPartitionFields } from "./fill.ts";
+import { withSorted } from "./sort.ts";
+
+const MAX_GENERATED = 500_000;
+
+type Point = Numeric | DateTime;
+
+interface Densify {
+  readonly path: string[];
+  readonly partitionPaths: string[][];
+  readonly step: Numeric;
+  readonly unit: TimeUnit | undefined;
+  readonly bounds: "full" | "partition" | [Point, Point];
+  readonly context: StageContext;
+}
+
+/** One run. It sees every document once to learn the full range, and then again in order. */
+class Densifier {
+  private min: Point | undefined;
+  private max: Point | undefined;
+  private generated = 0;
+  /** The partition's next step, which is `steps` from `base`. Undefined until the partition has a point. */
+  private next: Point | undefined;
+  private base: Point = 0;
+  private steps = 0;
+  private partition: (Value | undefined)[] = [];
+
+  constructor(private readonly densify: Densify) {}
+
+  observe(document: Doc): Doc {
+    const point = this.pointOf(document);
+    if (point === undefined) return document;
+    if (this.min === undefined || compareValues(point, this.min) < 0) this.min = point;
+    if (this.max === undefined || compareValues(point, this.max) > 0) this.max = point;
+    return document;
+  }
+
+  *fill(sorted: Iterable<Doc>): Generator<Doc> {
+    const { partitionPaths, bounds, context } = this.densify;
+    if (partitionPaths.length === 0 && Array.isArray(bounds)) this.start(bounds[0]);
+    for (const document of sorted) {
+      const point = this.pointOf(document);
+      if (point !== undefined) {
+        const partition = partitionPaths.map((parts) => getNested(document, parts));
+        if (
+          this.next === undefined ||
+          !valuesEqual(partition as Value[], this.partition as Value[], context.collator)
+        ) {
+          yield* this.finishPartition();
+          this.partition = partition;
+          this.start(bounds === "partition" ? point : bounds === "full" ? (this.min ?? point) : bounds[0]);
+        }
+        yield* this.generateBelow(point);
+        if (valuesEqual(this.next, point)) this.advance();
+      }
+      yield document;
+    }
+    yield* this.finishPartition();
+  }
+
+  private pointOf(document: Doc): Point | undefined {
+    const { path, unit } = this.densify;
+    const value = getNested(document, path);
+    if (isNullish(value)) return undefined;
+    if (unit ? value instanceof DateTime : isNumeric(value)) return value as Point;
+    const expected = unit ? "a date, since there is a unit" : "a number, since there is no unit";
+    return fail(5733201, `$densify's field '${path.join(".")}' must be ${expected}, but is ${formatValue(value)}`);
+  }
+
+  private start(base: Point): void {
+    this.base = base;
+    this.next = base;
+    this.steps = 0;
+  }
+
+  private advance(): void {
+    const { step, unit } = this.densify;
+    this.steps++;
+    this.next = unit
+      ? new DateTime(addToDate((this.base as DateTime).ms, unit, this.steps * toNumber(step)))
+      : add(this.next as Numeric, step);
+  }
+
+  private *finishPartition(): Generator<Doc> {
+    const { bounds } = this.densify;
+    if (this.next === undefined || bounds === "partition") return;
+    yield* this.generateBelow(bounds === "full" ? (this.max as Point) : bounds[1]);
+    if (bounds === "full" && valuesEqual(this.next, this.max)) yield this.generate();
+  }
+
+  private *generateBelow(point: Point): Generator<Doc> {
+    const { bounds } = this.densify;
+    const end = Array.isArray(bounds) && compareValues(bounds[1], point) < 0 ? bounds[1] : point;
+    for (; compareValues(this.next, end) < 0; this.advance()) yield this.generate();
+  }
+
+  private generate(): Doc {
+    const { path, partitionPaths } = this.densify;
+    if (++this.generated > MAX_GENERATED) fail(5897900, `$densify may generate at most ${MAX_GENERATED} documents`);
+    const document: Doc = new Map();
+    for (const [i, parts] of partitionPaths.entries()) setNested(document, parts, this.partition[i]);
+    return setNested(document, path, this.next);
+  }
+}
+
+function readBounds(bounds: Value, step: Numeric, unit: TimeUnit | undefined): Densify["bounds"] {
+  if (bounds === "full" || bounds === "partition") return bounds;
+  if (!Array.isArray(bounds) || bounds.length !== 2) {
+    fail(5733403, `$densify's bounds are "full", "partition" or an array of two, but found ${formatValue(bounds)}`);
+  }
+  if (!bounds.every((bound) => (unit ? bound instanceof DateTime : isNumeric(bound)))) {
+    fail(5733406, "$densify's bounds must be two dates if there is a unit, and two numbers if there is none");
+  }
+  if (compareValues(bounds[0], bounds[1]) > 0) fail(5733402, "$densify's bounds must ascend");
+  if (!unit && bounds.some((bound) => typeOf(bound) !== typeOf(step))) {
+    fail(5876900, "$densify's bounds and step must be numbers of one type");
+  }
+  return bounds as [Point, Point];
+}
+
+function readDensify(options: Options, context: StageContext): Densify {
+  const field = options.string("field") ?? options.missing("field");
+  const partitionFields = readPartitionFields(options) ?? [];
+  if (partitionFields.some((path) => pathsOverlap(path, field))) {
+    fail(8993000, `$densify cannot partition by the field that it fills: ${field}`);
+  }
+  const range = new Options("$densify's range", options.document("range") ?? options.missing("range"), [
+    "step",
+    "unit",
+    "bounds",
+  ]);
+  const step = range.required("step");
+  if (!isNumeric(step)) fail("TypeMismatch", `$densify's step must be a number, but is ${formatValue(step)}`);
+  if (!(toNumber(step) > 0)) fail(5733401, "$densify's step must be positive");
+  const unit = readUnit(range);
+  if (unit && wholeNumber(step) === undefined) fail(6586400, "$densify's step must be whole when there is a unit");
+  const bounds = readBounds(range.required("bounds"), step, unit);
+  if (bounds === "partition" && partitionFields.length === 0) {
+    fail(5733408, "$densify's bounds of \"partition\" need 'partitionByFields'");
+  }
+  return {
+    path: parseFieldPath(field),
+    partitionPaths: partitionFields.map(parseFieldPath),
+    step,
+    unit,
+    bounds,
+    context,
+  };
+}
+
+export function parseDensify(operand: Value, context: StageContext): StageBody {
+  const spec = requireDoc(operand, "The $densify specification");
+  const densify = readDensify(new Options("$densify", spec, ["field", "partitionByFields", "range"]), context);
+  const paths = [...densify.partitionPaths, densify.path];
+  const order = {
+    fields: paths.map(() => ({ descending: false })),
+    values: (document: Doc): Value[] => paths.map((parts) => getNested(document, parts) ?? null),
+    collator: context.collator,
+  };
+  return {
+    run(input, environment) {
+      const densifier = new Densifier(densify);
+      const observed = mapBatches(input, (batch) => batch.map((document) => densifier.observe(document)));
+      const sorter = new DocumentSorter(order, environment);
+      return generate(
+        withSorted(observed, sorter, () => densifier.fill(sorter.sorted())),
+        input,
+      );
+    },
+    needs: (after) =>
+      unionOf(
+        after,
+        paths.map(([field]) => field),
+      ),
+  };
+}

@@ -1,0 +1,94 @@
+// `$facet`. Its pipelines run side by side on one pass over the input.
+import { fail } from "../../../base/errors.ts";
+import type { Doc, Value } from "../../../base/values.ts";
+import { checkFieldName } from "../../expression/names.ts";
+import { heapSize, MEMORY_LIMIT_BYTES } from "../../spill/budget.ts";
+import { overriding, type PipelineEnvironment, type Source } from "../environment.ts";
+import { requireDoc, requireStages } from "../options.ts";
+import { runPipeline } from "../run.ts";
+import { type Batches, batchesOf, generate } from "../source.ts";
+import { neededFields, type Pipeline, type StageBody, type StageContext, unionOf } from "../stage.ts";
+import { parseSubPipeline } from "./sources.ts";
+
+/** `heapSize` is a few times what MongoDB counts for the same documents. */
+const MAX_OUTPUT_BYTES = 3 * MEMORY_LIMIT_BYTES;
+
+/** Shares a source. It reads the next batch once every open branch has asked for it. */
+class Tee {
+  private readonly open = new Set<Source>();
+  private readonly waiting = new Map<Source, (batch: Promise<Doc[] | undefined> | undefined) => void>();
+
+  constructor(private readonly input: Source) {}
+
+  branch(): Source {
+    const branch: Source = {
+      next: () =>
+        new Promise((resolve) => {
+          if (!this.open.has(branch)) return resolve(undefined);
+          this.waiting.set(branch, resolve);
+          this.serve();
+        }),
+      close: () => {
+        this.open.delete(branch);
+        this.waiting.get(branch)?.(undefined);
+        this.waiting.delete(branch);
+        this.serve();
+      },
+    };
+    this.open.add(branch);
+    return branch;
+  }
+
+  private serve(): void {
+    if (this.waiting.size === 0 || this.waiting.size < this.open.size) return;
+    const batch = Promise.resolve().then(() => this.input.next());
+    for (const resolve of this.waiting.values()) resolve(batch);
+    this.waiting.clear();
+  }
+}
+
+async function* runFacets(input: Source, facets: Map<string, Pipeline>, outer: PipelineEnvironment): Batches {
+  const tee = new Tee(input);
+  const result = new Map(Array.from(facets.keys(), (name): [string, Doc[]] => [name, []]));
+  let bytes = 0;
+  let failure: { error: unknown } | undefined;
+  // The first failure stops the other facets.
+  const environment = overriding(outer, {
+    checkInterrupt() {
+      if (failure) throw failure.error;
+      outer.checkInterrupt();
+    },
+  });
+  const collect = async (name: string, source: Source): Promise<void> => {
+    try {
+      for await (const batch of batchesOf(source)) {
+        bytes += heapSize(batch);
+        if (bytes > MAX_OUTPUT_BYTES) fail("ExceededMemoryLimit", "The document that $facet builds is too large");
+        result.get(name)?.push(...batch);
+      }
+    } catch (error) {
+      failure ??= { error };
+    }
+  };
+  const sources = Array.from(facets, ([name, facet]) => [name, runPipeline(facet, tee.branch(), environment)] as const);
+  await Promise.all(sources.map(([name, source]) => collect(name, source)));
+  if (failure) throw failure.error;
+  yield [result];
+}
+
+export function parseFacet(operand: Value, context: StageContext): StageBody {
+  const spec = requireDoc(operand, "The $facet specification", 40169);
+  if (spec.size === 0) fail(40169, "The $facet specification must not be empty");
+  const facets = new Map<string, Pipeline>();
+  for (const [name, stages] of spec) {
+    checkFieldName(name);
+    if (!Array.isArray(stages)) fail(40170, `The facet '${name}' must be an array of stages`);
+    facets.set(name, parseSubPipeline(requireStages(stages, `The facet '${name}'`), "$facet", context));
+  }
+  const pipelines = Array.from(facets.values());
+  return {
+    run: (input, environment) => generate(runFacets(input, facets, environment), input),
+    needs: () => unionOf(...pipelines.map((pipeline) => neededFields(pipeline.stages))),
+    reachesOut: pipelines.some((pipeline) => !pipeline.isLocal),
+  };
+}

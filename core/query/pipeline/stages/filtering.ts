@@ -1,0 +1,143 @@
+// Stages that drop documents, or parts of them.
+import { fail } from "../../../base/errors.ts";
+import { formatValue } from "../../../base/format.ts";
+import { andThen } from "../../../base/pace.ts";
+import { type Doc, integer, isDoc, type Value } from "../../../base/values.ts";
+import { compileExpression } from "../../expression/expression.ts";
+import { type Cell, Scope } from "../../expression/scope.ts";
+import { compileFilter } from "../../filter/filter.ts";
+import { copyMetadata } from "../../metadata.ts";
+import type { Source } from "../environment.ts";
+import { requireDoc, wholeNumber } from "../options.ts";
+import { mapBatches } from "../source.ts";
+import { demandOf, mentions, type Stage, type StageBody, type StageContext, stageSpec, unionOf } from "../stage.ts";
+
+const NEAR_OPERATORS = ["$near", "$nearSphere", "$geoNear"];
+
+/** Whether the filter has one of these operators outside any `$elemMatch`. */
+function hasOperator(filter: Doc, operators: readonly string[]): boolean {
+  return Array.from(filter).some(([name, operand]) => {
+    if (name[0] !== "$") return isDoc(operand) && operators.some((operator) => operand.has(operator));
+    const isLogical = (name === "$and" || name === "$or" || name === "$nor") && Array.isArray(operand);
+    return isLogical ? operand.some((item) => isDoc(item) && hasOperator(item, operators)) : operators.includes(name);
+  });
+}
+
+export function parseMatch(operand: Value, context: StageContext): StageBody {
+  const spec = requireDoc(operand, "The $match filter", 15959);
+  if (hasOperator(spec, ["$where"])) fail("BadValue", "$where is not allowed in $match");
+  if (hasOperator(spec, NEAR_OPERATORS)) fail(5626500, "$near and $nearSphere are not allowed in $match: use $geoNear");
+  const filter = compileFilter(spec, context);
+  const matches = (document: Doc): boolean => filter.matches(document);
+  return {
+    run: (input) => mapBatches(input, (batch) => batch.filter(matches)),
+    needs: (after) => unionOf(after, filter.fields),
+    distributes: true,
+    position: hasOperator(spec, ["$text"]) ? "first" : undefined,
+  };
+}
+
+function parseAmount(operand: Value, name: string, code: number): number {
+  const amount = wholeNumber(operand);
+  if (amount !== undefined && amount >= 0) return amount;
+  return fail(code, `${name} takes a whole number that is not negative, but found ${formatValue(operand)}`);
+}
+
+/** The `$limit` that each shard can apply for these stages, if any. */
+export function shardLimitOf(stages: readonly Stage[]): Doc[] {
+  const demand = demandOf(stages);
+  return demand === undefined ? [] : [stageSpec("$limit", integer(demand))];
+}
+
+export function parseLimit(operand: Value): StageBody {
+  const amount = parseAmount(operand, "$limit", 5107201);
+  if (amount === 0) fail(15958, "The $limit must be positive");
+  const spec = stageSpec("$limit", operand);
+  return {
+    amount,
+    run: (input) => limited(input, amount),
+    needs: (after) => after,
+    split: () => ({ shardPart: [spec], mergePart: [spec] }),
+  };
+}
+
+function limited(input: Source, limit: number): Source {
+  let left = limit;
+  const source = mapBatches(input, (batch) => {
+    const kept = batch.length > left ? batch.slice(0, left) : batch;
+    left -= kept.length;
+    return kept;
+  });
+  return { next: () => (left > 0 ? source.next() : andThen(input.close(), () => undefined)), close: source.close };
+}
+
+export function parseSkip(operand: Value): StageBody {
+  const amount = parseAmount(operand, "$skip", 5107200);
+  const body: StageBody = {
+    amount,
+    run(input) {
+      let left = amount;
+      return mapBatches(input, (batch) => {
+        const skipped = Math.min(left, batch.length);
+        left -= skipped;
+        return skipped > 0 ? batch.slice(skipped) : batch;
+      });
+    },
+    needs: (after) => after,
+    split: (following) => ({
+      shardPart: shardLimitOf([{ ...body, name: "$skip", operand }, ...following]),
+      mergePart: [stageSpec("$skip", operand)],
+    }),
+  };
+  return body;
+}
+
+const VERDICTS = { KEEP: "keep", PRUNE: "prune", DESCEND: "descend" };
+
+export function parseRedact(operand: Value, context: StageContext): StageBody {
+  const variables = new Map([...(context.variables ?? []), ...Object.entries(VERDICTS)]);
+  const judge = compileJudge(operand, { ...context, variables });
+  return {
+    run: (input) =>
+      mapBatches(input, (batch) =>
+        batch.flatMap((root) => {
+          const result = redactObject(root, (part) => judge(part, root));
+          if (result && result !== root) copyMetadata(root, result);
+          return result ? [result] : [];
+        }),
+      ),
+    distributes: true,
+  };
+}
+
+/** Field paths read the part, while `$$ROOT` stays the whole document. */
+function compileJudge(operand: Value, context: StageContext): (part: Doc, root: Doc) => Value | undefined {
+  if (!mentions(operand, (word) => word.startsWith("$$ROOT"))) return compileExpression(operand, context).evaluate;
+  const scope = Scope.outermost(context);
+  const current: Cell = { value: undefined };
+  const evaluate = scope.bind([["CURRENT", current]]).compile(operand);
+  return (part, root) => {
+    current.value = part;
+    return evaluate(root);
+  };
+}
+
+function redactObject(part: Doc, judge: (part: Doc) => Value | undefined): Doc | undefined {
+  const verdict = judge(part);
+  if (verdict === VERDICTS.KEEP) return part;
+  if (verdict === VERDICTS.PRUNE) return undefined;
+  if (verdict !== VERDICTS.DESCEND) {
+    fail(17053, `$redact's expression must give $$KEEP, $$DESCEND or $$PRUNE, but gave ${formatValue(verdict)}`);
+  }
+  const result: Doc = new Map();
+  for (const [name, field] of part) {
+    const kept = redactValue(field, judge);
+    if (kept !== undefined) result.set(name, kept);
+  }
+  return result;
+}
+
+function redactValue(value: Value, judge: (part: Doc) => Value | undefined): Value | undefined {
+  if (Array.isArray(value)) return value.map((item) => redactValue(item, judge)).filter((item) => item !== undefined);
+  return isDoc(value) ? redactObject(value, judge) : value;
+}

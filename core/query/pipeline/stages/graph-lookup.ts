@@ -1,0 +1,155 @@
+// `$graphLookup`: a breadth-first search from each document. A batch's searches advance together, a level at a time.
+import { fail } from "../../../base/errors.ts";
+import { formatValue } from "../../../base/format.ts";
+import { type Doc, isNumeric, toNumber, type Value } from "../../../base/values.ts";
+import { ValueIndex } from "../../accumulator/value-index.ts";
+import { compileExpression, type Expression } from "../../expression/expression.ts";
+import { parseFieldPath } from "../../expression/names.ts";
+import { compileFilter } from "../../filter/filter.ts";
+import { valuesAtPath } from "../../paths.ts";
+import { heapSize, MEMORY_LIMIT_BYTES } from "../../spill/budget.ts";
+import type { PipelineEnvironment, Source } from "../environment.ts";
+import { editable, setNested } from "../fields.ts";
+import { Join, type JoinField, queriedField } from "../join.ts";
+import { namespaceOf, parseCollectionName } from "../namespaces.ts";
+import { Options, requireDoc, wholeNumber } from "../options.ts";
+import { type Batches, batchesOf, generate, pause } from "../source.ts";
+import { type StageBody, type StageContext, stageSpec, unionOf } from "../stage.ts";
+
+/** Each search holds all that it has found, so only this many run together. */
+const SEARCHES_AT_ONCE = 64;
+const MAX_FOUND_BYTES = 3 * MEMORY_LIMIT_BYTES;
+
+interface Graph {
+  readonly startWith: Expression;
+  readonly connectFrom: string[];
+  readonly connectTo: JoinField;
+  readonly depthPath: string[] | undefined;
+  readonly maxDepth: number;
+  readonly context: StageContext;
+}
+
+class Search {
+  readonly found: Doc[] = [];
+  frontier: Value[] = [];
+  private readonly visitedIds = new ValueIndex();
+  private readonly followed: ValueIndex;
+  private bytes = 0;
+
+  constructor(
+    private readonly graph: Graph,
+    document: Doc,
+  ) {
+    this.followed = new ValueIndex(graph.context.collator);
+    const start = graph.startWith.evaluate(document);
+    if (start !== undefined) this.follow(Array.isArray(start) ? start : [start]);
+  }
+
+  advance(join: Join, depth: number): void {
+    const { connectFrom, connectTo, depthPath } = this.graph;
+    const values = this.frontier;
+    this.frontier = [];
+    for (const document of join.matches(values)) {
+      if (!this.visitedIds.addNew(document.has("_id") ? document.get("_id") : document)) continue;
+      this.bytes += heapSize(document);
+      if (this.bytes > MAX_FOUND_BYTES) fail(40099, `$graphLookup on '${connectTo.path}' reached its memory limit`);
+      this.found.push(depthPath ? setNested(editable(document), depthPath, BigInt(depth)) : document);
+      this.follow(valuesAtPath(document, connectFrom));
+    }
+  }
+
+  private follow(values: Value[]): void {
+    for (const value of values) if (this.followed.addNew(value)) this.frontier.push(value);
+  }
+}
+
+async function searchAll(
+  documents: Doc[],
+  graph: Graph,
+  join: Join,
+  environment: PipelineEnvironment,
+): Promise<Doc[][]> {
+  const searches = documents.map((document) => new Search(graph, document));
+  for (let depth = 0, open = searches; depth <= graph.maxDepth && open.length > 0; depth++) {
+    await join.prepare(open.flatMap((search) => search.frontier));
+    for (const search of open) {
+      search.advance(join, depth);
+      await pause(environment);
+    }
+    open = open.filter((search) => search.frontier.length > 0);
+  }
+  return searches.map((search) => search.found);
+}
+
+function readMaxDepth(value: Value | undefined): number {
+  if (value === undefined) return Number.POSITIVE_INFINITY;
+  const code = !isNumeric(value) ? 40100 : toNumber(value) < 0 ? 40101 : 40102;
+  const depth = wholeNumber(value) ?? -1;
+  return depth >= 0 ? depth : fail(code, `maxDepth must be a whole number from 0 up, but is ${formatValue(value)}`);
+}
+
+/** An edge leads only to a document that has the field, so null does not match what is missing. */
+function presentField(path: string, context: StageContext): JoinField {
+  const field = queriedField(path, context);
+  const exists = compileFilter(new Map([[path, new Map([["$exists", true]])]]), context);
+  return { ...field, keysOf: (document) => (exists.matches(document) ? field.keysOf(document) : []) };
+}
+
+export function parseGraphLookup(operand: Value, context: StageContext): StageBody {
+  const options = new Options(
+    "$graphLookup",
+    requireDoc(operand, "The $graphLookup specification"),
+    [
+      "from",
+      "as",
+      "startWith",
+      "connectFromField",
+      "connectToField",
+      "depthField",
+      "maxDepth",
+      "restrictSearchWithMatch",
+    ],
+    40104,
+  );
+  const pathOf = (name: string): string[] =>
+    parseFieldPath(options.string(name, 40103) ?? options.missing(name, 40105));
+  const from = parseCollectionName(
+    options.string("from", "FailedToParse") ?? options.missing("from", 9),
+    "$graphLookup",
+  );
+  const as = pathOf("as");
+  const restriction = options.document("restrictSearchWithMatch", 40185);
+  const stages = restriction ? [stageSpec("$match", restriction)] : [];
+  context.parse(stages, context);
+  const graph: Graph = {
+    startWith: compileExpression(options.required("startWith", 40105), context),
+    connectFrom: pathOf("connectFromField"),
+    connectTo: presentField(pathOf("connectToField").join("."), context),
+    depthPath: options.get("depthField") === undefined ? undefined : pathOf("depthField"),
+    maxDepth: readMaxDepth(options.get("maxDepth")),
+    context,
+  };
+
+  async function* run(input: Source, environment: PipelineEnvironment): Batches {
+    const join = new Join({ ns: namespaceOf(from, environment.db), stages, context }, graph.connectTo, environment);
+    try {
+      for await (const batch of batchesOf(input)) {
+        for (let at = 0; at < batch.length; at += SEARCHES_AT_ONCE) {
+          const documents = batch.slice(at, at + SEARCHES_AT_ONCE);
+          const found = await searchAll(documents, graph, join, environment);
+          yield documents.map((document, i) => setNested(editable(document), as, found[i]));
+        }
+      }
+    } finally {
+      join.close();
+    }
+  }
+
+  return {
+    run: (input, environment) => generate(run(input, environment), input),
+    needs: (after) => unionOf(after, graph.startWith.fields),
+    keeps: (field) => field !== as[0],
+    oneToOne: true,
+    reachesOut: true,
+  };
+}

@@ -1,0 +1,187 @@
+import { valuesEqual } from "../../../base/compare.ts";
+import { fail, hasCode } from "../../../base/errors.ts";
+import { formatValue } from "../../../base/format.ts";
+import { type Doc, doc, isNullish, isTruthy, ObjectId, type Value } from "../../../base/values.ts";
+import { ValueIndex } from "../../accumulator/value-index.ts";
+import { parseFieldPath } from "../../expression/names.ts";
+import type { CollectionSummary, MergeTarget, PipelineEnvironment, Source } from "../environment.ts";
+import { getNested } from "../fields.ts";
+import { queriedField } from "../join.ts";
+import { parseCollectionName } from "../namespaces.ts";
+import { Options, requireDoc, requireStages } from "../options.ts";
+import { batchesOf, drain, pause } from "../source.ts";
+import { type StageBody, type StageContext, stageSpec } from "../stage.ts";
+import { bindVariables, compileVariables, type Variables } from "./lookup.ts";
+import { writableNamespace, writingStage } from "./out.ts";
+
+const WHEN_MATCHED = ["replace", "keepExisting", "merge", "fail"] as const;
+const WHEN_NOT_MATCHED = ["insert", "discard", "fail"] as const;
+
+interface Merge {
+  readonly on: string[] | undefined;
+  readonly whenMatched: (typeof WHEN_MATCHED)[number] | Doc[];
+  readonly whenNotMatched: (typeof WHEN_NOT_MATCHED)[number];
+  readonly variables: Variables;
+  readonly context: StageContext;
+}
+
+function readMode<Mode extends string>(value: Value, modes: readonly Mode[], name: string): Mode {
+  const code = typeof value === "string" ? "BadValue" : "TypeMismatch";
+  return modes.find((mode) => mode === value) ?? fail(code, `$merge's '${name}' cannot be ${formatValue(value)}`);
+}
+
+function readOn(value: Value | undefined): string[] | undefined {
+  if (value === undefined) return undefined;
+  const paths = Array.isArray(value) ? value : [value];
+  if (paths.length === 0 || !paths.every((path) => typeof path === "string")) {
+    fail(51186, `$merge's 'on' must be a string or an array of strings, but is ${formatValue(value)}`);
+  }
+  if (new Set(paths).size < paths.length) fail(31465, `$merge's 'on' names a field twice: ${formatValue(value)}`);
+  paths.forEach(parseFieldPath);
+  return paths;
+}
+
+function readMerge(options: Options, context: StageContext): Merge {
+  const given = options.get("whenMatched") ?? "merge";
+  const whenMatched = Array.isArray(given)
+    ? requireStages(given, "$merge's 'whenMatched'")
+    : readMode(given, WHEN_MATCHED, "whenMatched");
+  const whenNotMatched = readMode(options.get("whenNotMatched") ?? "insert", WHEN_NOT_MATCHED, "whenNotMatched");
+  if ((whenMatched === "keepExisting" || whenMatched === "fail") && whenNotMatched !== "insert") {
+    fail(51181, `$merge cannot combine whenMatched: ${whenMatched} with whenNotMatched: ${whenNotMatched}`);
+  }
+  const letSpec = options.document("let");
+  if (letSpec && !Array.isArray(whenMatched)) fail(51199, `$merge cannot use 'let' with whenMatched: ${whenMatched}`);
+  if ((letSpec?.get("new") ?? "$$ROOT") !== "$$ROOT") fail(51273, "$merge's variable 'new' can only be $$ROOT");
+  const variables = compileVariables(new Map(letSpec).set("new", "$$ROOT"), context);
+  if (Array.isArray(whenMatched)) context.parse(whenMatched, bindVariables(variables, context));
+  return { on: readOn(options.get("on")), whenMatched, whenNotMatched, variables, context };
+}
+
+/** Checks that the fields identify a document, and tells whether they may be null or missing. */
+function checkUniqueness(on: string[], { indexes, shardKey }: CollectionSummary, context: StageContext): boolean {
+  const identity = new Set(["_id", ...(shardKey?.keys() ?? [])]);
+  const isExactly = (fields: Set<string> | Doc): boolean =>
+    fields.size === on.length && on.every((path) => fields.has(path));
+  if (isExactly(identity) || isExactly(new Set(["_id"]))) return true;
+  const fitting = indexes.filter(
+    (index) =>
+      isTruthy(index.get("unique")) &&
+      !index.has("partialFilterExpression") &&
+      isExactly(index.get("key") as Doc) &&
+      valuesEqual(index.get("collation"), context.collator?.spec),
+  );
+  if (fitting.length === 0) fail(51183, `$merge needs a unique index on its 'on' fields: ${on.join(", ")}`);
+  return fitting.some((index) => !isTruthy(index.get("sparse")));
+}
+
+class MergeWriter {
+  private readonly on: string[];
+  private readonly paths: string[][];
+  private readonly allowsNull: boolean;
+
+  constructor(
+    private readonly merge: Merge,
+    private readonly ns: string,
+    private readonly target: MergeTarget,
+    summary: CollectionSummary,
+    private readonly environment: PipelineEnvironment,
+  ) {
+    this.on = merge.on ?? Array.from(new Set(["_id", ...(summary.shardKey?.keys() ?? [])]));
+    this.paths = this.on.map(parseFieldPath);
+    this.allowsNull = checkUniqueness(this.on, summary, merge.context);
+  }
+
+  /** Runs of documents that the target lacks are inserted together; the others are updated one by one. */
+  async write(batch: Doc[]): Promise<void> {
+    const { whenMatched, whenNotMatched } = this.merge;
+    const documents = this.on.includes("_id") ? batch.map(withId) : batch;
+    const keys = documents.map((document) => this.keyOf(document));
+    if (whenMatched === "fail") {
+      const { error } = await this.target.insert(documents);
+      if (error) throw error;
+      return;
+    }
+    const present = whenNotMatched === "insert" ? await this.findPresent(keys) : undefined;
+    const absent: Doc[] = [];
+    for (const [i, document] of documents.entries()) {
+      if (present?.addNew(keys[i])) {
+        absent.push(document);
+        continue;
+      }
+      await this.insert(absent.splice(0));
+      if (await this.update(document)) continue;
+      if (whenNotMatched === "insert") absent.push(document);
+      if (whenNotMatched === "fail") {
+        fail("MergeStageNoMatchingDocument", `$merge found no document in ${this.ns} for ${formatValue(keys[i])}`);
+      }
+    }
+    await this.insert(absent);
+  }
+
+  private keyOf(document: Doc): Value[] {
+    return this.paths.map((parts, i) => {
+      const value = getNested(document, parts);
+      if (parts.some((_, depth) => Array.isArray(getNested(document, parts.slice(0, depth + 1))))) {
+        fail(51185, `$merge's 'on' field '${this.on[i]}' cannot be or lie in an array`);
+      }
+      if (isNullish(value) && !this.allowsNull) {
+        fail(51132, `$merge's 'on' field '${this.on[i]}' cannot be missing or null, since its index is sparse`);
+      }
+      return value ?? null;
+    });
+  }
+
+  private async findPresent(keys: Value[][]): Promise<ValueIndex> {
+    const { context } = this.merge;
+    const filters = this.on.map((path, i) => queriedField(path, context).filterFor(keys.map((key) => key[i])));
+    const projection: Doc = new Map(this.paths.map(([field]) => [field, true]));
+    const specs = [doc({ $match: { $and: filters } }), stageSpec("$project", projection)];
+    const present = new ValueIndex(context.collator);
+    for (const found of await drain(this.environment.aggregate(this.ns, specs, undefined))) {
+      present.add(this.paths.map((parts) => getNested(found, parts) ?? null));
+    }
+    return present;
+  }
+
+  private async insert(documents: Doc[]): Promise<void> {
+    for (let left = documents; left.length > 0; ) {
+      const { inserted, error } = await this.target.insert(left);
+      if (!error) return;
+      // Another writer may have inserted it since the target was read.
+      if (!hasCode(error, "DuplicateKey") || !(await this.update(left[inserted]))) throw error;
+      left = left.slice(inserted + 1);
+    }
+  }
+
+  private async update(document: Doc): Promise<boolean> {
+    const { whenMatched, variables, context } = this.merge;
+    await pause(this.environment);
+    const filter: Doc = new Map(this.keyOf(document).map((value, i) => [this.on[i], doc({ $eq: value })]));
+    if (Array.isArray(whenMatched)) {
+      const bound = bindVariables(variables, context, document).variables;
+      return this.target.update({ filter, update: whenMatched, variables: bound });
+    }
+    const update =
+      whenMatched === "replace" ? document : stageSpec("$set", whenMatched === "merge" ? document : new Map());
+    return this.target.update({ filter, update, variables: undefined });
+  }
+}
+
+function withId(document: Doc): Doc {
+  return document.has("_id") ? document : new Map([["_id", new ObjectId()], ...document]);
+}
+
+export function parseMerge(operand: Value, context: StageContext): StageBody {
+  const spec = typeof operand === "string" ? new Map([["into", operand]]) : operand;
+  const known = ["into", "on", "let", "whenMatched", "whenNotMatched"];
+  const options = new Options("$merge", requireDoc(spec, "The $merge specification", "TypeMismatch"), known);
+  const into = parseCollectionName(options.required("into"), "$merge");
+  const merge = readMerge(options, context);
+  return writingStage(async (input: Source, environment) => {
+    const ns = writableNamespace(into, "$merge", environment);
+    const target = await environment.openMergeTarget(ns);
+    const writer = new MergeWriter(merge, ns, target, await environment.summarize(ns), environment);
+    for await (const batch of batchesOf(input)) await writer.write(batch);
+  });
+}

@@ -1,0 +1,109 @@
+// Stages that turn each document into one other.
+import { fail } from "../../../base/errors.ts";
+import { formatValue } from "../../../base/format.ts";
+import { type Doc, firstName, isDoc, typeName, type Value } from "../../../base/values.ts";
+import { compileExpression } from "../../expression/expression.ts";
+import { copyMetadata } from "../../metadata.ts";
+import { compileAddFields, compileProjection } from "../../projection/projection.ts";
+import { packMetadata, unpackMetadata } from "../carried-metadata.ts";
+import { Options, requireDoc } from "../options.ts";
+import { mapBatches } from "../source.ts";
+import { type Fields, type StageBody, type StageContext, unionOf } from "../stage.ts";
+
+function reshaping(change: (document: Doc) => Doc, traits: Pick<StageBody, "needs" | "keeps">): StageBody {
+  return {
+    run: (input) => mapBatches(input, (batch) => batch.map((document) => change(document))),
+    change,
+    oneToOne: true,
+    distributes: true,
+    ...traits,
+  };
+}
+
+/** Applies a change that may make a new document, which then gets the old one's metadata. */
+function keepingMetadata(change: (document: Doc) => Doc): (document: Doc) => Doc {
+  return (document) => {
+    const result = change(document);
+    if (result !== document) copyMetadata(document, result);
+    return result;
+  };
+}
+
+function topLevelNames(paths: Iterable<string>): Set<string> {
+  return new Set(Array.from(paths, (path) => path.split(".", 1)[0]));
+}
+
+export function parseProject(operand: Value, context: StageContext): StageBody {
+  const spec = requireDoc(operand, "The $project specification", 15969);
+  if (spec.size === 0) fail(51272, "The $project specification must have at least one field");
+  const projection = compileProjection(spec, context);
+  const change = keepingMetadata((document) => projection.apply(document));
+  const { plain } = projection;
+  if (plain && !plain.include) {
+    const dropped = topLevelNames(plain.paths);
+    return reshaping(change, { needs: (after) => after, keeps: (field) => !dropped.has(field) });
+  }
+  const keepsId = !topLevelNames(spec.keys()).has("_id");
+  const isIncluded = (value: Value | undefined): boolean => value === true || value === 1;
+  return reshaping(change, {
+    needs: () => projection.fields,
+    keeps: (field) => isIncluded(spec.get(field)) || (field === "_id" && keepsId),
+  });
+}
+
+export function parseUnset(operand: Value, context: StageContext): StageBody {
+  const paths = typeof operand === "string" ? [operand] : operand;
+  if (!Array.isArray(paths)) fail(31002, `$unset takes a string or an array, but found ${typeName(operand)}`);
+  if (paths.length === 0) fail(31119, "$unset must name at least one field");
+  const spec: Doc = new Map();
+  for (const path of paths) {
+    if (typeof path !== "string") fail(31120, `$unset takes only strings, but found ${typeName(path)}`);
+    if (spec.has(path)) fail(31250, `Invalid $unset: path collision at ${path}`);
+    spec.set(path, false);
+  }
+  return parseProject(spec, context);
+}
+
+/** The fields that the expressions in an `$addFields` specification read. */
+function fieldsReadBy(spec: Value, context: StageContext): Fields {
+  if (!isDoc(spec) || firstName(spec)?.[0] === "$") return compileExpression(spec, context).fields;
+  return unionOf(...Array.from(spec.values(), (field) => fieldsReadBy(field, context)));
+}
+
+export function parseAddFields(operand: Value, context: StageContext): StageBody {
+  const spec = requireDoc(operand, "The $addFields or $set specification", 40272);
+  const projection = compileAddFields(spec, context);
+  const changed = topLevelNames(spec.keys());
+  return reshaping(
+    keepingMetadata((document) => projection.apply(document)),
+    {
+      needs: (after) => after && unionOf(after, ...Array.from(spec.values(), (field) => fieldsReadBy(field, context))),
+      keeps: (field) => !changed.has(field),
+    },
+  );
+}
+
+export function parseReplaceWith(operand: Value, context: StageContext): StageBody {
+  const { evaluate, fields } = compileExpression(operand, context);
+  const change = (document: Doc): Doc => {
+    const root = evaluate(document);
+    if (isDoc(root)) return root;
+    return fail(40228, `The new root must be an object, but is ${formatValue(root)}, of type ${typeName(root)}`);
+  };
+  return reshaping(keepingMetadata(change), { needs: () => fields });
+}
+
+export function parseReplaceRoot(operand: Value, context: StageContext): StageBody {
+  const options = new Options("$replaceRoot", requireDoc(operand, "The $replaceRoot specification", 40229), [
+    "newRoot",
+  ]);
+  return parseReplaceWith(options.required("newRoot"), context);
+}
+
+export function parsePackMetadata(): StageBody {
+  return { run: (input) => mapBatches(input, (batch) => batch.map(packMetadata)), needs: (after) => after };
+}
+
+export function parseUnpackMetadata(): StageBody {
+  return { run: (input) => mapBatches(input, (batch) => batch.map(unpackMetadata)) };
+}

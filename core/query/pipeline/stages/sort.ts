@@ -1,0 +1,77 @@
+// `$sort`, and `$sample`, which is a sort in random order.
+import { fail } from "../../../base/errors.ts";
+import { type Doc, isNumeric, toNumber, typeName, type Value } from "../../../base/values.ts";
+import { compileSort } from "../../sort.ts";
+import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
+import type { PipelineEnvironment, Source } from "../environment.ts";
+import { Options, requireDoc } from "../options.ts";
+import { type Batches, batchesOf, generate, inBatches } from "../source.ts";
+import { demandOf, type StageBody, type StageContext, stageSpec, unionOf } from "../stage.ts";
+import { shardLimitOf } from "./filtering.ts";
+
+/** Gives a sorter that holds the whole input to `read`, and closes it afterwards. */
+export async function* withSorted(
+  input: Source,
+  sorter: DocumentSorter,
+  read: (sorter: DocumentSorter) => Iterable<Doc>,
+): Batches {
+  try {
+    for await (const batch of batchesOf(input)) {
+      for (const document of batch) sorter.add(document);
+    }
+    yield* inBatches(read(sorter));
+  } finally {
+    sorter.close();
+  }
+}
+
+export function sortSource(
+  input: Source,
+  order: DocumentOrder,
+  environment: PipelineEnvironment,
+  limit?: number,
+): Source {
+  const { allowDiskUse, budgetBytes } = environment;
+  const sorter = new DocumentSorter(order, { allowDiskUse, budgetBytes, limit });
+  return generate(
+    withSorted(input, sorter, () => sorter.sorted()),
+    input,
+  );
+}
+
+export function parseSort(operand: Value, context: StageContext): StageBody {
+  const spec = requireDoc(operand, "The $sort specification", 15973);
+  if (spec.size === 0) fail(15976, "$sort must have at least one sort key");
+  if (spec.has("$natural")) fail(16410, "$sort cannot sort by $natural: pass it as a hint");
+  const sort = compileSort(spec, context);
+  const order: DocumentOrder = {
+    fields: sort.fields,
+    values: (document) => sort.values(document),
+    collator: context.collator,
+  };
+  return {
+    run: (input, environment, following) => sortSource(input, order, environment, demandOf(following)),
+    needs: (after) => unionOf(after, sort.topLevelFields),
+    keeps: () => true,
+    split: (following) => ({
+      shardPart: [stageSpec("$sort", spec), ...shardLimitOf(following)],
+      mergeSort: spec,
+      mergePart: [],
+    }),
+  };
+}
+
+const RANDOM_ORDER: DocumentOrder = {
+  fields: [{ descending: false }],
+  values: () => [Math.random()],
+  collator: undefined,
+};
+
+export function parseSample(operand: Value): StageBody {
+  const options = new Options("$sample", requireDoc(operand, "The $sample specification", 28745), ["size"], 28748);
+  const given = options.required("size", 28749);
+  if (!isNumeric(given)) fail(28746, `The size of $sample must be a number, but found ${typeName(given)}`);
+  const size = Math.trunc(toNumber(given));
+  if (!(size > 0)) fail(28747, "The size of $sample must be a positive integer");
+  return { run: (input, environment) => sortSource(input, RANDOM_ORDER, environment, size), needs: (after) => after };
+}

@@ -1,0 +1,203 @@
+// Window functions of numbers that are not accumulators of `$group`.
+import { compareValues } from "../../../base/compare.ts";
+import { fail } from "../../../base/errors.ts";
+import { formatValue } from "../../../base/format.ts";
+import {
+  DateTime,
+  Decimal128,
+  type Doc,
+  double,
+  isNumeric,
+  type Numeric,
+  toNumber,
+  type Value,
+} from "../../../base/values.ts";
+import type { Accumulator } from "../../accumulator/accumulator.ts";
+import { NUMERIC_ACCUMULATORS } from "../../accumulator/numeric.ts";
+import { PICKING_ACCUMULATORS } from "../../accumulator/picking.ts";
+import { addToDate } from "../../calendar.ts";
+import { compileExpression } from "../../expression/expression.ts";
+import { add, divide, multiply, subtract } from "../../numbers/arithmetic.ts";
+import { toDecimal128 } from "../../numbers/decimal.ts";
+import { Options, requireDoc } from "../options.ts";
+import type { Fields } from "../stage.ts";
+import { parseBounds, readUnit, sortFieldReader, type WindowContext } from "./bounds.ts";
+import { accumulateOver, type WindowCall, type WindowFunction, type WindowTable, windowed } from "./function.ts";
+import { coordinateOf } from "./positional.ts";
+import { SlidingWindow } from "./sliding.ts";
+
+/** The input as a function of the sort field. */
+interface Curve {
+  readonly fields: Fields;
+  /** 1 if there is no unit. */
+  readonly unitMs: number;
+  x(document: Doc): Numeric;
+  y(document: Doc): Numeric;
+}
+
+function readCurve({ name, operand }: WindowCall, context: WindowContext): Curve {
+  const options = new Options(name, requireDoc(operand, `The operand of ${name}`), ["input", "unit"], "FailedToParse");
+  const { evaluate, fields } = compileExpression(options.required("input", "FailedToParse"), context);
+  const unit = readUnit(options);
+  if (unit === "month" || unit === "quarter" || unit === "year")
+    fail(5490710, `${name}'s unit must be 'week' or smaller`);
+  const readX = sortFieldReader(context, name, 9);
+  return {
+    fields,
+    unitMs: unit ? addToDate(0, unit, 1) : 1,
+    x(document) {
+      const value = readX(document);
+      const x = value instanceof DateTime === (unit !== undefined) ? coordinateOf(value) : undefined;
+      return (
+        x ?? fail(5624900, `${name} sorts by dates if it has a unit, else by numbers, but found ${formatValue(value)}`)
+      );
+    },
+    y(document) {
+      const value = evaluate(document);
+      const y = name === "$integral" && value instanceof DateTime ? undefined : coordinateOf(value);
+      return y ?? fail("TypeMismatch", `${name}'s input must be a number, but is ${formatValue(value)}`);
+    },
+  };
+}
+
+function parseDerivative(call: WindowCall, context: WindowContext): WindowFunction {
+  const { fields, unitMs, x, y } = readCurve(call, context);
+  if (call.window === undefined) fail("FailedToParse", "$derivative requires a 'window'");
+  const bounds = parseBounds(call.window, context);
+  return {
+    fields,
+    over(partition) {
+      const spanAt = bounds.over(partition);
+      return (position) => {
+        const { start, end } = spanAt(position);
+        if (start === end) return null;
+        const [first, last] = [partition[start], partition[end - 1]];
+        const run = subtract(x(last), x(first));
+        const rise = subtract(y(last), y(first));
+        if (toNumber(run) === 0) return null;
+        return unitMs === 1 ? divide(rise, run) : multiply(divide(rise, run), unitMs);
+      };
+    },
+  };
+}
+
+function parseIntegral(call: WindowCall, context: WindowContext): WindowFunction {
+  const { fields, unitMs, x, y } = readCurve(call, context);
+  const bounds = parseBounds(call.window, context);
+  const { create } = NUMERIC_ACCUMULATORS.$sum(null, context, "$sum");
+  const hasUnit = (call.operand as Doc).has("unit");
+  return {
+    fields,
+    over(partition) {
+      const [xs, ys] = [partition.map(x), partition.map(y)];
+      const areas = xs.slice(1).map((right, i) => divide(multiply(add(ys[i], ys[i + 1]), subtract(right, xs[i])), 2));
+      const spanAt = bounds.over(partition);
+      const window = new SlidingWindow(areas, () => create({ bytes: 0 }, null), true);
+      return (position) => {
+        const { start, end } = spanAt(position);
+        if (start === end) return null;
+        const total = window.resultOver({ start, end: end - 1 }) as Numeric;
+        return hasUnit ? divide(total, unitMs) : total;
+      };
+    },
+  };
+}
+
+/** Running means of pairs, and the sum of the products of their deviations. Other inputs are skipped. */
+class Covariance implements Accumulator {
+  private count = 0;
+  private meanX = 0;
+  private meanY = 0;
+  private products = 0;
+  private isDecimal = false;
+
+  constructor(private readonly isSample: boolean) {}
+
+  add(pair: Value | undefined): void {
+    if (!Array.isArray(pair) || pair.length !== 2 || !pair.every(isNumeric)) return;
+    this.merge([1, toNumber(pair[0]), toNumber(pair[1]), 0, pair.some((value) => value instanceof Decimal128)]);
+  }
+
+  state(): Value {
+    return [this.count, this.meanX, this.meanY, this.products, this.isDecimal];
+  }
+
+  merge(state: Value): void {
+    const [count, meanX, meanY, products, isDecimal] = state as [number, number, number, number, boolean];
+    if (count === 0) return;
+    const share = count / (this.count + count);
+    const [deltaX, deltaY] = [meanX - this.meanX, meanY - this.meanY];
+    this.products += products + deltaX * deltaY * this.count * share;
+    this.meanX += deltaX * share;
+    this.meanY += deltaY * share;
+    this.count += count;
+    this.isDecimal ||= isDecimal;
+  }
+
+  result(): Value {
+    const degrees = this.isSample ? this.count - 1 : this.count;
+    if (degrees <= 0) return null;
+    return this.isDecimal ? toDecimal128(this.products / degrees) : double(this.products / degrees);
+  }
+}
+
+function parseCovariance({ name, operand, window }: WindowCall, context: WindowContext): WindowFunction {
+  const { evaluate, fields } = compileExpression(operand, context);
+  const bounds = parseBounds(window, context);
+  const create = (): Accumulator => new Covariance(name === "$covarianceSamp");
+  return {
+    fields,
+    over: (partition) =>
+      accumulateOver(
+        partition,
+        partition.map((item) => evaluate(item)),
+        bounds,
+        create,
+      ),
+  };
+}
+
+function parseMinMaxScaler(call: WindowCall, context: WindowContext): WindowFunction {
+  const spec = requireDoc(call.operand, "The operand of $minMaxScaler");
+  const options = new Options(call.name, spec, ["input", "min", "max"], "FailedToParse");
+  const input = options.required("input", "FailedToParse");
+  if (spec.has("min") !== spec.has("max"))
+    fail("FailedToParse", "$minMaxScaler takes both 'min' and 'max', or neither");
+  const [low, high] = [spec.get("min") ?? 0, spec.get("max") ?? 1].map((bound) => {
+    const value = compileExpression(bound, context).constant?.value;
+    return isNumeric(value) ? value : fail("FailedToParse", "$minMaxScaler's 'min' and 'max' must be constant numbers");
+  });
+  if (compareValues(low, high) >= 0) fail("FailedToParse", "$minMaxScaler's 'max' must be above its 'min'");
+  if (!parseBounds(call.window, context).holdsCurrent) {
+    fail("FailedToParse", "$minMaxScaler's window must include the current document");
+  }
+  const { evaluate, fields } = compileExpression(input, context);
+  const extremes = [PICKING_ACCUMULATORS.$min, PICKING_ACCUMULATORS.$max].map((parse) =>
+    windowed(parse)({ ...call, operand: input }, context),
+  );
+  return {
+    fields,
+    over(partition) {
+      const values = partition.map((document) => {
+        const value = evaluate(document);
+        return isNumeric(value)
+          ? value
+          : fail("TypeMismatch", `$minMaxScaler scales numbers, not ${formatValue(value)}`);
+      });
+      const [minAt, maxAt] = extremes.map((extreme) => extreme.over(partition));
+      return (position) => {
+        const [min, max] = [minAt(position) as Numeric, maxAt(position) as Numeric];
+        if (compareValues(min, max) === 0) return low;
+        return add(multiply(divide(subtract(values[position], min), subtract(max, min)), subtract(high, low)), low);
+      };
+    },
+  };
+}
+
+export const ANALYTIC_FUNCTIONS: WindowTable = {
+  $derivative: parseDerivative,
+  $integral: parseIntegral,
+  $covariancePop: parseCovariance,
+  $covarianceSamp: parseCovariance,
+  $minMaxScaler: parseMinMaxScaler,
+};

@@ -1,0 +1,135 @@
+// Which documents of a partition are in each document's window.
+import { compareValues } from "../../../base/compare.ts";
+import { fail } from "../../../base/errors.ts";
+import { formatValue } from "../../../base/format.ts";
+import { DateTime, type Doc, isNumeric, type Numeric, toNumber, type Value } from "../../../base/values.ts";
+import { addToDate, isTimeUnit, type TimeUnit } from "../../calendar.ts";
+import type { QueryContext } from "../../context.ts";
+import { compileExpression } from "../../expression/expression.ts";
+import { add } from "../../numbers/arithmetic.ts";
+import type { Sort } from "../../sort.ts";
+import { Options, requireDoc, wholeNumber } from "../options.ts";
+
+export interface WindowContext extends QueryContext {
+  readonly sort: Sort | undefined;
+}
+
+/** The positions from `start` up to, but without, `end`. */
+export interface Span {
+  readonly start: number;
+  readonly end: number;
+}
+
+export interface Bounds {
+  /** Whether documents leave the window as it moves on. */
+  readonly slides: boolean;
+  readonly holdsCurrent: boolean;
+  /** Call the result with each position in turn. Neither end of the span ever moves back. */
+  over(partition: readonly Doc[]): (position: number) => Span;
+}
+
+/** An offset from the current document; undefined for "unbounded". */
+type Offset = Numeric | undefined;
+
+const WHOLE_PARTITION: Bounds = documentBounds(undefined, undefined);
+
+export function readUnit(options: Options): TimeUnit | undefined {
+  const unit = options.string("unit", "FailedToParse");
+  return unit === undefined || isTimeUnit(unit) ? unit : fail("FailedToParse", `Unknown time unit: ${unit}`);
+}
+
+/** Reads the one field that the partition is sorted by. */
+export function sortFieldReader(
+  context: WindowContext,
+  owner: string,
+  code: number,
+): (document: Doc) => Value | undefined {
+  const fields = context.sort?.fields ?? [];
+  if (fields.length !== 1 || fields[0].meta) fail(code, `${owner} requires a sortBy of exactly one field`);
+  return compileExpression(`$${fields[0].path}`, context).evaluate;
+}
+
+function readOffsets(spec: Value, mustBeWhole: boolean, context: WindowContext): [Offset, Offset] {
+  if (!Array.isArray(spec) || spec.length !== 2) {
+    fail("FailedToParse", `A window's bounds must be an array of two, but are ${formatValue(spec)}`);
+  }
+  const [lower, upper] = spec.map((bound): Offset => {
+    if (bound === "unbounded") return undefined;
+    const value = bound === "current" ? 0 : compileExpression(bound, context).constant?.value;
+    if (isNumeric(value) && (!mustBeWhole || wholeNumber(value) !== undefined)) return value;
+    const kind = mustBeWhole ? "an integer" : "a number";
+    return fail("FailedToParse", `A window's bound is "unbounded", "current" or ${kind}, not ${formatValue(bound)}`);
+  });
+  if (lower !== undefined && upper !== undefined && compareValues(lower, upper) > 0) {
+    fail(5339900, `A window's lower bound must not exceed its upper bound: ${formatValue(spec)}`);
+  }
+  return [lower, upper];
+}
+
+function traitsOf(lower: Offset, upper: Offset): Omit<Bounds, "over"> {
+  return { slides: lower !== undefined, holdsCurrent: toNumber(lower ?? 0) <= 0 && toNumber(upper ?? 0) >= 0 };
+}
+
+function documentBounds(lower: Offset, upper: Offset): Bounds {
+  const before = lower === undefined ? Number.NEGATIVE_INFINITY : toNumber(lower);
+  const after = upper === undefined ? Number.POSITIVE_INFINITY : toNumber(upper);
+  return {
+    ...traitsOf(lower, upper),
+    over({ length }) {
+      const clamp = (position: number): number => Math.max(0, Math.min(length, position));
+      return (position) => ({ start: clamp(position + before), end: clamp(position + after + 1) });
+    },
+  };
+}
+
+function rangeBounds(lower: Offset, upper: Offset, unit: TimeUnit | undefined, context: WindowContext): Bounds {
+  const read = sortFieldReader(context, "A range window", 5339902);
+  if (context.sort?.fields[0].descending) fail(8947401, "A range window requires an ascending sortBy");
+  const pointOf = (document: Doc): Value => {
+    const value = read(document);
+    if (unit ? value instanceof DateTime : isNumeric(value)) return value as Value;
+    const expected = unit ? "a date" : "a number";
+    return fail(unit ? 5429513 : 5429414, `This range window needs ${expected} to sort by, not ${formatValue(value)}`);
+  };
+  const shift = (point: Value, offset: Numeric): Value =>
+    unit ? new DateTime(addToDate((point as DateTime).ms, unit, toNumber(offset))) : add(point as Numeric, offset);
+  return {
+    ...traitsOf(lower, upper),
+    over(partition) {
+      const points = partition.map(pointOf);
+      let start = 0;
+      let end = upper === undefined ? points.length : 0;
+      return (position) => {
+        if (lower !== undefined) {
+          const low = shift(points[position], lower);
+          while (start < points.length && compareValues(points[start], low) < 0) start++;
+        }
+        if (upper !== undefined) {
+          const high = shift(points[position], upper);
+          while (end < points.length && compareValues(points[end], high) <= 0) end++;
+        }
+        return { start, end: Math.max(start, end) };
+      };
+    },
+  };
+}
+
+export function parseBounds(spec: Value | undefined, context: WindowContext): Bounds {
+  if (spec === undefined) return WHOLE_PARTITION;
+  const options = new Options(
+    "'window'",
+    requireDoc(spec, "'window'"),
+    ["documents", "range", "unit"],
+    "FailedToParse",
+  );
+  const [documents, range, unit] = [options.get("documents"), options.get("range"), readUnit(options)];
+  if (documents !== undefined && range !== undefined)
+    fail("FailedToParse", "A window has 'documents' or 'range', not both");
+  if (range !== undefined) return rangeBounds(...readOffsets(range, unit !== undefined, context), unit, context);
+  if (unit) fail("FailedToParse", "A window's 'unit' requires a 'range'");
+  if (documents === undefined) return WHOLE_PARTITION;
+  const [lower, upper] = readOffsets(documents, true, context);
+  if (!context.sort && (lower !== undefined || upper !== undefined))
+    fail(5339901, "A window of documents requires a sortBy");
+  return documentBounds(lower, upper);
+}

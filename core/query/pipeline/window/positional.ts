@@ -1,0 +1,169 @@
+// Window functions that depend on a document's place in its partition, and take no window.
+import { compareValues, valuesEqual } from "../../../base/compare.ts";
+import { fail } from "../../../base/errors.ts";
+import { formatValue } from "../../../base/format.ts";
+import {
+  DateTime,
+  Decimal128,
+  double,
+  isNullish,
+  isNumeric,
+  type Numeric,
+  toNumber,
+  type Value,
+} from "../../../base/values.ts";
+import { requireEmptyOperand } from "../../accumulator/accumulator.ts";
+import { compileExpression } from "../../expression/expression.ts";
+import { readNamed } from "../../expression/operands.ts";
+import { add, divide, multiply, subtract } from "../../numbers/arithmetic.ts";
+import { toDecimal128 } from "../../numbers/decimal.ts";
+import { wholeNumber } from "../options.ts";
+import { NO_FIELDS } from "../stage.ts";
+import { sortFieldReader, type WindowContext } from "./bounds.ts";
+import { refuseWindow, type WindowCall, type WindowFunction, type WindowParser, type WindowTable } from "./function.ts";
+
+/** `nextRank` gives the rank of a document that does not tie with the one before it. */
+function ranking(allowsTies: boolean, nextRank: (rank: number, position: number) => number): WindowParser {
+  return ({ name, operand, window }, { sort, collator }) => {
+    requireEmptyOperand(operand, name, 5371603);
+    if (window !== undefined) fail(5371601, `${name} does not take a 'window'`);
+    if (sort?.fields.length !== 1) fail(5371602, `${name} requires a sortBy of exactly one field`);
+    return {
+      fields: NO_FIELDS,
+      over(partition) {
+        let rank = 0;
+        let previous: Value | undefined;
+        return (position) => {
+          const [value] = sort.values(partition[position]);
+          if (position === 0 || !allowsTies || !valuesEqual(value, previous, collator)) rank = nextRank(rank, position);
+          previous = value;
+          return rank;
+        };
+      },
+    };
+  };
+}
+
+function parseShift(call: WindowCall, context: WindowContext): WindowFunction {
+  refuseWindow(call);
+  const given = readNamed(call.operand, "$shift", { required: ["output", "by"], optional: ["default"], code: 9 });
+  const offset = wholeNumber(given.by) ?? fail(9, `$shift's 'by' must be an integer, but is ${formatValue(given.by)}`);
+  const { constant } = compileExpression(given.default ?? null, context);
+  if (!constant) fail("FailedToParse", "$shift's 'default' must be a constant");
+  if (!context.sort) fail("FailedToParse", "$shift requires a sortBy");
+  const { evaluate, fields } = compileExpression(given.output, context);
+  return {
+    fields,
+    over: (partition) => (position) => {
+      const other = partition[position + offset];
+      return other ? (evaluate(other) ?? null) : constant.value;
+    },
+  };
+}
+
+function parseLocf(call: WindowCall, context: WindowContext): WindowFunction {
+  refuseWindow(call);
+  const { evaluate, fields } = compileExpression(call.operand, context);
+  return {
+    fields,
+    over(partition) {
+      let last: Value = null;
+      return (position) => {
+        const value = evaluate(partition[position]);
+        if (!isNullish(value)) last = value;
+        return last;
+      };
+    },
+  };
+}
+
+/** A date's milliseconds, or the number itself; undefined for anything else. */
+export function coordinateOf(value: Value | undefined): Numeric | undefined {
+  return value instanceof DateTime ? value.exactMs : isNumeric(value) ? value : undefined;
+}
+
+function interpolate(xs: Numeric[], values: (Value | undefined)[]): Value[] {
+  const filled: Value[] = values.map(() => null);
+  let known = -1;
+  for (const [at, value] of values.entries()) {
+    if (at > 0 && compareValues(xs[at], xs[at - 1]) === 0) fail(6050106, "$linearFill's sortBy values must not repeat");
+    if (isNullish(value)) continue;
+    if (!isNumeric(value)) fail("TypeMismatch", `$linearFill fills numbers, but found ${formatValue(value)}`);
+    filled[at] = value;
+    for (let gap = known + 1; known >= 0 && gap < at; gap++) {
+      const start = filled[known] as Numeric;
+      const slope = divide(subtract(value, start), subtract(xs[at], xs[known]));
+      filled[gap] = add(multiply(slope, subtract(xs[gap], xs[known])), start);
+    }
+    known = at;
+  }
+  return filled;
+}
+
+function parseLinearFill(call: WindowCall, context: WindowContext): WindowFunction {
+  refuseWindow(call);
+  const readX = sortFieldReader(context, "$linearFill", 605001);
+  const { evaluate, fields } = compileExpression(call.operand, context);
+  return {
+    fields,
+    over(partition) {
+      const points = partition.map((document) => readX(document));
+      const isDate = points[0] instanceof DateTime;
+      const xs = points.map(
+        (point) =>
+          (point instanceof DateTime === isDate ? coordinateOf(point) : undefined) ??
+          fail("TypeMismatch", `$linearFill sorts by numbers or by dates, but found ${formatValue(point)}`),
+      );
+      const filled = interpolate(
+        xs,
+        partition.map((document) => evaluate(document)),
+      );
+      return (position) => filled[position];
+    },
+  };
+}
+
+function readAlpha(count: Value | undefined, alpha: Value | undefined): Decimal128 {
+  if ((count === undefined) === (alpha === undefined)) fail(9, "$expMovingAvg needs exactly one of 'N' and 'alpha'");
+  if (alpha !== undefined) {
+    if (isNumeric(alpha) && toNumber(alpha) > 0 && toNumber(alpha) < 1) return toDecimal128(alpha);
+    fail("FailedToParse", `$expMovingAvg's 'alpha' must lie between 0 and 1, but is ${formatValue(alpha)}`);
+  }
+  const whole = wholeNumber(count) ?? 0;
+  if (whole < 1) fail("FailedToParse", `$expMovingAvg's 'N' must be a positive integer, but is ${formatValue(count)}`);
+  return divide(toDecimal128(2), BigInt(whole) + 1n) as Decimal128;
+}
+
+function parseExpMovingAvg(call: WindowCall, context: WindowContext): WindowFunction {
+  refuseWindow(call);
+  const given = readNamed(call.operand, call.name, { required: ["input"], optional: ["N", "alpha"], code: 9 });
+  const exactAlpha = readAlpha(given.N, given.alpha);
+  if (!context.sort) fail("FailedToParse", "$expMovingAvg requires a sortBy");
+  const { evaluate, fields } = compileExpression(given.input, context);
+  const roughAlpha = toNumber(exactAlpha);
+  return {
+    fields,
+    over(partition) {
+      let average: Numeric | null = null;
+      return (position) => {
+        const value = evaluate(partition[position]);
+        if (!isNumeric(value)) return average;
+        const isDecimal = value instanceof Decimal128 || average instanceof Decimal128;
+        const alpha = isDecimal ? exactAlpha : roughAlpha;
+        if (average === null) average = isDecimal ? value : double(toNumber(value));
+        else average = add(multiply(value, alpha), multiply(average, subtract(1, alpha)));
+        return average;
+      };
+    },
+  };
+}
+
+export const POSITIONAL_FUNCTIONS: WindowTable = {
+  $rank: ranking(true, (_, position) => position + 1),
+  $denseRank: ranking(true, (rank) => rank + 1),
+  $documentNumber: ranking(false, (rank) => rank + 1),
+  $shift: parseShift,
+  $locf: parseLocf,
+  $linearFill: parseLinearFill,
+  $expMovingAvg: parseExpMovingAvg,
+};

@@ -1,0 +1,99 @@
+// `$setWindowFields`. The input is sorted, spilling if need be; one partition at a time is then held in memory.
+import { valuesEqual } from "../../../base/compare.ts";
+import { fail } from "../../../base/errors.ts";
+import type { Doc, Value } from "../../../base/values.ts";
+import { findAccumulator } from "../../accumulator/table.ts";
+import { compileExpression } from "../../expression/expression.ts";
+import { parseFieldPath } from "../../expression/names.ts";
+import { compileSort } from "../../sort.ts";
+import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
+import { editable, pathsOverlap, setNested } from "../fields.ts";
+import { Options, requireDoc } from "../options.ts";
+import { generate } from "../source.ts";
+import { type StageBody, type StageContext, unionOf } from "../stage.ts";
+import { withSorted } from "../stages/sort.ts";
+import { ANALYTIC_FUNCTIONS } from "./analytic.ts";
+import type { WindowContext } from "./bounds.ts";
+import { type WindowFunction, type WindowParser, windowed } from "./function.ts";
+import { POSITIONAL_FUNCTIONS } from "./positional.ts";
+
+interface Output {
+  readonly path: string[];
+  readonly compute: WindowFunction;
+}
+
+function findWindowFunction(name: string): WindowParser {
+  const table = [POSITIONAL_FUNCTIONS, ANALYTIC_FUNCTIONS].find((functions) => Object.hasOwn(functions, name));
+  if (table) return table[name];
+  const accumulator = name === "$accumulator" ? undefined : findAccumulator(name);
+  return accumulator ? windowed(accumulator) : fail("FailedToParse", `Unrecognized window function: ${name}`);
+}
+
+function parseOutput(path: string, given: Value, context: WindowContext): Output {
+  const spec = requireDoc(given, `The output field '${path}'`);
+  const calls = Array.from(spec).filter(([name]) => name !== "window");
+  if (calls.length !== 1) fail("FailedToParse", `The output field '${path}' needs exactly one window function`);
+  const [[name, operand]] = calls;
+  const compute = findWindowFunction(name)({ name, operand, window: spec.get("window") }, context);
+  return { path: parseFieldPath(path), compute };
+}
+
+function parseOutputs(spec: Doc, context: WindowContext): Output[] {
+  const paths = Array.from(spec.keys());
+  const clash = paths.find((path, i) => paths.some((other, j) => j < i && pathsOverlap(path, other)));
+  if (clash !== undefined) fail(6307900, `The output field '${clash}' of $setWindowFields conflicts with another`);
+  return Array.from(spec, ([path, given]) => parseOutput(path, given, context));
+}
+
+function* computeOutputs(partition: Doc[], outputs: Output[]): Generator<Doc> {
+  if (partition.length === 0) return;
+  const readers = outputs.map(({ compute }) => compute.over(partition));
+  for (let position = 0; position < partition.length; position++) {
+    const result = editable(partition[position]);
+    for (let i = 0; i < outputs.length; i++) setNested(result, outputs[i].path, readers[i](position));
+    yield result;
+  }
+}
+
+export function parseSetWindowFields(operand: Value, context: StageContext): StageBody {
+  const spec = requireDoc(operand, "The $setWindowFields specification");
+  const options = new Options("$setWindowFields", spec, ["partitionBy", "sortBy", "output"]);
+  const partitionBy = compileExpression(options.get("partitionBy") ?? null, context);
+  const sortBy = options.document("sortBy");
+  const sort = sortBy?.size ? compileSort(sortBy, context) : undefined;
+  const outputs = parseOutputs(options.document("output") ?? options.missing("output"), { ...context, sort });
+  const partitionOf = (document: Doc): Value => {
+    const key = partitionBy.evaluate(document) ?? null;
+    return Array.isArray(key) ? fail("TypeMismatch", "$setWindowFields cannot partition by an array") : key;
+  };
+  const order: DocumentOrder = {
+    fields: [{ descending: false }, ...(sort?.fields ?? [])],
+    values: (document) => [partitionOf(document), ...(sort?.values(document) ?? [])],
+    collator: context.collator,
+  };
+
+  function* compute(sorter: DocumentSorter): Generator<Doc> {
+    let partition: Doc[] = [];
+    let key: Value = null;
+    for (const document of sorter.sorted()) {
+      const ownKey = partitionOf(document);
+      if (!valuesEqual(ownKey, key, context.collator)) {
+        yield* computeOutputs(partition, outputs);
+        partition = [];
+        key = ownKey;
+      }
+      partition.push(document);
+    }
+    yield* computeOutputs(partition, outputs);
+  }
+
+  const reads = unionOf(
+    partitionBy.fields,
+    sort?.topLevelFields ?? [],
+    ...outputs.map((output) => output.compute.fields),
+  );
+  return {
+    run: (input, environment) => generate(withSorted(input, new DocumentSorter(order, environment), compute), input),
+    needs: (after) => unionOf(after, reads),
+  };
+}

@@ -1,0 +1,42 @@
+// How much a blocking stage may hold in memory, and how it measures what it holds.
+import { fail } from "../../base/errors.ts";
+import { Binary, type Value } from "../../base/values.ts";
+
+/** MongoDB's limit for a stage that may not spill, and for one value that a stage builds. */
+export const MEMORY_LIMIT_BYTES = 100 * 1024 * 1024;
+/** A stage that may spill does so sooner: several run at once, and the heap grows to a multiple of what is live. */
+const SPILL_BYTES = 24 * 1024 * 1024;
+
+export interface MemorySettings {
+  readonly allowDiskUse: boolean;
+  readonly budgetBytes?: number;
+}
+
+export function budgetOf({ allowDiskUse, budgetBytes }: MemorySettings): number {
+  return budgetBytes ?? (allowDiskUse ? SPILL_BYTES : MEMORY_LIMIT_BYTES);
+}
+
+export function requireDiskUse(settings: MemorySettings, work: string): void {
+  if (settings.allowDiskUse) return;
+  fail(
+    "QueryExceededMemoryLimitNoDiskUseAllowed",
+    `${work} exceeded its memory limit of ${budgetOf(settings)} bytes. Pass allowDiskUse: true to let it use the disk`,
+  );
+}
+
+/** Roughly the heap bytes that a value holds on to. */
+export function heapSize(value: Value | undefined): number {
+  if (typeof value === "string") return 16 + value.length;
+  if (typeof value !== "object" || value === null) return 8;
+  if (value instanceof Map) {
+    let size = 96;
+    for (const field of value.values()) size += 24 + heapSize(field);
+    return size;
+  }
+  if (Array.isArray(value)) {
+    let size = 32;
+    for (const item of value) size += heapSize(item);
+    return size;
+  }
+  return value instanceof Binary ? 128 + value.length() : 64;
+}

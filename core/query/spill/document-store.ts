@@ -1,0 +1,50 @@
+import { decode } from "../../base/decode.ts";
+import type { Doc } from "../../base/values.ts";
+import { budgetOf, heapSize, type MemorySettings } from "./budget.ts";
+import { SpillFile } from "./spill-file.ts";
+
+/**
+ * A list of documents, read by position. Those past the budget lie in a temporary file. It is a cache of a collection,
+ * which a join may keep with or without `allowDiskUse`.
+ */
+export class DocumentStore {
+  count = 0;
+  private readonly held: Doc[] = [];
+  private spareBytes: number;
+  private file: SpillFile | undefined;
+  /** Where each document in the file starts, and where the last one ends. */
+  private readonly bounds = [0];
+
+  constructor(settings: MemorySettings) {
+    this.spareBytes = 2 * budgetOf({ ...settings, allowDiskUse: true });
+  }
+
+  /** Returns its position. */
+  add(document: Doc): number {
+    if (this.spareBytes > 0) {
+      this.spareBytes -= heapSize(document);
+      this.held.push(document);
+    } else {
+      this.file ??= new SpillFile();
+      this.file.pending.document(document);
+      this.bounds.push(this.file.size);
+      this.file.flushIfFull();
+    }
+    return this.count++;
+  }
+
+  get(position: number): Doc {
+    const { held, bounds, file } = this;
+    if (position < held.length || !file) return held[position];
+    const at = position - held.length;
+    return decode(file.read(bounds[at], bounds[at + 1] - bounds[at]));
+  }
+
+  *[Symbol.iterator](): Generator<Doc, void> {
+    for (let position = 0; position < this.count; position++) yield this.get(position);
+  }
+
+  close(): void {
+    this.file?.close();
+  }
+}

@@ -1,0 +1,208 @@
+// A stable sort of records by key, in bounded memory: sorted runs go to a temporary file, and are merged from there.
+import { readInt32 } from "../../base/decode.ts";
+import { BsonWriter } from "../../base/encode.ts";
+import type { Key } from "../../base/keys.ts";
+import { budgetOf, type MemorySettings, requireDiskUse } from "./budget.ts";
+import { SpillFile } from "./spill-file.ts";
+
+export interface SorterOptions extends MemorySettings {
+  /** Only this many of the lowest records are wanted. */
+  readonly limit?: number;
+}
+
+export interface SortedRecord {
+  readonly key: Key;
+  readonly bytes: Buffer;
+}
+
+const RECORD_OVERHEAD_BYTES = 48;
+/** The lengths of a spilled record's key and bytes. */
+const HEADER_BYTES = 8;
+const READ_BYTES = 32 * 1024;
+/** A run is sorted in one go, so this bounds how long the event loop waits. */
+const MAX_RUN_RECORDS = 131_072;
+const MIN_PRUNED_RECORDS = 64;
+
+/** Reads one sorted run of the file. */
+class Run {
+  head: SortedRecord | undefined;
+  private buffer: Buffer = Buffer.alloc(0);
+  private at = 0;
+
+  constructor(
+    private readonly file: SpillFile,
+    /** Where `buffer` starts in the file. Earlier runs lie earlier, which settles ties. */
+    public position: number,
+    private readonly end: number,
+  ) {}
+
+  advance(): void {
+    if (this.position + this.at >= this.end) {
+      this.head = undefined;
+      return;
+    }
+    this.need(HEADER_BYTES);
+    const keyLength = readInt32(this.buffer, this.at);
+    const length = HEADER_BYTES + keyLength + readInt32(this.buffer, this.at + 4);
+    this.need(length);
+    const { buffer, at } = this;
+    const keyEnd = at + HEADER_BYTES + keyLength;
+    this.head = {
+      key: buffer.toString("latin1", at + HEADER_BYTES, keyEnd),
+      bytes: buffer.subarray(keyEnd, at + length),
+    };
+    this.at += length;
+  }
+
+  private need(length: number): void {
+    if (this.at + length <= this.buffer.length) return;
+    this.position += this.at;
+    this.at = 0;
+    this.buffer = this.file.read(this.position, Math.min(Math.max(length, READ_BYTES), this.end - this.position));
+  }
+
+  precedes(other: Run): boolean {
+    if (!this.head || !other.head) return this.head !== undefined;
+    return this.head.key === other.head.key ? this.position < other.position : this.head.key < other.head.key;
+  }
+}
+
+function siftDown(heap: Run[], start: number): void {
+  const run = heap[start];
+  let at = start;
+  for (let child = 2 * at + 1; child < heap.length; child = 2 * at + 1) {
+    if (child + 1 < heap.length && heap[child + 1].precedes(heap[child])) child++;
+    if (!heap[child].precedes(run)) break;
+    heap[at] = heap[child];
+    at = child;
+  }
+  heap[at] = run;
+}
+
+/** Add every record, then call `next` until it gives undefined, then `close`. */
+export class Sorter {
+  /** Whether it has used the disk. */
+  spilled = false;
+  private readonly limit: number;
+  private readonly budgetBytes: number;
+  private keys: Key[] = [];
+  /** Record i is `arena[bounds[i], bounds[i + 1])`. */
+  private bounds = [0];
+  private arena = new BsonWriter(1024);
+  private heldBytes = 0;
+  /** With a limit, no later record at or above this key can be among the lowest. */
+  private cutoff: Key | undefined;
+  private file: SpillFile | undefined;
+  private runs: Run[] = [];
+  private order: number[] | undefined;
+  private returned = 0;
+
+  constructor(private readonly options: SorterOptions) {
+    this.limit = options.limit ?? Number.POSITIVE_INFINITY;
+    this.budgetBytes = budgetOf(options);
+  }
+
+  /** Whether `add` would keep a record of this key, so that a caller need not make the bytes of the others. */
+  wants(key: Key): boolean {
+    return this.cutoff === undefined || key < this.cutoff;
+  }
+
+  /** The bytes are copied. */
+  add(key: Key, bytes: Uint8Array): void {
+    if (!this.wants(key)) return;
+    this.hold(key, bytes);
+    const count = this.keys.length;
+    const isFull = this.heldBytes > this.budgetBytes;
+    if (count >= 2 * this.limit + MIN_PRUNED_RECORDS || (isFull && count > this.limit)) this.prune();
+    if (this.heldBytes > this.budgetBytes || (this.spilled && count >= MAX_RUN_RECORDS)) this.spill();
+  }
+
+  /** A record's bytes stay valid after later calls. */
+  next(): SortedRecord | undefined {
+    this.order ??= this.finish();
+    if (this.returned >= this.limit) return undefined;
+    const position = this.returned++;
+    if (this.runs.length > 0) return this.nextOfRuns();
+    if (position >= this.order.length) return undefined;
+    const index = this.order[position];
+    return { key: this.keys[index], bytes: this.arena.bytes.subarray(this.bounds[index], this.bounds[index + 1]) };
+  }
+
+  close(): void {
+    this.file?.close();
+    this.runs = [];
+    this.order = [];
+    this.clear(new BsonWriter(0));
+  }
+
+  private hold(key: Key, bytes: Uint8Array): void {
+    this.keys.push(key);
+    this.arena.raw(bytes);
+    this.bounds.push(this.arena.length);
+    this.heldBytes += key.length + bytes.length + RECORD_OVERHEAD_BYTES;
+  }
+
+  private clear(arena: BsonWriter): void {
+    this.keys = [];
+    this.bounds = [0];
+    this.arena = arena;
+    this.arena.length = 0;
+    this.heldBytes = 0;
+  }
+
+  /** The indexes of the wanted records in memory, in order. */
+  private sortHeld(): number[] {
+    const { keys } = this;
+    const order = keys.map((_, index) => index);
+    order.sort((left, right) => (keys[left] < keys[right] ? -1 : keys[left] === keys[right] ? 0 : 1));
+    if (order.length >= this.limit) {
+      order.length = this.limit;
+      this.cutoff = keys[order[this.limit - 1]];
+    }
+    return order;
+  }
+
+  private prune(): void {
+    const { keys, bounds, arena } = this;
+    const order = this.sortHeld();
+    this.clear(new BsonWriter(1024));
+    for (const index of order) this.hold(keys[index], arena.bytes.subarray(bounds[index], bounds[index + 1]));
+  }
+
+  private spill(): void {
+    requireDiskUse(this.options, "Sort");
+    this.spilled = true;
+    this.file ??= new SpillFile();
+    const { file, keys, bounds, arena } = this;
+    const { pending } = file;
+    const start = file.size;
+    for (const index of this.sortHeld()) {
+      const key = keys[index];
+      pending.int32(key.length);
+      pending.int32(bounds[index + 1] - bounds[index]);
+      pending.reserve(key.length);
+      pending.length += pending.bytes.write(key, pending.length, "latin1");
+      pending.raw(arena.bytes.subarray(bounds[index], bounds[index + 1]));
+      file.flushIfFull();
+    }
+    this.runs.push(new Run(file, start, file.size));
+    this.clear(arena);
+  }
+
+  private finish(): number[] {
+    if (!this.spilled) return this.sortHeld();
+    if (this.keys.length > 0) this.spill();
+    this.clear(new BsonWriter(0));
+    for (const run of this.runs) run.advance();
+    for (let at = this.runs.length >> 1; at >= 0; at--) siftDown(this.runs, at);
+    return [];
+  }
+
+  private nextOfRuns(): SortedRecord | undefined {
+    const [run] = this.runs;
+    const record = run.head;
+    run.advance();
+    siftDown(this.runs, 0);
+    return record;
+  }
+}
