@@ -57,10 +57,11 @@ class Ports {
     this.isClosed = true;
     this.unsubscribe?.();
     return this.inTurn(async () => {
-      if (this.port !== 0) this.service.setAddresses(undefined);
       const endpoints = [this.router, ...[...this.members.values()].map(({ endpoint }) => endpoint)];
       this.members.clear();
       await Promise.all(endpoints.map((endpoint) => endpoint.close()));
+      // Last, because it writes to the config store: the ports must close even if the disk has failed.
+      if (this.port !== 0) this.service.setAddresses(undefined);
     });
   }
 
