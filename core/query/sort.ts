@@ -2,8 +2,9 @@ import { type Collator, collate, compareValues } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { encodeKey, type Key } from "../base/keys.ts";
-import { type Doc, firstName, isDoc, isNumeric, toNumber, UNDEFINED, type Value } from "../base/values.ts";
+import { type Doc, firstName, isDoc, isNumeric, UNDEFINED, type Value } from "../base/values.ts";
 import type { QueryContext } from "./context.ts";
+import { looseInteger } from "./filter/operands.ts";
 import { getMetadata } from "./metadata.ts";
 import { firstPart, parseFieldPath, positionOf } from "./paths.ts";
 
@@ -74,7 +75,7 @@ export function compileSort(spec: Doc, { collator }: QueryContext): Sort {
 function parseField(path: string, direction: Value): SortField {
   if (isDoc(direction)) return { path, descending: true, meta: parseMeta(direction) };
   if (!isNumeric(direction)) fail(15974, `Illegal key in $sort specification: ${path}: ${formatValue(direction)}`);
-  const sign = Math.trunc(toNumber(direction));
+  const sign = looseInteger(direction);
   if (Math.abs(sign) !== 1) fail(15975, "$sort key ordering must be 1 (for ascending) or -1 (for descending)");
   return { path, descending: sign < 0 };
 }

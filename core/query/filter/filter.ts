@@ -4,7 +4,7 @@ import type { QueryContext } from "../context.ts";
 import { addFieldNames, firstPart } from "../paths.ts";
 import type { Condition } from "./condition.ts";
 import { compileMatcher, inMatchingOrder, type Matcher } from "./matcher.ts";
-import { isPathOperator, parseField, parseFilter } from "./parse.ts";
+import { isValueOperator, parseField, parseFilter } from "./parse.ts";
 import type { Trail } from "./walk.ts";
 
 export interface Filter {
@@ -12,20 +12,17 @@ export interface Filter {
   /** The top-level fields that it reads; undefined when it may read any. */
   readonly fields: ReadonlySet<string> | undefined;
   readonly matches: (document: Doc) => boolean;
-  /**
-   * The array position that the positional operator `$` stands for. A match has one position, whichever array it is
-   * then used on, so `arrayPath` does not change the answer.
-   */
-  matchedPosition(document: Doc, arrayPath?: string): number | undefined;
+  /** The array position that the positional operator `$` stands for, whichever array it is then used on. */
+  matchedPosition(document: Doc): number | undefined;
 }
 
 export function compileFilter(spec: Doc, context: QueryContext): Filter {
-  return filterOf(parseFilter(spec, { context, depth: 0, place: "document" }), context);
+  return filterOf(parseFilter(spec, { context, depth: 0 }), context);
 }
 
 /** A filter for part of a document, as in `arrayFilters`, where operators such as `$expr` are refused. */
 export function compileRestrictedFilter(spec: Doc, context: QueryContext): Filter {
-  return filterOf(parseFilter(spec, { context, depth: 0, place: "restricted" }), context);
+  return filterOf(parseFilter(spec, { context, depth: 0, restricted: true }), context);
 }
 
 export function filterOf(condition: Condition, { collator }: QueryContext): Filter {
@@ -45,12 +42,12 @@ export function filterOf(condition: Condition, { collator }: QueryContext): Filt
 
 /** The meaning of `$pull`'s operand: a value to equal, operators on the element, or a filter on its fields. */
 export function compileElementFilter(spec: Value, context: QueryContext): (element: Value) => boolean {
-  if (isDoc(spec) && !isPathOperator(firstName(spec) ?? "")) {
+  if (isDoc(spec) && !isValueOperator(firstName(spec) ?? "")) {
     const { matches } = compileRestrictedFilter(spec, context);
     return (element) => isDoc(element) && matches(element);
   }
   if (!isDoc(spec) && !(spec instanceof Regex)) return (element) => valuesEqual(element, spec, context.collator);
-  const { matches } = filterOf(parseField("element", spec, { context, depth: 0, place: "restricted" }), context);
+  const { matches } = filterOf(parseField("element", spec, { context, depth: 0, restricted: true }), context);
   const wrapper: Doc = new Map();
   return (element) => matches(wrapper.set("element", element));
 }

@@ -6,6 +6,7 @@ import { modulo } from "../numbers/arithmetic.ts";
 import { toDecimal128 } from "../numbers/decimal.ts";
 import { compilePattern } from "../pattern/pattern.ts";
 import { parseCount, parseTypes } from "./operands.ts";
+import { compileWalk } from "./walk.ts";
 
 type Check<Subject = Value> = (value: Subject) => boolean;
 /** Gives no check when the keyword only qualifies another, or only describes. */
@@ -52,8 +53,12 @@ const KEYWORDS: Record<string, Keyword> = {
   maxProperties: sizeKeyword(isDoc, (document) => document.size),
   required: (operand, name) => on(isDoc, hasAll(operand, name)),
   properties: (operand, name) => {
-    const checks = namedSchemas(operand, name);
-    return on(isDoc, (document) => checks.every(([path, check]) => passesIfPresent(fieldAt(document, path), check)));
+    const checks = namedSchemas(operand, name).map(([path, check]): Check<Doc> => {
+      const exists = anyAt(path, () => true);
+      const passes = anyAt(path, check);
+      return (document) => passes(document) || !exists(document);
+    });
+    return on(isDoc, allPass(checks));
   },
   patternProperties: (operand, name) => {
     const checks = namedSchemas(operand, name).map(([source, check]) => {
@@ -109,20 +114,14 @@ function counting(checks: Check[], accepts: (passed: number) => boolean): Check 
   return (value) => accepts(checks.filter((check) => check(value)).length);
 }
 
-function passesIfPresent(value: Value | undefined, check: Check): boolean {
-  return value === undefined || check(value);
-}
-
 function everyField(check: (name: string, value: Value) => boolean): Check {
   return on(isDoc, (document) => Array.from(document).every(([name, value]) => check(name, value)));
 }
 
-/** MongoDB reads a property's name as a dotted path through documents. */
-function fieldAt(document: Doc, path: string): Value | undefined {
-  const dot = path.indexOf(".");
-  if (dot < 0) return document.get(path);
-  const inner = document.get(path.slice(0, dot));
-  return isDoc(inner) ? fieldAt(inner, path.slice(dot + 1)) : undefined;
+/** MongoDB reads a property's name as a filter's dotted path. */
+function anyAt(path: string, check: Check): Check<Doc> {
+  const walk = compileWalk(path, (value) => value !== undefined && check(value), false);
+  return (document) => walk(document, undefined);
 }
 
 function subschema(operand: Value, name: string): Check {
@@ -150,12 +149,15 @@ function distinctList(operand: Value, name: string): Value[] {
 }
 
 function stringList(operand: Value, name: string): string[] {
-  return distinctList(operand, name).map((each) => expect(each, isString, name, "an array of strings"));
+  const strings = expect(operand, isArray, name, "an array").map((each) =>
+    expect(each, isString, name, "an array of strings"),
+  );
+  distinctList(strings, name);
+  return strings;
 }
 
 function hasAll(operand: Value, name: string): Check<Doc> {
-  const paths = stringList(operand, name);
-  return (document) => paths.every((path) => fieldAt(document, path) !== undefined);
+  return allPass(stringList(operand, name).map((path) => anyAt(path, () => true)));
 }
 
 /** To a schema, documents that differ only in the order of their fields are equal. */
@@ -213,6 +215,7 @@ function exclusiveKeyword(boundName: string): Keyword {
 
 function multipleKeyword(operand: Value, name: string): Check {
   const divisor = toDecimal128(expect(operand, isNumeric, name, "a number"));
+  if (!Number.isFinite(toNumber(divisor))) fail("BadValue", "divisor must be a finite number");
   if (compareNumbers(divisor, 0) <= 0) malformed(name, "must have a positive value");
   return on(isNumeric, (number: Numeric) => compareNumbers(modulo(toDecimal128(number), divisor), 0) === 0);
 }
@@ -227,7 +230,7 @@ function sizeKeyword<T extends Value>(is: (value: Value) => value is T, sizeOf: 
 function itemsKeyword(operand: Value, name: string): Check {
   if (Array.isArray(operand)) {
     const checks = operand.map((schema) => subschema(schema, name));
-    return on(isArray, (array) => checks.every((check, i) => passesIfPresent(array[i], check)));
+    return on(isArray, (array) => checks.every((check, i) => i >= array.length || check(array[i])));
   }
   const check = subschema(operand, name);
   return on(isArray, (array) => array.every(check));
@@ -247,7 +250,8 @@ function additionalPropertiesKeyword(operand: Value, name: string, schema: Doc):
 function dependenciesKeyword(operand: Value, name: string): Check {
   const checks = Array.from(expect(operand, isDoc, name, "an object"), ([path, needs]): Check<Doc> => {
     const check = Array.isArray(needs) ? hasAll(needs, name) : subschema(needs, name);
-    return (document) => fieldAt(document, path) === undefined || check(document);
+    const exists = anyAt(path, () => true);
+    return (document) => !exists(document) || check(document);
   });
   return on(isDoc, allPass(checks));
 }

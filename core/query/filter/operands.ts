@@ -3,7 +3,16 @@ import { compareNumbers } from "../../base/compare.ts";
 import type { CodeName } from "../../base/error-codes.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
-import { Binary, BsonType, Decimal128, isNumeric, type TypeName, toNumber, type Value } from "../../base/values.ts";
+import {
+  Binary,
+  BsonType,
+  Decimal128,
+  isNumeric,
+  type Numeric,
+  type TypeName,
+  toNumber,
+  type Value,
+} from "../../base/values.ts";
 
 type BitOperator = "$bitsAllSet" | "$bitsAllClear" | "$bitsAnySet" | "$bitsAnyClear";
 
@@ -29,6 +38,13 @@ function truncateDecimal(value: Decimal128): bigint {
 export function wholeNumberOf(value: Value): bigint | undefined {
   const whole = truncatedOf(value);
   return whole !== undefined && isNumeric(value) && compareNumbers(value, whole) === 0 ? whole : undefined;
+}
+
+/** How MongoDB reads a number where it does not insist on a whole one: a double is cut, and a decimal rounded to even. */
+export function looseInteger(value: Numeric): number {
+  const number = toNumber(value) || 0;
+  if (!(value instanceof Decimal128)) return Math.trunc(number);
+  return Math.abs(number % 1) === 0.5 ? 2 * Math.round(number / 2) : Math.round(number);
 }
 
 export function parseCount(name: string, operand: Value, code: CodeName, below = Number.POSITIVE_INFINITY): number {

@@ -23,8 +23,10 @@ import { bitTest, moduloTest, parseCount, parseTypes, wholeNumberOf } from "./op
 export interface Scope {
   readonly context: QueryContext;
   readonly depth: number;
-  /** What the filter is applied to: a whole document, an element under `$elemMatch`, or a part that an update picks. */
-  readonly place: "document" | "element" | "restricted";
+  /** Under `$elemMatch`. */
+  readonly inElement?: boolean;
+  /** Part of an update or a projection, where operators on the whole document are refused. */
+  readonly restricted?: boolean;
 }
 
 type DocumentOperator = (operand: Value, scope: Scope) => Condition;
@@ -76,8 +78,9 @@ const PATH_OPERATORS = new Map<string, PathOperator>([
   ...GEO_OPERATORS.map((name): [string, PathOperator] => [name, () => unsupported(name)]),
 ]);
 
-export function isPathOperator(name: string): boolean {
-  return PATH_OPERATORS.has(name);
+/** Whether a document that starts with this name is a test of a value. MongoDB does not count `$not` as one. */
+export function isValueOperator(name: string): boolean {
+  return name !== "$not" && PATH_OPERATORS.has(name);
 }
 
 export function parseFilter(spec: Doc, outer: Scope): Condition {
@@ -109,9 +112,9 @@ function unknownTopLevel(name: string): never {
   return bad(`unknown top level operator: ${name}. ${advice}`);
 }
 
-function deeper(scope: Scope, place = scope.place): Scope {
+function deeper(scope: Scope): Scope {
   if (scope.depth >= MAX_FILTER_DEPTH) bad(`exceeded depth limit of ${MAX_FILTER_DEPTH} when parsing the filter`);
-  return { context: scope.context, depth: scope.depth + 1, place };
+  return { ...scope, depth: scope.depth + 1 };
 }
 
 /** A DBRef starts with a dollar too, but is a value. */
@@ -140,9 +143,9 @@ function parseClauses(name: string, operand: Value, scope: Scope): Condition[] {
   return operand.map((each) => (isDoc(each) ? parseFilter(each, scope) : bad(`${name} entries must be objects`)));
 }
 
-function requireWholeDocument(name: string, { place }: Scope): void {
-  if (place === "element") bad(`${name} can only be applied to the top-level document`);
-  if (place === "restricted") fail("QueryFeatureNotAllowed", `${name} is not allowed in this context`);
+function requireWholeDocument(name: string, { inElement, restricted }: Scope): void {
+  if (inElement) bad(`${name} can only be applied to the top-level document`);
+  if (restricted) fail("QueryFeatureNotAllowed", `${name} is not allowed in this context`);
 }
 
 function parseExpr(operand: Value, scope: Scope): Condition {
@@ -153,7 +156,7 @@ function parseExpr(operand: Value, scope: Scope): Condition {
 }
 
 function parseJsonSchema(operand: Value, scope: Scope): Condition {
-  if (scope.place === "restricted") requireWholeDocument("$jsonSchema", scope);
+  if (scope.restricted) fail("QueryFeatureNotAllowed", "$jsonSchema is not allowed in this context");
   if (!isDoc(operand)) fail("TypeMismatch", "$jsonSchema must be an object");
   return {
     kind: "documentTest",
@@ -235,7 +238,7 @@ function parseAll(path: string, operand: Value, scope: Scope): Condition {
   const ofElemMatches = operatorOf(operand[0]) === "$elemMatch";
   const clauses = operand.map((member) => {
     if (!ofElemMatches) {
-      return isPathOperator(operatorOf(member)) ? bad("no $ expressions in $all") : parseLiteral(path, member);
+      return isValueOperator(operatorOf(member)) ? bad("no $ expressions in $all") : parseLiteral(path, member);
     }
     if (operatorOf(member) !== "$elemMatch") bad("$all/$elemMatch has to be consistent");
     return parseElemMatch(path, (member as Doc).get("$elemMatch") as Value, scope);
@@ -245,7 +248,7 @@ function parseAll(path: string, operand: Value, scope: Scope): Condition {
 
 function parseElemMatch(path: string, operand: Value, outer: Scope): Condition {
   if (!isDoc(operand)) bad("$elemMatch needs an Object");
-  const scope: Scope = { ...outer, place: "element" };
+  const scope: Scope = { ...outer, inElement: true };
   const first = firstName(operand) ?? "";
   const testsFields =
     !first.startsWith("$") || DOCUMENT_OPERATORS.has(first) || DBREF_NAMES.some((name) => operand.has(name));

@@ -45,13 +45,15 @@ function step(name: string, rest: ValueMatcher, test: ValueMatcher, isLast: bool
   return (value, trail) => {
     if (value instanceof Map) return rest(value.get(name), trail);
     if (!Array.isArray(value)) return test(undefined, trail);
+    // A path that ends with a dot stops at an array.
+    if (isLast && name === "") return rest(value, trail);
     for (let i = 0; i < value.length; i++) {
       const element = value[i];
       const isDocument = element instanceof Map;
       if (isDocument && rest(element.get(name), trail)) return matchedAt(i, trail);
       if (i !== position) continue;
       // An array that the path's last part picks by position is not expanded.
-      if (isLast && test(element, trail)) return matchedAt(i, trail);
+      if (isLast && test(element, trail)) return true;
       if (!isLast && (isDocument || Array.isArray(element)) && rest(element, trail)) return true;
     }
     return false;

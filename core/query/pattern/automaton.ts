@@ -8,6 +8,9 @@ import type { Anchor, Node, Syntax } from "./syntax.ts";
 
 const library = lazy((): typeof import("re2js") => require("re2js"));
 
+/** Beyond this, spelling and compiling a pattern would itself stall the process. */
+const MAX_RANGES = 50_000;
+
 const ANCHORS: Record<Anchor, string | undefined> = {
   textStart: "\\A",
   textEnd: "\\z",
@@ -22,15 +25,20 @@ const ANCHORS: Record<Anchor, string | undefined> = {
 /** `fallback` runs what re2js cannot: some patterns, and some anchors on a text that ends with a newline. */
 export function automatonPattern(syntax: Syntax, fallback: Pattern): Pattern {
   const translator = new Translator();
-  const source = translator.spell(syntax.root);
+  const source = translator.spell(syntax.root, false);
   const compiled = translator.isExact ? tryCompile(source) : undefined;
   if (!compiled) return fallback;
-  const { mindsFinalNewline } = translator;
+  const { mindsFinalNewline, repeatsEmpty } = translator;
   const needsFallback = (text: string): boolean => mindsFinalNewline && text.endsWith("\n");
+  const newlineTester = lazy((): Pick<Pattern, "test"> => {
+    const retranslator = new Translator();
+    const respelled = retranslator.spell(syntax.root, true);
+    return (retranslator.mindsFinalNewline ? undefined : tryCompile(respelled)) ?? fallback;
+  });
   return {
-    test: (text) => (needsFallback(text) ? fallback.test(text) : compiled.test(text)),
+    test: (text) => (needsFallback(text) ? newlineTester() : compiled).test(text),
     exec(text, from) {
-      if (needsFallback(text)) return fallback.exec(text, from);
+      if (repeatsEmpty || needsFallback(text)) return fallback.exec(text, from);
       const matcher = compiled.matcher(text);
       if (from > text.length || !matcher.find(from)) return undefined;
       const groups = syntax.groups.slice(1).map((_, i) => matcher.group(i + 1) ?? undefined);
@@ -53,20 +61,30 @@ function tryCompile(source: string): RE2JS | undefined {
 class Translator {
   isExact = true;
   mindsFinalNewline = false;
+  /** The two dialects agree on whether such a pattern matches, but not on what it captures. */
+  repeatsEmpty = false;
   private groupCount = 0;
+  private rangeCount = 0;
 
-  spell(node: Node): string {
+  /** With `mayOverrun`, nothing depends on where the node ends, so `$` may take a final newline instead of seeing it. */
+  spell(node: Node, mayOverrun: boolean): string {
     switch (node.kind) {
       case "set":
-        return spellSet(node.set);
+        this.rangeCount += node.set.length;
+        return this.rangeCount > MAX_RANGES ? this.refuse() : spellSet(node.set);
       case "sequence":
+        return node.items.map((item, i) => this.spell(item, mayOverrun && i === node.items.length - 1)).join("");
       case "choice":
-        return `(?:${node.items.map((item) => this.spell(item)).join(node.kind === "choice" ? "|" : "")})`;
-      case "repeat":
-        return `(?:${this.spell(node.body)}){${node.min},${Number.isFinite(node.max) ? node.max : ""}}${node.lazy ? "?" : ""}`;
+        return `(?:${node.items.map((item) => this.spell(item, mayOverrun)).join("|")})`;
+      case "repeat": {
+        this.repeatsEmpty ||= node.max > 1 && mayBeEmpty(node.body);
+        const counts = `{${node.min},${Number.isFinite(node.max) ? node.max : ""}}`;
+        return `(?:${this.spell(node.body, false)})${counts}${node.lazy ? "?" : ""}`;
+      }
       case "capture":
-        return node.group === ++this.groupCount ? `(${this.spell(node.body)})` : this.refuse();
+        return node.group === ++this.groupCount ? `(${this.spell(node.body, mayOverrun)})` : this.refuse();
       case "anchor":
+        if (node.anchor === "lastLineEnd" && mayOverrun) return "\\n?\\z";
         this.mindsFinalNewline ||= node.anchor === "lastLineEnd" || node.anchor === "lineStart";
         return ANCHORS[node.anchor] ?? this.refuse();
       default:
@@ -78,6 +96,13 @@ class Translator {
     this.isExact = false;
     return "";
   }
+}
+
+function mayBeEmpty(node: Node): boolean {
+  if (node.kind === "sequence") return node.items.every(mayBeEmpty);
+  if (node.kind === "choice") return node.items.some(mayBeEmpty);
+  if (node.kind === "repeat") return node.min === 0 || mayBeEmpty(node.body);
+  return node.kind === "capture" ? mayBeEmpty(node.body) : node.kind !== "set";
 }
 
 function spellSet(set: CharacterSet): string {

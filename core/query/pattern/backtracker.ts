@@ -37,7 +37,7 @@ class Search {
   find(): Match | undefined {
     const [first] = this.program.instructions;
     const lastStart = first.op === "anchor" && first.anchor === "textStart" ? 0 : this.text.length;
-    for (let start = this.from; start <= lastStart; start = this.after(start)) {
+    for (let start = this.from; start <= lastStart; start = this.nextStart(start)) {
       this.registers[0] = start;
       const end = this.run(0, start, 0);
       if (end === FAILED) continue;
@@ -45,6 +45,11 @@ class Search {
       return { start: this.registers[0], end, groups };
     }
     return undefined;
+  }
+
+  private nextStart(failed: number): number {
+    if (!this.program.failsByLine) return this.after(failed);
+    return this.text.indexOf("\n", failed) + 1 || Number.POSITIVE_INFINITY;
   }
 
   /** Where a match of the instructions from `entry` ends. A failure leaves the registers as they were. */
@@ -91,9 +96,6 @@ class Search {
           this.store(instruction.group * 2, registers[instruction.startRegister]);
           this.store(instruction.group * 2 + 1, at);
           break;
-        case "isAtMark":
-          if (registers[instruction.register] !== at) at = FAILED;
-          break;
         case "isCaptured":
           if (registers[instruction.group * 2 + 1] < 0) at = FAILED;
           break;
@@ -101,7 +103,7 @@ class Search {
           if (!this.isAt(instruction.anchor, at)) at = FAILED;
           break;
         case "stepBack":
-          at = this.before(at);
+          for (let i = 0; i < instruction.count && at !== FAILED; i++, this.stepsLeft--) at = this.before(at);
           break;
         case "backreference":
           at = this.passCaptured(instruction.group, instruction.ignoreCase, at);

@@ -5,6 +5,9 @@ export type CharacterSet = readonly (readonly [number, number])[];
 
 const LAST_CODE_POINT = 0x10ffff;
 const LAST_CASED_CODE_POINT = 0x1e943;
+const FIRST_SURROGATE = 0xd800;
+/** The surrogates fill exactly one block of this size. */
+const BLOCK_SIZE = 0x800;
 const KELVIN_SIGN = 0x212a;
 const LONG_S = 0x17f;
 const DOTLESS_I = 0x131;
@@ -18,6 +21,7 @@ export function ranges(pairs: string): CharacterSet {
   return set;
 }
 
+export const NOT_NEWLINE = complement(ranges("\n\n"));
 export const WORD = ranges("09AZ__az");
 
 export function union(...sets: CharacterSet[]): CharacterSet {
@@ -88,40 +92,49 @@ export function withAllCases(set: CharacterSet): CharacterSet {
 const PROPERTY_ALIASES = new Map([
   ["L&", "\\p{LC}"],
   ["Xan", "\\p{L}\\p{N}"],
-  ["Xwd", "\\p{L}\\p{N}\\p{Mn}\\p{Pc}"],
+  ["Xwd", "\\p{L}\\p{N}_"],
   ["Xsp", "\\p{Z}\\t-\\r\\x85"],
   ["Xps", "\\p{Z}\\t-\\r\\x85"],
 ]);
 const properties = new Map<string, CharacterSet>();
 
-/** A Unicode category, script or binary property, read once from the runtime's tables. Undefined if unknown. */
+/** A Unicode category, script or binary property. Undefined if there is none of that name. */
 export function unicodeProperty(name: string): CharacterSet | undefined {
-  const known = properties.get(name);
-  if (known) return known;
-  const test = propertyTest(name);
-  if (!test) return undefined;
-  const set: [number, number][] = [];
-  for (let point = 0; point <= LAST_CODE_POINT; point++) {
-    if (!test.test(String.fromCodePoint(point))) continue;
-    const last = set.at(-1);
-    if (last?.[1] === point - 1) last[1] = point;
-    else set.push([point, point]);
-  }
-  properties.set(name, set);
+  const members = PROPERTY_ALIASES.get(name) ?? spellProperty(name);
+  if (members === undefined) return undefined;
+  const set = properties.get(members) ?? readFromRuntime(members);
+  properties.set(members, set);
   return set;
 }
 
-function propertyTest(name: string): RegExp | undefined {
-  const alias = PROPERTY_ALIASES.get(name);
-  if (alias) return new RegExp(`[${alias}]`, "u");
+function spellProperty(name: string): string | undefined {
   if (!/^(\w+[:=])?\w+$/.test(name)) return undefined;
   const capitalized = name[0].toUpperCase() + name.slice(1).toLowerCase();
   for (const spelling of [name.replace(":", "="), `scx=${name}`, capitalized, `scx=${capitalized}`]) {
     try {
-      return new RegExp(`\\p{${spelling}}`, "u");
+      return new RegExp(`\\p{${spelling}}`, "u").source;
     } catch {
       // The runtime does not know this spelling.
     }
   }
   return undefined;
+}
+
+/** Every character once, in order. */
+const allCharacters = lazy((): string => {
+  const blocks: string[] = [];
+  for (let start = 0; start <= LAST_CODE_POINT; start += BLOCK_SIZE) {
+    const points: number[] = [];
+    for (let i = 0; i < BLOCK_SIZE; i++) points.push(start + i);
+    if (start !== FIRST_SURROGATE) blocks.push(String.fromCodePoint(...points));
+  }
+  return blocks.join("");
+});
+
+/** The runtime's Unicode tables can be read only by matching against them. */
+function readFromRuntime(members: string): CharacterSet {
+  return Array.from(allCharacters().matchAll(new RegExp(`[${members}]{1,${BLOCK_SIZE}}`, "gu")), ([run]) => [
+    run.codePointAt(0) as number,
+    Array.from(run.slice(-2)).at(-1)?.codePointAt(0) as number,
+  ]);
 }

@@ -34,6 +34,31 @@ const POSIX_CLASSES = new Map(
   }),
 );
 
+const UNICODE_CLASSES = new Map(
+  Object.entries({
+    d: "Nd",
+    w: "Xwd",
+    s: "Xsp",
+    alnum: "Xan",
+    alpha: "L",
+    cntrl: "Cc",
+    digit: "Nd",
+    lower: "Ll",
+    space: "Xsp",
+    upper: "Lu",
+    word: "Xwd",
+  }),
+);
+
+function unicodeClass(scanner: Scanner, name: string): CharacterSet | undefined {
+  const property = scanner.unicodeClasses && UNICODE_CLASSES.get(name);
+  return property ? unicodeProperty(property) : undefined;
+}
+
+export function wordCharacters(scanner: Scanner): CharacterSet {
+  return unicodeClass(scanner, "w") ?? WORD;
+}
+
 export function characterSet(point: number, ignoreCase: boolean): CharacterSet {
   return ignoreCase ? withAllCases([[point, point]]) : [[point, point]];
 }
@@ -50,7 +75,7 @@ export function parseCharacterEscape(scanner: Scanner): number | CharacterSet {
   }
   const letter = scanner.match(/[a-zA-Z]/y)?.[0];
   if (!letter) return scanner.codePoint();
-  const set = CLASS_ESCAPES.get(letter.toLowerCase());
+  const set = unicodeClass(scanner, letter.toLowerCase()) ?? CLASS_ESCAPES.get(letter.toLowerCase());
   if (set) return letter === letter.toLowerCase() ? set : complement(set);
   return CONTROL_ESCAPES.get(letter) ?? invalid(`unrecognized character follows \\: ${letter}`);
 }
@@ -100,6 +125,6 @@ function parseMember(scanner: Scanner, ignoreCase: boolean): number | CharacterS
   const posix = scanner.match(/\[:(\^?)([a-z]+):\]/y);
   if (!posix) return scanner.takes("\\") ? parseCharacterEscape(scanner) : scanner.codePoint();
   const name = ignoreCase && (posix[2] === "upper" || posix[2] === "lower") ? "alpha" : posix[2];
-  const set = ranges(POSIX_CLASSES.get(name) ?? invalid("unknown POSIX class name"));
+  const set = unicodeClass(scanner, name) ?? ranges(POSIX_CLASSES.get(name) ?? invalid("unknown POSIX class name"));
   return posix[1] ? complement(set) : set;
 }

@@ -1,7 +1,14 @@
 // PCRE2's syntax, in UTF mode.
 import { unsupported } from "../../base/errors.ts";
-import { ANY, complement, ranges, unicodeProperty } from "./character-set.ts";
-import { characterSet, parseCharacterEscape, parseClass, parseQuoted, VERTICAL_SPACE } from "./characters.ts";
+import { ANY, NOT_NEWLINE, ranges, unicodeProperty } from "./character-set.ts";
+import {
+  characterSet,
+  parseCharacterEscape,
+  parseClass,
+  parseQuoted,
+  VERTICAL_SPACE,
+  wordCharacters,
+} from "./characters.ts";
 import {
   type Anchor,
   EMPTY,
@@ -16,7 +23,6 @@ import {
 const MAX_NESTING = 250;
 const MAX_REPEAT_COUNT = 65535;
 const QUANTIFIER = /[*+?]|\{(\d+)(,(\d*))?\}/y;
-const NOT_NEWLINE: Node = { kind: "set", set: complement(ranges("\n\n")) };
 
 const ANCHOR_ESCAPES = new Map<string, Anchor>([
   ["A", "textStart"],
@@ -37,6 +43,7 @@ class Parser extends Scanner {
   private readonly references: GroupReference[] = [];
   private lastGroup = 0;
   private depth = 0;
+  private openLooks = 0;
 
   constructor(
     source: string,
@@ -46,7 +53,7 @@ class Parser extends Scanner {
   }
 
   parse(): Syntax {
-    this.match(/\(\*UTF8?\)/y);
+    this.unicodeClasses = this.match(/(\(\*(UTF8?|UCP|LF)\))+/y)?.[0].includes("UCP") ?? false;
     const root = choiceOf(this.branches());
     if (!this.done) invalid("unmatched closing parenthesis");
     this.groups[0] = root;
@@ -99,6 +106,7 @@ class Parser extends Scanner {
     this.skipIgnored();
     const found = this.match(QUANTIFIER);
     if (!found) return body;
+    if (body.kind === "resetStart") invalid("quantifier does not follow a repeatable item");
     const [symbol, least, comma, most] = found;
     const min = least ? Number(least) : Number(symbol === "+");
     const max = symbol === "?" ? 1 : least && !comma ? min : Number(most || Number.POSITIVE_INFINITY);
@@ -112,9 +120,11 @@ class Parser extends Scanner {
   private atom(): Node | undefined {
     if (this.match(QUANTIFIER)) invalid("quantifier does not follow a repeatable item");
     if (this.takes("(")) return this.group();
+    if (this.takes("[[:<:]]")) return this.wordEdge(false, true);
+    if (this.takes("[[:>:]]")) return this.wordEdge(true, false);
     if (this.takes("[")) return { kind: "set", set: parseClass(this, this.has("i")) };
     if (this.takes("\\")) return this.escape();
-    if (this.takes(".")) return this.has("s") ? { kind: "set", set: ANY } : NOT_NEWLINE;
+    if (this.takes(".")) return { kind: "set", set: this.has("s") ? ANY : NOT_NEWLINE };
     if (this.takes("^")) return this.anchor(this.has("m") ? "lineStart" : "textStart");
     if (this.takes("$")) return this.anchor(this.has("m") ? "lineEnd" : "lastLineEnd");
     return this.character(this.codePoint());
@@ -123,7 +133,17 @@ class Parser extends Scanner {
   private anchor(anchor: Anchor): Node {
     this.skipIgnored();
     if (this.match(QUANTIFIER)) invalid("quantifier does not follow a repeatable item");
+    if (this.unicodeClasses && (anchor === "wordBoundary" || anchor === "notWordBoundary")) {
+      const differs = anchor === "wordBoundary";
+      return choiceOf([this.wordEdge(false, differs), this.wordEdge(true, !differs)]);
+    }
     return { kind: "anchor", anchor };
+  }
+
+  private wordEdge(wordBefore: boolean, wordAfter: boolean): Node {
+    const body: Node = { kind: "set", set: wordCharacters(this) };
+    const before: Node = { kind: "look", body, behind: true, negated: !wordBefore };
+    return { kind: "sequence", items: [before, { kind: "look", body, behind: false, negated: !wordAfter }] };
   }
 
   private escape(): Node {
@@ -132,10 +152,11 @@ class Parser extends Scanner {
       this.at++;
       return this.anchor(anchor);
     }
-    if (this.takes("K")) return { kind: "resetStart" };
+    if (this.takes("K"))
+      return this.openLooks > 0 ? invalid("\\K is not allowed in lookarounds") : { kind: "resetStart" };
     if (this.takes("R")) return lineBreak();
     if (this.takes("X")) return characterWithMarks();
-    if (this.match(/N(?!\{U)/y)) return NOT_NEWLINE;
+    if (this.match(/N(?!\{U)/y)) return { kind: "set", set: NOT_NEWLINE };
     const call = this.match(/g[<']([-+]?\w+)[>']/y);
     if (call) return { kind: "call", group: this.reference(call[1]) };
     const named = this.match(/g\{(-?\w+)\}|g(-?\d+)|k[<'{](\w+)[>'}]/y);
@@ -154,6 +175,7 @@ class Parser extends Scanner {
   }
 
   private backreference(name: string): Node {
+    if (Number(name) === 0) invalid("reference to non-existent subpattern");
     return { kind: "backreference", group: this.reference(name), ignoreCase: this.has("i") };
   }
 
@@ -184,7 +206,11 @@ class Parser extends Scanner {
 
   private lookaround(): Node | undefined {
     const look = this.match(/(<?)([=!])/y);
-    return look ? { kind: "look", behind: look[1] === "<", negated: look[2] === "!", body: this.body() } : undefined;
+    if (!look) return undefined;
+    this.openLooks++;
+    const body = this.body();
+    this.openLooks--;
+    return { kind: "look", behind: look[1] === "<", negated: look[2] === "!", body };
   }
 
   private flagGroup(): Node | undefined {
@@ -199,7 +225,9 @@ class Parser extends Scanner {
   private capture(name?: string): Node {
     const group = ++this.lastGroup;
     if (name !== undefined) {
-      if ((this.names.get(name) ?? group) !== group) invalid("two named subpatterns have the same name");
+      const isTaken = (this.names.get(name) ?? group) !== group;
+      if (isTaken && this.has("J")) unsupported("duplicate group names in a regular expression");
+      if (isTaken) invalid("two named subpatterns have the same name");
       this.names.set(name, group);
     }
     const node: Node = { kind: "capture", group, body: this.body() };

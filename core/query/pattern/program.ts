@@ -1,5 +1,5 @@
 // Compiles a pattern to instructions for the backtracking matcher.
-import type { CharacterSet } from "./character-set.ts";
+import { ANY, type CharacterSet, NOT_NEWLINE } from "./character-set.ts";
 import { type Anchor, type GroupReference, invalid, type Node, type Syntax } from "./syntax.ts";
 
 /** Goes on at `first`, and at `second` if that fails. */
@@ -18,11 +18,12 @@ export type Instruction =
   | { op: "set"; set: CharacterSet }
   | { op: "run"; set: CharacterSet; min: number; max: number }
   | { op: "anchor"; anchor: Anchor }
-  | { op: "mark" | "isAtMark"; register: number }
+  | { op: "mark"; register: number }
   | { op: "capture"; group: number; startRegister: number }
   | { op: "backreference"; group: number; ignoreCase: boolean }
   | { op: "isCaptured" | "call"; group: number }
-  | { op: "stepBack" | "accept" };
+  | { op: "stepBack"; count: number }
+  | { op: "accept" };
 
 export interface Program {
   readonly instructions: readonly Instruction[];
@@ -31,6 +32,8 @@ export interface Program {
   readonly groupCount: number;
   /** Where the copy of a group that is called as a subroutine starts. */
   readonly entries: ReadonlyMap<number, number>;
+  /** If it does not match at a position, it does not match further along the same line. */
+  readonly failsByLine: boolean;
 }
 
 const MAX_INSTRUCTIONS = 200_000;
@@ -38,6 +41,16 @@ const MAX_LOOKBEHIND = 65535;
 
 export function compileProgram(syntax: Syntax): Program {
   return new Compiler(syntax).compile();
+}
+
+/** Finds `.*x` and `(?=.*x)(?=.*y)`, which would take quadratic time if they were tried at every position. */
+function startsAnywhereInLine(node: Node): boolean {
+  for (const item of node.kind === "sequence" ? node.items : [node]) {
+    if (item.kind === "look" && !item.behind && !item.negated && startsAnywhereInLine(item.body)) continue;
+    if (item.kind !== "repeat" || item.body.kind !== "set" || Number.isFinite(item.max)) return false;
+    return item.body.set === ANY || item.body.set === NOT_NEWLINE;
+  }
+  return true;
 }
 
 class Compiler {
@@ -59,7 +72,9 @@ class Compiler {
       this.emit({ op: "accept" });
     }
     const { instructions, registerCount, entries } = this;
-    return { instructions, registerCount, entries, groupCount: this.syntax.groups.length - 1 };
+    const readsGroups = instructions.some(({ op }) => op === "backreference" || op === "isCaptured");
+    const failsByLine = !readsGroups && startsAnywhereInLine(this.syntax.root);
+    return { instructions, registerCount, entries, failsByLine, groupCount: this.syntax.groups.length - 1 };
   }
 
   private get here(): number {
@@ -175,51 +190,40 @@ class Compiler {
     if (negated) [probe.yes, probe.no] = [probe.no, probe.yes];
   }
 
-  /** Steps back by each length that a branch may have, and asks that it end where it set out. */
   private lookBehind(body: Node): void {
-    const register = this.mark();
     this.choice(body.kind === "choice" ? body.items : [body], (branch) => {
-      const [shortest, longest] = this.lengthsOf(branch, 0);
-      if (!(longest <= MAX_LOOKBEHIND)) invalid("length of lookbehind assertion is not limited");
-      const forks: Fork[] = [];
-      for (let i = 0; i < longest; i++) {
-        if (i >= shortest) forks.push(this.emit<Fork>({ op: "fork", first: this.here + 1, second: -1 }));
-        this.emit({ op: "stepBack" });
-      }
-      this.nodeCount += longest;
-      for (const fork of forks) fork.second = this.here;
+      const count = this.lengthOf(branch, true);
+      if (Number.isNaN(count)) invalid("lookbehind assertion is not fixed length");
+      if (count > MAX_LOOKBEHIND) invalid("lookbehind assertion is too long");
+      this.emit({ op: "stepBack", count });
       this.node(branch);
     });
-    this.emit({ op: "isAtMark", register });
   }
 
-  private lengthsOf(node: Node, references: number): [number, number] {
-    const of = (inner: Node): [number, number] => this.lengthsOf(inner, references);
-    const fold = (items: readonly Node[], low: typeof Math.min, high: typeof Math.max): [number, number] =>
-      items.map(of).reduce((a, b) => [low(a[0], b[0]), high(a[1], b[1])]);
-    const sum = (a: number, b: number): number => a + b;
+  /** The number of characters that a node matches, or NaN if that varies. */
+  private lengthOf(node: Node, followsReferences: boolean): number {
+    const of = (inner: Node): number => this.lengthOf(inner, followsReferences);
+    const shared = (items: readonly Node[]): number => items.map(of).reduce((a, b) => (a === b ? a : Number.NaN));
     switch (node.kind) {
       case "set":
-        return [1, 1];
+        return 1;
       case "sequence":
-        return node.items.length === 0 ? [0, 0] : fold(node.items, sum, sum);
+        return node.items.reduce((sum, item) => sum + of(item), 0);
       case "choice":
-        return fold(node.items, Math.min, Math.max);
+        return shared(node.items);
       case "conditional":
-        return fold([node.yes, node.no], Math.min, Math.max);
+        return shared([node.yes, node.no]);
       case "capture":
       case "atomic":
         return of(node.body);
-      case "repeat": {
-        const [shortest, longest] = of(node.body);
-        return [shortest * node.min, longest * node.max];
-      }
+      case "repeat":
+        if (node.body.kind === "look" && !node.body.behind) return 0;
+        return node.min === node.max ? of(node.body) * node.min : Number.NaN;
       case "backreference":
       case "call":
-        if (references > 0) return [0, Number.POSITIVE_INFINITY];
-        return this.lengthsOf(this.syntax.groups[this.numberOf(node.group)], references + 1);
+        return followsReferences ? this.lengthOf(this.syntax.groups[this.numberOf(node.group)], false) : Number.NaN;
       default:
-        return [0, 0];
+        return 0;
     }
   }
 

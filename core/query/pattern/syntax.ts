@@ -45,6 +45,8 @@ export function invalid(reason: string): never {
 /** A place in a pattern's text. Our own fixed expressions read its tokens; they must be sticky. */
 export class Scanner {
   at = 0;
+  /** After `(*UCP)`, classes such as `\w` cover all of Unicode and not only ASCII. */
+  unicodeClasses = false;
 
   constructor(readonly source: string) {}
 

@@ -1,8 +1,9 @@
 // The projection operators that only `find` has: `$slice`, `$elemMatch` and the positional `$`.
 import { fail } from "../../base/errors.ts";
-import { type Doc, isDoc, isNumeric, type Numeric, toNumber, type Value } from "../../base/values.ts";
+import { type Doc, isDoc, isNumeric, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import { compileFilter, type Filter } from "../filter/filter.ts";
+import { compileRestrictedFilter, type Filter } from "../filter/filter.ts";
+import { looseInteger } from "../filter/operands.ts";
 import type { Compute } from "./tree.ts";
 
 /** A change made to a document after the rest of its projection. */
@@ -25,13 +26,12 @@ export function compileSlice(parts: readonly string[], operand: Value): Finish |
 }
 
 function parseSlice(operand: Value): ((array: Value[]) => Value[]) | undefined {
-  const whole = (number: Numeric): number => Math.trunc(toNumber(number)) || 0;
   if (isNumeric(operand)) {
-    const count = whole(operand);
+    const count = looseInteger(operand);
     return (array) => (count < 0 ? array.slice(count) : array.slice(0, count));
   }
   if (!Array.isArray(operand) || operand.length !== 2 || !operand.every(isNumeric)) return undefined;
-  const [skip, limit] = operand.map(whole);
+  const [skip, limit] = operand.map(looseInteger);
   if (limit <= 0) fail(28724, "$slice limit must be positive");
   return (array) => {
     const start = skip < 0 ? Math.max(0, array.length + skip) : skip;
@@ -41,7 +41,7 @@ function parseSlice(operand: Value): ((array: Value[]) => Value[]) | undefined {
 
 export function compileElemMatch(name: string, operand: Value, context: QueryContext): Compute {
   if (!isDoc(operand)) fail(31274, "elemMatch: Invalid argument, object required");
-  const filter = compileFilter(new Map([[name, new Map([["$elemMatch", operand]])]]), context);
+  const filter = compileRestrictedFilter(new Map([[name, new Map([["$elemMatch", operand]])]]), context);
   return (root) => {
     const position = filter.matchedPosition(root);
     return position === undefined ? undefined : [(root.get(name) as Value[])[position]];

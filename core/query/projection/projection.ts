@@ -27,11 +27,14 @@ export function compileProjection(spec: Doc, context: QueryContext, filter?: Fil
 export function compileAddFields(spec: Doc, context: QueryContext): Projection {
   const tree = new Tree();
   const add = (parts: string[], value: Value): void => {
-    if (!isDoc(value) || value.size === 0 || isOperator(value)) {
+    if (!isDoc(value) || value.size === 0 || firstName(value)?.startsWith("$")) {
       const expression = compileExpression(value, context);
       tree.add(parts, (root) => expression.evaluate(root), 40176);
     } else {
-      for (const [name, inner] of value) add([...parts, ...parseFieldPath(name)], inner);
+      for (const [name, inner] of value) {
+        if (name.includes(".")) fail(40183, `cannot use dotted field name '${name}' in a sub object`);
+        add([...parts, ...parseFieldPath(name)], inner);
+      }
     }
   };
   for (const [path, value] of spec) add(parseFieldPath(path), value);
