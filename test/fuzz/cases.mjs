@@ -4,7 +4,7 @@ import { pipeline } from "./pipelines.mjs";
 import { filter, index, indexedPaths, projection, totalSort } from "./queries.mjs";
 import { Random } from "./random.mjs";
 import { modification, replacement } from "./updates.mjs";
-import { COLLATIONS, document, NAMES, namedPath } from "./values.mjs";
+import { COLLATIONS, document, NAMES, namedPath, operand } from "./values.mjs";
 
 const DOCUMENTS = 14;
 const COMMANDS = 60;
@@ -13,7 +13,9 @@ const READ_ALL = { run: { find: "c", sort: { _id: 1 } } };
 
 export function makeCase(seed, { sharded = false, pipelines = false } = {}) {
   const random = new Random(seed);
-  const indexes = random.list(0, 3, (i) => index(random, `i${i}`, { unique: !sharded }));
+  const drawn = random.list(0, 3, (i) => index(random, `i${i}`, { unique: !sharded }));
+  // With a compound wildcard index on its foreign field, MongoDB's own $lookup depends on the order of its input.
+  const indexes = drawn.filter(({ key }) => !pipelines || !isWildcard(key) || Object.keys(key).length === 1);
   const scene = { random, indexes, paths: indexedPaths(indexes), pipelines };
   const arrays = random.pick([0, 0.1, 0.25, 0.4]);
   const documents = Array.from({ length: DOCUMENTS }, (_, i) => document(random, i, arrays));
@@ -33,15 +35,17 @@ export function makeCase(seed, { sharded = false, pipelines = false } = {}) {
   return JSON.parse(JSON.stringify({ id: `fuzz/${seed}`, steps }));
 }
 
+function isWildcard(key) {
+  return Object.keys(key).some((path) => path.endsWith("$**"));
+}
+
 function collation({ random }) {
   return random.maybe(0.1, () => ({ collation: random.pick(COLLATIONS) }));
 }
 
 /** Only an index that holds every document: what a hint does with any other depends on the planner. */
 function hint({ random, indexes }) {
-  const whole = indexes.filter(
-    (spec) => !spec.sparse && !spec.partialFilterExpression && !/\$\*/.test(Object.keys(spec.key)),
-  );
+  const whole = indexes.filter((spec) => !spec.sparse && !spec.partialFilterExpression && !isWildcard(spec.key));
   return random.maybe(0.2, () => ({ hint: random.pick([...whole.map(({ name }) => name), "_id_", { $natural: -1 }]) }));
 }
 
@@ -82,6 +86,11 @@ function aggregate({ random, paths }) {
   return { run: { aggregate: "c", pipeline: stages, cursor: {} }, order: ordered ? undefined : "any", anyNumberType };
 }
 
+/** MongoDB drops the `_id` of an upsert whose filter it can prove false, and makes up another. So this one is simple. */
+function upsertFilter(random) {
+  return { ...random.maybe(0.6, () => ({ [namedPath(random)]: operand(random) })), _id: anyId(random) };
+}
+
 function anyId(random) {
   return random.integer(0, DOCUMENTS + 2);
 }
@@ -99,7 +108,9 @@ function update(scene) {
   const { random } = scene;
   const multi = random.chance(0.4);
   const { filter: chosen, update: u, arrayFilters } = change(scene, !multi);
-  const target = multi ? { q: chosen, multi } : { q: { ...chosen, _id: anyId(random) }, upsert: random.chance(0.3) };
+  const single = () =>
+    random.chance(0.3) ? { q: upsertFilter(random), upsert: true } : { q: { ...chosen, _id: anyId(random) } };
+  const target = multi ? { q: chosen, multi } : single();
   return { run: { update: "c", updates: [{ ...target, u, arrayFilters, ...collation(scene) }] }, keep: WRITE_REPLY };
 }
 
@@ -113,7 +124,7 @@ function findAndModify(scene) {
   const { random } = scene;
   const { filter: query, ...modifying } = change(scene, true);
   const upsert = random.chance(0.25);
-  const target = upsert ? { query: { ...query, _id: anyId(random) }, upsert } : { query, sort: totalSort(random) };
+  const target = upsert ? { query: upsertFilter(random), upsert } : { query, sort: totalSort(random) };
   const action = !upsert && random.chance(0.1) ? { remove: true } : { ...modifying, new: random.chance(0.5) };
   const fields = random.maybe(0.3, () => ({ fields: projection(random) }));
   return { run: { findAndModify: "c", ...target, ...action, ...fields }, keep: ["value", "lastErrorObject.n"] };

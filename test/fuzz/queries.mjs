@@ -50,8 +50,10 @@ export function filter(random, paths = [], depth = 2) {
         [random.pick(["$or", "$or", "$and", "$nor"])]: random.list(1, 3, () => filter(random, paths, depth - 1)),
       };
     }
-    if (random.chance(0.03)) {
-      return { $expr: { [random.pick(["$eq", ...INEQUALITIES])]: [`$${random.pick(NAMES)}`, scalar(random)] } };
+    if (random.chance(0.06)) {
+      return {
+        $expr: { [random.pick(["$eq", ...INEQUALITIES])]: [`$${namedPath(random)}`, { $literal: operand(random) }] },
+      };
     }
     const target = paths.length > 0 && random.chance(0.8) ? random.pick(paths) : path(random);
     const [head, ...rest] = target.split(".");

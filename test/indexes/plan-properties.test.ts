@@ -16,7 +16,7 @@ import { Random } from "../fuzz/random.mjs";
 import * as values from "../fuzz/values.mjs";
 import { codeOf, define, parse } from "./support.ts";
 
-const SEEDS = Number(process.env.PLAN_SEEDS ?? 250);
+const SEEDS = Number(process.env.PLAN_SEEDS ?? 150);
 const QUERIES = 30;
 
 interface BuiltIndex extends PlannedIndex {

@@ -59,6 +59,8 @@ test.each<[object, object, string | number]>([
   [{ o: { $elemMatch: { p: 1, q: 2 } } }, {}, "o.p_o.q [1, 1] [2, 2]"],
   [{ $or: [{ u: 1 }, { s: 2 }] }, {}, "u [1, 1] | s [2, 2] exact"],
   [{ $or: [{ u: 1 }, { z: 2 }] }, {}, "collection"],
+  [{ $expr: { $and: [{ $eq: ["$a", 1] }, { $lt: [2, "$b"] }] } }, {}, "a_b [1, 1] [MaxKey, 2)"],
+  [{ $expr: { $eq: ["$tags", 1] } }, {}, "collection"],
   [{ s: null }, {}, "collection"],
   [{ s: { $exists: true } }, {}, "s *"],
   [{ p: 1 }, {}, "collection"],

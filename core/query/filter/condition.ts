@@ -37,4 +37,13 @@ export interface DocumentCondition {
   readonly test: (document: Doc) => boolean;
   /** The top-level fields that it reads; undefined when it may read any. */
   readonly fields: ReadonlySet<string> | undefined;
+  /** For the planner: comparisons that hold wherever the test does. */
+  readonly comparisons?: readonly ExpressionComparison[];
+}
+
+/** A comparison by aggregation's rules: of the whole value at the path, and across types. */
+export interface ExpressionComparison {
+  readonly path: string;
+  readonly operator: ComparisonOperator;
+  readonly value: Value;
 }

@@ -15,6 +15,7 @@ import {
 import type { QueryContext } from "../context.ts";
 import { compileExpression } from "../expression/expression.ts";
 import { splitPath } from "../paths.ts";
+import { comparisonsIn } from "../plan/expression-comparisons.ts";
 import type { ComparisonOperator, Condition } from "./condition.ts";
 import { compileJsonSchema } from "./json-schema.ts";
 import { ALWAYS, allOf, anyOf, NEVER, not } from "./logic.ts";
@@ -152,7 +153,8 @@ function parseExpr(operand: Value, scope: Scope): Condition {
   requireWholeDocument("$expr", scope);
   const expression = compileExpression(operand, scope.context);
   const test = (document: Doc): boolean => isTruthy(expression.evaluate(document));
-  return { kind: "documentTest", operator: "$expr", operand, test, fields: expression.fields };
+  const comparisons = comparisonsIn(operand, scope.context);
+  return { kind: "documentTest", operator: "$expr", operand, test, fields: expression.fields, comparisons };
 }
 
 function parseJsonSchema(operand: Value, scope: Scope): Condition {

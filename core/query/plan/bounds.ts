@@ -4,6 +4,7 @@ import {
   BSONSymbol,
   BsonType,
   isDoc,
+  isNullish,
   isNumeric,
   MaxKey,
   MinKey,
@@ -12,7 +13,7 @@ import {
   UNDEFINED,
   type Value,
 } from "../../base/values.ts";
-import type { ComparisonOperator, Condition } from "../filter/condition.ts";
+import type { ComparisonOperator, Condition, ExpressionComparison } from "../filter/condition.ts";
 import { literalOf } from "../pattern/pattern.ts";
 import {
   after,
@@ -142,6 +143,16 @@ function inequalityBounds(operator: ComparisonOperator, value: Value, traits: Fi
     intervals: operator === "$gt" || operator === "$gte" ? between(edge, high) : between(low, edge),
     exact: true,
   };
+}
+
+/** For a field without arrays. */
+export function expressionBounds({ operator, value }: ExpressionComparison, traits: FieldTraits): Bounds {
+  if (isNullish(value) || (!traits.sameCollation && isCollatable(value))) return unbounded(false);
+  const same = point(collate(value, traits.collator));
+  const [whole] = everything();
+  const low = operator === "$gt" ? same.high : operator === "$gte" || operator === "$eq" ? same.low : whole.low;
+  const high = operator === "$lt" ? same.low : operator === "$lte" || operator === "$eq" ? same.high : whole.high;
+  return { intervals: between(low, high), exact: false };
 }
 
 function patternBounds(regex: Regex, { collator }: FieldTraits): Bounds {

@@ -4,7 +4,7 @@ import { AFTER, hashValue, invertKey, type Key, type KeyRange } from "../../base
 import type { Condition } from "../filter/condition.ts";
 import type { IndexField } from "../indexes/key-pattern.ts";
 import { isPosition } from "../indexes/rows.ts";
-import { type Bounds, boundsOf, type FieldTraits, needsField } from "./bounds.ts";
+import { type Bounds, boundsOf, expressionBounds, type FieldTraits, needsField } from "./bounds.ts";
 import {
   everything,
   type Intervals,
@@ -88,7 +88,13 @@ function boundPredicates(
   const bound: [Predicate, Bounds][] = [];
   for (const predicate of predicates) {
     if (predicate.path !== field.path) continue;
-    const { condition, onElement } = predicate;
+    const { condition, onElement, comparison } = predicate;
+    if (comparison) {
+      // A sparse index may have left out a document whose only value along the path is an empty array.
+      const mayHideArrays = layout.sparse && field.parts.length > 1;
+      if (!multikey && !mayHideArrays) bound.push([predicate, expressionBounds(comparison, traits)]);
+      continue;
+    }
     const bounds = boundsOf(condition, onElement ? { ...traits, multikey: false, underArray: false } : traits);
     // The element that lacks the field has no key, even if another has the field.
     if (underArray && layout.sparse && !needsField(bounds)) continue;

@@ -1,5 +1,5 @@
 // Takes a filter apart into the tests on single paths that every match must pass.
-import type { Condition } from "../filter/condition.ts";
+import type { Condition, ExpressionComparison } from "../filter/condition.ts";
 import { isPosition } from "../indexes/rows.ts";
 
 export interface Predicate {
@@ -10,6 +10,8 @@ export interface Predicate {
   readonly scopes: readonly Scope[];
   /** Whether it tests one element of the array at the path, as it is. */
   readonly onElement: boolean;
+  /** Set when the condition is an `$expr`, of which this is a part. */
+  readonly comparison?: ExpressionComparison;
 }
 
 interface Scope {
@@ -55,6 +57,11 @@ function sealed(condition: Condition): Condition {
 }
 
 function collect(condition: Condition, scopes: readonly Scope[], into: Predicate[]): void {
+  if (condition.kind === "documentTest") {
+    for (const comparison of condition.comparisons ?? []) {
+      into.push({ path: comparison.path, condition, scopes, onElement: false, comparison });
+    }
+  }
   const ownPath = solePath(condition);
   if (ownPath === undefined) return;
   const outer = scopes.at(-1);
