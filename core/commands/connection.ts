@@ -57,7 +57,8 @@ export class Connection {
     }
     const { command, call, args } = prepareCall(commandTable(), this.service, operation, request);
     let result = command.run(call, args);
-    if (command.writes) result = andThen(result, (reply) => awaitWriteConcern(operation, reply));
+    if (command.writes || command.writesIf?.(args, request.db))
+      result = andThen(result, (reply) => awaitWriteConcern(operation, reply));
     const gossips = this.client.address !== undefined && this.service.router.topology.isSharded;
     return gossips ? andThen(result, (reply) => this.addClusterTime(reply)) : result;
   }

@@ -91,7 +91,7 @@ const GENERIC_FIELDS = new Map<string, GenericField>(
     },
     writeConcern(operation, value, owner, command) {
       if (!isDoc(value) || value.size > 0) operation.writeConcern = checkWriteConcern(value, owner);
-      const allowed = command.writes || command.openEnded || command.adminOnly || owner === "aggregate";
+      const allowed = command.writes || command.writesIf || command.openEnded || command.adminOnly;
       if (operation.writeConcern && !allowed) fail("InvalidOptions", "Command does not support writeConcern");
     },
   }),

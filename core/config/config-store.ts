@@ -277,7 +277,8 @@ export class ConfigStore {
     for (const { id } of chunks) this.documents("chunks").delete(id);
   }
 
-  private moveZoneRanges(from: string, to: string | undefined): void {
+  /** Gives a collection's zone ranges to another name, or to none. */
+  moveZoneRanges(from: string, to: string | undefined): void {
     const tags = this.documents("tags");
     for (const range of tags.all().filter((each) => each.get("ns") === from)) {
       if (to === undefined) tags.delete(range.get("_id") ?? null);

@@ -44,6 +44,8 @@ export class Topology {
   addresses: Addresses | undefined;
   /** Whether the cluster presents itself as mongos. If not, it does as a replica set. */
   isSharded = false;
+  /** Rises with each change of the members. */
+  version = 0;
   private memberCount = 1;
   private readonly byName = new Map<string, Shard>();
   private readonly listeners = new Set<() => void>();
@@ -120,7 +122,7 @@ export class Topology {
     this.isSharded = true;
     await this.record([shard]);
     this.adopt(shard);
-    for (const listener of this.listeners) listener();
+    this.announce();
     return shard;
   }
 
@@ -130,8 +132,13 @@ export class Topology {
     this.byName.delete(name);
     this.shards = this.shards.filter((shard) => shard.name !== name);
     await this.configShard.sync();
-    for (const listener of this.listeners) listener();
+    this.announce();
     await this.host.deleteShard(name);
+  }
+
+  private announce(): void {
+    this.version++;
+    for (const listener of this.listeners) listener();
   }
 
   private adopt(shard: Shard): void {

@@ -1,0 +1,49 @@
+// The options of collections and views that `create` and `collMod` share.
+import { fail } from "../base/errors.ts";
+import { type Doc, isDoc, type Value } from "../base/values.ts";
+import { checkNamespace, databaseOf, isInternalDatabase } from "../config/namespace.ts";
+import { makeCollator } from "../query/collation/collator.ts";
+import { compileFilter } from "../query/filter/filter.ts";
+import { outputNamespaceOf, parsePipeline } from "../query/pipeline/pipeline.ts";
+import type { View } from "../router/views.ts";
+import { object, objects, oneOf, text } from "./arguments.ts";
+import type { Call } from "./command.ts";
+import { variablesOf } from "./reads.ts";
+
+export const VALIDATION_ARGUMENTS = {
+  validator: object,
+  validationLevel: oneOf("off", "strict", "moderate"),
+  validationAction: oneOf("error", "warn", "errorAndLog"),
+};
+
+export const VIEW_ARGUMENTS = { viewOn: text, pipeline: objects };
+
+const NOT_IN_VALIDATORS = new Set(["$where", "$text", "$near", "$nearSphere", "$geoNear", "$function"]);
+
+export function checkValidator(call: Call, validator: Doc | undefined, collation: Doc | undefined): void {
+  if (!validator?.size) return;
+  if (isInternalDatabase(call.db))
+    fail("InvalidOptions", `Document validators are not allowed in the ${call.db} database`);
+  refuseOperators(validator);
+  compileFilter(validator, { collator: makeCollator(collation), variables: variablesOf(call, undefined) });
+}
+
+function refuseOperators(value: Value): void {
+  if (Array.isArray(value)) value.forEach(refuseOperators);
+  if (!isDoc(value)) return;
+  for (const [name, field] of value) {
+    if (NOT_IN_VALIDATORS.has(name)) fail("BadValue", `${name} is not allowed in a validator`);
+    if (name !== "$jsonSchema" && name !== "$literal" && name !== "$eq") refuseOperators(field);
+  }
+}
+
+export function checkView(call: Call, view: View): View {
+  const db = databaseOf(view.ns);
+  if (view.viewOn === "") fail("BadValue", "'viewOn' cannot be empty");
+  checkNamespace(`${db}.${view.viewOn}`);
+  parsePipeline(view.pipeline, { collator: makeCollator(view.collation), variables: variablesOf(call, undefined) });
+  if (outputNamespaceOf(view.pipeline, db) !== undefined) {
+    fail("OptionNotSupportedOnView", "$out and $merge cannot be used in a view definition");
+  }
+  return view;
+}

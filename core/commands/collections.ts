@@ -1,0 +1,155 @@
+// The commands that create, list, rename and drop collections, views and databases.
+import { valuesEqual } from "../base/compare.ts";
+import { fail, unsupported } from "../base/errors.ts";
+import type { Reply } from "../base/request.ts";
+import { type Doc, doc } from "../base/values.ts";
+import { checkNamespace, collectionOf } from "../config/namespace.ts";
+import { compileFilter } from "../query/filter/filter.ts";
+import {
+  createCollection,
+  createView,
+  dropCollection,
+  dropDatabase,
+  listCollections,
+  renameCollection,
+} from "../router/catalog.ts";
+import { normalCollation, viewOptions } from "../router/views.ts";
+import type { CollectionInfo } from "../shard/messages.ts";
+import { count, flag, nonEmpty, number, object, type Parsed, refused, required, struct, text } from "./arguments.ts";
+import { checkValidator, checkView, VALIDATION_ARGUMENTS, VIEW_ARGUMENTS } from "./collection-options.ts";
+import { type Call, type Commands, command, reply } from "./command.ts";
+import { cursorOptions, replyWithList, variablesOf } from "./reads.ts";
+
+const CREATE_ARGUMENTS = {
+  ...VALIDATION_ARGUMENTS,
+  ...VIEW_ARGUMENTS,
+  collation: nonEmpty,
+  capped: flag,
+  size: count,
+  max: number,
+  idIndex: object,
+  // Settings for other storage engines are kept, and mean nothing here.
+  storageEngine: nonEmpty,
+  indexOptionDefaults: nonEmpty,
+  flags: number,
+  changeStreamPreAndPostImages: struct({ enabled: refused }),
+  timeseries: refused,
+  clusteredIndex: refused,
+  expireAfterSeconds: refused,
+  encryptedFields: refused,
+};
+
+type CreateArguments = Parsed<typeof CREATE_ARGUMENTS>;
+
+function collectionOptions(call: Call, args: CreateArguments): Doc {
+  const { validator, validationLevel, validationAction, storageEngine, indexOptionDefaults, idIndex } = args;
+  if (args.pipeline) fail("InvalidOptions", "'pipeline' requires 'viewOn' to also be specified");
+  if (idIndex && !valuesEqual(idIndex.get("key"), doc({ _id: 1 })))
+    fail("BadValue", "The key of 'idIndex' must be { _id: 1 }");
+  const collation = normalCollation(args.collation);
+  checkValidator(call, validator, collation);
+  const validation = { validator: validator?.size ? validator : undefined, validationLevel, validationAction };
+  return doc({ ...cappedOptions(args), storageEngine, indexOptionDefaults, ...validation, collation });
+}
+
+function cappedOptions({ capped, size, max }: CreateArguments): { capped?: boolean } {
+  if (!capped) {
+    if (size === undefined && max === undefined) return {};
+    fail("InvalidOptions", "the 'capped' field needs to be true when either the 'size' or 'max' fields are present");
+  }
+  if (size === undefined) fail("InvalidOptions", "the 'size' field is required when 'capped' is true");
+  return unsupported("capped collections");
+}
+
+async function create(call: Call, args: CreateArguments): Promise<Reply> {
+  const { router, operation, ns } = call;
+  const { viewOn, pipeline = [] } = args;
+  checkNamespace(ns);
+  if (viewOn === undefined) {
+    await createCollection(router, operation, ns, collectionOptions(call, args));
+    return reply();
+  }
+  const foreign = (["validator", "validationLevel", "validationAction", "capped", "idIndex"] as const).find(
+    (name) => args[name],
+  );
+  if (foreign) fail("InvalidOptions", `option not supported on a view: ${foreign}`);
+  await createView(
+    router,
+    operation,
+    checkView(call, { ns, viewOn, pipeline, collation: normalCollation(args.collation) }),
+  );
+  return reply();
+}
+
+function describeCollection({ ns, options, uuid, indexes }: CollectionInfo): Doc {
+  const idIndex = indexes.find((spec) => spec.get("name") === "_id_");
+  return doc({ name: collectionOf(ns), type: "collection", options, info: { readOnly: false, uuid }, idIndex });
+}
+
+/** The entries that a command's `filter` matches. */
+export function matching(call: Call, entries: Doc[], filter: Doc | undefined): Doc[] {
+  if (!filter?.size) return entries;
+  const compiled = compileFilter(filter, { variables: variablesOf(call, undefined) });
+  return entries.filter((entry) => compiled.matches(entry));
+}
+
+export const collectionCommands: Commands = {
+  create: command({
+    arguments: CREATE_ARGUMENTS,
+    privilege: { action: "createCollection", resource: "collection" },
+    writes: true,
+    run: create,
+  }),
+
+  drop: command({
+    arguments: {},
+    privilege: { action: "dropCollection", resource: "collection" },
+    writes: true,
+    async run({ router, operation, ns }) {
+      checkNamespace(ns);
+      const dropped = await dropCollection(router, operation, ns);
+      return reply(dropped && { nIndexesWas: dropped === "view" ? undefined : dropped.indexes.length, ns });
+    },
+  }),
+
+  dropDatabase: command({
+    arguments: { dropDatabase: required(number) },
+    privilege: { action: "dropDatabase", resource: "database" },
+    writes: true,
+    async run({ router, operation, db }, args) {
+      if (args.dropDatabase !== 1) fail("IllegalOperation", "have to pass 1 as db parameter");
+      await dropDatabase(router, operation, db);
+      return reply();
+    },
+  }),
+
+  renameCollection: command({
+    arguments: { to: required(text), dropTarget: flag, stayTemp: flag },
+    privilege: { action: "renameCollectionSameDB", resource: "namespace" },
+    adminOnly: true,
+    writes: true,
+    async run({ router, operation, ns }, { to, dropTarget = false }) {
+      checkNamespace(to);
+      await renameCollection(router, operation, ns, to, dropTarget);
+      return reply();
+    },
+  }),
+
+  listCollections: command({
+    arguments: { filter: object, nameOnly: flag, authorizedCollections: flag, cursor: cursorOptions },
+    privilege: { action: "listCollections", resource: "database" },
+    async run(call, { filter, nameOnly, cursor }) {
+      const { router, operation, db } = call;
+      const collections = (await listCollections(router, operation, db)).map(describeCollection);
+      const views = router.views
+        .of(db)
+        .map((view) =>
+          doc({ name: collectionOf(view.ns), type: "view", options: viewOptions(view), info: { readOnly: true } }),
+        );
+      const entries = [...collections, ...views].map((entry) =>
+        nameOnly ? doc({ name: entry.get("name"), type: entry.get("type") }) : entry,
+      );
+      return replyWithList(call, `${db}.$cmd.listCollections`, matching(call, entries, filter), cursor?.batchSize);
+    },
+  }),
+};

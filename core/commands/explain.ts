@@ -1,0 +1,23 @@
+import { fail } from "../base/errors.ts";
+import { andThen } from "../base/pace.ts";
+import { doc, firstName } from "../base/values.ts";
+import { MONGODB_VERSION } from "../config/topology.ts";
+import { object, oneOf, required } from "./arguments.ts";
+import { type Commands, command } from "./command.ts";
+import { prepareCall } from "./dispatch.ts";
+import { commandTable } from "./table.ts";
+
+export const explainCommands: Commands = {
+  explain: command({
+    arguments: { explain: required(object), verbosity: oneOf("queryPlanner", "executionStats", "allPlansExecution") },
+    // The explained command has a privilege of its own, which `prepareCall` is given too.
+    privilege: { action: "login", resource: "database" },
+    run({ service, operation, db }, { explain: body, verbosity = "allPlansExecution" }) {
+      const { command: inner, call, args } = prepareCall(commandTable(), service, operation, { db, body });
+      if (!inner.explain) fail("IllegalOperation", `Cannot explain cmd: ${firstName(body)}`);
+      return andThen(inner.explain(call, args, verbosity), (answer) => ({
+        body: new Map([...answer, ...doc({ command: body, serverInfo: { version: MONGODB_VERSION } })]),
+      }));
+    },
+  }),
+};

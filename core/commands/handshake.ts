@@ -1,0 +1,150 @@
+// How the cluster presents itself: as mongos, or as a member of a replica set.
+import { systemClock } from "../base/clock.ts";
+import { valuesEqual } from "../base/compare.ts";
+import { fail } from "../base/errors.ts";
+import type { Reply } from "../base/request.ts";
+import { DateTime, type Doc, doc, firstName, type Literal, MAX_DOCUMENT_BYTES, ObjectId } from "../base/values.ts";
+import { type MemberName, MONGODB_VERSION } from "../config/topology.ts";
+import { count, flag, object } from "./arguments.ts";
+import { type Call, type Commands, command, reply } from "./command.ts";
+import { SESSION_TIMEOUT_MINUTES } from "./sessions.ts";
+import { MAX_WRITE_BATCH_SIZE } from "./writes.ts";
+
+const MAX_MESSAGE_BYTES = 48_000_000;
+const MAX_WIRE_VERSION = 28;
+const FIRST_ELECTION_ID = "7fffffff0000000000000001";
+
+function topologyVersion({ service, router }: Call): Doc {
+  return doc({ processId: service.processId, counter: BigInt(router.topology.version) });
+}
+
+/** Resolves when the topology changes, or after the delay. That is real time, since the driver's patience is. */
+async function awaitChange({ router, operation }: Call, delayMs: number): Promise<void> {
+  let wake = (): void => {};
+  const woken = new Promise<void>((resolve) => {
+    wake = resolve;
+  });
+  const timer = systemClock.after(delayMs, wake);
+  const unsubscribe = router.topology.onMembersChange(wake);
+  operation.endsWithClient = true;
+  try {
+    await operation.waitFor(woken);
+  } finally {
+    timer.cancel();
+    unsubscribe();
+  }
+}
+
+/** Where the cluster presents itself as a replica set, its own port stands for the first member's. */
+function describeMember({ service, router, operation }: Call, primaryField: string): { [name: string]: Literal } {
+  const { topology } = router;
+  const { member: own } = operation.client;
+  const self = own ?? { shard: topology.shards[0].name, id: 0 };
+  const addressOf = (member: MemberName): string => {
+    const isRouter = !topology.isSharded && member.id === 0 && own?.id !== 0;
+    return (isRouter ? topology.addresses?.router : undefined) ?? topology.addressOf(member);
+  };
+  const isPrimary = self.id === 0;
+  const now = new DateTime(router.clock.now());
+  const opTime = { ts: router.clusterTime(), t: 1n };
+  return {
+    hosts: topology.membersOf(self.shard).map(addressOf),
+    setName: (topology.isSharded ? undefined : service.options.replicaSetName) ?? self.shard,
+    setVersion: 1,
+    [primaryField]: isPrimary,
+    secondary: !isPrimary,
+    primary: addressOf({ shard: self.shard, id: 0 }),
+    me: addressOf(self),
+    electionId: isPrimary ? new ObjectId(FIRST_ELECTION_ID) : undefined,
+    lastWrite: { opTime, lastWriteDate: now, majorityOpTime: opTime, majorityWriteDate: now },
+  };
+}
+
+function describeSelf(call: Call, helloOk: boolean | undefined): Reply {
+  const { router, operation } = call;
+  const primaryField = firstName(operation.command) === "hello" ? "isWritablePrimary" : "ismaster";
+  return reply({
+    helloOk: helloOk || undefined,
+    topologyVersion: topologyVersion(call),
+    ...(router.actsAsMongos(operation)
+      ? { [primaryField]: true, msg: "isdbgrid" }
+      : describeMember(call, primaryField)),
+    maxBsonObjectSize: MAX_DOCUMENT_BYTES,
+    maxMessageSizeBytes: MAX_MESSAGE_BYTES,
+    maxWriteBatchSize: MAX_WRITE_BATCH_SIZE,
+    localTime: new DateTime(router.clock.now()),
+    logicalSessionTimeoutMinutes: SESSION_TIMEOUT_MINUTES,
+    connectionId: operation.client.connectionId,
+    minWireVersion: 0,
+    maxWireVersion: MAX_WIRE_VERSION,
+    readOnly: false,
+  });
+}
+
+const hello = command({
+  arguments: { helloOk: flag, client: object, topologyVersion: object, maxAwaitTimeMS: count },
+  openEnded: true,
+  privilege: { action: "connect", resource: "cluster" },
+  run(call, { helloOk, client, topologyVersion: known, maxAwaitTimeMS }) {
+    call.operation.client.metadata ??= client;
+    if (!known !== (maxAwaitTimeMS === undefined))
+      fail(31368, "'topologyVersion' and 'maxAwaitTimeMS' must be given together");
+    if (!maxAwaitTimeMS || !valuesEqual(known, topologyVersion(call))) return describeSelf(call, helloOk);
+    return awaitChange(call, maxAwaitTimeMS).then(() => describeSelf(call, helloOk));
+  },
+});
+
+export const handshakeCommands: Commands = {
+  hello,
+  isMaster: hello,
+
+  ping: command({
+    arguments: {},
+    openEnded: true,
+    privilege: { action: "connect", resource: "cluster" },
+    run: () => reply(),
+  }),
+
+  buildInfo: command({
+    arguments: {},
+    openEnded: true,
+    privilege: { action: "connect", resource: "cluster" },
+    run: () =>
+      reply({
+        version: MONGODB_VERSION,
+        gitVersion: "shardlite",
+        versionArray: [...MONGODB_VERSION.split(".").map(Number), 0],
+        modules: [],
+        bits: 64,
+        debug: false,
+        maxBsonObjectSize: MAX_DOCUMENT_BYTES,
+        storageEngines: ["shardlite"],
+      }),
+  }),
+
+  isdbgrid: command({
+    arguments: {},
+    privilege: { action: "connect", resource: "cluster" },
+    run: ({ router, operation }) =>
+      router.actsAsMongos(operation) ? reply({ isdbgrid: 1 }) : fail("CommandNotFound", "no such command: 'isdbgrid'"),
+  }),
+
+  whatsmyuri: command({
+    arguments: {},
+    privilege: { action: "connect", resource: "cluster" },
+    run: ({ operation }) => reply({ you: operation.client.address ?? "embedded" }),
+  }),
+
+  connectionStatus: command({
+    arguments: { showPrivileges: flag },
+    privilege: { action: "connect", resource: "cluster" },
+    run: (_call, { showPrivileges }) =>
+      reply({
+        authInfo: {
+          authenticatedUsers: [],
+          authenticatedUserRoles: [],
+          authenticatedUserPrivileges: showPrivileges ? [] : undefined,
+        },
+      }),
+  }),
+};

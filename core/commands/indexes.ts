@@ -1,0 +1,71 @@
+import { fail } from "../base/errors.ts";
+import { type Doc, isDoc } from "../base/values.ts";
+import { describeCollection } from "../router/catalog.ts";
+import { createIndexes, dropIndexes } from "../router/indexes.ts";
+import { type Argument, anything, arrayOf, flag, objects, refused, required, text, wrongType } from "./arguments.ts";
+import { type Commands, command, reply } from "./command.ts";
+import { cursorOptions, replyWithList } from "./reads.ts";
+
+/** The fields of an index's spec that MongoDB knows. */
+const INDEX_OPTIONS = new Set(
+  `key name v ns unique sparse hidden background partialFilterExpression expireAfterSeconds collation storageEngine
+   weights default_language language_override textIndexVersion 2dsphereIndexVersion bits min max coarsestIndexedLevel
+   finestIndexedLevel wildcardProjection prepareUnique clustered dropDups`.split(/\s+/),
+);
+
+const indexChoice: Argument<string | Doc | string[] | undefined> = {
+  parse(value, owner, name) {
+    if (typeof value === "string" || isDoc(value)) return value;
+    return Array.isArray(value)
+      ? arrayOf(text).parse(value, owner, name)
+      : wrongType(value, `${owner}.${name}`, "string, object or array");
+  },
+};
+
+const dropIndexesCommand = command({
+  arguments: { index: required(indexChoice) },
+  privilege: { action: "dropIndex", resource: "collection" },
+  writes: true,
+  async run({ router, operation, ns }, { index }) {
+    const nIndexesWas = await dropIndexes(router, operation, ns, index);
+    return reply({ nIndexesWas, msg: index === "*" ? "non-_id indexes dropped for collection" : undefined });
+  },
+});
+
+export const indexCommands: Commands = {
+  createIndexes: command({
+    arguments: { indexes: required(objects), ignoreUnknownIndexOptions: flag, commitQuorum: anything, v: anything },
+    privilege: { action: "createIndex", resource: "collection" },
+    writes: true,
+    async run({ router, operation, ns }, { indexes, ignoreUnknownIndexOptions }) {
+      if (indexes.length === 0) fail("BadValue", "Must specify at least one index to create");
+      const isKept = (name: string): boolean =>
+        name !== "ns" && (!ignoreUnknownIndexOptions || INDEX_OPTIONS.has(name));
+      const specs = indexes.map((spec) => new Map([...spec].filter(([name]) => isKept(name))));
+      const { before, after, createdCollection } = await createIndexes(router, operation, ns, specs);
+      const isNew = after > before || createdCollection;
+      return reply({
+        numIndexesBefore: before,
+        numIndexesAfter: after,
+        createdCollectionAutomatically: isNew ? createdCollection : undefined,
+        note: after > before ? undefined : "all indexes already exist",
+      });
+    },
+  }),
+
+  dropIndexes: dropIndexesCommand,
+  deleteIndexes: dropIndexesCommand,
+
+  listIndexes: command({
+    arguments: { cursor: cursorOptions, includeBuildUUIDs: refused, includeIndexBuildInfo: refused },
+    privilege: { action: "listIndexes", resource: "collection" },
+    async run(call, { cursor }) {
+      const { router, operation, ns } = call;
+      if (router.route(operation, ns).view)
+        fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
+      const info =
+        (await describeCollection(router, operation, ns)) ?? fail("NamespaceNotFound", `ns does not exist: ${ns}`);
+      return replyWithList(call, ns, info.indexes, cursor?.batchSize);
+    },
+  }),
+};

@@ -1,0 +1,134 @@
+// collMod: changes a collection's options, an index's options, or a view's definition.
+import { fail } from "../base/errors.ts";
+import { formatValue } from "../base/format.ts";
+import type { Reply } from "../base/request.ts";
+import { type Doc, doc, integer, isNumeric, isTruthy, toNumber } from "../base/values.ts";
+import { exclusively, holdersOf, storeView } from "../router/catalog.ts";
+import { checkShardKeyIndex, lookUpIndex } from "../router/indexes.ts";
+import { scatter } from "../router/steps.ts";
+import { type View, viewsNamespace } from "../router/views.ts";
+import { count, flag, number, object, type Parsed, refused, struct, text } from "./arguments.ts";
+import { checkValidator, checkView, VALIDATION_ARGUMENTS, VIEW_ARGUMENTS } from "./collection-options.ts";
+import { type Call, type Commands, command, reply } from "./command.ts";
+
+const INDEX_CHANGE = {
+  name: text,
+  keyPattern: object,
+  hidden: flag,
+  expireAfterSeconds: count,
+  unique: refused,
+  prepareUnique: refused,
+};
+
+const ARGUMENTS = {
+  ...VALIDATION_ARGUMENTS,
+  ...VIEW_ARGUMENTS,
+  index: struct(INDEX_CHANGE),
+  cappedSize: count,
+  cappedMax: number,
+  changeStreamPreAndPostImages: struct({ enabled: refused }),
+  expireAfterSeconds: refused,
+  timeseries: refused,
+  dryRun: refused,
+};
+
+type Arguments = Parsed<typeof ARGUMENTS>;
+
+interface IndexChange {
+  readonly before: Doc;
+  readonly after: Doc;
+  /** The old and new values, for the reply. */
+  readonly report: Doc;
+}
+
+async function modifyView(call: Call, view: View, args: Arguments): Promise<Reply> {
+  const foreign = Object.entries(args).find(([name, value]) => value !== undefined && !(name in VIEW_ARGUMENTS));
+  if (foreign) fail("InvalidOptions", `option not supported on a view: ${foreign[0]}`);
+  const { viewOn = view.viewOn, pipeline = view.pipeline } = args;
+  await storeView(call.router, call.operation, checkView(call, { ...view, viewOn, pipeline }));
+  return reply();
+}
+
+async function modifyCollection(call: Call, args: Arguments): Promise<Reply> {
+  const { router, operation, ns } = call;
+  const route = router.routeForWrite(operation, ns, false);
+  const holders = await holdersOf(router, operation, ns);
+  const { info } =
+    holders.find(({ shard }) => route.shards.includes(shard)) ?? fail("NamespaceNotFound", `ns does not exist: ${ns}`);
+  const options = changeOptions(call, info.options, args);
+  const change = args.index && changeIndex(info.indexes, args.index);
+  if (change)
+    checkShardKeyIndex(
+      route.table,
+      info.indexes,
+      info.indexes.map((spec) => (spec === change.before ? change.after : spec)),
+    );
+  await scatter(holders, ({ shard, info: { indexes } }) => {
+    const index = indexes.some((spec) => spec.get("name") === change?.after.get("name")) ? change?.after : undefined;
+    return shard.modifyCollection(operation.envelop(route, shard, { options, index }));
+  });
+  return { body: change?.report ?? doc() };
+}
+
+function changeOptions(call: Call, former: Doc, args: Arguments): Doc {
+  const { validator, validationLevel, validationAction } = args;
+  if (args.viewOn !== undefined || args.pipeline)
+    fail("InvalidOptions", "'viewOn' and 'pipeline' are only supported on a view");
+  if (args.cappedSize !== undefined || args.cappedMax !== undefined)
+    fail("InvalidOptions", "Collection must be capped.");
+  checkValidator(call, validator, former.get("collation") as Doc | undefined);
+  if (!validator && !validationLevel && !validationAction) return former;
+  const changes = doc({
+    validator,
+    validationLevel: validationLevel ?? former.get("validationLevel") ?? "strict",
+    validationAction: validationAction ?? former.get("validationAction") ?? "error",
+  });
+  const options = new Map([...former, ...changes]);
+  if (validator?.size === 0) options.delete("validator");
+  return options;
+}
+
+function changeIndex(
+  indexes: Doc[],
+  { name, keyPattern, hidden, expireAfterSeconds }: Parsed<typeof INDEX_CHANGE>,
+): IndexChange {
+  if (name !== undefined && keyPattern) fail("InvalidOptions", "Cannot specify both key pattern and name.");
+  const which = name ?? keyPattern ?? fail("InvalidOptions", "Must specify either index name or key pattern.");
+  if (hidden === undefined && expireAfterSeconds === undefined)
+    fail("InvalidOptions", "no expireAfterSeconds or hidden field");
+  const before = lookUpIndex(indexes, which) ?? fail("IndexNotFound", `cannot find index ${formatValue(which)}`);
+  const isId = before.get("name") === "_id_";
+  const after = new Map(before);
+  const report = doc();
+  if (expireAfterSeconds !== undefined) {
+    if (isId) fail("InvalidOptions", "the _id field does not support TTL indexes");
+    if ((before.get("key") as Doc).size > 1)
+      fail("InvalidOptions", "TTL indexes are single-field indexes, compound indexes do not support TTL");
+    const former = before.get("expireAfterSeconds");
+    if (isNumeric(former)) report.set("expireAfterSeconds_old", BigInt(Math.trunc(toNumber(former))));
+    report.set("expireAfterSeconds_new", BigInt(expireAfterSeconds));
+    after.set("expireAfterSeconds", integer(expireAfterSeconds));
+  }
+  if (hidden !== undefined && isId) fail("BadValue", "can't hide _id index");
+  if (hidden !== undefined && hidden !== isTruthy(before.get("hidden"))) {
+    report.set("hidden_old", !hidden).set("hidden_new", hidden);
+    if (hidden) after.set("hidden", true);
+    else after.delete("hidden");
+  }
+  return { before, after, report };
+}
+
+export const modifyCommands: Commands = {
+  collMod: command({
+    arguments: ARGUMENTS,
+    privilege: { action: "collMod", resource: "collection" },
+    writes: true,
+    run(call, args) {
+      const { router, operation, ns, db } = call;
+      return exclusively(router, operation, router.views.get(ns) ? [ns, viewsNamespace(db)] : [ns], () => {
+        const view = router.views.get(ns);
+        return view ? modifyView(call, view, args) : modifyCollection(call, args);
+      });
+    },
+  }),
+};

@@ -1,0 +1,96 @@
+// Server parameters. A few are the router's own; the rest belong to the members.
+import { fail } from "../base/errors.ts";
+import type { Reply } from "../base/request.ts";
+import { type Doc, doc, firstName, isDoc, isTruthy, type Value } from "../base/values.ts";
+import { MONGODB_VERSION } from "../config/topology.ts";
+import type { Router } from "../router/router.ts";
+import { count, required } from "./arguments.ts";
+import { type Call, type Commands, command, reply } from "./command.ts";
+import { isGenericField } from "./dispatch.ts";
+
+interface RouterParameter {
+  get(router: Router): Value;
+  /** Absent if it cannot be changed. */
+  set?(router: Router, value: Value): void;
+}
+
+const ROUTER_PARAMETERS = new Map<string, RouterParameter>([
+  [
+    "cursorTimeoutMillis",
+    {
+      get: ({ cursors }) => BigInt(cursors.timeoutMs),
+      set({ cursors }, value) {
+        cursors.timeoutMs =
+          required(count).parse(value, "setParameter", "cursorTimeoutMillis") ||
+          fail("BadValue", "cursorTimeoutMillis must be positive");
+      },
+    },
+  ],
+  ["featureCompatibilityVersion", { get: () => doc({ version: MONGODB_VERSION.replace(/\.\d+$/, "") }) }],
+]);
+
+export function withoutRouterParameters(given: Doc): Doc {
+  return new Map([...given].filter(([name]) => !ROUTER_PARAMETERS.has(name)));
+}
+
+export function applyRouterParameters(router: Router, given: Doc): void {
+  for (const [name, value] of given) if (ROUTER_PARAMETERS.has(name)) setRouterParameter(router, name, value);
+}
+
+/** Answers with the former value. */
+function setRouterParameter(router: Router, name: string, value: Value): Value {
+  const parameter = ROUTER_PARAMETERS.get(name);
+  if (!parameter?.set) fail("IllegalOperation", `not allowed to change [${name}]`);
+  const former = parameter.get(router);
+  parameter.set(router, value);
+  return former;
+}
+
+/** The command's fields that name parameters. */
+function namedParameters({ request: { body } }: Call): [string, Value][] {
+  return [...body].filter(([name]) => name !== firstName(body) && !isGenericField(name));
+}
+
+async function getParameter(call: Call): Promise<Reply> {
+  const { router, operation, value } = call;
+  const own = Array.from(ROUTER_PARAMETERS, ([name, { get }]): [string, Value] => [name, get(router)]);
+  const all = [...(await router.visibleShards(operation)[0].getParameters(operation.client.member?.id)), ...own];
+  const wantsAll = value === "*" || (isDoc(value) && isTruthy(value.get("allParameters")));
+  const wanted = new Set(namedParameters(call).map(([name]) => name));
+  const found = all.filter(([name]) => wantsAll || wanted.has(name));
+  if (found.length === 0) fail("InvalidOptions", "no option found to get");
+  const showsDetails = isDoc(value) && isTruthy(value.get("showDetails"));
+  return { body: new Map(found.map(([name, setting]) => [name, showsDetails ? doc({ value: setting }) : setting])) };
+}
+
+/** On a member's own port it sets that member's parameter, and elsewhere that of every member. */
+async function setParameter(call: Call): Promise<Reply> {
+  const { router, operation } = call;
+  const { topology } = router;
+  const changes = namedParameters(call);
+  if (changes.length === 0) fail("InvalidOptions", "no option found to set, use help:true to see options ");
+  const members = operation.client.member ? [operation.client.member] : topology.members();
+  const formers: Value[] = [];
+  for (const [name, value] of changes) {
+    if (ROUTER_PARAMETERS.has(name)) formers.push(setRouterParameter(router, name, value));
+    else for (const { shard, id } of members) formers.push(await topology.shard(shard).setParameter(name, value, id));
+  }
+  return reply({ was: formers[0] });
+}
+
+export const parameterCommands: Commands = {
+  getParameter: command({
+    arguments: {},
+    openEnded: true,
+    privilege: { action: "getParameter", resource: "cluster" },
+    adminOnly: true,
+    run: getParameter,
+  }),
+  setParameter: command({
+    arguments: {},
+    openEnded: true,
+    privilege: { action: "setParameter", resource: "cluster" },
+    adminOnly: true,
+    run: setParameter,
+  }),
+};

@@ -1,0 +1,237 @@
+// The commands that read documents, and those of their cursors.
+import { encodeBatch } from "../base/batch.ts";
+import { fail } from "../base/errors.ts";
+import { andThen, type MaybePromise } from "../base/pace.ts";
+import type { Reply } from "../base/request.ts";
+import { type Doc, integer, type Value } from "../base/values.ts";
+import { evaluateVariables } from "../query/expression/expression.ts";
+import { outputNamespaceOf } from "../query/pipeline/pipeline.ts";
+import { type Aggregation, aggregate, checkAggregationTarget } from "../router/aggregation.ts";
+import { type CursorOptions, DEFAULT_BATCH_SIZE } from "../router/cursors.ts";
+import { explainAggregation, explainQuery } from "../router/explain.ts";
+import { type Count, count as countDocuments, type Distinct, distinct, type Find, find } from "../router/reads.ts";
+import { ANY_SIZE, BatchStream, type Stream } from "../router/streams.ts";
+import {
+  type Argument,
+  arrayOf,
+  boolean,
+  count,
+  flag,
+  hint,
+  nonEmpty,
+  number,
+  object,
+  objects,
+  type Parsed,
+  refused,
+  required,
+  struct,
+  text,
+  wrongType,
+} from "./arguments.ts";
+import { type Call, type Commands, command, reply } from "./command.ts";
+
+/** Shared by all requests that have no filter. */
+export const NO_FILTER: Doc = new Map();
+
+export const cursorOptions = struct({ batchSize: count });
+
+const cursorId: Argument<bigint | undefined> = {
+  parse: (value, owner, name) => (typeof value === "bigint" ? value : wrongType(value, `${owner}.${name}`, "long")),
+};
+
+/** The system's variables, and those of a command's `let`. */
+export function variablesOf({ router, operation }: Call, given: Doc | undefined): Doc {
+  const system = router.systemVariables(operation);
+  return given ? new Map([...system, ...evaluateVariables(given, { variables: system })]) : system;
+}
+
+function replyWithCursor(
+  { router, operation }: Call,
+  ns: string,
+  opening: MaybePromise<Stream>,
+  options: CursorOptions,
+): MaybePromise<Reply> {
+  const opened = andThen(opening, (stream) => router.cursors.open(operation, ns, stream, options));
+  return andThen(opened, (cursor) => ({ body: new Map(), cursor }));
+}
+
+/** A cursor over documents that are all at hand. */
+export function replyWithList(call: Call, ns: string, documents: Doc[], batchSize = ANY_SIZE): MaybePromise<Reply> {
+  return replyWithCursor(call, ns, new BatchStream(encodeBatch(documents)), { batchSize });
+}
+
+const FIND_ARGUMENTS = {
+  filter: object,
+  projection: nonEmpty,
+  sort: nonEmpty,
+  hint,
+  collation: nonEmpty,
+  let: object,
+  skip: count,
+  limit: count,
+  batchSize: count,
+  singleBatch: boolean,
+  min: nonEmpty,
+  max: nonEmpty,
+  returnKey: boolean,
+  showRecordId: boolean,
+  allowDiskUse: boolean,
+  noCursorTimeout: boolean,
+  // Every shard is in this process, so a result is never partial.
+  allowPartialResults: boolean,
+  oplogReplay: boolean,
+  tailable: refused,
+  awaitData: refused,
+};
+
+function findOf(call: Call, args: Parsed<typeof FIND_ARGUMENTS>): Find {
+  return {
+    filter: args.filter ?? NO_FILTER,
+    projection: args.projection,
+    sort: args.sort,
+    hint: args.hint,
+    collation: args.collation,
+    variables: variablesOf(call, args.let),
+    skip: args.skip || undefined,
+    limit: args.limit || undefined,
+    min: args.min,
+    max: args.max,
+    returnKey: args.returnKey,
+    showRecordId: args.showRecordId,
+    allowDiskUse: args.allowDiskUse ?? true,
+    batchSize: Math.min(args.batchSize ?? DEFAULT_BATCH_SIZE, ANY_SIZE),
+  };
+}
+
+const COUNT_ARGUMENTS = { query: object, skip: count, limit: number, hint, collation: nonEmpty, fields: object };
+
+function countOf(
+  call: Call,
+  { query = NO_FILTER, skip, limit = 0, hint, collation }: Parsed<typeof COUNT_ARGUMENTS>,
+): Count {
+  const most = Math.min(Math.abs(Math.trunc(limit)), Number.MAX_SAFE_INTEGER) || undefined;
+  return { filter: query, skip, limit: most, hint, collation, variables: variablesOf(call, undefined) };
+}
+
+const DISTINCT_ARGUMENTS = { key: required(text), query: object, hint, collation: nonEmpty };
+
+function distinctOf(
+  call: Call,
+  { key, query = NO_FILTER, hint, collation }: Parsed<typeof DISTINCT_ARGUMENTS>,
+): Distinct {
+  if (key.includes("\0")) fail(31032, "Key field cannot contain an embedded null byte");
+  return { path: key, filter: query, hint, collation, variables: variablesOf(call, undefined) };
+}
+
+const AGGREGATE_ARGUMENTS = {
+  pipeline: required(objects),
+  cursor: cursorOptions,
+  explain: flag,
+  allowDiskUse: boolean,
+  bypassDocumentValidation: flag,
+  collation: nonEmpty,
+  hint,
+  let: object,
+};
+
+function aggregationOf(call: Call, args: Parsed<typeof AGGREGATE_ARGUMENTS>): Aggregation {
+  const { pipeline, hint, collation, allowDiskUse = true } = args;
+  checkAggregationTarget(call.ns, pipeline);
+  const batchSize = Math.min(args.cursor?.batchSize ?? DEFAULT_BATCH_SIZE, ANY_SIZE);
+  return { pipeline, hint, collation, allowDiskUse, variables: variablesOf(call, args.let), batchSize };
+}
+
+export const readCommands: Commands = {
+  find: command({
+    arguments: FIND_ARGUMENTS,
+    privilege: { action: "find", resource: "collection" },
+    run(call, args) {
+      const query = findOf(call, args);
+      const options = { batchSize: query.batchSize, singleBatch: args.singleBatch, noTimeout: args.noCursorTimeout };
+      call.operation.endsWithClient = true;
+      return replyWithCursor(call, call.ns, find(call.router, call.operation, call.ns, query), options);
+    },
+    explain: (call, args, verbosity) =>
+      explainQuery(call.router, call.operation, call.ns, { kind: "find", query: findOf(call, args) }, verbosity),
+  }),
+
+  count: command({
+    arguments: COUNT_ARGUMENTS,
+    privilege: { action: "find", resource: "collection" },
+    run(call, args) {
+      call.operation.endsWithClient = true;
+      const counted = countDocuments(call.router, call.operation, call.ns, countOf(call, args));
+      return andThen(counted, (n) => reply({ n: integer(n) }));
+    },
+    explain: (call, args, verbosity) =>
+      explainQuery(call.router, call.operation, call.ns, { kind: "count", query: countOf(call, args) }, verbosity),
+  }),
+
+  distinct: command({
+    arguments: DISTINCT_ARGUMENTS,
+    privilege: { action: "find", resource: "collection" },
+    run(call, args) {
+      call.operation.endsWithClient = true;
+      const found = distinct(call.router, call.operation, call.ns, distinctOf(call, args));
+      return andThen(found, (values) => ({ body: new Map<string, Value>().set("values", values) }));
+    },
+    explain(call, args, verbosity) {
+      const query = { ...distinctOf(call, args), batchSize: ANY_SIZE };
+      return explainQuery(call.router, call.operation, call.ns, { kind: "find", query }, verbosity);
+    },
+  }),
+
+  aggregate: command({
+    arguments: AGGREGATE_ARGUMENTS,
+    privilege: { action: "find", resource: "collectionOrDatabase" },
+    writesIf: ({ pipeline }, db) => outputNamespaceOf(pipeline, db) !== undefined,
+    run(call, args) {
+      const { router, operation, ns, db } = call;
+      const aggregation = aggregationOf(call, args);
+      if (args.explain) {
+        return andThen(explainAggregation(router, operation, ns, aggregation, "queryPlanner"), (body) => ({ body }));
+      }
+      if (!args.cursor)
+        fail("FailedToParse", "The 'cursor' option is required, except for aggregate with the explain argument");
+      const writes = outputNamespaceOf(args.pipeline, db) !== undefined;
+      operation.endsWithClient = !writes;
+      // A pipeline that writes has no results, and runs to its end even when none are asked for.
+      const batchSize = writes ? ANY_SIZE : aggregation.batchSize;
+      return replyWithCursor(
+        call,
+        ns === db ? `${db}.$cmd.aggregate` : ns,
+        aggregate(router, operation, ns, aggregation),
+        { batchSize },
+      );
+    },
+    explain: (call, args, verbosity) =>
+      explainAggregation(call.router, call.operation, call.ns, aggregationOf(call, args), verbosity),
+  }),
+
+  getMore: command({
+    arguments: { getMore: required(cursorId), collection: required(text), batchSize: count },
+    privilege: { action: "login", resource: "database" },
+    run({ router, operation, db }, { getMore: id, collection, batchSize }) {
+      operation.endsWithClient = true;
+      const more = router.cursors.getMore(
+        operation,
+        id,
+        `${db}.${collection}`,
+        Math.min(batchSize || ANY_SIZE, ANY_SIZE),
+      );
+      return andThen(more, (cursor) => ({ body: new Map(), cursor }));
+    },
+  }),
+
+  killCursors: command({
+    arguments: { cursors: required(arrayOf(cursorId)) },
+    privilege: { action: "killCursors", resource: "collection" },
+    run({ router }, { cursors }) {
+      const cursorsKilled = cursors.filter((id) => router.cursors.kill(id));
+      const killed = new Set(cursorsKilled);
+      const cursorsNotFound = cursors.filter((id) => !killed.has(id));
+      return reply({ cursorsKilled, cursorsNotFound, cursorsAlive: [], cursorsUnknown: [] });
+    },
+  }),
+};

@@ -1,0 +1,156 @@
+// How much is stored, and where.
+import { elapsedMs } from "../base/clock.ts";
+import { fail } from "../base/errors.ts";
+import { type Doc, doc, double, MIN_KEY } from "../base/values.ts";
+import { isInternalDatabase } from "../config/namespace.ts";
+import type { Shard } from "../replication/shard.ts";
+import { sum } from "../router/reads.ts";
+import {
+  describeStorage,
+  indexBytesOf,
+  type ShardStats,
+  statsByShard,
+  statsOfDatabase,
+  totalStats,
+} from "../router/statistics.ts";
+import { scatter } from "../router/steps.ts";
+import { type Argument, count, flag, nonEmpty, object } from "./arguments.ts";
+import { matching } from "./collections.ts";
+import { type Call, type Commands, command, reply } from "./command.ts";
+
+const scale: Argument<number | undefined> = {
+  parse(value, owner, name) {
+    const factor = count.parse(value, owner, name);
+    return factor === 0 ? fail("BadValue", "scale has to be at least 1") : factor;
+  },
+};
+
+/** The shards that may hold a part of the database. */
+function shardsOf({ router, operation }: Call, db: string): readonly Shard[] {
+  return isInternalDatabase(db) ? [router.primaryOf(operation, db)] : router.visibleShards(operation);
+}
+
+function bytesOnDisk(parts: readonly ShardStats[]): number {
+  return sum(parts.map(({ stats }) => stats.storageBytes + indexBytesOf(stats)));
+}
+
+async function describeDatabase(call: Call, name: string): Promise<Doc | undefined> {
+  const { router, operation } = call;
+  const shards = shardsOf(call, name);
+  const byShard = await scatter(shards, (shard) => statsOfDatabase(operation, shard, name));
+  const parts = byShard.flat();
+  if (parts.length === 0 && name !== "admin") return undefined;
+  const sizes = byShard.flatMap((own, at) =>
+    own.length > 0 ? [[shards[at].name, BigInt(bytesOnDisk(own))] as const] : [],
+  );
+  const spread = router.actsAsMongos(operation) ? new Map(sizes) : undefined;
+  return doc({ name, sizeOnDisk: BigInt(bytesOnDisk(parts)), empty: parts.length === 0, shards: spread });
+}
+
+function describeDatabaseStats(db: string, parts: readonly ShardStats[], views: number, factor: number): Doc {
+  const total = totalStats(parts);
+  const indexBytes = indexBytesOf(total);
+  const collections = new Map(parts.map(({ info }) => [info.ns, info]));
+  return doc({
+    db,
+    collections: BigInt(collections.size),
+    views: BigInt(views),
+    objects: BigInt(total.count),
+    avgObjSize: double(total.count > 0 ? total.dataBytes / total.count : 0),
+    dataSize: double(total.dataBytes / factor),
+    storageSize: double(total.storageBytes / factor),
+    indexes: BigInt(sum([...collections.values()].map(({ indexes }) => indexes.length))),
+    indexSize: double(indexBytes / factor),
+    totalSize: double((total.storageBytes + indexBytes) / factor),
+    scaleFactor: BigInt(factor),
+  });
+}
+
+async function measureRange(
+  { router, operation, ns }: Call,
+  keyPattern: Doc,
+  min: Doc,
+  max: Doc,
+): Promise<{ count: number; bytes: number }[]> {
+  const route = router.route(operation, ns);
+  const bound = (given: Doc): Doc =>
+    new Map(Array.from(keyPattern.keys(), (path) => [path, given.has(path) ? (given.get(path) ?? null) : MIN_KEY]));
+  const range = { keyPattern, min: bound(min), max: bound(max) };
+  return scatter(route.shards, (shard) => shard.measureRange(operation.envelop(route, shard, { ...range })));
+}
+
+export const statisticsCommands: Commands = {
+  listDatabases: command({
+    arguments: { filter: object, nameOnly: flag, authorizedDatabases: flag },
+    privilege: { action: "listDatabases", resource: "cluster" },
+    adminOnly: true,
+    async run(call, { filter, nameOnly }) {
+      // A replica set has no routing to show, and its tools would try to dump and restore it.
+      const internal = call.router.actsAsMongos(call.operation) ? ["admin", "config"] : ["admin", "local"];
+      const names = [...internal, ...call.router.config.databases()].sort();
+      const described = (await scatter(names, (name) => describeDatabase(call, name))).filter(
+        (entry) => entry !== undefined,
+      );
+      const databases = matching(call, described, filter);
+      if (nameOnly) return reply({ databases: databases.map((entry) => ({ name: entry.get("name") })) });
+      const totalSize = databases.reduce((total, entry) => total + (entry.get("sizeOnDisk") as bigint), 0n);
+      return reply({ databases, totalSize, totalSizeMb: totalSize >> 20n });
+    },
+  }),
+
+  dbStats: command({
+    arguments: { scale, freeStorage: flag },
+    privilege: { action: "dbStats", resource: "database" },
+    async run(call, { scale: factor = 1 }) {
+      const { router, operation, db } = call;
+      const parts = await scatter(shardsOf(call, db), (shard) => statsOfDatabase(operation, shard, db));
+      return { body: describeDatabaseStats(db, parts.flat(), router.views.of(db).length, factor) };
+    },
+  }),
+
+  collStats: command({
+    arguments: { scale, verbose: flag },
+    privilege: { action: "collStats", resource: "collection" },
+    async run({ router, operation, ns }, { scale: factor = 1 }) {
+      const { table, view } = router.route(operation, ns);
+      if (view) fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
+      const parts = await statsByShard(router, operation, ns);
+      const body = new Map([...doc({ ns }), ...describeStorage(totalStats(parts), parts[0]?.info.options, factor)]);
+      if (!table) return { body };
+      const shards = new Map(
+        parts.map(({ shard, info, stats }) => [shard.name, describeStorage(stats, info.options, factor)]),
+      );
+      return { body: body.set("sharded", true).set("nchunks", table.chunks.length).set("shards", shards) };
+    },
+  }),
+
+  dataSize: command({
+    arguments: { keyPattern: nonEmpty, min: nonEmpty, max: nonEmpty, estimate: flag },
+    privilege: { action: "find", resource: "namespace" },
+    async run(call, { keyPattern, min, max }) {
+      const startedMs = elapsedMs();
+      if (!min !== !max) fail("BadValue", "Only one of min or max specified");
+      const parts =
+        min && max
+          ? await measureRange(call, keyPattern ?? new Map(Array.from(min.keys(), (path) => [path, 1])), min, max)
+          : (await statsByShard(call.router, call.operation, call.ns)).map(({ stats }) => ({
+              count: stats.count,
+              bytes: stats.dataBytes,
+            }));
+      return reply({
+        size: BigInt(sum(parts.map(({ bytes }) => bytes))),
+        numObjects: BigInt(sum(parts.map((part) => part.count))),
+        millis: BigInt(Math.round(elapsedMs() - startedMs)),
+        estimate: false,
+      });
+    },
+  }),
+
+  listShards: command({
+    arguments: { filter: object },
+    privilege: { action: "listShards", resource: "cluster" },
+    adminOnly: true,
+    runsOn: "router",
+    run: (call, { filter }) => reply({ shards: matching(call, call.router.topology.entries(), filter) }),
+  }),
+};

@@ -1,0 +1,58 @@
+// The command table.
+import { lazy } from "../base/lazy.ts";
+import { bulkWriteCommands } from "./bulk-write.ts";
+import { collectionCommands } from "./collections.ts";
+import type { Commands } from "./command.ts";
+import { type Entry, makeEntry } from "./dispatch.ts";
+import { explainCommands } from "./explain.ts";
+import { handshakeCommands } from "./handshake.ts";
+import { indexCommands } from "./indexes.ts";
+import { modifyCommands } from "./modify-collection.ts";
+import { parameterCommands } from "./parameters.ts";
+import { readCommands } from "./reads.ts";
+import { serverCommands } from "./server.ts";
+import { sessionCommands } from "./sessions.ts";
+import { statisticsCommands } from "./statistics.ts";
+import { writeCommands } from "./writes.ts";
+
+const FAMILIES: readonly Commands[] = [
+  handshakeCommands,
+  sessionCommands,
+  readCommands,
+  writeCommands,
+  bulkWriteCommands,
+  explainCommands,
+  collectionCommands,
+  modifyCommands,
+  indexCommands,
+  statisticsCommands,
+  parameterCommands,
+  serverCommands,
+];
+
+/** Commands that MongoDB also knows in lower case. */
+const LOWER_CASE_TOO = [
+  "isMaster",
+  "buildInfo",
+  "findAndModify",
+  "collStats",
+  "dbStats",
+  "dataSize",
+  "listShards",
+  "enableSharding",
+  "shardCollection",
+  "moveChunk",
+  "movePrimary",
+  "addShard",
+  "removeShard",
+];
+
+export const commandTable = lazy((): ReadonlyMap<string, Entry> => {
+  const table = new Map<string, Entry>();
+  for (const [name, command] of FAMILIES.flatMap((family) => Object.entries(family))) {
+    const entry = makeEntry(command);
+    table.set(name, entry);
+    if (LOWER_CASE_TOO.includes(name)) table.set(name.toLowerCase(), entry);
+  }
+  return table;
+});

@@ -1,0 +1,246 @@
+// Creates, drops and renames collections, views and databases, on whichever shards hold them.
+//
+// A change to a sharded collection spans several stores. It is first written to `config.pendingDdl` and synced, so
+// that opening the cluster after a crash can finish it.
+import { valuesEqual } from "../base/compare.ts";
+import { fail } from "../base/errors.ts";
+import { formatValue } from "../base/format.ts";
+import { andThen, type MaybePromise } from "../base/pace.ts";
+import { type Doc, doc } from "../base/values.ts";
+import { ROUTING_COLLECTIONS } from "../config/config-store.ts";
+import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
+import type { Shard } from "../replication/shard.ts";
+import type { CollectionInfo } from "../shard/messages.ts";
+import type { Operation } from "./operation.ts";
+import { checkWritable, type Router } from "./router.ts";
+import { scatter } from "./steps.ts";
+import { SIMPLE_COLLATION, type View, viewOptions, viewsNamespace } from "./views.ts";
+
+export interface Holder {
+  readonly shard: Shard;
+  readonly info: CollectionInfo;
+}
+
+/** Runs a catalog change once no other one, and no migration, is at work in these scopes. */
+export function exclusively<T>(
+  router: Router,
+  operation: Operation,
+  scopes: string[],
+  work: () => MaybePromise<T>,
+): Promise<T> {
+  return router.locks.hold(scopes, () => {
+    operation.checkInterrupt();
+    return work();
+  });
+}
+
+export function describeCollection(
+  router: Router,
+  operation: Operation,
+  ns: string,
+): MaybePromise<CollectionInfo | undefined> {
+  const [shard] = router.route(operation, ns).shards;
+  return shard.describeCollection(operation.envelop({ ns, version: undefined }, shard, {}));
+}
+
+/** The shards that have the collection. One that has given all its chunks away still does. */
+export function holdersOf(router: Router, operation: Operation, ns: string): MaybePromise<Holder[]> {
+  const { table, shards } = router.route(operation, ns);
+  const found = scatter(table ? router.topology.shards : shards, (shard) =>
+    andThen(shard.describeCollection(operation.envelop({ ns, version: undefined }, shard, {})), (info) =>
+      info ? [{ shard, info }] : [],
+    ),
+  );
+  return andThen(found, (each) => each.flat());
+}
+
+/** Each collection of a database once, whichever shards it is on. */
+export async function listCollections(router: Router, operation: Operation, db: string): Promise<CollectionInfo[]> {
+  const { member } = operation.client;
+  const infos = await router.primaryOf(operation, db).listCollections({ db, member: member?.id });
+  const elsewhere = member ? [] : router.config.tables(db).filter(({ ns }) => !infos.some((info) => info.ns === ns));
+  const described = await scatter(elsewhere, ({ ns }) => describeCollection(router, operation, ns));
+  return [...infos, ...described.filter((info) => info !== undefined)];
+}
+
+/** The specs that make the same indexes in a new collection, whatever its default collation. */
+export function secondaryIndexes({ indexes, options }: CollectionInfo): Doc[] {
+  return indexes
+    .filter((spec) => spec.get("name") !== "_id_")
+    .map((spec) =>
+      options.has("collation") && !spec.has("collation") ? new Map(spec).set("collation", SIMPLE_COLLATION) : spec,
+    );
+}
+
+/** Creating what exists already, with the same options, succeeds. */
+export function createCollection(router: Router, operation: Operation, ns: string, options: Doc): Promise<void> {
+  return exclusively(router, operation, [ns], () =>
+    router.gates.whileClosed(ns, async () => {
+      if (await existsAs(router, operation, ns, options)) return;
+      const route = router.routeForWrite(operation, ns, true);
+      await route.primary.createCollection(operation.envelop(route, route.primary, { options }));
+    }),
+  );
+}
+
+export function createView(router: Router, operation: Operation, view: View): Promise<void> {
+  const { ns } = view;
+  checkWritable(ns);
+  return exclusively(router, operation, [ns, viewsNamespace(databaseOf(ns))], () =>
+    router.gates.whileClosed(ns, async () => {
+      if (!(await existsAs(router, operation, ns, viewOptions(view)))) await storeView(router, operation, view);
+    }),
+  );
+}
+
+/** The caller holds the lock on the view and on its database's `system.views`. */
+export async function storeView(router: Router, operation: Operation, view: View): Promise<void> {
+  const db = databaseOf(view.ns);
+  router.views.checkGraph(view);
+  router.config.ensureDatabase(db, operation.client.member?.shard);
+  const route = router.route(operation, viewsNamespace(db));
+  const filter = doc({ _id: view.ns });
+  const statement = { filter, update: new Map([...filter, ...viewOptions(view)]), multi: false, upsert: true };
+  await route.primary.update(operation.envelop(route, route.primary, statement));
+  router.views.put(view);
+}
+
+async function existsAs(router: Router, operation: Operation, ns: string, wanted: Doc): Promise<boolean> {
+  const view = router.views.get(ns);
+  const options = view ? viewOptions(view) : (await describeCollection(router, operation, ns))?.options;
+  if (!options) return false;
+  if (options.size === wanted.size && [...wanted].every(([name, value]) => valuesEqual(options.get(name), value)))
+    return true;
+  return fail("NamespaceExists", `namespace ${ns} already exists, but with different options: ${formatValue(options)}`);
+}
+
+/** Answers with what was there: a collection's description, "view", or nothing. */
+export function dropCollection(
+  router: Router,
+  operation: Operation,
+  ns: string,
+): Promise<CollectionInfo | "view" | undefined> {
+  const db = databaseOf(ns);
+  if (ns !== viewsNamespace(db)) checkDroppable(ns);
+  return exclusively(router, operation, [ns], () =>
+    router.gates.whileClosed(ns, async () => {
+      if (router.views.get(ns)) return dropView(router, operation, ns);
+      const info = await describeCollection(router, operation, ns);
+      await dropData(router, operation, ns);
+      if (ns === viewsNamespace(db)) forgetViews(router, db);
+      return info;
+    }),
+  );
+}
+
+function checkDroppable(ns: string): void {
+  if (ROUTING_COLLECTIONS.has(ns) || ns.startsWith("admin.system."))
+    fail("IllegalOperation", `Cannot drop ${ns}: the cluster needs it`);
+}
+
+async function dropView(router: Router, operation: Operation, ns: string): Promise<"view"> {
+  const route = router.route(operation, viewsNamespace(databaseOf(ns)));
+  await route.primary.delete(operation.envelop(route, route.primary, { filter: doc({ _id: ns }), multi: false }));
+  router.views.remove(ns);
+  return "view";
+}
+
+function forgetViews(router: Router, db: string): void {
+  for (const { ns } of router.views.of(db)) router.views.remove(ns);
+}
+
+async function dropData(router: Router, operation: Operation, ns: string): Promise<void> {
+  const route = router.route(operation, ns);
+  if (route.table) return runPending(router, doc({ _id: ns }));
+  await route.primary.dropCollection(operation.envelop(route, route.primary, {}));
+  if (!operation.client.member) router.config.moveZoneRanges(ns, undefined);
+}
+
+export function dropDatabase(router: Router, operation: Operation, db: string): Promise<void> {
+  if (isInternalDatabase(db)) fail("IllegalOperation", `Cannot drop the '${db}' database`);
+  const { config } = router;
+  return exclusively(router, operation, [db], () =>
+    router.gates.whileClosed(db, async () => {
+      const shards = router.visibleShards(operation);
+      const isWhole = shards.length === router.topology.shards.length;
+      if (isWhole) await scatter(config.tables(db), ({ ns }) => runPending(router, doc({ _id: ns })));
+      await scatter(shards, async (shard) => {
+        const infos = await shard.listCollections({ db });
+        await scatter(infos, ({ ns }) =>
+          shard.dropCollection(operation.envelop({ ns, version: undefined }, shard, {})),
+        );
+        // The database may come back on another shard, and a crash must not then bring these back beside it.
+        if (shards.length > 1 && infos.length > 0) await shard.sync();
+      });
+      if (!isWhole) return;
+      forgetViews(router, db);
+      config.removeDatabase(db);
+      if (shards.length > 1) await router.topology.configShard.sync();
+    }),
+  );
+}
+
+export function renameCollection(
+  router: Router,
+  operation: Operation,
+  from: string,
+  to: string,
+  dropTarget: boolean,
+): Promise<void> {
+  if (from === to) fail("IllegalOperation", "Can't rename a collection to itself");
+  checkWritable(from);
+  checkWritable(to);
+  const { gates } = router;
+  return exclusively(router, operation, [from, to], () =>
+    gates.whileClosed(from, () => gates.whileClosed(to, () => rename(router, operation, from, to, dropTarget))),
+  );
+}
+
+async function rename(
+  router: Router,
+  operation: Operation,
+  from: string,
+  to: string,
+  dropTarget: boolean,
+): Promise<void> {
+  const { view, table, primary } = router.route(operation, from);
+  if (view) fail("CommandNotSupportedOnView", `cannot rename view: ${from}`);
+  if (!(await describeCollection(router, operation, from)))
+    fail("NamespaceNotFound", `Source collection ${from} does not exist`);
+  if (router.views.get(to)) fail("NamespaceExists", `a view already exists with that name: ${to}`);
+  if (!dropTarget && (await describeCollection(router, operation, to)))
+    fail("NamespaceExists", "target namespace exists");
+  if (databaseOf(from) !== databaseOf(to)) {
+    if (table) fail("CommandFailed", "Source and destination collections must be on the same database.");
+    if (isInternalDatabase(databaseOf(from)))
+      fail("IllegalOperation", `Cannot rename a collection out of ${databaseOf(from)}`);
+    if (router.config.ensureDatabase(databaseOf(to), primary.name) !== primary) {
+      fail("CommandFailed", "Source and destination collections must be on same shard");
+    }
+  }
+  if (table || router.route(operation, to).table) await dropData(router, operation, to);
+  if (table) return runPending(router, doc({ _id: from, to }));
+  await primary.renameCollection(operation.envelop(router.route(operation, from), primary, { to, dropTarget }));
+}
+
+async function runPending(router: Router, change: Doc): Promise<void> {
+  await router.config.commit(() => router.config.documents("pendingDdl").put(change));
+  await finishPending(router, change);
+}
+
+/** Drops a sharded collection or, with `to`, renames it. It can be repeated from any point. */
+export async function finishPending({ config, topology }: Router, change: Doc): Promise<void> {
+  const ns = change.get("_id") as string;
+  const to = change.get("to") as string | undefined;
+  const present = await scatter(topology.shards, (shard) => shard.describeCollection({ ns }));
+  const holders = topology.shards.filter((_, at) => present[at]);
+  // Both start in one turn, so that no read sees one without the other.
+  await Promise.all([
+    scatter<Shard, unknown>(holders, (shard) =>
+      to === undefined ? shard.dropCollection({ ns }) : shard.renameCollection({ ns, to, dropTarget: true }),
+    ),
+    config.table(ns) && (to === undefined ? config.removeCollection(ns) : config.renameCollection(ns, to)),
+  ]);
+  await scatter(holders, (shard) => shard.sync());
+  await config.commit(() => config.documents("pendingDdl").delete(ns));
+}

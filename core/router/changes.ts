@@ -1,0 +1,167 @@
+// Updates and deletes, by MongoDB's rules for sharded collections. Each runs inside the collection's write gate, so no
+// document changes its shard meanwhile, and none is changed twice or missed.
+import { encodeBatch } from "../base/batch.ts";
+import { fail } from "../base/errors.ts";
+import { AFTER, type Key } from "../base/keys.ts";
+import { andThen, type MaybePromise } from "../base/pace.ts";
+import type { Doc } from "../base/values.ts";
+import type { RoutingTable } from "../config/routing-table.ts";
+import { compileFilter } from "../query/filter/filter.ts";
+import { compileProjection } from "../query/projection/projection.ts";
+import { equalityFields } from "../query/update/equality.ts";
+import type { Shard } from "../replication/shard.ts";
+import { prepareInserts } from "../shard/inserts.ts";
+import type { ChangeResult, DeleteRequest, Envelope, UpdateRequest } from "../shard/messages.ts";
+import type { Operation } from "./operation.ts";
+import { sum } from "./reads.ts";
+import type { Route, Router } from "./router.ts";
+import { repeat, scatter } from "./steps.ts";
+import { contextOf, ownerOf, targetShards } from "./targeting.ts";
+
+export type Update = Omit<UpdateRequest, keyof Envelope>;
+export type Delete = Omit<DeleteRequest, keyof Envelope>;
+type Send = (shard: Shard) => MaybePromise<ChangeResult>;
+
+const NO_CHANGE: ChangeResult = { matched: 0, modified: 0 };
+const ONLY_ID: Doc = new Map([["_id", 1]]);
+
+/** It takes `statement` over: the object becomes the request. */
+export function update(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  statement: Update,
+): MaybePromise<ChangeResult> {
+  return router.gates.pass(operation, ns, () => {
+    const route = router.routeForWrite(operation, ns, statement.upsert);
+    if (route.table) return updateSharded(operation, route, route.table, statement);
+    return route.primary.update(operation.envelop(route, route.primary, statement));
+  });
+}
+
+/** It takes `statement` over: the object becomes the request. */
+export function remove(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  statement: Delete,
+): MaybePromise<ChangeResult> {
+  return router.gates.pass(operation, ns, () => {
+    const route = router.routeForWrite(operation, ns, false);
+    const shards = targetShards(route, statement);
+    if (shards.length === 1) return shards[0].delete(operation.envelop(route, shards[0], statement));
+    const send: Send = (shard) => shard.delete(operation.envelop(route, shard, { ...statement }));
+    return changeOnShards(operation, route, shards, statement, send);
+  });
+}
+
+function updateSharded(
+  operation: Operation,
+  route: Route,
+  table: RoutingTable,
+  statement: Update,
+): MaybePromise<ChangeResult> {
+  if (statement.upsert && statement.multi) requireWholeKey(table, statement);
+  const shards = targetShards(route, statement);
+  const finish = (): MaybePromise<ChangeResult> =>
+    andThen(shards[0].update(operation.envelop(route, shards[0], statement)), (result) =>
+      result.misplacedUpsert ? placeUpsert(operation, route, statement, result.misplacedUpsert) : result,
+    );
+  if (shards.length === 1) return finish();
+  const send: Send = (shard) => shard.update(operation.envelop(route, shard, { ...statement, upsert: false }));
+  return andThen(changeOnShards(operation, route, shards, statement, send), (result) =>
+    result.matched === 0 && statement.upsert ? finish() : result,
+  );
+}
+
+function requireWholeKey(table: RoutingTable, statement: Update): void {
+  const { condition } = compileFilter(statement.filter, contextOf(table, statement));
+  const given = [...equalityFields(condition).keys()];
+  if (table.key.fields.every(({ path }) => given.some((each) => path === each || path.startsWith(`${each}.`)))) return;
+  fail(
+    "ShardKeyNotFound",
+    "A multi-update with upsert on a sharded collection needs the whole shard key in its filter",
+  );
+}
+
+function changeOnShards(
+  operation: Operation,
+  route: Route,
+  shards: readonly Shard[],
+  statement: Update | Delete,
+  send: Send,
+): MaybePromise<ChangeResult> {
+  if (statement.multi) {
+    return andThen(scatter(shards, send), (results) => ({
+      matched: sum(results.map(({ matched }) => matched)),
+      modified: sum(results.map(({ modified }) => modified)),
+    }));
+  }
+  if (!statement.sort || statement.sort.has("$natural")) return changeFirstMatch(shards, send);
+  return andThen(rankShards(operation, route, shards, statement), (ranked) => changeFirstMatch(ranked, send));
+}
+
+function changeFirstMatch(shards: readonly Shard[], send: Send): MaybePromise<ChangeResult> {
+  let outcome = NO_CHANGE;
+  let next = 0;
+  const tried = repeat(() =>
+    andThen(send(shards[next++]), (result) => {
+      outcome = result;
+      return result.matched === 0 && next < shards.length;
+    }),
+  );
+  return andThen(tried, () => outcome);
+}
+
+/** The shards in the order of their first match under the sort. Those with none come last. */
+function rankShards(
+  operation: Operation,
+  route: Route,
+  shards: readonly Shard[],
+  statement: Update | Delete,
+): MaybePromise<Shard[]> {
+  const { filter, sort, hint, collation, variables } = statement;
+  const query = {
+    filter,
+    sort,
+    hint,
+    collation,
+    variables,
+    projection: ONLY_ID,
+    limit: 1,
+    batchSize: 2,
+    withSortKeys: true,
+  };
+  const firsts = scatter(shards, (shard) =>
+    andThen(shard.find(operation.envelop(route, shard, { ...query })), ({ sortKeys }) => ({
+      shard,
+      key: sortKeys?.[0] ?? AFTER,
+    })),
+  );
+  return andThen(firsts, (each) =>
+    each.sort((left, right) => compareKeys(left.key, right.key)).map(({ shard }) => shard),
+  );
+}
+
+function compareKeys(left: Key, right: Key): number {
+  return left < right ? -1 : Number(left > right);
+}
+
+/** Stores an upserted document on the shard that owns its key, which is not the one that made it. */
+function placeUpsert(operation: Operation, route: Route, statement: Update, made: Doc): MaybePromise<ChangeResult> {
+  const { documents, errors: refusals } = prepareInserts(encodeBatch([made]));
+  if (refusals.length > 0) throw refusals[0].error;
+  const shard = ownerOf(route, made);
+  const document = statement.returning === "after" ? project(route, statement, made) : undefined;
+  const request = { documents, ordered: true, bypassValidation: statement.bypassValidation };
+  return andThen(shard.insert(operation.envelop(route, shard, request)), ({ errors }) => {
+    if (errors.length > 0) throw errors[0].error;
+    return { matched: 0, modified: 0, upsertedId: made.get("_id"), document };
+  });
+}
+
+function project({ table }: Route, statement: Update, document: Doc): Doc {
+  if (!statement.projection) return document;
+  const context = contextOf(table, statement);
+  return compileProjection(statement.projection, context, compileFilter(statement.filter, context)).apply(document);
+}

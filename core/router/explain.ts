@@ -1,0 +1,112 @@
+// Explains an operation: in mongod's shape for an unsharded collection, and in that of mongos for a sharded one.
+import type { MaybePromise } from "../base/pace.ts";
+import { type Doc, doc, integer, isDoc, isNumeric, toNumber, type Value } from "../base/values.ts";
+import type { Shard } from "../replication/shard.ts";
+import type { ExplainRequest, Selection, Verbosity } from "../shard/messages.ts";
+import { type Aggregation, type AggregationPlan, withPlan } from "./aggregation.ts";
+import type { Delete, Update } from "./changes.ts";
+import type { Operation } from "./operation.ts";
+import { type Count, countAsPipeline, type Find, findAsPipeline, shardPartOfFind, sum } from "./reads.ts";
+import type { Router } from "./router.ts";
+import { scatter } from "./steps.ts";
+import { targetShards } from "./targeting.ts";
+
+export type Explained =
+  | { readonly kind: "find"; readonly query: Find }
+  | { readonly kind: "count"; readonly query: Count }
+  | { readonly kind: "update"; readonly query: Update }
+  | { readonly kind: "delete"; readonly query: Delete };
+
+export function explainQuery(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  explained: Explained,
+  verbosity: Verbosity,
+): MaybePromise<Doc> {
+  const { kind } = explained;
+  return router.retryStale(async () => {
+    const isWrite = kind === "update" || kind === "delete";
+    const route = isWrite ? router.routeForWrite(operation, ns, false) : router.route(operation, ns);
+    if (route.view) {
+      const aggregation = kind === "find" ? findAsPipeline(explained.query) : countAsPipeline(explained.query);
+      return explainAggregation(router, operation, ns, aggregation, verbosity);
+    }
+    const shards = targetShards(route, explained.query);
+    const part: Selection = kind === "find" && shards.length > 1 ? shardPartOfFind(explained.query) : explained.query;
+    const answers = await scatter(shards, (shard) =>
+      shard.explain({ kind, verbosity, request: operation.envelop(route, shard, { ...part }) } as ExplainRequest),
+    );
+    if (!route.table) return router.actsAsMongos(operation) ? nameShard(answers[0], shards[0]) : answers[0];
+    const merge = part.sort ? "SHARD_MERGE_SORT" : "SHARD_MERGE";
+    const stage = isWrite ? "SHARD_WRITE" : shards.length === 1 ? "SINGLE_SHARD" : merge;
+    return combine(stage, shards, answers, kind === "find" && shards.length > 1 ? explained.query : {});
+  });
+}
+
+export function explainAggregation(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  aggregation: Aggregation,
+  verbosity: Verbosity,
+): MaybePromise<Doc> {
+  return withPlan(router, operation, ns, aggregation, async (plan) => {
+    const { route, shards, request, split } = plan;
+    if (!route) return doc({ stages: plan.pipeline.specs });
+    const answers = await scatter(shards, (shard) =>
+      shard.explain({ kind: "aggregate", verbosity, request: operation.envelop(route, shard, { ...request }) }),
+    );
+    if (!route.table) {
+      const whole = appendStages(answers[0], plan);
+      return router.actsAsMongos(operation) ? nameShard(whole, shards[0]) : whole;
+    }
+    const mergeSort = split?.mergeSort && { $mergeCursors: { sort: split.mergeSort } };
+    return doc({
+      mergeType: split && "router",
+      splitPipeline: split
+        ? { shardsPart: split.shardPart, mergerPart: [mergeSort ?? { $mergeCursors: {} }, ...split.mergePart] }
+        : null,
+      shards: new Map(shards.map(({ name }, at) => [name, answers[at]])),
+    });
+  });
+}
+
+/** One shard's explanation, followed by the stages that the router ran for it. */
+function appendStages(answer: Doc, { split }: AggregationPlan): Doc {
+  if (!split) return answer;
+  const stages = (answer.get("stages") as Value[] | undefined) ?? [doc({ $cursor: answer })];
+  return doc({ stages: [...stages, ...split.mergePart] });
+}
+
+/** Says which shard holds an unsharded collection, where tools written for mongos look for it. */
+function nameShard(answer: Doc, { name }: Shard): Doc {
+  const planner = answer.get("queryPlanner");
+  if (!isDoc(planner)) return new Map(answer).set("shards", new Map([[name, answer]]));
+  const winningPlan = new Map(planner.get("winningPlan") as Doc).set("shards", [withShardName(name, planner)]);
+  return new Map(answer).set("queryPlanner", new Map(planner).set("winningPlan", winningPlan));
+}
+
+function withShardName(shardName: string, part: Value | undefined): Doc {
+  return new Map([["shardName", shardName], ...(part as Doc)]);
+}
+
+function combine(stage: string, shards: readonly Shard[], answers: Doc[], page: Pick<Find, "skip" | "limit">): Doc {
+  const section = (name: string): Doc[] => shards.map((shard, at) => withShardName(shard.name, answers[at].get(name)));
+  const queryPlanner = { mongosPlannerVersion: 1, winningPlan: { stage, shards: section("queryPlanner") } };
+  if (!answers[0].has("executionStats")) return doc({ queryPlanner });
+  const parts = section("executionStats");
+  const figures = (name: string): number[] =>
+    parts
+      .map((part) => part.get(name))
+      .filter(isNumeric)
+      .map(toNumber);
+  const { skip = 0, limit = Number.POSITIVE_INFINITY } = page;
+  const totals = {
+    nReturned: integer(Math.min(Math.max(sum(figures("nReturned")) - skip, 0), limit)),
+    executionTimeMillis: integer(sum(figures("executionTimeMillis"))),
+    totalKeysExamined: integer(sum(figures("totalKeysExamined"))),
+    totalDocsExamined: integer(sum(figures("totalDocsExamined"))),
+  };
+  return doc({ queryPlanner, executionStats: { ...totals, executionStages: { stage, ...totals, shards: parts } } });
+}

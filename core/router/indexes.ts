@@ -1,0 +1,128 @@
+// Builds and drops indexes on every shard that holds a collection, and guards what the shard key needs of them.
+import { valuesEqual } from "../base/compare.ts";
+import { fail } from "../base/errors.ts";
+import { formatValue } from "../base/format.ts";
+import { andThen } from "../base/pace.ts";
+import { type Doc, isDoc, isTruthy } from "../base/values.ts";
+import type { RoutingTable } from "../config/routing-table.ts";
+import { parseIndexSpec } from "../query/indexes/definition.ts";
+import type { CreateIndexesResult } from "../shard/messages.ts";
+import { exclusively, type Holder, holdersOf } from "./catalog.ts";
+import type { Operation } from "./operation.ts";
+import type { Router } from "./router.ts";
+import { attempt, scatter } from "./steps.ts";
+
+const AMBIGUOUS_INDEX_KEY_PATTERN = 181;
+
+export function createIndexes(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  specs: Doc[],
+): Promise<CreateIndexesResult> {
+  return exclusively(router, operation, [ns], async () => {
+    const route = router.routeForWrite(operation, ns, true);
+    const { table, primary } = route;
+    if (!table) return primary.createIndexes(operation.envelop(route, primary, { specs }));
+    for (const spec of specs) checkUniqueness(table, parseIndexSpec(spec, table.defaultCollation).spec);
+    const holders = await holdersOf(router, operation, ns);
+    const build = scatter(holders, ({ shard }) => shard.createIndexes(operation.envelop(route, shard, { specs })));
+    const results = await attempt(
+      () => build,
+      async (error) => {
+        await scatter(holders, dropNewIndexes);
+        throw error;
+      },
+    );
+    return results.find(({ before, after }) => after > before) ?? results[0];
+  });
+}
+
+/** A build that fails on one shard is undone on the others. */
+async function dropNewIndexes({ shard, info }: Holder): Promise<void> {
+  const former = new Set(info.indexes.map(nameOf));
+  const now = await shard.describeCollection({ ns: info.ns });
+  const names = now?.indexes.map(nameOf).filter((name) => !former.has(name)) ?? [];
+  if (names.length > 0) await shard.dropIndexes({ ns: info.ns, names });
+}
+
+/** Whether each shard can enforce the index's uniqueness alone: its fields start with the shard key's. */
+export function isUniquePerShard(keyPattern: Doc, spec: Doc): boolean {
+  const fields = [...(spec.get("key") as Doc).keys()];
+  if (fields[0] === "_id") return true;
+  return [...keyPattern.keys()].every((path, at) => fields[at] === path);
+}
+
+function checkUniqueness({ key }: RoutingTable, spec: Doc): void {
+  if (!isTruthy(spec.get("unique")) || isUniquePerShard(key.pattern, spec)) return;
+  fail(
+    "CannotCreateIndex",
+    `cannot create unique index over ${formatValue(spec.get("key"))} with shard key pattern ${formatValue(key.pattern)}`,
+  );
+}
+
+/** Refuses to leave a ranged shard key with no index. A hashed one needs none. */
+export function checkShardKeyIndex(
+  table: RoutingTable | undefined,
+  before: readonly Doc[],
+  after: readonly Doc[],
+): void {
+  if (!table || table.key.fields.some(({ hashed }) => hashed)) return;
+  const serves = (spec: Doc): boolean => !isTruthy(spec.get("hidden")) && table.key.isServedBy(spec);
+  if (before.some(serves) && !after.some(serves)) {
+    fail("CannotDropShardKeyIndex", "Cannot drop or hide the only compatible index for this collection's shard key");
+  }
+}
+
+/** `which` is "*", a name, a key pattern or some names. One that is not there is no error. Answers with the former count. */
+export function dropIndexes(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  which: string | Doc | string[],
+): Promise<number> {
+  return exclusively(router, operation, [ns], async () => {
+    const route = router.routeForWrite(operation, ns, false);
+    const holders = await holdersOf(router, operation, ns);
+    if (holders.length === 0) fail("NamespaceNotFound", `ns not found ${ns}`);
+    const indexes = [
+      ...new Map(holders.flatMap(({ info }) => info.indexes.map((spec) => [nameOf(spec), spec] as const))).values(),
+    ];
+    const doomed = chooseIndexes(route.table, indexes, which);
+    if (doomed.some((spec) => nameOf(spec) === "_id_")) fail("InvalidOptions", "cannot drop _id index");
+    checkShardKeyIndex(
+      route.table,
+      indexes,
+      indexes.filter((spec) => !doomed.includes(spec)),
+    );
+    const dropped = scatter(holders, ({ shard, info }) => {
+      const names = info.indexes.map(nameOf).filter((name) => doomed.some((spec) => nameOf(spec) === name));
+      return names.length > 0 ? shard.dropIndexes(operation.envelop(route, shard, { names })) : undefined;
+    });
+    return andThen(dropped, () => indexes.length);
+  });
+}
+
+function chooseIndexes(table: RoutingTable | undefined, indexes: Doc[], which: string | Doc | string[]): Doc[] {
+  if (which !== "*")
+    return (Array.isArray(which) ? which : [which]).flatMap((each) => lookUpIndex(indexes, each) ?? []);
+  const kept = table?.key.fields.some(({ hashed }) => hashed)
+    ? undefined
+    : indexes.find((spec) => table?.key.isServedBy(spec));
+  return indexes.filter((spec) => nameOf(spec) !== "_id_" && spec !== kept);
+}
+
+export function lookUpIndex(indexes: readonly Doc[], which: string | Doc): Doc | undefined {
+  const found = indexes.filter((spec) => valuesEqual(spec.get(isDoc(which) ? "key" : "name"), which));
+  if (found.length > 1) {
+    fail(
+      AMBIGUOUS_INDEX_KEY_PATTERN,
+      `${found.length} indexes found for key: ${formatValue(which)}, identify by name instead`,
+    );
+  }
+  return found[0];
+}
+
+function nameOf(spec: Doc): string {
+  return spec.get("name") as string;
+}

@@ -1,0 +1,157 @@
+// find, count and distinct: target, scatter, merge. On a view each becomes a pipeline.
+import { collate } from "../base/compare.ts";
+import { encodedSize } from "../base/encode.ts";
+import { fail } from "../base/errors.ts";
+import { encodeKey, type Key } from "../base/keys.ts";
+import { andThen, type MaybePromise } from "../base/pace.ts";
+import { type Doc, doc, integer, MAX_DOCUMENT_BYTES, type Numeric, toNumber, type Value } from "../base/values.ts";
+import { makeCollator } from "../query/collation/collator.ts";
+import { splitPath, valuesAtPath } from "../query/paths.ts";
+import { drain } from "../query/pipeline/pipeline.ts";
+import type { Shard } from "../replication/shard.ts";
+import type { CursorBatch, Envelope, FindRequest, Selection } from "../shard/messages.ts";
+import { type Aggregation, aggregate, aggregateSource } from "./aggregation.ts";
+import type { Operation } from "./operation.ts";
+import type { Route, Router } from "./router.ts";
+import { scatter } from "./steps.ts";
+import { PageStream, ShardCursor, SortedStream, type Stream, UnorderedStream } from "./streams.ts";
+import { targetShards } from "./targeting.ts";
+
+export type Find = Omit<FindRequest, keyof Envelope>;
+export type Count = Selection & { readonly skip?: number; readonly limit?: number };
+export type Distinct = Selection & { readonly path: string };
+
+/** It takes `query` over: the object becomes the request. */
+export function find(router: Router, operation: Operation, ns: string, query: Find): MaybePromise<Stream> {
+  return router.retryStale(() => {
+    const route = router.route(operation, ns);
+    if (route.view) return aggregate(router, operation, ns, findAsPipeline(query));
+    const shards = targetShards(route, query);
+    if (shards.length > 1) return findOnShards(operation, route, shards, query);
+    const [shard] = shards;
+    return andThen(
+      shard.find(operation.envelop(route, shard, query)),
+      (first) => new UnorderedStream([new ShardCursor(operation, shard, first)]),
+    );
+  });
+}
+
+/** What each of several shards is asked: the skip is the router's to apply. */
+export function shardPartOfFind(query: Find): Find {
+  const { skip = 0, limit, sort } = query;
+  const withSortKeys = sort !== undefined && !sort.has("$natural");
+  return { ...query, skip: undefined, limit: limit && Math.min(skip + limit, Number.MAX_SAFE_INTEGER), withSortKeys };
+}
+
+/** Opens a cursor on every shard, or on none. */
+export function openCursors(
+  operation: Operation,
+  shards: readonly Shard[],
+  open: (shard: Shard) => MaybePromise<CursorBatch>,
+): MaybePromise<ShardCursor[]> {
+  return scatter(
+    shards,
+    (shard) => andThen(open(shard), (first) => new ShardCursor(operation, shard, first)),
+    (cursor) => cursor.close(),
+  );
+}
+
+function findOnShards(operation: Operation, route: Route, shards: readonly Shard[], query: Find): MaybePromise<Stream> {
+  const { skip = 0, limit = Number.POSITIVE_INFINITY } = query;
+  const part = shardPartOfFind(query);
+  const opened = openCursors(operation, shards, (shard) => shard.find(operation.envelop(route, shard, { ...part })));
+  return andThen(opened, (cursors) => {
+    const merged = part.withSortKeys ? new SortedStream(cursors, sortKeysOf) : new UnorderedStream(cursors);
+    return skip > 0 || query.limit ? new PageStream(merged, skip, limit) : merged;
+  });
+}
+
+function sortKeysOf({ sortKeys = [] }: CursorBatch): readonly Key[] {
+  return sortKeys;
+}
+
+export function count(router: Router, operation: Operation, ns: string, query: Count): MaybePromise<number> {
+  const { filter, hint, collation, variables, skip = 0, limit } = query;
+  return router.retryStale(() => {
+    const route = router.route(operation, ns);
+    if (route.view) return countView(router, operation, ns, query);
+    // With no filter this is MongoDB's estimate from the collections' sizes, which takes orphans in.
+    const destination = filter.size === 0 && hint === undefined ? { ns, version: undefined } : route;
+    const counts = scatter(targetShards(route, query), (shard) =>
+      shard.count(
+        operation.envelop(destination, shard, { filter, hint, collation, variables, limit: limit && skip + limit }),
+      ),
+    );
+    return andThen(counts, (each) => Math.min(Math.max(sum(each) - skip, 0), limit ?? Number.POSITIVE_INFINITY));
+  });
+}
+
+export function sum(numbers: readonly number[]): number {
+  return numbers.reduce((total, number) => total + number, 0);
+}
+
+export function distinct(router: Router, operation: Operation, ns: string, query: Distinct): MaybePromise<Value[]> {
+  const found = router.retryStale(() => {
+    const route = router.route(operation, ns);
+    if (route.view) return distinctOfView(router, operation, route, query);
+    const lists = scatter(targetShards(route, query), (shard) =>
+      shard.distinct(operation.envelop(route, shard, { ...query })),
+    );
+    const collation = query.collation ?? route.table?.defaultCollation;
+    return andThen(lists, (each) => (each.length === 1 ? each[0] : uniqueValues(each.flat(), collation)));
+  });
+  return andThen(found, (values) =>
+    encodedSize(new Map([["values", values]])) > MAX_DOCUMENT_BYTES
+      ? fail(17217, "distinct too big, 16mb cap")
+      : values,
+  );
+}
+
+/** In ascending order. */
+function uniqueValues(values: readonly Value[], collation: Doc | undefined): Value[] {
+  const collator = makeCollator(collation);
+  const byKey = new Map<Key, Value>();
+  for (const value of values) {
+    const key = encodeKey(collate(value, collator));
+    if (!byKey.has(key)) byKey.set(key, value);
+  }
+  return [...byKey].sort(([left], [right]) => (left < right ? -1 : 1)).map(([, value]) => value);
+}
+
+export function findAsPipeline(query: Find): Aggregation {
+  const { filter, sort, skip, limit, projection, hint, collation, variables, allowDiskUse, batchSize } = query;
+  for (const option of ["min", "max", "returnKey", "showRecordId"] as const) {
+    if (query[option]) fail("InvalidPipelineOperator", `Option ${option} not supported in aggregation.`);
+  }
+  const isNatural = sort?.has("$natural") === true;
+  const stages = doc({
+    $match: filter,
+    $sort: isNatural ? undefined : sort,
+    $skip: skip ? integer(skip) : undefined,
+    $limit: limit ? integer(limit) : undefined,
+    $project: projection,
+  });
+  const pipeline = Array.from(stages, (stage) => new Map([stage]));
+  return { pipeline, hint: isNatural ? sort : hint, collation, variables, allowDiskUse, batchSize };
+}
+
+export function countAsPipeline(query: Count): Aggregation {
+  const found = findAsPipeline({ ...query, batchSize: 1 });
+  return { ...found, pipeline: [...found.pipeline, doc({ $count: "n" })] };
+}
+
+async function countView(router: Router, operation: Operation, ns: string, query: Count): Promise<number> {
+  const [result] = await drain(aggregateSource(router, operation, ns, countAsPipeline(query)));
+  return result ? toNumber(result.get("n") as Numeric) : 0;
+}
+
+async function distinctOfView(router: Router, operation: Operation, route: Route, query: Distinct): Promise<Value[]> {
+  const parts = splitPath(query.path);
+  const found = findAsPipeline({ ...query, batchSize: 0 });
+  const pipeline = [...found.pipeline, doc({ $group: { _id: new Map([[parts[0], `$${parts[0]}`]]) } })];
+  const groups = await drain(aggregateSource(router, operation, route.ns, { ...found, pipeline }));
+  return uniqueValues(
+    groups.flatMap((group) => valuesAtPath(group.get("_id") as Doc, parts)),
+    route.view?.collation,
+  );
+}

@@ -1,0 +1,156 @@
+// The first stages that report the server's state.
+import { fail, unsupported } from "../base/errors.ts";
+import { DateTime, type Doc, doc, firstName, integer, isDoc, isNumeric, isTruthy, toNumber } from "../base/values.ts";
+import type { Shard } from "../replication/shard.ts";
+import type { Operation } from "./operation.ts";
+import type { Router } from "./router.ts";
+import { describeStorage, type ShardStats, statsByShard } from "./statistics.ts";
+import { scatter } from "./steps.ts";
+
+type Report = (router: Router, operation: Operation, ns: string, operand: Doc) => Promise<Doc[]>;
+
+const REPORTS = new Map<string, Report>([
+  ["$collStats", collectionStats],
+  ["$currentOp", currentOperations],
+  ["$shardedDataDistribution", dataDistribution],
+]);
+
+export function serverState(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  stage: string,
+  operand: Doc,
+): Promise<Doc[]> {
+  return (REPORTS.get(stage) ?? unsupported(stage))(router, operation, ns, operand);
+}
+
+function requireAdmin(stage: string, ns: string): void {
+  if (ns !== "admin") fail("InvalidNamespace", `${stage} must be run against the 'admin' database with {aggregate: 1}`);
+}
+
+function hostOf(router: Router, operation: Operation, shard: Shard): string {
+  return router.topology.addressOf({ shard: shard.name, id: operation.client.member?.id ?? 0 });
+}
+
+async function collectionStats(router: Router, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
+  for (const name of ["latencyStats", "queryExecStats"]) if (operand.has(name)) unsupported(`${name} in $collStats`);
+  const { view, table } = router.route(operation, ns);
+  if (view) fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
+  const parts = await statsByShard(router, operation, ns);
+  if (parts.length === 0) fail("NamespaceNotFound", `Collection [${ns}] not found.`);
+  const storage = operand.get("storageStats");
+  const given = isDoc(storage) ? storage.get("scale") : undefined;
+  const scale = isNumeric(given) ? Math.floor(toNumber(given)) : 1;
+  if (!(scale >= 1)) fail("BadValue", "The scale of storageStats must be at least 1");
+  return parts.map(({ shard, info, stats }) =>
+    doc({
+      ns,
+      shard: table || router.actsAsMongos(operation) ? shard.name : undefined,
+      host: hostOf(router, operation, shard),
+      localTime: new DateTime(router.clock.now()),
+      storageStats: storage === undefined ? undefined : describeStorage(stats, info.options, scale),
+      count: operand.has("count") ? integer(stats.count) : undefined,
+    }),
+  );
+}
+
+async function dataDistribution(router: Router, operation: Operation, ns: string): Promise<Doc[]> {
+  requireAdmin("$shardedDataDistribution", ns);
+  return scatter(router.config.tables(), async (table) => {
+    const parts = await statsByShard(router, operation, table.ns);
+    return doc({ ns: table.ns, shards: parts.map(describeOwnership) });
+  });
+}
+
+/** As in MongoDB, the sizes come from the counts and the average document. */
+function describeOwnership({ shard, stats: { count, dataBytes, orphanCount } }: ShardStats): Doc {
+  const average = count > 0 ? Math.floor(dataBytes / count) : 0;
+  return doc({
+    shardName: shard.name,
+    numOrphanedDocs: integer(orphanCount),
+    numOwnedDocuments: integer(count - orphanCount),
+    ownedSizeBytes: integer((count - orphanCount) * average),
+    orphanedSizeBytes: integer(orphanCount * average),
+  });
+}
+
+export async function currentOperations(router: Router, asker: Operation, ns: string, options: Doc): Promise<Doc[]> {
+  requireAdmin("$currentOp", ns);
+  const { member } = asker.client;
+  const running = [...new Set([...router.operations.all(), asker])].filter(
+    ({ client, shards }) =>
+      !member || client.member?.shard === member.shard || shards.some(({ name }) => name === member.shard),
+  );
+  const described = running.map((operation) => describeOperation(router, operation));
+  return isTruthy(options.get("idleCursors"))
+    ? [...described, ...(await idleCursors(router, asker, options))]
+    : described;
+}
+
+const OPERATION_KINDS = new Map([
+  ["find", "query"],
+  ["insert", "insert"],
+  ["update", "update"],
+  ["delete", "remove"],
+  ["getMore", "getmore"],
+]);
+/** Fields that may be huge, or hold a secret. */
+const HIDDEN_FIELDS = new Set(["documents", "updates", "deletes", "ops", "pwd", "payload", "speculativeAuthenticate"]);
+
+function describeOperation(router: Router, operation: Operation): Doc {
+  const { id, client, command, db, startedMs, sessionId } = operation;
+  const name = firstName(command) ?? "";
+  const subject = command.get(name === "getMore" ? "collection" : name);
+  const runningMs = Math.max(Math.round(router.clock.now() - startedMs), 0);
+  const application = client.metadata?.get("application");
+  return doc({
+    type: "op",
+    host: router.topology.addresses?.router,
+    desc: client.connectionId > 0 ? `conn${client.connectionId}` : name,
+    connectionId: client.connectionId || undefined,
+    client: client.address,
+    appName: isDoc(application) ? application.get("name") : undefined,
+    clientMetadata: client.metadata,
+    active: true,
+    currentOpTime: new Date(router.clock.now()).toISOString(),
+    opid: id,
+    lsid: sessionId && { id: sessionId },
+    secs_running: BigInt(Math.floor(runningMs / 1000)),
+    microsecs_running: BigInt(runningMs * 1000),
+    op: OPERATION_KINDS.get(name) ?? "command",
+    ns:
+      typeof subject !== "string"
+        ? `${db}.$cmd`
+        : db === "admin" && subject.includes(".")
+          ? subject
+          : `${db}.${subject}`,
+    command: new Map([...command].filter(([field]) => !HIDDEN_FIELDS.has(field))),
+  });
+}
+
+/** Through mongos these are the shards' cursors, unless `localOps` asks for its own. */
+async function idleCursors(router: Router, asker: Operation, options: Doc): Promise<Doc[]> {
+  if (!router.actsAsMongos(asker) || isTruthy(options.get("localOps"))) {
+    const own = router.cursors
+      .all()
+      .filter(({ reader, operation }) => !reader && operation.client.member?.shard === asker.client.member?.shard);
+    return own.map(({ id, ns, operation, lastUsedMs, noTimeout }) => {
+      const dates = { createdDate: new DateTime(operation.startedMs), lastAccessDate: new DateTime(lastUsedMs) };
+      const cursor = { cursorId: id, ...dates, noCursorTimeout: noTimeout, originatingCommand: operation.command };
+      return doc({ type: "idleCursor", ns, lsid: operation.sessionId && { id: operation.sessionId }, cursor });
+    });
+  }
+  const lists = await scatter(router.topology.shards, async (shard) =>
+    (await shard.listCursors()).map(({ cursorId, ns }) =>
+      doc({
+        shard: shard.name,
+        type: "idleCursor",
+        host: hostOf(router, asker, shard),
+        ns,
+        cursor: { cursorId: BigInt(cursorId) },
+      }),
+    ),
+  );
+  return lists.flat();
+}
