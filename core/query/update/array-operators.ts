@@ -53,9 +53,11 @@ function parsePush(operand: Value, _path: string, { collator }: QueryContext): M
       position === undefined ? before.concat(values) : before.slice(0, position).concat(values, before.slice(position));
     if (comparison) after.sort(comparison);
     if (slice !== undefined) after = slice < 0 ? after.slice(slice) : after.slice(0, slice);
-    return current && values.length === 0 && !comparison && after.length === before.length ? UNCHANGED : after;
+    // A sort counts as a change even when it moves nothing.
+    const wasSorted = comparison !== undefined && before.length > 0;
+    return current && values.length === 0 && !wasSorted && after.length === before.length ? UNCHANGED : after;
   };
-  return modifier(apply, { onlyAppends: clauses.size === 1 });
+  return modifier(apply, { logsAppendsFrom: comparison || position !== undefined ? undefined : 1 });
 }
 
 function integerClause(clauses: Doc, name: string): number | undefined {
@@ -134,7 +136,7 @@ function parseAddToSet(operand: Value, _path: string, { collator }: QueryContext
   const values = valuesToAdd(operand);
   const find = finderOf(values, collator);
   const distinct = [...values.keys()].filter((position) => find(values[position]) === position);
-  return modifier((current, site) => {
+  const apply: Modifier["apply"] = (current, site) => {
     if (current !== undefined && !Array.isArray(current)) {
       fail(
         "BadValue",
@@ -146,7 +148,8 @@ function parseAddToSet(operand: Value, _path: string, { collator }: QueryContext
     const added = distinct.filter((position) => !present.has(position)).map((position) => values[position]);
     if (!current) return added;
     return added.length === 0 ? UNCHANGED : current.concat(added);
-  });
+  };
+  return modifier(apply, { logsAppendsFrom: 0 });
 }
 
 function parsePop(operand: Value, path: string): Modifier {

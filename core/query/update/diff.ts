@@ -7,7 +7,7 @@ import { identical } from "./identical.ts";
 import { indexOfPart } from "./modifier.ts";
 
 /** Which changed fields are described from within: it gives such a field's own guide, and nothing for the rest. */
-export type DiffGuide = (name: string, before: Doc | Value[]) => DiffGuide | undefined;
+export type DiffGuide = (name: string, before: Doc | Value[], after: Value) => DiffGuide | undefined;
 
 type PathPart = string | number;
 
@@ -37,7 +37,7 @@ export function diffDocuments(before: Doc, after: Doc, guide?: DiffGuide): Doc |
 /** Undefined when the value is better written whole. */
 function diffWithin(name: string, before: Value | undefined, after: Value, guide?: DiffGuide): Doc | undefined {
   if (!(isDoc(before) && isDoc(after)) && !(Array.isArray(before) && Array.isArray(after))) return undefined;
-  const inner = guide?.(name, before);
+  const inner = guide?.(name, before, after);
   if (guide && !inner) return undefined;
   const diff = isDoc(before) ? diffDocuments(before, after as Doc, inner) : diffArrays(before, after as Value[], inner);
   return diff && (guide || sizeOf(diff) < sizeOf(after)) ? diff : undefined;
@@ -50,7 +50,9 @@ function sizeOf(value: Value): number {
 function diffArrays(before: Value[], after: Value[], guide: DiffGuide | undefined): Doc {
   const diff = doc({ a: true, l: after.length < before.length ? after.length : undefined });
   for (const [index, value] of after.entries()) {
-    if (identical(before[index], value)) continue;
+    // Writing past the end pads an array with nulls, so those go without saying.
+    const isPadding = guide && value === null && index >= before.length && index < after.length - 1;
+    if (isPadding || identical(before[index], value)) continue;
     const inner = diffWithin(String(index), before[index], value, guide);
     diff.set(`${inner ? "s" : "u"}${index}`, inner ?? value);
   }

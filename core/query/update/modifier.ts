@@ -27,8 +27,8 @@ export interface Modifier {
   readonly kind: "modifier";
   /** It creates nothing, yet a path that runs into a scalar is an error. */
   readonly needsViablePath?: boolean;
-  /** It only appends to an array, so the oplog need not repeat the older elements. */
-  readonly onlyAppends?: boolean;
+  /** When it appends to an array at least this long, the oplog names only the new elements. */
+  readonly logsAppendsFrom?: number;
   apply(current: Value | undefined, site: Site): Outcome;
 }
 

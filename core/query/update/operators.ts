@@ -42,8 +42,8 @@ export function parseOperators(spec: Doc, arrayFilters: ArrayFilters, context: Q
     for (const [path, operand] of operandsOf(operator, operands)) {
       const parts = parseUpdatePath(path);
       if (path.includes("$")) checkDynamicParts(parts, path, arrayFilters);
-      if (operator === "$rename") add(parseDestination(path, operand), moveFrom(parts));
       add(parts, parse(operand, path, context));
+      if (operator === "$rename") add(parseDestination(path, operand), moveFrom(parts));
     }
   }
   if (arrayFilters.size > 0) checkFiltersUsed(arrayFilters, new Set(written.flat()), spec);

@@ -8,13 +8,13 @@ import type { Filter } from "../filter/filter.ts";
 import { compileDocumentStages } from "../pipeline/pipeline.ts";
 import { Application } from "./application.ts";
 import { type ArrayFilters, parseArrayFilters } from "./array-filters.ts";
-import { type DiffGuide, diffDocuments } from "./diff.ts";
+import { diffDocuments } from "./diff.ts";
+import { guideOf } from "./diff-guide.ts";
 import { checkUpsertCondition, seedDocument, seedId } from "./equality.ts";
 import { identical } from "./identical.ts";
 import type { UpdateTime } from "./modifier.ts";
 import { type ParsedOperators, parseOperators } from "./operators.ts";
 import { checkId, checkName, WriteBudget, withIdFirst } from "./storage.ts";
-import { type Branch, isDynamicPart } from "./tree.ts";
 
 export type { UpdateTime };
 
@@ -27,7 +27,7 @@ export interface Update {
   apply(document: Doc, filter: Filter, now: UpdateTime): Doc;
   /** The document to insert when the filter matched none. */
   upsert(filter: Filter, now: UpdateTime): Doc;
-  /** The oplog's diff for a result of `apply`. That of operators names the paths that they wrote. */
+  /** The oplog's diff for a result of `apply`: undefined if the bytes are the same. Operators name what they wrote. */
   diff(before: Doc, after: Doc): Doc | undefined;
 }
 
@@ -52,7 +52,7 @@ function operatorUpdate(operators: ParsedOperators): Update {
       checkUpsertCondition(condition);
       return readyToInsert(new Application(operators, seedDocument(condition), undefined, now).result());
     },
-    diff: (before, after) => diffDocuments(before, after, guideOf([operators.root])),
+    diff: (before, after) => diffDocuments(before, after, guideOf(operators.root)),
   };
 }
 
@@ -109,8 +109,9 @@ function replace(original: Doc, replacement: Doc): Doc {
       `After applying the update, the (immutable) field '_id' was found to have been altered to _id: ${formatValue(id)}`,
     );
   }
-  const result = firstName(replacement) === "_id" ? replacement : withIdFirst(replacement, id);
-  return identical(original, result) ? original : result;
+  // MongoDB compares before it restores `_id`, so a replacement without one counts as a change, unless it is empty.
+  if (identical(original, replacement) || (replacement.size === 0 && original.size === 1)) return original;
+  return firstName(replacement) === "_id" ? replacement : withIdFirst(replacement, id);
 }
 
 function replaceSeed(seed: Doc, replacement: Doc): Doc {
@@ -128,17 +129,4 @@ function readyToInsert(document: Doc): Doc {
   if (id === undefined) return withIdFirst(document, new ObjectId());
   checkId(id);
   return firstName(document) === "_id" ? document : withIdFirst(document, id);
-}
-
-/** A diff enters a field where the update's paths do, and an array that was only appended to. */
-function guideOf(branches: readonly Branch[]): DiffGuide {
-  return (name, before) => {
-    const nodes = branches.flatMap(({ children }) =>
-      [...children].filter(([part]) => part === name || isDynamicPart(part)).map(([, node]) => node),
-    );
-    const inner = nodes.filter((node) => node.kind !== "modifier");
-    const wasAppendedTo =
-      Array.isArray(before) && before.length > 0 && nodes.some((node) => node.kind === "modifier" && node.onlyAppends);
-    return inner.length > 0 || wasAppendedTo ? guideOf(inner) : undefined;
-  };
 }
