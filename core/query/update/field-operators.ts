@@ -100,7 +100,8 @@ function parseBit(operand: Value): Modifier {
   if (!isDoc(operand)) {
     fail(
       "BadValue",
-      `The $bit modifier is not compatible with a ${typeName(operand)}. You must pass in an embedded document: ${format}`,
+      `The $bit modifier is not compatible with a ${typeName(operand)}. ` +
+        `You must pass in an embedded document: ${format}`,
     );
   }
   if (operand.size === 0) fail("BadValue", `You must pass in at least one bitwise operation. The format is: ${format}`);

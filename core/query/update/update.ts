@@ -106,7 +106,8 @@ function replace(original: Doc, replacement: Doc): Doc {
   if (oldId !== undefined && !valuesEqual(id, oldId)) {
     fail(
       "ImmutableField",
-      `After applying the update, the (immutable) field '_id' was found to have been altered to _id: ${formatValue(id)}`,
+      "After applying the update, the (immutable) field '_id' was found to have been altered to " +
+        `_id: ${formatValue(id)}`,
     );
   }
   // MongoDB compares before it restores `_id`, so a replacement without one counts as a change, unless it is empty.
@@ -118,7 +119,8 @@ function replaceSeed(seed: Doc, replacement: Doc): Doc {
   if (Array.isArray(replacement.has("_id") ? replacement.get("_id") : seed.get("_id"))) {
     fail(
       "NotSingleValueField",
-      "After applying the update to the document, the (immutable) field '_id' was found to be an array or array descendant.",
+      "After applying the update to the document, the (immutable) field '_id' was found to be an array or " +
+        "array descendant.",
     );
   }
   return readyToInsert(replace(seed, replacement));
