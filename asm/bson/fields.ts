@@ -1,0 +1,146 @@
+// Finds all the top-level fields that a query or a set of indexes reads, in one walk over a document.
+//
+// Neighbouring documents nearly always have the same fields in the same order. So for each position the walk remembers
+// the element header that it last saw there, and one vector comparison replaces measuring and matching the name.
+import { equalBytes } from "../base/memory";
+import { List, lengthOf, Program, readTexts } from "../base/program";
+import {
+  ARRAY,
+  Field,
+  fieldOf,
+  fieldType,
+  fieldValue,
+  findField,
+  firstElement,
+  fixedSize,
+  MISSING,
+  OBJECT,
+  REGEX,
+  startsWithLength,
+  typeOf,
+  valueOf,
+  valueSize,
+} from "./walk";
+
+// What is remembered of a position:
+//
+//    0  v128  the type byte, the name and its NUL
+//   16  v128  a mask of those bytes
+//   32  u32   their length
+//   36  u32   the value's fixed size
+//   40  u32   all ones if the value starts with a length that adds to that
+//   44  u32   the address of the field's cell in `found`, or zero if no one reads it
+const POSITION_BYTES: usize = 48;
+const POSITIONS: usize = 48;
+/** A type byte that no element has, so that a position matches nothing. */
+const NO_TYPE: u8 = 0xfe;
+/** The type of what a path finds when it meets an array before its last part. */
+export const THROUGH_ARRAY: u32 = 0xfd;
+
+@unmanaged
+export class FieldFinder {
+  private names: List<usize>;
+  private found: usize;
+  private positions: usize;
+
+  static read(program: Program): FieldFinder {
+    const finder = changetype<FieldFinder>(program.allocate(offsetof<FieldFinder>()));
+    finder.names = readTexts(program);
+    if (finder.names.length == 0) return finder;
+    finder.found = program.allocate((finder.names.length as usize) * 8);
+    finder.positions = program.allocate(POSITIONS * POSITION_BYTES);
+    for (let i: usize = 0; i < POSITIONS; i++) forget(finder.positions + i * POSITION_BYTES);
+    return finder;
+  }
+
+  /** Where the field of that number is kept. */
+  cell(number: u32): usize {
+    return this.found + number * 8;
+  }
+
+  /** Points every Path of this finder at the document. */
+  locate(document: usize): void {
+    let wanted = this.names.length;
+    if (wanted == 0) return;
+    for (let i = 0; i < wanted; i++) store<Field>(this.cell(i), 0);
+    const lastPosition = this.positions + (POSITIONS - 1) * POSITION_BYTES;
+    let element = firstElement(document);
+    for (let position = this.positions; ; position = min(position + POSITION_BYTES, lastPosition)) {
+      if (v128.any_true(v128.and(v128.xor(v128.load(element), v128.load(position)), v128.load(position, 16)))) {
+        if (typeOf(element) == MISSING) return;
+        this.learn(position, element);
+      }
+      const value = element + load<u32>(position, 32);
+      const cell = load<usize>(position, 44);
+      if (cell != 0 && load<Field>(cell) == 0) {
+        store<Field>(cell, fieldOf(typeOf(element), value));
+        if (--wanted == 0) return;
+      }
+      element = value + load<u32>(position, 36) + (load<u32>(value) & load<u32>(position, 40));
+    }
+  }
+
+  private learn(position: usize, element: usize): void {
+    const type = typeOf(element);
+    const headerLength = valueOf(element) - element;
+    const lanes = i8x16(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+    v128.store(position, v128.load(element));
+    v128.store(position, i8x16.lt_u(lanes, i8x16.splat(min<usize>(headerLength, 16) as i8)), 16);
+    store<u32>(position, headerLength as u32, 32);
+    store<u32>(position, (type == REGEX ? valueSize(type, element + headerLength) : fixedSize(type)) as u32, 36);
+    store<i32>(position, startsWithLength(type) ? -1 : 0, 40);
+    store<usize>(position, this.cellNamed(element + 1, headerLength - 2), 44);
+    if (headerLength > 16 || type == REGEX) forget(position);
+  }
+
+  private cellNamed(name: usize, length: usize): usize {
+    for (let i = 0; i < this.names.length; i++) {
+      const wanted = this.names.at(i);
+      if (lengthOf(wanted) == length && equalBytes(wanted, name, length)) return this.cell(i);
+    }
+    return 0;
+  }
+}
+
+function forget(position: usize): void {
+  store<u8>(position, NO_TYPE);
+  store<u8>(position, 0xff, 16);
+}
+
+/** A dotted path: a field that a finder locates, and the names below it. */
+@unmanaged
+export class Path {
+  cell: usize;
+  below: List<usize>;
+  /** Whether a part could be an array index, which the engine leaves to the host. */
+  hasIndexPart: bool;
+
+  static read(program: Program, finder: FieldFinder): Path {
+    const path = changetype<Path>(program.allocate(offsetof<Path>()));
+    path.cell = finder.cell(program.integer());
+    path.below = readTexts(program);
+    path.hasIndexPart = program.flag();
+    return path;
+  }
+
+  @inline
+  top(): Field {
+    return load<Field>(this.cell);
+  }
+
+  /** The value at the path, by way of objects only. */
+  @inline
+  resolve(): Field {
+    return this.below.length == 0 ? this.top() : this.descend();
+  }
+
+  private descend(): Field {
+    let field = this.top();
+    for (let i = 0; i < this.below.length; i++) {
+      if (fieldType(field) != OBJECT) return fieldType(field) == ARRAY ? fieldOf(THROUGH_ARRAY, 0) : 0;
+      const name = this.below.at(i);
+      field = findField(fieldValue(field), name, lengthOf(name));
+    }
+    return field;
+  }
+}

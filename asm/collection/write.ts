@@ -1,0 +1,173 @@
+// Inserting, replacing and deleting documents with all their index entries. Each document is checked before anything
+// is changed for it, so a refusal leaves nothing to undo. Any keys that the host made follow the rest of the input.
+import { Bytes } from "../base/bytes";
+import { equalBytes, hashBytes } from "../base/memory";
+import { NumberSet } from "../base/number-set";
+import { spanStart } from "../base/span";
+import { documentSize } from "../bson/walk";
+import { input, output } from "../exchange";
+import { trimCache } from "../pages/cache";
+import { View } from "../pages/view";
+import { putAt, removeAt } from "../tree/change";
+import { RECORD_ID_BYTES, readRecordId, treeOf } from "../tree/tree";
+import { Entry, entryAt, Index } from "./entries";
+import { RECORD_KEY, readRecord, seekRecord, Table } from "./table";
+
+const NO_OBSTACLE = -1;
+const NEEDS_HOST_KEYS = -2;
+
+const added = new Bytes();
+const removed = new Bytes();
+let obstacle = NO_OBSTACLE;
+
+/** Why the last write stopped. A number from zero is a unique index, and the output is then the key that it has. */
+export function writeObstacle(): i32 {
+  return obstacle;
+}
+
+function begin(table: Table, ownLength: usize): void {
+  obstacle = NO_OBSTACLE;
+  table.hostKeys = ownLength < input.length ? input.start + ownLength : 0;
+}
+
+function list(table: Table, out: Bytes, document: usize, recordId: u64): bool {
+  if (table.listEntries(out, document, recordId)) return true;
+  obstacle = NEEDS_HOST_KEYS;
+  return false;
+}
+
+/** Whether a unique index has the entry's key for another record. */
+export function isTaken(view: View, entry: Entry): bool {
+  const index = entry.index;
+  if (!index.isUnique || !index.cursor.seek(view, index.treeId, entry.key, entry.keyLength)) return false;
+  if (readRecordId(spanStart(index.cursor.value())) == entry.recordId) return false;
+  obstacle = index.number;
+  output.assign(entry.key, entry.keyLength);
+  return true;
+}
+
+function isAnyTaken(view: View): bool {
+  for (let at = added.start; at < added.end; at = entryAt(at).end) {
+    if (isTaken(view, entryAt(at))) return true;
+  }
+  return false;
+}
+
+export function putIndexEntry(view: View, entry: Entry): void {
+  const cursor = entry.index.cursor;
+  const exists = cursor.seek(view, entry.index.treeId, entry.key, entry.keyLength);
+  putAt(cursor, exists, entry.key, entry.keyLength, entry.value, entry.valueLength);
+}
+
+function putEntries(view: View, start: usize, end: usize): void {
+  for (let at = start; at < end; at = entryAt(at).end) {
+    trimCache();
+    putIndexEntry(view, entryAt(at));
+  }
+}
+
+function removeEntries(view: View, start: usize, end: usize): void {
+  for (let at = start; at < end; at = entryAt(at).end) {
+    const entry = entryAt(at);
+    const cursor = entry.index.cursor;
+    trimCache();
+    if (cursor.seek(view, entry.index.treeId, entry.key, entry.keyLength)) removeAt(cursor, entry.key, entry.keyLength);
+  }
+}
+
+function putRecord(view: View, table: Table, recordId: u64, document: usize): void {
+  trimCache();
+  const exists = seekRecord(table.cursor, view, table.recordsId, recordId);
+  putAt(table.cursor, exists, RECORD_KEY, RECORD_ID_BYTES, document, documentSize(document));
+}
+
+/** The input is `length` bytes of documents. They get the next record ids. Answers with how many went in. */
+export function insertDocuments(view: View, table: Table, length: usize): i32 {
+  const end = input.start + length;
+  let count = 0;
+  begin(table, length);
+  for (let document = input.start; document < end; document += documentSize(document), count++) {
+    const recordId = treeOf(view, table.recordsId).lastRecordId + 1;
+    if (count % 4 == 0 && document + documentSize(document) < end) table.hashAhead(document, end);
+    if (!list(table, added, document, recordId) || isAnyTaken(view)) break;
+    putEntries(view, added.start, added.end);
+    putRecord(view, table, recordId, document);
+  }
+  table.forgetHashes();
+  return count;
+}
+
+/** Like `insertDocuments`, but changes nothing. Keys within the batch compare by hash, so it may answer too few. */
+export function countInsertable(view: View, table: Table, length: usize): i32 {
+  const end = input.start + length;
+  const seen = new NumberSet();
+  let count = 0;
+  begin(table, length);
+  for (let document = input.start; document < end; document += documentSize(document), count++) {
+    trimCache();
+    if (count % 4 == 0) table.hashAhead(document, end);
+    if (!list(table, added, document, 0) || isAnyTaken(view) || repeatsUniqueKey(seen)) break;
+  }
+  table.forgetHashes();
+  seen.free();
+  return count;
+}
+
+function repeatsUniqueKey(seen: NumberSet): bool {
+  for (let at = added.start; at < added.end; at = entryAt(at).end) {
+    const entry = entryAt(at);
+    const salt = (entry.index.number as u64) << 8;
+    if (entry.index.isUnique && !seen.add((hashBytes(entry.key, entry.keyLength) + salt) | 1)) return true;
+  }
+  return false;
+}
+
+/** The input is the new document. The host's keys are the old one's, then the new one's. */
+export function replaceDocument(view: View, table: Table, recordId: f64, reindexes: bool): bool {
+  begin(table, documentSize(input.start));
+  if (reindexes) {
+    const old = readRecord(table.cursor, view, table.recordsId, recordId as u64);
+    assert(old != 0, "no such record");
+    if (!list(table, removed, old, recordId as u64) || !list(table, added, input.start, recordId as u64)) return false;
+    if (isAnyTaken(view)) return false;
+    swapChangedEntries(view, table);
+  }
+  putRecord(view, table, recordId as u64, input.start);
+  return true;
+}
+
+function endOfEntriesIn(index: Index, start: usize, end: usize): usize {
+  let at = start;
+  while (at < end && entryAt(at).index == index) at = entryAt(at).end;
+  return at;
+}
+
+function swapChangedEntries(view: View, table: Table): void {
+  let before = removed.start;
+  let after = added.start;
+  for (let i = 0; i < table.indexes.length; i++) {
+    const beforeEnd = endOfEntriesIn(table.indexes.at(i), before, removed.end);
+    const afterEnd = endOfEntriesIn(table.indexes.at(i), after, added.end);
+    if (beforeEnd - before != afterEnd - after || !equalBytes(before, after, afterEnd - after)) {
+      removeEntries(view, before, beforeEnd);
+      putEntries(view, after, afterEnd);
+    }
+    before = beforeEnd;
+    after = afterEnd;
+  }
+}
+
+/** The input is `count` record ids as f64. Answers with how many were dealt with; one that is gone is passed over. */
+export function deleteRecords(view: View, table: Table, count: i32): i32 {
+  begin(table, (count as usize) * 8);
+  for (let i = 0; i < count; i++) {
+    const recordId = load<f64>(input.start + (i as usize) * 8) as u64;
+    trimCache();
+    const document = readRecord(table.cursor, view, table.recordsId, recordId);
+    if (document == 0) continue;
+    if (!list(table, removed, document, recordId)) return i;
+    removeAt(table.cursor, RECORD_KEY, RECORD_ID_BYTES);
+    removeEntries(view, removed.start, removed.end);
+  }
+  return count;
+}

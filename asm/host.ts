@@ -1,0 +1,6 @@
+// What the engine asks of its host. Each answers with whether it succeeded, and never throws.
+
+export declare function readPage(storeId: u32, pageNumber: u32, into: usize): bool;
+export declare function writePage(storeId: u32, pageNumber: u32, from: usize): bool;
+/** Says that a page that was read is not the one that was written. A trap follows. */
+export declare function reportDamage(storeId: u32, pageNumber: u32): void;

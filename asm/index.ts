@@ -1,0 +1,28 @@
+// Everything that the host may call. bindings/exports.ts has the same list in TypeScript.
+export { validateDocuments, validationOffset, validationProblem } from "./bson/validate";
+export { findByKey, findRecord, foundRecordId, readRecords } from "./collection/read";
+export { freeTable, newTable } from "./collection/table";
+export { countInsertable, deleteRecords, insertDocuments, replaceDocument, writeObstacle } from "./collection/write";
+export { outputLength, outputStart, reserveInput } from "./exchange";
+export { encodeKey, hashValue, placeDocuments } from "./kernel";
+export { cachedPages, setCachePages } from "./pages/cache";
+export { resultCount, resultIdsStart, resultKeysLength, resultKeysStart } from "./scan/results";
+export { drainScan, fillIndex, freeScan, newScan, runScan } from "./scan/scan";
+export {
+  beginCheckpoint,
+  checksumInput,
+  discardRecord,
+  filePages,
+  flushCheckpoint,
+  forkView,
+  freeStore,
+  freeView,
+  loadCheckpoint,
+  newStore,
+  replayInput,
+  sealRecord,
+  startLog,
+  stopWriting,
+} from "./store";
+export { dropTree } from "./tree/change";
+export { createTree, describeTree, getEntry, putEntry, readEntries, removeEntry } from "./trees";

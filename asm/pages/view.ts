@@ -1,0 +1,145 @@
+// A view is a set of trees on a store's pages: the main one, a read-only snapshot of it, or a branch, which is a
+// snapshot that takes writes of its own and is always thrown away.
+import { Bytes } from "../base/bytes";
+import { release } from "../base/memory";
+import { clearBit, setBit } from "./bitmap";
+import { changeLayout, dropFrame, isDirty, markDirty, takeFrame } from "./cache";
+import { numberOf, PAGE_BYTES, PageRef, refOf, setIdentity } from "./page";
+import { BRANCH_BIT, Pin, Store } from "./store";
+
+export enum ViewKind {
+  Main,
+  Snapshot,
+  Branch,
+  Checkpoint,
+}
+
+@unmanaged
+export class View {
+  /** The trees' descriptions, by tree id. */
+  trees: Bytes = new Bytes();
+  /** The changes since the last journal record, if they are being kept. */
+  log: Bytes | null = null;
+  pin: Pin | null = null;
+  /** The numbers of the pages that a branch has taken. */
+  private branchPages: Bytes = new Bytes();
+
+  constructor(
+    public store: Store,
+    public kind: ViewKind,
+  ) {}
+
+  /** The birth of the pages that this view makes. */
+  private get birth(): u32 {
+    const pin = this.pin;
+    return pin ? BRANCH_BIT | pin.epoch : this.store.epoch;
+  }
+
+  @inline
+  private owns(number: u32): bool {
+    const birth = this.store.birthOf(number);
+    if (this.pin) return birth == this.birth;
+    const newest = this.store.newestPin;
+    return newest ? birth > newest.epoch : true;
+  }
+
+  /** Whether the page may be changed with no change to the reference to it. */
+  @inline
+  isWritable(page: usize): bool {
+    return isDirty(page) && this.owns(numberOf(refOf(page)));
+  }
+
+  newPage(): usize {
+    const number = this.takeNumber();
+    return this.identify(takeFrame(this.store, number), number);
+  }
+
+  /** A page with the same content that may be changed. The reference to it must then be updated. */
+  makeWritable(page: usize): usize {
+    const store = this.store;
+    const ref = refOf(page);
+    if (this.owns(numberOf(ref))) return this.identify(page, numberOf(ref));
+    const number = this.takeNumber();
+    let copy = page;
+    if (isDirty(page) || store.readers > 0) {
+      copy = takeFrame(store, number);
+      memory.copy(copy, page, PAGE_BYTES);
+    } else {
+      // Only a checkpoint needs the original, and has it in the file.
+      store.setCached(numberOf(ref), 0);
+      store.setCached(number, page);
+    }
+    this.retire(ref);
+    changeLayout();
+    return this.identify(copy, number);
+  }
+
+  /** Says that this view no longer reaches the page. */
+  retire(ref: PageRef): void {
+    const number = numberOf(ref);
+    const newest = this.store.newestPin;
+    if (!this.pin) clearBit(this.store.live, number);
+    if (this.owns(number)) freePage(this.store, number);
+    else if (newest && !this.pin) newest.retired.push<u32>(number);
+  }
+
+  fork(kind: ViewKind): View {
+    assert(this.kind == ViewKind.Main, "only the main view forks");
+    const view = new View(this.store, kind);
+    view.trees.assign(this.trees.start, this.trees.length);
+    view.pin = this.store.pin();
+    if (kind != ViewKind.Checkpoint) this.store.readers++;
+    return view;
+  }
+
+  free(): void {
+    const store = this.store;
+    for (let at = this.branchPages.start; at < this.branchPages.end; at += 4) {
+      // A page that the branch has freed already may be another's by now.
+      if (this.owns(load<u32>(at))) freePage(store, load<u32>(at));
+    }
+    const pin = this.pin;
+    if (pin) unpin(store, pin);
+    if (pin && this.kind != ViewKind.Checkpoint) store.readers--;
+    const log = this.log;
+    if (log) log.free();
+    this.branchPages.free();
+    this.trees.free();
+    release(this);
+    changeLayout();
+  }
+
+  private takeNumber(): u32 {
+    assert(this.kind == ViewKind.Main || this.kind == ViewKind.Branch, "a snapshot is read-only");
+    const number = this.store.takeNumber(this.birth);
+    if (this.pin) this.branchPages.push<u32>(number);
+    else setBit(this.store.live, number);
+    return number;
+  }
+
+  private identify(page: usize, number: u32): usize {
+    setIdentity(page, number, ++this.store.stamp);
+    markDirty(page);
+    return page;
+  }
+}
+
+function freePage(store: Store, number: u32): void {
+  dropFrame(store, number);
+  store.returnNumber(number);
+}
+
+function unpin(store: Store, pin: Pin): void {
+  const older = pin.older;
+  const newer = pin.newer;
+  if (older) older.newer = newer;
+  if (newer) newer.older = older;
+  else store.newestPin = older;
+  for (let at = pin.retired.start; at < pin.retired.end; at += 4) {
+    const number = load<u32>(at);
+    if (older && store.birthOf(number) <= older.epoch) older.retired.push<u32>(number);
+    else freePage(store, number);
+  }
+  pin.retired.free();
+  release(pin);
+}

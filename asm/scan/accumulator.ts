@@ -1,0 +1,109 @@
+// The accumulators that a group can run in the engine, on the values for which its answer is certainly MongoDB's.
+import { Bytes } from "../base/bytes";
+import { Program } from "../base/program";
+import { FieldFinder, Path, THROUGH_ARRAY } from "../bson/fields";
+import { DATE, DECIMAL, DOUBLE, Field, fieldType, fieldValue, INT32, INT64, MISSING, NULL } from "../bson/walk";
+import { beginItem } from "../bson/write";
+
+enum Operator {
+  Count,
+  Sum,
+  Min,
+  Max,
+}
+
+/** No sum of smaller doubles overflows. */
+const LARGEST_ADDEND: f64 = 1e290;
+const LARGEST_EXACT: f64 = 9007199254740991.0;
+
+@unmanaged
+export class State {
+  /** A sum, as two doubles that do not overlap. A minimum or maximum is in `high`. */
+  high: f64;
+  low: f64;
+  count: f64;
+  /** The widest type that was added, or the type of the value that is kept. Zero before the first. */
+  type: u32;
+  padding: u32;
+
+  @inline
+  add(addend: f64): void {
+    const sum = this.high + addend;
+    const taken = sum - this.high;
+    this.low += this.high - (sum - taken) + (addend - taken);
+    this.high = sum;
+  }
+}
+
+function numberOf(type: u32, value: usize): f64 {
+  if (type == INT32) return load<i32>(value) as f64;
+  return type == DOUBLE ? load<f64>(value) : (load<i64>(value) as f64);
+}
+
+@unmanaged
+export class Accumulator {
+  private operator: Operator;
+  private path: Path;
+  private operand: Field;
+
+  static read(program: Program, finder: FieldFinder): Accumulator {
+    const accumulator = changetype<Accumulator>(program.allocate(offsetof<Accumulator>()));
+    accumulator.operator = program.integer() as Operator;
+    if (accumulator.operator != Operator.Count) accumulator.path = Path.read(program, finder);
+    return accumulator;
+  }
+
+  /** Takes its operand from the located document. False if only the host can deal with it. */
+  @inline
+  prepare(): bool {
+    if (this.operator == Operator.Count) return true;
+    this.operand = this.path.resolve();
+    const type = fieldType(this.operand);
+    if (type == INT32 || type == MISSING || type == NULL) return true;
+    if (type == DOUBLE) return abs(load<f64>(fieldValue(this.operand))) < LARGEST_ADDEND;
+    if (type == INT64 || type == DATE) return abs(numberOf(type, fieldValue(this.operand))) <= LARGEST_EXACT;
+    return this.operator == Operator.Sum && type != DECIMAL && type != THROUGH_ARRAY;
+  }
+
+  @inline
+  apply(state: State): void {
+    const type = fieldType(this.operand);
+    const isNumber = type == INT32 || type == DOUBLE || type == INT64;
+    if (this.operator == Operator.Count) state.count += 1;
+    else if (this.operator != Operator.Sum) {
+      if (isNumber || type == DATE) this.keepExtreme(state, type);
+    } else if (isNumber) {
+      state.add(numberOf(type, fieldValue(this.operand)));
+      state.count += 1;
+      if (state.type != DOUBLE && (type != INT32 || state.type == 0)) state.type = type;
+    }
+  }
+
+  /** A sum is put out as its type, its two doubles and its count. The others are one value. */
+  appendState(out: Bytes, state: State): void {
+    if (this.operator == Operator.Count) appendNumber(out, DOUBLE, state.count);
+    else if (this.operator != Operator.Sum) appendNumber(out, state.type == 0 ? NULL : state.type, state.high);
+    else {
+      appendNumber(out, INT32, state.type == 0 ? INT32 : state.type);
+      appendNumber(out, DOUBLE, state.high);
+      appendNumber(out, DOUBLE, state.low);
+      appendNumber(out, DOUBLE, state.count);
+    }
+  }
+
+  private keepExtreme(state: State, type: u32): void {
+    const number = numberOf(type, fieldValue(this.operand));
+    // Every date is above every number.
+    const excess = (type == DATE) == (state.type == DATE) ? number - state.high : type == DATE ? 1 : -1;
+    if (state.type != 0 && (this.operator == Operator.Max ? excess <= 0 : excess >= 0)) return;
+    state.type = type;
+    state.high = number;
+  }
+}
+
+function appendNumber(out: Bytes, type: u32, number: f64): void {
+  beginItem(out, type);
+  if (type == INT32) out.push<i32>(number as i32);
+  else if (type == DOUBLE) out.push<f64>(number);
+  else if (type != NULL) out.push<i64>(number as i64);
+}

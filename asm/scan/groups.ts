@@ -1,0 +1,184 @@
+// A partial `$group` on plain fields, after an optional `$unwind` of a top-level one. The host merges what it puts out.
+import { Bytes } from "../base/bytes";
+import { equalBytes, hashBytes, release } from "../base/memory";
+import { List, Program } from "../base/program";
+import { FieldFinder, Path, THROUGH_ARRAY } from "../bson/fields";
+import {
+  ARRAY,
+  elementField,
+  Field,
+  fieldType,
+  fieldValue,
+  firstElement,
+  MISSING,
+  NULL,
+  nextElement,
+  typeOf,
+  UNDEFINED,
+  valueSize,
+} from "../bson/walk";
+import { beginDocument, beginItem, endDocument } from "../bson/write";
+import { appendKey } from "../keys/key";
+import { Accumulator, State } from "./accumulator";
+
+const FULL_BYTES: usize = 4 << 20;
+const FIRST_SLOTS: usize = 1024;
+const key = new Bytes();
+
+/** Its accumulators' states follow, then its key, then the values of its key fields as they were first seen. */
+@unmanaged
+class Group {
+  hash: u32;
+  keyLength: usize;
+  valuesLength: usize;
+  size: usize;
+}
+
+@unmanaged
+export class Groups {
+  private unwound: Path | null = null;
+  private keyPaths: List<Path> = changetype<List<Path>>(0);
+  private accumulators: List<Accumulator> = changetype<List<Accumulator>>(0);
+  /** Where a group's key starts. */
+  private keyOffset: usize = 0;
+  private groups: Bytes = new Bytes();
+  private count: usize = 0;
+  /** By hash: one more than a group's offset, or zero. */
+  private slots: Bytes = new Bytes();
+
+  static read(program: Program, finder: FieldFinder): Groups {
+    const groups = new Groups();
+    if (program.flag()) groups.unwound = Path.read(program, finder);
+    groups.keyPaths = List.of<Path>(program, program.integer());
+    for (let i = 0; i < groups.keyPaths.length; i++) groups.keyPaths.set(i, Path.read(program, finder));
+    const accumulators = List.of<Accumulator>(program, program.integer());
+    for (let i = 0; i < accumulators.length; i++) accumulators.set(i, Accumulator.read(program, finder));
+    groups.accumulators = accumulators;
+    groups.keyOffset = offsetof<Group>() + (accumulators.length as usize) * offsetof<State>();
+    groups.slots.padTo(FIRST_SLOTS * 4);
+    return groups;
+  }
+
+  get isFull(): bool {
+    return this.groups.length >= FULL_BYTES;
+  }
+
+  /** Counts the located document in. False, with nothing counted, if only the host can. */
+  @inline
+  add(): bool {
+    const unwound = this.unwound;
+    return unwound ? this.addUnwound(unwound) : this.addOne(true);
+  }
+
+  /** Puts out an array for each group, of its key values and then its states, and starts afresh. */
+  drain(out: Bytes): void {
+    for (let at = this.groups.start; at < this.groups.end; at += changetype<Group>(at).size) {
+      const group = changetype<Group>(at);
+      const offset = beginDocument(out);
+      out.append(at + this.keyOffset + group.keyLength, group.valuesLength);
+      for (let i = 0; i < this.accumulators.length; i++) this.accumulators.at(i).appendState(out, stateOf(group, i));
+      endDocument(out, offset);
+    }
+    this.groups.length = 0;
+    this.count = 0;
+    memory.fill(this.slots.start, 0, this.slots.length);
+  }
+
+  free(): void {
+    this.groups.free();
+    this.slots.free();
+    release(this);
+  }
+
+  private addUnwound(path: Path): bool {
+    const field = path.top();
+    const type = fieldType(field);
+    if (type != ARRAY) return type == MISSING || type == NULL || type == UNDEFINED || this.addOne(true);
+    return this.addElements(path, fieldValue(field), false) && this.addElements(path, fieldValue(field), true);
+  }
+
+  private addElements(path: Path, array: usize, counts: bool): bool {
+    for (let element = firstElement(array); typeOf(element) != MISSING; element = nextElement(element)) {
+      store<Field>(path.cell, elementField(element));
+      if (!this.addOne(counts)) return false;
+    }
+    return true;
+  }
+
+  /** Without `counts`, it only finds out whether it could. */
+  private addOne(counts: bool): bool {
+    const accumulators = this.accumulators;
+    key.length = 0;
+    for (let i = 0; i < this.keyPaths.length; i++) {
+      const field = this.keyPaths.at(i).resolve();
+      const type = fieldType(field);
+      if (type == THROUGH_ARRAY || type == UNDEFINED) return false;
+      if (type == MISSING) key.push<u8>(0);
+      else if (counts) appendKey(key, type, fieldValue(field));
+    }
+    for (let i = 0; i < accumulators.length; i++) {
+      if (!accumulators.at(i).prepare()) return false;
+    }
+    if (!counts) return true;
+    const group = this.groupOfKey();
+    for (let i = 0; i < accumulators.length; i++) accumulators.at(i).apply(stateOf(group, i));
+    return true;
+  }
+
+  @inline
+  private groupOfKey(): Group {
+    const hash = hashBytes(key.start, key.length) as u32;
+    const mask = this.slots.length - 4;
+    let slot = ((hash as usize) * 4) & mask;
+    for (; load<usize>(this.slots.start + slot) != 0; slot = (slot + 4) & mask) {
+      const at = this.groups.start + load<usize>(this.slots.start + slot) - 1;
+      const group = changetype<Group>(at);
+      const isLike = group.hash == hash && group.keyLength == key.length;
+      if (isLike && equalBytes(at + this.keyOffset, key.start, key.length)) return group;
+    }
+    return this.newGroup(hash);
+  }
+
+  /** A missing key field is kept as `undefined`. */
+  private newGroup(hash: u32): Group {
+    const groups = this.groups;
+    const offset = groups.length;
+    groups.padTo(offset + this.keyOffset);
+    groups.append(key.start, key.length);
+    const valuesOffset = groups.length;
+    for (let i = 0; i < this.keyPaths.length; i++) {
+      const field = this.keyPaths.at(i).resolve();
+      beginItem(groups, field == 0 ? UNDEFINED : fieldType(field));
+      groups.append(fieldValue(field), valueSize(fieldType(field), fieldValue(field)));
+    }
+    const valuesLength = groups.length - valuesOffset;
+    groups.padTo((groups.length + 7) & ~7);
+    const group = changetype<Group>(groups.start + offset);
+    group.hash = hash;
+    group.keyLength = key.length;
+    group.valuesLength = valuesLength;
+    group.size = groups.length - offset;
+    if (++this.count * 16 > this.slots.length) this.doubleSlots();
+    else this.place(offset);
+    return group;
+  }
+
+  private place(offset: usize): void {
+    const mask = this.slots.length - 4;
+    let slot = ((changetype<Group>(this.groups.start + offset).hash as usize) * 4) & mask;
+    while (load<usize>(this.slots.start + slot) != 0) slot = (slot + 4) & mask;
+    store<usize>(this.slots.start + slot, offset + 1);
+  }
+
+  private doubleSlots(): void {
+    const length = this.slots.length * 2;
+    this.slots.length = 0;
+    this.slots.padTo(length);
+    for (let at: usize = 0; at < this.groups.length; at += changetype<Group>(this.groups.start + at).size)
+      this.place(at);
+  }
+}
+
+function stateOf(group: Group, index: i32): State {
+  return changetype<State>(changetype<usize>(group) + offsetof<Group>() + (index as usize) * offsetof<State>());
+}

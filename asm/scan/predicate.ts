@@ -1,0 +1,213 @@
+// A filter that runs on BSON bytes. Where it cannot be sure of MongoDB's answer it says MAYBE, and the host's matcher
+// decides. bindings/programs.ts describes each kind of test.
+import { Bytes } from "../base/bytes";
+import { equalBytes } from "../base/memory";
+import { List, lengthOf, Program, readTexts } from "../base/program";
+import { FieldFinder, Path } from "../bson/fields";
+import {
+  ARRAY,
+  DOUBLE,
+  elementField,
+  Field,
+  fieldType,
+  fieldValue,
+  findField,
+  firstElement,
+  INT32,
+  MIN_KEY,
+  MISSING,
+  nextElement,
+  OBJECT,
+  STRING,
+  SYMBOL,
+  typeOf,
+} from "../bson/walk";
+import { appendKey, rankOf } from "../keys/key";
+import { isInRanges } from "../keys/pattern";
+
+// In this order, "and" is the minimum, "or" the maximum, and "not" a reflection.
+export const NO = 0;
+export const MAYBE = 1;
+export const YES = 2;
+
+enum Kind {
+  Unknown,
+  And,
+  Or,
+  Not,
+  Exists,
+  Size,
+  AnyObject,
+  AnyValue,
+  // These look at an array's elements too.
+  Ranges,
+  Types,
+  Contains,
+}
+
+const key = new Bytes();
+
+/** The bit for a type in a mask of them. MinKey and MaxKey take the top two. */
+function typeBit(type: u32): u32 {
+  return 1 << (type == MIN_KEY ? 31 : min(type, 30));
+}
+
+@unmanaged
+export class Test {
+  private kind: Kind;
+  private children: List<Test>;
+  private path: Path;
+  /** A size, a mask of types, or a mask of the ranks that the ranges touch. */
+  private number: u32;
+  private doubtfulTypes: u32;
+  private matchesMissing: bool;
+  private bounds: List<usize>;
+  // Short cuts past the ranges: a closed interval for numbers, and the one string that matches.
+  private hasInterval: bool;
+  private low: f64;
+  private high: f64;
+  private text: usize;
+
+  static read(program: Program, finder: FieldFinder): Test {
+    const test = changetype<Test>(program.allocate(offsetof<Test>()));
+    const kind = program.integer() as Kind;
+    test.kind = kind;
+    if (kind >= Kind.Exists) {
+      test.path = Path.read(program, finder);
+      test.number = program.integer();
+      test.doubtfulTypes = program.integer();
+      if (program.flag()) test.text = program.text();
+    }
+    if (kind == Kind.Ranges) {
+      test.matchesMissing = program.flag();
+      test.bounds = readTexts(program);
+      test.hasInterval = program.flag();
+      test.low = program.float();
+      test.high = program.float();
+    }
+    test.children = List.of<Test>(program, program.integer());
+    for (let i = 0; i < test.children.length; i++) test.children.set(i, Test.read(program, finder));
+    return test;
+  }
+
+  /** Tests the located document or, if `element` is not zero, that element of an array. */
+  evaluate(element: Field): i32 {
+    const kind = this.kind;
+    if (kind >= Kind.Exists) {
+      if (element == 0) return this.testBelow(this.path.top(), 0);
+      return this.path.below.length == 0 ? this.testValue(element) : this.testBelow(element, 0);
+    }
+    if (kind == Kind.Unknown) return MAYBE;
+    if (kind == Kind.Not) return YES - this.children.at(0).evaluate(element);
+    const decisive = kind == Kind.And ? NO : YES;
+    let verdict = YES - decisive;
+    for (let i = 0; i < this.children.length; i++) {
+      const own = this.children.at(i).evaluate(element);
+      if (own == decisive) return own;
+      if (own == MAYBE) verdict = MAYBE;
+    }
+    return verdict;
+  }
+
+  /** Follows the rest of the path from a value that is `from` parts down it. */
+  @inline
+  private testBelow(field: Field, from: i32): i32 {
+    const isEnd = from == this.path.below.length && fieldType(field) != ARRAY;
+    return isEnd ? this.testValue(field) : this.follow(field, from);
+  }
+
+  private follow(start: Field, from: i32): i32 {
+    const below = this.path.below;
+    let field = start;
+    for (let depth = from; depth < below.length; depth++) {
+      if (fieldType(field) == ARRAY) return this.followEach(fieldValue(field), depth);
+      const name = below.at(depth);
+      field = fieldType(field) == OBJECT ? findField(fieldValue(field), name, lengthOf(name)) : 0;
+    }
+    let verdict = this.testValue(field);
+    if (fieldType(field) != ARRAY || this.kind < Kind.Ranges) return verdict;
+    for (let at = firstElement(fieldValue(field)); verdict != YES && typeOf(at) != MISSING; at = nextElement(at)) {
+      verdict = max(verdict, this.testValue(elementField(at)));
+    }
+    return verdict;
+  }
+
+  private followEach(array: usize, depth: i32): i32 {
+    if (this.path.hasIndexPart || this.matchesMissing) return MAYBE;
+    let verdict = NO;
+    for (let at = firstElement(array); verdict != YES && typeOf(at) != MISSING; at = nextElement(at)) {
+      if (typeOf(at) == OBJECT) verdict = max(verdict, this.follow(elementField(at), depth));
+    }
+    return verdict;
+  }
+
+  @inline
+  private testValue(field: Field): i32 {
+    const type = fieldType(field);
+    const value = fieldValue(field);
+    if (this.hasInterval && (type == INT32 || type == DOUBLE)) {
+      const number = type == INT32 ? (load<i32>(value) as f64) : load<f64>(value);
+      return (((number >= this.low) as i32) & ((number <= this.high) as i32)) * YES;
+    }
+    if (type == STRING && this.text != 0 && this.kind == Kind.Ranges) {
+      const length = lengthOf(this.text);
+      return (load<u32>(value) as usize) == length + 1 && equalBytes(value + 4, this.text, length) ? YES : NO;
+    }
+    return this.testOtherValue(type, value);
+  }
+
+  private testOtherValue(type: u32, value: usize): i32 {
+    if (type == MISSING) return this.matchesMissing ? YES : NO;
+    if (this.doubtfulTypes & typeBit(type)) return MAYBE;
+    switch (this.kind) {
+      case Kind.Ranges:
+        if (((this.number >> rankOf(type)) & 1) == 0) return NO;
+        key.clear();
+        appendKey(key, type, value);
+        return isInRanges(this.bounds, key) ? YES : NO;
+      case Kind.Types:
+        return this.number & typeBit(type) ? YES : NO;
+      case Kind.Contains:
+        return (type == STRING || type == SYMBOL) && contains(value, this.text) ? YES : NO;
+      case Kind.Size:
+        return type == ARRAY && countElements(value) == this.number ? YES : NO;
+      case Kind.Exists:
+        return YES;
+      default:
+        return type == ARRAY ? this.testElements(value) : NO;
+    }
+  }
+
+  private testElements(array: usize): i32 {
+    let verdict = NO;
+    for (let at = firstElement(array); verdict != YES && typeOf(at) != MISSING; at = nextElement(at)) {
+      if (typeOf(at) == ARRAY) verdict = MAYBE;
+      else if (this.kind == Kind.AnyValue || typeOf(at) == OBJECT) {
+        verdict = max(verdict, this.children.at(0).evaluate(elementField(at)));
+      }
+    }
+    return verdict;
+  }
+}
+
+function countElements(array: usize): u32 {
+  let count: u32 = 0;
+  for (let at = firstElement(array); typeOf(at) != MISSING; at = nextElement(at)) count++;
+  return count;
+}
+
+/** Looks for sixteen places at a time where the text's first and last bytes both fit. The text is not empty. */
+function contains(value: usize, text: usize): bool {
+  const length = lengthOf(text);
+  const places = load<i32>(value) - (length as i32);
+  const first = v128.load8_splat(text);
+  const last = v128.load8_splat(text + length - 1);
+  for (let from = 0; from < places; from += 16) {
+    const at = value + 4 + (from as usize);
+    let hits = i8x16.bitmask(v128.and(i8x16.eq(v128.load(at), first), i8x16.eq(v128.load(at + length - 1), last)));
+    for (; hits != 0 && from + ctz(hits) < places; hits &= hits - 1) {
+      if (equalBytes(at + (ctz(hits) as usize), text, length)) return true;
+    }
+  }
+  return false;
+}

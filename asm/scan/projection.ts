@@ -1,0 +1,72 @@
+// A projection that only keeps, or only drops, some paths.
+import { Bytes } from "../base/bytes";
+import { List, lengthOf, Program, readTexts } from "../base/program";
+import { ARRAY, firstElement, hasName, MISSING, nextElement, OBJECT, typeOf, valueOf, valueSize } from "../bson/walk";
+import { beginDocument, endDocument } from "../bson/write";
+
+@unmanaged
+export class Projection {
+  private keeps: bool;
+  /** None where a path ends. */
+  private names: List<usize>;
+  private children: List<Projection>;
+
+  static read(program: Program, keeps: bool): Projection {
+    const node = changetype<Projection>(program.allocate(offsetof<Projection>()));
+    node.keeps = keeps;
+    node.names = readTexts(program);
+    node.children = List.of<Projection>(program, node.names.length);
+    for (let i = 0; i < node.names.length; i++) node.children.set(i, Projection.read(program, keeps));
+    return node;
+  }
+
+  appendDocument(out: Bytes, document: usize): void {
+    const offset = beginDocument(out);
+    for (let element = firstElement(document); typeOf(element) != MISSING; ) {
+      const type = typeOf(element);
+      const value = valueOf(element);
+      const end = value + valueSize(type, value);
+      const child = this.childNamed(element, value);
+      const isWhole = child != null && child.names.length == 0;
+      if (child && !isWhole && (type == OBJECT || type == ARRAY)) {
+        out.append(element, value - element);
+        child.appendContainer(out, type, value);
+      } else if (isWhole == this.keeps) out.append(element, end - element);
+      element = end;
+    }
+    endDocument(out, offset);
+  }
+
+  private childNamed(element: usize, value: usize): Projection | null {
+    for (let i = 0; i < this.names.length; i++) {
+      if (hasName(element, value, this.names.at(i), lengthOf(this.names.at(i)))) return this.children.at(i);
+    }
+    return null;
+  }
+
+  private appendContainer(out: Bytes, type: u32, value: usize): void {
+    if (type == OBJECT) this.appendDocument(out, value);
+    else this.appendArray(out, value);
+  }
+
+  private appendArray(out: Bytes, array: usize): void {
+    const offset = beginDocument(out);
+    let count: u32 = 0;
+    for (let element = firstElement(array); typeOf(element) != MISSING; element = nextElement(element)) {
+      const type = typeOf(element);
+      const isContainer = type == OBJECT || type == ARRAY;
+      if (this.keeps && !isContainer) continue;
+      out.push<u8>(type as u8);
+      appendDigits(out, count++);
+      out.push<u8>(0);
+      if (isContainer) this.appendContainer(out, type, valueOf(element));
+      else out.append(valueOf(element), valueSize(type, valueOf(element)));
+    }
+    endDocument(out, offset);
+  }
+}
+
+function appendDigits(out: Bytes, number: u32): void {
+  if (number >= 10) appendDigits(out, number / 10);
+  out.push<u8>((0x30 + (number % 10)) as u8);
+}

@@ -1,0 +1,49 @@
+// What a slice of a scan hands to the host: documents in the output, and a record id and maybe a sort key for each.
+import { Bytes } from "../base/bytes";
+import { documentSize } from "../bson/walk";
+import { output } from "../exchange";
+
+/** As f64. A negative one marks a doubtful document, which is put out whole for the host to judge. */
+const recordIds = new Bytes();
+/** Each after its u32 length. Doubtful documents have none. */
+const sortKeys = new Bytes();
+
+export function clearResults(): void {
+  output.clear();
+  recordIds.clear();
+  sortKeys.clear();
+}
+
+export function emitRecordId(recordId: u64): void {
+  recordIds.push<f64>(recordId as i64 as f64);
+}
+
+export function emitDocument(document: usize, recordId: u64): void {
+  output.append(document, documentSize(document));
+  emitRecordId(recordId);
+}
+
+export function emitDoubtful(document: usize, recordId: u64): void {
+  emitDocument(document, -recordId);
+}
+
+export function emitSortKey(key: usize, length: usize): void {
+  sortKeys.push<u32>(length as u32);
+  sortKeys.append(key, length);
+}
+
+export function resultIdsStart(): usize {
+  return recordIds.start;
+}
+
+export function resultCount(): usize {
+  return recordIds.length / 8;
+}
+
+export function resultKeysStart(): usize {
+  return sortKeys.start;
+}
+
+export function resultKeysLength(): usize {
+  return sortKeys.length;
+}

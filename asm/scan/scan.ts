@@ -1,0 +1,206 @@
+// A walk over records or index ranges, through a predicate and an ownership filter, into a sink. It runs in slices.
+// Between them it holds only the last key that it saw, so the view may change meanwhile.
+import { Bytes } from "../base/bytes";
+import { NumberSet } from "../base/number-set";
+import { List, Program, readTexts } from "../base/program";
+import { spanLength, spanStart } from "../base/span";
+import { FieldFinder } from "../bson/fields";
+import { documentSize } from "../bson/walk";
+import { recordIdAt } from "../collection/read";
+import { readRecord } from "../collection/table";
+import { inputProgram, output } from "../exchange";
+import { isInRanges, KeyPattern } from "../keys/pattern";
+import { isCacheOverfull, transfers, trimCache } from "../pages/cache";
+import { View } from "../pages/view";
+import { CURSOR_BYTES, Cursor } from "../tree/cursor";
+import { cellAt } from "../tree/node";
+import { readRecordId } from "../tree/tree";
+import { NO, Test, YES } from "./predicate";
+import { clearResults, emitDoubtful } from "./results";
+import { Cover, Segment } from "./segment";
+import { isOutputFull, Sink, SinkKind } from "./sink";
+
+// Work is counted in units of about one small document.
+const WORK_PER_TRANSFER = 200;
+const WORK_PER_LOOKUP = 6;
+const BYTES_PER_WORK = 512;
+const shardKey = new Bytes();
+
+@unmanaged
+export class Scan {
+  // The host reads these five as f64, in this order.
+  keysExamined: f64;
+  documentsExamined: f64;
+  /** The size of the matches that were read. */
+  matchedBytes: f64;
+  /** Of the last entry that was looked at. */
+  lastRecordId: f64;
+  /** 0 while there is more, 1 at the end, and 2 while the sink must be drained. */
+  state: f64;
+
+  program: Program;
+  sink: Sink;
+  private view: View;
+  private recordsId: u32;
+  private finder: FieldFinder;
+  private segments: List<Segment>;
+  private segmentIndex: i32;
+  private lastKey: Bytes;
+  private cursor: Cursor;
+  private recordCursor: Cursor;
+  private readsDocuments: bool;
+  private seen: NumberSet | null;
+  private cover: Cover | null;
+  private predicate: Test | null;
+  private shardPattern: KeyPattern | null;
+  private ownedBounds: List<usize>;
+  private matchesLeft: i32;
+  private workLeft: i32;
+  private isSkipping: bool;
+
+  static read(program: Program, view: View): Scan {
+    const scan = changetype<Scan>(program.allocate(offsetof<Scan>()));
+    const finder = FieldFinder.read(program);
+    scan.program = program;
+    scan.view = view;
+    scan.finder = finder;
+    scan.lastKey = new Bytes();
+    scan.cursor = changetype<Cursor>(program.allocate(CURSOR_BYTES));
+    scan.recordCursor = changetype<Cursor>(program.allocate(CURSOR_BYTES));
+    scan.recordsId = program.integer();
+    scan.segments = List.of<Segment>(program, program.integer());
+    for (let i = 0; i < scan.segments.length; i++) scan.segments.set(i, Segment.read(program));
+    scan.readsDocuments = program.flag();
+    if (program.flag()) scan.seen = new NumberSet();
+    if (program.flag()) scan.cover = Cover.read(program, readTexts(program));
+    if (program.flag()) scan.predicate = Test.read(program, finder);
+    if (program.flag()) {
+      scan.shardPattern = KeyPattern.read(program, finder);
+      scan.ownedBounds = readTexts(program);
+    }
+    scan.sink = Sink.read(program, finder);
+    return scan;
+  }
+
+  /** Answers with the number of matches, doubtful ones included. While skipping, the sink gets none of them. */
+  run(maxMatches: i32, work: i32, isSkipping: bool): i32 {
+    clearResults();
+    this.matchesLeft = maxMatches;
+    this.workLeft = work;
+    this.isSkipping = isSkipping;
+    while (this.segmentIndex < this.segments.length && !this.mustPause()) {
+      const transfersBefore = transfers;
+      trimCache();
+      if (this.walk(this.segments.at(this.segmentIndex))) {
+        this.segmentIndex++;
+        this.lastKey.length = 0;
+      }
+      this.workLeft -= WORK_PER_LOOKUP + ((transfers - transfersBefore) as i32) * WORK_PER_TRANSFER;
+    }
+    this.state = this.segmentIndex == this.segments.length ? 1 : this.sink.isFull ? 2 : 0;
+    return maxMatches - this.matchesLeft;
+  }
+
+  free(): void {
+    const seen = this.seen;
+    if (seen) seen.free();
+    this.sink.free();
+    this.lastKey.free();
+    this.program.free();
+  }
+
+  @inline
+  private mustPause(): bool {
+    return this.matchesLeft <= 0 || this.workLeft <= 0 || isOutputFull() || this.sink.isFull;
+  }
+
+  /** True at the end of the segment. */
+  private walk(segment: Segment): bool {
+    const cursor = this.cursor;
+    const isOpenEnded = segment.isOpenEnded;
+    const isIndex = segment.treeId != this.recordsId;
+    const transferLimit = transfers + ((this.workLeft / WORK_PER_TRANSFER) as u32);
+    let hasEntry = segment.enter(cursor, this.view, this.lastKey);
+    for (; hasEntry && (isOpenEnded || !segment.isPast(cursor.key())); hasEntry = cursor.step(segment.direction)) {
+      if (isIndex) this.visitIndexEntry(segment);
+      else {
+        this.documentsExamined++;
+        this.visit(spanStart(cursor.value()), readRecordId(cellAt(cursor.leaf, cursor.slot)));
+      }
+      if (this.mustPause() || isCacheOverfull() || ((transfers - transferLimit) as i32) > 0) {
+        const key = cursor.key();
+        this.lastKey.assign(spanStart(key), spanLength(key));
+        return false;
+      }
+    }
+    return true;
+  }
+
+  private visitIndexEntry(segment: Segment): void {
+    const recordId = recordIdAt(this.cursor, segment.isUnique);
+    const seen = this.seen;
+    const cover = this.cover;
+    this.keysExamined++;
+    this.workLeft--;
+    if (seen && !seen.add(recordId)) return;
+    const onlyCounts = this.isSkipping && !this.predicate && !this.shardPattern;
+    if (!this.readsDocuments || onlyCounts) {
+      if (!this.isSkipping) this.sink.accept(0, recordId);
+      this.matchesLeft--;
+      return;
+    }
+    let document = cover ? cover.restore(this.cursor, segment.isUnique) : 0;
+    if (document == 0) {
+      document = readRecord(this.recordCursor, this.view, this.recordsId, recordId);
+      assert(document != 0, "an index names a missing record");
+      this.documentsExamined++;
+      this.workLeft -= WORK_PER_LOOKUP;
+    }
+    this.visit(document, recordId);
+  }
+
+  private visit(document: usize, recordId: u64): void {
+    const predicate = this.predicate;
+    this.lastRecordId = recordId as i64 as f64;
+    this.workLeft -= 1 + ((documentSize(document) / BYTES_PER_WORK) as i32);
+    this.finder.locate(document);
+    const verdict = predicate ? predicate.evaluate(0) : YES;
+    if (verdict == NO || (this.shardPattern && !this.isOwned())) return;
+    this.matchesLeft--;
+    this.matchedBytes += documentSize(document) as f64;
+    if (verdict != YES || !(this.isSkipping || this.sink.accept(document, recordId))) emitDoubtful(document, recordId);
+  }
+
+  /** A document without a single shard key was never routed, so it belongs where it is. */
+  private isOwned(): bool {
+    shardKey.length = 0;
+    return !(this.shardPattern as KeyPattern).appendSingleKey(shardKey) || isInRanges(this.ownedBounds, shardKey);
+  }
+}
+
+/** The input describes it. */
+export function newScan(view: View): Scan {
+  return Scan.read(inputProgram(), view);
+}
+
+export function runScan(scan: Scan, maxMatches: i32, work: i32, isSkipping: bool): i32 {
+  return scan.run(maxMatches, work, isSkipping);
+}
+
+/** Puts out the top documents or the groups, or sorts the run of index entries. */
+export function drainScan(scan: Scan): void {
+  const sink = scan.sink;
+  clearResults();
+  if (sink.kind == SinkKind.Top) sink.top.drain();
+  if (sink.kind == SinkKind.Groups) sink.groups.drain(output);
+  if (sink.kind == SinkKind.Index) sink.run.sort();
+}
+
+/** See `Run.fill`. */
+export function fillIndex(scan: Scan, view: View, budget: i32): f64 {
+  return scan.sink.run.fill(view, budget);
+}
+
+export function freeScan(scan: Scan): void {
+  scan.free();
+}

@@ -1,0 +1,94 @@
+// One stretch of a scan: a range of the records' tree or of an index.
+import { Bytes } from "../base/bytes";
+import { compareBytes, invertBytes } from "../base/memory";
+import { List, lengthOf, Program } from "../base/program";
+import { Span, spanLength, spanStart } from "../base/span";
+import { beginDocument, beginElement, endDocument } from "../bson/write";
+import { restoreValue } from "../keys/restore";
+import { View } from "../pages/view";
+import { Cursor } from "../tree/cursor";
+import { RECORD_ID_BYTES } from "../tree/tree";
+
+@unmanaged
+export class Segment {
+  treeId: u32;
+  isUnique: bool;
+  /** 1 or -1. */
+  direction: i32;
+  low: usize;
+  /** The first key above the range. */
+  high: usize;
+
+  static read(program: Program): Segment {
+    const segment = changetype<Segment>(program.allocate(offsetof<Segment>()));
+    segment.treeId = program.integer();
+    segment.isUnique = program.flag();
+    segment.direction = program.flag() ? -1 : 1;
+    segment.low = program.text();
+    segment.high = program.text();
+    return segment;
+  }
+
+  /** Whether it ends only where the tree does. No key starts with the byte 255. */
+  get isOpenEnded(): bool {
+    return this.direction > 0 ? lengthOf(this.high) == 1 && load<u8>(this.high) == 0xff : lengthOf(this.low) == 0;
+  }
+
+  /** Moves to its first entry, or to the one after `lastKey` if there is such a key. False at the end of the tree. */
+  enter(cursor: Cursor, view: View, lastKey: Bytes): bool {
+    const bound = this.direction > 0 ? this.low : this.high;
+    const resumes = lastKey.length > 0;
+    const isThere = cursor.seek(
+      view,
+      this.treeId,
+      resumes ? lastKey.start : bound,
+      resumes ? lastKey.length : lengthOf(bound),
+    );
+    return this.direction < 0 || (resumes && isThere) ? cursor.step(this.direction) : cursor.settle();
+  }
+
+  isPast(key: Span): bool {
+    const bound = this.direction > 0 ? this.high : this.low;
+    return compareBytes(spanStart(key), spanLength(key), bound, lengthOf(bound)) >= 0 == this.direction > 0;
+  }
+}
+
+const restored = new Bytes();
+const key = new Bytes();
+
+/** The top-level fields of an index that has all that a query reads. */
+@unmanaged
+export class Cover {
+  private names: List<usize>;
+  /** A bit for each field. */
+  private descending: u32;
+
+  static read(program: Program, names: List<usize>): Cover {
+    const cover = changetype<Cover>(program.allocate(offsetof<Cover>()));
+    cover.names = names;
+    cover.descending = program.integer();
+    return cover;
+  }
+
+  /** A document of the index entry's values, or zero if the record must be read for them. */
+  restore(cursor: Cursor, isUnique: bool): usize {
+    const value = cursor.value();
+    const count = this.names.length;
+    if (spanLength(value) == (isUnique ? RECORD_ID_BYTES : 0)) return 0;
+    const types = spanStart(value) + spanLength(value) - (count as usize);
+    const stored = cursor.key();
+    key.assign(spanStart(stored), spanLength(stored));
+    restored.length = 0;
+    beginDocument(restored);
+    for (let i = 0, at = key.start, isInverted: u32 = 0; i < count; i++) {
+      const type = load<u8>(types + (i as usize)) as u32;
+      if (type == 0) return 0;
+      if (((this.descending >> i) & 1) != isInverted) invertBytes(at, key.end);
+      isInverted = (this.descending >> i) & 1;
+      beginElement(restored, type, this.names.at(i), lengthOf(this.names.at(i)));
+      at += restoreValue(restored, type, at);
+    }
+    endDocument(restored, 0);
+    return restored.start;
+  }
+}

@@ -1,0 +1,113 @@
+// Keeps the k documents with the lowest sort keys, in a heap with the highest of them on top.
+import { Bytes } from "../base/bytes";
+import { compareBytes, release } from "../base/memory";
+import { documentSize } from "../bson/walk";
+import { emitDocument, emitSortKey } from "./results";
+
+const FULL_BYTES: usize = 16 << 20;
+
+@unmanaged
+class Candidate {
+  recordId: u64 = 0;
+  /** Ties go to the earlier document. */
+  arrival: u64 = 0;
+  keyLength: usize = 0;
+  /** The key, then the document. */
+  bytes: Bytes = new Bytes();
+
+  isAfter(other: Candidate): bool {
+    const order = compareBytes(this.bytes.start, this.keyLength, other.bytes.start, other.keyLength);
+    return order > 0 || (order == 0 && this.arrival > other.arrival);
+  }
+}
+
+@unmanaged
+export class Top {
+  private heap: Bytes = new Bytes();
+  private heldBytes: usize = 0;
+  private arrivals: u64 = 0;
+
+  constructor(private limit: i32) {}
+
+  get isFull(): bool {
+    return this.heldBytes >= FULL_BYTES;
+  }
+
+  private get count(): i32 {
+    return (this.heap.length / 4) as i32;
+  }
+
+  offer(key: Bytes, document: usize, recordId: u64): void {
+    if (this.count < this.limit) {
+      this.heap.push<usize>(changetype<usize>(new Candidate()));
+      this.fill(this.at(this.count - 1), key, document, recordId);
+      this.siftUp(this.count - 1);
+    } else if (compareBytes(key.start, key.length, this.at(0).bytes.start, this.at(0).keyLength) < 0) {
+      this.fill(this.at(0), key, document, recordId);
+      this.siftDown(this.count);
+    }
+  }
+
+  /** Puts out what it holds, in order, and starts afresh. */
+  drain(): void {
+    for (let size = this.count - 1; size > 0; size--) {
+      this.swap(0, size);
+      this.siftDown(size);
+    }
+    for (let i = 0; i < this.count; i++) {
+      const candidate = this.at(i);
+      emitDocument(candidate.bytes.start + candidate.keyLength, candidate.recordId);
+      emitSortKey(candidate.bytes.start, candidate.keyLength);
+    }
+    this.empty();
+  }
+
+  free(): void {
+    this.empty();
+    this.heap.free();
+    release(this);
+  }
+
+  private empty(): void {
+    for (let i = 0; i < this.count; i++) {
+      this.at(i).bytes.free();
+      release(this.at(i));
+    }
+    this.heap.length = 0;
+    this.heldBytes = 0;
+  }
+
+  private fill(candidate: Candidate, key: Bytes, document: usize, recordId: u64): void {
+    this.heldBytes -= candidate.bytes.capacity;
+    candidate.recordId = recordId;
+    candidate.arrival = this.arrivals++;
+    candidate.keyLength = key.length;
+    candidate.bytes.assign(key.start, key.length);
+    candidate.bytes.append(document, documentSize(document));
+    this.heldBytes += candidate.bytes.capacity;
+  }
+
+  private at(index: i32): Candidate {
+    return changetype<Candidate>(load<usize>(this.heap.start + (index as usize) * 4));
+  }
+
+  private swap(first: i32, second: i32): void {
+    const moved = this.at(first);
+    store<usize>(this.heap.start + (first as usize) * 4, changetype<usize>(this.at(second)));
+    store<usize>(this.heap.start + (second as usize) * 4, changetype<usize>(moved));
+  }
+
+  private siftUp(start: i32): void {
+    for (let child = start; child > 0 && this.at(child).isAfter(this.at((child - 1) >> 1)); child = (child - 1) >> 1) {
+      this.swap(child, (child - 1) >> 1);
+    }
+  }
+
+  private siftDown(size: i32): void {
+    for (let parent = 0, child = 1; child < size; parent = child, child = child * 2 + 1) {
+      if (child + 1 < size && this.at(child + 1).isAfter(this.at(child))) child++;
+      if (!this.at(child).isAfter(this.at(parent))) return;
+      this.swap(parent, child);
+    }
+  }
+}

@@ -1,0 +1,108 @@
+// Writes the descriptions that the engine reads with asm/base/program.ts. The two sides agree on the order alone.
+
+export interface KeyField {
+  readonly path: string;
+  readonly descending?: boolean;
+  readonly hashed?: boolean;
+  /** A bit for each part of the path, from the first, at which the catalog knows of arrays. */
+  readonly arrayDepths?: number;
+}
+
+const FIRST_BYTES = 512;
+const ARRAY_INDEX = /^\d+$/;
+
+export class ProgramWriter {
+  private bytes = Buffer.allocUnsafe(FIRST_BYTES);
+  private length = 0;
+  /** The top-level names that the paths start with. They lead the finished program. */
+  private readonly topNames: string[] = [];
+
+  integer(value: number): void {
+    const at = this.extend(4);
+    const { bytes } = this;
+    bytes[at] = value;
+    bytes[at + 1] = value >> 8;
+    bytes[at + 2] = value >> 16;
+    bytes[at + 3] = value >> 24;
+  }
+
+  flag(value: boolean | undefined): void {
+    this.integer(value ? 1 : 0);
+  }
+
+  float(value: number): void {
+    const at = this.extend(8);
+    this.bytes.writeDoubleLE(value, at);
+  }
+
+  /** Bytes that are given one to a character. */
+  key(key: string): void {
+    this.integer(key.length);
+    const at = this.extend(key.length);
+    const { bytes } = this;
+    for (let i = 0; i < key.length; i++) bytes[at + i] = key.charCodeAt(i);
+  }
+
+  text(text: string): void {
+    this.key(isAscii(text) ? text : Buffer.from(text).toString("latin1"));
+  }
+
+  list<T>(items: readonly T[], write: (item: T) => void): void {
+    this.integer(items.length);
+    for (const item of items) write(item);
+  }
+
+  keys(keys: readonly string[]): void {
+    this.list(keys, (key) => this.key(key));
+  }
+
+  path(path: string): void {
+    const parts = path.split(".");
+    if (!this.topNames.includes(parts[0])) this.topNames.push(parts[0]);
+    this.integer(this.topNames.indexOf(parts[0]));
+    this.partsBelow(parts.slice(1));
+  }
+
+  /** A path that starts inside a value, not at the top of the document. */
+  relativePath(path: string): void {
+    this.integer(0);
+    this.partsBelow(path === "" ? [] : path.split("."));
+  }
+
+  keyPattern(fields: readonly KeyField[]): void {
+    this.list(fields, (field) => {
+      this.path(field.path);
+      this.flag(field.descending);
+      this.flag(field.hashed);
+      this.integer(field.arrayDepths ?? 0);
+    });
+  }
+
+  finish(): Buffer {
+    const bodyLength = this.length;
+    this.list(this.topNames, (name) => this.text(name));
+    const headLength = this.length - bodyLength;
+    this.extend(bodyLength);
+    this.bytes.copyWithin(bodyLength + headLength, 0, bodyLength);
+    return this.bytes.subarray(bodyLength, this.length);
+  }
+
+  private partsBelow(parts: string[]): void {
+    this.list(parts, (part) => this.text(part));
+    this.flag(parts.some((part) => ARRAY_INDEX.test(part)));
+  }
+
+  private extend(count: number): number {
+    const at = this.length;
+    this.length += count;
+    if (this.length > this.bytes.length) this.bytes = Buffer.concat([this.bytes], this.length * 2);
+    return at;
+  }
+}
+
+function isAscii(text: string): boolean {
+  for (let i = 0; i < text.length; i++) {
+    if (text.charCodeAt(i) > 0x7f) return false;
+  }
+  return true;
+}
