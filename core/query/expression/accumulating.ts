@@ -4,7 +4,15 @@ import { fail } from "../../base/errors.ts";
 import { double, isNullish, isNumeric, type Numeric, toNumber, type Value } from "../../base/values.ts";
 import { divide } from "../numbers/arithmetic.ts";
 import { Sum } from "../numbers/sum.ts";
-import { compileList, type Operator, type OperatorTable, type Result, readNamed, wrongOperand } from "./operands.ts";
+import {
+  compileList,
+  expectString,
+  type Operator,
+  type OperatorTable,
+  type Result,
+  readNamed,
+  wrongOperand,
+} from "./operands.ts";
 
 type Accumulate = (values: Result[], collator: Collator | undefined) => Value;
 
@@ -71,7 +79,8 @@ const percentile: Operator = (operand, scope, name) => {
   const isMedian = name === "$median";
   const required = isMedian ? (["input", "method"] as const) : (["input", "method", "p"] as const);
   const spec = readNamed(operand, name, { required, code: 40414 });
-  if (spec.method !== "approximate") fail("BadValue", `Only 'approximate' can be used as the 'method' of ${name}`);
+  if (expectString(spec.method, "TypeMismatch", `${name}'s 'method'`) !== "approximate")
+    fail("BadValue", `Only 'approximate' can be used as the 'method' of ${name}`);
   const fractions = isMedian ? [0.5] : readFractions(scope.compile(spec.p).constant?.value);
   const input = scope.compile(spec.input);
   return (doc) => {

@@ -12,6 +12,7 @@ import {
   typeName,
 } from "../../base/values.ts";
 import { add, divide, fitsLong, isIntegerType, modulo, multiply, subtract } from "../numbers/arithmetic.ts";
+import { doubleToDecimal, partsOf } from "../numbers/decimal.ts";
 import {
   binary,
   type Code,
@@ -135,6 +136,14 @@ function absolute(value: Numeric): Numeric {
   return fitsLong(-value) ? -value : fail(28680, "can't take $abs of the smallest long");
 }
 
+/** MongoDB gives NaN for a decimal that cannot be written out as 34 whole digits. */
+function toWhole(rounding: Rounding): Operator {
+  return numeric((value) => {
+    const whole = roundNumber(value, 0, rounding);
+    return whole instanceof Decimal128 && partsOf(whole)?.exponent !== 0 ? doubleToDecimal(Number.NaN) : whole;
+  });
+}
+
 function toPlaces(rounding: Rounding): Operator {
   return variadic(1, 2, (values, name) => {
     const [value, place] = values;
@@ -156,8 +165,8 @@ export const ARITHMETIC_OPERATORS: OperatorTable = {
   $divide: numericPair("TypeMismatch", divide),
   $mod: numericPair(16611, modulo),
   $abs: numeric(absolute),
-  $ceil: numeric((value) => roundNumber(value, 0, "ceiling")),
-  $floor: numeric((value) => roundNumber(value, 0, "floor")),
+  $ceil: toWhole("ceiling"),
+  $floor: toWhole("floor"),
   $round: toPlaces("even"),
   $trunc: toPlaces("down"),
 };

@@ -26,6 +26,7 @@ import {
 import { instantOf } from "./date.ts";
 import { parseDate } from "./date-parse.ts";
 import { parseJson, toText } from "./json.ts";
+import { checkBuiltSize } from "./limits.ts";
 import { convertNumber, formatInBase, isBase, type NumberType, parseNumber } from "./number-conversion.ts";
 import {
   expectInteger,
@@ -51,7 +52,6 @@ interface Options {
 type Converter = (value: Value, options: Options) => Result;
 
 const FIRST_USER_SUBTYPE = 128;
-const RESERVED_SUBTYPES = [6, 7];
 
 function needFormat({ format }: Options): BinaryFormat {
   return format ?? fail(4341115, "$convert needs a 'format' to convert between 'string' and 'binData'");
@@ -92,11 +92,11 @@ function toBinary(value: Value, options: Options): Result {
 function toContainer(type: "array" | "object"): Converter {
   return (value, { littleEndian }) => {
     if (value instanceof Binary && type === "array") return vectorToArray(value, littleEndian);
-    const parsed = typeof value === "string" ? parseJson(value) : value;
-    if (typeName(parsed) === type) return parsed;
-    return typeof value === "string"
-      ? wrongOperand("ConversionFailure", "The JSON in $convert", `an ${type}`, parsed)
-      : undefined;
+    if (typeof value !== "string") return undefined;
+    const parsed = parseJson(value);
+    return typeName(parsed) === type
+      ? parsed
+      : wrongOperand("ConversionFailure", "The JSON in $convert", `an ${type}`, parsed);
   };
 }
 
@@ -119,6 +119,7 @@ const CONVERTERS: Partial<Record<TypeName, Converter>> = {
 
 function convert(value: Value, type: TypeName, options: Options, name: string): Value {
   const result = CONVERTERS[type]?.(value, options);
+  if (typeof result === "string") checkBuiltSize(result.length, name);
   if (result !== undefined) return result;
   return fail(
     "ConversionFailure",
@@ -139,10 +140,11 @@ function readType(value: Result): TypeName | undefined {
 }
 
 function readTarget(to: Result): { type: TypeName | undefined; subtype: number } {
+  if (isDoc(to) && !to.has("type")) fail("FailedToParse", "In $convert, an object given as 'to' needs a 'type'");
   const type = readType(isDoc(to) ? to.get("type") : to);
   const given = isDoc(to) && type === "binData" ? to.get("subtype") : undefined;
   const subtype = given === undefined ? 0 : expectInteger(given, 4341108, "$convert's subtype");
-  const isDefined = subtype >= 0 && subtype <= Binary.SUBTYPE_VECTOR && !RESERVED_SUBTYPES.includes(subtype);
+  const isDefined = subtype >= 0 && subtype <= Binary.SUBTYPE_VECTOR;
   if (isDefined || (subtype >= FIRST_USER_SUBTYPE && subtype <= 255)) return { type, subtype };
   return wrongOperand(4341107, "$convert's subtype", "a binData subtype", given);
 }

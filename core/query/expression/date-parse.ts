@@ -150,7 +150,7 @@ const SPECIFIERS: Readonly<Record<string, Token>> = {
   "%S": token(/(\d\d)/y, "second"),
   "%u": token(/([1-7])/y, "isoDay"),
   "%V": token(/(\d\d?)/y, "isoWeek"),
-  "%Y": token(/(\d{4})/y, "year"),
+  "%Y": token(/(\d{1,4})/y, "year"),
   "%z": ZONE,
   "%Z": { pattern: /([-+]\d+)/y, read: ([minutes]) => ({ offset: Number(minutes) * 60_000 }) },
   "%%": token(/%/y),

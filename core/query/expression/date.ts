@@ -1,5 +1,5 @@
 import { fail, hasCode } from "../../base/errors.ts";
-import { DateTime, type Doc, firstName, isDoc, isNullish, ObjectId, Timestamp } from "../../base/values.ts";
+import { DateTime, type Doc, firstName, isDoc, isNullish, ObjectId, Timestamp, type Value } from "../../base/values.ts";
 import {
   addToDate,
   DATE_PARTS,
@@ -66,7 +66,7 @@ function weekStartSetting(input: Evaluator | undefined, name: string): (doc: Doc
 }
 
 function extractPart(
-  part: (local: number) => number,
+  part: (local: number) => Value,
   date: Evaluator,
   timezone: Evaluator | undefined,
   name: string,
@@ -74,12 +74,14 @@ function extractPart(
   const zoneOf = zoneSetting(timezone, name);
   return (doc) => {
     const value = date(doc);
-    const zone = isNullish(value) ? null : zoneOf(doc);
-    return zone && part(toLocal(expectInstant(value, name), zone));
+    if (isNullish(value)) return null;
+    const ms = expectInstant(value, name);
+    const zone = zoneOf(doc);
+    return zone && part(toLocal(ms, zone));
   };
 }
 
-function datePart(part: (local: number) => number): Operator {
+function datePart(part: (local: number) => Value): Operator {
   const withZone = named({ required: ["date"], optional: ["timezone"], code: 40535 }, ({ date, timezone }, name) =>
     extractPart(part, date, timezone, name),
   );
@@ -138,7 +140,7 @@ const dateFromParts = named({ required: [], optional: [...PART_NAMES, "timezone"
     }
     const zone = zoneOf(doc);
     const local = daysOf(parts[0], parts[1], parts[2]) * DAY_MS + timeOfDay(parts[3], parts[4], parts[5], parts[6]);
-    if (Math.abs(local) >= 2 ** 63) fail(159, "$dateFromParts overflowed the range of a date");
+    if (!Number.isSafeInteger(local)) fail(159, "$dateFromParts overflowed the range of a date");
     return zone && new DateTime(fromLocal(local, zone));
   };
 });
@@ -249,6 +251,7 @@ const dateTrunc = named(
 
 export const DATE_OPERATORS: OperatorTable = {
   ...Object.fromEntries(Object.entries(DATE_PARTS).map(([name, part]) => [`$${name}`, datePart(part)])),
+  $isoWeekYear: datePart((local) => BigInt(isoWeekYear(local))),
   $dateToParts: dateToParts,
   $dateFromParts: dateFromParts,
   $dateToString: dateToString,

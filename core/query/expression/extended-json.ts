@@ -42,6 +42,7 @@ import {
 
 const FAILURE = "ConversionFailure";
 const YEAR_10000_MS = 253_402_300_800_000;
+const JSON_TYPES = new Set<TypeName>(["null", "bool", "string", "int", "long", "double"]);
 const TEXT_WRAPPERS: Partial<Record<TypeName, string>> = {
   int: "$numberInt",
   long: "$numberLong",
@@ -158,7 +159,12 @@ const UNWRAPPERS: Readonly<Record<string, (value: Value) => Value>> = {
 };
 
 function deserialize(value: Value): Value {
-  if (!isDoc(value)) return Array.isArray(value) ? value.map(deserialize) : value;
+  if (Array.isArray(value)) return value.map(deserialize);
+  if (!isDoc(value)) {
+    return JSON_TYPES.has(typeName(value))
+      ? value
+      : wrongOperand(FAILURE, "The input of $deserializeEJSON", "plain JSON", value);
+  }
   if (value.has("$code") && value.has("$scope")) {
     const { $code, $scope } = fieldsOf(value, "$code", "$scope");
     const scope = deserialize($scope);

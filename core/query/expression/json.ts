@@ -24,7 +24,7 @@ import { fitsLong, isIntegerType } from "../numbers/arithmetic.ts";
 import { partsOf } from "../numbers/decimal.ts";
 import { binaryToText } from "./binary-conversion.ts";
 import { isoDate } from "./date-format.ts";
-import { checkBuiltSize } from "./limits.ts";
+import { checkBuiltSize, ELEMENT_BYTES } from "./limits.ts";
 import { textOf } from "./operands.ts";
 import { formatDouble } from "./text.ts";
 
@@ -66,6 +66,7 @@ function joinJson(items: string[]): string {
 
 class JsonReader {
   private at = 0;
+  private values = 0;
 
   constructor(private readonly text: string) {}
 
@@ -92,6 +93,7 @@ class JsonReader {
   }
 
   private read(depth: number): Value {
+    checkBuiltSize(++this.values * ELEMENT_BYTES, "$convert");
     if (depth > MAX_BSON_DEPTH) this.refuse(`more than ${MAX_BSON_DEPTH} levels of nesting`);
     if (this.take("[")) {
       const items: Value[] = [];

@@ -73,7 +73,7 @@ export function parseNumber(text: string, type: NumberType, base?: number): Nume
   const parts = FRACTIONAL.exec(text) ?? cannot(text, type, "it is not a number");
   if (type === "decimal") return parseDecimal(parts);
   const number = Number(text);
-  const isLost = Math.abs(number) < SMALLEST_NORMAL && /[1-9]/.test(`${parts[2]}${parts[3]}`);
+  const isLost = number === 0 && /[1-9]/.test(`${parts[2]}${parts[3]}`);
   return Number.isFinite(number) && !isLost ? double(number) : cannot(text, type, "it is out of range");
 }
 

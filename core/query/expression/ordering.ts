@@ -70,7 +70,7 @@ function compileOrder(sortBy: Value, name: string, collator: Collator | undefine
   };
 }
 
-function sorting(takesCount: boolean, pick: (sorted: Value[], count: number) => Value): Operator {
+function sorting(takesCount: boolean, pick: (sorted: Value[], count: number, order: Comparator) => Value): Operator {
   return (operand, scope, name) => {
     const required = takesCount ? (["input", "sortBy", "n"] as const) : (["input", "sortBy"] as const);
     const spec = readNamed(operand, name, { required, code: 2942500 });
@@ -83,7 +83,7 @@ function sorting(takesCount: boolean, pick: (sorted: Value[], count: number) => 
       if (isNullish(wanted) || isNullish(items)) return null;
       const count = expectInteger(wanted, 721210, `${name}'s 'n'`);
       if (count < 0) wrongOperand(721210, `${name}'s 'n'`, "non-negative", wanted);
-      return pick(expectArray(items, 2942504, `${name}'s input`).toSorted(comparator), count);
+      return pick(expectArray(items, 2942504, `${name}'s input`).toSorted(comparator), count, comparator);
     };
   };
 }
@@ -95,7 +95,10 @@ export const ORDERING_OPERATORS: OperatorTable = {
   $maxN: taking(takeExtremes(-1)),
   $sortArray: sorting(false, (sorted) => sorted),
   $top: sorting(false, (sorted) => sorted[0] ?? null),
-  $bottom: sorting(false, (sorted) => sorted.at(-1) ?? null),
+  $bottom: sorting(
+    false,
+    (sorted, _count, order) => sorted.find((item) => order(item, sorted[sorted.length - 1]) === 0) ?? null,
+  ),
   $topN: sorting(true, (sorted, count) => takeFirst(sorted, count, undefined)),
   $bottomN: sorting(true, (sorted, count) => takeLast(sorted, count, undefined)),
 };

@@ -2,7 +2,7 @@
 import { fail } from "../../base/errors.ts";
 import { type Doc, isNullish, doc as makeDoc, Regex, type Value } from "../../base/values.ts";
 import { compilePattern, type Pattern } from "../pattern/pattern.ts";
-import { checkBuiltSize, Extent } from "./limits.ts";
+import { checkBuiltSize, ELEMENT_BYTES, Extent, MAX_ELEMENTS } from "./limits.ts";
 import {
   compileList,
   type Evaluator,
@@ -121,7 +121,10 @@ function compileSplit(operand: Value, scope: Scope, name: string): Evaluator {
     if (isNullish(value) || isNullish(separator)) return null;
     const text = expectString(value, 40085, "$split's first argument");
     if (separator === "") fail(40087, "$split requires a non-empty separator");
-    return typeof separator === "string" ? text.split(separator) : splitByPattern(finderOf(separator), text);
+    if (typeof separator !== "string") return splitByPattern(finderOf(separator), text);
+    const pieces = text.split(separator, MAX_ELEMENTS + 1);
+    checkBuiltSize(pieces.length * ELEMENT_BYTES, name);
+    return pieces;
   };
 }
 

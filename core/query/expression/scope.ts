@@ -128,7 +128,8 @@ export class Scope {
       this.usage.contextReads++;
       return constant(followPath(this.context.variables.get(name), parts, 0));
     }
-    if (name === "REMOVE" || name === "SEARCH_META") return constant(undefined);
+    if (name === "REMOVE") return constant(undefined);
+    if (name === "SEARCH_META") fail(6347902, "Can't access $$SEARCH_META without a $search stage");
     if (name === "USER_ROLES") return constant(followPath([], parts, 0));
     if (name === "NOW" || name === "CLUSTER_TIME") fail(51144, `Builtin variable '$$${name}' is not available`);
     return fail(17276, `Use of undefined variable: ${name}`);

@@ -59,7 +59,7 @@ function substringOfBytes([input, from, count]: Result[], name: string): Result 
   if (!isNumeric(count)) wrongOperand(16035, `${name}'s length`, "a number", count);
   const start = Math.trunc(toNumber(from));
   const length = Math.trunc(toNumber(count));
-  if (!(start >= 0 && start < 2 ** 63)) wrongOperand(50752, `${name}'s starting index`, "non-negative", from);
+  if (!(start >= 0 && start <= 2 ** 63)) wrongOperand(50752, `${name}'s starting index`, "non-negative", from);
   if (!(Math.abs(length) <= 2 ** 63)) wrongOperand(31109, `${name}'s length`, "in the range of a long", count);
   const end = length < 0 ? Infinity : start + length;
   if (isAscii(text)) return text.slice(start, end);

@@ -16,7 +16,7 @@ interface Domain {
   has(value: Numeric): boolean;
 }
 
-type Curve = (value: Numeric, name: string) => Numeric;
+type Curve = (value: Numeric) => Numeric;
 
 const ALL_DIGITS = -Infinity;
 /** decimal.js knows pi to about a thousand digits, which bounds the angles that it can reduce. */
@@ -55,15 +55,22 @@ function check(value: Numeric, domain: Domain, subject: string): void {
   }
 }
 
-function curve(doubles: (value: number) => number, decimals: (value: Decimal) => Decimal, exponent = 0): Curve {
-  return (value) =>
-    value instanceof Decimal128 ? fromDecimalJs(decimals(widen(value)), exponent) : double(doubles(toNumber(value)));
+function curve(
+  doubles: (value: number) => number,
+  decimals: (value: Decimal) => Decimal,
+  exponent = ALL_DIGITS,
+): Curve {
+  return (value) => {
+    if (!(value instanceof Decimal128)) return double(doubles(toNumber(value)));
+    const result = decimals(widen(value));
+    return fromDecimalJs(result, result.isZero() || !FINITE.has(value) ? 0 : exponent);
+  };
 }
 
 function within(domain: Domain, apply: Curve): Operator {
   return numeric((value, name) => {
     check(value, domain, `${name}'s argument`);
-    return apply(value, name);
+    return domain === POSITIVE && isNotANumber(value) ? Number.NaN : apply(value);
   });
 }
 
@@ -84,7 +91,10 @@ function exponential(value: Decimal): Decimal {
   return value.abs().gt(20_000) ? new (wide())(value.isNegative() ? 0 : Infinity) : value.exp();
 }
 
-const exp = curve(Math.exp, exponential);
+function exp(value: Numeric): Numeric {
+  if (!(value instanceof Decimal128)) return double(Math.exp(toNumber(value)));
+  return fromDecimalJs(exponential(widen(value)), isTruthy(value) && FINITE.has(value) ? ALL_DIGITS : 0);
+}
 
 function squareRoot(value: Numeric): Numeric {
   if (!(value instanceof Decimal128)) return double(Math.sqrt(toNumber(value)));
@@ -95,6 +105,7 @@ function logarithm(value: Numeric, base: Numeric): Numeric {
   check(value, POSITIVE, "$log's argument");
   check(base, POSITIVE, "$log's base");
   if (compareNumbers(base, 1) === 0) fail(28759, "$log's base must not be 1");
+  if (isNotANumber(value) || isNotANumber(base)) return Number.NaN;
   if (value instanceof Decimal128 || base instanceof Decimal128) {
     return divide(fromDecimalJs(widen(value).ln()), fromDecimalJs(widen(base).ln()));
   }
@@ -109,7 +120,7 @@ function wholePower(base: bigint, exponent: bigint): bigint | undefined {
 }
 
 function decimalPower(base: Decimal, exponent: Decimal): Decimal128 {
-  if (exponent.isZero() || base.eq(1) || (base.eq(-1) && exponent.abs().eq(Infinity))) return toDecimal128(1);
+  if (base.abs().eq(1) && !exponent.isFinite() && (base.isPositive() || !exponent.isNaN())) return toDecimal128(1);
   const result = base.pow(exponent);
   return fromDecimalJs(result, base.isZero() || !base.isFinite() || !exponent.isFinite() ? 0 : ALL_DIGITS);
 }
@@ -159,7 +170,7 @@ export const TRANSCENDENTAL_OPERATORS: OperatorTable = {
   ),
   $log10: within(
     POSITIVE,
-    curve(Math.log10, (x) => x.log(10)),
+    curve(Math.log10, (x) => x.log(10), 0),
   ),
   $log: numericPair(28756, logarithm),
   $pow: numericPair(28762, power),
@@ -168,11 +179,11 @@ export const TRANSCENDENTAL_OPERATORS: OperatorTable = {
     return (doc) => {
       const value = input(doc);
       if (isNullish(value)) return null;
-      return divide(1, add(1, exp(multiply(-1, expectNumber(value, "TypeMismatch", name)), name)));
+      return divide(1, add(1, exp(multiply(-1, expectNumber(value, "TypeMismatch", name)))));
     };
   },
   $sin: within(FINITE, curve(Math.sin, sin)),
-  $cos: within(FINITE, curve(Math.cos, cosine, ALL_DIGITS)),
+  $cos: within(FINITE, curve(Math.cos, cosine)),
   $tan: within(FINITE, curve(Math.tan, tan)),
   $asin: within(UNIT, curve(Math.asin, asin)),
   $acos: within(

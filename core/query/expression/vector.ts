@@ -1,9 +1,27 @@
 // Vectors, as arrays or as binData of subtype 9: a byte for the element type, a count of padding bits, the elements.
 import { asBuffer } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
-import { Binary, double, isDoc, isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
-import { isIntegerType } from "../numbers/arithmetic.ts";
-import { compileList, type Operator, type OperatorTable, type Result, readNamed, wrongOperand } from "./operands.ts";
+import {
+  Binary,
+  Decimal128,
+  double,
+  isDoc,
+  isNullish,
+  isNumeric,
+  isTruthy,
+  toNumber,
+  type Value,
+} from "../../base/values.ts";
+import { checkBuiltSize, ELEMENT_BYTES } from "./limits.ts";
+import {
+  compileList,
+  exactInteger,
+  type Operator,
+  type OperatorTable,
+  type Result,
+  readNamed,
+  wrongOperand,
+} from "./operands.ts";
 
 const INT8 = 0x03;
 const FLOAT32 = 0x27;
@@ -15,6 +33,7 @@ export function vectorToArray(vector: Binary, littleEndian = true): Value[] {
   if (bytes.length === 0) return [];
   const [type, padding] = bytes;
   const data = bytes.subarray(2);
+  checkBuiltSize(data.length * (type === PACKED_BIT ? 8 : type === INT8 ? 1 : 1 / 4) * ELEMENT_BYTES, "A vector");
   if (type === PACKED_BIT && padding < 8) {
     return Array.from({ length: data.length * 8 - padding }, (_, bit) => (data[bit >> 3] & (0x80 >> (bit & 7))) !== 0);
   }
@@ -27,7 +46,7 @@ export function vectorToArray(vector: Binary, littleEndian = true): Value[] {
 function packBits(bits: Value[]): Buffer {
   const bytes = Buffer.alloc(2 + Math.ceil(bits.length / 8));
   bytes.set([PACKED_BIT, -bits.length & 7]);
-  for (const [bit, isSet] of bits.entries()) if (isSet) bytes[2 + (bit >> 3)] |= 0x80 >> (bit & 7);
+  for (const [bit, item] of bits.entries()) if (isTruthy(item)) bytes[2 + (bit >> 3)] |= 0x80 >> (bit & 7);
   return bytes;
 }
 
@@ -35,7 +54,7 @@ function packNumbers(items: Value[], littleEndian: boolean): Buffer {
   const numbers = items.map((item) =>
     isNumeric(item) ? toNumber(item) : wrongOperand("ConversionFailure", "A vector's element", "a number", item),
   );
-  if (items.every(isIntegerType)) {
+  if (items.every((item) => exactInteger(item) !== undefined)) {
     if (numbers.some((number) => number < -128 || number > 127))
       fail("ConversionFailure", "A vector's integers must fit 8 bits");
     return Buffer.from([INT8, 0].concat(numbers));
@@ -45,7 +64,8 @@ function packNumbers(items: Value[], littleEndian: boolean): Buffer {
 }
 
 export function arrayToVector(items: Value[], littleEndian: boolean): Binary {
-  const isBit = (item: Value): boolean => typeof item === "boolean";
+  if (items.some((item) => item instanceof Decimal128)) fail("ConversionFailure", "A vector cannot hold decimals");
+  const isBit = (item: Value): boolean => typeof item === "boolean" || [0n, 1n].includes(exactInteger(item) ?? -1n);
   return new Binary(items.every(isBit) ? packBits(items) : packNumbers(items, littleEndian), Binary.SUBTYPE_VECTOR);
 }
 
