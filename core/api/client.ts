@@ -1,0 +1,174 @@
+import { EventEmitter } from "node:events";
+import type { Document } from "bson";
+import type { Clock } from "../base/clock.ts";
+import type { Service } from "../commands/service.ts";
+import type { Listener, ListenOptions } from "../wire/server.ts";
+import { ChangeStream, type ChangeStreamDocument, type ChangeStreamOptions } from "./cursor/change-stream.ts";
+import { Db } from "./db.ts";
+import { invalidArgument, MongoNotConnectedError, serverError } from "./errors.ts";
+import { Executor, rethrow } from "./executor.ts";
+import type { InheritedOptions, Settings } from "./options.ts";
+import { Scope } from "./scope.ts";
+import { ClientSession, type ClientSessionOptions } from "./session.ts";
+import { ReplicaSetHelpers } from "./shell/rs.ts";
+import { ShardingHelpers } from "./shell/sh.ts";
+import {
+  type ClientBulkWriteModel,
+  type ClientBulkWriteOptions,
+  type ClientBulkWriteResult,
+  writeAcross,
+} from "./write/client-bulk.ts";
+
+export type Cluster = Pick<Service, "connect" | "members" | "setAddresses" | "onMembersChange" | "close">;
+
+const DEFAULT_DATABASE = "test";
+
+/** An open cluster, with the surface of the official driver's MongoClient. `open` makes one. */
+export class Client extends EventEmitter {
+  /** mongosh's sharding helpers. */
+  readonly sh: ShardingHelpers = new ShardingHelpers(this);
+  /** mongosh's replica set helpers, for the only shard. `rs.of(name)` gives those of one among several. */
+  readonly rs: ReplicaSetHelpers = new ReplicaSetHelpers((shard) => this.primaryOf(shard));
+  private readonly executor: Executor;
+  private readonly scope: Scope;
+  private readonly memberClients = new Map<string, Client>();
+  private readonly ports = new Set<Promise<Listener>>();
+  private readonly unsubscribe: () => void;
+  private closing: Promise<void> | undefined;
+
+  /** @internal */
+  constructor(
+    private readonly cluster: Cluster,
+    clock: Clock,
+    settings: Settings,
+    private readonly direct?: { shard: string; id: number },
+  ) {
+    super();
+    this.executor = new Executor(cluster.connect({ member: direct }), clock);
+    this.scope = new Scope(this.executor, "admin", settings);
+    const countMembers = (): void => {
+      const shards = cluster.members().map(({ shard }) => shard);
+      this.executor.isReplicated = new Set(shards).size < shards.length;
+    };
+    countMembers();
+    this.unsubscribe = cluster.onMembersChange(countMembers);
+  }
+
+  /** `open` has connected already. This is here for code that was written for the driver. */
+  async connect(): Promise<this> {
+    this.requireOpen();
+    return this;
+  }
+
+  db(name?: string, options?: InheritedOptions): Db {
+    return new Db(this, this.scope.child(name || DEFAULT_DATABASE, options));
+  }
+
+  startSession(options?: ClientSessionOptions): ClientSession {
+    return new ClientSession(this.executor, this.scope.settings, options);
+  }
+
+  withSession<T>(work: (session: ClientSession) => Promise<T>): Promise<T>;
+  withSession<T>(options: ClientSessionOptions, work: (session: ClientSession) => Promise<T>): Promise<T>;
+  async withSession(first: unknown, second?: unknown): Promise<unknown> {
+    const work = second ?? first;
+    if (typeof work !== "function") invalidArgument("Missing required callback parameter");
+    const session = this.startSession(second ? (first as ClientSessionOptions) : undefined);
+    try {
+      return await work(session);
+    } finally {
+      await session.endSession();
+    }
+  }
+
+  watch<T extends Document = Document, Change extends Document = ChangeStreamDocument<T>>(
+    pipeline: Document[] = [],
+    options?: ChangeStreamOptions,
+  ): ChangeStream<T, Change> {
+    return new ChangeStream(this.scope, undefined, pipeline, options);
+  }
+
+  async bulkWrite(
+    models: readonly ClientBulkWriteModel[],
+    options?: ClientBulkWriteOptions,
+  ): Promise<ClientBulkWriteResult> {
+    return writeAcross(this.scope.with(options), models);
+  }
+
+  /** A client that talks to one member as to a mongod, past the router. Its reads see orphans. */
+  member(shard: string, id = 0): Client {
+    this.requireOpen();
+    if (!this.cluster.members().some((member) => member.shard === shard && member.id === id)) {
+      throw serverError("NodeNotFound", `There is no member ${id} in a shard named ${JSON.stringify(shard)}`);
+    }
+    const key = `${shard}/${id}`;
+    let client = this.memberClients.get(key);
+    if (!client || client.closing) {
+      client = new Client(this.cluster, this.executor.clock, this.scope.settings, { shard, id });
+      this.memberClients.set(key, client);
+    }
+    return client;
+  }
+
+  /** The shard's primary or, while it has none, any member that answers. */
+  private async primaryOf(name: string | undefined): Promise<Client> {
+    if (this.direct && name === undefined) return this;
+    const members = this.cluster.members();
+    const shards = [...new Set(members.map(({ shard }) => shard))];
+    if (name === undefined && shards.length > 1) {
+      invalidArgument(`Each shard is a replica set of its own. Name one, as in rs.of("${shards[0]}").status()`);
+    }
+    const clients = members
+      .filter(({ shard }) => shard === (name ?? shards[0]))
+      .map(({ shard, id }) => this.member(shard, id));
+    if (clients.length === 0) throw serverError("ShardNotFound", `Shard ${name} not found`);
+    const hellos = await Promise.all(
+      clients.map((client) =>
+        client
+          .db("admin")
+          .command({ hello: 1 })
+          .catch(() => {}),
+      ),
+    );
+    return clients.find((_, i) => hellos[i]?.isWritablePrimary) ?? clients.find((_, i) => hellos[i]) ?? clients[0];
+  }
+
+  /** Opens a port for drivers and tools, on loopback unless a host is given. */
+  async listen(options?: ListenOptions): Promise<Listener> {
+    const { listen } = await import("../wire/server.ts");
+    this.requireOpen();
+    const starting = listen(this.cluster, options);
+    this.ports.add(starting);
+    return starting.catch((error) => {
+      this.ports.delete(starting);
+      // Node's own errors, such as EADDRINUSE, keep their codes.
+      if (typeof error.code === "string") throw error;
+      return rethrow(error);
+    });
+  }
+
+  /** Closes the ports, ends what is running, and closes the files. On a member's client, it closes only that client. */
+  close(): Promise<void> {
+    this.closing ??= this.shutDown();
+    return this.closing;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  private async shutDown(): Promise<void> {
+    await this.executor.drain();
+    this.executor.isClosed = true;
+    this.unsubscribe();
+    const closingPorts = Array.from(this.ports, async (listener) => (await listener).close());
+    await Promise.allSettled([...closingPorts, ...Array.from(this.memberClients.values(), (client) => client.close())]);
+    this.executor.connection.close();
+    if (!this.direct) await this.cluster.close().catch(rethrow);
+    this.emit("close");
+  }
+
+  private requireOpen(): void {
+    if (this.closing) throw new MongoNotConnectedError("The client is closed. Call open() for a new one");
+  }
+}
