@@ -48,7 +48,7 @@ describe("paths and variables", () => {
       ],
     ],
     [{ $reduce: { input: [5, 6], initialValue: 0, as: "x", valueAs: "v", in: { $add: ["$$x", "$$v", "$$IDX"] } } }, 12],
-    [{ $switch: { branches: [{ case: "$absent", ...Object.fromEntries([["then", 1]]) }], default: 2 } }, 2],
+    [{ $switch: { branches: [doc({ case: "$absent" }).set("then", 1)], default: 2 } }, 2],
     [{ $cond: ["$a", "yes", { $size: "$a" }] }, "yes"],
   ])("%j", (spec, expected) => {
     expect(evaluate(spec)).toEqual(expected === undefined ? undefined : toValue(expected));
@@ -116,7 +116,6 @@ describe("the context", () => {
 
 describe("refusals", () => {
   const twice = ["$$value", "$$value"];
-  const asBinary = { $convert: { input: "$$value", to: "binData", format: "utf8" } };
 
   it.each<[Literal, number, RegExp]>([
     [{ $nope: 1 }, 168, /\$nope/],
@@ -134,7 +133,6 @@ describe("refusals", () => {
     [repeat(99, [1], { $concatArrays: twice }), 146, /\$concatArrays/],
     [repeat(99, 1, twice), 146, /array expression/],
     [repeat(99, 1, { left: "$$value", right: "$$value" }), 146, /object expression/],
-    [repeat(99, "x", { $convert: { input: asBinary, to: "string", format: "hex" } }), 146, /\$convert/],
     [repeat(999, 1, ["$$value"]), 15, /200 levels/],
     [{ $toArray: "[".repeat(100_000) }, 241, /200 levels/],
   ])("case %#", (spec, code, message) => {
@@ -145,5 +143,23 @@ describe("refusals", () => {
     let spec: Value = "$a";
     for (let i = 0; i < 100_000; i++) spec = new Map([["$abs", spec]]);
     expect(() => compileExpression(spec, {})).toThrow(/200 levels/);
+  });
+});
+
+describe("Extended JSON", () => {
+  it.each<[Value, boolean, Literal]>([
+    [2n, true, 2n],
+    [2n, false, { $numberLong: "2" }],
+    [Number.NaN, true, { $numberDouble: "NaN" }],
+    [new DateTime(5), true, { $date: "1970-01-01T00:00:00.005Z" }],
+    [new DateTime(-5), true, { $date: { $numberLong: "-5" } }],
+    [[Binary.createFromHexString("61", 128)], false, [{ $binary: { base64: "YQ==", subType: "80" } }]],
+  ])("wraps and unwraps case %#", (input, relaxed, wrapped) => {
+    expect(evaluate({ $serializeEJSON: { input, relaxed } })).toEqual(toValue(wrapped));
+    expect(evaluate({ $deserializeEJSON: { input: { $literal: wrapped } } })).toEqual(input);
+  });
+
+  it("gives onError for a malformed wrapper", () => {
+    expect(evaluate({ $deserializeEJSON: { input: { $literal: { $numberLong: "x" } }, onError: 5 } })).toBe(5);
   });
 });

@@ -43,8 +43,8 @@ function union(values: Result[], name: string, { collator }: Scope): Result {
 function intersection(values: Result[], name: string, { collator }: Scope): Result {
   const sets = readArrays(values, 17047, name)?.map((array) => sortedSet(array, collator));
   if (!sets) return null;
-  const last = sets.pop() ?? [];
-  return last.filter((item) => sets.every((set) => positionIn(set, item, collator) >= 0));
+  const [smallest = [], ...others] = sets.sort((left, right) => left.length - right.length);
+  return smallest.filter((item) => others.every((set) => positionIn(set, item, collator) >= 0));
 }
 
 function difference(left: Result, right: Result, _name: string, { collator }: Scope): Result {
