@@ -12,6 +12,8 @@ export interface Accumulator {
   /** Takes in the state of another, whose values came after this one's. */
   merge(state: Value): void;
   result(): Value;
+  /** The result, where MongoDB gives it another type over a window that documents leave. */
+  slidingResult?(): Value;
 }
 
 /** Accumulators add to it the heap bytes that they hold on to. */

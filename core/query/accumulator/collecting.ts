@@ -1,13 +1,11 @@
 // Accumulators that gather their values into one array or object.
 import { fail } from "../../base/errors.ts";
 import { type Doc, isDoc, isNullish, typeName, type Value } from "../../base/values.ts";
-import { heapSize, MEMORY_LIMIT_BYTES } from "../spill/budget.ts";
+import { heapSize, MAX_VALUE_BYTES } from "../spill/budget.ts";
 import { type Accumulator, type AccumulatorTable, type Meter, ofExpression } from "./accumulator.ts";
 import { ValueIndex } from "./value-index.ts";
 
 const SET_BYTES = 256;
-/** `heapSize` is a few times what MongoDB counts for the same documents. */
-const MAX_LIST_BYTES = 3 * MEMORY_LIMIT_BYTES;
 
 class List implements Accumulator {
   private readonly items: Value[] = [];
@@ -44,7 +42,7 @@ class List implements Accumulator {
     const size = heapSize(value) + (this.seen ? 32 : 8);
     this.meter.bytes += size;
     this.bytes += size;
-    if (this.bytes > MAX_LIST_BYTES) fail("ExceededMemoryLimit", `${this.name} used too much memory for one group`);
+    if (this.bytes > MAX_VALUE_BYTES) fail("ExceededMemoryLimit", `${this.name} used too much memory for one group`);
     this.items.push(value);
   }
 }

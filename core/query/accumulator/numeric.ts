@@ -61,6 +61,11 @@ class Total implements Accumulator {
     return this.others ? this.others.result() : integer(this.integers);
   }
 
+  slidingResult(): Value {
+    const total = this.result();
+    return typeof total === "bigint" && isInt32(Number(total)) ? Number(total) : total;
+  }
+
   private integerState(): Value {
     return [BsonType.int, double(this.integers), double(0)];
   }
@@ -127,6 +132,10 @@ class StandardDeviation implements Accumulator {
   result(): Value {
     const degrees = this.isSample ? this.count - 1 : this.count;
     return degrees > 0 ? double(Math.sqrt(this.squares / degrees)) : null;
+  }
+
+  slidingResult(): Value {
+    return this.count === 1 && !this.isSample ? 0 : this.result();
   }
 }
 

@@ -13,7 +13,8 @@ export function splitPipeline({ stages, specs, needsInput }: Pipeline): SplitPip
   const { mergeSort } = halves;
   if (halves.shardPart.some((spec) => spec.has("$_partialGroup"))) return { shardPart, mergePart };
   shardPart.push(...trimmingStages(stages.slice(at)));
-  if (!mentions(specs.slice(at), (word) => word === "$meta")) return { shardPart, mergeSort, mergePart };
+  if (!mentions([mergeSort ?? null, ...mergePart], (word) => word === "$meta"))
+    return { shardPart, mergeSort, mergePart };
   return {
     shardPart: [...shardPart, stageSpec("$_packMetadata", new Map())],
     mergeSort: mergeSort && sortByPackedMetadata(mergeSort),

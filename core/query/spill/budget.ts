@@ -2,8 +2,10 @@
 import { fail } from "../../base/errors.ts";
 import { Binary, type Value } from "../../base/values.ts";
 
-/** MongoDB's limit for a stage that may not spill, and for one value that a stage builds. */
-export const MEMORY_LIMIT_BYTES = 100 * 1024 * 1024;
+/** MongoDB's limit for a stage that may not spill. */
+const MEMORY_LIMIT_BYTES = 100 * 1024 * 1024;
+/** The same limit for one value that a stage builds, by `heapSize`, which is a few times what MongoDB counts. */
+export const MAX_VALUE_BYTES = 3 * MEMORY_LIMIT_BYTES;
 /** A stage that may spill does so sooner: several run at once, and the heap grows to a multiple of what is live. */
 const SPILL_BYTES = 24 * 1024 * 1024;
 

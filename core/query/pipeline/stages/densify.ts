@@ -42,10 +42,8 @@ class Densifier {
   private min: Point | undefined;
   private max: Point | undefined;
   private generated = 0;
-  /** The partition's next step, which is `steps` from `base`. Undefined until the partition has a point. */
+  /** The partition's next step. Undefined until the partition has a point. */
   private next: Point | undefined;
-  private base: Point = 0;
-  private steps = 0;
   private partition: (Value | undefined)[] = [];
 
   constructor(private readonly densify: Densify) {}
@@ -60,7 +58,7 @@ class Densifier {
 
   *fill(sorted: Iterable<Doc>): Generator<Doc> {
     const { partitionPaths, bounds, context } = this.densify;
-    if (partitionPaths.length === 0 && Array.isArray(bounds)) this.start(bounds[0]);
+    if (partitionPaths.length === 0 && Array.isArray(bounds)) this.next = bounds[0];
     for (const document of sorted) {
       const point = this.pointOf(document);
       if (point !== undefined) {
@@ -71,7 +69,7 @@ class Densifier {
         ) {
           yield* this.finishPartition();
           this.partition = partition;
-          this.start(bounds === "partition" ? point : bounds === "full" ? (this.min ?? point) : bounds[0]);
+          this.next = bounds === "partition" ? point : bounds === "full" ? this.min : bounds[0];
         }
         yield* this.generateBelow(point);
         if (valuesEqual(this.next, point)) this.advance();
@@ -90,17 +88,10 @@ class Densifier {
     return fail(5733201, `$densify's field '${path.join(".")}' must be ${expected}, but is ${formatValue(value)}`);
   }
 
-  private start(base: Point): void {
-    this.base = base;
-    this.next = base;
-    this.steps = 0;
-  }
-
   private advance(): void {
     const { step, unit } = this.densify;
-    this.steps++;
     this.next = unit
-      ? new DateTime(addToDate((this.base as DateTime).ms, unit, this.steps * toNumber(step)))
+      ? new DateTime(addToDate((this.next as DateTime).ms, unit, toNumber(step)))
       : add(this.next as Numeric, step);
   }
 

@@ -2,16 +2,13 @@
 import { fail } from "../../../base/errors.ts";
 import type { Doc, Value } from "../../../base/values.ts";
 import { checkFieldName } from "../../expression/names.ts";
-import { heapSize, MEMORY_LIMIT_BYTES } from "../../spill/budget.ts";
+import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
 import { overriding, type PipelineEnvironment, type Source } from "../environment.ts";
 import { requireDoc, requireStages } from "../options.ts";
 import { runPipeline } from "../run.ts";
 import { type Batches, batchesOf, generate } from "../source.ts";
 import { neededFields, type Pipeline, type StageBody, type StageContext, unionOf } from "../stage.ts";
 import { parseSubPipeline } from "./sources.ts";
-
-/** `heapSize` is a few times what MongoDB counts for the same documents. */
-const MAX_OUTPUT_BYTES = 3 * MEMORY_LIMIT_BYTES;
 
 /** Shares a source. It reads the next batch once every open branch has asked for it. */
 class Tee {
@@ -63,7 +60,7 @@ async function* runFacets(input: Source, facets: Map<string, Pipeline>, outer: P
     try {
       for await (const batch of batchesOf(source)) {
         bytes += heapSize(batch);
-        if (bytes > MAX_OUTPUT_BYTES) fail("ExceededMemoryLimit", "The document that $facet builds is too large");
+        if (bytes > MAX_VALUE_BYTES) fail("ExceededMemoryLimit", "The document that $facet builds is too large");
         result.get(name)?.push(...batch);
       }
     } catch (error) {

@@ -7,7 +7,7 @@ import { compileExpression, type Expression } from "../../expression/expression.
 import { parseFieldPath } from "../../expression/names.ts";
 import { compileFilter } from "../../filter/filter.ts";
 import { valuesAtPath } from "../../paths.ts";
-import { heapSize, MEMORY_LIMIT_BYTES } from "../../spill/budget.ts";
+import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
 import type { PipelineEnvironment, Source } from "../environment.ts";
 import { editable, setNested } from "../fields.ts";
 import { Join, type JoinField, queriedField } from "../join.ts";
@@ -18,7 +18,6 @@ import { type StageBody, type StageContext, stageSpec, unionOf } from "../stage.
 
 /** Each search holds all that it has found, so only this many run together. */
 const SEARCHES_AT_ONCE = 64;
-const MAX_FOUND_BYTES = 3 * MEMORY_LIMIT_BYTES;
 
 interface Graph {
   readonly startWith: Expression;
@@ -52,7 +51,7 @@ class Search {
     for (const document of join.matches(values)) {
       if (!this.visitedIds.addNew(document.has("_id") ? document.get("_id") : document)) continue;
       this.bytes += heapSize(document);
-      if (this.bytes > MAX_FOUND_BYTES) fail(40099, `$graphLookup on '${connectTo.path}' reached its memory limit`);
+      if (this.bytes > MAX_VALUE_BYTES) fail(40099, `$graphLookup on '${connectTo.path}' reached its memory limit`);
       this.found.push(depthPath ? setNested(editable(document), depthPath, BigInt(depth)) : document);
       this.follow(valuesAtPath(document, connectFrom));
     }

@@ -2,11 +2,11 @@
 // document then runs here, on the candidates.
 import { fail } from "../../../base/errors.ts";
 import type { MaybePromise } from "../../../base/pace.ts";
-import { type Doc, isDoc, type Value } from "../../../base/values.ts";
+import { type Doc, firstName, isDoc, type Value } from "../../../base/values.ts";
 import { compileExpression, type Expression } from "../../expression/expression.ts";
 import { checkVariableName, parseFieldPath } from "../../expression/names.ts";
 import { valuesAtPath } from "../../paths.ts";
-import { heapSize, MEMORY_LIMIT_BYTES } from "../../spill/budget.ts";
+import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
 import { DocumentStore } from "../../spill/document-store.ts";
 import { type CollectionSummary, overriding, type PipelineEnvironment, type Source } from "../environment.ts";
 import { editable, setNested } from "../fields.ts";
@@ -27,8 +27,7 @@ import {
 import { parseSubPipeline } from "./sources.ts";
 import { readUnwinding, type Unwinding, unwound } from "./unwind.ts";
 
-/** `heapSize` is a few times what MongoDB counts for the same documents. */
-const MAX_JOINED_BYTES = 3 * MEMORY_LIMIT_BYTES;
+const MAX_FILTERED_DOCUMENTS = 1000;
 const UNMEASURED_DOCUMENTS = 8;
 const NO_COLLECTION: CollectionSummary = { count: 0, dataBytes: 0, indexes: [] };
 
@@ -166,6 +165,8 @@ class Matcher {
   private readonly ns: string;
   private readonly join: Join | undefined;
   private cache: DocumentStore | undefined;
+  /** The whole sub-pipeline, if the collection is to run it for each document. */
+  private unshared: Doc[] | undefined;
   /** `rest`, if it need not be parsed again for each document. */
   private readonly fixedRest: Pipeline | undefined;
 
@@ -175,6 +176,7 @@ class Matcher {
   ) {
     const { from, shared, equality, rest, unshared, variables, context } = lookup;
     this.environment = outer;
+    this.unshared = unshared;
     this.ns = from ? namespaceOf(from, outer.db) : "";
     const reader = from
       ? outer
@@ -184,9 +186,13 @@ class Matcher {
   }
 
   async prepare(batch: Doc[]): Promise<void> {
-    const { equality, shared, unshared, context } = this.lookup;
+    const { equality, shared, rest, context } = this.lookup;
     if (this.join && equality) return this.join.prepare(batch.flatMap(equality.valuesOf));
-    if (this.cache || unshared) return;
+    if (this.cache || this.unshared) return;
+    if (await this.mayUseIndex()) {
+      this.unshared = [...shared, ...rest];
+      return;
+    }
     this.cache = new DocumentStore(this.environment);
     for await (const found of batchesOf(this.read(shared, context))) {
       for (const document of found) this.cache.add(document);
@@ -195,11 +201,12 @@ class Matcher {
 
   /** The documents to join, if no stage has to run on them. */
   direct(document: Doc): Iterable<Doc> | undefined {
-    return this.lookup.rest.length === 0 && !this.lookup.unshared ? this.candidates(document) : undefined;
+    return this.lookup.rest.length === 0 && !this.unshared ? this.candidates(document) : undefined;
   }
 
   piped(document: Doc): Batches {
-    const { variables, rest, unshared, shared, equality } = this.lookup;
+    const { variables, rest, shared, equality } = this.lookup;
+    const { unshared } = this;
     const context = bindVariables(variables, this.lookup.context, document);
     if (!unshared) {
       const pipeline = this.fixedRest ?? context.parse(rest, context);
@@ -213,6 +220,16 @@ class Matcher {
   close(): void {
     this.join?.close();
     this.cache?.close();
+  }
+
+  /** Whether a query for each document, such as one for a range, is likely to beat filtering a cache of them all. */
+  private async mayUseIndex(): Promise<boolean> {
+    const { from, shared, rest } = this.lookup;
+    const filter = rest[0]?.get("$match");
+    if (!from || filter === undefined || !shared.every((stage) => stage.has("$match"))) return false;
+    const { count, indexes } = await this.environment.summarize(this.ns);
+    const indexed = indexes.map((index) => `$${firstName(index.get("key") as Doc)}`);
+    return count > MAX_FILTERED_DOCUMENTS && mentions(filter, (word) => indexed.includes(word));
   }
 
   private candidates(document: Doc): Iterable<Doc> {
@@ -234,7 +251,7 @@ class JoinedList {
     for (const document of documents) {
       // Short lists are the rule, and need no measuring.
       if (this.documents.push(document) > UNMEASURED_DOCUMENTS) this.bytes += heapSize(document);
-      if (this.bytes > MAX_JOINED_BYTES) fail(4568, "The documents that $lookup joins to one document are too large");
+      if (this.bytes > MAX_VALUE_BYTES) fail(4568, "The documents that $lookup joins to one document are too large");
     }
   }
 }

@@ -4,6 +4,7 @@ import { formatValue } from "../../../base/format.ts";
 import { type Doc, firstName, isDoc, typeName, type Value } from "../../../base/values.ts";
 import { compileExpression } from "../../expression/expression.ts";
 import { copyMetadata } from "../../metadata.ts";
+import { firstPart } from "../../paths.ts";
 import { compileAddFields, compileProjection } from "../../projection/projection.ts";
 import { packMetadata, unpackMetadata } from "../carried-metadata.ts";
 import { Options, requireDoc } from "../options.ts";
@@ -20,24 +21,15 @@ function reshaping(change: (document: Doc) => Doc, traits: Pick<StageBody, "need
   };
 }
 
-/** Applies a change that may make a new document, which then gets the old one's metadata. */
-function keepingMetadata(change: (document: Doc) => Doc): (document: Doc) => Doc {
-  return (document) => {
-    const result = change(document);
-    if (result !== document) copyMetadata(document, result);
-    return result;
-  };
-}
-
 function topLevelNames(paths: Iterable<string>): Set<string> {
-  return new Set(Array.from(paths, (path) => path.split(".", 1)[0]));
+  return new Set(Array.from(paths, firstPart));
 }
 
 export function parseProject(operand: Value, context: StageContext): StageBody {
   const spec = requireDoc(operand, "The $project specification", 15969);
   if (spec.size === 0) fail(51272, "The $project specification must have at least one field");
   const projection = compileProjection(spec, context);
-  const change = keepingMetadata((document) => projection.apply(document));
+  const change = projection.apply;
   const { plain } = projection;
   if (plain && !plain.include) {
     const dropped = topLevelNames(plain.paths);
@@ -74,23 +66,21 @@ export function parseAddFields(operand: Value, context: StageContext): StageBody
   const spec = requireDoc(operand, "The $addFields or $set specification", 40272);
   const projection = compileAddFields(spec, context);
   const changed = topLevelNames(spec.keys());
-  return reshaping(
-    keepingMetadata((document) => projection.apply(document)),
-    {
-      needs: (after) => after && unionOf(after, ...Array.from(spec.values(), (field) => fieldsReadBy(field, context))),
-      keeps: (field) => !changed.has(field),
-    },
-  );
+  return reshaping(projection.apply, {
+    needs: (after) => after && unionOf(after, ...Array.from(spec.values(), (field) => fieldsReadBy(field, context))),
+    keeps: (field) => !changed.has(field),
+  });
 }
 
 export function parseReplaceWith(operand: Value, context: StageContext): StageBody {
   const { evaluate, fields } = compileExpression(operand, context);
   const change = (document: Doc): Doc => {
     const root = evaluate(document);
-    if (isDoc(root)) return root;
-    return fail(40228, `The new root must be an object, but is ${formatValue(root)}, of type ${typeName(root)}`);
+    if (!isDoc(root)) fail(40228, `The new root must be an object, but is ${formatValue(root)}`);
+    copyMetadata(document, root);
+    return root;
   };
-  return reshaping(keepingMetadata(change), { needs: () => fields });
+  return reshaping(change, { needs: () => fields });
 }
 
 export function parseReplaceRoot(operand: Value, context: StageContext): StageBody {

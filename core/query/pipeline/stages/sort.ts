@@ -1,6 +1,7 @@
 // `$sort`, and `$sample`, which is a sort in random order.
 import { fail } from "../../../base/errors.ts";
-import { type Doc, isNumeric, toNumber, typeName, type Value } from "../../../base/values.ts";
+import { type Doc, doc, double, integer, isNumeric, toNumber, typeName, type Value } from "../../../base/values.ts";
+import { setMetadata } from "../../metadata.ts";
 import { compileSort } from "../../sort.ts";
 import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
 import type { PipelineEnvironment, Source } from "../environment.ts";
@@ -25,12 +26,7 @@ export async function* withSorted(
   }
 }
 
-export function sortSource(
-  input: Source,
-  order: DocumentOrder,
-  environment: PipelineEnvironment,
-  limit?: number,
-): Source {
+function sortSource(input: Source, order: DocumentOrder, environment: PipelineEnvironment, limit?: number): Source {
   const { allowDiskUse, budgetBytes } = environment;
   const sorter = new DocumentSorter(order, { allowDiskUse, budgetBytes, limit });
   return generate(
@@ -67,11 +63,33 @@ const RANDOM_ORDER: DocumentOrder = {
   collator: undefined,
 };
 
+/** Marks the sample with the highest of as many random numbers as there were documents, so that samples merge fairly. */
+function* withRandomValues(sorter: DocumentSorter): Generator<Doc> {
+  let left = sorter.count;
+  let value = 1;
+  for (const document of sorter.sorted()) {
+    value *= Math.random() ** (1 / left--);
+    setMetadata(document, "randVal", double(value));
+    yield document;
+  }
+}
+
 export function parseSample(operand: Value): StageBody {
   const options = new Options("$sample", requireDoc(operand, "The $sample specification", 28745), ["size"], 28748);
   const given = options.required("size", 28749);
   if (!isNumeric(given)) fail(28746, `The size of $sample must be a number, but found ${typeName(given)}`);
   const size = Math.trunc(toNumber(given));
   if (!(size > 0)) fail(28747, "The size of $sample must be a positive integer");
-  return { run: (input, environment) => sortSource(input, RANDOM_ORDER, environment, size), needs: (after) => after };
+  return {
+    run(input, { allowDiskUse, budgetBytes }) {
+      const sorter = new DocumentSorter(RANDOM_ORDER, { allowDiskUse, budgetBytes, limit: size });
+      return generate(withSorted(input, sorter, withRandomValues), input);
+    },
+    needs: (after) => after,
+    split: () => ({
+      shardPart: [stageSpec("$sample", operand)],
+      mergeSort: doc({ random: { $meta: "randVal" } }),
+      mergePart: [stageSpec("$limit", integer(Math.min(size, Number.MAX_SAFE_INTEGER)))],
+    }),
+  };
 }

@@ -92,7 +92,7 @@ function parseIntegral(call: WindowCall, context: WindowContext): WindowFunction
       const [xs, ys] = [partition.map(x), partition.map(y)];
       const areas = xs.slice(1).map((right, i) => divide(multiply(add(ys[i], ys[i + 1]), subtract(right, xs[i])), 2));
       const spanAt = bounds.over(partition);
-      const window = new SlidingWindow(areas, () => create({ bytes: 0 }, null), true);
+      const window = new SlidingWindow(areas, { create: () => create({ bytes: 0 }, null) });
       return (position) => {
         const { start, end } = spanAt(position);
         if (start === end) return null;
@@ -152,7 +152,7 @@ function parseCovariance({ name, operand, window }: WindowCall, context: WindowC
         partition,
         partition.map((item) => evaluate(item)),
         bounds,
-        create,
+        { create },
       ),
   };
 }

@@ -1,10 +1,10 @@
 // What a window function is, and the ones that are accumulators over a window.
 import { fail } from "../../../base/errors.ts";
-import { type Doc, isInt32, type Value } from "../../../base/values.ts";
-import type { Accumulator, AccumulatorParser } from "../../accumulator/accumulator.ts";
+import type { Doc, Value } from "../../../base/values.ts";
+import type { AccumulatorParser } from "../../accumulator/accumulator.ts";
 import type { Fields } from "../stage.ts";
 import { type Bounds, parseBounds, type WindowContext } from "./bounds.ts";
-import { SlidingWindow } from "./sliding.ts";
+import { type Accumulation, SlidingWindow } from "./sliding.ts";
 
 export interface WindowFunction {
   /** The top-level fields that it reads. */
@@ -32,31 +32,24 @@ export function accumulateOver(
   partition: readonly Doc[],
   inputs: readonly (Value | undefined)[],
   bounds: Bounds,
-  create: () => Accumulator,
-  hasSmallState = true,
+  accumulation: Accumulation,
 ): (position: number) => Value {
   const spanAt = bounds.over(partition);
-  const window = new SlidingWindow(inputs, create, hasSmallState);
+  const window = new SlidingWindow(inputs, accumulation);
   return (position) => window.resultOver(spanAt(position));
-}
-
-/** MongoDB's sum over a sliding window is of the narrowest integer type that holds it. */
-function narrowed(value: Value): Value {
-  return typeof value === "bigint" && isInt32(Number(value)) ? Number(value) : value;
 }
 
 export function windowed(parse: AccumulatorParser): WindowParser {
   return ({ name, operand, window }, context) => {
     const { input, fields, create } = parse(operand, context, name);
     const bounds = parseBounds(window, context);
-    const narrows = name === "$sum" && bounds.slides;
-    const createOne = (): Accumulator => create({ bytes: 0 }, null);
+    if (name === "$mergeObjects" && bounds.slides) fail(5461500, "$mergeObjects needs a window that starts unbounded");
+    const accumulation = { create: () => create({ bytes: 0 }, null), grows: GROWING.has(name), slides: bounds.slides };
     return {
       fields,
       over(partition) {
         const inputs = partition.map((document) => input(document));
-        const resultAt = accumulateOver(partition, inputs, bounds, createOne, !GROWING.has(name));
-        return narrows ? (position) => narrowed(resultAt(position)) : resultAt;
+        return accumulateOver(partition, inputs, bounds, accumulation);
       },
     };
   };

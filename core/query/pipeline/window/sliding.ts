@@ -2,6 +2,13 @@ import type { Value } from "../../../base/values.ts";
 import type { Accumulator } from "../../accumulator/accumulator.ts";
 import type { Span } from "./bounds.ts";
 
+export interface Accumulation {
+  create(): Accumulator;
+  /** Its state grows with the window, so the states of all suffixes would take the window's size squared. */
+  readonly grows?: boolean;
+  readonly slides?: boolean;
+}
+
 /** Up to this size a window is simply accumulated afresh. */
 const SMALL_WINDOW = 12;
 
@@ -20,44 +27,46 @@ export class SlidingWindow {
 
   constructor(
     private readonly inputs: readonly (Value | undefined)[],
-    private readonly create: () => Accumulator,
-    /** A state that grows with the window would make the suffixes take its size squared. */
-    private readonly hasSmallState: boolean,
+    private readonly accumulation: Accumulation,
   ) {
-    this.tail = create();
+    this.tail = accumulation.create();
   }
 
-  resultOver(span: Span): Value {
-    if (this.last?.start !== span.start || this.last.end !== span.end)
-      this.last = { ...span, result: this.compute(span) };
+  resultOver({ start, end }: Span): Value {
+    if (this.last?.start !== start || this.last.end !== end) {
+      const accumulator = this.accumulate({ start, end });
+      const { slides } = this.accumulation;
+      const result = slides && accumulator.slidingResult ? accumulator.slidingResult() : accumulator.result();
+      this.last = { start, end, result };
+    }
     return this.last.result;
   }
 
-  private compute({ start, end }: Span): Value {
-    if (start > 0 && (end - start <= SMALL_WINDOW || !this.hasSmallState)) {
-      const accumulator = this.create();
+  private accumulate({ start, end }: Span): Accumulator {
+    if (start > 0 && (end - start <= SMALL_WINDOW || this.accumulation.grows)) {
+      const accumulator = this.accumulation.create();
       for (let at = start; at < end; at++) accumulator.add(this.inputs[at]);
-      return accumulator.result();
+      return accumulator;
     }
     if (start > this.pivot) this.cut(start, end);
     for (; this.end < end; this.end++) this.tail.add(this.inputs[this.end]);
-    if (start === this.pivot) return this.tail.result();
-    const whole = this.create();
+    if (start === this.pivot) return this.tail;
+    const whole = this.accumulation.create();
     whole.merge(this.suffixes[this.pivot - start - 1]);
     whole.merge(this.tail.state());
-    return whole.result();
+    return whole;
   }
 
   private cut(start: number, end: number): void {
     this.suffixes = [];
     for (let at = end - 1; at >= start; at--) {
-      const suffix = this.create();
+      const suffix = this.accumulation.create();
       suffix.add(this.inputs[at]);
       if (at < end - 1) suffix.merge(this.suffixes[this.suffixes.length - 1]);
       this.suffixes.push(suffix.state());
     }
     this.pivot = end;
     this.end = end;
-    this.tail = this.create();
+    this.tail = this.accumulation.create();
   }
 }

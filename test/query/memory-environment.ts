@@ -1,0 +1,144 @@
+// Collections in arrays, for running pipelines with no engine under them.
+import { decodeBatch, encodeBatch } from "../../core/base/batch.ts";
+import { type Collator, compareValues, valuesEqual } from "../../core/base/compare.ts";
+import { DatabaseError } from "../../core/base/errors.ts";
+import { DateTime, type Doc, ObjectId, Timestamp, type Value } from "../../core/base/values.ts";
+import type { QueryContext } from "../../core/query/context.ts";
+import { compileFilter } from "../../core/query/filter/filter.ts";
+import {
+  type CollectionSummary,
+  localEnvironment,
+  type MergeTarget,
+  type PipelineEnvironment,
+  type Replacement,
+  type Source,
+} from "../../core/query/pipeline/environment.ts";
+import {
+  drain,
+  leadingQuery,
+  parsePipeline,
+  runPipeline,
+  sourceOf,
+  splitPipeline,
+} from "../../core/query/pipeline/pipeline.ts";
+import { compileSort } from "../../core/query/sort.ts";
+import { compileUpdate } from "../../core/query/update/update.ts";
+
+export interface MemorySettings {
+  /** With shards, every pipeline is split. Each shard holds a stretch of the collection. */
+  readonly shards?: number;
+  readonly budgetBytes?: number;
+  readonly allowDiskUse?: boolean;
+  readonly collator?: Collator;
+}
+
+const NOW = { date: () => new DateTime(0), timestamp: () => new Timestamp({ t: 1, i: 1 }) };
+
+function sortedBy(documents: Doc[], spec: Doc | undefined, context: QueryContext): Doc[] {
+  if (!spec) return documents;
+  const sort = compileSort(spec, context);
+  return documents.toSorted((left, right) => compareValues(sort.key(left), sort.key(right)));
+}
+
+export class MemoryEnvironment implements PipelineEnvironment {
+  readonly db = "test";
+  readonly allowDiskUse: boolean;
+  readonly budgetBytes: number | undefined;
+  readonly collections = new Map<string, Doc[]>();
+  readonly indexes = new Map<string, Doc[]>();
+  /** The namespace of each read so far. */
+  readonly reads: string[] = [];
+
+  constructor(private readonly settings: MemorySettings = {}) {
+    this.allowDiskUse = settings.allowDiskUse ?? true;
+    this.budgetBytes = settings.budgetBytes;
+  }
+
+  checkInterrupt(): void {}
+
+  async aggregate(ns: string, specs: Doc[], variables?: ReadonlyMap<string, Value>): Promise<Source> {
+    this.reads.push(ns);
+    const { shards, collator } = this.settings;
+    const context = { collator, variables };
+    const documents = this.collections.get(ns) ?? [];
+    const pipeline = parsePipeline(specs, context);
+    if (!pipeline.needsInput) return runPipeline(pipeline, undefined, this);
+    if (!shards) return this.runAsShard(documents, specs, context, this);
+    const { shardPart, mergeSort, mergePart } = splitPipeline(pipeline);
+    const local = localEnvironment({ ...this, checkInterrupt: () => this.checkInterrupt() });
+    const size = Math.ceil(documents.length / shards);
+    const parts = Array.from({ length: shards }, (_, i) => documents.slice(i * size, (i + 1) * size));
+    const outputs = await Promise.all(parts.map((part) => drain(this.runAsShard(part, shardPart, context, local))));
+    const merged = sortedBy(decodeBatch(encodeBatch(outputs.flat())), mergeSort, context);
+    return runPipeline(parsePipeline(mergePart, context), sourceOf(merged), this);
+  }
+
+  summarize(ns: string): CollectionSummary {
+    const documents = this.collections.get(ns) ?? [];
+    return {
+      count: documents.length,
+      dataBytes: encodeBatch(documents).bytes.length,
+      indexes: this.indexes.get(ns) ?? [],
+    };
+  }
+
+  openReplacement(ns: string): Replacement {
+    const documents: Doc[] = [];
+    return {
+      insert: (batch) => {
+        const { error } = this.insert(ns, documents, batch);
+        if (error) throw error;
+      },
+      commit: () => void this.collections.set(ns, documents),
+      abort: () => {},
+    };
+  }
+
+  openMergeTarget(ns: string): MergeTarget {
+    const documents = this.collections.get(ns) ?? [];
+    this.collections.set(ns, documents);
+    return {
+      insert: (batch) => this.insert(ns, documents, batch),
+      update: ({ filter: spec, update, variables }) => {
+        const context = { collator: this.settings.collator, variables };
+        const filter = compileFilter(spec, context);
+        const at = documents.findIndex((document) => filter.matches(document));
+        if (at >= 0) documents[at] = compileUpdate(update, undefined, context).apply(documents[at], filter, NOW);
+        return at >= 0;
+      },
+    };
+  }
+
+  serverState(stageName: string): Source {
+    return sourceOf([new Map([["stage", stageName]])]);
+  }
+
+  /** Does the front of the pipeline as a find would, and hands on only the fields that the rest asks for. */
+  private runAsShard(documents: Doc[], specs: Doc[], context: QueryContext, environment: PipelineEnvironment): Source {
+    const {
+      filter: spec,
+      sort,
+      skip = 0,
+      limit = Infinity,
+      fields,
+      rest,
+    } = leadingQuery(parsePipeline(specs, context));
+    const filter = compileFilter(spec, context);
+    const matching = documents.filter((document) => filter.matches(document));
+    const page = sortedBy(matching, sort, context).slice(skip, skip + limit);
+    return runPipeline(rest, sourceOf(decodeBatch(encodeBatch(page), fields)), environment);
+  }
+
+  private insert(ns: string, documents: Doc[], batch: Doc[]): { inserted: number; error?: DatabaseError } {
+    const uniqueKeys = (this.indexes.get(ns) ?? []).filter((index) => index.get("unique"));
+    const keys = [["_id"], ...uniqueKeys.map((index) => Array.from((index.get("key") as Doc).keys()))];
+    for (const [inserted, given] of batch.entries()) {
+      const document: Doc = new Map([["_id", new ObjectId()], ...given]);
+      const clashesOn = (fields: string[]): boolean =>
+        documents.some((other) => fields.every((field) => valuesEqual(other.get(field), document.get(field))));
+      if (keys.some(clashesOn)) return { inserted, error: new DatabaseError("DuplicateKey", "duplicate key") };
+      documents.push(document);
+    }
+    return { inserted: batch.length };
+  }
+}
