@@ -199,6 +199,7 @@ function parseNotEqual(path: string, operand: Value): Condition {
 
 function parseIn(name: string, path: string, operand: Value): Condition {
   if (!Array.isArray(operand)) bad(`${name} needs an array`);
+  if (operand.length === 0) return NEVER;
   const values: Value[] = [];
   const patterns: Regex[] = [];
   for (const member of operand) {

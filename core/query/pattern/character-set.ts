@@ -68,13 +68,13 @@ export function foldCase(point: number): number {
   return single(String.fromCodePoint(upper).toLowerCase(), upper);
 }
 
-function caseFamilies(points: Iterable<number>): number[][] {
+function caseFamilies(points: Iterable<number>): Map<number, number[]> {
   const families = new Map<number, number[]>();
   for (const point of points) {
     const folded = foldCase(point);
     if (folded !== point) families.set(folded, [...(families.get(folded) ?? [folded]), point]);
   }
-  return [...families.values()];
+  return families;
 }
 
 const asciiFamilies = lazy(() => caseFamilies([...Array(128).keys(), KELVIN_SIGN, LONG_S]));
@@ -82,7 +82,9 @@ const allFamilies = lazy(() => caseFamilies(Array(LAST_CASED_CODE_POINT + 1).key
 
 export function withAllCases(set: CharacterSet): CharacterSet {
   const families = set.every(([, high]) => high < 128) ? asciiFamilies() : allFamilies();
-  const points = families.filter((family) => family.some((point) => contains(set, point))).flat();
+  const isOne = set.length === 1 && set[0][0] === set[0][1];
+  const candidates = isOne ? [families.get(foldCase(set[0][0])) ?? []] : [...families.values()];
+  const points = candidates.filter((family) => family.some((point) => contains(set, point))).flat();
   return union(
     set,
     points.map((point) => [point, point]),

@@ -1,4 +1,5 @@
 // The parts of PCRE's syntax that stand for one character: escapes and bracketed classes.
+import { unsupported } from "../../base/errors.ts";
 import { type CharacterSet, complement, ranges, unicodeProperty, union, WORD, withAllCases } from "./character-set.ts";
 import { invalid, type Scanner } from "./syntax.ts";
 
@@ -74,6 +75,7 @@ export function parseCharacterEscape(scanner: Scanner): number | CharacterSet {
     return (property[1] === "P") !== (property[2] === "^") ? complement(set) : set;
   }
   const letter = scanner.match(/[a-zA-Z]/y)?.[0];
+  if (letter === "C") unsupported("\\C in a regular expression");
   if (!letter) return scanner.codePoint();
   const set = unicodeClass(scanner, letter.toLowerCase()) ?? CLASS_ESCAPES.get(letter.toLowerCase());
   if (set) return letter === letter.toLowerCase() ? set : complement(set);
