@@ -40,7 +40,7 @@ export function wholeNumberOf(value: Value): bigint | undefined {
   return whole !== undefined && isNumeric(value) && compareNumbers(value, whole) === 0 ? whole : undefined;
 }
 
-/** How MongoDB reads a number where it does not insist on a whole one: a double is cut, and a decimal rounded to even. */
+/** How MongoDB reads a number that need not be whole: a double is cut, and a decimal rounded to even. */
 export function looseInteger(value: Numeric): number {
   const number = toNumber(value) || 0;
   if (!(value instanceof Decimal128)) return Math.trunc(number);

@@ -66,7 +66,7 @@ class Translator {
   private groupCount = 0;
   private rangeCount = 0;
 
-  /** With `mayOverrun`, nothing depends on where the node ends, so `$` may take a final newline instead of seeing it. */
+  /** With `mayOverrun`, nothing depends on where the node ends, so `$` may consume a final newline. */
   spell(node: Node, mayOverrun: boolean): string {
     switch (node.kind) {
       case "set":

@@ -7,7 +7,7 @@ type Fork = { op: "fork"; first: number; second: number };
 type Jump = { op: "jump"; to: number };
 /** Leaves a loop whose last round matched nothing. */
 type LoopGuard = { op: "leaveIfEmpty"; register: number; to: number };
-/** Runs the instructions that follow, up to their `accept`, as a match of their own. Goes on at `yes` or `no`; -1 fails. */
+/** Runs what follows, up to its `accept`, as a match of its own. Goes on at `yes` or `no`; -1 fails. */
 type Probe = { op: "probe"; consumes: boolean; yes: number; no: number };
 
 export type Instruction =
