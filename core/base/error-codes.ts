@@ -90,6 +90,7 @@ export const ErrorCode = {
   QueryPlanKilled: 175,
   ZoneNotFound: 177,
   RangeOverlapConflict: 178,
+  AmbiguousIndexKeyPattern: 181,
   PrimarySteppedDown: 189,
   InvalidIndexSpecificationOption: 197,
   NoSuchSession: 206,
@@ -107,6 +108,7 @@ export const ErrorCode = {
   ExceededTimeLimit: 262,
   OperationNotSupportedInTransaction: 263,
   IndexBuildAborted: 276,
+  ClientDisconnect: 279,
   ChangeStreamFatalError: 280,
   ChangeStreamHistoryLost: 286,
   NoQueryExecutionPlans: 291,
@@ -130,6 +132,8 @@ export const ErrorCode = {
   NotPrimaryNoSecondaryOk: 13435,
   NotPrimaryOrSecondary: 13436,
   OutOfDiskSpace: 14031,
+  IDLFailedToParse: 40414,
+  IDLUnknownField: 40415,
 } as const;
 
 export type CodeName = keyof typeof ErrorCode;

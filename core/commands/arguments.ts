@@ -106,11 +106,11 @@ export const refused: Argument<undefined> = {
 };
 
 function missing(owner: string, name: string): never {
-  return fail(40414, `BSON field '${owner}.${name}' is missing but a required field`);
+  return fail("IDLFailedToParse", `BSON field '${owner}.${name}' is missing but a required field`);
 }
 
 export function unknownField(owner: string, name: string): never {
-  return fail(40415, `BSON field '${owner}.${name}' is an unknown field.`);
+  return fail("IDLUnknownField", `BSON field '${owner}.${name}' is an unknown field.`);
 }
 
 export class ArgumentParser<Types extends ArgumentTypes> {

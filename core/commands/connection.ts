@@ -39,7 +39,7 @@ export class Connection {
     if (this.closed) return;
     this.closed = true;
     this.service.connections.delete(this);
-    const reason = new DatabaseError(CLIENT_DISCONNECT, "the client has disconnected");
+    const reason = new DatabaseError("ClientDisconnect", "the client has disconnected");
     for (const operation of this.service.router.operations.all()) {
       if (operation.client === this.client && operation.endsWithClient) operation.interrupt(reason);
     }
@@ -69,8 +69,6 @@ export class Connection {
     return reply;
   }
 }
-
-const CLIENT_DISCONNECT = 279;
 
 function rethrow(error: unknown): never {
   throw toDatabaseError(error);

@@ -66,7 +66,8 @@ const GENERIC_FIELDS = new Map<string, GenericField>(
     lsid(operation, value, owner) {
       const id = object.parse(value, owner, "lsid")?.get("id") ?? null;
       operation.sessionId =
-        binary.parse(id, "lsid", "id") ?? fail(40414, "BSON field 'lsid.id' is missing but a required field");
+        binary.parse(id, "lsid", "id") ??
+        fail("IDLFailedToParse", "BSON field 'lsid.id' is missing but a required field");
     },
     txnNumber(operation, value, owner) {
       const isWhole = typeof value === "bigint" || Number.isInteger(value);

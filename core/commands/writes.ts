@@ -289,7 +289,9 @@ export const writeCommands: Commands = {
     run(call, { documents: listed, ordered = true, bypassDocumentValidation: bypassValidation }) {
       const documents =
         call.request.documents ??
-        encodeBatch(listed ?? fail(40414, "BSON field 'insert.documents' is missing but a required field"));
+        encodeBatch(
+          listed ?? fail("IDLFailedToParse", "BSON field 'insert.documents' is missing but a required field"),
+        );
       checkBatchSize(documents.count);
       const result = insertDocuments(call, call.ns, documents, { ordered, bypassValidation });
       return andThen(result, ({ inserted, errors }) => writeReply(inserted, errors));

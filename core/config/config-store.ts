@@ -5,6 +5,7 @@
 // then, and has synced whatever the commit relies on.
 import { UUID } from "bson";
 import type { Clock } from "../base/clock.ts";
+import { compareValues } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { type Binary, DateTime, type Doc, doc, type Literal, ObjectId, Timestamp } from "../base/values.ts";
 import type { ConfigShard } from "../replication/host.ts";
@@ -31,10 +32,14 @@ export const ROUTING_COLLECTIONS: ReadonlySet<string> = new Set(
   ["shards", "databases", "collections", "chunks", "version", "topology", "pendingDdl"].map((name) => `config.${name}`),
 );
 
+const KEPT_CHANGES = 10_000;
+const TRIM_CHANGELOG_EVERY = 1000;
+
 export class ConfigStore {
   private readonly primaries = new Map<string, string>();
   private readonly tablesByNs = new Map<string, RoutingTable>();
   private lastVersion = 0;
+  private changesLogged = 0;
   private lastTime = new Timestamp({ t: 0, i: 0 });
   private readonly listeners: (() => void)[] = [];
 
@@ -87,6 +92,7 @@ export class ConfigStore {
     const server = this.topology.addresses?.router ?? "embedded";
     const _id = `${server}-${new Date(time.ms).toISOString()}-${new ObjectId().toHexString()}`;
     this.documents("changelog").put(doc({ _id, server, shard, clientAddr: "", time, what, ns, details }));
+    if (this.changesLogged++ % TRIM_CHANGELOG_EVERY === 0) this.trimChangelog();
   }
 
   databases(): string[] {
@@ -118,6 +124,11 @@ export class ConfigStore {
     const primary = this.topology.shard(preferredShard ?? this.leastUsedShard());
     this.writeDatabase(db, primary.name);
     return primary;
+  }
+
+  /** Records a database that a shard was found to have, unless it is known. */
+  adoptDatabase(db: string, shard: string): void {
+    if (!this.primaryOf(db)) this.writeDatabase(db, shard);
   }
 
   async setPrimary(db: string, shard: string): Promise<void> {
@@ -240,6 +251,12 @@ export class ConfigStore {
     else this.tablesByNs.delete(ns);
     this.announce();
     if (formerVersion !== table?.version) await this.pushOwnership(ns);
+  }
+
+  private trimChangelog(): void {
+    const changelog = this.documents("changelog");
+    const entries = changelog.all().sort((left, right) => compareValues(left.get("time"), right.get("time")));
+    for (const entry of entries.slice(0, -KEPT_CHANGES)) changelog.delete(entry.get("_id") ?? null);
   }
 
   private announce(): void {

@@ -38,13 +38,13 @@ export function checkNamespace(ns: string): void {
   if (!ns.includes(".") || collection === "") fail("InvalidNamespace", `Invalid namespace specified '${ns}'`);
   checkDatabaseName(databaseOf(ns));
   if (collection.startsWith(".")) fail("InvalidNamespace", `Collection names cannot start with '.': ${collection}`);
+  if (ns.includes("$")) fail("InvalidNamespace", `Invalid collection name specified '${ns}'`);
   if (collection.includes("\0")) fail("InvalidNamespace", "Namespaces cannot have embedded null characters");
 }
 
 /** Why a user may not create the collection or write to it, if so. */
 export function whyNotWritable(ns: string): string | undefined {
   const collection = collectionOf(ns);
-  if (ns.includes("$")) return `Invalid collection name: ${ns}`;
   if (Buffer.byteLength(ns) > MAX_NAMESPACE_BYTES) {
     return `Fully qualified namespace is too long. Namespace: ${ns} Max: ${MAX_NAMESPACE_BYTES}`;
   }

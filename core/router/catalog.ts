@@ -121,7 +121,7 @@ export function dropCollection(
   ns: string,
 ): Promise<CollectionInfo | "view" | undefined> {
   const db = databaseOf(ns);
-  if (ns !== viewsNamespace(db)) checkDroppable(ns);
+  checkDroppable(ns);
   return exclusively(router, operation, [ns], () =>
     router.gates.whileClosed(ns, async () => {
       if (router.views.get(ns)) return dropView(router, operation, ns);

@@ -12,8 +12,6 @@ import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
 import { attempt, scatter } from "./steps.ts";
 
-const AMBIGUOUS_INDEX_KEY_PATTERN = 181;
-
 export function createIndexes(
   router: Router,
   operation: Operation,
@@ -116,7 +114,7 @@ export function lookUpIndex(indexes: readonly Doc[], which: string | Doc): Doc |
   const found = indexes.filter((spec) => valuesEqual(spec.get(isDoc(which) ? "key" : "name"), which));
   if (found.length > 1) {
     fail(
-      AMBIGUOUS_INDEX_KEY_PATTERN,
+      "AmbiguousIndexKeyPattern",
       `${found.length} indexes found for key: ${formatValue(which)}, identify by name instead`,
     );
   }

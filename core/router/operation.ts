@@ -98,6 +98,8 @@ export class Operation {
 
   /** Waits for something that does not watch the operation, but no longer than the operation may run. */
   async waitFor<T>(promise: Promise<T>): Promise<T> {
+    // If the wait is given up, nobody else is left to take the promise's failure.
+    release(() => promise);
     let stop: (reason: DatabaseError) => void = () => {};
     const stopped = new Promise<never>((_, reject) => {
       stop = reject;

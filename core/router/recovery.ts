@@ -15,9 +15,9 @@ export async function recoverCatalog(router: Router): Promise<void> {
   for (const shard of [...topology.shards, topology.configShard]) {
     for (const { ns } of await shard.listCollections({})) {
       const db = databaseOf(ns);
-      const isPrimary = config.ensureDatabase(db, shard.name) === shard;
+      config.adoptDatabase(db, shard.name);
       if (collectionOf(ns).startsWith(TEMPORARY_PREFIX)) await shard.dropCollection({ ns });
-      if (!isPrimary || ns !== viewsNamespace(db)) continue;
+      if (config.primaryOf(db) !== shard || ns !== viewsNamespace(db)) continue;
       for (const stored of await readAll(shard, ns)) router.views.put(readView(stored));
     }
   }

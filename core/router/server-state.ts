@@ -15,6 +15,8 @@ const REPORTS = new Map<string, Report>([
   ["$shardedDataDistribution", dataDistribution],
 ]);
 
+const CURRENT_OP_OPTIONS = ["allUsers", "idleConnections", "idleCursors", "idleSessions", "localOps", "truncateOps"];
+
 export function serverState(
   router: Router,
   operation: Operation,
@@ -29,11 +31,17 @@ function requireAdmin(stage: string, ns: string): void {
   if (ns !== "admin") fail("InvalidNamespace", `${stage} must be run against the 'admin' database with {aggregate: 1}`);
 }
 
+function checkOptions(stage: string, operand: Doc, known: readonly string[]): void {
+  const unknown = [...operand.keys()].find((name) => !known.includes(name));
+  if (unknown !== undefined) fail("IDLUnknownField", `BSON field '${stage}.${unknown}' is an unknown field.`);
+}
+
 function hostOf(router: Router, operation: Operation, shard: Shard): string {
   return router.topology.addressOf({ shard: shard.name, id: operation.client.member?.id ?? 0 });
 }
 
 async function collectionStats(router: Router, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
+  checkOptions("$collStats", operand, ["storageStats", "count", "latencyStats", "queryExecStats"]);
   for (const name of ["latencyStats", "queryExecStats"]) if (operand.has(name)) unsupported(`${name} in $collStats`);
   const { view, table } = router.route(operation, ns);
   if (view) fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
@@ -77,6 +85,7 @@ function describeOwnership({ shard, stats: { count, dataBytes, orphanCount } }: 
 
 export async function currentOperations(router: Router, asker: Operation, ns: string, options: Doc): Promise<Doc[]> {
   requireAdmin("$currentOp", ns);
+  checkOptions("$currentOp", options, CURRENT_OP_OPTIONS);
   const { member } = asker.client;
   const running = [...new Set([...router.operations.all(), asker])].filter(
     ({ client, shards }) =>
