@@ -39,7 +39,7 @@ export interface Command<Types extends ArgumentTypes = ArgumentTypes> {
   /** Whether other fields are let through, for the handler to read or to ignore as MongoDB does. */
   readonly openEnded?: boolean;
   readonly privilege: Privilege;
-  /** "router" is not on a member's own port, and "member" is not where the cluster acts as mongos. Default: anywhere. */
+  /** "router" is not on a member's own port, and "member" is not through mongos. The default is anywhere. */
   readonly runsOn?: "router" | "member";
   readonly adminOnly?: boolean;
   /** Whether it takes a write concern, which is then awaited on each shard that the operation involved. */

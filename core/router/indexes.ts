@@ -53,9 +53,10 @@ export function isUniquePerShard(keyPattern: Doc, spec: Doc): boolean {
 
 function checkUniqueness({ key }: RoutingTable, spec: Doc): void {
   if (!isTruthy(spec.get("unique")) || isUniquePerShard(key.pattern, spec)) return;
+  const fields = formatValue(spec.get("key"));
   fail(
     "CannotCreateIndex",
-    `cannot create unique index over ${formatValue(spec.get("key"))} with shard key pattern ${formatValue(key.pattern)}`,
+    `cannot create unique index over ${fields} with shard key pattern ${formatValue(key.pattern)}`,
   );
 }
 
@@ -72,7 +73,7 @@ export function checkShardKeyIndex(
   }
 }
 
-/** `which` is "*", a name, a key pattern or some names. One that is not there is no error. Answers with the former count. */
+/** `which` is "*", a name, a key pattern or some names. A missing one is no error. Answers with the former count. */
 export function dropIndexes(
   router: Router,
   operation: Operation,
