@@ -1,18 +1,75 @@
-import type {} from "node:fs";
+// The WebAssembly module's interface, as asm/index.ts and asm/host.ts have it. The functions are described there.
+
+/** An address in the module's memory. It arrives negative above 2 GiB, so use `>>> 0` before indexing with it. */
 export type Address = number;
+/** A boolean arrives as 0 or 1. */
+type Flag = number;
+
 export interface EngineImports {
-  readPage(): number;
-  writePage(): number;
+  readPage(storeId: number, pageNumber: number, into: Address): boolean;
+  writePage(storeId: number, pageNumber: number, from: Address): boolean;
+  reportDamage(storeId: number, pageNumber: number): void;
 }
+
 export interface EngineExports {
   readonly memory: WebAssembly.Memory;
+
   reserveInput(length: number): Address;
   outputStart(): Address;
   outputLength(): number;
+
   validateDocuments(start: Address, length: number, maxDepth: number): number;
   validationProblem(): number;
   validationOffset(): number;
   encodeKey(type: number, descending: boolean): number;
   hashValue(type: number): bigint;
   placeDocuments(documentsOffset: number): void;
+
+  setCachePages(count: number): void;
+  cachedPages(): number;
+
+  newStore(id: number, firstStamp: number): Address;
+  freeStore(main: Address): void;
+  forkView(main: Address, kind: number): Address;
+  freeView(view: Address): void;
+  stopWriting(main: Address): void;
+  filePages(main: Address): number;
+  startLog(main: Address): void;
+  sealRecord(main: Address, salt: number, sequence: number, unsynced: number): Address;
+  discardRecord(main: Address): void;
+  replayInput(view: Address): void;
+  checksumInput(seed: number): number;
+  beginCheckpoint(main: Address): Address;
+  flushCheckpoint(checkpoint: Address, from: number, budget: number): number;
+  loadCheckpoint(main: Address): Address;
+
+  createTree(view: Address, kind: number): number;
+  dropTree(view: Address, id: number): void;
+  describeTree(view: Address, id: number): Address;
+  putEntry(view: Address, treeId: number, keyLength: number): void;
+  removeEntry(view: Address, treeId: number): Flag;
+  getEntry(view: Address, treeId: number): Flag;
+  readEntries(view: Address, treeId: number, direction: number, maxCount: number, maxBytes: number): void;
+
+  newTable(): Address;
+  freeTable(table: Address): void;
+  insertDocuments(view: Address, table: Address, length: number): number;
+  countInsertable(view: Address, table: Address, length: number): number;
+  replaceDocument(view: Address, table: Address, recordId: number, reindexes: boolean): Flag;
+  deleteRecords(view: Address, table: Address, count: number): number;
+  writeObstacle(): number;
+  readRecords(view: Address, treeId: number, maxBytes: number): number;
+  findRecord(view: Address, treeId: number, recordId: number): Address;
+  findByKey(view: Address, table: Address, indexNumber: number, type: number): Address;
+  foundRecordId(): number;
+
+  newScan(view: Address): Address;
+  runScan(scan: Address, maxMatches: number, work: number, isSkipping: boolean): number;
+  drainScan(scan: Address): void;
+  fillIndex(scan: Address, view: Address, budget: number): number;
+  freeScan(scan: Address): void;
+  resultIdsStart(): Address;
+  resultCount(): number;
+  resultKeysStart(): Address;
+  resultKeysLength(): number;
 }

@@ -7,13 +7,14 @@ const SHORT_COPY_BYTES = 48;
 
 let compiled: WebAssembly.Module | undefined;
 
-const NO_FILES: EngineImports = { readPage: () => 0, writePage: () => 0 };
+const NO_FILES: EngineImports = { readPage: () => false, writePage: () => false, reportDamage: () => undefined };
 
 export class Instance {
   readonly exports: EngineExports;
   /** What the last failed assertion said. */
   assertion: string | undefined;
   private view: Buffer;
+  private floatView = new Float64Array(0);
 
   constructor(host: EngineImports = NO_FILES) {
     compiled ??= new WebAssembly.Module(Buffer.from(ENGINE_BASE64, "base64"));
@@ -29,6 +30,12 @@ export class Instance {
   get bytes(): Buffer {
     if (this.view.length === 0) this.view = Buffer.from(this.exports.memory.buffer);
     return this.view;
+  }
+
+  /** The same memory as doubles. The engine's buffers are aligned for this. */
+  get floats(): Float64Array {
+    if (this.floatView.length === 0) this.floatView = new Float64Array(this.exports.memory.buffer);
+    return this.floatView;
   }
 
   /** Makes room for the next call's input. */
@@ -60,6 +67,11 @@ export class Instance {
   /** A copy of the last call's output. */
   takeOutput(): Buffer {
     return this.copyOut(this.exports.outputStart() >>> 0, this.exports.outputLength());
+  }
+
+  /** A copy of the BSON document at the address. */
+  copyDocument(start: number): Buffer {
+    return this.copyOut(start, this.bytes.readInt32LE(start));
   }
 
   /** Bytes as a string, one to a character. */

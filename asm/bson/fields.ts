@@ -6,6 +6,7 @@ import { equalBytes } from "../base/memory";
 import { List, lengthOf, Program, readTexts } from "../base/program";
 import {
   ARRAY,
+  elementValue,
   Field,
   fieldOf,
   fieldType,
@@ -18,7 +19,6 @@ import {
   REGEX,
   startsWithLength,
   typeOf,
-  valueOf,
   valueSize,
 } from "./walk";
 
@@ -82,7 +82,7 @@ export class FieldFinder {
 
   private learn(position: usize, element: usize): void {
     const type = typeOf(element);
-    const headerLength = valueOf(element) - element;
+    const headerLength = elementValue(element) - element;
     const lanes = i8x16(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
     v128.store(position, v128.load(element));
     v128.store(position, i8x16.lt_u(lanes, i8x16.splat(min<usize>(headerLength, 16) as i8)), 16);

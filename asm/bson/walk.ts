@@ -74,12 +74,12 @@ export function typeOf(element: usize): u32 {
   return load<u8>(element);
 }
 
-export function valueOf(element: usize): usize {
+export function elementValue(element: usize): usize {
   return afterText(element + 1);
 }
 
 export function nextElement(element: usize): usize {
-  const value = valueOf(element);
+  const value = elementValue(element);
   return value + valueSize(typeOf(element), value);
 }
 
@@ -103,12 +103,12 @@ export function fieldValue(field: Field): usize {
 }
 
 export function elementField(element: usize): Field {
-  return fieldOf(typeOf(element), valueOf(element));
+  return fieldOf(typeOf(element), elementValue(element));
 }
 
 export function findField(document: usize, name: usize, nameLength: usize): Field {
   for (let element = firstElement(document); typeOf(element) != MISSING; ) {
-    const value = valueOf(element);
+    const value = elementValue(element);
     if (hasName(element, value, name, nameLength)) return fieldOf(typeOf(element), value);
     element = value + valueSize(typeOf(element), value);
   }

@@ -6,6 +6,7 @@ import {
   CODE_WITH_SCOPE,
   DECIMAL,
   DOUBLE,
+  elementValue,
   Field,
   fieldType,
   fieldValue,
@@ -17,7 +18,6 @@ import {
   nextElement,
   OBJECT,
   typeOf,
-  valueOf,
   valueSize,
 } from "../bson/walk";
 import { decimalToInt64 } from "./decimal";
@@ -53,7 +53,7 @@ function appendValue(type: u32, value: usize): void {
 
 function appendElements(document: usize): void {
   for (let element = firstElement(document); typeOf(element) != MISSING; element = nextElement(element)) {
-    const value = valueOf(element);
+    const value = elementValue(element);
     appendType(typeOf(element));
     message.append(element + 1, value - element - 1);
     appendValue(typeOf(element), value);

@@ -13,6 +13,7 @@ import {
   DB_POINTER,
   DECIMAL,
   DOUBLE,
+  elementValue,
   firstElement,
   INT32,
   INT64,
@@ -26,7 +27,6 @@ import {
   SYMBOL,
   TIMESTAMP,
   typeOf,
-  valueOf,
   valueSize,
 } from "../bson/walk";
 import { appendDecimal, appendDouble, appendInt64 } from "./number";
@@ -101,7 +101,7 @@ function appendElements(out: Bytes, document: usize, withNames: bool): void {
       out.push<u8>(tagOf(typeOf(element)));
       out.append(element + 1, afterText(element + 1) - element - 1);
     }
-    appendKey(out, typeOf(element), valueOf(element));
+    appendKey(out, typeOf(element), elementValue(element));
   }
   out.push<u8>(0);
 }

@@ -1,7 +1,17 @@
 // A projection that only keeps, or only drops, some paths.
 import { Bytes } from "../base/bytes";
 import { List, lengthOf, Program, readTexts } from "../base/program";
-import { ARRAY, firstElement, hasName, MISSING, nextElement, OBJECT, typeOf, valueOf, valueSize } from "../bson/walk";
+import {
+  ARRAY,
+  elementValue,
+  firstElement,
+  hasName,
+  MISSING,
+  nextElement,
+  OBJECT,
+  typeOf,
+  valueSize,
+} from "../bson/walk";
 import { beginDocument, endDocument } from "../bson/write";
 
 @unmanaged
@@ -24,7 +34,7 @@ export class Projection {
     const offset = beginDocument(out);
     for (let element = firstElement(document); typeOf(element) != MISSING; ) {
       const type = typeOf(element);
-      const value = valueOf(element);
+      const value = elementValue(element);
       const end = value + valueSize(type, value);
       const child = this.childNamed(element, value);
       const isWhole = child != null && child.names.length == 0;
@@ -59,8 +69,8 @@ export class Projection {
       out.push<u8>(type as u8);
       appendDigits(out, count++);
       out.push<u8>(0);
-      if (isContainer) this.appendContainer(out, type, valueOf(element));
-      else out.append(valueOf(element), valueSize(type, valueOf(element)));
+      if (isContainer) this.appendContainer(out, type, elementValue(element));
+      else out.append(elementValue(element), valueSize(type, elementValue(element)));
     }
     endDocument(out, offset);
   }

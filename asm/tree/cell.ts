@@ -49,12 +49,12 @@ function readLongKey(store: Store, cell: usize, into: Bytes): Span {
 }
 
 /** A long key is good until the next one is read. */
-export function keyOf(store: Store, cell: usize, keyLength: usize): Span {
+export function cellKey(store: Store, cell: usize, keyLength: usize): Span {
   return keyLength <= MAX_INLINE_KEY ? spanOf(cell, keyLength) : readLongKey(store, cell, longKey);
 }
 
 /** A long value is good until the next one is read. */
-export function valueOf(store: Store, cell: usize, keyLength: usize): Span {
+export function cellValue(store: Store, cell: usize, keyLength: usize): Span {
   const field = valueField(cell, keyLength);
   const value = cell + keyLength + 2;
   return field < LONG_VALUE ? spanOf(value, field) : readLongValue(store, value, field & ~LONG_VALUE);

@@ -4,7 +4,7 @@ import { Span } from "../base/span";
 import { fetch, layoutVersion } from "../pages/cache";
 import { PageRef, refOf } from "../pages/page";
 import { View } from "../pages/view";
-import { keyOf, valueOf } from "./cell";
+import { cellKey, cellValue } from "./cell";
 import { cellAt, childAddress, childAt, countOf, keyLengthAt, levelOf, search } from "./node";
 import { Tree, treeOf } from "./tree";
 
@@ -60,12 +60,12 @@ export class Cursor {
 
   @inline
   key(): Span {
-    return keyOf(this.view.store, cellAt(this.leaf, this.slot), keyLengthAt(this.leaf, this.slot));
+    return cellKey(this.view.store, cellAt(this.leaf, this.slot), keyLengthAt(this.leaf, this.slot));
   }
 
   @inline
   value(): Span {
-    return valueOf(this.view.store, cellAt(this.leaf, this.slot), keyLengthAt(this.leaf, this.slot));
+    return cellValue(this.view.store, cellAt(this.leaf, this.slot), keyLengthAt(this.leaf, this.slot));
   }
 
   /** The node at that level, in a form that may be changed. */

@@ -4,9 +4,9 @@ import { spanLength, spanStart } from "../base/span";
 import { changeLayout } from "../pages/cache";
 import { PageRef, refOf } from "../pages/page";
 import {
+  cellKey,
   cellSize,
   cellSizeFor,
-  keyOf,
   MAX_CELL_BYTES,
   MAX_INLINE_KEY,
   storedKeyLength,
@@ -128,7 +128,7 @@ function writeSeparator(cursor: Cursor, left: usize, right: usize, into: usize):
     copyBytes(into, cellAt(right, 0), shared + 1);
     return shared + 1;
   }
-  const key = keyOf(cursor.view.store, cellAt(right, 0), keyLengthAt(right, 0));
+  const key = cellKey(cursor.view.store, cellAt(right, 0), keyLengthAt(right, 0));
   writeKey(cursor.view, cursor.tree, into, spanStart(key), spanLength(key));
   return storedKeyLength(spanLength(key));
 }

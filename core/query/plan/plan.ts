@@ -1,6 +1,6 @@
 // What the planner hands to a shard to run.
-import type { KeyRange } from "../../base/keys.ts";
-import type { Doc } from "../../base/values.ts";
+import type { Key, KeyRange } from "../../base/keys.ts";
+import type { Doc, Value } from "../../base/values.ts";
 import type { IndexDefinition } from "../indexes/definition.ts";
 
 /** An index as the planner sees it. */
@@ -20,7 +20,26 @@ export interface IndexScan {
   describeBounds(): Doc;
 }
 
+/** What a search may read of the index of its plan's first scan. The data may change between any two of its steps. */
+export interface IndexReader {
+  /** The entries in the range, in order, a few thousand at a time. A key comes without the record's id. */
+  entries(range: KeyRange): Iterable<readonly { readonly key: Key; readonly recordId: number }[]>;
+  /** Undefined if the record has been deleted. */
+  document(recordId: number, only?: ReadonlySet<string>): Doc | undefined;
+}
+
+export interface Hit {
+  readonly recordId: number;
+  /** For `setMetadata`, by name. */
+  readonly metadata?: Readonly<Record<string, Value>>;
+}
+
 export interface Plan {
+  /**
+   * Finds the records in place of the scans' ranges, where an order or a score is needed that ranges cannot give. Each
+   * step does a bounded piece of work, and may find nothing. A record comes once. The filter and the sort follow.
+   */
+  readonly search?: (reader: IndexReader) => Iterable<readonly Hit[]>;
   /** None is a collection scan. Several are a union, in which a record counts once. */
   readonly scans: readonly IndexScan[];
   /** Whether a collection scan runs backward. */

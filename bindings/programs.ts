@@ -1,0 +1,219 @@
+// What the host can ask a scan or a table to do, and how that is written for the engine. Keys and bounds have one byte
+// to a character.
+import { type KeyField, ProgramWriter } from "./program-writer.ts";
+import type { TreeId } from "./view.ts";
+
+/** A test of the values at a path. Below an "anyObject" or an "anyValue" the path starts at the array's element. */
+interface PathTest {
+  readonly path: string;
+  /** BSON types on which only the host can decide. */
+  readonly doubtfulTypes?: readonly number[];
+}
+
+export interface RangesTest extends PathTest {
+  readonly kind: "ranges";
+  /** Ascending pairs: a value matches if its key is from the first of a pair up to, but without, the second. */
+  readonly bounds: readonly string[];
+  readonly matchesMissing?: boolean;
+  /** The same ranges, for an int32 or a double, as one closed interval. */
+  readonly interval?: readonly [low: number, high: number];
+  /** The only string that matches. */
+  readonly text?: string;
+}
+
+export type Test =
+  | { readonly kind: "unknown" }
+  | { readonly kind: "and" | "or" | "not"; readonly children: readonly Test[] }
+  | RangesTest
+  | (PathTest &
+      (
+        | { readonly kind: "exists" }
+        | { readonly kind: "size"; readonly size: number }
+        | { readonly kind: "anyObject" | "anyValue"; readonly children: readonly [Test] }
+        | { readonly kind: "types"; readonly types: readonly number[] }
+        | { readonly kind: "contains"; readonly text: string }
+      ));
+
+export interface IndexLayout {
+  readonly tree: TreeId;
+  readonly unique: boolean;
+  readonly sparse: boolean;
+  /** Whether only the host can make its keys. */
+  readonly onHost: boolean;
+  readonly fields: readonly KeyField[];
+}
+
+export interface Segment {
+  /** The records' tree or an index's. */
+  readonly tree: TreeId;
+  readonly unique: boolean;
+  readonly reverse: boolean;
+  readonly low: string;
+  readonly high: string;
+}
+
+export interface PlainProjection {
+  readonly include: boolean;
+  readonly paths: readonly string[];
+}
+
+export interface Grouping {
+  /** A top-level field. */
+  readonly unwind?: string;
+  readonly keyPaths: readonly string[];
+  readonly accumulators: readonly (
+    | { readonly operator: "count" }
+    | { readonly operator: "sum" | "min" | "max"; readonly path: string }
+  )[];
+}
+
+export type Sink =
+  | { readonly kind: "count" | "recordIds" }
+  /** With a sort, each document comes with its key. They are not put in order. */
+  | { readonly kind: "documents"; readonly projection?: PlainProjection; readonly sort?: readonly KeyField[] }
+  | { readonly kind: "top"; readonly sort: readonly KeyField[]; readonly limit: number }
+  | { readonly kind: "groups"; readonly grouping: Grouping }
+  | { readonly kind: "index"; readonly index: IndexLayout };
+
+export interface ScanProgram {
+  readonly records: TreeId;
+  readonly segments: readonly Segment[];
+  /** Reads each match's document even if nothing else needs it, to measure it. */
+  readonly measures?: boolean;
+  /** Whether a record that the segments name twice counts once. */
+  readonly distinct?: boolean;
+  /** The fields of the one index, all top-level, if they are all that is needed of the documents. */
+  readonly cover?: readonly KeyField[];
+  readonly predicate?: Test;
+  /** Only documents whose shard key is within these pairs of bounds match. */
+  readonly owned?: { readonly fields: readonly KeyField[]; readonly bounds: readonly string[] };
+  readonly sink: Sink;
+}
+
+// In the order of the engine's enums.
+const TEST_KINDS = "unknown and or not exists size anyObject anyValue ranges types contains".split(" ");
+const SINK_KINDS = "count recordIds documents top groups index".split(" ");
+const OPERATORS = "count sum min max".split(" ");
+
+function optional<T>(writer: ProgramWriter, value: T | undefined, write: (value: T) => void): void {
+  writer.flag(value !== undefined);
+  if (value !== undefined) write(value);
+}
+
+export function describeTable(records: TreeId, indexes: readonly IndexLayout[]): Buffer {
+  const writer = new ProgramWriter();
+  writer.integer(records);
+  writer.list(indexes, (index) => writeIndex(writer, index));
+  return writer.finish();
+}
+
+export function describeScan(scan: ScanProgram): Buffer {
+  const writer = new ProgramWriter();
+  const { predicate, owned, sink } = scan;
+  writer.integer(scan.records);
+  writer.list(scan.segments, (segment) => {
+    writer.integer(segment.tree);
+    writer.flag(segment.unique);
+    writer.flag(segment.reverse);
+    writer.key(segment.low);
+    writer.key(segment.high);
+  });
+  writer.flag(Boolean(scan.measures || predicate || owned) || (sink.kind !== "count" && sink.kind !== "recordIds"));
+  writer.flag(scan.distinct);
+  optional(writer, scan.cover, (fields) => {
+    writer.list(fields, (field) => writer.text(field.path));
+    writer.integer(fields.reduce((mask, field, i) => (field.descending ? mask | (1 << i) : mask), 0));
+  });
+  optional(writer, predicate, (test) => writeTest(writer, test, false));
+  optional(writer, owned, ({ fields, bounds }) => {
+    writer.keyPattern(fields);
+    writer.keys(bounds);
+  });
+  writeSink(writer, sink);
+  return writer.finish();
+}
+
+function writeIndex(writer: ProgramWriter, index: IndexLayout): void {
+  writer.integer(index.tree);
+  writer.flag(index.unique);
+  writer.flag(index.sparse);
+  writer.flag(index.onHost);
+  writer.keyPattern(index.onHost ? [] : index.fields);
+}
+
+function typeMask(types: readonly number[] = []): number {
+  return types.reduce((mask, type) => mask | (1 << (type === 255 ? 31 : Math.min(type, 30))), 0);
+}
+
+/** A bit for each rank, which is the upper five bits of a key's first byte, that the ranges touch. */
+function rankMask(bounds: readonly string[]): number {
+  let mask = 0;
+  for (let i = 0; i < bounds.length; i += 2) {
+    const last = bounds[i + 1].charCodeAt(0) >> 3;
+    for (let rank = bounds[i].charCodeAt(0) >> 3; rank <= last; rank++) mask |= 1 << rank;
+  }
+  return mask;
+}
+
+function numberOf(test: Test): number {
+  if (test.kind === "ranges") return rankMask(test.bounds);
+  if (test.kind === "types") return typeMask(test.types);
+  return test.kind === "size" ? test.size : 0;
+}
+
+function writeTest(writer: ProgramWriter, test: Test, isRelative: boolean): void {
+  writer.integer(TEST_KINDS.indexOf(test.kind));
+  if ("path" in test) {
+    if (isRelative) writer.relativePath(test.path);
+    else writer.path(test.path);
+    writer.integer(numberOf(test));
+    writer.integer(typeMask(test.doubtfulTypes));
+    optional(writer, "text" in test ? test.text : undefined, (text) => writer.text(text));
+  }
+  if (test.kind === "ranges") {
+    writer.flag(test.matchesMissing);
+    writer.keys(test.bounds);
+    writer.flag(test.interval !== undefined);
+    for (const end of test.interval ?? [0, 0]) writer.float(end);
+  }
+  writer.list("children" in test ? test.children : [], (child) =>
+    writeTest(writer, child, isRelative || "path" in test),
+  );
+}
+
+function writeSink(writer: ProgramWriter, sink: Sink): void {
+  writer.integer(SINK_KINDS.indexOf(sink.kind));
+  if (sink.kind === "documents") {
+    optional(writer, sink.projection, ({ include, paths }) => {
+      writer.flag(include);
+      writePathTree(
+        writer,
+        paths.map((path) => path.split(".")),
+      );
+    });
+  }
+  if (sink.kind === "documents" || sink.kind === "top") optional(writer, sink.sort, (sort) => writer.keyPattern(sort));
+  if (sink.kind === "top") writer.integer(sink.limit);
+  if (sink.kind === "groups") writeGrouping(writer, sink.grouping);
+  if (sink.kind === "index") writeIndex(writer, sink.index);
+}
+
+function writePathTree(writer: ProgramWriter, paths: readonly string[][]): void {
+  const below = new Map<string, string[][]>();
+  for (const [name, ...rest] of paths) {
+    const siblings = below.get(name) ?? [];
+    if (rest.length > 0) siblings.push(rest);
+    below.set(name, siblings);
+  }
+  writer.list([...below.keys()], (name) => writer.text(name));
+  for (const rests of below.values()) writePathTree(writer, rests);
+}
+
+function writeGrouping(writer: ProgramWriter, grouping: Grouping): void {
+  optional(writer, grouping.unwind, (path) => writer.path(path));
+  writer.list(grouping.keyPaths, (path) => writer.path(path));
+  writer.list(grouping.accumulators, (accumulator) => {
+    writer.integer(OPERATORS.indexOf(accumulator.operator));
+    if (accumulator.operator !== "count") writer.path(accumulator.path);
+  });
+}

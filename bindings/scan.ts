@@ -1,0 +1,119 @@
+// A scan in the engine, run one slice at a time.
+import type { Address } from "./exports.ts";
+import { describeScan, type ScanProgram } from "./programs.ts";
+import type { View } from "./view.ts";
+
+/** What a slice put out. */
+export interface Slice {
+  /** How many records matched or are doubtful. */
+  readonly matches: number;
+  /** BSON documents back to back, one for each of `recordIds`, unless the sink takes only ids. */
+  readonly documents: Buffer;
+  /** A negative id marks a doubtful record: the engine could not judge or process it, and its document is whole. */
+  readonly recordIds: number[];
+  readonly hasDoubts: boolean;
+  /** One for each document that is not doubtful, if the sink sorts. */
+  readonly sortKeys: string[];
+}
+
+/** About a millisecond's worth. */
+const SLICE_WORK = 20_000;
+const FILL_ENTRIES = 10_000;
+const MAX_MATCHES = 2 ** 31 - 1;
+const NO_DOCUMENTS = Buffer.alloc(0);
+
+// Where the engine's Scan has its figures, in doubles.
+const KEYS_EXAMINED = 0;
+const DOCUMENTS_EXAMINED = 1;
+const MATCHED_BYTES = 2;
+const LAST_RECORD_ID = 3;
+const STATE = 4;
+
+export class Scan {
+  isDone = false;
+  /** Whether `drain` must come before the next slice. */
+  isFull = false;
+  keysExamined = 0;
+  documentsExamined = 0;
+  matchedBytes = 0;
+  /** Of the last document that was looked at. */
+  lastRecordId = 0;
+  private address: Address;
+
+  constructor(
+    private readonly view: View,
+    program: ScanProgram,
+  ) {
+    view.engine.instance.setInput(describeScan(program));
+    this.address = view.read((exports) => exports.newScan(view.address));
+  }
+
+  /** While skipping, matches are only counted. Doubtful ones are put out all the same. */
+  run(maxMatches = MAX_MATCHES, isSkipping = false, work = SLICE_WORK): Slice {
+    const address = this.openAddress();
+    const limit = Math.min(maxMatches, MAX_MATCHES);
+    const matches = this.view.read((exports) => exports.runScan(address, limit, work, isSkipping));
+    const { floats } = this.view.engine.instance;
+    const at = address >>> 3;
+    this.keysExamined = floats[at + KEYS_EXAMINED];
+    this.documentsExamined = floats[at + DOCUMENTS_EXAMINED];
+    this.matchedBytes = floats[at + MATCHED_BYTES];
+    this.lastRecordId = floats[at + LAST_RECORD_ID];
+    this.isDone = floats[at + STATE] === 1;
+    this.isFull = floats[at + STATE] === 2;
+    return this.takeResults(matches);
+  }
+
+  /** Takes what the sink holds: its top documents in order, or its groups. A run of index entries is sorted instead. */
+  drain(): Slice {
+    const address = this.openAddress();
+    this.view.read((exports) => exports.drainScan(address));
+    this.isFull = false;
+    return this.takeResults(0);
+  }
+
+  /** Puts some of a sorted run into its index. A number is the id of a record whose unique key was taken. */
+  fillIndex(target: View): "done" | "more" | number {
+    const address = this.openAddress();
+    const outcome = target.write((exports) => exports.fillIndex(address, target.address, FILL_ENTRIES));
+    if (outcome > 0) return outcome;
+    return outcome === 0 ? "done" : "more";
+  }
+
+  close(): void {
+    const { engine } = this.view;
+    if (this.address !== 0 && !engine.failure) engine.exports.freeScan(this.address);
+    this.address = 0;
+  }
+
+  private openAddress(): Address {
+    if (this.address === 0) throw new Error("The scan has been closed");
+    return this.address;
+  }
+
+  private takeResults(matches: number): Slice {
+    const { instance, exports } = this.view.engine;
+    const { floats } = instance;
+    const first = exports.resultIdsStart() >>> 3;
+    const recordIds: number[] = [];
+    let hasDoubts = false;
+    for (let at = first, end = first + exports.resultCount(); at < end; at++) {
+      if (floats[at] < 0) hasDoubts = true;
+      recordIds.push(floats[at]);
+    }
+    const documents = exports.outputLength() === 0 ? NO_DOCUMENTS : instance.takeOutput();
+    return { matches, documents, recordIds, hasDoubts, sortKeys: this.takeSortKeys() };
+  }
+
+  private takeSortKeys(): string[] {
+    const { instance, exports } = this.view.engine;
+    const keys: string[] = [];
+    const start = exports.resultKeysStart() >>> 0;
+    for (let at = start, end = start + exports.resultKeysLength(); at < end; ) {
+      const length = instance.bytes.readUInt32LE(at);
+      keys.push(instance.readKey(at + 4, length));
+      at += 4 + length;
+    }
+    return keys;
+  }
+}

@@ -1,0 +1,99 @@
+// A store: trees in one data file. This part keeps its views and its health. A plain Store lasts as long as the
+// process, and uses its file only for pages that the cache has no room for; durable-store.ts adds the journal.
+import type { DiskFile } from "./disk/disk.ts";
+import type { Engine, PageFile } from "./engine.ts";
+import { StorageError } from "./storage-error.ts";
+import { type Health, View } from "./view.ts";
+
+const SNAPSHOT = 1;
+const BRANCH = 2;
+
+export function random32(): number {
+  return Math.floor(Math.random() * 2 ** 32);
+}
+
+export class Store implements PageFile, Health {
+  readonly main: View;
+  /** Why writes are refused, once they are. */
+  writeRefusal: StorageError | undefined;
+  /** Why reads are refused too: a write stopped halfway, or the store is closed. */
+  readRefusal: StorageError | undefined;
+  private readonly id: number;
+  private readonly forks = new Set<View>();
+  private isReleased = false;
+
+  constructor(
+    readonly engine: Engine,
+    public file: DiskFile,
+  ) {
+    this.id = engine.attach(this);
+    // A random first stamp keeps pages from before a crash apart from those that are written after it.
+    this.main = new View(engine, this, engine.exports.newStore(this.id, random32()));
+  }
+
+  /** A read-only view of this moment. Release it: it keeps the pages that later writes replace. */
+  snapshot(): View {
+    return this.fork(SNAPSHOT);
+  }
+
+  /** A snapshot that takes writes of its own, which no one else sees and which end with it. */
+  branch(): View {
+    return this.fork(BRANCH);
+  }
+
+  /** Makes the main view's changes since the last commit one atomic step that survives the process. */
+  commit(): void {
+    if (this.writeRefusal) throw this.writeRefusal;
+  }
+
+  /** Resolves once all commits so far would survive a power loss. */
+  sync(): Promise<void> | undefined {
+    return this.writeRefusal && Promise.reject(this.writeRefusal);
+  }
+
+  /** Writers wait for this while checkpoints cannot keep up with them. */
+  get backlog(): Promise<void> | undefined {
+    return undefined;
+  }
+
+  /** Moves all commits so far into the data file. */
+  async checkpoint(): Promise<void> {
+    this.commit();
+  }
+
+  async close(): Promise<void> {
+    this.abandon();
+  }
+
+  /** Closes it as a crash of the process would. */
+  abandon(): void {
+    if (this.isReleased) return;
+    this.isReleased = true;
+    this.readRefusal = new StorageError("FileNotOpen", `${this.file.path} has been closed`);
+    this.writeRefusal = this.readRefusal;
+    for (const view of this.forks) view.release();
+    if (!this.engine.failure) this.engine.exports.freeStore(this.main.address);
+    this.engine.detach(this.id);
+    this.file.close();
+  }
+
+  onWriteFailure(error: StorageError): void {
+    this.writeRefusal ??= error;
+  }
+
+  onBrokenWrite(error: StorageError): void {
+    this.writeRefusal ??= error;
+    this.readRefusal ??= error;
+  }
+
+  /** Takes charge of a view that the engine has made. */
+  protected adopt(address: number): View {
+    const view: View = new View(this.engine, this, address, () => this.forks.delete(view));
+    this.forks.add(view);
+    return view;
+  }
+
+  private fork(kind: number): View {
+    return this.adopt(this.main.read((exports) => exports.forkView(this.main.address, kind)));
+  }
+}

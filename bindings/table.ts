@@ -1,0 +1,130 @@
+// A collection's records and indexes in the engine. It names trees by id, so it serves any view that has them.
+import type { Engine } from "./engine.ts";
+import type { Address } from "./exports.ts";
+import { describeTable, type IndexLayout } from "./programs.ts";
+import type { TreeId, View } from "./view.ts";
+
+/** For each document, for each index: the keys that the host has made, or undefined to leave them to the engine. */
+export type HostKeys = readonly (readonly (readonly string[] | undefined)[])[];
+
+/** Why a write stopped at a document: the engine cannot make its keys, or a unique index has one of them. */
+export type Obstacle = "needsHostKeys" | { readonly indexNumber: number; readonly key: string };
+
+const NEEDS_HOST_KEYS = -2;
+const NO_HOST_KEYS = Buffer.alloc(0);
+
+function encodeHostKeys(hostKeys: HostKeys | undefined): Buffer {
+  if (!hostKeys) return NO_HOST_KEYS;
+  let size = 0;
+  for (const keys of hostKeys.flat()) size += keys?.reduce((sum, key) => sum + 4 + key.length, 4) ?? 4;
+  const bytes = Buffer.allocUnsafe(size);
+  let at = 0;
+  for (const keys of hostKeys.flat()) {
+    at = bytes.writeInt32LE(keys?.length ?? -1, at);
+    for (const key of keys ?? []) {
+      at = bytes.writeInt32LE(key.length, at);
+      at += bytes.write(key, at, "latin1");
+    }
+  }
+  return bytes;
+}
+
+export class Table {
+  private address: Address = 0;
+
+  constructor(
+    private readonly engine: Engine,
+    readonly records: TreeId,
+    private readonly indexes: readonly IndexLayout[],
+  ) {}
+
+  /** Gives back its memory in the engine. It may still be used, and then takes that memory again. */
+  release(): void {
+    if (this.address !== 0 && !this.engine.failure) this.engine.exports.freeTable(this.address);
+    this.address = 0;
+  }
+
+  /** Why the last write stopped short. */
+  get obstacle(): Obstacle {
+    const { exports, instance } = this.engine;
+    const indexNumber = exports.writeObstacle();
+    if (indexNumber === NEEDS_HOST_KEYS) return "needsHostKeys";
+    return { indexNumber, key: instance.readKey(exports.outputStart() >>> 0, exports.outputLength()) };
+  }
+
+  /** The documents get the next record ids. Answers with how many went in before an obstacle. */
+  insert(view: View, documents: Uint8Array, hostKeys?: HostKeys): number {
+    const table = this.prepare(documents, hostKeys);
+    return view.write((exports) => exports.insertDocuments(view.address, table, documents.length));
+  }
+
+  /** How many leading documents `insert` would surely take. */
+  countInsertable(view: View, documents: Uint8Array, hostKeys?: HostKeys): number {
+    const table = this.prepare(documents, hostKeys);
+    return view.read((exports) => exports.countInsertable(view.address, table, documents.length));
+  }
+
+  /** The host's keys are the old document's, then the new one's. False at an obstacle. */
+  replace(view: View, recordId: number, document: Uint8Array, reindexes: boolean, hostKeys?: HostKeys): boolean {
+    const table = this.prepare(document, hostKeys);
+    return view.write((exports) => exports.replaceDocument(view.address, table, recordId, reindexes)) !== 0;
+  }
+
+  /** Answers with how many were dealt with before one needed the host's keys. Missing records are passed over. */
+  delete(view: View, recordIds: ArrayLike<number>, hostKeys?: HostKeys): number {
+    const table = this.prepare(idBytes(recordIds), hostKeys);
+    return view.write((exports) => exports.deleteRecords(view.address, table, recordIds.length));
+  }
+
+  /** The documents of as many of the records, which must exist, as it takes to pass `maxBytes`. */
+  readMany(view: View, recordIds: ArrayLike<number>, maxBytes: number): { bytes: Buffer; count: number } {
+    const { instance } = this.engine;
+    instance.setInput(idBytes(recordIds));
+    const count = view.read((exports) => exports.readRecords(view.address, this.records, maxBytes));
+    return { bytes: instance.takeOutput(), count };
+  }
+
+  read(view: View, recordId: number): Buffer | undefined {
+    const at = view.read((exports) => exports.findRecord(view.address, this.records, recordId)) >>> 0;
+    return at === 0 ? undefined : this.engine.instance.copyDocument(at);
+  }
+
+  /**
+   * Finds the first document that has the BSON value in the first field of an index. Answers with its place in the
+   * engine's memory, which is good until the next call, or with zero.
+   */
+  findByKey(view: View, indexNumber: number, type: number, value: Uint8Array, length: number): number {
+    view.checkReadable();
+    const table = this.address || this.describe();
+    const { instance, exports } = this.engine;
+    instance.setInput(value, length);
+    try {
+      return exports.findByKey(view.address, table, indexNumber, type) >>> 0;
+    } catch (trap) {
+      throw this.engine.explain(trap);
+    }
+  }
+
+  /** Of what `findByKey` found. */
+  get foundRecordId(): number {
+    return this.engine.exports.foundRecordId();
+  }
+
+  private describe(): Address {
+    this.engine.instance.setInput(describeTable(this.records, this.indexes));
+    this.address = this.engine.exports.newTable();
+    return this.address;
+  }
+
+  private prepare(own: Uint8Array, hostKeys: HostKeys | undefined): Address {
+    const table = this.address || this.describe();
+    const { instance } = this.engine;
+    const keys = encodeHostKeys(hostKeys);
+    instance.copyIn(instance.copyIn(instance.reserve(own.length + keys.length), own), keys);
+    return table;
+  }
+}
+
+function idBytes(recordIds: ArrayLike<number>): Uint8Array {
+  return new Uint8Array(Float64Array.from(recordIds).buffer);
+}
