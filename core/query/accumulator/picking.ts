@@ -171,6 +171,7 @@ function bySort(fromEnd: boolean, takesCount: boolean): AccumulatorParser {
     const required = takesCount ? (["output", "sortBy", "n"] as const) : (["output", "sortBy"] as const);
     const { output, sortBy, n = 1 } = readNamed(operand, name, { required, code: 5788002 });
     if (!isDoc(sortBy)) fail(5788604, `${name}'s 'sortBy' must be an object, but found ${typeName(sortBy)}`);
+    if (sortBy.size === 0) fail(9657900, `${name}'s 'sortBy' must have at least one field`);
     const sort = compileSort(sortBy, context);
     const { evaluate, fields } = compileExpression(output, context);
     const countOf = compileCount(n, context, name);

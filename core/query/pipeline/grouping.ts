@@ -7,7 +7,7 @@ import type { Doc, Value } from "../../base/values.ts";
 import type { Accumulator, Meter } from "../accumulator/accumulator.ts";
 import type { AccumulatedField } from "../accumulator/table.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
-import { budgetOf, heapSize, requireDiskUse } from "../spill/budget.ts";
+import { budgetOf, heapSize, requireDiskUse, SPILL_BUFFER_BYTES } from "../spill/budget.ts";
 import { Sorter } from "../spill/sorter.ts";
 import type { PipelineEnvironment, Source } from "./environment.ts";
 import { type Batches, batchesOf, inBatches, pause } from "./source.ts";
@@ -26,11 +26,14 @@ export interface Grouping {
 const GROUP_BYTES = 48;
 const ACCUMULATOR_BYTES = 64;
 /** Partial groups are sent on at this size, which also keeps each of them under the limit of a document. */
-const PARTIAL_BUDGET_BYTES = 12 * 1024 * 1024;
-const SPILL_BUFFER_BYTES = 8 * 1024 * 1024;
+const PARTIAL_BUDGET_BYTES = 6 * 1024 * 1024;
+/** For input whose keys hardly repeat. A table this small is collected young, which keeps the heap from growing. */
+const SPARSE_BUDGET_BYTES = 256 * 1024;
+const SPARSE_GROUPS_PER_DOCUMENT = 0.9;
 
-export class GroupTable {
+class GroupTable {
   readonly meter: Meter = { bytes: 0 };
+  private documentCount = 0;
   private readonly index: ValueIndex;
   private readonly ids: Value[] = [];
   /** Each group's accumulators, back to back. */
@@ -44,6 +47,7 @@ export class GroupTable {
     const { index, ids, accumulators } = this;
     const { keyOf, fields, merges } = this.grouping;
     const width = fields.length;
+    this.documentCount += documents.length;
     for (const document of documents) {
       const key = keyOf(document);
       const group = index.add(key);
@@ -54,6 +58,12 @@ export class GroupTable {
         else accumulator.add(fields[i].input(document));
       }
     }
+  }
+
+  /** The budget for the table that follows this full one. */
+  nextBudget(usualBytes: number): number {
+    const isSparse = this.ids.length > SPARSE_GROUPS_PER_DOCUMENT * this.documentCount;
+    return isSparse ? Math.min(usualBytes, SPARSE_BUDGET_BYTES) : usualBytes;
   }
 
   *documents(as: "state" | "result"): Generator<Doc, void> {
@@ -84,12 +94,14 @@ export function mergingOf(grouping: Grouping): Grouping {
 
 /** Never spills: a full table is sent on, so one `_id` may come several times. */
 export async function* partialGroups(input: Source, grouping: Grouping, environment: PipelineEnvironment): Batches {
-  const budgetBytes = environment.budgetBytes ?? PARTIAL_BUDGET_BYTES;
+  const usualBytes = environment.budgetBytes ?? PARTIAL_BUDGET_BYTES;
+  let budgetBytes = usualBytes;
   let table = new GroupTable(grouping);
   for await (const batch of batchesOf(input)) {
     table.add(batch);
     if (table.meter.bytes <= budgetBytes) continue;
     yield* inBatches(table.documents("state"));
+    budgetBytes = table.nextBudget(usualBytes);
     table = new GroupTable(grouping);
   }
   yield* inBatches(table.documents("state"));
@@ -97,7 +109,8 @@ export async function* partialGroups(input: Source, grouping: Grouping, environm
 
 /** A full table goes to disk as partial groups, which come back sorted by `_id` and are merged one by one. */
 export async function* wholeGroups(input: Source, grouping: Grouping, environment: PipelineEnvironment): Batches {
-  const budgetBytes = budgetOf(environment);
+  const usualBytes = budgetOf(environment);
+  let budgetBytes = usualBytes;
   let table = new GroupTable(grouping);
   let sorter: Sorter | undefined;
   try {
@@ -105,7 +118,8 @@ export async function* wholeGroups(input: Source, grouping: Grouping, environmen
       table.add(batch);
       if (table.meter.bytes <= budgetBytes) continue;
       requireDiskUse(environment, "$group");
-      sorter ??= new Sorter({ allowDiskUse: true, budgetBytes: Math.min(budgetBytes, SPILL_BUFFER_BYTES) });
+      sorter ??= new Sorter({ allowDiskUse: true, budgetBytes: Math.min(usualBytes, SPILL_BUFFER_BYTES) });
+      budgetBytes = table.nextBudget(usualBytes);
       await spill(table, sorter, grouping.collator, environment);
       table = new GroupTable(grouping);
     }

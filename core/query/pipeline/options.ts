@@ -67,9 +67,14 @@ export class Options {
     return this.typed(name, "array", code) as Value[] | undefined;
   }
 
-  private typed(name: string, type: string, code: Code = "TypeMismatch"): Value | undefined {
+  private typed(name: string, type: string, code?: Code): Value | undefined {
     const value = this.spec.get(name);
+    // MongoDB takes null for an absent option, except in the stages that have error codes of their own.
+    if (value === null && code === undefined) return undefined;
     if (value === undefined || typeName(value) === type) return value;
-    return fail(code, `${this.owner} option '${name}' must be of type ${type}, but found ${typeName(value)}`);
+    return fail(
+      code ?? "TypeMismatch",
+      `${this.owner} option '${name}' must be of type ${type}, but found ${typeName(value)}`,
+    );
   }
 }

@@ -29,7 +29,7 @@ export interface StageBody {
   readonly change?: (document: Doc) => Doc;
   /** It looks at one document at a time, so each shard can run it on its own. */
   readonly distributes?: boolean;
-  /** Its two halves, if it has a half for the shards. The shards' outputs are merged by `mergeSort`, if there is one. */
+  /** Its two halves, if it has one for the shards. Their outputs are merged by `mergeSort`, if there is one. */
   split?(following: readonly Stage[]): SplitPipeline;
   /** One stage that does the work of this one and the next. */
   fuse?(next: Stage): StageBody | undefined;

@@ -9,6 +9,9 @@ export const MAX_VALUE_BYTES = 3 * MEMORY_LIMIT_BYTES;
 /** A stage that may spill does so sooner: several run at once, and the heap grows to a multiple of what is live. */
 const SPILL_BYTES = 24 * 1024 * 1024;
 
+/** What a stage that is already spilling buffers of encoded records. It fits a buffer that has doubled to 8 MB. */
+export const SPILL_BUFFER_BYTES = 7 * 1024 * 1024;
+
 export interface MemorySettings {
   readonly allowDiskUse: boolean;
   readonly budgetBytes?: number;

@@ -5,7 +5,7 @@ import { BsonWriter } from "../../base/encode.ts";
 import { encodeKey } from "../../base/keys.ts";
 import type { Doc, Value } from "../../base/values.ts";
 import { packMetadata, unpackMetadata } from "../pipeline/carried-metadata.ts";
-import { budgetOf, heapSize } from "./budget.ts";
+import { budgetOf, heapSize, SPILL_BUFFER_BYTES } from "./budget.ts";
 import { Sorter, type SorterOptions } from "./sorter.ts";
 
 type Directions = readonly { readonly descending: boolean }[];
@@ -97,8 +97,14 @@ export class DocumentSorter {
     this.heldBytes = entries.reduce((sum, entry) => sum + entry.bytes, 0);
   }
 
+  private openSorter(): Sorter {
+    const { allowDiskUse, limit } = this.options;
+    const budgetBytes = allowDiskUse ? Math.min(this.budgetBytes, SPILL_BUFFER_BYTES) : this.budgetBytes;
+    return new Sorter({ allowDiskUse, limit, budgetBytes });
+  }
+
   private addEncoded(values: Value[], document: Doc): void {
-    this.encoded ??= { sorter: new Sorter(this.options), writer: new BsonWriter() };
+    this.encoded ??= { sorter: this.openSorter(), writer: new BsonWriter() };
     const { sorter, writer } = this.encoded;
     const key = this.order.fields.map(({ descending }, i) => encodeKey(values[i], descending)).join("");
     if (!sorter.wants(key)) return;

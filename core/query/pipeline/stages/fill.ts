@@ -1,7 +1,7 @@
 // `$fill`, which is short for window functions and `$ifNull`.
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
-import { type Doc, doc, type Value } from "../../../base/values.ts";
+import { type Doc, doc, isDoc, type Value } from "../../../base/values.ts";
 import { parseFieldPath } from "../../expression/names.ts";
 import { composite } from "../composite.ts";
 import { Options, requireDoc } from "../options.ts";
@@ -23,6 +23,9 @@ export function readPartitionFields(options: Options): string[] | undefined {
 function readPartitionBy(options: Options): Value | undefined {
   const paths = readPartitionFields(options);
   const expression = options.get("partitionBy");
+  if (expression !== undefined && typeof expression !== "string" && !isDoc(expression)) {
+    fail("TypeMismatch", `$fill's 'partitionBy' must be a string or an object, not ${formatValue(expression)}`);
+  }
   if (!paths) return expression;
   if (expression !== undefined) fail(6050204, "$fill takes 'partitionBy' or 'partitionByFields', not both");
   return new Map(paths.map((path, i) => [`field${i}`, `$${path}`]));
@@ -37,7 +40,7 @@ export function parseFill(operand: Value, context: StageContext): StageBody {
   const byValue: Doc = new Map();
   for (const [path, given] of options.document("output") ?? options.missing("output")) {
     const how = requireDoc(given, `$fill's output '${path}'`, 6050200);
-    const method = new Options(`$fill's output '${path}'`, how, ["method", "value"]).string("method");
+    const method = new Options(`$fill's output '${path}'`, how, ["method", "value"]).string("method", "TypeMismatch");
     if (how.size !== 1) fail(6050203, `$fill's output '${path}' needs exactly one of 'method' and 'value'`);
     if (method === undefined) {
       byValue.set(path, doc({ $ifNull: [`$${path}`, how.get("value")] }));
@@ -46,6 +49,7 @@ export function parseFill(operand: Value, context: StageContext): StageBody {
       byMethod.set(path, stageSpec(name, `$${path}`));
     }
   }
+  if (byMethod.size + byValue.size === 0) fail(6050203, "$fill's output must name at least one field");
   const specs = byMethod.size > 0 ? [doc({ $setWindowFields: { partitionBy, sortBy, output: byMethod } })] : [];
   return composite(byValue.size > 0 ? [...specs, stageSpec("$addFields", byValue)] : specs, context);
 }

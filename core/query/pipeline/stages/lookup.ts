@@ -84,6 +84,7 @@ function readLocalEquality(options: Options, context: StageContext): Equality | 
   if (local === undefined || foreign === undefined) {
     fail("FailedToParse", "$lookup requires either 'pipeline' or both 'localField' and 'foreignField'");
   }
+  if (local === "" || foreign === "") fail("FailedToParse", "$lookup's fields must not be empty strings");
   const parts = parseFieldPath(local);
   parseFieldPath(foreign);
   return {
@@ -138,7 +139,7 @@ function readFrom(options: Options, pipeline: Pipeline): CollectionName | undefi
 function readLookup(options: Options, outer: StageContext): Lookup {
   const as = parseFieldPath(options.string("as") ?? options.missing("as"));
   const variables = compileVariables(options.document("let"), outer);
-  const specs = requireStages(options.get("pipeline") ?? [], "$lookup's pipeline");
+  const specs = requireStages(options.array("pipeline", "TypeMismatch") ?? [], "$lookup's pipeline");
   if (options.get("let") && !options.get("pipeline")) fail("FailedToParse", "$lookup with 'let' requires a 'pipeline'");
   const pipeline = parseSubPipeline(specs, "$lookup", bindVariables(variables, outer));
   const context = { ...outer, within: [...(outer.within ?? []), "$lookup"] };
@@ -317,7 +318,9 @@ async function* joinUnwound(
 
 export function parseLookup(operand: Value, context: StageContext): StageBody {
   const known = ["from", "as", "localField", "foreignField", "let", "pipeline"];
-  const options = new Options("$lookup", requireDoc(operand, "The $lookup specification"), known);
+  const spec = requireDoc(operand, "The $lookup specification");
+  if (!spec.has("from") && !spec.has("pipeline")) fail("FailedToParse", "$lookup requires 'from' or 'pipeline'");
+  const options = new Options("$lookup", spec, known);
   const lookup = readLookup(options, context);
   const localFields = options.string("localField")?.split(".", 1) ?? [];
   const reads = unionOf(localFields, ...Array.from(lookup.variables.values(), (variable) => variable.fields));

@@ -1,5 +1,5 @@
 import { fail, unsupported } from "../../../base/errors.ts";
-import { isDoc, typeName, type Value } from "../../../base/values.ts";
+import { isDoc, isNullish, typeName, type Value } from "../../../base/values.ts";
 import type { PipelineEnvironment, Source } from "../environment.ts";
 import { type CollectionName, namespaceOf, parseCollectionName } from "../namespaces.ts";
 import { batchesOf } from "../source.ts";
@@ -31,7 +31,8 @@ export function writableNamespace(target: CollectionName, stage: string, environ
 export function parseOut(operand: Value): StageBody {
   if (isDoc(operand)) {
     if (operand.has("timeseries")) unsupported("$out to a time series collection");
-    if (!operand.has("db") || !operand.has("coll")) fail(40414, "$out requires both 'db' and 'coll'");
+    if (isNullish(operand.get("db")) || isNullish(operand.get("coll")))
+      fail(40414, "$out requires both 'db' and 'coll'");
   } else if (typeof operand !== "string") {
     fail(16990, `$out takes a string or an object, but found ${typeName(operand)}`);
   }

@@ -56,9 +56,14 @@ export function parseUnset(operand: Value, context: StageContext): StageBody {
   return parseProject(spec, context);
 }
 
+/** Whether it is an object of fields to set, as against an expression. */
+function isNested(spec: Value | undefined): spec is Doc {
+  return isDoc(spec) && !/^\$(?!(ref|id|db)$)/.test(firstName(spec) ?? "");
+}
+
 /** The fields that the expressions in an `$addFields` specification read. */
 function fieldsReadBy(spec: Value, context: StageContext): Fields {
-  if (!isDoc(spec) || firstName(spec)?.[0] === "$") return compileExpression(spec, context).fields;
+  if (!isNested(spec)) return compileExpression(spec, context).fields;
   return unionOf(...Array.from(spec.values(), (field) => fieldsReadBy(field, context)));
 }
 
@@ -66,8 +71,10 @@ export function parseAddFields(operand: Value, context: StageContext): StageBody
   const spec = requireDoc(operand, "The $addFields or $set specification", 40272);
   const projection = compileAddFields(spec, context);
   const changed = topLevelNames(spec.keys());
+  // A field that is set whole is not needed of the input.
+  const survives = (field: string): boolean => !spec.has(field) || isNested(spec.get(field));
   return reshaping(projection.apply, {
-    needs: (after) => after && unionOf(after, ...Array.from(spec.values(), (field) => fieldsReadBy(field, context))),
+    needs: (after) => after && unionOf(Array.from(after).filter(survives), fieldsReadBy(spec, context)),
     keeps: (field) => !changed.has(field),
   });
 }

@@ -63,7 +63,7 @@ const RANDOM_ORDER: DocumentOrder = {
   collator: undefined,
 };
 
-/** Marks the sample with the highest of as many random numbers as there were documents, so that samples merge fairly. */
+/** Marks the sample with the highest of one random number per input document, so that samples merge fairly. */
 function* withRandomValues(sorter: DocumentSorter): Generator<Doc> {
   let left = sorter.count;
   let value = 1;

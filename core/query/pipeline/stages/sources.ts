@@ -57,7 +57,7 @@ export function serverStateStage(name: string): StageParser {
 export function parseUnionWith(operand: Value, context: StageContext): StageBody {
   const spec = typeof operand === "string" ? new Map([["coll", operand]]) : operand;
   const options = new Options("$unionWith", requireDoc(spec, "The $unionWith specification"), ["coll", "pipeline"]);
-  const specs = requireStages(options.get("pipeline") ?? [], "$unionWith's pipeline");
+  const specs = requireStages(options.array("pipeline", "TypeMismatch") ?? [], "$unionWith's pipeline");
   const pipeline = parseSubPipeline(specs, "$unionWith", context);
   const collection = options.string("coll");
   const makesDocuments = pipeline.stages[0]?.name === "$documents";

@@ -56,7 +56,8 @@ function parseShift(call: WindowCall, context: WindowContext): WindowFunction {
     fields,
     over: (partition) => (position) => {
       const other = partition[position + offset];
-      return other ? (evaluate(other) ?? null) : constant.value;
+      const value = other && evaluate(other);
+      return value === undefined ? constant.value : value;
     },
   };
 }
