@@ -2,7 +2,7 @@
 import { UUID } from "bson";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, type Timestamp } from "../base/values.ts";
-import { MongoExpiredSessionError } from "./errors.ts";
+import { MongoExpiredSessionError, MongoTransactionError } from "./errors.ts";
 import type { CommandKind, Executor } from "./executor.ts";
 import type { Settings } from "./options.ts";
 
@@ -34,6 +34,9 @@ export class SessionState {
     body.set("lsid", this.lsid);
     if (this.clusterTime) body.set("$clusterTime", this.clusterTime);
     if (this.inTransaction) {
+      if (kind === "read" && this.transaction?.readPreference) {
+        throw new MongoTransactionError("Read preference in a transaction must be primary");
+      }
       this.applyTransaction(body);
       return;
     }

@@ -86,7 +86,8 @@ function readOtherShape(bytes: Buffer, start: number, site: Site): object {
 function learnShape(bytes: Buffer, start: number, slot: number): void {
   try {
     if (readAnyText === readText) readAnyText = generateTextReader(readText);
-    decoders[slot] = generateDecoder(bytes, start, { readString, readDouble, readDate, readValue }) ?? decoders[slot];
+    decoders[slot] =
+      generateDecoder(bytes, start, { readText: readAnyText, readDouble, readDate, readValue }) ?? decoders[slot];
   } catch (error) {
     if ((error as Error).name !== "EvalError") throw error;
     mayGenerate = false;
@@ -122,8 +123,13 @@ function readArray(bytes: Buffer, start: number, site: Site): unknown[] {
   for (let at = start + 4; bytes[at]; ) {
     const type = bytes[at];
     const valueAt = nameEnd(bytes, at + 1) + 1;
-    items.push(readValue(bytes, type, valueAt, site));
-    at = valueAt + valueSize(bytes, type, valueAt);
+    if (type === BsonType.string) {
+      at = valueAt + 4 + readInt32(bytes, valueAt);
+      items.push(readAnyText(bytes, valueAt + 4, at - 1));
+    } else {
+      items.push(readValue(bytes, type, valueAt, site));
+      at = valueAt + valueSize(bytes, type, valueAt);
+    }
   }
   return items;
 }

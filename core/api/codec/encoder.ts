@@ -17,6 +17,11 @@ const SHORT_TEXT_LENGTH = 48;
 const FIELD_OVERHEAD_BYTES = 32;
 const hasOwn = Object.prototype.hasOwnProperty;
 
+/** Short ASCII names, each with its bytes as four words. An object's first name picks a slot, and the rest follow it. */
+const NAME_SLOTS = 1024;
+const recentNames = new Array<string>(NAME_SLOTS).fill("");
+const recentWords = new Int32Array(NAME_SLOTS * 4);
+
 /** Every method takes the position to write at, and returns the position after what it wrote. */
 class Encoder {
   private bytes = Buffer.alloc(0);
@@ -74,11 +79,13 @@ class Encoder {
     if (depth > MAX_BSON_DEPTH) failTooDeep(object);
     if (start + FIELD_OVERHEAD_BYTES > this.capacity) this.grow(start, FIELD_OVERHEAD_BYTES);
     let at = start + 4;
+    let slot = -1;
     for (const name in object) {
       if (!hasOwn.call(object, name)) continue;
+      slot = (slot < 0 ? (name.charCodeAt(0) * 31 + name.length) * 37 + depth * 101 : slot + 1) & (NAME_SLOTS - 1);
       const room = name.length * 3 + FIELD_OVERHEAD_BYTES;
       if (at + room > this.capacity) this.grow(at, room);
-      at = this.field(at, this.name(at + 1, name), object[name], depth);
+      at = this.field(at, this.cachedName(at + 1, name, slot), object[name], depth);
     }
     return this.close(start, at);
   }
@@ -98,6 +105,28 @@ class Encoder {
     this.bytes[at] = 0;
     this.view.setInt32(start, at + 1 - start, true);
     return at + 1;
+  }
+
+  /** May write past the name, within the room that every field has. */
+  private cachedName(at: number, name: string, slot: number): number {
+    if (recentNames[slot] !== name) return this.newName(at, name, slot);
+    const { view } = this;
+    view.setInt32(at, recentWords[slot * 4], true);
+    view.setInt32(at + 4, recentWords[slot * 4 + 1], true);
+    if (name.length >= 8) {
+      view.setInt32(at + 8, recentWords[slot * 4 + 2], true);
+      view.setInt32(at + 12, recentWords[slot * 4 + 3], true);
+    }
+    return at + name.length + 1;
+  }
+
+  private newName(at: number, name: string, slot: number): number {
+    const end = this.name(at, name);
+    if (name.length < 16 && end === at + name.length + 1) {
+      recentNames[slot] = name;
+      for (let word = 0; word < 4; word++) recentWords[slot * 4 + word] = this.view.getInt32(at + word * 4, true);
+    }
+    return end;
   }
 
   private name(at: number, name: string): number {

@@ -16,7 +16,7 @@ export type ShapeDecoder = (bytes: Buffer, start: number) => object | undefined;
 export type TextReader = (bytes: Buffer, start: number, end: number) => string;
 
 export interface Readers {
-  readString(bytes: Buffer, at: number): string;
+  readText: TextReader;
   readDouble(bytes: Buffer, at: number): number;
   readDate(bytes: Buffer, at: number): Date;
   readValue(bytes: Buffer, type: number, at: number, site: Site): unknown;
@@ -34,7 +34,7 @@ const PREDICTED: Record<number, { size: string; value?: string }> = {
   [BsonType.double]: { size: "8", value: "readDouble(b, @)" },
   [BsonType.date]: { size: "8", value: "readDate(b, @)" },
   [BsonType.bool]: { size: "1", value: "b[@] !== 0" },
-  [BsonType.string]: { size: `4 + ${INT32}`, value: "readString(b, @)" },
+  [BsonType.string]: { size: `4 + ${INT32}`, value: `readText(b, @ + 4, @ + 3 + ${INT32})` },
   [BsonType.object]: { size: INT32 },
   [BsonType.array]: { size: INT32 },
   [BsonType.objectId]: { size: "12" },
@@ -59,7 +59,7 @@ export function generateDecoder(bytes: Buffer, start: number, readers: Readers):
   }
   // The whole shape is checked before any value is decoded, or misses at each level of nesting would multiply.
   const source = `"use strict";
-    const { valueSize, readString, readDouble, readDate, readValue } = readers;
+    const { valueSize, readText, readDouble, readDate, readValue } = readers;
     ${constants.join("\n")}
     return function decodeShape(b, start) {
       let p = start + 4;
