@@ -17,7 +17,7 @@ const SHORT_TEXT_LENGTH = 48;
 const FIELD_OVERHEAD_BYTES = 32;
 const hasOwn = Object.prototype.hasOwnProperty;
 
-/** Short ASCII names, each with its bytes as four words. An object's first name picks a slot, and the rest follow it. */
+/** Short ASCII names, with their bytes as four words. An object's first name picks a slot, and the rest follow. */
 const NAME_SLOTS = 1024;
 const recentNames = new Array<string>(NAME_SLOTS).fill("");
 const recentWords = new Int32Array(NAME_SLOTS * 4);

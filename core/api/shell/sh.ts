@@ -226,7 +226,7 @@ export class ShardingHelpers {
     return this.setCollectionField(namespace, { $set: { enableAutoMerge: false } });
   }
 
-  /** Only records the setting: as in MongoDB, chunks split when they move. */
+  /** @deprecated Chunks split when they move. MongoDB 8.3 refuses this setting, and `disableAutoSplit` too. */
   enableAutoSplit(): Promise<UpdateResult<ConfigEntry>> {
     return this.setSwitch("autosplit", true);
   }
