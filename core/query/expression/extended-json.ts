@@ -133,7 +133,7 @@ function unwrapLong(value: Value): Numeric {
   return parseNumber(text(value), "long");
 }
 
-const UNWRAPPERS: Readonly<Record<string, (value: Value) => Value>> = {
+export const UNWRAPPERS: Readonly<Record<string, (value: Value) => Value>> = {
   $numberInt: (value) => parseNumber(text(value), "int"),
   $numberLong: unwrapLong,
   $numberDouble: (value) => parseNumber(text(value), "double"),

@@ -1,0 +1,67 @@
+// The ways in which imported documents meet those that are there.
+import { type Batch, decodeBatch } from "../../base/batch.ts";
+import { type Doc, doc, type Value } from "../../base/values.ts";
+import type { Namespace } from "../transfer/catalog.ts";
+import type { Endpoint } from "../transfer/endpoint.ts";
+import { valueAt } from "../transfer/paths.ts";
+import { insertBatch, type Refusal, refusalsOf } from "../transfer/writes.ts";
+
+export const IMPORT_MODES = ["insert", "upsert", "merge"] as const;
+
+export interface StoreOptions {
+  readonly mode?: (typeof IMPORT_MODES)[number];
+  /** The fields that say which document a row replaces. The default is `_id`. */
+  readonly upsertFields?: readonly string[];
+}
+
+export interface Stored {
+  /** How many documents took the place of one that was there. */
+  readonly matched: number;
+  readonly refusals: readonly Refusal[];
+}
+
+function statementOf(document: Doc, fields: readonly string[], merges: boolean): Doc | string {
+  const filter: Doc = new Map();
+  for (const field of fields) {
+    const value = valueAt(document, field);
+    if (value === undefined) return `it has no "${field}" to be matched by; --upsert-fields names other fields`;
+    filter.set(field, doc({ $eq: value }));
+  }
+  // As a replacement, such a document would be taken for update operators.
+  const operator = [...document.keys()].find((name) => name.startsWith("$"));
+  if (operator) return `a field named "${operator}" can only be inserted`;
+  return doc({ q: filter, u: merges ? { $set: document } : document, upsert: true });
+}
+
+async function upsertBatch(endpoint: Endpoint, to: Namespace, batch: Batch, options: StoreOptions): Promise<Stored> {
+  const refusals: Refusal[] = [];
+  let pending: { index: number; statement: Doc }[] = [];
+  for (const [index, document] of decodeBatch(batch).entries()) {
+    const statement = statementOf(document, options.upsertFields ?? ["_id"], options.mode === "merge");
+    if (typeof statement === "string") refusals.push({ index, code: 0, message: statement });
+    else pending.push({ index, statement });
+  }
+  let matched = 0;
+  // In order, so that the last row with a key wins. An ordered command stops at an error; the rest is sent again.
+  while (pending.length) {
+    const reply = await endpoint.run(to.db, doc({ update: to.name, updates: pending.map((row) => row.statement) }));
+    const [refusal] = refusalsOf(reply);
+    matched += Number(reply.get("n")) - ((reply.get("upserted") ?? []) as Value[]).length;
+    if (refusal) refusals.push({ ...refusal, index: pending[refusal.index].index });
+    pending = refusal ? pending.slice(refusal.index + 1) : [];
+  }
+  return { matched, refusals };
+}
+
+export async function storeBatch(
+  endpoint: Endpoint,
+  to: Namespace,
+  batch: Batch,
+  options: StoreOptions,
+  isCopy: boolean,
+): Promise<Stored> {
+  const inserts = (options.mode ?? (options.upsertFields ? "upsert" : "insert")) === "insert";
+  return inserts
+    ? { matched: 0, refusals: await insertBatch(endpoint, to, batch, isCopy) }
+    : upsertBatch(endpoint, to, batch, options);
+}

@@ -1,0 +1,92 @@
+// The text of a cell as a value of a given type.
+import { DateTime, Decimal128, double, isInt32, ObjectId, type Value } from "../../base/values.ts";
+import { readDate } from "./dates.ts";
+import { parseExtendedJson } from "./json-parser.ts";
+import { withoutFormulaGuard } from "./layout.ts";
+import { type ColumnType, type DateOrder, type DecimalMark, RowError } from "./types.ts";
+
+export interface CellFormat {
+  readonly type: ColumnType;
+  readonly decimal: DecimalMark;
+  readonly dateOrder?: DateOrder;
+}
+
+/** What people and programs write for no value. In a column of text, it is text. */
+export const NO_VALUE = /^(-|–|—|#?n\/a|na|null|none|\\N)$/i;
+export const SMALL_INTEGER = /^(0|-?[1-9]\d{0,8})$/;
+const SPECIAL_NUMBER = /^(-?Infinity|NaN)$/;
+const NUMBERS: Record<DecimalMark, RegExp> = {
+  point: /^[-+−]?(\d+|[1-9]\d{0,2}([, '’\u00a0\u202f])\d{3}(?:\2\d{3})*|(?=\.))(\.\d+)?(e[+-]?\d+)?$/i,
+  comma: /^[-+−]?(\d+|[1-9]\d{0,2}([. '’\u00a0\u202f])\d{3}(?:\2\d{3})*|(?=,))(,\d+)?(e[+-]?\d+)?$/i,
+};
+const OBJECT_ID = /^(?:ObjectId\("?([\da-f]{24})"?\)|([\da-f]{24}))$/i;
+/** How Excel is told to keep leading zeros. */
+const TEXT_FORMULA = /^="(\d+)"$/;
+
+/** The number as JavaScript spells it, if the text is one. */
+export function plainNumber(text: string, decimal: DecimalMark): string | undefined {
+  const match = NUMBERS[decimal].exec(text);
+  if (!match) return SPECIAL_NUMBER.test(text) ? text : undefined;
+  const [, whole, separator, fraction, exponent = ""] = match;
+  const sign = text[0] === "-" || text[0] === "−" ? "-" : "";
+  const digits = separator ? whole.replaceAll(separator, "") : whole || "0";
+  return `${sign}${digits}${fraction ? `.${fraction.slice(1)}` : ""}${exponent}`;
+}
+
+export function readLong(plain: string | undefined): bigint | undefined {
+  if (plain === undefined || !/^-?\d+$/.test(plain)) return undefined;
+  const value = BigInt(plain);
+  return BigInt.asIntN(64, value) === value ? value : undefined;
+}
+
+function readInt(text: string, { decimal }: CellFormat): number | undefined {
+  const value = Number(SMALL_INTEGER.test(text) ? text : plainNumber(text, decimal)) + 0;
+  return isInt32(value) ? value : undefined;
+}
+
+function readDouble(text: string, { decimal }: CellFormat): Value | undefined {
+  const plain = plainNumber(text, decimal);
+  return plain === undefined ? undefined : double(Number(plain));
+}
+
+function readDecimal(text: string, { decimal }: CellFormat): Value | undefined {
+  try {
+    return Decimal128.fromString(plainNumber(text, decimal) ?? "");
+  } catch {
+    return undefined;
+  }
+}
+
+export function readBool(text: string): boolean | undefined {
+  return /^(true|false)$/i.test(text) ? text.length === 4 : undefined;
+}
+
+export function readObjectId(text: string): ObjectId | undefined {
+  const match = OBJECT_ID.exec(text);
+  return match ? ObjectId.createFromHexString(match[1] ?? match[2]) : undefined;
+}
+
+export function readJsonCell(text: string): Value | undefined {
+  try {
+    return parseExtendedJson(text);
+  } catch (error) {
+    if (error instanceof RowError) return undefined;
+    throw error;
+  }
+}
+
+/** Each gives undefined for text that is not of its type. */
+export const CELL_READERS: Record<ColumnType, (text: string, format: CellFormat) => Value | undefined> = {
+  string: (text) => (text[0] === "=" ? (TEXT_FORMULA.exec(text)?.[1] ?? text) : withoutFormulaGuard(text)),
+  int: readInt,
+  long: (text, { decimal }) => readLong(plainNumber(text, decimal)),
+  double: readDouble,
+  decimal: readDecimal,
+  bool: readBool,
+  date: (text, { dateOrder }) => {
+    const ms = readDate(text, dateOrder);
+    return ms === undefined ? undefined : new DateTime(ms);
+  },
+  objectId: readObjectId,
+  json: readJsonCell,
+};

@@ -1,0 +1,123 @@
+// Files of JSON documents: one a line, one after another in any layout, or in arrays.
+import { isUtf8 } from "node:buffer";
+import { BsonType } from "../../base/values.ts";
+import { Collector } from "./collector.ts";
+import { JsonParser } from "./json-parser.ts";
+import { Byte, CUT_SHORT, END } from "./json-scanner.ts";
+import { NOT_UTF8, type TextInput } from "./text.ts";
+import { RowError, type Rows } from "./types.ts";
+
+/** No document of 16 MB needs more text than this, short of absurd padding. */
+const MAX_TEXT_BYTES = 100 * 1024 * 1024;
+const MAX_INDENT = 64;
+const BYTE_ORDER_MARK = Buffer.from("\ufeff");
+
+class JsonReader {
+  private readonly collector = new Collector();
+  private readonly parser = new JsonParser(this.collector.writer);
+  private isInArray = false;
+  /** After a syntax error: what starts the line of the next document. */
+  private restart: Buffer | undefined;
+  /** Why the rest cannot be read. */
+  failure: Error | undefined;
+
+  constructor(private readonly text: TextInput) {}
+
+  get unreadBytes(): number {
+    return this.parser.bytes.length - this.parser.at;
+  }
+
+  read(chunks: Buffer[], isLast: boolean): Rows {
+    const { parser } = this;
+    // Some of what was read stays, for the indent of the document that was cut short.
+    const kept = Math.min(parser.at, MAX_INDENT);
+    parser.bytes = Buffer.concat([parser.bytes.subarray(parser.at - kept), ...chunks]);
+    parser.at = kept;
+    while (!this.failure && this.findRestart() && this.step(isLast));
+    if (isLast && !this.failure && !this.restart && (this.isInArray || this.unreadBytes > 0)) {
+      this.collector.refuse(parser.line - 1, "the file ends inside an array or a comment, so it may be cut short");
+    }
+    return this.collector.take();
+  }
+
+  private findRestart(): boolean {
+    const { parser, restart } = this;
+    if (!restart) return true;
+    const found = parser.bytes.indexOf(restart, parser.at);
+    parser.moveTo(found < 0 ? parser.bytes.length - restart.length : found);
+    if (found >= 0) this.restart = undefined;
+    return found >= 0;
+  }
+
+  /** Reads one document or separator. False when more bytes are needed. */
+  private step(isLast: boolean): boolean {
+    const { parser } = this;
+    const byte = parser.peek();
+    if (byte === END) return false;
+    if (byte === (this.isInArray ? Byte.closeArray : Byte.openArray)) this.isInArray = !this.isInArray;
+    else if (byte === BYTE_ORDER_MARK[0] && parser.bytes.indexOf(BYTE_ORDER_MARK, parser.at) === parser.at)
+      parser.at += 2;
+    else if (byte !== Byte.comma) return this.document(isLast);
+    parser.at++;
+    return true;
+  }
+
+  private document(isLast: boolean): boolean {
+    const { parser, collector } = this;
+    const { at, line } = parser;
+    parser.fault = undefined;
+    try {
+      const type = parser.value(0);
+      if (type !== BsonType.object) {
+        if (parser.at === parser.bytes.length) throw CUT_SHORT;
+        if (!this.isInArray) throw new RowError("it is not a document in { }");
+        parser.fault = "it is not a document in { }";
+      }
+      if (this.text.isDamaged && !isUtf8(parser.bytes.subarray(at, parser.at))) parser.fault = NOT_UTF8;
+      if (parser.fault) collector.refuse(line, parser.fault);
+      else collector.keep(line);
+      return true;
+    } catch (error) {
+      if (!(error instanceof RowError)) throw error;
+      // Near the end of the bytes, a fault may be only a token that the next chunk completes.
+      const mayContinue = !isLast && (error === CUT_SHORT || this.unreadBytes < MAX_INDENT);
+      const place = parser.line === line || error === CUT_SHORT ? "" : ` on line ${parser.line}`;
+      Object.assign(parser, { at, line });
+      collector.discard();
+      if (mayContinue && this.unreadBytes < MAX_TEXT_BYTES) return false;
+      this.skipDocument(mayContinue ? "the document is far over the limit of 16 MB" : error.message + place);
+      return true;
+    }
+  }
+
+  /** The next document is taken to start the next line with the same indent. */
+  private skipDocument(message: string): void {
+    const { bytes, at, line } = this.parser;
+    const before = bytes.toString("latin1", Math.max(0, at - MAX_INDENT), at);
+    const indent = /(?:^|\n)([ \t]*)$/.exec(before)?.[1];
+    if (indent === undefined && this.isInArray) {
+      this.failure = new Error(`Line ${line}: ${message}. The rest of the array cannot be read`);
+      return;
+    }
+    this.collector.refuse(line, message);
+    this.restart = Buffer.from(`\n${indent ?? ""}{`);
+  }
+}
+
+export async function* readJson(text: TextInput): AsyncGenerator<Rows> {
+  const reader = new JsonReader(text);
+  let waiting: Buffer[] = [];
+  let waitingBytes = 0;
+  for await (const chunk of text.chunks()) {
+    waiting.push(chunk);
+    waitingBytes += chunk.length;
+    // A long document is parsed again from its start, so each try gets at least twice the text.
+    if (waitingBytes < reader.unreadBytes) continue;
+    yield reader.read(waiting, false);
+    if (reader.failure) throw reader.failure;
+    waiting = [];
+    waitingBytes = 0;
+  }
+  yield reader.read([...waiting, Buffer.from("\n")], true);
+  if (reader.failure) throw reader.failure;
+}

@@ -1,0 +1,128 @@
+// What the start of a table says about it: the delimiter, and which line is the header.
+import { readDate } from "./dates.ts";
+import { RecordSplitter, type TableRecord } from "./records.ts";
+import type { ReadOptions } from "./types.ts";
+
+export interface Layout {
+  readonly delimiter: string;
+  readonly names: readonly string[];
+  /** The header's cells as they stand; none if the names were given. */
+  readonly header: readonly string[];
+  /** Rows start after this line. */
+  readonly headerLine: number;
+  /** Whether blanks around cells are only there to lay the table out. */
+  readonly isPadded: boolean;
+}
+
+/** On a tie the earlier wins: commas are the likeliest to be part of the values. */
+const DELIMITERS = ["\t", ";", "|", ","];
+const SAMPLE_RECORDS = 200;
+/** Excel's way of naming the delimiter. */
+const DELIMITER_LINE = /^"?sep=(.)"?[\r\n]/i;
+
+const isFilled = (cell: string): boolean => cell.trim() !== "";
+const filledCount = ({ cells }: TableRecord): number => cells.filter(isFilled).length;
+const extentOf = ({ cells }: TableRecord): number => cells.findLastIndex(isFilled) + 1;
+const isValue = (cell: string): boolean =>
+  /^-?[\d.,]+$/.test(cell.trim()) || readDate(cell.trim(), "dmy") !== undefined;
+
+function sampleOf(head: string, delimiter: string, isWhole: boolean): TableRecord[] {
+  const records: TableRecord[] = [];
+  for (const record of new RecordSplitter(delimiter).split(head, isWhole)) {
+    if (record.fault || filledCount(record) > 0) records.push(record);
+    if (records.length === SAMPLE_RECORDS) break;
+  }
+  return records;
+}
+
+/** The commonest number, and on a tie the largest. */
+function commonest(numbers: number[]): { value: number; count: number } {
+  const counts = new Map<number, number>();
+  for (const number of numbers) counts.set(number, (counts.get(number) ?? 0) + 1);
+  const [value, count] = [...counts].sort((a, b) => b[1] - a[1] || b[0] - a[0])[0] ?? [0, 0];
+  return { value, count };
+}
+
+/** The delimiter that cuts the most lines into the same number of cells. */
+function findDelimiter(head: string, isWhole: boolean): string {
+  let best = { delimiter: ",", score: 0 };
+  for (const delimiter of DELIMITERS) {
+    const records = sampleOf(head, delimiter, isWhole);
+    const split = records.filter(({ cells }) => cells.length > 1);
+    const { count } = commonest(split.map(({ cells }) => cells.length));
+    // Ragged rows count too, for less.
+    const score = split.length >= records.length / 3 ? count + split.length : 0;
+    if (score > best.score) best = { delimiter, score };
+  }
+  return best.delimiter;
+}
+
+function findHeader(records: TableRecord[]): TableRecord {
+  const extents = records.map(extentOf);
+  const width = commonest(
+    extents.some((extent) => extent > 1) ? extents.filter((extent) => extent > 1) : extents,
+  ).value;
+  const isRemark = (record: TableRecord): boolean => /^(# |sep=)/i.test(record.cells[0] ?? "");
+  const isWide = (record: TableRecord): boolean => filledCount(record) > width / 2 && !isRemark(record);
+  const index = records.findIndex((record) => extentOf(record) >= width && isWide(record));
+  const header = records[Math.max(index, 0)];
+  const above = records[index - 1];
+  if (above && above.line === header.line - 1 && (above.fault || (isWide(above) && header.cells.some(isValue)))) {
+    const cause = above.fault ?? "it has fewer cells than the rows below it";
+    throw new Error(`Line ${above.line} may be the header, but ${cause}. Name the header with --header-line`);
+  }
+  if (header.fault) throw new Error(`Line ${header.line}: ${header.fault}`);
+  const value = header.cells.find((cell) => isValue(cell) && !/^(19|20)\d\d$/.test(cell.trim()));
+  if (value !== undefined) {
+    throw new Error(
+      `Line ${header.line} holds ${JSON.stringify(value)}, so it looks like data and not like a header. ` +
+        `Name the fields with --columns, or confirm it with --header-line ${header.line}`,
+    );
+  }
+  return header;
+}
+
+function headerAt(head: string, delimiter: string, isWhole: boolean, line: number): TableRecord {
+  for (const record of new RecordSplitter(delimiter).split(head, isWhole)) {
+    if (record.line === line && filledCount(record) > 0) return record;
+  }
+  throw new Error(`There is no header on line ${line}`);
+}
+
+/** Text that a spreadsheet would run, or such text behind apostrophes of its own. */
+export const FORMULA_START = /^'*(\s*[=+\-@＝＋－＠]|[\t\r])/;
+
+/** Text that a spreadsheet would run is exported behind an apostrophe, which this takes off again. */
+export function withoutFormulaGuard(cell: string): string {
+  return cell[0] === "'" && FORMULA_START.test(cell) ? cell.slice(1) : cell;
+}
+
+function namesOf(cells: readonly string[], notes: string[]): string[] {
+  const given = cells.map((cell) => withoutFormulaGuard(cell.trim()));
+  const names = new Set<string>();
+  for (const [index, wanted] of given.entries()) {
+    const base = wanted || `field${index + 1}`;
+    let name = base;
+    for (let copy = 2; names.has(name) || (name !== wanted && given.includes(name)); copy++) name = `${base}_${copy}`;
+    if (wanted && name !== wanted) notes.push(`Column ${index + 1} repeats the name "${wanted}", and is "${name}".`);
+    names.add(name);
+  }
+  return [...names];
+}
+
+export function findLayout(head: string, isWhole: boolean, options: ReadOptions, notes: string[]): Layout {
+  const declared = DELIMITER_LINE.exec(head)?.[1];
+  const delimiter = options.delimiter ?? (options.format === "tsv" ? "\t" : (declared ?? findDelimiter(head, isWhole)));
+  if (options.columns) {
+    const headerLine = options.headerLine ?? (declared ? 1 : 0);
+    return { delimiter, names: namesOf(options.columns, notes), header: [], headerLine, isPadded: false };
+  }
+  const records = sampleOf(head, delimiter, isWhole);
+  if (records.length === 0) throw new Error("The table has no header; name the fields with --columns");
+  const { line, cells } = options.headerLine
+    ? headerAt(head, delimiter, isWhole, options.headerLine)
+    : findHeader(records);
+  if (line > records[0].line) notes.push(`The header is on line ${line}. What is above it was skipped.`);
+  const isPadded = cells.length > 1 && cells.slice(1).every((cell) => cell !== cell.trim());
+  return { delimiter, names: namesOf(cells, notes), header: cells, headerLine: line, isPadded };
+}

@@ -1,0 +1,159 @@
+// CSV and TSV. A first pass over the whole file finds each column's type, and a second makes the documents.
+import type { BsonWriter } from "../../base/encode.ts";
+import { BsonType, type Value } from "../../base/values.ts";
+import { CELL_READERS, type CellFormat, NO_VALUE } from "./cells.ts";
+import { Collector } from "./collector.ts";
+import { ColumnSurvey, concludeFormats } from "./inference.ts";
+import type { Layout } from "./layout.ts";
+import { RecordSplitter, type TableRecord } from "./records.ts";
+import { NOT_UTF8, type TextInput } from "./text.ts";
+import type { Contents, ReadOptions, Rows } from "./types.ts";
+
+/** Field names to column numbers, or to the shapes of subdocuments. */
+type Shape = Map<string, number | Shape>;
+
+/** `address.city` is a path, while `No.` and `Avg. price` are only names. */
+const PATH = /^[^.]+(\.[^.\s][^.]*){1,99}$/;
+const TOTAL = /^(grand |sub)?(totals?|sum):?$/i;
+
+function shapeOf(names: readonly string[]): Shape {
+  const root: Shape = new Map();
+  const taken = new Set(names);
+  for (const [column, name] of names.entries()) {
+    if (name.includes("\0")) throw new Error(`The name of column ${column + 1} holds a NUL`);
+    const path = PATH.test(name) ? name.split(".") : [name];
+    const clashes = path.some((_, length) => taken.has(path.slice(0, length).join(".")));
+    const parents = clashes ? [name] : path;
+    const last = parents.pop() as string;
+    let shape = root;
+    for (const parent of parents) {
+      if (!shape.has(parent)) shape.set(parent, new Map());
+      shape = shape.get(parent) as Shape;
+    }
+    shape.set(last, column);
+  }
+  return root;
+}
+
+function writeShape(writer: BsonWriter, shape: Shape, values: readonly (Value | undefined)[]): void {
+  const start = writer.open();
+  for (const [name, member] of shape) {
+    if (typeof member === "number") {
+      const value = values[member];
+      if (value !== undefined) writer.field(name, value);
+      continue;
+    }
+    const fieldStart = writer.length;
+    writer.byte(BsonType.object);
+    writer.name(name);
+    const emptyEnd = writer.length + 5;
+    writeShape(writer, member, values);
+    if (writer.length === emptyEnd) writer.length = fieldStart;
+  }
+  writer.close(start);
+}
+
+class Table {
+  private formats: CellFormat[] = [];
+  private readonly shape: Shape;
+
+  constructor(
+    private readonly text: TextInput,
+    private readonly layout: Layout,
+  ) {
+    this.shape = shapeOf(layout.names);
+  }
+
+  /** The records below the header, a chunk of the file at a time. */
+  private async *records(): AsyncGenerator<Iterable<TableRecord>> {
+    const splitter = new RecordSplitter(this.layout.delimiter);
+    for await (const chunk of this.text.chunks()) yield splitter.split(chunk.toString(), false);
+    yield splitter.split("", true);
+  }
+
+  /** False for what is above the header, for empty rows, and for the header again, as in files that were joined. */
+  private isRow({ line, cells, fault }: TableRecord): boolean {
+    const { header, headerLine } = this.layout;
+    if (line <= headerLine) return false;
+    if (fault) return true;
+    if (header.length > 1 && header.every((name, column) => cells[column]?.trim() === name.trim())) return false;
+    return cells.some((cell) => cell.trim() !== "");
+  }
+
+  private faultOf({ cells, fault }: TableRecord): string | undefined {
+    const width = this.layout.names.length;
+    if (fault) return fault;
+    if (this.text.isDamaged && cells.some((cell) => cell.includes("\ufffd"))) return NOT_UTF8;
+    const isTooWide = cells.length > width && cells.slice(width).some((cell) => cell.trim() !== "");
+    if (!isTooWide && (cells.length > 1 || width <= 2)) return undefined;
+    return `it has ${cells.length} ${cells.length === 1 ? "cell" : "cells"}, and the table has ${width} columns`;
+  }
+
+  async survey(options: ReadOptions, notes: string[]): Promise<void> {
+    const { names, delimiter } = this.layout;
+    const surveys = names.map((name) => new ColumnSurvey(name, options));
+    let firstShort: number | undefined;
+    let last: TableRecord | undefined;
+    for await (const records of this.records()) {
+      for (const record of records) {
+        if (!this.isRow(record) || this.faultOf(record)) continue;
+        const { cells, line } = record;
+        if (cells.length < names.length) firstShort ??= line;
+        for (let i = Math.min(cells.length, names.length) - 1; i >= 0; i--) surveys[i].see(cells[i], line);
+        last = record;
+      }
+    }
+    if (firstShort)
+      notes.push(`Some rows, the first on line ${firstShort}, end early. Their last fields are left out.`);
+    if (last && TOTAL.test(last.cells[0].trim()))
+      notes.push(`Line ${last.line} looks like a total, but is read as a row.`);
+    this.formats = concludeFormats(surveys, delimiter, options, notes);
+  }
+
+  async *rows(): AsyncGenerator<Rows> {
+    const collector = new Collector();
+    const values = new Array<Value | undefined>(this.formats.length);
+    for await (const records of this.records()) {
+      for (const record of records) {
+        if (!this.isRow(record)) continue;
+        const fault = this.faultOf(record) ?? this.readCells(record.cells, values);
+        if (fault) {
+          collector.refuse(record.line, fault);
+        } else {
+          writeShape(collector.writer, this.shape, values);
+          collector.keep(record.line);
+        }
+      }
+      yield collector.take();
+    }
+  }
+
+  /** Fills `values`, or says what is wrong. */
+  private readCells(cells: readonly string[], values: (Value | undefined)[]): string | undefined {
+    const { formats, layout } = this;
+    for (let column = 0; column < formats.length; column++) {
+      const format = formats[column];
+      const cell = cells[column] ?? "";
+      const text = format.type === "string" && !layout.isPadded ? cell : cell.trim();
+      values[column] = text === "" ? undefined : CELL_READERS[format.type](text, format);
+      if (values[column] === undefined && text !== "" && !NO_VALUE.test(text)) {
+        return `${JSON.stringify(text.slice(0, 40))} in the column "${layout.names[column]}" is not of type ${format.type}`;
+      }
+    }
+    return undefined;
+  }
+}
+
+export async function openTable(
+  text: TextInput,
+  layout: Layout,
+  options: ReadOptions,
+  notes: string[],
+): Promise<Contents> {
+  const unknown = [...(options.types?.keys() ?? [])].find((name) => !layout.names.includes(name));
+  if (unknown !== undefined)
+    throw new Error(`There is no column "${unknown}". The columns are ${layout.names.join(", ")}`);
+  const table = new Table(text, layout);
+  await table.survey(options, notes);
+  return { rows: () => table.rows() };
+}

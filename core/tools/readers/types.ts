@@ -1,0 +1,46 @@
+import type { Batch } from "../../base/batch.ts";
+import type { Doc } from "../../base/values.ts";
+
+export const INPUT_FORMATS = ["json", "nedb", "csv", "tsv", "bson"] as const;
+export type InputFormat = (typeof INPUT_FORMATS)[number];
+
+export const COLUMN_TYPES = ["string", "int", "long", "double", "decimal", "bool", "date", "objectId", "json"] as const;
+export type ColumnType = (typeof COLUMN_TYPES)[number];
+
+export type DecimalMark = "point" | "comma";
+export type DateOrder = "dmy" | "mdy";
+
+/** Each option settles something that is otherwise told from the content. */
+export interface ReadOptions {
+  readonly format?: InputFormat;
+  readonly encoding?: string;
+  readonly delimiter?: string;
+  readonly headerLine?: number;
+  /** The field names of a table that has no header. */
+  readonly columns?: readonly string[];
+  readonly types?: ReadonlyMap<string, ColumnType>;
+  readonly decimal?: DecimalMark;
+  readonly dateOrder?: DateOrder;
+}
+
+export interface BadRow {
+  readonly line: number;
+  readonly message: string;
+}
+
+export interface Rows {
+  readonly documents: Batch;
+  /** The line on which each document starts; in a BSON file, its number. */
+  readonly lines: readonly number[];
+  readonly bad: readonly BadRow[];
+}
+
+export interface Contents {
+  /** The documents in the file's order. Each call reads the file again. */
+  rows(): AsyncGenerator<Rows>;
+  /** Specifications of the indexes that the file asks for. */
+  readonly indexes?: readonly Doc[];
+}
+
+/** A fault of one row, which the rest of the file survives. */
+export class RowError extends Error {}

@@ -1,0 +1,110 @@
+// Collections, their options and their indexes, at either kind of endpoint.
+import type { Batch } from "../../base/batch.ts";
+import { ErrorCode } from "../../base/error-codes.ts";
+import { type Doc, doc, isDoc, type Numeric, toNumber, type Value } from "../../base/values.ts";
+import { type Endpoint, failedWith, readAll } from "./endpoint.ts";
+
+export interface Namespace {
+  readonly db: string;
+  readonly name: string;
+}
+
+export interface CollectionEntry extends Namespace {
+  /** "collection", "view" or "timeseries". */
+  readonly type: string;
+  readonly options: Doc;
+  readonly uuid: Value | undefined;
+}
+
+/** `db.collection`, a whole `db`, or `*` for every database. */
+export type Selection = Partial<Namespace>;
+
+const SERVER_DATABASES = new Set(["admin", "config", "local"]);
+/** What a server adds to an index's specification by itself, or no longer takes. */
+const INCIDENTAL_INDEX_FIELDS = new Set(["v", "ns", "background", "dropDups"]);
+export const SIMPLE_COLLATION = doc({ locale: "simple" });
+
+export function parseSelection(text: string): Selection {
+  if (text === "*") return {};
+  const [, db, name] = /^([^./\\ "$]+)(?:\.(.+))?$/s.exec(text) ?? [];
+  if (db === undefined) throw new Error(`"${text}" is not a namespace. Write DATABASE.COLLECTION, as in shop.orders`);
+  return { db, name };
+}
+
+export function fullName({ db, name }: Namespace): string {
+  return `${db}.${name}`;
+}
+
+/** Whether it holds an application's data, as opposed to the server's own. */
+export function isUserData({ db, name }: Namespace): boolean {
+  return !SERVER_DATABASES.has(db) && (!name.startsWith("system.") || name === "system.js");
+}
+
+async function databasesOf(endpoint: Endpoint): Promise<string[]> {
+  const reply = await endpoint.run("admin", doc({ listDatabases: 1, nameOnly: true }));
+  const names = (reply.get("databases") as Doc[]).map((entry) => entry.get("name") as string);
+  return names.filter((db) => !SERVER_DATABASES.has(db));
+}
+
+export async function listCollections(endpoint: Endpoint, selection: Selection): Promise<CollectionEntry[]> {
+  const entries: CollectionEntry[] = [];
+  for (const db of selection.db === undefined ? await databasesOf(endpoint) : [selection.db]) {
+    for (const listed of await readAll(endpoint, db, doc({ listCollections: 1, filter: { name: selection.name } }))) {
+      entries.push({
+        db,
+        name: listed.get("name") as string,
+        type: listed.get("type") as string,
+        options: (listed.get("options") as Doc | undefined) ?? doc(),
+        uuid: (listed.get("info") as Doc | undefined)?.get("uuid"),
+      });
+    }
+  }
+  return entries
+    .filter((entry) => selection.name !== undefined || isUserData(entry))
+    .sort((a, b) => (fullName(a) < fullName(b) ? -1 : 1));
+}
+
+export async function listIndexes(endpoint: Endpoint, { db, name, type }: CollectionEntry): Promise<Doc[]> {
+  return type === "view" ? [] : readAll(endpoint, db, doc({ listIndexes: name }));
+}
+
+/** Options without the version of their collation, which is each server's own. */
+export function portableOptions(options: Doc): Doc {
+  const collation = options.get("collation");
+  if (!isDoc(collation)) return options;
+  return new Map(options).set("collation", new Map([...collation].filter(([name]) => name !== "version")));
+}
+
+/** The indexes that a new collection does not have by itself, in a form that any server takes. */
+export function portableIndexes(indexes: readonly Doc[], collectionOptions: Doc): Doc[] {
+  return indexes
+    .filter((index) => index.get("name") !== "_id_" && !index.get("clustered"))
+    .map((index) => {
+      const spec = portableOptions(new Map([...index].filter(([name]) => !INCIDENTAL_INDEX_FIELDS.has(name))));
+      // Without this, the index would take on the collection's collation.
+      if (collectionOptions.has("collation") && !spec.has("collation")) spec.set("collation", SIMPLE_COLLATION);
+      return spec;
+    });
+}
+
+export async function createCollection(endpoint: Endpoint, { db, name }: Namespace, options: Doc): Promise<void> {
+  await endpoint.run(db, new Map([["create", name], ...portableOptions(options)]));
+}
+
+export async function createIndex(endpoint: Endpoint, { db, name }: Namespace, index: Doc): Promise<void> {
+  await endpoint.run(db, doc({ createIndexes: name, indexes: [index] }));
+}
+
+export async function dropCollection(endpoint: Endpoint, { db, name }: Namespace): Promise<void> {
+  await endpoint.run(db, doc({ drop: name })).catch((error) => {
+    if (!failedWith(error, ErrorCode.NamespaceNotFound)) throw error;
+  });
+}
+
+export async function countDocuments(endpoint: Endpoint, { db, name }: Namespace, query?: Doc): Promise<number> {
+  return toNumber((await endpoint.run(db, doc({ count: name, query }))).get("n") as Numeric);
+}
+
+export function findDocuments(endpoint: Endpoint, { db, name }: Namespace, options = doc()): AsyncGenerator<Batch> {
+  return endpoint.read(db, new Map([["find", name], ...options]));
+}
