@@ -3,6 +3,8 @@ import type { Disk } from "../../bindings/disk/disk.ts";
 import { type Clock, systemClock } from "../base/clock.ts";
 import { DatabaseError, toDatabaseError } from "../base/errors.ts";
 import { type Doc, doc, type Literal, ObjectId } from "../base/values.ts";
+import { Cluster } from "../cluster/cluster.ts";
+import { recoverRelocations } from "../cluster/relocation.ts";
 import { ConfigStore } from "../config/config-store.ts";
 import { type Addresses, checkTopologyOptions, type MemberName, Topology } from "../config/topology.ts";
 import { ShardHost } from "../replication/host.ts";
@@ -45,6 +47,7 @@ export class Service {
   private constructor(
     private readonly host: ShardHost,
     readonly router: Router,
+    readonly cluster: Cluster,
     readonly options: ServiceOptions,
   ) {
     this.startedMs = router.clock.now();
@@ -63,8 +66,9 @@ export class Service {
       await config.load();
       const router = new Router(config, clock);
       applyRouterParameters(router, given);
+      await recoverRelocations(router);
       await recoverCatalog(router);
-      return new Service(host, router, options);
+      return new Service(host, router, await Cluster.open(router), options);
     } catch (error) {
       // The first failure is the one to report.
       await host.close().catch(() => {});
@@ -102,6 +106,7 @@ export class Service {
   private async shutDown(): Promise<void> {
     const { operations, cursors } = this.router;
     const reason = new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown");
+    this.cluster.close();
     for (const operation of operations.all()) operation.interrupt(reason);
     await operations.settled();
     cursors.close();

@@ -12,6 +12,10 @@ import { parameterCommands } from "./parameters.ts";
 import { readCommands } from "./reads.ts";
 import { serverCommands } from "./server.ts";
 import { sessionCommands } from "./sessions.ts";
+import { balancerCommands } from "./sharding/balancer.ts";
+import { chunkCommands } from "./sharding/chunks.ts";
+import { placementCommands } from "./sharding/collections.ts";
+import { shardCommands } from "./sharding/shards.ts";
 import { statisticsCommands } from "./statistics.ts";
 import { writeCommands } from "./writes.ts";
 
@@ -28,6 +32,10 @@ const FAMILIES: readonly Commands[] = [
   statisticsCommands,
   parameterCommands,
   serverCommands,
+  placementCommands,
+  chunkCommands,
+  balancerCommands,
+  shardCommands,
 ];
 
 /** Commands that MongoDB also knows in lower case. */

@@ -24,12 +24,15 @@ export interface ShardedCollection {
   readonly key: Doc;
   readonly unique: boolean;
   readonly defaultCollation?: Doc;
+  readonly unsplittable?: boolean;
   readonly chunks: readonly ChunkSpec[];
 }
 
 /** The collections that only the cluster itself may write to, because routing is read from them. */
 export const ROUTING_COLLECTIONS: ReadonlySet<string> = new Set(
-  ["shards", "databases", "collections", "chunks", "version", "topology", "pendingDdl"].map((name) => `config.${name}`),
+  ["shards", "databases", "collections", "chunks", "version", "topology", "pendingDdl", "reshardingOperations"].map(
+    (name) => `config.${name}`,
+  ),
 );
 
 const KEPT_CHANGES = 10_000;
@@ -147,6 +150,10 @@ export class ConfigStore {
     return this.tablesByNs.get(ns);
   }
 
+  get hasTables(): boolean {
+    return this.tablesByNs.size > 0;
+  }
+
   /** Of one database, or of all. */
   tables(db?: string): RoutingTable[] {
     return [...this.tablesByNs.values()].filter((table) => db === undefined || databaseOf(table.ns) === db);
@@ -162,6 +169,8 @@ export class ConfigStore {
       ...doc({ _id: ns, lastmodEpoch: new ObjectId(), lastmod: new DateTime(this.clock.now()), timestamp, uuid }),
       ...doc({ key: pattern, defaultCollation, unique, noBalance: former?.entry.get("noBalance") ?? false }),
     ]);
+    if (collection.unsplittable) entry.set("unsplittable", true);
+    else entry.delete("unsplittable");
     const key = shardKeyOf(entry);
     const made = collection.chunks.map((spec, i) => makeChunk(key, spec, { t: 1, i }, timestamp));
     const table = new RoutingTable(entry, key, orderChunks(ns, key, made), ++this.lastVersion);
@@ -181,6 +190,14 @@ export class ConfigStore {
     for (const name in fields) if (fields[name] === undefined) entry.delete(name);
     const table = new RoutingTable(entry, key, chunks, version);
     await this.commitTable(ns, table, () => this.documents("collections").put(entry));
+  }
+
+  /** Reads the collections' entries again, after a user's update of fields that routing does not depend on. */
+  reloadEntries(): void {
+    for (const { ns, entry, key, chunks, version } of this.tables()) {
+      this.tablesByNs.set(ns, new RoutingTable(this.documents("collections").get(ns) ?? entry, key, chunks, version));
+    }
+    this.announce();
   }
 
   /**

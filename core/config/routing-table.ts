@@ -32,6 +32,8 @@ export class RoutingTable {
   readonly ns: string;
   readonly uuid: Binary;
   readonly unique: boolean;
+  /** The collection has no shard key. Its one chunk only says which shard holds it. */
+  readonly unsplittable: boolean;
   readonly defaultCollation: Doc | undefined;
   /** The shards that own a chunk, by name. */
   readonly shards: readonly string[];
@@ -49,6 +51,7 @@ export class RoutingTable {
     this.ns = entry.get("_id") as string;
     this.uuid = entry.get("uuid") as Binary;
     this.unique = entry.get("unique") === true;
+    this.unsplittable = entry.get("unsplittable") === true;
     this.defaultCollation = entry.get("defaultCollation") as Doc | undefined;
     this.shards = [...new Set(chunks.map((chunk) => chunk.shard))].sort(compareShardNames);
   }

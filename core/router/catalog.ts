@@ -151,7 +151,7 @@ function forgetViews(router: Router, db: string): void {
 
 async function dropData(router: Router, operation: Operation, ns: string): Promise<void> {
   const route = router.route(operation, ns);
-  if (route.table) return runPending(router, doc({ _id: ns }));
+  if (route.version) return runPending(router, doc({ _id: ns }));
   await route.primary.dropCollection(operation.envelop(route, route.primary, {}));
   if (!operation.client.member) router.config.moveZoneRanges(ns, undefined);
 }
@@ -203,7 +203,8 @@ async function rename(
   to: string,
   dropTarget: boolean,
 ): Promise<void> {
-  const { view, table, primary } = router.route(operation, from);
+  // Only a collection that the config store lists has a routing version.
+  const { view, version, primary } = router.route(operation, from);
   if (view) fail("CommandNotSupportedOnView", `cannot rename view: ${from}`);
   if (!(await describeCollection(router, operation, from)))
     fail("NamespaceNotFound", `Source collection ${from} does not exist`);
@@ -211,15 +212,15 @@ async function rename(
   if (!dropTarget && (await describeCollection(router, operation, to)))
     fail("NamespaceExists", "target namespace exists");
   if (databaseOf(from) !== databaseOf(to)) {
-    if (table) fail("CommandFailed", "Source and destination collections must be on the same database.");
+    if (version) fail("CommandFailed", "Source and destination collections must be on the same database.");
     if (isInternalDatabase(databaseOf(from)))
       fail("IllegalOperation", `Cannot rename a collection out of ${databaseOf(from)}`);
     if (router.config.ensureDatabase(databaseOf(to), primary.name) !== primary) {
       fail("CommandFailed", "Source and destination collections must be on same shard");
     }
   }
-  if (table || router.route(operation, to).table) await dropData(router, operation, to);
-  if (table) return runPending(router, doc({ _id: from, to }));
+  if (version || router.route(operation, to).version) await dropData(router, operation, to);
+  if (version) return runPending(router, doc({ _id: from, to }));
   await primary.renameCollection(operation.envelop(router.route(operation, from), primary, { to, dropTarget }));
 }
 

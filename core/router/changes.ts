@@ -12,6 +12,7 @@ import { equalityFields } from "../query/update/equality.ts";
 import type { Shard } from "../replication/shard.ts";
 import { prepareInserts } from "../shard/inserts.ts";
 import type { ChangeResult, DeleteRequest, Envelope, UpdateRequest } from "../shard/messages.ts";
+import { COLLECTIONS_NS, updateSwitches } from "./collection-switches.ts";
 import type { Operation } from "./operation.ts";
 import { sum } from "./reads.ts";
 import type { Route, Router } from "./router.ts";
@@ -32,6 +33,7 @@ export function update(
   ns: string,
   statement: Update,
 ): MaybePromise<ChangeResult> {
+  if (ns === COLLECTIONS_NS) return updateSwitches(router, operation, statement);
   return router.gates.pass(operation, ns, () => {
     const route = router.routeForWrite(operation, ns, statement.upsert);
     if (route.table) return updateSharded(operation, route, route.table, statement);

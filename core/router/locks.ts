@@ -12,8 +12,14 @@ interface Pending {
 export class WriteGates {
   private readonly closures = new Set<Pending>();
   private readonly writes = new Set<Pending>();
+  /** Called once, before the next write. */
+  onNextWrite: (() => void) | undefined;
 
   pass<T>(operation: Operation, ns: string, write: () => MaybePromise<T>): MaybePromise<T> {
+    if (this.onNextWrite) {
+      this.onNextWrite();
+      this.onNextWrite = undefined;
+    }
     if (this.closures.size > 0) {
       const closure = [...this.closures].find(({ scope }) => isWithin(ns, scope));
       if (closure) return operation.waitFor(closure.ended).then(() => this.pass(operation, ns, write));
@@ -23,6 +29,10 @@ export class WriteGates {
     const pending = { scope: ns, ended: result.finally(() => this.writes.delete(pending)) };
     this.writes.add(pending);
     return pending.ended;
+  }
+
+  get hasWritesUnderWay(): boolean {
+    return this.writes.size > 0;
   }
 
   /** Holds new writes back, waits for those under way, does the work, and opens again. The work must not `pass`. */
@@ -55,6 +65,10 @@ interface Holder {
 /** Runs catalog changes with overlapping scopes one at a time, in order of arrival. They are not re-entrant. */
 export class CatalogLocks {
   private readonly holders = new Set<Holder>();
+
+  isHeld(scope: string): boolean {
+    return [...this.holders].some((holder) => overlap(holder.scopes, [scope]));
+  }
 
   /** `onContention` is called when other work starts to wait for this, so that a migration can give way. */
   hold<T>(scopes: readonly string[], work: () => MaybePromise<T>, onContention?: () => void): Promise<T> {

@@ -35,6 +35,8 @@ export class Operation {
   writeConcern: Doc | undefined;
   /** Whether it is interrupted when its connection closes. A write is not: it may be unacknowledged. */
   endsWithClient = false;
+  /** More fields for `$currentOp` to show. */
+  progress: (() => Doc) | undefined;
   /** The shards that it has sent requests to. */
   readonly shards: Shard[] = [];
   readonly startedMs: number;

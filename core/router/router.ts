@@ -16,7 +16,7 @@ import { type View, Views } from "./views.ts";
 
 /** Where a collection is. It holds for the turn of the event loop in which it was asked for. */
 export interface Route extends Destination {
-  /** The database's primary shard. */
+  /** The database's primary shard, or the one that `moveCollection` has put the collection on. */
   readonly primary: Shard;
   /** The shards that own its documents: those of `table.shards`, or else the primary. */
   readonly shards: readonly Shard[];
@@ -117,12 +117,13 @@ export class Router {
   private makeRoute(ns: string): Route {
     checkNamespace(ns);
     const existing = this.config.primaryOf(databaseOf(ns));
-    const primary = existing ?? this.topology.shards[0];
-    const table = this.config.table(ns);
+    const tracked = this.config.table(ns);
+    const table = tracked?.unsplittable ? undefined : tracked;
+    const primary = tracked && !table ? this.topology.shard(tracked.shards[0]) : (existing ?? this.topology.shards[0]);
     const view = this.views.get(ns);
     const shards = table ? table.shards.map((name) => this.topology.shard(name)) : [primary];
     const writable = existing !== undefined && !view && !ROUTING_COLLECTIONS.has(ns) && !whyNotWritable(ns);
-    const route = { ns, version: table?.version ?? 0, primary, shards, table, view, writable };
+    const route = { ns, version: tracked?.version ?? 0, primary, shards, table, view, writable };
     if (this.routes.size >= MAX_CACHED_ROUTES) this.routes.clear();
     this.routes.set(ns, route);
     return route;

@@ -65,7 +65,8 @@ async function collectionStats(router: Router, operation: Operation, ns: string,
 
 async function dataDistribution(router: Router, operation: Operation, ns: string): Promise<Doc[]> {
   requireAdmin("$shardedDataDistribution", ns);
-  return scatter(router.config.tables(), async (table) => {
+  const tables = router.config.tables().filter(({ unsplittable }) => !unsplittable);
+  return scatter(tables, async (table) => {
     const parts = await statsByShard(router, operation, table.ns);
     return doc({ ns: table.ns, shards: parts.map(describeOwnership) });
   });
@@ -91,7 +92,9 @@ export async function currentOperations(router: Router, asker: Operation, ns: st
     ({ client, shards }) =>
       !member || client.member?.shard === member.shard || shards.some(({ name }) => name === member.shard),
   );
-  const described = running.map((operation) => describeOperation(router, operation));
+  const described = running.map(
+    (operation) => new Map([...describeOperation(router, operation), ...(operation.progress?.() ?? [])]),
+  );
   return isTruthy(options.get("idleCursors"))
     ? [...described, ...(await idleCursors(router, asker, options))]
     : described;

@@ -1,0 +1,116 @@
+// A sharded collection as its shards hold it: their copies of it, their shares of its data, and their durability.
+import { valuesEqual } from "../base/compare.ts";
+import { fail } from "../base/errors.ts";
+import { formatValue } from "../base/format.ts";
+import { type Doc, doc } from "../base/values.ts";
+import type { ConfigStore } from "../config/config-store.ts";
+import { databaseOf } from "../config/namespace.ts";
+import type { RoutingTable } from "../config/routing-table.ts";
+import type { Shard } from "../replication/shard.ts";
+import { secondaryIndexes } from "../router/catalog.ts";
+import type { Operation } from "../router/operation.ts";
+import { scatter } from "../router/steps.ts";
+import type { CollectionInfo } from "../shard/messages.ts";
+
+const MAJORITY = doc({ w: "majority" });
+
+/** The routing of a collection that has a shard key. One that was only moved off its primary shard has none. */
+export function shardedTable(config: ConfigStore, ns: string): RoutingTable {
+  requireDatabase(config, databaseOf(ns));
+  const table = config.table(ns);
+  return table && !table.unsplittable ? table : fail("NamespaceNotSharded", `Expected collection ${ns} to be sharded`);
+}
+
+/** Answers with its primary shard. */
+export function requireDatabase(config: ConfigStore, db: string): Shard {
+  return config.primaryOf(db) ?? fail("NamespaceNotFound", `database ${db} not found`);
+}
+
+/** A shard that holds users' data, which the config store is not. */
+export function requireShard({ topology }: ConfigStore, name: string): Shard {
+  return topology.has(name) ? topology.shard(name) : fail("ShardNotFound", `Shard ${name} not found`);
+}
+
+/** A shard that may be given data. */
+export function requireRecipient(config: ConfigStore, name: string): Shard {
+  const shard = requireShard(config, name);
+  return isDraining(config, name) ? fail("ShardNotFound", `Shard ${name} is currently draining`) : shard;
+}
+
+export function isDraining(config: ConfigStore, name: string): boolean {
+  return config.documents("shards").get(name)?.get("draining") === true;
+}
+
+/** The names of the shards that are not draining. */
+export function openShards(config: ConfigStore): string[] {
+  return config.topology.shards.map(({ name }) => name).filter((name) => !isDraining(config, name));
+}
+
+export async function requireCollection(shard: Shard, ns: string): Promise<CollectionInfo> {
+  return (await shard.describeCollection({ ns })) ?? fail("NamespaceNotFound", `Namespace ${ns} not found`);
+}
+
+export interface Share {
+  readonly count: number;
+  readonly bytes: number;
+  readonly averageBytes: number;
+}
+
+/** What the shard owns of the collection. As in MongoDB, orphans are taken to be of average size. */
+export async function shareOf(shard: Shard, ns: string): Promise<Share> {
+  const stats = await shard.collectionStats({ ns });
+  if (!stats?.count) return { count: 0, bytes: 0, averageBytes: 0 };
+  const count = stats.count - stats.orphanCount;
+  const averageBytes = stats.dataBytes / stats.count;
+  return { count, bytes: count * averageBytes, averageBytes };
+}
+
+/** Resolves once the shards' writes so far would survive both a power loss and a failover. */
+export async function makeDurable(operation: Operation, shards: readonly Shard[]): Promise<void> {
+  operation.checkInterrupt();
+  const waits = shards.flatMap((shard) => [() => shard.sync(), () => shard.awaitWriteConcern(MAJORITY)]);
+  await operation.waitFor(Promise.resolve(scatter(waits, (wait) => wait())));
+}
+
+export async function createCopy(shard: Shard, info: CollectionInfo): Promise<void> {
+  const { ns, uuid, options } = info;
+  await shard.createCollection({ ns, uuid, options });
+  const specs = secondaryIndexes(info);
+  if (specs.length > 0) await shard.createIndexes({ ns, specs });
+}
+
+/** Readies a shard for a chunk of the collection. Its first chunk brings the indexes; a later one requires them. */
+export async function prepareToOwn(shard: Shard, info: CollectionInfo, ownsChunks: boolean): Promise<void> {
+  const { ns } = info;
+  const own = await shard.describeCollection({ ns });
+  if (!own) return createCopy(shard, info);
+  if (!valuesEqual(own.uuid, info.uuid)) {
+    if ((await shard.collectionStats({ ns }))?.count) {
+      fail("InvalidUUID", `${shard.name} has another collection named ${ns}. Drop it on that shard's own port first.`);
+    }
+    await shard.dropCollection({ ns });
+    return createCopy(shard, info);
+  }
+  const missing = indexesNotIn(own, info);
+  if (ownsChunks && missing.length > 0) {
+    const problem = `shard is missing ${missing.length} indexes and collection is not empty`;
+    fail("OperationFailed", `aborting, ${problem}. Create them on ${shard.name} first: ${formatValue(missing)}`);
+  }
+  if (ownsChunks) return;
+  const names = indexesNotIn(info, own).map(nameOf);
+  if (names.length > 0) await shard.dropIndexes({ ns, names });
+  if (missing.length > 0) await shard.createIndexes({ ns, specs: missing });
+  if (!valuesEqual(own.options, info.options)) await shard.modifyCollection({ ns, options: info.options });
+}
+
+/** The indexes of `other` that `info` lacks. */
+function indexesNotIn(info: CollectionInfo, other: CollectionInfo): Doc[] {
+  const present = secondaryIndexes(info);
+  const isSame = (left: Doc, right: Doc): boolean =>
+    left.size === right.size && [...left].every(([name, value]) => valuesEqual(right.get(name), value));
+  return secondaryIndexes(other).filter((spec) => !present.some((each) => isSame(each, spec)));
+}
+
+export function nameOf(index: Doc): string {
+  return index.get("name") as string;
+}

@@ -1,0 +1,73 @@
+// The range deletions that migrations leave on shards. Whether a pending one runs is for the config store alone to say.
+import { fail } from "../base/errors.ts";
+import { MAX_KEY, MIN_KEY } from "../base/values.ts";
+import type { ConfigStore } from "../config/config-store.ts";
+import type { RoutingTable } from "../config/routing-table.ts";
+import type { Shard } from "../replication/shard.ts";
+import type { Operation } from "../router/operation.ts";
+import type { Router } from "../router/router.ts";
+import type { RangeDeletion } from "../shard/messages.ts";
+import { type Bounds, extendBound, formatBounds, isHighest, overlaps } from "./bounds.ts";
+import { chunksIn } from "./chunks.ts";
+
+/** An entry keeps the key of its time, which may have been refined since. */
+function boundsUnder({ key }: RoutingTable, { min, max }: RangeDeletion): Bounds {
+  return { min: extendBound(key, min), max: extendBound(key, max, isHighest(max) ? MAX_KEY : MIN_KEY) };
+}
+
+/**
+ * Decides the pending range deletions of migrations that no longer run: a shard keeps what it owns, and deletes the
+ * rest. It can be repeated, and needs no sync. Without `ns` it is for every collection.
+ */
+export async function settleRangeDeletions(config: ConfigStore, shard: Shard, ns?: string): Promise<void> {
+  for (const deletion of await shard.listRangeDeletions()) {
+    if (!deletion.pending || (ns !== undefined && deletion.ns !== ns)) continue;
+    const table = config.table(deletion.ns);
+    const owns = !table || chunksIn(table, boundsUnder(table, deletion)).some((chunk) => chunk.shard === shard.name);
+    if (owns) await shard.forgetRangeDeletion(deletion.id);
+    else await shard.readyRangeDeletion(deletion.id, deletion.donor !== shard.name);
+  }
+}
+
+export async function deletionsIn(shard: Shard, table: RoutingTable, { min, max }: Bounds): Promise<RangeDeletion[]> {
+  const range = table.key.rangeOf(min, max);
+  return (await shard.listRangeDeletions()).filter((deletion) => {
+    if (deletion.ns !== table.ns) return false;
+    const bounds = boundsUnder(table, deletion);
+    return overlaps(range, table.key.rangeOf(bounds.min, bounds.max));
+  });
+}
+
+export async function awaitDeletions(
+  operation: Operation,
+  shard: Shard,
+  deletions: readonly RangeDeletion[],
+): Promise<void> {
+  for (const { id } of deletions) {
+    operation.checkInterrupt();
+    await operation.waitFor(Promise.resolve(shard.awaitRangeDeletion(id)));
+  }
+}
+
+/** A shard cannot take a range back while it still has that range's orphans. */
+export async function awaitRoom(
+  { clock }: Router,
+  operation: Operation,
+  shard: Shard,
+  deletions: readonly RangeDeletion[],
+  patienceMs: number,
+): Promise<void> {
+  if (deletions.length === 0) return;
+  let cancel = (): void => {};
+  const timedOut = new Promise<true>((resolve) => {
+    const timer = clock.after(patienceMs, () => resolve(true), true);
+    cancel = () => timer.cancel();
+  });
+  const isLate = await Promise.race([awaitDeletions(operation, shard, deletions), timedOut]).finally(cancel);
+  if (!isLate) return;
+  fail(
+    "OperationFailed",
+    `Migration aborted because ${shard.name} has yet to delete the orphans of ${formatBounds(deletions[0])}. ` +
+      "They go after orphanCleanupDelaySecs, or at once when a chunk is moved with _waitForDelete.",
+  );
+}

@@ -1,0 +1,174 @@
+// Replaces whole collections by copies that live elsewhere: resharding, unsharding, and moving a primary shard.
+//
+// The copies are made under temporary names while writes go on. Then writes wait, the copies are completed and synced,
+// and one synced record in `config.reshardingOperations` commits to them. All that follows can be repeated, and opening
+// the cluster after a crash does so. A temporary collection that no record names is dropped.
+import { UUID } from "bson";
+import { valuesEqual } from "../base/compare.ts";
+import type { MaybePromise } from "../base/pace.ts";
+import { type Binary, type Doc, doc, integer } from "../base/values.ts";
+import { collectionOf, databaseOf } from "../config/namespace.ts";
+import type { ChunkSpec } from "../config/routing-table.ts";
+import type { Shard } from "../replication/shard.ts";
+import type { Operation } from "../router/operation.ts";
+import { sum } from "../router/reads.ts";
+import type { Router } from "../router/router.ts";
+import { attempt, scatter } from "../router/steps.ts";
+import type { CollectionInfo } from "../shard/messages.ts";
+import { createCopy, makeDurable } from "./holdings.ts";
+import { type CopyPlan, LiveCopy } from "./live-copy.ts";
+import { replaceZoneRanges, type ZoneRange } from "./zones.ts";
+
+const TEMPORARY_PREFIX = "system.resharding.";
+const RECORDS = "reshardingOperations";
+
+/** What the config store says afterwards. With neither, the collection is an ordinary one on its primary shard. */
+export interface Outcome {
+  /** The database's new primary shard. */
+  readonly primary?: string;
+  readonly routing?: {
+    readonly key: Doc;
+    readonly defaultCollation?: Doc;
+    readonly unsplittable?: boolean;
+    readonly chunks: readonly ChunkSpec[];
+    readonly zones: readonly ZoneRange[];
+  };
+}
+
+export function isTemporary(ns: string): boolean {
+  return collectionOf(ns).startsWith(TEMPORARY_PREFIX);
+}
+
+export class Relocation {
+  private readonly copies = new Map<string, { readonly copy: LiveCopy; readonly uuid: Binary }>();
+  private isDecided = false;
+
+  /** The caller holds the catalog lock on the scope, which is a collection or a database. */
+  constructor(
+    private readonly router: Router,
+    private readonly operation: Operation,
+    private readonly scope: string,
+    private readonly recipients: readonly Shard[],
+  ) {
+    for (const shard of recipients) operation.involve(shard);
+    operation.progress = () => doc({ desc: "Resharding", documentsCopied: integer(this.documentsCopied()) });
+  }
+
+  has(ns: string): boolean {
+    return this.copies.has(ns);
+  }
+
+  /** Copies a collection. `info` has the options and indexes that the copy is to have. */
+  async add(info: CollectionInfo, layout?: CopyPlan["layout"]): Promise<void> {
+    const { router, operation, recipients } = this;
+    const uuid = new UUID();
+    const temporary = `${databaseOf(info.ns)}.${TEMPORARY_PREFIX}${uuid.toHexString()}`;
+    const source = router.route(operation, info.ns);
+    const copy = new LiveCopy(operation, { source, donors: source.shards, temporary, recipients, layout });
+    this.copies.set(info.ns, { copy, uuid });
+    await scatter(recipients, (shard) => createCopy(shard, { ...info, ns: temporary, uuid }));
+    await copy.clone();
+  }
+
+  /** `addMissing` adds whatever collections are not added yet. It runs once more when writes wait. */
+  async run(outcome: Outcome, addMissing: () => Promise<void>): Promise<void> {
+    const { router, operation, recipients } = this;
+    try {
+      await addMissing();
+      await this.forEachCopy((copy) => copy.catchUp());
+      await makeDurable(operation, recipients);
+      await this.forEachCopy((copy) => copy.catchUp());
+      await router.gates.whileClosed(this.scope, async () => {
+        await addMissing();
+        await this.forEachCopy((copy) => copy.finish());
+        await makeDurable(operation, recipients);
+        await this.commit(outcome);
+      });
+    } finally {
+      await this.forEachCopy((copy) => copy.close());
+      if (!this.isDecided) await this.forEachCopy((copy) => this.discard(copy));
+    }
+  }
+
+  private async commit({ primary, routing }: Outcome): Promise<void> {
+    const { config } = this.router;
+    const copies = Array.from(this.copies, ([ns, { copy, uuid }]) => ({ ns, temporary: copy.plan.temporary, uuid }));
+    const record = doc({
+      _id: this.scope,
+      copies,
+      primary,
+      routing: routing && {
+        ...routing,
+        chunks: routing.chunks.map(({ min, max, shard }) => ({ min, max, shard })),
+        zones: routing.zones.map(({ min, max, zone }) => ({ min, max, zone })),
+      },
+    });
+    await this.forEachCopy((copy) => copy.close());
+    this.operation.checkInterrupt();
+    this.isDecided = true;
+    await config.commit(() => config.documents(RECORDS).put(record));
+    await finish(this.router, record);
+  }
+
+  /** What cannot be dropped now is, by the next open. */
+  private discard({ plan: { temporary, recipients } }: LiveCopy): MaybePromise<unknown> {
+    return attempt<unknown>(
+      () => scatter(recipients, (shard) => shard.dropCollection({ ns: temporary })),
+      () => undefined,
+    );
+  }
+
+  private async forEachCopy(work: (copy: LiveCopy) => MaybePromise<unknown>): Promise<void> {
+    for (const { copy } of this.copies.values()) await work(copy);
+  }
+
+  private documentsCopied(): number {
+    return sum(Array.from(this.copies.values(), ({ copy }) => copy.copied));
+  }
+}
+
+export async function recoverRelocations(router: Router): Promise<void> {
+  for (const record of router.config.documents(RECORDS).all()) await finish(router, record);
+  for (const shard of router.topology.shards) {
+    for (const { ns } of await shard.listCollections({})) if (isTemporary(ns)) await shard.dropCollection({ ns });
+  }
+}
+
+async function finish(router: Router, record: Doc): Promise<void> {
+  const { config, topology } = router;
+  const copies = record.get("copies") as Doc[];
+  const swaps = await scatter(topology.shards, (shard) => scatter(copies, (copy) => planSwap(shard, copy)));
+  // All start in one turn, so that no read sees the new routing with the old collections.
+  await scatter([...swaps.flat(), () => reroute(router, record)], (step) => step());
+  await scatter(topology.shards, (shard) => shard.sync());
+  await config.commit(() => config.documents(RECORDS).delete(record.get("_id") as string));
+}
+
+async function planSwap(shard: Shard, copy: Doc): Promise<() => MaybePromise<unknown>> {
+  const ns = copy.get("ns") as string;
+  const temporary = copy.get("temporary") as string;
+  if (await shard.describeCollection({ ns: temporary })) {
+    return () => shard.renameCollection({ ns: temporary, to: ns, dropTarget: true });
+  }
+  const present = await shard.describeCollection({ ns });
+  return () => present && !valuesEqual(present.uuid, copy.get("uuid")) && shard.dropCollection({ ns });
+}
+
+function reroute({ config }: Router, record: Doc): MaybePromise<unknown> {
+  const scope = record.get("_id") as string;
+  const primary = record.get("primary") as string | undefined;
+  if (primary !== undefined) return config.setPrimary(scope, primary);
+  const routing = record.get("routing") as Doc | undefined;
+  if (!routing) return config.table(scope) && config.removeCollection(scope);
+  const listed = <T>(name: string): T[] => (routing.get(name) as Doc[]).map((each) => Object.fromEntries(each) as T);
+  const collection = {
+    ns: scope,
+    uuid: (record.get("copies") as Doc[])[0].get("uuid") as Binary,
+    key: routing.get("key") as Doc,
+    unique: false,
+    defaultCollation: routing.get("defaultCollation") as Doc | undefined,
+    unsplittable: routing.get("unsplittable") === true,
+    chunks: listed<ChunkSpec>("chunks"),
+  };
+  return config.putCollection(collection, () => replaceZoneRanges(config, scope, listed<ZoneRange>("zones")));
+}

@@ -1,0 +1,165 @@
+// Gives a collection a shard key, or adds fields to the one that it has.
+import { fail } from "../base/errors.ts";
+import { formatValue } from "../base/format.ts";
+import { type Doc, doc, MAX_KEY, MIN_KEY } from "../base/values.ts";
+import type { ConfigStore } from "../config/config-store.ts";
+import { collectionOf, databaseOf, isInternalDatabase } from "../config/namespace.ts";
+import type { ChunkSpec, RoutingTable } from "../config/routing-table.ts";
+import type { Shard } from "../replication/shard.ts";
+import { exclusively } from "../router/catalog.ts";
+import type { Operation } from "../router/operation.ts";
+import { checkWritable, type Router } from "../router/router.ts";
+import { scatter } from "../router/steps.ts";
+import type { CollectionInfo } from "../shard/messages.ts";
+import type { ShardKey } from "../shard/shard-key.ts";
+import { type Bounds, extendBound, extendsKey, isHighest, isSameKey, wholeRange } from "./bounds.ts";
+import { makeDurable, openShards, prepareToOwn, requireCollection, shardedTable, shareOf } from "./holdings.ts";
+import { dealChunks, hashedSplitPoints, presplitPoints } from "./initial-chunks.ts";
+import {
+  checkKeyCollation,
+  checkUniqueIndexes,
+  enforcesUniqueness,
+  failForIndex,
+  indexSpecFor,
+  supportingIndex,
+} from "./key-indexes.ts";
+import { settleRangeDeletions } from "./orphans.ts";
+import { fitToKey, replaceZoneRanges, type ZoneRange, zoneRangesOf } from "./zones.ts";
+
+export interface ShardingRequest {
+  readonly ns: string;
+  readonly key: ShardKey;
+  readonly unique: boolean;
+  readonly collation?: Doc;
+  readonly presplitHashedZones?: boolean;
+}
+
+export function checkTrackable(ns: string): void {
+  if (isInternalDatabase(databaseOf(ns)) || collectionOf(ns).startsWith("system.")) {
+    fail("IllegalOperation", `Special collection '${ns}' can't be registered in the sharding catalog`);
+  }
+  checkWritable(ns);
+}
+
+export function shardCollection(router: Router, operation: Operation, request: ShardingRequest): Promise<void> {
+  const { ns, key, unique, collation } = request;
+  checkTrackable(ns);
+  checkKeyCollation(collation, "shardCollection");
+  if (unique && key.fields.some(({ hashed }) => hashed)) {
+    fail(
+      "InvalidOptions",
+      "Hashed shard keys cannot be declared unique. Add a unique index on the same field instead.",
+    );
+  }
+  return exclusively(router, operation, [ns], () =>
+    router.gates.whileClosed(ns, () => {
+      if (router.views.get(ns)) fail("CommandNotSupportedOnView", `Cannot shard '${ns}' because it is a view`);
+      const table = router.config.table(ns);
+      return table && !table.unsplittable ? checkSameSharding(table, request) : shard(router, operation, request);
+    }),
+  );
+}
+
+function checkSameSharding(table: RoutingTable, { ns, key, unique }: ShardingRequest): void {
+  if (isSameKey(table.key, key) && table.unique === unique) return;
+  const options = formatValue(doc({ key: table.key.pattern, unique: table.unique }));
+  fail("AlreadyInitialized", `Collection '${ns}' is already sharded with different options: ${options}`);
+}
+
+async function shard(router: Router, operation: Operation, request: ShardingRequest): Promise<void> {
+  const { config, topology } = router;
+  const { ns, key, unique } = request;
+  const primary = config.ensureDatabase(databaseOf(ns));
+  const [home] = router.route(operation, ns).shards;
+  const isEmpty = (await shareOf(home, ns)).count === 0;
+  const zones = zoneRangesOf(config, ns).map((range) => ({ ...range, ...fitToKey(key, range) }));
+  const chunks = firstChunks(config, request, zones, isEmpty, home.name);
+  const info = await prepareHome(home, request, isEmpty);
+  const owners = [...new Set(chunks.map((chunk) => topology.shard(chunk.shard)))].filter((each) => each !== home);
+  await scatter(owners, (owner) => prepareToOwn(owner, info, false));
+  await makeDurable(operation, [home, ...owners]);
+  const { uuid, options } = info;
+  const defaultCollation = options.get("collation") as Doc | undefined;
+  await config.putCollection({ ns, uuid, key: key.pattern, unique, defaultCollation, chunks }, () => {
+    replaceZoneRanges(config, ns, zones);
+    const start = { shardKey: key.pattern, collection: ns, primary: primary.name, options };
+    config.logChange("shardCollection.start", ns, start, primary.name);
+    config.logChange("shardCollection.end", ns, { uuid, empty: isEmpty, numChunks: chunks.length }, primary.name);
+  });
+}
+
+function firstChunks(
+  config: ConfigStore,
+  { key, presplitHashedZones }: ShardingRequest,
+  zones: readonly ZoneRange[],
+  isEmpty: boolean,
+  home: string,
+): ChunkSpec[] {
+  if (presplitHashedZones) {
+    if (isEmpty && zones.length > 0 && key.fields.some(({ hashed }) => hashed)) {
+      return dealChunks(config, key, presplitPoints(config, key, zones), zones);
+    }
+    fail(31387, "'presplitHashedZones' needs an empty collection, zones, and a shard key with a hashed field");
+  }
+  if (isEmpty && zones.length > 0) return dealChunks(config, key, [], zones);
+  if (!isEmpty || !key.fields[0].hashed) return [{ ...wholeRange(key), shard: home }];
+  return dealChunks(config, key, hashedSplitPoints(key, openShards(config).length), []);
+}
+
+/** Checks the collection where it is now. An empty one is given the key's index, and a missing one is created. */
+async function prepareHome(home: Shard, request: ShardingRequest, isEmpty: boolean): Promise<CollectionInfo> {
+  const { ns, key, unique, collation } = request;
+  const info = (await home.describeCollection({ ns })) ?? (await home.createCollection({ ns, options: doc() }));
+  if (info.options.get("capped") === true) fail("InvalidOptions", "can't shard a capped collection");
+  if (info.options.has("collation") && !collation) {
+    fail("BadValue", "A collection with a default collation is sharded with collation: {locale: 'simple'}");
+  }
+  checkUniqueIndexes(key, info);
+  if (supportingIndex(key, info)) {
+    if (!unique || info.indexes.some((spec) => enforcesUniqueness(key, spec))) return info;
+    fail("InvalidOptions", `can't shard collection ${ns}: the index on ${formatValue(key.pattern)} is not unique`);
+  }
+  if (!isEmpty) failForIndex(key, "sharding");
+  await home.createIndexes({ ns, specs: [indexSpecFor(key, unique, info)] });
+  const indexed = await requireCollection(home, ns);
+  return supportingIndex(key, indexed) ? indexed : failForIndex(key, "sharding");
+}
+
+/** No document changes its shard: each bound is only extended. */
+export function refineShardKey(router: Router, operation: Operation, ns: string, key: ShardKey): Promise<void> {
+  const { config, topology } = router;
+  return exclusively(router, operation, [ns], () =>
+    router.gates.whileClosed(ns, async () => {
+      const former = shardedTable(config, ns);
+      if (isSameKey(key, former.key)) return;
+      await checkRefinement(router, former, key);
+      // Recovery reads pending range deletions by the key of their time, so none may outlast it.
+      await scatter(topology.shards, (each) => settleRangeDeletions(config, each, ns));
+      await makeDurable(operation, topology.shards);
+      const extend = <T extends Bounds>(range: T): T => ({
+        ...range,
+        min: extendBound(key, range.min),
+        max: extendBound(key, range.max, isHighest(range.max) ? MAX_KEY : MIN_KEY),
+      });
+      const { uuid, unique, defaultCollation, chunks } = shardedTable(config, ns);
+      const refined = { ns, uuid, key: key.pattern, unique, defaultCollation, chunks: chunks.map(extend) };
+      await config.putCollection(refined, () => {
+        replaceZoneRanges(config, ns, zoneRangesOf(config, ns).map(extend));
+        config.logChange("refineCollectionShardKey.start", ns, { oldKey: former.key.pattern, newKey: key.pattern });
+        config.logChange("refineCollectionShardKey.end", ns, {});
+      });
+    }),
+  );
+}
+
+async function checkRefinement({ topology }: Router, table: RoutingTable, key: ShardKey): Promise<void> {
+  if (!extendsKey(key, table.key)) {
+    const [wanted, current] = [key, table.key].map(({ pattern }) => formatValue(pattern));
+    fail("InvalidOptions", `The shard key ${wanted} does not extend the current shard key ${current}`);
+  }
+  await scatter(table.shards, async (name) => {
+    const info = await requireCollection(topology.shard(name), table.ns);
+    checkUniqueIndexes(key, info);
+    if (!supportingIndex(key, info)) failForIndex(key, "refining");
+  });
+}

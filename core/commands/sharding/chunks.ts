@@ -1,0 +1,189 @@
+// The commands that split, merge and move chunks.
+import { fail } from "../../base/errors.ts";
+import { formatValue } from "../../base/format.ts";
+import type { Reply } from "../../base/request.ts";
+import { type Doc, doc, integer, Timestamp } from "../../base/values.ts";
+import { extendBound, formatBounds, isHighest, parseShardKey, wholeRange } from "../../cluster/bounds.ts";
+import {
+  type ChunkChoice,
+  chooseChunk,
+  chunksIn,
+  mergeChunks,
+  rangeRequest,
+  setJumbo,
+  splitAt,
+  splitAtMedian,
+} from "../../cluster/chunks.ts";
+import { requireCollection, requireShard, shardedTable, shareOf } from "../../cluster/holdings.ts";
+import { supportingIndex } from "../../cluster/key-indexes.ts";
+import type { MigrationOptions } from "../../cluster/migration.ts";
+import { completeRange } from "../../cluster/migrations.ts";
+import { awaitDeletions } from "../../cluster/orphans.ts";
+import { MEGABYTE } from "../../cluster/settings.ts";
+import type { Operation } from "../../router/operation.ts";
+import { boolean, count, flag, nonEmpty, object, objects, type Parsed, required, text } from "../arguments.ts";
+import { type Call, type Commands, command, reply } from "../command.ts";
+import { shardingCommand } from "./define.ts";
+
+const CHOICE = { find: nonEmpty, bounds: objects };
+const MOVE_OPTIONS = {
+  forceJumbo: flag,
+  waitForDelete: flag,
+  _waitForDelete: flag,
+  secondaryThrottle: flag,
+  _secondaryThrottle: flag,
+};
+const SPLIT_VECTOR = {
+  keyPattern: required(object),
+  min: nonEmpty,
+  max: nonEmpty,
+  maxChunkSize: count,
+  maxChunkSizeBytes: count,
+  maxChunkObjects: count,
+  maxSplitPoints: count,
+  force: flag,
+};
+const MAJORITY = doc({ w: "majority" });
+const MAX_SPLIT_POINTS = 250_000;
+
+function checkChoice({ find, bounds }: ChunkChoice): void {
+  if (!find && !bounds) fail("InvalidOptions", "need to specify query or bounds");
+  if (find && bounds) fail("InvalidOptions", "cannot specify bounds and query at the same time");
+}
+
+/** The command's write concern counts only with the secondary throttle. */
+function migrationOptions({ writeConcern }: Operation, args: Parsed<typeof MOVE_OPTIONS>): MigrationOptions {
+  return {
+    forceJumbo: args.forceJumbo,
+    waitForDelete: args.waitForDelete || args._waitForDelete,
+    throttle: args.secondaryThrottle || args._secondaryThrottle ? (writeConcern ?? MAJORITY) : undefined,
+  };
+}
+
+/** The keys that cut a range into pieces of half the given size, or with `force` into two. */
+async function splitVector({ router, operation, ns }: Call, args: Parsed<typeof SPLIT_VECTOR>): Promise<Reply> {
+  const key = parseShardKey(args.keyPattern);
+  if (!args.min !== !args.max) fail("InvalidOptions", "either provide both min and max or leave both empty");
+  const { min = wholeRange(key).min, max = wholeRange(key).max } = args;
+  const bounds = { min: extendBound(key, min), max: isHighest(max) ? wholeRange(key).max : extendBound(key, max) };
+  const { table, shards } = router.route(operation, ns);
+  const isItsKey = table?.key.fields.every(({ path }, at) => key.fields[at]?.path === path);
+  const chunks =
+    table && isItsKey ? chunksIn(table, { min: extendBound(table.key, min), max: extendBound(table.key, max) }) : [];
+  const owners = chunks.length > 0 ? shards.filter(({ name }) => chunks.some(({ shard }) => shard === name)) : shards;
+  if (owners.length > 1)
+    fail("InvalidOptions", `The range ${formatBounds(bounds)} of ${ns} must be owned by one shard`);
+  const [shard] = owners;
+  if (!supportingIndex(key, await requireCollection(shard, ns))) {
+    fail("IndexNotFound", `couldn't find index over splitting key ${formatValue(key.pattern)}`);
+  }
+  const range = rangeRequest(operation, shard, { ns, key }, bounds);
+  const splitKeys = async (everyDocuments: number, maxPoints: number): Promise<Reply> =>
+    reply({ splitKeys: await shard.splitPoints({ ...range, everyDocuments: Math.max(everyDocuments, 1), maxPoints }) });
+  if (args.force) return splitKeys((await shard.measureRange(range)).count >> 1, 1);
+  const maxBytes = args.maxChunkSizeBytes || (args.maxChunkSize ?? 0) * MEGABYTE;
+  if (!maxBytes)
+    fail("InvalidOptions", "need to specify the desired max chunk size (maxChunkSize or maxChunkSizeBytes)");
+  const { bytes, averageBytes } = await shareOf(shard, ns);
+  if (bytes < maxBytes) return reply({ splitKeys: [] });
+  const everyDocuments = Math.min(Math.floor(maxBytes / 2 / averageBytes), args.maxChunkObjects || Infinity);
+  return splitKeys(everyDocuments, args.maxSplitPoints || MAX_SPLIT_POINTS);
+}
+
+export const chunkCommands: Commands = {
+  split: shardingCommand(
+    "splitChunk",
+    "namespace",
+    { ...CHOICE, middle: nonEmpty },
+    ({ router, operation, ns }, args) => {
+      shardedTable(router.config, ns);
+      const given = (["find", "bounds", "middle"] as const).filter((name) => args[name]);
+      if (given.length === 0) fail("InvalidOptions", "need to specify find/bounds or middle");
+      if (given.length > 1) fail("InvalidOptions", `cannot specify ${given[0]} and ${given[1]} together`);
+      return args.middle ? splitAt(router.config, ns, args.middle) : splitAtMedian(router.config, operation, ns, args);
+    },
+  ),
+
+  splitVector: command({
+    arguments: SPLIT_VECTOR,
+    privilege: { action: "splitVector", resource: "namespace" },
+    run: splitVector,
+  }),
+
+  mergeChunks: shardingCommand("splitChunk", "namespace", { bounds: required(objects) }, ({ router, ns }, { bounds }) =>
+    mergeChunks(router.config, ns, bounds),
+  ),
+
+  mergeAllChunksOnShard: shardingCommand(
+    "splitChunk",
+    "namespace",
+    // The limits only bound how long MongoDB holds its config server.
+    { shard: required(text), maxNumberOfChunksToMerge: count, maxTimeProcessingChunksMS: count },
+    ({ router: { config }, ns }, { shard }, { balancer }) =>
+      balancer.mergeSettled(shardedTable(config, ns).ns, requireShard(config, shard).name),
+  ),
+
+  moveChunk: shardingCommand(
+    "moveChunk",
+    "namespace",
+    { ...CHOICE, ...MOVE_OPTIONS, to: required(text) },
+    async ({ router, operation, ns }, args, { migrations }) => {
+      const table = shardedTable(router.config, ns);
+      checkChoice(args);
+      await migrations.move(operation, table, chooseChunk(table, args), args.to, migrationOptions(operation, args));
+      return { millis: integer(Math.round(router.clock.now() - operation.startedMs)) };
+    },
+  ),
+
+  moveRange: shardingCommand(
+    "moveChunk",
+    "namespace",
+    { ...MOVE_OPTIONS, toShard: required(text), min: object, max: object },
+    async ({ router, operation, ns }, args, { migrations }) => {
+      const table = shardedTable(router.config, ns);
+      const range = await completeRange(router, operation, table, args);
+      await migrations.move(operation, table, range, args.toShard, migrationOptions(operation, args));
+    },
+  ),
+
+  clearJumboFlag: shardingCommand("clearJumboFlag", "namespace", CHOICE, async ({ router: { config }, ns }, args) => {
+    const table = shardedTable(config, ns);
+    checkChoice(args);
+    const chunk = chooseChunk(table, args);
+    if (chunk.jumbo) await setJumbo(config, ns, chunk, false);
+  }),
+
+  setAllowMigrations: shardingCommand(
+    "moveChunk",
+    "namespace",
+    { allowMigrations: required(boolean) },
+    async ({ router: { config }, ns }, { allowMigrations }, { migrations }) => {
+      await config.setCollectionFields(shardedTable(config, ns).ns, { permitMigrations: allowMigrations && undefined });
+      if (!allowMigrations) await migrations.abort(ns, `Migrations of ${ns} are disabled`);
+    },
+  ),
+
+  // As in MongoDB, it waits for the deletions that are due and does not hasten them.
+  cleanupOrphaned: command({
+    arguments: { startingFromKey: object, secondaryThrottle: flag },
+    privilege: { action: "cleanupOrphaned", resource: "namespace" },
+    runsOn: "member",
+    adminOnly: true,
+    async run({ router, operation, ns }) {
+      const [shard] = router.visibleShards(operation);
+      const deletions = (await shard.listRangeDeletions()).filter((deletion) => deletion.ns === ns);
+      await awaitDeletions(operation, shard, deletions);
+      return reply();
+    },
+  }),
+
+  getShardVersion: shardingCommand("getShardVersion", "namespace", { fullMetadata: flag }, ({ router, ns }, args) => {
+    const { lastmod, entry, chunks } = shardedTable(router.config, ns);
+    return {
+      version: new Timestamp(lastmod),
+      versionEpoch: entry.get("lastmodEpoch"),
+      versionTimestamp: entry.get("timestamp"),
+      chunks: args.fullMetadata ? chunks.map(({ min, max }): Doc[] => [min, max]) : undefined,
+    };
+  }),
+};

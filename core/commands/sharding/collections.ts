@@ -1,0 +1,155 @@
+// The commands that give a database or a collection its place: its primary shard, or its shard key.
+import { fail, unsupported } from "../../base/errors.ts";
+import { checkAnalyzable, keyCharacteristics } from "../../cluster/analysis.ts";
+import { parseShardKey } from "../../cluster/bounds.ts";
+import { requireRecipient, requireShard } from "../../cluster/holdings.ts";
+import { checkKeyCollation } from "../../cluster/key-indexes.ts";
+import {
+  abortResharding,
+  moveCollection,
+  movePrimary,
+  reshardCollection,
+  runningResharding,
+  unshardCollection,
+} from "../../cluster/reshard.ts";
+import { refineShardKey, shardCollection } from "../../cluster/shard-collection.ts";
+import { checkDatabaseName } from "../../config/namespace.ts";
+import { arrayOf, count, flag, nonEmpty, number, object, refused, required, struct, text } from "../arguments.ts";
+import type { Commands } from "../command.ts";
+import { shardingCommand } from "./define.ts";
+
+const key = required(object);
+const name = required(text);
+const abort = shardingCommand("reshardCollection", "namespace", {}, ({ operation, ns }, _args, cluster) =>
+  abortResharding(cluster, operation, ns),
+);
+
+// Queries are never sampled, so these are what MongoDB reports when it has no samples.
+const NO_SAMPLED_QUERIES = {
+  readDistribution: { sampleSize: { total: 0n, find: 0n, aggregate: 0n, count: 0n, distinct: 0n } },
+  writeDistribution: { sampleSize: { total: 0n, update: 0n, delete: 0n, findAndModify: 0n } },
+};
+
+export const placementCommands: Commands = {
+  enableSharding: shardingCommand(
+    "enableSharding",
+    "cluster",
+    { primaryShard: text },
+    async ({ router: { config, topology }, value }, { primaryShard }) => {
+      const db = name.parse(value, "enableSharding", "enableSharding");
+      checkDatabaseName(db);
+      if (db === "admin" || db === "local") fail("InvalidOptions", `Cannot manually create database '${db}'`);
+      if (primaryShard !== undefined) (config.primaryOf(db) ? requireShard : requireRecipient)(config, primaryShard);
+      const primary = config.ensureDatabase(db, primaryShard);
+      if (primaryShard !== undefined && primary.name !== primaryShard) {
+        fail("NamespaceExists", `database already created on a primary which is different from ${primaryShard}`);
+      }
+      await topology.configShard.sync();
+    },
+  ),
+
+  shardCollection: shardingCommand(
+    "enableSharding",
+    "namespace",
+    // MongoDB ignores numInitialChunks too.
+    { key, unique: flag, collation: nonEmpty, presplitHashedZones: flag, numInitialChunks: count, timeseries: refused },
+    async ({ router, operation, ns }, args) => {
+      await shardCollection(router, operation, {
+        ...args,
+        ns,
+        key: parseShardKey(args.key),
+        unique: args.unique ?? false,
+      });
+      return { collectionsharded: ns };
+    },
+  ),
+
+  refineCollectionShardKey: shardingCommand(
+    "refineCollectionShardKey",
+    "namespace",
+    { key },
+    ({ router, operation, ns }, args) => refineShardKey(router, operation, ns, parseShardKey(args.key)),
+  ),
+
+  reshardCollection: shardingCommand(
+    "reshardCollection",
+    "namespace",
+    {
+      key,
+      unique: flag,
+      collation: nonEmpty,
+      numInitialChunks: count,
+      numSamplesPerChunk: count,
+      zones: arrayOf(struct({ zone: name, min: key, max: key })),
+      shardDistribution: arrayOf(struct({ shard: name, min: object, max: object })),
+      forceRedistribution: flag,
+      // It skips a wait that Shardlite does not have.
+      demoMode: flag,
+    },
+    ({ operation, ns }, args, cluster) => {
+      if (args.unique) fail("BadValue", "The unique field must be false");
+      checkKeyCollation(args.collation, "reshardCollection");
+      return reshardCollection(cluster, operation, ns, { ...args, key: parseShardKey(args.key) });
+    },
+  ),
+
+  unshardCollection: shardingCommand(
+    "unshardCollection",
+    "namespace",
+    { toShard: text, demoMode: flag },
+    ({ operation, ns }, { toShard }, cluster) => unshardCollection(cluster, operation, ns, toShard),
+  ),
+
+  moveCollection: shardingCommand(
+    "moveCollection",
+    "namespace",
+    { toShard: name, demoMode: flag },
+    ({ operation, ns }, { toShard }, cluster) => moveCollection(cluster, operation, ns, toShard),
+  ),
+
+  abortReshardCollection: abort,
+  abortUnshardCollection: abort,
+  abortMoveCollection: abort,
+
+  // Resharding commits as soon as it can, so there is only that to wait for.
+  commitReshardCollection: shardingCommand("reshardCollection", "namespace", {}, ({ operation, ns }, _args, cluster) =>
+    operation.waitFor(runningResharding(cluster, ns).ended),
+  ),
+
+  movePrimary: shardingCommand("moveChunk", "cluster", { to: name }, ({ router, operation, value }, { to }) =>
+    movePrimary(router, operation, name.parse(value, "movePrimary", "movePrimary"), to),
+  ),
+
+  analyzeShardKey: shardingCommand(
+    "analyzeShardKey",
+    "namespace",
+    { key, keyCharacteristics: flag, readWriteDistribution: flag, sampleRate: number, sampleSize: count },
+    async ({ router, operation, ns }, args) => {
+      const { keyCharacteristics: wantsKey = true, readWriteDistribution: wantsQueries = true, sampleRate = 1 } = args;
+      if (!wantsKey && !wantsQueries) fail("InvalidOptions", "Cannot skip analyzing all metrics");
+      if (args.sampleRate !== undefined && args.sampleSize !== undefined) {
+        fail("InvalidOptions", "Cannot specify both 'sampleRate' and 'sampleSize'");
+      }
+      if (!(sampleRate > 0 && sampleRate <= 1) || args.sampleSize === 0) {
+        fail("BadValue", "sampleRate must be above 0 and at most 1, and sampleSize above 0");
+      }
+      const candidate = parseShardKey(args.key);
+      const info = await checkAnalyzable(router.route(operation, ns), candidate);
+      const found = wantsKey ? await keyCharacteristics(router, operation, info, candidate, args) : undefined;
+      if (!found && !wantsQueries) {
+        fail(
+          "IllegalOperation",
+          "Cannot analyze the characteristics of a shard key that does not have a supporting index",
+        );
+      }
+      return { keyCharacteristics: found, ...(wantsQueries && NO_SAMPLED_QUERIES) };
+    },
+  ),
+
+  configureQueryAnalyzer: shardingCommand(
+    "configureQueryAnalyzer",
+    "namespace",
+    { mode: name, samplesPerSecond: number },
+    () => unsupported("query sampling (configureQueryAnalyzer)"),
+  ),
+};

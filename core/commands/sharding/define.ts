@@ -1,0 +1,26 @@
+// What the sharding commands have in common: they run on the router, in the admin database.
+import type { MaybePromise } from "../../base/pace.ts";
+import type { Reply } from "../../base/request.ts";
+import type { Literal } from "../../base/values.ts";
+import type { Cluster } from "../../cluster/cluster.ts";
+import type { ArgumentTypes, Parsed } from "../arguments.ts";
+import { type Call, type Command, command, type Privilege, reply } from "../command.ts";
+
+export type Fields = { readonly [name: string]: Literal };
+
+/** The handler answers with the reply's fields, or with nothing for a bare `ok`. */
+export function shardingCommand<Types extends ArgumentTypes>(
+  action: string,
+  resource: Privilege["resource"],
+  types: Types,
+  // biome-ignore lint/suspicious/noConfusingVoidType: most handlers only pass on a promise of nothing
+  run: (call: Call, args: Parsed<Types>, cluster: Cluster) => MaybePromise<Fields | void>,
+): Command {
+  return command({
+    arguments: types,
+    privilege: { action, resource },
+    runsOn: "router",
+    adminOnly: true,
+    run: async (call, args): Promise<Reply> => reply((await run(call, args, call.service.cluster)) ?? {}),
+  });
+}

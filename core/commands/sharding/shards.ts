@@ -1,0 +1,119 @@
+// The commands that add and remove shards, and that check the cluster's metadata.
+import { encodeBatch } from "../../base/batch.ts";
+import { fail } from "../../base/errors.ts";
+import { type Doc, doc } from "../../base/values.ts";
+import { findInconsistencies } from "../../cluster/consistency.ts";
+import { isDraining, requireShard } from "../../cluster/holdings.ts";
+import {
+  addShard,
+  type Remainder,
+  remainderOf,
+  removeIfDrained,
+  startDraining,
+  stopDraining,
+} from "../../cluster/shards.ts";
+import { exclusively } from "../../router/catalog.ts";
+import { flag, object, required, text } from "../arguments.ts";
+import { type Call, type Commands, command, reply } from "../command.ts";
+import { type Fields, shardingCommand } from "./define.ts";
+
+function shardNamed({ value }: Call, commandName: string): string {
+  return required(text).parse(value, commandName, commandName);
+}
+
+function describeMoves({ dbsToMove, collectionsToMove }: Remainder): Fields {
+  const note = "you need to call moveCollection for collectionsToMove and afterwards movePrimary for the dbsToMove";
+  return { note, dbsToMove, collectionsToMove };
+}
+
+function describeDraining(remainder: Remainder): Fields {
+  const { chunks, jumboChunks, dbsToMove, collectionsToMove } = remainder;
+  const remaining = {
+    chunks: BigInt(chunks),
+    dbs: BigInt(dbsToMove.length),
+    jumboChunks: BigInt(jumboChunks),
+    collectionsToMove: BigInt(collectionsToMove.length),
+  };
+  return { msg: "draining ongoing", state: "ongoing", remaining, ...describeMoves(remainder) };
+}
+
+export const shardCommands: Commands = {
+  addShard: shardingCommand("addShard", "cluster", { name: text }, async (call, { name }) => {
+    const address = call.value === 1 ? "" : shardNamed(call, "addShard");
+    return { shardAdded: await addShard(call.router, call.operation, address, name) };
+  }),
+
+  removeShard: shardingCommand("removeShard", "cluster", {}, async (call, _args, cluster) => {
+    const { config, topology } = call.router;
+    const shard = shardNamed(call, "removeShard");
+    if (topology.has(shard) && !isDraining(config, shard)) {
+      await startDraining(cluster, shard);
+      return {
+        msg: "draining started successfully",
+        state: "started",
+        shard,
+        ...describeMoves(remainderOf(cluster, shard)),
+      };
+    }
+    const remainder = await removeIfDrained(cluster, call.operation, shard);
+    return remainder
+      ? describeDraining(remainder)
+      : { msg: "removeshard completed successfully", state: "completed", shard };
+  }),
+
+  startShardDraining: shardingCommand("removeShard", "cluster", {}, (call, _args, cluster) =>
+    startDraining(cluster, shardNamed(call, "startShardDraining")),
+  ),
+
+  stopShardDraining: shardingCommand("removeShard", "cluster", {}, (call, _args, cluster) =>
+    stopDraining(cluster, shardNamed(call, "stopShardDraining")),
+  ),
+
+  shardDrainingStatus: shardingCommand("removeShard", "cluster", {}, (call, _args, cluster) => {
+    const { config } = call.router;
+    const { name } = requireShard(config, shardNamed(call, "shardDrainingStatus"));
+    if (!isDraining(config, name)) fail("IllegalOperation", `The shard ${name} isn't draining`);
+    const remainder = remainderOf(cluster, name);
+    if (!remainder.isDrained) return describeDraining(remainder);
+    return { msg: "draining completed successfully", state: "drainingComplete", shard: name };
+  }),
+
+  commitShardRemoval: shardingCommand("removeShard", "cluster", {}, async (call, _args, cluster) => {
+    const shard = shardNamed(call, "commitShardRemoval");
+    if (await removeIfDrained(cluster, call.operation, shard)) fail("IllegalOperation", `${shard} is not drained yet`);
+  }),
+
+  getShardMap: shardingCommand("getShardMap", "cluster", {}, ({ router: { topology } }) => {
+    const hosts = topology.entries().map((entry) => [entry.get("_id") as string, entry.get("host") as string] as const);
+    return {
+      map: new Map(hosts),
+      hosts: new Map(topology.members().map((member) => [topology.addressOf(member), member.shard])),
+      connStrings: new Map(hosts.map(([name, host]) => [host, name])),
+    };
+  }),
+
+  // There is one router, and its tables are never stale.
+  flushRouterConfig: command({
+    arguments: {},
+    privilege: { action: "flushRouterConfig", resource: "cluster" },
+    adminOnly: true,
+    run: () => reply({ flushed: true }),
+  }),
+
+  checkMetadataConsistency: command({
+    arguments: { checkIndexes: flag, cursor: object },
+    privilege: { action: "checkMetadataConsistency", resource: "collectionOrDatabase" },
+    runsOn: "router",
+    async run({ router, operation, db, ns }, { checkIndexes = false }) {
+      const { config } = router;
+      const found: Doc[] = [];
+      for (const each of db === "admin" ? config.databases() : [db]) {
+        found.push(
+          ...(await exclusively(router, operation, [each], () => findInconsistencies(config, each, checkIndexes))),
+        );
+      }
+      const wanted = found.filter((each) => ns === db || (each.get("details") as Doc).get("namespace") === ns);
+      return { body: doc(), cursor: { id: 0n, ns: `${db}.$cmd.aggregate`, batch: encodeBatch(wanted), first: true } };
+    },
+  }),
+};
