@@ -8,6 +8,7 @@ export { encodeKey, hashValue, placeDocuments } from "./kernel";
 export { cachedPages, setCachePages } from "./pages/cache";
 export { resultCount, resultIdsStart, resultKeysLength, resultKeysStart } from "./scan/results";
 export { drainScan, fillIndex, freeScan, newScan, runScan } from "./scan/scan";
+export { freeShardFilter, newShardFilter } from "./scan/shard-filter";
 export {
   beginCheckpoint,
   checksumInput,

@@ -53,7 +53,7 @@ export interface EngineExports {
 
   newTable(): Address;
   freeTable(table: Address): void;
-  insertDocuments(view: Address, table: Address, length: number): number;
+  insertDocuments(view: Address, table: Address, length: number, stopsAtEmptyTimestamp: boolean): number;
   countInsertable(view: Address, table: Address, length: number): number;
   replaceDocument(view: Address, table: Address, recordId: number, reindexes: boolean): Flag;
   deleteRecords(view: Address, table: Address, count: number): number;
@@ -64,10 +64,12 @@ export interface EngineExports {
   foundRecordId(): number;
 
   newScan(view: Address): Address;
-  runScan(scan: Address, maxMatches: number, work: number, isSkipping: boolean): number;
+  runScan(scan: Address, maxMatches: number, work: number, isSkipping: boolean, shardFilter: Address): number;
   drainScan(scan: Address): void;
   fillIndex(scan: Address, view: Address, budget: number): number;
   freeScan(scan: Address): void;
+  newShardFilter(): Address;
+  freeShardFilter(filter: Address): void;
   resultIdsStart(): Address;
   resultCount(): number;
   resultKeysStart(): Address;

@@ -1,6 +1,5 @@
 // The engine's calls that need no store. One small instance serves the whole thread.
 import { Instance } from "./instance.ts";
-import { type KeyField, ProgramWriter } from "./program-writer.ts";
 
 export interface Validation {
   /** How many well-formed documents lead the bytes. */
@@ -11,14 +10,6 @@ export interface Validation {
 }
 
 const PROBLEMS = [undefined, "malformed", "tooDeep"] as const;
-
-/** A key pattern and ascending bounds, for `placeDocuments`. */
-export function describePlacement(fields: readonly KeyField[], bounds: readonly string[]): Buffer {
-  const writer = new ProgramWriter();
-  writer.keyPattern(fields);
-  writer.keys(bounds);
-  return writer.finish();
-}
 
 class Kernel {
   private readonly instance = new Instance();
@@ -42,7 +33,7 @@ class Kernel {
     return { count, problem: PROBLEMS[this.exports.validationProblem()], offset: this.exports.validationOffset() };
   }
 
-  /** For each document, how many of the bounds are at or below its key; -1 if a key path meets an array. */
+  /** For each document, how many of the bounds (see `describeBounds`) are at or below its key; -1 if a key path meets an array. */
   placeDocuments(placement: Uint8Array, documents: Uint8Array): Int32Array {
     const { instance, exports } = this;
     instance.copyIn(instance.copyIn(instance.reserve(placement.length + documents.length), placement), documents);

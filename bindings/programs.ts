@@ -85,8 +85,6 @@ export interface ScanProgram {
   /** The fields of the one index, all top-level, if they are all that is needed of the documents. */
   readonly cover?: readonly KeyField[];
   readonly predicate?: Test;
-  /** Only documents whose shard key is within these pairs of bounds match. */
-  readonly owned?: { readonly fields: readonly KeyField[]; readonly bounds: readonly string[] };
   readonly sink: Sink;
 }
 
@@ -107,9 +105,17 @@ export function describeTable(records: TreeId, indexes: readonly IndexLayout[]):
   return writer.finish();
 }
 
+/** A key pattern, and ascending bounds on its keys. */
+export function describeBounds(fields: readonly KeyField[], bounds: readonly string[]): Buffer {
+  const writer = new ProgramWriter();
+  writer.keyPattern(fields);
+  writer.keys(bounds);
+  return writer.finish();
+}
+
 export function describeScan(scan: ScanProgram): Buffer {
   const writer = new ProgramWriter();
-  const { predicate, owned, sink } = scan;
+  const { predicate, sink } = scan;
   writer.integer(scan.records);
   writer.list(scan.segments, (segment) => {
     writer.integer(segment.tree);
@@ -118,17 +124,13 @@ export function describeScan(scan: ScanProgram): Buffer {
     writer.key(segment.low);
     writer.key(segment.high);
   });
-  writer.flag(Boolean(scan.measures || predicate || owned) || (sink.kind !== "count" && sink.kind !== "recordIds"));
+  writer.flag(Boolean(scan.measures || predicate) || (sink.kind !== "count" && sink.kind !== "recordIds"));
   writer.flag(scan.distinct);
   optional(writer, scan.cover, (fields) => {
     writer.list(fields, (field) => writer.text(field.path));
     writer.integer(fields.reduce((mask, field, i) => (field.descending ? mask | (1 << i) : mask), 0));
   });
   optional(writer, predicate, (test) => writeTest(writer, test, false));
-  optional(writer, owned, ({ fields, bounds }) => {
-    writer.keyPattern(fields);
-    writer.keys(bounds);
-  });
   writeSink(writer, sink);
   return writer.finish();
 }

@@ -1,6 +1,7 @@
 // A scan in the engine, run one slice at a time.
 import type { Address } from "./exports.ts";
 import { describeScan, type ScanProgram } from "./programs.ts";
+import type { ShardFilter } from "./shard-filter.ts";
 import type { View } from "./view.ts";
 
 /** What a slice put out. */
@@ -38,6 +39,8 @@ export class Scan {
   matchedBytes = 0;
   /** Of the last document that was looked at. */
   lastRecordId = 0;
+  /** Hides the documents outside its ranges, from the next slice on. */
+  shardFilter: ShardFilter | undefined;
   private address: Address;
 
   constructor(
@@ -52,7 +55,9 @@ export class Scan {
   run(maxMatches = MAX_MATCHES, isSkipping = false, work = SLICE_WORK): Slice {
     const address = this.openAddress();
     const limit = Math.min(maxMatches, MAX_MATCHES);
-    const matches = this.view.read((exports) => exports.runScan(address, limit, work, isSkipping));
+    const matches = this.view.read((exports) =>
+      exports.runScan(address, limit, work, isSkipping, this.shardFilter?.address ?? 0),
+    );
     const { floats } = this.view.engine.instance;
     const at = address >>> 3;
     this.keysExamined = floats[at + KEYS_EXAMINED];

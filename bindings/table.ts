@@ -7,10 +7,11 @@ import type { TreeId, View } from "./view.ts";
 /** For each document, for each index: the keys that the host has made, or undefined to leave them to the engine. */
 export type HostKeys = readonly (readonly (readonly string[] | undefined)[])[];
 
-/** Why a write stopped at a document: the engine cannot make its keys, or a unique index has one of them. */
-export type Obstacle = "needsHostKeys" | { readonly indexNumber: number; readonly key: string };
+/** Why a write stopped at a document: the engine cannot make its keys, it needs a time, or a key of it is taken. */
+export type Obstacle = "needsHostKeys" | "emptyTimestamp" | { readonly indexNumber: number; readonly key: string };
 
 const NEEDS_HOST_KEYS = -2;
+const EMPTY_TIMESTAMP = -3;
 const NO_HOST_KEYS = Buffer.alloc(0);
 
 function encodeHostKeys(hostKeys: HostKeys | undefined): Buffer {
@@ -49,13 +50,16 @@ export class Table {
     const { exports, instance } = this.engine;
     const indexNumber = exports.writeObstacle();
     if (indexNumber === NEEDS_HOST_KEYS) return "needsHostKeys";
+    if (indexNumber === EMPTY_TIMESTAMP) return "emptyTimestamp";
     return { indexNumber, key: instance.readKey(exports.outputStart() >>> 0, exports.outputLength()) };
   }
 
   /** The documents get the next record ids. Answers with how many went in before an obstacle. */
-  insert(view: View, documents: Uint8Array, hostKeys?: HostKeys): number {
+  insert(view: View, documents: Uint8Array, stopsAtEmptyTimestamp: boolean, hostKeys?: HostKeys): number {
     const table = this.prepare(documents, hostKeys);
-    return view.write((exports) => exports.insertDocuments(view.address, table, documents.length));
+    return view.write((exports) =>
+      exports.insertDocuments(view.address, table, documents.length, stopsAtEmptyTimestamp),
+    );
   }
 
   /** How many leading documents `insert` would surely take. */

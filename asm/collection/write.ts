@@ -4,7 +4,7 @@ import { Bytes } from "../base/bytes";
 import { equalBytes, hashBytes } from "../base/memory";
 import { NumberSet } from "../base/number-set";
 import { spanStart } from "../base/span";
-import { documentSize } from "../bson/walk";
+import { documentSize, elementValue, firstElement, MISSING, nextElement, TIMESTAMP, typeOf } from "../bson/walk";
 import { input, output } from "../exchange";
 import { trimCache } from "../pages/cache";
 import { View } from "../pages/view";
@@ -15,6 +15,7 @@ import { RECORD_KEY, readRecord, seekRecord, Table } from "./table";
 
 const NO_OBSTACLE = -1;
 const NEEDS_HOST_KEYS = -2;
+const EMPTY_TIMESTAMP = -3;
 
 const added = new Bytes();
 const removed = new Bytes();
@@ -81,13 +82,30 @@ function putRecord(view: View, table: Table, recordId: u64, document: usize): vo
   putAt(table.cursor, exists, RECORD_KEY, RECORD_ID_BYTES, document, documentSize(document));
 }
 
+/** Whether a top-level field after `_id` is one. Few documents even have the type's byte, which is quicker to see. */
+function hasEmptyTimestamp(document: usize): bool {
+  let found = i8x16.splat(0);
+  for (let at = document; at < document + documentSize(document); at += 16) {
+    found = v128.or(found, i8x16.eq(v128.load(at), i8x16.splat(TIMESTAMP as i8)));
+  }
+  if (!v128.any_true(found) || typeOf(firstElement(document)) == MISSING) return false;
+  for (let at = nextElement(firstElement(document)); typeOf(at) != MISSING; at = nextElement(at)) {
+    if (typeOf(at) == TIMESTAMP && load<u64>(elementValue(at)) == 0) return true;
+  }
+  return false;
+}
+
 /** The input is `length` bytes of documents. They get the next record ids. Answers with how many went in. */
-export function insertDocuments(view: View, table: Table, length: usize): i32 {
+export function insertDocuments(view: View, table: Table, length: usize, stopsAtEmptyTimestamp: bool): i32 {
   const end = input.start + length;
   let count = 0;
   begin(table, length);
   for (let document = input.start; document < end; document += documentSize(document), count++) {
     const recordId = treeOf(view, table.recordsId).lastRecordId + 1;
+    if (stopsAtEmptyTimestamp && hasEmptyTimestamp(document)) {
+      obstacle = EMPTY_TIMESTAMP;
+      break;
+    }
     if (count % 4 == 0 && document + documentSize(document) < end) table.hashAhead(document, end);
     if (!list(table, added, document, recordId) || isAnyTaken(view)) break;
     putEntries(view, added.start, added.end);

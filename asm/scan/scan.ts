@@ -9,7 +9,6 @@ import { documentSize } from "../bson/walk";
 import { recordIdAt } from "../collection/read";
 import { readRecord } from "../collection/table";
 import { inputProgram, output } from "../exchange";
-import { isInRanges, KeyPattern } from "../keys/pattern";
 import { isCacheOverfull, transfers, trimCache } from "../pages/cache";
 import { View } from "../pages/view";
 import { CURSOR_BYTES, Cursor } from "../tree/cursor";
@@ -18,13 +17,13 @@ import { readRecordId } from "../tree/tree";
 import { NO, Test, YES } from "./predicate";
 import { clearResults, emitDoubtful } from "./results";
 import { Cover, Segment } from "./segment";
+import { ShardFilter } from "./shard-filter";
 import { isOutputFull, Sink, SinkKind } from "./sink";
 
 // Work is counted in units of about one small document.
 const WORK_PER_TRANSFER = 200;
 const WORK_PER_LOOKUP = 6;
 const BYTES_PER_WORK = 512;
-const shardKey = new Bytes();
 
 @unmanaged
 export class Scan {
@@ -52,8 +51,7 @@ export class Scan {
   private seen: NumberSet | null;
   private cover: Cover | null;
   private predicate: Test | null;
-  private shardPattern: KeyPattern | null;
-  private ownedBounds: List<usize>;
+  private shardFilter: ShardFilter | null;
   private matchesLeft: i32;
   private workLeft: i32;
   private isSkipping: bool;
@@ -74,17 +72,14 @@ export class Scan {
     if (program.flag()) scan.seen = new NumberSet();
     if (program.flag()) scan.cover = Cover.read(program, readTexts(program));
     if (program.flag()) scan.predicate = Test.read(program, finder);
-    if (program.flag()) {
-      scan.shardPattern = KeyPattern.read(program, finder);
-      scan.ownedBounds = readTexts(program);
-    }
     scan.sink = Sink.read(program, finder);
     return scan;
   }
 
   /** Answers with the number of matches, doubtful ones included. While skipping, the sink gets none of them. */
-  run(maxMatches: i32, work: i32, isSkipping: bool): i32 {
+  run(maxMatches: i32, work: i32, isSkipping: bool, shardFilter: ShardFilter | null): i32 {
     clearResults();
+    this.shardFilter = shardFilter;
     this.matchesLeft = maxMatches;
     this.workLeft = work;
     this.isSkipping = isSkipping;
@@ -143,13 +138,12 @@ export class Scan {
     this.keysExamined++;
     this.workLeft--;
     if (seen && !seen.add(recordId)) return;
-    const onlyCounts = this.isSkipping && !this.predicate && !this.shardPattern;
-    if (!this.readsDocuments || onlyCounts) {
+    if (!this.shardFilter && (!this.readsDocuments || (this.isSkipping && !this.predicate))) {
       if (!this.isSkipping) this.sink.accept(0, recordId);
       this.matchesLeft--;
       return;
     }
-    let document = cover ? cover.restore(this.cursor, segment.isUnique) : 0;
+    let document: usize = cover && !this.shardFilter ? cover.restore(this.cursor, segment.isUnique) : 0;
     if (document == 0) {
       document = readRecord(this.recordCursor, this.view, this.recordsId, recordId);
       assert(document != 0, "an index names a missing record");
@@ -161,20 +155,15 @@ export class Scan {
 
   private visit(document: usize, recordId: u64): void {
     const predicate = this.predicate;
+    const shardFilter = this.shardFilter;
     this.lastRecordId = recordId as i64 as f64;
     this.workLeft -= 1 + ((documentSize(document) / BYTES_PER_WORK) as i32);
     this.finder.locate(document);
     const verdict = predicate ? predicate.evaluate(0) : YES;
-    if (verdict == NO || (this.shardPattern && !this.isOwned())) return;
+    if (verdict == NO || (shardFilter && !shardFilter.admits(document))) return;
     this.matchesLeft--;
     this.matchedBytes += documentSize(document) as f64;
     if (verdict != YES || !(this.isSkipping || this.sink.accept(document, recordId))) emitDoubtful(document, recordId);
-  }
-
-  /** A document without a single shard key was never routed, so it belongs where it is. */
-  private isOwned(): bool {
-    shardKey.length = 0;
-    return !(this.shardPattern as KeyPattern).appendSingleKey(shardKey) || isInRanges(this.ownedBounds, shardKey);
   }
 }
 
@@ -183,8 +172,8 @@ export function newScan(view: View): Scan {
   return Scan.read(inputProgram(), view);
 }
 
-export function runScan(scan: Scan, maxMatches: i32, work: i32, isSkipping: bool): i32 {
-  return scan.run(maxMatches, work, isSkipping);
+export function runScan(scan: Scan, maxMatches: i32, work: i32, isSkipping: bool, filter: ShardFilter | null): i32 {
+  return scan.run(maxMatches, work, isSkipping, filter);
 }
 
 /** Puts out the top documents or the groups, or sorts the run of index entries. */

@@ -67,6 +67,7 @@ export const ErrorCode = {
   NewReplicaSetConfigurationIncompatible: 103,
   NodeNotElectable: 104,
   ConfigurationInProgress: 109,
+  WouldChangeOwningShard: 283,
   WriteConflict: 112,
   CommandNotSupported: 115,
   ConflictingOperationInProgress: 117,

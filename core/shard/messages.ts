@@ -43,6 +43,8 @@ export interface FindRequest extends Envelope, Selection {
   readonly allowDiskUse?: boolean;
   /** The most documents that the first answer may hold. */
   readonly batchSize: number;
+  /** On a capped collection: the cursor stays open at the end, and later gives what has been added. */
+  readonly tailable?: boolean;
   /** Asks for each document's sort key, to merge by. */
   readonly withSortKeys?: boolean;
 }
@@ -57,7 +59,7 @@ export interface AggregateRequest extends Envelope {
   readonly batchSize: number;
 }
 
-/** A batch ends at its size or at 16 MB. It is empty only at the end, or if a size of 0 was asked for. */
+/** A batch ends at its size or at 16 MB. It is empty only at the end, for a tailable cursor, or if a size of 0 was asked for. */
 export interface CursorBatch {
   /** Zero when nothing is left. A shard's cursors never expire: whoever opens one drains or kills it. */
   readonly cursorId: number;
@@ -68,6 +70,8 @@ export interface CursorBatch {
 export interface GetMoreRequest extends Pick<Envelope, "operationId" | "maxTimeMs"> {
   readonly cursorId: number;
   readonly batchSize: number;
+  /** How long a tailable cursor that is at the end may wait for more. */
+  readonly awaitMs?: number;
 }
 
 export interface CountRequest extends Envelope, Selection {

@@ -2,7 +2,8 @@ import { readFileSync } from "node:fs";
 import { EJSON, serialize } from "bson";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { describePlacement, kernel } from "../../bindings/kernel.ts";
+import { kernel } from "../../bindings/kernel.ts";
+import { describeBounds } from "../../bindings/programs.ts";
 import { encodeBatch } from "../../core/base/batch.ts";
 import { compareValues } from "../../core/base/compare.ts";
 import { decode } from "../../core/base/decode.ts";
@@ -44,7 +45,7 @@ test("every hash is MongoDB's", () => {
 
 test("four at a time, in each lane, the hashes are the same", () => {
   for (const { name, value, hash } of recorded.filter(({ value }) => !Array.isArray(value))) {
-    const placement = describePlacement([{ path: "k", hashed: true }], [encodeKey(hash), encodeKey(hash) + AFTER]);
+    const placement = describeBounds([{ path: "k", hashed: true }], [encodeKey(hash), encodeKey(hash) + AFTER]);
     for (let lane = 0; lane < 4; lane++) {
       const batch = encodeBatch([0, 1, 2, 3].map((i) => new Map([["k", i === lane ? value : `other ${i}`]])));
       const isWithin = Array.from(kernel().placeDocuments(placement, batch.bytes), (place) => place === 1);

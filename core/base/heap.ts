@@ -1,0 +1,29 @@
+/** A priority queue. */
+export class Heap<Item> {
+  private readonly items: Item[] = [];
+
+  constructor(private readonly comesFirst: (left: Item, right: Item) => boolean) {}
+
+  push(item: Item): void {
+    const { items } = this;
+    let at = items.length;
+    for (; at > 0 && this.comesFirst(item, items[(at - 1) >> 1]); at = (at - 1) >> 1) items[at] = items[(at - 1) >> 1];
+    items[at] = item;
+  }
+
+  pop(): Item | undefined {
+    const { items } = this;
+    const first = items[0];
+    const last = items.pop() as Item;
+    if (items.length === 0) return first;
+    let at = 0;
+    for (let child = 1; child < items.length; child = 2 * at + 1) {
+      if (child + 1 < items.length && this.comesFirst(items[child + 1], items[child])) child++;
+      if (!this.comesFirst(items[child], last)) break;
+      items[at] = items[child];
+      at = child;
+    }
+    items[at] = last;
+    return first;
+  }
+}

@@ -1,0 +1,27 @@
+import type { Clock } from "../base/clock.ts";
+import type { ClusterTime } from "../base/cluster-time.ts";
+import type { Dataset } from "./data/dataset.ts";
+import type { Job } from "./job.ts";
+import type { ParameterValues } from "./parameters.ts";
+import type { Owned } from "./ranges/ownership.ts";
+import type { OpenReads } from "./read/open-reads.ts";
+
+/** What all work on a member may use. */
+export interface MemberState {
+  readonly clock: Clock;
+  readonly clusterTime: ClusterTime;
+  readonly settings: ParameterValues;
+  readonly reads: OpenReads;
+  /** Whether the collection may have documents that the shard does not own. */
+  mayHaveOrphans(dataset: Dataset, ns: string): boolean;
+}
+
+/** The setting of one request. */
+export interface Context {
+  readonly member: MemberState;
+  readonly dataset: Dataset;
+  /** The job that is working now. A cursor gets a new one for each batch. */
+  job: Job;
+  /** What the shard owned of the collection when the request came; undefined if it is unsharded or direct. */
+  readonly owned: Owned | undefined;
+}

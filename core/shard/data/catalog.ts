@@ -1,0 +1,81 @@
+// Creating, changing and measuring collections.
+import { UUID } from "bson";
+import { fail } from "../../base/errors.ts";
+import type { Binary, Doc } from "../../base/values.ts";
+import { type IndexDefinition, idIndexDefinition, readIndexSpec } from "../../query/indexes/definition.ts";
+import type { CollectionStats, ModifyRequest, RenameRequest } from "../messages.ts";
+import { type Collection, CollectionLife, IndexLife, type StoredIndex } from "./collection.ts";
+import type { Dataset } from "./dataset.ts";
+import type { Origin } from "./observer.ts";
+
+export function emptyIndex(definition: IndexDefinition, tree: number): StoredIndex {
+  return { definition, tree, arrayPaths: new Set(), life: new IndexLife() };
+}
+
+export function createCollection(
+  dataset: Dataset,
+  ns: string,
+  origin: Origin,
+  options: Doc = new Map(),
+  uuid: Binary = new UUID(),
+): Collection {
+  if (dataset.find(ns)) fail("NamespaceExists", `Collection ${ns} already exists.`);
+  const { view } = dataset;
+  const definitions = options.has("viewOn") ? [] : [idIndexDefinition(options.get("collation") as Doc | undefined)];
+  const records = view.createTree("records");
+  const indexes = definitions.map((definition) => emptyIndex(definition, view.createTree("plain")));
+  const entry = { ns, uuid, options, records, indexes, hasStrays: false, life: new CollectionLife() };
+  return dataset.define(undefined, entry, origin);
+}
+
+/** For a write, which creates the collection if need be. */
+export function collectionToWrite(dataset: Dataset, ns: string, origin: Origin): Collection {
+  const collection = dataset.find(ns) ?? createCollection(dataset, ns, origin);
+  if (collection.options.has("viewOn"))
+    fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
+  return collection;
+}
+
+export function modifyCollection(dataset: Dataset, request: ModifyRequest): void {
+  const collection = dataset.require(request.ns);
+  const { options = collection.options, index: spec } = request;
+  const changed = spec && collection.indexNamed(spec.get("name") as string);
+  const indexes = collection.indexes.map((index) => {
+    if (!spec || index !== changed) return index;
+    const definition = readIndexSpec(spec);
+    // The entries of a unique index are laid out differently.
+    if (definition.unique !== index.definition.unique) {
+      fail("InvalidOptions", `To make ${definition.name} unique or not, drop it and create it again`);
+    }
+    return { ...index, definition };
+  });
+  dataset.define(collection, { ...collection, options, indexes }, { request });
+}
+
+export function renameCollection(dataset: Dataset, request: RenameRequest): void {
+  const collection = dataset.require(request.ns);
+  const target = dataset.find(request.to);
+  if (target === collection) fail("IllegalOperation", "Can't rename a collection to itself");
+  if (target && !request.dropTarget) fail("NamespaceExists", `target namespace exists: ${request.to}`);
+  if (target) dataset.drop(target, { request });
+  dataset.define(collection, { ...collection, ns: request.to }, { request });
+}
+
+export function dropIndexes(dataset: Dataset, collection: Collection, names: readonly string[], origin: Origin): void {
+  const dropped = new Set(names.map((name) => collection.indexNamed(name)));
+  if (dropped.has(collection.indexes[0])) fail("InvalidOptions", "cannot drop _id index");
+  for (const { tree } of dropped) dataset.view.dropTree(tree);
+  dataset.define(
+    collection,
+    { ...collection, indexes: collection.indexes.filter((index) => !dropped.has(index)) },
+    origin,
+  );
+}
+
+export function measureCollection({ view }: Dataset, collection: Collection): Omit<CollectionStats, "orphanCount"> {
+  const { count, valueBytes, storageBytes } = view.stats(collection.records);
+  const indexBytes = new Map(
+    collection.indexes.map(({ definition, tree }) => [definition.name, view.stats(tree).storageBytes]),
+  );
+  return { count, dataBytes: valueBytes, storageBytes, indexBytes };
+}

@@ -1,0 +1,139 @@
+// A collection as one moment's catalog has it. It never changes: a change to the catalog makes a new one, so a
+// snapshot keeps the one that fits its trees.
+import type { Engine } from "../../../bindings/engine.ts";
+import type { IndexLayout } from "../../../bindings/programs.ts";
+import { Table } from "../../../bindings/table.ts";
+import type { TreeId } from "../../../bindings/view.ts";
+import type { Collator } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
+import { type Binary, type Doc, doc, isTruthy, type Numeric, toNumber } from "../../base/values.ts";
+import { makeCollator } from "../../query/collation/collator.ts";
+import { type IndexDefinition, readIndexSpec } from "../../query/indexes/definition.ts";
+import type { PlannedIndex } from "../../query/plan/plan.ts";
+import type { CollectionInfo } from "../messages.ts";
+
+/** What stays with an index through all changes to its description. It is not stored. */
+export class IndexLife {
+  /** How many queries have used it. */
+  uses = 0;
+}
+
+export interface StoredIndex extends PlannedIndex {
+  readonly tree: TreeId;
+  readonly life: IndexLife;
+}
+
+/** What stays with a collection until it is dropped. It is not stored. */
+export class CollectionLife {
+  /** Rises with each change to its documents. */
+  writes = 0;
+  /** By query shape: the indexes that won the race, and the work that they took. */
+  readonly plans = new Map<string, { readonly indexNames: string; readonly work: number }>();
+  /** The index build that is running. There is one at a time. */
+  build: Promise<void> | undefined;
+  /** Tailable cursors that are waiting for an insert. */
+  readonly waiters = new Set<() => void>();
+}
+
+export interface CollectionEntry {
+  readonly ns: string;
+  readonly uuid: Binary;
+  readonly options: Doc;
+  readonly records: TreeId;
+  /** The `_id` index comes first. */
+  readonly indexes: readonly StoredIndex[];
+  /** Whether documents were put in past the router while it was sharded, so that some may be orphans. */
+  readonly hasStrays: boolean;
+  readonly life: CollectionLife;
+}
+
+export class Collection implements CollectionEntry {
+  readonly ns: string;
+  readonly uuid: Binary;
+  readonly options: Doc;
+  readonly records: TreeId;
+  readonly indexes: readonly StoredIndex[];
+  readonly hasStrays: boolean;
+  readonly life: CollectionLife;
+  readonly collator: Collator | undefined;
+  readonly capped: { readonly maxBytes: number; readonly maxCount: number } | undefined;
+  readonly table: Table;
+  /** Whether the host makes the keys of any index. */
+  readonly needsHostKeys: boolean;
+
+  constructor(engine: Engine, entry: CollectionEntry) {
+    this.ns = entry.ns;
+    this.uuid = entry.uuid;
+    this.options = entry.options;
+    this.records = entry.records;
+    this.indexes = entry.indexes;
+    this.hasStrays = entry.hasStrays;
+    this.life = entry.life;
+    this.collator = makeCollator(entry.options.get("collation") as Doc | undefined);
+    const limit = (name: string): number => toNumber((entry.options.get(name) ?? 0) as Numeric) || Infinity;
+    this.capped = isTruthy(entry.options.get("capped"))
+      ? { maxBytes: limit("size"), maxCount: limit("max") }
+      : undefined;
+    this.table = new Table(engine, entry.records, entry.indexes.map(layoutOf));
+    this.needsHostKeys = entry.indexes.some(({ definition }) => isOnHost(definition));
+  }
+
+  indexNamed(name: string): StoredIndex {
+    const index = this.indexes.find(({ definition }) => definition.name === name);
+    return index ?? fail("IndexNotFound", `index not found with name [${name}]`);
+  }
+
+  info(): CollectionInfo {
+    const withArrays = this.indexes.filter(({ arrayPaths }) => arrayPaths.size > 0);
+    return {
+      ns: this.ns,
+      uuid: this.uuid,
+      options: this.options,
+      indexes: this.indexes.map(({ definition }) => definition.spec),
+      arrayPaths: new Map(withArrays.map(({ definition, arrayPaths }) => [definition.name, [...arrayPaths]])),
+    };
+  }
+}
+
+export function isOnHost({ kind, partial, collator }: IndexDefinition): boolean {
+  return kind !== "btree" || partial !== undefined || collator !== undefined;
+}
+
+export function layoutOf({ definition, tree, arrayPaths }: StoredIndex): IndexLayout {
+  const fields = definition.fields.map(({ path, parts, descending, hashed }) => {
+    let arrayDepths = 0;
+    for (let depth = 0; depth < Math.min(parts.length, 32); depth++) {
+      if (arrayPaths.has(parts.slice(0, depth + 1).join("."))) arrayDepths |= 1 << depth;
+    }
+    return { path, descending, hashed, arrayDepths };
+  });
+  return { tree, unique: definition.unique, sparse: definition.sparse, onHost: isOnHost(definition), fields };
+}
+
+/** The entry as the catalog's tree has it. */
+export function storedForm(entry: CollectionEntry): Doc {
+  const { ns, uuid, options, records, hasStrays } = entry;
+  const indexes = entry.indexes.map(({ definition, tree, arrayPaths }) => ({
+    spec: definition.spec,
+    tree,
+    arrayPaths: [...arrayPaths],
+  }));
+  return doc({ ns, uuid, options, records, indexes, hasStrays });
+}
+
+export function readStoredForm(stored: Doc): CollectionEntry {
+  return {
+    ns: stored.get("ns") as string,
+    uuid: stored.get("uuid") as Binary,
+    options: stored.get("options") as Doc,
+    records: stored.get("records") as TreeId,
+    indexes: (stored.get("indexes") as Doc[]).map((index) => ({
+      definition: readIndexSpec(index.get("spec") as Doc),
+      tree: index.get("tree") as TreeId,
+      arrayPaths: new Set(index.get("arrayPaths") as string[]),
+      life: new IndexLife(),
+    })),
+    hasStrays: stored.get("hasStrays") === true,
+    life: new CollectionLife(),
+  };
+}

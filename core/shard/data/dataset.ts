@@ -1,0 +1,136 @@
+// The collections of one view of a store: the main one, a snapshot or a branch.
+//
+// Tree 0 is the catalog. Under "c" and a UUID it has each collection's entry, as BSON. Under "t" it lists the trees
+// of index builds that have not finished, which are dropped if a crash leaves them behind.
+import type { Store } from "../../../bindings/store.ts";
+import type { TreeId, View } from "../../../bindings/view.ts";
+import { decode } from "../../base/decode.ts";
+import { encode } from "../../base/encode.ts";
+import { fail } from "../../base/errors.ts";
+import { Collection, type CollectionEntry, readStoredForm, storedForm } from "./collection.ts";
+import type { Observer, Origin } from "./observer.ts";
+
+const CATALOG: TreeId = 0;
+const COLLECTION_PREFIX = "c";
+const UNFINISHED_PREFIX = "t";
+const NOTHING = new Uint8Array(0);
+
+function catalogKey({ uuid }: CollectionEntry): string {
+  return COLLECTION_PREFIX + Buffer.from(uuid.value()).toString("latin1");
+}
+
+export class Dataset {
+  readonly observers = new Set<Observer>();
+  /** Whether a fork has the same map, which must then be copied before it is changed. */
+  private isMapShared = false;
+
+  private constructor(
+    readonly store: Store,
+    readonly view: View,
+    private byName: Map<string, Collection>,
+    private readonly parent?: Dataset,
+  ) {}
+
+  static open(store: Store): Dataset {
+    const view = store.main;
+    if (!view.hasTree(CATALOG)) view.createTree("plain");
+    const dataset = new Dataset(store, view, new Map());
+    for (const { key, value } of view.entries(CATALOG)) {
+      if (key.startsWith(UNFINISHED_PREFIX)) dataset.dropUnfinishedTree(Number(key.slice(1)));
+      if (!key.startsWith(COLLECTION_PREFIX)) continue;
+      const collection = new Collection(view.engine, readStoredForm(decode(value)));
+      dataset.byName.set(collection.ns, collection);
+    }
+    store.commit();
+    return dataset;
+  }
+
+  /** Makes the changes so far one atomic step. A branch has nothing to commit to. */
+  readonly commit = (): void => {
+    if (!this.parent) this.store.commit();
+  };
+
+  get collections(): Iterable<Collection> {
+    return this.byName.values();
+  }
+
+  find(ns: string): Collection | undefined {
+    return this.byName.get(ns);
+  }
+
+  require(ns: string): Collection {
+    return this.byName.get(ns) ?? fail("NamespaceNotFound", `ns not found: ${ns}`);
+  }
+
+  /** The collection's present description. Work that pauses asks for it again each time. */
+  current(collection: Collection): Collection {
+    const present = this.byName.get(collection.ns);
+    if (present?.life === collection.life) return present;
+    return fail("QueryPlanKilled", `The collection ${collection.ns} was dropped or renamed`);
+  }
+
+  /** Read-only. Release it. */
+  snapshot(): Dataset {
+    return this.fork(this.store.snapshot());
+  }
+
+  /** Takes writes that no one else sees, and that end with its release. */
+  branch(): Dataset {
+    return this.fork(this.store.branch());
+  }
+
+  release(): void {
+    this.view.release();
+    if (this.byName === this.parent?.byName) return;
+    for (const collection of this.byName.values()) {
+      if (this.parent?.find(collection.ns) !== collection) collection.table.release();
+    }
+  }
+
+  /** Adds an entry, or replaces `before` with it. Without an origin, observers are not told. */
+  define(before: Collection | undefined, entry: CollectionEntry, origin?: Origin): Collection {
+    const after = new Collection(this.view.engine, entry);
+    this.view.put(CATALOG, catalogKey(entry), encode(storedForm(entry)));
+    this.swap(before, after, origin);
+    return after;
+  }
+
+  drop(collection: Collection, origin: Origin): void {
+    this.view.remove(CATALOG, catalogKey(collection));
+    for (const tree of [collection.records, ...collection.indexes.map((index) => index.tree)]) this.view.dropTree(tree);
+    this.swap(collection, undefined, origin);
+    for (const wake of collection.life.waiters) wake();
+  }
+
+  /** A tree that no collection has yet. Either `finishTree` or `dropUnfinishedTree` must follow. */
+  createUnfinishedTree(): TreeId {
+    const tree = this.view.createTree("plain");
+    this.view.put(CATALOG, UNFINISHED_PREFIX + tree, NOTHING);
+    return tree;
+  }
+
+  finishTree(tree: TreeId): void {
+    this.view.remove(CATALOG, UNFINISHED_PREFIX + tree);
+  }
+
+  dropUnfinishedTree(tree: TreeId): void {
+    if (this.view.remove(CATALOG, UNFINISHED_PREFIX + tree)) this.view.dropTree(tree);
+  }
+
+  private fork(view: View): Dataset {
+    const fork = new Dataset(this.store, view, this.byName, this);
+    fork.isMapShared = true;
+    this.isMapShared = true;
+    return fork;
+  }
+
+  private swap(before: Collection | undefined, after: Collection | undefined, origin: Origin | undefined): void {
+    if (this.isMapShared) this.byName = new Map(this.byName);
+    this.isMapShared = false;
+    if (before && before.ns !== after?.ns) this.byName.delete(before.ns);
+    if (after) this.byName.set(after.ns, after);
+    before?.table.release();
+    before?.life.plans.clear();
+    if (origin) for (const observer of this.observers) observer.redefined?.(before, after, origin);
+  }
+}

@@ -1,0 +1,32 @@
+import type { Batch } from "../../base/batch.ts";
+import type { Doc } from "../../base/values.ts";
+import type { Envelope } from "../messages.ts";
+import type { Collection } from "./collection.ts";
+
+/** Who makes a change. */
+export interface Origin {
+  readonly request: Partial<Envelope>;
+  /** A migration or the deletion of its orphans, which users are not to see as a change. */
+  readonly fromMigrate?: boolean;
+}
+
+export interface Replacement {
+  readonly recordId: number;
+  readonly before: Buffer;
+  readonly after: Buffer;
+  /** The oplog's diff. It is absent when the document was replaced whole. */
+  readonly diff?: () => Doc | undefined;
+}
+
+/**
+ * Hears of each change to a dataset just after it is made, and before it is committed: what an observer writes is in
+ * the same journal record.
+ */
+export interface Observer {
+  /** The documents have consecutive record ids. */
+  inserted(collection: Collection, documents: Batch, firstRecordId: number, origin: Origin): void;
+  replaced(collection: Collection, replacement: Replacement, origin: Origin): void;
+  deleted(collection: Collection, documents: Batch, recordIds: readonly number[], origin: Origin): void;
+  /** A creation has no `before`, and a drop no `after`. Indexes that only learn of arrays are not told. */
+  redefined?(before: Collection | undefined, after: Collection | undefined, origin: Origin): void;
+}

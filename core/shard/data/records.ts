@@ -1,0 +1,150 @@
+// The three changes to documents. Every write comes through here, so that indexes and observers keep in step.
+import type { HostKeys, Obstacle } from "../../../bindings/table.ts";
+import { type Batch, cutBatch, splitBatch } from "../../base/batch.ts";
+import { collate } from "../../base/compare.ts";
+import { decode } from "../../base/decode.ts";
+import { DatabaseError } from "../../base/errors.ts";
+import { encodeKey } from "../../base/keys.ts";
+import type { Value } from "../../base/values.ts";
+import type { Collection, StoredIndex } from "./collection.ts";
+import type { Dataset } from "./dataset.ts";
+import { duplicateKeyError, HostKeyMaker } from "./index-keys.ts";
+import type { Origin, Replacement } from "./observer.ts";
+
+export interface Insertion {
+  /** How many leading documents went in. */
+  readonly count: number;
+  /** Why the next one did not. If there is no reason, the rest just needs another call. */
+  readonly refusal?: DatabaseError | "emptyTimestamp";
+}
+
+/** The host's keys take microseconds each, so it makes them for this many documents at a time. */
+const HOST_KEYED_DOCUMENTS = 128;
+
+/** Inserts some of the documents, at least one unless it is refused. */
+export function insertSome(
+  dataset: Dataset,
+  collection: Collection,
+  documents: Batch,
+  origin: Origin,
+  wantsTimestamps = false,
+): Insertion {
+  for (let forAll = false; ; forAll = true) {
+    const keyed = forAll || collection.needsHostKeys ? withHostKeys(collection, documents, forAll) : undefined;
+    if (keyed?.refusal) return { count: 0, refusal: keyed.refusal };
+    const target = keyed?.maker.recordArrays(dataset) ?? dataset.current(collection);
+    const batch = keyed?.documents ?? documents;
+    const count = target.table.insert(dataset.view, batch.bytes, wantsTimestamps, keyed?.keys);
+    const obstacle = count < batch.count ? target.table.obstacle : undefined;
+    if (count > 0) announceInserts(dataset, target, batch, count, origin);
+    if (obstacle === undefined || (obstacle === "needsHostKeys" && count > 0)) return { count };
+    if (obstacle === "emptyTimestamp") return { count, refusal: obstacle };
+    if (obstacle !== "needsHostKeys")
+      return { count, refusal: takenKeyError(target, cutBatch(batch, count)[1].bytes, obstacle) };
+    collection = target;
+  }
+}
+
+interface Keyed {
+  readonly maker: HostKeyMaker;
+  readonly documents: Batch;
+  readonly keys: HostKeys;
+  /** Set if the very first document has no keys. */
+  readonly refusal?: DatabaseError;
+}
+
+/** Keys for some leading documents. */
+export function withHostKeys(collection: Collection, documents: Batch, forAll: boolean): Keyed {
+  const maker = new HostKeyMaker(collection, forAll);
+  const keys: HostKeys[number][] = [];
+  for (const document of splitBatch(cutBatch(documents, HOST_KEYED_DOCUMENTS)[0])) {
+    try {
+      keys.push(maker.keysOf(document));
+    } catch (error) {
+      if (!(error instanceof DatabaseError)) throw error;
+      if (keys.length === 0) return { maker, documents, keys, refusal: error };
+      break;
+    }
+    // Once it knows of an array, the engine can probably do the rest.
+    if (forAll && maker.hasMetNewArrays) break;
+  }
+  return { maker, documents: cutBatch(documents, keys.length)[0], keys };
+}
+
+function announceInserts(dataset: Dataset, collection: Collection, batch: Batch, count: number, origin: Origin): void {
+  const { life } = collection;
+  life.writes++;
+  if (life.waiters.size > 0) for (const wake of life.waiters) wake();
+  if (dataset.observers.size === 0) return;
+  const firstRecordId = dataset.view.stats(collection.records).lastRecordId - count + 1;
+  const [documents] = cutBatch(batch, count);
+  for (const observer of dataset.observers) observer.inserted(collection, documents, firstRecordId, origin);
+}
+
+function takenKeyError(
+  collection: Collection,
+  document: Buffer,
+  { indexNumber, key }: Exclude<Obstacle, string>,
+): DatabaseError {
+  return duplicateKeyError(collection.ns, collection.indexes[indexNumber].definition, decode(document), key);
+}
+
+/** Without `reindexes`, the caller knows that no index key changes. */
+export function replaceRecord(
+  dataset: Dataset,
+  collection: Collection,
+  change: Replacement,
+  reindexes: boolean,
+  origin: Origin,
+): void {
+  const { recordId, before, after } = change;
+  let target = collection;
+  for (let forAll = false; ; forAll = true) {
+    const maker = reindexes && (forAll || target.needsHostKeys) ? new HostKeyMaker(target, forAll) : undefined;
+    const keys = maker && [maker.keysOf(before), maker.keysOf(after)];
+    target = maker?.recordArrays(dataset) ?? target;
+    if (target.table.replace(dataset.view, recordId, after, reindexes, keys)) break;
+    const { obstacle } = target.table;
+    if (typeof obstacle !== "string") throw takenKeyError(target, after, obstacle);
+  }
+  target.life.writes++;
+  for (const observer of dataset.observers) observer.replaced(target, change, origin);
+}
+
+/** The records must exist. */
+export function deleteRecords(
+  dataset: Dataset,
+  collection: Collection,
+  recordIds: readonly number[],
+  origin: Origin,
+): void {
+  const { view } = dataset;
+  const { table } = collection;
+  const documents = dataset.observers.size > 0 ? table.readMany(view, recordIds, 2 ** 31) : undefined;
+  for (let done = 0; done < recordIds.length; ) {
+    if (!collection.needsHostKeys) done += table.delete(view, done === 0 ? recordIds : recordIds.slice(done));
+    if (done === recordIds.length) break;
+    const next = table.readMany(view, recordIds.slice(done, done + HOST_KEYED_DOCUMENTS), 1 << 20);
+    const maker = new HostKeyMaker(collection, true);
+    const keys = splitBatch(next).map((document) => maker.keysOf(document));
+    done += table.delete(view, recordIds.slice(done, done + next.count), keys);
+  }
+  collection.life.writes++;
+  if (documents) for (const observer of dataset.observers) observer.deleted(collection, documents, recordIds, origin);
+}
+
+/** The record that a unique index has under the key. */
+export function recordIdByKey({ view }: Dataset, index: StoredIndex, key: string): number | undefined {
+  return view.get(index.tree, key)?.readUIntBE(0, 6);
+}
+
+export function findById(
+  dataset: Dataset,
+  collection: Collection,
+  id: Value,
+): { recordId: number; bytes: Buffer } | undefined {
+  const recordId = recordIdByKey(dataset, collection.indexes[0], encodeKey(collate(id, collection.collator)));
+  return recordId === undefined
+    ? undefined
+    : { recordId, bytes: collection.table.read(dataset.view, recordId) as Buffer };
+}

@@ -1,0 +1,333 @@
+// One member of a shard: a store, and the requests that it serves.
+import type { Store } from "../../bindings/store.ts";
+import type { Batch } from "../base/batch.ts";
+import type { Clock } from "../base/clock.ts";
+import type { ClusterTime } from "../base/cluster-time.ts";
+import { DatabaseError, fail } from "../base/errors.ts";
+import type { MaybePromise } from "../base/pace.ts";
+import type { Binary, Doc, Value } from "../base/values.ts";
+import type { Context, MemberState } from "./context.ts";
+import {
+  createCollection,
+  dropIndexes,
+  measureCollection,
+  modifyCollection,
+  renameCollection,
+} from "./data/catalog.ts";
+import { Dataset } from "./data/dataset.ts";
+import { Job, type Steps } from "./job.ts";
+import type * as message from "./messages.ts";
+import type { Parameters, ParameterValues } from "./parameters.ts";
+import { Donation } from "./ranges/donation.ts";
+import { Ownerships } from "./ranges/ownership.ts";
+import { RangeDeleter } from "./ranges/range-deleter.ts";
+import { findSplitPoints, measureRange } from "./ranges/range-records.ts";
+import { receiveChanges, receiveDocuments } from "./ranges/reception.ts";
+import { prepareAggregation } from "./read/aggregate.ts";
+import { Cursors } from "./read/cursors.ts";
+import { explain } from "./read/explain.ts";
+import { countMatches, distinctValues } from "./read/find.ts";
+import { OpenReads } from "./read/open-reads.ts";
+import { Query, type QueryRequest } from "./read/query.ts";
+import { remove, update } from "./write/change.ts";
+import { createIndexes } from "./write/index-build.ts";
+import { countInsertable, insert } from "./write/insert.ts";
+
+export interface MemberOptions {
+  readonly store: Store;
+  readonly clock: Clock;
+  readonly clusterTime: ClusterTime;
+  readonly parameters: Parameters;
+  /** Gives the ids of cursors and donations, which no two members of a shard may share. */
+  readonly nextId: () => number;
+}
+
+export class Member implements MemberState {
+  readonly dataset: Dataset;
+  readonly clock: Clock;
+  readonly clusterTime: ClusterTime;
+  readonly parameters: Parameters;
+  readonly settings: ParameterValues;
+  readonly reads = new OpenReads();
+  readonly ownerships: Ownerships;
+  readonly rangeDeleter: RangeDeleter;
+  readonly cursors: Cursors;
+  private readonly pausedJobs = new Set<Job>();
+  private readonly donations = new Map<number, Donation>();
+  private readonly nextId: () => number;
+
+  constructor({ store, clock, clusterTime, parameters, nextId }: MemberOptions) {
+    this.dataset = Dataset.open(store);
+    this.clock = clock;
+    this.clusterTime = clusterTime;
+    this.parameters = parameters;
+    this.settings = parameters.values;
+    this.nextId = nextId;
+    this.ownerships = new Ownerships(store.engine);
+    this.rangeDeleter = new RangeDeleter(this, this.dataset, () => this.newJob({}));
+    this.cursors = new Cursors(nextId);
+  }
+
+  mayHaveOrphans(dataset: Dataset, ns: string): boolean {
+    return dataset !== this.dataset || this.rangeDeleter.hasTaskFor(ns) || dataset.find(ns)?.hasStrays === true;
+  }
+
+  newJob(request: Partial<message.Envelope>): Job {
+    return new Job(request, this.clock, this.pausedJobs);
+  }
+
+  /** Every request on a collection starts here. */
+  contextOf(request: message.Envelope): Context {
+    return {
+      member: this,
+      dataset: this.dataset,
+      job: this.newJob(request),
+      owned: this.ownerships.forRequest(request),
+    };
+  }
+
+  interrupt(operationId: number): void {
+    for (const job of this.pausedJobs) {
+      if (job.request.operationId === operationId)
+        job.interrupt(new DatabaseError("Interrupted", "operation was interrupted"));
+    }
+  }
+
+  /** Ends all that is running or open. */
+  stopWork(reason: DatabaseError): void {
+    this.rangeDeleter.stop(reason);
+    for (const job of this.pausedJobs) job.interrupt(reason);
+    for (const donation of this.donations.keys()) this.endDonation(donation);
+    this.cursors.killAll();
+  }
+
+  async close(): Promise<void> {
+    this.stopWork(new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown"));
+    this.ownerships.clear();
+    await this.dataset.store.close().finally(() => this.dataset.release());
+  }
+
+  find(request: message.FindRequest): MaybePromise<message.CursorBatch> {
+    return this.read(request, (context) => this.cursors.find(context, request));
+  }
+
+  aggregate(request: message.AggregateRequest): MaybePromise<message.CursorBatch> {
+    return this.read(request, (context) => {
+      const { query, open } = prepareAggregation(context, request);
+      return this.cursors.start(query, open, request.batchSize);
+    });
+  }
+
+  getMore(request: message.GetMoreRequest): MaybePromise<message.CursorBatch> {
+    const job = this.newJob(request);
+    return job.run(this.cursors.getMore(job, request));
+  }
+
+  killCursor(cursorId: number): void {
+    this.cursors.kill(cursorId);
+  }
+
+  listCursors(): message.CursorInfo[] {
+    return this.cursors.list();
+  }
+
+  count(request: message.CountRequest): MaybePromise<number> {
+    return this.read(request, (context) => withQuery(context, request, countMatches));
+  }
+
+  distinct(request: message.DistinctRequest): MaybePromise<Value[]> {
+    return this.read(request, (context) => withQuery(context, request, (query) => distinctValues(query, request.path)));
+  }
+
+  explain(asked: message.ExplainRequest): MaybePromise<Doc> {
+    return this.read(asked.request, (context) => explain(context, asked));
+  }
+
+  insert(request: message.InsertRequest): MaybePromise<message.InsertResult> {
+    return this.write(request, (context) => insert(this.notingStrays(context, request), request));
+  }
+
+  checkInsert(request: message.InsertRequest): number {
+    return countInsertable(this.contextOf(request), request);
+  }
+
+  update(request: message.UpdateRequest): MaybePromise<message.ChangeResult> {
+    return this.write(request, (context) => update(this.notingStrays(context, request), request));
+  }
+
+  delete(request: message.DeleteRequest): MaybePromise<message.ChangeResult> {
+    return this.write(request, (context) => remove(context, request));
+  }
+
+  sync(): MaybePromise<void> {
+    return this.dataset.store.sync();
+  }
+
+  listCollections({ db }: { db?: string }): message.CollectionInfo[] {
+    const collections = [...this.dataset.collections].filter(({ ns }) => db === undefined || ns.startsWith(`${db}.`));
+    return collections.map((collection) => collection.info());
+  }
+
+  describeCollection(request: message.Envelope): message.CollectionInfo | undefined {
+    return this.contextOf(request).dataset.find(request.ns)?.info();
+  }
+
+  collectionStats(request: message.Envelope): MaybePromise<message.CollectionStats | undefined> {
+    return this.read(request, ({ dataset }) => this.measure(dataset, request.ns));
+  }
+
+  createCollection(request: message.CreateRequest): message.CollectionInfo {
+    const { ns, options, uuid } = request;
+    return this.change(request, (dataset) => createCollection(dataset, ns, { request }, options, uuid).info());
+  }
+
+  modifyCollection(request: message.ModifyRequest): void {
+    this.change(request, (dataset) => modifyCollection(dataset, request));
+  }
+
+  renameCollection(request: message.RenameRequest): void {
+    this.change(request, (dataset) => {
+      renameCollection(dataset, request);
+      this.rangeDeleter.follow(request.to, undefined);
+      this.rangeDeleter.follow(request.ns, request.to);
+    });
+  }
+
+  dropCollection(request: message.Envelope): boolean {
+    return this.change(request, (dataset) => {
+      const collection = dataset.find(request.ns);
+      if (collection) dataset.drop(collection, { request });
+      this.rangeDeleter.follow(request.ns, undefined);
+      return collection !== undefined;
+    });
+  }
+
+  createIndexes(request: message.CreateIndexesRequest): MaybePromise<message.CreateIndexesResult> {
+    return this.write(request, ({ dataset }) => createIndexes(dataset, request));
+  }
+
+  dropIndexes(request: message.Envelope & { names: string[] }): void {
+    this.change(request, (dataset) => dropIndexes(dataset, dataset.require(request.ns), request.names, { request }));
+  }
+
+  setOwnership(ns: string, ownership: message.Ownership | undefined): void {
+    this.ownerships.set(ns, ownership);
+  }
+
+  measureRange(request: message.RangeRequest): MaybePromise<{ count: number; bytes: number }> {
+    return this.read(request, ({ dataset }) => measureRange(dataset, request));
+  }
+
+  splitPoints(request: message.SplitPointsRequest): MaybePromise<Doc[]> {
+    return this.read(request, ({ dataset }) => findSplitPoints(dataset, request));
+  }
+
+  startDonation(request: message.RangeRequest): number {
+    const id = this.nextId();
+    this.donations.set(id, new Donation(this.dataset, request));
+    return id;
+  }
+
+  nextDonatedBatch(donation: number): MaybePromise<Batch> {
+    return this.newJob({}).run(this.donation(donation).nextBatch());
+  }
+
+  nextDonatedChanges(donation: number): message.RangeChanges {
+    return this.donation(donation).nextChanges();
+  }
+
+  endDonation(donation: number): void {
+    this.donations.get(donation)?.end();
+    this.donations.delete(donation);
+  }
+
+  receiveBatch(request: message.RangeRequest & { documents: Batch }): MaybePromise<void> {
+    return this.write(request, ({ dataset }) => receiveDocuments(dataset, request, request.documents));
+  }
+
+  receiveChanges(request: message.RangeRequest & { changes: message.RangeChanges }): MaybePromise<void> {
+    return this.write(request, ({ dataset }) => receiveChanges(dataset, request, request.changes));
+  }
+
+  addRangeDeletion(deletion: message.RangeDeletion): void {
+    this.rangeDeleter.add(deletion);
+    this.dataset.commit();
+  }
+
+  listRangeDeletions(): (message.RangeDeletion & { pending: boolean })[] {
+    return this.rangeDeleter.tasks();
+  }
+
+  readyRangeDeletion(id: Binary, immediate: boolean): void {
+    this.rangeDeleter.ready(id, immediate);
+    this.dataset.commit();
+  }
+
+  forgetRangeDeletion(id: Binary): void {
+    this.rangeDeleter.forget(id);
+    this.dataset.commit();
+  }
+
+  awaitRangeDeletion(id: Binary): MaybePromise<void> {
+    return this.rangeDeleter.whenDone(id);
+  }
+
+  getParameters(): Doc {
+    return this.parameters.all();
+  }
+
+  setParameter(name: string, value: Value): Value {
+    return this.parameters.set(name, value);
+  }
+
+  private read<T>(request: message.Envelope, work: (context: Context) => Steps<T>): MaybePromise<T> {
+    const context = this.contextOf(request);
+    return context.job.run(work(context));
+  }
+
+  private write<T>(request: message.Envelope, work: (context: Context) => Steps<T>): MaybePromise<T> {
+    const context = this.contextOf(request);
+    return context.job.run(work(context), context.dataset.commit);
+  }
+
+  /** A write that needs no pause. */
+  private change<T>(request: message.Envelope, work: (dataset: Dataset) => T): T {
+    const { dataset } = this.contextOf(request);
+    try {
+      return work(dataset);
+    } finally {
+      dataset.commit();
+    }
+  }
+
+  /** A write that bypasses the router may put a document where it does not belong. */
+  private notingStrays(context: Context, { ns, routingVersion }: message.Envelope): Context {
+    const collection = routingVersion === undefined && this.ownerships.get(ns) ? context.dataset.find(ns) : undefined;
+    if (collection && !collection.hasStrays) context.dataset.define(collection, { ...collection, hasStrays: true });
+    return context;
+  }
+
+  private donation(id: number): Donation {
+    return this.donations.get(id) ?? fail("Interrupted", "The migration's copy has been ended");
+  }
+
+  private *measure(dataset: Dataset, ns: string): Steps<message.CollectionStats | undefined> {
+    let orphanCount = 0;
+    for (const task of this.rangeDeleter.hasTaskFor(ns) ? this.rangeDeleter.tasks() : []) {
+      const owned = this.ownerships.get(ns);
+      const isOwned = owned?.has(owned.key.keyOfBound(task.min));
+      if (task.ns === ns && !isOwned) orphanCount += (yield* measureRange(dataset, task, false)).count;
+    }
+    const collection = dataset.find(ns);
+    return collection && { ...measureCollection(dataset, collection), orphanCount };
+  }
+}
+
+function* withQuery<T>(context: Context, request: QueryRequest, work: (query: Query) => Steps<T>): Steps<T> {
+  const query = new Query(context, request);
+  try {
+    return yield* work(query);
+  } finally {
+    query.close();
+  }
+}

@@ -1,0 +1,128 @@
+// The records in a range of a shard key, found through its index or, if there is none, by a filtered collection scan.
+import type { Sink } from "../../../bindings/programs.ts";
+import { Scan } from "../../../bindings/scan.ts";
+import { ShardFilter } from "../../../bindings/shard-filter.ts";
+import { decode } from "../../base/decode.ts";
+import { fail } from "../../base/errors.ts";
+import { formatValue } from "../../base/format.ts";
+import { ALL_KEYS, type KeyRange } from "../../base/keys.ts";
+import type { Doc } from "../../base/values.ts";
+import type { Collection, StoredIndex } from "../data/collection.ts";
+import type { Dataset } from "../data/dataset.ts";
+import type { Steps } from "../job.ts";
+import type { RangeRequest, SplitPointsRequest } from "../messages.ts";
+import { ShardKey } from "../shard-key.ts";
+
+/** Sorting this many ids takes a few milliseconds. */
+const SORTED_IDS = 100_000;
+
+export class Range {
+  readonly key: ShardKey;
+  readonly keys: KeyRange;
+
+  constructor({ keyPattern, min, max }: Pick<RangeRequest, "keyPattern" | "min" | "max">) {
+    this.key = new ShardKey(keyPattern);
+    this.keys = this.key.rangeOf(min, max);
+  }
+
+  holds(document: Uint8Array): boolean {
+    const key = this.key.keyOf(decode(document, 0, this.key.topLevelFields));
+    return key >= this.keys.low && key < this.keys.high;
+  }
+}
+
+export class RangeScan {
+  readonly scan: Scan;
+  readonly index: StoredIndex | undefined;
+
+  constructor(
+    private readonly dataset: Dataset,
+    private readonly collection: Collection,
+    { key, keys }: Range,
+    sink: Sink,
+    measures = false,
+  ) {
+    const { view } = dataset;
+    const { records } = collection;
+    const index = collection.indexes.find(({ definition }) => key.isServedBy(definition.spec));
+    const segment = index
+      ? { tree: index.tree, unique: index.definition.unique, reverse: false, ...keys }
+      : { tree: records, unique: false, reverse: false, ...ALL_KEYS };
+    this.index = index;
+    this.scan = new Scan(view, {
+      records,
+      segments: [segment],
+      measures,
+      distinct: Boolean(index?.arrayPaths.size),
+      sink,
+    });
+    if (!index) this.scan.shardFilter = new ShardFilter(view.engine, key.fields, [keys.low, keys.high]);
+  }
+
+  run(maxMatches?: number, isSkipping?: boolean): ReturnType<Scan["run"]> {
+    const { indexes } = this.dataset.current(this.collection);
+    if (this.index && !indexes.some(({ life }) => life === this.index?.life)) {
+      fail("QueryPlanKilled", `The index ${this.index.definition.name} was dropped`);
+    }
+    return this.scan.run(maxMatches, isSkipping);
+  }
+
+  /** The next ids, ascending, so that neighbours in the file are read together. Empty at the end. */
+  *nextRecordIds(): Steps<Float64Array> {
+    const recordIds: number[] = [];
+    while (!this.scan.isDone && recordIds.length < SORTED_IDS) {
+      for (const recordId of this.run().recordIds) recordIds.push(recordId);
+      yield;
+    }
+    const isSorted = recordIds.every((recordId, i) => i === 0 || recordIds[i - 1] < recordId);
+    return isSorted ? new Float64Array(recordIds) : new Float64Array(recordIds).sort();
+  }
+
+  close(): void {
+    this.scan.close();
+    this.scan.shardFilter?.release();
+  }
+}
+
+export function* measureRange(
+  dataset: Dataset,
+  request: RangeRequest,
+  measures = true,
+): Steps<{ count: number; bytes: number }> {
+  const collection = dataset.find(request.ns);
+  if (!collection) return { count: 0, bytes: 0 };
+  const range = new RangeScan(dataset, collection, new Range(request), { kind: "count" }, measures);
+  try {
+    let count = 0;
+    for (; !range.scan.isDone; yield) count += range.run().matches;
+    return { count, bytes: range.scan.matchedBytes };
+  } finally {
+    range.close();
+  }
+}
+
+export function* findSplitPoints(dataset: Dataset, request: SplitPointsRequest): Steps<Doc[]> {
+  const collection = dataset.find(request.ns);
+  if (!collection) return [];
+  const range = new Range(request);
+  const walk = new RangeScan(dataset, collection, range, { kind: "documents" });
+  try {
+    if (!walk.index) fail("IndexNotFound", `couldn't find index over splitting key ${formatValue(request.keyPattern)}`);
+    const points: Doc[] = [];
+    let lastKey: string | undefined;
+    for (let toSkip = 0; !walk.scan.isDone && points.length < request.maxPoints; yield) {
+      const slice = walk.run(toSkip || 1, toSkip > 0);
+      if (toSkip > 0) toSkip -= slice.matches;
+      if (slice.recordIds.length === 0) continue;
+      const bound = range.key.boundOf(decode(slice.documents, 0, range.key.topLevelFields));
+      const key = range.key.keyOfBound(bound);
+      if (key === lastKey) continue;
+      if (lastKey !== undefined) points.push(bound);
+      lastKey = key;
+      toSkip = Math.max(request.everyDocuments - 1, 0);
+    }
+    return points;
+  } finally {
+    walk.close();
+  }
+}

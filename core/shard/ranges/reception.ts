@@ -1,0 +1,49 @@
+// The recipient's side of a migration.
+import { type Batch, cutBatch, decodeBatch } from "../../base/batch.ts";
+import { decode } from "../../base/decode.ts";
+import { hasCode } from "../../base/errors.ts";
+import type { Value } from "../../base/values.ts";
+import { indexEntries } from "../../query/indexes/keys.ts";
+import type { Dataset } from "../data/dataset.ts";
+import { deleteRecords, findById, insertSome, recordIdByKey } from "../data/records.ts";
+import type { Steps } from "../job.ts";
+import type { RangeChanges, RangeRequest } from "../messages.ts";
+import { Range } from "./range-records.ts";
+
+export function* receiveChanges(dataset: Dataset, request: RangeRequest, changes: RangeChanges): Steps<void> {
+  const range = new Range(request);
+  const collection = dataset.require(request.ns);
+  for (const deletion of decodeBatch(changes.deletes)) {
+    const found = findById(dataset, collection, deletion.get("_id") as Value);
+    if (found && range.holds(found.bytes))
+      deleteRecords(dataset, collection, [found.recordId], { request, fromMigrate: true });
+  }
+  yield* receiveDocuments(dataset, request, changes.upserts);
+}
+
+export function* receiveDocuments(dataset: Dataset, request: RangeRequest, documents: Batch): Steps<void> {
+  for (let rest = documents; rest.count > 0; yield) {
+    const { count, refusal } = insertSome(dataset, dataset.require(request.ns), rest, { request, fromMigrate: true });
+    rest = cutBatch(rest, count)[1];
+    if (refusal && !(hasCode(refusal, "DuplicateKey") && evictRivals(dataset, request, rest.bytes))) throw refusal;
+  }
+}
+
+/**
+ * Deletes the documents of the range that have one of this one's unique keys. Such a document is its older self, or
+ * has changed on the donor too and will come again. False if there is none.
+ */
+function evictRivals(dataset: Dataset, request: RangeRequest, bytes: Buffer): boolean {
+  const collection = dataset.require(request.ns);
+  const range = new Range(request);
+  const document = decode(bytes);
+  const rivals = new Set<number>();
+  for (const index of collection.indexes.filter(({ definition }) => definition.unique)) {
+    for (const key of indexEntries(index.definition, document).keys) {
+      const recordId = recordIdByKey(dataset, index, key);
+      if (recordId && range.holds(collection.table.read(dataset.view, recordId) as Buffer)) rivals.add(recordId);
+    }
+  }
+  if (rivals.size > 0) deleteRecords(dataset, collection, [...rivals], { request, fromMigrate: true });
+  return rivals.size > 0;
+}

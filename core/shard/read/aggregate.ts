@@ -1,0 +1,134 @@
+// A pipeline on one collection. Its front becomes a query, and as much as the engine can do stays on BSON bytes.
+import { decodeBatch, encodeBatch } from "../../base/batch.ts";
+import { andThen, type MaybePromise } from "../../base/pace.ts";
+import { type Doc, double } from "../../base/values.ts";
+import { localEnvironment, type PipelineEnvironment, type Source } from "../../query/pipeline/environment.ts";
+import {
+  type LeadingQuery,
+  leadingQuery,
+  mergeStageOf,
+  type Pipeline,
+  parsePipeline,
+  runPipeline,
+} from "../../query/pipeline/pipeline.ts";
+import { BATCH_DOCUMENTS } from "../../query/pipeline/source.ts";
+import { compileProjection } from "../../query/projection/projection.ts";
+import type { Context } from "../context.ts";
+import type { Steps } from "../job.ts";
+import type { AggregateRequest } from "../messages.ts";
+import { countMatches, openReader } from "./find.ts";
+import { GroupSource, onlyCounts, type PushedGroup, partialGroup, pushGroup } from "./group-pushdown.ts";
+import { Query, queryContextOf } from "./query.ts";
+import { type Found, NOTHING, type Reader, type SyncReader } from "./reader.ts";
+import { withMetadata } from "./search-reader.ts";
+
+export interface Aggregation {
+  readonly query: Query;
+  /** The stages that follow the query. */
+  readonly stages: readonly Doc[];
+  open(): Reader;
+}
+
+export function prepareAggregation(context: Context, request: AggregateRequest, explains = false): Aggregation {
+  const queryContext = queryContextOf(context, request);
+  const pipeline = parsePipeline(request.pipeline, queryContext);
+  let front = leadingQuery(pipeline);
+  const queryFor = ({ filter, sort, skip, limit }: LeadingQuery): Query =>
+    new Query(context, { ...request, filter, sort, skip, limit }, explains);
+  let query = queryFor(front);
+  if (query.plan.search && front.sort) {
+    // A search's scores ride beside the documents, which the shard's own sort would not carry along.
+    query.close();
+    front = { filter: front.filter, fields: undefined, rest: parsePipeline(pipeline.specs.slice(1), queryContext) };
+    query = queryFor(front);
+  }
+  return { query, stages: front.rest.specs, open: () => openAggregation(query, front, request) };
+}
+
+function openAggregation(query: Query, front: LeadingQuery, { ns, allowDiskUse = true }: AggregateRequest): Reader {
+  const { rest } = front;
+  const { specs } = rest;
+  if (specs.length === 0) return openReader(query, { allowDiskUse });
+  const projectSpec = specs.length === 1 ? (specs[0].get("$project") as Doc | undefined) : undefined;
+  const projection = projectSpec && compileProjection(projectSpec, query.queryContext);
+  if (projection?.plain) return openReader(query, { allowDiskUse, stageProjection: projection });
+
+  const checkInterrupt = (): void => query.context.job.checkInterrupt();
+  const environment = localEnvironment({ db: ns.slice(0, ns.indexOf(".")), allowDiskUse, checkInterrupt });
+  const isWholeScan = query.collection && !query.plan.search && !front.sort && !front.skip && !front.limit;
+  const pushed = isWholeScan ? pushGroup(specs) : undefined;
+  if (pushed && !(query.queryContext.collator && pushed.grouping.keyPaths.length > 0)) {
+    return openPushedGroup(query, pushed, specs, environment);
+  }
+  const input = documentSource(openReader(query, { allowDiskUse }), front.fields);
+  return new PipelineReader(query, rest, input, environment);
+}
+
+function openPushedGroup(
+  query: Query,
+  pushed: PushedGroup,
+  specs: readonly Doc[],
+  environment: PipelineEnvironment,
+): Reader {
+  const later = specs.slice(pushed.hostStages.length);
+  const pipeline = parsePipeline(
+    pushed.isPartial ? later : [mergeStageOf(pushed.groupSpec), ...later],
+    query.queryContext,
+  );
+  const input = onlyCounts(pushed) ? countSource(query, pushed) : new GroupSource(query, pushed, environment);
+  return new PipelineReader(query, pipeline, input, environment);
+}
+
+function countSource(query: Query, pushed: PushedGroup): Source {
+  let steps: Steps<number> | undefined = countMatches(query);
+  return {
+    next(): Doc[] | undefined {
+      const step = steps?.next();
+      if (!step?.done) return step && [];
+      steps = undefined;
+      const counts = pushed.grouping.accumulators.map(() => double(step.value));
+      return step.value === 0 ? [] : [partialGroup(pushed, counts)];
+    },
+    close: () => query.close(),
+  };
+}
+
+function documentSource(reader: SyncReader, fields: ReadonlySet<string> | undefined): Source {
+  return {
+    next(): Doc[] | undefined {
+      if (reader.isDone) return undefined;
+      const found = reader.read(BATCH_DOCUMENTS);
+      const documents = decodeBatch(found, fields);
+      for (const [i, metadata] of found.metadata?.entries() ?? []) withMetadata(documents[i], metadata);
+      return documents;
+    },
+    close: () => reader.close(),
+  };
+}
+
+class PipelineReader implements Reader {
+  isDone = false;
+  private readonly output: Source;
+
+  constructor(
+    private readonly query: Query,
+    pipeline: Pipeline,
+    input: Source,
+    environment: PipelineEnvironment,
+  ) {
+    this.output = runPipeline(pipeline, input, environment);
+  }
+
+  read(): MaybePromise<Found> {
+    return andThen(this.output.next(), (documents) => {
+      this.isDone = documents === undefined;
+      return documents ? { ...NOTHING, ...encodeBatch(documents) } : NOTHING;
+    });
+  }
+
+  close(): void {
+    this.query.close();
+    // A failure to close is one that a read has reported already.
+    this.output.close()?.catch(() => undefined);
+  }
+}

@@ -1,0 +1,40 @@
+import type { DatabaseError } from "../../base/errors.ts";
+
+export interface OpenRead {
+  readonly ns: string;
+  /** Makes its next slice fail. */
+  kill(reason: DatabaseError): void;
+}
+
+/** The queries that have begun and not ended, which the deletion of orphans must not pull documents from under. */
+export class OpenReads {
+  private readonly open = new Set<OpenRead>();
+  private readonly watchers = new Set<() => void>();
+
+  add(read: OpenRead): void {
+    this.open.add(read);
+  }
+
+  remove(read: OpenRead): void {
+    this.open.delete(read);
+    if (this.watchers.size > 0) for (const watcher of this.watchers) watcher();
+  }
+
+  on(ns: string): OpenRead[] {
+    return [...this.open].filter((read) => read.ns === ns);
+  }
+
+  /** Resolves once the collection's reads that are open now have ended. Undefined if there are none. */
+  whenEnded(ns: string): Promise<void> | undefined {
+    const older = this.on(ns);
+    if (older.length === 0) return undefined;
+    return new Promise((resolve) => {
+      const watcher = (): void => {
+        if (older.some((read) => this.open.has(read))) return;
+        this.watchers.delete(watcher);
+        resolve();
+      };
+      this.watchers.add(watcher);
+    });
+  }
+}

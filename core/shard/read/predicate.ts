@@ -1,0 +1,145 @@
+// Turns a filter into the engine's tests. What has no exact counterpart becomes "unknown", and the matcher decides.
+import type { RangesTest, Test } from "../../../bindings/programs.ts";
+import { AFTER, encodeKey, rankRange } from "../../base/keys.ts";
+import {
+  BSONSymbol,
+  BsonType,
+  Decimal128,
+  isDoc,
+  isNumeric,
+  MaxKey,
+  MinKey,
+  type Regex,
+  toNumber,
+  Undefined,
+  type Value,
+} from "../../base/values.ts";
+import type { ComparisonOperator, Condition, PathCondition } from "../../query/filter/condition.ts";
+import { literalOf } from "../../query/pattern/pattern.ts";
+
+const UNKNOWN: Test = { kind: "unknown" };
+const UNDEFINED_TYPE = [BsonType.undefined];
+/** A stored regular expression matches one that is the same. */
+const REGEX_TYPE = [BsonType.regex];
+const bits = new DataView(new ArrayBuffer(8));
+
+export function compilePredicate(condition: Condition, isCollated: boolean): Test {
+  const compile = (child: Condition): Test => compilePredicate(child, isCollated);
+  switch (condition.kind) {
+    case "and":
+    case "or":
+      return condition.children.length === 1
+        ? compile(condition.children[0])
+        : { kind: condition.kind, children: condition.children.map(compile) };
+    case "not":
+      return { kind: "not", children: [compile(condition.child)] };
+    case "documentTest":
+      return UNKNOWN;
+    case "elemMatchValue":
+      return { kind: "anyValue", path: condition.path, children: [compile(condition.child)] };
+    case "elemMatchObject":
+      if (hasEmptyPath(condition.child)) return UNKNOWN;
+      return { kind: "anyObject", path: condition.path, children: [compile(condition.child)] };
+    default:
+      return compileLeaf(condition, isCollated);
+  }
+}
+
+/** To the engine an empty path is the element itself, not a field without a name. */
+function hasEmptyPath(condition: Condition): boolean {
+  if ("path" in condition) return condition.path === "";
+  return "children" in condition
+    ? condition.children.some(hasEmptyPath)
+    : "child" in condition && hasEmptyPath(condition.child);
+}
+
+function compileLeaf(condition: PathCondition, isCollated: boolean): Test {
+  const { path } = condition;
+  switch (condition.kind) {
+    case "exists":
+      return { kind: "exists", path };
+    case "type":
+      return { kind: "types", path, types: condition.types };
+    case "size":
+      return condition.size >= 0 && condition.size < 2 ** 31 ? { kind: "size", path, size: condition.size } : UNKNOWN;
+    case "regex":
+      return regexTest(path, condition.regex);
+    case "compare":
+      if (!comparesByKey(condition.value, isCollated)) return UNKNOWN;
+      return condition.operator === "$eq"
+        ? anyOf(path, [condition.value])
+        : inequality(path, condition.operator, condition.value);
+    case "in": {
+      if (!condition.values.every((value) => comparesByKey(value, isCollated))) return UNKNOWN;
+      const patterns = condition.patterns.map((regex) => regexTest(path, regex));
+      return { kind: "or", children: [anyOf(path, condition.values), ...patterns] };
+    }
+    default:
+      return UNKNOWN;
+  }
+}
+
+function comparesByKey(value: Value, isCollated: boolean): boolean {
+  const mayHoldText = typeof value === "string" || value instanceof BSONSymbol || isDoc(value) || Array.isArray(value);
+  return !(value instanceof Undefined) && !(isCollated && mayHoldText);
+}
+
+/** The value as a double, if that loses nothing. */
+function exactDouble(value: Value): number | undefined {
+  if (!isNumeric(value) || value instanceof Decimal128) return undefined;
+  const number = toNumber(value);
+  return Number.isNaN(number) || (typeof value === "bigint" && !Number.isSafeInteger(number)) ? undefined : number;
+}
+
+function anyOf(path: string, values: readonly Value[]): RangesTest {
+  const keys = [...new Set(values.map((value) => encodeKey(value)))].sort();
+  const matchesMissing = values.includes(null);
+  const only = values.length === 1 ? values[0] : null;
+  const number = exactDouble(only);
+  return {
+    kind: "ranges",
+    path,
+    bounds: keys.flatMap((key) => [key, key + AFTER]),
+    matchesMissing,
+    doubtfulTypes: matchesMissing ? UNDEFINED_TYPE : undefined,
+    interval: number === undefined ? undefined : [number, number],
+    text: typeof only === "string" ? only : undefined,
+  };
+}
+
+function inequality(path: string, operator: ComparisonOperator, value: Value): Test {
+  const isSpecial = value === null || Array.isArray(value) || value instanceof MinKey || value instanceof MaxKey;
+  if (isSpecial || (isNumeric(value) && Number.isNaN(toNumber(value)))) return UNKNOWN;
+  const key = encodeKey(value);
+  const edge = operator === "$gt" || operator === "$lte" ? key + AFTER : key;
+  const { low, high } = rankRange(value);
+  const number = exactDouble(value);
+  const end = number === undefined || !Number.isFinite(number) ? undefined : closedEnd(operator, number);
+  if (operator === "$gt" || operator === "$gte") {
+    return { kind: "ranges", path, bounds: [edge, high], interval: end === undefined ? undefined : [end, Infinity] };
+  }
+  // NaN sorts below every number, but is not less than any.
+  const bounds = [isNumeric(value) ? encodeKey(-Infinity) : low, edge];
+  return { kind: "ranges", path, bounds, interval: end === undefined ? undefined : [-Infinity, end] };
+}
+
+/** The double nearest to the bound that still satisfies the operator. */
+function closedEnd(operator: ComparisonOperator, bound: number): number {
+  if (operator === "$gte" || operator === "$lte") return bound;
+  const direction = operator === "$gt" ? 1 : -1;
+  if (bound === 0) return direction * Number.MIN_VALUE;
+  bits.setFloat64(0, bound);
+  bits.setBigInt64(0, bits.getBigInt64(0) + BigInt(direction * Math.sign(bound)));
+  return bits.getFloat64(0);
+}
+
+function regexTest(path: string, regex: Regex): Test {
+  const literal = literalOf(regex);
+  if (!literal?.text) return UNKNOWN;
+  // A string's key is its bytes and a terminator, so without that it is a prefix of the keys of longer strings.
+  const prefix = encodeKey(literal.text).slice(0, -1);
+  const test: Test = literal.anchored
+    ? { kind: "ranges", path, bounds: [prefix, prefix + AFTER], doubtfulTypes: REGEX_TYPE }
+    : { kind: "contains", path, text: literal.text, doubtfulTypes: REGEX_TYPE };
+  return literal.whole ? test : { kind: "and", children: [test, UNKNOWN] };
+}

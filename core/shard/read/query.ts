@@ -1,0 +1,221 @@
+// A request's choice of documents, compiled, and bound to one collection and one plan until it is closed.
+import type { ScanProgram, Segment, Sink } from "../../../bindings/programs.ts";
+import { Scan, type Slice } from "../../../bindings/scan.ts";
+import { recordKey } from "../../../bindings/view.ts";
+import { decode, readInt32 } from "../../base/decode.ts";
+import { type DatabaseError, fail } from "../../base/errors.ts";
+import { AFTER } from "../../base/keys.ts";
+import type { Doc } from "../../base/values.ts";
+import { makeCollator } from "../../query/collation/collator.ts";
+import type { QueryContext } from "../../query/context.ts";
+import { compileFilter, type Filter } from "../../query/filter/filter.ts";
+import type { Plan } from "../../query/plan/plan.ts";
+import { type Query as PlannerQuery, planQuery, queryShape } from "../../query/plan/planner.ts";
+import { compileProjection, type Projection } from "../../query/projection/projection.ts";
+import { compileSort, type Sort } from "../../query/sort.ts";
+import type { Context } from "../context.ts";
+import type { Collection, StoredIndex } from "../data/collection.ts";
+import type { Envelope, Selection } from "../messages.ts";
+import type { OpenRead } from "./open-reads.ts";
+import { compilePredicate } from "./predicate.ts";
+import { choosePlan, reviewPlan, type Trial } from "./race.ts";
+
+export interface QueryRequest extends Envelope, Selection {
+  readonly projection?: Doc;
+  readonly min?: Doc;
+  readonly max?: Doc;
+  readonly skip?: number;
+  readonly limit?: number;
+}
+
+const INTERNAL_NAMESPACE = /^(admin|config|local)\.|\.system\./;
+
+export function queryContextOf(
+  { dataset, member }: Context,
+  request: Envelope & Omit<Selection, "filter">,
+): QueryContext {
+  const collator = request.collation?.size ? makeCollator(request.collation) : dataset.find(request.ns)?.collator;
+  return { collator, variables: request.variables, clock: member.clock };
+}
+
+export class Query implements OpenRead {
+  readonly ns: string;
+  /** Undefined if there is none. Its query has nothing to scan. */
+  readonly collection: Collection | undefined;
+  readonly queryContext: QueryContext;
+  readonly filter: Filter;
+  readonly sort: Sort | undefined;
+  readonly projection: Projection | undefined;
+  readonly candidates: readonly Plan[];
+  readonly plan: Plan;
+  /** How the candidates did, if they raced. */
+  readonly trials: readonly Trial[];
+  /** Of the scans that have been closed, and of a search. */
+  readonly examined = { keys: 0, documents: 0, matches: 0 };
+  private readonly shape: string | undefined;
+  private readonly scans = new Set<Scan>();
+  private killReason: DatabaseError | undefined;
+  private isClosed = false;
+
+  /** With `explains`, candidates always race, and nothing is learned from it. */
+  constructor(
+    readonly context: Context,
+    readonly request: QueryRequest,
+    explains = false,
+  ) {
+    const queryContext = queryContextOf(context, request);
+    this.ns = request.ns;
+    this.collection = context.dataset.find(request.ns);
+    this.queryContext = queryContext;
+    this.filter = compileFilter(request.filter, queryContext);
+    this.sort =
+      request.sort?.size && !request.sort.has("$natural") ? compileSort(request.sort, queryContext) : undefined;
+    this.projection = request.projection?.size
+      ? compileProjection(request.projection, queryContext, this.filter)
+      : undefined;
+    const { filter, sort, projection } = this;
+    const { min, max } = request;
+    const asked: PlannerQuery = {
+      filter,
+      sort,
+      projection,
+      hint: hintOf(request),
+      min,
+      max,
+      collator: queryContext.collator,
+    };
+    this.candidates = this.collection ? planQuery(asked, this.collection.indexes) : [NO_COLLECTION];
+    this.shape = this.candidates.length > 1 && !explains ? queryShape(asked) : undefined;
+    ({ plan: this.plan, trials: this.trials } = choosePlan(this, this.shape));
+    this.refuseTableScan();
+    if (!explains) for (const index of indexesOf(this.plan)) index.life.uses++;
+    context.member.reads.add(this);
+  }
+
+  /** Whether some of the collection's documents must be hidden. That may begin while the query runs. */
+  get hidesOrphans(): boolean {
+    const { owned, member, dataset } = this.context;
+    return owned !== undefined && (owned.isOutdated || member.mayHaveOrphans(dataset, this.ns));
+  }
+
+  /** Throws if the query cannot go on. */
+  checkAlive(): Collection {
+    if (this.killReason) throw this.killReason;
+    if (this.isClosed) fail("CursorKilled", "The query has been closed");
+    const current = this.context.dataset.current(this.collection as Collection);
+    if (current === this.collection) return current;
+    for (const { life, definition } of indexesOf(this.plan)) {
+      if (!current.indexes.some((index) => index.life === life))
+        fail("QueryPlanKilled", `index '${definition.name}' dropped`);
+    }
+    return current;
+  }
+
+  /** A collection scan starts after the record `after`. */
+  openScan(sink: Sink, { plan = this.plan, after = 0, revisits = false } = {}): Scan {
+    const { records } = this.collection as Collection;
+    const wholeCollection = {
+      tree: records,
+      unique: false,
+      reverse: plan.reverse,
+      low: after ? recordKey(after + 1) : "",
+      high: AFTER,
+    };
+    const program: ScanProgram = {
+      records,
+      segments: plan.scans.length === 0 ? [wholeCollection] : segmentsOf(plan),
+      distinct: plan.scans.length > 1 || plan.scans.some(({ index }) => revisits || index.arrayPaths.size > 0),
+      cover: sink.kind === "documents" || sink.kind === "top" ? coverOf(plan) : undefined,
+      predicate: plan.exact
+        ? undefined
+        : compilePredicate(this.filter.condition, this.queryContext.collator !== undefined),
+      sink,
+    };
+    const scan = new Scan(this.context.dataset.view, program);
+    this.scans.add(scan);
+    return scan;
+  }
+
+  runScan(scan: Scan, maxMatches?: number, isSkipping?: boolean): Slice {
+    this.checkAlive();
+    if (this.hidesOrphans) scan.shardFilter = this.context.owned?.filter;
+    const slice = scan.run(maxMatches, isSkipping);
+    this.examined.matches += slice.matches;
+    return slice;
+  }
+
+  /** The doubtful documents of a slice that do match. */
+  settleDoubts({ documents, recordIds, hasDoubts }: Slice, only?: ReadonlySet<string>): Doc[] {
+    const matches: Doc[] = [];
+    for (let i = 0, at = 0; hasDoubts && i < recordIds.length; i++, at += readInt32(documents, at)) {
+      const document = decode(documents, at, only);
+      if (this.plan.exact || this.filter.matches(document)) matches.push(document);
+    }
+    return matches;
+  }
+
+  /** How many records of a slice that only counted are matches. */
+  countMatches(slice: Slice): number {
+    return slice.matches - slice.recordIds.length + this.settleDoubts(slice, this.filter.fields).length;
+  }
+
+  /** With `counts`, its work is added to the query's. */
+  closeScan(scan: Scan, counts = true): void {
+    if (!this.scans.delete(scan)) return;
+    scan.close();
+    if (!counts) return;
+    this.examined.keys += scan.keysExamined;
+    this.examined.documents += scan.documentsExamined;
+  }
+
+  kill(reason: DatabaseError): void {
+    this.killReason ??= reason;
+    this.close();
+  }
+
+  close(): void {
+    if (this.isClosed) return;
+    this.isClosed = true;
+    for (const scan of this.scans) this.closeScan(scan);
+    const { member, owned } = this.context;
+    if (owned?.isOutdated) owned.filter.release();
+    if (this.shape !== undefined) reviewPlan(this, this.shape);
+    member.reads.remove(this);
+  }
+
+  private refuseTableScan(): void {
+    if (!this.context.member.settings.notablescan || !this.collection || this.plan.scans.length > 0) return;
+    if (this.request.filter.size === 0 || INTERNAL_NAMESPACE.test(this.ns)) return;
+    fail("NoQueryExecutionPlans", "No indexed plans available, and running with 'notablescan'");
+  }
+}
+
+const NO_COLLECTION: Plan = { scans: [], reverse: false, exact: true, sorted: true, covered: false };
+
+/** A `$natural` sort is an order of scanning. */
+function hintOf({ hint, sort }: QueryRequest): Doc | string | undefined {
+  if (!sort?.has("$natural")) return hint;
+  const agrees = hint instanceof Map && (hint.size === 0 || hint.get("$natural") === sort.get("$natural"));
+  if (hint !== undefined && !agrees) fail("BadValue", "A $natural sort allows only the same $natural hint");
+  return sort;
+}
+
+export function indexesOf(plan: Plan): StoredIndex[] {
+  return plan.scans.map(({ index }) => index as StoredIndex);
+}
+
+function segmentsOf(plan: Plan): Segment[] {
+  const segments: Segment[] = [];
+  for (const { index, ranges, reverse } of plan.scans) {
+    const { tree, definition } = index as StoredIndex;
+    for (const { low, high } of reverse ? ranges.toReversed() : ranges) {
+      segments.push({ tree, unique: definition.unique, reverse, low, high });
+    }
+  }
+  return segments;
+}
+
+function coverOf(plan: Plan): ScanProgram["cover"] {
+  const fields = plan.covered ? plan.scans[0].index.definition.fields : undefined;
+  return fields?.every(({ parts }) => parts.length === 1) ? fields : undefined;
+}

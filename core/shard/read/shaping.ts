@@ -1,0 +1,76 @@
+// What a match is turned into before it leaves the shard.
+import type { KeyField } from "../../../bindings/program-writer.ts";
+import type { PlainProjection } from "../../../bindings/programs.ts";
+import { type Doc, isDoc } from "../../base/values.ts";
+import { indexEntries, keyValues } from "../../query/indexes/keys.ts";
+import { setMetadata } from "../../query/metadata.ts";
+import type { Projection } from "../../query/projection/projection.ts";
+import type { Sort } from "../../query/sort.ts";
+import type { Query } from "./query.ts";
+import type { FoundBuilder } from "./reader.ts";
+
+export interface ShapingOptions {
+  /** A pipeline's `$project`, in place of a find's projection. */
+  readonly stageProjection?: Projection;
+  readonly returnKey?: boolean;
+  readonly showRecordId?: boolean;
+  readonly withSortKeys?: boolean;
+}
+
+export class Shaping {
+  /** The sort whose keys are needed. */
+  readonly sort: Sort | undefined;
+  /** The parts that the engine can do. */
+  readonly engineSort: readonly KeyField[] | undefined;
+  readonly engineProjection: PlainProjection | undefined;
+  readonly changesDocuments: boolean;
+  private readonly projection: Projection | undefined;
+  private readonly readsMetadata: boolean;
+
+  constructor(
+    private readonly query: Query,
+    private readonly options: ShapingOptions,
+  ) {
+    const { sort, plan, queryContext, request } = query;
+    const addsFields = Boolean(options.returnKey || options.showRecordId);
+    this.projection = options.stageProjection ?? query.projection;
+    this.sort = !plan.sorted || options.withSortKeys ? sort : undefined;
+    const isPlainSort = !queryContext.collator && this.sort?.fields.every(({ meta }) => !meta);
+    this.engineSort = isPlainSort ? this.sort?.fields : undefined;
+    this.engineProjection = addsFields || (this.sort && !isPlainSort) ? undefined : this.projection?.plain;
+    this.changesDocuments = addsFields || this.projection !== undefined;
+    this.readsMetadata = [...(request.projection?.values() ?? [])].some((value) => isDoc(value) && value.has("$meta"));
+  }
+
+  /** `bytes` are the document's own. */
+  add(builder: FoundBuilder, document: Doc, bytes: Uint8Array, recordId: number): void {
+    if (this.readsMetadata) this.attachMetadata(document, recordId);
+    if (this.changesDocuments) builder.writer.document(this.shape(document, recordId));
+    else builder.writer.raw(bytes);
+    builder.note(recordId, this.sort?.key(document));
+  }
+
+  private attachMetadata(document: Doc, recordId: number): void {
+    setMetadata(document, "recordId", BigInt(recordId));
+    if (this.query.plan.scans.length > 0) setMetadata(document, "indexKey", this.indexKeyOf(document));
+    if (this.query.sort) setMetadata(document, "sortKey", this.query.sort.values(document));
+  }
+
+  private shape(document: Doc, recordId: number): Doc {
+    const { returnKey, showRecordId } = this.options;
+    const shaped = returnKey ? this.indexKeyOf(document) : (this.projection?.apply(document) ?? document);
+    return showRecordId && !returnKey ? new Map(shaped).set("$recordId", BigInt(recordId)) : shaped;
+  }
+
+  /** The entry by which the plan came to the document. */
+  private indexKeyOf(document: Doc): Doc {
+    for (const { index, ranges, reverse } of this.query.plan.scans) {
+      const keys = indexEntries(index.definition, document).keys.toSorted();
+      const key = (reverse ? keys.reverse() : keys).find((each) =>
+        ranges.some(({ low, high }) => each >= low && each < high),
+      );
+      if (key !== undefined) return keyValues(index.definition, document, key);
+    }
+    return new Map();
+  }
+}

@@ -1,0 +1,131 @@
+// A shard key, and the sorting of documents by the chunks that it puts them in.
+import { kernel } from "../../bindings/kernel.ts";
+import { describeBounds } from "../../bindings/programs.ts";
+import { type Batch, EMPTY_BATCH } from "../base/batch.ts";
+import { readInt32 } from "../base/decode.ts";
+import { fail } from "../base/errors.ts";
+import { AFTER, encodeKey, hashValue, type Key, type KeyRange } from "../base/keys.ts";
+import { type Doc, isDoc, isNumeric, isTruthy, MaxKey, toNumber, type Value } from "../base/values.ts";
+import { firstPart, splitPath } from "../query/paths.ts";
+
+export interface ShardKeyField {
+  readonly path: string;
+  readonly hashed: boolean;
+}
+
+export class ShardKey {
+  readonly fields: readonly ShardKeyField[];
+  readonly topLevelFields: ReadonlySet<string>;
+
+  constructor(readonly pattern: Doc) {
+    this.fields = Array.from(pattern, ([path, kind]) => ({ path, hashed: kind === "hashed" }));
+    this.topLevelFields = new Set(Array.from(pattern.keys(), firstPart));
+  }
+
+  /** A bound has a value for each path, in order, and a hashed field's is its hash. */
+  keyOfBound(bound: Doc): Key {
+    let key = "";
+    for (const value of bound.values()) key += encodeKey(value);
+    return key;
+  }
+
+  /** A `max` of all MaxKey takes that key in. */
+  rangeOf(min: Doc, max: Doc): KeyRange {
+    const isLast = [...max.values()].every((value) => value instanceof MaxKey);
+    return { low: this.keyOfBound(min), high: isLast ? AFTER : this.keyOfBound(max) };
+  }
+
+  boundOf(document: Doc): Doc {
+    return new Map(
+      this.fields.map(({ path, hashed }) => {
+        const value = keyValueAt(document, path);
+        return [path, hashed ? hashValue(value) : value];
+      }),
+    );
+  }
+
+  keyOf(document: Doc): Key {
+    return this.keyOfBound(this.boundOf(document));
+  }
+
+  /** Whether the index starts with this key, and has every document under its plain value. */
+  isServedBy(indexSpec: Doc): boolean {
+    if (isTruthy(indexSpec.get("sparse")) || indexSpec.has("partialFilterExpression")) return false;
+    if (indexSpec.has("collation")) return false;
+    const entries = [...(indexSpec.get("key") as Doc)];
+    if (entries.some(([path, kind]) => path.endsWith("$**") || (typeof kind === "string" && kind !== "hashed")))
+      return false;
+    return this.fields.every(({ path, hashed }, i) => {
+      const [indexPath, kind] = entries[i] ?? [];
+      return indexPath === path && (hashed ? kind === "hashed" : isNumeric(kind) && toNumber(kind) > 0);
+    });
+  }
+}
+
+/** A missing value is null. */
+function keyValueAt(document: Doc, path: string): Value {
+  let value: Value | undefined = document;
+  for (const part of splitPath(path)) {
+    value = isDoc(value) ? value.get(part) : undefined;
+    if (Array.isArray(value)) {
+      fail("ShardKeyNotFound", `Shard key cannot contain array values or array descendants, as '${path}' does`);
+    }
+  }
+  return value ?? null;
+}
+
+/** Tells the owners of documents without decoding them. */
+export class Partitioner {
+  private bounds: Buffer | undefined;
+  /** Neighbouring chunks of one owner count as one. */
+  private readonly lowKeys: readonly Key[];
+  private readonly owners: readonly number[];
+
+  constructor(
+    private readonly key: ShardKey,
+    lowKeys: readonly Key[],
+    owners: readonly number[],
+  ) {
+    const startsRun = (_: unknown, i: number): boolean => i === 0 || owners[i] !== owners[i - 1];
+    this.lowKeys = lowKeys.filter(startsRun);
+    this.owners = owners.filter(startsRun);
+  }
+
+  /** -1 for a document whose key path meets an array. */
+  ownersOf(documents: Batch): Int32Array {
+    this.bounds ??= describeBounds(this.key.fields, this.lowKeys.slice(1));
+    const places = kernel().placeDocuments(this.bounds, documents.bytes);
+    for (let i = 0; i < places.length; i++) if (places[i] >= 0) places[i] = this.owners[places[i]];
+    return places;
+  }
+}
+
+/** Each owner's documents, in order. Those with a negative owner are left out. */
+export function gatherByOwner({ bytes, count }: Batch, owners: ArrayLike<number>, ownerCount: number): Batch[] {
+  const sizes = new Array<number>(ownerCount).fill(0);
+  const counts = new Array<number>(ownerCount).fill(0);
+  for (let i = 0, at = 0; i < count; i++, at += readInt32(bytes, at)) {
+    if (owners[i] < 0) continue;
+    sizes[owners[i]] += readInt32(bytes, at);
+    counts[owners[i]]++;
+  }
+  // `copyWithin` needs no view for each document, so the shares are gathered behind a copy of the batch.
+  const both = Buffer.allocUnsafe(2 * bytes.length);
+  both.set(bytes);
+  let next = bytes.length;
+  const ends = sizes.map((size) => {
+    next += size;
+    return next - size;
+  });
+  for (let i = 0, at = 0; i < count; i++) {
+    const size = readInt32(bytes, at);
+    if (owners[i] >= 0) {
+      both.copyWithin(ends[owners[i]], at, at + size);
+      ends[owners[i]] += size;
+    }
+    at += size;
+  }
+  return ends.map((end, owner) =>
+    counts[owner] === 0 ? EMPTY_BATCH : { bytes: both.subarray(end - sizes[owner], end), count: counts[owner] },
+  );
+}

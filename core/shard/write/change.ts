@@ -1,0 +1,193 @@
+// Updates and deletes. Each document changes atomically; a change to many lets others run between slices.
+import { splitBatch } from "../../base/batch.ts";
+import { decode } from "../../base/decode.ts";
+import { encode } from "../../base/encode.ts";
+import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
+import { DateTime, type Doc, doc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
+import { firstPart } from "../../query/paths.ts";
+import { compileProjection, type Projection } from "../../query/projection/projection.ts";
+import { checkUpsertCondition } from "../../query/update/equality.ts";
+import { compileUpdate, type Update, type UpdateTime } from "../../query/update/update.ts";
+import type { Context } from "../context.ts";
+import type { Collection } from "../data/collection.ts";
+import { deleteRecords, replaceRecord } from "../data/records.ts";
+import type { Steps } from "../job.ts";
+import type { ChangeResult, DeleteRequest, UpdateRequest } from "../messages.ts";
+import type { Owned } from "../ranges/ownership.ts";
+import { openReader } from "../read/find.ts";
+import { Query } from "../read/query.ts";
+import { insertSlice } from "./insert.ts";
+import { validationError, validatorOf } from "./validation.ts";
+
+const SLICE_DOCUMENTS = 256;
+
+interface Target {
+  readonly recordId: number;
+  readonly bytes: Buffer;
+}
+
+type ChangeRequest = UpdateRequest | DeleteRequest;
+
+function openQuery(context: Context, request: ChangeRequest): Query {
+  return new Query(context, { ...request, projection: undefined, limit: request.multi ? undefined : 1 });
+}
+
+function projectionOf({ queryContext, filter }: Query, { projection }: ChangeRequest): Projection | undefined {
+  return projection?.size ? compileProjection(projection, queryContext, filter) : undefined;
+}
+
+/** Hands over the matches a slice at a time, as they are at that moment. */
+function* forEachSlice(query: Query, multi: boolean, change: (targets: Target[]) => void): Steps<void> {
+  const { job, dataset } = query.context;
+  for (let isStale = true; isStale; ) {
+    isStale = false;
+    const reader = openReader(query, { revisits: multi });
+    for (const pausesBefore = job.pauses; !reader.isDone; ) {
+      const found = reader.read(SLICE_DOCUMENTS);
+      let targets = splitBatch(found).map((bytes, i) => ({ recordId: found.recordIds[i], bytes }));
+      // A sort holds on to documents, which others may change during a pause.
+      if (!query.plan.sorted && job.pauses > pausesBefore) targets = refreshed(query, targets);
+      isStale = !multi && found.count > targets.length;
+      if (targets.length > 0) change(targets);
+      if (!reader.isDone || dataset.store.backlog) yield dataset.store.backlog;
+    }
+  }
+}
+
+function refreshed(query: Query, targets: readonly Target[]): Target[] {
+  const { table } = query.checkAlive();
+  return targets.flatMap(({ recordId }) => {
+    const bytes = table.read(query.context.dataset.view, recordId);
+    return bytes && query.filter.matches(decode(bytes)) ? [{ recordId, bytes }] : [];
+  });
+}
+
+export function* remove(context: Context, request: DeleteRequest): Steps<ChangeResult> {
+  const query = openQuery(context, request);
+  try {
+    const projection = projectionOf(query, request);
+    let matched = 0;
+    let document: Doc | undefined;
+    yield* forEachSlice(query, request.multi, (targets) => {
+      if (request.returning) document = project(projection, decode(targets[0].bytes));
+      const recordIds = targets.map(({ recordId }) => recordId);
+      deleteRecords(context.dataset, query.checkAlive(), recordIds, { request });
+      matched += targets.length;
+    });
+    return { matched, modified: 0, document };
+  } finally {
+    query.close();
+  }
+}
+
+function project(projection: Projection | undefined, document: Doc): Doc {
+  return projection ? projection.apply(document) : document;
+}
+
+export function* update(context: Context, request: UpdateRequest): Steps<ChangeResult> {
+  const query = openQuery(context, request);
+  try {
+    const updater = new Updater(query, request);
+    yield* forEachSlice(query, request.multi, (targets) => {
+      for (const target of targets) updater.change(target);
+    });
+    const { matched, modified, document } = updater;
+    return matched === 0 && request.upsert ? updater.upsert() : { matched, modified, document };
+  } finally {
+    query.close();
+  }
+}
+
+class Updater {
+  matched = 0;
+  modified = 0;
+  document: Doc | undefined;
+  private readonly update: Update;
+  private readonly projection: Projection | undefined;
+  private readonly now: UpdateTime;
+  /** The top-level fields that it may change; undefined if any. */
+  private readonly changedFields: readonly string[] | undefined;
+
+  constructor(
+    private readonly query: Query,
+    private readonly request: UpdateRequest,
+  ) {
+    const { clock, clusterTime } = query.context.member;
+    this.update = compileUpdate(request.update, request.arrayFilters, query.queryContext);
+    if (request.multi && this.update.kind === "replacement") {
+      fail("FailedToParse", "multi update is not supported for replacement-style update");
+    }
+    if (request.upsert) checkUpsertCondition(query.filter.condition);
+    this.projection = projectionOf(query, request);
+    this.now = { date: () => new DateTime(clock.now()), timestamp: () => clusterTime.next() };
+    this.changedFields = this.update.paths?.map(firstPart);
+  }
+
+  change({ recordId, bytes }: Target): void {
+    const { query, request, update } = this;
+    const { dataset, owned } = query.context;
+    const before = decode(bytes);
+    const after = update.apply(before, query.filter, this.now);
+    if (request.returning) this.document = project(this.projection, request.returning === "before" ? before : after);
+    if (after !== before) {
+      const collection = query.checkAlive();
+      const encoded = encodeWithinLimit(after);
+      this.validate(collection, before, after);
+      if (owned && this.mayChange(owned.key.topLevelFields)) this.checkShardKey(owned, before, after);
+      const reindexes = collection.indexes.some(({ definition }) => this.mayChange(definition.topLevelFields));
+      const diff = update.kind === "replacement" ? undefined : () => update.diff(before, after);
+      replaceRecord(dataset, collection, { recordId, before: bytes, after: encoded, diff }, reindexes, { request });
+      this.modified++;
+    }
+    this.matched++;
+  }
+
+  upsert(): ChangeResult {
+    const { query, request } = this;
+    const { owned } = query.context;
+    const inserted = this.update.upsert(query.filter, this.now);
+    const bytes = encodeWithinLimit(inserted);
+    const document = request.returning === "after" ? project(this.projection, inserted) : undefined;
+    const result = { matched: 0, modified: 0, upsertedId: inserted.get("_id"), document };
+    if (owned && !owned.has(shardKeyOf(owned, inserted))) return { ...result, misplacedUpsert: inserted };
+    const { refusal } = insertSlice(query.context, request, { bytes, count: 1 });
+    if (refusal) throw refusal;
+    return result;
+  }
+
+  private mayChange(fields: ReadonlySet<string> | undefined): boolean {
+    return !fields || (this.changedFields?.some((field) => fields.has(field)) ?? true);
+  }
+
+  private validate(collection: Collection, before: Doc, after: Doc): void {
+    const validator = validatorOf(collection, this.request.bypassValidation);
+    if (!validator || validator.matches(after)) return;
+    if (collection.options.get("validationLevel") === "moderate" && !validator.matches(before)) return;
+    throw validationError(collection, after);
+  }
+
+  private checkShardKey(owned: Owned, before: Doc, after: Doc): void {
+    const key = shardKeyOf(owned, after);
+    if (key === owned.key.keyOf(before)) return;
+    if (this.request.multi)
+      fail("InvalidOptions", "Multi-update operations are not allowed when updating the shard key field.");
+    if (owned.has(key)) return;
+    throw new DatabaseError("WouldChangeOwningShard", "This update would cause the doc to change owning shards", {
+      info: doc({ preImage: before, postImage: after }),
+    });
+  }
+}
+
+function shardKeyOf(owned: Owned, document: Doc): string {
+  try {
+    return owned.key.keyOf(document);
+  } catch (error) {
+    throw hasCode(error, "ShardKeyNotFound") ? new DatabaseError("NotSingleValueField", error.message) : error;
+  }
+}
+
+function encodeWithinLimit(document: Doc): Buffer {
+  const bytes = encode(document);
+  if (bytes.length <= MAX_DOCUMENT_BYTES) return bytes;
+  return fail("BSONObjectTooLarge", `Resulting document after update is larger than ${MAX_DOCUMENT_BYTES}`);
+}

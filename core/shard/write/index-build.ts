@@ -1,0 +1,193 @@
+// Builds indexes while other work goes on. The engine fills each from a snapshot, in sorted runs. Then the records
+// that have changed meanwhile are brought up to date, snapshot by snapshot, until a round needs no pause.
+import { Scan } from "../../../bindings/scan.ts";
+import { recordKey } from "../../../bindings/view.ts";
+import { type Batch, splitBatch } from "../../base/batch.ts";
+import { decode } from "../../base/decode.ts";
+import { fail } from "../../base/errors.ts";
+import { AFTER } from "../../base/keys.ts";
+import type { Doc } from "../../base/values.ts";
+import {
+  findExisting,
+  type IndexDefinition,
+  idIndexDefinition,
+  parseIndexSpec,
+} from "../../query/indexes/definition.ts";
+import { indexEntries } from "../../query/indexes/keys.ts";
+import { collectionToWrite, emptyIndex } from "../data/catalog.ts";
+import { type Collection, isOnHost, layoutOf, type StoredIndex } from "../data/collection.ts";
+import type { Dataset } from "../data/dataset.ts";
+import { duplicateKeyError, withArrayPaths } from "../data/index-keys.ts";
+import type { Observer, Replacement } from "../data/observer.ts";
+import { recordIdByKey } from "../data/records.ts";
+import type { Steps } from "../job.ts";
+import type { CreateIndexesRequest, CreateIndexesResult } from "../messages.ts";
+
+const NO_VALUE = new Uint8Array(0);
+/** So few changes are caught up with in one go. */
+const LAST_ROUND_RECORDS = 500;
+
+export function* createIndexes(dataset: Dataset, request: CreateIndexesRequest): Steps<CreateIndexesResult> {
+  while (dataset.find(request.ns)?.life.build) yield dataset.require(request.ns).life.build;
+  const existing = dataset.find(request.ns);
+  const wanted = request.specs.map((spec) =>
+    parseIndexSpec(spec, existing?.options.get("collation") as Doc | undefined),
+  );
+  const all = existing?.indexes.map(({ definition }) => definition) ?? [idIndexDefinition()];
+  const before = all.length;
+  for (const definition of wanted) if (!findExisting(definition, all)) all.push(definition);
+  const collection = collectionToWrite(dataset, request.ns, { request });
+  const added = all.slice(before);
+  if (added.length > 0) {
+    const isEmpty = dataset.view.stats(collection.records).count === 0;
+    const indexes = isEmpty
+      ? added.map((definition) => emptyIndex(definition, dataset.view.createTree("plain")))
+      : yield* new IndexBuild(dataset, collection).run(added);
+    const current = dataset.current(collection);
+    dataset.define(current, { ...current, indexes: [...current.indexes, ...indexes] }, { request });
+  }
+  return { before, after: all.length, createdCollection: !existing };
+}
+
+class IndexBuild implements Observer {
+  private indexes: StoredIndex[] = [];
+  private snapshot: Dataset;
+  private changedIds = new Set<number>();
+
+  constructor(
+    private readonly dataset: Dataset,
+    private readonly collection: Collection,
+  ) {
+    this.snapshot = dataset.snapshot();
+  }
+
+  /** The indexes are up to date when it returns, and must be put in the catalog before the next pause. */
+  *run(definitions: readonly IndexDefinition[]): Steps<StoredIndex[]> {
+    const { dataset, collection } = this;
+    let announceEnd = (): void => undefined;
+    collection.life.build = new Promise((resolve) => {
+      announceEnd = resolve;
+    });
+    dataset.observers.add(this);
+    try {
+      this.indexes = definitions.map((definition) => emptyIndex(definition, dataset.createUnfinishedTree()));
+      for (const number of this.indexes.keys()) yield* this.fill(number);
+      while (this.changedIds.size > 0) yield* this.catchUp();
+      for (const { tree } of this.indexes) dataset.finishTree(tree);
+      return this.indexes;
+    } catch (error) {
+      if (!dataset.store.writeRefusal) for (const { tree } of this.indexes) dataset.dropUnfinishedTree(tree);
+      throw error;
+    } finally {
+      dataset.observers.delete(this);
+      this.snapshot.release();
+      collection.life.build = undefined;
+      announceEnd();
+    }
+  }
+
+  inserted({ life }: Collection, documents: Batch, firstRecordId: number): void {
+    if (life === this.collection.life) for (let i = 0; i < documents.count; i++) this.changedIds.add(firstRecordId + i);
+  }
+
+  replaced({ life }: Collection, { recordId }: Replacement): void {
+    if (life === this.collection.life) this.changedIds.add(recordId);
+  }
+
+  deleted({ life }: Collection, _documents: Batch, recordIds: readonly number[]): void {
+    if (life === this.collection.life) for (const recordId of recordIds) this.changedIds.add(recordId);
+  }
+
+  private *pause(): Steps<void> {
+    yield this.dataset.store.backlog;
+    if (this.dataset.find(this.collection.ns)?.life === this.collection.life) return;
+    fail("IndexBuildAborted", `The collection ${this.collection.ns} was dropped or renamed during the index build`);
+  }
+
+  /** The scan starts again whenever the index has learned of an array, so that the engine makes such keys too. */
+  private *fill(number: number): Steps<void> {
+    const { records } = this.collection;
+    for (let after = 0, isDone = false; !isDone; ) {
+      const index = this.indexes[number];
+      const segments = [{ tree: records, unique: false, reverse: false, low: recordKey(after + 1), high: AFTER }];
+      const scan = new Scan(this.snapshot.view, { records, segments, sink: { kind: "index", index: layoutOf(index) } });
+      try {
+        while (!scan.isDone && !scan.isFull && (this.indexes[number] === index || isOnHost(index.definition))) {
+          const { documents, recordIds } = scan.run();
+          for (const [i, bytes] of splitBatch({ bytes: documents, count: recordIds.length }).entries()) {
+            this.addKeys(number, decode(bytes), -recordIds[i]);
+            if (i % 64 === 63) yield* this.pause();
+          }
+          yield* this.pause();
+        }
+        yield* this.putRun(scan, index);
+        [after, isDone] = [scan.lastRecordId, scan.isDone];
+      } finally {
+        scan.close();
+      }
+    }
+  }
+
+  private *putRun(scan: Scan, index: StoredIndex): Steps<void> {
+    scan.drain();
+    for (let outcome: ReturnType<Scan["fillIndex"]> = "more"; outcome !== "done"; ) {
+      yield* this.pause();
+      outcome = scan.fillIndex(this.dataset.view);
+      if (typeof outcome === "number") this.refuseTakenKey(index, this.documentOf(outcome) as Doc, outcome);
+    }
+  }
+
+  /** All old keys go before any new one comes, or two documents that swapped a unique key would collide. */
+  private *catchUp(): Steps<void> {
+    const recordIds = [...this.changedIds];
+    const older = this.snapshot;
+    const pausesAt = (i: number): boolean => recordIds.length > LAST_ROUND_RECORDS && i % 64 === 63;
+    this.changedIds = new Set();
+    this.snapshot = this.dataset.snapshot();
+    try {
+      for (const [i, recordId] of recordIds.entries()) {
+        this.removeKeys(this.documentOf(recordId, older), recordId);
+        if (pausesAt(i)) yield* this.pause();
+      }
+    } finally {
+      older.release();
+    }
+    for (const [i, recordId] of recordIds.entries()) {
+      const document = this.documentOf(recordId);
+      if (document) for (const number of this.indexes.keys()) this.addKeys(number, document, recordId);
+      if (pausesAt(i)) yield* this.pause();
+    }
+  }
+
+  private documentOf(recordId: number, snapshot = this.snapshot): Doc | undefined {
+    const bytes = this.collection.table.read(snapshot.view, recordId);
+    return bytes && decode(bytes);
+  }
+
+  private refuseTakenKey(index: StoredIndex, document: Doc, recordId: number): void {
+    for (const key of indexEntries(index.definition, document).keys) {
+      const holder = recordIdByKey(this.dataset, index, key) ?? recordId;
+      if (holder !== recordId) throw duplicateKeyError(this.collection.ns, index.definition, document, key);
+    }
+  }
+
+  /** asm/collection/entries.ts has the layout of an entry. */
+  private addKeys(number: number, document: Doc, recordId: number): void {
+    const index = this.indexes[number];
+    const { keys, arrayPaths } = indexEntries(index.definition, document);
+    const id = recordKey(recordId);
+    this.indexes[number] = withArrayPaths(index, arrayPaths);
+    if (index.definition.unique) this.refuseTakenKey(index, document, recordId);
+    for (const key of keys) {
+      if (index.definition.unique) this.dataset.view.put(index.tree, key, Buffer.from(id, "latin1"));
+      else this.dataset.view.put(index.tree, key + id, NO_VALUE);
+    }
+  }
+
+  private removeKeys(document: Doc | undefined, recordId: number): void {
+    for (const { definition, tree } of document ? this.indexes : []) {
+      const suffix = definition.unique ? "" : recordKey(recordId);
+      for (const key of indexEntries(definition, document as Doc).keys) this.dataset.view.remove(tree, key + suffix);
+    }
+  }
+}

@@ -1,0 +1,106 @@
+// Inserting a batch: validation, empty timestamps, the caps of a capped collection, and errors by position.
+import { type Batch, cutBatch, decodeBatch } from "../../base/batch.ts";
+import { decode } from "../../base/decode.ts";
+import { encode } from "../../base/encode.ts";
+import type { DatabaseError } from "../../base/errors.ts";
+import { Timestamp } from "../../base/values.ts";
+import type { Context } from "../context.ts";
+import { collectionToWrite } from "../data/catalog.ts";
+import type { Collection } from "../data/collection.ts";
+import type { Dataset } from "../data/dataset.ts";
+import type { Origin } from "../data/observer.ts";
+import { deleteRecords, type Insertion, insertSome, withHostKeys } from "../data/records.ts";
+import type { Steps } from "../job.ts";
+import type { InsertRequest, InsertResult, WriteError } from "../messages.ts";
+import { validationError, validatorOf } from "./validation.ts";
+
+const SLICE_DOCUMENTS = 2048;
+const SLICE_BYTES = 1 << 20;
+/** After a refusal the next slice is short, and grows again, so that many refusals do not cost quadratic time. */
+const SLICE_AFTER_REFUSAL = 4;
+
+export function* insert(context: Context, request: InsertRequest): Steps<InsertResult> {
+  const { dataset } = context;
+  const errors: WriteError[] = [];
+  let inserted = 0;
+  let sliceCount = SLICE_DOCUMENTS;
+  for (let rest = request.documents; rest.count > 0; ) {
+    const [slice] = cutBatch(rest, sliceCount, SLICE_BYTES);
+    const { count, refusal } = insertSlice(context, request, slice);
+    inserted += count;
+    if (refusal) errors.push({ index: inserted + errors.length, error: refusal });
+    if (refusal && request.ordered) break;
+    sliceCount = refusal ? SLICE_AFTER_REFUSAL : Math.min(Math.max(count * 2, SLICE_AFTER_REFUSAL), SLICE_DOCUMENTS);
+    rest = cutBatch(rest, refusal ? count + 1 : count)[1];
+    if (rest.count > 0 || dataset.store.backlog) yield dataset.store.backlog;
+  }
+  return { inserted, errors };
+}
+
+type Settings = Pick<InsertRequest, "ns" | "bypassValidation">;
+
+/** Inserts some leading documents, at least one unless it is refused. */
+export function insertSlice(
+  context: Context,
+  request: Settings,
+  slice: Batch,
+): { count: number; refusal?: DatabaseError } {
+  const { dataset } = context;
+  const origin: Origin = { request };
+  const collection = collectionToWrite(dataset, request.ns, origin);
+  const valid = validPrefix(collection, request, slice);
+  if (valid.count === 0) return { count: 0, refusal: validationError(collection, decode(slice.bytes)) };
+  let insertion: Insertion = insertSome(dataset, collection, valid, origin, true);
+  if (insertion.refusal === "emptyTimestamp" && insertion.count === 0) {
+    insertion = insertSome(dataset, dataset.current(collection), withTimestamps(context, slice), origin);
+  }
+  if (collection.capped) keepWithinCaps(dataset, dataset.current(collection), origin);
+  const { count, refusal } = insertion;
+  return { count, refusal: refusal === "emptyTimestamp" ? undefined : refusal };
+}
+
+function validPrefix(collection: Collection, { bypassValidation }: Settings, documents: Batch): Batch {
+  const validator = validatorOf(collection, bypassValidation);
+  const firstInvalid = validator
+    ? decodeBatch(documents, validator.fields).findIndex((document) => !validator.matches(document))
+    : -1;
+  return firstInvalid < 0 ? documents : cutBatch(documents, firstInvalid)[0];
+}
+
+/** The first document, with the present time in place of its empty top-level timestamps. */
+function withTimestamps({ member }: Context, documents: Batch): Batch {
+  const document = decode(documents.bytes);
+  for (const [name, value] of document) {
+    if (value instanceof Timestamp && value.t === 0 && value.i === 0 && name !== "_id")
+      document.set(name, member.clusterTime.next());
+  }
+  return { bytes: encode(document), count: 1 };
+}
+
+/** Deletes the oldest documents. The newest always stays. */
+export function keepWithinCaps(dataset: Dataset, collection: Collection, origin: Origin): void {
+  const { maxBytes = Infinity, maxCount = Infinity } = collection.capped ?? {};
+  let { count, valueBytes } = dataset.view.stats(collection.records);
+  const isOver = (): boolean => count > 1 && (count > maxCount || valueBytes > maxBytes);
+  for (let pageCount = 2; isOver(); pageCount = Math.min(pageCount * 4, SLICE_DOCUMENTS)) {
+    const recordIds: number[] = [];
+    for (const { key, value } of dataset.view.readEntries(collection.records, "", false, pageCount)) {
+      if (!isOver()) break;
+      recordIds.push(Buffer.from(key, "latin1").readUIntBE(0, key.length));
+      count--;
+      valueBytes -= value.length;
+    }
+    deleteRecords(dataset, collection, recordIds, origin);
+  }
+}
+
+/** How many leading documents are sure to insert. */
+export function countInsertable({ dataset }: Context, request: InsertRequest): number {
+  const collection = dataset.find(request.ns);
+  if (!collection) return 0;
+  const valid = validPrefix(collection, request, cutBatch(request.documents, 8 * SLICE_DOCUMENTS)[0]);
+  const sure = collection.needsHostKeys ? 0 : collection.table.countInsertable(dataset.view, valid.bytes);
+  if (sure > 0 || valid.count === 0) return sure;
+  const { documents, keys, refusal } = withHostKeys(collection, valid, true);
+  return refusal ? 0 : collection.table.countInsertable(dataset.view, documents.bytes, keys);
+}
