@@ -1,20 +1,25 @@
 // Server parameters. A few are the router's own; the rest belong to the members.
+
 import { fail } from "../base/errors.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, firstName, isDoc, isTruthy, type Value } from "../base/values.ts";
 import { MONGODB_VERSION } from "../config/topology.ts";
 import type { Router } from "../router/router.ts";
+import { ACCESS_PARAMETERS } from "./access/parameters.ts";
 import { count, required } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 import { isGenericField } from "./dispatch.ts";
+import { SCRIPT_PARAMETERS } from "./scripting.ts";
 
-interface RouterParameter {
+export interface RouterParameter {
   get(router: Router): Value;
   /** Absent if it cannot be changed. */
   set?(router: Router, value: Value): void;
 }
 
 const ROUTER_PARAMETERS = new Map<string, RouterParameter>([
+  ...ACCESS_PARAMETERS,
+  ...SCRIPT_PARAMETERS,
   [
     "cursorTimeoutMillis",
     {

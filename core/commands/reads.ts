@@ -1,11 +1,14 @@
 // The commands that read documents, and those of their cursors.
+
 import { encodeBatch } from "../base/batch.ts";
 import { fail } from "../base/errors.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, integer, type Value } from "../base/values.ts";
 import { evaluateVariables } from "../query/expression/expression.ts";
+import { SESSION_VARIABLE } from "../query/javascript/session.ts";
 import { outputNamespaceOf } from "../query/pipeline/pipeline.ts";
+import { checkScoreUse } from "../query/text/score-use.ts";
 import { type Aggregation, aggregate, checkAggregationTarget } from "../router/aggregation.ts";
 import { type CursorOptions, DEFAULT_BATCH_SIZE } from "../router/cursors.ts";
 import { explainAggregation, explainQuery } from "../router/explain.ts";
@@ -42,7 +45,8 @@ const cursorId: Argument<bigint | undefined> = {
 
 /** The system's variables, and those of a command's `let`. */
 export function variablesOf({ router, operation }: Call, given: Doc | undefined): Doc {
-  const system = router.systemVariables(operation);
+  const shared = router.systemVariables(operation);
+  const system = operation.scripts ? new Map(shared).set(SESSION_VARIABLE, operation.scripts) : shared;
   return given ? new Map([...system, ...evaluateVariables(given, { variables: system })]) : system;
 }
 
@@ -86,6 +90,8 @@ const FIND_ARGUMENTS = {
 };
 
 function findOf(call: Call, args: Parsed<typeof FIND_ARGUMENTS>): Find {
+  checkScoreUse(args.projection, args.filter ?? NO_FILTER);
+  checkScoreUse(args.sort, args.filter ?? NO_FILTER);
   return {
     filter: args.filter ?? NO_FILTER,
     projection: args.projection,
@@ -138,6 +144,7 @@ const AGGREGATE_ARGUMENTS = {
 function aggregationOf(call: Call, args: Parsed<typeof AGGREGATE_ARGUMENTS>): Aggregation {
   const { pipeline, hint, collation, allowDiskUse = true } = args;
   checkAggregationTarget(call.ns, pipeline);
+  checkScoreUse(pipeline, pipeline);
   const batchSize = Math.min(args.cursor?.batchSize ?? DEFAULT_BATCH_SIZE, ANY_SIZE);
   return { pipeline, hint, collation, allowDiskUse, variables: variablesOf(call, args.let), batchSize };
 }

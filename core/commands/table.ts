@@ -1,5 +1,9 @@
 // The command table.
+
 import { lazy } from "../base/lazy.ts";
+import { loginCommands } from "./access/login.ts";
+import { userCommands } from "./access/user-commands.ts";
+import { userReportCommands } from "./access/user-reports.ts";
 import { bulkWriteCommands } from "./bulk-write.ts";
 import { collectionCommands } from "./collections.ts";
 import type { Commands } from "./command.ts";
@@ -7,9 +11,11 @@ import { type Entry, makeEntry } from "./dispatch.ts";
 import { explainCommands } from "./explain.ts";
 import { handshakeCommands } from "./handshake.ts";
 import { indexCommands } from "./indexes.ts";
+import { mapReduceCommands } from "./map-reduce.ts";
 import { modifyCommands } from "./modify-collection.ts";
 import { parameterCommands } from "./parameters.ts";
 import { readCommands } from "./reads.ts";
+import { withScripts } from "./scripting.ts";
 import { serverCommands } from "./server.ts";
 import { sessionCommands } from "./sessions.ts";
 import { balancerCommands } from "./sharding/balancer.ts";
@@ -21,9 +27,13 @@ import { writeCommands } from "./writes.ts";
 
 const FAMILIES: readonly Commands[] = [
   handshakeCommands,
+  loginCommands,
+  userCommands,
+  userReportCommands,
   sessionCommands,
   readCommands,
   writeCommands,
+  mapReduceCommands,
   bulkWriteCommands,
   explainCommands,
   collectionCommands,
@@ -43,6 +53,7 @@ const LOWER_CASE_TOO = [
   "isMaster",
   "buildInfo",
   "findAndModify",
+  "mapReduce",
   "collStats",
   "dbStats",
   "dataSize",
@@ -58,7 +69,7 @@ const LOWER_CASE_TOO = [
 export const commandTable = lazy((): ReadonlyMap<string, Entry> => {
   const table = new Map<string, Entry>();
   for (const [name, command] of FAMILIES.flatMap((family) => Object.entries(family))) {
-    const entry = makeEntry(command);
+    const entry = makeEntry(withScripts(name, command));
     table.set(name, entry);
     if (LOWER_CASE_TOO.includes(name)) table.set(name.toLowerCase(), entry);
   }

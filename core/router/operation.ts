@@ -5,6 +5,7 @@ import type { Binary, Doc } from "../base/values.ts";
 import type { MemberName } from "../config/topology.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { Envelope } from "../shard/messages.ts";
+import type { AccessPolicy, User } from "./identity.ts";
 import { release } from "./steps.ts";
 
 /** The connection that an operation came by. */
@@ -16,6 +17,10 @@ export interface Client {
   readonly member: MemberName | undefined;
   /** What the driver said of itself in its handshake. */
   metadata: Doc | undefined;
+  /** Without one, the client is trusted. */
+  readonly policy?: AccessPolicy;
+  /** Who has logged in. */
+  user?: User;
 }
 
 /** A collection, and the version of its routing that a request was planned with. */
@@ -27,12 +32,16 @@ export interface Destination {
 type Writable<T> = { -readonly [Name in keyof T]: T[Name] };
 
 export class Operation {
-  /** The `id` of the command's `lsid`. */
+  /** Who was logged in when it began. */
+  user: User | undefined;
+  /** The `id` of the command's `lsid`, made private to the user if there is one. */
   sessionId: Binary | undefined;
   txnNumber: bigint | undefined;
   readConcern: Doc | undefined;
   readPreference: Doc | undefined;
   writeConcern: Doc | undefined;
+  /** Stands for the session in which its JavaScript runs, if it has any. */
+  scripts: Doc | undefined;
   /** Whether it is interrupted when its connection closes. A write is not: it may be unacknowledged. */
   endsWithClient = false;
   /** More fields for `$currentOp` to show. */
@@ -55,6 +64,7 @@ export class Operation {
     private readonly clock: Clock,
   ) {
     this.startedMs = clock.now();
+    this.user = client.user;
   }
 
   /** Completes a request to a shard, in place. Every Envelope is made here. */

@@ -1,4 +1,5 @@
 // The router's state, and the way from a namespace to its shards. What it does with them is in the files beside this.
+
 import type { Clock } from "../base/clock.ts";
 import { fail, hasCode } from "../base/errors.ts";
 import { type MaybePromise, nextTurn } from "../base/pace.ts";
@@ -7,6 +8,7 @@ import { type ConfigStore, ROUTING_COLLECTIONS } from "../config/config-store.ts
 import { checkNamespace, databaseOf, whyNotWritable } from "../config/namespace.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import type { Topology } from "../config/topology.ts";
+import { DEFAULT_SCRIPT_SETTINGS, type ScriptSettings } from "../query/javascript/session.ts";
 import type { Shard } from "../replication/shard.ts";
 import { Cursors } from "./cursors.ts";
 import { CatalogLocks, WriteGates } from "./locks.ts";
@@ -36,6 +38,7 @@ export class Router {
   readonly gates = new WriteGates();
   readonly locks = new CatalogLocks();
   readonly views: Views;
+  readonly scriptSettings: ScriptSettings = { ...DEFAULT_SCRIPT_SETTINGS };
   private readonly routes = new Map<string, Route>();
   private variables: { readonly ms: number; readonly values: Doc } | undefined;
 
@@ -102,12 +105,14 @@ export class Router {
     });
   }
 
-  /** `$$NOW` and `$$CLUSTER_TIME`, which are the same on every shard. */
-  systemVariables({ startedMs: ms }: Operation): Doc {
+  /** `$$NOW`, `$$CLUSTER_TIME` and `$$USER_ROLES`, which are the same on every shard. */
+  systemVariables({ startedMs: ms, user }: Operation): Doc {
     if (this.variables?.ms !== ms) {
       this.variables = { ms, values: doc({ NOW: new DateTime(ms), CLUSTER_TIME: this.clusterTime() }) };
     }
-    return this.variables.values;
+    if (!user) return this.variables.values;
+    const roles = user.roles.map(({ role, db }) => doc({ _id: `${db}.${role}`, role, db }));
+    return new Map(this.variables.values).set("USER_ROLES", roles);
   }
 
   clusterTime(): Timestamp {

@@ -119,7 +119,7 @@ describe("refusals", () => {
 
   it.each<[Literal, number, RegExp]>([
     [{ $nope: 1 }, 168, /\$nope/],
-    [{ $function: {} }, 238, /\$function/],
+    [{ $encStrContains: {} }, 238, /\$encStrContains/],
     [{ $abs: [1, 2] }, 16020, /\$abs/],
     [{ $trim: { input: "a", colour: 1 } }, 50694, /\$trim.*colour/],
     [{ $size: "$a" }, 17124, /\$size/],

@@ -1,7 +1,9 @@
 // Every accumulator, by name.
-import { fail, unsupported } from "../../base/errors.ts";
+
+import { fail } from "../../base/errors.ts";
 import { isDoc, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
+import { parseAccumulator, parseReducer } from "../javascript/accumulators.ts";
 import type { AccumulatorDefinition, AccumulatorParser, AccumulatorTable } from "./accumulator.ts";
 import { COLLECTING_ACCUMULATORS } from "./collecting.ts";
 import { NUMERIC_ACCUMULATORS } from "./numeric.ts";
@@ -11,7 +13,8 @@ const ACCUMULATORS: AccumulatorTable = {
   ...NUMERIC_ACCUMULATORS,
   ...COLLECTING_ACCUMULATORS,
   ...PICKING_ACCUMULATORS,
-  $accumulator: () => unsupported("$accumulator"),
+  $accumulator: parseAccumulator,
+  $_internalJsReduce: parseReducer,
 };
 
 /** An output field of a group. */

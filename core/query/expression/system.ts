@@ -1,7 +1,9 @@
 // Literals, metadata, and values that come from outside the document.
+
 import { randomUUID } from "node:crypto";
 import { fail, unsupported } from "../../base/errors.ts";
 import { Binary, DateTime, double, ObjectId } from "../../base/values.ts";
+import { emitOperator, functionOperator } from "../javascript/operators.ts";
 import { getMetadata } from "../metadata.ts";
 import { constant, expectString, generator, type Operator, type OperatorTable } from "./operands.ts";
 
@@ -42,7 +44,8 @@ export const SYSTEM_OPERATORS: OperatorTable = {
   $currentDate: currentDate,
   $createObjectId: generator(() => new ObjectId()),
   $createUUID: generator(() => Binary.createFromHexString(randomUUID().replaceAll("-", ""), Binary.SUBTYPE_UUID)),
-  $function: refused,
+  $function: functionOperator,
+  $_internalJsEmit: emitOperator,
   $encStrContains: refused,
   $encStrEndsWith: refused,
   $encStrNormalizedEq: refused,

@@ -1,5 +1,6 @@
 // From a filter's text to its condition. An operator is an entry in one of the two tables.
-import { fail, unsupported } from "../../base/errors.ts";
+
+import { fail } from "../../base/errors.ts";
 import {
   type Doc,
   firstName,
@@ -14,8 +15,13 @@ import {
 } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { compileExpression } from "../expression/expression.ts";
+import { NEAR_MODIFIERS, NEAR_OPERATORS, NEAR_SEARCH, parseNear, refuseNear, startsWithNear } from "../geo/near.ts";
+import { parseNearSearch } from "../geo/near-options.ts";
+import { parseRegionTest } from "../geo/region.ts";
+import { parseWhere } from "../javascript/operators.ts";
 import { splitPath } from "../paths.ts";
 import { comparisonsIn } from "../plan/expression-comparisons.ts";
+import { parseText } from "../text/search.ts";
 import type { ComparisonOperator, Condition } from "./condition.ts";
 import { compileJsonSchema } from "./json-schema.ts";
 import { ALWAYS, allOf, anyOf, NEVER, not } from "./logic.ts";
@@ -36,7 +42,7 @@ type PathOperator = (path: string, operand: Value, scope: Scope, siblings: Doc) 
 
 const MAX_FILTER_DEPTH = 200;
 const DBREF_NAMES = ["$ref", "$id", "$db"];
-const GEO_OPERATORS = ["$near", "$nearSphere", "$geoNear", "$geoWithin", "$within", "$geoIntersects"];
+const REGION_OPERATORS = ["$geoWithin", "$within", "$geoIntersects"];
 const BIT_OPERATORS = ["$bitsAllSet", "$bitsAllClear", "$bitsAnySet", "$bitsAnyClear"] as const;
 const COMPARISONS = ["$eq", "$lt", "$lte", "$gt", "$gte"] as const;
 
@@ -48,10 +54,11 @@ const DOCUMENT_OPERATORS = new Map<string, DocumentOperator>([
   ["$jsonSchema", parseJsonSchema],
   ["$sampleRate", parseSampleRate],
   ["$comment", () => ALWAYS],
+  [NEAR_SEARCH, (operand, scope) => (scope.restricted ? refuseNear() : parseNearSearch(operand, scope.context))],
   ["$alwaysTrue", (operand) => parseConstant("$alwaysTrue", operand, ALWAYS)],
   ["$alwaysFalse", (operand) => parseConstant("$alwaysFalse", operand, NEVER)],
-  ["$text", () => unsupported("$text")],
-  ["$where", () => unsupported("$where")],
+  ["$text", (operand, scope) => parseText(onWholeDocument("$text", operand, scope))],
+  ["$where", (operand, scope) => parseWhere(onWholeDocument("$where", operand, scope), scope.context)],
   ...DBREF_NAMES.map((name): [string, DocumentOperator] => [name, (operand) => compare(name, "$eq", operand)]),
 ]);
 
@@ -76,7 +83,15 @@ const PATH_OPERATORS = new Map<string, PathOperator>([
     operator,
     (path, operand) => ({ kind: "valueTest", path, operator, operand, test: bitTest(operator, operand) }),
   ]),
-  ...GEO_OPERATORS.map((name): [string, PathOperator] => [name, () => unsupported(name)]),
+  ...REGION_OPERATORS.map((name): [string, PathOperator] => [
+    name,
+    (path, operand, _scope, siblings) => parseRegionTest(name, path, operand, siblings),
+  ]),
+  ...NEAR_OPERATORS.map((name): [string, PathOperator] => [name, (...given) => parseNear(name, ...given)]),
+  ...NEAR_MODIFIERS.map((name): [string, PathOperator] => [
+    name,
+    (_path, _operand, _scope, siblings) => (startsWithNear(siblings) ? ALWAYS : bad(`${name} must follow a $near`)),
+  ]),
 ]);
 
 /** Whether a document that starts with this name is a test of a value. MongoDB does not count `$not` as one. */
@@ -147,6 +162,10 @@ function parseClauses(name: string, operand: Value, scope: Scope): Condition[] {
 function requireWholeDocument(name: string, { inElement, restricted }: Scope): void {
   if (inElement) bad(`${name} can only be applied to the top-level document`);
   if (restricted) fail("QueryFeatureNotAllowed", `${name} is not allowed in this context`);
+}
+
+function onWholeDocument(name: string, operand: Value, { inElement, restricted }: Scope): Value {
+  return inElement || restricted ? bad(`${name} can only be applied to the top-level document`) : operand;
 }
 
 function parseExpr(operand: Value, scope: Scope): Condition {

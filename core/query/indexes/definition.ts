@@ -50,7 +50,8 @@ export function readIndexSpec(spec: Doc): IndexDefinition {
   const filter = spec.get("partialFilterExpression");
   const partial = isDoc(filter) ? compileFilter(filter, { collator }) : undefined;
   const lifetime = spec.get("expireAfterSeconds");
-  const readsAnyField = kind === "wildcard" || (partial !== undefined && partial.fields === undefined);
+  const readsAnyField =
+    kind === "wildcard" || kind === "text" || (partial !== undefined && partial.fields === undefined);
   return {
     name: spec.get("name") as string,
     spec,
@@ -95,6 +96,8 @@ export function findExisting(
   }
   const twin = others.find((other) => holdSameKeys(definition, other));
   if (twin) fail("IndexOptionsConflict", `Index already exists with a different name: ${twin.name}`);
+  const text = definition.kind === "text" ? others.find(({ kind }) => kind === "text") : undefined;
+  if (text) fail("CannotCreateIndex", `A collection can have only one text index, and it has ${text.name}`);
   if (others.length >= MAX_INDEXES) {
     fail(
       "CannotCreateIndex",
@@ -105,7 +108,16 @@ export function findExisting(
 }
 
 /** Options that do not tell two indexes apart, but must agree when one is created again. */
-const LESSER_OPTIONS = ["expireAfterSeconds", "storageEngine", "weights", "default_language", "language_override"];
+const LESSER_OPTIONS = [
+  "expireAfterSeconds",
+  "storageEngine",
+  "weights",
+  "default_language",
+  "language_override",
+  "bits",
+  "min",
+  "max",
+];
 
 function holdSameKeys(left: IndexDefinition, right: IndexDefinition): boolean {
   return (

@@ -1,7 +1,9 @@
 // The `key` of an index spec.
-import { fail, unsupported } from "../../base/errors.ts";
+
+import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, isNumeric, toNumber, typeName, type Value } from "../../base/values.ts";
+import { checkPlanePattern } from "../geo/index-spec.ts";
 
 export type IndexKind = "btree" | "wildcard" | "text" | "2d" | "2dsphere";
 
@@ -24,9 +26,9 @@ const REFERENCE_FIELDS = new Set(["$db", "$id", "$ref"]);
  */
 const NAMED_KINDS = new Map<string, (pattern: Doc) => void>([
   ["hashed", checkHashed],
-  ["text", () => unsupported("text indexes")],
-  ["2d", () => unsupported("2d indexes")],
-  ["2dsphere", () => unsupported("2dsphere indexes")],
+  ["text", checkText],
+  ["2d", checkPlanePattern],
+  ["2dsphere", () => undefined],
 ]);
 
 export function isWildcardPath(path: string): boolean {
@@ -93,6 +95,12 @@ function checkPath(pattern: Doc, path: string, isText: boolean): void {
     const allowed = (part === WILDCARD && i === parts.length - 1) || (i > 0 && REFERENCE_FIELDS.has(part));
     if (part.startsWith("$") && !allowed) refuse(pattern, `the field name '${part}' starts with '$'`);
   }
+}
+
+/** The rest is checked with the options, in text/spec.ts. */
+function checkText(pattern: Doc): void {
+  const nested = [...pattern.keys()].find((path) => path !== WILDCARD && isWildcardPath(path));
+  if (nested) refuse(pattern, `a text index can have '${WILDCARD}', but not '${nested}'`);
 }
 
 function checkHashed(pattern: Doc): void {

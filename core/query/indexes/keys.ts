@@ -1,8 +1,11 @@
 // The keys that an index holds for a document.
+
 import { type Collator, collate } from "../../base/compare.ts";
 import { fail, unsupported } from "../../base/errors.ts";
 import { encodeKey, hashValue, type Key } from "../../base/keys.ts";
 import { type Doc, isDoc, MIN_KEY, UNDEFINED, type Value } from "../../base/values.ts";
+import { describeGeoRow, encodeGeoRow, geoRows } from "../geo/index-keys.ts";
+import { TEXT_KEYS } from "../text/keys.ts";
 import type { IndexDefinition } from "./definition.ts";
 import type { IndexField, IndexKind } from "./key-pattern.ts";
 import { type Row, rowsOf } from "./rows.ts";
@@ -24,7 +27,10 @@ interface KeyMaker {
 
 const KEY_MAKERS: Partial<Record<IndexKind, KeyMaker>> = {
   btree: { rows: btreeRows, encode: encodeRow, describe: describeRow },
+  "2d": { rows: geoRows, encode: encodeGeoRow, describe: describeGeoRow },
+  "2dsphere": { rows: geoRows, encode: encodeGeoRow, describe: describeGeoRow },
   wildcard: { rows: wildcardRows, encode: encodeWildcardRow, describe: describeWildcardRow },
+  text: TEXT_KEYS,
 };
 
 function makerOf({ kind }: IndexDefinition): KeyMaker {

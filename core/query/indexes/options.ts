@@ -1,9 +1,12 @@
 // Checks the options of an index spec, and puts them in the form that is stored.
+
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, doc, isDoc, isNumeric, isTruthy, toNumber, typeName, type Value } from "../../base/values.ts";
 import { makeCollator } from "../collation/collator.ts";
+import { keepGeoOptions } from "../geo/index-spec.ts";
+import { completeTextSpec } from "../text/spec.ts";
 import { checkKeyPattern, fieldsOf, isIdPattern, kindOf } from "./key-pattern.ts";
 import { checkWildcard } from "./wildcard.ts";
 
@@ -70,8 +73,10 @@ export function normalizeSpec(given: Doc, collectionCollation: Doc | undefined):
   const pattern = spec.get("key") as Doc;
   checkKeyPattern(pattern);
   resolveCollation(spec, collectionCollation);
+  keepGeoOptions(kindOf(pattern), given, spec);
   if (isIdPattern(pattern)) checkIdIndex(given, spec, collectionCollation);
   else checkCombination(spec, pattern);
+  if (kindOf(pattern) === "text") completeTextSpec(spec, given);
   return spec;
 }
 

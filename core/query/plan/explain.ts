@@ -32,10 +32,16 @@ export function describePlan(plan: Plan, { filter, sort, projection, skip, limit
   return tree;
 }
 
-function describeAccess({ scans, reverse, covered }: Plan, filter: Doc | undefined): Doc {
+function describeAccess({ scans, reverse, covered, searchStage }: Plan, filter: Doc | undefined): Doc {
   if (scans.length === 0) return doc({ stage: "COLLSCAN", filter, direction: directionName(reverse) });
   if (covered) return describeScan(scans[0], filter);
-  const stages = scans.map((scan) => describeScan(scan, undefined));
+  if (searchStage) {
+    const search = describeScan(scans[0], undefined).set("stage", searchStage);
+    return filter ? doc({ stage: "FETCH", filter, inputStage: search }) : search;
+  }
+  const stages = scans.map(
+    (scan) => scan.describeStages?.(describeScan(scan, undefined)) ?? describeScan(scan, undefined),
+  );
   return doc({
     stage: "FETCH",
     filter,

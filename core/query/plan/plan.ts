@@ -18,6 +18,8 @@ export interface IndexScan {
   readonly reverse: boolean;
   /** The bounds for each field, as `explain` shows them. */
   describeBounds(): Doc;
+  /** The stages that `explain` shows in place of a plain index scan, given that scan's. */
+  describeStages?(indexScan: Doc): Doc;
 }
 
 /** What a search may read of the index of its plan's first scan. The data may change between any two of its steps. */
@@ -40,6 +42,8 @@ export interface Plan {
    * step does a bounded piece of work, and may find nothing. A record comes once. The filter and the sort follow.
    */
   readonly search?: (reader: IndexReader) => Iterable<readonly Hit[]>;
+  /** What `explain` calls a search that fetches its own documents. */
+  readonly searchStage?: string;
   /** None is a collection scan. Several are a union, in which a record counts once. */
   readonly scans: readonly IndexScan[];
   /** Whether a collection scan runs backward. */

@@ -1,12 +1,15 @@
 // Lists the ways to answer a query. It knows no statistics: the shard races the candidates and remembers the winner.
+
 import type { Collator } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { type Doc, isDoc } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
 import type { Filter } from "../filter/filter.ts";
+import { geoAccesses, nearIn, nearPlan } from "../geo/access.ts";
 import type { IndexKind } from "../indexes/key-pattern.ts";
 import type { Projection } from "../projection/projection.ts";
 import type { Sort } from "../sort.ts";
+import { planText, textAccesses, textConditionOf } from "../text/plan.ts";
 import {
   type Access,
   BoundedScan,
@@ -47,16 +50,30 @@ const MAX_CANDIDATES = 8;
 const SCAN_MAKERS: Partial<Record<IndexKind, (index: PlannedIndex, demand: Demand) => Access[]>> = {
   btree: btreeAccesses,
   wildcard: wildcardAccesses,
+  text: textAccesses,
+  "2d": geoAccesses,
+  "2dsphere": geoAccesses,
 };
 
 /** The candidates, likeliest first. There is always one. A plan is `sorted` when no order was asked for. */
 export function planQuery(query: Query, indexes: readonly PlannedIndex[]): Plan[] {
+  const text = textConditionOf(query.filter.condition);
+  if (text) {
+    return [planText(text, query, indexes, (all) => candidatesFor(all, indexes).map((each) => planOf(each, query)))];
+  }
   const hint = isDoc(query.hint) ? unlessEmpty(query.hint) : query.hint;
   const sort = query.sort?.fields.length ? query.sort : undefined;
   const natural = naturalOrder(hint, sort);
   const hinted = hint !== undefined && natural === 0 ? hintedIndex(hint, indexes) : undefined;
   const conjunction = conjunctionOf(query.filter.condition);
   const demand: Demand = { conjunction, sort, collator: query.collator, hinted: hinted !== undefined };
+  const near = nearIn(demand);
+  if (near) {
+    if (natural !== 0 || query.min?.size || query.max?.size) {
+      fail("BadValue", "$near and $geoNear cannot be used with a $natural order, min or max");
+    }
+    return [nearPlan(near(indexes.map(({ definition }) => definition)), demand, hinted ? [hinted] : indexes)];
+  }
   if (query.min?.size || query.max?.size) return [limitedPlan(query, demand, hinted)];
   if (natural !== 0) return [collectionScan(demand, natural < 0)];
 

@@ -1,0 +1,183 @@
+// Gives a command that has JavaScript in it a session to run that in. A command without any pays next to nothing.
+import type { Timer } from "../base/clock.ts";
+import { fail } from "../base/errors.ts";
+import type { MaybePromise } from "../base/pace.ts";
+import type { Reply } from "../base/request.ts";
+import { type Doc, firstName, isDoc, JavaScript, type Value } from "../base/values.ts";
+import { MIN_HEAP_MB } from "../query/javascript/sandbox.ts";
+import { ScriptSession, ScriptsNotLoaded } from "../query/javascript/session.ts";
+import { drain } from "../query/pipeline/pipeline.ts";
+import { aggregateSource } from "../router/aggregation.ts";
+import type { Router } from "../router/router.ts";
+import { attempt } from "../router/steps.ts";
+import { count, flag, required } from "./arguments.ts";
+import type { Call, Command } from "./command.ts";
+
+/** These compile all their scripts before they change anything, so they can simply start again with a session. */
+const COMPILING_FIRST = new Set("find count distinct aggregate explain create collMod listCollections".split(" "));
+/** These may have written, or may report an error as a result, so their text is searched for scripts beforehand. */
+const WRITING_FIRST = new Set(["update", "delete", "findAndModify", "bulkWrite"]);
+const SCRIPT_OPERATORS = ["$where", "$function"];
+
+const FIRST_PATIENCE_MS = 250;
+const PATIENCE_GROWTH = 4;
+const MAX_HEAP_MB = 2048;
+
+export function withScripts(name: string, command: Command): Command {
+  const { run } = command;
+  if (WRITING_FIRST.has(name)) {
+    return {
+      ...command,
+      run: (call, args) =>
+        hasField(call.request.body, SCRIPT_OPERATORS) ? runScripted(call, () => run(call, args)) : run(call, args),
+    };
+  }
+  if (!COMPILING_FIRST.has(name)) return command;
+  return {
+    ...command,
+    run: (call, args) =>
+      attempt(
+        () => run(call, args),
+        (error) => {
+          if (!(error instanceof ScriptsNotLoaded)) throw error;
+          // A view that `$unionWith` reads is compiled late, when `$merge` may have written.
+          const { body } = call.request;
+          if (hasField(body, ["$merge"]) && hasField(body, ["$unionWith"]) && !hasScripts(body)) throw error;
+          return runScripted(call, () => run(call, args));
+        },
+      ),
+  };
+}
+
+function hasScripts(body: Doc): boolean {
+  return hasField(body, [...SCRIPT_OPERATORS, "$accumulator"]);
+}
+
+function hasField(value: Value, names: readonly string[]): boolean {
+  if (Array.isArray(value)) return value.some((item) => hasField(item, names));
+  if (!isDoc(value)) return false;
+  for (const [name, field] of value) {
+    if ((name[0] === "$" && names.includes(name)) || (typeof field === "object" && hasField(field, names))) return true;
+  }
+  return false;
+}
+
+/** Until when a command has changed nothing, so that it can start again. */
+function harmlessUntil({ request: { body } }: Call): "start" | "outcome" | "reply" {
+  const name = firstName(body)?.toLowerCase();
+  if (name === "mapreduce") return "outcome";
+  if (name === "bulkwrite" || hasField(body.get("pipeline") ?? null, ["$merge"])) return "start";
+  if (name !== "update" && name !== "delete" && name !== "findandmodify") return "reply";
+  const statements = (body.get("updates") ?? body.get("deletes")) as Doc[] | undefined;
+  const filter = statements ? statements.length === 1 && statements[0].get("q") : body.get("query");
+  return isDoc(filter) && filter.has("$where") ? "outcome" : "start";
+}
+
+/** Runs the work with a session. `scope` are more global variables, for a command that also sees `system.js`. */
+export async function runScripted(call: Call, work: () => MaybePromise<Reply>, scope?: Doc): Promise<Reply> {
+  const { router, operation, request } = call;
+  const settings = { ...router.scriptSettings };
+  const until = harmlessUntil(call);
+  const seesStored = settings.enabled && (scope !== undefined || hasField(request.body, ["$where"]));
+  const globals: Doc = seesStored ? new Map([...(await storedValues(call)), ...(scope ?? [])]) : new Map();
+  for (let patienceMs = FIRST_PATIENCE_MS; ; patienceMs *= PATIENCE_GROWTH) {
+    const session = new ScriptSession(settings, () => operation.checkInterrupt());
+    await session.load();
+    session.patienceMs = until === "start" ? undefined : patienceMs;
+    session.writesOutcomes = until === "outcome";
+    if (until === "reply" && !hasField(request.body, ["$out"])) session.owedSleepMs = 0;
+    const reply = await runOnce(call, session, () => {
+      session.define(globals);
+      return work();
+    });
+    if (reply) return reply;
+    await wait(call, patienceMs);
+  }
+}
+
+/** Undefined if a script ran out of patience. */
+async function runOnce(
+  call: Call,
+  session: ScriptSession,
+  work: () => MaybePromise<Reply>,
+): Promise<Reply | undefined> {
+  call.operation.scripts = session.token;
+  let reply: Reply;
+  try {
+    reply = await work();
+  } catch (error) {
+    session.close();
+    if (session.outOfPatience) return undefined;
+    throw error;
+  }
+  const { owedSleepMs } = session;
+  const cursorId = reply.cursor?.id;
+  session.patienceMs = undefined;
+  session.owedSleepMs = undefined;
+  // An open cursor still needs the session, which then ends with it, as garbage.
+  if (!cursorId) session.close();
+  try {
+    if (owedSleepMs && !session.outOfPatience) await wait(call, owedSleepMs);
+  } catch (error) {
+    if (cursorId) call.router.cursors.kill(cursorId);
+    throw error;
+  }
+  return session.outOfPatience ? undefined : reply;
+}
+
+async function wait({ router, operation }: Call, delayMs: number): Promise<void> {
+  let timer: Timer | undefined;
+  const passed = new Promise<void>((resolve) => {
+    timer = router.clock.after(delayMs, resolve, true);
+  });
+  try {
+    await operation.waitFor(passed);
+  } finally {
+    timer?.cancel();
+  }
+}
+
+/** The database's `system.js`: each document's `value`, by its `_id`. */
+async function storedValues({ router, operation, db }: Call): Promise<Doc> {
+  const documents = await drain(aggregateSource(router, operation, `${db}.system.js`, { pipeline: [], batchSize: 0 }));
+  const values: Doc = new Map();
+  for (const document of documents) {
+    const [name, value] = [document.get("_id"), document.get("value")];
+    if (typeof name !== "string") fail(10209, "The _id of a document in system.js must be a string");
+    if (value === undefined) fail(10210, `The document '${name}' in system.js has no 'value'`);
+    if (!(value instanceof JavaScript && value.scope)) values.set(name, value);
+  }
+  return values;
+}
+
+function limit(setting: "heapLimitMB" | "timeLimitMs", name: string, least: number, most: number): ScriptParameter {
+  return [
+    name,
+    {
+      get: ({ scriptSettings }) => scriptSettings[setting],
+      set({ scriptSettings }, value) {
+        const given = required(count).parse(value, "setParameter", name);
+        if (given < least || given > most) fail("BadValue", `${name} must be from ${least} to ${most}`);
+        scriptSettings[setting] = given;
+      },
+    },
+  ];
+}
+
+type ScriptParameter = [string, { get(router: Router): Value; set(router: Router, value: Value): void }];
+
+export const SCRIPT_PARAMETERS: readonly ScriptParameter[] = [
+  [
+    "javascriptEnabled",
+    {
+      get: ({ scriptSettings }) => scriptSettings.enabled,
+      set({ scriptSettings }, value) {
+        const enabled = required(flag).parse(value, "setParameter", "javascriptEnabled");
+        if (enabled && !scriptSettings.enabled) fail("IllegalOperation", "JavaScript stays off until the next start");
+        scriptSettings.enabled = enabled;
+      },
+    },
+  ],
+  limit("heapLimitMB", "jsHeapLimitMB", MIN_HEAP_MB, MAX_HEAP_MB),
+  limit("timeLimitMs", "internalQueryJavaScriptFnTimeoutMillis", 1, 2 ** 31 - 1),
+];

@@ -1,0 +1,175 @@
+// `$accumulator`, and the accumulator that runs the reduce function of `mapReduce`. Both gather their input, so that
+// one call into the sandbox handles much of it.
+import { fail } from "../../base/errors.ts";
+import { isDoc, type Value } from "../../base/values.ts";
+import type { Accumulator, AccumulatorParser, Meter } from "../accumulator/accumulator.ts";
+import { compileExpression } from "../expression/expression.ts";
+import { expectArray, readNamed } from "../expression/operands.ts";
+import { heapSize } from "../spill/budget.ts";
+import { asResult, checkLanguage, sourceOf } from "./operators.ts";
+import { type ScriptSession, sessionOf } from "./session.ts";
+
+const MAX_PENDING_CALLS = 256;
+const MAX_PENDING_BYTES = 4 * 1024 * 1024;
+
+/** Values that wait for a script, and count against the group's memory meanwhile. */
+class Pending {
+  private values: Value[] = [];
+  private bytes = 0;
+  private mostBytes = MAX_PENDING_BYTES;
+
+  constructor(private readonly meter: Meter) {}
+
+  get all(): readonly Value[] {
+    return this.values;
+  }
+
+  get isFull(): boolean {
+    return this.bytes > this.mostBytes;
+  }
+
+  add(value: Value): void {
+    const bytes = heapSize(value);
+    this.values.push(value);
+    this.bytes += bytes;
+    this.meter.bytes += bytes;
+    // A first value that is large by itself must not cause a call for each one after it.
+    if (this.values.length === 1) this.mostBytes = bytes + MAX_PENDING_BYTES;
+  }
+
+  take(): Value[] {
+    const { values } = this;
+    this.meter.bytes -= this.bytes;
+    this.values = [];
+    this.bytes = 0;
+    return values;
+  }
+}
+
+interface Functions {
+  readonly init: string;
+  readonly accumulate: string;
+  readonly merge: string;
+  readonly finalize: string | undefined;
+}
+
+class ScriptedAccumulator implements Accumulator {
+  private readonly calls: Pending;
+  private current: Value | undefined;
+
+  constructor(
+    private readonly session: ScriptSession,
+    private readonly functions: Functions,
+    private readonly initArguments: Value[],
+    private readonly meter: Meter,
+  ) {
+    this.calls = new Pending(meter);
+  }
+
+  add(value: Value | undefined): void {
+    this.calls.add(expectArray(value, 4544712, "The accumulateArgs of $accumulator"));
+    if (this.calls.isFull || this.calls.all.length >= MAX_PENDING_CALLS) this.state();
+  }
+
+  state(): Value {
+    const { session, functions, calls } = this;
+    const start = this.current === undefined ? session.run("call", functions.init, this.initArguments) : this.current;
+    return this.keep(calls.all.length > 0 ? session.run("fold", functions.accumulate, [start, calls.take()]) : start);
+  }
+
+  merge(state: Value): void {
+    const isFirst = this.current === undefined && this.calls.all.length === 0;
+    this.keep(isFirst ? state : this.session.run("call", this.functions.merge, [this.state(), state]));
+  }
+
+  result(): Value {
+    const { finalize } = this.functions;
+    return asResult(finalize === undefined ? this.state() : this.session.run("call", finalize, [this.state()]));
+  }
+
+  private keep(state: Value): Value {
+    this.meter.bytes += heapSize(state) - heapSize(this.current);
+    this.current = state;
+    return state;
+  }
+}
+
+export const parseAccumulator: AccumulatorParser = (operand, context, name) => {
+  const named = readNamed(operand, name, {
+    required: ["init", "accumulate", "accumulateArgs", "merge"],
+    optional: ["initArgs", "finalize", "lang"],
+    code: 4544709,
+  });
+  checkLanguage(named.lang ?? "js", name, 4544705);
+  const source = (field: keyof Functions): string => {
+    const text = compileExpression(named[field] ?? null, context).constant?.value;
+    return sourceOf(text, `The '${field}' of ${name}`, 4544702);
+  };
+  const finalize = named.finalize === undefined ? undefined : source("finalize");
+  const functions = { init: source("init"), accumulate: source("accumulate"), merge: source("merge"), finalize };
+  const initial = compileExpression(named.initArgs ?? [], context);
+  const { evaluate, fields } = compileExpression(named.accumulateArgs, context);
+  const session = sessionOf(context, name);
+  return {
+    input: evaluate,
+    fields,
+    create(meter, groupId) {
+      const given = initial.evaluate(isDoc(groupId) ? groupId : new Map());
+      return new ScriptedAccumulator(session, functions, expectArray(given, 4544711, "initArgs"), meter);
+    },
+  };
+};
+
+/** Reduces once, at the end, unless a key has very many values. Its state is the values that wait. */
+class Reducer implements Accumulator {
+  private readonly values: Pending;
+
+  constructor(
+    private readonly session: ScriptSession,
+    private readonly source: string,
+    private readonly key: Value,
+    meter: Meter,
+  ) {
+    this.values = new Pending(meter);
+  }
+
+  add(value: Value | undefined): void {
+    this.values.add(value ?? null);
+    if (this.values.isFull) this.values.add(this.reduce());
+  }
+
+  state(): Value {
+    return [...this.values.all];
+  }
+
+  merge(state: Value): void {
+    for (const value of state as Value[]) this.add(value);
+  }
+
+  result(): Value {
+    const reduced = this.reduce();
+    this.session.noteOutcome();
+    return asResult(reduced);
+  }
+
+  private reduce(): Value {
+    // MongoDB passes the latest value first.
+    return this.session.run("call", this.source, [this.key, this.values.take().reverse()]);
+  }
+}
+
+/** `data` is one `{ k, v }` of the map function's. */
+export const parseReducer: AccumulatorParser = (operand, context, name) => {
+  const named = readNamed(operand, name, { required: ["eval", "data"], code: 31326 });
+  const source = sourceOf(named.eval, "The reduce function", 31244);
+  const { evaluate, fields } = compileExpression(named.data, context);
+  const session = sessionOf(context, "mapReduce");
+  return {
+    input(document) {
+      const pair = evaluate(document);
+      return isDoc(pair) ? pair.get("v") : fail(31251, `The data of ${name} must be a document of 'k' and 'v'`);
+    },
+    fields,
+    create: (meter, key) => new Reducer(session, source, key, meter),
+  };
+};

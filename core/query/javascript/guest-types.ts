@@ -1,0 +1,155 @@
+// Source text that runs inside the sandbox: BSON's types and the helpers that MongoDB gives to scripts.
+// `host(name, ...values)` calls one of host-functions.ts.
+
+export const GUEST_TYPES = String.raw`
+function type(name, read, methods) {
+  const make = function (...given) {
+    return Object.assign(Object.create(make.prototype), read(...given));
+  };
+  Object.defineProperty(make, "name", { value: name });
+  for (const [key, value] of Object.entries({ tojson: methods.toString, ...methods })) {
+    Object.defineProperty(make.prototype, key, { value, writable: true });
+  }
+  return (globalThis[name] = make);
+}
+
+const ObjectId = type("ObjectId", (hex) => {
+  const str = hex === undefined ? host("newObjectId") : String(hex).toLowerCase();
+  if (!/^[0-9a-f]{24}$/.test(str)) throw new Error("An ObjectId takes 24 hexadecimal digits");
+  return { str };
+}, {
+  toString() { return this.str; },
+  valueOf() { return this.str; },
+  toHexString() { return this.str; },
+  tojson() { return 'ObjectId("' + this.str + '")'; },
+  toJSON() { return { $oid: this.str }; },
+  equals(other) { return this.str === other?.str; },
+  getTimestamp() { return new Date(parseInt(this.str.slice(0, 8), 16) * 1000); },
+});
+
+const NumberLong = type("NumberLong", (value = 0) => {
+  const exact = BigInt(typeof value === "number" ? Math.trunc(value) : String(value.exactValueString ?? value));
+  if (exact !== BigInt.asIntN(64, exact)) throw new RangeError("NumberLong is out of range");
+  return { floatApprox: Number(exact), exactValueString: String(exact) };
+}, {
+  valueOf() { return this.floatApprox; },
+  toNumber() { return this.floatApprox; },
+  toString() {
+    const digits = this.exactValueString;
+    return "NumberLong(" + (Math.abs(this.floatApprox) < 2 ** 31 ? digits : '"' + digits + '"') + ")";
+  },
+  toJSON() { return { $numberLong: this.exactValueString }; },
+});
+
+const NumberInt = type("NumberInt", (value = 0) => ({ value: value | 0 }), {
+  valueOf() { return this.value; },
+  toNumber() { return this.value; },
+  toString() { return "NumberInt(" + this.value + ")"; },
+  toJSON() { return this.value; },
+});
+
+const NumberDecimal = type("NumberDecimal", (value = 0) => ({
+  digits: typeof value === "number" ? value.toPrecision(15) : String(value.digits ?? value),
+}), {
+  toString() { return 'NumberDecimal("' + this.digits + '")'; },
+  toJSON() { return { $numberDecimal: this.digits }; },
+});
+
+const BinData = type("BinData", (type, data) => ({ type, data, len: (data.replace(/=+$/, "").length * 3) >> 2 }), {
+  base64() { return this.data; },
+  hex() { return host("recode", this.data, "base64", "hex"); },
+  subtype() { return this.type; },
+  length() { return this.len; },
+  toString() { return "BinData(" + this.type + ',"' + this.data + '")'; },
+  toJSON() { return { $binary: this.data, $type: this.type.toString(16).padStart(2, "0") }; },
+});
+
+const Timestamp = type("Timestamp", (t = 0, i = 0) => ({ t, i }), {
+  getTime() { return this.t; },
+  getInc() { return this.i; },
+  toString() { return "Timestamp(" + this.t + ", " + this.i + ")"; },
+  toJSON() { return { $timestamp: { t: this.t, i: this.i } }; },
+});
+
+const Code = type("Code", (code = "") => ({ code: String(code) }), { toString() { return this.code; } });
+
+function singleton(name, field) {
+  const self = () => self;
+  const text = () => '{ "' + field + '" : 1 }';
+  return (globalThis[name] = Object.assign(self, { toJSON: () => ({ [field]: 1 }), tojson: text, toString: text }));
+}
+const MinKey = singleton("MinKey", "$minKey");
+const MaxKey = singleton("MaxKey", "$maxKey");
+
+function tojson(value, indent = "", oneLine = false) {
+  if (typeof value === "string") return JSON.stringify(value);
+  if (typeof value?.tojson === "function") return value.tojson();
+  if (value instanceof Date) return 'ISODate("' + value.toISOString().replace(".000", "") + '")';
+  if (typeof value !== "object" || value === null || value instanceof RegExp) return String(value);
+  const isArray = Array.isArray(value);
+  const [open, close] = isArray ? "[]" : "{}";
+  const items = Object.entries(value).map(
+    ([name, item]) => (isArray ? "" : JSON.stringify(name) + " : ") + tojson(item, indent + "\t", oneLine),
+  );
+  if (items.length === 0) return open + " " + close;
+  const short = open + " " + items.join(", ") + " " + close;
+  if (oneLine || (indent === "" && short.length < 80 && !short.includes("\n"))) return short;
+  return open + items.map((item) => "\n\t" + indent + item).join(",") + "\n" + indent + close;
+}
+
+function assert(holds, message) {
+  if (!holds) throw new Error(message === undefined ? "assert failed" : "assert failed : " + message);
+}
+assert.eq = (left, right, message) => assert(left == right || tojson(left) === tojson(right), message);
+assert.neq = (left, right, message) => assert(left != right, message);
+
+const HexData = (type, hex) => BinData(type, host("recode", hex, "hex", "base64"));
+Object.assign(globalThis, {
+  tojson,
+  assert,
+  HexData,
+  tojsononeline: (value) => tojson(value, "", true),
+  UUID: (hex = host("newUuid")) => HexData(4, hex.replaceAll("-", "")),
+  MD5: (hex) => HexData(5, hex),
+  DBRef: function ($ref, $id, $db) { return $db === undefined ? { $ref, $id } : { $ref, $id, $db }; },
+  ISODate: function (text) {
+    if (text === undefined) return new Date();
+    const date = new Date(/[T ][\d:.]+$/.test(text) ? text.replace(" ", "T") + "Z" : text);
+    if (Number.isNaN(date.getTime())) throw new Error("invalid ISO date: " + text);
+    return date;
+  },
+  hex_md5: (text) => host("md5", text),
+  bsonWoCompare: (left, right) => host("compare", left, right),
+  sleep: (ms) => void host("sleep", ms),
+  isString: (value) => typeof value === "string",
+  isNumber: (value) => typeof value === "number",
+  isObject: (value) => typeof value === "object",
+  print() {},
+  printjson() {},
+  printjsononeline() {},
+});
+
+Object.assign(Array, {
+  sum: (items) => (items.length === 0 ? null : items.reduce((total, item) => total + item)),
+  avg: (items) => (items.length === 0 ? null : Array.sum(items) / items.length),
+  stdDev(items) {
+    const mean = Array.avg(items);
+    return Math.sqrt(Array.avg(items.map((item) => (item - mean) ** 2)));
+  },
+  contains: (items, wanted) => items.some((item) => item == wanted),
+  unique: (items) => items.filter((item, at) => items.findIndex((other) => other == item) === at),
+  tojson,
+});
+
+Object.assign(Object, {
+  extend(target, source, deep) {
+    for (const [name, value] of Object.entries(source ?? {})) {
+      const copies = deep && (Array.isArray(value) || value?.constructor === Object);
+      target[name] = copies ? Object.extend(Array.isArray(value) ? [] : {}, value, true) : value;
+    }
+    return target;
+  },
+  merge: (base, changes, deep) => Object.extend(Object.extend({}, base, deep), changes, deep),
+  keySet: Object.keys,
+});
+`;

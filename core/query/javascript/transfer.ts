@@ -1,0 +1,172 @@
+// Values cross the sandbox's wall as JSON text, one string each way for a call. guest.ts has the other end.
+import { valuesEqual } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
+import {
+  Binary,
+  BSONSymbol,
+  DateTime,
+  DbPointer,
+  Decimal128,
+  type Doc,
+  Double,
+  doc,
+  double,
+  isDoc,
+  JavaScript,
+  MAX_BSON_DEPTH,
+  MAX_KEY,
+  MaxKey,
+  MIN_KEY,
+  MinKey,
+  ObjectId,
+  Regex,
+  Timestamp,
+  type Value,
+} from "../../base/values.ts";
+
+type Path = (string | number)[];
+
+/** Writes plain JSON, which the guest parses fastest, and beside it a patch for each value that JSON lacks. */
+class RequestWriter {
+  readonly patches: unknown[] = [];
+  hasIntegers = false;
+  private readonly path: Path = [];
+
+  write(value: Value): string {
+    if (typeof value === "string") return JSON.stringify(value);
+    if (typeof value === "number") {
+      this.hasIntegers ||= this.path.length > 1 && Number.isInteger(value);
+      return this.number(value);
+    }
+    if (typeof value === "boolean" || value === null) return String(value);
+    if (isDoc(value)) return this.fields(value);
+    if (Array.isArray(value)) return `[${this.items(value)}]`;
+    if (value instanceof Double) return this.number(value.value);
+    if (value instanceof BSONSymbol) return JSON.stringify(value.value);
+    if (value instanceof DbPointer) return this.fields(doc({ ns: value.namespace, id: value.id }));
+    return this.patch(describe(value));
+  }
+
+  items(values: readonly Value[]): string {
+    return values.map((value, at) => this.within(at, value)).join(",");
+  }
+
+  private fields(document: Doc): string {
+    let text = "";
+    for (const [name, value] of document) text += `${text && ","}${JSON.stringify(name)}:${this.within(name, value)}`;
+    return `{${text}}`;
+  }
+
+  private within(step: string | number, value: Value): string {
+    this.path.push(step);
+    const text = this.write(value);
+    this.path.pop();
+    return text;
+  }
+
+  private number(value: number): string {
+    if (Number.isNaN(value)) return this.patch(["nan"]);
+    if (!Number.isFinite(value)) return value > 0 ? "1e999" : "-1e999";
+    return Object.is(value, -0) ? "-0" : String(value);
+  }
+
+  private patch(description: Path): string {
+    this.patches.push([[...this.path], ...description]);
+    return "0";
+  }
+}
+
+function describe(value: Value): Path {
+  if (value instanceof ObjectId) return ["oid", value.toHexString()];
+  if (value instanceof DateTime) return ["date", value.ms];
+  if (typeof value === "bigint") return ["long", String(value)];
+  if (value instanceof Decimal128) return ["decimal", value.toString()];
+  if (value instanceof Binary) return ["binary", value.sub_type, value.toString("base64")];
+  if (value instanceof Timestamp) return ["timestamp", value.t, value.i];
+  if (value instanceof Regex) return ["regex", value.pattern, value.flags];
+  if (value instanceof JavaScript) return ["code", value.code];
+  return [value instanceof MinKey ? "min" : value instanceof MaxKey ? "max" : "undefined"];
+}
+
+export function writeRequest(action: string, scriptId: number, values: readonly Value[]): string {
+  const writer = new RequestWriter();
+  const items = writer.items(values);
+  return `[[${items}${items && ","}["${action}",${scriptId},${writer.hasIntegers}]],${JSON.stringify(writer.patches)}]`;
+}
+
+/** A script can replace what writes the text, so nothing in it is trusted. `given` are the arguments of the call. */
+export function readResponse(text: string, given: readonly Value[]): Value {
+  try {
+    return unpack(JSON.parse(text), given, 0);
+  } catch (error) {
+    return fail("JSInterpreterFailure", `A script's value cannot be converted to BSON: ${(error as Error).message}`);
+  }
+}
+
+function unpack(packed: unknown, given: readonly Value[], depth: number): Value {
+  if (typeof packed === "number") return double(packed);
+  if (typeof packed === "string" || typeof packed === "boolean" || packed === null) return packed;
+  if (!Array.isArray(packed) || depth > MAX_BSON_DEPTH) throw new Error("it is malformed");
+  if (packed[0] === "array") return packed.slice(1).map((item) => unpack(item, given, depth + 1));
+  if (packed[0] !== "object") return unpackScalar(packed[0], packed[1], packed[2]);
+  const document: Doc = new Map();
+  for (let i = 2; i < packed.length; i += 2) document.set(name(packed[i]), unpack(packed[i + 1], given, depth + 1));
+  const original = Array.isArray(packed[1]) ? valueAt(given as Value[], packed[1]) : undefined;
+  return isDoc(original) ? withOriginalTypes(document, original) : document;
+}
+
+function name(text: unknown): string {
+  if (typeof text !== "string" || text.includes("\0")) throw new Error("a name or a pattern has a NUL in it");
+  return text;
+}
+
+function unpackScalar(tag: unknown, first: unknown, second: unknown): Value {
+  switch (tag) {
+    case "number":
+      return double(Number(first));
+    case "int":
+      return Number(first) | 0;
+    case "long":
+      return BigInt.asIntN(64, BigInt(String(first)));
+    case "decimal":
+      return Decimal128.fromStringWithRounding(String(first));
+    case "date":
+      return new DateTime(new Date(Number(first)).getTime() || 0);
+    case "oid":
+      return ObjectId.createFromHexString(String(first));
+    case "binary":
+      return Binary.createFromBase64(String(second), Number(first) & 0xff);
+    case "timestamp":
+      return new Timestamp({ t: Number(first), i: Number(second) });
+    case "regex":
+      return new Regex(name(first), name(second));
+    case "code":
+      return new JavaScript(String(first));
+    case "min":
+      return MIN_KEY;
+    case "max":
+      return MAX_KEY;
+    default:
+      throw new Error("it is malformed");
+  }
+}
+
+function valueAt(root: Value, path: readonly unknown[]): Value | undefined {
+  let value: Value | undefined = root;
+  for (const step of path) {
+    value = isDoc(value) ? value.get(String(step)) : Array.isArray(value) ? value[Number(step)] : undefined;
+  }
+  return value;
+}
+
+/** A script's numbers are doubles, but a document that it passes on keeps the integers that were left alone. */
+function withOriginalTypes(document: Doc, original: Doc): Doc {
+  let unchanged = 0;
+  for (const [field, value] of document) {
+    const former = original.get(field);
+    if (former === undefined || !valuesEqual(value, former)) continue;
+    if (value instanceof Double) document.set(field, former);
+    if (value instanceof Double || Array.isArray(value) || value?.constructor === former?.constructor) unchanged++;
+  }
+  return unchanged === original.size && unchanged === document.size ? original : document;
+}

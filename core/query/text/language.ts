@@ -1,0 +1,104 @@
+// MongoDB's languages. Index keys depend on their stems and stop words, so both libraries are pinned.
+import { lazy } from "../../base/lazy.ts";
+import { foldCase, removeDiacritics, type Sensitivity, wordsOf } from "./characters.ts";
+
+const CODES = {
+  danish: "da",
+  dutch: "nl",
+  english: "en",
+  finnish: "fi",
+  french: "fr",
+  german: "de",
+  hungarian: "hu",
+  italian: "it",
+  norwegian: "nb",
+  portuguese: "pt",
+  romanian: "ro",
+  russian: "ru",
+  spanish: "es",
+  swedish: "sv",
+  turkish: "tr",
+  none: "none",
+} as const;
+
+type LanguageName = keyof typeof CODES;
+
+const MAX_REMEMBERED_WORDS = 100_000;
+const MAX_REMEMBERED_LENGTH = 40;
+const HUNGARIAN_SWAPS: Readonly<Record<string, string>> = { ő: "õ", õ: "ő", ű: "û", û: "ű" };
+
+export class Language {
+  private readonly stem = lazy(() => stemmerOf(this.name));
+  private readonly stopWords = lazy(() => stopWordsOf(this.name));
+  /** Each word's term, or null for a stop word, for each of the four sensitivities. Stemming is slow. */
+  private readonly remembered = Array.from({ length: 4 }, () => new Map<string, string | null>());
+
+  constructor(readonly name: LanguageName) {}
+
+  /** The stems of the text's words, in order, without the stop words. */
+  terms(text: string, sensitivity: Sensitivity): string[] {
+    const remembered = this.remembered[Number(sensitivity.caseSensitive) + 2 * Number(sensitivity.diacriticSensitive)];
+    const terms: string[] = [];
+    for (const word of wordsOf(text, this.name === "english")) {
+      let term = remembered.get(word);
+      if (term === undefined) {
+        // A copy, because a slice would keep the whole text alive.
+        const copy = Buffer.from(word).toString();
+        term = this.termOf(copy, sensitivity);
+        if (remembered.size >= MAX_REMEMBERED_WORDS) remembered.clear();
+        if (word.length <= MAX_REMEMBERED_LENGTH) remembered.set(copy, term);
+      }
+      if (term !== null) terms.push(term);
+    }
+    return terms;
+  }
+
+  /** The form in which phrases are compared. */
+  fold(text: string, { caseSensitive, diacriticSensitive }: Sensitivity): string {
+    const cased = caseSensitive ? text : foldCase(text, this.name === "turkish");
+    return diacriticSensitive ? cased : removeDiacritics(cased);
+  }
+
+  private termOf(word: string, { caseSensitive, diacriticSensitive }: Sensitivity): string | null {
+    const lower = foldCase(word, this.name === "turkish");
+    if (this.stopWords().has(lower)) return null;
+    const stem = this.stem()(caseSensitive ? word : lower);
+    return diacriticSensitive ? stem : removeDiacritics(stem);
+  }
+}
+
+const languages = lazy((): ReadonlyMap<string, Language> => {
+  const byName = new Map<string, Language>();
+  for (const [name, code] of Object.entries(CODES)) {
+    const language = new Language(name as LanguageName);
+    byName.set(name, language).set(code, language);
+  }
+  return byName;
+});
+
+/** By its name or its two-letter code, in any case. */
+export function findLanguage(name: string): Language | undefined {
+  return languages().get(name.toLowerCase());
+}
+
+function stemmerOf(name: LanguageName): (word: string) => string {
+  if (name === "none") return (word) => word;
+  const library: typeof import("snowball-stemmers") = require("snowball-stemmers");
+  const { stem } = library.newStemmer(name);
+  if (name !== "hungarian") return stem;
+  // MongoDB's edition of this stemmer has the Latin-1 stand-ins for the two long vowels.
+  const swap = (word: string): string => word.replace(/[őõűû]/g, (letter) => HUNGARIAN_SWAPS[letter]);
+  return (word) => swap(stem(swap(word)));
+}
+
+/** The library's lists are longer than MongoDB's, so a mask picks from each. */
+function stopWordsOf(name: LanguageName): ReadonlySet<string> {
+  if (name === "none") return new Set();
+  const lists: Record<string, string[]> = require("stopwords-iso");
+  const masks: Record<string, string> = require("./stop-words.json");
+  const mask = Buffer.from(masks[CODES[name]], "base64");
+  const words = lists[name === "norwegian" ? "no" : CODES[name]];
+  const picked = new Set(words.filter((_, i) => mask[i >> 3] & (1 << (i & 7))));
+  // The one word of MongoDB's that the library is known to lack.
+  return name === "french" ? picked.add("faire") : picked;
+}

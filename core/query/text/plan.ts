@@ -1,0 +1,96 @@
+// Plans a query that has `$text`, which must use the collection's one text index.
+import { fail } from "../../base/errors.ts";
+import { encodeKey } from "../../base/keys.ts";
+import type { Doc } from "../../base/values.ts";
+import type { Condition } from "../filter/condition.ts";
+import { type Access, type Demand, UNIQUE_LOOKUP } from "../plan/access.ts";
+import { isCollatable } from "../plan/bounds.ts";
+import { implicationTraits, implies } from "../plan/implication.ts";
+import type { Plan, PlannedIndex } from "../plan/plan.ts";
+import type { Query } from "../plan/planner.ts";
+import { conjunctionOf } from "../plan/predicates.ts";
+import { TextScan } from "./scan.ts";
+import { refuseWithoutIndex, type TextCondition, TextSearch } from "./search.ts";
+import { textIndexOf } from "./text-index.ts";
+
+function isText(condition: Condition): condition is TextCondition {
+  return condition.kind === "documentTest" && condition.operator === "$text";
+}
+
+/** The filter's one `$text`, if it has one. */
+export function textConditionOf(condition: Condition): TextCondition | undefined {
+  if (condition.kind === "not" && textConditionOf(condition.child)) fail("BadValue", "$text is not allowed in $nor");
+  if (condition.kind !== "and" && condition.kind !== "or") return isText(condition) ? condition : undefined;
+  let found: TextCondition | undefined;
+  for (const child of condition.children) {
+    const inner = textConditionOf(child);
+    if (inner && found) fail("BadValue", "Too many text expressions");
+    found ??= inner;
+  }
+  return found;
+}
+
+/** `plansOf` gives the ordinary plans, of which a `$text` inside an `$or` needs a union. */
+export function planText(
+  text: TextCondition,
+  { filter, sort: givenSort, hint, min, max, collator }: Query,
+  indexes: readonly PlannedIndex[],
+  plansOf: (demand: Demand) => Plan[],
+): Plan {
+  const sort = givenSort?.fields.length ? givenSort : undefined;
+  if (typeof hint === "string" || hint?.size || min?.size || max?.size) {
+    fail("BadValue", "text and hint not allowed in same query");
+  }
+  if (sort?.fields[0].path === "$natural") fail("BadValue", "$text is not allowed with a $natural sort");
+  const index = indexes.find(({ definition }) => definition.kind === "text" && !definition.hidden);
+  if (!index) refuseWithoutIndex();
+  const demand: Demand = { conjunction: conjunctionOf(filter.condition), sort, collator, hinted: false };
+  const { conditions } = demand.conjunction;
+  const isRequired = conditions.includes(text);
+  text.search = new TextSearch(text.operand, textIndexOf(index.definition), isRequired);
+  if (!isRequired) {
+    const union = plansOf(demand).find(({ scans }) => scans.some((scan) => scan instanceof TextScan));
+    return (
+      union ?? fail("NoQueryExecutionPlans", "Every clause of an $or that has a $text must be able to use an index")
+    );
+  }
+  const scan = scanOf(index, text.search, demand) ?? refuseIndex(index);
+  const bestFirst = sort?.fields.length === 1 && sort.fields[0].meta === "textScore";
+  return {
+    scans: [scan],
+    search: (reader) => scan.hits(reader, bestFirst),
+    reverse: false,
+    exact: text.search.isDecidedByIndex && conditions.length === 1,
+    sorted: !sort || bestFirst,
+    covered: false,
+  };
+}
+
+function refuseIndex({ definition: { name } }: PlannedIndex): never {
+  const needs = "an equality on each field before its text, and a query within any partialFilterExpression";
+  return fail("NoQueryExecutionPlans", `The text index ${name} cannot answer this query: it needs ${needs}`);
+}
+
+/** For a branch of an `$or`. */
+export function textAccesses(index: PlannedIndex, demand: Demand): Access[] {
+  const search = demand.conjunction.conditions.find(isText)?.search;
+  const scan = search && scanOf(index, search, demand);
+  return scan ? [{ scan, exact: false, sorted: !demand.sort, narrowness: UNIQUE_LOOKUP }] : [];
+}
+
+function scanOf(index: PlannedIndex, search: TextSearch, { conjunction, collator }: Demand): TextScan | undefined {
+  const { conditions } = conjunction;
+  const { partial } = index.definition;
+  if (partial && !implies(conditions, partial.condition, implicationTraits(undefined, collator))) return undefined;
+  const values: Doc = new Map();
+  let key = "";
+  for (const { path, descending } of textIndexOf(index.definition).prefix) {
+    const equality = conditions
+      .filter((condition) => condition.kind === "compare")
+      .find((each) => each.operator === "$eq" && each.path === path);
+    if (!equality || (collator && isCollatable(equality.value))) return undefined;
+    values.set(path, equality.value);
+    key += encodeKey(equality.value, descending);
+  }
+  return new TextScan(index, search, { values, key });
+}

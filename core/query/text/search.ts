@@ -1,0 +1,143 @@
+// The `$text` operator: its operand, and what it means for one document.
+import { compareStrings } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
+import { type Doc, doc, double, isDoc, typeName, type Value } from "../../base/values.ts";
+import type { DocumentCondition } from "../filter/condition.ts";
+import { setMetadata } from "../metadata.ts";
+import { INSENSITIVE, type Sensitivity } from "./characters.ts";
+import { findLanguage, type Language } from "./language.ts";
+import { type Passage, scoreTerms, type TextIndex } from "./text-index.ts";
+
+const OPTION_TYPES = new Map([
+  ["$search", "string"],
+  ["$language", "string"],
+  ["$caseSensitive", "bool"],
+  ["$diacriticSensitive", "bool"],
+]);
+
+/** A `$text` means nothing without the collection's text index, so the planner gives it its `search`. */
+export interface TextCondition extends DocumentCondition {
+  readonly operand: Doc;
+  search: TextSearch | undefined;
+}
+
+export function refuseWithoutIndex(): never {
+  return fail("IndexNotFound", "text index required for $text query");
+}
+
+export function parseText(operand: Value): TextCondition {
+  if (!isDoc(operand)) fail("BadValue", "$text expects an object");
+  if (!operand.has("$search")) fail("NoSuchKey", "$text needs a $search");
+  for (const [name, value] of operand) {
+    const type = OPTION_TYPES.get(name) ?? fail("BadValue", `$text has no option '${name}'`);
+    if (typeName(value) !== type) fail("TypeMismatch", `$text's ${name} must be a ${type}, but is ${typeName(value)}`);
+  }
+  languageOf(operand);
+  const condition: TextCondition = {
+    kind: "documentTest",
+    operator: "$text",
+    operand,
+    fields: undefined,
+    search: undefined,
+    test: (document) => (condition.search ?? refuseWithoutIndex()).matches(document),
+  };
+  return condition;
+}
+
+function languageOf(operand: Doc): Language | undefined {
+  const name = operand.get("$language") as string | undefined;
+  return name ? (findLanguage(name) ?? fail("BadValue", `unsupported language for $text: "${name}"`)) : undefined;
+}
+
+interface Side {
+  words: string;
+  readonly phrases: string[];
+}
+
+/** A minus after white space negates what follows, up to the next white space outside quotes. */
+function splitSearch(text: string): { wanted: Side; negated: Side } {
+  const wanted: Side = { words: "", phrases: [] };
+  const negated: Side = { words: "", phrases: [] };
+  let side = wanted;
+  let phraseStart: number | undefined;
+  for (const { 0: token, index } of text.matchAll(/["-]|[^ \t-\r"-]+/g)) {
+    const followsSpace = index === 0 || /[ \t-\r]/.test(text[index - 1]);
+    if (followsSpace && phraseStart === undefined) side = token === "-" ? negated : wanted;
+    if (token === '"') {
+      if (phraseStart !== undefined) side.phrases.push(text.slice(phraseStart, index));
+      phraseStart = phraseStart === undefined ? index + 1 : undefined;
+    } else if (token !== "-" && (phraseStart === undefined || side === wanted)) {
+      side.words += `${token} `;
+    }
+  }
+  return { wanted, negated };
+}
+
+export class TextSearch {
+  /** The terms to look up, in the order in which their scores add up. */
+  readonly indexTerms: readonly string[];
+  /** Whether every document with one of those terms matches. */
+  readonly isDecidedByIndex: boolean;
+  private readonly sensitivity: Sensitivity;
+  private readonly isSensitive: boolean;
+  private readonly terms: ReadonlySet<string>;
+  private readonly negatedTerms: ReadonlySet<string>;
+  private readonly phrases: readonly string[];
+  private readonly negatedPhrases: readonly string[];
+
+  /** With `foundByTerms`, each document that it is asked about was found by a term, and has been scored. */
+  constructor(
+    operand: Doc,
+    private readonly index: TextIndex,
+    private readonly foundByTerms: boolean,
+  ) {
+    const language = languageOf(operand) ?? index.defaultLanguage;
+    const { wanted, negated } = splitSearch(operand.get("$search") as string);
+    const termsOf = ({ words }: Side, sensitivity: Sensitivity): Set<string> =>
+      new Set(language.terms(words, sensitivity).sort(compareStrings));
+    const caseSensitive = operand.get("$caseSensitive") === true;
+    const diacriticSensitive = operand.get("$diacriticSensitive") === true;
+    this.sensitivity = { caseSensitive, diacriticSensitive };
+    this.isSensitive = caseSensitive || diacriticSensitive;
+    this.indexTerms = [...termsOf(wanted, INSENSITIVE)];
+    this.terms = termsOf(wanted, this.sensitivity);
+    this.negatedTerms = termsOf(negated, this.sensitivity);
+    this.phrases = wanted.phrases;
+    this.negatedPhrases = negated.phrases;
+    this.isDecidedByIndex =
+      !this.isSensitive && this.negatedTerms.size + this.phrases.length + this.negatedPhrases.length === 0;
+  }
+
+  matches(document: Doc): boolean {
+    if (this.foundByTerms && this.isDecidedByIndex) return true;
+    const passages = this.index.passagesOf(document);
+    const holds = (phrase: string): boolean => this.hasPhrase(passages, phrase);
+    if (!this.phrases.every(holds) || this.negatedPhrases.some(holds)) return false;
+    if (this.negatedTerms.size > 0 && this.hasAny(passages, this.negatedTerms)) return false;
+    if (this.isSensitive && !this.hasAny(passages, this.terms)) return false;
+    if (this.foundByTerms) return true;
+    const scores = scoreTerms(passages);
+    const score = this.indexTerms.reduce((sum, term) => sum + (scores.get(term) ?? 0), 0);
+    if (score > 0) setMetadata(document, "textScore", double(score));
+    return score > 0;
+  }
+
+  /** As `explain` shows it. */
+  describe(): Doc {
+    const { terms, negatedTerms, phrases, negatedPhrases } = this;
+    return doc({ terms: [...terms], negatedTerms: [...negatedTerms], phrases, negatedPhrases });
+  }
+
+  private hasAny(passages: readonly Passage[], terms: ReadonlySet<string>): boolean {
+    return passages.some(({ text, language }) =>
+      language.terms(text, this.sensitivity).some((term) => terms.has(term)),
+    );
+  }
+
+  private hasPhrase(passages: readonly Passage[], phrase: string): boolean {
+    const { sensitivity } = this;
+    return passages.some(({ text, language }) =>
+      language.fold(text, sensitivity).includes(language.fold(phrase, sensitivity)),
+    );
+  }
+}

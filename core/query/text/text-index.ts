@@ -1,0 +1,109 @@
+// Which strings of a document a text index reads, and how it scores their terms.
+import { fail } from "../../base/errors.ts";
+import { type Doc, isDoc, typeName, type Value } from "../../base/values.ts";
+import type { IndexDefinition } from "../indexes/definition.ts";
+import type { IndexField } from "../indexes/key-pattern.ts";
+import { INSENSITIVE } from "./characters.ts";
+import { findLanguage, type Language } from "./language.ts";
+import { EVERY_FIELD, TERM_FIELD } from "./spec.ts";
+
+export interface Passage {
+  readonly text: string;
+  readonly language: Language;
+  readonly weight: number;
+}
+
+/** The bonus for a string that is just the term. */
+const WHOLE_STRING_FACTOR = 1.1;
+
+const known = new WeakMap<IndexDefinition, TextIndex>();
+
+export function textIndexOf(definition: IndexDefinition): TextIndex {
+  const index = known.get(definition) ?? new TextIndex(definition);
+  known.set(definition, index);
+  return index;
+}
+
+export class TextIndex {
+  /** The ordinary fields before the text, and those after it. */
+  readonly prefix: readonly IndexField[];
+  readonly suffix: readonly IndexField[];
+  readonly defaultLanguage: Language;
+  private readonly overrideName: string;
+  private readonly weights: ReadonlyMap<string, number>;
+  private readonly readsEveryField: boolean;
+  /** The paths that lead to a weighted one. */
+  private readonly ancestors = new Set<string>();
+
+  constructor({ spec, fields }: IndexDefinition) {
+    const at = fields.findIndex(({ path }) => path === TERM_FIELD);
+    this.prefix = fields.slice(0, at);
+    this.suffix = fields.slice(at + 2);
+    this.defaultLanguage = findLanguage(spec.get("default_language") as string) as Language;
+    this.overrideName = spec.get("language_override") as string;
+    this.weights = spec.get("weights") as Map<string, number>;
+    this.readsEveryField = this.weights.has(EVERY_FIELD);
+    for (const path of this.weights.keys()) {
+      for (let dot = path.indexOf("."); dot >= 0; dot = path.indexOf(".", dot + 1)) {
+        this.ancestors.add(path.slice(0, dot));
+      }
+    }
+  }
+
+  passagesOf(document: Doc): Passage[] {
+    const passages: Passage[] = [];
+    this.readFields(document, "", this.defaultLanguage, passages);
+    return passages;
+  }
+
+  private readFields(document: Doc, prefix: string, outerLanguage: Language, into: Passage[]): void {
+    const language = this.languageOf(document) ?? outerLanguage;
+    for (const [name, value] of document) {
+      if (!this.readsEveryField || name !== this.overrideName) this.readValue(value, prefix + name, language, into);
+    }
+  }
+
+  private readValue(value: Value, path: string, language: Language, into: Passage[]): void {
+    const { readsEveryField, weights, ancestors } = this;
+    if (typeof value === "string") {
+      if (readsEveryField || weights.has(path)) into.push({ text: value, language, weight: weights.get(path) ?? 1 });
+    } else if (isDoc(value)) {
+      if (readsEveryField || ancestors.has(path)) this.readFields(value, `${path}.`, language, into);
+    } else if (Array.isArray(value) && (readsEveryField || weights.has(path) || ancestors.has(path))) {
+      for (const element of value) {
+        if (readsEveryField || !Array.isArray(element)) this.readValue(element, path, language, into);
+      }
+    }
+  }
+
+  private languageOf(document: Doc): Language | undefined {
+    const name = document.get(this.overrideName);
+    if (name === undefined) return undefined;
+    if (typeof name !== "string") {
+      fail(17261, `The language override field '${this.overrideName}' must be a string, but is ${typeName(name)}`);
+    }
+    return findLanguage(name) ?? fail(17262, `language override unsupported: ${name}`);
+  }
+}
+
+/** Each repeat of a term in a string counts half as much as the last, and a term counts more in a short string. */
+export function scoreTerms(passages: readonly Passage[]): Map<string, number> {
+  const scores = new Map<string, number>();
+  for (const { text, language, weight } of passages) {
+    const terms = language.terms(text, INSENSITIVE);
+    const counts = new Map<string, number>();
+    for (const term of terms) counts.set(term, (counts.get(term) ?? 0) + 1);
+    for (const [term, count] of counts) {
+      const frequency = count === 1 ? 1 : 2 - 2 ** (1 - count);
+      const share = (0.5 * count) / terms.length + 0.5;
+      const bonus = isWholeString(term, text) ? WHOLE_STRING_FACTOR : 1;
+      scores.set(term, (scores.get(term) ?? 0) + weight * frequency * share * bonus);
+    }
+  }
+  return scores;
+}
+
+/** MongoDB overlooks case here only in ASCII letters. */
+function isWholeString(term: string, text: string): boolean {
+  return term.length === text.length && term === text.replace(/[A-Z]+/g, (letters) => letters.toLowerCase());
+}
