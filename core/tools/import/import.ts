@@ -197,6 +197,7 @@ export async function importFile(
   // The file is opened first, so that one which cannot be read makes no directory and drops nothing.
   let file = await openJob(jobs[0]);
   try {
+    if (options.drop && !isDump && file?.isEmpty) throw new Error("The file is empty, so nothing was dropped");
     return await withEndpoint(openEndpoint(location, { create: true, shards: options.shards }), async (endpoint) => {
       const results: ImportResult[] = [];
       for (const [index, job] of jobs.entries()) {

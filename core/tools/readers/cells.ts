@@ -12,9 +12,11 @@ export interface CellFormat {
 }
 
 /** What people and programs write for no value. In a column of text, it is text. */
-export const NO_VALUE = /^(-|–|—|#?n\/a|na|null|none|\\N)$/i;
+export const NO_VALUE = /^(-|–|—|#?n\/a|na|null|none|\\N|#(div\/0|value|ref|num|null)!|#name\?)$/i;
 export const SMALL_INTEGER = /^(0|-?[1-9]\d{0,8})$/;
-const SPECIAL_NUMBER = /^(-?Infinity|NaN)$/;
+const INFINITY = /^(-?)inf(inity)?$/i;
+/** Accountants' negatives: `(1.50)` and `1.50-`. Without a mark, `(1)` is likelier a footnote. */
+const BOOKED_NEGATIVE = /^\((\d+[.,][\d.,]+)\)$|^(\d+[.,][\d.,]+)-$/;
 const NUMBERS: Record<DecimalMark, RegExp> = {
   point: /^[-+−]?(\d+|[1-9]\d{0,2}([, '’\u00a0\u202f])\d{3}(?:\2\d{3})*|(?=\.))(\.\d+)?(e[+-]?\d+)?$/i,
   comma: /^[-+−]?(\d+|[1-9]\d{0,2}([. '’\u00a0\u202f])\d{3}(?:\2\d{3})*|(?=,))(,\d+)?(e[+-]?\d+)?$/i,
@@ -26,11 +28,18 @@ const TEXT_FORMULA = /^="(\d+)"$/;
 /** The number as JavaScript spells it, if the text is one. */
 export function plainNumber(text: string, decimal: DecimalMark): string | undefined {
   const match = NUMBERS[decimal].exec(text);
-  if (!match) return SPECIAL_NUMBER.test(text) ? text : undefined;
+  if (!match) return rareNumber(text, decimal);
   const [, whole, separator, fraction, exponent = ""] = match;
   const sign = text[0] === "-" || text[0] === "−" ? "-" : "";
   const digits = separator ? whole.replaceAll(separator, "") : whole || "0";
   return `${sign}${digits}${fraction ? `.${fraction.slice(1)}` : ""}${exponent}`;
+}
+
+function rareNumber(text: string, decimal: DecimalMark): string | undefined {
+  if (text === "NaN") return text;
+  if (INFINITY.test(text)) return text.replace(INFINITY, "$1Infinity");
+  const booked = BOOKED_NEGATIVE.exec(text);
+  return booked ? plainNumber(`-${booked[1] ?? booked[2]}`, decimal) : undefined;
 }
 
 export function readLong(plain: string | undefined): bigint | undefined {

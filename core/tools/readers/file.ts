@@ -12,6 +12,7 @@ export interface DocumentFile extends Contents {
   readonly format: InputFormat;
   /** What was decided about the file that its owner may want to know. */
   readonly notes: readonly string[];
+  readonly isEmpty: boolean;
   /** How far `rows` has come, from 0 to 1. */
   fraction(): number;
   close(): Promise<void>;
@@ -35,9 +36,15 @@ const OTHER_FILES: [start: string, advice: string][] = [
   ["SQLite format 3", "an SQLite database. Export its table as CSV"],
   ["<?xml", "XML. Convert it to JSON or CSV"],
 ];
-const LEADING_COMMENTS = /^(?:\s|\/\/.*|\/\*[\s\S]*?\*\/)*/;
+const LEADING_COMMENTS = /^(?:\s|```.*|\/\/.*|\/\*[\s\S]*?\*\/)*/;
 /** A table's first cell may start with a bracket too, as in `[id],[name]`. */
 const JSON_START = /^(\{\s*(["'}/]|[\w$.]+\s*:|$)|\[\s*([{[\]"/\d]|$))/;
+
+/** Text may hold a stray control character, but not many. */
+function isBinary(head: string): boolean {
+  const sample = head.slice(0, 4096);
+  return sample.replace(/[\P{Cc}\s]/gu, "").length > 2 + sample.length / 50;
+}
 
 function isJson(head: string): boolean {
   const text = head.replace(LEADING_COMMENTS, "");
@@ -54,7 +61,7 @@ async function recognize(input: Input, options: ReadOptions, notes: string[]): P
   const text = new TextInput(input, start, options.encoding);
   const headBytes = await headOf(text.chunks(), HEAD_BYTES);
   const head = headBytes.toString();
-  if (!format && head.slice(0, 1024).includes("\0")) throw new Error("The file is not JSON, CSV, TSV or BSON");
+  if (!format && isBinary(head)) throw new Error("The file is not JSON, CSV, TSV or BSON");
   if (format === "csv" || format === "tsv" || (!format && !isJson(head))) {
     const layout = findLayout(head, headBytes.length < HEAD_BYTES, options, notes);
     return {
@@ -86,6 +93,7 @@ export async function openDocumentFile(path: string, options: ReadOptions = {}):
         const isGuessed = !options.encoding && text?.encoding === "windows-1252";
         return isGuessed ? [...notes, "The file is not UTF-8, and was read as Windows-1252; see --encoding."] : notes;
       },
+      isEmpty: input.size === 0,
       fraction: () => input.fraction,
       close: () => input.close(),
     };

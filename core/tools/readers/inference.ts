@@ -23,6 +23,7 @@ const DOUBLE_DIGITS = 17;
 const DECIMAL_DIGITS = 34;
 /** Zip codes, phone numbers and the like, which would lose something as numbers. */
 const CODE = /^(-?0\d|\+[\d ]{7,}$)/;
+const WITH_UNIT = /^-?\p{Sc} ?-?\d[\d.,]*$|^-?\d[\d.,]*\s?[%\p{Sc}]$/u;
 /** After this many cells of text, a column is plainly text and nobody needs telling. */
 const PLAINLY_TEXT = 20;
 
@@ -156,7 +157,9 @@ export class ColumnSurvey {
         `In the column "${name}", cells such as "${firstBlank.text}" (line ${firstBlank.line}) count as empty.`,
       );
     }
-    if (firstText && this.typedCells > this.textCells && !CODE.test(firstText.text)) {
+    const maySurprise = (text: string): boolean =>
+      WITH_UNIT.test(text) || (this.typedCells > this.textCells && !CODE.test(text));
+    if (firstText && maySurprise(firstText.text)) {
       const example = `${JSON.stringify(firstText.text.slice(0, 40))} on line ${firstText.line}`;
       notes.push(`The column "${name}" is stored as text because of ${example}. --types sets another type.`);
     }

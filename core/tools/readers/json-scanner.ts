@@ -24,6 +24,7 @@ export const Byte = {
   openArray: 91,
   backslash: 92,
   closeArray: 93,
+  backtick: 96,
   e: 101,
   openObject: 123,
   closeObject: 125,

@@ -54,12 +54,20 @@ class JsonReader {
     const { parser } = this;
     const byte = parser.peek();
     if (byte === END) return false;
+    if (byte === Byte.backtick) return this.passFence();
     if (byte === (this.isInArray ? Byte.closeArray : Byte.openArray)) this.isInArray = !this.isInArray;
     else if (byte === BYTE_ORDER_MARK[0] && parser.bytes.indexOf(BYTE_ORDER_MARK, parser.at) === parser.at)
       parser.at += 2;
     else if (byte !== Byte.comma) return this.document(isLast);
     parser.at++;
     return true;
+  }
+
+  /** JSON that was copied from a chat or a README may still stand between Markdown's fences. */
+  private passFence(): boolean {
+    const end = this.parser.bytes.indexOf(Byte.newline, this.parser.at);
+    this.parser.moveTo(end);
+    return end >= 0;
   }
 
   private document(isLast: boolean): boolean {

@@ -53,7 +53,13 @@ function writeShape(writer: BsonWriter, shape: Shape, values: readonly (Value | 
   writer.close(start);
 }
 
+/** "Total", and then only sums and gaps. */
+function isTotal({ cells: [label, ...rest] }: TableRecord): boolean {
+  return TOTAL.test(label.trim()) && rest.includes("") && rest.every((cell) => /^[-\d.,\s]*$/.test(cell));
+}
+
 class Table {
+  private totalLine: number | undefined;
   private formats: CellFormat[] = [];
   private readonly shape: Shape;
 
@@ -74,15 +80,16 @@ class Table {
   /** False for what is above the header, for empty rows, and for the header again, as in files that were joined. */
   private isRow({ line, cells, fault }: TableRecord): boolean {
     const { header, headerLine } = this.layout;
-    if (line <= headerLine) return false;
+    if (line <= headerLine || (cells.length === 1 && cells[0] === "```")) return false;
     if (fault) return true;
     if (header.length > 1 && header.every((name, column) => cells[column]?.trim() === name.trim())) return false;
     return cells.some((cell) => cell.trim() !== "");
   }
 
-  private faultOf({ cells, fault }: TableRecord): string | undefined {
+  private faultOf({ line, cells, fault }: TableRecord): string | undefined {
     const width = this.layout.names.length;
     if (fault) return fault;
+    if (line === this.totalLine) return "it is the total of the rows above";
     if (this.text.isDamaged && cells.some((cell) => cell.includes("\ufffd"))) return NOT_UTF8;
     const isTooWide = cells.length > width && cells.slice(width).some((cell) => cell.trim() !== "");
     if (!isTooWide && (cells.length > 1 || width <= 2)) return undefined;
@@ -93,20 +100,26 @@ class Table {
     const { names, delimiter } = this.layout;
     const surveys = names.map((name) => new ColumnSurvey(name, options));
     let firstShort: number | undefined;
+    // Each row is seen one late, as the last may turn out to be a total.
     let last: TableRecord | undefined;
+    const see = ({ cells, line }: TableRecord): void => {
+      if (cells.length < names.length) firstShort ??= line;
+      for (let i = Math.min(cells.length, names.length) - 1; i >= 0; i--) surveys[i].see(cells[i], line);
+    };
     for await (const records of this.records()) {
       for (const record of records) {
         if (!this.isRow(record) || this.faultOf(record)) continue;
-        const { cells, line } = record;
-        if (cells.length < names.length) firstShort ??= line;
-        for (let i = Math.min(cells.length, names.length) - 1; i >= 0; i--) surveys[i].see(cells[i], line);
+        if (last) see(last);
         last = record;
       }
     }
+    if (last && isTotal(last)) this.totalLine = last.line;
+    else if (last) see(last);
     if (firstShort)
       notes.push(`Some rows, the first on line ${firstShort}, end early. Their last fields are left out.`);
-    if (last && TOTAL.test(last.cells[0].trim()))
-      notes.push(`Line ${last.line} looks like a total, but is read as a row.`);
+    if (last && !this.totalLine && TOTAL.test(last.cells[0].trim())) {
+      notes.push(`Line ${last.line} may be a total, but is read as a row.`);
+    }
     this.formats = concludeFormats(surveys, delimiter, options, notes);
   }
 

@@ -1,0 +1,97 @@
+import { expect, test } from "vitest";
+import type { ReadOptions } from "../../core/tools/readers/types.ts";
+import { read } from "./support.ts";
+
+const CLEAN = 'zip,name,price\n01001,"Zoë, €",1234.5\n10001,Ann,2\n';
+const EXPECTED = ['{"zip":"01001","name":"Zoë, €","price":1234.5}', '{"zip":"10001","name":"Ann","price":2.0}'];
+const day = (text: string): string => `{"$date":"${text}T00:00:00.000Z"}`;
+
+test.each<[string, string | Buffer]>([
+  ["the clean file", CLEAN],
+  ["a BOM and CRLF", `\ufeff${CLEAN.replaceAll("\n", "\r\n")}`],
+  ["CR alone", CLEAN.replaceAll("\n", "\r")],
+  ["UTF-16", Buffer.from(`\ufeff${CLEAN}`, "utf16le")],
+  ["Windows-1252", Buffer.from(CLEAN.replace("€", "\x80"), "latin1")],
+  ["semicolons and decimal commas", "zip;name;price\n01001;Zoë, €;1.234,5\n10001;Ann;2"],
+  ["tabs", "zip\tname\tprice\n01001\tZoë, €\t1,234.5\n10001\tAnn\t2"],
+  ["a title and empty rows", `Prices,,\nMade on,Monday\n\n${CLEAN},,\n\n`],
+  ["Excel's sep line", `sep=,\n${CLEAN.replace("01001", '="01001"')}`],
+  ["spaces after commas", 'zip, name, price\n01001, "Zoë, €", 1234.5\n10001, Ann, 2'],
+  ["a repeated header", CLEAN.replace("10001", "zip,name,price\n10001")],
+])("%s gives the clean result", async (_, content) => {
+  expect(await read(content)).toMatchObject({ documents: EXPECTED, bad: [] });
+});
+
+test.each<[string[], string[], ReadOptions?]>([
+  [
+    ["1", "3000000000"],
+    ['{"$numberLong":"1"}', '{"$numberLong":"3000000000"}'],
+  ],
+  [
+    ["1", "12345678901234567890"],
+    ['"1"', '"12345678901234567890"'],
+  ],
+  [["0.12345678901234567891"], ['{"$numberDecimal":"0.12345678901234567891"}']],
+  [
+    ["1.5", "(2.50)", "3.5-"],
+    ["1.5", "-2.5", "-3.5"],
+  ],
+  [["+4930123456"], ['"+4930123456"']],
+  [
+    ["1", "many"],
+    ['"1"', '"many"'],
+  ],
+  [
+    ["TRUE", "false"],
+    ["true", "false"],
+  ],
+  [["1.234"], ["1234"], { decimal: "comma" }],
+  [
+    ["01/02/2024", "13/02/2024"],
+    [day("2024-02-01"), day("2024-02-13")],
+  ],
+  [["01/02/2024"], [day("2024-01-02")], { dateOrder: "mdy" }],
+  [
+    ["01.02.2024", "5 Mar 2024", "2024-03-05T01:00+01:00"],
+    [day("2024-02-01"), day("2024-03-05"), day("2024-03-05")],
+  ],
+  [["2023-02-29"], ['"2023-02-29"']],
+  [["[1,2]"], ["[1,2]"]],
+  [
+    ["'=1+1", "'tis"],
+    ['"=1+1"', '"\'tis"'],
+  ],
+  [["7"], ['"7"'], { types: new Map([["v", "string"]]) }],
+])("the column %j is %j", async (cells, values, options = undefined) => {
+  const { documents } = await read(`k;v\n${cells.map((cell) => `x;${cell}`).join("\n")}`, options);
+  expect(documents).toEqual(values.map((value) => `{"k":"x","v":${value}}`));
+});
+
+test.each([
+  ["a;b\nx;1.234", /Line 2: "1.234".*--decimal/],
+  ['a,b\nx,"1,234"', /--decimal/],
+  ["a,b\nx,01/02/2024", /Line 2.*--date-order/],
+  ["x,1\ny,2", /--columns/],
+  ["a,b\nx,1,2\ny,3,4", /--header-line/],
+])("%j is ambiguous", async (content, message) => {
+  await expect(read(content)).rejects.toThrow(message);
+});
+
+test("bad rows are reported with their lines", async () => {
+  const rows = ["a,b,c", '"two\nlines",1,x', "x,2,x,extra", '"open,3,x', "x,oops,x", "x,N/A,x", '"y",4,', "Total,5,"];
+  const { documents, bad } = await read(rows.join("\n"), { types: new Map([["b", "int"]]) });
+  expect(documents).toEqual(['{"a":"two\\nlines","b":1,"c":"x"}', '{"a":"x","c":"x"}', '{"a":"y","b":4}']);
+  expect(bad.join("\n")).toMatch(/^4: .*4 cells.*\n5: .*quote.*\n6: "oops".*\n9: .*total.*$/);
+});
+
+test("names nest at dots, and stay distinct", async () => {
+  const { documents, notes } = await read("a.x,No.,a.y,n,n,,__proto__.p\n1,2,3,4,5,6,7\n,2,,,,,");
+  expect(documents).toEqual(['{"a":{"x":1,"y":3},"No.":2,"n":4,"n_2":5,"field6":6,"__proto__":{"p":7}}', '{"No.":2}']);
+  expect(notes).toContain("n_2");
+});
+
+test("the last row of a long file counts toward its column's type", async () => {
+  const { documents, bad } = await read(`zip,note\r\n${`10001,"${"é".repeat(99)}\r\n"\r\n`.repeat(12_000)}01001,x`);
+  expect([documents.length, new Set(documents).size, bad]).toEqual([12_001, 2, []]);
+  expect(documents[0]).toContain('"zip":"10001"');
+});
