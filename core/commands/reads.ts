@@ -6,6 +6,7 @@ import { andThen, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, integer, type Value } from "../base/values.ts";
 import { evaluateVariables } from "../query/expression/expression.ts";
+import { checkDistanceUse } from "../query/geo/distance-use.ts";
 import { SESSION_VARIABLE } from "../query/javascript/session.ts";
 import { outputNamespaceOf } from "../query/pipeline/pipeline.ts";
 import { checkScoreUse } from "../query/text/score-use.ts";
@@ -92,6 +93,8 @@ const FIND_ARGUMENTS = {
 function findOf(call: Call, args: Parsed<typeof FIND_ARGUMENTS>): Find {
   checkScoreUse(args.projection, args.filter ?? NO_FILTER);
   checkScoreUse(args.sort, args.filter ?? NO_FILTER);
+  checkDistanceUse(args.projection, args.filter ?? NO_FILTER);
+  checkDistanceUse(args.sort, args.filter ?? NO_FILTER);
   return {
     filter: args.filter ?? NO_FILTER,
     projection: args.projection,
@@ -145,6 +148,7 @@ function aggregationOf(call: Call, args: Parsed<typeof AGGREGATE_ARGUMENTS>): Ag
   const { pipeline, hint, collation, allowDiskUse = true } = args;
   checkAggregationTarget(call.ns, pipeline);
   checkScoreUse(pipeline, pipeline);
+  checkDistanceUse(pipeline, pipeline);
   const batchSize = Math.min(args.cursor?.batchSize ?? DEFAULT_BATCH_SIZE, ANY_SIZE);
   return { pipeline, hint, collation, allowDiskUse, variables: variablesOf(call, args.let), batchSize };
 }

@@ -5,6 +5,7 @@ import { encodeKey, type Key } from "../base/keys.ts";
 import { type Doc, firstName, isDoc, isNumeric, UNDEFINED, type Value } from "../base/values.ts";
 import type { QueryContext } from "./context.ts";
 import { looseInteger } from "./filter/operands.ts";
+import { NEAREST_FIRST } from "./geo/near.ts";
 import { getMetadata } from "./metadata.ts";
 import { firstPart, parseFieldPath, positionOf } from "./paths.ts";
 
@@ -73,6 +74,9 @@ export function compileSort(spec: Doc, { collator }: QueryContext): Sort {
 }
 
 function parseField(path: string, direction: Value): SortField {
+  if (isDoc(direction) && direction.get("$meta") === NEAREST_FIRST) {
+    return { path, descending: false, meta: "geoNearDistance" };
+  }
   if (isDoc(direction)) return { path, descending: true, meta: parseMeta(direction) };
   if (!isNumeric(direction)) fail(15974, `Illegal key in $sort specification: ${path}: ${formatValue(direction)}`);
   const sign = looseInteger(direction);

@@ -1,5 +1,6 @@
 // Updates and deletes, by MongoDB's rules for sharded collections. Each runs inside the collection's write gate, so no
 // document changes its shard meanwhile, and none is changed twice or missed.
+
 import { encodeBatch } from "../base/batch.ts";
 import { fail } from "../base/errors.ts";
 import { AFTER, type Key } from "../base/keys.ts";
@@ -7,6 +8,7 @@ import { andThen, type MaybePromise } from "../base/pace.ts";
 import type { Doc } from "../base/values.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import { compileFilter } from "../query/filter/filter.ts";
+import { sortImpliedBy } from "../query/geo/near.ts";
 import { compileProjection } from "../query/projection/projection.ts";
 import { equalityFields } from "../query/update/equality.ts";
 import type { Shard } from "../replication/shard.ts";
@@ -99,8 +101,10 @@ function changeOnShards(
       modified: sum(results.map(({ modified }) => modified)),
     }));
   }
-  if (!statement.sort || statement.sort.has("$natural")) return changeFirstMatch(shards, send);
-  return andThen(rankShards(operation, route, shards, statement), (ranked) => changeFirstMatch(ranked, send));
+  const sort = statement.sort ?? sortImpliedBy(statement.filter);
+  if (!sort || sort.has("$natural")) return changeFirstMatch(shards, send);
+  const ranking = rankShards(operation, route, shards, { ...statement, sort });
+  return andThen(ranking, (ranked) => changeFirstMatch(ranked, send));
 }
 
 function changeFirstMatch(shards: readonly Shard[], send: Send): MaybePromise<ChangeResult> {

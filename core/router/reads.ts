@@ -1,4 +1,5 @@
 // find, count and distinct: target, scatter, merge. On a view each becomes a pipeline.
+
 import { collate } from "../base/compare.ts";
 import { encodedSize } from "../base/encode.ts";
 import { fail } from "../base/errors.ts";
@@ -6,6 +7,7 @@ import { encodeKey, type Key } from "../base/keys.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
 import { type Doc, doc, integer, MAX_DOCUMENT_BYTES, type Numeric, toNumber, type Value } from "../base/values.ts";
 import { makeCollator } from "../query/collation/collator.ts";
+import { sortImpliedBy } from "../query/geo/near.ts";
 import { splitPath, valuesAtPath } from "../query/paths.ts";
 import { drain } from "../query/pipeline/pipeline.ts";
 import type { Shard } from "../replication/shard.ts";
@@ -38,9 +40,16 @@ export function find(router: Router, operation: Operation, ns: string, query: Fi
 
 /** What each of several shards is asked: the skip is the router's to apply. */
 export function shardPartOfFind(query: Find): Find {
-  const { skip = 0, limit, sort } = query;
+  const { skip = 0, limit } = query;
+  const sort = query.sort?.size ? query.sort : (sortImpliedBy(query.filter) ?? query.sort);
   const withSortKeys = sort !== undefined && !sort.has("$natural");
-  return { ...query, skip: undefined, limit: limit && Math.min(skip + limit, Number.MAX_SAFE_INTEGER), withSortKeys };
+  return {
+    ...query,
+    sort,
+    skip: undefined,
+    limit: limit && Math.min(skip + limit, Number.MAX_SAFE_INTEGER),
+    withSortKeys,
+  };
 }
 
 /** Opens a cursor on every shard, or on none. */

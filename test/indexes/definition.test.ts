@@ -18,7 +18,6 @@ test.each<[object, object, number]>([
   [{ $id: 1 }, {}, 67],
   [{ a: "hashed", b: "hashed" }, {}, 31303],
   [{ a: "hashed" }, { unique: true }, 16764],
-  [{ a: "2dsphere" }, {}, 238],
   [A, { name: "" }, 67],
   [A, { name: "*" }, 2],
   [A, { name: "_id_" }, 2],

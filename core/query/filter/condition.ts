@@ -2,6 +2,8 @@
 // `$ne`, `$nin` and `$exists: false` are a `not` around their opposites, `$nor` is a `not` around an `or`, and `$all` is
 // an `and`. An `and` with no children always holds, and such an `or` never does.
 import type { Doc, Regex, Value } from "../../base/values.ts";
+import type { NearResolver } from "../geo/near.ts";
+import type { Region } from "../geo/region.ts";
 
 export type ComparisonOperator = "$eq" | "$lt" | "$lte" | "$gt" | "$gte";
 
@@ -26,6 +28,8 @@ export type PathCondition = { readonly path: string } & (
       readonly operator: string;
       readonly operand: Value;
       readonly test: (value: Value) => boolean;
+      readonly region?: Region;
+      readonly near?: NearResolver;
     }
 );
 
@@ -37,6 +41,7 @@ export interface DocumentCondition {
   readonly test: (document: Doc) => boolean;
   /** The top-level fields that it reads; undefined when it may read any. */
   readonly fields: ReadonlySet<string> | undefined;
+  readonly near?: NearResolver;
   /** For the planner: comparisons that hold wherever the test does. */
   readonly comparisons?: readonly ExpressionComparison[];
 }

@@ -1,9 +1,11 @@
 // What a partial index's filter may say.
+
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
 import { compileFilter } from "../filter/filter.ts";
+import { refuseNear } from "../geo/near.ts";
 
 const MAX_DEPTH = 4;
 const LEAVES = new Set<Condition["kind"]>(["compare", "in", "exists", "type"]);
@@ -16,6 +18,8 @@ export function checkPartialFilter(filter: Doc): void {
   const check = (condition: Condition): void => {
     if ("children" in condition) {
       condition.children.forEach(check);
+    } else if ("near" in condition) {
+      refuseNear();
     } else if (condition.kind === "documentTest" && FORBIDDEN_FEATURES.has(condition.operator)) {
       fail("QueryFeatureNotAllowed", `${condition.operator} is not allowed in a partial index`);
     } else if (

@@ -52,6 +52,7 @@ function parse(specs: Doc[], context: StageContext): Pipeline {
 function checkPosition({ name, position }: Stage, at: number, count: number): void {
   if (position === "first" && at > 0) {
     if (name === "$match") fail(17313, "$match with $text is only allowed as the first pipeline stage");
+    if (name === "$geoNear") fail(40603, "$geoNear is only valid as the first stage in a pipeline");
     fail(40602, `${name} is only valid as the first stage in a pipeline`);
   }
   if (position === "last" && at < count - 1) fail(40601, `${name} can only be the final stage in the pipeline`);

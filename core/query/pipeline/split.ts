@@ -1,5 +1,7 @@
 // Cuts a pipeline into the part that every shard runs and the part that runs once, on their merged output.
-import { type Doc, isDoc, type Value } from "../../base/values.ts";
+
+import type { Doc } from "../../base/values.ts";
+import { compileSort } from "../sort.ts";
 import { METADATA_FIELD } from "./carried-metadata.ts";
 import { mentions, neededFields, type Pipeline, type SplitPipeline, type Stage, stageSpec, unionOf } from "./stage.ts";
 
@@ -33,8 +35,9 @@ function trimmingStages(merging: readonly Stage[]): Doc[] {
 
 function sortByPackedMetadata(sort: Doc): Doc {
   return new Map(
-    Array.from(sort, ([path, order]): [string, Value] =>
-      isDoc(order) ? [`${METADATA_FIELD}.${order.get("$meta")}`, -1] : [path, order],
-    ),
+    compileSort(sort, {}).fields.map(({ path, descending, meta }) => [
+      meta ? `${METADATA_FIELD}.${meta}` : path,
+      descending ? -1 : 1,
+    ]),
   );
 }

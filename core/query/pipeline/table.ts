@@ -1,7 +1,9 @@
 // Every stage, by name.
+
 import { fail, unsupported } from "../../base/errors.ts";
 import { lazy } from "../../base/lazy.ts";
 import type { Doc } from "../../base/values.ts";
+import { parseGeoNear, parseNearFields } from "../geo/stage.ts";
 import type { Stage, StageContext, StageParser } from "./stage.ts";
 import { parseBucket, parseBucketAuto } from "./stages/bucket.ts";
 import { parseDensify } from "./stages/densify.ts";
@@ -41,7 +43,6 @@ const SERVER_STATE_STAGES = [
 const UNSUPPORTED_STAGES = [
   "$changeStream",
   "$changeStreamSplitLargeEvent",
-  "$geoNear",
   "$listCatalog",
   "$listClusterCatalog",
   "$listSampledQueries",
@@ -69,6 +70,7 @@ const stages = lazy(
       ["$documents", parseDocuments],
       ["$facet", parseFacet],
       ["$fill", parseFill],
+      ["$geoNear", parseGeoNear],
       ["$graphLookup", parseGraphLookup],
       ["$group", parseGroup],
       ["$limit", parseLimit],
@@ -91,6 +93,7 @@ const stages = lazy(
       ["$unwind", parseUnwind],
       // The halves of a split pipeline.
       ["$_mergeGroups", parseMergeGroups],
+      ["$_nearFields", parseNearFields],
       ["$_packMetadata", parsePackMetadata],
       ["$_partialGroup", parsePartialGroup],
       ["$_unpackMetadata", parseUnpackMetadata],

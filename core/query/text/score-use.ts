@@ -1,23 +1,23 @@
 // `{ $meta: "textScore" }` needs a `$text`. Only a whole command can tell: the half of a pipeline that merges has none.
 import { fail } from "../../base/errors.ts";
-import { type Doc, isDoc, type Value } from "../../base/values.ts";
+import { isDoc, type Value } from "../../base/values.ts";
 import { mentions } from "../pipeline/stage.ts";
 
 /** Names under which `$meta` is data, or belongs to another pipeline. */
 const FOREIGN = new Set(["$literal", "$const", "$lookup", "$unionWith"]);
 
-function readsScore(value: Value | undefined): boolean {
-  if (Array.isArray(value)) return value.some(readsScore);
+export function readsMetadata(value: Value | undefined, meta: string): boolean {
+  if (Array.isArray(value)) return value.some((each) => readsMetadata(each, meta));
   if (!isDoc(value)) return false;
   for (const [name, field] of value) {
-    if (name === "$meta" ? field === "textScore" : !FOREIGN.has(name) && readsScore(field)) return true;
+    if (name === "$meta" ? field === meta : !FOREIGN.has(name) && readsMetadata(field, meta)) return true;
   }
   return false;
 }
 
 /** `reader` is a projection, a sort or a pipeline, and `selector` is the filter or the pipeline that feeds it. */
 export function checkScoreUse(reader: Value | undefined, selector: Value): void {
-  if (readsScore(reader) && !mentions(selector, (word) => word === "$text")) {
+  if (readsMetadata(reader, "textScore") && !mentions(selector, (word) => word === "$text")) {
     fail(40218, "query requires text score metadata, but it is not available");
   }
 }

@@ -1,4 +1,5 @@
 // Stages that drop documents, or parts of them.
+
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { andThen } from "../../../base/pace.ts";
@@ -6,13 +7,21 @@ import { type Doc, integer, isDoc, type Value } from "../../../base/values.ts";
 import { compileExpression } from "../../expression/expression.ts";
 import { type Cell, Scope } from "../../expression/scope.ts";
 import { compileFilter } from "../../filter/filter.ts";
+import { NEAR_OPERATORS, NEAR_SEARCH, nearestFirst } from "../../geo/near.ts";
 import { copyMetadata } from "../../metadata.ts";
 import type { Source } from "../environment.ts";
 import { requireDoc, wholeNumber } from "../options.ts";
 import { mapBatches } from "../source.ts";
-import { demandOf, mentions, type Stage, type StageBody, type StageContext, stageSpec, unionOf } from "../stage.ts";
-
-const NEAR_OPERATORS = ["$near", "$nearSphere", "$geoNear"];
+import {
+  demandOf,
+  mentions,
+  type SplitPipeline,
+  type Stage,
+  type StageBody,
+  type StageContext,
+  stageSpec,
+  unionOf,
+} from "../stage.ts";
 
 /** Whether the filter has one of these operators outside any `$elemMatch`. */
 function hasOperator(filter: Doc, operators: readonly string[]): boolean {
@@ -29,12 +38,19 @@ export function parseMatch(operand: Value, context: StageContext): StageBody {
   if (hasOperator(spec, NEAR_OPERATORS)) fail(5626500, "$near and $nearSphere are not allowed in $match: use $geoNear");
   const filter = compileFilter(spec, context);
   const matches = (document: Doc): boolean => filter.matches(document);
-  return {
+  const body: StageBody = {
     run: (input) => mapBatches(input, (batch) => batch.filter(matches)),
     needs: (after) => unionOf(after, filter.fields),
     distributes: true,
     position: hasOperator(spec, ["$text"]) ? "first" : undefined,
   };
+  if (!hasOperator(spec, [NEAR_SEARCH])) return body;
+  const split = (following: readonly Stage[]): SplitPipeline => ({
+    shardPart: [stageSpec("$match", spec), ...shardLimitOf(following)],
+    mergeSort: nearestFirst(),
+    mergePart: [],
+  });
+  return { ...body, distributes: false, position: "first", split };
 }
 
 function parseAmount(operand: Value, name: string, code: number): number {

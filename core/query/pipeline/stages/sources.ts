@@ -16,6 +16,7 @@ export function parseSubPipeline(specs: Doc[], owner: keyof typeof NOT_ALLOWED_C
   for (const name of ["$out", "$merge", "$changeStream"]) {
     if (specs.some((spec) => spec.has(name))) refuse(name);
   }
+  if (owner === "$facet" && specs.some((spec) => spec.has("$geoNear"))) refuse("$geoNear");
   const pipeline = context.parse(specs, { ...context, within: [...(context.within ?? []), owner] });
   for (const { name, position } of owner === "$facet" ? pipeline.stages : []) {
     if (name === "$facet" || (position === "first" && name !== "$match")) refuse(name);

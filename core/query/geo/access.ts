@@ -1,0 +1,194 @@
+// Plans that read a `2d` or `2dsphere` index.
+import { fail } from "../../base/errors.ts";
+import type { Key, KeyRange } from "../../base/keys.ts";
+import type { Doc } from "../../base/values.ts";
+import type { Condition } from "../filter/condition.ts";
+import { type Access, BoundedScan, type Demand, layoutOf } from "../plan/access.ts";
+import { implicationTraits, implies } from "../plan/implication.ts";
+import { boundFields, type FieldBounds, rangesOf } from "../plan/index-bounds.ts";
+import type { Plan, PlannedIndex } from "../plan/plan.ts";
+import { ancestorOf, type Cell, type GeoKind, gridOf, rangeAt, rangeWithin } from "./grid.ts";
+import { FINEST_SHAPE_LEVEL, isGeoField } from "./index-keys.ts";
+import type { NearQuery, NearResolver } from "./near.ts";
+import { NearSearch, type SearchSpace } from "./near-search.ts";
+import type { Region } from "./region.ts";
+
+/** How many cells cover a region, and how few may cover one of its parts. */
+const CELLS_PER_REGION = 36;
+const CELLS_PER_BOX = 4;
+const MAX_RANGES = 20_000;
+
+class GeoScan extends BoundedScan {
+  constructor(
+    index: PlannedIndex,
+    ranges: readonly KeyRange[],
+    bounds: readonly FieldBounds[],
+    private readonly cells?: { readonly path: string; readonly ranges: readonly KeyRange[] },
+  ) {
+    super(index, ranges, false, bounds);
+  }
+
+  override describeBounds(): Doc {
+    const described = super.describeBounds();
+    const hex = (key: Key): string => Buffer.from(key, "latin1").toString("hex");
+    const intervals = this.cells?.ranges.map(({ low, high }) => `[${hex(low)}, ${hex(high)})`);
+    return this.cells && intervals ? described.set(this.cells.path, intervals) : described;
+  }
+}
+
+/** The bounds of the fields that are not locations. */
+function boundsOf(index: PlannedIndex, { conjunction, collator }: Demand): FieldBounds[] {
+  const { definition } = index;
+  const isPlain = (path: string): boolean => definition.keyPattern.get(path) !== definition.kind;
+  return boundFields(
+    layoutOf(index, collator),
+    conjunction.predicates.filter(({ path }) => isPlain(path)),
+  );
+}
+
+function holdsMatches({ definition }: PlannedIndex, { conjunction, collator, hinted }: Demand): boolean {
+  const { partial } = definition;
+  if (!partial || hinted) return true;
+  return implies(conjunction.conditions, partial.condition, implicationTraits(definition.collator, collator));
+}
+
+function regionAt(path: string, { definition }: PlannedIndex, { conjunction }: Demand): Region | undefined {
+  for (const { path: tested, condition } of conjunction.predicates) {
+    const region = tested === path && condition.kind === "valueTest" ? condition.region : undefined;
+    if (region?.kinds.includes(definition.kind as GeoKind)) return region;
+  }
+  return undefined;
+}
+
+/** As in MongoDB, an index is of no use unless the filter tests its first field. */
+function isLeadTested({ definition }: PlannedIndex, { conjunction, hinted }: Demand): boolean {
+  return hinted || conjunction.predicates.some(({ path }) => path === definition.fields[0].path);
+}
+
+export function geoAccesses(index: PlannedIndex, demand: Demand): Access[] {
+  const { definition } = index;
+  if (!isLeadTested(index, demand) || !holdsMatches(index, demand)) return [];
+  const regions = definition.fields.map(
+    (field) => isGeoField(definition, field) && regionAt(field.path, index, demand),
+  );
+  // The index lacks the documents that have no location.
+  if (!demand.hinted && !regions.some(Boolean)) return [];
+  const position = definition.fields.findIndex((field) => isGeoField(definition, field));
+  const bounds = boundsOf(index, demand);
+  const { ranges, depth, pointDepth } = rangesOf(bounds.slice(0, position));
+  const access = { exact: false, sorted: !demand.sort, narrowness: 2 * (depth + pointDepth) };
+  const region = regions[position];
+  const { path } = definition.fields[position];
+  const cells = region && pointDepth === position ? rangesOfRegion(region, index, path) : undefined;
+  if (!cells || (ranges.length > 1 && cells.length * ranges.length > MAX_RANGES)) {
+    return [{ ...access, scan: new GeoScan(index, ranges, bounds) }];
+  }
+  const narrowed = ranges.flatMap(({ low: prefix }) =>
+    cells.map(({ low, high }) => ({ low: prefix + low, high: prefix + high })),
+  );
+  const scan = new GeoScan(index, narrowed, bounds, { path, ranges: cells });
+  return [{ ...access, scan, narrowness: access.narrowness + 3 }];
+}
+
+function rangesOfRegion({ boxes }: Region, { definition, arrayPaths }: PlannedIndex, path: string): KeyRange[] {
+  const grid = gridOf(definition);
+  const most = Math.max(CELLS_PER_REGION / boxes.length, CELLS_PER_BOX);
+  const cells = boxes.flatMap((box) => grid.cover(box, most));
+  const ranges = cells.map((cell) => rangeWithin("", cell));
+  const hasShapes = definition.kind === "2dsphere" && arrayPaths.has(path);
+  return disjoint(hasShapes ? [...ranges, ...rangesAbove(cells)] : ranges);
+}
+
+/** A line or a polygon may be kept at any cell around these. */
+function rangesAbove(cells: readonly Cell[]): Iterable<KeyRange> {
+  const ranges = new Map<Key, KeyRange>();
+  for (const cell of cells) {
+    for (let level = Math.min(cell.level - 1, FINEST_SHAPE_LEVEL); level >= 0; level--) {
+      const range = rangeAt("", ancestorOf(cell, level));
+      if (ranges.has(range.low)) break;
+      ranges.set(range.low, range);
+    }
+  }
+  return ranges.values();
+}
+
+/** The ranges of cells nest or lie apart. */
+function disjoint(ranges: KeyRange[]): KeyRange[] {
+  const kept: KeyRange[] = [];
+  for (const range of ranges.sort((a, b) =>
+    a.low === b.low ? Number(a.high < b.high) - 0.5 : a.low < b.low ? -1 : 1,
+  )) {
+    if (kept.length === 0 || range.low >= kept[kept.length - 1].high) kept.push(range);
+  }
+  return kept;
+}
+
+function nearOf(condition: Condition): NearResolver | undefined {
+  return condition.kind === "valueTest" || condition.kind === "documentTest" ? condition.near : undefined;
+}
+
+function countNears(condition: Condition): number {
+  if ("children" in condition) return condition.children.reduce((count, child) => count + countNears(child), 0);
+  return "child" in condition ? countNears(condition.child) : Number(nearOf(condition) !== undefined);
+}
+
+/** The filter's near operator, if it has one. It must hold for every match. */
+export function nearIn({ conjunction: { conditions } }: Demand): NearResolver | undefined {
+  let count = 0;
+  for (const condition of conditions) count += countNears(condition);
+  if (count === 0) return undefined;
+  if (count > 1) fail("BadValue", "Too many geoNear expressions");
+  return conditions.map(nearOf).find(Boolean) ?? fail("BadValue", "geo $near must be a top-level expression");
+}
+
+/** The search for the nearest records. `usable` are all the indexes, or the hinted one. */
+export function nearPlan(query: NearQuery, demand: Demand, usable: readonly PlannedIndex[]): Plan {
+  const searches = usable
+    .filter((index) => serves(index, query, demand))
+    .map((index) => ({ index, ...spaceOf(index, query.path, demand) }));
+  const { index, space, bounds } =
+    searches.sort((a, b) => b.promise - a.promise).at(0) ??
+    fail("NoQueryExecutionPlans", `unable to find index for $geoNear query on '${query.path}'`);
+  if (query.unit === "plane" && !gridOf(index.definition).holds(query.center)) {
+    fail(16433, `The point to be near is outside the bounds of the index ${index.definition.name}`);
+  }
+  const [order, second] = demand.sort?.fields ?? [];
+  return {
+    search: (reader) => new NearSearch(query, space, reader).steps(),
+    searchStage: `GEO_NEAR_${index.definition.kind.toUpperCase()}`,
+    scans: [new GeoScan(index, space.ranges, bounds)],
+    reverse: false,
+    exact: demand.conjunction.conditions.length === 1,
+    sorted: !order || (order.meta === "geoNearDistance" && !order.descending && !second),
+    covered: false,
+  };
+}
+
+function serves(index: PlannedIndex, { path, unit }: NearQuery, demand: Demand): boolean {
+  const { kind, keyPattern, fields, hidden } = index.definition;
+  const isOfKind = (kind === "2d" && unit !== "meters") || (kind === "2dsphere" && unit !== "plane");
+  if (hidden || !isOfKind || keyPattern.get(path) !== kind) return false;
+  return (fields[0].path === path || isLeadTested(index, demand)) && holdsMatches(index, demand);
+}
+
+function spaceOf(
+  index: PlannedIndex,
+  path: string,
+  demand: Demand,
+): { space: SearchSpace; bounds: FieldBounds[]; promise: number } {
+  const { definition, arrayPaths } = index;
+  const position = definition.fields.findIndex((field) => field.path === path);
+  const bounds = boundsOf(index, demand);
+  const before = rangesOf(bounds.slice(0, position));
+  const after = rangesOf(bounds.slice(position + 1));
+  const isPlaced = before.pointDepth === position;
+  const allowsSuffix = (suffix: Key): boolean => after.ranges.some(({ low, high }) => suffix >= low && suffix < high);
+  const space: SearchSpace = {
+    definition,
+    prefixes: isPlaced ? before.ranges.map(({ low }) => low) : undefined,
+    ranges: before.ranges,
+    allowsSuffix: after.depth > 0 ? allowsSuffix : undefined,
+    hasShapes: definition.kind === "2dsphere" && arrayPaths.has(path),
+  };
+  return { space, bounds, promise: isPlaced ? 1 + 2 * position + after.depth : 0 };
+}

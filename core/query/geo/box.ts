@@ -1,0 +1,87 @@
+// Rectangles of the plane, and of longitude and latitude.
+import { type Position, RADIANS_PER_DEGREE } from "./vector.ts";
+
+export interface Box {
+  readonly west: number;
+  readonly south: number;
+  readonly east: number;
+  readonly north: number;
+}
+
+/** In degrees. It exceeds `TOUCH`, and is not round, so that rounding never decides which cells a box has. */
+const MARGIN = 1.2345e-7;
+
+/** A box in radians, which may cross the antimeridian, as one or two in degrees that do not, with a margin. */
+export function earthBoxes(radians: Box): Box[] {
+  const south = radians.south / RADIANS_PER_DEGREE - MARGIN;
+  const north = radians.north / RADIANS_PER_DEGREE + MARGIN;
+  if (south <= -90 || north >= 90) return [{ west: -180, east: 180, south, north }];
+  const margin = MARGIN / Math.cos(Math.max(-south, north) * RADIANS_PER_DEGREE);
+  const west = radians.west / RADIANS_PER_DEGREE - margin;
+  const east = radians.east / RADIANS_PER_DEGREE + margin + (radians.east < radians.west ? 360 : 0);
+  if (east - west >= 360) return [{ west: -180, east: 180, south, north }];
+  if (west >= -180 && east <= 180) return [{ west, east, south, north }];
+  const turn = west < -180 ? 360 : 0;
+  return [
+    { west: west + turn, east: 180, south, north },
+    { west: -180, east: east + turn - 360, south, north },
+  ];
+}
+
+/** Around the points within an angle of the center. */
+export function boxesOfCap(center: Position, radius: number): Box[] {
+  const [x, y] = [center.x * RADIANS_PER_DEGREE, center.y * RADIANS_PER_DEGREE];
+  const angle = Math.min(radius, Math.PI);
+  const reach = Math.asin(Math.min(1, Math.sin(angle) / Math.cos(y)));
+  return earthBoxes({ west: x - reach, east: x + reach, south: y - angle, north: y + angle });
+}
+
+export function boxAround(positions: readonly Position[]): Box {
+  let [west, south, east, north] = [Infinity, Infinity, -Infinity, -Infinity];
+  for (const { x, y } of positions) {
+    [west, east] = [Math.min(west, x), Math.max(east, x)];
+    [south, north] = [Math.min(south, y), Math.max(north, y)];
+  }
+  return { west, south, east, north };
+}
+
+export function isInBox({ x, y }: Position, { west, south, east, north }: Box): boolean {
+  return x >= west && x <= east && y >= south && y <= north;
+}
+
+export function planeDistance(a: Position, b: Position): number {
+  return Math.sqrt((a.x - b.x) ** 2 + (a.y - b.y) ** 2);
+}
+
+export function nearestOnPlane({ x, y }: Position, { west, south, east, north }: Box): number {
+  return Math.sqrt(Math.max(west - x, x - east, 0) ** 2 + Math.max(south - y, y - north, 0) ** 2);
+}
+
+export function farthestOnPlane({ x, y }: Position, { west, south, east, north }: Box): number {
+  return Math.sqrt(Math.max(x - west, east - x) ** 2 + Math.max(y - south, north - y) ** 2);
+}
+
+/** A little less than the angle to the nearest point of the box. Infinite if none of the box is on the earth. */
+export function nearestOnEarth({ x, y }: Position, box: Box): number {
+  const [south, north] = [Math.max(box.south, -90), Math.min(box.north, 90)];
+  if (south > north || box.west > 180 || box.east < -180) return Infinity;
+  const turn = (to: number): number => Math.min(Math.abs(x - to), 360 - Math.abs(x - to));
+  const isAcross = x >= box.west && x <= box.east;
+  const gap = isAcross ? 0 : Math.min(turn(Math.max(box.west, -180)), turn(Math.min(box.east, 180)));
+  const cosine = Math.cos(y * RADIANS_PER_DEGREE);
+  const sideways = cosine * haversine(gap);
+  const to = (latitude: number): number => haversine(latitude - y) + sideways * Math.cos(latitude * RADIANS_PER_DEGREE);
+  // Where the meridian of the box's nearer side comes closest.
+  const closest = Math.atan2(Math.sin(y * RADIANS_PER_DEGREE), cosine * Math.cos(gap * RADIANS_PER_DEGREE));
+  const latitude = closest / RADIANS_PER_DEGREE;
+  const least = latitude > south && latitude < north ? to(latitude) : Math.min(to(south), to(north));
+  return 2 * Math.asin(Math.sqrt(Math.min(least, 1))) * (1 - 1e-7) - 1e-12;
+}
+
+export function farthestOnEarth({ x, y }: Position, box: Box): number {
+  return Math.PI - nearestOnEarth({ x: x > 0 ? x - 180 : x + 180, y: -y }, box);
+}
+
+function haversine(degrees: number): number {
+  return Math.sin((degrees * RADIANS_PER_DEGREE) / 2) ** 2;
+}

@@ -1,0 +1,115 @@
+// The keys of `2d` and `2dsphere` indexes. A document has one for each combination of its fields' cells and values.
+import { collate } from "../../base/compare.ts";
+import { fail, hasCode } from "../../base/errors.ts";
+import { formatValue } from "../../base/format.ts";
+import { encodeKey, type Key } from "../../base/keys.ts";
+import { Binary, type Doc, isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
+import type { IndexDefinition } from "../indexes/definition.ts";
+import type { IndexField } from "../indexes/key-pattern.ts";
+import { type Row, rowsOf } from "../indexes/rows.ts";
+import { valuesAlong } from "./along.ts";
+import { badGeometry, membersOf, readLocation, requireOnEarth } from "./geojson.ts";
+import { boxesOf, type Geometry, isSinglePoint, NO_PARTS } from "./geometry.ts";
+import { type Cell, type Grid, gridOf, keyOfCell, NO_CELL_KEY } from "./grid.ts";
+import { SPHERE_VERSION } from "./index-spec.ts";
+
+/** A line or a polygon gets up to this many cells, none finer than about 2 m. */
+const CELLS_PER_PART = 6;
+export const FINEST_SHAPE_LEVEL = 24;
+const CANNOT_BUILD_KEYS = 201;
+const MAX_KEYS = 100_000;
+const FIRST_VERSION_TYPES = new Set(["pair", "Point", "LineString", "Polygon"]);
+
+export function isGeoField({ keyPattern, kind }: IndexDefinition, { path }: IndexField): boolean {
+  return keyPattern.get(path) === kind;
+}
+
+/** A row has a cell's key for each location field. A field with a line or a polygon counts as having an array. */
+export function geoRows(definition: IndexDefinition, document: Doc, arrayPaths: Set<string>): Row[] {
+  let rows: Row[] = [[]];
+  let isHeld = definition.spec.get(SPHERE_VERSION) === 1;
+  for (const field of definition.fields) {
+    let column: (Value | undefined)[];
+    if (isGeoField(definition, field)) {
+      const cells = cellsOf(definition, field, document, arrayPaths);
+      isHeld ||= cells.length > 0;
+      column = cells.length > 0 ? cells.map(keyOfCell) : [undefined];
+    } else {
+      column = rowsOf([field], document, arrayPaths).map(([value]) => value);
+    }
+    if (rows.length * column.length > MAX_KEYS) {
+      fail(CANNOT_BUILD_KEYS, `A document cannot have more than ${MAX_KEYS} keys in the index ${definition.name}`);
+    }
+    rows = rows.flatMap((row) => column.map((value) => [...row, value]));
+  }
+  return isHeld ? rows : [];
+}
+
+export function encodeGeoRow(definition: IndexDefinition, row: Row): Key {
+  let key = "";
+  for (const [i, field] of definition.fields.entries()) {
+    if (isGeoField(definition, field)) key += (row[i] as Key | undefined) ?? NO_CELL_KEY;
+    else key += encodeKey(collate(row[i] ?? null, definition.collator), field.descending);
+  }
+  return key;
+}
+
+export function describeGeoRow(definition: IndexDefinition, row: Row): Doc {
+  return new Map(
+    definition.fields.map((field, i): [string, Value] => {
+      const value = row[i] ?? null;
+      const isCell = isGeoField(definition, field) && typeof value === "string";
+      return [field.path, isCell ? new Binary(Buffer.from(value, "latin1")) : value];
+    }),
+  );
+}
+
+function cellsOf(definition: IndexDefinition, field: IndexField, document: Doc, arrayPaths: Set<string>): Cell[] {
+  const grid = gridOf(definition);
+  const cells = valuesAlong(document, field.parts).flatMap((value) =>
+    definition.kind === "2d" ? planeCells(grid, value) : sphereCells(definition, grid, value, document),
+  );
+  if (cells.length > 1 || cells[0]?.level < grid.depth) arrayPaths.add(field.path);
+  return cells;
+}
+
+function planeCells(grid: Grid, value: Value): Cell[] {
+  const members = membersOf(value) ?? [];
+  return (isNumeric(members[0]) ? [value] : members).flatMap((location) => {
+    const pair = membersOf(location);
+    const refuse = (code: number, reason: string): never => fail(code, `${reason}: ${formatValue(value)}`);
+    if (!pair) return refuse(16804, "location object expected, location array not in correct format");
+    if (pair.length === 0) return [];
+    if (pair.length === 1) refuse(13068, "A location of a 2d index has only one element");
+    const [x, y] = pair;
+    if (!isNumeric(x) || !isNumeric(y)) return refuse(13026, "A 2d index needs legacy pairs of numbers");
+    const position = { x: toNumber(x), y: toNumber(y) };
+    if (!grid.holds(position)) refuse(13027, `point not in interval of [ ${grid.min}, ${grid.max} ]`);
+    return [grid.cellOf(position)];
+  });
+}
+
+function sphereCells({ spec }: IndexDefinition, grid: Grid, value: Value, document: Doc): Cell[] {
+  const isFirstVersion = spec.get(SPHERE_VERSION) === 1;
+  if (!isFirstVersion && (isNullish(value) || (Array.isArray(value) && value.length === 0))) return [];
+  const location = readIndexable(value, isFirstVersion, document);
+  const cells = location.points.map((point) => grid.cellOf(point));
+  if (isSinglePoint(location)) return cells;
+  const boxes = boxesOf({ ...location, points: NO_PARTS });
+  return [...cells, ...boxes.flatMap((box) => grid.cover(box, CELLS_PER_PART, FINEST_SHAPE_LEVEL))];
+}
+
+function readIndexable(value: Value, isFirstVersion: boolean, document: Doc): Geometry {
+  try {
+    const location = readLocation(value);
+    if (location.type === "pair") requireOnEarth(location.points[0]);
+    if (location.hasStrictWinding) badGeometry("A polygon with strict winding order cannot be indexed");
+    if (isFirstVersion && !FIRST_VERSION_TYPES.has(location.type)) {
+      badGeometry(`An index with ${SPHERE_VERSION} 1 cannot hold a ${location.type}`);
+    }
+    return location;
+  } catch (error) {
+    if (!hasCode(error, "BadValue")) throw error;
+    return fail(16755, `Can't extract geo keys: ${formatValue(document)}  ${error.message}`);
+  }
+}

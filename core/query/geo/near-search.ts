@@ -1,0 +1,200 @@
+// Finds records in order of distance. One queue holds cells, index entries and measured records, each under the least
+// distance that it can have, so a record that reaches the front is the next nearest. Only entries that do are fetched.
+import { Heap } from "../../base/heap.ts";
+import type { Key, KeyRange } from "../../base/keys.ts";
+import { double, type Value } from "../../base/values.ts";
+import type { IndexDefinition } from "../indexes/definition.ts";
+import { splitPath } from "../paths.ts";
+import type { Hit, IndexReader } from "../plan/plan.ts";
+import { valuesAlong } from "./along.ts";
+import { type Box, farthestOnEarth, farthestOnPlane, nearestOnEarth, nearestOnPlane, planeDistance } from "./box.ts";
+import { locationOf } from "./geojson.ts";
+import { distanceTo, type Geometry, isSinglePoint, isSpherical } from "./geometry.ts";
+import {
+  CELL_KEY_LENGTH,
+  type Cell,
+  cellAt,
+  childrenOf,
+  type Grid,
+  gridOf,
+  ROOT,
+  rangeAt,
+  rangeWithin,
+} from "./grid.ts";
+import type { NearQuery } from "./near.ts";
+import { vectorOf } from "./vector.ts";
+
+/** The part of an index that can hold the matches. */
+export interface SearchSpace {
+  readonly definition: IndexDefinition;
+  /** The keys of the fields before the location. Undefined if they are not single values: then `ranges` are read. */
+  readonly prefixes: readonly Key[] | undefined;
+  readonly ranges: readonly KeyRange[];
+  /** Whether the fields after the location allow a match. */
+  readonly allowsSuffix: ((suffix: Key) => boolean) | undefined;
+  /** Whether keys may be at cells coarser than a point's. */
+  readonly hasShapes: boolean;
+}
+
+interface Metric {
+  /** Infinite for a location that has no place on this surface. */
+  to(location: Geometry): number;
+  nearest(box: Box): number;
+  farthest(box: Box): number;
+}
+
+interface Waiting {
+  readonly distance: number;
+  readonly recordId: number;
+  readonly area?: { readonly prefix: Key; readonly cell: Cell };
+  /** Set once the record has been measured. */
+  readonly location?: Value;
+}
+
+const EARTH_RADIUS_METERS = 6_378_100;
+/** A cell with more entries than this is split rather than queued whole. */
+const CROWD = 48;
+const MAX_REMEMBERED_CELLS = 1 << 16;
+const NO_HITS: readonly Hit[] = [];
+
+/** Cells that were once found crowded, which later searches split unread. A stale one costs only time. */
+const crowdedCells = new WeakMap<IndexDefinition, Set<Key>>();
+
+function metricOf({ center, unit }: NearQuery): Metric {
+  if (unit === "plane") {
+    return {
+      to: (location) => (isSinglePoint(location) ? planeDistance(center, location.points[0]) : Infinity),
+      nearest: (box) => nearestOnPlane(center, box),
+      farthest: (box) => farthestOnPlane(center, box),
+    };
+  }
+  const scale = unit === "meters" ? EARTH_RADIUS_METERS : 1;
+  const from = vectorOf(center);
+  return {
+    to: (location) => (isSpherical(location) ? distanceTo(location, from) * scale : Infinity),
+    nearest: (box) => nearestOnEarth(center, box) * scale,
+    farthest: (box) => farthestOnEarth(center, box) * scale,
+  };
+}
+
+function comesFirst(a: Waiting, b: Waiting): boolean {
+  return a.distance < b.distance || (a.distance === b.distance && a.recordId < b.recordId);
+}
+
+export class NearSearch {
+  private readonly queue = new Heap<Waiting>(comesFirst);
+  private readonly measured = new Set<number>();
+  private readonly metric: Metric;
+  private readonly grid: Grid;
+  private readonly crowded: Set<Key>;
+  private readonly parts: readonly string[];
+  private readonly fields: ReadonlySet<string>;
+
+  constructor(
+    private readonly query: NearQuery,
+    private readonly space: SearchSpace,
+    private readonly reader: IndexReader,
+  ) {
+    this.metric = metricOf(query);
+    this.grid = gridOf(space.definition);
+    this.crowded = crowdedCells.get(space.definition) ?? new Set();
+    crowdedCells.set(space.definition, this.crowded);
+    this.parts = splitPath(query.path);
+    this.fields = new Set([this.parts[0]]);
+  }
+
+  *steps(): Generator<readonly Hit[]> {
+    const { prefixes, ranges } = this.space;
+    if (prefixes) for (const prefix of prefixes) this.addCell(prefix, ROOT);
+    else yield* this.addUnplaced(ranges);
+    for (let next = this.queue.pop(); next; next = this.queue.pop()) {
+      const { area, location, distance, recordId } = next;
+      if (area) {
+        yield* this.open(area.prefix, area.cell);
+      } else if (location !== undefined) {
+        yield [{ recordId, metadata: { geoNearDistance: double(distance), geoNearPoint: location } }];
+      } else if (!this.measured.has(recordId)) {
+        this.measure(recordId);
+        if (this.measured.size % CROWD === 0) yield NO_HITS;
+      }
+    }
+  }
+
+  /** The least distance to the cell, or undefined if all of it is too near or too far. */
+  private reach(cell: Cell): number | undefined {
+    const { minDistance, maxDistance } = this.query;
+    const box = this.grid.boxOf(cell);
+    const distance = this.metric.nearest(box);
+    if (distance > maxDistance || distance === Infinity) return undefined;
+    return minDistance > 0 && this.metric.farthest(box) < minDistance ? undefined : distance;
+  }
+
+  private addCell(prefix: Key, cell: Cell): void {
+    const distance = this.reach(cell);
+    if (distance !== undefined) this.queue.push({ distance, recordId: -1, area: { prefix, cell } });
+  }
+
+  private addEntry(prefix: Key, key: Key, recordId: number): void {
+    const { allowsSuffix } = this.space;
+    if (allowsSuffix && !allowsSuffix(key.slice(prefix.length + CELL_KEY_LENGTH))) return;
+    const distance = this.reach(cellAt(key, prefix.length));
+    if (distance !== undefined) this.queue.push({ distance, recordId });
+  }
+
+  private *addUnplaced(ranges: readonly KeyRange[]): Generator<readonly Hit[]> {
+    for (const range of ranges) {
+      for (const batch of this.reader.entries(range)) {
+        for (const { recordId } of batch) this.queue.push({ distance: -Infinity, recordId });
+        yield NO_HITS;
+      }
+    }
+  }
+
+  private *open(prefix: Key, cell: Cell): Generator<readonly Hit[]> {
+    const within = rangeWithin(prefix, cell);
+    if (cell.level >= this.grid.depth) return yield* this.addAll(prefix, within);
+    if (!this.crowded.has(within.low) && this.addIfFew(prefix, within)) return yield NO_HITS;
+    for (const child of childrenOf(cell)) this.addCell(prefix, child);
+    if (this.space.hasShapes) yield* this.addAll(prefix, rangeAt(prefix, cell));
+  }
+
+  private *addAll(prefix: Key, range: KeyRange): Generator<readonly Hit[]> {
+    for (const batch of this.reader.entries(range)) {
+      for (const { key, recordId } of batch) this.addEntry(prefix, key, recordId);
+      yield NO_HITS;
+    }
+  }
+
+  private addIfFew(prefix: Key, range: KeyRange): boolean {
+    const entries: { key: Key; recordId: number }[] = [];
+    for (const batch of this.reader.entries(range)) {
+      if (entries.length + batch.length > CROWD) {
+        if (this.crowded.size >= MAX_REMEMBERED_CELLS) this.crowded.clear();
+        this.crowded.add(range.low);
+        return false;
+      }
+      entries.push(...batch);
+    }
+    for (const { key, recordId } of entries) this.addEntry(prefix, key, recordId);
+    return true;
+  }
+
+  /** A record is as far as the nearest of its locations. */
+  private measure(recordId: number): void {
+    this.measured.add(recordId);
+    const document = this.reader.document(recordId, this.fields);
+    let distance = Infinity;
+    let location: Value | undefined;
+    const consider = (value: Value): boolean => {
+      const geometry = locationOf(value);
+      const away = geometry ? this.metric.to(geometry) : Infinity;
+      if (away < distance) [distance, location] = [away, value];
+      return geometry !== undefined;
+    };
+    for (const value of document ? valuesAlong(document, this.parts) : []) {
+      if (!consider(value) && Array.isArray(value)) value.forEach(consider);
+    }
+    if (location === undefined || distance < this.query.minDistance || distance > this.query.maxDistance) return;
+    this.queue.push({ distance, recordId, location });
+  }
+}
