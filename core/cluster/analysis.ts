@@ -12,7 +12,6 @@ import { SIMPLE_COLLATION } from "../router/views.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 import type { ShardKey } from "../shard/shard-key.ts";
 import { nameOf, shareOf } from "./holdings.ts";
-import { checkUniqueIndexes } from "./key-indexes.ts";
 import { scan } from "./live-copy.ts";
 import { numberIn } from "./settings.ts";
 
@@ -25,13 +24,9 @@ const DEFAULT_SAMPLE_SIZE = 10_000_000;
 const MOST_COMMON_VALUES = 5;
 const MONOTONIC_CORRELATION = 0.7;
 
-/** The collection's description. Fails unless it exists and could be sharded by the key. */
-export async function checkAnalyzable({ ns, view, shards }: Route, key: ShardKey): Promise<CollectionInfo> {
+export async function describeAnalyzable({ ns, view, shards }: Route): Promise<CollectionInfo> {
   if (view) fail("CommandNotSupportedOnView", "Cannot analyze a shard key for a view");
-  const info =
-    (await shards[0].describeCollection({ ns })) ?? fail("NamespaceNotFound", "The namespace does not exist");
-  checkUniqueIndexes(key, info);
-  return info;
+  return (await shards[0].describeCollection({ ns })) ?? fail("NamespaceNotFound", "The namespace does not exist");
 }
 
 /** Undefined without an index that starts with the key's fields, hashed or not. */

@@ -1,6 +1,6 @@
 // The balancer and the auto-merger. They do not poll: a round that finds nothing to do leaves no timer, and the next
 // write or change of routing asks for another.
-import type { Timer } from "../base/clock.ts";
+import { elapsedMs, type Timer } from "../base/clock.ts";
 import { hasCode } from "../base/errors.ts";
 import { type Doc, doc, isDoc, isTruthy } from "../base/values.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
@@ -13,6 +13,8 @@ import { allowsMigrations, balancerSettings, isBalancerOn, msUntilWindow, number
 
 /** How long changes gather before a round looks at them. */
 const QUIET_MS = 1000;
+/** Sizing up shards that hold many orphans takes a while, so the wait is also this many times as long as that. */
+const QUIET_FACTOR = 100;
 const RETRY_MS = 10_000;
 const SECONDARY_THROTTLE = doc({ w: "majority" });
 
@@ -21,6 +23,7 @@ export class Balancer {
   private round: Promise<void> | undefined;
   private next: { readonly timer: Timer; readonly dueMs: number } | undefined;
   private lastMergeMs: number;
+  private lookingMs = 0;
   private isClosed = false;
 
   constructor(
@@ -86,7 +89,7 @@ export class Balancer {
 
   /** Asks for a round soon, as something may have made work for one. */
   readonly notice = (): void => {
-    if (this.router.config.hasTables) this.wake(QUIET_MS);
+    if (this.router.config.hasTables) this.wake(Math.min(Math.max(QUIET_MS, this.lookingMs * QUIET_FACTOR), RETRY_MS));
   };
 
   private startRound(): void {
@@ -115,6 +118,7 @@ export class Balancer {
     const { config, clock, locks } = this.router;
     const closedForMs = msUntilWindow(balancerSettings(config), clock.now());
     if (closedForMs > 0) return this.wake(closedForMs);
+    this.lookingMs = 0;
     for (const { ns } of config.tables()) {
       operation.checkInterrupt();
       const table = config.table(ns);
@@ -129,7 +133,9 @@ export class Balancer {
 
   private async balance(operation: Operation, table: RoutingTable): Promise<void> {
     const { config, topology } = this.router;
+    const startMs = elapsedMs();
     const remedy = topology.shards.length > 1 ? await this.remedyFor(table) : undefined;
+    this.lookingMs += elapsedMs() - startMs;
     if (!remedy) return;
     if ("splitAt" in remedy) await splitAt(config, table.ns, remedy.splitAt);
     else {

@@ -3,7 +3,20 @@ import { afterAll, beforeAll, describe, test } from "vitest";
 import { open } from "../../core/index.ts";
 import { openCluster } from "./helpers.mjs";
 
-const FILES = ["core-routing", "core-shard-collection", "core-split", "core-hashed", "core-move-chunk"];
+const FILES = [
+  "core-routing",
+  "core-shard-collection",
+  "core-split",
+  "core-hashed",
+  "core-move-chunk",
+  "core-migration",
+  "core-catalog",
+  "core-zones",
+  "core-shard-key",
+  "core-geo",
+  "balancer",
+  "balancer-zones",
+];
 const SCENARIO_MS = 120_000;
 
 for (const file of FILES) {
@@ -14,7 +27,7 @@ for (const file of FILES) {
     let uri: string;
 
     beforeAll(async () => {
-      client = await open(":memory:", { shards: 3, members: file.startsWith("core-") ? 1 : 2 });
+      client = await open(":memory:", { shards: 3, members: /^(core|balancer)/.test(file) ? 1 : 2 });
       ({ uri } = await client.listen({ port: 0 }));
     });
 

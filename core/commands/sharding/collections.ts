@@ -1,6 +1,6 @@
 // The commands that give a database or a collection its place: its primary shard, or its shard key.
 import { fail, unsupported } from "../../base/errors.ts";
-import { checkAnalyzable, keyCharacteristics } from "../../cluster/analysis.ts";
+import { describeAnalyzable, keyCharacteristics } from "../../cluster/analysis.ts";
 import { parseShardKey } from "../../cluster/bounds.ts";
 import { requireRecipient, requireShard } from "../../cluster/holdings.ts";
 import { checkKeyCollation } from "../../cluster/key-indexes.ts";
@@ -134,7 +134,7 @@ export const placementCommands: Commands = {
         fail("BadValue", "sampleRate must be above 0 and at most 1, and sampleSize above 0");
       }
       const candidate = parseShardKey(args.key);
-      const info = await checkAnalyzable(router.route(operation, ns), candidate);
+      const info = await describeAnalyzable(router.route(operation, ns));
       const found = wantsKey ? await keyCharacteristics(router, operation, info, candidate, args) : undefined;
       if (!found && !wantsQueries) {
         fail(

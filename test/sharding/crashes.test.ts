@@ -1,0 +1,124 @@
+// Cuts the power at each step of each change to the cluster, under a writer, and again during the recovery.
+import type { Document } from "bson";
+import { describe, expect, test } from "vitest";
+import { FaultyDisk } from "../../bindings/disk/faulty.ts";
+import { nextTurn } from "../../core/base/pace.ts";
+import { seededRandom } from "../engine/stores.ts";
+import { range, TestCluster } from "./support.ts";
+
+const SEEDS = Number(process.env.SEEDS ?? 1);
+const DOCUMENTS = 40;
+const MOST_WRITES = 6;
+const JOURNALED = { writeConcern: { j: true } };
+
+interface Change {
+  readonly command: Document;
+  /** The collection that the writer works on. */
+  readonly name: string;
+  isDone(cluster: TestCluster): Promise<boolean>;
+}
+
+const CHANGES: Record<string, Change> = {
+  moveChunk: {
+    command: { moveChunk: "app.items", find: { k: 10 }, to: "shard1", _waitForDelete: true },
+    name: "items",
+    isDone: async (cluster) => (await cluster.chunks())[1].shard === "shard1",
+  },
+  reshardCollection: {
+    command: { reshardCollection: "app.items", key: { _id: "hashed" } },
+    name: "items",
+    isDone: async (cluster) => "_id" in (await cluster.chunks())[0].min,
+  },
+  movePrimary: {
+    command: { movePrimary: "app", to: "shard1" },
+    name: "plain",
+    isDone: async (cluster) => (await cluster.stored("plain"))[0] === 0,
+  },
+};
+
+function open(disk: FaultyDisk): Promise<TestCluster> {
+  const setParameter = { orphanCleanupDelaySecs: 0 };
+  return TestCluster.open({ directory: "/data", disk, shards: 2, cacheSizeMB: 8, setParameter });
+}
+
+/** The documents as of the last acknowledged write, and with the write after it, which may have got through. */
+interface Outcomes {
+  acknowledged: Map<number, number>;
+  attempted: Map<number, number>;
+}
+
+async function write(cluster: TestCluster, name: string, seed: number, outcomes: Outcomes): Promise<void> {
+  const random = seededRandom(seed);
+  const collection = cluster.collection(name);
+  for (let version = 1; version <= MOST_WRITES; version++) {
+    const k = random(DOCUMENTS + 10);
+    outcomes.attempted = new Map(outcomes.acknowledged);
+    if (random(3) === 0) {
+      outcomes.attempted.delete(k);
+      await collection.deleteOne({ _id: k, k }, JOURNALED);
+    } else {
+      outcomes.attempted.set(k, version);
+      await collection.updateOne({ _id: k, k }, { $set: { version } }, { upsert: true, ...JOURNALED });
+    }
+    outcomes.acknowledged = outcomes.attempted;
+    await nextTurn();
+  }
+}
+
+/** Answers with the disk after the power is back, and with whether the change had been acknowledged. */
+async function crashAt(step: number, seed: number, { command, name }: Change, outcomes: Outcomes) {
+  const disk = new FaultyDisk(seed);
+  const cluster = await open(disk);
+  await cluster.prepare();
+  await cluster.admin({ shardCollection: "app.items", key: { k: 1 } });
+  await cluster.admin({ split: "app.items", middle: { k: 10 } });
+  const documents = range(DOCUMENTS).map((k) => ({ _id: k, k, version: 0 }));
+  await cluster.collection(name).insertMany(documents, JOURNALED);
+  disk.cutPower(step);
+  const [changed] = await Promise.allSettled([cluster.admin(command), write(cluster, name, seed, outcomes)]);
+  const wasCut = disk.isDown;
+  if (!wasCut && changed.status === "rejected") throw changed.reason;
+  const next = disk.restart();
+  await cluster.close();
+  return { disk: next, wasCut, wasAcknowledged: changed.status === "fulfilled" };
+}
+
+/** Loses the power at ever later steps of the recovery, each time on what the last attempt left, until one ends. */
+async function recoverThroughCrashes(first: FaultyDisk): Promise<FaultyDisk> {
+  for (let disk = first, step = 1; ; step++) {
+    disk.cutPower(step);
+    const cluster = await open(disk).catch((error) => {
+      if (!disk.isDown) throw error;
+    });
+    disk = disk.restart();
+    await cluster?.close();
+    if (cluster) return disk;
+  }
+}
+
+describe.each(Object.entries(CHANGES))("%s", (_title, change) => {
+  test.each(range(SEEDS))("loses and doubles nothing wherever the power is cut (seed %i)", async (run) => {
+    const seen = new Set<boolean>();
+    for (let step = 1, wasCut = true; wasCut; step++) {
+      const seed = run * 1000 + step;
+      const initial = new Map(range(DOCUMENTS).map((k) => [k, 0]));
+      const outcomes = { acknowledged: initial, attempted: initial };
+      const crash = await crashAt(step, seed, change, outcomes);
+      wasCut = crash.wasCut;
+      const cluster = await open(await recoverThroughCrashes(crash.disk));
+      const found = await cluster.collection(change.name).find().sort({ _id: 1 }).toArray();
+      const allowed = Object.values(outcomes).map((state) => [...state].sort(([left], [right]) => left - right));
+      expect(allowed, `step ${step}`).toContainEqual(found.map(({ _id, version }) => [_id, version]));
+      await cluster.expectSound(change.name);
+      const isDone = await change.isDone(cluster);
+      expect(isDone || !crash.wasAcknowledged, `step ${step}: an acknowledged change was undone`).toBe(true);
+      seen.add(isDone);
+
+      await cluster.admin(change.command);
+      expect(await change.isDone(cluster)).toBe(true);
+      expect(await cluster.collection(change.name).find().sort({ _id: 1 }).toArray()).toEqual(found);
+      await cluster.close();
+    }
+    expect([...seen].sort(), "the cuts fell on both sides of the commit").toEqual([false, true]);
+  });
+});
