@@ -12,6 +12,7 @@ import {
   fullName,
   isUserData,
   listCollections,
+  listShards,
   type Namespace,
   parseSelection,
   portableIndexes,
@@ -104,6 +105,8 @@ class CollectionImport {
 
   private async prepare(): Promise<void> {
     const { endpoint, job, options } = this;
+    if (options.shardKey && (await listShards(endpoint)).length === 0)
+      throw new Error("--shard-key needs a sharded cluster");
     if (options.drop) await dropCollection(endpoint, job);
     const [existing] = await listCollections(endpoint, job);
     if (!existing) await createCollection(endpoint, job, this.collectionOptions);
@@ -116,9 +119,7 @@ class CollectionImport {
         if (!failedWith(error, ErrorCode.IndexOptionsConflict, ErrorCode.IndexKeySpecsConflict)) throw error;
       });
     }
-    await endpoint.run("admin", doc({ shardCollection: fullName(job), key, collation })).catch((error) => {
-      throw failedWith(error, ErrorCode.CommandNotFound) ? new Error("--shard-key needs a sharded cluster") : error;
-    });
+    await endpoint.run("admin", doc({ shardCollection: fullName(job), key, collation }));
   }
 
   /** The next rows are parsed while the server stores the last. */

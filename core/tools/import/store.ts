@@ -35,20 +35,24 @@ function statementOf(document: Doc, fields: readonly string[], merges: boolean):
 
 async function upsertBatch(endpoint: Endpoint, to: Namespace, batch: Batch, options: StoreOptions): Promise<Stored> {
   const refusals: Refusal[] = [];
-  let pending: { index: number; statement: Doc }[] = [];
+  const pending: { index: number; statement: Doc }[] = [];
   for (const [index, document] of decodeBatch(batch).entries()) {
     const statement = statementOf(document, options.upsertFields ?? ["_id"], options.mode === "merge");
     if (typeof statement === "string") refusals.push({ index, code: 0, message: statement });
     else pending.push({ index, statement });
   }
   let matched = 0;
-  // In order, so that the last row with a key wins. An ordered command stops at an error; the rest is sent again.
-  while (pending.length) {
-    const reply = await endpoint.run(to.db, doc({ update: to.name, updates: pending.map((row) => row.statement) }));
+  // In order, so that the last row with a key wins. An ordered command stops at an error; the rest is sent again,
+  // in smaller parts while errors are frequent.
+  for (let next = 0, count = pending.length; next < pending.length; ) {
+    const updates = pending.slice(next, next + count).map((row) => row.statement);
+    const reply = await endpoint.run(to.db, doc({ update: to.name, updates }));
     const [refusal] = refusalsOf(reply);
     matched += Number(reply.get("n")) - ((reply.get("upserted") ?? []) as Value[]).length;
-    if (refusal) refusals.push({ ...refusal, index: pending[refusal.index].index });
-    pending = refusal ? pending.slice(refusal.index + 1) : [];
+    if (refusal) refusals.push({ ...refusal, index: pending[next + refusal.index].index });
+    const done = refusal ? refusal.index + 1 : updates.length;
+    next += done;
+    count = done * 2;
   }
   return { matched, refusals };
 }

@@ -1,12 +1,19 @@
 import { existsSync, realpathSync } from "node:fs";
 import { valuesEqual } from "../../base/compare.ts";
 import { doc } from "../../base/values.ts";
-import { type CollectionEntry, fullName, listCollections, parseSelection } from "../transfer/catalog.ts";
+import {
+  type CollectionEntry,
+  fullName,
+  listCollections,
+  listShards,
+  parseSelection,
+  type ShardEntry,
+} from "../transfer/catalog.ts";
 import { type Endpoint, isNewDirectory, openEndpoint, withEndpoint } from "../transfer/endpoint.ts";
 import { messageOf, type Reporter } from "../transfer/reporter.ts";
 import { CHECKPOINTS, clearCheckpoints, readCheckpoint } from "./checkpoints.ts";
 import { type Migrated, migrateCollection, type Plan, type Route } from "./copy.ts";
-import { listShards, pairShards, readSharding, type ShardEntry } from "./sharding.ts";
+import { pairShards, readSharding } from "./sharding.ts";
 
 export interface MigrateOptions {
   /** Databases and collections to copy. The default is all. */

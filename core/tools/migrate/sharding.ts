@@ -3,13 +3,14 @@ import { sleep, systemClock } from "../../base/clock.ts";
 import { compareValues, valuesEqual } from "../../base/compare.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc } from "../../base/values.ts";
-import { type CollectionEntry, fullName, type Namespace, SIMPLE_COLLATION } from "../transfer/catalog.ts";
+import {
+  type CollectionEntry,
+  fullName,
+  type Namespace,
+  type ShardEntry,
+  SIMPLE_COLLATION,
+} from "../transfer/catalog.ts";
 import { type Endpoint, failedWith, readAll } from "../transfer/endpoint.ts";
-
-export interface ShardEntry {
-  readonly name: string;
-  readonly zones: readonly string[];
-}
 
 interface OwnedRange {
   readonly min: Doc;
@@ -27,20 +28,6 @@ export interface Sharding {
 
 const BUSY_TRIES = 40;
 const BUSY_WAIT_MS = 250;
-
-/** None for a server that is not a sharded cluster. */
-export async function listShards(endpoint: Endpoint): Promise<ShardEntry[]> {
-  try {
-    const shards = (await endpoint.run("admin", doc({ listShards: 1 }))).get("shards") as Doc[];
-    return shards
-      .filter((shard) => !shard.get("draining"))
-      .map((shard) => ({ name: shard.get("_id") as string, zones: (shard.get("tags") ?? []) as string[] }))
-      .sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
-  } catch (error) {
-    if (failedWith(error, ErrorCode.CommandNotFound)) return [];
-    throw error;
-  }
-}
 
 async function readRanges(endpoint: Endpoint, collection: string, filter: Doc, owner: string): Promise<OwnedRange[]> {
   return (await readAll(endpoint, "config", doc({ find: collection, filter })))

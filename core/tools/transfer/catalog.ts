@@ -16,6 +16,11 @@ export interface CollectionEntry extends Namespace {
   readonly uuid: Value | undefined;
 }
 
+export interface ShardEntry {
+  readonly name: string;
+  readonly zones: readonly string[];
+}
+
 /** `db.collection`, a whole `db`, or `*` for every database. */
 export type Selection = Partial<Namespace>;
 
@@ -38,6 +43,20 @@ export function fullName({ db, name }: Namespace): string {
 /** Whether it holds an application's data, as opposed to the server's own. */
 export function isUserData({ db, name }: Namespace): boolean {
   return !SERVER_DATABASES.has(db) && (!name.startsWith("system.") || name === "system.js");
+}
+
+/** None for a server that is not a sharded cluster. */
+export async function listShards(endpoint: Endpoint): Promise<ShardEntry[]> {
+  try {
+    const shards = (await endpoint.run("admin", doc({ listShards: 1 }))).get("shards") as Doc[];
+    return shards
+      .filter((shard) => !shard.get("draining"))
+      .map((shard) => ({ name: shard.get("_id") as string, zones: (shard.get("tags") ?? []) as string[] }))
+      .sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
+  } catch (error) {
+    if (failedWith(error, ErrorCode.CommandNotFound)) return [];
+    throw error;
+  }
 }
 
 async function databasesOf(endpoint: Endpoint): Promise<string[]> {
