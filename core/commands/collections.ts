@@ -15,6 +15,7 @@ import {
 } from "../router/catalog.ts";
 import { normalCollation, viewOptions } from "../router/views.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
+import { visibleTo } from "./access/guard.ts";
 import { count, flag, nonEmpty, number, object, type Parsed, refused, required, struct, text } from "./arguments.ts";
 import { checkValidator, checkView, VALIDATION_ARGUMENTS, VIEW_ARGUMENTS } from "./collection-options.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
@@ -146,7 +147,9 @@ export const collectionCommands: Commands = {
         .map((view) =>
           doc({ name: collectionOf(view.ns), type: "view", options: viewOptions(view), info: { readOnly: true } }),
         );
-      const entries = [...collections, ...views].map((entry) =>
+      const isVisible = visibleTo(call, { action: "listCollections", on: db });
+      const shown = [...collections, ...views].filter((entry) => isVisible(`${db}.${entry.get("name")}`));
+      const entries = shown.map((entry) =>
         nameOnly ? doc({ name: entry.get("name"), type: entry.get("type") }) : entry,
       );
       return replyWithList(call, `${db}.$cmd.listCollections`, matching(call, entries, filter), cursor?.batchSize);

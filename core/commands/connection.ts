@@ -21,6 +21,11 @@ export class Connection {
     readonly client: Client,
   ) {}
 
+  /** Whether it must log in, and has not. */
+  get isStranger(): boolean {
+    return this.client.policy !== undefined && this.client.user === undefined;
+  }
+
   /** Fails with a DatabaseError, thrown or as a rejection. */
   run(request: Request): MaybePromise<Reply> {
     if (this.service.closing) fail("ShutdownInProgress", "The database is closed");
@@ -59,7 +64,8 @@ export class Connection {
     let result = command.run(call, args);
     if (command.writes || command.writesIf?.(args, request.db))
       result = andThen(result, (reply) => awaitWriteConcern(operation, reply));
-    const gossips = this.client.address !== undefined && this.service.router.topology.isSharded;
+    const gossips =
+      this.client.address === undefined ? request.body.has("lsid") : this.service.router.topology.isSharded;
     return gossips ? andThen(result, (reply) => this.addClusterTime(reply)) : result;
   }
 

@@ -3,7 +3,9 @@ import { fail, unsupported } from "../base/errors.ts";
 import type { Request } from "../base/request.ts";
 import { type Doc, firstName, isDoc, isNumeric, toNumber, typeName, type Value } from "../base/values.ts";
 import { checkNamespace } from "../config/namespace.ts";
+import { privateSessionId } from "../router/identity.ts";
 import type { Operation } from "../router/operation.ts";
+import { authorize, requireLogin } from "./access/guard.ts";
 import {
   ArgumentParser,
   type ArgumentTypes,
@@ -65,9 +67,10 @@ const GENERIC_FIELDS = new Map<string, GenericField>(
     },
     lsid(operation, value, owner) {
       const id = object.parse(value, owner, "lsid")?.get("id") ?? null;
-      operation.sessionId =
+      const given =
         binary.parse(id, "lsid", "id") ??
         fail("IDLFailedToParse", "BSON field 'lsid.id' is missing but a required field");
+      operation.sessionId = privateSessionId(operation.user?.uid, given);
     },
     txnNumber(operation, value, owner) {
       const isWhole = typeof value === "bigint" || Number.isInteger(value);
@@ -116,6 +119,8 @@ export function prepareCall(
   const { router } = service;
   const name = firstName(body) ?? "";
   const { command, parser } = table.get(name) ?? fail("CommandNotFound", `no such command: '${name}'`);
+  const isGuarded = operation.client.policy !== undefined;
+  if (isGuarded) requireLogin(router, operation, name, command);
   if (command.adminOnly && db !== "admin") fail("Unauthorized", `${name} may only be run against the admin database.`);
   if (command.runsOn === "router" && operation.client.member) {
     fail("CommandNotFound", `no such command: '${name}'. Are you connected to mongos?`);
@@ -131,7 +136,9 @@ export function prepareCall(
   });
   const value = body.get(name) ?? null;
   const ns = namespaceOf(command.privilege.resource, db, value);
-  return { command, call: { service, router, operation, request, db, ns, value }, args };
+  const call = { service, router, operation, request, db, ns, value };
+  if (isGuarded) authorize(command, call);
+  return { command, call, args };
 }
 
 function namespaceOf(resource: Resource, db: string, value: Value): string {

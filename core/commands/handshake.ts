@@ -2,10 +2,12 @@
 import { systemClock } from "../base/clock.ts";
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
+import { andThen } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { DateTime, type Doc, doc, firstName, type Literal, MAX_DOCUMENT_BYTES, ObjectId } from "../base/values.ts";
 import { type MemberName, MONGODB_VERSION } from "../config/topology.ts";
-import { count, flag, object } from "./arguments.ts";
+import { answerLoginQuestions } from "./access/login.ts";
+import { count, flag, object, text } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 import { SESSION_TIMEOUT_MINUTES } from "./sessions.ts";
 import { MAX_WRITE_BATCH_SIZE } from "./writes.ts";
@@ -82,13 +84,25 @@ function describeSelf(call: Call, helloOk: boolean | undefined): Reply {
 }
 
 const hello = command({
-  arguments: { helloOk: flag, client: object, topologyVersion: object, maxAwaitTimeMS: count },
+  arguments: {
+    helloOk: flag,
+    client: object,
+    topologyVersion: object,
+    maxAwaitTimeMS: count,
+    saslSupportedMechs: text,
+    speculativeAuthenticate: object,
+  },
   openEnded: true,
   privilege: { action: "connect", resource: "cluster" },
-  run(call, { helloOk, client, topologyVersion: known, maxAwaitTimeMS }) {
+  run(call, { helloOk, client, topologyVersion: known, maxAwaitTimeMS, saslSupportedMechs, speculativeAuthenticate }) {
     call.operation.client.metadata ??= client;
     if (!known !== (maxAwaitTimeMS === undefined))
       fail(31368, "'topologyVersion' and 'maxAwaitTimeMS' must be given together");
+    if (saslSupportedMechs !== undefined || speculativeAuthenticate) {
+      return andThen(answerLoginQuestions(call, saslSupportedMechs, speculativeAuthenticate), (answers) => ({
+        body: new Map([...describeSelf(call, helloOk).body, ...answers]),
+      }));
+    }
     if (!maxAwaitTimeMS || !valuesEqual(known, topologyVersion(call))) return describeSelf(call, helloOk);
     return awaitChange(call, maxAwaitTimeMS).then(() => describeSelf(call, helloOk));
   },
@@ -133,18 +147,5 @@ export const handshakeCommands: Commands = {
     arguments: {},
     privilege: { action: "connect", resource: "cluster" },
     run: ({ operation }) => reply({ you: operation.client.address ?? "embedded" }),
-  }),
-
-  connectionStatus: command({
-    arguments: { showPrivileges: flag },
-    privilege: { action: "connect", resource: "cluster" },
-    run: (_call, { showPrivileges }) =>
-      reply({
-        authInfo: {
-          authenticatedUsers: [],
-          authenticatedUserRoles: [],
-          authenticatedUserPrivileges: showPrivileges ? [] : undefined,
-        },
-      }),
   }),
 };

@@ -30,7 +30,7 @@ export const serverCommands: Commands = {
         router,
         operation,
         "admin",
-        doc({ idleCursors: isTruthy(body.get("$all")) }),
+        doc({ idleCursors: isTruthy(body.get("$all")), allUsers: !isTruthy(body.get("$ownOps")) }),
       );
       return reply({ inprog: matching(call, running, filter) });
     },

@@ -8,6 +8,7 @@ import { recoverRelocations } from "../cluster/relocation.ts";
 import { ConfigStore } from "../config/config-store.ts";
 import { type Addresses, checkTopologyOptions, type MemberName, Topology } from "../config/topology.ts";
 import { ShardHost } from "../replication/host.ts";
+import type { AccessPolicy } from "../router/identity.ts";
 import { recoverCatalog } from "../router/recovery.ts";
 import { Router } from "../router/router.ts";
 import { Connection } from "./connection.ts";
@@ -34,6 +35,8 @@ export interface ConnectOptions {
   readonly member?: MemberName;
   /** The remote address; none for the embedded door. */
   readonly client?: string;
+  /** With one, the client must log in. */
+  readonly policy?: AccessPolicy;
 }
 
 export class Service {
@@ -76,9 +79,9 @@ export class Service {
     }
   }
 
-  connect({ member, client }: ConnectOptions = {}): Connection {
+  connect({ member, client, policy }: ConnectOptions = {}): Connection {
     const connectionId = ++this.connectionsCreated;
-    const connection = new Connection(this, { connectionId, address: client, member, metadata: undefined });
+    const connection = new Connection(this, { connectionId, address: client, member, metadata: undefined, policy });
     this.connections.add(connection);
     return connection;
   }

@@ -3,22 +3,32 @@ import { UUID } from "bson";
 import { unsupported } from "../base/errors.ts";
 import type { Reply } from "../base/request.ts";
 import type { Binary } from "../base/values.ts";
+import { isSameUser, privateSessionId } from "../router/identity.ts";
 import type { Operation } from "../router/operation.ts";
-import { anything, array, arrayOf, binary, required, struct } from "./arguments.ts";
+import { arrayOf, binary, required, struct, text } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 
 export const SESSION_TIMEOUT_MINUTES = 30;
 
-const sessionIds = required(arrayOf(struct({ id: required(binary), uid: anything })));
+const sessionIds = required(arrayOf(struct({ id: required(binary), uid: binary })));
 
 type Choice = (operation: Operation) => boolean;
 
-function inSessions(sessions: readonly { id: Binary }[]): Choice {
-  const ids = new Set(sessions.map(({ id }) => id.toString("hex")));
+function inSessions({ operation: { user } }: Call, sessions: readonly { id: Binary; uid?: Binary }[]): Choice {
+  const ids = new Set(sessions.map(({ id, uid = user?.uid }) => privateSessionId(uid, id).toString("hex")));
   return ({ sessionId }) => sessionId !== undefined && ids.has(sessionId.toString("hex"));
 }
 
 const inAnySession: Choice = ({ sessionId }) => sessionId !== undefined;
+
+function inOwnSessions({ operation: asker }: Call): Choice {
+  return (operation) => inAnySession(operation) && (!asker.client.policy || isSameUser(operation.user, asker.user));
+}
+
+function inSessionsOf(users: readonly { user: string; db: string }[]): Choice {
+  return (operation) =>
+    inAnySession(operation) && users.some(({ user, db }) => user === operation.user?.name && db === operation.user.db);
+}
 
 function closeCursors({ router: { cursors } }: Call, isChosen: Choice): Reply {
   for (const { id, operation } of cursors.all()) if (isChosen(operation)) cursors.kill(id);
@@ -57,21 +67,21 @@ export const sessionCommands: Commands = {
     arguments: { endSessions: sessionIds },
     openEnded: true,
     privilege: { action: "login", resource: "cluster" },
-    run: (call, { endSessions }) => closeCursors(call, inSessions(endSessions)),
+    run: (call, { endSessions }) => closeCursors(call, inSessions(call, endSessions)),
   }),
 
   killSessions: command({
     arguments: { killSessions: sessionIds },
     privilege: { action: "login", resource: "cluster" },
     run: (call, { killSessions: sessions }) =>
-      killSessions(call, sessions.length > 0 ? inSessions(sessions) : inAnySession),
+      killSessions(call, sessions.length > 0 ? inSessions(call, sessions) : inOwnSessions(call)),
   }),
 
   killAllSessions: command({
-    arguments: { killAllSessions: required(array) },
+    arguments: { killAllSessions: required(arrayOf(struct({ user: required(text), db: required(text) }))) },
     privilege: { action: "killAnySession", resource: "cluster" },
     run: (call, { killAllSessions: users }) =>
-      users.length > 0 ? unsupported("killAllSessions for given users") : killSessions(call, inAnySession),
+      killSessions(call, users.length > 0 ? inSessionsOf(users) : inAnySession),
   }),
 
   commitTransaction: endTransaction,

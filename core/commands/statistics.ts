@@ -14,6 +14,7 @@ import {
   totalStats,
 } from "../router/statistics.ts";
 import { scatter } from "../router/steps.ts";
+import { visibleTo } from "./access/guard.ts";
 import { type Argument, count, flag, nonEmpty, object } from "./arguments.ts";
 import { matching } from "./collections.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
@@ -84,10 +85,11 @@ export const statisticsCommands: Commands = {
     arguments: { filter: object, nameOnly: flag, authorizedDatabases: flag },
     privilege: { action: "listDatabases", resource: "cluster" },
     adminOnly: true,
-    async run(call, { filter, nameOnly }) {
+    async run(call, { filter, nameOnly, authorizedDatabases }) {
+      const isVisible = visibleTo(call, authorizedDatabases ? undefined : { action: "listDatabases" });
       // A replica set has no routing to show, and its tools would try to dump and restore it.
       const internal = call.router.actsAsMongos(call.operation) ? ["admin", "config"] : ["admin", "local"];
-      const names = [...internal, ...call.router.config.databases()].sort();
+      const names = [...internal, ...call.router.config.databases()].filter(isVisible).sort();
       const described = (await scatter(names, (name) => describeDatabase(call, name))).filter(
         (entry) => entry !== undefined,
       );

@@ -2,8 +2,8 @@
 import { EventEmitter } from "node:events";
 import { hasSystemCode } from "../../bindings/disk/system-error.ts";
 import { Service, type ServiceOptions } from "../commands/service.ts";
-import { type Listener, listen } from "../wire/server.ts";
-import type { InstanceOptions } from "./options.ts";
+import { type Listener, type ListenOptions, listen } from "../wire/server.ts";
+import { type AuthSettings, createUsers } from "./auth.ts";
 
 export interface Cleanup {
   /** With `false`, the data is still there after the next `start`. Files under a `dbPath` always stay. */
@@ -15,7 +15,8 @@ export type State = "new" | "starting" | "running" | "stopped";
 
 export interface Launch {
   readonly service: ServiceOptions;
-  readonly address: Pick<InstanceOptions, "ip" | "port" | "portGeneration">;
+  readonly network: ListenOptions;
+  readonly portGeneration: boolean | undefined;
 }
 
 export abstract class Lifecycle extends EventEmitter {
@@ -24,6 +25,9 @@ export abstract class Lifecycle extends EventEmitter {
   private service: Service | undefined;
   private starting: Promise<void> | undefined;
   private lastPort: number | undefined;
+
+  /** The `auth` option with its defaults, if it is enabled. */
+  abstract get auth(): AuthSettings | undefined;
 
   protected abstract launch(): Launch;
 
@@ -80,14 +84,15 @@ export abstract class Lifecycle extends EventEmitter {
   }
 
   private async open(forceSamePort: boolean): Promise<void> {
-    const { service: options, address } = this.launch();
+    const { service: options, network, portGeneration } = this.launch();
     const service = this.service ?? (await Service.open(options));
     this.service = service;
-    // mongod takes a list here, such as "::,0.0.0.0".
-    const host = address.ip?.split(",")[0];
-    this.listener = await listen(service, { host, port: this.lastPort ?? address.port }).catch((error: Error) => {
-      if (forceSamePort || address.portGeneration === false || !hasSystemCode(error.cause, "EADDRINUSE")) throw error;
-      return listen(service, { host });
+    const { auth } = this;
+    if (auth) await createUsers(service, auth);
+    const door = { ...network, auth: network.auth || auth !== undefined };
+    this.listener = await listen(service, { ...door, port: this.lastPort ?? door.port }).catch((error: Error) => {
+      if (forceSamePort || portGeneration === false || !hasSystemCode(error.cause, "EADDRINUSE")) throw error;
+      return listen(service, { ...door, port: 0 });
     });
     this.lastPort = this.listener.port;
   }

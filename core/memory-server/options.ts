@@ -3,6 +3,8 @@ import { unsupported } from "../base/errors.ts";
 import type { Literal } from "../base/values.ts";
 import type { ServiceOptions } from "../commands/service.ts";
 import { parseParameter } from "../wire/parameters.ts";
+import type { ListenOptions } from "../wire/server.ts";
+import type { AuthOptions } from "./auth.ts";
 
 interface SharedOptions {
   ip?: string;
@@ -21,11 +23,6 @@ export interface InstanceOptions extends SharedOptions {
   auth?: boolean;
 }
 
-export interface AuthOptions {
-  enable?: boolean;
-  [option: string]: unknown;
-}
-
 export interface ReplSetOptions extends SharedOptions {
   count?: number;
   name?: string;
@@ -39,11 +36,11 @@ const INSTANCE_NAMES = [...SHARED_NAMES, "port", "portGeneration", "dbPath", "re
 // `configSettings` tunes heartbeats and election timeouts, which members in one process do without.
 const REPL_SET_NAMES = [...SHARED_NAMES, "count", "name", "spawn", "configSettings"];
 const IDLE_ARGUMENTS = new Set(["--quiet", "--noauth", "--nojournal", "--nounixsocket"]);
+const LISTEN_ARGUMENTS = new Set(["--auth", "--allowRemoteWithoutAuth"]);
 
 export function refuseOtherOptions(options: object, known: string[]): void {
   for (const [name, value] of Object.entries(options)) {
     if (value !== undefined && !known.includes(name)) unsupported(`the memory server's option '${name}'`);
-    if (name === "auth" && (value === true || value?.enable)) unsupported("the memory server's option 'auth'");
   }
 }
 
@@ -52,9 +49,20 @@ function parametersOf(args: string[]): Record<string, Literal> {
   const parameters: [string, unknown][] = [];
   for (let at = 0; at < words.length; at++) {
     if (words[at] === "--setParameter") parameters.push(parseParameter(words[++at] ?? ""));
-    else if (!IDLE_ARGUMENTS.has(words[at])) unsupported(`the mongod argument '${words[at]}'`);
+    else if (!IDLE_ARGUMENTS.has(words[at]) && !LISTEN_ARGUMENTS.has(words[at]))
+      unsupported(`the mongod argument '${words[at]}'`);
   }
   return Object.fromEntries(parameters) as Record<string, Literal>;
+}
+
+export function listenOptionsOf(instance: InstanceOptions, replSet: ReplSetOptions = {}): ListenOptions {
+  const args = [...(replSet.args ?? []), ...(instance.args ?? [])];
+  return {
+    host: instance.ip ?? replSet.ip,
+    port: instance.port,
+    auth: instance.auth === true || args.includes("--auth"),
+    allowRemoteWithoutAuth: args.includes("--allowRemoteWithoutAuth"),
+  };
 }
 
 export function serviceOptionsOf(instance: InstanceOptions, replSet: ReplSetOptions = {}): ServiceOptions {

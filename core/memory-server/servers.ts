@@ -1,7 +1,8 @@
+import { type AuthOptions, type AuthSettings, readAuthOptions } from "./auth.ts";
 import { type Launch, Lifecycle } from "./lifecycle.ts";
 import {
-  type AuthOptions,
   type InstanceOptions,
+  listenOptionsOf,
   type ReplSetOptions,
   refuseOtherOptions,
   serviceOptionsOf,
@@ -41,6 +42,10 @@ export class MongoMemoryServer extends Lifecycle {
     return server;
   }
 
+  get auth(): AuthSettings | undefined {
+    return readAuthOptions(this.opts.auth);
+  }
+
   get instanceInfo(): InstanceInfo | undefined {
     const { ip = "127.0.0.1", dbName = "", dbPath } = this.opts.instance ?? {};
     return this.listener && { ip, port: this.listener.port, dbName, dbPath };
@@ -58,7 +63,11 @@ export class MongoMemoryServer extends Lifecycle {
   protected launch(): Launch {
     refuseOtherOptions(this.opts, ["instance", "auth", "binary", "spawn"]);
     const { instance = {} } = this.opts;
-    return { service: serviceOptionsOf(instance), address: instance };
+    return {
+      service: serviceOptionsOf(instance),
+      network: listenOptionsOf(instance),
+      portGeneration: instance.portGeneration,
+    };
   }
 }
 
@@ -73,10 +82,14 @@ export class MongoMemoryReplSet extends Lifecycle {
     return replSet;
   }
 
+  get auth(): AuthSettings | undefined {
+    return readAuthOptions(this.opts.replSet?.auth);
+  }
+
   get replSetOpts(): ReplSetOptions & { name: string; count: number } {
     const { replSet = {}, instanceOpts = [] } = this.opts;
     const count = Math.max(replSet.count ?? 1, instanceOpts.length);
-    return { ...replSet, name: replSet.name ?? DEFAULT_SET_NAME, count };
+    return { ...replSet, auth: this.auth ?? replSet.auth, name: replSet.name ?? DEFAULT_SET_NAME, count };
   }
 
   getUri(otherDbName?: string, otherIp?: string): string {
@@ -88,6 +101,10 @@ export class MongoMemoryReplSet extends Lifecycle {
     const [first = {}, ...others] = this.opts.instanceOpts ?? [];
     for (const other of others) refuseOtherOptions(other, ["storageEngine", "launchTimeout"]);
     const replSet = this.replSetOpts;
-    return { service: serviceOptionsOf(first, replSet), address: { ...first, ip: first.ip ?? replSet.ip } };
+    return {
+      service: serviceOptionsOf(first, replSet),
+      network: listenOptionsOf(first, replSet),
+      portGeneration: first.portGeneration,
+    };
   }
 }

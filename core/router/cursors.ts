@@ -46,6 +46,10 @@ export class Cursors {
     return [...this.byId.values()];
   }
 
+  get(id: bigint): Cursor | undefined {
+    return this.byId.get(id);
+  }
+
   /** Answers with the stream's first batch, and keeps the stream if it has more. */
   open(operation: Operation, ns: string, stream: Stream, options: CursorOptions): MaybePromise<CursorReply> {
     const reply = (batch: Batch): CursorReply => {

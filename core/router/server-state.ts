@@ -2,6 +2,7 @@
 import { fail, unsupported } from "../base/errors.ts";
 import { DateTime, type Doc, doc, firstName, integer, isDoc, isNumeric, isTruthy, toNumber } from "../base/values.ts";
 import type { Shard } from "../replication/shard.ts";
+import { isSameUser, withoutSecrets } from "./identity.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
 import { describeStorage, type ShardStats, statsByShard } from "./statistics.ts";
@@ -92,12 +93,23 @@ export async function currentOperations(router: Router, asker: Operation, ns: st
     ({ client, shards }) =>
       !member || client.member?.shard === member.shard || shards.some(({ name }) => name === member.shard),
   );
-  const described = running.map(
+  const shown = running.filter(({ user }) => !wantsOwn(asker, options) || isSameUser(user, asker.user));
+  const described = shown.map(
     (operation) => new Map([...describeOperation(router, operation), ...(operation.progress?.() ?? [])]),
   );
   return isTruthy(options.get("idleCursors"))
     ? [...described, ...(await idleCursors(router, asker, options))]
     : described;
+}
+
+function wantsOwn(asker: Operation, options: Doc): boolean {
+  return asker.client.policy !== undefined && !isTruthy(options.get("allUsers"));
+}
+
+/** The session as its client named it. */
+function describeSession({ command, user }: Operation): Doc | undefined {
+  const lsid = command.get("lsid");
+  return isDoc(lsid) ? doc({ id: lsid.get("id"), uid: user?.uid }) : undefined;
 }
 
 const OPERATION_KINDS = new Map([
@@ -107,11 +119,11 @@ const OPERATION_KINDS = new Map([
   ["delete", "remove"],
   ["getMore", "getmore"],
 ]);
-/** Fields that may be huge, or hold a secret. */
-const HIDDEN_FIELDS = new Set(["documents", "updates", "deletes", "ops", "pwd", "payload", "speculativeAuthenticate"]);
+/** Fields that may be huge. */
+const HIDDEN_FIELDS = new Set(["documents", "updates", "deletes", "ops"]);
 
 function describeOperation(router: Router, operation: Operation): Doc {
-  const { id, client, command, db, startedMs, sessionId } = operation;
+  const { id, client, command, db, startedMs, user } = operation;
   const name = firstName(command) ?? "";
   const subject = command.get(name === "getMore" ? "collection" : name);
   const runningMs = Math.max(Math.round(router.clock.now() - startedMs), 0);
@@ -127,7 +139,8 @@ function describeOperation(router: Router, operation: Operation): Doc {
     active: true,
     currentOpTime: new Date(router.clock.now()).toISOString(),
     opid: id,
-    lsid: sessionId && { id: sessionId },
+    lsid: describeSession(operation),
+    effectiveUsers: user && [{ user: user.name, db: user.db }],
     secs_running: BigInt(Math.floor(runningMs / 1000)),
     microsecs_running: BigInt(runningMs * 1000),
     op: OPERATION_KINDS.get(name) ?? "command",
@@ -137,20 +150,22 @@ function describeOperation(router: Router, operation: Operation): Doc {
         : db === "admin" && subject.includes(".")
           ? subject
           : `${db}.${subject}`,
-    command: new Map([...command].filter(([field]) => !HIDDEN_FIELDS.has(field))),
+    command: new Map([...withoutSecrets(command)].filter(([field]) => !HIDDEN_FIELDS.has(field))),
   });
 }
 
-/** Through mongos these are the shards' cursors, unless `localOps` asks for its own. */
+/** Through mongos these are the shards' cursors, unless `localOps` asks for its own. Only those have owners. */
 async function idleCursors(router: Router, asker: Operation, options: Doc): Promise<Doc[]> {
-  if (!router.actsAsMongos(asker) || isTruthy(options.get("localOps"))) {
+  const isOwnOnly = wantsOwn(asker, options);
+  if (!router.actsAsMongos(asker) || isTruthy(options.get("localOps")) || isOwnOnly) {
     const own = router.cursors
       .all()
+      .filter(({ operation }) => !isOwnOnly || isSameUser(operation.user, asker.user))
       .filter(({ reader, operation }) => !reader && operation.client.member?.shard === asker.client.member?.shard);
     return own.map(({ id, ns, operation, lastUsedMs, noTimeout }) => {
       const dates = { createdDate: new DateTime(operation.startedMs), lastAccessDate: new DateTime(lastUsedMs) };
       const cursor = { cursorId: id, ...dates, noCursorTimeout: noTimeout, originatingCommand: operation.command };
-      return doc({ type: "idleCursor", ns, lsid: operation.sessionId && { id: operation.sessionId }, cursor });
+      return doc({ type: "idleCursor", ns, lsid: describeSession(operation), cursor });
     });
   }
   const lists = await scatter(router.topology.shards, async (shard) =>

@@ -3,7 +3,7 @@ import { readInt32 } from "../base/decode.ts";
 import { lazy } from "../base/lazy.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
 import type { Value } from "../base/values.ts";
-import { BrokenStream, HEADER_BYTES, MAX_MESSAGE_BYTES, OPERATION_OFFSET, Operation } from "./protocol.ts";
+import { BrokenStream, HEADER_BYTES, OPERATION_OFFSET, Operation } from "./protocol.ts";
 
 const SIZE_OFFSET = 20;
 const COMPRESSOR_OFFSET = 24;
@@ -51,11 +51,11 @@ function rewrap(original: Buffer, operation: number, data: Buffer, dataOffset: n
   return message;
 }
 
-export function decompress(message: Buffer): MaybePromise<Buffer> {
+export function decompress(message: Buffer, maxBytes: number): MaybePromise<Buffer> {
   const compressor = compressorOf(message);
   if (compressor !== NOOP && compressor !== ZLIB) throw new BrokenStream("An unknown compressor");
   const size = readInt32(message, SIZE_OFFSET);
-  if (size <= 0 || size > MAX_MESSAGE_BYTES - HEADER_BYTES) throw new BrokenStream(`A message of ${size} bytes`);
+  if (size <= 0 || size > maxBytes - HEADER_BYTES) throw new BrokenStream(`A message of ${size} bytes`);
   const data = message.subarray(DATA_OFFSET);
   return andThen(compressor === ZLIB ? inflate(data, size) : data, (plain) => {
     if (plain.length !== size) throw new BrokenStream("A compressed message of another size than it says");

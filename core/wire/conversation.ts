@@ -7,12 +7,23 @@ import { firstName } from "../base/values.ts";
 import type { Connection } from "../commands/service.ts";
 import { agreeCompressors, compress, compressorOf, decompress } from "./compression.ts";
 import { Framer } from "./framer.ts";
-import { BrokenStream, Flag, HELLO_NAMES, ID_OFFSET, OPERATION_OFFSET, Operation } from "./protocol.ts";
+import {
+  BrokenStream,
+  Flag,
+  HELLO_NAMES,
+  ID_OFFSET,
+  MAX_MESSAGE_BYTES,
+  MAX_STRANGER_MESSAGE_BYTES,
+  OPERATION_OFFSET,
+  Operation,
+} from "./protocol.ts";
 import { type Envelope, encodeReply, failureReply } from "./replies.ts";
 import { readFlags, readLegacyQuery, readMessage } from "./requests.ts";
 
 /** While a request runs, reading goes on up to here, so that a client's leaving is noticed. */
 const READ_AHEAD_BYTES = 256 * 1024;
+
+export type Counterpart = Pick<Connection, "run" | "close" | "isStranger">;
 
 /** A request's message, and the replies to it. */
 interface Exchange {
@@ -48,7 +59,7 @@ export class Conversation {
 
   constructor(
     private readonly socket: Duplex,
-    private readonly connection: Pick<Connection, "run" | "close">,
+    private readonly connection: Counterpart,
     private readonly onClose: () => void,
   ) {
     socket.on("data", (chunk: Buffer) => this.receive(chunk));
@@ -68,6 +79,10 @@ export class Conversation {
     this.onClose();
   }
 
+  private get maxMessageBytes(): number {
+    return this.connection.isStranger ? MAX_STRANGER_MESSAGE_BYTES : MAX_MESSAGE_BYTES;
+  }
+
   private receive(chunk: Buffer): void {
     this.framer.add(chunk);
     if (!this.isBusy) this.work();
@@ -76,7 +91,9 @@ export class Conversation {
 
   private work(): void {
     try {
-      for (let message = this.framer.next(); message && !this.isClosed; message = this.framer.next()) {
+      while (!this.isClosed) {
+        const message = this.framer.next(this.maxMessageBytes);
+        if (!message) break;
         const pending = this.serve(message) ?? (this.framer.bufferedBytes > 0 && mustYield() ? nextTurn() : undefined);
         if (pending) {
           this.resumeAfter(pending);
@@ -104,7 +121,7 @@ export class Conversation {
   private serve(message: Buffer, compressor?: number): MaybePromise<undefined> {
     const operation = readInt32(message, OPERATION_OFFSET);
     if (operation === Operation.compressed && compressor === undefined) {
-      return andThen(decompress(message), (inner) => this.serve(inner, compressorOf(message)));
+      return andThen(decompress(message, this.maxMessageBytes), (inner) => this.serve(inner, compressorOf(message)));
     }
     const isLegacy = operation === Operation.query;
     if (!isLegacy && operation !== Operation.message) throw new BrokenStream(`The unknown operation ${operation}`);

@@ -12,10 +12,10 @@ export class Framer {
   }
 
   /** The next whole message, which the caller may overwrite. */
-  next(): Buffer | undefined {
+  next(maxBytes = MAX_MESSAGE_BYTES): Buffer | undefined {
     if (this.bufferedBytes < 4) return undefined;
     const length = readInt32(this.front(4), 0);
-    if (length < HEADER_BYTES || length > MAX_MESSAGE_BYTES) throw new BrokenStream(`A message of ${length} bytes`);
+    if (length < HEADER_BYTES || length > maxBytes) throw new BrokenStream(`A message of ${length} bytes`);
     if (this.bufferedBytes < length) return undefined;
     const front = this.front(length);
     this.bufferedBytes -= length;

@@ -1,15 +1,11 @@
 // The wire door: a port for the cluster, and one for each member of each shard.
 import { hostname } from "node:os";
-import { fail, unsupported } from "../base/errors.ts";
 import type { Service } from "../commands/service.ts";
+import { Admission } from "./admission.ts";
 import { Endpoint, formatAddress } from "./endpoint.ts";
+import { type ListenOptions, type ListenSettings, LOOPBACK, readListenOptions } from "./options.ts";
 
-export interface ListenOptions {
-  /** 0, the default, is any free port. */
-  readonly port?: number;
-  /** The address to listen on; by default 127.0.0.1. */
-  readonly host?: string;
-}
+export type { ListenOptions };
 
 export interface Listener {
   readonly uri: string;
@@ -20,14 +16,12 @@ export interface Listener {
 
 export type Served = Pick<Service, "connect" | "members" | "setAddresses" | "onMembersChange">;
 
-const LOOPBACK = "127.0.0.1";
 const WILDCARDS = new Set(["0.0.0.0", "::"]);
-const MAX_PORT = 65535;
 
 class Ports {
   private readonly router: Endpoint;
   private readonly members = new Map<string, { endpoint: Endpoint; address: string }>();
-  private boundHost = "";
+  private readonly admission: Admission;
   /** The name under which clients are told to reach us. */
   private publicHost = "";
   private port = 0;
@@ -35,20 +29,25 @@ class Ports {
   private unsubscribe: (() => void) | undefined;
   private lastChange: Promise<void> = Promise.resolve();
 
-  constructor(private readonly service: Served) {
-    this.router = new Endpoint((client) => service.connect({ client }));
+  constructor(
+    private readonly service: Served,
+    private readonly settings: ListenSettings,
+  ) {
+    this.admission = new Admission(settings);
+    this.router = new Endpoint(this.admission, (client) => service.connect(client));
   }
 
-  async open(host: string, port: number): Promise<Listener> {
-    const bound = await this.router.listen(host, port);
-    const isWildcard = WILDCARDS.has(bound.address);
-    this.boundHost = bound.address;
+  async open(): Promise<Listener> {
+    const { host, addresses, socketPaths, tls } = this.settings;
+    const port = await this.router.listen(addresses, this.settings.port);
+    for (const path of socketPaths) await this.router.listenOnPath(path);
+    const isWildcard = WILDCARDS.has(addresses[0]);
     this.publicHost = isWildcard ? hostname().toLowerCase() : host.toLowerCase();
-    this.port = bound.port;
+    this.port = port;
     // A member that could get no port still serves through the router, and the next change tries again.
     this.unsubscribe = this.service.onMembersChange(() => this.inTurn(() => this.followMembers()).catch(() => {}));
     await this.inTurn(() => this.followMembers());
-    const uri = `mongodb://${formatAddress(isWildcard ? LOOPBACK : host, this.port)}/`;
+    const uri = `mongodb://${formatAddress(isWildcard ? LOOPBACK : host, this.port)}/${tls?.isRequired ? "?tls=true" : ""}`;
     return { uri, port: this.port, close: () => this.close() };
   }
 
@@ -75,8 +74,8 @@ class Ports {
     const current = new Map(this.service.members().map((member) => [`${member.shard}/${member.id}`, member]));
     for (const [name, member] of current) {
       if (this.members.has(name)) continue;
-      const endpoint = new Endpoint((client) => this.service.connect({ member, client }));
-      const { port } = await endpoint.listen(this.boundHost, 0);
+      const endpoint = new Endpoint(this.admission, (client) => this.service.connect({ ...client, member }));
+      const port = await endpoint.listen(this.settings.addresses, 0);
       this.members.set(name, { endpoint, address: formatAddress(this.publicHost, port) });
     }
     const removed = [...this.members].filter(([name]) => !current.has(name));
@@ -90,17 +89,10 @@ class Ports {
 }
 
 export async function listen(service: Served, options: ListenOptions = {}): Promise<Listener> {
-  if (typeof options !== "object" || options === null) fail("BadValue", "listen takes an object, such as { port: 0 }");
-  const { port = 0, host = LOOPBACK, ...others } = options;
-  for (const name of Object.keys(others)) unsupported(`the listen option '${name}'`);
-  if (!Number.isInteger(port) || port < 0 || port > MAX_PORT) {
-    fail("BadValue", `The port must be a whole number from 0 to ${MAX_PORT}, not ${JSON.stringify(port)}`);
-  }
-  // Node would take an empty host to mean every interface.
-  if (typeof host !== "string" || host === "") fail("BadValue", "The host must be a name or an IP address");
-  const ports = new Ports(service);
+  const settings = await readListenOptions(options);
+  const ports = new Ports(service, settings);
   try {
-    return await ports.open(host, port);
+    return await ports.open();
   } catch (error) {
     await ports.close();
     throw error;

@@ -41,7 +41,8 @@ test("a replica set has its name and its members", async () => {
 });
 
 test.each([
-  [{ auth: { enable: true } }, "'auth'"],
+  [{ auth: { enable: true, rootName: "me" } }, "'rootName'"],
+  [{ instance: { ip: "0.0.0.0" } }, "allowRemoteWithoutAuth"],
   [{ instance: { args: ["--quiet", "--notablescan"] } }, "'--notablescan'"],
   [{ instance: { args: ["--setParameter=nothing"] } }, "NAME=VALUE"],
 ])("%j is refused", async (options, text) => {

@@ -38,14 +38,14 @@ export function namespaceOf(name: CollectionName, ownDb: string): string {
   return `${name.db ?? ownDb}.${name.collection}`;
 }
 
-function namedBy(stage: string, operand: Value, db: string): string | undefined {
+export function namedBy(stage: string, operand: Value, db: string): string | undefined {
   const option = NAMING_OPTIONS.get(stage);
   if (option === undefined && stage !== "$out") return undefined;
   const name = option !== undefined && isDoc(operand) ? operand.get(option) : operand;
   return name === undefined ? undefined : namespaceOf(parseCollectionName(name, stage), db);
 }
 
-function subPipelinesOf(stage: string, operand: Value): (Value | undefined)[] {
+export function subPipelinesOf(stage: string, operand: Value): (Value | undefined)[] {
   if (!isDoc(operand)) return [];
   if (stage === "$facet") return Array.from(operand.values());
   return stage === "$lookup" || stage === "$unionWith" ? [operand.get("pipeline")] : [];

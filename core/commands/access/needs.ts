@@ -1,0 +1,192 @@
+// What a command needs where that depends on its arguments. Any other needs just the privilege that it declares.
+import { valuesEqual } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
+import { type Doc, firstName, isDoc, isNullish, isNumeric, isTruthy, toNumber, type Value } from "../../base/values.ts";
+import { databaseOf } from "../../config/namespace.ts";
+import { isSameUser } from "../../router/identity.ts";
+import type { Call, Command } from "../command.ts";
+import { pipelineNeeds, stagesNeeds } from "./pipeline-needs.ts";
+import { ANY_ACTION, allows, EVERY_DATABASE, isOrdinary, type Need, needsOn, touches } from "./privileges.ts";
+import { includesRole, parseNames, parseRoles } from "./roles.ts";
+import { asksForAllDatabases } from "./user-reports.ts";
+import type { Account } from "./users.ts";
+
+/** `body` has passed the command's own check of its arguments. */
+type Rule = (call: Call, body: Doc, account: Account) => Need[];
+
+function isSet(fields: Doc, name: string): boolean {
+  return isTruthy(fields.get(name));
+}
+
+function listed(fields: Doc, name: string): Value[] {
+  const list = fields.get(name);
+  return Array.isArray(list) ? list : [];
+}
+
+function when(condition: boolean, on: string | undefined, ...actions: string[]): Need[] {
+  return condition ? needsOn(on, ...actions) : [];
+}
+
+function writing(ns: string, body: Doc, ...actions: string[]): Need[] {
+  return [...needsOn(ns, ...actions), ...when(isSet(body, "bypassDocumentValidation"), ns, "bypassDocumentValidation")];
+}
+
+const bulkWrite: Rule = (_call, body) => {
+  const namespaces = listed(body, "nsInfo").filter(isDoc);
+  const needs = new Map<string, Need[]>();
+  for (const op of listed(body, "ops").filter(isDoc)) {
+    // As the command reads it, whatever is not an insert or an update is a delete.
+    const kind = ["insert", "update"].find((name) => name === firstName(op)) ?? "delete";
+    const at = op.get(kind);
+    const ns = isNumeric(at) ? namespaces[Math.trunc(toNumber(at))]?.get("ns") : undefined;
+    if (typeof ns !== "string") fail("BadValue", "An operation of bulkWrite names no entry of nsInfo");
+    const actions = [kind === "delete" ? "remove" : kind, ...(isSet(op, "upsert") ? ["insert"] : [])];
+    needs.set(`${actions} ${ns}`, writing(ns, body, ...actions));
+  }
+  return [...needs.values()].flat();
+};
+
+const mapReduce: Rule = ({ db, ns }, body) => {
+  const out = body.get("out");
+  const modes = isDoc(out) ? ["replace", "merge", "reduce"].map((mode) => out.get(mode)) : [out];
+  const outDb = (isDoc(out) && out.get("db")) || db;
+  const targets = modes.filter((name) => name !== undefined).map((name) => `${outDb}.${name}`);
+  return [...needsOn(ns, "find"), ...targets.flatMap((target) => writing(target, body, "insert", "update", "remove"))];
+};
+
+/**
+ * A view's readers need nothing on what it reads, so whoever defines it must be able to read that. One who cannot read
+ * the view, such as a dbAdmin, may still base it on the ordinary collections beside it, which its readers read anyway.
+ */
+function viewNeeds({ router, db, ns }: Call, body: Doc, { grants }: Account): Need[] {
+  if (!body.has("viewOn") && !body.has("pipeline")) return [];
+  const former = router.views.get(ns);
+  const source = `${db}.${body.get("viewOn") ?? former?.viewOn}`;
+  const needs = [...needsOn(source, "find"), ...stagesNeeds(body.get("pipeline") ?? former?.pipeline, source)];
+  if (allows(grants, { action: "find", on: ns })) return needs;
+  return needs.filter(({ action, on }) => !(action === "find" && on && databaseOf(on) === db && isOrdinary(on)));
+}
+
+const renameCollection: Rule = ({ ns }, body) => {
+  const to = String(body.get("to"));
+  const isPlain = databaseOf(ns) === databaseOf(to) && isOrdinary(ns) && isOrdinary(to);
+  const moving = isPlain
+    ? [...needsOn(ns, "renameCollectionSameDB"), ...needsOn(to, "renameCollectionSameDB")]
+    : [...needsOn(ns, "find", "dropCollection"), ...needsOn(to, "insert", "createIndex")];
+  return [...moving, ...when(isSet(body, "dropTarget"), to, "dropCollection")];
+};
+
+const killCursors: Rule = ({ router }, body, account) => {
+  const cursors = listed(body, "cursors").map((id) => router.cursors.get(id as bigint));
+  const hasForeign = cursors.some((cursor) => cursor && !isSameUser(cursor.operation.user, account));
+  return when(hasForeign, undefined, "killAnyCursor");
+};
+
+const killOp: Rule = ({ router }, body, account) => {
+  const op = body.get("op");
+  const target = router.operations.all().find(({ id }) => isNumeric(op) && id === toNumber(op));
+  return when(!isSameUser(target?.user, account), undefined, "killop");
+};
+
+/** A session with a `uid` may be another user's. */
+const sessionList: Rule = ({ value }, _body, { uid }) => {
+  const uids = (value as Doc[]).map((session) => session.get("uid") ?? uid);
+  return when(!uids.every((each) => valuesEqual(each, uid)), undefined, "killAnySession");
+};
+
+function onRoles(action: string, { db }: Call, body: Doc): Need[] {
+  return parseRoles(listed(body, "roles"), db).map((role) => ({ action, on: role.db }));
+}
+
+const updateUser: Rule = (call, body) => [
+  ...when(body.has("pwd") || body.has("mechanisms"), call.db, "changePassword"),
+  ...when(body.has("customData"), call.db, "changeCustomData"),
+  // The roles that it takes away may be of any database.
+  ...when(body.has("roles"), EVERY_DATABASE, "revokeRole"),
+  ...onRoles("grantRole", call, body),
+];
+
+const usersInfo: Rule = ({ db, value }, _body, account) => {
+  if (asksForAllDatabases(value)) return [{ action: "viewUser" }];
+  if (isNumeric(value)) return needsOn(db, "viewUser");
+  const users = parseNames(value, "user", db);
+  return users.flatMap((user) => when(user.name !== account.name || user.db !== account.db, user.db, "viewUser"));
+};
+
+const rolesInfo: Rule = ({ db, value }, _body, { roles }) =>
+  isNumeric(value)
+    ? needsOn(db, "viewRole")
+    : parseRoles(value, db).flatMap((role) => when(!includesRole(roles, role), role.db, "viewRole"));
+
+const mergeUsers: Rule = (_call, body) => [
+  ...needsOn(EVERY_DATABASE, "createUser", "dropUser", "grantRole", "revokeRole"),
+  ...[body.get("tempUsersCollection"), body.get("tempRolesCollection")].flatMap((ns) =>
+    when(Boolean(ns), String(ns), "find"),
+  ),
+];
+
+const RULES: { readonly [name: string]: Rule } = {
+  insert: ({ ns }, body) => writing(ns, body, "insert"),
+  update: ({ ns }, body) => [
+    ...writing(ns, body, "update"),
+    ...when(
+      listed(body, "updates").some((each) => isDoc(each) && isSet(each, "upsert")),
+      ns,
+      "insert",
+    ),
+  ],
+  findAndModify: ({ ns }, body) => [
+    ...writing(ns, body, "find", isSet(body, "remove") ? "remove" : "update"),
+    ...when(isSet(body, "upsert"), ns, "insert"),
+  ],
+  bulkWrite,
+  aggregate: ({ ns }, body) => pipelineNeeds(body.get("pipeline"), ns, isSet(body, "bypassDocumentValidation")),
+  mapReduce,
+  // Its operations may do anything, to any collection.
+  applyOps: () => [{ action: ANY_ACTION }],
+
+  create: (call, body, account) => [...needsOn(call.ns, "createCollection"), ...viewNeeds(call, body, account)],
+  collMod: (call, body, account) => [...needsOn(call.ns, "collMod"), ...viewNeeds(call, body, account)],
+  renameCollection,
+  cloneCollectionAsCapped: ({ db, ns }, body) => [
+    ...needsOn(ns, "find"),
+    ...needsOn(`${db}.${body.get("toCollection")}`, "insert", "createIndex", "convertToCapped"),
+  ],
+  // With less than the privilege, these two list what the user has some right to.
+  listDatabases: (_call, body) =>
+    when(
+      !isNullish(body.get("authorizedDatabases")) && !isSet(body, "authorizedDatabases"),
+      undefined,
+      "listDatabases",
+    ),
+  listCollections: ({ db }, body, { grants }) =>
+    when(
+      !(isSet(body, "nameOnly") && isSet(body, "authorizedCollections") && touches(grants, db)),
+      db,
+      "listCollections",
+    ),
+
+  killCursors,
+  killOp,
+  currentOp: (_call, body) => when(!isSet(body, "$ownOps"), undefined, "inprog"),
+  endSessions: sessionList,
+  killSessions: sessionList,
+
+  createUser: (call, body) => [...needsOn(call.db, "createUser"), ...onRoles("grantRole", call, body)],
+  updateUser,
+  grantRolesToUser: (call, body) => onRoles("grantRole", call, body),
+  revokeRolesFromUser: (call, body) => onRoles("revokeRole", call, body),
+  usersInfo,
+  rolesInfo,
+  _mergeAuthzCollections: mergeUsers,
+};
+
+/** By the name in lower case, which is how some commands are also known. */
+const RULES_BY_NAME = new Map(Object.entries(RULES).map(([name, rule]) => [name.toLowerCase(), rule]));
+
+export function needsOf({ privilege: { action, resource } }: Command, call: Call, account: Account): Need[] {
+  const { body } = call.request;
+  const rule = RULES_BY_NAME.get(firstName(body)?.toLowerCase() ?? "");
+  if (rule) return rule(call, body, account);
+  return when(action !== "login", resource === "cluster" ? undefined : call.ns, action);
+}
