@@ -202,8 +202,16 @@ function covers(
   return (
     projection.plain.paths.every(holds) &&
     (sort?.fields.every(({ path, meta }) => !meta && holds(path)) ?? true) &&
-    (exact || isDecidedByKeys(filter.condition, holds))
+    (exact || isDecidedByKeys(filter.condition, holds)) &&
+    !asksForNull(filter.condition)
   );
+}
+
+/** MongoDB then reads the documents, and so shows a missing field as missing. */
+function asksForNull(condition: Condition): boolean {
+  if ("children" in condition) return condition.children.some(asksForNull);
+  if (condition.kind === "compare") return condition.value === null;
+  return condition.kind === "in" && condition.values.includes(null);
 }
 
 /** A key does not tell a missing field from null, nor one type of number from another. */

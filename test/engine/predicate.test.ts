@@ -1,0 +1,107 @@
+// The engine's scans against the query language's own functions, on random documents.
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { decodeBatch, encodeBatch } from "../../core/base/batch.ts";
+import { systemClock } from "../../core/base/clock.ts";
+import { encode } from "../../core/base/encode.ts";
+import { BsonType, type Doc, doc, Regex, Undefined, type Value } from "../../core/base/values.ts";
+import { compileFilter } from "../../core/query/filter/filter.ts";
+import { readIndexSpec } from "../../core/query/indexes/definition.ts";
+import { indexEntries } from "../../core/query/indexes/keys.ts";
+import { localEnvironment } from "../../core/query/pipeline/environment.ts";
+import { drain, parsePipeline, runPipeline, sourceOf } from "../../core/query/pipeline/pipeline.ts";
+import { SingleShard } from "../../core/replication/single-shard.ts";
+import { Stores } from "../../core/replication/stores.ts";
+import { documentsOf, nested, scalars } from "./values.ts";
+
+const ns = "test.c";
+const common = fc.oneof(fc.integer({ min: 0, max: 3 }), fc.constantFrom<Value>("a", "ab", "ba", null, 1.5), scalars);
+const documents: Doc[] = fc
+  .sample(documentsOf(nested(common, 3)), { seed: 1, numRuns: 400 })
+  .map((fields, _id) => new Map([["_id", _id], ...fields]));
+const paths = fc.constantFrom("a", "b", "a.b", "a.a", "b.a.b", "a.0", "a.0.b", "0");
+const operand = nested(common, 1).filter((value) => !(value instanceof Undefined || value instanceof Regex));
+const one = (name: string, value: Value): Doc => new Map([[name, value]]);
+const pair = (names: fc.Arbitrary<string>, values: fc.Arbitrary<Value>) =>
+  fc.tuple(names, values).map(([name, value]) => one(name, value));
+
+const { filter: filters } = fc.letrec<{ filter: Doc; test: Doc }>((tie) => ({
+  test: fc.oneof(
+    { maxDepth: 2 },
+    { weight: 6, arbitrary: pair(fc.constantFrom("$eq", "$ne", "$lt", "$lte", "$gt", "$gte"), operand) },
+    pair(fc.constantFrom("$in", "$nin", "$all"), fc.array(operand, { maxLength: 3 })),
+    pair(fc.constant("$exists"), fc.boolean()),
+    pair(fc.constant("$size"), fc.nat(3)),
+    pair(fc.constant("$type"), fc.constantFrom("number", ...Object.keys(BsonType).slice(1))),
+    pair(fc.constant("$regex"), fc.constantFrom("a", "^a", "^ab", "b$", "^a.", "é", "a".repeat(17))),
+    pair(fc.constantFrom("$not", "$elemMatch"), tie("test")),
+    pair(fc.constant("$elemMatch"), tie("filter")),
+  ),
+  filter: fc.oneof(
+    { maxDepth: 2 },
+    { weight: 4, arbitrary: pair(paths, tie("test")) },
+    pair(fc.constantFrom("$and", "$or", "$nor"), fc.array(tie("filter"), { minLength: 1, maxLength: 2 })),
+  ),
+}));
+
+async function filledShard(indexKey?: Doc): Promise<SingleShard> {
+  const stores = new Stores({ cacheBytes: 2 ** 20, clock: systemClock, parameters: undefined });
+  const shard = new SingleShard("shard0", await stores.open(undefined));
+  if (indexKey) await shard.createIndexes({ ns, specs: [doc({ key: indexKey, name: "first" })] });
+  await shard.insert({ ns, documents: encodeBatch(documents), ordered: false });
+  return shard;
+}
+
+const hex = (found: Doc[]) => found.map((document) => encode(document).toString("hex"));
+
+test("the predicate program finds what the matcher does", async () => {
+  const shard = await filledShard();
+  let selective = 0;
+  for (const filter of fc.sample(filters, { seed: 2, numRuns: 1500 })) {
+    const expected = documents.filter(compileFilter(filter, {}).matches).map((document) => document.get("_id"));
+    const { batch } = await shard.find({ ns, filter, projection: doc({ _id: 1 }), batchSize: 1000 });
+    const found = decodeBatch(batch).map((document) => document.get("_id"));
+    if (found.join() !== expected.join()) expect(found, fc.stringify(filter)).toEqual(expected);
+    if (expected.length > 0 && expected.length < documents.length) selective++;
+  }
+  expect(selective).toBeGreaterThan(600);
+});
+
+test.each([
+  [{ $project: { "a.b": 1, b: 1 } }],
+  [{ $project: { "a.a.b": 0, "b.a": 0, _id: 0 } }],
+  [{ $sort: { a: 1, _id: 1 } }],
+  [{ $sort: { "b.a": -1, _id: -1 } }, { $limit: 50 }],
+  [{ $sort: { a: -1, _id: 1 } }, { $skip: 5 }, { $limit: 20 }, { $project: { b: 1 } }],
+  [{ $match: { "a.b": null } }, { $skip: 100 }],
+  [{ $group: { _id: "$a.b", n: { $sum: 1 }, low: { $min: "$_id" }, mean: { $avg: "$_id" } } }, { $unset: "_id" }],
+  [{ $group: { _id: { x: "$a", y: "$b.a" }, high: { $max: "$_id" }, sum: { $sum: "$_id" } } }, { $unset: "_id" }],
+  [{ $unwind: "$a" }, { $group: { _id: "$a.b", n: { $count: {} }, sum: { $sum: "$_id" } } }, { $unset: "_id" }],
+])("the engine's share of %j gives the pipeline's own answer", async (...stages) => {
+  const pipeline = stages.map((stage) => doc(stage));
+  const environment = localEnvironment({ db: "test", allowDiskUse: false, checkInterrupt() {} });
+  const expected = hex(await drain(runPipeline(parsePipeline(pipeline, {}), sourceOf(documents), environment)));
+  const found = hex(decodeBatch((await (await filledShard()).aggregate({ ns, pipeline, batchSize: 1000 })).batch));
+  const isUnordered = pipeline.some((stage) => stage.has("$group"));
+  expect(isUnordered ? found.sort() : found).toEqual(isUnordered ? expected.sort() : expected);
+});
+
+test.each([[{ a: 1 }], [{ "a.b": -1, _id: 1 }], [{ a: 1, b: -1 }], [{ "b.a.b": 1 }], [{ "a.b": "hashed" }]])(
+  "the engine makes the host's keys for the index %j, on insert, in a build and on delete",
+  async (key) => {
+    const shard = await filledShard(doc(key));
+    const { view } = shard.dataset;
+    const definition = readIndexSpec(doc({ v: 2, key, name: "first" }));
+    const stored = decodeBatch((await shard.find({ ns, filter: doc(), batchSize: 1000 })).batch);
+    const expected = stored.flatMap((document) => indexEntries(definition, document).keys).sort();
+    const tree = () => shard.dataset.require(ns).indexes[1].tree;
+    const keys = () => Array.from(view.entries(tree()), (entry) => entry.key.slice(0, -6));
+    expect(stored.length).toBeGreaterThan(200);
+    expect(keys()).toEqual(expected);
+    shard.dropIndexes({ ns, names: ["first"] });
+    await shard.createIndexes({ ns, specs: [definition.spec] });
+    expect(keys()).toEqual(expected);
+    await shard.delete({ ns, filter: doc(), multi: true });
+    expect(keys()).toEqual([]);
+  },
+);
