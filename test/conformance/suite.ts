@@ -15,6 +15,9 @@ const FILES = [
   "reported",
   "aggregate-expressions",
   "aggregate-stages",
+  "text",
+  "javascript",
+  "geo",
 ];
 
 export function replayCases(mode: { sharded: boolean }): void {

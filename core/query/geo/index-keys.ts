@@ -91,7 +91,7 @@ function planeCells(grid: Grid, value: Value): Cell[] {
 
 function sphereCells({ spec }: IndexDefinition, grid: Grid, value: Value, document: Doc): Cell[] {
   const isFirstVersion = spec.get(SPHERE_VERSION) === 1;
-  if (!isFirstVersion && (isNullish(value) || (Array.isArray(value) && value.length === 0))) return [];
+  if (!isFirstVersion && (isNullish(value) || membersOf(value)?.length === 0)) return [];
   const location = readIndexable(value, isFirstVersion, document);
   const cells = location.points.map((point) => grid.cellOf(point));
   if (isSinglePoint(location)) return cells;

@@ -70,8 +70,10 @@ function metricOf({ center, unit }: NearQuery): Metric {
   }
   const scale = unit === "meters" ? EARTH_RADIUS_METERS : 1;
   const from = vectorOf(center);
+  // Radians go by way of meters, which gives MongoDB's last digit.
+  const divisor = EARTH_RADIUS_METERS / scale;
   return {
-    to: (location) => (isSpherical(location) ? distanceTo(location, from) * scale : Infinity),
+    to: (location) => (isSpherical(location) ? (distanceTo(location, from) * EARTH_RADIUS_METERS) / divisor : Infinity),
     nearest: (box) => nearestOnEarth(center, box) * scale,
     farthest: (box) => farthestOnEarth(center, box) * scale,
   };

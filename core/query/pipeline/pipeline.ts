@@ -45,6 +45,8 @@ function parse(specs: Doc[], context: StageContext): Pipeline {
   if (specs.length > MAX_STAGES) fail(7749501, `A pipeline may have at most ${MAX_STAGES} stages`);
   if ((context.within?.length ?? 0) > MAX_NESTING) fail(232, `Sub-pipelines may nest at most ${MAX_NESTING} deep`);
   const stages = specs.map((spec) => parseStage(spec, context));
+  // A view, or a driver's builder, may put an empty `$match` in front of a `$geoNear`.
+  if (stages[1]?.name === "$geoNear" && stages[0].name === "$match" && !(stages[0].operand as Doc).size) stages.shift();
   for (const [at, stage] of stages.entries()) checkPosition(stage, at, stages.length);
   return pipelineOf(optimize(stages, context));
 }
