@@ -15,7 +15,8 @@ const FIRST_USER = { createUser: "first", pwd: PASSWORD, roles: ["root"] };
 
 test.each(["SCRAM-SHA-1", "SCRAM-SHA-256", undefined] as const)("%s admits the right password only", async (kind) => {
   const { trusted, uri } = await serve();
-  const [name, password] = ["a,b=c.é", "I\u00adX pass"];
+  // For SCRAM-SHA-1 the driver hashes the name with its commas escaped, so no server could admit it.
+  const [name, password] = [kind === "SCRAM-SHA-1" ? "c.é" : "a,b=c.é", "I\u00adX pass"];
   await trusted.run({ createUser: name, pwd: password, roles: ["read"] });
   const login = (user: string, given: string, authSource = "app"): Promise<unknown> =>
     attempt(clientOf(uri, { ...as(user, given), authMechanism: kind, authSource }), "app", FIND);

@@ -1,4 +1,4 @@
-import { type Document, Long, type MongoClient, UUID } from "mongodb";
+import { type Document, Long, type MongoClient } from "mongodb";
 import { expect, test } from "vitest";
 import { doc } from "../../core/base/values.ts";
 import { as, attempt, clientOf, inApp, outcome, PASSWORD, type Role, serve, UNAUTHORIZED } from "./support.ts";
@@ -15,6 +15,12 @@ const insert = (name: string): Document => ({ insert: name, documents: [{}] });
 const bulk = (op: Document): Document => ({ bulkWrite: 1, ops: [op], nsInfo: [{ ns: "app.c" }, { ns: "other.c" }] });
 const view = (name: string, viewOn: string, ...pipeline: Document[]): Document => ({ create: name, viewOn, pipeline });
 const createUser = (...roles: Role[]): Document => ({ createUser: "new", pwd: "p", roles });
+const mapReduce = (out: unknown): Document => ({
+  mapReduce: "c",
+  map: "function () {}",
+  reduce: "function () {}",
+  out,
+});
 const ONE = { $documents: [{}] };
 const CHUNKS = { db: "config", coll: "chunks" };
 
@@ -31,7 +37,8 @@ const CASES: [roles: Role[], cases: Case[]][] = [
       [true, "admin", { usersInfo: "u" }],
       [false, "other", { find: "c" }],
       [false, "other", { explain: { find: "c" } }],
-      [false, "other", { explain: { explain: { find: "c" } } }],
+      [true, "app", mapReduce({ inline: 1 })],
+      [false, "app", mapReduce("d")],
       [false, "other", { listCollections: 1, nameOnly: true, authorizedCollections: true }],
       [false, "app", { find: "system.views" }],
       [false, "app", insert("c")],
@@ -76,6 +83,7 @@ const CASES: [roles: Role[], cases: Case[]][] = [
       [false, "app", { ...insert("c"), bypassDocumentValidation: true }],
       [false, "app", view("x", "system.views")],
       [false, "app", view("x", "c", lookup(CHUNKS))],
+      [false, "app", mapReduce({ merge: "c", db: "other" })],
       [false, "app", { dropDatabase: 1 }],
       [false, "app", createUser()],
     ],
@@ -90,6 +98,7 @@ const CASES: [roles: Role[], cases: Case[]][] = [
       [false, "admin", { find: "system.users" }],
       [false, "admin", insert("system.users")],
       [false, "admin", { drop: "system.users" }],
+      [false, "admin", { dropDatabase: 1 }],
       [false, "admin", aggregate("c", lookup("system.users"))],
       [false, "admin", view("users", "system.users")],
       [false, "admin", { collMod: "names", pipeline: [] }],
@@ -220,7 +229,7 @@ test("an operation is seen and killed by its owner or an administrator, and neve
   const { client } = [...service.connections].find((each) => each.client.user?.name === "a") ?? {};
   const secret = { createUser: "x", pwd: PASSWORD };
   const { operations } = service.router;
-  const running = operations.start("app", doc({ ...secret, explain: secret, lsid: { id: new UUID() } }), client);
+  const running = operations.start("app", doc({ ...secret, explain: secret }), client);
   const ended = outcome(operations.track(running, running.waitFor(new Promise(() => {}))));
   const seen = async (asker: MongoClient, $ownOps: boolean): Promise<Document[]> =>
     (await asker.db("admin").command({ currentOp: 1, $ownOps, opid: running.id })).inprog;

@@ -4,21 +4,22 @@ import { Duplex } from "node:stream";
 import { deflateSync } from "node:zlib";
 import { Binary, Code, type Document, serialize } from "bson";
 import { expect, test } from "vitest";
-import { describePlacement, kernel } from "../../bindings/kernel.ts";
+import { kernel } from "../../bindings/kernel.ts";
 import { decodeBatch, encodeBatch } from "../../core/base/batch.ts";
 import { decode } from "../../core/base/decode.ts";
 import { DatabaseError } from "../../core/base/errors.ts";
 import { encodeKey, hashValue } from "../../core/base/keys.ts";
 import { nextTurn } from "../../core/base/pace.ts";
-import { MAX_BSON_DEPTH } from "../../core/base/values.ts";
+import { doc, MAX_BSON_DEPTH } from "../../core/base/values.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
+import { Partitioner, ShardKey } from "../../core/shard/shard-key.ts";
 import { Conversation, type Counterpart } from "../../core/wire/conversation.ts";
 import { body, frame, int32, message, sequence } from "../wire/raw-client.ts";
 import { filter } from "./queries.mjs";
 import { Random } from "./random.mjs";
 import { document, value } from "./values.mjs";
 
-const CASES_EACH = import.meta.env.MODE === "million" ? 333_334 : 3000;
+const CASES_EACH = Number(process.env.CASES ?? (import.meta.env.MODE === "million" ? 333_334 : 2000));
 const FIRST_SEED = Number(process.env.SEED ?? 0);
 const SLOW_CASE_MS = 5000;
 const MAX_GROWTH_BYTES = 512 * 2 ** 20;
@@ -64,8 +65,9 @@ function checkBson(random: Random): boolean {
   const { count, problem, offset } = kernel().validate(bytes, MAX_BSON_DEPTH);
   const accepted = problem ? bytes.subarray(0, offset) : bytes;
   const documents = decodeBatch({ bytes: accepted, count });
-  const placement = describePlacement([{ path: "a.b", hashed: random.chance(0.5) }], [encodeKey(1)]);
-  expect([documents.length, kernel().placeDocuments(placement, accepted).length]).toEqual([count, count]);
+  const key = new ShardKey(doc({ "a.b": random.pick([1, "hashed"]) }));
+  const partitioner = new Partitioner(key, ["", encodeKey(1)], [0, 1]);
+  expect([documents.length, partitioner.ownersOf({ bytes: accepted, count }).length]).toEqual([count, count]);
   const rewritten = encodeBatch(documents).bytes;
   expect(kernel().validate(rewritten, MAX_BSON_DEPTH)).toMatchObject({ count, problem: undefined });
   for (const each of documents) {

@@ -148,6 +148,10 @@ const RULES: { readonly [name: string]: Rule } = {
   create: (call, body, account) => [...needsOn(call.ns, "createCollection"), ...viewNeeds(call, body, account)],
   collMod: (call, body, account) => [...needsOn(call.ns, "collMod"), ...viewNeeds(call, body, account)],
   renameCollection,
+  dropDatabase: ({ db }) => [
+    ...needsOn(db, "dropDatabase"),
+    ...when(db === "admin", "admin.system.users", "dropCollection"),
+  ],
   cloneCollectionAsCapped: ({ db, ns }, body) => [
     ...needsOn(ns, "find"),
     ...needsOn(`${db}.${body.get("toCollection")}`, "insert", "createIndex", "convertToCapped"),

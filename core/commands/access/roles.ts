@@ -15,10 +15,11 @@ const MONITOR_DATA = "collStats dbStats getDatabaseVersion getShardVersion index
 const MONITOR_CLUSTER = `connPoolStats getCmdLineOpts getDefaultRWConcern getLog getParameter getShardMap hostInfo inprog
   listClusterCatalog listDatabases listSessions listShards netstat replSetGetConfig replSetGetStatus serverStatus
   shardDrainingStatus shardedDataDistribution shardingState top`;
-const DISTRIBUTE = `analyzeShardKey clearJumboFlag enableSharding moveChunk moveCollection refineCollectionShardKey
-  reshardCollection splitChunk splitVector unshardCollection`;
+const DISTRIBUTE = `analyzeShardKey checkMetadataConsistency cleanupOrphaned clearJumboFlag configureQueryAnalyzer
+  enableSharding moveChunk moveCollection refineCollectionShardKey reshardCollection splitChunk splitVector
+  unshardCollection`;
 const MANAGE_CLUSTER = `addShard appendOplogNote applicationMessage checkMetadataConsistency cleanupOrphaned
-  enableSharding flushRouterConfig getClusterParameter getDefaultRWConcern listSessions listShards removeShard
+  enableSharding flushRouterConfig getClusterParameter getDefaultRWConcern listSessions listShards moveChunk removeShard
   replSetConfigure replSetGetConfig replSetGetStatus replSetStateChange resync setClusterParameter setDefaultRWConcern
   setFeatureCompatibilityVersion shardDrainingStatus`;
 const MANAGE_HOST = `applicationMessage compact connPoolSync dropConnections flushRouterConfig fsync invalidateUserCache
