@@ -10,9 +10,12 @@ const afterIo = setImmediate;
 
 /** When work began in this turn of the event loop; undefined until some does. */
 let busySinceMs: number | undefined;
+const hasWoken = { call: false, longWork: false };
 
 function markTurned(): void {
   busySinceMs = undefined;
+  hasWoken.call = false;
+  hasWoken.longWork = false;
 }
 
 /** Whether the event loop has gone a whole slice without turning. */
@@ -25,7 +28,23 @@ export function mustYield(): boolean {
 
 /** Resolves once timers and I/O have had their turn. */
 export function nextTurn(): Promise<void> {
-  return new Promise((resolve) => afterIo(resolve));
+  return wakeAs("call");
+}
+
+/** The same, for long work such as a scan or a migration. */
+export function nextSlice(): Promise<void> {
+  return wakeAs("longWork");
+}
+
+/** The first of each kind to wake in a turn gets a whole slice, so that neither kind starves the other. */
+function wakeAs(kind: keyof typeof hasWoken): Promise<void> {
+  return new Promise((resolve) =>
+    afterIo(() => {
+      if (busySinceMs !== undefined && !hasWoken[kind]) busySinceMs = elapsedMs();
+      hasWoken[kind] = true;
+      resolve();
+    }),
+  );
 }
 
 /** Like `then`, but a result that is already there costs no promise. */

@@ -5,7 +5,7 @@
 import { type Batch, decodeBatch } from "../base/batch.ts";
 import { type DatabaseError, fail, hasCode } from "../base/errors.ts";
 import { encodeKey, type Key } from "../base/keys.ts";
-import { mustYield, nextTurn } from "../base/pace.ts";
+import { mustYield, nextSlice } from "../base/pace.ts";
 import { type Doc, doc, MAX_KEY, MIN_KEY, type Value } from "../base/values.ts";
 import type { ChunkSpec } from "../config/routing-table.ts";
 import type { Shard } from "../replication/shard.ts";
@@ -42,7 +42,7 @@ export async function scan(
   try {
     for (let { batch } = cursor.latest; ; batch = await cursor.fetch(PIECE_DOCUMENTS)) {
       if (batch.count > 0) await visit(batch);
-      if (mustYield()) await nextTurn();
+      if (mustYield()) await nextSlice();
       if (cursor.exhausted) return;
     }
   } finally {
@@ -115,7 +115,7 @@ export class LiveCopy {
       await scatter(recipients, (shard) =>
         shard.delete(operation.envelop({ ns: temporary, version: undefined }, shard, { filter, multi: true })),
       );
-      if (mustYield()) await nextTurn();
+      if (mustYield()) await nextSlice();
     }
     for (const filter of filters) await this.copy(filter);
     return ids.length;
@@ -128,7 +128,7 @@ export class LiveCopy {
       for (const batch of [deletes, upserts])
         for (const changed of decodeBatch(batch, ONLY_ID)) this.markStale(changed);
       left = Math.min(left - deletes.count - upserts.count, remaining);
-      if (mustYield()) await nextTurn();
+      if (mustYield()) await nextSlice();
     }
   }
 

@@ -4,7 +4,7 @@
 // pause, and so without a promise, for as long as the event loop can spare the time.
 import type { Clock } from "../base/clock.ts";
 import { DatabaseError } from "../base/errors.ts";
-import { type MaybePromise, mustYield, nextTurn } from "../base/pace.ts";
+import { type MaybePromise, mustYield, nextSlice } from "../base/pace.ts";
 import type { Envelope } from "./messages.ts";
 
 export type Steps<T> = Generator<Promise<unknown> | undefined, T, unknown>;
@@ -75,7 +75,7 @@ export class Job {
     }
   }
 
-  private async pause(wait: Promise<unknown> = nextTurn()): Promise<unknown> {
+  private async pause(wait: Promise<unknown> = nextSlice()): Promise<unknown> {
     this.pauses++;
     await new Promise((resolve, reject) => {
       this.endWait = reject;

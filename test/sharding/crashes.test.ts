@@ -65,8 +65,15 @@ async function write(cluster: TestCluster, name: string, seed: number, outcomes:
   }
 }
 
-/** Answers with the disk after the power is back, and with whether the change had been acknowledged. */
-async function crashAt(step: number, seed: number, { command, name }: Change, outcomes: Outcomes) {
+interface Crash {
+  /** With the power back. */
+  readonly disk: FaultyDisk;
+  /** False once the step is beyond the change's last. */
+  readonly wasCut: boolean;
+  readonly wasAcknowledged: boolean;
+}
+
+async function crashAt(step: number, seed: number, { command, name }: Change, outcomes: Outcomes): Promise<Crash> {
   const disk = new FaultyDisk(seed);
   const cluster = await open(disk);
   await cluster.prepare();

@@ -1,6 +1,6 @@
 import { describe, expect, test, vi } from "vitest";
 import { nextTurn } from "../../core/base/pace.ts";
-import { MAX, ManualClock, MIN, range, TestCluster, until } from "./support.ts";
+import { type Items, MAX, ManualClock, MIN, range, TestCluster, until } from "./support.ts";
 
 const ns = "app.items";
 const move = (k: number, to: string): object => ({ moveChunk: ns, find: { k }, to });
@@ -109,6 +109,25 @@ describe("a migration under way", () => {
     await cluster.service.close();
     await expect(moving).rejects.toMatchObject({ codeName: "InterruptedAtShutdown" });
   });
+});
+
+test.each([
+  ["updates", (items: Items, turn: number) => items.updateOne({ k: (turn * 31) % 20_000 }, { $inc: { n: 1 } })],
+  ["bulk inserts", (items: Items) => items.insertMany(range(5000).map((k) => ({ k, n: 1 })))],
+])("a move ends under a loop of %s that never rests, and loses none", async (_title, write) => {
+  const cluster = await TestCluster.forTest();
+  await cluster.numbered(20_000);
+  const items = cluster.collection();
+  let isMoving = true;
+  let written = 0;
+  const moving = cluster.admin({ ...move(0, "shard1"), forceJumbo: true }).finally(() => (isMoving = false));
+  for (let turn = 0; isMoving; turn++) {
+    const result = await write(items, turn);
+    written += "insertedCount" in result ? result.insertedCount : result.modifiedCount;
+  }
+  await moving;
+  const totals = await items.aggregate([{ $group: { _id: null, n: { $sum: "$n" } } }]).toArray();
+  expect(totals).toEqual([{ _id: null, n: written }]);
 });
 
 test("a range cannot return while its orphans are there", async () => {

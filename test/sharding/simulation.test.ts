@@ -5,15 +5,13 @@ import { expect, test } from "vitest";
 import { FaultyDisk } from "../../bindings/disk/faulty.ts";
 import { nextTurn } from "../../core/base/pace.ts";
 import { seededRandom } from "../engine/stores.ts";
-import { range, TestCluster, until } from "./support.ts";
+import { type Items, range, TestCluster, until } from "./support.ts";
 
 const SEEDS = Number(process.env.SEEDS ?? 8);
 const FIRST_SEED = Number(process.env.FIRST_SEED ?? 1);
 const CHANGES_PER_RUN = 14;
 const KEYS = [{ k: 1 }, { k: "hashed" }, { group: 1, k: 1 }, { _id: "hashed" }, { group: 1, _id: "hashed" }];
 const ns = "app.items";
-
-type Items = ReturnType<TestCluster["collection"]>;
 
 class Simulation {
   private readonly random: (limit: number) => number;

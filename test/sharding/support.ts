@@ -2,6 +2,7 @@
 import { type Document, MaxKey, MinKey } from "bson";
 import { expect, onTestFinished } from "vitest";
 import { Client } from "../../core/api/client.ts";
+import type { Collection } from "../../core/api/collection.ts";
 import { DEFAULT_SETTINGS } from "../../core/api/options.ts";
 import { type Clock, systemClock, type Timer } from "../../core/base/clock.ts";
 import { nextTurn } from "../../core/base/pace.ts";
@@ -10,6 +11,8 @@ import { Service, type ServiceOptions } from "../../core/commands/service.ts";
 export const MIN = new MinKey();
 export const MAX = new MaxKey();
 export const range = (count: number): number[] => Array.from({ length: count }, (_, i) => i);
+
+export type Items = Collection<{ _id?: number | string } & Document>;
 
 export class TestCluster {
   readonly client: Client;
@@ -44,8 +47,8 @@ export class TestCluster {
     return this.client.db("admin").command(command);
   }
 
-  collection(name = "items", db = "app") {
-    return this.client.db(db).collection<{ _id?: number | string } & Document>(name);
+  collection(name = "items", db = "app"): Items {
+    return this.client.db(db).collection(name);
   }
 
   /** `app.items` with `{ _id: k, k }` for each k below `count`, sharded on k, all on shard0. */

@@ -10,15 +10,31 @@ import type { Steps } from "../job.ts";
 import type { RangeChanges, RangeRequest } from "../messages.ts";
 import { Range } from "./range-records.ts";
 
+const ONLY_ID = new Set(["_id"]);
+const STEP_DOCUMENTS = 512;
+
 export function* receiveChanges(dataset: Dataset, request: RangeRequest, changes: RangeChanges): Steps<void> {
-  const range = new Range(request);
-  const collection = dataset.require(request.ns);
-  for (const deletion of decodeBatch(changes.deletes)) {
-    const found = findById(dataset, collection, deletion.get("_id") as Value);
-    if (found && range.holds(found.bytes))
-      deleteRecords(dataset, collection, [found.recordId], { request, fromMigrate: true });
+  // An upsert's older self goes first too, so that the upserts go in as one batch.
+  for (let rest of [changes.deletes, changes.upserts]) {
+    for (; rest.count > 0; yield) {
+      const [some, others] = cutBatch(rest, STEP_DOCUMENTS);
+      deleteByIds(dataset, request, some);
+      rest = others;
+    }
   }
   yield* receiveDocuments(dataset, request, changes.upserts);
+}
+
+/** Deletes the documents of the range that have the `_id` of one of these. */
+function deleteByIds(dataset: Dataset, request: RangeRequest, documents: Batch): void {
+  const range = new Range(request);
+  const collection = dataset.require(request.ns);
+  const recordIds = new Set<number>();
+  for (const document of decodeBatch(documents, ONLY_ID)) {
+    const found = findById(dataset, collection, document.get("_id") as Value);
+    if (found && range.holds(found.bytes)) recordIds.add(found.recordId);
+  }
+  if (recordIds.size > 0) deleteRecords(dataset, collection, [...recordIds], { request, fromMigrate: true });
 }
 
 export function* receiveDocuments(dataset: Dataset, request: RangeRequest, documents: Batch): Steps<void> {
