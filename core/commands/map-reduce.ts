@@ -83,6 +83,8 @@ function outputStage(call: Call, { out, reduce, finalize }: Arguments): Doc | un
 
 function aggregationOf(call: Call, args: Arguments): Aggregation {
   const { map, reduce, finalize, query, sort, limit, collation } = args;
+  if (call.router.route(call.operation, call.ns).view)
+    fail("CommandNotSupportedOnView", "mapReduce cannot read a view");
   if (limit !== undefined && !(limit >= 1)) fail(15958, "The limit of mapReduce must be positive");
   const pipeline = [
     query && doc({ $match: query }),

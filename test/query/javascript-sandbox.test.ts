@@ -65,7 +65,7 @@ test.each<[string, Value]>([
   ["[NumberInt(3), NumberLong('4'), NumberLong(4) + 0.5]", [3, 4n, 4.5]],
   ["Array.avg([1, 2])", 1.5],
   ["hex_md5('')", "d41d8cd98f00b204e9800998ecf8427e"],
-  ["tojson({ a: [1, 'b'] })", '{\n\t"a" : [\n\t\t1,\n\t\t"b"\n\t]\n}'],
+  ["tojson({ a: [1, 'b'] })", '{ "a" : [ 1, "b" ] }'],
   ["ISODate('2020-01-02T03:04:05')", new DateTime(Date.UTC(2020, 0, 2, 3, 4, 5))],
   ["[typeof process, typeof require, typeof fetch, typeof std, typeof host].join('')", "undefined".repeat(5)],
 ])("the script %s", async (source, expected) => {

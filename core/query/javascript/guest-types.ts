@@ -18,10 +18,9 @@ const ObjectId = type("ObjectId", (hex) => {
   if (!/^[0-9a-f]{24}$/.test(str)) throw new Error("An ObjectId takes 24 hexadecimal digits");
   return { str };
 }, {
-  toString() { return this.str; },
   valueOf() { return this.str; },
   toHexString() { return this.str; },
-  tojson() { return 'ObjectId("' + this.str + '")'; },
+  toString() { return 'ObjectId("' + this.str + '")'; },
   toJSON() { return { $oid: this.str }; },
   equals(other) { return this.str === other?.str; },
   getTimestamp() { return new Date(parseInt(this.str.slice(0, 8), 16) * 1000); },
@@ -81,19 +80,26 @@ function singleton(name, field) {
 const MinKey = singleton("MinKey", "$minKey");
 const MaxKey = singleton("MaxKey", "$maxKey");
 
+Object.defineProperty(Date.prototype, "tojson", {
+  value() { return 'ISODate("' + this.toISOString().replace(".000", "") + '")'; },
+  writable: true,
+});
+
 function tojson(value, indent = "", oneLine = false) {
   if (typeof value === "string") return JSON.stringify(value);
   if (typeof value?.tojson === "function") return value.tojson();
-  if (value instanceof Date) return 'ISODate("' + value.toISOString().replace(".000", "") + '")';
   if (typeof value !== "object" || value === null || value instanceof RegExp) return String(value);
+  if (!oneLine && indent === "") {
+    const short = tojson(value, "", true);
+    if (short.length < 80) return short;
+  }
   const isArray = Array.isArray(value);
   const [open, close] = isArray ? "[]" : "{}";
   const items = Object.entries(value).map(
     ([name, item]) => (isArray ? "" : JSON.stringify(name) + " : ") + tojson(item, indent + "\t", oneLine),
   );
   if (items.length === 0) return open + " " + close;
-  const short = open + " " + items.join(", ") + " " + close;
-  if (oneLine || (indent === "" && short.length < 80 && !short.includes("\n"))) return short;
+  if (oneLine) return open + " " + items.join(", ") + " " + close;
   return open + items.map((item) => "\n\t" + indent + item).join(",") + "\n" + indent + close;
 }
 

@@ -24,8 +24,11 @@ export interface IndexScan {
 
 /** What a search may read of the index of its plan's first scan. The data may change between any two of its steps. */
 export interface IndexReader {
-  /** The entries in the range, in order, a few thousand at a time. A key comes without the record's id. */
-  entries(range: KeyRange): Iterable<readonly { readonly key: Key; readonly recordId: number }[]>;
+  /**
+   * The entries in the range, in order, a few thousand at a time. A key comes without the record's id. `index` may name
+   * that of another of the plan's scans.
+   */
+  entries(range: KeyRange, index?: PlannedIndex): Iterable<readonly { readonly key: Key; readonly recordId: number }[]>;
   /** Undefined if the record has been deleted. */
   document(recordId: number, only?: ReadonlySet<string>): Doc | undefined;
 }

@@ -48,12 +48,7 @@ export function planText(
   const { conditions } = demand.conjunction;
   const isRequired = conditions.includes(text);
   text.search = new TextSearch(text.operand, textIndexOf(index.definition), isRequired);
-  if (!isRequired) {
-    const union = plansOf(demand).find(({ scans }) => scans.some((scan) => scan instanceof TextScan));
-    return (
-      union ?? fail("NoQueryExecutionPlans", "Every clause of an $or that has a $text must be able to use an index")
-    );
-  }
+  if (!isRequired) return unionOf(plansOf(demand));
   const scan = scanOf(index, text.search, demand) ?? refuseIndex(index);
   const bestFirst = sort?.fields.length === 1 && sort.fields[0].meta === "textScore";
   return {
@@ -64,6 +59,15 @@ export function planText(
     sorted: !sort || bestFirst,
     covered: false,
   };
+}
+
+function unionOf(plans: readonly Plan[]): Plan {
+  for (const plan of plans) {
+    const text = plan.scans.find((scan) => scan instanceof TextScan);
+    const others = plan.scans.filter((scan) => scan !== text);
+    if (text) return { ...plan, search: (reader) => text.hitsWith(others, reader) };
+  }
+  return fail("NoQueryExecutionPlans", "Every clause of an $or that has a $text must be able to use an index");
 }
 
 function refuseIndex({ definition: { name } }: PlannedIndex): never {

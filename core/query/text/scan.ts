@@ -7,6 +7,13 @@ import type { TextSearch } from "./search.ts";
 
 const HITS_PER_STEP = 256;
 
+/** The index's entries for one term. */
+interface Postings {
+  readonly pages: ReturnType<IndexReader["entries"]>;
+  /** Where each key has its score. */
+  readonly scoreStart: number;
+}
+
 export class TextScan implements IndexScan {
   readonly reverse = false;
   readonly ranges: readonly KeyRange[];
@@ -42,8 +49,28 @@ export class TextScan implements IndexScan {
 
   /** The records that have any of the terms. With `bestFirst`, a limit spares the fetching of all the rest. */
   hits(reader: IndexReader, bestFirst: boolean): Iterable<readonly Hit[]> {
-    const { termRanges } = this;
-    return termRanges.length === 1 ? hitsOfTerm(reader, termRanges[0]) : hitsOfTerms(reader, termRanges, bestFirst);
+    const { termRanges, index } = this;
+    const terms = termRanges.map((range) => ({ scoreStart: range.low.length, pages: reader.entries(range, index) }));
+    return terms.length === 1 ? hitsOfTerm(terms[0]) : hitsOfTerms(terms, bestFirst);
+  }
+
+  /** The same, together with the records of an `$or`'s other scans. Only those that match the text have a score. */
+  *hitsWith(others: readonly IndexScan[], reader: IndexReader): Generator<readonly Hit[]> {
+    const rest = new Set<number>();
+    for (const { index, ranges } of others) {
+      for (const range of ranges) {
+        for (const entries of reader.entries(range, index)) {
+          for (const { recordId } of entries) rest.add(recordId);
+          yield [];
+        }
+      }
+    }
+    const keepsScore = ({ recordId }: Hit): boolean =>
+      !rest.delete(recordId) || this.search.matches(reader.document(recordId) ?? new Map());
+    for (const hits of this.hits(reader, false)) {
+      yield hits.map((each) => (keepsScore(each) ? each : { recordId: each.recordId }));
+    }
+    yield Array.from(rest, (recordId) => ({ recordId }));
   }
 }
 
@@ -51,14 +78,14 @@ function hit(recordId: number, score: number): Hit {
   return { recordId, metadata: { textScore: double(score) } };
 }
 
-function* hitsOfTerm(reader: IndexReader, range: KeyRange): Generator<Hit[]> {
+function* hitsOfTerm({ pages, scoreStart }: Postings): Generator<Hit[]> {
   // An update may move a record to later in the range.
   const seen = new Set<number>();
-  for (const entries of reader.entries(range)) {
+  for (const entries of pages) {
     let hits: Hit[] = [];
     for (const { key, recordId } of entries) {
       if (seen.size === seen.add(recordId).size) continue;
-      if (hits.push(hit(recordId, scoreAt(key, range.low.length))) < HITS_PER_STEP) continue;
+      if (hits.push(hit(recordId, scoreAt(key, scoreStart))) < HITS_PER_STEP) continue;
       yield hits;
       hits = [];
     }
@@ -66,12 +93,12 @@ function* hitsOfTerm(reader: IndexReader, range: KeyRange): Generator<Hit[]> {
   }
 }
 
-function* hitsOfTerms(reader: IndexReader, ranges: readonly KeyRange[], bestFirst: boolean): Generator<Hit[]> {
+function* hitsOfTerms(terms: readonly Postings[], bestFirst: boolean): Generator<Hit[]> {
   const scores = new Map<number, number>();
-  for (const range of ranges) {
-    for (const entries of reader.entries(range)) {
+  for (const { pages, scoreStart } of terms) {
+    for (const entries of pages) {
       for (const { key, recordId } of entries) {
-        scores.set(recordId, (scores.get(recordId) ?? 0) + scoreAt(key, range.low.length));
+        scores.set(recordId, (scores.get(recordId) ?? 0) + scoreAt(key, scoreStart));
       }
       yield [];
     }

@@ -1,12 +1,11 @@
 // The `$text` operator: its operand, and what it means for one document.
 import { compareStrings } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
-import { type Doc, doc, double, isDoc, typeName, type Value } from "../../base/values.ts";
+import { type Doc, doc, isDoc, typeName, type Value } from "../../base/values.ts";
 import type { DocumentCondition } from "../filter/condition.ts";
-import { setMetadata } from "../metadata.ts";
 import { INSENSITIVE, type Sensitivity } from "./characters.ts";
 import { findLanguage, type Language } from "./language.ts";
-import { type Passage, scoreTerms, type TextIndex } from "./text-index.ts";
+import type { Passage, TextIndex } from "./text-index.ts";
 
 const OPTION_TYPES = new Map([
   ["$search", "string"],
@@ -85,7 +84,7 @@ export class TextSearch {
   private readonly phrases: readonly string[];
   private readonly negatedPhrases: readonly string[];
 
-  /** With `foundByTerms`, each document that it is asked about was found by a term, and has been scored. */
+  /** With `foundByTerms`, each document that it is asked about was found by one of its terms. */
   constructor(
     operand: Doc,
     private readonly index: TextIndex,
@@ -114,12 +113,7 @@ export class TextSearch {
     const holds = (phrase: string): boolean => this.hasPhrase(passages, phrase);
     if (!this.phrases.every(holds) || this.negatedPhrases.some(holds)) return false;
     if (this.negatedTerms.size > 0 && this.hasAny(passages, this.negatedTerms)) return false;
-    if (this.isSensitive && !this.hasAny(passages, this.terms)) return false;
-    if (this.foundByTerms) return true;
-    const scores = scoreTerms(passages);
-    const score = this.indexTerms.reduce((sum, term) => sum + (scores.get(term) ?? 0), 0);
-    if (score > 0) setMetadata(document, "textScore", double(score));
-    return score > 0;
+    return (this.foundByTerms && !this.isSensitive) || this.hasAny(passages, this.terms);
   }
 
   /** As `explain` shows it. */

@@ -36,7 +36,7 @@ export function prepareAggregation(context: Context, request: AggregateRequest, 
   const queryFor = ({ filter, sort, skip, limit }: LeadingQuery): Query =>
     new Query(context, { ...request, filter, sort, skip, limit }, explains);
   let query = queryFor(front);
-  if (query.plan.search && front.sort) {
+  if (query.plan.search && front.sort && !query.plan.sorted) {
     // A search's scores ride beside the documents, which the shard's own sort would not carry along.
     query.close();
     front = { filter: front.filter, fields: undefined, rest: parsePipeline(pipeline.specs.slice(1), queryContext) };

@@ -1,4 +1,5 @@
 // A request's choice of documents, compiled, and bound to one collection and one plan until it is closed.
+
 import type { ScanProgram, Segment, Sink } from "../../../bindings/programs.ts";
 import { Scan, type Slice } from "../../../bindings/scan.ts";
 import { recordKey } from "../../../bindings/view.ts";
@@ -13,6 +14,8 @@ import type { Plan } from "../../query/plan/plan.ts";
 import { type Query as PlannerQuery, planQuery, queryShape } from "../../query/plan/planner.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
 import { compileSort, type Sort } from "../../query/sort.ts";
+import { textConditionOf } from "../../query/text/plan.ts";
+import { refuseWithoutIndex } from "../../query/text/search.ts";
 import type { Context } from "../context.ts";
 import type { Collection, StoredIndex } from "../data/collection.ts";
 import type { Envelope, Selection } from "../messages.ts";
@@ -84,6 +87,7 @@ export class Query implements OpenRead {
       max,
       collator: queryContext.collator,
     };
+    if (!this.collection && textConditionOf(filter.condition)) refuseWithoutIndex();
     this.candidates = this.collection ? planQuery(asked, this.collection.indexes) : [NO_COLLECTION];
     this.shape = this.candidates.length > 1 && !explains ? queryShape(asked) : undefined;
     ({ plan: this.plan, trials: this.trials } = choosePlan(this, this.shape));
@@ -113,12 +117,13 @@ export class Query implements OpenRead {
 
   /** A collection scan starts after the record `after`. */
   openScan(sink: Sink, { plan = this.plan, after = 0, revisits = false } = {}): Scan {
-    const { records } = this.collection as Collection;
+    const { records, life } = this.collection as Collection;
+    const start = after || life.startAfter?.(this.request.filter, this.context.dataset.view);
     const wholeCollection = {
       tree: records,
       unique: false,
       reverse: plan.reverse,
-      low: after ? recordKey(after + 1) : "",
+      low: start ? recordKey(start + 1) : "",
       high: AFTER,
     };
     const program: ScanProgram = {

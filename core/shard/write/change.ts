@@ -1,10 +1,12 @@
 // Updates and deletes. Each document changes atomically; a change to many lets others run between slices.
+
 import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
 import { DateTime, type Doc, doc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
 import { firstPart } from "../../query/paths.ts";
+import type { Hit } from "../../query/plan/plan.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
 import { checkUpsertCondition } from "../../query/update/equality.ts";
 import { compileUpdate, type Update, type UpdateTime } from "../../query/update/update.ts";
@@ -16,6 +18,7 @@ import type { ChangeResult, DeleteRequest, UpdateRequest } from "../messages.ts"
 import type { Owned } from "../ranges/ownership.ts";
 import { openReader } from "../read/find.ts";
 import { Query } from "../read/query.ts";
+import { withMetadata } from "../read/search-reader.ts";
 import { insertSlice } from "./insert.ts";
 import { validationError, validatorOf } from "./validation.ts";
 
@@ -24,6 +27,7 @@ const SLICE_DOCUMENTS = 256;
 interface Target {
   readonly recordId: number;
   readonly bytes: Buffer;
+  readonly metadata?: Hit["metadata"];
 }
 
 type ChangeRequest = UpdateRequest | DeleteRequest;
@@ -44,7 +48,11 @@ function* forEachSlice(query: Query, multi: boolean, change: (targets: Target[])
     const reader = openReader(query, { revisits: multi });
     for (const pausesBefore = job.pauses; !reader.isDone; ) {
       const found = reader.read(SLICE_DOCUMENTS);
-      let targets = splitBatch(found).map((bytes, i) => ({ recordId: found.recordIds[i], bytes }));
+      let targets: Target[] = splitBatch(found).map((bytes, i) => ({
+        recordId: found.recordIds[i],
+        bytes,
+        metadata: found.metadata?.[i],
+      }));
       // A sort holds on to documents, which others may change during a pause.
       if (!query.plan.sorted && job.pauses > pausesBefore) targets = refreshed(query, targets);
       isStale = !multi && found.count > targets.length;
@@ -69,7 +77,7 @@ export function* remove(context: Context, request: DeleteRequest): Steps<ChangeR
     let matched = 0;
     let document: Doc | undefined;
     yield* forEachSlice(query, request.multi, (targets) => {
-      if (request.returning) document = project(projection, decode(targets[0].bytes));
+      if (request.returning) document = project(projection, decode(targets[0].bytes), targets[0].metadata);
       const recordIds = targets.map(({ recordId }) => recordId);
       deleteRecords(context.dataset, query.checkAlive(), recordIds, { request });
       matched += targets.length;
@@ -80,8 +88,8 @@ export function* remove(context: Context, request: DeleteRequest): Steps<ChangeR
   }
 }
 
-function project(projection: Projection | undefined, document: Doc): Doc {
-  return projection ? projection.apply(document) : document;
+function project(projection: Projection | undefined, document: Doc, metadata?: Hit["metadata"]): Doc {
+  return projection ? projection.apply(withMetadata(document, metadata)) : document;
 }
 
 export function* update(context: Context, request: UpdateRequest): Steps<ChangeResult> {
@@ -123,12 +131,13 @@ class Updater {
     this.changedFields = this.update.paths?.map(firstPart);
   }
 
-  change({ recordId, bytes }: Target): void {
+  change({ recordId, bytes, metadata }: Target): void {
     const { query, request, update } = this;
     const { dataset, owned } = query.context;
     const before = decode(bytes);
     const after = update.apply(before, query.filter, this.now);
-    if (request.returning) this.document = project(this.projection, request.returning === "before" ? before : after);
+    if (request.returning)
+      this.document = project(this.projection, request.returning === "before" ? before : after, metadata);
     if (after !== before) {
       const collection = query.checkAlive();
       const encoded = encodeWithinLimit(after);
