@@ -8,9 +8,26 @@ export class ClusterTime {
 
   constructor(private readonly clock: Clock) {}
 
-  next(): Timestamp {
+  /** The first of `count` new timestamps, which differ only in their counter. */
+  next(count = 1): Timestamp {
+    this.followClock();
+    this.counter += count;
+    return new Timestamp({ t: this.seconds, i: this.counter - count + 1 });
+  }
+
+  /** No timestamp so far is above it, and every later one is. */
+  now(): Timestamp {
+    this.followClock();
+    return new Timestamp({ t: this.seconds, i: this.counter });
+  }
+
+  /** Makes every later timestamp higher than this one. */
+  advance({ t, i }: Timestamp): void {
+    if (t > this.seconds || (t === this.seconds && i > this.counter)) [this.seconds, this.counter] = [t, i];
+  }
+
+  private followClock(): void {
     const now = Math.floor(this.clock.now() / 1000);
     if (now > this.seconds) [this.seconds, this.counter] = [now, 0];
-    return new Timestamp({ t: this.seconds, i: ++this.counter });
   }
 }

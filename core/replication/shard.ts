@@ -2,7 +2,7 @@
 // Calls take effect in the order in which they are made.
 import type { Batch } from "../base/batch.ts";
 import type { MaybePromise } from "../base/pace.ts";
-import type { Binary, Doc, Value } from "../base/values.ts";
+import type { Binary, Doc, Timestamp, Value } from "../base/values.ts";
 import type * as message from "../shard/messages.ts";
 
 export interface ShardReads {
@@ -70,7 +70,47 @@ export interface ShardRanges {
   awaitRangeDeletion(id: Binary): MaybePromise<void>;
 }
 
-export interface Shard extends ShardReads, ShardWrites, ShardCatalog, ShardRanges {
+export interface OplogRequest extends Pick<message.Envelope, "operationId" | "maxTimeMs"> {
+  readonly after: Timestamp;
+  readonly maxCount?: number;
+  /** How long to wait if there is no entry. The answer may be empty sooner. */
+  readonly awaitMs?: number;
+}
+
+export interface OplogBatch {
+  readonly entries: Batch;
+  /** The shard has no other entry up to here, and will have none. The next request goes on from it. */
+  readonly upTo: Timestamp;
+}
+
+/** A statement of a retryable write that has changed a document. An upsert is an insert. */
+export interface ExecutedStatement {
+  readonly stmtId: number;
+  readonly kind: "insert" | "update" | "delete";
+  /** The image that a findAndModify asked for. A lone insert has at least its `_id`. */
+  readonly document?: Uint8Array;
+}
+
+/** A session's latest retryable write on a shard. Its number is -1 if there is none. */
+export interface SessionHistory {
+  readonly txnNumber: bigint;
+  readonly statements: ExecutedStatement[];
+}
+
+export interface ShardLog {
+  /** A shard of one member keeps no oplog until this, or a read of it. Answers with its last entry's timestamp. */
+  startOplog(): MaybePromise<Timestamp>;
+  /**
+   * About a megabyte of the entries that a majority has. It keeps no state, so a reader outlives a failover. Fails
+   * with ChangeStreamHistoryLost if entries that follow `after` have been dropped.
+   */
+  readOplog(request: OplogRequest): MaybePromise<OplogBatch>;
+  /** Adds an entry of these fields (`op`, `ns`, `o`...) that changes no data, if the shard keeps an oplog. */
+  appendOplog(entry: Doc): MaybePromise<void>;
+  sessionHistory(lsid: Binary): MaybePromise<SessionHistory>;
+}
+
+export interface Shard extends ShardLog, ShardReads, ShardWrites, ShardCatalog, ShardRanges {
   readonly name: string;
   /** Ends the operation, with Interrupted, at its next slice. */
   interrupt(operationId: number): MaybePromise<void>;

@@ -3,10 +3,11 @@ import { fail } from "../base/errors.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import { type Doc, isNumeric, isTruthy, toNumber } from "../base/values.ts";
 import { Documents } from "../shard/data/documents.ts";
-import { Member, type MemberOptions } from "../shard/member.ts";
+import type { MemberOptions } from "../shard/member.ts";
+import { LoggedMember } from "./logged-member.ts";
 import type { Shard } from "./shard.ts";
 
-export class SingleShard extends Member implements Shard {
+export class SingleShard extends LoggedMember implements Shard {
   constructor(
     readonly name: string,
     options: MemberOptions,

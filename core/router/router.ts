@@ -3,7 +3,7 @@
 import type { Clock } from "../base/clock.ts";
 import { fail, hasCode } from "../base/errors.ts";
 import { type MaybePromise, nextTurn } from "../base/pace.ts";
-import { DateTime, type Doc, doc, Timestamp } from "../base/values.ts";
+import { DateTime, type Doc, doc, type Timestamp } from "../base/values.ts";
 import { type ConfigStore, ROUTING_COLLECTIONS } from "../config/config-store.ts";
 import { checkNamespace, databaseOf, whyNotWritable } from "../config/namespace.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
@@ -116,7 +116,7 @@ export class Router {
   }
 
   clusterTime(): Timestamp {
-    return new Timestamp({ t: Math.floor(this.clock.now() / 1000), i: 1 });
+    return this.topology.configShard.clusterTime.now();
   }
 
   private makeRoute(ns: string): Route {

@@ -19,6 +19,15 @@ export interface Envelope {
   readonly operationId?: number;
   /** How long the shard may work on it. */
   readonly maxTimeMs?: number;
+  /** The session's id and number, which the oplog shows. */
+  readonly lsid?: Binary;
+  readonly txnNumber?: bigint;
+  /** Makes it a statement of a retryable write. An insert's documents count up from it, or have `stmtIds`. */
+  readonly stmtId?: number;
+  readonly stmtIds?: readonly number[];
+  /** A read's `$readPreference`, which chooses the member, and its `readConcern`. */
+  readonly readPreference?: Doc;
+  readonly readConcern?: Doc;
 }
 
 /** Which documents a read or a write is about. */
@@ -87,6 +96,8 @@ export interface InsertRequest extends Envelope {
   /** Each has passed `prepareInserts`. The collection is created if need be. */
   readonly documents: Batch;
   readonly ordered: boolean;
+  /** Without this, an empty timestamp at a document's top level is replaced by the present one. */
+  readonly keepEmptyTimestamps?: boolean;
   readonly bypassValidation?: boolean;
 }
 

@@ -3,7 +3,7 @@
 import type { Engine } from "../../../bindings/engine.ts";
 import type { IndexLayout } from "../../../bindings/programs.ts";
 import { Table } from "../../../bindings/table.ts";
-import type { TreeId } from "../../../bindings/view.ts";
+import type { TreeId, View } from "../../../bindings/view.ts";
 import type { Collator } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { type Binary, type Doc, doc, isTruthy, type Numeric, toNumber } from "../../base/values.ts";
@@ -33,6 +33,8 @@ export class CollectionLife {
   build: Promise<void> | undefined;
   /** Tailable cursors that are waiting for an insert. */
   readonly waiters = new Set<() => void>();
+  /** For the oplog: a record up to which the filter matches nothing, or zero. */
+  startAfter: ((filter: Doc, view: View) => number) | undefined;
 }
 
 export interface CollectionEntry {

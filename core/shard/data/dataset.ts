@@ -1,7 +1,8 @@
 // The collections of one view of a store: the main one, a snapshot or a branch.
 //
 // Tree 0 is the catalog. Under "c" and a UUID it has each collection's entry, as BSON. Under "t" it lists the trees
-// of index builds that have not finished, which are dropped if a crash leaves them behind.
+// of index builds that have not finished, which are dropped if a crash leaves them behind. Under "s" it names
+// the trees that belong to no collection.
 import type { Store } from "../../../bindings/store.ts";
 import type { TreeId, View } from "../../../bindings/view.ts";
 import { decode } from "../../base/decode.ts";
@@ -13,6 +14,7 @@ import type { Observer, Origin } from "./observer.ts";
 const CATALOG: TreeId = 0;
 const COLLECTION_PREFIX = "c";
 const UNFINISHED_PREFIX = "t";
+const SYSTEM_PREFIX = "s";
 const NOTHING = new Uint8Array(0);
 
 function catalogKey({ uuid }: CollectionEntry): string {
@@ -102,9 +104,23 @@ export class Dataset {
     for (const wake of collection.life.waiters) wake();
   }
 
+  systemTree(name: string): TreeId | undefined {
+    return this.view.get(CATALOG, SYSTEM_PREFIX + name)?.readUInt32LE(0);
+  }
+
+  /** It takes the place of the tree that had the name, which is dropped. */
+  setSystemTree(name: string, tree = this.view.createTree("plain")): TreeId {
+    const former = this.systemTree(name);
+    if (former !== undefined) this.view.dropTree(former);
+    const id = Buffer.alloc(4);
+    id.writeUInt32LE(tree);
+    this.view.put(CATALOG, SYSTEM_PREFIX + name, id);
+    return tree;
+  }
+
   /** A tree that no collection has yet. Either `finishTree` or `dropUnfinishedTree` must follow. */
-  createUnfinishedTree(): TreeId {
-    const tree = this.view.createTree("plain");
+  createUnfinishedTree(kind: "plain" | "records" = "plain"): TreeId {
+    const tree = this.view.createTree(kind);
     this.view.put(CATALOG, UNFINISHED_PREFIX + tree, NOTHING);
     return tree;
   }

@@ -8,6 +8,8 @@ export interface Origin {
   readonly request: Partial<Envelope>;
   /** A migration or the deletion of its orphans, which users are not to see as a change. */
   readonly fromMigrate?: boolean;
+  /** For an insert: how many of the request's documents come before these. */
+  readonly position?: number;
 }
 
 export interface Replacement {

@@ -26,7 +26,7 @@ export function* insert(context: Context, request: InsertRequest): Steps<InsertR
   let sliceCount = SLICE_DOCUMENTS;
   for (let rest = request.documents; rest.count > 0; ) {
     const [slice] = cutBatch(rest, sliceCount, SLICE_BYTES);
-    const { count, refusal } = insertSlice(context, request, slice);
+    const { count, refusal } = insertSlice(context, request, slice, inserted + errors.length);
     inserted += count;
     if (refusal) errors.push({ index: inserted + errors.length, error: refusal });
     if (refusal && request.ordered) break;
@@ -37,24 +37,25 @@ export function* insert(context: Context, request: InsertRequest): Steps<InsertR
   return { inserted, errors };
 }
 
-type Settings = Pick<InsertRequest, "ns" | "bypassValidation">;
+type Settings = Pick<InsertRequest, "ns" | "bypassValidation" | "keepEmptyTimestamps">;
 
 /** Inserts some leading documents, at least one unless it is refused. */
 export function insertSlice(
   context: Context,
   request: Settings,
   slice: Batch,
+  position?: number,
 ): { count: number; refusal?: DatabaseError } {
   const { dataset } = context;
-  const origin: Origin = { request };
+  const origin: Origin = { request, position };
   const collection = collectionToWrite(dataset, request.ns, origin);
   const valid = validPrefix(collection, request, slice);
   if (valid.count === 0) return { count: 0, refusal: validationError(collection, decode(slice.bytes)) };
-  let insertion: Insertion = insertSome(dataset, collection, valid, origin, true);
+  let insertion: Insertion = insertSome(dataset, collection, valid, origin, !request.keepEmptyTimestamps);
   if (insertion.refusal === "emptyTimestamp" && insertion.count === 0) {
     insertion = insertSome(dataset, dataset.current(collection), withTimestamps(context, slice), origin);
   }
-  if (collection.capped) keepWithinCaps(dataset, dataset.current(collection), origin);
+  if (collection.capped) keepWithinCaps(dataset, dataset.current(collection), { request: {} });
   const { count, refusal } = insertion;
   return { count, refusal: refusal === "emptyTimestamp" ? undefined : refusal };
 }

@@ -1,0 +1,23 @@
+import { compareTimestamps } from "../../base/compare.ts";
+import { type Doc, doc, Timestamp } from "../../base/values.ts";
+
+/** A place in the oplog. Two oplogs that have the same one agree on all before it. */
+export interface OpTime {
+  readonly ts: Timestamp;
+  /** That of the primary which wrote the entry. */
+  readonly term: number;
+}
+
+export const NO_OPTIME: OpTime = { ts: new Timestamp({ t: 0, i: 0 }), term: -1 };
+
+export function compareOpTimes(left: OpTime, right: OpTime): number {
+  return left.term - right.term || compareTimestamps(left.ts, right.ts);
+}
+
+export function opTimeOf(entry: Doc): OpTime {
+  return { ts: entry.get("ts") as Timestamp, term: Number(entry.get("t") as bigint) };
+}
+
+export function describeOpTime({ ts, term }: OpTime): Doc {
+  return doc({ ts, t: BigInt(term) });
+}

@@ -1,0 +1,206 @@
+// Writes each change to a primary's dataset into its oplog, in MongoDB's shape and in the change's own journal record.
+import type { Batch } from "../../base/batch.ts";
+import { nameEnd, readInt32, readText, valueSize } from "../../base/decode.ts";
+import { BsonWriter } from "../../base/encode.ts";
+import { Binary, BsonType, type Doc, doc, Timestamp } from "../../base/values.ts";
+import type { Collection } from "../../shard/data/collection.ts";
+import type { Observer, Origin, Replacement } from "../../shard/data/observer.ts";
+import type { Member } from "../../shard/member.ts";
+import { imageOf, statementAt } from "../statements.ts";
+import { type CommandEntry, describeChange, describeCreation, describeDrop, describeRename } from "./commands.ts";
+import type { Oplog } from "./oplog.ts";
+
+const writer = new BsonWriter(64 * 1024);
+const NO_USER = new Binary(new Uint8Array(32));
+const HALF = 2 ** 32;
+
+export function isReplicated(ns: string): boolean {
+  return !ns.startsWith("local.");
+}
+
+export class Recorder implements Observer {
+  term = 1;
+  /** Called after each append, before its commit. */
+  onAppend: (() => void) | undefined;
+  /** The fields that all entries of a collection share. */
+  private readonly heads = new WeakMap<Collection, Buffer>();
+  /** The target that a rename has dropped. Both make one entry. */
+  private renameTarget: Collection | undefined;
+  private session: { readonly id: Binary; readonly bytes: Buffer } | undefined;
+  private count = 0;
+  private first = new Timestamp({ t: 0, i: 0 });
+  private wallMs = 0;
+
+  constructor(
+    private readonly member: Member,
+    private readonly oplog: Oplog,
+  ) {}
+
+  inserted(collection: Collection, { bytes, count }: Batch, _firstRecordId: number, origin: Origin): void {
+    if (!isReplicated(collection.ns)) return;
+    this.begin(count);
+    for (let at = 0, i = 0; i < count; i++) {
+      const document = bytes.subarray(at, at + readInt32(bytes, at));
+      const start = this.open("i", collection, origin, i);
+      rawField("o", document);
+      this.documentKey("o2", collection, document);
+      this.close(start);
+      at += document.length;
+    }
+    this.end();
+  }
+
+  replaced(collection: Collection, { before, after, diff }: Replacement, origin: Origin): void {
+    if (!isReplicated(collection.ns)) return;
+    const changes = diff?.();
+    this.begin(1);
+    const start = this.open("u", collection, origin, 0);
+    if (changes) writer.field("o", new Map().set("$v", 2).set("diff", changes));
+    else rawField("o", after);
+    this.documentKey("o2", collection, before);
+    this.close(start);
+    this.end();
+  }
+
+  deleted(collection: Collection, { bytes, count }: Batch, _recordIds: readonly number[], origin: Origin): void {
+    if (!isReplicated(collection.ns) || count === 0) return;
+    this.begin(count);
+    for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) {
+      const start = this.open("d", collection, origin, 0);
+      this.documentKey("o", collection, bytes.subarray(at));
+      this.close(start);
+    }
+    this.end();
+  }
+
+  redefined(before: Collection | undefined, after: Collection | undefined, origin: Origin): void {
+    // A collection that is renamed into or out of `local` is refused before it comes to this.
+    const collection = (before ?? after) as Collection;
+    if (!isReplicated(collection.ns)) return;
+    for (const { o, o2 } of this.commandsFor(before, after, origin)) {
+      const ns = `${collection.ns.slice(0, collection.ns.indexOf("."))}.$cmd`;
+      this.record(doc({ op: "c", ns, ui: collection.uuid, o, o2, fromMigrate: origin.fromMigrate || undefined }));
+    }
+  }
+
+  /** An entry that changes nothing. */
+  note(message: Doc): void {
+    this.record(doc({ op: "n", ns: "", o: message }));
+  }
+
+  /** An entry of these fields, and of the time. */
+  record(fields: Doc): void {
+    this.begin(1);
+    const start = writer.open();
+    for (const [name, value] of fields) writer.field(name, value);
+    this.close(start);
+    this.end();
+  }
+
+  private commandsFor(before: Collection | undefined, after: Collection | undefined, origin: Origin): CommandEntry[] {
+    if (!before) return describeCreation(after as Collection);
+    if (!after) {
+      if (!("to" in origin.request)) return describeDrop(before);
+      this.renameTarget = before;
+      return [];
+    }
+    if (before.ns === after.ns) return describeChange(before, after);
+    const target = this.renameTarget;
+    this.renameTarget = undefined;
+    return describeRename(before, after, target);
+  }
+
+  private begin(count: number): void {
+    writer.reset();
+    this.count = 0;
+    this.first = this.member.clusterTime.next(count);
+    this.wallMs = this.member.clock.now();
+  }
+
+  private end(): void {
+    const { first, count } = this;
+    const ts = count === 1 ? first : new Timestamp({ t: first.t, i: first.i + count - 1 });
+    this.oplog.append({ bytes: writer.view(), count }, { ts, term: this.term });
+    this.onAppend?.();
+  }
+
+  private open(op: string, collection: Collection, origin: Origin, offset: number): number {
+    const { lsid, txnNumber, stmtId } = origin.request;
+    const start = writer.open();
+    if (lsid && txnNumber !== undefined) {
+      if (this.session?.id !== lsid) this.session = { id: lsid, bytes: fieldsOf({ lsid: { id: lsid, uid: NO_USER } }) };
+      writer.raw(this.session.bytes);
+      writer.field("txnNumber", txnNumber);
+    }
+    writer.field("op", op);
+    writer.raw(this.heads.get(collection) ?? this.makeHead(collection));
+    if (origin.fromMigrate) writer.field("fromMigrate", true);
+    if (stmtId === undefined) return start;
+    writer.field("stmtId", statementAt(origin, offset));
+    const image = imageOf(origin);
+    if (image) writer.field("needsRetryImage", image === "before" ? "preImage" : "postImage");
+    return start;
+  }
+
+  private close(start: number): void {
+    longField(BsonType.timestamp, "ts", this.first.i + this.count++, this.first.t);
+    longField(BsonType.long, "t", this.term, 0);
+    longField(BsonType.long, "v", 2, 0);
+    longField(BsonType.date, "wall", this.wallMs % HALF, Math.floor(this.wallMs / HALF));
+    writer.close(start);
+  }
+
+  private makeHead(collection: Collection): Buffer {
+    const head = fieldsOf({ ns: collection.ns, ui: collection.uuid });
+    this.heads.set(collection, head);
+    return head;
+  }
+
+  /** The shard key's fields, and `_id`. */
+  private documentKey(name: string, { ns }: Collection, document: Buffer): void {
+    const fields = this.member.ownerships.get(ns)?.key.fields;
+    writer.byte(BsonType.object);
+    writer.name(name);
+    const start = writer.open();
+    if (fields) for (const { path } of fields) copyField(path, document);
+    if (!fields?.some(({ path }) => path === "_id")) copyField("_id", document);
+    writer.close(start);
+  }
+}
+
+function fieldsOf(fields: Parameters<typeof doc>[0]): Buffer {
+  const own = new BsonWriter(128);
+  for (const [name, value] of doc(fields)) own.field(name, value);
+  return own.view();
+}
+
+function rawField(name: string, document: Buffer): void {
+  writer.byte(BsonType.object);
+  writer.name(name);
+  writer.raw(document);
+}
+
+function longField(type: number, name: string, low: number, high: number): void {
+  writer.byte(type);
+  writer.name(name);
+  writer.int32(low);
+  writer.int32(high);
+}
+
+/** Writes the value at the path, if the document has one, under the path as its name. */
+function copyField(path: string, bytes: Buffer): void {
+  for (let at = 4, rest = path; bytes[at]; ) {
+    const type = bytes[at];
+    const valueAt = nameEnd(bytes, at + 1) + 1;
+    const name = readText(bytes, at + 1, valueAt - 1);
+    at = valueAt + valueSize(bytes, type, valueAt);
+    if (name === rest && !(rest === path && path.includes("."))) {
+      writer.byte(type);
+      writer.name(path);
+      writer.raw(bytes.subarray(valueAt, at));
+      return;
+    }
+    if (type === BsonType.object && rest.startsWith(`${name}.`))
+      [at, rest] = [valueAt + 4, rest.slice(name.length + 1)];
+  }
+}
