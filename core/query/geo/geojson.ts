@@ -68,11 +68,12 @@ export function readGeoJson(spec: Doc): Geometry {
   const hasStrictWinding = spec.has("crs") && readCrs(spec.get("crs")) === STRICT_WINDING;
   if (hasStrictWinding && type !== "Polygon") badGeometry("Strict winding order is only supported by Polygon");
   const coordinates = spec.get("coordinates");
+  if (type === "Point") {
+    return { type, points: [requireOnEarth(readPair(coordinates))], lines: NO_PARTS, polygons: NO_PARTS };
+  }
   const whole: Geometry = { type, points: NO_PARTS, lines: NO_PARTS, polygons: NO_PARTS, hasStrictWinding };
   const parts = (): Value[] => nonEmptyList(coordinates, `${type} coordinates`);
   switch (type) {
-    case "Point":
-      return { ...whole, points: [requireOnEarth(readPair(coordinates))] };
     case "MultiPoint":
       return { ...whole, points: parts().map(readPosition) };
     case "LineString":

@@ -1,4 +1,4 @@
-// The quadtree behind both kinds of index. A `2dsphere` index lays it over longitude and latitude, so that a point's key
+// The quadtree behind both kinds of index. A `2dsphere` index lays it over longitude and latitude, so a point's key
 // takes no trigonometry. A key is a tag, the cell's corner with its two coordinates' bits interleaved, and its level.
 // So a cell comes just before the cells inside it, and they all make one range.
 import { AFTER, type Key, type KeyRange } from "../../base/keys.ts";

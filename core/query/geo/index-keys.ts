@@ -3,7 +3,7 @@ import { collate } from "../../base/compare.ts";
 import { fail, hasCode } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { encodeKey, type Key } from "../../base/keys.ts";
-import { Binary, type Doc, isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
+import { Binary, type Doc, isDoc, isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
 import type { IndexDefinition } from "../indexes/definition.ts";
 import type { IndexField } from "../indexes/key-pattern.ts";
 import { type Row, rowsOf } from "../indexes/rows.ts";
@@ -40,7 +40,8 @@ export function geoRows(definition: IndexDefinition, document: Doc, arrayPaths: 
     if (rows.length * column.length > MAX_KEYS) {
       fail(CANNOT_BUILD_KEYS, `A document cannot have more than ${MAX_KEYS} keys in the index ${definition.name}`);
     }
-    rows = rows.flatMap((row) => column.map((value) => [...row, value]));
+    if (column.length === 1) for (const row of rows) row.push(column[0]);
+    else rows = rows.flatMap((row) => column.map((value) => [...row, value]));
   }
   return isHeld ? rows : [];
 }
@@ -66,9 +67,10 @@ export function describeGeoRow(definition: IndexDefinition, row: Row): Doc {
 
 function cellsOf(definition: IndexDefinition, field: IndexField, document: Doc, arrayPaths: Set<string>): Cell[] {
   const grid = gridOf(definition);
-  const cells = valuesAlong(document, field.parts).flatMap((value) =>
-    definition.kind === "2d" ? planeCells(grid, value) : sphereCells(definition, grid, value, document),
-  );
+  const cellsAt = (value: Value): Cell[] =>
+    definition.kind === "2d" ? planeCells(grid, value) : sphereCells(definition, grid, value, document);
+  const values = valuesAlong(document, field.parts);
+  const cells = values.length === 1 ? cellsAt(values[0]) : values.flatMap(cellsAt);
   if (cells.length > 1 || cells[0]?.level < grid.depth) arrayPaths.add(field.path);
   return cells;
 }
@@ -91,12 +93,16 @@ function planeCells(grid: Grid, value: Value): Cell[] {
 
 function sphereCells({ spec }: IndexDefinition, grid: Grid, value: Value, document: Doc): Cell[] {
   const isFirstVersion = spec.get(SPHERE_VERSION) === 1;
-  if (!isFirstVersion && (isNullish(value) || membersOf(value)?.length === 0)) return [];
+  if (!isFirstVersion && (isNullish(value) || isEmpty(value))) return [];
   const location = readIndexable(value, isFirstVersion, document);
   const cells = location.points.map((point) => grid.cellOf(point));
   if (isSinglePoint(location)) return cells;
   const boxes = boxesOf({ ...location, points: NO_PARTS });
   return [...cells, ...boxes.flatMap((box) => grid.cover(box, CELLS_PER_PART, FINEST_SHAPE_LEVEL))];
+}
+
+function isEmpty(value: Value): boolean {
+  return isDoc(value) ? value.size === 0 : Array.isArray(value) && value.length === 0;
 }
 
 function readIndexable(value: Value, isFirstVersion: boolean, document: Doc): Geometry {

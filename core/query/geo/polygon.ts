@@ -8,7 +8,7 @@ import { blend, cross, dot, TOUCH, unit, type Vector } from "./vector.ts";
 const library = lazy((): typeof s2 => (require("s2js") as typeof import("s2js")).s2);
 
 /** Places that a point or a line can be in, as bits. */
-export const INSIDE = 1;
+const INSIDE = 1;
 export const BORDER = 2;
 export const OUTSIDE = 4;
 

@@ -42,7 +42,7 @@ export function parseRegionTest(name: string, path: string, operand: Value, sibl
 }
 
 /** Legacy coordinates in a query: two numbers, and nothing more. */
-export function readQueryPair(value: Value | undefined): Position {
+function readQueryPair(value: Value | undefined): Position {
   const pair = readPair(value);
   return membersOf(value)?.length === 2 ? pair : badGeometry(`A point has only two numbers: ${formatValue(value)}`);
 }

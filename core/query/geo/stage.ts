@@ -1,4 +1,4 @@
-// The `$geoNear` stage. It is short for a `$match` that the plan's search answers, and a stage that writes the distance.
+// The `$geoNear` stage. It is short for a `$match` that a search answers, and a stage that writes the distance.
 import { fail } from "../../base/errors.ts";
 import { type Doc, doc, double, type Numeric, toNumber, type Value } from "../../base/values.ts";
 import { getMetadata } from "../metadata.ts";
