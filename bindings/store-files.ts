@@ -27,6 +27,14 @@ export function storeExists({ disk, directory, name }: StoreLocation): boolean {
   return disk.list(directory)?.includes(name + DATA_SUFFIX) ?? false;
 }
 
+/** Journals are made only once the data file is there, so without it they are what is left of a store. */
+function refuseLostDataFile(location: StoreLocation): void {
+  const names = location.disk.list(location.directory) ?? [];
+  const has = (suffix: string): boolean => names.includes(location.name + suffix);
+  if (has(DRAFT_SUFFIX) || !JOURNAL_SUFFIXES.some(has)) return;
+  throw damage(location.directory, `${location.name + DATA_SUFFIX} is missing`);
+}
+
 export class StoreFiles {
   readonly isNew: boolean;
   /** A new store's is the draft, until it is published. */
@@ -36,17 +44,18 @@ export class StoreFiles {
 
   constructor(private readonly location: StoreLocation) {
     this.isNew = !storeExists(location);
+    if (this.isNew) refuseLostDataFile(location);
     this.data = this.isNew ? this.open(DRAFT_SUFFIX, "create") : this.open(DATA_SUFFIX, "write");
   }
 
   /** Makes the draft the store's data file. */
   async publish(): Promise<void> {
     const { disk, directory } = this.location;
-    for (const suffix of JOURNAL_SUFFIXES) this.journals.push(this.open(suffix, "create"));
     await this.data.sync();
     this.data.close();
     disk.rename(this.data.path, pathOf(this.location, DATA_SUFFIX));
     disk.syncDirectory(directory);
+    this.openJournals(true);
     this.data = this.open(DATA_SUFFIX, "write");
   }
 
@@ -68,8 +77,11 @@ export class StoreFiles {
 }
 
 export function removeStoreFiles(location: StoreLocation): void {
-  // Without its data file a store does not exist, so that goes first.
-  location.disk.remove(pathOf(location, DATA_SUFFIX));
-  location.disk.syncDirectory(location.directory);
-  for (const suffix of SUFFIXES) location.disk.remove(pathOf(location, suffix));
+  const { disk, directory } = location;
+  // As a draft, the data file no longer counts, and excuses the journals that a crash may leave.
+  if (storeExists(location)) disk.rename(pathOf(location, DATA_SUFFIX), pathOf(location, DRAFT_SUFFIX));
+  disk.syncDirectory(directory);
+  for (const suffix of JOURNAL_SUFFIXES) disk.remove(pathOf(location, suffix));
+  disk.syncDirectory(directory);
+  disk.remove(pathOf(location, DRAFT_SUFFIX));
 }

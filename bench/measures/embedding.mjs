@@ -1,0 +1,87 @@
+// What Shardlite costs the process that it lives in.
+import { execFileSync } from "node:child_process";
+import { join } from "node:path";
+import { monitorEventLoopDelay } from "node:perf_hooks";
+import { setTimeout as sleep } from "node:timers/promises";
+import { ENTRY, elapsedMs, insertInBatches, inTempFolder, median, medianMs, withShardlite } from "../peers.mjs";
+import { makeOrders } from "../workloads.mjs";
+
+const FIRST_WRITE = `require(process.argv[1]).open(process.argv[2])
+  .then((client) => client.db("a").collection("b").insertOne({ n: 1 })).then(() => process.exit())`;
+
+export const coldStart = {
+  run: () =>
+    inTempFolder(async (folder) => {
+      const [bare, writing] = [[], []];
+      for (let run = 0; run < 15; run++) {
+        bare.push(await elapsedMs(() => execFileSync(process.execPath, ["-e", "0"])));
+        const args = ["-e", FIRST_WRITE, ENTRY, join(folder, String(run))];
+        writing.push(await elapsedMs(() => execFileSync(process.execPath, args)));
+      }
+      return [
+        { label: "A new process's first write, over `node -e 0`", figure: median(writing) / median(bare), atMost: 3 },
+      ];
+    }),
+};
+
+async function delayDuring(name, work) {
+  const delays = monitorEventLoopDelay({ resolution: 1 });
+  delays.enable();
+  await sleep(5);
+  await work();
+  await sleep(5);
+  delays.disable();
+  return {
+    label: `Event loop delay during ${name}, 99th percentile, ms`,
+    figure: delays.percentile(99) / 1e6,
+    atMost: 25,
+  };
+}
+
+export const eventLoop = {
+  run: () =>
+    withShardlite({ shards: 2 }, async (client) => {
+      const admin = client.db("admin");
+      const orders = client.db("bench").collection("orders");
+      await admin.command({ balancerStop: 1 });
+      await admin.command({ enableSharding: "bench", primaryShard: "shard0" });
+      await admin.command({ shardCollection: "bench.orders", key: { _id: 1 } });
+      await insertInBatches(orders, makeOrders(400_000));
+      const scan = () => orders.countDocuments({ $expr: { $gt: [{ $multiply: ["$total", "$weight"] }, 1000] } });
+      const move = { moveChunk: "bench.orders", find: { _id: 0 }, to: "shard1", _waitForDelete: true };
+      return [
+        await delayDuring("a scan", scan),
+        await delayDuring("an index build", () => orders.createIndex({ customerId: 1, placedAt: -1 })),
+        await delayDuring("a migration", () => admin.command(move)),
+        await delayDuring("a checkpoint", () => client.close()),
+      ];
+    }),
+};
+
+function scanTimes(threads, documents) {
+  return withShardlite({ shards: 2, threads }, async (client) => {
+    const orders = client.db("bench").collection("orders");
+    await client.sh.shardCollection("bench.orders", { _id: "hashed" });
+    await insertInBatches(orders, documents);
+    const group = [{ $group: { _id: "$region", revenue: { $sum: "$total" }, mean: { $avg: "$weight" } } }];
+    return {
+      "A broadcast scan": await medianMs(
+        () => orders.countDocuments({ status: "shipped", total: { $gt: 50_000 } }),
+        41,
+      ),
+      "A `$group`": await medianMs(() => orders.aggregate(group).toArray(), 41),
+    };
+  });
+}
+
+export const threads = {
+  async run() {
+    const documents = makeOrders(600_000);
+    const [one, two] = [await scanTimes(false, documents), await scanTimes(2, documents)];
+    return Object.keys(one).map((name) => ({
+      label: `${name} on two threads, over one`,
+      figure: one[name] / two[name],
+      atLeast: 1.6,
+    }));
+  },
+};
