@@ -10,7 +10,7 @@ import { readTlsOptions, type TlsGate, type TlsOptions } from "./tls.ts";
 export interface ListenOptions extends TlsOptions {
   /** 0, the default, is any free port. */
   readonly port?: number;
-  /** The addresses to listen on, with commas between; by default 127.0.0.1. One that starts with `/` is a Unix socket. */
+  /** The addresses to listen on, with commas between; by default 127.0.0.1. An absolute path is a Unix socket. */
   readonly host?: string;
   /** The path of a Unix socket to listen on as well. */
   readonly unixSocket?: string;

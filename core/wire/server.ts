@@ -47,7 +47,8 @@ class Ports {
     // A member that could get no port still serves through the router, and the next change tries again.
     this.unsubscribe = this.service.onMembersChange(() => this.inTurn(() => this.followMembers()).catch(() => {}));
     await this.inTurn(() => this.followMembers());
-    const uri = `mongodb://${formatAddress(isWildcard ? LOOPBACK : host, this.port)}/${tls?.isRequired ? "?tls=true" : ""}`;
+    const query = tls?.isRequired ? "?tls=true" : "";
+    const uri = `mongodb://${formatAddress(isWildcard ? LOOPBACK : host, this.port)}/${query}`;
     return { uri, port: this.port, close: () => this.close() };
   }
 

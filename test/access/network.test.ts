@@ -2,6 +2,7 @@ import { once } from "node:events";
 import { existsSync, linkSync, mkdtempSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import { connect } from "node:tls";
 import type { MongoClientOptions } from "mongodb";
 import { afterAll, beforeAll, describe, expect, test, vi } from "vitest";
 import { isLoopback, readListenOptions } from "../../core/wire/options.ts";
@@ -65,6 +66,17 @@ describe.skipIf(!hasOpenssl)("TLS", () => {
     expect((await collection.findOne())?.text).toHaveLength(3_000_000);
     const [{ host }] = (await trusted.run({ listShards: 1 }, "admin")).shards;
     await expect((await RawClient.connect(Number(host.split(":")[1]))).ask(PING)).rejects.toThrow("closed");
+  });
+
+  test("a client that has left gives its place under maxConns back", async () => {
+    const { port } = await serve({ ...TLS, maxConns: 1 });
+    const ping = async (): Promise<void> => {
+      const socket = connect({ host: "127.0.0.1", port, ca: readFileSync(tlsCAFile) });
+      socket.write(PING);
+      const [answer] = await once(socket, "data").finally(() => socket.destroy());
+      expect(bodyOf(answer).ok).toBe(1);
+    };
+    for (let round = 0; round < 3; round++) await vi.waitFor(ping, 5000);
   });
 
   test("a plain message that starts like TLS, and comes in pieces, is still plain", async () => {

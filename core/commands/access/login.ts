@@ -14,7 +14,6 @@ import {
   isMechanism,
   MECHANISMS,
   type Mechanism,
-  makeCredential,
   parseGreeting,
   refuseLogin,
   ScramExchange,
@@ -52,14 +51,15 @@ function refuseMechanism(name: string): never {
   return fail("MechanismUnavailable", `Shardlite does not support the mechanism ${name}: use SCRAM-SHA-256`);
 }
 
-async function keyHolder(name: string, db: string, key: string, mechanism: Mechanism): Promise<Candidate> {
-  const credential = await makeCredential(mechanism, mechanism === "SCRAM-SHA-1" ? digestPassword(name, key) : key);
-  return { account: makeAccount(name, db, name, [{ role: "root", db: "admin" }]), credential };
+async function keyHolder({ router }: Call, name: string, key: string, mechanism: Mechanism): Promise<Candidate> {
+  const password = mechanism === "SCRAM-SHA-1" ? digestPassword(name, key) : key;
+  const credential = await usersOf(router).keyCredential(mechanism, password);
+  return { account: makeAccount(name, "local", name, [{ role: "root", db: "admin" }]), credential };
 }
 
 function findCandidate(call: Call, name: string, db: string, mechanism: Mechanism): MaybePromise<Candidate> {
   const key = call.operation.client.policy?.key;
-  if (isSystemUser(name, db)) return key === undefined ? refuseLogin() : keyHolder(name, db, key, mechanism);
+  if (isSystemUser(name, db)) return key === undefined ? refuseLogin() : keyHolder(call, name, key, mechanism);
   const users = usersOf(call.router);
   const stored = users.get(name, db) ?? refuseLogin();
   // A restored user may have restrictions. They cannot be checked, so they are never met.

@@ -8,8 +8,7 @@ import type { Call, Command } from "../command.ts";
 import { pipelineNeeds, stagesNeeds } from "./pipeline-needs.ts";
 import { ANY_ACTION, allows, EVERY_DATABASE, isOrdinary, type Need, needsOn, touches } from "./privileges.ts";
 import { includesRole, parseNames, parseRoles } from "./roles.ts";
-import { asksForAllDatabases } from "./user-reports.ts";
-import type { Account } from "./users.ts";
+import { type Account, asksForAllDatabases } from "./users.ts";
 
 /** `body` has passed the command's own check of its arguments. */
 type Rule = (call: Call, body: Doc, account: Account) => Need[];

@@ -64,7 +64,7 @@ export function stagesNeeds(specs: Value | undefined, ns: string, bypassesValida
   return needsAt(specs, { ns, databases: [databaseOf(ns)], bypassesValidation });
 }
 
-/** `ns` is a collection, or a database for `{ aggregate: 1 }`. There, a first stage without a rule is for root alone. */
+/** `ns` is a collection, or a database for `{ aggregate: 1 }`. There, an unknown first stage is for root alone. */
 export function pipelineNeeds(specs: Value | undefined, ns: string, bypassesValidation: boolean): Need[] {
   const first = Array.isArray(specs) && isDoc(specs[0]) ? firstName(specs[0]) : undefined;
   const input = ns.includes(".") ? { action: "find", on: ns } : { action: ANY_ACTION };

@@ -1,13 +1,13 @@
 // What a command needs, what a role grants, and whether the one covers the other.
 import { collectionOf, databaseOf } from "../../config/namespace.ts";
 
-/** `on` is a collection's full name, a database's name or `EVERY_DATABASE`. Without it, the action is on the cluster. */
+/** `on` is a collection's full name, a database's name or `EVERY_DATABASE`. Without it, it is the cluster. */
 export interface Need {
   readonly action: string;
   readonly on?: string;
 }
 
-/** An empty `db` is any but `local` and `config`. An empty `collection` is the database, with its ordinary collections. */
+/** An empty `db` is any but `local` and `config`. An empty `collection` is the database and its ordinary ones. */
 export interface Pattern {
   readonly db: string;
   readonly collection: string;

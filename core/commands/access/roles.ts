@@ -12,8 +12,8 @@ const ADMINISTER = `bypassDocumentValidation collMod collStats compact dbStats d
 const MANAGE_USERS = `changeCustomData changePassword createRole createUser dropRole dropUser grantRole revokeRole
   setAuthenticationRestriction viewRole viewUser`;
 const MONITOR_DATA = "collStats dbStats getDatabaseVersion getShardVersion indexStats";
-const MONITOR_CLUSTER = `connPoolStats getCmdLineOpts getDefaultRWConcern getLog getParameter getShardMap hostInfo inprog
-  listClusterCatalog listDatabases listSessions listShards netstat replSetGetConfig replSetGetStatus serverStatus
+const MONITOR_CLUSTER = `connPoolStats getCmdLineOpts getDefaultRWConcern getLog getParameter getShardMap hostInfo
+  inprog listClusterCatalog listDatabases listSessions listShards netstat replSetGetConfig replSetGetStatus serverStatus
   shardDrainingStatus shardedDataDistribution shardingState top`;
 const DISTRIBUTE = `analyzeShardKey checkMetadataConsistency cleanupOrphaned clearJumboFlag configureQueryAnalyzer
   enableSharding moveChunk moveCollection refineCollectionShardKey reshardCollection splitChunk splitVector

@@ -1,11 +1,11 @@
 // The commands that describe users and roles.
 import { fail, unsupported } from "../../base/errors.ts";
-import { type Doc, doc, isDoc, isNumeric, isTruthy, type Value } from "../../base/values.ts";
+import { type Doc, doc, isNumeric, isTruthy } from "../../base/values.ts";
 import { flag, object, type Parsed } from "../arguments.ts";
 import { matching } from "../collections.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
 import { builtInRoles, describeGrants, describeRoles, grantsOf, isRole, parseNames, parseRoles } from "./roles.ts";
-import { storedCredentials, storedRoles, usersOf } from "./users.ts";
+import { asksForAllDatabases, storedCredentials, storedRoles, usersOf } from "./users.ts";
 
 const USERS_INFO = {
   showCredentials: flag,
@@ -14,10 +14,6 @@ const USERS_INFO = {
   showAuthenticationRestrictions: flag,
   filter: object,
 };
-
-export function asksForAllDatabases(value: Value): boolean {
-  return isDoc(value) && isTruthy(value.get("forAllDBs"));
-}
 
 function chosenUsers({ router, db, value }: Call, wantsDetails: boolean): Doc[] {
   const users = usersOf(router);

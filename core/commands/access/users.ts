@@ -1,10 +1,11 @@
 // The users, who are the documents of `admin.system.users` in the config store. They serve every port of the cluster.
-import { Binary, type Doc, doc, isDoc, type Value } from "../../base/values.ts";
+import { Binary, type Doc, doc, isDoc, isTruthy, type Value } from "../../base/values.ts";
 import { type RoleName, type User, uidOf } from "../../router/identity.ts";
 import type { Client } from "../../router/operation.ts";
 import type { Router } from "../../router/router.ts";
 import type { Grant } from "./privileges.ts";
 import { grantsOf } from "./roles.ts";
+import { type Mechanism, makeCredential } from "./scram.ts";
 
 export interface Account extends User {
   readonly grants: readonly Grant[];
@@ -12,7 +13,7 @@ export interface Account extends User {
 
 export const AUTH_SCHEMA_VERSION = 5;
 const USERS = "admin.system.users";
-/** A write straight to the collection reaches those who are logged in within this time. The user commands do at once. */
+/** A write straight to the collection reaches open connections within this time. The user commands do at once. */
 const CACHE_MS = 1000;
 
 export function userKey(name: string, db: string): string {
@@ -42,11 +43,17 @@ export function storedCredentials(stored: Doc | undefined): Doc {
   return isDoc(credentials) ? credentials : new Map();
 }
 
+/** Whether the value of a `usersInfo` does. */
+export function asksForAllDatabases(value: Value): boolean {
+  return isDoc(value) && isTruthy(value.get("forAllDBs"));
+}
+
 export class Users {
   /** The server parameter `enableLocalhostAuthBypass`. */
   allowsLocalhostException = true;
   private hasSeenUser = false;
   private readonly accounts = new Map<string, Account>();
+  private readonly keyCredentials = new Map<string, Promise<Doc>>();
   private cachedMs = 0;
 
   constructor(private readonly router: Router) {}
@@ -74,6 +81,14 @@ export class Users {
     const account = current?.id === user.id ? current : undefined;
     client.user = account;
     return account;
+  }
+
+  /** For a key file's key. It is derived once, so that strangers cannot keep the thread pool busy with it. */
+  keyCredential(mechanism: Mechanism, password: string): Promise<Doc> {
+    const name = `${mechanism} ${password}`;
+    const credential = this.keyCredentials.get(name) ?? makeCredential(mechanism, password);
+    this.keyCredentials.set(name, credential);
+    return credential;
   }
 
   /** Whether the client may create the first user. Dropping every user does not bring this back before a restart. */
