@@ -131,7 +131,11 @@ class BulkWrite {
   }
 
   private async insert(first: number, ns: string, documents: Doc[]): Promise<void> {
-    const options = { ordered: this.ordered, bypassValidation: this.args.bypassDocumentValidation };
+    const options = {
+      ordered: this.ordered,
+      bypassValidation: this.args.bypassDocumentValidation,
+      keepEmptyTimestamps: this.args.bypassEmptyTsReplacement,
+    };
     const { inserted, errors } = await insertDocuments(this.call, ns, encodeBatch(documents), options);
     this.totals.nInserted += inserted;
     for (let at = 0; at < inserted + errors.length; at++) this.succeed(first + at, { n: 1 });

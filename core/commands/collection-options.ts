@@ -1,6 +1,6 @@
 // The options of collections and views that `create` and `collMod` share.
 import { fail } from "../base/errors.ts";
-import { type Doc, isDoc, type Value } from "../base/values.ts";
+import { type Doc, doc, integer, isDoc, type Value } from "../base/values.ts";
 import { checkNamespace, databaseOf, isInternalDatabase } from "../config/namespace.ts";
 import { makeCollator } from "../query/collation/collator.ts";
 import { compileFilter } from "../query/filter/filter.ts";
@@ -19,6 +19,18 @@ export const VALIDATION_ARGUMENTS = {
 export const VIEW_ARGUMENTS = { viewOn: text, pipeline: objects };
 
 const NOT_IN_VALIDATORS = new Set(["$where", "$text", "$near", "$nearSphere", "$geoNear", "$function"]);
+
+const MAX_CAPPED_BYTES = 2 ** 50;
+const MAX_CAPPED_COUNT = 2 ** 31 - 1;
+
+/** The options of a capped collection. A `max` that is not positive means none. */
+export function capsOf(size: number, max: number | undefined): Doc {
+  if (size < 1 || size > MAX_CAPPED_BYTES)
+    fail("BadValue", `A capped collection's size must be from 1 byte to 1 PB, not ${size}`);
+  if (max !== undefined && max > MAX_CAPPED_COUNT)
+    fail("BadValue", "max in a capped collection has to be < 2^31 or not set");
+  return doc({ capped: true, size: integer(size), max: max !== undefined && max >= 1 ? Math.trunc(max) : undefined });
+}
 
 export function checkValidator(call: Call, validator: Doc | undefined, collation: Doc | undefined): void {
   if (!validator?.size) return;

@@ -1,10 +1,11 @@
 // The commands that create, list, rename and drop collections, views and databases.
 import { valuesEqual } from "../base/compare.ts";
-import { fail, unsupported } from "../base/errors.ts";
+import { fail } from "../base/errors.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc } from "../base/values.ts";
 import { checkNamespace, collectionOf } from "../config/namespace.ts";
 import { compileFilter } from "../query/filter/filter.ts";
+import { copyAsCapped } from "../router/capped.ts";
 import {
   createCollection,
   createView,
@@ -17,7 +18,7 @@ import { normalCollation, viewOptions } from "../router/views.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 import { visibleTo } from "./access/guard.ts";
 import { count, flag, nonEmpty, number, object, type Parsed, refused, required, struct, text } from "./arguments.ts";
-import { checkValidator, checkView, VALIDATION_ARGUMENTS, VIEW_ARGUMENTS } from "./collection-options.ts";
+import { capsOf, checkValidator, checkView, VALIDATION_ARGUMENTS, VIEW_ARGUMENTS } from "./collection-options.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 import { cursorOptions, replyWithList, variablesOf } from "./reads.ts";
 
@@ -50,16 +51,16 @@ function collectionOptions(call: Call, args: CreateArguments): Doc {
   const collation = normalCollation(args.collation);
   checkValidator(call, validator, collation);
   const validation = { validator: validator?.size ? validator : undefined, validationLevel, validationAction };
-  return doc({ ...cappedOptions(args), storageEngine, indexOptionDefaults, ...validation, collation });
+  return new Map([...cappedOptions(args), ...doc({ storageEngine, indexOptionDefaults, ...validation, collation })]);
 }
 
-function cappedOptions({ capped, size, max }: CreateArguments): { capped?: boolean } {
+function cappedOptions({ capped, size, max }: CreateArguments): Doc {
   if (!capped) {
-    if (size === undefined && max === undefined) return {};
+    if (size === undefined && max === undefined) return doc();
     fail("InvalidOptions", "the 'capped' field needs to be true when either the 'size' or 'max' fields are present");
   }
   if (size === undefined) fail("InvalidOptions", "the 'size' field is required when 'capped' is true");
-  return unsupported("capped collections");
+  return capsOf(size, max);
 }
 
 async function create(call: Call, args: CreateArguments): Promise<Reply> {
@@ -132,6 +133,28 @@ export const collectionCommands: Commands = {
     async run({ router, operation, ns }, { to, dropTarget = false }) {
       checkNamespace(to);
       await renameCollection(router, operation, ns, to, dropTarget);
+      return reply();
+    },
+  }),
+
+  convertToCapped: command({
+    arguments: { size: required(count) },
+    privilege: { action: "convertToCapped", resource: "collection" },
+    writes: true,
+    async run({ router, operation, ns }, { size }) {
+      await copyAsCapped(router, operation, ns, ns, capsOf(size, undefined));
+      return reply();
+    },
+  }),
+
+  cloneCollectionAsCapped: command({
+    arguments: { toCollection: required(text), size: required(count) },
+    privilege: { action: "convertToCapped", resource: "collection" },
+    writes: true,
+    async run({ router, operation, db, ns }, { toCollection, size }) {
+      const to = `${db}.${toCollection}`;
+      if (to === ns) fail("NamespaceExists", `${to} already exists`);
+      await copyAsCapped(router, operation, ns, to, capsOf(size, undefined));
       return reply();
     },
   }),

@@ -2,13 +2,13 @@
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import type { Reply } from "../base/request.ts";
-import { type Doc, doc, integer, isNumeric, isTruthy, toNumber } from "../base/values.ts";
+import { type Doc, doc, integer, isNumeric, isTruthy, type Numeric, toNumber } from "../base/values.ts";
 import { exclusively, holdersOf, storeView } from "../router/catalog.ts";
 import { checkShardKeyIndex, lookUpIndex } from "../router/indexes.ts";
 import { scatter } from "../router/steps.ts";
 import { type View, viewsNamespace } from "../router/views.ts";
 import { count, flag, number, object, type Parsed, refused, struct, text } from "./arguments.ts";
-import { checkValidator, checkView, VALIDATION_ARGUMENTS, VIEW_ARGUMENTS } from "./collection-options.ts";
+import { capsOf, checkValidator, checkView, VALIDATION_ARGUMENTS, VIEW_ARGUMENTS } from "./collection-options.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 
 const INDEX_CHANGE = {
@@ -55,7 +55,7 @@ async function modifyCollection(call: Call, args: Arguments): Promise<Reply> {
   const holders = await holdersOf(router, operation, ns);
   const { info } =
     holders.find(({ shard }) => route.shards.includes(shard)) ?? fail("NamespaceNotFound", `ns does not exist: ${ns}`);
-  const options = changeOptions(call, info.options, args);
+  const options = changeOptions(call, changeCaps(info.options, args), args);
   const change = args.index && changeIndex(info.indexes, args.index);
   if (change)
     checkShardKeyIndex(
@@ -70,12 +70,19 @@ async function modifyCollection(call: Call, args: Arguments): Promise<Reply> {
   return { body: change?.report ?? doc() };
 }
 
+/** Documents over the new caps go with the next insert. */
+function changeCaps(former: Doc, { cappedSize, cappedMax }: Arguments): Doc {
+  if (cappedSize === undefined && cappedMax === undefined) return former;
+  if (!former.get("capped")) fail("InvalidOptions", "Collection must be capped.");
+  const size = cappedSize ?? toNumber(former.get("size") as Numeric);
+  const caps = capsOf(size, cappedMax ?? (former.get("max") as number | undefined));
+  return new Map([...caps, ...[...former].filter(([name]) => name !== "size" && name !== "max")]);
+}
+
 function changeOptions(call: Call, former: Doc, args: Arguments): Doc {
   const { validator, validationLevel, validationAction } = args;
   if (args.viewOn !== undefined || args.pipeline)
     fail("InvalidOptions", "'viewOn' and 'pipeline' are only supported on a view");
-  if (args.cappedSize !== undefined || args.cappedMax !== undefined)
-    fail("InvalidOptions", "Collection must be capped.");
   checkValidator(call, validator, former.get("collation") as Doc | undefined);
   if (!validator && !validationLevel && !validationAction) return former;
   const changes = doc({

@@ -13,7 +13,15 @@ import { checkScoreUse } from "../query/text/score-use.ts";
 import { type Aggregation, aggregate, checkAggregationTarget } from "../router/aggregation.ts";
 import { type CursorOptions, DEFAULT_BATCH_SIZE } from "../router/cursors.ts";
 import { explainAggregation, explainQuery } from "../router/explain.ts";
-import { type Count, count as countDocuments, type Distinct, distinct, type Find, find } from "../router/reads.ts";
+import {
+  type Count,
+  count as countDocuments,
+  type Distinct,
+  distinct,
+  type Find,
+  find,
+  tail,
+} from "../router/reads.ts";
 import { ANY_SIZE, BatchStream, type Stream } from "../router/streams.ts";
 import {
   type Argument,
@@ -27,7 +35,6 @@ import {
   object,
   objects,
   type Parsed,
-  refused,
   required,
   struct,
   text,
@@ -37,6 +44,8 @@ import { type Call, type Commands, command, reply } from "./command.ts";
 
 /** Shared by all requests that have no filter. */
 export const NO_FILTER: Doc = new Map();
+
+const DEFAULT_AWAIT_MS = 1000;
 
 export const cursorOptions = struct({ batchSize: count });
 
@@ -86,8 +95,8 @@ const FIND_ARGUMENTS = {
   // Every shard is in this process, so a result is never partial.
   allowPartialResults: boolean,
   oplogReplay: boolean,
-  tailable: refused,
-  awaitData: refused,
+  tailable: boolean,
+  awaitData: boolean,
 };
 
 function findOf(call: Call, args: Parsed<typeof FIND_ARGUMENTS>): Find {
@@ -161,7 +170,11 @@ export const readCommands: Commands = {
       const query = findOf(call, args);
       const options = { batchSize: query.batchSize, singleBatch: args.singleBatch, noTimeout: args.noCursorTimeout };
       call.operation.endsWithClient = true;
-      return replyWithCursor(call, call.ns, find(call.router, call.operation, call.ns, query), options);
+      const { router, operation, ns } = call;
+      const { tailable, awaitData = false } = args;
+      if (awaitData && !tailable) fail("FailedToParse", "Cannot set 'awaitData' without also setting 'tailable'");
+      const stream = tailable ? tail(router, operation, ns, query, awaitData) : find(router, operation, ns, query);
+      return replyWithCursor(call, ns, stream, options);
     },
     explain: (call, args, verbosity) =>
       explainQuery(call.router, call.operation, call.ns, { kind: "find", query: findOf(call, args) }, verbosity),
@@ -221,15 +234,16 @@ export const readCommands: Commands = {
   }),
 
   getMore: command({
-    arguments: { getMore: required(cursorId), collection: required(text), batchSize: count },
+    arguments: { getMore: required(cursorId), collection: required(text), batchSize: count, maxTimeMS: count },
     privilege: { action: "login", resource: "database" },
-    run({ router, operation, db }, { getMore: id, collection, batchSize }) {
+    run({ router, operation, db }, { getMore: id, collection, batchSize, maxTimeMS = DEFAULT_AWAIT_MS }) {
       operation.endsWithClient = true;
       const more = router.cursors.getMore(
         operation,
         id,
         `${db}.${collection}`,
         Math.min(batchSize || ANY_SIZE, ANY_SIZE),
+        maxTimeMS,
       );
       return andThen(more, (cursor) => ({ body: new Map(), cursor }));
     },

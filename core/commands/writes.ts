@@ -42,7 +42,7 @@ export const modification: Argument<Doc | Doc[] | undefined> = {
 export const WRITE_ARGUMENTS = {
   ordered: boolean,
   bypassDocumentValidation: flag,
-  // Shardlite stores an empty timestamp as it is given, which is what this asks for.
+  // mongoimport sends this with updates too, though only inserts act on it.
   bypassEmptyTsReplacement: flag,
   let: object,
 };
@@ -286,14 +286,22 @@ export const writeCommands: Commands = {
     arguments: { ...WRITE_ARGUMENTS, documents: objects },
     privilege: { action: "insert", resource: "collection" },
     writes: true,
-    run(call, { documents: listed, ordered = true, bypassDocumentValidation: bypassValidation }) {
+    run(
+      call,
+      {
+        documents: listed,
+        ordered = true,
+        bypassDocumentValidation: bypassValidation,
+        bypassEmptyTsReplacement: keepEmptyTimestamps,
+      },
+    ) {
       const documents =
         call.request.documents ??
         encodeBatch(
           listed ?? fail("IDLFailedToParse", "BSON field 'insert.documents' is missing but a required field"),
         );
       checkBatchSize(documents.count);
-      const result = insertDocuments(call, call.ns, documents, { ordered, bypassValidation });
+      const result = insertDocuments(call, call.ns, documents, { ordered, bypassValidation, keepEmptyTimestamps });
       return andThen(result, ({ inserted, errors }) => writeReply(inserted, errors));
     },
   }),

@@ -68,7 +68,8 @@ export class Cursors {
     );
   }
 
-  getMore(operation: Operation, id: bigint, ns: string, batchSize: number): MaybePromise<CursorReply> {
+  /** `awaitMs` is how long a cursor that awaits data may wait for some. */
+  getMore(operation: Operation, id: bigint, ns: string, batchSize: number, awaitMs: number): MaybePromise<CursorReply> {
     const cursor = this.byId.get(id) ?? fail("CursorNotFound", `cursor id ${id} not found`);
     checkReader(cursor, operation, ns);
     cursor.reader = operation;
@@ -82,7 +83,7 @@ export class Cursors {
       return { id: isLast ? 0n : id, ns, batch, first: false };
     };
     return attempt(
-      () => andThen(cursor.stream.next(batchSize), reply),
+      () => andThen(cursor.stream.next(batchSize, awaitMs), reply),
       (error) => {
         this.end(cursor);
         throw error;

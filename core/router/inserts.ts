@@ -16,6 +16,7 @@ import { repeat, scatter } from "./steps.ts";
 export interface InsertOptions {
   readonly ordered: boolean;
   readonly bypassValidation?: boolean;
+  readonly keepEmptyTimestamps?: boolean;
 }
 
 const NO_OWNER = -1;
@@ -33,8 +34,10 @@ export function insert(
   return router.gates.pass(operation, ns, () => {
     const route = router.routeForWrite(operation, ns, true);
     if (route.table || errors.length > 0) return new Spread(operation, route, options).insert(documents, errors);
-    const { ordered, bypassValidation } = options;
-    return route.primary.insert(operation.envelop(route, route.primary, { documents, ordered, bypassValidation }));
+    const { ordered, bypassValidation, keepEmptyTimestamps } = options;
+    return route.primary.insert(
+      operation.envelop(route, route.primary, { documents, ordered, bypassValidation, keepEmptyTimestamps }),
+    );
   });
 }
 
@@ -150,8 +153,13 @@ class Spread {
   }
 
   private requestFor({ owner, documents }: Share): InsertRequest {
-    const { ordered, bypassValidation } = this.options;
-    return this.operation.envelop(this.route, this.route.shards[owner], { documents, ordered, bypassValidation });
+    const { ordered, bypassValidation, keepEmptyTimestamps } = this.options;
+    return this.operation.envelop(this.route, this.route.shards[owner], {
+      documents,
+      ordered,
+      bypassValidation,
+      keepEmptyTimestamps,
+    });
   }
 
   /** How many documents in a row, from `start`, have the same owner. */

@@ -86,8 +86,8 @@ export class Operation {
     return id;
   }
 
-  limitTime(maxTimeMs: number): void {
-    this.deadlineMs = this.startedMs + maxTimeMs;
+  limitTime(maxTimeMs: number | undefined): void {
+    this.deadlineMs = maxTimeMs === undefined ? undefined : this.startedMs + maxTimeMs;
   }
 
   /** Undefined without a limit. Throws if the operation must end. */

@@ -16,7 +16,7 @@ import { type Aggregation, aggregate, aggregateSource } from "./aggregation.ts";
 import type { Operation } from "./operation.ts";
 import type { Route, Router } from "./router.ts";
 import { scatter } from "./steps.ts";
-import { PageStream, ShardCursor, SortedStream, type Stream, UnorderedStream } from "./streams.ts";
+import { PageStream, ShardCursor, SortedStream, type Stream, TailStream, UnorderedStream } from "./streams.ts";
 import { targetShards } from "./targeting.ts";
 
 export type Find = Omit<FindRequest, keyof Envelope>;
@@ -36,6 +36,22 @@ export function find(router: Router, operation: Operation, ns: string, query: Fi
       (first) => new UnorderedStream([new ShardCursor(operation, shard, first)]),
     );
   });
+}
+
+/** A find on a capped collection, whose cursor stays open at the end. */
+export async function tail(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  query: Find,
+  awaitsData: boolean,
+): Promise<Stream> {
+  const route = router.route(operation, ns);
+  if (route.view || route.table) fail("BadValue", "tailable cursor requested on non capped collection");
+  const first = await route.primary.find(operation.envelop(route, route.primary, { ...query, tailable: true }));
+  // From here on, each getMore says how long it may wait.
+  if (awaitsData) operation.limitTime(undefined);
+  return new TailStream(new ShardCursor(operation, route.primary, first), awaitsData);
 }
 
 /** What each of several shards is asked: the skip is the router's to apply. */

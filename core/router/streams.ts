@@ -28,8 +28,8 @@ export abstract class Stream {
     return this.ended && this.buffer.count === 0;
   }
 
-  /** Up to `size` documents and 16 MB. It is empty only at the end, or for a size of 0. */
-  next(size: number): MaybePromise<Batch> {
+  /** Up to `size` documents and 16 MB. Unless it tails, it is empty only at the end, or for a size of 0. */
+  next(size: number, _awaitMs?: number): MaybePromise<Batch> {
     if (this.ended || this.buffer.count >= size) return this.take(size);
     const parts = this.buffer.count > 0 ? [this.buffer] : [];
     let count = this.buffer.count;
@@ -90,10 +90,16 @@ export class ShardCursor {
     return this.latest.cursorId === 0;
   }
 
-  fetch(batchSize: number): MaybePromise<Batch> {
+  fetch(batchSize: number, awaitMs?: number): MaybePromise<Batch> {
     const { operation, shard } = this;
     const { cursorId } = this.latest;
-    const request = { cursorId, batchSize, operationId: operation.involve(shard), maxTimeMs: operation.remainingMs() };
+    const request = {
+      cursorId,
+      batchSize,
+      awaitMs,
+      operationId: operation.involve(shard),
+      maxTimeMs: operation.remainingMs(),
+    };
     return andThen(shard.getMore(request), (result) => {
       this.latest = result;
       return result.batch;
@@ -129,6 +135,35 @@ export class UnorderedStream extends Stream {
       this.ended = this.open.length === 0;
       return batch;
     });
+  }
+}
+
+/** A tailable cursor. Each batch is what the shard has now or, with `awaitsData`, what it gets in time. */
+export class TailStream extends Stream {
+  private isFirst = true;
+
+  constructor(
+    private readonly cursor: ShardCursor,
+    private readonly awaitsData: boolean,
+  ) {
+    super();
+  }
+
+  override next(size: number, awaitMs?: number): MaybePromise<Batch> {
+    const { cursor, isFirst } = this;
+    this.isFirst = false;
+    return andThen(isFirst ? cursor.latest.batch : this.pull(size, awaitMs), (batch) => {
+      this.ended = cursor.exhausted;
+      return batch;
+    });
+  }
+
+  close(): void {
+    this.cursor.close();
+  }
+
+  protected pull(wanted: number, awaitMs?: number): MaybePromise<Batch> {
+    return this.cursor.fetch(wanted, this.awaitsData ? awaitMs : undefined);
   }
 }
 

@@ -1,4 +1,4 @@
-import { UUID } from "bson";
+import { Timestamp, UUID } from "bson";
 import { expect, test } from "vitest";
 import type { Clock } from "../../core/base/clock.ts";
 import { Cluster, type Plain, range, THIRD } from "./cluster.ts";
@@ -123,4 +123,25 @@ test("closing ends a waiting hello, and refuses later commands", async () => {
   await cluster.service.close();
   expect(await waiting).toBe(11600);
   await expect(cluster.run({ ping: 1 })).rejects.toMatchObject({ code: 91 });
+});
+
+test("a converted collection keeps its newest documents, and a tailing cursor waits for the next", async () => {
+  const cluster = await Cluster.open();
+  await cluster.run({ insert: "log", documents });
+  await expect(cluster.run({ find: "log", tailable: true })).rejects.toMatchObject({ code: 2 });
+  await cluster.run({ convertToCapped: "log", size: 28 });
+  const { id, batch } = await cluster.run({ find: "log", tailable: true, awaitData: true });
+  expect(batch).toEqual(documents.slice(-2));
+  expect(await cluster.run({ getMore: id, collection: "log", maxTimeMS: 1 })).toMatchObject({ id, batch: [] });
+  const waiting = cluster.run({ getMore: id, collection: "log", maxTimeMS: 10_000 });
+  await cluster.run({ insert: "log", documents: [{ _id: 30 }] });
+  expect(await waiting).toMatchObject({ id, batch: [{ _id: 30 }] });
+});
+
+test.each([true, false])("bypassEmptyTsReplacement: %s", async (bypassEmptyTsReplacement) => {
+  const cluster = await openFilled();
+  const stamped = [{ _id: "stamped", at: new Timestamp({ t: 0, i: 0 }) }];
+  await cluster.run({ insert: "items", documents: stamped, bypassEmptyTsReplacement });
+  const [{ at }] = await cluster.all({ find: "items", filter: { _id: "stamped" } });
+  expect(at.t === 0).toBe(bypassEmptyTsReplacement);
 });
