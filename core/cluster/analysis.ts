@@ -2,6 +2,7 @@
 import { decodeBatch } from "../base/batch.ts";
 import { fail } from "../base/errors.ts";
 import { type Doc, doc, double, integer, isDoc, isTruthy, type Value } from "../base/values.ts";
+import { numberIn } from "../config/settings.ts";
 import type { Shard } from "../replication/shard.ts";
 import { aggregateSource } from "../router/aggregation.ts";
 import type { Operation } from "../router/operation.ts";
@@ -13,7 +14,6 @@ import type { CollectionInfo } from "../shard/messages.ts";
 import type { ShardKey } from "../shard/shard-key.ts";
 import { nameOf, shareOf } from "./holdings.ts";
 import { scan } from "./live-copy.ts";
-import { numberIn } from "./settings.ts";
 
 export interface Sampling {
   readonly sampleRate?: number;

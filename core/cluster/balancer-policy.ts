@@ -2,11 +2,11 @@
 import type { Doc } from "../base/values.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { Chunk, RoutingTable } from "../config/routing-table.ts";
+import { chunkSizeOf } from "../config/settings.ts";
 import { scatter } from "../router/steps.ts";
 import { compareBounds, isHighest, wholeRange } from "./bounds.ts";
 import { chunkFrom, chunksIn } from "./chunks.ts";
 import { openShards, shareOf } from "./holdings.ts";
-import { chunkSizeOf } from "./settings.ts";
 import { shardsInZone, zoneRangesOf, zonesAndGaps } from "./zones.ts";
 
 export type Remedy =

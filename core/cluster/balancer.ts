@@ -4,12 +4,18 @@ import { elapsedMs, type Timer } from "../base/clock.ts";
 import { hasCode } from "../base/errors.ts";
 import { type Doc, doc, isDoc, isTruthy } from "../base/values.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
+import {
+  allowsMigrations,
+  balancerSettings,
+  isBalancerOn,
+  msUntilWindow,
+  numberParameter,
+} from "../config/settings.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { nextRemedy, type Remedy } from "./balancer-policy.ts";
 import { mergeableRuns, mergeRuns, setJumbo, splitAt } from "./chunks.ts";
 import { completeRange, type Migrations } from "./migrations.ts";
-import { allowsMigrations, balancerSettings, isBalancerOn, msUntilWindow, numberParameter } from "./settings.ts";
 
 /** How long changes gather before a round looks at them. */
 const QUIET_MS = 1000;

@@ -2,6 +2,7 @@
 import { DatabaseError, fail } from "../base/errors.ts";
 import { type Doc, doc } from "../base/values.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
+import { allowsMigrations, chunkSizeOf } from "../config/settings.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
@@ -9,7 +10,6 @@ import { type Bounds, compareBounds, formatBounds, requireAscending, requireBoun
 import { chunkFrom, chunksIn, rangeRequest } from "./chunks.ts";
 import { requireRecipient, requireShard, shardedTable, shareOf } from "./holdings.ts";
 import { Migration, type MigrationOptions, type Move } from "./migration.ts";
-import { allowsMigrations, chunkSizeOf } from "./settings.ts";
 
 interface Running {
   readonly move: Move;

@@ -17,11 +17,13 @@ function boundsUnder({ key }: RoutingTable, { min, max }: RangeDeletion): Bounds
 
 /**
  * Decides the pending range deletions of migrations that no longer run: a shard keeps what it owns, and deletes the
- * rest. It can be repeated, and needs no sync. Without `ns` it is for every collection.
+ * rest. It can be repeated. Without `ns` it is for every collection.
  */
 export async function settleRangeDeletions(config: ConfigStore, shard: Shard, ns?: string): Promise<void> {
   for (const deletion of await shard.listRangeDeletions()) {
     if (!deletion.pending || (ns !== undefined && deletion.ns !== ns)) continue;
+    // A routing that a power loss could take back decides nothing.
+    await config.topology.configShard.sync();
     const table = config.table(deletion.ns);
     const owns = !table || chunksIn(table, boundsUnder(table, deletion)).some((chunk) => chunk.shard === shard.name);
     if (owns) await shard.forgetRangeDeletion(deletion.id);

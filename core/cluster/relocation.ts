@@ -106,8 +106,10 @@ export class Relocation {
     await this.forEachCopy((copy) => copy.close());
     this.operation.checkInterrupt();
     this.isDecided = true;
-    await config.commit(() => config.documents(RECORDS).put(record));
-    await finish(this.router, record);
+    await this.router.gates.shutOnFailure(this.scope, async () => {
+      await config.commit(() => config.documents(RECORDS).put(record));
+      await finish(this.router, record);
+    });
   }
 
   /** What cannot be dropped now is, by the next open. */

@@ -80,12 +80,14 @@ async function shard(router: Router, operation: Operation, request: ShardingRequ
   await makeDurable(operation, [home, ...owners]);
   const { uuid, options } = info;
   const defaultCollation = options.get("collation") as Doc | undefined;
-  await config.putCollection({ ns, uuid, key: key.pattern, unique, defaultCollation, chunks }, () => {
+  const alongside = (): void => {
     replaceZoneRanges(config, ns, zones);
     const start = { shardKey: key.pattern, collection: ns, primary: primary.name, options };
     config.logChange("shardCollection.start", ns, start, primary.name);
     config.logChange("shardCollection.end", ns, { uuid, empty: isEmpty, numChunks: chunks.length }, primary.name);
-  });
+  };
+  const collection = { ns, uuid, key: key.pattern, unique, defaultCollation, chunks };
+  await router.gates.shutOnFailure(ns, () => config.putCollection(collection, alongside));
 }
 
 function firstChunks(

@@ -118,6 +118,8 @@ export class Topology {
 
   /** The caller makes sure that the name is new and fit for a file. */
   async addShard(name: string): Promise<Shard> {
+    // A crash may have left the files of a removed shard of this name.
+    await this.host.deleteShard(name);
     const shard = await this.host.openShard(name, this.memberCount);
     this.isSharded = true;
     await this.record([shard]);

@@ -43,7 +43,13 @@ export interface AggregationPlan {
 }
 
 /** First stages that are about no collection. */
-const DATABASE_STAGES = new Set(["$documents", "$currentOp", "$listLocalSessions", "$shardedDataDistribution"]);
+const DATABASE_STAGES = new Set([
+  "$documents",
+  "$currentOp",
+  "$listLocalSessions",
+  "$shardedDataDistribution",
+  "$listClusterCatalog",
+]);
 /** First stages that are about the namespace itself, and not the documents in it. */
 const CATALOG_STAGES = new Set(["$collStats", "$indexStats"]);
 

@@ -35,6 +35,20 @@ export class WriteGates {
     return this.writes.size > 0;
   }
 
+  /**
+   * For a commit that changes owners. If it fails, only reopening can tell whether it counts, and a write that followed
+   * the wrong routing would then be lost. So the gate stays shut, and writes fail with that error.
+   */
+  async shutOnFailure<T>(scope: string, commit: () => Promise<T>): Promise<T> {
+    const ended = (async () => commit())();
+    try {
+      return await ended;
+    } catch (error) {
+      this.closures.add({ scope, ended });
+      throw error;
+    }
+  }
+
   /** Holds new writes back, waits for those under way, does the work, and opens again. The work must not `pass`. */
   async whileClosed<T>(scope: string, work: () => MaybePromise<T>): Promise<T> {
     let open = (): void => {};

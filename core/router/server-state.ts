@@ -2,6 +2,7 @@
 import { fail, unsupported } from "../base/errors.ts";
 import { DateTime, type Doc, doc, firstName, integer, isDoc, isNumeric, isTruthy, toNumber } from "../base/values.ts";
 import type { Shard } from "../replication/shard.ts";
+import { CATALOG_OPTIONS, clusterCatalog } from "./cluster-catalog.ts";
 import { isSameUser, withoutSecrets } from "./identity.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
@@ -14,6 +15,7 @@ const REPORTS = new Map<string, Report>([
   ["$collStats", collectionStats],
   ["$currentOp", currentOperations],
   ["$shardedDataDistribution", dataDistribution],
+  ["$listClusterCatalog", listClusterCatalog],
 ]);
 
 const CURRENT_OP_OPTIONS = ["allUsers", "idleConnections", "idleCursors", "idleSessions", "localOps", "truncateOps"];
@@ -62,6 +64,11 @@ async function collectionStats(router: Router, operation: Operation, ns: string,
       count: operand.has("count") ? integer(stats.count) : undefined,
     }),
   );
+}
+
+function listClusterCatalog(router: Router, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
+  checkOptions("$listClusterCatalog", operand, CATALOG_OPTIONS);
+  return clusterCatalog(router, operation, ns, operand);
 }
 
 async function dataDistribution(router: Router, operation: Operation, ns: string): Promise<Doc[]> {

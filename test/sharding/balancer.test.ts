@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { doc } from "../../core/base/values.ts";
-import { msUntilWindow } from "../../core/cluster/settings.ts";
+import { msUntilWindow } from "../../core/config/settings.ts";
 import { MAX, ManualClock, MIN, range, TestCluster, until } from "./support.ts";
 
 const ns = "app.items";

@@ -41,6 +41,16 @@ function open(disk: FaultyDisk): Promise<TestCluster> {
   return TestCluster.open({ directory: "/data", disk, shards: 2, cacheSizeMB: 8, setParameter });
 }
 
+async function loaded(disk: FaultyDisk, name: string): Promise<TestCluster> {
+  const cluster = await open(disk);
+  await cluster.prepare();
+  await cluster.admin({ shardCollection: "app.items", key: { k: 1 } });
+  await cluster.admin({ split: "app.items", middle: { k: 10 } });
+  const documents = range(DOCUMENTS).map((k) => ({ _id: k, k, version: 0 }));
+  await cluster.collection(name).insertMany(documents, JOURNALED);
+  return cluster;
+}
+
 /** The documents as of the last acknowledged write, and with the write after it, which may have got through. */
 interface Outcomes {
   acknowledged: Map<number, number>;
@@ -75,12 +85,7 @@ interface Crash {
 
 async function crashAt(step: number, seed: number, { command, name }: Change, outcomes: Outcomes): Promise<Crash> {
   const disk = new FaultyDisk(seed);
-  const cluster = await open(disk);
-  await cluster.prepare();
-  await cluster.admin({ shardCollection: "app.items", key: { k: 1 } });
-  await cluster.admin({ split: "app.items", middle: { k: 10 } });
-  const documents = range(DOCUMENTS).map((k) => ({ _id: k, k, version: 0 }));
-  await cluster.collection(name).insertMany(documents, JOURNALED);
+  const cluster = await loaded(disk, name);
   disk.cutPower(step);
   const [changed] = await Promise.allSettled([cluster.admin(command), write(cluster, name, seed, outcomes)]);
   const wasCut = disk.isDown;
@@ -127,5 +132,26 @@ describe.each(Object.entries(CHANGES))("%s", (_title, change) => {
       await cluster.close();
     }
     expect([...seen].sort(), "the cuts fell on both sides of the commit").toEqual([false, true]);
+  });
+
+  test.each(["config", "shard0", "shard1"])("loses no acknowledged write when a sync of %s fails", async (path) => {
+    for (let after = 0, hasFailed = true; hasFailed; after++) {
+      const disk = new FaultyDisk(after);
+      const first = await loaded(disk, change.name);
+      disk.inject({ code: "EIO", on: "sync", path, after });
+      hasFailed = (await Promise.allSettled([first.admin(change.command)]))[0].status === "rejected";
+      const writes = range(DOCUMENTS).map((k) =>
+        first.collection(change.name).updateOne({ _id: k, k }, { $set: { version: 1 } }, JOURNALED),
+      );
+      const outcomes = await Promise.allSettled(writes);
+      const next = disk.restart();
+      await first.close();
+      const cluster = await open(next);
+      const found = await cluster.collection(change.name).find().sort({ _id: 1 }).toArray();
+      expect(found.map(({ k }) => k)).toEqual(range(DOCUMENTS));
+      expect(found.filter(({ k, version }) => outcomes[k].status === "fulfilled" && version !== 1)).toEqual([]);
+      await cluster.expectSound(change.name);
+      await cluster.close();
+    }
   });
 });

@@ -109,6 +109,9 @@ test("off its primary shard, an unsharded collection still acts as one", async (
   await items.updateOne({ k: 1 }, { $set: { k: [1] } });
   await expect(sh.splitAt(ns, { _id: 1 })).rejects.toMatchObject({ code: 118 });
   expect(await sh.getShardedDataDistribution().toArray()).toEqual([]);
+  const stage = { $listClusterCatalog: { shards: true, tracked: true } };
+  const catalog = await cluster.client.db("app").aggregate([stage]).toArray();
+  expect(catalog).toMatchObject([{ ns, sharded: false, tracked: true, shards: ["shard2"] }]);
   await items.rename("renamed");
   expect(await cluster.stored("renamed")).toEqual([0, 0, 11]);
   await sh.moveCollection("app.renamed", "shard0");

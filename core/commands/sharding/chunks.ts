@@ -19,7 +19,7 @@ import { supportingIndex } from "../../cluster/key-indexes.ts";
 import type { MigrationOptions } from "../../cluster/migration.ts";
 import { completeRange } from "../../cluster/migrations.ts";
 import { awaitDeletions } from "../../cluster/orphans.ts";
-import { MEGABYTE } from "../../cluster/settings.ts";
+import { MEGABYTE } from "../../config/settings.ts";
 import type { Operation } from "../../router/operation.ts";
 import { boolean, count, flag, nonEmpty, object, objects, type Parsed, required, text } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";

@@ -37,6 +37,7 @@ const SERVER_STATE_STAGES = [
   "$listSessions",
   "$planCacheStats",
   "$shardedDataDistribution",
+  "$listClusterCatalog",
 ];
 
 /** MongoDB has these, and Shardlite does not. */
@@ -44,7 +45,6 @@ const UNSUPPORTED_STAGES = [
   "$changeStream",
   "$changeStreamSplitLargeEvent",
   "$listCatalog",
-  "$listClusterCatalog",
   "$listSampledQueries",
   "$listSearchIndexes",
   "$querySettings",

@@ -1,8 +1,8 @@
 // What steers migrations and the balancer: `config.settings`, a collection's own entry, and server parameters.
 import { type Doc, isDoc, isNumeric, isTruthy, toNumber, type Value } from "../base/values.ts";
-import type { ConfigStore } from "../config/config-store.ts";
-import type { RoutingTable } from "../config/routing-table.ts";
 import type { Shard } from "../replication/shard.ts";
+import type { ConfigStore } from "./config-store.ts";
+import type { RoutingTable } from "./routing-table.ts";
 
 export const MEGABYTE = 2 ** 20;
 export const MAX_CHUNK_SIZE_MB = 1024;
