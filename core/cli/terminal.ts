@@ -1,4 +1,4 @@
-// What the transfer commands show while they run. It all goes to standard error, as an export may be on standard output.
+// What the transfer commands show while they run. It goes to standard error, as an export may be on standard output.
 import { elapsedMs } from "../base/clock.ts";
 import { counted, messageOf, type Reporter } from "../tools/transfer/reporter.ts";
 

@@ -2,7 +2,8 @@
 import type { DateOrder } from "./types.ts";
 
 const MONTHS = "january february march april may june july august september october november december".split(" ");
-const TIME = String.raw`(?:(?:T|,? +)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?\s?([ap]m)? ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?)?$`;
+const ZONE = String.raw`(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)`;
+const TIME = String.raw`(?:(?:T|,? +)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?\s?([ap]m)? ?${ZONE}?)?$`;
 const YEAR_FIRST = new RegExp(String.raw`^(\d{4})[-/.](\d\d?)[-/.](\d\d?)${TIME}`, "i");
 const YEAR_LAST = new RegExp(String.raw`^(\d\d?)[-/.](\d\d?)[-/.](\d{4})${TIME}`, "i");
 const DAY_THEN_NAME = new RegExp(String.raw`^(\d\d?)[- ]([a-z]{3,9})\.?[- ](\d{4})${TIME}`, "i");

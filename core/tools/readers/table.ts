@@ -150,7 +150,8 @@ class Table {
       const text = format.type === "string" && !layout.isPadded ? cell : cell.trim();
       values[column] = text === "" ? undefined : CELL_READERS[format.type](text, format);
       if (values[column] === undefined && text !== "" && !NO_VALUE.test(text)) {
-        return `${JSON.stringify(text.slice(0, 40))} in the column "${layout.names[column]}" is not of type ${format.type}`;
+        const shown = JSON.stringify(text.slice(0, 40));
+        return `${shown} in the column "${layout.names[column]}" is not of type ${format.type}`;
       }
     }
     return undefined;
