@@ -53,6 +53,9 @@ describe.each(["plain", "sharded"])("a text index, %s", (mode) => {
       const scores = found.map((item) => item.score as number);
       expect(new Set(idsOf(found)).size).toBe(900);
       expect(scores).toEqual(scores.toSorted((left, right) => right - left));
+      const ranked = found.toSorted((left, right) => right.score - left.score || right._id - left._id);
+      const page = items.find(search(terms)).project({ score }).sort({ score, _id: -1 }).skip(70).limit(5);
+      expect(await page.toArray()).toEqual(ranked.slice(70, 75));
     }
   });
 
@@ -74,6 +77,11 @@ describe.each(["plain", "sharded"])("a text index, %s", (mode) => {
     const found = items.find({ side: 1, _id: { $gt: 1 }, ...search("tea") }).sort({ _id: 1 });
     expect(idsOf(await found.toArray())).toEqual([3, 5]);
     await expect(items.insertOne({ _id: 9, side: [1] })).rejects.toMatchObject({ code: 201 });
+  });
+
+  test("negates the stem of a stop word", async () => {
+    const items = await collectionOf(["tea being", "tea"], { text: "text" });
+    expect(idsOf(await items.find(search("tea -beings")).toArray())).toEqual([1]);
   });
 
   test("tells very long words apart", async () => {

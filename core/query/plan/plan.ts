@@ -47,6 +47,8 @@ export interface Plan {
   readonly search?: (reader: IndexReader) => Iterable<readonly Hit[]>;
   /** What `explain` calls a search that fetches its own documents. */
   readonly searchStage?: string;
+  /** The metadata that is the first field of the sort, if the search gives its hits in that order. */
+  readonly leadsWith?: string;
   /** None is a collection scan. Several are a union, in which a record counts once. */
   readonly scans: readonly IndexScan[];
   /** Whether a collection scan runs backward. */

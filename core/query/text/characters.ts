@@ -9,6 +9,7 @@ export interface Sensitivity {
 export const INSENSITIVE: Sensitivity = { caseSensitive: false, diacriticSensitive: false };
 
 const NOT_ASCII = /[^\0-\x7f]/;
+const MAYBE_DIACRITIC = /[^\0-\]_a-\x7f]/;
 const EACH_NOT_ASCII = /[^\0-\x7f]/gu;
 /** Unicode's Hyphen property, which RegExp lacks, adds these to its dashes. */
 const HYPHENS = "\u00ad\u30fb\uff65";
@@ -45,6 +46,7 @@ function foldLetters(letters: string): string {
 }
 
 export function removeDiacritics(text: string): string {
+  if (!MAYBE_DIACRITIC.test(text)) return text;
   const { diacritics } = patterns();
   return text
     .replace(/[`^]/g, "")

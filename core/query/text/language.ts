@@ -23,6 +23,11 @@ const CODES = {
 
 type LanguageName = keyof typeof CODES;
 
+interface Stem {
+  readonly term: string;
+  readonly isStopWord: boolean;
+}
+
 const MAX_REMEMBERED_WORDS = 100_000;
 const MAX_REMEMBERED_LENGTH = 40;
 const HUNGARIAN_SWAPS: Readonly<Record<string, string>> = { ő: "õ", õ: "ő", ű: "û", û: "ű" };
@@ -30,25 +35,25 @@ const HUNGARIAN_SWAPS: Readonly<Record<string, string>> = { ő: "õ", õ: "ő", 
 export class Language {
   private readonly stem = lazy(() => stemmerOf(this.name));
   private readonly stopWords = lazy(() => stopWordsOf(this.name));
-  /** Each word's term, or null for a stop word, for each of the four sensitivities. Stemming is slow. */
-  private readonly remembered = Array.from({ length: 4 }, () => new Map<string, string | null>());
+  /** What each word comes to, for each of the four sensitivities. Stemming is slow. */
+  private readonly remembered = Array.from({ length: 4 }, () => new Map<string, Stem>());
 
   constructor(readonly name: LanguageName) {}
 
-  /** The stems of the text's words, in order, without the stop words. */
-  terms(text: string, sensitivity: Sensitivity): string[] {
+  /** The stems of the text's words, in order. */
+  terms(text: string, sensitivity: Sensitivity, keepsStopWords = false): string[] {
     const remembered = this.remembered[Number(sensitivity.caseSensitive) + 2 * Number(sensitivity.diacriticSensitive)];
     const terms: string[] = [];
     for (const word of wordsOf(text, this.name === "english")) {
-      let term = remembered.get(word);
-      if (term === undefined) {
+      let stem = remembered.get(word);
+      if (!stem) {
         // A copy, because a slice would keep the whole text alive.
         const copy = Buffer.from(word).toString();
-        term = this.termOf(copy, sensitivity);
+        stem = this.stemOf(copy, sensitivity);
         if (remembered.size >= MAX_REMEMBERED_WORDS) remembered.clear();
-        if (word.length <= MAX_REMEMBERED_LENGTH) remembered.set(copy, term);
+        if (word.length <= MAX_REMEMBERED_LENGTH) remembered.set(copy, stem);
       }
-      if (term !== null) terms.push(term);
+      if (keepsStopWords || !stem.isStopWord) terms.push(stem.term);
     }
     return terms;
   }
@@ -59,11 +64,10 @@ export class Language {
     return diacriticSensitive ? cased : removeDiacritics(cased);
   }
 
-  private termOf(word: string, { caseSensitive, diacriticSensitive }: Sensitivity): string | null {
+  private stemOf(word: string, { caseSensitive, diacriticSensitive }: Sensitivity): Stem {
     const lower = foldCase(word, this.name === "turkish");
-    if (this.stopWords().has(lower)) return null;
     const stem = this.stem()(caseSensitive ? word : lower);
-    return diacriticSensitive ? stem : removeDiacritics(stem);
+    return { term: diacriticSensitive ? stem : removeDiacritics(stem), isStopWord: this.stopWords().has(lower) };
   }
 }
 

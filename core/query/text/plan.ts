@@ -50,13 +50,14 @@ export function planText(
   text.search = new TextSearch(text.operand, textIndexOf(index.definition), isRequired);
   if (!isRequired) return unionOf(plansOf(demand));
   const scan = scanOf(index, text.search, demand) ?? refuseIndex(index);
-  const bestFirst = sort?.fields.length === 1 && sort.fields[0].meta === "textScore";
+  const bestFirst = sort?.fields[0].meta === "textScore";
   return {
     scans: [scan],
     search: (reader) => scan.hits(reader, bestFirst),
     reverse: false,
     exact: text.search.isDecidedByIndex && conditions.length === 1,
-    sorted: !sort || bestFirst,
+    sorted: !sort || (bestFirst && sort.fields.length === 1),
+    leadsWith: bestFirst ? "textScore" : undefined,
     covered: false,
   };
 }

@@ -113,7 +113,10 @@ export class TextSearch {
     const holds = (phrase: string): boolean => this.hasPhrase(passages, phrase);
     if (!this.phrases.every(holds) || this.negatedPhrases.some(holds)) return false;
     if (this.negatedTerms.size > 0 && this.hasAny(passages, this.negatedTerms)) return false;
-    return (this.foundByTerms && !this.isSensitive) || this.hasAny(passages, this.terms);
+    if (this.isSensitive && !this.hasAny(passages, this.terms)) return false;
+    const isIndexed = ({ text, language }: Passage): boolean =>
+      language.terms(text, INSENSITIVE).some((term) => this.indexTerms.includes(term));
+    return this.foundByTerms || passages.some(isIndexed);
   }
 
   /** As `explain` shows it. */
@@ -122,9 +125,10 @@ export class TextSearch {
     return doc({ terms: [...terms], negatedTerms: [...negatedTerms], phrases, negatedPhrases });
   }
 
+  /** As in MongoDB, the stems of stop words count here. */
   private hasAny(passages: readonly Passage[], terms: ReadonlySet<string>): boolean {
     return passages.some(({ text, language }) =>
-      language.terms(text, this.sensitivity).some((term) => terms.has(term)),
+      language.terms(text, this.sensitivity, true).some((term) => terms.has(term)),
     );
   }
 

@@ -55,9 +55,13 @@ function openAggregation(query: Query, front: LeadingQuery, { ns, allowDiskUse =
 
   const checkInterrupt = (): void => query.context.job.checkInterrupt();
   const environment = localEnvironment({ db: ns.slice(0, ns.indexOf(".")), allowDiskUse, checkInterrupt });
-  const isWholeScan = query.collection && !query.plan.search && !front.sort && !front.skip && !front.limit;
+  const isWholeScan = query.collection && !front.sort && !front.skip && !front.limit;
   const pushed = isWholeScan ? pushGroup(specs) : undefined;
-  if (pushed && !(query.queryContext.collator && pushed.grouping.keyPaths.length > 0)) {
+  if (
+    pushed &&
+    (!query.plan.search || onlyCounts(pushed)) &&
+    !(query.queryContext.collator && pushed.grouping.keyPaths.length > 0)
+  ) {
     return openPushedGroup(query, pushed, specs, environment);
   }
   const input = documentSource(openReader(query, { allowDiskUse }), front.fields);

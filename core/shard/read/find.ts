@@ -28,7 +28,7 @@ export function openReader(query: Query, options: ReadOptions): SyncReader {
   const top = sorted || !limit ? undefined : skip + limit;
   const scanSkips = sorted && !search;
   let reader: SyncReader = search
-    ? new SearchReader(query, shaping, search)
+    ? new SearchReader(query, shaping, search, top)
     : new ScanReader(query, shaping, { skip: scanSkips ? skip : 0, top, revisits: options.revisits });
   if (!sorted) reader = new SortedReader(reader, top, options.allowDiskUse ?? true);
   return limit || (skip && !scanSkips) ? new PageReader(reader, scanSkips ? 0 : skip, limit || Infinity) : reader;
@@ -42,6 +42,9 @@ export function* countMatches(query: Query): Steps<number> {
     return Math.min(context.dataset.view.stats(collection.records).count, limit);
   }
   let count = 0;
+  if (plan.search && plan.exact && !query.hidesOrphans && limit === Infinity && !request.skip) {
+    return yield* new SearchReader(query, new Shaping(query, {}), plan.search).count();
+  }
   if (plan.search) {
     for (const reader = openReader(query, {}); !reader.isDone; yield) count += reader.read(Infinity).count;
     return count;

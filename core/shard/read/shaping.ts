@@ -1,11 +1,13 @@
 // What a match is turned into before it leaves the shard.
+
 import type { KeyField } from "../../../bindings/program-writer.ts";
 import type { PlainProjection } from "../../../bindings/programs.ts";
-import { type Doc, isDoc } from "../../base/values.ts";
+import type { Doc } from "../../base/values.ts";
 import { indexEntries, keyValues } from "../../query/indexes/keys.ts";
 import { setMetadata } from "../../query/metadata.ts";
 import type { Projection } from "../../query/projection/projection.ts";
 import type { Sort } from "../../query/sort.ts";
+import { readsMetadata } from "../../query/text/score-use.ts";
 import type { Query } from "./query.ts";
 import type { FoundBuilder } from "./reader.ts";
 
@@ -17,6 +19,8 @@ export interface ShapingOptions {
   readonly withSortKeys?: boolean;
 }
 
+const READ_METADATA = ["recordId", "indexKey", "sortKey"];
+
 export class Shaping {
   /** The sort whose keys are needed. */
   readonly sort: Sort | undefined;
@@ -25,7 +29,8 @@ export class Shaping {
   readonly engineProjection: PlainProjection | undefined;
   readonly changesDocuments: boolean;
   private readonly projection: Projection | undefined;
-  private readonly readsMetadata: boolean;
+  /** The names that the projection asks `$meta` for. */
+  private readonly metadataNames: readonly string[];
 
   constructor(
     private readonly query: Query,
@@ -39,21 +44,24 @@ export class Shaping {
     this.engineSort = isPlainSort ? this.sort?.fields : undefined;
     this.engineProjection = addsFields || (this.sort && !isPlainSort) ? undefined : this.projection?.plain;
     this.changesDocuments = addsFields || this.projection !== undefined;
-    this.readsMetadata = [...(request.projection?.values() ?? [])].some((value) => isDoc(value) && value.has("$meta"));
+    this.metadataNames = READ_METADATA.filter((name) => readsMetadata(request.projection, name));
   }
 
   /** `bytes` are the document's own. */
   add(builder: FoundBuilder, document: Doc, bytes: Uint8Array, recordId: number): void {
-    if (this.readsMetadata) this.attachMetadata(document, recordId);
+    if (this.metadataNames.length > 0) this.attachMetadata(document, recordId);
     if (this.changesDocuments) builder.writer.document(this.shape(document, recordId));
     else builder.writer.raw(bytes);
     builder.note(recordId, this.sort?.key(document));
   }
 
   private attachMetadata(document: Doc, recordId: number): void {
-    setMetadata(document, "recordId", BigInt(recordId));
-    if (this.query.plan.scans.length > 0) setMetadata(document, "indexKey", this.indexKeyOf(document));
-    if (this.query.sort) setMetadata(document, "sortKey", this.query.sort.values(document));
+    const { metadataNames: names, query } = this;
+    if (names.includes("recordId")) setMetadata(document, "recordId", BigInt(recordId));
+    if (names.includes("indexKey") && query.plan.scans.length > 0) {
+      setMetadata(document, "indexKey", this.indexKeyOf(document));
+    }
+    if (names.includes("sortKey") && query.sort) setMetadata(document, "sortKey", query.sort.values(document));
   }
 
   private shape(document: Doc, recordId: number): Doc {
