@@ -108,19 +108,21 @@ export class Balancer {
     // The settings are a collection too, so this also catches a write that switches the balancer on.
     gates.onNextWrite = this.notice;
     if (gates.hasWritesUnderWay) this.notice();
-    if (!this.isOn) return;
-    const operation = operations.start("admin", doc({ balancerRound: this.rounds + 1 }));
+    const operation = operations.start("admin", doc({ balancerRound: 1 }));
     operation.progress = () => doc({ desc: "Balancer" });
     this.round = operations
       .track(operation, this.runRound(operation))
       .catch(() => this.wake(RETRY_MS))
       .finally(() => {
-        this.rounds++;
         this.round = undefined;
       });
   }
 
   private async runRound(operation: Operation): Promise<void> {
+    if (this.isOn) await this.visitCollections(operation).finally(() => this.rounds++);
+  }
+
+  private async visitCollections(operation: Operation): Promise<void> {
     const { config, clock, locks } = this.router;
     const closedForMs = msUntilWindow(balancerSettings(config), clock.now());
     if (closedForMs > 0) return this.wake(closedForMs);

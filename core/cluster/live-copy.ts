@@ -146,7 +146,7 @@ export class LiveCopy {
     const { temporary, recipients } = this.plan;
     await scatter(this.sharesOf(batch), async (documents, at) => {
       if (documents.count === 0) return;
-      const request = { documents, ordered: false, bypassValidation: true };
+      const request = { documents, ordered: false, bypassValidation: true, keepEmptyTimestamps: true };
       const destination = { ns: temporary, version: undefined };
       const { errors } = await recipients[at].insert(this.operation.envelop(destination, recipients[at], request));
       const ids = errors.length > 0 ? decodeBatch(documents, ONLY_ID) : [];

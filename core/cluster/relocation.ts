@@ -41,6 +41,7 @@ export function isTemporary(ns: string): boolean {
 
 export class Relocation {
   private readonly copies = new Map<string, { readonly copy: LiveCopy; readonly uuid: Binary }>();
+  private areWritesWaiting = false;
   private isDecided = false;
 
   /** The caller holds the catalog lock on the scope, which is a collection or a database. */
@@ -61,6 +62,8 @@ export class Relocation {
   /** Copies a collection. `info` has the options and indexes that the copy is to have. */
   async add(info: CollectionInfo, layout?: CopyPlan["layout"]): Promise<void> {
     const { router, operation, recipients } = this;
+    // Catching up would disturb the order of a capped collection, so that is left for when writes wait.
+    if (info.options.get("capped") === true && !this.areWritesWaiting) return;
     const uuid = new UUID();
     const temporary = `${databaseOf(info.ns)}.${TEMPORARY_PREFIX}${uuid.toHexString()}`;
     const source = router.route(operation, info.ns);
@@ -79,6 +82,7 @@ export class Relocation {
       await makeDurable(operation, recipients);
       await this.forEachCopy((copy) => copy.catchUp());
       await router.gates.whileClosed(this.scope, async () => {
+        this.areWritesWaiting = true;
         await addMissing();
         await this.forEachCopy((copy) => copy.finish());
         await makeDurable(operation, recipients);

@@ -2,13 +2,11 @@
 import type { Document } from "bson";
 import { describe, expect, test } from "vitest";
 import { FaultyDisk } from "../../bindings/disk/faulty.ts";
-import { nextTurn } from "../../core/base/pace.ts";
 import { seededRandom } from "../engine/stores.ts";
-import { range, TestCluster } from "./support.ts";
+import { type Items, range, TestCluster } from "./support.ts";
 
 const SEEDS = Number(process.env.SEEDS ?? 1);
 const DOCUMENTS = 40;
-const MOST_WRITES = 6;
 const JOURNALED = { writeConcern: { j: true } };
 
 interface Change {
@@ -57,10 +55,11 @@ interface Outcomes {
   attempted: Map<number, number>;
 }
 
-async function write(cluster: TestCluster, name: string, seed: number, outcomes: Outcomes): Promise<void> {
+async function write(collection: Items, seed: number, outcomes: Outcomes, until: Promise<unknown>): Promise<void> {
   const random = seededRandom(seed);
-  const collection = cluster.collection(name);
-  for (let version = 1; version <= MOST_WRITES; version++) {
+  let isOver = false;
+  void Promise.allSettled([until]).then(() => (isOver = true));
+  for (let version = 1; !isOver; version++) {
     const k = random(DOCUMENTS + 10);
     outcomes.attempted = new Map(outcomes.acknowledged);
     if (random(3) === 0) {
@@ -71,7 +70,6 @@ async function write(cluster: TestCluster, name: string, seed: number, outcomes:
       await collection.updateOne({ _id: k, k }, { $set: { version } }, { upsert: true, ...JOURNALED });
     }
     outcomes.acknowledged = outcomes.attempted;
-    await nextTurn();
   }
 }
 
@@ -87,7 +85,8 @@ async function crashAt(step: number, seed: number, { command, name }: Change, ou
   const disk = new FaultyDisk(seed);
   const cluster = await loaded(disk, name);
   disk.cutPower(step);
-  const [changed] = await Promise.allSettled([cluster.admin(command), write(cluster, name, seed, outcomes)]);
+  const changing = cluster.admin(command);
+  const [changed] = await Promise.allSettled([changing, write(cluster.collection(name), seed, outcomes, changing)]);
   const wasCut = disk.isDown;
   if (!wasCut && changed.status === "rejected") throw changed.reason;
   const next = disk.restart();

@@ -1,3 +1,4 @@
+import { Timestamp } from "bson";
 import { expect, test } from "vitest";
 import { nextTurn } from "../../core/base/pace.ts";
 import { MAX, MIN, range, TestCluster } from "./support.ts";
@@ -96,6 +97,17 @@ test("a unique value that changes hands during the copy is no conflict, and a ne
   ]);
   expect(await seats.countDocuments({ seat: { $lt: 0 } })).toBe(turns);
   expect(await cluster.collection("first").countDocuments()).toBe(1);
+});
+
+test("a capped collection keeps its order, and an empty timestamp its value", async () => {
+  const cluster = await TestCluster.forTest();
+  await cluster.client.db("app").createCollection("items", { capped: true, size: 4096, max: 3 });
+  const at = new Timestamp({ t: 0, i: 0 });
+  const documents = [9, 2, 7, 4].map((_id) => ({ _id, at }));
+  await cluster.client.db("app").command({ insert: "items", documents, bypassEmptyTsReplacement: true });
+  await cluster.admin({ movePrimary: "app", to: "shard1" });
+  await cluster.collection().insertOne({ _id: 1 });
+  expect(await cluster.collection().find().toArray()).toEqual([{ _id: 7, at }, { _id: 4, at }, { _id: 1 }]);
 });
 
 test("off its primary shard, an unsharded collection still acts as one", async () => {

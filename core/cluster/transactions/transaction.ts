@@ -1,0 +1,172 @@
+// One transaction as the router knows it: its moment, what it holds against catalog changes, and how it ends.
+import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
+import { Latch } from "../../base/latch.ts";
+import { andThen, type MaybePromise } from "../../base/pace.ts";
+import { collectionOf } from "../../config/namespace.ts";
+import type { Shard } from "../../replication/shard.ts";
+import type { Hold } from "../../router/locks.ts";
+import type { Moment, OpenEnvelope } from "../../router/moment.ts";
+import type { Operation } from "../../router/operation.ts";
+import type { Route, Router } from "../../router/router.ts";
+import { attempt, scatter } from "../../router/steps.ts";
+import type { CommitRequest } from "../../shard/transactions/messages.ts";
+import { type Coordinator, isFailover } from "./coordinator.ts";
+import type { Placement } from "./placement.ts";
+
+/** Whether the transaction has certainly not committed, and may succeed if it is run again. */
+export function isTransient(error: unknown): boolean {
+  const isConflict = hasCode(error, "WriteConflict", "LockTimeout", "MigrationConflict", "NoSuchTransaction");
+  return isConflict || isFailover(error);
+}
+
+export class Transaction implements Moment {
+  state: "open" | "committing" | "committed" | "aborted" = "open";
+  /** Why it was aborted. */
+  reason = "";
+  /** Set while its first statement waits to pin the moment. */
+  starting: Promise<void> | undefined;
+  /** The statements that are waiting for something. */
+  readonly running = new Map<Operation, Promise<unknown>>();
+  readonly cursorIds: bigint[] = [];
+  /** The shards that it has changed, once it commits. */
+  writers: readonly Shard[] = [];
+  readonly expiresMs: number;
+  private id = 0;
+  private placement: Placement;
+  private pinned: readonly Shard[] = [];
+  private readonly holds: Hold[] = [];
+  private readonly ended: Latch;
+  private outcome: MaybePromise<void> = undefined;
+
+  /** `opener` is its first statement, which names its session and its user. */
+  constructor(
+    private readonly router: Router,
+    private readonly coordinator: Coordinator,
+    readonly opener: Operation,
+    private readonly onClose: (transaction: Transaction) => void,
+  ) {
+    this.expiresMs = opener.startedMs + router.transactionSettings.lifetimeSeconds * 1000;
+    this.placement = coordinator.placement;
+    this.ended = new Latch(router.clock);
+  }
+
+  begin(): void {
+    if (this.state !== "open") return;
+    const { member } = this.opener.client;
+    this.placement = this.coordinator.placement;
+    this.pinned = member ? [this.router.topology.shard(member.shard)] : this.placement.shards;
+    this.id = this.coordinator.pin(this.pinned, true);
+  }
+
+  route(present: Route): Route {
+    return this.placement.route(present);
+  }
+
+  stamp(request: OpenEnvelope, shard: Shard, operation: Operation): void {
+    if (this.state === "aborted") throw this.abortedError();
+    if (shard === this.router.topology.configShard) {
+      fail("OperationNotSupportedInTransaction", `Cannot run command against ${request.ns} in a transaction.`);
+    }
+    request.transaction = this.id;
+    request.readPreference = undefined;
+    request.readConcern = undefined;
+    request.stmtId = undefined;
+    if (operation.isWriting) this.hold(request, shard);
+  }
+
+  abortedError(): DatabaseError {
+    const name = `Transaction with { txnNumber: ${this.opener.txnNumber} }`;
+    return new DatabaseError("NoSuchTransaction", `${name} has been aborted: ${this.reason}`);
+  }
+
+  /** Once a commit has begun, this does nothing. */
+  abort(reason: string): void {
+    if (this.state !== "open") return;
+    this.giveUp(reason);
+    this.close();
+    for (const operation of this.running.keys()) operation.interrupt(this.abortedError());
+    this.coordinator.unpin(this.pinned, this.id);
+    this.releaseHolds();
+  }
+
+  /** It may be repeated, and then has the same outcome. */
+  commit(identity: Omit<CommitRequest, "id">): MaybePromise<void> {
+    if (this.state === "aborted") throw this.abortedError();
+    if (this.state !== "open") return this.outcome;
+    if (this.running.size > 0) return Promise.allSettled(this.running.values()).then(() => this.commit(identity));
+    this.state = "committing";
+    this.close();
+    this.outcome = attempt(
+      () => andThen(this.findWriters(), (writers) => this.commitOn(writers, { id: this.id, ...identity })),
+      (error) => this.failCommit(error),
+    );
+    return this.outcome;
+  }
+
+  releaseHolds(): void {
+    for (const hold of this.holds) this.router.gates.holds.delete(hold);
+    this.ended.open();
+  }
+
+  /** While it holds a collection on a shard, no catalog change or migration takes that away. */
+  private hold({ ns, routingVersion }: OpenEnvelope, shard: Shard): void {
+    for (const hold of this.holds) if (hold.shard === shard && hold.ns === ns) return;
+    const { gates } = this.router;
+    if (collectionOf(ns).startsWith("system."))
+      fail(50791, `Cannot write to system collection ${ns} within a transaction.`);
+    if (gates.closureOf(ns)) {
+      fail("LockTimeout", `Unable to acquire a lock on ${ns}: a catalog change or a migration is waiting for it`);
+    }
+    if (routingVersion !== undefined && !this.placement.stillHolds(ns, shard)) {
+      fail("MigrationConflict", `Data of ${ns} has left ${shard.name} since the transaction began`);
+    }
+    const hold = { ns, shard, ended: this.ended };
+    this.holds.push(hold);
+    gates.holds.add(hold);
+  }
+
+  /** A write that was sent to several shards may have changed only one. */
+  private findWriters(): MaybePromise<Shard[]> {
+    const held = this.pinned.filter((shard) => this.holds.some((hold) => hold.shard === shard));
+    if (held.length < 2) return held;
+    const answers = scatter(held, (shard) => shard.transactionHasChanges(this.id));
+    return andThen(answers, (hasChanges) => held.filter((_, at) => hasChanges[at]));
+  }
+
+  private commitOn(writers: readonly Shard[], request: CommitRequest): MaybePromise<void> {
+    this.writers = writers;
+    const readers = this.pinned.filter((shard) => !writers.includes(shard));
+    this.coordinator.unpin(readers, this.id);
+    const committed =
+      writers.length > 1
+        ? this.coordinator.commitAcross(writers, request, () => this.releaseHolds())
+        : writers[0]?.commitTransaction(request);
+    return andThen(committed, () => {
+      this.state = "committed";
+      if (writers.length < 2) this.releaseHolds();
+    });
+  }
+
+  /** Any failure but a transient one leaves the outcome to the stores, as the next open finds them. */
+  private failCommit(error: unknown): never {
+    if (this.writers.length < 2) {
+      this.coordinator.unpin(this.pinned, this.id);
+      this.releaseHolds();
+    }
+    this.outcome = Promise.reject(error);
+    this.outcome.catch(() => undefined);
+    if (!isTransient(error)) throw error;
+    this.giveUp((error as DatabaseError).message);
+    throw isFailover(error) ? this.abortedError() : error;
+  }
+
+  private giveUp(reason: string): void {
+    this.state = "aborted";
+    this.reason = reason;
+  }
+
+  private close(): void {
+    for (const id of this.cursorIds) this.router.cursors.kill(id);
+    this.onClose(this);
+  }
+}
