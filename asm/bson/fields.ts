@@ -28,7 +28,7 @@ import {
 //   16  v128  a mask of those bytes
 //   32  u32   their length
 //   36  u32   the value's fixed size
-//   40  u32   all ones if the value starts with a length that adds to that
+//   40  u32   1 if the value starts with a length that adds to that
 //   44  u32   the address of the field's cell in `found`, or zero if no one reads it
 const POSITION_BYTES: usize = 48;
 const POSITIONS: usize = 48;
@@ -62,7 +62,7 @@ export class FieldFinder {
   locate(document: usize): void {
     let wanted = this.names.length;
     if (wanted == 0) return;
-    for (let i = 0; i < wanted; i++) store<Field>(this.cell(i), 0);
+    for (let at = this.found, end = this.cell(wanted); at < end; at += 16) v128.store(at, i8x16.splat(0));
     const lastPosition = this.positions + (POSITIONS - 1) * POSITION_BYTES;
     let element = firstElement(document);
     for (let position = this.positions; ; position = min(position + POSITION_BYTES, lastPosition)) {
@@ -76,7 +76,8 @@ export class FieldFinder {
         store<Field>(cell, fieldOf(typeOf(element), value));
         if (--wanted == 0) return;
       }
-      element = value + load<u32>(position, 36) + (load<u32>(value) & load<u32>(position, 40));
+      element = value + load<u32>(position, 36);
+      if (load<u32>(position, 40)) element += load<u32>(value);
     }
   }
 
@@ -88,7 +89,7 @@ export class FieldFinder {
     v128.store(position, i8x16.lt_u(lanes, i8x16.splat(min<usize>(headerLength, 16) as i8)), 16);
     store<u32>(position, headerLength as u32, 32);
     store<u32>(position, (type == REGEX ? valueSize(type, element + headerLength) : fixedSize(type)) as u32, 36);
-    store<i32>(position, startsWithLength(type) ? -1 : 0, 40);
+    store<u32>(position, startsWithLength(type) ? 1 : 0, 40);
     store<usize>(position, this.cellNamed(element + 1, headerLength - 2), 44);
     if (headerLength > 16 || type == REGEX) forget(position);
   }

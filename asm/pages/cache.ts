@@ -3,7 +3,6 @@
 // Pages leave only in `trimCache`, which callers run between documents. In between, every page address stays good, at
 // the price of exceeding the limit by one document's pages.
 import { Bytes } from "../base/bytes";
-import { SLACK_BYTES } from "../base/memory";
 import { readPage, reportDamage, writePage } from "../host";
 import { checksum } from "./checksum";
 import { numberOf, PAGE_BYTES, PageRef, refOf } from "./page";
@@ -20,6 +19,8 @@ class Frame {
 
 const LINE_BYTES: usize = 64;
 const FRAME_BYTES = LINE_BYTES + PAGE_BYTES;
+/** Scans read this far past a cell. */
+const READ_AHEAD_BYTES: usize = 256;
 const MOST_FRAMES_AT_ONCE: usize = 64;
 
 /** The address of every frame's page, for the clock hand to go round. */
@@ -63,7 +64,7 @@ export function markDirty(page: usize): void {
 
 function addFrames(): void {
   const count = min(max<usize>(pages.length / 8, 4), MOST_FRAMES_AT_ONCE);
-  const block = (heap.alloc(count * FRAME_BYTES + LINE_BYTES + SLACK_BYTES) + LINE_BYTES - 1) & ~(LINE_BYTES - 1);
+  const block = (heap.alloc(count * FRAME_BYTES + LINE_BYTES + READ_AHEAD_BYTES) + LINE_BYTES - 1) & ~(LINE_BYTES - 1);
   for (let i = count; i > 0; i--) {
     const page = block + i * FRAME_BYTES - PAGE_BYTES;
     pages.push<usize>(page);

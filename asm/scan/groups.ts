@@ -20,6 +20,7 @@ import {
 import { beginDocument, beginItem, endDocument } from "../bson/write";
 import { appendKey } from "../keys/key";
 import { Accumulator, State } from "./accumulator";
+import { RecentValues } from "./recent-values";
 
 const FULL_BYTES: usize = 4 << 20;
 const FIRST_SLOTS: usize = 1024;
@@ -45,6 +46,8 @@ export class Groups {
   private count: usize = 0;
   /** By hash: one more than a group's offset, or zero. */
   private slots: Bytes = new Bytes();
+  /** A short cut from the value of a single key field to its group's offset. */
+  private recent: RecentValues = new RecentValues();
 
   static read(program: Program, finder: FieldFinder): Groups {
     const groups = new Groups();
@@ -81,12 +84,14 @@ export class Groups {
     }
     this.groups.length = 0;
     this.count = 0;
+    this.recent.clear();
     memory.fill(this.slots.start, 0, this.slots.length);
   }
 
   free(): void {
     this.groups.free();
     this.slots.free();
+    this.recent.free();
     release(this);
   }
 
@@ -108,24 +113,33 @@ export class Groups {
   /** Without `counts`, it only finds out whether it could. */
   private addOne(counts: bool): bool {
     const accumulators = this.accumulators;
+    for (let i = 0; i < accumulators.length; i++) {
+      if (!accumulators.at(i).prepare()) return false;
+    }
+    let offset = this.keyPaths.length == 1 ? this.recent.find(this.keyPaths.at(0).resolve()) : -1;
+    if (offset < 0) {
+      if (!this.makeKey()) return false;
+      if (!counts) return true;
+      offset = (changetype<usize>(this.groupOfKey()) - this.groups.start) as i32;
+      if (this.keyPaths.length == 1) this.recent.remember(offset);
+    }
+    const group = changetype<Group>(this.groups.start + (offset as usize));
+    for (let i = 0; counts && i < accumulators.length; i++) accumulators.at(i).apply(stateOf(group, i));
+    return true;
+  }
+
+  private makeKey(): bool {
     key.length = 0;
     for (let i = 0; i < this.keyPaths.length; i++) {
       const field = this.keyPaths.at(i).resolve();
       const type = fieldType(field);
       if (type == THROUGH_ARRAY || type == UNDEFINED) return false;
       if (type == MISSING) key.push<u8>(0);
-      else if (counts) appendKey(key, type, fieldValue(field));
+      else appendKey(key, type, fieldValue(field));
     }
-    for (let i = 0; i < accumulators.length; i++) {
-      if (!accumulators.at(i).prepare()) return false;
-    }
-    if (!counts) return true;
-    const group = this.groupOfKey();
-    for (let i = 0; i < accumulators.length; i++) accumulators.at(i).apply(stateOf(group, i));
     return true;
   }
 
-  @inline
   private groupOfKey(): Group {
     const hash = hashBytes(key.start, key.length) as u32;
     const mask = this.slots.length - 4;

@@ -90,6 +90,18 @@ export class Test {
     return test;
   }
 
+  /** Like `evaluate` of the located document, with no call for the usual filter: tests on paths that must all hold. */
+  @inline
+  evaluateDocument(): i32 {
+    const isConjunction = this.kind == Kind.And;
+    let verdict = YES;
+    for (let i = 0, count = isConjunction ? this.children.length : 1; i < count && verdict != NO; i++) {
+      const test = isConjunction ? this.children.at(i) : this;
+      verdict = min(verdict, test.kind < Kind.Exists ? test.evaluate(0) : test.testBelow(test.path.top(), 0));
+    }
+    return verdict;
+  }
+
   /** Tests the located document or, if `element` is not zero, that element of an array. */
   evaluate(element: Field): i32 {
     const kind = this.kind;

@@ -11,9 +11,10 @@ import { readRecord } from "../collection/table";
 import { inputProgram, output } from "../exchange";
 import { isCacheOverfull, transfers, trimCache } from "../pages/cache";
 import { View } from "../pages/view";
+import { cellValue, hasLongValue, inlineValue } from "../tree/cell";
 import { CURSOR_BYTES, Cursor } from "../tree/cursor";
-import { cellAt } from "../tree/node";
-import { readRecordId } from "../tree/tree";
+import { cellAt, countOf } from "../tree/node";
+import { RECORD_ID_BYTES, readRecordId } from "../tree/tree";
 import { NO, Test, YES } from "./predicate";
 import { clearResults, emitDoubtful } from "./results";
 import { Cover, Segment } from "./segment";
@@ -23,7 +24,14 @@ import { isOutputFull, Sink, SinkKind } from "./sink";
 // Work is counted in units of about one small document.
 const WORK_PER_TRANSFER = 200;
 const WORK_PER_LOOKUP = 6;
+const WORK_PER_LEAF = 16;
 const BYTES_PER_WORK = 512;
+/** A short scan would touch more than it reads. */
+const TOUCH_AFTER_DOCUMENTS = 16;
+/** The cache keeps this much readable after its last page. */
+const TOUCHED_BYTES = 128;
+/** Keeps the optimizer from dropping the touches. */
+let touched: u32 = 0;
 
 @unmanaged
 export class Scan {
@@ -32,7 +40,7 @@ export class Scan {
   documentsExamined: f64;
   /** The size of the matches that were read. */
   matchedBytes: f64;
-  /** Of the last entry that was looked at. */
+  /** Of the last record that a collection scan looked at. */
   lastRecordId: f64;
   /** 0 while there is more, 1 at the end, and 2 while the sink must be drained. */
   state: f64;
@@ -118,10 +126,7 @@ export class Scan {
     let hasEntry = segment.enter(cursor, this.view, this.lastKey);
     for (; hasEntry && (isOpenEnded || !segment.isPast(cursor.key())); hasEntry = cursor.step(segment.direction)) {
       if (isIndex) this.visitIndexEntry(segment);
-      else {
-        this.documentsExamined++;
-        this.visit(spanStart(cursor.value()), readRecordId(cellAt(cursor.leaf, cursor.slot)));
-      }
+      else this.visitLeaf(segment.direction, isOpenEnded);
       if (this.mustPause() || isCacheOverfull() || ((transfers - transferLimit) as i32) > 0) {
         const key = cursor.key();
         this.lastKey.assign(spanStart(key), spanLength(key));
@@ -129,6 +134,33 @@ export class Scan {
       }
     }
     return true;
+  }
+
+  /** Visits the cursor's record and, with `goesOn`, more of its leaf. The cursor ends on the last one visited. */
+  private visitLeaf(direction: i32, goesOn: bool): void {
+    const cursor = this.cursor;
+    const leaf = cursor.leaf;
+    const first = cursor.slot;
+    const last = !goesOn ? first : direction > 0 ? countOf(leaf) - 1 : 0;
+    if (this.documentsExamined >= TOUCH_AFTER_DOCUMENTS) touched ^= touchCells(leaf);
+    let slot = first;
+    for (; ; slot += direction) {
+      const cell = cellAt(leaf, slot);
+      const isLong = hasLongValue(cell, RECORD_ID_BYTES);
+      const document = isLong ? this.readLongDocument(cell) : inlineValue(cell, RECORD_ID_BYTES);
+      if ((this.visit(document, readRecordId(cell)) && this.mustPause()) || isLong || slot == last) break;
+    }
+    const count = abs(slot - first) + 1;
+    cursor.slot = slot;
+    this.lastRecordId = readRecordId(cellAt(leaf, slot)) as i64 as f64;
+    this.documentsExamined += count;
+    this.workLeft -= max(count, WORK_PER_LEAF);
+  }
+
+  private readLongDocument(cell: usize): usize {
+    const value = cellValue(this.view.store, cell, RECORD_ID_BYTES);
+    this.workLeft -= (spanLength(value) / BYTES_PER_WORK) as i32;
+    return spanStart(value);
   }
 
   private visitIndexEntry(segment: Segment): void {
@@ -150,21 +182,36 @@ export class Scan {
       this.documentsExamined++;
       this.workLeft -= WORK_PER_LOOKUP;
     }
+    this.workLeft -= (documentSize(document) / BYTES_PER_WORK) as i32;
     this.visit(document, recordId);
   }
 
-  private visit(document: usize, recordId: u64): void {
+  /** Whether the document counted as a match. */
+  @inline
+  private visit(document: usize, recordId: u64): bool {
     const predicate = this.predicate;
     const shardFilter = this.shardFilter;
-    this.lastRecordId = recordId as i64 as f64;
-    this.workLeft -= 1 + ((documentSize(document) / BYTES_PER_WORK) as i32);
     this.finder.locate(document);
-    const verdict = predicate ? predicate.evaluate(0) : YES;
-    if (verdict == NO || (shardFilter && !shardFilter.admits(document))) return;
+    const verdict = predicate ? predicate.evaluateDocument() : YES;
+    if (verdict == NO || (shardFilter && !shardFilter.admits(document))) return false;
     this.matchesLeft--;
     this.matchedBytes += documentSize(document) as f64;
     if (verdict != YES || !(this.isSkipping || this.sink.accept(document, recordId))) emitDoubtful(document, recordId);
+    return true;
   }
+}
+
+/**
+ * Reads a little of each document. WebAssembly has no prefetch, but the processor overlaps the cache misses of a loop
+ * that does nothing else, which it cannot do for those of the scan itself.
+ */
+function touchCells(leaf: usize): u32 {
+  let sum: u32 = 0;
+  for (let slot = 0, count = countOf(leaf); slot < count; slot++) {
+    const cell = cellAt(leaf, slot);
+    sum += load<u8>(cell) + load<u8>(cell, 64) + load<u8>(cell, TOUCHED_BYTES);
+  }
+  return sum;
 }
 
 /** The input describes it. */

@@ -41,7 +41,7 @@ export class Sink {
     if ((kind == SinkKind.Documents || kind == SinkKind.Top) && program.flag()) {
       sink.sort = KeyPattern.read(program, finder);
     }
-    if (kind == SinkKind.Top) sink.top = new Top(program.integer());
+    if (kind == SinkKind.Top) sink.top = new Top(program.integer(), (sink.sort as KeyPattern).fields.at(0));
     if (kind == SinkKind.Groups) sink.groups = Groups.read(program, finder);
     if (kind == SinkKind.Index) sink.run = new Run(Index.read(program, finder));
     return sink;
@@ -59,6 +59,7 @@ export class Sink {
   @inline
   accept(document: usize, recordId: u64): bool {
     if (this.kind == SinkKind.Groups) return this.groups.add();
+    if (this.kind == SinkKind.Top && this.top.rulesOut()) return true;
     if (this.kind == SinkKind.Index) return this.run.add(recordId);
     if (this.kind == SinkKind.RecordIds) emitRecordId(recordId);
     return this.kind <= SinkKind.RecordIds || this.collect(document, recordId);

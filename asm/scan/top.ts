@@ -1,7 +1,8 @@
 // Keeps the k documents with the lowest sort keys, in a heap with the highest of them on top.
 import { Bytes } from "../base/bytes";
 import { compareBytes, release } from "../base/memory";
-import { documentSize } from "../bson/walk";
+import { DATE, DOUBLE, documentSize, Field, fieldType, fieldValue, INT32 } from "../bson/walk";
+import { KeyField } from "../keys/pattern";
 import { emitDocument, emitSortKey } from "./results";
 
 const FULL_BYTES: usize = 16 << 20;
@@ -12,6 +13,9 @@ class Candidate {
   /** Ties go to the earlier document. */
   arrival: u64 = 0;
   keyLength: usize = 0;
+  /** The first sort field, by `leadOf`. */
+  lead: f64 = 0;
+  isDate: bool = false;
   /** The key, then the document. */
   bytes: Bytes = new Bytes();
 
@@ -27,7 +31,10 @@ export class Top {
   private heldBytes: usize = 0;
   private arrivals: u64 = 0;
 
-  constructor(private limit: i32) {}
+  constructor(
+    private limit: i32,
+    private firstField: KeyField,
+  ) {}
 
   get isFull(): bool {
     return this.heldBytes >= FULL_BYTES;
@@ -35,6 +42,15 @@ export class Top {
 
   private get count(): i32 {
     return (this.heap.length / 4) as i32;
+  }
+
+  /** Whether the located document's first sort field is enough to rule it out, so that it needs no key. */
+  @inline
+  rulesOut(): bool {
+    if (this.count < this.limit) return false;
+    const field = this.firstField.path.resolve();
+    const worst = this.at(0);
+    return this.leadOf(field) > worst.lead && worst.isDate == (fieldType(field) == DATE);
   }
 
   offer(key: Bytes, document: usize, recordId: u64): void {
@@ -79,12 +95,27 @@ export class Top {
 
   private fill(candidate: Candidate, key: Bytes, document: usize, recordId: u64): void {
     this.heldBytes -= candidate.bytes.capacity;
+    const field = this.firstField.path.resolve();
+    candidate.lead = this.leadOf(field);
+    candidate.isDate = fieldType(field) == DATE;
     candidate.recordId = recordId;
     candidate.arrival = this.arrivals++;
     candidate.keyLength = key.length;
     candidate.bytes.assign(key.start, key.length);
     candidate.bytes.append(document, documentSize(document));
     this.heldBytes += candidate.bytes.capacity;
+  }
+
+  /** A number or a date as a double that rises in sort order. Anything else is NaN, which compares with nothing. */
+  @inline
+  private leadOf(field: Field): f64 {
+    const type = fieldType(field);
+    const value = fieldValue(field);
+    let lead = f64.NaN;
+    if (type == INT32) lead = load<i32>(value) as f64;
+    else if (type == DOUBLE) lead = load<f64>(value);
+    else if (type == DATE) lead = load<i64>(value) as f64;
+    return this.firstField.descending ? -lead : lead;
   }
 
   private at(index: i32): Candidate {

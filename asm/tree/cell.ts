@@ -38,6 +38,14 @@ export function hasInlineValueOf(cell: usize, keyLength: usize, length: usize): 
   return length < LONG_VALUE && valueField(cell, keyLength) == length;
 }
 
+export function hasLongValue(cell: usize, keyLength: usize): bool {
+  return valueField(cell, keyLength) >= LONG_VALUE;
+}
+
+export function inlineValue(cell: usize, keyLength: usize): usize {
+  return cell + keyLength + 2;
+}
+
 export function valueLength(cell: usize, keyLength: usize): usize {
   const field = valueField(cell, keyLength);
   return field < LONG_VALUE ? field : load<u32>(cell + keyLength, 2);
@@ -121,5 +129,5 @@ function retireChainAt(view: View, tree: Tree, head: usize): void {
 
 export function retireChains(view: View, tree: Tree, cell: usize, keyLength: usize): void {
   if (keyLength > MAX_INLINE_KEY) retireChainAt(view, tree, cell + MAX_INLINE_KEY);
-  if (valueField(cell, keyLength) >= LONG_VALUE) retireChainAt(view, tree, cell + keyLength + 2);
+  if (hasLongValue(cell, keyLength)) retireChainAt(view, tree, cell + keyLength + 2);
 }
