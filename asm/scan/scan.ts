@@ -14,6 +14,7 @@ import { View } from "../pages/view";
 import { cellValue, hasLongValue, inlineValue } from "../tree/cell";
 import { CURSOR_BYTES, Cursor } from "../tree/cursor";
 import { cellAt, countOf } from "../tree/node";
+import { touchCells } from "../tree/touch";
 import { RECORD_ID_BYTES, readRecordId } from "../tree/tree";
 import { NO, Test, YES } from "./predicate";
 import { clearResults, emitDoubtful } from "./results";
@@ -28,10 +29,6 @@ const WORK_PER_LEAF = 16;
 const BYTES_PER_WORK = 512;
 /** A short scan would touch more than it reads. */
 const TOUCH_AFTER_DOCUMENTS = 16;
-/** The cache keeps this much readable after its last page. */
-const TOUCHED_BYTES = 128;
-/** Keeps the optimizer from dropping the touches. */
-let touched: u32 = 0;
 
 @unmanaged
 export class Scan {
@@ -142,7 +139,7 @@ export class Scan {
     const leaf = cursor.leaf;
     const first = cursor.slot;
     const last = !goesOn ? first : direction > 0 ? countOf(leaf) - 1 : 0;
-    if (this.documentsExamined >= TOUCH_AFTER_DOCUMENTS) touched ^= touchCells(leaf);
+    if (this.documentsExamined >= TOUCH_AFTER_DOCUMENTS) touchCells(leaf);
     let slot = first;
     for (; ; slot += direction) {
       const cell = cellAt(leaf, slot);
@@ -199,19 +196,6 @@ export class Scan {
     if (verdict != YES || !(this.isSkipping || this.sink.accept(document, recordId))) emitDoubtful(document, recordId);
     return true;
   }
-}
-
-/**
- * Reads a little of each document. WebAssembly has no prefetch, but the processor overlaps the cache misses of a loop
- * that does nothing else, which it cannot do for those of the scan itself.
- */
-function touchCells(leaf: usize): u32 {
-  let sum: u32 = 0;
-  for (let slot = 0, count = countOf(leaf); slot < count; slot++) {
-    const cell = cellAt(leaf, slot);
-    sum += load<u8>(cell) + load<u8>(cell, 64) + load<u8>(cell, TOUCHED_BYTES);
-  }
-  return sum;
 }
 
 /** The input describes it. */

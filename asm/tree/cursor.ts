@@ -2,11 +2,12 @@
 // through another cursor. Seeking makes it good again.
 import { Span } from "../base/span";
 import { fetch, layoutVersion } from "../pages/cache";
-import { PageRef, refOf } from "../pages/page";
+import { numberOf, PageRef, refOf } from "../pages/page";
 import { View } from "../pages/view";
 import { cellKey, cellValue } from "./cell";
 import { cellAt, childAddress, childAt, countOf, keyLengthAt, levelOf, search } from "./node";
-import { Tree, treeOf } from "./tree";
+import { touchSlots } from "./touch";
+import { Tree, TreeKind, treeOf } from "./tree";
 
 const MAX_LEVELS = 24;
 
@@ -104,6 +105,7 @@ export class Cursor {
       const child = (search(store, node, key, length) + 1) >> 1;
       if (child < countOf(node)) this.isRightmost = false;
       this.setLevel(level, node, child);
+      if (level == 1 && this.tree.kind == TreeKind.Records) touchSlots(store.cached(numberOf(childAt(node, child))));
       node = fetch(store, childAt(node, child));
     }
     const place = search(store, node, key, length);
