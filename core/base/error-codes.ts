@@ -108,6 +108,7 @@ export const ErrorCode = {
   InvalidResumeToken: 260,
   ExceededTimeLimit: 262,
   OperationNotSupportedInTransaction: 263,
+  MigrationConflict: 272,
   IndexBuildAborted: 276,
   ClientDisconnect: 279,
   ChangeStreamFatalError: 280,

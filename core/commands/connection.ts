@@ -9,6 +9,7 @@ import { attempt, scatter } from "../router/steps.ts";
 import { prepareCall } from "./dispatch.ts";
 import type { Service } from "./service.ts";
 import { commandTable } from "./table.ts";
+import { runIsolated } from "./transactions.ts";
 
 const NO_SIGNATURE = doc({ hash: new Binary(new Uint8Array(20)), keyId: 0n });
 
@@ -60,9 +61,15 @@ export class Connection {
       checkDatabaseName(request.db);
       this.checkedDb = request.db;
     }
-    const { command, call, args } = prepareCall(commandTable(), this.service, operation, request);
-    let result = command.run(call, args);
-    if (command.writes || command.writesIf?.(args, request.db))
+    const prepared = prepareCall(commandTable(), this.service, operation, request);
+    const { command, call, args } = prepared;
+    if (operation.txnNumber !== undefined && !operation.isIsolated) this.service.transactions.supersede(operation);
+    let result = operation.isIsolated ? runIsolated(prepared) : command.run(call, args);
+    if (
+      operation.isIsolated
+        ? request.body.has("commitTransaction")
+        : command.writes || command.writesIf?.(args, request.db)
+    )
       result = andThen(result, (reply) => awaitWriteConcern(operation, reply));
     const gossips =
       this.client.address === undefined ? request.body.has("lsid") : this.service.router.topology.isSharded;

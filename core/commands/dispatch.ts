@@ -1,5 +1,5 @@
 // Checks a request against its entry in the command table, and reads the fields that every command takes.
-import { fail, unsupported } from "../base/errors.ts";
+import { fail } from "../base/errors.ts";
 import type { Request } from "../base/request.ts";
 import { type Doc, firstName, isDoc, isNumeric, toNumber, typeName, type Value } from "../base/values.ts";
 import { checkNamespace } from "../config/namespace.ts";
@@ -51,7 +51,9 @@ const readPreferenceMode = oneOf("primary", "primaryPreferred", "secondary", "se
 type GenericField = (operation: Operation, value: Value, owner: string, command: Command) => void;
 
 const ignored: GenericField = () => {};
-const refuseTransaction: GenericField = () => unsupported("transactions");
+const isolates: GenericField = (operation) => {
+  operation.isIsolated = true;
+};
 
 const GENERIC_FIELDS = new Map<string, GenericField>(
   Object.entries<GenericField>({
@@ -60,8 +62,8 @@ const GENERIC_FIELDS = new Map<string, GenericField>(
     comment: ignored,
     apiStrict: ignored,
     apiDeprecationErrors: ignored,
-    autocommit: refuseTransaction,
-    startTransaction: refuseTransaction,
+    autocommit: isolates,
+    startTransaction: isolates,
     apiVersion(_operation, value) {
       if (value !== "1") fail("APIVersionError", 'API version must be "1"');
     },
@@ -89,7 +91,7 @@ const GENERIC_FIELDS = new Map<string, GenericField>(
     },
     readConcern(operation, value, owner, command) {
       const { level, atClusterTime } = readConcern.parse(value, owner, "readConcern") ?? {};
-      if (level === "snapshot" || atClusterTime !== undefined) unsupported("the read concern 'snapshot'");
+      if (level === "snapshot" || atClusterTime !== undefined) operation.isIsolated = true;
       if (level === "available" && command.writes) fail("InvalidOptions", `${owner} does not support this readConcern`);
       if (isDoc(value)) operation.readConcern = value;
     },

@@ -10,6 +10,7 @@ import { count, required } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 import { isGenericField } from "./dispatch.ts";
 import { SCRIPT_PARAMETERS } from "./scripting.ts";
+import { TRANSACTION_PARAMETERS } from "./transactions.ts";
 
 export interface RouterParameter {
   get(router: Router): Value;
@@ -20,6 +21,7 @@ export interface RouterParameter {
 const ROUTER_PARAMETERS = new Map<string, RouterParameter>([
   ...ACCESS_PARAMETERS,
   ...SCRIPT_PARAMETERS,
+  ...TRANSACTION_PARAMETERS,
   [
     "cursorTimeoutMillis",
     {

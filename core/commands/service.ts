@@ -5,6 +5,8 @@ import { DatabaseError, toDatabaseError } from "../base/errors.ts";
 import { type Doc, doc, type Literal, ObjectId } from "../base/values.ts";
 import { Cluster } from "../cluster/cluster.ts";
 import { recoverRelocations } from "../cluster/relocation.ts";
+import { recoverTransactions } from "../cluster/transactions/coordinator.ts";
+import { Transactions } from "../cluster/transactions/transactions.ts";
 import { ConfigStore } from "../config/config-store.ts";
 import { type Addresses, checkTopologyOptions, type MemberName, Topology } from "../config/topology.ts";
 import { ShardHost } from "../replication/host.ts";
@@ -42,6 +44,7 @@ export interface ConnectOptions {
 export class Service {
   readonly processId = new ObjectId();
   readonly startedMs: number;
+  readonly transactions: Transactions;
   readonly connections = new Set<Connection>();
   connectionsCreated = 0;
   /** Set once `close` has been called. */
@@ -54,6 +57,8 @@ export class Service {
     readonly options: ServiceOptions,
   ) {
     this.startedMs = router.clock.now();
+    this.transactions = new Transactions(router);
+    router.transactor = this.transactions;
   }
 
   static async open(options: ServiceOptions = {}): Promise<Service> {
@@ -69,6 +74,7 @@ export class Service {
       await config.load();
       const router = new Router(config, clock);
       applyRouterParameters(router, given);
+      await recoverTransactions(config);
       await recoverRelocations(router);
       await recoverCatalog(router);
       return new Service(host, router, await Cluster.open(router), options);
@@ -111,6 +117,7 @@ export class Service {
     const reason = new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown");
     this.cluster.close();
     for (const operation of operations.all()) operation.interrupt(reason);
+    this.transactions.close();
     await operations.settled();
     cursors.close();
     await this.host.close();

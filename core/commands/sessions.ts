@@ -1,6 +1,5 @@
-// Logical sessions. The server keeps nothing for one but its cursors and operations, which carry its id.
+// Logical sessions. The server keeps nothing for one but its cursors, operations and transactions, which carry its id.
 import { UUID } from "bson";
-import { unsupported } from "../base/errors.ts";
 import type { Reply } from "../base/request.ts";
 import type { Binary } from "../base/values.ts";
 import { isSameUser, privateSessionId } from "../router/identity.ts";
@@ -30,7 +29,8 @@ function inSessionsOf(users: readonly { user: string; db: string }[]): Choice {
     inAnySession(operation) && users.some(({ user, db }) => user === operation.user?.name && db === operation.user.db);
 }
 
-function closeCursors({ router: { cursors } }: Call, isChosen: Choice): Reply {
+function releaseSessions({ service, router: { cursors } }: Call, isChosen: Choice): Reply {
+  service.transactions.abortSessions(isChosen);
   for (const { id, operation } of cursors.all()) if (isChosen(operation)) cursors.kill(id);
   return reply();
 }
@@ -39,16 +39,8 @@ function killSessions(call: Call, isChosen: Choice): Reply {
   for (const operation of call.router.operations.all()) {
     if (operation !== call.operation && isChosen(operation)) operation.interrupt();
   }
-  return closeCursors(call, isChosen);
+  return releaseSessions(call, isChosen);
 }
-
-const endTransaction = command({
-  arguments: {},
-  openEnded: true,
-  privilege: { action: "login", resource: "cluster" },
-  adminOnly: true,
-  run: () => unsupported("transactions"),
-});
 
 export const sessionCommands: Commands = {
   startSession: command({
@@ -67,7 +59,7 @@ export const sessionCommands: Commands = {
     arguments: { endSessions: sessionIds },
     openEnded: true,
     privilege: { action: "login", resource: "cluster" },
-    run: (call, { endSessions }) => closeCursors(call, inSessions(call, endSessions)),
+    run: (call, { endSessions }) => releaseSessions(call, inSessions(call, endSessions)),
   }),
 
   killSessions: command({
@@ -83,7 +75,4 @@ export const sessionCommands: Commands = {
     run: (call, { killAllSessions: users }) =>
       killSessions(call, users.length > 0 ? inSessionsOf(users) : inAnySession),
   }),
-
-  commitTransaction: endTransaction,
-  abortTransaction: endTransaction,
 };

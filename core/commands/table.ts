@@ -23,6 +23,7 @@ import { chunkCommands } from "./sharding/chunks.ts";
 import { placementCommands } from "./sharding/collections.ts";
 import { shardCommands } from "./sharding/shards.ts";
 import { statisticsCommands } from "./statistics.ts";
+import { transactionCommands } from "./transactions.ts";
 import { writeCommands } from "./writes.ts";
 
 const FAMILIES: readonly Commands[] = [
@@ -31,6 +32,7 @@ const FAMILIES: readonly Commands[] = [
   userCommands,
   userReportCommands,
   sessionCommands,
+  transactionCommands,
   readCommands,
   writeCommands,
   mapReduceCommands,

@@ -1,9 +1,11 @@
 // A shard as the router sees it. Any call may answer with a promise, and fails by throwing a DatabaseError.
 // Calls take effect in the order in which they are made.
+import type { Inspection, InspectRequest } from "../shard/inspection.ts";
 import type { Batch } from "../base/batch.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import type { Binary, Doc, Timestamp, Value } from "../base/values.ts";
 import type * as message from "../shard/messages.ts";
+import type { CommitRequest, PinRequest, TransactionName } from "../shard/transactions/messages.ts";
 
 export interface ShardReads {
   /** A missing collection reads as an empty one. */
@@ -33,7 +35,7 @@ export interface ShardCatalog {
   /** Of one database, or of all. */
   listCollections(request: { db?: string; member?: number }): MaybePromise<message.CollectionInfo[]>;
   describeCollection(request: message.Envelope): MaybePromise<message.CollectionInfo | undefined>;
-  collectionStats(request: message.Envelope): MaybePromise<message.CollectionStats | undefined>;
+  collectionStats(request: message.Envelope): MaybePromise<message.MeasuredCollection | undefined>;
   /** Fails with NamespaceExists. */
   createCollection(request: message.CreateRequest): MaybePromise<message.CollectionInfo>;
   modifyCollection(request: message.ModifyRequest): MaybePromise<void>;
@@ -51,6 +53,8 @@ export interface ShardRanges {
   measureRange(request: message.RangeRequest): MaybePromise<{ count: number; bytes: number }>;
   splitPoints(request: message.SplitPointsRequest): MaybePromise<Doc[]>;
 
+  /** Changes when the primary does, which may roll back the writes that a majority lacks. */
+  tenure(): MaybePromise<number>;
   /** Takes a snapshot of the range and starts capturing its changes. The number names the donation. */
   startDonation(request: message.RangeRequest): MaybePromise<number>;
   /** The next few megabytes of the snapshot; empty at its end. */
@@ -110,10 +114,28 @@ export interface ShardLog {
   sessionHistory(lsid: Binary): MaybePromise<SessionHistory>;
 }
 
-export interface Shard extends ShardLog, ShardReads, ShardWrites, ShardCatalog, ShardRanges {
+/** All of these go to the primary. A new primary calls `transactions.resume()` before it takes a write. */
+export interface ShardTransactions {
+  /** Keeps this moment, for requests whose `transaction` is its id. It is lost in a failover. */
+  pin(request: PinRequest): MaybePromise<void>;
+  transactionHasChanges(id: number): MaybePromise<boolean>;
+  /** For a transaction that has written to no other shard. */
+  commitTransaction(request: CommitRequest): MaybePromise<void>;
+  /** Stores it, so that only `endTransaction` can end it. */
+  prepareTransaction(request: CommitRequest): MaybePromise<void>;
+  /** Releases a pin, or commits or aborts a prepared transaction. It may be repeated. */
+  endTransaction(id: number, commits: boolean): MaybePromise<void>;
+  listPreparedTransactions(): MaybePromise<number[]>;
+  /** Whether it is its session's last commit that was to be remembered. */
+  hasCommitted(name: TransactionName): MaybePromise<boolean>;
+}
+
+export interface Shard extends ShardTransactions, ShardLog, ShardReads, ShardWrites, ShardCatalog, ShardRanges {
   readonly name: string;
   /** Ends the operation, with Interrupted, at its next slice. */
   interrupt(operationId: number): MaybePromise<void>;
+  /** Goes to the member that the request names. */
+  inspect(request: InspectRequest): MaybePromise<Inspection>;
   /** All of a member's server parameters. */
   getParameters(member?: number): MaybePromise<Doc>;
   /** Checks and sets one, and answers with its former value. */

@@ -14,6 +14,7 @@ export class SingleShard extends LoggedMember implements Shard {
   ) {
     super(options);
     this.rangeDeleter.resume();
+    this.transactions.resume();
   }
 
   awaitWriteConcern(concern: Doc | undefined): MaybePromise<void> {

@@ -10,7 +10,7 @@ import { type Doc, doc } from "../base/values.ts";
 import { ROUTING_COLLECTIONS } from "../config/config-store.ts";
 import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
 import type { Shard } from "../replication/shard.ts";
-import type { CollectionInfo } from "../shard/messages.ts";
+import type { CollectionInfo, Envelope } from "../shard/messages.ts";
 import type { Operation } from "./operation.ts";
 import { checkWritable, type Router } from "./router.ts";
 import { scatter } from "./steps.ts";
@@ -30,7 +30,20 @@ export function exclusively<T>(
 ): Promise<T> {
   return router.locks.hold(scopes, () => {
     operation.checkInterrupt();
-    return work();
+    return router.gates.afterTransactions(scopes, work, { operation });
+  });
+}
+
+/** A catalog change in a transaction takes no lock. The shard lets it change only what the transaction has made. */
+export async function inTransaction<T>(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  change: (shard: Shard, request: Envelope) => MaybePromise<T>,
+): Promise<T> {
+  return router.gates.pass(operation, ns, () => {
+    const route = router.routeForWrite(operation, ns, true);
+    return change(route.shards[0], operation.envelop(route, route.shards[0], {}));
   });
 }
 
@@ -74,6 +87,12 @@ export function secondaryIndexes({ indexes, options }: CollectionInfo): Doc[] {
 
 /** Creating what exists already, with the same options, succeeds. */
 export function createCollection(router: Router, operation: Operation, ns: string, options: Doc): Promise<void> {
+  if (operation.moment) {
+    const created = inTransaction(router, operation, ns, (shard, request) =>
+      shard.createCollection({ ...request, options }),
+    );
+    return created.then(() => undefined);
+  }
   return exclusively(router, operation, [ns], () =>
     router.gates.whileClosed(ns, async () => {
       if (await existsAs(router, operation, ns, options)) return;

@@ -2,7 +2,7 @@
 // document changes its shard meanwhile, and none is changed twice or missed.
 
 import { encodeBatch } from "../base/batch.ts";
-import { fail } from "../base/errors.ts";
+import { type DatabaseError, fail, hasCode } from "../base/errors.ts";
 import { AFTER, type Key } from "../base/keys.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
 import type { Doc } from "../base/values.ts";
@@ -15,10 +15,11 @@ import type { Shard } from "../replication/shard.ts";
 import { prepareInserts } from "../shard/inserts.ts";
 import type { ChangeResult, DeleteRequest, Envelope, UpdateRequest } from "../shard/messages.ts";
 import { COLLECTIONS_NS, updateSwitches } from "./collection-switches.ts";
+import { checkSoleStatement, mayChangeShardKey, moveDocument } from "./key-updates.ts";
 import type { Operation } from "./operation.ts";
 import { sum } from "./reads.ts";
 import type { Route, Router } from "./router.ts";
-import { repeat, scatter } from "./steps.ts";
+import { attempt, repeat, scatter } from "./steps.ts";
 import { contextOf, ownerOf, targetShards } from "./targeting.ts";
 
 export type Update = Omit<UpdateRequest, keyof Envelope>;
@@ -36,6 +37,39 @@ export function update(
   statement: Update,
 ): MaybePromise<ChangeResult> {
   if (ns === COLLECTIONS_NS) return updateSwitches(router, operation, statement);
+  if (!router.config.hasTables) return updateInPlace(router, operation, ns, statement);
+  return attempt(
+    () => updateInPlace(router, operation, ns, statement),
+    (error) => {
+      if (!hasCode(error, "WouldChangeOwningShard")) throw error;
+      if (operation.moment) return finishMove(operation, router.route(operation, ns), statement, error);
+      checkSoleStatement(operation);
+      if (!router.transactor) throw error;
+      return router.transactor.runAlone(operation, () => update(router, operation, ns, { ...statement }));
+    },
+  );
+}
+
+async function finishMove(
+  operation: Operation,
+  route: Route,
+  statement: Update,
+  refusal: DatabaseError,
+): Promise<ChangeResult> {
+  const images = await moveDocument(operation, route, refusal);
+  return {
+    matched: 1,
+    modified: 1,
+    document: statement.returning && project(route, statement, images[statement.returning]),
+  };
+}
+
+function updateInPlace(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  statement: Update,
+): MaybePromise<ChangeResult> {
   return router.gates.pass(operation, ns, () => {
     const route = router.routeForWrite(operation, ns, statement.upsert);
     if (route.table) return updateSharded(operation, route, route.table, statement);
@@ -65,6 +99,7 @@ function updateSharded(
   table: RoutingTable,
   statement: Update,
 ): MaybePromise<ChangeResult> {
+  if (!mayChangeShardKey(operation)) statement = { ...statement, keepsShardKey: true };
   if (statement.upsert && statement.multi) requireWholeKey(table, statement);
   const shards = targetShards(route, statement);
   const finish = (): MaybePromise<ChangeResult> =>

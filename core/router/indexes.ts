@@ -7,7 +7,7 @@ import { type Doc, isDoc, isTruthy } from "../base/values.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import { parseIndexSpec } from "../query/indexes/definition.ts";
 import type { CreateIndexesResult } from "../shard/messages.ts";
-import { exclusively, type Holder, holdersOf } from "./catalog.ts";
+import { exclusively, type Holder, holdersOf, inTransaction } from "./catalog.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
 import { attempt, scatter } from "./steps.ts";
@@ -18,6 +18,8 @@ export function createIndexes(
   ns: string,
   specs: Doc[],
 ): Promise<CreateIndexesResult> {
+  if (operation.moment)
+    return inTransaction(router, operation, ns, (shard, request) => shard.createIndexes({ ...request, specs }));
   return exclusively(router, operation, [ns], async () => {
     const route = router.routeForWrite(operation, ns, true);
     const { table, primary } = route;

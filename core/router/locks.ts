@@ -1,6 +1,8 @@
 // What keeps writes, catalog changes and migrations out of each other's way. A scope is a namespace or a database.
+import type { Latch } from "../base/latch.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import { isWithin } from "../config/namespace.ts";
+import type { Shard } from "../replication/shard.ts";
 import type { Operation } from "./operation.ts";
 
 interface Pending {
@@ -8,10 +10,20 @@ interface Pending {
   readonly ended: Promise<unknown>;
 }
 
+/** An open transaction has written to a collection on a shard. */
+export interface Hold {
+  readonly ns: string;
+  readonly shard: Shard;
+  readonly ended: Latch;
+}
+
 /** Every write passes a gate. While it is open, a write that needs no promise costs one comparison. */
 export class WriteGates {
   private readonly closures = new Set<Pending>();
   private readonly writes = new Set<Pending>();
+  readonly holds = new Set<Hold>();
+  /** The scopes that are closed to transactions only. */
+  private readonly drains = new Set<Pending>();
   /** Called once, before the next write. */
   onNextWrite: (() => void) | undefined;
 
@@ -19,6 +31,11 @@ export class WriteGates {
     if (this.onNextWrite) {
       this.onNextWrite();
       this.onNextWrite = undefined;
+    }
+    if (operation.moment) {
+      // A transaction must not wait for what may be waiting for it. It asks `closureOf` before it takes a hold.
+      operation.isWriting = true;
+      return write();
     }
     if (this.closures.size > 0) {
       const closure = [...this.closures].find(({ scope }) => isWithin(ns, scope));
@@ -29,6 +46,40 @@ export class WriteGates {
     const pending = { scope: ns, ended: result.finally(() => this.writes.delete(pending)) };
     this.writes.add(pending);
     return pending.ended;
+  }
+
+  /** The end of what keeps transactions from starting to write the collection, if anything does. */
+  closureOf(ns: string): Promise<unknown> | undefined {
+    if (this.closures.size === 0 && this.drains.size === 0) return undefined;
+    return [...this.closures, ...this.drains].find(({ scope }) => isWithin(ns, scope))?.ended;
+  }
+
+  /** Starts the work once the transactions that have written in the scopes, on those shards, have ended. */
+  afterTransactions<T>(
+    scopes: readonly string[],
+    work: () => MaybePromise<T>,
+    { shards, operation }: { shards?: readonly Shard[]; operation?: Operation },
+  ): MaybePromise<T> {
+    const holds = [...this.holds].filter(
+      ({ ns, shard }) => scopes.some((scope) => isWithin(ns, scope)) && (shards?.includes(shard) ?? true),
+    );
+    if (holds.length === 0) return work();
+    const drained = Promise.all(holds.map(({ ended }) => ended.wait()));
+    const drains = scopes.map((scope) => ({ scope, ended: drained }));
+    const reopen = (): void => {
+      for (const drain of drains) this.drains.delete(drain);
+    };
+    for (const drain of drains) this.drains.add(drain);
+    return (operation?.waitFor(drained) ?? drained).then(
+      () => {
+        reopen();
+        return work();
+      },
+      (error) => {
+        reopen();
+        throw error;
+      },
+    );
   }
 
   get hasWritesUnderWay(): boolean {
@@ -49,8 +100,15 @@ export class WriteGates {
     }
   }
 
-  /** Holds new writes back, waits for those under way, does the work, and opens again. The work must not `pass`. */
-  async whileClosed<T>(scope: string, work: () => MaybePromise<T>): Promise<T> {
+  /**
+   * Holds new writes back, waits for those under way, does the work, and opens again. The work must not `pass`.
+   * First it waits for the transactions that have written in the scope: on any shard, or on those given.
+   */
+  async whileClosed<T>(scope: string, work: () => MaybePromise<T>, shards?: readonly Shard[]): Promise<T> {
+    return this.afterTransactions([scope], () => this.close(scope, work), { shards });
+  }
+
+  private async close<T>(scope: string, work: () => MaybePromise<T>): Promise<T> {
     let open = (): void => {};
     const closure = {
       scope,

@@ -6,6 +6,7 @@ import type { MemberName } from "../config/topology.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { Envelope } from "../shard/messages.ts";
 import type { AccessPolicy, User } from "./identity.ts";
+import type { Moment } from "./moment.ts";
 import { release } from "./steps.ts";
 
 /** The connection that an operation came by. */
@@ -40,6 +41,12 @@ export class Operation {
   readConcern: Doc | undefined;
   readPreference: Doc | undefined;
   writeConcern: Doc | undefined;
+  /** Whether it has a transaction's fields, or the read concern "snapshot". */
+  isIsolated = false;
+  /** The transaction or the snapshot that it works on. */
+  moment: Moment | undefined;
+  /** Whether it has come to a write gate in a transaction. */
+  isWriting = false;
   /** Stands for the session in which its JavaScript runs, if it has any. */
   scripts: Doc | undefined;
   /** Whether it is interrupted when its connection closes. A write is not: it may be unacknowledged. */
@@ -76,6 +83,7 @@ export class Operation {
     request.member = this.client.member?.id;
     request.operationId = this.involve(shard);
     request.maxTimeMs = this.remainingMs();
+    this.moment?.stamp(request, shard, this);
     return request;
   }
 

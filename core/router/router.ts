@@ -12,6 +12,7 @@ import { DEFAULT_SCRIPT_SETTINGS, type ScriptSettings } from "../query/javascrip
 import type { Shard } from "../replication/shard.ts";
 import { Cursors } from "./cursors.ts";
 import { CatalogLocks, WriteGates } from "./locks.ts";
+import type { TransactionSettings, Transactor } from "./moment.ts";
 import { type Destination, type Operation, Operations } from "./operation.ts";
 import { attempt } from "./steps.ts";
 import { type View, Views } from "./views.ts";
@@ -39,6 +40,9 @@ export class Router {
   readonly locks = new CatalogLocks();
   readonly views: Views;
   readonly scriptSettings: ScriptSettings = { ...DEFAULT_SCRIPT_SETTINGS };
+  readonly transactionSettings: TransactionSettings = { lifetimeSeconds: 60, lockTimeoutMs: 5 };
+  /** Set once the cluster is open. */
+  transactor: Transactor | undefined;
   private readonly routes = new Map<string, Route>();
   private variables: { readonly ms: number; readonly values: Doc } | undefined;
 
@@ -57,7 +61,7 @@ export class Router {
   route(operation: Operation, ns: string): Route {
     const route = this.routes.get(ns) ?? this.makeRoute(ns);
     const { member } = operation.client;
-    if (!member) return route;
+    if (!member) return operation.moment ? operation.moment.route(route) : route;
     const shard = this.topology.shard(member.shard);
     return {
       ns,

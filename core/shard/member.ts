@@ -1,4 +1,8 @@
 // One member of a shard: a store, and the requests that it serves.
+import type { Logger } from "../base/log.ts";
+import { Activity } from "./activity.ts";
+import { type Inspection, type InspectRequest, inspect } from "./inspection.ts";
+import { buildIndexes } from "./write/index-rebuild.ts";
 import type { Store } from "../../bindings/store.ts";
 import type { Batch } from "../base/batch.ts";
 import type { Clock } from "../base/clock.ts";
@@ -29,8 +33,9 @@ import { explain } from "./read/explain.ts";
 import { countMatches, distinctValues } from "./read/find.ts";
 import { OpenReads } from "./read/open-reads.ts";
 import { Query, type QueryRequest } from "./read/query.ts";
+import type { CommitRequest, PinRequest, TransactionName } from "./transactions/messages.ts";
+import { Participant } from "./transactions/participant.ts";
 import { remove, update } from "./write/change.ts";
-import { createIndexes } from "./write/index-build.ts";
 import { countInsertable, insert } from "./write/insert.ts";
 
 export interface MemberOptions {
@@ -38,6 +43,7 @@ export interface MemberOptions {
   readonly clock: Clock;
   readonly clusterTime: ClusterTime;
   readonly parameters: Parameters;
+  readonly logger: Logger;
   /** Gives the ids of cursors and donations, which no two members of a shard may share. */
   readonly nextId: () => number;
 }
@@ -49,14 +55,19 @@ export class Member implements MemberState {
   readonly parameters: Parameters;
   readonly settings: ParameterValues;
   readonly reads = new OpenReads();
+  readonly logger: Logger;
+  readonly activity = new Activity();
   readonly ownerships: Ownerships;
   readonly rangeDeleter: RangeDeleter;
   readonly cursors: Cursors;
+  readonly transactions: Participant;
   private readonly pausedJobs = new Set<Job>();
   private readonly donations = new Map<number, Donation>();
   private readonly nextId: () => number;
+  private tenureId: number | undefined;
 
-  constructor({ store, clock, clusterTime, parameters, nextId }: MemberOptions) {
+  constructor({ store, clock, clusterTime, parameters, logger, nextId }: MemberOptions) {
+    this.logger = logger;
     this.dataset = Dataset.open(store);
     this.clock = clock;
     this.clusterTime = clusterTime;
@@ -66,6 +77,7 @@ export class Member implements MemberState {
     this.ownerships = new Ownerships(store.engine);
     this.rangeDeleter = new RangeDeleter(this, this.dataset, () => this.newJob({}));
     this.cursors = new Cursors(nextId);
+    this.transactions = new Participant(this, this.dataset, this.ownerships);
   }
 
   mayHaveOrphans(dataset: Dataset, ns: string): boolean {
@@ -78,6 +90,7 @@ export class Member implements MemberState {
 
   /** Every request on a collection starts here. */
   contextOf(request: message.Envelope): Context {
+    if (request.transaction !== undefined) return this.transactions.contextOf(request, this.newJob(request));
     return {
       member: this,
       dataset: this.dataset,
@@ -95,10 +108,12 @@ export class Member implements MemberState {
 
   /** Ends all that is running or open. */
   stopWork(reason: DatabaseError): void {
+    this.tenureId = undefined;
     this.rangeDeleter.stop(reason);
     for (const job of this.pausedJobs) job.interrupt(reason);
     for (const donation of this.donations.keys()) this.endDonation(donation);
     this.cursors.killAll();
+    this.transactions.stop();
   }
 
   async close(): Promise<void> {
@@ -108,10 +123,12 @@ export class Member implements MemberState {
   }
 
   find(request: message.FindRequest): MaybePromise<message.CursorBatch> {
+    this.activity.counters.query++;
     return this.read(request, (context) => this.cursors.find(context, request));
   }
 
   aggregate(request: message.AggregateRequest): MaybePromise<message.CursorBatch> {
+    this.activity.counters.command++;
     return this.read(request, (context) => {
       const { query, open } = prepareAggregation(context, request);
       return this.cursors.start(query, open, request.batchSize);
@@ -119,6 +136,7 @@ export class Member implements MemberState {
   }
 
   getMore(request: message.GetMoreRequest): MaybePromise<message.CursorBatch> {
+    this.activity.counters.getmore++;
     const job = this.newJob(request);
     return job.run(this.cursors.getMore(job, request));
   }
@@ -132,10 +150,12 @@ export class Member implements MemberState {
   }
 
   count(request: message.CountRequest): MaybePromise<number> {
+    this.activity.counters.command++;
     return this.read(request, (context) => withQuery(context, request, countMatches));
   }
 
   distinct(request: message.DistinctRequest): MaybePromise<Value[]> {
+    this.activity.counters.command++;
     return this.read(request, (context) => withQuery(context, request, (query) => distinctValues(query, request.path)));
   }
 
@@ -144,6 +164,7 @@ export class Member implements MemberState {
   }
 
   insert(request: message.InsertRequest): MaybePromise<message.InsertResult> {
+    this.activity.counters.insert += request.documents.count;
     return this.write(request, (context) => insert(this.notingStrays(context, request), request));
   }
 
@@ -152,10 +173,12 @@ export class Member implements MemberState {
   }
 
   update(request: message.UpdateRequest): MaybePromise<message.ChangeResult> {
+    this.activity.counters.update++;
     return this.write(request, (context) => update(this.notingStrays(context, request), request));
   }
 
   delete(request: message.DeleteRequest): MaybePromise<message.ChangeResult> {
+    this.activity.counters.delete++;
     return this.write(request, (context) => remove(context, request));
   }
 
@@ -172,7 +195,7 @@ export class Member implements MemberState {
     return this.contextOf(request).dataset.find(request.ns)?.info();
   }
 
-  collectionStats(request: message.Envelope): MaybePromise<message.CollectionStats | undefined> {
+  collectionStats(request: message.Envelope): MaybePromise<message.MeasuredCollection | undefined> {
     return this.read(request, ({ dataset }) => this.measure(dataset, request.ns));
   }
 
@@ -203,7 +226,7 @@ export class Member implements MemberState {
   }
 
   createIndexes(request: message.CreateIndexesRequest): MaybePromise<message.CreateIndexesResult> {
-    return this.write(request, ({ dataset }) => createIndexes(dataset, request));
+    return this.write(request, (context) => buildIndexes(context, request));
   }
 
   dropIndexes(request: message.Envelope & { names: string[] }): void {
@@ -220,6 +243,11 @@ export class Member implements MemberState {
 
   splitPoints(request: message.SplitPointsRequest): MaybePromise<Doc[]> {
     return this.read(request, ({ dataset }) => findSplitPoints(dataset, request));
+  }
+
+  tenure(): number {
+    this.tenureId ??= this.nextId();
+    return this.tenureId;
   }
 
   startDonation(request: message.RangeRequest): number {
@@ -272,6 +300,38 @@ export class Member implements MemberState {
     return this.rangeDeleter.whenDone(id);
   }
 
+  pin(request: PinRequest): void {
+    this.transactions.pin(request);
+  }
+
+  transactionHasChanges(id: number): boolean {
+    return this.transactions.hasChanges(id);
+  }
+
+  commitTransaction(request: CommitRequest): void {
+    this.transactions.commit(request);
+  }
+
+  prepareTransaction(request: CommitRequest): void {
+    this.transactions.prepare(request);
+  }
+
+  endTransaction(id: number, commits: boolean): void {
+    this.transactions.end(id, commits);
+  }
+
+  listPreparedTransactions(): number[] {
+    return this.transactions.listPrepared();
+  }
+
+  hasCommitted(name: TransactionName): boolean {
+    return this.transactions.hasCommitted(name);
+  }
+
+  inspect(request: InspectRequest): Inspection {
+    return inspect(this, request);
+  }
+
   getParameters(): Doc {
     return this.parameters.all();
   }
@@ -311,7 +371,7 @@ export class Member implements MemberState {
     return this.donations.get(id) ?? fail("Interrupted", "The migration's copy has been ended");
   }
 
-  private *measure(dataset: Dataset, ns: string): Steps<message.CollectionStats | undefined> {
+  private *measure(dataset: Dataset, ns: string): Steps<message.MeasuredCollection | undefined> {
     let orphanCount = 0;
     for (const task of this.rangeDeleter.hasTaskFor(ns) ? this.rangeDeleter.tasks() : []) {
       const owned = this.ownerships.get(ns);

@@ -19,6 +19,8 @@ export interface Envelope {
   readonly operationId?: number;
   /** How long the shard may work on it. */
   readonly maxTimeMs?: number;
+  /** The pinned moment, of a transaction or a snapshot, that it works on in place of the present. */
+  readonly transaction?: number;
   /** The session's id and number, which the oplog shows. */
   readonly lsid?: Binary;
   readonly txnNumber?: bigint;
@@ -119,6 +121,8 @@ export interface UpdateRequest extends Envelope, Selection {
   /** On a sharded collection, an upsert whose key another shard owns is returned as `misplacedUpsert`, not stored. */
   readonly upsert: boolean;
   readonly bypassValidation?: boolean;
+  /** Refuses a change to a document's shard key. */
+  readonly keepsShardKey?: boolean;
   /** For findAndModify: which image of the document to return, and its projection. */
   readonly returning?: "before" | "after";
   readonly projection?: Doc;
@@ -170,6 +174,11 @@ export interface CreateRequest extends Envelope {
 export interface CreateIndexesRequest extends Envelope {
   /** As the user gave them. All are built, or none. The collection is created if need be. */
   readonly specs: Doc[];
+  /**
+   * Makes `specs` whole stored specs, which take the place of the indexes with their names. "same" says that they do
+   * not differ, and "dryRun" only looks for the duplicates that would stop it.
+   */
+  readonly rebuild?: "same" | "changed" | "dryRun";
 }
 
 export interface CreateIndexesResult {
@@ -197,6 +206,13 @@ export interface CollectionStats {
   readonly storageBytes: number;
   readonly indexBytes: Map<string, number>;
   readonly orphanCount: number;
+}
+
+export interface MeasuredCollection extends CollectionStats {
+  /** By name: how many queries have used the index since it was built or, without that time, since the store opened. */
+  readonly indexUses: Map<string, { readonly count: number; readonly sinceMs: number | undefined }>;
+  /** Queries without an index. */
+  readonly scans: number;
 }
 
 /** What a shard owns of a sharded collection. It is not stored: the router tells it again after each open. */

@@ -135,7 +135,7 @@ export class Transactions implements Transactor {
     const timeout = new Promise<void>((resolve) => {
       timer = clock.after(lockTimeoutMs < 0 ? lifetimeSeconds * 1000 : lockTimeoutMs, resolve, true);
     });
-    await Promise.race([closure, timeout]);
+    await Promise.race([Promise.allSettled([closure]), timeout]);
     timer?.cancel();
     transaction.starting = undefined;
     transaction.begin();

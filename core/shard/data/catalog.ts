@@ -3,10 +3,17 @@ import { UUID } from "bson";
 import { fail } from "../../base/errors.ts";
 import type { Binary, Doc } from "../../base/values.ts";
 import { type IndexDefinition, idIndexDefinition, readIndexSpec } from "../../query/indexes/definition.ts";
-import type { CollectionStats, ModifyRequest, RenameRequest } from "../messages.ts";
+import type { MeasuredCollection, ModifyRequest, RenameRequest } from "../messages.ts";
 import { type Collection, CollectionLife, IndexLife, type StoredIndex } from "./collection.ts";
 import type { Dataset } from "./dataset.ts";
 import type { Origin } from "./observer.ts";
+
+export const PROFILE_SUFFIX = ".system.profile";
+
+/** Whether it is a database's `system.profile`, which has no index and is not replicated. */
+export function isProfile(ns: string): boolean {
+  return ns.endsWith(PROFILE_SUFFIX) && ns.indexOf(".") === ns.length - PROFILE_SUFFIX.length;
+}
 
 export function emptyIndex(definition: IndexDefinition, tree: number): StoredIndex {
   return { definition, tree, arrayPaths: new Set(), life: new IndexLife() };
@@ -20,8 +27,9 @@ export function createCollection(
   uuid: Binary = new UUID(),
 ): Collection {
   if (dataset.find(ns)) fail("NamespaceExists", `Collection ${ns} already exists.`);
+  dataset.guard?.admitCreation(ns);
   const { view } = dataset;
-  const definitions = options.has("viewOn") ? [] : [idIndexDefinition(options.get("collation") as Doc | undefined)];
+  const definitions = options.has("viewOn") || isProfile(ns) ? [] : [idIndexDefinition(options.get("collation") as Doc | undefined)];
   const records = view.createTree("records");
   const indexes = definitions.map((definition) => emptyIndex(definition, view.createTree("plain")));
   const entry = { ns, uuid, options, records, indexes, hasStrays: false, life: new CollectionLife() };
@@ -72,10 +80,13 @@ export function dropIndexes(dataset: Dataset, collection: Collection, names: rea
   );
 }
 
-export function measureCollection({ view }: Dataset, collection: Collection): Omit<CollectionStats, "orphanCount"> {
+export function measureCollection({ view }: Dataset, collection: Collection): Omit<MeasuredCollection, "orphanCount"> {
   const { count, valueBytes, storageBytes } = view.stats(collection.records);
   const indexBytes = new Map(
     collection.indexes.map(({ definition, tree }) => [definition.name, view.stats(tree).storageBytes]),
   );
-  return { count, dataBytes: valueBytes, storageBytes, indexBytes };
+  const indexUses = new Map(
+    collection.indexes.map(({ definition, life }) => [definition.name, { count: life.uses, sinceMs: life.builtMs }]),
+  );
+  return { count, dataBytes: valueBytes, storageBytes, indexBytes, indexUses, scans: collection.life.scans };
 }

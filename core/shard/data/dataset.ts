@@ -9,6 +9,7 @@ import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import { fail } from "../../base/errors.ts";
 import { Collection, type CollectionEntry, readStoredForm, storedForm } from "./collection.ts";
+import type { Guard } from "./guard.ts";
 import type { Observer, Origin } from "./observer.ts";
 
 const CATALOG: TreeId = 0;
@@ -23,6 +24,7 @@ function catalogKey({ uuid }: CollectionEntry): string {
 
 export class Dataset {
   readonly observers = new Set<Observer>();
+  guard: Guard | undefined;
   /** Whether a fork has the same map, which must then be copied before it is changed. */
   private isMapShared = false;
 

@@ -29,6 +29,7 @@ export function insertSome(
   origin: Origin,
   wantsTimestamps = false,
 ): Insertion {
+  if (dataset.guard) documents = dataset.guard.admitInserts(collection, documents);
   for (let forAll = false; ; forAll = true) {
     const keyed = forAll || collection.needsHostKeys ? withHostKeys(collection, documents, forAll) : undefined;
     if (keyed?.refusal) return { count: 0, refusal: keyed.refusal };
@@ -99,6 +100,7 @@ export function replaceRecord(
 ): void {
   const { recordId, before, after } = change;
   let target = collection;
+  dataset.guard?.admitReplacement(collection, change);
   for (let forAll = false; ; forAll = true) {
     const maker = reindexes && (forAll || target.needsHostKeys) ? new HostKeyMaker(target, forAll) : undefined;
     const keys = maker && [maker.keysOf(before), maker.keysOf(after)];
@@ -120,6 +122,7 @@ export function deleteRecords(
 ): void {
   const { view } = dataset;
   const { table } = collection;
+  dataset.guard?.admitDeletes(collection, recordIds);
   const documents = dataset.observers.size > 0 ? table.readMany(view, recordIds, 2 ** 31) : undefined;
   for (let done = 0; done < recordIds.length; ) {
     if (!collection.needsHostKeys) done += table.delete(view, done === 0 ? recordIds : recordIds.slice(done));

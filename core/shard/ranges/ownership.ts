@@ -38,6 +38,7 @@ export class Owned {
 
 export class Ownerships {
   private readonly byName = new Map<string, Owned>();
+  private copy: ReadonlyMap<string, Owned> | undefined;
 
   constructor(private readonly engine: Engine) {}
 
@@ -45,7 +46,14 @@ export class Ownerships {
     return this.byName.get(ns);
   }
 
+  /** As they are now, whatever changes later. */
+  frozen(): ReadonlyMap<string, Owned> {
+    this.copy ??= new Map(this.byName);
+    return this.copy;
+  }
+
   set(ns: string, ownership: Ownership | undefined): void {
+    this.copy = undefined;
     const former = this.byName.get(ns);
     if (former) former.isOutdated = true;
     former?.filter.release();

@@ -20,6 +20,10 @@ export class OpenReads {
     if (this.watchers.size > 0) for (const watcher of this.watchers) watcher();
   }
 
+  all(): Iterable<OpenRead> {
+    return this.open;
+  }
+
   on(ns: string): OpenRead[] {
     return [...this.open].filter((read) => read.ns === ns);
   }

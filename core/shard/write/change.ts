@@ -12,6 +12,7 @@ import { checkUpsertCondition } from "../../query/update/equality.ts";
 import { compileUpdate, type Update, type UpdateTime } from "../../query/update/update.ts";
 import type { Context } from "../context.ts";
 import type { Collection } from "../data/collection.ts";
+import { endOfHolder } from "../data/guard.ts";
 import { deleteRecords, replaceRecord } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { ChangeResult, DeleteRequest, UpdateRequest } from "../messages.ts";
@@ -20,7 +21,7 @@ import { openReader } from "../read/find.ts";
 import { Query } from "../read/query.ts";
 import { withMetadata } from "../read/search-reader.ts";
 import { insertSlice } from "./insert.ts";
-import { validationError, validatorOf } from "./validation.ts";
+import { findNewDuplicate, passes, reportInvalid, validatorOf } from "./validation.ts";
 
 const SLICE_DOCUMENTS = 256;
 
@@ -56,8 +57,21 @@ function* forEachSlice(query: Query, multi: boolean, change: (targets: Target[])
       // A sort holds on to documents, which others may change during a pause.
       if (!query.plan.sorted && job.pauses > pausesBefore) targets = refreshed(query, targets);
       isStale = !multi && found.count > targets.length;
-      if (targets.length > 0) change(targets);
+      if (multi && dataset.guard?.mayHold(query.ns)) yield* changeInTurn(query, targets, change);
+      else if (targets.length > 0) change(targets);
       if (!reader.isDone || dataset.store.backlog) yield dataset.store.backlog;
+    }
+  }
+}
+
+/** One by one, waiting for each that a transaction holds. */
+function* changeInTurn(query: Query, targets: Target[], change: (targets: Target[]) => void): Steps<void> {
+  for (let at = 0; at < targets.length; at++) {
+    try {
+      change([targets[at]]);
+    } catch (error) {
+      yield endOfHolder(error);
+      [targets, at] = [refreshed(query, targets.slice(at)), -1];
     }
   }
 }
@@ -83,9 +97,12 @@ export function* remove(context: Context, request: DeleteRequest): Steps<ChangeR
       matched += targets.length;
     });
     return { matched, modified: 0, document };
+  } catch (error) {
+    yield endOfHolder(error);
   } finally {
     query.close();
   }
+  return yield* remove(context, request);
 }
 
 function project(projection: Projection | undefined, document: Doc, metadata?: Hit["metadata"]): Doc {
@@ -101,9 +118,13 @@ export function* update(context: Context, request: UpdateRequest): Steps<ChangeR
     });
     const { matched, modified, document } = updater;
     return matched === 0 && request.upsert ? updater.upsert() : { matched, modified, document };
+  } catch (error) {
+    yield endOfHolder(error);
   } finally {
     query.close();
   }
+  // Nothing has been changed yet, and the transaction may have changed what matches.
+  return yield* update(context, request);
 }
 
 class Updater {
@@ -170,9 +191,14 @@ class Updater {
 
   private validate(collection: Collection, before: Doc, after: Doc): void {
     const validator = validatorOf(collection, this.request.bypassValidation);
-    if (!validator || validator.matches(after)) return;
-    if (collection.options.get("validationLevel") === "moderate" && !validator.matches(before)) return;
-    throw validationError(collection, after);
+    const isInvalid =
+      validator &&
+      !passes(validator, after) &&
+      (collection.options.get("validationLevel") !== "moderate" || passes(validator, before));
+    const { context } = this.query;
+    const refusal =
+      (isInvalid && reportInvalid(context, collection, after)) || findNewDuplicate(context, collection, after, before);
+    if (refusal) throw refusal;
   }
 
   private checkShardKey(owned: Owned, before: Doc, after: Doc): void {
@@ -180,6 +206,10 @@ class Updater {
     if (key === owned.key.keyOf(before)) return;
     if (this.request.multi)
       fail("InvalidOptions", "Multi-update operations are not allowed when updating the shard key field.");
+    if (this.request.keepsShardKey) {
+      const rule = "in a multi-statement transaction or with retryWrites: true";
+      fail("IllegalOperation", `Must run update to shard key field ${rule}.`);
+    }
     if (owned.has(key)) return;
     throw new DatabaseError("WouldChangeOwningShard", "This update would cause the doc to change owning shards", {
       info: doc({ preImage: before, postImage: after }),

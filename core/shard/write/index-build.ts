@@ -28,7 +28,9 @@ const NO_VALUE = new Uint8Array(0);
 const LAST_ROUND_RECORDS = 500;
 
 export function* createIndexes(dataset: Dataset, request: CreateIndexesRequest): Steps<CreateIndexesResult> {
-  while (dataset.find(request.ns)?.life.build) yield dataset.require(request.ns).life.build;
+  const obstacle = (): Promise<void> | undefined =>
+    dataset.find(request.ns)?.life.build ?? dataset.guard?.preparedWrites(request.ns);
+  for (let wait = obstacle(); wait; wait = obstacle()) yield wait;
   const existing = dataset.find(request.ns);
   const wanted = request.specs.map((spec) =>
     parseIndexSpec(spec, existing?.options.get("collation") as Doc | undefined),
@@ -39,6 +41,7 @@ export function* createIndexes(dataset: Dataset, request: CreateIndexesRequest):
   const collection = collectionToWrite(dataset, request.ns, { request });
   const added = all.slice(before);
   if (added.length > 0) {
+    dataset.guard?.admitIndexes(collection);
     const isEmpty = dataset.view.stats(collection.records).count === 0;
     const indexes = isEmpty
       ? added.map((definition) => emptyIndex(definition, dataset.view.createTree("plain")))
@@ -49,7 +52,7 @@ export function* createIndexes(dataset: Dataset, request: CreateIndexesRequest):
   return { before, after: all.length, createdCollection: !existing };
 }
 
-class IndexBuild implements Observer {
+export class IndexBuild implements Observer {
   private indexes: StoredIndex[] = [];
   private snapshot: Dataset;
   private changedIds = new Set<number>();
@@ -72,7 +75,7 @@ class IndexBuild implements Observer {
     try {
       this.indexes = definitions.map((definition) => emptyIndex(definition, dataset.createUnfinishedTree()));
       for (const number of this.indexes.keys()) yield* this.fill(number);
-      while (this.changedIds.size > 0) yield* this.catchUp();
+      yield* this.catchUpForGood();
       for (const { tree } of this.indexes) dataset.finishTree(tree);
       return this.indexes;
     } catch (error) {
@@ -134,6 +137,16 @@ class IndexBuild implements Observer {
       yield* this.pause();
       outcome = scan.fillIndex(this.dataset.view);
       if (typeof outcome === "number") this.refuseTakenKey(index, this.documentOf(outcome) as Doc, outcome);
+    }
+  }
+
+  /** A prepared transaction cannot be refused, so it must not meet an index that it does not know. */
+  private *catchUpForGood(): Steps<void> {
+    for (;;) {
+      while (this.changedIds.size > 0) yield* this.catchUp();
+      const prepared = this.dataset.guard?.preparedWrites(this.collection.ns);
+      if (!prepared) return;
+      yield prepared;
     }
   }
 

@@ -1,18 +1,19 @@
 // Inserting a batch: validation, empty timestamps, the caps of a capped collection, and errors by position.
-import { type Batch, cutBatch, decodeBatch } from "../../base/batch.ts";
+import { type Batch, cutBatch, decodeBatch, EMPTY_BATCH } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import type { DatabaseError } from "../../base/errors.ts";
-import { Timestamp } from "../../base/values.ts";
+import { type Doc, Timestamp } from "../../base/values.ts";
 import type { Context } from "../context.ts";
 import { collectionToWrite } from "../data/catalog.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
+import { endOfHolder } from "../data/guard.ts";
 import type { Origin } from "../data/observer.ts";
 import { deleteRecords, type Insertion, insertSome, withHostKeys } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { InsertRequest, InsertResult, WriteError } from "../messages.ts";
-import { validationError, validatorOf } from "./validation.ts";
+import { findNewDuplicate, passes, reportInvalid, validatorOf } from "./validation.ts";
 
 const SLICE_DOCUMENTS = 2048;
 const SLICE_BYTES = 1 << 20;
@@ -26,7 +27,14 @@ export function* insert(context: Context, request: InsertRequest): Steps<InsertR
   let sliceCount = SLICE_DOCUMENTS;
   for (let rest = request.documents; rest.count > 0; ) {
     const [slice] = cutBatch(rest, sliceCount, SLICE_BYTES);
-    const { count, refusal } = insertSlice(context, request, slice, inserted + errors.length);
+    let outcome: ReturnType<typeof insertSlice>;
+    try {
+      outcome = insertSlice(context, request, slice, inserted + errors.length);
+    } catch (error) {
+      yield endOfHolder(error);
+      continue;
+    }
+    const { count, refusal } = outcome;
     inserted += count;
     if (refusal) errors.push({ index: inserted + errors.length, error: refusal });
     if (refusal && request.ordered) break;
@@ -49,8 +57,12 @@ export function insertSlice(
   const { dataset } = context;
   const origin: Origin = { request, position };
   const collection = collectionToWrite(dataset, request.ns, origin);
-  const valid = validPrefix(collection, request, slice);
-  if (valid.count === 0) return { count: 0, refusal: validationError(collection, decode(slice.bytes)) };
+  let valid = validPrefix(collection, request, slice);
+  if (valid.count === 0) {
+    const refusal = examine(context, collection, request, decode(slice.bytes));
+    if (refusal) return { count: 0, refusal };
+    [valid] = cutBatch(slice, 1);
+  }
   let insertion: Insertion = insertSome(dataset, collection, valid, origin, !request.keepEmptyTimestamps);
   if (insertion.refusal === "emptyTimestamp" && insertion.count === 0) {
     insertion = insertSome(dataset, dataset.current(collection), withTimestamps(context, slice), origin);
@@ -60,10 +72,18 @@ export function insertSlice(
   return { count, refusal: refusal === "emptyTimestamp" ? undefined : refusal };
 }
 
+function examine(context: Context, collection: Collection, request: Settings, document: Doc): DatabaseError | undefined {
+  const validator = validatorOf(collection, request.bypassValidation);
+  const refusal = validator && !passes(validator, document) ? reportInvalid(context, collection, document) : undefined;
+  return refusal ?? findNewDuplicate(context, collection, document);
+}
+
+/** The leading documents that need no closer look. */
 function validPrefix(collection: Collection, { bypassValidation }: Settings, documents: Batch): Batch {
+  if (collection.preparedIndexes.length > 0) return EMPTY_BATCH;
   const validator = validatorOf(collection, bypassValidation);
   const firstInvalid = validator
-    ? decodeBatch(documents, validator.fields).findIndex((document) => !validator.matches(document))
+    ? decodeBatch(documents, validator.fields).findIndex((document) => !passes(validator, document))
     : -1;
   return firstInvalid < 0 ? documents : cutBatch(documents, firstInvalid)[0];
 }
@@ -98,7 +118,7 @@ export function keepWithinCaps(dataset: Dataset, collection: Collection, origin:
 /** How many leading documents are sure to insert. */
 export function countInsertable({ dataset }: Context, request: InsertRequest): number {
   const collection = dataset.find(request.ns);
-  if (!collection) return 0;
+  if (!collection || dataset.guard?.mayHold(request.ns)) return 0;
   const valid = validPrefix(collection, request, cutBatch(request.documents, 8 * SLICE_DOCUMENTS)[0]);
   const sure = collection.needsHostKeys ? 0 : collection.table.countInsertable(dataset.view, valid.bytes);
   if (sure > 0 || valid.count === 0) return sure;

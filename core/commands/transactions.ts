@@ -1,0 +1,228 @@
+// Runs commands in transactions and on snapshots, and ends transactions.
+import { fail, hasCode, unsupported } from "../base/errors.ts";
+import { andThen, type MaybePromise } from "../base/pace.ts";
+import type { Reply } from "../base/request.ts";
+import { type Doc, firstName, isDoc, Timestamp, type Value } from "../base/values.ts";
+import { type Snapshot, tooOld } from "../cluster/transactions/snapshots.ts";
+import type { Transaction } from "../cluster/transactions/transaction.ts";
+import { labelled } from "../cluster/transactions/transactions.ts";
+import { isInternalDatabase } from "../config/namespace.ts";
+import { subPipelinesOf } from "../query/pipeline/namespaces.ts";
+import { attempt } from "../router/steps.ts";
+import { count, number, object, required, wrongType } from "./arguments.ts";
+import { type Call, type Commands, command, reply } from "./command.ts";
+import type { PreparedCall } from "./dispatch.ts";
+import type { RouterParameter } from "./parameters.ts";
+
+const ENDINGS = new Set(["commitTransaction", "abortTransaction"]);
+const SNAPSHOT_READS = new Set(["find", "aggregate", "distinct"]);
+const CATALOG_CHANGES = new Set(["create", "createIndexes"]);
+const STATEMENTS = new Set([
+  ...SNAPSHOT_READS,
+  ...CATALOG_CHANGES,
+  ...["getMore", "killCursors", "insert", "update", "delete", "findAndModify", "findandmodify", "bulkWrite"],
+]);
+const STAGES_OF_THE_PRESENT = new Set(
+  `$out $merge $changeStream $collStats $currentOp $indexStats $listCatalog $listLocalSessions $listSessions
+   $planCacheStats $shardedDataDistribution`.split(/\s+/),
+);
+
+export const TRANSACTION_PARAMETERS: [string, RouterParameter][] = [
+  [
+    "transactionLifetimeLimitSeconds",
+    {
+      get: ({ transactionSettings }) => transactionSettings.lifetimeSeconds,
+      set({ transactionSettings }, value) {
+        transactionSettings.lifetimeSeconds =
+          required(count).parse(value, "setParameter", "transactionLifetimeLimitSeconds") ||
+          fail("BadValue", "transactionLifetimeLimitSeconds must be at least 1");
+      },
+    },
+  ],
+  [
+    "maxTransactionLockRequestTimeoutMillis",
+    {
+      get: ({ transactionSettings }) => transactionSettings.lockTimeoutMs,
+      set({ transactionSettings }, value) {
+        const given = required(number).parse(value, "setParameter", "maxTransactionLockRequestTimeoutMillis");
+        transactionSettings.lockTimeoutMs = Math.trunc(given) || 0;
+      },
+    },
+  ],
+];
+
+/** For a command that has a transaction's fields, or the read concern "snapshot". */
+export function runIsolated(prepared: PreparedCall): MaybePromise<Reply> {
+  const { command, call, args } = prepared;
+  const { body } = call.request;
+  const name = firstName(body) ?? "";
+  if (!body.has("autocommit") && !body.has("startTransaction")) return readSnapshot(prepared, name);
+  checkTransactionFields(call);
+  return attempt(
+    () => (ENDINGS.has(name) ? command.run(call, args) : runStatement(prepared, name)),
+    (error) => {
+      throw labelled(error);
+    },
+  );
+}
+
+function checkTransactionFields({ request: { body }, operation }: Call): void {
+  if (!body.has("autocommit"))
+    fail("InvalidOptions", "'startTransaction' field requires 'autocommit' field to also be specified");
+  if (operation.txnNumber === undefined)
+    fail("InvalidOptions", "'autocommit' field requires a transaction number to also be specified");
+  if (body.get("autocommit") !== false) fail("InvalidOptions", "Specifying autocommit=true is not allowed.");
+  const starts = body.get("startTransaction");
+  if (starts !== undefined && starts !== true)
+    fail("InvalidOptions", "Specifying startTransaction=false is not allowed.");
+  if (!operation.readConcern) return;
+  if (!starts) fail("InvalidOptions", "Only the first command in a transaction may specify a readConcern");
+  const level = operation.readConcern.get("level") ?? "local";
+  if (level === "available" || level === "linearizable") {
+    fail(
+      "InvalidOptions",
+      "The readConcern level must be either 'local' (default), 'majority' or 'snapshot' in a transaction",
+    );
+  }
+  if (operation.readConcern.has("atClusterTime")) unsupported("atClusterTime in a transaction");
+}
+
+function notInTransaction(message: string): never {
+  return fail("OperationNotSupportedInTransaction", message);
+}
+
+function checkStatement({ call: { db, ns, operation }, args }: PreparedCall, name: string): void {
+  if (!STATEMENTS.has(name)) notInTransaction(`Cannot run '${name}' in a multi-document transaction.`);
+  if (operation.writeConcern) fail("InvalidOptions", "Cannot set write concern after starting a transaction.");
+  const isOfBulkWrite = name === "bulkWrite" || name === "getMore" || name === "killCursors";
+  if (isInternalDatabase(db) && !isOfBulkWrite)
+    notInTransaction(`Cannot run command against the '${db}' database in a transaction.`);
+  if (ns.endsWith(".system.views"))
+    notInTransaction(`Cannot run command against the '${ns}' collection in a transaction.`);
+  if (name === "create" && args.viewOn !== undefined)
+    notInTransaction("Cannot create a view in a multi-document transaction.");
+  if (name !== "aggregate") return;
+  const stage = args.explain ? "explain" : stageOfThePresent(args.pipeline as Doc[]);
+  if (stage) notInTransaction(`${stage} cannot be used in a transaction`);
+}
+
+/** The first stage, at any depth, that writes or that reads the server's state. */
+function stageOfThePresent(pipeline: Value | undefined): string | undefined {
+  for (const [stage, operand] of Array.isArray(pipeline) ? pipeline.filter(isDoc).flatMap((spec) => [...spec]) : []) {
+    const found = STAGES_OF_THE_PRESENT.has(stage)
+      ? stage
+      : subPipelinesOf(stage, operand).map(stageOfThePresent).find(Boolean);
+    if (found) return found;
+  }
+  return undefined;
+}
+
+/** Any failure of a statement aborts its transaction. */
+function runStatement(prepared: PreparedCall, name: string): MaybePromise<Reply> {
+  const { service, operation, request, ns } = prepared.call;
+  checkStatement(prepared, name);
+  const transaction = request.body.has("startTransaction")
+    ? service.transactions.start(operation, prepared.command.writes ? ns : undefined)
+    : service.transactions.resume(operation);
+  const result = attempt(
+    () =>
+      andThen(transaction.starting, () =>
+        andThen(work(prepared, name, transaction), (done) => review(done, transaction)),
+      ),
+    (error) => {
+      transaction.running.delete(operation);
+      if (transaction.state === "aborted") throw transaction.abortedError();
+      transaction.abort("an earlier statement has failed");
+      throw error;
+    },
+  );
+  if (!(result instanceof Promise)) return result;
+  const tracked = result.finally(() => transaction.running.delete(operation));
+  transaction.running.set(operation, tracked);
+  return tracked;
+}
+
+function work({ command, call, args }: PreparedCall, name: string, transaction: Transaction): MaybePromise<Reply> {
+  const { operation, router } = call;
+  operation.moment = transaction;
+  if (CATALOG_CHANGES.has(name) && transaction.opener.readConcern?.get("level") === "snapshot") {
+    fail("InvalidOptions", `Command ${name} does not support this transaction's read concern "snapshot"`);
+  }
+  const cursor = name === "getMore" ? router.cursors.get(args.getMore as bigint) : undefined;
+  if (cursor && cursor.operation.moment !== transaction) {
+    fail(50741, `Cannot run getMore on cursor ${cursor.id}, which was not created in this transaction`);
+  }
+  // Nothing that follows a failed write could be committed.
+  return command.run(call, args.ordered === false ? { ...args, ordered: true } : args);
+}
+
+function review(result: Reply, transaction: Transaction): Reply {
+  const { body, cursor } = result;
+  if (transaction.state === "aborted") throw transaction.abortedError();
+  if (body.has("writeErrors") || body.get("nErrors")) transaction.abort("an earlier write has failed");
+  else if (cursor?.first && cursor.id !== 0n) transaction.cursorIds.push(cursor.id);
+  return result;
+}
+
+function readSnapshot(prepared: PreparedCall, name: string): MaybePromise<Reply> {
+  const { service, operation } = prepared.call;
+  const concern = operation.readConcern;
+  const time = concern?.get("atClusterTime");
+  if (concern?.get("level") !== "snapshot")
+    fail("InvalidOptions", "atClusterTime field can be set only if level is equal to snapshot");
+  if (!SNAPSHOT_READS.has(name)) fail("InvalidOptions", `Command ${name} does not support the read concern "snapshot"`);
+  if (time !== undefined && !(time instanceof Timestamp)) wrongType(time, "readConcern.atClusterTime", "timestamp");
+  if (time !== undefined && concern.has("afterClusterTime"))
+    fail("InvalidOptions", "Can not specify both afterClusterTime and atClusterTime");
+  const stage = stageOfThePresent(prepared.args.pipeline as Doc[] | undefined);
+  if (stage) fail("InvalidOptions", `${stage} cannot run with the read concern "snapshot"`);
+  const { snapshots } = service.transactions;
+  return andThen(time ? snapshots.at(time as Timestamp) : snapshots.take(), (snapshot) => readAt(prepared, snapshot));
+}
+
+function readAt({ command, call, args }: PreparedCall, snapshot: Snapshot): MaybePromise<Reply> {
+  call.operation.moment = snapshot;
+  const result = attempt(
+    () => command.run(call, args),
+    (error) => {
+      throw hasCode(error, "NoSuchTransaction") ? tooOld(snapshot.time) : error;
+    },
+  );
+  return andThen(result, ({ body, cursor }) => {
+    if (!cursor) return { body: body.set("atClusterTime", snapshot.time) };
+    snapshot.isRevisited ||= cursor.id !== 0n;
+    return { body, cursor: { ...cursor, extra: new Map(cursor.extra).set("atClusterTime", snapshot.time) } };
+  });
+}
+
+function checkEnding({ request: { body } }: Call): void {
+  if (!body.has("autocommit")) fail("InvalidOptions", `${firstName(body)} must be run within a transaction`);
+  if (body.has("startTransaction")) notInTransaction(`A transaction cannot start with ${firstName(body)}`);
+}
+
+const ENDING = {
+  // Any shard's outcome is found without the token.
+  arguments: { recoveryToken: object },
+  privilege: { action: "login", resource: "cluster" },
+  adminOnly: true,
+} as const;
+
+export const transactionCommands: Commands = {
+  commitTransaction: command({
+    ...ENDING,
+    writes: true,
+    run(call) {
+      checkEnding(call);
+      return andThen(call.service.transactions.commit(call.operation), () => ({ body: new Map() }));
+    },
+  }),
+
+  abortTransaction: command({
+    ...ENDING,
+    run(call) {
+      checkEnding(call);
+      call.service.transactions.resume(call.operation).abort("its client has asked for that");
+      return reply();
+    },
+  }),
+};

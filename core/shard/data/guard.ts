@@ -1,0 +1,36 @@
+// What keeps writes and transactions apart. A dataset has a guard only while a transaction is open.
+import type { Batch } from "../../base/batch.ts";
+import { DatabaseError } from "../../base/errors.ts";
+import type { Latch } from "../../base/latch.ts";
+import type { Collection } from "./collection.ts";
+import type { Replacement } from "./observer.ts";
+
+/** Is asked before each change, and throws to refuse it: WriteConflict in a transaction, and else `Held`. */
+export interface Guard {
+  /** The leading documents that may go in, at least one. */
+  admitInserts(collection: Collection, documents: Batch): Batch;
+  admitReplacement(collection: Collection, replacement: Replacement): void;
+  admitDeletes(collection: Collection, recordIds: readonly number[]): void;
+  admitCreation(ns: string): void;
+  admitIndexes(collection: Collection): void;
+  /** Whether a write to the collection may have to wait. */
+  mayHold(ns: string): boolean;
+  /** What a new index of the collection must wait for: transactions that can no longer be refused. */
+  preparedWrites(ns: string): Promise<void> | undefined;
+}
+
+/** A transaction holds what the write would change. Nothing was changed: wait, and try again. */
+export class Held extends DatabaseError {
+  constructor(
+    ns: string,
+    readonly holder: Latch,
+  ) {
+    super("WriteConflict", `An open transaction has written to the same part of ${ns}`);
+  }
+}
+
+/** The end of the transaction that stood in the way. Any other error is thrown again. */
+export function endOfHolder(error: unknown): Promise<void> {
+  if (error instanceof Held) return error.holder.wait();
+  throw error;
+}

@@ -1,0 +1,153 @@
+// A transaction on one member. It writes to a private branch, claims each key before it does, and lists its changes.
+import { type Batch, splitBatch } from "../../base/batch.ts";
+import { fail } from "../../base/errors.ts";
+import type { Latch } from "../../base/latch.ts";
+import type { Collection } from "../data/collection.ts";
+import type { Dataset } from "../data/dataset.ts";
+import type { Guard } from "../data/guard.ts";
+import type { Observer, Replacement } from "../data/observer.ts";
+import { recordIdByKey } from "../data/records.ts";
+import type { Change } from "./changes.ts";
+import type { Holder, Intents } from "./intents.ts";
+import { touchedKeys } from "./keys.ts";
+
+const ADVICE = "Please retry your operation or multi-document transaction.";
+
+export class Branch implements Guard, Observer, Holder {
+  readonly dataset: Dataset;
+  readonly claims = new Map<string, string[]>();
+  readonly changes: Change[] = [];
+  readonly startSequence: number;
+  private created: Set<string> | undefined;
+
+  constructor(
+    private readonly main: Dataset,
+    private readonly intents: Intents,
+    readonly ended: Latch,
+  ) {
+    this.startSequence = intents.sequence;
+    this.dataset = main.branch();
+    this.dataset.guard = this;
+    this.dataset.observers.add(this);
+  }
+
+  /** Throws unless the changes still fit the catalog. */
+  checkCommittable(): void {
+    for (const ns of this.claims.keys()) {
+      this.presentForm(this.dataset.require(ns));
+      if (this.intents.draining.has(ns)) catalogConflict(ns);
+    }
+  }
+
+  admitInserts(collection: Collection, documents: Batch): Batch {
+    for (const document of splitBatch(documents)) this.claim(collection, undefined, document);
+    return documents;
+  }
+
+  admitReplacement(collection: Collection, { recordId, before, after }: Replacement): void {
+    this.claim(collection, recordId, before, after);
+  }
+
+  admitDeletes(collection: Collection, recordIds: readonly number[]): void {
+    for (const recordId of recordIds) {
+      this.claim(collection, recordId, collection.table.read(this.dataset.view, recordId) as Buffer);
+    }
+  }
+
+  admitCreation(ns: string): void {
+    if (this.main.find(ns) || this.intents.preparedWriterOf(ns)) catalogConflict(ns);
+  }
+
+  admitIndexes({ ns, records }: Collection): void {
+    if (this.created?.has(ns) && this.dataset.view.stats(records).count === 0) return;
+    const kind = this.created?.has(ns) ? "non-empty" : "existing";
+    fail(
+      "OperationNotSupportedInTransaction",
+      `Cannot create new indexes on ${kind} collection ${ns} in a multi-document transaction.`,
+    );
+  }
+
+  mayHold(): boolean {
+    return false;
+  }
+
+  preparedWrites(): undefined {
+    return undefined;
+  }
+
+  inserted({ ns }: Collection, { bytes, count }: Batch): void {
+    // The caller's buffer may be used again.
+    this.changes.push({ kind: "insert", ns, documents: { bytes: Buffer.from(bytes), count } });
+  }
+
+  replaced({ ns }: Collection, { before, after, diff }: Replacement): void {
+    this.changes.push({ kind: "replace", ns, before, after, diff });
+  }
+
+  deleted({ ns }: Collection, documents: Batch): void {
+    this.changes.push({ kind: "delete", ns, documents });
+  }
+
+  /** A transaction can only create a collection, and give it indexes while it is empty. */
+  redefined(before: Collection | undefined, after: Collection | undefined): void {
+    const { ns, uuid, options, indexes } = after as Collection;
+    if (before) {
+      const specs = indexes.slice(before.indexes.length).map(({ definition }) => definition.spec);
+      this.changes.push({ kind: "index", ns, specs });
+      return;
+    }
+    this.created ??= new Set();
+    this.created.add(ns);
+    this.claims.set(ns, []);
+    this.changes.push({ kind: "create", ns, uuid, options });
+  }
+
+  /** A key that the transaction does not hold yet must be free, and lead to the same record as in its snapshot. */
+  private claim(collection: Collection, recordId: number | undefined, document: Buffer, other?: Buffer): void {
+    const { intents, dataset, main } = this;
+    const { ns } = collection;
+    dataset.view.checkReadable();
+    if (collection.capped) {
+      const reason = "Writes in transactions are not allowed on capped collections.";
+      fail("OperationNotSupportedInTransaction", `Collection '${ns}' is a capped collection. ${reason}`);
+    }
+    const present = this.presentForm(collection);
+    if (!present) return;
+    for (const touched of touchedKeys(collection, document, other)) {
+      const holder = intents.holderOf(ns, touched);
+      if (holder === this) continue;
+      const { indexNumber, key } = touched;
+      const isRecord = indexNumber === 0 && recordId !== undefined;
+      const seen = isRecord ? recordId : recordIdByKey(dataset, collection.indexes[indexNumber], key);
+      const hasChanged =
+        seen !== recordIdByKey(main, present.indexes[indexNumber], key) ||
+        (isRecord && intents.wasReplacedSince(this.startSequence, present, recordId));
+      if (holder || hasChanged) fail("WriteConflict", `Write conflict on a document of ${ns}. ${ADVICE}`);
+      intents.claim(this, ns, touched);
+    }
+  }
+
+  /** The collection as the main dataset has it, which must be as the branch does. Undefined if the branch made it. */
+  private presentForm(collection: Collection): Collection | undefined {
+    const { ns } = collection;
+    if (this.created?.has(ns)) {
+      this.admitCreation(ns);
+      return undefined;
+    }
+    const present = this.main.find(ns);
+    return present && (present === collection || isAlike(present, collection)) ? present : catalogConflict(ns);
+  }
+}
+
+function isAlike(left: Collection, right: Collection): boolean {
+  return (
+    left.life === right.life &&
+    left.options === right.options &&
+    left.indexes.length === right.indexes.length &&
+    left.indexes.every(({ life }, number) => life === right.indexes[number].life)
+  );
+}
+
+function catalogConflict(ns: string): never {
+  return fail("WriteConflict", `Unable to write to collection '${ns}' due to catalog changes. ${ADVICE}`);
+}

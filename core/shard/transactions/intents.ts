@@ -1,0 +1,133 @@
+// What a member's transactions hold, and what has changed since they began. It guards the member's main dataset.
+import { type Batch, cutBatch, splitBatch } from "../../base/batch.ts";
+import type { Latch } from "../../base/latch.ts";
+import type { Collection } from "../data/collection.ts";
+import type { Dataset } from "../data/dataset.ts";
+import { type Guard, Held } from "../data/guard.ts";
+import type { Replacement } from "../data/observer.ts";
+import { touchedKeys, type UniqueKey } from "./keys.ts";
+
+/** A transaction, as the holder of intents. */
+export interface Holder {
+  readonly ended: Latch;
+  /** The names of its keys, by the collections that it has written. */
+  readonly claims: Map<string, string[]>;
+}
+
+/** Record ids stay below this in practice. If two records did share a number, the cost is a needless conflict. */
+const RECORDS_PER_TREE = 2 ** 36;
+
+export class Intents implements Guard {
+  /** Counts replacements. A transaction notes it when it begins. */
+  sequence = 0;
+  /** The transactions that are prepared. */
+  readonly prepared = new Set<Holder>();
+  /** The collections whose index builds are waiting for prepared transactions, which no more may join. */
+  readonly draining = new Set<string>();
+  private readonly holders = new Map<string, Map<string, Holder>>();
+  /** When each record was last replaced, in two generations, so that old entries are dropped all at once. */
+  private replaced = new Map<number, number>();
+  private replacedEarlier: Map<number, number> | undefined;
+  private generationStart = 0;
+
+  constructor(private readonly dataset: Dataset) {}
+
+  holderOf(ns: string, { name }: UniqueKey): Holder | undefined {
+    return this.holders.get(ns)?.get(name);
+  }
+
+  claim(holder: Holder, ns: string, { name }: UniqueKey): void {
+    const held = this.holders.get(ns);
+    if (held) held.set(name, holder);
+    else this.holders.set(ns, new Map<string, Holder>().set(name, holder));
+    if (!holder.claims.get(ns)?.push(name)) holder.claims.set(ns, [name]);
+  }
+
+  release(holder: Holder): void {
+    for (const [ns, names] of holder.claims) {
+      const held = this.holders.get(ns);
+      for (const name of names) held?.delete(name);
+      if (held?.size === 0) this.holders.delete(ns);
+    }
+    this.prepared.delete(holder);
+    holder.ended.open();
+  }
+
+  preparedWriterOf(ns: string): Holder | undefined {
+    for (const holder of this.prepared) if (holder.claims.has(ns)) return holder;
+    return undefined;
+  }
+
+  wasReplacedSince(sequence: number, { records }: Collection, recordId: number): boolean {
+    if (sequence === this.sequence) return false;
+    const record = records * RECORDS_PER_TREE + recordId;
+    return (this.replaced.get(record) ?? this.replacedEarlier?.get(record) ?? 0) > sequence;
+  }
+
+  /** No open transaction began before this point of the sequence. */
+  forgetBefore(sequence: number): void {
+    if (sequence < this.generationStart) return;
+    this.replacedEarlier = undefined;
+    if (this.replaced.size === 0) return;
+    if (sequence < this.sequence) this.replacedEarlier = this.replaced;
+    this.replaced = new Map();
+    this.generationStart = this.sequence;
+  }
+
+  admitInserts(collection: Collection, documents: Batch): Batch {
+    if (!this.mayHold(collection.ns)) return documents;
+    for (const [count, document] of splitBatch(documents).entries()) {
+      const holder = this.firstHolder(collection, document);
+      if (holder && count === 0) throw new Held(collection.ns, holder.ended);
+      if (holder) return cutBatch(documents, count)[0];
+    }
+    return documents;
+  }
+
+  admitReplacement(collection: Collection, { recordId, before, after }: Replacement): void {
+    if (this.mayHold(collection.ns)) this.requireFree(collection, before, after);
+    this.replaced.set(collection.records * RECORDS_PER_TREE + recordId, ++this.sequence);
+  }
+
+  admitDeletes(collection: Collection, recordIds: readonly number[]): void {
+    if (!this.mayHold(collection.ns)) return;
+    for (const recordId of recordIds) {
+      const document = collection.table.read(this.dataset.view, recordId);
+      if (document) this.requireFree(collection, document);
+    }
+  }
+
+  /** Until it is prepared, a transaction that creates a collection loses to anyone else who does. */
+  admitCreation(ns: string): void {
+    const holder = this.preparedWriterOf(ns);
+    if (holder) throw new Held(ns, holder.ended);
+  }
+
+  admitIndexes(): void {
+    // A transaction that has written the collection finds the new index at its commit, and fails.
+  }
+
+  mayHold(ns: string): boolean {
+    return this.holders.has(ns);
+  }
+
+  preparedWrites(ns: string): Promise<void> | undefined {
+    const writers = [...this.prepared].filter(({ claims }) => claims.has(ns));
+    if (writers.length === 0) return undefined;
+    this.draining.add(ns);
+    return Promise.all(writers.map(({ ended }) => ended.wait())).then(() => void this.draining.delete(ns));
+  }
+
+  private firstHolder(collection: Collection, document: Buffer, other?: Buffer): Holder | undefined {
+    for (const key of touchedKeys(collection, document, other)) {
+      const holder = this.holderOf(collection.ns, key);
+      if (holder) return holder;
+    }
+    return undefined;
+  }
+
+  private requireFree(collection: Collection, document: Buffer, other?: Buffer): void {
+    const holder = this.firstHolder(collection, document, other);
+    if (holder) throw new Held(collection.ns, holder.ended);
+  }
+}

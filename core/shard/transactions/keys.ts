@@ -1,0 +1,49 @@
+// The unique keys that a change to a document takes or gives up. Its `_id` stands for the document itself.
+import { collate } from "../../base/compare.ts";
+import { decode } from "../../base/decode.ts";
+import { DatabaseError } from "../../base/errors.ts";
+import { encodeKey, type Key } from "../../base/keys.ts";
+import type { Doc, Value } from "../../base/values.ts";
+import { indexEntries } from "../../query/indexes/keys.ts";
+import type { Collection, StoredIndex } from "../data/collection.ts";
+
+export interface UniqueKey {
+  /** The index's position in the collection. */
+  readonly indexNumber: number;
+  readonly key: Key;
+  /** Tells it from the keys of the collection's other indexes. */
+  readonly name: string;
+}
+
+const ONLY_ID: ReadonlySet<string> = new Set(["_id"]);
+
+export function idOf(document: Buffer): Value {
+  return decode(document, 0, ONLY_ID).get("_id") as Value;
+}
+
+/** Of a document that is inserted or deleted, or of one that is replaced by `other`. The `_id` comes first. */
+export function touchedKeys(collection: Collection, document: Buffer, other?: Buffer): UniqueKey[] {
+  const id = encodeKey(collate(idOf(document), collection.collator));
+  const touched: UniqueKey[] = [{ indexNumber: 0, key: id, name: `\0${id}` }];
+  for (let indexNumber = 1; indexNumber < collection.indexes.length; indexNumber++) {
+    const index = collection.indexes[indexNumber];
+    const { unique, name, topLevelFields } = index.definition;
+    if (!unique) continue;
+    const keys = new Set(keysIn(index, decode(document, 0, topLevelFields)));
+    for (const key of other ? keysIn(index, decode(other, 0, topLevelFields)) : []) {
+      if (!keys.delete(key)) keys.add(key);
+    }
+    for (const key of keys) touched.push({ indexNumber, key, name: `${name}\0${key}` });
+  }
+  return touched;
+}
+
+/** None if the index cannot take the document, which the write itself will report. */
+function keysIn({ definition }: StoredIndex, document: Doc): readonly Key[] {
+  try {
+    return indexEntries(definition, document).keys;
+  } catch (error) {
+    if (error instanceof DatabaseError) return [];
+    throw error;
+  }
+}
