@@ -14,7 +14,8 @@ import {
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { nextRemedy, type Remedy } from "./balancer-policy.ts";
-import { mergeableRuns, mergeRuns, setJumbo, splitAt } from "./chunks.ts";
+import { mergeableRuns, mergeRuns, splitAt, splitOrMarkJumbo } from "./chunks.ts";
+import { MAJORITY } from "./holdings.ts";
 import { completeRange, type Migrations } from "./migrations.ts";
 
 /** How long changes gather before a round looks at them. */
@@ -22,7 +23,6 @@ const QUIET_MS = 1000;
 /** Sizing up shards that hold many orphans takes a while, so the wait is also this many times as long as that. */
 const QUIET_FACTOR = 100;
 const RETRY_MS = 10_000;
-const SECONDARY_THROTTLE = doc({ w: "majority" });
 
 export class Balancer {
   rounds = 0;
@@ -157,7 +157,7 @@ export class Balancer {
       };
       await this.migrations.move(operation, table, range, remedy.to, options).catch((error) => {
         if (!hasCode(error, "ChunkTooBig")) throw error;
-        return setJumbo(config, table.ns, range, true);
+        return splitOrMarkJumbo(config, operation, table.ns, range);
       });
     }
     this.wake();
@@ -185,5 +185,5 @@ export class Balancer {
 
 function throttleOf(settings: Doc): Doc | undefined {
   const throttle = settings.get("_secondaryThrottle");
-  return isDoc(throttle) ? throttle : isTruthy(throttle) ? SECONDARY_THROTTLE : undefined;
+  return isDoc(throttle) ? throttle : isTruthy(throttle) ? MAJORITY : undefined;
 }

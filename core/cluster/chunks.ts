@@ -1,5 +1,5 @@
 // Splits and merges. They change no key's owner, so they need no lock and may run beside a migration.
-import { fail } from "../base/errors.ts";
+import { fail, hasCode } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { hashValue } from "../base/keys.ts";
 import { type Doc, isDoc, type Value } from "../base/values.ts";
@@ -170,4 +170,18 @@ export async function mergeRuns(config: ConfigStore, ns: string, runs: readonly 
 
 export async function setJumbo(config: ConfigStore, ns: string, range: Bounds, jumbo: boolean): Promise<void> {
   await config.replaceChunks(ns, carve(shardedTable(config, ns), range, { jumbo }));
+}
+
+/** For a range that is too big to move. It may only have documents that are far above the average size. */
+export async function splitOrMarkJumbo(
+  config: ConfigStore,
+  operation: Operation,
+  ns: string,
+  range: Bounds,
+): Promise<void> {
+  await setJumbo(config, ns, range, false);
+  await splitAtMedian(config, operation, ns, { bounds: [range.min, range.max] }).catch((error) => {
+    if (!hasCode(error, "CannotSplit")) throw error;
+    return setJumbo(config, ns, range, true);
+  });
 }

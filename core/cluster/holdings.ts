@@ -12,7 +12,8 @@ import type { Operation } from "../router/operation.ts";
 import { scatter } from "../router/steps.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 
-const MAJORITY = doc({ w: "majority" });
+export const MAJORITY = doc({ w: "majority" });
+export const BRIEF_MAJORITY = doc({ w: "majority", wtimeout: 1000 });
 
 /** The routing of a collection that has a shard key. One that was only moved off its primary shard has none. */
 export function shardedTable(config: ConfigStore, ns: string): RoutingTable {
@@ -65,11 +66,31 @@ export async function shareOf(shard: Shard, ns: string): Promise<Share> {
   return { count, bytes: count * averageBytes, averageBytes };
 }
 
-/** Resolves once the shards' writes so far would survive both a power loss and a failover. */
-export async function makeDurable(operation: Operation, shards: readonly Shard[]): Promise<void> {
-  operation.checkInterrupt();
-  const waits = shards.flatMap((shard) => [() => shard.sync(), () => shard.awaitWriteConcern(MAJORITY)]);
-  await operation.waitFor(Promise.resolve(scatter(waits, (wait) => wait())));
+/** The writes to some shards that a commit will rely on: those made from `start` on. */
+export class Groundwork {
+  private constructor(private readonly tenures: ReadonlyMap<Shard, number>) {}
+
+  static async start(shards: readonly Shard[]): Promise<Groundwork> {
+    const tenures = await scatter(shards, (shard) => shard.tenure());
+    return new Groundwork(new Map(shards.map((shard, at) => [shard, tenures[at]])));
+  }
+
+  /** Resolves once they would survive a power loss and a failover. Fails if a failover may have undone some. */
+  async secure(concern: Doc = MAJORITY): Promise<void> {
+    const shards = [...this.tenures.keys()];
+    const waits = shards.flatMap((shard) => [() => shard.sync(), () => shard.awaitWriteConcern(concern)]);
+    await scatter(waits, (wait) => wait());
+    await scatter(shards, async (shard) => {
+      if ((await shard.tenure()) === this.tenures.get(shard)) return;
+      fail("InterruptedDueToReplStateChange", `The primary of ${shard.name} changed during the operation`);
+    });
+  }
+
+  /** The same, but no longer than the operation may run. */
+  secureFor(operation: Operation): Promise<void> {
+    operation.checkInterrupt();
+    return operation.waitFor(this.secure());
+  }
 }
 
 export async function createCopy(shard: Shard, info: CollectionInfo): Promise<void> {

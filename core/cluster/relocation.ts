@@ -4,23 +4,36 @@
 // and one synced record in `config.reshardingOperations` commits to them. All that follows can be repeated, and opening
 // the cluster after a crash does so. A temporary collection that no record names is dropped.
 import { UUID } from "bson";
+import { sleep } from "../base/clock.ts";
 import { valuesEqual } from "../base/compare.ts";
+import type { CodeName } from "../base/error-codes.ts";
+import { hasCode } from "../base/errors.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import { type Binary, type Doc, doc, integer } from "../base/values.ts";
 import { collectionOf, databaseOf } from "../config/namespace.ts";
 import type { ChunkSpec } from "../config/routing-table.ts";
 import type { Shard } from "../replication/shard.ts";
+import { holdersOf } from "../router/catalog.ts";
 import type { Operation } from "../router/operation.ts";
 import { sum } from "../router/reads.ts";
 import type { Router } from "../router/router.ts";
 import { attempt, scatter } from "../router/steps.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
-import { createCopy, makeDurable } from "./holdings.ts";
+import { BRIEF_MAJORITY, createCopy, Groundwork } from "./holdings.ts";
 import { type CopyPlan, LiveCopy } from "./live-copy.ts";
 import { replaceZoneRanges, type ZoneRange } from "./zones.ts";
 
 const TEMPORARY_PREFIX = "system.resharding.";
 const RECORDS = "reshardingOperations";
+const FAILOVER: CodeName[] = [
+  "NotWritablePrimary",
+  "PrimarySteppedDown",
+  "InterruptedDueToReplStateChange",
+  "FailedToSatisfyReadPreference",
+  "WriteConcernTimeout",
+];
+const SWAP_RETRY_MS = 500;
+const MAX_SWAP_ATTEMPTS = 60;
 
 /** What the config store says afterwards. With neither, the collection is an ordinary one on its primary shard. */
 export interface Outcome {
@@ -76,16 +89,17 @@ export class Relocation {
   /** `addMissing` adds whatever collections are not added yet. It runs once more when writes wait. */
   async run(outcome: Outcome, addMissing: () => Promise<void>): Promise<void> {
     const { router, operation, recipients } = this;
+    const groundwork = await Groundwork.start(recipients);
     try {
       await addMissing();
       await this.forEachCopy((copy) => copy.catchUp());
-      await makeDurable(operation, recipients);
+      await groundwork.secureFor(operation);
       await this.forEachCopy((copy) => copy.catchUp());
       await router.gates.whileClosed(this.scope, async () => {
         this.areWritesWaiting = true;
         await addMissing();
         await this.forEachCopy((copy) => copy.finish());
-        await makeDurable(operation, recipients);
+        await groundwork.secureFor(operation);
         await this.commit(outcome);
       });
     } finally {
@@ -97,8 +111,12 @@ export class Relocation {
   private async commit({ primary, routing }: Outcome): Promise<void> {
     const { config } = this.router;
     const copies = Array.from(this.copies, ([ns, { copy, uuid }]) => ({ ns, temporary: copy.plan.temporary, uuid }));
+    const holders = await scatter([...this.copies.keys()], (ns) => holdersOf(this.router, this.operation, ns));
+    const shards = new Set([...this.recipients, ...holders.flat().map(({ shard }) => shard)]);
+    for (const shard of shards) this.operation.involve(shard);
     const record = doc({
       _id: this.scope,
+      shards: Array.from(shards, ({ name }) => name),
       copies,
       primary,
       routing: routing && {
@@ -140,14 +158,29 @@ export async function recoverRelocations(router: Router): Promise<void> {
   }
 }
 
+/** A failover may undo a swap or refuse it, so it is then made again. */
 async function finish(router: Router, record: Doc): Promise<void> {
-  const { config, topology } = router;
+  const { config, clock } = router;
+  for (let attempts = 1; ; attempts++) {
+    try {
+      await swap(router, record);
+      return await config.commit(() => config.documents(RECORDS).delete(record.get("_id") as string));
+    } catch (error) {
+      if (attempts === MAX_SWAP_ATTEMPTS || !hasCode(error, ...FAILOVER)) throw error;
+      await sleep(clock, SWAP_RETRY_MS);
+    }
+  }
+}
+
+async function swap(router: Router, record: Doc): Promise<void> {
+  const { topology } = router;
+  const shards = (record.get("shards") as string[]).map((name) => topology.shard(name));
   const copies = record.get("copies") as Doc[];
-  const swaps = await scatter(topology.shards, (shard) => scatter(copies, (copy) => planSwap(shard, copy)));
+  const groundwork = await Groundwork.start(shards);
+  const swaps = await scatter(shards, (shard) => scatter(copies, (copy) => planSwap(shard, copy)));
   // All start in one turn, so that no read sees the new routing with the old collections.
   await scatter([...swaps.flat(), () => reroute(router, record)], (step) => step());
-  await scatter(topology.shards, (shard) => shard.sync());
-  await config.commit(() => config.documents(RECORDS).delete(record.get("_id") as string));
+  await groundwork.secure(BRIEF_MAJORITY);
 }
 
 async function planSwap(shard: Shard, copy: Doc): Promise<() => MaybePromise<unknown>> {

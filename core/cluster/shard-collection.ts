@@ -13,7 +13,7 @@ import { scatter } from "../router/steps.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 import type { ShardKey } from "../shard/shard-key.ts";
 import { type Bounds, extendBound, extendsKey, isHighest, isSameKey, wholeRange } from "./bounds.ts";
-import { makeDurable, openShards, prepareToOwn, requireCollection, shardedTable, shareOf } from "./holdings.ts";
+import { Groundwork, openShards, prepareToOwn, requireCollection, shardedTable, shareOf } from "./holdings.ts";
 import { dealChunks, hashedSplitPoints, presplitPoints } from "./initial-chunks.ts";
 import {
   checkKeyCollation,
@@ -23,7 +23,6 @@ import {
   indexSpecFor,
   supportingIndex,
 } from "./key-indexes.ts";
-import { settleRangeDeletions } from "./orphans.ts";
 import { fitToKey, replaceZoneRanges, type ZoneRange, zoneRangesOf } from "./zones.ts";
 
 export interface ShardingRequest {
@@ -74,10 +73,12 @@ async function shard(router: Router, operation: Operation, request: ShardingRequ
   const isEmpty = (await shareOf(home, ns)).count === 0;
   const zones = zoneRangesOf(config, ns).map((range) => ({ ...range, ...fitToKey(key, range) }));
   const chunks = firstChunks(config, request, zones, isEmpty, home.name);
-  const info = await prepareHome(home, request, isEmpty);
   const owners = [...new Set(chunks.map((chunk) => topology.shard(chunk.shard)))].filter((each) => each !== home);
+  const groundwork = await Groundwork.start([home, ...owners]);
+  for (const owner of owners) operation.involve(owner);
+  const info = await prepareHome(home, request, isEmpty);
   await scatter(owners, (owner) => prepareToOwn(owner, info, false));
-  await makeDurable(operation, [home, ...owners]);
+  await groundwork.secureFor(operation);
   const { uuid, options } = info;
   const defaultCollation = options.get("collation") as Doc | undefined;
   const alongside = (): void => {
@@ -134,10 +135,9 @@ export function refineShardKey(router: Router, operation: Operation, ns: string,
     router.gates.whileClosed(ns, async () => {
       const former = shardedTable(config, ns);
       if (isSameKey(key, former.key)) return;
+      const groundwork = await Groundwork.start(former.shards.map((name) => topology.shard(name)));
       await checkRefinement(router, former, key);
-      // Recovery reads pending range deletions by the key of their time, so none may outlast it.
-      await scatter(topology.shards, (each) => settleRangeDeletions(config, each, ns));
-      await makeDurable(operation, topology.shards);
+      await groundwork.secureFor(operation);
       const extend = <T extends Bounds>(range: T): T => ({
         ...range,
         min: extendBound(key, range.min),

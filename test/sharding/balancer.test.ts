@@ -31,6 +31,16 @@ test("it makes no rounds while nothing happens, and writes wake it", async () =>
   await until(async () => (await cluster.stored()).every((count) => count > 0));
 });
 
+test("a range of unusually large documents is split further, not marked as jumbo", async () => {
+  const cluster = await TestCluster.forTest();
+  await cluster.numbered(50, [], PADDING);
+  await cluster.collection().insertMany(range(2000).map((n) => ({ k: 50 + n })));
+  await cluster.admin({ configureCollectionBalancing: ns, chunkSize: 1 });
+  await balanced(cluster);
+  expect((await cluster.chunks()).filter(({ jumbo }) => jumbo)).toEqual([]);
+  expect((await cluster.chunks())[0].shard).not.toBe("shard0");
+});
+
 test("it starts when its window opens", async () => {
   const clock = new ManualClock();
   const cluster = await TestCluster.forTest({ clock });

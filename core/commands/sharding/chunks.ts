@@ -2,7 +2,7 @@
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import type { Reply } from "../../base/request.ts";
-import { type Doc, doc, integer, Timestamp } from "../../base/values.ts";
+import { type Doc, integer, Timestamp } from "../../base/values.ts";
 import { extendBound, formatBounds, isHighest, parseShardKey, wholeRange } from "../../cluster/bounds.ts";
 import {
   type ChunkChoice,
@@ -14,7 +14,7 @@ import {
   splitAt,
   splitAtMedian,
 } from "../../cluster/chunks.ts";
-import { requireCollection, requireShard, shardedTable, shareOf } from "../../cluster/holdings.ts";
+import { MAJORITY, requireCollection, requireShard, shardedTable, shareOf } from "../../cluster/holdings.ts";
 import { supportingIndex } from "../../cluster/key-indexes.ts";
 import type { MigrationOptions } from "../../cluster/migration.ts";
 import { completeRange } from "../../cluster/migrations.ts";
@@ -43,7 +43,6 @@ const SPLIT_VECTOR = {
   maxSplitPoints: count,
   force: flag,
 };
-const MAJORITY = doc({ w: "majority" });
 const MAX_SPLIT_POINTS = 250_000;
 
 function checkChoice({ find, bounds }: ChunkChoice): void {
