@@ -26,6 +26,5 @@ export class Cluster {
   /** No new work starts after this. What is running is among the router's operations. */
   close(): void {
     this.balancer.close();
-    this.migrations.close();
   }
 }

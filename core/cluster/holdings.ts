@@ -13,7 +13,6 @@ import { scatter } from "../router/steps.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 
 export const MAJORITY = doc({ w: "majority" });
-export const BRIEF_MAJORITY = doc({ w: "majority", wtimeout: 1000 });
 
 /** The routing of a collection that has a shard key. One that was only moved off its primary shard has none. */
 export function shardedTable(config: ConfigStore, ns: string): RoutingTable {
@@ -76,10 +75,9 @@ export class Groundwork {
   }
 
   /** Resolves once they would survive a power loss and a failover. Fails if a failover may have undone some. */
-  async secure(concern: Doc = MAJORITY): Promise<void> {
+  async secure(timeoutMs?: number): Promise<void> {
     const shards = [...this.tenures.keys()];
-    const waits = shards.flatMap((shard) => [() => shard.sync(), () => shard.awaitWriteConcern(concern)]);
-    await scatter(waits, (wait) => wait());
+    await scatter(shards, (shard) => shard.awaitWriteConcern(doc({ w: "majority", j: true, wtimeout: timeoutMs })));
     await scatter(shards, async (shard) => {
       if ((await shard.tenure()) === this.tenures.get(shard)) return;
       fail("InterruptedDueToReplStateChange", `The primary of ${shard.name} changed during the operation`);
@@ -95,9 +93,9 @@ export class Groundwork {
 
 export async function createCopy(shard: Shard, info: CollectionInfo): Promise<void> {
   const { ns, uuid, options } = info;
-  await shard.createCollection({ ns, uuid, options });
+  await shard.createCollection({ ns, uuid, options, fromMigrate: true });
   const specs = secondaryIndexes(info);
-  if (specs.length > 0) await shard.createIndexes({ ns, specs });
+  if (specs.length > 0) await shard.createIndexes({ ns, specs, fromMigrate: true });
 }
 
 /** Readies a shard for a chunk of the collection. Its first chunk brings the indexes; a later one requires them. */
@@ -109,7 +107,7 @@ export async function prepareToOwn(shard: Shard, info: CollectionInfo, ownsChunk
     if ((await shard.collectionStats({ ns }))?.count) {
       fail("InvalidUUID", `${shard.name} has another collection named ${ns}. Drop it on that shard's own port first.`);
     }
-    await shard.dropCollection({ ns });
+    await shard.dropCollection({ ns, fromMigrate: true });
     return createCopy(shard, info);
   }
   const missing = indexesNotIn(own, info);
@@ -119,9 +117,10 @@ export async function prepareToOwn(shard: Shard, info: CollectionInfo, ownsChunk
   }
   if (ownsChunks) return;
   const names = indexesNotIn(info, own).map(nameOf);
-  if (names.length > 0) await shard.dropIndexes({ ns, names });
-  if (missing.length > 0) await shard.createIndexes({ ns, specs: missing });
-  if (!valuesEqual(own.options, info.options)) await shard.modifyCollection({ ns, options: info.options });
+  if (names.length > 0) await shard.dropIndexes({ ns, names, fromMigrate: true });
+  if (missing.length > 0) await shard.createIndexes({ ns, specs: missing, fromMigrate: true });
+  if (!valuesEqual(own.options, info.options))
+    await shard.modifyCollection({ ns, options: info.options, fromMigrate: true });
 }
 
 /** The indexes of `other` that `info` lacks. */

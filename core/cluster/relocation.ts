@@ -19,7 +19,7 @@ import { sum } from "../router/reads.ts";
 import type { Router } from "../router/router.ts";
 import { attempt, scatter } from "../router/steps.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
-import { BRIEF_MAJORITY, createCopy, Groundwork } from "./holdings.ts";
+import { createCopy, Groundwork } from "./holdings.ts";
 import { type CopyPlan, LiveCopy } from "./live-copy.ts";
 import { replaceZoneRanges, type ZoneRange } from "./zones.ts";
 
@@ -130,7 +130,7 @@ export class Relocation {
     this.isDecided = true;
     await this.router.gates.shutOnFailure(this.scope, async () => {
       await config.commit(() => config.documents(RECORDS).put(record));
-      await finish(this.router, record);
+      await finish(this.router, record, this.operation);
     });
   }
 
@@ -158,8 +158,8 @@ export async function recoverRelocations(router: Router): Promise<void> {
   }
 }
 
-/** A failover may undo a swap or refuse it, so it is then made again. */
-async function finish(router: Router, record: Doc): Promise<void> {
+/** A failover may undo a swap or refuse it, so it is then made again. Only a shutdown ends the attempts early. */
+async function finish(router: Router, record: Doc, operation?: Operation): Promise<void> {
   const { config, clock } = router;
   for (let attempts = 1; ; attempts++) {
     try {
@@ -167,6 +167,12 @@ async function finish(router: Router, record: Doc): Promise<void> {
       return await config.commit(() => config.documents(RECORDS).delete(record.get("_id") as string));
     } catch (error) {
       if (attempts === MAX_SWAP_ATTEMPTS || !hasCode(error, ...FAILOVER)) throw error;
+      await attempt(
+        () => operation?.checkInterrupt(),
+        (reason) => {
+          if (hasCode(reason, "InterruptedAtShutdown")) throw reason;
+        },
+      );
       await sleep(clock, SWAP_RETRY_MS);
     }
   }
@@ -180,17 +186,18 @@ async function swap(router: Router, record: Doc): Promise<void> {
   const swaps = await scatter(shards, (shard) => scatter(copies, (copy) => planSwap(shard, copy)));
   // All start in one turn, so that no read sees the new routing with the old collections.
   await scatter([...swaps.flat(), () => reroute(router, record)], (step) => step());
-  await groundwork.secure(BRIEF_MAJORITY);
+  await groundwork.secure(SWAP_RETRY_MS);
 }
 
 async function planSwap(shard: Shard, copy: Doc): Promise<() => MaybePromise<unknown>> {
   const ns = copy.get("ns") as string;
   const temporary = copy.get("temporary") as string;
   if (await shard.describeCollection({ ns: temporary })) {
-    return () => shard.renameCollection({ ns: temporary, to: ns, dropTarget: true });
+    return () => shard.renameCollection({ ns: temporary, to: ns, dropTarget: true, fromMigrate: true });
   }
   const present = await shard.describeCollection({ ns });
-  return () => present && !valuesEqual(present.uuid, copy.get("uuid")) && shard.dropCollection({ ns });
+  return () =>
+    present && !valuesEqual(present.uuid, copy.get("uuid")) && shard.dropCollection({ ns, fromMigrate: true });
 }
 
 function reroute({ config }: Router, record: Doc): MaybePromise<unknown> {

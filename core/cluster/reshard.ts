@@ -1,4 +1,5 @@
 // The commands that rewrite whole collections: under a new shard key, under none, or on another shard.
+
 import { decodeBatch } from "../base/batch.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
 import { type Doc, doc } from "../base/values.ts";
@@ -9,6 +10,7 @@ import { parseIndexSpec } from "../query/indexes/definition.ts";
 import { firstPart } from "../query/paths.ts";
 import type { Shard } from "../replication/shard.ts";
 import { exclusively } from "../router/catalog.ts";
+import { announceSharding } from "../router/change-streams/history.ts";
 import type { Operation } from "../router/operation.ts";
 import { sum } from "../router/reads.ts";
 import type { Router } from "../router/router.ts";
@@ -90,6 +92,9 @@ export function reshardCollection(
       if (!relocation.has(ns)) await relocation.add(info, { key, chunks });
     });
     config.logChange("reshardCollection.end", ns, { numChunks: chunks.length });
+    const reshardUUID = config.table(ns)?.uuid;
+    const description = doc({ reshardUUID, shardKey: key.pattern, oldShardKey: table.key.pattern, unique: false });
+    await announceSharding(recipients[0], "reshardCollection", info, description);
   });
 }
 

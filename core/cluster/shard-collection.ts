@@ -1,4 +1,5 @@
 // Gives a collection a shard key, or adds fields to the one that it has.
+
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { type Doc, doc, MAX_KEY, MIN_KEY } from "../base/values.ts";
@@ -7,6 +8,7 @@ import { collectionOf, databaseOf, isInternalDatabase } from "../config/namespac
 import type { ChunkSpec, RoutingTable } from "../config/routing-table.ts";
 import type { Shard } from "../replication/shard.ts";
 import { exclusively } from "../router/catalog.ts";
+import { announceSharding } from "../router/change-streams/history.ts";
 import type { Operation } from "../router/operation.ts";
 import { checkWritable, type Router } from "../router/router.ts";
 import { scatter } from "../router/steps.ts";
@@ -89,6 +91,9 @@ async function shard(router: Router, operation: Operation, request: ShardingRequ
   };
   const collection = { ns, uuid, key: key.pattern, unique, defaultCollation, chunks };
   await router.gates.shutOnFailure(ns, () => config.putCollection(collection, alongside));
+  const { presplitHashedZones = false, collation } = request;
+  const description = doc({ shardKey: key.pattern, unique, collation, presplitHashedZones, capped: false });
+  await announceSharding(home, "shardCollection", info, description);
 }
 
 function firstChunks(
@@ -150,6 +155,8 @@ export function refineShardKey(router: Router, operation: Operation, ns: string,
         config.logChange("refineCollectionShardKey.start", ns, { oldKey: former.key.pattern, newKey: key.pattern });
         config.logChange("refineCollectionShardKey.end", ns, {});
       });
+      const description = doc({ shardKey: key.pattern, oldShardKey: former.key.pattern });
+      await announceSharding(topology.shard(former.shards[0]), "refineCollectionShardKey", refined, description);
     }),
   );
 }

@@ -1,10 +1,12 @@
 // Adds a local shard, and drains and removes one.
+
 import { valuesEqual } from "../base/compare.ts";
 import { fail, unsupported } from "../base/errors.ts";
 import type { Doc } from "../base/values.ts";
 import type { Topology } from "../config/topology.ts";
 import type { Shard } from "../replication/shard.ts";
 import { exclusively } from "../router/catalog.ts";
+import { recordGaps } from "../router/change-streams/history.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { scatter } from "../router/steps.ts";

@@ -14,7 +14,7 @@ async function heldMove(
   const held = new Promise<void>((resolve) => {
     release = resolve;
   });
-  const sync = vi.spyOn(cluster.shards[1], "sync").mockImplementationOnce(() => held);
+  const sync = vi.spyOn(cluster.shards[1], "awaitWriteConcern").mockImplementationOnce(() => held);
   const moving = cluster.admin(move(k, "shard1"));
   moving.catch(() => {});
   await until(() => sync.mock.calls.length > 0);
