@@ -21,7 +21,18 @@ export interface RangesTest extends PathTest {
   readonly text?: string;
 }
 
+/** An aggregation expression. asm/scan/operand.ts says what `variant` means to each operator. */
+export interface Operand {
+  readonly operator: (typeof OPERAND_OPERATORS)[number];
+  readonly variant?: number;
+  readonly path?: string;
+  /** A constant's BSON value, whose type is the variant. */
+  readonly bytes?: string;
+  readonly operands?: readonly Operand[];
+}
+
 export type Test =
+  | { readonly kind: "expression"; readonly operand: Operand }
   | { readonly kind: "unknown" }
   | { readonly kind: "and" | "or" | "not"; readonly children: readonly Test[] }
   | RangesTest
@@ -32,6 +43,8 @@ export type Test =
         | { readonly kind: "anyObject" | "anyValue"; readonly children: readonly [Test] }
         | { readonly kind: "types"; readonly types: readonly number[] }
         | { readonly kind: "contains"; readonly text: string }
+        // The text is ASCII in lower case, and matches in either case.
+        | { readonly kind: "folded"; readonly text: string; readonly anchored: boolean }
       ));
 
 export interface IndexLayout {
@@ -60,10 +73,10 @@ export interface PlainProjection {
 export interface Grouping {
   /** A top-level field. */
   readonly unwind?: string;
-  readonly keyPaths: readonly string[];
+  readonly keys: readonly Operand[];
   readonly accumulators: readonly (
     | { readonly operator: "count" }
-    | { readonly operator: "sum" | "min" | "max"; readonly path: string }
+    | { readonly operator: "sum" | "min" | "max"; readonly operand: Operand }
   )[];
 }
 
@@ -89,8 +102,14 @@ export interface ScanProgram {
 }
 
 // In the order of the engine's enums.
-const TEST_KINDS = "unknown and or not exists size anyObject anyValue ranges types contains".split(" ");
+const TEST_KINDS = "unknown and or not expression exists size anyObject anyValue ranges types contains folded".split(
+  " ",
+);
 const SINK_KINDS = "count recordIds documents top groups index".split(" ");
+const OPERAND_OPERATORS = [
+  ...(["path", "constant", "add", "subtract", "multiply", "divide", "compare"] as const),
+  ...(["and", "or", "not", "cond", "ifNull", "size", "datePart"] as const),
+];
 const OPERATORS = "count sum min max".split(" ");
 
 function optional<T>(writer: ProgramWriter, value: T | undefined, write: (value: T) => void): void {
@@ -160,11 +179,13 @@ function rankMask(bounds: readonly string[]): number {
 function numberOf(test: Test): number {
   if (test.kind === "ranges") return rankMask(test.bounds);
   if (test.kind === "types") return typeMask(test.types);
+  if (test.kind === "folded") return Number(test.anchored);
   return test.kind === "size" ? test.size : 0;
 }
 
 function writeTest(writer: ProgramWriter, test: Test, isRelative: boolean): void {
   writer.integer(TEST_KINDS.indexOf(test.kind));
+  if (test.kind === "expression") writeOperand(writer, test.operand);
   if ("path" in test) {
     if (isRelative) writer.relativePath(test.path);
     else writer.path(test.path);
@@ -181,6 +202,14 @@ function writeTest(writer: ProgramWriter, test: Test, isRelative: boolean): void
   writer.list("children" in test ? test.children : [], (child) =>
     writeTest(writer, child, isRelative || "path" in test),
   );
+}
+
+function writeOperand(writer: ProgramWriter, { operator, variant = 0, path, bytes, operands = [] }: Operand): void {
+  writer.integer(OPERAND_OPERATORS.indexOf(operator));
+  writer.integer(variant);
+  if (path !== undefined) writer.path(path);
+  else if (bytes !== undefined) writer.key(bytes);
+  else writer.list(operands, (operand) => writeOperand(writer, operand));
 }
 
 function writeSink(writer: ProgramWriter, sink: Sink): void {
@@ -213,9 +242,9 @@ function writePathTree(writer: ProgramWriter, paths: readonly string[][]): void 
 
 function writeGrouping(writer: ProgramWriter, grouping: Grouping): void {
   optional(writer, grouping.unwind, (path) => writer.path(path));
-  writer.list(grouping.keyPaths, (path) => writer.path(path));
+  writer.list(grouping.keys, (key) => writeOperand(writer, key));
   writer.list(grouping.accumulators, (accumulator) => {
     writer.integer(OPERATORS.indexOf(accumulator.operator));
-    if (accumulator.operator !== "count") writer.path(accumulator.path);
+    if (accumulator.operator !== "count") writeOperand(writer, accumulator.operand);
   });
 }

@@ -83,6 +83,12 @@ export function nextElement(element: usize): usize {
   return value + valueSize(typeOf(element), value);
 }
 
+export function countElements(document: usize): u32 {
+  let count: u32 = 0;
+  for (let at = firstElement(document); typeOf(at) != MISSING; at = nextElement(at)) count++;
+  return count;
+}
+
 export function hasName(element: usize, value: usize, name: usize, nameLength: usize): bool {
   return value - element - 2 == nameLength && equalBytes(element + 1, name, nameLength);
 }

@@ -1,9 +1,10 @@
 // The accumulators that a group can run in the engine, on the values for which its answer is certainly MongoDB's.
 import { Bytes } from "../base/bytes";
 import { Program } from "../base/program";
-import { FieldFinder, Path, THROUGH_ARRAY } from "../bson/fields";
+import { FieldFinder } from "../bson/fields";
 import { DATE, DECIMAL, DOUBLE, Field, fieldType, fieldValue, INT32, INT64, MISSING, NULL } from "../bson/walk";
 import { beginItem } from "../bson/write";
+import { LARGEST_EXACT, numberOf, Operand, UNSURE } from "./operand";
 
 enum Operator {
   Count,
@@ -14,7 +15,6 @@ enum Operator {
 
 /** No sum of smaller doubles overflows. */
 const LARGEST_ADDEND: f64 = 1e290;
-const LARGEST_EXACT: f64 = 9007199254740991.0;
 
 @unmanaged
 export class State {
@@ -35,21 +35,16 @@ export class State {
   }
 }
 
-function numberOf(type: u32, value: usize): f64 {
-  if (type == INT32) return load<i32>(value) as f64;
-  return type == DOUBLE ? load<f64>(value) : (load<i64>(value) as f64);
-}
-
 @unmanaged
 export class Accumulator {
   private operator: Operator;
-  private path: Path;
+  private source: Operand;
   private operand: Field;
 
   static read(program: Program, finder: FieldFinder): Accumulator {
     const accumulator = changetype<Accumulator>(program.allocate(offsetof<Accumulator>()));
     accumulator.operator = program.integer() as Operator;
-    if (accumulator.operator != Operator.Count) accumulator.path = Path.read(program, finder);
+    if (accumulator.operator != Operator.Count) accumulator.source = Operand.read(program, finder);
     return accumulator;
   }
 
@@ -57,12 +52,12 @@ export class Accumulator {
   @inline
   prepare(): bool {
     if (this.operator == Operator.Count) return true;
-    this.operand = this.path.resolve();
+    this.operand = this.source.resolve();
     const type = fieldType(this.operand);
     if (type == INT32 || type == MISSING || type == NULL) return true;
     if (type == DOUBLE) return abs(load<f64>(fieldValue(this.operand))) < LARGEST_ADDEND;
-    if (type == INT64 || type == DATE) return abs(numberOf(type, fieldValue(this.operand))) <= LARGEST_EXACT;
-    return this.operator == Operator.Sum && type != DECIMAL && type != THROUGH_ARRAY;
+    if (type == INT64 || type == DATE) return abs(numberOf(this.operand)) <= LARGEST_EXACT;
+    return this.operator == Operator.Sum && type != DECIMAL && type != UNSURE;
   }
 
   @inline
@@ -73,7 +68,7 @@ export class Accumulator {
     else if (this.operator != Operator.Sum) {
       if (isNumber || type == DATE) this.keepExtreme(state, type);
     } else if (isNumber) {
-      state.add(numberOf(type, fieldValue(this.operand)));
+      state.add(numberOf(this.operand));
       state.count += 1;
       if (state.type != DOUBLE && (type != INT32 || state.type == 0)) state.type = type;
     }
@@ -92,7 +87,7 @@ export class Accumulator {
   }
 
   private keepExtreme(state: State, type: u32): void {
-    const number = numberOf(type, fieldValue(this.operand));
+    const number = numberOf(this.operand);
     // Every date is above every number.
     const excess = (type == DATE) == (state.type == DATE) ? number - state.high : type == DATE ? 1 : -1;
     if (state.type != 0 && (this.operator == Operator.Max ? excess <= 0 : excess >= 0)) return;

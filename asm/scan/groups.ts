@@ -1,8 +1,8 @@
-// A partial `$group` on plain fields, after an optional `$unwind` of a top-level one. The host merges what it puts out.
+// A partial `$group` on everyday expressions, after an optional `$unwind` of a top-level one. The host merges what it puts out.
 import { Bytes } from "../base/bytes";
 import { equalBytes, hashBytes, release } from "../base/memory";
 import { List, Program } from "../base/program";
-import { FieldFinder, Path, THROUGH_ARRAY } from "../bson/fields";
+import { FieldFinder, Path } from "../bson/fields";
 import {
   ARRAY,
   elementField,
@@ -20,6 +20,7 @@ import {
 import { beginDocument, beginItem, endDocument } from "../bson/write";
 import { appendKey } from "../keys/key";
 import { Accumulator, State } from "./accumulator";
+import { Operand, UNSURE } from "./operand";
 import { RecentValues } from "./recent-values";
 
 const FULL_BYTES: usize = 4 << 20;
@@ -38,7 +39,7 @@ class Group {
 @unmanaged
 export class Groups {
   private unwound: Path | null = null;
-  private keyPaths: List<Path> = changetype<List<Path>>(0);
+  private keyOperands: List<Operand> = changetype<List<Operand>>(0);
   private accumulators: List<Accumulator> = changetype<List<Accumulator>>(0);
   /** Where a group's key starts. */
   private keyOffset: usize = 0;
@@ -52,8 +53,7 @@ export class Groups {
   static read(program: Program, finder: FieldFinder): Groups {
     const groups = new Groups();
     if (program.flag()) groups.unwound = Path.read(program, finder);
-    groups.keyPaths = List.of<Path>(program, program.integer());
-    for (let i = 0; i < groups.keyPaths.length; i++) groups.keyPaths.set(i, Path.read(program, finder));
+    groups.keyOperands = Operand.readList(program, finder);
     const accumulators = List.of<Accumulator>(program, program.integer());
     for (let i = 0; i < accumulators.length; i++) accumulators.set(i, Accumulator.read(program, finder));
     groups.accumulators = accumulators;
@@ -116,12 +116,12 @@ export class Groups {
     for (let i = 0; i < accumulators.length; i++) {
       if (!accumulators.at(i).prepare()) return false;
     }
-    let offset = this.keyPaths.length == 1 ? this.recent.find(this.keyPaths.at(0).resolve()) : -1;
+    let offset = this.keyOperands.length == 1 ? this.recent.find(this.keyOperands.at(0).resolve()) : -1;
     if (offset < 0) {
       if (!this.makeKey()) return false;
       if (!counts) return true;
       offset = (changetype<usize>(this.groupOfKey()) - this.groups.start) as i32;
-      if (this.keyPaths.length == 1) this.recent.remember(offset);
+      if (this.keyOperands.length == 1) this.recent.remember(offset);
     }
     const group = changetype<Group>(this.groups.start + (offset as usize));
     for (let i = 0; counts && i < accumulators.length; i++) accumulators.at(i).apply(stateOf(group, i));
@@ -130,10 +130,10 @@ export class Groups {
 
   private makeKey(): bool {
     key.length = 0;
-    for (let i = 0; i < this.keyPaths.length; i++) {
-      const field = this.keyPaths.at(i).resolve();
+    for (let i = 0; i < this.keyOperands.length; i++) {
+      const field = this.keyOperands.at(i).resolve();
       const type = fieldType(field);
-      if (type == THROUGH_ARRAY || type == UNDEFINED) return false;
+      if (type == UNSURE || type == UNDEFINED) return false;
       if (type == MISSING) key.push<u8>(0);
       else appendKey(key, type, fieldValue(field));
     }
@@ -160,8 +160,8 @@ export class Groups {
     groups.padTo(offset + this.keyOffset);
     groups.append(key.start, key.length);
     const valuesOffset = groups.length;
-    for (let i = 0; i < this.keyPaths.length; i++) {
-      const field = this.keyPaths.at(i).resolve();
+    for (let i = 0; i < this.keyOperands.length; i++) {
+      const field = this.keyOperands.at(i).resolve();
       beginItem(groups, field == 0 ? UNDEFINED : fieldType(field));
       groups.append(fieldValue(field), valueSize(fieldType(field), fieldValue(field)));
     }

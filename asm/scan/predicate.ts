@@ -6,6 +6,7 @@ import { List, lengthOf, Program, readTexts } from "../base/program";
 import { FieldFinder, Path } from "../bson/fields";
 import {
   ARRAY,
+  countElements,
   DOUBLE,
   elementField,
   Field,
@@ -24,6 +25,8 @@ import {
 } from "../bson/walk";
 import { appendKey, rankOf } from "../keys/key";
 import { isInRanges } from "../keys/pattern";
+import { Operand, truthOf } from "./operand";
+import { contains, hasFolded, isAscii } from "./text";
 
 // In this order, "and" is the minimum, "or" the maximum, and "not" a reflection.
 export const NO = 0;
@@ -35,6 +38,7 @@ enum Kind {
   And,
   Or,
   Not,
+  Expression,
   Exists,
   Size,
   AnyObject,
@@ -43,6 +47,7 @@ enum Kind {
   Ranges,
   Types,
   Contains,
+  Folded,
 }
 
 const key = new Bytes();
@@ -57,7 +62,8 @@ export class Test {
   private kind: Kind;
   private children: List<Test>;
   private path: Path;
-  /** A size, a mask of types, or a mask of the ranks that the ranges touch. */
+  private expression: Operand;
+  /** A size, a mask of types, a mask of the ranks that the ranges touch, or whether a folded text is anchored. */
   private number: u32;
   private doubtfulTypes: u32;
   private matchesMissing: bool;
@@ -72,6 +78,7 @@ export class Test {
     const test = changetype<Test>(program.allocate(offsetof<Test>()));
     const kind = program.integer() as Kind;
     test.kind = kind;
+    if (kind == Kind.Expression) test.expression = Operand.read(program, finder);
     if (kind >= Kind.Exists) {
       test.path = Path.read(program, finder);
       test.number = program.integer();
@@ -110,6 +117,10 @@ export class Test {
       return this.path.below.length == 0 ? this.testValue(element) : this.testBelow(element, 0);
     }
     if (kind == Kind.Unknown) return MAYBE;
+    if (kind == Kind.Expression) {
+      const truth = truthOf(this.expression.resolve());
+      return truth < 0 ? MAYBE : truth * YES;
+    }
     if (kind == Kind.Not) return YES - this.children.at(0).evaluate(element);
     const decisive = kind == Kind.And ? NO : YES;
     let verdict = YES - decisive;
@@ -181,6 +192,10 @@ export class Test {
         return this.number & typeBit(type) ? YES : NO;
       case Kind.Contains:
         return (type == STRING || type == SYMBOL) && contains(value, this.text) ? YES : NO;
+      case Kind.Folded:
+        if (type != STRING && type != SYMBOL) return NO;
+        // A few other letters, such as the Kelvin sign, fold to ASCII ones.
+        return hasFolded(value, this.text, this.number != 0) ? YES : isAscii(value) ? NO : MAYBE;
       case Kind.Size:
         return type == ARRAY && countElements(value) == this.number ? YES : NO;
       case Kind.Exists:
@@ -200,26 +215,4 @@ export class Test {
     }
     return verdict;
   }
-}
-
-function countElements(array: usize): u32 {
-  let count: u32 = 0;
-  for (let at = firstElement(array); typeOf(at) != MISSING; at = nextElement(at)) count++;
-  return count;
-}
-
-/** Looks for sixteen places at a time where the text's first and last bytes both fit. The text is not empty. */
-function contains(value: usize, text: usize): bool {
-  const length = lengthOf(text);
-  const places = load<i32>(value) - (length as i32);
-  const first = v128.load8_splat(text);
-  const last = v128.load8_splat(text + length - 1);
-  for (let from = 0; from < places; from += 16) {
-    const at = value + 4 + (from as usize);
-    let hits = i8x16.bitmask(v128.and(i8x16.eq(v128.load(at), first), i8x16.eq(v128.load(at + length - 1), last)));
-    for (; hits != 0 && from + ctz(hits) < places; hits &= hits - 1) {
-      if (equalBytes(at + (ctz(hits) as usize), text, length)) return true;
-    }
-  }
-  return false;
 }

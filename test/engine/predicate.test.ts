@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { decodeBatch, encodeBatch } from "../../core/base/batch.ts";
 import { systemClock } from "../../core/base/clock.ts";
 import { encode } from "../../core/base/encode.ts";
-import { BsonType, type Doc, doc, Regex, Undefined, type Value } from "../../core/base/values.ts";
+import { BsonType, DateTime, type Doc, doc, Regex, Undefined, type Value } from "../../core/base/values.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
 import { readIndexSpec } from "../../core/query/indexes/definition.ts";
 import { indexEntries } from "../../core/query/indexes/keys.ts";
@@ -15,7 +15,11 @@ import { Stores } from "../../core/replication/stores.ts";
 import { documentsOf, nested, scalars } from "./values.ts";
 
 const ns = "test.c";
-const common = fc.oneof(fc.integer({ min: 0, max: 3 }), fc.constantFrom<Value>("a", "ab", "ba", null, 1.5), scalars);
+const common = fc.oneof(
+  fc.integer({ min: 0, max: 3 }),
+  fc.constantFrom<Value>("a", "ab", "bA", "\u212a", null, 1.5, 2 ** 31 - 1),
+  scalars,
+);
 const documents: Doc[] = fc
   .sample(documentsOf(nested(common, 3)), { seed: 1, numRuns: 400 })
   .map((fields, _id) => new Map([["_id", _id], ...fields]));
@@ -34,6 +38,7 @@ const { filter: filters } = fc.letrec<{ filter: Doc; test: Doc }>((tie) => ({
     pair(fc.constant("$size"), fc.nat(3)),
     pair(fc.constant("$type"), fc.constantFrom("number", ...Object.keys(BsonType).slice(1))),
     pair(fc.constant("$regex"), fc.constantFrom("a", "^a", "^ab", "b$", "^a.", "é", "a".repeat(17))),
+    fc.constantFrom("A", "^aB", "^A.", "k", "[ab]").map(($regex) => doc({ $regex, $options: "i" })),
     pair(fc.constantFrom("$not", "$elemMatch"), tie("test")),
     pair(fc.constant("$elemMatch"), tie("filter")),
   ),
@@ -105,3 +110,41 @@ test.each([[{ a: 1 }], [{ "a.b": -1, _id: 1 }], [{ a: 1, b: -1 }], [{ "b.a.b": 1
     expect(keys()).toEqual([]);
   },
 );
+
+const { expression: expressions } = fc.letrec<{ expression: Value }>((tie) => {
+  const call = (count: number, ...names: string[]) =>
+    pair(fc.constantFrom(...names), fc.array(tie("expression"), { minLength: count, maxLength: count }));
+  return {
+    expression: fc.oneof(
+      { maxDepth: 2 },
+      fc.oneof(fc.constantFrom("$a", "$b", "$_id", "$a.b", "$when"), pair(fc.constant("$literal"), common)),
+      call(2, "$add", "$subtract", "$multiply", "$divide", "$ifNull"),
+      call(2, "$eq", "$ne", "$lt", "$lte", "$gt", "$gte", "$and", "$or"),
+      call(1, "$not", "$size"),
+      call(3, "$cond"),
+      pair(fc.constantFrom("$year", "$month", "$dayOfMonth", "$dayOfWeek", "$hour", "$minute"), fc.constant("$when")),
+    ),
+  };
+});
+
+test("the engine's expressions have the values of the host's", async () => {
+  const shard = await filledShard();
+  const environment = localEnvironment({ db: "test", allowDiskUse: false, checkInterrupt() {} });
+  const dated = documents.map((document, i) => new Map(document).set("when", new DateTime((i - 90) * 701_234_567_891)));
+  await shard.insert({ ns: "test.dated", documents: encodeBatch(dated), ordered: true });
+  let answered = 0;
+  for (const [i, expression] of fc.sample(expressions, { seed: 3, numRuns: 1500 }).entries()) {
+    const few = dated.slice(i % 397, (i % 397) + 3);
+    const last =
+      i % 4 === 0 ? { $match: { $expr: expression } } : { $group: { _id: "$_id", all: { $addToSet: expression } } };
+    const stages = [doc(last), doc({ $sort: { _id: 1 } })];
+    const pipeline = [doc({ $match: { _id: { $in: few.map((document) => document.get("_id")) } } }), ...stages];
+    const host = async () => drain(runPipeline(parsePipeline(stages, {}), sourceOf(few), environment));
+    const expected = await host().then(hex, () => undefined);
+    if (!expected) continue;
+    const { batch } = await shard.aggregate({ ns: "test.dated", pipeline, batchSize: 10 });
+    expect(hex(decodeBatch(batch)), fc.stringify(expression)).toEqual(expected);
+    answered++;
+  }
+  expect(answered).toBeGreaterThan(700);
+});

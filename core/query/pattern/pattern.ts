@@ -4,6 +4,7 @@ import { lazy } from "../../base/lazy.ts";
 import type { Regex } from "../../base/values.ts";
 import { automatonPattern } from "./automaton.ts";
 import { backtrackingPattern } from "./backtracker.ts";
+import type { CharacterSet } from "./character-set.ts";
 import { parsePattern } from "./parser.ts";
 import { compileProgram } from "./program.ts";
 import { invalid, type Node, type Syntax } from "./syntax.ts";
@@ -33,6 +34,7 @@ export interface Literal {
 interface Compiled {
   readonly pattern: Pattern;
   readonly literal: Literal | undefined;
+  readonly foldedLiteral: Literal | undefined;
 }
 
 const MAX_PATTERN_BYTES = 32764;
@@ -45,6 +47,11 @@ export function compilePattern(pattern: string, flags: string): Pattern {
 
 export function literalOf({ pattern, flags }: Regex): Literal | undefined {
   return compiled(pattern, flags).literal;
+}
+
+/** Like `literalOf`, for a start of ASCII whose letters match in either case. Its text is in lower case. */
+export function foldedLiteralOf({ pattern, flags }: Regex): Literal | undefined {
+  return compiled(pattern, flags).foldedLiteral;
 }
 
 function compiled(source: string, flags: string): Compiled {
@@ -65,19 +72,36 @@ function compile(source: string, flags: string): Compiled {
   for (const flag of flags) if (!"imsxu".includes(flag)) fail(51108, `invalid flag in regex options: ${flag}`);
   if (Buffer.byteLength(source) > MAX_PATTERN_BYTES) invalid(`it is longer than ${MAX_PATTERN_BYTES} bytes`);
   const syntax = parsePattern(source, flags);
-  const literal = leadingLiteral(syntax.root);
-  return { literal, pattern: literal?.whole ? literalPattern(literal) : generalPattern(syntax, literal) };
+  const literal = leadingLiteral(syntax.root, onlyCharacter);
+  const pattern = literal?.whole ? literalPattern(literal) : generalPattern(syntax, literal);
+  return { literal, foldedLiteral: leadingLiteral(syntax.root, foldedCharacter), pattern };
 }
 
-function leadingLiteral(root: Node): Literal | undefined {
+function onlyCharacter(set: CharacterSet): string | undefined {
+  return set.length === 1 && set[0][0] === set[0][1] ? String.fromCodePoint(set[0][0]) : undefined;
+}
+
+/** An ASCII character that is no letter, or a letter of which the set has both cases and no other ASCII. */
+function foldedCharacter(set: CharacterSet): string | undefined {
+  const ascii = set.filter(([first]) => first < 0x80);
+  if (ascii.some(([first, last]) => first !== last)) return undefined;
+  const members = String.fromCharCode(...ascii.map(([first]) => first));
+  const lower = members.slice(-1).toLowerCase();
+  const isLetter = lower !== lower.toUpperCase();
+  if (isLetter ? members === lower.toUpperCase() + lower : members.length === 1 && set.length === 1) return lower;
+  return undefined;
+}
+
+function leadingLiteral(root: Node, characterOf: (set: CharacterSet) => string | undefined): Literal | undefined {
   const items = root.kind === "sequence" ? root.items : [root];
   const anchored = items[0]?.kind === "anchor" && items[0].anchor === "textStart";
   let text = "";
   let next = Number(anchored);
   for (; next < items.length; next++) {
     const item = items[next];
-    if (item.kind !== "set" || item.set.length !== 1 || item.set[0][0] !== item.set[0][1]) break;
-    text += String.fromCodePoint(item.set[0][0]);
+    const character = item.kind === "set" ? characterOf(item.set) : undefined;
+    if (character === undefined) break;
+    text += character;
   }
   const whole = next === items.length;
   return text !== "" || whole ? { text, anchored, whole } : undefined;

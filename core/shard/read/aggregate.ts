@@ -1,7 +1,9 @@
 // A pipeline on one collection. Its front becomes a query, and as much as the engine can do stays on BSON bytes.
 import { decodeBatch, encodeBatch } from "../../base/batch.ts";
+import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { type Doc, double } from "../../base/values.ts";
+import { NEAR_SEARCH } from "../../query/geo/near.ts";
 import { localEnvironment, type PipelineEnvironment, type Source } from "../../query/pipeline/environment.ts";
 import {
   type LeadingQuery,
@@ -12,6 +14,7 @@ import {
   runPipeline,
 } from "../../query/pipeline/pipeline.ts";
 import { BATCH_DOCUMENTS } from "../../query/pipeline/source.ts";
+import { mentions } from "../../query/pipeline/stage.ts";
 import { compileProjection } from "../../query/projection/projection.ts";
 import type { Context } from "../context.ts";
 import type { Steps } from "../job.ts";
@@ -35,6 +38,9 @@ export function prepareAggregation(context: Context, request: AggregateRequest, 
   let front = leadingQuery(pipeline);
   const queryFor = ({ filter, sort, skip, limit }: LeadingQuery): Query =>
     new Query(context, { ...request, filter, sort, skip, limit }, explains);
+  if (!context.dataset.find(request.ns) && mentions(front.filter, (word) => word === NEAR_SEARCH)) {
+    fail("NamespaceNotFound", `$geoNear requires a geo index to run, but ${request.ns} does not exist`);
+  }
   let query = queryFor(front);
   if (query.plan.search && front.sort && !query.plan.sorted) {
     // A search's scores ride beside the documents, which the shard's own sort would not carry along.
@@ -57,11 +63,7 @@ function openAggregation(query: Query, front: LeadingQuery, { ns, allowDiskUse =
   const environment = localEnvironment({ db: ns.slice(0, ns.indexOf(".")), allowDiskUse, checkInterrupt });
   const isWholeScan = query.collection && !front.sort && !front.skip && !front.limit;
   const pushed = isWholeScan ? pushGroup(specs) : undefined;
-  if (
-    pushed &&
-    (!query.plan.search || onlyCounts(pushed)) &&
-    !(query.queryContext.collator && pushed.grouping.keyPaths.length > 0)
-  ) {
+  if (pushed && (onlyCounts(pushed) || !(query.plan.search || query.queryContext.collator))) {
     return openPushedGroup(query, pushed, specs, environment);
   }
   const input = documentSource(openReader(query, { allowDiskUse }), front.fields);

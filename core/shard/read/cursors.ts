@@ -95,6 +95,7 @@ export class Cursors {
         parts = yield* gather(cursor, batchSize);
       }
       staysOpen = cursor.held.count > 0 || !cursor.reader.isDone;
+      if (staysOpen) cursor.query.noteWork();
       if (staysOpen && cursor.id === 0) {
         cursor.id = this.nextId();
         this.open.set(cursor.id, cursor);

@@ -79,7 +79,7 @@ export function* distinctValues(query: Query, path: string): Steps<Value[]> {
         valuesAtPath(decode(bytes, at, only), parts).forEach(add);
     }
   } else {
-    const scan = query.openScan({ kind: "groups", grouping: { keyPaths: [path], accumulators: [] } });
+    const scan = query.openScan({ kind: "groups", grouping: { keys: [{ operator: "path", path }], accumulators: [] } });
     for (; !scan.isDone; yield) {
       for (const document of query.settleDoubts(query.runScan(scan))) valuesAtPath(document, parts).forEach(add);
       if (!scan.isDone && !scan.isFull) continue;

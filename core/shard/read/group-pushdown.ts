@@ -1,5 +1,5 @@
-// Runs a `$group` on plain fields, and an `$unwind` before it, inside the engine's scan. The result is partial groups.
-import type { Grouping } from "../../../bindings/programs.ts";
+// Runs a `$group` on everyday expressions, and an `$unwind` before it, inside the engine's scan. The result is partial groups.
+import type { Grouping, Operand } from "../../../bindings/programs.ts";
 import type { Scan } from "../../../bindings/scan.ts";
 import { decodeValue, readInt32 } from "../../base/decode.ts";
 import { lazy } from "../../base/lazy.ts";
@@ -19,10 +19,11 @@ import {
 } from "../../base/values.ts";
 import type { PipelineEnvironment, Source } from "../../query/pipeline/environment.ts";
 import { drain, parsePipeline, runPipeline, sourceOf } from "../../query/pipeline/pipeline.ts";
+import { compileOperand, fieldPathOf } from "./operand.ts";
 import type { Query } from "./query.ts";
 
-/** Makes a value of the partial group from the next of the items that the engine put out. */
-type Maker = (next: () => Value) => Value;
+/** Makes a value of the partial group from the next keys and states that the engine put out. */
+type Maker = (key: () => Value, state: () => Value) => Value;
 
 export interface PushedGroup {
   readonly grouping: Grouping;
@@ -34,15 +35,12 @@ export interface PushedGroup {
   readonly makers: ReadonlyMap<string, Maker>;
 }
 
-const FIELD_PATH = /^\$[^$]/;
+type Accumulators = Grouping["accumulators"][number][];
+
 const SLICE_GROUPS = 1024;
 
-function pathOf(spec: Value | undefined): string | undefined {
-  return typeof spec === "string" && FIELD_PATH.test(spec) ? spec.slice(1) : undefined;
-}
-
 function unwoundField(spec: Value | undefined): string | undefined {
-  const path = pathOf(isDoc(spec) && spec.size === 1 ? spec.get("path") : spec);
+  const path = fieldPathOf(isDoc(spec) && spec.size === 1 ? spec.get("path") : spec);
   return path?.includes(".") ? undefined : path;
 }
 
@@ -52,19 +50,17 @@ export function pushGroup(stages: readonly Doc[]): PushedGroup | undefined {
   const stage = stages[unwind === undefined ? 0 : 1];
   const groupSpec = stage?.get("$group") ?? stage?.get("$_partialGroup");
   if (!isDoc(groupSpec)) return undefined;
-  const keyPaths: string[] = [];
-  const accumulators: Grouping["accumulators"][number][] = [];
-  const idMaker = pushKey(groupSpec.get("_id") as Value, keyPaths);
-  if (!idMaker) return undefined;
-  const makers = new Map([["_id", idMaker]]);
-  for (const [name, field] of groupSpec) {
-    const maker = name === "_id" ? idMaker : pushAccumulator(field as Doc, accumulators);
+  const keys: Operand[] = [];
+  const accumulators: Accumulators = [];
+  const makers = new Map<string, Maker>();
+  for (const [name, field] of new Map([["_id", groupSpec.get("_id") as Value], ...groupSpec])) {
+    const maker = name === "_id" ? pushKey(field, keys) : pushAccumulator(field as Doc, keys, accumulators);
     if (!maker) return undefined;
     makers.set(name, maker);
   }
   const hostStages = [...stages.slice(0, unwind === undefined ? 0 : 1), doc({ $_partialGroup: groupSpec })];
   return {
-    grouping: { unwind, keyPaths, accumulators },
+    grouping: { unwind, keys, accumulators },
     groupSpec,
     hostStages,
     isPartial: !stage.has("$group"),
@@ -72,58 +68,68 @@ export function pushGroup(stages: readonly Doc[]): PushedGroup | undefined {
   };
 }
 
-/** The engine gives a missing field as `undefined`. */
-function pushKey(spec: Value, keyPaths: string[]): Maker | undefined {
-  const orNull = (value: Value): Value => (value instanceof Undefined ? null : value);
-  const path = pathOf(spec);
-  if (path !== undefined) {
-    keyPaths.push(path);
-    return (next) => orNull(next());
-  }
-  if (Array.isArray(spec) || (typeof spec === "string" && spec.startsWith("$"))) return undefined;
-  if (!isDoc(spec)) return () => orNull(spec);
-  const paths = Array.from(spec.values(), pathOf);
-  if (firstName(spec)?.startsWith("$") || paths.includes(undefined)) return undefined;
-  keyPaths.push(...(paths as string[]));
-  const names = [...spec.keys()];
-  if (names.length === 1) return (next) => new Map([[names[0], orNull(next())]]);
-  return (next) =>
-    new Map(names.map((name): [string, Value] => [name, next()]).filter(([, value]) => !(value instanceof Undefined)));
+/** The engine gives a missing value as `undefined`. */
+function isPresent(value: Value): boolean {
+  return !(value instanceof Undefined);
 }
 
-function pushAccumulator(spec: Doc, accumulators: Grouping["accumulators"][number][]): Maker | undefined {
-  const [[operator, operand]] = spec;
-  const path = pathOf(operand);
-  const step = operator === "$count" ? 1 : operator === "$sum" ? operand : undefined;
+function pushKey(spec: Value, keys: Operand[]): Maker | undefined {
+  const isObject = isDoc(spec) && spec.size > 0 && !firstName(spec)?.startsWith("$");
+  const operands = (isObject ? [...spec.values()] : [spec]).map(compileOperand);
+  if (!operands.every((operand) => operand !== undefined)) return undefined;
+  if (operands[0].operator === "constant" && !isDoc(spec)) return () => (isPresent(spec) ? spec : null);
+  keys.push(...operands);
+  const names = isObject ? [...spec.keys()] : [];
+  if (names.length > 1) {
+    return (key) =>
+      new Map(names.map((name): [string, Value] => [name, key()]).filter(([, value]) => isPresent(value)));
+  }
+  return (key) => {
+    const value = [key()].find(isPresent) ?? null;
+    return isObject ? new Map([[names[0], value]]) : value;
+  };
+}
+
+function pushAccumulator(spec: Doc, keys: Operand[], accumulators: Accumulators): Maker | undefined {
+  const [[operator, given]] = spec;
+  const step = operator === "$count" ? 1 : operator === "$sum" ? given : undefined;
   if (typeof step === "number" && isInt32(step) && Math.abs(step) <= 1000) {
     accumulators.push({ operator: "count" });
-    return (next) => [BsonType.int, double(step * toNumber(next() as Numeric) + 0), double(0)];
+    return (_, state) => [BsonType.int, double(step * toNumber(state() as Numeric) + 0), double(0)];
   }
-  if (path === undefined) return undefined;
+  const operand = compileOperand(given);
+  if (!operand) return undefined;
+  if (operator === "$addToSet") {
+    // Each member of the set makes a partial group of its own, and the merge unites them.
+    keys.push(operand);
+    return (key) => [key()].filter(isPresent);
+  }
   if (operator === "$min" || operator === "$max") {
-    accumulators.push({ operator: operator === "$min" ? "min" : "max", path });
-    return (next) => next();
+    accumulators.push({ operator: operator === "$min" ? "min" : "max", operand });
+    return (_, state) => state();
   }
   if (operator !== "$sum" && operator !== "$avg") return undefined;
-  accumulators.push({ operator: "sum", path });
-  return (next) => {
-    const [sum, count] = [[next(), next(), next()], next()];
+  accumulators.push({ operator: "sum", operand });
+  return (_, state) => {
+    const [sum, count] = [[state(), state(), state()], state()];
     return operator === "$sum" ? sum : [sum, count];
   };
 }
 
-export function partialGroup({ makers }: PushedGroup, items: readonly Value[]): Doc {
-  let at = 0;
-  const next = (): Value => items[at++];
+/** The items are the group's key values, and then its states. */
+export function partialGroup({ makers, grouping }: PushedGroup, items: readonly Value[]): Doc {
+  let [keyAt, stateAt] = [0, grouping.keys.length];
+  const key = (): Value => items[keyAt++];
+  const state = (): Value => items[stateAt++];
   const group: Doc = new Map();
-  for (const [name, make] of makers) group.set(name, make(next));
+  for (const [name, make] of makers) group.set(name, make(key, state));
   return group;
 }
 
 /** Whether the group only counts its input, which an index or the tree's own count may do without reading it. */
 export function onlyCounts({ grouping }: PushedGroup): boolean {
-  const { unwind, keyPaths, accumulators } = grouping;
-  return unwind === undefined && keyPaths.length === 0 && accumulators.every(({ operator }) => operator === "count");
+  const { unwind, keys, accumulators } = grouping;
+  return unwind === undefined && keys.length === 0 && accumulators.every(({ operator }) => operator === "count");
 }
 
 export class GroupSource implements Source {

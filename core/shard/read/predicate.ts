@@ -15,7 +15,8 @@ import {
   type Value,
 } from "../../base/values.ts";
 import type { ComparisonOperator, Condition, PathCondition } from "../../query/filter/condition.ts";
-import { literalOf } from "../../query/pattern/pattern.ts";
+import { foldedLiteralOf, literalOf } from "../../query/pattern/pattern.ts";
+import { compileOperand } from "./operand.ts";
 
 const UNKNOWN: Test = { kind: "unknown" };
 const UNDEFINED_TYPE = [BsonType.undefined];
@@ -33,8 +34,10 @@ export function compilePredicate(condition: Condition, isCollated: boolean): Tes
         : { kind: condition.kind, children: condition.children.map(compile) };
     case "not":
       return { kind: "not", children: [compile(condition.child)] };
-    case "documentTest":
-      return UNKNOWN;
+    case "documentTest": {
+      const operand = condition.operator === "$expr" && !isCollated ? compileOperand(condition.operand) : undefined;
+      return operand ? { kind: "expression", operand } : UNKNOWN;
+    }
     case "elemMatchValue":
       return { kind: "anyValue", path: condition.path, children: [compile(condition.child)] };
     case "elemMatchObject":
@@ -135,6 +138,12 @@ function closedEnd(operator: ComparisonOperator, bound: number): number {
 
 function regexTest(path: string, regex: Regex): Test {
   const literal = literalOf(regex);
+  const folded = foldedLiteralOf(regex);
+  if (folded && folded.text.length > (literal?.text.length ?? 0)) {
+    const { text, anchored, whole } = folded;
+    const test: Test = { kind: "folded", path, text, anchored, doubtfulTypes: REGEX_TYPE };
+    return whole ? test : { kind: "and", children: [test, UNKNOWN] };
+  }
   if (!literal?.text) return UNKNOWN;
   // A string's key is its bytes and a terminator, so without that it is a prefix of the keys of longer strings.
   const prefix = encodeKey(literal.text).slice(0, -1);

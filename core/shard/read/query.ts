@@ -59,6 +59,8 @@ export class Query implements OpenRead {
   private readonly scans = new Set<Scan>();
   private killReason: DatabaseError | undefined;
   private isClosed = false;
+  private notedKeys = 0;
+  private notedDocuments = 0;
 
   /** With `explains`, candidates always race, and nothing is learned from it. */
   constructor(
@@ -92,7 +94,7 @@ export class Query implements OpenRead {
     this.shape = this.candidates.length > 1 && !explains ? queryShape(asked) : undefined;
     ({ plan: this.plan, trials: this.trials } = choosePlan(this, this.shape));
     this.refuseTableScan();
-    if (!explains) for (const index of indexesOf(this.plan)) index.life.uses++;
+    if (!explains) this.countUse();
     context.member.reads.add(this);
   }
 
@@ -173,6 +175,19 @@ export class Query implements OpenRead {
     this.examined.documents += scan.documentsExamined;
   }
 
+  /** Tells the member of the work since the last time, as that of the present job. */
+  noteWork(): void {
+    let { keys, documents } = this.examined;
+    for (const scan of this.scans) {
+      keys += scan.keysExamined;
+      documents += scan.documentsExamined;
+    }
+    const { member, job } = this.context;
+    member.activity.note(job.request.operationId, this.plan, keys - this.notedKeys, documents - this.notedDocuments);
+    this.notedKeys = keys;
+    this.notedDocuments = documents;
+  }
+
   kill(reason: DatabaseError): void {
     this.killReason ??= reason;
     this.close();
@@ -182,10 +197,18 @@ export class Query implements OpenRead {
     if (this.isClosed) return;
     this.isClosed = true;
     for (const scan of this.scans) this.closeScan(scan);
+    if (this.collection) this.noteWork();
     const { member, owned } = this.context;
     if (owned?.isOutdated) owned.filter.release();
     if (this.shape !== undefined) reviewPlan(this, this.shape);
     member.reads.remove(this);
+  }
+
+  private countUse(): void {
+    for (const index of indexesOf(this.plan)) index.life.uses++;
+    if (this.plan.scans.length > 0 || !this.collection) return;
+    this.collection.life.scans++;
+    this.context.member.activity.counters.collectionScans++;
   }
 
   private refuseTableScan(): void {
