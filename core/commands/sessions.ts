@@ -2,12 +2,11 @@
 import { UUID } from "bson";
 import type { Reply } from "../base/request.ts";
 import type { Binary } from "../base/values.ts";
+import { SESSION_TIMEOUT_MINUTES } from "../router/cursors.ts";
 import { isSameUser, privateSessionId } from "../router/identity.ts";
 import type { Operation } from "../router/operation.ts";
 import { arrayOf, binary, required, struct, text } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
-
-export const SESSION_TIMEOUT_MINUTES = 30;
 
 const sessionIds = required(arrayOf(struct({ id: required(binary), uid: binary })));
 
@@ -52,14 +51,22 @@ export const sessionCommands: Commands = {
   refreshSessions: command({
     arguments: { refreshSessions: sessionIds },
     privilege: { action: "login", resource: "cluster" },
-    run: () => reply(),
+    run({ router, operation: { user } }, { refreshSessions }) {
+      for (const { id, uid = user?.uid } of refreshSessions) router.cursors.refreshSession(privateSessionId(uid, id));
+      return reply();
+    },
   }),
 
   endSessions: command({
     arguments: { endSessions: sessionIds },
     openEnded: true,
     privilege: { action: "login", resource: "cluster" },
-    run: (call, { endSessions }) => releaseSessions(call, inSessions(call, endSessions)),
+    run(call, { endSessions }) {
+      const { service, operation } = call;
+      for (const { id, uid = operation.user?.uid } of endSessions)
+        service.transactions.forgetSession(privateSessionId(uid, id));
+      return releaseSessions(call, inSessions(call, endSessions));
+    },
   }),
 
   killSessions: command({

@@ -145,7 +145,7 @@ function runStatement(prepared: PreparedCall, name: string): MaybePromise<Reply>
 function work({ command, call, args }: PreparedCall, name: string, transaction: Transaction): MaybePromise<Reply> {
   const { operation, router } = call;
   operation.moment = transaction;
-  if (CATALOG_CHANGES.has(name) && transaction.opener.readConcern?.get("level") === "snapshot") {
+  if (CATALOG_CHANGES.has(name) && transaction.hasSnapshotConcern) {
     fail("InvalidOptions", `Command ${name} does not support this transaction's read concern "snapshot"`);
   }
   const cursor = name === "getMore" ? router.cursors.get(args.getMore as bigint) : undefined;

@@ -3,6 +3,7 @@ import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
 import { Latch } from "../../base/latch.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { collectionOf } from "../../config/namespace.ts";
+import type { MemberName } from "../../config/topology.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { Hold } from "../../router/locks.ts";
 import type { Moment, OpenEnvelope } from "../../router/moment.ts";
@@ -28,9 +29,14 @@ export class Transaction implements Moment {
   /** The statements that are waiting for something. */
   readonly running = new Map<Operation, Promise<unknown>>();
   readonly cursorIds: bigint[] = [];
+  /** The shards that it has read or written. Its write concern is awaited on all, so that what it read lasts too. */
+  readonly touched: Shard[] = [];
   /** The shards that it has changed, once it commits. */
   writers: readonly Shard[] = [];
+  readonly txnNumber: bigint;
+  readonly hasSnapshotConcern: boolean;
   readonly expiresMs: number;
+  private readonly member: MemberName | undefined;
   private id = 0;
   private placement: Placement;
   private pinned: readonly Shard[] = [];
@@ -38,13 +44,16 @@ export class Transaction implements Moment {
   private readonly ended: Latch;
   private outcome: MaybePromise<void> = undefined;
 
-  /** `opener` is its first statement, which names its session and its user. */
+  /** `opener` is its first statement. That may be large, and is not kept. */
   constructor(
     private readonly router: Router,
     private readonly coordinator: Coordinator,
-    readonly opener: Operation,
+    opener: Operation,
     private readonly onClose: (transaction: Transaction) => void,
   ) {
+    this.txnNumber = opener.txnNumber ?? 0n;
+    this.hasSnapshotConcern = opener.readConcern?.get("level") === "snapshot";
+    this.member = opener.client.member;
     this.expiresMs = opener.startedMs + router.transactionSettings.lifetimeSeconds * 1000;
     this.placement = coordinator.placement;
     this.ended = new Latch(router.clock);
@@ -52,7 +61,7 @@ export class Transaction implements Moment {
 
   begin(): void {
     if (this.state !== "open") return;
-    const { member } = this.opener.client;
+    const { member } = this;
     this.placement = this.coordinator.placement;
     this.pinned = member ? [this.router.topology.shard(member.shard)] : this.placement.shards;
     this.id = this.coordinator.pin(this.pinned, true);
@@ -67,6 +76,7 @@ export class Transaction implements Moment {
     if (shard === this.router.topology.configShard) {
       fail("OperationNotSupportedInTransaction", `Cannot run command against ${request.ns} in a transaction.`);
     }
+    if (!this.touched.includes(shard)) this.touched.push(shard);
     request.transaction = this.id;
     request.readPreference = undefined;
     request.readConcern = undefined;
@@ -75,7 +85,7 @@ export class Transaction implements Moment {
   }
 
   abortedError(): DatabaseError {
-    const name = `Transaction with { txnNumber: ${this.opener.txnNumber} }`;
+    const name = `Transaction with { txnNumber: ${this.txnNumber} }`;
     return new DatabaseError("NoSuchTransaction", `${name} has been aborted: ${this.reason}`);
   }
 

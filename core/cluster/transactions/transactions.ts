@@ -1,4 +1,5 @@
 // The cluster's open transactions, by session.
+import { UUID } from "bson";
 import { sleep, systemClock, type Timer } from "../../base/clock.ts";
 import { DatabaseError, fail, toDatabaseError } from "../../base/errors.ts";
 import { andThen, type MaybePromise, nextTurn } from "../../base/pace.ts";
@@ -26,16 +27,13 @@ function nameOf({ sessionId, txnNumber }: Operation): TransactionName {
   return fail("InvalidOptions", "A transaction needs a session id and a transaction number");
 }
 
-function numberOf({ opener }: Transaction): bigint {
-  return opener.txnNumber ?? 0n;
-}
-
 export class Transactions implements Transactor {
   readonly snapshots: Snapshots;
   private readonly coordinator: Coordinator;
   /** Each session's latest transaction, also after its end. */
   private readonly bySession = new Map<string, Transaction>();
-  private readonly open = new Set<Transaction>();
+  /** With their first statements, which name their sessions and users. */
+  private readonly open = new Map<Transaction, Operation>();
   private sweeper: Timer | undefined;
   private nextSessionSweepMs = 0;
   private readonly onClose = (transaction: Transaction): void => void this.open.delete(transaction);
@@ -78,7 +76,7 @@ export class Transactions implements Transactor {
     }
     const committed = transaction.commit({ name: nameOf(operation), remember });
     return andThen(committed instanceof Promise ? operation.waitFor(committed) : committed, () => {
-      for (const shard of transaction.writers) operation.involve(shard);
+      for (const shard of transaction.touched) operation.involve(shard);
     });
   }
 
@@ -89,17 +87,23 @@ export class Transactions implements Transactor {
 
   /** Aborts the open transactions whose first statements are chosen. */
   abortSessions(isChosen: (opener: Operation) => boolean): void {
-    for (const transaction of this.open) if (isChosen(transaction.opener)) transaction.abort("its session has ended");
+    for (const [transaction, opener] of this.open) if (isChosen(opener)) transaction.abort("its session has ended");
+  }
+
+  /** For a session that its client has ended. */
+  forgetSession(sessionId: Binary): void {
+    this.bySession.delete(keyOf(sessionId));
   }
 
   async runAlone<T>(operation: Operation, work: () => MaybePromise<T>): Promise<T> {
+    const name = { sessionId: new UUID(), txnNumber: 0n };
     for (let attempt = 0; ; attempt++) {
       const transaction = this.create(operation);
       transaction.begin();
       operation.moment = transaction;
       try {
         const result = await work();
-        await operation.waitFor(Promise.resolve(transaction.commit({})));
+        await operation.waitFor(Promise.resolve(transaction.commit({ name })));
         return result;
       } catch (error) {
         transaction.abort("its write has failed");
@@ -117,13 +121,13 @@ export class Transactions implements Transactor {
     this.sweeper?.cancel();
     this.coordinator.close();
     this.snapshots.close();
-    for (const transaction of this.open) transaction.abort("the database is closing");
+    for (const transaction of this.open.keys()) transaction.abort("the database is closing");
     for (const hold of this.router.gates.holds) hold.ended.open();
   }
 
   private create(opener: Operation): Transaction {
     const transaction = new Transaction(this.router, this.coordinator, opener, this.onClose);
-    this.open.add(transaction);
+    this.open.set(transaction, opener);
     this.scheduleSweep();
     return transaction;
   }
@@ -149,11 +153,11 @@ export class Transactions implements Transactor {
   /** The session's transaction of that number. An older one is aborted. */
   private latest(key: string, txnNumber: bigint): Transaction | undefined {
     const transaction = this.bySession.get(key);
-    if (!transaction || numberOf(transaction) === txnNumber) return transaction;
-    if (numberOf(transaction) > txnNumber) {
+    if (!transaction || transaction.txnNumber === txnNumber) return transaction;
+    if (transaction.txnNumber > txnNumber) {
       fail(
         "TransactionTooOld",
-        `txnNumber ${txnNumber} is less than last txnNumber ${numberOf(transaction)} seen in session`,
+        `txnNumber ${txnNumber} is less than last txnNumber ${transaction.txnNumber} seen in session`,
       );
     }
     transaction.abort("its session has gone on to a higher number");
@@ -184,7 +188,7 @@ export class Transactions implements Transactor {
   }
 
   private sweep(now: number): void {
-    for (const transaction of this.open) {
+    for (const transaction of this.open.keys()) {
       if (transaction.expiresMs <= now) transaction.abort("it has run for longer than transactionLifetimeLimitSeconds");
     }
     if (now < this.nextSessionSweepMs) return;

@@ -29,26 +29,26 @@ export class Documents {
     return found && decode(found.bytes);
   }
 
-  put(document: Doc): void {
+  put(document: Doc, origin = OWN_WORK): void {
     const { dataset } = this;
     const id = document.get("_id") as Value;
     const bytes = encode(withIdFirst(document, id));
-    const collection = collectionToWrite(dataset, this.ns, OWN_WORK);
+    const collection = collectionToWrite(dataset, this.ns, origin);
     const old = findById(dataset, collection, id);
     if (old)
-      replaceRecord(dataset, collection, { recordId: old.recordId, before: old.bytes, after: bytes }, true, OWN_WORK);
+      replaceRecord(dataset, collection, { recordId: old.recordId, before: old.bytes, after: bytes }, true, origin);
     else {
-      const { refusal } = insertSome(dataset, collection, { bytes, count: 1 }, OWN_WORK);
+      const { refusal } = insertSome(dataset, collection, { bytes, count: 1 }, origin);
       if (refusal) throw refusal;
     }
     this.afterWrite?.();
   }
 
-  delete(id: Value): void {
+  delete(id: Value, origin = OWN_WORK): void {
     const collection = this.dataset.find(this.ns);
     const found = collection && findById(this.dataset, collection, id);
     if (!found) return;
-    deleteRecords(this.dataset, collection, [found.recordId], OWN_WORK);
+    deleteRecords(this.dataset, collection, [found.recordId], origin);
     this.afterWrite?.();
   }
 }

@@ -5,7 +5,8 @@ import { hasCode } from "../../base/errors.ts";
 import type { Value } from "../../base/values.ts";
 import { indexEntries } from "../../query/indexes/keys.ts";
 import type { Dataset } from "../data/dataset.ts";
-import { deleteRecords, findById, insertSome, recordIdByKey } from "../data/records.ts";
+import { endOfHolder } from "../data/guard.ts";
+import { deleteRecords, findById, type Insertion, insertSome, recordIdByKey } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { RangeChanges, RangeRequest } from "../messages.ts";
 import { Range } from "./range-records.ts";
@@ -39,7 +40,14 @@ function deleteByIds(dataset: Dataset, request: RangeRequest, documents: Batch):
 
 export function* receiveDocuments(dataset: Dataset, request: RangeRequest, documents: Batch): Steps<void> {
   for (let rest = documents; rest.count > 0; yield) {
-    const { count, refusal } = insertSome(dataset, dataset.require(request.ns), rest, { request, fromMigrate: true });
+    let insertion: Insertion;
+    try {
+      insertion = insertSome(dataset, dataset.require(request.ns), rest, { request, fromMigrate: true });
+    } catch (error) {
+      yield endOfHolder(error);
+      continue;
+    }
+    const { count, refusal } = insertion;
     rest = cutBatch(rest, count)[1];
     if (refusal && !(hasCode(refusal, "DuplicateKey") && evictRivals(dataset, request, rest.bytes))) throw refusal;
   }

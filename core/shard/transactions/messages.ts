@@ -17,7 +17,7 @@ export interface TransactionName {
 
 export interface CommitRequest {
   readonly id: number;
-  readonly name?: TransactionName;
+  readonly name: TransactionName;
   /** Whether the outcome is stored, for `hasCommitted`. */
   readonly remember?: boolean;
 }

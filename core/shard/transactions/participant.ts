@@ -5,7 +5,6 @@ import { DatabaseError, toDatabaseError } from "../../base/errors.ts";
 import { Latch } from "../../base/latch.ts";
 import type { Context, MemberState } from "../context.ts";
 import type { Dataset } from "../data/dataset.ts";
-import type { Origin } from "../data/observer.ts";
 import type { Job } from "../job.ts";
 import type { Envelope } from "../messages.ts";
 import type { Owned, Ownerships } from "../ranges/ownership.ts";
@@ -15,7 +14,7 @@ import { applyChange, type Change } from "./changes.ts";
 import { type Holder, Intents } from "./intents.ts";
 import { touchedKeys } from "./keys.ts";
 import type { CommitRequest, PinRequest, TransactionName } from "./messages.ts";
-import { Outcomes, PreparedStore, type StoredTransaction } from "./stored.ts";
+import { Outcomes, originOf, PreparedStore, type StoredTransaction } from "./stored.ts";
 
 /** One moment of the member's data and of what it owned. */
 interface Pin {
@@ -172,9 +171,9 @@ export class Participant {
   }
 
   private apply({ name, remember }: CommitRequest, changes: readonly Change[]): void {
-    const origin: Origin = { request: { lsid: name?.sessionId, txnNumber: name?.txnNumber } };
+    const origin = originOf(name);
     for (const change of changes) applyChange(this.main, change, origin);
-    if (name && remember) this.outcomes.add(name);
+    if (remember) this.outcomes.add(name);
   }
 
   /** One journal record. If the work fails halfway, no later record may take its first half along. */

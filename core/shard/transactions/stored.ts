@@ -6,9 +6,13 @@ import { Binary, DateTime, type Doc, doc, type Value } from "../../base/values.t
 import { diffDocuments } from "../../query/update/diff.ts";
 import type { Dataset } from "../data/dataset.ts";
 import { Documents } from "../data/documents.ts";
+import type { Origin } from "../data/observer.ts";
 import type { Change } from "./changes.ts";
 import type { CommitRequest, TransactionName } from "./messages.ts";
 
+const OUTCOMES_NS = "config.committedTransactions";
+/** Each time so many outcomes have been added, twice as many are looked at for their age. */
+const SWEEP_EVERY = 128;
 const PART_BYTES = 8 * 2 ** 20;
 /** As long as a session lasts. */
 const REMEMBER_MS = 30 * 60_000;
@@ -18,6 +22,11 @@ export interface StoredTransaction {
   readonly changes: readonly Change[];
   /** How many documents hold it. */
   readonly parts: number;
+}
+
+/** A secondary applies consecutive oplog entries of one transaction all at once, so each write must name it. */
+export function originOf({ sessionId, txnNumber }: TransactionName): Origin {
+  return { request: { lsid: sessionId, txnNumber } };
 }
 
 /** A prepared transaction is a run of BSON documents, its request and then its changes, cut into parts. */
@@ -34,13 +43,13 @@ export class PreparedStore {
     let parts = 0;
     for (let at = 0; at < bytes.length; at += PART_BYTES, parts++) {
       const data = new Binary(bytes.subarray(at, at + PART_BYTES));
-      this.documents.put(doc({ _id: `${id}.${parts}`, transaction: id, part: parts, data }));
+      this.documents.put(doc({ _id: `${id}.${parts}`, transaction: id, part: parts, data }), originOf(name));
     }
     return { request, changes, parts };
   }
 
   remove({ request, parts }: StoredTransaction): void {
-    for (let part = 0; part < parts; part++) this.documents.delete(`${request.id}.${part}`);
+    for (let part = 0; part < parts; part++) this.documents.delete(`${request.id}.${part}`, originOf(request.name));
   }
 
   all(): StoredTransaction[] {
@@ -53,8 +62,7 @@ export class PreparedStore {
     }
     return Array.from(partsById, ([id, parts]) => {
       const [head, ...changes] = decodeBatch({ bytes: Buffer.concat(parts), count: 0 });
-      const sessionId = head.get("sessionId") as Binary | undefined;
-      const name = sessionId && { sessionId, txnNumber: head.get("txnNumber") as bigint };
+      const name = { sessionId: head.get("sessionId") as Binary, txnNumber: head.get("txnNumber") as bigint };
       const request = { id, name, remember: head.get("remember") === true };
       return { request, changes: changes.map(readChange), parts: parts.length };
     });
@@ -90,31 +98,36 @@ function readChange(stored: Doc): Change {
 /** Each session's last commit, so that a commit that is repeated after a restart or a failover learns the truth. */
 export class Outcomes {
   private readonly documents: Documents;
-  private nextSweepMs = 0;
+  private added = 0;
+  private sweptUpTo = "";
 
   constructor(
-    dataset: Dataset,
+    private readonly dataset: Dataset,
     private readonly clock: Clock,
   ) {
-    this.documents = new Documents(dataset, "config.committedTransactions");
+    this.documents = new Documents(dataset, OUTCOMES_NS);
   }
 
   has({ sessionId, txnNumber }: TransactionName): boolean {
     return this.documents.get(sessionId)?.get("txnNumber") === txnNumber;
   }
 
-  add({ sessionId, txnNumber }: TransactionName): void {
+  add(name: TransactionName): void {
+    const { sessionId, txnNumber } = name;
+    const origin = originOf(name);
     const now = this.clock.now();
-    if (now >= this.nextSweepMs) this.sweep(now);
     const stored = new Map<string, Value>().set("_id", sessionId).set("txnNumber", txnNumber);
-    this.documents.put(stored.set("committedAt", new DateTime(now)));
+    this.documents.put(stored.set("committedAt", new DateTime(now)), origin);
+    if (this.added++ % SWEEP_EVERY === 0) this.sweep(now, origin);
   }
 
-  private sweep(now: number): void {
-    this.nextSweepMs = now + REMEMBER_MS / 6;
-    for (const stored of this.documents.all()) {
-      if ((stored.get("committedAt") as DateTime).ms < now - REMEMBER_MS)
-        this.documents.delete(stored.get("_id") as Value);
+  private sweep(now: number, origin: Origin): void {
+    const { records } = this.dataset.require(OUTCOMES_NS);
+    const page = this.dataset.view.readEntries(records, this.sweptUpTo, false, 2 * SWEEP_EVERY);
+    this.sweptUpTo = page.length < 2 * SWEEP_EVERY ? "" : `${page[page.length - 1].key}\0`;
+    for (const stored of page.map(({ value }) => decode(value))) {
+      const isExpired = (stored.get("committedAt") as DateTime).ms < now - REMEMBER_MS;
+      if (isExpired) this.documents.delete(stored.get("_id") as Value, origin);
     }
   }
 }

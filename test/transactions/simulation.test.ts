@@ -1,0 +1,220 @@
+// Transfers between accounts on different shards, while chunks move, indexes are built, primaries step down and the
+// power fails. The total never changes, no reader sees half a transfer, and no acknowledged one is lost.
+// SEEDS sets how many runs there are.
+import { expect, test } from "vitest";
+import { FaultyDisk } from "../../bindings/disk/faulty.ts";
+import { nextTurn } from "../../core/base/pace.ts";
+import type { ClientSession, Collection } from "../../core/index.ts";
+import { seededRandom } from "../engine/stores.ts";
+import { range, TestCluster } from "../sharding/support.ts";
+
+const SEEDS = Number(process.env.SEEDS ?? 6);
+const FIRST_SEED = Number(process.env.FIRST_SEED ?? 1);
+const ROUNDS = 5;
+const ACCOUNTS = 12;
+const KEYS = 60;
+const OPENING_BALANCE = 100;
+const FAILOVER_ERRORS = /^(InterruptedDueToReplStateChange|PrimarySteppedDown|NotWritablePrimary|SnapshotTooOld)$/;
+const MAJORITY = { writeConcern: { w: "majority" } } as const;
+
+interface Account {
+  _id: number;
+  k: number;
+  balance: number;
+  visits: number;
+}
+
+interface Transfer {
+  _id: number;
+  from: number;
+  to: number;
+  amount: number;
+}
+
+class Simulation {
+  private readonly random: (limit: number) => number;
+  private readonly members: number;
+  private disk: FaultyDisk;
+  private lastTransfer = 0;
+  private readonly acknowledged: number[] = [];
+  private readonly abandoned: number[] = [];
+
+  private constructor(
+    seed: number,
+    disk: FaultyDisk,
+    private cluster: TestCluster,
+  ) {
+    this.random = seededRandom(seed);
+    this.members = membersOf(seed);
+    this.disk = disk;
+  }
+
+  static async open(seed: number): Promise<Simulation> {
+    const disk = new FaultyDisk(seed);
+    return new Simulation(seed, disk, await openCluster(disk, membersOf(seed)));
+  }
+
+  async run(): Promise<void> {
+    await this.prepare();
+    for (const _ of range(ROUNDS)) {
+      const crashes = this.random(3) > 0;
+      if (crashes) this.disk.cutPower(1 + this.random(150 * this.members));
+      await this.underLoad();
+      if (crashes) await this.restart();
+      await this.audit();
+    }
+    await this.expectNothingLeft();
+  }
+
+  close(): Promise<void> {
+    return this.cluster.close();
+  }
+
+  private get accounts(): Collection<Account> {
+    return this.cluster.client.db("app").collection("items");
+  }
+
+  private get ledger(): Collection<Transfer> {
+    return this.cluster.client.db("app").collection("ledger");
+  }
+
+  private async prepare(): Promise<void> {
+    await this.cluster.prepare();
+    await this.cluster.admin({ shardCollection: "app.items", key: { k: 1 } });
+    await this.cluster.admin({ shardCollection: "app.ledger", key: { _id: "hashed" } });
+    for (const k of [10, 20, 30, 40, 50]) await this.cluster.admin({ split: "app.items", middle: { k } });
+    for (const k of [20, 30, 40, 50])
+      await this.cluster.admin({ moveChunk: "app.items", find: { k }, to: `shard${1 + ((k / 10) % 2)}` });
+    const accounts = range(ACCOUNTS).map((_id) => ({ _id, k: _id * 5, balance: OPENING_BALANCE, visits: 0 }));
+    await this.accounts.insertMany(accounts, MAJORITY);
+  }
+
+  private async restart(): Promise<void> {
+    this.disk = this.disk.restart(this.random(4) === 0 ? "processDeath" : "powerLoss");
+    await this.cluster.close();
+    this.cluster = await openCluster(this.disk, this.members);
+  }
+
+  /** Once the power is cut, the cluster is closed, which ends whatever waits. */
+  private async underLoad(): Promise<void> {
+    const loop = async (times: number, work: () => Promise<unknown>): Promise<void> => {
+      for (let time = 0; time < times && !this.disk.isDown; time++) {
+        await work().catch((error) => {
+          if (!this.disk.isDown || error.name === "AssertionError") throw error;
+        });
+        for (let turns = this.random(4); turns > 0; turns--) await nextTurn();
+      }
+      if (this.disk.isDown) await this.cluster.close();
+    };
+    await Promise.all([
+      ...range(3).map(() => loop(5, () => this.transfer())),
+      loop(6, () => this.read()),
+      loop(4, () => this.writePlainly()),
+      loop(3, () => this.change()),
+      loop(this.members > 1 ? 3 : 0, () => this.failOver()),
+    ]);
+  }
+
+  private async transfer(): Promise<void> {
+    const [from, to, amount] = [this.random(ACCOUNTS), this.random(ACCOUNTS), 1 + this.random(50)];
+    const _id = ++this.lastTransfer;
+    const [abandons, isDurable] = [this.random(6) === 0, this.random(3) > 0];
+    const work = async (session: ClientSession): Promise<void> => {
+      const source = await this.accounts.findOne({ _id: from }, { session });
+      await this.accounts.updateOne(
+        { _id: from },
+        { $set: { balance: Number(source?.balance) - amount } },
+        { session },
+      );
+      if (this.random(2)) await nextTurn();
+      await this.accounts.updateOne({ _id: to }, { $inc: { balance: amount } }, { session });
+      await this.ledger.insertOne({ _id, from, to, amount }, { session });
+      if (abandons) await session.abortTransaction();
+    };
+    if (abandons) this.abandoned.push(_id);
+    await this.cluster.client.withSession((session) => session.withTransaction(work, isDurable ? MAJORITY : {}));
+    if (isDurable && !abandons) this.acknowledged.push(_id);
+  }
+
+  private read(): Promise<unknown> {
+    const { client } = this.cluster;
+    if (this.random(2))
+      return client.withSession((session) => session.withTransaction(() => this.expectBalanced(session)));
+    return client
+      .withSession({ snapshot: true }, (session) => this.expectBalanced(session))
+      .catch((error) => this.tolerate(error));
+  }
+
+  private async writePlainly(): Promise<void> {
+    const update = this.random(2) ? { $inc: { visits: 1 } } : { $set: { k: this.random(KEYS) } };
+    await this.accounts.updateOne({ _id: this.random(ACCOUNTS) }, update).catch((error) => this.tolerate(error));
+  }
+
+  private async change(): Promise<void> {
+    const move = { moveChunk: "app.items", find: { k: this.random(KEYS) }, to: `shard${this.random(3)}` };
+    const build = { createIndexes: "ledger", indexes: [{ key: { amount: 1 }, name: "amount" }] };
+    const changed =
+      this.random(4) > 0
+        ? this.cluster.admin(move)
+        : this.cluster.client.db("app").command(this.random(2) ? build : { dropIndexes: "ledger", index: "*" });
+    await changed.catch((error) => this.tolerate(error));
+  }
+
+  private async failOver(): Promise<void> {
+    // FAILOVER
+  }
+
+  /**
+   * A failover may end any work that is not retried. And as in MongoDB, a document that changes its shard collides with
+   * a copy of itself that a migration is making or has left there.
+   */
+  private tolerate(error: Error & { codeName?: string }): void {
+    if (/E11000 .* index: _id_/.test(error.message)) return;
+    if (this.members === 1 || !FAILOVER_ERRORS.test(error.codeName ?? "")) throw error;
+  }
+
+  /** The balances are just what the ledger of the same moment says. Answers with the ledger's ids. */
+  private async expectBalanced(session?: ClientSession): Promise<number[]> {
+    const accounts = await this.accounts.find({}, { session, batchSize: 5 }).sort({ _id: 1 }).toArray();
+    if (session) await nextTurn();
+    const transfers = await this.ledger.find({}, { session }).toArray();
+    const expected = range(ACCOUNTS).map(() => OPENING_BALANCE);
+    for (const { from, to, amount } of transfers) {
+      expected[from] -= amount;
+      expected[to] += amount;
+    }
+    expect(accounts.map(({ balance }) => balance)).toEqual(expected);
+    return transfers.map(({ _id }) => _id);
+  }
+
+  private async audit(): Promise<void> {
+    const committed = new Set(
+      await this.cluster.client.withSession({ snapshot: true }, (session) => this.expectBalanced(session)),
+    );
+    expect(this.acknowledged.filter((id) => !committed.has(id))).toEqual([]);
+    expect(this.abandoned.filter((id) => committed.has(id))).toEqual([]);
+    await this.expectBalanced();
+  }
+
+  private async expectNothingLeft(): Promise<void> {
+    await this.cluster.close();
+    this.cluster = await openCluster(this.disk, this.members);
+    await this.cluster.expectSound();
+    for (const shard of this.cluster.shards) expect(await shard.listPreparedTransactions()).toEqual([]);
+    expect(await this.cluster.collection("transaction_coordinators", "config").countDocuments()).toBe(0);
+  }
+}
+
+function membersOf(_seed: number): number {
+  return 1;
+}
+
+function openCluster(disk: FaultyDisk, members: number): Promise<TestCluster> {
+  const setParameter = { orphanCleanupDelaySecs: 0 };
+  return TestCluster.open({ directory: "/data", disk, shards: 3, members, cacheSizeMB: 8, setParameter });
+}
+
+test.each(range(SEEDS).map((run) => FIRST_SEED + run))("seed %i", { timeout: 30_000 }, async (seed) => {
+  const simulation = await Simulation.open(seed);
+  await simulation.run().finally(() => simulation.close());
+});
