@@ -22,9 +22,22 @@ export interface OpenOptions extends InheritedOptions {
   clock?: Clock;
   /** Server parameters by their MongoDB names, such as `orphanCleanupDelaySecs`. */
   setParameter?: Document;
+  /** A file for the log. Without one nothing is written, and the `getLog` command has the latest lines. */
+  logpath?: string;
+  /** Adds to the log file. Otherwise an earlier one is renamed. */
+  logappend?: boolean;
 }
 
-const CLUSTER_OPTION_NAMES = ["shards", "members", "cacheSizeMB", "threads", "clock", "setParameter"] as const;
+const CLUSTER_OPTION_NAMES = [
+  "shards",
+  "members",
+  "cacheSizeMB",
+  "threads",
+  "clock",
+  "setParameter",
+  "logpath",
+  "logappend",
+] as const;
 const OPTION_NAMES: readonly string[] = [...CLUSTER_OPTION_NAMES, ...INHERITED_OPTION_NAMES, ...BSON_OPTION_NAMES];
 const IN_MEMORY = ":memory:";
 
@@ -88,14 +101,17 @@ function checkOptions(options: OpenOptions): void {
   if (clock !== undefined && (typeof clock?.now !== "function" || typeof clock.after !== "function")) {
     invalidArgument('The option "clock" must have the methods now() and after()');
   }
+  if (options.logpath !== undefined && (typeof options.logpath !== "string" || options.logpath === "")) {
+    invalidArgument('The option "logpath" must be the path of a file');
+  }
   if (setParameter !== undefined && !isOptions(setParameter)) {
     invalidArgument('The option "setParameter" must be an object of parameters by name');
   }
 }
 
 function serviceOptions(directory: string | undefined, options: OpenOptions): ServiceOptions {
-  const { shards, members, cacheSizeMB, clock } = options;
+  const { shards, members, cacheSizeMB, clock, logpath, logappend } = options;
   const threads = options.threads === true ? availableParallelism() : options.threads || undefined;
   const setParameter = options.setParameter && toDoc(options.setParameter, { ignoreUndefined: true });
-  return { directory, shards, members, cacheSizeMB, threads, clock, setParameter };
+  return { directory, shards, members, cacheSizeMB, threads, clock, setParameter, logpath, logappend };
 }

@@ -1,8 +1,12 @@
+import { rmSync, writeFileSync } from "node:fs";
 import { type Command, Option } from "commander";
-import { open } from "../index.ts";
+import { toDoc } from "../api/codec/to-value.ts";
+import { Service } from "../commands/service.ts";
 import type { ListenOptions } from "../wire/options.ts";
 import { parseParameter } from "../wire/parameters.ts";
+import { type Listener, listen } from "../wire/server.ts";
 import { wholeNumber } from "./arguments.ts";
+import { applyConfigFile, describeCommandLine } from "./config-file.ts";
 
 interface ServeOptions extends ListenOptions {
   readonly bind_ip?: string;
@@ -13,6 +17,15 @@ interface ServeOptions extends ListenOptions {
   readonly threads?: number;
   readonly setParameter?: string[];
   readonly noscripting?: boolean;
+  readonly config?: string;
+  readonly dbpath?: string;
+  readonly replSet?: string;
+  readonly pidfilepath?: string;
+  readonly logpath?: string;
+  readonly logappend?: boolean;
+  readonly quiet?: boolean;
+  readonly verbose?: boolean;
+  readonly slowms?: number;
 }
 
 const STOP_SIGNALS = ["SIGINT", "SIGTERM"] as const;
@@ -28,35 +41,63 @@ function stopSignal(): Promise<void> {
   });
 }
 
-async function serve(directory: string | undefined, options: ServeOptions): Promise<void> {
-  if (directory?.includes("://")) throw new Error("serve takes a directory, not an address");
-  const {
-    shards,
-    members,
-    cacheSizeMB,
-    threads,
-    setParameter = [],
-    noscripting,
-    bind_ip,
-    bind_ip_all,
-    ...network
-  } = options;
-  const host = bind_ip_all ? "0.0.0.0" : (bind_ip ?? network.host);
-  if (noscripting) setParameter.push("javascriptEnabled=false");
+async function serve(argument: string | undefined, { config }: ServeOptions, command: Command): Promise<void> {
+  if (argument !== undefined) {
+    if (command.getOptionValue("dbpath") !== undefined) throw new Error("Give the directory or --dbpath, not both");
+    command.setOptionValueWithSource("dbpath", argument, "cli");
+  }
+  if (config !== undefined) await applyConfigFile(command, config);
+  const { config: _, dbpath, pidfilepath, bind_ip, bind_ip_all, ...options } = command.opts<ServeOptions>();
+  const { shards, members, cacheSizeMB, threads, logpath, logappend, slowms, replSet, ...rest } = options;
+  const { setParameter = [], noscripting, quiet, verbose, ...network } = rest;
+  if (dbpath?.includes("://") || dbpath === "") throw new Error("serve takes a directory, not an address");
+  const implied = {
+    javascriptEnabled: noscripting ? false : undefined,
+    quiet: quiet || undefined,
+    logLevel: verbose ? 1 : undefined,
+  };
+  const parameters = Object.entries(implied).filter(([, value]) => value !== undefined);
   const stopped = stopSignal();
-  const client = await open(directory, {
-    shards,
-    members,
-    cacheSizeMB,
-    threads,
-    setParameter: Object.fromEntries(setParameter.map(parseParameter)),
+  const service = await Service.open({
+    ...{ shards, members, cacheSizeMB, threads: threads || undefined, logpath, logappend, slowms },
+    directory: dbpath === ":memory:" ? undefined : dbpath,
+    replicaSetName: replSet,
+    setParameter: toDoc(Object.fromEntries([...setParameter.map(parseParameter), ...parameters]), {}),
+    commandLine: describeCommandLine(command, process.argv.slice(1)),
   });
+  const host = bind_ip_all ? "0.0.0.0" : (bind_ip ?? network.host);
+  await serveUntil(stopped, service, { ...network, host }, pidfilepath);
+}
+
+async function serveUntil(
+  stopped: Promise<void>,
+  service: Service,
+  network: ListenOptions,
+  pidPath?: string,
+): Promise<void> {
+  const shutDown = new Promise<void>((resolve) => service.onShutdown(resolve));
+  // Without a handler, this signal would open Node's debugger.
+  process.on("SIGUSR1", () => rotateLog(service));
+  let listener: Listener | undefined;
+  let writtenPath: string | undefined;
   try {
-    const { uri } = await client.listen({ ...network, host });
-    console.log(uri);
-    await stopped;
+    listener = await listen(service, network);
+    if (pidPath !== undefined) writeFileSync(pidPath, `${process.pid}\n`);
+    writtenPath = pidPath;
+    service.router.monitor.logger.info("NETWORK", 23016, "Waiting for connections", { port: listener.port });
+    console.log(listener.uri);
+    await Promise.race([stopped, shutDown]);
   } finally {
-    await client.close();
+    await Promise.resolve(listener?.close()).finally(() => service.close());
+    if (writtenPath !== undefined) rmSync(writtenPath, { force: true });
+  }
+}
+
+function rotateLog(service: Service): void {
+  try {
+    service.rotateLog();
+  } catch (error) {
+    service.router.monitor.logger.error("CONTROL", 23168, "Log rotation failed", { error: (error as Error).message });
   }
 }
 
@@ -75,6 +116,15 @@ export function defineServe(command: Command): void {
       ...earlier,
       next,
     ])
+    .option("-f, --config <file>", "a file of these options, in mongod's format; the command line wins")
+    .option("--dbpath <directory>", "the same as the argument")
+    .option("--replSet <name>", "the name under which a cluster without shards presents itself")
+    .option("--pidfilepath <file>", "a file that holds the process id while the server runs")
+    .option("--logpath <file>", "write the log there; SIGUSR1 and logRotate start a new file")
+    .option("--logappend", "add to the log file, where otherwise an earlier one is renamed")
+    .option("--quiet", "leave connections out of the log")
+    .option("-v, --verbose", "log every command")
+    .option("--slowms <ms>", "log the commands that take this long (default: 100)", wholeNumber(0, 2 ** 31 - 1))
     .action(serve);
   defineSecurity(command);
 }

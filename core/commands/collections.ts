@@ -1,4 +1,5 @@
 // The commands that create, list, rename and drop collections, views and databases.
+
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import type { Reply } from "../base/request.ts";
@@ -15,11 +16,14 @@ import {
   renameCollection,
 } from "../router/catalog.ts";
 import { normalCollation, viewOptions } from "../router/views.ts";
+import { isProfile } from "../shard/data/catalog.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 import { visibleTo } from "./access/guard.ts";
-import { count, flag, nonEmpty, number, object, type Parsed, refused, required, struct, text } from "./arguments.ts";
+import { count, flag, nonEmpty, number, object, type Parsed, refused, required, text } from "./arguments.ts";
+import { imagesOption, withImages } from "./change-streams.ts";
 import { capsOf, checkValidator, checkView, VALIDATION_ARGUMENTS, VIEW_ARGUMENTS } from "./collection-options.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
+import { createProfile, refuseWhileProfiling } from "./monitoring/profile.ts";
 import { cursorOptions, replyWithList, variablesOf } from "./reads.ts";
 
 const CREATE_ARGUMENTS = {
@@ -34,7 +38,7 @@ const CREATE_ARGUMENTS = {
   storageEngine: nonEmpty,
   indexOptionDefaults: nonEmpty,
   flags: number,
-  changeStreamPreAndPostImages: struct({ enabled: refused }),
+  changeStreamPreAndPostImages: imagesOption,
   timeseries: refused,
   clusteredIndex: refused,
   expireAfterSeconds: refused,
@@ -68,12 +72,13 @@ async function create(call: Call, args: CreateArguments): Promise<Reply> {
   const { viewOn, pipeline = [] } = args;
   checkNamespace(ns);
   if (viewOn === undefined) {
-    await createCollection(router, operation, ns, collectionOptions(call, args));
+    const options = withImages(call, collectionOptions(call, args), args.changeStreamPreAndPostImages);
+    await (isProfile(ns) ? createProfile(call, options) : createCollection(router, operation, ns, options));
     return reply();
   }
-  const foreign = (["validator", "validationLevel", "validationAction", "capped", "idIndex"] as const).find(
-    (name) => args[name],
-  );
+  const foreign = (
+    ["validator", "validationLevel", "validationAction", "capped", "idIndex", "changeStreamPreAndPostImages"] as const
+  ).find((name) => args[name]);
   if (foreign) fail("InvalidOptions", `option not supported on a view: ${foreign}`);
   await createView(
     router,
@@ -107,8 +112,10 @@ export const collectionCommands: Commands = {
     arguments: {},
     privilege: { action: "dropCollection", resource: "collection" },
     writes: true,
-    async run({ router, operation, ns }) {
+    async run(call) {
+      const { router, operation, ns } = call;
       checkNamespace(ns);
+      refuseWhileProfiling(call);
       const dropped = await dropCollection(router, operation, ns);
       return reply(dropped && { nIndexesWas: dropped === "view" ? undefined : dropped.indexes.length, ns });
     },

@@ -1,13 +1,17 @@
 // The way of every command: look it up, check it, run it, await its write concern.
+
+import { elapsedMs } from "../base/clock.ts";
 import { DatabaseError, fail, toDatabaseError } from "../base/errors.ts";
 import { andThen, type MaybePromise, mustYield, nextTurn } from "../base/pace.ts";
 import type { Reply, Request } from "../base/request.ts";
 import { Binary, type Doc, doc } from "../base/values.ts";
 import { checkDatabaseName } from "../config/namespace.ts";
+import { RouterExpress } from "../router/express.ts";
 import type { Client, Operation } from "../router/operation.ts";
 import { attempt, scatter } from "../router/steps.ts";
 import { prepareCall } from "./dispatch.ts";
-import type { Service } from "./service.ts";
+import { isFailover, RETRYABLE_LABEL } from "./replication/retryable.ts";
+import type { Service, Traffic } from "./service.ts";
 import { commandTable } from "./table.ts";
 import { runIsolated } from "./transactions.ts";
 
@@ -16,10 +20,12 @@ const NO_SIGNATURE = doc({ hash: new Binary(new Uint8Array(20)), keyId: 0n });
 export class Connection {
   private checkedDb: string | undefined;
   private closed = false;
+  private shortWay: RouterExpress | undefined;
 
   constructor(
     private readonly service: Service,
     readonly client: Client,
+    readonly traffic?: Traffic,
   ) {}
 
   /** Whether it must log in, and has not. */
@@ -27,28 +33,49 @@ export class Connection {
     return this.client.policy !== undefined && this.client.user === undefined;
   }
 
+  /** The way past the command table, for the embedded door, while nothing needs to see each command. */
+  get express(): RouterExpress | undefined {
+    const { closing, router } = this.service;
+    if (closing || this.client.member || mustYield()) return undefined;
+    this.shortWay ??= new RouterExpress(router);
+    return this.shortWay;
+  }
+
   /** Fails with a DatabaseError, thrown or as a rejection. */
   run(request: Request): MaybePromise<Reply> {
     if (this.service.closing) fail("ShutdownInProgress", "The database is closed");
     const { operations } = this.service.router;
     const operation = operations.start(request.db, request.body, this.client);
+    const startedMs = elapsedMs();
+    let result: MaybePromise<Reply>;
     try {
-      const result = mustYield() ? this.executeLater(operation, request) : this.execute(operation, request);
-      return result instanceof Promise ? operations.track(operation, result.catch(rethrow)) : result;
+      result = mustYield() ? this.executeLater(operation, request) : this.execute(operation, request);
     } catch (error) {
-      return rethrow(error);
+      return this.end(operation, request, startedMs, toDatabaseError(error));
     }
+    if (!(result instanceof Promise)) return this.end(operation, request, startedMs, result);
+    const ended = result.then(
+      (reply) => this.end(operation, request, startedMs, reply),
+      (error) => this.end(operation, request, startedMs, toDatabaseError(error)),
+    );
+    return operations.track(operation, ended);
   }
 
   /** Cursors outlive their connection, as drivers spread one cursor's requests over a pool. */
   close(): void {
     if (this.closed) return;
     this.closed = true;
-    this.service.connections.delete(this);
+    this.service.disconnect(this);
     const reason = new DatabaseError("ClientDisconnect", "the client has disconnected");
     for (const operation of this.service.router.operations.all()) {
       if (operation.client === this.client && operation.endsWithClient) operation.interrupt(reason);
     }
+  }
+
+  private end(operation: Operation, request: Request, startedMs: number, outcome: Reply | DatabaseError): Reply {
+    this.service.observer.ended(operation, request, startedMs, outcome);
+    if (outcome instanceof DatabaseError) throw outcome;
+    return outcome;
   }
 
   private async executeLater(operation: Operation, request: Request): Promise<Reply> {
@@ -63,6 +90,9 @@ export class Connection {
     }
     const prepared = prepareCall(commandTable(), this.service, operation, request);
     const { command, call, args } = prepared;
+    const { defaultConcerns, topology } = this.service.router;
+    operation.writeConcern ??= defaultConcerns.write;
+    if (!command.writes && !operation.isIsolated) operation.readConcern ??= defaultConcerns.read;
     if (operation.txnNumber !== undefined && !operation.isIsolated) this.service.transactions.supersede(operation);
     let result = operation.isIsolated ? runIsolated(prepared) : command.run(call, args);
     if (
@@ -72,7 +102,7 @@ export class Connection {
     )
       result = andThen(result, (reply) => awaitWriteConcern(operation, reply));
     const gossips =
-      this.client.address === undefined ? request.body.has("lsid") : this.service.router.topology.isSharded;
+      this.client.address === undefined ? request.body.has("lsid") : topology.isSharded || topology.isReplicated;
     return gossips ? andThen(result, (reply) => this.addClusterTime(reply)) : result;
   }
 
@@ -83,22 +113,20 @@ export class Connection {
   }
 }
 
-function rethrow(error: unknown): never {
-  throw toDatabaseError(error);
-}
-
 function awaitWriteConcern(operation: Operation, reply: Reply): MaybePromise<Reply> {
   const { shards, writeConcern } = operation;
   return attempt(
     () => {
+      const { id, client } = operation;
       const met =
         shards.length === 1
-          ? shards[0].awaitWriteConcern(writeConcern)
-          : scatter(shards, (shard) => shard.awaitWriteConcern(writeConcern));
+          ? shards[0].awaitWriteConcern(writeConcern, id, client.member?.id)
+          : scatter(shards, (shard) => shard.awaitWriteConcern(writeConcern, id));
       return met instanceof Promise ? operation.waitFor<unknown>(met).then(() => reply) : reply;
     },
     (error) => {
       reply.body.set("writeConcernError", describeWriteConcernError(toDatabaseError(error)));
+      if (operation.txnNumber !== undefined && isFailover(error)) reply.body.set("errorLabels", [RETRYABLE_LABEL]);
       return reply;
     },
   );

@@ -23,6 +23,7 @@ import {
 } from "./arguments.ts";
 import type { Call, Command, Resource } from "./command.ts";
 import type { Service } from "./service.ts";
+import { checkStableApi } from "./stable-api.ts";
 
 export interface Entry {
   readonly command: Command;
@@ -51,6 +52,10 @@ const readPreferenceMode = oneOf("primary", "primaryPreferred", "secondary", "se
 type GenericField = (operation: Operation, value: Value, owner: string, command: Command) => void;
 
 const ignored: GenericField = () => {};
+const needsApiVersion: GenericField = (operation, value, owner) => {
+  if (typeof value !== "boolean") wrongType(value, `${owner}'s API parameter`, "bool");
+  checkStableApi(operation.command);
+};
 const isolates: GenericField = (operation) => {
   operation.isIsolated = true;
 };
@@ -60,8 +65,9 @@ const GENERIC_FIELDS = new Map<string, GenericField>(
     $db: ignored,
     $clusterTime: ignored,
     comment: ignored,
-    apiStrict: ignored,
-    apiDeprecationErrors: ignored,
+    apiStrict: needsApiVersion,
+    // Version 1 of the stable API deprecates nothing.
+    apiDeprecationErrors: needsApiVersion,
     autocommit: isolates,
     startTransaction: isolates,
     apiVersion(_operation, value) {
@@ -136,10 +142,12 @@ export function prepareCall(
     if (generic) generic(operation, value, name, command);
     else if (!command.openEnded) unknownField(name, field);
   });
+  if (operation.sessionId) router.cursors.refreshSession(operation.sessionId);
   const value = body.get(name) ?? null;
   const ns = namespaceOf(command.privilege.resource, db, value);
   const call = { service, router, operation, request, db, ns, value };
   if (isGuarded) authorize(command, call);
+  operation.ns = name === "getMore" ? `${db}.${body.get("collection")}` : ns;
   return { command, call, args };
 }
 
@@ -152,7 +160,7 @@ function namespaceOf(resource: Resource, db: string, value: Value): string {
   return value;
 }
 
-function checkWriteConcern(value: Value, owner: string): Doc | undefined {
+export function checkWriteConcern(value: Value, owner: string): Doc | undefined {
   const parsed = writeConcern.parse(value, owner, "writeConcern");
   if (!parsed) return undefined;
   const { w, j, fsync } = parsed;

@@ -43,6 +43,7 @@ export const indexCommands: Commands = {
         name !== "ns" && (!ignoreUnknownIndexOptions || INDEX_OPTIONS.has(name));
       const specs = indexes.map((spec) => new Map([...spec].filter(([name]) => isKept(name))));
       const { before, after, createdCollection } = await createIndexes(router, operation, ns, specs);
+      if (specs.some((spec) => spec.has("expireAfterSeconds"))) await router.expiry.notice();
       const isNew = after > before || createdCollection;
       return reply({
         numIndexesBefore: before,

@@ -1,23 +1,27 @@
 // collMod: changes a collection's options, an index's options, or a view's definition.
+
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, integer, isNumeric, isTruthy, type Numeric, toNumber } from "../base/values.ts";
 import { exclusively, holdersOf, storeView } from "../router/catalog.ts";
-import { checkShardKeyIndex, lookUpIndex } from "../router/indexes.ts";
+import { checkShardKeyIndex, checkUniqueness, lookUpIndex } from "../router/indexes.ts";
 import { scatter } from "../router/steps.ts";
 import { type View, viewsNamespace } from "../router/views.ts";
 import { count, flag, number, object, type Parsed, refused, struct, text } from "./arguments.ts";
+import { imagesOption, withImages } from "./change-streams.ts";
 import { capsOf, checkValidator, checkView, VALIDATION_ARGUMENTS, VIEW_ARGUMENTS } from "./collection-options.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
+import { changeUniqueness, convertIndex } from "./unique-conversion.ts";
 
 const INDEX_CHANGE = {
   name: text,
   keyPattern: object,
   hidden: flag,
   expireAfterSeconds: count,
-  unique: refused,
-  prepareUnique: refused,
+  unique: flag,
+  prepareUnique: flag,
+  forceNonUnique: flag,
 };
 
 const ARGUMENTS = {
@@ -26,10 +30,10 @@ const ARGUMENTS = {
   index: struct(INDEX_CHANGE),
   cappedSize: count,
   cappedMax: number,
-  changeStreamPreAndPostImages: struct({ enabled: refused }),
+  changeStreamPreAndPostImages: imagesOption,
   expireAfterSeconds: refused,
   timeseries: refused,
-  dryRun: refused,
+  dryRun: flag,
 };
 
 type Arguments = Parsed<typeof ARGUMENTS>;
@@ -55,7 +59,8 @@ async function modifyCollection(call: Call, args: Arguments): Promise<Reply> {
   const holders = await holdersOf(router, operation, ns);
   const { info } =
     holders.find(({ shard }) => route.shards.includes(shard)) ?? fail("NamespaceNotFound", `ns does not exist: ${ns}`);
-  const options = changeOptions(call, changeCaps(info.options, args), args);
+  const imaged = withImages(call, info.options, args.changeStreamPreAndPostImages);
+  const options = changeOptions(call, changeCaps(imaged, args), args);
   const change = args.index && changeIndex(info.indexes, args.index);
   if (change)
     checkShardKeyIndex(
@@ -63,10 +68,19 @@ async function modifyCollection(call: Call, args: Arguments): Promise<Reply> {
       info.indexes,
       info.indexes.map((spec) => (spec === change.before ? change.after : spec)),
     );
+  if (args.dryRun && !args.index?.unique) fail("InvalidOptions", "dryRun needs an index that is to become unique");
+  if (change?.after.has("prepareUnique")) checkUniqueness(route.table, change.after);
+  if (change && isTruthy(change.before.get("unique")) !== isTruthy(change.after.get("unique"))) {
+    await convertIndex(call, route, holders, change.after, args.dryRun === true);
+  }
+  if (args.dryRun) return reply();
   await scatter(holders, ({ shard, info: { indexes } }) => {
     const index = indexes.some((spec) => spec.get("name") === change?.after.get("name")) ? change?.after : undefined;
-    return shard.modifyCollection(operation.envelop(route, shard, { options, index }));
+    return shard.modifyCollection(
+      operation.envelop(route, shard, { options, index, fromMigrate: shard !== route.shards[0] }),
+    );
   });
+  if (change?.after.has("expireAfterSeconds")) await router.expiry.notice();
   return { body: change?.report ?? doc() };
 }
 
@@ -97,12 +111,12 @@ function changeOptions(call: Call, former: Doc, args: Arguments): Doc {
 
 function changeIndex(
   indexes: Doc[],
-  { name, keyPattern, hidden, expireAfterSeconds }: Parsed<typeof INDEX_CHANGE>,
+  { name, keyPattern, hidden, expireAfterSeconds, ...uniqueness }: Parsed<typeof INDEX_CHANGE>,
 ): IndexChange {
   if (name !== undefined && keyPattern) fail("InvalidOptions", "Cannot specify both key pattern and name.");
   const which = name ?? keyPattern ?? fail("InvalidOptions", "Must specify either index name or key pattern.");
-  if (hidden === undefined && expireAfterSeconds === undefined)
-    fail("InvalidOptions", "no expireAfterSeconds or hidden field");
+  if (hidden === undefined && expireAfterSeconds === undefined && Object.keys(uniqueness).length === 0)
+    fail("InvalidOptions", "no expireAfterSeconds, hidden, unique, prepareUnique or forceNonUnique field");
   const before = lookUpIndex(indexes, which) ?? fail("IndexNotFound", `cannot find index ${formatValue(which)}`);
   const isId = before.get("name") === "_id_";
   const after = new Map(before);
@@ -122,6 +136,7 @@ function changeIndex(
     if (hidden) after.set("hidden", true);
     else after.delete("hidden");
   }
+  changeUniqueness(after, uniqueness, report);
   return { before, after, report };
 }
 

@@ -9,6 +9,7 @@ import { ACCESS_PARAMETERS } from "./access/parameters.ts";
 import { count, required } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 import { isGenericField } from "./dispatch.ts";
+import { LOG_PARAMETERS } from "./monitoring/logs.ts";
 import { SCRIPT_PARAMETERS } from "./scripting.ts";
 import { TRANSACTION_PARAMETERS } from "./transactions.ts";
 
@@ -21,6 +22,7 @@ export interface RouterParameter {
 const ROUTER_PARAMETERS = new Map<string, RouterParameter>([
   ...ACCESS_PARAMETERS,
   ...SCRIPT_PARAMETERS,
+  ...LOG_PARAMETERS,
   ...TRANSACTION_PARAMETERS,
   [
     "cursorTimeoutMillis",
@@ -82,6 +84,7 @@ async function setParameter(call: Call): Promise<Reply> {
     if (ROUTER_PARAMETERS.has(name)) formers.push(setRouterParameter(router, name, value));
     else for (const { shard, id } of members) formers.push(await topology.shard(shard).setParameter(name, value, id));
   }
+  if (changes.some(([name]) => name === "ttlMonitorSleepSecs")) await router.expiry.schedule();
   return reply({ was: formers[0] });
 }
 

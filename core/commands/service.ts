@@ -1,7 +1,10 @@
 // An open cluster, as the two doors see it.
-import type { Disk } from "../../bindings/disk/disk.ts";
+
+import type { Disk, DiskFile } from "../../bindings/disk/disk.ts";
+import { fileDisk } from "../../bindings/disk/files.ts";
 import { type Clock, systemClock } from "../base/clock.ts";
 import { DatabaseError, toDatabaseError } from "../base/errors.ts";
+import { LogBook, type LogOptions } from "../base/log.ts";
 import { type Doc, doc, type Literal, ObjectId } from "../base/values.ts";
 import { Cluster } from "../cluster/cluster.ts";
 import { recoverRelocations } from "../cluster/relocation.ts";
@@ -9,16 +12,19 @@ import { recoverTransactions } from "../cluster/transactions/coordinator.ts";
 import { Transactions } from "../cluster/transactions/transactions.ts";
 import { ConfigStore } from "../config/config-store.ts";
 import { type Addresses, checkTopologyOptions, type MemberName, Topology } from "../config/topology.ts";
+import { type BackupResult, type ClusterImage, copyToMemory, type Piece, writeBackup } from "../replication/backup.ts";
 import { ShardHost } from "../replication/host.ts";
 import type { AccessPolicy } from "../router/identity.ts";
 import { recoverCatalog } from "../router/recovery.ts";
 import { Router } from "../router/router.ts";
+import { release } from "../router/steps.ts";
 import { Connection } from "./connection.ts";
+import { Observer } from "./monitoring/observe.ts";
 import { applyRouterParameters, withoutRouterParameters } from "./parameters.ts";
 
 export type { Connection };
 
-export interface ServiceOptions {
+export interface ServiceOptions extends LogOptions {
   /** Without one, the cluster is in memory. */
   readonly directory?: string;
   readonly shards?: number;
@@ -28,11 +34,22 @@ export interface ServiceOptions {
   readonly clock?: Clock;
   readonly setParameter?: Doc | { readonly [name: string]: Literal };
   readonly disk?: Disk;
+  /** A command that takes this many milliseconds is logged. */
+  readonly slowms?: number;
+  /** What `getCmdLineOpts` answers. */
+  readonly commandLine?: { readonly argv: readonly string[]; readonly parsed: Literal };
   /** The set's name where the cluster presents itself as a replica set. The default is its shard's name. */
   readonly replicaSetName?: string;
 }
 
+/** A socket's own counts. */
+export interface Traffic {
+  readonly bytesRead: number;
+  readonly bytesWritten: number;
+}
+
 export interface ConnectOptions {
+  readonly traffic?: Traffic;
   /** The member whose own port the connection came by. */
   readonly member?: MemberName;
   /** The remote address; none for the embedded door. */
@@ -46,6 +63,8 @@ export class Service {
   readonly startedMs: number;
   readonly transactions: Transactions;
   readonly connections = new Set<Connection>();
+  readonly observer: Observer;
+  private readonly shutdownListeners = new Set<() => Promise<void> | void>();
   connectionsCreated = 0;
   /** Set once `close` has been called. */
   closing: Promise<void> | undefined;
@@ -57,39 +76,82 @@ export class Service {
     readonly options: ServiceOptions,
   ) {
     this.startedMs = router.clock.now();
+    this.observer = new Observer(router);
     this.transactions = new Transactions(router);
     router.transactor = this.transactions;
   }
 
-  static async open(options: ServiceOptions = {}): Promise<Service> {
+  /** `seeds` are the data files that the stores of a cluster in memory start as. */
+  static async open(options: ServiceOptions = {}, seeds?: Map<string, DiskFile>): Promise<Service> {
     checkTopologyOptions(options);
     const { directory, disk, cacheSizeMB, threads, clock = systemClock, setParameter } = options;
     const given = setParameter instanceof Map ? setParameter : doc(setParameter);
     const parameters = withoutRouterParameters(given);
-    const host = await ShardHost.open({ directory, disk, cacheSizeMB, clock, threads, parameters });
+    const logs = new LogBook(clock);
+    const host = await ShardHost.open({ logs, directory, seeds, disk, cacheSizeMB, clock, threads, parameters });
     try {
+      // Only now, when the directory is ours: a second server must not set the first one's log aside.
+      logs.openFile(options);
       const topology = new Topology(host, await host.openConfigShard(), clock);
       await topology.open(options);
       const config = new ConfigStore(topology, clock);
       await config.load();
-      const router = new Router(config, clock);
+      const router = new Router(config, clock, logs);
+      router.monitor.slowMs = options.slowms ?? router.monitor.slowMs;
+      router.monitor.review();
       applyRouterParameters(router, given);
       await recoverTransactions(config);
       await recoverRelocations(router);
       await recoverCatalog(router);
-      return new Service(host, router, await Cluster.open(router), options);
+      const service = new Service(host, router, await Cluster.open(router), options);
+      await router.expiry.schedule();
+      const opened = { pid: process.pid, dbPath: directory, shards: topology.shards.length };
+      router.monitor.logger.info("CONTROL", 4615611, "Shardlite starting", opened);
+      return service;
     } catch (error) {
       // The first failure is the one to report.
       await host.close().catch(() => {});
+      logs.close();
       throw toDatabaseError(error);
     }
   }
 
-  connect({ member, client, policy }: ConnectOptions = {}): Connection {
+  connect({ member, client, policy, traffic }: ConnectOptions = {}): Connection {
     const connectionId = ++this.connectionsCreated;
-    const connection = new Connection(this, { connectionId, address: client, member, metadata: undefined, policy });
+    const connection = new Connection(
+      this,
+      { connectionId, address: client, member, metadata: undefined, policy },
+      traffic,
+    );
     this.connections.add(connection);
+    this.logConnection(connection, 22943, "Connection accepted");
     return connection;
+  }
+
+  /** For a connection that has closed. */
+  disconnect(connection: Connection): void {
+    this.connections.delete(connection);
+    this.router.counters.bytesIn += connection.traffic?.bytesRead ?? 0;
+    this.router.counters.bytesOut += connection.traffic?.bytesWritten ?? 0;
+    this.logConnection(connection, 22944, "Connection ended");
+  }
+
+  rotateLog(): void {
+    const { logs, logger } = this.router.monitor;
+    logs.rotate();
+    logger.info("CONTROL", 23166, "Log rotation initiated");
+  }
+
+  /** The listener hears of the `shutdown` command. Answers with the function that ends the subscription. */
+  onShutdown(listener: () => Promise<void> | void): () => void {
+    this.shutdownListeners.add(listener);
+    return () => this.shutdownListeners.delete(listener);
+  }
+
+  /** Closes the doors, and starts to close the cluster, which waits for the command that asked. */
+  async beginShutdown(): Promise<void> {
+    await Promise.allSettled(Array.from(this.shutdownListeners, async (listener) => listener()));
+    release(() => this.close());
   }
 
   members(): MemberName[] {
@@ -106,20 +168,66 @@ export class Service {
     return this.router.topology.onMembersChange(listener);
   }
 
+  /** This moment of all stores. Release it. */
+  freeze(): ClusterImage {
+    return this.host.freeze();
+  }
+
+  backup(directory: string): Promise<BackupResult> {
+    return this.copy((pieces) => writeBackup(this.options.disk ?? fileDisk, directory, pieces));
+  }
+
+  /** A copy in memory, with the same options. */
+  async clone(): Promise<Service> {
+    const seeds = await this.copy(copyToMemory);
+    return Service.open({ ...this.options, directory: undefined, shards: undefined, members: undefined }, seeds);
+  }
+
   /** Interrupts what is running, and closes the stores. */
   close(): Promise<void> {
     this.closing ??= this.shutDown();
     return this.closing;
   }
 
+  /** It is an operation, so that it shows in `currentOp`, and closing waits for it to give up. */
+  private async copy<T>(write: (pieces: Iterable<Piece>) => Promise<T>): Promise<T> {
+    const { operations } = this.router;
+    const operation = operations.start("admin", doc({ shardliteBackup: 1 }));
+    const image = this.freeze();
+    function* pieces(): Generator<Piece> {
+      for (const piece of image.pieces()) {
+        operation.checkInterrupt();
+        yield piece;
+      }
+    }
+    return operations.track(
+      operation,
+      write(pieces()).finally(() => image.release()),
+    );
+  }
+
+  private logConnection({ client: { address, member, connectionId } }: Connection, id: number, message: string): void {
+    const { monitor } = this.router;
+    if (address === undefined || monitor.logs.quiet) return;
+    const attributes = { remote: address, connectionId, connectionCount: this.connections.size };
+    monitor.loggerOf(member).info("NETWORK", id, message, attributes, `conn${connectionId}`);
+  }
+
   private async shutDown(): Promise<void> {
-    const { operations, cursors } = this.router;
+    const { operations, cursors, expiry, monitor } = this.router;
     const reason = new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown");
     this.cluster.close();
+    expiry.close();
+    monitor.close();
     for (const operation of operations.all()) operation.interrupt(reason);
     this.transactions.close();
     await operations.settled();
     cursors.close();
-    await this.host.close();
+    try {
+      await this.host.close();
+      monitor.logger.info("CONTROL", 23138, "Shutting down");
+    } finally {
+      monitor.logs.close();
+    }
   }
 }

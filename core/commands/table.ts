@@ -11,10 +11,20 @@ import { type Entry, makeEntry } from "./dispatch.ts";
 import { explainCommands } from "./explain.ts";
 import { handshakeCommands } from "./handshake.ts";
 import { indexCommands } from "./indexes.ts";
+import { maintenanceCommands } from "./maintenance.ts";
 import { mapReduceCommands } from "./map-reduce.ts";
 import { modifyCommands } from "./modify-collection.ts";
+import { diagnosticCommands } from "./monitoring/diagnostics.ts";
+import { logCommands } from "./monitoring/logs.ts";
+import { profileCommands } from "./monitoring/profile.ts";
+import { statusCommands } from "./monitoring/server-status.ts";
 import { parameterCommands } from "./parameters.ts";
 import { readCommands } from "./reads.ts";
+import { applyOpsCommands } from "./replication/apply-ops.ts";
+import { defaultCommands } from "./replication/defaults.ts";
+import { fsyncCommands } from "./replication/fsync.ts";
+import { withRetries } from "./replication/retryable.ts";
+import { setCommands } from "./replication/sets.ts";
 import { withScripts } from "./scripting.ts";
 import { serverCommands } from "./server.ts";
 import { sessionCommands } from "./sessions.ts";
@@ -24,6 +34,7 @@ import { placementCommands } from "./sharding/collections.ts";
 import { shardCommands } from "./sharding/shards.ts";
 import { statisticsCommands } from "./statistics.ts";
 import { transactionCommands } from "./transactions.ts";
+import { upkeepCommands } from "./upkeep.ts";
 import { writeCommands } from "./writes.ts";
 
 const FAMILIES: readonly Commands[] = [
@@ -42,12 +53,22 @@ const FAMILIES: readonly Commands[] = [
   modifyCommands,
   indexCommands,
   statisticsCommands,
+  upkeepCommands,
   parameterCommands,
   serverCommands,
+  statusCommands,
+  diagnosticCommands,
+  logCommands,
+  profileCommands,
+  maintenanceCommands,
   placementCommands,
   chunkCommands,
   balancerCommands,
   shardCommands,
+  setCommands,
+  fsyncCommands,
+  defaultCommands,
+  applyOpsCommands,
 ];
 
 /** Commands that MongoDB also knows in lower case. */
@@ -71,7 +92,7 @@ const LOWER_CASE_TOO = [
 export const commandTable = lazy((): ReadonlyMap<string, Entry> => {
   const table = new Map<string, Entry>();
   for (const [name, command] of FAMILIES.flatMap((family) => Object.entries(family))) {
-    const entry = makeEntry(withScripts(name, command));
+    const entry = makeEntry(withRetries(name, withScripts(name, command)));
     table.set(name, entry);
     if (LOWER_CASE_TOO.includes(name)) table.set(name.toLowerCase(), entry);
   }

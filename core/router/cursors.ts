@@ -11,6 +11,7 @@ import { attempt } from "./steps.ts";
 import type { Stream } from "./streams.ts";
 
 export const DEFAULT_BATCH_SIZE = 101;
+export const SESSION_TIMEOUT_MINUTES = 30;
 const MAX_CURSORS = 100_000;
 const SWEEP_EVERY_MS = 4000;
 
@@ -35,7 +36,11 @@ export interface Cursor {
 export class Cursors {
   /** The server parameter `cursorTimeoutMillis`. */
   timeoutMs = 600_000;
+  /** How many have been idle too long. */
+  timedOut = 0;
   private readonly byId = new Map<bigint, Cursor>();
+  /** When each session that has a cursor without a timeout was last used. The cursor ends with the session. */
+  private sessionsUsedMs = new Map<string, number>();
   private sweeper: Timer | undefined;
   // Ids count up from a random start, so that one from before a restart names nothing. They are too large for an int32.
   private lastId: bigint | undefined;
@@ -53,11 +58,12 @@ export class Cursors {
   /** Answers with the stream's first batch, and keeps the stream if it has more. */
   open(operation: Operation, ns: string, stream: Stream, options: CursorOptions): MaybePromise<CursorReply> {
     const reply = (batch: Batch): CursorReply => {
+      const extra = stream.cursorFields();
       if (!stream.done && !options.singleBatch) {
-        return { id: this.keep(operation, ns, stream, options.noTimeout === true), ns, batch, first: true };
+        return { id: this.keep(operation, ns, stream, options.noTimeout === true), ns, batch, first: true, extra };
       }
       stream.close();
-      return { id: 0n, ns, batch, first: true };
+      return { id: 0n, ns, batch, first: true, extra };
     };
     return attempt(
       () => andThen(stream.next(options.batchSize), reply),
@@ -80,7 +86,7 @@ export class Cursors {
       cursor.operation.pause();
       const isLast = cursor.stream.done || !this.byId.has(id);
       if (isLast) this.end(cursor);
-      return { id: isLast ? 0n : id, ns, batch, first: false };
+      return { id: isLast ? 0n : id, ns, batch, first: false, extra: cursor.stream.cursorFields() };
     };
     return attempt(
       () => andThen(cursor.stream.next(batchSize, awaitMs), reply),
@@ -102,6 +108,11 @@ export class Cursors {
     return true;
   }
 
+  refreshSession(id: Binary): void {
+    const key = this.sessionsUsedMs.size > 0 ? id.toString("hex") : undefined;
+    if (key !== undefined && this.sessionsUsedMs.has(key)) this.sessionsUsedMs.set(key, this.clock.now());
+  }
+
   close(): void {
     this.sweeper?.cancel();
     for (const id of this.byId.keys()) this.kill(id);
@@ -112,6 +123,8 @@ export class Cursors {
     this.lastId = (this.lastId ?? (randomBytes(8).readBigUInt64LE() >> 3n) | (1n << 61n)) + 1n;
     const id = this.lastId;
     this.byId.set(id, { id, ns, stream, operation, noTimeout, lastUsedMs: this.clock.now(), reader: undefined });
+    if (noTimeout && operation.sessionId)
+      this.sessionsUsedMs.set(operation.sessionId.toString("hex"), this.clock.now());
     operation.pause();
     this.scheduleSweep();
     return id;
@@ -125,12 +138,28 @@ export class Cursors {
   private scheduleSweep(): void {
     this.sweeper ??= this.clock.after(Math.min(SWEEP_EVERY_MS, this.timeoutMs), () => {
       this.sweeper = undefined;
-      const expiredBefore = this.clock.now() - this.timeoutMs;
-      for (const cursor of this.byId.values()) {
-        if (!cursor.noTimeout && !cursor.reader && cursor.lastUsedMs <= expiredBefore) this.end(cursor);
-      }
+      this.sweep();
       if (this.byId.size > 0) this.scheduleSweep();
     });
+  }
+
+  private sweep(): void {
+    const now = this.clock.now();
+    const living = new Map<string, number>();
+    for (const cursor of this.byId.values()) {
+      if (!cursor.noTimeout) {
+        if (cursor.reader || cursor.lastUsedMs > now - this.timeoutMs) continue;
+        this.timedOut++;
+        this.end(cursor);
+        continue;
+      }
+      const session = cursor.operation.sessionId?.toString("hex");
+      if (session === undefined) continue;
+      const usedMs = cursor.reader ? now : (this.sessionsUsedMs.get(session) ?? now);
+      if (usedMs <= now - SESSION_TIMEOUT_MINUTES * 60_000) this.end(cursor);
+      else living.set(session, usedMs);
+    }
+    this.sessionsUsedMs = living;
   }
 }
 

@@ -26,11 +26,13 @@ export function createIndexes(
     if (!table) return primary.createIndexes(operation.envelop(route, primary, { specs }));
     for (const spec of specs) checkUniqueness(table, parseIndexSpec(spec, table.defaultCollation).spec);
     const holders = await holdersOf(router, operation, ns);
-    const build = scatter(holders, ({ shard }) => shard.createIndexes(operation.envelop(route, shard, { specs })));
+    const build = scatter(holders, ({ shard }) =>
+      shard.createIndexes(operation.envelop(route, shard, { specs, fromMigrate: shard !== route.shards[0] })),
+    );
     const results = await attempt(
       () => build,
       async (error) => {
-        await scatter(holders, dropNewIndexes);
+        await scatter(holders, (holder) => dropNewIndexes(holder, holder.shard !== route.shards[0]));
         throw error;
       },
     );
@@ -39,11 +41,11 @@ export function createIndexes(
 }
 
 /** A build that fails on one shard is undone on the others. */
-async function dropNewIndexes({ shard, info }: Holder): Promise<void> {
+async function dropNewIndexes({ shard, info }: Holder, fromMigrate: boolean): Promise<void> {
   const former = new Set(info.indexes.map(nameOf));
   const now = await shard.describeCollection({ ns: info.ns });
   const names = now?.indexes.map(nameOf).filter((name) => !former.has(name)) ?? [];
-  if (names.length > 0) await shard.dropIndexes({ ns: info.ns, names });
+  if (names.length > 0) await shard.dropIndexes({ ns: info.ns, names, fromMigrate });
 }
 
 /** Whether each shard can enforce the index's uniqueness alone: its fields start with the shard key's. */
@@ -53,8 +55,10 @@ export function isUniquePerShard(keyPattern: Doc, spec: Doc): boolean {
   return [...keyPattern.keys()].every((path, at) => fields[at] === path);
 }
 
-function checkUniqueness({ key }: RoutingTable, spec: Doc): void {
-  if (!isTruthy(spec.get("unique")) || isUniquePerShard(key.pattern, spec)) return;
+export function checkUniqueness(table: RoutingTable | undefined, spec: Doc): void {
+  const key = table?.key;
+  const isUnique = isTruthy(spec.get("unique")) || isTruthy(spec.get("prepareUnique"));
+  if (!key || !isUnique || isUniquePerShard(key.pattern, spec)) return;
   const fields = formatValue(spec.get("key"));
   fail(
     "CannotCreateIndex",
@@ -98,7 +102,8 @@ export function dropIndexes(
     );
     const dropped = scatter(holders, ({ shard, info }) => {
       const names = info.indexes.map(nameOf).filter((name) => doomed.some((spec) => nameOf(spec) === name));
-      return names.length > 0 ? shard.dropIndexes(operation.envelop(route, shard, { names })) : undefined;
+      const fromMigrate = shard !== route.shards[0];
+      return names.length > 0 ? shard.dropIndexes(operation.envelop(route, shard, { names, fromMigrate })) : undefined;
     });
     return andThen(dropped, () => indexes.length);
   });

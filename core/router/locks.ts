@@ -27,6 +27,11 @@ export class WriteGates {
   /** Called once, before the next write. */
   onNextWrite: (() => void) | undefined;
 
+  /** Whether a write that ends within its turn may go by without passing. */
+  get isIdle(): boolean {
+    return this.closures.size === 0 && !this.onNextWrite;
+  }
+
   pass<T>(operation: Operation, ns: string, write: () => MaybePromise<T>): MaybePromise<T> {
     if (this.onNextWrite) {
       this.onNextWrite();
@@ -136,7 +141,18 @@ interface Holder {
 
 /** Runs catalog changes with overlapping scopes one at a time, in order of arrival. They are not re-entrant. */
 export class CatalogLocks {
+  /** How many have asked for a lock, and how many of them had to wait. */
+  acquired = 0;
+  waited = 0;
   private readonly holders = new Set<Holder>();
+
+  /** The holders and those who wait, in order of arrival. */
+  list(): { scopes: readonly string[]; isGranted: boolean }[] {
+    return [...this.holders].map(({ scopes }, at, all) => ({
+      scopes,
+      isGranted: !all.slice(0, at).some((earlier) => overlap(earlier.scopes, scopes)),
+    }));
+  }
 
   isHeld(scope: string): boolean {
     return [...this.holders].some((holder) => overlap(holder.scopes, [scope]));
@@ -150,6 +166,8 @@ export class CatalogLocks {
       .finally(() => this.holders.delete(holder));
     const holder = { scopes, ended, onContention };
     this.holders.add(holder);
+    this.acquired++;
+    if (earlier.length > 0) this.waited++;
     for (const each of earlier) each.onContention?.();
     return ended;
   }

@@ -1,4 +1,5 @@
 // One command while it runs: who asked, under which concerns, and for how long.
+
 import type { Clock } from "../base/clock.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
 import type { Binary, Doc } from "../base/values.ts";
@@ -7,6 +8,7 @@ import type { Shard } from "../replication/shard.ts";
 import type { Envelope } from "../shard/messages.ts";
 import type { AccessPolicy, User } from "./identity.ts";
 import type { Moment } from "./moment.ts";
+import type { Attempt } from "./retries.ts";
 import { release } from "./steps.ts";
 
 /** The connection that an operation came by. */
@@ -35,9 +37,13 @@ type Writable<T> = { -readonly [Name in keyof T]: T[Name] };
 export class Operation {
   /** Who was logged in when it began. */
   user: User | undefined;
+  /** Its collection, or else its database. Unset until the command has been understood and allowed. */
+  ns: string | undefined;
   /** The `id` of the command's `lsid`, made private to the user if there is one. */
   sessionId: Binary | undefined;
   txnNumber: bigint | undefined;
+  /** Set for a retryable write. */
+  attempt: Attempt | undefined;
   readConcern: Doc | undefined;
   readPreference: Doc | undefined;
   writeConcern: Doc | undefined;
@@ -83,8 +89,23 @@ export class Operation {
     request.member = this.client.member?.id;
     request.operationId = this.involve(shard);
     request.maxTimeMs = this.remainingMs();
+    if (this.attempt) this.stampStatement(request, this.attempt);
+    // Only a command that just reads may go to a secondary, or see an older state.
+    if (this.endsWithClient && (this.readPreference || this.readConcern) && !this.moment) {
+      request.readPreference = this.readPreference;
+      request.readConcern = this.readConcern;
+    }
     this.moment?.stamp(request, shard, this);
     return request;
+  }
+
+  private stampStatement(request: Writable<Envelope>, attempt: Attempt): void {
+    const isRecorded = attempt.stmtId !== undefined && !this.moment;
+    if (this.moment) attempt.isTransacted = true;
+    request.lsid = isRecorded ? this.sessionId : undefined;
+    request.txnNumber = isRecorded ? this.txnNumber : undefined;
+    request.stmtId = isRecorded ? attempt.stmtId : undefined;
+    request.stmtIds ??= attempt.stmtIds;
   }
 
   /** Notes that the shard is about to work for this operation, and answers with the id that it does so under. */

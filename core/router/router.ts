@@ -2,6 +2,7 @@
 
 import type { Clock } from "../base/clock.ts";
 import { fail, hasCode } from "../base/errors.ts";
+import type { LogBook } from "../base/log.ts";
 import { type MaybePromise, nextTurn } from "../base/pace.ts";
 import { DateTime, type Doc, doc, type Timestamp } from "../base/values.ts";
 import { type ConfigStore, ROUTING_COLLECTIONS } from "../config/config-store.ts";
@@ -11,9 +12,14 @@ import type { Topology } from "../config/topology.ts";
 import { DEFAULT_SCRIPT_SETTINGS, type ScriptSettings } from "../query/javascript/session.ts";
 import type { Shard } from "../replication/shard.ts";
 import { Cursors } from "./cursors.ts";
+import { DefaultConcerns } from "./default-concerns.ts";
+import { Expiry } from "./expiry.ts";
 import { CatalogLocks, WriteGates } from "./locks.ts";
 import type { TransactionSettings, Transactor } from "./moment.ts";
+import { Counters } from "./monitoring/counters.ts";
+import { Monitor } from "./monitoring/monitor.ts";
 import { type Destination, type Operation, Operations } from "./operation.ts";
+import { Retries } from "./retries.ts";
 import { attempt } from "./steps.ts";
 import { type View, Views } from "./views.ts";
 
@@ -39,6 +45,11 @@ export class Router {
   readonly gates = new WriteGates();
   readonly locks = new CatalogLocks();
   readonly views: Views;
+  readonly retries: Retries;
+  readonly defaultConcerns: DefaultConcerns;
+  readonly counters = new Counters();
+  readonly monitor: Monitor;
+  readonly expiry = new Expiry(this);
   readonly scriptSettings: ScriptSettings = { ...DEFAULT_SCRIPT_SETTINGS };
   readonly transactionSettings: TransactionSettings = { lifetimeSeconds: 60, lockTimeoutMs: 5 };
   /** Set once the cluster is open. */
@@ -49,9 +60,13 @@ export class Router {
   constructor(
     readonly config: ConfigStore,
     readonly clock: Clock,
+    logs: LogBook,
   ) {
+    this.monitor = new Monitor(logs, clock);
     this.topology = config.topology;
     this.operations = new Operations(clock);
+    this.retries = new Retries(this.topology);
+    this.defaultConcerns = new DefaultConcerns(this.topology.configShard);
     this.cursors = new Cursors(clock);
     this.views = new Views(() => this.routes.clear());
     config.onRoutingChange(() => this.routes.clear());
@@ -72,6 +87,10 @@ export class Router {
       view: route.view,
       writable: false,
     };
+  }
+
+  knownRoute(ns: string): Route | undefined {
+    return this.routes.get(ns);
   }
 
   /** The route of a collection that a user may change. With `create`, its database is created if need be. */

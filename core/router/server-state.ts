@@ -1,9 +1,11 @@
 // The first stages that report the server's state.
+
 import { fail, unsupported } from "../base/errors.ts";
 import { DateTime, type Doc, doc, firstName, integer, isDoc, isNumeric, isTruthy, toNumber } from "../base/values.ts";
 import type { Shard } from "../replication/shard.ts";
 import { CATALOG_OPTIONS, clusterCatalog } from "./cluster-catalog.ts";
 import { isSameUser, withoutSecrets } from "./identity.ts";
+import { Latencies } from "./monitoring/usage.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
 import { describeStorage, type ShardStats, statsByShard } from "./statistics.ts";
@@ -13,6 +15,7 @@ type Report = (router: Router, operation: Operation, ns: string, operand: Doc) =
 
 const REPORTS = new Map<string, Report>([
   ["$collStats", collectionStats],
+  ["$indexStats", indexStats],
   ["$currentOp", currentOperations],
   ["$shardedDataDistribution", dataDistribution],
   ["$listClusterCatalog", listClusterCatalog],
@@ -45,7 +48,8 @@ function hostOf(router: Router, operation: Operation, shard: Shard): string {
 
 async function collectionStats(router: Router, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
   checkOptions("$collStats", operand, ["storageStats", "count", "latencyStats", "queryExecStats"]);
-  for (const name of ["latencyStats", "queryExecStats"]) if (operand.has(name)) unsupported(`${name} in $collStats`);
+  const latency = operand.get("latencyStats");
+  if (isDoc(latency) && isTruthy(latency.get("histograms"))) unsupported("histograms in $collStats");
   const { view, table } = router.route(operation, ns);
   if (view) fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
   const parts = await statsByShard(router, operation, ns);
@@ -60,8 +64,28 @@ async function collectionStats(router: Router, operation: Operation, ns: string,
       shard: table || router.actsAsMongos(operation) ? shard.name : undefined,
       host: hostOf(router, operation, shard),
       localTime: new DateTime(router.clock.now()),
+      latencyStats: latency && (router.monitor.usage.on(shard.name).get(ns)?.latencies ?? new Latencies()).describe(),
+      queryExecStats: operand.has("queryExecStats") ? { collectionScans: { total: BigInt(stats.scans) } } : undefined,
       storageStats: storage === undefined ? undefined : describeStorage(stats, info.options, scale),
       count: operand.has("count") ? integer(stats.count) : undefined,
+    }),
+  );
+}
+
+async function indexStats(router: Router, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
+  if (operand.size > 0) fail(28803, "The $indexStats stage specification must be an empty object");
+  const parts = await statsByShard(router, operation, ns);
+  return parts.flatMap(({ shard, info, stats }) =>
+    info.indexes.map((spec) => {
+      const { count = 0, sinceMs = router.monitor.startedMs } = stats.indexUses.get(spec.get("name") as string) ?? {};
+      return doc({
+        name: spec.get("name"),
+        key: spec.get("key"),
+        host: hostOf(router, operation, shard),
+        accesses: { ops: BigInt(count), since: new DateTime(sinceMs) },
+        shard: router.topology.isSharded ? shard.name : undefined,
+        spec,
+      });
     }),
   );
 }
@@ -119,7 +143,7 @@ function describeSession({ command, user }: Operation): Doc | undefined {
   return isDoc(lsid) ? doc({ id: lsid.get("id"), uid: user?.uid }) : undefined;
 }
 
-const OPERATION_KINDS = new Map([
+export const OPERATION_KINDS = new Map([
   ["find", "query"],
   ["insert", "insert"],
   ["update", "update"],

@@ -1,7 +1,7 @@
 // The sizes of collections, shard by shard and summed.
 import { type Doc, doc, integer } from "../base/values.ts";
 import type { Shard } from "../replication/shard.ts";
-import type { CollectionStats } from "../shard/messages.ts";
+import type { CollectionStats, MeasuredCollection } from "../shard/messages.ts";
 import { type Holder, holdersOf } from "./catalog.ts";
 import type { Operation } from "./operation.ts";
 import { sum } from "./reads.ts";
@@ -9,7 +9,7 @@ import type { Router } from "./router.ts";
 import { scatter } from "./steps.ts";
 
 export interface ShardStats extends Holder {
-  readonly stats: CollectionStats;
+  readonly stats: MeasuredCollection;
 }
 
 /** Of the shards that own a chunk, or that still store documents. */

@@ -1,5 +1,7 @@
 import type { Clock } from "../base/clock.ts";
 import type { ClusterTime } from "../base/cluster-time.ts";
+import type { Logger } from "../base/log.ts";
+import type { Activity } from "./activity.ts";
 import type { Dataset } from "./data/dataset.ts";
 import type { Job } from "./job.ts";
 import type { ParameterValues } from "./parameters.ts";
@@ -12,6 +14,8 @@ export interface MemberState {
   readonly clusterTime: ClusterTime;
   readonly settings: ParameterValues;
   readonly reads: OpenReads;
+  readonly logger: Logger;
+  readonly activity: Activity;
   /** Whether the collection may have documents that the shard does not own. */
   mayHaveOrphans(dataset: Dataset, ns: string): boolean;
 }

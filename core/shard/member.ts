@@ -1,15 +1,14 @@
 // One member of a shard: a store, and the requests that it serves.
-import type { Logger } from "../base/log.ts";
-import { Activity } from "./activity.ts";
-import { type Inspection, type InspectRequest, inspect } from "./inspection.ts";
-import { buildIndexes } from "./write/index-rebuild.ts";
+
 import type { Store } from "../../bindings/store.ts";
 import type { Batch } from "../base/batch.ts";
 import type { Clock } from "../base/clock.ts";
 import type { ClusterTime } from "../base/cluster-time.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
+import type { Logger } from "../base/log.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import type { Binary, Doc, Value } from "../base/values.ts";
+import { Activity } from "./activity.ts";
 import type { Context, MemberState } from "./context.ts";
 import {
   createCollection,
@@ -19,6 +18,7 @@ import {
   renameCollection,
 } from "./data/catalog.ts";
 import { Dataset } from "./data/dataset.ts";
+import { type Inspection, type InspectRequest, inspect } from "./inspection.ts";
 import { Job, type Steps } from "./job.ts";
 import type * as message from "./messages.ts";
 import type { Parameters, ParameterValues } from "./parameters.ts";
@@ -35,7 +35,12 @@ import { OpenReads } from "./read/open-reads.ts";
 import { Query, type QueryRequest } from "./read/query.ts";
 import type { CommitRequest, PinRequest, TransactionName } from "./transactions/messages.ts";
 import { Participant } from "./transactions/participant.ts";
+import { compactCollection } from "./upkeep/compact.ts";
+import { hashCollections } from "./upkeep/hash.ts";
+import type { CollectionHash, CompactRequest, HashRequest, ValidateRequest, Validation } from "./upkeep/messages.ts";
+import { validateCollection } from "./upkeep/validate.ts";
 import { remove, update } from "./write/change.ts";
+import { buildIndexes } from "./write/index-rebuild.ts";
 import { countInsertable, insert } from "./write/insert.ts";
 
 export interface MemberOptions {
@@ -61,6 +66,10 @@ export class Member implements MemberState {
   readonly rangeDeleter: RangeDeleter;
   readonly cursors: Cursors;
   readonly transactions: Participant;
+  /** Set by `fsync`: no write may start. */
+  isLocked = false;
+  protected isSecondary = false;
+  protected readonly runningWrites = new Set<Promise<unknown>>();
   private readonly pausedJobs = new Set<Job>();
   private readonly donations = new Map<number, Donation>();
   private readonly nextId: () => number;
@@ -106,13 +115,19 @@ export class Member implements MemberState {
     }
   }
 
-  /** Ends all that is running or open. */
-  stopWork(reason: DatabaseError): void {
+  /** Starts what only a primary does, as after an open or an election. */
+  resumeWork(): void {
+    this.rangeDeleter.resume();
+    this.transactions.resume();
+  }
+
+  /** Ends all that is running or open. Cursors outlive a step-down. */
+  stopWork(reason: DatabaseError, keepsCursors = false): void {
     this.tenureId = undefined;
     this.rangeDeleter.stop(reason);
     for (const job of this.pausedJobs) job.interrupt(reason);
     for (const donation of this.donations.keys()) this.endDonation(donation);
-    this.cursors.killAll();
+    if (!keepsCursors) this.cursors.killAll();
     this.transactions.stop();
   }
 
@@ -332,6 +347,18 @@ export class Member implements MemberState {
     return inspect(this, request);
   }
 
+  validate(request: ValidateRequest): MaybePromise<Validation | undefined> {
+    return this.newJob(request).run(validateCollection(this.dataset, request));
+  }
+
+  hashCollections(request: HashRequest): MaybePromise<CollectionHash[]> {
+    return this.newJob(request).run(hashCollections(this.dataset, request));
+  }
+
+  compact(request: CompactRequest): MaybePromise<number | undefined> {
+    return this.newJob(request).run(compactCollection(this.dataset, request));
+  }
+
   getParameters(): Doc {
     return this.parameters.all();
   }
@@ -347,12 +374,17 @@ export class Member implements MemberState {
 
   private write<T>(request: message.Envelope, work: (context: Context) => Steps<T>): MaybePromise<T> {
     const context = this.contextOf(request);
-    return context.job.run(work(context), context.dataset.commit);
+    if (this.isSecondary) fail("NotWritablePrimary", "not primary");
+    const result = context.job.run(work(context), context.dataset.commit);
+    if (!(result instanceof Promise)) return result;
+    this.runningWrites.add(result);
+    return result.finally(() => this.runningWrites.delete(result));
   }
 
   /** A write that needs no pause. */
   private change<T>(request: message.Envelope, work: (dataset: Dataset) => T): T {
     const { dataset } = this.contextOf(request);
+    if (this.isSecondary) fail("NotWritablePrimary", "not primary");
     try {
       return work(dataset);
     } finally {

@@ -15,6 +15,8 @@ export interface Envelope {
   readonly routingVersion?: number;
   /** The member that must serve it, by its `_id` in the replica set. The default is the primary. */
   readonly member?: number;
+  /** Keeps a change to the catalog out of change streams: it moves data, or repeats what another shard logs. */
+  readonly fromMigrate?: boolean;
   /** Names the operation for `interrupt`. */
   readonly operationId?: number;
   /** How long the shard may work on it. */
@@ -121,6 +123,7 @@ export interface UpdateRequest extends Envelope, Selection {
   /** On a sharded collection, an upsert whose key another shard owns is returned as `misplacedUpsert`, not stored. */
   readonly upsert: boolean;
   readonly bypassValidation?: boolean;
+  readonly keepEmptyTimestamps?: boolean;
   /** Refuses a change to a document's shard key. */
   readonly keepsShardKey?: boolean;
   /** For findAndModify: which image of the document to return, and its projection. */

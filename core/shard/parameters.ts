@@ -24,6 +24,8 @@ const PARAMETERS = {
   /** Seconds from a write to a checkpoint. */
   syncdelay: { initial: 60, min: 1, max: 3600 },
   terminateSecondaryReadsOnOrphanCleanup: { initial: true },
+  ttlMonitorEnabled: { initial: true },
+  ttlMonitorSleepSecs: { initial: 60, min: 1 },
 } satisfies Record<string, Parameter>;
 
 type Name = keyof typeof PARAMETERS;

@@ -108,7 +108,7 @@ export class Endpoint {
     const policy = this.admission.policyFor(isUnix || isLoopback(address));
     this.admission.admit(socket, (stream, refusal) => {
       try {
-        const counterpart = refusal ?? this.connect({ client, policy });
+        const counterpart = refusal ?? this.connect({ client, policy, traffic: socket });
         const conversation: Conversation = new Conversation(stream, counterpart, () =>
           this.conversations.delete(conversation),
         );

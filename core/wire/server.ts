@@ -14,7 +14,8 @@ export interface Listener {
   close(): Promise<void>;
 }
 
-export type Served = Pick<Service, "connect" | "members" | "setAddresses" | "onMembersChange">;
+export type Served = Pick<Service, "connect" | "members" | "setAddresses" | "onMembersChange"> &
+  Partial<Pick<Service, "onShutdown">>;
 
 const WILDCARDS = new Set(["0.0.0.0", "::"]);
 
@@ -27,6 +28,7 @@ class Ports {
   private port = 0;
   private isClosed = false;
   private unsubscribe: (() => void) | undefined;
+  private ignoreShutdown: (() => void) | undefined;
   private lastChange: Promise<void> = Promise.resolve();
 
   constructor(
@@ -46,6 +48,7 @@ class Ports {
     this.port = port;
     // A member that could get no port still serves through the router, and the next change tries again.
     this.unsubscribe = this.service.onMembersChange(() => this.inTurn(() => this.followMembers()).catch(() => {}));
+    this.ignoreShutdown = this.service.onShutdown?.(() => this.close());
     await this.inTurn(() => this.followMembers());
     const query = tls?.isRequired ? "?tls=true" : "";
     const uri = `mongodb://${formatAddress(isWildcard ? LOOPBACK : host, this.port)}/${query}`;
@@ -56,6 +59,7 @@ class Ports {
     if (this.isClosed) return this.lastChange;
     this.isClosed = true;
     this.unsubscribe?.();
+    this.ignoreShutdown?.();
     return this.inTurn(async () => {
       const endpoints = [this.router, ...[...this.members.values()].map(({ endpoint }) => endpoint)];
       this.members.clear();

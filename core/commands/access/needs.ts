@@ -141,6 +141,7 @@ const RULES: { readonly [name: string]: Rule } = {
   bulkWrite,
   aggregate: ({ ns }, body) => pipelineNeeds(body.get("pipeline"), ns, isSet(body, "bypassDocumentValidation")),
   mapReduce,
+  filemd5: ({ db }, body) => needsOn(`${db}.${body.get("root") || "fs"}.chunks`, "find"),
   // Its operations may do anything, to any collection.
   applyOps: () => [{ action: ANY_ACTION }],
 

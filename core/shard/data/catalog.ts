@@ -29,7 +29,8 @@ export function createCollection(
   if (dataset.find(ns)) fail("NamespaceExists", `Collection ${ns} already exists.`);
   dataset.guard?.admitCreation(ns);
   const { view } = dataset;
-  const definitions = options.has("viewOn") || isProfile(ns) ? [] : [idIndexDefinition(options.get("collation") as Doc | undefined)];
+  const definitions =
+    options.has("viewOn") || isProfile(ns) ? [] : [idIndexDefinition(options.get("collation") as Doc | undefined)];
   const records = view.createTree("records");
   const indexes = definitions.map((definition) => emptyIndex(definition, view.createTree("plain")));
   const entry = { ns, uuid, options, records, indexes, hasStrays: false, life: new CollectionLife() };

@@ -16,6 +16,8 @@ import type { CollectionInfo } from "../messages.ts";
 export class IndexLife {
   /** How many queries have used it. */
   uses = 0;
+  /** When it was built. Undefined if that was before the store opened. */
+  builtMs: number | undefined;
 }
 
 export interface StoredIndex extends PlannedIndex {
@@ -27,6 +29,8 @@ export interface StoredIndex extends PlannedIndex {
 export class CollectionLife {
   /** Rises with each change to its documents. */
   writes = 0;
+  /** How many queries have scanned it without an index. */
+  scans = 0;
   /** By query shape: the indexes that won the race, and the work that they took. */
   readonly plans = new Map<string, { readonly indexNames: string; readonly work: number }>();
   /** The index build that is running. There is one at a time. */
@@ -59,9 +63,13 @@ export class Collection implements CollectionEntry {
   readonly life: CollectionLife;
   readonly collator: Collator | undefined;
   readonly capped: { readonly maxBytes: number; readonly maxCount: number } | undefined;
+  /** Whether the oplog has each document as it was before a change. */
+  readonly keepsImages: boolean;
   readonly table: Table;
   /** Whether the host makes the keys of any index. */
   readonly needsHostKeys: boolean;
+  /** The indexes with `prepareUnique`. */
+  readonly preparedIndexes: readonly StoredIndex[];
 
   constructor(engine: Engine, entry: CollectionEntry) {
     this.ns = entry.ns;
@@ -76,7 +84,9 @@ export class Collection implements CollectionEntry {
     this.capped = isTruthy(entry.options.get("capped"))
       ? { maxBytes: limit("size"), maxCount: limit("max") }
       : undefined;
+    this.keepsImages = entry.options.has("changeStreamPreAndPostImages");
     this.table = new Table(engine, entry.records, entry.indexes.map(layoutOf));
+    this.preparedIndexes = entry.indexes.filter(({ definition }) => definition.spec.has("prepareUnique"));
     this.needsHostKeys = entry.indexes.some(({ definition }) => isOnHost(definition));
   }
 

@@ -137,6 +137,7 @@ export class Query implements OpenRead {
         ? undefined
         : compilePredicate(this.filter.condition, this.queryContext.collator !== undefined),
       sink,
+      sieve: this.sieveOf(plan),
     };
     const scan = new Scan(this.context.dataset.view, program);
     this.scans.add(scan);
@@ -209,6 +210,13 @@ export class Query implements OpenRead {
     if (this.plan.scans.length > 0 || !this.collection) return;
     this.collection.life.scans++;
     this.context.member.activity.counters.collectionScans++;
+  }
+
+  private sieveOf({ keyConditions, covered, scans }: Plan): ScanProgram["sieve"] {
+    const fields = keyConditions && !covered ? scans[0].index.definition.fields : undefined;
+    if (!keyConditions || !fields?.every(({ parts }) => parts.length === 1)) return undefined;
+    const isCollated = this.queryContext.collator !== undefined;
+    return { fields, test: compilePredicate({ kind: "and", children: [...keyConditions] }, isCollated) };
   }
 
   private refuseTableScan(): void {

@@ -72,7 +72,12 @@ export function insertSlice(
   return { count, refusal: refusal === "emptyTimestamp" ? undefined : refusal };
 }
 
-function examine(context: Context, collection: Collection, request: Settings, document: Doc): DatabaseError | undefined {
+function examine(
+  context: Context,
+  collection: Collection,
+  request: Settings,
+  document: Doc,
+): DatabaseError | undefined {
   const validator = validatorOf(collection, request.bypassValidation);
   const refusal = validator && !passes(validator, document) ? reportInvalid(context, collection, document) : undefined;
   return refusal ?? findNewDuplicate(context, collection, document);

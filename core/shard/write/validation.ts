@@ -1,24 +1,61 @@
-// A collection's validator.
+// What a document must pass to be written: the collection's validator, and the indexes that are to become unique.
+import { recordKey } from "../../../bindings/view.ts";
 import { DatabaseError } from "../../base/errors.ts";
-import { type Doc, doc, firstName } from "../../base/values.ts";
+import { type Doc, doc } from "../../base/values.ts";
 import { compileFilter, type Filter } from "../../query/filter/filter.ts";
+import { indexEntries } from "../../query/indexes/keys.ts";
+import { explainMismatch } from "../../query/validation/mismatch.ts";
+import type { Context } from "../context.ts";
 import type { Collection } from "../data/collection.ts";
+import { duplicateKeyError } from "../data/index-keys.ts";
 
 const compiled = new WeakMap<Doc, Filter>();
 
-/** The validator that refuses documents, if the collection has one. */
+/** The validator that applies, if the collection has one. */
 export function validatorOf({ options, collator }: Collection, bypass: boolean | undefined): Filter | undefined {
   const spec = options.get("validator") as Doc | undefined;
   if (!spec?.size || bypass || options.get("validationLevel") === "off") return undefined;
-  if (options.get("validationAction") === "warn") return undefined;
   const validator = compiled.get(spec) ?? compileFilter(spec, { collator });
   compiled.set(spec, validator);
   return validator;
 }
 
-export function validationError({ options }: Collection, document: Doc): DatabaseError {
-  const spec = options.get("validator") as Doc;
-  const operatorName = spec.size === 1 && firstName(spec)?.startsWith("$") ? firstName(spec) : "$and";
-  const errInfo = { failingDocumentId: document.get("_id"), details: { operatorName, specifiedAs: spec } };
+/** An `$expr` that fails to evaluate does not hold. */
+export function passes(validator: Filter, document: Doc): boolean {
+  try {
+    return validator.matches(document);
+  } catch (error) {
+    if (error instanceof DatabaseError) return false;
+    throw error;
+  }
+}
+
+/** Acts on a document that does not pass. Answers with the error, unless the action is only to warn. */
+export function reportInvalid({ member }: Context, collection: Collection, document: Doc): DatabaseError | undefined {
+  const { ns, options, collator } = collection;
+  const details = explainMismatch(options.get("validator") as Doc, document, { collator });
+  const errInfo = doc({ failingDocumentId: document.get("_id"), details });
+  const action = options.get("validationAction");
+  const attributes = { namespace: ns, document, errInfo };
+  if (action === "warn") return void member.logger.warn("STORAGE", 20294, "Document would fail validation", attributes);
+  if (action === "errorAndLog") member.logger.warn("STORAGE", 7488700, "Document failed validation", attributes);
   return new DatabaseError("DocumentValidationFailure", "Document failed validation", { info: doc({ errInfo }) });
+}
+
+/** An index with `prepareUnique` keeps the duplicates that it has, and takes no new one. */
+export function findNewDuplicate(
+  { dataset }: Context,
+  { ns, preparedIndexes }: Collection,
+  document: Doc,
+  before?: Doc,
+): DatabaseError | undefined {
+  for (const { definition, tree } of preparedIndexes) {
+    const own = new Set(before && indexEntries(definition, before).keys);
+    for (const key of indexEntries(definition, document).keys) {
+      const [next] = own.has(key) ? [] : dataset.view.readEntries(tree, key, false, 1);
+      const isTaken = next?.key.startsWith(key) && next.key.length === key.length + recordKey(0).length;
+      if (isTaken) return duplicateKeyError(ns, definition, document, key);
+    }
+  }
+  return undefined;
 }

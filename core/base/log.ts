@@ -1,0 +1,142 @@
+// The log, as lines of JSON in MongoDB's format. The router and each member have a Logger; a cluster has one LogBook.
+import type { Clock } from "./clock.ts";
+import { LogFile } from "./log-file.ts";
+import { toLogJson } from "./log-json.ts";
+import { doc, type Literal } from "./values.ts";
+
+/** Each component, with its name in the server parameter `logComponentVerbosity`. */
+export const COMPONENTS = {
+  ACCESS: "accessControl",
+  COMMAND: "command",
+  CONTROL: "control",
+  ELECTION: "replication.election",
+  INDEX: "index",
+  INITSYNC: "replication.initialSync",
+  JOURNAL: "storage.journal",
+  MIGRATE: "sharding.migration",
+  NETWORK: "network",
+  QUERY: "query",
+  RECOVERY: "storage.recovery",
+  REPL: "replication",
+  ROLLBACK: "replication.rollback",
+  SHARDING: "sharding",
+  STORAGE: "storage",
+  TXN: "transaction",
+  WRITE: "write",
+} as const;
+
+export type Component = keyof typeof COMPONENTS;
+export type Attributes = { readonly [name: string]: Literal };
+
+export interface LogOptions {
+  /** The file that the log is written to. Without one, only `getLog` shows it. */
+  readonly logpath?: string;
+  /** Adds to a file that exists. Otherwise that file is renamed first. */
+  readonly logappend?: boolean;
+}
+
+/** A member's source is the name of its store. */
+export const ROUTER_SOURCE = "router";
+const RING_LINES = 1024;
+const RING_CHARACTERS = 1 << 20;
+
+class Ring {
+  readonly lines: { readonly order: number; readonly text: string }[] = [];
+  total = 0;
+  private characters = 0;
+
+  add(order: number, text: string): void {
+    this.lines.push({ order, text });
+    this.total++;
+    this.characters += text.length;
+    while (this.lines.length > RING_LINES || this.characters > RING_CHARACTERS) {
+      this.characters -= this.lines.shift()?.text.length ?? 0;
+    }
+  }
+}
+
+export class LogBook {
+  /** Debug levels by a component's dotted name. The empty name has the default. */
+  readonly verbosity = new Map<string, number>([["", 0]]);
+  /** Leaves out the lines about connections. */
+  quiet = false;
+  private readonly rings = new Map<string, Ring>();
+  private file: LogFile | undefined;
+  private lastOrder = 0;
+
+  constructor(readonly clock: Clock) {}
+
+  /** Also gives the file the lines so far. */
+  openFile({ logpath, logappend = false }: LogOptions): void {
+    if (logpath === undefined) return;
+    this.file = new LogFile(logpath, logappend, this.clock);
+    for (const line of this.read().lines) this.file.write(line);
+  }
+
+  logger(source: string): Logger {
+    return new Logger(this, source);
+  }
+
+  /** A component without a level of its own has its parent's. */
+  levelOf(component: Component): number {
+    const name = COMPONENTS[component];
+    return this.verbosity.get(name) ?? this.verbosity.get(name.split(".")[0]) ?? this.verbosity.get("") ?? 0;
+  }
+
+  add(source: string, line: string): void {
+    const ring = this.rings.get(source) ?? new Ring();
+    this.rings.set(source, ring);
+    ring.add(++this.lastOrder, line);
+    this.file?.write(line);
+  }
+
+  /** The latest lines of one source, or of all, oldest first. */
+  read(source?: string): { lines: string[]; total: number } {
+    const rings = [...this.rings].flatMap(([name, ring]) => (source === undefined || name === source ? [ring] : []));
+    const lines = rings.flatMap((ring) => ring.lines).sort((left, right) => left.order - right.order);
+    return {
+      lines: lines.slice(-RING_LINES).map(({ text }) => text),
+      total: rings.reduce((total, ring) => total + ring.total, 0),
+    };
+  }
+
+  rotate(): void {
+    this.file?.rotate();
+  }
+
+  close(): void {
+    this.file?.close();
+    this.file = undefined;
+  }
+}
+
+/** `id` is the number that MongoDB gives the message, and `context` names the connection or the task. */
+export class Logger {
+  constructor(
+    private readonly book: LogBook,
+    private readonly source: string,
+  ) {}
+
+  error(component: Component, id: number, message: string, attributes?: Attributes, context?: string): void {
+    this.write("E", component, id, message, attributes, context);
+  }
+
+  warn(component: Component, id: number, message: string, attributes?: Attributes, context?: string): void {
+    this.write("W", component, id, message, attributes, context);
+  }
+
+  info(component: Component, id: number, message: string, attributes?: Attributes, context?: string): void {
+    this.write("I", component, id, message, attributes, context);
+  }
+
+  /** Written only at a level of 1 or more. */
+  debug(component: Component, id: number, message: string, attributes?: Attributes, context?: string): void {
+    if (this.book.levelOf(component) > 0) this.write("D1", component, id, message, attributes, context);
+  }
+
+  private write(s: string, c: Component, id: number, msg: string, attributes?: Attributes, ctx = "main"): void {
+    const t = { $date: new Date(this.book.clock.now()).toISOString().replace("Z", "+00:00") };
+    const head = JSON.stringify({ t, s, c, id, svc: this.source, ctx, msg });
+    this.book.add(this.source, attributes ? `${head.slice(0, -1)},"attr":${toLogJson(doc(attributes))}}` : head);
+  }
+}

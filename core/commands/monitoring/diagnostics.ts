@@ -1,0 +1,126 @@
+// What the machine, the process and the cluster look like, and where the time goes.
+import { availableParallelism, cpus, machine, release, totalmem, type, version } from "node:os";
+import { fail } from "../../base/errors.ts";
+import type { Reply } from "../../base/request.ts";
+import { DateTime, type Doc, doc, type Literal, Timestamp } from "../../base/values.ts";
+import { databaseOf } from "../../config/namespace.ts";
+import { CollectionUsage, type Meter } from "../../router/monitoring/usage.ts";
+import { sum } from "../../router/reads.ts";
+import { flag } from "../arguments.ts";
+import { type Call, type Command, type Commands, command, reply } from "../command.ts";
+import { hostOf, MEGABYTE } from "./server-status.ts";
+
+function report(action: string, run: (call: Call) => Reply | Promise<Reply>, more?: Partial<Command>): Command {
+  return { arguments: {}, privilege: { action, resource: "cluster" }, run, ...more };
+}
+
+function hostInfo(call: Call): Reply {
+  const processors = cpus();
+  return reply({
+    system: {
+      currentTime: new DateTime(call.router.clock.now()),
+      hostname: hostOf(call),
+      cpuAddrSize: process.arch.includes("64") || process.arch === "s390x" ? 64 : 32,
+      memSizeMB: BigInt(Math.floor(totalmem() / MEGABYTE)),
+      memLimitMB: BigInt(Math.floor(Math.min(process.constrainedMemory() || Infinity, totalmem()) / MEGABYTE)),
+      numCores: processors.length,
+      numCoresAvailableToProcess: availableParallelism(),
+      cpuArch: machine(),
+    },
+    os: { type: type(), name: version(), version: release() },
+    extra: { cpuString: processors[0]?.model, nodeVersion: process.version },
+  });
+}
+
+function timed(...meters: Meter[]): Literal {
+  const time = meters.reduce((total, { micros }) => total + micros, 0n);
+  return { time, count: BigInt(sum(meters.map(({ count }) => count))) };
+}
+
+/** `readLock` and `writeLock` are the names under which mongotop looks for the time of reads and of writes. */
+function describeUsage({ queries, getmore, insert, update, remove, commands, latencies }: CollectionUsage): Doc {
+  const kinds = { queries, getmore, insert, update, remove, commands };
+  return doc({
+    total: timed(...Object.values(kinds)),
+    readLock: timed(latencies.reads),
+    writeLock: timed(latencies.writes),
+    ...Object.fromEntries(Object.entries(kinds).map(([name, meter]) => [name, timed(meter)])),
+  });
+}
+
+async function top({ router, operation }: Call): Promise<Reply> {
+  const [shard] = router.visibleShards(operation);
+  router.monitor.watchForTop();
+  const usage = router.monitor.usage.on(shard.name);
+  const names = (await shard.listCollections({ member: operation.client.member?.id })).map(({ ns }) => ns).sort();
+  const described = names.map((ns) => [ns, describeUsage(usage.get(ns) ?? new CollectionUsage())] as const);
+  return reply({ totals: new Map([...doc({ note: "all times in microseconds" }), ...described]) });
+}
+
+/** A catalog change or a migration holds its scope alone, and a transaction shares each collection that it writes. */
+function lockInfo({ router: { locks, gates } }: Call): Reply {
+  const requests = [
+    ...locks.list().flatMap(({ scopes, isGranted }) => scopes.map((scope) => ({ scope, isGranted, mode: "X" }))),
+    ...Array.from(gates.holds, ({ ns }) => ({ scope: ns, isGranted: true, mode: "IX" })),
+  ];
+  const described = [...new Set(requests.map(({ scope }) => scope))].map((scope) => {
+    const modes = (granted: boolean): Literal =>
+      requests.filter((each) => each.scope === scope && each.isGranted === granted).map(({ mode }) => ({ mode }));
+    const resourceId = `{${scope.includes(".") ? "Collection" : "Database"}, ${scope}}`;
+    return { resourceId, granted: modes(true), pending: modes(false) };
+  });
+  return reply({ lockInfo: described });
+}
+
+/** Shards are called, not connected to, so there is no pool. */
+function connPoolStats({ router: { topology } }: Call): Reply {
+  const hostsOf = (name: string): Doc =>
+    doc({ hosts: topology.membersOf(name).map((member) => ({ addr: topology.addressOf(member) })) });
+  const replicaSets = new Map(topology.shards.map(({ name }) => [name, hostsOf(name)]));
+  return reply({ totalInUse: 0, totalAvailable: 0, totalCreated: 0, pools: {}, hosts: {}, replicaSets });
+}
+
+function shardingState({ router: { topology }, operation: { client } }: Call): Reply {
+  if (!topology.isSharded) return reply({ enabled: false });
+  return reply({ enabled: true, shardName: client.member?.shard });
+}
+
+function getShardVersion(call: Call, fullMetadata: boolean | undefined): Reply {
+  const { router, operation, ns } = call;
+  const { member } = operation.client;
+  const table = router.config.table(ns);
+  if (!table && !router.topology.isSharded) fail("ShardingStateNotInitialized", "Sharding is not enabled");
+  if (member) {
+    const own = table?.chunks.filter(({ shard }) => shard === member.shard).map(({ lastmod }) => lastmod) ?? [];
+    return reply({ global: table ? own.reduce((a, b) => (a.greaterThan(b) ? a : b), new Timestamp(0n)) : "UNTRACKED" });
+  }
+  if (!router.config.primaryOf(databaseOf(ns))) fail("NamespaceNotFound", `database ${databaseOf(ns)} not found`);
+  if (!table) fail("NamespaceNotFound", `Collection ${ns} does not have a routing table.`);
+  return reply({
+    version: new Timestamp(table.lastmod),
+    versionEpoch: table.entry.get("lastmodEpoch"),
+    versionTimestamp: table.entry.get("timestamp"),
+    chunks: fullMetadata ? table.chunks.map(({ min, max }) => [min, max]) : undefined,
+  });
+}
+
+export const diagnosticCommands: Commands = {
+  hostInfo: report("hostInfo", hostInfo),
+  top: report("top", top, { adminOnly: true, runsOn: "member" }),
+  lockInfo: report("serverStatus", lockInfo, { adminOnly: true }),
+  connPoolStats: report("connPoolStats", connPoolStats),
+  shardingState: report("shardingState", shardingState, { adminOnly: true, runsOn: "member" }),
+  getCmdLineOpts: report(
+    "getCmdLineOpts",
+    ({ service }) => reply(service.options.commandLine ?? { argv: [], parsed: {} }),
+    {
+      adminOnly: true,
+    },
+  ),
+  getShardVersion: command({
+    arguments: { fullMetadata: flag },
+    privilege: { action: "getShardVersion", resource: "namespace" },
+    adminOnly: true,
+    run: (call, { fullMetadata }) => getShardVersion(call, fullMetadata),
+  }),
+};

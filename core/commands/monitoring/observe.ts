@@ -1,0 +1,148 @@
+// Counts each command that has ended, and hands the slow or watched ones on to be reported.
+import { elapsedMs } from "../../base/clock.ts";
+import { DatabaseError } from "../../base/errors.ts";
+import type { Reply, Request } from "../../base/request.ts";
+import { type Doc, firstName, isDoc, type Value } from "../../base/values.ts";
+import type { CommandTally, Counters } from "../../router/monitoring/counters.ts";
+import { sourceOf } from "../../router/monitoring/monitor.ts";
+import type { LatencyKind, UsageKind } from "../../router/monitoring/usage.ts";
+import type { Operation } from "../../router/operation.ts";
+import type { Router } from "../../router/router.ts";
+import { release } from "../../router/steps.ts";
+import { commandTable } from "../table.ts";
+import { report } from "./report.ts";
+
+const UNKNOWN_COMMAND = "<UNKNOWN>";
+
+const USAGE_KINDS = new Map<string, UsageKind>([
+  ["find", "queries"],
+  ["getMore", "getmore"],
+  ["insert", "insert"],
+  ["update", "update"],
+  ["delete", "remove"],
+]);
+const READS = new Set(["find", "getMore", "aggregate", "count", "distinct"]);
+const WRITES = new Set(["insert", "update", "delete", "findAndModify", "findandmodify", "bulkWrite"]);
+
+/** All that depends only on a command's name. */
+interface Kind {
+  readonly name: string;
+  readonly tally: CommandTally;
+  readonly usage: UsageKind;
+  readonly latency: LatencyKind;
+}
+
+export class Observer {
+  private readonly kinds = new Map<string, Kind>();
+
+  constructor(private readonly router: Router) {}
+
+  /** `startedMs` is by `elapsedMs`. */
+  ended(operation: Operation, request: Request, startedMs: number, outcome: Reply | DatabaseError): void {
+    const ms = elapsedMs() - startedMs;
+    const { counters, monitor } = this.router;
+    const given = firstName(request.body) ?? "";
+    const { name, tally, usage, latency } = this.kinds.get(given) ?? this.learn(given);
+    const reply = outcome instanceof DatabaseError ? undefined : outcome;
+    const { address, member } = operation.client;
+    tally.total++;
+    if (!reply) {
+      tally.failed++;
+      counters.userErrors++;
+    }
+    if (address !== undefined) counters.requests++;
+    count(counters, name, request, reply);
+    if (member && latency === "commands") {
+      monitor.portCommands.set(sourceOf(member), (monitor.portCommands.get(sourceOf(member)) ?? 0) + 1);
+    }
+    // An awaited `hello` takes as long as its client wants.
+    if (latency === "commands" && request.body.has("maxAwaitTimeMS")) return;
+    monitor.usage.latencies[latency].add(ms);
+    const { ns } = operation;
+    if (ns !== undefined && ns !== request.db) {
+      for (const shard of operation.shards) monitor.usage.record(shard.name, ns, usage, latency, ms);
+    }
+    if (latency === "commands" && reply) this.followCatalog(name, operation);
+    if (monitor.isWatching || ms >= monitor.slowMs) {
+      release(() => report(this.router, { name, operation, request, outcome, ms }));
+    }
+  }
+
+  private learn(given: string): Kind {
+    const name = commandTable().has(given) ? given : UNKNOWN_COMMAND;
+    const latency = READS.has(name) ? "reads" : WRITES.has(name) ? "writes" : "commands";
+    const tally = this.router.counters.tallyOf(name);
+    const kind: Kind = { name, tally, usage: USAGE_KINDS.get(name) ?? "commands", latency };
+    this.kinds.set(name, kind);
+    return kind;
+  }
+
+  private followCatalog(name: string, { ns, db }: Operation): void {
+    if (name !== "drop" && name !== "dropDatabase" && name !== "renameCollection") return;
+    const { monitor, topology } = this.router;
+    monitor.usage.forget(ns ?? db);
+    if (name !== "dropDatabase") return;
+    for (const shard of topology.shards) monitor.setProfiling(shard.name, db, { level: 0 });
+  }
+}
+
+function lengthOf(list: Value | undefined): number {
+  return Array.isArray(list) ? list.length : 0;
+}
+
+function figure(fields: Doc | undefined, name: string): number {
+  return Number(fields?.get(name) ?? 0);
+}
+
+function count(counters: Counters, name: string, { body, documents }: Request, reply: Reply | undefined): void {
+  switch (name) {
+    case "find":
+      counters.query++;
+      break;
+    case "getMore":
+      counters.getmore++;
+      break;
+    case "insert":
+      counters.insert += documents?.count ?? lengthOf(body.get("documents"));
+      counters.inserted += figure(reply?.body, "n");
+      return;
+    case "update":
+      counters.update += lengthOf(body.get("updates"));
+      counters.updated += figure(reply?.body, "nModified");
+      counters.inserted += lengthOf(reply?.body.get("upserted"));
+      return;
+    case "delete":
+      counters.delete += lengthOf(body.get("deletes"));
+      counters.deleted += figure(reply?.body, "n");
+      return;
+    case "bulkWrite":
+      if (reply) countBulkWrite(counters, body, reply.body);
+      return;
+    case "findAndModify":
+    case "findandmodify":
+      counters.command++;
+      if (reply) countFindAndModify(counters, reply.body);
+      return;
+    default:
+      counters.command++;
+      if (name !== "aggregate") return;
+  }
+  if (reply?.cursor) counters.returned += reply.cursor.batch.count;
+}
+
+function countBulkWrite(counters: Counters, command: Doc, totals: Doc): void {
+  const statements = command.get("ops");
+  for (const statement of Array.isArray(statements) ? statements : []) {
+    const kind = isDoc(statement) ? firstName(statement) : undefined;
+    if (kind === "insert" || kind === "update" || kind === "delete") counters[kind]++;
+  }
+  counters.inserted += figure(totals, "nInserted") + figure(totals, "nUpserted");
+  counters.updated += figure(totals, "nModified");
+  counters.deleted += figure(totals, "nDeleted");
+}
+
+function countFindAndModify(counters: Counters, reply: Doc): void {
+  const outcome = reply.get("lastErrorObject") as Doc;
+  const kind = outcome.has("upserted") ? "inserted" : outcome.has("updatedExisting") ? "updated" : "deleted";
+  counters[kind] += figure(outcome, "n");
+}

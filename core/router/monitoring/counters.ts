@@ -1,0 +1,41 @@
+// The figures of `serverStatus` that the router keeps. A path that answers without the command table adds to them too.
+
+export interface CommandTally {
+  total: number;
+  failed: number;
+}
+
+export class Counters {
+  /** `opcounters`. Inserts count by the document, and updates and deletes by the statement. */
+  insert = 0;
+  query = 0;
+  update = 0;
+  delete = 0;
+  getmore = 0;
+  command = 0;
+  /** Documents. */
+  returned = 0;
+  inserted = 0;
+  updated = 0;
+  deleted = 0;
+  /** Requests that came by the wire. */
+  requests = 0;
+  /** Of the connections that have closed. */
+  bytesIn = 0;
+  bytesOut = 0;
+  /** Commands that failed. */
+  userErrors = 0;
+  ttlPasses = 0;
+  ttlDeleted = 0;
+  /** By the command's name. */
+  readonly commands = new Map<string, CommandTally>();
+
+  tallyOf(name: string): CommandTally {
+    let tally = this.commands.get(name);
+    if (!tally) {
+      tally = { total: 0, failed: 0 };
+      this.commands.set(name, tally);
+    }
+    return tally;
+  }
+}

@@ -1,0 +1,80 @@
+// How much time each collection has taken on each shard, for `top` and the latencies.
+import { isWithin } from "../../config/namespace.ts";
+
+export type UsageKind = "queries" | "getmore" | "insert" | "update" | "remove" | "commands";
+export type LatencyKind = "reads" | "writes" | "commands";
+
+export class Meter {
+  count = 0;
+  ms = 0;
+
+  add(ms: number): void {
+    this.count++;
+    this.ms += ms;
+  }
+
+  get micros(): bigint {
+    return BigInt(Math.round(this.ms * 1000));
+  }
+}
+
+export class Latencies implements Record<LatencyKind, Meter> {
+  readonly reads = new Meter();
+  readonly writes = new Meter();
+  readonly commands = new Meter();
+
+  describe(): Record<LatencyKind, { latency: bigint; ops: bigint }> {
+    const figures = ({ micros, count }: Meter): { latency: bigint; ops: bigint } => ({
+      latency: micros,
+      ops: BigInt(count),
+    });
+    return { reads: figures(this.reads), writes: figures(this.writes), commands: figures(this.commands) };
+  }
+}
+
+export class CollectionUsage implements Record<UsageKind, Meter> {
+  readonly queries = new Meter();
+  readonly getmore = new Meter();
+  readonly insert = new Meter();
+  readonly update = new Meter();
+  readonly remove = new Meter();
+  readonly commands = new Meter();
+  readonly latencies = new Latencies();
+}
+
+/** Reads of collections that do not exist are counted too, so there must be a bound. */
+const MAX_NAMESPACES = 20_000;
+
+export class Usage {
+  /** Of all commands. */
+  readonly latencies = new Latencies();
+  private readonly byShard = new Map<string, Map<string, CollectionUsage>>();
+
+  on(shard: string): Map<string, CollectionUsage> {
+    let collections = this.byShard.get(shard);
+    if (!collections) {
+      collections = new Map();
+      this.byShard.set(shard, collections);
+    }
+    return collections;
+  }
+
+  record(shard: string, ns: string, kind: UsageKind, latency: LatencyKind, ms: number): void {
+    const collections = this.on(shard);
+    let usage = collections.get(ns);
+    if (!usage) {
+      if (collections.size >= MAX_NAMESPACES) collections.delete(collections.keys().next().value as string);
+      usage = new CollectionUsage();
+      collections.set(ns, usage);
+    }
+    usage[kind].add(ms);
+    usage.latencies[latency].add(ms);
+  }
+
+  /** `scope` is a collection or a database. */
+  forget(scope: string): void {
+    for (const collections of this.byShard.values()) {
+      for (const ns of collections.keys()) if (isWithin(ns, scope)) collections.delete(ns);
+    }
+  }
+}

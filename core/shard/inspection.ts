@@ -1,0 +1,51 @@
+// What monitoring asks of a member.
+import { encode } from "../base/encode.ts";
+import { type Doc, doc } from "../base/values.ts";
+import type { MemberCounters, Work } from "./activity.ts";
+import { createCollection } from "./data/catalog.ts";
+import type { Dataset } from "./data/dataset.ts";
+import { insertSome } from "./data/records.ts";
+import type { Member } from "./member.ts";
+import { keepWithinCaps } from "./write/insert.ts";
+
+export interface InspectRequest {
+  /** The default is the primary. */
+  readonly member?: number;
+  /** Asks what this operation did. */
+  readonly operationId?: number;
+  /** Makes this `system.profile` if need be, and adds the entries. A secondary does so too: it is not replicated. */
+  readonly profile?: { readonly ns: string; readonly entries: readonly Doc[] };
+}
+
+export interface Inspection {
+  readonly counters: MemberCounters;
+  readonly work: Work | undefined;
+  readonly openCursors: number;
+  /** Of the page cache, which all members on a thread share. */
+  readonly cache: { readonly bytes: number; readonly maxBytes: number };
+}
+
+const PROFILE_BYTES = 2 ** 20;
+
+export function inspect({ dataset, activity, cursors }: Member, { operationId, profile }: InspectRequest): Inspection {
+  if (profile) addToProfile(dataset, profile.ns, profile.entries);
+  const { engine } = dataset.store;
+  return {
+    counters: { ...activity.counters },
+    work: operationId === undefined ? undefined : activity.workOf(operationId),
+    openCursors: cursors.list().length,
+    cache: { bytes: engine.cachedBytes, maxBytes: engine.cacheBytes },
+  };
+}
+
+function addToProfile(dataset: Dataset, ns: string, entries: readonly Doc[]): void {
+  const origin = { request: {} };
+  try {
+    const collection =
+      dataset.find(ns) ?? createCollection(dataset, ns, origin, doc({ capped: true, size: PROFILE_BYTES }));
+    for (const entry of entries) insertSome(dataset, collection, { bytes: encode(entry), count: 1 }, origin);
+    keepWithinCaps(dataset, dataset.current(collection), origin);
+  } finally {
+    dataset.commit();
+  }
+}

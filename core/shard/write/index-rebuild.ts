@@ -1,0 +1,98 @@
+// Builds indexes anew in the place of those with their names: for `reIndex`, and for making one unique or not, since
+// the entries of a unique index are laid out differently.
+
+import { recordKey } from "../../../bindings/view.ts";
+import { decode } from "../../base/decode.ts";
+import { fail } from "../../base/errors.ts";
+import { type Doc, doc, type Value } from "../../base/values.ts";
+import { readIndexSpec } from "../../query/indexes/definition.ts";
+import type { Context } from "../context.ts";
+import type { Collection, StoredIndex } from "../data/collection.ts";
+import type { Dataset } from "../data/dataset.ts";
+import type { Steps } from "../job.ts";
+import type { CreateIndexesRequest, CreateIndexesResult } from "../messages.ts";
+import { createIndexes, IndexBuild } from "./index-build.ts";
+
+const ID_BYTES = recordKey(0).length;
+const MAX_REPORTED_IDS = 1000;
+const ID_ONLY = new Set(["_id"]);
+
+/** Creates or rebuilds, as the request says, and logs each index that comes of it. */
+export function* buildIndexes({ dataset, member }: Context, request: CreateIndexesRequest): Steps<CreateIndexesResult> {
+  const former = new Set(dataset.find(request.ns)?.indexes.map(({ life }) => life));
+  const result = yield* request.rebuild ? rebuildIndexes(dataset, request) : createIndexes(dataset, request);
+  for (const { life, definition } of dataset.require(request.ns).indexes) {
+    if (former.has(life) || life.builtMs !== undefined) continue;
+    life.builtMs = member.clock.now();
+    member.logger.info("INDEX", 20345, "Index build: done building", { namespace: request.ns, index: definition.name });
+  }
+  return result;
+}
+
+function* rebuildIndexes(dataset: Dataset, request: CreateIndexesRequest): Steps<CreateIndexesResult> {
+  while (dataset.require(request.ns).life.build) yield dataset.require(request.ns).life.build;
+  const definitions = request.specs.map(readIndexSpec);
+  const collection = dataset.require(request.ns);
+  const former = definitions.map(({ name }) => collection.indexNamed(name));
+  for (const [at, index] of former.entries()) {
+    if (definitions[at].unique && !index.definition.unique) yield* refuseDuplicates(dataset, collection, index);
+  }
+  if (request.rebuild !== "dryRun") {
+    const built = yield* new IndexBuild(dataset, collection).run(definitions);
+    replaceIndexes(dataset, dataset.current(collection), built, request);
+  }
+  return { before: collection.indexes.length, after: collection.indexes.length, createdCollection: false };
+}
+
+/** Observers see a changed index dropped and created, which is how a secondary comes to rebuild it too. */
+function replaceIndexes(
+  dataset: Dataset,
+  collection: Collection,
+  built: StoredIndex[],
+  request: CreateIndexesRequest,
+): void {
+  const successorOf = ({ definition }: StoredIndex): StoredIndex | undefined =>
+    built.find((index) => index.definition.name === definition.name);
+  const kept = collection.indexes.filter((index) => !successorOf(index));
+  for (const index of collection.indexes) if (successorOf(index)) dataset.view.dropTree(index.tree);
+  if (request.rebuild === "same") {
+    dataset.define(collection, {
+      ...collection,
+      indexes: collection.indexes.map((index) => successorOf(index) ?? index),
+    });
+    return;
+  }
+  const without = dataset.define(collection, { ...collection, indexes: kept }, { request });
+  dataset.define(without, { ...without, indexes: [...kept, ...built] }, { request });
+}
+
+/** An entry of an index that is not unique is its key and then its record's id, so equal keys are neighbours. */
+function* refuseDuplicates(dataset: Dataset, collection: Collection, { tree }: StoredIndex): Steps<void> {
+  const snapshot = dataset.snapshot();
+  const idOf = (entry: string): Value => {
+    const recordId = Buffer.from(entry.slice(-ID_BYTES), "latin1").readUIntBE(0, ID_BYTES);
+    const bytes = dataset.current(collection).table.read(snapshot.view, recordId) as Buffer;
+    return decode(bytes, 0, ID_ONLY).get("_id") ?? null;
+  };
+  const groups = new Map<string, Value[]>();
+  try {
+    let [previous, seen, reported] = ["", 0, 0];
+    for (const { key: entry } of snapshot.view.entries(tree)) {
+      const key = entry.slice(0, -ID_BYTES);
+      if (key === previous.slice(0, -ID_BYTES)) {
+        const ids = groups.get(key) ?? [idOf(previous)];
+        groups.set(key, ids);
+        ids.push(idOf(entry));
+        if (++reported === MAX_REPORTED_IDS) break;
+      }
+      previous = entry;
+      if (++seen % 1024 === 0) yield;
+    }
+  } finally {
+    snapshot.release();
+  }
+  if (groups.size === 0) return;
+  const violations: Doc[] = Array.from(groups.values(), (ids) => doc({ ids }));
+  const message = "Cannot convert the index to unique. Resolve the conflicting documents, then run collMod again.";
+  fail("CannotConvertIndexToUnique", message, { info: doc({ violations }) });
+}
