@@ -26,5 +26,6 @@ export class Cluster {
   /** No new work starts after this. What is running is among the router's operations. */
   close(): void {
     this.balancer.close();
+    this.migrations.close();
   }
 }

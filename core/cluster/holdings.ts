@@ -78,8 +78,12 @@ export class Groundwork {
   async secure(timeoutMs?: number): Promise<void> {
     const shards = [...this.tenures.keys()];
     await scatter(shards, (shard) => shard.awaitWriteConcern(doc({ w: "majority", j: true, wtimeout: timeoutMs })));
-    await scatter(shards, async (shard) => {
-      if ((await shard.tenure()) === this.tenures.get(shard)) return;
+    await this.checkPrimaries();
+  }
+
+  async checkPrimaries(): Promise<void> {
+    await scatter([...this.tenures], async ([shard, tenure]) => {
+      if ((await shard.tenure()) === tenure) return;
       fail("InterruptedDueToReplStateChange", `The primary of ${shard.name} changed during the operation`);
     });
   }

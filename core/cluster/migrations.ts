@@ -8,6 +8,7 @@ import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { type Bounds, compareBounds, formatBounds, requireAscending, requireBound } from "./bounds.ts";
 import { chunkFrom, chunksIn, rangeRequest } from "./chunks.ts";
+import { DeletionReview } from "./deletion-review.ts";
 import { requireRecipient, requireShard, shardedTable, shareOf } from "./holdings.ts";
 import { Migration, type MigrationOptions, type Move } from "./migration.ts";
 
@@ -23,7 +24,15 @@ const MAX_POINTS = 1_000_000;
 export class Migrations {
   private readonly running = new Set<Running>();
 
-  constructor(private readonly router: Router) {}
+  private readonly review: DeletionReview;
+
+  constructor(private readonly router: Router) {
+    this.review = new DeletionReview(router);
+  }
+
+  close(): void {
+    this.review.close();
+  }
 
   involves(shard: string): boolean {
     return [...this.running].some(({ move }) => move.donor.name === shard || move.recipient.name === shard);
@@ -99,7 +108,10 @@ export class Migrations {
       const reason = `The migration was aborted for a change to the catalog of ${table.ns}`;
       if (hasLock) operation.interrupt(new DatabaseError("ConflictingOperationInProgress", reason));
     };
-    const result = router.locks.hold([table.ns], run, giveWay).finally(() => this.running.delete(running));
+    const result = router.locks.hold([table.ns], run, giveWay).finally(() => {
+      this.running.delete(running);
+      this.review.add(table.ns, [donor, recipient]);
+    });
     const running: Running = { move, operation, migration, ended: router.operations.track(operation, result) };
     running.ended.catch(() => {});
     this.running.add(running);
