@@ -1,7 +1,9 @@
 import { EventEmitter } from "node:events";
+import { fileURLToPath } from "node:url";
 import type { Document } from "bson";
 import type { Clock } from "../base/clock.ts";
 import type { Service } from "../commands/service.ts";
+import type { Topology } from "../config/topology.ts";
 import type { Listener, ListenOptions } from "../wire/server.ts";
 import { ChangeStream, type ChangeStreamDocument, type ChangeStreamOptions } from "./cursor/change-stream.ts";
 import { Db } from "./db.ts";
@@ -19,7 +21,10 @@ import {
   writeAcross,
 } from "./write/client-bulk.ts";
 
-export type Cluster = Pick<Service, "connect" | "members" | "setAddresses" | "onMembersChange" | "close">;
+export type Cluster = Pick<
+  Service,
+  "connect" | "members" | "setAddresses" | "onMembersChange" | "router" | "backup" | "clone" | "close"
+>;
 
 const DEFAULT_DATABASE = "test";
 
@@ -52,6 +57,11 @@ export class Client extends EventEmitter {
     };
     countMembers();
     this.unsubscribe = cluster.onMembersChange(countMembers);
+  }
+
+  /** @internal */
+  get topology(): Topology {
+    return this.cluster.router.topology;
   }
 
   /** `open` has connected already. This is here for code that was written for the driver. */
@@ -145,6 +155,22 @@ export class Client extends EventEmitter {
       if (typeof error.code === "string") throw error;
       return rethrow(error);
     });
+  }
+
+  /** Writes this moment of the whole cluster to a new or empty directory, which `open` opens. Work goes on meanwhile. */
+  async backup(directory: string | URL): Promise<{ directory: string; bytes: number }> {
+    this.requireOpen();
+    const path = directory instanceof URL ? fileURLToPath(directory) : directory;
+    if (typeof path !== "string" || path === "" || path === ":memory:" || path.includes("://")) {
+      invalidArgument("backup() takes the path of a new or empty directory");
+    }
+    return this.cluster.backup(path).catch(rethrow);
+  }
+
+  /** A cluster in memory that starts as this one is now, and shares nothing with it. Close it like any other. */
+  async clone(): Promise<Client> {
+    this.requireOpen();
+    return new Client(await this.cluster.clone().catch(rethrow), this.executor.clock, this.scope.settings);
   }
 
   /** Closes the ports, ends what is running, and closes the files. On a member's client, it closes only that client. */

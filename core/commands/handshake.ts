@@ -1,20 +1,21 @@
 // How the cluster presents itself: as mongos, or as a member of a replica set.
+
 import { systemClock } from "../base/clock.ts";
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
-import { andThen } from "../base/pace.ts";
+import { andThen, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
-import { DateTime, type Doc, doc, firstName, type Literal, MAX_DOCUMENT_BYTES, ObjectId } from "../base/values.ts";
-import { type MemberName, MONGODB_VERSION } from "../config/topology.ts";
+import { DateTime, type Doc, doc, firstName, type Literal, MAX_DOCUMENT_BYTES } from "../base/values.ts";
+import { MONGODB_VERSION } from "../config/topology.ts";
+import { SESSION_TIMEOUT_MINUTES } from "../router/cursors.ts";
 import { answerLoginQuestions } from "./access/login.ts";
 import { count, flag, object, text } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
-import { SESSION_TIMEOUT_MINUTES } from "./sessions.ts";
+import { viewOf } from "./replication/view.ts";
 import { MAX_WRITE_BATCH_SIZE } from "./writes.ts";
 
 const MAX_MESSAGE_BYTES = 48_000_000;
 const MAX_WIRE_VERSION = 28;
-const FIRST_ELECTION_ID = "7fffffff0000000000000001";
 
 function topologyVersion({ service, router }: Call): Doc {
   return doc({ processId: service.processId, counter: BigInt(router.topology.version) });
@@ -37,40 +38,19 @@ async function awaitChange({ router, operation }: Call, delayMs: number): Promis
   }
 }
 
-/** Where the cluster presents itself as a replica set, its own port stands for the first member's. */
-function describeMember({ service, router, operation }: Call, primaryField: string): { [name: string]: Literal } {
-  const { topology } = router;
-  const { member: own } = operation.client;
-  const self = own ?? { shard: topology.shards[0].name, id: 0 };
-  const addressOf = (member: MemberName): string => {
-    const isRouter = !topology.isSharded && member.id === 0 && own?.id !== 0;
-    return (isRouter ? topology.addresses?.router : undefined) ?? topology.addressOf(member);
-  };
-  const isPrimary = self.id === 0;
-  const now = new DateTime(router.clock.now());
-  const opTime = { ts: router.clusterTime(), t: 1n };
-  return {
-    hosts: topology.membersOf(self.shard).map(addressOf),
-    setName: (topology.isSharded ? undefined : service.options.replicaSetName) ?? self.shard,
-    setVersion: 1,
-    [primaryField]: isPrimary,
-    secondary: !isPrimary,
-    primary: addressOf({ shard: self.shard, id: 0 }),
-    me: addressOf(self),
-    electionId: isPrimary ? new ObjectId(FIRST_ELECTION_ID) : undefined,
-    lastWrite: { opTime, lastWriteDate: now, majorityOpTime: opTime, majorityWriteDate: now },
-  };
+function describeSelf(call: Call, helloOk: boolean | undefined): MaybePromise<Reply> {
+  const primaryField = firstName(call.operation.command) === "hello" ? "isWritablePrimary" : "ismaster";
+  if (call.router.actsAsMongos(call.operation))
+    return describeAs(call, helloOk, { [primaryField]: true, msg: "isdbgrid" });
+  return andThen(viewOf(call), (view) => describeAs(call, helloOk, view.hello(primaryField)));
 }
 
-function describeSelf(call: Call, helloOk: boolean | undefined): Reply {
+function describeAs(call: Call, helloOk: boolean | undefined, role: { [name: string]: Literal }): Reply {
   const { router, operation } = call;
-  const primaryField = firstName(operation.command) === "hello" ? "isWritablePrimary" : "ismaster";
   return reply({
     helloOk: helloOk || undefined,
     topologyVersion: topologyVersion(call),
-    ...(router.actsAsMongos(operation)
-      ? { [primaryField]: true, msg: "isdbgrid" }
-      : describeMember(call, primaryField)),
+    ...role,
     maxBsonObjectSize: MAX_DOCUMENT_BYTES,
     maxMessageSizeBytes: MAX_MESSAGE_BYTES,
     maxWriteBatchSize: MAX_WRITE_BATCH_SIZE,
@@ -99,9 +79,9 @@ const hello = command({
     if (!known !== (maxAwaitTimeMS === undefined))
       fail(31368, "'topologyVersion' and 'maxAwaitTimeMS' must be given together");
     if (saslSupportedMechs !== undefined || speculativeAuthenticate) {
-      return andThen(answerLoginQuestions(call, saslSupportedMechs, speculativeAuthenticate), (answers) => ({
-        body: new Map([...describeSelf(call, helloOk).body, ...answers]),
-      }));
+      return andThen(answerLoginQuestions(call, saslSupportedMechs, speculativeAuthenticate), (answers) =>
+        andThen(describeSelf(call, helloOk), ({ body }) => ({ body: new Map([...body, ...answers]) })),
+      );
     }
     if (!maxAwaitTimeMS || !valuesEqual(known, topologyVersion(call))) return describeSelf(call, helloOk);
     return awaitChange(call, maxAwaitTimeMS).then(() => describeSelf(call, helloOk));

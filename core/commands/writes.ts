@@ -43,7 +43,6 @@ export const modification: Argument<Doc | Doc[] | undefined> = {
 export const WRITE_ARGUMENTS = {
   ordered: boolean,
   bypassDocumentValidation: flag,
-  // mongoimport sends this with updates too, though only inserts act on it.
   bypassEmptyTsReplacement: flag,
   let: object,
 };
@@ -92,6 +91,8 @@ export function asWriteError(error: unknown): DatabaseError {
     "InterruptedAtShutdown",
     "InterruptedDueToReplStateChange",
     "MaxTimeMSExpired",
+    "FailedToSatisfyReadPreference",
+    "HostUnreachable",
     "NotWritablePrimary",
     "PrimarySteppedDown",
     "InvalidNamespace",
@@ -154,7 +155,7 @@ function runStatements(
 export function updateOf(
   statement: Parsed<typeof UPDATE_STATEMENT>,
   variables: Doc,
-  bypassValidation: boolean | undefined,
+  bypasses: Pick<Parsed<typeof WRITE_ARGUMENTS>, "bypassDocumentValidation" | "bypassEmptyTsReplacement">,
 ): Update {
   const {
     q: filter,
@@ -182,7 +183,8 @@ export function updateOf(
     hint,
     collation,
     variables: scope,
-    bypassValidation,
+    bypassValidation: bypasses.bypassDocumentValidation,
+    keepEmptyTimestamps: bypasses.bypassEmptyTsReplacement,
   };
 }
 
@@ -191,7 +193,7 @@ export function checkUpdateSort({ multi, sort }: { multi?: boolean; sort?: Doc }
 }
 
 function runUpdates(call: Call, args: Parsed<typeof UPDATE_ARGUMENTS>): MaybePromise<Reply> {
-  const { updates, ordered = true, bypassDocumentValidation } = args;
+  const { updates, ordered = true } = args;
   checkBatchSize(updates.length);
   updates.forEach(checkUpdateSort);
   const variables = variablesOf(call, args.let);
@@ -199,14 +201,11 @@ function runUpdates(call: Call, args: Parsed<typeof UPDATE_ARGUMENTS>): MaybePro
   let matched = 0;
   let modified = 0;
   const done = runStatements(updates.length, ordered, (index) =>
-    andThen(
-      update(call.router, call.operation, call.ns, updateOf(updates[index], variables, bypassDocumentValidation)),
-      (result) => {
-        matched += result.matched;
-        modified += result.modified;
-        if (result.upsertedId !== undefined) upserted.push(doc({ index, _id: result.upsertedId }));
-      },
-    ),
+    andThen(update(call.router, call.operation, call.ns, updateOf(updates[index], variables, args)), (result) => {
+      matched += result.matched;
+      modified += result.modified;
+      if (result.upsertedId !== undefined) upserted.push(doc({ index, _id: result.upsertedId }));
+    }),
   );
   return andThen(done, (errors) => {
     const reply = writeReply(matched + upserted.length, errors);
@@ -269,6 +268,7 @@ function findAndModifyOf(
       collation,
       variables,
       bypassValidation,
+      keepEmptyTimestamps: args.bypassEmptyTsReplacement,
       projection,
       returning,
     },
@@ -313,7 +313,7 @@ export const writeCommands: Commands = {
     writes: true,
     run: runUpdates,
     explain(call, args, verbosity) {
-      const query = updateOf(onlyStatement(args.updates), variablesOf(call, args.let), args.bypassDocumentValidation);
+      const query = updateOf(onlyStatement(args.updates), variablesOf(call, args.let), args);
       return explainQuery(call.router, call.operation, call.ns, { kind: "update", query }, verbosity);
     },
   }),

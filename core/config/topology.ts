@@ -1,6 +1,8 @@
 // The shards of a cluster and their addresses. A directory remembers them, in `config.shards` and `config.topology`.
+
 import type { Clock } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";
+import { allOf, type MaybePromise } from "../base/pace.ts";
 import { DateTime, type Doc, doc, ObjectId, Timestamp } from "../base/values.ts";
 import type { ConfigShard, ShardHost } from "../replication/host.ts";
 import type { Shard } from "../replication/shard.ts";
@@ -46,7 +48,14 @@ export class Topology {
   isSharded = false;
   /** Rises with each change of the members. */
   version = 0;
+  /** Called when a shard has become a new object, which knows nothing of the routing. */
+  onReplaced: () => Promise<unknown> = async () => undefined;
+  /** Whether any shard has had more than one member. */
+  isReplicated = false;
+  /** Of a new shard. */
   private memberCount = 1;
+  private readonly memberIds = new Map<string, number[]>();
+  private conversions: Promise<unknown> = Promise.resolve();
   private readonly byName = new Map<string, Shard>();
   private readonly listeners = new Set<() => void>();
 
@@ -63,11 +72,24 @@ export class Topology {
       : Array.from({ length: options.shards ?? 1 }, (_, number) => `shard${number}`);
     this.memberCount = (stored?.get("members") as number | undefined) ?? options.members ?? 1;
     this.isSharded = stored?.get("sharded") === true || options.shards !== undefined;
-    this.refuseContradiction(options, names.length);
-    for (const name of names) this.adopt(await this.host.openShard(name, this.memberCount));
+    this.refuseOtherShardCount(options, names.length);
+    if (stored) for (const name of names) this.host.requireShard(name);
+    for (const name of names) await this.adopt(await this.host.openShard(name, this.memberCount));
+    this.refuseOtherMemberCount(options);
     if (!stored) await this.record(this.shards);
     else if (stored.get("sharded") !== this.isSharded) await this.record([]);
     this.recordHosts();
+    if (this.keepsOplogs) await this.keepOplogs();
+  }
+
+  /** Makes every shard keep an oplog from now on, also those that are added later. */
+  keepOplogs(): MaybePromise<unknown> {
+    if (!this.keepsOplogs) this.configShard.documents("config.topology").put(doc({ _id: "oplogs" }));
+    return allOf(this.shards.map((shard) => shard.startOplog()));
+  }
+
+  get keepsOplogs(): boolean {
+    return this.configShard.documents("config.topology").get("oplogs") !== undefined;
   }
 
   /** A shard by its name. The config store is the shard "config". */
@@ -88,7 +110,7 @@ export class Topology {
   }
 
   membersOf(shard: string): MemberName[] {
-    return Array.from({ length: this.memberCount }, (_, id) => ({ shard, id }));
+    return (this.memberIds.get(shard) ?? [0]).map((id) => ({ shard, id }));
   }
 
   members(): MemberName[] {
@@ -122,8 +144,10 @@ export class Topology {
     await this.host.deleteShard(name);
     const shard = await this.host.openShard(name, this.memberCount);
     this.isSharded = true;
+    await this.learnMembers(shard);
     await this.record([shard]);
-    this.adopt(shard);
+    if (this.keepsOplogs) await shard.startOplog();
+    await this.adopt(shard);
     this.announce();
     return shard;
   }
@@ -138,24 +162,70 @@ export class Topology {
     await this.host.deleteShard(name);
   }
 
+  /** The shard as a replica set, which one member alone is not until it has to be. */
+  replicate(name: string): Promise<Shard> {
+    const converted = this.conversions.then(async () => {
+      const former = this.shard(name);
+      const shard = await this.host.replicate(name);
+      if (shard === former) return shard;
+      await this.adopt(shard);
+      this.announce();
+      await this.onReplaced();
+      return shard;
+    });
+    this.conversions = converted.catch(() => undefined);
+    return converted;
+  }
+
+  /** Takes note of a change to the shard's members, or to their roles. */
+  async refresh(shard: Shard): Promise<void> {
+    await this.learnMembers(shard);
+    if (this.byName.get(shard.name) !== shard) return;
+    this.recordHosts();
+    this.announce();
+  }
+
+  private async learnMembers(shard: Shard): Promise<void> {
+    const { members } = await shard.describeSet();
+    this.memberIds.set(
+      shard.name,
+      members.map(({ id }) => id),
+    );
+    this.isReplicated ||= members.length > 1;
+  }
+
+  /** It ends, by failing, when the shard closes. */
+  private async watch(shard: Shard): Promise<void> {
+    for (let known = await shard.awaitSetChange(-1); known !== undefined; ) {
+      known = await shard.awaitSetChange(known);
+      await this.refresh(shard);
+    }
+  }
+
   private announce(): void {
     this.version++;
     for (const listener of this.listeners) listener();
   }
 
-  private adopt(shard: Shard): void {
+  private async adopt(shard: Shard): Promise<void> {
+    await this.learnMembers(shard);
     this.byName.set(shard.name, shard);
-    this.shards = [...this.shards, shard].sort((left, right) => compareShardNames(left.name, right.name));
+    this.shards = [...this.byName.values()].sort((left, right) => compareShardNames(left.name, right.name));
+    this.watch(shard).catch(() => undefined);
   }
 
-  private refuseContradiction({ shards, members }: TopologyOptions, shardCount: number): void {
+  private refuseOtherShardCount({ shards }: TopologyOptions, shardCount: number): void {
     if (shards !== undefined && shards !== shardCount) {
       const remedy = "Open it without 'shards', then use sh.addShard() or sh.removeShard()";
       fail("InvalidOptions", `This directory holds a cluster of ${shardCount} shard(s), not ${shards}. ${remedy}.`);
     }
-    if (members !== undefined && members !== this.memberCount) {
+  }
+
+  private refuseOtherMemberCount({ members }: TopologyOptions): void {
+    const count = [...this.memberIds.values()].find(({ length }) => length !== members)?.length;
+    if (members !== undefined && count !== undefined) {
       const remedy = "Open it without 'members', then use rs.add() or rs.remove()";
-      fail("InvalidOptions", `This directory's shards have ${this.memberCount} member(s), not ${members}. ${remedy}.`);
+      fail("InvalidOptions", `This directory's shards have ${count} member(s), not ${members}. ${remedy}.`);
     }
   }
 

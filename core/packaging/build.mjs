@@ -14,14 +14,14 @@ const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 const DIST = join(ROOT, "dist");
 const INDEX = "core/index.ts";
 /** Each also needs its lines under "exports" in package.json. */
-const LIBRARIES = { index: INDEX, "memory-server": "core/memory-server/index.ts" };
+const LIBRARIES = { index: INDEX, "memory-server": "core/memory-server/index.ts", testing: "core/testing/index.ts" };
 const PROGRAMS = { cli: "core/cli/main.ts" };
 const TARGET = { platform: "node", target: "node20.19" };
 
 const BUNDLING = {
   ...TARGET,
   absWorkingDir: ROOT,
-  entryPoints: { ...LIBRARIES, ...PROGRAMS },
+  entryPoints: { ...LIBRARIES, ...PROGRAMS, worker: "core/replication/threads/worker.ts" },
   bundle: true,
   packages: "external",
   // esbuild splits only this format.

@@ -1,15 +1,22 @@
 // Owns a cluster's directory and its shards.
-import type { Disk } from "../../bindings/disk/disk.ts";
+
+import type { Disk, DiskFile } from "../../bindings/disk/disk.ts";
 import { fileDisk } from "../../bindings/disk/files.ts";
-import type { Clock } from "../base/clock.ts";
+import { type Clock, systemClock } from "../base/clock.ts";
+import { ClusterTime } from "../base/cluster-time.ts";
 import { fail, unsupported } from "../base/errors.ts";
+import type { LogBook } from "../base/log.ts";
 import type { Doc } from "../base/values.ts";
 import type { MemberOptions } from "../shard/member.ts";
 import { Parameters } from "../shard/parameters.ts";
-import { CONFIG_STORE, Directory, storeName } from "./directory.ts";
+import { ClusterImage } from "./backup.ts";
+import { CONFIG_STORE, Directory } from "./directory.ts";
+import { LocalShards, type ShardPlace, settleAll } from "./local-shards.ts";
+import { openMember } from "./members.ts";
 import type { Shard } from "./shard.ts";
-import { ConfigShard, SingleShard } from "./single-shard.ts";
+import { ConfigShard } from "./single-shard.ts";
 import { Stores } from "./stores.ts";
+import type { ShardThread } from "./threads/shard-threads.ts";
 
 export type { ConfigShard };
 
@@ -17,68 +24,116 @@ export interface HostOptions {
   /** Without one, the cluster is in memory. */
   readonly directory?: string;
   readonly disk?: Disk;
+  /** The data files that stores in memory start as, by their names. Each is taken out as it is used. */
+  readonly seeds?: Map<string, DiskFile>;
   readonly cacheSizeMB?: number;
   readonly clock: Clock;
+  readonly logs?: LogBook;
   readonly threads?: number;
   readonly parameters?: Doc;
 }
 
+interface Threading {
+  /** The most threads. */
+  readonly count: number;
+  readonly cacheBytes: number;
+  start(): ShardThread;
+}
+
 const DEFAULT_CACHE_MB = 256;
+/** With threads, only the config store is left on this one. */
+const CONFIG_SHARE_OF_CACHE = 1 / 16;
 
 export class ShardHost {
-  private readonly shards = new Map<string, Shard>();
+  private readonly local: LocalShards;
+  private readonly threads: ShardThread[] = [];
 
   private constructor(
     private readonly stores: Stores,
     private readonly directory: Directory | undefined,
-  ) {}
+    private readonly threading: Threading | undefined,
+  ) {
+    this.local = new LocalShards(stores, directory);
+  }
 
   static async open(options: HostOptions): Promise<ShardHost> {
-    const { directory, disk = fileDisk, cacheSizeMB = DEFAULT_CACHE_MB, clock, parameters } = options;
+    const { disk = fileDisk, cacheSizeMB = DEFAULT_CACHE_MB, clock, parameters, seeds, logs } = options;
     if (!(cacheSizeMB > 0)) fail("BadValue", `The option 'cacheSizeMB' must be a positive number, not ${cacheSizeMB}`);
-    if (options.threads) unsupported("threads");
+    // A clone's files are in this thread's memory.
+    const count = seeds ? 0 : (options.threads ?? 0);
+    if (count > 0 && (clock !== systemClock || disk !== fileDisk))
+      unsupported("the option 'threads' together with 'clock'");
     // A bad parameter is refused before anything is made.
     new Parameters(parameters);
-    const stores = new Stores({ cacheBytes: cacheSizeMB * 2 ** 20, clock, parameters });
-    return new ShardHost(stores, directory === undefined ? undefined : new Directory(disk, directory));
+    const threadModule = count > 0 ? await import("./threads/shard-threads.ts") : undefined;
+    const cacheBytes = cacheSizeMB * 2 ** 20;
+    const ownBytes = threadModule ? cacheBytes * CONFIG_SHARE_OF_CACHE : cacheBytes;
+    const shared = threadModule && new SharedArrayBuffer(8);
+    const stores = new Stores({
+      seeds,
+      cacheBytes: ownBytes,
+      clock,
+      clusterTime: new ClusterTime(clock, shared),
+      parameters,
+      logs,
+    });
+    const directory = options.directory === undefined ? undefined : new Directory(disk, options.directory);
+    if (!threadModule || !shared) return new ShardHost(stores, directory, undefined);
+    const start = (): ShardThread =>
+      new threadModule.ShardThread({ directory: directory?.path, cacheBytes, clusterTime: shared, parameters, logs });
+    return new ShardHost(stores, directory, { count, cacheBytes: cacheBytes - ownBytes, start });
   }
 
   get isNew(): boolean {
     return this.directory?.isNew ?? true;
   }
 
-  openConfigShard(): Promise<ConfigShard> {
-    return this.openOn(CONFIG_STORE, (options) => new ConfigShard("config", options));
+  async openConfigShard(): Promise<ConfigShard> {
+    const make = (options: MemberOptions): ConfigShard => new ConfigShard("config", options).startAlone();
+    return this.local.keep(await openMember(this.stores, this.directory, CONFIG_STORE, make));
   }
 
-  openShard(name: string, members: number): Promise<Shard> {
-    if (members > 1) unsupported("more than one member");
-    return this.openOn(storeName(name, 0), (options) => new SingleShard(name, options));
+  /** `members` is for a shard that has not been reconfigured. */
+  async openShard(name: string, members: number): Promise<Shard> {
+    return (this.threading ? await this.idlestThread(this.threading) : this.local).open(name, members);
+  }
+
+  replicate(name: string): Promise<Shard> {
+    return this.placeOf(name).replicate(name);
+  }
+
+  requireShard(name: string): void {
+    this.directory?.requireShard(name);
+  }
+
+  /** A thread freezes after the calls that it has been sent and before all later ones, which is the same moment. */
+  freeze(): ClusterImage {
+    const image = new ClusterImage(this.stores.opened());
+    image.others.push(...this.threads.map((thread) => thread.freeze()));
+    return image;
   }
 
   async deleteShard(name: string): Promise<void> {
-    await this.shards.get(name)?.close();
-    this.shards.delete(name);
+    await this.placeOf(name).closeShard(name);
     this.directory?.removeShard(name);
   }
 
-  /** Closes every shard even if one fails, and then throws the first failure. */
-  async close(): Promise<void> {
-    const outcomes = await Promise.allSettled(Array.from(this.shards.values(), (shard) => shard.close()));
-    this.shards.clear();
-    this.directory?.release();
-    for (const outcome of outcomes) if (outcome.status === "rejected") throw outcome.reason;
+  close(): Promise<void> {
+    const places = [this.local, ...this.threads.splice(0)];
+    return settleAll(places.map((place) => place.close())).finally(() => this.directory?.release());
   }
 
-  private async openOn<T extends Shard>(name: string, make: (options: MemberOptions) => T): Promise<T> {
-    const options = await this.stores.open(this.directory?.locate(name));
-    try {
-      const shard = make(options);
-      this.shards.set(shard.name, shard);
-      return shard;
-    } catch (error) {
-      options.store.abandon();
-      throw error;
+  private placeOf(name: string): ShardPlace {
+    return this.threads.find((thread) => thread.has(name)) ?? this.local;
+  }
+
+  /** A thread starts with its first shard, and the running ones share the cache. */
+  private async idlestThread({ count, cacheBytes, start }: Threading): Promise<ShardThread> {
+    const { threads } = this;
+    if (threads.length < count && threads.every(({ shardCount }) => shardCount > 0)) {
+      threads.push(start());
+      await Promise.all(threads.map((thread) => thread.resizeCache(cacheBytes / threads.length)));
     }
+    return threads.reduce((idlest, thread) => (thread.shardCount < idlest.shardCount ? thread : idlest));
   }
 }

@@ -1,17 +1,21 @@
 // A member with what replication adds to its store: an oplog, once it has one, and the record of retryable writes.
+
 import { EMPTY_BATCH } from "../base/batch.ts";
 import { compareTimestamps } from "../base/compare.ts";
-import { fail } from "../base/errors.ts";
+import { DatabaseError, fail } from "../base/errors.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import { type Binary, type Doc, doc, type Timestamp } from "../base/values.ts";
 import type { Context } from "../shard/context.ts";
+import type { Dataset } from "../shard/data/dataset.ts";
 import type { Steps } from "../shard/job.ts";
 import { Member, type MemberOptions } from "../shard/member.ts";
 import type { Envelope } from "../shard/messages.ts";
 import { OPLOG_NS, Oplog, readOpTime } from "./oplog/oplog.ts";
 import { Recorder } from "./oplog/recorder.ts";
+import type { MemberAction } from "./set/state.ts";
 import type { OplogBatch, OplogRequest, SessionHistory } from "./shard.ts";
 import { Statements } from "./statements.ts";
+import { WriteLock } from "./write-lock.ts";
 
 export interface Log {
   readonly oplog: Oplog;
@@ -24,23 +28,109 @@ export class LoggedMember extends Member {
   /** Readers of the oplog that wait for a majority to have more of it. */
   readonly oplogReaders = new Set<() => void>();
 
+  readonly lock: WriteLock = new WriteLock(this);
+  /** The snapshot that the request which is starting must read. */
+  private snapshot: Dataset | undefined;
+
   constructor(options: MemberOptions) {
     super(options);
     this.statements = new Statements(this.dataset, this.clock);
-    if (this.dataset.find(OPLOG_NS)) this.adoptOplog(new Oplog(this.dataset));
+    if (!this.dataset.find(OPLOG_NS)) return;
+    this.adoptOplog(new Oplog(this.dataset));
+    this.clusterTime.leap();
   }
 
   override contextOf(request: Envelope): Context {
     if (request.stmtId !== undefined) this.dataset.observers.add(this.statements);
     if (request.ns === OPLOG_NS) this.requireLog();
-    return super.contextOf(request);
+    const context = super.contextOf(request);
+    return this.snapshot ? { ...context, dataset: this.snapshot } : context;
+  }
+
+  /** The oplog does not say which writes went past the router. */
+  override mayHaveOrphans(dataset: Dataset, ns: string): boolean {
+    return this.isSecondary || super.mayHaveOrphans(dataset, ns);
+  }
+
+  override close(): Promise<void> {
+    this.unlockAll();
+    return super.close();
+  }
+
+  /** Closes it as a crash of the process would. */
+  abandon(): void {
+    this.stopWork(new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown"));
+    this.unlockAll();
+    this.ownerships.clear();
+    this.dataset.store.abandon();
+    this.dataset.release();
+  }
+
+  /** The requests that `start` makes read the snapshot. */
+  reading<T>(snapshot: Dataset, start: () => T): T {
+    this.snapshot = snapshot;
+    try {
+      return start();
+    } finally {
+      this.snapshot = undefined;
+    }
+  }
+
+  becomePrimary(term: number): void {
+    const { recorder } = this.requireLog();
+    recorder.term = term;
+    this.isSecondary = false;
+    this.dataset.observers.add(recorder);
+  }
+
+  /** From now on its oplog gets only the entries that it applies. */
+  becomeSecondary(): void {
+    this.isSecondary = true;
+    this.dataset.observers.delete(this.requireLog().recorder);
+    this.dataset.observers.add(this.statements);
+  }
+
+  /** Marks the collections that the other has had written past the router. */
+  learnOfStrays(other: Member): void {
+    for (const { ns, hasStrays } of other.dataset.collections) {
+      const own = hasStrays ? this.dataset.find(ns) : undefined;
+      if (own && !own.hasStrays) this.dataset.define(own, { ...own, hasStrays });
+    }
+  }
+
+  /** `applying` is the batch of another member's entries that it is working on. */
+  async act(action: MemberAction, applying?: Promise<void>): Promise<void> {
+    const { lock, dataset } = this;
+    if (action.kind === "resizeOplog") {
+      if (lock.count > 0) fail("IllegalOperation", "The member is locked by fsync");
+      this.requireLog().oplog.resize(action.bytes);
+      return dataset.commit();
+    }
+    if (action.kind === "unlock") {
+      lock.unlock();
+      if (lock.count === 0 && !this.isSecondary) this.rangeDeleter.resume();
+      return;
+    }
+    if (action.kind === "lock") {
+      lock.lock();
+      this.rangeDeleter.stop(new DatabaseError("Interrupted", "The member has been locked by fsync"));
+      await Promise.allSettled([...this.runningWrites, applying]);
+    }
+    await dataset.store.checkpoint().catch((error: unknown) => {
+      if (action.kind === "lock" && lock.count > 0) lock.unlock();
+      throw error;
+    });
   }
 
   /** Without `isFirst` a new oplog stays empty, for a member that will copy another's. */
   requireLog(isFirst = true): Log {
     if (this.log) return this.log;
     const log = this.adoptOplog(Oplog.create(this.dataset, this.settings.oplogSizeMB * 2 ** 20));
-    if (isFirst) log.recorder.note(doc({ msg: "initiating set" }));
+    // Change streams must know whose history is incomplete.
+    const names = Array.from(this.dataset.collections, ({ ns }) => ns.slice(0, ns.indexOf(".")));
+    const databases = [...new Set(names)].filter((db) => db !== "local");
+    if (isFirst)
+      log.recorder.note(doc({ msg: "initiating set", databases: databases.length > 0 ? databases : undefined }));
     this.dataset.commit();
     return log;
   }
@@ -61,6 +151,10 @@ export class LoggedMember extends Member {
 
   sessionHistory(lsid: Binary): SessionHistory {
     return this.statements.history(lsid);
+  }
+
+  private unlockAll(): void {
+    while (this.lock.count > 0) this.lock.unlock();
   }
 
   private adoptOplog(oplog: Oplog): Log {

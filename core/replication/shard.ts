@@ -1,11 +1,15 @@
 // A shard as the router sees it. Any call may answer with a promise, and fails by throwing a DatabaseError.
 // Calls take effect in the order in which they are made.
-import type { Inspection, InspectRequest } from "../shard/inspection.ts";
+
 import type { Batch } from "../base/batch.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import type { Binary, Doc, Timestamp, Value } from "../base/values.ts";
+import type { Express } from "../shard/express.ts";
+import type { Inspection, InspectRequest } from "../shard/inspection.ts";
 import type * as message from "../shard/messages.ts";
 import type { CommitRequest, PinRequest, TransactionName } from "../shard/transactions/messages.ts";
+import type { ShardUpkeep } from "../shard/upkeep/messages.ts";
+import type { Control, SetStatus } from "./set/state.ts";
 
 export interface ShardReads {
   /** A missing collection reads as an empty one. */
@@ -26,7 +30,7 @@ export interface ShardWrites {
   update(request: message.UpdateRequest): MaybePromise<message.ChangeResult>;
   delete(request: message.DeleteRequest): MaybePromise<message.ChangeResult>;
   /** Resolves once all writes so far satisfy the concern (`w`, `j`, `wtimeout`); undefined is the implicit default. */
-  awaitWriteConcern(concern: Doc | undefined): MaybePromise<void>;
+  awaitWriteConcern(concern: Doc | undefined, operationId?: number, member?: number): MaybePromise<void>;
   /** Resolves once all writes so far would survive a power loss. */
   sync(): MaybePromise<void>;
 }
@@ -111,7 +115,15 @@ export interface ShardLog {
   readOplog(request: OplogRequest): MaybePromise<OplogBatch>;
   /** Adds an entry of these fields (`op`, `ns`, `o`...) that changes no data, if the shard keeps an oplog. */
   appendOplog(entry: Doc): MaybePromise<void>;
-  sessionHistory(lsid: Binary): MaybePromise<SessionHistory>;
+  /** With `isGuess`, a set that has no primary answers at once, from any member. */
+  sessionHistory(lsid: Binary, isGuess?: boolean): MaybePromise<SessionHistory>;
+}
+
+export interface ShardSet {
+  describeSet(): MaybePromise<SetStatus>;
+  /** Answers with the count of changes to the members once it is not `known`. A member alone has none to count. */
+  awaitSetChange(known: number): MaybePromise<number | undefined>;
+  control(control: Control): Promise<void>;
 }
 
 /** All of these go to the primary. A new primary calls `transactions.resume()` before it takes a write. */
@@ -130,8 +142,18 @@ export interface ShardTransactions {
   hasCommitted(name: TransactionName): MaybePromise<boolean>;
 }
 
-export interface Shard extends ShardTransactions, ShardLog, ShardReads, ShardWrites, ShardCatalog, ShardRanges {
+export interface Shard
+  extends ShardSet,
+    ShardUpkeep,
+    ShardTransactions,
+    ShardLog,
+    ShardReads,
+    ShardWrites,
+    ShardCatalog,
+    ShardRanges {
   readonly name: string;
+  /** Only a shard of one member, on the router's thread, has it. */
+  readonly express?: Express;
   /** Ends the operation, with Interrupted, at its next slice. */
   interrupt(operationId: number): MaybePromise<void>;
   /** Goes to the member that the request names. */

@@ -1,33 +1,68 @@
 // Shards of one member: an ordinary one, and the config store.
+
 import { fail } from "../base/errors.ts";
+import { lazy } from "../base/lazy.ts";
 import type { MaybePromise } from "../base/pace.ts";
-import { type Doc, isNumeric, isTruthy, toNumber } from "../base/values.ts";
+import type { Doc } from "../base/values.ts";
 import { Documents } from "../shard/data/documents.ts";
+import { Express } from "../shard/express.ts";
 import type { MemberOptions } from "../shard/member.ts";
 import { LoggedMember } from "./logged-member.ts";
+import { defaultConfig } from "./set/config.ts";
+import type { Control, SetStatus } from "./set/state.ts";
+import { demandOf } from "./set/write-concern.ts";
 import type { Shard } from "./shard.ts";
 
+const ALONE = lazy(() => defaultConfig(1));
+
 export class SingleShard extends LoggedMember implements Shard {
+  /** The set that it has become a member of. Work that began before may still come here. */
+  successor: Shard | undefined;
+  private readonly startedMs: number;
+
+  readonly express: Express = new Express(this);
+
   constructor(
     readonly name: string,
     options: MemberOptions,
   ) {
     super(options);
-    this.rangeDeleter.resume();
-    this.transactions.resume();
+    this.startedMs = options.clock.now();
+  }
+
+  /** For one that is no member of a set. */
+  startAlone(): this {
+    this.resumeWork();
+    return this;
+  }
+
+  override sync(): MaybePromise<void> {
+    return this.successor ? this.successor.sync() : super.sync();
+  }
+
+  describeSet(): SetStatus {
+    const { startedMs, log, lock } = this;
+    const last = log?.oplog.last ?? { ts: this.clusterTime.now(), term: 1 };
+    const progress = { term: last.term, last, durable: last, committed: last, rollbacks: 0, initialSyncs: 0 };
+    const member = { id: 0, side: 0, startedMs, electedMs: startedMs, lockCount: lock.count, ...progress };
+    return { config: ALONE(), primary: 0, members: [{ ...member, state: "PRIMARY" }] };
+  }
+
+  awaitSetChange(): undefined {
+    return undefined;
+  }
+
+  async control(control: Control): Promise<void> {
+    const { kind } = control;
+    if (kind === "checkpoint" || kind === "lock" || kind === "unlock" || kind === "resizeOplog")
+      return this.act(control);
+    fail("NoReplicationEnabled", `${this.name} is not a replica set`);
   }
 
   awaitWriteConcern(concern: Doc | undefined): MaybePromise<void> {
+    if (this.successor) return this.successor.awaitWriteConcern(concern);
     if (!concern) return;
-    const w = concern.get("w");
-    if (isNumeric(w) && toNumber(w) > 1) fail("UnsatisfiableWriteConcern", "Not enough data-bearing nodes");
-    if (typeof w === "string" && w !== "majority") {
-      fail("UnknownReplWriteConcern", `No write concern mode named '${w}' found in replica set configuration`);
-    }
-    const isJournaled = concern.has("j")
-      ? isTruthy(concern.get("j"))
-      : w === "majority" || isTruthy(concern.get("fsync"));
-    return isJournaled ? this.sync() : undefined;
+    return demandOf(ALONE(), concern).isJournaled ? this.sync() : undefined;
   }
 }
 

@@ -1,4 +1,6 @@
 // Opens the stores of one thread, on one engine.
+
+import type { DiskFile } from "../../bindings/disk/disk.ts";
 import { MemoryDisk } from "../../bindings/disk/memory.ts";
 import { DurableStore, type Schedule } from "../../bindings/durable-store.ts";
 import { Engine } from "../../bindings/engine.ts";
@@ -6,6 +8,7 @@ import { Store } from "../../bindings/store.ts";
 import type { StoreLocation } from "../../bindings/store-files.ts";
 import type { Clock } from "../base/clock.ts";
 import { ClusterTime } from "../base/cluster-time.ts";
+import { LogBook } from "../base/log.ts";
 import { nextTurn } from "../base/pace.ts";
 import type { Doc } from "../base/values.ts";
 import type { MemberOptions } from "../shard/member.ts";
@@ -13,7 +16,10 @@ import { Parameters, type ParameterValues } from "../shard/parameters.ts";
 
 export interface StoresOptions {
   readonly cacheBytes: number;
+  readonly seeds?: Map<string, DiskFile>;
   readonly clock: Clock;
+  readonly clusterTime?: ClusterTime;
+  readonly logs?: LogBook;
   /** What each member's server parameters start as. */
   readonly parameters: Doc | undefined;
 }
@@ -24,22 +30,41 @@ const CHECKPOINT_BYTES = 128 * 2 ** 20;
 export class Stores {
   readonly engine: Engine;
   readonly clusterTime: ClusterTime;
+  private readonly byName = new Map<string, Store>();
   private lastId = 0;
 
   constructor(private readonly options: StoresOptions) {
     this.engine = new Engine(options.cacheBytes);
-    this.clusterTime = new ClusterTime(options.clock);
+    this.clusterTime = options.clusterTime ?? new ClusterTime(options.clock);
+  }
+
+  get clock(): Clock {
+    return this.options.clock;
   }
 
   /** All that a member needs. Without a location its store is in memory. */
-  async open(location: StoreLocation | undefined): Promise<MemberOptions> {
+  async open(location: StoreLocation | undefined, name = "member"): Promise<MemberOptions> {
     const { engine, clusterTime } = this;
-    const { clock } = this.options;
+    const { clock, logs = new LogBook(clock) } = this.options;
     const parameters = new Parameters(this.options.parameters);
     const store = location
       ? await DurableStore.open(engine, location, scheduleOf(clock, parameters.values))
-      : new Store(engine, new MemoryDisk().open("/memory", "create"));
-    return { store, clock, clusterTime, parameters, nextId: () => ++this.lastId };
+      : this.openInMemory(name);
+    this.byName.set(location?.name ?? name, store);
+    return { store, clock, clusterTime, parameters, logger: logs.logger(name), nextId: () => ++this.lastId };
+  }
+
+  /** By the names that their files have, or would have. */
+  opened(): ReadonlyMap<string, Store> {
+    for (const [name, store] of this.byName) if (store.isReleased) this.byName.delete(name);
+    return this.byName;
+  }
+
+  private openInMemory(name: string): Store {
+    const { seeds } = this.options;
+    const seed = seeds?.get(name);
+    seeds?.delete(name);
+    return seed ? Store.restore(this.engine, seed) : new Store(this.engine, new MemoryDisk().open("/memory", "create"));
   }
 }
 

@@ -37,6 +37,8 @@ export function update(
   statement: Update,
 ): MaybePromise<ChangeResult> {
   if (ns === COLLECTIONS_NS) return updateSwitches(router, operation, statement);
+  const former = operation.attempt && recall(router, operation, ns, statement);
+  if (former) return former;
   if (!router.config.hasTables) return updateInPlace(router, operation, ns, statement);
   return attempt(
     () => updateInPlace(router, operation, ns, statement),
@@ -84,6 +86,8 @@ export function remove(
   ns: string,
   statement: Delete,
 ): MaybePromise<ChangeResult> {
+  const former = operation.attempt && recall(router, operation, ns, statement);
+  if (former) return former;
   return router.gates.pass(operation, ns, () => {
     const route = router.routeForWrite(operation, ns, false);
     const shards = targetShards(route, statement);
@@ -194,14 +198,25 @@ function placeUpsert(operation: Operation, route: Route, statement: Update, made
   if (refusals.length > 0) throw refusals[0].error;
   const shard = ownerOf(route, made);
   const document = statement.returning === "after" ? project(route, statement, made) : undefined;
-  const request = { documents, ordered: true, bypassValidation: statement.bypassValidation };
+  const { bypassValidation, returning } = statement;
+  const request = { documents, ordered: true, bypassValidation, returning };
   return andThen(shard.insert(operation.envelop(route, shard, request)), ({ errors }) => {
     if (errors.length > 0) throw errors[0].error;
     return { matched: 0, modified: 0, upsertedId: made.get("_id"), document };
   });
 }
 
-function project({ table }: Route, statement: Update, document: Doc): Doc {
+/** The result of a statement that an earlier attempt has made. */
+function recall(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  statement: Update | Delete,
+): ChangeResult | undefined {
+  return operation.attempt?.recall(statement, (document) => project(router.route(operation, ns), statement, document));
+}
+
+function project({ table }: Route, statement: Update | Delete, document: Doc): Doc {
   if (!statement.projection) return document;
   const context = contextOf(table, statement);
   return compileProjection(statement.projection, context, compileFilter(statement.filter, context)).apply(document);

@@ -30,6 +30,18 @@ export function insert(
   given: Batch,
   options: InsertOptions,
 ): MaybePromise<InsertResult> {
+  const { attempt } = operation;
+  if (!attempt) return insertNew(router, operation, ns, given, options);
+  return attempt.insert(given, (left) => insertNew(router, operation, ns, left, options));
+}
+
+function insertNew(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  given: Batch,
+  options: InsertOptions,
+): MaybePromise<InsertResult> {
   const { documents, errors } = prepareInserts(given);
   return router.gates.pass(operation, ns, () => {
     const route = router.routeForWrite(operation, ns, true);
@@ -143,22 +155,30 @@ class Spread {
 
   private send(shares: readonly Share[], start: number): MaybePromise<unknown> {
     return scatter(shares, (share) =>
-      andThen(this.route.shards[share.owner].insert(this.requestFor(share)), ({ inserted, errors }) => {
-        this.inserted += inserted;
-        if (errors.length === 0) return;
-        const positions = this.positionsOf(share.owner, start, share.documents.count);
-        for (const { index, error } of errors) this.errors.push({ index: positions[index], error });
-      }),
+      andThen(
+        this.route.shards[share.owner].insert(this.requestFor(share, this.numbersOf(share, start))),
+        ({ inserted, errors }) => {
+          this.inserted += inserted;
+          if (errors.length === 0) return;
+          const positions = this.positionsOf(share.owner, start, share.documents.count);
+          for (const { index, error } of errors) this.errors.push({ index: positions[index], error });
+        },
+      ),
     );
   }
 
-  private requestFor({ owner, documents }: Share): InsertRequest {
+  private numbersOf({ owner, documents }: Share, start: number): number[] | undefined {
+    return this.operation.attempt?.numbersAt(this.positionsOf(owner, start, documents.count));
+  }
+
+  private requestFor({ owner, documents }: Share, stmtIds?: number[]): InsertRequest {
     const { ordered, bypassValidation, keepEmptyTimestamps } = this.options;
     return this.operation.envelop(this.route, this.route.shards[owner], {
       documents,
       ordered,
       bypassValidation,
       keepEmptyTimestamps,
+      stmtIds,
     });
   }
 

@@ -65,7 +65,9 @@ export class Job {
           (value): [Resume<T>, unknown] => [steps.next, value],
           (error): [Resume<T>, unknown] => [steps.throw, error],
         );
-        const step = advance(steps, resume, outcome, commit);
+        // An interruption may have come since the pause ended, and a member that has stepped down must write no more.
+        const { interruption } = this;
+        const step = advance(steps, interruption ? steps.throw : resume, interruption ?? outcome, commit);
         if (step.done) return step.value;
         wait = step.value;
       }

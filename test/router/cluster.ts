@@ -22,8 +22,9 @@ export class Cluster {
   constructor(
     readonly service: Service,
     shard?: string,
+    id = 0,
   ) {
-    this.connection = service.connect({ member: shard === undefined ? undefined : { shard, id: 0 } });
+    this.connection = service.connect({ member: shard === undefined ? undefined : { shard, id } });
   }
 
   /** It is closed when the test ends. */

@@ -16,6 +16,10 @@ const FILES = [
   "core-geo",
   "balancer",
   "balancer-zones",
+  "replication",
+  "replication-migration",
+  "replication-secondary-reads",
+  "change-streams",
 ];
 const SCENARIO_MS = 120_000;
 
@@ -27,7 +31,11 @@ for (const file of FILES) {
     let uri: string;
 
     beforeAll(async () => {
-      client = await open(":memory:", { shards: 3, members: /^(core|balancer)/.test(file) ? 1 : 2 });
+      client = await open(":memory:", {
+        shards: 3,
+        members: /^(core|balancer)/.test(file) ? 1 : 2,
+        threads: process.env.MODE === "threads",
+      });
       ({ uri } = await client.listen({ port: 0 }));
     });
 

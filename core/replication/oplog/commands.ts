@@ -50,7 +50,9 @@ export function describeChange(before: Collection, after: Collection): CommandEn
   }
   if (!valuesEqual(before.options, after.options)) {
     const o2 = doc({ collectionOptions_old: optionsOf(before), collectionOptions: after.options });
-    entries.push({ o: named("collMod", after, changedFields(before.options, after.options)), o2 });
+    const changed = changedFields(before.options, after.options);
+    if (before.keepsImages && !after.keepsImages) changed.set("changeStreamPreAndPostImages", doc({ enabled: false }));
+    entries.push({ o: named("collMod", after, changed), o2 });
   }
   for (const index of after.indexes) if (!sameIn(before, index)) entries.push(describeNewIndex(after, index));
   return entries;

@@ -114,6 +114,12 @@ export class Oplog {
     return entry && compareOpTimes(readOpTime(entry), opTime) === 0 ? recordId : undefined;
   }
 
+  lastUpTo(limit: Timestamp): OpTime {
+    const recordId = this.recordIdUpTo(limit);
+    const entry = recordId === 0 ? undefined : this.collection.table.read(this.dataset.view, recordId);
+    return entry ? readOpTime(entry) : NO_OPTIME;
+  }
+
   /** Of the last entry that is not after the timestamp, or zero. */
   recordIdUpTo(limit: Timestamp): number {
     const bookmark = this.bookmarks.find(({ last }) => compareTimestamps(last.ts, limit) === 0);

@@ -1,8 +1,10 @@
 // Writes each change to a primary's dataset into its oplog, in MongoDB's shape and in the change's own journal record.
+
 import type { Batch } from "../../base/batch.ts";
 import { nameEnd, readInt32, readText, valueSize } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { Binary, BsonType, type Doc, doc, Timestamp } from "../../base/values.ts";
+import { isProfile } from "../../shard/data/catalog.ts";
 import type { Collection } from "../../shard/data/collection.ts";
 import type { Observer, Origin, Replacement } from "../../shard/data/observer.ts";
 import type { Member } from "../../shard/member.ts";
@@ -15,7 +17,7 @@ const NO_USER = new Binary(new Uint8Array(32));
 const HALF = 2 ** 32;
 
 export function isReplicated(ns: string): boolean {
-  return !ns.startsWith("local.");
+  return !ns.startsWith("local.") && !isProfile(ns);
 }
 
 export class Recorder implements Observer {
@@ -58,6 +60,7 @@ export class Recorder implements Observer {
     if (changes) writer.field("o", new Map().set("$v", 2).set("diff", changes));
     else rawField("o", after);
     this.documentKey("o2", collection, before);
+    if (collection.keepsImages) rawField("preImage", before);
     this.close(start);
     this.end();
   }
@@ -67,7 +70,9 @@ export class Recorder implements Observer {
     this.begin(count);
     for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) {
       const start = this.open("d", collection, origin, 0);
-      this.documentKey("o", collection, bytes.subarray(at));
+      const document = bytes.subarray(at, at + readInt32(bytes, at));
+      this.documentKey("o", collection, document);
+      if (collection.keepsImages && !origin.fromMigrate) rawField("preImage", document);
       this.close(start);
     }
     this.end();
@@ -77,9 +82,21 @@ export class Recorder implements Observer {
     // A collection that is renamed into or out of `local` is refused before it comes to this.
     const collection = (before ?? after) as Collection;
     if (!isReplicated(collection.ns)) return;
+    const { lsid, txnNumber, stmtId } = origin.request;
+    const transaction = lsid && stmtId === undefined ? { lsid: { id: lsid, uid: NO_USER }, txnNumber } : undefined;
     for (const { o, o2 } of this.commandsFor(before, after, origin)) {
       const ns = `${collection.ns.slice(0, collection.ns.indexOf("."))}.$cmd`;
-      this.record(doc({ op: "c", ns, ui: collection.uuid, o, o2, fromMigrate: origin.fromMigrate || undefined }));
+      this.record(
+        doc({
+          ...transaction,
+          op: "c",
+          ns,
+          ui: collection.uuid,
+          o,
+          o2,
+          fromMigrate: origin.fromMigrate || origin.request.fromMigrate || undefined,
+        }),
+      );
     }
   }
 

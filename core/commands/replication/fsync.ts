@@ -1,0 +1,54 @@
+// fsync and fsyncUnlock: for the member whose port they came by, and otherwise for each shard's primary.
+import { fail } from "../../base/errors.ts";
+import type { MemberStatus } from "../../replication/set/state.ts";
+import type { Shard } from "../../replication/shard.ts";
+import { scatter } from "../../router/steps.ts";
+import { flag } from "../arguments.ts";
+import { type Call, type Commands, command, reply } from "../command.ts";
+
+async function lockedMembers({ operation }: Call, shard: Shard): Promise<MemberStatus[]> {
+  const { member } = operation.client;
+  const { members } = await shard.describeSet();
+  return members.filter(({ id, lockCount }) => lockCount > 0 && (member === undefined || member.id === id));
+}
+
+async function lockCount(call: Call): Promise<bigint> {
+  const locked = await scatter(call.router.visibleShards(call.operation), (shard) => lockedMembers(call, shard));
+  return BigInt(Math.max(0, ...locked.flat().map((member) => member.lockCount)));
+}
+
+export const fsyncCommands: Commands = {
+  fsync: command({
+    arguments: { lock: flag, async: flag },
+    privilege: { action: "fsync", resource: "cluster" },
+    adminOnly: true,
+    async run(call, { lock }) {
+      const { router, operation } = call;
+      const member = operation.client.member?.id;
+      await scatter(
+        router.visibleShards(operation),
+        (shard) => shard.control({ kind: lock ? "lock" : "checkpoint", member }).then(() => shard),
+        (shard) => lock && shard.control({ kind: "unlock", member }).catch(() => undefined),
+      );
+      if (member === undefined) await router.topology.configShard.control({ kind: "checkpoint" });
+      if (!lock) return reply({ numFiles: 1 });
+      const info = "now locked against writes, use db.fsyncUnlock() to unlock";
+      return reply({ info, lockCount: await lockCount(call), numFiles: 1 });
+    },
+  }),
+
+  fsyncUnlock: command({
+    arguments: {},
+    privilege: { action: "unlock", resource: "cluster" },
+    adminOnly: true,
+    async run(call) {
+      if ((await lockCount(call)) === 0n) fail("IllegalOperation", "fsyncUnlock called when not locked");
+      for (const shard of call.router.visibleShards(call.operation)) {
+        const locked = await lockedMembers(call, shard);
+        const chosen = locked.find(({ state }) => state === "PRIMARY") ?? locked[0];
+        if (chosen) await shard.control({ kind: "unlock", member: chosen.id });
+      }
+      return reply({ info: "fsyncUnlock completed", lockCount: await lockCount(call) });
+    },
+  }),
+};

@@ -1,0 +1,142 @@
+// The replSet commands. Each acts on the member whose port it came by.
+import { fail } from "../../base/errors.ts";
+import type { Reply } from "../../base/request.ts";
+import { type Doc, doc, isDoc, isTruthy } from "../../base/values.ts";
+import { describeConfig, parseConfig } from "../../replication/set/config.ts";
+import type { SetAction } from "../../replication/set/state.ts";
+import { type ArgumentTypes, count, flag, number, object, required, text } from "../arguments.ts";
+import { type Call, type Command, type Commands, command, reply } from "../command.ts";
+import { shardOf, viewOf } from "./view.ts";
+
+const DEFAULT_STEP_DOWN_SECONDS = 60;
+const DEFAULT_CATCH_UP_SECONDS = 10;
+const MAX_OPLOG_MB = 2 ** 30;
+
+function memberCommand<Types extends ArgumentTypes>(action: string, types: Types, run: Command<Types>["run"]): Command {
+  return command({
+    arguments: types,
+    privilege: { action, resource: "cluster" },
+    runsOn: "member",
+    adminOnly: true,
+    run,
+  });
+}
+
+async function control(call: Call, action: SetAction): Promise<Reply> {
+  const { router, operation } = call;
+  const { self } = await viewOf(call);
+  const shard = await router.topology.replicate(shardOf(call).name);
+  await operation.waitFor(shard.control({ ...action, member: self.id, operationId: operation.involve(shard) }));
+  await router.topology.refresh(shard);
+  return reply();
+}
+
+/** A member's address is that of its own port, whatever `host` it was added under. */
+function checkHosts(given: Doc): void {
+  const hosts = (given.get("members") as Doc[]).map((member) => member.get("host"));
+  if (hosts.some((host) => typeof host !== "string")) fail("InvalidReplicaSetConfig", "Each member needs a host");
+  if (new Set(hosts).size < hosts.length)
+    fail("NewReplicaSetConfigurationIncompatible", "Two members have the same host");
+}
+
+async function reconfigure(call: Call, given: Doc, force: boolean): Promise<Reply> {
+  const { setName, status } = await viewOf(call);
+  const config = parseConfig(given);
+  checkHosts(given);
+  if (given.get("_id") !== setName) {
+    fail("NewReplicaSetConfigurationIncompatible", `The configuration's _id must be the set's name, ${setName}`);
+  }
+  const version = force ? Math.max(config.version, status.config.version + 1) : config.version;
+  return control(call, { kind: "reconfig", config: { ...config, version }, force });
+}
+
+export const setCommands: Commands = {
+  replSetGetStatus: memberCommand("replSetGetStatus", { initialSync: flag, forShell: flag }, async (call) => ({
+    body: (await viewOf(call)).report(),
+  })),
+
+  replSetGetConfig: memberCommand(
+    "replSetGetConfig",
+    { commitmentStatus: flag },
+    async (call, { commitmentStatus }) => {
+      const { setName, status, hostOf } = await viewOf(call);
+      const config = new Map([...doc({ _id: setName }), ...describeConfig(status.config, hostOf)]);
+      return reply({ config, commitmentStatus: commitmentStatus || undefined });
+    },
+  ),
+
+  replSetGetRBID: memberCommand("replSetGetStatus", {}, async (call) =>
+    reply({ rbid: (await viewOf(call)).self.rollbacks + 1 }),
+  ),
+
+  // A shard is a working set from the start.
+  replSetInitiate: memberCommand("replSetConfigure", {}, () => fail("AlreadyInitialized", "already initialized")),
+
+  replSetReconfig: memberCommand("replSetConfigure", { force: flag }, (call, { force = false }) =>
+    reconfigure(
+      call,
+      isDoc(call.value) ? call.value : fail("InvalidReplicaSetConfig", "no configuration specified"),
+      force,
+    ),
+  ),
+
+  replSetStepDown: memberCommand(
+    "replSetStateChange",
+    { replSetStepDown: count, secondaryCatchUpPeriodSecs: count, force: flag },
+    (call, { replSetStepDown, secondaryCatchUpPeriodSecs, force = false }) => {
+      const seconds = replSetStepDown || DEFAULT_STEP_DOWN_SECONDS;
+      const catchUpSeconds = secondaryCatchUpPeriodSecs ?? (force ? 0 : DEFAULT_CATCH_UP_SECONDS);
+      if (seconds < catchUpSeconds) fail("BadValue", "stepdown period must be longer than secondaryCatchUpPeriodSecs");
+      return control(call, { kind: "stepDown", seconds, catchUpSeconds, force });
+    },
+  ),
+
+  replSetStepUp: memberCommand("replSetStateChange", { skipDryRun: flag }, (call) => control(call, { kind: "stepUp" })),
+
+  replSetFreeze: memberCommand(
+    "replSetStateChange",
+    { replSetFreeze: required(count) },
+    async (call, { replSetFreeze: seconds }) => {
+      await control(call, { kind: "freeze", seconds });
+      return reply({ info: seconds === 0 ? "unfreezing" : undefined });
+    },
+  ),
+
+  replSetMaintenance: memberCommand("replSetStateChange", {}, (call) =>
+    control(call, { kind: "maintenance", isOn: isTruthy(call.value) }),
+  ),
+
+  replSetSyncFrom: memberCommand(
+    "replSetStateChange",
+    { replSetSyncFrom: required(text) },
+    async (call, { replSetSyncFrom: host }) => {
+      const view = await viewOf(call);
+      const former = view.self.source;
+      await control(call, { kind: "syncFrom", source: view.idOf(host) });
+      return reply({ syncFromRequested: host, prevSyncTarget: former === undefined ? undefined : view.hostOf(former) });
+    },
+  ),
+
+  replSetResizeOplog: memberCommand("replSetResizeOplog", { size: required(number) }, async (call, { size }) => {
+    if (!(size > 0 && size <= MAX_OPLOG_MB))
+      fail("BadValue", `The oplog's size must be above 0 and at most ${MAX_OPLOG_MB} MB`);
+    const { self } = await viewOf(call);
+    await shardOf(call).control({ kind: "resizeOplog", bytes: Math.ceil(size * 2 ** 20), member: self.id });
+    return reply();
+  }),
+
+  appendOplogNote: command({
+    arguments: { data: required(object) },
+    privilege: { action: "appendOplogNote", resource: "cluster" },
+    adminOnly: true,
+    writes: true,
+    async run({ router, operation }, { data }) {
+      for (const shard of router.visibleShards(operation)) {
+        operation.involve(shard);
+        await shard.startOplog();
+        await shard.appendOplog(doc({ op: "n", ns: "", o: data }));
+      }
+      return reply();
+    },
+  }),
+};

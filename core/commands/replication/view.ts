@@ -1,0 +1,189 @@
+// A replica set as one of its members sees it, for `hello` and `replSetGetStatus`.
+import { fail } from "../../base/errors.ts";
+import { andThen, type MaybePromise } from "../../base/pace.ts";
+import { DateTime, type Doc, doc, type Literal, ObjectId, Timestamp } from "../../base/values.ts";
+import { describeOpTime, type OpTime } from "../../replication/oplog/optime.ts";
+import {
+  type MemberConfig,
+  voteMajority,
+  votersOf,
+  writableVoters,
+  writeMajority,
+} from "../../replication/set/config.ts";
+import { MEMBER_STATES, type MemberStatus, type SetStatus } from "../../replication/set/state.ts";
+import type { Shard } from "../../replication/shard.ts";
+import type { Call } from "../command.ts";
+
+type Fields = { [name: string]: Literal };
+
+/** The shard of the member whose port it is or, where the cluster presents itself as a replica set, the only one. */
+export function shardOf({ router, operation }: Call): Shard {
+  return router.visibleShards(operation)[0];
+}
+
+export function viewOf(call: Call): MaybePromise<SetView> {
+  const shard = shardOf(call);
+  return andThen(shard.describeSet(), (status) => new SetView(call, shard.name, status));
+}
+
+function dateOf({ ts }: OpTime): DateTime {
+  return new DateTime(ts.t * 1000);
+}
+
+export class SetView {
+  readonly self: MemberStatus;
+  readonly setName: string;
+
+  constructor(
+    private readonly call: Call,
+    private readonly shard: string,
+    readonly status: SetStatus,
+  ) {
+    const { router, operation, service } = call;
+    const id = operation.client.member?.id ?? this.idOfClusterPort();
+    this.self = status.members.find((each) => each.id === id) ?? fail("NodeNotFound", `Member ${id} has been removed`);
+    if (this.self.state === "DOWN") fail("HostUnreachable", `Member ${id} of ${shard} is down`);
+    this.setName = (router.topology.isSharded ? undefined : service.options.replicaSetName) ?? shard;
+  }
+
+  /** Where the cluster presents itself as a replica set, its own port stands for the first member's. */
+  readonly hostOf = (id: number): string => {
+    const { router, operation } = this.call;
+    const { topology } = router;
+    const isClusterPort = !topology.isSharded && id === this.status.members[0].id && operation.client.member?.id !== id;
+    return (isClusterPort ? topology.addresses?.router : undefined) ?? topology.addressOf({ shard: this.shard, id });
+  };
+
+  idOf(host: string): number {
+    const { shard, status, call } = this;
+    const found = status.members.find(({ id }) =>
+      [this.hostOf(id), call.router.topology.addressOf({ shard, id })].includes(host),
+    );
+    return found?.id ?? fail("NodeNotFound", `Could not find member "${host}" in replica set`);
+  }
+
+  hello(primaryField: string): Fields {
+    const { self, status } = this;
+    const { config } = status;
+    const own = config.members.find(({ id }) => id === self.id) as MemberConfig;
+    const listed = (test: (member: MemberConfig) => boolean): string[] | undefined => {
+      const chosen = config.members.filter(
+        (member) => !member.hidden && member.secondaryDelaySecs === 0 && test(member),
+      );
+      return chosen.length > 0 ? chosen.map(({ id }) => this.hostOf(id)) : undefined;
+    };
+    const primary = status.members.find((member) => member.state === "PRIMARY" && this.reaches(member));
+    const isPrimary = self.state === "PRIMARY";
+    const { last, committed } = self;
+    return {
+      hosts: listed(({ priority }) => priority > 0),
+      passives: listed(({ priority, arbiterOnly }) => priority === 0 && !arbiterOnly),
+      arbiters: listed(({ arbiterOnly }) => arbiterOnly),
+      setName: this.setName,
+      setVersion: config.version,
+      [primaryField]: isPrimary,
+      secondary: self.state === "SECONDARY",
+      primary: primary && this.hostOf(primary.id),
+      arbiterOnly: own.arbiterOnly || undefined,
+      passive: (own.priority === 0 && !own.arbiterOnly) || undefined,
+      hidden: own.hidden || undefined,
+      buildIndexes: own.buildIndexes ? undefined : false,
+      secondaryDelaySecs: own.secondaryDelaySecs || undefined,
+      tags: own.tags.size > 0 ? own.tags : undefined,
+      me: this.hostOf(self.id),
+      electionId: isPrimary ? new ObjectId(`7fffffff${self.term.toString(16).padStart(16, "0")}`) : undefined,
+      lastWrite: {
+        opTime: describeOpTime(last),
+        lastWriteDate: dateOf(last),
+        majorityOpTime: describeOpTime(committed),
+        majorityWriteDate: dateOf(committed),
+      },
+    };
+  }
+
+  report(): Doc {
+    const { self, status } = this;
+    const { config } = status;
+    const [applied, durable, committed] = [self.last, self.durable, self.committed].map(describeOpTime);
+    return doc({
+      set: this.setName,
+      date: new DateTime(this.call.router.clock.now()),
+      myState: MEMBER_STATES[self.state],
+      term: BigInt(self.term),
+      ...this.describeSource(self),
+      heartbeatIntervalMillis: BigInt(config.settings.get("heartbeatIntervalMillis") as number),
+      majorityVoteCount: voteMajority(config),
+      writeMajorityCount: writeMajority(config),
+      votingMembersCount: votersOf(config).length,
+      writableVotingMembersCount: writableVoters(config),
+      optimes: {
+        lastCommittedOpTime: committed,
+        lastCommittedWallTime: dateOf(self.committed),
+        readConcernMajorityOpTime: committed,
+        appliedOpTime: applied,
+        durableOpTime: durable,
+        writtenOpTime: applied,
+        lastAppliedWallTime: dateOf(self.last),
+        lastDurableWallTime: dateOf(self.durable),
+      },
+      members: status.members.map((member) =>
+        this.reaches(member) ? this.describeNear(member) : this.describeFar(member),
+      ),
+    });
+  }
+
+  /** An embedded client has the router behind it, and so asks the primary. */
+  private idOfClusterPort(): number {
+    const { members, primary } = this.status;
+    if (this.call.operation.client.address !== undefined) return members[0].id;
+    return primary ?? (members.find(({ state }) => state !== "DOWN") ?? members[0]).id;
+  }
+
+  private reaches({ state, side }: MemberStatus): boolean {
+    return state !== "DOWN" && side === this.self.side;
+  }
+
+  private describeSource({ source }: MemberStatus): Fields {
+    return { syncSourceHost: source === undefined ? "" : this.hostOf(source), syncSourceId: source ?? -1 };
+  }
+
+  private describeFar({ id, failure }: MemberStatus): Fields {
+    const stateStr = "(not reachable/healthy)";
+    const lastHeartbeatMessage = failure ?? "The member is down or cut off";
+    return {
+      _id: id,
+      name: this.hostOf(id),
+      health: 0,
+      state: MEMBER_STATES.DOWN,
+      stateStr,
+      uptime: 0,
+      lastHeartbeatMessage,
+    };
+  }
+
+  private describeNear(member: MemberStatus): Fields {
+    const { id, state, last, durable, electedMs } = member;
+    const nowMs = this.call.router.clock.now();
+    const progress = {
+      optime: describeOpTime(last),
+      optimeDurable: describeOpTime(durable),
+      optimeDate: dateOf(last),
+      optimeDurableDate: dateOf(durable),
+    };
+    return {
+      _id: id,
+      name: this.hostOf(id),
+      health: 1,
+      state: MEMBER_STATES[state],
+      stateStr: state,
+      uptime: Math.floor((nowMs - member.startedMs) / 1000),
+      ...(state === "ARBITER" ? {} : progress),
+      ...this.describeSource(member),
+      infoMessage: member.failure ?? "",
+      electionTime: electedMs === undefined ? undefined : new Timestamp({ t: Math.floor(electedMs / 1000), i: 1 }),
+      electionDate: electedMs === undefined ? undefined : new DateTime(electedMs),
+      configVersion: this.status.config.version,
+      ...(member === this.self ? { self: true } : { lastHeartbeat: new DateTime(nowMs), pingMs: 0n }),
+    };
+  }
+}

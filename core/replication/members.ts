@@ -1,0 +1,93 @@
+// Opens a shard from its members' stores: as one member alone, or as a replica set.
+import type { Clock } from "../base/clock.ts";
+import type { MemberOptions } from "../shard/member.ts";
+import { type Directory, storeName } from "./directory.ts";
+import { LoggedMember } from "./logged-member.ts";
+import { defaultConfig, type SetConfig, storedConfig } from "./set/config.ts";
+import type { MemberHome } from "./set/group.ts";
+import { openReplicaSet } from "./set/replica-set.ts";
+import type { Shard } from "./shard.ts";
+import { SingleShard } from "./single-shard.ts";
+import type { Stores } from "./stores.ts";
+
+export class Members implements MemberHome {
+  constructor(
+    private readonly name: string,
+    private readonly stores: Stores,
+    private readonly directory: Directory | undefined,
+    private readonly clock: Clock,
+  ) {}
+
+  /** `count` is for a shard that has stored no configuration. */
+  async openShard(count: number): Promise<Shard> {
+    const members = new Map<number, LoggedMember>();
+    try {
+      const found = this.directory?.membersOf(this.name) ?? [];
+      for (const id of found.length > 0 ? found : [0]) members.set(id, await this.open(id));
+      const stored = [...members.values()].flatMap((member) => storedConfig(member) ?? []);
+      const config = stored.sort((left, right) => right.version - left.version)[0] ?? defaultConfig(count);
+      await this.match(members, config);
+      const first = members.get(0);
+      if (stored.length === 0 && count === 1 && first instanceof SingleShard) return first.startAlone();
+      return await openReplicaSet({ name: this.name, clock: this.clock, home: this, config, members });
+    } catch (error) {
+      for (const member of members.values()) member.abandon();
+      throw error;
+    }
+  }
+
+  /** Makes a running shard of one member a set, which can take more. */
+  async replicate(single: SingleShard): Promise<Shard> {
+    const { name, clock } = this;
+    const members = new Map([[0, single]]);
+    single.successor = await openReplicaSet({
+      name,
+      clock,
+      home: this,
+      config: defaultConfig(1),
+      members,
+      primary: single,
+    });
+    return single.successor;
+  }
+
+  open(id: number): Promise<LoggedMember> {
+    const make = (options: MemberOptions): LoggedMember =>
+      id === 0 ? new SingleShard(this.name, options) : new LoggedMember(options);
+    return openMember(this.stores, this.directory, storeName(this.name, id), make);
+  }
+
+  remove(id: number): void {
+    this.directory?.removeStore(storeName(this.name, id));
+  }
+
+  saveRolledBack(id: number, path: string, documents: Buffer): void {
+    this.directory?.saveRolledBack(`${storeName(this.name, id)}/${path}`, documents);
+  }
+
+  /** A crash can leave the files of a member that was being added or removed. */
+  private async match(members: Map<number, LoggedMember>, config: SetConfig): Promise<void> {
+    for (const [id, member] of members) {
+      if (config.members.some((each) => each.id === id)) continue;
+      member.abandon();
+      members.delete(id);
+      this.remove(id);
+    }
+    for (const { id } of config.members) if (!members.has(id)) members.set(id, await this.open(id));
+  }
+}
+
+export async function openMember<T>(
+  stores: Stores,
+  directory: Directory | undefined,
+  name: string,
+  make: (options: MemberOptions) => T,
+): Promise<T> {
+  const options = await stores.open(directory?.locate(name), name);
+  try {
+    return make(options);
+  } catch (error) {
+    options.store.abandon();
+    throw error;
+  }
+}

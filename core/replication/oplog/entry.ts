@@ -1,0 +1,60 @@
+import { decode, decodeValue, nameEnd, readInt32, readText, valueSize } from "../../base/decode.ts";
+import type { Binary, Doc, Value } from "../../base/values.ts";
+
+/** An oplog entry, read only as far as applying it needs. */
+export interface Entry {
+  bytes: Buffer;
+  op: string;
+  ns: string;
+  o: Buffer;
+  o2?: Buffer;
+  fromMigrate?: boolean;
+  lsid?: Buffer;
+  txnNumber?: bigint;
+  stmtId?: number;
+  needsRetryImage?: string;
+}
+
+const ONLY_ID = new Set(["_id"]);
+const RAW_FIELDS = new Set(["o", "o2", "lsid"]);
+const DECODED_FIELDS = new Set(["op", "ns", "fromMigrate", "txnNumber", "stmtId", "needsRetryImage"]);
+
+export function readEntries(bytes: Buffer): Entry[] {
+  const entries: Entry[] = [];
+  for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) {
+    entries.push(readEntry(bytes.subarray(at, at + readInt32(bytes, at))));
+  }
+  return entries;
+}
+
+export function readEntry(bytes: Buffer): Entry {
+  const entry: Record<string, unknown> = { bytes };
+  for (let at = 4; bytes[at]; ) {
+    const type = bytes[at];
+    const valueAt = nameEnd(bytes, at + 1) + 1;
+    const name = readText(bytes, at + 1, valueAt - 1);
+    // The time's fields come last.
+    if (name === "ts") break;
+    at = valueAt + valueSize(bytes, type, valueAt);
+    if (RAW_FIELDS.has(name)) entry[name] = bytes.subarray(valueAt, at);
+    else if (DECODED_FIELDS.has(name)) entry[name] = decodeValue(bytes, type, valueAt);
+  }
+  return entry as unknown as Entry;
+}
+
+export function changesDocument({ op }: Entry): boolean {
+  return op === "i" || op === "u" || op === "d";
+}
+
+/** The `_id` of the document that it changes. */
+export function idOf({ o, o2 = o }: Entry): Value {
+  return decode(o2, 0, ONLY_ID).get("_id") as Value;
+}
+
+export function sessionOf({ lsid }: Entry): Binary | undefined {
+  return lsid && ((decode(lsid) as Doc).get("id") as Binary);
+}
+
+export function isOfTransaction({ txnNumber, stmtId }: Entry): boolean {
+  return txnNumber !== undefined && stmtId === undefined;
+}

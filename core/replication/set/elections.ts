@@ -1,0 +1,131 @@
+// Who is primary. The rules are Raft's, as in MongoDB. Members learn of each other at once, in place of heartbeats, and
+// act on it after `electionTimeoutMillis`.
+import type { Timer } from "../../base/clock.ts";
+import { compareOpTimes } from "../oplog/optime.ts";
+import type { Flow } from "./flow.ts";
+import type { Group } from "./group.ts";
+import type { Replica } from "./replica.ts";
+
+export class Elections {
+  /** Called with a new primary, before it takes a write. */
+  onElected: (primary: Replica) => void = () => undefined;
+  private timer: Timer | undefined;
+  private lastTurn: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly group: Group,
+    private readonly flow: Flow,
+  ) {}
+
+  /** Spreads the terms, and starts or stops the election timeout. */
+  review(): void {
+    const { replicas, clock, config, closure } = this.group;
+    for (const replica of replicas) {
+      const term = Math.max(...replicas.filter((other) => other.reaches(replica)).map((other) => other.term));
+      if (term <= replica.term) continue;
+      replica.term = term;
+      if (replica.isPrimary) replica.stepDown();
+    }
+    if (closure || !replicas.some((replica) => this.mustStepDown(replica) || this.wantsOffice(replica))) {
+      this.timer?.cancel();
+      this.timer = undefined;
+      return;
+    }
+    this.timer ??= clock.after(config.settings.get("electionTimeoutMillis") as number, () => {
+      this.timer = undefined;
+      void this.act();
+    });
+  }
+
+  /** What follows the timeout. */
+  async act(): Promise<void> {
+    const { group } = this;
+    for (const replica of group.replicas) if (this.mustStepDown(replica)) replica.stepDown();
+    this.flow.round();
+    // A candidate first takes what it can from those that have come further.
+    if (!group.primary) await this.flow.settle();
+    const candidates = group.replicas.filter((replica) => this.wantsOffice(replica) && this.isElectable(replica));
+    for (const candidate of candidates.sort(byMerit)) {
+      const primary = this.primaryNear(candidate);
+      if (!primary?.isAhead(candidate) && (await this.elect(candidate, () => this.wantsOffice(candidate)))) break;
+    }
+    group.onChange();
+  }
+
+  /** The best of the members that could take over from the primary without losing a write. */
+  successorOf(primary: Replica): Replica | undefined {
+    const isReady = (each: Replica): boolean =>
+      each.reaches(primary) && this.isElectable(each) && !primary.isAhead(each);
+    return this.group.replicas.filter(isReady).sort(byMerit)[0];
+  }
+
+  isElectable(replica: Replica): boolean {
+    const { state, config, frozenUntilMs, isLocked } = replica;
+    return state === "SECONDARY" && config.priority > 0 && !isLocked && frozenUntilMs <= this.group.clock.now();
+  }
+
+  /** Whether the candidate has become primary. */
+  elect(candidate: Replica, isWanted: () => boolean = () => true): Promise<boolean> {
+    return this.inTurn(async () => !this.group.closure && isWanted() && this.stand(candidate));
+  }
+
+  /** Elections and changes of the configuration do not overlap. */
+  inTurn<T>(work: () => Promise<T>): Promise<T> {
+    const result = this.lastTurn.then(work);
+    this.lastTurn = result.catch(() => undefined);
+    return result;
+  }
+
+  private async stand(candidate: Replica): Promise<boolean> {
+    const { group } = this;
+    await candidate.task?.done;
+    const voters = this.votersNear(candidate).filter((voter) => !voter.isLocked && !voter.isAhead(candidate));
+    if (!this.isElectable(candidate) || voters.length < group.voteMajority) return false;
+    const { member } = candidate;
+    const term = candidate.term + 1;
+    for (const voter of voters) if (voter.isPrimary) voter.stepDown();
+    const votes = await Promise.allSettled(voters.map((voter) => voter.vote(term)));
+    for (const [i, vote] of votes.entries()) {
+      if (vote.status === "rejected" && voters[i].running?.dataset.store.writeRefusal)
+        this.flow.fail(voters[i], vote.reason);
+    }
+    while (candidate.task) await candidate.task.done;
+    const hasWon = votes.filter(({ status }) => status === "fulfilled").length >= group.voteMajority;
+    const takesOffice =
+      hasWon && candidate.running === member && candidate.term === term && this.isElectable(candidate);
+    if (takesOffice && !group.closure) this.install(candidate);
+    group.onChange();
+    return candidate.isPrimary;
+  }
+
+  private install(winner: Replica): void {
+    try {
+      winner.becomePrimary(this.group.clock.now());
+      this.onElected(winner);
+    } catch (error) {
+      this.flow.fail(winner, error);
+    }
+  }
+
+  private votersNear(replica: Replica): Replica[] {
+    return this.group.replicas.filter((other) => other.config.votes > 0 && other.reaches(replica));
+  }
+
+  private primaryNear(replica: Replica): Replica | undefined {
+    return this.group.replicas.find((other) => other.isPrimary && other.reaches(replica));
+  }
+
+  private mustStepDown(replica: Replica): boolean {
+    return replica.isPrimary && this.votersNear(replica).length < this.group.voteMajority;
+  }
+
+  /** It has a majority near it, and no primary or one of a lower priority. */
+  private wantsOffice(replica: Replica): boolean {
+    if (replica.isPrimary || this.votersNear(replica).length < this.group.voteMajority) return false;
+    return replica.config.priority > (this.primaryNear(replica)?.config.priority ?? 0);
+  }
+}
+
+function byMerit(left: Replica, right: Replica): number {
+  return compareOpTimes(right.last, left.last) || right.config.priority - left.config.priority || left.id - right.id;
+}

@@ -1,0 +1,268 @@
+// Moves entries from member to member, and the commit point after them.
+//
+// Nothing runs while nothing is written. A write that needs no sync is applied by the secondaries before it is
+// acknowledged, without a promise. Writes that wait for a sync share one batch, and one sync on each member.
+import type { Timer } from "../../base/clock.ts";
+import { compareTimestamps } from "../../base/compare.ts";
+import { decode } from "../../base/decode.ts";
+import { DatabaseError, toDatabaseError } from "../../base/errors.ts";
+import { nextSlice } from "../../base/pace.ts";
+import type { DateTime } from "../../base/values.ts";
+import type { Steps } from "../../shard/job.ts";
+import { type Entry, isOfTransaction, readEntries } from "../oplog/entry.ts";
+import { compareOpTimes, NO_OPTIME } from "../oplog/optime.ts";
+import { applyEntries } from "./applier.ts";
+import type { Group } from "./group.ts";
+import { copyMember, forgetReads } from "./initial-sync.ts";
+import type { Replica, Task } from "./replica.ts";
+import { rollBack } from "./rollback.ts";
+import type { StateName } from "./state.ts";
+
+const ONLY_WALL = new Set(["wall"]);
+/** With no one waiting, the commit point follows after this long. */
+const IDLE_SYNC_MS = 100;
+
+export class Flow {
+  private nextRound: Promise<void> | undefined;
+  private nextSync: Promise<void> | undefined;
+  private syncTimer: Timer | undefined;
+  private delay: { readonly timer: Timer; readonly dueMs: number } | undefined;
+
+  constructor(private readonly group: Group) {}
+
+  /** Makes sure that a round follows soon. */
+  readonly schedule = (): void => {
+    this.nextRound ??= nextSlice().then(() => {
+      this.nextRound = undefined;
+      this.round();
+    });
+  };
+
+  /** Starts a sync once the writers that are running now have had their turn. */
+  syncSoon(): void {
+    this.nextSync ??= Promise.resolve().then(() => {
+      this.nextSync = undefined;
+      this.round(true);
+    });
+  }
+
+  /** Gives each secondary one batch. With `syncs`, or if anyone waits for that, the members then sync. */
+  round(syncs = false): void {
+    const { group } = this;
+    if (group.closure) return;
+    for (const replica of group.replicas) this.feed(replica);
+    if (syncs || group.syncWaiters > 0 || group.primary?.running?.oplogReaders.size) this.syncAll();
+    else if (!this.syncTimer && group.replicas.some(needsSync)) {
+      this.syncTimer = group.clock.after(IDLE_SYNC_MS, () => {
+        this.syncTimer = undefined;
+        this.round(true);
+      });
+    }
+    this.advance();
+  }
+
+  /** Resolves once no member has anything left that it can apply or sync. */
+  async settle(): Promise<void> {
+    for (this.round(true); !this.group.closure; this.round(true)) {
+      const pending = [this.nextRound, ...this.group.replicas.flatMap(({ task, syncing }) => [task?.done, syncing])];
+      if (!pending.some(Boolean)) return;
+      await Promise.all(pending);
+    }
+  }
+
+  /** Whether a majority will soon have whatever the member has. */
+  isFollowedClosely(replica: Replica): boolean {
+    const { primary, writeMajority } = this.group;
+    if (!primary || !replica.reaches(primary)) return false;
+    const keepsUp = (each: Replica): boolean =>
+      each === primary ||
+      (each.isConsistent && mayApply(each) && each.config.secondaryDelaySecs === 0 && this.sourceOf(each) === primary);
+    return (
+      this.group.followersOf(primary).filter((each) => each.config.votes > 0 && keepsUp(each)).length >= writeMajority
+    );
+  }
+
+  /** The member that it has been told to follow, or else a primary, or else whichever has come furthest. */
+  sourceOf(replica: Replica): Replica | undefined {
+    if (replica.isPrimary || replica.config.arbiterOnly) return undefined;
+    const serves = (other: Replica): boolean =>
+      other !== replica && other.reaches(replica) && (other.config.buildIndexes || !replica.config.buildIndexes);
+    const { replicas } = this.group;
+    const preferred = replicas.find(({ id }) => id === replica.preferredSource);
+    if (preferred?.isConsistent && serves(preferred) && !replica.isAhead(preferred)) return preferred;
+    return replicas.find((other) => other.isPrimary && serves(other)) ?? this.group.freshest(serves);
+  }
+
+  close(): void {
+    this.syncTimer?.cancel();
+    this.delay?.timer.cancel();
+  }
+
+  private feed(replica: Replica): void {
+    if (replica.isPrimary || replica.task || !mayApply(replica)) return;
+    const source = this.sourceOf(replica);
+    if (!source || !(source.isAhead(replica) || (replica.isDamaged && !replica.isAhead(source)))) return;
+    if (source.running?.dataset.store.writeRefusal) return this.fail(source, source.member.dataset.store.writeRefusal);
+    try {
+      this.follow(replica, source);
+    } catch (error) {
+      this.fail(source, error);
+    }
+  }
+
+  private follow(replica: Replica, source: Replica): void {
+    const { last } = replica;
+    const from = last === NO_OPTIME || replica.isDamaged ? undefined : source.oplog.recordIdAt(last);
+    if (from !== undefined) {
+      const entries = this.readBatch(replica, source, from);
+      if (entries.length > 0) this.start(replica, "SECONDARY", applyEntries(replica, entries));
+      return;
+    }
+    forgetReads(replica);
+    const hasDiverged = !replica.isDamaged && compareTimestamps(last.ts, source.oplog.first.ts) >= 0;
+    if (hasDiverged) this.start(replica, "ROLLBACK", rollBack(this.group, replica, source));
+    else this.start(replica, "RECOVERING", copyMember(replica, source));
+  }
+
+  /** It does not end within a transaction. */
+  private readBatch(replica: Replica, { oplog }: Replica, from: number): Entry[] {
+    const delayMs = replica.config.secondaryDelaySecs * 1000;
+    const isDue = delayMs > 0 ? (entry: Buffer): boolean => this.isDue(entry, delayMs) : undefined;
+    let page = oplog.readAfter(from, isDue);
+    const entries = readEntries(page.entries.bytes);
+    for (let final = entries.at(-1); final && isOfTransaction(final) && page.entries.count > 0; ) {
+      const { lsid, txnNumber } = final;
+      page = oplog.readAfter(page.recordId);
+      for (const next of readEntries(page.entries.bytes)) {
+        if (next.txnNumber !== txnNumber || !next.lsid?.equals(lsid as Buffer)) return entries;
+        entries.push(next);
+      }
+      final = entries.at(-1);
+    }
+    return entries;
+  }
+
+  /** If it is not, a round follows when it is. */
+  private isDue(entry: Buffer, delayMs: number): boolean {
+    const { clock } = this.group;
+    const dueMs = (decode(entry, 0, ONLY_WALL).get("wall") as DateTime).ms + delayMs;
+    if (dueMs <= clock.now()) return true;
+    if (this.delay && this.delay.dueMs <= dueMs) return false;
+    this.delay?.timer.cancel();
+    const timer = clock.after(dueMs - clock.now(), () => {
+      this.delay = undefined;
+      this.round();
+    });
+    this.delay = { timer, dueMs };
+    return false;
+  }
+
+  private start(replica: Replica, state: StateName, steps: Steps<void>): void {
+    const { member } = replica;
+    const task: Task = { job: member.newJob({}), state };
+    const end = (): void => {
+      if (replica.task !== task) return;
+      replica.task = undefined;
+      member.clusterTime.advance(replica.last.ts);
+      if (state !== "SECONDARY") this.group.onChange();
+      if (task.done || this.sourceOf(replica)?.isAhead(replica)) this.schedule();
+    };
+    const recover = (error: unknown): void => {
+      const refusal = member.dataset.store.writeRefusal;
+      if (replica.task === task && refusal) this.fail(replica, refusal);
+      else if (replica.task === task && !isSourceGone(error)) this.fail(replica, error);
+      end();
+    };
+    replica.task = task;
+    try {
+      const running = task.job.run(markingDamage(replica, state, steps), member.dataset.commit);
+      if (running instanceof Promise) task.done = running.then(end, recover);
+      else end();
+      if (task.done && state !== "SECONDARY") this.group.onChange();
+    } catch (error) {
+      recover(error);
+    }
+  }
+
+  /** As mongod does, a member whose disk fails ends itself. */
+  fail(replica: Replica, cause: unknown): void {
+    if (!replica.running) return;
+    replica.failure = toDatabaseError(cause).message;
+    replica.stop(new DatabaseError("InterruptedAtShutdown", replica.failure, { cause })).abandon();
+    this.group.onChange();
+  }
+
+  private syncAll(): void {
+    for (const replica of this.group.replicas) {
+      if (replica.syncing || !needsSync(replica)) continue;
+      const { member } = replica;
+      const running = replica.sync();
+      if (!(running instanceof Promise)) continue;
+      const end = (): void => {
+        if (replica.running !== member) return;
+        replica.syncing = undefined;
+        this.round();
+      };
+      replica.syncing = running.then(end, (error) =>
+        replica.running === member ? this.fail(replica, error) : undefined,
+      );
+    }
+  }
+
+  private advance(): void {
+    const { group } = this;
+    for (const replica of group.replicas) if (replica.isPrimary) this.commit(replica);
+    const { primary } = group;
+    const isClose = primary !== undefined && this.isFollowedClosely(primary);
+    for (const replica of group.replicas) {
+      if (!replica.isConsistent) continue;
+      if (isClose && replica.reaches(primary)) replica.pins.clear();
+      else replica.pins.offer(replica.member.dataset, replica.last, replica.committed);
+    }
+    group.checkWaiters();
+  }
+
+  /** An entry is committed once a majority has synced one of the primary's own term that is not before it. */
+  private commit(primary: Replica): void {
+    const followers = this.group.followersOf(primary);
+    const synced = followers.filter(({ config }) => config.votes > 0).map(({ durable }) => durable);
+    const point = synced.sort((left, right) => compareOpTimes(right, left))[this.group.writeMajority - 1];
+    if (point?.term === primary.term && compareOpTimes(point, primary.committed) > 0) {
+      primary.committed = point;
+      for (const wake of primary.member.oplogReaders) wake();
+    }
+    const { committed } = primary;
+    for (const follower of followers) {
+      // Only an entry of this term proves that its oplog is a part of the primary's.
+      if (follower.last.term !== primary.term || compareOpTimes(committed, follower.committed) <= 0) continue;
+      follower.committed = compareOpTimes(follower.last, committed) < 0 ? follower.last : committed;
+    }
+  }
+}
+
+function mayApply(replica: Replica): boolean {
+  return replica.running !== undefined && !replica.isHeld && !replica.isLocked;
+}
+
+function needsSync({ last, durable }: Replica): boolean {
+  return compareOpTimes(last, durable) > 0;
+}
+
+/** The source was stopped while it was being copied. */
+function isSourceGone(error: unknown): boolean {
+  return ["FileNotOpen", "HostUnreachable"].includes(toDatabaseError(error).codeName);
+}
+
+/** What a failed batch has changed is committed too, so the member must then copy another before it is trusted. */
+function* markingDamage(replica: Replica, state: StateName, steps: Steps<void>): Steps<void> {
+  const { member } = replica;
+  try {
+    yield* steps;
+  } catch (error) {
+    const isIntact = state === "RECOVERING" || isSourceGone(error) || replica.running !== member;
+    if (isIntact || member.dataset.store.writeRefusal) throw error;
+    replica.failure = toDatabaseError(error).message;
+    replica.isDamaged = true;
+    replica.saveState();
+  }
+}

@@ -1,0 +1,145 @@
+// What the parts of a replica set share: its configuration, its members, and the requests that wait for them.
+import type { Clock } from "../../base/clock.ts";
+import { DatabaseError } from "../../base/errors.ts";
+import type { MaybePromise } from "../../base/pace.ts";
+import type { Envelope } from "../../shard/messages.ts";
+import type { LoggedMember } from "../logged-member.ts";
+import { type SetConfig, voteMajority, writeMajority } from "./config.ts";
+import type { Replica } from "./replica.ts";
+
+/** Where the members' stores are. */
+export interface MemberHome {
+  open(id: number): Promise<LoggedMember>;
+  remove(id: number): void;
+  /** Keeps documents that a rollback is about to undo. It does nothing for a cluster in memory. */
+  saveRolledBack(id: number, path: string, documents: Buffer): void;
+}
+
+export interface Wait extends Pick<Envelope, "operationId" | "maxTimeMs"> {
+  readonly timeout?: { readonly ms: number; error(): DatabaseError };
+  /** Whether members must sync for it to end. */
+  readonly needsSync?: boolean;
+}
+
+interface Waiter {
+  readonly wait: Wait;
+  check(): void;
+  end(error: unknown): void;
+}
+
+export class Group {
+  replicas: Replica[] = [];
+  /** Set once it closes. */
+  closure: DatabaseError | undefined;
+  /** How many waiters need members to sync. */
+  syncWaiters = 0;
+  /** Called when a member's role, health or reach has changed. */
+  onChange: () => void = () => undefined;
+  private readonly waiters = new Set<Waiter>();
+  private counts = { votes: 0, writes: 0 };
+  private current: SetConfig;
+
+  constructor(
+    readonly name: string,
+    readonly clock: Clock,
+    readonly home: MemberHome,
+    config: SetConfig,
+  ) {
+    this.current = config;
+    this.config = config;
+  }
+
+  get config(): SetConfig {
+    return this.current;
+  }
+
+  set config(config: SetConfig) {
+    this.current = config;
+    this.counts = { votes: voteMajority(config), writes: writeMajority(config) };
+  }
+
+  get voteMajority(): number {
+    return this.counts.votes;
+  }
+
+  /** How many voters must have an entry for it to be committed. */
+  get writeMajority(): number {
+    return this.counts.writes;
+  }
+
+  /** A primary that is cut off may not know yet of its successor, which has a higher term. */
+  get primary(): Replica | undefined {
+    let found: Replica | undefined;
+    for (const replica of this.replicas) if (replica.isPrimary && replica.term > (found?.term ?? -1)) found = replica;
+    return found;
+  }
+
+  /** The consistent member that has come furthest, of all or of those that pass the test. */
+  freshest(test: (replica: Replica) => boolean = () => true): Replica | undefined {
+    let found: Replica | undefined;
+    for (const replica of this.replicas) {
+      if (replica.isConsistent && test(replica) && (!found || replica.isAhead(found))) found = replica;
+    }
+    return found;
+  }
+
+  require(id: number): Replica {
+    const replica = this.replicas.find((each) => each.id === id);
+    if (replica) return replica;
+    throw new DatabaseError("NodeNotFound", `${this.name} has no member ${id}`);
+  }
+
+  /** The members whose progress a primary hears of, and which have not voted for a successor. */
+  followersOf(primary: Replica): Replica[] {
+    return this.replicas.filter((each) => each.reaches(primary) && each.term === primary.term && !each.isDamaged);
+  }
+
+  /** Answers with the first result of `look` that is not undefined. It looks again whenever the set has moved on. */
+  until<T>(look: () => T | undefined, wait: Wait = {}): MaybePromise<T> {
+    if (this.closure) throw this.closure;
+    return look() ?? new Promise<T>((resolve, reject) => this.enlist(look, wait, resolve, reject));
+  }
+
+  checkWaiters(): void {
+    for (const waiter of this.waiters) waiter.check();
+  }
+
+  /** Ends the waits of an operation, or all. */
+  interrupt(reason: DatabaseError, operationId?: number): void {
+    for (const waiter of this.waiters) {
+      if (operationId === undefined || waiter.wait.operationId === operationId) waiter.end(reason);
+    }
+  }
+
+  private enlist<T>(look: () => T | undefined, wait: Wait, resolve: (found: T) => void, reject: Waiter["end"]): void {
+    const { timeout, maxTimeMs, needsSync } = wait;
+    const expire = (): void => waiter.end(new DatabaseError("MaxTimeMSExpired", "operation exceeded time limit"));
+    const timers = [
+      timeout && this.clock.after(timeout.ms, () => waiter.end(timeout.error()), true),
+      maxTimeMs === undefined ? undefined : this.clock.after(maxTimeMs, expire, true),
+    ];
+    const leave = (): void => {
+      if (this.waiters.delete(waiter) && needsSync) this.syncWaiters--;
+      for (const timer of timers) timer?.cancel();
+    };
+    const waiter: Waiter = {
+      wait,
+      check() {
+        try {
+          const found = look();
+          if (found === undefined) return;
+          leave();
+          resolve(found);
+        } catch (error) {
+          waiter.end(error);
+        }
+      },
+      end(error) {
+        leave();
+        reject(error);
+      },
+    };
+    this.waiters.add(waiter);
+    if (needsSync) this.syncWaiters++;
+  }
+}

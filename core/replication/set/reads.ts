@@ -1,0 +1,158 @@
+// Which member serves a read, when, and from which state of its data.
+import { compareTimestamps } from "../../base/compare.ts";
+import { DatabaseError, fail } from "../../base/errors.ts";
+import { formatValue } from "../../base/format.ts";
+import { andThen, type MaybePromise } from "../../base/pace.ts";
+import { type Doc, isDoc, isNumeric, Timestamp, toNumber } from "../../base/values.ts";
+import type { Envelope } from "../../shard/messages.ts";
+import { compareOpTimes, NO_OPTIME, type OpTime } from "../oplog/optime.ts";
+import type { Flow } from "./flow.ts";
+import type { Group, Wait } from "./group.ts";
+import { Pin } from "./pins.ts";
+import type { Replica } from "./replica.ts";
+
+/** As long as mongos looks for a member. */
+const SELECTION_TIMEOUT_MS = 15_000;
+
+export interface Reading {
+  readonly replica: Replica;
+  /** For a majority read. The caller releases it. */
+  readonly pin?: Pin;
+}
+
+export function selectionWait({ name }: Group, request: Partial<Envelope>): Wait {
+  const { operationId, maxTimeMs, readPreference } = request;
+  const error = (): DatabaseError => {
+    const wanted = readPreference ? formatValue(readPreference) : '{ mode: "primary" }';
+    return new DatabaseError(
+      "FailedToSatisfyReadPreference",
+      `Could not find host matching read preference ${wanted} for set ${name}`,
+    );
+  };
+  return { operationId, maxTimeMs, timeout: { ms: SELECTION_TIMEOUT_MS, error } };
+}
+
+export class Reads {
+  /** By collection: a member that has not come so far may lack documents that the shard owns. */
+  readonly ownedSince = new Map<string, OpTime>();
+  private turn = 0;
+
+  constructor(
+    private readonly group: Group,
+    private readonly flow: Flow,
+  ) {}
+
+  prepare(request: Envelope): MaybePromise<Reading> {
+    const { group } = this;
+    const { primary } = group;
+    const { member, readPreference, readConcern } = request;
+    if (primary && member === undefined && !readPreference && !readConcern) return { replica: primary };
+    this.flow.round();
+    const isFarEnough = this.lowerBoundOf(request);
+    const level = readConcern?.get("level");
+    const chosen = group.until(() => this.choose(request, isFarEnough), selectionWait(group, request));
+    return andThen(chosen, (replica) => {
+      if (level === "linearizable" && !replica.isPrimary) {
+        fail("NotWritablePrimary", "cannot satisfy linearizable read concern on non-primary node");
+      }
+      const caughtUp = group.until(() => isFarEnough(readable(replica).last) || undefined, request);
+      return andThen(caughtUp, () =>
+        level === "majority" ? this.committed(replica, request, isFarEnough) : { replica },
+      );
+    });
+  }
+
+  /** A read must see what its session has seen, and all that the shard owns. */
+  private lowerBoundOf({ ns, routingVersion, readConcern }: Envelope): (opTime: OpTime) => boolean {
+    const owned = (routingVersion === undefined ? undefined : this.ownedSince.get(ns)) ?? NO_OPTIME;
+    const after = readConcern?.get("afterClusterTime");
+    // The cluster's time also moves with other shards' writes, which this one will never have.
+    const newest = (this.group.primary ?? this.group.freshest())?.last.ts ?? NO_OPTIME.ts;
+    const seen = !(after instanceof Timestamp) ? NO_OPTIME.ts : compareTimestamps(after, newest) < 0 ? after : newest;
+    const needed = seen === after ? this.lastEntryUpTo(seen) : seen;
+    return (opTime) => compareOpTimes(opTime, owned) >= 0 && compareTimestamps(opTime.ts, needed) >= 0;
+  }
+
+  private lastEntryUpTo(limit: Timestamp): Timestamp {
+    return (this.group.primary ?? this.group.freshest())?.oplog.lastUpTo(limit).ts ?? limit;
+  }
+
+  private choose(request: Envelope, isFarEnough: (opTime: OpTime) => boolean): Replica | undefined {
+    const { group } = this;
+    const { member, readPreference } = request;
+    const mode = readPreference?.get("mode");
+    if (member !== undefined) {
+      const replica = readable(group.require(member));
+      if (mode === "primary" && !replica.isPrimary)
+        fail("NotPrimaryNoSecondaryOk", "not primary and secondaryOk=false");
+      return replica;
+    }
+    const { primary } = group;
+    if (!readPreference || mode === "primary" || (mode === "primaryPreferred" && primary)) return primary;
+    const serves = (each: Replica): boolean =>
+      each === primary ? mode === "nearest" : each.state === "SECONDARY" && !each.config.hidden;
+    const eligible = withTags(
+      group.replicas.filter((each) => serves(each) && this.isFresh(each, readPreference)),
+      readPreference,
+    );
+    const ready = eligible.filter(({ last }) => isFarEnough(last));
+    if (mode === "secondaryPreferred" && ready.length === 0 && primary) return primary;
+    // All are equally near, so they take turns.
+    const choices = ready.length > 0 ? ready : eligible;
+    return choices[this.turn++ % choices.length];
+  }
+
+  private isFresh({ last }: Replica, preference: Doc): boolean {
+    const limit = preference.get("maxStalenessSeconds");
+    const newest = this.group.freshest()?.last ?? last;
+    return !isNumeric(limit) || toNumber(limit) <= 0 || newest.ts.t - last.ts.t <= toNumber(limit);
+  }
+
+  private committed(
+    replica: Replica,
+    request: Envelope,
+    isFarEnough: (opTime: OpTime) => boolean,
+  ): MaybePromise<Reading> {
+    const { group, flow } = this;
+    const { rollbacks, initialSyncs, member } = replica;
+    const present = new Pin(member.dataset.snapshot(), replica.last);
+    const look = (): Reading | undefined => {
+      if (readable(replica).member !== member || replica.rollbacks + replica.initialSyncs > rollbacks + initialSyncs) {
+        fail("InterruptedDueToReplStateChange", "The member has changed its data");
+      }
+      if (compareOpTimes(present.opTime, replica.committed) <= 0) return { replica, pin: present.hold() };
+      const older = replica.pins.committed;
+      return older && isFarEnough(older.opTime) ? { replica, pin: older.hold() } : undefined;
+    };
+    let isWaiting = false;
+    try {
+      flow.round(true);
+      const found = group.until(look, { ...request, needsSync: true });
+      isWaiting = found instanceof Promise;
+      return found instanceof Promise ? found.finally(() => present.release()) : found;
+    } finally {
+      if (!isWaiting) present.release();
+    }
+  }
+}
+
+export function readable(replica: Replica): Replica {
+  const { state } = replica;
+  if (state === "PRIMARY" || state === "SECONDARY") return replica;
+  if (state === "DOWN") fail("HostUnreachable", `Member ${replica.id} is down`);
+  return fail("NotPrimaryOrSecondary", `node is not in primary or secondary state, but in ${state}`);
+}
+
+/** Those that match the first of the preference's tag sets that any does. */
+function withTags(replicas: Replica[], preference: Doc): Replica[] {
+  const sets = preference.get("tags");
+  if (!Array.isArray(sets) || sets.length === 0) return replicas;
+  const matching = (wanted: Doc): Replica[] =>
+    replicas.filter(({ config }) => [...wanted].every(([name, value]) => config.tags.get(name) === value));
+  return (
+    sets
+      .filter(isDoc)
+      .map(matching)
+      .find((found) => found.length > 0) ?? []
+  );
+}

@@ -1,0 +1,169 @@
+// One member's place in its set: its role, its term and how far it has come. It outlives the member's restarts.
+import type { Clock } from "../../base/clock.ts";
+import { DatabaseError, fail } from "../../base/errors.ts";
+import type { MaybePromise } from "../../base/pace.ts";
+import { doc } from "../../base/values.ts";
+import { Documents } from "../../shard/data/documents.ts";
+import type { Job } from "../../shard/job.ts";
+import type { LoggedMember } from "../logged-member.ts";
+import type { Oplog } from "../oplog/oplog.ts";
+import { compareOpTimes, NO_OPTIME, type OpTime } from "../oplog/optime.ts";
+import type { MemberConfig } from "./config.ts";
+import { Pins } from "./pins.ts";
+import type { MemberStatus, StateName } from "./state.ts";
+
+const ELECTION_NS = "local.replset.election";
+
+export interface Task {
+  readonly job: Job;
+  /** What the member shows as while it runs. */
+  readonly state: StateName;
+  done?: Promise<void>;
+}
+
+export class Replica {
+  /** Undefined while it is down. */
+  running: LoggedMember | undefined;
+  isPrimary = false;
+  /** The highest that it has heard of. */
+  term = 0;
+  durable = NO_OPTIME;
+  committed = NO_OPTIME;
+  readonly pins = new Pins();
+  task: Task | undefined;
+  syncing: Promise<void> | undefined;
+  /** Whether applying an entry failed, so that its data no longer fits its oplog. */
+  isDamaged = false;
+  side = 0;
+  isHeld = false;
+  maintenanceCount = 0;
+  frozenUntilMs = 0;
+  preferredSource: number | undefined;
+  /** The version of the configuration in its store. */
+  storedVersion = 0;
+  startedMs = 0;
+  electedMs = 0;
+  rollbacks = 0;
+  initialSyncs = 0;
+  failure: string | undefined;
+
+  constructor(public config: MemberConfig) {}
+
+  get id(): number {
+    return this.config.id;
+  }
+
+  get member(): LoggedMember {
+    return this.running ?? fail("HostUnreachable", `Member ${this.id} is down`);
+  }
+
+  get oplog(): Oplog {
+    return this.member.requireLog().oplog;
+  }
+
+  get last(): OpTime {
+    return this.running?.log?.oplog.last ?? NO_OPTIME;
+  }
+
+  get isLocked(): boolean {
+    return this.running?.isLocked === true;
+  }
+
+  /** Whether its data is that of its last entry, so that others may copy from it. */
+  get isConsistent(): boolean {
+    return this.last !== NO_OPTIME && !this.isDamaged && (this.task?.state ?? "SECONDARY") === "SECONDARY";
+  }
+
+  get state(): StateName {
+    if (!this.running) return "DOWN";
+    if (this.isPrimary) return "PRIMARY";
+    if (this.config.arbiterOnly) return "ARBITER";
+    if (this.last === NO_OPTIME) return "STARTUP2";
+    if (this.isDamaged || this.maintenanceCount > 0) return "RECOVERING";
+    return this.task?.state ?? "SECONDARY";
+  }
+
+  reaches(other: Replica): boolean {
+    return this.running !== undefined && other.running !== undefined && this.side === other.side;
+  }
+
+  isAhead(other: Replica): boolean {
+    return compareOpTimes(this.last, other.last) > 0;
+  }
+
+  /** The caller gives the member its role. */
+  start(member: LoggedMember, clock: Clock): void {
+    const stored = new Documents(member.dataset, ELECTION_NS).get(0);
+    this.running = member;
+    this.term = Math.max((stored?.get("term") as number | undefined) ?? 0, this.last.term);
+    this.isDamaged = stored?.get("isDamaged") === true;
+    this.startedMs = clock.now();
+  }
+
+  /** Leaves the member, with its work ended, to the caller to close. */
+  stop(reason: DatabaseError): LoggedMember {
+    const { member } = this;
+    this.pins.clear();
+    this.running = undefined;
+    this.task = undefined;
+    this.syncing = undefined;
+    this.preferredSource = undefined;
+    this.isPrimary = false;
+    this.durable = NO_OPTIME;
+    this.committed = NO_OPTIME;
+    this.maintenanceCount = 0;
+    this.frozenUntilMs = 0;
+    member.stopWork(reason);
+    return member;
+  }
+
+  becomePrimary(nowMs: number): void {
+    this.isPrimary = true;
+    this.electedMs = nowMs;
+    this.preferredSource = undefined;
+    this.member.becomePrimary(this.term);
+  }
+
+  stepDown(): void {
+    this.isPrimary = false;
+    this.member.stopWork(new DatabaseError("InterruptedDueToReplStateChange", "operation was interrupted"), true);
+    this.member.becomeSecondary();
+  }
+
+  /** A member votes only by raising its term, and so once in each. The vote counts when this has resolved. */
+  async vote(term: number): Promise<void> {
+    this.term = term;
+    this.saveState();
+    await this.member.dataset.store.sync();
+  }
+
+  saveState(): void {
+    const { dataset } = this.member;
+    new Documents(dataset, ELECTION_NS, dataset.commit).put(
+      doc({ _id: 0, term: this.term, isDamaged: this.isDamaged }),
+    );
+  }
+
+  /** Brings `durable` up to what it has now. */
+  sync(): MaybePromise<void> {
+    const { member, last } = this;
+    const finish = (): void => {
+      if (this.running === member) this.durable = last;
+    };
+    const syncing = member.dataset.store.sync();
+    return syncing instanceof Promise ? syncing.then(finish) : finish();
+  }
+
+  describe(source: Replica | undefined): MemberStatus {
+    const { id, state, term, side, last, durable, committed, startedMs, rollbacks, initialSyncs, failure } = this;
+    const history = {
+      startedMs,
+      electedMs: this.isPrimary ? this.electedMs : undefined,
+      rollbacks,
+      initialSyncs,
+      failure,
+    };
+    const lockCount = this.running?.lock.count ?? 0;
+    return { id, state, term, side, last, durable, committed, source: source?.id, lockCount, ...history };
+  }
+}
