@@ -3,7 +3,7 @@ import type { DiskFile } from "./disk/disk.ts";
 import { hasSystemCode } from "./disk/system-error.ts";
 import type { Address, EngineExports } from "./exports.ts";
 import { Instance } from "./instance.ts";
-import { StorageError } from "./storage-error.ts";
+import { Damage, StorageError, Unreadable } from "./storage-error.ts";
 
 export const PAGE_BYTES = 16384;
 /** The rest of the 4 GiB that an instance can address is for documents on their way through. */
@@ -27,10 +27,7 @@ export function writeFailure(action: string, path: string, cause: unknown): Stor
 }
 
 export function damage(path: string, what: string): StorageError {
-  return new StorageError(
-    "DataCorruptionDetected",
-    `${path} is damaged: ${what}. Restore a backup, or salvage the rest with \`shardlite repair\`.`,
-  );
+  return new Damage(path, what);
 }
 
 export class Engine {
@@ -44,7 +41,7 @@ export class Engine {
   /** Why the trap that is on its way was raised. */
   private readFault: StorageError | undefined;
 
-  constructor(readonly cacheBytes: number) {
+  constructor(public cacheBytes: number) {
     this.instance = new Instance({
       readPage: (storeId, number, into) => this.readPage(storeId, number, into),
       writePage: (storeId, number, from) => this.writePage(storeId, number, from),
@@ -53,9 +50,12 @@ export class Engine {
       },
     });
     this.exports = this.instance.exports;
-    this.exports.setCachePages(
-      Math.max(MIN_CACHE_PAGES, Math.floor(Math.min(cacheBytes, MAX_CACHE_BYTES) / PAGE_BYTES)),
-    );
+    this.resizeCache(cacheBytes);
+  }
+
+  resizeCache(bytes: number): void {
+    this.cacheBytes = bytes;
+    this.exports.setCachePages(Math.max(MIN_CACHE_PAGES, Math.floor(Math.min(bytes, MAX_CACHE_BYTES) / PAGE_BYTES)));
   }
 
   get cachedBytes(): number {
@@ -102,8 +102,7 @@ export class Engine {
       if (file.read(this.instance.bytes, into >>> 0, PAGE_BYTES, number * PAGE_BYTES) === PAGE_BYTES) return true;
       this.readFault = damage(file.path, `it ends before page ${number}`);
     } catch (cause) {
-      const message = `Could not read ${file.path} (${(cause as Error).message}). Check the disk.`;
-      this.readFault = new StorageError("FileStreamFailed", message, { cause });
+      this.readFault = new Unreadable(file.path, cause);
     }
     return false;
   }

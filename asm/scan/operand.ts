@@ -54,7 +54,7 @@ export function numberOf(field: Field): f64 {
 /** Whether it is a number, other than NaN, that a double holds exactly. */
 function isPlainNumber(field: Field): bool {
   const type = fieldType(field);
-  if (type == DOUBLE) return numberOf(field) == numberOf(field);
+  if (type == DOUBLE) return abs(numberOf(field)) >= 0;
   return type == INT32 || (type == INT64 && abs(numberOf(field)) <= LARGEST_EXACT);
 }
 
@@ -73,8 +73,8 @@ export function truthOf(field: Field): i32 {
 
 @unmanaged
 export class Operand {
-  /** Holds a computed result, so it comes first. */
-  private result: u64;
+  /** A computed value. It comes first, so that the operand's own address is the value's. */
+  result: u64;
   private operator: Operator;
   private path: Path;
   private constant: Field;

@@ -56,6 +56,9 @@ export class Scan {
   private seen: NumberSet | null;
   private cover: Cover | null;
   private predicate: Test | null;
+  /** A test of an index entry's own values, which spares reading the records that fail it. */
+  private sieve: Test | null;
+  private sieveFields: Cover;
   private shardFilter: ShardFilter | null;
   private matchesLeft: i32;
   private workLeft: i32;
@@ -78,6 +81,10 @@ export class Scan {
     if (program.flag()) scan.cover = Cover.read(program, readTexts(program));
     if (program.flag()) scan.predicate = Test.read(program, finder);
     scan.sink = Sink.read(program, finder);
+    if (program.flag()) {
+      scan.sieveFields = Cover.read(program, readTexts(program));
+      scan.sieve = Test.read(program, finder);
+    }
     return scan;
   }
 
@@ -166,6 +173,7 @@ export class Scan {
     const cover = this.cover;
     this.keysExamined++;
     this.workLeft--;
+    if (this.sieve && this.failsSieve(segment)) return;
     if (seen && !seen.add(recordId)) return;
     if (!this.shardFilter && (!this.readsDocuments || (this.isSkipping && !this.predicate))) {
       if (!this.isSkipping) this.sink.accept(0, recordId);
@@ -181,6 +189,13 @@ export class Scan {
     }
     this.workLeft -= (documentSize(document) / BYTES_PER_WORK) as i32;
     this.visit(document, recordId);
+  }
+
+  private failsSieve(segment: Segment): bool {
+    const values = this.sieveFields.restore(this.cursor, segment.isUnique);
+    if (values == 0) return false;
+    this.finder.locate(values);
+    return (this.sieve as Test).evaluateDocument() == NO;
   }
 
   /** Whether the document counted as a match. */

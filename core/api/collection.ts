@@ -1,6 +1,7 @@
 import type { Document } from "bson";
 import { andThen, type MaybePromise } from "../base/pace.ts";
 import { type Doc, doc, type Value } from "../base/values.ts";
+import { DECLINED, MODIFIED, NOT_FOUND } from "../shard/express.ts";
 import { decodeObject, docToObject, fromValue } from "./codec/decoder.ts";
 import { encodeObjects } from "./codec/encoder.ts";
 import type { BSONSerializeOptions } from "./codec/options.ts";
@@ -12,6 +13,7 @@ import { FindCursor, findCommand } from "./cursor/find-cursor.ts";
 import type { Db, RenameOptions } from "./db.ts";
 import { hasErrorCode, invalidArgument, MongoAPIError } from "./errors.ts";
 import { isAcknowledged } from "./executor.ts";
+import { findExpress, insertExpress, updateExpress } from "./express.ts";
 import {
   type CreateIndexesOptions,
   compactIndexes,
@@ -101,8 +103,9 @@ export class Collection<T extends Document = Document> {
   async insertOne(document: OptionalUnlessRequiredId<T>, options?: InsertOneOptions): Promise<InsertOneResult<T>> {
     const scope = this.scope.with(options);
     const insertedId = ensureId(document, scope.settings) as InferIdType<T>;
-    const body = writeCommand("insert", this.collectionName, scope);
-    const reply = scope.run(body, "retryable", encodeObjects([document], scope.bson));
+    const encoded = encodeObjects([document], scope.bson);
+    if (!options && insertExpress(scope, this.namespace, encoded)) return { acknowledged: true, insertedId };
+    const reply = scope.run(writeCommand("insert", this.collectionName, scope), "retryable", encoded);
     checkWrite(reply instanceof Promise ? await reply : reply);
     return { acknowledged: isAcknowledged(scope.settings), insertedId };
   }
@@ -137,6 +140,11 @@ export class Collection<T extends Document = Document> {
   }
 
   async updateOne(filter: Filter<T>, update: Update<T>, options?: UpdateOptions): Promise<UpdateResult<T>> {
+    const outcome = options ? DECLINED : updateExpress(this.scope, this.namespace, filter, update);
+    if (outcome !== DECLINED) {
+      const [matchedCount, modifiedCount] = [Number(outcome !== NOT_FOUND), Number(outcome === MODIFIED)];
+      return { acknowledged: true, modifiedCount, upsertedId: null, upsertedCount: 0, matchedCount };
+    }
     const scope = this.scope.with(options);
     return this.update(scope, filter, modification(update, scope.bson), false);
   }
@@ -228,6 +236,8 @@ export class Collection<T extends Document = Document> {
   findOne(filter?: Filter<T>, options?: FindOptions): Promise<WithId<T> | null>;
   findOne<Result = T>(filter?: Filter<T>, options?: FindOptions): Promise<Result | null>;
   async findOne(filter: Document = {}, options?: FindOptions): Promise<Document | null> {
+    const found = options ? undefined : findExpress(this.scope, this.namespace, filter, this.site);
+    if (found !== undefined) return found;
     const scope = this.scope.with(options);
     const body = findCommand(scope, this.collectionName, filter, options).set("limit", 1).set("singleBatch", true);
     if (options) body.delete("batchSize");

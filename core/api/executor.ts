@@ -7,6 +7,7 @@ import { type MaybePromise, mustYield, nextTurn } from "../base/pace.ts";
 import type { Reply, Request } from "../base/request.ts";
 import { type Doc, doc } from "../base/values.ts";
 import type { Connection } from "../commands/service.ts";
+import type { RouterExpress } from "../router/express.ts";
 import { docToObject } from "./codec/decoder.ts";
 import { toValue } from "./codec/to-value.ts";
 import { FAILOVER_CODES, hasErrorCode, invalidArgument, MongoNotConnectedError, MongoServerError } from "./errors.ts";
@@ -50,6 +51,12 @@ export class Executor {
     }
     session?.apply(body, kind);
     return this.send(request, session);
+  }
+
+  /** For a call with no options of its own, unless it needs a concern or would overtake a command that waits. */
+  express({ readConcern, writeConcern, readPreference }: Settings): RouterExpress | undefined {
+    if (this.isClosed || this.waiting || readConcern || writeConcern || readPreference) return undefined;
+    return this.connection.express;
   }
 
   send(request: Request, session?: SessionState): MaybePromise<Reply> {

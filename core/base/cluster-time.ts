@@ -1,33 +1,54 @@
 import type { Clock } from "./clock.ts";
 import { Timestamp } from "./values.ts";
 
+const LEAP = 2n ** 20n;
+const MAX_LEAPT_COUNTER = 2n ** 30n;
+const SECOND = 2n ** 32n;
+
 /** Timestamps that only rise: the clock's second, and a counter within it. */
 export class ClusterTime {
-  private seconds = 0;
-  private counter = 0;
+  /** The last timestamp as one number, so that threads can share it without a lock. */
+  private readonly last: BigUint64Array;
 
-  constructor(private readonly clock: Clock) {}
+  constructor(
+    private readonly clock: Clock,
+    shared?: SharedArrayBuffer,
+  ) {
+    this.last = shared ? new BigUint64Array(shared) : new BigUint64Array(1);
+  }
 
   /** The first of `count` new timestamps, which differ only in their counter. */
   next(count = 1): Timestamp {
     this.followClock();
-    this.counter += count;
-    return new Timestamp({ t: this.seconds, i: this.counter - count + 1 });
+    return new Timestamp(Atomics.add(this.last, 0, BigInt(count)) + 1n);
   }
 
   /** No timestamp so far is above it, and every later one is. */
   now(): Timestamp {
-    this.followClock();
-    return new Timestamp({ t: this.seconds, i: this.counter });
+    return new Timestamp(this.followClock());
   }
 
   /** Makes every later timestamp higher than this one. */
   advance({ t, i }: Timestamp): void {
-    if (t > this.seconds || (t === this.seconds && i > this.counter)) [this.seconds, this.counter] = [t, i];
+    this.raiseTo(BigInt(t) * SECOND + BigInt(i));
   }
 
-  private followClock(): void {
-    const now = Math.floor(this.clock.now() / 1000);
-    if (now > this.seconds) [this.seconds, this.counter] = [now, 0];
+  /** After a restart: passes the timestamps that were given out in this second and that no oplog has. */
+  leap(): void {
+    const leapt = this.followClock() + LEAP;
+    this.raiseTo(leapt % SECOND > MAX_LEAPT_COUNTER ? (leapt / SECOND + 1n) * SECOND : leapt);
+  }
+
+  private followClock(): bigint {
+    return this.raiseTo(BigInt(Math.floor(this.clock.now() / 1000)) * SECOND);
+  }
+
+  /** Answers with the last timestamp, which is then no lower than the floor. */
+  private raiseTo(floor: bigint): bigint {
+    for (;;) {
+      const last = Atomics.load(this.last, 0);
+      if (last >= floor) return last;
+      Atomics.compareExchange(this.last, 0, last, floor);
+    }
   }
 }

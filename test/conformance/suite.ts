@@ -18,6 +18,7 @@ const FILES = [
   "text",
   "javascript",
   "geo",
+  "admin",
 ];
 
 export function replayCases(mode: { sharded: boolean }): void {
@@ -25,7 +26,7 @@ export function replayCases(mode: { sharded: boolean }): void {
   let client: MongoClient;
 
   beforeAll(async () => {
-    cluster = await open(":memory:", mode.sharded ? { shards: 3 } : {});
+    cluster = await open(":memory:", { shards: mode.sharded ? 3 : undefined, threads: process.env.MODE === "threads" });
     client = await MongoClient.connect((await cluster.listen({ port: 0 })).uri);
   });
 

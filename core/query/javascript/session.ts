@@ -4,7 +4,7 @@
 // A call that outlasts `patienceMs` is therefore abandoned, and the command starts again later with more patience.
 import { elapsedMs } from "../../base/clock.ts";
 import { DatabaseError } from "../../base/errors.ts";
-import { type Doc, isNumeric, toNumber, type Value } from "../../base/values.ts";
+import { type Doc, doc, isNumeric, toNumber, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { callHostFunction } from "./host-functions.ts";
 import { Sandbox, type SandboxHost } from "./sandbox.ts";
@@ -49,8 +49,8 @@ export function sessionOf({ variables }: QueryContext, operator: string): Script
 }
 
 export class ScriptSession implements SandboxHost {
-  /** The value of SESSION_VARIABLE. */
-  readonly token: Doc = new Map();
+  /** The value of SESSION_VARIABLE. It holds what another thread needs to make a session like this one. */
+  readonly token: Doc;
   /** Unset once the command can no longer start again. */
   patienceMs: number | undefined;
   outOfPatience = false;
@@ -68,7 +68,24 @@ export class ScriptSession implements SandboxHost {
     readonly settings: Readonly<ScriptSettings>,
     private readonly checkInterrupt: () => void,
   ) {
+    this.token = doc({ ...settings });
     sessions.set(this.token, this);
+  }
+
+  /** For variables that have come from another thread: gives them a session on this one. */
+  static async copyFor(variables: Doc, maxTimeMs = Infinity): Promise<ScriptSession> {
+    const token = variables.get(SESSION_VARIABLE) as Doc;
+    const [enabled, heapLimitMB, timeLimitMs] = ["enabled", "heapLimitMB", "timeLimitMs"].map((name) =>
+      token.get(name),
+    );
+    const deadlineMs = elapsedMs() + maxTimeMs;
+    const session = new ScriptSession({ enabled, heapLimitMB, timeLimitMs } as ScriptSettings, () => {
+      if (elapsedMs() > deadlineMs) throw new DatabaseError("MaxTimeMSExpired", "operation exceeded time limit");
+    });
+    await session.load();
+    if (enabled) session.define((token.get("globals") as Doc | undefined) ?? new Map());
+    variables.set(SESSION_VARIABLE, session.token);
+    return session;
   }
 
   async load(): Promise<void> {
@@ -82,6 +99,7 @@ export class ScriptSession implements SandboxHost {
 
   /** Sets global variables. */
   define(values: Doc): void {
+    this.token.set("globals", values);
     if (values.size > 0) this.send("define", 0, [values]);
   }
 

@@ -1,0 +1,92 @@
+// The shards that run on this thread.
+import { fail } from "../base/errors.ts";
+import { ClusterImage, type Piece } from "./backup.ts";
+import type { Directory } from "./directory.ts";
+import { Members } from "./members.ts";
+import type { Shard } from "./shard.ts";
+import { SingleShard } from "./single-shard.ts";
+import type { Stores } from "./stores.ts";
+
+/** A thread that shards run on: this one, or a worker. */
+export interface ShardPlace {
+  has(name: string): boolean;
+  /** `members` is for a shard that has not been reconfigured. */
+  open(name: string, members: number): Promise<Shard>;
+  /** The shard as a replica set. One that was a member alone may be a new object, which takes the old one's place. */
+  replicate(name: string): Promise<Shard>;
+  closeShard(name: string): Promise<void>;
+  /** Closes every shard even if one fails, and then throws the first failure. */
+  close(): Promise<void>;
+}
+
+export async function settleAll(work: Iterable<Promise<void>>): Promise<void> {
+  for (const outcome of await Promise.allSettled(work)) if (outcome.status === "rejected") throw outcome.reason;
+}
+
+export class LocalShards implements ShardPlace {
+  private readonly byName = new Map<string, Shard>();
+  /** For another thread, which reads them piece by piece. */
+  private readonly images = new Map<number, { image: ClusterImage; pieces: Iterator<Piece> }>();
+  private lastImageId = 0;
+
+  constructor(
+    private readonly stores: Stores,
+    private readonly directory: Directory | undefined,
+  ) {}
+
+  has(name: string): boolean {
+    return this.byName.has(name);
+  }
+
+  get(name: string): Shard {
+    return this.byName.get(name) ?? fail("ShardNotFound", `Shard ${name} not found`);
+  }
+
+  keep<T extends Shard>(shard: T): T {
+    this.byName.set(shard.name, shard);
+    return shard;
+  }
+
+  async open(name: string, members: number): Promise<Shard> {
+    return this.keep(await this.membersOf(name).openShard(members));
+  }
+
+  async replicate(name: string): Promise<Shard> {
+    const shard = this.get(name);
+    return shard instanceof SingleShard ? this.keep(await this.membersOf(name).replicate(shard)) : shard;
+  }
+
+  async closeShard(name: string): Promise<void> {
+    await this.byName.get(name)?.close();
+    this.byName.delete(name);
+  }
+
+  close(): Promise<void> {
+    const shards = [...this.byName.values()];
+    this.byName.clear();
+    return settleAll(shards.map((shard) => shard.close()));
+  }
+
+  resizeCache(bytes: number): void {
+    this.stores.engine.resizeCache(bytes);
+  }
+
+  keepImage(): number {
+    const image = new ClusterImage(this.stores.opened());
+    this.images.set(++this.lastImageId, { image, pieces: image.localPieces() });
+    return this.lastImageId;
+  }
+
+  nextPiece(id: number): Piece | undefined {
+    return this.images.get(id)?.pieces.next().value;
+  }
+
+  releaseImage(id: number): void {
+    this.images.get(id)?.image.release();
+    this.images.delete(id);
+  }
+
+  private membersOf(name: string): Members {
+    return new Members(name, this.stores, this.directory, this.stores.clock);
+  }
+}

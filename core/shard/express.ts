@@ -1,0 +1,154 @@
+// A member's short way for operations on one document, with no request, plan or job. It is for a caller on the same
+// thread. Whatever is not plain it declines, having changed nothing, and the caller then takes the usual way.
+import type { Batch } from "../base/batch.ts";
+import { decode } from "../base/decode.ts";
+import { BsonWriter } from "../base/encode.ts";
+import { MAX_DOCUMENT_BYTES, typeOf, type Value } from "../base/values.ts";
+import { positionOf } from "../query/paths.ts";
+import { diffDocuments } from "../query/update/diff.ts";
+import { type Collection, isOnHost, type StoredIndex } from "./data/collection.ts";
+import type { Origin } from "./data/observer.ts";
+import { insertSome, replaceRecord } from "./data/records.ts";
+import type { Member } from "./member.ts";
+import { applyPatch, type Change } from "./write/patch.ts";
+
+export const DECLINED = -1;
+export const NOT_FOUND = 0;
+export const UNCHANGED = 1;
+export const MODIFIED = 2;
+
+/** An equality of one field with a number, a string, an ObjectId or a date. */
+export interface Point {
+  readonly field: string;
+  readonly value: Value;
+}
+
+/** What is worked out once for each description of a collection. */
+interface Profile {
+  /** By path: the number of an index whose entries for a value are exactly the documents that match it. */
+  readonly indexNumbers: ReadonlyMap<string, number>;
+  /** Whether a write needs nothing but its indexes. */
+  readonly isPlain: boolean;
+  /** Undefined if an index may read any field. */
+  readonly indexedFields: ReadonlySet<string> | undefined;
+}
+
+const ORIGIN: Origin = { request: {} };
+const profiles = new WeakMap<Collection, Profile>();
+const valueWriter = new BsonWriter();
+
+function servesPoints({ definition }: StoredIndex): boolean {
+  const [{ parts }] = definition.fields;
+  return (
+    !isOnHost(definition) &&
+    !definition.hidden &&
+    definition.fields.length === 1 &&
+    parts.every((part) => !(positionOf(part) >= 0))
+  );
+}
+
+function describe({ indexes, collator, capped, options, preparedIndexes }: Collection): Profile {
+  const indexNumbers = new Map<string, number>();
+  for (const [number, index] of indexes.entries()) {
+    const { path } = index.definition.fields[0] ?? {};
+    if (path !== undefined && !collator && servesPoints(index) && !indexNumbers.has(path))
+      indexNumbers.set(path, number);
+  }
+  const fieldSets = indexes.map(({ definition }) => definition.topLevelFields);
+  return {
+    indexNumbers,
+    isPlain: !capped && !options.has("validator") && preparedIndexes.length === 0,
+    indexedFields: fieldSets.includes(undefined)
+      ? undefined
+      : new Set(fieldSets.flatMap((fields) => [...(fields ?? [])])),
+  };
+}
+
+function profileOf(collection: Collection): Profile {
+  const known = profiles.get(collection);
+  if (known) return known;
+  const profile = describe(collection);
+  profiles.set(collection, profile);
+  return profile;
+}
+
+export class Express {
+  constructor(private readonly member: Member) {}
+
+  /** The engine's memory, in which `find` answers with a place. */
+  get memory(): Buffer {
+    return this.member.dataset.view.engine.instance.bytes;
+  }
+
+  /** Whether it has documents of the collection that are not its own. A point on the shard key never finds one. */
+  mayHaveOrphans(ns: string): boolean {
+    return this.member.mayHaveOrphans(this.member.dataset, ns);
+  }
+
+  /** The place of a matching document, which is good until the next call; or NOT_FOUND, or DECLINED. */
+  find(ns: string, point: Point): number {
+    const collection = this.member.dataset.find(ns);
+    const place = collection ? this.locate(collection, point) : DECLINED;
+    if (place !== DECLINED) this.member.activity.counters.query++;
+    return place;
+  }
+
+  /** The document has passed `prepareInserts`. Whether it went in. */
+  insert(ns: string, document: Batch): boolean {
+    const { dataset, activity } = this.member;
+    const collection = this.writable(ns);
+    if (!collection) return false;
+    const { count } = insertSome(dataset, collection, document, ORIGIN, true);
+    dataset.commit();
+    activity.counters.insert += count;
+    return count === 1;
+  }
+
+  /** MODIFIED, UNCHANGED, NOT_FOUND or DECLINED. The changes must leave the shard key alone. */
+  update(ns: string, point: Point, changes: readonly Change[]): number {
+    const collection = this.writable(ns);
+    const indexedFields = collection && profileOf(collection).indexedFields;
+    if (!collection || !indexedFields) return DECLINED;
+    for (const { field } of changes) if (indexedFields.has(field)) return DECLINED;
+    const place = this.locate(collection, point);
+    const outcome = place > 0 ? this.patch(collection, place, changes) : place;
+    if (outcome !== DECLINED) this.member.activity.counters.update++;
+    return outcome;
+  }
+
+  private writable(ns: string): Collection | undefined {
+    const { dataset } = this.member;
+    const collection = dataset.guard || dataset.store.backlog || this.member.isLocked ? undefined : dataset.find(ns);
+    return collection && profileOf(collection).isPlain ? collection : undefined;
+  }
+
+  private locate(collection: Collection, { field, value }: Point): number {
+    const number = profileOf(collection).indexNumbers.get(field);
+    if (number === undefined) return DECLINED;
+    const { dataset, activity } = this.member;
+    const type = typeOf(value);
+    valueWriter.reset().value(type, value);
+    const place = collection.table.findByKey(dataset.view, number, type, valueWriter.bytes, valueWriter.length);
+    collection.indexes[number].life.uses++;
+    if (place !== NOT_FOUND) {
+      activity.counters.keysExamined++;
+      activity.counters.documentsExamined++;
+    }
+    return place;
+  }
+
+  private patch(collection: Collection, place: number, changes: readonly Change[]): number {
+    const { dataset } = this.member;
+    const recordId = collection.table.foundRecordId;
+    const before = dataset.view.engine.instance.copyDocument(place);
+    const patched = applyPatch(before, changes);
+    if (!patched || patched.length > MAX_DOCUMENT_BYTES) return DECLINED;
+    if (patched.equals(before)) return UNCHANGED;
+    // An observer may keep what it is shown.
+    const after = dataset.observers.size > 0 ? Buffer.from(patched) : patched;
+    const diff = (): ReturnType<typeof diffDocuments> => diffDocuments(decode(before), decode(after));
+    replaceRecord(dataset, collection, { recordId, before, after, diff }, false, ORIGIN);
+    dataset.commit();
+    return MODIFIED;
+  }
+}

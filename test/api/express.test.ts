@@ -1,0 +1,81 @@
+// A call with options never takes the short way, so the same calls with `{}` are the reference.
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { Double, Long, ObjectId, open } from "../../core/index.ts";
+
+const plain = fc.constantFrom(
+  0,
+  1,
+  2,
+  1.5,
+  -0,
+  2 ** 31 - 1,
+  2 ** 53,
+  Number.NaN,
+  "a",
+  "é",
+  new Date(5),
+  new ObjectId("0".repeat(24)),
+);
+const stored = fc.oneof(
+  { weight: 5, arbitrary: plain },
+  fc.constantFrom(null, true, [1, 2], { x: 1 }, new Double(1), Long.ONE),
+);
+const names = fc.constantFrom("_id", "k", "u", "n", "s", "é");
+const fields = (values) => fc.dictionary(names, values, { minKeys: 1, maxKeys: 2, noNullPrototype: true });
+const point = fc.tuple(fc.constantFrom("_id", "u"), plain).map(([name, value]) => ({ [name]: value }));
+const calls = fc.oneof(
+  fc.tuple(
+    fc.constant("insertOne"),
+    fc.record({ _id: plain, k: plain, u: stored, n: stored, s: stored, é: plain }, { noNullPrototype: true }),
+  ),
+  fc.tuple(fc.constant("findOne"), point),
+  fc.tuple(fc.constant("deleteOne"), point),
+  {
+    weight: 4,
+    arbitrary: fc.tuple(
+      fc.constant("updateOne"),
+      point,
+      fc.dictionary(fc.constantFrom("$set", "$inc"), fields(stored), { minKeys: 1, noNullPrototype: true }),
+    ),
+  },
+);
+
+test.each([[undefined], [{ _id: "hashed" }]])(
+  "the short way answers as commands do, with the shard key %j",
+  async (key) => {
+    const client = await open(":memory:", { shards: 2 });
+    const [short, usual] = ["short", "usual"].map((name) => client.db("a").collection(name));
+    for (const collection of [short, usual]) {
+      if (key) await client.sh.shardCollection(collection.namespace, key);
+      await collection.createIndex({ u: 1 }, { unique: !key });
+    }
+    const outcome = (result: Promise<unknown>) => result.catch(({ code }) => ({ code }));
+    const bytesOf = (collection) =>
+      collection
+        .find({}, { raw: true, sort: { _id: 1 } })
+        .toArray()
+        .then((all) => Buffer.concat(all).toString("hex"));
+    for (const [method, ...args] of fc.sample(calls, { seed: 4, numRuns: 1500 })) {
+      // Several documents may have one `u` when it is not unique, and either is a right answer.
+      if (key && method !== "insertOne" && "u" in args[0]) continue;
+      const call = fc.stringify([method, args]);
+      expect(await outcome(short[method](...args)), call).toEqual(await outcome(usual[method](...args, {})));
+      expect(await bytesOf(short), call).toBe(await bytesOf(usual));
+    }
+    await client.close();
+  },
+);
+
+test("the short way does not find an orphan", async () => {
+  const client = await open(":memory:", { shards: 2 });
+  const things = client.db("a").collection("things");
+  await client.sh.enableSharding("a", "shard0");
+  await client.sh.shardCollection("a.things", { k: 1 });
+  await things.insertOne({ _id: 1, k: 1, n: 0 });
+  await client.sh.splitAt("a.things", { k: 5 });
+  await client.sh.moveChunk("a.things", { k: 1 }, "shard1");
+  await things.updateOne({ k: 1 }, { $inc: { n: 1 } });
+  expect(await things.findOne({ _id: 1 })).toEqual({ _id: 1, k: 1, n: 1 });
+  await client.close();
+});
