@@ -88,8 +88,10 @@ export class Relocation {
 
   /** `addMissing` adds whatever collections are not added yet. It runs once more when writes wait. */
   async run(outcome: Outcome, addMissing: () => Promise<void>): Promise<void> {
-    const { router, operation, recipients } = this;
-    const groundwork = await Groundwork.start(recipients);
+    const { router, operation, recipients, scope } = this;
+    // A write that lasts in a copy must not lose its change event, which only its donor's oplog has.
+    const donors = scope.includes(".") ? router.route(operation, scope).shards : [router.primaryOf(operation, scope)];
+    const groundwork = await Groundwork.start([...recipients, ...donors]);
     try {
       await addMissing();
       await this.forEachCopy((copy) => copy.catchUp());

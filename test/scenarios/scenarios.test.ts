@@ -16,6 +16,8 @@ const FILES = [
   "core-geo",
   "balancer",
   "balancer-zones",
+  "transactions",
+  "transactions-key-updates",
   "replication",
   "replication-migration",
   "replication-secondary-reads",

@@ -1,0 +1,112 @@
+// The `$changeStream` stage: its options, and where it may be opened.
+import { fail } from "../base/errors.ts";
+import { formatValue } from "../base/format.ts";
+import { type Doc, doc, isDoc, Timestamp } from "../base/values.ts";
+import { checkDatabaseName, collectionOf, isInternalDatabase } from "../config/namespace.ts";
+import type { Aggregation } from "../router/aggregation.ts";
+import { Output } from "../router/change-streams/output.ts";
+import { Scope } from "../router/change-streams/scope.ts";
+import { openChangeStream, type Watch } from "../router/change-streams/stream.ts";
+import { parseToken } from "../router/change-streams/token.ts";
+import type { Stream } from "../router/streams.ts";
+import {
+  type Argument,
+  ArgumentParser,
+  boolean,
+  object,
+  oneOf,
+  refused,
+  required,
+  struct,
+  wrongType,
+} from "./arguments.ts";
+import type { Call } from "./command.ts";
+
+const STAGE = "$changeStream";
+
+const timestamp: Argument<Timestamp | undefined> = {
+  parse: (value, owner, name) =>
+    value === null ? undefined : value instanceof Timestamp ? value : wrongType(value, `${owner}.${name}`, "timestamp"),
+};
+
+const stageOptions = new ArgumentParser({
+  resumeAfter: object,
+  startAfter: object,
+  startAtOperationTime: timestamp,
+  fullDocument: oneOf("default", "updateLookup", "whenAvailable", "required"),
+  fullDocumentBeforeChange: oneOf("off", "whenAvailable", "required"),
+  allChangesForCluster: boolean,
+  showExpandedEvents: boolean,
+  allowToRunOnConfigDB: refused,
+  allowToRunOnSystemNS: refused,
+  matchCollectionUUIDForUpdateLookup: refused,
+  showCommitTimestamp: refused,
+  showMigrationEvents: refused,
+  showRawUpdateDescription: refused,
+  showSystemEvents: refused,
+});
+
+/** The option of `create` and `collMod`. */
+export const imagesOption = struct({ enabled: required(boolean) });
+
+/** A collection's options with `changeStreamPreAndPostImages` as given. They have it only while it is enabled. */
+export function withImages({ db }: Call, options: Doc, given: { readonly enabled: boolean } | undefined): Doc {
+  if (!given) return options;
+  if (given.enabled && isInternalDatabase(db)) {
+    fail("InvalidOptions", `changeStreamPreAndPostImages cannot be enabled in the ${db} database`);
+  }
+  const changed = new Map(options).set("changeStreamPreAndPostImages", doc({ enabled: true }));
+  if (!given.enabled) changed.delete("changeStreamPreAndPostImages");
+  return changed;
+}
+
+export function isChangeStream([first]: readonly Doc[]): boolean {
+  return first?.size === 1 && first.has(STAGE);
+}
+
+export function watch(call: Call, aggregation: Aggregation): Promise<Stream> {
+  return openChangeStream(call.router, call.operation, call.ns, aggregation, parseWatch(call, aggregation));
+}
+
+/** There is no plan to show: the stages are checked, and listed. */
+export function explainWatch(call: Call, aggregation: Aggregation): Doc {
+  parseWatch(call, aggregation);
+  new Output(call.router, call.operation, call.ns, aggregation);
+  return doc({ explainVersion: "1", stages: aggregation.pipeline });
+}
+
+function parseWatch(call: Call, { pipeline }: Aggregation): Watch {
+  const { command, readConcern } = call.operation;
+  const operand = pipeline[0].get(STAGE);
+  if (!isDoc(operand)) fail(6188500, `${STAGE} must take a nested object but found: ${formatValue(operand)}`);
+  const { resumeAfter, startAfter, startAtOperationTime: startAt, ...options } = stageOptions.parse(operand, STAGE);
+  if (command.has("autocommit")) {
+    fail("OperationNotSupportedInTransaction", `${STAGE} cannot be used in a multi-document transaction`);
+  }
+  const level = readConcern?.get("level") ?? "majority";
+  if (level !== "majority") fail("InvalidOptions", `${STAGE} needs the read concern 'majority', not '${level}'`);
+  if (resumeAfter && startAfter) fail(50865, `Do not specify both 'resumeAfter' and 'startAfter' in a ${STAGE} stage`);
+  const token = resumeAfter ?? startAfter;
+  if (token && startAt) fail(40674, "Only one type of resume option is allowed, but multiple were found");
+  const after = token && parseToken(token);
+  if (resumeAfter && after?.isInvalidate) {
+    fail("InvalidResumeToken", "'resumeAfter' cannot take the token of an invalidate event: use 'startAfter'");
+  }
+  return { ...options, scope: scopeOf(call, options.allChangesForCluster === true), after, startAt };
+}
+
+function scopeOf({ router, operation, db, ns }: Call, isWholeCluster: boolean): Scope {
+  if (isWholeCluster) {
+    if (ns === "admin") return new Scope(undefined);
+    fail("InvalidOptions", `'allChangesForCluster' is only for the admin database, with no collection; found ${ns}`);
+  }
+  checkDatabaseName(db);
+  if (isInternalDatabase(db)) fail("InvalidNamespace", `${STAGE} may not be opened on the internal ${db} database`);
+  if (ns === db) return new Scope(db);
+  if (router.route(operation, ns).view)
+    fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
+  if (collectionOf(ns).startsWith("system.")) {
+    fail("InvalidNamespace", `${STAGE} may not be opened on the internal ${ns} collection`);
+  }
+  return new Scope(ns);
+}

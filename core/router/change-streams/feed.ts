@@ -1,0 +1,171 @@
+// The oplogs of all shards, merged into one order.
+//
+// An entry is given out once every other shard is known to have none before it. Nothing is held on the shards, so a
+// feed outlives their failovers.
+import { splitBatch } from "../../base/batch.ts";
+import { decode } from "../../base/decode.ts";
+import { hasCode } from "../../base/errors.ts";
+import { nextTurn } from "../../base/pace.ts";
+import type { Doc, Timestamp } from "../../base/values.ts";
+import type { OplogBatch, Shard } from "../../replication/shard.ts";
+import type { Operation } from "../operation.ts";
+import type { Router } from "../router.ts";
+import { release } from "../steps.ts";
+import { mayConcern } from "./events.ts";
+import { checkGaps, historyLost, secureEvents } from "./history.ts";
+import type { Scope } from "./scope.ts";
+import { compareTimes, eventTokens, type Time, timeOf, timestampOf } from "./token.ts";
+
+export interface Entry {
+  readonly time: Time;
+  readonly token: string;
+  readonly bytes: Buffer;
+}
+
+/** One shard's part of the feed. */
+interface Lane {
+  readonly shard: Shard;
+  readonly tokenAt: (time: Time) => string;
+  /** Those read and not yet given out, the newest first. */
+  entries: Entry[];
+  readUpTo: Time;
+  /** Whether a request is waiting on the shard for its next entry. */
+  isWatched: boolean;
+}
+
+const HEAD_FIELDS = new Set(["ns", "ts", "fromMigrate"]);
+
+export class Feed {
+  private lanes: Lane[] = [];
+  private shards: readonly Shard[] = [];
+  private topologyVersion = -1;
+  private wake: (() => void) | undefined;
+
+  /** It gives what comes after `start`. What went with removed shards up to `seen` is not missed. */
+  constructor(
+    private readonly router: Router,
+    private readonly operation: Operation,
+    private readonly scope: Scope,
+    private readonly start: Time,
+    private readonly seen: Time,
+  ) {
+    this.followTopology();
+  }
+
+  /** All entries up to and at this time have been given out. */
+  get position(): Time {
+    const places = this.lanes.map(({ entries, readUpTo }) => (entries.at(-1)?.time ?? readUpTo + 1n) - 1n);
+    return places.sort(compareTimes)[0] ?? this.start;
+  }
+
+  /** Reads on in each lane that has run dry. Answers whether any had more entries, of the scope or not. */
+  async read(): Promise<boolean> {
+    this.followTopology();
+    const dry = this.lanes.filter(({ entries }) => entries.length === 0);
+    const found = await this.operation.waitFor(Promise.all(dry.map((lane) => this.readLane(lane))));
+    return this.followTopology() || found.includes(true);
+  }
+
+  /** The next entry, unless a lane must be read first. */
+  take(): Entry | undefined {
+    let first: Lane | undefined;
+    let entry: Entry | undefined;
+    for (const lane of this.lanes) {
+      const head = lane.entries.at(-1);
+      if (head && (!entry || head.token < entry.token)) [first, entry] = [lane, head];
+    }
+    if (!entry) return undefined;
+    for (const { entries, readUpTo } of this.lanes) if (entries.length === 0 && readUpTo < entry.time) return undefined;
+    return first?.entries.pop();
+  }
+
+  /** Resolves when there may be more to read, or after the delay. */
+  async wait(delayMs: number): Promise<void> {
+    const { clock, topology } = this.router;
+    if (this.followTopology()) return;
+    const woken = new Promise<void>((resolve) => {
+      this.wake = resolve;
+    });
+    const timer = clock.after(delayMs, () => this.wake?.(), true);
+    const unsubscribe = topology.onMembersChange(() => this.wake?.());
+    try {
+      for (const lane of this.lanes) if (!lane.isWatched && lane.entries.length === 0) void this.watch(lane, delayMs);
+      await this.operation.waitFor(woken);
+      // The writer's turn ends first, so a burst of writes is read at once.
+      await nextTurn();
+    } finally {
+      timer.cancel();
+      unsubscribe();
+    }
+  }
+
+  close(): void {
+    for (const { shard, isWatched } of this.lanes) if (isWatched) release(() => shard.interrupt(this.operation.id));
+  }
+
+  /** The request may outlast the wait that it was made for, and then serves the next. */
+  private async watch(lane: Lane, awaitMs: number): Promise<void> {
+    const request = { after: timestampOf(lane.readUpTo), maxCount: 1, awaitMs, operationId: this.operation.id };
+    lane.isWatched = true;
+    try {
+      await lane.shard.readOplog(request);
+    } catch {
+      // If the failure lasts, the read that follows reports it.
+    }
+    lane.isWatched = false;
+    this.wake?.();
+  }
+
+  private async readLane(lane: Lane): Promise<boolean> {
+    const { operation } = this;
+    const { shard, tokenAt } = lane;
+    let page: OplogBatch;
+    try {
+      // The operation is not involved with the shard, since that would keep the shard from being removed.
+      page = await shard.readOplog({ after: timestampOf(lane.readUpTo) });
+    } catch (error) {
+      if (!this.router.visibleShards(operation).includes(shard)) return true;
+      throw hasCode(error, "ChangeStreamHistoryLost") ? historyLost("the oplog no longer reaches back to it") : error;
+    }
+    const entries: Entry[] = [];
+    for (const bytes of splitBatch(page.entries)) {
+      const head = decode(bytes, 0, HEAD_FIELDS);
+      const ns = head.get("ns") as string;
+      if (ns === "") this.checkBeginning(decode(bytes).get("o") as Doc);
+      if (head.has("fromMigrate") || !mayConcern(this.scope, ns)) continue;
+      const time = timeOf(head.get("ts") as Timestamp);
+      entries.push({ time, token: tokenAt(time), bytes });
+    }
+    if (entries.length > 0) await secureEvents(this.router, shard);
+    lane.entries = entries.reverse();
+    if (timeOf(page.upTo) > lane.readUpTo) lane.readUpTo = timeOf(page.upTo);
+    return page.entries.count > 0;
+  }
+
+  /** An oplog's first entry names the databases that were written before it began. */
+  private checkBeginning(note: Doc): void {
+    const databases = note.get("msg") === "initiating set" ? (note.get("databases") as string[] | undefined) : [];
+    if (databases?.some((db) => this.scope.touches(db))) {
+      historyLost("the oplog began later. A shard of one member starts it when the first change stream is opened");
+    }
+  }
+
+  /** Answers whether the lanes have changed. A removed shard's lane stays until it is empty. */
+  private followTopology(): boolean {
+    const { router, lanes } = this;
+    const isStale = this.topologyVersion !== router.topology.version;
+    if (!isStale && lanes.length === this.shards.length) return false;
+    const { position } = this;
+    const readUpTo = (name: string): Time =>
+      lanes.find(({ shard }) => shard.name === name)?.readUpTo ?? (lanes.length > 0 ? position : this.seen);
+    if (isStale) checkGaps(router, this.scope, readUpTo);
+    this.topologyVersion = router.topology.version;
+    this.shards = router.visibleShards(this.operation);
+    const kept = lanes.filter(({ shard, entries }) => entries.length > 0 || this.shards.includes(shard));
+    const added = this.shards
+      .filter((shard) => !lanes.some((lane) => lane.shard === shard))
+      .map((shard) => ({ shard, tokenAt: eventTokens(shard.name), entries: [], readUpTo: position, isWatched: false }));
+    this.lanes = [...kept, ...added];
+    return kept.length < lanes.length || added.length > 0;
+  }
+}
