@@ -36,7 +36,7 @@ export class Connection {
   /** The way past the command table, for the embedded door, while nothing needs to see each command. */
   get express(): RouterExpress | undefined {
     const { closing, router } = this.service;
-    if (closing || this.client.member || mustYield()) return undefined;
+    if (closing || this.client.member || router.monitor.isWatching || mustYield()) return undefined;
     this.shortWay ??= new RouterExpress(router);
     return this.shortWay;
   }

@@ -1,7 +1,7 @@
 // Routes operations on one document to a shard's short way (shard/express.ts). Each may be declined, with nothing done.
 import type { Batch } from "../base/batch.ts";
 import { encodeKey, hashValue } from "../base/keys.ts";
-import { DECLINED, type Express, NOT_FOUND, type Point } from "../shard/express.ts";
+import { DECLINED, type Express, MODIFIED, NOT_FOUND, type Point } from "../shard/express.ts";
 import { prepareInserts } from "../shard/inserts.ts";
 import type { Change } from "../shard/write/patch.ts";
 import type { Route, Router } from "./router.ts";
@@ -14,6 +14,16 @@ export class RouterExpress {
 
   /** The place of a matching document, which is good until the next call; or NOT_FOUND, or DECLINED. */
   find(ns: string, point: Point): number {
+    const place = this.search(ns, point);
+    if (place === DECLINED) return place;
+    const { counters } = this.router;
+    counters.query++;
+    counters.returned += Number(place !== NOT_FOUND);
+    counters.tallyOf("find").total++;
+    return place;
+  }
+
+  private search(ns: string, point: Point): number {
     const route = this.routeOf(ns);
     if (!route) return DECLINED;
     const owner = ownerOfPoint(route, point);
@@ -32,7 +42,12 @@ export class RouterExpress {
     if (!route || !this.router.gates.isIdle) return false;
     const { documents, errors } = prepareInserts(document);
     const owner = route.table && errors.length === 0 ? route.table.partitioner.ownersOf(documents)[0] : 0;
-    return errors.length === 0 && owner >= 0 && expressOf(route, owner, true)?.insert(ns, documents) === true;
+    if (errors.length > 0 || owner < 0 || !expressOf(route, owner, true)?.insert(ns, documents)) return false;
+    const { counters } = this.router;
+    counters.insert++;
+    counters.inserted++;
+    counters.tallyOf("insert").total++;
+    return true;
   }
 
   /** As the shard's. The point must lead to one shard. */
@@ -41,12 +56,19 @@ export class RouterExpress {
     const owner = route && this.router.gates.isIdle ? ownerOfPoint(route, point) : undefined;
     if (!route || owner === undefined) return DECLINED;
     if (route.table && changes.some(({ field }) => route.table?.key.topLevelFields.has(field))) return DECLINED;
-    return expressOf(route, owner, true)?.update(ns, point, changes) ?? DECLINED;
+    const outcome = expressOf(route, owner, true)?.update(ns, point, changes) ?? DECLINED;
+    if (outcome === DECLINED) return outcome;
+    const { counters } = this.router;
+    counters.update++;
+    counters.updated += Number(outcome === MODIFIED);
+    counters.tallyOf("update").total++;
+    return outcome;
   }
 
   /** Only a route that a command has used before, so that the name has been checked. */
   private routeOf(ns: string): Route | undefined {
-    const route = this.router.defaultConcerns.write ? undefined : this.router.knownRoute(ns);
+    const { read, write } = this.router.defaultConcerns;
+    const route = read || write ? undefined : this.router.knownRoute(ns);
     return route?.writable ? route : undefined;
   }
 }

@@ -79,3 +79,28 @@ test("the short way does not find an orphan", async () => {
   expect(await things.findOne({ _id: 1 })).toEqual({ _id: 1, k: 1, n: 1 });
   await client.close();
 });
+
+test("the short way is counted, and gives way to the profiler and to fsyncLock", async () => {
+  const client = await open();
+  const [db, admin] = [client.db("a"), client.db("admin")];
+  const things = db.collection("things");
+  async function work(_id: number) {
+    await things.insertOne({ _id, n: 0 });
+    await things.updateOne({ _id }, { $inc: { n: 1 } });
+    await things.findOne({ _id });
+  }
+  for (const _id of [1, 2, 3]) await work(_id);
+  expect((await admin.command({ serverStatus: 1 })).opcounters).toMatchObject({ insert: 3, update: 3, query: 3 });
+
+  await db.command({ profile: 2 });
+  await work(4);
+  await db.command({ profile: 0 });
+  expect(await db.collection("system.profile").countDocuments({ ns: "a.things" })).toBe(3);
+
+  await admin.command({ fsync: 1, lock: true });
+  const held = things.insertOne({ _id: 5 });
+  expect(await things.findOne({ _id: 5 })).toBeNull();
+  await admin.command({ fsyncUnlock: 1 });
+  await held;
+  await client.close();
+});
