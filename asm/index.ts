@@ -3,7 +3,9 @@ export { validateDocuments, validationOffset, validationProblem } from "./bson/v
 export { findByKey, findRecord, foundRecordId, readRecords } from "./collection/read";
 export { freeTable, newTable } from "./collection/table";
 export { countInsertable, deleteRecords, insertDocuments, replaceDocument, writeObstacle } from "./collection/write";
+export { livePages, moveLeaf, packLeaf, treeLimit } from "./compact";
 export { outputLength, outputStart, reserveInput } from "./exchange";
+export { cachedPage } from "./image";
 export { encodeKey, hashValue, placeDocuments } from "./kernel";
 export { cachedPages, setCachePages } from "./pages/cache";
 export { resultCount, resultIdsStart, resultKeysLength, resultKeysStart } from "./scan/results";

@@ -101,6 +101,19 @@ export class DurableStore extends Store {
     await this.runningCheckpoint;
   }
 
+  override fileBytes(): number {
+    return this.journal.files.reduce((bytes, file) => bytes + file.size(), this.file.size());
+  }
+
+  override trimJournals(): void {
+    if (this.runningCheckpoint || this.writeRefusal) return;
+    try {
+      this.journal.trim();
+    } catch (error) {
+      throw this.stop(error);
+    }
+  }
+
   /** After a failure it writes nothing: what was acknowledged is in the journal. */
   override close(): Promise<void> {
     this.closing ??= this.finish().finally(() => this.abandon());
@@ -166,16 +179,14 @@ export class DurableStore extends Store {
     }
     this.files.openJournals(header.isClean || header.checkpoint === 1);
     this.checkpointNumber = header.checkpoint;
-    engine.instance.setInput(header.manifest);
-    this.lastCheckpoint = this.adopt(main.write((exports) => exports.loadCheckpoint(main.address)));
+    this.lastCheckpoint = this.load(header.manifest);
     this.journal.recover(engine, header.salt, header.sequence, (operations) => main.replay(operations));
     // This also brings the new salt into force.
     await this.saveCheckpoint(false);
   }
 
   private freeze(isClean: boolean, sequence: number): { frozen: View; header: Header } {
-    const frozen = this.adopt(this.main.write((exports) => exports.beginCheckpoint(this.main.address)));
-    const manifest = this.engine.instance.takeOutput();
+    const { frozen, manifest } = this.freezeMain();
     return { frozen, header: { isClean, salt: this.salt, checkpoint: ++this.checkpointNumber, sequence, manifest } };
   }
 

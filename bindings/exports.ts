@@ -42,6 +42,11 @@ export interface EngineExports {
   beginCheckpoint(main: Address): Address;
   flushCheckpoint(checkpoint: Address, from: number, budget: number): number;
   loadCheckpoint(main: Address): Address;
+  cachedPage(view: Address, number: number, onlyDirty: boolean): Address;
+  livePages(main: Address): number;
+  treeLimit(view: Address): number;
+  packLeaf(main: Address, treeId: number): Flag;
+  moveLeaf(main: Address, treeId: number, limit: number): Flag;
 
   createTree(view: Address, kind: number): number;
   dropTree(view: Address, id: number): void;

@@ -29,7 +29,7 @@ export interface Header {
   readonly manifest: Buffer;
 }
 
-export function writeHeader(engine: Engine, file: DiskFile, position: number, header: Header): void {
+export function encodeHeader(engine: Engine, header: Header): Buffer {
   const bytes = Buffer.alloc(HEADER_BYTES);
   MAGIC.copy(bytes);
   bytes.writeUInt32LE(FORMAT_VERSION, 16);
@@ -39,11 +39,24 @@ export function writeHeader(engine: Engine, file: DiskFile, position: number, he
   bytes.writeDoubleLE(header.sequence, 40);
   header.manifest.copy(bytes, 48);
   bytes.writeUInt32LE(engine.checksum(bytes.subarray(0, CHECKSUM_OFFSET), 0), CHECKSUM_OFFSET);
-  file.write(bytes, 0, HEADER_BYTES, position);
+  return bytes;
 }
 
-/** The newest whole header, and the position of a copy that is older or broken, if one is. */
-export function readHeader(engine: Engine, file: DiskFile): { header: Header; stalePosition: number | undefined } {
+export function writeHeader(engine: Engine, file: DiskFile, position: number, header: Header): void {
+  file.write(encodeHeader(engine, header), 0, HEADER_BYTES, position);
+}
+
+export class NewerFormat extends StorageError {}
+
+export interface FoundHeader {
+  /** The newest whole one. */
+  readonly header: Header;
+  /** Where a copy is that is older or broken, if one is. */
+  readonly stalePosition: number | undefined;
+  readonly isCopyBroken: boolean;
+}
+
+export function readHeader(engine: Engine, file: DiskFile): FoundHeader {
   const copies = HEADER_POSITIONS.map((position) => {
     const bytes = Buffer.alloc(HEADER_BYTES);
     file.read(bytes, 0, HEADER_BYTES, position);
@@ -57,7 +70,8 @@ export function readHeader(engine: Engine, file: DiskFile): { header: Header; st
   const newest = numbers[0] >= numbers[1] ? 0 : 1;
   const header = headers[newest];
   if (!header) throw damage(file.path, "both copies of its header fail their checksums");
-  return { header, stalePosition: numbers[0] === numbers[1] ? undefined : HEADER_POSITIONS[1 - newest] };
+  const stalePosition = numbers[0] === numbers[1] ? undefined : HEADER_POSITIONS[1 - newest];
+  return { header, stalePosition, isCopyBroken: headers.includes(undefined) };
 }
 
 function hasMagic(bytes: Buffer): boolean {
@@ -70,7 +84,7 @@ function parse(engine: Engine, path: string, bytes: Buffer): Header | undefined 
   const unknownFeatures = bytes.readUInt32LE(20) & ~KNOWN_FEATURES;
   if (version > FORMAT_VERSION || unknownFeatures !== 0) {
     const needs = version > FORMAT_VERSION ? `format version ${version}` : `format features ${unknownFeatures}`;
-    throw new StorageError(
+    throw new NewerFormat(
       "UnsupportedFormat",
       `${path} has ${needs}, and this Shardlite reads up to version ${FORMAT_VERSION}. Upgrade Shardlite to open it.`,
     );

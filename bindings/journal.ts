@@ -2,6 +2,7 @@
 // before has made needless, and overwrites it from the start. asm/store.ts has the layout of a record.
 import type { DiskFile } from "./disk/disk.ts";
 import { damage, type Engine, writeFailure } from "./engine.ts";
+import { Unreadable } from "./storage-error.ts";
 
 const RECORD_HEADER_BYTES = 24;
 const WINDOW_BYTES = 1 << 20;
@@ -40,6 +41,11 @@ export class Journal {
   switchFiles(): void {
     this.current = 1 - this.current;
     this.position = 0;
+  }
+
+  /** Only while no checkpoint runs, since one that does still needs the other file. */
+  trim(): void {
+    for (const [number, file] of this.files.entries()) file.truncate(number === this.current ? this.position : 0);
   }
 
   /** Only one may run at a time. */
@@ -128,7 +134,11 @@ class JournalReader {
     if (position < this.windowStart || position + length > this.windowStart + this.window.length) {
       this.window = Buffer.allocUnsafe(Math.min(Math.max(length, WINDOW_BYTES), this.size - position));
       this.windowStart = position;
-      this.file.read(this.window, 0, this.window.length, position);
+      try {
+        this.file.read(this.window, 0, this.window.length, position);
+      } catch (cause) {
+        throw new Unreadable(this.file.path, cause);
+      }
     }
     return this.window.subarray(position - this.windowStart, position - this.windowStart + length);
   }

@@ -22,3 +22,33 @@ export class StorageError extends Error {
     super(message, options);
   }
 }
+
+/** A file does not hold what was written to it. */
+export class Damage extends StorageError {
+  constructor(
+    readonly path: string,
+    readonly finding: string,
+  ) {
+    super(
+      "DataCorruptionDetected",
+      `${path} is damaged: ${finding}. Restore a backup, or salvage the rest with \`shardlite repair\`.`,
+    );
+  }
+}
+
+/** A part of a file that the disk refuses to read. */
+export class Unreadable extends StorageError {
+  readonly finding: string;
+
+  constructor(
+    readonly path: string,
+    cause: unknown,
+  ) {
+    super("FileStreamFailed", `Could not read ${path} (${(cause as Error).message}). Check the disk.`, { cause });
+    this.finding = `a part cannot be read (${(cause as Error).message})`;
+  }
+}
+
+export function isDamage(error: unknown): error is Damage | Unreadable {
+  return error instanceof Damage || error instanceof Unreadable;
+}

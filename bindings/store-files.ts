@@ -4,9 +4,9 @@ import type { Disk, DiskFile } from "./disk/disk.ts";
 import { damage } from "./engine.ts";
 
 export const DATA_SUFFIX = ".data";
-const JOURNAL_SUFFIXES = [".journal0", ".journal1"] as const;
+export const JOURNAL_SUFFIXES = [".journal0", ".journal1"] as const;
 /** A data file gets its real name only once it is whole. */
-const DRAFT_SUFFIX = ".draft";
+export const DRAFT_SUFFIX = ".draft";
 const SUFFIXES = [DATA_SUFFIX, DRAFT_SUFFIX, ...JOURNAL_SUFFIXES];
 
 export interface StoreLocation {

@@ -1,7 +1,8 @@
 // A store: trees in one data file. This part keeps its views and its health. A plain Store lasts as long as the
 // process, and uses its file only for pages that the cache has no room for; durable-store.ts adds the journal.
 import type { DiskFile } from "./disk/disk.ts";
-import type { Engine, PageFile } from "./engine.ts";
+import { type Engine, PAGE_BYTES, type PageFile } from "./engine.ts";
+import { readHeader } from "./header.ts";
 import { StorageError } from "./storage-error.ts";
 import { type Health, View } from "./view.ts";
 
@@ -20,7 +21,7 @@ export class Store implements PageFile, Health {
   readRefusal: StorageError | undefined;
   private readonly id: number;
   private readonly forks = new Set<View>();
-  private isReleased = false;
+  isReleased = false;
 
   constructor(
     readonly engine: Engine,
@@ -29,6 +30,13 @@ export class Store implements PageFile, Health {
     this.id = engine.attach(this);
     // A random first stamp keeps pages from before a crash apart from those that are written after it.
     this.main = new View(engine, this, engine.exports.newStore(this.id, random32()));
+  }
+
+  /** A store in memory that starts as the data file, which becomes its own. */
+  static restore(engine: Engine, file: DiskFile): Store {
+    const store = new Store(engine, file);
+    store.load(readHeader(engine, file).header.manifest).release();
+    return store;
   }
 
   /** A read-only view of this moment. Release it: it keeps the pages that later writes replace. */
@@ -61,6 +69,19 @@ export class Store implements PageFile, Health {
     this.commit();
   }
 
+  /** Keeps this moment's pages as they are, and adds a manifest of them. Answers with that manifest's place. */
+  freezeMain(): { frozen: View; manifest: Buffer } {
+    const frozen = this.adopt(this.main.write((exports) => exports.beginCheckpoint(this.main.address)));
+    return { frozen, manifest: this.engine.instance.takeOutput() };
+  }
+
+  fileBytes(): number {
+    return this.main.read((exports) => exports.filePages(this.main.address)) * PAGE_BYTES;
+  }
+
+  /** Gives back the space of the records that checkpoints have made needless. */
+  trimJournals(): void {}
+
   async close(): Promise<void> {
     this.abandon();
   }
@@ -86,8 +107,14 @@ export class Store implements PageFile, Health {
     this.readRefusal ??= error;
   }
 
+  /** Gives a new store the content of a manifest. The view keeps those pages from being reused. */
+  protected load(manifest: Buffer): View {
+    this.engine.instance.setInput(manifest);
+    return this.adopt(this.main.write((exports) => exports.loadCheckpoint(this.main.address)));
+  }
+
   /** Takes charge of a view that the engine has made. */
-  protected adopt(address: number): View {
+  private adopt(address: number): View {
     const view: View = new View(this.engine, this, address, () => this.forks.delete(view));
     this.forks.add(view);
     return view;

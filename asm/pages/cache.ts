@@ -125,11 +125,15 @@ function readIn(store: Store, ref: PageRef): usize {
   return unreachable();
 }
 
+export function seal(page: usize): void {
+  store<u32>(page, pageChecksum(page));
+}
+
 /** Whether the page is now clean. */
 export function writeOut(owner: Store, page: usize): bool {
   if (!isDirty(page)) return true;
   if (owner.hasFailed) return false;
-  store<u32>(page, pageChecksum(page));
+  seal(page);
   transfers++;
   owner.hasFailed = !writePage(owner.id, numberOf(refOf(page)), page);
   frameOf(page).isDirty = owner.hasFailed;

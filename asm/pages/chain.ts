@@ -4,7 +4,7 @@
 //   20  ...  the bytes
 import { Bytes } from "../base/bytes";
 import { fetch } from "./cache";
-import { PAGE_BYTES, PageRef, refOf } from "./page";
+import { numberOf, PAGE_BYTES, PageRef, refOf } from "./page";
 import { Store } from "./store";
 import { View } from "./view";
 
@@ -53,4 +53,26 @@ export function retireChain(view: View, first: PageRef): u32 {
     ref = next;
   }
   return count;
+}
+
+/** Whether any of its pages has that number or a higher one. */
+export function chainReaches(store: Store, first: PageRef, limit: u32): bool {
+  let ref = first;
+  while (ref != 0 && numberOf(ref) < limit) ref = nextInChain(store, ref);
+  return ref != 0;
+}
+
+/** Copies it to the lowest free pages, and retires the original. */
+export function moveChain(view: View, first: PageRef): PageRef {
+  let moved: PageRef = 0;
+  let previous: usize = 0;
+  for (let ref = first; ref != 0; ref = nextInChain(view.store, ref)) {
+    const page = view.newPage();
+    memory.copy(page + NEXT_OFFSET, fetch(view.store, ref) + NEXT_OFFSET, PAGE_BYTES - NEXT_OFFSET);
+    if (previous == 0) moved = refOf(page);
+    else store<PageRef>(previous, refOf(page), NEXT_OFFSET);
+    previous = page;
+  }
+  retireChain(view, first);
+  return moved;
 }

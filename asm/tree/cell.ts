@@ -131,3 +131,12 @@ export function retireChains(view: View, tree: Tree, cell: usize, keyLength: usi
   if (keyLength > MAX_INLINE_KEY) retireChainAt(view, tree, cell + MAX_INLINE_KEY);
   if (hasLongValue(cell, keyLength)) retireChainAt(view, tree, cell + keyLength + 2);
 }
+
+/** Where the cell keeps the reference to its key's chain, or zero if there is none. */
+export function keyChainAt(cell: usize, keyLength: usize): usize {
+  return keyLength > MAX_INLINE_KEY ? cell + MAX_INLINE_KEY + 4 : 0;
+}
+
+export function valueChainAt(cell: usize, keyLength: usize): usize {
+  return valueField(cell, keyLength) >= LONG_VALUE ? cell + keyLength + 6 : 0;
+}

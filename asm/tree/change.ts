@@ -104,6 +104,8 @@ export function replay(view: View, start: usize, length: usize): void {
     trimCache();
     at = operation == Operation.Create ? key : key + keyLength + valueLength;
     assert(at >= key && at <= start + length, "an operation overruns its record");
+    assert(operation <= (Operation.Remove as u32), "no such operation");
+    assert((treeId as usize) <= view.trees.length / TREE_BYTES, "no such tree");
     if (operation == Operation.Create) createTreeAt(view, treeId, keyLength as TreeKind);
     else if (operation == Operation.Drop) dropTree(view, treeId);
     else if (operation == Operation.Put) put(view, treeId, key, keyLength, key + keyLength, valueLength);

@@ -65,7 +65,7 @@ function removeNode(cursor: Cursor, level: i32): void {
 }
 
 /** The node at the level is writable, and has just lost a cell. */
-function rebalance(cursor: Cursor, level: i32): void {
+export function rebalance(cursor: Cursor, level: i32): void {
   const node = cursor.nodeAt(level);
   if (level == cursor.rootLevel) {
     if (countOf(node) > 0) return;

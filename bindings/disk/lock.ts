@@ -66,15 +66,24 @@ function removeEmptyOwnerFolder(directory: string): void {
   tolerating(["ENOENT", ...OCCUPIED], () => rmdirSync(join(directory, OWNER_FOLDER)));
 }
 
-/** Throws unless every owner is dead. */
-function evictDeadOwners(directory: string, self: Owner): void {
-  for (const { file, owner } of readOwners(directory)) {
+/** Throws unless every owner is dead, and answers with their files. */
+function findDeadOwners(directory: string, self: Owner): string[] {
+  return readOwners(directory).map(({ file, owner }) => {
     const verdict = owner ? judgeOwner(owner, file, self) : "dead";
     if (owner && verdict === "unknown") throw perhapsInUse(directory, owner);
     if (verdict === "alive") throw directoryInUse(directory, nameOf(owner));
-    rmSync(file, { force: true });
-  }
+    return file;
+  });
+}
+
+function evictDeadOwners(directory: string, self: Owner): void {
+  for (const file of findDeadOwners(directory, self)) rmSync(file, { force: true });
   removeEmptyOwnerFolder(directory);
+}
+
+/** Throws if the directory has an owner. It takes no lock, and writes nothing. */
+export function refuseIfOwned(directory: string): void {
+  findDeadOwners(directory, describeSelf(-1, false));
 }
 
 function moveIntoPlace(directory: string, draft: string, self: Owner): void {

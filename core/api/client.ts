@@ -6,6 +6,7 @@ import type { Service } from "../commands/service.ts";
 import type { Topology } from "../config/topology.ts";
 import type { Listener, ListenOptions } from "../wire/server.ts";
 import { ChangeStream, type ChangeStreamDocument, type ChangeStreamOptions } from "./cursor/change-stream.ts";
+import { type Dashboard, type DashboardOptions, dashboardModule } from "./dashboard.ts";
 import { Db } from "./db.ts";
 import { invalidArgument, MongoNotConnectedError, serverError } from "./errors.ts";
 import { Executor, rethrow } from "./executor.ts";
@@ -37,7 +38,8 @@ export class Client extends EventEmitter {
   private readonly executor: Executor;
   private readonly scope: Scope;
   private readonly memberClients = new Map<string, Client>();
-  private readonly ports = new Set<Promise<Listener>>();
+  private readonly ports = new Set<Promise<Listener | Dashboard>>();
+  private listensWithAuth = false;
   private readonly unsubscribe: () => void;
   private closing: Promise<void> | undefined;
 
@@ -147,7 +149,18 @@ export class Client extends EventEmitter {
   async listen(options?: ListenOptions): Promise<Listener> {
     const { listen } = await import("../wire/server.ts");
     this.requireOpen();
-    const starting = listen(this.cluster, options);
+    if (options?.auth || options?.keyFile) this.listensWithAuth = true;
+    return this.keepPort(listen(this.cluster, options));
+  }
+
+  /** Serves a live, read-only view of the cluster to a browser, on loopback. */
+  async dashboard(options: DashboardOptions = {}): Promise<Dashboard> {
+    const { startDashboard } = await dashboardModule.load();
+    this.requireOpen();
+    return this.keepPort(startDashboard(this.cluster, options, () => this.listensWithAuth));
+  }
+
+  private keepPort<Port extends Listener | Dashboard>(starting: Promise<Port>): Promise<Port> {
     this.ports.add(starting);
     return starting.catch((error) => {
       this.ports.delete(starting);

@@ -37,6 +37,9 @@ export async function connectRemote(address: string, options: Document): Promise
     db: (name?: string, dbOptions?: Driver.DbOptions) => extendDb(client, openDb(name, dbOptions)),
     member: () => embeddedOnly("member()"),
     listen: async () => embeddedOnly("listen()"),
+    dashboard: async () => embeddedOnly("dashboard()"),
+    clone: async () => embeddedOnly("clone()"),
+    backup: async (directory: string) => (await import("./remote-backup.ts")).fetchBackup(official, directory),
   });
   return client;
 }

@@ -2,7 +2,8 @@
 import { basename, dirname, join, resolve } from "node:path";
 import type { DirectoryLock, Disk } from "../../bindings/disk/disk.ts";
 import { isLockEntry } from "../../bindings/disk/lock.ts";
-import { damage } from "../../bindings/engine.ts";
+import { hasSystemCode } from "../../bindings/disk/system-error.ts";
+import { damage, writeFailure } from "../../bindings/engine.ts";
 import { DATA_SUFFIX, isStoreFile, removeStoreFiles, type StoreLocation } from "../../bindings/store-files.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
 
@@ -53,6 +54,13 @@ export class Directory {
       this.lock = disk.lock(this.path);
     } catch (cause) {
       if (!(cause instanceof Error) || "codeName" in cause) throw cause;
+      if (hasSystemCode(cause, "ENOSPC", "EDQUOT")) throw writeFailure("open", this.path, cause);
+      if (hasSystemCode(cause, "EROFS", "EACCES", "EPERM")) {
+        const remedy = "Change its permissions, or copy it with `shardlite backup`, which only reads";
+        fail("InvalidPath", `${this.path} is read-only or closed to this user (${cause.message}). ${remedy}.`, {
+          cause,
+        });
+      }
       throw new DatabaseError("InvalidPath", `Cannot use ${this.path} as a database directory (${cause.message})`, {
         cause,
       });

@@ -104,7 +104,7 @@ function clusterAdmin(): Grant[] {
 function backup(): Grant[] {
   return [
     grant("anyResource", "collStats listCollections listIndexes"),
-    grant("cluster", "appendOplogNote getParameter listDatabases serverStatus"),
+    grant("cluster", "appendOplogNote getParameter listDatabases readBackupFile serverStatus"),
     ...inAllDatabases("find"),
     ...["system.js", "system.profile"].map((name) => grant(within(EVERY_DATABASE, name), "find")),
     ...onUserCollections("find"),

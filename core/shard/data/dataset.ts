@@ -12,10 +12,10 @@ import { Collection, type CollectionEntry, readStoredForm, storedForm } from "./
 import type { Guard } from "./guard.ts";
 import type { Observer, Origin } from "./observer.ts";
 
-const CATALOG: TreeId = 0;
-const COLLECTION_PREFIX = "c";
-const UNFINISHED_PREFIX = "t";
-const SYSTEM_PREFIX = "s";
+export const CATALOG: TreeId = 0;
+export const COLLECTION_PREFIX = "c";
+export const UNFINISHED_PREFIX = "t";
+export const SYSTEM_PREFIX = "s";
 const NOTHING = new Uint8Array(0);
 
 function catalogKey({ uuid }: CollectionEntry): string {
@@ -108,6 +108,11 @@ export class Dataset {
 
   systemTree(name: string): TreeId | undefined {
     return this.view.get(CATALOG, SYSTEM_PREFIX + name)?.readUInt32LE(0);
+  }
+
+  systemTrees(): Map<string, TreeId> {
+    const entries = [...this.view.entries(CATALOG, SYSTEM_PREFIX)].filter(({ key }) => key.startsWith(SYSTEM_PREFIX));
+    return new Map(entries.map(({ key, value }) => [key.slice(1), value.readUInt32LE(0)]));
   }
 
   /** It takes the place of the tree that had the name, which is dropped. */

@@ -25,7 +25,7 @@ interface Waiter {
   reject(error: DatabaseError): void;
 }
 
-function readTask(stored: Doc): RangeTask {
+export function readTask(stored: Doc): RangeTask {
   const range = stored.get("range") as Doc;
   return {
     id: stored.get("_id") as Binary,

@@ -44,9 +44,12 @@ function fromRaw(field: unknown): Value {
   return Array.isArray(field) ? field.map(fromRaw) : (toValue(field, {}) ?? null);
 }
 
+export function connectOptions(address: string): Document {
+  return /serverSelectionTimeoutMS=/i.test(address) ? {} : { serverSelectionTimeoutMS: CONNECT_TIMEOUT_MS };
+}
+
 export async function openRemote(address: string): Promise<Endpoint> {
-  const options = /serverSelectionTimeoutMS=/i.test(address) ? {} : { serverSelectionTimeoutMS: CONNECT_TIMEOUT_MS };
-  const client = (await connectRemote(address, options)) as unknown as MongoClient;
+  const client = (await connectRemote(address, connectOptions(address))) as unknown as MongoClient;
   return {
     async run(db, body, documents): Promise<Doc> {
       const reply = await client.db(db).command(commandOf(body, documents), { raw: true });

@@ -1,0 +1,163 @@
+// The commands that check, hash, compact and copy what is stored.
+import { createHash } from "node:crypto";
+import { type Batch, EMPTY_BATCH, encodeBatch } from "../base/batch.ts";
+import { elapsedMs } from "../base/clock.ts";
+import { fail } from "../base/errors.ts";
+import { Binary, type Doc, doc, integer } from "../base/values.ts";
+import type { ClusterImage, Piece } from "../replication/backup.ts";
+import type { Shard } from "../replication/shard.ts";
+import { sum } from "../router/reads.ts";
+import { scatter } from "../router/steps.ts";
+import { Stream } from "../router/streams.ts";
+import type { Envelope } from "../shard/messages.ts";
+import type { Validation } from "../shard/upkeep/messages.ts";
+import { isSound } from "../shard/upkeep/validate.ts";
+import { array, count, flag } from "./arguments.ts";
+import { type Call, type Commands, command, reply } from "./command.ts";
+import { cursorOptions } from "./reads.ts";
+
+/** A piece is up to a megabyte. */
+const FIRST_PIECES = 4;
+
+/** The shards that may hold the collection, with orphans alone too. */
+function holdersOf({ router, operation, ns }: Call): readonly Shard[] {
+  const { view, table, shards } = router.route(operation, ns);
+  if (view) fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
+  return table ? router.topology.shards : shards;
+}
+
+function direct<T extends object>({ operation, ns }: Call, shard: Shard, fields: T): T & Envelope {
+  return operation.envelop({ ns, version: undefined }, shard, fields);
+}
+
+function describeValidation(ns: string, validation: Validation): Doc {
+  const { uuid, warnings, corruptRecords } = validation;
+  const indexes = validation.indexes.map((index) => ({ ...index, name: index.spec.get("name") as string }));
+  const details = indexes.map(({ name, spec, isMultikey, errors }): [string, Doc] => [
+    name,
+    doc({ valid: errors.length === 0, spec, isMultikey, errors: errors.length > 0 ? errors : undefined }),
+  ]);
+  return doc({
+    valid: isSound(validation),
+    repaired: false,
+    repairMode: "None",
+    ns,
+    uuid,
+    warnings,
+    errors: [
+      ...validation.errors.map((error) => `Collection ${ns}: ${error}`),
+      ...indexes.flatMap(({ name, errors }) => errors.map((error) => `Index ${name}: ${error}`)),
+    ],
+    extraIndexEntries: validation.extraEntries,
+    missingIndexEntries: validation.missingEntries,
+    nInvalidDocuments: corruptRecords.length,
+    nNonCompliantDocuments: integer(validation.nonCompliant),
+    nrecords: integer(validation.records),
+    corruptRecords: corruptRecords.map(BigInt),
+    nIndexes: indexes.length,
+    keysPerIndex: new Map(indexes.map(({ name, keys }) => [name, integer(keys)])),
+    indexDetails: new Map(details),
+  });
+}
+
+/** Each document is `{ store, position, data }`: bytes of a store's data file. */
+class BackupStream extends Stream {
+  private readonly pieces: AsyncIterator<Piece>;
+
+  constructor(private readonly image: ClusterImage) {
+    super();
+    this.pieces = image.pieces();
+  }
+
+  close(): void {
+    this.image.release();
+  }
+
+  protected async pull(): Promise<Batch> {
+    const next = await this.pieces.next();
+    this.ended = next.done === true;
+    if (next.done) return EMPTY_BATCH;
+    const { store, position, bytes } = next.value;
+    return encodeBatch([doc({ store, position: BigInt(position), data: new Binary(bytes) })]);
+  }
+}
+
+export const upkeepCommands: Commands = {
+  validate: command({
+    arguments: { full: flag, metadata: flag, background: flag, repair: flag, fixMultikey: flag },
+    openEnded: true,
+    privilege: { action: "validate", resource: "collection" },
+    async run(call, { full, metadata, background, repair, fixMultikey }) {
+      const { router, operation, ns } = call;
+      if (full && (background || metadata)) {
+        fail("InvalidOptions", `validate takes { full: true } or { ${metadata ? "metadata" : "background"}: true }`);
+      }
+      if (repair || fixMultikey) fail("InvalidOptions", "validate does not repair: use `shardlite repair`");
+      const shards = holdersOf(call);
+      const found = await scatter(shards, (shard) =>
+        shard.validate(direct(call, shard, { full, metadataOnly: metadata })),
+      );
+      const raw = new Map<string, Doc>();
+      for (const [at, each] of found.entries()) if (each) raw.set(shards[at].name, describeValidation(ns, each));
+      const [first = fail("NamespaceNotFound", `Collection '${ns}' does not exist to validate.`)] = raw.values();
+      if (!router.actsAsMongos(operation)) return { body: first };
+      const valid = [...raw.values()].every((each) => each.get("valid"));
+      const body = raw.size === 1 ? new Map(first) : doc({ ns, valid });
+      for (const each of raw.values()) each.set("ok", 1);
+      return { body: body.set("raw", raw) };
+    },
+  }),
+
+  dbHash: command({
+    arguments: { collections: array },
+    privilege: { action: "dbHash", resource: "database" },
+    runsOn: "member",
+    async run(call, { collections = [] }) {
+      const { router, operation, db } = call;
+      const startedMs = elapsedMs();
+      const names = collections.map((name) =>
+        typeof name === "string" ? name : fail("BadValue", "collections entries have to be strings"),
+      );
+      const shard = router.primaryOf(operation, db);
+      const hashes = await shard.hashCollections(direct(call, shard, { names }));
+      return reply({
+        host: router.topology.addressOf(operation.client.member ?? { shard: shard.name, id: 0 }),
+        collections: new Map(hashes.map(({ name, md5 }) => [name, md5])),
+        capped: hashes.filter(({ isCapped }) => isCapped).map(({ name }) => name),
+        uuids: new Map(hashes.map(({ name, uuid }) => [name, uuid])),
+        md5: createHash("md5")
+          .update(hashes.map(({ md5 }) => md5).join(""))
+          .digest("hex"),
+        timeMillis: Math.round(elapsedMs() - startedMs),
+      });
+    },
+  }),
+
+  compact: command({
+    arguments: { force: flag, dryRun: flag, freeSpaceTargetMB: count },
+    privilege: { action: "compact", resource: "collection" },
+    async run(call, { dryRun, freeSpaceTargetMB = 0 }) {
+      const freed = await scatter(holdersOf(call), async (shard) => {
+        const estimate = await shard.compact(direct(call, shard, { dryRun: true }));
+        if (dryRun || estimate === undefined) return estimate;
+        return estimate < freeSpaceTargetMB * 2 ** 20 ? 0 : shard.compact(direct(call, shard, {}));
+      });
+      if (freed.every((bytes) => bytes === undefined)) fail("NamespaceNotFound", "collection does not exist");
+      return reply({ [dryRun ? "estimatedBytesFreed" : "bytesFreed"]: integer(sum(freed.map((bytes) => bytes ?? 0))) });
+    },
+  }),
+
+  shardliteBackup: command({
+    arguments: { cursor: cursorOptions },
+    privilege: { action: "readBackupFile", resource: "cluster" },
+    adminOnly: true,
+    async run({ service, router, operation }, { cursor }) {
+      const stream = new BackupStream(service.freeze());
+      const options = { batchSize: cursor?.batchSize ?? FIRST_PIECES };
+      return {
+        body: doc(),
+        cursor: await router.cursors.open(operation, "admin.$cmd.shardliteBackup", stream, options),
+      };
+    },
+  }),
+};

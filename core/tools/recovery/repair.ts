@@ -1,0 +1,232 @@
+// Salvages a damaged directory into a new one. Each shard is rebuilt from its best member, which all its members then
+// copy. A collection whose chunks are lost is gathered on one shard, unsharded.
+import { join, resolve } from "node:path";
+import type { Disk } from "../../../bindings/disk/disk.ts";
+import { fileDisk } from "../../../bindings/disk/files.ts";
+import { Engine } from "../../../bindings/engine.ts";
+import { Image } from "../../../bindings/inspect/image.ts";
+import { Store } from "../../../bindings/store.ts";
+import { decode } from "../../base/decode.ts";
+import { encode } from "../../base/encode.ts";
+import { doc, ObjectId } from "../../base/values.ts";
+import { databaseOf, isInternalDatabase } from "../../config/namespace.ts";
+import { type Piece, refuseContent, writeBackup } from "../../replication/backup.ts";
+import { CONFIG_STORE, parseStoreName, storeName } from "../../replication/directory.ts";
+import { OPLOG_NS } from "../../replication/oplog/oplog.ts";
+import { compareOpTimes } from "../../replication/oplog/optime.ts";
+import type { CollectionEntry } from "../../shard/data/collection.ts";
+import { Documents } from "../../shard/data/documents.ts";
+import { RANGE_DELETIONS_NS, readTask } from "../../shard/ranges/range-deleter.ts";
+import { Range } from "../../shard/ranges/range-records.ts";
+import { counted, type Reporter } from "../transfer/reporter.ts";
+import { RebuiltStore } from "./rebuilt-store.ts";
+import { Remains } from "./remains.ts";
+import { SurvivingRouting } from "./routing.ts";
+import { CACHE_SIZE_MB, type Source } from "./source.ts";
+
+/** The database for documents whose collection cannot be told. */
+const LOST_AND_FOUND = "lostAndFound";
+const SCRATCH_FOLDER = ".repair";
+
+export interface RepairResult {
+  /** Of the users' collections, with orphans. */
+  documents: number;
+  readonly losses: string[];
+}
+
+export function repairDirectory(
+  source: Source,
+  destination: string,
+  reporter: Reporter,
+  disk: Disk = fileDisk,
+): Promise<RepairResult> {
+  if (destination.includes("://")) throw new Error("The destination of a repair is a directory");
+  const scratch = join(resolve(destination), SCRATCH_FOLDER);
+  refuseContent(disk, resolve(destination));
+  return source.read(async (overlay) => {
+    disk.makeDirectory(scratch);
+    const repair = new Repair(source, overlay, reporter, (engine, name) => {
+      return new Store(engine, disk.open(join(scratch, name), "create"));
+    });
+    try {
+      repair.rebuild();
+      await writeBackup(disk, destination, repair.pieces());
+      return repair.result;
+    } finally {
+      repair.close();
+      disk.remove(scratch);
+    }
+  });
+}
+
+class Repair {
+  readonly result: RepairResult = { documents: 0, losses: [] };
+  private readonly engine = new Engine(CACHE_SIZE_MB * 2 ** 20);
+  /** The names of each shard's stores. The config store counts as a shard. */
+  private readonly members = new Map<string, string[]>();
+  private readonly rebuilt = new Map<string, RebuiltStore>();
+  private readonly config: Remains | undefined;
+  private readonly routing: SurvivingRouting;
+
+  constructor(
+    private readonly source: Source,
+    private readonly overlay: Disk,
+    private readonly reporter: Reporter,
+    private readonly newStore: (engine: Engine, name: string) => Store,
+  ) {
+    this.members.set(CONFIG_STORE, [CONFIG_STORE]);
+    for (const name of source.stores.filter((store) => store !== CONFIG_STORE)) {
+      const { shard } = parseStoreName(name);
+      this.members.set(shard, [...(this.members.get(shard) ?? []), name]);
+    }
+    this.config = this.bestMember(CONFIG_STORE);
+    this.routing = new SurvivingRouting(this.config);
+    const listed = (this.config?.all("config.shards") ?? []).map((entry) => entry.get("_id") as string);
+    for (const shard of listed) if (!this.members.has(shard)) this.members.set(shard, [storeName(shard, 0)]);
+  }
+
+  rebuild(): void {
+    for (const [shard, [name]] of this.members)
+      this.rebuilt.set(shard, new RebuiltStore(this.newStore(this.engine, name)));
+    for (const [at, [shard, [name]]] of [...this.members].entries()) {
+      this.reporter.progress(shard, at / this.members.size, this.result.documents);
+      const remains = shard === CONFIG_STORE ? this.config : this.bestMember(shard);
+      if (remains) this.salvage(shard, remains);
+      else this.lose(`${name}: its data file is missing, with all that it held`);
+    }
+    if (!this.config?.isWhole) this.restoreTopology();
+    this.restoreCollections();
+  }
+
+  *pieces(): Generator<Piece> {
+    for (const [shard, names] of this.members) {
+      for (const extent of new Image(this.storeOf(shard).store).extents()) {
+        for (const store of names) yield { store, ...extent };
+      }
+    }
+    this.source.refuseIfOpened();
+  }
+
+  close(): void {
+    for (const { store } of this.rebuilt.values()) store.abandon();
+  }
+
+  private storeOf(shard: string): RebuiltStore {
+    return this.rebuilt.get(shard) as RebuiltStore;
+  }
+
+  private lose(loss: string): void {
+    this.result.losses.push(loss);
+    this.reporter.problem(loss);
+  }
+
+  /** The newest of the members that are whole or, if none is, the newest of all. */
+  private bestMember(shard: string): Remains | undefined {
+    const { source, overlay: disk } = this;
+    const names = (this.members.get(shard) ?? []).filter((name) => source.stores.includes(name));
+    const all = names.map((name) => new Remains(this.engine, { disk, directory: source.directory, name }));
+    if (all.length < 2) return all[0];
+    const ranked = all
+      .map((remains) => ({ remains, last: remains.lastOpTime() }))
+      .sort((left, right) => compareOpTimes(right.last, left.last));
+    // An arbiter, or a member that has yet to copy the others, is whole and has nothing.
+    const hasData = ({ remains }: (typeof ranked)[0]): boolean => remains.isWhole && remains.collections.has(OPLOG_NS);
+    const best = ranked.find((each) => hasData(each) && each.last.term > 0) ?? ranked[0];
+    this.reporter.note(`${shard} is rebuilt from its member ${parseStoreName(best.remains.name).member}`);
+    if (compareOpTimes(best.last, ranked[0].last) < 0) {
+      this.lose(`${shard}: the writes that only the damaged ${ranked[0].remains.name} had are lost`);
+    }
+    return best.remains;
+  }
+
+  private salvage(shard: string, remains: Remains): void {
+    const { name, store } = remains;
+    for (const problem of remains.problems) this.lose(`${name}: ${problem}`);
+    for (const entry of remains.collections.values()) this.salvageCollection(shard, remains, entry);
+    for (const tree of remains.namelessTrees) this.keepUnplaced(`${name}_tree${tree}`, remains.documents(tree));
+    this.keepUnplaced(`${name}_pages`, store.strayDocuments());
+    const { dataset } = this.storeOf(shard);
+    for (const [treeName, tree] of remains.systemTrees) {
+      if (store.trees.get(tree)?.kind !== "plain") continue;
+      const copy = dataset.setSystemTree(treeName);
+      for (const { key, value } of store.entries(tree)) dataset.view.put(copy, key, value);
+      if (remains.lostOf(tree) > 0)
+        this.lose(`${name}: ${counted(remains.lostOf(tree), "entry", "entries")} of the ${treeName} lost`);
+    }
+  }
+
+  private salvageCollection(shard: string, remains: Remains, entry: CollectionEntry): void {
+    const { ns, records, indexes } = entry;
+    const where = `${ns} in ${remains.name}`;
+    const lost = remains.lostOf(records);
+    if (ns === OPLOG_NS && lost > 0) {
+      this.lose(`${where}: the oplog is damaged and starts anew, so change streams cannot resume`);
+      return;
+    }
+    const home = this.homeOf(shard, ns);
+    this.storeOf(home).create(ns, entry);
+    const { stored, refused } = this.storeOf(home).fill(ns, this.documentsToKeep(remains, entry));
+    if (!isInternalDatabase(databaseOf(ns))) this.result.documents += stored;
+    if (home !== shard) this.lose(`${where}: its routing is lost, so it is now on ${home}, and not sharded`);
+    if (refused.count > 0) this.lose(`${where}: ${counted(refused.count, "document")} left out (${refused.reason})`);
+    if (lost > 0) {
+      const reasons = remains.store.trees.get(records)?.gaps.map(({ reason }) => reason) ?? [];
+      this.lose(`${where}: ${counted(lost, "document")} lost, ${stored} saved (${reasons.slice(0, 3).join("; ")})`);
+    }
+    for (const { tree, definition } of indexes) {
+      if (remains.lostOf(tree) > 0) this.reporter.note(`${where}: the damaged index ${definition.name} was made anew`);
+    }
+  }
+
+  private isUnrouted(ns: string): boolean {
+    return !this.config?.isWhole && !isInternalDatabase(databaseOf(ns)) && !this.routing.owners.has(ns);
+  }
+
+  private homeOf(shard: string, ns: string): string {
+    return this.isUnrouted(ns) ? this.routing.primaryOf(databaseOf(ns), shard) : shard;
+  }
+
+  /** A collection that is no longer sharded must have no orphans, and no tasks that would take them for such. */
+  private *documentsToKeep(remains: Remains, { ns, records }: CollectionEntry): Generator<Buffer> {
+    const tasks = this.isUnrouted(ns) ? remains.all(RANGE_DELETIONS_NS).map(readTask) : [];
+    const orphaned = tasks.filter((task) => task.ns === ns && !task.pending).map((task) => new Range(task));
+    const isRouting = ns === "config.collections" || ns === "config.chunks";
+    for (const bytes of remains.documents(records)) {
+      if (isRouting && !this.routing.keeps(decode(bytes))) continue;
+      if (ns === RANGE_DELETIONS_NS && this.isUnrouted(readTask(decode(bytes)).ns)) continue;
+      if (!orphaned.some((range) => range.holds(bytes))) yield bytes;
+    }
+  }
+
+  /** Each is wrapped, since they may be of many collections, or be versions of one another. */
+  private keepUnplaced(name: string, documents: Iterable<Buffer>): void {
+    const ns = `${LOST_AND_FOUND}.${name}`;
+    const home = this.routing.primaryOf(LOST_AND_FOUND, [...this.members.keys()][1] ?? CONFIG_STORE);
+    const store = this.storeOf(home);
+    let count = 0;
+    for (const bytes of documents) {
+      store.create(ns);
+      count += store.fill(ns, [encode(doc({ _id: new ObjectId(), document: decode(bytes) }))]).stored;
+    }
+    if (count > 0) this.lose(`${counted(count, "document")} of no known collection, now in ${ns}`);
+  }
+
+  /** Each owner of a chunk must have the collection, if only an empty one. */
+  private restoreCollections(): void {
+    for (const [ns, owners] of this.routing.owners) {
+      const model = [...this.rebuilt.values()].map(({ dataset }) => dataset.find(ns)).find(Boolean);
+      if (model) for (const owner of owners) this.storeOf(owner).create(ns, model);
+      else new Documents(this.storeOf(CONFIG_STORE).dataset, "config.collections").delete(ns);
+    }
+  }
+
+  /** The files say which shards there were. */
+  private restoreTopology(): void {
+    const { dataset } = this.storeOf(CONFIG_STORE);
+    const shards = [...this.members].filter(([shard]) => shard !== CONFIG_STORE);
+    const [listed, topology] = ["config.shards", "config.topology"].map((ns) => new Documents(dataset, ns));
+    for (const [shard] of shards) if (!listed.get(shard)) listed.put(doc({ _id: shard, host: shard, state: 1 }));
+    if (shards.length === 0 || topology.get("topology")) return;
+    topology.put(doc({ _id: "topology", members: shards[0][1].length, sharded: shards.length > 1 }));
+  }
+}
