@@ -53,7 +53,7 @@ const network: Section = ({ service, router: { counters } }) => {
   });
 };
 
-/** There is no global lock. What waits here is a catalog change that waits for another. */
+/** What waits here is a catalog change that waits for another. */
 const globalLock: Section = ({ service, router }) => {
   const waiting = router.locks.list().filter(({ isGranted }) => !isGranted).length;
   const running = router.operations
@@ -67,7 +67,9 @@ const globalLock: Section = ({ service, router }) => {
   };
 };
 
+/** Each write passes the gates, which are what MongoDB's intent locks are. A catalog change locks its scope. */
 const locks: Section = ({ router }) => ({
+  Global: { acquireCount: longs({ w: router.monitor.usage.latencies.writes.count }) },
   Collection: {
     acquireCount: longs({ W: router.locks.acquired }),
     acquireWaitCount: longs({ W: router.locks.waited }),
@@ -79,7 +81,9 @@ const repl: Section = async (call) => {
   if (call.router.actsAsMongos(call.operation)) return undefined;
   const body = (await commandTable().get("hello")?.command.run(call, {}))?.body ?? doc();
   const known: Doc = new Map([...body].filter(([name]) => REPL_FIELDS.includes(name)));
-  return known.set("isWritablePrimary", body.get("ismaster") === true);
+  const isPrimary = body.get("ismaster") === true;
+  // mongostat reads the older name.
+  return known.set("isWritablePrimary", isPrimary).set("ismaster", isPrimary);
 };
 
 const metrics: Section = ({ router, operation }, members) => {

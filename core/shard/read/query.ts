@@ -22,6 +22,7 @@ import type { Envelope, Selection } from "../messages.ts";
 import type { OpenRead } from "./open-reads.ts";
 import { compilePredicate } from "./predicate.ts";
 import { choosePlan, reviewPlan, type Trial } from "./race.ts";
+import { Throttle } from "./throttle.ts";
 
 export interface QueryRequest extends Envelope, Selection {
   readonly projection?: Doc;
@@ -58,6 +59,7 @@ export class Query implements OpenRead {
   private readonly shape: string | undefined;
   private readonly scans = new Set<Scan>();
   private killReason: DatabaseError | undefined;
+  private readonly throttle: Throttle | undefined;
   private isClosed = false;
   private notedKeys = 0;
   private notedDocuments = 0;
@@ -94,6 +96,7 @@ export class Query implements OpenRead {
     this.shape = this.candidates.length > 1 && !explains ? queryShape(asked) : undefined;
     ({ plan: this.plan, trials: this.trials } = choosePlan(this, this.shape));
     this.refuseTableScan();
+    this.throttle = this.plan.exact ? undefined : Throttle.for(filter.condition);
     if (!explains) this.countUse();
     context.member.reads.add(this);
   }
@@ -147,7 +150,8 @@ export class Query implements OpenRead {
   runScan(scan: Scan, maxMatches?: number, isSkipping?: boolean): Slice {
     this.checkAlive();
     if (this.hidesOrphans) scan.shardFilter = this.context.owned?.filter;
-    const slice = scan.run(maxMatches, isSkipping);
+    const most = this.throttle ? Math.min(this.throttle.next(), maxMatches ?? Infinity) : maxMatches;
+    const slice = scan.run(most, isSkipping);
     this.examined.matches += slice.matches;
     return slice;
   }
