@@ -2,6 +2,7 @@
 // Calls take effect in the order in which they are made.
 
 import type { Batch } from "../base/batch.ts";
+import type { DatabaseError } from "../base/errors.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import type { Binary, Doc, Timestamp, Value } from "../base/values.ts";
 import type { Express } from "../shard/express.ts";
@@ -105,6 +106,14 @@ export interface SessionHistory {
   readonly statements: ExecutedStatement[];
 }
 
+export interface HistoryRequest {
+  readonly lsid: Binary;
+  readonly txnNumber: bigint;
+  readonly operationId: number;
+  /** Whether the write is known to have gone to the shard. If not, a set without a primary need not wait for one. */
+  readonly isExpected: boolean;
+}
+
 export interface ShardLog {
   /** A shard of one member keeps no oplog until this, or a read of it. Answers with its last entry's timestamp. */
   startOplog(): MaybePromise<Timestamp>;
@@ -115,8 +124,7 @@ export interface ShardLog {
   readOplog(request: OplogRequest): MaybePromise<OplogBatch>;
   /** Adds an entry of these fields (`op`, `ns`, `o`...) that changes no data, if the shard keeps an oplog. */
   appendOplog(entry: Doc): MaybePromise<void>;
-  /** With `isGuess`, a set that has no primary answers at once, from any member. */
-  sessionHistory(lsid: Binary, isGuess?: boolean): MaybePromise<SessionHistory>;
+  sessionHistory(request: HistoryRequest): MaybePromise<SessionHistory>;
 }
 
 export interface ShardSet {
@@ -158,6 +166,8 @@ export interface Shard
   interrupt(operationId: number): MaybePromise<void>;
   /** Goes to the member that the request names. */
   inspect(request: InspectRequest): MaybePromise<Inspection>;
+  /** Ends every wait for a primary, so that operations can finish before `close`. */
+  beginShutdown?(reason: DatabaseError): void;
   /** All of a member's server parameters. */
   getParameters(member?: number): MaybePromise<Doc>;
   /** Checks and sets one, and answers with its former value. */

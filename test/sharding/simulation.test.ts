@@ -1,5 +1,5 @@
 // A sharded collection against an unsharded twin in another cluster, while the first is split, moved, merged, resharded
-// and drained under readers and writers, and is reopened or loses its power. SEEDS sets how many runs there are.
+// and drained under readers and writers, and fails over, is reopened or loses its power. SEEDS counts the runs.
 import type { Document } from "bson";
 import { expect, test } from "vitest";
 import { FaultyDisk } from "../../bindings/disk/faulty.ts";
@@ -30,13 +30,14 @@ class Simulation {
   }
 
   async run(): Promise<void> {
-    await this.open(3);
+    await this.open({ shards: 3, members: this.pick([1, 1, 3]) });
     await this.cluster.prepare();
     await this.admin({ shardCollection: ns, key: this.pick(KEYS) });
     await this.onBoth((items) => items.createIndex({ n: 1 }));
     for (const _ of range(10)) await this.insert();
     for (const _ of range(CHANGES_PER_RUN)) {
       await (this.random(4) === 0 ? this.changeAndCrash() : this.changeUnderLoad());
+      if (this.random(4) === 0) await this.failOver();
       if (this.random(8) === 0) await this.cluster.close().then(() => this.open());
       await this.onBoth((items) => items.find().sort({ _id: 1 }).toArray());
     }
@@ -48,8 +49,8 @@ class Simulation {
     return this.cluster.close();
   }
 
-  private async open(shards?: number): Promise<void> {
-    const options = { directory: "/data", disk: this.disk, shards, cacheSizeMB: 8 };
+  private async open(topology: { shards?: number; members?: number } = {}): Promise<void> {
+    const options = { directory: "/data", disk: this.disk, ...topology, cacheSizeMB: 8 };
     this.cluster = await TestCluster.open({ ...options, setParameter: { orphanCleanupDelaySecs: 0 } });
   }
 
@@ -64,6 +65,20 @@ class Simulation {
 
   private async onBoth(work: (items: Items) => Promise<unknown>): Promise<void> {
     expect(await work(this.cluster.collection())).toEqual(await work(this.twin.collection()));
+  }
+
+  /** As in MongoDB, a read ends with QueryPlanKilled when a copy takes its collection's place. */
+  private readBoth(read: (items: Items) => Promise<unknown>): Promise<void> {
+    return this.onBoth((items) =>
+      read(items).catch((error) => {
+        if (
+          error.codeName !== "QueryPlanKilled" ||
+          !/shardCollection|move(Primary|Collection)/.test(this.history.at(-1) ?? "")
+        )
+          throw error;
+        return read(items);
+      }),
+    );
   }
 
   private insert(): Promise<void> {
@@ -86,9 +101,9 @@ class Simulation {
       () => this.onBoth((items) => items.updateMany(filter, { $inc: { n: 1 } })),
       () => this.onBoth((items) => items.findOneAndUpdate(filter, { $set: { seen: k } }, { sort: { _id: -1 } })),
       () => this.onBoth((items) => items.deleteMany(k % 3 ? { _id } : filter)),
-      () => this.onBoth((items) => items.find(filter, { batchSize: 2 }).sort({ n: 1, _id: 1 }).toArray()),
-      () => this.onBoth((items) => items.countDocuments()),
-      () => this.onBoth((items) => items.aggregate(totals).toArray()),
+      () => this.readBoth((items) => items.find(filter, { batchSize: 2 }).sort({ n: 1, _id: 1 }).toArray()),
+      () => this.readBoth((items) => items.countDocuments()),
+      () => this.readBoth((items) => items.aggregate(totals).toArray()),
     ])();
   }
 
@@ -103,16 +118,30 @@ class Simulation {
     await Promise.all([this.change().finally(() => (isChanging = false)), load()]);
   }
 
+  private async failOver(): Promise<void> {
+    const shard = this.pick(this.cluster.shards);
+    const { id } = this.pick(this.cluster.service.router.topology.membersOf(shard.name));
+    if (id === 0) return;
+    this.history.push(`member ${id} of ${shard.name} steps up`);
+    await shard.control({ kind: "stepUp", member: id });
+  }
+
   private async changeAndCrash(): Promise<void> {
     await Promise.all(this.cluster.shards.map((shard) => shard.sync()));
     const step = 1 + this.random(25);
     this.history.push(`power cut at step ${step}`);
     this.disk.cutPower(step);
-    await this.change().catch((error) => {
-      if (!this.disk.isDown) throw error;
-    });
-    this.disk = this.disk.restart();
-    await this.cluster.close();
+    const { disk } = this;
+    let hasEnded = false;
+    const changing = this.change()
+      .catch((error) => {
+        if (!disk.isDown) throw error;
+      })
+      .finally(() => (hasEnded = true));
+    // Without power, a replica set would wait for a primary.
+    await Promise.race([changing, until(() => hasEnded || disk.isDown)]);
+    this.disk = disk.restart();
+    await Promise.all([this.cluster.close(), changing]);
     await this.open();
     await this.admin({ balancerStop: 1 });
     for (const { name } of this.cluster.shards) await this.admin({ stopShardDraining: name });

@@ -31,12 +31,15 @@ export class Group {
   replicas: Replica[] = [];
   /** Set once it closes. */
   closure: DatabaseError | undefined;
+  /** Once the cluster has begun to close, nothing waits for an election. */
+  isShuttingDown = false;
   /** How many waiters need members to sync. */
   syncWaiters = 0;
   /** Called when a member's role, health or reach has changed. */
   onChange: () => void = () => undefined;
   private readonly waiters = new Set<Waiter>();
   private counts = { votes: 0, writes: 0 };
+  private waitRefusal: DatabaseError | undefined;
   private current: SetConfig;
 
   constructor(
@@ -100,6 +103,11 @@ export class Group {
     return look() ?? new Promise<T>((resolve, reject) => this.enlist(look, wait, resolve, reject));
   }
 
+  stopWaiting(): void {
+    this.waitRefusal = new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown");
+    this.interrupt(this.waitRefusal);
+  }
+
   checkWaiters(): void {
     for (const waiter of this.waiters) waiter.check();
   }
@@ -112,6 +120,7 @@ export class Group {
   }
 
   private enlist<T>(look: () => T | undefined, wait: Wait, resolve: (found: T) => void, reject: Waiter["end"]): void {
+    if (this.waitRefusal) throw this.waitRefusal;
     const { timeout, maxTimeMs, needsSync } = wait;
     const expire = (): void => waiter.end(new DatabaseError("MaxTimeMSExpired", "operation exceeded time limit"));
     const timers = [

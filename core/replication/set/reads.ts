@@ -1,4 +1,5 @@
 // Which member serves a read, when, and from which state of its data.
+
 import { compareTimestamps } from "../../base/compare.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
@@ -6,6 +7,7 @@ import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { type Doc, isDoc, isNumeric, Timestamp, toNumber } from "../../base/values.ts";
 import type { Envelope } from "../../shard/messages.ts";
 import { compareOpTimes, NO_OPTIME, type OpTime } from "../oplog/optime.ts";
+import { isReplicated } from "../oplog/recorder.ts";
 import type { Flow } from "./flow.ts";
 import type { Group, Wait } from "./group.ts";
 import { Pin } from "./pins.ts";
@@ -20,7 +22,7 @@ export interface Reading {
   readonly pin?: Pin;
 }
 
-export function selectionWait({ name }: Group, request: Partial<Envelope>): Wait {
+export function selectionWait({ name, isShuttingDown }: Group, request: Partial<Envelope>): Wait {
   const { operationId, maxTimeMs, readPreference } = request;
   const error = (): DatabaseError => {
     const wanted = readPreference ? formatValue(readPreference) : '{ mode: "primary" }';
@@ -29,7 +31,7 @@ export function selectionWait({ name }: Group, request: Partial<Envelope>): Wait
       `Could not find host matching read preference ${wanted} for set ${name}`,
     );
   };
-  return { operationId, maxTimeMs, timeout: { ms: SELECTION_TIMEOUT_MS, error } };
+  return { operationId, maxTimeMs, timeout: { ms: isShuttingDown ? 0 : SELECTION_TIMEOUT_MS, error } };
 }
 
 export class Reads {
@@ -49,7 +51,8 @@ export class Reads {
     if (primary && member === undefined && !readPreference && !readConcern) return { replica: primary };
     this.flow.round();
     const isFarEnough = this.lowerBoundOf(request);
-    const level = readConcern?.get("level");
+    // A tailable cursor must see what comes later, and `local` is not replicated.
+    const level = isReplicated(request.ns) && !("tailable" in request) ? readConcern?.get("level") : undefined;
     const chosen = group.until(() => this.choose(request, isFarEnough), selectionWait(group, request));
     return andThen(chosen, (replica) => {
       if (level === "linearizable" && !replica.isPrimary) {
