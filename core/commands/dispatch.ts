@@ -14,6 +14,7 @@ import {
   flag,
   number,
   object,
+  objects,
   oneOf,
   type Parsed,
   struct,
@@ -94,6 +95,7 @@ const GENERIC_FIELDS = new Map<string, GenericField>(
     $readPreference(operation, value, owner) {
       operation.readPreference = object.parse(value, owner, "$readPreference");
       readPreferenceMode.parse(operation.readPreference?.get("mode") ?? null, "$readPreference", "mode");
+      if (operation.readPreference && operation.readPreference.size > 1) checkPreference(operation.readPreference);
     },
     readConcern(operation, value, owner, command) {
       const { level, atClusterTime } = readConcern.parse(value, owner, "readConcern") ?? {};
@@ -158,6 +160,19 @@ function namespaceOf(resource: Resource, db: string, value: Value): string {
   if (resource !== "namespace") return `${db}.${value}`;
   checkNamespace(value);
   return value;
+}
+
+function checkPreference(preference: Doc): void {
+  const tags = objects.parse(preference.get("tags") ?? null, "$readPreference", "tags");
+  const staleness = number.parse(
+    preference.get("maxStalenessSeconds") ?? null,
+    "$readPreference",
+    "maxStalenessSeconds",
+  );
+  if (preference.get("mode") === "primary" && (staleness || tags?.some(({ size }) => size > 0))) {
+    fail("BadValue", "The read preference 'primary' takes no tags and no maxStalenessSeconds");
+  }
+  if (staleness && staleness < 90) fail(staleness < 0 ? "BadValue" : 160, "maxStalenessSeconds must be at least 90");
 }
 
 export function checkWriteConcern(value: Value, owner: string): Doc | undefined {

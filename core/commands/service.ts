@@ -190,12 +190,12 @@ export class Service {
   }
 
   /** It is an operation, so that it shows in `currentOp`, and closing waits for it to give up. */
-  private async copy<T>(write: (pieces: Iterable<Piece>) => Promise<T>): Promise<T> {
+  private async copy<T>(write: (pieces: AsyncIterable<Piece>) => Promise<T>): Promise<T> {
     const { operations } = this.router;
     const operation = operations.start("admin", doc({ shardliteBackup: 1 }));
     const image = this.freeze();
-    function* pieces(): Generator<Piece> {
-      for (const piece of image.pieces()) {
+    async function* pieces(): AsyncGenerator<Piece> {
+      for await (const piece of image.pieces()) {
         operation.checkInterrupt();
         yield piece;
       }
@@ -221,6 +221,8 @@ export class Service {
     monitor.close();
     for (const operation of operations.all()) operation.interrupt(reason);
     this.transactions.close();
+    for (const shard of this.router.topology.shards) shard.beginShutdown?.(reason);
+    for (const shard of this.router.topology.shards) shard.control({ kind: "stopWaiting" }).catch(() => undefined);
     await operations.settled();
     cursors.close();
     try {

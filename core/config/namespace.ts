@@ -48,7 +48,7 @@ export function whyNotWritable(ns: string): string | undefined {
   if (Buffer.byteLength(ns) > MAX_NAMESPACE_BYTES) {
     return `Fully qualified namespace is too long. Namespace: ${ns} Max: ${MAX_NAMESPACE_BYTES}`;
   }
-  if (ns.startsWith("local.oplog.")) return `Only replication writes to the oplog: ${ns}`;
+  if (/^local\.(oplog|replset)\./.test(ns)) return `Only replication writes to ${ns}`;
   if (collection.startsWith("system.") && !WRITABLE_SYSTEM_COLLECTIONS.test(collection)) {
     return `Invalid system namespace: ${ns}`;
   }

@@ -4,22 +4,26 @@ import { EMPTY_BATCH } from "../base/batch.ts";
 import { compareTimestamps } from "../base/compare.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
 import type { MaybePromise } from "../base/pace.ts";
-import { type Binary, type Doc, doc, type Timestamp } from "../base/values.ts";
+import { type Doc, doc, type Timestamp } from "../base/values.ts";
 import type { Context } from "../shard/context.ts";
 import type { Dataset } from "../shard/data/dataset.ts";
 import type { Steps } from "../shard/job.ts";
 import { Member, type MemberOptions } from "../shard/member.ts";
-import type { Envelope } from "../shard/messages.ts";
+import type { Envelope, RenameRequest } from "../shard/messages.ts";
 import { OPLOG_NS, Oplog, readOpTime } from "./oplog/oplog.ts";
-import { Recorder } from "./oplog/recorder.ts";
+import { isReplicated, Recorder } from "./oplog/recorder.ts";
 import type { MemberAction } from "./set/state.ts";
-import type { OplogBatch, OplogRequest, SessionHistory } from "./shard.ts";
+import type { HistoryRequest, OplogBatch, OplogRequest, SessionHistory } from "./shard.ts";
 import { Statements } from "./statements.ts";
 import { WriteLock } from "./write-lock.ts";
 
 export interface Log {
   readonly oplog: Oplog;
   readonly recorder: Recorder;
+}
+
+function refuseReserved(ns: string): void {
+  if (/^local\.(oplog\.rs$|replset\.|system\.replset$)/.test(ns)) fail("IllegalOperation", `Replication needs ${ns}`);
 }
 
 export class LoggedMember extends Member {
@@ -52,15 +56,22 @@ export class LoggedMember extends Member {
     return this.isSecondary || super.mayHaveOrphans(dataset, ns);
   }
 
-  override close(): Promise<void> {
-    this.unlockAll();
-    return super.close();
+  override renameCollection(request: RenameRequest): void {
+    refuseReserved(request.ns);
+    if (this.log && isReplicated(request.ns) !== isReplicated(request.to)) {
+      fail("IllegalOperation", "Cannot rename collections between a replicated and an unreplicated database");
+    }
+    super.renameCollection(request);
+  }
+
+  override dropCollection(request: Envelope): boolean {
+    refuseReserved(request.ns);
+    return super.dropCollection(request);
   }
 
   /** Closes it as a crash of the process would. */
   abandon(): void {
     this.stopWork(new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown"));
-    this.unlockAll();
     this.ownerships.clear();
     this.dataset.store.abandon();
     this.dataset.release();
@@ -101,6 +112,7 @@ export class LoggedMember extends Member {
   /** `applying` is the batch of another member's entries that it is working on. */
   async act(action: MemberAction, applying?: Promise<void>): Promise<void> {
     const { lock, dataset } = this;
+    if (action.kind === "stopWaiting") return lock.stopWaiting();
     if (action.kind === "resizeOplog") {
       if (lock.count > 0) fail("IllegalOperation", "The member is locked by fsync");
       this.requireLog().oplog.resize(action.bytes);
@@ -149,12 +161,8 @@ export class LoggedMember extends Member {
     return this.newJob(request).run(this.awaitEntries(request, committed));
   }
 
-  sessionHistory(lsid: Binary): SessionHistory {
+  sessionHistory({ lsid }: HistoryRequest): SessionHistory {
     return this.statements.history(lsid);
-  }
-
-  private unlockAll(): void {
-    while (this.lock.count > 0) this.lock.unlock();
   }
 
   private adoptOplog(oplog: Oplog): Log {

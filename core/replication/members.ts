@@ -5,10 +5,15 @@ import { type Directory, storeName } from "./directory.ts";
 import { LoggedMember } from "./logged-member.ts";
 import { defaultConfig, type SetConfig, storedConfig } from "./set/config.ts";
 import type { MemberHome } from "./set/group.ts";
-import { openReplicaSet } from "./set/replica-set.ts";
+import type { SetOptions } from "./set/replica-set.ts";
 import type { Shard } from "./shard.ts";
 import { SingleShard } from "./single-shard.ts";
 import type { Stores } from "./stores.ts";
+
+/** A cluster without replica sets does not load their code. */
+async function openReplicaSet(options: SetOptions): Promise<Shard> {
+  return (await import("./set/replica-set.ts")).openReplicaSet(options);
+}
 
 export class Members implements MemberHome {
   constructor(

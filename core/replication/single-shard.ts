@@ -54,7 +54,13 @@ export class SingleShard extends LoggedMember implements Shard {
 
   async control(control: Control): Promise<void> {
     const { kind } = control;
-    if (kind === "checkpoint" || kind === "lock" || kind === "unlock" || kind === "resizeOplog")
+    if (
+      kind === "checkpoint" ||
+      kind === "stopWaiting" ||
+      kind === "lock" ||
+      kind === "unlock" ||
+      kind === "resizeOplog"
+    )
       return this.act(control);
     fail("NoReplicationEnabled", `${this.name} is not a replica set`);
   }

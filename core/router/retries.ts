@@ -129,7 +129,9 @@ export class Retries {
     const all = [...shards, configShard];
     // A shard without a primary holds up only the writes that are known to have gone to it.
     const wasUsed = ({ name }: Shard): boolean => attempt?.shards.some((each) => each.name === name) === true;
-    const asked = scatter(all, (shard) => shard.sessionHistory(lsid, !wasUsed(shard)));
+    const asked = scatter(all, (shard) =>
+      shard.sessionHistory({ lsid, txnNumber, operationId: operation.id, isExpected: wasUsed(shard) }),
+    );
     return andThen(asked instanceof Promise ? operation.waitFor(asked) : asked, (histories) => {
       const executed = new Map<number, ExecutedStatement>();
       for (const [at, history] of histories.entries()) {

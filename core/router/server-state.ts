@@ -48,6 +48,9 @@ function hostOf(router: Router, operation: Operation, shard: Shard): string {
 
 async function collectionStats(router: Router, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
   checkOptions("$collStats", operand, ["storageStats", "count", "latencyStats", "queryExecStats"]);
+  for (const [name, value] of operand) {
+    if (!isDoc(value)) fail("TypeMismatch", `BSON field '$collStats.${name}' must be an object`);
+  }
   const latency = operand.get("latencyStats");
   if (isDoc(latency) && isTruthy(latency.get("histograms"))) unsupported("histograms in $collStats");
   const { view, table } = router.route(operation, ns);
@@ -74,7 +77,8 @@ async function collectionStats(router: Router, operation: Operation, ns: string,
 
 async function indexStats(router: Router, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
   if (operand.size > 0) fail(28803, "The $indexStats stage specification must be an empty object");
-  const parts = await statsByShard(router, operation, ns);
+  const { view } = router.route(operation, ns);
+  const parts = await statsByShard(router, operation, view ? router.views.resolve(view, undefined).ns : ns);
   return parts.flatMap(({ shard, info, stats }) =>
     info.indexes.map((spec) => {
       const { count = 0, sinceMs = router.monitor.startedMs } = stats.indexUses.get(spec.get("name") as string) ?? {};
@@ -161,6 +165,7 @@ function describeOperation(router: Router, operation: Operation): Doc {
   const application = client.metadata?.get("application");
   return doc({
     type: "op",
+    shard: router.topology.isSharded && operation.shards.length === 1 ? operation.shards[0].name : undefined,
     host: router.topology.addresses?.router,
     desc: client.connectionId > 0 ? `conn${client.connectionId}` : name,
     connectionId: client.connectionId || undefined,

@@ -36,7 +36,8 @@ export class ReplicaSetControl {
   }
 
   /** Ends the member as `kill -9` would. If it was primary, there is none until the election timeout, or `elect`. */
-  crash(member: number): Promise<void> {
+  async crash(member: number): Promise<void> {
+    await this.settle();
     return this.runOn(member, "crash");
   }
 

@@ -3,7 +3,7 @@ import { cutBatch, joinDocuments } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import { fail } from "../../base/errors.ts";
-import { type Binary, type Doc, firstName } from "../../base/values.ts";
+import { type Binary, type Doc, doc, firstName } from "../../base/values.ts";
 import { applyDiff } from "../../query/update/diff.ts";
 import { createCollection, dropIndexes, modifyCollection, renameCollection } from "../../shard/data/catalog.ts";
 import type { Collection } from "../../shard/data/collection.ts";
@@ -128,6 +128,8 @@ function* applyCommand(dataset: Dataset, entry: Entry, buildsIndexes: boolean): 
     case "renameCollection":
       return renameCollection(dataset, { ns: subject, to: fields.get("to") as string, dropTarget: true });
     case "createIndexes":
+      // Otherwise it would take the collection's collation.
+      if (!fields.has("collation") && dataset.require(ns).collator) fields.set("collation", doc({ locale: "simple" }));
       if (buildsIndexes) yield* createIndexes(dataset, { ns, specs: [fields] });
       return;
     case "dropIndexes":

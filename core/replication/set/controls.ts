@@ -32,6 +32,7 @@ export class Controls {
 
   async run(control: Control): Promise<void> {
     const { group, flow } = this;
+    if (control.kind === "stopWaiting") return group.stopWaiting();
     if (control.kind === "settle") return this.settle();
     if (control.kind === "elect") return this.elections.act().then(() => this.settle());
     // Whatever comes next, majority reads need a committed state to fall back on.

@@ -79,10 +79,11 @@ export class Elections {
   private async stand(candidate: Replica): Promise<boolean> {
     const { group } = this;
     await candidate.task?.done;
+    this.flow.round();
     const voters = this.votersNear(candidate).filter((voter) => !voter.isLocked && !voter.isAhead(candidate));
     if (!this.isElectable(candidate) || voters.length < group.voteMajority) return false;
     const { member } = candidate;
-    const term = candidate.term + 1;
+    const term = Math.max(...voters.map((voter) => voter.term)) + 1;
     for (const voter of voters) if (voter.isPrimary) voter.stepDown();
     const votes = await Promise.allSettled(voters.map((voter) => voter.vote(term)));
     for (const [i, vote] of votes.entries()) {

@@ -61,10 +61,16 @@ export class Flow {
     this.advance();
   }
 
-  /** Resolves once no member has anything left that it can apply or sync. */
+  /** Resolves once each member has applied and synced the writes so far, or all of them that it can get. */
   async settle(): Promise<void> {
-    for (this.round(true); !this.group.closure; this.round(true)) {
-      const pending = [this.nextRound, ...this.group.replicas.flatMap(({ task, syncing }) => [task?.done, syncing])];
+    const { group } = this;
+    const target = group.freshest()?.last ?? NO_OPTIME;
+    const isDone = (replica: Replica): boolean =>
+      replica.task || replica.syncing || (mayApply(replica) && this.sourceOf(replica)?.isAhead(replica))
+        ? replica.isConsistent && compareOpTimes(replica.durable, target) >= 0
+        : true;
+    for (this.round(true); !group.closure && !group.replicas.every(isDone); this.round(true)) {
+      const pending = [this.nextRound, ...group.replicas.flatMap(({ task, syncing }) => [task?.done, syncing])];
       if (!pending.some(Boolean)) return;
       await Promise.all(pending);
     }
@@ -102,8 +108,9 @@ export class Flow {
     if (replica.isPrimary || replica.task || !mayApply(replica)) return;
     const source = this.sourceOf(replica);
     if (!source || !(source.isAhead(replica) || (replica.isDamaged && !replica.isAhead(source)))) return;
-    if (source.running?.dataset.store.writeRefusal) return this.fail(source, source.member.dataset.store.writeRefusal);
     try {
+      // After a failed write it may hold entries that are in no journal.
+      source.member.dataset.view.checkWritable();
       this.follow(replica, source);
     } catch (error) {
       this.fail(source, error);

@@ -42,6 +42,7 @@ export function* copyMember(replica: Replica, source: Replica): Steps<void> {
     replica.initialSyncs++;
     replica.isDamaged = false;
     replica.saveState();
+    member.logger.info("INITSYNC", 21163, "Initial sync done", { source: source.id });
   } finally {
     copy.end();
   }

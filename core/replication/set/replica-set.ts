@@ -3,10 +3,11 @@
 import type { Clock } from "../../base/clock.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
-import { type Binary, type Doc, doc, type Value } from "../../base/values.ts";
+import { type Doc, doc, type Value } from "../../base/values.ts";
 import type { Inspection, InspectRequest } from "../../shard/inspection.ts";
 import { Member } from "../../shard/member.ts";
 import type * as message from "../../shard/messages.ts";
+import type { PinRequest } from "../../shard/transactions/messages.ts";
 import type {
   CollectionHash,
   CompactRequest,
@@ -16,7 +17,7 @@ import type {
 } from "../../shard/upkeep/messages.ts";
 import { LoggedMember } from "../logged-member.ts";
 import { compareOpTimes, NO_OPTIME } from "../oplog/optime.ts";
-import type { OplogBatch, OplogRequest, SessionHistory, Shard } from "../shard.ts";
+import type { HistoryRequest, OplogBatch, OplogRequest, SessionHistory, Shard } from "../shard.ts";
 import { type SetConfig, storedConfig } from "./config.ts";
 import { Controls, requirePrimary } from "./controls.ts";
 import { Elections } from "./elections.ts";
@@ -31,6 +32,8 @@ import { COMMITTED, type Demand, demandOf, isSatisfied } from "./write-concern.t
 /** A writer that asks for no secondary still lets them apply this much before it goes on. */
 const MAX_UNAPPLIED_BYTES = 256 * 1024;
 const OPERATION_IDS = 2 ** 31 - 1;
+
+const NO_HISTORY: SessionHistory = { txnNumber: -1n, statements: [] };
 
 type Request = Partial<message.Envelope>;
 
@@ -185,11 +188,10 @@ class ReplicaSet implements Partial<Shard> {
     });
   }
 
-  sessionHistory(lsid: Binary, isGuess = false): MaybePromise<SessionHistory> {
-    if (!isGuess) return this.forward({}, (member) => member.sessionHistory(lsid));
-    return (
-      (this.group.primary ?? this.group.freshest())?.member.sessionHistory(lsid) ?? { txnNumber: -1n, statements: [] }
-    );
+  sessionHistory(request: HistoryRequest): MaybePromise<SessionHistory> {
+    const known = (this.group.primary ?? this.group.freshest())?.member.sessionHistory(request);
+    if (!request.isExpected && known?.txnNumber !== request.txnNumber) return known ?? NO_HISTORY;
+    return this.forward(request, (member) => member.sessionHistory(request));
   }
 
   setOwnership(ns: string, ownership: message.Ownership | undefined): void {
@@ -200,6 +202,11 @@ class ReplicaSet implements Partial<Shard> {
     if (ownership) this.ownerships.set(ns, ownership);
     else this.ownerships.delete(ns);
     for (const { running } of group.replicas) running?.setOwnership(ns, ownership);
+  }
+
+  /** It never waits for a primary: a later moment would not fit those of the other shards. */
+  pin(request: PinRequest): void {
+    this.group.primary?.member.pin(request);
   }
 
   endDonation(donation: number): void {
@@ -213,6 +220,11 @@ class ReplicaSet implements Partial<Shard> {
   interrupt(operationId: number): void {
     this.group.interrupt(new DatabaseError("Interrupted", "operation was interrupted"), operationId);
     for (const { running } of this.group.replicas) running?.interrupt(operationId);
+  }
+
+  beginShutdown(reason: DatabaseError): void {
+    this.group.isShuttingDown = true;
+    if (!this.group.primary) this.group.interrupt(reason);
   }
 
   getParameters(member?: number): Doc {

@@ -122,12 +122,17 @@ export class Replica {
     this.electedMs = nowMs;
     this.preferredSource = undefined;
     this.member.becomePrimary(this.term);
+    this.member.logger.info("ELECTION", 21450, "Election succeeded, assuming primary role", { term: this.term });
   }
 
   stepDown(): void {
     this.isPrimary = false;
     this.member.stopWork(new DatabaseError("InterruptedDueToReplStateChange", "operation was interrupted"), true);
     this.member.becomeSecondary();
+    this.member.logger.info("REPL", 21358, "Replica set state transition", {
+      newState: "SECONDARY",
+      oldState: "PRIMARY",
+    });
   }
 
   /** A member votes only by raising its term, and so once in each. The vote counts when this has resolved. */

@@ -67,6 +67,7 @@ export function* rollBack(group: Group, replica: Replica, source: Replica): Step
   if (pages) refetch(replica, source.member.dataset, touched, undone, pages);
   else yield* copyMember(replica, source);
   replica.rollbacks++;
+  replica.member.logger.info("ROLLBACK", 21592, "Rollback complete", { undoneEntries: undone.length });
 }
 
 function save({ home, clock }: Group, replica: Replica, touched: Touched): void {

@@ -36,7 +36,11 @@ export interface SetStatus {
 
 /** What one member does, whether or not it has others. */
 export type MemberAction =
-  { readonly kind: "checkpoint" | "lock" | "unlock" } | { readonly kind: "resizeOplog"; readonly bytes: number };
+  | {
+      readonly kind: "checkpoint" | "lock" | "unlock";
+    } /** The cluster is closing: whatever would wait for a lock or for another member fails instead. */
+  | { readonly kind: "stopWaiting" }
+  | { readonly kind: "resizeOplog"; readonly bytes: number };
 
 export type SetAction =
   | { readonly kind: "reconfig"; readonly config: SetConfig; readonly force: boolean }

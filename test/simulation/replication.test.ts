@@ -1,0 +1,27 @@
+// `npm run simulate` runs 2,000 seeds. SEEDS and FIRST_SEED choose others.
+import { expect, test, vi } from "vitest";
+import { Group } from "../../core/replication/set/group.ts";
+import { range } from "../router/cluster.ts";
+import { faults } from "./faults.ts";
+import { World } from "./world.ts";
+import { writes } from "./writes.ts";
+
+const SEEDS = Number(process.env.SEEDS ?? 6);
+const FIRST_SEED = Number(process.env.FIRST_SEED ?? 1);
+const STEPS = 150;
+
+function simulate(seed: number): Promise<void> {
+  const world = new World(seed, { members: 3 + (seed % 3) });
+  return world.run(STEPS, [faults(world), writes(world)]);
+}
+
+test.each(range(SEEDS).map((i) => FIRST_SEED + i))("seed %i keeps the promises of replication", simulate, 30_000);
+
+test("it finds lost writes when a primary commits without a majority", async ({ onTestFinished }) => {
+  const broken = vi.spyOn(Group.prototype, "writeMajority", "get").mockReturnValue(1);
+  onTestFinished(() => broken.mockRestore());
+  const search = async (): Promise<void> => {
+    for (const seed of range(20)) await simulate(seed + 1);
+  };
+  await expect(search()).rejects.toThrow("committed writes were lost");
+}, 30_000);
