@@ -99,6 +99,8 @@ export interface ScanProgram {
   readonly cover?: readonly KeyField[];
   readonly predicate?: Test;
   readonly sink: Sink;
+  /** The fields of the one index, all top-level, and a test of them that an entry must pass before its record is read. */
+  readonly sieve?: { readonly fields: readonly KeyField[]; readonly test: Test };
 }
 
 // In the order of the engine's enums.
@@ -145,13 +147,19 @@ export function describeScan(scan: ScanProgram): Buffer {
   });
   writer.flag(Boolean(scan.measures || predicate) || (sink.kind !== "count" && sink.kind !== "recordIds"));
   writer.flag(scan.distinct);
-  optional(writer, scan.cover, (fields) => {
-    writer.list(fields, (field) => writer.text(field.path));
-    writer.integer(fields.reduce((mask, field, i) => (field.descending ? mask | (1 << i) : mask), 0));
-  });
+  optional(writer, scan.cover, (fields) => writeCover(writer, fields));
   optional(writer, predicate, (test) => writeTest(writer, test, false));
   writeSink(writer, sink);
+  optional(writer, scan.sieve, ({ fields, test }) => {
+    writeCover(writer, fields);
+    writeTest(writer, test, false);
+  });
   return writer.finish();
+}
+
+function writeCover(writer: ProgramWriter, fields: readonly KeyField[]): void {
+  writer.list(fields, (field) => writer.text(field.path));
+  writer.integer(fields.reduce((mask, field, i) => (field.descending ? mask | (1 << i) : mask), 0));
 }
 
 function writeIndex(writer: ProgramWriter, index: IndexLayout): void {

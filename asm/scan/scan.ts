@@ -186,6 +186,7 @@ export class Scan {
       assert(document != 0, "an index names a missing record");
       this.documentsExamined++;
       this.workLeft -= WORK_PER_LOOKUP;
+      if (cover && !this.shardFilter) document = cover.extract(document);
     }
     this.workLeft -= (documentSize(document) / BYTES_PER_WORK) as i32;
     this.visit(document, recordId);

@@ -3,6 +3,7 @@ import { Bytes } from "../base/bytes";
 import { compareBytes, invertBytes } from "../base/memory";
 import { List, lengthOf, Program } from "../base/program";
 import { Span, spanLength, spanStart } from "../base/span";
+import { fieldType, fieldValue, findField, MISSING, NULL, valueSize } from "../bson/walk";
 import { beginDocument, beginElement, endDocument } from "../bson/write";
 import { restoreValue } from "../keys/restore";
 import { View } from "../pages/view";
@@ -87,6 +88,21 @@ export class Cover {
       isInverted = (this.descending >> i) & 1;
       beginElement(restored, type, this.names.at(i), lengthOf(this.names.at(i)));
       at += restoreValue(restored, type, at);
+    }
+    endDocument(restored, 0);
+    return restored.start;
+  }
+
+  /** What `restore` would give, from the record: the fields in the index's order, and null for one that is missing. */
+  extract(document: usize): usize {
+    restored.length = 0;
+    beginDocument(restored);
+    for (let i = 0; i < this.names.length; i++) {
+      const name = this.names.at(i);
+      const field = findField(document, name, lengthOf(name));
+      const type = fieldType(field);
+      beginElement(restored, type == MISSING ? NULL : type, name, lengthOf(name));
+      if (type != MISSING) restored.append(fieldValue(field), valueSize(type, fieldValue(field)));
     }
     endDocument(restored, 0);
     return restored.start;

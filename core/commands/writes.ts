@@ -5,7 +5,7 @@ import { type DatabaseError, fail, hasCode, toDatabaseError } from "../base/erro
 import { andThen, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, firstName, integer, isDoc, type Value } from "../base/values.ts";
-import { isTransient } from "../cluster/transactions/transaction.ts";
+import { isConflict, isFailover } from "../cluster/transactions/errors.ts";
 import { type Delete, remove, type Update, update } from "../router/changes.ts";
 import { explainQuery } from "../router/explain.ts";
 import { type InsertOptions, insert } from "../router/inserts.ts";
@@ -97,7 +97,7 @@ export function asWriteError(error: unknown): DatabaseError {
     "PrimarySteppedDown",
     "InvalidNamespace",
   );
-  if (endsCommand || isTransient(error)) throw error;
+  if (endsCommand || isConflict(error) || isFailover(error)) throw error;
   return toDatabaseError(error);
 }
 

@@ -9,4 +9,8 @@ export interface QueryContext {
   readonly variables?: ReadonlyMap<string, Value>;
   /** For `$currentDate`, which without it gives `$$NOW`. */
   readonly clock?: Clock;
+  /** Whether a constant expression that fails does so only when it is evaluated, as in a pipeline update. */
+  readonly defersErrors?: boolean;
+  /** Which absent fields keep their places for a later stage: those computed as missing, or those dropped too. */
+  readonly vacancies?: "computed" | "all";
 }

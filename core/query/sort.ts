@@ -146,12 +146,22 @@ function forEachCombination(places: readonly Place[], visit: (values: Value[]) =
     return;
   }
   const array = open[0].value as Value[];
-  if (open.some(({ value }) => value !== array)) fail("BadValue", "cannot sort with keys that are parallel arrays");
+  // A stage may have put one array in two places.
+  const isParallel = (place: Place): boolean => place.value !== array || namesOf(place) !== namesOf(open[0]);
+  if (open.length > 1 && open.some(isParallel)) fail("BadValue", "cannot sort with keys that are parallel arrays");
   const keepsWhole = array.length > 0 && open.some(({ nested }) => nested);
   for (const element of array.length > 0 ? array : [UNDEFINED]) {
     const next = places.map((place) => (place.settled ? place : enter(place, element, keepsWhole)));
     forEachCombination(next, visit);
   }
+}
+
+/** The path so far, without its positions. */
+function namesOf({ parts, depth }: Place): string {
+  return parts
+    .slice(0, depth)
+    .filter((part, i) => i === 0 || !(positionOf(part) >= 0))
+    .join(".");
 }
 
 function enter({ parts, depth, value }: Place, element: Value, keepsWhole: boolean): Place {

@@ -1,24 +1,30 @@
 // Random cases, in the format of test/conformance. A step's reply never depends on a choice that a server is free to make.
 import { expression, safeExpression } from "./expressions.mjs";
-import { pipeline } from "./pipelines.mjs";
+import { pipeline, pipelineStep } from "./pipelines.mjs";
 import { filter, index, indexedPaths, projection, totalSort } from "./queries.mjs";
 import { Random } from "./random.mjs";
+import { ROWS, row, tableIndex, tableSteps } from "./tables.mjs";
 import { modification, replacement } from "./updates.mjs";
 import { COLLATIONS, document, NAMES, namedPath, operand } from "./values.mjs";
 
 const DOCUMENTS = 14;
-const COMMANDS = 60;
+const COMMANDS = 100;
 const WRITE_REPLY = ["n", "nModified", "upserted", "writeErrors"];
 const READ_ALL = { run: { find: "c", sort: { _id: 1 } } };
 
 export function makeCase(seed, { sharded = false, pipelines = false } = {}) {
   const random = new Random(seed);
-  const drawn = random.list(0, 3, (i) => index(random, `i${i}`, { unique: !sharded }));
+  const isTabular = random.chance(0.3);
+  const drawn = random.list(0, 3, (i) =>
+    isTabular ? tableIndex(random, `i${i}`) : index(random, `i${i}`, { unique: !sharded }),
+  );
   // With a compound wildcard index on its foreign field, MongoDB's own $lookup depends on the order of its input.
   const indexes = drawn.filter(({ key }) => !pipelines || !isWildcard(key) || Object.keys(key).length === 1);
   const scene = { random, indexes, paths: indexedPaths(indexes), pipelines };
   const arrays = random.pick([0, 0.1, 0.25, 0.4]);
-  const documents = Array.from({ length: DOCUMENTS }, (_, i) => document(random, i, arrays));
+  const documents = Array.from({ length: isTabular ? ROWS : DOCUMENTS }, (_, i) =>
+    isTabular ? row(random, i) : document(random, i, arrays),
+  );
   const steps = [
     { run: { create: "c" }, keep: [] },
     ...indexes.map((spec) => ({ run: { createIndexes: "c", indexes: [spec] }, keep: [] })),
@@ -28,7 +34,9 @@ export function makeCase(seed, { sharded = false, pipelines = false } = {}) {
   steps.splice(random.chance(0.7) ? steps.length : random.integer(1, steps.length), 0, insert);
   const reads = pipelines ? [aggregate, aggregate, aggregate, aggregate, find] : [find, find, find, count, distinct];
   while (steps.length < COMMANDS) {
-    if (random.chance(pipelines ? 0.9 : 0.75)) steps.push(random.pick(reads)(scene));
+    if (isTabular && random.chance(0.9)) steps.push(...tableSteps(scene, READ_ALL));
+    else if (isTabular) steps.push({ ...random.pick(reads)(scene), fieldOrder: "any" });
+    else if (random.chance(pipelines ? 0.9 : 0.75)) steps.push(random.pick(reads)(scene));
     else steps.push(random.pick([update, update, update, findAndModify, findAndModify, remove])(scene), READ_ALL);
   }
   // Through JSON, which drops what is undefined.
@@ -82,8 +90,7 @@ function distinct({ random, paths }) {
 }
 
 function aggregate({ random, paths }) {
-  const { stages, ordered, anyNumberType } = pipeline(random, paths);
-  return { run: { aggregate: "c", pipeline: stages, cursor: {} }, order: ordered ? undefined : "any", anyNumberType };
+  return pipelineStep(pipeline(random, paths));
 }
 
 /** MongoDB drops the `_id` of an upsert whose filter it can prove false, and makes up another. So this one is simple. */

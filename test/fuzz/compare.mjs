@@ -1,26 +1,73 @@
 // Finds the first step of a case at which two servers part ways.
+import Decimal from "decimal.js";
 import { agrees, runCase } from "../conformance/replay.mjs";
 
 const DUPLICATE_KEY = 11000;
+const TRANSCENDENTAL = /"\$(pow|exp|ln|log|log10|sin|atan|atan2|tanh|asinh)"/;
 
 /** The reference stopped answering. Some inputs make mongod abort. */
 export class ReferenceDown extends Error {}
 
-/** Resolves to `{ compared, difference?: { at, expected, actual, answers } }`. `answers` are all of the reference's. */
+/**
+ * Resolves to `{ compared, planDependent, difference?: { at, expected, actual, answers } }`. `answers` are all of the
+ * reference's. `planDependent` are the steps to which it has two answers, of which the target gave the plain one.
+ */
 export async function compareCase(testCase, { reference, target, sharded }) {
+  const { steps } = testCase;
   const [expected, actual] = await Promise.all([runCase(reference, testCase), runCase(target, testCase, { sharded })]);
   if ("broken" in expected[0]) throw new ReferenceDown(expected[0].broken);
-  return firstDifference(testCase.steps, expected, actual);
+  const planDependent = [];
+  for (let from = 0; ; ) {
+    const result = { ...firstDifference(steps, expected, actual, from), planDependent };
+    const { at } = result.difference ?? {};
+    if (at === undefined || !isSame(steps[at], await plainAnswer(reference, steps, at), actual[at])) return result;
+    planDependent.push(steps[at]);
+    if (!isRead(steps[at])) return { compared: at + 1, planDependent };
+    from = at + 1;
+  }
 }
 
-export function firstDifference(steps, expected, actual) {
-  for (const [at, step] of steps.entries()) {
-    if (stoppedPartway(step, expected[at], actual[at])) return { compared: at + 1 };
-    if (!isSame(step, expected[at], actual[at])) {
+export function firstDifference(steps, expected, actual, from = 0) {
+  for (let at = from; at < steps.length; at++) {
+    if (stoppedPartway(steps[at], expected[at], actual[at])) return { compared: at + 1 };
+    if (
+      !isSame(steps[at], expected[at], actual[at]) &&
+      !isSameButForLastDigits(steps.slice(0, at + 1), expected[at], actual[at])
+    ) {
       return { compared: at + 1, difference: { at, expected: expected[at], actual: actual[at], answers: expected } };
     }
   }
   return { compared: steps.length };
+}
+
+/** MongoDB's transcendental functions on decimals are not correctly rounded. An update may have stored such a result. */
+function isSameButForLastDigits(steps, ...outcomes) {
+  const sources = steps.filter((step) => step === steps.at(-1) || !isRead(step));
+  if (!TRANSCENDENTAL.test(JSON.stringify(sources))) return false;
+  const round = (name, text) =>
+    name === "$numberDecimal" && /\d{20}/.test(text) ? new Decimal(text).toExponential(27) : text;
+  return isSame(steps.at(-1), ...outcomes.map((outcome) => JSON.parse(JSON.stringify(outcome), round)));
+}
+
+function isRead({ run }) {
+  return Boolean(run.find ?? run.count ?? run.distinct ?? run.aggregate);
+}
+
+/** MongoDB's answer from a collection scan, without its optimizer. */
+async function plainAnswer(reference, steps, at) {
+  const writes = steps.slice(0, at).filter((step) => !isRead(step));
+  const outcomes = await runCase(reference, { steps: [...writes, { ...steps[at], run: unplanned(steps[at].run) }] });
+  if ("broken" in outcomes[0]) throw new ReferenceDown(outcomes[0].broken);
+  return outcomes.at(-1);
+}
+
+function unplanned(run) {
+  const hint = { $natural: 1 };
+  if (run.aggregate)
+    return { ...run, pipeline: run.pipeline.flatMap((stage) => [{ $_internalInhibitOptimization: {} }, stage]), hint };
+  const list = ["updates", "deletes"].find((name) => run[name]);
+  if (list) return { ...run, [list]: run[list].map((statement) => ({ ...statement, hint })) };
+  return run.findAndModify || isRead({ run }) ? { ...run, hint } : run;
 }
 
 /** What a failed multi-update leaves behind depends on the order it went in, as does whether it meets a duplicate. */
@@ -37,10 +84,13 @@ function isSame(step, expected, actual) {
   return agrees({ ...step, expect: normal(expected) }, normal(actual));
 }
 
-function byNumericValue(outcome) {
-  return JSON.parse(JSON.stringify(outcome), (_, node) => {
-    const text = node?.$numberLong ?? node?.$numberDouble ?? node?.$numberDecimal;
-    if (text === undefined) return node;
-    return Number.isFinite(Number(text)) ? Number(text) + 0 : { $numberDouble: text };
-  });
+/** The field `sum` keeps its type, which does not depend on the order of its terms. */
+function byNumericValue(node) {
+  if (Array.isArray(node)) return node.map(byNumericValue);
+  if (node === null || typeof node !== "object") return node;
+  const text = node.$numberLong ?? node.$numberDouble ?? node.$numberDecimal;
+  if (text !== undefined) return Number.isFinite(Number(text)) ? Number(text) + 0 : { $numberDouble: text };
+  return Object.fromEntries(
+    Object.entries(node).map(([name, value]) => [name, name === "sum" ? value : byNumericValue(value)]),
+  );
 }

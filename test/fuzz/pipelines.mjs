@@ -29,6 +29,15 @@ function accumulator(random) {
     // Small integers, whose sum does not depend on their order.
     () => ({ [random.pick(["$sum", "$avg"])]: { $cond: [{ $in: [input, [0, 1, 2, 3]] }, input, "$_id"] } }),
     () => ({ [random.pick(["$first", "$last", "$push", "$min", "$max"])]: input }),
+    () => ({
+      [random.pick(["$topN", "$bottomN"])]: {
+        output: input,
+        sortBy: { [random.pick(NAMES)]: random.pick([1, -1]), _id: 1 },
+        n: 2,
+      },
+    }),
+    () => ({ [random.pick(["$minN", "$maxN"])]: { input, n: 2 } }),
+    () => ({ $mergeObjects: { $cond: [{ $eq: [{ $type: input }, "object"] }, input, null] } }),
     () => ({ [random.pick(["$firstN", "$lastN"])]: { input, n: 2 } }),
     () => ({ [random.pick(["$top", "$bottom"])]: { output: input, sortBy: { _id: -1 } } }),
   );
@@ -50,6 +59,43 @@ function join(random) {
   return { $lookup: { from: "c", ...on, pipeline: [BY_ID, { $project: { _id: 1 } }], as: "x" } };
 }
 
+function rareEnding(random) {
+  const recursion = { startWith: fieldPath(random), connectFromField: namedPath(random), connectToField: "_id" };
+  const reached = { $sortArray: { input: "$x._id", sortBy: 1 } };
+  const correlated = [{ $match: { $expr: { [random.pick(["$eq", "$lt"])]: [fieldPath(random), "$$v"] } } }, BY_ID];
+  const pruned = {
+    $cond: [{ $eq: [{ $type: fieldPath(random) }, "int"] }, "$$PRUNE", random.pick(["$$DESCEND", "$$KEEP"])],
+  };
+  const filling = random.pick([{ method: "locf" }, { value: 7 }]);
+  const rank = { [random.pick(["$rank", "$denseRank"])]: {} };
+  const typeName = { $type: fieldPath(random) };
+  const stages = random.pick([
+    [
+      { $graphLookup: { from: "c", ...recursion, as: "x", maxDepth: random.integer(0, 2) } },
+      { $project: { x: reached } },
+    ],
+    [
+      { $lookup: { from: "c", let: { v: fieldPath(random) }, pipeline: correlated, as: "x" } },
+      { $project: { "x._id": 1 } },
+    ],
+    [
+      { $lookup: { from: "c", localField: namedPath(random), foreignField: namedPath(random), as: "x" } },
+      { $project: { x: reached } },
+    ],
+    [
+      { $lookup: { from: "c", localField: namedPath(random), foreignField: namedPath(random), as: "x" } },
+      { $unwind: "$x" },
+    ],
+    [{ $redact: pruned }],
+    [{ $fill: { sortBy: { _id: 1 }, output: { [random.pick(NAMES)]: filling } } }],
+    [{ $set: { t: typeName } }, { $setWindowFields: { sortBy: { t: 1 }, output: { x: rank } } }],
+    [{ $sortByCount: typeName }],
+    [{ $bucketAuto: { groupBy: "$_id", buckets: random.integer(1, 5) } }],
+    [{ $project: { [namedPath(random)]: safeExpression(random), d: 1 } }],
+  ]);
+  return { stages };
+}
+
 /** `{ stages, ordered?, anyNumberType? }`; the last where any of several equal numbers may be the one that is shown. */
 function ending(random, paths) {
   const computed = () => ({ stages: [{ $project: { x: expression(random, random.integer(1, 3)) } }] });
@@ -63,6 +109,10 @@ function ending(random, paths) {
     computed,
     computed,
     computed,
+    computed,
+    () => plainGroup(random),
+    () => ({ stages: middleStages(random, paths) }),
+    () => rareEnding(random),
     () => ({ stages: [{ $sort: totalSort(random) }], ordered: true }),
     () => ({ stages: [{ $unwind: unwinding() }, { $match: random.maybe(0.5, () => filter(random, paths)) }] }),
     () => ({ stages: [BY_ID, { $group: { _id: safeExpression(random), ...outputs() } }], anyNumberType: true }),
@@ -78,8 +128,31 @@ function ending(random, paths) {
   );
 }
 
+export function pipelineStep({ stages, ordered, anyNumberType }) {
+  return { run: { aggregate: "c", pipeline: stages, cursor: {} }, order: ordered ? undefined : "any", anyNumberType };
+}
+
+/** A `$group` on plain fields, which the engine runs inside its scan. No accumulator depends on the order. */
+export function plainGroup(random, path = fieldPath, unwound = path) {
+  const _id = random.oneOf(
+    () => null,
+    () => path(random),
+    () => path(random),
+    () => random.fields(1, 2, ["p", "q"], () => path(random)),
+  );
+  const makers = {
+    n: () => random.pick([{ $sum: 1 }, { $count: {} }, { $sum: -2 }]),
+    sum: () => ({ $sum: path(random) }),
+    mean: () => ({ $avg: path(random) }),
+    end: () => ({ [random.pick(["$min", "$max"])]: path(random) }),
+  };
+  const unwind = random.chance(0.3) ? [{ $unwind: unwound(random) }] : [];
+  const outputs = random.fields(0, 3, Object.keys(makers), (name) => makers[name]());
+  return { stages: [...unwind, { $group: { _id, ...outputs } }], anyNumberType: true };
+}
+
 export function pipeline(random, paths) {
-  const leading = random.list(0, 2, () => middleStages(random, paths)).flat();
+  const leading = random.list(0, random.pick([1, 2, 3]), () => middleStages(random, paths)).flat();
   const { stages, ...promises } = ending(random, paths);
   return { stages: [...leading, ...stages], ...promises };
 }

@@ -1,5 +1,5 @@
 // Random filters, sorts, projections and indexes.
-import { COLLATIONS, NAMES, namedPath, operand, path, regex, scalar, separatePaths } from "./values.mjs";
+import { COLLATIONS, NAMES, namedPath, number, operand, path, regex, scalar, separatePaths } from "./values.mjs";
 
 const INEQUALITIES = ["$gt", "$gte", "$lt", "$lte"];
 const TYPES = ["number", "int", "long", "double", "string", "object", "array", "null", "bool", "date"];
@@ -42,6 +42,27 @@ function test(random, depth) {
   return random.chance(0.08) ? regex(random) : operators(random, depth);
 }
 
+function schema(random, depth) {
+  const inner = () => schema(random, depth - 1);
+  const flat = [
+    () => ({ bsonType: random.pick(TYPES) }),
+    () => ({ required: random.some(1, 2, NAMES) }),
+    () => ({ [random.pick(["minimum", "maximum"])]: number(random) }),
+    () => ({
+      [random.pick(["minItems", "maxItems", "minLength", "maxLength", "maxProperties"])]: random.integer(0, 3),
+    }),
+    () => ({ enum: [operand(random)] }),
+    () => ({ uniqueItems: true }),
+  ];
+  const nested = [
+    () => ({ properties: random.fields(1, 2, NAMES, inner) }),
+    () => ({ items: inner() }),
+    () => ({ [random.pick(["anyOf", "oneOf", "allOf"])]: [inner(), inner()] }),
+  ];
+  if (depth === 2) return nested[0]();
+  return random.oneOf(...flat, ...(depth > 0 ? nested : []));
+}
+
 /** `paths` are likelier than others, so that a filter meets the indexes. */
 export function filter(random, paths = [], depth = 2) {
   const clause = () => {
@@ -50,6 +71,7 @@ export function filter(random, paths = [], depth = 2) {
         [random.pick(["$or", "$or", "$and", "$nor"])]: random.list(1, 3, () => filter(random, paths, depth - 1)),
       };
     }
+    if (random.chance(0.02)) return { $jsonSchema: schema(random, 2) };
     if (random.chance(0.06)) {
       return {
         $expr: { [random.pick(["$eq", ...INEQUALITIES])]: [`$${namedPath(random)}`, { $literal: operand(random) }] },

@@ -21,6 +21,7 @@ const program = new Command("npm run fuzz --")
   .option("--shrink <n>", "how many smaller cases to try for each difference", wholeNumber, 600)
   .option("--mongo <uri>", "a running mongod; without it, one is started from the folder MONGO_BIN")
   .option("--target <uri>", "a running server to test instead of the built package")
+  .option("--entry <file>", "a copy of dist/index.cjs to test, which a later build leaves alone")
   .parse();
 const options = program.opts();
 if (!options.mongo && !process.env.MONGO_BIN) program.error("Give --mongo, or set MONGO_BIN to the folder of mongod.");
@@ -37,10 +38,15 @@ async function compare(steps) {
     );
   } catch (error) {
     if (!(error instanceof ReferenceDown)) throw error;
-    console.error(`mongod gave no answer (${error.message}); ${options.mongo ? "reconnecting" : "restarting it"}`);
-    await servers.reference.stop();
-    servers.reference = await openReference(options.mongo);
-    return { compared: 0 };
+    console.error(`mongod gave no readable answer: ${error.message}`);
+    await servers.reference.client
+      .db()
+      .command({ ping: 1 })
+      .catch(async () => {
+        await servers.reference.stop();
+        servers.reference = await openReference(options.mongo);
+      });
+    return { compared: 0, planDependent: [] };
   }
 }
 
@@ -59,17 +65,26 @@ async function report({ id, steps }, difference) {
 
 async function fuzz() {
   let commands = 0;
+  let pipelines = 0;
+  let excused = 0;
   let differences = 0;
   let seed = options.seed;
   while (commands < options.commands && differences < options.differences) {
     const testCase = makeCase(seed++, { sharded, pipelines: options.pipelines });
-    const { compared, difference } = await compare(testCase.steps);
+    const { compared, difference, planDependent } = await compare(testCase.steps);
     commands += compared;
+    pipelines += testCase.steps.slice(0, compared).filter(({ run }) => run.aggregate).length;
+    excused += planDependent.length;
+    for (const { run } of planDependent)
+      console.error(`${testCase.id}: MongoDB's answer depends on its plan: ${JSON.stringify(run)}`);
     if (!difference) continue;
     differences++;
     await report(testCase, difference);
   }
-  console.error(`${commands} commands, seeds ${options.seed} to ${seed - 1}, differences: ${differences}`);
+  console.error(
+    `${commands} commands (${pipelines} pipelines), seeds ${options.seed} to ${seed - 1}, ` +
+      `plan-dependent: ${excused}, differences: ${differences}`,
+  );
   return differences;
 }
 
@@ -79,7 +94,7 @@ async function stopServers() {
 
 for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => stopServers().finally(() => process.exit(130)));
 try {
-  servers.target = await openTarget(options.target, options.shards);
+  servers.target = await openTarget(options);
   servers.reference = await openReference(options.mongo);
   process.exitCode = (await fuzz()) > 0 ? 1 : 0;
 } finally {

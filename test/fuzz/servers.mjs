@@ -1,5 +1,6 @@
 // The two servers that the fuzzer compares. Each is `{ client, stop }`.
 import { createRequire } from "node:module";
+import { resolve } from "node:path";
 import { MongoClient } from "mongodb";
 import { startMongo } from "../reference/mongo.mjs";
 
@@ -23,9 +24,9 @@ export async function openReference(uri) {
   return connect(mongod.uri, mongod.stop);
 }
 
-export async function openTarget(uri, shards) {
+export async function openTarget({ target: uri, entry, shards }) {
   if (uri) return connect(uri);
-  const { open } = createRequire(import.meta.url)("../../dist/index.cjs");
+  const { open } = createRequire(import.meta.url)(entry ? resolve(entry) : "../../dist/index.cjs");
   const cluster = await open(":memory:", shards > 0 ? { shards } : {});
   return connect((await cluster.listen({ port: 0 })).uri, () => cluster.close());
 }

@@ -1,7 +1,7 @@
 // Makes a failing case smaller while it still fails in the same way.
 
 /** Without one of these a command is malformed, or its reply is no longer promised. */
-const NEEDED = new Set(["_id", "z", "sort", "$sort", "sortBy", "multi", "ordered", "cursor", "q", "u", "name"]);
+const NEEDED = new Set(["_id", "z", "sort", "$sort", "sortBy", "multi", "ordered", "cursor", "q", "u", "name", "hint"]);
 /** Nothing that these hold can be made simpler. */
 const ATOMIC = /^(_id|z|\$(number\w+|oid|date|binary|regularExpression|timestamp|m(in|ax)Key))$/;
 

@@ -105,8 +105,14 @@ test("every plan finds all matches, an exact one no others, and a sorted one in 
             "not exact",
             found.find((document) => !matches.includes(document)),
           );
-        if (sort && plan.sorted) {
-          const kept = found.filter((document) => matches.includes(document));
+        const parts = plan.strands?.map((scan) => run({ ...plan, scans: [scan] }, documents)) ?? [found];
+        check(
+          "not in a strand",
+          found.find((document) => !parts.some((part) => part.includes(document))),
+        );
+        for (const part of parts) {
+          if (!sort || !plan.sorted) break;
+          const kept = part.filter((document) => matches.includes(document));
           check(
             "not sorted",
             kept.find((document, at) => at > 0 && sort.key(kept[at - 1]) > sort.key(document)),

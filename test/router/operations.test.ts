@@ -57,6 +57,24 @@ test("an idle cursor expires, and its idle time does not count against maxTimeMS
   expect(await cluster.shardCursors()).toBe(0);
 });
 
+test("a cursor without a timeout ends with its session, which any use or a refresh keeps alive", async () => {
+  const clock = steppedClock();
+  const cluster = await openFilled(clock);
+  const open = async (): Promise<Plain> => {
+    const lsid = { id: new UUID() };
+    const { id } = await cluster.run({ find: "items", batchSize: 1, noCursorTimeout: true, lsid });
+    return { getMore: id, collection: "items", lsid };
+  };
+  const [idle, used, refreshed] = [await open(), await open(), await open()];
+  clock.advance(20 * 60_000);
+  await cluster.run({ ping: 1, lsid: used.lsid });
+  await cluster.run({ refreshSessions: [refreshed.lsid] });
+  clock.advance(11 * 60_000);
+  await expect(cluster.run(idle)).rejects.toMatchObject({ code: 43 });
+  expect((await cluster.run(used)).batch).toHaveLength(29);
+  expect((await cluster.run(refreshed)).batch).toHaveLength(29);
+});
+
 test("a closed gate holds writes back, and they can be listed, killed or timed out meanwhile", async () => {
   const clock = steppedClock();
   const cluster = await openFilled(clock);

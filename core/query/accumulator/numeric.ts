@@ -1,6 +1,4 @@
 // Accumulators of numbers. They skip everything else.
-import { fail } from "../../base/errors.ts";
-import { formatValue } from "../../base/format.ts";
 import {
   BsonType,
   Decimal128,
@@ -13,9 +11,10 @@ import {
   type Value,
 } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
+import { readPercentileSpec } from "../expression/accumulating.ts";
 import { compileExpression } from "../expression/expression.ts";
-import { readNamed } from "../expression/operands.ts";
 import { divide } from "../numbers/arithmetic.ts";
+import { percentilesOf, rankedNumber, StandardDeviation } from "../numbers/statistics.ts";
 import { Sum } from "../numbers/sum.ts";
 import {
   type Accumulator,
@@ -97,48 +96,6 @@ class Average extends Total {
   }
 }
 
-/** Welford's running mean and sum of squared deviations. */
-class StandardDeviation implements Accumulator {
-  private count = 0;
-  private mean = 0;
-  private squares = 0;
-
-  constructor(private readonly isSample: boolean) {}
-
-  add(value: Value | undefined): void {
-    if (!isNumeric(value)) return;
-    const number = toNumber(value);
-    const delta = number - this.mean;
-    this.count++;
-    if (delta === 0) return;
-    this.mean += delta / this.count;
-    this.squares += delta * (number - this.mean);
-  }
-
-  state(): Value {
-    return [this.count, this.mean, this.squares];
-  }
-
-  merge(state: Value): void {
-    const [count, mean, squares] = (state as Numeric[]).map(toNumber);
-    if (count === 0) return;
-    const total = this.count + count;
-    const delta = mean - this.mean;
-    this.squares += squares + (this.count === 0 ? 0 : delta * delta * ((this.count * count) / total));
-    this.mean += delta * (count / total);
-    this.count = total;
-  }
-
-  result(): Value {
-    const degrees = this.isSample ? this.count - 1 : this.count;
-    return degrees > 0 ? double(Math.sqrt(this.squares / degrees)) : null;
-  }
-
-  slidingResult(): Value {
-    return this.count === 1 && !this.isSample ? 0 : this.result();
-  }
-}
-
 /** Keeps every number, so that its answer is exact where MongoDB's is an estimate. */
 class Percentiles implements Accumulator {
   private readonly numbers: number[] = [];
@@ -150,7 +107,7 @@ class Percentiles implements Accumulator {
   ) {}
 
   add(value: Value | undefined): void {
-    const number = isNumeric(value) ? toNumber(value) : Number.NaN;
+    const number = rankedNumber(value);
     if (Number.isNaN(number)) return;
     this.numbers.push(number);
     this.meter.bytes += 8;
@@ -165,27 +122,12 @@ class Percentiles implements Accumulator {
   }
 
   result(): Value {
-    const sorted = Float64Array.from(this.numbers).sort();
-    const at = (fraction: number): Value =>
-      sorted.length === 0 ? null : double(sorted[Math.max(0, Math.ceil(fraction * sorted.length) - 1)]);
-    return this.fractions ? this.fractions.map(at) : at(0.5);
+    return percentilesOf(this.numbers, this.fractions);
   }
 }
 
-function parseFractions(spec: Value, context: QueryContext): number[] {
-  const { constant } = compileExpression(spec, context);
-  const list = (constant ?? fail(7750300, "$percentile's 'p' must be a constant")).value;
-  const isFraction = (item: Value): boolean => isNumeric(item) && toNumber(item) >= 0 && toNumber(item) <= 1;
-  if (Array.isArray(list) && list.length > 0 && list.every(isFraction)) return (list as Numeric[]).map(toNumber);
-  return fail(7750301, `$percentile's 'p' must be an array of numbers from 0 to 1, but is ${formatValue(list)}`);
-}
-
 function parsePercentiles(operand: Value, context: QueryContext, name: string): AccumulatorDefinition {
-  const required = name === "$median" ? (["input", "method"] as const) : (["input", "method", "p"] as const);
-  const { input, method, p } = readNamed(operand, name, { required, code: 40414 });
-  if (typeof method !== "string") fail("TypeMismatch", `${name}'s 'method' must be a string`);
-  if (method !== "approximate") fail("BadValue", `Only 'approximate' can be used as ${name}'s 'method'`);
-  const fractions = p === undefined ? undefined : parseFractions(p, context);
+  const { input, fractions } = readPercentileSpec(operand, name, (spec) => compileExpression(spec, context).constant);
   return ofExpression((meter) => new Percentiles(meter, fractions))(input, context, name);
 }
 

@@ -1,8 +1,9 @@
 // The accumulators that also work as expressions: on several operands, or on the elements of a single array.
 import { type Collator, compareValues } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
-import { double, isNullish, isNumeric, type Numeric, toNumber, type Value } from "../../base/values.ts";
+import { isNullish, isNumeric, type Numeric, type Value } from "../../base/values.ts";
 import { divide } from "../numbers/arithmetic.ts";
+import { percentilesOf, rankedNumber, StandardDeviation } from "../numbers/statistics.ts";
 import { Sum } from "../numbers/sum.ts";
 import {
   compileList,
@@ -54,42 +55,39 @@ function extreme(direction: number): Accumulate {
   };
 }
 
-/** Welford's method. A sample has one degree of freedom fewer than a population. */
-function standardDeviation(lostDegrees: number): Accumulate {
+function standardDeviation(isSample: boolean): Accumulate {
   return (values) => {
-    let count = 0;
-    let mean = 0;
-    let squares = 0;
-    for (const number of values.filter(isNumeric).map(toNumber)) {
-      const delta = number - mean;
-      mean += delta / ++count;
-      squares += delta * (number - mean);
-    }
-    return count > lostDegrees ? double(Math.sqrt(squares / (count - lostDegrees))) : null;
+    const deviation = new StandardDeviation(isSample);
+    for (const value of values) deviation.add(value);
+    return deviation.result();
   };
 }
 
-function readFractions(value: Result): number[] {
-  const fractions = Array.isArray(value) ? value.map((item) => (isNumeric(item) ? toNumber(item) : Number.NaN)) : [];
-  if (fractions.length > 0 && fractions.every((fraction) => fraction >= 0 && fraction <= 1)) return fractions;
-  return wrongOperand(7750301, "$percentile's 'p'", "a constant array of numbers from 0 to 1", value);
+/** The operand of `$percentile`, or of `$median`, which has no fractions. */
+export function readPercentileSpec(
+  operand: Value,
+  name: string,
+  constantOf: (spec: Value) => { value: Result } | undefined,
+): { input: Value; fractions?: number[] } {
+  const required = name === "$median" ? (["input", "method"] as const) : (["input", "method", "p"] as const);
+  const { input, method, p } = readNamed(operand, name, { required, code: 40414 });
+  if (expectString(method, "TypeMismatch", `${name}'s 'method'`) !== "approximate")
+    fail("BadValue", `Only 'approximate' can be used as the 'method' of ${name}`);
+  if (p === undefined) return { input };
+  const { value } = constantOf(p) ?? fail(7750300, "$percentile's 'p' must be a constant");
+  const fractions = Array.isArray(value) ? value.map(rankedNumber) : [];
+  if (fractions.length > 0 && fractions.every((each) => each >= 0 && each <= 1)) return { input, fractions };
+  return wrongOperand(7750301, "$percentile's 'p'", "an array of numbers from 0 to 1", value);
 }
 
 const percentile: Operator = (operand, scope, name) => {
-  const isMedian = name === "$median";
-  const required = isMedian ? (["input", "method"] as const) : (["input", "method", "p"] as const);
-  const spec = readNamed(operand, name, { required, code: 40414 });
-  if (expectString(spec.method, "TypeMismatch", `${name}'s 'method'`) !== "approximate")
-    fail("BadValue", `Only 'approximate' can be used as the 'method' of ${name}`);
-  const fractions = isMedian ? [0.5] : readFractions(scope.compile(spec.p).constant?.value);
+  const spec = readPercentileSpec(operand, name, (p) => scope.compile(p).constant);
   const input = scope.compile(spec.input);
   return (doc) => {
-    const numbers = elementsOf(input(doc)).filter(isNumeric).map(toNumber);
-    const sorted = Float64Array.from(numbers.filter((number) => !Number.isNaN(number))).sort();
-    const picks = fractions.map((fraction) =>
-      sorted.length === 0 ? null : double(sorted[Math.max(0, Math.ceil(fraction * sorted.length) - 1)]),
-    );
-    return isMedian ? picks[0] : picks;
+    const numbers = elementsOf(input(doc))
+      .map(rankedNumber)
+      .filter((number) => !Number.isNaN(number));
+    return percentilesOf(numbers, spec.fractions);
   };
 };
 
@@ -98,8 +96,8 @@ export const ACCUMULATING_OPERATORS: OperatorTable = {
   $avg: accumulating(average),
   $min: accumulating(extreme(-1)),
   $max: accumulating(extreme(1)),
-  $stdDevPop: accumulating(standardDeviation(0)),
-  $stdDevSamp: accumulating(standardDeviation(1)),
+  $stdDevPop: accumulating(standardDeviation(false)),
+  $stdDevSamp: accumulating(standardDeviation(true)),
   $median: percentile,
   $percentile: percentile,
 };

@@ -18,11 +18,12 @@ import {
   type Code,
   compileList,
   expectInteger,
+  inTurn,
   type Operator,
   type OperatorTable,
   type Result,
   unary,
-  variadic,
+  untilNull,
   wrongOperand,
 } from "./operands.ts";
 import { type Rounding, roundNumber, wholePart } from "./rounding.ts";
@@ -95,11 +96,13 @@ function multiplyAll(values: Result[]): Result {
 function chain(pair: (left: number, right: number) => Numeric, all: (values: Result[]) => Result): Operator {
   return (operand, scope, name) => {
     const operands = compileList(operand, scope, name);
-    if (operands.length !== 2) return (doc) => all(operands.map((input) => input(doc)));
+    if (operands.length !== 2) return inTurn(operands, all);
     const [first, second] = operands;
     return (doc) => {
       const left = first(doc);
       if (left === null || left === undefined) return null;
+      // It throws if the first is of the wrong type, before the second can.
+      if (typeof left !== "number") all([left]);
       const right = second(doc);
       return typeof left === "number" && typeof right === "number" && left !== 0
         ? pair(left, right)
@@ -145,7 +148,7 @@ function toWhole(rounding: Rounding): Operator {
 }
 
 function toPlaces(rounding: Rounding): Operator {
-  return variadic(1, 2, (values, name) => {
+  return untilNull(1, 2, (values, name) => {
     const [value, place] = values;
     if (isNullish(value)) return null;
     const number = expectNumber(value, 51081, name);

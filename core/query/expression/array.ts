@@ -12,6 +12,7 @@ import {
   type Result,
   readNamed,
   unary,
+  untilNull,
   variadic,
   wrongOperand,
 } from "./operands.ts";
@@ -92,8 +93,12 @@ function compileZip(operand: Value, scope: Scope, name: string): Evaluator {
       .reduce((a, b) => (useLongestLength ? Math.max(a, b) : Math.min(a, b)));
     checkBuiltSize(length * arrays.length * ELEMENT_BYTES, name);
     const fillers = defaults.map((filler) => filler(doc));
+    // A default that is missing leaves its row shorter.
+    const filler = (column: number): Value | undefined => (fillers.length > 0 ? fillers[column] : null);
     const row = (_: unknown, at: number): Value[] =>
-      arrays.map((array, column) => (at < array.length ? array[at] : (fillers[column] ?? null)));
+      arrays
+        .map((array, column) => (at < array.length ? array[at] : filler(column)))
+        .filter((item) => item !== undefined);
     return withinLimits(Array.from({ length }, row), name);
   };
 }
@@ -102,16 +107,16 @@ export const ARRAY_OPERATORS: OperatorTable = {
   $arrayElemAt: binary(elementAt),
   $first: unary((array, name) => elementAt(array, 0, name)),
   $last: unary((array, name) => elementAt(array, -1, name)),
-  $concatArrays: variadic(0, Infinity, concatArrays),
+  $concatArrays: untilNull(0, Infinity, concatArrays),
   $in: binary((value, array, _name, { collator }) =>
     expectArray(array, 40081, "$in's second argument").some((item) => valuesEqual(value, item, collator)),
   ),
-  $indexOfArray: variadic(2, 4, indexOfArray),
+  $indexOfArray: untilNull(2, 4, indexOfArray, 1),
   $range: variadic(2, 3, range),
   $reverseArray: unary((array) =>
     isNullish(array) ? null : expectArray(array, 34435, "$reverseArray's argument").toReversed(),
   ),
   $size: unary((array) => expectArray(array, 17124, "The argument to $size").length),
-  $slice: variadic(2, 3, slice),
+  $slice: untilNull(2, 3, slice, 2),
   $zip: compileZip,
 };

@@ -1,6 +1,6 @@
 import { fail } from "../../base/errors.ts";
 import { isInt32, isNullish, isNumeric, typeName } from "../../base/values.ts";
-import { type Operator, type OperatorTable, type Result, unary, variadic } from "./operands.ts";
+import { type Operator, type OperatorTable, type Result, unary, untilNull } from "./operands.ts";
 
 function expectBits(value: Result, name: string): number | bigint {
   if (typeof value === "bigint" || (typeof value === "number" && isInt32(value))) return value;
@@ -13,7 +13,7 @@ function combining(
   ints: (left: number, right: number) => number,
   longs: (left: bigint, right: bigint) => bigint,
 ): Operator {
-  return variadic(0, Infinity, (values, name) => {
+  return untilNull(0, Infinity, (values, name) => {
     let result: number | bigint = identity;
     for (const value of values) {
       if (isNullish(value)) return null;

@@ -198,7 +198,7 @@ function shifting(direction: number): Operator {
       return (doc) => {
         const start = operands.startDate(doc);
         const unit = isNullish(start) ? null : unitOf(doc);
-        const amount = operands.amount(doc);
+        const amount = unit === null ? null : operands.amount(doc);
         const zone = unit === null || isNullish(amount) ? null : zoneOf(doc);
         if (!unit || !zone) return null;
         const count = direction * expectInteger(amount, 5166405, subject);
@@ -216,7 +216,7 @@ const dateDiff = named(
     const weekStartOf = weekStartSetting(operands.startOfWeek, name);
     return (doc) => {
       const start = operands.startDate(doc);
-      const end = operands.endDate(doc);
+      const end = isNullish(start) ? null : operands.endDate(doc);
       const unit = isNullish(start) || isNullish(end) ? null : unitOf(doc);
       const weekStart = unit === "week" ? weekStartOf(doc) : 0;
       const zone = unit === null || weekStart === null ? null : zoneOf(doc);

@@ -1,5 +1,6 @@
 import { fail } from "../../base/errors.ts";
 import { type Doc, isDoc, isNullish, type Value } from "../../base/values.ts";
+import { copyVacancies, fill, vacate } from "../vacancies.ts";
 import { withinLimits } from "./limits.ts";
 import {
   constant,
@@ -86,8 +87,9 @@ function compileSetField(operand: Value, scope: Scope, name: string): Evaluator 
     if (!isDoc(object)) wrongOperand(4161105, `${name}'s 'input'`, "an object", object);
     const result = new Map(object);
     const value = content(doc);
-    if (value === undefined) result.delete(key);
-    else result.set(key, value);
+    copyVacancies(object, result);
+    if (value === undefined) vacate(result, key);
+    else fill(result, key, value);
     return withinLimits(result, name);
   };
 }

@@ -3,7 +3,16 @@ import { compareNumbers } from "../../base/compare.ts";
 import type { CodeName } from "../../base/error-codes.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
-import { BSONSymbol, type Doc, isDoc, isNumeric, toNumber, typeName, type Value } from "../../base/values.ts";
+import {
+  BSONSymbol,
+  type Doc,
+  isDoc,
+  isNullish,
+  isNumeric,
+  toNumber,
+  typeName,
+  type Value,
+} from "../../base/values.ts";
 import { fitsLong } from "../numbers/arithmetic.ts";
 import { wholePart } from "./rounding.ts";
 import type { Scope } from "./scope.ts";
@@ -65,6 +74,39 @@ export function variadic(
         name,
         scope,
       );
+  };
+}
+
+/**
+ * Like `variadic`, where a null among the first `deciding` operands makes the result null and the later operands are not
+ * evaluated, so that they cannot fail.
+ */
+export function untilNull(
+  least: number,
+  most: number,
+  apply: (values: Result[], name: string, scope: Scope) => Result,
+  deciding = Infinity,
+): Operator {
+  return (operand, scope, name) => {
+    const operands = compileList(operand, scope, name, least, most);
+    return inTurn(operands, (values) => apply(values, name, scope), deciding);
+  };
+}
+
+export function inTurn(operands: Evaluator[], apply: (values: Result[]) => Result, deciding = Infinity): Evaluator {
+  return (doc) => {
+    const values: Result[] = [];
+    try {
+      for (let i = 0; i < operands.length; i++) {
+        values.push(operands[i](doc));
+        if (i < deciding && isNullish(values[i])) break;
+      }
+    } catch (error) {
+      // An earlier operand of the wrong type is the first fault.
+      if (deciding === Infinity) apply([...values, null]);
+      throw error;
+    }
+    return apply(values);
   };
 }
 

@@ -3,6 +3,7 @@ import type { Collator } from "../../base/compare.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { type Doc, firstName, isDoc, MAX_BSON_DEPTH, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
+import { vacate } from "../vacancies.ts";
 import { withinLimits } from "./limits.ts";
 import { checkFieldName, checkVariableName, parseFieldPath } from "./names.ts";
 import { constant, type Evaluator, type Result } from "./operands.ts";
@@ -18,11 +19,38 @@ interface Usage {
   fields: Set<string> | undefined;
   /** Reads of anything that changes between evaluations. What compiles without adding to it is a constant. */
   varyingReads: number;
-  contextReads: number;
+  /** Parts whose errors must wait until they are evaluated. */
+  deferrals: number;
   depth: number;
 }
 
 const NO_FIELDS: Doc = new Map();
+/** MongoDB does not evaluate these ahead of time, so a bad constant in them fails only when a document meets it. */
+const UNFOLDED = new Set([
+  ...[
+    "$firstN",
+    "$lastN",
+    "$minN",
+    "$maxN",
+    "$sortArray",
+    "$map",
+    "$filter",
+    "$reduce",
+    "$zip",
+    "$median",
+    "$percentile",
+  ],
+  ...[
+    "$getField",
+    "$setField",
+    "$unsetField",
+    "$regexMatch",
+    "$regexFind",
+    "$regexFindAll",
+    "$replaceOne",
+    "$replaceAll",
+  ],
+]);
 
 export class Scope {
   private constructor(
@@ -32,7 +60,7 @@ export class Scope {
   ) {}
 
   static outermost(context: QueryContext): Scope {
-    return new Scope(context, { fields: new Set(), varyingReads: 0, contextReads: 0, depth: 0 }, new Map());
+    return new Scope(context, { fields: new Set(), varyingReads: 0, deferrals: 0, depth: 0 }, new Map());
   }
 
   get collator(): Collator | undefined {
@@ -53,7 +81,7 @@ export class Scope {
     if (typeof spec === "string") return spec[0] === "$" ? this.compileReference(spec) : constant(spec);
     if (!isDoc(spec) && !Array.isArray(spec)) return constant(spec);
     const { usage } = this;
-    const { varyingReads, contextReads } = usage;
+    const { varyingReads, deferrals } = usage;
     if (++usage.depth > MAX_BSON_DEPTH) fail("Overflow", `An expression may nest ${MAX_BSON_DEPTH} levels at most`);
     const evaluate = isDoc(spec) ? this.compileObject(spec) : this.compileArray(spec);
     usage.depth--;
@@ -62,7 +90,8 @@ export class Scope {
       return constant(evaluate(NO_FIELDS));
     } catch (error) {
       // A variable may hold a stand-in while a pipeline is validated, or a value that a `$cond` guards against.
-      if (usage.contextReads === contextReads || !(error instanceof DatabaseError)) throw error;
+      const waits = usage.deferrals !== deferrals || this.context.defersErrors;
+      if (!waits || !(error instanceof DatabaseError)) throw error;
       return evaluate;
     }
   }
@@ -86,16 +115,19 @@ export class Scope {
     if (first?.[0] === "$") {
       if (spec.size > 1) fail(15983, `An object representing an expression must have exactly one field: ${first}`);
       const operator = findOperator(first) ?? fail("InvalidPipelineOperator", `Unrecognized expression '${first}'`);
+      if (UNFOLDED.has(first)) this.usage.deferrals++;
       return operator(spec.get(first) as Value, this, first);
     }
     const names = [...spec.keys()];
     names.forEach(checkFieldName);
+    const { vacancies } = this.context;
     const fields = Array.from(spec.values(), (field) => this.compile(field));
     return (doc) => {
       const result: Doc = new Map();
       for (let i = 0; i < fields.length; i++) {
         const value = fields[i](doc);
         if (value !== undefined) result.set(names[i], value);
+        else if (vacancies) vacate(result, names[i]);
       }
       return withinLimits(result, "An object expression");
     };
@@ -125,7 +157,7 @@ export class Scope {
       return parts.length === 0 ? () => cell.value : () => followPath(cell.value, parts, 0);
     }
     if (this.context.variables?.has(name)) {
-      this.usage.contextReads++;
+      this.usage.deferrals++;
       return constant(followPath(this.context.variables.get(name), parts, 0));
     }
     if (name === "REMOVE") return constant(undefined);

@@ -2,7 +2,7 @@
 import { type Collator, compareValues, valuesEqual } from "../../base/compare.ts";
 import { isNullish, isTruthy, type Value } from "../../base/values.ts";
 import { withinLimits } from "./limits.ts";
-import { binary, expectArray, type OperatorTable, type Result, unary, variadic } from "./operands.ts";
+import { binary, expectArray, type OperatorTable, type Result, unary, untilNull, variadic } from "./operands.ts";
 import type { Scope } from "./scope.ts";
 
 /** Of equal values, the first stays. */
@@ -74,8 +74,8 @@ function isSubset(left: Result, right: Result, _name: string, { collator }: Scop
 }
 
 export const SET_OPERATORS: OperatorTable = {
-  $setUnion: variadic(0, Infinity, union),
-  $setIntersection: variadic(0, Infinity, intersection),
+  $setUnion: untilNull(0, Infinity, union),
+  $setIntersection: untilNull(0, Infinity, intersection),
   $setDifference: binary(difference),
   $setEquals: variadic(2, Infinity, equals),
   $setIsSubset: binary(isSubset),

@@ -13,6 +13,7 @@ import {
   type OperatorTable,
   type Result,
   unary,
+  untilNull,
   variadic,
   wrongOperand,
 } from "./operands.ts";
@@ -83,15 +84,20 @@ interface Search {
 }
 
 function searching(search: (request: Search) => number): Operator {
-  return variadic(2, 4, (values, name) => {
-    if (isNullish(values[0])) return null;
-    return search({
-      text: expectString(values[0], 40091, `${name}'s first argument`),
-      token: expectString(values[1], 40092, `${name}'s second argument`),
-      start: values.length > 2 ? expectIndex(values[2], 40096, `${name}'s starting index`) : 0,
-      end: values.length > 3 ? expectIndex(values[3], 40096, `${name}'s ending index`) : Infinity,
-    });
-  });
+  return untilNull(
+    2,
+    4,
+    (values, name) => {
+      if (isNullish(values[0])) return null;
+      return search({
+        text: expectString(values[0], 40091, `${name}'s first argument`),
+        token: expectString(values[1], 40092, `${name}'s second argument`),
+        start: values.length > 2 ? expectIndex(values[2], 40096, `${name}'s starting index`) : 0,
+        end: values.length > 3 ? expectIndex(values[3], 40096, `${name}'s ending index`) : Infinity,
+      });
+    },
+    1,
+  );
 }
 
 function indexOfBytes({ text, token, start, end }: Search): number {

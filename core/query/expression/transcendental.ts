@@ -8,7 +8,7 @@ import { Decimal128, double, isInt32, isNullish, isTruthy, type Numeric, toNumbe
 import { add, divide, fitsLong, isIntegerType, multiply } from "../numbers/arithmetic.ts";
 import { decimalLibrary, fromDecimalJs, partsOf, toDecimal128 } from "../numbers/decimal.ts";
 import { expectNumber, numeric, numericPair } from "./arithmetic.ts";
-import type { Operator, OperatorTable } from "./operands.ts";
+import { type Operator, type OperatorTable, untilNull } from "./operands.ts";
 
 interface Domain {
   readonly description: string;
@@ -191,7 +191,9 @@ export const TRANSCENDENTAL_OPERATORS: OperatorTable = {
     curve(Math.acos, (x) => x.acos()),
   ),
   $atan: numeric(curve(Math.atan, atan)),
-  $atan2: numericPair(51044, arcTangent2),
+  $atan2: untilNull(2, 2, ([y, x], name) =>
+    isNullish(y) || isNullish(x) ? null : arcTangent2(expectNumber(y, 51044, name), expectNumber(x, 51045, name)),
+  ),
   $sinh: numeric(curve(Math.sinh, sinh)),
   $cosh: numeric(curve(Math.cosh, cosh)),
   $tanh: numeric(curve(Math.tanh, tanh)),

@@ -32,7 +32,7 @@ export function rowsOf(fields: readonly IndexField[], document: Doc, arrayPaths:
       rows.push(places.map(({ value }) => value));
       return;
     }
-    arrayPaths.add(soleArrayPath(fields, places, first));
+    noteArray(fields, places, first, arrayPaths);
     const array = places[first].value as Value[];
     const byPosition = places.map((place, i) => (place.open ? stepByPosition(fields[i], place) : place));
     const elements = byPosition.includes(undefined) && array.length > 0 ? array : [UNDEFINED];
@@ -55,13 +55,17 @@ function descend({ parts }: IndexField, start: Value, startDepth: number): Place
   return { value, depth, open: Array.isArray(value) };
 }
 
-function soleArrayPath(fields: readonly IndexField[], places: readonly Place[], first: number): string {
-  const path = fields[first].prefixes[places[first].depth - 1];
-  for (let i = first + 1; i < places.length; i++) {
-    const other = places[i].open ? fields[i].prefixes[places[i].depth - 1] : path;
-    if (other !== path) fail("CannotIndexParallelArrays", `cannot index parallel arrays [${other}] [${path}]`);
+/** Fields may reach one array by several paths, such as `a.b` and `a.0.b`, but may not reach two arrays. */
+function noteArray(fields: readonly IndexField[], places: readonly Place[], first: number, paths: Set<string>): void {
+  const pathOf = (i: number): string => fields[i].prefixes[places[i].depth - 1];
+  const names = (i: number): string => pathOf(i).replace(/\.\d+(?=\.|$)/g, "");
+  for (let i = first; i < places.length; i++) {
+    if (!places[i].open) continue;
+    if (pathOf(i) !== pathOf(first) && (places[i].value !== places[first].value || names(i) !== names(first))) {
+      fail("CannotIndexParallelArrays", `cannot index parallel arrays [${pathOf(i)}] [${pathOf(first)}]`);
+    }
+    paths.add(pathOf(i));
   }
-  return path;
 }
 
 function stepInto(field: IndexField, element: Value, depth: number): Place {

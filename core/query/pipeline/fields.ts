@@ -1,6 +1,7 @@
 // Reading and writing dotted paths as stages do: through objects, never through arrays.
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
 import { copyMetadata } from "../metadata.ts";
+import { copyVacancies, fill, vacate } from "../vacancies.ts";
 
 export function getNested(document: Doc, parts: readonly string[]): Value | undefined {
   let value = document.get(parts[0]);
@@ -12,6 +13,7 @@ function copyOf(document: Doc): Doc {
   // Quicker than the constructor, which makes an array of each entry.
   const copy: Doc = new Map();
   for (const [name, value] of document) copy.set(name, value);
+  copyVacancies(document, copy);
   return copy;
 }
 
@@ -29,11 +31,11 @@ export function setNested(own: Doc, parts: readonly string[], value: Value | und
   for (let i = 0; i < last; i++) {
     const child = parent.get(parts[i]);
     const copy: Doc = isDoc(child) ? copyOf(child) : new Map();
-    parent.set(parts[i], copy);
+    fill(parent, parts[i], copy);
     parent = copy;
   }
-  if (value === undefined) parent.delete(parts[last]);
-  else parent.set(parts[last], value);
+  if (value === undefined) vacate(parent, parts[last]);
+  else fill(parent, parts[last], value);
   return own;
 }
 

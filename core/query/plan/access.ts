@@ -24,12 +24,17 @@ export interface Access {
   readonly scan: IndexScan;
   readonly exact: boolean;
   readonly sorted: boolean;
+  /** The parts of the scan, if each is in order and the whole is not. */
+  readonly strands?: readonly IndexScan[];
   /** A guess: the higher, the fewer keys. Zero is the whole of an index that holds every document. */
   readonly narrowness: number;
 }
 
 /** The narrowness of at most one document for each value asked for. */
 export const UNIQUE_LOOKUP = 1000;
+
+/** How many scans a sort may merge. */
+export const MAX_STRANDS = 200;
 
 export class BoundedScan implements IndexScan {
   constructor(
@@ -90,8 +95,30 @@ export function accessesWithin(
   const exact = conjunction.conditions.every(
     (condition) => isSettled(condition, bounds, depth) || holdsThroughout(definition, condition, collator),
   );
-  const sorted = direction !== 0 || ranges.length === 0;
-  return [{ scan: new BoundedScan(index, ranges, direction < 0, bounds), exact, sorted, narrowness }];
+  const strands = sort && direction === 0 && ranges.length > 1 ? strandsOf(index, layout, bounds, sort) : undefined;
+  const sorted = direction !== 0 || ranges.length === 0 || strands !== undefined;
+  return [{ scan: new BoundedScan(index, ranges, direction < 0, bounds), exact, sorted, strands, narrowness }];
+}
+
+/** A scan for each combination of the leading fields' single values, if that puts each in the sort's order. */
+function strandsOf(
+  index: PlannedIndex,
+  layout: KeyLayout,
+  bounds: readonly FieldBounds[],
+  sort: Sort,
+): IndexScan[] | undefined {
+  if (index.definition.kind !== "btree") return undefined;
+  let combinations = [bounds];
+  for (const [position, { intervals }] of bounds.entries()) {
+    if (!intervals?.every(isPoint) || combinations.length * intervals.length > MAX_STRANDS) break;
+    combinations = combinations.flatMap((each) =>
+      intervals.map((value) => each.with(position, { ...each[position], intervals: [value] })),
+    );
+    const direction = sortDirection(layout, combinations[0], sort);
+    if (direction === 0) continue;
+    return combinations.map((each) => new BoundedScan(index, rangesOf(each).ranges, direction < 0, each));
+  }
+  return undefined;
 }
 
 function isSettled(condition: Condition, bounds: readonly FieldBounds[], depth: number): boolean {

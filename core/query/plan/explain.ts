@@ -16,7 +16,7 @@ const SORT_MEMORY_BYTES = 100 * 1024 * 1024;
 const LOGIC_OPERATORS = new Set(["$and", "$or", "$nor"]);
 
 export function describePlan(plan: Plan, { filter, sort, projection, skip, limit, shardFilter }: ExplainedQuery): Doc {
-  let tree = describeAccess(plan, plan.exact || filter.size === 0 ? undefined : spellOut(filter));
+  let tree = describeAccess(plan, plan.exact || filter.size === 0 ? undefined : spellOut(filter), sort);
   const wrap = (stage: string, details: Record<string, Literal> = {}): void => {
     tree = doc({ stage, ...details, inputStage: tree });
   };
@@ -32,8 +32,20 @@ export function describePlan(plan: Plan, { filter, sort, projection, skip, limit
   return tree;
 }
 
-function describeAccess({ scans, reverse, covered, searchStage }: Plan, filter: Doc | undefined): Doc {
+function describeAccess(
+  { scans, strands, reverse, covered, searchStage }: Plan,
+  filter: Doc | undefined,
+  sortPattern?: Doc,
+): Doc {
   if (scans.length === 0) return doc({ stage: "COLLSCAN", filter, direction: directionName(reverse) });
+  if (strands) {
+    const merge = {
+      stage: "SORT_MERGE",
+      sortPattern,
+      inputStages: strands.map((scan) => describeScan(scan, undefined)),
+    };
+    return doc(covered ? { ...merge, filter } : { stage: "FETCH", filter, inputStage: merge });
+  }
   if (covered) return describeScan(scans[0], filter);
   if (searchStage) {
     const search = describeScan(scans[0], undefined).set("stage", searchStage);

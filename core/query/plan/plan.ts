@@ -1,6 +1,7 @@
 // What the planner hands to a shard to run.
 import type { Key, KeyRange } from "../../base/keys.ts";
 import type { Doc, Value } from "../../base/values.ts";
+import type { Condition } from "../filter/condition.ts";
 import type { IndexDefinition } from "../indexes/definition.ts";
 
 /** An index as the planner sees it. */
@@ -57,6 +58,10 @@ export interface Plan {
   readonly exact: boolean;
   /** Whether records arrive in the order that was asked for. */
   readonly sorted: boolean;
+  /** If set, the order comes from merging these, which share out the scans' ranges and are each in order. */
+  readonly strands?: readonly IndexScan[];
   /** Whether the one index has every field that the filter, the sort and the projection read. */
   readonly covered: boolean;
+  /** Conditions of the filter that the one index's keys decide, so that a record that fails them need not be read. */
+  readonly keyConditions?: readonly Condition[];
 }

@@ -16,13 +16,14 @@ import {
   btreeAccesses,
   type Demand,
   layoutOf,
+  MAX_STRANDS,
   sortDirection,
   UNIQUE_LOOKUP,
 } from "./access.ts";
 import { hintedIndex, naturalDirection, rangeBetween } from "./hint.ts";
 import { boundFields, hasArrays } from "./index-bounds.ts";
-import type { Plan, PlannedIndex } from "./plan.ts";
-import { branchesOf, conjunctionOf } from "./predicates.ts";
+import type { IndexScan, Plan, PlannedIndex } from "./plan.ts";
+import { branchesOf, conjunctionOf, conjunctsOf } from "./predicates.ts";
 import { wildcardAccesses } from "./wildcard-access.ts";
 
 export { queryShape } from "./shape.ts";
@@ -42,6 +43,7 @@ interface Candidate {
   readonly accesses: readonly Access[];
   readonly exact: boolean;
   readonly sorted: boolean;
+  readonly strands?: readonly IndexScan[];
   readonly narrowness: number;
 }
 
@@ -128,6 +130,7 @@ function candidatesFor(demand: Demand, indexes: readonly PlannedIndex[]): Candid
         accesses: [access],
         exact: access.exact,
         sorted: access.sorted,
+        strands: access.strands,
         narrowness: access.narrowness,
       });
     }
@@ -160,15 +163,24 @@ function unionFor(
 ): Candidate | undefined {
   const accesses: Access[] = [];
   let exact = true;
+  let sorted = true;
   let narrowness = UNIQUE_LOOKUP;
   for (const conjunction of branchesOf(demand.conjunction, choice)) {
-    const best = candidatesFor({ ...demand, conjunction, sort: undefined, hinted: false }, indexes).at(0);
-    if (!best) return undefined;
+    const found = candidatesFor({ ...demand, conjunction, hinted: false }, indexes).filter(
+      (each) => each.narrowness > 0,
+    );
+    if (found.length === 0) return undefined;
+    const best = found.find((each) => each.sorted && each.narrowness >= found[0].narrowness) ?? found[0];
+    sorted &&= best.sorted;
     accesses.push(...best.accesses);
     exact &&= best.exact;
     narrowness = Math.min(narrowness, best.narrowness);
   }
-  return accesses.length > 0 ? { accesses, exact, sorted: !demand.sort, narrowness } : undefined;
+  if (accesses.length === 0) return undefined;
+  if (!demand.sort) return { accesses, exact, sorted: true, narrowness };
+  const strands = accesses.flatMap((access) => access.strands ?? access.scan);
+  sorted &&= strands.length <= MAX_STRANDS && strands.every(({ index }) => index.definition.kind === "btree");
+  return { accesses, exact, sorted, strands: sorted ? strands : undefined, narrowness };
 }
 
 function byPromise(left: Candidate, right: Candidate): number {
@@ -186,25 +198,44 @@ function keyWidth({ accesses }: Candidate): number {
   return accesses.reduce((sum, { scan }) => sum + scan.index.definition.fields.length, 0);
 }
 
-function planOf({ accesses, exact, sorted }: Candidate, query: Query): Plan {
+function planOf({ accesses, exact, sorted, strands, narrowness }: Candidate, query: Query): Plan {
   const scans = accesses.map(({ scan }) => scan);
-  return { scans, reverse: false, exact, sorted, covered: scans.length === 1 && covers(scans[0].index, query, exact) };
+  // MongoDB reads the documents when it filters the whole of an index, and so shows a missing field as missing.
+  const mayCover = narrowness > 0 || exact;
+  return {
+    scans,
+    reverse: false,
+    exact,
+    sorted,
+    strands,
+    covered: scans.length === 1 && mayCover && covers(scans[0].index, query, exact),
+    keyConditions: scans.length === 1 && !exact ? keyConditionsOf(scans[0].index, query) : undefined,
+  };
 }
 
-function covers(
-  { definition, arrayPaths }: PlannedIndex,
-  { filter, sort, projection }: Query,
-  exact: boolean,
-): boolean {
-  if (!projection?.plain?.include || definition.kind !== "btree" || definition.collator) return false;
-  const holds = (path: string): boolean =>
-    definition.fields.some((field) => field.path === path && !field.hashed && !hasArrays(field, arrayPaths));
+function covers(index: PlannedIndex, { filter, sort, projection }: Query, exact: boolean): boolean {
+  if (!projection?.plain?.include) return false;
+  const holds = (path: string): boolean => holdsValuesOf(index, path);
   return (
     projection.plain.paths.every(holds) &&
     (sort?.fields.every(({ path, meta }) => !meta && holds(path)) ?? true) &&
     (exact || isDecidedByKeys(filter.condition, holds)) &&
     !asksForNull(filter.condition)
   );
+}
+
+function holdsValuesOf({ definition, arrayPaths }: PlannedIndex, path: string): boolean {
+  if (definition.kind !== "btree" || definition.collator) return false;
+  return definition.fields.some((field) => field.path === path && !field.hashed && !hasArrays(field, arrayPaths));
+}
+
+/** The ranges narrow the first field, and often no later one. */
+function keyConditionsOf(index: PlannedIndex, { filter }: Query): Condition[] | undefined {
+  const { fields } = index.definition;
+  if (fields.length < 2 || index.arrayPaths.size > 0) return undefined;
+  const holds = (path: string): boolean => path !== fields[0].path && holdsValuesOf(index, path);
+  const conditions = conjunctsOf(filter.condition).filter((condition) => isDecidedByKeys(condition, holds));
+  return conditions.length > 0 ? conditions : undefined;
 }
 
 /** MongoDB then reads the documents, and so shows a missing field as missing. */

@@ -25,20 +25,39 @@ export function compileProjection(spec: Doc, context: QueryContext, filter?: Fil
 }
 
 export function compileAddFields(spec: Doc, context: QueryContext): Projection {
-  const tree = new Tree();
-  const add = (parts: string[], value: Value): void => {
-    if (!isDoc(value) || value.size === 0 || firstName(value)?.startsWith("$")) {
-      const expression = compileExpression(value, context);
-      tree.add(parts, (root) => expression.evaluate(root), 40176);
-    } else {
-      for (const [name, inner] of value) {
-        if (name.includes(".")) fail(40183, `cannot use dotted field name '${name}' in a sub object`);
-        add([...parts, ...parseFieldPath(name)], inner);
-      }
-    }
-  };
-  for (const [path, value] of spec) add(parseFieldPath(path), value);
+  const tree = new Tree(context.vacancies);
+  const settings = Array.from(spec).flatMap(([path, value]) => settingsOf(parseFieldPath(path), value));
+  for (const setting of settings) {
+    if (givesWay(setting, settings)) continue;
+    const expression = compileExpression(setting.value, context);
+    tree.add(setting.parts, (root) => expression.evaluate(root), 40176);
+  }
   return { apply: applying(amend, tree, []), fields: undefined };
+}
+
+interface Setting {
+  readonly parts: string[];
+  readonly value: Value;
+}
+
+function settingsOf(parts: string[], value: Value): Setting[] {
+  if (!isDoc(value) || value.size === 0 || firstName(value)?.startsWith("$")) return [{ parts, value }];
+  return Array.from(value).flatMap(([name, inner]) => {
+    if (name.includes(".")) fail(40183, `cannot use dotted field name '${name}' in a sub object`);
+    return settingsOf([...parts, ...parseFieldPath(name)], inner);
+  });
+}
+
+/** An empty object collides with nothing: the deeper path wins, or else the later one. */
+function givesWay(setting: Setting, all: readonly Setting[]): boolean {
+  const isEmpty = ({ value }: Setting): boolean => isDoc(value) && value.size === 0;
+  const { parts } = setting;
+  return all.some(
+    (other, at) =>
+      (isEmpty(setting) || isEmpty(other)) &&
+      parts.every((part, i) => part === other.parts[i]) &&
+      (other.parts.length > parts.length || at > all.indexOf(setting)),
+  );
 }
 
 function isOperator(value: Doc): boolean {
@@ -82,7 +101,7 @@ class ProjectionBuilder {
     const includes = this.includes ?? this.includesByDefault();
     const idRole = includes && !this.claimed.entries.has("_id") ? [{ parts: ["_id"], role: "keep" as const }] : [];
     const leaves = [...idRole, ...this.leaves].filter(({ role }) => role !== (includes ? "drop" : "keep"));
-    const tree = new Tree();
+    const tree = new Tree(this.context.vacancies);
     for (const { parts, role } of leaves) {
       tree.add(parts, typeof role === "function" ? role : true);
       if (role === "keep" || parts.length > 1) this.reads?.add(parts[0]);

@@ -1,6 +1,8 @@
 // A projection as a tree of field names, and the two ways to apply one.
 import { fail } from "../../base/errors.ts";
 import type { Doc, Value } from "../../base/values.ts";
+import type { QueryContext } from "../context.ts";
+import { copyVacancies, fill, vacate } from "../vacancies.ts";
 
 /** A field's new value, from the whole input document. */
 export type Compute = (root: Doc) => Value | undefined;
@@ -12,6 +14,8 @@ export class Tree {
   /** Whether anything at or below this level is computed. */
   computes = false;
 
+  constructor(readonly vacancies?: QueryContext["vacancies"]) {}
+
   add(parts: readonly string[], entry: true | Compute, collisionCode?: number): void {
     const collide = (code: number): never => fail(collisionCode ?? code, `Path collision at ${parts.join(".")}`);
     let level: Tree = this;
@@ -22,7 +26,7 @@ export class Tree {
         level.entries.set(name, existing ? collide(31250) : entry);
         return;
       }
-      const next = existing ?? new Tree();
+      const next = existing ?? new Tree(this.vacancies);
       level.entries.set(name, next);
       level = next instanceof Tree ? next : collide(31249);
     }
@@ -39,8 +43,10 @@ export function include(tree: Tree, document: Doc, root: Doc): Doc {
   }
   if (!tree.computes) return result;
   for (const [name, entry] of tree.entries) {
-    if (typeof entry === "function") setIfPresent(result, name, entry(root));
-    else if (entry !== true && !document.has(name)) setIfPresent(result, name, includeWithin(entry, null, root));
+    if (entry === true || (entry instanceof Tree && document.has(name))) continue;
+    const value = entry instanceof Tree ? includeWithin(entry, null, root) : entry(root);
+    if (value !== undefined) result.set(name, value);
+    else if (tree.vacancies && !(entry instanceof Tree)) vacate(result, name);
   }
   return result;
 }
@@ -63,12 +69,14 @@ function setIfPresent(document: Doc, name: string, value: Value | undefined): vo
 /** Keeps every field but the named ones, and sets the computed ones in place. */
 export function amend(tree: Tree, document: Doc | undefined, root: Doc): Doc {
   const result: Doc = new Map(document);
+  if (document) copyVacancies(document, result);
   for (const [name, entry] of tree.entries) {
     let value: Value | undefined;
     if (typeof entry === "function") value = entry(root);
     else if (entry !== true) value = amendWithin(entry, result.get(name), root);
-    if (value === undefined) result.delete(name);
-    else result.set(name, value);
+    if (value !== undefined) fill(result, name, value);
+    else if (typeof entry === "function" ? tree.vacancies : tree.vacancies === "all") vacate(result, name);
+    else result.delete(name);
   }
   return result;
 }

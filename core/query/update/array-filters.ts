@@ -1,5 +1,5 @@
 import { fail } from "../../base/errors.ts";
-import type { Doc, Value } from "../../base/values.ts";
+import { type Doc, isDoc, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import type { Condition } from "../filter/condition.ts";
 import { compileFilter } from "../filter/filter.ts";
@@ -13,7 +13,8 @@ export function parseArrayFilters(specs: readonly Doc[], context: QueryContext):
   const filters = new Map<string, (element: Value) => boolean>();
   for (const spec of specs) {
     const filter = compileFilter(spec, context);
-    const identifier = identifierOf(filter.condition);
+    refuseDocumentTests(filter.condition);
+    const identifier = identifierOf(spec);
     const part = `$[${identifier}]`;
     if (filters.has(part)) {
       fail("FailedToParse", `Found multiple array filters with the same top-level field name ${identifier}`);
@@ -24,8 +25,8 @@ export function parseArrayFilters(specs: readonly Doc[], context: QueryContext):
   return filters;
 }
 
-function identifierOf(condition: Condition): string {
-  const [identifier, other] = new Set(topLevelNames(condition));
+function identifierOf(spec: Doc): string {
+  const [identifier, other] = new Set(topLevelNames(spec));
   if (identifier === undefined) {
     fail("FailedToParse", "Cannot use an expression without a top-level field name in arrayFilters");
   }
@@ -42,19 +43,25 @@ function identifierOf(condition: Condition): string {
   return identifier;
 }
 
-function topLevelNames(condition: Condition): string[] {
-  switch (condition.kind) {
-    case "and":
-    case "or":
-      return condition.children.flatMap(topLevelNames);
-    case "not":
-      return topLevelNames(condition.child);
-    case "documentTest": {
-      const { operator } = condition;
-      const code = operator === "$where" || operator === "$text" ? "BadValue" : "QueryFeatureNotAllowed";
-      return fail(code, `${PREFIX} ${operator} is not allowed in this context`);
-    }
-    default:
-      return condition.path.split(".", 1);
-  }
+/** From the text, because a condition such as `$in: []` is simplified to one without a path. */
+function topLevelNames(spec: Doc): string[] {
+  return Array.from(spec).flatMap(([name, operand]) => {
+    if (name.startsWith("$")) return Array.isArray(operand) ? operand.filter(isDoc).flatMap(topLevelNames) : [];
+    return isEmptyAll(operand) ? [] : name.split(".", 1);
+  });
+}
+
+/** MongoDB's parser forgets the path of this one. */
+function isEmptyAll(operand: Value): boolean {
+  const values = isDoc(operand) && operand.size === 1 ? operand.get("$all") : undefined;
+  return Array.isArray(values) && values.length === 0;
+}
+
+function refuseDocumentTests(condition: Condition): void {
+  if ("children" in condition) condition.children.forEach(refuseDocumentTests);
+  if (condition.kind === "not") refuseDocumentTests(condition.child);
+  if (condition.kind !== "documentTest") return;
+  const { operator } = condition;
+  const code = operator === "$where" || operator === "$text" ? "BadValue" : "QueryFeatureNotAllowed";
+  fail(code, `${PREFIX} ${operator} is not allowed in this context`);
 }

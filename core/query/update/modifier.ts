@@ -6,6 +6,8 @@ import type { QueryContext } from "../context.ts";
 export interface UpdateTime {
   date(): DateTime;
   timestamp(): Timestamp;
+  /** Whether a replacement's empty timestamps stay empty. */
+  readonly keepEmptyTimestamps?: boolean;
 }
 
 export const UNCHANGED = Symbol("unchanged");

@@ -88,6 +88,7 @@ function pipelineUpdate(transform: (document: Doc) => Doc): Update {
 
 /** As in an insert, an empty timestamp at the top level stands for the current one. */
 function fillTimestamps(document: Doc, now: UpdateTime): Doc {
+  if (now.keepEmptyTimestamps) return document;
   let copy: Doc | undefined;
   for (const [name, value] of document) {
     if (!(value instanceof Timestamp) || value.t !== 0 || value.i !== 0 || name === "_id") continue;

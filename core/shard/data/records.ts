@@ -32,7 +32,7 @@ export function insertSome(
   if (dataset.guard) documents = dataset.guard.admitInserts(collection, documents);
   for (let forAll = false; ; forAll = true) {
     const keyed = forAll || collection.needsHostKeys ? withHostKeys(collection, documents, forAll) : undefined;
-    if (keyed?.refusal) return { count: 0, refusal: keyed.refusal };
+    if (keyed?.refusal) return { count: 0, refusal: takenIdError(dataset, collection, documents) ?? keyed.refusal };
     const target = keyed?.maker.recordArrays(dataset) ?? dataset.current(collection);
     const batch = keyed?.documents ?? documents;
     const count = target.table.insert(dataset.view, batch.bytes, wantsTimestamps, keyed?.keys);
@@ -80,6 +80,14 @@ function announceInserts(dataset: Dataset, collection: Collection, batch: Batch,
   const firstRecordId = dataset.view.stats(collection.records).lastRecordId - count + 1;
   const [documents] = cutBatch(batch, count);
   for (const observer of dataset.observers) observer.inserted(collection, documents, firstRecordId, origin);
+}
+
+/** MongoDB tries the `_id` index first, so a duplicate there comes before another index's objection. */
+function takenIdError(dataset: Dataset, collection: Collection, { bytes }: Batch): DatabaseError | undefined {
+  const key = encodeKey(collate(decode(bytes).get("_id") ?? null, collection.collator));
+  if (collection.indexes.length === 0 || recordIdByKey(dataset, collection.indexes[0], key) === undefined)
+    return undefined;
+  return takenKeyError(collection, bytes, { indexNumber: 0, key });
 }
 
 function takenKeyError(

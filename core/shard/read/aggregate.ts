@@ -3,6 +3,7 @@ import { decodeBatch, encodeBatch } from "../../base/batch.ts";
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { type Doc, double } from "../../base/values.ts";
+import type { QueryContext } from "../../query/context.ts";
 import { NEAR_SEARCH } from "../../query/geo/near.ts";
 import { localEnvironment, type PipelineEnvironment, type Source } from "../../query/pipeline/environment.ts";
 import {
@@ -36,8 +37,12 @@ export function prepareAggregation(context: Context, request: AggregateRequest, 
   const queryContext = queryContextOf(context, request);
   const pipeline = parsePipeline(request.pipeline, queryContext);
   let front = leadingQuery(pipeline);
-  const queryFor = ({ filter, sort, skip, limit }: LeadingQuery): Query =>
-    new Query(context, { ...request, filter, sort, skip, limit }, explains);
+  const queryFor = ({ filter, sort, skip, limit, rest }: LeadingQuery): Query =>
+    new Query(
+      context,
+      { ...request, filter, sort, skip, limit, projection: plainProjectOf(rest, queryContext) },
+      explains,
+    );
   if (!context.dataset.find(request.ns) && mentions(front.filter, (word) => word === NEAR_SEARCH)) {
     fail("NamespaceNotFound", `$geoNear requires a geo index to run, but ${request.ns} does not exist`);
   }
@@ -48,16 +53,20 @@ export function prepareAggregation(context: Context, request: AggregateRequest, 
     front = { filter: front.filter, fields: undefined, rest: parsePipeline(pipeline.specs.slice(1), queryContext) };
     query = queryFor(front);
   }
+  if (query.projection) front = { ...front, rest: parsePipeline([], queryContext) };
   return { query, stages: front.rest.specs, open: () => openAggregation(query, front, request) };
+}
+
+/** A lone `$project` that only keeps or drops is a find's projection, which an index may cover. */
+function plainProjectOf({ specs }: Pipeline, queryContext: QueryContext): Doc | undefined {
+  const spec = specs.length === 1 ? (specs[0].get("$project") as Doc | undefined) : undefined;
+  return spec && compileProjection(spec, queryContext).plain ? spec : undefined;
 }
 
 function openAggregation(query: Query, front: LeadingQuery, { ns, allowDiskUse = true }: AggregateRequest): Reader {
   const { rest } = front;
   const { specs } = rest;
   if (specs.length === 0) return openReader(query, { allowDiskUse });
-  const projectSpec = specs.length === 1 ? (specs[0].get("$project") as Doc | undefined) : undefined;
-  const projection = projectSpec && compileProjection(projectSpec, query.queryContext);
-  if (projection?.plain) return openReader(query, { allowDiskUse, stageProjection: projection });
 
   const checkInterrupt = (): void => query.context.job.checkInterrupt();
   const environment = localEnvironment({ db: ns.slice(0, ns.indexOf(".")), allowDiskUse, checkInterrupt });

@@ -6,6 +6,7 @@ import { encodeKey, type Key } from "../../base/keys.ts";
 import { BsonType, MAX_DOCUMENT_BYTES, Undefined, type Value } from "../../base/values.ts";
 import { firstPart, splitPath, valuesAtPath } from "../../query/paths.ts";
 import type { Steps } from "../job.ts";
+import { MergedReader } from "./merged-reader.ts";
 import type { Query } from "./query.ts";
 import { EMPTY_READER, PageReader, type SyncReader } from "./reader.ts";
 import { type ScanOptions, ScanReader } from "./scan-reader.ts";
@@ -22,14 +23,18 @@ const DOUBTFUL_SLICE_DOCUMENTS = 1024;
 /** The query's documents, sorted, skipped and limited. The query must be closed, directly or through the reader. */
 export function openReader(query: Query, options: ReadOptions): SyncReader {
   if (!query.collection) return { ...EMPTY_READER, close: () => query.close() };
-  const { search, sorted } = query.plan;
+  const { search, sorted, strands } = query.plan;
   const { skip = 0, limit } = query.request;
   const shaping = new Shaping(query, options);
   const top = sorted || !limit ? undefined : skip + limit;
-  const scanSkips = sorted && !search;
+  const scanSkips = sorted && !search && !strands;
   let reader: SyncReader = search
     ? new SearchReader(query, shaping, search, top)
-    : new ScanReader(query, shaping, { skip: scanSkips ? skip : 0, top, revisits: options.revisits });
+    : strands
+      ? new MergedReader(
+          strands.map((scan) => new ScanReader(query, shaping, { plan: { ...query.plan, scans: [scan] } })),
+        )
+      : new ScanReader(query, shaping, { skip: scanSkips ? skip : 0, top, revisits: options.revisits });
   if (!sorted) reader = new SortedReader(reader, top, options.allowDiskUse ?? true);
   return limit || (skip && !scanSkips) ? new PageReader(reader, scanSkips ? 0 : skip, limit || Infinity) : reader;
 }

@@ -2,6 +2,7 @@
 import type { Scan, Slice } from "../../../bindings/scan.ts";
 import { decode, readInt32 } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
+import type { Plan } from "../../query/plan/plan.ts";
 import type { Query } from "./query.ts";
 import { type Found, FoundBuilder, NOTHING, type SyncReader } from "./reader.ts";
 import type { Shaping } from "./shaping.ts";
@@ -15,6 +16,8 @@ export interface ScanOptions {
   readonly revisits?: boolean;
   /** Keeps going after the end of a capped collection. */
   readonly tails?: boolean;
+  /** A part of the query's plan, to read in place of the whole. */
+  readonly plan?: Plan;
 }
 
 /** The host takes microseconds for a document, so it gets this many in a slice. */
@@ -82,8 +85,8 @@ export class ScanReader implements SyncReader {
 
   private open(): Scan {
     const { engineSort: sort, engineProjection } = this.shaping;
-    const { top, revisits } = this.options;
-    const settings = { revisits, after: this.lastRecordId };
+    const { top, revisits, plan } = this.options;
+    const settings = { plan, revisits, after: this.lastRecordId };
     if (this.keepsTop && sort && top) return this.query.openScan({ kind: "top", sort, limit: top }, settings);
     if (this.hostShapesAll) return this.query.openScan({ kind: "documents" }, settings);
     return this.query.openScan({ kind: "documents", projection: engineProjection, sort }, settings);

@@ -12,8 +12,6 @@ import type { Query } from "./query.ts";
 import type { FoundBuilder } from "./reader.ts";
 
 export interface ShapingOptions {
-  /** A pipeline's `$project`, in place of a find's projection. */
-  readonly stageProjection?: Projection;
   readonly returnKey?: boolean;
   readonly showRecordId?: boolean;
   readonly withSortKeys?: boolean;
@@ -38,8 +36,8 @@ export class Shaping {
   ) {
     const { sort, plan, queryContext, request } = query;
     const addsFields = Boolean(options.returnKey || options.showRecordId);
-    this.projection = options.stageProjection ?? query.projection;
-    this.sort = !plan.sorted || options.withSortKeys ? sort : undefined;
+    this.projection = query.projection;
+    this.sort = !plan.sorted || plan.strands || options.withSortKeys ? sort : undefined;
     const isPlainSort = !queryContext.collator && this.sort?.fields.every(({ meta }) => !meta);
     this.engineSort = isPlainSort ? this.sort?.fields : undefined;
     this.engineProjection = addsFields || (this.sort && !isPlainSort) ? undefined : this.projection?.plain;

@@ -55,7 +55,7 @@ function* forEachSlice(query: Query, multi: boolean, change: (targets: Target[])
         metadata: found.metadata?.[i],
       }));
       // A sort holds on to documents, which others may change during a pause.
-      if (!query.plan.sorted && job.pauses > pausesBefore) targets = refreshed(query, targets);
+      if ((!query.plan.sorted || query.plan.strands) && job.pauses > pausesBefore) targets = refreshed(query, targets);
       isStale = !multi && found.count > targets.length;
       if (multi && dataset.guard?.mayHold(query.ns)) yield* changeInTurn(query, targets, change);
       else if (targets.length > 0) change(targets);
@@ -148,7 +148,11 @@ class Updater {
     }
     if (request.upsert) checkUpsertCondition(query.filter.condition);
     this.projection = projectionOf(query, request);
-    this.now = { date: () => new DateTime(clock.now()), timestamp: () => clusterTime.next() };
+    this.now = {
+      date: () => new DateTime(clock.now()),
+      timestamp: () => clusterTime.next(),
+      keepEmptyTimestamps: request.keepEmptyTimestamps,
+    };
     this.changedFields = this.update.paths?.map(firstPart);
   }
 
@@ -180,7 +184,7 @@ class Updater {
     const document = request.returning === "after" ? project(this.projection, inserted) : undefined;
     const result = { matched: 0, modified: 0, upsertedId: inserted.get("_id"), document };
     if (owned && !owned.has(shardKeyOf(owned, inserted))) return { ...result, misplacedUpsert: inserted };
-    const { refusal } = insertSlice(query.context, request, { bytes, count: 1 });
+    const { refusal } = insertSlice(query.context, { ...request, keepEmptyTimestamps: true }, { bytes, count: 1 });
     if (refusal) throw refusal;
     return result;
   }

@@ -1,0 +1,59 @@
+// Version 1 of MongoDB's stable API. With `apiStrict`, a client asks to be refused whatever lies outside it.
+import { fail } from "../base/errors.ts";
+import { type Doc, firstName, isDoc, type Value } from "../base/values.ts";
+
+/** Its commands, each with the fields that are left out. */
+const COMMANDS: ReadonlyMap<string, readonly string[]> = new Map([
+  ...`abortTransaction authenticate bulkWrite collMod commitTransaction count createIndexes delete drop dropDatabase
+    dropIndexes endSessions explain findAndModify findandmodify getMore hello insert killCursors listCollections
+    listDatabases listIndexes ping refreshSessions renameCollection saslContinue saslStart update`
+    .split(/\s+/)
+    .map((name): [string, string[]] => [name, []]),
+  ["aggregate", ["explain"]],
+  ["create", ["capped", "size", "max", "storageEngine", "indexOptionDefaults"]],
+  ["find", ["awaitData", "max", "min", "noCursorTimeout", "oplogReplay", "returnKey", "showRecordId", "tailable"]],
+]);
+const UNSTABLE_STAGES = ["$currentOp", "$indexStats", "$listLocalSessions", "$listSessions", "$planCacheStats"];
+
+/** For a command that has `apiStrict` or `apiDeprecationErrors`. */
+export function checkStableApi(body: Doc): void {
+  if (!body.has("apiVersion"))
+    fail(4886600, "Provided apiStrict and/or apiDeprecationErrors without passing apiVersion");
+  if (body.get("apiStrict") !== true) return;
+  const outside = unstablePart(body);
+  if (outside) fail("APIStrictError", `Provided apiStrict:true, but ${outside} is not in API Version 1`);
+}
+
+function unstablePart(body: Doc): string | undefined {
+  const name = firstName(body) ?? "";
+  const excluded = COMMANDS.get(name);
+  if (!excluded) return `the command ${name}`;
+  const field = excluded.find((each) => body.has(each));
+  if (field) return `the field '${name}.${field}'`;
+  if (name === "createIndexes" && documentsIn(body.get("indexes")).some(isTextIndex)) return "a text index";
+  const explained = body.get("explain");
+  if (name === "explain" && isDoc(explained)) return unstablePart(explained);
+  if (readsIndexKey(body.get("pipeline") ?? body.get("projection"))) return "$meta: 'indexKey'";
+  return documentsIn(body.get("pipeline")).map(unstableStage).find(Boolean);
+}
+
+function documentsIn(list: Value | undefined): Doc[] {
+  return Array.isArray(list) ? list.filter(isDoc) : [];
+}
+
+function isTextIndex(spec: Doc): boolean {
+  const key = spec.get("key");
+  return isDoc(key) && [...key.values()].includes("text");
+}
+
+function readsIndexKey(spec: Value | undefined): boolean {
+  if (Array.isArray(spec)) return spec.some(readsIndexKey);
+  return isDoc(spec) && (spec.get("$meta") === "indexKey" || [...spec.values()].some(readsIndexKey));
+}
+
+function unstableStage(stage: Doc): string | undefined {
+  const statistics = stage.get("$collStats");
+  if (isDoc(statistics) && [...statistics.keys()].some((name) => name !== "count"))
+    return "$collStats with more than 'count'";
+  return UNSTABLE_STAGES.find((name) => stage.has(name));
+}

@@ -1,0 +1,57 @@
+// Deviations and percentiles, for the accumulators and for the expressions of the same names.
+import { double, isNumeric, type Numeric, toNumber, type Value } from "../../base/values.ts";
+
+/** Welford's running mean and sum of squared deviations. */
+export class StandardDeviation {
+  private count = 0;
+  private mean = 0;
+  private squares = 0;
+
+  constructor(private readonly isSample: boolean) {}
+
+  add(value: Value | undefined): void {
+    if (!isNumeric(value)) return;
+    const number = toNumber(value);
+    const delta = number - this.mean;
+    this.count++;
+    if (delta === 0) return;
+    this.mean += delta / this.count;
+    this.squares += delta * (number - this.mean);
+  }
+
+  state(): Value {
+    return [this.count, this.mean, this.squares];
+  }
+
+  merge(state: Value): void {
+    const [count, mean, squares] = (state as Numeric[]).map(toNumber);
+    if (count === 0) return;
+    const total = this.count + count;
+    const delta = mean - this.mean;
+    this.squares += squares + (this.count === 0 ? 0 : delta * delta * ((this.count * count) / total));
+    this.mean += delta * (count / total);
+    this.count = total;
+  }
+
+  result(): Value {
+    const degrees = this.isSample ? this.count - 1 : this.count;
+    return degrees > 0 ? double(Math.sqrt(this.squares / degrees)) : null;
+  }
+
+  slidingResult(): Value {
+    return this.count === 1 && !this.isSample ? 0 : this.result();
+  }
+}
+
+/** NaN for what a percentile skips. */
+export function rankedNumber(value: Value | undefined): number {
+  return isNumeric(value) ? toNumber(value) : Number.NaN;
+}
+
+/** One number for each fraction. Without fractions it is the median, which is no array. */
+export function percentilesOf(numbers: readonly number[], fractions: readonly number[] | undefined): Value {
+  const sorted = Float64Array.from(numbers).sort();
+  const at = (fraction: number): Value =>
+    sorted.length === 0 ? null : double(sorted[Math.max(0, Math.ceil(fraction * sorted.length) - 1)]);
+  return fractions ? fractions.map(at) : at(0.5);
+}
