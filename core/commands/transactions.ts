@@ -3,9 +3,9 @@ import { fail, hasCode, unsupported } from "../base/errors.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, firstName, isDoc, Timestamp, type Value } from "../base/values.ts";
+import { isConflict, isFailover, withTransientLabel } from "../cluster/transactions/errors.ts";
 import { type Snapshot, tooOld } from "../cluster/transactions/snapshots.ts";
 import type { Transaction } from "../cluster/transactions/transaction.ts";
-import { labelled } from "../cluster/transactions/transactions.ts";
 import { isInternalDatabase } from "../config/namespace.ts";
 import { subPipelinesOf } from "../query/pipeline/namespaces.ts";
 import { attempt } from "../router/steps.ts";
@@ -61,7 +61,8 @@ export function runIsolated(prepared: PreparedCall): MaybePromise<Reply> {
   return attempt(
     () => (ENDINGS.has(name) ? command.run(call, args) : runStatement(prepared, name)),
     (error) => {
-      throw labelled(error);
+      if (isConflict(error)) throw withTransientLabel(error);
+      throw isFailover(error) && !ENDINGS.has(name) ? withTransientLabel(error) : error;
     },
   );
 }
@@ -93,7 +94,8 @@ function notInTransaction(message: string): never {
 
 function checkStatement({ call: { db, ns, operation }, args }: PreparedCall, name: string): void {
   if (!STATEMENTS.has(name)) notInTransaction(`Cannot run '${name}' in a multi-document transaction.`);
-  if (operation.writeConcern) fail("InvalidOptions", "Cannot set write concern after starting a transaction.");
+  if (operation.command.has("writeConcern"))
+    fail("InvalidOptions", "Cannot set write concern after starting a transaction.");
   const isOfBulkWrite = name === "bulkWrite" || name === "getMore" || name === "killCursors";
   if (isInternalDatabase(db) && !isOfBulkWrite)
     notInTransaction(`Cannot run command against the '${db}' database in a transaction.`);
@@ -152,8 +154,14 @@ function work({ command, call, args }: PreparedCall, name: string, transaction: 
   if (cursor && cursor.operation.moment !== transaction) {
     fail(50741, `Cannot run getMore on cursor ${cursor.id}, which was not created in this transaction`);
   }
+  if (cursor) return attempt(() => command.run(call, args), explainLostCursor);
   // Nothing that follows a failed write could be committed.
   return command.run(call, args.ordered === false ? { ...args, ordered: true } : args);
+}
+
+function explainLostCursor(error: unknown): never {
+  if (!hasCode(error, "CursorNotFound")) throw error;
+  return fail("NoSuchTransaction", "The transaction's cursor was lost with its shard's primary");
 }
 
 function review(result: Reply, transaction: Transaction): Reply {

@@ -71,6 +71,9 @@ export class Job {
         if (step.done) return step.value;
         wait = step.value;
       }
+    } catch (error) {
+      // A member that has stopped can no longer commit, and the reason for the stop is what a client can act on.
+      throw this.interruption ?? error;
     } finally {
       timer?.cancel();
       this.paused.delete(this);

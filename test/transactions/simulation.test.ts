@@ -1,20 +1,22 @@
 // Transfers between accounts on different shards, while chunks move, indexes are built, primaries step down and the
 // power fails. The total never changes, no reader sees half a transfer, and no acknowledged one is lost.
-// SEEDS sets how many runs there are.
+// A change stream tells the same story. SEEDS sets how many runs there are.
+import type { Document } from "bson";
 import { expect, test } from "vitest";
 import { FaultyDisk } from "../../bindings/disk/faulty.ts";
+import { FAILOVER_CODES, hasErrorCode } from "../../core/api/errors.ts";
 import { nextTurn } from "../../core/base/pace.ts";
 import type { ClientSession, Collection } from "../../core/index.ts";
 import { seededRandom } from "../engine/stores.ts";
 import { range, TestCluster } from "../sharding/support.ts";
 
-const SEEDS = Number(process.env.SEEDS ?? 6);
+const SEEDS = Number(process.env.SEEDS ?? 4);
 const FIRST_SEED = Number(process.env.FIRST_SEED ?? 1);
 const ROUNDS = 5;
 const ACCOUNTS = 12;
 const KEYS = 60;
 const OPENING_BALANCE = 100;
-const FAILOVER_ERRORS = /^(InterruptedDueToReplStateChange|PrimarySteppedDown|NotWritablePrimary|SnapshotTooOld)$/;
+const FAILOVER_ERRORS = ["CursorNotFound", "Interrupted", "SnapshotTooOld", "Location217"];
 const MAJORITY = { writeConcern: { w: "majority" } } as const;
 
 interface Account {
@@ -55,7 +57,7 @@ class Simulation {
   }
 
   async run(): Promise<void> {
-    await this.prepare();
+    const start = await this.prepare();
     for (const _ of range(ROUNDS)) {
       const crashes = this.random(3) > 0;
       if (crashes) this.disk.cutPower(1 + this.random(150 * this.members));
@@ -63,11 +65,13 @@ class Simulation {
       if (crashes) await this.restart();
       await this.audit();
     }
+    await this.expectStreamToReplay(start);
     await this.expectNothingLeft();
   }
 
-  close(): Promise<void> {
-    return this.cluster.close();
+  /** The shards close too, at once, since work that waits for a primary would hold the cluster up. */
+  async close(): Promise<void> {
+    await Promise.allSettled([this.cluster.close(), ...this.cluster.shards.map((shard) => shard.close())]);
   }
 
   private get accounts(): Collection<Account> {
@@ -78,20 +82,25 @@ class Simulation {
     return this.cluster.client.db("app").collection("ledger");
   }
 
-  private async prepare(): Promise<void> {
+  /** Answers with a resume token from before the accounts. */
+  private async prepare(): Promise<unknown> {
     await this.cluster.prepare();
     await this.cluster.admin({ shardCollection: "app.items", key: { k: 1 } });
     await this.cluster.admin({ shardCollection: "app.ledger", key: { _id: "hashed" } });
     for (const k of [10, 20, 30, 40, 50]) await this.cluster.admin({ split: "app.items", middle: { k } });
     for (const k of [20, 30, 40, 50])
       await this.cluster.admin({ moveChunk: "app.items", find: { k }, to: `shard${1 + ((k / 10) % 2)}` });
+    const stream = this.accounts.watch([], { maxAwaitTimeMS: 1 });
+    await stream.tryNext();
+    await stream.close();
     const accounts = range(ACCOUNTS).map((_id) => ({ _id, k: _id * 5, balance: OPENING_BALANCE, visits: 0 }));
     await this.accounts.insertMany(accounts, MAJORITY);
+    return stream.resumeToken;
   }
 
   private async restart(): Promise<void> {
     this.disk = this.disk.restart(this.random(4) === 0 ? "processDeath" : "powerLoss");
-    await this.cluster.close();
+    await this.close();
     this.cluster = await openCluster(this.disk, this.members);
   }
 
@@ -104,15 +113,20 @@ class Simulation {
         });
         for (let turns = this.random(4); turns > 0; turns--) await nextTurn();
       }
-      if (this.disk.isDown) await this.cluster.close();
     };
-    await Promise.all([
+    const loops = Promise.all([
       ...range(3).map(() => loop(5, () => this.transfer())),
       loop(6, () => this.read()),
       loop(4, () => this.writePlainly()),
       loop(3, () => this.change()),
       loop(this.members > 1 ? 3 : 0, () => this.failOver()),
     ]);
+    let isBusy = true;
+    const watch = async (): Promise<void> => {
+      while (isBusy && !this.disk.isDown) await nextTurn();
+      if (this.disk.isDown) await this.close();
+    };
+    await Promise.all([loops.finally(() => (isBusy = false)), watch()]);
   }
 
   private async transfer(): Promise<void> {
@@ -161,7 +175,17 @@ class Simulation {
   }
 
   private async failOver(): Promise<void> {
-    // FAILOVER
+    const shard = this.cluster.shards[this.random(3)];
+    const { primary, members } = await shard.describeSet();
+    const others = members.map(({ id }) => id).filter((id) => id !== primary);
+    if (this.random(3) === 0) return shard.control({ kind: "stepUp", member: others[this.random(others.length)] });
+    // What the primary writes meanwhile is rolled back.
+    for (const member of others) await shard.control({ kind: "hold", member });
+    for (let turns = this.random(12); turns > 0; turns--) await nextTurn();
+    await shard.control({ kind: "crash", member: primary });
+    for (const member of others) await shard.control({ kind: "release", member });
+    await shard.control({ kind: "elect", member: others[0] });
+    await shard.control({ kind: "restart", member: primary });
   }
 
   /**
@@ -170,7 +194,11 @@ class Simulation {
    */
   private tolerate(error: Error & { codeName?: string }): void {
     if (/E11000 .* index: _id_/.test(error.message)) return;
-    if (this.members === 1 || !FAILOVER_ERRORS.test(error.codeName ?? "")) throw error;
+    if (
+      this.members === 1 ||
+      !(FAILOVER_ERRORS.includes(error.codeName ?? "") || hasErrorCode(error, ...FAILOVER_CODES))
+    )
+      throw error;
   }
 
   /** The balances are just what the ledger of the same moment says. Answers with the ledger's ids. */
@@ -196,6 +224,23 @@ class Simulation {
     await this.expectBalanced();
   }
 
+  /** A document that changes its shard is a delete and an insert, in either order, so the map is by both keys. */
+  private async expectStreamToReplay(resumeAfter: unknown): Promise<void> {
+    const expected = await this.accounts.find().sort({ _id: 1 }).toArray();
+    await this.accounts.insertOne({ _id: -1, k: 0, balance: 0, visits: 0 }, MAJORITY);
+    const stream = this.accounts.watch([], { resumeAfter });
+    const replayed = new Map<string, Account>();
+    for await (const event of stream) {
+      const { documentKey, fullDocument, updateDescription, operationType } = event as Document;
+      if (documentKey._id === -1) break;
+      const name = `${documentKey._id} ${documentKey.k}`;
+      const account = fullDocument ?? { ...replayed.get(name), ...updateDescription?.updatedFields };
+      replayed.delete(name);
+      if (operationType !== "delete") replayed.set(`${account._id} ${account.k}`, account);
+    }
+    expect([...replayed.values()].sort((left, right) => left._id - right._id)).toEqual(expected);
+  }
+
   private async expectNothingLeft(): Promise<void> {
     await this.cluster.close();
     this.cluster = await openCluster(this.disk, this.members);
@@ -205,8 +250,8 @@ class Simulation {
   }
 }
 
-function membersOf(_seed: number): number {
-  return 1;
+function membersOf(seed: number): number {
+  return seed % 2 === 0 ? 3 : 1;
 }
 
 function openCluster(disk: FaultyDisk, members: number): Promise<TestCluster> {

@@ -7,7 +7,7 @@
 //
 // After a crash, a prepared transaction with a decision is committed, and one without is aborted.
 import { sleep } from "../../base/clock.ts";
-import { fail, hasCode } from "../../base/errors.ts";
+import { fail } from "../../base/errors.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import { doc } from "../../base/values.ts";
 import type { ConfigStore } from "../../config/config-store.ts";
@@ -15,23 +15,12 @@ import type { Shard } from "../../replication/shard.ts";
 import type { Router } from "../../router/router.ts";
 import { release, scatter } from "../../router/steps.ts";
 import type { CommitRequest } from "../../shard/transactions/messages.ts";
+import { asAbort, isFailover } from "./errors.ts";
 import { Placement } from "./placement.ts";
 
 const DECISIONS = "transaction_coordinators";
 const MAJORITY = doc({ w: "majority" });
 const RETRY_MS = 10;
-
-export function isFailover(error: unknown): boolean {
-  return hasCode(
-    error,
-    "NotWritablePrimary",
-    "NotPrimaryNoSecondaryOk",
-    "NotPrimaryOrSecondary",
-    "PrimarySteppedDown",
-    "InterruptedDueToReplStateChange",
-    "FailedToSatisfyReadPreference",
-  );
-}
 
 /** Resolves once the shard's writes so far outlast a power loss and a failover. */
 function secure(shard: Shard): MaybePromise<unknown> {
@@ -92,7 +81,7 @@ export class Coordinator {
       await scatter(writers, (shard) => prepare(shard, request));
     } catch (error) {
       release(() => this.settle(writers, id, false).finally(onSettled));
-      throw error;
+      throw asAbort(error);
     }
     // If this fails, only the config store's disk knows the outcome. The writers stay prepared until the next open.
     const decision = doc({ _id: id, participants: writers.map(({ name }) => name), decision: "commit" });

@@ -1,5 +1,5 @@
 // One transaction as the router knows it: its moment, what it holds against catalog changes, and how it ends.
-import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
+import { DatabaseError, fail } from "../../base/errors.ts";
 import { Latch } from "../../base/latch.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { collectionOf } from "../../config/namespace.ts";
@@ -11,14 +11,9 @@ import type { Operation } from "../../router/operation.ts";
 import type { Route, Router } from "../../router/router.ts";
 import { attempt, scatter } from "../../router/steps.ts";
 import type { CommitRequest } from "../../shard/transactions/messages.ts";
-import { type Coordinator, isFailover } from "./coordinator.ts";
+import type { Coordinator } from "./coordinator.ts";
+import { asAbort, isConflict } from "./errors.ts";
 import type { Placement } from "./placement.ts";
-
-/** Whether the transaction has certainly not committed, and may succeed if it is run again. */
-export function isTransient(error: unknown): boolean {
-  const isConflict = hasCode(error, "WriteConflict", "LockTimeout", "MigrationConflict", "NoSuchTransaction");
-  return isConflict || isFailover(error);
-}
 
 export class Transaction implements Moment {
   state: "open" | "committing" | "committed" | "aborted" = "open";
@@ -157,17 +152,17 @@ export class Transaction implements Moment {
     });
   }
 
-  /** Any failure but a transient one leaves the outcome to the stores, as the next open finds them. */
-  private failCommit(error: unknown): never {
+  /** Any failure but a conflict leaves the outcome to the stores, as the next open finds them. */
+  private failCommit(thrown: unknown): never {
+    const error = this.writers.length < 2 ? asAbort(thrown) : thrown;
     if (this.writers.length < 2) {
       this.coordinator.unpin(this.pinned, this.id);
       this.releaseHolds();
     }
     this.outcome = Promise.reject(error);
     this.outcome.catch(() => undefined);
-    if (!isTransient(error)) throw error;
-    this.giveUp((error as DatabaseError).message);
-    throw isFailover(error) ? this.abortedError() : error;
+    if (isConflict(error)) this.giveUp(error.message);
+    throw error;
   }
 
   private giveUp(reason: string): void {

@@ -1,7 +1,7 @@
 // The cluster's open transactions, by session.
 import { UUID } from "bson";
 import { sleep, systemClock, type Timer } from "../../base/clock.ts";
-import { DatabaseError, fail, toDatabaseError } from "../../base/errors.ts";
+import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise, nextTurn } from "../../base/pace.ts";
 import type { Binary } from "../../base/values.ts";
 import type { Transactor } from "../../router/moment.ts";
@@ -10,8 +10,9 @@ import type { Router } from "../../router/router.ts";
 import { scatter } from "../../router/steps.ts";
 import type { TransactionName } from "../../shard/transactions/messages.ts";
 import { Coordinator } from "./coordinator.ts";
+import { isConflict } from "./errors.ts";
 import { Snapshots } from "./snapshots.ts";
-import { isTransient, Transaction } from "./transaction.ts";
+import { Transaction } from "./transaction.ts";
 
 const SWEEP_EVERY_MS = 250;
 const SESSION_LIFETIME_MS = 30 * 60_000;
@@ -96,6 +97,9 @@ export class Transactions implements Transactor {
   }
 
   async runAlone<T>(operation: Operation, work: () => MaybePromise<T>): Promise<T> {
+    // A retryable write may be sent again, unless it has committed a transaction.
+    const { attempt: retry } = operation;
+    const wasTransacted = retry?.isTransacted === true;
     const name = { sessionId: new UUID(), txnNumber: 0n };
     for (let attempt = 0; ; attempt++) {
       const transaction = this.create(operation);
@@ -107,7 +111,8 @@ export class Transactions implements Transactor {
         return result;
       } catch (error) {
         transaction.abort("its write has failed");
-        if (!isTransient(error)) throw error;
+        if (retry && transaction.state === "aborted") retry.isTransacted = wasTransacted;
+        if (!isConflict(error)) throw error;
       } finally {
         operation.moment = undefined;
       }
@@ -174,8 +179,13 @@ export class Transactions implements Transactor {
   private async confirmCommit(operation: Operation): Promise<void> {
     const shards = this.router.visibleShards(operation);
     const name = nameOf(operation);
-    const answers = await scatter(shards, (shard) => shard.hasCommitted(name));
-    if (!answers.includes(true)) unknown(operation);
+    const answers = await operation.waitFor(Promise.resolve(scatter(shards, (shard) => shard.hasCommitted(name))));
+    if (!answers.includes(true)) {
+      // A former primary that has the commit could otherwise be elected again.
+      const settled = scatter(shards, (shard) => shard.awaitWriteConcern(operation.writeConcern));
+      await operation.waitFor(Promise.resolve(settled));
+      unknown(operation);
+    }
     for (const [at, shard] of shards.entries()) if (answers[at]) operation.involve(shard);
   }
 
@@ -200,11 +210,4 @@ export class Transactions implements Transactor {
 
 function unknown({ txnNumber }: Operation): never {
   return fail("NoSuchTransaction", `Given transaction number ${txnNumber} does not match any in-progress transactions`);
-}
-
-/** The error as a client in a transaction must see it. */
-export function labelled(thrown: unknown): DatabaseError {
-  const error = toDatabaseError(thrown);
-  if (!isTransient(error)) return error;
-  return new DatabaseError(error.code, error.message, { info: error.info, labels: ["TransientTransactionError"] });
 }

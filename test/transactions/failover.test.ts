@@ -1,0 +1,46 @@
+// Transactions whose shards change their primaries.
+import { expect, test } from "vitest";
+import type { Collection } from "../../core/index.ts";
+import type { Item } from "../api/doors.ts";
+import { TestCluster, until } from "../sharding/support.ts";
+import { add, balances, begin, expectTransient, expectWaiting, spreadAccounts } from "./support.ts";
+
+async function setUp(): Promise<{ cluster: TestCluster; accounts: Collection<Item> }> {
+  const cluster = await TestCluster.forTest({ members: 2 });
+  const accounts = cluster.client.db("app").collection<Item>("items");
+  await spreadAccounts(cluster.client, accounts);
+  return { cluster, accounts };
+}
+
+test.each([[[1]], [[1, 11]]])("an open transaction on %j is lost, and holds nothing", async (keys) => {
+  const { cluster, accounts } = await setUp();
+  const writer = begin(cluster.client);
+  for (const k of keys) await add(accounts, k, 10, writer);
+  await cluster.shards[0].control({ kind: "stepUp", member: 1 });
+  await expectTransient(writer.session.commitTransaction(), "NoSuchTransaction");
+  await accounts.updateMany({}, { $inc: { balance: 1 } } as object);
+  expect(await balances(accounts)).toEqual([101, 101, 101, 101]);
+});
+
+test("a new primary holds what is prepared, and commits it", async () => {
+  const { cluster, accounts } = await setUp();
+  const [first, second] = cluster.shards;
+  const writer = begin(cluster.client);
+  await add(accounts, 1, -10, writer);
+  await accounts.deleteOne({ k: 2 }, writer);
+  await accounts.insertOne({ _id: 3, k: 3, balance: 3 }, writer);
+  await cluster.collection("made").insertOne({ _id: 1 }, writer);
+  await add(accounts, 11, 10, writer);
+  await second.control({ kind: "hold", member: 1 });
+  const commit = writer.session.commitTransaction();
+  await until(async () => (await first.listPreparedTransactions()).length > 0);
+  await expectWaiting(cluster.client, commit);
+  await first.control({ kind: "stepUp", member: 1 });
+  const waiters = [add(accounts, 1, 1), cluster.collection("made").insertOne({ _id: 2 })];
+  await expectWaiting(cluster.client, Promise.race(waiters));
+  await expectTransient(accounts.insertOne({ _id: 3, k: 3 }, begin(cluster.client)), "WriteConflict");
+  await second.control({ kind: "release", member: 1 });
+  await Promise.all([commit, ...waiters]);
+  expect(await balances(accounts)).toEqual([91, 3, 110, 100]);
+  expect(await cluster.collection("made").distinct("_id")).toEqual([1, 2]);
+});
