@@ -145,11 +145,12 @@ export const collectionCommands: Commands = {
   }),
 
   convertToCapped: command({
-    arguments: { size: required(count) },
+    arguments: { size: number },
     privilege: { action: "convertToCapped", resource: "collection" },
     writes: true,
-    async run({ router, operation, ns }, { size }) {
-      await copyAsCapped(router, operation, ns, ns, capsOf(size, undefined));
+    async run({ router, operation, ns }, { size = 0 }) {
+      if (!(size >= 1)) fail("InvalidOptions", "Capped collection size must be greater than zero");
+      await copyAsCapped(router, operation, ns, ns, capsOf(Math.trunc(size), undefined));
       return reply();
     },
   }),

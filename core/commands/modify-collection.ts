@@ -8,17 +8,28 @@ import { exclusively, holdersOf, storeView } from "../router/catalog.ts";
 import { checkShardKeyIndex, checkUniqueness, lookUpIndex } from "../router/indexes.ts";
 import { scatter } from "../router/steps.ts";
 import { type View, viewsNamespace } from "../router/views.ts";
-import { count, flag, number, object, type Parsed, refused, struct, text } from "./arguments.ts";
+import { type Argument, count, flag, number, object, type Parsed, refused, struct, text } from "./arguments.ts";
 import { imagesOption, withImages } from "./change-streams.ts";
 import { capsOf, checkValidator, checkView, VALIDATION_ARGUMENTS, VIEW_ARGUMENTS } from "./collection-options.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 import { changeUniqueness, convertIndex } from "./unique-conversion.ts";
 
+const MAX_EXPIRY_SECONDS = 2 ** 31 - 1;
+
+const expiry: Argument<number | undefined> = {
+  parse(value, owner, name) {
+    const seconds = number.parse(value, owner, name);
+    if (seconds === undefined) return undefined;
+    if (!(seconds >= 0)) fail("InvalidOptions", "TTL index 'expireAfterSeconds' option cannot be less than 0");
+    return Math.min(Math.trunc(seconds), MAX_EXPIRY_SECONDS);
+  },
+};
+
 const INDEX_CHANGE = {
   name: text,
   keyPattern: object,
   hidden: flag,
-  expireAfterSeconds: count,
+  expireAfterSeconds: expiry,
   unique: flag,
   prepareUnique: flag,
   forceNonUnique: flag,

@@ -1,6 +1,8 @@
 // How much is stored, and where.
+import { statfs } from "node:fs/promises";
 import { elapsedMs } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";
+import type { Reply } from "../base/request.ts";
 import { type Doc, doc, double, MIN_KEY } from "../base/values.ts";
 import { isInternalDatabase } from "../config/namespace.ts";
 import type { Shard } from "../replication/shard.ts";
@@ -67,6 +69,34 @@ function describeDatabaseStats(db: string, parts: readonly ShardStats[], views: 
   });
 }
 
+/** Of the file system that holds the directory. */
+async function describeDisk({ service: { options } }: Call, factor: number): Promise<Doc> {
+  if (options.directory === undefined || options.disk) return doc();
+  const { blocks, bavail, bsize } = await statfs(options.directory);
+  return doc({
+    fsUsedSize: double(((blocks - bavail) * bsize) / factor),
+    fsTotalSize: double((blocks * bsize) / factor),
+  });
+}
+
+async function databaseStats(call: Call, factor: number): Promise<Reply> {
+  const { router, operation, db } = call;
+  const shards = shardsOf(call, db);
+  const parts = await scatter(shards, (shard) => statsOfDatabase(operation, shard, db));
+  const views = router.views.of(db).length;
+  const body = new Map([
+    ...describeDatabaseStats(db, parts.flat(), views, factor),
+    ...(await describeDisk(call, factor)),
+  ]);
+  if (!router.actsAsMongos(operation)) return { body };
+  const hosts = new Map(router.topology.entries().map((entry) => [entry.get("_id"), entry.get("host") as string]));
+  const raw = shards.map((shard, at) => {
+    const own = describeDatabaseStats(db, parts[at], shard === router.primaryOf(operation, db) ? views : 0, factor);
+    return [hosts.get(shard.name) ?? shard.name, own.set("ok", double(1))] as const;
+  });
+  return { body: body.set("raw", new Map(raw)) };
+}
+
 async function measureRange(
   { router, operation, ns }: Call,
   keyPattern: Doc,
@@ -103,11 +133,7 @@ export const statisticsCommands: Commands = {
   dbStats: command({
     arguments: { scale, freeStorage: flag },
     privilege: { action: "dbStats", resource: "database" },
-    async run(call, { scale: factor = 1 }) {
-      const { router, operation, db } = call;
-      const parts = await scatter(shardsOf(call, db), (shard) => statsOfDatabase(operation, shard, db));
-      return { body: describeDatabaseStats(db, parts.flat(), router.views.of(db).length, factor) };
-    },
+    run: (call, { scale: factor = 1 }) => databaseStats(call, factor),
   }),
 
   collStats: command({
@@ -131,6 +157,8 @@ export const statisticsCommands: Commands = {
     privilege: { action: "find", resource: "namespace" },
     async run(call, { keyPattern, min, max }) {
       const startedMs = elapsedMs();
+      if (call.router.views.get(call.ns))
+        fail("CommandNotSupportedOnView", `Namespace ${call.ns} is a view, not a collection`);
       if (!min !== !max) fail("BadValue", "Only one of min or max specified");
       const parts =
         min && max

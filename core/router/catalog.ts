@@ -2,15 +2,17 @@
 //
 // A change to a sharded collection spans several stores. It is first written to `config.pendingDdl` and synced, so
 // that opening the cluster after a crash can finish it.
+
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
 import { type Doc, doc } from "../base/values.ts";
 import { ROUTING_COLLECTIONS } from "../config/config-store.ts";
-import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
+import { databaseOf, isInternalDatabase, whyNotWritable } from "../config/namespace.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { CollectionInfo, Envelope } from "../shard/messages.ts";
+import { announceDroppedDatabase } from "./change-streams/history.ts";
 import type { Operation } from "./operation.ts";
 import { checkWritable, type Router } from "./router.ts";
 import { scatter } from "./steps.ts";
@@ -193,6 +195,8 @@ export function dropDatabase(router: Router, operation: Operation, db: string): 
       });
       if (!isWhole) return;
       forgetViews(router, db);
+      const primary = config.primaryOf(db);
+      if (primary) await announceDroppedDatabase(primary, db);
       config.removeDatabase(db);
       if (shards.length > 1) await router.topology.configShard.sync();
     }),
@@ -207,6 +211,8 @@ export function renameCollection(
   dropTarget: boolean,
 ): Promise<void> {
   if (from === to) fail("IllegalOperation", "Can't rename a collection to itself");
+  const obstacle = whyNotWritable(from) ?? whyNotWritable(to);
+  if (obstacle) fail("IllegalOperation", `Cannot rename ${from} to ${to}. ${obstacle}`);
   checkWritable(from);
   checkWritable(to);
   const { gates } = router;
@@ -234,6 +240,8 @@ async function rename(
     if (version) fail("CommandFailed", "Source and destination collections must be on the same database.");
     if (isInternalDatabase(databaseOf(from)))
       fail("IllegalOperation", `Cannot rename a collection out of ${databaseOf(from)}`);
+    if (databaseOf(to) === "local")
+      fail("IllegalOperation", "Cannot rename a collection into local: it is not replicated");
     if (router.config.ensureDatabase(databaseOf(to), primary.name) !== primary) {
       fail("CommandFailed", "Source and destination collections must be on same shard");
     }
@@ -244,6 +252,8 @@ async function rename(
 }
 
 async function runPending(router: Router, change: Doc): Promise<void> {
+  // Change streams hear of it from this shard alone.
+  change.set("announcer", router.config.table(change.get("_id") as string)?.shards[0] ?? null);
   await router.config.commit(() => router.config.documents("pendingDdl").put(change));
   await finishPending(router, change);
 }
@@ -256,9 +266,12 @@ export async function finishPending({ config, topology }: Router, change: Doc): 
   const holders = topology.shards.filter((_, at) => present[at]);
   // Both start in one turn, so that no read sees one without the other.
   await Promise.all([
-    scatter<Shard, unknown>(holders, (shard) =>
-      to === undefined ? shard.dropCollection({ ns }) : shard.renameCollection({ ns, to, dropTarget: true }),
-    ),
+    scatter<Shard, unknown>(holders, (shard) => {
+      const request = { ns, fromMigrate: shard.name !== change.get("announcer") };
+      return to === undefined
+        ? shard.dropCollection(request)
+        : shard.renameCollection({ ...request, to, dropTarget: true });
+    }),
     config.table(ns) && (to === undefined ? config.removeCollection(ns) : config.renameCollection(ns, to)),
   ]);
   await scatter(holders, (shard) => shard.sync());

@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import { MongoClient } from "mongodb";
 import { expect, onTestFinished, test } from "vitest";
 import { GridFSBucket, open } from "../../core/index.ts";
+import { scratchDirectory } from "../bindings/scratch.ts";
 import { Cluster, type Plain, range } from "../router/cluster.ts";
 import { until } from "./support.ts";
 
@@ -91,6 +92,15 @@ test("with shards, a member profiles the routed commands that reach it", async (
   expect(entries.map(({ command }) => command.filter)).toEqual([{ k: 15 }]);
   expect(await cluster.on("shard1").run({ shardingState: 1 }, "admin")).toEqual({ enabled: true, shardName: "shard1" });
   expect((await cluster.run({ getShardVersion: "app.c", fullMetadata: true }, "admin")).chunks).toHaveLength(3);
+});
+
+test("dbStats gives each shard's part, and the size of the disk", async () => {
+  const cluster = await Cluster.open({ shards: 3, directory: scratchDirectory() });
+  await cluster.shard("c", "k", 1, [10, 20]);
+  await crud(cluster);
+  const { objects, raw, fsUsedSize, fsTotalSize } = await cluster.run({ dbStats: 1 });
+  expect([objects, Object.values<Plain>(raw).map((part) => part.objects)]).toEqual([28, [10, 10, 8]]);
+  expect(fsTotalSize).toBeGreaterThan(fsUsedSize);
 });
 
 const SLOW = { $reduce: { input: { $range: [0, 20_000] }, initialValue: "$k", in: { $add: ["$$value", 1] } } };
