@@ -1,4 +1,8 @@
 // The package's public surface.
+import { dashboardModule } from "./api/dashboard.ts";
+
+dashboardModule.load = () => import("./dashboard/server.ts");
+
 export {
   Binary,
   BSON,
@@ -35,6 +39,7 @@ export type { CommandCursor } from "./api/cursor/command-cursor.ts";
 export { AbstractCursor } from "./api/cursor/cursor.ts";
 export { FindCursor } from "./api/cursor/find-cursor.ts";
 export type { ResumableCursor } from "./api/cursor/resumable.ts";
+export type { Dashboard, DashboardOptions } from "./api/dashboard.ts";
 export {
   type CollectionInfo,
   type CreateCollectionOptions,

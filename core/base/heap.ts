@@ -4,6 +4,10 @@ export class Heap<Item> {
 
   constructor(private readonly comesFirst: (left: Item, right: Item) => boolean) {}
 
+  get size(): number {
+    return this.items.length;
+  }
+
   push(item: Item): void {
     const { items } = this;
     let at = items.length;

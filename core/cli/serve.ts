@@ -1,14 +1,21 @@
 import { rmSync, writeFileSync } from "node:fs";
 import { type Command, Option } from "commander";
 import { toDoc } from "../api/codec/to-value.ts";
+import type { Dashboard } from "../api/dashboard.ts";
 import { Service } from "../commands/service.ts";
 import type { ListenOptions } from "../wire/options.ts";
 import { parseParameter } from "../wire/parameters.ts";
 import { type Listener, listen } from "../wire/server.ts";
 import { wholeNumber } from "./arguments.ts";
 import { applyConfigFile, describeCommandLine } from "./config-file.ts";
+import { examples } from "./terminal.ts";
 
-interface ServeOptions extends ListenOptions {
+interface NetworkOptions extends ListenOptions {
+  readonly dashboard?: boolean;
+  readonly dashboardPort?: number;
+}
+
+interface ServeOptions extends NetworkOptions {
   readonly bind_ip?: string;
   readonly bind_ip_all?: boolean;
   readonly shards?: number;
@@ -72,23 +79,31 @@ async function serve(argument: string | undefined, { config }: ServeOptions, com
 async function serveUntil(
   stopped: Promise<void>,
   service: Service,
-  network: ListenOptions,
+  { dashboard: wantsDashboard, dashboardPort, ...network }: NetworkOptions,
   pidPath?: string,
 ): Promise<void> {
   const shutDown = new Promise<void>((resolve) => service.onShutdown(resolve));
   // Without a handler, this signal would open Node's debugger.
   process.on("SIGUSR1", () => rotateLog(service));
   let listener: Listener | undefined;
+  let dashboard: Dashboard | undefined;
   let writtenPath: string | undefined;
   try {
     listener = await listen(service, network);
+    if (wantsDashboard || dashboardPort !== undefined) {
+      const { startDashboard } = await import("../dashboard/server.ts");
+      dashboard = await startDashboard(service, { port: dashboardPort }, () =>
+        Boolean(network.auth || network.keyFile),
+      );
+    }
     if (pidPath !== undefined) writeFileSync(pidPath, `${process.pid}\n`);
     writtenPath = pidPath;
     service.router.monitor.logger.info("NETWORK", 23016, "Waiting for connections", { port: listener.port });
     console.log(listener.uri);
+    if (dashboard) console.log(`Dashboard: ${dashboard.url}`);
     await Promise.race([stopped, shutDown]);
   } finally {
-    await Promise.resolve(listener?.close()).finally(() => service.close());
+    await Promise.all([listener?.close(), dashboard?.close()]).finally(() => service.close());
     if (writtenPath !== undefined) rmSync(writtenPath, { force: true });
   }
 }
@@ -111,6 +126,8 @@ export function defineServe(command: Command): void {
     .option("--members <count>", "how many members each shard has", wholeNumber(1))
     .option("--cacheSizeMB <size>", "the page cache of the whole cluster", wholeNumber(1))
     .option("--threads <count>", "how many threads run the shards", wholeNumber(0))
+    .option("--dashboard", "also serve a live, read-only dashboard on loopback, and print its address")
+    .option("--dashboardPort <number>", "the same, on this port rather than any free one", wholeNumber(0, 65535))
     .option("--noscripting", "refuse $where, $function, $accumulator and mapReduce")
     .option("--setParameter <name=value>", "a server parameter; repeatable", (next: string, earlier: string[] = []) => [
       ...earlier,
@@ -125,6 +142,7 @@ export function defineServe(command: Command): void {
     .option("--quiet", "leave connections out of the log")
     .option("-v, --verbose", "log every command")
     .option("--slowms <ms>", "log the commands that take this long (default: 100)", wholeNumber(0, 2 ** 31 - 1))
+    .addHelpText("after", examples(["serve ./data --shards 3 --dashboard", "serve --port 0 --members 3"]))
     .action(serve);
   defineSecurity(command);
 }

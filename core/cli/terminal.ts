@@ -54,7 +54,8 @@ export async function report(job: (reporter: Reporter) => Promise<string[]>, pri
   if (reporter.problems > 0) process.exitCode = EXIT_INCOMPLETE;
 }
 
-export function examples(lines: readonly string[], incomplete: string): string {
+export function examples(lines: readonly string[], incomplete?: string): string {
   const shown = lines.map((line) => `  shardlite ${line}`).join("\n");
-  return `\nExamples:\n${shown}\n\nExit codes: 0 done, 1 failed, ${EXIT_INCOMPLETE} finished but ${incomplete}.`;
+  const partly = incomplete === undefined ? "" : `, ${EXIT_INCOMPLETE} finished but ${incomplete}`;
+  return `\nExamples:\n${shown}\n\nExit codes: 0 done, 1 failed${partly}.`;
 }

@@ -6,7 +6,7 @@ import type { RoutingTable } from "./routing-table.ts";
 
 export const MEGABYTE = 2 ** 20;
 export const MAX_CHUNK_SIZE_MB = 1024;
-const DEFAULT_CHUNK_SIZE_MB = 128;
+export const DEFAULT_CHUNK_SIZE_MB = 128;
 const MINUTE_MS = 60_000;
 const MINUTES_IN_DAY = 24 * 60;
 

@@ -11,7 +11,10 @@ import type { Selection } from "../shard/messages.ts";
 import type { Route } from "./router.ts";
 
 /** Never empty: when nothing can match, one shard is still asked, so that it checks the request. */
-export function targetShards({ table, shards }: Route, selection: Selection): readonly Shard[] {
+export function targetShards<Target extends Pick<Shard, "name">>(
+  { table, shards }: Pick<Route, "table"> & { readonly shards: readonly Target[] },
+  selection: Selection,
+): readonly Target[] {
   if (!table || shards.length === 1 || selection.filter.size === 0) return shards;
   const key = pinnedKey(table, selection);
   if (key !== undefined) return [shards[table.shards.indexOf(table.chunkAt(key).shard)]];

@@ -5,7 +5,7 @@ import { type Batch, decodeBatch } from "../../base/batch.ts";
 import { mustYield, nextTurn } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import { type Doc, doc } from "../../base/values.ts";
-import { Service } from "../../commands/service.ts";
+import { type Connection, Service } from "../../commands/service.ts";
 
 export interface Endpoint {
   /** Runs a command. `documents` are those of an insert. */
@@ -44,11 +44,11 @@ export async function openEndpoint(location: string, { create, shards }: Endpoin
     return (await import("./remote.ts")).openRemote(location);
   }
   if (isNewDirectory(location) && !create) throw new Error(`There is no database in ${location}`);
-  return embedded(await Service.open({ directory: location, shards, cacheSizeMB: CACHE_SIZE_MB }));
+  const service = await Service.open({ directory: location, shards, cacheSizeMB: CACHE_SIZE_MB });
+  return overConnection(service.connect(), () => service.close());
 }
 
-function embedded(service: Service): Endpoint {
-  const connection = service.connect();
+export function overConnection(connection: Pick<Connection, "run">, close: () => Promise<void>): Endpoint {
   const send = async (db: string, body: Doc, documents?: Batch): Promise<Reply> => {
     if (mustYield()) await nextTurn();
     return connection.run({ db, body, documents });
@@ -63,7 +63,7 @@ function embedded(service: Service): Endpoint {
         ({ cursor } = await send(db, doc({ getMore: cursor.id, collection: cursor.ns.slice(db.length + 1) })));
       }
     },
-    close: () => service.close(),
+    close,
   };
 }
 

@@ -1,0 +1,67 @@
+// The chunks that a key would have, as a routing table of the router's own.
+import type { Key } from "../../base/keys.ts";
+import { type Doc, doc, ObjectId, Timestamp } from "../../base/values.ts";
+import { cutAt, isKeyValue, wholeRange } from "../../cluster/bounds.ts";
+import { hashedSplitPoints } from "../../cluster/initial-chunks.ts";
+import { RoutingTable } from "../../config/routing-table.ts";
+import type { ShardKey } from "../../shard/shard-key.ts";
+import { sum } from "../display/figures.ts";
+
+/** The documents that share one value of the key, and that no chunk bound can part. */
+export interface Group {
+  readonly key: Key;
+  /** One of them. */
+  readonly document: Doc;
+  /** Their places in the sample. */
+  readonly positions: number[];
+  bytes: number;
+}
+
+export function shardName(position: number): string {
+  return `shard${position}`;
+}
+
+/** Cuts between the ascending groups, wherever that comes nearest to an equal part of what is left. */
+function evenSplitPoints(key: ShardKey, groups: readonly Group[], shards: number): Doc[] {
+  const points: Doc[] = [];
+  let remaining = sum(groups.map(({ bytes }) => bytes));
+  let filled = 0;
+  for (const [at, { document, bytes }] of groups.entries()) {
+    const open = shards - points.length;
+    const isFull = filled + bytes / 2 > remaining / open || groups.length - at < open;
+    const bound = filled > 0 && open > 1 && isFull ? key.boundOf(document) : undefined;
+    if (bound && [...bound.values()].every(isKeyValue) && key.keyOfBound(bound) < key.keyOfBound(wholeRange(key).max)) {
+      points.push(bound);
+      remaining -= filled;
+      filled = 0;
+    }
+    filled += bytes;
+  }
+  return points;
+}
+
+/** One chunk for each shard. A key that starts with a hash gets the chunks that `shardCollection` makes. */
+export function layOut(ns: string, key: ShardKey, groups: readonly Group[], shards: number): RoutingTable {
+  const points = key.fields[0].hashed ? hashedSplitPoints(key, shards) : evenSplitPoints(key, groups, shards);
+  const lastmod = new Timestamp({ t: 1, i: 0 });
+  const chunks = cutAt(wholeRange(key), points).map(({ min, max }, at) => ({
+    min,
+    max,
+    ...key.rangeOf(min, max),
+    shard: shardName(at),
+    id: new ObjectId(),
+    lastmod,
+    onCurrentShardSince: lastmod,
+  }));
+  return new RoutingTable(doc({ _id: ns }), key, chunks, 1);
+}
+
+export function commandsFor({ ns, key, chunks }: RoutingTable): Doc[] {
+  const sharding = doc({ shardCollection: ns, key: key.pattern });
+  if (key.fields[0].hashed) return [sharding];
+  return [
+    sharding,
+    ...chunks.slice(1).map(({ min }) => doc({ split: ns, middle: min })),
+    ...chunks.map(({ min, max, shard }) => doc({ moveRange: ns, min, max, toShard: shard })),
+  ];
+}

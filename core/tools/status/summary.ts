@@ -1,0 +1,90 @@
+// A cluster's status for a terminal.
+import { byteSize, duration, sum, whole } from "../display/figures.ts";
+import { shorten, tableLines } from "../display/text.ts";
+import { counted } from "../transfer/reporter.ts";
+import type { ClusterStatus, MemberState, Operations, ShardedCollection, Span } from "./types.ts";
+
+const MAP_WIDTH = 48;
+const LEGEND = "█ owned   ▒ moving in   ░ orphans awaiting deletion   J jumbo";
+
+function section(title: string, lines: readonly string[]): string[] {
+  return lines.length === 0 ? [] : ["", title, ...lines.map((line) => `  ${line}`)];
+}
+
+function table(header: string[], rows: string[][], numeric?: number[]): string[] {
+  return rows.length === 0 ? [] : tableLines([header, ...rows], numeric);
+}
+
+function memberText({ id, state, lagMs }: MemberState): string {
+  return `${id} ${state.toLowerCase()}${lagMs ? ` (${duration(lagMs)} behind)` : ""}`;
+}
+
+function lane({ chunks, moving, orphaned }: ShardedCollection, name: string): string {
+  const cells = new Array<string>(MAP_WIDTH).fill("·");
+  const paint = ({ start, end }: Span, mark: string): void => {
+    const first = Math.min(Math.round(start * MAP_WIDTH), MAP_WIDTH - 1);
+    cells.fill(mark, first, Math.max(Math.round(end * MAP_WIDTH), first + 1));
+  };
+  for (const span of orphaned) if (span.shard === name) paint(span, "░");
+  for (const span of chunks) if (span.shard === name) paint(span, span.isJumbo ? "J" : "█");
+  for (const span of moving) if (span.to === name) paint(span, "▒");
+  return cells.join("");
+}
+
+function collectionLines(collection: ShardedCollection, { shards }: ClusterStatus): string[] {
+  const { ns, key, chunks, zones, orphaned, holdings } = collection;
+  const rows = shards.map(({ name }) => {
+    const { chunks = 0, documents = 0, bytes = 0, orphans = 0 } = holdings.find(({ shard }) => shard === name) ?? {};
+    return [name, lane(collection, name), whole(chunks), whole(documents), byteSize(bytes), whole(orphans)];
+  });
+  const documents = counted(sum(holdings.map((holding) => holding.documents)), "document");
+  return section(`${ns}  ${key}  ${documents} in ${counted(chunks.length, "chunk")}`, [
+    ...table(["Shard", "Key space", "Chunks", "Documents", "Size", "Orphans"], rows, [2, 3, 4, 5]),
+    ...zones.map(({ zone, min, max }) => `Zone ${zone}: ${min} → ${max}`),
+    ...orphaned.map(({ shard, min, max }) => `${shard} has yet to delete ${min} → ${max}`),
+  ]);
+}
+
+function headline({ shards, isBalancerOn, server }: ClusterStatus, rates: Operations | undefined): string[] {
+  const balancer = isBalancerOn === null ? "" : `, balancer ${isBalancerOn ? "on" : "off"}`;
+  if (!rates || !server) return [counted(shards.length, "shard") + balancer];
+  const perSecond = Object.entries(rates).map(([kind, rate]) => `${whole(rate)} ${kind}`);
+  return [
+    `${counted(shards.length, "shard")}${balancer}, up for ${duration(server.uptimeMs)}`,
+    `Operations a second: ${perSecond.join(", ")}`,
+  ];
+}
+
+export function statusLines(status: ClusterStatus, rates?: Operations): string[] {
+  const ago = (atMs: number): string => `${duration(status.takenAtMs - atMs)} ago`;
+  const shards = status.shards.map(({ name, isDraining, zones, members }) => [
+    isDraining ? `${name} (draining)` : name,
+    zones.join(", ") || "-",
+    members.map(memberText).join(", "),
+  ]);
+  const migrations = status.migrations.map(({ atMs, ns, from, to, documents, range, state, detail }) => [
+    ago(atMs),
+    ns,
+    `${from} → ${to}`,
+    whole(documents),
+    shorten(range, 44),
+    detail ? `${state}: ${shorten(detail, 60)}` : state,
+  ]);
+  const slow = status.slowQueries.map(({ atMs, durationMs, ns, plan, command }) => [
+    ago(atMs),
+    duration(durationMs),
+    ns,
+    plan,
+    shorten(command, 70),
+  ]);
+  const unsharded = status.unsharded.map(({ ns, shard }) => [ns, shard]);
+  return [
+    ...headline(status, rates),
+    ...section("Shards", table(["Name", "Zones", "Members"], shards)),
+    ...status.collections.flatMap((collection) => collectionLines(collection, status)),
+    ...(status.collections.length > 0 ? ["", `  ${LEGEND}`] : []),
+    ...section("Unsharded collections", table(["Name", "Shard"], unsharded)),
+    ...section("Migrations", table(["When", "Collection", "Move", "Documents", "Range", "State"], migrations, [3])),
+    ...section("Slow queries", table(["When", "Took", "Collection", "Plan", "Command"], slow, [1])),
+  ];
+}

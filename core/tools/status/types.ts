@@ -1,0 +1,114 @@
+// A cluster at one moment, as plain JSON: what the dashboard draws and `shardlite status` prints.
+
+export interface Pulse {
+  readonly takenAtMs: number;
+  readonly server: ServerState | null;
+}
+
+export interface ClusterStatus extends Pulse {
+  readonly isBalancerOn: boolean | null;
+  readonly shards: readonly ShardState[];
+  readonly collections: readonly ShardedCollection[];
+  readonly unsharded: readonly UnshardedCollection[];
+  /** Those that run come first, and then the latest that have ended. */
+  readonly migrations: readonly MigrationState[];
+  readonly slowQueries: readonly SlowQuery[];
+  /** What could not be read, and why. */
+  readonly gaps: readonly string[];
+}
+
+export const OPERATION_KINDS = ["insert", "query", "update", "delete", "getmore", "command"] as const;
+export type Operations = Record<(typeof OPERATION_KINDS)[number], number>;
+
+interface ServerState {
+  readonly version: string;
+  readonly uptimeMs: number;
+  readonly connections: number;
+  readonly residentBytes: number;
+  /** Since the start, and without the observer's own. */
+  readonly operations: Operations;
+}
+
+export interface ShardState {
+  readonly name: string;
+  readonly zones: readonly string[];
+  readonly isDraining: boolean;
+  readonly members: readonly MemberState[];
+}
+
+export interface MemberState {
+  readonly id: number;
+  readonly host: string;
+  readonly state: string;
+  /** How far it is behind the member that is furthest; null if it is down. */
+  readonly lagMs: number | null;
+}
+
+/** A range of keys. `start` and `end` place it in the key space, from 0 to 1. */
+export interface Span {
+  readonly min: string;
+  readonly max: string;
+  readonly start: number;
+  readonly end: number;
+}
+
+export interface ChunkSpan extends Span {
+  readonly shard: string;
+  readonly isJumbo: boolean;
+}
+
+export interface Holding {
+  readonly shard: string;
+  readonly chunks: number;
+  readonly documents: number;
+  readonly bytes: number;
+  readonly orphans: number;
+}
+
+export interface ShardedCollection {
+  readonly ns: string;
+  readonly key: string;
+  /** Whether spans are to scale. Otherwise the distance from one bound to the next is always the same. */
+  readonly isHashed: boolean;
+  readonly chunks: readonly ChunkSpan[];
+  readonly zones: readonly (Span & { readonly zone: string })[];
+  readonly moving: readonly (Span & { readonly from: string; readonly to: string })[];
+  /** Ranges that a shard has given away, and has yet to delete. */
+  readonly orphaned: readonly (Span & { readonly shard: string })[];
+  readonly holdings: readonly Holding[];
+}
+
+export interface UnshardedCollection {
+  readonly ns: string;
+  readonly shard: string;
+}
+
+export interface MigrationState {
+  readonly ns: string;
+  readonly range: string;
+  readonly from: string;
+  readonly to: string;
+  readonly state: "running" | "done" | "failed";
+  /** The phase that it is in, or why it failed. */
+  readonly detail: string;
+  readonly documents: number;
+  /** When it began or, if it has, ended. */
+  readonly atMs: number;
+}
+
+export interface SlowQuery {
+  readonly atMs: number;
+  readonly ns: string;
+  readonly durationMs: number;
+  readonly command: string;
+  readonly plan: string;
+}
+
+export function ratesBetween(earlier: Pulse, later: Pulse): Operations | undefined {
+  const [before, after] = [earlier.server, later.server];
+  const seconds = (later.takenAtMs - earlier.takenAtMs) / 1000;
+  if (!before || !after || seconds <= 0) return undefined;
+  const rateOf = (kind: keyof Operations): number =>
+    Math.max(after.operations[kind] - before.operations[kind], 0) / seconds;
+  return Object.fromEntries(OPERATION_KINDS.map((kind) => [kind, rateOf(kind)])) as Operations;
+}
