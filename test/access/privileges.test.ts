@@ -52,6 +52,7 @@ const CASES: [roles: Role[], cases: Case[]][] = [
       [false, "other", aggregate(1, ONE, { $lookup: { pipeline: [ONE, lookup("c")], as: "x" } })],
       [false, "other", aggregate(1, ONE, { $graphLookup: { from: "c" } })],
       [false, "other", aggregate("c", { $collStats: {} })],
+      [true, "app", aggregate("c", { $changeStream: {} })],
       [false, "other", aggregate(1, { $changeStream: {} })],
       [false, "admin", aggregate(1, { $changeStream: { allChangesForCluster: true } })],
       [false, "admin", aggregate(1, { $currentOp: { allUsers: true } })],

@@ -1,12 +1,14 @@
-// A stream is replayed into a map while writers, migrations, restarts and power cuts go on. It must equal the collection.
+// A stream is replayed into a map while writers, migrations, failovers, restarts and power cuts go on.
+// It must equal the collection.
 import type { Document } from "bson";
 import { describe, expect, test } from "vitest";
 import { FaultyDisk } from "../../bindings/disk/faulty.ts";
 import { nextTurn } from "../../core/base/pace.ts";
+import { replicaSet } from "../../core/testing/index.ts";
 import { seededRandom } from "../engine/stores.ts";
 import { range, TestCluster } from "../sharding/support.ts";
 
-const SEEDS = Number(process.env.SEEDS ?? 4);
+const SEEDS = Number(process.env.SEEDS ?? 3);
 const LIVES = 4;
 const IDS = 30;
 const KEYS = 60;
@@ -84,11 +86,23 @@ function moveOnce(cluster: TestCluster, random: Random): Promise<unknown> {
   return cluster.admin(random(6) === 0 ? reshard : move);
 }
 
+/** Now and then the primary is first cut off, so that it has writes to roll back. */
+async function failOver(cluster: TestCluster, random: Random): Promise<void> {
+  const set = replicaSet(cluster.client, `shard${random(3)}`);
+  const primary = (await set.primary()) as number;
+  for (let turns = random(40); turns > 0; turns--) await nextTurn();
+  if (random(2) === 0) await set.partition([primary]);
+  for (let turns = random(10); turns > 0; turns--) await nextTurn();
+  await set.failover();
+  await set.heal();
+  await set.restart(primary);
+}
+
 /** What the cluster refuses, or a power cut ends, need not happen. It must only show in the stream if it did. */
 async function repeatedly(count: number, disk: FaultyDisk, work: () => Promise<unknown>): Promise<void> {
   for (let done = 0; done < count && !disk.isDown; done++) {
     await work().catch((error) => {
-      if (typeof error.code !== "number") throw error;
+      if (!disk.isDown && typeof error.code !== "number") throw error;
     });
     await nextTurn();
   }
@@ -97,15 +111,18 @@ async function repeatedly(count: number, disk: FaultyDisk, work: () => Promise<u
 async function live(cluster: TestCluster, disk: FaultyDisk, replay: Replay, random: Random): Promise<void> {
   let isOver = false;
   const writers = range(2).map((writer) => repeatedly(WRITES, disk, () => writeOnce(cluster, random, writer)));
-  const work = Promise.all([...writers, repeatedly(4, disk, () => moveOnce(cluster, random))]);
+  const failovers = repeatedly(cluster.service.options.members === 1 ? 0 : 2, disk, () => failOver(cluster, random));
+  const work = Promise.all([...writers, failovers, repeatedly(4, disk, () => moveOnce(cluster, random))]);
   // In some lives nobody reads, so nothing is synced for a stream's sake.
   const reading = (random(2) === 0 ? replay.follow(cluster, () => isOver) : Promise.resolve()).catch((error) => {
-    if (!disk.isDown || typeof error.code !== "number") throw error;
+    if (!disk.isDown || error.name === "AssertionError") throw error;
   });
-  await Promise.all([work.finally(() => (isOver = true)), reading]);
+  // The process ends with the power, and so does all that waits for a disk.
+  const watchdog = setInterval(() => disk.isDown && void cluster.close(), 5);
+  await Promise.all([work.finally(() => (isOver = true)), reading]).finally(() => clearInterval(watchdog));
 }
 
-describe.each([1])("shards of %i member(s)", (members) => {
+describe.each([1, 3])("shards of %i member(s)", (members) => {
   test.each(range(SEEDS))("a replayed stream equals the collection (seed %i)", { timeout: 60_000 }, async (seed) => {
     const random = seededRandom(seed + 1);
     const setParameter = { orphanCleanupDelaySecs: 0 };
