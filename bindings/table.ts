@@ -88,6 +88,10 @@ export class Table {
     return { bytes: instance.takeOutput(), count };
   }
 
+  has(view: View, recordId: number): boolean {
+    return view.read((exports) => exports.findRecord(view.address, this.records, recordId)) !== 0;
+  }
+
   read(view: View, recordId: number): Buffer | undefined {
     const at = view.read((exports) => exports.findRecord(view.address, this.records, recordId)) >>> 0;
     return at === 0 ? undefined : this.engine.instance.copyDocument(at);

@@ -102,6 +102,16 @@ function advance<T>(steps: Steps<T>, resume: Resume<T>, outcome: unknown, commit
     while (!step.done && !step.value && !mustYield()) step = steps.next();
     return step;
   } finally {
-    commit?.();
+    if (commit) commitOrEnd(steps, commit);
+  }
+}
+
+/** Steps that are given up must still let go of what they hold. */
+function commitOrEnd<T>(steps: Steps<T>, commit: () => void): void {
+  try {
+    commit();
+  } catch (error) {
+    steps.return(undefined as T);
+    throw error;
   }
 }

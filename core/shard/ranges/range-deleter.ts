@@ -183,12 +183,19 @@ export class RangeDeleter {
     const { count, valueBytes } = dataset.view.stats(collection.records);
     const fitting = Math.min(BATCH_DOCUMENTS, Math.ceil((BATCH_BYTES * count) / (valueBytes + 1)) + 1);
     const scan = new RangeScan(dataset, collection, new Range(task), { kind: "recordIds" });
+    const { life } = collection;
+    let expectedWrites = life.writes;
     try {
       for (let ids = yield* scan.nextRecordIds(); ids.length > 0; ids = yield* scan.nextRecordIds()) {
         while (ids.length > 0) {
           const batch = Array.from(ids.subarray(0, Math.min(settings.rangeDeleterBatchSize || fitting, fitting)));
           ids = ids.subarray(batch.length);
-          deleteRecords(dataset, dataset.current(collection), batch, { request: {}, fromMigrate: true });
+          const current = dataset.current(collection);
+          // A write on the member's own port can delete an orphan first.
+          const present =
+            life.writes === expectedWrites ? batch : batch.filter((id) => current.table.has(dataset.view, id));
+          if (present.length > 0) deleteRecords(dataset, current, present, { request: {}, fromMigrate: true });
+          expectedWrites += Number(present.length > 0);
           yield dataset.store.backlog;
           yield* this.sleep(settings.rangeDeleterBatchDelayMS, task);
         }
