@@ -72,10 +72,14 @@ export class Connection {
     }
   }
 
-  private end(operation: Operation, request: Request, startedMs: number, outcome: Reply | DatabaseError): Reply {
-    this.service.observer.ended(operation, request, startedMs, outcome);
-    if (outcome instanceof DatabaseError) throw outcome;
-    return outcome;
+  private end(
+    operation: Operation,
+    request: Request,
+    startedMs: number,
+    outcome: Reply | DatabaseError,
+  ): MaybePromise<Reply> {
+    const reported = this.service.observer.ended(operation, request, startedMs, outcome);
+    return reported instanceof Promise ? reported.then(() => deliver(outcome)) : deliver(outcome);
   }
 
   private async executeLater(operation: Operation, request: Request): Promise<Reply> {
@@ -111,6 +115,11 @@ export class Connection {
     reply.body.set("$clusterTime", doc({ clusterTime, signature: NO_SIGNATURE })).set("operationTime", clusterTime);
     return reply;
   }
+}
+
+function deliver(outcome: Reply | DatabaseError): Reply {
+  if (outcome instanceof DatabaseError) throw outcome;
+  return outcome;
 }
 
 function awaitWriteConcern(operation: Operation, reply: Reply): MaybePromise<Reply> {

@@ -1,6 +1,8 @@
 // Counts each command that has ended, and hands the slow or watched ones on to be reported.
+
 import { elapsedMs } from "../../base/clock.ts";
 import { DatabaseError } from "../../base/errors.ts";
+import type { MaybePromise } from "../../base/pace.ts";
 import type { Reply, Request } from "../../base/request.ts";
 import { type Doc, firstName, isDoc, type Value } from "../../base/values.ts";
 import type { CommandTally, Counters } from "../../router/monitoring/counters.ts";
@@ -8,7 +10,7 @@ import { sourceOf } from "../../router/monitoring/monitor.ts";
 import type { LatencyKind, UsageKind } from "../../router/monitoring/usage.ts";
 import type { Operation } from "../../router/operation.ts";
 import type { Router } from "../../router/router.ts";
-import { release } from "../../router/steps.ts";
+import { attempt } from "../../router/steps.ts";
 import { commandTable } from "../table.ts";
 import { report } from "./report.ts";
 
@@ -37,8 +39,13 @@ export class Observer {
 
   constructor(private readonly router: Router) {}
 
-  /** `startedMs` is by `elapsedMs`. */
-  ended(operation: Operation, request: Request, startedMs: number, outcome: Reply | DatabaseError): void {
+  /** `startedMs` is by `elapsedMs`. With a promise the reply must wait, so that the next command sees the report. */
+  ended(
+    operation: Operation,
+    request: Request,
+    startedMs: number,
+    outcome: Reply | DatabaseError,
+  ): MaybePromise<unknown> {
     const ms = elapsedMs() - startedMs;
     const { counters, monitor } = this.router;
     const given = firstName(request.body) ?? "";
@@ -63,9 +70,12 @@ export class Observer {
       for (const shard of operation.shards) monitor.usage.record(shard.name, ns, usage, latency, ms);
     }
     if (latency === "commands" && reply) this.followCatalog(name, operation);
-    if (monitor.isWatching || ms >= monitor.slowMs) {
-      release(() => report(this.router, { name, operation, request, outcome, ms }));
-    }
+    if (!monitor.isWatching && ms < monitor.slowMs) return;
+    // A report that fails must not fail its command.
+    return attempt(
+      () => report(this.router, { name, operation, request, outcome, ms }),
+      () => undefined,
+    );
   }
 
   private learn(given: string): Kind {
