@@ -167,7 +167,7 @@ export interface Shard
   /** Goes to the member that the request names. */
   inspect(request: InspectRequest): MaybePromise<Inspection>;
   /** Ends every wait for a primary, so that operations can finish before `close`. */
-  beginShutdown?(reason: DatabaseError): void;
+  beginShutdown(reason: DatabaseError): MaybePromise<void>;
   /** All of a member's server parameters. */
   getParameters(member?: number): MaybePromise<Doc>;
   /** Checks and sets one, and answers with its former value. */

@@ -48,6 +48,10 @@ export class SingleShard extends LoggedMember implements Shard {
     return { config: ALONE(), primary: 0, members: [{ ...member, state: "PRIMARY" }] };
   }
 
+  beginShutdown(): void {
+    // A member alone has no election for anyone to be waiting on.
+  }
+
   awaitSetChange(): undefined {
     return undefined;
   }
