@@ -128,7 +128,8 @@ export function insertDocuments(
   return attempt(
     () => insert(router, operation, ns, documents, options),
     (thrown) => {
-      if (!hasCode(thrown, "CommandNotSupportedOnView", "DatabaseDifferCase")) throw thrown;
+      if (!hasCode(thrown, "CommandNotSupportedOnView", "DatabaseDifferCase", "OperationNotSupportedInTransaction"))
+        throw thrown;
       const length = options.ordered ? 1 : documents.count;
       return { inserted: 0, errors: Array.from({ length }, (_, index) => ({ index, error: thrown })) };
     },

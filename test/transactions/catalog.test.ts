@@ -60,6 +60,14 @@ throughBothDoors("transactions and the catalog", (door) => {
     expect(await failure(door.db.command(command, begin(door.client)))).toMatchObject({ code });
   });
 
+  test("capped and system collections are not written", async () => {
+    const capped = await door.db.createCollection("log", { capped: true, size: 4096 });
+    expect(await failure(capped.insertOne({}, begin(door.client)))).toMatchObject({ code: 263 });
+    expect(await failure(door.db.collection("system.js").insertOne({}, begin(door.client)))).toMatchObject({
+      code: 50791,
+    });
+  });
+
   test("a write error aborts, and ends an unordered batch", async () => {
     const writer = begin(door.client);
     const error = await failure(
