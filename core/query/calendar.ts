@@ -136,9 +136,10 @@ export function addToDate(ms: number, unit: TimeUnit, amount: number, timezone: 
   const zone = resolve(timezone);
   const elapsed = amount * (countsMonths(unit) ? UNIT_MONTHS[unit] * 30 * DAY_MS : UNIT_MS[unit]);
   if (Math.abs(elapsed) > 2 * MAX_DATE_MS) fail(5976500, `invalid dateAdd 'amount' parameter value: ${amount} ${unit}`);
+  const offset = zone.offsetAt(ms);
   let result = ms + elapsed;
-  if (countsMonths(unit)) result = fromLocal(addMonths(toLocal(ms, zone), amount * UNIT_MONTHS[unit]), zone);
-  else if (UNIT_MS[unit] >= DAY_MS) result = fromLocal(toLocal(ms, zone) + elapsed, zone);
+  if (countsMonths(unit)) result = fromLocal(addMonths(toLocal(ms, zone), amount * UNIT_MONTHS[unit]), zone, offset);
+  else if (UNIT_MS[unit] >= DAY_MS) result = fromLocal(toLocal(ms, zone) + elapsed, zone, offset);
   if (Math.abs(result) >= MAX_DATE_MS) fail(5166406, "dateAdd overflowed");
   return amount === 0 ? ms : result;
 }

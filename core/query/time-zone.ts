@@ -84,12 +84,12 @@ export function toLocal(ms: number, zone: TimeZone): number {
 }
 
 /**
- * The instant at which the wall clock reads `local`. A reading that the clocks skipped moves forward. One that
- * they showed twice is the first west of Greenwich and the second east of it, as in MongoDB.
+ * The instant at which the wall clock reads `local`. A reading that the clocks skipped moves forward. One that they
+ * showed twice is the second, as in MongoDB, unless the first has the `preferred` offset.
  */
-export function fromLocal(local: number, zone: TimeZone): number {
-  const guess = zone.offsetAt(local);
-  const offset = zone.offsetAt(local - guess);
-  if (offset === guess || zone.offsetAt(local - offset) === offset) return local - offset;
-  return local - Math.min(guess, offset);
+export function fromLocal(local: number, zone: TimeZone, preferred?: number): number {
+  const before = zone.offsetAt(local - DAY_MS);
+  const after = zone.offsetAt(local + DAY_MS);
+  const fits = (offset: number): boolean => zone.offsetAt(local - offset) === offset;
+  return local - (before === after || !fits(after) || (preferred === before && fits(before)) ? before : after);
 }

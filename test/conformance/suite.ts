@@ -13,6 +13,7 @@ const FILES = [
   "collation",
   "random",
   "reported",
+  "fuzzed",
   "aggregate-expressions",
   "aggregate-stages",
   "text",

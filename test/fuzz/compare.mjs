@@ -3,6 +3,7 @@ import Decimal from "decimal.js";
 import { agrees, runCase } from "../conformance/replay.mjs";
 
 const DUPLICATE_KEY = 11000;
+const INDEX_REFUSALS = new Set([DUPLICATE_KEY, 171, 16746, 16766]);
 const TRANSCENDENTAL = /"\$(pow|exp|ln|log|log10|sin|atan|atan2|tanh|asinh)"/;
 
 /** The reference stopped answering. Some inputs make mongod abort. */
@@ -81,7 +82,14 @@ function isSame(step, expected, actual) {
   // Of several documents that an index cannot hold, either may be met first.
   if (step.run.createIndexes && [expected, actual].every(({ error }) => error === 171 || error > 999)) return true;
   const normal = step.anyNumberType ? byNumericValue : (outcome) => outcome;
-  return agrees({ ...step, expect: normal(expected) }, normal(actual));
+  return agrees({ ...step, expect: normal(withOneRefusal(expected)) }, normal(withOneRefusal(actual)));
+}
+
+/** A document that two indexes refuse gets the error of either. */
+function withOneRefusal(outcome) {
+  if (INDEX_REFUSALS.has(outcome.error)) return { error: DUPLICATE_KEY };
+  const unify = (error) => (INDEX_REFUSALS.has(error.code) ? { ...error, code: DUPLICATE_KEY } : error);
+  return outcome.writeErrors ? { ...outcome, writeErrors: outcome.writeErrors.map(unify) } : outcome;
 }
 
 /** The field `sum` keeps its type, which does not depend on the order of its terms. */

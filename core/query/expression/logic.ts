@@ -68,9 +68,14 @@ function compileIfNull(operand: Value, scope: Scope, name: string): Evaluator {
 
 function compileSwitch(operand: Value, scope: Scope, name: string): Evaluator {
   const spec = readNamed(operand, name, { required: ["branches"], optional: ["default"], code: 40060 });
+  let isDecided = false;
   const branches = expectArray(spec.branches, 40061, "$switch's 'branches'").map((branch) => {
     const parts = readNamed(branch, "A branch of $switch", { required: ["case", "then"], code: 40062 });
-    return { test: scope.compile(parts.case), result: scope.compile(parts.then) };
+    const test = (isDecided ? scope.unreached() : scope).compile(parts.case);
+    const verdict = test.constant && isTruthy(test.constant.value);
+    const result = (isDecided || verdict === false ? scope.unreached() : scope).compile(parts.then);
+    isDecided ||= verdict === true;
+    return { test, result };
   });
   if (branches.length === 0) fail(40068, "$switch requires at least one branch");
   const fallback = spec.default === undefined ? noBranchMatches : scope.compile(spec.default);

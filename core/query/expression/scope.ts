@@ -72,6 +72,11 @@ export class Scope {
     return new Scope(this.context, this.usage, new Map([...this.cells, ...cells]));
   }
 
+  /** The same scope, for a part that is never evaluated: it must be well formed, but may hold constants that fail. */
+  unreached(): Scope {
+    return new Scope({ ...this.context, defersErrors: true }, this.usage, this.cells);
+  }
+
   /** Keeps the operator being compiled, and those around it, from being folded into a constant. */
   markVarying(): void {
     this.usage.varyingReads++;

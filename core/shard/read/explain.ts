@@ -52,7 +52,7 @@ function* explainQuery(
       winningPlan: describe(plan),
       rejectedPlans: query.candidates.filter((candidate) => candidate !== plan).map(describe),
     });
-    if (verbosity === "queryPlanner") return doc({ queryPlanner });
+    if (verbosity === "queryPlanner") return doc({ explainVersion: "1", queryPlanner });
     const startMs = elapsedMs();
     const found = yield* countResults(open());
     const nReturned = integer(outer ? 0 : found);
@@ -73,7 +73,7 @@ function* explainQuery(
       executionStages,
       allPlansExecution: verbosity === "allPlansExecution" ? trials : undefined,
     };
-    return doc({ queryPlanner, executionStats });
+    return doc({ explainVersion: "1", queryPlanner, executionStats });
   } finally {
     query.close();
   }
