@@ -64,6 +64,7 @@ export async function takePulse({ router, sent }: Vantage): Promise<Pulse> {
 
 class Observation {
   private readonly gaps = new Set<string>();
+  private hasBalancer = true;
 
   constructor(private readonly vantage: Vantage) {}
 
@@ -90,7 +91,7 @@ class Observation {
     const collections = describeCollections({ ...metadata, distribution });
     return {
       ...pulse,
-      isBalancerOn,
+      isBalancerOn: this.hasBalancer ? isBalancerOn : null,
       shards,
       collections,
       unsharded: all.filter(({ ns }) => !collections.some((sharded) => sharded.ns === ns)),
@@ -178,6 +179,7 @@ class Observation {
       return documentsAt(await this.admin({ listShards: 1 }), "shards");
     } catch (error) {
       if (!failedWith(error, ErrorCode.CommandNotFound)) throw error;
+      this.hasBalancer = false;
       return [doc({ _id: textAt(await this.admin({ hello: 1 }), "setName") || "server" })];
     }
   }
