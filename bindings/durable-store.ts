@@ -1,5 +1,5 @@
 // A store that survives crashes: each commit is a journal record, and checkpoints move them into the data file.
-import { type Engine, PAGE_BYTES, writeFailure } from "./engine.ts";
+import { damage, type Engine, PAGE_BYTES, writeFailure } from "./engine.ts";
 import { HEADER_POSITIONS, type Header, readHeader, writeHeader } from "./header.ts";
 import { Journal } from "./journal.ts";
 import { StorageError } from "./storage-error.ts";
@@ -132,8 +132,9 @@ export class DurableStore extends Store {
     if (this.writeRefusal || this.engine.failure) return;
     await this.checkpoint(true);
     await this.runningSync?.catch(ignore);
-    if (this.journal.position > 0) return;
-    for (const file of this.journal.files) file.truncate(0);
+    // What was written during that checkpoint is in the journal alone.
+    await this.sync();
+    this.trimJournals();
   }
 
   private stop(cause: unknown): StorageError {
@@ -169,7 +170,7 @@ export class DurableStore extends Store {
   }
 
   private async recover(): Promise<void> {
-    const { engine, file, main } = this;
+    const { engine, file } = this;
     const { header, stalePosition } = readHeader(engine, file);
     if (stalePosition !== undefined) {
       // The pages of the older checkpoint are about to be reused, so no header may lead to them any more.
@@ -177,12 +178,26 @@ export class DurableStore extends Store {
       writeHeader(engine, file, stalePosition, header);
       await file.sync();
     }
-    this.files.openJournals(header.isClean || header.checkpoint === 1);
+    this.files.openJournals(header.isClean);
     this.checkpointNumber = header.checkpoint;
     this.lastCheckpoint = this.load(header.manifest);
-    this.journal.recover(engine, header.salt, header.sequence, (operations) => main.replay(operations));
+    this.journal.recover(engine, header.salt, header.sequence, (operations) => this.replay(operations));
     // This also brings the new salt into force.
     await this.saveCheckpoint(false);
+  }
+
+  /** A record whose checksum fits may still make no sense to the engine. */
+  private replay(operations: Buffer): void {
+    try {
+      this.main.replay(operations);
+    } catch (error) {
+      const { failure, instance } = this.engine;
+      if (error !== failure || instance.assertion === undefined) throw error;
+      throw damage(
+        this.file.path,
+        `record ${this.journal.sequence + 1} of its journal is malformed: ${instance.assertion}`,
+      );
+    }
   }
 
   private freeze(isClean: boolean, sequence: number): { frozen: View; header: Header } {

@@ -27,12 +27,19 @@ export function storeExists({ disk, directory, name }: StoreLocation): boolean {
   return disk.list(directory)?.includes(name + DATA_SUFFIX) ?? false;
 }
 
-/** Journals are made only once the data file is there, so without it they are what is left of a store. */
+/** A journal takes records only once the data file is there, so one that has any is what is left of a store. */
 function refuseLostDataFile(location: StoreLocation): void {
-  const names = location.disk.list(location.directory) ?? [];
-  const has = (suffix: string): boolean => names.includes(location.name + suffix);
-  if (has(DRAFT_SUFFIX) || !JOURNAL_SUFFIXES.some(has)) return;
-  throw damage(location.directory, `${location.name + DATA_SUFFIX} is missing`);
+  const { disk, directory, name } = location;
+  const names = disk.list(directory) ?? [];
+  const hasRecords = (suffix: string): boolean => {
+    if (!names.includes(name + suffix)) return false;
+    const journal = disk.open(pathOf(location, suffix), "read");
+    const size = journal.size();
+    journal.close();
+    return size > 0;
+  };
+  if (names.includes(name + DRAFT_SUFFIX) || !JOURNAL_SUFFIXES.some(hasRecords)) return;
+  throw damage(directory, `${name + DATA_SUFFIX} is missing`);
 }
 
 export class StoreFiles {
@@ -53,13 +60,14 @@ export class StoreFiles {
     const { disk, directory } = this.location;
     await this.data.sync();
     this.data.close();
+    // The journals come first, so that a data file without them is always one that has lost them.
+    this.openJournals(true);
     disk.rename(this.data.path, pathOf(this.location, DATA_SUFFIX));
     disk.syncDirectory(directory);
-    this.openJournals(true);
     this.data = this.open(DATA_SUFFIX, "write");
   }
 
-  /** Journals may be missing from a store that was closed cleanly, or whose creation a power loss cut short. */
+  /** Journals may be missing from a new store, and from one that was closed cleanly. */
   openJournals(mayBeMissing: boolean): void {
     const { disk, directory, name } = this.location;
     const names = disk.list(directory) ?? [];

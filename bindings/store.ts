@@ -1,5 +1,6 @@
 // A store: trees in one data file. This part keeps its views and its health. A plain Store lasts as long as the
 // process, and uses its file only for pages that the cache has no room for; durable-store.ts adds the journal.
+import { randomInt } from "node:crypto";
 import type { DiskFile } from "./disk/disk.ts";
 import { type Engine, PAGE_BYTES, type PageFile } from "./engine.ts";
 import { readHeader } from "./header.ts";
@@ -9,8 +10,9 @@ import { type Health, View } from "./view.ts";
 const SNAPSHOT = 1;
 const BRANCH = 2;
 
+/** Not from `Math.random`, which tests often replace with one that repeats itself. */
 export function random32(): number {
-  return Math.floor(Math.random() * 2 ** 32);
+  return randomInt(2 ** 32);
 }
 
 export class Store implements PageFile, Health {

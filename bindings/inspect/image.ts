@@ -46,7 +46,7 @@ export class Image {
         pages.push(reader.page(numbers[at++]));
       yield { position: first * PAGE_BYTES, bytes: Buffer.concat(pages) };
     }
-    const header = { isClean: true, salt: random32(), checkpoint: 2, sequence: 0, manifest: this.manifestPlace };
+    const header = { isClean: true, salt: random32(), checkpoint: 1, sequence: 0, manifest: this.manifestPlace };
     for (const position of HEADER_POSITIONS) yield { position, bytes: encodeHeader(this.store.engine, header) };
   }
 

@@ -12,7 +12,6 @@ const KIND_NAMES = [undefined, "plain", "records"] as const;
 
 export type TreeKind = "plain" | "records";
 
-/** The number zero is no page. */
 export interface PageRef {
   readonly number: number;
   readonly stamp: number;
@@ -39,6 +38,11 @@ export interface Manifest {
 
 export function readRef(bytes: Buffer, at: number): PageRef {
   return { number: bytes.readUInt32LE(at), stamp: bytes.readUInt32LE(at + 4) };
+}
+
+/** A reference of zeros is to no page. */
+export function isPage({ number, stamp }: PageRef): boolean {
+  return number !== 0 || stamp !== 0;
 }
 
 export function treeKindOf(code: number): TreeKind | undefined {
@@ -86,7 +90,7 @@ export class PageReader {
       parts.push(page.subarray(CHAIN_DATA_OFFSET, CHAIN_DATA_OFFSET + left));
       ref = readRef(page, CHAIN_NEXT_OFFSET);
     }
-    if (ref.number !== 0) throw this.damage(`the chain at page ${first.number} does not end`);
+    if (isPage(ref)) throw this.damage(`the chain at page ${first.number} does not end`);
     return Buffer.concat(parts);
   }
 

@@ -3,7 +3,7 @@
 import { PAGE_BYTES } from "../engine.ts";
 import { isDamage } from "../storage-error.ts";
 import type { TreeEntry } from "../view.ts";
-import { type PageReader, type PageRef, readRef, type TreeSummary } from "./pages.ts";
+import { isPage, type PageReader, type PageRef, readRef, type TreeSummary } from "./pages.ts";
 
 const SLOTS_OFFSET = 64;
 const SLOT_BYTES = 8;
@@ -46,7 +46,7 @@ export class TreeWalk {
   constructor(private readonly reader: PageReader) {}
 
   *entries(root: PageRef): Generator<TreeEntry> {
-    if (root.number !== 0) yield* this.below(root, undefined, { low: "", high: undefined });
+    if (isPage(root)) yield* this.below(root, undefined, { low: "", high: undefined });
   }
 
   /** Once all entries have been read: what is wrong with the tree. */
