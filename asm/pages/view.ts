@@ -76,11 +76,17 @@ export class View {
 
   /** Says that this view no longer reaches the page. */
   retire(ref: PageRef): void {
+    const store = this.store;
     const number = numberOf(ref);
-    const newest = this.store.newestPin;
-    if (!this.pin) clearBit(this.store.live, number);
-    if (this.owns(number)) freePage(this.store, number);
-    else if (newest && !this.pin) newest.retired.push<u32>(number);
+    const newest = store.newestPin;
+    if (!this.pin) clearBit(store.live, number);
+    if (this.owns(number)) freePage(store, number);
+    else if (newest && !this.pin) {
+      newest.retired.push<u32>(number);
+      const page = store.cached(number);
+      // Only a checkpoint needs it, and has it in the file.
+      if (page != 0 && store.readers == 0 && !isDirty(page)) dropFrame(store, number);
+    }
   }
 
   fork(kind: ViewKind): View {
