@@ -7,6 +7,7 @@ import { MAX_DOCUMENT_BYTES, typeOf, type Value } from "../base/values.ts";
 import { positionOf } from "../query/paths.ts";
 import { diffDocuments } from "../query/update/diff.ts";
 import { type Collection, isOnHost, type StoredIndex } from "./data/collection.ts";
+import type { Dataset } from "./data/dataset.ts";
 import type { Origin } from "./data/observer.ts";
 import { insertSome, replaceRecord } from "./data/records.ts";
 import type { Member } from "./member.ts";
@@ -73,7 +74,11 @@ function profileOf(collection: Collection): Profile {
 }
 
 export class Express {
-  constructor(private readonly member: Member) {}
+  /** With `branch`, its updates are those of that transaction. */
+  constructor(
+    private readonly member: Member,
+    private readonly branch?: Dataset,
+  ) {}
 
   /** The engine's memory, in which `find` answers with a place. */
   get memory(): Buffer {
@@ -118,14 +123,16 @@ export class Express {
 
   private writable(ns: string): Collection | undefined {
     const { dataset } = this.member;
-    const collection = dataset.guard || dataset.store.backlog || this.member.isLocked ? undefined : dataset.find(ns);
+    const mayWait = dataset.guard || dataset.store.backlog || this.member.isLocked;
+    const collection = this.branch ? this.branch.find(ns) : mayWait ? undefined : dataset.find(ns);
     return collection && profileOf(collection).isPlain ? collection : undefined;
   }
 
   private locate(collection: Collection, { field, value }: Point): number {
     const number = profileOf(collection).indexNumbers.get(field);
     if (number === undefined) return DECLINED;
-    const { dataset, activity } = this.member;
+    const { activity } = this.member;
+    const dataset = this.branch ?? this.member.dataset;
     const type = typeOf(value);
     valueWriter.reset().value(type, value);
     const place = collection.table.findByKey(dataset.view, number, type, valueWriter.bytes, valueWriter.length);
@@ -138,7 +145,7 @@ export class Express {
   }
 
   private patch(collection: Collection, place: number, changes: readonly Change[]): number {
-    const { dataset } = this.member;
+    const dataset = this.branch ?? this.member.dataset;
     const recordId = collection.table.foundRecordId;
     const before = dataset.view.engine.instance.copyDocument(place);
     const patched = applyPatch(before, changes);

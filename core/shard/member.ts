@@ -35,6 +35,7 @@ import { OpenReads } from "./read/open-reads.ts";
 import { Query, type QueryRequest } from "./read/query.ts";
 import type { CommitRequest, PinRequest, TransactionName } from "./transactions/messages.ts";
 import { Participant } from "./transactions/participant.ts";
+import { updatePoint } from "./transactions/point-update.ts";
 import { compactCollection } from "./upkeep/compact.ts";
 import { hashCollections } from "./upkeep/hash.ts";
 import type { CollectionHash, CompactRequest, HashRequest, ValidateRequest, Validation } from "./upkeep/messages.ts";
@@ -188,6 +189,8 @@ export class Member implements MemberState {
   }
 
   update(request: message.UpdateRequest): MaybePromise<message.ChangeResult> {
+    const done = request.transaction === undefined ? undefined : updatePoint(this, this.contextOf(request), request);
+    if (done) return done;
     this.activity.counters.update++;
     return this.write(request, (context) => update(this.notingStrays(context, request), request));
   }
@@ -372,7 +375,7 @@ export class Member implements MemberState {
     return context.job.run(work(context));
   }
 
-  private write<T>(request: message.Envelope, work: (context: Context) => Steps<T>): MaybePromise<T> {
+  protected write<T>(request: message.Envelope, work: (context: Context) => Steps<T>): MaybePromise<T> {
     const context = this.contextOf(request);
     if (this.isSecondary) fail("NotWritablePrimary", "not primary");
     const result = context.job.run(work(context), context.dataset.commit);

@@ -1,6 +1,6 @@
 // The anomalies that snapshot isolation forbids, by Adya's names, and the one that it allows.
 import { beforeEach, expect, test } from "vitest";
-import { failure, throughBothDoors } from "../api/doors.ts";
+import { failure, type Item, throughBothDoors } from "../api/doors.ts";
 import { add, balances, begin, expectTransient, expectWaiting, spreadAccounts } from "./support.ts";
 
 throughBothDoors("snapshot isolation", (door) => {
@@ -156,6 +156,23 @@ throughBothDoors("snapshot isolation", (door) => {
       { _id: 30, k: 30 },
       { _id: 31, k: 31, seen: true },
     ]);
+  });
+
+  test.each([
+    [{ $inc: { balance: 2 ** 31 - 1 } }],
+    [{ $inc: { balance: 0.5 }, $set: { note: "made" } }],
+    [{ $set: { balance: 100 } }],
+    [{ $set: { balance: new Date(5) } }],
+    [{ $set: { k: 3 } }],
+  ])("%j does the same in a transaction as outside one", async (update) => {
+    const twin = door.db.collection<Item>("twin");
+    await twin.insertOne({ _id: 1, k: 1, balance: 100 });
+    const writer = begin(door.client);
+    const inside = await door.items.updateOne({ k: 1 }, update as object, writer);
+    await writer.session.commitTransaction();
+    expect(inside).toEqual(await twin.updateOne({ k: 1 }, update as object));
+    const typed = { promoteValues: false };
+    expect(await door.items.findOne({ _id: 1 }, typed)).toEqual(await twin.findOne({}, typed));
   });
 
   test("concurrent increments are all counted", async () => {
