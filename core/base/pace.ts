@@ -56,3 +56,14 @@ export function andThen<T, U>(result: MaybePromise<T>, next: (value: T) => Maybe
 export function allOf<T>(results: MaybePromise<T>[]): MaybePromise<T[]> {
   return results.some((result) => result instanceof Promise) ? Promise.all(results) : (results as T[]);
 }
+
+/** `try` and `finally`, for a result that may be a promise. */
+export function finishing<T>(work: () => MaybePromise<T>, finish: () => unknown): MaybePromise<T> {
+  let result: MaybePromise<T> | undefined;
+  try {
+    result = work();
+    return result instanceof Promise ? result.finally(finish) : result;
+  } finally {
+    if (!(result instanceof Promise)) finish();
+  }
+}

@@ -3,7 +3,7 @@
 import { EMPTY_BATCH } from "../base/batch.ts";
 import { compareTimestamps } from "../base/compare.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
-import type { MaybePromise } from "../base/pace.ts";
+import { finishing, type MaybePromise } from "../base/pace.ts";
 import { type Doc, doc, type Timestamp } from "../base/values.ts";
 import type { Context } from "../shard/context.ts";
 import type { Dataset } from "../shard/data/dataset.ts";
@@ -33,6 +33,7 @@ export class LoggedMember extends Member {
   readonly oplogReaders = new Set<() => void>();
 
   readonly lock: WriteLock = new WriteLock(this);
+  private retryableWrites = 0;
   /** The snapshot that the request which is starting must read. */
   private snapshot: Dataset | undefined;
 
@@ -45,7 +46,6 @@ export class LoggedMember extends Member {
   }
 
   override contextOf(request: Envelope): Context {
-    if (request.stmtId !== undefined) this.dataset.observers.add(this.statements);
     if (request.ns === OPLOG_NS) this.requireLog();
     const context = super.contextOf(request);
     return this.snapshot ? { ...context, dataset: this.snapshot } : context;
@@ -163,6 +163,18 @@ export class LoggedMember extends Member {
 
   sessionHistory({ lsid }: HistoryRequest): SessionHistory {
     return this.statements.history(lsid);
+  }
+
+  /** Only a retryable write is observed for its statements, since any observer makes writes do more. */
+  protected override write<T>(request: Envelope, work: (context: Context) => Steps<T>): MaybePromise<T> {
+    if (request.stmtId === undefined) return super.write(request, work);
+    const { observers } = this.dataset;
+    this.retryableWrites++;
+    observers.add(this.statements);
+    return finishing(
+      () => super.write(request, work),
+      () => --this.retryableWrites > 0 || this.isSecondary || observers.delete(this.statements),
+    );
   }
 
   private adoptOplog(oplog: Oplog): Log {

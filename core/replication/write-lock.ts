@@ -25,6 +25,7 @@ const WRITES = [
   "commitTransaction",
   "prepareTransaction",
   "appendOplog",
+  "compact",
 ] as const satisfies (keyof Shard)[];
 
 type Methods = Record<string, (...parameters: unknown[]) => unknown>;

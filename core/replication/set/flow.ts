@@ -51,6 +51,10 @@ export class Flow {
     const { group } = this;
     if (group.closure) return;
     for (const replica of group.replicas) this.feed(replica);
+    for (const replica of group.replicas) {
+      const refusal = replica.running?.dataset.store.writeRefusal;
+      if (refusal) this.fail(replica, refusal);
+    }
     if (syncs || group.syncWaiters > 0 || group.primary?.running?.oplogReaders.size) this.syncAll();
     else if (!this.syncTimer && group.replicas.some(needsSync)) {
       this.syncTimer = group.clock.after(IDLE_SYNC_MS, () => {
@@ -194,6 +198,8 @@ export class Flow {
   /** As mongod does, a member whose disk fails ends itself. */
   fail(replica: Replica, cause: unknown): void {
     if (!replica.running) return;
+    const refusal = replica.running.dataset.store.writeRefusal;
+    replica.diskFailure = refusal && toDatabaseError(refusal);
     replica.failure = toDatabaseError(cause).message;
     replica.stop(new DatabaseError("InterruptedAtShutdown", replica.failure, { cause })).abandon();
     this.group.onChange();

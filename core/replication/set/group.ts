@@ -98,9 +98,10 @@ export class Group {
   }
 
   /** Answers with the first result of `look` that is not undefined. It looks again whenever the set has moved on. */
-  until<T>(look: () => T | undefined, wait: Wait = {}): MaybePromise<T> {
+  until<T>(look: () => T | undefined, wait?: Wait): MaybePromise<T> {
     if (this.closure) throw this.closure;
-    return look() ?? new Promise<T>((resolve, reject) => this.enlist(look, wait, resolve, reject));
+    const watch = wait ? (): T | undefined => look() ?? this.refuseOutage() : look;
+    return watch() ?? new Promise<T>((resolve, reject) => this.enlist(watch, wait ?? {}, resolve, reject));
   }
 
   stopWaiting(): void {
@@ -117,6 +118,13 @@ export class Group {
     for (const waiter of this.waiters) {
       if (operationId === undefined || waiter.wait.operationId === operationId) waiter.end(reason);
     }
+  }
+
+  /** The members share a disk. Once it has taken the majority, a request is told why, and does not wait in vain. */
+  private refuseOutage(): undefined {
+    const failure = this.replicas.find(({ diskFailure }) => diskFailure)?.diskFailure;
+    const voters = this.replicas.filter(({ config, diskFailure }) => config.votes > 0 && !diskFailure);
+    if (failure && voters.length < this.voteMajority) throw failure;
   }
 
   private enlist<T>(look: () => T | undefined, wait: Wait, resolve: (found: T) => void, reject: Waiter["end"]): void {

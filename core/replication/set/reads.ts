@@ -3,7 +3,7 @@
 import { compareTimestamps } from "../../base/compare.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
-import { andThen, type MaybePromise } from "../../base/pace.ts";
+import { andThen, finishing, type MaybePromise } from "../../base/pace.ts";
 import { type Doc, isDoc, isNumeric, Timestamp, toNumber } from "../../base/values.ts";
 import type { Envelope } from "../../shard/messages.ts";
 import { compareOpTimes, NO_OPTIME, type OpTime } from "../oplog/optime.ts";
@@ -127,15 +127,11 @@ export class Reads {
       const older = replica.pins.committed;
       return older && isFarEnough(older.opTime) ? { replica, pin: older.hold() } : undefined;
     };
-    let isWaiting = false;
-    try {
-      flow.round(true);
-      const found = group.until(look, { ...request, needsSync: true });
-      isWaiting = found instanceof Promise;
-      return found instanceof Promise ? found.finally(() => present.release()) : found;
-    } finally {
-      if (!isWaiting) present.release();
-    }
+    flow.round(true);
+    return finishing(
+      () => group.until(look, { ...request, needsSync: true }),
+      () => present.release(),
+    );
   }
 }
 

@@ -2,7 +2,7 @@
 
 import type { Clock } from "../../base/clock.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
-import { andThen, type MaybePromise } from "../../base/pace.ts";
+import { andThen, finishing, type MaybePromise } from "../../base/pace.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
 import type { Inspection, InspectRequest } from "../../shard/inspection.ts";
 import { Member } from "../../shard/member.ts";
@@ -86,13 +86,9 @@ class ReplicaSet implements Partial<Shard> {
   forward<T>(request: Request, call: (member: LoggedMember) => MaybePromise<T>): MaybePromise<T> {
     const { group } = this;
     const primary = request.member === undefined ? group.primary : requirePrimary(group.require(request.member));
-    if (!primary || primary.isLocked) {
-      const wait = primary ? request : selectionWait(group, request);
-      const isReady = (): boolean => (primary ? !primary.isLocked : group.primary !== undefined);
-      return andThen(
-        group.until(() => isReady() || undefined, wait),
-        () => this.forward(request, call),
-      );
+    if (!primary) {
+      const elected = group.until(() => group.primary, selectionWait(group, request));
+      return andThen(elected, () => this.forward(request, call));
     }
     const { operationId } = request;
     if (operationId !== undefined) {
@@ -385,17 +381,6 @@ class ReplicaSet implements Partial<Shard> {
 /** Operations' ids rise, and wrap round. */
 function isNotAfter(id: number, other: number): boolean {
   return other > 0 && (other - id + OPERATION_IDS) % OPERATION_IDS < OPERATION_IDS / 2;
-}
-
-/** `try` and `finally`. */
-function finishing<T>(work: () => MaybePromise<T>, finish: () => unknown): MaybePromise<T> {
-  let result: MaybePromise<T> | undefined;
-  try {
-    result = work();
-    return result instanceof Promise ? result.finally(finish) : result;
-  } finally {
-    if (!(result instanceof Promise)) finish();
-  }
 }
 
 /** Gives the set every other method of a member, as a call on its primary. */

@@ -46,6 +46,8 @@ export class Replica {
   rollbacks = 0;
   initialSyncs = 0;
   failure: string | undefined;
+  /** While it is down because its store has failed. */
+  diskFailure: DatabaseError | undefined;
 
   constructor(public config: MemberConfig) {}
 
@@ -95,6 +97,7 @@ export class Replica {
   start(member: LoggedMember, clock: Clock): void {
     const stored = new Documents(member.dataset, ELECTION_NS).get(0);
     this.running = member;
+    this.diskFailure = undefined;
     this.term = Math.max((stored?.get("term") as number | undefined) ?? 0, this.last.term);
     this.isDamaged = stored?.get("isDamaged") === true;
     this.startedMs = clock.now();
