@@ -255,6 +255,9 @@ function findAndModifyOf(
   }
   if (!change) fail("FailedToParse", "Either an update or remove=true must be specified");
   const { upsert = false, bypassDocumentValidation: bypassValidation } = args;
+  if (args.new && projection && [...projection.keys()].some((path) => path.endsWith(".$"))) {
+    fail("BadValue", "cannot use a positional projection and return the new document");
+  }
   const returning = args.new ? "after" : "before";
   return {
     kind: "update",

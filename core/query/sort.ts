@@ -51,7 +51,11 @@ export function compileSort(spec: Doc, { collator }: QueryContext): Sort {
   const fields = Array.from(spec, ([path, direction]) => parseField(path, direction));
   const paths = fields.map(({ path }) => parseFieldPath(path));
 
+  // A stored `_id` is never an array, so MongoDB does not look into one that a pipeline has made.
+  const isById = fields.length === 1 && fields[0].path === "_id" && !fields[0].meta;
+
   function values(document: Doc): Value[] {
+    if (isById) return [document.get("_id") ?? null];
     const found: Value[] = [];
     for (let i = 0; i < fields.length; i++) {
       const { meta } = fields[i];

@@ -173,7 +173,18 @@ async function countView(router: Router, operation: Operation, ns: string, query
 async function distinctOfView(router: Router, operation: Operation, route: Route, query: Distinct): Promise<Value[]> {
   const parts = splitPath(query.path);
   const found = findAsPipeline({ ...query, batchSize: 0 });
-  const pipeline = [...found.pipeline, doc({ $group: { _id: new Map([[parts[0], `$${parts[0]}`]]) } })];
+  // With a second field in the key, a missing one stays missing instead of becoming null.
+  const pipeline = [
+    ...found.pipeline,
+    doc({
+      $group: {
+        _id: new Map<string, Value>([
+          [parts[0], `$${parts[0]}`],
+          [`${parts[0]}_`, null],
+        ]),
+      },
+    }),
+  ];
   const groups = await drain(aggregateSource(router, operation, route.ns, { ...found, pipeline }));
   return uniqueValues(
     groups.flatMap((group) => valuesAtPath(group.get("_id") as Doc, parts)),

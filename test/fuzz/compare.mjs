@@ -3,7 +3,7 @@ import Decimal from "decimal.js";
 import { agrees, runCase } from "../conformance/replay.mjs";
 
 const DUPLICATE_KEY = 11000;
-const INDEX_REFUSALS = new Set([DUPLICATE_KEY, 171, 16746, 16766]);
+const INDEX_REFUSALS = new Set([DUPLICATE_KEY, 171, 16746, 16766, 7246301]);
 const TRANSCENDENTAL = /"\$(pow|exp|ln|log|log10|sin|atan|atan2|tanh|asinh)"/;
 
 /** The reference stopped answering. Some inputs make mongod abort. */
@@ -81,8 +81,14 @@ function stoppedPartway({ run }, ...outcomes) {
 function isSame(step, expected, actual) {
   // Of several documents that an index cannot hold, either may be met first.
   if (step.run.createIndexes && [expected, actual].every(({ error }) => error === 171 || error > 999)) return true;
+  if (isUnreachedFault(step, expected, actual) || isUnreachedFault(step, actual, expected)) return true;
   const normal = step.anyNumberType ? byNumericValue : (outcome) => outcome;
   return agrees({ ...step, expect: normal(withOneRefusal(expected)) }, normal(withOneRefusal(actual)));
+}
+
+/** With no document to try it on, a faulty expression fails only if an optimizer evaluates that part ahead of time. */
+function isUnreachedFault({ run }, failed, empty) {
+  return run.pipeline?.at(-1)?.$project?.x !== undefined && "error" in failed && empty.docs?.length === 0;
 }
 
 /** A document that two indexes refuse gets the error of either. */

@@ -39,7 +39,15 @@ const OPERATORS = {
     ["$substrCP $substrBytes", (make) => [make.string(), make.small(), make.small()]],
     ["$trim $ltrim $rtrim", (make) => ({ input: make.string() })],
     ["$trim $ltrim $rtrim", (make) => ({ input: make.string(), chars: make.string() })],
-    ["$replaceOne $replaceAll", (make) => ({ input: make.string(), find: make.string(), replacement: make.string() })],
+    // For an empty `find`, MongoDB cuts characters into bytes, and its reply is not UTF-8.
+    [
+      "$replaceOne $replaceAll",
+      (make) => ({
+        input: make.string(),
+        find: make.from(["a", "b", "ab", "á", " ", null]),
+        replacement: make.string(),
+      }),
+    ],
     [
       "$dateToString",
       (make) => ({

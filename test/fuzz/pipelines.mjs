@@ -59,6 +59,14 @@ function join(random) {
   return { $lookup: { from: "c", ...on, pipeline: [BY_ID, { $project: { _id: 1 } }], as: "x" } };
 }
 
+/** When it sorts by `_id` alone, MongoDB garbles a MinKey or a MaxKey. */
+function sortedGroups(random) {
+  const path = fieldPath(random);
+  const _id = { $cond: [{ $in: [{ $type: path }, ["minKey", "maxKey"]] }, 0, path] };
+  const stages = [{ $group: { _id, n: { $sum: 1 } } }, { $sort: { _id: random.pick([1, -1]) } }];
+  return { stages, ordered: true, anyNumberType: true };
+}
+
 function rareEnding(random) {
   const recursion = { startWith: fieldPath(random), connectFromField: namedPath(random), connectToField: "_id" };
   const reached = { $sortArray: { input: "$x._id", sortBy: 1 } };
@@ -113,6 +121,7 @@ function ending(random, paths) {
     () => plainGroup(random),
     () => ({ stages: middleStages(random, paths) }),
     () => rareEnding(random),
+    () => sortedGroups(random),
     () => ({ stages: [{ $sort: totalSort(random) }], ordered: true }),
     () => ({ stages: [{ $unwind: unwinding() }, { $match: random.maybe(0.5, () => filter(random, paths)) }] }),
     () => ({ stages: [BY_ID, { $group: { _id: safeExpression(random), ...outputs() } }], anyNumberType: true }),

@@ -28,6 +28,7 @@ if (!options.mongo && !process.env.MONGO_BIN) program.error("Give --mongo, or se
 
 const sharded = options.shards > 0;
 const servers = {};
+let isStopping = false;
 
 /** A case that brings the reference down compares nothing. */
 async function compare(steps) {
@@ -69,7 +70,7 @@ async function fuzz() {
   let excused = 0;
   let differences = 0;
   let seed = options.seed;
-  while (commands < options.commands && differences < options.differences) {
+  while (!isStopping && commands < options.commands && differences < options.differences) {
     const testCase = makeCase(seed++, { sharded, pipelines: options.pipelines });
     const { compared, difference, planDependent } = await compare(testCase.steps);
     commands += compared;
@@ -92,7 +93,13 @@ async function stopServers() {
   await Promise.all(Object.values(servers).map((server) => server.stop()));
 }
 
-for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => stopServers().finally(() => process.exit(130)));
+// The first signal ends the run after its present case, with its figures. A second ends it at once.
+for (const signal of ["SIGINT", "SIGTERM"]) {
+  process.on(signal, () => {
+    if (isStopping) stopServers().finally(() => process.exit(130));
+    isStopping = true;
+  });
+}
 try {
   servers.target = await openTarget(options);
   servers.reference = await openReference(options.mongo);

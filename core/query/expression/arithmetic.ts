@@ -89,6 +89,10 @@ function multiplyAll(values: Result[]): Result {
     if (isNullish(value)) return null;
     product = multiply(product, expectNumber(value, "TypeMismatch", "$multiply"));
   }
+  // MongoDB's double product runs beside the whole one, so a zero has the sign of all the factors.
+  if (values.length > 2 && !isIntegerType(product) && !(product instanceof Decimal128) && toNumber(product) === 0) {
+    return double(values.reduce<number>((zero, value) => zero * toNumber(value as Numeric), 0));
+  }
   return narrowed(product, values);
 }
 

@@ -71,9 +71,9 @@ function compileSwitch(operand: Value, scope: Scope, name: string): Evaluator {
   let isDecided = false;
   const branches = expectArray(spec.branches, 40061, "$switch's 'branches'").map((branch) => {
     const parts = readNamed(branch, "A branch of $switch", { required: ["case", "then"], code: 40062 });
-    const test = (isDecided ? scope.unreached() : scope).compile(parts.case);
+    const test = (isDecided ? scope.unfolded() : scope).compile(parts.case);
     const verdict = test.constant && isTruthy(test.constant.value);
-    const result = (isDecided || verdict === false ? scope.unreached() : scope).compile(parts.then);
+    const result = (isDecided || verdict === false ? scope.unfolded() : scope).compile(parts.then);
     isDecided ||= verdict === true;
     return { test, result };
   });

@@ -61,10 +61,10 @@ function compileGetField(operand: Value, scope: Scope, name: string): Evaluator 
   const spec = isShorthand
     ? { field: operand, input: undefined }
     : readNamed(operand, name, { required: ["field", "input"], code: 3041701 });
-  const field = scope.compile(spec.field);
+  const field = scope.unfolded().compile(spec.field);
   const fixed = field.constant?.value;
   if (spec.input === undefined && typeof fixed === "string") return scope.compileField(fixed);
-  const input = scope.compile(spec.input === undefined ? "$$CURRENT" : spec.input);
+  const input = scope.unfolded().compile(spec.input === undefined ? "$$CURRENT" : spec.input);
   return (doc) => {
     const key = expectString(field(doc), 3041704, "$getField's 'field'");
     const object = input(doc);
@@ -79,8 +79,8 @@ function compileSetField(operand: Value, scope: Scope, name: string): Evaluator 
   const spec = readNamed(operand, name, { required, code: 4161101 });
   const field = scope.compile(spec.field).constant ?? fail(4161106, `${name} requires 'field' to be a constant`);
   const key = checkKey(field.value, 4161107, `${name}'s 'field'`);
-  const input = scope.compile(spec.input);
-  const content = sets ? scope.compile(spec.value) : constant(undefined);
+  const input = scope.unfolded().compile(spec.input);
+  const content = sets ? scope.unfolded().compile(spec.value) : constant(undefined);
   return (doc) => {
     const object = input(doc);
     if (isNullish(object)) return null;

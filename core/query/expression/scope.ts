@@ -72,8 +72,8 @@ export class Scope {
     return new Scope(this.context, this.usage, new Map([...this.cells, ...cells]));
   }
 
-  /** The same scope, for a part that is never evaluated: it must be well formed, but may hold constants that fail. */
-  unreached(): Scope {
+  /** The same scope, for a part that MongoDB does not evaluate ahead of time, so that its constants fail only when met. */
+  unfolded(): Scope {
     return new Scope({ ...this.context, defersErrors: true }, this.usage, this.cells);
   }
 

@@ -138,8 +138,10 @@ function power(base: Numeric, exponent: Numeric): Numeric {
 }
 
 function arcTangent2(y: Numeric, x: Numeric): Numeric {
-  if (y instanceof Decimal128 || x instanceof Decimal128) return fromDecimalJs(wide().atan2(widen(y), widen(x)));
-  return double(Math.atan2(toNumber(y), toNumber(x)));
+  if (!(y instanceof Decimal128 || x instanceof Decimal128)) return double(Math.atan2(toNumber(y), toNumber(x)));
+  const angle = wide().atan2(widen(y), widen(x));
+  // MongoDB's zero has the least exponent.
+  return angle.isZero() ? Decimal128.fromString(`${angle.isNegative() ? "-" : ""}0E-6176`) : fromDecimalJs(angle);
 }
 
 function scaling(factor: number, decimalFactor: string): Operator {

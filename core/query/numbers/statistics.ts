@@ -39,7 +39,8 @@ export class StandardDeviation {
   }
 
   slidingResult(): Value {
-    return this.count === 1 && !this.isSample ? 0 : this.result();
+    if (this.count !== 1 || this.isSample) return this.result();
+    return Number.isFinite(this.mean) ? 0 : null;
   }
 }
 

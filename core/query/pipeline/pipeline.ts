@@ -6,6 +6,7 @@ import { optimize } from "./optimize.ts";
 import {
   type Fields,
   leadingPage,
+  mentions,
   neededFields,
   type Pipeline,
   type Stage,
@@ -64,7 +65,9 @@ function parse(specs: Doc[], context: StageContext): Pipeline {
 /** Vacant places cost time, so they are kept only where a later stage may fill them. */
 function contextAt(specs: readonly Doc[], at: number, context: StageContext): StageContext {
   const nameOf = (spec: Doc): string => (isDoc(spec) && firstName(spec)) || "";
-  const isFilledLater = specs.findLastIndex((spec) => FILLING_STAGES.has(nameOf(spec))) > at;
+  const isFilledLater = specs
+    .slice(at + 1)
+    .some((spec) => FILLING_STAGES.has(nameOf(spec)) || mentions(spec, (word) => word === "$setField"));
   if (!isFilledLater || nameOf(specs[at]) === "$group")
     return context.vacancies ? { ...context, vacancies: undefined } : context;
   // MongoDB drops fields from a document that is still as it was stored without leaving a trace.

@@ -81,6 +81,11 @@ export function unionOf(...sets: (Iterable<string> | undefined)[]): Fields {
   return union;
 }
 
+/** The fields but for one that a stage sets whole, given as the parts of its path. */
+export function without(fields: Fields, path: readonly string[] | undefined): Fields {
+  return fields && path?.length === 1 ? new Set([...fields].filter((field) => field !== path[0])) : fields;
+}
+
 export function neededFields(stages: readonly Stage[]): Fields {
   return stages.reduceRight<Fields>((after, stage) => stage.needs?.(after), undefined);
 }

@@ -14,7 +14,7 @@ import { Join, type JoinField, queriedField } from "../join.ts";
 import { namespaceOf, parseCollectionName } from "../namespaces.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
 import { type Batches, batchesOf, generate, pause } from "../source.ts";
-import { type StageBody, type StageContext, stageSpec, unionOf } from "../stage.ts";
+import { type StageBody, type StageContext, stageSpec, unionOf, without } from "../stage.ts";
 
 /** Each search holds all that it has found, so only this many run together. */
 const SEARCHES_AT_ONCE = 64;
@@ -146,7 +146,7 @@ export function parseGraphLookup(operand: Value, context: StageContext): StageBo
 
   return {
     run: (input, environment) => generate(run(input, environment), input),
-    needs: (after) => unionOf(after, graph.startWith.fields),
+    needs: (after) => unionOf(without(after, as), graph.startWith.fields),
     keeps: (field) => field !== as[0],
     oneToOne: true,
     reachesOut: true,

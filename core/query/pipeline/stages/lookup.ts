@@ -23,6 +23,7 @@ import {
   type StageContext,
   stageSpec,
   unionOf,
+  without,
 } from "../stage.ts";
 import { parseSubPipeline } from "./sources.ts";
 import { readUnwinding, type Unwinding, unwound } from "./unwind.ts";
@@ -326,7 +327,7 @@ export function parseLookup(operand: Value, context: StageContext): StageBody {
   const reads = unionOf(localFields, ...Array.from(lookup.variables.values(), (variable) => variable.fields));
   return {
     run: (input, environment) => generate(joinAsArrays(input, lookup, environment), input),
-    needs: (after) => unionOf(after, reads),
+    needs: (after) => unionOf(without(after, lookup.as), reads),
     keeps: (field) => field !== lookup.as[0],
     fuse(next) {
       const unwinding = next.name === "$unwind" ? readUnwinding(next.operand) : undefined;

@@ -6,7 +6,7 @@ import type { Source } from "../environment.ts";
 import { editable, getNested, setNested } from "../fields.ts";
 import { Options } from "../options.ts";
 import { BATCH_DOCUMENTS } from "../source.ts";
-import { type StageBody, unionOf } from "../stage.ts";
+import { type StageBody, unionOf, without } from "../stage.ts";
 
 export interface Unwinding {
   readonly path: readonly string[];
@@ -86,7 +86,7 @@ export function parseUnwind(operand: Value): StageBody {
   const { path, indexPath } = unwinding;
   return {
     run: (input) => new UnwindingSource(input, unwinding),
-    needs: (after) => unionOf(after, [path[0]]),
+    needs: (after) => unionOf(without(after, indexPath), [path[0]]),
     keeps: (field) => field !== path[0] && field !== indexPath?.[0],
     distributes: true,
   };

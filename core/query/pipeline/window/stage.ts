@@ -10,7 +10,7 @@ import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.
 import { editable, pathsOverlap, setNested } from "../fields.ts";
 import { Options, requireDoc } from "../options.ts";
 import { generate } from "../source.ts";
-import { type StageBody, type StageContext, unionOf } from "../stage.ts";
+import { type StageBody, type StageContext, unionOf, without } from "../stage.ts";
 import { withSorted } from "../stages/sort.ts";
 import { ANALYTIC_FUNCTIONS } from "./analytic.ts";
 import type { WindowContext } from "./bounds.ts";
@@ -94,6 +94,10 @@ export function parseSetWindowFields(operand: Value, context: StageContext): Sta
   );
   return {
     run: (input, environment) => generate(withSorted(input, new DocumentSorter(order, environment), compute), input),
-    needs: (after) => unionOf(after, reads),
+    needs: (after) =>
+      unionOf(
+        outputs.reduce((fields, { path }) => without(fields, path), after),
+        reads,
+      ),
   };
 }
