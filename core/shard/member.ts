@@ -22,6 +22,7 @@ import { type Inspection, type InspectRequest, inspect } from "./inspection.ts";
 import { Job, type Steps } from "./job.ts";
 import type * as message from "./messages.ts";
 import type { Parameters, ParameterValues } from "./parameters.ts";
+import { findPoint, updatePoint } from "./points.ts";
 import { Donation } from "./ranges/donation.ts";
 import { Ownerships } from "./ranges/ownership.ts";
 import { RangeDeleter } from "./ranges/range-deleter.ts";
@@ -35,7 +36,6 @@ import { OpenReads } from "./read/open-reads.ts";
 import { Query, type QueryRequest } from "./read/query.ts";
 import type { CommitRequest, PinRequest, TransactionName } from "./transactions/messages.ts";
 import { Participant } from "./transactions/participant.ts";
-import { updatePoint } from "./transactions/point-update.ts";
 import { compactCollection } from "./upkeep/compact.ts";
 import { hashCollections } from "./upkeep/hash.ts";
 import type { CollectionHash, CompactRequest, HashRequest, ValidateRequest, Validation } from "./upkeep/messages.ts";
@@ -69,7 +69,7 @@ export class Member implements MemberState {
   readonly transactions: Participant;
   /** Set by `fsync`: no write may start. */
   isLocked = false;
-  protected isSecondary = false;
+  isSecondary = false;
   protected readonly runningWrites = new Set<Promise<unknown>>();
   private readonly pausedJobs = new Set<Job>();
   private readonly donations = new Map<number, Donation>();
@@ -139,8 +139,11 @@ export class Member implements MemberState {
   }
 
   find(request: message.FindRequest): MaybePromise<message.CursorBatch> {
+    const context = this.contextOf(request);
+    const found = findPoint(this, context, request);
+    if (found) return found;
     this.activity.counters.query++;
-    return this.read(request, (context) => this.cursors.find(context, request));
+    return context.job.run(this.cursors.find(context, request));
   }
 
   aggregate(request: message.AggregateRequest): MaybePromise<message.CursorBatch> {
@@ -189,10 +192,7 @@ export class Member implements MemberState {
   }
 
   update(request: message.UpdateRequest): MaybePromise<message.ChangeResult> {
-    const done = request.transaction === undefined ? undefined : updatePoint(this, this.contextOf(request), request);
-    if (done) return done;
-    this.activity.counters.update++;
-    return this.write(request, (context) => update(this.notingStrays(context, request), request));
+    return this.write(request, (context) => this.updating(context, request));
   }
 
   delete(request: message.DeleteRequest): MaybePromise<message.ChangeResult> {
@@ -338,6 +338,10 @@ export class Member implements MemberState {
     this.transactions.end(id, commits);
   }
 
+  strandTransaction(id: number, code: number, message: string): void {
+    this.transactions.strand(id, new DatabaseError(code, message));
+  }
+
   listPreparedTransactions(): number[] {
     return this.transactions.listPrepared();
   }
@@ -393,6 +397,13 @@ export class Member implements MemberState {
     } finally {
       dataset.commit();
     }
+  }
+
+  private *updating(context: Context, request: message.UpdateRequest): Steps<message.ChangeResult> {
+    const done = updatePoint(this, context, request);
+    if (done) return done;
+    this.activity.counters.update++;
+    return yield* update(this.notingStrays(context, request), request);
   }
 
   /** A write that bypasses the router may put a document where it does not belong. */

@@ -124,6 +124,24 @@ describe("retryable writes", () => {
     expect(await send(second)).toEqual(outcome);
   });
 
+  test("one that only a stopped member has is not applied again when that member is elected", async () => {
+    const directory = temporaryDirectory();
+    const updates = [{ q: { _id: 1 }, u: { $inc: { n: 1 } }, upsert: true }];
+    const command = { update: "items", updates, lsid: { id: new UUID() }, txnNumber: Long.ONE, ...ALONE };
+    const first = await Cluster.open({ directory, members: 2 });
+    await first.run(command);
+    await first.service.close();
+    const cluster = await Cluster.open({ directory });
+    const [shard] = cluster.service.router.topology.shards;
+    for (const member of [0, 1]) await shard.control({ kind: "crash", member });
+    const retry = expect(cluster.run(command)).rejects.toMatchObject({ labels: ["RetryableWriteError"] });
+    for (const member of [0, 1]) await shard.control({ kind: "restart", member });
+    await shard.control({ kind: "elect" });
+    await retry;
+    expect(await cluster.run(command)).toMatchObject({ n: 1 });
+    expect(await cluster.all({ find: "items" })).toEqual([{ _id: 1, n: 1 }]);
+  });
+
   test("one that was rolled back is applied by its retry, once", async () => {
     const { set, items } = await setUp();
     await items.insertOne({ _id: 1, n: 0 });

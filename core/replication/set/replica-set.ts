@@ -31,6 +31,7 @@ import { COMMITTED, type Demand, demandOf, isSatisfied } from "./write-concern.t
 
 /** A writer that asks for no secondary still lets them apply this much before it goes on. */
 const MAX_UNAPPLIED_BYTES = 256 * 1024;
+const MAX_UNVERIFIED = 10_000;
 const OPERATION_IDS = 2 ** 31 - 1;
 
 const NO_HISTORY: SessionHistory = { txnNumber: -1n, statements: [] };
@@ -46,6 +47,8 @@ class ReplicaSet implements Partial<Shard> {
   private readonly cursors = new Map<number, Reading>();
   /** The newest operation that a primary has written for, and the newest whose writes a failover may have lost. */
   private readonly operations = { newest: 0, doubtful: 0 };
+  /** By operation: the questions about a session that were answered without a primary. */
+  private readonly unverified = new Map<number, HistoryRequest>();
   private newestWrite = NO_OPTIME;
   private appliedBytes = 0;
   private changes = 0;
@@ -93,6 +96,7 @@ class ReplicaSet implements Partial<Shard> {
     const { operationId } = request;
     if (operationId !== undefined) {
       this.refuseDoubtful(operationId);
+      if (this.unverified.size > 0) this.verifyHistory(operationId, primary.member);
       if (!isNotAfter(operationId, this.operations.newest)) this.operations.newest = operationId;
     }
     return call(primary.member);
@@ -185,9 +189,16 @@ class ReplicaSet implements Partial<Shard> {
   }
 
   sessionHistory(request: HistoryRequest): MaybePromise<SessionHistory> {
-    const known = (this.group.primary ?? this.group.freshest())?.member.sessionHistory(request);
-    if (!request.isExpected && known?.txnNumber !== request.txnNumber) return known ?? NO_HISTORY;
-    return this.forward(request, (member) => member.sessionHistory(request));
+    const { group, unverified } = this;
+    const guess =
+      group.primary || request.isExpected
+        ? undefined
+        : (group.freshest()?.member.sessionHistory(request) ?? NO_HISTORY);
+    if (!guess || guess.txnNumber === request.txnNumber)
+      return this.forward(request, (member) => member.sessionHistory(request));
+    for (const oldest of unverified.keys()) if (unverified.size < MAX_UNVERIFIED || !unverified.delete(oldest)) break;
+    unverified.set(request.operationId, request);
+    return guess;
   }
 
   setOwnership(ns: string, ownership: message.Ownership | undefined): void {
@@ -290,6 +301,14 @@ class ReplicaSet implements Partial<Shard> {
     for (const { running } of this.group.replicas) if (running) member.learnOfStrays(running);
     member.resumeWork();
     member.dataset.commit();
+  }
+
+  /** The member that has become primary may have a first attempt that no running member had. */
+  private verifyHistory(operationId: number, primary: LoggedMember): void {
+    const asked = this.unverified.get(operationId);
+    this.unverified.delete(operationId);
+    if (!asked || primary.sessionHistory(asked).txnNumber !== asked.txnNumber) return;
+    fail("InterruptedDueToReplStateChange", `${this.name} has changed its primary during the operation`);
   }
 
   private refuseDoubtful(operationId: number): void {
