@@ -1,5 +1,5 @@
 // Transactions whose shards change their primaries.
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import type { Collection } from "../../core/index.ts";
 import type { Item } from "../api/doors.ts";
 import { TestCluster, until } from "../sharding/support.ts";
@@ -43,4 +43,23 @@ test("a new primary holds what is prepared, and commits it", async () => {
   await Promise.all([commit, ...waiters]);
   expect(await balances(accounts)).toEqual([91, 3, 110, 100]);
   expect(await cluster.collection("made").distinct("_id")).toEqual([1, 2]);
+});
+
+test("a recipient that loses its record of a migration takes no documents of it", async () => {
+  const cluster = await TestCluster.forTest({ members: 3 });
+  const accounts = cluster.client.db("app").collection<Item>("items");
+  await spreadAccounts(cluster.client, accounts);
+  const [donor, recipient] = cluster.shards;
+  const startDonation = donor.startDonation.bind(donor);
+  vi.spyOn(donor, "startDonation").mockImplementationOnce(async (request) => {
+    await recipient.control({ kind: "crash", member: 0 });
+    for (const member of [1, 2]) await recipient.control({ kind: "release", member });
+    await recipient.control({ kind: "elect", member: 1 });
+    return startDonation(request);
+  });
+  await recipient.sync();
+  for (const member of [1, 2]) await recipient.control({ kind: "hold", member });
+  const move = cluster.admin({ moveChunk: "app.items", find: { k: 1 }, to: "shard1" });
+  await expect(move).rejects.toMatchObject({ codeName: "InterruptedDueToReplStateChange" });
+  expect(await balances(accounts)).toEqual([100, 100, 100, 100]);
 });
