@@ -3,13 +3,11 @@ import { type Document, ObjectId } from "bson";
 import type { Batch } from "../base/batch.ts";
 import { DateTime, type Value } from "../base/values.ts";
 import { DECLINED, NOT_FOUND, type Point } from "../shard/express.ts";
-import type { Change } from "../shard/write/patch.ts";
+import { addChange, type Change, isPlainScalar } from "../shard/write/patch.ts";
 import { decodeObject } from "./codec/decoder.ts";
 import type { Site } from "./codec/generate.ts";
 import { rethrow } from "./executor.ts";
 import type { Scope } from "./scope.ts";
-
-const MAX_CHANGES = 16;
 
 /** Undefined if the call must take the usual way. */
 export function findExpress(scope: Scope, ns: string, filter: unknown, site: Site): Document | null | undefined {
@@ -50,38 +48,29 @@ function isPlainObject(value: unknown): value is Document {
   return typeof value === "object" && value !== null && Object.getPrototypeOf(value) === Object.prototype;
 }
 
-function pointValue(value: unknown): Value | undefined {
-  if (typeof value === "number" || typeof value === "string" || value instanceof ObjectId) return value;
-  return value instanceof Date ? new DateTime(value.getTime() || 0) : undefined;
+/** The scalars that are values as they stand, and dates. */
+function scalarOf(value: unknown): Value | undefined {
+  if (value instanceof Date) return new DateTime(value.getTime() || 0);
+  const isValue = typeof value === "number" || typeof value === "string" || typeof value === "boolean";
+  return isValue || value === null || value instanceof ObjectId ? value : undefined;
 }
 
 function pointOf(filter: unknown): Point | undefined {
   const names = isPlainObject(filter) ? Object.keys(filter) : [];
-  const value = names.length === 1 ? pointValue((filter as Document)[names[0]]) : undefined;
-  return value === undefined ? undefined : { field: names[0], value };
+  const value = names.length === 1 ? scalarOf((filter as Document)[names[0]]) : undefined;
+  return value !== undefined && isPlainScalar(value) ? { field: names[0], value } : undefined;
 }
 
-/** Undefined unless the update only sets scalars and adds numbers, at the top level. */
 function changesOf(update: unknown): Change[] | undefined {
   const changes: Change[] = [];
   for (const operator of isPlainObject(update) ? Object.keys(update) : []) {
     const fields: unknown = (update as Document)[operator];
-    if (!isPlainObject(fields) || (operator !== "$set" && operator !== "$inc")) return undefined;
-    for (const field of Object.keys(fields)) {
-      const change = changeOf(operator, field, fields[field]);
-      if (!change || changes.length === MAX_CHANGES || changes.some((other) => other.field === field)) return undefined;
-      changes.push(change);
+    const names = isPlainObject(fields) ? Object.keys(fields) : [];
+    if (names.length === 0) return undefined;
+    for (const field of names) {
+      const value = scalarOf((fields as Document)[field]);
+      if (value === undefined || !addChange(changes, operator, field, value)) return undefined;
     }
   }
   return changes.length > 0 ? changes : undefined;
-}
-
-function changeOf(operator: Change["operator"], field: string, given: unknown): Change | undefined {
-  if (field === "" || field[0] === "$" || field.includes(".")) return undefined;
-  // Whether zeros of two signs, or two NaNs, differ is for the full updater to say.
-  if (Number.isNaN(given) || Object.is(given, -0)) return undefined;
-  if (operator === "$inc")
-    return typeof given === "number" && given !== 0 ? { operator, field, value: given } : undefined;
-  const value = typeof given === "boolean" || given === null ? given : pointValue(given);
-  return value === undefined ? undefined : { operator, field, value };
 }

@@ -1,6 +1,6 @@
 // What a member has done since it opened, for `serverStatus`, the slow query log and the profiler.
 import type { IndexDefinition } from "../query/indexes/definition.ts";
-import type { Plan } from "../query/plan/plan.ts";
+import type { PlannedIndex } from "../query/plan/plan.ts";
 
 export class MemberCounters {
   /** Requests by kind. An insert counts each document. */
@@ -25,6 +25,12 @@ export interface Work {
   sortsInMemory: boolean;
 }
 
+/** As much of a plan as is noted. */
+interface Way {
+  readonly scans: readonly { readonly index: PlannedIndex }[];
+  readonly sorted: boolean;
+}
+
 interface Note {
   operationId: number;
   keys: number;
@@ -42,7 +48,7 @@ export class Activity {
   private readonly notes: Note[] = [];
   private last = -1;
 
-  note(operationId: number | undefined, { scans, sorted }: Plan, keys: number, documents: number): void {
+  note(operationId: number | undefined, { scans, sorted }: Way, keys: number, documents: number): void {
     this.counters.keysExamined += keys;
     this.counters.documentsExamined += documents;
     if (operationId === undefined) return;

@@ -1,5 +1,5 @@
-// A member's short way for operations on one document, with no request, plan or job. It is for a caller on the same
-// thread. Whatever is not plain it declines, having changed nothing, and the caller then takes the usual way.
+// A member's short way for operations on one document, with no plan or job, for a caller on the same thread and for
+// points.ts. Whatever is not plain it declines, having changed nothing, and the caller then takes the usual way.
 import type { Batch } from "../base/batch.ts";
 import { decode } from "../base/decode.ts";
 import { BsonWriter } from "../base/encode.ts";
@@ -34,7 +34,6 @@ interface Profile {
   readonly indexedFields: ReadonlySet<string> | undefined;
 }
 
-const ORIGIN: Origin = { request: {} };
 const profiles = new WeakMap<Collection, Profile>();
 const valueWriter = new BsonWriter();
 
@@ -74,10 +73,11 @@ function profileOf(collection: Collection): Profile {
 }
 
 export class Express {
-  /** With `branch`, its updates are those of that transaction. */
+  /** The dataset may be a transaction's branch, or a snapshot. */
   constructor(
     private readonly member: Member,
-    private readonly branch?: Dataset,
+    private readonly dataset: Dataset = member.dataset,
+    private readonly origin: Origin = { request: {} },
   ) {}
 
   /** The engine's memory, in which `find` answers with a place. */
@@ -92,7 +92,7 @@ export class Express {
 
   /** The place of a matching document, which is good until the next call; or NOT_FOUND, or DECLINED. */
   find(ns: string, point: Point): number {
-    const collection = this.member.dataset.find(ns);
+    const collection = this.dataset.find(ns);
     const place = collection ? this.locate(collection, point) : DECLINED;
     if (place !== DECLINED) this.member.activity.counters.query++;
     return place;
@@ -100,52 +100,51 @@ export class Express {
 
   /** The document has passed `prepareInserts`. Whether it went in. */
   insert(ns: string, document: Batch): boolean {
-    const { dataset, activity } = this.member;
+    const { dataset, member } = this;
     const collection = this.writable(ns);
     if (!collection) return false;
-    const { count } = insertSome(dataset, collection, document, ORIGIN, true);
+    const { count } = insertSome(dataset, collection, document, this.origin, true);
     dataset.commit();
-    activity.counters.insert += count;
+    member.activity.counters.insert += count;
     return count === 1;
   }
 
   /** MODIFIED, UNCHANGED, NOT_FOUND or DECLINED. The changes must leave the shard key alone. */
-  update(ns: string, point: Point, changes: readonly Change[]): number {
+  update(ns: string, point: Point, changes: readonly Change[], upsert = false): number {
     const collection = this.writable(ns);
     const indexedFields = collection && profileOf(collection).indexedFields;
     if (!collection || !indexedFields) return DECLINED;
     for (const { field } of changes) if (indexedFields.has(field)) return DECLINED;
     const place = this.locate(collection, point);
-    const outcome = place > 0 ? this.patch(collection, place, changes) : place;
+    const outcome = place > 0 ? this.patch(collection, place, changes) : upsert ? DECLINED : place;
     if (outcome !== DECLINED) this.member.activity.counters.update++;
     return outcome;
   }
 
   private writable(ns: string): Collection | undefined {
-    const { dataset } = this.member;
-    const mayWait = dataset.guard || dataset.store.backlog || this.member.isLocked;
-    const collection = this.branch ? this.branch.find(ns) : mayWait ? undefined : dataset.find(ns);
+    const { dataset, member } = this;
+    const isBranch = dataset !== member.dataset;
+    const mayWait = !isBranch && (dataset.guard || dataset.store.backlog || member.isLocked);
+    const collection = mayWait ? undefined : dataset.find(ns);
     return collection && profileOf(collection).isPlain ? collection : undefined;
   }
 
   private locate(collection: Collection, { field, value }: Point): number {
     const number = profileOf(collection).indexNumbers.get(field);
     if (number === undefined) return DECLINED;
-    const { activity } = this.member;
-    const dataset = this.branch ?? this.member.dataset;
+    const { dataset, member, origin } = this;
     const type = typeOf(value);
     valueWriter.reset().value(type, value);
     const place = collection.table.findByKey(dataset.view, number, type, valueWriter.bytes, valueWriter.length);
-    collection.indexes[number].life.uses++;
-    if (place !== NOT_FOUND) {
-      activity.counters.keysExamined++;
-      activity.counters.documentsExamined++;
-    }
+    const index = collection.indexes[number];
+    const examined = Number(place !== NOT_FOUND);
+    index.life.uses++;
+    member.activity.note(origin.request.operationId, { scans: [{ index }], sorted: true }, examined, examined);
     return place;
   }
 
   private patch(collection: Collection, place: number, changes: readonly Change[]): number {
-    const dataset = this.branch ?? this.member.dataset;
+    const { dataset } = this;
     const recordId = collection.table.foundRecordId;
     const before = dataset.view.engine.instance.copyDocument(place);
     const patched = applyPatch(before, changes);
@@ -154,7 +153,7 @@ export class Express {
     // An observer may keep what it is shown.
     const after = dataset.observers.size > 0 ? Buffer.from(patched) : patched;
     const diff = (): ReturnType<typeof diffDocuments> => diffDocuments(decode(before), decode(after));
-    replaceRecord(dataset, collection, { recordId, before, after, diff }, false, ORIGIN);
+    replaceRecord(dataset, collection, { recordId, before, after, diff }, false, this.origin);
     dataset.commit();
     return MODIFIED;
   }

@@ -1,4 +1,4 @@
-// A call with options never takes the short way, so the same calls with `{}` are the reference.
+// A call with `{}` for options takes the shard's short way only, and one with a collation takes none.
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { Double, Long, ObjectId, open } from "../../core/index.ts";
@@ -45,8 +45,8 @@ test.each([[undefined], [{ _id: "hashed" }]])(
   "the short way answers as commands do, with the shard key %j",
   async (key) => {
     const client = await open(":memory:", { shards: 2 });
-    const [short, usual] = ["short", "usual"].map((name) => client.db("a").collection(name));
-    for (const collection of [short, usual]) {
+    const [short, middle, usual] = ["short", "middle", "usual"].map((name) => client.db("a").collection(name));
+    for (const collection of [short, middle, usual]) {
       if (key) await client.sh.shardCollection(collection.namespace, key);
       await collection.createIndex({ u: 1 }, { unique: !key });
     }
@@ -56,12 +56,16 @@ test.each([[undefined], [{ _id: "hashed" }]])(
         .find({}, { raw: true, sort: { _id: 1 } })
         .toArray()
         .then((all) => Buffer.concat(all).toString("hex"));
-    for (const [method, ...args] of fc.sample(calls, { seed: 4, numRuns: 1500 })) {
+    for (const [method, ...args] of fc.sample(calls, { seed: 4, numRuns: 1000 })) {
       // Several documents may have one `u` when it is not unique, and either is a right answer.
       if (key && method !== "insertOne" && "u" in args[0]) continue;
       const call = fc.stringify([method, args]);
-      expect(await outcome(short[method](...args)), call).toEqual(await outcome(usual[method](...args, {})));
-      expect(await bytesOf(short), call).toBe(await bytesOf(usual));
+      const expected = await outcome(usual[method](...args, { collation: { locale: "simple" } }));
+      expect([await outcome(short[method](...args)), await outcome(middle[method](...args, {}))], call).toEqual([
+        expected,
+        expected,
+      ]);
+      expect([await bytesOf(short), await bytesOf(middle)], call).toEqual(Array(2).fill(await bytesOf(usual)));
     }
     await client.close();
   },

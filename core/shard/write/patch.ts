@@ -1,14 +1,33 @@
 // `$set` and `$inc` of top-level fields that a document already has, done on its bytes.
 import { nameEnd, readInt32, readText, valueSize } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
-import { BsonType, double, isInt32, typeOf, type Value } from "../../base/values.ts";
+import { BsonType, DateTime, double, isInt32, ObjectId, typeOf, type Value } from "../../base/values.ts";
 
 /** The value of a `$set` is a scalar. No two changes of a patch have one field. */
 export type Change =
   | { readonly operator: "$set"; readonly field: string; readonly value: Value }
   | { readonly operator: "$inc"; readonly field: string; readonly value: number };
 
+const MAX_CHANGES = 16;
 const writer = new BsonWriter();
+
+/** Whether zeros of two signs, or two NaNs, differ is for the full updater to say. */
+export function isPlainScalar(value: Value): boolean {
+  if (typeof value === "number") return !Number.isNaN(value) && !Object.is(value, -0);
+  return typeof value === "string" || value instanceof ObjectId || value instanceof DateTime;
+}
+
+/** False if a patch cannot make that change. */
+export function addChange(changes: Change[], operator: string, field: string, value: Value): boolean {
+  if (field === "" || field[0] === "$" || field.includes(".") || changes.length === MAX_CHANGES) return false;
+  if (changes.some((other) => other.field === field)) return false;
+  if (operator === "$set" && (isPlainScalar(value) || typeof value === "boolean" || value === null)) {
+    changes.push({ operator, field, value });
+  } else if (operator === "$inc" && typeof value === "number" && (value > 0 || value < 0)) {
+    changes.push({ operator, field, value });
+  } else return false;
+  return true;
+}
 
 /**
  * The changed document, which is good until the next call. Undefined if the patch does not apply so simply: a field is
