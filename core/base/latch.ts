@@ -9,18 +9,25 @@ const LONGEST_DELAY_MS = 2 ** 31 - 1;
 export class Latch {
   private isOpen = false;
   private waiting: Promise<void> | undefined;
+  failure: Error | undefined;
   private wake: (() => void) | undefined;
   private keepAlive: Timer | undefined;
 
   constructor(private readonly clock: Clock) {}
 
   wait(): Promise<void> {
-    if (this.isOpen) return Promise.resolve();
-    this.waiting ??= new Promise((resolve) => {
-      this.wake = resolve;
+    if (this.isOpen) return this.failure ? Promise.reject(this.failure) : Promise.resolve();
+    this.waiting ??= new Promise((resolve, reject) => {
+      this.wake = (): void => (this.failure ? reject(this.failure) : resolve());
       this.keepAlive = this.clock.after(LONGEST_DELAY_MS, () => undefined, true);
     });
     return this.waiting;
+  }
+
+  /** For what will never end: those who wait for it, now or later, get the error. */
+  fail(error: Error): void {
+    if (!this.isOpen) this.failure = error;
+    this.open();
   }
 
   open(): void {

@@ -146,6 +146,8 @@ export interface ShardTransactions {
   /** Releases a pin, or commits or aborts a prepared transaction. It may be repeated. */
   endTransaction(id: number, commits: boolean): MaybePromise<void>;
   listPreparedTransactions(): MaybePromise<number[]>;
+  /** It stays prepared until the next open. The writes that it holds up fail with this error, and do not wait. */
+  strandTransaction(id: number, code: number, message: string): MaybePromise<void>;
   /** Whether it is its session's last commit that was to be remembered. */
   hasCommitted(name: TransactionName): MaybePromise<boolean>;
 }

@@ -8,6 +8,8 @@ import type { Operation } from "./operation.ts";
 interface Pending {
   readonly scope: string;
   readonly ended: Promise<unknown>;
+  /** Why it will never end. */
+  readonly failure?: unknown;
 }
 
 /** An open transaction has written to a collection on a shard. */
@@ -59,6 +61,11 @@ export class WriteGates {
     return [...this.closures, ...this.drains].find(({ scope }) => isWithin(ns, scope))?.ended;
   }
 
+  /** Throws what has shut the collection's gate for good, if anything has. */
+  refuseIfShut(ns: string): void {
+    for (const { scope, failure } of this.closures) if (failure && isWithin(ns, scope)) throw failure;
+  }
+
   /** Starts the work once the transactions that have written in the scopes, on those shards, have ended. */
   afterTransactions<T>(
     scopes: readonly string[],
@@ -100,7 +107,7 @@ export class WriteGates {
     try {
       return await ended;
     } catch (error) {
-      this.closures.add({ scope, ended });
+      this.closures.add({ scope, ended, failure: error });
       throw error;
     }
   }

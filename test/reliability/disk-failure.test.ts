@@ -2,6 +2,7 @@ import { expect, test } from "vitest";
 import type { DirectoryLock } from "../../bindings/disk/disk.ts";
 import { type Fault, FaultyDisk } from "../../bindings/disk/faulty.ts";
 import { systemError } from "../../bindings/disk/system-error.ts";
+import { type Clock, systemClock } from "../../core/base/clock.ts";
 import { Random } from "../fuzz/random.mjs";
 import { Ledger } from "./ledger.mjs";
 import { copyOf, openOn, problemsIn, seeds } from "./support.ts";
@@ -40,6 +41,43 @@ test.each(seeds(1).flatMap((seed) => FAULTS.map(([name, ...rest]) => [name, seed
     await cluster.client.close();
   },
 );
+
+test.each(seeds(2))("a full disk under shards of three members gives that error too (seed %i)", async (seed) => {
+  const ledger = new Ledger();
+  const disk = new FaultyDisk(seed);
+  // Elections come at once.
+  const clock: Clock = {
+    now: Date.now,
+    after: (delayMs, ...rest) => systemClock.after(delayMs === 10_000 ? 20 : delayMs, ...rest),
+  };
+  let cluster = await openOn(disk, { shards: 2, members: 3, clock });
+  await prepare(cluster.client);
+  disk.inject({ code: "ENOSPC", times: Infinity, after: new Random(seed).integer(0, 300) });
+  await work(cluster.client, 1, ledger.note);
+  for (const _id of ["first", "second"]) {
+    await expect(cluster.collection("more").insertOne({ _id })).rejects.toThrow(/ENOSPC.*Free some space/);
+  }
+  await cluster.close();
+  cluster = await openOn(disk.restart("processDeath"));
+  await ledger.verify(cluster.client, "acknowledged");
+  await cluster.client.close();
+});
+
+test("what a transaction holds fails, and does not wait, once its decision cannot be written", async () => {
+  const disk = new FaultyDisk();
+  const cluster = await openOn(disk, { shards: 2 });
+  const accounts = cluster.collection("accounts");
+  await prepare(cluster.client);
+  disk.inject({ code: "ENOSPC", path: "config.journal" });
+  const committing = cluster.client.withSession((session) =>
+    session.withTransaction(() => accounts.updateMany({}, { $inc: { balance: 1 } }, { session })),
+  );
+  await expect(committing).rejects.toThrow(/Free some space/);
+  await expect(accounts.updateOne({ _id: 0 }, { $inc: { balance: 1 } })).rejects.toThrow(/Free some space/);
+  await expect(accounts.createIndex({ balance: 1 })).rejects.toThrow(/Free some space/);
+  await expect(accounts.drop()).rejects.toThrow(/Free some space/);
+  await cluster.close();
+});
 
 test("a disk that fills at any step of a first open, or of a close, leaves a directory that works", async () => {
   for (let after = 0, hasFailed = true; hasFailed; after++) {

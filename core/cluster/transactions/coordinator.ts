@@ -7,7 +7,7 @@
 //
 // After a crash, a prepared transaction with a decision is committed, and one without is aborted.
 import { sleep } from "../../base/clock.ts";
-import { fail } from "../../base/errors.ts";
+import { fail, toDatabaseError } from "../../base/errors.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import { doc } from "../../base/values.ts";
 import type { ConfigStore } from "../../config/config-store.ts";
@@ -73,10 +73,21 @@ export class Coordinator {
     for (const shard of shards) release(() => shard.endTransaction(id, false));
   }
 
-  /** Resolves once all writers show the changes. `onSettled` is called once no writer can have it prepared any more. */
-  async commitAcross(writers: readonly Shard[], request: CommitRequest, onSettled: () => void): Promise<void> {
+  /**
+   * Resolves once all writers show the changes. `onSettled` is called once no writer can have it prepared any more, or
+   * with an error if only the next open can end it.
+   */
+  async commitAcross(
+    writers: readonly Shard[],
+    request: CommitRequest,
+    onSettled: (failure?: Error) => void,
+  ): Promise<void> {
     const { config } = this.router;
     const { id } = request;
+    const giveUp = (thrown: unknown): never => {
+      onSettled(toDatabaseError(thrown));
+      throw thrown;
+    };
     try {
       await scatter(writers, (shard) => prepare(shard, request));
     } catch (error) {
@@ -85,9 +96,15 @@ export class Coordinator {
     }
     // If this fails, only the config store's disk knows the outcome. The writers stay prepared until the next open.
     const decision = doc({ _id: id, participants: writers.map(({ name }) => name), decision: "commit" });
-    await config.commit(() => config.documents(DECISIONS).put(decision));
+    await config
+      .commit(() => config.documents(DECISIONS).put(decision))
+      .catch((thrown) => {
+        const { code, message } = toDatabaseError(thrown);
+        for (const shard of writers) release(() => shard.strandTransaction(id, code, message));
+        return giveUp(thrown);
+      });
     this.decided = [...this.decided, id];
-    await scatter(writers, (shard) => this.throughFailovers(() => shard.endTransaction(id, true)));
+    await scatter(writers, (shard) => this.throughFailovers(() => shard.endTransaction(id, true)).catch(giveUp));
     release(() => this.forget(writers, id).finally(onSettled));
   }
 

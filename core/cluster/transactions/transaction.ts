@@ -120,6 +120,7 @@ export class Transaction implements Moment {
     if (collectionOf(ns).startsWith("system."))
       fail(50791, `Cannot write to system collection ${ns} within a transaction.`);
     if (gates.closureOf(ns)) {
+      gates.refuseIfShut(ns);
       fail("LockTimeout", `Unable to acquire a lock on ${ns}: a catalog change or a migration is waiting for it`);
     }
     if (routingVersion !== undefined && !this.placement.stillHolds(ns, shard)) {
@@ -144,7 +145,9 @@ export class Transaction implements Moment {
     this.coordinator.unpin(readers, this.id);
     const committed =
       writers.length > 1
-        ? this.coordinator.commitAcross(writers, request, () => this.releaseHolds())
+        ? this.coordinator.commitAcross(writers, request, (failure) =>
+            failure ? this.ended.fail(failure) : this.releaseHolds(),
+          )
         : writers[0]?.commitTransaction(request);
     return andThen(committed, () => {
       this.state = "committed";

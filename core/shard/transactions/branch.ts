@@ -116,6 +116,7 @@ export class Branch implements Guard, Observer, Holder {
     for (const touched of touchedKeys(collection, document, other)) {
       const holder = intents.holderOf(ns, touched);
       if (holder === this) continue;
+      if (holder?.ended.failure) throw holder.ended.failure;
       const { indexNumber, key } = touched;
       const isRecord = indexNumber === 0 && recordId !== undefined;
       const seen = isRecord ? recordId : recordIdByKey(dataset, collection.indexes[indexNumber], key);

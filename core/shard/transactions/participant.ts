@@ -102,6 +102,10 @@ export class Participant {
     });
   }
 
+  strand(id: number, error: DatabaseError): void {
+    this.prepared.get(id)?.holder.ended.fail(error);
+  }
+
   listPrepared(): number[] {
     return [...this.prepared.keys()];
   }
