@@ -73,6 +73,8 @@ function profileOf(collection: Collection): Profile {
 }
 
 export class Express {
+  private usedIndex: StoredIndex | undefined;
+
   /** The dataset may be a transaction's branch, or a snapshot. */
   constructor(
     private readonly member: Member,
@@ -93,9 +95,7 @@ export class Express {
   /** The place of a matching document, which is good until the next call; or NOT_FOUND, or DECLINED. */
   find(ns: string, point: Point): number {
     const collection = this.dataset.find(ns);
-    const place = collection ? this.locate(collection, point) : DECLINED;
-    if (place !== DECLINED) this.member.activity.counters.query++;
-    return place;
+    return collection ? this.note("query", this.locate(collection, point)) : DECLINED;
   }
 
   /** The document has passed `prepareInserts`. Whether it went in. */
@@ -116,9 +116,8 @@ export class Express {
     if (!collection || !indexedFields) return DECLINED;
     for (const { field } of changes) if (indexedFields.has(field)) return DECLINED;
     const place = this.locate(collection, point);
-    const outcome = place > 0 ? this.patch(collection, place, changes) : upsert ? DECLINED : place;
-    if (outcome !== DECLINED) this.member.activity.counters.update++;
-    return outcome;
+    if (place === NOT_FOUND && upsert) return DECLINED;
+    return this.note("update", place > 0 ? this.patch(collection, place, changes) : place);
   }
 
   private writable(ns: string): Collection | undefined {
@@ -132,15 +131,21 @@ export class Express {
   private locate(collection: Collection, { field, value }: Point): number {
     const number = profileOf(collection).indexNumbers.get(field);
     if (number === undefined) return DECLINED;
-    const { dataset, member, origin } = this;
     const type = typeOf(value);
     valueWriter.reset().value(type, value);
-    const place = collection.table.findByKey(dataset.view, number, type, valueWriter.bytes, valueWriter.length);
-    const index = collection.indexes[number];
-    const examined = Number(place !== NOT_FOUND);
+    this.usedIndex = collection.indexes[number];
+    return collection.table.findByKey(this.dataset.view, number, type, valueWriter.bytes, valueWriter.length);
+  }
+
+  /** Counts an operation that was not declined, and answers with its outcome. */
+  private note(kind: "query" | "update", outcome: number): number {
+    const { usedIndex: index, member } = this;
+    if (outcome === DECLINED || !index) return outcome;
+    const examined = Number(outcome !== NOT_FOUND);
     index.life.uses++;
-    member.activity.note(origin.request.operationId, { scans: [{ index }], sorted: true }, examined, examined);
-    return place;
+    member.activity.counters[kind]++;
+    member.activity.note(this.origin.request.operationId, { scans: [{ index }], sorted: true }, examined, examined);
+    return outcome;
   }
 
   private patch(collection: Collection, place: number, changes: readonly Change[]): number {
