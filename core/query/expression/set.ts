@@ -2,7 +2,16 @@
 import { type Collator, compareValues, valuesEqual } from "../../base/compare.ts";
 import { isNullish, isTruthy, type Value } from "../../base/values.ts";
 import { withinLimits } from "./limits.ts";
-import { binary, expectArray, type OperatorTable, type Result, unary, untilNull, variadic } from "./operands.ts";
+import {
+  binary,
+  compileList,
+  expectArray,
+  type Operator,
+  type OperatorTable,
+  type Result,
+  unary,
+  untilNull,
+} from "./operands.ts";
 import type { Scope } from "./scope.ts";
 
 /** Of equal values, the first stays. */
@@ -73,12 +82,28 @@ function isSubset(left: Result, right: Result, _name: string, { collator }: Scop
   return items.every((item) => positionIn(set, item, collator) >= 0);
 }
 
+/** From the operand `firstChecked` on, MongoDB refuses a constant that is no array before it sees a document. */
+function ofArrays(most: number, firstChecked: number, apply: typeof equals): Operator {
+  return (operand, scope, name) => {
+    const operands = compileList(operand, scope, name, 2, most);
+    for (const { constant } of scope.context.defersErrors ? [] : operands.slice(firstChecked)) {
+      if (constant) expectArray(constant.value, 5887502, `Each operand of ${name}`);
+    }
+    return (doc) =>
+      apply(
+        operands.map((input) => input(doc)),
+        name,
+        scope,
+      );
+  };
+}
+
 export const SET_OPERATORS: OperatorTable = {
   $setUnion: untilNull(0, Infinity, union),
   $setIntersection: untilNull(0, Infinity, intersection),
   $setDifference: binary(difference),
-  $setEquals: variadic(2, Infinity, equals),
-  $setIsSubset: binary(isSubset),
+  $setEquals: ofArrays(Infinity, 0, equals),
+  $setIsSubset: ofArrays(2, 1, ([left, right], name, scope) => isSubset(left, right, name, scope)),
   $allElementsTrue: unary((array) => expectArray(array, 17040, "$allElementsTrue's argument").every(isTruthy)),
   $anyElementTrue: unary((array) => expectArray(array, 17041, "$anyElementTrue's argument").some(isTruthy)),
 };
