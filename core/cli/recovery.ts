@@ -57,5 +57,9 @@ export function defineBackup(command: Command): void {
     .description("copy one moment of a whole cluster into a new directory")
     .argument("<location>", "a directory that is not open, or the mongodb:// address of a Shardlite server")
     .argument("<destination>", "a new or empty directory")
+    .addHelpText(
+      "after",
+      examples(["backup ./data ./backups/monday", "backup mongodb://localhost:27017 ./backups/monday"]),
+    )
     .action(backup);
 }

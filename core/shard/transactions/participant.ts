@@ -59,7 +59,7 @@ export class Participant {
 
   /** The router plans with the routing of the same moment, so the request cannot be stale. */
   contextOf({ ns, routingVersion, transaction = 0 }: Envelope, job: Job): Context {
-    const { dataset, ownerships } = this.pins.get(transaction) ?? missing();
+    const { dataset, ownerships } = this.pins.get(transaction) ?? this.missing();
     return { member: this.member, dataset, job, owned: routingVersion === undefined ? undefined : ownerships.get(ns) };
   }
 
@@ -132,8 +132,14 @@ export class Participant {
     this.standDown();
   }
 
+  /** A failed store pins nothing, and says why: trying the transaction again would not help. */
+  private missing(): never {
+    this.main.view.checkWritable();
+    throw lostPin();
+  }
+
   private branch(id: number): Branch {
-    return this.pins.get(id)?.branch ?? missing();
+    return this.pins.get(id)?.branch ?? this.missing();
   }
 
   private hold(stored: StoredTransaction, holder: Holder): void {
@@ -197,8 +203,4 @@ export class Participant {
 
 function lostPin(): DatabaseError {
   return new DatabaseError("NoSuchTransaction", "The transaction has ended on this shard, or its primary has changed");
-}
-
-function missing(): never {
-  throw lostPin();
 }
