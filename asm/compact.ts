@@ -42,7 +42,7 @@ export function treeLimit(view: View): u32 {
   return (view.trees.length / TREE_BYTES) as u32;
 }
 
-/** The input is a key. Tops up its leaf from the next one. False at the tree's end; else the output is where to go on. */
+/** The input is a key. Tops up its leaf from the next. False at the end; else the output is the key to go on from. */
 export function packLeaf(main: View, treeId: u32): bool {
   const cursor = seekInput(main, treeId);
   if (cursor.rootLevel == 0) return false;

@@ -1,4 +1,4 @@
-// Gives a store's unused space back, a slice at a time; asm/compact.ts does the moving. Writes may go on between slices.
+// Gives a store's unused space back, a slice at a time; asm/compact.ts does the moving. Writes may go on meanwhile.
 import { PAGE_BYTES } from "./engine.ts";
 import type { EngineExports } from "./exports.ts";
 import type { Store } from "./store.ts";

@@ -170,7 +170,7 @@ export class Client extends EventEmitter {
     });
   }
 
-  /** Writes this moment of the whole cluster to a new or empty directory, which `open` opens. Work goes on meanwhile. */
+  /** Writes this moment of the cluster to a new or empty directory, which `open` opens. Work goes on meanwhile. */
   async backup(directory: string | URL): Promise<{ directory: string; bytes: number }> {
     this.requireOpen();
     const path = directory instanceof URL ? fileURLToPath(directory) : directory;

@@ -1,4 +1,4 @@
-// A database that an earlier build wrote must open whole. If this fails, the format has changed, and needs a new version.
+// A database that an earlier build wrote must open whole. If this fails, the format needs a new version.
 import { readdirSync, readFileSync } from "node:fs";
 import { gunzipSync } from "node:zlib";
 import { type Document, Long, serialize, UUID } from "bson";
