@@ -19,6 +19,7 @@ import { logCommands } from "./monitoring/logs.ts";
 import { profileCommands } from "./monitoring/profile.ts";
 import { statusCommands } from "./monitoring/server-status.ts";
 import { parameterCommands } from "./parameters.ts";
+import { planCacheCommands } from "./plan-cache.ts";
 import { readCommands } from "./reads.ts";
 import { applyOpsCommands } from "./replication/apply-ops.ts";
 import { defaultCommands } from "./replication/defaults.ts";
@@ -52,6 +53,7 @@ const FAMILIES: readonly Commands[] = [
   collectionCommands,
   modifyCommands,
   indexCommands,
+  planCacheCommands,
   statisticsCommands,
   upkeepCommands,
   parameterCommands,

@@ -51,7 +51,7 @@ const DATABASE_STAGES = new Set([
   "$listClusterCatalog",
 ]);
 /** First stages that are about the namespace itself, and not the documents in it. */
-const CATALOG_STAGES = new Set(["$collStats", "$indexStats"]);
+const CATALOG_STAGES = new Set(["$collStats", "$indexStats", "$planCacheStats"]);
 
 /** `ns` is a collection, a view, or a database for `{ aggregate: 1 }`. */
 export function aggregate(

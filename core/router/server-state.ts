@@ -7,6 +7,7 @@ import { CATALOG_OPTIONS, clusterCatalog } from "./cluster-catalog.ts";
 import { isSameUser, withoutSecrets } from "./identity.ts";
 import { Latencies } from "./monitoring/usage.ts";
 import type { Operation } from "./operation.ts";
+import { visitPlanCaches } from "./plan-cache.ts";
 import type { Router } from "./router.ts";
 import { describeStorage, type ShardStats, statsByShard } from "./statistics.ts";
 import { scatter } from "./steps.ts";
@@ -16,6 +17,7 @@ type Report = (router: Router, operation: Operation, ns: string, operand: Doc) =
 const REPORTS = new Map<string, Report>([
   ["$collStats", collectionStats],
   ["$indexStats", indexStats],
+  ["$planCacheStats", planCacheStats],
   ["$currentOp", currentOperations],
   ["$shardedDataDistribution", dataDistribution],
   ["$listClusterCatalog", listClusterCatalog],
@@ -91,6 +93,21 @@ async function indexStats(router: Router, operation: Operation, ns: string, oper
         spec,
       });
     }),
+  );
+}
+
+async function planCacheStats(router: Router, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
+  checkOptions("$planCacheStats", operand, ["allHosts"]);
+  if (isTruthy(operand.get("allHosts"))) unsupported("allHosts in $planCacheStats");
+  return (await visitPlanCaches(router, operation, { ns })).flatMap(({ shard, plans }) =>
+    plans.map((plan) =>
+      doc({
+        ...plan,
+        isActive: true,
+        host: hostOf(router, operation, shard),
+        shard: router.topology.isSharded ? shard.name : undefined,
+      }),
+    ),
   );
 }
 

@@ -6,6 +6,7 @@ import { createCollection } from "./data/catalog.ts";
 import type { Dataset } from "./data/dataset.ts";
 import { insertSome } from "./data/records.ts";
 import type { Member } from "./member.ts";
+import { type CachedPlan, type PlanCacheRequest, visitPlanCache } from "./read/plan-cache.ts";
 import { keepWithinCaps } from "./write/insert.ts";
 
 export interface InspectRequest {
@@ -15,6 +16,7 @@ export interface InspectRequest {
   readonly operationId?: number;
   /** Makes this `system.profile` if need be, and adds the entries. A secondary does so too: it is not replicated. */
   readonly profile?: { readonly ns: string; readonly entries: readonly Doc[] };
+  readonly planCache?: PlanCacheRequest;
 }
 
 export interface Inspection {
@@ -23,11 +25,13 @@ export interface Inspection {
   readonly openCursors: number;
   /** Of the page cache, which all members on a thread share. */
   readonly cache: { readonly bytes: number; readonly maxBytes: number };
+  readonly plans: readonly CachedPlan[] | undefined;
 }
 
 const PROFILE_BYTES = 2 ** 20;
 
-export function inspect({ dataset, activity, cursors }: Member, { operationId, profile }: InspectRequest): Inspection {
+export function inspect({ dataset, activity, cursors }: Member, request: InspectRequest): Inspection {
+  const { operationId, profile, planCache } = request;
   if (profile) addToProfile(dataset, profile.ns, profile.entries);
   const { engine } = dataset.store;
   return {
@@ -35,6 +39,7 @@ export function inspect({ dataset, activity, cursors }: Member, { operationId, p
     work: operationId === undefined ? undefined : activity.workOf(operationId),
     openCursors: cursors.list().length,
     cache: { bytes: engine.cachedBytes, maxBytes: engine.cacheBytes },
+    plans: planCache && visitPlanCache(dataset.find(planCache.ns), planCache),
   };
 }
 
