@@ -83,7 +83,19 @@ function isSame(step, expected, actual) {
   if (step.run.createIndexes && [expected, actual].every(({ error }) => error === 171 || error > 999)) return true;
   if (isUnreachedFault(step, expected, actual) || isUnreachedFault(step, actual, expected)) return true;
   const normal = step.anyNumberType ? byNumericValue : (outcome) => outcome;
-  return agrees({ ...step, expect: normal(withOneRefusal(expected)) }, normal(withOneRefusal(actual)));
+  const [want, got] = [expected, actual].map((outcome) => inOneOrder(step, normal(withOneRefusal(outcome))));
+  return agrees({ ...step, expect: want }, got);
+}
+
+/** Doubles agree to nine digits, so a document could otherwise be paired with the near twin of its partner. */
+function inOneOrder({ order }, outcome) {
+  if (order !== "any" || !outcome.docs) return outcome;
+  return {
+    docs: outcome.docs
+      .map((each) => JSON.stringify(each))
+      .sort()
+      .map((text) => JSON.parse(text)),
+  };
 }
 
 /** With no document to try it on, a faulty expression fails only if an optimizer evaluates that part ahead of time. */

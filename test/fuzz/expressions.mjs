@@ -5,6 +5,11 @@ const UNITS = ["year", "quarter", "month", "week", "day", "hour", "minute", "sec
 const ZONES = ["UTC", "Europe/London", "America/New_York", "+05:30"];
 const TARGETS = ["int", "long", "double", "decimal", "string", "bool", "date"];
 
+/** MongoDB wraps around when it rounds this one down. */
+function aboveLeastInt(operand) {
+  return { $cond: [{ $eq: [operand, -(2 ** 31)] }, 0, operand] };
+}
+
 /** By the type of the result: operators, and a maker of their operands from the makers of each type. */
 const OPERATORS = {
   number: [
@@ -13,7 +18,7 @@ const OPERATORS = {
       "$abs $ceil $floor $sqrt $exp $ln $log10 $sin $atan $tanh $asinh $degreesToRadians $bitNot",
       (make) => make.number(),
     ],
-    ["$round $trunc", (make) => [make.number(), make.small()]],
+    ["$round $trunc", (make) => [aboveLeastInt(make.number()), make.small()]],
     ["$bitAnd $bitOr $bitXor", (make) => [make.small(), make.number()]],
     ["$sum $avg $stdDevPop $stdDevSamp $size", (make) => [make.array()]],
     ["$add $multiply $sum $avg", (make) => [make.number(), make.number(), make.number()]],

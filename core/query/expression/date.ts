@@ -32,7 +32,8 @@ import {
 export function instantOf(value: Result): number | undefined {
   if (value instanceof DateTime) return value.ms;
   if (value instanceof Timestamp) return value.t * 1000;
-  return value instanceof ObjectId ? value.getTimestamp().getTime() : undefined;
+  // MongoDB reads an ObjectId's seconds as a signed number.
+  return value instanceof ObjectId ? ((value.getTimestamp().getTime() / 1000) | 0) * 1000 : undefined;
 }
 
 function expectInstant(value: Result, name: string): number {
