@@ -6,6 +6,9 @@ import { Unreadable } from "./storage-error.ts";
 
 const RECORD_HEADER_BYTES = 24;
 const WINDOW_BYTES = 1 << 20;
+/** Each time a file passes a multiple of the step, space is set aside for so much more. A small journal gets none. */
+const RESERVE_STEP_BYTES = 1 << 20;
+const RESERVE_AHEAD_BYTES = 4 << 20;
 
 interface JournalRecord {
   readonly sequence: number;
@@ -29,6 +32,8 @@ export class Journal {
   append(bytes: Uint8Array, offset: number, length: number): void {
     const file = this.files[this.current];
     try {
+      const passesStep = (this.position % RESERVE_STEP_BYTES) + length >= RESERVE_STEP_BYTES;
+      if (passesStep) file.reserve(this.position + length + RESERVE_AHEAD_BYTES);
       file.write(bytes, offset, length, this.position);
     } catch (cause) {
       throw writeFailure("write", file.path, cause);

@@ -1,6 +1,7 @@
 import { fail } from "../base/errors.ts";
-import { type Doc, isDoc } from "../base/values.ts";
+import { type Doc, isDoc, isNumeric, toNumber } from "../base/values.ts";
 import { describeCollection } from "../router/catalog.ts";
+import type { CommitQuorum } from "../router/commit-quorum.ts";
 import { createIndexes, dropIndexes } from "../router/indexes.ts";
 import { type Argument, anything, arrayOf, flag, objects, refused, required, text, wrongType } from "./arguments.ts";
 import { type Commands, command, reply } from "./command.ts";
@@ -22,6 +23,20 @@ const indexChoice: Argument<string | Doc | string[] | undefined> = {
   },
 };
 
+const MAX_MEMBERS = 50;
+
+const quorum: Argument<CommitQuorum | undefined> = {
+  parse(value, owner, name) {
+    if (value === undefined || value === null) return undefined;
+    if (typeof value === "string") return value || fail("FailedToParse", `${name} cannot be an empty string`);
+    if (!isNumeric(value)) return wrongType(value, `${owner}.${name}`, "number or string");
+    const members = Math.trunc(toNumber(value));
+    return members >= 0 && members <= MAX_MEMBERS
+      ? members
+      : fail("FailedToParse", `${name} must be from 0 to ${MAX_MEMBERS}`);
+  },
+};
+
 const dropIndexesCommand = command({
   arguments: { index: required(indexChoice) },
   privilege: { action: "dropIndex", resource: "collection" },
@@ -34,15 +49,15 @@ const dropIndexesCommand = command({
 
 export const indexCommands: Commands = {
   createIndexes: command({
-    arguments: { indexes: required(objects), ignoreUnknownIndexOptions: flag, commitQuorum: anything, v: anything },
+    arguments: { indexes: required(objects), ignoreUnknownIndexOptions: flag, commitQuorum: quorum, v: anything },
     privilege: { action: "createIndex", resource: "collection" },
     writes: true,
-    async run({ router, operation, ns }, { indexes, ignoreUnknownIndexOptions }) {
+    async run({ router, operation, ns }, { indexes, ignoreUnknownIndexOptions, commitQuorum }) {
       if (indexes.length === 0) fail("BadValue", "Must specify at least one index to create");
       const isKept = (name: string): boolean =>
         name !== "ns" && (!ignoreUnknownIndexOptions || INDEX_OPTIONS.has(name));
       const specs = indexes.map((spec) => new Map([...spec].filter(([name]) => isKept(name))));
-      const { before, after, createdCollection } = await createIndexes(router, operation, ns, specs);
+      const { before, after, createdCollection } = await createIndexes(router, operation, ns, specs, commitQuorum);
       if (specs.some((spec) => spec.has("expireAfterSeconds"))) await router.expiry.notice();
       const isNew = after > before || createdCollection;
       return reply({

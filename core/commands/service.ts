@@ -221,7 +221,7 @@ export class Service {
     monitor.close();
     for (const operation of operations.all()) operation.interrupt(reason);
     this.transactions.close();
-    for (const shard of this.router.topology.shards) release(() => shard.beginShutdown(reason));
+    // A migration also waits without an operation id, which no interrupt reaches.
     for (const shard of this.router.topology.shards) shard.control({ kind: "stopWaiting" }).catch(() => undefined);
     await operations.settled();
     cursors.close();

@@ -69,6 +69,11 @@ function describeDatabaseStats(db: string, parts: readonly ShardStats[], views: 
   });
 }
 
+/** A page that a tree frees goes back to the store at once, so no part of a database's own storage is ever free. */
+function describeFreeStorage(): Doc {
+  return doc({ freeStorageSize: double(0), indexFreeStorageSize: double(0), totalFreeStorageSize: double(0) });
+}
+
 /** Of the file system that holds the directory. */
 async function describeDisk({ service: { options } }: Call, factor: number): Promise<Doc> {
   if (options.directory === undefined || options.disk) return doc();
@@ -79,20 +84,21 @@ async function describeDisk({ service: { options } }: Call, factor: number): Pro
   });
 }
 
-async function databaseStats(call: Call, factor: number): Promise<Reply> {
+async function databaseStats(call: Call, factor: number, free: Doc): Promise<Reply> {
   const { router, operation, db } = call;
   const shards = shardsOf(call, db);
   const parts = await scatter(shards, (shard) => statsOfDatabase(operation, shard, db));
   const views = router.views.of(db).length;
   const body = new Map([
     ...describeDatabaseStats(db, parts.flat(), views, factor),
+    ...free,
     ...(await describeDisk(call, factor)),
   ]);
   if (!router.actsAsMongos(operation)) return { body };
   const hosts = new Map(router.topology.entries().map((entry) => [entry.get("_id"), entry.get("host") as string]));
   const raw = shards.map((shard, at) => {
     const own = describeDatabaseStats(db, parts[at], shard === router.primaryOf(operation, db) ? views : 0, factor);
-    return [hosts.get(shard.name) ?? shard.name, own.set("ok", double(1))] as const;
+    return [hosts.get(shard.name) ?? shard.name, new Map([...own, ...free]).set("ok", double(1))] as const;
   });
   return { body: body.set("raw", new Map(raw)) };
 }
@@ -133,7 +139,8 @@ export const statisticsCommands: Commands = {
   dbStats: command({
     arguments: { scale, freeStorage: flag },
     privilege: { action: "dbStats", resource: "database" },
-    run: (call, { scale: factor = 1 }) => databaseStats(call, factor),
+    run: (call, { scale: factor = 1, freeStorage }) =>
+      databaseStats(call, factor, freeStorage ? describeFreeStorage() : doc()),
   }),
 
   collStats: command({

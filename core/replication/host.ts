@@ -7,7 +7,7 @@ import { ClusterTime } from "../base/cluster-time.ts";
 import { fail, unsupported } from "../base/errors.ts";
 import type { LogBook } from "../base/log.ts";
 import type { Doc } from "../base/values.ts";
-import type { MemberOptions } from "../shard/member.ts";
+import type { MemberOptions } from "../shard/member-base.ts";
 import { Parameters } from "../shard/parameters.ts";
 import { ClusterImage } from "./backup.ts";
 import { CONFIG_STORE, Directory } from "./directory.ts";

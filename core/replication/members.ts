@@ -1,6 +1,7 @@
 // Opens a shard from its members' stores: as one member alone, or as a replica set.
+
 import type { Clock } from "../base/clock.ts";
-import type { MemberOptions } from "../shard/member.ts";
+import type { MemberOptions } from "../shard/member-base.ts";
 import { type Directory, storeName } from "./directory.ts";
 import { LoggedMember } from "./logged-member.ts";
 import { defaultConfig, type SetConfig, storedConfig } from "./set/config.ts";

@@ -2,7 +2,6 @@
 // Calls take effect in the order in which they are made.
 
 import type { Batch } from "../base/batch.ts";
-import type { DatabaseError } from "../base/errors.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import type { Binary, Doc, Timestamp, Value } from "../base/values.ts";
 import type { Express } from "../shard/express.ts";
@@ -168,8 +167,6 @@ export interface Shard
   interrupt(operationId: number): MaybePromise<void>;
   /** Goes to the member that the request names. */
   inspect(request: InspectRequest): MaybePromise<Inspection>;
-  /** Ends every wait for a primary, so that operations can finish before `close`. */
-  beginShutdown(reason: DatabaseError): MaybePromise<void>;
   /** All of a member's server parameters. */
   getParameters(member?: number): MaybePromise<Doc>;
   /** Checks and sets one, and answers with its former value. */

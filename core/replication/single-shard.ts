@@ -6,7 +6,7 @@ import type { MaybePromise } from "../base/pace.ts";
 import type { Doc } from "../base/values.ts";
 import { Documents } from "../shard/data/documents.ts";
 import { Express } from "../shard/express.ts";
-import type { MemberOptions } from "../shard/member.ts";
+import type { MemberOptions } from "../shard/member-base.ts";
 import { LoggedMember } from "./logged-member.ts";
 import { defaultConfig } from "./set/config.ts";
 import type { Control, SetStatus } from "./set/state.ts";
@@ -46,10 +46,6 @@ export class SingleShard extends LoggedMember implements Shard {
     const progress = { term: last.term, last, durable: last, committed: last, rollbacks: 0, initialSyncs: 0 };
     const member = { id: 0, side: 0, startedMs, electedMs: startedMs, lockCount: lock.count, ...progress };
     return { config: ALONE(), primary: 0, members: [{ ...member, state: "PRIMARY" }] };
-  }
-
-  beginShutdown(): void {
-    // A member alone has no election for anyone to be waiting on.
   }
 
   awaitSetChange(): undefined {

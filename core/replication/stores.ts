@@ -11,7 +11,7 @@ import { ClusterTime } from "../base/cluster-time.ts";
 import { LogBook } from "../base/log.ts";
 import { nextTurn } from "../base/pace.ts";
 import type { Doc } from "../base/values.ts";
-import type { MemberOptions } from "../shard/member.ts";
+import type { MemberOptions } from "../shard/member-base.ts";
 import { Parameters, type ParameterValues } from "../shard/parameters.ts";
 
 export interface StoresOptions {

@@ -1,4 +1,5 @@
 // Builds and drops indexes on every shard that holds a collection, and guards what the shard key needs of them.
+
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
@@ -8,18 +9,30 @@ import type { RoutingTable } from "../config/routing-table.ts";
 import { parseIndexSpec } from "../query/indexes/definition.ts";
 import type { CreateIndexesResult } from "../shard/messages.ts";
 import { exclusively, type Holder, holdersOf, inTransaction } from "./catalog.ts";
+import { type CommitQuorum, concernOfQuorum } from "./commit-quorum.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
 import { attempt, scatter } from "./steps.ts";
 
-export function createIndexes(
+export async function createIndexes(
   router: Router,
   operation: Operation,
   ns: string,
   specs: Doc[],
+  quorum?: CommitQuorum,
 ): Promise<CreateIndexesResult> {
   if (operation.moment)
     return inTransaction(router, operation, ns, (shard, request) => shard.createIndexes({ ...request, specs }));
+  if (quorum === undefined) return buildEverywhere(router, operation, ns, specs);
+  const { shards } = router.routeForWrite(operation, ns, true);
+  const concerns = await scatter(shards, (shard) => concernOfQuorum(shard, quorum));
+  const result = await buildEverywhere(router, operation, ns, specs);
+  const met = scatter(shards, (shard, at) => shard.awaitWriteConcern(concerns[at], operation.involve(shard)));
+  await operation.waitFor(Promise.resolve(met));
+  return result;
+}
+
+function buildEverywhere(router: Router, operation: Operation, ns: string, specs: Doc[]): Promise<CreateIndexesResult> {
   return exclusively(router, operation, [ns], async () => {
     const route = router.routeForWrite(operation, ns, true);
     const { table, primary } = route;

@@ -1,15 +1,10 @@
-// One member of a shard: a store, and the requests that it serves.
+// One member of a shard: the requests that it serves.
 
-import type { Store } from "../../bindings/store.ts";
 import type { Batch } from "../base/batch.ts";
-import type { Clock } from "../base/clock.ts";
-import type { ClusterTime } from "../base/cluster-time.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
-import type { Logger } from "../base/log.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import type { Binary, Doc, Value } from "../base/values.ts";
-import { Activity } from "./activity.ts";
-import type { Context, MemberState } from "./context.ts";
+import type { Context } from "./context.ts";
 import {
   createCollection,
   dropIndexes,
@@ -17,25 +12,20 @@ import {
   modifyCollection,
   renameCollection,
 } from "./data/catalog.ts";
-import { Dataset } from "./data/dataset.ts";
+import type { Dataset } from "./data/dataset.ts";
 import { type Inspection, type InspectRequest, inspect } from "./inspection.ts";
-import { Job, type Steps } from "./job.ts";
+import type { Steps } from "./job.ts";
+import { MemberBase } from "./member-base.ts";
 import type * as message from "./messages.ts";
-import type { Parameters, ParameterValues } from "./parameters.ts";
 import { findPoint, updatePoint } from "./points.ts";
 import { Donation } from "./ranges/donation.ts";
-import { Ownerships } from "./ranges/ownership.ts";
-import { RangeDeleter } from "./ranges/range-deleter.ts";
 import { findSplitPoints, measureRange } from "./ranges/range-records.ts";
 import { receiveChanges, receiveDocuments } from "./ranges/reception.ts";
 import { prepareAggregation } from "./read/aggregate.ts";
-import { Cursors } from "./read/cursors.ts";
 import { explain } from "./read/explain.ts";
 import { countMatches, distinctValues } from "./read/find.ts";
-import { OpenReads } from "./read/open-reads.ts";
 import { Query, type QueryRequest } from "./read/query.ts";
 import type { CommitRequest, PinRequest, TransactionName } from "./transactions/messages.ts";
-import { Participant } from "./transactions/participant.ts";
 import { compactCollection } from "./upkeep/compact.ts";
 import { hashCollections } from "./upkeep/hash.ts";
 import type { CollectionHash, CompactRequest, HashRequest, ValidateRequest, Validation } from "./upkeep/messages.ts";
@@ -44,100 +34,7 @@ import { remove, update } from "./write/change.ts";
 import { buildIndexes } from "./write/index-rebuild.ts";
 import { countInsertable, insert } from "./write/insert.ts";
 
-export interface MemberOptions {
-  readonly store: Store;
-  readonly clock: Clock;
-  readonly clusterTime: ClusterTime;
-  readonly parameters: Parameters;
-  readonly logger: Logger;
-  /** Gives the ids of cursors and donations, which no two members of a shard may share. */
-  readonly nextId: () => number;
-}
-
-export class Member implements MemberState {
-  readonly dataset: Dataset;
-  readonly clock: Clock;
-  readonly clusterTime: ClusterTime;
-  readonly parameters: Parameters;
-  readonly settings: ParameterValues;
-  readonly reads = new OpenReads();
-  readonly logger: Logger;
-  readonly activity = new Activity();
-  readonly ownerships: Ownerships;
-  readonly rangeDeleter: RangeDeleter;
-  readonly cursors: Cursors;
-  readonly transactions: Participant;
-  /** Set by `fsync`: no write may start. */
-  isLocked = false;
-  isSecondary = false;
-  protected readonly runningWrites = new Set<Promise<unknown>>();
-  private readonly pausedJobs = new Set<Job>();
-  private readonly donations = new Map<number, Donation>();
-  private readonly nextId: () => number;
-  private tenureId: number | undefined;
-
-  constructor({ store, clock, clusterTime, parameters, logger, nextId }: MemberOptions) {
-    this.logger = logger;
-    this.dataset = Dataset.open(store);
-    this.clock = clock;
-    this.clusterTime = clusterTime;
-    this.parameters = parameters;
-    this.settings = parameters.values;
-    this.nextId = nextId;
-    this.ownerships = new Ownerships(store.engine);
-    this.rangeDeleter = new RangeDeleter(this, this.dataset, () => this.newJob({}));
-    this.cursors = new Cursors(nextId);
-    this.transactions = new Participant(this, this.dataset, this.ownerships);
-  }
-
-  mayHaveOrphans(dataset: Dataset, ns: string): boolean {
-    return dataset !== this.dataset || this.rangeDeleter.hasTaskFor(ns) || dataset.find(ns)?.hasStrays === true;
-  }
-
-  newJob(request: Partial<message.Envelope>): Job {
-    return new Job(request, this.clock, this.pausedJobs);
-  }
-
-  /** Every request on a collection starts here. */
-  contextOf(request: message.Envelope): Context {
-    if (request.transaction !== undefined) return this.transactions.contextOf(request, this.newJob(request));
-    return {
-      member: this,
-      dataset: this.dataset,
-      job: this.newJob(request),
-      owned: this.ownerships.forRequest(request),
-    };
-  }
-
-  interrupt(operationId: number): void {
-    for (const job of this.pausedJobs) {
-      if (job.request.operationId === operationId)
-        job.interrupt(new DatabaseError("Interrupted", "operation was interrupted"));
-    }
-  }
-
-  /** Starts what only a primary does, as after an open or an election. */
-  resumeWork(): void {
-    this.rangeDeleter.resume();
-    this.transactions.resume();
-  }
-
-  /** Ends all that is running or open. Cursors outlive a step-down. */
-  stopWork(reason: DatabaseError, keepsCursors = false): void {
-    this.tenureId = undefined;
-    this.rangeDeleter.stop(reason);
-    for (const job of this.pausedJobs) job.interrupt(reason);
-    for (const donation of this.donations.keys()) this.endDonation(donation);
-    if (!keepsCursors) this.cursors.killAll();
-    this.transactions.stop();
-  }
-
-  async close(): Promise<void> {
-    this.stopWork(new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown"));
-    this.ownerships.clear();
-    await this.dataset.store.close().finally(() => this.dataset.release());
-  }
-
+export class Member extends MemberBase {
   find(request: message.FindRequest): MaybePromise<message.CursorBatch> {
     const context = this.contextOf(request);
     const found = findPoint(this, context, request);
@@ -372,31 +269,6 @@ export class Member implements MemberState {
 
   setParameter(name: string, value: Value): Value {
     return this.parameters.set(name, value);
-  }
-
-  private read<T>(request: message.Envelope, work: (context: Context) => Steps<T>): MaybePromise<T> {
-    const context = this.contextOf(request);
-    return context.job.run(work(context));
-  }
-
-  protected write<T>(request: message.Envelope, work: (context: Context) => Steps<T>): MaybePromise<T> {
-    const context = this.contextOf(request);
-    if (this.isSecondary) fail("NotWritablePrimary", "not primary");
-    const result = context.job.run(work(context), context.dataset.commit);
-    if (!(result instanceof Promise)) return result;
-    this.runningWrites.add(result);
-    return result.finally(() => this.runningWrites.delete(result));
-  }
-
-  /** A write that needs no pause. */
-  private change<T>(request: message.Envelope, work: (dataset: Dataset) => T): T {
-    const { dataset } = this.contextOf(request);
-    if (this.isSecondary) fail("NotWritablePrimary", "not primary");
-    try {
-      return work(dataset);
-    } finally {
-      dataset.commit();
-    }
   }
 
   private *updating(context: Context, request: message.UpdateRequest): Steps<message.ChangeResult> {

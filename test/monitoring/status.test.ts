@@ -98,7 +98,12 @@ test("dbStats gives each shard's part, and the size of the disk", async () => {
   const cluster = await Cluster.open({ shards: 3, directory: scratchDirectory() });
   await cluster.shard("c", "k", 1, [10, 20]);
   await crud(cluster);
-  const { objects, raw, fsUsedSize, fsTotalSize } = await cluster.run({ dbStats: 1 });
+  const { objects, raw, fsUsedSize, fsTotalSize, freeStorageSize } = await cluster.run({ dbStats: 1 });
+  expect(freeStorageSize).toBeUndefined();
+  const detailed = await cluster.run({ dbStats: 1, freeStorage: 1 });
+  for (const part of [detailed, ...Object.values(detailed.raw)]) {
+    expect(part).toMatchObject({ freeStorageSize: 0, indexFreeStorageSize: 0, totalFreeStorageSize: 0 });
+  }
   expect([objects, Object.values<Plain>(raw).map((part) => part.objects)]).toEqual([28, [10, 10, 8]]);
   expect(fsTotalSize).toBeGreaterThan(fsUsedSize);
 });

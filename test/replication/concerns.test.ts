@@ -2,6 +2,7 @@ import { type Document, Long, UUID } from "bson";
 import { MongoClient } from "mongodb";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { nextTurn } from "../../core/base/pace.ts";
+import { replicaSet } from "../../core/testing/index.ts";
 import { Cluster, range } from "../router/cluster.ts";
 import { type Item, idsIn, setUp, temporaryDirectory } from "./support.ts";
 
@@ -11,6 +12,57 @@ async function isPending(promise: Promise<unknown>): Promise<boolean> {
   const waited = nextTurn().then(nextTurn).then(nextTurn);
   return Promise.race([promise.then(() => false), waited.then(() => true)]);
 }
+
+describe("commitQuorum", () => {
+  test.each([
+    [0, false],
+    [2, false],
+    ["majority", false],
+    [3, true],
+    ["votingMembers", true],
+  ])("%j waits for a member that lags: %s", async (commitQuorum, waits) => {
+    const { items, set, on } = await setUp();
+    await items.insertOne({ _id: 1 });
+    await set.hold(2);
+    const built = items.createIndex({ a: 1 }, { commitQuorum });
+    if (waits) expect(await isPending(built)).toBe(true);
+    else await built;
+    await set.release(2);
+    await built;
+    if (waits) expect(await on(2).indexExists("a_1")).toBe(true);
+  });
+
+  test.each([
+    [4, 278],
+    ["nowhere", 79],
+    [-1, 9],
+    [51, 9],
+    ["", 9],
+    [true, 14],
+  ])("%j fails with %i, and builds nothing", async (commitQuorum, code) => {
+    const { items } = await setUp();
+    await items.insertOne({ _id: 1 });
+    await expect(items.createIndex({ a: 1 }, { commitQuorum })).rejects.toMatchObject({ code });
+    expect(await items.indexExists("a_1")).toBe(false);
+  });
+});
+
+// The clock stands still, so a wait that only a timeout ends would hang.
+describe.each(["shard0", "shard1"])("closing ends a migration", { timeout: 5000 }, (shard) => {
+  test.each(["has no primary", "is locked"])(`while ${shard} %s`, async (trouble) => {
+    const { client, items } = await setUp({ shards: 2, members: 3 });
+    const admin = client.db("admin");
+    await admin.command({ enableSharding: "app", primaryShard: "shard0" });
+    await admin.command({ shardCollection: "app.items", key: { _id: 1 } });
+    await items.insertOne({ _id: 1 });
+    if (trouble === "is locked") await client.member(shard, 0).db("admin").command({ fsync: 1, lock: true });
+    else for (const member of [0, 1]) await replicaSet(client, shard).stop(member);
+    const moved = admin.command({ moveChunk: "app.items", find: { _id: 1 }, to: "shard1" }).catch((error) => error);
+    expect(await isPending(moved)).toBe(true);
+    await client.close();
+    expect(await moved).toBeInstanceOf(Error);
+  });
+});
 
 describe("reads", () => {
   test("a session's read on a secondary waits for its write", async () => {

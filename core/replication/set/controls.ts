@@ -32,7 +32,7 @@ export class Controls {
 
   async run(control: Control): Promise<void> {
     const { group, flow } = this;
-    if (control.kind === "stopWaiting") return group.stopWaiting();
+    if (control.kind === "stopWaiting") return this.stopWaiting();
     if (control.kind === "settle") return this.settle();
     if (control.kind === "elect") return this.elections.act().then(() => this.settle());
     // Whatever comes next, majority reads need a committed state to fall back on.
@@ -68,6 +68,12 @@ export class Controls {
   async whenIdle(): Promise<void> {
     await this.lastChange;
     await this.elections.inTurn(async () => undefined);
+  }
+
+  /** Ends the waits for the set, and the writes that wait for a locked member. */
+  private stopWaiting(): void {
+    this.group.stopWaiting();
+    for (const { running } of this.group.replicas) running?.lock.stopWaiting();
   }
 
   private async settle(): Promise<void> {

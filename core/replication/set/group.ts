@@ -31,8 +31,6 @@ export class Group {
   replicas: Replica[] = [];
   /** Set once it closes. */
   closure: DatabaseError | undefined;
-  /** Once the cluster has begun to close, nothing waits for an election. */
-  isShuttingDown = false;
   /** How many waiters need members to sync. */
   syncWaiters = 0;
   /** Called when a member's role, health or reach has changed. */

@@ -22,7 +22,7 @@ export interface Reading {
   readonly pin?: Pin;
 }
 
-export function selectionWait({ name, isShuttingDown }: Group, request: Partial<Envelope>): Wait {
+export function selectionWait({ name }: Group, request: Partial<Envelope>): Wait {
   const { operationId, maxTimeMs, readPreference } = request;
   const error = (): DatabaseError => {
     const wanted = readPreference ? formatValue(readPreference) : '{ mode: "primary" }';
@@ -31,7 +31,7 @@ export function selectionWait({ name, isShuttingDown }: Group, request: Partial<
       `Could not find host matching read preference ${wanted} for set ${name}`,
     );
   };
-  return { operationId, maxTimeMs, timeout: { ms: isShuttingDown ? 0 : SELECTION_TIMEOUT_MS, error } };
+  return { operationId, maxTimeMs, timeout: { ms: SELECTION_TIMEOUT_MS, error } };
 }
 
 export class Reads {

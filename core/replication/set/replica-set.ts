@@ -6,6 +6,7 @@ import { andThen, finishing, type MaybePromise } from "../../base/pace.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
 import type { Inspection, InspectRequest } from "../../shard/inspection.ts";
 import { Member } from "../../shard/member.ts";
+import { MemberBase } from "../../shard/member-base.ts";
 import type * as message from "../../shard/messages.ts";
 import type { PinRequest } from "../../shard/transactions/messages.ts";
 import type {
@@ -20,6 +21,7 @@ import { compareOpTimes, NO_OPTIME } from "../oplog/optime.ts";
 import type { HistoryRequest, OplogBatch, OplogRequest, SessionHistory, Shard } from "../shard.ts";
 import { type SetConfig, storedConfig } from "./config.ts";
 import { Controls, requirePrimary } from "./controls.ts";
+import { Doubts } from "./doubts.ts";
 import { Elections } from "./elections.ts";
 import { Flow } from "./flow.ts";
 import { Group, type MemberHome } from "./group.ts";
@@ -31,8 +33,6 @@ import { COMMITTED, type Demand, demandOf, isSatisfied } from "./write-concern.t
 
 /** A writer that asks for no secondary still lets them apply this much before it goes on. */
 const MAX_UNAPPLIED_BYTES = 256 * 1024;
-const MAX_UNVERIFIED = 10_000;
-const OPERATION_IDS = 2 ** 31 - 1;
 
 const NO_HISTORY: SessionHistory = { txnNumber: -1n, statements: [] };
 
@@ -45,15 +45,13 @@ class ReplicaSet implements Partial<Shard> {
   private readonly controls: Controls;
   private readonly ownerships = new Map<string, message.Ownership>();
   private readonly cursors = new Map<number, Reading>();
-  /** The newest operation that a primary has written for, and the newest whose writes a failover may have lost. */
-  private readonly operations = { newest: 0, doubtful: 0 };
-  /** By operation: the questions about a session that were answered without a primary. */
-  private readonly unverified = new Map<number, HistoryRequest>();
+  private readonly doubts: Doubts;
   private newestWrite = NO_OPTIME;
   private appliedBytes = 0;
   private changes = 0;
 
   constructor(private readonly group: Group) {
+    this.doubts = new Doubts(group.name);
     this.flow = new Flow(group);
     this.elections = new Elections(group, this.flow);
     this.reads = new Reads(group, this.flow);
@@ -93,12 +91,7 @@ class ReplicaSet implements Partial<Shard> {
       const elected = group.until(() => group.primary, selectionWait(group, request));
       return andThen(elected, () => this.forward(request, call));
     }
-    const { operationId } = request;
-    if (operationId !== undefined) {
-      this.refuseDoubtful(operationId);
-      if (this.unverified.size > 0) this.verifyHistory(operationId, primary.member);
-      if (!isNotAfter(operationId, this.operations.newest)) this.operations.newest = operationId;
-    }
+    if (request.operationId !== undefined) this.doubts.admit(request.operationId, primary.member);
     return call(primary.member);
   }
 
@@ -189,15 +182,14 @@ class ReplicaSet implements Partial<Shard> {
   }
 
   sessionHistory(request: HistoryRequest): MaybePromise<SessionHistory> {
-    const { group, unverified } = this;
+    const { group } = this;
     const guess =
       group.primary || request.isExpected
         ? undefined
         : (group.freshest()?.member.sessionHistory(request) ?? NO_HISTORY);
     if (!guess || guess.txnNumber === request.txnNumber)
       return this.forward(request, (member) => member.sessionHistory(request));
-    for (const oldest of unverified.keys()) if (unverified.size < MAX_UNVERIFIED || !unverified.delete(oldest)) break;
-    unverified.set(request.operationId, request);
+    this.doubts.noteGuess(request);
     return guess;
   }
 
@@ -227,11 +219,6 @@ class ReplicaSet implements Partial<Shard> {
   interrupt(operationId: number): void {
     this.group.interrupt(new DatabaseError("Interrupted", "operation was interrupted"), operationId);
     for (const { running } of this.group.replicas) running?.interrupt(operationId);
-  }
-
-  beginShutdown(reason: DatabaseError): void {
-    this.group.isShuttingDown = true;
-    if (!this.group.primary) this.group.interrupt(reason);
   }
 
   getParameters(member?: number): Doc {
@@ -296,24 +283,11 @@ class ReplicaSet implements Partial<Shard> {
   /** Tells a new primary what is not in the oplog. */
   private brief(primary: Replica): void {
     const { member, oplog } = primary;
-    if (oplog.recordIdAt(this.newestWrite) === undefined) this.operations.doubtful = this.operations.newest;
+    if (oplog.recordIdAt(this.newestWrite) === undefined) this.doubts.noteLostWrites();
     member.requireLog().recorder.note(doc({ msg: "new primary" }));
     for (const { running } of this.group.replicas) if (running) member.learnOfStrays(running);
     member.resumeWork();
     member.dataset.commit();
-  }
-
-  /** The member that has become primary may have a first attempt that no running member had. */
-  private verifyHistory(operationId: number, primary: LoggedMember): void {
-    const asked = this.unverified.get(operationId);
-    this.unverified.delete(operationId);
-    if (!asked || primary.sessionHistory(asked).txnNumber !== asked.txnNumber) return;
-    fail("InterruptedDueToReplStateChange", `${this.name} has changed its primary during the operation`);
-  }
-
-  private refuseDoubtful(operationId: number): void {
-    if (!isNotAfter(operationId, this.operations.doubtful)) return;
-    fail("InterruptedDueToReplStateChange", `${this.name} has changed its primary during the operation`);
   }
 
   private awaitDemand(demand: Demand, request: Request): MaybePromise<void> {
@@ -324,7 +298,7 @@ class ReplicaSet implements Partial<Shard> {
       const elected = group.until(() => group.primary, selectionWait(group, request));
       return andThen(elected, () => this.awaitDemand(demand, request));
     }
-    if (operationId !== undefined) this.refuseDoubtful(operationId);
+    if (operationId !== undefined) this.doubts.refuseDoubtful(operationId);
     const { term, last: target } = primary;
     const look = (): true | undefined => {
       if (!primary.isPrimary || primary.term !== term) {
@@ -397,15 +371,11 @@ class ReplicaSet implements Partial<Shard> {
   }
 }
 
-/** Operations' ids rise, and wrap round. */
-function isNotAfter(id: number, other: number): boolean {
-  return other > 0 && (other - id + OPERATION_IDS) % OPERATION_IDS < OPERATION_IDS / 2;
-}
-
 /** Gives the set every other method of a member, as a call on its primary. */
 function withPrimaryMethods(set: ReplicaSet): Shard {
   const methods = set as unknown as Record<string, (...parameters: unknown[]) => unknown>;
-  for (const name of [Member, LoggedMember].flatMap(({ prototype }) => Object.getOwnPropertyNames(prototype))) {
+  const classes = [MemberBase, Member, LoggedMember];
+  for (const name of classes.flatMap(({ prototype }) => Object.getOwnPropertyNames(prototype))) {
     methods[name] ??= (...parameters) => {
       const [first] = parameters;
       const request = typeof first === "object" && first !== null ? (first as Request) : {};

@@ -1,0 +1,142 @@
+// What a member holds, how it starts and stops, and how it runs a read or a write. member.ts has the requests.
+
+import type { Store } from "../../bindings/store.ts";
+import type { Clock } from "../base/clock.ts";
+import type { ClusterTime } from "../base/cluster-time.ts";
+import { DatabaseError, fail } from "../base/errors.ts";
+import type { Logger } from "../base/log.ts";
+import type { MaybePromise } from "../base/pace.ts";
+import { Activity } from "./activity.ts";
+import type { Context, MemberState } from "./context.ts";
+import { Dataset } from "./data/dataset.ts";
+import { Job, type Steps } from "./job.ts";
+import type * as message from "./messages.ts";
+import type { Parameters, ParameterValues } from "./parameters.ts";
+import type { Donation } from "./ranges/donation.ts";
+import { Ownerships } from "./ranges/ownership.ts";
+import { RangeDeleter } from "./ranges/range-deleter.ts";
+import { Cursors } from "./read/cursors.ts";
+import { OpenReads } from "./read/open-reads.ts";
+import { Participant } from "./transactions/participant.ts";
+
+export interface MemberOptions {
+  readonly store: Store;
+  readonly clock: Clock;
+  readonly clusterTime: ClusterTime;
+  readonly parameters: Parameters;
+  readonly logger: Logger;
+  /** Gives the ids of cursors and donations, which no two members of a shard may share. */
+  readonly nextId: () => number;
+}
+
+export abstract class MemberBase implements MemberState {
+  readonly dataset: Dataset;
+  readonly clock: Clock;
+  readonly clusterTime: ClusterTime;
+  readonly parameters: Parameters;
+  readonly settings: ParameterValues;
+  readonly reads = new OpenReads();
+  readonly logger: Logger;
+  readonly activity = new Activity();
+  readonly ownerships: Ownerships;
+  readonly rangeDeleter: RangeDeleter;
+  readonly cursors: Cursors;
+  readonly transactions: Participant;
+  /** Set by `fsync`: no write may start. */
+  isLocked = false;
+  isSecondary = false;
+  protected readonly runningWrites = new Set<Promise<unknown>>();
+  private readonly pausedJobs = new Set<Job>();
+  protected readonly donations = new Map<number, Donation>();
+  protected readonly nextId: () => number;
+  protected tenureId: number | undefined;
+
+  constructor({ store, clock, clusterTime, parameters, logger, nextId }: MemberOptions) {
+    this.logger = logger;
+    this.dataset = Dataset.open(store);
+    this.clock = clock;
+    this.clusterTime = clusterTime;
+    this.parameters = parameters;
+    this.settings = parameters.values;
+    this.nextId = nextId;
+    this.ownerships = new Ownerships(store.engine);
+    this.rangeDeleter = new RangeDeleter(this, this.dataset, () => this.newJob({}));
+    this.cursors = new Cursors(nextId);
+    this.transactions = new Participant(this, this.dataset, this.ownerships);
+  }
+
+  mayHaveOrphans(dataset: Dataset, ns: string): boolean {
+    return dataset !== this.dataset || this.rangeDeleter.hasTaskFor(ns) || dataset.find(ns)?.hasStrays === true;
+  }
+
+  newJob(request: Partial<message.Envelope>): Job {
+    return new Job(request, this.clock, this.pausedJobs);
+  }
+
+  /** Every request on a collection starts here. */
+  contextOf(request: message.Envelope): Context {
+    if (request.transaction !== undefined) return this.transactions.contextOf(request, this.newJob(request));
+    return {
+      member: this,
+      dataset: this.dataset,
+      job: this.newJob(request),
+      owned: this.ownerships.forRequest(request),
+    };
+  }
+
+  interrupt(operationId: number): void {
+    for (const job of this.pausedJobs) {
+      if (job.request.operationId === operationId)
+        job.interrupt(new DatabaseError("Interrupted", "operation was interrupted"));
+    }
+  }
+
+  /** Starts what only a primary does, as after an open or an election. */
+  resumeWork(): void {
+    this.rangeDeleter.resume();
+    this.transactions.resume();
+  }
+
+  /** Ends all that is running or open. Cursors outlive a step-down. */
+  stopWork(reason: DatabaseError, keepsCursors = false): void {
+    this.tenureId = undefined;
+    this.rangeDeleter.stop(reason);
+    for (const job of this.pausedJobs) job.interrupt(reason);
+    for (const donation of this.donations.keys()) this.endDonation(donation);
+    if (!keepsCursors) this.cursors.killAll();
+    this.transactions.stop();
+  }
+
+  async close(): Promise<void> {
+    this.stopWork(new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown"));
+    this.ownerships.clear();
+    await this.dataset.store.close().finally(() => this.dataset.release());
+  }
+
+  abstract endDonation(donation: number): void;
+
+  protected read<T>(request: message.Envelope, work: (context: Context) => Steps<T>): MaybePromise<T> {
+    const context = this.contextOf(request);
+    return context.job.run(work(context));
+  }
+
+  protected write<T>(request: message.Envelope, work: (context: Context) => Steps<T>): MaybePromise<T> {
+    const context = this.contextOf(request);
+    if (this.isSecondary) fail("NotWritablePrimary", "not primary");
+    const result = context.job.run(work(context), context.dataset.commit);
+    if (!(result instanceof Promise)) return result;
+    this.runningWrites.add(result);
+    return result.finally(() => this.runningWrites.delete(result));
+  }
+
+  /** A write that needs no pause. */
+  protected change<T>(request: message.Envelope, work: (dataset: Dataset) => T): T {
+    const { dataset } = this.contextOf(request);
+    if (this.isSecondary) fail("NotWritablePrimary", "not primary");
+    try {
+      return work(dataset);
+    } finally {
+      dataset.commit();
+    }
+  }
+}

@@ -1,0 +1,21 @@
+import { expect, test, vi } from "vitest";
+import { MemoryDisk } from "../../bindings/disk/memory.ts";
+import { Journal } from "../../bindings/journal.ts";
+
+const MEGABYTE = 1 << 20;
+
+test("a journal sets space aside ahead of its writes, once it has grown to a megabyte", () => {
+  const disk = new MemoryDisk();
+  disk.makeDirectory("/db");
+  const file = disk.open("/db/journal", "create");
+  const reserve = vi.spyOn(file, "reserve");
+  const journal = new Journal([file]);
+  const record = new Uint8Array(MEGABYTE / 4);
+  const callsAfterEach = Array.from({ length: 9 }, () => {
+    journal.append(record, 0, record.length);
+    return reserve.mock.calls.length;
+  });
+  expect(callsAfterEach).toEqual([0, 0, 0, 1, 1, 1, 1, 2, 2]);
+  expect(reserve.mock.calls).toEqual([[5 * MEGABYTE], [6 * MEGABYTE]]);
+  expect(file.size()).toBe(9 * record.length);
+});
