@@ -33,6 +33,7 @@ interface ServeOptions extends NetworkOptions {
   readonly quiet?: boolean;
   readonly verbose?: boolean;
   readonly slowms?: number;
+  readonly repair?: boolean;
 }
 
 const STOP_SIGNALS = ["SIGINT", "SIGTERM"] as const;
@@ -48,7 +49,8 @@ function stopSignal(): Promise<void> {
   });
 }
 
-async function serve(argument: string | undefined, { config }: ServeOptions, command: Command): Promise<void> {
+async function serve(argument: string | undefined, { config, repair }: ServeOptions, command: Command): Promise<void> {
+  if (repair) throw new Error("In place of --repair, run `shardlite repair DIRECTORY DESTINATION`");
   if (argument !== undefined) {
     if (command.getOptionValue("dbpath") !== undefined) throw new Error("Give the directory or --dbpath, not both");
     command.setOptionValueWithSource("dbpath", argument, "cli");
@@ -142,6 +144,7 @@ export function defineServe(command: Command): void {
     .option("--quiet", "leave connections out of the log")
     .option("-v, --verbose", "log every command")
     .option("--slowms <ms>", "log the commands that take this long (default: 100)", wholeNumber(0, 2 ** 31 - 1))
+    .addOption(new Option("--repair").hideHelp())
     .addHelpText("after", examples(["serve ./data --shards 3 --dashboard", "serve --port 0 --members 3"]))
     .action(serve);
   defineSecurity(command);

@@ -7,8 +7,23 @@ function run(args: string[], input = ""): SpawnSyncReturns<string> {
   return spawnSync(process.execPath, ["dist/cli.cjs", ...args], { input, encoding: "utf8", timeout: 20_000 });
 }
 
-test.each(["import", "export", "migrate"])("%s has help with an example", (name) => {
-  expect(run([name, "--help"])).toMatchObject({ status: 0, stdout: expect.stringContaining(`  shardlite ${name} `) });
+test.each(["serve", "import", "export", "migrate", "backup", "check", "repair"])(
+  "%s has help with an example",
+  (name) => {
+    expect(run([name, "--help"])).toMatchObject({ status: 0, stdout: expect.stringContaining(`  shardlite ${name} `) });
+  },
+);
+
+test("import notes a field of the shard key that no document has", () => {
+  const { status, stderr } = run(["import", scratchDirectory(), "d.c", "-", "--shard-key", "a,b"], '{"a":1,"B":2}\n');
+  expect([status, stderr.match(/field "\w+"/g)]).toEqual([0, ['field "b"']]);
+});
+
+test("serve --repair names the command that does it", () => {
+  expect(run(["serve", scratchDirectory(), "--port", "0", "--repair"])).toMatchObject({
+    status: 1,
+    stderr: expect.stringContaining("shardlite repair"),
+  });
 });
 
 test("the exit code and the summary tell what was stored", () => {

@@ -99,6 +99,7 @@ class CollectionImport {
       throw new Error(`${messageOf(cause)}. The import stopped there; ${stored}`, { cause });
     }
     for (const note of file?.notes ?? []) reporter.note(note);
+    await this.noteAbsentKeyFields();
     if (this.options.indexes !== false) await this.buildIndexes();
     return result;
   }
@@ -155,6 +156,17 @@ class CollectionImport {
       reporter.problem(`${unit} ${line}: ${message}`);
     }
     reporter.progress(result.namespace, file.fraction(), result.stored);
+  }
+
+  /** A misspelt key is valid, as a missing field counts as null, but it spreads nothing. */
+  private async noteAbsentKeyFields(): Promise<void> {
+    const { endpoint, job, options, result, reporter } = this;
+    if (!options.shardKey || result.stored === 0) return;
+    for (const field of options.shardKey.keys()) {
+      const query = doc({ [field]: { $exists: true } });
+      if ((await countDocuments(endpoint, job, query, 1)) > 0) continue;
+      reporter.note(`No document has the shard key's field "${field}". If it is misspelt, import again with --drop.`);
+    }
   }
 
   private explainDuplicates(): void {

@@ -120,8 +120,13 @@ export async function dropCollection(endpoint: Endpoint, { db, name }: Namespace
   });
 }
 
-export async function countDocuments(endpoint: Endpoint, { db, name }: Namespace, query?: Doc): Promise<number> {
-  return toNumber((await endpoint.run(db, doc({ count: name, query }))).get("n") as Numeric);
+export async function countDocuments(
+  endpoint: Endpoint,
+  { db, name }: Namespace,
+  query?: Doc,
+  limit?: number,
+): Promise<number> {
+  return toNumber((await endpoint.run(db, doc({ count: name, query, limit }))).get("n") as Numeric);
 }
 
 export function findDocuments(endpoint: Endpoint, { db, name }: Namespace, options = doc()): AsyncGenerator<Batch> {
