@@ -26,8 +26,9 @@ async function moveFrom(state, shard) {
   console.log(`Split at ${state}, and moved the upper chunk to ${shard}`);
 }
 
+const [primaryShard, ...otherShards] = (await client.sh.listShards()).map(({ _id }) => _id).sort();
 await client.sh.stopBalancer();
-await client.sh.enableSharding("places", "shard0");
+await client.sh.enableSharding("places", primaryShard);
 await client.sh.shardCollection(NAMESPACE, { state: 1, _id: 1 });
 
 const documents = Object.values(zipcodes.codes)
@@ -38,8 +39,9 @@ await zips.insertMany(documents);
 console.log(`Loaded ${documents.length} zip codes in ${Math.round(performance.now() - started)} ms`);
 await showDistribution();
 
-await moveFrom("KY", "shard1");
-await moveFrom("OH", "shard2");
+for (const [index, state] of ["KY", "OH"].slice(0, otherShards.length).entries()) {
+  await moveFrom(state, otherShards[index]);
+}
 await showDistribution();
 
 await showQuery("Targeted ", { state: "NY" });
