@@ -17,7 +17,8 @@ function drawRow({ workload, peer, ratio, target }, y) {
   const [from, to] = [xOf(Math.min(ratio, 1)), xOf(Math.max(ratio, 1))];
   return [
     text(LEFT - 10, y + 12, `${workload}, over ${peer}`, 'text-anchor="end"'),
-    `<rect x="${from}" y="${y + 2}" width="${(to - from).toFixed(1)}" height="13" fill="${ratio < 1 ? "#c2410c" : "#2f7fbf"}"/>`,
+    `<rect x="${from}" y="${y + 2}" width="${(to - from).toFixed(1)}" height="13" ` +
+      `fill="${ratio < 1 ? "#c2410c" : "#2f7fbf"}"/>`,
     `<path d="M${xOf(target)} ${y}v17" stroke="#111" stroke-width="2"/>`,
     text(Number(xOf(Math.max(ratio, target, 1))) + 6, y + 12, `${ratio.toFixed(1)}×`),
   ];
@@ -39,7 +40,8 @@ export function drawChart(rows) {
     text(xOf(tick), TOP - 6, `${tick}×`, 'text-anchor="middle" fill="#555"'),
   ]);
   return [
-    `<svg xmlns="http://www.w3.org/2000/svg" width="${WIDTH}" height="${y + 8}" font-family="sans-serif" font-size="12">`,
+    `<svg xmlns="http://www.w3.org/2000/svg" width="${WIDTH}" height="${y + 8}" ` +
+      `font-family="sans-serif" font-size="12">`,
     "<title>Shardlite's rate over its faster peer's</title>",
     '<rect width="100%" height="100%" fill="#fff"/>',
     text(12, 22, "Shardlite's rate over its faster peer's. The black mark is the target.", 'font-size="14"'),

@@ -58,10 +58,6 @@ export class DurableStore extends Store {
     }
   }
 
-  get journalBytes(): number {
-    return this.journal.position;
-  }
-
   override commit(): void {
     if (this.writeRefusal) throw this.writeRefusal;
     const { engine, journal } = this;

@@ -14,7 +14,7 @@ import type { DiskFile } from "./disk/disk.ts";
 import { damage, type Engine } from "./engine.ts";
 import { StorageError } from "./storage-error.ts";
 
-export const FORMAT_VERSION = 1;
+const FORMAT_VERSION = 1;
 const KNOWN_FEATURES = 0;
 const MAGIC = Buffer.from("Shardlite store\0");
 const HEADER_BYTES = 64;

@@ -33,7 +33,10 @@ class Kernel {
     return { count, problem: PROBLEMS[this.exports.validationProblem()], offset: this.exports.validationOffset() };
   }
 
-  /** For each document, how many of the bounds (see `describeBounds`) are at or below its key; -1 if a key path meets an array. */
+  /**
+   * For each document, how many of the bounds (see `describeBounds`) are at or below its key; -1 if a key path meets an
+   * array.
+   */
   placeDocuments(placement: Uint8Array, documents: Uint8Array): Int32Array {
     const { instance, exports } = this;
     instance.copyIn(instance.copyIn(instance.reserve(placement.length + documents.length), placement), documents);

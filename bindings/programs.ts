@@ -99,7 +99,9 @@ export interface ScanProgram {
   readonly cover?: readonly KeyField[];
   readonly predicate?: Test;
   readonly sink: Sink;
-  /** The fields of the one index, all top-level, and a test of them that an entry must pass before its record is read. */
+  /**
+   * The fields of the one index, all top-level, and a test of them that an entry must pass before its record is read.
+   */
   readonly sieve?: { readonly fields: readonly KeyField[]; readonly test: Test };
 }
 

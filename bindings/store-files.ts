@@ -23,7 +23,7 @@ function pathOf({ directory, name }: StoreLocation, suffix: string): string {
   return join(directory, name + suffix);
 }
 
-export function storeExists({ disk, directory, name }: StoreLocation): boolean {
+function storeExists({ disk, directory, name }: StoreLocation): boolean {
   return disk.list(directory)?.includes(name + DATA_SUFFIX) ?? false;
 }
 

@@ -11,7 +11,7 @@ import { Bytes } from "../base/bytes";
 import { invertBytes } from "../base/memory";
 import { Decimal, DecimalKind, readDecimal } from "./decimal";
 
-export const NUMBER_TAG: u8 = 4 << 3;
+const NUMBER_TAG: u8 = 4 << 3;
 const NAN_TAG = NUMBER_TAG;
 const NEGATIVE_TAG = NUMBER_TAG + 1;
 const ZERO_TAG = NUMBER_TAG + 2;

@@ -12,10 +12,6 @@ export function clearBit(bitmap: Bytes, number: u32): void {
   store<u8>(at, load<u8>(at) & ~(1 << ((number & 7) as u8)));
 }
 
-export function hasBit(bitmap: Bytes, number: u32): bool {
-  return number >> 3 < bitmap.length && ((load<u8>(bitmap.start + (number >> 3)) >> ((number & 7) as u8)) & 1) != 0;
-}
-
 /** The lowest number that is not in the set, given that all below `from` are. */
 export function firstClearBit(bitmap: Bytes, from: u32): u32 {
   for (let at: usize = (from >> 6) * 8; at < bitmap.length; at += 8) {

@@ -1,4 +1,5 @@
-// A partial `$group` on everyday expressions, after an optional `$unwind` of a top-level one. The host merges what it puts out.
+// A partial `$group` on everyday expressions, after an optional `$unwind` of a top-level one. The host merges what it
+// puts out.
 import { Bytes } from "../base/bytes";
 import { equalBytes, hashBytes, release } from "../base/memory";
 import { List, Program } from "../base/program";

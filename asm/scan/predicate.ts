@@ -30,7 +30,7 @@ import { contains, hasFolded, isAscii } from "./text";
 
 // In this order, "and" is the minimum, "or" the maximum, and "not" a reflection.
 export const NO = 0;
-export const MAYBE = 1;
+const MAYBE = 1;
 export const YES = 2;
 
 enum Kind {

@@ -86,7 +86,7 @@ export function compareCell(store: Store, cell: usize, keyLength: usize, key: us
 }
 
 /** The length field of a new cell. */
-export function valueFieldFor(keyLength: usize, length: usize): usize {
+function valueFieldFor(keyLength: usize, length: usize): usize {
   const room = MAX_CELL_BYTES - keyLength - 2;
   if (length <= room) return length;
   const tailLength = length % CHAIN_PAGE_CAPACITY;

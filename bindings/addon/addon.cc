@@ -57,7 +57,8 @@ int Lock(int descriptor) {
 int Sync(int descriptor) {
 #if defined(__APPLE__)
   const int status = Uninterrupted([=] { return fcntl(descriptor, F_FULLFSYNC); });
-  // Only a file system that lacks the full sync gets the weaker one: a retry after a real failure could falsely succeed.
+  // Only a file system that lacks the full sync gets the weaker one: a retry after a real failure could falsely
+  // succeed.
   if (status != -ENOTSUP && status != -EINVAL && status != -ENOTTY) return status;
 #elif defined(__linux__)
   return Uninterrupted([=] { return fdatasync(descriptor); });

@@ -37,3 +37,19 @@ export const systemClock: Clock = {
 export function sleep(clock: Clock, delayMs: number): Promise<void> {
   return new Promise((resolve) => clock.after(delayMs, resolve, true));
 }
+
+/** A delay that can be cut short. Cancel it once it is no longer waited for. */
+export interface Delay extends Timer {
+  /** True if it was woken before its time. */
+  readonly ended: Promise<boolean>;
+  readonly wake: () => void;
+}
+
+export function startDelay(clock: Clock, delayMs: number, awaited = true): Delay {
+  let end = (_wasWoken: boolean): void => {};
+  const ended = new Promise<boolean>((resolve) => {
+    end = resolve;
+  });
+  const timer = clock.after(delayMs, () => end(false), awaited);
+  return { ended, wake: () => end(true), cancel: () => timer.cancel() };
+}

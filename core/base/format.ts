@@ -41,3 +41,8 @@ function show(value: Value | undefined): string {
   const name = typeName(value);
   return name === "minKey" ? "MinKey" : name === "maxKey" ? "MaxKey" : name;
 }
+
+/** The text with control characters escaped, so that a name or a value cannot steer a terminal. */
+export function printable(text: string): string {
+  return text.replace(/\p{Cc}/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, "0")}`);
+}

@@ -1,5 +1,7 @@
 // What the transfer commands show while they run. It goes to standard error, as an export may be on standard output.
+
 import { elapsedMs } from "../base/clock.ts";
+import { printable } from "../base/format.ts";
 import { counted, messageOf, type Reporter } from "../tools/transfer/reporter.ts";
 
 const EXIT_INCOMPLETE = 2;
@@ -7,11 +9,6 @@ const REDRAW_MS = 100;
 const BAR_WIDTH = 24;
 const SHOWN_PROBLEMS = 100;
 const CLEAR_LINE = "\r\x1b[K";
-
-/** Names and values come from files, and must not reach the terminal as its control sequences. */
-function printable(text: string): string {
-  return text.replace(/\p{Cc}/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, "0")}`);
-}
 
 class TerminalReporter implements Reporter {
   problems = 0;

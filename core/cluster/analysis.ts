@@ -1,18 +1,20 @@
 // Measures how well a key would shard a collection: how many values it has, how common they are, whether it only rises.
+
 import { decodeBatch } from "../base/batch.ts";
 import { fail } from "../base/errors.ts";
+import { sum } from "../base/sum.ts";
 import { type Doc, doc, double, integer, isDoc, isTruthy, type Value } from "../base/values.ts";
 import { numberIn } from "../config/settings.ts";
 import type { Shard } from "../replication/shard.ts";
 import { aggregateSource } from "../router/aggregation.ts";
+import { nameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
-import { sum } from "../router/reads.ts";
 import type { Route, Router } from "../router/router.ts";
 import { scatter } from "../router/steps.ts";
 import { SIMPLE_COLLATION } from "../router/views.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 import type { ShardKey } from "../shard/shard-key.ts";
-import { nameOf, shareOf } from "./holdings.ts";
+import { shareOf } from "./holdings.ts";
 import { scan } from "./live-copy.ts";
 
 export interface Sampling {

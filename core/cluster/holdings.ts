@@ -1,4 +1,5 @@
 // A sharded collection as its shards hold it: their copies of it, their shares of its data, and their durability.
+
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
@@ -8,6 +9,7 @@ import { databaseOf } from "../config/namespace.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import type { Shard } from "../replication/shard.ts";
 import { secondaryIndexes } from "../router/catalog.ts";
+import { nameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
 import { scatter } from "../router/steps.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
@@ -133,8 +135,4 @@ function indexesNotIn(info: CollectionInfo, other: CollectionInfo): Doc[] {
   const isSame = (left: Doc, right: Doc): boolean =>
     left.size === right.size && [...left].every(([name, value]) => valuesEqual(right.get(name), value));
   return secondaryIndexes(other).filter((spec) => !present.some((each) => isSame(each, spec)));
-}
-
-export function nameOf(index: Doc): string {
-  return index.get("name") as string;
 }

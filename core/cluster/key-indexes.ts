@@ -3,11 +3,10 @@ import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { type Doc, doc, isTruthy } from "../base/values.ts";
-import { isUniquePerShard } from "../router/indexes.ts";
+import { isUniquePerShard, nameOf } from "../router/indexes.ts";
 import { SIMPLE_COLLATION } from "../router/views.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 import type { ShardKey } from "../shard/shard-key.ts";
-import { nameOf } from "./holdings.ts";
 
 /** An index that starts with the key and has every document exactly once. */
 export function supportingIndex(key: ShardKey, { indexes, arrayPaths }: CollectionInfo): Doc | undefined {

@@ -1,4 +1,5 @@
 // The range deletions that migrations leave on shards. Whether a pending one runs is for the config store alone to say.
+import { startDelay } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";
 import { MAX_KEY, MIN_KEY } from "../base/values.ts";
 import type { ConfigStore } from "../config/config-store.ts";
@@ -60,12 +61,9 @@ export async function awaitRoom(
   patienceMs: number,
 ): Promise<void> {
   if (deletions.length === 0) return;
-  let cancel = (): void => {};
-  const timedOut = new Promise<true>((resolve) => {
-    const timer = clock.after(patienceMs, () => resolve(true), true);
-    cancel = () => timer.cancel();
-  });
-  const isLate = await Promise.race([awaitDeletions(operation, shard, deletions), timedOut]).finally(cancel);
+  const patience = startDelay(clock, patienceMs);
+  const timedOut = patience.ended.then(() => true);
+  const isLate = await Promise.race([awaitDeletions(operation, shard, deletions), timedOut]).finally(patience.cancel);
   if (!isLate) return;
   fail(
     "OperationFailed",

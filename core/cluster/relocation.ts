@@ -3,19 +3,20 @@
 // The copies are made under temporary names while writes go on. Then writes wait, the copies are completed and synced,
 // and one synced record in `config.reshardingOperations` commits to them. All that follows can be repeated, and opening
 // the cluster after a crash does so. A temporary collection that no record names is dropped.
+
 import { UUID } from "bson";
 import { sleep } from "../base/clock.ts";
 import { valuesEqual } from "../base/compare.ts";
 import type { CodeName } from "../base/error-codes.ts";
 import { hasCode } from "../base/errors.ts";
 import type { MaybePromise } from "../base/pace.ts";
+import { sum } from "../base/sum.ts";
 import { type Binary, type Doc, doc, integer } from "../base/values.ts";
 import { collectionOf, databaseOf } from "../config/namespace.ts";
 import type { ChunkSpec } from "../config/routing-table.ts";
 import type { Shard } from "../replication/shard.ts";
 import { holdersOf } from "../router/catalog.ts";
 import type { Operation } from "../router/operation.ts";
-import { sum } from "../router/reads.ts";
 import type { Router } from "../router/router.ts";
 import { attempt, scatter } from "../router/steps.ts";
 import type { CollectionInfo } from "../shard/messages.ts";

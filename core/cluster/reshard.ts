@@ -2,6 +2,7 @@
 
 import { decodeBatch } from "../base/batch.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
+import { sum } from "../base/sum.ts";
 import { type Doc, doc } from "../base/values.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import { checkDatabaseName, databaseOf, isInternalDatabase } from "../config/namespace.ts";
@@ -12,7 +13,6 @@ import type { Shard } from "../replication/shard.ts";
 import { exclusively } from "../router/catalog.ts";
 import { announceSharding } from "../router/change-streams/history.ts";
 import type { Operation } from "../router/operation.ts";
-import { sum } from "../router/reads.ts";
 import type { Router } from "../router/router.ts";
 import { scatter } from "../router/steps.ts";
 import { ANY_SIZE, ShardCursor } from "../router/streams.ts";

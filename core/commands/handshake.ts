@@ -1,6 +1,6 @@
 // How the cluster presents itself: as mongos, or as a member of a replica set.
 
-import { systemClock } from "../base/clock.ts";
+import { startDelay, systemClock } from "../base/clock.ts";
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
@@ -23,17 +23,13 @@ function topologyVersion({ service, router }: Call): Doc {
 
 /** Resolves when the topology changes, or after the delay. That is real time, since the driver's patience is. */
 async function awaitChange({ router, operation }: Call, delayMs: number): Promise<void> {
-  let wake = (): void => {};
-  const woken = new Promise<void>((resolve) => {
-    wake = resolve;
-  });
-  const timer = systemClock.after(delayMs, wake);
-  const unsubscribe = router.topology.onMembersChange(wake);
+  const delay = startDelay(systemClock, delayMs, false);
+  const unsubscribe = router.topology.onMembersChange(delay.wake);
   operation.endsWithClient = true;
   try {
-    await operation.waitFor(woken);
+    await operation.waitFor(delay.ended);
   } finally {
-    timer.cancel();
+    delay.cancel();
     unsubscribe();
   }
 }

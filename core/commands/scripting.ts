@@ -1,5 +1,5 @@
 // Gives a command that has JavaScript in it a session to run that in. A command without any pays next to nothing.
-import type { Timer } from "../base/clock.ts";
+import { startDelay } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
@@ -126,15 +126,8 @@ async function runOnce(
 }
 
 async function wait({ router, operation }: Call, delayMs: number): Promise<void> {
-  let timer: Timer | undefined;
-  const passed = new Promise<void>((resolve) => {
-    timer = router.clock.after(delayMs, resolve, true);
-  });
-  try {
-    await operation.waitFor(passed);
-  } finally {
-    timer?.cancel();
-  }
+  const delay = startDelay(router.clock, delayMs);
+  await operation.waitFor(delay.ended).finally(delay.cancel);
 }
 
 /** The database's `system.js`: each document's `value`, by its `_id`. */

@@ -1,12 +1,13 @@
 // How much is stored, and where.
+
 import { statfs } from "node:fs/promises";
 import { elapsedMs } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";
 import type { Reply } from "../base/request.ts";
+import { sum } from "../base/sum.ts";
 import { type Doc, doc, double, MIN_KEY } from "../base/values.ts";
 import { isInternalDatabase } from "../config/namespace.ts";
 import type { Shard } from "../replication/shard.ts";
-import { sum } from "../router/reads.ts";
 import {
   describeStorage,
   indexBytesOf,

@@ -1,12 +1,13 @@
 // The commands that check, hash, compact and copy what is stored.
+
 import { createHash } from "node:crypto";
 import { type Batch, EMPTY_BATCH, encodeBatch } from "../base/batch.ts";
 import { elapsedMs } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";
+import { sum } from "../base/sum.ts";
 import { Binary, type Doc, doc, integer } from "../base/values.ts";
 import type { ClusterImage, Piece } from "../replication/backup.ts";
 import type { Shard } from "../replication/shard.ts";
-import { sum } from "../router/reads.ts";
 import { scatter } from "../router/steps.ts";
 import { Stream } from "../router/streams.ts";
 import type { Envelope } from "../shard/messages.ts";

@@ -11,7 +11,7 @@ type Zone = TimeZone | string;
 
 export const MONTH_NAMES =
   "January February March April May June July August September October November December".split(" ");
-export const WEEKDAY_NAMES = "sunday monday tuesday wednesday thursday friday saturday".split(" ");
+const WEEKDAY_NAMES = "sunday monday tuesday wednesday thursday friday saturday".split(" ");
 
 const DAYS_IN_400_YEARS = 146_097;
 /** From 1 March of the year 0, which puts each leap day last in its year, to 1 January 1970. */
@@ -45,7 +45,7 @@ export function wrap(value: number, period: number): number {
 }
 
 /** Days since 1970. */
-export function dayNumber(local: number): number {
+function dayNumber(local: number): number {
   return Math.floor(local / DAY_MS);
 }
 

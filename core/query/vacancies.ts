@@ -1,4 +1,5 @@
-// In MongoDB's pipelines a field that is set to nothing keeps its place, and a later stage that sets it fills that place.
+// In MongoDB's pipelines a field that is set to nothing keeps its place, and a later stage that sets it fills that
+// place.
 import type { Doc, Value } from "../base/values.ts";
 
 /** The names of a document's fields, present and vacant, when it last got a vacancy. Later fields follow them. */

@@ -1,6 +1,7 @@
 // A member with what replication adds to its store: an oplog, once it has one, and the record of retryable writes.
 
 import { EMPTY_BATCH } from "../base/batch.ts";
+import { startDelay } from "../base/clock.ts";
 import { compareTimestamps } from "../base/compare.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
 import { finishing, type MaybePromise } from "../base/pace.ts";
@@ -192,17 +193,13 @@ export class LoggedMember extends Member {
     const found = this.entriesAfter(oplog, request, committed?.());
     if (found.entries.count > 0 || awaitMs <= 0) return found;
     const waiters = committed ? this.oplogReaders : oplog.collection.life.waiters;
-    let wake = (): void => undefined;
-    const woken = new Promise<void>((resolve) => {
-      wake = resolve;
-    });
-    const timer = this.clock.after(awaitMs, wake, true);
-    waiters.add(wake);
+    const delay = startDelay(this.clock, awaitMs);
+    waiters.add(delay.wake);
     try {
-      yield woken;
+      yield delay.ended;
     } finally {
-      timer.cancel();
-      waiters.delete(wake);
+      delay.cancel();
+      waiters.delete(delay.wake);
     }
     return this.entriesAfter(oplog, request, committed?.());
   }

@@ -65,7 +65,9 @@ export interface ShardRanges {
   nextDonatedBatch(donation: number): MaybePromise<Batch>;
   nextDonatedChanges(donation: number): MaybePromise<message.RangeChanges>;
   endDonation(donation: number): MaybePromise<void>;
-  /** Stores documents of a range that the shard does not own yet. An `_id` that it has outside the range is an error. */
+  /**
+   * Stores documents of a range that the shard does not own yet. An `_id` that it has outside the range is an error.
+   */
   receiveBatch(request: message.RangeRequest & { documents: Batch }): MaybePromise<void>;
   receiveChanges(request: message.RangeRequest & { changes: message.RangeChanges }): MaybePromise<void>;
 

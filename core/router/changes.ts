@@ -3,12 +3,14 @@
 
 import { encodeBatch } from "../base/batch.ts";
 import { type DatabaseError, fail, hasCode } from "../base/errors.ts";
-import { AFTER, type Key } from "../base/keys.ts";
+import { AFTER } from "../base/keys.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
+import { sum } from "../base/sum.ts";
 import type { Doc } from "../base/values.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import { compileFilter } from "../query/filter/filter.ts";
 import { sortImpliedBy } from "../query/geo/near.ts";
+import { compareKeys } from "../query/plan/intervals.ts";
 import { compileProjection } from "../query/projection/projection.ts";
 import { equalityFields } from "../query/update/equality.ts";
 import type { Shard } from "../replication/shard.ts";
@@ -17,7 +19,6 @@ import type { ChangeResult, DeleteRequest, Envelope, UpdateRequest } from "../sh
 import { COLLECTIONS_NS, updateSwitches } from "./collection-switches.ts";
 import { checkSoleStatement, mayChangeShardKey, moveDocument } from "./key-updates.ts";
 import type { Operation } from "./operation.ts";
-import { sum } from "./reads.ts";
 import type { Route, Router } from "./router.ts";
 import { attempt, repeat, scatter } from "./steps.ts";
 import { contextOf, ownerOf, targetShards } from "./targeting.ts";
@@ -186,10 +187,6 @@ function rankShards(
   return andThen(firsts, (each) =>
     each.sort((left, right) => compareKeys(left.key, right.key)).map(({ shard }) => shard),
   );
-}
-
-function compareKeys(left: Key, right: Key): number {
-  return left < right ? -1 : Number(left > right);
 }
 
 /** Stores an upserted document on the shard that owns its key, which is not the one that made it. */

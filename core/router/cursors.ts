@@ -163,7 +163,7 @@ export class Cursors {
   }
 }
 
-export function isSameSession(left: Binary | undefined, right: Binary | undefined): boolean {
+function isSameSession(left: Binary | undefined, right: Binary | undefined): boolean {
   return left && right ? Buffer.compare(left.value(), right.value()) === 0 : left === right;
 }
 

@@ -1,8 +1,10 @@
 // What the stages that run on the router reach the cluster through: $lookup, $unionWith, $out, $merge and the like.
+
 import { encodeBatch } from "../base/batch.ts";
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
+import { sum } from "../base/sum.ts";
 import { type Doc, doc, isTruthy, ObjectId, type Value } from "../base/values.ts";
 import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
 import type {
@@ -19,7 +21,6 @@ import { describeCollection, dropCollection, renameCollection, secondaryIndexes 
 import { update } from "./changes.ts";
 import { insert } from "./inserts.ts";
 import type { Operation } from "./operation.ts";
-import { sum } from "./reads.ts";
 import type { Router } from "./router.ts";
 import { serverState } from "./server-state.ts";
 import { statsByShard } from "./statistics.ts";

@@ -142,6 +142,6 @@ export function lookUpIndex(indexes: readonly Doc[], which: string | Doc): Doc |
   return found[0];
 }
 
-function nameOf(spec: Doc): string {
+export function nameOf(spec: Doc): string {
   return spec.get("name") as string;
 }

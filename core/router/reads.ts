@@ -5,6 +5,7 @@ import { encodedSize } from "../base/encode.ts";
 import { fail } from "../base/errors.ts";
 import { encodeKey, type Key } from "../base/keys.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
+import { sum } from "../base/sum.ts";
 import { type Doc, doc, integer, MAX_DOCUMENT_BYTES, type Numeric, toNumber, type Value } from "../base/values.ts";
 import { makeCollator } from "../query/collation/collator.ts";
 import { sortImpliedBy } from "../query/geo/near.ts";
@@ -109,10 +110,6 @@ export function count(router: Router, operation: Operation, ns: string, query: C
     );
     return andThen(counts, (each) => Math.min(Math.max(sum(each) - skip, 0), limit ?? Number.POSITIVE_INFINITY));
   });
-}
-
-export function sum(numbers: readonly number[]): number {
-  return numbers.reduce((total, number) => total + number, 0);
 }
 
 export function distinct(router: Router, operation: Operation, ns: string, query: Distinct): MaybePromise<Value[]> {

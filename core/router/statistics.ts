@@ -1,10 +1,10 @@
 // The sizes of collections, shard by shard and summed.
+import { sum } from "../base/sum.ts";
 import { type Doc, doc, integer } from "../base/values.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { CollectionStats, MeasuredCollection } from "../shard/messages.ts";
 import { type Holder, holdersOf } from "./catalog.ts";
 import type { Operation } from "./operation.ts";
-import { sum } from "./reads.ts";
 import type { Router } from "./router.ts";
 import { scatter } from "./steps.ts";
 

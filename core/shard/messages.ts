@@ -72,7 +72,10 @@ export interface AggregateRequest extends Envelope {
   readonly batchSize: number;
 }
 
-/** A batch ends at its size or at 16 MB. It is empty only at the end, for a tailable cursor, or if a size of 0 was asked for. */
+/**
+ * A batch ends at its size or at 16 MB. It is empty only at the end, for a tailable cursor, or if a size of 0 was asked
+ * for.
+ */
 export interface CursorBatch {
   /** Zero when nothing is left. A shard's cursors never expire: whoever opens one drains or kills it. */
   readonly cursorId: number;
@@ -148,7 +151,9 @@ export interface ChangeResult {
 
 export type Verbosity = "queryPlanner" | "executionStats" | "allPlansExecution";
 
-/** The answer has mongod's shape: `queryPlanner` and `executionStats`, or `stages` for a pipeline. Nothing is written. */
+/**
+ * The answer has mongod's shape: `queryPlanner` and `executionStats`, or `stages` for a pipeline. Nothing is written.
+ */
 export type ExplainRequest = { readonly verbosity: Verbosity } & (
   | { readonly kind: "find"; readonly request: FindRequest }
   | { readonly kind: "aggregate"; readonly request: AggregateRequest }

@@ -1,4 +1,5 @@
-// OP_COMPRESSED: the header, then the inner operation (i32), its size without a header (i32), the compressor (u8), data.
+// OP_COMPRESSED: the header, then the inner operation (i32), its size without a header (i32), the compressor (u8),
+// data.
 import { readInt32 } from "../base/decode.ts";
 import { lazy } from "../base/lazy.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";

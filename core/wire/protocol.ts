@@ -9,7 +9,6 @@
 // name, documents back to back). A CRC-32C of all before it may end it.
 export const HEADER_BYTES = 16;
 export const ID_OFFSET = 4;
-export const ANSWERS_OFFSET = 8;
 export const OPERATION_OFFSET = 12;
 export const CHECKSUM_BYTES = 4;
 export const MAX_MESSAGE_BYTES = 48_000_000;

@@ -1,11 +1,12 @@
 // A stream is replayed into a map while writers, migrations, failovers, restarts and power cuts go on.
 // It must equal the collection.
+
 import type { Document } from "bson";
 import { describe, expect, test } from "vitest";
 import { FaultyDisk } from "../../bindings/disk/faulty.ts";
 import { nextTurn } from "../../core/base/pace.ts";
 import { replicaSet } from "../../core/testing/index.ts";
-import { seededRandom } from "../engine/stores.ts";
+import { seededRandom } from "../fuzz/random.mjs";
 import { range, TestCluster } from "../sharding/support.ts";
 
 const SEEDS = Number(process.env.SEEDS ?? 3);

@@ -1,14 +1,8 @@
-import { mkdtempSync, readdirSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { readdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, test } from "vitest";
 import { open } from "../../core/index.ts";
-
-function folder(): string {
-  const path = mkdtempSync(join(tmpdir(), "shardlite-"));
-  onTestFinished(() => rmSync(path, { recursive: true, force: true }));
-  return path;
-}
+import { scratchDirectory } from "../bindings/scratch.ts";
 
 const nest = (depth: number): object => (depth === 0 ? { leaf: 1 } : { down: nest(depth - 1) });
 
@@ -18,7 +12,7 @@ test.each([
   ["a document nested too deep", nest(180), 15, /180 levels of nesting/],
   ["an array as _id", { _id: [1] }, 53, /_id.*array/],
 ])("%s is refused, and changes nothing", async (_, document, code, message) => {
-  const path = folder();
+  const path = scratchDirectory();
   let client = await open(path);
   await client
     .db("a")
@@ -37,7 +31,7 @@ test.each([
 });
 
 test("a directory in use is refused until its owner closes it", async () => {
-  const path = folder();
+  const path = scratchDirectory();
   const owner = await open(path);
   await expect(open(path)).rejects.toMatchObject({ codeName: "DBPathInUse", message: expect.stringContaining(path) });
   await owner.close();
@@ -48,14 +42,14 @@ test.each([
   ["notes.txt", /not a Shardlite directory.*notes.txt/],
   ["config.data", /config.data is not a Shardlite data file/],
 ])("a directory with a foreign %s is refused, and left as it was", async (name, message) => {
-  const path = folder();
+  const path = scratchDirectory();
   writeFileSync(join(path, name), "someone else's");
   await expect(open(path)).rejects.toThrow(message);
   expect(readdirSync(path).filter((entry) => !entry.startsWith("shardlite."))).toEqual([name]);
 });
 
 test("a directory that has lost a shard's data file does not open as if the shard were empty", async () => {
-  const path = folder();
+  const path = scratchDirectory();
   const client = await open(path, { shards: 2 });
   await client.db("a").collection("b").insertOne({});
   await client.close();
@@ -64,7 +58,7 @@ test("a directory that has lost a shard's data file does not open as if the shar
 });
 
 test("options that contradict the directory are refused", async () => {
-  const path = folder();
+  const path = scratchDirectory();
   await (await open(path, { shards: 2 })).close();
   await expect(open(path, { shards: 3 })).rejects.toThrow(/addShard/);
 });

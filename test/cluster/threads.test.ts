@@ -1,17 +1,10 @@
 // `npm run test:threads` also replays the conformance cases and the scenarios with shards on worker threads.
-import { execFileSync } from "node:child_process";
-import { mkdtempSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
-import type { Worker } from "node:worker_threads";
-import { expect, onTestFinished, test } from "vitest";
-import { Decimal128, Long, open } from "../../core/index.ts";
 
-function folder(): string {
-  const path = mkdtempSync(join(tmpdir(), "shardlite-"));
-  onTestFinished(() => rmSync(path, { recursive: true, force: true }));
-  return path;
-}
+import { execFileSync } from "node:child_process";
+import type { Worker } from "node:worker_threads";
+import { expect, test } from "vitest";
+import { Decimal128, Long, open } from "../../core/index.ts";
+import { scratchDirectory } from "../bindings/scratch.ts";
 
 const documents = Array.from({ length: 2000 }, (_, _id) => ({
   _id,
@@ -53,9 +46,9 @@ async function exercise(path: string, threads: number | false) {
 }
 
 test("shards on threads answer as shards on this thread do, and write the same files", async () => {
-  const path = folder();
+  const path = scratchDirectory();
   const answers = await exercise(path, 2);
-  expect(answers).toEqual(await exercise(folder(), false));
+  expect(answers).toEqual(await exercise(scratchDirectory(), false));
   expect(answers).toMatchObject({ change: { _id: -1 }, duplicate: { code: 11000 }, scripted: 5, cloned: 11 });
   const client = await open(path);
   expect(await client.db("a").collection("things").countDocuments()).toBe(2001);
@@ -63,7 +56,7 @@ test("shards on threads answer as shards on this thread do, and write the same f
 });
 
 test("a thread that dies gives errors, not a hang, and loses nothing acknowledged", async () => {
-  const path = folder();
+  const path = scratchDirectory();
   const started = new Promise<Worker>((resolve) => process.once("worker", resolve));
   let client = await open(path, { threads: 1 });
   await client.db("a").createCollection("log", { capped: true, size: 4096 });

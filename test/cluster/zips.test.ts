@@ -1,11 +1,11 @@
 // Real zip codes on three shards give the answers of plain JavaScript, after splits, moves and a reopen.
 // ZIPS_FILE names a file of JSON lines with _id, city, state and pop to use in place of the `zipcodes` package.
-import { mkdtempSync, readFileSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
+
+import { readFileSync } from "node:fs";
+import { expect, test } from "vitest";
 import zipcodes from "zipcodes";
 import { open } from "../../core/index.ts";
+import { scratchDirectory } from "../bindings/scratch.ts";
 
 const zips = process.env.ZIPS_FILE
   ? readFileSync(process.env.ZIPS_FILE, "utf8")
@@ -34,8 +34,7 @@ async function expectPlainAnswers(collection) {
 }
 
 test.each([[{ _id: "hashed" }], [{ state: 1, _id: 1 }]])("sharded by %j", async (key) => {
-  const path = mkdtempSync(join(tmpdir(), "shardlite-"));
-  onTestFinished(() => rmSync(path, { recursive: true, force: true }));
+  const path = scratchDirectory();
   let client = await open(path, { shards: 3 });
   await client.sh.stopBalancer();
   await client.sh.shardCollection("cities.zips", key);

@@ -1,7 +1,8 @@
 import { expect, test } from "vitest";
 import { FaultyDisk } from "../../bindings/disk/faulty.ts";
 import { Engine } from "../../bindings/engine.ts";
-import { contentOf, isSame, openStore, seededRandom, sorted } from "./stores.ts";
+import { seededRandom } from "../fuzz/random.mjs";
+import { contentOf, isSame, openStore, sorted } from "./stores.ts";
 
 /** Commits until the disk goes down. Answers with each state that was reached, and the ones that were promised. */
 async function writeUntilDown(disk: FaultyDisk, start: [string, string][], random: (limit: number) => number) {

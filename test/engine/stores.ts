@@ -3,18 +3,7 @@ import { DurableStore } from "../../bindings/durable-store.ts";
 import { Engine } from "../../bindings/engine.ts";
 import type { View } from "../../bindings/view.ts";
 
-export const TINY_CACHE_BYTES = 8 * 16384;
-
-/** Draws whole numbers below its argument. */
-export function seededRandom(seed: number): (limit: number) => number {
-  let state = Math.imul(seed + 1, 0x9e3779b1) | 1;
-  return (limit) => {
-    state ^= state << 13;
-    state ^= state >>> 17;
-    state ^= state << 5;
-    return Math.floor(((state >>> 0) / 2 ** 32) * limit);
-  };
-}
+const TINY_CACHE_BYTES = 8 * 16384;
 
 /** A store whose syncs and checkpoints come only when asked for, or when the journal has `checkpointBytes`. */
 export async function openStore(disk: Disk, { cacheBytes = TINY_CACHE_BYTES, checkpointBytes = Infinity } = {}) {

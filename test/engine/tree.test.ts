@@ -1,7 +1,8 @@
 import { expect, test } from "vitest";
 import { MemoryDisk } from "../../bindings/disk/memory.ts";
 import type { View } from "../../bindings/view.ts";
-import { contentOf, isSame, openStore, seededRandom, sorted } from "./stores.ts";
+import { seededRandom } from "../fuzz/random.mjs";
+import { contentOf, isSame, openStore, sorted } from "./stores.ts";
 
 type Random = ReturnType<typeof seededRandom>;
 

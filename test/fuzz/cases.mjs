@@ -1,4 +1,5 @@
-// Random cases, in the format of test/conformance. A step's reply never depends on a choice that a server is free to make.
+// Random cases, in the format of test/conformance. A step's reply never depends on a choice that a server is free to
+// make.
 import { expression, safeExpression } from "./expressions.mjs";
 import { pipeline, pipelineStep } from "./pipelines.mjs";
 import { filter, index, indexedPaths, projection, totalSort } from "./queries.mjs";
@@ -93,7 +94,9 @@ function aggregate({ random, paths }) {
   return pipelineStep(pipeline(random, paths));
 }
 
-/** MongoDB drops the `_id` of an upsert whose filter it can prove false, and makes up another. So this one is simple. */
+/**
+ * MongoDB drops the `_id` of an upsert whose filter it can prove false, and makes up another. So this one is simple.
+ */
 function upsertFilter(random) {
   return { ...random.maybe(0.6, () => ({ [namedPath(random)]: operand(random) })), _id: anyId(random) };
 }

@@ -41,7 +41,9 @@ export function firstDifference(steps, expected, actual, from = 0) {
   return { compared: steps.length };
 }
 
-/** MongoDB's transcendental functions on decimals are not correctly rounded. An update may have stored such a result. */
+/**
+ * MongoDB's transcendental functions on decimals are not correctly rounded. An update may have stored such a result.
+ */
 function isSameButForLastDigits(steps, ...outcomes) {
   const sources = steps.filter((step) => step === steps.at(-1) || !isRead(step));
   if (!TRANSCENDENTAL.test(JSON.stringify(sources))) return false;

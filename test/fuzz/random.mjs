@@ -52,3 +52,14 @@ export class Random {
     return this.chance(probability) ? make() : {};
   }
 }
+
+/** Draws whole numbers below its argument. */
+export function seededRandom(seed) {
+  let state = Math.imul(seed + 1, 0x9e3779b1) | 1;
+  return (limit) => {
+    state ^= state << 13;
+    state ^= state >>> 17;
+    state ^= state << 5;
+    return Math.floor(((state >>> 0) / 2 ** 32) * limit);
+  };
+}

@@ -43,7 +43,9 @@ export function replacement(random) {
   return random.fields(0, 3, NAMES, () => value(random));
 }
 
-/** `{ update, arrayFilters?, filter? }`. With a `filter`, the update has a `$` that needs it and no other array test. */
+/**
+ * `{ update, arrayFilters?, filter? }`. With a `filter`, the update has a `$` that needs it and no other array test.
+ */
 export function modification(random) {
   if (random.chance(0.75)) return { update: modify(random, separatePaths(random, 3)) };
   const array = random.pick(NAMES);

@@ -4,6 +4,7 @@ import { compileFilter } from "../../core/query/filter/filter.ts";
 import { indexEntries } from "../../core/query/indexes/keys.ts";
 import { getMetadata } from "../../core/query/metadata.ts";
 import { parsePipeline, splitPipeline } from "../../core/query/pipeline/pipeline.ts";
+import { Random } from "../fuzz/random.mjs";
 import { codeOf, define, parse } from "../indexes/support.ts";
 import { IndexedCollection } from "./indexed-collection.ts";
 
@@ -123,11 +124,8 @@ describe("refusals", () => {
 });
 
 describe("indexes", () => {
-  let seed = 7;
-  const between = (low: number, high: number): number => {
-    seed = (Math.imul(seed, 1664525) + 1013904223) >>> 0;
-    return low + ((high - low) * seed) / 2 ** 32;
-  };
+  const random = new Random(7);
+  const between = (low: number, high: number): number => low + (high - low) * random.fraction();
   const wrapped = (x: number): number => ((x + 540) % 360) - 180;
   const anywhere = (): Pair => [between(-180, 180), between(-90, 90)];
   const patch = (size: number): Pair[] => {

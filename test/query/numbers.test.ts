@@ -1,7 +1,7 @@
 import { describe, expect, it } from "vitest";
 import { Decimal128, double, type Numeric } from "../../core/base/values.ts";
 import { add, divide, modulo, multiply, subtract } from "../../core/query/numbers/arithmetic.ts";
-import { fromDecimalJs, toDecimal128, toDecimalJs } from "../../core/query/numbers/decimal.ts";
+import { decimalLibrary, fromDecimalJs, toDecimal128 } from "../../core/query/numbers/decimal.ts";
 import { Sum } from "../../core/query/numbers/sum.ts";
 
 const decimal = (text: string): Decimal128 => Decimal128.fromString(text);
@@ -51,7 +51,7 @@ describe("decimals", () => {
   });
 
   it("takes the preferred exponent back from decimal.js", () => {
-    const root = toDecimalJs(decimal("6.25")).sqrt();
+    const root = new (decimalLibrary())("6.25").sqrt();
     expect([0, -3].map((exponent) => fromDecimalJs(root, exponent).toString())).toEqual(["2.5", "2.500"]);
   });
 });

@@ -7,7 +7,8 @@ import { recordKey } from "../../bindings/view.ts";
 import { encodeKey } from "../../core/base/keys.ts";
 import { open } from "../../core/index.ts";
 import type { Member } from "../../core/shard/member.ts";
-import { contentOf, isSame, openStore, seededRandom, sorted } from "../engine/stores.ts";
+import { contentOf, isSame, openStore, sorted } from "../engine/stores.ts";
+import { seededRandom } from "../fuzz/random.mjs";
 import { range, type TestCluster } from "../sharding/support.ts";
 import { openOn, overwrite, problemsIn, readFile, seeds } from "./support.ts";
 

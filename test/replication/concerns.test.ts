@@ -3,8 +3,9 @@ import { MongoClient } from "mongodb";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { nextTurn } from "../../core/base/pace.ts";
 import { replicaSet } from "../../core/testing/index.ts";
+import { scratchDirectory } from "../bindings/scratch.ts";
 import { Cluster, range } from "../router/cluster.ts";
-import { type Item, idsIn, setUp, temporaryDirectory } from "./support.ts";
+import { type Item, idsIn, setUp } from "./support.ts";
 
 const ALONE = { writeConcern: { w: 1 } };
 
@@ -101,7 +102,7 @@ describe("reads", () => {
   });
 
   test("the default concerns apply where none is given, and are kept", async () => {
-    const directory = temporaryDirectory();
+    const directory = scratchDirectory();
     const first = await setUp({ members: 2 }, directory);
     const defaults = { defaultWriteConcern: { w: 1 }, defaultReadConcern: { level: "majority" } };
     await first.client.db("admin").command({ setDefaultRWConcern: 1, ...defaults });
@@ -159,7 +160,7 @@ describe("retryable writes", () => {
     { findAndModify: "items", query: { k: 77 }, update: { $inc: { n: 1 } }, new: true, upsert: true },
     { findAndModify: "items", query: {}, sort: { k: -1 }, remove: true },
   ])("%j gives its first answer again after a restart and a failover", async (write) => {
-    const directory = temporaryDirectory();
+    const directory = scratchDirectory();
     const command = { ...write, lsid: { id: new UUID() }, txnNumber: Long.ONE };
     const send = async (cluster: Cluster): Promise<unknown[]> => {
       const { $clusterTime: _time, operationTime: _same, ...reply } = await cluster.run(command);
@@ -177,7 +178,7 @@ describe("retryable writes", () => {
   });
 
   test("one that only a stopped member has is not applied again when that member is elected", async () => {
-    const directory = temporaryDirectory();
+    const directory = scratchDirectory();
     const updates = [{ q: { _id: 1 }, u: { $inc: { n: 1 } }, upsert: true }];
     const command = { update: "items", updates, lsid: { id: new UUID() }, txnNumber: Long.ONE, ...ALONE };
     const first = await Cluster.open({ directory, members: 2 });

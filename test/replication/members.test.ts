@@ -2,8 +2,9 @@ import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { type Document, deserialize } from "bson";
 import { describe, expect, test } from "vitest";
+import { scratchDirectory } from "../bindings/scratch.ts";
 import { range } from "../router/cluster.ts";
-import { idsIn, setUp, temporaryDirectory } from "./support.ts";
+import { idsIn, setUp } from "./support.ts";
 
 const ALONE = { writeConcern: { w: 1 } };
 
@@ -89,7 +90,7 @@ describe("configuration", () => {
   });
 
   test("one member grows into a set under writes, which a restart remembers", async () => {
-    const directory = temporaryDirectory();
+    const directory = scratchDirectory();
     const { client, set, items, on } = await setUp({ shards: 2 }, directory);
     await client.sh.shardCollection("app.items", { _id: "hashed" });
     await items.insertMany(range(2000).map((_id) => ({ _id })));
@@ -162,7 +163,7 @@ describe("configuration", () => {
 
 describe("sync", () => {
   test.each([false, true])("a rollback saves what it undoes (with a catalog change: %s)", async (withIndex) => {
-    const directory = temporaryDirectory();
+    const directory = scratchDirectory();
     const { set, items, on, admin } = await setUp({ members: 3 }, directory);
     await items.insertMany([{ _id: 1 }, { _id: 2 }]);
     await set.partition([0]);

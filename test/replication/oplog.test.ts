@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
+import { scratchDirectory } from "../bindings/scratch.ts";
 import { range } from "../router/cluster.ts";
-import { type Item, idsIn, setUp, temporaryDirectory } from "./support.ts";
+import { type Item, idsIn, setUp } from "./support.ts";
 
 test("one member keeps an oplog from its first read on, in MongoDB's shape", async () => {
   const { client, items } = await setUp({});
@@ -30,7 +31,7 @@ test("one member keeps an oplog from its first read on, in MongoDB's shape", asy
 });
 
 test("timestamps keep rising after a restart, though the clock has gone back", async () => {
-  const directory = temporaryDirectory();
+  const directory = scratchDirectory();
   const first = await setUp({}, directory);
   await first.clock.advance(3_600_000);
   const before = await first.client.db("local").collection("oplog.rs").findOne();

@@ -1,6 +1,3 @@
-import { mkdtempSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
 import type { Document } from "bson";
 import { onTestFinished } from "vitest";
 import type { OpenOptions } from "../../core/api/open.ts";
@@ -20,12 +17,6 @@ export interface Setup {
   on(member: number): Collection<Item>;
   admin(member: number, command: Document): Promise<Document>;
   reconfigure(change: (config: Document) => unknown): Promise<Document>;
-}
-
-export function temporaryDirectory(): string {
-  const directory = mkdtempSync(join(tmpdir(), "shardlite-"));
-  onTestFinished(() => rmSync(directory, { recursive: true, force: true }));
-  return directory;
 }
 
 /** A cluster on a manual clock, which is closed when the test ends. */

@@ -31,7 +31,8 @@ await inTempFolder(async (folder) => {
 
   const peakMB = process.resourceUsage().maxRSS / 1024;
   console.log(
-    `${count} documents: the process peaked at ${peakMB.toFixed(0)} MB; files were ${fileRatio.toFixed(2)} times the data`,
+    `${count} documents: the process peaked at ${peakMB.toFixed(0)} MB; ` +
+      `files were ${fileRatio.toFixed(2)} times the data`,
   );
   assert.ok(peakMB < 400, "the process must stay under 400 MB");
   assert.ok(fileRatio < 1.4, "the files must stay under 1.4 times the data");

@@ -1,4 +1,5 @@
-// Pipelines far larger than their memory budget: the process stays small, no temporary file is left, and time is linear.
+// Pipelines far larger than their memory budget: the process stays small, no temporary file is left, and time is
+// linear.
 //
 //   npm run check:pipelines
 import assert from "node:assert/strict";

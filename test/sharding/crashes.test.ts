@@ -1,8 +1,9 @@
 // Cuts the power at each step of each change to the cluster, under a writer, and again during the recovery.
+
 import type { Document } from "bson";
 import { describe, expect, test } from "vitest";
 import { FaultyDisk } from "../../bindings/disk/faulty.ts";
-import { seededRandom } from "../engine/stores.ts";
+import { seededRandom } from "../fuzz/random.mjs";
 import { type Items, range, TestCluster } from "./support.ts";
 
 const SEEDS = Number(process.env.SEEDS ?? 1);

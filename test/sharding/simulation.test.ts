@@ -1,10 +1,11 @@
 // A sharded collection against an unsharded twin in another cluster, while the first is split, moved, merged, resharded
 // and drained under readers and writers, and fails over, is reopened or loses its power. SEEDS counts the runs.
+
 import type { Document } from "bson";
 import { expect, test } from "vitest";
 import { FaultyDisk } from "../../bindings/disk/faulty.ts";
 import { nextTurn } from "../../core/base/pace.ts";
-import { seededRandom } from "../engine/stores.ts";
+import { seededRandom } from "../fuzz/random.mjs";
 import { type Items, range, TestCluster, until } from "./support.ts";
 
 const SEEDS = Number(process.env.SEEDS ?? 8);

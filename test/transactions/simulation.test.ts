@@ -1,13 +1,14 @@
 // Transfers between accounts on different shards, while chunks move, indexes are built, primaries step down and the
 // power fails. The total never changes, no reader sees half a transfer, and no acknowledged one is lost.
 // A change stream tells the same story. SEEDS sets how many runs there are.
+
 import type { Document } from "bson";
 import { expect, test } from "vitest";
 import { FaultyDisk } from "../../bindings/disk/faulty.ts";
 import { FAILOVER_CODES, hasErrorCode } from "../../core/api/errors.ts";
 import { nextTurn } from "../../core/base/pace.ts";
 import type { ClientSession, Collection } from "../../core/index.ts";
-import { seededRandom } from "../engine/stores.ts";
+import { seededRandom } from "../fuzz/random.mjs";
 import { range, TestCluster } from "../sharding/support.ts";
 
 const SEEDS = Number(process.env.SEEDS ?? 4);

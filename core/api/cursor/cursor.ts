@@ -1,4 +1,5 @@
 // A cursor holds one batch as bytes, and decodes each document only when it is asked for.
+
 import { EventEmitter } from "node:events";
 import type { Readable } from "node:stream";
 import { type Document, Long } from "bson";
@@ -7,6 +8,7 @@ import { readInt32 } from "../../base/decode.ts";
 import { type MaybePromise, mustYield, nextTurn } from "../../base/pace.ts";
 import type { CursorReply, Reply } from "../../base/request.ts";
 import { doc } from "../../base/values.ts";
+import { collectionOf } from "../../config/namespace.ts";
 import { decodeObject } from "../codec/decoder.ts";
 import { DEFAULT_BSON_OPTIONS } from "../codec/options.ts";
 import {
@@ -299,8 +301,4 @@ export function requireNumber(name: string, value: number): number {
 
 function databaseOf(ns: string): string {
   return ns.slice(0, ns.indexOf("."));
-}
-
-function collectionOf(ns: string): string {
-  return ns.slice(ns.indexOf(".") + 1);
 }

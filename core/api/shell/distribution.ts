@@ -1,7 +1,8 @@
 import type { Document } from "bson";
+import { printable } from "../../base/format.ts";
 import type { Client } from "../client.ts";
 import { serverError } from "../errors.ts";
-import { plainName, withText } from "./text.ts";
+import { withText } from "./text.ts";
 
 export interface Share {
   /** Documents that the shard owns; orphans are counted apart. */
@@ -63,7 +64,7 @@ function percent(part: number, whole: number): number {
 
 function describe({ namespace, shards, totals }: ShardDistribution): string {
   const row = (name: string, { docs, dataBytes, chunks, orphans }: Share, share: number): string[] =>
-    [plainName(name), docs, `${share.toFixed(1)}%`, dataBytes, chunks, orphans].map(String);
+    [printable(name), docs, `${share.toFixed(1)}%`, dataBytes, chunks, orphans].map(String);
   const rows = [
     ["shard", "documents", "share", "bytes", "chunks", "orphans"],
     ...shards.map((share) => row(share.shard, share, share.docsPercent)),
@@ -71,5 +72,5 @@ function describe({ namespace, shards, totals }: ShardDistribution): string {
   ];
   const widths = rows[0].map((_, column) => Math.max(...rows.map((cells) => cells[column].length)));
   const align = (cell: string, column: number): string => cell[column ? "padStart" : "padEnd"](widths[column]);
-  return [plainName(namespace), ...rows.map((cells) => cells.map(align).join("  "))].join("\n");
+  return [printable(namespace), ...rows.map((cells) => cells.map(align).join("  "))].join("\n");
 }

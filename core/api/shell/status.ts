@@ -1,8 +1,10 @@
 // `sh.status()`, with the sections and field names of mongosh's.
+
 import type { Document } from "bson";
+import { printable } from "../../base/format.ts";
 import type { Client } from "../client.ts";
 import { chunkCounts } from "./distribution.ts";
-import { oneLine, plainName, withText } from "./text.ts";
+import { oneLine, withText } from "./text.ts";
 
 export interface CollectionStatus {
   shardKey: Document;
@@ -92,7 +94,7 @@ function describe({ shards, balancer, databases }: ShardingStatus): string {
       for (const zone of tags) lines.push(`      ${range(zone)}  zone ${zone.tag}`);
     }
   }
-  return lines.map(plainName).join("\n");
+  return lines.map(printable).join("\n");
 }
 
 function range({ min, max }: { min: Document; max: Document }): string {

@@ -9,8 +9,3 @@ export function withText<T extends object>(result: T, describe: (result: T) => s
 export function oneLine(value: unknown): string {
   return inspect(value, { breakLength: Number.POSITIVE_INFINITY, compact: true, depth: null });
 }
-
-/** A name, with control characters escaped so that it cannot steer a terminal. */
-export function plainName(name: string): string {
-  return name.replace(/\p{Cc}/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, "0")}`);
-}

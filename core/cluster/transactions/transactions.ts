@@ -1,6 +1,6 @@
 // The cluster's open transactions, by session.
 import { UUID } from "bson";
-import { sleep, systemClock, type Timer } from "../../base/clock.ts";
+import { sleep, startDelay, systemClock, type Timer } from "../../base/clock.ts";
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise, nextTurn } from "../../base/pace.ts";
 import type { Binary } from "../../base/values.ts";
@@ -140,12 +140,9 @@ export class Transactions implements Transactor {
   private async beginAfter(closure: Promise<unknown>, transaction: Transaction): Promise<void> {
     const { clock, transactionSettings } = this.router;
     const { lockTimeoutMs, lifetimeSeconds } = transactionSettings;
-    let timer: Timer | undefined;
-    const timeout = new Promise<void>((resolve) => {
-      timer = clock.after(lockTimeoutMs < 0 ? lifetimeSeconds * 1000 : lockTimeoutMs, resolve, true);
-    });
-    await Promise.race([Promise.allSettled([closure]), timeout]);
-    timer?.cancel();
+    const timeout = startDelay(clock, lockTimeoutMs < 0 ? lifetimeSeconds * 1000 : lockTimeoutMs);
+    await Promise.race([Promise.allSettled([closure]), timeout.ended]);
+    timeout.cancel();
     transaction.starting = undefined;
     transaction.begin();
   }

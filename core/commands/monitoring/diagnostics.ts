@@ -1,11 +1,12 @@
 // What the machine, the process and the cluster look like, and where the time goes.
+
 import { availableParallelism, cpus, machine, release, totalmem, type, version } from "node:os";
 import { fail } from "../../base/errors.ts";
 import type { Reply } from "../../base/request.ts";
+import { sum } from "../../base/sum.ts";
 import { DateTime, type Doc, doc, type Literal, Timestamp } from "../../base/values.ts";
 import { databaseOf } from "../../config/namespace.ts";
 import { CollectionUsage, type Meter } from "../../router/monitoring/usage.ts";
-import { sum } from "../../router/reads.ts";
 import { flag } from "../arguments.ts";
 import { type Call, type Command, type Commands, command, reply } from "../command.ts";
 import { hostOf, MEGABYTE } from "./server-status.ts";

@@ -1,14 +1,15 @@
 // Describes a command that has ended, for the slow query log and the profiler.
+
 import { encodedSize } from "../../base/encode.ts";
 import { DatabaseError, hasCode } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import type { Reply, Request } from "../../base/request.ts";
+import { sum } from "../../base/sum.ts";
 import { DateTime, type Doc, doc, firstName, integer, isDoc, type Literal } from "../../base/values.ts";
 import { withoutSecrets } from "../../router/identity.ts";
 import type { Profiling } from "../../router/monitoring/monitor.ts";
 import type { Operation } from "../../router/operation.ts";
-import { sum } from "../../router/reads.ts";
 import type { Router } from "../../router/router.ts";
 import { OPERATION_KINDS } from "../../router/server-state.ts";
 import { attempt, scatter } from "../../router/steps.ts";

@@ -1,10 +1,11 @@
 // serverStatus. On a member's own port the figures of work are that member's; elsewhere they are the whole cluster's.
+
 import { hostname } from "node:os";
 import type { Reply } from "../../base/request.ts";
+import { sum } from "../../base/sum.ts";
 import { DateTime, type Doc, doc, double, isTruthy, type Literal } from "../../base/values.ts";
 import { MONGODB_VERSION } from "../../config/topology.ts";
 import { sourceOf } from "../../router/monitoring/monitor.ts";
-import { sum } from "../../router/reads.ts";
 import { attempt, scatter } from "../../router/steps.ts";
 import type { MemberCounters } from "../../shard/activity.ts";
 import type { Inspection } from "../../shard/inspection.ts";

@@ -1,5 +1,6 @@
 // A collection's key space from left to right, with a lane for each shard.
-import { byteSize, sum, whole } from "../../tools/display/figures.ts";
+import { sum } from "../../base/sum.ts";
+import { byteSize, whole } from "../../tools/display/figures.ts";
 import { html, type Markup, shardColor } from "../../tools/display/html.ts";
 import type { ChunkSpan, ShardedCollection, ShardState, Span } from "../../tools/status/types.ts";
 import { counted } from "../../tools/transfer/reporter.ts";

@@ -1,5 +1,6 @@
 // The status as markup. Nothing here touches the page.
-import { byteSize, duration, sum, whole } from "../../tools/display/figures.ts";
+import { sum } from "../../base/sum.ts";
+import { byteSize, duration, whole } from "../../tools/display/figures.ts";
 import { html, type Markup, shardColor } from "../../tools/display/html.ts";
 import type { ClusterStatus, MemberState, MigrationState, Operations, SlowQuery } from "../../tools/status/types.ts";
 import { counted } from "../../tools/transfer/reporter.ts";

@@ -78,8 +78,8 @@ export function variadic(
 }
 
 /**
- * Like `variadic`, where a null among the first `deciding` operands makes the result null and the later operands are not
- * evaluated, so that they cannot fail.
+ * Like `variadic`, where a null among the first `deciding` operands makes the result null and the later operands are
+ * not evaluated, so that they cannot fail.
  */
 export function untilNull(
   least: number,

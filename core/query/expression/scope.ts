@@ -72,7 +72,9 @@ export class Scope {
     return new Scope(this.context, this.usage, new Map([...this.cells, ...cells]));
   }
 
-  /** The same scope, for a part that MongoDB does not evaluate ahead of time, so that its constants fail only when met. */
+  /**
+   * The same scope, for a part that MongoDB does not evaluate ahead of time, so that its constants fail only when met.
+   */
   unfolded(): Scope {
     return new Scope({ ...this.context, defersErrors: true }, this.usage, this.cells);
   }

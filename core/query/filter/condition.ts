@@ -1,6 +1,6 @@
 // A parsed filter. The matcher, the planner, the router and the engine's predicate compiler all read this tree.
-// `$ne`, `$nin` and `$exists: false` are a `not` around their opposites, `$nor` is a `not` around an `or`, and `$all` is
-// an `and`. An `and` with no children always holds, and such an `or` never does.
+// `$ne`, `$nin` and `$exists: false` are a `not` around their opposites, `$nor` is a `not` around an `or`, and `$all`
+// is an `and`. An `and` with no children always holds, and such an `or` never does.
 import type { Doc, Regex, Value } from "../../base/values.ts";
 import type { NearResolver } from "../geo/near.ts";
 import type { Region } from "../geo/region.ts";

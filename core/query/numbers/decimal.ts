@@ -97,7 +97,7 @@ export function doubleToDecimal(value: number): Decimal128 {
 }
 
 /** The same value with exactly `digits` digits, rounded or padded with zeros. Zero stays as it is. */
-export function withDigits(parts: DecimalParts, digits: number): DecimalParts {
+function withDigits(parts: DecimalParts, digits: number): DecimalParts {
   const padding = digits - digitCount(parts.coefficient);
   if (padding <= 0 || parts.coefficient === 0n) return roundParts(parts, digits);
   const coefficient = parts.coefficient * powerOfTen(padding);
@@ -112,10 +112,6 @@ export function toDecimal128(value: Numeric): Decimal128 {
   }
   const number = toNumber(value);
   return Number.isFinite(number) ? fromParts(withDigits(exactParts(number), DOUBLE_DIGITS)) : doubleToDecimal(number);
-}
-
-export function toDecimalJs(value: Numeric): Decimal {
-  return new (decimalLibrary())(toDecimal128(value).toString());
 }
 
 /** Takes the exponent closest to `preferredExponent` that loses no digit. `-Infinity` asks for all 34 digits. */

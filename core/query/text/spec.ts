@@ -1,4 +1,5 @@
-// Checks the spec of a text index, and puts it in MongoDB's stored form: the text fields move from the key to `weights`.
+// Checks the spec of a text index, and puts it in MongoDB's stored form: the text fields move from the key to
+// `weights`.
 import { compareStrings, valuesEqual } from "../../base/compare.ts";
 import { fail, unsupported } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";

@@ -8,7 +8,7 @@ export interface CommandEntry {
   readonly o2?: Doc;
 }
 
-export function shortNameOf({ ns }: Collection): string {
+function shortNameOf({ ns }: Collection): string {
   return ns.slice(ns.indexOf(".") + 1);
 }
 

@@ -136,7 +136,8 @@ export class ShardThread implements ShardPlace {
 
   private die(cause: string): void {
     const names = [...this.standIns.keys()].join(", ");
-    const message = `The thread of ${names} has ended: ${cause}. Acknowledged writes are in its files. Reopen the database.`;
+    const advice = "Acknowledged writes are in its files. Reopen the database.";
+    const message = `The thread of ${names} has ended: ${cause}. ${advice}`;
     this.death ??= new DatabaseError("InternalError", message);
     for (const { reject } of this.pending.values()) reject(this.death);
     this.pending.clear();

@@ -2,7 +2,9 @@
 //
 // An entry is given out once every other shard is known to have none before it. Nothing is held on the shards, so a
 // feed outlives their failovers.
+
 import { splitBatch } from "../../base/batch.ts";
+import { startDelay } from "../../base/clock.ts";
 import { decode } from "../../base/decode.ts";
 import { hasCode } from "../../base/errors.ts";
 import { nextTurn } from "../../base/pace.ts";
@@ -83,18 +85,16 @@ export class Feed {
   async wait(delayMs: number): Promise<void> {
     const { clock, topology } = this.router;
     if (this.followTopology()) return;
-    const woken = new Promise<void>((resolve) => {
-      this.wake = resolve;
-    });
-    const timer = clock.after(delayMs, () => this.wake?.(), true);
-    const unsubscribe = topology.onMembersChange(() => this.wake?.());
+    const delay = startDelay(clock, delayMs);
+    this.wake = delay.wake;
+    const unsubscribe = topology.onMembersChange(delay.wake);
     try {
       for (const lane of this.lanes) if (!lane.isWatched && lane.entries.length === 0) void this.watch(lane, delayMs);
-      await this.operation.waitFor(woken);
+      await this.operation.waitFor(delay.ended);
       // The writer's turn ends first, so a burst of writes is read at once.
       await nextTurn();
     } finally {
-      timer.cancel();
+      delay.cancel();
       unsubscribe();
     }
   }

@@ -21,7 +21,9 @@ export function historyLost(reason: string): never {
   return fail("ChangeStreamHistoryLost", `The change stream cannot go on from this point: ${reason}`, { labels });
 }
 
-/** No power loss may take back an event that has been seen. What a majority of several members has is synced already. */
+/**
+ * No power loss may take back an event that has been seen. What a majority of several members has is synced already.
+ */
 export function secureEvents({ topology }: Router, shard: Shard): MaybePromise<void> {
   return topology.membersOf(shard.name).length === 1 ? shard.sync() : undefined;
 }

@@ -1,4 +1,5 @@
-// From events to the bytes that a client gets: the looked-up document, the user's stages, and the splitting of large events.
+// From events to the bytes that a client gets: the looked-up document, the user's stages, and the splitting of large
+// events.
 import { decodeBatch } from "../../base/batch.ts";
 import { encode, encodedSize } from "../../base/encode.ts";
 import { fail } from "../../base/errors.ts";
@@ -67,7 +68,8 @@ export class Output {
       const id = fields.get("_id");
       const token = isDoc(id) && id.size === 1 ? id.get("_data") : undefined;
       if (unused.delete(token)) return { token: token as string, fields };
-      const problem = `A change stream's pipeline must keep each event's _id, its resume token: found ${formatValue(id)}`;
+      const found = formatValue(id);
+      const problem = `A change stream's pipeline must keep each event's _id, its resume token: found ${found}`;
       return fail("ChangeStreamFatalError", problem, { labels: ["NonResumableChangeStreamError"] });
     });
   }

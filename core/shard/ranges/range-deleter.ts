@@ -1,5 +1,5 @@
 // Deletes the orphans that migrations leave. Its tasks are the documents of the member's `config.rangeDeletions`.
-import type { Timer } from "../../base/clock.ts";
+import { startDelay } from "../../base/clock.ts";
 import { DatabaseError, hasCode, toDatabaseError } from "../../base/errors.ts";
 import { type Binary, DateTime, type Doc, doc } from "../../base/values.ts";
 import type { MemberState } from "../context.ts";
@@ -165,13 +165,11 @@ export class RangeDeleter {
 
   private *sleep(delayMs: number, task: RangeTask): Steps<void> {
     if (delayMs <= 0) return;
-    let timer: Timer | undefined;
+    const delay = startDelay(this.member.clock, delayMs, this.waiters.has(nameOf(task.id)));
     try {
-      yield new Promise<void>((resolve) => {
-        timer = this.member.clock.after(delayMs, resolve, this.waiters.has(nameOf(task.id)));
-      });
+      yield delay.ended;
     } finally {
-      timer?.cancel();
+      delay.cancel();
     }
   }
 

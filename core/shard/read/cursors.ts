@@ -1,6 +1,6 @@
 // A member's cursors: readers that are drained a batch at a time.
 import { EMPTY_BATCH, joinBatches } from "../../base/batch.ts";
-import type { Timer } from "../../base/clock.ts";
+import { startDelay } from "../../base/clock.ts";
 import { readInt32 } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { MAX_DOCUMENT_BYTES } from "../../base/values.ts";
@@ -145,16 +145,12 @@ function* awaitInsert(query: Query, untilMs: number): Steps<boolean> {
   const { clock } = query.context.member;
   const { waiters } = query.checkAlive().life;
   if (untilMs <= clock.now()) return false;
-  let timer: Timer | undefined;
-  let wake = (): void => undefined;
+  const { ended, wake, cancel } = startDelay(clock, untilMs - clock.now());
+  waiters.add(wake);
   try {
-    return (yield new Promise<boolean>((resolve) => {
-      wake = () => resolve(true);
-      waiters.add(wake);
-      timer = clock.after(untilMs - clock.now(), () => resolve(false), true);
-    })) as boolean;
+    return (yield ended) as boolean;
   } finally {
-    timer?.cancel();
+    cancel();
     waiters.delete(wake);
   }
 }

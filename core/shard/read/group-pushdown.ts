@@ -1,4 +1,5 @@
-// Runs a `$group` on everyday expressions, and an `$unwind` before it, inside the engine's scan. The result is partial groups.
+// Runs a `$group` on everyday expressions, and an `$unwind` before it, inside the engine's scan. The result is partial
+// groups.
 import type { Grouping, Operand } from "../../../bindings/programs.ts";
 import type { Scan } from "../../../bindings/scan.ts";
 import { decodeValue, readInt32 } from "../../base/decode.ts";

@@ -43,7 +43,7 @@ export function isSound({ errors, indexes }: Validation): boolean {
 }
 
 /** The record that an index entry, or a record's own key, names. */
-export function recordIdIn(key: string): number {
+function recordIdIn(key: string): number {
   let id = 0;
   for (let at = key.length - RECORD_ID_BYTES; at < key.length; at++) id = id * 256 + key.charCodeAt(at);
   return id;

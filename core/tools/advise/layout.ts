@@ -1,11 +1,12 @@
 // The chunks that a key would have, as a routing table of the router's own.
+
 import type { Key } from "../../base/keys.ts";
+import { sum } from "../../base/sum.ts";
 import { type Doc, doc, ObjectId, Timestamp } from "../../base/values.ts";
 import { cutAt, isKeyValue, wholeRange } from "../../cluster/bounds.ts";
 import { hashedSplitPoints } from "../../cluster/initial-chunks.ts";
 import { RoutingTable } from "../../config/routing-table.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
-import { sum } from "../display/figures.ts";
 
 /** The documents that share one value of the key, and that no chunk bound can part. */
 export interface Group {

@@ -1,14 +1,15 @@
 // One key, tried on the documents and the queries.
+
 import type { Batch } from "../../base/batch.ts";
 import { readInt32 } from "../../base/decode.ts";
 import { hasCode } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import type { Key } from "../../base/keys.ts";
+import { sum } from "../../base/sum.ts";
 import { type Doc, isNullish } from "../../base/values.ts";
 import type { RoutingTable } from "../../config/routing-table.ts";
 import { targetShards } from "../../router/targeting.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
-import { sum } from "../display/figures.ts";
 import { boundText } from "../display/text.ts";
 import { toJson } from "../export/json.ts";
 import { valueAt } from "../transfer/paths.ts";

@@ -1,10 +1,4 @@
-// Numbers as people read them.
-
 const BYTE_UNITS = ["B", "KB", "MB", "GB", "TB", "PB"];
-
-export function sum(numbers: readonly number[]): number {
-  return numbers.reduce((total, each) => total + each, 0);
-}
 
 export function whole(number: number): string {
   return Math.round(number).toLocaleString("en-US");

@@ -1,6 +1,5 @@
 // Values and tables as plain text.
-import { plainName } from "../../api/shell/text.ts";
-import { formatValue } from "../../base/format.ts";
+import { formatValue, printable } from "../../base/format.ts";
 import { DateTime, type Doc, type Value } from "../../base/values.ts";
 import { isoText } from "../export/json.ts";
 
@@ -22,7 +21,7 @@ export function boundText(bound: Doc): string {
 
 /** Lines up the cells. The columns at `numeric` are aligned to the right. */
 export function tableLines(rows: readonly (readonly string[])[], numeric: readonly number[] = []): string[] {
-  const plain = rows.map((row) => row.map(plainName));
+  const plain = rows.map((row) => row.map(printable));
   const widths = plain[0].map((_, at) => plain.reduce((width, row) => Math.max(width, row[at].length), 0));
   const pad = (cell: string, at: number): string =>
     numeric.includes(at) ? cell.padStart(widths[at]) : cell.padEnd(widths[at]);

@@ -1,5 +1,6 @@
 // A cluster's status for a terminal.
-import { byteSize, duration, sum, whole } from "../display/figures.ts";
+import { sum } from "../../base/sum.ts";
+import { byteSize, duration, whole } from "../display/figures.ts";
 import { shorten, tableLines } from "../display/text.ts";
 import { counted } from "../transfer/reporter.ts";
 import type { ClusterStatus, MemberState, Operations, ShardedCollection, Span } from "./types.ts";

@@ -19,6 +19,17 @@ import { type StageBody, type StageContext, stageSpec, unionOf, without } from "
 /** Each search holds all that it has found, so only this many run together. */
 const SEARCHES_AT_ONCE = 64;
 
+const OPTIONS = [
+  "from",
+  "as",
+  "startWith",
+  "connectFromField",
+  "connectToField",
+  "depthField",
+  "maxDepth",
+  "restrictSearchWithMatch",
+];
+
 interface Graph {
   readonly startWith: Expression;
   readonly connectFrom: string[];
@@ -95,21 +106,7 @@ function presentField(path: string, context: StageContext): JoinField {
 }
 
 export function parseGraphLookup(operand: Value, context: StageContext): StageBody {
-  const options = new Options(
-    "$graphLookup",
-    requireDoc(operand, "The $graphLookup specification"),
-    [
-      "from",
-      "as",
-      "startWith",
-      "connectFromField",
-      "connectToField",
-      "depthField",
-      "maxDepth",
-      "restrictSearchWithMatch",
-    ],
-    40104,
-  );
+  const options = new Options("$graphLookup", requireDoc(operand, "The $graphLookup specification"), OPTIONS, 40104);
   const pathOf = (name: string): string[] =>
     parseFieldPath(options.string(name, 40103) ?? options.missing(name, 40105));
   const from = parseCollectionName(

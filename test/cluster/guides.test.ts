@@ -1,4 +1,4 @@
-// Runs the examples of the replication guide, which assert their own results.
+// Runs the examples of the guides, which assert their own results.
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -6,8 +6,8 @@ import { expect, onTestFinished, test } from "vitest";
 
 const here = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
 
-test("the examples of docs/replication.md run as one program", async () => {
-  const guide = readFileSync(here("../../docs/replication.md"), "utf8");
+test.each(["replication", "sharding"])("the examples of docs/%s.md run as one program", async (name) => {
+  const guide = readFileSync(here(`../../docs/${name}.md`), "utf8");
   const examples = Array.from(guide.matchAll(/^```js\r?\n(.*?)^```/gms), ([, code]) => code);
   expect(examples.length).toBeGreaterThan(4);
   // It has to be inside the project for the test runner to compile what it imports.
