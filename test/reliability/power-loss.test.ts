@@ -1,11 +1,18 @@
 // Cuts the power under mixed work, twice for each seed, and sometimes again during recovery.
-// `npm run test:power-loss` runs 5,000 seeds.
-import { expect, test } from "vitest";
+// `npm run test:power-loss` runs 5,000 seeds, which come to 10,000 losses.
+import { afterAll, expect, test } from "vitest";
 import { FaultyDisk } from "../../bindings/disk/faulty.ts";
 import { Random } from "../fuzz/random.mjs";
 import { Ledger } from "./ledger.mjs";
 import { openOn, problemsIn, seeds } from "./support.ts";
 import { prepare, work } from "./workload.mjs";
+
+const LOSSES_PER_SEED = 2;
+let survived = 0;
+
+afterAll(() => {
+  if (process.env.SEEDS) console.info(`${survived.toLocaleString("en-US")} power losses, each recovered and verified`);
+});
 
 test.each(seeds(6))("seed %i: what was promised is there, and nothing is half done", async (seed) => {
   const random = new Random(seed);
@@ -13,7 +20,7 @@ test.each(seeds(6))("seed %i: what was promised is there, and nothing is half do
   let disk = new FaultyDisk(seed);
   let cluster = await openOn(disk, { shards: 2, members: seed % 6 === 5 ? 3 : 1 });
   await prepare(cluster.client);
-  for (let life = 1; life <= 2; life++) {
+  for (let life = 1; life <= LOSSES_PER_SEED; life++) {
     const [running, { service, client }] = [disk, cluster];
     disk.cutPower(random.integer(1, random.pick([40, 400, 1200])));
     let firstFailure: unknown;
@@ -41,6 +48,7 @@ test.each(seeds(6))("seed %i: what was promised is there, and nothing is half do
     expect(await problemsIn(disk)).toEqual([]);
     cluster = await openOn(disk);
     await ledger.verify(cluster.client, "synced");
+    survived++;
   }
   await cluster.client.close();
 });

@@ -9,10 +9,10 @@ import { TestCluster } from "../sharding/support.ts";
 export const SILENT: Reporter = { progress() {}, note() {}, problem() {} };
 export const PAGE = 16384;
 
-/** `long-run.mjs` asks for more than the few cases of `npm test`. */
+/** `test/long-run.mjs` asks for more than the few cases of `npm test`. */
 export function seeds(few: number): number[] {
   const first = Number(process.env.SEED ?? 0);
-  return Array.from({ length: Number(process.env.CASES ?? few) }, (_, i) => first + i);
+  return Array.from({ length: Number(process.env.SEEDS ?? few) }, (_, i) => first + i);
 }
 
 /** With a cache that the work overfills, and no wait for orphans. */

@@ -1,4 +1,4 @@
-// `npm run simulate` runs 2,000 seeds. SEEDS and FIRST_SEED choose others.
+// `npm run simulate` runs 2,000 seeds, and `npm run simulate -- 500` runs 500. FIRST_SEED sets the first.
 import { expect, test, vi } from "vitest";
 import { Group } from "../../core/replication/set/group.ts";
 import { range } from "../router/cluster.ts";

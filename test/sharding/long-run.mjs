@@ -1,5 +1,0 @@
-// Runs the sharding simulation with many seeds: `npm run test:sharding -- 500` for 500. The default is 2,000.
-import { startVitest } from "vitest/node";
-
-process.env.SEEDS = process.argv[2] ?? "2000";
-await startVitest("test", ["test/sharding/simulation.test.ts"], { watch: false, reporters: ["dot"] });
