@@ -2,6 +2,7 @@
 
 import { decodeBatch } from "../base/batch.ts";
 import { fail } from "../base/errors.ts";
+import { scatter } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
 import { type Doc, doc, double, integer, isDoc, isTruthy, type Value } from "../base/values.ts";
 import { numberIn } from "../config/settings.ts";
@@ -10,7 +11,6 @@ import { aggregateSource } from "../router/aggregation.ts";
 import { nameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Route, Router } from "../router/router.ts";
-import { scatter } from "../router/steps.ts";
 import { SIMPLE_COLLATION } from "../router/views.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 import type { ShardKey } from "../shard/shard-key.ts";

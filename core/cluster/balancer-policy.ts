@@ -1,9 +1,9 @@
 // What the balancer should do next for a collection. In order: empty draining shards, obey zones, even out data size.
+import { scatter } from "../base/pace.ts";
 import type { Doc } from "../base/values.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { Chunk, RoutingTable } from "../config/routing-table.ts";
 import { chunkSizeOf } from "../config/settings.ts";
-import { scatter } from "../router/steps.ts";
 import { compareBounds, isHighest, wholeRange } from "./bounds.ts";
 import { chunkFrom, chunksIn } from "./chunks.ts";
 import { openShards, shareOf } from "./holdings.ts";

@@ -1,7 +1,7 @@
 // The part of an open cluster that changes where data lives.
+import { scatter } from "../base/pace.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
-import { scatter } from "../router/steps.ts";
 import { Balancer } from "./balancer.ts";
 import { Migrations } from "./migrations.ts";
 import { settleRangeDeletions } from "./orphans.ts";

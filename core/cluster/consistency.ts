@@ -1,12 +1,12 @@
 // Compares what the config store says of each collection with what the shards hold.
 
 import { valuesEqual } from "../base/compare.ts";
+import { scatter } from "../base/pace.ts";
 import { type Doc, doc, type Literal } from "../base/values.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import type { Shard } from "../replication/shard.ts";
 import { nameOf } from "../router/indexes.ts";
-import { scatter } from "../router/steps.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 
 interface Holding {

@@ -3,6 +3,7 @@
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
+import { scatter } from "../base/pace.ts";
 import { type Doc, doc } from "../base/values.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import { databaseOf } from "../config/namespace.ts";
@@ -11,7 +12,6 @@ import type { Shard } from "../replication/shard.ts";
 import { secondaryIndexes } from "../router/catalog.ts";
 import { nameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
-import { scatter } from "../router/steps.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 
 export const MAJORITY = doc({ w: "majority" });

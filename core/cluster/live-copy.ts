@@ -5,12 +5,11 @@
 import { type Batch, decodeBatch } from "../base/batch.ts";
 import { type DatabaseError, fail, hasCode } from "../base/errors.ts";
 import { encodeKey, type Key } from "../base/keys.ts";
-import { mustYield, nextSlice } from "../base/pace.ts";
+import { mustYield, nextSlice, release, scatter } from "../base/pace.ts";
 import { type Doc, doc, MAX_KEY, MIN_KEY, type Value } from "../base/values.ts";
 import type { ChunkSpec } from "../config/routing-table.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { Destination, Operation } from "../router/operation.ts";
-import { release, scatter } from "../router/steps.ts";
 import { ShardCursor } from "../router/streams.ts";
 import type { FindRequest } from "../shard/messages.ts";
 import { gatherByOwner, Partitioner, type ShardKey } from "../shard/shard-key.ts";

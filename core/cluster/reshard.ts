@@ -2,6 +2,7 @@
 
 import { decodeBatch } from "../base/batch.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
+import { scatter } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
 import { type Doc, doc } from "../base/values.ts";
 import type { ConfigStore } from "../config/config-store.ts";
@@ -14,7 +15,6 @@ import { exclusively } from "../router/catalog.ts";
 import { announceSharding } from "../router/change-streams/history.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
-import { scatter } from "../router/steps.ts";
 import { ANY_SIZE, ShardCursor } from "../router/streams.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 import { ShardKey } from "../shard/shard-key.ts";

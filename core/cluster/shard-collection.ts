@@ -2,6 +2,7 @@
 
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
+import { scatter } from "../base/pace.ts";
 import { type Doc, doc, MAX_KEY, MIN_KEY } from "../base/values.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import { collectionOf, databaseOf, isInternalDatabase } from "../config/namespace.ts";
@@ -11,7 +12,6 @@ import { exclusively } from "../router/catalog.ts";
 import { announceSharding } from "../router/change-streams/history.ts";
 import type { Operation } from "../router/operation.ts";
 import { checkWritable, type Router } from "../router/router.ts";
-import { scatter } from "../router/steps.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 import type { ShardKey } from "../shard/shard-key.ts";
 import { type Bounds, extendBound, extendsKey, isHighest, isSameKey, wholeRange } from "./bounds.ts";

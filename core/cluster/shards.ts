@@ -2,6 +2,7 @@
 
 import { valuesEqual } from "../base/compare.ts";
 import { fail, unsupported } from "../base/errors.ts";
+import { scatter } from "../base/pace.ts";
 import type { Doc } from "../base/values.ts";
 import type { Topology } from "../config/topology.ts";
 import type { Shard } from "../replication/shard.ts";
@@ -9,7 +10,6 @@ import { exclusively } from "../router/catalog.ts";
 import { recordGaps } from "../router/change-streams/history.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
-import { scatter } from "../router/steps.ts";
 import type { Cluster } from "./cluster.ts";
 import { isDraining, openShards, requireShard } from "./holdings.ts";
 import { changeShard, isLastShardOfUsedZone, zonesOfShard } from "./zones.ts";

@@ -2,13 +2,12 @@
 
 import { elapsedMs } from "../base/clock.ts";
 import { DatabaseError, fail, toDatabaseError } from "../base/errors.ts";
-import { andThen, type MaybePromise, mustYield, nextTurn } from "../base/pace.ts";
+import { andThen, attempt, type MaybePromise, mustYield, nextTurn, scatter } from "../base/pace.ts";
 import type { Reply, Request } from "../base/request.ts";
 import { Binary, type Doc, doc } from "../base/values.ts";
 import { checkDatabaseName } from "../config/namespace.ts";
 import { RouterExpress } from "../router/express.ts";
 import type { Client, Operation } from "../router/operation.ts";
-import { attempt, scatter } from "../router/steps.ts";
 import { prepareCall } from "./dispatch.ts";
 import { isFailover, RETRYABLE_LABEL } from "./replication/retryable.ts";
 import type { Service, Traffic } from "./service.ts";

@@ -1,12 +1,13 @@
 // reIndex, filemd5 and shutdown.
+
 import { createHash } from "node:crypto";
 import { decodeBatch } from "../base/batch.ts";
 import { fail, hasCode, unsupported } from "../base/errors.ts";
+import { scatter } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { Binary, doc, isNumeric, toNumber } from "../base/values.ts";
 import { exclusively, holdersOf } from "../router/catalog.ts";
 import { find } from "../router/reads.ts";
-import { scatter } from "../router/steps.ts";
 import { count, flag, refused, text } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 

@@ -2,11 +2,11 @@
 
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
+import { scatter } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, integer, isNumeric, isTruthy, type Numeric, toNumber } from "../base/values.ts";
 import { exclusively, holdersOf, storeView } from "../router/catalog.ts";
 import { checkShardKeyIndex, checkUniqueness, lookUpIndex } from "../router/indexes.ts";
-import { scatter } from "../router/steps.ts";
 import { type View, viewsNamespace } from "../router/views.ts";
 import { type Argument, count, flag, number, object, type Parsed, refused, struct, text } from "./arguments.ts";
 import { imagesOption, withImages } from "./change-streams.ts";

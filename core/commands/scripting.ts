@@ -1,7 +1,7 @@
 // Gives a command that has JavaScript in it a session to run that in. A command without any pays next to nothing.
 import { startDelay } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";
-import type { MaybePromise } from "../base/pace.ts";
+import { attempt, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, firstName, isDoc, JavaScript, type Value } from "../base/values.ts";
 import { MIN_HEAP_MB } from "../query/javascript/sandbox.ts";
@@ -9,7 +9,6 @@ import { ScriptSession, ScriptsNotLoaded } from "../query/javascript/session.ts"
 import { drain } from "../query/pipeline/pipeline.ts";
 import { aggregateSource } from "../router/aggregation.ts";
 import type { Router } from "../router/router.ts";
-import { attempt } from "../router/steps.ts";
 import { count, flag, required } from "./arguments.ts";
 import type { Call, Command } from "./command.ts";
 

@@ -3,6 +3,7 @@
 import { statfs } from "node:fs/promises";
 import { elapsedMs } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";
+import { scatter } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { sum } from "../base/sum.ts";
 import { type Doc, doc, double, MIN_KEY } from "../base/values.ts";
@@ -16,7 +17,6 @@ import {
   statsOfDatabase,
   totalStats,
 } from "../router/statistics.ts";
-import { scatter } from "../router/steps.ts";
 import { visibleTo } from "./access/guard.ts";
 import { type Argument, count, flag, nonEmpty, object } from "./arguments.ts";
 import { matching } from "./collections.ts";

@@ -1,6 +1,6 @@
 // Runs commands in transactions and on snapshots, and ends transactions.
 import { fail, hasCode, unsupported } from "../base/errors.ts";
-import { andThen, type MaybePromise } from "../base/pace.ts";
+import { andThen, attempt, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, firstName, isDoc, Timestamp, type Value } from "../base/values.ts";
 import { isConflict, isFailover, withTransientLabel } from "../cluster/transactions/errors.ts";
@@ -8,7 +8,6 @@ import { type Snapshot, tooOld } from "../cluster/transactions/snapshots.ts";
 import type { Transaction } from "../cluster/transactions/transaction.ts";
 import { isInternalDatabase } from "../config/namespace.ts";
 import { subPipelinesOf } from "../query/pipeline/namespaces.ts";
-import { attempt } from "../router/steps.ts";
 import { count, number, object, required, wrongType } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 import type { PreparedCall } from "./dispatch.ts";

@@ -1,10 +1,11 @@
 // The part of `collMod` that makes an index unique, or no longer so.
+
 import { fail } from "../base/errors.ts";
+import { scatter } from "../base/pace.ts";
 import { type Doc, isTruthy } from "../base/values.ts";
 import { parseIndexSpec } from "../query/indexes/definition.ts";
 import type { Holder } from "../router/catalog.ts";
 import type { Route } from "../router/router.ts";
-import { scatter } from "../router/steps.ts";
 import type { Call } from "./command.ts";
 
 interface Uniqueness {

@@ -2,14 +2,13 @@
 import { type Batch, encodeBatch } from "../base/batch.ts";
 import { encodedSize } from "../base/encode.ts";
 import { type DatabaseError, fail, hasCode, toDatabaseError } from "../base/errors.ts";
-import { andThen, type MaybePromise } from "../base/pace.ts";
+import { andThen, attempt, type MaybePromise, repeat } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, firstName, integer, isDoc, type Value } from "../base/values.ts";
 import { isConflict, isFailover } from "../cluster/transactions/errors.ts";
 import { type Delete, remove, type Update, update } from "../router/changes.ts";
 import { explainQuery } from "../router/explain.ts";
 import { type InsertOptions, insert } from "../router/inserts.ts";
-import { attempt, repeat } from "../router/steps.ts";
 import type { ChangeResult, InsertResult, WriteError } from "../shard/messages.ts";
 import {
   type Argument,

@@ -6,7 +6,7 @@
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
-import { andThen, type MaybePromise } from "../base/pace.ts";
+import { andThen, type MaybePromise, scatter } from "../base/pace.ts";
 import { type Doc, doc } from "../base/values.ts";
 import { ROUTING_COLLECTIONS } from "../config/config-store.ts";
 import { databaseOf, isInternalDatabase, whyNotWritable } from "../config/namespace.ts";
@@ -15,7 +15,6 @@ import type { CollectionInfo, Envelope } from "../shard/messages.ts";
 import { announceDroppedDatabase } from "./change-streams/history.ts";
 import type { Operation } from "./operation.ts";
 import { checkWritable, type Router } from "./router.ts";
-import { scatter } from "./steps.ts";
 import { SIMPLE_COLLATION, type View, viewOptions, viewsNamespace } from "./views.ts";
 
 export interface Holder {

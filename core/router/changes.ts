@@ -4,7 +4,7 @@
 import { encodeBatch } from "../base/batch.ts";
 import { type DatabaseError, fail, hasCode } from "../base/errors.ts";
 import { AFTER } from "../base/keys.ts";
-import { andThen, type MaybePromise } from "../base/pace.ts";
+import { andThen, attempt, type MaybePromise, repeat, scatter } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
 import type { Doc } from "../base/values.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
@@ -20,7 +20,6 @@ import { COLLECTIONS_NS, updateSwitches } from "./collection-switches.ts";
 import { checkSoleStatement, mayChangeShardKey, moveDocument } from "./key-updates.ts";
 import type { Operation } from "./operation.ts";
 import type { Route, Router } from "./router.ts";
-import { attempt, repeat, scatter } from "./steps.ts";
 import { contextOf, ownerOf, targetShards } from "./targeting.ts";
 
 export type Update = Omit<UpdateRequest, keyof Envelope>;

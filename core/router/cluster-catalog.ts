@@ -1,5 +1,7 @@
 // `$listClusterCatalog`: each collection and view, with how it is sharded. On the admin database, those of all.
+
 import { fail } from "../base/errors.ts";
+import { scatter } from "../base/pace.ts";
 import { type Doc, doc, isTruthy } from "../base/values.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
@@ -7,7 +9,6 @@ import { allowsMigrations, chunkSizeOf, MEGABYTE } from "../config/settings.ts";
 import { listCollections } from "./catalog.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
-import { scatter } from "./steps.ts";
 import { viewOptions } from "./views.ts";
 
 export const CATALOG_OPTIONS = ["shards", "tracked", "balancingConfiguration"];

@@ -3,11 +3,10 @@ import { randomBytes } from "node:crypto";
 import type { Batch } from "../base/batch.ts";
 import type { Clock, Timer } from "../base/clock.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
-import { andThen, type MaybePromise } from "../base/pace.ts";
+import { andThen, attempt, type MaybePromise } from "../base/pace.ts";
 import type { CursorReply } from "../base/request.ts";
 import type { Binary } from "../base/values.ts";
 import type { Operation } from "./operation.ts";
-import { attempt } from "./steps.ts";
 import type { Stream } from "./streams.ts";
 
 export const DEFAULT_BATCH_SIZE = 101;

@@ -1,12 +1,13 @@
 // The TTL monitor. It deletes as a client would, on each shard's primary, and has a timer only while a TTL index
 // exists.
+
 import type { Timer } from "../base/clock.ts";
 import { toDatabaseError } from "../base/errors.ts";
+import { release } from "../base/pace.ts";
 import { DateTime, type Doc, doc, isNumeric, isTruthy, toNumber } from "../base/values.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
-import { release } from "./steps.ts";
 import { SIMPLE_COLLATION } from "./views.ts";
 
 const CONTEXT = "TTLMonitor";

@@ -1,6 +1,6 @@
 // Explains an operation: in mongod's shape for an unsharded collection, and in that of mongos for a sharded one.
 
-import type { MaybePromise } from "../base/pace.ts";
+import { type MaybePromise, scatter } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
 import { type Doc, doc, integer, isDoc, isNumeric, toNumber, type Value } from "../base/values.ts";
 import type { Shard } from "../replication/shard.ts";
@@ -10,7 +10,6 @@ import type { Delete, Update } from "./changes.ts";
 import type { Operation } from "./operation.ts";
 import { type Count, countAsPipeline, type Find, findAsPipeline, shardPartOfFind } from "./reads.ts";
 import type { Router } from "./router.ts";
-import { scatter } from "./steps.ts";
 import { targetShards } from "./targeting.ts";
 
 export type Explained =

@@ -3,7 +3,7 @@
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
-import { andThen } from "../base/pace.ts";
+import { andThen, attempt, scatter } from "../base/pace.ts";
 import { type Doc, isDoc, isTruthy } from "../base/values.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import { parseIndexSpec } from "../query/indexes/definition.ts";
@@ -12,7 +12,6 @@ import { exclusively, type Holder, holdersOf, inTransaction } from "./catalog.ts
 import { type CommitQuorum, concernOfQuorum } from "./commit-quorum.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
-import { attempt, scatter } from "./steps.ts";
 
 export async function createIndexes(
   router: Router,

@@ -5,13 +5,12 @@
 // insert on each shard. The first doubtful document then goes alone, and the rest starts over.
 import { type Batch, cutBatch, decodeBatch, splitBatch } from "../base/batch.ts";
 import { DatabaseError, toDatabaseError } from "../base/errors.ts";
-import { andThen, type MaybePromise } from "../base/pace.ts";
+import { andThen, type MaybePromise, repeat, scatter } from "../base/pace.ts";
 import { prepareInserts } from "../shard/inserts.ts";
 import type { InsertRequest, InsertResult, WriteError } from "../shard/messages.ts";
 import { gatherByOwner } from "../shard/shard-key.ts";
 import type { Operation } from "./operation.ts";
 import type { Route, Router } from "./router.ts";
-import { repeat, scatter } from "./steps.ts";
 
 export interface InsertOptions {
   readonly ordered: boolean;

@@ -2,6 +2,7 @@
 
 import type { Clock } from "../base/clock.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
+import { release } from "../base/pace.ts";
 import type { Binary, Doc } from "../base/values.ts";
 import type { MemberName } from "../config/topology.ts";
 import type { Shard } from "../replication/shard.ts";
@@ -9,7 +10,6 @@ import type { Envelope } from "../shard/messages.ts";
 import type { AccessPolicy, User } from "./identity.ts";
 import type { Moment } from "./moment.ts";
 import type { Attempt } from "./retries.ts";
-import { release } from "./steps.ts";
 
 /** The connection that an operation came by. */
 export interface Client {

@@ -1,10 +1,11 @@
 // The plan caches of the shards that own a collection.
+
 import { fail } from "../base/errors.ts";
+import { scatter } from "../base/pace.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { CachedPlan, PlanCacheRequest } from "../shard/read/plan-cache.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
-import { scatter } from "./steps.ts";
 
 export interface ShardPlans {
   readonly shard: Shard;

@@ -4,7 +4,7 @@ import { collate } from "../base/compare.ts";
 import { encodedSize } from "../base/encode.ts";
 import { fail } from "../base/errors.ts";
 import { encodeKey, type Key } from "../base/keys.ts";
-import { andThen, type MaybePromise } from "../base/pace.ts";
+import { andThen, type MaybePromise, scatter } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
 import { type Doc, doc, integer, MAX_DOCUMENT_BYTES, type Numeric, toNumber, type Value } from "../base/values.ts";
 import { makeCollator } from "../query/collation/collator.ts";
@@ -16,7 +16,6 @@ import type { CursorBatch, Envelope, FindRequest, Selection } from "../shard/mes
 import { type Aggregation, aggregate, aggregateSource } from "./aggregation.ts";
 import type { Operation } from "./operation.ts";
 import type { Route, Router } from "./router.ts";
-import { scatter } from "./steps.ts";
 import { PageStream, ShardCursor, SortedStream, type Stream, TailStream, UnorderedStream } from "./streams.ts";
 import { targetShards } from "./targeting.ts";
 

@@ -3,14 +3,13 @@
 import { type Batch, joinDocuments, splitBatch } from "../base/batch.ts";
 import { decode } from "../base/decode.ts";
 import { fail } from "../base/errors.ts";
-import { andThen, type MaybePromise } from "../base/pace.ts";
+import { andThen, type MaybePromise, scatter } from "../base/pace.ts";
 import type { Binary, Doc } from "../base/values.ts";
 import type { Topology } from "../config/topology.ts";
 import type { ExecutedStatement, Shard } from "../replication/shard.ts";
 import { sessionKey } from "../replication/statements.ts";
 import type { ChangeResult, InsertResult } from "../shard/messages.ts";
 import type { Operation } from "./operation.ts";
-import { scatter } from "./steps.ts";
 
 /** Forgetting a session costs only a question to the shards. */
 const MAX_SESSIONS = 10_000;

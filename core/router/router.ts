@@ -3,7 +3,7 @@
 import type { Clock } from "../base/clock.ts";
 import { fail, hasCode } from "../base/errors.ts";
 import type { LogBook } from "../base/log.ts";
-import { type MaybePromise, nextTurn } from "../base/pace.ts";
+import { attempt, type MaybePromise, nextTurn } from "../base/pace.ts";
 import { DateTime, type Doc, doc, type Timestamp } from "../base/values.ts";
 import { type ConfigStore, ROUTING_COLLECTIONS } from "../config/config-store.ts";
 import { checkNamespace, databaseOf, whyNotWritable } from "../config/namespace.ts";
@@ -20,7 +20,6 @@ import { Counters } from "./monitoring/counters.ts";
 import { Monitor } from "./monitoring/monitor.ts";
 import { type Destination, type Operation, Operations } from "./operation.ts";
 import { Retries } from "./retries.ts";
-import { attempt } from "./steps.ts";
 import { type View, Views } from "./views.ts";
 
 /** Where a collection is. It holds for the turn of the event loop in which it was asked for. */

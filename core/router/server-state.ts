@@ -1,6 +1,7 @@
 // The first stages that report the server's state.
 
 import { fail, unsupported } from "../base/errors.ts";
+import { scatter } from "../base/pace.ts";
 import { DateTime, type Doc, doc, firstName, integer, isDoc, isNumeric, isTruthy, toNumber } from "../base/values.ts";
 import type { Shard } from "../replication/shard.ts";
 import { CATALOG_OPTIONS, clusterCatalog } from "./cluster-catalog.ts";
@@ -10,7 +11,6 @@ import type { Operation } from "./operation.ts";
 import { visitPlanCaches } from "./plan-cache.ts";
 import type { Router } from "./router.ts";
 import { describeStorage, type ShardStats, statsByShard } from "./statistics.ts";
-import { scatter } from "./steps.ts";
 
 type Report = (router: Router, operation: Operation, ns: string, operand: Doc) => Promise<Doc[]>;
 

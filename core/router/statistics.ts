@@ -1,4 +1,5 @@
 // The sizes of collections, shard by shard and summed.
+import { scatter } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
 import { type Doc, doc, integer } from "../base/values.ts";
 import type { Shard } from "../replication/shard.ts";
@@ -6,7 +7,6 @@ import type { CollectionStats, MeasuredCollection } from "../shard/messages.ts";
 import { type Holder, holdersOf } from "./catalog.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
-import { scatter } from "./steps.ts";
 
 export interface ShardStats extends Holder {
   readonly stats: MeasuredCollection;

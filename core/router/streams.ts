@@ -4,13 +4,12 @@ import { readInt32 } from "../base/decode.ts";
 import { BsonWriter } from "../base/encode.ts";
 import { fail } from "../base/errors.ts";
 import type { Key } from "../base/keys.ts";
-import { andThen, type MaybePromise } from "../base/pace.ts";
+import { andThen, type MaybePromise, release, repeat } from "../base/pace.ts";
 import { type Doc, MAX_DOCUMENT_BYTES } from "../base/values.ts";
 import type { Source } from "../query/pipeline/environment.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { CursorBatch } from "../shard/messages.ts";
 import type { Operation } from "./operation.ts";
-import { release, repeat } from "./steps.ts";
 
 /** A batch size that only the limit on bytes ends. */
 export const ANY_SIZE = 2 ** 31 - 1;

@@ -8,12 +8,11 @@
 // After a crash, a prepared transaction with a decision is committed, and one without is aborted.
 import { sleep } from "../../base/clock.ts";
 import { fail, toDatabaseError } from "../../base/errors.ts";
-import type { MaybePromise } from "../../base/pace.ts";
+import { type MaybePromise, release, scatter } from "../../base/pace.ts";
 import { doc } from "../../base/values.ts";
 import type { ConfigStore } from "../../config/config-store.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { Router } from "../../router/router.ts";
-import { release, scatter } from "../../router/steps.ts";
 import type { CommitRequest } from "../../shard/transactions/messages.ts";
 import { asAbort, isFailover } from "./errors.ts";
 import { Placement } from "./placement.ts";

@@ -1,7 +1,7 @@
 // One transaction as the router knows it: its moment, what it holds against catalog changes, and how it ends.
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { Latch } from "../../base/latch.ts";
-import { andThen, type MaybePromise } from "../../base/pace.ts";
+import { andThen, attempt, type MaybePromise, scatter } from "../../base/pace.ts";
 import { collectionOf } from "../../config/namespace.ts";
 import type { MemberName } from "../../config/topology.ts";
 import type { Shard } from "../../replication/shard.ts";
@@ -9,7 +9,6 @@ import type { Hold } from "../../router/locks.ts";
 import type { Moment, OpenEnvelope } from "../../router/moment.ts";
 import type { Operation } from "../../router/operation.ts";
 import type { Route, Router } from "../../router/router.ts";
-import { attempt, scatter } from "../../router/steps.ts";
 import type { CommitRequest } from "../../shard/transactions/messages.ts";
 import type { Coordinator } from "./coordinator.ts";
 import { asAbort, isConflict } from "./errors.ts";

@@ -2,12 +2,11 @@
 import { UUID } from "bson";
 import { sleep, startDelay, systemClock, type Timer } from "../../base/clock.ts";
 import { fail } from "../../base/errors.ts";
-import { andThen, type MaybePromise, nextTurn } from "../../base/pace.ts";
+import { andThen, type MaybePromise, nextTurn, scatter } from "../../base/pace.ts";
 import type { Binary } from "../../base/values.ts";
 import type { Transactor } from "../../router/moment.ts";
 import type { Operation } from "../../router/operation.ts";
 import type { Router } from "../../router/router.ts";
-import { scatter } from "../../router/steps.ts";
 import type { TransactionName } from "../../shard/transactions/messages.ts";
 import { Coordinator } from "./coordinator.ts";
 import { isConflict } from "./errors.ts";

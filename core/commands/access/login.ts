@@ -1,11 +1,10 @@
 // Logging in and out. It works on any port, but only one that is served with `auth` requires it.
 import { fail, hasCode } from "../../base/errors.ts";
-import { andThen, type MaybePromise } from "../../base/pace.ts";
+import { andThen, attempt, type MaybePromise } from "../../base/pace.ts";
 import { Binary, type Doc, doc, isDoc, isTruthy, type Value } from "../../base/values.ts";
 import { collectionOf, databaseOf } from "../../config/namespace.ts";
 import { isSameUser } from "../../router/identity.ts";
 import type { Client } from "../../router/operation.ts";
-import { attempt } from "../../router/steps.ts";
 import { anything, flag, number, object, required, text } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
 import { describeGrants, describeRoles } from "./roles.ts";

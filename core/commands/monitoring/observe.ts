@@ -2,7 +2,7 @@
 
 import { elapsedMs } from "../../base/clock.ts";
 import { DatabaseError } from "../../base/errors.ts";
-import type { MaybePromise } from "../../base/pace.ts";
+import { attempt, type MaybePromise } from "../../base/pace.ts";
 import type { Reply, Request } from "../../base/request.ts";
 import { type Doc, firstName, isDoc, type Value } from "../../base/values.ts";
 import type { CommandTally, Counters } from "../../router/monitoring/counters.ts";
@@ -10,7 +10,6 @@ import { sourceOf } from "../../router/monitoring/monitor.ts";
 import type { LatencyKind, UsageKind } from "../../router/monitoring/usage.ts";
 import type { Operation } from "../../router/operation.ts";
 import type { Router } from "../../router/router.ts";
-import { attempt } from "../../router/steps.ts";
 import { commandTable } from "../table.ts";
 import { report } from "./report.ts";
 

@@ -3,7 +3,7 @@
 import { encodedSize } from "../../base/encode.ts";
 import { DatabaseError, hasCode } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
-import { andThen, type MaybePromise } from "../../base/pace.ts";
+import { andThen, attempt, type MaybePromise, scatter } from "../../base/pace.ts";
 import type { Reply, Request } from "../../base/request.ts";
 import { sum } from "../../base/sum.ts";
 import { DateTime, type Doc, doc, firstName, integer, isDoc, type Literal } from "../../base/values.ts";
@@ -12,7 +12,6 @@ import type { Profiling } from "../../router/monitoring/monitor.ts";
 import type { Operation } from "../../router/operation.ts";
 import type { Router } from "../../router/router.ts";
 import { OPERATION_KINDS } from "../../router/server-state.ts";
-import { attempt, scatter } from "../../router/steps.ts";
 import type { Work } from "../../shard/activity.ts";
 import { PROFILE_SUFFIX } from "../../shard/data/catalog.ts";
 

@@ -1,12 +1,12 @@
 // serverStatus. On a member's own port the figures of work are that member's; elsewhere they are the whole cluster's.
 
 import { hostname } from "node:os";
+import { attempt, scatter } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import { sum } from "../../base/sum.ts";
 import { DateTime, type Doc, doc, double, isTruthy, type Literal } from "../../base/values.ts";
 import { MONGODB_VERSION } from "../../config/topology.ts";
 import { sourceOf } from "../../router/monitoring/monitor.ts";
-import { attempt, scatter } from "../../router/steps.ts";
 import type { MemberCounters } from "../../shard/activity.ts";
 import type { Inspection } from "../../shard/inspection.ts";
 import { type Call, type Commands, command } from "../command.ts";

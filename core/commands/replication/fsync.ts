@@ -1,8 +1,9 @@
 // fsync and fsyncUnlock: for the member whose port they came by, and otherwise for each shard's primary.
+
 import { fail } from "../../base/errors.ts";
+import { scatter } from "../../base/pace.ts";
 import type { MemberStatus } from "../../replication/set/state.ts";
 import type { Shard } from "../../replication/shard.ts";
-import { scatter } from "../../router/steps.ts";
 import { flag } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
 

@@ -1,8 +1,7 @@
 // The commands that a driver may send again, and the label that tells it to.
 import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
-import type { MaybePromise } from "../../base/pace.ts";
+import { attempt, type MaybePromise } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
-import { attempt } from "../../router/steps.ts";
 import type { Call, Command } from "../command.ts";
 
 const RETRYABLE_COMMANDS = new Set(["insert", "update", "delete", "findAndModify", "bulkWrite"]);

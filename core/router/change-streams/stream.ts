@@ -2,12 +2,11 @@
 import { type Batch, joinDocuments } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
-import { andThen, mustYield, nextSlice } from "../../base/pace.ts";
+import { andThen, mustYield, nextSlice, scatter } from "../../base/pace.ts";
 import { type Doc, doc, MAX_DOCUMENT_BYTES, type Timestamp } from "../../base/values.ts";
 import type { Aggregation } from "../aggregation.ts";
 import type { Operation } from "../operation.ts";
 import type { Router } from "../router.ts";
-import { scatter } from "../steps.ts";
 import { Stream } from "../streams.ts";
 import { type ChangeEvent, type EventOptions, eventOf, invalidateAfter } from "./events.ts";
 import { type Entry, Feed } from "./feed.ts";
