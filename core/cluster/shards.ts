@@ -116,6 +116,7 @@ export function removeIfDrained(cluster: Cluster, operation: Operation, name: st
     if (!remainder.isDrained) return remainder;
     const shard = topology.shard(name);
     for (const cursor of cursors.all()) if (cursor.operation.shards.includes(shard)) cursors.kill(cursor.id);
+    await recordGaps(router, shard);
     config.logChange("removeShard", "", { shard: name });
     await topology.removeShard(name);
     return undefined;

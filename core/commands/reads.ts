@@ -40,6 +40,7 @@ import {
   text,
   wrongType,
 } from "./arguments.ts";
+import { explainWatch, isChangeStream, watch } from "./change-streams.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 
 /** Shared by all requests that have no filter. */
@@ -213,6 +214,8 @@ export const readCommands: Commands = {
     run(call, args) {
       const { router, operation, ns, db } = call;
       const aggregation = aggregationOf(call, args);
+      const watches = isChangeStream(args.pipeline);
+      if (args.explain && watches) return { body: explainWatch(call, aggregation) };
       if (args.explain) {
         return andThen(explainAggregation(router, operation, ns, aggregation, "queryPlanner"), (body) => ({ body }));
       }
@@ -225,12 +228,14 @@ export const readCommands: Commands = {
       return replyWithCursor(
         call,
         ns === db ? `${db}.$cmd.aggregate` : ns,
-        aggregate(router, operation, ns, aggregation),
+        watches ? watch(call, aggregation) : aggregate(router, operation, ns, aggregation),
         { batchSize },
       );
     },
     explain: (call, args, verbosity) =>
-      explainAggregation(call.router, call.operation, call.ns, aggregationOf(call, args), verbosity),
+      isChangeStream(args.pipeline)
+        ? explainWatch(call, aggregationOf(call, args))
+        : explainAggregation(call.router, call.operation, call.ns, aggregationOf(call, args), verbosity),
   }),
 
   getMore: command({

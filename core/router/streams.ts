@@ -48,6 +48,11 @@ export abstract class Stream {
     });
   }
 
+  /** More fields for the reply that holds the latest batch. */
+  cursorFields(): Doc | undefined {
+    return undefined;
+  }
+
   abstract close(): void;
 
   /** Some more documents, about as many as are wanted. There may be none. */

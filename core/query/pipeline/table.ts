@@ -42,8 +42,6 @@ const SERVER_STATE_STAGES = [
 
 /** MongoDB has these, and Shardlite does not. */
 const UNSUPPORTED_STAGES = [
-  "$changeStream",
-  "$changeStreamSplitLargeEvent",
   "$listCatalog",
   "$listSampledQueries",
   "$listSearchIndexes",
@@ -65,6 +63,9 @@ const stages = lazy(
       ["$addFields", parseAddFields],
       ["$bucket", parseBucket],
       ["$bucketAuto", parseBucketAuto],
+      // The router takes these off a change stream's pipeline.
+      ["$changeStream", () => fail(40602, "$changeStream is only valid as the first stage of an aggregate command")],
+      ["$changeStreamSplitLargeEvent", () => fail(20, "$changeStreamSplitLargeEvent can only follow $changeStream")],
       ["$count", parseCount],
       ["$densify", parseDensify],
       ["$documents", parseDocuments],
