@@ -30,7 +30,7 @@ export interface Health {
 const TREE_KINDS = { plain: 1, records: 2 };
 const PAGE_OF_ENTRIES = 256;
 const PAGE_OF_ENTRY_BYTES = 1 << 20;
-const RECORD_ID_BYTES = 6;
+export const RECORD_ID_BYTES = 6;
 const NO_BYTES = new Uint8Array(0);
 
 /** The key of a record in its tree, and the suffix or value by which an index names it. */

@@ -5,14 +5,13 @@ import { type Engine, PAGE_BYTES } from "../engine.ts";
 import { type Header, NewerFormat, readHeader } from "../header.ts";
 import { Journal } from "../journal.ts";
 import { isDamage } from "../storage-error.ts";
-import type { TreeEntry, TreeId } from "../view.ts";
+import { RECORD_ID_BYTES, type TreeEntry, type TreeId } from "../view.ts";
 import { findManifest } from "./lost-manifest.ts";
 import { readOperations } from "./operations.ts";
 import { CredulousPageReader, type Manifest, PageReader, type PageRef, readRef, type TreeKind } from "./pages.ts";
 import { type Gap, guessEntries, TreeWalk } from "./tree-walk.ts";
 
 const CATALOG: TreeId = 0;
-const RECORD_ID_BYTES = 6;
 
 export interface SalvagedTree {
   readonly kind: TreeKind;

@@ -2,7 +2,7 @@
 // asm/tree/node.ts and cell.ts have the layouts.
 import { PAGE_BYTES } from "../engine.ts";
 import { isDamage } from "../storage-error.ts";
-import type { TreeEntry } from "../view.ts";
+import { RECORD_ID_BYTES, type TreeEntry } from "../view.ts";
 import { isPage, type PageReader, type PageRef, readRef, type TreeSummary } from "./pages.ts";
 
 const SLOTS_OFFSET = 64;
@@ -13,7 +13,6 @@ const MAX_LEVEL = 23;
 const MAX_INLINE_KEY = 1024;
 const CHAIN_HEAD_BYTES = 12;
 const LONG_VALUE = 0x8000;
-const RECORD_ID_BYTES = 6;
 
 /** The keys from `low` up to, but without, `high`. */
 interface Bounds {

@@ -19,6 +19,9 @@ import {
   type Value,
 } from "./values.ts";
 
+/** For decoding nothing of a document but its `_id`. */
+export const ONLY_ID: ReadonlySet<string> = new Set(["_id"]);
+
 const SHORT_TEXT_BYTES = 24;
 const CACHED_TEXTS = 4096;
 /** Recent short ASCII strings by hash. Reusing one saves making it, and hashing it again as a Map key. */

@@ -1,5 +1,7 @@
 // Order-preserving keys and hashes of values. The engine defines both (asm/keys); this is the way to it.
+
 import { kernel } from "../../bindings/kernel.ts";
+import { RECORD_ID_BYTES } from "../../bindings/view.ts";
 import { BsonWriter } from "./encode.ts";
 import { typeOf, type Value } from "./values.ts";
 
@@ -51,4 +53,11 @@ export function invertKey(key: Key): Key {
   const bytes = Buffer.from(key, "latin1");
   for (let i = 0; i < bytes.length; i++) bytes[i] ^= 0xff;
   return bytes.toString("latin1");
+}
+
+/** The record that an index entry, or a record's own key, names. */
+export function recordIdIn(key: string): number {
+  let id = 0;
+  for (let at = key.length - RECORD_ID_BYTES; at < key.length; at++) id = id * 256 + key.charCodeAt(at);
+  return id;
 }

@@ -2,7 +2,9 @@
 //
 // The donors' change capture only says which `_id`s to look at again. Each is then removed from the copy and read anew,
 // so the order in which the donors report does not matter.
+
 import { type Batch, decodeBatch } from "../base/batch.ts";
+import { ONLY_ID } from "../base/decode.ts";
 import { type DatabaseError, fail, hasCode } from "../base/errors.ts";
 import { encodeKey, type Key } from "../base/keys.ts";
 import { mustYield, nextSlice, release, scatter } from "../base/pace.ts";
@@ -26,7 +28,6 @@ export interface CopyPlan {
 
 const PIECE_DOCUMENTS = 1024;
 const MAX_CONFLICTS = 100_000;
-const ONLY_ID: ReadonlySet<string> = new Set(["_id"]);
 
 /** Gives `visit` each batch of a query's answer, and lets the event loop turn between them. */
 export async function scan(

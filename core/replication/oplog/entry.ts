@@ -1,4 +1,4 @@
-import { decode, decodeValue, nameEnd, readInt32, readText, valueSize } from "../../base/decode.ts";
+import { decode, decodeValue, nameEnd, ONLY_ID, readInt32, readText, valueSize } from "../../base/decode.ts";
 import type { Binary, Doc, Value } from "../../base/values.ts";
 
 /** An oplog entry, read only as far as applying it needs. */
@@ -15,7 +15,6 @@ export interface Entry {
   needsRetryImage?: string;
 }
 
-const ONLY_ID = new Set(["_id"]);
 const RAW_FIELDS = new Set(["o", "o2", "lsid"]);
 const DECODED_FIELDS = new Set(["op", "ns", "fromMigrate", "txnNumber", "stmtId", "needsRetryImage"]);
 

@@ -1,6 +1,6 @@
 // The donor's side of a migration: a snapshot of the range to copy, and then the changes that were made meanwhile.
 import { type Batch, EMPTY_BATCH, joinDocuments, splitBatch } from "../../base/batch.ts";
-import { decode } from "../../base/decode.ts";
+import { decode, ONLY_ID } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
@@ -11,7 +11,6 @@ import { Range, RangeScan } from "./range-records.ts";
 
 const BATCH_BYTES = 1 << 20;
 const BATCH_DOCUMENTS = 4096;
-const ONLY_ID = new Set(["_id"]);
 
 export class Donation implements Observer {
   private readonly collection: Collection;

@@ -1,6 +1,6 @@
 // The recipient's side of a migration.
 import { type Batch, cutBatch, decodeBatch } from "../../base/batch.ts";
-import { decode } from "../../base/decode.ts";
+import { decode, ONLY_ID } from "../../base/decode.ts";
 import { hasCode } from "../../base/errors.ts";
 import type { Value } from "../../base/values.ts";
 import { indexEntries } from "../../query/indexes/keys.ts";
@@ -11,7 +11,6 @@ import type { Steps } from "../job.ts";
 import type { RangeChanges, RangeRequest } from "../messages.ts";
 import { Range } from "./range-records.ts";
 
-const ONLY_ID = new Set(["_id"]);
 const STEP_DOCUMENTS = 512;
 
 export function* receiveChanges(dataset: Dataset, request: RangeRequest, changes: RangeChanges): Steps<void> {

@@ -1,6 +1,6 @@
 // The unique keys that a change to a document takes or gives up. Its `_id` stands for the document itself.
 import { collate } from "../../base/compare.ts";
-import { decode } from "../../base/decode.ts";
+import { decode, ONLY_ID } from "../../base/decode.ts";
 import { DatabaseError } from "../../base/errors.ts";
 import { encodeKey, type Key } from "../../base/keys.ts";
 import type { Doc, Value } from "../../base/values.ts";
@@ -14,8 +14,6 @@ export interface UniqueKey {
   /** Tells it from the keys of the collection's other indexes. */
   readonly name: string;
 }
-
-const ONLY_ID: ReadonlySet<string> = new Set(["_id"]);
 
 export function idOf(document: Buffer): Value {
   return decode(document, 0, ONLY_ID).get("_id") as Value;

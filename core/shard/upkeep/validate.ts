@@ -3,10 +3,10 @@ import { Image } from "../../../bindings/inspect/image.ts";
 import { TreeWalk } from "../../../bindings/inspect/tree-walk.ts";
 import { kernel } from "../../../bindings/kernel.ts";
 import { isDamage } from "../../../bindings/storage-error.ts";
-import { recordKey, type TreeEntry, type TreeId, type View } from "../../../bindings/view.ts";
+import { RECORD_ID_BYTES, recordKey, type TreeEntry, type TreeId, type View } from "../../../bindings/view.ts";
 import { decode } from "../../base/decode.ts";
 import { DatabaseError } from "../../base/errors.ts";
-import type { Key } from "../../base/keys.ts";
+import { type Key, recordIdIn } from "../../base/keys.ts";
 import { type Doc, doc, MAX_BSON_DEPTH } from "../../base/values.ts";
 import { indexEntries } from "../../query/indexes/keys.ts";
 import type { Collection, StoredIndex } from "../data/collection.ts";
@@ -15,7 +15,6 @@ import type { Steps } from "../job.ts";
 import { passes, validatorOf } from "../write/validation.ts";
 import type { IndexFindings, ValidateRequest, Validation } from "./messages.ts";
 
-const RECORD_ID_BYTES = 6;
 const MOST_LISTED = 100;
 export const ENTRIES_PER_SLICE = 64;
 
@@ -40,13 +39,6 @@ export function* validateCollection(dataset: Dataset, request: ValidateRequest):
 
 export function isSound({ errors, indexes }: Validation): boolean {
   return errors.length === 0 && indexes.every((index) => index.errors.length === 0);
-}
-
-/** The record that an index entry, or a record's own key, names. */
-function recordIdIn(key: string): number {
-  let id = 0;
-  for (let at = key.length - RECORD_ID_BYTES; at < key.length; at++) id = id * 256 + key.charCodeAt(at);
-  return id;
 }
 
 export function isWellFormed(document: Buffer): boolean {

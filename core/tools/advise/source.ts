@@ -2,7 +2,7 @@
 import { statSync } from "node:fs";
 import { basename } from "node:path";
 import { type Batch, joinDocuments, splitBatch } from "../../base/batch.ts";
-import { decode } from "../../base/decode.ts";
+import { decode, ONLY_ID } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import { doc, ObjectId } from "../../base/values.ts";
 import { openDocumentFile } from "../readers/file.ts";
@@ -21,8 +21,6 @@ export interface Source {
   batches(): AsyncGenerator<Batch>;
   close(): Promise<void>;
 }
-
-const ONLY_ID = new Set(["_id"]);
 
 /** An ObjectId that rises as a driver's do, but is the same in every pass and every run. */
 function withId(document: Buffer, position: number): Buffer {
