@@ -97,6 +97,10 @@ export class Connection {
     operation.writeConcern ??= defaultConcerns.write;
     if (!command.writes && !operation.isIsolated) operation.readConcern ??= defaultConcerns.read;
     if (operation.txnNumber !== undefined && !operation.isIsolated) this.service.transactions.supersede(operation);
+    const gossips =
+      this.client.address === undefined ? request.body.has("lsid") : topology.isSharded || topology.isReplicated;
+    // A shard without an oplog takes no timestamp for a write, yet a session's time must advance with it.
+    if (gossips && command.writes && !operation.isIsolated) topology.configShard.clusterTime.next();
     let result = operation.isIsolated ? runIsolated(prepared) : command.run(call, args);
     if (
       operation.isIsolated
@@ -104,8 +108,6 @@ export class Connection {
         : command.writes || command.writesIf?.(args, request.db)
     )
       result = andThen(result, (reply) => awaitWriteConcern(operation, reply));
-    const gossips =
-      this.client.address === undefined ? request.body.has("lsid") : topology.isSharded || topology.isReplicated;
     return gossips ? andThen(result, (reply) => this.addClusterTime(reply)) : result;
   }
 

@@ -26,7 +26,9 @@ const FILES = [
 const SCENARIO_MS = 120_000;
 
 for (const file of FILES) {
-  const scenarios: Record<string, (cluster: unknown) => Promise<void>> = (await import(`./${file}.mjs`)).default;
+  const scenarios: Record<string, (cluster: unknown) => Promise<void>> = (
+    await import(/* @vite-ignore */ `./${file}.mjs`)
+  ).default;
 
   describe(file, () => {
     let client: Awaited<ReturnType<typeof open>>;
