@@ -3,8 +3,8 @@
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
-import { andThen, attempt, scatter } from "../base/pace.ts";
-import { type Doc, isDoc, isTruthy } from "../base/values.ts";
+import { attempt, type MaybePromise, scatter } from "../base/pace.ts";
+import { type Doc, doc, isDoc, isTruthy } from "../base/values.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import { parseIndexSpec } from "../query/indexes/definition.ts";
 import type { CreateIndexesResult } from "../shard/messages.ts";
@@ -38,18 +38,56 @@ function buildEverywhere(router: Router, operation: Operation, ns: string, specs
     if (!table) return primary.createIndexes(operation.envelop(route, primary, { specs }));
     for (const spec of specs) checkUniqueness(table, parseIndexSpec(spec, table.defaultCollation).spec);
     const holders = await holdersOf(router, operation, ns);
-    const build = scatter(holders, ({ shard }) =>
-      shard.createIndexes(operation.envelop(route, shard, { specs, fromMigrate: shard !== route.shards[0] })),
-    );
-    const results = await attempt(
-      () => build,
-      async (error) => {
+    const build = (): MaybePromise<CreateIndexesResult[]> =>
+      scatter(holders, ({ shard }) =>
+        shard.createIndexes(operation.envelop(route, shard, { specs, fromMigrate: shard !== route.shards[0] })),
+      );
+    const existing = new Set(holders.flatMap(({ info }) => info.indexes.map(nameOf)));
+    const added = specs
+      .map((spec) => parseIndexSpec(spec, table.defaultCollation).name)
+      .filter((name) => !existing.has(name));
+    const results = await droppedIfCutShort(router, ns, holders, added, () =>
+      attempt(build, async (error) => {
         await scatter(holders, (holder) => dropNewIndexes(holder, holder.shard !== route.shards[0]));
         throw error;
-      },
+      }),
     );
     return results.find(({ before, after }) => after > before) ?? results[0];
   });
+}
+
+/**
+ * A crash amid work on several shards could leave an index on only some, which would stop migrations. So the names are
+ * in `config.pendingDdl` until all shards have synced the outcome, and the next open drops any that are still there.
+ */
+async function droppedIfCutShort<T>(
+  { config }: Router,
+  ns: string,
+  holders: readonly Holder[],
+  indexes: string[],
+  work: () => MaybePromise<T>,
+): Promise<T> {
+  if (holders.length < 2 || indexes.length === 0) return work();
+  const pending = config.documents("pendingDdl");
+  await config.commit(() => pending.put(doc({ _id: ns, indexes, announcer: config.table(ns)?.shards[0] })));
+  try {
+    return await work();
+  } finally {
+    await scatter(holders, ({ shard }) => shard.sync());
+    await config.commit(() => pending.delete(ns));
+  }
+}
+
+/** Finishes what `droppedIfCutShort` began. It can be repeated from any point. */
+export async function dropPendingIndexes({ config, topology }: Router, change: Doc): Promise<void> {
+  const ns = change.get("_id") as string;
+  await scatter(topology.shards, async (shard) => {
+    const present = (await shard.describeCollection({ ns }))?.indexes.map(nameOf) ?? [];
+    const names = present.filter((name) => (change.get("indexes") as string[]).includes(name));
+    if (names.length > 0) await shard.dropIndexes({ ns, names, fromMigrate: shard.name !== change.get("announcer") });
+    await shard.sync();
+  });
+  await config.commit(() => config.documents("pendingDdl").delete(ns));
 }
 
 /** A build that fails on one shard is undone on the others. */
@@ -112,12 +150,16 @@ export function dropIndexes(
       indexes,
       indexes.filter((spec) => !doomed.includes(spec)),
     );
-    const dropped = scatter(holders, ({ shard, info }) => {
-      const names = info.indexes.map(nameOf).filter((name) => doomed.some((spec) => nameOf(spec) === name));
-      const fromMigrate = shard !== route.shards[0];
-      return names.length > 0 ? shard.dropIndexes(operation.envelop(route, shard, { names, fromMigrate })) : undefined;
-    });
-    return andThen(dropped, () => indexes.length);
+    const drop = (): MaybePromise<unknown> =>
+      scatter(holders, ({ shard, info }) => {
+        const names = info.indexes.map(nameOf).filter((name) => doomed.some((spec) => nameOf(spec) === name));
+        const fromMigrate = shard !== route.shards[0];
+        return names.length > 0
+          ? shard.dropIndexes(operation.envelop(route, shard, { names, fromMigrate }))
+          : undefined;
+      });
+    await droppedIfCutShort(router, ns, holders, doomed.map(nameOf), drop);
+    return indexes.length;
   });
 }
 

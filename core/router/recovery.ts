@@ -5,13 +5,16 @@ import { collectionOf, databaseOf } from "../config/namespace.ts";
 import type { Shard } from "../replication/shard.ts";
 import { finishPending } from "./catalog.ts";
 import { TEMPORARY_PREFIX } from "./environment.ts";
+import { dropPendingIndexes } from "./indexes.ts";
 import type { Router } from "./router.ts";
 import { ANY_SIZE } from "./streams.ts";
 import { readView, viewsNamespace } from "./views.ts";
 
 export async function recoverCatalog(router: Router): Promise<void> {
   const { config, topology } = router;
-  for (const change of config.documents("pendingDdl").all()) await finishPending(router, change);
+  for (const change of config.documents("pendingDdl").all()) {
+    await (change.has("indexes") ? dropPendingIndexes(router, change) : finishPending(router, change));
+  }
   for (const shard of [...topology.shards, topology.configShard]) {
     for (const { ns } of await shard.listCollections({})) {
       const db = databaseOf(ns);

@@ -38,6 +38,7 @@ async function exercise(path: string, threads: number | false) {
     scripted: await things.countDocuments({
       $expr: { $function: { body: "function (id) { return id < 4; }", args: ["$_id"], lang: "js" } },
     }),
+    unsharded: await client.db("a").collection("absent").find({ $where: "true" }).toArray(),
     cloned: await clone.db("a").collection("things").countDocuments({ n: Long.MAX_VALUE }),
   };
   await Promise.all([changes.close(), clone.close()]);

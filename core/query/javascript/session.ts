@@ -34,7 +34,7 @@ const sessions = new WeakMap<object, ScriptSession>();
 
 /** Thrown by a script that is compiled without a session. A command that may have one then starts again with it. */
 export class ScriptsNotLoaded extends DatabaseError {
-  constructor(operator: string) {
+  constructor(readonly operator: string) {
     super(operator === "$where" ? "BadValue" : "QueryFeatureNotAllowed", `${operator} is not allowed in this context`);
   }
 }

@@ -4,6 +4,7 @@ import { asBuffer, decodeValue } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { DatabaseError, toDatabaseError } from "../../base/errors.ts";
 import { type Doc, typeOf, type Value } from "../../base/values.ts";
+import { ScriptsNotLoaded } from "../../query/javascript/session.ts";
 
 type Primitive = undefined | null | boolean | number | bigint | string;
 
@@ -13,6 +14,7 @@ export type Parcel =
   | ["array", Parcel[]]
   | ["map" | "object", [string, Parcel][]]
   | ["value", type: number, bytes: string]
+  | ["scriptsNotLoaded", operator: string]
   | ["error", code: number, message: string, info: Parcel, labels: string[]];
 
 const writer = new BsonWriter();
@@ -26,6 +28,7 @@ export function pack(thing: unknown, transfers: ArrayBuffer[]): Parcel {
     return copy;
   }
   if (Array.isArray(thing)) return ["array", thing.map((item) => pack(item, transfers))];
+  if (thing instanceof ScriptsNotLoaded) return ["scriptsNotLoaded", thing.operator];
   if (thing instanceof Error) {
     const { code, message, info, labels } = toDatabaseError(thing);
     return ["error", code, message, pack(info, transfers), labels];
@@ -48,6 +51,8 @@ export function unpack(parcel: Parcel): unknown {
       return parcel[1].map(unpack);
     case "value":
       return decodeValue(Buffer.from(parcel[2], "latin1"), parcel[1], 0);
+    case "scriptsNotLoaded":
+      return new ScriptsNotLoaded(parcel[1]);
     case "error":
       return new DatabaseError(parcel[1], parcel[2], { info: unpack(parcel[3]) as Doc | undefined, labels: parcel[4] });
     default: {
