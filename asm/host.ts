@@ -4,3 +4,5 @@ export declare function readPage(storeId: u32, pageNumber: u32, into: usize): bo
 export declare function writePage(storeId: u32, pageNumber: u32, from: usize): bool;
 /** Says that a page that was read is not the one that was written. A trap follows. */
 export declare function reportDamage(storeId: u32, pageNumber: u32): void;
+/** Says that the cache has grown into the memory below this address, and may go on. */
+export declare function reportGrowth(end: usize): void;

@@ -18,7 +18,7 @@ export interface Schedule {
   nextTurn(): Promise<void>;
 }
 
-const PAGES_PER_SLICE = 256;
+const PAGES_PER_SLICE = 64;
 
 function ignore(): void {
   // The failure is kept in `writeRefusal`, where the next write finds it.
@@ -239,6 +239,7 @@ export class DurableStore extends Store {
     journal.synced = Math.max(journal.synced, header.sequence);
     this.lastCheckpoint?.release();
     this.lastCheckpoint = frozen;
+    journal.shortenSpentFile();
     const neededBytes = engine.exports.filePages(this.main.address) * PAGE_BYTES;
     if (file.size() > neededBytes) file.truncate(neededBytes);
   }

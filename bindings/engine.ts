@@ -1,4 +1,5 @@
 // One WebAssembly instance and its page cache, which serve all of a cluster's stores on a thread.
+import { sharedAddon } from "./addon/addon.ts";
 import type { DiskFile } from "./disk/disk.ts";
 import { hasSystemCode } from "./disk/system-error.ts";
 import type { Address, EngineExports } from "./exports.ts";
@@ -9,6 +10,7 @@ export const PAGE_BYTES = 16384;
 /** The rest of the 4 GiB that an instance can address is for documents on their way through. */
 const MAX_CACHE_BYTES = 3 * 2 ** 30;
 const MIN_CACHE_PAGES = 4;
+const POPULATE_STEP_BYTES = 8 << 20;
 
 /** A store's data file, and whom to tell when it cannot be written. */
 export interface PageFile {
@@ -38,6 +40,7 @@ export class Engine {
   readonly pagesMoved = { read: 0, written: 0 };
   private readonly files = new Map<number, PageFile>();
   private nextStoreId = 1;
+  private populatedEnd = 0;
   /** Why the trap that is on its way was raised. */
   private readFault: StorageError | undefined;
 
@@ -48,6 +51,7 @@ export class Engine {
       reportDamage: (storeId, number) => {
         this.readFault = damage(this.fileOf(storeId).file.path, `page ${number} is not what was written`);
       },
+      reportGrowth: (end) => this.populateAhead(end >>> 0),
     });
     this.exports = this.instance.exports;
     this.resizeCache(cacheBytes);
@@ -89,6 +93,15 @@ export class Engine {
   checksum(bytes: Uint8Array, seed: number): number {
     this.instance.setInput(bytes);
     return this.exports.checksumInput(seed) >>> 0;
+  }
+
+  /** The first touch of memory can cost more than the insert that makes it, so another thread gets there first. */
+  private populateAhead(end: number): void {
+    if (end < POPULATE_STEP_BYTES || end + POPULATE_STEP_BYTES <= this.populatedEnd) return;
+    const { bytes } = this.instance;
+    const start = Math.max(end, this.populatedEnd);
+    this.populatedEnd = Math.min(start + POPULATE_STEP_BYTES, bytes.length);
+    if (this.populatedEnd > start) sharedAddon()?.populate(bytes.subarray(start, this.populatedEnd));
   }
 
   private fileOf(storeId: number): PageFile {

@@ -9,6 +9,7 @@ export interface EngineImports {
   readPage(storeId: number, pageNumber: number, into: Address): boolean;
   writePage(storeId: number, pageNumber: number, from: Address): boolean;
   reportDamage(storeId: number, pageNumber: number): void;
+  reportGrowth(end: Address): void;
 }
 
 export interface EngineExports {

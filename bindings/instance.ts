@@ -7,7 +7,12 @@ const SHORT_COPY_BYTES = 48;
 
 let compiled: WebAssembly.Module | undefined;
 
-const NO_FILES: EngineImports = { readPage: () => false, writePage: () => false, reportDamage: () => undefined };
+const NO_FILES: EngineImports = {
+  readPage: () => false,
+  writePage: () => false,
+  reportDamage: () => undefined,
+  reportGrowth: () => undefined,
+};
 
 export class Instance {
   readonly exports: EngineExports;

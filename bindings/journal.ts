@@ -9,6 +9,12 @@ const WINDOW_BYTES = 1 << 20;
 /** Each time a file passes a multiple of the step, space is set aside for so much more. A small journal gets none. */
 const RESERVE_STEP_BYTES = 1 << 20;
 const RESERVE_AHEAD_BYTES = 4 << 20;
+/**
+ * Only recovery reads a journal, so its synced records leave the system's cache, whose pages the next ones then reuse.
+ * Overwriting them would need a read from the disk, so a spent file is cut back too. A short start is spared both,
+ * because a sync of overwritten bytes is quicker than one that lengthens the file.
+ */
+const KEPT_BYTES = 2 << 20;
 
 interface JournalRecord {
   readonly sequence: number;
@@ -25,6 +31,7 @@ export class Journal {
   /** How much has been written since the last switch. */
   position = 0;
   private current = 0;
+  private cachedFrom = KEPT_BYTES;
   private readonly unsyncedFiles = new Set<DiskFile>();
 
   constructor(readonly files: readonly DiskFile[]) {}
@@ -46,6 +53,13 @@ export class Journal {
   switchFiles(): void {
     this.current = 1 - this.current;
     this.position = 0;
+    this.cachedFrom = KEPT_BYTES;
+  }
+
+  /** Only once a checkpoint has made the other file's records needless. */
+  shortenSpentFile(): void {
+    const spent = this.files[1 - this.current];
+    if (spent.size() > KEPT_BYTES) spent.truncate(KEPT_BYTES);
   }
 
   /** Only while no checkpoint runs, since one that does still needs the other file. */
@@ -55,7 +69,7 @@ export class Journal {
 
   /** Only one may run at a time. */
   async sync(): Promise<void> {
-    const { sequence } = this;
+    const { sequence, current, position } = this;
     const files = [...this.unsyncedFiles];
     this.unsyncedFiles.clear();
     for (const file of files) {
@@ -64,6 +78,14 @@ export class Journal {
       });
     }
     this.synced = Math.max(this.synced, sequence);
+    if (current === this.current) this.uncacheUpTo(Math.min(position, this.position));
+  }
+
+  private uncacheUpTo(position: number): void {
+    const end = position - (position % KEPT_BYTES);
+    if (end <= this.cachedFrom) return;
+    this.files[this.current].uncache?.(this.cachedFrom, end);
+    this.cachedFrom = end;
   }
 
   /**

@@ -35,6 +35,18 @@ export function copyBytes(to: usize, from: usize, length: usize): void {
   }
 }
 
+/** Moves whole words up by one word. */
+export function shiftWordsUp(start: usize, length: usize): void {
+  if (length > LONG_COPY_BYTES) memory.copy(start + 8, start, length);
+  else for (let at = start + length; at > start; at -= 8) store<u64>(at, load<u64>(at - 8));
+}
+
+/** Moves whole words down by one word. */
+export function shiftWordsDown(start: usize, length: usize): void {
+  if (length > LONG_COPY_BYTES) memory.copy(start - 8, start, length);
+  else for (let at = start; at < start + length; at += 8) store<u64>(at - 8, load<u64>(at));
+}
+
 /** How many leading bytes agree, up to `length`. */
 export function sharedLength(left: usize, right: usize, length: usize): usize {
   for (let at: usize = 0; at < length; at += 16) {

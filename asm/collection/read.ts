@@ -9,21 +9,39 @@ import { trimCache } from "../pages/cache";
 import { View } from "../pages/view";
 import { sharedCursor } from "../tree/change";
 import { Cursor } from "../tree/cursor";
+import { touchCells } from "../tree/touch";
 import { RECORD_ID_BYTES, readRecordId } from "../tree/tree";
 import { Index } from "./entries";
 import { readRecord, Table } from "./table";
+
+const NEIGHBOURS = 8;
 
 const sought = new Bytes();
 const compared = new Bytes();
 let foundId: u64 = 0;
 
+/** The input is record ids as f64. */
+export function listedRecordId(position: i32): u64 {
+  return load<f64>(input.start + (position as usize) * 8) as u64;
+}
+
+/** Reads one of the input's `count` records. If the next ones are close by, their leaf is drawn in from memory at once. */
+export function readListedRecord(cursor: Cursor, view: View, treeId: u32, position: i32, count: i32): usize {
+  const recordId = listedRecordId(position);
+  const leafBefore = cursor.leaf;
+  trimCache();
+  const document = readRecord(cursor, view, treeId, recordId);
+  if (document == 0 || cursor.leaf == leafBefore || position + NEIGHBOURS >= count) return document;
+  if (listedRecordId(position + NEIGHBOURS) - recordId <= (NEIGHBOURS as u64) * 4) touchCells(cursor.leaf);
+  return document;
+}
+
 /** The input is record ids as f64, which must exist. Puts out their documents until it passes `maxBytes`. */
 export function readRecords(view: View, treeId: u32, maxBytes: usize): i32 {
   let count = 0;
   output.clear();
-  for (let at = input.start; at < input.end && output.length < maxBytes; at += 8, count++) {
-    trimCache();
-    const document = readRecord(sharedCursor, view, treeId, load<f64>(at) as u64);
+  for (const listed = (input.length / 8) as i32; count < listed && output.length < maxBytes; count++) {
+    const document = readListedRecord(sharedCursor, view, treeId, count, listed);
     assert(document != 0, "no such record");
     output.append(document, documentSize(document));
   }

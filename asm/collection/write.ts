@@ -11,14 +11,20 @@ import { View } from "../pages/view";
 import { putAt, removeAt } from "../tree/change";
 import { RECORD_ID_BYTES, readRecordId, treeOf } from "../tree/tree";
 import { Entry, entryAt, Index } from "./entries";
+import { EntryOrder } from "./order";
+import { listedRecordId, readListedRecord } from "./read";
 import { RECORD_KEY, readRecord, seekRecord, Table } from "./table";
 
 const NO_OBSTACLE = -1;
 const NEEDS_HOST_KEYS = -2;
 const EMPTY_TIMESTAMP = -3;
+const MOST_WAITING_BYTES: usize = 1 << 20;
 
 const added = new Bytes();
 const removed = new Bytes();
+/** The entries that a batch has yet to put or remove. None is left when a call ends. */
+const waiting = new Bytes();
+const order = new EntryOrder();
 let obstacle = NO_OBSTACLE;
 
 /** Why the last write stopped. A number from zero is a unique index, and the output is then the key that it has. */
@@ -28,6 +34,8 @@ export function writeObstacle(): i32 {
 
 function begin(table: Table, ownLength: usize): void {
   obstacle = NO_OBSTACLE;
+  // A trap may have left some.
+  waiting.clear();
   table.hostKeys = ownLength < input.length ? input.start + ownLength : 0;
 }
 
@@ -67,13 +75,42 @@ function putEntries(view: View, start: usize, end: usize): void {
   }
 }
 
-function removeEntries(view: View, start: usize, end: usize): void {
-  for (let at = start; at < end; at = entryAt(at).end) {
-    const entry = entryAt(at);
-    const cursor = entry.index.cursor;
-    trimCache();
-    if (cursor.seek(view, entry.index.treeId, entry.key, entry.keyLength)) removeAt(cursor, entry.key, entry.keyLength);
+/** The next document may repeat a unique key, so only the other entries can wait. */
+function putUniqueEntries(view: View): void {
+  for (let at = added.start; at < added.end; at = entryAt(at).end) {
+    if (entryAt(at).index.isUnique) putEntries(view, at, entryAt(at).end);
+    else waiting.append(at, entryAt(at).end - at);
   }
+}
+
+function putWaitingEntries(view: View, table: Table): void {
+  for (let i = 0; i < table.indexes.length && waiting.length > 0; i++) {
+    order.sort(waiting, table.indexes.at(i));
+    for (let position = 0; position < order.count; position++) {
+      trimCache();
+      putIndexEntry(view, order.at(position));
+    }
+  }
+  waiting.clear();
+}
+
+function removeIndexEntry(view: View, entry: Entry): void {
+  const cursor = entry.index.cursor;
+  trimCache();
+  if (cursor.seek(view, entry.index.treeId, entry.key, entry.keyLength)) removeAt(cursor, entry.key, entry.keyLength);
+}
+
+function removeEntries(view: View, start: usize, end: usize): void {
+  for (let at = start; at < end; at = entryAt(at).end) removeIndexEntry(view, entryAt(at));
+}
+
+/** From the highest key down, so that a run of neighbours leaves a leaf without moving any slot. */
+function removeWaitingEntries(view: View, table: Table): void {
+  for (let i = 0; i < table.indexes.length && waiting.length > 0; i++) {
+    order.sort(waiting, table.indexes.at(i));
+    for (let position = order.count - 1; position >= 0; position--) removeIndexEntry(view, order.at(position));
+  }
+  waiting.clear();
 }
 
 function putRecord(view: View, table: Table, recordId: u64, document: usize): void {
@@ -108,9 +145,12 @@ export function insertDocuments(view: View, table: Table, length: usize, stopsAt
     }
     if (count % 4 == 0 && document + documentSize(document) < end) table.hashAhead(document, end);
     if (!list(table, added, document, recordId) || isAnyTaken(view)) break;
-    putEntries(view, added.start, added.end);
+    if (documentSize(document) == length) putEntries(view, added.start, added.end);
+    else putUniqueEntries(view);
     putRecord(view, table, recordId, document);
+    if (waiting.length >= MOST_WAITING_BYTES) putWaitingEntries(view, table);
   }
+  putWaitingEntries(view, table);
   table.forgetHashes();
   return count;
 }
@@ -178,14 +218,15 @@ function swapChangedEntries(view: View, table: Table): void {
 /** The input is `count` record ids as f64. Answers with how many were dealt with; one that is gone is passed over. */
 export function deleteRecords(view: View, table: Table, count: i32): i32 {
   begin(table, (count as usize) * 8);
-  for (let i = 0; i < count; i++) {
-    const recordId = load<f64>(input.start + (i as usize) * 8) as u64;
-    trimCache();
-    const document = readRecord(table.cursor, view, table.recordsId, recordId);
+  let done = 0;
+  for (; done < count; done++) {
+    const document = readListedRecord(table.cursor, view, table.recordsId, done, count);
     if (document == 0) continue;
-    if (!list(table, removed, document, recordId)) return i;
+    if (!list(table, removed, document, listedRecordId(done))) break;
     removeAt(table.cursor, RECORD_KEY, RECORD_ID_BYTES);
-    removeEntries(view, removed.start, removed.end);
+    waiting.append(removed.start, removed.length);
+    if (waiting.length >= MOST_WAITING_BYTES) removeWaitingEntries(view, table);
   }
-  return count;
+  removeWaitingEntries(view, table);
+  return done;
 }

@@ -3,7 +3,7 @@
 // Pages leave only in `trimCache`, which callers run between documents. In between, every page address stays good, at
 // the price of exceeding the limit by one document's pages.
 import { Bytes } from "../base/bytes";
-import { readPage, reportDamage, writePage } from "../host";
+import { readPage, reportDamage, reportGrowth, writePage } from "../host";
 import { checksum } from "./checksum";
 import { numberOf, PAGE_BYTES, PageRef, refOf } from "./page";
 import { Store } from "./store";
@@ -65,6 +65,7 @@ export function markDirty(page: usize): void {
 function addFrames(): void {
   const count = min(max<usize>(pages.length / 8, 4), MOST_FRAMES_AT_ONCE);
   const block = (heap.alloc(count * FRAME_BYTES + LINE_BYTES + READ_AHEAD_BYTES) + LINE_BYTES - 1) & ~(LINE_BYTES - 1);
+  reportGrowth(block + count * FRAME_BYTES);
   for (let i = count; i > 0; i--) {
     const page = block + i * FRAME_BYTES - PAGE_BYTES;
     pages.push<usize>(page);

@@ -10,7 +10,7 @@
 //   64  slots, in key order: u32 head, u16 cell offset, u16 key length
 //
 // A head is the four key bytes after the prefix, as a number, so a search seldom has to look at a cell.
-import { copyBytes, sharedLength } from "../base/memory";
+import { copyBytes, sharedLength, shiftWordsDown, shiftWordsUp } from "../base/memory";
 import { PAGE_BYTES, PageRef } from "../pages/page";
 import { Store } from "../pages/store";
 import { cellSize, compareCell } from "./cell";
@@ -149,7 +149,7 @@ export function linkCell(node: usize, slot: i32, cell: usize, keyLength: usize):
   const count = countOf(node);
   if (slot == 0 || slot == count) admitKey(node, cell, keyLength);
   const at = slotAt(node, slot);
-  if (slot < count) memory.copy(at + SLOT_BYTES, at, ((count - slot) as usize) * SLOT_BYTES);
+  shiftWordsUp(at, ((count - slot) as usize) * SLOT_BYTES);
   store<u32>(at, headOf(cell, keyLength, prefixLength(node)));
   store<u16>(at, (cell - node) as u16, 4);
   store<u16>(at, keyLength as u16, 6);
@@ -180,6 +180,6 @@ export function unlinkCell(node: usize, slot: i32): void {
   const size = cellSize(cellAt(node, slot), keyLengthAt(node, slot));
   const at = slotAt(node, slot);
   store<u16>(node, load<u16>(node, GARBAGE_OFFSET) + (size as u16), GARBAGE_OFFSET);
-  memory.copy(at, at + SLOT_BYTES, ((count - slot - 1) as usize) * SLOT_BYTES);
+  shiftWordsDown(at + SLOT_BYTES, ((count - slot - 1) as usize) * SLOT_BYTES);
   store<u16>(node, (count - 1) as u16, COUNT_OFFSET);
 }

@@ -1,7 +1,12 @@
-// What Node cannot ask of a file: a lock that dies with its holder, a sync through the drive's cache, and space set
-// aside ahead of writes. Each call answers 0 or a negative libuv error number, and addon.ts makes the errors.
+// What Node cannot ask of the system: a lock that dies with its holder, a sync through the drive's cache, space set
+// aside ahead of writes, and hints about memory. A status is 0 or a negative libuv error number, and addon.ts makes the
+// errors.
 #include <napi.h>
 #include <uv.h>
+
+#include <cstdint>
+#include <functional>
+#include <utility>
 
 #ifdef _WIN32
 #include <windows.h>
@@ -9,6 +14,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <sys/file.h>
+#include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
 #endif
@@ -84,6 +90,44 @@ int Preallocate(int descriptor, int64_t size) {
 
 #endif
 
+// Neither hint changes any content, so each is harmless even if its file or its memory has been reused meanwhile.
+#ifdef __linux__
+
+#ifndef MADV_POPULATE_WRITE
+#define MADV_POPULATE_WRITE 23
+#endif
+
+void Uncache(int descriptor, int64_t start, int64_t end) {
+  posix_fadvise(descriptor, start, end - start, POSIX_FADV_DONTNEED);
+}
+
+// In small pieces, because no other thread can map memory during one.
+void Populate(uintptr_t start, uintptr_t end) {
+  const uintptr_t piece = 64 * 1024;
+  for (uintptr_t at = (start + piece - 1) / piece * piece; at + piece <= end; at += piece) {
+    if (madvise(reinterpret_cast<void*>(at), piece, MADV_POPULATE_WRITE) != 0) return;
+  }
+}
+
+#else
+
+void Uncache(int, int64_t, int64_t) {}
+
+void Populate(uintptr_t, uintptr_t) {}
+
+#endif
+
+class HintWorker : public Napi::AsyncWorker {
+ public:
+  HintWorker(Napi::Env env, std::function<void()> hint)
+      : Napi::AsyncWorker(env, "shardlite.hint"), hint_(std::move(hint)) {}
+
+  void Execute() override { hint_(); }
+
+ private:
+  const std::function<void()> hint_;
+};
+
 class SyncWorker : public Napi::AsyncWorker {
  public:
   SyncWorker(int descriptor, const Napi::Function& callback)
@@ -115,11 +159,27 @@ Napi::Value PreallocateCall(const Napi::CallbackInfo& call) {
   return Napi::Number::New(call.Env(), Preallocate(DescriptorOf(call), call[1].As<Napi::Number>().Int64Value()));
 }
 
+void UncacheCall(const Napi::CallbackInfo& call) {
+  const int descriptor = DescriptorOf(call);
+  const int64_t start = call[1].As<Napi::Number>().Int64Value();
+  const int64_t end = call[2].As<Napi::Number>().Int64Value();
+  (new HintWorker(call.Env(), [=] { Uncache(descriptor, start, end); }))->Queue();
+}
+
+void PopulateCall(const Napi::CallbackInfo& call) {
+  const Napi::Uint8Array memory = call[0].As<Napi::Uint8Array>();
+  const uintptr_t start = reinterpret_cast<uintptr_t>(memory.Data());
+  const uintptr_t end = start + memory.ByteLength();
+  (new HintWorker(call.Env(), [=] { Populate(start, end); }))->Queue();
+}
+
 Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("lock", Napi::Function::New(env, LockCall));
   exports.Set("sync", Napi::Function::New(env, SyncCall));
   exports.Set("syncNow", Napi::Function::New(env, SyncNowCall));
   exports.Set("preallocate", Napi::Function::New(env, PreallocateCall));
+  exports.Set("uncache", Napi::Function::New(env, UncacheCall));
+  exports.Set("populate", Napi::Function::New(env, PopulateCall));
   return exports;
 }
 

@@ -4,12 +4,14 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { getSystemErrorName } from "node:util";
 
-/** Each call answers 0 or a negative libuv error number. */
+/** A number in answer is 0 or a negative libuv error number. */
 interface Native {
   lock(descriptor: number): number;
   sync(descriptor: number, done: (status: number) => void): void;
   syncNow(descriptor: number): number;
   preallocate(descriptor: number, size: number): number;
+  uncache(descriptor: number, start: number, end: number): void;
+  populate(memory: Uint8Array): void;
 }
 
 const BINARY = "bindings/addon/build/Release/shardlite.node";
@@ -44,6 +46,16 @@ export class Addon {
   preallocate(descriptor: number, size: number): void {
     this.native.preallocate(descriptor, size);
   }
+
+  /** Lets the system drop its copy of a synced part of a file, in the background. */
+  uncache(descriptor: number, start: number, end: number): void {
+    this.native.uncache(descriptor, start, end);
+  }
+
+  /** Has the system back the memory with real pages, in the background. No byte changes. */
+  populate(memory: Uint8Array): void {
+    this.native.populate(memory);
+  }
 }
 
 export function loadAddon(): Addon | undefined {
@@ -59,4 +71,11 @@ export function loadAddon(): Addon | undefined {
     // It was built for another system, as when node_modules is copied into a container.
     return undefined;
   }
+}
+
+let shared: { addon: Addon | undefined } | undefined;
+
+export function sharedAddon(): Addon | undefined {
+  shared ??= { addon: loadAddon() };
+  return shared.addon;
 }

@@ -15,7 +15,7 @@ import {
   writeSync,
 } from "node:fs";
 import { dirname, resolve } from "node:path";
-import { type Addon, loadAddon } from "../addon/addon.ts";
+import { type Addon, sharedAddon } from "../addon/addon.ts";
 import type { DirectoryLock, Disk, DiskFile } from "./disk.ts";
 import { lockDirectory } from "./lock.ts";
 import { systemError, tolerating } from "./system-error.ts";
@@ -72,6 +72,10 @@ class RealFile implements DiskFile {
     this.reservedBytes = size;
   }
 
+  uncache(start: number, end: number): void {
+    if (!this.isClosed) this.addon?.uncache(this.descriptor, start, end);
+  }
+
   sync(): Promise<void> {
     return new Promise((succeed, refuse) => {
       const descriptor = this.use("fsync");
@@ -104,14 +108,7 @@ class RealFile implements DiskFile {
 }
 
 export class FileDisk implements Disk {
-  private loaded: { addon: Addon | undefined } | undefined;
-
   constructor(private readonly findAddon: () => Addon | undefined) {}
-
-  private get addon(): Addon | undefined {
-    this.loaded ??= { addon: this.findAddon() };
-    return this.loaded.addon;
-  }
 
   makeDirectory(path: string): void {
     const target = resolve(path);
@@ -127,7 +124,7 @@ export class FileDisk implements Disk {
 
   open(path: string, mode: "read" | "write" | "create"): DiskFile {
     if (mode === "create") rmSync(path, { force: true });
-    return new RealFile(path, openSync(path, OPEN_FLAGS[mode], 0o600), this.addon);
+    return new RealFile(path, openSync(path, OPEN_FLAGS[mode], 0o600), this.findAddon());
   }
 
   rename(from: string, to: string): void {
@@ -150,8 +147,8 @@ export class FileDisk implements Disk {
   }
 
   lock(path: string): DirectoryLock {
-    return lockDirectory(resolve(path), this.addon);
+    return lockDirectory(resolve(path), this.findAddon());
   }
 }
 
-export const fileDisk: Disk = new FileDisk(loadAddon);
+export const fileDisk: Disk = new FileDisk(sharedAddon);
