@@ -226,6 +226,7 @@ export class DurableStore extends Store {
   private async saveCheckpoint(isClean: boolean): Promise<void> {
     const { engine, file, journal } = this;
     const { frozen, header } = this.freeze(isClean, journal.sequence);
+    file.expectFilling?.(this.neededBytes);
     for (let next = this.flushSlice(frozen, 0); next !== 0; next = this.flushSlice(frozen, next)) {
       await this.schedule.nextTurn();
     }
@@ -240,7 +241,10 @@ export class DurableStore extends Store {
     this.lastCheckpoint?.release();
     this.lastCheckpoint = frozen;
     journal.shortenSpentFile();
-    const neededBytes = engine.exports.filePages(this.main.address) * PAGE_BYTES;
-    if (file.size() > neededBytes) file.truncate(neededBytes);
+    if (file.size() > this.neededBytes) file.truncate(this.neededBytes);
+  }
+
+  private get neededBytes(): number {
+    return this.engine.exports.filePages(this.main.address) * PAGE_BYTES;
   }
 }

@@ -69,7 +69,7 @@ export class Scan {
     return this.takeResults(matches);
   }
 
-  /** Takes what the sink holds: its top documents in order, or its groups. A run of index entries is sorted instead. */
+  /** Takes what the sink holds: its top documents in order, or its groups. A run of index entries is closed instead. */
   drain(): Slice {
     const address = this.openAddress();
     this.view.read((exports) => exports.drainScan(address));
@@ -77,7 +77,7 @@ export class Scan {
     return this.takeResults(0);
   }
 
-  /** Puts some of a sorted run into its index. A number is the id of a record whose unique key was taken. */
+  /** Puts some of a closed run into its index. A number is the id of a record whose unique key was taken. */
   fillIndex(target: View): "done" | "more" | number {
     const address = this.openAddress();
     const outcome = target.write((exports) => exports.fillIndex(address, target.address, FILL_ENTRIES));

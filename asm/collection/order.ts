@@ -1,6 +1,7 @@
 // Puts index entries in the order of their keys, so that a tree takes them leaf by leaf.
 import { Bytes } from "../base/bytes";
 import { compareBytes, release } from "../base/memory";
+import { touchLines } from "../tree/touch";
 import { Entry, entryAt, Index } from "./entries";
 
 /** An item is eight bytes of an entry's key as a number, and the entry's address. */
@@ -8,33 +9,103 @@ const ITEM_BYTES: usize = 12;
 const FEW_ITEMS: usize = 40;
 /** Order only speeds the changes, so keys that agree this far are left as they are. */
 const SORTED_KEY_BYTES: usize = 256;
+const TOUCHED_ITEMS: usize = 32;
+const USUAL_ENTRY_BYTES: usize = 28;
 const COUNTS = memory.data(256 * 4, 4);
 
+/** Items whose keys agree up to `offset`. They are sorted by the next eight bytes, and then each tie by the rest. */
+@unmanaged
+class Stretch {
+  start: usize;
+  end: usize;
+  offset: usize;
+  hasOnlyTiesLeft: bool;
+}
+
+/** It sorts from the front, and only as far as it is asked to, so that a long list costs no long pause. */
 @unmanaged
 export class EntryOrder {
   count: i32 = 0;
   private items: Bytes = new Bytes();
+  /** A stack of the stretches that are not in order yet, with the foremost on top. */
+  private unsorted: Bytes = new Bytes();
+  private touchedEnd: usize = 0;
 
-  /** Orders those of the entries that are the index's. They must then stay where they are. */
-  sort(entries: Bytes, index: Index): void {
+  /** Takes those of the entries that are the index's. They must then stay where they are. */
+  begin(entries: Bytes, index: Index): void {
     const items = this.items;
     items.clear();
+    // Growing by steps would touch the memory of each.
+    items.reserve((entries.length / offsetof<Entry>()) * ITEM_BYTES);
     for (let at = entries.start; at < entries.end; at = entryAt(at).end) {
       if (entryAt(at).index == index) store<usize>(items.extend(ITEM_BYTES), at, 8);
     }
-    const spare = items.reserve(items.length);
-    sortItems(items.start, spare, items.length, 0);
+    // The sort's spare room.
+    items.reserve(items.length);
     this.count = (items.length / ITEM_BYTES) as i32;
+    this.touchedEnd = 0;
+    this.unsorted.clear();
+    this.addStretch(items.start, items.end, 0);
   }
 
+  /** Puts that many entries in their final places. */
+  sortFirst(count: i32): void {
+    const unsorted = this.unsorted;
+    const end = this.items.start + (count as usize) * ITEM_BYTES;
+    while (unsorted.length > 0) {
+      const stretch = changetype<Stretch>(unsorted.end - offsetof<Stretch>());
+      if (stretch.start == stretch.end) unsorted.length -= offsetof<Stretch>();
+      else if (stretch.start >= end) return;
+      else if (stretch.hasOnlyTiesLeft) this.takeTie(stretch);
+      else if (sortByWord(stretch, this.items.end)) stretch.hasOnlyTiesLeft = true;
+      else stretch.start = stretch.end;
+    }
+  }
+
+  /** It is quickest for ascending positions. */
   at(position: i32): Entry {
-    return entryAt(load<usize>(this.items.start + (position as usize) * ITEM_BYTES, 8));
+    const item = this.items.start + (position as usize) * ITEM_BYTES;
+    if ((position as usize) % TOUCHED_ITEMS == 0) touchEntries(item, this.items.end);
+    return entryAt(load<usize>(item, 8));
   }
 
   free(): void {
     this.items.free();
+    this.unsorted.free();
     release(this);
   }
+
+  private takeTie(stretch: Stretch): void {
+    const tie = stretch.start;
+    let end = tie + ITEM_BYTES;
+    while (end < stretch.end && load<u64>(end) == load<u64>(tie)) end += ITEM_BYTES;
+    stretch.start = end;
+    if (end - tie == ITEM_BYTES) return;
+    if (end > this.touchedEnd) this.touchedEnd = touchEntries(tie, stretch.end);
+    this.addStretch(tie, end, stretch.offset + 8);
+  }
+
+  private addStretch(start: usize, end: usize, offset: usize): void {
+    if (end - start <= FEW_ITEMS * ITEM_BYTES) {
+      sortFewItems(start, end - start);
+      return;
+    }
+    const stretch = changetype<Stretch>(this.unsorted.extend(offsetof<Stretch>()));
+    stretch.start = start;
+    stretch.end = end;
+    stretch.offset = offset;
+    stretch.hasOnlyTiesLeft = false;
+  }
+}
+
+/** Touches the entries of the next few items, and answers with the item after them. */
+function touchEntries(items: usize, end: usize): usize {
+  const stop = min(items + TOUCHED_ITEMS * ITEM_BYTES, end);
+  for (let at = items; at < stop; at += ITEM_BYTES) {
+    touchLines(load<usize>(at, 8), 1);
+    touchLines(load<usize>(at, 8) + USUAL_ENTRY_BYTES, 1);
+  }
+  return stop;
 }
 
 function keyWord(entryAddress: usize, offset: usize): u64 {
@@ -50,13 +121,12 @@ function moveItem(to: usize, from: usize): void {
   store<usize>(to, load<usize>(from, 8), 8);
 }
 
-/** Sorts items whose keys agree up to `offset`: by radix on the next eight bytes, and then each tie on the rest. */
-function sortItems(items: usize, spare: usize, length: usize, offset: usize): void {
-  if (length <= FEW_ITEMS * ITEM_BYTES) {
-    sortFewItems(items, length);
-    return;
-  }
-  const end = items + length;
+/** A radix sort by eight bytes of the keys. Answers with whether the keys go on after them. */
+function sortByWord(stretch: Stretch, spare: usize): bool {
+  const items = stretch.start;
+  const end = stretch.end;
+  const length = end - items;
+  const offset = stretch.offset;
   let varying: u64 = 0;
   let longest: usize = 0;
   for (let at = items; at < end; at += ITEM_BYTES) {
@@ -72,11 +142,7 @@ function sortItems(items: usize, spare: usize, length: usize, offset: usize): vo
     from = to;
   }
   if (from != items) memory.copy(items, spare, length);
-  if (offset + 8 >= min(longest, SORTED_KEY_BYTES)) return;
-  for (let tie = items, at = items; tie < end; tie = at) {
-    while (at < end && load<u64>(at) == load<u64>(tie)) at += ITEM_BYTES;
-    if (at - tie > ITEM_BYTES) sortItems(tie, spare, at - tie, offset + 8);
-  }
+  return offset + 8 < min(longest, SORTED_KEY_BYTES);
 }
 
 /** A stable counting sort by one byte of the items' numbers. */

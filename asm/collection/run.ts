@@ -7,8 +7,9 @@ import { Index } from "./entries";
 import { EntryOrder } from "./order";
 import { isTaken, putIndexEntry } from "./write";
 
-/** Sorting this much takes a few milliseconds. */
+/** One pass of the sort over this much takes a few milliseconds. */
 const FULL_BYTES: usize = 8 << 20;
+const SMALL_BYTES: usize = 64 << 10;
 
 @unmanaged
 export class Run {
@@ -25,18 +26,22 @@ export class Run {
   /** False if the host must make the located document's keys. */
   add(recordId: u64): bool {
     const length = this.entries.length;
+    // Growing by steps would touch the memory of each.
+    if (length >= SMALL_BYTES && length < FULL_BYTES) this.entries.reserve(FULL_BYTES + SMALL_BYTES - length);
     if (this.index.appendEntries(this.entries, recordId)) return true;
     this.entries.length = length;
     return false;
   }
 
-  sort(): void {
-    this.order.sort(this.entries, this.index);
+  /** Ends the gathering. */
+  close(): void {
+    this.order.begin(this.entries, this.index);
     this.filled = 0;
   }
 
   /** Puts in up to `budget` entries. Answers 0 at the end, -1 if there are more, or a record whose key is taken. */
   fill(view: View, budget: i32): f64 {
+    this.order.sortFirst(this.filled + budget);
     for (let left = budget; this.filled < this.order.count; this.filled++) {
       if (left-- == 0) return -1;
       const entry = this.order.at(this.filled);

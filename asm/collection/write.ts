@@ -85,7 +85,8 @@ function putUniqueEntries(view: View): void {
 
 function putWaitingEntries(view: View, table: Table): void {
   for (let i = 0; i < table.indexes.length && waiting.length > 0; i++) {
-    order.sort(waiting, table.indexes.at(i));
+    order.begin(waiting, table.indexes.at(i));
+    order.sortFirst(order.count);
     for (let position = 0; position < order.count; position++) {
       trimCache();
       putIndexEntry(view, order.at(position));
@@ -107,7 +108,8 @@ function removeEntries(view: View, start: usize, end: usize): void {
 /** From the highest key down, so that a run of neighbours leaves a leaf without moving any slot. */
 function removeWaitingEntries(view: View, table: Table): void {
   for (let i = 0; i < table.indexes.length && waiting.length > 0; i++) {
-    order.sort(waiting, table.indexes.at(i));
+    order.begin(waiting, table.indexes.at(i));
+    order.sortFirst(order.count);
     for (let position = order.count - 1; position >= 0; position--) removeIndexEntry(view, order.at(position));
   }
   waiting.clear();

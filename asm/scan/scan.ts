@@ -6,6 +6,7 @@ import { List, Program, readTexts } from "../base/program";
 import { spanLength, spanStart } from "../base/span";
 import { FieldFinder } from "../bson/fields";
 import { documentSize } from "../bson/walk";
+import { touchRecordsAhead } from "../collection/look-ahead";
 import { recordIdAt } from "../collection/read";
 import { readRecord } from "../collection/table";
 import { inputProgram, output } from "../exchange";
@@ -29,6 +30,7 @@ const WORK_PER_LEAF = 16;
 const BYTES_PER_WORK = 512;
 /** A short scan would touch more than it reads. */
 const TOUCH_AFTER_DOCUMENTS = 16;
+const LOOK_AHEAD_AFTER_DOCUMENTS = 3;
 
 @unmanaged
 export class Scan {
@@ -63,6 +65,7 @@ export class Scan {
   private matchesLeft: i32;
   private workLeft: i32;
   private isSkipping: bool;
+  private readsBeforeLookAhead: i32;
 
   static read(program: Program, view: View): Scan {
     const scan = changetype<Scan>(program.allocate(offsetof<Scan>()));
@@ -127,6 +130,7 @@ export class Scan {
     const isOpenEnded = segment.isOpenEnded;
     const isIndex = segment.treeId != this.recordsId;
     const transferLimit = transfers + ((this.workLeft / WORK_PER_TRANSFER) as u32);
+    this.readsBeforeLookAhead = LOOK_AHEAD_AFTER_DOCUMENTS;
     let hasEntry = segment.enter(cursor, this.view, this.lastKey);
     for (; hasEntry && (isOpenEnded || !segment.isPast(cursor.key())); hasEntry = cursor.step(segment.direction)) {
       if (isIndex) this.visitIndexEntry(segment);
@@ -182,6 +186,7 @@ export class Scan {
     }
     let document: usize = cover && !this.shardFilter ? cover.restore(this.cursor, segment.isUnique) : 0;
     if (document == 0) {
+      if (--this.readsBeforeLookAhead <= 0 && !this.sieve) this.lookAhead(segment);
       document = readRecord(this.recordCursor, this.view, this.recordsId, recordId);
       assert(document != 0, "an index names a missing record");
       this.documentsExamined++;
@@ -190,6 +195,17 @@ export class Scan {
     }
     this.workLeft -= (documentSize(document) / BYTES_PER_WORK) as i32;
     this.visit(document, recordId);
+  }
+
+  private lookAhead(segment: Segment): void {
+    const most = this.predicate ? i32.MAX_VALUE : this.matchesLeft;
+    this.readsBeforeLookAhead = touchRecordsAhead(
+      this.cursor,
+      segment.direction,
+      segment.isUnique,
+      this.recordsId,
+      most,
+    );
   }
 
   private failsSieve(segment: Segment): bool {
@@ -223,13 +239,13 @@ export function runScan(scan: Scan, maxMatches: i32, work: i32, isSkipping: bool
   return scan.run(maxMatches, work, isSkipping, filter);
 }
 
-/** Puts out the top documents or the groups, or sorts the run of index entries. */
+/** Puts out the top documents or the groups, or closes the run of index entries. */
 export function drainScan(scan: Scan): void {
   const sink = scan.sink;
   clearResults();
   if (sink.kind == SinkKind.Top) sink.top.drain();
   if (sink.kind == SinkKind.Groups) sink.groups.drain(output);
-  if (sink.kind == SinkKind.Index) sink.run.sort();
+  if (sink.kind == SinkKind.Index) sink.run.close();
 }
 
 /** See `Run.fill`. */

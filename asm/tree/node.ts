@@ -130,6 +130,8 @@ export function search(store: Store, node: usize, key: usize, length: usize): i3
   while (low < high) {
     const middle = (low + high) >> 1;
     const isTie = headAt(node, middle) == head;
+    // Then the head was all that is left of both keys.
+    if (isTie && length <= prefix + 4 && keyLengthAt(node, middle) == length) return middle * 2 + 1;
     const order = isTie ? compareCell(store, cellAt(node, middle), keyLengthAt(node, middle), key, length) : 1;
     if (order == 0) return middle * 2 + 1;
     if (order < 0) low = middle + 1;

@@ -24,11 +24,12 @@ export const coldStart = {
     }),
 };
 
-async function delayDuring(name, work) {
+/** Short work is repeated, or the 99th percentile of its few turns would just be the longest. */
+async function delayDuring(name, work, rounds = 1) {
   const delays = monitorEventLoopDelay({ resolution: 1 });
   delays.enable();
   await sleep(5);
-  await work();
+  for (let round = 0; round < rounds; round++) await work(round);
   await sleep(5);
   delays.disable();
   return {
@@ -48,11 +49,18 @@ export const eventLoop = {
       await admin.command({ shardCollection: "bench.orders", key: { _id: 1 } });
       await insertInBatches(orders, makeOrders(400_000));
       const scan = () => orders.countDocuments({ $expr: { $gt: [{ $multiply: ["$total", "$weight"] }, 1000] } });
-      const move = { moveChunk: "bench.orders", find: { _id: 0 }, to: "shard1", _waitForDelete: true };
+      const build = () => orders.createIndex({ customerId: 1, placedAt: -1 }).then((name) => orders.dropIndex(name));
+      const move = (round) =>
+        admin.command({
+          moveChunk: "bench.orders",
+          find: { _id: 0 },
+          to: `shard${1 - (round % 2)}`,
+          _waitForDelete: true,
+        });
       return [
-        await delayDuring("a scan", scan),
-        await delayDuring("an index build", () => orders.createIndex({ customerId: 1, placedAt: -1 })),
-        await delayDuring("a migration", () => admin.command(move)),
+        await delayDuring("a scan", scan, 15),
+        await delayDuring("an index build", build, 5),
+        await delayDuring("a migration", move, 3),
         await delayDuring("a checkpoint", () => client.close()),
       ];
     }),

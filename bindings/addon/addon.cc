@@ -90,7 +90,7 @@ int Preallocate(int descriptor, int64_t size) {
 
 #endif
 
-// Neither hint changes any content, so each is harmless even if its file or its memory has been reused meanwhile.
+// No hint changes any content, so each is harmless even if its file or its memory has been reused meanwhile.
 #ifdef __linux__
 
 #ifndef MADV_POPULATE_WRITE
@@ -99,6 +99,14 @@ int Preallocate(int descriptor, int64_t size) {
 
 void Uncache(int descriptor, int64_t start, int64_t end) {
   posix_fadvise(descriptor, start, end - start, POSIX_FADV_DONTNEED);
+}
+
+// In small pieces, because the system cuts a long request short.
+void Precache(int descriptor, int64_t start, int64_t end) {
+  const int64_t piece = 128 * 1024;
+  for (int64_t at = start; at < end; at += piece) {
+    if (posix_fadvise(descriptor, at, piece, POSIX_FADV_WILLNEED) != 0) return;
+  }
 }
 
 // In small pieces, because no other thread can map memory during one.
@@ -112,6 +120,8 @@ void Populate(uintptr_t start, uintptr_t end) {
 #else
 
 void Uncache(int, int64_t, int64_t) {}
+
+void Precache(int, int64_t, int64_t) {}
 
 void Populate(uintptr_t, uintptr_t) {}
 
@@ -159,11 +169,12 @@ Napi::Value PreallocateCall(const Napi::CallbackInfo& call) {
   return Napi::Number::New(call.Env(), Preallocate(DescriptorOf(call), call[1].As<Napi::Number>().Int64Value()));
 }
 
-void UncacheCall(const Napi::CallbackInfo& call) {
+template <void (*Hint)(int, int64_t, int64_t)>
+void FileHintCall(const Napi::CallbackInfo& call) {
   const int descriptor = DescriptorOf(call);
   const int64_t start = call[1].As<Napi::Number>().Int64Value();
   const int64_t end = call[2].As<Napi::Number>().Int64Value();
-  (new HintWorker(call.Env(), [=] { Uncache(descriptor, start, end); }))->Queue();
+  (new HintWorker(call.Env(), [=] { Hint(descriptor, start, end); }))->Queue();
 }
 
 void PopulateCall(const Napi::CallbackInfo& call) {
@@ -178,7 +189,8 @@ Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("sync", Napi::Function::New(env, SyncCall));
   exports.Set("syncNow", Napi::Function::New(env, SyncNowCall));
   exports.Set("preallocate", Napi::Function::New(env, PreallocateCall));
-  exports.Set("uncache", Napi::Function::New(env, UncacheCall));
+  exports.Set("uncache", Napi::Function::New(env, FileHintCall<Uncache>));
+  exports.Set("precache", Napi::Function::New(env, FileHintCall<Precache>));
   exports.Set("populate", Napi::Function::New(env, PopulateCall));
   return exports;
 }

@@ -11,6 +11,7 @@ interface Native {
   syncNow(descriptor: number): number;
   preallocate(descriptor: number, size: number): number;
   uncache(descriptor: number, start: number, end: number): void;
+  precache(descriptor: number, start: number, end: number): void;
   populate(memory: Uint8Array): void;
 }
 
@@ -50,6 +51,11 @@ export class Addon {
   /** Lets the system drop its copy of a synced part of a file, in the background. */
   uncache(descriptor: number, start: number, end: number): void {
     this.native.uncache(descriptor, start, end);
+  }
+
+  /** Has the system draw a part of a file into its cache, in the background. */
+  precache(descriptor: number, start: number, end: number): void {
+    this.native.precache(descriptor, start, end);
   }
 
   /** Has the system back the memory with real pages, in the background. No byte changes. */

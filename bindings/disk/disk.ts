@@ -11,6 +11,8 @@ export interface DiskFile {
   truncate(size: number): void;
   /** A hint that the file will grow to `size`. It never changes what `size()` answers. */
   reserve(size: number): void;
+  /** A hint that the file is about to be filled up to `size`. It may lengthen the file with zeros. */
+  expectFilling?(size: number): void;
   /** A hint that these synced bytes will not be read or written soon. */
   uncache?(start: number, end: number): void;
   /** Makes all earlier writes, and the length, durable. It runs off the main thread. */

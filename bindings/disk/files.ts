@@ -21,6 +21,7 @@ import { lockDirectory } from "./lock.ts";
 import { systemError, tolerating } from "./system-error.ts";
 
 const OPEN_FLAGS = { read: "r", write: "r+", create: "w+" } as const;
+const LARGE_GROWTH_BYTES = 4 << 20;
 
 class RealFile implements DiskFile {
   private isClosed = false;
@@ -70,6 +71,14 @@ class RealFile implements DiskFile {
     if (size <= this.reservedBytes) return;
     this.addon?.preallocate(this.use("fallocate"), size);
     this.reservedBytes = size;
+  }
+
+  /** Another thread then takes the memory for the system's copy, which can cost far more than the writes. */
+  expectFilling(size: number): void {
+    const start = this.size();
+    if (!this.addon || size - start < LARGE_GROWTH_BYTES) return;
+    ftruncateSync(this.descriptor, size);
+    this.addon.precache(this.descriptor, start, size);
   }
 
   uncache(start: number, end: number): void {

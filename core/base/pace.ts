@@ -5,7 +5,7 @@ import { elapsedMs } from "./clock.ts";
 
 export type MaybePromise<T> = T | Promise<T>;
 
-const SLICE_MS = 8;
+const SLICE_MS = 5;
 const afterIo = setImmediate;
 
 /** When work began in this turn of the event loop; undefined until some does. */

@@ -14,7 +14,7 @@ import type { RangeRequest, SplitPointsRequest } from "../messages.ts";
 import { ShardKey } from "../shard-key.ts";
 
 /** Sorting this many ids takes a few milliseconds. */
-const SORTED_IDS = 100_000;
+const SORTED_IDS = 65_536;
 
 export class Range {
   readonly key: ShardKey;
@@ -69,13 +69,17 @@ export class RangeScan {
 
   /** The next ids, ascending, so that neighbours in the file are read together. Empty at the end. */
   *nextRecordIds(): Steps<Float64Array> {
-    const recordIds: number[] = [];
-    while (!this.scan.isDone && recordIds.length < SORTED_IDS) {
-      for (const recordId of this.run().recordIds) recordIds.push(recordId);
-      yield;
+    const { count: stored } = this.dataset.view.stats(this.collection.records);
+    const room = new Float64Array(Math.min(stored + 1, SORTED_IDS));
+    let count = 0;
+    let isSorted = true;
+    for (; !this.scan.isDone && count < room.length; yield) {
+      for (const recordId of this.run(room.length - count).recordIds) {
+        if (count > 0 && recordId < room[count - 1]) isSorted = false;
+        room[count++] = recordId;
+      }
     }
-    const isSorted = recordIds.every((recordId, i) => i === 0 || recordIds[i - 1] < recordId);
-    return isSorted ? new Float64Array(recordIds) : new Float64Array(recordIds).sort();
+    return isSorted ? room.subarray(0, count) : room.subarray(0, count).sort();
   }
 
   close(): void {
