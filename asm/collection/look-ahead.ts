@@ -4,13 +4,12 @@ import { numberOf, PageRef } from "../pages/page";
 import { Store } from "../pages/store";
 import { Cursor } from "../tree/cursor";
 import { cellAt, childAt, countOf, keyLengthAt, levelOf, search } from "../tree/node";
-import { touchLines, touchSlots } from "../tree/touch";
+import { DOCUMENT_LINES, touchLines, touchSlots } from "../tree/touch";
 import { RECORD_ID_BYTES, readRecordId, treeOf } from "../tree/tree";
 
 const GROUP = 16;
 /** Record ids this close are likely to share a leaf. */
 const NEAR: i64 = 32;
-const DOCUMENT_LINES = 4;
 /** For each record of the group: where its id is, and its leaf and then its cell, or zero. */
 const KEYS = memory.data(GROUP * 4, 4);
 const PLACES = memory.data(GROUP * 4, 4);

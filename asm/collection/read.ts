@@ -9,7 +9,7 @@ import { trimCache } from "../pages/cache";
 import { View } from "../pages/view";
 import { sharedCursor } from "../tree/change";
 import { Cursor } from "../tree/cursor";
-import { touchCells } from "../tree/touch";
+import { DOCUMENT_LINES, touchCells, touchLines } from "../tree/touch";
 import { RECORD_ID_BYTES, readRecordId } from "../tree/tree";
 import { Index } from "./entries";
 import { readRecord, Table } from "./table";
@@ -75,6 +75,7 @@ export function findByKey(view: View, table: Table, indexNumber: i32, type: u32)
     foundId = recordIdAt(cursor, index.isUnique);
     const document = readRecord(table.cursor, view, table.recordsId, foundId);
     assert(document != 0, "an index names a missing record");
+    touchLines(document, DOCUMENT_LINES);
     if (!keyField.hashed || holdsInput(table, index, document, type)) return document;
   }
   return 0;

@@ -6,6 +6,7 @@ import { cellAt, countOf } from "./node";
 const LINE_BYTES: usize = 64;
 /** The header and the slots of a leaf of ordinary documents. */
 const FRONT_LINES = 9;
+export const DOCUMENT_LINES = 4;
 /** From here on it is quicker to read a whole page in order, which the processor fetches ahead by itself. */
 const MANY_CELLS = 32;
 /** Where the bytes go, so that the optimizer keeps the loads. */

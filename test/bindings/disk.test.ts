@@ -95,3 +95,17 @@ test.skipIf(process.platform === "win32")("real files are private to their owner
 test.runIf(process.env.SHARDLITE_EXPECT_ADDON)("the addon is built", () => {
   expect(loadAddon()).toBeDefined();
 });
+
+test("hints change no byte that was written", async () => {
+  const file = new FileDisk(loadAddon).open(join(scratchDirectory(), "f"), "create");
+  const written = Buffer.alloc(1 << 20, "shardlite");
+  file.write(written, 0, written.length, 0);
+  file.expectFilling(16 << 20);
+  file.uncache(0, written.length);
+  loadAddon()?.populate(written);
+  await file.sync();
+  const read = Buffer.alloc(written.length);
+  file.read(read, 0, read.length, 0);
+  file.close();
+  expect([read, written].map((bytes) => bytes.equals(Buffer.alloc(1 << 20, "shardlite")))).toEqual([true, true]);
+});
