@@ -5,6 +5,8 @@ import { ENGINE_BASE64 } from "./generated/engine.ts";
 /** Up to this length, a loop copies quicker than a native call. */
 const SHORT_COPY_BYTES = 48;
 
+export type Allocator = (length: number) => Buffer;
+
 let compiled: WebAssembly.Module | undefined;
 
 const NO_FILES: EngineImports = {
@@ -63,15 +65,15 @@ export class Instance {
     return at;
   }
 
-  copyOut(start: number, length: number): Buffer {
-    const copy = Buffer.allocUnsafe(length);
+  copyOut(start: number, length: number, allocate: Allocator = Buffer.allocUnsafe): Buffer {
+    const copy = allocate(length);
     copy.set(new Uint8Array(this.bytes.buffer, start, length));
     return copy;
   }
 
   /** A copy of the last call's output. */
-  takeOutput(): Buffer {
-    return this.copyOut(this.exports.outputStart() >>> 0, this.exports.outputLength());
+  takeOutput(allocate?: Allocator): Buffer {
+    return this.copyOut(this.exports.outputStart() >>> 0, this.exports.outputLength(), allocate);
   }
 
   /** A copy of the BSON document at the address. */

@@ -1,6 +1,7 @@
 // A collection's records and indexes in the engine. It names trees by id, so it serves any view that has them.
 import type { Engine } from "./engine.ts";
 import type { Address } from "./exports.ts";
+import type { Allocator } from "./instance.ts";
 import { describeTable, type IndexLayout } from "./programs.ts";
 import type { TreeId, View } from "./view.ts";
 
@@ -81,11 +82,16 @@ export class Table {
   }
 
   /** The documents of as many of the records, which must exist, as it takes to pass `maxBytes`. */
-  readMany(view: View, recordIds: ArrayLike<number>, maxBytes: number): { bytes: Buffer; count: number } {
+  readMany(
+    view: View,
+    recordIds: ArrayLike<number>,
+    maxBytes: number,
+    allocate?: Allocator,
+  ): { bytes: Buffer; count: number } {
     const { instance } = this.engine;
     instance.setInput(idBytes(recordIds));
     const count = view.read((exports) => exports.readRecords(view.address, this.records, maxBytes));
-    return { bytes: instance.takeOutput(), count };
+    return { bytes: instance.takeOutput(allocate), count };
   }
 
   has(view: View, recordId: number): boolean {

@@ -6,6 +6,7 @@
 import { type Batch, cutBatch, decodeBatch, splitBatch } from "../base/batch.ts";
 import { DatabaseError, toDatabaseError } from "../base/errors.ts";
 import { andThen, type MaybePromise, repeat, scatter } from "../base/pace.ts";
+import { giveBackBytes } from "../base/spare-bytes.ts";
 import { prepareInserts } from "../shard/inserts.ts";
 import type { InsertRequest, InsertResult, WriteError } from "../shard/messages.ts";
 import { gatherByOwner } from "../shard/shard-key.ts";
@@ -153,7 +154,7 @@ class Spread {
   }
 
   private send(shares: readonly Share[], start: number): MaybePromise<unknown> {
-    return scatter(shares, (share) =>
+    const sent = scatter(shares, (share) =>
       andThen(
         this.route.shards[share.owner].insert(this.requestFor(share, this.numbersOf(share, start))),
         ({ inserted, errors }) => {
@@ -164,6 +165,8 @@ class Spread {
         },
       ),
     );
+    // Several shares are copies, gathered in one buffer. A single one may be the caller's own bytes.
+    return andThen(sent, () => shares.length > 1 && giveBackBytes(shares[0].documents.bytes));
   }
 
   private numbersOf({ owner, documents }: Share, start: number): number[] | undefined {

@@ -5,6 +5,7 @@ import { type Batch, EMPTY_BATCH } from "../base/batch.ts";
 import { readInt32 } from "../base/decode.ts";
 import { fail } from "../base/errors.ts";
 import { AFTER, encodeKey, hashValue, type Key, type KeyRange } from "../base/keys.ts";
+import { borrowBytes } from "../base/spare-bytes.ts";
 import { type Doc, isDoc, isNumeric, isTruthy, MaxKey, toNumber, type Value } from "../base/values.ts";
 import { firstPart, splitPath } from "../query/paths.ts";
 
@@ -110,7 +111,7 @@ export function gatherByOwner({ bytes, count }: Batch, owners: ArrayLike<number>
     counts[owners[i]]++;
   }
   // `copyWithin` needs no view for each document, so the shares are gathered behind a copy of the batch.
-  const both = Buffer.allocUnsafe(2 * bytes.length);
+  const both = borrowBytes(2 * bytes.length);
   both.set(bytes);
   let next = bytes.length;
   const ends = sizes.map((size) => {

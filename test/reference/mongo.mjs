@@ -47,7 +47,9 @@ export async function startMongo({ shards = 0, members = 0, cacheGB = 0.5 } = {}
     const config = { _id: name, members: ports.map((port, _id) => ({ _id, host: `${HOST}:${port}` })) };
     if (role.includes("--configsvr")) config.configsvr = true;
     await command(ports[0], { replSetInitiate: config });
-    for (let tries = 0; !(await command(ports[0], { hello: 1 })).isWritablePrimary; tries++) {
+    const hasPrimary = async () =>
+      (await Promise.all(ports.map((port) => command(port, { hello: 1 })))).some((reply) => reply.isWritablePrimary);
+    for (let tries = 0; !(await hasPrimary()); tries++) {
       if (tries === 600) throw new Error(`${name} elected no primary in 60 s`);
       await sleep(100);
     }

@@ -1,10 +1,11 @@
 // Application objects straight to BSON bytes, the same bytes that `bson` makes. Rare types go by way of to-value.ts.
 //
 // Batches are written one after another into a slab and handed out as views of it. No byte is written twice, so a
-// batch stays valid for as long as a command holds it, and costs no copy.
+// batch stays valid for as long as a command holds it, and costs no copy. A large batch has a borrowed slab to itself.
 import { BSONError } from "bson";
 import { type Batch, decodeBatch } from "../../base/batch.ts";
 import { BsonWriter } from "../../base/encode.ts";
+import { borrowBytes } from "../../base/spare-bytes.ts";
 import { BsonType, isDoc, isInt32, MAX_BSON_DEPTH, ObjectId, typeOf, type Value } from "../../base/values.ts";
 import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS } from "./options.ts";
 import { type Convertible, failNulInName, failTooDeep, plainToValue, requireDocument, storedForm } from "./to-value.ts";
@@ -40,7 +41,8 @@ class Encoder {
     options: BSONSerializeOptions,
   ): Batch {
     const expectedBytes = Math.min((to - from) * TYPICAL_DOCUMENT_BYTES, maxBytes);
-    if (this.start + expectedBytes > this.capacity) this.newSlab(Math.max(SLAB_BYTES, expectedBytes));
+    if (this.start + expectedBytes > this.capacity || this.capacity > SLAB_BYTES)
+      this.newSlab(Math.max(SLAB_BYTES, expectedBytes));
     this.options = options;
     let at = this.start;
     let next = from;
@@ -58,7 +60,7 @@ class Encoder {
   }
 
   private newSlab(size: number): void {
-    this.adopt(Buffer.allocUnsafeSlow(size));
+    this.adopt(size > SLAB_BYTES ? borrowBytes(size) : Buffer.allocUnsafeSlow(size));
     this.start = 0;
   }
 

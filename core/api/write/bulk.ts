@@ -3,6 +3,7 @@ import type { Document } from "bson";
 import type { Batch } from "../../base/batch.ts";
 import { readInt32 } from "../../base/decode.ts";
 import { mustYield, nextTurn } from "../../base/pace.ts";
+import { giveBackBytes } from "../../base/spare-bytes.ts";
 import { type Doc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
 import { docToObject } from "../codec/decoder.ts";
 import { encodeObjects } from "../codec/encoder.ts";
@@ -124,6 +125,7 @@ async function execute(scope: Scope, collection: string, runs: Run[]): Promise<B
   }
   const failure = result.getWriteErrorAt(0) ?? result.getWriteConcernError();
   if (failure) throw new MongoBulkWriteError({ errmsg: failure.errmsg, code: failure.code }, result);
+  for (const { documents } of parts) if (documents) giveBackBytes(documents.bytes);
   return result;
 }
 

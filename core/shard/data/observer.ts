@@ -26,6 +26,7 @@ export interface Replacement {
  */
 export interface Observer {
   /** The documents have consecutive record ids. */
+  /** The documents' memory may be reused once the write has ended. */
   inserted(collection: Collection, documents: Batch, firstRecordId: number, origin: Origin): void;
   replaced(collection: Collection, replacement: Replacement, origin: Origin): void;
   deleted(collection: Collection, documents: Batch, recordIds: readonly number[], origin: Origin): void;

@@ -2,6 +2,7 @@
 import { type Batch, EMPTY_BATCH, joinDocuments, splitBatch } from "../../base/batch.ts";
 import { decode, ONLY_ID } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
+import { borrowBytes } from "../../base/spare-bytes.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Observer, Replacement } from "../data/observer.ts";
@@ -40,6 +41,7 @@ export class Donation implements Observer {
       this.snapshot.view,
       this.waitingIds.subarray(0, BATCH_DOCUMENTS),
       BATCH_BYTES,
+      borrowBytes,
     );
     this.waitingIds = this.waitingIds.subarray(batch.count);
     return batch;

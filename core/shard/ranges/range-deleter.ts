@@ -11,7 +11,7 @@ import type { RangeDeletion } from "../messages.ts";
 import { Range, RangeScan } from "./range-records.ts";
 
 export const RANGE_DELETIONS_NS = "config.rangeDeletions";
-const BATCH_DOCUMENTS = 2048;
+const BATCH_DOCUMENTS = 4096;
 const BATCH_BYTES = 1 << 20;
 
 export interface RangeTask extends RangeDeletion {
