@@ -67,7 +67,10 @@ export const manyChunks = {
         };
       }
       const [few, many] = [await prepare("few", 2), await prepare("many", 10_000)];
-      const figure = (await medianMs(many, 9)) / (await medianMs(few, 9));
+      const ratios = [];
+      for (let run = 0; run < 15; run++)
+        ratios.push((await elapsedMs(() => many(run))) / (await elapsedMs(() => few(run))));
+      const figure = median(ratios);
       return [{ label: "Cost of a targeted read with 10,000 chunks, over two", figure, atMost: 1.3 }];
     }),
 };

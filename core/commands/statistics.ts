@@ -114,7 +114,7 @@ async function measureRange(
   const bound = (given: Doc): Doc =>
     new Map(Array.from(keyPattern.keys(), (path) => [path, given.has(path) ? (given.get(path) ?? null) : MIN_KEY]));
   const range = { keyPattern, min: bound(min), max: bound(max) };
-  return scatter(route.shards, (shard) => shard.measureRange(operation.envelop(route, shard, { ...range })));
+  return scatter(route.shards, (shard) => shard.measureRange(operation.envelopCopy(route, shard, range)));
 }
 
 export const statisticsCommands: Commands = {

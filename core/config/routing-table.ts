@@ -38,6 +38,7 @@ export class RoutingTable {
   /** The shards that own a chunk, by name. */
   readonly shards: readonly string[];
   private cachedPartitioner: Partitioner | undefined;
+  private cachedHeads: Float64Array | undefined;
 
   constructor(
     /** The collection's document in `config.collections`. */
@@ -68,12 +69,14 @@ export class RoutingTable {
 
   /** The position of the chunk that holds the key. */
   indexAt(key: Key): number {
-    const { chunks } = this;
+    this.cachedHeads ??= Float64Array.from(this.chunks, (chunk) => headOf(chunk.low));
+    const { chunks, cachedHeads: heads } = this;
+    const head = headOf(key);
     let first = 0;
     let last = chunks.length - 1;
     while (first < last) {
       const middle = (first + last + 1) >> 1;
-      if (chunks[middle].low <= key) first = middle;
+      if (heads[middle] < head || (heads[middle] === head && chunks[middle].low <= key)) first = middle;
       else last = middle - 1;
     }
     return first;
@@ -116,6 +119,13 @@ export class RoutingTable {
     }
     return { t, i };
   }
+}
+
+/** A key's first six bytes as a number. A search compares these, which lie together in memory and the keys do not. */
+function headOf(key: Key): number {
+  let head = 0;
+  for (let at = 0; at < 6; at++) head = head * 256 + (at < key.length ? key.charCodeAt(at) : 0);
+  return head;
 }
 
 export function shardKeyOf(entry: Doc): ShardKey {

@@ -169,7 +169,7 @@ function open(router: Router, operation: Operation, plan: AggregationPlan): Mayb
   const merging = split?.mergePart.length ? parsePipeline(split.mergePart, context) : undefined;
   const sort = split?.mergeSort && shards.length > 1 ? compileSort(split.mergeSort, context) : undefined;
   const opened = openCursors(operation, shards, (shard) =>
-    shard.aggregate(operation.envelop(route, shard, { ...request })),
+    shard.aggregate(operation.envelopCopy(route, shard, request)),
   );
   return andThen(opened, (cursors): Stream | Source => {
     const merged = sort

@@ -92,7 +92,7 @@ export function remove(
     const route = router.routeForWrite(operation, ns, false);
     const shards = targetShards(route, statement);
     if (shards.length === 1) return shards[0].delete(operation.envelop(route, shards[0], statement));
-    const send: Send = (shard) => shard.delete(operation.envelop(route, shard, { ...statement }));
+    const send: Send = (shard) => shard.delete(operation.envelopCopy(route, shard, statement));
     return changeOnShards(operation, route, shards, statement, send);
   });
 }
@@ -103,7 +103,7 @@ function updateSharded(
   table: RoutingTable,
   statement: Update,
 ): MaybePromise<ChangeResult> {
-  if (!mayChangeShardKey(operation)) statement = { ...statement, keepsShardKey: true };
+  if (!mayChangeShardKey(operation)) statement = Object.assign(statement, { keepsShardKey: true });
   if (statement.upsert && statement.multi) requireWholeKey(table, statement);
   const shards = targetShards(route, statement);
   const finish = (): MaybePromise<ChangeResult> =>
@@ -111,7 +111,8 @@ function updateSharded(
       result.misplacedUpsert ? placeUpsert(operation, route, statement, result.misplacedUpsert) : result,
     );
   if (shards.length === 1) return finish();
-  const send: Send = (shard) => shard.update(operation.envelop(route, shard, { ...statement, upsert: false }));
+  const change = statement.upsert ? { ...statement, upsert: false } : statement;
+  const send: Send = (shard) => shard.update(operation.envelopCopy(route, shard, change));
   return andThen(changeOnShards(operation, route, shards, statement, send), (result) =>
     result.matched === 0 && statement.upsert ? finish() : result,
   );
@@ -178,7 +179,7 @@ function rankShards(
     withSortKeys: true,
   };
   const firsts = scatter(shards, (shard) =>
-    andThen(shard.find(operation.envelop(route, shard, { ...query })), ({ sortKeys }) => ({
+    andThen(shard.find(operation.envelopCopy(route, shard, query)), ({ sortKeys }) => ({
       shard,
       key: sortKeys?.[0] ?? AFTER,
     })),

@@ -36,7 +36,7 @@ export function explainQuery(
     const shards = targetShards(route, explained.query);
     const part: Selection = kind === "find" && shards.length > 1 ? shardPartOfFind(explained.query) : explained.query;
     const answers = await scatter(shards, (shard) =>
-      shard.explain({ kind, verbosity, request: operation.envelop(route, shard, { ...part }) } as ExplainRequest),
+      shard.explain({ kind, verbosity, request: operation.envelopCopy(route, shard, part) } as ExplainRequest),
     );
     if (!route.table) return router.actsAsMongos(operation) ? nameShard(answers[0], shards[0]) : answers[0];
     const merge = part.sort ? "SHARD_MERGE_SORT" : "SHARD_MERGE";
@@ -56,7 +56,7 @@ export function explainAggregation(
     const { route, shards, request, split } = plan;
     if (!route) return doc({ stages: plan.pipeline.specs });
     const answers = await scatter(shards, (shard) =>
-      shard.explain({ kind: "aggregate", verbosity, request: operation.envelop(route, shard, { ...request }) }),
+      shard.explain({ kind: "aggregate", verbosity, request: operation.envelopCopy(route, shard, request) }),
     );
     if (!route.table) {
       const whole = appendStages(answers[0], plan);

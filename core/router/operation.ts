@@ -99,6 +99,11 @@ export class Operation {
     return request;
   }
 
+  /** For fields that go to several shards. A copy made by spreading would take microseconds for each added field. */
+  envelopCopy<T extends object>(destination: Destination, shard: Shard, fields: T): T & Envelope {
+    return this.envelop(destination, shard, Object.assign({}, fields));
+  }
+
   private stampStatement(request: Writable<Envelope>, attempt: Attempt): void {
     const isRecorded = attempt.stmtId !== undefined && !this.moment;
     if (this.moment) attempt.isTransacted = true;

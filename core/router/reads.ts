@@ -84,7 +84,7 @@ export function openCursors(
 function findOnShards(operation: Operation, route: Route, shards: readonly Shard[], query: Find): MaybePromise<Stream> {
   const { skip = 0, limit = Number.POSITIVE_INFINITY } = query;
   const part = shardPartOfFind(query);
-  const opened = openCursors(operation, shards, (shard) => shard.find(operation.envelop(route, shard, { ...part })));
+  const opened = openCursors(operation, shards, (shard) => shard.find(operation.envelopCopy(route, shard, part)));
   return andThen(opened, (cursors) => {
     const merged = part.withSortKeys ? new SortedStream(cursors, sortKeysOf) : new UnorderedStream(cursors);
     return skip > 0 || query.limit ? new PageStream(merged, skip, limit) : merged;
@@ -116,7 +116,7 @@ export function distinct(router: Router, operation: Operation, ns: string, query
     const route = router.route(operation, ns);
     if (route.view) return distinctOfView(router, operation, route, query);
     const lists = scatter(targetShards(route, query), (shard) =>
-      shard.distinct(operation.envelop(route, shard, { ...query })),
+      shard.distinct(operation.envelopCopy(route, shard, query)),
     );
     const collation = query.collation ?? route.table?.defaultCollation;
     return andThen(lists, (each) => (each.length === 1 ? each[0] : uniqueValues(each.flat(), collation)));
