@@ -66,15 +66,15 @@ export class Addon {
 
 export function loadAddon(): Addon | undefined {
   if (process.env.SHARDLITE_NO_ADDON || typeof __dirname !== "string") return undefined;
-  const path = ROOTS.map((root) => join(__dirname, root, BINARY)).find((candidate) => existsSync(candidate));
-  if (path === undefined) return undefined;
   try {
+    const path = ROOTS.map((root) => join(__dirname, root, BINARY)).find((candidate) => existsSync(candidate));
+    if (path === undefined) return undefined;
     // Unlike `require`, this is invisible to bundlers and test runners.
     const loaded = { exports: {} };
     process.dlopen(loaded, path);
     return new Addon(loaded.exports as Native);
   } catch {
-    // It was built for another system, as when node_modules is copied into a container.
+    // It was built for another system, as in a container, or Node's permission model forbids it.
     return undefined;
   }
 }

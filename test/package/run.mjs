@@ -65,6 +65,25 @@ test("from the tarball", async (context) => {
       assert.equal(node(elsewhere, outfile), "ok\n");
     });
   }
+
+  await context.test("in memory, in a bundle that may read only its own folder", () => {
+    const folder = join(scratch, "confined", "app");
+    const contents = `require("shardlite").open().then(async (client) => {
+      const things = client.db("a").collection("b");
+      for (let i = 0; i < 30; i++) await things.insertOne({ text: "x".repeat(1e6) });
+      console.log(await things.countDocuments());
+    })`;
+    buildSync({
+      stdin: { contents, resolveDir: project },
+      bundle: true,
+      platform: "node",
+      outfile: join(folder, "app.cjs"),
+    });
+    const confine = process.allowedNodeEnvironmentFlags.has("--permission")
+      ? "--permission"
+      : "--experimental-permission";
+    assert.equal(node(folder, confine, "--no-warnings", `--allow-fs-read=${join(folder, "*")}`, "app.cjs"), "30\n");
+  });
 });
 
 test("with --ignore-scripts", () => {

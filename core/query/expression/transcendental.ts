@@ -120,9 +120,11 @@ function wholePower(base: bigint, exponent: bigint): bigint | undefined {
 }
 
 function decimalPower(base: Decimal, exponent: Decimal): Decimal128 {
-  if (base.abs().eq(1) && !exponent.isFinite() && (base.isPositive() || !exponent.isNaN())) return toDecimal128(1);
-  const result = base.pow(exponent);
-  return fromDecimalJs(result, base.isZero() || !base.isFinite() || !exponent.isFinite() ? 0 : ALL_DIGITS);
+  const isOne = base.abs().eq(1) && !exponent.isFinite() && (base.isPositive() || !exponent.isNaN());
+  const result = isOne ? base.abs() : base.pow(exponent);
+  // MongoDB loses the sign of a zero, and of an overflow.
+  const isUnsigned = result.abs().lte("5e-6177") || (base.isFinite() && result.abs().gte("1e6145"));
+  return fromDecimalJs(isUnsigned ? result.abs() : result, ALL_DIGITS);
 }
 
 function power(base: Numeric, exponent: Numeric): Numeric {

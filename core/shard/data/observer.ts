@@ -25,8 +25,7 @@ export interface Replacement {
  * the same journal record.
  */
 export interface Observer {
-  /** The documents have consecutive record ids. */
-  /** The documents' memory may be reused once the write has ended. */
+  /** The documents have consecutive record ids. Their memory may be reused once the write has ended. */
   inserted(collection: Collection, documents: Batch, firstRecordId: number, origin: Origin): void;
   replaced(collection: Collection, replacement: Replacement, origin: Origin): void;
   deleted(collection: Collection, documents: Batch, recordIds: readonly number[], origin: Origin): void;

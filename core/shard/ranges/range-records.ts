@@ -69,7 +69,7 @@ export class RangeScan {
 
   /** The next ids, ascending, so that neighbours in the file are read together. Empty at the end. */
   *nextRecordIds(): Steps<Float64Array> {
-    const { count: stored } = this.dataset.view.stats(this.collection.records);
+    const { count: stored } = this.dataset.view.stats(this.dataset.current(this.collection).records);
     const room = new Float64Array(Math.min(stored + 1, SORTED_IDS));
     let count = 0;
     let isSorted = true;
