@@ -17,6 +17,13 @@ interface Domain {
 }
 
 type Curve = (value: Numeric) => Numeric;
+/** The exponent that MongoDB's decimal library gives a result of zero, from the argument's. */
+type ZeroExponent = (argumentExponent: number) => number;
+
+const LEAST_EXPONENT = -6176;
+const SAME: ZeroExponent = (exponent) => exponent;
+const FORTY_LOWER: ZeroExponent = (exponent) => exponent - 40;
+const LEAST: ZeroExponent = () => LEAST_EXPONENT;
 
 const ALL_DIGITS = -Infinity;
 /** decimal.js knows pi to about a thousand digits, which bounds the angles that it can reduce. */
@@ -58,19 +65,22 @@ function check(value: Numeric, domain: Domain, subject: string): void {
 function curve(
   doubles: (value: number) => number,
   decimals: (value: Decimal) => Decimal,
+  zeroExponent: ZeroExponent = () => 0,
   exponent = ALL_DIGITS,
 ): Curve {
   return (value) => {
     if (!(value instanceof Decimal128)) return double(doubles(toNumber(value)));
     const result = decimals(widen(value));
-    return fromDecimalJs(result, result.isZero() || !FINITE.has(value) ? 0 : exponent);
+    if (!result.isZero()) return fromDecimalJs(result, FINITE.has(value) ? exponent : 0);
+    const zeroAt = Math.max(zeroExponent(partsOf(value)?.exponent ?? 0), LEAST_EXPONENT);
+    return Decimal128.fromString(`${result.isNegative() ? "-" : ""}0E${zeroAt}`);
   };
 }
 
 function within(domain: Domain, apply: Curve): Operator {
   return numeric((value, name) => {
     check(value, domain, `${name}'s argument`);
-    return domain === POSITIVE && isNotANumber(value) ? Number.NaN : apply(value);
+    return domain.has === POSITIVE.has && isNotANumber(value) ? Number.NaN : apply(value);
   });
 }
 
@@ -102,8 +112,8 @@ function squareRoot(value: Numeric): Numeric {
 }
 
 function logarithm(value: Numeric, base: Numeric): Numeric {
-  check(value, POSITIVE, "$log's argument");
-  check(base, POSITIVE, "$log's base");
+  check(value, { ...POSITIVE, code: 28758 }, "$log's argument");
+  check(base, { ...POSITIVE, code: 28759 }, "$log's base");
   if (compareNumbers(base, 1) === 0) fail(28759, "$log's base must not be 1");
   if (isNotANumber(value) || isNotANumber(base)) return Number.NaN;
   if (value instanceof Decimal128 || base instanceof Decimal128) {
@@ -173,8 +183,8 @@ export const TRANSCENDENTAL_OPERATORS: OperatorTable = {
     curve(Math.log, (x) => x.ln()),
   ),
   $log10: within(
-    POSITIVE,
-    curve(Math.log10, (x) => x.log(10), 0),
+    { ...POSITIVE, code: 28761 },
+    curve(Math.log10, (x) => x.log(10), undefined, 0),
   ),
   $log: numericPair(28756, logarithm),
   $pow: numericPair(28762, power),
@@ -186,24 +196,24 @@ export const TRANSCENDENTAL_OPERATORS: OperatorTable = {
       return divide(1, add(1, exp(multiply(-1, expectNumber(value, "TypeMismatch", name)))));
     };
   },
-  $sin: within(FINITE, curve(Math.sin, sin)),
+  $sin: within(FINITE, curve(Math.sin, sin, SAME)),
   $cos: within(FINITE, curve(Math.cos, cosine)),
-  $tan: within(FINITE, curve(Math.tan, tan)),
-  $asin: within(UNIT, curve(Math.asin, asin)),
+  $tan: within(FINITE, curve(Math.tan, tan, FORTY_LOWER)),
+  $asin: within(UNIT, curve(Math.asin, asin, FORTY_LOWER)),
   $acos: within(
     UNIT,
-    curve(Math.acos, (x) => x.acos()),
+    curve(Math.acos, (x) => x.acos(), LEAST),
   ),
-  $atan: numeric(curve(Math.atan, atan)),
+  $atan: numeric(curve(Math.atan, atan, SAME)),
   $atan2: untilNull(2, 2, ([y, x], name) =>
     isNullish(y) || isNullish(x) ? null : arcTangent2(expectNumber(y, 51044, name), expectNumber(x, 51045, name)),
   ),
-  $sinh: numeric(curve(Math.sinh, sinh)),
+  $sinh: numeric(curve(Math.sinh, sinh, FORTY_LOWER)),
   $cosh: numeric(curve(Math.cosh, cosh)),
-  $tanh: numeric(curve(Math.tanh, tanh)),
-  $asinh: numeric(curve(Math.asinh, asinh)),
+  $tanh: numeric(curve(Math.tanh, tanh, SAME)),
+  $asinh: numeric(curve(Math.asinh, asinh, LEAST)),
   $acosh: within(FROM_ONE, curve(Math.acosh, acosh)),
-  $atanh: within(UNIT, curve(Math.atanh, atanh)),
+  $atanh: within(UNIT, curve(Math.atanh, atanh, LEAST)),
   $degreesToRadians: scaling(Math.PI / 180, "0.01745329251994329576923690768488613"),
   $radiansToDegrees: scaling(180 / Math.PI, "57.29577951308232087679815481410517"),
 };

@@ -51,7 +51,9 @@ export function rankedNumber(value: Value | undefined): number {
 
 /** One number for each fraction. Without fractions it is the median, which is no array. */
 export function percentilesOf(numbers: readonly number[], fractions: readonly number[] | undefined): Value {
-  const sorted = Float64Array.from(numbers).sort();
+  // A typed array sorts sooner, but puts -0 before 0, where MongoDB leaves them in their order.
+  const hasNegativeZero = numbers.some((number) => Object.is(number, -0));
+  const sorted = hasNegativeZero ? numbers.toSorted((a, b) => a - b) : Float64Array.from(numbers).sort();
   const at = (fraction: number): Value =>
     sorted.length === 0 ? null : double(sorted[Math.max(0, Math.ceil(fraction * sorted.length) - 1)]);
   return fractions ? fractions.map(at) : at(0.5);
