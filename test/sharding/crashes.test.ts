@@ -1,7 +1,7 @@
 // Cuts the power at each step of each change to the cluster, under a writer, and again during the recovery.
 
 import type { Document } from "bson";
-import { describe, expect, test } from "vitest";
+import { describe, expect, test, vi } from "vitest";
 import { FaultyDisk } from "../../bindings/disk/faulty.ts";
 import { seededRandom } from "../fuzz/random.mjs";
 import { type Items, range, TestCluster } from "./support.ts";
@@ -155,3 +155,27 @@ describe.each(Object.entries(CHANGES))("%s", (_title, change) => {
     }
   });
 });
+
+test.each([1, 2, 3, 4, 5, 6])(
+  "disk %i: a power loss leaves whole a transaction that a migration has carried half of",
+  async (seed) => {
+    const disk = new FaultyDisk(seed);
+    const options = { directory: "/db", setParameter: { journalCommitInterval: 500 } };
+    const cluster = await TestCluster.forTest({ ...options, disk });
+    await cluster.numbered(2, [1]);
+    const [donor] = cluster.shards;
+    const nextChanges = donor.nextDonatedChanges.bind(donor);
+    // By now the donor has synced for the clone.
+    vi.spyOn(donor, "nextDonatedChanges").mockImplementationOnce(async (donation) => {
+      await cluster.client.withSession((session) =>
+        session.withTransaction(() => cluster.collection().updateMany({}, { $set: { paid: true } }, { session })),
+      );
+      return nextChanges(donation);
+    });
+    await cluster.admin({ moveChunk: "app.items", find: { k: 1 }, to: "shard1" });
+
+    const reopened = await TestCluster.open({ ...options, disk: disk.restart() });
+    expect(await reopened.collection().countDocuments({ paid: true })).toBe(2);
+    await reopened.close();
+  },
+);
