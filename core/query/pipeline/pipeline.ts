@@ -28,6 +28,7 @@ const MAX_NESTING = 20;
 const FILLING_STAGES = new Set([
   "$set",
   "$addFields",
+  "$facet",
   "$lookup",
   "$graphLookup",
   "$unwind",

@@ -39,7 +39,7 @@ export function include(tree: Tree, document: Doc, root: Doc): Doc {
   for (const [name, value] of document) {
     const entry = tree.entries.get(name);
     if (entry === true) result.set(name, value);
-    else if (entry instanceof Tree) setIfPresent(result, name, includeWithin(entry, value, root));
+    else if (entry instanceof Tree) setOrVacate(tree, result, name, includeWithin(entry, value, root));
   }
   if (!tree.computes) return result;
   for (const [name, entry] of tree.entries) {
@@ -62,8 +62,9 @@ function includeWithin(tree: Tree, value: Value, root: Doc): Value | undefined {
   return kept;
 }
 
-function setIfPresent(document: Doc, name: string, value: Value | undefined): void {
+function setOrVacate(tree: Tree, document: Doc, name: string, value: Value | undefined): void {
   if (value !== undefined) document.set(name, value);
+  else if (tree.computes ? tree.vacancies : tree.vacancies === "all") vacate(document, name);
 }
 
 /** Keeps every field but the named ones, and sets the computed ones in place. */
