@@ -71,7 +71,8 @@ function curve(
   return (value) => {
     if (!(value instanceof Decimal128)) return double(doubles(toNumber(value)));
     const result = decimals(widen(value));
-    if (!result.isZero()) return fromDecimalJs(result, FINITE.has(value) ? exponent : 0);
+    const isSaturated = isTruthy(value) && result.abs().eq(1);
+    if (!result.isZero()) return fromDecimalJs(result, FINITE.has(value) && !isSaturated ? exponent : 0);
     const zeroAt = Math.max(zeroExponent(partsOf(value)?.exponent ?? 0), LEAST_EXPONENT);
     return Decimal128.fromString(`${result.isNegative() ? "-" : ""}0E${zeroAt}`);
   };

@@ -64,7 +64,8 @@ function includeWithin(tree: Tree, value: Value, root: Doc): Value | undefined {
 
 function setOrVacate(tree: Tree, document: Doc, name: string, value: Value | undefined): void {
   if (value !== undefined) document.set(name, value);
-  else if (tree.computes ? tree.vacancies : tree.vacancies === "all") vacate(document, name);
+  // After other stages, MongoDB has mostly dropped such a field already while it read the document.
+  else if (tree.computes && tree.vacancies === "computed") vacate(document, name);
 }
 
 /** Keeps every field but the named ones, and sets the computed ones in place. */
