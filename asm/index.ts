@@ -6,11 +6,11 @@ export { countInsertable, deleteRecords, insertDocuments, replaceDocument, write
 export { livePages, moveLeaf, packLeaf, treeLimit } from "./compact";
 export { outputLength, outputStart, reserveInput } from "./exchange";
 export { cachedPage } from "./image";
-export { encodeKey, hashValue, placeDocuments } from "./kernel";
+export { arrangeDocuments, encodeKey, hashValue, placeDocuments, placeValue } from "./kernel";
+export { freeBounds, newBounds } from "./keys/bounds";
 export { cachedPages, setCachePages } from "./pages/cache";
 export { resultCount, resultIdsStart, resultKeysLength, resultKeysStart } from "./scan/results";
 export { drainScan, fillIndex, freeScan, newScan, runScan } from "./scan/scan";
-export { freeShardFilter, newShardFilter } from "./scan/shard-filter";
 export {
   beginCheckpoint,
   checksumInput,

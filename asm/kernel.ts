@@ -1,14 +1,10 @@
 // The calls that need no store: keys and hashes of single values, and the routing of a batch.
-import { Bytes } from "./base/bytes";
-import { readTexts } from "./base/program";
-import { FieldFinder } from "./bson/fields";
+import { copyBytes } from "./base/memory";
 import { documentSize, fieldOf } from "./bson/walk";
-import { input, inputProgram, output } from "./exchange";
+import { input, output } from "./exchange";
+import { Bounds } from "./keys/bounds";
 import { hashField } from "./keys/hash";
 import { appendDirectedKey } from "./keys/key";
-import { boundsUpTo, KeyPattern } from "./keys/pattern";
-
-const key = new Bytes();
 
 /** The input is a value. The output is its key, whose length is the answer. */
 export function encodeKey(type: u32, descending: bool): usize {
@@ -21,23 +17,27 @@ export function hashValue(type: u32): i64 {
   return hashField(fieldOf(type, input.start));
 }
 
-/**
- * The input is a key pattern with ascending bounds, and then documents from `documentsOffset`. The output has an i32
- * for each document: how many bounds are at or below its key, or -1 if an array leaves it without a single key.
- */
-export function placeDocuments(documentsOffset: usize): void {
-  const end = input.end;
-  input.length = documentsOffset;
-  const program = inputProgram();
-  const finder = FieldFinder.read(program);
-  const pattern = KeyPattern.read(program, finder);
-  const bounds = readTexts(program);
+/** The input is documents. The output has each one's place among the bounds, as an i32. */
+export function placeDocuments(bounds: Bounds): void {
   output.clear();
-  for (let document = input.end, count = 0; document < end; document += documentSize(document), count++) {
-    if (count % 4 == 0) pattern.hashAhead(document, end);
-    finder.locate(document);
-    key.clear();
-    output.push<i32>(pattern.appendSingleKey(key) ? boundsUpTo(bounds, key.start, key.length) : -1);
+  for (let document = input.start, count = 0; document < input.end; document += documentSize(document), count++) {
+    if (count % 4 == 0 && document + documentSize(document) < input.end) bounds.pattern.hashAhead(document, input.end);
+    output.push<i32>(bounds.placeOf(document));
   }
-  program.free();
+  bounds.pattern.forgetHashes();
+}
+
+/** The input is a value. */
+export function placeValue(bounds: Bounds, type: u32): i32 {
+  return bounds.placeOfValue(fieldOf(type, input.start));
+}
+
+/** The input is an i32 for each document, its offset in an output of that length or -1, and then the documents. */
+export function arrangeDocuments(count: usize, length: usize): void {
+  output.clear();
+  output.extend(length);
+  const offsetsEnd = input.start + count * 4;
+  for (let at = input.start, document = offsetsEnd; at < offsetsEnd; at += 4, document += documentSize(document)) {
+    if (load<i32>(at) >= 0) copyBytes(output.start + load<usize>(at), document, documentSize(document));
+  }
 }

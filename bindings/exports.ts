@@ -24,7 +24,11 @@ export interface EngineExports {
   validationOffset(): number;
   encodeKey(type: number, descending: boolean): number;
   hashValue(type: number): bigint;
-  placeDocuments(documentsOffset: number): void;
+  newBounds(): Address;
+  freeBounds(bounds: Address): void;
+  placeDocuments(bounds: Address): void;
+  placeValue(bounds: Address, type: number): number;
+  arrangeDocuments(count: number, length: number): void;
 
   setCachePages(count: number): void;
   cachedPages(): number;
@@ -74,8 +78,6 @@ export interface EngineExports {
   drainScan(scan: Address): void;
   fillIndex(scan: Address, view: Address, budget: number): number;
   freeScan(scan: Address): void;
-  newShardFilter(): Address;
-  freeShardFilter(filter: Address): void;
   resultIdsStart(): Address;
   resultCount(): number;
   resultKeysStart(): Address;

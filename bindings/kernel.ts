@@ -1,5 +1,6 @@
 // The engine's calls that need no store. One small instance serves the whole thread.
-import { Instance } from "./instance.ts";
+import type { Address } from "./exports.ts";
+import { type Allocator, Instance } from "./instance.ts";
 
 export interface Validation {
   /** How many well-formed documents lead the bytes. */
@@ -10,10 +11,12 @@ export interface Validation {
 }
 
 const PROBLEMS = [undefined, "malformed", "tooDeep"] as const;
+const MOST_KNOWN_BOUNDS = 64;
 
 class Kernel {
   private readonly instance = new Instance();
   private readonly exports = this.instance.exports;
+  private readonly knownBounds = new Map<Uint8Array, Address>();
 
   /** The key of the BSON value in the first `length` bytes. */
   encodeKey(type: number, bytes: Uint8Array, length: number, descending: boolean): string {
@@ -33,15 +36,45 @@ class Kernel {
     return { count, problem: PROBLEMS[this.exports.validationProblem()], offset: this.exports.validationOffset() };
   }
 
-  /**
-   * For each document, how many of the bounds (see `describeBounds`) are at or below its key; -1 if a key path meets an
-   * array.
-   */
-  placeDocuments(placement: Uint8Array, documents: Uint8Array): Int32Array {
+  /** For each document, how many of the bounds are at or below its key; -1 if a key path meets an array. */
+  placeDocuments(bounds: Uint8Array, documents: Uint8Array): Int32Array {
     const { instance, exports } = this;
-    instance.copyIn(instance.copyIn(instance.reserve(placement.length + documents.length), placement), documents);
-    exports.placeDocuments(placement.length);
+    const address = this.addressOf(bounds);
+    instance.setInput(documents);
+    exports.placeDocuments(address);
     return new Int32Array(instance.bytes.buffer, exports.outputStart() >>> 0, exports.outputLength() / 4).slice();
+  }
+
+  /** The same for a key of one field, whose BSON value is in the first `length` bytes. */
+  placeValue(bounds: Uint8Array, type: number, bytes: Uint8Array, length: number): number {
+    const address = this.addressOf(bounds);
+    this.instance.setInput(bytes, length);
+    return this.exports.placeValue(address, type);
+  }
+
+  /** Copies each document to its offset in `length` new bytes. One whose offset is negative is left out. */
+  arrange(documents: Uint8Array, offsets: Int32Array, length: number, allocate: Allocator): Buffer {
+    const { instance } = this;
+    const start = instance.reserve(offsets.byteLength + documents.length);
+    instance.copyIn(instance.copyIn(start, new Uint8Array(offsets.buffer)), documents);
+    this.exports.arrangeDocuments(offsets.length, length);
+    return instance.takeOutput(allocate);
+  }
+
+  /** The bounds are what `describeBounds` made, and are read in only the first time. This overwrites the input. */
+  private addressOf(bounds: Uint8Array): Address {
+    const { knownBounds, exports } = this;
+    const known = knownBounds.get(bounds);
+    if (known !== undefined) return known;
+    if (knownBounds.size === MOST_KNOWN_BOUNDS) {
+      const [[oldest, address]] = knownBounds;
+      exports.freeBounds(address);
+      knownBounds.delete(oldest);
+    }
+    this.instance.setInput(bounds);
+    const address = exports.newBounds();
+    knownBounds.set(bounds, address);
+    return address;
   }
 }
 

@@ -16,13 +16,13 @@ export class ShardFilter {
   get address(): Address {
     if (this.described !== 0) return this.described;
     this.engine.instance.setInput(describeBounds(this.fields, this.bounds));
-    this.described = this.engine.exports.newShardFilter();
+    this.described = this.engine.exports.newBounds();
     return this.described;
   }
 
   /** Gives back its memory in the engine. It may still be used, and then takes that memory again. */
   release(): void {
-    if (this.described !== 0 && !this.engine.failure) this.engine.exports.freeShardFilter(this.described);
+    if (this.described !== 0 && !this.engine.failure) this.engine.exports.freeBounds(this.described);
     this.described = 0;
   }
 }

@@ -140,5 +140,5 @@ export class Table {
 }
 
 function idBytes(recordIds: ArrayLike<number>): Uint8Array {
-  return new Uint8Array(Float64Array.from(recordIds).buffer);
+  return new Uint8Array(new Float64Array(recordIds).buffer);
 }

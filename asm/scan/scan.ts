@@ -10,6 +10,7 @@ import { touchRecordsAhead } from "../collection/look-ahead";
 import { recordIdAt } from "../collection/read";
 import { readRecord } from "../collection/table";
 import { inputProgram, output } from "../exchange";
+import { Bounds } from "../keys/bounds";
 import { isCacheOverfull, transfers, trimCache } from "../pages/cache";
 import { View } from "../pages/view";
 import { cellValue, hasLongValue, inlineValue } from "../tree/cell";
@@ -20,7 +21,6 @@ import { RECORD_ID_BYTES, readRecordId } from "../tree/tree";
 import { NO, Test, YES } from "./predicate";
 import { clearResults, emitDoubtful } from "./results";
 import { Cover, Segment } from "./segment";
-import { ShardFilter } from "./shard-filter";
 import { isOutputFull, Sink, SinkKind } from "./sink";
 
 // Work is counted in units of about one small document.
@@ -61,7 +61,7 @@ export class Scan {
   /** A test of an index entry's own values, which spares reading the records that fail it. */
   private sieve: Test | null;
   private sieveFields: Cover;
-  private shardFilter: ShardFilter | null;
+  private shardFilter: Bounds | null;
   private matchesLeft: i32;
   private workLeft: i32;
   private isSkipping: bool;
@@ -92,7 +92,7 @@ export class Scan {
   }
 
   /** Answers with the number of matches, doubtful ones included. While skipping, the sink gets none of them. */
-  run(maxMatches: i32, work: i32, isSkipping: bool, shardFilter: ShardFilter | null): i32 {
+  run(maxMatches: i32, work: i32, isSkipping: bool, shardFilter: Bounds | null): i32 {
     clearResults();
     this.shardFilter = shardFilter;
     this.matchesLeft = maxMatches;
@@ -235,7 +235,7 @@ export function newScan(view: View): Scan {
   return Scan.read(inputProgram(), view);
 }
 
-export function runScan(scan: Scan, maxMatches: i32, work: i32, isSkipping: bool, filter: ShardFilter | null): i32 {
+export function runScan(scan: Scan, maxMatches: i32, work: i32, isSkipping: bool, filter: Bounds | null): i32 {
   return scan.run(maxMatches, work, isSkipping, filter);
 }
 

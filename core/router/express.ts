@@ -1,6 +1,5 @@
 // Routes operations on one document to a shard's short way (shard/express.ts). Each may be declined, with nothing done.
 import type { Batch } from "../base/batch.ts";
-import { encodeKey, hashValue } from "../base/keys.ts";
 import { DECLINED, type Express, MODIFIED, NOT_FOUND, type Point } from "../shard/express.ts";
 import { prepareInserts } from "../shard/inserts.ts";
 import type { Change } from "../shard/write/patch.ts";
@@ -50,13 +49,17 @@ export class RouterExpress {
     return true;
   }
 
-  /** As the shard's. The point must lead to one shard. */
+  /** As the shard's. Where the point names no owner, the first shard that has a match changes it. */
   update(ns: string, point: Point, changes: readonly Change[]): number {
     const route = this.routeOf(ns);
-    const owner = route && this.router.gates.isIdle ? ownerOfPoint(route, point) : undefined;
-    if (!route || owner === undefined) return DECLINED;
+    if (!route || !this.router.gates.isIdle) return DECLINED;
     if (route.table && changes.some(({ field }) => route.table?.key.topLevelFields.has(field))) return DECLINED;
-    const outcome = expressOf(route, owner, true)?.update(ns, point, changes) ?? DECLINED;
+    const owner = ownerOfPoint(route, point);
+    const last = owner ?? route.shards.length - 1;
+    let outcome = NOT_FOUND;
+    for (let position = owner ?? 0; position <= last && outcome === NOT_FOUND; position++) {
+      outcome = expressOf(route, position, owner !== undefined)?.update(ns, point, changes) ?? DECLINED;
+    }
     if (outcome === DECLINED) return outcome;
     const { counters } = this.router;
     counters.update++;
@@ -78,7 +81,7 @@ function ownerOfPoint({ table }: Route, { field, value }: Point): number | undef
   if (!table) return 0;
   const { fields } = table.key;
   if (fields.length > 1 || fields[0].path !== field) return undefined;
-  return table.shards.indexOf(table.chunkAt(encodeKey(fields[0].hashed ? hashValue(value) : value)).shard);
+  return table.partitioner.ownerOfValue(value);
 }
 
 /** A shard that is not known to own what is asked for must have no orphans. */

@@ -3,10 +3,11 @@ import { kernel } from "../../bindings/kernel.ts";
 import { describeBounds } from "../../bindings/programs.ts";
 import { type Batch, EMPTY_BATCH } from "../base/batch.ts";
 import { readInt32 } from "../base/decode.ts";
+import { BsonWriter } from "../base/encode.ts";
 import { fail } from "../base/errors.ts";
 import { AFTER, encodeKey, hashValue, type Key, type KeyRange } from "../base/keys.ts";
 import { borrowBytes } from "../base/spare-bytes.ts";
-import { type Doc, isDoc, isNumeric, isTruthy, MaxKey, toNumber, type Value } from "../base/values.ts";
+import { type Doc, isDoc, isNumeric, isTruthy, MaxKey, toNumber, typeOf, type Value } from "../base/values.ts";
 import { firstPart, splitPath } from "../query/paths.ts";
 
 export interface ShardKeyField {
@@ -75,58 +76,51 @@ function keyValueAt(document: Doc, path: string): Value {
   return value ?? null;
 }
 
+const valueWriter = new BsonWriter();
+
 /** Tells the owners of documents without decoding them. */
 export class Partitioner {
-  private bounds: Buffer | undefined;
+  private readonly bounds: Buffer;
   /** Neighbouring chunks of one owner count as one. */
-  private readonly lowKeys: readonly Key[];
   private readonly owners: readonly number[];
 
-  constructor(
-    private readonly key: ShardKey,
-    lowKeys: readonly Key[],
-    owners: readonly number[],
-  ) {
+  constructor(key: ShardKey, lowKeys: readonly Key[], owners: readonly number[]) {
     const startsRun = (_: unknown, i: number): boolean => i === 0 || owners[i] !== owners[i - 1];
-    this.lowKeys = lowKeys.filter(startsRun);
+    this.bounds = describeBounds(key.fields, lowKeys.filter(startsRun).slice(1));
     this.owners = owners.filter(startsRun);
   }
 
   /** -1 for a document whose key path meets an array. */
   ownersOf(documents: Batch): Int32Array {
-    this.bounds ??= describeBounds(this.key.fields, this.lowKeys.slice(1));
     const places = kernel().placeDocuments(this.bounds, documents.bytes);
     for (let i = 0; i < places.length; i++) if (places[i] >= 0) places[i] = this.owners[places[i]];
     return places;
   }
+
+  /** For a shard key of one field. */
+  ownerOfValue(value: Value): number {
+    const type = typeOf(value);
+    valueWriter.reset().value(type, value);
+    return this.owners[kernel().placeValue(this.bounds, type, valueWriter.bytes, valueWriter.length)];
+  }
 }
 
-/** Each owner's documents, in order. Those with a negative owner are left out. */
+/** Each owner's documents, in order and in one buffer. Those with a negative owner are left out. */
 export function gatherByOwner({ bytes, count }: Batch, owners: ArrayLike<number>, ownerCount: number): Batch[] {
   const sizes = new Array<number>(ownerCount).fill(0);
   const counts = new Array<number>(ownerCount).fill(0);
+  const offsets = new Int32Array(count).fill(-1);
   for (let i = 0, at = 0; i < count; i++, at += readInt32(bytes, at)) {
     if (owners[i] < 0) continue;
+    offsets[i] = sizes[owners[i]];
     sizes[owners[i]] += readInt32(bytes, at);
     counts[owners[i]]++;
   }
-  // `copyWithin` needs no view for each document, so the shares are gathered behind a copy of the batch.
-  const both = borrowBytes(2 * bytes.length);
-  both.set(bytes);
-  let next = bytes.length;
-  const ends = sizes.map((size) => {
-    next += size;
-    return next - size;
-  });
-  for (let i = 0, at = 0; i < count; i++) {
-    const size = readInt32(bytes, at);
-    if (owners[i] >= 0) {
-      both.copyWithin(ends[owners[i]], at, at + size);
-      ends[owners[i]] += size;
-    }
-    at += size;
-  }
-  return ends.map((end, owner) =>
-    counts[owner] === 0 ? EMPTY_BATCH : { bytes: both.subarray(end - sizes[owner], end), count: counts[owner] },
+  const starts = [0];
+  for (const [owner, size] of sizes.entries()) starts.push(starts[owner] + size);
+  for (let i = 0; i < count; i++) if (owners[i] >= 0) offsets[i] += starts[owners[i]];
+  const arranged = kernel().arrange(bytes, offsets, starts[ownerCount], borrowBytes);
+  return counts.map((own, owner) =>
+    own === 0 ? EMPTY_BATCH : { bytes: arranged.subarray(starts[owner], starts[owner + 1]), count: own },
   );
 }

@@ -80,7 +80,22 @@ test("the short way does not find an orphan", async () => {
   await client.sh.splitAt("a.things", { k: 5 });
   await client.sh.moveChunk("a.things", { k: 1 }, "shard1");
   await things.updateOne({ k: 1 }, { $inc: { n: 1 } });
-  expect(await things.findOne({ _id: 1 })).toEqual({ _id: 1, k: 1, n: 1 });
+  await things.updateOne({ _id: 1 }, { $inc: { n: 1 } });
+  expect(await things.findOne({ _id: 1 })).toEqual({ _id: 1, k: 1, n: 2 });
+  await client.close();
+});
+
+test("an update that names no shard changes one document, wherever it is", async () => {
+  const client = await open(":memory:", { shards: 3 });
+  const things = client.db("a").collection("things");
+  await client.sh.shardCollection("a.things", { k: "hashed" });
+  await things.createIndex({ group: 1 });
+  await things.insertMany(Array.from({ length: 30 }, (_, k) => ({ _id: k, k, group: 1, n: 0 })));
+  for (let _id = 0; _id <= 30; _id++) {
+    expect((await things.updateOne({ _id }, { $inc: { n: 1 } })).modifiedCount).toBe(_id < 30 ? 1 : 0);
+  }
+  await things.updateOne({ group: 1 }, { $inc: { n: 1 } });
+  expect([await things.countDocuments({ n: 1 }), await things.countDocuments({ n: 2 })]).toEqual([29, 1]);
   await client.close();
 });
 

@@ -9,6 +9,7 @@ import { compareValues } from "../../core/base/compare.ts";
 import { decode } from "../../core/base/decode.ts";
 import { AFTER, encodeKey, hashValue } from "../../core/base/keys.ts";
 import { DbPointer, ObjectId, UNDEFINED, type Value } from "../../core/base/values.ts";
+import { Partitioner, ShardKey } from "../../core/shard/shard-key.ts";
 import { nested, numbers, scalars } from "./values.ts";
 
 const order = (left: string, right: string) => Number(left > right) - Number(left < right);
@@ -41,6 +42,18 @@ const recorded = JSON.parse(readFileSync(new URL("../scenarios/hashed-keys.json"
 test("every hash is MongoDB's", () => {
   expect(recorded.length).toBeGreaterThan(150);
   for (const { name, value, hash } of recorded) expect(hashValue(value), name).toBe(hash);
+});
+
+test("bounds keep their meaning when more of them take turns than the engine keeps", () => {
+  const partitioners = Array.from(
+    { length: 200 },
+    (_, bound) => new Partitioner(new ShardKey(new Map([["k", 1]])), ["", encodeKey(bound)], [7, 8]),
+  );
+  const { bytes } = encodeBatch([new Map([["k", 100]])]);
+  for (const [bound, partitioner] of [...partitioners.entries(), ...partitioners.entries()]) {
+    const owner = bound <= 100 ? 8 : 7;
+    expect([partitioner.ownerOfValue(100), ...partitioner.ownersOf({ bytes, count: 1 })]).toEqual([owner, owner]);
+  }
 });
 
 test("four at a time, in each lane, the hashes are the same", () => {

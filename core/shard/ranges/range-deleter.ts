@@ -43,6 +43,13 @@ function nameOf(id: Binary): string {
   return id.toString("hex");
 }
 
+/** `Array.from` would go through an iterator, at several times the cost. */
+function leadingIds(ids: Float64Array, most: number): number[] {
+  const leading: number[] = [];
+  for (let i = 0; i < Math.min(most, ids.length); i++) leading.push(ids[i]);
+  return leading;
+}
+
 export class RangeDeleter {
   private readonly stored: Documents;
   /** By task. None run on a secondary. */
@@ -186,7 +193,7 @@ export class RangeDeleter {
     try {
       for (let ids = yield* scan.nextRecordIds(); ids.length > 0; ids = yield* scan.nextRecordIds()) {
         while (ids.length > 0) {
-          const batch = Array.from(ids.subarray(0, Math.min(settings.rangeDeleterBatchSize || fitting, fitting)));
+          const batch = leadingIds(ids, Math.min(settings.rangeDeleterBatchSize || fitting, fitting));
           ids = ids.subarray(batch.length);
           const current = dataset.current(collection);
           // A write on the member's own port can delete an orphan first.
