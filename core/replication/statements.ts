@@ -5,7 +5,7 @@
 // router asks every shard.
 import type { Batch } from "../base/batch.ts";
 import type { Clock } from "../base/clock.ts";
-import { nameEnd, valueSize } from "../base/decode.ts";
+import { asBuffer, nameEnd, valueSize } from "../base/decode.ts";
 import { BsonWriter } from "../base/encode.ts";
 import type { Binary } from "../base/values.ts";
 import type { Collection } from "../shard/data/collection.ts";
@@ -35,7 +35,7 @@ export function imageOf({ request }: Origin): "before" | "after" | undefined {
 }
 
 export function sessionKey(lsid: Binary): string {
-  return String.fromCharCode(lsid.length(), ...lsid.value());
+  return String.fromCharCode(lsid.length()) + asBuffer(lsid.buffer).toString("latin1", 0, lsid.length());
 }
 
 export class Statements implements Observer {
