@@ -12,6 +12,8 @@ const FIRST_BYTES = 512;
 const ARRAY_INDEX = /^\d+$/;
 
 export class ProgramWriter {
+  /** A path that counts as one top-level name, in whose place the engine puts each element of an array. */
+  unwound: string | undefined;
   private bytes = Buffer.allocUnsafe(FIRST_BYTES);
   private length = 0;
   /** The top-level names that the paths start with. They lead the finished program. */
@@ -57,7 +59,11 @@ export class ProgramWriter {
   }
 
   path(path: string): void {
+    const { unwound } = this;
     const parts = path.split(".");
+    if (unwound !== undefined && `${path}.`.startsWith(`${unwound}.`)) {
+      parts.splice(0, unwound.split(".").length, unwound);
+    }
     if (!this.topNames.includes(parts[0])) this.topNames.push(parts[0]);
     this.integer(this.topNames.indexOf(parts[0]));
     this.partsBelow(parts.slice(1));

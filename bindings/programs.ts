@@ -43,6 +43,8 @@ export type Test =
         | { readonly kind: "anyObject" | "anyValue"; readonly children: readonly [Test] }
         | { readonly kind: "types"; readonly types: readonly number[] }
         | { readonly kind: "contains"; readonly text: string }
+        | { readonly kind: "table"; readonly table: string }
+        | { readonly kind: "modulo"; readonly divisor: number; readonly remainder: number }
         // The text is ASCII in lower case, and matches in either case.
         | { readonly kind: "folded"; readonly text: string; readonly anchored: boolean }
       ));
@@ -68,24 +70,44 @@ export interface Segment {
 export interface PlainProjection {
   readonly include: boolean;
   readonly paths: readonly string[];
+  /** Whether an included path that cannot go on keeps the value that stops it. */
+  readonly trims?: boolean;
+}
+
+export interface SortOperand {
+  readonly operand: Operand;
+  readonly descending?: boolean;
+}
+
+/** What is grouped or ranked in place of the documents. */
+export interface Rows {
+  /** An array that gives a row for each element. No other path may lead to an object that holds it. */
+  readonly unwind?: string;
+  readonly filter?: Test;
+}
+
+/** Keeps the columns of all rows, or of the first or the last by the sort, which may be empty. */
+export interface Collector {
+  readonly operator: "all" | "first" | "last";
+  readonly sort: readonly SortOperand[];
+  readonly columns: readonly Operand[];
 }
 
 export interface Grouping {
-  /** A top-level field. */
-  readonly unwind?: string;
   readonly keys: readonly Operand[];
   readonly accumulators: readonly (
     | { readonly operator: "count" }
     | { readonly operator: "sum" | "min" | "max"; readonly operand: Operand }
+    | Collector
   )[];
 }
 
 export type Sink =
   | { readonly kind: "count" | "recordIds" }
   /** With a sort, each document comes with its key. They are not put in order. */
-  | { readonly kind: "documents"; readonly projection?: PlainProjection; readonly sort?: readonly KeyField[] }
-  | { readonly kind: "top"; readonly sort: readonly KeyField[]; readonly limit: number }
-  | { readonly kind: "groups"; readonly grouping: Grouping }
+  | { readonly kind: "documents"; readonly projection?: PlainProjection; readonly sort?: readonly SortOperand[] }
+  | { readonly kind: "top"; readonly rows?: Rows; readonly sort: readonly SortOperand[]; readonly limit: number }
+  | { readonly kind: "groups"; readonly rows?: Rows; readonly grouping: Grouping }
   | { readonly kind: "index"; readonly index: IndexLayout };
 
 export interface ScanProgram {
@@ -106,15 +128,17 @@ export interface ScanProgram {
 }
 
 // In the order of the engine's enums.
-const TEST_KINDS = "unknown and or not expression exists size anyObject anyValue ranges types contains folded".split(
-  " ",
-);
+const TEST_KINDS = [
+  ...["unknown", "and", "or", "not", "expression", "exists", "size", "anyObject", "anyValue"],
+  ...["ranges", "types", "contains", "folded", "table", "modulo"],
+];
 const SINK_KINDS = "count recordIds documents top groups index".split(" ");
 const OPERAND_OPERATORS = [
-  ...(["path", "constant", "add", "subtract", "multiply", "divide", "compare"] as const),
+  ...(["path", "constant", "root", "add", "subtract", "multiply", "divide", "compare"] as const),
   ...(["and", "or", "not", "cond", "ifNull", "size", "datePart"] as const),
+  ...(["truncateDate", "floor", "ceil", "abs", "mod", "elementAt"] as const),
 ];
-const OPERATORS = "count sum min max".split(" ");
+const OPERATORS = "count sum min max all first last".split(" ");
 
 function optional<T>(writer: ProgramWriter, value: T | undefined, write: (value: T) => void): void {
   writer.flag(value !== undefined);
@@ -201,7 +225,8 @@ function writeTest(writer: ProgramWriter, test: Test, isRelative: boolean): void
     else writer.path(test.path);
     writer.integer(numberOf(test));
     writer.integer(typeMask(test.doubtfulTypes));
-    optional(writer, "text" in test ? test.text : undefined, (text) => writer.text(text));
+    if (test.kind === "table") optional(writer, test.table, (table) => writer.key(table));
+    else optional(writer, "text" in test ? test.text : undefined, (text) => writer.text(text));
   }
   if (test.kind === "ranges") {
     writer.flag(test.matchesMissing);
@@ -209,6 +234,7 @@ function writeTest(writer: ProgramWriter, test: Test, isRelative: boolean): void
     writer.flag(test.interval !== undefined);
     for (const end of test.interval ?? [0, 0]) writer.float(end);
   }
+  if (test.kind === "modulo") for (const number of [test.divisor, test.remainder]) writer.float(number);
   writer.list("children" in test ? test.children : [], (child) =>
     writeTest(writer, child, isRelative || "path" in test),
   );
@@ -225,18 +251,36 @@ function writeOperand(writer: ProgramWriter, { operator, variant = 0, path, byte
 function writeSink(writer: ProgramWriter, sink: Sink): void {
   writer.integer(SINK_KINDS.indexOf(sink.kind));
   if (sink.kind === "documents") {
-    optional(writer, sink.projection, ({ include, paths }) => {
-      writer.flag(include);
+    optional(writer, sink.projection, ({ include, paths, trims }) => {
+      writer.integer(trims ? 2 : Number(include));
       writePathTree(
         writer,
         paths.map((path) => path.split(".")),
       );
     });
   }
-  if (sink.kind === "documents" || sink.kind === "top") optional(writer, sink.sort, (sort) => writer.keyPattern(sort));
+  if (sink.kind === "top" || sink.kind === "groups") writeRows(writer, sink.rows ?? {});
+  if (sink.kind === "documents" || sink.kind === "top") writeSort(writer, sink.sort ?? []);
   if (sink.kind === "top") writer.integer(sink.limit);
   if (sink.kind === "groups") writeGrouping(writer, sink.grouping);
   if (sink.kind === "index") writeIndex(writer, sink.index);
+  writer.unwound = undefined;
+}
+
+function writeRows(writer: ProgramWriter, { unwind, filter }: Rows): void {
+  optional(writer, unwind, (path) => {
+    writer.path(path);
+    writer.unwound = path;
+    writer.path(path);
+  });
+  optional(writer, filter, (test) => writeTest(writer, test, false));
+}
+
+function writeSort(writer: ProgramWriter, sort: readonly SortOperand[]): void {
+  writer.list(sort, ({ operand, descending }) => {
+    writeOperand(writer, operand);
+    writer.flag(descending);
+  });
 }
 
 function writePathTree(writer: ProgramWriter, paths: readonly string[][]): void {
@@ -250,11 +294,19 @@ function writePathTree(writer: ProgramWriter, paths: readonly string[][]): void 
   for (const rests of below.values()) writePathTree(writer, rests);
 }
 
+/** Whether the result depends on the order of the scan. */
+export function keepsOrder({ accumulators }: Grouping): boolean {
+  return accumulators.some((accumulator) => "sort" in accumulator && accumulator.sort.length === 0);
+}
+
 function writeGrouping(writer: ProgramWriter, grouping: Grouping): void {
-  optional(writer, grouping.unwind, (path) => writer.path(path));
+  writer.flag(keepsOrder(grouping));
   writer.list(grouping.keys, (key) => writeOperand(writer, key));
   writer.list(grouping.accumulators, (accumulator) => {
     writer.integer(OPERATORS.indexOf(accumulator.operator));
-    if (accumulator.operator !== "count") writeOperand(writer, accumulator.operand);
+    if ("operand" in accumulator) writeOperand(writer, accumulator.operand);
+    if (!("columns" in accumulator)) return;
+    writeSort(writer, accumulator.sort);
+    writer.list(accumulator.columns, (column) => writeOperand(writer, column));
   });
 }

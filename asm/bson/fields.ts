@@ -39,13 +39,19 @@ export const THROUGH_ARRAY: u32 = 0xfd;
 
 @unmanaged
 export class FieldFinder {
+  /** The one that was located last. */
+  document: usize;
   private names: List<usize>;
   private found: usize;
   private positions: usize;
 
   static read(program: Program): FieldFinder {
+    return FieldFinder.of(program, readTexts(program));
+  }
+
+  static of(program: Program, names: List<usize>): FieldFinder {
     const finder = changetype<FieldFinder>(program.allocate(offsetof<FieldFinder>()));
-    finder.names = readTexts(program);
+    finder.names = names;
     if (finder.names.length == 0) return finder;
     finder.found = program.allocate((finder.names.length as usize) * 8);
     finder.positions = program.allocate(POSITIONS * POSITION_BYTES);
@@ -61,6 +67,7 @@ export class FieldFinder {
   /** Points every Path of this finder at the document. */
   locate(document: usize): void {
     let wanted = this.names.length;
+    this.document = document;
     if (wanted == 0) return;
     for (let at = this.found, end = this.cell(wanted); at < end; at += 16) v128.store(at, i8x16.splat(0));
     const lastPosition = this.positions + (POSITIONS - 1) * POSITION_BYTES;
@@ -115,13 +122,27 @@ export class Path {
   below: List<usize>;
   /** Whether a part could be an array index, which the engine leaves to the host. */
   hasIndexPart: bool;
+  /** Finds the second part. It is often among many fields, where remembering their places pays. */
+  private inner: FieldFinder;
 
   static read(program: Program, finder: FieldFinder): Path {
     const path = changetype<Path>(program.allocate(offsetof<Path>()));
     path.cell = finder.cell(program.integer());
     path.below = readTexts(program);
     path.hasIndexPart = program.flag();
+    if (path.below.length == 0) return path;
+    const names = List.of<usize>(program, 1);
+    names.set(0, path.below.at(0));
+    path.inner = FieldFinder.of(program, names);
     return path;
+  }
+
+  /** The field of an object that `below` names at that depth. */
+  fieldIn(object: usize, depth: i32): Field {
+    const name = this.below.at(depth);
+    if (depth > 0) return findField(object, name, lengthOf(name));
+    this.inner.locate(object);
+    return load<Field>(this.inner.cell(0));
   }
 
   @inline
@@ -139,8 +160,7 @@ export class Path {
     let field = this.top();
     for (let i = 0; i < this.below.length; i++) {
       if (fieldType(field) != OBJECT) return fieldType(field) == ARRAY ? fieldOf(THROUGH_ARRAY, 0) : 0;
-      const name = this.below.at(i);
-      field = findField(fieldValue(field), name, lengthOf(name));
+      field = this.fieldIn(fieldValue(field), i);
     }
     return field;
   }

@@ -89,6 +89,13 @@ export function countElements(document: usize): u32 {
   return count;
 }
 
+/** Zero past the end of the array. */
+export function elementAt(array: usize, position: i32): Field {
+  let at = firstElement(array);
+  for (let left = position; left > 0 && typeOf(at) != MISSING; left--) at = nextElement(at);
+  return position < 0 || typeOf(at) == MISSING ? 0 : elementField(at);
+}
+
 export function hasName(element: usize, value: usize, name: usize, nameLength: usize): bool {
   return value - element - 2 == nameLength && equalBytes(element + 1, name, nameLength);
 }

@@ -1,4 +1,5 @@
 import { Bytes } from "../base/bytes";
+import { Field, fieldType, fieldValue, UNDEFINED, valueSize } from "./walk";
 
 /** Answers with the offset that `endDocument` needs. */
 export function beginDocument(out: Bytes): usize {
@@ -20,4 +21,10 @@ export function beginElement(out: Bytes, type: u32, name: usize, nameLength: usi
 /** An element with an empty name, for arrays that only our own decoder reads. */
 export function beginItem(out: Bytes, type: u32): void {
   out.push<u16>(type as u16);
+}
+
+/** A missing value goes out as `undefined`. */
+export function appendItem(out: Bytes, field: Field): void {
+  beginItem(out, field == 0 ? UNDEFINED : fieldType(field));
+  out.append(fieldValue(field), valueSize(fieldType(field), fieldValue(field)));
 }

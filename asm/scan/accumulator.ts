@@ -4,6 +4,7 @@ import { Program } from "../base/program";
 import { FieldFinder } from "../bson/fields";
 import { DATE, DECIMAL, DOUBLE, Field, fieldType, fieldValue, INT32, INT64, MISSING, NULL } from "../bson/walk";
 import { beginItem } from "../bson/write";
+import { appendKept, Collector, Holdings, Keeps, Kept } from "./collector";
 import { LARGEST_EXACT, numberOf, Operand, UNSURE } from "./operand";
 
 enum Operator {
@@ -11,6 +12,10 @@ enum Operator {
   Sum,
   Min,
   Max,
+  // In the order of `Keeps`.
+  All,
+  First,
+  Last,
 }
 
 /** No sum of smaller doubles overflows. */
@@ -40,11 +45,15 @@ export class Accumulator {
   private operator: Operator;
   private source: Operand;
   private operand: Field;
+  /** Its state is a `Kept`. */
+  collector: Collector | null;
 
   static read(program: Program, finder: FieldFinder): Accumulator {
     const accumulator = changetype<Accumulator>(program.allocate(offsetof<Accumulator>()));
     accumulator.operator = program.integer() as Operator;
-    if (accumulator.operator != Operator.Count) accumulator.source = Operand.read(program, finder);
+    const keeps = (accumulator.operator - Operator.All) as Keeps;
+    if (keeps >= 0) accumulator.collector = Collector.read(program, finder, keeps);
+    else if (accumulator.operator != Operator.Count) accumulator.source = Operand.read(program, finder);
     return accumulator;
   }
 
@@ -52,6 +61,8 @@ export class Accumulator {
   @inline
   prepare(): bool {
     if (this.operator == Operator.Count) return true;
+    const collector = this.collector;
+    if (collector) return collector.prepare();
     this.operand = this.source.resolve();
     const type = fieldType(this.operand);
     if (type == INT32 || type == MISSING || type == NULL) return true;
@@ -61,10 +72,12 @@ export class Accumulator {
   }
 
   @inline
-  apply(state: State): void {
+  apply(state: State, holdings: Holdings): void {
+    const collector = this.collector;
     const type = fieldType(this.operand);
     const isNumber = type == INT32 || type == DOUBLE || type == INT64;
     if (this.operator == Operator.Count) state.count += 1;
+    else if (collector) collector.apply(changetype<Kept>(state), holdings);
     else if (this.operator != Operator.Sum) {
       if (isNumber || type == DATE) this.keepExtreme(state, type);
     } else if (isNumber) {
@@ -77,6 +90,7 @@ export class Accumulator {
   /** A sum is put out as its type, its two doubles and its count. The others are one value. */
   appendState(out: Bytes, state: State): void {
     if (this.operator == Operator.Count) appendNumber(out, DOUBLE, state.count);
+    else if (this.collector) appendKept(out, changetype<Kept>(state));
     else if (this.operator != Operator.Sum) appendNumber(out, state.type == 0 ? NULL : state.type, state.high);
     else {
       appendNumber(out, INT32, state.type == 0 ? INT32 : state.type);

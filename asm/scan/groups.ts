@@ -1,26 +1,13 @@
-// A partial `$group` on everyday expressions, after an optional `$unwind` of a top-level one. The host merges what it
-// puts out.
+// A partial `$group` on everyday expressions. The host merges what it puts out.
 import { Bytes } from "../base/bytes";
 import { equalBytes, hashBytes, release } from "../base/memory";
 import { List, Program } from "../base/program";
-import { FieldFinder, Path } from "../bson/fields";
-import {
-  ARRAY,
-  elementField,
-  Field,
-  fieldType,
-  fieldValue,
-  firstElement,
-  MISSING,
-  NULL,
-  nextElement,
-  typeOf,
-  UNDEFINED,
-  valueSize,
-} from "../bson/walk";
-import { beginDocument, beginItem, endDocument } from "../bson/write";
+import { FieldFinder } from "../bson/fields";
+import { fieldType, fieldValue, MISSING, UNDEFINED } from "../bson/walk";
+import { appendItem, beginDocument, endDocument } from "../bson/write";
 import { appendKey } from "../keys/key";
 import { Accumulator, State } from "./accumulator";
+import { Holdings } from "./collector";
 import { Operand, UNSURE } from "./operand";
 import { RecentValues } from "./recent-values";
 
@@ -39,7 +26,8 @@ class Group {
 
 @unmanaged
 export class Groups {
-  private unwound: Path | null = null;
+  /** Whether an accumulator keeps values as they are. */
+  collects: bool = false;
   private keyOperands: List<Operand> = changetype<List<Operand>>(0);
   private accumulators: List<Accumulator> = changetype<List<Accumulator>>(0);
   /** Where a group's key starts. */
@@ -50,13 +38,16 @@ export class Groups {
   private slots: Bytes = new Bytes();
   /** A short cut from the value of a single key field to its group's offset. */
   private recent: RecentValues = new RecentValues();
+  private holdings: Holdings = new Holdings();
 
   static read(program: Program, finder: FieldFinder): Groups {
     const groups = new Groups();
-    if (program.flag()) groups.unwound = Path.read(program, finder);
     groups.keyOperands = Operand.readList(program, finder);
     const accumulators = List.of<Accumulator>(program, program.integer());
-    for (let i = 0; i < accumulators.length; i++) accumulators.set(i, Accumulator.read(program, finder));
+    for (let i = 0; i < accumulators.length; i++) {
+      accumulators.set(i, Accumulator.read(program, finder));
+      if (accumulators.at(i).collector) groups.collects = true;
+    }
     groups.accumulators = accumulators;
     groups.keyOffset = offsetof<Group>() + (accumulators.length as usize) * offsetof<State>();
     groups.slots.padTo(FIRST_SLOTS * 4);
@@ -64,14 +55,7 @@ export class Groups {
   }
 
   get isFull(): bool {
-    return this.groups.length >= FULL_BYTES;
-  }
-
-  /** Counts the located document in. False, with nothing counted, if only the host can. */
-  @inline
-  add(): bool {
-    const unwound = this.unwound;
-    return unwound ? this.addUnwound(unwound) : this.addOne(true);
+    return this.groups.length + this.holdings.size >= FULL_BYTES;
   }
 
   /** Puts out an array for each group, of its key values and then its states, and starts afresh. */
@@ -86,6 +70,7 @@ export class Groups {
     this.groups.length = 0;
     this.count = 0;
     this.recent.clear();
+    this.holdings.clear();
     memory.fill(this.slots.start, 0, this.slots.length);
   }
 
@@ -93,26 +78,12 @@ export class Groups {
     this.groups.free();
     this.slots.free();
     this.recent.free();
+    this.holdings.free();
     release(this);
   }
 
-  private addUnwound(path: Path): bool {
-    const field = path.top();
-    const type = fieldType(field);
-    if (type != ARRAY) return type == MISSING || type == NULL || type == UNDEFINED || this.addOne(true);
-    return this.addElements(path, fieldValue(field), false) && this.addElements(path, fieldValue(field), true);
-  }
-
-  private addElements(path: Path, array: usize, counts: bool): bool {
-    for (let element = firstElement(array); typeOf(element) != MISSING; element = nextElement(element)) {
-      store<Field>(path.cell, elementField(element));
-      if (!this.addOne(counts)) return false;
-    }
-    return true;
-  }
-
-  /** Without `counts`, it only finds out whether it could. */
-  private addOne(counts: bool): bool {
+  /** Counts the located document in or, without `counts`, only finds out whether it could. False if only the host can. */
+  add(counts: bool): bool {
     const accumulators = this.accumulators;
     for (let i = 0; i < accumulators.length; i++) {
       if (!accumulators.at(i).prepare()) return false;
@@ -125,7 +96,7 @@ export class Groups {
       if (this.keyOperands.length == 1) this.recent.remember(offset);
     }
     const group = changetype<Group>(this.groups.start + (offset as usize));
-    for (let i = 0; counts && i < accumulators.length; i++) accumulators.at(i).apply(stateOf(group, i));
+    for (let i = 0; counts && i < accumulators.length; i++) accumulators.at(i).apply(stateOf(group, i), this.holdings);
     return true;
   }
 
@@ -154,18 +125,13 @@ export class Groups {
     return this.newGroup(hash);
   }
 
-  /** A missing key field is kept as `undefined`. */
   private newGroup(hash: u32): Group {
     const groups = this.groups;
     const offset = groups.length;
     groups.padTo(offset + this.keyOffset);
     groups.append(key.start, key.length);
     const valuesOffset = groups.length;
-    for (let i = 0; i < this.keyOperands.length; i++) {
-      const field = this.keyOperands.at(i).resolve();
-      beginItem(groups, field == 0 ? UNDEFINED : fieldType(field));
-      groups.append(fieldValue(field), valueSize(fieldType(field), fieldValue(field)));
-    }
+    for (let i = 0; i < this.keyOperands.length; i++) appendItem(groups, this.keyOperands.at(i).resolve());
     const valuesLength = groups.length - valuesOffset;
     groups.padTo((groups.length + 7) & ~7);
     const group = changetype<Group>(groups.start + offset);

@@ -11,6 +11,7 @@ import {
   DATE,
   DECIMAL,
   DOUBLE,
+  elementAt,
   Field,
   fieldOf,
   fieldType,
@@ -19,14 +20,16 @@ import {
   INT64,
   MISSING,
   NULL,
+  OBJECT,
   UNDEFINED,
 } from "../bson/walk";
-import { appendKey } from "../keys/key";
+import { appendDirectedKey, appendKey } from "../keys/key";
 import { calendarPart } from "./calendar";
 
 enum Operator {
   Path,
   Constant,
+  Root,
   Add,
   Subtract,
   Multiply,
@@ -39,6 +42,12 @@ enum Operator {
   IfNull,
   Size,
   DatePart,
+  TruncateDate,
+  Floor,
+  Ceil,
+  Abs,
+  Mod,
+  ElementAt,
 }
 
 export const UNSURE = THROUGH_ARRAY;
@@ -77,8 +86,9 @@ export class Operand {
   result: u64;
   private operator: Operator;
   private path: Path;
+  private finder: FieldFinder;
   private constant: Field;
-  /** For a comparison, a bit for each of less, equal and greater. For a date, which part. */
+  /** For a comparison, a bit for each of less, equal and greater. For a date, which part, or a unit in ms. */
   private variant: u32;
   private operands: List<Operand>;
 
@@ -86,6 +96,7 @@ export class Operand {
     const operand = changetype<Operand>(program.allocate(offsetof<Operand>()));
     operand.operator = program.integer() as Operator;
     operand.variant = program.integer();
+    operand.finder = finder;
     if (operand.operator == Operator.Path) operand.path = Path.read(program, finder);
     else if (operand.operator == Operator.Constant) operand.constant = fieldOf(operand.variant, program.text());
     else operand.operands = Operand.readList(program, finder);
@@ -110,6 +121,7 @@ export class Operand {
   private compute(): Field {
     const operator = this.operator;
     if (operator == Operator.Constant) return this.constant;
+    if (operator == Operator.Root) return fieldOf(OBJECT, this.finder.document);
     if (operator <= Operator.Divide) return this.calculate();
     if (operator == Operator.Compare) return this.compare();
     if (operator == Operator.And || operator == Operator.Or) return this.combine(operator == Operator.Or ? 1 : 0);
@@ -118,7 +130,7 @@ export class Operand {
     if (operator == Operator.Size) {
       return fieldType(first) == ARRAY ? this.integer(INT32, countElements(fieldValue(first))) : fieldOf(UNSURE, 0);
     }
-    if (operator == Operator.DatePart) return this.datePart(first);
+    if (operator >= Operator.DatePart) return isNullish(first) ? this.nullResult() : this.derive(first);
     const truth = truthOf(first);
     if (truth < 0) return fieldOf(UNSURE, 0);
     return operator == Operator.Not ? this.integer(BOOLEAN, 1 - truth) : this.operand(2 - truth);
@@ -186,9 +198,67 @@ export class Operand {
     return this.integer(BOOLEAN, 1 - decisive);
   }
 
-  private datePart(date: Field): Field {
-    if (fieldType(date) != DATE) return fieldOf(isNullish(date) ? NULL : UNSURE, 0);
-    const part = calendarPart(load<i64>(fieldValue(date)), this.variant);
-    return part < 0 ? fieldOf(UNSURE, 0) : this.integer(INT32, part);
+  /** Null, unless a second operand might be refused. */
+  private nullResult(): Field {
+    return fieldOf(this.operands.length == 1 || fieldType(this.operand(1)) == INT32 ? NULL : UNSURE, 0);
   }
+
+  private derive(first: Field): Field {
+    const operator = this.operator;
+    if (operator <= Operator.TruncateDate) return fieldType(first) == DATE ? this.ofDate(first) : fieldOf(UNSURE, 0);
+    if (operator <= Operator.Abs) return isPlainNumber(first) ? this.ofNumber(first) : fieldOf(UNSURE, 0);
+    const second = this.operand(1);
+    if (fieldType(second) != INT32) return fieldOf(UNSURE, 0);
+    const number = load<i32>(fieldValue(second));
+    if (operator == Operator.Mod && fieldType(first) == INT32 && number > 0) {
+      return this.integer(INT32, load<i32>(fieldValue(first)) % number);
+    }
+    if (operator == Operator.Mod || fieldType(first) != ARRAY) return fieldOf(UNSURE, 0);
+    return elementAt(fieldValue(first), number < 0 ? number + countElements(fieldValue(first)) : number);
+  }
+
+  private ofDate(date: Field): Field {
+    const ms = load<i64>(fieldValue(date));
+    const isPart = this.operator == Operator.DatePart;
+    const part = calendarPart(ms, isPart ? this.variant : 0);
+    if (part < 0) return fieldOf(UNSURE, 0);
+    if (isPart) return this.integer(INT32, part);
+    const unit = this.variant as i64;
+    return this.integer(DATE, ms - (((ms % unit) + unit) % unit));
+  }
+
+  private ofNumber(field: Field): Field {
+    const given = numberOf(field);
+    const operator = this.operator;
+    const number = operator == Operator.Floor ? floor(given) : operator == Operator.Ceil ? ceil(given) : abs(given);
+    if (fieldType(field) == DOUBLE) return this.integer(DOUBLE, reinterpret<i64>(number));
+    return this.integer(number > (i32.MAX_VALUE as f64) ? INT64 : fieldType(field), number as i64);
+  }
+}
+
+@unmanaged
+export class SortField {
+  operand: Operand;
+  descending: bool;
+
+  static readList(program: Program, finder: FieldFinder): List<SortField> {
+    const fields = List.of<SortField>(program, program.integer());
+    for (let i = 0; i < fields.length; i++) {
+      const field = changetype<SortField>(program.allocate(offsetof<SortField>()));
+      field.operand = Operand.read(program, finder);
+      field.descending = program.flag();
+      fields.set(i, field);
+    }
+    return fields;
+  }
+}
+
+/** Appends the located document's key. False, with part of it appended, if only the host can make it. */
+export function appendSortKey(out: Bytes, sort: List<SortField>): bool {
+  for (let i = 0; i < sort.length; i++) {
+    const field = sort.at(i).operand.resolve();
+    if (fieldType(field) == ARRAY || fieldType(field) == UNSURE) return false;
+    appendDirectedKey(out, fieldType(field), fieldValue(field), sort.at(i).descending);
+  }
+  return true;
 }

@@ -7,14 +7,16 @@ import { FieldFinder, Path } from "../bson/fields";
 import {
   ARRAY,
   countElements,
+  DECIMAL,
   DOUBLE,
+  elementAt,
   elementField,
   Field,
   fieldType,
   fieldValue,
-  findField,
   firstElement,
   INT32,
+  INT64,
   MIN_KEY,
   MISSING,
   nextElement,
@@ -26,7 +28,7 @@ import {
 import { appendKey, rankOf } from "../keys/key";
 import { isInRanges } from "../keys/pattern";
 import { Operand, truthOf } from "./operand";
-import { contains, hasFolded, isAscii } from "./text";
+import { contains, hasFolded, isAscii, runTable } from "./text";
 
 // In this order, "and" is the minimum, "or" the maximum, and "not" a reflection.
 export const NO = 0;
@@ -48,6 +50,8 @@ enum Kind {
   Types,
   Contains,
   Folded,
+  Table,
+  Modulo,
 }
 
 const key = new Bytes();
@@ -55,6 +59,19 @@ const key = new Bytes();
 /** The bit for a type in a mask of them. MinKey and MaxKey take the top two. */
 function typeBit(type: u32): u32 {
   return 1 << (type == MIN_KEY ? 31 : min(type, 30));
+}
+
+/** The array position that a part of a path names, or -1. "01" is a field name, not a position. */
+function positionNamed(name: usize): i32 {
+  const length = lengthOf(name);
+  if (length == 0 || length > 9 || (length > 1 && load<u8>(name) == 0x30)) return -1;
+  let position = 0;
+  for (let at = name; at < name + length; at++) {
+    const digit = (load<u8>(at) as u32) - 0x30;
+    if (digit > 9) return -1;
+    position = position * 10 + (digit as i32);
+  }
+  return position;
 }
 
 @unmanaged
@@ -69,6 +86,7 @@ export class Test {
   private matchesMissing: bool;
   private bounds: List<usize>;
   // Short cuts past the ranges: a closed interval for numbers, and the one string that matches.
+  // A modulo test keeps its divisor and its remainder in the interval's place.
   private hasInterval: bool;
   private low: f64;
   private high: f64;
@@ -89,6 +107,8 @@ export class Test {
       test.matchesMissing = program.flag();
       test.bounds = readTexts(program);
       test.hasInterval = program.flag();
+    }
+    if (kind == Kind.Ranges || kind == Kind.Modulo) {
       test.low = program.float();
       test.high = program.float();
     }
@@ -144,8 +164,7 @@ export class Test {
     let field = start;
     for (let depth = from; depth < below.length; depth++) {
       if (fieldType(field) == ARRAY) return this.followEach(fieldValue(field), depth);
-      const name = below.at(depth);
-      field = fieldType(field) == OBJECT ? findField(fieldValue(field), name, lengthOf(name)) : 0;
+      field = fieldType(field) == OBJECT ? this.path.fieldIn(fieldValue(field), depth) : 0;
     }
     let verdict = this.testValue(field);
     if (fieldType(field) != ARRAY || this.kind < Kind.Ranges) return verdict;
@@ -156,12 +175,18 @@ export class Test {
   }
 
   private followEach(array: usize, depth: i32): i32 {
-    if (this.path.hasIndexPart || this.matchesMissing) return MAYBE;
-    let verdict = NO;
+    if (this.matchesMissing) return MAYBE;
+    let verdict = this.path.hasIndexPart ? this.followPosition(array, depth) : NO;
     for (let at = firstElement(array); verdict != YES && typeOf(at) != MISSING; at = nextElement(at)) {
       if (typeOf(at) == OBJECT) verdict = max(verdict, this.follow(elementField(at), depth));
     }
     return verdict;
+  }
+
+  /** An array that the path's last part picks by position does not offer its elements. */
+  private followPosition(array: usize, depth: i32): i32 {
+    const element = elementAt(array, positionNamed(this.path.below.at(depth)));
+    return depth + 1 == this.path.below.length ? this.testValue(element) : this.follow(element, depth + 1);
   }
 
   @inline
@@ -196,6 +221,11 @@ export class Test {
         if (type != STRING && type != SYMBOL) return NO;
         // A few other letters, such as the Kelvin sign, fold to ASCII ones.
         return hasFolded(value, this.text, this.number != 0) ? YES : isAscii(value) ? NO : MAYBE;
+      case Kind.Table:
+        return type == STRING || type == SYMBOL ? runTable(value, this.text) : NO;
+      case Kind.Modulo:
+        if (type == INT32) return (load<i32>(value) as i64) % (this.low as i64) == (this.high as i64) ? YES : NO;
+        return type == DOUBLE || type == INT64 || type == DECIMAL ? MAYBE : NO;
       case Kind.Size:
         return type == ARRAY && countElements(value) == this.number ? YES : NO;
       case Kind.Exists:

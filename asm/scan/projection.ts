@@ -14,19 +14,26 @@ import {
 } from "../bson/walk";
 import { beginDocument, endDocument } from "../bson/write";
 
+enum Mode {
+  Drop,
+  Keep,
+  /** Like `Keep`, but a path that cannot go on keeps the value that stops it, so that no query on it can tell. */
+  Trim,
+}
+
 @unmanaged
 export class Projection {
-  private keeps: bool;
+  private mode: Mode;
   /** None where a path ends. */
   private names: List<usize>;
   private children: List<Projection>;
 
-  static read(program: Program, keeps: bool): Projection {
+  static read(program: Program, mode: u32): Projection {
     const node = changetype<Projection>(program.allocate(offsetof<Projection>()));
-    node.keeps = keeps;
+    node.mode = mode as Mode;
     node.names = readTexts(program);
     node.children = List.of<Projection>(program, node.names.length);
-    for (let i = 0; i < node.names.length; i++) node.children.set(i, Projection.read(program, keeps));
+    for (let i = 0; i < node.names.length; i++) node.children.set(i, Projection.read(program, mode));
     return node;
   }
 
@@ -41,7 +48,9 @@ export class Projection {
       if (child && !isWhole && (type == OBJECT || type == ARRAY)) {
         out.append(element, value - element);
         child.appendContainer(out, type, value);
-      } else if (isWhole == this.keeps) out.append(element, end - element);
+      } else if (this.mode == Mode.Trim ? child != null : isWhole == (this.mode == Mode.Keep)) {
+        out.append(element, end - element);
+      }
       element = end;
     }
     endDocument(out, offset);
@@ -65,7 +74,7 @@ export class Projection {
     for (let element = firstElement(array); typeOf(element) != MISSING; element = nextElement(element)) {
       const type = typeOf(element);
       const isContainer = type == OBJECT || type == ARRAY;
-      if (this.keeps && !isContainer) continue;
+      if (this.mode == Mode.Keep && !isContainer) continue;
       out.push<u8>(type as u8);
       appendDigits(out, count++);
       out.push<u8>(0);

@@ -1,14 +1,30 @@
 // What a scan does with each match.
 import { Bytes } from "../base/bytes";
-import { Program } from "../base/program";
-import { FieldFinder } from "../bson/fields";
+import { List, Program } from "../base/program";
+import { FieldFinder, Path, THROUGH_ARRAY } from "../bson/fields";
+import {
+  ARRAY,
+  countElements,
+  documentSize,
+  elementField,
+  Field,
+  fieldType,
+  fieldValue,
+  firstElement,
+  MISSING,
+  NULL,
+  nextElement,
+  typeOf,
+  UNDEFINED,
+} from "../bson/walk";
 import { Index } from "../collection/entries";
 import { Run } from "../collection/run";
 import { output } from "../exchange";
-import { KeyPattern } from "../keys/pattern";
 import { Groups } from "./groups";
+import { appendSortKey, SortField } from "./operand";
+import { NO, Test, YES } from "./predicate";
 import { Projection } from "./projection";
-import { emitDocument, emitRecordId, emitSortKey } from "./results";
+import { emitDocument, emitRecordId, emitSortKey, resultCount } from "./results";
 import { Top } from "./top";
 
 export enum SinkKind {
@@ -21,29 +37,43 @@ export enum SinkKind {
 }
 
 const FULL_OUTPUT_BYTES: usize = 1 << 20;
+const MOST_COPIED_BYTES: u64 = 16 << 20;
 const key = new Bytes();
 
-/** Only the parts that its kind needs are set. */
+/**
+ * Only the parts that its kind needs are set. Groups and the top take rows: a document is one row or, when an array is
+ * unwound, one for each element.
+ */
 @unmanaged
 export class Sink {
   kind: SinkKind;
-  projection: Projection | null;
-  sort: KeyPattern | null;
   top: Top;
   groups: Groups;
   run: Run;
+  private projection: Projection | null;
+  private sort: List<SortField>;
+  private unwound: Path | null;
+  /** Where the paths that start with the unwound one find the present element. */
+  private elementCell: usize;
+  private rowFilter: Test | null;
+  /** Whether the host must get its documents in order with the rest, so that it gets all after the first in a slice. */
+  private keepsOrder: bool;
+  private copiesRows: bool;
 
   static read(program: Program, finder: FieldFinder): Sink {
     const sink = changetype<Sink>(program.allocate(offsetof<Sink>()));
     const kind = program.integer() as SinkKind;
     sink.kind = kind;
-    if (kind == SinkKind.Documents && program.flag()) sink.projection = Projection.read(program, program.flag());
-    if ((kind == SinkKind.Documents || kind == SinkKind.Top) && program.flag()) {
-      sink.sort = KeyPattern.read(program, finder);
+    if (kind == SinkKind.Documents && program.flag()) sink.projection = Projection.read(program, program.integer());
+    if (kind == SinkKind.Top || kind == SinkKind.Groups) sink.readRows(program, finder);
+    if (kind == SinkKind.Documents || kind == SinkKind.Top) sink.sort = SortField.readList(program, finder);
+    if (kind == SinkKind.Top) sink.top = new Top(program.integer(), sink.sort.at(0));
+    if (kind == SinkKind.Groups) {
+      sink.keepsOrder = program.flag();
+      sink.groups = Groups.read(program, finder);
     }
-    if (kind == SinkKind.Top) sink.top = new Top(program.integer(), (sink.sort as KeyPattern).fields.at(0));
-    if (kind == SinkKind.Groups) sink.groups = Groups.read(program, finder);
     if (kind == SinkKind.Index) sink.run = new Run(Index.read(program, finder));
+    sink.copiesRows = kind == SinkKind.Top || (kind == SinkKind.Groups && sink.groups.collects);
     return sink;
   }
 
@@ -58,8 +88,10 @@ export class Sink {
   /** Takes the located document. False if only the host can. */
   @inline
   accept(document: usize, recordId: u64): bool {
-    if (this.kind == SinkKind.Groups) return this.groups.add();
-    if (this.kind == SinkKind.Top && this.top.rulesOut()) return true;
+    if (this.kind == SinkKind.Groups || this.kind == SinkKind.Top) {
+      if (this.keepsOrder && resultCount() > 0) return false;
+      return this.unwound ? this.acceptUnwound(document, recordId) : this.acceptRow(document, recordId, true);
+    }
     if (this.kind == SinkKind.Index) return this.run.add(recordId);
     if (this.kind == SinkKind.RecordIds) emitRecordId(recordId);
     return this.kind <= SinkKind.RecordIds || this.collect(document, recordId);
@@ -71,16 +103,54 @@ export class Sink {
     if (this.kind == SinkKind.Index) this.run.free();
   }
 
+  private readRows(program: Program, finder: FieldFinder): void {
+    if (program.flag()) {
+      this.unwound = Path.read(program, finder);
+      this.elementCell = Path.read(program, finder).cell;
+    }
+    if (program.flag()) this.rowFilter = Test.read(program, finder);
+  }
+
+  private acceptUnwound(document: usize, recordId: u64): bool {
+    const field = (this.unwound as Path).resolve();
+    const type = fieldType(field);
+    if (type == MISSING || type == NULL || type == UNDEFINED || type == THROUGH_ARRAY) return true;
+    store<Field>(this.elementCell, field);
+    if (type != ARRAY) return this.acceptRow(document, recordId, true);
+    // Each row may leave a copy of the document, and the sink is emptied only between documents.
+    const size = documentSize(document) as u64;
+    if (this.copiesRows && size * (countElements(fieldValue(field)) as u64) > MOST_COPIED_BYTES) return false;
+    // The host gets the whole document or none of it, so every row is tried before any counts.
+    for (let pass = 0; pass < 2; pass++) {
+      for (let at = firstElement(fieldValue(field)); typeOf(at) != MISSING; at = nextElement(at)) {
+        store<Field>(this.elementCell, elementField(at));
+        if (!this.acceptRow(document, recordId, pass == 1)) return false;
+      }
+    }
+    return true;
+  }
+
+  @inline
+  private acceptRow(document: usize, recordId: u64, counts: bool): bool {
+    const filter = this.rowFilter;
+    const verdict = filter ? filter.evaluate(0) : YES;
+    if (verdict != YES) return verdict == NO;
+    if (this.kind == SinkKind.Groups) return this.groups.add(counts);
+    return this.top.rulesOut() || this.offer(document, recordId, counts);
+  }
+
+  private offer(document: usize, recordId: u64, counts: bool): bool {
+    key.length = 0;
+    if (!appendSortKey(key, this.sort)) return false;
+    if (counts) this.top.offer(key, document, recordId);
+    return true;
+  }
+
   private collect(document: usize, recordId: u64): bool {
-    const sort = this.sort;
     const projection = this.projection;
     key.length = 0;
-    if (sort && !sort.appendSingleKey(key)) return false;
-    if (this.kind == SinkKind.Top) {
-      this.top.offer(key, document, recordId);
-      return true;
-    }
-    if (sort) emitSortKey(key.start, key.length);
+    if (!appendSortKey(key, this.sort)) return false;
+    if (this.sort.length > 0) emitSortKey(key.start, key.length);
     if (projection) {
       projection.appendDocument(output, document);
       emitRecordId(recordId);

@@ -3,6 +3,8 @@ import { equalBytes } from "../base/memory";
 import { lengthOf } from "../base/program";
 
 const LOWER_CASE_BIT = 0x20;
+/** The numbers below it are verdicts. */
+const FIRST_STATE: usize = 3;
 
 /** A bit for each of sixteen places where the text's first and last bytes both fit, but for the bits in `ignored`. */
 function likelyPlaces(at: usize, text: usize, ignored: v128): i32 {
@@ -52,4 +54,16 @@ export function isAscii(value: usize): bool {
     if (high != 0) return from + ctz(high) >= length;
   }
   return true;
+}
+
+/** Runs a pattern's table of states (core/query/pattern/state-table.ts). Answers with a predicate's verdict. */
+export function runTable(value: usize, table: usize): i32 {
+  const classes = load<u8>(table, 256) as usize;
+  const rows = table + 257 - FIRST_STATE * classes;
+  let state = FIRST_STATE;
+  for (let at = value + 4, end = value + 3 + load<usize>(value); at < end; at++) {
+    state = load<u8>(rows + state * classes + load<u8>(table + load<u8>(at)));
+    if (state < FIRST_STATE) return state as i32;
+  }
+  return load<u8>(rows + state * classes + classes - 1);
 }

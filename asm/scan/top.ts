@@ -2,7 +2,7 @@
 import { Bytes } from "../base/bytes";
 import { compareBytes, release } from "../base/memory";
 import { DATE, DOUBLE, documentSize, Field, fieldType, fieldValue, INT32 } from "../bson/walk";
-import { KeyField } from "../keys/pattern";
+import { SortField } from "./operand";
 import { emitDocument, emitSortKey } from "./results";
 
 const FULL_BYTES: usize = 16 << 20;
@@ -33,7 +33,7 @@ export class Top {
 
   constructor(
     private limit: i32,
-    private firstField: KeyField,
+    private firstField: SortField,
   ) {}
 
   get isFull(): bool {
@@ -48,7 +48,7 @@ export class Top {
   @inline
   rulesOut(): bool {
     if (this.count < this.limit) return false;
-    const field = this.firstField.path.resolve();
+    const field = this.firstField.operand.resolve();
     const worst = this.at(0);
     return this.leadOf(field) > worst.lead && worst.isDate == (fieldType(field) == DATE);
   }
@@ -95,7 +95,7 @@ export class Top {
 
   private fill(candidate: Candidate, key: Bytes, document: usize, recordId: u64): void {
     this.heldBytes -= candidate.bytes.capacity;
-    const field = this.firstField.path.resolve();
+    const field = this.firstField.operand.resolve();
     candidate.lead = this.leadOf(field);
     candidate.isDate = fieldType(field) == DATE;
     candidate.recordId = recordId;

@@ -8,6 +8,7 @@ import { BsonType, DateTime, type Doc, doc, Regex, Undefined, type Value } from 
 import { compileFilter } from "../../core/query/filter/filter.ts";
 import { readIndexSpec } from "../../core/query/indexes/definition.ts";
 import { indexEntries } from "../../core/query/indexes/keys.ts";
+import { stateTableOf } from "../../core/query/pattern/pattern.ts";
 import { localEnvironment } from "../../core/query/pipeline/environment.ts";
 import { drain, parsePipeline, runPipeline, sourceOf } from "../../core/query/pipeline/pipeline.ts";
 import { SingleShard } from "../../core/replication/single-shard.ts";
@@ -23,7 +24,7 @@ const common = fc.oneof(
 const documents: Doc[] = fc
   .sample(documentsOf(nested(common, 3)), { seed: 1, numRuns: 400 })
   .map((fields, _id) => new Map([["_id", _id], ...fields]));
-const paths = fc.constantFrom("a", "b", "a.b", "a.a", "b.a.b", "a.0", "a.0.b", "0");
+const paths = fc.constantFrom("a", "b", "a.b", "a.a", "b.a.b", "a.0", "a.0.b", "a.1.0", "a.01", "0");
 const operand = nested(common, 1).filter((value) => !(value instanceof Undefined || value instanceof Regex));
 const one = (name: string, value: Value): Doc => new Map([[name, value]]);
 const pair = (names: fc.Arbitrary<string>, values: fc.Arbitrary<Value>) =>
@@ -36,6 +37,7 @@ const { filter: filters } = fc.letrec<{ filter: Doc; test: Doc }>((tie) => ({
     pair(fc.constantFrom("$in", "$nin", "$all"), fc.array(operand, { maxLength: 3 })),
     pair(fc.constant("$exists"), fc.boolean()),
     pair(fc.constant("$size"), fc.nat(3)),
+    pair(fc.constant("$mod"), fc.tuple(fc.constantFrom(2, -3, 2.5), fc.integer({ min: -1, max: 1 }))),
     pair(fc.constant("$type"), fc.constantFrom("number", ...Object.keys(BsonType).slice(1))),
     pair(fc.constant("$regex"), fc.constantFrom("a", "^a", "^ab", "b$", "^a.", "é", "a".repeat(17))),
     fc.constantFrom("A", "^aB", "^A.", "k", "[ab]").map(($regex) => doc({ $regex, $options: "i" })),
@@ -82,6 +84,26 @@ test.each([
   [{ $group: { _id: "$a.b", n: { $sum: 1 }, low: { $min: "$_id" }, mean: { $avg: "$_id" } } }, { $unset: "_id" }],
   [{ $group: { _id: { x: "$a", y: "$b.a" }, high: { $max: "$_id" }, sum: { $sum: "$_id" } } }, { $unset: "_id" }],
   [{ $unwind: "$a" }, { $group: { _id: "$a.b", n: { $count: {} }, sum: { $sum: "$_id" } } }, { $unset: "_id" }],
+  [{ $unwind: "$a.b" }, { $group: { _id: { $mod: ["$_id", 7] }, all: { $push: { x: "$a.b.a", y: "$a.a" } } } }],
+  [{ $unwind: "$a.b" }, { $group: { _id: { $mod: ["$_id", 7] }, all: { $push: "$a" } } }],
+  [{ $unwind: "$a" }, { $match: { "a.b": { $ne: null } } }, { $group: { _id: null, all: { $push: "$a" } } }],
+  [{ $group: { _id: { $mod: ["$_id", 9] }, first: { $first: "$a.b" }, last: { $last: "$$ROOT" } } }],
+  [{ $group: { _id: { $mod: ["$_id", 9] }, all: { $push: "$b.a" }, ids: { $addToSet: { $mod: ["$_id", 2] } } } }],
+  [{ $sort: { a: -1, _id: 1 } }, { $group: { _id: { $mod: ["$_id", 9] }, x: { $first: "$b" }, y: { $last: "$_id" } } }],
+  [{ $sort: { _id: -1 } }, { $group: { _id: { $mod: ["$_id", 9] }, x: { $first: "$b" }, all: { $push: "$a" } } }],
+  [{ $project: { x: "$a", "b.a": 1 } }, { $group: { _id: "$_id", all: { $push: { x: "$x.b", y: "$b.a" } } } }],
+  [{ $project: { x: "$a" } }, { $group: { _id: "$_id", all: { $push: "$b" } } }],
+  [{ $set: { a: "$b.a", n: { $multiply: ["$_id", -1] } } }, { $sort: { a: -1, n: 1 } }, { $limit: 30 }],
+  [{ $unwind: "$a" }, { $sort: { a: -1, _id: 1 } }, { $skip: 3 }, { $limit: 40 }],
+  [{ $unwind: "$b.a" }, { $sort: { "b.a.b": -1, _id: -1 } }, { $limit: 40 }],
+  [{ $set: { "a.c": "$b.b" } }, { $project: { "a.c": 1, "b.a.n": { $literal: 1 }, t: { $type: "$a.b" } } }],
+  [
+    { $skip: 1 },
+    { $match: { "a.b": null, "b.0.a": { $ne: 1 } } },
+    { $sort: { "a.a": 1, _id: 1 } },
+    { $project: { _id: 1 } },
+  ],
+  [{ $facet: { x: [{ $unwind: "$a.b" }, { $count: "n" }], y: [{ $replaceWith: { v: "$$ROOT.b.a" } }] } }],
 ])("the engine's share of %j gives the pipeline's own answer", async (...stages) => {
   const pipeline = stages.map((stage) => doc(stage));
   const environment = localEnvironment({ db: "test", allowDiskUse: false, checkInterrupt() {} });
@@ -89,6 +111,65 @@ test.each([
   const found = hex(decodeBatch((await (await filledShard()).aggregate({ ns, pipeline, batchSize: 1000 })).batch));
   const isUnordered = pipeline.some((stage) => stage.has("$group"));
   expect(isUnordered ? found.sort() : found).toEqual(isUnordered ? expected.sort() : expected);
+});
+
+test.each([
+  { $dateToString: { format: "%Y-%m", date: "$when" } },
+  { $dateToString: { format: "%j %H:%M", date: "$when", onNull: "never" } },
+  { $dateToString: { format: "%S.%L", date: "$when" } },
+  { $dateTrunc: { unit: "hour", binSize: 5, date: "$when" } },
+  { $dateTrunc: { unit: "week", startOfWeek: "monday", date: "$when" } },
+  { $dateTrunc: { unit: "day", timezone: "Asia/Kolkata", date: "$when" } },
+  { week: { $isoWeek: "$when" }, year: { $isoWeekYear: "$when" } },
+])("the engine's groups by the period %j are the host's", async (_id) => {
+  const shard = await filledShard();
+  const dated = documents.map((_, i) =>
+    doc({ _id: i, when: i % 50 ? new DateTime((i - 200) ** 3 * 1237) : undefined }),
+  );
+  await shard.insert({ ns: "test.dated", documents: encodeBatch(dated), ordered: true });
+  const pipeline = [doc({ $group: { _id, n: { $sum: 1 }, low: { $min: "$_id" } } }), doc({ $sort: { low: 1 } })];
+  const environment = localEnvironment({ db: "test", allowDiskUse: false, checkInterrupt() {} });
+  const expected = await drain(runPipeline(parsePipeline(pipeline, {}), sourceOf(dated), environment));
+  const { batch } = await shard.aggregate({ ns: "test.dated", pipeline, batchSize: 1000 });
+  expect(hex(decodeBatch(batch))).toEqual(hex(expected));
+});
+
+test("a computed field that fails is an error, although its document is not among the top", async () => {
+  const shard = await filledShard();
+  const pipeline = [{ $set: { x: { $divide: [1, "$_id"] } } }, { $sort: { _id: -1 } }, { $limit: 1 }].map(doc);
+  await expect(async () => shard.aggregate({ ns, pipeline, batchSize: 10 })).rejects.toThrow(/zero/);
+});
+
+test("a pattern's table of states finds what the pattern does", async () => {
+  const { pattern: patterns } = fc.letrec<{ pattern: string }>((tie) => ({
+    pattern: fc.oneof(
+      { maxDepth: 4 },
+      fc.constantFrom("a", "B", "k", " ", ".", "\\w", "[^a]", "\\s", "é", "^", "$", "\\b", "\\B", "\\z", "(?=a)"),
+      { weight: 3, arbitrary: fc.array(tie("pattern"), { minLength: 2, maxLength: 3 }).map((all) => all.join("")) },
+      fc.tuple(tie("pattern"), tie("pattern")).map((both) => `(${both.join("|")})`),
+      fc
+        .tuple(tie("pattern"), fc.constantFrom("*", "+?", "?", "{2}", "{1,3}", "*+", ".{7}"))
+        .map(([body, count]) => `(?:${body})${count}`),
+    ),
+  }));
+  const letters = fc.oneof({ weight: 12, arbitrary: fc.constantFrom(..."aabBk ") }, fc.constantFrom(..."\né\u212a"));
+  const texts = fc.sample(fc.string({ unit: letters, maxLength: 12 }), { seed: 5, numRuns: 200 });
+  const stored = texts.map((text, _id) => doc({ _id, text }));
+  const shard = await filledShard();
+  await shard.insert({ ns: "test.texts", documents: encodeBatch(stored), ordered: true });
+  let tabled = 0;
+  for (const [source, flags] of fc.sample(fc.tuple(patterns, fc.constantFrom("", "i", "m", "s")), {
+    seed: 6,
+    numRuns: 600,
+  })) {
+    const filter = doc({ text: new Regex(source, flags) });
+    const { batch } = await shard.find({ ns: "test.texts", filter, batchSize: 1000 });
+    expect(hex(decodeBatch(batch)), `/${source}/${flags}`).toEqual(
+      hex(stored.filter(compileFilter(filter, {}).matches)),
+    );
+    if (stateTableOf(new Regex(source, flags))) tabled++;
+  }
+  expect(tabled).toBeGreaterThan(300);
 });
 
 test.each([[{ a: 1 }], [{ "a.b": -1, _id: 1 }], [{ a: 1, b: -1 }], [{ "b.a.b": 1 }], [{ "a.b": "hashed" }]])(
@@ -120,7 +201,15 @@ const { expression: expressions } = fc.letrec<{ expression: Value }>((tie) => {
       fc.oneof(fc.constantFrom("$a", "$b", "$_id", "$a.b", "$when"), pair(fc.constant("$literal"), common)),
       call(2, "$add", "$subtract", "$multiply", "$divide", "$ifNull"),
       call(2, "$eq", "$ne", "$lt", "$lte", "$gt", "$gte", "$and", "$or"),
-      call(1, "$not", "$size"),
+      call(1, "$not", "$size", "$floor", "$ceil", "$abs", "$first", "$last"),
+      fc
+        .tuple(fc.constantFrom("$mod", "$arrayElemAt"), tie("expression"), fc.integer({ min: -2, max: 3 }))
+        .map(([name, value, number]) => one(name, [value, number])),
+      fc
+        .tuple(tie("expression"), tie("expression"), fc.boolean())
+        .map(([test, value, hasDefault]) =>
+          doc({ $switch: { branches: [one("case", test).set("then", value)], default: hasDefault ? 7 : undefined } }),
+        ),
       call(3, "$cond"),
       pair(fc.constantFrom("$year", "$month", "$dayOfMonth", "$dayOfWeek", "$hour", "$minute"), fc.constant("$when")),
     ),
@@ -133,7 +222,7 @@ test("the engine's expressions have the values of the host's", async () => {
   const dated = documents.map((document, i) => new Map(document).set("when", new DateTime((i - 90) * 701_234_567_891)));
   await shard.insert({ ns: "test.dated", documents: encodeBatch(dated), ordered: true });
   let answered = 0;
-  for (const [i, expression] of fc.sample(expressions, { seed: 3, numRuns: 1500 }).entries()) {
+  for (const [i, expression] of fc.sample(expressions, { seed: 3, numRuns: 3000 }).entries()) {
     const few = dated.slice(i % 397, (i % 397) + 3);
     const last =
       i % 4 === 0 ? { $match: { $expr: expression } } : { $group: { _id: "$_id", all: { $addToSet: expression } } };

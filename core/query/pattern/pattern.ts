@@ -7,6 +7,7 @@ import { backtrackingPattern } from "./backtracker.ts";
 import type { CharacterSet } from "./character-set.ts";
 import { parsePattern } from "./parser.ts";
 import { compileProgram } from "./program.ts";
+import { stateTable } from "./state-table.ts";
 import { invalid, type Node, type Syntax } from "./syntax.ts";
 
 /** Positions count UTF-16 units, as JavaScript's strings do. */
@@ -35,6 +36,7 @@ interface Compiled {
   readonly pattern: Pattern;
   readonly literal: Literal | undefined;
   readonly foldedLiteral: Literal | undefined;
+  readonly table: () => string | undefined;
 }
 
 const MAX_PATTERN_BYTES = 32764;
@@ -52,6 +54,11 @@ export function literalOf({ pattern, flags }: Regex): Literal | undefined {
 /** Like `literalOf`, for a start of ASCII whose letters match in either case. Its text is in lower case. */
 export function foldedLiteralOf({ pattern, flags }: Regex): Literal | undefined {
   return compiled(pattern, flags).foldedLiteral;
+}
+
+/** For the engine's scans. */
+export function stateTableOf({ pattern, flags }: Regex): string | undefined {
+  return compiled(pattern, flags).table();
 }
 
 function compiled(source: string, flags: string): Compiled {
@@ -74,7 +81,8 @@ function compile(source: string, flags: string): Compiled {
   const syntax = parsePattern(source, flags);
   const literal = leadingLiteral(syntax.root, onlyCharacter);
   const pattern = literal?.whole ? literalPattern(literal) : generalPattern(syntax, literal);
-  return { literal, foldedLiteral: leadingLiteral(syntax.root, foldedCharacter), pattern };
+  const table = lazy(() => stateTable(syntax.root));
+  return { literal, foldedLiteral: leadingLiteral(syntax.root, foldedCharacter), table, pattern };
 }
 
 function onlyCharacter(set: CharacterSet): string | undefined {

@@ -2,7 +2,7 @@
 import { decodeBatch, encodeBatch } from "../../base/batch.ts";
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
-import { type Doc, double } from "../../base/values.ts";
+import { type Doc, doc, double, isDoc } from "../../base/values.ts";
 import type { QueryContext } from "../../query/context.ts";
 import { NEAR_SEARCH } from "../../query/geo/near.ts";
 import { localEnvironment, type PipelineEnvironment, type Source } from "../../query/pipeline/environment.ts";
@@ -14,17 +14,21 @@ import {
   parsePipeline,
   runPipeline,
 } from "../../query/pipeline/pipeline.ts";
+import { pathsReadBy } from "../../query/pipeline/read-paths.ts";
 import { BATCH_DOCUMENTS } from "../../query/pipeline/source.ts";
-import { mentions } from "../../query/pipeline/stage.ts";
+import { type Fields, mentions } from "../../query/pipeline/stage.ts";
 import { compileProjection } from "../../query/projection/projection.ts";
 import type { Context } from "../context.ts";
 import type { Steps } from "../job.ts";
 import type { AggregateRequest } from "../messages.ts";
 import { countMatches, openReader } from "./find.ts";
-import { GroupSource, onlyCounts, type PushedGroup, partialGroup, pushGroup } from "./group-pushdown.ts";
+import { onlyCounts, type PushedGroup, partialGroup, pushGroup, withoutSort } from "./group-pushdown.ts";
+import { GroupSource } from "./group-source.ts";
 import { Query, queryContextOf } from "./query.ts";
 import { type Found, NOTHING, type Reader, type SyncReader } from "./reader.ts";
+import { pushRows } from "./rows.ts";
 import { withMetadata } from "./search-reader.ts";
+import { pushTop, TopSource } from "./top-pushdown.ts";
 
 export interface Aggregation {
   readonly query: Query;
@@ -53,8 +57,23 @@ export function prepareAggregation(context: Context, request: AggregateRequest, 
     front = { filter: front.filter, fields: undefined, rest: parsePipeline(pipeline.specs.slice(1), queryContext) };
     query = queryFor(front);
   }
+  const unsorted = query.plan.sorted || query.plan.search ? undefined : unsortedFront(front, queryContext);
+  if (unsorted) {
+    query.close();
+    front = unsorted;
+    query = queryFor(front);
+  }
   if (query.projection) front = { ...front, rest: parsePipeline([], queryContext) };
   return { query, stages: front.rest.specs, open: () => openAggregation(query, front, request) };
+}
+
+/** A group that only wants its first or last documents can rank them itself, and so needs no sort of them all. */
+function unsortedFront(front: LeadingQuery, queryContext: QueryContext): LeadingQuery | undefined {
+  const { filter, sort, skip, limit, rest } = front;
+  const groupSpec = rest.specs[0]?.get("$group");
+  if (!sort || skip || limit || !isDoc(groupSpec) || mentions(sort, (word) => word === "$meta")) return undefined;
+  const $group = withoutSort(groupSpec, sort);
+  return $group && { ...leadingQuery(parsePipeline([doc({ $group }), ...rest.specs.slice(1)], queryContext)), filter };
 }
 
 /** A lone `$project` that only keeps or drops is a find's projection, which an index may cover. */
@@ -70,27 +89,32 @@ function openAggregation(query: Query, front: LeadingQuery, { ns, allowDiskUse =
 
   const checkInterrupt = (): void => query.context.job.checkInterrupt();
   const environment = localEnvironment({ db: ns.slice(0, ns.indexOf(".")), allowDiskUse, checkInterrupt });
-  const isWholeScan = query.collection && !front.sort && !front.skip && !front.limit;
-  const pushed = isWholeScan ? pushGroup(specs) : undefined;
-  if (pushed && (onlyCounts(pushed) || !(query.plan.search || query.queryContext.collator))) {
-    return openPushedGroup(query, pushed, specs, environment);
-  }
-  const input = documentSource(openReader(query, { allowDiskUse }), front.fields);
+  const { plan, queryContext } = query;
+  const isWholeScan =
+    query.collection && (!front.sort || (plan.sorted && !plan.strands)) && !front.skip && !front.limit;
+  const engineCompares = !plan.search && !queryContext.collator;
+  const rows = isWholeScan ? pushRows(specs, queryContext) : undefined;
+  const group = rows && pushGroup(specs, rows, queryContext);
+  if (group && (onlyCounts(group) || engineCompares)) return openPushedGroup(query, group, front, environment);
+  const top = rows && engineCompares && !front.sort ? pushTop(rest, rows, queryContext) : undefined;
+  const input = top
+    ? new TopSource(query, top, front.fields)
+    : documentSource(openReader(query, { allowDiskUse, paths: pathsReadBy(specs) }), front.fields);
   return new PipelineReader(query, rest, input, environment);
 }
 
 function openPushedGroup(
   query: Query,
   pushed: PushedGroup,
-  specs: readonly Doc[],
+  { rest, fields }: LeadingQuery,
   environment: PipelineEnvironment,
 ): Reader {
-  const later = specs.slice(pushed.hostStages.length);
+  const later = rest.specs.slice(pushed.hostStages.length);
   const pipeline = parsePipeline(
     pushed.isPartial ? later : [mergeStageOf(pushed.groupSpec), ...later],
     query.queryContext,
   );
-  const input = onlyCounts(pushed) ? countSource(query, pushed) : new GroupSource(query, pushed, environment);
+  const input = onlyCounts(pushed) ? countSource(query, pushed) : new GroupSource(query, pushed, fields, environment);
   return new PipelineReader(query, pipeline, input, environment);
 }
 
@@ -108,7 +132,7 @@ function countSource(query: Query, pushed: PushedGroup): Source {
   };
 }
 
-function documentSource(reader: SyncReader, fields: ReadonlySet<string> | undefined): Source {
+function documentSource(reader: SyncReader, fields: Fields): Source {
   return {
     next(): Doc[] | undefined {
       if (reader.isDone) return undefined;

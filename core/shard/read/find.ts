@@ -76,8 +76,8 @@ export function* distinctValues(query: Query, path: string): Steps<Value[]> {
     keyBytes += key.length;
     if (keyBytes > 4 * MAX_DOCUMENT_BYTES) fail(17217, "distinct too big, 16mb cap");
   };
+  const only = new Set([firstPart(path)]);
   if (query.plan.search || !query.collection) {
-    const only = new Set([firstPart(path)]);
     for (const reader = openReader(query, {}); !reader.isDone; yield) {
       const { bytes } = reader.read(Infinity);
       for (let at = 0; at < bytes.length; at += readInt32(bytes, at))
@@ -86,7 +86,7 @@ export function* distinctValues(query: Query, path: string): Steps<Value[]> {
   } else {
     const scan = query.openScan({ kind: "groups", grouping: { keys: [{ operator: "path", path }], accumulators: [] } });
     for (; !scan.isDone; yield) {
-      for (const document of query.settleDoubts(query.runScan(scan))) valuesAtPath(document, parts).forEach(add);
+      for (const document of query.settleDoubts(query.runScan(scan), only)) valuesAtPath(document, parts).forEach(add);
       if (!scan.isDone && !scan.isFull) continue;
       const groups = scan.drain().documents;
       for (let at = 0; at < groups.length; at += readInt32(groups, at)) {

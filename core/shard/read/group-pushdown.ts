@@ -1,10 +1,5 @@
-// Runs a `$group` on everyday expressions, and an `$unwind` before it, inside the engine's scan. The result is partial
-// groups.
-import type { Grouping, Operand } from "../../../bindings/programs.ts";
-import type { Scan } from "../../../bindings/scan.ts";
-import { decodeValue, readInt32 } from "../../base/decode.ts";
-import { lazy } from "../../base/lazy.ts";
-import type { MaybePromise } from "../../base/pace.ts";
+// Turns a `$group` on everyday expressions into the engine's grouping, and what the engine puts out into partial groups.
+import type { Grouping, Operand, Rows } from "../../../bindings/programs.ts";
 import {
   BsonType,
   type Doc,
@@ -18,15 +13,20 @@ import {
   Undefined,
   type Value,
 } from "../../base/values.ts";
-import type { PipelineEnvironment, Source } from "../../query/pipeline/environment.ts";
-import { drain, parsePipeline, runPipeline, sourceOf } from "../../query/pipeline/pipeline.ts";
-import { compileOperand, fieldPathOf } from "./operand.ts";
-import type { Query } from "./query.ts";
+import type { QueryContext } from "../../query/context.ts";
+import { compileOperand, type PathResolver } from "./operand.ts";
+import { periodOf } from "./periods.ts";
+import { type PushedRows, pushSort } from "./rows.ts";
 
-/** Makes a value of the partial group from the next keys and states that the engine put out. */
-type Maker = (key: () => Value, state: () => Value) => Value;
+/** Gives the next of the values that the engine put out. */
+type Next = () => Value;
+/** Makes a value of the partial group from the next keys and states. */
+type Maker = (key: Next, state: Next) => Value;
+/** Makes an expression's value, which may be missing, from its columns. */
+type Assembler = (column: Next) => Value | undefined;
 
 export interface PushedGroup {
+  readonly rows: Rows;
   readonly grouping: Grouping;
   readonly groupSpec: Doc;
   /** The stages that it stands for, ending in a partial group, for documents that the engine leaves to the host. */
@@ -36,143 +36,187 @@ export interface PushedGroup {
   readonly makers: ReadonlyMap<string, Maker>;
 }
 
-type Accumulators = Grouping["accumulators"][number][];
+const COLLECTORS = new Set(["$push", "$first", "$last", "$top", "$bottom"]);
 
-const SLICE_GROUPS = 1024;
-
-function unwoundField(spec: Value | undefined): string | undefined {
-  const path = fieldPathOf(isDoc(spec) && spec.size === 1 ? spec.get("path") : spec);
-  return path?.includes(".") ? undefined : path;
-}
-
-/** Undefined unless the stages start with something that the engine can run. */
-export function pushGroup(stages: readonly Doc[]): PushedGroup | undefined {
-  const unwind = unwoundField(stages[0]?.get("$unwind"));
-  const stage = stages[unwind === undefined ? 0 : 1];
+/** Undefined unless the stage after the rows is a group that the engine can run. */
+export function pushGroup(stages: readonly Doc[], front: PushedRows, context: QueryContext): PushedGroup | undefined {
+  const stage = stages[front.length];
   const groupSpec = stage?.get("$group") ?? stage?.get("$_partialGroup");
   if (!isDoc(groupSpec)) return undefined;
-  const keys: Operand[] = [];
-  const accumulators: Accumulators = [];
+  const collects = [...groupSpec.values()].some((field) => isDoc(field) && COLLECTORS.has(firstName(field) ?? ""));
+  const grouping = new GroupingBuilder(front.resolve, collects, context);
   const makers = new Map<string, Maker>();
   for (const [name, field] of new Map([["_id", groupSpec.get("_id") as Value], ...groupSpec])) {
-    const maker = name === "_id" ? pushKey(field, keys) : pushAccumulator(field as Doc, keys, accumulators);
+    const maker = name === "_id" ? grouping.addKey(field) : grouping.addAccumulator(field as Doc);
     if (!maker) return undefined;
     makers.set(name, maker);
   }
-  const hostStages = [...stages.slice(0, unwind === undefined ? 0 : 1), doc({ $_partialGroup: groupSpec })];
-  return {
-    grouping: { unwind, keys, accumulators },
-    groupSpec,
-    hostStages,
-    isPartial: !stage.has("$group"),
-    makers,
-  };
+  const hostStages = [...stages.slice(0, front.length), doc({ $_partialGroup: groupSpec })];
+  return { rows: front.rows, grouping, groupSpec, hostStages, isPartial: !stage.has("$group"), makers };
 }
 
 /** The engine gives a missing value as `undefined`. */
-function isPresent(value: Value): boolean {
-  return !(value instanceof Undefined);
+const takeColumn: Assembler = (column) => {
+  const value = column();
+  return value instanceof Undefined ? undefined : value;
+};
+
+function isObjectSpec(spec: Value): spec is Doc {
+  return isDoc(spec) && spec.size > 0 && !firstName(spec)?.startsWith("$");
 }
 
-function pushKey(spec: Value, keys: Operand[]): Maker | undefined {
-  const isObject = isDoc(spec) && spec.size > 0 && !firstName(spec)?.startsWith("$");
-  const operands = (isObject ? [...spec.values()] : [spec]).map(compileOperand);
-  if (!operands.every((operand) => operand !== undefined)) return undefined;
-  if (operands[0].operator === "constant" && !isDoc(spec)) return () => (isPresent(spec) ? spec : null);
-  keys.push(...operands);
-  const names = isObject ? [...spec.keys()] : [];
-  if (names.length > 1) {
-    return (key) =>
-      new Map(names.map((name): [string, Value] => [name, key()]).filter(([, value]) => isPresent(value)));
+function assembleObject(spec: Doc, pushField: (field: Value) => Assembler | undefined): Assembler | undefined {
+  const fields: [string, Assembler][] = [];
+  for (const [name, field] of spec) {
+    const assemble = pushField(field);
+    if (!assemble) return undefined;
+    fields.push([name, assemble]);
   }
-  return (key) => {
-    const value = [key()].find(isPresent) ?? null;
-    return isObject ? new Map([[names[0], value]]) : value;
+  return (column) => {
+    const object: Doc = new Map();
+    for (const [name, assemble] of fields) {
+      const value = assemble(column);
+      if (value !== undefined) object.set(name, value);
+    }
+    return object;
   };
 }
 
-function pushAccumulator(spec: Doc, keys: Operand[], accumulators: Accumulators): Maker | undefined {
-  const [[operator, given]] = spec;
-  const step = operator === "$count" ? 1 : operator === "$sum" ? given : undefined;
-  if (typeof step === "number" && isInt32(step) && Math.abs(step) <= 1000) {
-    accumulators.push({ operator: "count" });
-    return (_, state) => [BsonType.int, double(step * toNumber(state() as Numeric) + 0), double(0)];
+class GroupingBuilder implements Grouping {
+  readonly keys: Operand[] = [];
+  readonly accumulators: Grouping["accumulators"][number][] = [];
+
+  constructor(
+    private readonly resolve: PathResolver,
+    /** Whether some accumulator goes by the order of a group's rows. */
+    private readonly collects: boolean,
+    private readonly context: QueryContext,
+  ) {}
+
+  addKey(spec: Value): Maker | undefined {
+    const isLiteral = !isDoc(spec) && compileOperand(spec)?.operator === "constant";
+    if (isLiteral) return () => (spec instanceof Undefined ? null : spec);
+    const isObject = isObjectSpec(spec);
+    const assemble = isObject ? assembleObject(spec, (field) => this.addKeyField(field)) : this.addKeyField(spec);
+    if (!assemble || !isObject || spec.size > 1) return assemble && ((key) => assemble(key) ?? null);
+    // A lone field that is missing counts as null.
+    return (key) => new Map([[firstName(spec) as string, null], ...(assemble(key) as Doc)]);
   }
-  const operand = compileOperand(given);
-  if (!operand) return undefined;
-  if (operator === "$addToSet") {
-    // Each member of the set makes a partial group of its own, and the merge unites them.
-    keys.push(operand);
-    return (key) => [key()].filter(isPresent);
+
+  addAccumulator(spec: Doc): Maker | undefined {
+    const [[operator, given]] = spec;
+    const step = operator === "$count" ? 1 : operator === "$sum" ? given : undefined;
+    if (typeof step === "number" && isInt32(step) && Math.abs(step) <= 1000) {
+      this.accumulators.push({ operator: "count" });
+      return (_, state) => [BsonType.int, double(step * toNumber(state() as Numeric) + 0), double(0)];
+    }
+    if (operator === "$top" || operator === "$bottom") return this.addRanked(operator, given as Doc);
+    if (operator === "$first" || operator === "$last") return this.addEnd(operator, given);
+    if (operator === "$push" || (operator === "$addToSet" && this.collects)) return this.addList(given);
+    const operand = compileOperand(given, this.resolve);
+    if (!operand) return undefined;
+    if (operator === "$addToSet") {
+      // Each member of the set makes a partial group of its own, and the merge unites them.
+      this.keys.push(operand);
+      return (key) => [key()].filter((member) => !(member instanceof Undefined));
+    }
+    if (operator === "$min" || operator === "$max") {
+      this.accumulators.push({ operator: operator === "$min" ? "min" : "max", operand });
+      return (_, state) => state();
+    }
+    if (operator !== "$sum" && operator !== "$avg") return undefined;
+    this.accumulators.push({ operator: "sum", operand });
+    return (_, state) => {
+      const [sum, count] = [[state(), state(), state()], state()];
+      return operator === "$sum" ? sum : [sum, count];
+    };
   }
-  if (operator === "$min" || operator === "$max") {
-    accumulators.push({ operator: operator === "$min" ? "min" : "max", operand });
-    return (_, state) => state();
+
+  private addKeyField(spec: Value): Assembler | undefined {
+    const period = periodOf(spec, this.resolve, this.context);
+    const operand = period?.operand ?? compileOperand(spec, this.resolve);
+    if (!operand) return undefined;
+    this.keys.push(operand);
+    return period ? (column) => period.finish(column()) : takeColumn;
   }
-  if (operator !== "$sum" && operator !== "$avg") return undefined;
-  accumulators.push({ operator: "sum", operand });
-  return (_, state) => {
-    const [sum, count] = [[state(), state(), state()], state()];
-    return operator === "$sum" ? sum : [sum, count];
-  };
+
+  /** The engine builds no object: it keeps the fields, each in a column. */
+  private addColumns(spec: Value, columns: Operand[]): Assembler | undefined {
+    if (isObjectSpec(spec)) return assembleObject(spec, (field) => this.addColumns(field, columns));
+    const operand = compileOperand(spec, this.resolve);
+    if (operand) columns.push(operand);
+    return operand && takeColumn;
+  }
+
+  private addList(spec: Value): Maker | undefined {
+    const columns: Operand[] = [];
+    const assemble = this.addColumns(spec, columns);
+    if (!assemble) return undefined;
+    this.accumulators.push({ operator: "all", sort: [], columns });
+    return (_, state) => {
+      const kept = state() as Value[];
+      const column = readerOf(kept);
+      const items = Array.from({ length: kept.length / columns.length }, () => assemble(column));
+      return items.filter((item) => item !== undefined);
+    };
+  }
+
+  private addEnd(operator: "$first" | "$last", spec: Value): Maker | undefined {
+    const columns: Operand[] = [];
+    const assemble = this.addColumns(spec, columns);
+    if (!assemble) return undefined;
+    this.accumulators.push({ operator: operator === "$first" ? "first" : "last", sort: [], columns });
+    return (_, state) => [assemble(readerOf(state() as Value[])) ?? null];
+  }
+
+  /** Its state is the sort's values, then the output. */
+  private addRanked(operator: "$top" | "$bottom", spec: Doc): Maker | undefined {
+    const sort = pushSort(spec.get("sortBy") as Doc, this.resolve, this.context);
+    const columns = sort?.map(({ operand }) => operand) ?? [];
+    const assemble = sort && this.addColumns(spec.get("output") ?? null, columns);
+    if (!sort || !assemble) return undefined;
+    this.accumulators.push({ operator: operator === "$top" ? "first" : "last", sort, columns });
+    return (_, state) => {
+      const column = readerOf(state() as Value[]);
+      return [[...sort.map(() => takeColumn(column) ?? null), assemble(column) ?? null]];
+    };
+  }
+}
+
+function readerOf(items: readonly Value[], from = 0): Next {
+  let at = from;
+  return () => items[at++];
 }
 
 /** The items are the group's key values, and then its states. */
 export function partialGroup({ makers, grouping }: PushedGroup, items: readonly Value[]): Doc {
-  let [keyAt, stateAt] = [0, grouping.keys.length];
-  const key = (): Value => items[keyAt++];
-  const state = (): Value => items[stateAt++];
+  const key = readerOf(items);
+  const state = readerOf(items, grouping.keys.length);
   const group: Doc = new Map();
   for (const [name, make] of makers) group.set(name, make(key, state));
   return group;
 }
 
 /** Whether the group only counts its input, which an index or the tree's own count may do without reading it. */
-export function onlyCounts({ grouping }: PushedGroup): boolean {
-  const { unwind, keys, accumulators } = grouping;
-  return unwind === undefined && keys.length === 0 && accumulators.every(({ operator }) => operator === "count");
+export function onlyCounts({ rows, grouping: { keys, accumulators } }: PushedGroup): boolean {
+  const takesDocuments = rows.unwind === undefined && !rows.filter;
+  return takesDocuments && keys.length === 0 && accumulators.every(({ operator }) => operator === "count");
 }
 
-export class GroupSource implements Source {
-  private readonly scan: Scan;
-  private readonly hostPipeline = lazy(() => parsePipeline(this.pushed.hostStages, this.query.queryContext));
-  private groups: Buffer = Buffer.alloc(0);
-  private isDrained = false;
+const ORDERLESS = new Set(["$sum", "$avg", "$count", "$min", "$max"]);
+const RANKED_BY_END = new Map([
+  ["$first", "$top"],
+  ["$last", "$bottom"],
+]);
 
-  constructor(
-    private readonly query: Query,
-    private readonly pushed: PushedGroup,
-    private readonly environment: PipelineEnvironment,
-  ) {
-    this.scan = query.openScan({ kind: "groups", grouping: pushed.grouping });
+/** The same group for input that is not sorted, if all that it takes from the order is its first and last documents. */
+export function withoutSort(groupSpec: Doc, sortBy: Doc): Doc | undefined {
+  const unsorted: Doc = new Map();
+  for (const [name, field] of groupSpec) {
+    const [operator, output] = name === "_id" ? [] : [...(field as Doc)][0];
+    const ranked = operator && RANKED_BY_END.get(operator);
+    if (operator && !ranked && !ORDERLESS.has(operator)) return undefined;
+    unsorted.set(name, ranked ? new Map([[ranked, doc({ sortBy, output })]]) : field);
   }
-
-  next(): MaybePromise<Doc[] | undefined> {
-    const { scan, query } = this;
-    if (this.groups.length > 0) return this.nextGroups();
-    if (this.isDrained) return undefined;
-    if (scan.isDone || scan.isFull) {
-      query.checkAlive();
-      this.isDrained = scan.isDone;
-      this.groups = scan.drain().documents;
-      return this.nextGroups();
-    }
-    const left = query.settleDoubts(query.runScan(scan));
-    return left.length === 0 ? left : drain(runPipeline(this.hostPipeline(), sourceOf(left), this.environment));
-  }
-
-  close(): void {
-    this.query.close();
-  }
-
-  private nextGroups(): Doc[] {
-    const { groups } = this;
-    const documents: Doc[] = [];
-    let at = 0;
-    for (; at < groups.length && documents.length < SLICE_GROUPS; at += readInt32(groups, at)) {
-      documents.push(partialGroup(this.pushed, decodeValue(groups, BsonType.array, at) as Value[]));
-    }
-    this.groups = groups.subarray(at);
-    return documents;
-  }
+  return [...groupSpec].some(([name, field]) => unsorted.get(name) !== field) ? unsorted : undefined;
 }

@@ -6,6 +6,7 @@ import {
   BsonType,
   Decimal128,
   isDoc,
+  isInt32,
   isNumeric,
   MaxKey,
   MinKey,
@@ -15,7 +16,7 @@ import {
   type Value,
 } from "../../base/values.ts";
 import type { ComparisonOperator, Condition, PathCondition } from "../../query/filter/condition.ts";
-import { foldedLiteralOf, literalOf } from "../../query/pattern/pattern.ts";
+import { foldedLiteralOf, literalOf, stateTableOf } from "../../query/pattern/pattern.ts";
 import { compileOperand } from "./operand.ts";
 
 const UNKNOWN: Test = { kind: "unknown" };
@@ -77,6 +78,8 @@ function compileLeaf(condition: PathCondition, isCollated: boolean): Test {
       const patterns = condition.patterns.map((regex) => regexTest(path, regex));
       return { kind: "or", children: [anyOf(path, condition.values), ...patterns] };
     }
+    case "valueTest":
+      return condition.operator === "$mod" ? moduloTest(path, condition.operand as Value[]) : UNKNOWN;
     default:
       return UNKNOWN;
   }
@@ -136,19 +139,30 @@ function closedEnd(operator: ComparisonOperator, bound: number): number {
   return bits.getFloat64(0);
 }
 
+function moduloTest(path: string, [divisor, remainder]: readonly Value[]): Test {
+  const isPlain =
+    typeof divisor === "number" && typeof remainder === "number" && isInt32(divisor) && isInt32(remainder);
+  return isPlain ? { kind: "modulo", path, divisor, remainder } : UNKNOWN;
+}
+
+function tableTest(path: string, regex: Regex): Test {
+  const table = stateTableOf(regex);
+  return table === undefined ? UNKNOWN : { kind: "table", path, table, doubtfulTypes: REGEX_TYPE };
+}
+
 function regexTest(path: string, regex: Regex): Test {
   const literal = literalOf(regex);
   const folded = foldedLiteralOf(regex);
   if (folded && folded.text.length > (literal?.text.length ?? 0)) {
     const { text, anchored, whole } = folded;
     const test: Test = { kind: "folded", path, text, anchored, doubtfulTypes: REGEX_TYPE };
-    return whole ? test : { kind: "and", children: [test, UNKNOWN] };
+    return whole ? test : { kind: "and", children: [test, tableTest(path, regex)] };
   }
-  if (!literal?.text) return UNKNOWN;
+  if (!literal?.text) return tableTest(path, regex);
   // A string's key is its bytes and a terminator, so without that it is a prefix of the keys of longer strings.
   const prefix = encodeKey(literal.text).slice(0, -1);
   const test: Test = literal.anchored
     ? { kind: "ranges", path, bounds: [prefix, prefix + AFTER], doubtfulTypes: REGEX_TYPE }
     : { kind: "contains", path, text: literal.text, doubtfulTypes: REGEX_TYPE };
-  return literal.whole ? test : { kind: "and", children: [test, UNKNOWN] };
+  return literal.whole ? test : { kind: "and", children: [test, tableTest(path, regex)] };
 }

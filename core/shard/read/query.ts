@@ -10,6 +10,7 @@ import type { Doc } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
 import type { QueryContext } from "../../query/context.ts";
 import { compileFilter, type Filter } from "../../query/filter/filter.ts";
+import { type Fields, NO_FIELDS, unionOf } from "../../query/pipeline/stage.ts";
 import type { Plan } from "../../query/plan/plan.ts";
 import { type Query as PlannerQuery, planQuery, queryShape } from "../../query/plan/planner.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
@@ -156,9 +157,10 @@ export class Query implements OpenRead {
     return slice;
   }
 
-  /** The doubtful documents of a slice that do match. */
-  settleDoubts({ documents, recordIds, hasDoubts }: Slice, only?: ReadonlySet<string>): Doc[] {
+  /** The doubtful documents of a slice that do match, with at least those top-level fields. */
+  settleDoubts({ documents, recordIds, hasDoubts }: Slice, fields: Fields): Doc[] {
     const matches: Doc[] = [];
+    const only = hasDoubts ? unionOf(fields, this.filter.fields) : undefined;
     for (let i = 0, at = 0; hasDoubts && i < recordIds.length; i++, at += readInt32(documents, at)) {
       const document = decode(documents, at, only);
       if (this.plan.exact || this.filter.matches(document)) matches.push(document);
@@ -168,7 +170,7 @@ export class Query implements OpenRead {
 
   /** How many records of a slice that only counted are matches. */
   countMatches(slice: Slice): number {
-    return slice.matches - slice.recordIds.length + this.settleDoubts(slice, this.filter.fields).length;
+    return slice.matches - slice.recordIds.length + this.settleDoubts(slice, NO_FIELDS).length;
   }
 
   /** With `counts`, its work is added to the query's. */

@@ -22,7 +22,7 @@ export interface ScanOptions {
 
 /** The host takes microseconds for a document, so it gets this many in a slice. */
 const HOST_SLICE_DOCUMENTS = 1024;
-const MAX_ENGINE_TOP = 10_000;
+export const MAX_ENGINE_TOP = 10_000;
 
 export class ScanReader implements SyncReader {
   isDone = false;

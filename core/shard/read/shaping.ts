@@ -1,7 +1,6 @@
 // What a match is turned into before it leaves the shard.
 
-import type { KeyField } from "../../../bindings/program-writer.ts";
-import type { PlainProjection } from "../../../bindings/programs.ts";
+import type { PlainProjection, SortOperand } from "../../../bindings/programs.ts";
 import type { Doc } from "../../base/values.ts";
 import { indexEntries, keyValues } from "../../query/indexes/keys.ts";
 import { setMetadata } from "../../query/metadata.ts";
@@ -15,6 +14,8 @@ export interface ShapingOptions {
   readonly returnKey?: boolean;
   readonly showRecordId?: boolean;
   readonly withSortKeys?: boolean;
+  /** The caller reads only these paths, so the others may be left out. */
+  readonly paths?: readonly string[];
 }
 
 const READ_METADATA = ["recordId", "indexKey", "sortKey"];
@@ -23,7 +24,7 @@ export class Shaping {
   /** The sort whose keys are needed. */
   readonly sort: Sort | undefined;
   /** The parts that the engine can do. */
-  readonly engineSort: readonly KeyField[] | undefined;
+  readonly engineSort: readonly SortOperand[] | undefined;
   readonly engineProjection: PlainProjection | undefined;
   readonly changesDocuments: boolean;
   private readonly projection: Projection | undefined;
@@ -35,12 +36,16 @@ export class Shaping {
     private readonly options: ShapingOptions,
   ) {
     const { sort, plan, queryContext, request } = query;
+    const { paths } = options;
     const addsFields = Boolean(options.returnKey || options.showRecordId);
     this.projection = query.projection;
     this.sort = !plan.sorted || plan.strands || options.withSortKeys ? sort : undefined;
     const isPlainSort = !queryContext.collator && this.sort?.fields.every(({ meta }) => !meta);
-    this.engineSort = isPlainSort ? this.sort?.fields : undefined;
-    this.engineProjection = addsFields || (this.sort && !isPlainSort) ? undefined : this.projection?.plain;
+    this.engineSort = isPlainSort
+      ? this.sort?.fields.map(({ path, descending }) => ({ operand: { operator: "path", path }, descending }))
+      : undefined;
+    const plain = this.projection ? this.projection.plain : paths && { include: true, paths, trims: true };
+    this.engineProjection = addsFields || (this.sort && !isPlainSort) ? undefined : plain;
     this.changesDocuments = addsFields || this.projection !== undefined;
     this.metadataNames = READ_METADATA.filter((name) => readsMetadata(request.projection, name));
   }

@@ -1,0 +1,147 @@
+// A pattern as a table of states, which the engine runs on a string's bytes at one look-up each (asm/scan/text.ts).
+//
+// The table knows lines of ASCII. At any other byte, and past the states that it has room for, it says "unsure".
+//
+//     0  u8[256]  each byte's class
+//   256  u8       how many classes there are, of which the last is the end of the string
+//   257  u8[]     for each state from the first, for each class: the next state, or a verdict
+import { type CharacterSet, contains, WORD } from "./character-set.ts";
+import type { Anchor, Node } from "./syntax.ts";
+
+const [NO, UNSURE, YES, FIRST_STATE] = [0, 1, 2, 3];
+/** Together these bound the time that a table takes to make. */
+const MAX_STATES = 128;
+const MAX_NODES = 400;
+const NEWLINE = 10;
+/** What comes before the first character, and after the last. */
+const EDGE = -1;
+
+/** A place in the pattern. It is left by a character of its set, or without one where its anchor, if any, holds. */
+interface Place {
+  readonly set?: CharacterSet;
+  readonly anchor?: Anchor;
+  readonly next: number[];
+}
+
+const MATCHED = 0;
+
+class Places {
+  readonly all: Place[] = [{ next: [] }];
+  /** False once the pattern has turned out to need more than a table can do. */
+  isExact = true;
+  private nodes = 0;
+
+  /** Answers with the place at which the node starts, given the one that follows it. */
+  link(node: Node, after: number): number {
+    if (++this.nodes > MAX_NODES) return this.refuse();
+    switch (node.kind) {
+      case "set":
+        return this.add({ set: node.set, next: [after] });
+      case "anchor":
+        return node.anchor === "searchStart" ? this.refuse() : this.add({ anchor: node.anchor, next: [after] });
+      case "sequence":
+        return node.items.reduceRight((next, item) => this.link(item, next), after);
+      case "choice":
+        return this.add({ next: node.items.map((item) => this.link(item, after)) });
+      case "capture":
+        return this.link(node.body, after);
+      case "repeat":
+        return this.linkRepeat(node, after);
+      default:
+        return this.refuse();
+    }
+  }
+
+  private linkRepeat({ body, min, max }: Node & { kind: "repeat" }, after: number): number {
+    let start = after;
+    if (max === Infinity) {
+      start = this.add({ next: [after] });
+      this.all[start].next.push(this.link(body, start));
+    } else {
+      for (let i = min; i < max && this.isExact; i++) start = this.add({ next: [this.link(body, start), after] });
+    }
+    for (let i = 0; i < min && this.isExact; i++) start = this.link(body, start);
+    return start;
+  }
+
+  private add(place: Place): number {
+    return this.all.push(place) - 1;
+  }
+
+  private refuse(): number {
+    this.isExact = false;
+    return MATCHED;
+  }
+}
+
+function holds(anchor: Anchor, before: number, after: number): boolean {
+  if (anchor === "textStart" || anchor === "lineStart") return before === EDGE;
+  if (anchor !== "wordBoundary" && anchor !== "notWordBoundary") return after === EDGE;
+  return (contains(WORD, before) !== contains(WORD, after)) === (anchor === "wordBoundary");
+}
+
+/** Characters that no place tells apart share a class. Class 0 is for the bytes that the table does not know. */
+function classify(places: readonly Place[]): { classes: number[]; samples: number[] } {
+  const sets = [WORD, ...places.flatMap(({ set }) => (set ? [set] : []))];
+  const byMembership = new Map<string, number>();
+  const samples: number[] = [];
+  const classes = Array.from({ length: 256 }, (_, byte) => {
+    if (byte > 0x7f || byte === NEWLINE) return 0;
+    const membership = sets.map((set) => Number(contains(set, byte))).join("");
+    if (!byMembership.has(membership)) byMembership.set(membership, samples.push(byte));
+    return byMembership.get(membership) as number;
+  });
+  return { classes, samples };
+}
+
+/** The places that the text so far has led to, and its last character. */
+interface State {
+  readonly reached: readonly number[];
+  readonly last: number;
+}
+
+class States {
+  readonly all: State[] = [{ reached: [], last: EDGE }];
+  private readonly numbers = new Map<string, number>();
+
+  constructor(
+    private readonly places: readonly Place[],
+    private readonly start: number,
+  ) {}
+
+  /** A match may begin at any character. */
+  after({ reached, last }: State, character: number): number {
+    const open = new Set([this.start, ...reached]);
+    const entered = new Set<number>();
+    for (const place of open) {
+      const { set, anchor, next } = this.places[place];
+      if (set && contains(set, character)) entered.add(next[0]);
+      if (!set && (!anchor || holds(anchor, last, character))) for (const other of next) open.add(other);
+    }
+    if (open.has(MATCHED)) return YES;
+    const isHopeless = character === EDGE || (entered.size === 0 && this.places[this.start].anchor === "textStart");
+    return isHopeless ? NO : this.numberOf({ reached: [...entered].sort(), last: character });
+  }
+
+  private numberOf(state: State): number {
+    const name = `${contains(WORD, state.last)} ${state.reached}`;
+    if (!this.numbers.has(name) && this.all.length < MAX_STATES) {
+      this.numbers.set(name, FIRST_STATE + this.all.push(state) - 1);
+    }
+    return this.numbers.get(name) ?? UNSURE;
+  }
+}
+
+/** One byte to a character. Undefined for a pattern that is too large, looks around or refers back. */
+export function stateTable(root: Node): string | undefined {
+  const places = new Places();
+  const start = places.link(root, MATCHED);
+  if (!places.isExact) return undefined;
+  const { classes, samples } = classify(places.all);
+  const states = new States(places.all, start);
+  const table = [...classes, samples.length + 2];
+  for (const state of states.all) {
+    table.push(UNSURE, ...[...samples, EDGE].map((character) => states.after(state, character)));
+  }
+  return Buffer.from(table).toString("latin1");
+}

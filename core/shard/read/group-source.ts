@@ -1,0 +1,66 @@
+// The partial groups of a `$group` that runs inside the engine's scan (group-pushdown.ts).
+import { keepsOrder } from "../../../bindings/programs.ts";
+import type { Scan } from "../../../bindings/scan.ts";
+import { decodeValue, readInt32 } from "../../base/decode.ts";
+import { lazy } from "../../base/lazy.ts";
+import type { MaybePromise } from "../../base/pace.ts";
+import { BsonType, type Doc, type Value } from "../../base/values.ts";
+import type { PipelineEnvironment, Source } from "../../query/pipeline/environment.ts";
+import { drain, parsePipeline, runPipeline, sourceOf } from "../../query/pipeline/pipeline.ts";
+import type { Fields } from "../../query/pipeline/stage.ts";
+import { type PushedGroup, partialGroup } from "./group-pushdown.ts";
+import type { Query } from "./query.ts";
+
+const SLICE_GROUPS = 1024;
+
+export class GroupSource implements Source {
+  private readonly scan: Scan;
+  private readonly hostPipeline = lazy(() => parsePipeline(this.pushed.hostStages, this.query.queryContext));
+  private groups: Buffer = Buffer.alloc(0);
+  /** The documents that the engine has left to the host. They come after `groups`. */
+  private left: Doc[] = [];
+  private isDrained = false;
+
+  constructor(
+    private readonly query: Query,
+    private readonly pushed: PushedGroup,
+    private readonly fields: Fields,
+    private readonly environment: PipelineEnvironment,
+  ) {
+    this.scan = query.openScan({ kind: "groups", rows: pushed.rows, grouping: pushed.grouping });
+  }
+
+  next(): MaybePromise<Doc[] | undefined> {
+    const { scan, query } = this;
+    if (this.groups.length > 0) return this.nextGroups();
+    if (this.left.length > 0) {
+      return drain(runPipeline(this.hostPipeline(), sourceOf(this.left.splice(0)), this.environment));
+    }
+    if (this.isDrained) return undefined;
+    if (scan.isDone || scan.isFull) return this.drainGroups();
+    this.left = query.settleDoubts(query.runScan(scan), this.fields);
+    return this.left.length > 0 && keepsOrder(this.pushed.grouping) ? this.drainGroups() : [];
+  }
+
+  close(): void {
+    this.query.close();
+  }
+
+  private drainGroups(): Doc[] {
+    this.query.checkAlive();
+    this.isDrained = this.scan.isDone;
+    this.groups = this.scan.drain().documents;
+    return this.nextGroups();
+  }
+
+  private nextGroups(): Doc[] {
+    const { groups } = this;
+    const documents: Doc[] = [];
+    let at = 0;
+    for (; at < groups.length && documents.length < SLICE_GROUPS; at += readInt32(groups, at)) {
+      documents.push(partialGroup(this.pushed, decodeValue(groups, BsonType.array, at) as Value[]));
+    }
+    this.groups = groups.subarray(at);
+    return documents;
+  }
+}

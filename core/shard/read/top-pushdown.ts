@@ -1,0 +1,49 @@
+// A `$sort` with a `$limit`, behind stages that the engine can stand in for. The engine picks the documents that have
+// one of the top rows, and the whole pipeline then runs on those alone.
+import type { Sink } from "../../../bindings/programs.ts";
+import type { Scan } from "../../../bindings/scan.ts";
+import { decodeBatch } from "../../base/batch.ts";
+import { type Doc, isDoc } from "../../base/values.ts";
+import type { QueryContext } from "../../query/context.ts";
+import type { Source } from "../../query/pipeline/environment.ts";
+import { demandOf, type Fields, type Pipeline } from "../../query/pipeline/stage.ts";
+import type { Query } from "./query.ts";
+import { type PushedRows, pushSort } from "./rows.ts";
+import { MAX_ENGINE_TOP } from "./scan-reader.ts";
+
+export function pushTop({ specs, stages }: Pipeline, pushed: PushedRows, context: QueryContext): Sink | undefined {
+  const spec = specs[pushed.length]?.get("$sort");
+  const limit = isDoc(spec) ? demandOf(stages.slice(pushed.length + 1)) : undefined;
+  const sort = limit && limit <= MAX_ENGINE_TOP ? pushSort(spec as Doc, pushed.resolve, context) : undefined;
+  return sort && limit ? { kind: "top", rows: pushed.rows, sort, limit } : undefined;
+}
+
+export class TopSource implements Source {
+  private readonly scan: Scan;
+  private isDrained = false;
+
+  constructor(
+    private readonly query: Query,
+    sink: Sink,
+    private readonly fields: Fields,
+  ) {
+    this.scan = query.openScan(sink);
+  }
+
+  next(): Doc[] | undefined {
+    const { scan, query, fields } = this;
+    if (this.isDrained) return undefined;
+    if (!scan.isDone && !scan.isFull) return query.settleDoubts(query.runScan(scan), fields);
+    query.checkAlive();
+    this.isDrained = scan.isDone;
+    const { documents, recordIds } = scan.drain();
+    const ranked = decodeBatch({ bytes: documents, count: recordIds.length }, fields);
+    // A document comes once for each of its top rows. In natural order, its rows break ties as they would unaided.
+    const byRecord = new Map(recordIds.map((recordId, at) => [recordId, ranked[at]]));
+    return [...byRecord].sort(([left], [right]) => left - right).map(([, document]) => document);
+  }
+
+  close(): void {
+    this.query.close();
+  }
+}
