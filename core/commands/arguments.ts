@@ -34,6 +34,14 @@ export function required<T>({ parse }: Argument<T | undefined>): Argument<T> {
   return { required: true, parse: (value, owner, name) => parse(value, owner, name) ?? missing(owner, name) };
 }
 
+/** For the few arguments to which MongoDB does not let null mean absent. */
+export function notNull<T>({ parse }: Argument<T>): Argument<T> {
+  return {
+    parse: (value, owner, name) =>
+      value === null ? wrongType(value, `${owner}.${name}`, "not null") : parse(value, owner, name),
+  };
+}
+
 export const anything: Argument<Value | undefined> = { parse: (value) => value };
 export const text = optional("string", (value) => (typeof value === "string" ? value : undefined));
 export const object = optional("object", (value) => (isDoc(value) ? value : undefined));

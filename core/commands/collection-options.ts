@@ -23,13 +23,22 @@ const NOT_IN_VALIDATORS = new Set(["$where", "$text", "$near", "$nearSphere", "$
 const MAX_CAPPED_BYTES = 2 ** 50;
 const MAX_CAPPED_COUNT = 2 ** 31 - 1;
 
-/** The options of a capped collection. A `max` that is not positive means none. */
+/** The order in which MongoDB lists a collection's options. */
+const OPTION_ORDER = `capped size max changeStreamPreAndPostImages storageEngine indexOptionDefaults validator
+  validationLevel validationAction collation`.split(/\s+/);
+
+export function inListedOrder(options: Doc): Doc {
+  return new Map([...options].sort(([left], [right]) => OPTION_ORDER.indexOf(left) - OPTION_ORDER.indexOf(right)));
+}
+
+/** The options of a capped collection. A `max` that is not positive stands for the highest. */
 export function capsOf(size: number, max: number | undefined): Doc {
   if (size < 1 || size > MAX_CAPPED_BYTES)
     fail("BadValue", `A capped collection's size must be from 1 byte to 1 PB, not ${size}`);
   if (max !== undefined && max > MAX_CAPPED_COUNT)
     fail("BadValue", "max in a capped collection has to be < 2^31 or not set");
-  return doc({ capped: true, size: integer(size), max: max !== undefined && max >= 1 ? Math.trunc(max) : undefined });
+  const most = max === undefined ? undefined : max >= 1 ? Math.trunc(max) : MAX_CAPPED_COUNT;
+  return doc({ capped: true, size: integer(size), max: most });
 }
 
 export function checkValidator(call: Call, validator: Doc | undefined, collation: Doc | undefined): void {

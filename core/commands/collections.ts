@@ -3,9 +3,10 @@
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import type { Reply } from "../base/request.ts";
-import { type Doc, doc } from "../base/values.ts";
+import { type Doc, doc, isDoc } from "../base/values.ts";
 import { checkNamespace, collectionOf } from "../config/namespace.ts";
 import { compileFilter } from "../query/filter/filter.ts";
+import { parseIndexSpec } from "../query/indexes/definition.ts";
 import { copyAsCapped } from "../router/capped.ts";
 import {
   createCollection,
@@ -19,9 +20,28 @@ import { normalCollation, viewOptions } from "../router/views.ts";
 import { isProfile } from "../shard/data/catalog.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 import { visibleTo } from "./access/guard.ts";
-import { count, flag, nonEmpty, number, object, type Parsed, refused, required, text } from "./arguments.ts";
+import {
+  ArgumentParser,
+  boolean,
+  count,
+  flag,
+  nonEmpty,
+  number,
+  object,
+  type Parsed,
+  refused,
+  required,
+  text,
+} from "./arguments.ts";
 import { imagesOption, withImages } from "./change-streams.ts";
-import { capsOf, checkValidator, checkView, VALIDATION_ARGUMENTS, VIEW_ARGUMENTS } from "./collection-options.ts";
+import {
+  capsOf,
+  checkValidator,
+  checkView,
+  inListedOrder,
+  VALIDATION_ARGUMENTS,
+  VIEW_ARGUMENTS,
+} from "./collection-options.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 import { createProfile, refuseWhileProfiling } from "./monitoring/profile.ts";
 import { cursorOptions, replyWithList, variablesOf } from "./reads.ts";
@@ -29,7 +49,7 @@ import { cursorOptions, replyWithList, variablesOf } from "./reads.ts";
 const CREATE_ARGUMENTS = {
   ...VALIDATION_ARGUMENTS,
   ...VIEW_ARGUMENTS,
-  collation: nonEmpty,
+  collation: object,
   capped: flag,
   size: count,
   max: number,
@@ -45,17 +65,33 @@ const CREATE_ARGUMENTS = {
   encryptedFields: refused,
 };
 
+const INDEX_DEFAULTS = new ArgumentParser({ storageEngine: object });
+const STORAGE_ENGINES = new Set(["wiredTiger", "inMemory", "devnull"]);
+
 type CreateArguments = Parsed<typeof CREATE_ARGUMENTS>;
 
 function collectionOptions(call: Call, args: CreateArguments): Doc {
   const { validator, validationLevel, validationAction, storageEngine, indexOptionDefaults, idIndex } = args;
   if (args.pipeline) fail("InvalidOptions", "'pipeline' requires 'viewOn' to also be specified");
-  if (idIndex && !valuesEqual(idIndex.get("key"), doc({ _id: 1 })))
-    fail("BadValue", "The key of 'idIndex' must be { _id: 1 }");
   const collation = normalCollation(args.collation);
+  if (idIndex) checkIdIndex(idIndex, collation);
+  checkStorageEngine(storageEngine);
+  checkStorageEngine(indexOptionDefaults && INDEX_DEFAULTS.parse(indexOptionDefaults, "create").storageEngine);
   checkValidator(call, validator, collation);
   const validation = { validator: validator?.size ? validator : undefined, validationLevel, validationAction };
   return new Map([...cappedOptions(args), ...doc({ storageEngine, indexOptionDefaults, ...validation, collation })]);
+}
+
+function checkIdIndex(spec: Doc, collation: Doc | undefined): void {
+  if (!valuesEqual(spec.get("key"), doc({ _id: 1 }))) fail("BadValue", "The key of 'idIndex' must be { _id: 1 }");
+  parseIndexSpec(spec, collation);
+}
+
+function checkStorageEngine(settings: Doc | undefined): void {
+  for (const [engine, value] of settings ?? []) {
+    if (!isDoc(value)) fail("BadValue", `'storageEngine.${engine}' has to be an embedded document.`);
+    if (!STORAGE_ENGINES.has(engine)) fail("InvalidOptions", `${engine} is not a storage engine of MongoDB's`);
+  }
 }
 
 function cappedOptions({ capped, size, max }: CreateArguments): Doc {
@@ -71,14 +107,14 @@ async function create(call: Call, args: CreateArguments): Promise<Reply> {
   const { router, operation, ns } = call;
   const { viewOn, pipeline = [] } = args;
   checkNamespace(ns);
+  if (args.collation?.size === 0) fail("IDLFailedToParse", "A collation needs a 'locale'");
   if (viewOn === undefined) {
     const options = withImages(call, collectionOptions(call, args), args.changeStreamPreAndPostImages);
     await (isProfile(ns) ? createProfile(call, options) : createCollection(router, operation, ns, options));
     return reply();
   }
-  const foreign = (
-    ["validator", "validationLevel", "validationAction", "capped", "idIndex", "changeStreamPreAndPostImages"] as const
-  ).find((name) => args[name]);
+  // As in MongoDB, a view's caps and validator are accepted and dropped.
+  const foreign = (["idIndex", "changeStreamPreAndPostImages"] as const).find((name) => args[name]);
   if (foreign) fail("InvalidOptions", `option not supported on a view: ${foreign}`);
   await createView(
     router,
@@ -90,7 +126,13 @@ async function create(call: Call, args: CreateArguments): Promise<Reply> {
 
 function describeCollection({ ns, options, uuid, indexes }: CollectionInfo): Doc {
   const idIndex = indexes.find((spec) => spec.get("name") === "_id_");
-  return doc({ name: collectionOf(ns), type: "collection", options, info: { readOnly: false, uuid }, idIndex });
+  return doc({
+    name: collectionOf(ns),
+    type: "collection",
+    options: inListedOrder(options),
+    info: { readOnly: false, uuid },
+    idIndex,
+  });
 }
 
 /** The entries that a command's `filter` matches. */
@@ -133,7 +175,7 @@ export const collectionCommands: Commands = {
   }),
 
   renameCollection: command({
-    arguments: { to: required(text), dropTarget: flag, stayTemp: flag },
+    arguments: { to: required(text), dropTarget: boolean, stayTemp: boolean },
     privilege: { action: "renameCollectionSameDB", resource: "namespace" },
     adminOnly: true,
     writes: true,

@@ -1,5 +1,6 @@
 import { fail } from "../base/errors.ts";
 import { type Doc, isDoc, isNumeric, toNumber } from "../base/values.ts";
+import { inListedOrder } from "../query/indexes/options.ts";
 import { describeCollection } from "../router/catalog.ts";
 import type { CommitQuorum } from "../router/commit-quorum.ts";
 import { createIndexes, dropIndexes } from "../router/indexes.ts";
@@ -17,6 +18,7 @@ const INDEX_OPTIONS = new Set(
 const indexChoice: Argument<string | Doc | string[] | undefined> = {
   parse(value, owner, name) {
     if (typeof value === "string" || isDoc(value)) return value;
+    if (Array.isArray(value) && value.length === 1 && value[0] === "*") return "*";
     return Array.isArray(value)
       ? arrayOf(text).parse(value, owner, name)
       : wrongType(value, `${owner}.${name}`, "string, object or array");
@@ -36,6 +38,11 @@ const quorum: Argument<CommitQuorum | undefined> = {
       : fail("FailedToParse", `${name} must be from 0 to ${MAX_MEMBERS}`);
   },
 };
+
+function noteOn(added: number, asked: number): string | undefined {
+  if (added === 0) return "all indexes already exist";
+  return added < asked ? "index already exists" : undefined;
+}
 
 const dropIndexesCommand = command({
   arguments: { index: required(indexChoice) },
@@ -64,7 +71,7 @@ export const indexCommands: Commands = {
         numIndexesBefore: before,
         numIndexesAfter: after,
         createdCollectionAutomatically: isNew ? createdCollection : undefined,
-        note: after > before ? undefined : "all indexes already exist",
+        note: noteOn(after - before, specs.length),
       });
     },
   }),
@@ -81,7 +88,7 @@ export const indexCommands: Commands = {
         fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
       const info =
         (await describeCollection(router, operation, ns)) ?? fail("NamespaceNotFound", `ns does not exist: ${ns}`);
-      return replyWithList(call, ns, info.indexes, cursor?.batchSize);
+      return replyWithList(call, ns, info.indexes.map(inListedOrder), cursor?.batchSize);
     },
   }),
 };

@@ -2,12 +2,14 @@
 
 import { encodeBatch } from "../base/batch.ts";
 import { fail } from "../base/errors.ts";
+import { formatValue } from "../base/format.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
-import { type Doc, integer, type Value } from "../base/values.ts";
+import { type Doc, integer, isNumeric, toNumber, type Value } from "../base/values.ts";
 import { evaluateVariables } from "../query/expression/expression.ts";
 import { checkDistanceUse } from "../query/geo/distance-use.ts";
 import { SESSION_VARIABLE } from "../query/javascript/session.ts";
+import { wholeNumber } from "../query/pipeline/options.ts";
 import { outputNamespaceOf } from "../query/pipeline/pipeline.ts";
 import { checkScoreUse } from "../query/text/score-use.ts";
 import { type Aggregation, aggregate, checkAggregationTarget } from "../router/aggregation.ts";
@@ -25,13 +27,14 @@ import {
 import { ANY_SIZE, BatchStream, type Stream } from "../router/streams.ts";
 import {
   type Argument,
+  anything,
   arrayOf,
   boolean,
   count,
   flag,
   hint,
   nonEmpty,
-  number,
+  notNull,
   object,
   objects,
   type Parsed,
@@ -76,29 +79,37 @@ export function replyWithList(call: Call, ns: string, documents: Doc[], batchSiz
   return replyWithCursor(call, ns, new BatchStream(encodeBatch(documents)), { batchSize });
 }
 
+const toggle = notNull(boolean);
+const specification = notNull(nonEmpty);
+
 const FIND_ARGUMENTS = {
-  filter: object,
-  projection: nonEmpty,
-  sort: nonEmpty,
+  filter: notNull(object),
+  projection: specification,
+  sort: specification,
   hint,
-  collation: nonEmpty,
+  collation: specification,
   let: object,
   skip: count,
   limit: count,
   batchSize: count,
-  singleBatch: boolean,
-  min: nonEmpty,
-  max: nonEmpty,
-  returnKey: boolean,
-  showRecordId: boolean,
-  allowDiskUse: boolean,
-  noCursorTimeout: boolean,
+  singleBatch: toggle,
+  min: specification,
+  max: specification,
+  returnKey: toggle,
+  showRecordId: toggle,
+  allowDiskUse: toggle,
+  noCursorTimeout: toggle,
   // Every shard is in this process, so a result is never partial.
-  allowPartialResults: boolean,
-  oplogReplay: boolean,
-  tailable: boolean,
-  awaitData: boolean,
+  allowPartialResults: toggle,
+  oplogReplay: toggle,
+  tailable: toggle,
+  awaitData: toggle,
 };
+
+function checkTailing({ tailable, awaitData, singleBatch }: Parsed<typeof FIND_ARGUMENTS>): void {
+  if (awaitData && !tailable) fail("FailedToParse", "Cannot set 'awaitData' without also setting 'tailable'");
+  if (tailable && singleBatch) fail("BadValue", "cannot use tailable option with the 'singleBatch' option");
+}
 
 function findOf(call: Call, args: Parsed<typeof FIND_ARGUMENTS>): Find {
   checkScoreUse(args.projection, args.filter ?? NO_FILTER);
@@ -123,13 +134,20 @@ function findOf(call: Call, args: Parsed<typeof FIND_ARGUMENTS>): Find {
   };
 }
 
-const COUNT_ARGUMENTS = { query: object, skip: count, limit: number, hint, collation: nonEmpty, fields: object };
+const countLimit: Argument<number | undefined> = {
+  parse(value) {
+    if (!isNumeric(value)) fail("BadValue", "limit value is not a valid number");
+    return wholeNumber(value) ?? fail("FailedToParse", `limit must be an integer, not ${formatValue(value)}`);
+  },
+};
+
+const COUNT_ARGUMENTS = { query: object, skip: count, limit: countLimit, hint, collation: nonEmpty, fields: anything };
 
 function countOf(
   call: Call,
   { query = NO_FILTER, skip, limit = 0, hint, collation }: Parsed<typeof COUNT_ARGUMENTS>,
 ): Count {
-  const most = Math.min(Math.abs(Math.trunc(limit)), Number.MAX_SAFE_INTEGER) || undefined;
+  const most = Math.min(Math.abs(limit), Number.MAX_SAFE_INTEGER) || undefined;
   return { filter: query, skip, limit: most, hint, collation, variables: variablesOf(call, undefined) };
 }
 
@@ -144,10 +162,10 @@ function distinctOf(
 }
 
 const AGGREGATE_ARGUMENTS = {
-  pipeline: required(objects),
-  cursor: cursorOptions,
+  pipeline: required(notNull(objects)),
+  cursor: notNull(cursorOptions),
   explain: flag,
-  allowDiskUse: boolean,
+  allowDiskUse: toggle,
   bypassDocumentValidation: flag,
   collation: nonEmpty,
   hint,
@@ -156,6 +174,9 @@ const AGGREGATE_ARGUMENTS = {
 
 function aggregationOf(call: Call, args: Parsed<typeof AGGREGATE_ARGUMENTS>): Aggregation {
   const { pipeline, hint, collation, allowDiskUse = true } = args;
+  if (isNumeric(call.value) && toNumber(call.value) !== 1) {
+    fail("BadValue", "The 'aggregate' field must specify a collection name or 1");
+  }
   checkAggregationTarget(call.ns, pipeline);
   checkScoreUse(pipeline, pipeline);
   checkDistanceUse(pipeline, pipeline);
@@ -173,7 +194,7 @@ export const readCommands: Commands = {
       call.operation.endsWithClient = true;
       const { router, operation, ns } = call;
       const { tailable, awaitData = false } = args;
-      if (awaitData && !tailable) fail("FailedToParse", "Cannot set 'awaitData' without also setting 'tailable'");
+      checkTailing(args);
       const stream = tailable ? tail(router, operation, ns, query, awaitData) : find(router, operation, ns, query);
       return replyWithCursor(call, ns, stream, options);
     },

@@ -253,6 +253,7 @@ function findAndModifyOf(
     };
   }
   if (!change) fail("FailedToParse", "Either an update or remove=true must be specified");
+  if (arrayFilters && Array.isArray(change)) fail("FailedToParse", "Cannot specify arrayFilters and a pipeline update");
   const { upsert = false, bypassDocumentValidation: bypassValidation } = args;
   if (args.new && projection && [...projection.keys()].some((path) => path.endsWith(".$"))) {
     fail("BadValue", "cannot use a positional projection and return the new document");

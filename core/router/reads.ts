@@ -47,7 +47,8 @@ export async function tail(
   awaitsData: boolean,
 ): Promise<Stream> {
   const route = router.route(operation, ns);
-  if (route.view || route.table) fail("BadValue", "tailable cursor requested on non capped collection");
+  if (route.view) fail("InvalidPipelineOperator", "Tailable cursors are not supported in aggregation.");
+  if (route.table) fail("BadValue", "tailable cursor requested on non capped collection");
   const first = await route.primary.find(operation.envelop(route, route.primary, { ...query, tailable: true }));
   // From here on, each getMore says how long it may wait.
   if (awaitsData) operation.limitTime(undefined);

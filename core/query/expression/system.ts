@@ -16,10 +16,12 @@ const METADATA = new Set([
   "sortKey",
   "randVal",
 ]);
-const SEARCH_METADATA = /^(search[A-Z]\w+|vectorSearchScore|score|scoreDetails)$/;
+const SEARCH_METADATA = /^(search[A-Z]\w+|vectorSearchScore|scoreDetails)$/;
 
 const meta: Operator = (operand, scope) => {
-  const name = expectString(operand, 17307, "$meta's argument");
+  const given = expectString(operand, 17307, "$meta's argument");
+  // A text search's is the only score that a document can have.
+  const name = given === "score" ? "textScore" : given;
   if (SEARCH_METADATA.test(name)) unsupported(`$meta: "${name}"`);
   if (!METADATA.has(name)) fail(17308, `Unsupported $meta field: ${name}`);
   scope.markVarying();

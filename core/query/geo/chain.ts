@@ -32,7 +32,7 @@ export class Edge {
     if (along <= 0 || along >= this.length) {
       return Math.min(angleBetween(point, this.start), angleBetween(point, this.end));
     }
-    return angleBetween(point, this.pointAt(along));
+    return this.sideOf(point) === 0 ? 0 : angleBetween(point, this.pointAt(along));
   }
 
   /** Adds how far along it the other edge crosses it, or touches it with an end. */

@@ -109,6 +109,7 @@ export function findExisting(
 
 /** Options that do not tell two indexes apart, but must agree when one is created again. */
 const LESSER_OPTIONS = [
+  "hidden",
   "expireAfterSeconds",
   "storageEngine",
   "weights",

@@ -54,6 +54,11 @@ const OPTIONS = new Map<string, OptionReader>([
   ].map((name): [string, OptionReader] => [name, dropped(readNumber)]),
 ]);
 
+const LISTED_ORDER =
+  `v key name background unique hidden partialFilterExpression sparse expireAfterSeconds storageEngine
+  weights default_language language_override textIndexVersion 2dsphereIndexVersion bits min max bucketSize collation
+  wildcardProjection coarsestIndexedLevel finestIndexedLevel prepareUnique`.split(/\s+/);
+
 const ID_INDEX_OPTIONS = new Set(["v", "key", "name", "ns", "collation"]);
 
 export function normalizeSpec(given: Doc, collectionCollation: Doc | undefined): Doc {
@@ -78,6 +83,11 @@ export function normalizeSpec(given: Doc, collectionCollation: Doc | undefined):
   else checkCombination(spec, pattern);
   if (kindOf(pattern) === "text") completeTextSpec(spec, given);
   return spec;
+}
+
+/** The spec with its options where `listIndexes` shows them, whenever each was set. */
+export function inListedOrder(spec: Doc): Doc {
+  return new Map([...spec].sort(([left], [right]) => LISTED_ORDER.indexOf(left) - LISTED_ORDER.indexOf(right)));
 }
 
 function wrongType(name: string, expected: string, value: Value): never {

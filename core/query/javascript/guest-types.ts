@@ -59,7 +59,10 @@ const BinData = type("BinData", (type, data) => ({ type, data, len: (data.replac
   hex() { return host("recode", this.data, "base64", "hex"); },
   subtype() { return this.type; },
   length() { return this.len; },
-  toString() { return "BinData(" + this.type + ',"' + this.data + '")'; },
+  toString() {
+    if (this.type !== 4 || this.len !== 16) return "BinData(" + this.type + ',"' + this.data + '")';
+    return 'UUID("' + this.hex().replace(/^(.{8})(.{4})(.{4})(.{4})/, "$1-$2-$3-$4-") + '")';
+  },
   toJSON() { return { $binary: this.data, $type: this.type.toString(16).padStart(2, "0") }; },
 });
 
@@ -84,6 +87,14 @@ Object.defineProperty(Date.prototype, "tojson", {
   value() { return 'ISODate("' + this.toISOString().replace(".000", "") + '")'; },
   writable: true,
 });
+
+for (const [prototype, name, value] of [
+  [RegExp.prototype, "toJSON", function () { return { $regex: this.source, $options: this.flags }; }],
+  [String.prototype, "ltrim", String.prototype.trimStart],
+  [String.prototype, "rtrim", String.prototype.trimEnd],
+]) {
+  Object.defineProperty(prototype, name, { value, writable: true });
+}
 
 function tojson(value, indent = "", oneLine = false) {
   if (typeof value === "string") return JSON.stringify(value);
@@ -114,6 +125,7 @@ Object.assign(globalThis, {
   tojson,
   assert,
   HexData,
+  doassert(message) { throw new Error(message); },
   tojsononeline: (value) => tojson(value, "", true),
   UUID: (hex = host("newUuid")) => HexData(4, hex.replaceAll("-", "")),
   MD5: (hex) => HexData(5, hex),
@@ -157,5 +169,6 @@ Object.assign(Object, {
   },
   merge: (base, changes, deep) => Object.extend(Object.extend({}, base, deep), changes, deep),
   keySet: Object.keys,
+  bsonsize: (document) => host("size", document),
 });
 `;

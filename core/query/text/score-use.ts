@@ -17,7 +17,8 @@ export function readsMetadata(value: Value | undefined, meta: string): boolean {
 
 /** `reader` is a projection, a sort or a pipeline, and `selector` is the filter or the pipeline that feeds it. */
 export function checkScoreUse(reader: Value | undefined, selector: Value): void {
-  if (readsMetadata(reader, "textScore") && !mentions(selector, (word) => word === "$text")) {
+  const readsScore = readsMetadata(reader, "textScore") || readsMetadata(reader, "score");
+  if (readsScore && !mentions(selector, (word) => word === "$text")) {
     fail(40218, "query requires text score metadata, but it is not available");
   }
 }

@@ -71,6 +71,7 @@ export class Shaping {
   /** The entry by which the plan came to the document. */
   private indexKeyOf(document: Doc): Doc {
     for (const { index, ranges, reverse } of this.query.plan.scans) {
+      if (index.definition.kind === "text") continue;
       const keys = indexEntries(index.definition, document).keys.toSorted();
       const key = (reverse ? keys.reverse() : keys).find((each) =>
         ranges.some(({ low, high }) => each >= low && each < high),

@@ -37,7 +37,14 @@ export function* createIndexes(dataset: Dataset, request: CreateIndexesRequest):
   );
   const all = existing?.indexes.map(({ definition }) => definition) ?? [idIndexDefinition()];
   const before = all.length;
-  for (const definition of wanted) if (!findExisting(definition, all)) all.push(definition);
+  for (const definition of wanted) {
+    const twin = findExisting(definition, all);
+    if (!twin) all.push(definition);
+    else if (all.indexOf(twin) >= before) {
+      const hasDocuments = existing && dataset.view.stats(existing.records).count > 0;
+      fail(hasDocuments ? "OperationFailed" : "IndexAlreadyExists", `The index ${twin.name} is given twice`);
+    }
+  }
   const collection = collectionToWrite(dataset, request.ns, { request });
   const added = all.slice(before);
   if (added.length > 0) {
