@@ -6,6 +6,7 @@ import { createCollection } from "./data/catalog.ts";
 import type { Dataset } from "./data/dataset.ts";
 import { insertSome } from "./data/records.ts";
 import type { Member } from "./member.ts";
+import { type IndexFilter, type IndexFilterRequest, visitIndexFilters } from "./read/index-filters.ts";
 import { type CachedPlan, type PlanCacheRequest, visitPlanCache } from "./read/plan-cache.ts";
 import { keepWithinCaps } from "./write/insert.ts";
 
@@ -17,6 +18,7 @@ export interface InspectRequest {
   /** Makes this `system.profile` if need be, and adds the entries. A secondary does so too: it is not replicated. */
   readonly profile?: { readonly ns: string; readonly entries: readonly Doc[] };
   readonly planCache?: PlanCacheRequest;
+  readonly indexFilters?: IndexFilterRequest;
 }
 
 export interface Inspection {
@@ -26,12 +28,13 @@ export interface Inspection {
   /** Of the page cache, which all members on a thread share. */
   readonly cache: { readonly bytes: number; readonly maxBytes: number };
   readonly plans: readonly CachedPlan[] | undefined;
+  readonly indexFilters: readonly IndexFilter[] | undefined;
 }
 
 const PROFILE_BYTES = 2 ** 20;
 
 export function inspect({ dataset, activity, cursors }: Member, request: InspectRequest): Inspection {
-  const { operationId, profile, planCache } = request;
+  const { operationId, profile, planCache, indexFilters } = request;
   if (profile) addToProfile(dataset, profile.ns, profile.entries);
   const { engine } = dataset.store;
   return {
@@ -40,6 +43,7 @@ export function inspect({ dataset, activity, cursors }: Member, request: Inspect
     openCursors: cursors.list().length,
     cache: { bytes: engine.cachedBytes, maxBytes: engine.cacheBytes },
     plans: planCache && visitPlanCache(dataset.find(planCache.ns), planCache),
+    indexFilters: indexFilters && visitIndexFilters(dataset.find(indexFilters.ns), indexFilters),
   };
 }
 

@@ -18,7 +18,7 @@ const FOR_STRANGERS = words(`authenticate buildInfo buildinfo connectionStatus h
 const FOR_EVERY_USER = words(`abortTransaction commitTransaction endSessions explain getMore killCursors killSessions
   listDatabases logout refreshSessions startSession`);
 const FOR_READERS = words(`aggregate collStats collstats count dataSize datasize dbHash dbStats dbstats distinct filemd5
-  find listCollections listIndexes planCacheListFilters`);
+  find listCollections listIndexes`);
 const FOR_ROOT_ALONE = words("applyOps");
 
 /** For the commands whose arguments decide what they need. */

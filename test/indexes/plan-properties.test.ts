@@ -52,7 +52,7 @@ function isAscending(ranges: readonly KeyRange[]): boolean {
 }
 
 function run(plan: Plan, documents: Doc[]): Doc[] {
-  if (plan.scans.length === 0) return documents;
+  if (plan.scans.length === 0) return plan.isEmpty ? [] : documents;
   const entries = plan.scans.flatMap(({ index, ranges, reverse }) => {
     const inside = (index as BuiltIndex).entries.filter(({ key }) => isInside(key, ranges));
     return reverse ? inside.reverse() : inside;
@@ -119,7 +119,8 @@ test("every plan finds all matches, an exact one no others, and a sorted one in 
           );
         }
         expect(plan.scans.every(({ ranges }) => isAscending(ranges))).toBe(true);
-        expect(describePlan(plan, { filter: parse(json.filter) }).has("stage")).toBe(true);
+        const explained = { purpose: "find", filter: parse(json.filter), condition: filter.condition } as const;
+        expect(describePlan(plan, explained).has("stage")).toBe(true);
         if (plan.scans.length === 0 || matches.length === 0) continue;
         seen.indexed++;
         seen.exact += Number(plan.exact);

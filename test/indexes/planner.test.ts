@@ -91,7 +91,9 @@ test("explain nests its stages as MongoDB does", () => {
   ];
   const [plan] = planQuery(queryOf(filter, options), INDEXES);
   const stages: unknown[] = [];
-  const query = { filter: parse(filter), ...Object.fromEntries(parse(options)), skip: 1, limit: 2 };
+  const { condition } = queryOf(filter).filter;
+  const page = { purpose: "find", skip: 1, limit: 2 } as const;
+  const query = { filter: parse(filter), condition, ...Object.fromEntries(parse(options)), ...page };
   for (let node: Doc | undefined = describePlan(plan, query); node; node = node.get("inputStage") as Doc) {
     stages.push(node.get("stage"));
   }

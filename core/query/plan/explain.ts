@@ -1,64 +1,129 @@
 // A plan as the tree of stages that `explain` shows.
+import { formatValue } from "../../base/format.ts";
 import { type Doc, doc, firstName, integer, isDoc, type Literal, Regex, type Value } from "../../base/values.ts";
+import type { Condition } from "../filter/condition.ts";
+import type { IndexDefinition } from "../indexes/definition.ts";
 import type { IndexScan, Plan } from "./plan.ts";
+import { isExpress, isIdIndex, isSimpleProjection, lookupIndexOf } from "./shortcuts.ts";
+
+export type Purpose = "find" | "count" | "update" | "delete";
 
 export interface ExplainedQuery {
+  readonly purpose: Purpose;
   readonly filter: Doc;
+  readonly condition: Condition;
   readonly sort?: Doc;
   readonly projection?: Doc;
+  readonly hint?: Doc | string;
   readonly skip?: number;
   readonly limit?: number;
   /** Whether the shard hides orphans. */
   readonly shardFilter?: boolean;
 }
 
+type Figures = Readonly<Record<string, number | undefined>>;
+
+/** What came of running an operation. */
+export interface Outcome {
+  /** The documents that its query gave, and those that the client would get. */
+  readonly found: number;
+  readonly returned: number;
+  /** The figures of a count or a write, such as `nWouldDelete`. */
+  readonly effects: Figures;
+}
+
+export interface Work extends Outcome {
+  readonly keys: number;
+  readonly documents: number;
+  /** The documents that passed the filter. */
+  readonly matches: number;
+}
+
 const SORT_MEMORY_BYTES = 100 * 1024 * 1024;
 const LOGIC_OPERATORS = new Set(["$and", "$or", "$nor"]);
 
-export function describePlan(plan: Plan, { filter, sort, projection, skip, limit, shardFilter }: ExplainedQuery): Doc {
-  let tree = describeAccess(plan, plan.exact || filter.size === 0 ? undefined : spellOut(filter), sort);
-  const wrap = (stage: string, details: Record<string, Literal> = {}): void => {
-    tree = doc({ stage, ...details, inputStage: tree });
+/** With `work`, each stage has its figures. The branches of a union share one scan, and have none of their own. */
+export function describePlan(plan: Plan, query: ExplainedQuery, work?: Work): Doc {
+  const { purpose, limit } = query;
+  const lookup = lookupIndexOf(plan, query);
+  const results = work && { nReturned: work.returned, ...work.effects };
+  const express = (name: string, index: IndexDefinition): Doc =>
+    stage(name, { ...results, keysExamined: work?.keys, docsExamined: work?.documents }, describeLookup(index));
+  if (purpose === "find") {
+    return lookup && isExpress(lookup, query) ? express("EXPRESS_IXSCAN", lookup) : describeRead(plan, query, work);
+  }
+  if (purpose === "count" && plan.exact && plan.scans.length === 0 && !plan.isEmpty) {
+    return stage("RECORD_STORE_FAST_COUNT", results);
+  }
+  const name = purpose.toUpperCase();
+  if (purpose !== "count" && lookup && isIdIndex(lookup) && limit === 1) return express(`EXPRESS_${name}`, lookup);
+  const inputStage = describeRead(plan, query, work);
+  return stage(purpose === "delete" && !limit ? "BATCHED_DELETE" : name, results, { inputStage });
+}
+
+function stage(name: string, figures: Figures | undefined, details: Record<string, Literal> = {}): Doc {
+  return new Map([...withFigures(doc({ stage: name }), figures), ...doc(details)]);
+}
+
+function withFigures(described: Doc, figures: Figures = {}): Doc {
+  for (const [name, figure] of Object.entries(figures)) if (figure !== undefined) described.set(name, integer(figure));
+  return described;
+}
+
+function describeLookup({ keyPattern, name }: IndexDefinition): Record<string, Literal> {
+  return { keyPattern: formatValue(keyPattern), indexName: name };
+}
+
+function describeRead(plan: Plan, query: ExplainedQuery, work: Work | undefined): Doc {
+  const { sort, projection, skip, limit, shardFilter, purpose, condition } = query;
+  if (plan.isEmpty) return stage("EOF", { nReturned: work?.found });
+  let tree = describeAccess(plan, query, work);
+  const wrap = (name: string, nReturned: number | undefined, details: Record<string, Literal> = {}): void => {
+    tree = stage(name, { nReturned }, { ...details, inputStage: tree });
   };
   const sorts = sort !== undefined && sort.size > 0 && !plan.sorted;
-  if (shardFilter) wrap("SHARDING_FILTER");
+  if (shardFilter) wrap("SHARDING_FILTER", work?.matches);
   if (sorts) {
-    const limitAmount = limit ? integer(limit + (skip ?? 0)) : undefined;
-    wrap("SORT", { sortPattern: sort, memLimit: SORT_MEMORY_BYTES, limitAmount, type: "simple" });
+    const most = limit ? limit + (skip ?? 0) : undefined;
+    const details = { sortPattern: sort, memLimit: SORT_MEMORY_BYTES, limitAmount: most && integer(most) };
+    wrap("SORT", work && Math.min(work.matches, most ?? Infinity), { ...details, type: "simple" });
   }
-  if (skip) wrap("SKIP", { skipAmount: integer(skip) });
-  if (projection?.size) wrap(projectionStage(plan, projection), { transformBy: projection });
-  if (limit && !sorts) wrap("LIMIT", { limitAmount: integer(limit) });
+  if (skip) wrap("SKIP", work?.found, { skipAmount: integer(skip) });
+  if (projection?.size) wrap(projectionStage(plan, projection), work?.found, { transformBy: projection });
+  if (limit && !sorts && purpose === "find") wrap("LIMIT", work?.found, { limitAmount: integer(limit) });
+  if (condition.kind === "or" && query.hint === undefined) wrap("SUBPLAN", work?.found);
   return tree;
 }
 
-function describeAccess(
-  { scans, strands, reverse, covered, searchStage }: Plan,
-  filter: Doc | undefined,
-  sortPattern?: Doc,
-): Doc {
-  if (scans.length === 0) return doc({ stage: "COLLSCAN", filter, direction: directionName(reverse) });
-  if (strands) {
-    const merge = {
-      stage: "SORT_MERGE",
-      sortPattern,
-      inputStages: strands.map((scan) => describeScan(scan, undefined)),
-    };
-    return doc(covered ? { ...merge, filter } : { stage: "FETCH", filter, inputStage: merge });
-  }
-  if (covered) return describeScan(scans[0], filter);
+function describeAccess(plan: Plan, query: ExplainedQuery, work: Work | undefined): Doc {
+  const { scans, searchStage } = plan;
+  const filter = plan.exact || query.filter.size === 0 ? undefined : spellOut(query.filter);
+  const ofDocuments = { nReturned: work?.matches, docsExamined: work?.documents };
+  const ofBoth = { ...ofDocuments, keysExamined: work?.keys };
+  if (scans.length === 0) return stage("COLLSCAN", ofDocuments, { filter, direction: directionName(plan.reverse) });
+  if (isIdIndex(lookupIndexOf(plan, query))) return stage("IDHACK", ofBoth);
   if (searchStage) {
     const search = describeScan(scans[0], undefined).set("stage", searchStage);
-    return filter ? doc({ stage: "FETCH", filter, inputStage: search }) : search;
+    return filter ? stage("FETCH", ofBoth, { filter, inputStage: search }) : withFigures(search, ofBoth);
   }
-  const stages = scans.map(
-    (scan) => scan.describeStages?.(describeScan(scan, undefined)) ?? describeScan(scan, undefined),
-  );
-  return doc({
-    stage: "FETCH",
-    filter,
-    inputStage: stages.length > 1 ? { stage: "OR", inputStages: stages } : stages[0],
-  });
+  const countsKeys = query.purpose === "count" && plan.exact && !plan.search;
+  if (plan.covered || countsKeys) {
+    const keys = describeKeys(plan, query, filter);
+    if (countsKeys && scans.length === 1 && scans[0].ranges.length === 1) keys.set("stage", "COUNT_SCAN");
+    return withFigures(keys, { nReturned: work?.matches, keysExamined: work?.keys });
+  }
+  // Keys that need no test are skipped without reading their documents.
+  const passedOn = work && Math.max(work.documents, work.matches);
+  const inputStage = withFigures(describeKeys(plan, query), { nReturned: passedOn, keysExamined: work?.keys });
+  return stage("FETCH", ofDocuments, { filter, inputStage });
+}
+
+function describeKeys({ scans, strands }: Plan, { sort }: ExplainedQuery, filter?: Doc): Doc {
+  const describe = (scan: IndexScan): Doc =>
+    scan.describeStages?.(describeScan(scan, undefined)) ?? describeScan(scan, undefined);
+  if (strands) return doc({ stage: "SORT_MERGE", filter, sortPattern: sort, inputStages: strands.map(describe) });
+  if (scans.length > 1) return doc({ stage: "OR", inputStages: scans.map(describe) });
+  return filter ? describeScan(scans[0], filter) : describe(scans[0]);
 }
 
 function describeScan(scan: IndexScan, filter: Doc | undefined): Doc {
@@ -96,10 +161,7 @@ function directionName(reverse: boolean): string {
 }
 
 function projectionStage({ covered }: Plan, projection: Doc): string {
-  const isSimple = [...projection].every(
-    ([path, value]) => !path.includes(".") && !isDoc(value) && typeof value !== "string",
-  );
-  if (!isSimple) return "PROJECTION_DEFAULT";
+  if (!isSimpleProjection(projection)) return "PROJECTION_DEFAULT";
   return covered ? "PROJECTION_COVERED" : "PROJECTION_SIMPLE";
 }
 

@@ -52,6 +52,8 @@ export interface Plan {
   readonly leadsWith?: string;
   /** None is a collection scan. Several are a union, in which a record counts once. */
   readonly scans: readonly IndexScan[];
+  /** Whether nothing can match, so that not even the collection is scanned. */
+  readonly isEmpty?: boolean;
   /** Whether a collection scan runs backward. */
   readonly reverse: boolean;
   /** Whether the ranges hold only matches, so that the filter need not run. */

@@ -49,6 +49,15 @@ interface Candidate {
 
 const MAX_CANDIDATES = 8;
 
+export const EMPTY_PLAN: Plan = {
+  scans: [],
+  isEmpty: true,
+  reverse: false,
+  exact: false,
+  sorted: true,
+  covered: false,
+};
+
 const SCAN_MAKERS: Partial<Record<IndexKind, (index: PlannedIndex, demand: Demand) => Access[]>> = {
   btree: btreeAccesses,
   wildcard: wildcardAccesses,
@@ -78,6 +87,8 @@ export function planQuery(query: Query, indexes: readonly PlannedIndex[]): Plan[
   }
   if (query.min?.size || query.max?.size) return [limitedPlan(query, demand, hinted)];
   if (natural !== 0) return [collectionScan(demand, natural < 0)];
+  const { condition } = query.filter;
+  if (condition.kind === "or" && condition.children.length === 0) return [EMPTY_PLAN];
 
   const candidates = candidatesFor(demand, hinted ? [hinted] : indexes);
   if (candidates.length === 0) {

@@ -14,6 +14,20 @@ export function queryShape({ filter, sort, projection, hint, min, max, collator 
   return shape;
 }
 
+/** An index filter's key, which also leaves out the hint, the order of clauses and the types of operands. */
+export function looseShape({ filter, sort, projection, collator }: Query): string {
+  return queryShape({ filter: { ...filter, condition: loosened(filter.condition) }, sort, projection, collator });
+}
+
+function loosened(condition: Condition): Condition {
+  if (condition.kind === "compare") return { ...condition, value: 0 };
+  if ("child" in condition) return { ...condition, child: loosened(condition.child) };
+  if (!("children" in condition)) return condition;
+  const byShape = (left: Condition, right: Condition): number =>
+    conditionShape(left) < conditionShape(right) ? -1 : 1;
+  return { ...condition, children: condition.children.map(loosened).sort(byShape) };
+}
+
 /** A name may hold any character but NUL. */
 function nameShape(path: string): string {
   return `${path}\0`;

@@ -1,5 +1,6 @@
 // A collection as one moment's catalog has it. It never changes: a change to the catalog makes a new one, so a
 // snapshot keeps the one that fits its trees.
+
 import type { Engine } from "../../../bindings/engine.ts";
 import type { IndexLayout } from "../../../bindings/programs.ts";
 import { Table } from "../../../bindings/table.ts";
@@ -11,6 +12,7 @@ import { makeCollator } from "../../query/collation/collator.ts";
 import { type IndexDefinition, readIndexSpec } from "../../query/indexes/definition.ts";
 import type { PlannedIndex } from "../../query/plan/plan.ts";
 import type { CollectionInfo } from "../messages.ts";
+import type { IndexFilter } from "../read/index-filters.ts";
 
 /** What stays with an index through all changes to its description. It is not stored. */
 export class IndexLife {
@@ -33,6 +35,8 @@ export class CollectionLife {
   scans = 0;
   /** By query shape: the indexes that won the race, and the work that they took. */
   readonly plans = new Map<string, { readonly indexNames: string; readonly work: number }>();
+  /** By query shape. */
+  readonly indexFilters = new Map<string, IndexFilter>();
   /** The index build that is running. There is one at a time. */
   build: Promise<void> | undefined;
   /** Tailable cursors that are waiting for an insert. */

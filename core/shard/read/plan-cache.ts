@@ -2,7 +2,7 @@
 import type { Doc } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
 import { compileFilter } from "../../query/filter/filter.ts";
-import { queryShape } from "../../query/plan/planner.ts";
+import { type Query, queryShape } from "../../query/plan/planner.ts";
 import { compileProjection } from "../../query/projection/projection.ts";
 import { compileSort } from "../../query/sort.ts";
 import type { Collection } from "../data/collection.ts";
@@ -31,7 +31,7 @@ export function visitPlanCache(collection: Collection | undefined, { clear }: Pl
   if (!collection) return [];
   const { plans } = collection.life;
   if (clear === "all") plans.clear();
-  else if (clear) plans.delete(shapeOf(collection, clear));
+  else if (clear) plans.delete(queryShape(compileExample(collection, clear)));
   return Array.from(plans, ([shape, { indexNames, work }]) => ({
     shape: shape.replaceAll("\0", " ").trim(),
     indexNames: indexNames ? indexNames.split("\0") : [],
@@ -39,13 +39,13 @@ export function visitPlanCache(collection: Collection | undefined, { clear }: Pl
   }));
 }
 
-function shapeOf(collection: Collection, { query, sort, projection, collation }: ShapeExample): string {
+export function compileExample(collection: Collection, { query, sort, projection, collation }: ShapeExample): Query {
   const context = { collator: collation?.size ? makeCollator(collation) : collection.collator };
   const filter = compileFilter(query, context);
-  return queryShape({
+  return {
     filter,
     sort: sort?.size ? compileSort(sort, context) : undefined,
     projection: projection?.size ? compileProjection(projection, context, filter) : undefined,
     collator: context.collator,
-  });
+  };
 }

@@ -11,7 +11,7 @@ import { makeCollator } from "../../query/collation/collator.ts";
 import type { QueryContext } from "../../query/context.ts";
 import { compileFilter, type Filter } from "../../query/filter/filter.ts";
 import type { Plan } from "../../query/plan/plan.ts";
-import { type Query as PlannerQuery, planQuery, queryShape } from "../../query/plan/planner.ts";
+import { EMPTY_PLAN, type Query as PlannerQuery, planQuery, queryShape } from "../../query/plan/planner.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
 import { compileSort, type Sort } from "../../query/sort.ts";
 import { textConditionOf } from "../../query/text/plan.ts";
@@ -19,6 +19,7 @@ import { refuseWithoutIndex } from "../../query/text/search.ts";
 import type { Context } from "../context.ts";
 import type { Collection, StoredIndex } from "../data/collection.ts";
 import type { Envelope, Selection } from "../messages.ts";
+import { filteredIndexes } from "./index-filters.ts";
 import type { OpenRead } from "./open-reads.ts";
 import { compilePredicate } from "./predicate.ts";
 import { choosePlan, reviewPlan, type Trial } from "./race.ts";
@@ -52,6 +53,7 @@ export class Query implements OpenRead {
   readonly projection: Projection | undefined;
   readonly candidates: readonly Plan[];
   readonly plan: Plan;
+  readonly hasIndexFilter: boolean;
   /** How the candidates did, if they raced. */
   readonly trials: readonly Trial[];
   /** Of the scans that have been closed, and of a search. */
@@ -92,7 +94,11 @@ export class Query implements OpenRead {
       collator: queryContext.collator,
     };
     if (!this.collection && textConditionOf(filter.condition)) refuseWithoutIndex();
-    this.candidates = this.collection ? planQuery(asked, this.collection.indexes) : [NO_COLLECTION];
+    const allowed = this.collection && filteredIndexes(this.collection, asked);
+    this.hasIndexFilter = allowed !== undefined;
+    // An index filter overrules a hint.
+    if (allowed) this.candidates = planQuery({ ...asked, hint: hintOf({ sort: request.sort }) }, allowed);
+    else this.candidates = this.collection ? planQuery(asked, this.collection.indexes) : [EMPTY_PLAN];
     this.shape = this.candidates.length > 1 && !explains ? queryShape(asked) : undefined;
     ({ plan: this.plan, trials: this.trials } = choosePlan(this, this.shape));
     this.refuseTableScan();
@@ -133,7 +139,7 @@ export class Query implements OpenRead {
     };
     const program: ScanProgram = {
       records,
-      segments: plan.scans.length === 0 ? [wholeCollection] : segmentsOf(plan),
+      segments: scansCollection(plan) ? [wholeCollection] : segmentsOf(plan),
       distinct: plan.scans.length > 1 || plan.scans.some(({ index }) => revisits || index.arrayPaths.size > 0),
       cover: sink.kind === "documents" || sink.kind === "top" ? coverOf(plan) : undefined,
       predicate: plan.exact
@@ -211,7 +217,7 @@ export class Query implements OpenRead {
 
   private countUse(): void {
     for (const index of indexesOf(this.plan)) index.life.uses++;
-    if (this.plan.scans.length > 0 || !this.collection) return;
+    if (!scansCollection(this.plan) || !this.collection) return;
     this.collection.life.scans++;
     this.context.member.activity.counters.collectionScans++;
   }
@@ -224,20 +230,22 @@ export class Query implements OpenRead {
   }
 
   private refuseTableScan(): void {
-    if (!this.context.member.settings.notablescan || !this.collection || this.plan.scans.length > 0) return;
+    if (!this.context.member.settings.notablescan || !scansCollection(this.plan)) return;
     if (this.request.filter.size === 0 || INTERNAL_NAMESPACE.test(this.ns)) return;
     fail("NoQueryExecutionPlans", "No indexed plans available, and running with 'notablescan'");
   }
 }
 
-const NO_COLLECTION: Plan = { scans: [], reverse: false, exact: true, sorted: true, covered: false };
-
 /** A `$natural` sort is an order of scanning. */
-function hintOf({ hint, sort }: QueryRequest): Doc | string | undefined {
+function hintOf({ hint, sort }: Pick<Selection, "hint" | "sort">): Doc | string | undefined {
   if (!sort?.has("$natural")) return hint;
   const agrees = hint instanceof Map && (hint.size === 0 || hint.get("$natural") === sort.get("$natural"));
   if (hint !== undefined && !agrees) fail("BadValue", "A $natural sort allows only the same $natural hint");
   return sort;
+}
+
+function scansCollection({ scans, isEmpty }: Plan): boolean {
+  return scans.length === 0 && !isEmpty;
 }
 
 export function indexesOf(plan: Plan): StoredIndex[] {
