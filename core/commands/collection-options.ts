@@ -41,6 +41,10 @@ export function capsOf(size: number, max: number | undefined): Doc {
   return doc({ capped: true, size: integer(size), max: most });
 }
 
+export function refuseExpiry(): never {
+  return fail("InvalidOptions", "'expireAfterSeconds' is for time series and clustered collections. Use a TTL index");
+}
+
 export function checkValidator(call: Call, validator: Doc | undefined, collation: Doc | undefined): void {
   if (!validator?.size) return;
   if (isInternalDatabase(call.db))

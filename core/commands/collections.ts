@@ -22,6 +22,7 @@ import type { CollectionInfo } from "../shard/messages.ts";
 import { visibleTo } from "./access/guard.ts";
 import {
   ArgumentParser,
+  anything,
   boolean,
   count,
   flag,
@@ -39,6 +40,7 @@ import {
   checkValidator,
   checkView,
   inListedOrder,
+  refuseExpiry,
   VALIDATION_ARGUMENTS,
   VIEW_ARGUMENTS,
 } from "./collection-options.ts";
@@ -61,7 +63,7 @@ const CREATE_ARGUMENTS = {
   changeStreamPreAndPostImages: imagesOption,
   timeseries: refused,
   clusteredIndex: refused,
-  expireAfterSeconds: refused,
+  expireAfterSeconds: anything,
   encryptedFields: refused,
 };
 
@@ -108,6 +110,7 @@ async function create(call: Call, args: CreateArguments): Promise<Reply> {
   const { viewOn, pipeline = [] } = args;
   checkNamespace(ns);
   if (args.collation?.size === 0) fail("IDLFailedToParse", "A collation needs a 'locale'");
+  if (args.expireAfterSeconds !== undefined) refuseExpiry();
   if (viewOn === undefined) {
     const options = withImages(call, collectionOptions(call, args), args.changeStreamPreAndPostImages);
     await (isProfile(ns) ? createProfile(call, options) : createCollection(router, operation, ns, options));

@@ -8,9 +8,16 @@ import { type Doc, doc, integer, isNumeric, isTruthy, type Numeric, toNumber } f
 import { exclusively, holdersOf, storeView } from "../router/catalog.ts";
 import { checkShardKeyIndex, checkUniqueness, lookUpIndex } from "../router/indexes.ts";
 import { type View, viewsNamespace } from "../router/views.ts";
-import { type Argument, count, flag, number, object, type Parsed, refused, struct, text } from "./arguments.ts";
+import { type Argument, anything, count, flag, number, object, type Parsed, struct, text } from "./arguments.ts";
 import { imagesOption, withImages } from "./change-streams.ts";
-import { capsOf, checkValidator, checkView, VALIDATION_ARGUMENTS, VIEW_ARGUMENTS } from "./collection-options.ts";
+import {
+  capsOf,
+  checkValidator,
+  checkView,
+  refuseExpiry,
+  VALIDATION_ARGUMENTS,
+  VIEW_ARGUMENTS,
+} from "./collection-options.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 import { changeUniqueness, convertIndex } from "./unique-conversion.ts";
 
@@ -42,8 +49,8 @@ const ARGUMENTS = {
   cappedSize: count,
   cappedMax: number,
   changeStreamPreAndPostImages: imagesOption,
-  expireAfterSeconds: refused,
-  timeseries: refused,
+  expireAfterSeconds: anything,
+  timeseries: object,
   dryRun: flag,
 };
 
@@ -108,6 +115,8 @@ function changeOptions(call: Call, former: Doc, args: Arguments): Doc {
   const { validator, validationLevel, validationAction } = args;
   if (args.viewOn !== undefined || args.pipeline)
     fail("InvalidOptions", "'viewOn' and 'pipeline' are only supported on a view");
+  if (args.timeseries) fail("InvalidOptions", "'timeseries' is only supported on a time series collection");
+  if (args.expireAfterSeconds !== undefined) refuseExpiry();
   checkValidator(call, validator, former.get("collation") as Doc | undefined);
   if (!validator && !validationLevel && !validationAction) return former;
   const changes = doc({

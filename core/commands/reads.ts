@@ -11,7 +11,7 @@ import { checkDistanceUse } from "../query/geo/distance-use.ts";
 import { SESSION_VARIABLE } from "../query/javascript/session.ts";
 import { wholeNumber } from "../query/pipeline/options.ts";
 import { outputNamespaceOf } from "../query/pipeline/pipeline.ts";
-import { checkScoreUse } from "../query/text/score-use.ts";
+import { checkScoreUse, readsMetadata } from "../query/text/score-use.ts";
 import { type Aggregation, aggregate, checkAggregationTarget } from "../router/aggregation.ts";
 import { type CursorOptions, DEFAULT_BATCH_SIZE } from "../router/cursors.ts";
 import { explainAggregation, explainQuery } from "../router/explain.ts";
@@ -116,6 +116,9 @@ function findOf(call: Call, args: Parsed<typeof FIND_ARGUMENTS>): Find {
   checkScoreUse(args.sort, args.filter ?? NO_FILTER);
   checkDistanceUse(args.projection, args.filter ?? NO_FILTER);
   checkDistanceUse(args.sort, args.filter ?? NO_FILTER);
+  if (!args.sort && readsMetadata(args.projection, "sortKey")) {
+    fail("BadValue", "cannot use sortKey $meta projection without a sort");
+  }
   return {
     filter: args.filter ?? NO_FILTER,
     projection: args.projection,

@@ -26,7 +26,7 @@ async function copy(router: Router, operation: Operation, from: string, to: stri
   router.routeForWrite(operation, to, false);
   if (to !== from && (await describeCollection(router, operation, to))) fail("NamespaceExists", `${to} already exists`);
   const temporary = { ns: `${databaseOf(from)}.${TEMPORARY_PREFIX}${new ObjectId().toHexString()}`, version };
-  const options = new Map([...caps, ...[...source.options].filter(([name]) => name !== "size" && name !== "max")]);
+  const options = new Map([...caps, ...[...source.options].filter(([name]) => name !== "size")]);
   const stream = await find(router, operation, from, { filter: doc(), batchSize: SOURCE_BATCH_SIZE });
   try {
     await primary.createCollection(operation.envelop(temporary, primary, { options }));

@@ -76,7 +76,7 @@ export class RouterEnvironment implements PipelineEnvironment {
     const former = await this.describeReplaceable(ns);
     const replacement: Replacement = {
       insert: (documents) =>
-        andThen(this.insertInto(temporary, documents), ({ error }) => {
+        andThen(this.insertInto(temporary, documents, true), ({ error }) => {
           if (error) throw error;
         }),
       commit: async () => {
@@ -107,7 +107,7 @@ export class RouterEnvironment implements PipelineEnvironment {
     this.checkOutput(ns, "$merge");
     const { collation } = this.settings;
     return {
-      insert: (documents) => this.insertInto(ns, documents),
+      insert: (documents, ordered) => this.insertInto(ns, documents, ordered),
       update: ({ filter, update: change, variables }) => {
         const { bypassValidation } = this;
         const statement = {
@@ -137,8 +137,8 @@ export class RouterEnvironment implements PipelineEnvironment {
     return scope ? new Map(scope) : this.settings.variables;
   }
 
-  private insertInto(ns: string, documents: Doc[]): ReturnType<MergeTarget["insert"]> {
-    const options = { ordered: true, bypassValidation: this.bypassValidation };
+  private insertInto(ns: string, documents: Doc[], ordered: boolean): ReturnType<MergeTarget["insert"]> {
+    const options = { ordered, bypassValidation: this.bypassValidation };
     const result = insert(this.router, this.operation, ns, encodeBatch(documents), options);
     return andThen(result, ({ inserted, errors }) => ({ inserted, error: errors[0]?.error }));
   }

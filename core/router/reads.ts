@@ -27,6 +27,7 @@ export type Distinct = Selection & { readonly path: string };
 export function find(router: Router, operation: Operation, ns: string, query: Find): MaybePromise<Stream> {
   return router.retryStale(() => {
     const route = router.route(operation, ns);
+    if (route.view && query.filter.has("$text")) fail("IndexNotFound", `The view ${ns} has no index for $text`);
     if (route.view) return aggregate(router, operation, ns, findAsPipeline(query));
     const shards = targetShards(route, query);
     if (shards.length > 1) return findOnShards(operation, route, shards, query);

@@ -20,6 +20,7 @@ const FILES = [
   "javascript",
   "geo",
   "admin",
+  "options",
 ];
 
 export function replayCases(mode: { sharded: boolean }): void {

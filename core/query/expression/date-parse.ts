@@ -122,6 +122,10 @@ const FREE_TOKENS: readonly Token[] = [
   dateToken(/(\d{4})-([a-z]{3})-(\d\d)/iy, "ymd"),
   dateToken(/(\d\d?)\/([a-z]{3})\/(\d{4}):/iy, "dmy"),
   dateToken(/(\d{4})-(\d\d?)(?!\d)/y, "ym"),
+  {
+    pattern: /(\d{4})[-.](00[1-9]|0[1-9]\d|[12]\d\d|3[0-5]\d|36[0-6])(?!\d)/y,
+    read: ([year, ordinal]) => ({ year: Number(year), dayOfYear: Number(ordinal) - 1 }),
+  },
   dateToken(/(\d\d?)(?:st|nd|rd|th)?[-. ]*([a-z]{3,9})[-. ]*(\d{1,4})(?![\d:])/iy, "dmy"),
   dateToken(/([a-z]{3,9})[-. ]*(\d\d?)(?:st|nd|rd|th)?[-,. ]+(\d{1,4})(?![\d:])/iy, "mdy"),
   dateToken(/([a-z]{3,9})[-. ]*(\d{4})/iy, "my"),

@@ -39,8 +39,8 @@ export interface MergeUpdate {
 
 /** The collection that `$merge` writes to. */
 export interface MergeTarget {
-  /** Inserts in order up to the first failure, creating the collection if need be. */
-  insert(documents: Doc[]): MaybePromise<{ inserted: number; error?: DatabaseError }>;
+  /** Creates the collection if need be, and gives the first error. If `ordered`, it stops there. */
+  insert(documents: Doc[], ordered: boolean): MaybePromise<{ inserted: number; error?: DatabaseError }>;
   /** Whether a document matched. Throws a write error. */
   update(request: MergeUpdate): MaybePromise<boolean>;
 }

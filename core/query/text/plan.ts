@@ -3,6 +3,7 @@ import { fail } from "../../base/errors.ts";
 import { encodeKey } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
+import { nearIn } from "../geo/access.ts";
 import { type Access, type Demand, UNIQUE_LOOKUP } from "../plan/access.ts";
 import { isCollatable } from "../plan/bounds.ts";
 import { implicationTraits, implies } from "../plan/implication.ts";
@@ -45,6 +46,7 @@ export function planText(
   const index = indexes.find(({ definition }) => definition.kind === "text" && !definition.hidden);
   if (!index) refuseWithoutIndex();
   const demand: Demand = { conjunction: conjunctionOf(filter.condition), sort, collator, hinted: false };
+  if (nearIn(demand)) fail("BadValue", "text and geoNear not allowed in same query");
   const { conditions } = demand.conjunction;
   const isRequired = conditions.includes(text);
   text.search = new TextSearch(text.operand, textIndexOf(index.definition), isRequired);

@@ -2,7 +2,7 @@
 
 import type { KeyField } from "../../../bindings/program-writer.ts";
 import type { PlainProjection } from "../../../bindings/programs.ts";
-import type { Doc } from "../../base/values.ts";
+import { type Doc, isDoc } from "../../base/values.ts";
 import { indexEntries, keyValues } from "../../query/indexes/keys.ts";
 import { setMetadata } from "../../query/metadata.ts";
 import type { Projection } from "../../query/projection/projection.ts";
@@ -64,8 +64,18 @@ export class Shaping {
 
   private shape(document: Doc, recordId: number): Doc {
     const { returnKey, showRecordId } = this.options;
-    const shaped = returnKey ? this.indexKeyOf(document) : (this.projection?.apply(document) ?? document);
+    const shaped = returnKey ? this.keysOf(document) : (this.projection?.apply(document) ?? document);
     return showRecordId && !returnKey ? new Map(shaped).set("$recordId", BigInt(recordId)) : shaped;
+  }
+
+  /** What `returnKey` shows. Of a projection, only `$meta: "sortKey"` counts. */
+  private keysOf(document: Doc): Doc {
+    const { request, sort } = this.query;
+    const keys = this.indexKeyOf(document);
+    for (const [name, value] of request.projection ?? []) {
+      if (sort && isDoc(value) && value.get("$meta") === "sortKey") keys.set(name, sort.values(document));
+    }
+    return keys;
   }
 
   /** The entry by which the plan came to the document. */

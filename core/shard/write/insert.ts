@@ -67,8 +67,12 @@ export function insertSlice(
   if (insertion.refusal === "emptyTimestamp" && insertion.count === 0) {
     insertion = insertSome(dataset, dataset.current(collection), withTimestamps(context, slice), origin);
   }
-  if (collection.capped) keepWithinCaps(dataset, dataset.current(collection), { request: {} });
   const { count, refusal } = insertion;
+  if (collection.capped && count > 0) {
+    keepWithinCaps(dataset, dataset.current(collection), { request: {} });
+    // A refused document is tried again, since its duplicate may just have been dropped.
+    return { count };
+  }
   return { count, refusal: refusal === "emptyTimestamp" ? undefined : refusal };
 }
 

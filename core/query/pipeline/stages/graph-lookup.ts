@@ -115,6 +115,7 @@ export function parseGraphLookup(operand: Value, context: StageContext): StageBo
   );
   const as = pathOf("as");
   const restriction = options.document("restrictSearchWithMatch", 40185);
+  if (restriction?.has("$text")) fail("BadValue", "$text is not allowed in restrictSearchWithMatch");
   const stages = restriction ? [stageSpec("$match", restriction)] : [];
   context.parse(stages, context);
   const graph: Graph = {

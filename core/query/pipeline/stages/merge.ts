@@ -1,6 +1,7 @@
 import { valuesEqual } from "../../../base/compare.ts";
-import { fail, hasCode } from "../../../base/errors.ts";
+import { DatabaseError, fail, hasCode } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
+import type { MaybePromise } from "../../../base/pace.ts";
 import { type Doc, doc, isNullish, isTruthy, ObjectId, type Value } from "../../../base/values.ts";
 import { ValueIndex } from "../../accumulator/value-index.ts";
 import { parseFieldPath } from "../../expression/names.ts";
@@ -79,6 +80,7 @@ class MergeWriter {
   private readonly on: string[];
   private readonly paths: string[][];
   private readonly allowsNull: boolean;
+  private firstError: DatabaseError | undefined;
 
   constructor(
     private readonly merge: Merge,
@@ -92,16 +94,18 @@ class MergeWriter {
     this.allowsNull = checkUniqueness(this.on, summary, merge.context);
   }
 
-  /** Runs of documents that the target lacks are inserted together; the others are updated one by one. */
+  /** As in MongoDB, a document that is refused fails the stage only after the rest of its batch is written. */
   async write(batch: Doc[]): Promise<void> {
-    const { whenMatched, whenNotMatched } = this.merge;
     const documents = this.on.includes("_id") ? batch.map(withId) : batch;
     const keys = documents.map((document) => this.keyOf(document));
-    if (whenMatched === "fail") {
-      const { error } = await this.target.insert(documents);
-      if (error) throw error;
-      return;
-    }
+    if (this.merge.whenMatched === "fail") this.firstError = (await this.target.insert(documents, false)).error;
+    else await this.upsert(documents, keys);
+    if (this.firstError) throw this.firstError;
+  }
+
+  /** Runs of documents that the target lacks are inserted together; the others are updated one by one. */
+  private async upsert(documents: Doc[], keys: Value[][]): Promise<void> {
+    const { whenNotMatched } = this.merge;
     const present = whenNotMatched === "insert" ? await this.findPresent(keys) : undefined;
     const absent: Doc[] = [];
     for (const [i, document] of documents.entries()) {
@@ -113,7 +117,8 @@ class MergeWriter {
       if (await this.update(document)) continue;
       if (whenNotMatched === "insert") absent.push(document);
       if (whenNotMatched === "fail") {
-        fail("MergeStageNoMatchingDocument", `$merge found no document in ${this.ns} for ${formatValue(keys[i])}`);
+        const message = `$merge found no document in ${this.ns} for ${formatValue(keys[i])}`;
+        this.firstError ??= new DatabaseError("MergeStageNoMatchingDocument", message);
       }
     }
     await this.insert(absent);
@@ -146,17 +151,29 @@ class MergeWriter {
 
   private async insert(documents: Doc[]): Promise<void> {
     for (let left = documents; left.length > 0; ) {
-      const { inserted, error } = await this.target.insert(left);
+      const { inserted, error } = await this.target.insert(left, true);
       if (!error) return;
       // Another writer may have inserted it since the target was read.
-      if (!hasCode(error, "DuplicateKey") || !(await this.update(left[inserted]))) throw error;
+      if (!hasCode(error, "DuplicateKey") || !(await this.update(left[inserted]))) this.firstError ??= error;
       left = left.slice(inserted + 1);
     }
   }
 
+  /** Whether a document matched, even if it refused the change. */
   private async update(document: Doc): Promise<boolean> {
-    const { whenMatched, variables, context } = this.merge;
     await pause(this.environment);
+    try {
+      return await this.change(document);
+    } catch (error) {
+      if (!(error instanceof DatabaseError)) throw error;
+      this.environment.checkInterrupt();
+      this.firstError ??= error;
+      return true;
+    }
+  }
+
+  private change(document: Doc): MaybePromise<boolean> {
+    const { whenMatched, variables, context } = this.merge;
     const filter: Doc = new Map(this.keyOf(document).map((value, i) => [this.on[i], doc({ $eq: value })]));
     if (Array.isArray(whenMatched)) {
       const bound = bindVariables(variables, context, document).variables;
