@@ -27,6 +27,7 @@ export type Distinct = Selection & { readonly path: string };
 export function find(router: Router, operation: Operation, ns: string, query: Find): MaybePromise<Stream> {
   return router.retryStale(() => {
     const route = router.route(operation, ns);
+    if (route.view && query.filter.has("$text")) fail("IndexNotFound", `The view ${ns} has no index for $text`);
     if (route.view) return aggregate(router, operation, ns, findAsPipeline(query));
     const shards = targetShards(route, query);
     if (shards.length > 1) return findOnShards(operation, route, shards, query);
@@ -47,7 +48,8 @@ export async function tail(
   awaitsData: boolean,
 ): Promise<Stream> {
   const route = router.route(operation, ns);
-  if (route.view || route.table) fail("BadValue", "tailable cursor requested on non capped collection");
+  if (route.view) fail("InvalidPipelineOperator", "Tailable cursors are not supported in aggregation.");
+  if (route.table) fail("BadValue", "tailable cursor requested on non capped collection");
   const first = await route.primary.find(operation.envelop(route, route.primary, { ...query, tailable: true }));
   // From here on, each getMore says how long it may wait.
   if (awaitsData) operation.limitTime(undefined);

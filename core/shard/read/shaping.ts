@@ -1,7 +1,7 @@
 // What a match is turned into before it leaves the shard.
 
 import type { PlainProjection, SortOperand } from "../../../bindings/programs.ts";
-import type { Doc } from "../../base/values.ts";
+import { type Doc, isDoc } from "../../base/values.ts";
 import { indexEntries, keyValues } from "../../query/indexes/keys.ts";
 import { setMetadata } from "../../query/metadata.ts";
 import type { Projection } from "../../query/projection/projection.ts";
@@ -69,13 +69,24 @@ export class Shaping {
 
   private shape(document: Doc, recordId: number): Doc {
     const { returnKey, showRecordId } = this.options;
-    const shaped = returnKey ? this.indexKeyOf(document) : (this.projection?.apply(document) ?? document);
+    const shaped = returnKey ? this.keysOf(document) : (this.projection?.apply(document) ?? document);
     return showRecordId && !returnKey ? new Map(shaped).set("$recordId", BigInt(recordId)) : shaped;
+  }
+
+  /** What `returnKey` shows. Of a projection, only `$meta: "sortKey"` counts. */
+  private keysOf(document: Doc): Doc {
+    const { request, sort } = this.query;
+    const keys = this.indexKeyOf(document);
+    for (const [name, value] of request.projection ?? []) {
+      if (sort && isDoc(value) && value.get("$meta") === "sortKey") keys.set(name, sort.values(document));
+    }
+    return keys;
   }
 
   /** The entry by which the plan came to the document. */
   private indexKeyOf(document: Doc): Doc {
     for (const { index, ranges, reverse } of this.query.plan.scans) {
+      if (index.definition.kind === "text") continue;
       const keys = indexEntries(index.definition, document).keys.toSorted();
       const key = (reverse ? keys.reverse() : keys).find((each) =>
         ranges.some(({ low, high }) => each >= low && each < high),
