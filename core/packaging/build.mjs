@@ -62,7 +62,14 @@ function keepTogether(files) {
 async function toCommonJs(source) {
   // An application's bundler finds a library only by a plain `require`.
   const plain = source.replace(/\b__require\("/g, 'require("');
-  const { code } = await transform(plain, { ...TARGET, format: "cjs", supported: { "dynamic-import": false } });
+  // CommonJS is not strict unless it says so, and the source is tested as ES modules, which are.
+  const tsconfigRaw = { compilerOptions: { alwaysStrict: true } };
+  const { code } = await transform(plain, {
+    ...TARGET,
+    format: "cjs",
+    supported: { "dynamic-import": false },
+    tsconfigRaw,
+  });
   // If that bundler makes an ES module, there is no `require` left for Node's own modules.
   return code.replace(/\brequire\("node:/g, 'process.getBuiltinModule("node:');
 }
