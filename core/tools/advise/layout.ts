@@ -63,6 +63,6 @@ export function commandsFor({ ns, key, chunks }: RoutingTable): Doc[] {
   return [
     sharding,
     ...chunks.slice(1).map(({ min }) => doc({ split: ns, middle: min })),
-    ...chunks.map(({ min, max, shard }) => doc({ moveRange: ns, min, max, toShard: shard })),
+    ...chunks.map(({ min, max, shard }) => doc({ moveRange: ns, min, max, toShard: shard, waitForDelete: true })),
   ];
 }

@@ -84,7 +84,7 @@ export async function layOut(
       await administer(endpoint, doc({ split: ns, middle: min }));
   }
   // A hashed key starts with bounds of the server's choosing, so a chunk may be in pieces. Moving them first and
-  // merging them after moves no range twice, which would wait for the donor to clean up.
+  // merging them after moves no range twice.
   const pieces = await current();
   let next = 0;
   for (const { min, max, owner } of chunks) {
@@ -92,7 +92,9 @@ export async function layOut(
     const to = counterparts.get(owner) ?? pieces[first].owner;
     for (; next < pieces.length && compareValues(pieces[next].min, max) < 0; next++) {
       const piece = pieces[next];
-      if (piece.owner !== to) await administer(endpoint, doc({ moveChunk: ns, bounds: [piece.min, piece.max], to }));
+      // The range is empty. Deleting it now keeps it from barring a move back until the clean-up's delay is over.
+      const move = doc({ moveChunk: ns, bounds: [piece.min, piece.max], to, _waitForDelete: true });
+      if (piece.owner !== to) await administer(endpoint, move);
     }
     if (next - first > 1) await administer(endpoint, doc({ mergeChunks: ns, bounds: [min, max] }));
   }
