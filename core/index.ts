@@ -28,6 +28,7 @@ export { Admin, type ListDatabasesOptions, type ListDatabasesResult } from "./ap
 export { Client } from "./api/client.ts";
 export type { BSONSerializeOptions } from "./api/codec/options.ts";
 export { Collection } from "./api/collection.ts";
+export * from "./api/constants.ts";
 export { AggregationCursor } from "./api/cursor/aggregation-cursor.ts";
 export {
   ChangeStream,
@@ -35,7 +36,7 @@ export {
   type ChangeStreamOptions,
   type ResumeToken,
 } from "./api/cursor/change-stream.ts";
-export type { CommandCursor } from "./api/cursor/command-cursor.ts";
+export type { CommandCursor, RunCommandCursor } from "./api/cursor/command-cursor.ts";
 export { AbstractCursor } from "./api/cursor/cursor.ts";
 export { FindCursor } from "./api/cursor/find-cursor.ts";
 export type { ResumableCursor } from "./api/cursor/resumable.ts";
@@ -47,6 +48,7 @@ export {
   type ListCollectionsOptions,
   type RenameOptions,
 } from "./api/db.ts";
+export type * from "./api/driver-names.ts";
 export {
   MongoAPIError,
   MongoBatchReExecutionError,
@@ -60,9 +62,13 @@ export {
   MongoGridFSStreamError,
   MongoInvalidArgumentError,
   MongoMissingDependencyError,
+  MongoNetworkError,
+  MongoNetworkTimeoutError,
   MongoNotConnectedError,
+  MongoOperationTimeoutError,
   MongoRuntimeError,
   MongoServerError,
+  MongoServerSelectionError,
   MongoTailableCursorError,
   MongoTransactionError,
   MongoWriteConcernError,
@@ -78,6 +84,7 @@ export type { GridFSBucketWriteStream } from "./api/gridfs/upload.ts";
 export type {
   CreateIndexesOptions,
   IndexDescription,
+  IndexDescriptionCompact,
   IndexDescriptionInfo,
   IndexDirection,
   IndexSpecification,
@@ -86,14 +93,12 @@ export { type OpenOptions, open } from "./api/open.ts";
 export type {
   AggregateOptions,
   BulkWriteOptions,
-  CountOptions as CountDocumentsOptions,
   DeleteOptions,
+  ExplainVerbosityLike,
   FindOneAndDeleteOptions,
   FindOneAndReplaceOptions,
   FindOneAndUpdateOptions,
   FindOptions,
-  InheritedOptions as CollectionOptions,
-  InheritedOptions as DbOptions,
   InsertOneOptions,
   OperationOptions,
   PkFactory,
@@ -108,26 +113,7 @@ export type { ShardDistribution } from "./api/shell/distribution.ts";
 export type { ReplicaSetHelpers } from "./api/shell/rs.ts";
 export type { ShardingHelpers } from "./api/shell/sh.ts";
 export type { ShardingStatus } from "./api/shell/status.ts";
-export type {
-  CollationOptions,
-  Condition,
-  DeleteResult,
-  Filter,
-  FilterOperators,
-  Hint,
-  InferIdType,
-  InsertManyResult,
-  InsertOneResult,
-  ModifyResult,
-  OptionalId,
-  OptionalUnlessRequiredId,
-  Sort,
-  SortDirection,
-  UpdateFilter,
-  UpdateResult,
-  WithId,
-  WithoutId,
-} from "./api/types.ts";
+export type * from "./api/types.ts";
 export type { AnyBulkWriteOperation } from "./api/write/bulk.ts";
 export type { BulkOperation } from "./api/write/bulk-builder.ts";
 export {

@@ -186,8 +186,11 @@ export class Client extends EventEmitter {
     return new Client(await this.cluster.clone().catch(rethrow), this.executor.clock, this.scope.settings);
   }
 
-  /** Closes the ports, ends what is running, and closes the files. On a member's client, it closes only that client. */
-  close(): Promise<void> {
+  /**
+   * Closes the ports, ends what is running, and closes the files. On a member's client, it closes only that client.
+   * The driver's `force` changes nothing, there as here.
+   */
+  close(_force?: boolean): Promise<void> {
     this.closing ??= this.shutDown();
     return this.closing;
   }

@@ -5,9 +5,10 @@ import type { Client } from "./client.ts";
 import { BSON_OPTION_NAMES, type BSONSerializeOptions } from "./codec/options.ts";
 import { toDoc } from "./codec/to-value.ts";
 import { Collection } from "./collection.ts";
+import type { ProfilingLevel } from "./constants.ts";
 import { AggregationCursor } from "./cursor/aggregation-cursor.ts";
 import { ChangeStream, type ChangeStreamDocument, type ChangeStreamOptions } from "./cursor/change-stream.ts";
-import { CommandCursor } from "./cursor/command-cursor.ts";
+import { CommandCursor, RunCommandCursor } from "./cursor/command-cursor.ts";
 import { invalidArgument } from "./errors.ts";
 import type { CreateIndexesOptions, IndexDescriptionCompact, IndexSpecification } from "./indexes.ts";
 import {
@@ -51,9 +52,8 @@ export interface RenameOptions extends OperationOptions {
   dropTarget?: boolean;
 }
 
-export type ProfilingLevel = (typeof PROFILING_LEVELS)[number];
-
-const PROFILING_LEVELS = ["off", "slow_only", "all"] as const;
+/** By the number that the `profile` command knows them by. */
+const PROFILING_LEVELS: readonly ProfilingLevel[] = ["off", "slow_only", "all"];
 const CALL_OPTIONS = new Set([
   ...BSON_OPTION_NAMES,
   ...INHERITED_OPTION_NAMES,
@@ -100,8 +100,8 @@ export class Db {
     return scope.command(whole, continuesCursor(whole) ? "cursor" : "raw");
   }
 
-  runCursorCommand(body: Document, options?: CursorOptions): CommandCursor {
-    return new CommandCursor(this.scope, (scope) => scope.run(toDoc(body, scope.bson), "raw"), options);
+  runCursorCommand(body: Document, options?: CursorOptions): RunCommandCursor {
+    return new RunCommandCursor(this.scope, (scope) => scope.run(toDoc(body, scope.bson), "raw"), options);
   }
 
   aggregate<Result extends Document = Document>(

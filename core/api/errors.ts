@@ -165,6 +165,32 @@ export class MongoGridFSChunkError extends MongoRuntimeError {
   }
 }
 
+// Only the driver of a mongodb:// address throws these. They are here for `instanceof`.
+
+export class MongoNetworkError extends MongoError {
+  override get name(): string {
+    return "MongoNetworkError";
+  }
+}
+
+export class MongoNetworkTimeoutError extends MongoNetworkError {
+  override get name(): string {
+    return "MongoNetworkTimeoutError";
+  }
+}
+
+export class MongoServerSelectionError extends MongoError {
+  override get name(): string {
+    return "MongoServerSelectionError";
+  }
+}
+
+export class MongoOperationTimeoutError extends MongoDriverError {
+  override get name(): string {
+    return "MongoOperationTimeoutError";
+  }
+}
+
 /** A refusal that the database would make, found before the command is sent. */
 export function serverError(name: CodeName, errmsg: string): MongoServerError {
   const { code, codeName } = new DatabaseError(name, errmsg);

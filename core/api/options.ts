@@ -3,20 +3,22 @@ import type { Document } from "bson";
 import { type Doc, doc } from "../base/values.ts";
 import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS, inheritBsonOptions } from "./codec/options.ts";
 import { toDoc, toValue } from "./codec/to-value.ts";
+import {
+  type ExplainVerbosity,
+  type ReadConcernLevel,
+  ReadPreferenceMode,
+  type ReturnDocument,
+  type TagSet,
+} from "./constants.ts";
 import { invalidArgument } from "./errors.ts";
 import type { ClientSession } from "./session.ts";
 import type { CollationOptions, Hint, Sort } from "./types.ts";
 
-const READ_MODES = ["primary", "primaryPreferred", "secondary", "secondaryPreferred", "nearest"] as const;
-
-export type ReadPreferenceMode = (typeof READ_MODES)[number];
-export type TagSet = Record<string, string>;
 export type ReadPreferenceLike =
   ReadPreferenceMode | { mode: ReadPreferenceMode; tags?: TagSet[]; maxStalenessSeconds?: number };
-export type ReadConcernLevel = "local" | "available" | "majority" | "linearizable" | "snapshot";
 export type ReadConcernLike = ReadConcernLevel | { level: ReadConcernLevel };
-export type ExplainVerbosity = boolean | "queryPlanner" | "executionStats" | "allPlansExecution";
-export type ExplainLike = ExplainVerbosity | { verbosity: ExplainVerbosity; maxTimeMS?: number };
+export type ExplainVerbosityLike = ExplainVerbosity | boolean;
+export type ExplainLike = ExplainVerbosityLike | { verbosity: ExplainVerbosityLike; maxTimeMS?: number };
 
 export interface WriteConcernSettings {
   w?: number | string;
@@ -92,6 +94,8 @@ export interface FindOptions extends QueryOptions, CursorOptions {
 export interface AggregateOptions extends QueryOptions, CursorOptions {
   allowDiskUse?: boolean;
   bypassDocumentValidation?: boolean;
+  /** Ends the pipeline with a `$out` to this collection. */
+  out?: string;
 }
 
 export interface CountOptions extends AggregateOptions {
@@ -124,7 +128,7 @@ export interface FindOneAndDeleteOptions extends QueryOptions {
 }
 
 export interface FindOneAndUpdateOptions extends FindOneAndDeleteOptions, UpdateOptions {
-  returnDocument?: "before" | "after";
+  returnDocument?: ReturnDocument;
 }
 
 export type FindOneAndReplaceOptions = Omit<FindOneAndUpdateOptions, "arrayFilters">;
@@ -171,7 +175,7 @@ function writeConcernDoc(concern: WriteConcernSettings, parent: Doc | undefined)
 
 function readPreferenceDoc(preference: ReadPreferenceLike): Doc | undefined {
   const { mode, tags, maxStalenessSeconds } = typeof preference === "string" ? { mode: preference } : preference;
-  if (!READ_MODES.includes(mode)) invalidArgument(`Invalid read preference mode ${JSON.stringify(mode)}`);
+  if (!Object.hasOwn(ReadPreferenceMode, mode)) invalidArgument(`Invalid read preference mode ${JSON.stringify(mode)}`);
   if (mode !== "primary") return doc({ mode, tags: tags && toValue(tags, {}), maxStalenessSeconds });
   if (tags?.length || maxStalenessSeconds) {
     invalidArgument("Primary read preference cannot be combined with tags or maxStalenessSeconds");

@@ -12,11 +12,15 @@ export type InferIdType<T> = T extends { _id: infer Id }
     : ObjectId;
 
 /** `Omit`, which keeps unions apart and leaves index signatures alone. */
-type Without<T, Name extends PropertyKey> = string extends keyof T ? T : T extends unknown ? Omit<T, Name> : never;
+export type EnhancedOmit<T, Name extends PropertyKey> = string extends keyof T
+  ? T
+  : T extends unknown
+    ? Omit<T, Name>
+    : never;
 
-export type WithId<T> = Without<T, "_id"> & { _id: InferIdType<T> };
+export type WithId<T> = EnhancedOmit<T, "_id"> & { _id: InferIdType<T> };
 export type WithoutId<T> = Omit<T, "_id">;
-export type OptionalId<T> = Without<T, "_id"> & { _id?: InferIdType<T> };
+export type OptionalId<T> = EnhancedOmit<T, "_id"> & { _id?: InferIdType<T> };
 export type OptionalUnlessRequiredId<T> = T extends { _id: unknown } ? T : OptionalId<T>;
 export type Flatten<T> = T extends ReadonlyArray<infer Item> ? Item : T;
 
@@ -56,24 +60,30 @@ export interface RootFilterOperators<T> extends Document {
 
 export type Filter<T> = { [Name in keyof WithId<T>]?: Condition<WithId<T>[Name]> } & RootFilterOperators<WithId<T>>;
 
-type NumericType = number | bigint | Int32 | Long | Double | Decimal128;
+export type NumericType = number | bigint | Int32 | Long | Double | Decimal128;
 type Fields<T, Operand> = { [Name in keyof T]?: Operand } & Record<string, Operand | undefined>;
 
+export type MatchKeysAndValues<T> = Readonly<Partial<T>> & Document;
+export type PushOperator<T> = Fields<T, unknown>;
+export type PullOperator<T> = Fields<T, unknown>;
+export type PullAllOperator<T> = Fields<T, ReadonlyArray<unknown>>;
+export type SetFields<T> = Fields<T, unknown>;
+
 export type UpdateFilter<T> = {
-  $set?: Readonly<Partial<T>> & Document;
-  $setOnInsert?: Readonly<Partial<T>> & Document;
-  $min?: Readonly<Partial<T>> & Document;
-  $max?: Readonly<Partial<T>> & Document;
+  $set?: MatchKeysAndValues<T>;
+  $setOnInsert?: MatchKeysAndValues<T>;
+  $min?: MatchKeysAndValues<T>;
+  $max?: MatchKeysAndValues<T>;
   $unset?: Fields<T, unknown>;
   $inc?: Fields<T, NumericType>;
   $mul?: Fields<T, NumericType>;
   $rename?: Record<string, string>;
   $currentDate?: Fields<T, true | { $type: "date" | "timestamp" }>;
-  $push?: Fields<T, unknown>;
-  $addToSet?: Fields<T, unknown>;
+  $push?: PushOperator<T>;
+  $addToSet?: SetFields<T>;
   $pop?: Fields<T, 1 | -1>;
-  $pull?: Fields<T, unknown>;
-  $pullAll?: Fields<T, ReadonlyArray<unknown>>;
+  $pull?: PullOperator<T>;
+  $pullAll?: PullAllOperator<T>;
   $bit?: Fields<T, { and?: NumericType; or?: NumericType; xor?: NumericType }>;
 } & Document;
 

@@ -22,9 +22,10 @@ export class AggregationCursor<T = Document> extends AbstractCursor<T, Aggregate
     pipeline: Document[],
     options?: AggregateOptions,
   ) {
-    super(parent, options);
+    const { out, ...rest } = options ?? {};
+    super(parent, rest);
     if (!Array.isArray(pipeline)) invalidArgument('Argument "pipeline" must be an array of aggregation stages');
-    this.pipeline = [...pipeline];
+    this.pipeline = out === undefined ? [...pipeline] : [...pipeline, { $out: out }];
   }
 
   private get writes(): boolean {

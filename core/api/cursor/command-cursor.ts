@@ -26,6 +26,21 @@ export class CommandCursor<T = Document> extends AbstractCursor<T> {
   }
 }
 
+/** The cursor of `runCursorCommand`. The command is sent as it is written, and the setters are for its `getMore`s. */
+export class RunCommandCursor extends CommandCursor {
+  setBatchSize(batchSize: number): this {
+    return this.set({ batchSize });
+  }
+
+  setComment(comment: unknown): this {
+    return this.set({ comment });
+  }
+
+  setMaxTimeMS(maxAwaitTimeMS: number): this {
+    return this.set({ maxAwaitTimeMS, awaitData: true });
+  }
+}
+
 export function cursorDoc({ batchSize }: CursorOptions): Doc {
   return new Map(batchSize == null ? [] : [["batchSize", batchSize]]);
 }

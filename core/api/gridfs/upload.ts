@@ -8,6 +8,9 @@ export interface GridFSBucketWriteStream extends Writable {
   readonly id: ObjectId;
   readonly filename: string;
   readonly chunkSizeBytes: number;
+  /** The bytes stored so far. */
+  length: number;
+  done: boolean;
   /** The stored file, once the stream has finished. */
   gridFSFile: GridFSFile | null;
   /** Ends the upload and deletes what it has stored. */
@@ -18,11 +21,11 @@ type NewFile = Omit<GridFSFile, "length" | "uploadDate">;
 
 class Upload {
   isAborted = false;
+  length = 0;
   /** The step under way. It never rejects. */
   working: Promise<void> = Promise.resolve();
   private readonly buffer: Buffer;
   private filled = 0;
-  private length = 0;
   private chunkCount = 0;
 
   constructor(
@@ -72,17 +75,25 @@ export function uploadStream(
     if (upload.isAborted) done(new MongoAPIError("Stream has been aborted"));
     else upload.working = work().then(() => done(), done);
   };
+  const write = async (bytes: Buffer): Promise<void> => {
+    await upload.write(bytes);
+    stream.length = upload.length;
+  };
   const finish = async (): Promise<void> => {
     stream.gridFSFile = await upload.finish();
+    stream.length = upload.length;
+    stream.done = true;
   };
   const writable = new (streams().Writable)({
-    write: (bytes, _encoding, done) => step(() => upload.write(bytes), done),
+    write: (bytes, _encoding, done) => step(() => write(bytes), done),
     final: (done) => step(finish, done),
   });
   const stream: GridFSBucketWriteStream = Object.assign(writable, {
     id: file._id,
     filename: file.filename,
     chunkSizeBytes: file.chunkSize,
+    length: 0,
+    done: false,
     gridFSFile: null,
     async abort(): Promise<void> {
       if (writable.writableEnded) throw new MongoAPIError("Cannot abort a stream that has already completed");
