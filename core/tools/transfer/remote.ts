@@ -1,7 +1,9 @@
 // An endpoint over the official driver.
 import { BSONRegExp, Code, type Document } from "bson";
 import type { MongoClient } from "mongodb";
+import type { Client } from "../../api/client.ts";
 import { toValue } from "../../api/codec/to-value.ts";
+import { MongoServerSelectionError } from "../../api/errors.ts";
 import { connectRemote } from "../../api/remote.ts";
 import { type Batch, decodeBatch, joinDocuments } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
@@ -44,12 +46,20 @@ function fromRaw(field: unknown): Value {
   return Array.isArray(field) ? field.map(fromRaw) : (toValue(field, {}) ?? null);
 }
 
-export function connectOptions(address: string): Document {
-  return /serverSelectionTimeoutMS=/i.test(address) ? {} : { serverSelectionTimeoutMS: CONNECT_TIMEOUT_MS };
+/** Gives up sooner than the driver would, and says what to look at. */
+export async function connect(address: string): Promise<Client> {
+  const options = /serverSelectionTimeoutMS=/i.test(address) ? {} : { serverSelectionTimeoutMS: CONNECT_TIMEOUT_MS };
+  try {
+    return await connectRemote(address, options);
+  } catch (cause) {
+    if (!(cause instanceof MongoServerSelectionError)) throw cause;
+    const remedy = "Check that it runs and, if it requires TLS, that the address has tls=true and its certificates";
+    throw new Error(`Could not reach the server (${cause.message}). ${remedy}`, { cause });
+  }
 }
 
 export async function openRemote(address: string): Promise<Endpoint> {
-  const client = (await connectRemote(address, connectOptions(address))) as unknown as MongoClient;
+  const client = (await connect(address)) as unknown as MongoClient;
   return {
     async run(db, body, documents): Promise<Doc> {
       const reply = await client.db(db).command(commandOf(body, documents), { raw: true });
