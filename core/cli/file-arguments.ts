@@ -60,6 +60,7 @@ export function addReadOptions(command: Command): Command {
     .optionsGroup("When the content does not settle it:")
     .addOption(new Option("--format <format>", "the file's format").choices(INPUT_FORMATS))
     .option("--encoding <name>", "the text's encoding, such as windows-1250")
+    .option("--records <field>", "the array that holds the documents, in JSON that wraps them")
     .option("--delimiter <character>", "what stands between a table's cells", delimiter)
     .option("--header-line <number>", "the line that names a table's fields", wholeNumber(1))
     .option("--columns <names>", "the fields of a table without a header", nameList)

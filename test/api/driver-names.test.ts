@@ -16,7 +16,7 @@ test.each([
   "ReadConcernLevel",
   "ReadPreferenceMode",
 ] as const)("%s has the driver's values", (name) => {
-  expect(driver[name]).toMatchObject(shardlite[name]);
+  expect({ ...driver }[name]).toMatchObject({ ...shardlite }[name]);
 });
 
 test("the driver's network errors are instances of ours", () => {

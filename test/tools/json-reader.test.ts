@@ -28,6 +28,22 @@ test.each<[string, string | Buffer]>([
 });
 
 test.each([
+  ["data", `{"count":2,"other":[{"a":0}],"data":[${TWO}],"next":null}`],
+  ["result.items", JSON.stringify({ items: 1, result: { items: [{ a: 1 }, { a: "é" }] } }, null, 2)],
+  ["data", `{"data":[${TWO[0]}]}\n{"data":[${TWO[1]}]}`],
+  ["data", `{"pad":"${"x".repeat(CHUNK_BYTES - 16)}","n":123456,"data":[${TWO}]}`],
+])("reads the records at %s of a wrapper", async (records, content) => {
+  expect(await read(content, { records })).toMatchObject({ documents: TWO, bad: [] });
+});
+
+test("a wrapper gets a note, and a wrong path an error", async () => {
+  const wrapped = `{"result":{"items":[${TWO}]}}`;
+  expect((await read(wrapped)).notes).toContain("--records result.items");
+  await expect(read(wrapped, { records: "items" })).rejects.toThrow('no array at "items"');
+  expect((await read(wrapped.slice(0, -2), { records: "result.items" })).bad.join()).toContain("cut short");
+});
+
+test.each([
   COMMON_TYPES,
   '{"u":{"$undefined":true},"p":{"$dbPointer":{"$ref":"a.b","$id":{"$oid":"0123456789abcdef01234567"}}}}',
   '{"far":{"$date":{"$numberLong":"9223372036854775807"}}}',

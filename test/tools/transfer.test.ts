@@ -85,7 +85,7 @@ test("a shard key spreads the documents, and a dump keeps indexes", async () => 
 
 test("a mistake destroys nothing and makes nothing", async () => {
   const directory = await filled('{"_id":1}');
-  for (const content of ["a;b\nx;1.234", ""]) {
+  for (const content of ["a;b\nx;1.234", "", "a,b\n", '{"a":oops}']) {
     await expect(importFile(directory, "d.c", fileOf(content), { drop: true }, recorder())).rejects.toThrow();
   }
   const kept = fileOf("kept");
@@ -99,4 +99,11 @@ test("a mistake destroys nothing and makes nothing", async () => {
     "kept",
     false,
   ]);
+});
+
+test("a server that has stopped gets a remedy", async () => {
+  const client = await open();
+  const { uri } = await client.listen();
+  await client.close();
+  await expect(exported(`${uri}?serverSelectionTimeoutMS=50`)).rejects.toThrow(/Could not reach.*Check that it runs/);
 });

@@ -191,6 +191,17 @@ class CollectionImport {
   }
 }
 
+/** A failed export, or the wrong file, must not cost the collection. */
+async function requireDocument(file: DocumentFile): Promise<void> {
+  let first: BadRow | undefined;
+  for await (const { documents, bad } of file.rows()) {
+    if (documents.count > 0) return;
+    first ??= bad[0];
+  }
+  const cause = first ? ` that can be read (line ${first.line}: ${first.message})` : "";
+  throw new Error(`The file holds no document${cause}, so nothing was dropped`);
+}
+
 /** Imports a file or a dump's folder. Rows that cannot be stored go to the reporter, and the rest is stored. */
 export async function importFile(
   location: string,
@@ -210,7 +221,7 @@ export async function importFile(
   // The file is opened first, so that one which cannot be read makes no directory and drops nothing.
   let file = await openJob(jobs[0]);
   try {
-    if (options.drop && !isDump && file?.isEmpty) throw new Error("The file is empty, so nothing was dropped");
+    if (options.drop && !isDump && file) await requireDocument(file);
     return await withEndpoint(openEndpoint(location, { create: true, shards: options.shards }), async (endpoint) => {
       const results: ImportResult[] = [];
       for (const [index, job] of jobs.entries()) {

@@ -9,6 +9,8 @@ export interface CellFormat {
   readonly type: ColumnType;
   readonly decimal: DecimalMark;
   readonly dateOrder?: DateOrder;
+  /** Whether the user named the type. */
+  readonly isGiven: boolean;
 }
 
 /** What people and programs write for no value. In a column of text, it is text. */
@@ -24,6 +26,22 @@ const NUMBERS: Record<DecimalMark, RegExp> = {
 const OBJECT_ID = /^(?:ObjectId\("?([\da-f]{24})"?\)|([\da-f]{24}))$/i;
 /** How Excel is told to keep leading zeros. */
 const TEXT_FORMULA = /^="(\d+)"$/;
+
+export const WITH_UNIT = /^-?\p{Sc} ?-?\d[\d.,]*$|^-?\d[\d.,]*\s?[%\p{Sc}]$/u;
+export const WITH_SHORT_YEAR = /^(\d\d?([-/.])(?:\d\d?|[a-z]{3})\2)(\d\d)(?= |$)/i;
+/** As in POSIX, 69 is 1969 and 68 is 2068. */
+const FIRST_SHORT_YEAR = 69;
+
+/** A type that the user names is worth a loss or a guess that inference must not make. */
+export function asGiven(text: string, type: ColumnType): string {
+  if (type === "date") {
+    return text.replace(
+      WITH_SHORT_YEAR,
+      (_, start, _mark, year) => `${start}${year < FIRST_SHORT_YEAR ? 20 : 19}${year}`,
+    );
+  }
+  return type !== "string" && WITH_UNIT.test(text) ? text.replace(/[\s%\p{Sc}]/gu, "") : text;
+}
 
 /** The number as JavaScript spells it, if the text is one. */
 export function plainNumber(text: string, decimal: DecimalMark): string | undefined {

@@ -11,9 +11,14 @@ export class Collector {
   private bad: BadRow[] = [];
   private keptBytes = 0;
 
+  /** The size of what was written since the last document. */
+  get pendingBytes(): number {
+    return this.writer.length - this.keptBytes;
+  }
+
   /** Keeps the document that was just written. */
   keep(line: number): void {
-    const size = this.writer.length - this.keptBytes;
+    const size = this.pendingBytes;
     if (size > MAX_DOCUMENT_BYTES) {
       this.refuse(line, `the document takes ${size} bytes, and the limit is 16 MB`);
       return;

@@ -1,7 +1,7 @@
 // A file to documents, in bounded memory. The format is told from the content, never from the name.
 import { isBson, readBson } from "./bson.ts";
 import { headOf, Input } from "./input.ts";
-import { readJson } from "./json.ts";
+import { openJson } from "./json.ts";
 import { findLayout } from "./layout.ts";
 import { isNedb, openNedb } from "./nedb.ts";
 import { openTable } from "./table.ts";
@@ -12,7 +12,6 @@ export interface DocumentFile extends Contents {
   readonly format: InputFormat;
   /** What was decided about the file that its owner may want to know. */
   readonly notes: readonly string[];
-  readonly isEmpty: boolean;
   /** How far `rows` has come, from 0 to 1. */
   fraction(): number;
   close(): Promise<void>;
@@ -70,10 +69,10 @@ async function recognize(input: Input, options: ReadOptions, notes: string[]): P
       text,
     };
   }
-  if (format === "nedb" || (!format && (await isNedb(text, head, input.size)))) {
+  if (format === "nedb" || (!format && options.records === undefined && (await isNedb(text, head, input.size)))) {
     return { format: "nedb", ...(await openNedb(text, notes)), text };
   }
-  return { format: "json", rows: () => readJson(text), text };
+  return { format: "json", ...openJson(text, options.records, notes), text };
 }
 
 /** Opens a file, or standard input for "-". What makes the whole file unreadable or ambiguous is thrown here. */
@@ -86,6 +85,9 @@ export async function openDocumentFile(path: string, options: ReadOptions = {}):
     if (misplaced && contents.format !== "csv" && contents.format !== "tsv") {
       throw new Error(`${misplaced[1]} is for CSV and TSV, and this file is ${contents.format.toUpperCase()}`);
     }
+    if (options.records !== undefined && contents.format !== "json") {
+      throw new Error(`--records is for JSON, and this file is ${contents.format.toUpperCase()}`);
+    }
     return {
       ...contents,
       // The encoding shows only at the first character beyond ASCII, wherever that is.
@@ -93,7 +95,6 @@ export async function openDocumentFile(path: string, options: ReadOptions = {}):
         const isGuessed = !options.encoding && text?.encoding === "windows-1252";
         return isGuessed ? [...notes, "The file is not UTF-8, and was read as Windows-1252; see --encoding."] : notes;
       },
-      isEmpty: input.size === 0,
       fraction: () => input.fraction,
       close: () => input.close(),
     };

@@ -1,6 +1,7 @@
 // A column's type is the narrowest that all of its cells fit.
 import { isInt32 } from "../../base/values.ts";
 import {
+  asGiven,
   type CellFormat,
   NO_VALUE,
   plainNumber,
@@ -9,6 +10,8 @@ import {
   readLong,
   readObjectId,
   SMALL_INTEGER,
+  WITH_SHORT_YEAR,
+  WITH_UNIT,
 } from "./cells.ts";
 import { readDate } from "./dates.ts";
 import type { ColumnType, DateOrder, DecimalMark, ReadOptions } from "./types.ts";
@@ -23,7 +26,8 @@ const DOUBLE_DIGITS = 17;
 const DECIMAL_DIGITS = 34;
 /** Zip codes, phone numbers and the like, which would lose something as numbers. */
 const CODE = /^(-?0\d|\+[\d ]{7,}$)/;
-const WITH_UNIT = /^-?\p{Sc} ?-?\d[\d.,]*$|^-?\d[\d.,]*\s?[%\p{Sc}]$/u;
+/** IP addresses, phone numbers and part numbers. Among other numbers they are numbers, but not in a column of their own. */
+const LOOKALIKE = /^(\d{1,3}(\.\d{3}){3}|\d{3}( \d{3}){2,}|\d+E\d+)$/;
 /** After this many cells of text, a column is plainly text and nobody needs telling. */
 const PLAINLY_TEXT = 20;
 
@@ -50,6 +54,8 @@ export class ColumnSurvey {
   private hasWideInteger = false;
   private typedCells = 0;
   private textCells = 0;
+  private lookalikes = 0;
+  private readonly given: ColumnType | undefined;
   private firstText: Example | undefined;
   private firstBlank: Example | undefined;
   /** The first cell that reads in two ways, with different values. */
@@ -63,11 +69,12 @@ export class ColumnSurvey {
     const barred = (decimal ? AS_NUMBER ^ AS[decimal] : 0) | (dateOrder ? AS_DATE ^ AS[dateOrder] : 0);
     this.allowed = ANY_WAY ^ barred;
     this.ways = this.allowed;
+    this.given = options.types?.get(name);
   }
 
   see(cell: string, line: number): void {
     if (this.textCells >= PLAINLY_TEXT) return;
-    const text = cell.trim();
+    const text = this.given ? asGiven(cell.trim(), this.given) : cell.trim();
     if (text === "") return;
     const ways = SMALL_INTEGER.test(text) ? AS_NUMBER : this.waysOf(text, line) & this.allowed;
     if (ways === 0 && NO_VALUE.test(text)) {
@@ -95,6 +102,8 @@ export class ColumnSurvey {
     const [pointWidth, commaWidth] = [widthOf(point), widthOf(comma)];
     this.widths.point = Math.max(this.widths.point, pointWidth);
     this.widths.comma = Math.max(this.widths.comma, commaWidth);
+    if (this.lookalikes === this.typedCells && Math.max(pointWidth, commaWidth) >= 0 && LOOKALIKE.test(text))
+      this.lookalikes++;
     if (Math.max(pointWidth, commaWidth) === 1) this.hasWideInteger ||= !Number.isSafeInteger(Number(point ?? comma));
     if (point && comma && point !== comma) this.twoFaced ??= { line, text };
     return (pointWidth < 0 ? 0 : AS.point) | (commaWidth < 0 ? 0 : AS.comma);
@@ -110,17 +119,21 @@ export class ColumnSurvey {
   }
 
   private get isTyped(): boolean {
-    return this.typedCells > 0 && this.textCells === 0;
+    return this.typedCells > this.lookalikes && this.textCells === 0;
+  }
+
+  get holdsNumbers(): boolean {
+    return this.isTyped && this.typedCells > 1 && (this.ways & AS_NUMBER) !== 0 && this.given !== "string";
   }
 
   /** Which of the two this column's cells prove. */
   proven<Way extends keyof typeof AS>(first: Way, second: Way): Way | undefined {
-    const isTrusted = this.isTyped || (this.typedCells > 0 && this.options.types?.has(this.name));
+    const isTrusted = this.isTyped || (this.typedCells > 0 && this.given !== undefined);
     return isTrusted ? [first, second].find((way) => this.ways === AS[way]) : undefined;
   }
 
-  private typeWith(decimal: DecimalMark): ColumnType {
-    if (!this.isTyped) return "string";
+  /** The type of the cells that are not text. */
+  private typeOfTyped(decimal: DecimalMark): ColumnType {
     if (this.ways & AS_NUMBER) {
       const type = NUMBER_TYPES[this.widths[decimal]];
       return type === "double" && this.hasWideInteger ? "decimal" : type;
@@ -134,8 +147,8 @@ export class ColumnSurvey {
     const isUsualPoint = delimiter !== ";" && !this.twoFaced?.text.includes(",");
     const decimal = this.proven("point", "comma") ?? table.decimal ?? (isUsualPoint ? "point" : undefined);
     const dateOrder = this.proven("dmy", "mdy") ?? table.dateOrder;
-    const given = this.options.types?.get(this.name);
-    const type = given ?? this.typeWith(decimal ?? "point");
+    const { given } = this;
+    const type = given ?? (this.isTyped ? this.typeOfTyped(decimal ?? "point") : "string");
     if (this.twoFaced && !decimal && NUMBER_TYPES.some((number) => number === type)) {
       this.refuse(this.twoFaced, "its mark may set off decimals or thousands", "--decimal point or --decimal comma");
     }
@@ -143,7 +156,7 @@ export class ColumnSurvey {
       this.refuse(this.twoFaced, "the day or the month may come first", "--date-order dmy or --date-order mdy");
     }
     if (!given) this.explain(type, notes);
-    return { type, decimal: decimal ?? "point", dateOrder: dateOrder ?? "dmy" };
+    return { type, decimal: decimal ?? "point", dateOrder: dateOrder ?? "dmy", isGiven: given !== undefined };
   }
 
   private refuse({ line, text }: Example, cause: string, flags: string): never {
@@ -157,12 +170,23 @@ export class ColumnSurvey {
         `In the column "${name}", cells such as "${firstBlank.text}" (line ${firstBlank.line}) count as empty.`,
       );
     }
-    const maySurprise = (text: string): boolean =>
-      WITH_UNIT.test(text) || (this.typedCells > this.textCells && !CODE.test(text));
-    if (firstText && maySurprise(firstText.text)) {
+    const likely = firstText && this.likelyType(firstText.text);
+    if (likely) {
       const example = `${JSON.stringify(firstText.text.slice(0, 40))} on line ${firstText.line}`;
-      notes.push(`The column "${name}" is stored as text because of ${example}. --types sets another type.`);
+      notes.push(
+        `The column "${name}" is stored as text because of ${example}. --types "${name}=${likely}" converts it.`,
+      );
     }
+  }
+
+  /** The type that the owner of a column of text may have expected. */
+  private likelyType(text: string): ColumnType | undefined {
+    if (WITH_UNIT.test(text)) return "double";
+    const date = WITH_SHORT_YEAR.test(text) && asGiven(text, "date");
+    if (date && (readDate(date, "dmy") ?? readDate(date, "mdy")) !== undefined) return "date";
+    return this.typedCells > this.textCells && !CODE.test(text)
+      ? this.typeOfTyped(this.ways & AS.point ? "point" : "comma")
+      : undefined;
   }
 }
 

@@ -27,6 +27,18 @@ export class JsonParser extends JsonScanner {
     return this.passes("false") ? this.write(false) : this.shellValue(depth);
   }
 
+  /** Passes a field's name and its colon, and writes nothing. */
+  label(): string {
+    const { writer } = this;
+    const start = writer.length;
+    this.name();
+    const name = readText(writer.bytes, start, writer.length - 1);
+    writer.length = start;
+    if (this.peek() !== Byte.colon) this.unexpected("a colon");
+    this.at++;
+    return name;
+  }
+
   private string(): number {
     const { writer } = this;
     const start = writer.length;

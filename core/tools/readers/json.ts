@@ -1,14 +1,17 @@
-// Files of JSON documents: one a line, one after another in any layout, or in arrays.
+// Files of JSON documents: one a line, one after another in any layout, in arrays, or in an array within a wrapper.
 import { isUtf8 } from "node:buffer";
-import { BsonType } from "../../base/values.ts";
+import { decode } from "../../base/decode.ts";
+import { BsonType, type Doc, isDoc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
 import { Collector } from "./collector.ts";
 import { JsonParser } from "./json-parser.ts";
 import { Byte, CUT_SHORT, END } from "./json-scanner.ts";
 import { NOT_UTF8, type TextInput } from "./text.ts";
-import { RowError, type Rows } from "./types.ts";
+import { type Contents, RowError, type Rows } from "./types.ts";
 
 /** No document of 16 MB needs more text than this, short of absurd padding. */
 const MAX_TEXT_BYTES = 100 * 1024 * 1024;
+const TOO_LARGE =
+  "the document is over the limit of 16 MB. If it wraps an array of documents, name that with --records";
 const MAX_INDENT = 64;
 const BYTE_ORDER_MARK = Buffer.from("\ufeff");
 
@@ -21,7 +24,14 @@ class JsonReader {
   /** Why the rest cannot be read. */
   failure: Error | undefined;
 
-  constructor(private readonly text: TextInput) {}
+  /** How many objects of the wrapper are open. */
+  private depth = 0;
+  hasFoundRecords = false;
+
+  constructor(
+    private readonly text: TextInput,
+    private readonly recordsPath?: readonly string[],
+  ) {}
 
   get unreadBytes(): number {
     return this.parser.bytes.length - this.parser.at;
@@ -34,7 +44,7 @@ class JsonReader {
     parser.bytes = Buffer.concat([parser.bytes.subarray(parser.at - kept), ...chunks]);
     parser.at = kept;
     while (!this.failure && this.findRestart() && this.step(isLast));
-    if (isLast && !this.failure && !this.restart && (this.isInArray || this.unreadBytes > 0)) {
+    if (isLast && !this.failure && !this.restart && (this.isInArray || this.depth > 0 || this.unreadBytes > 0)) {
       this.collector.refuse(parser.line - 1, "the file ends inside an array or a comment, so it may be cut short");
     }
     return this.collector.take();
@@ -55,12 +65,56 @@ class JsonReader {
     const byte = parser.peek();
     if (byte === END) return false;
     if (byte === Byte.backtick) return this.passFence();
+    if (this.recordsPath && !this.isInArray) return this.stepInWrapper(byte, this.recordsPath, isLast);
     if (byte === (this.isInArray ? Byte.closeArray : Byte.openArray)) this.isInArray = !this.isInArray;
     else if (byte === BYTE_ORDER_MARK[0] && parser.bytes.indexOf(BYTE_ORDER_MARK, parser.at) === parser.at)
       parser.at += 2;
     else if (byte !== Byte.comma) return this.document(isLast);
     parser.at++;
     return true;
+  }
+
+  private stepInWrapper(byte: number, path: readonly string[], isLast: boolean): boolean {
+    const { parser } = this;
+    if (this.depth === 0 && byte === Byte.openObject) this.depth++;
+    else if (this.depth > 0 && byte === Byte.closeObject) this.depth--;
+    else if (this.depth > 0 && byte !== Byte.comma) return this.wrapperField(path, isLast);
+    else if (byte !== Byte.comma) throw new Error(`Line ${parser.line}: --records needs a document in { } here`);
+    parser.at++;
+    return true;
+  }
+
+  /** Enters a field that is on the way to the records, or passes any other. */
+  private wrapperField(path: readonly string[], isLast: boolean): boolean {
+    const { parser } = this;
+    const { at, line } = parser;
+    try {
+      const isOnPath = parser.label() === path[this.depth - 1];
+      const isEnd = this.depth === path.length;
+      if (isOnPath && parser.peek() === (isEnd ? Byte.openArray : Byte.openObject)) {
+        parser.at++;
+        this.isInArray = isEnd;
+        this.hasFoundRecords ||= isEnd;
+        if (!isEnd) this.depth++;
+        return true;
+      }
+      parser.value(0);
+      // A number at the end of the bytes may go on in the next chunk.
+      if (parser.peek() === END) throw CUT_SHORT;
+      return true;
+    } catch (error) {
+      if (!(error instanceof RowError)) throw error;
+      if (!this.mayContinue(error, isLast)) throw new Error(`Line ${parser.line}: ${error.message}`);
+      Object.assign(parser, { at, line });
+      return false;
+    } finally {
+      this.collector.discard();
+    }
+  }
+
+  /** Near the end of the bytes, a fault may be only a token that the next chunk completes. */
+  private mayContinue(error: RowError, isLast: boolean): boolean {
+    return !isLast && (error === CUT_SHORT || this.unreadBytes < MAX_INDENT);
   }
 
   /** JSON that was copied from a chat or a README may still stand between Markdown's fences. */
@@ -82,18 +136,18 @@ class JsonReader {
         parser.fault = "it is not a document in { }";
       }
       if (this.text.isDamaged && !isUtf8(parser.bytes.subarray(at, parser.at))) parser.fault = NOT_UTF8;
+      if (collector.pendingBytes > MAX_DOCUMENT_BYTES) parser.fault ??= TOO_LARGE;
       if (parser.fault) collector.refuse(line, parser.fault);
       else collector.keep(line);
       return true;
     } catch (error) {
       if (!(error instanceof RowError)) throw error;
-      // Near the end of the bytes, a fault may be only a token that the next chunk completes.
-      const mayContinue = !isLast && (error === CUT_SHORT || this.unreadBytes < MAX_INDENT);
+      const mayContinue = this.mayContinue(error, isLast);
       const place = parser.line === line || error === CUT_SHORT ? "" : ` on line ${parser.line}`;
       Object.assign(parser, { at, line });
       collector.discard();
       if (mayContinue && this.unreadBytes < MAX_TEXT_BYTES) return false;
-      this.skipDocument(mayContinue ? "the document is far over the limit of 16 MB" : error.message + place);
+      this.skipDocument(mayContinue ? TOO_LARGE : error.message + place);
       return true;
     }
   }
@@ -112,8 +166,8 @@ class JsonReader {
   }
 }
 
-export async function* readJson(text: TextInput): AsyncGenerator<Rows> {
-  const reader = new JsonReader(text);
+export async function* readJson(text: TextInput, records?: string): AsyncGenerator<Rows> {
+  const reader = new JsonReader(text, records?.split("."));
   let waiting: Buffer[] = [];
   let waitingBytes = 0;
   for await (const chunk of text.chunks()) {
@@ -128,4 +182,29 @@ export async function* readJson(text: TextInput): AsyncGenerator<Rows> {
   }
   yield reader.read([...waiting, Buffer.from("\n")], true);
   if (reader.failure) throw reader.failure;
+  if (records !== undefined && !reader.hasFoundRecords) throw new Error(`The file has no array at "${records}"`);
+}
+
+function* recordPaths(document: Doc): Generator<string> {
+  for (const [name, value] of document) {
+    if (Array.isArray(value) && value.length > 1 && value.every(isDoc)) yield name;
+    else if (isDoc(value)) for (const path of recordPaths(value)) yield `${name}.${path}`;
+  }
+}
+
+/** A file of one document is often a wrapper, as GeoJSON and the answers of web services are. A note says so. */
+export function openJson(text: TextInput, records: string | undefined, notes: string[]): Contents {
+  return {
+    async *rows(): AsyncGenerator<Rows> {
+      let count = 0;
+      let first: Uint8Array | undefined;
+      for await (const rows of readJson(text, records)) {
+        count += rows.documents.count;
+        if (rows.documents.count > 0) first = count === 1 ? rows.documents.bytes : undefined;
+        yield rows;
+      }
+      const [path] = first && records === undefined ? recordPaths(decode(first)) : [];
+      if (path) notes.push(`The file is one document. To read the items of "${path}" instead, pass --records ${path}.`);
+    },
+  };
 }

@@ -1,11 +1,13 @@
 // What the start of a table says about it: the delimiter, and which line is the header.
 import { readDate } from "./dates.ts";
 import { RecordSplitter, type TableRecord } from "./records.ts";
-import type { ReadOptions } from "./types.ts";
+import type { ColumnType, ReadOptions } from "./types.ts";
 
 export interface Layout {
   readonly delimiter: string;
   readonly names: readonly string[];
+  /** The types that the header gives, as in `zip.string()`. */
+  readonly types: ReadonlyMap<string, ColumnType>;
   /** The header's cells as they stand; none if the names were given. */
   readonly header: readonly string[];
   /** Rows start after this line. */
@@ -19,6 +21,16 @@ const DELIMITERS = ["\t", ";", "|", ","];
 const SAMPLE_RECORDS = 200;
 /** Excel's way of naming the delimiter. */
 const DELIMITER_LINE = /^"?sep=(.)"?[\r\n]/i;
+/** A name with a type, as mongoimport takes it. */
+const TYPED_NAME = /^(.+)\.(auto|string|int32|int64|double|decimal|boolean)\(\)$/;
+const HEADER_TYPES: Record<string, ColumnType | undefined> = {
+  string: "string",
+  int32: "int",
+  int64: "long",
+  double: "double",
+  decimal: "decimal",
+  boolean: "bool",
+};
 
 const isFilled = (cell: string): boolean => cell.trim() !== "";
 const filledCount = ({ cells }: TableRecord): number => cells.filter(isFilled).length;
@@ -57,14 +69,43 @@ function findDelimiter(head: string, isWhole: boolean): string {
   return best.delimiter;
 }
 
-function findHeader(records: TableRecord[]): TableRecord {
+const isPadded = ({ cells }: TableRecord): boolean =>
+  cells.length > 1 && cells.slice(1).every((cell) => cell === "" || cell !== cell.trim()) && isFilled(cells[1]);
+
+/** A title with commas in it may be as wide as the table. Then the next line is what heads the columns of values. */
+function isWideTitle([first, second, ...rows]: TableRecord[]): boolean {
+  if (rows.length === 0 || second.cells.some(isValue) || filledCount(second) < extentOf(first)) return false;
+  const standsApart =
+    (second.line > first.line + 1 && rows[0].line === second.line + 1) || (isPadded(first) && !isPadded(second));
+  const heads = (cell: string, column: number): boolean =>
+    /^\p{L}/u.test(cell) && rows.every(({ cells }) => isValue(cells[column] ?? ""));
+  return standsApart && second.cells.some(heads);
+}
+
+/** Whether the first line may head a single column, whose values such as `1,5` or `Doe, Jane` only look like two. */
+function mayHeadOneColumn([first, ...rows]: TableRecord[]): boolean {
+  if (first.cells.length > 1 || rows[0]?.line !== first.line + 1 || rows.some(({ cells }) => cells.length > 2))
+    return false;
+  return rows[0].cells.every(isValue) || rows.every((row) => isPadded(row) && !row.cells.some(isValue));
+}
+
+function findHeader(records: TableRecord[], delimiter: string): TableRecord {
+  if (delimiter === "," && records.some(({ cells }) => cells.length > 1) && mayHeadOneColumn(records)) {
+    const { line } = records[0];
+    throw new Error(
+      `Line ${line} may be a title, or the header of one column whose values hold commas. ` +
+        `Pass --header-line ${line + 1} for the first, or --delimiter tab for the second`,
+    );
+  }
   const extents = records.map(extentOf);
   const width = commonest(
     extents.some((extent) => extent > 1) ? extents.filter((extent) => extent > 1) : extents,
   ).value;
   const isRemark = (record: TableRecord): boolean => /^(# |sep=)/i.test(record.cells[0] ?? "");
   const isWide = (record: TableRecord): boolean => filledCount(record) > width / 2 && !isRemark(record);
-  const index = records.findIndex((record) => extentOf(record) >= width && isWide(record));
+  const widest = records.findIndex((record) => extentOf(record) >= width && isWide(record));
+  const hasWideTitle = widest >= 0 && isWideTitle(records.slice(widest));
+  const index = hasWideTitle ? widest + 1 : widest;
   const header = records[Math.max(index, 0)];
   const above = records[index - 1];
   if (above && above.line === header.line - 1 && (above.fault || (isWide(above) && header.cells.some(isValue)))) {
@@ -97,8 +138,9 @@ export function withoutFormulaGuard(cell: string): string {
   return cell[0] === "'" && FORMULA_START.test(cell) ? cell.slice(1) : cell;
 }
 
-function namesOf(cells: readonly string[], notes: string[]): string[] {
-  const given = cells.map((cell) => withoutFormulaGuard(cell.trim()));
+function columnsOf(cells: readonly string[], notes: string[]): Pick<Layout, "names" | "types"> {
+  const given = cells.map((cell) => withoutFormulaGuard(cell.trim()).replace(TYPED_NAME, "$1"));
+  const types = new Map<string, ColumnType>();
   const names = new Set<string>();
   for (const [index, wanted] of given.entries()) {
     const base = wanted || `field${index + 1}`;
@@ -106,8 +148,10 @@ function namesOf(cells: readonly string[], notes: string[]): string[] {
     for (let copy = 2; names.has(name) || (name !== wanted && given.includes(name)); copy++) name = `${base}_${copy}`;
     if (wanted && name !== wanted) notes.push(`Column ${index + 1} repeats the name "${wanted}", and is "${name}".`);
     names.add(name);
+    const type = HEADER_TYPES[TYPED_NAME.exec(cells[index].trim())?.[2] ?? "auto"];
+    if (type) types.set(name, type);
   }
-  return [...names];
+  return { names: [...names], types };
 }
 
 export function findLayout(head: string, isWhole: boolean, options: ReadOptions, notes: string[]): Layout {
@@ -115,14 +159,14 @@ export function findLayout(head: string, isWhole: boolean, options: ReadOptions,
   const delimiter = options.delimiter ?? (options.format === "tsv" ? "\t" : (declared ?? findDelimiter(head, isWhole)));
   if (options.columns) {
     const headerLine = options.headerLine ?? (declared ? 1 : 0);
-    return { delimiter, names: namesOf(options.columns, notes), header: [], headerLine, isPadded: false };
+    return { delimiter, ...columnsOf(options.columns, notes), header: [], headerLine, isPadded: false };
   }
   const records = sampleOf(head, delimiter, isWhole);
   if (records.length === 0) throw new Error("The table has no header; name the fields with --columns");
-  const { line, cells } = options.headerLine
+  const header = options.headerLine
     ? headerAt(head, delimiter, isWhole, options.headerLine)
-    : findHeader(records);
+    : findHeader(records, delimiter);
+  const { line, cells } = header;
   if (line > records[0].line) notes.push(`The header is on line ${line}. What is above it was skipped.`);
-  const isPadded = cells.length > 1 && cells.slice(1).every((cell) => cell !== cell.trim());
-  return { delimiter, names: namesOf(cells, notes), header: cells, headerLine: line, isPadded };
+  return { delimiter, ...columnsOf(cells, notes), header: cells, headerLine: line, isPadded: isPadded(header) };
 }

@@ -1,10 +1,11 @@
 // CSV and TSV. A first pass over the whole file finds each column's type, and a second makes the documents.
 import type { BsonWriter } from "../../base/encode.ts";
 import { BsonType, type Value } from "../../base/values.ts";
-import { CELL_READERS, type CellFormat, NO_VALUE } from "./cells.ts";
+import { asGiven, CELL_READERS, type CellFormat, NO_VALUE } from "./cells.ts";
 import { Collector } from "./collector.ts";
 import { ColumnSurvey, concludeFormats } from "./inference.ts";
 import type { Layout } from "./layout.ts";
+import { Margins } from "./margins.ts";
 import { RecordSplitter, type TableRecord } from "./records.ts";
 import { NOT_UTF8, type TextInput } from "./text.ts";
 import type { Contents, ReadOptions, Rows } from "./types.ts";
@@ -14,7 +15,8 @@ type Shape = Map<string, number | Shape>;
 
 /** `address.city` is a path, while `No.` and `Avg. price` are only names. */
 const PATH = /^[^.]+(\.[^.\s][^.]*){1,99}$/;
-const TOTAL = /^(grand |sub)?(totals?|sum):?$/i;
+/** The line that Markdown and SQL shells draw below a header. */
+const RULE = /^\s*(:?-{2,}:?)?\s*$/;
 
 function shapeOf(names: readonly string[]): Shape {
   const root: Shape = new Map();
@@ -53,13 +55,8 @@ function writeShape(writer: BsonWriter, shape: Shape, values: readonly (Value | 
   writer.close(start);
 }
 
-/** "Total", and then only sums and gaps. */
-function isTotal({ cells: [label, ...rest] }: TableRecord): boolean {
-  return TOTAL.test(label.trim()) && rest.includes("") && rest.every((cell) => /^[-\d.,\s]*$/.test(cell));
-}
-
 class Table {
-  private totalLine: number | undefined;
+  private margins: Margins | undefined;
   private formats: CellFormat[] = [];
   private readonly shape: Shape;
 
@@ -81,7 +78,9 @@ class Table {
   private isRow({ line, cells, fault }: TableRecord): boolean {
     const { header, headerLine } = this.layout;
     if (line <= headerLine || (cells.length === 1 && cells[0] === "```")) return false;
+    if (this.margins && line >= this.margins.footnotesLine) return false;
     if (fault) return true;
+    if (line === headerLine + 1 && cells.every((cell) => RULE.test(cell))) return false;
     if (header.length > 1 && header.every((name, column) => cells[column]?.trim() === name.trim())) return false;
     return cells.some((cell) => cell.trim() !== "");
   }
@@ -89,7 +88,7 @@ class Table {
   private faultOf({ line, cells, fault }: TableRecord): string | undefined {
     const width = this.layout.names.length;
     if (fault) return fault;
-    if (line === this.totalLine) return "it is the total of the rows above";
+    if (this.margins?.faults.has(line)) return this.margins.faults.get(line);
     if (this.text.isDamaged && cells.some((cell) => cell.includes("\ufffd"))) return NOT_UTF8;
     const isTooWide = cells.length > width && cells.slice(width).some((cell) => cell.trim() !== "");
     if (!isTooWide && (cells.length > 1 || width <= 2)) return undefined;
@@ -100,25 +99,23 @@ class Table {
     const { names, delimiter } = this.layout;
     const surveys = names.map((name) => new ColumnSurvey(name, options));
     let firstShort: number | undefined;
-    // Each row is seen one late, as the last may turn out to be a total.
-    let last: TableRecord | undefined;
-    const see = ({ cells, line }: TableRecord): void => {
-      if (cells.length < names.length) firstShort ??= line;
+    const isSound = (record: TableRecord): boolean => !this.faultOf(record);
+    const margins = new Margins(names.length, isSound, ({ cells, line }) => {
+      if (cells.length < names.length) firstShort = Math.min(firstShort ?? line, line);
       for (let i = Math.min(cells.length, names.length) - 1; i >= 0; i--) surveys[i].see(cells[i], line);
-    };
+    });
+    let followsGap = false;
     for await (const records of this.records()) {
       for (const record of records) {
-        if (!this.isRow(record) || this.faultOf(record)) continue;
-        if (last) see(last);
-        last = record;
+        const isRow = this.isRow(record);
+        if (isRow && !record.fault) margins.add(record, followsGap);
+        followsGap = !isRow;
       }
     }
-    if (last && isTotal(last)) this.totalLine = last.line;
-    else if (last) see(last);
-    if (firstShort)
+    margins.finish((column) => surveys[column]?.holdsNumbers, notes);
+    this.margins = margins;
+    if (firstShort) {
       notes.push(`Some rows, the first on line ${firstShort}, end early. Their last fields are left out.`);
-    if (last && !this.totalLine && TOTAL.test(last.cells[0].trim())) {
-      notes.push(`Line ${last.line} may be a total, but is read as a row.`);
     }
     this.formats = concludeFormats(surveys, delimiter, options, notes);
   }
@@ -148,7 +145,8 @@ class Table {
       const format = formats[column];
       const cell = cells[column] ?? "";
       const text = format.type === "string" && !layout.isPadded ? cell : cell.trim();
-      values[column] = text === "" ? undefined : CELL_READERS[format.type](text, format);
+      values[column] =
+        text === "" ? undefined : CELL_READERS[format.type](format.isGiven ? asGiven(text, format.type) : text, format);
       if (values[column] === undefined && text !== "" && !NO_VALUE.test(text)) {
         const shown = JSON.stringify(text.slice(0, 40));
         return `${shown} in the column "${layout.names[column]}" is not of type ${format.type}`;
@@ -168,6 +166,6 @@ export async function openTable(
   if (unknown !== undefined)
     throw new Error(`There is no column "${unknown}". The columns are ${layout.names.join(", ")}`);
   const table = new Table(text, layout);
-  await table.survey(options, notes);
+  await table.survey({ ...options, types: new Map([...layout.types, ...(options.types ?? [])]) }, notes);
   return { rows: () => table.rows() };
 }

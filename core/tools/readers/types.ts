@@ -14,6 +14,8 @@ export type DateOrder = "dmy" | "mdy";
 export interface ReadOptions {
   readonly format?: InputFormat;
   readonly encoding?: string;
+  /** The path of the array that holds the documents, in JSON that wraps them. */
+  readonly records?: string;
   readonly delimiter?: string;
   readonly headerLine?: number;
   /** The field names of a table that has no header. */
