@@ -74,6 +74,7 @@ test("the profiler keeps each command with its own share of a cursor's work", as
     { op: "remove", ndeleted: 2, docsExamined: 30 },
   ]);
   expect(entries[1].docsExamined + entries[2].docsExamined).toBe(30);
+  expect(await cluster.all({ find: "system.profile", filter: { "command.profile": 2 } })).toEqual([]);
   await cluster.run({ drop: "system.profile" });
   await cluster.run({ create: "system.profile", capped: true, size: 100_000, max: 2 });
   await cluster.run({ profile: 1, filter: { op: "query" } });

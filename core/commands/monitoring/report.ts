@@ -39,7 +39,8 @@ export function report(router: Router, ended: Ended): MaybePromise<unknown> {
   const isVerbose = monitor.logs.levelOf("COMMAND") > 0;
   // A command that needed no shard belongs to the one that the port stands for.
   const home = router.actsAsMongos(operation) ? undefined : router.visibleShards(operation)[0];
-  const profiled = (home ? [home] : operation.shards).filter(({ name }) => monitor.profilingOf(name, db).level > 0);
+  const involved = startsProfiler(ended) ? [] : home ? [home] : operation.shards;
+  const profiled = involved.filter(({ name }) => monitor.profilingOf(name, db).level > 0);
   const logging = monitor.profilingOf(home?.name, db);
   if (!isSlow && !isVerbose && !logging.filter && profiled.length === 0) return;
   const isChosen = ({ filter }: Profiling, entry: Doc): boolean => filter?.compiled.matches(entry) ?? isSlow;
@@ -64,6 +65,11 @@ export function report(router: Router, ended: Ended): MaybePromise<unknown> {
       return holder.inspect({ member, profile: { ns: db + PROFILE_SUFFIX, entries: [entry] } });
     });
   });
+}
+
+/** A command is profiled by the level that it began under. */
+function startsProfiler({ name, outcome }: Ended): boolean {
+  return name === "profile" && !(outcome instanceof DatabaseError) && outcome.body.get("was") === 0;
 }
 
 function originOf(router: Router, { command }: Operation): Doc | undefined {
