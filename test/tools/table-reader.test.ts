@@ -68,6 +68,8 @@ test.each<[string[], string[], ReadOptions?]>([
   ],
   [["192.168.100.200"], ['"192.168.100.200"']],
   [["555 123 456"], ['"555 123 456"']],
+  [["１２．５"], ["12.5"]],
+  [["０１２"], ['"０１２"']],
   [["12E3"], ['"12E3"']],
   [
     ["555 123 456", "1 000"],
@@ -101,7 +103,7 @@ test("bad rows are reported with their lines", async () => {
 });
 
 test("a row of units is reported, and leaves the numbers as numbers", async () => {
-  const { documents, bad } = await read("name,mass\n,(kg)\nAnn,60\nBo,70");
+  const { documents, bad } = await read("name,mass\n-,(kg)\nAnn,60\nBo,70");
   expect(documents).toEqual(['{"name":"Ann","mass":60}', '{"name":"Bo","mass":70}']);
   expect(bad).toEqual([expect.stringMatching(/^2: .*units/)]);
 });

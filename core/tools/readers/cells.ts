@@ -16,6 +16,7 @@ export interface CellFormat {
 /** What people and programs write for no value. In a column of text, it is text. */
 export const NO_VALUE = /^(-|–|—|#?n\/a|na|null|none|\\N|#(div\/0|value|ref|num|null)!|#name\?)$/i;
 export const SMALL_INTEGER = /^(0|-?[1-9]\d{0,8})$/;
+const FULL_WIDTH_DIGIT = /[０-９]/;
 const INFINITY = /^(-?)inf(inity)?$/i;
 /** Accountants' negatives: `(1.50)` and `1.50-`. Without a mark, `(1)` is likelier a footnote. */
 const BOOKED_NEGATIVE = /^\((\d+[.,][\d.,]+)\)$|^(\d+[.,][\d.,]+)-$/;
@@ -55,6 +56,7 @@ export function plainNumber(text: string, decimal: DecimalMark): string | undefi
 
 function rareNumber(text: string, decimal: DecimalMark): string | undefined {
   if (text === "NaN") return text;
+  if (FULL_WIDTH_DIGIT.test(text)) return plainNumber(text.normalize("NFKC"), decimal);
   if (INFINITY.test(text)) return text.replace(INFINITY, "$1Infinity");
   const booked = BOOKED_NEGATIVE.exec(text);
   return booked ? plainNumber(`-${booked[1] ?? booked[2]}`, decimal) : undefined;

@@ -25,7 +25,7 @@ const NUMBER_TYPES = ["int", "long", "double", "decimal"] as const;
 const DOUBLE_DIGITS = 17;
 const DECIMAL_DIGITS = 34;
 /** Zip codes, phone numbers and the like, which would lose something as numbers. */
-const CODE = /^(-?0\d|\+[\d ]{7,}$)/;
+const CODE = /^(-?0\d|０[０-９]|\+[\d ]{7,}$)/;
 /** IP addresses, phone numbers and part numbers. Among other numbers they are numbers, but not in a column of their own. */
 const LOOKALIKE = /^(\d{1,3}(\.\d{3}){3}|\d{3}( \d{3}){2,}|\d+E\d+)$/;
 /** After this many cells of text, a column is plainly text and nobody needs telling. */

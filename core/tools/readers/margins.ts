@@ -18,9 +18,11 @@ function isTotal({ cells: [label, ...rest] }: TableRecord): boolean {
   return TOTAL.test(label.trim()) && rest.includes("") && rest.every((cell) => /^[-\d.,\s]*$/.test(cell));
 }
 
-function mayBeUnit(cell: string): boolean {
-  const text = cell.trim();
-  return UNIT.test(text) && !NO_VALUE.test(text) && !NUMBER_WORD.test(text);
+const hasNoValue = (cell: string): boolean => isEmpty(cell) || NO_VALUE.test(cell.trim());
+
+function mayBeUnits({ cells }: TableRecord): boolean {
+  const texts = cells.filter((cell) => !hasNoValue(cell)).map((cell) => cell.trim());
+  return texts.length > 0 && texts.every((text) => UNIT.test(text) && !NUMBER_WORD.test(text));
 }
 
 /** Passes on the rows, and holds back what may be a margin until the end of the file tells. */
@@ -47,12 +49,7 @@ export class Margins {
     const standsApart = followsGap && !this.lastFollowedGap;
     this.isFirst = false;
     this.lastFollowedGap = followsGap;
-    if (
-      isFirst &&
-      this.width > 1 &&
-      this.isSound(record) &&
-      record.cells.every((cell) => isEmpty(cell) || mayBeUnit(cell))
-    ) {
+    if (isFirst && this.width > 1 && this.isSound(record) && mayBeUnits(record)) {
       this.units = record;
     } else if (!isFirst && (standsApart || footnotes.length > 0) && this.mayBeFootnote(record)) {
       footnotes.push(record);
@@ -75,7 +72,7 @@ export class Margins {
       this.onRow(last);
       if (TOTAL.test(last.cells[0].trim())) notes.push(`Line ${last.line} may be a total, but is read as a row.`);
     }
-    if (units?.cells.every((cell, column) => isEmpty(cell) || holdsNumbers(column))) {
+    if (units?.cells.every((cell, column) => hasNoValue(cell) || holdsNumbers(column))) {
       this.faults.set(units.line, "it holds the units of the numbers below; --types COLUMN=string keeps it");
     } else if (units) {
       this.onRow(units);

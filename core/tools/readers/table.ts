@@ -16,7 +16,7 @@ type Shape = Map<string, number | Shape>;
 /** `address.city` is a path, while `No.` and `Avg. price` are only names. */
 const PATH = /^[^.]+(\.[^.\s][^.]*){1,99}$/;
 /** The line that Markdown and SQL shells draw below a header. */
-const RULE = /^\s*(:?-{2,}:?)?\s*$/;
+const RULE = /^\s*(:?-+:?)?\s*$/;
 
 function shapeOf(names: readonly string[]): Shape {
   const root: Shape = new Map();
@@ -80,7 +80,7 @@ class Table {
     if (line <= headerLine || (cells.length === 1 && cells[0] === "```")) return false;
     if (this.margins && line >= this.margins.footnotesLine) return false;
     if (fault) return true;
-    if (line === headerLine + 1 && cells.every((cell) => RULE.test(cell))) return false;
+    if (line === headerLine + 1 && header.length > 1 && cells.every((cell) => RULE.test(cell))) return false;
     if (header.length > 1 && header.every((name, column) => cells[column]?.trim() === name.trim())) return false;
     return cells.some((cell) => cell.trim() !== "");
   }
