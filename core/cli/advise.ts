@@ -1,8 +1,9 @@
 import type { Command } from "commander";
 import type { Doc } from "../base/values.ts";
 import { MAX_CHUNK_SIZE_MB } from "../config/settings.ts";
-import { type AdviseOptions, advise, DEFAULT_SAMPLE, DEFAULT_SHARDS } from "../tools/advise/advise.ts";
+import { type AdviseOptions, advise, DEFAULT_SHARDS } from "../tools/advise/advise.ts";
 import { reportFor } from "../tools/advise/report.ts";
+import { DEFAULT_SAMPLE } from "../tools/advise/sample.ts";
 import { scriptFor, summaryLines } from "../tools/advise/summary.ts";
 import { jsonLines } from "../tools/display/text.ts";
 import { checkFree, writeOutput } from "../tools/export/output.ts";

@@ -28,6 +28,7 @@ export function defineImport(command: Command): void {
     .argument("<namespace>", 'DATABASE.COLLECTION; for a dump also DATABASE, or "*" for all')
     .argument("<file>", "the file, which may be gzipped; a dump's folder; or - for standard input")
     .option("--shard-key <key>", "shard the collection first, as in state,city or _id:hashed", keyPattern("hashed"))
+    .option("--no-presplit", "leave a ranged key as one chunk, where otherwise each shard gets an even one")
     .option("--shards <count>", "how many shards a new directory gets", wholeNumber(1))
     .option("--drop", "drop the collection first")
     .addOption(new Option("--mode <mode>", "upsert replaces a match; merge sets its fields").choices(IMPORT_MODES))

@@ -7,6 +7,7 @@ import { type AdviseOptions, advise } from "../../core/tools/advise/advise.ts";
 import { reportFor } from "../../core/tools/advise/report.ts";
 import { scriptFor } from "../../core/tools/advise/summary.ts";
 import type { Advice, KeyAdvice } from "../../core/tools/advise/types.ts";
+import { importFile } from "../../core/tools/import/import.ts";
 import { scratchDirectory } from "../bindings/scratch.ts";
 import { fileOf, recorder } from "./support.ts";
 
@@ -63,6 +64,24 @@ test.each([
     const storedBytes = stored.reduce((total, document) => total + document.length, 0);
     expect([shard, stored.length, storedBytes]).toEqual([shard, documents, bytes]);
   }
+});
+
+test.each(["at", "size", "coupon,customer.id", "_id:hashed"])(
+  "import by %s gives the predicted counts",
+  async (key) => {
+    const directory = scratchDirectory();
+    const options = { shards: 3, shardKey: keyPattern("hashed")(key) };
+    await importFile(directory, "test.orders", fileOf(linesOf(ORDERS)), options, recorder());
+    await using client = await open(directory);
+    for (const { shard, documents } of (await tryKey(key)).distribution) {
+      expect(await client.member(shard).db("test").collection("orders").countDocuments()).toBe(documents);
+    }
+  },
+);
+
+test("queries for fields that no document has get a note", async () => {
+  const { notes } = await adviseOn(ORDERS, ["size"], { queries: fileOf('{"Size":"S"}\n{"customer.id":1}') });
+  expect(notes.join()).toContain("no examined document has: Size.");
 });
 
 test.each([

@@ -9,7 +9,7 @@ import { parseSelection } from "../transfer/catalog.ts";
 import type { Reporter } from "../transfer/reporter.ts";
 import { proposeKeys } from "./candidates.ts";
 import { readQueries } from "./queries.ts";
-import { orderedBy, type Sample, takeSample } from "./sample.ts";
+import { DEFAULT_SAMPLE, orderedBy, type Sample, takeSample } from "./sample.ts";
 import { openSource, type Source } from "./source.ts";
 import { type Conditions, Trial } from "./trial.ts";
 import type { Advice } from "./types.ts";
@@ -31,7 +31,6 @@ export interface AdviseOptions extends ReadOptions {
 }
 
 export const DEFAULT_SHARDS = 3;
-export const DEFAULT_SAMPLE = 50_000;
 
 /** A sharded collection is read a shard at a time, so its own order says nothing of time. Its ObjectIds do. */
 function timeField(source: Source, { specimens }: Sample, { orderBy }: AdviseOptions): string | undefined {
@@ -39,7 +38,16 @@ function timeField(source: Source, { specimens }: Sample, { orderBy }: AdviseOpt
   return orderBy ?? (hasTimedIds ? "_id" : undefined);
 }
 
-function notesOn(source: Source, { sample, queries }: Conditions, keys: ShardKey[], order?: string): string[] {
+/** A misspelt field, or a wrapper around a filter, makes a valid query that no key can target. */
+function unknownFields({ sample, queries }: Conditions): string[] {
+  const paths = queries.flatMap(({ equalityPaths, rangePaths }) => [...equalityPaths, ...rangePaths]);
+  const fields = new Set(paths.map((path) => path.split(".")[0]));
+  return [...fields].filter((field) => !sample.specimens.some(({ document }) => document.has(field)));
+}
+
+function notesOn(source: Source, conditions: Conditions, keys: ShardKey[], order?: string): string[] {
+  const { sample, queries } = conditions;
+  const unknown = unknownFields(conditions);
   const { specimens, documents } = sample;
   const usesMadeIds = source.hasMadeIds && keys.some(({ topLevelFields }) => topLevelFields.has("_id"));
   return [
@@ -47,6 +55,8 @@ function notesOn(source: Source, { sample, queries }: Conditions, keys: ShardKey
       ? "The newest writes are taken to be the last documents read. If a field tells their age, pass --order-by."
       : `The newest writes are the documents with the highest ${order}.`,
     queries.length === 0 && "Reads were not weighed. With --queries, keys that send queries to one shard rank higher.",
+    unknown.length > 0 &&
+      `The queries ask for fields that no examined document has: ${unknown.slice(0, 10).join(", ")}.`,
     specimens.length < documents &&
       `The distribution counts every document. The other figures are from a sample of ${whole(specimens.length)}.`,
     usesMadeIds && "Documents without an _id were given rising ObjectIds. Theirs will differ, and so will the counts.",

@@ -1,5 +1,6 @@
 // The chunks that a key would have, as a routing table of the router's own.
 
+import { hasCode } from "../../base/errors.ts";
 import type { Key } from "../../base/keys.ts";
 import { sum } from "../../base/sum.ts";
 import { type Doc, doc, ObjectId, Timestamp } from "../../base/values.ts";
@@ -7,6 +8,7 @@ import { cutAt, isKeyValue, wholeRange } from "../../cluster/bounds.ts";
 import { hashedSplitPoints } from "../../cluster/initial-chunks.ts";
 import { RoutingTable } from "../../config/routing-table.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
+import type { Sample } from "./sample.ts";
 
 /** The documents that share one value of the key, and that no chunk bound can part. */
 export interface Group {
@@ -20,6 +22,23 @@ export interface Group {
 
 export function shardName(position: number): string {
   return `shard${position}`;
+}
+
+/** In key order. Documents with an array in the key are in none. */
+export function groupByKey(key: ShardKey, { specimens }: Sample): Group[] {
+  const groups = new Map<Key, Group>();
+  for (const [position, { document, bytes }] of specimens.entries()) {
+    try {
+      const encoded = key.keyOf(document);
+      const group = groups.get(encoded) ?? { key: encoded, document, positions: [], bytes: 0 };
+      groups.set(encoded, group);
+      group.positions.push(position);
+      group.bytes += bytes;
+    } catch (error) {
+      if (!hasCode(error, "ShardKeyNotFound")) throw error;
+    }
+  }
+  return [...groups.values()].sort((left, right) => (left.key < right.key ? -1 : 1));
 }
 
 /** Cuts between the ascending groups, wherever that comes nearest to an equal part of what is left. */

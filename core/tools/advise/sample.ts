@@ -26,6 +26,7 @@ interface Ticket {
   readonly document: Buffer;
 }
 
+export const DEFAULT_SAMPLE = 50_000;
 const MAX_SAMPLE_BYTES = 64 * 1024 * 1024;
 
 /** Scrambles a position, so that the sample is the same in every run yet follows no rhythm of the data. */
@@ -35,8 +36,8 @@ function lotOf(position: number): number {
   return (again ^ (again >>> 15)) >>> 0;
 }
 
-/** Keeps the documents with the lowest lots. */
-export async function takeSample(source: Source, limit: number): Promise<Sample> {
+/** Keeps the documents with the lowest lots: whole, or only their top-level `fields`. */
+export async function takeSample(source: Source, limit: number, fields?: ReadonlySet<string>): Promise<Sample> {
   const kept = new Heap<Ticket>((left, right) => left.lot > right.lot);
   let [documents, bytes, keptBytes, cutoff] = [0, 0, 0, Number.POSITIVE_INFINITY];
   for await (const batch of source.batches()) {
@@ -56,7 +57,7 @@ export async function takeSample(source: Source, limit: number): Promise<Sample>
   }
   const specimens = Array.from({ length: kept.size }, () => kept.pop() as Ticket)
     .sort((left, right) => left.position - right.position)
-    .map(({ document }) => ({ document: decode(document), bytes: document.length }));
+    .map(({ document }) => ({ document: decode(document, 0, fields), bytes: document.length }));
   return { specimens, documents, bytes };
 }
 

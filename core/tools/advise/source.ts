@@ -5,7 +5,7 @@ import { type Batch, joinDocuments, splitBatch } from "../../base/batch.ts";
 import { decode, ONLY_ID } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import { doc, ObjectId } from "../../base/values.ts";
-import { openDocumentFile } from "../readers/file.ts";
+import { type DocumentFile, openDocumentFile } from "../readers/file.ts";
 import type { ReadOptions } from "../readers/types.ts";
 import { countDocuments, findDocuments, listCollections, listShards, parseSelection } from "../transfer/catalog.ts";
 import { type Endpoint, isAddress, openEndpoint } from "../transfer/endpoint.ts";
@@ -35,7 +35,10 @@ async function openFile(path: string, options: ReadOptions, reporter: Reporter):
     throw new Error("After a directory or an address, name the collection: DATABASE.COLLECTION");
   }
   const file = await openDocumentFile(path, options);
-  const name = path === "-" ? "standard input" : basename(path);
+  return fileSource(file, path === "-" ? "standard input" : basename(path), reporter);
+}
+
+export function fileSource(file: DocumentFile, name: string, reporter: Reporter): Source {
   let passes = 0;
   const source: Source = {
     name,

@@ -9,8 +9,8 @@ const MARKS = { bad: "✗", warning: "!", good: "✓" };
 const BAR_WIDTH = 16;
 
 export const PRESPLIT_NOTE =
-  "A key that starts with a hash gets these chunks when an empty collection is sharded. Any other starts as one " +
-  "chunk, which the balancer spreads only as it outgrows the chunk size; the script splits it at once.";
+  "`shardlite import --shard-key` makes these chunks, and so does the script. By shardCollection alone, a ranged key " +
+  "starts as one chunk, which the balancer spreads only as it outgrows the chunk size.";
 
 export function headline({ documents, bytes, shards, queries }: Advice): string {
   const reads = queries > 0 ? `, with ${counted(queries, "query", "queries")}` : "";
@@ -63,7 +63,7 @@ export function summaryLines(advice: Advice, explained: number): string[] {
     ...advice.keys.slice(0, explained).flatMap(details),
     "",
     ...advice.notes,
-    "A ranged key starts as one chunk. --script writes the commands that split the best key as shown.",
+    "`shardlite import --shard-key` makes the chunks as shown. --script writes the best key's for mongosh.",
     "",
     recommendation(advice),
   ];

@@ -2,9 +2,7 @@
 
 import type { Batch } from "../../base/batch.ts";
 import { readInt32 } from "../../base/decode.ts";
-import { hasCode } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
-import type { Key } from "../../base/keys.ts";
 import { sum } from "../../base/sum.ts";
 import { type Doc, isNullish } from "../../base/values.ts";
 import type { RoutingTable } from "../../config/routing-table.ts";
@@ -13,7 +11,7 @@ import type { ShardKey } from "../../shard/shard-key.ts";
 import { boundText } from "../display/text.ts";
 import { toJson } from "../export/json.ts";
 import { valueAt } from "../transfer/paths.ts";
-import { commandsFor, type Group, layOut, shardName } from "./layout.ts";
+import { commandsFor, type Group, groupByKey, layOut, shardName } from "./layout.ts";
 import type { Query } from "./queries.ts";
 import type { Sample } from "./sample.ts";
 import type { Measures, ShardShare, Targeting } from "./types.ts";
@@ -33,23 +31,6 @@ const JUMBO_FACTOR = 2;
 
 function extendedJson(document: Doc): unknown {
   return JSON.parse(toJson(document, false));
-}
-
-/** In key order. Documents with an array in the key are in none. */
-function groupByKey(key: ShardKey, { specimens }: Sample): Group[] {
-  const groups = new Map<Key, Group>();
-  for (const [position, { document, bytes }] of specimens.entries()) {
-    try {
-      const encoded = key.keyOf(document);
-      const group = groups.get(encoded) ?? { key: encoded, document, positions: [], bytes: 0 };
-      groups.set(encoded, group);
-      group.positions.push(position);
-      group.bytes += bytes;
-    } catch (error) {
-      if (!hasCode(error, "ShardKeyNotFound")) throw error;
-    }
-  }
-  return [...groups.values()].sort((left, right) => (left.key < right.key ? -1 : 1));
 }
 
 /** Spearman's correlation, in which equal keys share a rank. */

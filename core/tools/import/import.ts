@@ -21,12 +21,16 @@ import {
 } from "../transfer/catalog.ts";
 import { type Endpoint, failedWith, openEndpoint, withEndpoint } from "../transfer/endpoint.ts";
 import { counted, messageOf, type Reporter } from "../transfer/reporter.ts";
+import { layOut } from "../transfer/sharding.ts";
 import { writableParts } from "../transfer/writes.ts";
+import { planChunks } from "./chunks.ts";
 import { type StoreOptions, storeBatch } from "./store.ts";
 
 export interface ImportOptions extends ReadOptions, StoreOptions {
   readonly shards?: number;
   readonly shardKey?: Doc;
+  /** False leaves a ranged key as one chunk. */
+  readonly presplit?: boolean;
   readonly drop?: boolean;
   /** False leaves out the indexes that a dump or an NeDB file asks for. */
   readonly indexes?: boolean;
@@ -96,7 +100,7 @@ class CollectionImport {
       if (file) await this.load(file);
     } catch (cause) {
       const stored = `${counted(result.stored, "document")} had been stored in ${result.namespace}`;
-      throw new Error(`${messageOf(cause)}. The import stopped there; ${stored}`, { cause });
+      throw new Error(`${messageOf(cause).replace(/\.$/, "")}. The import stopped there; ${stored}`, { cause });
     }
     for (const note of file?.notes ?? []) reporter.note(note);
     await this.noteAbsentKeyFields();
@@ -106,16 +110,30 @@ class CollectionImport {
 
   private async prepare(): Promise<void> {
     const { endpoint, job, options } = this;
-    if (options.shardKey && (await listShards(endpoint)).length === 0)
-      throw new Error("--shard-key needs a sharded cluster");
+    if (options.shardKey) await this.checkShards();
     if (options.drop) await dropCollection(endpoint, job);
     const [existing] = await listCollections(endpoint, job);
     if (!existing) await createCollection(endpoint, job, this.collectionOptions);
-    const key = options.shardKey;
-    if (!key) return;
-    const collation = (existing?.options ?? this.collectionOptions).has("collation") ? SIMPLE_COLLATION : undefined;
+    if (options.shardKey) await this.shard(options.shardKey, existing?.options ?? this.collectionOptions);
+  }
+
+  private async checkShards(): Promise<void> {
+    const { length } = await listShards(this.endpoint);
+    if (length === 0) throw new Error("--shard-key needs a sharded cluster");
+    if (length === 1 && this.options.shards === undefined) {
+      this.reporter.note("The cluster has one shard, which gets every document. --shards gives a new directory more.");
+    }
+  }
+
+  private async shard(key: Doc, collectionOptions: Doc): Promise<void> {
+    const { endpoint, job, file } = this;
+    const collation = collectionOptions.has("collation") ? SIMPLE_COLLATION : undefined;
+    const isEmpty = (await countDocuments(endpoint, job)) === 0;
+    const plan =
+      isEmpty && file && this.options.presplit !== false && (await planChunks(endpoint, job, key, file, this.reporter));
+    if (plan) return layOut(endpoint, { ...job, options: collectionOptions }, plan, (shard) => shard);
     // Sharding makes the key's index itself only in an empty collection.
-    if (existing && (await countDocuments(endpoint, job)) > 0) {
+    if (!isEmpty) {
       await createIndex(endpoint, job, doc({ key, name: [...key].flat().join("_"), collation })).catch((error) => {
         if (!failedWith(error, ErrorCode.IndexOptionsConflict, ErrorCode.IndexKeySpecsConflict)) throw error;
       });

@@ -15,9 +15,9 @@ import {
 } from "../transfer/catalog.ts";
 import type { Endpoint } from "../transfer/endpoint.ts";
 import { messageOf, type Reporter } from "../transfer/reporter.ts";
+import { layOut, readSharding, type Sharding, shardingDifference } from "../transfer/sharding.ts";
 import { insertBatch, writableParts } from "../transfer/writes.ts";
 import { type Checkpoint, saveCheckpoint } from "./checkpoints.ts";
-import { layOut, readSharding, type Sharding, shardingDifference } from "./sharding.ts";
 import { verifyCopy } from "./verify.ts";
 
 export interface Route {
@@ -54,7 +54,7 @@ async function prepare({ target, counterparts }: Route, plan: Plan, indexes: rea
     // Otherwise sharding would make the key's index, under a name and with options of its own.
     const mayServeKey = (index: Doc): boolean => firstName(index.get("key") as Doc) === firstName(sharding.key);
     for (const index of indexes.filter(mayServeKey)) await createIndex(target, entry, index);
-    await layOut(target, entry, sharding, counterparts);
+    await layOut(target, entry, sharding, (shard) => counterparts.get(shard));
     // Checked now, because a balancer is free to split and merge chunks once they hold data.
     const difference = shardingDifference(sharding, await readSharding(target, entry));
     if (difference) throw new Error(`the copy did not get the same ${difference}`);

@@ -11,9 +11,9 @@ import {
 } from "../transfer/catalog.ts";
 import { type Endpoint, isNewDirectory, openEndpoint, withEndpoint } from "../transfer/endpoint.ts";
 import { messageOf, type Reporter } from "../transfer/reporter.ts";
+import { pairShards, readSharding } from "../transfer/sharding.ts";
 import { CHECKPOINTS, clearCheckpoints, readCheckpoint } from "./checkpoints.ts";
 import { type Migrated, migrateCollection, type Plan, type Route } from "./copy.ts";
-import { pairShards, readSharding } from "./sharding.ts";
 
 export interface MigrateOptions {
   /** Databases and collections to copy. The default is all. */

@@ -3,14 +3,8 @@ import { sleep, systemClock } from "../../base/clock.ts";
 import { compareValues, valuesEqual } from "../../base/compare.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc } from "../../base/values.ts";
-import {
-  type CollectionEntry,
-  fullName,
-  type Namespace,
-  type ShardEntry,
-  SIMPLE_COLLATION,
-} from "../transfer/catalog.ts";
-import { type Endpoint, failedWith, readAll } from "../transfer/endpoint.ts";
+import { type CollectionEntry, fullName, type Namespace, type ShardEntry, SIMPLE_COLLATION } from "./catalog.ts";
+import { type Endpoint, failedWith, readAll } from "./endpoint.ts";
 
 interface OwnedRange {
   readonly min: Doc;
@@ -70,9 +64,9 @@ async function administer(endpoint: Endpoint, command: Doc): Promise<void> {
 /** Gives the empty collection the same chunks, each on the counterpart of its shard. */
 export async function layOut(
   endpoint: Endpoint,
-  entry: CollectionEntry,
+  entry: Pick<CollectionEntry, "db" | "name" | "options">,
   { key, unique, chunks, zones }: Sharding,
-  counterparts: ReadonlyMap<string, string>,
+  counterpartOf: (shard: string) => string | undefined,
 ): Promise<void> {
   const ns = fullName(entry);
   const current = async (): Promise<OwnedRange[]> => [...((await readSharding(endpoint, entry))?.chunks ?? [])];
@@ -89,7 +83,7 @@ export async function layOut(
   let next = 0;
   for (const { min, max, owner } of chunks) {
     const first = next;
-    const to = counterparts.get(owner) ?? pieces[first].owner;
+    const to = counterpartOf(owner) ?? pieces[first].owner;
     for (; next < pieces.length && compareValues(pieces[next].min, max) < 0; next++) {
       const piece = pieces[next];
       // The range is empty. Deleting it now keeps it from barring a move back until the clean-up's delay is over.
