@@ -9,11 +9,14 @@ export interface CellFormat {
   readonly type: ColumnType;
   readonly decimal: DecimalMark;
   readonly dateOrder?: DateOrder;
+  /** Whether the user named the type. */
+  readonly isGiven: boolean;
 }
 
 /** What people and programs write for no value. In a column of text, it is text. */
 export const NO_VALUE = /^(-|–|—|#?n\/a|na|null|none|\\N|#(div\/0|value|ref|num|null)!|#name\?)$/i;
 export const SMALL_INTEGER = /^(0|-?[1-9]\d{0,8})$/;
+const FULL_WIDTH_DIGIT = /[０-９]/;
 const INFINITY = /^(-?)inf(inity)?$/i;
 /** Accountants' negatives: `(1.50)` and `1.50-`. Without a mark, `(1)` is likelier a footnote. */
 const BOOKED_NEGATIVE = /^\((\d+[.,][\d.,]+)\)$|^(\d+[.,][\d.,]+)-$/;
@@ -24,6 +27,22 @@ const NUMBERS: Record<DecimalMark, RegExp> = {
 const OBJECT_ID = /^(?:ObjectId\("?([\da-f]{24})"?\)|([\da-f]{24}))$/i;
 /** How Excel is told to keep leading zeros. */
 const TEXT_FORMULA = /^="(\d+)"$/;
+
+export const WITH_UNIT = /^-?\p{Sc} ?-?\d[\d.,]*$|^-?\d[\d.,]*\s?[%\p{Sc}]$/u;
+export const WITH_SHORT_YEAR = /^(\d\d?([-/.])(?:\d\d?|[a-z]{3})\2)(\d\d)(?= |$)/i;
+/** As in POSIX, 69 is 1969 and 68 is 2068. */
+const FIRST_SHORT_YEAR = 69;
+
+/** A type that the user names is worth a loss or a guess that inference must not make. */
+export function asGiven(text: string, type: ColumnType): string {
+  if (type === "date") {
+    return text.replace(
+      WITH_SHORT_YEAR,
+      (_, start, _mark, year) => `${start}${year < FIRST_SHORT_YEAR ? 20 : 19}${year}`,
+    );
+  }
+  return type !== "string" && WITH_UNIT.test(text) ? text.replace(/[\s%\p{Sc}]/gu, "") : text;
+}
 
 /** The number as JavaScript spells it, if the text is one. */
 export function plainNumber(text: string, decimal: DecimalMark): string | undefined {
@@ -37,6 +56,7 @@ export function plainNumber(text: string, decimal: DecimalMark): string | undefi
 
 function rareNumber(text: string, decimal: DecimalMark): string | undefined {
   if (text === "NaN") return text;
+  if (FULL_WIDTH_DIGIT.test(text)) return plainNumber(text.normalize("NFKC"), decimal);
   if (INFINITY.test(text)) return text.replace(INFINITY, "$1Infinity");
   const booked = BOOKED_NEGATIVE.exec(text);
   return booked ? plainNumber(`-${booked[1] ?? booked[2]}`, decimal) : undefined;
