@@ -115,6 +115,19 @@ function forget(position: usize): void {
   store<u8>(position, 0xff, 16);
 }
 
+/** The array position that a part of a path names, or -1. "01" is a field name, not a position. */
+export function positionNamed(name: usize): i32 {
+  const length = lengthOf(name);
+  if (length == 0 || length > 9 || (length > 1 && load<u8>(name) == 0x30)) return -1;
+  let position = 0;
+  for (let at = name; at < name + length; at++) {
+    const digit = (load<u8>(at) as u32) - 0x30;
+    if (digit > 9) return -1;
+    position = position * 10 + (digit as i32);
+  }
+  return position;
+}
+
 /** A dotted path: a field that a finder locates, and the names below it. */
 @unmanaged
 export class Path {

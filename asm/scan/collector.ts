@@ -5,7 +5,8 @@ import { List, Program } from "../base/program";
 import { FieldFinder } from "../bson/fields";
 import { ARRAY, Field, fieldType, UNDEFINED } from "../bson/walk";
 import { appendItem, beginDocument, beginItem, endDocument } from "../bson/write";
-import { appendSortKey, Operand, SortField, UNSURE } from "./operand";
+import { Operand, UNSURE } from "./operand";
+import { appendSortKey, SortField } from "./sort-key";
 
 export enum Keeps {
   All,

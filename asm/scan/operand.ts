@@ -23,7 +23,7 @@ import {
   OBJECT,
   UNDEFINED,
 } from "../bson/walk";
-import { appendDirectedKey, appendKey } from "../keys/key";
+import { appendKey } from "../keys/key";
 import { calendarPart } from "./calendar";
 
 enum Operator {
@@ -85,7 +85,8 @@ export class Operand {
   /** A computed value. It comes first, so that the operand's own address is the value's. */
   result: u64;
   private operator: Operator;
-  private path: Path;
+  /** Set if it is nothing but a path. */
+  path: Path | null;
   private finder: FieldFinder;
   private constant: Field;
   /** For a comparison, a bit for each of less, equal and greater. For a date, which part, or a unit in ms. */
@@ -111,7 +112,8 @@ export class Operand {
 
   /** Its value for the located document, which is good until it is asked again. */
   resolve(): Field {
-    return this.operator == Operator.Path ? this.path.resolve() : this.compute();
+    const path = this.path;
+    return path ? path.resolve() : this.compute();
   }
 
   private operand(index: i32): Field {
@@ -161,8 +163,9 @@ export class Operand {
             ? a * b
             : a / b;
     if (operator == Operator.Divide || fieldType(left) == DOUBLE || fieldType(right) == DOUBLE) {
-      // Which zero, and what a division by zero does, are the host's to say.
-      const isOdd = reinterpret<i64>(number) == i64.MIN_VALUE || (operator == Operator.Divide && b == 0);
+      // Which zero a sum has, and what a division by zero does, are the host's to say.
+      const isOdd =
+        operator == Operator.Divide ? b == 0 : operator == Operator.Add && reinterpret<i64>(number) == i64.MIN_VALUE;
       return isOdd ? fieldOf(UNSURE, 0) : this.integer(DOUBLE, reinterpret<i64>(number));
     }
     if (abs(number) > LARGEST_EXACT) return fieldOf(UNSURE, 0);
@@ -234,31 +237,4 @@ export class Operand {
     if (fieldType(field) == DOUBLE) return this.integer(DOUBLE, reinterpret<i64>(number));
     return this.integer(number > (i32.MAX_VALUE as f64) ? INT64 : fieldType(field), number as i64);
   }
-}
-
-@unmanaged
-export class SortField {
-  operand: Operand;
-  descending: bool;
-
-  static readList(program: Program, finder: FieldFinder): List<SortField> {
-    const fields = List.of<SortField>(program, program.integer());
-    for (let i = 0; i < fields.length; i++) {
-      const field = changetype<SortField>(program.allocate(offsetof<SortField>()));
-      field.operand = Operand.read(program, finder);
-      field.descending = program.flag();
-      fields.set(i, field);
-    }
-    return fields;
-  }
-}
-
-/** Appends the located document's key. False, with part of it appended, if only the host can make it. */
-export function appendSortKey(out: Bytes, sort: List<SortField>): bool {
-  for (let i = 0; i < sort.length; i++) {
-    const field = sort.at(i).operand.resolve();
-    if (fieldType(field) == ARRAY || fieldType(field) == UNSURE) return false;
-    appendDirectedKey(out, fieldType(field), fieldValue(field), sort.at(i).descending);
-  }
-  return true;
 }

@@ -3,7 +3,7 @@
 import { Bytes } from "../base/bytes";
 import { equalBytes } from "../base/memory";
 import { List, lengthOf, Program, readTexts } from "../base/program";
-import { FieldFinder, Path } from "../bson/fields";
+import { FieldFinder, Path, positionNamed } from "../bson/fields";
 import {
   ARRAY,
   countElements,
@@ -59,19 +59,6 @@ const key = new Bytes();
 /** The bit for a type in a mask of them. MinKey and MaxKey take the top two. */
 function typeBit(type: u32): u32 {
   return 1 << (type == MIN_KEY ? 31 : min(type, 30));
-}
-
-/** The array position that a part of a path names, or -1. "01" is a field name, not a position. */
-function positionNamed(name: usize): i32 {
-  const length = lengthOf(name);
-  if (length == 0 || length > 9 || (length > 1 && load<u8>(name) == 0x30)) return -1;
-  let position = 0;
-  for (let at = name; at < name + length; at++) {
-    const digit = (load<u8>(at) as u32) - 0x30;
-    if (digit > 9) return -1;
-    position = position * 10 + (digit as i32);
-  }
-  return position;
 }
 
 @unmanaged

@@ -39,11 +39,13 @@ export class Projection {
 
   appendDocument(out: Bytes, document: usize): void {
     const offset = beginDocument(out);
-    for (let element = firstElement(document); typeOf(element) != MISSING; ) {
+    let wanted = this.mode == Mode.Drop ? i32.MAX_VALUE : this.names.length;
+    for (let element = firstElement(document); wanted > 0 && typeOf(element) != MISSING; ) {
       const type = typeOf(element);
       const value = elementValue(element);
       const end = value + valueSize(type, value);
       const child = this.childNamed(element, value);
+      if (child) wanted--;
       const isWhole = child != null && child.names.length == 0;
       if (child && !isWhole && (type == OBJECT || type == ARRAY)) {
         out.append(element, value - element);

@@ -21,10 +21,10 @@ import { Index } from "../collection/entries";
 import { Run } from "../collection/run";
 import { output } from "../exchange";
 import { Groups } from "./groups";
-import { appendSortKey, SortField } from "./operand";
 import { NO, Test, YES } from "./predicate";
 import { Projection } from "./projection";
 import { emitDocument, emitRecordId, emitSortKey, resultCount } from "./results";
+import { appendSortKey, SortField } from "./sort-key";
 import { Top } from "./top";
 
 export enum SinkKind {

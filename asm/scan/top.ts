@@ -2,8 +2,8 @@
 import { Bytes } from "../base/bytes";
 import { compareBytes, release } from "../base/memory";
 import { DATE, DOUBLE, documentSize, Field, fieldType, fieldValue, INT32 } from "../bson/walk";
-import { SortField } from "./operand";
 import { emitDocument, emitSortKey } from "./results";
+import { SortField } from "./sort-key";
 
 const FULL_BYTES: usize = 16 << 20;
 

@@ -1,17 +1,15 @@
 // A member's short way for operations on one document, with no plan or job, for a caller on the same thread and for
 // points.ts. Whatever is not plain it declines, having changed nothing, and the caller then takes the usual way.
 import type { Batch } from "../base/batch.ts";
-import { decode } from "../base/decode.ts";
 import { BsonWriter } from "../base/encode.ts";
-import { MAX_DOCUMENT_BYTES, typeOf, type Value } from "../base/values.ts";
+import { typeOf, type Value } from "../base/values.ts";
 import { positionOf } from "../query/paths.ts";
-import { diffDocuments } from "../query/update/diff.ts";
 import { type Collection, isOnHost, type StoredIndex } from "./data/collection.ts";
 import type { Dataset } from "./data/dataset.ts";
 import type { Origin } from "./data/observer.ts";
-import { insertSome, replaceRecord } from "./data/records.ts";
+import { insertSome } from "./data/records.ts";
 import type { Member } from "./member.ts";
-import { applyPatch, type Change } from "./write/patch.ts";
+import { applyPatch, type Change, storePatched } from "./write/patch.ts";
 
 export const DECLINED = -1;
 export const NOT_FOUND = 0;
@@ -153,12 +151,8 @@ export class Express {
     const recordId = collection.table.foundRecordId;
     const before = dataset.view.engine.instance.copyDocument(place);
     const patched = applyPatch(before, changes);
-    if (!patched || patched.length > MAX_DOCUMENT_BYTES) return DECLINED;
-    if (patched.equals(before)) return UNCHANGED;
-    // An observer may keep what it is shown.
-    const after = dataset.observers.size > 0 ? Buffer.from(patched) : patched;
-    const diff = (): ReturnType<typeof diffDocuments> => diffDocuments(decode(before), decode(after));
-    replaceRecord(dataset, collection, { recordId, before, after, diff }, false, this.origin);
+    if (!patched) return DECLINED;
+    if (!storePatched(dataset, collection, { recordId, before, after: patched }, false, this.origin)) return UNCHANGED;
     dataset.commit();
     return MODIFIED;
   }

@@ -1,4 +1,4 @@
-// What every new document must be, checked before it is routed. Documents that are in order are not copied.
+// What every new document must be, checked before it is routed. Documents that have an `_id` are not copied.
 import { kernel } from "../../bindings/kernel.ts";
 import { type Batch, joinDocuments, splitBatch } from "../base/batch.ts";
 import { decodeValue, nameEnd, readInt32, valueSize } from "../base/decode.ts";
@@ -12,10 +12,11 @@ import type { WriteError } from "./messages.ts";
 const SURELY_SHALLOW_BYTES = MAX_STORED_DEPTH * 7;
 const ID_NAME = readInt32(Buffer.from("_id\0"), 0);
 const TYPES_TO_CHECK = new Set<number>([BsonType.object, BsonType.array, BsonType.regex, BsonType.undefined]);
+const heldId = new Uint8Array(64);
 
 /** Puts `_id` first, making one if need be. A refused document stays in its place, for the caller to leave out. */
 export function prepareInserts(documents: Batch): { documents: Batch; errors: WriteError[] } {
-  if (areInOrder(documents.bytes)) return { documents, errors: [] };
+  if (putInOrder(documents.bytes)) return { documents, errors: [] };
   const errors: WriteError[] = [];
   const prepared = splitBatch(documents).map((document, index) => {
     try {
@@ -32,11 +33,13 @@ function isIdAt(bytes: Uint8Array, element: number): boolean {
   return bytes[element] !== 0 && readInt32(bytes, element + 1) === ID_NAME;
 }
 
-function areInOrder(bytes: Buffer): boolean {
+/** Moves each `_id` to the front, where the bytes lie. False if some document needs more than that. */
+function putInOrder(bytes: Buffer): boolean {
   let largest = 0;
   for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) {
+    if (!isIdAt(bytes, at + 4) && moveIdToFront(bytes, at) !== 1) return false;
     const type = bytes[at + 4];
-    if (!isIdAt(bytes, at + 4) || (type !== BsonType.objectId && TYPES_TO_CHECK.has(type))) return false;
+    if (type !== BsonType.objectId && TYPES_TO_CHECK.has(type)) return false;
     largest = Math.max(largest, readInt32(bytes, at));
   }
   if (largest < SURELY_SHALLOW_BYTES) return true;
@@ -55,20 +58,36 @@ function prepare(given: Buffer): Buffer {
   return document;
 }
 
-function withIdFirst(document: Buffer): Buffer {
-  let id: { start: number; end: number } | undefined;
-  for (let start = 4; document[start] !== 0; ) {
-    const value = nameEnd(document, start + 1) + 1;
-    const end = value + valueSize(document, document[start], value);
-    if (isIdAt(document, start))
-      id = id ? fail("BadValue", "can't have multiple _id fields in one document") : { start, end };
+/** Answers with how many `_id`s the document at `at` has. Unless that is one, nothing moves. */
+function moveIdToFront(bytes: Buffer, at: number): number {
+  let count = 0;
+  let idStart = 0;
+  let idEnd = 0;
+  for (let start = at + 4; bytes[start] !== 0; ) {
+    const value = nameEnd(bytes, start + 1) + 1;
+    const end = value + valueSize(bytes, bytes[start], value);
+    if (isIdAt(bytes, start)) {
+      count++;
+      idStart = start;
+      idEnd = end;
+    }
     start = end;
   }
-  if (id?.start === 4) return document;
-  const parts = id
-    ? [document.subarray(id.start, id.end), document.subarray(4, id.start), document.subarray(id.end)]
-    : [encode(new Map([["_id", new ObjectId()]])).subarray(4, -1), document.subarray(4)];
-  const result = Buffer.concat([document.subarray(0, 4), ...parts]);
+  if (count !== 1) return count;
+  const length = idEnd - idStart;
+  const id = length <= heldId.length ? heldId : new Uint8Array(length);
+  for (let i = 0; i < length; i++) id[i] = bytes[idStart + i];
+  bytes.copyWithin(at + 4 + length, at + 4, idStart);
+  for (let i = 0; i < length; i++) bytes[at + 4 + i] = id[i];
+  return 1;
+}
+
+function withIdFirst(document: Buffer): Buffer {
+  const count = moveIdToFront(document, 0);
+  if (count > 1) fail("BadValue", "can't have multiple _id fields in one document");
+  if (count === 1) return document;
+  const id = encode(new Map([["_id", new ObjectId()]])).subarray(4, -1);
+  const result = Buffer.concat([document.subarray(0, 4), id, document.subarray(4)]);
   result.writeInt32LE(result.length);
   return result;
 }

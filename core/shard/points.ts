@@ -1,12 +1,12 @@
 // Requests that name a document by one value, done the short way (express.ts). Each answers with undefined, having
 // done nothing, if the request must take the usual way.
 import { EMPTY_BATCH } from "../base/batch.ts";
-import { type Doc, isDoc } from "../base/values.ts";
+import { isDoc } from "../base/values.ts";
 import type { Context } from "./context.ts";
 import { DECLINED, Express, MODIFIED, NOT_FOUND, type Point } from "./express.ts";
 import type { Member } from "./member.ts";
 import type { ChangeResult, CursorBatch, Envelope, FindRequest, Selection, UpdateRequest } from "./messages.ts";
-import { addChange, type Change, isPlainScalar } from "./write/patch.ts";
+import { changesOf, isPlainScalar } from "./write/patch.ts";
 
 export function findPoint(member: Member, context: Context, request: FindRequest): CursorBatch | undefined {
   const { projection, skip, min, max, returnKey, showRecordId, tailable, batchSize, limit } = request;
@@ -37,14 +37,4 @@ function pointOf(member: Member, { dataset, owned }: Context, request: Envelope 
   // A point on the whole shard key has been sent to its owner, and so finds no orphan.
   const isOwned = !owned || (owned.key.fields.length === 1 && owned.key.fields[0].path === field);
   return isOwned || !(owned.isOutdated || member.mayHaveOrphans(dataset, request.ns)) ? { field, value } : undefined;
-}
-
-function changesOf(update: Doc): Change[] | undefined {
-  const changes: Change[] = [];
-  for (const [operator, fields] of update) {
-    if (!isDoc(fields)) return undefined;
-    for (const [field, value] of fields) if (!addChange(changes, operator, field, value)) return undefined;
-    if (fields.size === 0) return undefined;
-  }
-  return changes.length > 0 ? changes : undefined;
 }

@@ -1,4 +1,5 @@
-// A call with `{}` for options takes the shard's short way only, and one with a collation takes none.
+// A call with `{}` for options takes the shard's short way only, and one with a collation takes none. A
+// validator keeps that one from patching bytes.
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { Double, Long, ObjectId, open } from "../../core/index.ts";
@@ -19,9 +20,9 @@ const plain = fc.constantFrom(
 );
 const stored = fc.oneof(
   { weight: 5, arbitrary: plain },
-  fc.constantFrom(null, true, [1, 2], { x: 1 }, new Double(1), Long.ONE),
+  fc.constantFrom(null, true, [1, 2], { x: 1 }, { y: "a", x: { y: 1 } }, new Double(1), Long.ONE),
 );
-const names = fc.constantFrom("_id", "k", "u", "n", "s", "é");
+const names = fc.constantFrom("_id", "k", "u", "n", "s", "é", "n.x", "n.y", "n.x.y", "s.0", "u.x");
 const fields = (values) => fc.dictionary(names, values, { minKeys: 1, maxKeys: 2, noNullPrototype: true });
 const point = fc.tuple(fc.constantFrom("_id", "u"), plain).map(([name, value]) => ({ [name]: value }));
 const calls = fc.oneof(
@@ -50,13 +51,14 @@ test.each([[undefined], [{ _id: "hashed" }]])(
       if (key) await client.sh.shardCollection(collection.namespace, key);
       await collection.createIndex({ u: 1 }, { unique: !key });
     }
+    await client.db("a").command({ collMod: "usual", validator: { $expr: true } });
     const outcome = (result: Promise<unknown>) => result.catch(({ code }) => ({ code }));
     const bytesOf = (collection) =>
       collection
         .find({}, { raw: true, sort: { _id: 1 } })
         .toArray()
         .then((all) => Buffer.concat(all).toString("hex"));
-    for (const [method, ...args] of fc.sample(calls, { seed: 4, numRuns: 1000 })) {
+    for (const [method, ...args] of fc.sample(calls, { seed: 4, numRuns: 2000 })) {
       // Several documents may have one `u` when it is not unique, and either is a right answer.
       if (key && method !== "insertOne" && "u" in args[0]) continue;
       const call = fc.stringify([method, args]);

@@ -1,7 +1,8 @@
 // The dotted paths that a pipeline reads of its input, so that wide objects need not be decoded whole. It goes by the
 // stages' text and errs toward too many. A path that ends with a dot needs only the arrays and objects on its way.
 import { type Doc, firstName, isDoc, isNumeric, isTruthy, type Value } from "../../base/values.ts";
-import { positionOf } from "../paths.ts";
+import { firstPart, positionOf } from "../paths.ts";
+import { neededFields, type Pipeline } from "./stage.ts";
 import { readUnwinding } from "./stages/unwind.ts";
 
 /** Their output holds nothing of their input but what their expressions name. */
@@ -75,6 +76,8 @@ class PathReader {
   private expression(spec: Value): void {
     if (Array.isArray(spec) || isDoc(spec)) {
       if (isDoc(spec) && spec.has("$getField")) this.readsAll = true;
+      const sortBy = isDoc(spec) ? spec.get("sortBy") : undefined;
+      if (isDoc(sortBy)) this.stage("$sort", sortBy);
       for (const inner of spec.values()) this.expression(inner);
     } else if (typeof spec === "string" && WHOLE_DOCUMENT.test(spec)) {
       if (spec.includes(".")) this.paths.add(spec.slice(spec.indexOf(".") + 1));
@@ -91,12 +94,16 @@ function isNested(value: Value): value is Doc {
   return isDoc(value) && !firstName(value)?.startsWith("$");
 }
 
-/** None lies inside another. Undefined if the stages, which must be valid, may read anything. */
-export function pathsReadBy(specs: readonly Doc[]): string[] | undefined {
+/** None lies inside another. Undefined if the pipeline may read anything. */
+export function pathsReadBy({ specs, stages }: Pipeline): string[] | undefined {
   const reader = new PathReader();
   reader.stages(specs);
   const { paths, readsAll } = reader;
   const isInside = (path: string): boolean =>
     Array.from(path.matchAll(/\./g)).some(({ index }) => paths.has(path.slice(0, index)));
-  return readsAll ? undefined : [...paths].filter((path) => !isInside(path));
+  // The stages know their top-level fields, so an operator that names one in a way of its own cannot lose it.
+  const tops = new Set(Array.from(paths, firstPart));
+  const fields = neededFields(stages);
+  if (readsAll || !fields) return undefined;
+  return [...[...paths].filter((path) => !isInside(path)), ...[...fields].filter((field) => !tops.has(field))];
 }

@@ -99,7 +99,7 @@ function openAggregation(query: Query, front: LeadingQuery, { ns, allowDiskUse =
   const top = rows && engineCompares && !front.sort ? pushTop(rest, rows, queryContext) : undefined;
   const input = top
     ? new TopSource(query, top, front.fields)
-    : documentSource(openReader(query, { allowDiskUse, paths: pathsReadBy(specs) }), front.fields);
+    : documentSource(openReader(query, { allowDiskUse, paths: pathsReadBy(rest) }), front.fields);
   return new PipelineReader(query, rest, input, environment);
 }
 

@@ -14,7 +14,7 @@ import {
   type Value,
 } from "../../base/values.ts";
 import type { QueryContext } from "../../query/context.ts";
-import { compileOperand, type PathResolver } from "./operand.ts";
+import { compileOperand } from "./operand.ts";
 import { periodOf } from "./periods.ts";
 import { type PushedRows, pushSort } from "./rows.ts";
 
@@ -44,7 +44,7 @@ export function pushGroup(stages: readonly Doc[], front: PushedRows, context: Qu
   const groupSpec = stage?.get("$group") ?? stage?.get("$_partialGroup");
   if (!isDoc(groupSpec)) return undefined;
   const collects = [...groupSpec.values()].some((field) => isDoc(field) && COLLECTORS.has(firstName(field) ?? ""));
-  const grouping = new GroupingBuilder(front.resolve, collects, context);
+  const grouping = new GroupingBuilder(front, collects, context);
   const makers = new Map<string, Maker>();
   for (const [name, field] of new Map([["_id", groupSpec.get("_id") as Value], ...groupSpec])) {
     const maker = name === "_id" ? grouping.addKey(field) : grouping.addAccumulator(field as Doc);
@@ -87,7 +87,7 @@ class GroupingBuilder implements Grouping {
   readonly accumulators: Grouping["accumulators"][number][] = [];
 
   constructor(
-    private readonly resolve: PathResolver,
+    private readonly front: PushedRows,
     /** Whether some accumulator goes by the order of a group's rows. */
     private readonly collects: boolean,
     private readonly context: QueryContext,
@@ -113,7 +113,7 @@ class GroupingBuilder implements Grouping {
     if (operator === "$top" || operator === "$bottom") return this.addRanked(operator, given as Doc);
     if (operator === "$first" || operator === "$last") return this.addEnd(operator, given);
     if (operator === "$push" || (operator === "$addToSet" && this.collects)) return this.addList(given);
-    const operand = compileOperand(given, this.resolve);
+    const operand = compileOperand(given, this.front.resolve);
     if (!operand) return undefined;
     if (operator === "$addToSet") {
       // Each member of the set makes a partial group of its own, and the merge unites them.
@@ -133,8 +133,8 @@ class GroupingBuilder implements Grouping {
   }
 
   private addKeyField(spec: Value): Assembler | undefined {
-    const period = periodOf(spec, this.resolve, this.context);
-    const operand = period?.operand ?? compileOperand(spec, this.resolve);
+    const period = periodOf(spec, this.front.resolve, this.context);
+    const operand = period?.operand ?? compileOperand(spec, this.front.resolve);
     if (!operand) return undefined;
     this.keys.push(operand);
     return period ? (column) => period.finish(column()) : takeColumn;
@@ -143,7 +143,7 @@ class GroupingBuilder implements Grouping {
   /** The engine builds no object: it keeps the fields, each in a column. */
   private addColumns(spec: Value, columns: Operand[]): Assembler | undefined {
     if (isObjectSpec(spec)) return assembleObject(spec, (field) => this.addColumns(field, columns));
-    const operand = compileOperand(spec, this.resolve);
+    const operand = compileOperand(spec, this.front.resolve);
     if (operand) columns.push(operand);
     return operand && takeColumn;
   }
@@ -171,7 +171,7 @@ class GroupingBuilder implements Grouping {
 
   /** Its state is the sort's values, then the output. */
   private addRanked(operator: "$top" | "$bottom", spec: Doc): Maker | undefined {
-    const sort = pushSort(spec.get("sortBy") as Doc, this.resolve, this.context);
+    const sort = pushSort(spec.get("sortBy") as Doc, this.front, this.context);
     const columns = sort?.map(({ operand }) => operand) ?? [];
     const assemble = sort && this.addColumns(spec.get("output") ?? null, columns);
     if (!sort || !assemble) return undefined;

@@ -16,6 +16,7 @@ export interface PushedRows {
   readonly length: number;
   /** The paths of the documents that those stages put out. */
   readonly resolve: PathResolver;
+  readonly isReshaped: boolean;
 }
 
 const isWithin = (path: string, outer: string): boolean => `${path}.`.startsWith(`${outer}.`);
@@ -39,13 +40,15 @@ export function pushRows(stages: readonly Doc[], context: QueryContext): PushedR
     tests.push(compilePredicate(compileFilter(match, context).condition, false));
     length++;
   }
+  const unshapedLength = length;
   for (; length < stages.length; length++) {
     const reshaped = reshape(stages[length], resolve);
     if (!reshaped) break;
     resolve = reshaped.resolve;
     tests.push(...reshaped.computed.map(cannotFail));
   }
-  return { rows: { unwind, filter: tests.length > 0 ? { kind: "and", children: tests } : undefined }, length, resolve };
+  const filter: Test | undefined = tests.length > 0 ? { kind: "and", children: tests } : undefined;
+  return { rows: { unwind, filter }, length, resolve, isReshaped: length > unshapedLength };
 }
 
 /** Always holds, but leaves the document to the host where the expression might be an error. */
@@ -79,12 +82,17 @@ function reshape(stage: Doc, before: PathResolver): { resolve: PathResolver; com
   return { resolve, computed: [...defined.values()].filter(({ operands }) => operands) };
 }
 
-export function pushSort(spec: Doc, resolve: PathResolver, context: QueryContext): SortOperand[] | undefined {
+export function pushSort(spec: Doc, front: PushedRows, context: QueryContext): SortOperand[] | undefined {
   const sort: SortOperand[] = [];
   for (const { path, descending, meta } of compileSort(spec, context).fields) {
-    const operand = meta ? undefined : resolve(path);
+    const operand = meta ? undefined : front.resolve(path);
     if (!operand) return undefined;
-    sort.push({ operand, descending });
+    sort.push({ operand: front.isReshaped ? asExpression(operand) : operand, descending });
   }
   return sort;
+}
+
+/** A sort walks a bare path through the stored arrays, which a stage may have changed. This leaves those to the host. */
+function asExpression(operand: Operand): Operand {
+  return operand.path === undefined ? operand : { operator: "cond", operands: [constant(true), operand, operand] };
 }

@@ -14,7 +14,7 @@ import { MAX_ENGINE_TOP } from "./scan-reader.ts";
 export function pushTop({ specs, stages }: Pipeline, pushed: PushedRows, context: QueryContext): Sink | undefined {
   const spec = specs[pushed.length]?.get("$sort");
   const limit = isDoc(spec) ? demandOf(stages.slice(pushed.length + 1)) : undefined;
-  const sort = limit && limit <= MAX_ENGINE_TOP ? pushSort(spec as Doc, pushed.resolve, context) : undefined;
+  const sort = limit && limit <= MAX_ENGINE_TOP ? pushSort(spec as Doc, pushed, context) : undefined;
   return sort && limit ? { kind: "top", rows: pushed.rows, sort, limit } : undefined;
 }
 

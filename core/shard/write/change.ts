@@ -4,7 +4,7 @@ import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
-import { DateTime, type Doc, doc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
+import { DateTime, type Doc, doc, isDoc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
 import { firstPart } from "../../query/paths.ts";
 import type { Hit } from "../../query/plan/plan.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
@@ -21,6 +21,7 @@ import { openReader } from "../read/find.ts";
 import { Query } from "../read/query.ts";
 import { withMetadata } from "../read/search-reader.ts";
 import { insertSlice } from "./insert.ts";
+import { applyPatch, type Change, changesOf, storePatched } from "./patch.ts";
 import { findNewDuplicate, passes, reportInvalid, validatorOf } from "./validation.ts";
 
 const SLICE_DOCUMENTS = 256;
@@ -136,6 +137,8 @@ class Updater {
   private readonly now: UpdateTime;
   /** The top-level fields that it may change; undefined if any. */
   private readonly changedFields: readonly string[] | undefined;
+  /** Set if the update can be made on a document's bytes, and nothing needs the document as a value. */
+  private readonly patch: readonly Change[] | undefined;
 
   constructor(
     private readonly query: Query,
@@ -154,9 +157,31 @@ class Updater {
       keepEmptyTimestamps: request.keepEmptyTimestamps,
     };
     this.changedFields = this.update.paths?.map(firstPart);
+    const { owned } = query.context;
+    const needsValue = request.returning || (owned && this.mayChange(owned.key.topLevelFields));
+    this.patch = !needsValue && isDoc(request.update) ? changesOf(request.update) : undefined;
   }
 
-  change({ recordId, bytes, metadata }: Target): void {
+  change(target: Target): void {
+    if (!this.changeBytes(target)) this.changeValue(target);
+    this.matched++;
+  }
+
+  /** False, with nothing changed, if that takes the full updater. */
+  private changeBytes({ recordId, bytes: before }: Target): boolean {
+    const { query, request, patch } = this;
+    const collection = query.checkAlive();
+    const isChecked = validatorOf(collection, request.bypassValidation) || collection.preparedIndexes.length > 0;
+    const after = patch && !isChecked && !collection.capped ? applyPatch(before, patch) : undefined;
+    if (!after) return false;
+    const reindexes = this.mayChangeKeys(collection);
+    if (storePatched(query.context.dataset, collection, { recordId, before, after }, reindexes, { request })) {
+      this.modified++;
+    }
+    return true;
+  }
+
+  private changeValue({ recordId, bytes, metadata }: Target): void {
     const { query, request, update } = this;
     const { dataset, owned } = query.context;
     const before = decode(bytes);
@@ -168,12 +193,11 @@ class Updater {
       const encoded = encodeWithinLimit(after);
       this.validate(collection, before, after);
       if (owned && this.mayChange(owned.key.topLevelFields)) this.checkShardKey(owned, before, after);
-      const reindexes = collection.indexes.some(({ definition }) => this.mayChange(definition.topLevelFields));
+      const reindexes = this.mayChangeKeys(collection);
       const diff = update.kind === "replacement" ? undefined : () => update.diff(before, after);
       replaceRecord(dataset, collection, { recordId, before: bytes, after: encoded, diff }, reindexes, { request });
       this.modified++;
     }
-    this.matched++;
   }
 
   upsert(): ChangeResult {
@@ -187,6 +211,10 @@ class Updater {
     const { refusal } = insertSlice(query.context, { ...request, keepEmptyTimestamps: true }, { bytes, count: 1 });
     if (refusal) throw refusal;
     return result;
+  }
+
+  private mayChangeKeys({ indexes }: Collection): boolean {
+    return indexes.some(({ definition }) => this.mayChange(definition.topLevelFields));
   }
 
   private mayChange(fields: ReadonlySet<string> | undefined): boolean {

@@ -1,12 +1,31 @@
-// `$set` and `$inc` of top-level fields that a document already has, done on its bytes.
-import { nameEnd, readInt32, readText, valueSize } from "../../base/decode.ts";
-import { BsonWriter } from "../../base/encode.ts";
-import { BsonType, DateTime, double, isInt32, ObjectId, typeOf, type Value } from "../../base/values.ts";
+// `$set` and `$inc` of fields that a document already has, done on its bytes.
 
-/** The value of a `$set` is a scalar. No two changes of a patch have one field. */
-export type Change =
-  | { readonly operator: "$set"; readonly field: string; readonly value: Value }
-  | { readonly operator: "$inc"; readonly field: string; readonly value: number };
+import { decode, nameEnd, readInt32, readText, valueSize } from "../../base/decode.ts";
+import { BsonWriter } from "../../base/encode.ts";
+import {
+  BsonType,
+  DateTime,
+  type Doc,
+  double,
+  isDoc,
+  isInt32,
+  MAX_DOCUMENT_BYTES,
+  ObjectId,
+  typeOf,
+  type Value,
+} from "../../base/values.ts";
+import { diffDocuments } from "../../query/update/diff.ts";
+import type { Collection } from "../data/collection.ts";
+import type { Dataset } from "../data/dataset.ts";
+import type { Origin, Replacement } from "../data/observer.ts";
+import { replaceRecord } from "../data/records.ts";
+
+/** The value of a `$set` is a scalar. No two changes of a patch have one path, or one inside the other. */
+export type Change = {
+  /** The top-level field, and the whole path from it on. */
+  readonly field: string;
+  readonly parts: readonly string[];
+} & ({ readonly operator: "$set"; readonly value: Value } | { readonly operator: "$inc"; readonly value: number });
 
 const MAX_CHANGES = 16;
 const writer = new BsonWriter();
@@ -18,45 +37,86 @@ export function isPlainScalar(value: Value): boolean {
 }
 
 /** False if a patch cannot make that change. */
-export function addChange(changes: Change[], operator: string, field: string, value: Value): boolean {
-  if (field === "" || field[0] === "$" || field.includes(".") || changes.length === MAX_CHANGES) return false;
-  if (changes.some((other) => other.field === field)) return false;
+export function addChange(changes: Change[], operator: string, path: string, value: Value): boolean {
+  const parts = path.includes(".") ? path.split(".") : [path];
+  const [field] = parts;
+  if (field === "_id" || parts.some((part) => part === "" || part[0] === "$")) return false;
+  const overlaps = (other: Change): boolean => other.parts.every((part, i) => i >= parts.length || part === parts[i]);
+  if (changes.length === MAX_CHANGES || changes.some(overlaps)) return false;
   if (operator === "$set" && (isPlainScalar(value) || typeof value === "boolean" || value === null)) {
-    changes.push({ operator, field, value });
+    changes.push({ operator, field, parts, value });
   } else if (operator === "$inc" && typeof value === "number" && (value > 0 || value < 0)) {
-    changes.push({ operator, field, value });
+    changes.push({ operator, field, parts, value });
   } else return false;
   return true;
 }
 
+/** Undefined if the update is no patch. */
+export function changesOf(update: Doc): Change[] | undefined {
+  const changes: Change[] = [];
+  for (const [operator, fields] of update) {
+    if (!isDoc(fields) || fields.size === 0) return undefined;
+    for (const [path, value] of fields) if (!addChange(changes, operator, path, value)) return undefined;
+  }
+  return changes.length > 0 ? changes : undefined;
+}
+
 /**
  * The changed document, which is good until the next call. Undefined if the patch does not apply so simply: a field is
- * missing or comes twice, or a sum needs another type.
+ * missing or comes twice, a path meets an array, or a sum needs another type.
  */
 export function applyPatch(bytes: Buffer, changes: readonly Change[]): Buffer | undefined {
   writer.reset();
+  const isApplied = patchObject(bytes, 0, changes, 2 ** changes.length - 1, 0);
+  return isApplied && writer.length <= MAX_DOCUMENT_BYTES ? writer.view() : undefined;
+}
+
+/** Stores what `applyPatch` gave. False if that is no change. */
+export function storePatched(
+  dataset: Dataset,
+  collection: Collection,
+  { recordId, before, after: patched }: Omit<Replacement, "diff">,
+  reindexes: boolean,
+  origin: Origin,
+): boolean {
+  if (patched.equals(before)) return false;
+  // An observer or a transaction may keep what it is shown.
+  const after = dataset.observers.size > 0 || dataset.guard ? Buffer.from(patched) : patched;
+  const diff = (): ReturnType<typeof diffDocuments> => diffDocuments(decode(before), decode(after));
+  replaceRecord(dataset, collection, { recordId, before, after, diff }, reindexes, origin);
+  return true;
+}
+
+/** `due` has a bit for each change whose path leads through this object, which is `depth` below the top. */
+function patchObject(bytes: Buffer, start: number, changes: readonly Change[], due: number, depth: number): boolean {
+  const sizeAt = writer.length;
   let applied = 0;
-  let copied = 0;
-  for (let at = 4; bytes[at] !== 0; ) {
+  let copied = start;
+  for (let at = start + 4; bytes[at] !== 0; ) {
     const type = bytes[at];
     const valueAt = nameEnd(bytes, at + 1) + 1;
     const end = valueAt + valueSize(bytes, type, valueAt);
-    const number = changeNumberAt(bytes, at + 1, valueAt - 1, changes);
-    if (number >= 0) {
-      const value = outcomeOf(changes[number], bytes, type, valueAt);
-      if (value === undefined || applied & (1 << number)) return undefined;
-      applied |= 1 << number;
+    const own = due & changesNamed(bytes, at + 1, valueAt - 1, changes, depth);
+    if (own & applied) return false;
+    if (own !== 0) {
+      const change = changes[31 - Math.clz32(own)];
       copy(bytes, copied, valueAt);
-      writer.bytes[writer.length - (valueAt - at)] = typeOf(value);
-      writer.value(typeOf(value), value);
+      if (depth + 1 < change.parts.length) {
+        if (type !== BsonType.object || !patchObject(bytes, valueAt, changes, own, depth + 1)) return false;
+      } else {
+        const value = outcomeOf(change, bytes, type, valueAt);
+        if (value === undefined) return false;
+        writer.bytes[writer.length - (valueAt - at)] = typeOf(value);
+        writer.value(typeOf(value), value);
+      }
+      applied |= own;
       copied = end;
     }
     at = end;
   }
-  if (applied !== 2 ** changes.length - 1) return undefined;
-  copy(bytes, copied, bytes.length);
-  writer.setInt32(0, writer.length);
-  return writer.view();
+  copy(bytes, copied, start + readInt32(bytes, start));
+  writer.setInt32(sizeAt, writer.length - sizeAt);
+  return applied === due;
 }
 
 function copy(bytes: Buffer, start: number, end: number): void {
@@ -64,13 +124,16 @@ function copy(bytes: Buffer, start: number, end: number): void {
   writer.length += bytes.copy(writer.bytes, writer.length, start, end);
 }
 
-function changeNumberAt(bytes: Buffer, start: number, end: number, changes: readonly Change[]): number {
+/** A bit for each change whose path has that name at the depth. */
+function changesNamed(bytes: Buffer, start: number, end: number, changes: readonly Change[], depth: number): number {
+  let named = 0;
   for (let number = 0; number < changes.length; number++) {
-    const { field } = changes[number];
+    const { parts } = changes[number];
     // Only a name of ASCII has as many bytes as characters; any other is not found, and takes the long way.
-    if (field.length === end - start && readText(bytes, start, end) === field) return number;
+    const isAlike = depth < parts.length && parts[depth].length === end - start;
+    if (isAlike && readText(bytes, start, end) === parts[depth]) named |= 1 << number;
   }
-  return -1;
+  return named;
 }
 
 function outcomeOf(change: Change, bytes: Buffer, type: number, at: number): Value | undefined {
