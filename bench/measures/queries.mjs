@@ -70,6 +70,25 @@ export const nestedDocuments = versusMongoDB({
           { $group: { _id: { $year: "$shippedAt" }, floors: { $addToSet: "$customer.address.floor" } } },
         ]),
       ),
+    "A pattern with classes": (things) => things.countDocuments({ note: /\bw[0-9]+x w[a-f]/ }),
+    "A computed projection": (things) =>
+      count(things.aggregate([{ $project: { country: { $toUpper: "$customer.address.country" } } }])),
+    "`$group` by month, with a list": (things) => {
+      const _id = { $dateToString: { format: "%Y-%m", date: "$shippedAt" } };
+      return count(things.aggregate([{ $group: { _id, floors: { $push: "$customer.address.floor" } } }]));
+    },
+    "The latest of each group": (things) => {
+      const $group = { _id: "$customer.address.country", latest: { $first: "$$ROOT" } };
+      return count(things.aggregate([{ $sort: { shippedAt: -1 } }, { $group }]));
+    },
+    "`$group` with `$stdDevPop`, outside the engine": (things) => {
+      const $group = { _id: "$customer.address.country", spread: { $stdDevPop: "$customer.address.floor" } };
+      return count(things.aggregate([{ $group }]));
+    },
+    "The top 10 unwound elements": async (things) => {
+      const stages = [{ $unwind: "$lines" }, { $sort: { "lines.price": -1, _id: 1 } }, { $limit: 10 }];
+      return (await things.aggregate(stages).toArray())[9]._id;
+    },
     "The latest 20": async (things) =>
       (await things.find().sort({ shippedAt: -1, _id: 1 }).limit(20).toArray())[19]._id,
   },

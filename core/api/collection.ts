@@ -385,6 +385,31 @@ export class Collection<T extends Document = Document> {
     }
   }
 
+  createSearchIndex(): Promise<never> {
+    return this.refuseSearch("createSearchIndexes");
+  }
+
+  createSearchIndexes(): Promise<never> {
+    return this.refuseSearch("createSearchIndexes");
+  }
+
+  updateSearchIndex(): Promise<never> {
+    return this.refuseSearch("updateSearchIndex");
+  }
+
+  dropSearchIndex(): Promise<never> {
+    return this.refuseSearch("dropSearchIndex");
+  }
+
+  /** Reading it fails, as it does on a MongoDB without Atlas Search. */
+  listSearchIndexes(): AggregationCursor {
+    return this.aggregate([{ $listSearchIndexes: {} }]);
+  }
+
+  private async refuseSearch(name: string): Promise<never> {
+    throw new MongoAPIError(`${name} is not supported: Shardlite has no Atlas Search. Use a text index.`);
+  }
+
   /** Each shard's share of the documents, bytes and chunks. `String(result)` is a table. */
   getShardDistribution(): Promise<ShardDistribution> {
     return shardDistribution(this.db.client, this.dbName, this.collectionName);

@@ -56,3 +56,11 @@ throughBothDoors("the driver's names", (door) => {
     expect([upload.length, upload.done]).toEqual([11, true]);
   });
 });
+
+test("Atlas Search is refused by name", async () => {
+  const client = await shardlite.open();
+  const items = client.db("a").collection("items");
+  await expect(items.createSearchIndex()).rejects.toThrow("createSearchIndexes is not supported");
+  await expect(items.listSearchIndexes().toArray()).rejects.toThrow("$listSearchIndexes");
+  await client.close();
+});

@@ -19,6 +19,10 @@ function cell(random) {
   );
 }
 
+function item(random) {
+  return { k: random.integer(0, 3), ...random.maybe(0.8, () => ({ v: random.pick(AMOUNTS) })) };
+}
+
 export function row(random, _id) {
   const typed = {
     ...random.maybe(0.9, () => ({ n: random.pick(AMOUNTS) })),
@@ -29,6 +33,7 @@ export function row(random, _id) {
     _id,
     ...Object.fromEntries(NAMES.map((name) => [name, cell(random)])),
     ...random.maybe(0.8, () => ({ tags })),
+    ...random.maybe(0.9, () => ({ o: { x: cell(random), items: random.list(0, 3, () => item(random)) } })),
     ...typed,
   };
 }
@@ -42,6 +47,8 @@ function amount(random, depth = 2) {
     () => ({ $divide: [inner(), random.pick([2, -4])] }),
     () => ({ $cond: [comparison(random, depth - 1), inner(), inner()] }),
     () => ({ $ifNull: [inner(), inner()] }),
+    () => ({ [random.pick(["$floor", "$ceil", "$abs"])]: inner() }),
+    () => ({ $mod: [random.pick(["$n", "$_id"]), random.pick([2, 3])] }),
     () => ({ $size: { $ifNull: ["$tags", []] } }),
     () => ({ [random.pick(["$year", "$month", "$dayOfMonth", "$dayOfWeek", "$hour"])]: "$t" }),
   );
@@ -110,6 +117,39 @@ function find(scene) {
   return random.chance(0.7) ? { ...plan, run: { ...plan.run, ...page } } : { ...plan, order: "any" };
 }
 
+/** Top-k and ordered groups behind an `$unwind` or computed fields. */
+function reshaped(random, sort) {
+  const limit = { $limit: random.integer(1, 8) };
+  const sign = () => random.pick([1, -1]);
+  const value = () => random.pick(["$a", "$o.x", "$tags", "$o.items.v", { $arrayElemAt: ["$tags", sign()] }]);
+  const collected = () => ({
+    [random.pick(["$push", "$first", "$last"])]: random.pick([value(), { p: value(), q: "$n" }]),
+  });
+  const period = random.pick([
+    { $dateToString: { format: random.pick(["%Y-%m", "%d %H", "%M:%S"]), date: "$t" } },
+    { $dateTrunc: { unit: random.pick(["hour", "week", "quarter"]), date: "$t" } },
+    { $mod: ["$_id", 3] },
+  ]);
+  const element = { $project: { k: "$o.items.k" } };
+  const stages = random.pick([
+    [
+      { $set: { z: random.pick([amount(random), value()]) } },
+      { $sort: { z: sign(), _id: 1 } },
+      limit,
+      { $project: { z: 1 } },
+    ],
+    [{ $sort: { [random.pick(["tags", "tags.1", "o.items.v"])]: sign(), _id: 1 } }, limit],
+    [{ $unwind: "$o.items" }, { $sort: { "o.items.k": sign(), _id: 1 } }, limit, element],
+    [
+      { $sort: random.pick([sort, { _id: sign() }]) },
+      { $group: { _id: period, x: collected(), y: collected() } },
+      { $sort: { _id: 1 } },
+    ],
+    [{ $unwind: "$o.items" }, { $group: { _id: "$o.items.k", n: { $sum: 1 } } }, { $sort: { _id: 1 } }],
+  ]);
+  return { stages, ordered: true };
+}
+
 function aggregate(scene) {
   const { random } = scene;
   const { filter, sort, paths } = query(scene);
@@ -126,6 +166,8 @@ function aggregate(scene) {
       anyNumberType: true,
     }),
     () => ({ stages: [{ $count: "n" }] }),
+    () => reshaped(random, sort),
+    () => reshaped(random, sort),
   );
   const step = pipelineStep({ stages: [{ $match: filter }, ...stages], ...promises });
   return stages.at(-1).$project ? { ...step, fieldOrder: "any" } : step;

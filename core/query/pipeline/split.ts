@@ -3,12 +3,19 @@
 import type { Doc } from "../../base/values.ts";
 import { compileSort } from "../sort.ts";
 import { METADATA_FIELD } from "./carried-metadata.ts";
+import { rankedGroup } from "./ranked-group.ts";
 import { mentions, neededFields, type Pipeline, type SplitPipeline, type Stage, stageSpec, unionOf } from "./stage.ts";
+import { mergeStageOf } from "./stages/group.ts";
 
 export function splitPipeline({ stages, specs, needsInput }: Pipeline): SplitPipeline {
   if (!needsInput) return { shardPart: [], mergePart: specs };
   const at = stages.findIndex((stage) => !stage.distributes);
   if (at < 0) return { shardPart: specs, mergePart: [] };
+  const ranked = rankedGroup(specs[at].get("$sort") as Doc | undefined, specs[at + 1]);
+  if (ranked) {
+    const shardPart = [...specs.slice(0, at), stageSpec("$_partialGroup", ranked)];
+    return { shardPart, mergePart: [mergeStageOf(ranked), ...specs.slice(at + 2)] };
+  }
   const halves = stages[at].split?.(stages.slice(at + 1)) ?? { shardPart: [], mergePart: [specs[at]] };
   const shardPart = [...specs.slice(0, at), ...halves.shardPart];
   const mergePart = [...halves.mergePart, ...specs.slice(at + 1)];

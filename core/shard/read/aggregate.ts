@@ -2,7 +2,7 @@
 import { decodeBatch, encodeBatch } from "../../base/batch.ts";
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
-import { type Doc, doc, double, isDoc } from "../../base/values.ts";
+import { type Doc, doc, double } from "../../base/values.ts";
 import type { QueryContext } from "../../query/context.ts";
 import { NEAR_SEARCH } from "../../query/geo/near.ts";
 import { localEnvironment, type PipelineEnvironment, type Source } from "../../query/pipeline/environment.ts";
@@ -14,6 +14,7 @@ import {
   parsePipeline,
   runPipeline,
 } from "../../query/pipeline/pipeline.ts";
+import { rankedGroup } from "../../query/pipeline/ranked-group.ts";
 import { pathsReadBy } from "../../query/pipeline/read-paths.ts";
 import { BATCH_DOCUMENTS } from "../../query/pipeline/source.ts";
 import { type Fields, mentions } from "../../query/pipeline/stage.ts";
@@ -22,7 +23,7 @@ import type { Context } from "../context.ts";
 import type { Steps } from "../job.ts";
 import type { AggregateRequest } from "../messages.ts";
 import { countMatches, openReader } from "./find.ts";
-import { onlyCounts, type PushedGroup, partialGroup, pushGroup, withoutSort } from "./group-pushdown.ts";
+import { onlyCounts, type PushedGroup, partialGroup, pushGroup } from "./group-pushdown.ts";
 import { GroupSource } from "./group-source.ts";
 import { Query, queryContextOf } from "./query.ts";
 import { type Found, NOTHING, type Reader, type SyncReader } from "./reader.ts";
@@ -67,12 +68,12 @@ export function prepareAggregation(context: Context, request: AggregateRequest, 
   return { query, stages: front.rest.specs, open: () => openAggregation(query, front, request) };
 }
 
-/** A group that only wants its first or last documents can rank them itself, and so needs no sort of them all. */
-function unsortedFront(front: LeadingQuery, queryContext: QueryContext): LeadingQuery | undefined {
-  const { filter, sort, skip, limit, rest } = front;
-  const groupSpec = rest.specs[0]?.get("$group");
-  if (!sort || skip || limit || !isDoc(groupSpec) || mentions(sort, (word) => word === "$meta")) return undefined;
-  const $group = withoutSort(groupSpec, sort);
+/** The same front without its sort, if the group after it can do without. */
+function unsortedFront(
+  { filter, sort, skip, limit, rest }: LeadingQuery,
+  queryContext: QueryContext,
+): LeadingQuery | undefined {
+  const $group = skip || limit ? undefined : rankedGroup(sort, rest.specs[0]);
   return $group && { ...leadingQuery(parsePipeline([doc({ $group }), ...rest.specs.slice(1)], queryContext)), filter };
 }
 

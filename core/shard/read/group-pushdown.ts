@@ -202,21 +202,3 @@ export function onlyCounts({ rows, grouping: { keys, accumulators } }: PushedGro
   const takesDocuments = rows.unwind === undefined && !rows.filter;
   return takesDocuments && keys.length === 0 && accumulators.every(({ operator }) => operator === "count");
 }
-
-const ORDERLESS = new Set(["$sum", "$avg", "$count", "$min", "$max"]);
-const RANKED_BY_END = new Map([
-  ["$first", "$top"],
-  ["$last", "$bottom"],
-]);
-
-/** The same group for input that is not sorted, if all that it takes from the order is its first and last documents. */
-export function withoutSort(groupSpec: Doc, sortBy: Doc): Doc | undefined {
-  const unsorted: Doc = new Map();
-  for (const [name, field] of groupSpec) {
-    const [operator, output] = name === "_id" ? [] : [...(field as Doc)][0];
-    const ranked = operator && RANKED_BY_END.get(operator);
-    if (operator && !ranked && !ORDERLESS.has(operator)) return undefined;
-    unsorted.set(name, ranked ? new Map([[ranked, doc({ sortBy, output })]]) : field);
-  }
-  return [...groupSpec].some(([name, field]) => unsorted.get(name) !== field) ? unsorted : undefined;
-}
