@@ -14,7 +14,7 @@ import type { Steps } from "../../shard/job.ts";
 import { createIndexes } from "../../shard/write/index-build.ts";
 import { changesDocument, type Entry, idOf, sessionOf } from "../oplog/entry.ts";
 import { readOpTime } from "../oplog/oplog.ts";
-import { terminateOlderReads } from "./orphan-reads.ts";
+import { noteCleanup } from "./orphan-reads.ts";
 import type { Replica } from "./replica.ts";
 
 export const OWN_WORK: Origin = { request: {} };
@@ -95,7 +95,7 @@ function applyRun({ member }: Replica, run: readonly Entry[]): void {
     replaceRecord(dataset, collection, { recordId, before, after: updated(before, first.o) }, true, origin);
     return;
   }
-  if (first.fromMigrate) terminateOlderReads(member, first.ns, targets);
+  noteCleanup(member, first, targets);
   deleteRecords(
     dataset,
     collection,

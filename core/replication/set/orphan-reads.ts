@@ -1,26 +1,51 @@
 // A primary deletes orphans once its own older reads have ended. It does not know of those on secondaries.
 import { decode } from "../../base/decode.ts";
 import { DatabaseError } from "../../base/errors.ts";
+import type { Owned } from "../../shard/ranges/ownership.ts";
+import { RANGE_DELETIONS_NS, readTask } from "../../shard/ranges/range-deleter.ts";
 import type { Query } from "../../shard/read/query.ts";
 import type { LoggedMember } from "../logged-member.ts";
+import type { Entry } from "../oplog/entry.ts";
 
 const MESSAGE = "Read has been terminated due to orphan range cleanup";
 
-/** Ends the reads that would miss one of the orphans, because the shard owned it when they began. */
-export function terminateOlderReads(member: LoggedMember, ns: string, orphans: readonly { bytes: Buffer }[]): void {
-  if (!member.settings.terminateSecondaryReadsOnOrphanCleanup) return;
-  for (const query of member.reads.on(ns) as Query[]) {
-    if (query.context.dataset !== member.dataset || !wouldMiss(query, orphans)) continue;
-    query.kill(new DatabaseError("QueryPlanKilled", MESSAGE));
-    member.activity.counters.killedDueToRangeDeletion++;
-    const { orphanCleanupDelaySecs } = member.settings;
-    member.logger.info("SHARDING", 10016300, MESSAGE, { namespace: ns, orphanCleanupDelaySecs });
+/** Call it before a secondary deletes documents. A clean-up shows in its orphans or, if it has none, in its end. */
+export function noteCleanup(
+  member: LoggedMember,
+  { ns, fromMigrate }: Entry,
+  deleted: readonly { bytes: Buffer }[],
+): void {
+  if (ns === RANGE_DELETIONS_NS) {
+    for (const task of deleted.map(({ bytes }) => readTask(decode(bytes)))) {
+      if (!task.pending) markOlderReads(member, task.ns, (owned) => owned.has(owned.key.keyOfBound(task.min)));
+    }
+  } else if (fromMigrate) {
+    markOlderReads(member, ns, (owned) =>
+      deleted.some(({ bytes }) => owned.has(owned.key.keyOf(decode(bytes, 0, owned.key.topLevelFields)))),
+    );
   }
 }
 
-function wouldMiss({ context: { owned }, request }: Query, orphans: readonly { bytes: Buffer }[]): boolean {
-  // A routed read that has no ownership began before the collection was sharded.
-  if (!owned) return request.routingVersion !== undefined;
-  const { key } = owned;
-  return owned.isOutdated && orphans.some(({ bytes }) => owned.has(key.keyOf(decode(bytes, 0, key.topLevelFields))));
+/** Marks the reads that began while the shard owned the range. */
+function markOlderReads(member: LoggedMember, ns: string, hasRange: (owned: Owned) => boolean): void {
+  for (const query of [...(member.reads.on(ns) as Query[]), ...member.cursors.queries()]) {
+    if (query.ns !== ns || query.beforeResuming) continue;
+    const { owned } = query.context;
+    // A routed read that has no ownership began before the collection was sharded.
+    const isOlder = owned ? owned.isOutdated && hasRange(owned) : query.request.routingVersion !== undefined;
+    if (isOlder) query.beforeResuming = () => terminate(member, query);
+  }
+}
+
+/** As in MongoDB, the parameter counts as it is when the read goes on, and a read that never does is not counted. */
+function terminate({ dataset, settings, activity, logger }: LoggedMember, query: Query): void {
+  const { terminateSecondaryReadsOnOrphanCleanup, orphanCleanupDelaySecs } = settings;
+  // A drop also removes its collection's clean-ups, and has an error of its own.
+  const isDropped = dataset.find(query.ns)?.life !== query.collection?.life;
+  if (!terminateSecondaryReadsOnOrphanCleanup || isDropped) return;
+  const reason = new DatabaseError("QueryPlanKilled", MESSAGE);
+  query.kill(reason);
+  activity.counters.killedDueToRangeDeletion++;
+  logger.info("SHARDING", 10016300, MESSAGE, { type: "command", ns: query.ns, orphanCleanupDelaySecs });
+  throw reason;
 }

@@ -38,6 +38,11 @@ export class Cursors {
     return Array.from(this.open, ([cursorId, { query }]) => ({ cursorId, ns: query.ns }));
   }
 
+  /** Also those that have read all that they need, and are closed. */
+  queries(): Query[] {
+    return Array.from(this.open.values(), ({ query }) => query);
+  }
+
   has(cursorId: number): boolean {
     return this.open.has(cursorId);
   }
@@ -89,6 +94,8 @@ export class Cursors {
   private *nextBatch(cursor: Cursor, batchSize: number, awaitMs: number): Steps<CursorBatch> {
     let staysOpen = false;
     try {
+      // What it has read ahead or sorted would otherwise hide that it must end.
+      cursor.query.beforeResuming?.();
       let parts = yield* gather(cursor, batchSize);
       const untilMs = awaitMs > 0 ? cursor.query.context.member.clock.now() + awaitMs : 0;
       while (parts.length === 0 && cursor.tail?.isAtEnd && (yield* awaitInsert(cursor.query, untilMs))) {

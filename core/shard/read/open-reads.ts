@@ -2,6 +2,8 @@ import type { DatabaseError } from "../../base/errors.ts";
 
 export interface OpenRead {
   readonly ns: string;
+  /** Whether it reads the moment of a transaction or a snapshot, which keeps its documents whatever is deleted. */
+  readonly isPinned: boolean;
   /** Makes its next slice fail. */
   kill(reason: DatabaseError): void;
 }
@@ -28,9 +30,9 @@ export class OpenReads {
     return [...this.open].filter((read) => read.ns === ns);
   }
 
-  /** Resolves once the collection's reads that are open now have ended. Undefined if there are none. */
+  /** Resolves once the collection's unpinned reads that are open now have ended. Undefined if there are none. */
   whenEnded(ns: string): Promise<void> | undefined {
-    const older = this.on(ns);
+    const older = this.on(ns).filter(({ isPinned }) => !isPinned);
     if (older.length === 0) return undefined;
     return new Promise((resolve) => {
       const watcher = (): void => {

@@ -56,6 +56,8 @@ export class Query implements OpenRead {
   readonly trials: readonly Trial[];
   /** Of the scans that have been closed, and of a search. */
   readonly examined = { keys: 0, documents: 0, matches: 0 };
+  /** May end the query, by throwing, whenever it is about to read on. */
+  beforeResuming: (() => void) | undefined;
   private readonly shape: string | undefined;
   private readonly scans = new Set<Scan>();
   private killReason: DatabaseError | undefined;
@@ -107,11 +109,16 @@ export class Query implements OpenRead {
     return owned !== undefined && (owned.isOutdated || member.mayHaveOrphans(dataset, this.ns));
   }
 
+  get isPinned(): boolean {
+    return this.request.transaction !== undefined;
+  }
+
   /** Throws if the query cannot go on. */
   checkAlive(): Collection {
     if (this.killReason) throw this.killReason;
     if (this.isClosed) fail("CursorKilled", "The query has been closed");
     const current = this.context.dataset.current(this.collection as Collection);
+    this.beforeResuming?.();
     if (current === this.collection) return current;
     for (const { life, definition } of indexesOf(this.plan)) {
       if (!current.indexes.some((index) => index.life === life))
