@@ -1,14 +1,16 @@
 // Splits and merges. They change no key's owner, so they need no lock and may run beside a migration.
+import type { CodeName } from "../base/error-codes.ts";
 import { fail, hasCode } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { hashValue } from "../base/keys.ts";
-import { type Doc, isDoc, type Value } from "../base/values.ts";
+import type { Doc } from "../base/values.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { Chunk, ChunkSpec, RoutingTable } from "../config/routing-table.ts";
 import { compileFilter } from "../query/filter/filter.ts";
 import { equalityFields } from "../query/update/equality.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { Operation } from "../router/operation.ts";
+import { pinnedValue } from "../router/targeting.ts";
 import type { RangeRequest } from "../shard/messages.ts";
 import {
   type Bounds,
@@ -31,6 +33,9 @@ export interface ChunkChoice {
   readonly bounds?: readonly Doc[];
 }
 
+/** MongoDB's commands have different codes for a choice that names no chunk. */
+const MOVE_CODES = { noKey: 656450, noChunk: 656452 };
+
 export function rangeRequest(
   operation: Operation,
   shard: Shard,
@@ -40,12 +45,12 @@ export function rangeRequest(
   return operation.envelop({ ns, version: undefined }, shard, { keyPattern: key.pattern, min, max });
 }
 
-export function chooseChunk(table: RoutingTable, { find, bounds = [] }: ChunkChoice): Chunk {
-  if (find) return chunkFrom(table, boundOfQuery(table, find));
-  const { min, max } = readBounds(table, bounds);
+export function chooseChunk(table: RoutingTable, { find, bounds = [] }: ChunkChoice, codes = MOVE_CODES): Chunk {
+  if (find) return chunkFrom(table, boundOfQuery(table, find, codes.noKey));
+  const { min, max } = readBounds(table, bounds, 656451);
   const chunk = chunkFrom(table, min);
   if (compareBounds(chunk.min, min) === 0 && compareBounds(chunk.max, max) === 0) return chunk;
-  return fail(656452, `no chunk found with the shard key bounds ${formatBounds({ min, max })}`);
+  return fail(codes.noChunk, `no chunk found with the shard key bounds ${formatBounds({ min, max })}`);
 }
 
 /** The chunk that holds the bound's key. */
@@ -53,31 +58,23 @@ export function chunkFrom(table: RoutingTable, bound: Doc): Chunk {
   return table.chunkAt(table.key.keyOfBound(bound));
 }
 
-function readBounds({ key }: RoutingTable, bounds: readonly Doc[]): Bounds {
+function readBounds({ key }: RoutingTable, bounds: readonly Doc[], code: CodeName | number): Bounds {
   if (bounds.length !== 2) fail("InvalidOptions", "bounds must be a lower bound and an upper bound");
   const [min, max] = bounds.map((bound) => readBound(key, bound));
   if (min && max) return { min, max };
   const given = formatBounds({ min: bounds[0], max: bounds[1] });
-  return fail(656451, `shard key bounds ${given} are not valid for shard key pattern ${formatValue(key.pattern)}`);
+  return fail(code, `shard key bounds ${given} are not valid for shard key pattern ${formatValue(key.pattern)}`);
 }
 
-function boundOfQuery({ key }: RoutingTable, query: Doc): Doc {
+function boundOfQuery({ key }: RoutingTable, query: Doc, code: number): Doc {
   const equalities = equalityFields(compileFilter(query, {}).condition);
   return new Map(
     key.fields.map(({ path, hashed }) => {
       const value = pinnedValue(equalities, path);
-      if (!isKeyValue(value)) fail(656450, `no shard key found in chunk query ${formatValue(query)}`);
+      if (!isKeyValue(value)) fail(code, `no shard key found in chunk query ${formatValue(query)}`);
       return [path, hashed ? hashValue(value) : value];
     }),
   );
-}
-
-/** The value that the equalities give the path, by itself or inside a document. */
-function pinnedValue(equalities: ReadonlyMap<string, Value>, path: string): Value | undefined {
-  const dot = path.lastIndexOf(".");
-  if (equalities.has(path) || dot < 0) return equalities.get(path);
-  const parent = pinnedValue(equalities, path.slice(0, dot));
-  return isDoc(parent) ? parent.get(path.slice(dot + 1)) : undefined;
 }
 
 /** The chunks that hold a key of the range. */
@@ -131,16 +128,18 @@ export async function splitAtMedian(
 
 export async function mergeChunks(config: ConfigStore, ns: string, bounds: readonly Doc[]): Promise<void> {
   const table = shardedTable(config, ns);
-  const range = readBounds(table, bounds);
+  if (bounds.length === 0) fail("BadValue", "no bounds were specified");
+  if (bounds.length !== 2) fail("BadValue", "only a min and max bound may be specified");
+  if (bounds[0].size === 0 || bounds[1].size === 0)
+    fail("BadValue", `${bounds[0].size ? "max" : "min"} field is empty`);
+  const range = readBounds(table, bounds, "InvalidOptions");
   requireAscending(range);
   const chunks = chunksIn(table, range);
   const [first, last] = [chunks[0], chunks[chunks.length - 1]];
   const isExact = compareBounds(first.min, range.min) === 0 && compareBounds(last.max, range.max) === 0;
   if (!isExact || chunks.some(({ shard }) => shard !== first.shard)) {
-    fail(
-      "IllegalOperation",
-      `could not merge chunks: ${formatBounds(range)} is not a run of whole chunks on one shard`,
-    );
+    const rule = "Only a run of whole chunks on one shard can be merged";
+    fail("StaleConfig", `Range with bounds ${formatBounds(range)} is not owned by this shard. ${rule}.`);
   }
   if (chunks.length > 1) await mergeRuns(config, ns, [chunks]);
 }

@@ -23,6 +23,11 @@ export function shardedTable(config: ConfigStore, ns: string): RoutingTable {
   return table && !table.unsplittable ? table : fail("NamespaceNotSharded", `Expected collection ${ns} to be sharded`);
 }
 
+/** The routing of a collection that `config.collections` lists, with or without a shard key. */
+export function trackedTable(config: ConfigStore, ns: string): RoutingTable {
+  return config.table(ns) ?? fail("NamespaceNotFound", `Collection '${ns}' not found in cluster catalog`);
+}
+
 /** Answers with its primary shard. */
 export function requireDatabase(config: ConfigStore, db: string): Shard {
   return config.primaryOf(db) ?? fail("NamespaceNotFound", `database ${db} not found`);
