@@ -99,6 +99,7 @@ export const ErrorCode = {
   InvalidUUID: 207,
   UpdateOperationFailed: 218,
   QueryFeatureNotAllowed: 224,
+  IncompleteTransactionHistory: 217,
   TransactionTooOld: 225,
   CursorKilled: 237,
   NotImplemented: 238,

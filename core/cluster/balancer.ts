@@ -16,6 +16,7 @@ import type { Router } from "../router/router.ts";
 import { nextRemedy, type Remedy } from "./balancer-policy.ts";
 import { mergeableRuns, mergeRuns, splitAt, splitOrMarkJumbo } from "./chunks.ts";
 import { MAJORITY } from "./holdings.ts";
+import { hasKeyIndex } from "./key-indexes.ts";
 import { completeRange, type Migrations } from "./migrations.ts";
 
 /** How long changes gather before a round looks at them. */
@@ -147,6 +148,7 @@ export class Balancer {
     if (!remedy) return;
     if ("splitAt" in remedy) await splitAt(config, table.ns, remedy.splitAt);
     else {
+      if (!(await hasKeyIndex(topology.shard(remedy.chunk.shard), table))) return this.wake(RETRY_MS);
       const settings = balancerSettings(config);
       const range = await completeRange(this.router, operation, table, { min: remedy.chunk.min });
       const options = {

@@ -3,16 +3,24 @@ import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { type Doc, doc, isTruthy } from "../base/values.ts";
+import type { RoutingTable } from "../config/routing-table.ts";
+import type { Shard } from "../replication/shard.ts";
 import { isUniquePerShard, nameOf } from "../router/indexes.ts";
 import { SIMPLE_COLLATION } from "../router/views.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 import type { ShardKey } from "../shard/shard-key.ts";
+import { requireCollection } from "./holdings.ts";
 
 /** An index that starts with the key and has every document exactly once. */
 export function supportingIndex(key: ShardKey, { indexes, arrayPaths }: CollectionInfo): Doc | undefined {
   return indexes.find(
     (spec) => key.isServedBy(spec) && !isTruthy(spec.get("hidden")) && !arrayPaths.get(nameOf(spec))?.length,
   );
+}
+
+/** The index of a hashed key may be dropped. As in MongoDB, the collection's chunks then stay where they are. */
+export async function hasKeyIndex(shard: Shard, { ns, key }: RoutingTable): Promise<boolean> {
+  return (await requireCollection(shard, ns)).indexes.some((spec) => key.isServedBy(spec));
 }
 
 export function failForIndex(key: ShardKey, action: string): never {
@@ -40,9 +48,8 @@ export function enforcesUniqueness(key: ShardKey, spec: Doc): boolean {
   return isUnique && valuesEqual(spec.get("key"), key.pattern);
 }
 
-export function indexSpecFor(key: ShardKey, unique: boolean, { options, indexes }: CollectionInfo): Doc {
-  const usual = key.fields.map(({ path, hashed }) => `${path}_${hashed ? "hashed" : 1}`).join("_");
-  const name = indexes.some((spec) => nameOf(spec) === usual) ? `${usual}_shardKey` : usual;
+export function indexSpecFor(key: ShardKey, unique: boolean, { options }: CollectionInfo): Doc {
+  const name = key.fields.map(({ path, hashed }) => `${path}_${hashed ? "hashed" : 1}`).join("_");
   const collation = options.has("collation") ? SIMPLE_COLLATION : undefined;
   return doc({ key: key.pattern, name, unique: unique || undefined, collation });
 }

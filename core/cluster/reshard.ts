@@ -13,6 +13,7 @@ import { firstPart } from "../query/paths.ts";
 import type { Shard } from "../replication/shard.ts";
 import { exclusively } from "../router/catalog.ts";
 import { announceSharding } from "../router/change-streams/history.ts";
+import { nameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { ANY_SIZE, ShardCursor } from "../router/streams.ts";
@@ -20,7 +21,15 @@ import type { CollectionInfo } from "../shard/messages.ts";
 import { ShardKey } from "../shard/shard-key.ts";
 import { compareBounds, isHighest, isKeyValue, isSameKey, orderOf, requireBound, wholeRange } from "./bounds.ts";
 import type { Cluster } from "./cluster.ts";
-import { openShards, requireCollection, requireDatabase, requireRecipient, requireShard, shareOf } from "./holdings.ts";
+import {
+  openShards,
+  requireCollection,
+  requireDatabase,
+  requireRecipient,
+  requireShard,
+  shareOf,
+  trackedTable,
+} from "./holdings.ts";
 import { dealChunks, hashedSplitPoints } from "./initial-chunks.ts";
 import { checkUniqueIndexes, indexSpecFor, supportingIndex } from "./key-indexes.ts";
 import { isTemporary, Relocation } from "./relocation.ts";
@@ -36,6 +45,8 @@ export interface ReshardRequest {
   readonly forceRedistribution?: boolean;
 }
 
+/** Of a key that does not start with a hash. One that does gets a chunk for each shard. */
+const DEFAULT_INITIAL_CHUNKS = 90;
 const MAX_INITIAL_CHUNKS = 10_000;
 const SAMPLES_PER_CHUNK = 10;
 const MIN_SAMPLES = 1000;
@@ -65,7 +76,7 @@ export async function abortResharding(cluster: Cluster, caller: Operation, ns: s
 }
 
 function requireKeyed(config: ConfigStore, ns: string): RoutingTable {
-  const table = config.table(ns) ?? fail("NamespaceNotFound", `Collection '${ns}' not found in cluster catalog`);
+  const table = trackedTable(config, ns);
   return table.unsplittable ? fail("NamespaceNotSharded", `Expected collection ${ns} to be sharded`) : table;
 }
 
@@ -102,6 +113,12 @@ function withKeyIndex(info: CollectionInfo, key: ShardKey): CollectionInfo {
   checkUniqueIndexes(key, info);
   if (supportingIndex(key, info)) return info;
   const { spec } = parseIndexSpec(indexSpecFor(key, false, info), info.options.get("collation") as Doc | undefined);
+  if (info.indexes.some((each) => nameOf(each) === nameOf(spec))) {
+    fail(
+      "IndexKeySpecsConflict",
+      `The index ${nameOf(spec)} cannot serve the new shard key, and has the name of one that would`,
+    );
+  }
   return { ...info, indexes: [...info.indexes, spec] };
 }
 
@@ -133,12 +150,15 @@ async function newChunks(
   const { key, numInitialChunks, shardDistribution } = request;
   if (shardDistribution?.some(({ min, max }) => min || max)) return givenChunks(key, shardDistribution);
   const shards = shardDistribution?.map(({ shard }) => requireRecipient(config, shard).name) ?? openShards(config);
-  const parts = numInitialChunks ?? shards.length;
+  const isOnePerShard = key.fields[0].hashed || shardDistribution !== undefined;
+  const parts = numInitialChunks ?? (isOnePerShard ? shards.length : DEFAULT_INITIAL_CHUNKS);
   if (parts < 1 || parts > MAX_INITIAL_CHUNKS) fail("BadValue", `Resharding makes 1 to ${MAX_INITIAL_CHUNKS} chunks`);
   const points = key.fields[0].hashed
     ? hashedSplitPoints(key, parts)
     : await sampledPoints(router, operation, table, request, parts);
-  if (numInitialChunks !== undefined && points.length + 1 < parts) {
+  // An embedded caller who asked for no number gets as many as the key allows.
+  const mustHaveAll = numInitialChunks !== undefined || (operation.client.address !== undefined && !isOnePerShard);
+  if (mustHaveAll && points.length + 1 < parts) {
     const problem = `does not have enough cardinality to make the required number of chunks of ${parts}`;
     fail(4952606, `The shard key provided ${problem}, it can only make ${points.length + 1} chunks`);
   }
@@ -242,6 +262,7 @@ export function movePrimary(router: Router, operation: Operation, db: string, to
         if (!config.table(info.ns) && !isTemporary(info.ns) && !relocation.has(info.ns)) await relocation.add(info);
       }
     });
+    config.logChange("movePrimary.commit", db, { from: from.name, to });
     config.logChange("movePrimary.end", db, { from: from.name, to });
   });
 }

@@ -25,7 +25,7 @@ import {
   indexSpecFor,
   supportingIndex,
 } from "./key-indexes.ts";
-import { fitToKey, replaceZoneRanges, type ZoneRange, zoneRangesOf } from "./zones.ts";
+import { checkZoneFits, replaceZoneRanges, type ZoneRange, zoneRangesOf } from "./zones.ts";
 
 export interface ShardingRequest {
   readonly ns: string;
@@ -35,8 +35,14 @@ export interface ShardingRequest {
   readonly presplitHashedZones?: boolean;
 }
 
+const MAX_NAMESPACE_BYTES = 235;
+
+export function isTrackable(ns: string): boolean {
+  return !isInternalDatabase(databaseOf(ns)) && !collectionOf(ns).startsWith("system.");
+}
+
 export function checkTrackable(ns: string): void {
-  if (isInternalDatabase(databaseOf(ns)) || collectionOf(ns).startsWith("system.")) {
+  if (!isTrackable(ns)) {
     fail("IllegalOperation", `Special collection '${ns}' can't be registered in the sharding catalog`);
   }
   checkWritable(ns);
@@ -45,6 +51,9 @@ export function checkTrackable(ns: string): void {
 export function shardCollection(router: Router, operation: Operation, request: ShardingRequest): Promise<void> {
   const { ns, key, unique, collation } = request;
   checkTrackable(ns);
+  if (Buffer.byteLength(ns) > MAX_NAMESPACE_BYTES) {
+    fail("InvalidNamespace", `The name of a sharded collection has at most ${MAX_NAMESPACE_BYTES} bytes: ${ns}`);
+  }
   checkKeyCollation(collation, "shardCollection");
   if (unique && key.fields.some(({ hashed }) => hashed)) {
     fail(
@@ -73,7 +82,8 @@ async function shard(router: Router, operation: Operation, request: ShardingRequ
   const primary = config.ensureDatabase(databaseOf(ns));
   const [home] = router.route(operation, ns).shards;
   const isEmpty = (await shareOf(home, ns)).count === 0;
-  const zones = zoneRangesOf(config, ns).map((range) => ({ ...range, ...fitToKey(key, range) }));
+  const zones = zoneRangesOf(config, ns);
+  for (const range of zones) checkZoneFits(key, range);
   const chunks = firstChunks(config, request, zones, isEmpty, home.name);
   const owners = [...new Set(chunks.map((chunk) => topology.shard(chunk.shard)))].filter((each) => each !== home);
   const groundwork = await Groundwork.start([home, ...owners]);
@@ -84,7 +94,6 @@ async function shard(router: Router, operation: Operation, request: ShardingRequ
   const { uuid, options } = info;
   const defaultCollation = options.get("collation") as Doc | undefined;
   const alongside = (): void => {
-    replaceZoneRanges(config, ns, zones);
     const start = { shardKey: key.pattern, collection: ns, primary: primary.name, options };
     config.logChange("shardCollection.start", ns, start, primary.name);
     config.logChange("shardCollection.end", ns, { uuid, empty: isEmpty, numChunks: chunks.length }, primary.name);
@@ -138,6 +147,7 @@ export function refineShardKey(router: Router, operation: Operation, ns: string,
   const { config, topology } = router;
   return exclusively(router, operation, [ns], () =>
     router.gates.whileClosed(ns, async () => {
+      if (!config.table(ns)) await requireCollection(router.route(operation, ns).primary, ns);
       const former = shardedTable(config, ns);
       if (isSameKey(key, former.key)) return;
       const groundwork = await Groundwork.start(former.shards.map((name) => topology.shard(name)));

@@ -3,7 +3,10 @@
 import { valuesEqual } from "../base/compare.ts";
 import { fail, unsupported } from "../base/errors.ts";
 import { scatter } from "../base/pace.ts";
+import { sum } from "../base/sum.ts";
 import type { Doc } from "../base/values.ts";
+import type { ConfigStore } from "../config/config-store.ts";
+import { databaseOf } from "../config/namespace.ts";
 import type { Topology } from "../config/topology.ts";
 import type { Shard } from "../replication/shard.ts";
 import { exclusively } from "../router/catalog.ts";
@@ -11,7 +14,8 @@ import { recordGaps } from "../router/change-streams/history.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import type { Cluster } from "./cluster.ts";
-import { isDraining, openShards, requireShard } from "./holdings.ts";
+import { isDraining, openShards, requireShard, shareOf } from "./holdings.ts";
+import { isTrackable } from "./shard-collection.ts";
 import { changeShard, isLastShardOfUsedZone, zonesOfShard } from "./zones.ts";
 
 /** A shard's name is also that of its files. */
@@ -24,7 +28,6 @@ export interface Remainder {
   readonly chunks: number;
   readonly jumboChunks: number;
   readonly dbsToMove: string[];
-  readonly collectionsToMove: string[];
   readonly isDrained: boolean;
 }
 
@@ -100,9 +103,27 @@ export function remainderOf({ router, migrations }: Cluster, name: string): Rema
     chunks: chunks.length,
     jumboChunks: chunks.filter(({ jumbo }) => jumbo).length,
     dbsToMove,
-    collectionsToMove: tables.filter(({ unsplittable }) => unsplittable).map(({ ns }) => ns),
     isDrained: tables.length + dbsToMove.length === 0 && !isInUse,
   };
+}
+
+/** The unsharded collections on the shard, which the balancer does not move. */
+export async function unshardedOn(config: ConfigStore, name: string): Promise<string[]> {
+  const held = await requireShard(config, name).listCollections({});
+  return held
+    .map(({ ns }) => ns)
+    .filter((ns) => {
+      const table = config.table(ns);
+      if (table) return table.unsplittable && table.shards[0] === name;
+      return isTrackable(ns) && config.primaryOf(databaseOf(ns))?.name === name;
+    });
+}
+
+/** The size of what the shard still owns of sharded collections. */
+export async function shardedBytesOn(config: ConfigStore, name: string): Promise<number> {
+  const tables = config.tables().filter(({ unsplittable, shards }) => !unsplittable && shards.includes(name));
+  const shares = await scatter(tables, ({ ns }) => shareOf(requireShard(config, name), ns));
+  return Math.round(sum(shares.map(({ bytes }) => bytes)));
 }
 
 /** Deletes a draining shard with its files, if nothing is left on it. Answers with what is, otherwise. */

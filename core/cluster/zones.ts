@@ -95,10 +95,24 @@ export function fitToKey(key: ShardKey, { min, max }: Bounds): Bounds {
   return { min: extendBound(key, min), max: extendBound(key, max) };
 }
 
+/** A range that was given before the collection had a key must name all of the key's fields. */
+export function checkZoneFits(key: ShardKey, range: Bounds): void {
+  if (!hasSameFields(range.min, key.pattern)) {
+    const problem = `does not match with the shard key of the existing zone ${formatBounds(range)}`;
+    fail("InvalidOptions", `the proposed shard key ${formatValue(key.pattern)} ${problem}`);
+  }
+  fitToKey(key, range);
+}
+
+function hasSameFields(left: Doc, right: Doc): boolean {
+  const paths = [...right.keys()];
+  return left.size === right.size && [...left.keys()].every((path, at) => paths[at] === path);
+}
+
 export function checkZoneBounds(bounds: Bounds): void {
   const { min, max } = bounds;
-  const paths = [...max.keys()];
-  if (min.size === 0 || min.size !== max.size || ![...min.keys()].every((path, at) => paths[at] === path)) {
+  if (min.size === 0 || max.size === 0) fail("BadValue", `${min.size ? "max" : "min"} field is empty`);
+  if (!hasSameFields(min, max)) {
     fail("ShardKeyNotFound", `The bounds ${formatBounds(bounds)} must name the same fields of the shard key`);
   }
   if (![...min.values(), ...max.values()].every(isKeyValue)) {
@@ -134,7 +148,11 @@ export async function updateZoneRange(
   if (zone === null) return same && config.commit(() => config.documents("tags").delete(same.get("_id") ?? null));
   requireZone(config, zone);
   if (same?.get("tag") === zone) return;
-  checkNoOverlap({ ...bounds, zone }, zoneRangesOf(config, ns));
+  const others = zoneRangesOf(config, ns);
+  if (others.length > 0 && !hasSameFields(others[0].min, bounds.min)) {
+    fail(16634, `field names of ${formatBounds(bounds)} do not match those of the zone ${formatBounds(others[0])}`);
+  }
+  checkNoOverlap({ ...bounds, zone }, others);
   await config.commit(() => storeRange(config, ns, { ...bounds, zone }));
 }
 

@@ -136,7 +136,7 @@ export function prepareCall(
     fail("CommandNotFound", `no such command: '${name}'. Are you connected to mongos?`);
   }
   if (command.runsOn === "member" && router.actsAsMongos(operation)) {
-    fail("CommandNotSupported", `${name} is not supported through mongos: connect to a member's own port`);
+    fail("CommandNotFound", `no such cmd: ${name} is not supported through mongos. Connect to a member's own port.`);
   }
   const args = parser.parse(body, name, (field, value) => {
     if (field === name) return;

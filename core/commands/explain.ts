@@ -15,8 +15,13 @@ export const explainCommands: Commands = {
     run({ service, operation, db }, { explain: body, verbosity = "allPlansExecution" }) {
       const { command: inner, call, args } = prepareCall(commandTable(), service, operation, { db, body });
       if (!inner.explain) fail("IllegalOperation", `Cannot explain cmd: ${firstName(body)}`);
+      // A read is explained on the member that its preference would send it to.
+      operation.endsWithClient = !inner.writes;
       return andThen(inner.explain(call, args, verbosity), (answer) => ({
-        body: new Map([...answer, ...doc({ command: body, serverInfo: { version: MONGODB_VERSION } })]),
+        body: new Map([
+          ...answer,
+          ...doc({ command: body, serverInfo: answer.get("serverInfo") ?? { version: MONGODB_VERSION } }),
+        ]),
       }));
     },
   }),

@@ -69,7 +69,12 @@ async function getParameter(call: Call): Promise<Reply> {
   const found = all.filter(([name]) => wantsAll || wanted.has(name));
   if (found.length === 0) fail("InvalidOptions", "no option found to get");
   const showsDetails = isDoc(value) && isTruthy(value.get("showDetails"));
-  return { body: new Map(found.map(([name, setting]) => [name, showsDetails ? doc({ value: setting }) : setting])) };
+  return { body: new Map(found.map(([name, setting]) => [name, showsDetails ? detailsOf(name, setting) : setting])) };
+}
+
+function detailsOf(name: string, value: Value): Doc {
+  const isSettable = !ROUTER_PARAMETERS.has(name) || ROUTER_PARAMETERS.get(name)?.set !== undefined;
+  return doc({ value, settableAtRuntime: isSettable, settableAtStartup: isSettable });
 }
 
 /** On a member's own port it sets that member's parameter, and elsewhere that of every member. */

@@ -5,6 +5,7 @@ import { number, required } from "./arguments.ts";
 import { matching } from "./collections.ts";
 import { type Commands, command, reply } from "./command.ts";
 import { isGenericField } from "./dispatch.ts";
+import { lockCount } from "./replication/fsync.ts";
 import { commandTable } from "./table.ts";
 
 const CURRENT_OP_OPTIONS = new Set(["currentOp", "$all", "$ownOps", "$truncateOps"]);
@@ -28,7 +29,8 @@ export const serverCommands: Commands = {
         "admin",
         doc({ idleCursors: isTruthy(body.get("$all")), allUsers: !isTruthy(body.get("$ownOps")) }),
       );
-      return reply({ inprog: matching(call, running, filter) });
+      const fsyncLock = (await lockCount(call)) > 0n || undefined;
+      return reply({ inprog: matching(call, running, filter), fsyncLock });
     },
   }),
 

@@ -21,10 +21,12 @@ const STATEMENTS = new Set([
   ...CATALOG_CHANGES,
   ...["getMore", "killCursors", "insert", "update", "delete", "findAndModify", "findandmodify", "bulkWrite"],
 ]);
+/** They write, or read the server's state. */
 const STAGES_OF_THE_PRESENT = new Set(
   `$out $merge $changeStream $collStats $currentOp $indexStats $listCatalog $listLocalSessions $listSessions
    $planCacheStats $shardedDataDistribution`.split(/\s+/),
 );
+const STAGES_NOT_IN_TRANSACTIONS = new Set([...STAGES_OF_THE_PRESENT, "$unionWith"]);
 
 export const TRANSACTION_PARAMETERS: [string, RouterParameter][] = [
   [
@@ -91,7 +93,7 @@ function notInTransaction(message: string): never {
   return fail("OperationNotSupportedInTransaction", message);
 }
 
-function checkStatement({ call: { db, ns, operation }, args }: PreparedCall, name: string): void {
+function checkStatement({ call: { router, db, ns, operation }, args }: PreparedCall, name: string): void {
   if (!STATEMENTS.has(name)) notInTransaction(`Cannot run '${name}' in a multi-document transaction.`);
   if (operation.command.has("writeConcern"))
     fail("InvalidOptions", "Cannot set write concern after starting a transaction.");
@@ -102,17 +104,21 @@ function checkStatement({ call: { db, ns, operation }, args }: PreparedCall, nam
     notInTransaction(`Cannot run command against the '${ns}' collection in a transaction.`);
   if (name === "create" && args.viewOn !== undefined)
     notInTransaction("Cannot create a view in a multi-document transaction.");
+  if (name === "distinct" && router.route(operation, ns).table)
+    notInTransaction("Cannot run 'distinct' on a sharded collection in a multi-document transaction. Use $group.");
   if (name !== "aggregate") return;
-  const stage = args.explain ? "explain" : stageOfThePresent(args.pipeline as Doc[]);
+  const stage = args.explain ? "explain" : findStage(args.pipeline as Doc[], STAGES_NOT_IN_TRANSACTIONS);
   if (stage) notInTransaction(`${stage} cannot be used in a transaction`);
 }
 
-/** The first stage, at any depth, that writes or that reads the server's state. */
-function stageOfThePresent(pipeline: Value | undefined): string | undefined {
+/** The first stage, at any depth, that has one of the names. */
+function findStage(pipeline: Value | undefined, names: ReadonlySet<string>): string | undefined {
   for (const [stage, operand] of Array.isArray(pipeline) ? pipeline.filter(isDoc).flatMap((spec) => [...spec]) : []) {
-    const found = STAGES_OF_THE_PRESENT.has(stage)
+    const found = names.has(stage)
       ? stage
-      : subPipelinesOf(stage, operand).map(stageOfThePresent).find(Boolean);
+      : subPipelinesOf(stage, operand)
+          .map((inner) => findStage(inner, names))
+          .find(Boolean);
     if (found) return found;
   }
   return undefined;
@@ -146,8 +152,11 @@ function runStatement(prepared: PreparedCall, name: string): MaybePromise<Reply>
 function work({ command, call, args }: PreparedCall, name: string, transaction: Transaction): MaybePromise<Reply> {
   const { operation, router } = call;
   operation.moment = transaction;
-  if (CATALOG_CHANGES.has(name) && transaction.hasSnapshotConcern) {
-    fail("InvalidOptions", `Command ${name} does not support this transaction's read concern "snapshot"`);
+  if (CATALOG_CHANGES.has(name) && transaction.readLevel !== "local") {
+    fail(
+      "InvalidOptions",
+      `Command ${name} does not support this transaction's read concern "${transaction.readLevel}"`,
+    );
   }
   const cursor = name === "getMore" ? router.cursors.get(args.getMore as bigint) : undefined;
   if (cursor && cursor.operation.moment !== transaction) {
@@ -172,7 +181,7 @@ function review(result: Reply, transaction: Transaction): Reply {
 }
 
 function readSnapshot(prepared: PreparedCall, name: string): MaybePromise<Reply> {
-  const { service, operation } = prepared.call;
+  const { service, router, operation, ns } = prepared.call;
   const concern = operation.readConcern;
   const time = concern?.get("atClusterTime");
   if (concern?.get("level") !== "snapshot")
@@ -181,8 +190,10 @@ function readSnapshot(prepared: PreparedCall, name: string): MaybePromise<Reply>
   if (time !== undefined && !(time instanceof Timestamp)) wrongType(time, "readConcern.atClusterTime", "timestamp");
   if (time !== undefined && concern.has("afterClusterTime"))
     fail("InvalidOptions", "Can not specify both afterClusterTime and atClusterTime");
-  const stage = stageOfThePresent(prepared.args.pipeline as Doc[] | undefined);
+  const stage = findStage(prepared.args.pipeline as Doc[] | undefined, STAGES_OF_THE_PRESENT);
   if (stage) fail("InvalidOptions", `${stage} cannot run with the read concern "snapshot"`);
+  if (name === "distinct" && router.route(operation, ns).table)
+    fail("InvalidOptions", "Cannot run 'distinct' on a sharded collection with readConcern level 'snapshot'");
   const { snapshots } = service.transactions;
   return andThen(time ? snapshots.at(time as Timestamp) : snapshots.take(), (snapshot) => readAt(prepared, snapshot));
 }
@@ -190,7 +201,7 @@ function readSnapshot(prepared: PreparedCall, name: string): MaybePromise<Reply>
 function readAt({ command, call, args }: PreparedCall, snapshot: Snapshot): MaybePromise<Reply> {
   call.operation.moment = snapshot;
   const result = attempt(
-    () => command.run(call, args),
+    () => andThen(command.run(call, args), (read) => whenCommitted(call, snapshot, read)),
     (error) => {
       throw hasCode(error, "NoSuchTransaction") ? tooOld(snapshot.time) : error;
     },
@@ -200,6 +211,16 @@ function readAt({ command, call, args }: PreparedCall, snapshot: Snapshot): Mayb
     snapshot.isRevisited ||= cursor.id !== 0n;
     return { body, cursor: { ...cursor, extra: new Map(cursor.extra).set("atClusterTime", snapshot.time) } };
   });
+}
+
+function whenCommitted({ router, operation }: Call, snapshot: Snapshot, read: Reply): MaybePromise<Reply> {
+  return attempt(
+    () => andThen(snapshot.awaitMajority(operation), () => read),
+    (error) => {
+      if (read.cursor?.id) router.cursors.kill(read.cursor.id);
+      throw error;
+    },
+  );
 }
 
 function checkEnding({ request: { body } }: Call): void {

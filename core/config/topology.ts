@@ -7,6 +7,7 @@ import { DateTime, type Doc, doc, ObjectId, Timestamp } from "../base/values.ts"
 import type { ConfigShard, ShardHost } from "../replication/host.ts";
 import type { Shard } from "../replication/shard.ts";
 import { compareShardNames } from "./routing-table.ts";
+import { validateSettings } from "./settings-validator.ts";
 
 export interface TopologyOptions {
   readonly shards?: number;
@@ -79,6 +80,7 @@ export class Topology {
     if (!stored) await this.record(this.shards);
     else if (stored.get("sharded") !== this.isSharded) await this.record([]);
     this.recordHosts();
+    if (this.isSharded) await validateSettings(this.configShard);
     if (this.keepsOplogs) await this.keepOplogs();
   }
 
@@ -144,6 +146,7 @@ export class Topology {
     await this.host.deleteShard(name);
     const shard = await this.host.openShard(name, this.memberCount);
     this.isSharded = true;
+    await validateSettings(this.configShard);
     await this.learnMembers(shard);
     await this.record([shard]);
     if (this.keepsOplogs) await shard.startOplog();

@@ -19,7 +19,7 @@ export function copyAsCapped(router: Router, operation: Operation, from: string,
 
 async function copy(router: Router, operation: Operation, from: string, to: string, caps: Doc): Promise<void> {
   const { table, primary, version } = router.routeForWrite(operation, from, false);
-  if (table) fail("IllegalOperation", `${from} is sharded, so it cannot be capped`);
+  if (table) fail(28769, `Can't convert a sharded collection to a capped collection: ${from}`);
   const source =
     (await describeCollection(router, operation, from)) ??
     fail("NamespaceNotFound", `source collection ${from} does not exist`);

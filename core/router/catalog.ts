@@ -183,6 +183,8 @@ export function dropDatabase(router: Router, operation: Operation, db: string): 
     router.gates.whileClosed(db, async () => {
       const shards = router.visibleShards(operation);
       const isWhole = shards.length === router.topology.shards.length;
+      const isLogged = isWhole && router.topology.isSharded && config.primaryOf(db) !== undefined;
+      if (isLogged) config.logChange("dropDatabase.start", db, {});
       if (isWhole) await scatter(config.tables(db), ({ ns }) => runPending(router, doc({ _id: ns })));
       await scatter(shards, async (shard) => {
         const infos = await shard.listCollections({ db });
@@ -197,6 +199,7 @@ export function dropDatabase(router: Router, operation: Operation, db: string): 
       const primary = config.primaryOf(db);
       if (primary) await announceDroppedDatabase(primary, db);
       config.removeDatabase(db);
+      if (isLogged) config.logChange("dropDatabase", db, {});
       if (shards.length > 1) await router.topology.configShard.sync();
     }),
   );
@@ -251,9 +254,15 @@ async function rename(
 }
 
 async function runPending(router: Router, change: Doc): Promise<void> {
+  const { config } = router;
+  const ns = change.get("_id") as string;
   // Change streams hear of it from this shard alone.
-  change.set("announcer", router.config.table(change.get("_id") as string)?.shards[0] ?? null);
-  await router.config.commit(() => router.config.documents("pendingDdl").put(change));
+  change.set("announcer", config.table(ns)?.shards[0] ?? null);
+  await config.commit(() => {
+    config.documents("pendingDdl").put(change);
+    if (!change.has("to")) config.logChange("dropCollection.start", ns, {});
+    else config.logChange("renameCollection.start", ns, { source: ns, destination: change.get("to") });
+  });
   await finishPending(router, change);
 }
 
@@ -274,5 +283,9 @@ export async function finishPending({ config, topology }: Router, change: Doc): 
     config.table(ns) && (to === undefined ? config.removeCollection(ns) : config.renameCollection(ns, to)),
   ]);
   await scatter(holders, (shard) => shard.sync());
-  await config.commit(() => config.documents("pendingDdl").delete(ns));
+  await config.commit(() => {
+    config.documents("pendingDdl").delete(ns);
+    if (to === undefined) config.logChange("dropCollection", ns, {});
+    else config.logChange("renameCollection.end", ns, { source: ns, destination: to });
+  });
 }

@@ -17,7 +17,7 @@ import type { Shard } from "../replication/shard.ts";
 import { prepareInserts } from "../shard/inserts.ts";
 import type { ChangeResult, DeleteRequest, Envelope, UpdateRequest } from "../shard/messages.ts";
 import { COLLECTIONS_NS, updateSwitches } from "./collection-switches.ts";
-import { checkSoleStatement, mayChangeShardKey, moveDocument } from "./key-updates.ts";
+import { checkMayUpsertElsewhere, checkSoleStatement, mayChangeShardKey, moveDocument } from "./key-updates.ts";
 import type { Operation } from "./operation.ts";
 import type { Route, Router } from "./router.ts";
 import { contextOf, ownerOf, targetShards } from "./targeting.ts";
@@ -44,8 +44,8 @@ export function update(
     () => updateInPlace(router, operation, ns, statement),
     (error) => {
       if (!hasCode(error, "WouldChangeOwningShard")) throw error;
-      if (operation.moment) return finishMove(operation, router.route(operation, ns), statement, error);
       checkSoleStatement(operation);
+      if (operation.moment) return finishMove(operation, router.route(operation, ns), statement, error);
       if (!router.transactor) throw error;
       return router.transactor.runAlone(operation, () => update(router, operation, ns, { ...statement }));
     },
@@ -107,9 +107,11 @@ function updateSharded(
   if (statement.upsert && statement.multi) requireWholeKey(table, statement);
   const shards = targetShards(route, statement);
   const finish = (): MaybePromise<ChangeResult> =>
-    andThen(shards[0].update(operation.envelop(route, shards[0], statement)), (result) =>
-      result.misplacedUpsert ? placeUpsert(operation, route, statement, result.misplacedUpsert) : result,
-    );
+    andThen(shards[0].update(operation.envelop(route, shards[0], statement)), (result) => {
+      if (!result.misplacedUpsert) return result;
+      if (shards.length === 1) checkMayUpsertElsewhere(operation);
+      return placeUpsert(operation, route, statement, result.misplacedUpsert);
+    });
   if (shards.length === 1) return finish();
   const change = statement.upsert ? { ...statement, upsert: false } : statement;
   const send: Send = (shard) => shard.update(operation.envelopCopy(route, shard, change));

@@ -3,6 +3,7 @@
 import { type MaybePromise, scatter } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
 import { type Doc, doc, integer, isDoc, isNumeric, toNumber, type Value } from "../base/values.ts";
+import { MONGODB_VERSION } from "../config/topology.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { ExplainRequest, Selection, Verbosity } from "../shard/messages.ts";
 import { type Aggregation, type AggregationPlan, withPlan } from "./aggregation.ts";
@@ -36,11 +37,16 @@ export function explainQuery(
     const shards = targetShards(route, explained.query);
     const part: Selection = kind === "find" && shards.length > 1 ? shardPartOfFind(explained.query) : explained.query;
     const answers = await scatter(shards, (shard) =>
-      shard.explain({ kind, verbosity, request: operation.envelopCopy(route, shard, part) } as ExplainRequest),
+      explainOn(router, shard, {
+        kind,
+        verbosity,
+        request: operation.envelopCopy(route, shard, part),
+      } as ExplainRequest),
     );
     if (!route.table) return router.actsAsMongos(operation) ? nameShard(answers[0], shards[0]) : answers[0];
     const merge = part.sort ? "SHARD_MERGE_SORT" : "SHARD_MERGE";
-    const stage = isWrite ? "SHARD_WRITE" : shards.length === 1 ? "SINGLE_SHARD" : merge;
+    const isBatch = isWrite && !(explained.query.returning && shards.length === 1);
+    const stage = isBatch ? "SHARD_WRITE" : shards.length === 1 ? "SINGLE_SHARD" : merge;
     return combine(stage, shards, answers, kind === "find" && shards.length > 1 ? explained.query : {});
   });
 }
@@ -56,7 +62,7 @@ export function explainAggregation(
     const { route, shards, request, split } = plan;
     if (!route) return doc({ stages: plan.pipeline.specs });
     const answers = await scatter(shards, (shard) =>
-      shard.explain({ kind: "aggregate", verbosity, request: operation.envelopCopy(route, shard, request) }),
+      explainOn(router, shard, { kind: "aggregate", verbosity, request: operation.envelopCopy(route, shard, request) }),
     );
     if (!route.table) {
       const whole = appendStages(answers[0], plan);
@@ -66,10 +72,35 @@ export function explainAggregation(
     return doc({
       mergeType: split && "router",
       splitPipeline: split
-        ? { shardsPart: split.shardPart, mergerPart: [mergeSort ?? { $mergeCursors: {} }, ...split.mergePart] }
+        ? {
+            shardsPart: asMongoStages(split.shardPart),
+            mergerPart: [mergeSort ?? { $mergeCursors: {} }, ...asMongoStages(split.mergePart)],
+          }
         : null,
       shards: new Map(shards.map(({ name }, at) => [name, answers[at]])),
     });
+  });
+}
+
+/** Its `serverInfo` names the member that the read preference chose. */
+async function explainOn({ topology }: Router, shard: Shard, request: ExplainRequest): Promise<Doc> {
+  const answer = new Map(await shard.explain(request));
+  const id = (answer.get("member") as number | undefined) ?? topology.membersOf(shard.name)[0].id;
+  const address = topology.addressOf({ shard: shard.name, id });
+  const colon = address.lastIndexOf(":");
+  answer.delete("member");
+  if (answer.has("stages")) answer.set("stages", asMongoStages(answer.get("stages") as Doc[]));
+  const server = { host: address.slice(0, colon), port: Number(address.slice(colon + 1)), version: MONGODB_VERSION };
+  return answer.set("serverInfo", doc(server));
+}
+
+/** The halves of a split pipeline under the names that users know, without the stages that only carry metadata. */
+function asMongoStages(stages: readonly Doc[]): Doc[] {
+  return stages.flatMap((stage) => {
+    if (stage.has("$_packMetadata") || stage.has("$_unpackMetadata")) return [];
+    const merged = stage.get("$_mergeGroups");
+    if (isDoc(merged)) return [doc({ $group: new Map(merged).set("$doingMerge", true) })];
+    return [new Map(Array.from(stage, ([name, value]) => [name === "$_partialGroup" ? "$group" : name, value]))];
   });
 }
 
@@ -77,14 +108,14 @@ export function explainAggregation(
 function appendStages(answer: Doc, { split }: AggregationPlan): Doc {
   if (!split) return answer;
   const stages = (answer.get("stages") as Value[] | undefined) ?? [doc({ $cursor: answer })];
-  return doc({ stages: [...stages, ...split.mergePart] });
+  return doc({ stages: [...stages, ...asMongoStages(split.mergePart)] });
 }
 
 /** Says which shard holds an unsharded collection, where tools written for mongos look for it. */
 function nameShard(answer: Doc, { name }: Shard): Doc {
   const planner = answer.get("queryPlanner");
   if (!isDoc(planner)) return new Map(answer).set("shards", new Map([[name, answer]]));
-  const winningPlan = new Map(planner.get("winningPlan") as Doc).set("shards", [withShardName(name, planner)]);
+  const winningPlan = new Map(planner.get("winningPlan") as Doc).set("shards", [plannerOf(name, answer)]);
   return new Map(answer).set("queryPlanner", new Map(planner).set("winningPlan", winningPlan));
 }
 
@@ -92,11 +123,15 @@ function withShardName(shardName: string, part: Value | undefined): Doc {
   return new Map([["shardName", shardName], ...(part as Doc)]);
 }
 
+function plannerOf(shardName: string, answer: Doc): Doc {
+  return withShardName(shardName, answer.get("queryPlanner")).set("serverInfo", answer.get("serverInfo") as Doc);
+}
+
 function combine(stage: string, shards: readonly Shard[], answers: Doc[], page: Pick<Find, "skip" | "limit">): Doc {
-  const section = (name: string): Doc[] => shards.map((shard, at) => withShardName(shard.name, answers[at].get(name)));
-  const queryPlanner = { mongosPlannerVersion: 1, winningPlan: { stage, shards: section("queryPlanner") } };
+  const planners = shards.map(({ name }, at) => plannerOf(name, answers[at]));
+  const queryPlanner = { mongosPlannerVersion: 1, winningPlan: { stage, shards: planners } };
   if (!answers[0].has("executionStats")) return doc({ queryPlanner });
-  const parts = section("executionStats");
+  const parts = shards.map(({ name }, at) => withShardName(name, answers[at].get("executionStats")));
   const figures = (name: string): number[] =>
     parts
       .map((part) => part.get(name))

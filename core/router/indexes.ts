@@ -102,7 +102,8 @@ async function dropNewIndexes({ shard, info }: Holder, fromMigrate: boolean): Pr
 export function isUniquePerShard(keyPattern: Doc, spec: Doc): boolean {
   const fields = [...(spec.get("key") as Doc).keys()];
   if (fields[0] === "_id") return true;
-  return [...keyPattern.keys()].every((path, at) => fields[at] === path);
+  // Values that are equal under a collation may be on different shards.
+  return !spec.has("collation") && [...keyPattern.keys()].every((path, at) => fields[at] === path);
 }
 
 export function checkUniqueness(table: RoutingTable | undefined, spec: Doc): void {
@@ -112,7 +113,8 @@ export function checkUniqueness(table: RoutingTable | undefined, spec: Doc): voi
   const fields = formatValue(spec.get("key"));
   fail(
     "CannotCreateIndex",
-    `cannot create unique index over ${fields} with shard key pattern ${formatValue(key.pattern)}`,
+    `cannot create unique index over ${fields} with shard key pattern ${formatValue(key.pattern)}: ` +
+      "it must start with the key's fields, and have the simple collation",
   );
 }
 
@@ -125,7 +127,9 @@ export function checkShardKeyIndex(
   if (!table || table.key.fields.some(({ hashed }) => hashed)) return;
   const serves = (spec: Doc): boolean => !isTruthy(spec.get("hidden")) && table.key.isServedBy(spec);
   if (before.some(serves) && !after.some(serves)) {
-    fail("CannotDropShardKeyIndex", "Cannot drop or hide the only compatible index for this collection's shard key");
+    const subject = "the only compatible index for this collection's shard key";
+    if (after.length === before.length) fail("InvalidOptions", `Can't hide ${subject}`);
+    fail("CannotDropShardKeyIndex", `Cannot drop ${subject}`);
   }
 }
 

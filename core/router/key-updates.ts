@@ -11,7 +11,14 @@ export function mayChangeShardKey({ client, txnNumber }: Operation): boolean {
   return txnNumber !== undefined || client.address === undefined;
 }
 
-/** Outside a transaction, MongoDB moves a document only for a command's sole statement. */
+/** For an upsert whose filter led to one shard, and whose document belongs on another. */
+export function checkMayUpsertElsewhere(operation: Operation): void {
+  if (mayChangeShardKey(operation)) return;
+  const remedy = "Must run it in a multi-statement transaction or with retryWrites: true";
+  fail("IllegalOperation", `The upsert gives its document a shard key that its filter does not lead to. ${remedy}.`);
+}
+
+/** MongoDB moves a document only for a command's sole statement. */
 export function checkSoleStatement({ command, client }: Operation): void {
   const statements = command.get("updates") ?? command.get("ops");
   if (client.address === undefined || !Array.isArray(statements) || statements.length === 1) return;
@@ -34,5 +41,7 @@ export async function moveDocument(
   const request = { documents: encodeBatch([after]), ordered: true, bypassValidation: true, keepEmptyTimestamps: true };
   const { errors } = await recipient.insert(operation.envelop(route, recipient, request));
   if (errors.length > 0) throw errors[0].error;
+  // A change stream must show the delete before the insert.
+  operation.moment?.commitLastOn?.(recipient);
   return { before, after };
 }

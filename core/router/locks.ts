@@ -5,6 +5,12 @@ import { isWithin } from "../config/namespace.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { Operation } from "./operation.ts";
 
+/** Whose transactions to wait for, and what may cut the wait short. */
+interface Drain {
+  readonly shards?: readonly Shard[];
+  readonly operation?: Pick<Operation, "waitFor">;
+}
+
 interface Pending {
   readonly scope: string;
   readonly ended: Promise<unknown>;
@@ -70,7 +76,7 @@ export class WriteGates {
   afterTransactions<T>(
     scopes: readonly string[],
     work: () => MaybePromise<T>,
-    { shards, operation }: { shards?: readonly Shard[]; operation?: Operation },
+    { shards, operation }: Drain,
   ): MaybePromise<T> {
     const holds = [...this.holds].filter(
       ({ ns, shard }) => scopes.some((scope) => isWithin(ns, scope)) && (shards?.includes(shard) ?? true),
@@ -116,8 +122,8 @@ export class WriteGates {
    * Holds new writes back, waits for those under way, does the work, and opens again. The work must not `pass`.
    * First it waits for the transactions that have written in the scope: on any shard, or on those given.
    */
-  async whileClosed<T>(scope: string, work: () => MaybePromise<T>, shards?: readonly Shard[]): Promise<T> {
-    return this.afterTransactions([scope], () => this.close(scope, work), { shards });
+  async whileClosed<T>(scope: string, work: () => MaybePromise<T>, drain: Drain = {}): Promise<T> {
+    return this.afterTransactions([scope], () => this.close(scope, work), drain);
   }
 
   private async close<T>(scope: string, work: () => MaybePromise<T>): Promise<T> {

@@ -13,9 +13,20 @@ export interface Moment {
   route(present: Route): Route;
   /** Directs a finished request to this moment. It throws if a write cannot go there. */
   stamp(request: OpenEnvelope, shard: Shard, operation: Operation): void;
+  /** Puts the shard's change events after those of the transaction's other shards. */
+  commitLastOn?(shard: Shard): void;
+}
+
+export interface IdleTransaction {
+  /** Its first statement, which names its session and user. */
+  readonly opener: Operation;
+  readonly shards: readonly Shard[];
+  readonly expiresMs: number;
 }
 
 export interface Transactor {
+  /** The open transactions that are between statements. */
+  listIdle(): IdleTransaction[];
   /** Does the work in a transaction of its own, and again after a conflict. */
   runAlone<T>(operation: Operation, work: () => MaybePromise<T>): Promise<T>;
 }

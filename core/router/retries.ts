@@ -13,7 +13,6 @@ import type { Operation } from "./operation.ts";
 
 /** Forgetting a session costs only a question to the shards. */
 const MAX_SESSIONS = 10_000;
-const INCOMPLETE_TRANSACTION_HISTORY = 217;
 
 interface Session {
   txnNumber: bigint;
@@ -35,6 +34,11 @@ export class Attempt {
     readonly shards: readonly Shard[],
     private readonly executed?: ReadonlyMap<number, ExecutedStatement>,
   ) {}
+
+  /** The numbers of the statements that an earlier sending has made, if there was one. */
+  get retried(): number[] | undefined {
+    return this.executed && [...this.executed.keys()].sort((left, right) => left - right);
+  }
 
   /** Starts an update or a delete. Answers with its former result, if it has one. */
   recall(
@@ -122,7 +126,7 @@ export class Retries {
   ): MaybePromise<Map<number, ExecutedStatement> | undefined> {
     refuseOlder(txnNumber, latest);
     if (attempt?.isTransacted) {
-      fail(INCOMPLETE_TRANSACTION_HISTORY, "Cannot retry a retryable write that has been converted into a transaction");
+      fail("IncompleteTransactionHistory", "Cannot retry a retryable write that has been converted into a transaction");
     }
     const { shards, configShard } = this.topology;
     const all = [...shards, configShard];

@@ -149,6 +149,7 @@ export async function currentOperations(router: Router, asker: Operation, ns: st
   const described = shown.map(
     (operation) => new Map([...describeOperation(router, operation), ...(operation.progress?.() ?? [])]),
   );
+  if (isTruthy(options.get("idleSessions") ?? true)) described.push(...idleSessions(router, asker, options));
   return isTruthy(options.get("idleCursors"))
     ? [...described, ...(await idleCursors(router, asker, options))]
     : described;
@@ -204,6 +205,26 @@ function describeOperation(router: Router, operation: Operation): Doc {
           ? subject
           : `${db}.${subject}`,
     command: new Map([...withoutSecrets(command)].filter(([field]) => !HIDDEN_FIELDS.has(field))),
+  });
+}
+
+/** Through mongos a transaction shows once for each of its shards, unless `localOps` asks for the router's view. */
+function idleSessions(router: Router, asker: Operation, options: Doc): Doc[] {
+  const isByShard = router.actsAsMongos(asker) && !isTruthy(options.get("localOps"));
+  const visible = router.visibleShards(asker);
+  return (router.transactor?.listIdle() ?? []).flatMap(({ opener, shards, expiresMs }) => {
+    if (wantsOwn(asker, options) && !isSameUser(opener.user, asker.user)) return [];
+    if (!shards.some((shard) => visible.includes(shard))) return [];
+    const transaction = {
+      parameters: { txnNumber: opener.txnNumber, autocommit: false, readConcern: opener.readConcern },
+      startWallClockTime: new Date(opener.startedMs).toISOString(),
+      timeOpenMicros: BigInt(Math.max(Math.round(router.clock.now() - opener.startedMs), 0) * 1000),
+      expiryTime: new Date(expiresMs).toISOString(),
+    };
+    const session = { desc: "inactive transaction", active: false, lsid: describeSession(opener), transaction };
+    return (isByShard ? shards : [undefined]).map((shard) =>
+      doc({ type: "idleSession", shard: shard?.name, client: opener.client.address, ...session }),
+    );
   });
 }
 

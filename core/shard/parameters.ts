@@ -12,14 +12,18 @@ const PARAMETERS = {
   autoMergerIntervalSecs: { initial: 3600, min: 0 },
   journalCommitInterval: { initial: 100, min: 1, max: 500 },
   maxCatchUpPercentageBeforeBlockingWrites: { initial: 10, min: 0, max: 100 },
+  migrateCloneInsertionBatchDelayMS: { initial: 0, min: 0 },
+  /** Zero leaves it to the migration. */
+  migrateCloneInsertionBatchSize: { initial: 0, min: 0 },
+  migrationLockAcquisitionMaxWaitMS: { initial: 500, min: 0 },
   minSnapshotHistoryWindowInSeconds: { initial: 300, min: 0 },
   notablescan: { initial: false },
   /** The size that an oplog starts with. */
   oplogSizeMB: { initial: 128, min: 1 },
   orphanCleanupDelaySecs: { initial: 3600, min: 0 },
   rangeDeleterBatchDelayMS: { initial: 0, min: 0 },
-  /** Zero leaves it to the shard. */
-  rangeDeleterBatchSize: { initial: 0, min: 0 },
+  /** An upper limit, as a batch is also kept short. Zero sets none. */
+  rangeDeleterBatchSize: { initial: MAX_INT32, min: 0 },
   receiveChunkWaitForRangeDeleterTimeoutMS: { initial: 10_000, min: 0 },
   /** Seconds from a write to a checkpoint. */
   syncdelay: { initial: 60, min: 1, max: 3600 },

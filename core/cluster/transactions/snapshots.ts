@@ -2,16 +2,18 @@
 import type { Timer } from "../../base/clock.ts";
 import { compareTimestamps } from "../../base/compare.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
-import { andThen, type MaybePromise } from "../../base/pace.ts";
-import { type Numeric, type Timestamp, toNumber } from "../../base/values.ts";
+import { andThen, type MaybePromise, scatter } from "../../base/pace.ts";
+import { doc, type Numeric, type Timestamp, toNumber } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { Moment, OpenEnvelope } from "../../router/moment.ts";
+import type { Operation } from "../../router/operation.ts";
 import type { Route, Router } from "../../router/router.ts";
 import type { Coordinator } from "./coordinator.ts";
 import type { Placement } from "./placement.ts";
 
 /** Each keeps the pages that later writes replace. */
 const MAX_SNAPSHOTS = 1000;
+const APPLIED_BY_MAJORITY = doc({ w: "majority", j: false });
 
 export function tooOld({ t, i }: Timestamp): DatabaseError {
   const rule = "Only the moments of snapshot reads are kept, for minSnapshotHistoryWindowInSeconds";
@@ -22,6 +24,7 @@ export class Snapshot implements Moment {
   /** Whether it has been needed after its first reply. */
   isRevisited = false;
   expiry: Timer | undefined;
+  private readonly committedOn = new Set<Shard>();
 
   constructor(
     readonly id: number,
@@ -32,6 +35,15 @@ export class Snapshot implements Moment {
 
   route(present: Route): Route {
     return this.placement.route(present);
+  }
+
+  /** What the operation has read may be shown only once no failover can take it back. */
+  awaitMajority(operation: Operation): MaybePromise<unknown> {
+    const unsure = operation.shards.filter((shard) => !this.committedOn.has(shard));
+    const waits = scatter(unsure, (shard) =>
+      andThen(shard.awaitWriteConcern(APPLIED_BY_MAJORITY, operation.id), () => this.committedOn.add(shard)),
+    );
+    return waits instanceof Promise ? operation.waitFor(waits) : waits;
   }
 
   stamp(request: OpenEnvelope): void {

@@ -28,13 +28,14 @@ export class Transaction implements Moment {
   /** The shards that it has changed, once it commits. */
   writers: readonly Shard[] = [];
   readonly txnNumber: bigint;
-  readonly hasSnapshotConcern: boolean;
+  readonly readLevel: string;
   readonly expiresMs: number;
   private readonly member: MemberName | undefined;
   private id = 0;
   private placement: Placement;
   private pinned: readonly Shard[] = [];
   private readonly holds: Hold[] = [];
+  private lastCommitter: Shard | undefined;
   private readonly ended: Latch;
   private outcome: MaybePromise<void> = undefined;
 
@@ -46,7 +47,7 @@ export class Transaction implements Moment {
     private readonly onClose: (transaction: Transaction) => void,
   ) {
     this.txnNumber = opener.txnNumber ?? 0n;
-    this.hasSnapshotConcern = opener.readConcern?.get("level") === "snapshot";
+    this.readLevel = (opener.readConcern?.get("level") as string | undefined) ?? "local";
     this.member = opener.client.member;
     this.expiresMs = opener.startedMs + router.transactionSettings.lifetimeSeconds * 1000;
     this.placement = coordinator.placement;
@@ -76,6 +77,10 @@ export class Transaction implements Moment {
     request.readConcern = undefined;
     request.stmtId = undefined;
     if (operation.isWriting) this.hold(request, shard);
+  }
+
+  commitLastOn(shard: Shard): void {
+    this.lastCommitter = shard;
   }
 
   abortedError(): DatabaseError {
@@ -134,6 +139,7 @@ export class Transaction implements Moment {
   private findWriters(): MaybePromise<Shard[]> {
     const held = this.pinned.filter((shard) => this.holds.some((hold) => hold.shard === shard));
     if (held.length < 2) return held;
+    held.sort((left, right) => Number(left === this.lastCommitter) - Number(right === this.lastCommitter));
     const answers = scatter(held, (shard) => shard.transactionHasChanges(this.id));
     return andThen(answers, (hasChanges) => held.filter((_, at) => hasChanges[at]));
   }

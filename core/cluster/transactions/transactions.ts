@@ -4,7 +4,7 @@ import { sleep, startDelay, systemClock, type Timer } from "../../base/clock.ts"
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise, nextTurn, scatter } from "../../base/pace.ts";
 import type { Binary } from "../../base/values.ts";
-import type { Transactor } from "../../router/moment.ts";
+import type { IdleTransaction, Transactor } from "../../router/moment.ts";
 import type { Operation } from "../../router/operation.ts";
 import type { Router } from "../../router/router.ts";
 import type { TransactionName } from "../../shard/transactions/messages.ts";
@@ -83,6 +83,12 @@ export class Transactions implements Transactor {
   /** A retryable write ends its session's older transaction. */
   supersede({ sessionId, txnNumber }: Operation): void {
     if (this.open.size > 0 && sessionId && txnNumber !== undefined) this.latest(keyOf(sessionId), txnNumber);
+  }
+
+  listIdle(): IdleTransaction[] {
+    return [...this.open]
+      .filter(([{ running }, { isIsolated }]) => isIsolated && running.size === 0)
+      .map(([{ touched, expiresMs }, opener]) => ({ opener, shards: touched, expiresMs }));
   }
 
   /** Aborts the open transactions whose first statements are chosen. */

@@ -13,7 +13,7 @@ async function lockedMembers({ operation }: Call, shard: Shard): Promise<MemberS
   return members.filter(({ id, lockCount }) => lockCount > 0 && (member === undefined || member.id === id));
 }
 
-async function lockCount(call: Call): Promise<bigint> {
+export async function lockCount(call: Call): Promise<bigint> {
   const locked = await scatter(call.router.visibleShards(call.operation), (shard) => lockedMembers(call, shard));
   return BigInt(Math.max(0, ...locked.flat().map((member) => member.lockCount)));
 }

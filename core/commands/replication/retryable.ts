@@ -1,10 +1,13 @@
 // The commands that a driver may send again, and the label that tells it to.
 import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
-import { attempt, type MaybePromise } from "../../base/pace.ts";
+import { andThen, attempt, type MaybePromise } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
-import type { Call, Command } from "../command.ts";
+import { firstName } from "../../base/values.ts";
+import type { Operation } from "../../router/operation.ts";
+import { type Call, type Command, reply } from "../command.ts";
 
-const RETRYABLE_COMMANDS = new Set(["insert", "update", "delete", "findAndModify", "bulkWrite"]);
+const BATCH_COMMANDS = new Set(["insert", "update", "delete"]);
+const RETRYABLE_COMMANDS = new Set([...BATCH_COMMANDS, "findAndModify", "bulkWrite"]);
 export const RETRYABLE_LABEL = "RetryableWriteError";
 
 export function isFailover(error: unknown): error is DatabaseError {
@@ -33,11 +36,34 @@ export function withRetries(name: string, command: Command): Command {
   };
 }
 
-function runOnce({ router, operation }: Call, txnNumber: bigint, work: () => MaybePromise<Reply>): MaybePromise<Reply> {
+function runOnce(call: Call, txnNumber: bigint, work: () => MaybePromise<Reply>): MaybePromise<Reply> {
+  const { router, operation } = call;
   const lsid =
     operation.sessionId ?? fail("InvalidOptions", "Transaction number requires a session ID to also be specified");
   if (txnNumber < 0n) fail("BadValue", "Transaction number cannot be negative");
-  return attempt(() => router.retries.run(operation, lsid, txnNumber, work), labelFailover);
+  return attempt(
+    () => router.retries.run(operation, lsid, txnNumber, () => namingRetried(operation, work)),
+    (error) => asWriteError(call, error) ?? labelFailover(error),
+  );
+}
+
+function namingRetried(operation: Operation, work: () => MaybePromise<Reply>): MaybePromise<Reply> {
+  const retried = operation.attempt?.retried;
+  if (!retried) return work();
+  return andThen(work(), (result) => {
+    if (operation.command.has("findAndModify")) result.body.set("retriedStmtId", retried[0]);
+    else result.body.set("retriedStmtIds", retried);
+    return result;
+  });
+}
+
+/** Behind mongos it is a shard that refuses a batch's number, which makes that the error of its first statement. */
+function asWriteError({ router, operation }: Call, error: unknown): Reply | undefined {
+  const name = firstName(operation.command) ?? "";
+  if (!hasCode(error, "TransactionTooOld", "IncompleteTransactionHistory")) return undefined;
+  if (!BATCH_COMMANDS.has(name) || !router.actsAsMongos(operation)) return undefined;
+  const writeErrors = [{ index: 0, code: error.code, errmsg: error.message }];
+  return reply({ n: 0, nModified: name === "update" ? 0 : undefined, writeErrors });
 }
 
 function labelFailover(error: unknown): never {

@@ -1,5 +1,5 @@
 // The replSet commands. Each acts on the member whose port it came by.
-import { fail } from "../../base/errors.ts";
+import { fail, unsupported } from "../../base/errors.ts";
 import type { Reply } from "../../base/request.ts";
 import { type Doc, doc, isDoc, isTruthy } from "../../base/values.ts";
 import { describeConfig, parseConfig } from "../../replication/set/config.ts";
@@ -44,8 +44,9 @@ async function reconfigure(call: Call, given: Doc, force: boolean): Promise<Repl
   const config = parseConfig(given);
   checkHosts(given);
   if (given.get("_id") !== setName) {
-    fail("NewReplicaSetConfigurationIncompatible", `The configuration's _id must be the set's name, ${setName}`);
+    fail("InvalidReplicaSetConfig", `The configuration's _id must be the set's name, ${setName}`);
   }
+  if (!given.has("version") && !force) fail("InvalidReplicaSetConfig", "The configuration needs a 'version'");
   const version = force ? Math.max(config.version, status.config.version + 1) : config.version;
   return control(call, { kind: "reconfig", config: { ...config, version }, force });
 }
@@ -59,8 +60,8 @@ export const setCommands: Commands = {
     "replSetGetConfig",
     { commitmentStatus: flag },
     async (call, { commitmentStatus }) => {
-      const { setName, status, hostOf } = await viewOf(call);
-      const config = new Map([...doc({ _id: setName }), ...describeConfig(status.config, hostOf)]);
+      const { setName, status, self, hostOf } = await viewOf(call);
+      const config = new Map([...doc({ _id: setName, term: self.term }), ...describeConfig(status.config, hostOf)]);
       return reply({ config, commitmentStatus: commitmentStatus || undefined });
     },
   ),
@@ -117,13 +118,20 @@ export const setCommands: Commands = {
     },
   ),
 
-  replSetResizeOplog: memberCommand("replSetResizeOplog", { size: required(number) }, async (call, { size }) => {
-    if (!(size > 0 && size <= MAX_OPLOG_MB))
-      fail("BadValue", `The oplog's size must be above 0 and at most ${MAX_OPLOG_MB} MB`);
-    const { self } = await viewOf(call);
-    await shardOf(call).control({ kind: "resizeOplog", bytes: Math.ceil(size * 2 ** 20), member: self.id });
-    return reply();
-  }),
+  replSetResizeOplog: memberCommand(
+    "replSetResizeOplog",
+    { size: number, minRetentionHours: number },
+    async (call, { size, minRetentionHours = 0 }) => {
+      if (minRetentionHours < 0) fail("BadValue", "minRetentionHours cannot be negative");
+      if (minRetentionHours > 0) unsupported("minRetentionHours: the oplog is bounded by its size alone");
+      if (size === undefined) return reply();
+      if (!(size > 0 && size <= MAX_OPLOG_MB))
+        fail("BadValue", `The oplog's size must be above 0 and at most ${MAX_OPLOG_MB} MB`);
+      const { self } = await viewOf(call);
+      await shardOf(call).control({ kind: "resizeOplog", bytes: Math.ceil(size * 2 ** 20), member: self.id });
+      return reply();
+    },
+  ),
 
   appendOplogNote: command({
     arguments: { data: required(object) },

@@ -4,6 +4,7 @@ import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { DateTime, type Doc, doc, type Literal, ObjectId, Timestamp } from "../../base/values.ts";
 import { describeOpTime, type OpTime } from "../../replication/oplog/optime.ts";
 import {
+  isMajorityTheDefault,
   type MemberConfig,
   voteMajority,
   votersOf,
@@ -92,6 +93,7 @@ export class SetView {
       tags: own.tags.size > 0 ? own.tags : undefined,
       me: this.hostOf(self.id),
       electionId: isPrimary ? new ObjectId(`7fffffff${self.term.toString(16).padStart(16, "0")}`) : undefined,
+      isImplicitDefaultMajorityWC: isMajorityTheDefault(config),
       lastWrite: {
         opTime: describeOpTime(last),
         lastWriteDate: dateOf(last),
@@ -125,6 +127,7 @@ export class SetView {
         writtenOpTime: applied,
         lastAppliedWallTime: dateOf(self.last),
         lastDurableWallTime: dateOf(self.durable),
+        lastWrittenWallTime: dateOf(self.last),
       },
       members: status.members.map((member) =>
         this.reaches(member) ? this.describeNear(member) : this.describeFar(member),
@@ -169,6 +172,11 @@ export class SetView {
       optimeDurable: describeOpTime(durable),
       optimeDate: dateOf(last),
       optimeDurableDate: dateOf(durable),
+      optimeWritten: describeOpTime(last),
+      optimeWrittenDate: dateOf(last),
+      lastAppliedWallTime: dateOf(last),
+      lastDurableWallTime: dateOf(durable),
+      lastWrittenWallTime: dateOf(last),
     };
     return {
       _id: id,
@@ -183,7 +191,11 @@ export class SetView {
       electionTime: electedMs === undefined ? undefined : new Timestamp({ t: Math.floor(electedMs / 1000), i: 1 }),
       electionDate: electedMs === undefined ? undefined : new DateTime(electedMs),
       configVersion: this.status.config.version,
-      ...(member === this.self ? { self: true } : { lastHeartbeat: new DateTime(nowMs), pingMs: 0n }),
+      configTerm: member.term,
+      lastHeartbeatMessage: "",
+      ...(member === this.self
+        ? { self: true }
+        : { lastHeartbeat: new DateTime(nowMs), lastHeartbeatRecv: new DateTime(nowMs), pingMs: 0n }),
     };
   }
 }

@@ -14,18 +14,28 @@ import {
   splitAt,
   splitAtMedian,
 } from "../../cluster/chunks.ts";
-import { MAJORITY, requireCollection, requireShard, shardedTable, shareOf } from "../../cluster/holdings.ts";
+import {
+  MAJORITY,
+  requireCollection,
+  requireDatabase,
+  requireShard,
+  shardedTable,
+  shareOf,
+  trackedTable,
+} from "../../cluster/holdings.ts";
 import { supportingIndex } from "../../cluster/key-indexes.ts";
 import type { MigrationOptions } from "../../cluster/migration.ts";
 import { completeRange } from "../../cluster/migrations.ts";
 import { awaitDeletions } from "../../cluster/orphans.ts";
+import type { ConfigStore } from "../../config/config-store.ts";
 import { MEGABYTE } from "../../config/settings.ts";
 import type { Operation } from "../../router/operation.ts";
 import { boolean, count, flag, nonEmpty, object, objects, type Parsed, required, text } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
-import { shardingCommand } from "./define.ts";
+import { type Fields, lenient, shardingCommand } from "./define.ts";
 
-const CHOICE = { find: nonEmpty, bounds: objects };
+const CHOICE = { find: object, bounds: objects };
+const SPLIT = { find: nonEmpty, bounds: objects, middle: nonEmpty };
 const MOVE_OPTIONS = {
   forceJumbo: flag,
   waitForDelete: flag,
@@ -89,19 +99,33 @@ async function splitVector({ router, operation, ns }: Call, args: Parsed<typeof 
   return splitKeys(everyDocuments, args.maxSplitPoints || MAX_SPLIT_POINTS);
 }
 
+function split({ router: { config }, operation, ns }: Call, args: Parsed<typeof SPLIT>): Promise<void> {
+  shardedTable(config, ns);
+  const choice = { ...args, bounds: args.bounds?.length ? args.bounds : undefined };
+  const given = (["find", "bounds", "middle"] as const).filter((name) => choice[name]);
+  if (choice.bounds?.length === 1) fail("InvalidOptions", "upper bound not specified");
+  if (given.length === 0) fail("InvalidOptions", "need to specify find/bounds or middle");
+  if (given.length > 1) fail("InvalidOptions", `cannot specify ${given[0]} and ${given[1]} together`);
+  return args.middle ? splitAt(config, ns, args.middle) : splitAtMedian(config, operation, ns, choice);
+}
+
+function collectionVersion(config: ConfigStore, ns: string, showsChunks = false): Fields {
+  const { lastmod, entry, chunks } = trackedTable(config, ns);
+  return {
+    version: new Timestamp(lastmod),
+    versionEpoch: entry.get("lastmodEpoch"),
+    versionTimestamp: entry.get("timestamp"),
+    chunks: showsChunks ? chunks.map(({ min, max }): Doc[] => [min, max]) : undefined,
+  };
+}
+
+function databaseVersion(config: ConfigStore, db: string): Fields {
+  const primaryShard = requireDatabase(config, db).name;
+  return { primaryShard, version: config.documents("databases").get(db)?.get("version") };
+}
+
 export const chunkCommands: Commands = {
-  split: shardingCommand(
-    "splitChunk",
-    "namespace",
-    { ...CHOICE, middle: nonEmpty },
-    ({ router, operation, ns }, args) => {
-      shardedTable(router.config, ns);
-      const given = (["find", "bounds", "middle"] as const).filter((name) => args[name]);
-      if (given.length === 0) fail("InvalidOptions", "need to specify find/bounds or middle");
-      if (given.length > 1) fail("InvalidOptions", `cannot specify ${given[0]} and ${given[1]} together`);
-      return args.middle ? splitAt(router.config, ns, args.middle) : splitAtMedian(router.config, operation, ns, args);
-    },
-  ),
+  split: lenient(shardingCommand("splitChunk", "namespace", SPLIT, split)),
 
   splitVector: command({
     arguments: SPLIT_VECTOR,
@@ -122,16 +146,18 @@ export const chunkCommands: Commands = {
       balancer.mergeSettled(shardedTable(config, ns).ns, requireShard(config, shard).name),
   ),
 
-  moveChunk: shardingCommand(
-    "moveChunk",
-    "namespace",
-    { ...CHOICE, ...MOVE_OPTIONS, to: required(text) },
-    async ({ router, operation, ns }, args, { migrations }) => {
-      const table = shardedTable(router.config, ns);
-      checkChoice(args);
-      await migrations.move(operation, table, chooseChunk(table, args), args.to, migrationOptions(operation, args));
-      return { millis: integer(Math.round(router.clock.now() - operation.startedMs)) };
-    },
+  moveChunk: lenient(
+    shardingCommand(
+      "moveChunk",
+      "namespace",
+      { ...CHOICE, ...MOVE_OPTIONS, to: required(text) },
+      async ({ router, operation, ns }, args, { migrations }) => {
+        const table = shardedTable(router.config, ns);
+        checkChoice(args);
+        await migrations.move(operation, table, chooseChunk(table, args), args.to, migrationOptions(operation, args));
+        return { millis: integer(Math.round(router.clock.now() - operation.startedMs)) };
+      },
+    ),
   ),
 
   moveRange: shardingCommand(
@@ -139,7 +165,7 @@ export const chunkCommands: Commands = {
     "namespace",
     { ...MOVE_OPTIONS, toShard: required(text), min: object, max: object },
     async ({ router, operation, ns }, args, { migrations }) => {
-      const table = shardedTable(router.config, ns);
+      const table = shardedTable(router.config, trackedTable(router.config, ns).ns);
       const range = await completeRange(router, operation, table, args);
       await migrations.move(operation, table, range, args.toShard, migrationOptions(operation, args));
     },
@@ -148,7 +174,7 @@ export const chunkCommands: Commands = {
   clearJumboFlag: shardingCommand("clearJumboFlag", "namespace", CHOICE, async ({ router: { config }, ns }, args) => {
     const table = shardedTable(config, ns);
     checkChoice(args);
-    const chunk = chooseChunk(table, args);
+    const chunk = chooseChunk(table, args, { noKey: 51260, noChunk: 51261 });
     if (chunk.jumbo) await setJumbo(config, ns, chunk, false);
   }),
 
@@ -176,13 +202,10 @@ export const chunkCommands: Commands = {
     },
   }),
 
-  getShardVersion: shardingCommand("getShardVersion", "namespace", { fullMetadata: flag }, ({ router, ns }, args) => {
-    const { lastmod, entry, chunks } = shardedTable(router.config, ns);
-    return {
-      version: new Timestamp(lastmod),
-      versionEpoch: entry.get("lastmodEpoch"),
-      versionTimestamp: entry.get("timestamp"),
-      chunks: args.fullMetadata ? chunks.map(({ min, max }): Doc[] => [min, max]) : undefined,
-    };
+  getShardVersion: shardingCommand("getShardVersion", "cluster", { fullMetadata: flag }, ({ router, value }, args) => {
+    const name = required(text).parse(value, "getShardVersion", "getShardVersion");
+    return name.includes(".")
+      ? collectionVersion(router.config, name, args.fullMetadata)
+      : databaseVersion(router.config, name);
   }),
 };

@@ -2,7 +2,7 @@
 import { fail, unsupported } from "../../base/errors.ts";
 import { describeAnalyzable, keyCharacteristics } from "../../cluster/analysis.ts";
 import { parseShardKey } from "../../cluster/bounds.ts";
-import { requireRecipient, requireShard } from "../../cluster/holdings.ts";
+import { requireRecipient, requireShard, trackedTable } from "../../cluster/holdings.ts";
 import { checkKeyCollation } from "../../cluster/key-indexes.ts";
 import {
   abortResharding,
@@ -16,10 +16,11 @@ import { refineShardKey, shardCollection } from "../../cluster/shard-collection.
 import { checkDatabaseName } from "../../config/namespace.ts";
 import { arrayOf, count, flag, nonEmpty, number, object, refused, required, struct, text } from "../arguments.ts";
 import type { Commands } from "../command.ts";
-import { shardingCommand } from "./define.ts";
+import { lenient, shardingCommand } from "./define.ts";
 
 const key = required(object);
 const name = required(text);
+const zones = arrayOf(struct({ zone: name, min: key, max: key }));
 const abort = shardingCommand("reshardCollection", "namespace", {}, ({ operation, ns }, _args, cluster) =>
   abortResharding(cluster, operation, ns),
 );
@@ -48,20 +49,29 @@ export const placementCommands: Commands = {
     },
   ),
 
-  shardCollection: shardingCommand(
-    "enableSharding",
-    "namespace",
-    // MongoDB ignores numInitialChunks too.
-    { key, unique: flag, collation: nonEmpty, presplitHashedZones: flag, numInitialChunks: count, timeseries: refused },
-    async ({ router, operation, ns }, args) => {
-      await shardCollection(router, operation, {
-        ...args,
-        ns,
-        key: parseShardKey(args.key),
-        unique: args.unique ?? false,
-      });
-      return { collectionsharded: ns };
-    },
+  shardCollection: lenient(
+    shardingCommand(
+      "enableSharding",
+      "namespace",
+      // MongoDB ignores numInitialChunks too.
+      {
+        key,
+        unique: flag,
+        collation: nonEmpty,
+        presplitHashedZones: flag,
+        numInitialChunks: number,
+        timeseries: refused,
+      },
+      async ({ router, operation, ns }, args) => {
+        await shardCollection(router, operation, {
+          ...args,
+          ns,
+          key: parseShardKey(args.key),
+          unique: args.unique ?? false,
+        });
+        return { collectionsharded: ns };
+      },
+    ),
   ),
 
   refineCollectionShardKey: shardingCommand(
@@ -80,7 +90,7 @@ export const placementCommands: Commands = {
       collation: nonEmpty,
       numInitialChunks: count,
       numSamplesPerChunk: count,
-      zones: arrayOf(struct({ zone: name, min: key, max: key })),
+      zones,
       shardDistribution: arrayOf(struct({ shard: name, min: object, max: object })),
       forceRedistribution: flag,
       // It skips a wait that Shardlite does not have.
@@ -90,6 +100,16 @@ export const placementCommands: Commands = {
       if (args.unique) fail("BadValue", "The unique field must be false");
       checkKeyCollation(args.collation, "reshardCollection");
       return reshardCollection(cluster, operation, ns, { ...args, key: parseShardKey(args.key) });
+    },
+  ),
+
+  rewriteCollection: shardingCommand(
+    "reshardCollection",
+    "namespace",
+    { numInitialChunks: count, zones, demoMode: flag },
+    ({ router, operation, ns }, args, cluster) => {
+      const { key } = trackedTable(router.config, ns);
+      return reshardCollection(cluster, operation, ns, { ...args, key, forceRedistribution: true });
     },
   ),
 
@@ -110,6 +130,12 @@ export const placementCommands: Commands = {
   abortReshardCollection: abort,
   abortUnshardCollection: abort,
   abortMoveCollection: abort,
+  abortRewriteCollection: abort,
+
+  // A resharding that ends early removes its own copies, and opening the cluster those of one that a crash ended.
+  cleanupReshardCollection: shardingCommand("reshardCollection", "namespace", {}, ({ router, ns }) => {
+    trackedTable(router.config, ns);
+  }),
 
   // Resharding commits as soon as it can, so there is only that to wait for.
   commitReshardCollection: shardingCommand("reshardCollection", "namespace", {}, ({ operation, ns }, _args, cluster) =>
@@ -150,6 +176,7 @@ export const placementCommands: Commands = {
     "configureQueryAnalyzer",
     "namespace",
     { mode: name, samplesPerSecond: number },
-    () => unsupported("query sampling (configureQueryAnalyzer)"),
+    (_call, { mode }) =>
+      mode === "off" ? { newConfiguration: { mode } } : unsupported("query sampling (configureQueryAnalyzer)"),
   ),
 };

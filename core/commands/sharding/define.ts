@@ -8,6 +8,11 @@ import { type Call, type Command, command, type Privilege, reply } from "../comm
 
 export type Fields = { readonly [name: string]: Literal };
 
+/** For the older commands, whose unknown fields MongoDB ignores. */
+export function lenient(strict: Command): Command {
+  return { ...strict, openEnded: true };
+}
+
 /** The handler answers with the reply's fields, or with nothing for a bare `ok`. */
 export function shardingCommand<Types extends ArgumentTypes>(
   action: string,

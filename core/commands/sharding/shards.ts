@@ -9,9 +9,12 @@ import {
   type Remainder,
   remainderOf,
   removeIfDrained,
+  shardedBytesOn,
   startDraining,
   stopDraining,
+  unshardedOn,
 } from "../../cluster/shards.ts";
+import type { ConfigStore } from "../../config/config-store.ts";
 import { exclusively } from "../../router/catalog.ts";
 import { flag, object, required, text } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
@@ -21,20 +24,19 @@ function shardNamed({ value }: Call, commandName: string): string {
   return required(text).parse(value, commandName, commandName);
 }
 
-function describeMoves({ dbsToMove, collectionsToMove }: Remainder): Fields {
-  const note = "you need to call moveCollection for collectionsToMove and afterwards movePrimary for the dbsToMove";
-  return { note, dbsToMove, collectionsToMove };
-}
+const NOTE = "you need to call moveCollection for collectionsToMove and afterwards movePrimary for the dbsToMove";
 
-function describeDraining(remainder: Remainder): Fields {
-  const { chunks, jumboChunks, dbsToMove, collectionsToMove } = remainder;
+async function describeDraining(config: ConfigStore, shard: string, remainder: Remainder): Promise<Fields> {
+  const { chunks, jumboChunks, dbsToMove } = remainder;
+  const collectionsToMove = await unshardedOn(config, shard);
   const remaining = {
     chunks: BigInt(chunks),
     dbs: BigInt(dbsToMove.length),
     jumboChunks: BigInt(jumboChunks),
     collectionsToMove: BigInt(collectionsToMove.length),
+    estimatedRemainingBytes: BigInt(await shardedBytesOn(config, shard)),
   };
-  return { msg: "draining ongoing", state: "ongoing", remaining, ...describeMoves(remainder) };
+  return { msg: "draining ongoing", state: "ongoing", remaining, note: NOTE, dbsToMove, collectionsToMove };
 }
 
 export const shardCommands: Commands = {
@@ -52,12 +54,14 @@ export const shardCommands: Commands = {
         msg: "draining started successfully",
         state: "started",
         shard,
-        ...describeMoves(remainderOf(cluster, shard)),
+        note: NOTE,
+        dbsToMove: remainderOf(cluster, shard).dbsToMove,
+        collectionsToMove: await unshardedOn(config, shard),
       };
     }
     const remainder = await removeIfDrained(cluster, call.operation, shard);
     return remainder
-      ? describeDraining(remainder)
+      ? describeDraining(config, shard, remainder)
       : { msg: "removeshard completed successfully", state: "completed", shard };
   }),
 
@@ -74,7 +78,7 @@ export const shardCommands: Commands = {
     const { name } = requireShard(config, shardNamed(call, "shardDrainingStatus"));
     if (!isDraining(config, name)) fail("IllegalOperation", `The shard ${name} isn't draining`);
     const remainder = remainderOf(cluster, name);
-    if (!remainder.isDrained) return describeDraining(remainder);
+    if (!remainder.isDrained) return describeDraining(config, name, remainder);
     return { msg: "draining completed successfully", state: "drainingComplete", shard: name };
   }),
 

@@ -11,7 +11,9 @@ import type { Member } from "../../shard/member.ts";
 import { imageOf, statementAt } from "../statements.ts";
 import { type CommandEntry, describeChange, describeCreation, describeDrop, describeRename } from "./commands.ts";
 import type { Oplog } from "./oplog.ts";
+import { TransactionTime } from "./transaction-time.ts";
 
+const transactionTime = new TransactionTime();
 const writer = new BsonWriter(64 * 1024);
 const NO_USER = new Binary(new Uint8Array(32));
 const HALF = 2 ** 32;
@@ -107,6 +109,7 @@ export class Recorder implements Observer {
 
   /** An entry of these fields, and of the time. */
   record(fields: Doc): void {
+    transactionTime.interrupt();
     this.begin(1);
     const start = writer.open();
     for (const [name, value] of fields) writer.field(name, value);
@@ -149,6 +152,10 @@ export class Recorder implements Observer {
       writer.raw(this.session.bytes);
       writer.field("txnNumber", txnNumber);
     }
+    if (lsid && txnNumber !== undefined && stmtId === undefined && !collection.ns.startsWith("config.")) {
+      const { i, t } = transactionTime.of(lsid, txnNumber, this.first);
+      longField(BsonType.timestamp, "commitTimestamp", i, t);
+    } else if (!lsid || stmtId !== undefined) transactionTime.interrupt();
     writer.field("op", op);
     writer.raw(this.heads.get(collection) ?? this.makeHead(collection));
     if (origin.fromMigrate) writer.field("fromMigrate", true);

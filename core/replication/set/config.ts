@@ -77,7 +77,7 @@ export function parseConfig(given: Doc): SetConfig {
   checkFields(given, FIELDS, "the configuration");
   const members = given.get("members");
   if (!Array.isArray(members) || !members.every(isDoc)) invalid("'members' must be an array of documents");
-  if (numberIn(given, "protocolVersion", 1, 0) !== 1) incompatible("protocolVersion must be 1");
+  if (numberIn(given, "protocolVersion", 1, 1) !== 1) incompatible("protocolVersion must be 1");
   return {
     version: numberIn(given, "version", 1, 1),
     members: members.map(parseMember),
@@ -219,7 +219,7 @@ function parseSettings(given: Doc): Doc {
   }
   const defaults = settings.get("getLastErrorDefaults") as Doc;
   if (formatValue(defaults.get("w") ?? 1) !== "1" || isTruthy(defaults.get("wtimeout"))) {
-    incompatible("getLastErrorDefaults cannot be changed: use setDefaultRWConcern");
+    fail(5624102, "getLastErrorDefaults cannot be changed: use setDefaultRWConcern");
   }
   return settings;
 }

@@ -130,8 +130,11 @@ class ReplicaSet implements Partial<Shard> {
     return this.read(request, (member) => member.distinct(request));
   }
 
+  /** The answer says which `member` gave it. */
   explain(asked: message.ExplainRequest): MaybePromise<Doc> {
-    return this.read(asked.request, (member) => member.explain(asked));
+    return this.read(asked.request, (member, { replica }) =>
+      andThen(member.explain(asked), (answer) => answer.set("member", replica.id)),
+    );
   }
 
   listCollections(request: { db?: string; member?: number }): MaybePromise<message.CollectionInfo[]> {
@@ -292,7 +295,7 @@ class ReplicaSet implements Partial<Shard> {
 
   private awaitDemand(demand: Demand, request: Request): MaybePromise<void> {
     const { group, flow } = this;
-    const { member, operationId } = request;
+    const { member, operationId, maxTimeMs } = request;
     const primary = member === undefined ? group.primary : group.require(member);
     if (!primary) {
       const elected = group.until(() => group.primary, selectionWait(group, request));
@@ -314,7 +317,7 @@ class ReplicaSet implements Partial<Shard> {
       else flow.round();
     }
     return andThen(
-      group.until(look, { operationId, timeout: demand.timeout, needsSync: demand.isJournaled }),
+      group.until(look, { operationId, maxTimeMs, timeout: demand.timeout, needsSync: demand.isJournaled }),
       () => undefined,
     );
   }

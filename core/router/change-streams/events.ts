@@ -87,7 +87,7 @@ function headOf(entry: Doc, token: string, type: string, isExpanded: boolean): D
     fields.set("txnNumber", entry.get("txnNumber") as Value).set("lsid", entry.get("lsid") as Value);
   }
   fields.set("_id", tokenDocument(token)).set("operationType", type);
-  fields.set("clusterTime", entry.get("ts") as Value);
+  fields.set("clusterTime", (entry.get("commitTimestamp") ?? entry.get("ts")) as Value);
   if (isExpanded && entry.has("ui") && !isViews(entry.get("ns") as string)) {
     fields.set("collectionUUID", entry.get("ui") as Value);
   }

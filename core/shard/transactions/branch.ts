@@ -55,7 +55,7 @@ export class Branch implements Guard, Observer, Holder {
   }
 
   admitCreation(ns: string): void {
-    if (this.main.find(ns) || this.intents.preparedWriterOf(ns)) catalogConflict(ns);
+    if (this.main.find(ns)) catalogConflict(ns);
   }
 
   admitIndexes({ ns, records }: Collection): void {

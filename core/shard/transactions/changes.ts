@@ -18,6 +18,12 @@ export type Change = { readonly ns: string } & (
   | { readonly kind: "index"; readonly specs: Doc[] }
 );
 
+export type DocumentChange = Exclude<Change, { kind: "create" | "index" }>;
+
+export function changesDocuments(change: Change): change is DocumentChange {
+  return change.kind !== "create" && change.kind !== "index";
+}
+
 /** The transaction's intents make sure that no change is refused. */
 export function applyChange(dataset: Dataset, change: Change, origin: Origin): void {
   if (change.kind === "create") {

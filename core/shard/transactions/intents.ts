@@ -53,11 +53,6 @@ export class Intents implements Guard {
     holder.ended.open();
   }
 
-  preparedWriterOf(ns: string): Holder | undefined {
-    for (const holder of this.prepared) if (holder.claims.has(ns)) return holder;
-    return undefined;
-  }
-
   wasReplacedSince(sequence: number, { records }: Collection, recordId: number): boolean {
     if (sequence === this.sequence) return false;
     const record = records * RECORDS_PER_TREE + recordId;
@@ -97,10 +92,8 @@ export class Intents implements Guard {
     }
   }
 
-  /** Until it is prepared, a transaction that creates a collection loses to anyone else who does. */
-  admitCreation(ns: string): void {
-    const holder = this.preparedWriterOf(ns);
-    if (holder) throw new Held(ns, holder.ended);
+  admitCreation(): void {
+    // A transaction that creates a collection is never prepared, and loses to anyone else who does.
   }
 
   admitIndexes(): void {

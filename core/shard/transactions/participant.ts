@@ -1,7 +1,7 @@
 // A member's part in transactions and snapshot reads: the moments that it has pinned, and the commits.
 import { StorageError } from "../../../bindings/storage-error.ts";
 import { splitBatch } from "../../base/batch.ts";
-import { DatabaseError, toDatabaseError } from "../../base/errors.ts";
+import { DatabaseError, fail, toDatabaseError } from "../../base/errors.ts";
 import { Latch } from "../../base/latch.ts";
 import type { Context, MemberState } from "../context.ts";
 import type { Dataset } from "../data/dataset.ts";
@@ -10,7 +10,7 @@ import type { Envelope } from "../messages.ts";
 import type { Owned, Ownerships } from "../ranges/ownership.ts";
 import { Query } from "../read/query.ts";
 import { Branch } from "./branch.ts";
-import { applyChange, type Change } from "./changes.ts";
+import { applyChange, type Change, changesDocuments, type DocumentChange } from "./changes.ts";
 import { type Holder, Intents } from "./intents.ts";
 import { touchedKeys } from "./keys.ts";
 import type { CommitRequest, PinRequest, TransactionName } from "./messages.ts";
@@ -82,7 +82,12 @@ export class Participant {
   prepare(request: CommitRequest): void {
     const branch = this.branch(request.id);
     branch.checkCommittable();
-    this.atomically(() => this.hold(this.preparedStore.add(request, branch.changes), branch));
+    const { changes } = branch;
+    if (!changes.every(changesDocuments)) {
+      const refusal = "Cannot create new collections inside distributed transactions. Create them first.";
+      fail("OperationNotSupportedInTransaction", refusal);
+    }
+    this.atomically(() => this.hold(this.preparedStore.add(request, changes), branch));
     this.unpin(request.id);
   }
 
@@ -148,11 +153,10 @@ export class Participant {
     this.main.guard = this.intents;
   }
 
-  private claimAgain(holder: Holder, change: Change): void {
+  private claimAgain(holder: Holder, change: DocumentChange): void {
     const { ns, kind } = change;
     const collection = this.main.find(ns);
-    if (kind === "create") holder.claims.set(ns, []);
-    if (!collection || kind === "create" || kind === "index") return;
+    if (!collection) return;
     const keys =
       kind === "replace"
         ? touchedKeys(collection, change.before, change.after)

@@ -7,7 +7,7 @@ import { diffDocuments } from "../../query/update/diff.ts";
 import type { Dataset } from "../data/dataset.ts";
 import { Documents } from "../data/documents.ts";
 import type { Origin } from "../data/observer.ts";
-import type { Change } from "./changes.ts";
+import type { DocumentChange } from "./changes.ts";
 import type { CommitRequest, TransactionName } from "./messages.ts";
 
 const OUTCOMES_NS = "config.committedTransactions";
@@ -19,7 +19,7 @@ const REMEMBER_MS = 30 * 60_000;
 
 export interface StoredTransaction {
   readonly request: CommitRequest;
-  readonly changes: readonly Change[];
+  readonly changes: readonly DocumentChange[];
   /** How many documents hold it. */
   readonly parts: number;
 }
@@ -37,7 +37,7 @@ export class PreparedStore {
     this.documents = new Documents(dataset, "config.preparedTransactions");
   }
 
-  add(request: CommitRequest, changes: readonly Change[]): StoredTransaction {
+  add(request: CommitRequest, changes: readonly DocumentChange[]): StoredTransaction {
     const { id, name, remember } = request;
     const { bytes } = encodeBatch([doc({ ...name, remember }), ...changes.map(storedChange)]);
     let parts = 0;
@@ -73,19 +73,16 @@ function bytesOf(value: Value | undefined): Buffer {
   return Buffer.from((value as Binary).value());
 }
 
-function storedChange(change: Change): Doc {
+function storedChange(change: DocumentChange): Doc {
   const { kind, ns } = change;
-  if (kind === "create" || kind === "index") return doc({ ...change });
   if (kind !== "replace")
     return doc({ kind, ns, count: change.documents.count, bytes: new Binary(change.documents.bytes) });
   return doc({ kind, ns, before: new Binary(change.before), after: new Binary(change.after), isWhole: !change.diff });
 }
 
-function readChange(stored: Doc): Change {
-  const kind = stored.get("kind") as Change["kind"];
+function readChange(stored: Doc): DocumentChange {
+  const kind = stored.get("kind") as DocumentChange["kind"];
   const ns = stored.get("ns") as string;
-  if (kind === "create") return { kind, ns, uuid: stored.get("uuid") as Binary, options: stored.get("options") as Doc };
-  if (kind === "index") return { kind, ns, specs: stored.get("specs") as Doc[] };
   if (kind !== "replace") {
     const documents: Batch = { bytes: bytesOf(stored.get("bytes")), count: stored.get("count") as number };
     return { kind, ns, documents };

@@ -1,0 +1,18 @@
+// The one cluster time of a transaction's change events, although each of its oplog entries has its own.
+import type { Binary, Timestamp } from "../../base/values.ts";
+
+/** A commit writes to all shards of a thread in one turn, so its entries follow each other with no other between. */
+export class TransactionTime {
+  private run: { readonly lsid: Binary; readonly txnNumber: bigint; readonly first: Timestamp } | undefined;
+
+  /** The time of the transaction's first entry, which may be the one that is being written at `now`. */
+  of(lsid: Binary, txnNumber: bigint, now: Timestamp): Timestamp {
+    if (this.run?.lsid !== lsid || this.run.txnNumber !== txnNumber) this.run = { lsid, txnNumber, first: now };
+    return this.run.first;
+  }
+
+  /** For an entry that is of no transaction. */
+  interrupt(): void {
+    this.run = undefined;
+  }
+}
