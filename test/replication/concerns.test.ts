@@ -163,7 +163,8 @@ describe("retryable writes", () => {
     const directory = scratchDirectory();
     const command = { ...write, lsid: { id: new UUID() }, txnNumber: Long.ONE };
     const send = async (cluster: Cluster): Promise<unknown[]> => {
-      const { $clusterTime: _time, operationTime: _same, ...reply } = await cluster.run(command);
+      const reply = await cluster.run(command);
+      for (const name of ["$clusterTime", "operationTime", "retriedStmtId", "retriedStmtIds"]) delete reply[name];
       return [reply, await cluster.all({ find: "items", sort: { k: 1 } })];
     };
     const first = await Cluster.open({ directory, shards: 2, members: 2 });

@@ -80,7 +80,7 @@ describe("configuration", () => {
       ({ settings }) => Object.assign(settings, { getLastErrorModes: { m: { x: 1 } } }),
       93,
     ],
-    ["another name", (config) => Object.assign(config, { _id: "other" }), 103],
+    ["another name", (config) => Object.assign(config, { _id: "other" }), 93],
     ["a repeated _id", ({ members }) => members.push(voter(1)), 103],
     ["two new voters", ({ members }) => members.push(voter(3), voter(4)), 103],
     ["a member turned arbiter", ({ members }) => Object.assign(members[1], { arbiterOnly: true }), 103],

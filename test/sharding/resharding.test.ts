@@ -12,7 +12,7 @@ test("a ranged key is cut by a sample, and indexes and options come along", asyn
   await cluster.admin({ shardCollection: ns, key: { k: 1 }, collation: { locale: "simple" } });
   await items.insertMany(range(900).map((k) => ({ _id: `id${k}`, k, to: { rank: (k * 7) % 900 } })));
   await items.createIndex({ colour: 1 });
-  await cluster.admin({ reshardCollection: ns, key: { "to.rank": 1 } });
+  await cluster.admin({ reshardCollection: ns, key: { "to.rank": 1 }, numInitialChunks: 3 });
   expect(await cluster.layout()).toEqual([
     [MIN, 300, "shard0"],
     [300, 600, "shard1"],
@@ -28,7 +28,7 @@ test("zones and shardDistribution say where the new chunks go", async () => {
   await cluster.numbered(90);
   await cluster.client.sh.addShardToZone("shard2", "low");
   const zones = [{ zone: "low", min: { _id: MIN }, max: { _id: 70 } }];
-  await cluster.admin({ reshardCollection: ns, key: { _id: 1 }, zones });
+  await cluster.admin({ reshardCollection: ns, key: { _id: 1 }, zones, numInitialChunks: 3 });
   expect(await cluster.stored()).toEqual([20, 0, 70]);
   await expect(cluster.admin({ reshardCollection: ns, key: { k: 1 } })).rejects.toMatchObject({ code: 2 });
   const shardDistribution = [

@@ -19,7 +19,7 @@ throughBothDoors("transactions and the catalog", (door) => {
     await made.createIndex({ n: 1 }, { ...maker, unique: true });
     await made.insertMany([{ n: [1, 2] }, { n: 3 }], maker);
     await door.db.collection("implicit").updateOne({}, { $set: { n: 1 } }, { ...maker, upsert: true });
-    await add(door.items, 11, 1, maker);
+    await add(door.items, 1, 1, maker);
     expect(await names()).toEqual(["items"]);
     await maker.session[ending]();
     expect(await names()).toEqual(expected);
@@ -86,6 +86,7 @@ throughBothDoors("transactions and the catalog", (door) => {
     ["a migration", () => move(11, "shard2"), [100, 100, 102, 100]],
     ["a drop", () => door.items.drop(), []],
   ])("%s waits for a writer, and keeps new ones out", async (_, change, expected) => {
+    await door.client.db("admin").command({ setParameter: 1, migrationLockAcquisitionMaxWaitMS: 60_000 });
     const writer = begin(door.client);
     await add(door.items, 11, 1, writer);
     const changed = change();

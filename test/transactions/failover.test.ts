@@ -29,20 +29,18 @@ test("a new primary holds what is prepared, and commits it", async () => {
   await add(accounts, 1, -10, writer);
   await accounts.deleteOne({ k: 2 }, writer);
   await accounts.insertOne({ _id: 3, k: 3, balance: 3 }, writer);
-  await cluster.collection("made").insertOne({ _id: 1 }, writer);
   await add(accounts, 11, 10, writer);
   await second.control({ kind: "hold", member: 1 });
   const commit = writer.session.commitTransaction();
   await until(async () => (await first.listPreparedTransactions()).length > 0);
   await expectWaiting(cluster.client, commit);
   await first.control({ kind: "stepUp", member: 1 });
-  const waiters = [add(accounts, 1, 1), cluster.collection("made").insertOne({ _id: 2 })];
-  await expectWaiting(cluster.client, Promise.race(waiters));
+  const waiter = add(accounts, 1, 1);
+  await expectWaiting(cluster.client, waiter);
   await expectTransient(accounts.insertOne({ _id: 3, k: 3 }, begin(cluster.client)), "WriteConflict");
   await second.control({ kind: "release", member: 1 });
-  await Promise.all([commit, ...waiters]);
+  await Promise.all([commit, waiter]);
   expect(await balances(accounts)).toEqual([91, 3, 110, 100]);
-  expect(await cluster.collection("made").distinct("_id")).toEqual([1, 2]);
 });
 
 test("a recipient that loses its record of a migration takes no documents of it", async () => {

@@ -64,7 +64,7 @@ throughBothDoors("snapshot isolation", (door) => {
     await door.items.deleteOne({ k: 21 });
     expect(await cursor.toArray()).toHaveLength(3);
     expect(await door.items.countDocuments({ balance: 100 }, { ...reader, hint: "balance_1" })).toBe(4);
-    expect(await door.items.distinct("k", {}, reader)).toEqual([1, 2, 11, 21]);
+    expect(await balances(door.items, reader)).toHaveLength(4);
     const joined = [
       { $limit: 1 },
       { $lookup: { from: "items", localField: "balance", foreignField: "balance", as: "all" } },

@@ -62,7 +62,7 @@ test("a snapshot session reads its moment after chunks and orphans have gone, fo
   expect(await cluster.stored()).toEqual([3, 0, 1]);
   await clock.advance(299_000);
   expect(await balances(accounts, reader)).toEqual([100, 100, 100, 100]);
-  expect(await accounts.distinct("balance", { k: 11 }, reader)).toEqual([100]);
+  expect(await accounts.findOne({ k: 11 }, reader)).toMatchObject({ balance: 100 });
   expect(await failure(add(accounts, 1, 1, reader))).toMatchObject({ code: 72 });
   const cursor = accounts.find({ k: { $lt: 10 } }, { ...reader, batchSize: 1 });
   await cursor.next();
