@@ -10,9 +10,11 @@ import type { Service } from "./service.ts";
 
 /**
  * What a command acts on. For "collection" the command's own value names one in its database, and for "namespace" it
- * is a full name. "collectionOrDatabase" also takes the number 1, for the database.
+ * is a full name. "collectionOrDatabase" also takes the number 1, for the database, and "namespaceOrDatabase" a
+ * database's name.
  */
-export type Resource = "collection" | "collectionOrDatabase" | "namespace" | "database" | "cluster";
+export type Resource =
+  "collection" | "collectionOrDatabase" | "namespace" | "namespaceOrDatabase" | "database" | "cluster";
 
 export interface Privilege {
   /** One of MongoDB's privilege actions. "connect" is open to strangers, and "login" to every user. */

@@ -2,7 +2,7 @@
 import { fail } from "../base/errors.ts";
 import type { Request } from "../base/request.ts";
 import { type Doc, firstName, isDoc, isNumeric, toNumber, typeName, type Value } from "../base/values.ts";
-import { checkNamespace } from "../config/namespace.ts";
+import { checkDatabaseName, checkNamespace } from "../config/namespace.ts";
 import { privateSessionId } from "../router/identity.ts";
 import type { Operation } from "../router/operation.ts";
 import { authorize, requireLogin } from "./access/guard.ts";
@@ -157,8 +157,9 @@ function namespaceOf(resource: Resource, db: string, value: Value): string {
   if (resource === "database" || resource === "cluster") return db;
   if (resource === "collectionOrDatabase" && isNumeric(value)) return db;
   if (typeof value !== "string") fail("InvalidNamespace", `collection name has invalid type ${typeName(value)}`);
-  if (resource !== "namespace") return `${db}.${value}`;
-  checkNamespace(value);
+  if (resource !== "namespace" && resource !== "namespaceOrDatabase") return `${db}.${value}`;
+  if (resource === "namespace" || value.includes(".")) checkNamespace(value);
+  else checkDatabaseName(value);
   return value;
 }
 

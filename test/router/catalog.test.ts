@@ -110,7 +110,7 @@ test("an index that fails on one shard is left on none", async () => {
 test.each<[Plain, number, string?]>([
   [{ createIndexes: "items", indexes: [{ key: { x: 1 }, name: "x", unique: true }] }, 67],
   [{ dropIndexes: "items", index: "k_1" }, 370],
-  [{ collMod: "items", index: { name: "k_1", hidden: true } }, 370],
+  [{ collMod: "items", index: { name: "k_1", hidden: true } }, 72],
   [{ create: "items", validator: { k: 1 } }, 48],
   [{ create: "system.mine" }, 73],
   [{ create: "loop", viewOn: "loop" }, 5],

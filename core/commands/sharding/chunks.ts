@@ -202,10 +202,11 @@ export const chunkCommands: Commands = {
     },
   }),
 
-  getShardVersion: shardingCommand("getShardVersion", "cluster", { fullMetadata: flag }, ({ router, value }, args) => {
-    const name = required(text).parse(value, "getShardVersion", "getShardVersion");
-    return name.includes(".")
-      ? collectionVersion(router.config, name, args.fullMetadata)
-      : databaseVersion(router.config, name);
-  }),
+  getShardVersion: shardingCommand(
+    "getShardVersion",
+    "namespaceOrDatabase",
+    { fullMetadata: flag },
+    ({ router: { config }, ns }, { fullMetadata }) =>
+      ns.includes(".") ? collectionVersion(config, ns, fullMetadata) : databaseVersion(config, ns),
+  ),
 };
