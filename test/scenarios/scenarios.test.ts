@@ -27,6 +27,9 @@ const FILES = [
   "change-streams",
 ];
 const SCENARIO_MS = 120_000;
+const HAS_THREADS = process.env.MODE === "threads";
+/** Shards on different threads do not share a commit's time (docs/change-streams.md). */
+const ON_ONE_THREAD = ["its change events have one cluster time"];
 
 for (const file of FILES) {
   const scenarios: Record<string, (cluster: unknown) => Promise<void>> = (
@@ -41,7 +44,7 @@ for (const file of FILES) {
       client = await open(":memory:", {
         shards: 3,
         members: /^(core|balancer)/.test(file) ? 1 : 2,
-        threads: process.env.MODE === "threads",
+        threads: HAS_THREADS,
       });
       ({ uri } = await client.listen({ port: 0 }));
     });
@@ -49,7 +52,8 @@ for (const file of FILES) {
     afterAll(() => client?.close());
 
     for (const [i, [title, body]] of Object.entries(scenarios).entries()) {
-      test(title, { timeout: SCENARIO_MS }, async ({ onTestFinished }) => {
+      const skip = HAS_THREADS && ON_ONE_THREAD.includes(title);
+      test(title, { timeout: SCENARIO_MS, skip }, async ({ onTestFinished }) => {
         const { cluster, prepare, restore } = openCluster(uri, `scenario_${i}`);
         onTestFinished(restore);
         await prepare();
