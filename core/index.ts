@@ -30,11 +30,10 @@ export type { BSONSerializeOptions } from "./api/codec/options.ts";
 export { Collection } from "./api/collection.ts";
 export * from "./api/constants.ts";
 export { AggregationCursor } from "./api/cursor/aggregation-cursor.ts";
+export type * from "./api/cursor/change-events.ts";
 export {
   ChangeStream,
-  type ChangeStreamDocument,
   type ChangeStreamOptions,
-  type ResumeToken,
 } from "./api/cursor/change-stream.ts";
 export type { CommandCursor, RunCommandCursor } from "./api/cursor/command-cursor.ts";
 export { AbstractCursor } from "./api/cursor/cursor.ts";

@@ -11,10 +11,8 @@ import { FAILOVER_CODES, hasErrorCode, hasErrorLabel, MongoAPIError, MongoChange
 import { type AggregateOptions, copyOptions } from "../options.ts";
 import type { Scope } from "../scope.ts";
 import { readableOf } from "../streams.ts";
-import type { InferIdType } from "../types.ts";
 import { AggregationCursor } from "./aggregation-cursor.ts";
-
-export type ResumeToken = unknown;
+import type { ChangeStreamDocument, ResumeToken } from "./change-events.ts";
 
 export interface ChangeStreamOptions extends AggregateOptions {
   fullDocument?: string;
@@ -23,18 +21,6 @@ export interface ChangeStreamOptions extends AggregateOptions {
   startAfter?: ResumeToken;
   startAtOperationTime?: Timestamp;
   showExpandedEvents?: boolean;
-}
-
-export interface ChangeStreamDocument<T extends Document = Document> extends Document {
-  _id: ResumeToken;
-  operationType: string;
-  clusterTime?: Timestamp;
-  wallTime?: Date;
-  ns?: { db: string; coll?: string };
-  documentKey?: { _id: InferIdType<T> } & Document;
-  fullDocument?: T;
-  fullDocumentBeforeChange?: T;
-  updateDescription?: { updatedFields?: Partial<T>; removedFields?: string[]; truncatedArrays?: Document[] } & Document;
 }
 
 const STAGE_OPTIONS = ["fullDocument", "fullDocumentBeforeChange", "showExpandedEvents"] as const;
