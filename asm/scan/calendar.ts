@@ -1,6 +1,6 @@
 // Parts of a date in UTC, by the Gregorian calendar.
 
-enum Part {
+export enum Part {
   Year,
   Month,
   DayOfMonth,
@@ -9,7 +9,7 @@ enum Part {
   Minute,
 }
 
-const DAY_MS: i64 = 86400000;
+export const DAY_MS: i64 = 86400000;
 /** Counting from a first of March puts each leap day at the end of its year. */
 const DAYS_FROM_MARCH_0000_TO_1970: i64 = 719468;
 const DAYS_TO_10000: i64 = 3652365;

@@ -30,6 +30,8 @@ export class Groups {
   collects: bool = false;
   private keyOperands: List<Operand> = changetype<List<Operand>>(0);
   private accumulators: List<Accumulator> = changetype<List<Accumulator>>(0);
+  /** The host merges those two groups, and could not put their rows back in order. */
+  private takesMissingAsNull: bool = false;
   /** Where a group's key starts. */
   private keyOffset: usize = 0;
   private groups: Bytes = new Bytes();
@@ -40,9 +42,10 @@ export class Groups {
   private recent: RecentValues = new RecentValues();
   private holdings: Holdings = new Holdings();
 
-  static read(program: Program, finder: FieldFinder): Groups {
+  static read(program: Program, finder: FieldFinder, keepsOrder: bool): Groups {
     const groups = new Groups();
     groups.keyOperands = Operand.readList(program, finder);
+    groups.takesMissingAsNull = keepsOrder && groups.keyOperands.length == 1;
     const accumulators = List.of<Accumulator>(program, program.integer());
     for (let i = 0; i < accumulators.length; i++) {
       accumulators.set(i, Accumulator.read(program, finder));
@@ -106,7 +109,7 @@ export class Groups {
       const field = this.keyOperands.at(i).resolve();
       const type = fieldType(field);
       if (type == UNSURE || type == UNDEFINED) return false;
-      if (type == MISSING) key.push<u8>(0);
+      if (type == MISSING && !this.takesMissingAsNull) key.push<u8>(0);
       else appendKey(key, type, fieldValue(field));
     }
     return true;

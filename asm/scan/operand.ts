@@ -24,7 +24,7 @@ import {
   UNDEFINED,
 } from "../bson/walk";
 import { appendKey } from "../keys/key";
-import { calendarPart } from "./calendar";
+import { calendarPart, DAY_MS, Part } from "./calendar";
 
 enum Operator {
   Path,
@@ -89,7 +89,7 @@ export class Operand {
   path: Path | null;
   private finder: FieldFinder;
   private constant: Field;
-  /** For a comparison, a bit for each of less, equal and greater. For a date, which part, or a unit in ms. */
+  /** For a comparison, a bit for each of less, equal and greater. For a date, which part, or a unit in ms (0: months). */
   private variant: u32;
   private operands: List<Operand>;
 
@@ -223,11 +223,12 @@ export class Operand {
   private ofDate(date: Field): Field {
     const ms = load<i64>(fieldValue(date));
     const isPart = this.operator == Operator.DatePart;
-    const part = calendarPart(ms, isPart ? this.variant : 0);
+    const part = calendarPart(ms, isPart ? this.variant : Part.Year);
     if (part < 0) return fieldOf(UNSURE, 0);
     if (isPart) return this.integer(INT32, part);
-    const unit = this.variant as i64;
-    return this.integer(DATE, ms - (((ms % unit) + unit) % unit));
+    const unit = this.variant == 0 ? DAY_MS : (this.variant as i64);
+    const daysBack = this.variant == 0 ? calendarPart(ms, Part.DayOfMonth) - 1 : 0;
+    return this.integer(DATE, ms - (((ms % unit) + unit) % unit) - (daysBack as i64) * DAY_MS);
   }
 
   private ofNumber(field: Field): Field {

@@ -70,7 +70,7 @@ export class Sink {
     if (kind == SinkKind.Top) sink.top = new Top(program.integer(), sink.sort.at(0));
     if (kind == SinkKind.Groups) {
       sink.keepsOrder = program.flag();
-      sink.groups = Groups.read(program, finder);
+      sink.groups = Groups.read(program, finder, sink.keepsOrder);
     }
     if (kind == SinkKind.Index) sink.run = new Run(Index.read(program, finder));
     sink.copiesRows = kind == SinkKind.Top || (kind == SinkKind.Groups && sink.groups.collects);

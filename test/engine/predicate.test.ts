@@ -123,6 +123,11 @@ test.each([
 test.each([
   { $dateToString: { format: "%Y-%m", date: "$when" } },
   { $dateToString: { format: "%j %H:%M", date: "$when", onNull: "never" } },
+  "$when",
+  { $dateToString: { format: "%Y-%m-%d %H", date: "$when" } },
+  { $dateToString: { format: "%m", date: "$when" } },
+  { $dateTrunc: { unit: "month", date: "$when" } },
+  { $dateTrunc: { unit: "year", date: "$when" } },
   { $dateToString: { format: "%S.%L", date: "$when" } },
   { $dateTrunc: { unit: "hour", binSize: 5, date: "$when" } },
   { $dateTrunc: { unit: "week", startOfWeek: "monday", date: "$when" } },
@@ -131,14 +136,16 @@ test.each([
 ])("the engine's groups by the period %j are the host's", async (_id) => {
   const shard = await filledShard();
   const dated = documents.map((_, i) =>
-    doc({ _id: i, when: i % 50 ? new DateTime((i - 200) ** 3 * 1237) : undefined }),
+    doc({ _id: i, when: i % 50 ? new DateTime((((i * 37) % 400) - 200) ** 3 * 12_347) : i % 100 ? null : undefined }),
   );
   await shard.insert({ ns: "test.dated", documents: encodeBatch(dated), ordered: true });
-  const pipeline = [doc({ $group: { _id, n: { $sum: 1 }, low: { $min: "$_id" } } }), doc({ $sort: { low: 1 } })];
   const environment = localEnvironment({ db: "test", allowDiskUse: false, checkInterrupt() {} });
-  const expected = await drain(runPipeline(parsePipeline(pipeline, {}), sourceOf(dated), environment));
-  const { batch } = await shard.aggregate({ ns: "test.dated", pipeline, batchSize: 1000 });
-  expect(hex(decodeBatch(batch))).toEqual(hex(expected));
+  for (const x of [{ $sum: 1 }, { $push: "$_id" }]) {
+    const pipeline = [doc({ $group: { _id, x, low: { $min: "$_id" } } }), doc({ $sort: { low: 1 } })];
+    const expected = await drain(runPipeline(parsePipeline(pipeline, {}), sourceOf(dated), environment));
+    const { batch } = await shard.aggregate({ ns: "test.dated", pipeline, batchSize: 1000 });
+    expect(hex(decodeBatch(batch))).toEqual(hex(expected));
+  }
 });
 
 test("a computed field that fails is an error, although its document is not among the top", async () => {

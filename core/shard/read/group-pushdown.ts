@@ -36,15 +36,15 @@ export interface PushedGroup {
   readonly makers: ReadonlyMap<string, Maker>;
 }
 
-const COLLECTORS = new Set(["$push", "$first", "$last", "$top", "$bottom"]);
+const ORDERED = new Set(["$push", "$first", "$last"]);
 
 /** Undefined unless the stage after the rows is a group that the engine can run. */
 export function pushGroup(stages: readonly Doc[], front: PushedRows, context: QueryContext): PushedGroup | undefined {
   const stage = stages[front.length];
   const groupSpec = stage?.get("$group") ?? stage?.get("$_partialGroup");
   if (!isDoc(groupSpec)) return undefined;
-  const collects = [...groupSpec.values()].some((field) => isDoc(field) && COLLECTORS.has(firstName(field) ?? ""));
-  const grouping = new GroupingBuilder(front, collects, context);
+  const keepsOrder = [...groupSpec.values()].some((field) => isDoc(field) && ORDERED.has(firstName(field) ?? ""));
+  const grouping = new GroupingBuilder(front, keepsOrder, context);
   const makers = new Map<string, Maker>();
   for (const [name, field] of new Map([["_id", groupSpec.get("_id") as Value], ...groupSpec])) {
     const maker = name === "_id" ? grouping.addKey(field) : grouping.addAccumulator(field as Doc);
@@ -88,8 +88,8 @@ class GroupingBuilder implements Grouping {
 
   constructor(
     private readonly front: PushedRows,
-    /** Whether some accumulator goes by the order of a group's rows. */
-    private readonly collects: boolean,
+    /** Whether some accumulator goes by the order of a group's rows. No group may then be made of several. */
+    private readonly keepsOrder: boolean,
     private readonly context: QueryContext,
   ) {}
 
@@ -112,7 +112,7 @@ class GroupingBuilder implements Grouping {
     }
     if (operator === "$top" || operator === "$bottom") return this.addRanked(operator, given as Doc);
     if (operator === "$first" || operator === "$last") return this.addEnd(operator, given);
-    if (operator === "$push" || (operator === "$addToSet" && this.collects)) return this.addList(given);
+    if (operator === "$push" || (operator === "$addToSet" && this.keepsOrder)) return this.addList(given);
     const operand = compileOperand(given, this.front.resolve);
     if (!operand) return undefined;
     if (operator === "$addToSet") {
@@ -135,7 +135,7 @@ class GroupingBuilder implements Grouping {
   private addKeyField(spec: Value): Assembler | undefined {
     const period = periodOf(spec, this.front.resolve, this.context);
     const operand = period?.operand ?? compileOperand(spec, this.front.resolve);
-    if (!operand) return undefined;
+    if (!operand || (this.keepsOrder && period?.isOneToOne === false)) return undefined;
     this.keys.push(operand);
     return period ? (column) => period.finish(column()) : takeColumn;
   }
