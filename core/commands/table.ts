@@ -95,6 +95,7 @@ export const commandTable = lazy((): ReadonlyMap<string, Entry> => {
   const table = new Map<string, Entry>();
   for (const [name, command] of FAMILIES.flatMap((family) => Object.entries(family))) {
     const entry = makeEntry(withRetries(name, withScripts(name, command)));
+    if (table.has(name)) throw new Error(`The command ${name} is defined twice`);
     table.set(name, entry);
     if (LOWER_CASE_TOO.includes(name)) table.set(name.toLowerCase(), entry);
   }

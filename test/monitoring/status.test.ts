@@ -36,6 +36,36 @@ test("serverStatus counts the cluster's work, and on a member's port that member
   });
 });
 
+test("serverStatus counts transactions", async () => {
+  const client = await open();
+  onTestFinished(() => client.close());
+  const sessions = [0, 1, 2, 3].map(() => client.startSession());
+  await client.db("a").createCollection("c");
+  for (const [_id, session] of sessions.entries()) {
+    session.startTransaction();
+    await client.db("a").collection("c").insertOne({ _id }, { session });
+  }
+  await Promise.all([sessions[0].commitTransaction(), sessions[1].commitTransaction(), sessions[2].abortTransaction()]);
+  const { transactions } = await client.db("admin").command({ serverStatus: 1 });
+  expect(transactions).toMatchObject({ totalStarted: 4, totalCommitted: 2, totalAborted: 1, currentInactive: 1 });
+});
+
+test("a member tells its own chunk version, and $merge needs the shard key among its fields", async () => {
+  const client = await open(":memory:", { shards: 2 });
+  onTestFinished(() => client.close());
+  await client.sh.shardCollection("a.c", { k: "hashed" });
+  await client.listen({ port: 0 });
+  const { shards } = await client.db("admin").command({ listShards: 1 });
+  const member = new MongoClient(`mongodb://${shards[1].host.split("/")[1]}`, { directConnection: true });
+  const { global } = await member
+    .db("admin")
+    .command({ getShardVersion: "a.c" })
+    .finally(() => member.close());
+  expect(global).toEqual((await client.db("config").collection("chunks").findOne({ shard: "shard1" })).lastmod);
+  const merging = client.db("a").aggregate([{ $documents: [{ k: 1 }] }, { $merge: { into: "c", on: "_id" } }]);
+  await expect(merging.toArray()).rejects.toMatchObject({ code: 51190 });
+});
+
 test("top, $indexStats and $collStats count each use of a collection until it is dropped", async () => {
   const cluster = await Cluster.open({});
   await cluster.run({ createIndexes: "c", indexes: [{ key: { k: 1 }, name: "k" }] });

@@ -156,6 +156,7 @@ export class Transaction implements Moment {
         : writers[0]?.commitTransaction(request);
     return andThen(committed, () => {
       this.state = "committed";
+      this.router.counters.transactionsCommitted++;
       if (writers.length < 2) this.releaseHolds();
     });
   }
@@ -175,6 +176,7 @@ export class Transaction implements Moment {
 
   private giveUp(reason: string): void {
     this.state = "aborted";
+    this.router.counters.transactionsAborted++;
     this.reason = reason;
   }
 

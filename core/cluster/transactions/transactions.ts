@@ -4,6 +4,7 @@ import { sleep, startDelay, systemClock, type Timer } from "../../base/clock.ts"
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise, nextTurn, scatter } from "../../base/pace.ts";
 import type { Binary } from "../../base/values.ts";
+import { sessionKey } from "../../replication/statements.ts";
 import type { IdleTransaction, Transactor } from "../../router/moment.ts";
 import type { Operation } from "../../router/operation.ts";
 import type { Router } from "../../router/router.ts";
@@ -17,10 +18,6 @@ const SWEEP_EVERY_MS = 250;
 const SESSION_LIFETIME_MS = 30 * 60_000;
 const QUICK_RETRIES = 3;
 const MAX_BACKOFF_MS = 50;
-
-function keyOf({ buffer, position }: Binary): string {
-  return String.fromCharCode.apply(null, buffer.subarray(0, position) as unknown as number[]);
-}
 
 function nameOf({ sessionId, txnNumber }: Operation): TransactionName {
   if (sessionId && txnNumber !== undefined) return { sessionId, txnNumber };
@@ -46,7 +43,7 @@ export class Transactions implements Transactor {
   /** `ns` is what the first statement will write, if it writes. */
   start(operation: Operation, ns: string | undefined): Transaction {
     const { sessionId, txnNumber } = nameOf(operation);
-    const key = keyOf(sessionId);
+    const key = sessionKey(sessionId);
     if (this.latest(key, txnNumber)) {
       fail("ConflictingOperationInProgress", `Transaction ${txnNumber} of this session has already started`);
     }
@@ -82,7 +79,22 @@ export class Transactions implements Transactor {
 
   /** A retryable write ends its session's older transaction. */
   supersede({ sessionId, txnNumber }: Operation): void {
-    if (this.open.size > 0 && sessionId && txnNumber !== undefined) this.latest(keyOf(sessionId), txnNumber);
+    if (this.open.size > 0 && sessionId && txnNumber !== undefined) this.latest(sessionKey(sessionId), txnNumber);
+  }
+
+  /** For `serverStatus`. */
+  counts(): Record<string, number> {
+    const { counters } = this.router;
+    const currentOpen = this.open.size;
+    const currentActive = [...this.open.keys()].filter(({ running }) => running.size > 0).length;
+    return {
+      currentOpen,
+      currentActive,
+      currentInactive: currentOpen - currentActive,
+      totalStarted: counters.transactionsStarted,
+      totalCommitted: counters.transactionsCommitted,
+      totalAborted: counters.transactionsAborted,
+    };
   }
 
   listIdle(): IdleTransaction[] {
@@ -98,7 +110,7 @@ export class Transactions implements Transactor {
 
   /** For a session that its client has ended. */
   forgetSession(sessionId: Binary): void {
-    this.bySession.delete(keyOf(sessionId));
+    this.bySession.delete(sessionKey(sessionId));
   }
 
   async runAlone<T>(operation: Operation, work: () => MaybePromise<T>): Promise<T> {
@@ -138,6 +150,7 @@ export class Transactions implements Transactor {
   private create(opener: Operation): Transaction {
     const transaction = new Transaction(this.router, this.coordinator, opener, this.onClose);
     this.open.set(transaction, opener);
+    this.router.counters.transactionsStarted++;
     this.scheduleSweep();
     return transaction;
   }
@@ -154,7 +167,7 @@ export class Transactions implements Transactor {
 
   private find(operation: Operation): Transaction | undefined {
     const { sessionId, txnNumber } = nameOf(operation);
-    return this.latest(keyOf(sessionId), txnNumber);
+    return this.latest(sessionKey(sessionId), txnNumber);
   }
 
   /** The session's transaction of that number. An older one is aborted. */

@@ -1,14 +1,11 @@
 // What the machine, the process and the cluster look like, and where the time goes.
 
 import { availableParallelism, cpus, machine, release, totalmem, type, version } from "node:os";
-import { fail } from "../../base/errors.ts";
 import type { Reply } from "../../base/request.ts";
 import { sum } from "../../base/sum.ts";
-import { DateTime, type Doc, doc, type Literal, Timestamp } from "../../base/values.ts";
-import { databaseOf } from "../../config/namespace.ts";
+import { DateTime, type Doc, doc, type Literal } from "../../base/values.ts";
 import { CollectionUsage, type Meter } from "../../router/monitoring/usage.ts";
-import { flag } from "../arguments.ts";
-import { type Call, type Command, type Commands, command, reply } from "../command.ts";
+import { type Call, type Command, type Commands, reply } from "../command.ts";
 import { hostOf, MEGABYTE } from "./server-status.ts";
 
 function report(action: string, run: (call: Call) => Reply | Promise<Reply>, more?: Partial<Command>): Command {
@@ -86,25 +83,6 @@ function shardingState({ router: { topology }, operation: { client } }: Call): R
   return reply({ enabled: true, shardName: client.member?.shard });
 }
 
-function getShardVersion(call: Call, fullMetadata: boolean | undefined): Reply {
-  const { router, operation, ns } = call;
-  const { member } = operation.client;
-  const table = router.config.table(ns);
-  if (!table && !router.topology.isSharded) fail("ShardingStateNotInitialized", "Sharding is not enabled");
-  if (member) {
-    const own = table?.chunks.filter(({ shard }) => shard === member.shard).map(({ lastmod }) => lastmod) ?? [];
-    return reply({ global: table ? own.reduce((a, b) => (a.greaterThan(b) ? a : b), new Timestamp(0n)) : "UNTRACKED" });
-  }
-  if (!router.config.primaryOf(databaseOf(ns))) fail("NamespaceNotFound", `database ${databaseOf(ns)} not found`);
-  if (!table) fail("NamespaceNotFound", `Collection ${ns} does not have a routing table.`);
-  return reply({
-    version: new Timestamp(table.lastmod),
-    versionEpoch: table.entry.get("lastmodEpoch"),
-    versionTimestamp: table.entry.get("timestamp"),
-    chunks: fullMetadata ? table.chunks.map(({ min, max }) => [min, max]) : undefined,
-  });
-}
-
 export const diagnosticCommands: Commands = {
   hostInfo: report("hostInfo", hostInfo),
   top: report("top", top, { adminOnly: true, runsOn: "member" }),
@@ -118,10 +96,4 @@ export const diagnosticCommands: Commands = {
       adminOnly: true,
     },
   ),
-  getShardVersion: command({
-    arguments: { fullMetadata: flag },
-    privilege: { action: "getShardVersion", resource: "namespace" },
-    adminOnly: true,
-    run: (call, { fullMetadata }) => getShardVersion(call, fullMetadata),
-  }),
 };

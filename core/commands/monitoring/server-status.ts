@@ -126,6 +126,7 @@ const SECTIONS: Record<string, Section> = {
   opcounters,
   repl,
   storageEngine: ({ service }) => ({ name: "shardlite", persistent: service.options.directory !== undefined }),
+  transactions: ({ service }) => longs(service.transactions.counts()),
   cache: (_call, [first]) => first && longs(first.cache),
   mem: () => ({ bits: 64, resident: Math.round(process.memoryUsage.rss() / MEGABYTE), supported: true }),
   metrics,

@@ -119,6 +119,13 @@ function collectionVersion(config: ConfigStore, ns: string, showsChunks = false)
   };
 }
 
+/** The highest version among the shard's own chunks. */
+function shardVersion(config: ConfigStore, ns: string, shard: string): Fields {
+  const own = config.table(ns)?.chunks.filter((chunk) => chunk.shard === shard);
+  const highest = own?.reduce((most, { lastmod }) => (lastmod.greaterThan(most) ? lastmod : most), new Timestamp(0n));
+  return { global: highest ?? "UNTRACKED" };
+}
+
 function databaseVersion(config: ConfigStore, db: string): Fields {
   const primaryShard = requireDatabase(config, db).name;
   return { primaryShard, version: config.documents("databases").get(db)?.get("version") };
@@ -202,11 +209,13 @@ export const chunkCommands: Commands = {
     },
   }),
 
-  getShardVersion: shardingCommand(
-    "getShardVersion",
-    "namespaceOrDatabase",
-    { fullMetadata: flag },
-    ({ router: { config }, ns }, { fullMetadata }) =>
-      ns.includes(".") ? collectionVersion(config, ns, fullMetadata) : databaseVersion(config, ns),
-  ),
+  getShardVersion: command({
+    arguments: { fullMetadata: flag },
+    privilege: { action: "getShardVersion", resource: "namespaceOrDatabase" },
+    adminOnly: true,
+    run({ router: { config }, operation: { client }, ns }, { fullMetadata }) {
+      if (client.member) return reply(shardVersion(config, ns, client.member.shard));
+      return reply(ns.includes(".") ? collectionVersion(config, ns, fullMetadata) : databaseVersion(config, ns));
+    },
+  }),
 };

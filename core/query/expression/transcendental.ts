@@ -154,7 +154,9 @@ function arcTangent2(y: Numeric, x: Numeric): Numeric {
   if (!(y instanceof Decimal128 || x instanceof Decimal128)) return double(Math.atan2(toNumber(y), toNumber(x)));
   const angle = wide().atan2(widen(y), widen(x));
   // MongoDB's zero has the least exponent.
-  return angle.isZero() ? Decimal128.fromString(`${angle.isNegative() ? "-" : ""}0E-6176`) : fromDecimalJs(angle);
+  return angle.isZero()
+    ? Decimal128.fromString(`${angle.isNegative() ? "-" : ""}0E-6176`)
+    : fromDecimalJs(angle, ALL_DIGITS);
 }
 
 function scaling(factor: number, decimalFactor: string): Operator {

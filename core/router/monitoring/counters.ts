@@ -25,6 +25,9 @@ export class Counters {
   bytesOut = 0;
   /** Commands that failed. */
   userErrors = 0;
+  transactionsStarted = 0;
+  transactionsCommitted = 0;
+  transactionsAborted = 0;
   ttlPasses = 0;
   ttlDeleted = 0;
   /** By the command's name. */

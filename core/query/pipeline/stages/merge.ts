@@ -64,7 +64,7 @@ function checkUniqueness(on: string[], { indexes, shardKey }: CollectionSummary,
   const identity = new Set(["_id", ...(shardKey?.keys() ?? [])]);
   const isExactly = (fields: Set<string> | Doc): boolean =>
     fields.size === on.length && on.every((path) => fields.has(path));
-  if (isExactly(identity) || isExactly(new Set(["_id"]))) return true;
+  if (isExactly(identity)) return true;
   const fitting = indexes.filter(
     (index) =>
       isTruthy(index.get("unique")) &&
@@ -72,7 +72,8 @@ function checkUniqueness(on: string[], { indexes, shardKey }: CollectionSummary,
       isExactly(index.get("key") as Doc) &&
       valuesEqual(index.get("collation"), context.collator?.spec),
   );
-  if (fitting.length === 0) fail(51183, `$merge needs a unique index on its 'on' fields: ${on.join(", ")}`);
+  if (fitting.length === 0)
+    fail(shardKey ? 51190 : 51183, `$merge needs a unique index on its 'on' fields: ${on.join(", ")}`);
   return fitting.some((index) => !isTruthy(index.get("sparse")));
 }
 
