@@ -154,6 +154,14 @@ test("a computed field that fails is an error, although its document is not amon
   await expect(async () => shard.aggregate({ ns, pipeline, batchSize: 10 })).rejects.toThrow(/zero/);
 });
 
+test("a long chain of definitions that each use the last twice stays small", async () => {
+  const shard = await filledShard();
+  const doubling = Array.from({ length: 60 }, () => ({ $set: { x: { $add: ["$x", "$x"] } } }));
+  const pipeline = [{ $set: { x: 0.5 } }, ...doubling, { $group: { _id: "$x" } }].map(doc);
+  const [group] = decodeBatch((await shard.aggregate({ ns, pipeline, batchSize: 10 })).batch);
+  expect(group.get("_id")).toBe(2 ** 59);
+});
+
 test("a pattern's table of states finds what the pattern does", async () => {
   const { pattern: patterns } = fc.letrec<{ pattern: string }>((tie) => ({
     pattern: fc.oneof(

@@ -12,6 +12,7 @@ const [NO, UNSURE, YES, FIRST_STATE] = [0, 1, 2, 3];
 /** Together these bound the time that a table takes to make. */
 const MAX_STATES = 128;
 const MAX_NODES = 400;
+const MAX_STEPS = 100_000;
 const NEWLINE = 10;
 /** What comes before the first character, and after the last. */
 const EDGE = -1;
@@ -103,6 +104,7 @@ interface State {
 class States {
   readonly all: State[] = [{ reached: [], last: EDGE }];
   private readonly numbers = new Map<string, number>();
+  private steps = 0;
 
   constructor(
     private readonly places: readonly Place[],
@@ -111,6 +113,7 @@ class States {
 
   /** A match may begin at any character. */
   after({ reached, last }: State, character: number): number {
+    if (this.steps > MAX_STEPS) return UNSURE;
     const open = new Set([this.start, ...reached]);
     const entered = new Set<number>();
     for (const place of open) {
@@ -118,6 +121,7 @@ class States {
       if (set && contains(set, character)) entered.add(next[0]);
       if (!set && (!anchor || holds(anchor, last, character))) for (const other of next) open.add(other);
     }
+    this.steps += open.size;
     if (open.has(MATCHED)) return YES;
     const isHopeless = character === EDGE || (entered.size === 0 && this.places[this.start].anchor === "textStart");
     return isHopeless ? NO : this.numberOf({ reached: [...entered].sort(), last: character });

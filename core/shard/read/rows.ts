@@ -1,6 +1,7 @@
 // The stages that the engine can stand in for ahead of a group or a top-k: an `$unwind`, a `$match` on its elements, and
 // stages that rename or compute top-level fields. Those make no document: a later path becomes what defined it.
 import type { Operand, Rows, SortOperand, Test } from "../../../bindings/programs.ts";
+import { sum } from "../../base/sum.ts";
 import { type Doc, isDoc, isNumeric, isTruthy, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../../query/context.ts";
 import { compileFilter } from "../../query/filter/filter.ts";
@@ -19,6 +20,10 @@ export interface PushedRows {
   readonly isReshaped: boolean;
 }
 
+/** A definition is written out wherever it is used, so a chain of them could grow exponentially. */
+const MAX_DEFINITION_SIZE = 64;
+
+const sizeOf = ({ operands = [] }: Operand): number => 1 + sum(operands.map(sizeOf));
 const isWithin = (path: string, outer: string): boolean => `${path}.`.startsWith(`${outer}.`);
 
 function unwoundPath(spec: Value | undefined): string | undefined {
@@ -69,7 +74,7 @@ function reshape(stage: Doc, before: PathResolver): { resolve: PathResolver; com
       continue;
     }
     const operand = path.includes(".") ? undefined : compileOperand(value, before);
-    if (!operand) return undefined;
+    if (!operand || sizeOf(operand) > MAX_DEFINITION_SIZE) return undefined;
     defined.set(path, operand);
   }
   const resolve: PathResolver = (path) => {
