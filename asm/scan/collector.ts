@@ -3,7 +3,7 @@ import { Bytes } from "../base/bytes";
 import { compareBytes, release } from "../base/memory";
 import { List, Program } from "../base/program";
 import { FieldFinder } from "../bson/fields";
-import { ARRAY, Field, fieldType, UNDEFINED } from "../bson/walk";
+import { ARRAY, Field, fieldType, fieldValue, UNDEFINED, valueSize } from "../bson/walk";
 import { appendItem, beginDocument, beginItem, endDocument } from "../bson/write";
 import { Operand, UNSURE } from "./operand";
 import { appendSortKey, SortField } from "./sort-key";
@@ -59,6 +59,8 @@ export class Collector {
   private columns: List<Operand>;
   /** The columns' values for the located document. */
   private values: usize;
+  /** Their size. */
+  preparedBytes: usize;
 
   static read(program: Program, finder: FieldFinder, keeps: Keeps): Collector {
     const collector = changetype<Collector>(program.allocate(offsetof<Collector>()));
@@ -71,6 +73,7 @@ export class Collector {
 
   /** Takes its values from the located document. False if only the host can deal with them. */
   prepare(): bool {
+    this.preparedBytes = 0;
     for (let i = 0; i < this.sort.length; i++) {
       const type = fieldType(this.sort.at(i).operand.resolve());
       if (type == UNSURE || type == UNDEFINED || type == ARRAY) return false;
@@ -79,6 +82,7 @@ export class Collector {
       const value = this.columns.at(i).resolve();
       if (fieldType(value) == UNSURE || fieldType(value) == UNDEFINED) return false;
       store<Field>(this.values + (i as usize) * 8, value);
+      this.preparedBytes += valueSize(fieldType(value), fieldValue(value));
     }
     return true;
   }

@@ -26,8 +26,6 @@ class Group {
 
 @unmanaged
 export class Groups {
-  /** Whether an accumulator keeps values as they are. */
-  collects: bool = false;
   private keyOperands: List<Operand> = changetype<List<Operand>>(0);
   private accumulators: List<Accumulator> = changetype<List<Accumulator>>(0);
   /** The host merges those two groups, and could not put their rows back in order. */
@@ -47,10 +45,7 @@ export class Groups {
     groups.keyOperands = Operand.readList(program, finder);
     groups.takesMissingAsNull = keepsOrder && groups.keyOperands.length == 1;
     const accumulators = List.of<Accumulator>(program, program.integer());
-    for (let i = 0; i < accumulators.length; i++) {
-      accumulators.set(i, Accumulator.read(program, finder));
-      if (accumulators.at(i).collector) groups.collects = true;
-    }
+    for (let i = 0; i < accumulators.length; i++) accumulators.set(i, Accumulator.read(program, finder));
     groups.accumulators = accumulators;
     groups.keyOffset = offsetof<Group>() + (accumulators.length as usize) * offsetof<State>();
     groups.slots.padTo(FIRST_SLOTS * 4);
@@ -59,6 +54,16 @@ export class Groups {
 
   get isFull(): bool {
     return this.groups.length + this.holdings.size >= FULL_BYTES;
+  }
+
+  /** How much the row that was tried last may add: its key, the values of that, and what the collectors keep. */
+  rowBytes(): usize {
+    let bytes: usize = key.length * 2;
+    for (let i = 0; i < this.accumulators.length; i++) {
+      const collector = this.accumulators.at(i).collector;
+      if (collector) bytes += collector.preparedBytes;
+    }
+    return bytes;
   }
 
   /** Puts out an array for each group, of its key values and then its states, and starts afresh. */
@@ -88,6 +93,7 @@ export class Groups {
   /** Counts the located document in or, without `counts`, only finds out whether it could. False if only the host can. */
   add(counts: bool): bool {
     const accumulators = this.accumulators;
+    key.length = 0;
     for (let i = 0; i < accumulators.length; i++) {
       if (!accumulators.at(i).prepare()) return false;
     }
@@ -104,7 +110,6 @@ export class Groups {
   }
 
   private makeKey(): bool {
-    key.length = 0;
     for (let i = 0; i < this.keyOperands.length; i++) {
       const field = this.keyOperands.at(i).resolve();
       const type = fieldType(field);

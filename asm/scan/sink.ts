@@ -4,7 +4,6 @@ import { List, Program } from "../base/program";
 import { FieldFinder, Path, THROUGH_ARRAY } from "../bson/fields";
 import {
   ARRAY,
-  countElements,
   documentSize,
   elementField,
   Field,
@@ -37,7 +36,8 @@ export enum SinkKind {
 }
 
 const FULL_OUTPUT_BYTES: usize = 1 << 20;
-const MOST_COPIED_BYTES: u64 = 16 << 20;
+/** Each row may leave copies of values, and the sink is emptied only between documents. */
+const MOST_COPIED_BYTES: usize = 16 << 20;
 const key = new Bytes();
 
 /**
@@ -58,7 +58,6 @@ export class Sink {
   private rowFilter: Test | null;
   /** Whether the host must get its documents in order with the rest, so that it gets all after the first in a slice. */
   private keepsOrder: bool;
-  private copiesRows: bool;
 
   static read(program: Program, finder: FieldFinder): Sink {
     const sink = changetype<Sink>(program.allocate(offsetof<Sink>()));
@@ -73,7 +72,6 @@ export class Sink {
       sink.groups = Groups.read(program, finder, sink.keepsOrder);
     }
     if (kind == SinkKind.Index) sink.run = new Run(Index.read(program, finder));
-    sink.copiesRows = kind == SinkKind.Top || (kind == SinkKind.Groups && sink.groups.collects);
     return sink;
   }
 
@@ -117,14 +115,13 @@ export class Sink {
     if (type == MISSING || type == NULL || type == UNDEFINED || type == THROUGH_ARRAY) return true;
     store<Field>(this.elementCell, field);
     if (type != ARRAY) return this.acceptRow(document, recordId, true);
-    // Each row may leave a copy of the document, and the sink is emptied only between documents.
-    const size = documentSize(document) as u64;
-    if (this.copiesRows && size * (countElements(fieldValue(field)) as u64) > MOST_COPIED_BYTES) return false;
     // The host gets the whole document or none of it, so every row is tried before any counts.
-    for (let pass = 0; pass < 2; pass++) {
+    for (let pass = 0, copied: usize = 0; pass < 2; pass++) {
       for (let at = firstElement(fieldValue(field)); typeOf(at) != MISSING; at = nextElement(at)) {
         store<Field>(this.elementCell, elementField(at));
         if (!this.acceptRow(document, recordId, pass == 1)) return false;
+        if (pass == 0) copied += this.kind == SinkKind.Top ? documentSize(document) : this.groups.rowBytes();
+        if (copied > MOST_COPIED_BYTES) return false;
       }
     }
     return true;

@@ -134,7 +134,7 @@ function makePlan(router: Router, operation: Operation, ns: string, aggregation:
       pipeline,
       shards: [],
       request: aggregation,
-      split: splitPipeline(pipeline),
+      split: splitPipeline(pipeline, context),
     };
   }
   if (!ns.includes(".")) refuseWithoutCollection(aggregation.pipeline);
@@ -145,7 +145,7 @@ function makePlan(router: Router, operation: Operation, ns: string, aggregation:
   if (shards.length === 1 && pipeline.isLocal) {
     return { ns, route, context, pipeline, shards, request: aggregation, split: undefined };
   }
-  const split = splitPipeline(pipeline);
+  const split = splitPipeline(pipeline, context);
   const batchSize = split.mergePart.length > 0 && aggregation.batchSize > 0 ? SOURCE_BATCH_SIZE : aggregation.batchSize;
   return {
     ns,

@@ -101,6 +101,19 @@ test("an update that names no shard changes one document, wherever it is", async
   await client.close();
 });
 
+test("a patch of a nested field is described by its path", async () => {
+  const client = await open();
+  const things = client.db("a").collection("things");
+  await things.insertOne({ _id: 1, a: { b: 1 } });
+  const stream = things.watch();
+  await stream.tryNext();
+  await things.updateOne({ _id: 1 }, { $set: { "a.b": 2 } });
+  await things.updateMany({}, { $inc: { "a.b": 1 } });
+  const changes = [await stream.next(), await stream.next()].map((event) => event.updateDescription.updatedFields);
+  expect(changes).toEqual([{ "a.b": 2 }, { "a.b": 3 }]);
+  await client.close();
+});
+
 test("the short way is counted, and gives way to the profiler and to fsyncLock", async () => {
   const client = await open();
   const [db, admin] = [client.db("a"), client.db("admin")];

@@ -154,6 +154,26 @@ test("a computed field that fails is an error, although its document is not amon
   await expect(async () => shard.aggregate({ ns, pipeline, batchSize: 10 })).rejects.toThrow(/zero/);
 });
 
+test("under a collation, the sort before a group still decides how its key is spelled", async () => {
+  const shard = await filledShard();
+  const stored = [doc({ _id: 1, k: "a", t: 2 }), doc({ _id: 2, k: "A", t: 1 })];
+  await shard.insert({ ns: "test.spelled", documents: encodeBatch(stored), ordered: true });
+  const pipeline = [{ $sort: { t: 1 } }, { $group: { _id: "$k", t: { $first: "$t" } } }].map(doc);
+  const collation = doc({ locale: "en", strength: 2 });
+  const { batch } = await shard.aggregate({ ns: "test.spelled", pipeline, collation, batchSize: 10 });
+  expect(decodeBatch(batch)).toEqual([doc({ _id: "A", t: 1 })]);
+});
+
+test("the rows of one document do not fill the engine's memory with copies of a large value", async () => {
+  const shard = await filledShard();
+  const stored = doc({ _id: 1, a: Array.from({ length: 600 }, (_, i) => i), big: "x".repeat(100_000) });
+  await shard.insert({ ns: "test.big", documents: encodeBatch([stored]), ordered: true });
+  const pipeline = [{ $unwind: "$a" }, { $group: { _id: { e: "$a", b: "$big" } } }, { $count: "n" }].map(doc);
+  const { batch } = await shard.aggregate({ ns: "test.big", pipeline, batchSize: 10 });
+  expect(decodeBatch(batch)).toEqual([doc({ n: 600 })]);
+  expect(shard.dataset.view.engine.instance.bytes.length).toBeLessThan(30e6);
+});
+
 test("a long chain of definitions that each use the last twice stays small", async () => {
   const shard = await filledShard();
   const doubling = Array.from({ length: 60 }, () => ({ $set: { x: { $add: ["$x", "$x"] } } }));

@@ -212,7 +212,7 @@ describe("$geoNear", () => {
   const stage = { $geoNear: { near: [0, 0], distanceField: "d" } };
 
   test("each shard applies the limit, and their answers merge by ascending distance", () => {
-    const { shardPart, mergeSort } = splitPipeline(parsePipeline([stage, { $limit: 3 }].map(parse), {}));
+    const { shardPart, mergeSort } = splitPipeline(parsePipeline([stage, { $limit: 3 }].map(parse), {}), {});
     expect(shardPart[1]).toEqual(parse({ $limit: 3 }));
     expect([...(mergeSort ?? [])]).toEqual([[expect.stringContaining("geoNearDistance"), 1]]);
   });

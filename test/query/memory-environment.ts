@@ -64,7 +64,7 @@ export class MemoryEnvironment implements PipelineEnvironment {
     const pipeline = parsePipeline(specs, context);
     if (!pipeline.needsInput) return runPipeline(pipeline, undefined, this);
     if (!shards) return this.runAsShard(documents, specs, context, this);
-    const { shardPart, mergeSort, mergePart } = splitPipeline(pipeline);
+    const { shardPart, mergeSort, mergePart } = splitPipeline(pipeline, context);
     const local = localEnvironment({ ...this, checkInterrupt: () => this.checkInterrupt() });
     const size = Math.ceil(documents.length / shards);
     const parts = Array.from({ length: shards }, (_, i) => documents.slice(i * size, (i + 1) * size));

@@ -202,6 +202,7 @@ describe("the optimizer", () => {
   it("pushes a sort's limit to the shards", () => {
     const { shardPart, mergeSort, mergePart } = splitPipeline(
       parse([{ $sort: { s: 1 } }, { $skip: 2 }, { $limit: 3 }]),
+      {},
     );
     expectSame(shardPart, [{ $sort: { s: 1 } }, { $limit: 5 }]);
     expect(mergeSort).toEqual(doc({ s: 1 }));

@@ -11,6 +11,8 @@ const REBUILDING_STAGES = new Set([
   ...["$replaceRoot", "$replaceWith"],
 ]);
 const PASSING_STAGES = new Set(["$skip", "$limit", "$sample", "$unset"]);
+/** Below this depth, objects are kept whole. */
+const MAX_PARTS = 16;
 const WHOLE_DOCUMENT = /^\$\$(ROOT|CURRENT)(\.|$)/;
 
 class PathReader {
@@ -74,6 +76,7 @@ class PathReader {
   }
 
   private expression(spec: Value): void {
+    if (isDoc(spec) && (spec.has("$literal") || spec.has("$const"))) return;
     if (Array.isArray(spec) || isDoc(spec)) {
       if (isDoc(spec) && spec.has("$getField")) this.readsAll = true;
       const sortBy = isDoc(spec) ? spec.get("sortBy") : undefined;
@@ -98,12 +101,12 @@ function isNested(value: Value): value is Doc {
 export function pathsReadBy({ specs, stages }: Pipeline): string[] | undefined {
   const reader = new PathReader();
   reader.stages(specs);
-  const { paths, readsAll } = reader;
+  const paths = new Set(Array.from(reader.paths, (path) => path.split(".", MAX_PARTS).join(".")));
   const isInside = (path: string): boolean =>
     Array.from(path.matchAll(/\./g)).some(({ index }) => paths.has(path.slice(0, index)));
   // The stages know their top-level fields, so an operator that names one in a way of its own cannot lose it.
   const tops = new Set(Array.from(paths, firstPart));
   const fields = neededFields(stages);
-  if (readsAll || !fields) return undefined;
+  if (reader.readsAll || !fields) return undefined;
   return [...[...paths].filter((path) => !isInside(path)), ...[...fields].filter((field) => !tops.has(field))];
 }

@@ -1,17 +1,18 @@
 // Cuts a pipeline into the part that every shard runs and the part that runs once, on their merged output.
 
 import type { Doc } from "../../base/values.ts";
+import type { QueryContext } from "../context.ts";
 import { compileSort } from "../sort.ts";
 import { METADATA_FIELD } from "./carried-metadata.ts";
 import { rankedGroup } from "./ranked-group.ts";
 import { mentions, neededFields, type Pipeline, type SplitPipeline, type Stage, stageSpec, unionOf } from "./stage.ts";
 import { mergeStageOf } from "./stages/group.ts";
 
-export function splitPipeline({ stages, specs, needsInput }: Pipeline): SplitPipeline {
+export function splitPipeline({ stages, specs, needsInput }: Pipeline, context: QueryContext): SplitPipeline {
   if (!needsInput) return { shardPart: [], mergePart: specs };
   const at = stages.findIndex((stage) => !stage.distributes);
   if (at < 0) return { shardPart: specs, mergePart: [] };
-  const ranked = rankedGroup(specs[at].get("$sort") as Doc | undefined, specs[at + 1]);
+  const ranked = rankedGroup(specs[at].get("$sort") as Doc | undefined, specs[at + 1], context);
   if (ranked) {
     const shardPart = [...specs.slice(0, at), stageSpec("$_partialGroup", ranked)];
     return { shardPart, mergePart: [mergeStageOf(ranked), ...specs.slice(at + 2)] };

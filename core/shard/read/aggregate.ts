@@ -73,7 +73,7 @@ function unsortedFront(
   { filter, sort, skip, limit, rest }: LeadingQuery,
   queryContext: QueryContext,
 ): LeadingQuery | undefined {
-  const $group = skip || limit ? undefined : rankedGroup(sort, rest.specs[0]);
+  const $group = skip || limit ? undefined : rankedGroup(sort, rest.specs[0], queryContext);
   return $group && { ...leadingQuery(parsePipeline([doc({ $group }), ...rest.specs.slice(1)], queryContext)), filter };
 }
 

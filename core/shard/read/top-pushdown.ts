@@ -38,7 +38,7 @@ export class TopSource implements Source {
     this.isDrained = scan.isDone;
     const { documents, recordIds } = scan.drain();
     const ranked = decodeBatch({ bytes: documents, count: recordIds.length }, fields);
-    // A document comes once for each of its top rows. In natural order, its rows break ties as they would unaided.
+    // A document comes once for each of its top rows. Ties go by natural order.
     const byRecord = new Map(recordIds.map((recordId, at) => [recordId, ranked[at]]));
     return [...byRecord].sort(([left], [right]) => left - right).map(([, document]) => document);
   }

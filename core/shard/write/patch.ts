@@ -14,7 +14,7 @@ import {
   typeOf,
   type Value,
 } from "../../base/values.ts";
-import { diffDocuments } from "../../query/update/diff.ts";
+import { type DiffGuide, diffDocuments } from "../../query/update/diff.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Origin, Replacement } from "../data/observer.ts";
@@ -28,6 +28,8 @@ export type Change = {
 } & ({ readonly operator: "$set"; readonly value: Value } | { readonly operator: "$inc"; readonly value: number });
 
 const MAX_CHANGES = 16;
+/** A patch sets only scalars, so an object that differs is one that a path went into. */
+const ENTER_OBJECTS: DiffGuide = () => ENTER_OBJECTS;
 const writer = new BsonWriter();
 
 /** Whether zeros of two signs, or two NaNs, differ is for the full updater to say. */
@@ -82,7 +84,7 @@ export function storePatched(
   if (patched.equals(before)) return false;
   // An observer or a transaction may keep what it is shown.
   const after = dataset.observers.size > 0 || dataset.guard ? Buffer.from(patched) : patched;
-  const diff = (): ReturnType<typeof diffDocuments> => diffDocuments(decode(before), decode(after));
+  const diff = (): ReturnType<typeof diffDocuments> => diffDocuments(decode(before), decode(after), ENTER_OBJECTS);
   replaceRecord(dataset, collection, { recordId, before, after, diff }, reindexes, origin);
   return true;
 }
