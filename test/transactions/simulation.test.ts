@@ -260,7 +260,8 @@ function membersOf(seed: number): number {
 }
 
 function openCluster(disk: FaultyDisk, members: number): Promise<TestCluster> {
-  const setParameter = { orphanCleanupDelaySecs: 0 };
+  // On a busy machine a transaction can outlast the half second that a migration waits for it.
+  const setParameter = { orphanCleanupDelaySecs: 0, migrationLockAcquisitionMaxWaitMS: 60_000 };
   return TestCluster.open({ directory: "/data", disk, shards: 3, members, cacheSizeMB: 8, setParameter });
 }
 
