@@ -21,6 +21,8 @@ const HEADER_BYTES = 8;
 const READ_BYTES = 32 * 1024;
 /** A run is sorted in one go, so this bounds how long the event loop waits. */
 const MAX_RUN_RECORDS = 131_072;
+/** It fits an arena that has doubled to 16 MB. Each doubling leaves as much again to the collector. */
+const RUN_BYTES = 15 * 1024 * 1024;
 const MIN_PRUNED_RECORDS = 64;
 
 /** Reads one sorted run of the file. */
@@ -99,7 +101,7 @@ export class Sorter {
 
   constructor(private readonly options: SorterOptions) {
     this.limit = options.limit ?? Number.POSITIVE_INFINITY;
-    this.budgetBytes = budgetOf(options);
+    this.budgetBytes = options.allowDiskUse ? Math.min(budgetOf(options), RUN_BYTES) : budgetOf(options);
   }
 
   /** Whether `add` would keep a record of this key, so that a caller need not make the bytes of the others. */
