@@ -59,7 +59,11 @@ export const manyChunks = {
         const orders = await shardedOrders(client, name, { _id: 1 });
         for (let i = 1; i < chunks; i++)
           await admin.command({ split: orders.namespace, middle: { _id: (i * 100_000) / chunks } });
-        await admin.command({ moveChunk: orders.namespace, find: { _id: 0 }, to: "shard1", _waitForDelete: true });
+        // Neighbours on one shard route as one chunk, so the owners alternate.
+        for (let i = 0; i < chunks; i += 2) {
+          const find = { _id: (i * 100_000) / chunks };
+          await admin.command({ moveChunk: orders.namespace, find, to: "shard1", _waitForDelete: true });
+        }
         await insertInBatches(orders, documents);
         return async (run) => {
           const random = seededRandom(run);
