@@ -102,8 +102,10 @@ export function replay(view: View, start: usize, length: usize): void {
     const valueLength = load<u32>(at, 8) as usize;
     const key = at + HEAD_BYTES;
     trimCache();
-    at = operation == Operation.Create ? key : key + keyLength + valueLength;
-    assert(at >= key && at <= start + length, "an operation overruns its record");
+    // In 32 bits, a huge length could wrap around to a place inside the record.
+    const end = (key as u64) + (operation == Operation.Create ? 0 : (keyLength as u64) + (valueLength as u64));
+    assert(end <= ((start + length) as u64), "an operation overruns its record");
+    at = end as usize;
     assert(operation <= (Operation.Remove as u32), "no such operation");
     assert((treeId as usize) <= view.trees.length / TREE_BYTES, "no such tree");
     if (operation == Operation.Create) createTreeAt(view, treeId, keyLength as TreeKind);

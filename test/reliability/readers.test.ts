@@ -131,6 +131,16 @@ const CASES: Record<string, (random: Random, disk: Disk) => Promise<void>> = {
   },
 };
 
+test("a record's lengths cannot wrap around into a huge allocation", async () => {
+  const store = await openStore(new MemoryDisk());
+  store.main.createTree("plain");
+  const put = Buffer.alloc(20);
+  put.writeUInt32LE(2, 0);
+  put.writeUInt32LE(9, 4);
+  put.writeUInt32LE(2 ** 32 - 1, 8);
+  expect(() => store.main.replay(put)).toThrow("an operation overruns its record");
+});
+
 const runs = seeds(100).filter((seed) => seed % CASES_PER_TEST === 0);
 
 test.each(Object.keys(CASES).flatMap((name) => runs.map((first) => [name, first] as const)))(
