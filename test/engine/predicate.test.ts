@@ -174,6 +174,15 @@ test("the rows of one document do not fill the engine's memory with copies of a 
   expect(shard.dataset.view.engine.instance.bytes.length).toBeLessThan(30e6);
 });
 
+test("a projection of a reference's own fields is not trimmed away", async () => {
+  const shard = await filledShard();
+  const stored = doc({ _id: 1, r: { $ref: "c", $id: 2, x: 3 } });
+  await shard.insert({ ns: "test.referring", documents: encodeBatch([stored]), ordered: true });
+  const pipeline = [doc({ $project: { r: { $ref: 1 }, x: "$r.x" } })];
+  const { batch } = await shard.aggregate({ ns: "test.referring", pipeline, batchSize: 10 });
+  expect(decodeBatch(batch)).toEqual([doc({ _id: 1, r: { $ref: "c" }, x: 3 })]);
+});
+
 test("a long chain of definitions that each use the last twice stays small", async () => {
   const shard = await filledShard();
   const doubling = Array.from({ length: 60 }, () => ({ $set: { x: { $add: ["$x", "$x"] } } }));

@@ -1,8 +1,10 @@
 // The dotted paths that a pipeline reads of its input, so that wide objects need not be decoded whole. It goes by the
 // stages' text and errs toward too many. A path that ends with a dot needs only the arrays and objects on its way.
-import { type Doc, firstName, isDoc, isNumeric, isTruthy, type Value } from "../../base/values.ts";
+import { type Doc, firstName, isDoc, isTruthy, type Value } from "../../base/values.ts";
 import { firstPart, positionOf } from "../paths.ts";
+import { isFlag } from "../projection/projection.ts";
 import { neededFields, type Pipeline } from "./stage.ts";
+import { isNested } from "./stages/reshaping.ts";
 import { readUnwinding } from "./stages/unwind.ts";
 
 /** Their output holds nothing of their input but what their expressions name. */
@@ -87,14 +89,6 @@ class PathReader {
       else this.readsAll = true;
     } else if (typeof spec === "string" && /^\$[^$]/.test(spec)) this.paths.add(spec.slice(1));
   }
-}
-
-function isFlag(value: Value): boolean {
-  return typeof value === "boolean" || isNumeric(value);
-}
-
-function isNested(value: Value): value is Doc {
-  return isDoc(value) && !firstName(value)?.startsWith("$");
 }
 
 /** None lies inside another. Undefined if the pipeline may read anything. */

@@ -185,6 +185,6 @@ class ProjectionBuilder {
   }
 }
 
-function isFlag(value: Value): boolean {
+export function isFlag(value: Value): boolean {
   return typeof value === "boolean" || isNumeric(value);
 }

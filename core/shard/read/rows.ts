@@ -2,11 +2,12 @@
 // stages that rename or compute top-level fields. Those make no document: a later path becomes what defined it.
 import type { Operand, Rows, SortOperand, Test } from "../../../bindings/programs.ts";
 import { sum } from "../../base/sum.ts";
-import { type Doc, isDoc, isNumeric, isTruthy, type Value } from "../../base/values.ts";
+import { type Doc, isDoc, isTruthy, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../../query/context.ts";
 import { compileFilter } from "../../query/filter/filter.ts";
 import { firstPart } from "../../query/paths.ts";
 import { readUnwinding } from "../../query/pipeline/stages/unwind.ts";
+import { isFlag } from "../../query/projection/projection.ts";
 import { compileSort } from "../../query/sort.ts";
 import { compileOperand, constant, type PathResolver, storedPath } from "./operand.ts";
 import { compilePredicate } from "./predicate.ts";
@@ -68,7 +69,7 @@ function reshape(stage: Doc, before: PathResolver): { resolve: PathResolver; com
   const defined = new Map<string, Operand>();
   const kept = [...spec.keys()].some((path) => firstPart(path) === "_id") ? [] : ["_id"];
   for (const [path, value] of spec) {
-    if (isProject && (typeof value === "boolean" || isNumeric(value))) {
+    if (isProject && isFlag(value)) {
       if (isTruthy(value)) kept.push(path);
       else if (path !== "_id") return undefined;
       continue;

@@ -57,7 +57,7 @@ export function parseUnset(operand: Value, context: StageContext): StageBody {
 }
 
 /** Whether it is an object of fields to set, as against an expression. */
-function isNested(spec: Value | undefined): spec is Doc {
+export function isNested(spec: Value | undefined): spec is Doc {
   return isDoc(spec) && !/^\$(?!(ref|id|db)$)/.test(firstName(spec) ?? "");
 }
 
