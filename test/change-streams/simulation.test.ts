@@ -8,8 +8,10 @@ import { nextTurn } from "../../core/base/pace.ts";
 import { replicaSet } from "../../core/testing/index.ts";
 import { seededRandom } from "../fuzz/random.mjs";
 import { range, TestCluster } from "../sharding/support.ts";
+import { deterministically, expectSameRunTwice } from "../simulation/deterministic.ts";
 
 const SEEDS = Number(process.env.SEEDS ?? 3);
+const FIRST_SEED = Number(process.env.FIRST_SEED ?? 0);
 const LIVES = 4;
 const IDS = 30;
 const KEYS = 60;
@@ -119,35 +121,46 @@ async function live(cluster: TestCluster, disk: FaultyDisk, replay: Replay, rand
     if (!disk.isDown || error.name === "AssertionError") throw error;
   });
   // The process ends with the power, and so does all that waits for a disk.
-  const watchdog = setInterval(() => disk.isDown && void cluster.close(), 5);
-  await Promise.all([work.finally(() => (isOver = true)), reading]).finally(() => clearInterval(watchdog));
+  let hasEnded = false;
+  const closeOnPowerCut = async (): Promise<void> => {
+    while (!hasEnded && !disk.isDown) await nextTurn();
+    if (disk.isDown) await cluster.close();
+  };
+  const lived = Promise.all([work.finally(() => (isOver = true)), reading]).finally(() => (hasEnded = true));
+  await Promise.all([lived, closeOnPowerCut()]);
+}
+
+async function simulate(seed: number, members: number): Promise<void> {
+  const random = seededRandom(seed + 1);
+  const setParameter = { orphanCleanupDelaySecs: 0 };
+  const options = { directory: "/data", shards: 3, members, cacheSizeMB: 16, setParameter };
+  let disk = new FaultyDisk(seed);
+  let cluster = await TestCluster.open({ ...options, disk });
+  await cluster.prepare();
+  await cluster.client.db("app").createCollection("items", { changeStreamPreAndPostImages: { enabled: true } });
+  await cluster.numbered(0, [15, 30, 45]);
+  const replay = new Replay();
+  await replay.follow(cluster, () => true);
+  for (let life = 0; life < LIVES; life++) {
+    const isCut = life > 0 && random(3) > 0;
+    if (isCut) disk.cutPower(1 + random(200));
+    await live(cluster, disk, replay, random);
+    if (!isCut) await cluster.close();
+    disk = disk.restart();
+    await cluster.close();
+    cluster = await TestCluster.open({ ...options, disk });
+  }
+  await replay.follow(cluster, () => true);
+  const stored = await cluster.collection().find().toArray();
+  await cluster.close();
+  expect(replay.documents).toEqual(new Map(stored.map((document) => [keyOf(document), document])));
+  expect(replay.eventCount).toBeGreaterThan(WRITES);
 }
 
 describe.each([1, 3])("shards of %i member(s)", (members) => {
-  test.each(range(SEEDS))("a replayed stream equals the collection (seed %i)", { timeout: 60_000 }, async (seed) => {
-    const random = seededRandom(seed + 1);
-    const setParameter = { orphanCleanupDelaySecs: 0 };
-    const options = { directory: "/data", shards: 3, members, cacheSizeMB: 16, setParameter };
-    let disk = new FaultyDisk(seed);
-    let cluster = await TestCluster.open({ ...options, disk });
-    await cluster.prepare();
-    await cluster.client.db("app").createCollection("items", { changeStreamPreAndPostImages: { enabled: true } });
-    await cluster.numbered(0, [15, 30, 45]);
-    const replay = new Replay();
-    await replay.follow(cluster, () => true);
-    for (let life = 0; life < LIVES; life++) {
-      const isCut = life > 0 && random(3) > 0;
-      if (isCut) disk.cutPower(1 + random(200));
-      await live(cluster, disk, replay, random);
-      if (!isCut) await cluster.close();
-      disk = disk.restart();
-      await cluster.close();
-      cluster = await TestCluster.open({ ...options, disk });
-    }
-    await replay.follow(cluster, () => true);
-    const stored = await cluster.collection().find().toArray();
-    await cluster.close();
-    expect(replay.documents).toEqual(new Map(stored.map((document) => [keyOf(document), document])));
-    expect(replay.eventCount).toBeGreaterThan(WRITES);
-  });
+  test.each(range(SEEDS).map((i) => FIRST_SEED + i))("a replayed stream equals the collection (seed %i)", (seed) =>
+    deterministically(seed, () => simulate(seed, members)),
+  );
 });
+
+test("a seed replays the same run", () => expectSameRunTwice(FIRST_SEED, () => simulate(FIRST_SEED, 3)));

@@ -2,6 +2,7 @@
 import { expect, test, vi } from "vitest";
 import { Group } from "../../core/replication/set/group.ts";
 import { range } from "../router/cluster.ts";
+import { deterministically, expectSameRunTwice } from "./deterministic.ts";
 import { faults } from "./faults.ts";
 import { World } from "./world.ts";
 import { writes } from "./writes.ts";
@@ -15,13 +16,19 @@ function simulate(seed: number): Promise<void> {
   return world.run(STEPS, [faults(world), writes(world)]);
 }
 
-test.each(range(SEEDS).map((i) => FIRST_SEED + i))("seed %i keeps the promises of replication", simulate, 30_000);
+function replay(seed: number): Promise<void> {
+  return deterministically(seed, () => simulate(seed));
+}
+
+test.each(range(SEEDS).map((i) => FIRST_SEED + i))("seed %i keeps the promises of replication", replay);
+
+test("a seed replays the same run", () => expectSameRunTwice(FIRST_SEED, () => simulate(FIRST_SEED)));
 
 test("it finds lost writes when a primary commits without a majority", async ({ onTestFinished }) => {
   const broken = vi.spyOn(Group.prototype, "writeMajority", "get").mockReturnValue(1);
   onTestFinished(() => broken.mockRestore());
   const search = async (): Promise<void> => {
-    for (const seed of range(20)) await simulate(seed + 1);
+    for (const seed of range(20)) await replay(seed + 1);
   };
   await expect(search()).rejects.toThrow("committed writes were lost");
-}, 30_000);
+});
