@@ -4,7 +4,7 @@ import type { Document } from "bson";
 import type { Clock } from "../base/clock.ts";
 import type { Service } from "../commands/service.ts";
 import type { Topology } from "../config/topology.ts";
-import type { Listener, ListenOptions } from "../wire/server.ts";
+import type { Listener, ListenOptions, Served } from "../wire/server.ts";
 import type { ChangeStreamDocument } from "./cursor/change-events.ts";
 import { ChangeStream, type ChangeStreamOptions } from "./cursor/change-stream.ts";
 import { type Dashboard, type DashboardOptions, dashboardModule } from "./dashboard.ts";
@@ -23,10 +23,7 @@ import {
   writeAcross,
 } from "./write/client-bulk.ts";
 
-export type Cluster = Pick<
-  Service,
-  "connect" | "members" | "setAddresses" | "onMembersChange" | "router" | "backup" | "clone" | "close"
->;
+export type Cluster = Pick<Service, "router" | "backup" | "clone" | "close"> & Served;
 
 const DEFAULT_DATABASE = "test";
 

@@ -4,7 +4,8 @@ import type { Request } from "../base/request.ts";
 import { type Doc, firstName, isDoc, isNumeric, toNumber, typeName, type Value } from "../base/values.ts";
 import { checkDatabaseName, checkNamespace } from "../config/namespace.ts";
 import { privateSessionId } from "../router/identity.ts";
-import type { Operation } from "../router/operation.ts";
+import { directMember, type Operation } from "../router/operation.ts";
+import type { Router } from "../router/router.ts";
 import { authorize, requireLogin } from "./access/guard.ts";
 import {
   ArgumentParser,
@@ -132,7 +133,7 @@ export function prepareCall(
   const isGuarded = operation.client.policy !== undefined;
   if (isGuarded) requireLogin(router, operation, name, command);
   if (command.adminOnly && db !== "admin") fail("Unauthorized", `${name} may only be run against the admin database.`);
-  if (command.runsOn === "router" && operation.client.member) {
+  if (command.runsOn === "router" && directMember(operation.client)) {
     fail("CommandNotFound", `no such command: '${name}'. Are you connected to mongos?`);
   }
   if (command.runsOn === "member" && router.actsAsMongos(operation)) {
@@ -144,6 +145,7 @@ export function prepareCall(
     if (generic) generic(operation, value, name, command);
     else if (!command.openEnded) unknownField(name, field);
   });
+  if (operation.readPreference && isDriverDefault(router, operation)) operation.readPreference = undefined;
   if (operation.sessionId) router.cursors.refreshSession(operation.sessionId);
   const value = body.get(name) ?? null;
   const ns = namespaceOf(command.privilege.resource, db, value);
@@ -151,6 +153,15 @@ export function prepareCall(
   if (isGuarded) authorize(command, call);
   operation.ns = name === "getMore" ? `${db}.${body.get("collection")}` : ns;
   return { command, call, args };
+}
+
+/**
+ * A driver that talks to one host of a replica set sends "primaryPreferred" in place of "primary". At the cluster's port
+ * that must not become a stale read from a secondary while there is no primary.
+ */
+function isDriverDefault({ topology }: Router, { client, readPreference }: Operation): boolean {
+  if (!client.port || client.member || !topology.presentsSet) return false;
+  return readPreference?.size === 1 && readPreference.get("mode") === "primaryPreferred";
 }
 
 function namespaceOf(resource: Resource, db: string, value: Value): string {

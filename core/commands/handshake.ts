@@ -11,6 +11,7 @@ import { SESSION_TIMEOUT_MINUTES } from "../router/cursors.ts";
 import { answerLoginQuestions } from "./access/login.ts";
 import { count, flag, object, text } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
+import { describeFacade, needsFacade } from "./replication/facade.ts";
 import { viewOf } from "./replication/view.ts";
 import { MAX_WRITE_BATCH_SIZE } from "./writes.ts";
 
@@ -36,6 +37,7 @@ async function awaitChange({ router, operation }: Call, delayMs: number): Promis
 
 function describeSelf(call: Call, helloOk: boolean | undefined): MaybePromise<Reply> {
   const primaryField = firstName(call.operation.command) === "hello" ? "isWritablePrimary" : "ismaster";
+  if (needsFacade(call)) return andThen(describeFacade(call, primaryField), (role) => describeAs(call, helloOk, role));
   if (call.router.actsAsMongos(call.operation))
     return describeAs(call, helloOk, { [primaryField]: true, msg: "isdbgrid" });
   return andThen(viewOf(call), (view) => describeAs(call, helloOk, view.hello(primaryField)));

@@ -16,6 +16,7 @@ import { type Addresses, checkTopologyOptions, type MemberName, Topology } from 
 import { type BackupResult, type ClusterImage, copyToMemory, type Piece, writeBackup } from "../replication/backup.ts";
 import { ShardHost } from "../replication/host.ts";
 import type { AccessPolicy } from "../router/identity.ts";
+import type { Client, Port } from "../router/operation.ts";
 import { recoverCatalog } from "../router/recovery.ts";
 import { Router } from "../router/router.ts";
 import { Connection } from "./connection.ts";
@@ -52,10 +53,20 @@ export interface ConnectOptions {
   readonly traffic?: Traffic;
   /** The member whose own port the connection came by. */
   readonly member?: MemberName;
+  readonly port?: Port;
   /** The remote address; none for the embedded door. */
   readonly client?: string;
   /** With one, the client must log in. */
   readonly policy?: AccessPolicy;
+}
+
+/**
+ * A host that `hello` lists is served by its member while one shard has all the data, and by the router from then on.
+ * Cursors outlive their connections, so the client itself must know which holds.
+ */
+function followTopology(client: Client, id: number, topology: Topology): void {
+  const member = { shard: topology.shards[0].name, id };
+  Object.defineProperty(client, "member", { get: () => (topology.isSharded ? undefined : member) });
 }
 
 export class Service {
@@ -116,13 +127,11 @@ export class Service {
     }
   }
 
-  connect({ member, client, policy, traffic }: ConnectOptions = {}): Connection {
+  connect({ member, port, client: address, policy, traffic }: ConnectOptions = {}): Connection {
     const connectionId = ++this.connectionsCreated;
-    const connection = new Connection(
-      this,
-      { connectionId, address: client, member, metadata: undefined, policy },
-      traffic,
-    );
+    const client: Client = { connectionId, address, port, member, metadata: undefined, policy };
+    if (port?.standsFor !== undefined) followTopology(client, port.standsFor, this.router.topology);
+    const connection = new Connection(this, client, traffic);
     this.connections.add(connection);
     this.logConnection(connection, 22943, "Connection accepted");
     return connection;
@@ -158,9 +167,18 @@ export class Service {
     return this.router.topology.members();
   }
 
-  /** Undefined once the cluster no longer listens. */
-  setAddresses(addresses: Addresses | undefined): void {
-    if (!this.closing) this.router.topology.setAddresses(addresses);
+  /** The members that need a host in the replica set that drivers are told of, or undefined if they are told of none. */
+  setHosts(): MemberName[] | undefined {
+    const { topology } = this.router;
+    return topology.presentsSet ? topology.setHosts() : undefined;
+  }
+
+  publish(addresses: Addresses): void {
+    if (!this.closing) this.router.topology.publish(addresses);
+  }
+
+  withdraw(addresses: Addresses): void {
+    if (!this.closing) this.router.topology.withdraw(addresses);
   }
 
   /** Answers with the function that ends the subscription. */

@@ -19,10 +19,14 @@ export interface MemberName {
   readonly id: number;
 }
 
+/** Where one listener is reached. The listener keeps it up to date as members come and go. */
 export interface Addresses {
+  /** The cluster's own port. */
   readonly router: string;
-  /** By "shard/id". */
+  /** Each member's own port, by "shard/id". */
   readonly members: ReadonlyMap<string, string>;
+  /** The ports of `Topology.setHosts`, by member id. Undefined if clients can reach only the cluster's port. */
+  readonly setHosts: ReadonlyMap<number, string> | undefined;
 }
 
 /** The version of MongoDB whose behaviour Shardlite has. */
@@ -43,9 +47,7 @@ export function checkTopologyOptions({ shards, members }: TopologyOptions): void
 export class Topology {
   /** In order of their names. */
   shards: readonly Shard[] = [];
-  /** Undefined until the cluster listens. */
-  addresses: Addresses | undefined;
-  /** Whether the cluster presents itself as mongos. If not, it does as a replica set. */
+  /** Whether the cluster answers commands as mongos does. If not, it answers as a replica set. */
   isSharded = false;
   /** Rises with each change of the members. */
   version = 0;
@@ -55,6 +57,8 @@ export class Topology {
   isReplicated = false;
   /** Of a new shard. */
   private memberCount = 1;
+  private wasServedAsSet = false;
+  private readonly published = new Set<Addresses>();
   private readonly memberIds = new Map<string, number[]>();
   private conversions: Promise<unknown> = Promise.resolve();
   private readonly byName = new Map<string, Shard>();
@@ -66,19 +70,18 @@ export class Topology {
     private readonly clock: Clock,
   ) {}
 
+  /** The options describe a new cluster. One that has been stored keeps the shape that it has grown to. */
   async open(options: TopologyOptions): Promise<void> {
     const stored = this.configShard.documents("config.topology").get("topology");
     const names = stored
       ? this.entries().map((entry) => entry.get("_id") as string)
       : Array.from({ length: options.shards ?? 1 }, (_, number) => `shard${number}`);
     this.memberCount = (stored?.get("members") as number | undefined) ?? options.members ?? 1;
-    this.isSharded = stored?.get("sharded") === true || options.shards !== undefined;
-    this.refuseOtherShardCount(options, names.length);
+    this.isSharded = stored ? stored.get("sharded") === true : options.shards !== undefined;
+    this.wasServedAsSet = this.configShard.documents("config.topology").get("servedAsSet") !== undefined;
     if (stored) for (const name of names) this.host.requireShard(name);
     for (const name of names) await this.adopt(await this.host.openShard(name, this.memberCount));
-    this.refuseOtherMemberCount(options);
     if (!stored) await this.record(this.shards);
-    else if (stored.get("sharded") !== this.isSharded) await this.record([]);
     this.recordHosts();
     if (this.isSharded) await validateSettings(this.configShard);
     if (this.keepsOplogs) await this.keepOplogs();
@@ -119,19 +122,39 @@ export class Topology {
     return this.shards.flatMap(({ name }) => this.membersOf(name));
   }
 
-  /** A member that does not listen has a name that resolves nowhere. */
-  addressOf({ shard, id }: MemberName): string {
-    return this.addresses?.members.get(`${shard}/${id}`) ?? `${shard}-${id}.invalid:0`;
+  /** Whether drivers are told of a replica set. Once they have been, that stays, since none can follow a change. */
+  get presentsSet(): boolean {
+    return !this.isSharded || this.wasServedAsSet;
   }
 
-  setAddresses(addresses: Addresses | undefined): void {
-    this.addresses = addresses;
-    this.recordHosts();
-    const routers = this.configShard.documents("config.mongos");
-    for (const entry of routers.all()) routers.delete(entry.get("_id") as string);
-    if (!addresses || !this.isSharded) return;
-    const now = new DateTime(this.clock.now());
-    routers.put(doc({ _id: addresses.router, created: now, ping: now, waiting: true, mongoVersion: MONGODB_VERSION }));
+  /** The members for which that set lists a host beside the cluster's port, which stands for the first member. */
+  setHosts(): MemberName[] {
+    return this.presentsSet ? this.membersOf(this.shards[0].name).slice(1) : [];
+  }
+
+  /** Those of the latest listener, or undefined while there is none. */
+  get addresses(): Addresses | undefined {
+    return [...this.published].at(-1);
+  }
+
+  /** A member that does not listen has a name that resolves nowhere. */
+  addressOf({ shard, id }: MemberName, addresses = this.addresses): string {
+    return addresses?.members.get(`${shard}/${id}`) ?? `${shard}-${id}.invalid:0`;
+  }
+
+  /** Takes note of a new listener, or of a change to its addresses. */
+  publish(addresses: Addresses): void {
+    this.published.add(addresses);
+    if (!this.isSharded && !this.wasServedAsSet) {
+      this.wasServedAsSet = true;
+      this.configShard.documents("config.topology").put(doc({ _id: "servedAsSet" }));
+    }
+    this.recordListeners();
+    this.announce();
+  }
+
+  withdraw(addresses: Addresses): void {
+    if (this.published.delete(addresses)) this.recordListeners();
   }
 
   /** Answers with the function that ends the subscription. */
@@ -217,21 +240,6 @@ export class Topology {
     this.watch(shard).catch(() => undefined);
   }
 
-  private refuseOtherShardCount({ shards }: TopologyOptions, shardCount: number): void {
-    if (shards !== undefined && shards !== shardCount) {
-      const remedy = "Open it without 'shards', then use sh.addShard() or sh.removeShard()";
-      fail("InvalidOptions", `This directory holds a cluster of ${shardCount} shard(s), not ${shards}. ${remedy}.`);
-    }
-  }
-
-  private refuseOtherMemberCount({ members }: TopologyOptions): void {
-    const count = [...this.memberIds.values()].find(({ length }) => length !== members)?.length;
-    if (members !== undefined && count !== undefined) {
-      const remedy = "Open it without 'members', then use rs.add() or rs.remove()";
-      fail("InvalidOptions", `This directory's shards have ${count} member(s), not ${members}. ${remedy}.`);
-    }
-  }
-
   private async record(newShards: readonly Shard[]): Promise<void> {
     const { configShard } = this;
     await Promise.all(newShards.map((shard) => shard.sync()));
@@ -251,6 +259,16 @@ export class Topology {
   private hostOf(shard: string): string {
     const addresses = this.membersOf(shard).map((member) => this.addressOf(member));
     return `${shard}/${addresses.join(",")}`;
+  }
+
+  private recordListeners(): void {
+    this.recordHosts();
+    const routers = this.configShard.documents("config.mongos");
+    for (const entry of routers.all()) routers.delete(entry.get("_id") as string);
+    const now = new DateTime(this.clock.now());
+    for (const { router } of this.isSharded ? this.published : []) {
+      routers.put(doc({ _id: router, created: now, ping: now, waiting: true, mongoVersion: MONGODB_VERSION }));
+    }
   }
 
   private recordHosts(): void {

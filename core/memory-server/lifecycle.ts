@@ -75,7 +75,9 @@ export abstract class Lifecycle extends EventEmitter {
 
   protected uriOf(dbName = "", otherIp?: string): string {
     if (!this.listener) throw new Error(`The server has no address, because it is ${this.state}. Await start() first.`);
-    return (otherIp ? `mongodb://${otherIp}:${this.listener.port}/` : this.listener.uri) + encodeURIComponent(dbName);
+    // Callers append a database or options to this address, so it has none of the listener's own.
+    const host = otherIp ? `${otherIp}:${this.listener.port}` : new URL(this.listener.uri).host;
+    return `mongodb://${host}/${encodeURIComponent(dbName)}`;
   }
 
   private enter(state: State): void {

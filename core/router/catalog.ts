@@ -13,7 +13,7 @@ import { databaseOf, isInternalDatabase, whyNotWritable } from "../config/namesp
 import type { Shard } from "../replication/shard.ts";
 import type { CollectionInfo, Envelope } from "../shard/messages.ts";
 import { announceDroppedDatabase } from "./change-streams/history.ts";
-import type { Operation } from "./operation.ts";
+import { directMember, type Operation } from "./operation.ts";
 import { checkWritable, type Router } from "./router.ts";
 import { SIMPLE_COLLATION, type View, viewOptions, viewsNamespace } from "./views.ts";
 
@@ -72,7 +72,9 @@ export function holdersOf(router: Router, operation: Operation, ns: string): May
 export async function listCollections(router: Router, operation: Operation, db: string): Promise<CollectionInfo[]> {
   const { member } = operation.client;
   const infos = await router.primaryOf(operation, db).listCollections({ db, member: member?.id });
-  const elsewhere = member ? [] : router.config.tables(db).filter(({ ns }) => !infos.some((info) => info.ns === ns));
+  const elsewhere = directMember(operation.client)
+    ? []
+    : router.config.tables(db).filter(({ ns }) => !infos.some((info) => info.ns === ns));
   const described = await scatter(elsewhere, ({ ns }) => describeCollection(router, operation, ns));
   return [...infos, ...described.filter((info) => info !== undefined)];
 }
@@ -117,6 +119,7 @@ export function createView(router: Router, operation: Operation, view: View): Pr
 export async function storeView(router: Router, operation: Operation, view: View): Promise<void> {
   const db = databaseOf(view.ns);
   router.views.checkGraph(view);
+  router.refuseOtherShard(operation, viewsNamespace(db));
   router.config.ensureDatabase(db, operation.client.member?.shard);
   const route = router.route(operation, viewsNamespace(db));
   const filter = doc({ _id: view.ns });
@@ -173,7 +176,7 @@ async function dropData(router: Router, operation: Operation, ns: string): Promi
   const route = router.route(operation, ns);
   if (route.version) return runPending(router, doc({ _id: ns }));
   await route.primary.dropCollection(operation.envelop(route, route.primary, {}));
-  if (!operation.client.member) router.config.moveZoneRanges(ns, undefined);
+  if (!directMember(operation.client)) router.config.moveZoneRanges(ns, undefined);
 }
 
 export function dropDatabase(router: Router, operation: Operation, db: string): Promise<void> {

@@ -4,19 +4,28 @@ import type { Clock } from "../base/clock.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
 import { release } from "../base/pace.ts";
 import type { Binary, Doc } from "../base/values.ts";
-import type { MemberName } from "../config/topology.ts";
+import type { Addresses, MemberName } from "../config/topology.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { Envelope } from "../shard/messages.ts";
 import type { AccessPolicy, User } from "./identity.ts";
 import type { Moment } from "./moment.ts";
 import type { Attempt } from "./retries.ts";
 
+/** One of a listener's ports. */
+export interface Port {
+  readonly addresses: Addresses;
+  /** Set for a host that `hello` lists beside the cluster's port: the id of the member that it stands for. */
+  readonly standsFor?: number;
+}
+
 /** The connection that an operation came by. */
 export interface Client {
   readonly connectionId: number;
   /** The remote address; undefined for the embedded door. */
   readonly address: string | undefined;
-  /** The member whose own port it is. Its operations bypass routing. */
+  /** Undefined for the embedded door. */
+  readonly port?: Port;
+  /** The member that serves all its requests, if one does. */
   readonly member: MemberName | undefined;
   /** What the driver said of itself in its handshake. */
   metadata: Doc | undefined;
@@ -24,6 +33,11 @@ export interface Client {
   readonly policy?: AccessPolicy;
   /** Who has logged in. */
   user?: User;
+}
+
+/** The member whose own port the client came by. Its operations bypass routing. */
+export function directMember({ member, port }: Client): MemberName | undefined {
+  return port?.standsFor === undefined ? member : undefined;
 }
 
 /** A collection, and the version of its routing that a request was planned with. */

@@ -6,10 +6,11 @@ import type { LogBook } from "../base/log.ts";
 import { attempt, type MaybePromise, nextTurn } from "../base/pace.ts";
 import { DateTime, type Doc, doc, type Timestamp } from "../base/values.ts";
 import { type ConfigStore, ROUTING_COLLECTIONS } from "../config/config-store.ts";
-import { checkNamespace, databaseOf, whyNotWritable } from "../config/namespace.ts";
+import { checkNamespace, databaseOf, isInternalDatabase, whyNotWritable } from "../config/namespace.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import type { Topology } from "../config/topology.ts";
 import { DEFAULT_SCRIPT_SETTINGS, type ScriptSettings } from "../query/javascript/session.ts";
+import { isReplicated } from "../replication/oplog/recorder.ts";
 import type { Shard } from "../replication/shard.ts";
 import { Cursors } from "./cursors.ts";
 import { DefaultConcerns } from "./default-concerns.ts";
@@ -18,7 +19,7 @@ import { CatalogLocks, WriteGates } from "./locks.ts";
 import type { TransactionSettings, Transactor } from "./moment.ts";
 import { Counters } from "./monitoring/counters.ts";
 import { Monitor } from "./monitoring/monitor.ts";
-import { type Destination, type Operation, Operations } from "./operation.ts";
+import { type Destination, directMember, type Operation, Operations } from "./operation.ts";
 import { Retries } from "./retries.ts";
 import { type View, Views } from "./views.ts";
 
@@ -74,7 +75,7 @@ export class Router {
 
   route(operation: Operation, ns: string): Route {
     const route = this.routes.get(ns) ?? this.makeRoute(ns);
-    const { member } = operation.client;
+    const member = directMember(operation.client);
     if (!member) return operation.moment ? operation.moment.route(route) : route;
     const shard = this.topology.shard(member.shard);
     return {
@@ -98,14 +99,28 @@ export class Router {
     if (route.writable) return route;
     if (route.view) fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
     checkWritable(ns);
+    this.refuseOtherShard(operation, ns);
     if (!create) return route;
     this.config.ensureDatabase(databaseOf(ns), operation.client.member?.shard);
     return this.route(operation, ns);
   }
 
+  /** Refuses a write, at a member's own port, to an unsharded collection that the cluster reads from another shard. */
+  refuseOtherShard({ client }: Operation, ns: string): void {
+    const member = directMember(client);
+    const db = databaseOf(ns);
+    if (!member || isInternalDatabase(db) || !isReplicated(ns) || !this.config.primaryOf(db)) return;
+    const { table, primary } = this.routes.get(ns) ?? this.makeRoute(ns);
+    if (table || primary.name === member.shard) return;
+    fail(
+      "IllegalOperation",
+      `${ns} belongs on ${primary.name}, not ${member.shard}. Write to it at the cluster's port.`,
+    );
+  }
+
   /** The shard that answers for a database. One that does not exist reads as empty on any shard. */
   primaryOf(operation: Operation, db: string): Shard {
-    const { member } = operation.client;
+    const member = directMember(operation.client);
     return member ? this.topology.shard(member.shard) : (this.config.primaryOf(db) ?? this.topology.shards[0]);
   }
 

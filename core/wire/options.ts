@@ -12,6 +12,8 @@ export interface ListenOptions extends TlsOptions {
   readonly port?: number;
   /** The addresses to listen on, with commas between; by default 127.0.0.1. An absolute path is a Unix socket. */
   readonly host?: string;
+  /** The name under which clients reach the server, as `HOST`, or as `HOST:PORT` where only that port is forwarded. */
+  readonly publicAddress?: string;
   /** The path of a Unix socket to listen on as well. */
   readonly unixSocket?: string;
   /** Clients must log in, and may do only what their roles allow. */
@@ -24,11 +26,17 @@ export interface ListenOptions extends TlsOptions {
   readonly maxConns?: number;
 }
 
+export interface PublicAddress {
+  readonly host: string;
+  readonly port: number | undefined;
+}
+
 export interface ListenSettings {
   readonly port: number;
   /** The first address, as it was given. */
   readonly host: string;
   readonly addresses: readonly string[];
+  readonly publicAddress: PublicAddress | undefined;
   readonly socketPaths: readonly string[];
   readonly auth: boolean;
   readonly key: string | undefined;
@@ -47,6 +55,7 @@ const TYPES: { readonly [Name in keyof ListenOptions]-?: string } = {
   port: "whole number",
   maxConns: "whole number",
   host: "string",
+  publicAddress: "string",
   unixSocket: "string",
   auth: "boolean",
   keyFile: "string",
@@ -91,6 +100,14 @@ function checkSocketPath(given: string): string {
   return fail("BadValue", `A Unix socket's path must have 1 to ${MAX_SOCKET_PATH_BYTES} bytes: '${given}'`);
 }
 
+function readPublicAddress(given: string): PublicAddress {
+  if (isIP(given)) return { host: given.toLowerCase(), port: undefined };
+  const [, name, ipv6, digits] = /^(?:([\w.-]+)|\[([\da-f:.]+)\])(?::(\d+))?$/.exec(given.toLowerCase()) ?? [];
+  const port = digits === undefined ? undefined : Number(digits);
+  if ((name || ipv6) && (port === undefined || (port >= 1 && port <= MAX_PORT))) return { host: name ?? ipv6, port };
+  return fail("BadValue", "The publicAddress must be a host, or a host and a port, such as db.example.com:27017");
+}
+
 /** A name is looked up once, so that the address that is checked is the one that is bound. */
 async function addressOf(host: string): Promise<string> {
   // Node would take an empty host to mean every interface.
@@ -124,6 +141,7 @@ export async function readListenOptions(options: ListenOptions): Promise<ListenS
     port,
     host: hosts[0],
     addresses,
+    publicAddress: options.publicAddress === undefined ? undefined : readPublicAddress(options.publicAddress),
     socketPaths: [...paths, ...(unixSocket === undefined ? [] : [unixSocket])].map(checkSocketPath),
     auth,
     key: keyFile === undefined ? undefined : readKey(keyFile),

@@ -1,6 +1,12 @@
-// The wire door: a port for the cluster, and one for each member of each shard.
+// The wire door. It has three kinds of port:
+//
+// - the cluster's own, which has the router behind it;
+// - each member's own, which `listShards` names, and which goes past the router;
+// - while drivers are told of a replica set, one for each further host that `hello` lists. Drivers move to these by
+//   themselves, so unlike a member's own port they go on giving whole answers when the cluster grows.
 import { hostname } from "node:os";
-import type { Service } from "../commands/service.ts";
+import type { ConnectOptions, Service } from "../commands/service.ts";
+import type { Addresses } from "../config/topology.ts";
 import { Admission } from "./admission.ts";
 import { Endpoint, formatAddress } from "./endpoint.ts";
 import { type ListenOptions, type ListenSettings, LOOPBACK, readListenOptions } from "./options.ts";
@@ -14,18 +20,44 @@ export interface Listener {
   close(): Promise<void>;
 }
 
-export type Served = Pick<Service, "connect" | "members" | "setAddresses" | "onMembersChange"> &
+export type Served = Pick<Service, "connect" | "members" | "setHosts" | "publish" | "withdraw" | "onMembersChange"> &
   Partial<Pick<Service, "onShutdown">>;
 
 const WILDCARDS = new Set(["0.0.0.0", "::"]);
 
+/** Ports that come and go with the members. */
+class PortGroup<Name> {
+  readonly addresses = new Map<Name, string>();
+  private readonly endpoints = new Map<Name, Endpoint>();
+
+  constructor(private readonly open: (options: ConnectOptions) => Promise<[Endpoint, address: string]>) {}
+
+  /** Opens and closes ports until it has the wanted ones. Returns true if that changed anything. */
+  async follow(wanted: ReadonlyMap<Name, ConnectOptions>): Promise<boolean> {
+    const added = [...wanted].filter(([name]) => !this.endpoints.has(name));
+    const removed = [...this.endpoints].filter(([name]) => !wanted.has(name));
+    for (const [name, options] of added) {
+      const [endpoint, address] = await this.open(options);
+      this.endpoints.set(name, endpoint);
+      this.addresses.set(name, address);
+    }
+    for (const [name] of removed) {
+      this.endpoints.delete(name);
+      this.addresses.delete(name);
+    }
+    await Promise.all(removed.map(([, endpoint]) => endpoint.close()));
+    return added.length + removed.length > 0;
+  }
+}
+
 class Ports {
   private readonly router: Endpoint;
-  private readonly members = new Map<string, { endpoint: Endpoint; address: string }>();
+  private readonly members = new PortGroup<string>((options) => this.openPort(options));
+  private readonly setHosts = new PortGroup<number>((options) => this.openPort(options));
+  private readonly addresses: Addresses & { router: string };
   private readonly admission: Admission;
   /** The name under which clients are told to reach us. */
-  private publicHost = "";
-  private port = 0;
+  private readonly publicHost: string;
   private isClosed = false;
   private unsubscribe: (() => void) | undefined;
   private ignoreShutdown: (() => void) | undefined;
@@ -35,24 +67,27 @@ class Ports {
     private readonly service: Served,
     private readonly settings: ListenSettings,
   ) {
+    const { publicAddress, addresses, host } = settings;
+    this.publicHost = publicAddress?.host ?? (WILDCARDS.has(addresses[0]) ? hostname() : host).toLowerCase();
+    const setHosts = publicAddress?.port === undefined ? this.setHosts.addresses : undefined;
+    this.addresses = { router: "", members: this.members.addresses, setHosts };
     this.admission = new Admission(settings);
-    this.router = new Endpoint(this.admission, (client) => service.connect(client));
+    this.router = this.newEndpoint({});
   }
 
   async open(): Promise<Listener> {
-    const { host, addresses, socketPaths, tls } = this.settings;
+    const { addresses, socketPaths, publicAddress } = this.settings;
+    // The cluster's port opens last. A driver that waits there must hear of all hosts at once, or it drops the port.
+    await this.followMembers();
     const port = await this.router.listen(addresses, this.settings.port);
+    this.addresses.router = formatAddress(this.publicHost, publicAddress?.port ?? port);
     for (const path of socketPaths) await this.router.listenOnPath(path);
-    const isWildcard = WILDCARDS.has(addresses[0]);
-    this.publicHost = isWildcard ? hostname().toLowerCase() : host.toLowerCase();
-    this.port = port;
+    this.service.publish(this.addresses);
     // A member that could get no port still serves through the router, and the next change tries again.
-    this.unsubscribe = this.service.onMembersChange(() => this.inTurn(() => this.followMembers()).catch(() => {}));
+    this.unsubscribe = this.service.onMembersChange(() => this.review().catch(() => {}));
     this.ignoreShutdown = this.service.onShutdown?.(() => this.close());
-    await this.inTurn(() => this.followMembers());
-    const query = tls?.isRequired ? "?tls=true" : "";
-    const uri = `mongodb://${formatAddress(isWildcard ? LOOPBACK : host, this.port)}/${query}`;
-    return { uri, port: this.port, close: () => this.close() };
+    await this.review();
+    return { uri: this.uriOf(port), port, close: () => this.close() };
   }
 
   close(): Promise<void> {
@@ -61,12 +96,20 @@ class Ports {
     this.unsubscribe?.();
     this.ignoreShutdown?.();
     return this.inTurn(async () => {
-      const endpoints = [this.router, ...[...this.members.values()].map(({ endpoint }) => endpoint)];
-      this.members.clear();
-      await Promise.all(endpoints.map((endpoint) => endpoint.close()));
+      await Promise.all([this.router.close(), this.members.follow(new Map()), this.setHosts.follow(new Map())]);
       // Last, because it writes to the config store: the ports must close even if the disk has failed.
-      if (this.port !== 0) this.service.setAddresses(undefined);
+      this.service.withdraw(this.addresses);
     });
+  }
+
+  private uriOf(port: number): string {
+    const { host, addresses, publicAddress, tls } = this.settings;
+    const local = formatAddress(WILDCARDS.has(addresses[0]) ? LOOPBACK : host, port);
+    const options = new URLSearchParams();
+    // Told of a replica set, a driver leaves this address for those in `hello`, which elsewhere may be another server's.
+    if (this.service.setHosts()) options.set("directConnection", "true");
+    if (tls?.isRequired) options.set("tls", "true");
+    return `mongodb://${publicAddress ? this.addresses.router : local}/${options.size > 0 ? `?${options}` : ""}`;
   }
 
   private inTurn(change: () => Promise<void>): Promise<void> {
@@ -74,22 +117,30 @@ class Ports {
     return this.lastChange;
   }
 
-  private async followMembers(): Promise<void> {
-    if (this.isClosed) return;
-    const current = new Map(this.service.members().map((member) => [`${member.shard}/${member.id}`, member]));
-    for (const [name, member] of current) {
-      if (this.members.has(name)) continue;
-      const endpoint = new Endpoint(this.admission, (client) => this.service.connect({ ...client, member }));
-      const port = await endpoint.listen(this.settings.addresses, 0);
-      this.members.set(name, { endpoint, address: formatAddress(this.publicHost, port) });
-    }
-    const removed = [...this.members].filter(([name]) => !current.has(name));
-    for (const [name] of removed) this.members.delete(name);
-    this.service.setAddresses({
-      router: formatAddress(this.publicHost, this.port),
-      members: new Map([...this.members].map(([name, { address }]) => [name, address])),
+  private review(): Promise<void> {
+    return this.inTurn(async () => {
+      if (!this.isClosed && (await this.followMembers())) this.service.publish(this.addresses);
     });
-    await Promise.all(removed.map(([, { endpoint }]) => endpoint.close()));
+  }
+
+  /** Returns true if any port has opened or closed. */
+  private async followMembers(): Promise<boolean> {
+    const { service, addresses } = this;
+    const members = service.members().map((member) => [`${member.shard}/${member.id}`, { member }] as const);
+    const listed = (addresses.setHosts && service.setHosts()) ?? [];
+    const hosts = listed.map(({ id }) => [id, { port: { addresses, standsFor: id } }] as const);
+    const changes = [await this.members.follow(new Map(members)), await this.setHosts.follow(new Map(hosts))];
+    return changes.includes(true);
+  }
+
+  private newEndpoint(options: ConnectOptions): Endpoint {
+    const port = { addresses: this.addresses };
+    return new Endpoint(this.admission, (client) => this.service.connect({ ...client, port, ...options }));
+  }
+
+  private async openPort(options: ConnectOptions): Promise<[Endpoint, string]> {
+    const endpoint = this.newEndpoint(options);
+    return [endpoint, formatAddress(this.publicHost, await endpoint.listen(this.settings.addresses, 0))];
   }
 }
 

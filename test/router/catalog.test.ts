@@ -14,14 +14,12 @@ async function fill(cluster: Cluster): Promise<Cluster> {
 
 const names = (entries: Plain[]): string[] => entries.map(({ name }) => name).sort();
 
-test("a directory remembers its topology, routing and views, and refuses a contradiction", async () => {
+test("a directory remembers its topology, routing and views, whatever shape it is opened with", async () => {
   const directory = scratchDirectory();
   const first = await fill(await Cluster.open({ directory, shards: 3 }));
   await first.run({ create: "low", viewOn: "items", pipeline: [{ $match: { k: { $lt: 40 } } }] });
   await first.service.close();
-  await expect(Cluster.open({ directory, shards: 2 })).rejects.toThrow(/3 shard.*sh\.addShard/);
-  await expect(Cluster.open({ directory, members: 2 })).rejects.toThrow(/1 member/);
-  const again = await Cluster.open({ directory });
+  const again = await Cluster.open({ directory, shards: 2, members: 2 });
   expect((await again.run({ hello: 1 })).msg).toBe("isdbgrid");
   await again.run({ insert: "items", documents: [{ k: 45 }] });
   expect(await again.stored("items")).toEqual([30, 31, 30]);

@@ -29,7 +29,9 @@ async function serve(answer = (request: Request): MaybePromise<Reply> => ({ body
   const service = {
     connect: vi.fn(() => ({ run, close })),
     members: vi.fn(() => [{ shard: "shard0", id: 0 }]),
-    setAddresses: vi.fn(),
+    setHosts: vi.fn(),
+    publish: vi.fn(),
+    withdraw: vi.fn(),
     onMembersChange: vi.fn(),
   };
   const { port, close: stop } = await listen(service as unknown as Served);
@@ -229,8 +231,7 @@ test("a client that does not read holds up its own requests", async () => {
 
 test("members get ports as they come, and lose them as they go", async () => {
   const { service } = await serve();
-  const portOf = (name: string): number =>
-    Number(service.setAddresses.mock.lastCall?.[0].members.get(name).split(":")[1]);
+  const portOf = (name: string): number => Number(service.publish.mock.lastCall?.[0].members.get(name).split(":")[1]);
   const oldPort = portOf("shard0/0");
   service.members.mockReturnValue([{ shard: "shard1", id: 2 }]);
   await service.onMembersChange.mock.calls[0][0]();

@@ -19,8 +19,10 @@ const REPL_FIELDS = "topologyVersion hosts setName setVersion secondary primary 
 
 /** The name of the machine and, once the cluster listens, the port that the client came by. */
 export function hostOf({ router: { topology }, operation: { client } }: Call): string {
-  if (!topology.addresses) return hostname();
-  const address = client.member ? topology.addressOf(client.member) : topology.addresses.router;
+  const addresses = client.port?.addresses ?? topology.addresses;
+  if (!addresses) return hostname();
+  const own = client.member ? topology.addressOf(client.member, addresses) : addresses.router;
+  const address = addresses.setHosts?.get(client.port?.standsFor ?? -1) ?? own;
   return hostname() + address.slice(address.lastIndexOf(":"));
 }
 

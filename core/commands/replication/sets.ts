@@ -24,7 +24,7 @@ function memberCommand<Types extends ArgumentTypes>(action: string, types: Types
 
 async function control(call: Call, action: SetAction): Promise<Reply> {
   const { router, operation } = call;
-  const { self } = await viewOf(call);
+  const { self } = await viewOf(call, action.kind === "stepDown" || (action.kind === "reconfig" && !action.force));
   const shard = await router.topology.replicate(shardOf(call).name);
   await operation.waitFor(shard.control({ ...action, member: self.id, operationId: operation.involve(shard) }));
   await router.topology.refresh(shard);

@@ -13,6 +13,7 @@ import {
 } from "../../replication/set/config.ts";
 import { MEMBER_STATES, type MemberStatus, type SetStatus } from "../../replication/set/state.ts";
 import type { Shard } from "../../replication/shard.ts";
+import { directMember } from "../../router/operation.ts";
 import type { Call } from "../command.ts";
 
 type Fields = { [name: string]: Literal };
@@ -22,9 +23,24 @@ export function shardOf({ router, operation }: Call): Shard {
   return router.visibleShards(operation)[0];
 }
 
-export function viewOf(call: Call): MaybePromise<SetView> {
+/** With `needsPrimary`, the cluster's port stands for the primary. */
+export function viewOf(call: Call, needsPrimary = false): MaybePromise<SetView> {
   const shard = shardOf(call);
-  return andThen(shard.describeSet(), (status) => new SetView(call, shard.name, status));
+  return andThen(shard.describeSet(), (status) => new SetView(call, shard.name, status, needsPrimary));
+}
+
+/** The name of the replica set as which a cluster without shards presents itself. */
+export function presentedSetName({ service }: Call): string {
+  return service.options.replicaSetName ?? "shard0";
+}
+
+/** Whether `hello` tells drivers of the member. */
+export function isListed({ hidden, secondaryDelaySecs }: MemberConfig): boolean {
+  return !hidden && secondaryDelaySecs === 0;
+}
+
+function isServing({ state }: MemberStatus): boolean {
+  return state === "PRIMARY" || state === "SECONDARY";
 }
 
 function dateOf({ ts }: OpTime): DateTime {
@@ -39,21 +55,17 @@ export class SetView {
     private readonly call: Call,
     private readonly shard: string,
     readonly status: SetStatus,
+    needsPrimary: boolean,
   ) {
-    const { router, operation, service } = call;
-    const id = operation.client.member?.id ?? this.idOfClusterPort();
+    const { router, operation } = call;
+    const id = operation.client.member?.id ?? this.idOfClusterPort(needsPrimary);
     this.self = status.members.find((each) => each.id === id) ?? fail("NodeNotFound", `Member ${id} has been removed`);
     if (this.self.state === "DOWN") fail("HostUnreachable", `Member ${id} of ${shard} is down`);
-    this.setName = (router.topology.isSharded ? undefined : service.options.replicaSetName) ?? shard;
+    this.setName = router.topology.isSharded ? shard : presentedSetName(call);
   }
 
-  /** Where the cluster presents itself as a replica set, its own port stands for the first member's. */
-  readonly hostOf = (id: number): string => {
-    const { router, operation } = this.call;
-    const { topology } = router;
-    const isClusterPort = !topology.isSharded && id === this.status.members[0].id && operation.client.member?.id !== id;
-    return (isClusterPort ? topology.addresses?.router : undefined) ?? topology.addressOf({ shard: this.shard, id });
-  };
+  readonly hostOf = (id: number): string =>
+    this.addressOf(id) ?? this.call.router.topology.addressOf({ shard: this.shard, id });
 
   idOf(host: string): number {
     const { shard, status, call } = this;
@@ -68,9 +80,7 @@ export class SetView {
     const { config } = status;
     const own = config.members.find(({ id }) => id === self.id) as MemberConfig;
     const listed = (test: (member: MemberConfig) => boolean): string[] | undefined => {
-      const chosen = config.members.filter(
-        (member) => !member.hidden && member.secondaryDelaySecs === 0 && test(member),
-      );
+      const chosen = config.members.filter((member) => isListed(member) && test(member) && this.hasPort(member.id));
       return chosen.length > 0 ? chosen.map(({ id }) => this.hostOf(id)) : undefined;
     };
     const primary = status.members.find((member) => member.state === "PRIMARY" && this.reaches(member));
@@ -84,7 +94,7 @@ export class SetView {
       setVersion: config.version,
       [primaryField]: isPrimary,
       secondary: self.state === "SECONDARY",
-      primary: primary && this.hostOf(primary.id),
+      primary: primary && this.hasPort(primary.id) ? this.hostOf(primary.id) : undefined,
       arbiterOnly: own.arbiterOnly || undefined,
       passive: (own.priority === 0 && !own.arbiterOnly) || undefined,
       hidden: own.hidden || undefined,
@@ -100,6 +110,7 @@ export class SetView {
         majorityOpTime: describeOpTime(committed),
         majorityWriteDate: dateOf(committed),
       },
+      ...this.describeStandIn(primaryField),
     };
   }
 
@@ -135,11 +146,35 @@ export class SetView {
     });
   }
 
-  /** An embedded client has the router behind it, and so asks the primary. */
-  private idOfClusterPort(): number {
+  /** On the wire the cluster's port stands for the first member while that serves. Otherwise it asks the primary. */
+  private idOfClusterPort(needsPrimary: boolean): number {
     const { members, primary } = this.status;
-    if (this.call.operation.client.address !== undefined) return members[0].id;
-    return primary ?? (members.find(({ state }) => state !== "DOWN") ?? members[0]).id;
+    if (this.call.operation.client.port && !needsPrimary && isServing(members[0])) return members[0].id;
+    return primary ?? (members.find(isServing) ?? members.find(({ state }) => state !== "DOWN") ?? members[0]).id;
+  }
+
+  /** The cluster's port has the router behind it, so it goes on serving while the member that it stands for is out. */
+  private describeStandIn(primaryField: string): Fields {
+    const { port, member } = this.call.operation.client;
+    if (!port || member || this.self === this.status.members[0]) return {};
+    const role = { [primaryField]: false, secondary: true, me: port.addresses.router };
+    return { ...role, electionId: undefined, arbiterOnly: undefined, hidden: undefined, tags: undefined };
+  }
+
+  /** A member's own port knows the others by their own ports. Any other client is given ports that survive growth. */
+  private addressOf(id: number): string | undefined {
+    const { topology } = this.call.router;
+    const { client } = this.call.operation;
+    const addresses = client.port?.addresses ?? topology.addresses;
+    const own = addresses?.members.get(`${this.shard}/${id}`);
+    if (topology.isSharded || (client.port && directMember(client))) return own;
+    if (id === this.status.members[0].id) return addresses?.router;
+    return addresses?.setHosts ? addresses.setHosts.get(id) : own;
+  }
+
+  /** A new member gets its port a moment after it joins, and until then no driver must hear of it. */
+  private hasPort(id: number): boolean {
+    return !this.call.operation.client.port || this.addressOf(id) !== undefined;
   }
 
   private reaches({ state, side }: MemberStatus): boolean {
