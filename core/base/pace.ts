@@ -2,49 +2,77 @@
 // every call and every long loop asks `mustYield()`, and awaits `nextTurn()` when it says so.
 import { setImmediate } from "node:timers";
 import { elapsedMs } from "./clock.ts";
+import { Queue } from "./queue.ts";
 
 export type MaybePromise<T> = T | Promise<T>;
 
 const SLICE_MS = 5;
+/** At most this many waiters of one kind wake in a turn, however little each does before its next promise. */
+const MAX_WAKES_PER_TURN = 64;
 const afterIo = setImmediate;
 
 /** When work began in this turn of the event loop; undefined until some does. */
 let busySinceMs: number | undefined;
-const hasWoken = { call: false, longWork: false };
+
+/** Work of one kind that waits for a turn. Waiters wake in order, and only while the turn's slice lasts. */
+class Waiters {
+  hasWoken = false;
+  private readonly queue = new Queue<() => void>();
+  private scheduled = 0;
+
+  wait(): Promise<void> {
+    return new Promise((resolve) => {
+      this.queue.push(resolve);
+      this.schedule();
+    });
+  }
+
+  /** Each waiter gets an immediate of its own, so that its promises have run before the time is read again. */
+  private schedule(): void {
+    if (this.scheduled >= Math.min(this.queue.size, MAX_WAKES_PER_TURN)) return;
+    this.scheduled++;
+    afterIo(this.wakeNext);
+  }
+
+  private readonly wakeNext = (): void => {
+    this.scheduled--;
+    // The first of each kind to wake in a turn gets a whole slice, so that neither kind starves the other.
+    if (!this.hasWoken) beginSlice();
+    if (!this.hasWoken || !mustYield()) this.queue.shift()?.();
+    this.hasWoken = true;
+    this.schedule();
+  };
+}
+
+const calls = new Waiters();
+const longWork = new Waiters();
+
+function beginSlice(): void {
+  if (busySinceMs === undefined) afterIo(markTurned);
+  busySinceMs = elapsedMs();
+}
 
 function markTurned(): void {
   busySinceMs = undefined;
-  hasWoken.call = false;
-  hasWoken.longWork = false;
+  calls.hasWoken = false;
+  longWork.hasWoken = false;
 }
 
 /** Whether the event loop has gone a whole slice without turning. */
 export function mustYield(): boolean {
   if (busySinceMs !== undefined) return elapsedMs() - busySinceMs >= SLICE_MS;
-  busySinceMs = elapsedMs();
-  afterIo(markTurned);
+  beginSlice();
   return false;
 }
 
 /** Resolves once timers and I/O have had their turn. */
 export function nextTurn(): Promise<void> {
-  return wakeAs("call");
+  return calls.wait();
 }
 
 /** The same, for long work such as a scan or a migration. */
 export function nextSlice(): Promise<void> {
-  return wakeAs("longWork");
-}
-
-/** The first of each kind to wake in a turn gets a whole slice, so that neither kind starves the other. */
-function wakeAs(kind: keyof typeof hasWoken): Promise<void> {
-  return new Promise((resolve) =>
-    afterIo(() => {
-      if (busySinceMs !== undefined && !hasWoken[kind]) busySinceMs = elapsedMs();
-      hasWoken[kind] = true;
-      resolve();
-    }),
-  );
+  return longWork.wait();
 }
 
 // Control flow over results that may be promises. None of it makes a promise unless it meets one, or a turn is due.
