@@ -78,7 +78,9 @@ export class Connection {
     outcome: Reply | DatabaseError,
   ): MaybePromise<Reply> {
     const reported = this.service.observer.ended(operation, request, startedMs, outcome);
-    return reported instanceof Promise ? reported.then(() => deliver(outcome)) : deliver(outcome);
+    return reported instanceof Promise
+      ? reported.then(() => this.deliver(request, outcome))
+      : this.deliver(request, outcome);
   }
 
   private async executeLater(operation: Operation, request: Request): Promise<Reply> {
@@ -97,10 +99,8 @@ export class Connection {
     operation.writeConcern ??= defaultConcerns.write;
     if (!command.writes && !operation.isIsolated) operation.readConcern ??= defaultConcerns.read;
     if (operation.txnNumber !== undefined && !operation.isIsolated) this.service.transactions.supersede(operation);
-    const gossips =
-      this.client.address === undefined ? request.body.has("lsid") : topology.isSharded || topology.isReplicated;
     // A shard without an oplog takes no timestamp for a write, yet a session's time must advance with it.
-    if (gossips && command.writes && !operation.isIsolated) topology.configShard.clusterTime.next();
+    if (command.writes && !operation.isIsolated && this.gossips(request)) topology.configShard.clusterTime.next();
     let result = operation.isIsolated ? runIsolated(prepared) : command.run(call, args);
     if (
       operation.isIsolated
@@ -108,19 +108,29 @@ export class Connection {
         : command.writes || command.writesIf?.(args, request.db)
     )
       result = andThen(result, (reply) => awaitWriteConcern(operation, reply));
-    return gossips ? andThen(result, (reply) => this.addClusterTime(reply)) : result;
+    return result;
   }
 
-  private addClusterTime(reply: Reply): Reply {
+  /** Whether the answer carries the cluster time. In the embedded door, only a session has a use for it. */
+  private gossips({ body }: Request): boolean {
+    return this.client.address !== undefined || body.has("lsid");
+  }
+
+  private deliver(request: Request, outcome: Reply | DatabaseError): Reply {
+    if (!(outcome instanceof DatabaseError)) {
+      if (this.gossips(request)) this.addClusterTime(outcome.body);
+      return outcome;
+    }
+    if (!this.gossips(request)) throw outcome;
+    // One error may end many operations, so the time goes on a copy.
+    const { code, message, info, labels, cause } = outcome;
+    throw new DatabaseError(code, message, { info: this.addClusterTime(new Map(info)), labels, cause });
+  }
+
+  private addClusterTime(fields: Doc): Doc {
     const clusterTime = this.service.router.clusterTime();
-    reply.body.set("$clusterTime", doc({ clusterTime, signature: NO_SIGNATURE })).set("operationTime", clusterTime);
-    return reply;
+    return fields.set("$clusterTime", doc({ clusterTime, signature: NO_SIGNATURE })).set("operationTime", clusterTime);
   }
-}
-
-function deliver(outcome: Reply | DatabaseError): Reply {
-  if (outcome instanceof DatabaseError) throw outcome;
-  return outcome;
 }
 
 function awaitWriteConcern(operation: Operation, reply: Reply): MaybePromise<Reply> {

@@ -51,6 +51,12 @@ const readConcern = struct({
 const writeConcern = struct({ w: anything, j: flag, fsync: flag, wtimeout: anything, provenance: text });
 const readPreferenceMode = oneOf("primary", "primaryPreferred", "secondary", "secondaryPreferred", "nearest");
 
+/** These commands take `rawData: true`, which changes only how a time series collection is seen. */
+const RAW_DATA_COMMANDS = new Set(
+  `aggregate bulkWrite count createIndexes delete distinct dropIndexes find findAndModify findandmodify insert
+  listCollections listIndexes update`.split(/\s+/),
+);
+
 type GenericField = (operation: Operation, value: Value, owner: string, command: Command) => void;
 
 const ignored: GenericField = () => {};
@@ -74,6 +80,10 @@ const GENERIC_FIELDS = new Map<string, GenericField>(
     startTransaction: isolates,
     apiVersion(_operation, value) {
       if (value !== "1") fail("APIVersionError", 'API version must be "1"');
+    },
+    rawData(_operation, value, owner) {
+      if (typeof value !== "boolean") wrongType(value, `${owner}.rawData`, "bool");
+      if (value && !RAW_DATA_COMMANDS.has(owner)) fail("InvalidOptions", "Command does not support the rawData option");
     },
     lsid(operation, value, owner) {
       const id = object.parse(value, owner, "lsid")?.get("id") ?? null;
