@@ -7,7 +7,7 @@ import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { andThen, type MaybePromise, scatter } from "../base/pace.ts";
-import { type Doc, doc } from "../base/values.ts";
+import { type Doc, doc, type Value } from "../base/values.ts";
 import { ROUTING_COLLECTIONS } from "../config/config-store.ts";
 import { databaseOf, isInternalDatabase, whyNotWritable } from "../config/namespace.ts";
 import type { Shard } from "../replication/shard.ts";
@@ -251,16 +251,21 @@ async function rename(
       fail("CommandFailed", "Source and destination collections must be on same shard");
     }
   }
-  if (version || router.route(operation, to).version) await dropData(router, operation, to);
-  if (version) return runPending(router, doc({ _id: from, to }));
-  await primary.renameCollection(operation.envelop(router.route(operation, from), primary, { to, dropTarget }));
+  const target = router.route(operation, to);
+  if (!version && !target.version) {
+    await primary.renameCollection(operation.envelop(router.route(operation, from), primary, { to, dropTarget }));
+    return;
+  }
+  // The target is dropped for good, so no crash may take back the writes to what replaces it.
+  await scatter(await holdersOf(router, operation, from), ({ shard }) => shard.sync());
+  await runPending(router, doc({ _id: from, to, announcer: primary.name, targetAnnouncer: target.shards[0].name }));
 }
 
 async function runPending(router: Router, change: Doc): Promise<void> {
   const { config } = router;
   const ns = change.get("_id") as string;
   // Change streams hear of it from this shard alone.
-  change.set("announcer", config.table(ns)?.shards[0] ?? null);
+  change.set("announcer", config.table(ns)?.shards[0] ?? change.get("announcer") ?? null);
   await config.commit(() => {
     config.documents("pendingDdl").put(change);
     if (!change.has("to")) config.logChange("dropCollection.start", ns, {});
@@ -270,15 +275,43 @@ async function runPending(router: Router, change: Doc): Promise<void> {
 }
 
 /** Drops a sharded collection or, with `to`, renames it. It can be repeated from any point. */
-export async function finishPending({ config, topology }: Router, change: Doc): Promise<void> {
+export async function finishPending(router: Router, change: Doc): Promise<void> {
+  const { config } = router;
   const ns = change.get("_id") as string;
   const to = change.get("to") as string | undefined;
+  if (change.has("targetAnnouncer")) await dropRenameTarget(router, change);
+  await changeEverywhere(router, ns, to, change.get("announcer"));
+  await config.commit(() => {
+    config.documents("pendingDdl").delete(ns);
+    if (to === undefined) config.logChange("dropCollection", ns, {});
+    else config.logChange("renameCollection.end", ns, { source: ns, destination: to });
+  });
+}
+
+/** The drop is part of the rename's record, so that a crash leaves the old collection or the new one under the name. */
+async function dropRenameTarget(router: Router, change: Doc): Promise<void> {
+  const { config } = router;
+  const to = change.get("to") as string;
+  const hasSource = (await shardsWith(router, change.get("_id") as string)).length > 0;
+  if (hasSource) await changeEverywhere(router, to, undefined, change.get("targetAnnouncer"));
+  await config.commit(() => {
+    if (hasSource) config.moveZoneRanges(to, undefined);
+    config.documents("pendingDdl").put(new Map([...change].filter(([name]) => name !== "targetAnnouncer")));
+  });
+}
+
+async function shardsWith({ topology }: Router, ns: string): Promise<Shard[]> {
   const present = await scatter(topology.shards, (shard) => shard.describeCollection({ ns }));
-  const holders = topology.shards.filter((_, at) => present[at]);
+  return topology.shards.filter((_, at) => present[at]);
+}
+
+async function changeEverywhere(router: Router, ns: string, to: string | undefined, announcer?: Value): Promise<void> {
+  const { config } = router;
+  const holders = await shardsWith(router, ns);
   // Both start in one turn, so that no read sees one without the other.
   await Promise.all([
     scatter<Shard, unknown>(holders, (shard) => {
-      const request = { ns, fromMigrate: shard.name !== change.get("announcer") };
+      const request = { ns, fromMigrate: shard.name !== announcer };
       return to === undefined
         ? shard.dropCollection(request)
         : shard.renameCollection({ ...request, to, dropTarget: true });
@@ -286,9 +319,4 @@ export async function finishPending({ config, topology }: Router, change: Doc): 
     config.table(ns) && (to === undefined ? config.removeCollection(ns) : config.renameCollection(ns, to)),
   ]);
   await scatter(holders, (shard) => shard.sync());
-  await config.commit(() => {
-    config.documents("pendingDdl").delete(ns);
-    if (to === undefined) config.logChange("dropCollection", ns, {});
-    else config.logChange("renameCollection.end", ns, { source: ns, destination: to });
-  });
 }
