@@ -28,4 +28,6 @@ export interface Context {
   job: Job;
   /** What the shard owned of the collection when the request came; undefined if it is unsharded or direct. */
   readonly owned: Owned | undefined;
+  /** For a direct write to a sharded collection: what the shard owns, outside which the write is refused. */
+  readonly fence?: Owned;
 }

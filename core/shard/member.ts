@@ -19,6 +19,7 @@ import { MemberBase } from "./member-base.ts";
 import type * as message from "./messages.ts";
 import { findPoint, updatePoint } from "./points.ts";
 import { Donation } from "./ranges/donation.ts";
+import type { Owned } from "./ranges/ownership.ts";
 import { findSplitPoints, measureRange } from "./ranges/range-records.ts";
 import { receiveChanges, receiveDocuments } from "./ranges/reception.ts";
 import { prepareAggregation } from "./read/aggregate.ts";
@@ -81,7 +82,7 @@ export class Member extends MemberBase {
 
   insert(request: message.InsertRequest): MaybePromise<message.InsertResult> {
     this.activity.counters.insert += request.documents.count;
-    return this.write(request, (context) => insert(this.notingStrays(context, request), request));
+    return this.write(request, (context) => insert(this.fenced(context, request), request));
   }
 
   checkInsert(request: message.InsertRequest): number {
@@ -89,12 +90,12 @@ export class Member extends MemberBase {
   }
 
   update(request: message.UpdateRequest): MaybePromise<message.ChangeResult> {
-    return this.write(request, (context) => this.updating(context, request));
+    return this.write(request, (context) => this.updating(this.fenced(context, request), request));
   }
 
   delete(request: message.DeleteRequest): MaybePromise<message.ChangeResult> {
     this.activity.counters.delete++;
-    return this.write(request, (context) => remove(context, request));
+    return this.write(request, (context) => remove(this.fenced(context, request), request));
   }
 
   sync(): MaybePromise<void> {
@@ -125,6 +126,12 @@ export class Member extends MemberBase {
 
   renameCollection(request: message.RenameRequest): void {
     this.change(request, (dataset) => {
+      if (this.fenceOf(request, request.ns) || this.fenceOf(request, request.to)) {
+        fail(
+          "IllegalOperation",
+          "A sharded collection is renamed or replaced at the cluster's port, not at a member's",
+        );
+      }
       renameCollection(dataset, request);
       this.rangeDeleter.follow(request.to, undefined);
       this.rangeDeleter.follow(request.ns, request.to);
@@ -272,17 +279,19 @@ export class Member extends MemberBase {
   }
 
   private *updating(context: Context, request: message.UpdateRequest): Steps<message.ChangeResult> {
-    const done = updatePoint(this, context, request);
+    const done = context.fence ? undefined : updatePoint(this, context, request);
     if (done) return done;
     this.activity.counters.update++;
-    return yield* update(this.notingStrays(context, request), request);
+    return yield* update(context, request);
   }
 
-  /** A write that bypasses the router may put a document where it does not belong. */
-  private notingStrays(context: Context, { ns, routingVersion }: message.Envelope): Context {
-    const collection = routingVersion === undefined && this.ownerships.get(ns) ? context.dataset.find(ns) : undefined;
-    if (collection && !collection.hasStrays) context.dataset.define(collection, { ...collection, hasStrays: true });
-    return context;
+  private fenceOf({ member, routingVersion }: message.Envelope, ns: string): Owned | undefined {
+    return member !== undefined && routingVersion === undefined ? this.ownerships.get(ns) : undefined;
+  }
+
+  private fenced(context: Context, request: message.Envelope): Context {
+    const fence = this.fenceOf(request, request.ns);
+    return fence ? { ...context, fence } : context;
   }
 
   private donation(id: number): Donation {

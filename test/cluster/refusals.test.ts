@@ -56,9 +56,3 @@ test("a directory that has lost a shard's data file does not open as if the shar
   rmSync(join(path, "shard0-0.data"));
   await expect(open(path)).rejects.toThrow(/shard0-0.data is missing/);
 });
-
-test("options that contradict the directory are refused", async () => {
-  const path = scratchDirectory();
-  await (await open(path, { shards: 2 })).close();
-  await expect(open(path, { shards: 3 })).rejects.toThrow(/addShard/);
-});

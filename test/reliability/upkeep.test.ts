@@ -4,7 +4,9 @@ import { MemoryDisk } from "../../bindings/disk/memory.ts";
 import { auditPages } from "../../bindings/inspect/audit.ts";
 import { Image } from "../../bindings/inspect/image.ts";
 import { recordKey } from "../../bindings/view.ts";
+import { encodeBatch } from "../../core/base/batch.ts";
 import { encodeKey } from "../../core/base/keys.ts";
+import { doc } from "../../core/base/values.ts";
 import { open } from "../../core/index.ts";
 import type { Member } from "../../core/shard/member.ts";
 import { contentOf, isSame, openStore, sorted } from "../engine/stores.ts";
@@ -101,11 +103,8 @@ test("check finds documents outside their shard's chunks, but not the orphans th
   await cluster.client.close();
   expect(await problemsIn(disk)).toEqual([]);
   cluster = await openOn(disk, { setParameter: {} });
-  await cluster.client
-    .member("shard1")
-    .db("app")
-    .collection<{ _id: string; k: number }>("items")
-    .insertOne({ _id: "stray", k: 1 });
+  const documents = encodeBatch([doc({ _id: "stray", k: 1 })]);
+  await cluster.client.topology.shard("shard1").insert({ ns: "app.items", documents, ordered: true });
   await cluster.client.close();
   expect(await problemsIn(disk)).toEqual([expect.stringMatching(/^app.items on shard1: 1 document outside .*stray/)]);
 });

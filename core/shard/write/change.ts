@@ -20,6 +20,7 @@ import type { Owned } from "../ranges/ownership.ts";
 import { openReader } from "../read/find.ts";
 import { Query } from "../read/query.ts";
 import { withMetadata } from "../read/search-reader.ts";
+import { requireOwned } from "./fence.ts";
 import { insertSlice } from "./insert.ts";
 import { applyPatch, type Change, changesOf, storePatched } from "./patch.ts";
 import { findNewDuplicate, passes, reportInvalid, validatorOf } from "./validation.ts";
@@ -92,6 +93,7 @@ export function* remove(context: Context, request: DeleteRequest): Steps<ChangeR
     let matched = 0;
     let document: Doc | undefined;
     yield* forEachSlice(query, request.multi, (targets) => {
+      if (context.fence) for (const { bytes } of targets) requireOwned(context.fence, request.ns, decode(bytes));
       if (request.returning) document = project(projection, decode(targets[0].bytes), targets[0].metadata);
       const recordIds = targets.map(({ recordId }) => recordId);
       deleteRecords(context.dataset, query.checkAlive(), recordIds, { request });
@@ -157,8 +159,8 @@ class Updater {
       keepEmptyTimestamps: request.keepEmptyTimestamps,
     };
     this.changedFields = this.update.paths?.map(firstPart);
-    const { owned } = query.context;
-    const needsValue = request.returning || (owned && this.mayChange(owned.key.topLevelFields));
+    const { owned, fence } = query.context;
+    const needsValue = request.returning || fence || (owned && this.mayChange(owned.key.topLevelFields));
     this.patch = !needsValue && isDoc(request.update) ? changesOf(request.update) : undefined;
   }
 
@@ -183,9 +185,10 @@ class Updater {
 
   private changeValue({ recordId, bytes, metadata }: Target): void {
     const { query, request, update } = this;
-    const { dataset, owned } = query.context;
+    const { dataset, owned, fence } = query.context;
     const before = decode(bytes);
     const after = update.apply(before, query.filter, this.now);
+    if (fence) for (const document of [before, after]) requireOwned(fence, request.ns, document);
     if (request.returning)
       this.document = project(this.projection, request.returning === "before" ? before : after, metadata);
     if (after !== before) {

@@ -13,6 +13,7 @@ import type { Origin } from "../data/observer.ts";
 import { deleteRecords, type Insertion, insertSome, withHostKeys } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { InsertRequest, InsertResult, WriteError } from "../messages.ts";
+import { unownedError } from "./fence.ts";
 import { findNewDuplicate, passes, reportInvalid, validatorOf } from "./validation.ts";
 
 const SLICE_DOCUMENTS = 2048;
@@ -57,7 +58,7 @@ export function insertSlice(
   const { dataset } = context;
   const origin: Origin = { request, position };
   const collection = collectionToWrite(dataset, request.ns, origin);
-  let valid = validPrefix(collection, request, slice);
+  let valid = context.fence ? EMPTY_BATCH : validPrefix(collection, request, slice);
   if (valid.count === 0) {
     const refusal = examine(context, collection, request, decode(slice.bytes));
     if (refusal) return { count: 0, refusal };
@@ -82,6 +83,8 @@ function examine(
   request: Settings,
   document: Doc,
 ): DatabaseError | undefined {
+  const unowned = context.fence && unownedError(context.fence, request.ns, document);
+  if (unowned) return unowned;
   const validator = validatorOf(collection, request.bypassValidation);
   const refusal = validator && !passes(validator, document) ? reportInvalid(context, collection, document) : undefined;
   return refusal ?? findNewDuplicate(context, collection, document);
