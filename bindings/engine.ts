@@ -4,7 +4,7 @@ import type { DiskFile } from "./disk/disk.ts";
 import { hasSystemCode } from "./disk/system-error.ts";
 import type { Address, EngineExports } from "./exports.ts";
 import { Instance } from "./instance.ts";
-import { Damage, StorageError, Unreadable } from "./storage-error.ts";
+import { Damage, readFailure, StorageError } from "./storage-error.ts";
 
 export const PAGE_BYTES = 16384;
 /** The rest of the 4 GiB that an instance can address is for documents on their way through. */
@@ -115,7 +115,7 @@ export class Engine {
       if (file.read(this.instance.bytes, into >>> 0, PAGE_BYTES, number * PAGE_BYTES) === PAGE_BYTES) return true;
       this.readFault = damage(file.path, `it ends before page ${number}`);
     } catch (cause) {
-      this.readFault = new Unreadable(file.path, cause);
+      this.readFault = readFailure(file.path, cause);
     }
     return false;
   }

@@ -17,7 +17,7 @@ import { StorageError } from "./storage-error.ts";
 const FORMAT_VERSION = 1;
 const KNOWN_FEATURES = 0;
 const MAGIC = Buffer.from("Shardlite store\0");
-const HEADER_BYTES = 64;
+export const HEADER_BYTES = 64;
 const CHECKSUM_OFFSET = 60;
 export const HEADER_POSITIONS = [0, 8192] as const;
 

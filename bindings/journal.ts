@@ -2,7 +2,7 @@
 // before has made needless, and overwrites it from the start. asm/store.ts has the layout of a record.
 import type { DiskFile } from "./disk/disk.ts";
 import { damage, type Engine, writeFailure } from "./engine.ts";
-import { Unreadable } from "./storage-error.ts";
+import { readFailure } from "./storage-error.ts";
 
 const RECORD_HEADER_BYTES = 24;
 const WINDOW_BYTES = 1 << 20;
@@ -164,7 +164,7 @@ class JournalReader {
       try {
         this.file.read(this.window, 0, this.window.length, position);
       } catch (cause) {
-        throw new Unreadable(this.file.path, cause);
+        throw readFailure(this.file.path, cause);
       }
     }
     return this.window.subarray(position - this.windowStart, position - this.windowStart + length);

@@ -49,6 +49,10 @@ export class Unreadable extends StorageError {
   }
 }
 
+export function readFailure(path: string, cause: unknown): StorageError {
+  return cause instanceof StorageError ? cause : new Unreadable(path, cause);
+}
+
 export function isDamage(error: unknown): error is Damage | Unreadable {
   return error instanceof Damage || error instanceof Unreadable;
 }

@@ -40,4 +40,6 @@ export interface Disk {
   syncDirectory(path: string): void;
   /** Takes the directory for this cluster alone, or throws a StorageError (DBPathInUse) that names its owner. */
   lock(path: string): DirectoryLock;
+  /** Throws as `lock` would if the directory has an owner. It takes no lock, and writes nothing. */
+  refuseIfOwned(path: string): void;
 }

@@ -17,7 +17,7 @@ import {
 import { dirname, resolve } from "node:path";
 import { type Addon, sharedAddon } from "../addon/addon.ts";
 import type { DirectoryLock, Disk, DiskFile } from "./disk.ts";
-import { lockDirectory } from "./lock.ts";
+import { lockDirectory, refuseIfOwned } from "./lock.ts";
 import { systemError, tolerating } from "./system-error.ts";
 
 const OPEN_FLAGS = { read: "r", write: "r+", create: "w+" } as const;
@@ -157,6 +157,10 @@ export class FileDisk implements Disk {
 
   lock(path: string): DirectoryLock {
     return lockDirectory(resolve(path), this.findAddon());
+  }
+
+  refuseIfOwned(path: string): void {
+    refuseIfOwned(resolve(path));
   }
 }
 

@@ -154,9 +154,13 @@ export class MemoryDisk implements Disk {
     this.folderAt(path);
   }
 
+  refuseIfOwned(path: string): void {
+    if (this.locked.has(this.folderAt(path))) throw directoryInUse(path, "another cluster in this process");
+  }
+
   lock(path: string): DirectoryLock {
+    this.refuseIfOwned(path);
     const folder = this.folderAt(path);
-    if (this.locked.has(folder)) throw directoryInUse(path, "another cluster in this process");
     this.locked.add(folder);
     let isHeld = true;
     return {

@@ -1,6 +1,7 @@
 // A directory of real files that seems to take writes, and keeps them in memory. Recovery can then run on a database
 // that must not, or cannot, be changed.
 import { join } from "node:path";
+import { isStoreFile } from "../store-files.ts";
 import { Contents } from "./contents.ts";
 import type { Disk, DiskFile } from "./disk.ts";
 import { MemoryDisk } from "./memory.ts";
@@ -13,7 +14,10 @@ class OverlaidContents extends Contents {
   /** How much of the file beneath still shows. */
   private shownBytes: number;
 
-  constructor(private readonly beneath: DiskFile) {
+  constructor(
+    private readonly beneath: DiskFile,
+    private readonly verify: () => void,
+  ) {
     super();
     this.size = beneath.size();
     this.shownBytes = this.size;
@@ -51,6 +55,7 @@ class OverlaidContents extends Contents {
   private readBeneath(into: Uint8Array, offset: number, length: number, position: number): void {
     const shown = Math.max(0, Math.min(length, this.shownBytes - position));
     into.fill(0, offset + this.beneath.read(into, offset, shown, position), offset + length);
+    this.verify();
   }
 }
 
@@ -67,26 +72,42 @@ function eachBlock(
   }
 }
 
-export class OverlayDisk extends MemoryDisk {
+export abstract class OverlayDisk extends MemoryDisk {
   private readonly files: DiskFile[] = [];
+  /** The paths behind the placeholders of files that are not open yet. A thread opens only its own stores. */
+  private readonly unopened = new Map<Contents, string>();
+  private readonly opened = new Map<Contents, Contents>();
 
-  /** It shows the named files of the directory. Close it. */
-  constructor(beneath: Disk, directory: string, names: readonly string[]) {
+  /** It shows the files of the directory's stores. Close it. */
+  constructor(
+    private readonly beneath: Disk,
+    directory: string,
+  ) {
     super();
     this.makeDirectory(directory);
-    try {
-      for (const name of names) {
-        const file = beneath.open(join(directory, name), "read");
-        this.files.push(file);
-        this.folderAt(directory).set(name, new OverlaidContents(file));
-      }
-    } catch (error) {
-      this.close();
-      throw error;
+    for (const name of (beneath.list(directory) ?? []).filter(isStoreFile)) {
+      const placeholder = new Contents();
+      this.unopened.set(placeholder, join(directory, name));
+      this.folderAt(directory).set(name, placeholder);
     }
   }
 
+  /** Throws if the bytes that have been read from beneath cannot be trusted. It is called after each read. */
+  abstract verify(): void;
+
   close(): void {
     for (const file of this.files) file.close();
+  }
+
+  protected override contentsAt(path: string): Contents {
+    const entry = super.contentsAt(path);
+    const pathBeneath = this.unopened.get(entry);
+    if (pathBeneath !== undefined) {
+      const file = this.beneath.open(pathBeneath, "read");
+      this.files.push(file);
+      this.opened.set(entry, new OverlaidContents(file, () => this.verify()));
+      this.unopened.delete(entry);
+    }
+    return this.opened.get(entry) ?? entry;
   }
 }

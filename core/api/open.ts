@@ -15,6 +15,11 @@ export interface OpenOptions extends InheritedOptions {
   shards?: number;
   /** How many members each shard's replica set has. The default is one. */
   members?: number;
+  /**
+   * Reads the directory without changing a byte of it, and refuses writes. By default only a directory that cannot be
+   * written opens so, and `false` makes that an error.
+   */
+  readOnly?: boolean;
   /** The page cache of the whole cluster. The default is 256. */
   cacheSizeMB?: number;
   /** Runs shards on worker threads: one for each core, or this many. */
@@ -31,6 +36,7 @@ export interface OpenOptions extends InheritedOptions {
 const CLUSTER_OPTION_NAMES = [
   "shards",
   "members",
+  "readOnly",
   "cacheSizeMB",
   "threads",
   "clock",
@@ -101,6 +107,9 @@ function checkOptions(options: OpenOptions): void {
   if (clock !== undefined && (typeof clock?.now !== "function" || typeof clock.after !== "function")) {
     invalidArgument('The option "clock" must have the methods now() and after()');
   }
+  if (options.readOnly !== undefined && typeof options.readOnly !== "boolean") {
+    invalidArgument('The option "readOnly" must be true or false');
+  }
   if (options.logpath !== undefined && (typeof options.logpath !== "string" || options.logpath === "")) {
     invalidArgument('The option "logpath" must be the path of a file');
   }
@@ -110,8 +119,8 @@ function checkOptions(options: OpenOptions): void {
 }
 
 function serviceOptions(directory: string | undefined, options: OpenOptions): ServiceOptions {
-  const { shards, members, cacheSizeMB, clock, logpath, logappend } = options;
+  const { shards, members, readOnly, cacheSizeMB, clock, logpath, logappend } = options;
   const threads = options.threads === true ? availableParallelism() : options.threads || undefined;
   const setParameter = options.setParameter && toDoc(options.setParameter, { ignoreUndefined: true });
-  return { directory, shards, members, cacheSizeMB, threads, clock, setParameter, logpath, logappend };
+  return { directory, readOnly, shards, members, cacheSizeMB, threads, clock, setParameter, logpath, logappend };
 }

@@ -128,6 +128,7 @@ export const ErrorCode = {
   UnsupportedOpQueryCommand: 352,
   CannotConvertIndexToUnique: 359,
   CannotDropShardKeyIndex: 370,
+  UserWritesBlocked: 371,
   NotWritablePrimary: 10107,
   BSONObjectTooLarge: 10334,
   DuplicateKey: 11000,

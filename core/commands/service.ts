@@ -2,6 +2,7 @@
 
 import type { Disk, DiskFile } from "../../bindings/disk/disk.ts";
 import { fileDisk } from "../../bindings/disk/files.ts";
+import type { ReadOnlyDisk } from "../../bindings/disk/read-only.ts";
 import { type Clock, systemClock } from "../base/clock.ts";
 import { DatabaseError, toDatabaseError } from "../base/errors.ts";
 import { LogBook, type LogOptions } from "../base/log.ts";
@@ -22,12 +23,15 @@ import { Router } from "../router/router.ts";
 import { Connection } from "./connection.ts";
 import { Observer } from "./monitoring/observe.ts";
 import { applyRouterParameters, withoutRouterParameters } from "./parameters.ts";
+import { ReadOnlyConnection } from "./read-only.ts";
 
 export type { Connection };
 
 export interface ServiceOptions extends LogOptions {
   /** Without one, the cluster is in memory. */
   readonly directory?: string;
+  /** Changes nothing in the directory. If it is not given, that holds for a directory that cannot be written. */
+  readonly readOnly?: boolean;
   readonly shards?: number;
   readonly members?: number;
   readonly cacheSizeMB?: number;
@@ -95,11 +99,21 @@ export class Service {
   /** `seeds` are the data files that the stores of a cluster in memory start as. */
   static async open(options: ServiceOptions = {}, seeds?: Map<string, DiskFile>): Promise<Service> {
     checkTopologyOptions(options);
-    const { directory, disk, cacheSizeMB, threads, clock = systemClock, setParameter } = options;
+    const { directory, disk, readOnly, cacheSizeMB, threads, clock = systemClock, setParameter } = options;
     const given = setParameter instanceof Map ? setParameter : doc(setParameter);
     const parameters = withoutRouterParameters(given);
     const logs = new LogBook(clock);
-    const host = await ShardHost.open({ logs, directory, seeds, disk, cacheSizeMB, clock, threads, parameters });
+    const host = await ShardHost.open({
+      logs,
+      directory,
+      seeds,
+      disk,
+      readOnly,
+      cacheSizeMB,
+      clock,
+      threads,
+      parameters,
+    });
     try {
       // Only now, when the directory is ours: a second server must not set the first one's log aside.
       logs.openFile(options);
@@ -115,8 +129,16 @@ export class Service {
       await recoverRelocations(router);
       await recoverCatalog(router);
       const service = new Service(host, router, await Cluster.open(router), options);
+      if (host.readOnlyDisk) service.stopBackgroundWork();
       await router.expiry.schedule();
-      const opened = { pid: process.pid, dbPath: directory, shards: topology.shards.length };
+      // A writer may have come between the openings of two threads.
+      host.readOnlyDisk?.verify();
+      const opened = {
+        pid: process.pid,
+        dbPath: directory,
+        readOnly: host.readOnlyDisk !== undefined,
+        shards: topology.shards.length,
+      };
       router.monitor.logger.info("CONTROL", 4615611, "Shardlite starting", opened);
       return service;
     } catch (error) {
@@ -131,10 +153,15 @@ export class Service {
     const connectionId = ++this.connectionsCreated;
     const client: Client = { connectionId, address, port, member, metadata: undefined, policy };
     if (port?.standsFor !== undefined) followTopology(client, port.standsFor, this.router.topology);
-    const connection = new Connection(this, client, traffic);
+    const connection = new (this.readOnlyDisk ? ReadOnlyConnection : Connection)(this, client, traffic);
     this.connections.add(connection);
     this.logConnection(connection, 22943, "Connection accepted");
     return connection;
+  }
+
+  /** Undefined unless the cluster is open read-only. */
+  get readOnlyDisk(): ReadOnlyDisk | undefined {
+    return this.host.readOnlyDisk;
   }
 
   /** For a connection that has closed. */
@@ -198,7 +225,10 @@ export class Service {
   /** A copy in memory, with the same options. */
   async clone(): Promise<Service> {
     const seeds = await this.copy(copyToMemory);
-    return Service.open({ ...this.options, directory: undefined, shards: undefined, members: undefined }, seeds);
+    return Service.open(
+      { ...this.options, directory: undefined, readOnly: undefined, shards: undefined, members: undefined },
+      seeds,
+    );
   }
 
   /** Interrupts what is running, and closes the stores. */
@@ -209,6 +239,7 @@ export class Service {
 
   /** It is an operation, so that it shows in `currentOp`, and closing waits for it to give up. */
   private async copy<T>(write: (pieces: AsyncIterable<Piece>) => Promise<T>): Promise<T> {
+    this.readOnlyDisk?.verify();
     const { operations } = this.router;
     const operation = operations.start("admin", doc({ shardliteBackup: 1 }));
     const image = this.freeze();
@@ -231,11 +262,15 @@ export class Service {
     monitor.loggerOf(member).info("NETWORK", id, message, attributes, `conn${connectionId}`);
   }
 
-  private async shutDown(): Promise<void> {
-    const { operations, cursors, expiry, monitor } = this.router;
-    const reason = new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown");
+  private stopBackgroundWork(): void {
     this.cluster.close();
-    expiry.close();
+    this.router.expiry.close();
+  }
+
+  private async shutDown(): Promise<void> {
+    const { operations, cursors, monitor } = this.router;
+    const reason = new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown");
+    this.stopBackgroundWork();
     monitor.close();
     for (const operation of operations.all()) operation.interrupt(reason);
     this.transactions.close();

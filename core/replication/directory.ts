@@ -2,12 +2,14 @@
 import { basename, dirname, join, resolve } from "node:path";
 import type { DirectoryLock, Disk } from "../../bindings/disk/disk.ts";
 import { isLockEntry } from "../../bindings/disk/lock.ts";
+import { ReadOnlyDisk } from "../../bindings/disk/read-only.ts";
 import { hasSystemCode } from "../../bindings/disk/system-error.ts";
 import { damage, writeFailure } from "../../bindings/engine.ts";
 import { DATA_SUFFIX, isStoreFile, removeStoreFiles, type StoreLocation } from "../../bindings/store-files.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
 
 export const CONFIG_STORE = "config";
+const CONFIG_FILE = CONFIG_STORE + DATA_SUFFIX;
 /** What file systems and their browsers put into a directory that is otherwise empty. */
 const HARMLESS_ENTRY = /^(\..*|lost\+found|Thumbs\.db|desktop\.ini)$/;
 
@@ -33,38 +35,75 @@ export function contentEntries(disk: Disk, path: string): string[] {
   return (disk.list(path) ?? []).filter((entry) => !isLockEntry(entry) && !HARMLESS_ENTRY.test(entry));
 }
 
-export class Directory {
-  readonly path: string;
-  /** Whether it had no cluster in it. */
-  readonly isNew: boolean;
-  private readonly lock: DirectoryLock | undefined;
+function isWriteDenied(error: unknown): boolean {
+  return hasSystemCode(error, "EROFS", "EACCES", "EPERM");
+}
 
-  /** With `isHeld`, another thread of this cluster has checked and locked it. */
-  constructor(
+function explainOpenFailure(path: string, cause: unknown): unknown {
+  if (!(cause instanceof Error) || "codeName" in cause) return cause;
+  if (hasSystemCode(cause, "ENOSPC", "EDQUOT")) return writeFailure("open", path, cause);
+  const message = isWriteDenied(cause)
+    ? `${path} is read-only or closed to this user (${cause.message}). Change its permissions.`
+    : `Cannot use ${path} as a database directory (${cause.message})`;
+  return new DatabaseError("InvalidPath", message, { cause });
+}
+
+/** Returns true if the directory has a cluster. It throws for one that is someone else's, or has lost its config. */
+function holdsCluster(disk: Disk, path: string): boolean {
+  const entries = contentEntries(disk, path);
+  if (entries.includes(CONFIG_FILE)) return true;
+  const other = entries.find((entry) => !(isStoreFile(entry) && entry.startsWith(`${CONFIG_STORE}.`)));
+  if (other === undefined) return false;
+  if (other.endsWith(DATA_SUFFIX) || entries.some((entry) => entry.endsWith(".journal0"))) {
+    fail("DataCorruptionDetected", `${path} has ${other} but no ${CONFIG_FILE}. Restore a backup.`);
+  }
+  return fail(
+    "InvalidPath",
+    `${path} is not a Shardlite directory, and is not empty: it has ${other}. Choose an empty or a new one.`,
+  );
+}
+
+export class Directory {
+  private constructor(
     readonly disk: Disk,
-    path: string,
-    isHeld = false,
-  ) {
-    this.path = resolve(path);
-    this.isNew = false;
-    if (isHeld) return;
+    readonly path: string,
+    private readonly lock?: DirectoryLock,
+    /** Undefined unless the directory is open read-only. */
+    readonly readOnlyDisk?: ReadOnlyDisk,
+  ) {}
+
+  /** Without a choice of `readOnly`, a cluster that cannot be written is opened for reading. */
+  static open(disk: Disk, location: string, readOnly?: boolean): Directory {
+    const path = resolve(location);
     try {
-      this.isNew = this.checkEntries();
-      disk.makeDirectory(this.path);
-      this.lock = disk.lock(this.path);
-    } catch (cause) {
-      if (!(cause instanceof Error) || "codeName" in cause) throw cause;
-      if (hasSystemCode(cause, "ENOSPC", "EDQUOT")) throw writeFailure("open", this.path, cause);
-      if (hasSystemCode(cause, "EROFS", "EACCES", "EPERM")) {
-        const remedy = "Change its permissions, or copy it with `shardlite backup`, which only reads";
-        fail("InvalidPath", `${this.path} is read-only or closed to this user (${cause.message}). ${remedy}.`, {
-          cause,
-        });
+      const exists = holdsCluster(disk, path);
+      if (readOnly && !exists) fail("InvalidPath", `There is no database in ${path} to open read-only`);
+      try {
+        if (!readOnly) return Directory.own(disk, path, exists);
+      } catch (error) {
+        if (!exists || readOnly === false || !isWriteDenied(error)) throw error;
       }
-      throw new DatabaseError("InvalidPath", `Cannot use ${this.path} as a database directory (${cause.message})`, {
-        cause,
-      });
+      return Directory.read(disk, path);
+    } catch (error) {
+      throw explainOpenFailure(path, error);
     }
+  }
+
+  /** Gives a shard's thread the directory that the router's thread has opened. */
+  static join(disk: Disk, path: string, isReadOnly: boolean): Directory {
+    return isReadOnly ? Directory.read(disk, path) : new Directory(disk, path);
+  }
+
+  private static own(disk: Disk, path: string, exists: boolean): Directory {
+    // Files that cannot be written must be found out before the lock has changed their directory.
+    if (exists) disk.open(join(path, CONFIG_FILE), "write").close();
+    disk.makeDirectory(path);
+    return new Directory(disk, path, disk.lock(path));
+  }
+
+  private static read(disk: Disk, path: string): Directory {
+    const readOnlyDisk = new ReadOnlyDisk(disk, path, CONFIG_FILE);
+    return new Directory(readOnlyDisk, path, { release: () => readOnlyDisk.close() }, readOnlyDisk);
   }
 
   locate(name: string): StoreLocation {
@@ -112,23 +151,5 @@ export class Directory {
 
   release(): void {
     this.lock?.release();
-  }
-
-  /** Answers with whether the directory is new. Nothing is written into one that is someone else's. */
-  private checkEntries(): boolean {
-    const entries = contentEntries(this.disk, this.path);
-    if (entries.includes(CONFIG_STORE + DATA_SUFFIX)) return false;
-    const other = entries.find((entry) => !(isStoreFile(entry) && entry.startsWith(`${CONFIG_STORE}.`)));
-    if (other === undefined) return true;
-    if (other.endsWith(DATA_SUFFIX) || entries.some((entry) => entry.endsWith(".journal0"))) {
-      fail(
-        "DataCorruptionDetected",
-        `${this.path} has ${other} but no ${CONFIG_STORE}${DATA_SUFFIX}. Restore a backup.`,
-      );
-    }
-    return fail(
-      "InvalidPath",
-      `${this.path} is not a Shardlite directory, and is not empty: it has ${other}. Choose an empty or a new one.`,
-    );
   }
 }

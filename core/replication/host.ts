@@ -2,6 +2,7 @@
 
 import type { Disk, DiskFile } from "../../bindings/disk/disk.ts";
 import { fileDisk } from "../../bindings/disk/files.ts";
+import type { ReadOnlyDisk } from "../../bindings/disk/read-only.ts";
 import { type Clock, systemClock } from "../base/clock.ts";
 import { ClusterTime } from "../base/cluster-time.ts";
 import { fail, unsupported } from "../base/errors.ts";
@@ -24,6 +25,7 @@ export interface HostOptions {
   /** Without one, the cluster is in memory. */
   readonly directory?: string;
   readonly disk?: Disk;
+  readonly readOnly?: boolean;
   /** The data files that stores in memory start as, by their names. Each is taken out as it is used. */
   readonly seeds?: Map<string, DiskFile>;
   readonly cacheSizeMB?: number;
@@ -59,6 +61,8 @@ export class ShardHost {
   static async open(options: HostOptions): Promise<ShardHost> {
     const { disk = fileDisk, cacheSizeMB = DEFAULT_CACHE_MB, clock, parameters, seeds, logs } = options;
     if (!(cacheSizeMB > 0)) fail("BadValue", `The option 'cacheSizeMB' must be a positive number, not ${cacheSizeMB}`);
+    if (options.readOnly && options.directory === undefined)
+      fail("BadValue", "The option 'readOnly' needs a directory");
     // A clone's files are in this thread's memory.
     const count = seeds ? 0 : (options.threads ?? 0);
     if (count > 0 && (clock !== systemClock || disk !== fileDisk))
@@ -77,15 +81,25 @@ export class ShardHost {
       parameters,
       logs,
     });
-    const directory = options.directory === undefined ? undefined : new Directory(disk, options.directory);
+    const directory =
+      options.directory === undefined ? undefined : Directory.open(disk, options.directory, options.readOnly);
+    const isReadOnly = directory?.readOnlyDisk !== undefined;
     if (!threadModule || !shared) return new ShardHost(stores, directory, undefined);
     const start = (): ShardThread =>
-      new threadModule.ShardThread({ directory: directory?.path, cacheBytes, clusterTime: shared, parameters, logs });
+      new threadModule.ShardThread({
+        directory: directory?.path,
+        isReadOnly,
+        cacheBytes,
+        clusterTime: shared,
+        parameters,
+        logs,
+      });
     return new ShardHost(stores, directory, { count, cacheBytes: cacheBytes - ownBytes, start });
   }
 
-  get isNew(): boolean {
-    return this.directory?.isNew ?? true;
+  /** Undefined unless the cluster is open read-only. */
+  get readOnlyDisk(): ReadOnlyDisk | undefined {
+    return this.directory?.readOnlyDisk;
   }
 
   async openConfigShard(): Promise<ConfigShard> {

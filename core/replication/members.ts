@@ -91,7 +91,7 @@ export async function openMember<T>(
 ): Promise<T> {
   const options = await stores.open(directory?.locate(name), name);
   try {
-    return make(options);
+    return make({ ...options, isReadOnly: directory?.readOnlyDisk !== undefined });
   } catch (error) {
     options.store.abandon();
     throw error;

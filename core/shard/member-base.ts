@@ -27,6 +27,8 @@ export interface MemberOptions {
   readonly logger: Logger;
   /** Gives the ids of cursors and donations, which no two members of a shard may share. */
   readonly nextId: () => number;
+  /** A read-only member leaves its orphans alone. */
+  readonly isReadOnly?: boolean;
 }
 
 export abstract class MemberBase implements MemberState {
@@ -51,7 +53,7 @@ export abstract class MemberBase implements MemberState {
   protected readonly nextId: () => number;
   protected tenureId: number | undefined;
 
-  constructor({ store, clock, clusterTime, parameters, logger, nextId }: MemberOptions) {
+  constructor({ store, clock, clusterTime, parameters, logger, nextId, isReadOnly = false }: MemberOptions) {
     this.logger = logger;
     this.dataset = Dataset.open(store);
     this.clock = clock;
@@ -60,7 +62,7 @@ export abstract class MemberBase implements MemberState {
     this.settings = parameters.values;
     this.nextId = nextId;
     this.ownerships = new Ownerships(store.engine);
-    this.rangeDeleter = new RangeDeleter(this, this.dataset, () => this.newJob({}));
+    this.rangeDeleter = new RangeDeleter(this, this.dataset, () => this.newJob({}), isReadOnly);
     this.cursors = new Cursors(nextId);
     this.transactions = new Participant(this, this.dataset, this.ownerships);
   }

@@ -103,7 +103,7 @@ test("a disk that fills at any step of a first open, or of a close, leaves a dir
   }
 });
 
-test("a read-only directory does not open, says why, and can still be checked", async () => {
+test("a read-only directory opens for reading unless writing is asked for, and can be checked", async () => {
   const written = new FaultyDisk();
   await (await openOn(written)).client.close();
   const disk = copyOf(written);
@@ -112,6 +112,10 @@ test("a read-only directory does not open, says why, and can still be checked", 
     throw systemError("EROFS", "open", path);
   };
   disk.open = (path, mode) => (mode === "read" ? open.call(disk, path, mode) : (disk.lock(path) as never));
-  await expect(openOn(disk)).rejects.toThrow(/\/db is read-only.*EROFS.*shardlite backup/);
+  await expect(openOn(disk, { readOnly: false })).rejects.toThrow(/\/db is read-only.*EROFS/);
+  const cluster = await openOn(disk);
+  expect(await cluster.collection().countDocuments()).toBe(0);
+  await expect(cluster.collection().insertOne({})).rejects.toThrow(/cannot be written by this user/);
+  await cluster.client.close();
   expect(await problemsIn(disk)).toEqual([]);
 });

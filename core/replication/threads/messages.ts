@@ -4,6 +4,7 @@ import type { Parcel } from "./parcel.ts";
 export interface ThreadSetup {
   /** The router's thread holds its lock. Without one, the shards are in memory. */
   readonly directory: string | undefined;
+  readonly isReadOnly: boolean;
   readonly cacheBytes: number;
   readonly parameters: Parcel;
   readonly clusterTime: SharedArrayBuffer;

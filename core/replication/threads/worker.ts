@@ -32,7 +32,7 @@ const stores = new Stores({
 });
 const shards = new LocalShards(
   stores,
-  setup.directory === undefined ? undefined : new Directory(fileDisk, setup.directory, true),
+  setup.directory === undefined ? undefined : Directory.join(fileDisk, setup.directory, setup.isReadOnly),
 );
 /** Set while a call cannot start yet, so that later ones do not overtake it. */
 let delayed: Promise<void> | undefined;

@@ -61,6 +61,7 @@ export class RangeDeleter {
     private readonly member: MemberState,
     private readonly dataset: Dataset,
     private readonly newJob: () => Job,
+    private readonly isDisabled: boolean,
   ) {
     this.stored = new Documents(dataset, RANGE_DELETIONS_NS);
   }
@@ -142,6 +143,7 @@ export class RangeDeleter {
   }
 
   private start(stored: Doc): void {
+    if (this.isDisabled) return;
     const task = readTask(stored);
     const name = nameOf(task.id);
     this.cancel(name);

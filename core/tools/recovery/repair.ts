@@ -104,7 +104,6 @@ class Repair {
         for (const store of names) yield { store, ...extent };
       }
     }
-    this.source.refuseIfOpened();
   }
 
   close(): void {

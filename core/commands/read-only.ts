@@ -1,0 +1,91 @@
+// The connections of a cluster that is open read-only. They refuse each command that would change it.
+import { fail } from "../base/errors.ts";
+import type { MaybePromise } from "../base/pace.ts";
+import type { Reply, Request } from "../base/request.ts";
+import { firstName } from "../base/values.ts";
+import { RouterExpress } from "../router/express.ts";
+import type { Client } from "../router/operation.ts";
+import { DECLINED } from "../shard/express.ts";
+import { Connection } from "./connection.ts";
+import type { Service, Traffic } from "./service.ts";
+import { commandTable } from "./table.ts";
+
+/** The privileges of the commands that change the cluster without taking a write concern. */
+const CHANGING_ACTIONS: ReadonlySet<string> = new Set([
+  "addShard",
+  "cleanupOrphaned",
+  "clearJumboFlag",
+  "compact",
+  "configureQueryAnalyzer",
+  "enableSharding",
+  "moveChunk",
+  "moveCollection",
+  "refineCollectionShardKey",
+  "removeShard",
+  "replSetConfigure",
+  "replSetResizeOplog",
+  "replSetStateChange",
+  "reshardCollection",
+  "setDefaultRWConcern",
+  "splitChunk",
+  "unshardCollection",
+]);
+/** These change nothing here, although their privilege or their write concern suggests it. */
+const HARMLESS_COMMANDS: ReadonlySet<string> = new Set([
+  "balancerCollectionStatus",
+  "commitTransaction",
+  "shardDrainingStatus",
+]);
+
+function changesCluster(name: string, { db, body }: Request): boolean {
+  const entry = commandTable().get(name);
+  if (!entry || HARMLESS_COMMANDS.has(name)) return false;
+  const { command, parser } = entry;
+  if (command.writes || CHANGING_ACTIONS.has(command.privilege.action)) return true;
+  if (name === "profile") return Number(body.get(name)) > 0;
+  if (!command.writesIf) return false;
+  const args = parser.parse(body, name, () => undefined);
+  return command.writesIf(args, db);
+}
+
+/** It leaves writes to the command path, which refuses them. */
+class ReadOnlyExpress extends RouterExpress {
+  override insert(): boolean {
+    return false;
+  }
+
+  override update(): number {
+    return DECLINED;
+  }
+}
+
+export class ReadOnlyConnection extends Connection {
+  private readonly reads: RouterExpress;
+
+  constructor(
+    private readonly owner: Service,
+    client: Client,
+    traffic?: Traffic,
+  ) {
+    super(owner, client, traffic);
+    this.reads = new ReadOnlyExpress(owner.router);
+  }
+
+  override get express(): RouterExpress | undefined {
+    return super.express && !this.owner.readOnlyDisk?.isOutdated ? this.reads : undefined;
+  }
+
+  override run(request: Request): MaybePromise<Reply> {
+    const { closing, options, readOnlyDisk } = this.owner;
+    if (closing) return super.run(request);
+    // An answer from the cache would be out of date once a writer has the directory.
+    readOnlyDisk?.verify();
+    const name = firstName(request.body) ?? "";
+    if (changesCluster(name, request)) {
+      const reason = options.readOnly ? "was opened read-only" : "cannot be written by this user, so it is read-only";
+      // The Node.js driver would replace the message of an IllegalOperation with advice on retryable writes.
+      fail("UserWritesBlocked", `Cannot run ${name}: the directory ${options.directory} ${reason}`);
+    }
+    return super.run(request);
+  }
+}
