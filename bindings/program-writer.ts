@@ -1,4 +1,5 @@
 // Writes the descriptions that the engine reads with asm/base/program.ts. The two sides agree on the order alone.
+import { encodeText } from "./text.ts";
 
 export interface KeyField {
   readonly path: string;
@@ -46,7 +47,7 @@ export class ProgramWriter {
   }
 
   text(text: string): void {
-    this.key(isAscii(text) ? text : Buffer.from(text).toString("latin1"));
+    this.key(isAscii(text) ? text : encodeText(text).toString("latin1"));
   }
 
   list<T>(items: readonly T[], write: (item: T) => void): void {

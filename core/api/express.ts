@@ -1,5 +1,7 @@
 // Recognises the plainest calls, which can skip the making of a command (router/express.ts).
+
 import { type Document, ObjectId } from "bson";
+import { wellFormed } from "../../bindings/text.ts";
 import type { Batch } from "../base/batch.ts";
 import { DateTime, type Value } from "../base/values.ts";
 import { DECLINED, NOT_FOUND, type Point } from "../shard/express.ts";
@@ -51,7 +53,8 @@ function isPlainObject(value: unknown): value is Document {
 /** The scalars that are values as they stand, and dates. */
 function scalarOf(value: unknown): Value | undefined {
   if (value instanceof Date) return new DateTime(value.getTime() || 0);
-  const isValue = typeof value === "number" || typeof value === "string" || typeof value === "boolean";
+  if (typeof value === "string") return wellFormed(value);
+  const isValue = typeof value === "number" || typeof value === "boolean";
   return isValue || value === null || value instanceof ObjectId ? value : undefined;
 }
 

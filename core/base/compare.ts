@@ -1,4 +1,6 @@
 // MongoDB's total order of values. Index keys (keys.ts) sort the same way.
+import { encodeText, hasRawBytes } from "../../bindings/text.ts";
+import { storedName } from "./irregular.ts";
 import {
   type Binary,
   type BSONSymbol,
@@ -118,13 +120,20 @@ export function compareStrings(left: string, right: string, collator?: Collator)
   for (let i = 0; i < shared; i++) {
     const leftUnit = left.charCodeAt(i);
     const rightUnit = right.charCodeAt(i);
-    if (leftUnit !== rightUnit) return liftSurrogate(leftUnit) - liftSurrogate(rightUnit);
+    if (leftUnit === rightUnit) continue;
+    if (!isSurrogate(leftUnit) && !isSurrogate(rightUnit)) return leftUnit - rightUnit;
+    if (hasRawBytes(left) || hasRawBytes(right)) return Buffer.compare(encodeText(left), encodeText(right));
+    return liftSurrogate(leftUnit) - liftSurrogate(rightUnit);
   }
   return left.length - right.length;
 }
 
+function isSurrogate(unit: number): boolean {
+  return unit >= 0xd800 && unit < 0xe000;
+}
+
 function liftSurrogate(unit: number): number {
-  return unit >= 0xd800 && unit < 0xe000 ? unit + 0x10000 : unit;
+  return isSurrogate(unit) ? unit + 0x10000 : unit;
 }
 
 /** By exact value across the four types. NaN equals itself and precedes every number. */
@@ -182,7 +191,7 @@ function compareDocs(left: Doc, right: Doc, collator?: Collator): number {
     if (!other) return 1;
     const result =
       typeRank(value) - typeRank(other[1]) ||
-      compareStrings(name, other[0]) ||
+      (name === other[0] ? 0 : compareStrings(storedName(name), storedName(other[0]))) ||
       compareValues(value, other[1], collator);
     if (result !== 0) return result;
   }

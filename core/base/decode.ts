@@ -1,5 +1,8 @@
-// BSON bytes to values. The bytes are trusted: the doors validate what comes in, and pages are checksummed.
+// BSON bytes to values, which encode to the same bytes again. The bytes are trusted: the doors validate what comes
+// in, and pages are checksummed.
+import { decodeText, hasRawBytes } from "../../bindings/text.ts";
 import { fail } from "./errors.ts";
+import { ExactNaN, irregularText, KeyedArray, repeatedName } from "./irregular.ts";
 import {
   Binary,
   BSONSymbol,
@@ -13,6 +16,7 @@ import {
   MAX_KEY,
   MIN_KEY,
   ObjectId,
+  PLAIN_NAN_HIGH_WORD,
   Regex,
   Timestamp,
   UNDEFINED,
@@ -22,6 +26,7 @@ import {
 /** For decoding nothing of a document but its `_id`. */
 export const ONLY_ID: ReadonlySet<string> = new Set(["_id"]);
 
+const DIGIT_ZERO = 0x30;
 const SHORT_TEXT_BYTES = 24;
 const CACHED_TEXTS = 4096;
 /** Recent short ASCII strings by hash. Reusing one saves making it, and hashing it again as a Map key. */
@@ -36,9 +41,10 @@ export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
-export function readText(bytes: Buffer, start: number, end: number): string {
+/** Bytes that are not UTF-8 become U+FFFD, unless the text `isExact`. */
+export function readText(bytes: Buffer, start: number, end: number, isExact = false): string {
   const length = end - start;
-  if (length > SHORT_TEXT_BYTES) return bytes.toString("utf8", start, end);
+  if (length > SHORT_TEXT_BYTES) return convertText(bytes, start, end, isExact);
   let hash = length;
   for (let at = start; at < end; at++) hash = (Math.imul(hash, 31) + bytes[at]) | 0;
   const slot = hash & (CACHED_TEXTS - 1);
@@ -48,9 +54,17 @@ export function readText(bytes: Buffer, start: number, end: number): string {
     while (same < length && recent.charCodeAt(same) === bytes[start + same]) same++;
     if (same === length) return recent;
   }
-  const text = bytes.toString("utf8", start, end);
+  const text = convertText(bytes, start, end, isExact);
   if (text.length === length) recentTexts[slot] = text;
   return text;
+}
+
+function convertText(bytes: Buffer, start: number, end: number, isExact: boolean): string {
+  const text = bytes.toString("utf8", start, end);
+  if (!isExact || !text.includes("\ufffd")) return text;
+  const exact = decodeText(bytes.subarray(start, end));
+  irregularText.wasMet ||= hasRawBytes(exact);
+  return exact;
 }
 
 /** The position of the NUL that ends the name or pattern at `start`. */
@@ -103,11 +117,20 @@ export function decode(bytes: Uint8Array, start = 0, only?: ReadonlySet<string>)
 function readDoc(bytes: Buffer, start: number, only?: ReadonlySet<string>): Doc {
   const result: Doc = new Map();
   const wanted = only ? only.size : Number.POSITIVE_INFINITY;
+  // One bit for each name so far spares most names the lookup that finds a repeat.
+  let nameBits = 0;
   for (let at = start + 4; bytes[at] && result.size < wanted; ) {
     const type = bytes[at];
     const end = nameEnd(bytes, at + 1);
-    const name = readText(bytes, at + 1, end);
-    if (!only || only.has(name)) result.set(name, decodeValue(bytes, type, end + 1));
+    const name = readText(bytes, at + 1, end, true);
+    if (!only || only.has(name)) {
+      const bit = 1 << (bytes[at + 1] * 3 + bytes[end - 1] * 2 + name.length);
+      const isRepeat = (nameBits & bit) !== 0 && result.has(name);
+      nameBits |= bit;
+      if (isRepeat) irregularText.wasMet = true;
+      if (!isRepeat || !only)
+        result.set(isRepeat ? repeatedName(name, result.size) : name, decodeValue(bytes, type, end + 1));
+    }
     at = end + 1 + valueSize(bytes, type, end + 1);
   }
   return result;
@@ -115,17 +138,48 @@ function readDoc(bytes: Buffer, start: number, only?: ReadonlySet<string>): Doc 
 
 function readArray(bytes: Buffer, start: number): Value[] {
   const items: Value[] = [];
+  let hasUsualKeys = true;
   for (let at = start + 4; bytes[at]; ) {
     const type = bytes[at];
     const valueAt = nameEnd(bytes, at + 1) + 1;
+    hasUsualKeys &&= spellsIndex(bytes, at + 1, valueAt - 1, items.length);
     items.push(decodeValue(bytes, type, valueAt));
     at = valueAt + valueSize(bytes, type, valueAt);
   }
-  return items;
+  return hasUsualKeys ? items : withStoredKeys(items, bytes, start);
+}
+
+function spellsIndex(bytes: Buffer, start: number, end: number, index: number): boolean {
+  let at = end;
+  let rest = index;
+  do {
+    if (bytes[--at] !== DIGIT_ZERO + (rest % 10)) return false;
+    rest = (rest / 10) | 0;
+  } while (rest > 0);
+  return at === start;
+}
+
+function withStoredKeys(items: Value[], bytes: Buffer, start: number): KeyedArray {
+  const array = KeyedArray.from(items) as KeyedArray;
+  let at = start + 4;
+  array.storedKeys = items.map(() => {
+    const end = nameEnd(bytes, at + 1);
+    const key = readText(bytes, at + 1, end, true);
+    at = end + 1 + valueSize(bytes, bytes[at], end + 1);
+    return key;
+  });
+  return array;
 }
 
 function readString(bytes: Buffer, at: number): string {
-  return readText(bytes, at + 4, at + 3 + readInt32(bytes, at));
+  return readText(bytes, at + 4, at + 3 + readInt32(bytes, at), true);
+}
+
+function readDouble(bytes: Buffer, at: number): Value {
+  const value = bytes.readDoubleLE(at);
+  const isExact =
+    !Number.isNaN(value) || (readInt32(bytes, at) === 0 && readInt32(bytes, at + 4) === PLAIN_NAN_HIGH_WORD);
+  return isExact ? double(value) : new ExactNaN(copyOf(bytes, at, 8));
 }
 
 function readDate(bytes: Buffer, at: number): DateTime {
@@ -144,7 +198,7 @@ export function decodeValue(bytes: Buffer, type: number, at: number): Value {
     case BsonType.string:
       return readString(bytes, at);
     case BsonType.double:
-      return double(bytes.readDoubleLE(at));
+      return readDouble(bytes, at);
     case BsonType.object:
       return readDoc(bytes, at);
     case BsonType.array:
@@ -174,7 +228,7 @@ function decodeRareValue(bytes: Buffer, type: number, at: number): Value {
       return new Timestamp({ i: bytes.readUInt32LE(at), t: bytes.readUInt32LE(at + 4) });
     case BsonType.regex: {
       const end = nameEnd(bytes, at);
-      return new Regex(readText(bytes, at, end), readText(bytes, end + 1, nameEnd(bytes, end + 1)));
+      return new Regex(readText(bytes, at, end, true), readText(bytes, end + 1, nameEnd(bytes, end + 1), true));
     }
     case BsonType.javascript:
       return new JavaScript(readString(bytes, at));

@@ -1,5 +1,7 @@
 // Values to BSON bytes.
+import { encodeText, hasRawBytes } from "../../bindings/text.ts";
 import { fail } from "./errors.ts";
+import { ExactNaN, KeyedArray, storedName } from "./irregular.ts";
 import {
   type Binary,
   type BSONSymbol,
@@ -11,6 +13,7 @@ import {
   type JavaScript,
   type Numeric,
   type ObjectId,
+  PLAIN_NAN_HIGH_WORD,
   type Regex,
   type Timestamp,
   toNumber,
@@ -82,20 +85,20 @@ export class BsonWriter {
     this.length += source.length;
   }
 
-  /** A field name or a pattern, which a NUL ends. */
-  name(text: string): void {
+  /** A field name or a pattern, which a NUL ends. Only text that `isExact` may hold raw bytes (bindings/text.ts). */
+  name(text: string, isExact = false): void {
     if (text.includes("\0")) fail("BadValue", `A field name or pattern cannot hold a NUL: ${JSON.stringify(text)}`);
-    this.text(text);
+    this.text(text, isExact);
   }
 
-  string(text: string): void {
+  string(text: string, isExact = false): void {
     const start = this.length;
     this.int32(0);
-    this.text(text);
+    this.text(text, isExact);
     this.setInt32(start, this.length - start - 4);
   }
 
-  private text(text: string): void {
+  private text(text: string, isExact: boolean): void {
     const count = text.length;
     const isShort = count <= SHORT_TEXT_LENGTH;
     this.reserve((isShort ? count * 3 : Buffer.byteLength(text)) + 1);
@@ -108,7 +111,9 @@ export class BsonWriter {
         bytes[length + written] = unit;
       }
     }
-    if (written < count) written = bytes.write(text, length);
+    if (written < count) {
+      written = isExact && hasRawBytes(text) ? encodeText(text).copy(bytes, length) : bytes.write(text, length);
+    }
     bytes[length + written] = 0;
     this.length += written + 1;
   }
@@ -135,14 +140,29 @@ export class BsonWriter {
   field(name: string, value: Value): void {
     const type = typeOf(value) || BsonType.null;
     this.byte(type);
-    this.name(name);
+    if (name.includes("\0")) this.name(storedName(name), true);
+    else this.text(name, true);
     this.value(type, value);
   }
 
   private array(items: Value[]): void {
     const start = this.open();
-    for (let i = 0; i < items.length; i++) this.field(String(i), items[i]);
+    const keys = items instanceof KeyedArray ? items.storedKeys : undefined;
+    for (let i = 0; i < items.length; i++) this.field(keys?.[i] ?? String(i), items[i]);
     this.close(start);
+  }
+
+  private double(value: Numeric): void {
+    const number = toNumber(value);
+    if (!Number.isNaN(number)) {
+      this.reserve(8);
+      this.length = this.bytes.writeDoubleLE(number, this.length);
+    } else if (value instanceof ExactNaN) {
+      this.raw(value.bytes);
+    } else {
+      this.int32(0);
+      this.int32(PLAIN_NAN_HIGH_WORD);
+    }
   }
 
   private int64(value: bigint): void {
@@ -166,11 +186,10 @@ export class BsonWriter {
         this.int32(value as number);
         break;
       case BsonType.string:
-        this.string(value as string);
+        this.string(value as string, true);
         break;
       case BsonType.double:
-        this.reserve(8);
-        this.length = this.bytes.writeDoubleLE(toNumber(value as Numeric), this.length);
+        this.double(value as Numeric);
         break;
       case BsonType.object:
         this.document(value as Doc);
@@ -210,23 +229,23 @@ export class BsonWriter {
         this.int32((value as Timestamp).t);
         break;
       case BsonType.regex:
-        this.name((value as Regex).pattern);
-        this.name((value as Regex).flags);
+        this.name((value as Regex).pattern, true);
+        this.name((value as Regex).flags, true);
         break;
       case BsonType.symbol:
-        this.string((value as BSONSymbol).value);
+        this.string((value as BSONSymbol).value, true);
         break;
       case BsonType.dbPointer:
-        this.string((value as DbPointer).namespace);
+        this.string((value as DbPointer).namespace, true);
         this.raw((value as DbPointer).id.id);
         break;
       case BsonType.javascript:
-        this.string((value as JavaScript).code);
+        this.string((value as JavaScript).code, true);
         break;
       case BsonType.javascriptWithScope: {
         const start = this.length;
         this.int32(0);
-        this.string((value as JavaScript).code);
+        this.string((value as JavaScript).code, true);
         this.document((value as JavaScript).scope as Doc);
         this.setInt32(start, this.length - start);
       }

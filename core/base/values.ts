@@ -1,5 +1,5 @@
 // BSON values as the query language sees them. Every stored value has exactly one form here, so decoding and
-// encoding a document changes no type and no field order:
+// encoding a document changes no byte (irregular.ts has the rare forms):
 //
 //   int32    a number that `isInt32` accepts      int64      bigint
 //   double   any other number, or a `Double` when the value would pass for an int32
@@ -104,6 +104,9 @@ export const BsonType = {
 } as const;
 
 export type TypeName = keyof typeof BsonType;
+
+/** The upper half of the NaN that drivers write. Its lower half is zero. */
+export const PLAIN_NAN_HIGH_WORD = 0x7ff80000;
 
 export const MAX_DOCUMENT_BYTES = 16 * 1024 * 1024;
 /** How deep a stored document may nest. */

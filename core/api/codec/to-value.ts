@@ -1,7 +1,9 @@
 // Application objects to the values of the query language, with the types that `bson` would store.
 // Classes of `bson` are told by their tag, so those of any copy or version of it will do.
+
 import { isAnyArrayBuffer, isDate, isMap, isRegExp, isUint8Array } from "node:util/types";
 import { BSONError, type BSONRegExp, type Code, type DBRef, type Int32, type Long } from "bson";
+import { wellFormed } from "../../../bindings/text.ts";
 import {
   Binary,
   BSONSymbol,
@@ -76,11 +78,6 @@ export function requireDocument(input: unknown): asserts input is Convertible {
   throw new BSONError(`Expected a document, but got ${kind}`);
 }
 
-/** A lone surrogate becomes U+FFFD when stored, so a filter must look for that. */
-function wellFormed(text: string): string {
-  return (text as string & { toWellFormed(): string }).toWellFormed();
-}
-
 function objectToValue(input: Convertible, options: BSONSerializeOptions, depth: number): Value {
   if (input._bsontype != null) return taggedToValue(input, options, depth);
   if (Object.getPrototypeOf(input) === Object.prototype) return fieldsToDoc(input, options, depth + 1);
@@ -90,7 +87,7 @@ function objectToValue(input: Convertible, options: BSONSerializeOptions, depth:
   if (isRegExp(input)) {
     // `bson` stores the global flag as `s`, and drops the flags that it does not know.
     return new Regex(
-      input.source,
+      wellFormed(input.source),
       `${input.ignoreCase ? "i" : ""}${input.global ? "s" : ""}${input.multiline ? "m" : ""}`,
     );
   }
@@ -129,7 +126,7 @@ export function storedForm(input: Convertible): Convertible {
 
 function setField(document: Doc, name: string, value: Value | undefined): void {
   if (name.includes("\0")) failNulInName(name);
-  if (value !== undefined) document.set(name, value);
+  if (value !== undefined) document.set(wellFormed(name), value);
 }
 
 export function failNulInName(name: string): never {
@@ -169,13 +166,13 @@ function taggedToValue(input: object, options: BSONSerializeOptions, depth: numb
     case "Binary":
       return copyBinary(input as Binary);
     case "BSONRegExp":
-      return new Regex((input as BSONRegExp).pattern, [...(input as BSONRegExp).options].sort().join(""));
+      return new Regex(wellFormed((input as BSONRegExp).pattern), [...(input as BSONRegExp).options].sort().join(""));
     case "BSONSymbol":
     case "Symbol":
-      return new BSONSymbol((input as BSONSymbol).value);
+      return new BSONSymbol(wellFormed((input as BSONSymbol).value));
     case "Code": {
       const { code, scope } = input as Code;
-      return new JavaScript(String(code), scope ? fieldsToDoc(scope, options, depth + 1) : undefined);
+      return new JavaScript(wellFormed(String(code)), scope ? fieldsToDoc(scope, options, depth + 1) : undefined);
     }
     case "DBRef": {
       const { collection, oid, db, fields } = input as DBRef;

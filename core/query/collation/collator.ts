@@ -1,4 +1,5 @@
 import type { Collator } from "../../base/compare.ts";
+import { regularized } from "../../base/irregular.ts";
 import { lazy } from "../../base/lazy.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import type { Mapping } from "./mapping.ts";
@@ -58,7 +59,7 @@ function newCollator(options: CollationOptions, { tailoring, mapping }: Locale):
     sortKey(text: string): string {
       let key = recent.get(text);
       if (key !== undefined) return key;
-      key = maker().keyOf(text);
+      key = maker().keyOf(regularized(text) as string);
       if (recent.size >= MAX_CACHED_KEYS) recent.clear();
       if (text.length <= MAX_CACHED_TEXT_LENGTH) recent.set(text, key);
       return key;

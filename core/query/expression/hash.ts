@@ -1,4 +1,5 @@
 import { createHash } from "node:crypto";
+import { encodeText } from "../../../bindings/text.ts";
 import { hashValue } from "../../base/keys.ts";
 import { Binary, isNullish } from "../../base/values.ts";
 import { expectString, named, type Operator, type OperatorTable, wrongOperand } from "./operands.ts";
@@ -17,7 +18,7 @@ function hashing(present: (hash: Buffer) => Binary | string): Operator {
     if (typeof value !== "string" && !(value instanceof Binary)) {
       wrongOperand(10754000, `${name}'s input`, "a string or binData", value);
     }
-    const bytes = typeof value === "string" ? Buffer.from(value) : value.value();
+    const bytes = typeof value === "string" ? encodeText(value) : value.value();
     return present(digest(bytes, expectString(algorithm(doc), 10754001, `${name}'s algorithm`), name));
   });
 }

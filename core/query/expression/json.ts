@@ -1,5 +1,6 @@
 // Plain JSON, for converting between strings and objects or arrays. JSON.parse would lose the order of integer-like
 // names, the digits of longs, and the difference between 2 and 2.0.
+import { wellFormed } from "../../../bindings/text.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import {
@@ -122,7 +123,7 @@ class JsonReader {
     const start = this.at - 1;
     while (this.at < this.text.length && this.text[this.at] !== '"') this.at += this.text[this.at] === "\\" ? 2 : 1;
     try {
-      return JSON.parse(this.text.slice(start, ++this.at));
+      return wellFormed(JSON.parse(this.text.slice(start, ++this.at)));
     } catch {
       return this.refuse("a malformed string");
     }

@@ -1,4 +1,5 @@
 import { fail } from "../../base/errors.ts";
+import { storedName } from "../../base/irregular.ts";
 import { type Doc, isDoc, isNullish, type Value } from "../../base/values.ts";
 import { copyVacancies, fill, vacate } from "../vacancies.ts";
 import { withinLimits } from "./limits.ts";
@@ -29,7 +30,7 @@ function mergeObjects(values: Result[], name: string): Result {
 function objectToArray(value: Result, name: string): Result {
   if (isNullish(value)) return null;
   if (!isDoc(value)) wrongOperand(40390, "$objectToArray's input", "an object", value);
-  const pairs = Array.from(value, ([k, v]): Doc => new Map<string, Value>().set("k", k).set("v", v));
+  const pairs = Array.from(value, ([k, v]): Doc => new Map<string, Value>().set("k", storedName(k)).set("v", v));
   return withinLimits(pairs, name);
 }
 

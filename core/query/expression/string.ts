@@ -1,3 +1,4 @@
+import { decodeText, encodeText, textByteLength } from "../../../bindings/text.ts";
 import { compareStrings } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
@@ -64,10 +65,10 @@ function substringOfBytes([input, from, count]: Result[], name: string): Result 
   if (!(Math.abs(length) <= 2 ** 63)) wrongOperand(31109, `${name}'s length`, "in the range of a long", count);
   const end = length < 0 ? Infinity : start + length;
   if (isAscii(text)) return text.slice(start, end);
-  const bytes = Buffer.from(text);
+  const bytes = encodeText(text);
   if (isContinuation(bytes[start])) fail(28656, `${name}: Invalid range, starting index is a UTF-8 continuation byte.`);
   if (isContinuation(bytes[end])) fail(28657, `${name}: Invalid range, ending index is inside a UTF-8 character.`);
-  return bytes.subarray(start, end).toString();
+  return decodeText(bytes.subarray(start, end));
 }
 
 function substringOfCodePoints([input, from, count]: Result[], name: string): Result {
@@ -101,8 +102,8 @@ function searching(search: (request: Search) => number): Operator {
 }
 
 function indexOfBytes({ text, token, start, end }: Search): number {
-  const bytes = Buffer.from(text).subarray(0, end);
-  return start > bytes.length ? -1 : bytes.indexOf(token, start);
+  const bytes = encodeText(text).subarray(0, end);
+  return start > bytes.length ? -1 : bytes.indexOf(encodeText(token), start);
 }
 
 /** Here `end` bounds only where the match starts. */
@@ -149,7 +150,7 @@ export const STRING_OPERATORS: OperatorTable = {
   $toUpper: unary(upperCase),
   $toLower: unary((value, name) => changeCase(coerceToString(value, name), (letters) => letters.toLowerCase())),
   $strcasecmp: binary((left, right, name) => Math.sign(compareStrings(upperCase(left, name), upperCase(right, name)))),
-  $strLenBytes: unary((value) => Buffer.byteLength(expectString(value, 34473, "$strLenBytes's argument"))),
+  $strLenBytes: unary((value) => textByteLength(expectString(value, 34473, "$strLenBytes's argument"))),
   $strLenCP: unary((value) => countCodePoints(expectString(value, 34471, "$strLenCP's argument"))),
   $substr: variadic(3, 3, substringOfBytes),
   $substrBytes: variadic(3, 3, substringOfBytes),

@@ -1,4 +1,5 @@
 // The operators that tell a value's type or size, or take it apart.
+import { textByteLength } from "../../../bindings/text.ts";
 import { encodedSize } from "../../base/encode.ts";
 import { Binary, isDoc, isNullish, isNumeric, Timestamp, typeName } from "../../base/values.ts";
 import { type Operator, type OperatorTable, unary, wrongOperand } from "./operands.ts";
@@ -21,7 +22,7 @@ export const TYPE_OPERATORS: OperatorTable = {
   }),
   $binarySize: unary((value) => {
     if (isNullish(value)) return null;
-    if (typeof value === "string") return Buffer.byteLength(value);
+    if (typeof value === "string") return textByteLength(value);
     if (value instanceof Binary) return value.length();
     return wrongOperand(51276, "$binarySize's argument", "a string or binData", value);
   }),

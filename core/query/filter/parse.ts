@@ -1,6 +1,7 @@
 // From a filter's text to its condition. An operator is an entry in one of the two tables.
 
 import { fail } from "../../base/errors.ts";
+import { storedName } from "../../base/irregular.ts";
 import {
   type Doc,
   firstName,
@@ -102,7 +103,8 @@ export function isValueOperator(name: string): boolean {
 export function parseFilter(spec: Doc, outer: Scope): Condition {
   const scope = deeper(outer);
   const clauses: Condition[] = [];
-  for (const [name, operand] of spec) {
+  for (const [key, operand] of spec) {
+    const name = storedName(key);
     if (!name.startsWith("$")) clauses.push(parseField(name, operand, scope));
     else clauses.push((DOCUMENT_OPERATORS.get(name) ?? unknownTopLevel(name))(operand, scope));
   }
@@ -143,7 +145,7 @@ function parseOperators(path: string, operators: Doc, outer: Scope): Condition {
   const scope = deeper(outer);
   const clauses: Condition[] = [];
   for (const [name, operand] of operators) {
-    const parse = PATH_OPERATORS.get(name) ?? bad(`unknown operator: ${name}`);
+    const parse = PATH_OPERATORS.get(storedName(name)) ?? bad(`unknown operator: ${name}`);
     clauses.push(parse(path, operand, scope, operators));
   }
   return allOf(clauses);

@@ -2,6 +2,7 @@
 
 import { type Collator, collate } from "../../base/compare.ts";
 import { fail, unsupported } from "../../base/errors.ts";
+import { irregularText, regularized } from "../../base/irregular.ts";
 import { encodeKey, hashValue, type Key } from "../../base/keys.ts";
 import { type Doc, isDoc, MIN_KEY, UNDEFINED, type Value } from "../../base/values.ts";
 import { describeGeoRow, encodeGeoRow, geoRows } from "../geo/index-keys.ts";
@@ -37,7 +38,18 @@ function makerOf({ kind }: IndexDefinition): KeyMaker {
   return KEY_MAKERS[kind] ?? unsupported(`${kind} indexes`);
 }
 
-export function indexEntries(definition: IndexDefinition, document: Doc): IndexEntries {
+/** Says whether the engine never makes this index's keys. */
+export function isOnHost({ kind, partial, collator }: IndexDefinition): boolean {
+  return kind !== "btree" || partial !== undefined || collator !== undefined;
+}
+
+/** The stored keys of the host's indexes are those of the regularized document, and must be found again. */
+function asIndexed(definition: IndexDefinition, document: Doc): Doc {
+  return irregularText.wasMet && isOnHost(definition) ? (regularized(document) as Doc) : document;
+}
+
+export function indexEntries(definition: IndexDefinition, stored: Doc): IndexEntries {
+  const document = asIndexed(definition, stored);
   if (definition.partial && !definition.partial.matches(document)) return { keys: [], arrayPaths: [] };
   const maker = makerOf(definition);
   const arrayPaths = new Set<string>();
@@ -48,7 +60,9 @@ export function indexEntries(definition: IndexDefinition, document: Doc): IndexE
 /** The values behind one of the document's keys, by path. Strings are the document's own, not their sort keys. */
 export function keyValues(definition: IndexDefinition, document: Doc, key: Key): Doc {
   const maker = makerOf(definition);
-  const row = maker.rows(definition, document, new Set()).find((each) => maker.encode(definition, each) === key);
+  const row = maker
+    .rows(definition, asIndexed(definition, document), new Set())
+    .find((each) => maker.encode(definition, each) === key);
   return row
     ? maker.describe(definition, row)
     : fail("InternalError", `A key of ${definition.name} is not its document's`);

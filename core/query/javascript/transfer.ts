@@ -1,6 +1,9 @@
 // Values cross the sandbox's wall as JSON text, one string each way for a call. guest.ts has the other end.
+
+import { wellFormed } from "../../../bindings/text.ts";
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
+import { isRepeatedName } from "../../base/irregular.ts";
 import {
   Binary,
   BSONSymbol,
@@ -53,7 +56,9 @@ class RequestWriter {
 
   private fields(document: Doc): string {
     let text = "";
-    for (const [name, value] of document) text += `${text && ","}${JSON.stringify(name)}:${this.within(name, value)}`;
+    for (const [name, value] of document) {
+      if (!isRepeatedName(name)) text += `${text && ","}${JSON.stringify(name)}:${this.within(name, value)}`;
+    }
     return `{${text}}`;
   }
 
@@ -105,7 +110,8 @@ export function readResponse(text: string, given: readonly Value[]): Value {
 
 function unpack(packed: unknown, given: readonly Value[], depth: number): Value {
   if (typeof packed === "number") return double(packed);
-  if (typeof packed === "string" || typeof packed === "boolean" || packed === null) return packed;
+  if (typeof packed === "string") return wellFormed(packed);
+  if (typeof packed === "boolean" || packed === null) return packed;
   if (!Array.isArray(packed) || depth > MAX_BSON_DEPTH) throw new Error("it is malformed");
   if (packed[0] === "array") return packed.slice(1).map((item) => unpack(item, given, depth + 1));
   if (packed[0] !== "object") return unpackScalar(packed[0], packed[1], packed[2]);
@@ -117,7 +123,7 @@ function unpack(packed: unknown, given: readonly Value[], depth: number): Value 
 
 function name(text: unknown): string {
   if (typeof text !== "string" || text.includes("\0")) throw new Error("a name or a pattern has a NUL in it");
-  return text;
+  return wellFormed(text);
 }
 
 function unpackScalar(tag: unknown, first: unknown, second: unknown): Value {
@@ -141,7 +147,7 @@ function unpackScalar(tag: unknown, first: unknown, second: unknown): Value {
     case "regex":
       return new Regex(name(first), name(second));
     case "code":
-      return new JavaScript(String(first));
+      return new JavaScript(wellFormed(String(first)));
     case "min":
       return MIN_KEY;
     case "max":
@@ -164,7 +170,8 @@ function withOriginalTypes(document: Doc, original: Doc): Doc {
   let unchanged = 0;
   for (const [field, value] of document) {
     const former = original.get(field);
-    if (former === undefined || !valuesEqual(value, former)) continue;
+    if (typeof former === "string" && value === wellFormed(former)) document.set(field, former);
+    if (former === undefined || !valuesEqual(document.get(field), former)) continue;
     if (value instanceof Double) document.set(field, former);
     if (value instanceof Double || Array.isArray(value) || value?.constructor === former?.constructor) unchanged++;
   }

@@ -1,5 +1,7 @@
 // A projection as a tree of field names, and the two ways to apply one.
+
 import { fail } from "../../base/errors.ts";
+import { deleteRepeats } from "../../base/irregular.ts";
 import type { Doc, Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { copyVacancies, fill, vacate } from "../vacancies.ts";
@@ -74,6 +76,8 @@ export function amend(tree: Tree, document: Doc | undefined, root: Doc): Doc {
   if (document) copyVacancies(document, result);
   for (const [name, entry] of tree.entries) {
     let value: Value | undefined;
+    // A repeat of the field would show what the projection is meant to hide.
+    deleteRepeats(result, name);
     if (typeof entry === "function") value = entry(root);
     else if (entry !== true) value = amendWithin(entry, result.get(name), root);
     if (value !== undefined) fill(result, name, value);

@@ -1,7 +1,9 @@
 // The oplog's record of an update (`$v: 2`). A document's diff has the sections `d` (deleted fields), `u` (updated in
 // place) and `i` (put at the end), and `s<name>` for the diff of a field. An array's has `a: true`, `l` (its new
 // length), `u<index>` and `s<index>`.
+
 import { encodedSize } from "../../base/encode.ts";
+import { isRepeatedName, KeyedArray } from "../../base/irregular.ts";
 import { type Doc, doc, isDoc, type Numeric, toNumber, type Value } from "../../base/values.ts";
 import { identical } from "./identical.ts";
 import { indexOfPart } from "./modifier.ts";
@@ -11,7 +13,10 @@ export type DiffGuide = (name: string, before: Doc | Value[], after: Value) => D
 
 type PathPart = string | number;
 
-/** Undefined when nothing differs. Without a guide, each field is described in whichever way is shorter. */
+/**
+ * Undefined when nothing differs, or when no diff can say it because it would have to name a repeated field. Without a
+ * guide, each field is described in whichever way is shorter.
+ */
 export function diffDocuments(before: Doc, after: Doc, guide?: DiffGuide): Doc | undefined {
   const [deleted, updated, inserted, nested]: Doc[] = [new Map(), new Map(), new Map(), new Map()];
   const remaining = after.entries();
@@ -30,6 +35,8 @@ export function diffDocuments(before: Doc, after: Doc, guide?: DiffGuide): Doc |
     else updated.set(name, value);
   }
   for (; next; next = remaining.next().value) inserted.set(next[0], next[1]);
+  if ([deleted, updated, inserted, nested].some((section) => [...section.keys()].some(isRepeatedName)))
+    return undefined;
   const sections = Object.entries({ d: deleted, u: updated, i: inserted }).filter(([, section]) => section.size > 0);
   return sections.length + nested.size > 0 ? new Map([...sections, ...nested]) : undefined;
 }
@@ -37,6 +44,7 @@ export function diffDocuments(before: Doc, after: Doc, guide?: DiffGuide): Doc |
 /** Undefined when the value is better written whole. */
 function diffWithin(name: string, before: Value | undefined, after: Value, guide?: DiffGuide): Doc | undefined {
   if (!(isDoc(before) && isDoc(after)) && !(Array.isArray(before) && Array.isArray(after))) return undefined;
+  if (after instanceof KeyedArray) return undefined;
   const inner = guide?.(name, before, after);
   if (guide && !inner) return undefined;
   const diff = isDoc(before) ? diffDocuments(before, after as Doc, inner) : diffArrays(before, after as Value[], inner);

@@ -1,6 +1,8 @@
 // Parses `{ $set: …, $inc: … }` into a tree.
+
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
+import { storedName } from "../../base/irregular.ts";
 import { type Doc, isDoc, typeName, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import type { ArrayFilters } from "./array-filters.ts";
@@ -37,9 +39,11 @@ export function parseOperators(spec: Doc, arrayFilters: ArrayFilters, context: Q
     addToTree(root, parts, leaf);
     written.push(parts);
   };
-  for (const [operator, operands] of spec) {
+  for (const [key, operands] of spec) {
+    const operator = storedName(key);
     const parse = parserOf(operator);
-    for (const [path, operand] of operandsOf(operator, operands)) {
+    for (const [name, operand] of operandsOf(operator, operands)) {
+      const path = storedName(name);
       const parts = parseUpdatePath(path);
       if (path.includes("$")) checkDynamicParts(parts, path, arrayFilters);
       add(parts, parse(operand, path, context));

@@ -1,8 +1,10 @@
 // Requests and answers in a form that survives `postMessage`, which would strip values of their classes, and copy the
 // whole of the memory that a Buffer is a view of.
+
 import { asBuffer, decodeValue } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { DatabaseError, toDatabaseError } from "../../base/errors.ts";
+import { KeyedArray } from "../../base/irregular.ts";
 import { type Doc, typeOf, type Value } from "../../base/values.ts";
 import { ScriptsNotLoaded } from "../../query/javascript/session.ts";
 
@@ -27,7 +29,8 @@ export function pack(thing: unknown, transfers: ArrayBuffer[]): Parcel {
     transfers.push(copy.buffer);
     return copy;
   }
-  if (Array.isArray(thing)) return ["array", thing.map((item) => pack(item, transfers))];
+  if (Array.isArray(thing) && !(thing instanceof KeyedArray))
+    return ["array", thing.map((item) => pack(item, transfers))];
   if (thing instanceof ScriptsNotLoaded) return ["scriptsNotLoaded", thing.operator];
   if (thing instanceof Error) {
     const { code, message, info, labels } = toDatabaseError(thing);

@@ -9,7 +9,8 @@ import type { Collator } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { type Binary, type Doc, doc, isTruthy, type Numeric, toNumber } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
-import { type IndexDefinition, readIndexSpec } from "../../query/indexes/definition.ts";
+import { readIndexSpec } from "../../query/indexes/definition.ts";
+import { isOnHost } from "../../query/indexes/keys.ts";
 import type { PlannedIndex } from "../../query/plan/plan.ts";
 import type { CollectionInfo } from "../messages.ts";
 import type { IndexFilter } from "../read/index-filters.ts";
@@ -111,9 +112,7 @@ export class Collection implements CollectionEntry {
   }
 }
 
-export function isOnHost({ kind, partial, collator }: IndexDefinition): boolean {
-  return kind !== "btree" || partial !== undefined || collator !== undefined;
-}
+export { isOnHost };
 
 export function layoutOf({ definition, tree, arrayPaths }: StoredIndex): IndexLayout {
   const fields = definition.fields.map(({ path, parts, descending, hashed }) => {

@@ -2,6 +2,7 @@
 
 import type { ScanProgram, Segment, Sink } from "../../../bindings/programs.ts";
 import { Scan, type Slice } from "../../../bindings/scan.ts";
+import { hasRawBytes } from "../../../bindings/text.ts";
 import { recordKey } from "../../../bindings/view.ts";
 import { decode, readInt32 } from "../../base/decode.ts";
 import { type DatabaseError, fail } from "../../base/errors.ts";
@@ -10,7 +11,7 @@ import type { Doc } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
 import type { QueryContext } from "../../query/context.ts";
 import { compileFilter, type Filter } from "../../query/filter/filter.ts";
-import { type Fields, NO_FIELDS, unionOf } from "../../query/pipeline/stage.ts";
+import { type Fields, mentions, NO_FIELDS, unionOf } from "../../query/pipeline/stage.ts";
 import type { Plan } from "../../query/plan/plan.ts";
 import { EMPTY_PLAN, type Query as PlannerQuery, planQuery, queryShape } from "../../query/plan/planner.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
@@ -101,7 +102,7 @@ export class Query implements OpenRead {
     this.hasIndexFilter = allowed !== undefined;
     // An index filter overrules a hint.
     if (allowed) this.candidates = planQuery({ ...asked, hint: hintOf({ sort: request.sort }) }, allowed);
-    else this.candidates = this.collection ? planQuery(asked, this.collection.indexes) : [EMPTY_PLAN];
+    else this.candidates = this.collection ? planQuery(asked, usableIndexes(this.collection, request)) : [EMPTY_PLAN];
     this.shape = this.candidates.length > 1 && !explains ? queryShape(asked) : undefined;
     ({ plan: this.plan, trials: this.trials } = choosePlan(this, this.shape));
     this.refuseTableScan();
@@ -243,6 +244,12 @@ export class Query implements OpenRead {
     if (this.request.filter.size === 0 || INTERNAL_NAMESPACE.test(this.ns)) return;
     fail("NoQueryExecutionPlans", "No indexed plans available, and running with 'notablescan'");
   }
+}
+
+/** A partial or wildcard index has U+FFFD in place of bytes that are not UTF-8, so it cannot look those up. */
+function usableIndexes({ indexes, needsHostKeys }: Collection, { filter, hint }: Selection): readonly StoredIndex[] {
+  if (!needsHostKeys || hint !== undefined || !mentions(filter, hasRawBytes)) return indexes;
+  return indexes.filter(({ definition: { kind, partial } }) => kind !== "wildcard" && !(kind === "btree" && partial));
 }
 
 /** A `$natural` sort is an order of scanning. */
