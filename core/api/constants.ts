@@ -6,6 +6,9 @@ export type ReturnDocument = (typeof ReturnDocument)[keyof typeof ReturnDocument
 export const ProfilingLevel = Object.freeze({ off: "off", slowOnly: "slow_only", all: "all" } as const);
 export type ProfilingLevel = (typeof ProfilingLevel)[keyof typeof ProfilingLevel];
 
+export const CursorTimeoutMode = Object.freeze({ ITERATION: "iteration", LIFETIME: "cursorLifetime" } as const);
+export type CursorTimeoutMode = (typeof CursorTimeoutMode)[keyof typeof CursorTimeoutMode];
+
 export const MongoErrorLabel = namesOf(
   "TransientTransactionError",
   "UnknownTransactionCommitResult",

@@ -1,5 +1,6 @@
 import type { Binary, Document } from "bson";
-import { type Doc, doc } from "../base/values.ts";
+import type { Clock } from "../base/clock.ts";
+import { doc } from "../base/values.ts";
 import { Admin } from "./admin.ts";
 import type { Client } from "./client.ts";
 import { BSON_OPTION_NAMES, type BSONSerializeOptions } from "./codec/options.ts";
@@ -11,6 +12,7 @@ import type { ChangeStreamDocument } from "./cursor/change-events.ts";
 import { ChangeStream, type ChangeStreamOptions } from "./cursor/change-stream.ts";
 import { CommandCursor, RunCommandCursor } from "./cursor/command-cursor.ts";
 import { invalidArgument } from "./errors.ts";
+import { continuesCursor } from "./executor.ts";
 import type { CreateIndexesOptions, IndexDescriptionCompact, IndexSpecification } from "./indexes.ts";
 import {
   type AggregateOptions,
@@ -84,6 +86,15 @@ export class Db {
 
   get bsonOptions(): BSONSerializeOptions {
     return { ...this.scope.bson };
+  }
+
+  get timeoutMS(): number | undefined {
+    return this.scope.settings.timeoutMS;
+  }
+
+  /** @internal */
+  get clock(): Clock {
+    return this.scope.executor.clock;
   }
 
   collection<T extends Document = Document>(name: string, options?: InheritedOptions): Collection<T> {
@@ -187,8 +198,4 @@ export class Db {
     await this.command({ profile }, options);
     return level;
   }
-}
-
-function continuesCursor(body: Doc): boolean {
-  return body.has("getMore") || body.has("killCursors");
 }

@@ -165,6 +165,13 @@ export class MongoGridFSChunkError extends MongoRuntimeError {
   }
 }
 
+/** A call's `timeoutMS` has run out. */
+export class MongoOperationTimeoutError extends MongoDriverError {
+  override get name(): string {
+    return "MongoOperationTimeoutError";
+  }
+}
+
 // Only the driver of a mongodb:// address throws these. They are here for `instanceof`.
 
 export class MongoNetworkError extends MongoError {
@@ -185,12 +192,6 @@ export class MongoServerSelectionError extends MongoError {
   }
 }
 
-export class MongoOperationTimeoutError extends MongoDriverError {
-  override get name(): string {
-    return "MongoOperationTimeoutError";
-  }
-}
-
 /** A refusal that the database would make, found before the command is sent. */
 export function serverError(name: CodeName, errmsg: string): MongoServerError {
   const { code, codeName } = new DatabaseError(name, errmsg);
@@ -208,6 +209,8 @@ export function hasErrorCode(error: unknown, ...codes: number[]): boolean {
 export function hasErrorLabel(error: unknown, label: string): boolean {
   return error instanceof MongoError && error.hasErrorLabel(label);
 }
+
+export const MAX_TIME_EXPIRED = 50;
 
 /** The codes that say that a member went away or is no longer the primary. */
 export const FAILOVER_CODES = [6, 7, 89, 91, 134, 189, 262, 9001, 10107, 11600, 11602, 13435, 13436];

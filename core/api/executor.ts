@@ -1,17 +1,27 @@
-// Sends commands down one connection: adds the session, concerns and limits, retries a write once after a failover,
-// and turns refusals into the driver's errors. A command that answers at once costs no promise here.
+// Sends commands down one connection: adds the session, concerns and limits, retries a write after a failover, and
+// turns refusals into the driver's errors. A command that answers at once costs no promise here.
 import type { Batch } from "../base/batch.ts";
 import type { Clock } from "../base/clock.ts";
 import { toDatabaseError } from "../base/errors.ts";
-import { type MaybePromise, mustYield, nextTurn } from "../base/pace.ts";
+import type { MaybePromise } from "../base/pace.ts";
 import type { Reply, Request } from "../base/request.ts";
 import { type Doc, doc } from "../base/values.ts";
 import type { Connection } from "../commands/service.ts";
 import type { RouterExpress } from "../router/express.ts";
+import { CallQueue } from "./call-queue.ts";
 import { docToObject } from "./codec/decoder.ts";
 import { toValue } from "./codec/to-value.ts";
-import { FAILOVER_CODES, hasErrorCode, invalidArgument, MongoNotConnectedError, MongoServerError } from "./errors.ts";
+import {
+  FAILOVER_CODES,
+  hasErrorCode,
+  invalidArgument,
+  MAX_TIME_EXPIRED,
+  MongoNotConnectedError,
+  MongoServerError,
+} from "./errors.ts";
+import { type Deadline, type Limits, withinLimits } from "./limits.ts";
 import type { OperationOptions, Settings } from "./options.ts";
+import { backOff } from "./retry.ts";
 import { SessionState } from "./session-state.ts";
 
 /**
@@ -21,71 +31,83 @@ import { SessionState } from "./session-state.ts";
  */
 export type CommandKind = "read" | "write" | "retryable" | "pipelineWrite" | "metadata" | "raw" | "cursor";
 
+/** The part of a call that all its commands share. */
+export interface CallContext extends Limits {
+  readonly settings: Settings;
+  readonly options?: OperationOptions;
+  /** Whether the deadline is for one read of a cursor. The cursor outlives it, so it cannot be its `maxTimeMS`. */
+  readonly isIteration?: boolean;
+}
+
+type SendLimits = Omit<CallContext, "settings" | "options">;
+
+const NO_LIMITS: SendLimits = {};
+const MAX_TIME_MS = 2 ** 31 - 1;
+
 export class Executor {
   isClosed = false;
   /** Whether a primary can fail over. Until it can, a write outside a session needs no identity to be retried by. */
   isReplicated = false;
   private readonly idleSessions: SessionState[] = [];
-  /** Set while commands wait for a turn of the event loop, so that later ones do not overtake them. */
-  private waiting: Promise<void> | undefined;
+  private readonly queue = new CallQueue<Reply>();
 
   constructor(
     readonly connection: Connection,
     readonly clock: Clock,
   ) {}
 
-  run(
-    db: string,
-    body: Doc,
-    kind: CommandKind,
-    settings: Settings,
-    options?: OperationOptions,
-    documents?: Batch,
-  ): MaybePromise<Reply> {
+  run(db: string, body: Doc, kind: CommandKind, call: CallContext, documents?: Batch): MaybePromise<Reply> {
+    const { settings, options } = call;
     const session = options && this.applyOptions(body, kind, settings, options);
     if (!session?.inTransaction) applySettings(body, kind, settings, options);
-    if (settings.timeoutMS && kind !== "cursor" && !body.has("maxTimeMS")) body.set("maxTimeMS", settings.timeoutMS);
-    const request: Request = { db, body, documents };
-    if (kind === "retryable" && (session || this.isReplicated) && isRetryable(settings, session)) {
-      return this.retrying(request, session);
-    }
     session?.apply(body, kind);
-    return this.send(request, session);
+    const request: Request = { db, body, documents };
+    if (kind !== "retryable" || !(session || this.isReplicated) || !isRetryable(settings, session)) {
+      return this.send(request, session, call);
+    }
+    if (session) body.set("txnNumber", ++session.txnNumber);
+    return this.inOrder(request, call, () =>
+      session ? this.retrying(request, session, call) : this.retryingInIdleSession(request, call),
+    );
   }
 
   /** For a call with no options of its own, unless it needs a concern or would overtake a command that waits. */
   express({ readConcern, writeConcern, readPreference }: Settings): RouterExpress | undefined {
-    if (this.isClosed || this.waiting || readConcern || writeConcern || readPreference) return undefined;
+    if (this.isClosed || this.queue.draining || readConcern || writeConcern || readPreference) return undefined;
     return this.connection.express;
   }
 
-  send(request: Request, session?: SessionState): MaybePromise<Reply> {
-    return this.waiting || mustYield() ? this.sendAfterTurn(request, session) : this.sendNow(request, session);
+  send(request: Request, session?: SessionState, limits = NO_LIMITS): MaybePromise<Reply> {
+    return this.inOrder(request, limits, () => this.sendNow(request, session, limits));
   }
 
-  private async sendAfterTurn(request: Request, session?: SessionState): Promise<Reply> {
-    this.waiting ??= nextTurn().then(() => {
-      this.waiting = undefined;
-    });
-    await this.waiting;
-    return this.sendNow(request, session);
+  private inOrder(request: Request, limits: Limits, start: () => MaybePromise<Reply>): MaybePromise<Reply> {
+    const reply = this.queue.run(start);
+    return reply instanceof Promise ? withinLimits(reply, limits, () => this.connection.interrupt(request)) : reply;
   }
 
-  private sendNow(request: Request, session?: SessionState): MaybePromise<Reply> {
+  private sendNow(request: Request, session: SessionState | undefined, limits: SendLimits): MaybePromise<Reply> {
     if (this.isClosed) throw new MongoNotConnectedError("The client is closed. Call open() for a new one");
+    const { deadline, signal } = limits;
+    signal?.throwIfAborted();
+    const remainingMs = deadline?.remainingMs();
+    if (remainingMs && !limits.isIteration) limitTime(request.body, remainingMs);
     let reply: MaybePromise<Reply>;
     try {
-      reply = this.connection.run(request);
+      reply = this.connection.run(request, false);
     } catch (error) {
-      return rethrow(error);
+      return refuse(error, deadline);
     }
-    if (!(reply instanceof Promise)) return session ? session.observe(reply) : reply;
-    return reply.then(session && ((settled) => session.observe(settled)), rethrow);
+    if (!(reply instanceof Promise)) return accept(reply, session, deadline);
+    return reply.then(
+      (settled) => accept(settled, session, deadline),
+      (error) => refuse(error, deadline),
+    );
   }
 
   /** Resolves once every command that has been called for has reached the connection. */
   async drain(): Promise<void> {
-    while (this.waiting) await this.waiting;
+    while (this.queue.draining) await this.queue.draining;
   }
 
   private applyOptions(
@@ -102,23 +124,55 @@ export class Executor {
     return session.state;
   }
 
-  private async retrying(request: Request, given: SessionState | undefined): Promise<Reply> {
-    const session = given ?? this.idleSessions.pop() ?? new SessionState(this, { causalConsistency: false });
+  private async retryingInIdleSession(request: Request, limits: Limits): Promise<Reply> {
+    const session = this.idleSessions.pop() ?? new SessionState(this, { causalConsistency: false });
     session.apply(request.body, "retryable");
     request.body.set("txnNumber", ++session.txnNumber);
     try {
-      try {
-        const reply = await this.send(request, session);
-        const concernError = reply.body.get("writeConcernError") as Doc | undefined;
-        if (!FAILOVER_CODES.includes(concernError?.get("code") as number)) return reply;
-      } catch (error) {
-        if (!hasErrorCode(error, ...FAILOVER_CODES)) throw error;
-      }
-      return await this.send(request, session);
+      return await this.retrying(request, session, limits);
     } finally {
-      if (!given) this.idleSessions.push(session);
+      this.idleSessions.push(session);
     }
   }
+
+  /** Retries once, or under a deadline for as long as that allows. */
+  private async retrying(request: Request, session: SessionState, limits: Limits): Promise<Reply> {
+    for (let attempt = 0; ; attempt++) {
+      const isLast = attempt > 0 && !limits.deadline;
+      try {
+        const reply = await (attempt ? this.send(request, session, limits) : this.sendNow(request, session, limits));
+        if (isLast || !FAILOVER_CODES.includes(concernErrorCode(reply))) return reply;
+      } catch (error) {
+        if (isLast || !hasErrorCode(error, ...FAILOVER_CODES)) throw error;
+      }
+      if (attempt > 0) await backOff(attempt);
+    }
+  }
+}
+
+export function continuesCursor(body: Doc): boolean {
+  return body.has("getMore") || body.has("killCursors");
+}
+
+/** A shorter `maxTimeMS` of the caller's own stays. On a `getMore` the field means how long to wait for data. */
+function limitTime(body: Doc, remainingMs: number): void {
+  if (continuesCursor(body)) return;
+  body.set("maxTimeMS", Math.min(Number(body.get("maxTimeMS")) || MAX_TIME_MS, remainingMs));
+}
+
+function concernErrorCode({ body }: Reply): number {
+  return (body.get("writeConcernError") as Doc | undefined)?.get("code") as number;
+}
+
+function accept(reply: Reply, session: SessionState | undefined, deadline: Deadline | undefined): Reply {
+  session?.observe(reply);
+  if (deadline && concernErrorCode(reply) === MAX_TIME_EXPIRED) throw deadline.error();
+  return reply;
+}
+
+function refuse(thrown: unknown, deadline: Deadline | undefined): never {
+  const error = serverErrorOf(thrown);
+  throw deadline && error.code === MAX_TIME_EXPIRED ? deadline.error(error) : error;
 }
 
 export function isAcknowledged(settings: Settings): boolean {
@@ -140,7 +194,11 @@ function applySettings(body: Doc, kind: CommandKind, settings: Settings, options
 }
 
 export function rethrow(thrown: unknown): never {
+  throw serverErrorOf(thrown);
+}
+
+function serverErrorOf(thrown: unknown): MongoServerError {
   const { message, code, codeName, info, labels, cause } = toDatabaseError(thrown);
   const response = doc({ ok: 0, errmsg: message, code, codeName, errorLabels: labels.length ? labels : undefined });
-  throw new MongoServerError(docToObject(new Map([...response, ...(info ?? [])])), cause ? { cause } : undefined);
+  return new MongoServerError(docToObject(new Map([...response, ...(info ?? [])])), cause ? { cause } : undefined);
 }

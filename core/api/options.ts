@@ -4,6 +4,7 @@ import { type Doc, doc } from "../base/values.ts";
 import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS, inheritBsonOptions } from "./codec/options.ts";
 import { toDoc, toValue } from "./codec/to-value.ts";
 import {
+  type CursorTimeoutMode,
   type ExplainVerbosity,
   type ReadConcernLevel,
   ReadPreferenceMode,
@@ -11,6 +12,7 @@ import {
   type TagSet,
 } from "./constants.ts";
 import { invalidArgument } from "./errors.ts";
+import type { Deadline } from "./limits.ts";
 import type { ClientSession } from "./session.ts";
 import type { CollationOptions, Hint, Sort } from "./types.ts";
 
@@ -38,7 +40,7 @@ export interface InheritedOptions extends BSONSerializeOptions {
   readConcern?: ReadConcernLike;
   writeConcern?: WriteConcernSettings;
   readPreference?: ReadPreferenceLike;
-  /** Sent as each command's `maxTimeMS`. */
+  /** How long a whole call may take, with its waits and retries. 0 means no limit. */
   timeoutMS?: number;
   pkFactory?: PkFactory;
   forceServerObjectId?: boolean;
@@ -60,6 +62,8 @@ export interface OperationOptions extends InheritedOptions {
   maxTimeMS?: number;
   comment?: unknown;
   signal?: AbortSignal;
+  /** @internal The deadline of the larger call that this one is a part of. */
+  deadline?: Deadline;
 }
 
 export interface QueryOptions extends OperationOptions {
@@ -74,6 +78,8 @@ export interface CursorOptions extends OperationOptions {
   maxAwaitTimeMS?: number;
   tailable?: boolean;
   awaitData?: boolean;
+  /** Whether `timeoutMS` is for the cursor's whole life, or for each read. A tailable cursor's is for each read. */
+  timeoutMode?: CursorTimeoutMode;
 }
 
 export interface FindOptions extends QueryOptions, CursorOptions {
@@ -156,11 +162,16 @@ export function inherit(parent: Settings, options: InheritedOptions | undefined)
     readConcern: readConcern ? readConcernDoc(readConcern) : parent.readConcern,
     writeConcern: writeConcern ? writeConcernDoc(writeConcern, parent.writeConcern) : parent.writeConcern,
     readPreference: readPreference ? readPreferenceDoc(readPreference) : parent.readPreference,
-    timeoutMS: options.timeoutMS ?? parent.timeoutMS,
+    timeoutMS: checkTimeout(options.timeoutMS) ?? parent.timeoutMS,
     pkFactory: options.pkFactory ?? parent.pkFactory,
     forceServerObjectId: options.forceServerObjectId ?? parent.forceServerObjectId,
     retryWrites: options.retryWrites ?? parent.retryWrites,
   };
+}
+
+export function checkTimeout(timeoutMS: number | undefined): number | undefined {
+  if (timeoutMS == null || (typeof timeoutMS === "number" && timeoutMS >= 0)) return timeoutMS;
+  return invalidArgument(`timeoutMS must be a number of milliseconds, or 0 for no limit, not ${String(timeoutMS)}`);
 }
 
 function readConcernDoc(concern: ReadConcernLike): Doc {

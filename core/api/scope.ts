@@ -1,30 +1,46 @@
 import type { Document } from "bson";
-import { type Batch, decodeBatch, encodeBatch } from "../base/batch.ts";
-import type { MaybePromise } from "../base/pace.ts";
+import { type Batch, cutBatch, decodeBatch, encodeBatch } from "../base/batch.ts";
+import { type MaybePromise, repeat } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, double, type Numeric, toNumber } from "../base/values.ts";
 import { docToObject } from "./codec/decoder.ts";
 import type { BSONSerializeOptions } from "./codec/options.ts";
 import { MongoServerError, MongoWriteConcernError } from "./errors.ts";
-import type { CommandKind, Executor } from "./executor.ts";
+import type { CallContext, CommandKind, Executor } from "./executor.ts";
+import { Deadline } from "./limits.ts";
 import { type ExplainLike, inherit, type OperationOptions, type Settings } from "./options.ts";
 
+/** So much of a result is decoded between two looks at the time. */
+export const DECODE_SLICE_BYTES = 128 * 1024;
+
 /** Where an operation runs, and with which options. A call without options uses its collection's own scope. */
-export class Scope {
+export class Scope implements CallContext {
   constructor(
     readonly executor: Executor,
     readonly db: string,
     readonly settings: Settings,
     readonly options?: OperationOptions,
+    readonly deadline?: Deadline,
+    readonly isIteration?: boolean,
   ) {}
+
+  get signal(): AbortSignal | undefined {
+    return this.options?.signal;
+  }
 
   get bson(): BSONSerializeOptions {
     return this.settings.bson;
   }
 
-  /** The scope of one call. */
-  with(options: OperationOptions | undefined): Scope {
-    return options ? new Scope(this.executor, this.db, inherit(this.settings, options), options) : this;
+  /** The scope of one call, whose `timeoutMS` begins now. */
+  with(options: OperationOptions | undefined, isIteration?: boolean): Scope {
+    if (!options && !this.settings.timeoutMS) return this;
+    const { executor } = this;
+    const settings = inherit(this.settings, options);
+    const session = options?.session?.state;
+    const timeoutMs = options?.timeoutMS ?? session?.defaultTimeoutMs ?? settings.timeoutMS;
+    const deadline = session?.deadline ?? options?.deadline ?? Deadline.after(executor.clock, timeoutMs);
+    return new Scope(executor, this.db, settings, options, deadline, isIteration);
   }
 
   /** The scope of a database or a collection, which keeps no session. */
@@ -33,12 +49,25 @@ export class Scope {
   }
 
   run(body: Doc, kind: CommandKind, documents?: Batch): MaybePromise<Reply> {
-    return this.executor.run(this.db, body, kind, this.settings, this.options, documents);
+    return this.executor.run(this.db, body, kind, this, documents);
   }
 
   /** Runs a command, and gives its whole reply as an object. */
   async command(body: Doc, kind: CommandKind): Promise<Document> {
-    return replyToObject(checkWriteConcern(await this.run(body, kind)), this.bson);
+    const reply = checkWriteConcern(await this.run(body, kind));
+    const { cursor } = reply;
+    if (!cursor) return replyToObject(reply, this.bson);
+    // A batch may have 16 MB, so it is decoded a slice at a time.
+    let rest = cursor.batch;
+    const decodeSlice = (): Document => {
+      const [batch, tail] = cutBatch(rest, rest.count, DECODE_SLICE_BYTES);
+      rest = tail;
+      return replyToObject({ body: reply.body, cursor: { ...cursor, batch } }, this.bson);
+    };
+    const whole = decodeSlice();
+    const name = cursor.first ? "firstBatch" : "nextBatch";
+    await repeat(() => rest.count > 0 && whole.cursor[name].push(...decodeSlice().cursor[name]) > 0);
+    return whole;
   }
 
   async explain(body: Doc, explain: ExplainLike = true): Promise<Document> {

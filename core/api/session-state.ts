@@ -4,6 +4,7 @@ import type { Reply } from "../base/request.ts";
 import { type Doc, doc, type Timestamp } from "../base/values.ts";
 import { MongoExpiredSessionError, MongoTransactionError } from "./errors.ts";
 import type { CommandKind, Executor } from "./executor.ts";
+import type { Deadline } from "./limits.ts";
 import type { Settings } from "./options.ts";
 
 /** `empty` is a transaction that was committed before it ran any command. */
@@ -19,6 +20,9 @@ export class SessionState {
   clusterTime: Doc | undefined;
   snapshotTime: Timestamp | undefined;
   hasEnded = false;
+  defaultTimeoutMs: number | undefined;
+  /** The deadline of the `withTransaction` that is running, which all its operations share. */
+  deadline: Deadline | undefined;
 
   constructor(
     readonly executor: Executor,

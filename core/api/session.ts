@@ -7,12 +7,15 @@ import {
   hasErrorCode,
   hasErrorLabel,
   invalidArgument,
+  MAX_TIME_EXPIRED,
   type MongoError,
   MongoExpiredSessionError,
+  MongoOperationTimeoutError,
   MongoTransactionError,
 } from "./errors.ts";
 import { type Executor, isAcknowledged } from "./executor.ts";
-import { command, type InheritedOptions, inherit, type Settings } from "./options.ts";
+import { Deadline } from "./limits.ts";
+import { checkTimeout, command, type InheritedOptions, inherit, type Settings } from "./options.ts";
 import { backOff } from "./retry.ts";
 import { checkWriteConcern } from "./scope.ts";
 import { SessionState } from "./session-state.ts";
@@ -28,11 +31,14 @@ export interface ClientSessionOptions {
   /** Every read sees the moment of the first. */
   snapshot?: boolean;
   defaultTransactionOptions?: TransactionOptions;
+  /** The `timeoutMS` of the session's operations and transactions, in place of the client's. */
+  defaultTimeoutMS?: number;
 }
+
+type TimeoutOptions = Pick<InheritedOptions, "timeoutMS">;
 
 const TRANSIENT = "TransientTransactionError";
 const UNKNOWN_RESULT = "UnknownTransactionCommitResult";
-const MAX_TIME_EXPIRED = 50;
 const WRITE_CONCERN_TIMEOUT = 64;
 const RETRY_FOR_MS = 120_000;
 
@@ -46,10 +52,11 @@ export class ClientSession {
   constructor(
     private readonly executor: Executor,
     private readonly settings: Settings,
-    { causalConsistency, snapshot, defaultTransactionOptions = {} }: ClientSessionOptions = {},
+    { causalConsistency, snapshot, defaultTransactionOptions = {}, defaultTimeoutMS }: ClientSessionOptions = {},
   ) {
     if (causalConsistency && snapshot) invalidArgument('"causalConsistency" and "snapshot" are mutually exclusive');
     this.state = new SessionState(executor, { causalConsistency: causalConsistency ?? !snapshot, snapshot });
+    this.state.defaultTimeoutMs = checkTimeout(defaultTimeoutMS);
     this.defaultTransactionOptions = defaultTransactionOptions;
   }
 
@@ -97,7 +104,7 @@ export class ClientSession {
     if (state.hasEnded) throw new MongoExpiredSessionError("Cannot use a session that has ended");
     if (state.mode.snapshot) throw new MongoTransactionError("Transactions are not supported in snapshot sessions");
     if (state.inTransaction) throw new MongoTransactionError("Transaction already in progress");
-    const settings = inherit(inherit(this.settings, this.defaultTransactionOptions), options);
+    const settings = this.transactionSettings(options);
     if (!isAcknowledged(settings)) {
       throw new MongoTransactionError("Transactions do not support unacknowledged write concern");
     }
@@ -107,26 +114,41 @@ export class ClientSession {
     this.maxCommitTimeMS = options?.maxCommitTimeMS ?? this.defaultTransactionOptions.maxCommitTimeMS;
   }
 
-  async commitTransaction(): Promise<void> {
+  private transactionSettings(options: TransactionOptions | undefined): Settings {
+    const own = inherit(this.settings, { timeoutMS: this.state.defaultTimeoutMs });
+    return inherit(inherit(own, this.defaultTransactionOptions), options);
+  }
+
+  private startDeadline(options: TimeoutOptions | undefined): Deadline | undefined {
+    return Deadline.after(this.executor.clock, checkTimeout(options?.timeoutMS) ?? this.state.transaction?.timeoutMS);
+  }
+
+  async commitTransaction(options?: TimeoutOptions): Promise<void> {
     const { state } = this;
     const { phase } = state;
     if (phase === "none") throw new MongoTransactionError("No transaction started");
     if (phase === "aborted") {
       throw new MongoTransactionError("Cannot call commitTransaction after calling abortTransaction");
     }
+    const deadline = state.deadline ?? this.startDeadline(options);
+    // Without the time to send it, the transaction stays open, so that it can still be aborted.
+    deadline?.remainingMs();
     state.phase = phase === "starting" || phase === "empty" ? "empty" : "committed";
     if (state.phase === "empty") return;
     try {
-      await this.finish("commitTransaction", phase === "committed");
+      await this.finish("commitTransaction", deadline, phase === "committed");
     } catch (error) {
-      if (hasErrorCode(error, MAX_TIME_EXPIRED, WRITE_CONCERN_TIMEOUT, ...FAILOVER_CODES)) {
+      if (
+        error instanceof MongoOperationTimeoutError ||
+        hasErrorCode(error, MAX_TIME_EXPIRED, WRITE_CONCERN_TIMEOUT, ...FAILOVER_CODES)
+      ) {
         (error as MongoError).addErrorLabel(UNKNOWN_RESULT);
       }
       throw error;
     }
   }
 
-  async abortTransaction(): Promise<void> {
+  async abortTransaction(options?: TimeoutOptions): Promise<void> {
     const { state } = this;
     const { phase } = state;
     if (phase === "none") throw new MongoTransactionError("No transaction started");
@@ -136,11 +158,16 @@ export class ClientSession {
     }
     state.phase = "aborted";
     // A transaction that cannot be aborted has been already, or will be when its lifetime ends.
-    if (phase === "active") await this.finish("abortTransaction", false).catch(() => {});
+    if (phase === "active") await this.finish("abortTransaction", this.startDeadline(options), false).catch(() => {});
   }
 
   /** Sends the commit or the abort, and once more after a failover. */
-  private async finish(name: string, isRepeat: boolean, mayRetry = true): Promise<void> {
+  private async finish(
+    name: string,
+    deadline: Deadline | undefined,
+    isRepeat: boolean,
+    mayRetry = true,
+  ): Promise<void> {
     const { lsid, txnNumber, transaction } = this.state;
     const body = command(name, 1).set("lsid", lsid).set("txnNumber", txnNumber).set("autocommit", false);
     const isCommit = name === "commitTransaction";
@@ -148,17 +175,35 @@ export class ClientSession {
     if (concern) body.set("writeConcern", concern);
     if (isCommit && this.maxCommitTimeMS) body.set("maxTimeMS", this.maxCommitTimeMS);
     try {
-      checkWriteConcern(await this.executor.send({ db: "admin", body }, this.state));
+      checkWriteConcern(await this.executor.send({ db: "admin", body }, this.state, { deadline }));
     } catch (error) {
       if (!mayRetry || !hasErrorCode(error, ...FAILOVER_CODES)) throw error;
-      await this.finish(name, true, false);
+      await this.finish(name, deadline, true, false);
     }
   }
 
   /** Runs `work` in a transaction and commits it. After a transient error, such as a conflict, `work` runs again. */
   async withTransaction<T>(work: (session: ClientSession) => Promise<T>, options?: TransactionOptions): Promise<T> {
     const { clock } = this.executor;
-    const deadline = clock.now() + (options?.timeoutMS || RETRY_FOR_MS);
+    const { state } = this;
+    const outer = state.deadline;
+    state.deadline = Deadline.after(clock, this.transactionSettings(options).timeoutMS);
+    try {
+      return await this.attemptUntil(
+        state.deadline ? Number.POSITIVE_INFINITY : clock.now() + RETRY_FOR_MS,
+        work,
+        options,
+      );
+    } finally {
+      state.deadline = outer;
+    }
+  }
+
+  private async attemptUntil<T>(
+    endMs: number,
+    work: (session: ClientSession) => Promise<T>,
+    options: TransactionOptions | undefined,
+  ): Promise<T> {
     for (let attempt = 0; ; attempt++) {
       this.startTransaction(options);
       try {
@@ -167,26 +212,34 @@ export class ClientSession {
           invalidArgument("Function provided to `withTransaction` must return a Promise");
         }
         const result = await pending;
-        if (this.inTransaction()) await this.commitUntilKnown(deadline);
+        if (this.inTransaction()) await this.commitUntilKnown(endMs);
         return result;
       } catch (error) {
         if (this.inTransaction()) await this.abortTransaction();
-        if (!hasErrorLabel(error, TRANSIENT) || clock.now() >= deadline) throw error;
+        if (!hasErrorLabel(error, TRANSIENT)) throw error;
+        this.throwIfOutOfTime(endMs, error);
       }
       await backOff(attempt);
     }
   }
 
-  private async commitUntilKnown(deadline: number): Promise<void> {
+  private async commitUntilKnown(endMs: number): Promise<void> {
     for (let attempt = 0; ; attempt++) {
       try {
         return await this.commitTransaction();
       } catch (error) {
-        const mayRetry = hasErrorLabel(error, UNKNOWN_RESULT) && !hasErrorCode(error, MAX_TIME_EXPIRED);
-        if (!mayRetry || this.executor.clock.now() >= deadline) throw error;
+        const isTimeout = error instanceof MongoOperationTimeoutError || hasErrorCode(error, MAX_TIME_EXPIRED);
+        if (isTimeout || !hasErrorLabel(error, UNKNOWN_RESULT)) throw error;
+        this.throwIfOutOfTime(endMs, error);
       }
       await backOff(attempt);
     }
+  }
+
+  private throwIfOutOfTime(endMs: number, lastError: unknown): void {
+    const { deadline } = this.state;
+    if (deadline?.hasPassed) throw deadline.error(lastError);
+    if (this.executor.clock.now() >= endMs) throw lastError;
   }
 
   /** Aborts any open transaction. The session's id is not used again. */

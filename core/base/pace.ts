@@ -9,6 +9,7 @@ export type MaybePromise<T> = T | Promise<T>;
 const SLICE_MS = 5;
 /** At most this many waiters of one kind wake in a turn, however little each does before its next promise. */
 const MAX_WAKES_PER_TURN = 64;
+const ITEMS_PER_STEP = 256;
 const afterIo = setImmediate;
 
 /** When work began in this turn of the event loop; undefined until some does. */
@@ -111,6 +112,15 @@ async function repeatLater(first: MaybePromise<boolean>, step: () => MaybePromis
   for (let again = await first; again; again = await step()) {
     if (mustYield()) await nextTurn();
   }
+}
+
+/** Visits the items in order, with a turn of the event loop whenever one is due. A short list never waits. */
+export function forEachPaced<T>(items: readonly T[], visit: (item: T, index: number) => void): MaybePromise<void> {
+  let index = 0;
+  return repeat(() => {
+    for (const end = Math.min(index + ITEMS_PER_STEP, items.length); index < end; index++) visit(items[index], index);
+    return index < items.length;
+  });
 }
 
 /** `try` and `catch`. */

@@ -20,6 +20,7 @@ export class Connection {
   private checkedDb: string | undefined;
   private closed = false;
   private shortWay: RouterExpress | undefined;
+  private readonly waiting = new Map<Request, Operation>();
 
   constructor(
     private readonly service: Service,
@@ -40,24 +41,33 @@ export class Connection {
     return this.shortWay;
   }
 
-  /** Fails with a DatabaseError, thrown or as a rejection. */
-  run(request: Request): MaybePromise<Reply> {
+  /** Fails with a DatabaseError, thrown or as a rejection. A caller that paces its own calls passes `mayWait: false`. */
+  run(request: Request, mayWait = true): MaybePromise<Reply> {
     if (this.service.closing) fail("ShutdownInProgress", "The database is closed");
     const { operations } = this.service.router;
     const operation = operations.start(request.db, request.body, this.client);
     const startedMs = elapsedMs();
     let result: MaybePromise<Reply>;
     try {
-      result = mustYield() ? this.executeLater(operation, request) : this.execute(operation, request);
+      result = mayWait && mustYield() ? this.executeLater(operation, request) : this.execute(operation, request);
     } catch (error) {
       return this.end(operation, request, startedMs, toDatabaseError(error));
     }
     if (!(result instanceof Promise)) return this.end(operation, request, startedMs, result);
-    const ended = result.then(
-      (reply) => this.end(operation, request, startedMs, reply),
-      (error) => this.end(operation, request, startedMs, toDatabaseError(error)),
+    this.waiting.set(request, operation);
+    const end = (outcome: Reply | DatabaseError): MaybePromise<Reply> => {
+      this.waiting.delete(request);
+      return this.end(operation, request, startedMs, outcome);
+    };
+    return operations.track(
+      operation,
+      result.then(end, (error) => end(toDatabaseError(error))),
     );
-    return operations.track(operation, ended);
+  }
+
+  /** Stops the request, as `killOp` would, if it is still running. */
+  interrupt(request: Request): void {
+    this.waiting.get(request)?.interrupt();
   }
 
   /** Cursors outlive their connection, as drivers spread one cursor's requests over a pool. */
@@ -66,9 +76,7 @@ export class Connection {
     this.closed = true;
     this.service.disconnect(this);
     const reason = new DatabaseError("ClientDisconnect", "the client has disconnected");
-    for (const operation of this.service.router.operations.all()) {
-      if (operation.client === this.client && operation.endsWithClient) operation.interrupt(reason);
-    }
+    for (const operation of this.waiting.values()) if (operation.endsWithClient) operation.interrupt(reason);
   }
 
   private end(
@@ -85,6 +93,7 @@ export class Connection {
 
   private async executeLater(operation: Operation, request: Request): Promise<Reply> {
     await nextTurn();
+    operation.checkInterrupt();
     return this.execute(operation, request);
   }
 

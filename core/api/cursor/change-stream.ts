@@ -3,11 +3,20 @@ import { EventEmitter } from "node:events";
 import type { Readable } from "node:stream";
 import type { Document, Timestamp } from "bson";
 import { decode } from "../../base/decode.ts";
+import { release } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
 import { decodeObject, fromValue } from "../codec/decoder.ts";
 import { toValue } from "../codec/to-value.ts";
-import { FAILOVER_CODES, hasErrorCode, hasErrorLabel, MongoAPIError, MongoChangeStreamError } from "../errors.ts";
+import {
+  FAILOVER_CODES,
+  hasErrorCode,
+  hasErrorLabel,
+  MongoAPIError,
+  MongoChangeStreamError,
+  MongoOperationTimeoutError,
+} from "../errors.ts";
+import type { Deadline } from "../limits.ts";
 import { type AggregateOptions, copyOptions } from "../options.ts";
 import type { Scope } from "../scope.ts";
 import { readableOf } from "../streams.ts";
@@ -34,6 +43,12 @@ class EventCursor extends AggregationCursor<Buffer> {
 
   get batchToken(): Value | undefined {
     return this.reply?.extra?.get("postBatchResumeToken");
+  }
+
+  /** Waits once for an event, as a part of the stream's read that has this deadline. */
+  poll(deadline: Deadline | undefined): Promise<Buffer | null> {
+    this.options.deadline = deadline;
+    return this.tryNext();
   }
 
   protected override async start(scope: Scope): Promise<Reply> {
@@ -84,7 +99,7 @@ export class ChangeStream<T extends Document = Document, Change = ChangeStreamDo
 
   async hasNext(): Promise<boolean> {
     this.use("iterator");
-    while (!this.pending && !this.isClosed) await this.poll();
+    await this.awaitEvent();
     return this.pending !== null;
   }
 
@@ -98,7 +113,7 @@ export class ChangeStream<T extends Document = Document, Change = ChangeStreamDo
   async tryNext(): Promise<Change | null> {
     this.use("iterator");
     this.requireOpen();
-    if (!this.pending) await this.poll();
+    if (!this.pending) await this.poll(this.startDeadline());
     return this.take();
   }
 
@@ -136,6 +151,7 @@ export class ChangeStream<T extends Document = Document, Change = ChangeStreamDo
   }
 
   private requireOpen(): void {
+    this.options.signal?.throwIfAborted();
     if (this.isClosed) this.failClosed();
   }
 
@@ -145,7 +161,7 @@ export class ChangeStream<T extends Document = Document, Change = ChangeStreamDo
 
   private async emitChanges(): Promise<void> {
     try {
-      for (let change = await this.nextOrEnd(); change; change = await this.nextOrEnd()) this.emit("change", change);
+      for (let change = await this.nextToEmit(); change; change = await this.nextToEmit()) this.emit("change", change);
       this.emit("end");
     } catch (error) {
       await this.close();
@@ -153,9 +169,30 @@ export class ChangeStream<T extends Document = Document, Change = ChangeStreamDo
     }
   }
 
+  /** A timeout does not end the stream. It is reported to those who listen for errors. */
+  private async nextToEmit(): Promise<Change | null> {
+    for (;;) {
+      try {
+        return await this.nextOrEnd();
+      } catch (error) {
+        if (!(error instanceof MongoOperationTimeoutError)) throw error;
+        if (this.listenerCount("error") > 0) this.emit("error", error);
+      }
+    }
+  }
+
   private async nextOrEnd(): Promise<Change | null> {
-    while (!this.pending && !this.isClosed) await this.poll();
+    await this.awaitEvent();
     return this.take();
+  }
+
+  private async awaitEvent(): Promise<void> {
+    const deadline = this.startDeadline();
+    while (!this.pending && !this.isClosed) await this.poll(deadline);
+  }
+
+  private startDeadline(): Deadline | undefined {
+    return this.scope.with(this.options).deadline;
   }
 
   private take(): Change | null {
@@ -164,7 +201,7 @@ export class ChangeStream<T extends Document = Document, Change = ChangeStreamDo
     this.pending = null;
     const own = decode(bytes, 0, TOKEN_FIELD).get("_id");
     if (own === undefined) {
-      void this.close();
+      release(() => this.close());
       throw new MongoChangeStreamError("A change event has no resume token: the pipeline must keep its _id");
     }
     this.hasGivenEvent = true;
@@ -178,9 +215,14 @@ export class ChangeStream<T extends Document = Document, Change = ChangeStreamDo
   }
 
   /** Reads one event into `pending`, if one comes within one wait. Overlapping reads share the work. */
-  private poll(): Promise<void> {
-    this.polling ??= this.read()
+  private poll(deadline: Deadline | undefined): Promise<void> {
+    this.polling ??= this.read(deadline)
       .catch(async (error) => {
+        if (error instanceof MongoOperationTimeoutError && !this.isClosed) {
+          // The next read goes on from the last event.
+          this.cursor = this.open(this.resumePoint());
+          throw error;
+        }
         // Closing the client ends its streams, and is no failure of theirs.
         const isExpected = this.isClosed || this.scope.executor.isClosed;
         await this.close();
@@ -192,17 +234,18 @@ export class ChangeStream<T extends Document = Document, Change = ChangeStreamDo
     return this.polling;
   }
 
-  private async read(): Promise<void> {
+  private async read(deadline: Deadline | undefined): Promise<void> {
     this.cursor ??= this.open(this.options);
     const { cursor } = this;
+    this.options.signal?.throwIfAborted();
     if (cursor.closed) return this.close();
     const wasOpen = cursor.id !== undefined;
     try {
-      this.pending = await cursor.tryNext();
+      this.pending = await cursor.poll(deadline);
     } catch (error) {
       if (!wasOpen || this.isClosed || !isResumable(error)) throw error;
       this.cursor = this.open(this.resumePoint());
-      return this.read();
+      return this.read(deadline);
     }
     if (!wasOpen) this.emit("init");
     this.startTime ??= cursor.operationTime;

@@ -4,8 +4,9 @@ import { EventEmitter } from "node:events";
 import type { Readable } from "node:stream";
 import { type Document, Long } from "bson";
 import { EMPTY_BATCH } from "../../base/batch.ts";
+import type { Timer } from "../../base/clock.ts";
 import { readInt32 } from "../../base/decode.ts";
-import { type MaybePromise, mustYield, nextTurn } from "../../base/pace.ts";
+import { type MaybePromise, mustYield, nextTurn, release } from "../../base/pace.ts";
 import type { CursorReply, Reply } from "../../base/request.ts";
 import { doc } from "../../base/values.ts";
 import { collectionOf } from "../../config/namespace.ts";
@@ -18,22 +19,29 @@ import {
   MongoCursorInUseError,
   MongoTailableCursorError,
 } from "../errors.ts";
+import { whenAborted } from "../limits.ts";
 import { type CursorOptions, command, type ReadConcernLike, type ReadPreferenceLike } from "../options.ts";
-import { checkWriteConcern, type Scope } from "../scope.ts";
+import { checkWriteConcern, DECODE_SLICE_BYTES, type Scope } from "../scope.ts";
 import { readableOf } from "../streams.ts";
 
 const CURSOR_FLAGS = ["tailable", "oplogReplay", "noCursorTimeout", "awaitData", "exhaust", "partial"] as const;
+type CursorPosition = Pick<CursorReply, "id" | "ns" | "extra">;
 export type CursorFlag = (typeof CURSOR_FLAGS)[number];
 
-/** How many documents are decoded between two looks at the time. */
-const DOCUMENTS_PER_SLICE = 1024;
+/** A small document counts as this many bytes more, for the work that the application does with it. */
+const DOCUMENT_COST_BYTES = 512;
 
 export abstract class AbstractCursor<T = Document, Options extends CursorOptions = CursorOptions> extends EventEmitter {
   protected readonly options: Options;
-  /** The last reply; undefined until the first. */
-  protected reply: CursorReply | undefined;
+  /** The last reply, without its batch. It is undefined until the first. */
+  protected reply: CursorPosition | undefined;
   private running: Scope | undefined;
+  /** Whether the next fetch begins another read, which under `timeoutMode: "iteration"` has a deadline of its own. */
+  private isNewRead = false;
+  private abortListener: Timer | undefined;
   private fetching: Promise<void> | undefined;
+  private pausing: Promise<void> | undefined;
+  private bytesSincePause = 0;
   private bytes = EMPTY_BATCH.bytes;
   private position = 0;
   private remaining = 0;
@@ -83,42 +91,46 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
   }
 
   async hasNext(): Promise<boolean> {
-    while (this.remaining === 0 && this.hasMore) await this.fetch();
+    this.beginRead();
+    for (let wait = this.advance(); wait; wait = this.advance()) await wait;
     return this.remaining > 0 || this.finish(false);
   }
 
   async next(): Promise<T | null> {
+    this.beginRead();
     if (this.isKilled) throw new MongoCursorExhaustedError("Cursor is exhausted");
-    while (this.remaining === 0 && this.hasMore) await this.fetch();
+    for (let wait = this.advance(); wait; wait = this.advance()) await wait;
     return this.remaining > 0 ? this.take() : this.finish(null);
   }
 
   /** Like `next`, but gives null rather than wait for a tailable cursor's next batch. */
   async tryNext(): Promise<T | null> {
+    this.beginRead();
     if (this.isKilled) throw new MongoCursorExhaustedError("Cursor is exhausted");
-    if (this.remaining === 0 && this.hasMore) await this.fetch();
+    const wait = this.remaining === 0 && this.hasMore ? this.fetch() : this.pause();
+    if (wait) await wait;
+    this.options.signal?.throwIfAborted();
     return this.remaining > 0 ? this.take() : this.finish(null);
   }
 
   async toArray(): Promise<T[]> {
     const documents: T[] = [];
-    while (!this.closed) {
-      if (this.remaining === 0) {
-        const fetching = this.fetch();
-        if (fetching) await fetching;
-      }
-      for (let count = Math.min(this.remaining, DOCUMENTS_PER_SLICE); count > 0; count--) documents.push(this.take());
-      if (this.remaining > 0 && mustYield()) await nextTurn();
+    for (;;) {
+      this.beginRead();
+      for (let wait = this.advance(); wait; wait = this.advance()) await wait;
+      if (this.remaining === 0) return this.finish(documents);
+      do documents.push(this.take());
+      while (this.remaining > 0 && this.bytesSincePause < DECODE_SLICE_BYTES);
     }
-    return this.finish(documents);
   }
 
   async *[Symbol.asyncIterator](): AsyncGenerator<T, void, void> {
     try {
-      while (!this.closed) {
-        if (this.remaining === 0) await this.fetch();
-        else if (this.remaining % DOCUMENTS_PER_SLICE === 0 && mustYield()) await nextTurn();
-        if (this.remaining > 0) yield this.take();
+      for (;;) {
+        this.beginRead();
+        for (let wait = this.advance(); wait; wait = this.advance()) await wait;
+        if (this.remaining === 0) return;
+        yield this.take();
       }
     } finally {
       if (this.closed) this.finish(undefined);
@@ -133,12 +145,13 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
   }
 
   stream(): Readable & AsyncIterable<T> {
-    return readableOf(this);
+    return readableOf(this, this.options.signal);
   }
 
   async close(): Promise<void> {
     if (this.isKilled) return;
     this.isKilled = true;
+    this.abortListener?.cancel();
     this.remaining = 0;
     this.bytes = EMPTY_BATCH.bytes;
     // The first reply brings the id to kill. A getMore is not waited for, because it may be waiting for data.
@@ -154,7 +167,9 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
   /** Makes the cursor start again at its next read. */
   rewind(): void {
     if (this.fetching) throw new MongoCursorInUseError("Cannot rewind a cursor while it is reading");
-    if (!this.isKilled) void this.kill();
+    if (!this.isKilled) release(() => this.kill());
+    this.abortListener?.cancel();
+    this.abortListener = undefined;
     this.reply = undefined;
     this.running = undefined;
     this.remaining = 0;
@@ -206,11 +221,45 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
     return this.transform;
   }
 
+  /** Whether `timeoutMS` is for each read, and not for the cursor's life. */
+  protected get timesEachRead(): boolean {
+    const { timeoutMode, tailable, awaitData } = this.options;
+    return timeoutMode ? timeoutMode === "iteration" : Boolean(tailable || awaitData);
+  }
+
+  private beginRead(): void {
+    this.options.signal?.throwIfAborted();
+    this.isNewRead = true;
+  }
+
+  /** Returns what to wait for, or undefined once a document is at hand or none is left. */
+  private advance(): Promise<void> | undefined {
+    this.options.signal?.throwIfAborted();
+    while (this.remaining === 0 && this.hasMore) {
+      const fetching = this.fetch();
+      if (fetching) return fetching;
+    }
+    return this.pause();
+  }
+
+  /** Lets the event loop turn within a long batch. Overlapping reads share the pause, and so keep their order. */
+  private pause(): Promise<void> | undefined {
+    if (this.bytesSincePause < DECODE_SLICE_BYTES) return this.pausing;
+    this.bytesSincePause = 0;
+    if (!mustYield()) return undefined;
+    this.pausing = nextTurn().then(() => {
+      this.pausing = undefined;
+    });
+    return this.pausing;
+  }
+
   private decodeNext(): Document {
-    const start = this.position;
-    this.position += readInt32(this.bytes, start);
-    this.remaining--;
-    return decodeObject(this.bytes, start, this.bson, this.site);
+    const { bytes, position } = this;
+    const size = readInt32(bytes, position);
+    this.position += size;
+    this.bytesSincePause += size + DOCUMENT_COST_BYTES;
+    if (--this.remaining === 0) this.bytes = EMPTY_BATCH.bytes;
+    return decodeObject(bytes, position, this.bson, this.site);
   }
 
   private take(): T {
@@ -220,7 +269,7 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
       if (mapped === null) throw new MongoAPIError("A cursor's transform must not return null, which marks its end");
       return mapped as T;
     } catch (error) {
-      void this.close();
+      release(() => this.close());
       throw error;
     }
   }
@@ -230,14 +279,23 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
     if (this.fetching) return this.fetching;
     let reply: MaybePromise<Reply>;
     try {
-      this.running ??= this.parent.with(this.options);
-      reply = this.reply ? this.getMore(this.running, this.reply) : this.start(this.running);
+      const scope = this.currentScope();
+      reply = this.reply ? this.getMore(scope, this.reply) : this.start(scope);
       if (!(reply instanceof Promise)) return void this.accept(reply);
     } catch (error) {
       reply = Promise.reject(error);
     }
     this.fetching = this.acceptLater(reply);
     return this.fetching;
+  }
+
+  private currentScope(): Scope {
+    const { timesEachRead, isNewRead } = this;
+    this.isNewRead = false;
+    if (this.running && !(timesEachRead && isNewRead)) return this.running;
+    this.running = this.parent.with(this.options, timesEachRead);
+    checkTimeoutMode(this.options, this.running);
+    return this.running;
   }
 
   private async acceptLater(reply: Promise<Reply>): Promise<void> {
@@ -257,20 +315,28 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
   private accept(reply: Reply): void {
     const { cursor } = checkWriteConcern(reply);
     if (!cursor) throw new MongoAPIError("The command did not return a cursor");
-    this.reply = cursor;
+    this.reply = { id: cursor.id, ns: cursor.ns, extra: cursor.extra };
     if (this.isKilled) return;
+    this.closeOnAbort();
     this.bytes = cursor.batch.bytes;
     this.position = 0;
     this.remaining = cursor.batch.count;
     this.bson = (this.running as Scope).bson;
   }
 
-  private getMore(scope: Scope, { id, ns }: CursorReply): MaybePromise<Reply> {
+  /** The listener lasts only while the database has the cursor, so that a long-lived signal holds no finished one. */
+  private closeOnAbort(): void {
+    const { signal } = this.options;
+    if (!this.hasMore) this.abortListener?.cancel();
+    else if (signal) this.abortListener ??= whenAborted(signal, () => release(() => this.close()));
+  }
+
+  private getMore(scope: Scope, { id, ns }: CursorPosition): MaybePromise<Reply> {
     const { batchSize, maxAwaitTimeMS, awaitData } = this.options;
     const body = command("getMore", id).set("collection", collectionOf(ns));
     if (batchSize) body.set("batchSize", Math.abs(batchSize));
     if (awaitData && maxAwaitTimeMS !== undefined) body.set("maxTimeMS", maxAwaitTimeMS);
-    return scope.executor.run(databaseOf(ns), body, "cursor", scope.settings, this.options);
+    return scope.executor.run(databaseOf(ns), body, "cursor", scope);
   }
 
   private async kill(): Promise<void> {
@@ -279,7 +345,7 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
     const body = doc({ killCursors: collectionOf(ns), cursors: [id] });
     const { executor, settings } = this.parent;
     try {
-      await executor.run(databaseOf(ns), body, "cursor", settings, { session: this.options.session });
+      await executor.run(databaseOf(ns), body, "cursor", { settings, options: { session: this.options.session } });
     } catch {
       // The cursor is gone already, or goes with its session or its client.
     }
@@ -293,6 +359,15 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
     }
     return result;
   }
+}
+
+function checkTimeoutMode({ timeoutMode, tailable }: CursorOptions, { deadline, settings }: Scope): void {
+  if (timeoutMode == null) return;
+  if (timeoutMode !== "iteration" && timeoutMode !== "cursorLifetime") {
+    invalidArgument(`timeoutMode must be "iteration" or "cursorLifetime", not ${JSON.stringify(timeoutMode)}`);
+  }
+  if (!deadline && settings.timeoutMS === undefined) invalidArgument("timeoutMode needs a timeoutMS");
+  if (tailable && timeoutMode !== "iteration") invalidArgument('The timeoutMode of a tailable cursor is "iteration"');
 }
 
 export function requireNumber(name: string, value: number): number {

@@ -1,4 +1,5 @@
 import type { Document } from "bson";
+import { lazy } from "../../base/lazy.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import type { Doc } from "../../base/values.ts";
@@ -90,7 +91,10 @@ export class FindCursor<T = Document> extends AbstractCursor<T, FindOptions> {
   resumable(): ResumableCursor<T> {
     this.requireUnstarted();
     const { parent, collection, query, options, mapping } = this;
-    const find = (filter: Document, own: FindOptions): FindCursor => new FindCursor(parent, collection, filter, own);
+    // A deadline for the cursor's life begins with the first query, and spans those that resume it.
+    const deadline = lazy(() => (this.timesEachRead ? undefined : parent.with(options).deadline));
+    const find = (filter: Document, own: FindOptions): FindCursor =>
+      new FindCursor(parent, collection, filter, { ...own, deadline: deadline() });
     return new ResumableCursor(find, query, { ...parent.bson, ...options }, mapping);
   }
 

@@ -1,7 +1,7 @@
 import type { Readable } from "node:stream";
 import { MongoGridFSChunkError, MongoGridFSStreamError, MongoRuntimeError } from "../errors.ts";
 import { streams } from "../streams.ts";
-import type { BucketCollections, GridFSFile } from "./bucket.ts";
+import type { BucketCollections, GridFSFile, StepOptions } from "./bucket.ts";
 
 export interface ByteRange {
   start?: number;
@@ -20,6 +20,7 @@ export function downloadStream(
   name: string,
   findFile: () => Promise<GridFSFile | null>,
   initialRange: ByteRange,
+  steps: StepOptions,
 ): GridFSBucketReadStream {
   const range = { ...initialRange };
   let hasStarted = false;
@@ -29,7 +30,7 @@ export function downloadStream(
     if (!file)
       throw Object.assign(new MongoRuntimeError(`FileNotFound: file ${name} was not found`), { code: "ENOENT" });
     stream.emit("file", file);
-    yield* readRange(collections, file, range);
+    yield* readRange(collections, file, range, steps);
   }
   const limit = (part: ByteRange): GridFSBucketReadStream => {
     if (hasStarted) throw new MongoGridFSStreamError("Options cannot be changed after the stream is initialized");
@@ -44,7 +45,12 @@ export function downloadStream(
   return stream;
 }
 
-async function* readRange({ chunks }: BucketCollections, file: GridFSFile, range: ByteRange): AsyncGenerator<Buffer> {
+async function* readRange(
+  { chunks }: BucketCollections,
+  file: GridFSFile,
+  range: ByteRange,
+  steps: StepOptions,
+): AsyncGenerator<Buffer> {
   const { length, chunkSize } = file;
   const { start = 0, end = length } = range;
   if (start < 0 || start > end || end > length) {
@@ -54,7 +60,7 @@ async function* readRange({ chunks }: BucketCollections, file: GridFSFile, range
   let expected = Math.floor(start / chunkSize);
   const limit = Math.ceil(end / chunkSize);
   for await (const { n, data } of chunks
-    .find({ files_id: file._id, n: { $gte: expected, $lt: limit } })
+    .find({ files_id: file._id, n: { $gte: expected, $lt: limit } }, steps)
     .sort({ n: 1 })) {
     if (n !== expected) {
       const fault = n > expected ? "ChunkIsMissing" : "ExtraChunk";

@@ -2,7 +2,7 @@ import type { Writable } from "node:stream";
 import type { ObjectId } from "bson";
 import { MongoAPIError } from "../errors.ts";
 import { streams } from "../streams.ts";
-import type { BucketCollections, GridFSFile } from "./bucket.ts";
+import type { BucketCollections, GridFSFile, StepOptions } from "./bucket.ts";
 
 export interface GridFSBucketWriteStream extends Writable {
   readonly id: ObjectId;
@@ -32,6 +32,7 @@ class Upload {
     private readonly collections: BucketCollections,
     private readonly file: NewFile,
     private readonly ensureIndexes: () => Promise<unknown>,
+    private readonly steps: StepOptions,
   ) {
     this.buffer = Buffer.allocUnsafe(file.chunkSize);
   }
@@ -51,14 +52,14 @@ class Upload {
     await this.ensureIndexes();
     const { _id, chunkSize, ...rest } = this.file;
     const file = { _id, length: this.length, chunkSize, uploadDate: new Date(), ...rest };
-    await this.collections.files.insertOne(file);
+    await this.collections.files.insertOne(file, this.steps);
     return file;
   }
 
   private async storeChunk(): Promise<void> {
     await this.ensureIndexes();
     const data = this.buffer.subarray(0, this.filled);
-    await this.collections.chunks.insertOne({ files_id: this.file._id, n: this.chunkCount, data });
+    await this.collections.chunks.insertOne({ files_id: this.file._id, n: this.chunkCount, data }, this.steps);
     this.chunkCount++;
     this.length += this.filled;
     this.filled = 0;
@@ -69,8 +70,9 @@ export function uploadStream(
   collections: BucketCollections,
   file: NewFile,
   ensureIndexes: () => Promise<unknown>,
+  steps: StepOptions,
 ): GridFSBucketWriteStream {
-  const upload = new Upload(collections, file, ensureIndexes);
+  const upload = new Upload(collections, file, ensureIndexes, steps);
   const step = (work: () => Promise<void>, done: (error?: Error) => void): void => {
     if (upload.isAborted) done(new MongoAPIError("Stream has been aborted"));
     else upload.working = work().then(() => done(), done);

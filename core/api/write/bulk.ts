@@ -2,7 +2,7 @@
 import type { Document } from "bson";
 import type { Batch } from "../../base/batch.ts";
 import { readInt32 } from "../../base/decode.ts";
-import { mustYield, nextTurn } from "../../base/pace.ts";
+import { forEachPaced, mustYield, nextTurn } from "../../base/pace.ts";
 import { giveBackBytes } from "../../base/spare-bytes.ts";
 import { type Doc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
 import { docToObject } from "../codec/decoder.ts";
@@ -13,6 +13,7 @@ import { countIn, type Scope } from "../scope.ts";
 import type { Filter, OptionalId, UpdateFilter, WithoutId } from "../types.ts";
 import { BulkWriteResult, MongoBulkWriteError, WriteConcernError, WriteError } from "./bulk-result.ts";
 import {
+  BATCH_OPERATIONS,
   deleteStatement,
   ensureId,
   modification,
@@ -37,8 +38,7 @@ export type AnyBulkWriteOperation<T extends Document = Document> =
   | { deleteOne: DeleteModel<T> }
   | { deleteMany: DeleteModel<T> };
 
-/** One command takes at most this much, which also bounds how long encoding it holds the event loop. */
-const BATCH_OPERATIONS = 10_000;
+/** One insert takes at most this much, which bounds how long encoding it holds the event loop. */
 const BATCH_BYTES = 8 * 1024 * 1024;
 
 /** Operations of one kind that go in one command, or for inserts in as few as hold them. */
@@ -63,10 +63,14 @@ export function insertAll(scope: Scope, collection: string, documents: readonly 
   return execute(scope, collection, [{ name: "insert", items: documents, isRetryable: true }]);
 }
 
-export function writeAll(scope: Scope, collection: string, operations: readonly Document[]): Promise<BulkWriteResult> {
+export async function writeAll(
+  scope: Scope,
+  collection: string,
+  operations: readonly Document[],
+): Promise<BulkWriteResult> {
   const runs: (Run & { items: Document[]; indexes: number[] })[] = [];
   const ordered = isOrdered(scope);
-  for (const [index, operation] of operations.entries()) {
+  const parsing = forEachPaced(operations, (operation, index) => {
     const [name, item, multi] = parseOperation(scope, operation);
     let run = ordered ? runs.at(-1) : runs.find((other) => other.name === name);
     if (run?.name !== name) {
@@ -76,7 +80,8 @@ export function writeAll(scope: Scope, collection: string, operations: readonly 
     run.items.push(item);
     run.indexes.push(index);
     if (multi) run.isRetryable = false;
-  }
+  });
+  if (parsing) await parsing;
   // The driver sends an unordered write's inserts first and its deletes last.
   const rank = (run: Run): number => ["insert", "update", "delete"].indexOf(run.name);
   return execute(scope, collection, ordered ? runs : runs.sort((a, b) => rank(a) - rank(b)));
@@ -107,7 +112,7 @@ async function execute(scope: Scope, collection: string, runs: Run[]): Promise<B
   const parts: Part[] = [];
   for (const run of runs) {
     for (let from = 0; from < run.items.length; from += parts[parts.length - 1].count) {
-      if (from > 0 && mustYield()) await nextTurn();
+      if (parts.length > 0 && mustYield()) await nextTurn();
       parts.push(preparePart(scope, run, from));
     }
   }

@@ -1,13 +1,14 @@
 // `client.bulkWrite`: one `bulkWrite` command over several collections.
 import type { Document } from "bson";
-import { type Doc, doc } from "../../base/values.ts";
+import { forEachPaced } from "../../base/pace.ts";
+import { type Doc, doc, firstName } from "../../base/values.ts";
 import { toDoc } from "../codec/to-value.ts";
 import { CommandCursor } from "../cursor/command-cursor.ts";
 import { invalidArgument, MongoServerError } from "../errors.ts";
 import { isAcknowledged } from "../executor.ts";
 import { type BulkWriteOptions, copyOptions, sortDoc, type UpdateOptions } from "../options.ts";
 import { replyToObject, type Scope } from "../scope.ts";
-import { ensureId, modification, replacement, selector } from "./statements.ts";
+import { BATCH_OPERATIONS, ensureId, modification, replacement, selector } from "./statements.ts";
 
 type ModelOptions = Pick<UpdateOptions, "upsert" | "arrayFilters" | "collation" | "hint" | "sort">;
 
@@ -50,31 +51,31 @@ export class MongoClientBulkWriteError extends MongoServerError {
   }
 }
 
-const BATCH_OPERATIONS = 100_000;
-
 export async function writeAcross(
   scope: Scope,
   models: readonly ClientBulkWriteModel[],
 ): Promise<ClientBulkWriteResult> {
   if (!Array.isArray(models) || models.length === 0) invalidArgument("No client bulk write models were provided.");
   const options: ClientBulkWriteOptions = scope.options ?? {};
-  const { ordered = true, verboseResults = false, session } = options;
-  const namespaces = [...new Set(models.map((model) => model.namespace))];
-  const operations = models.map((model) => operationOf(scope, model, namespaces.indexOf(model.namespace)));
-  const kind = models.some((model) => model.name.endsWith("Many")) ? "write" : "retryable";
+  const { ordered = true, verboseResults = false, session, signal } = options;
+  const operations: Doc[] = [];
+  const preparing = forEachPaced(models, (model) => void operations.push(operationOf(scope, model)));
+  if (preparing) await preparing;
   const result = emptyResult(isAcknowledged(scope.settings), verboseResults);
   const errors = new Map<number, Document>();
   const concernErrors: Document[] = [];
   for (let from = 0; from < models.length && !(ordered && errors.size); from += BATCH_OPERATIONS) {
     const ops = operations.slice(from, from + BATCH_OPERATIONS);
-    const nsInfo = namespaces.map((ns) => ({ ns }));
+    const nsInfo = numberNamespaces(ops);
+    const kind = ops.some((op) => op.get("multi")) ? "write" : "retryable";
     const body = doc({ bulkWrite: 1, errorsOnly: !verboseResults, ordered, ops, nsInfo });
     copyOptions(body, options, ["let", "bypassDocumentValidation"], scope.bson);
     const reply = await scope.run(body, kind);
     const summary = replyToObject({ body: reply.body });
     addCounts(result, summary);
     if (summary.writeConcernError) concernErrors.push(describeError(summary.writeConcernError));
-    const outcomes = new CommandCursor(scope, () => ({ body: new Map(), cursor: reply.cursor }), { session });
+    const cursorOptions = { session, signal, deadline: scope.deadline };
+    const outcomes = new CommandCursor(scope, () => ({ body: new Map(), cursor: reply.cursor }), cursorOptions);
     for await (const outcome of outcomes) {
       const index = from + outcome.idx;
       if (outcome.ok) addOutcome(scope, result, index, models[index], outcome);
@@ -85,7 +86,21 @@ export async function writeAcross(
   return result;
 }
 
-function operationOf({ bson, settings }: Scope, model: ClientBulkWriteModel, namespace: number): Doc {
+/** Replaces each operation's namespace by its position in the list that this returns. */
+function numberNamespaces(operations: readonly Doc[]): { ns: string }[] {
+  const positions = new Map<string, number>();
+  for (const operation of operations) {
+    const name = firstName(operation) as string;
+    const ns = operation.get(name) as string;
+    if (!positions.has(ns)) positions.set(ns, positions.size);
+    operation.set(name, positions.get(ns) as number);
+  }
+  return Array.from(positions.keys(), (ns) => ({ ns }));
+}
+
+function operationOf({ bson, settings }: Scope, model: ClientBulkWriteModel): Doc {
+  const { namespace } = model;
+  if (typeof namespace !== "string") invalidArgument('A bulk write model needs a "namespace", such as "shop.orders"');
   const multi = String(model.name).endsWith("Many");
   switch (model.name) {
     case "insertOne":

@@ -22,6 +22,9 @@ const INSERT_OPTIONS = ["bypassDocumentValidation"] as const;
 const UPDATE_OPTIONS = ["upsert", "arrayFilters", "hint", "collation"] as const;
 const DELETE_OPTIONS = ["hint", "collation"] as const;
 
+/** One command takes at most this many, which bounds how long making and checking it holds the event loop. */
+export const BATCH_OPERATIONS = 10_000;
+
 export type WriteName = "insert" | "update" | "delete";
 
 /** Gives the caller's document an `_id` if it has none, as the driver does, and returns its `_id`. */
