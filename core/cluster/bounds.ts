@@ -1,7 +1,7 @@
 // Shard key patterns and chunk bounds as users give them, checked.
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
-import { encodeKey, type Key, type KeyRange } from "../base/keys.ts";
+import { encodeKey, type Key } from "../base/keys.ts";
 import {
   type Doc,
   isDoc,
@@ -119,10 +119,6 @@ export function compareBounds(left: Doc, right: Doc): number {
 export function requireAscending({ min, max }: Bounds): void {
   if (compareBounds(min, max) < 0) return;
   fail("BadValue", `min: ${formatValue(min)} should be less than max: ${formatValue(max)}`);
-}
-
-export function overlaps(left: KeyRange, right: KeyRange): boolean {
-  return left.low < right.high && right.low < left.high;
 }
 
 export function formatBounds({ min, max }: Bounds): string {

@@ -12,9 +12,12 @@ import type { Shard } from "../replication/shard.ts";
 import { secondaryIndexes } from "../router/catalog.ts";
 import { nameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
+import type { Router } from "../router/router.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 
 export const MAJORITY = doc({ w: "majority" });
+/** How long a change of a key or of a whole collection's place tries to commit. By default no transaction lasts so long. */
+export const REROUTING_PATIENCE_MS = 120_000;
 
 /** The routing of a collection that has a shard key. One that was only moved off its primary shard has none. */
 export function shardedTable(config: ConfigStore, ns: string): RoutingTable {
@@ -100,6 +103,28 @@ export class Groundwork {
     operation.checkInterrupt();
     return operation.waitFor(this.secure());
   }
+}
+
+/**
+ * Resolves once all the shards take writes. A commit asks first, because it would keep its collection's gate closed
+ * for as long as one of them is locked by `fsync`.
+ */
+export async function awaitWritable(operation: Operation, shards: readonly Shard[]): Promise<void> {
+  const entry = doc({ op: "n", ns: "", o: { msg: "preparing a change of routing" } });
+  await operation.waitFor(Promise.resolve(scatter(shards, (shard) => shard.appendOplog(entry))));
+}
+
+/** Takes the catalog lock for a change that waits for transactions only when it closes the gate, to commit. */
+export function withCatalogLock(
+  { locks }: Router,
+  operation: Operation,
+  scope: string,
+  work: () => Promise<void>,
+): Promise<void> {
+  return locks.hold([scope], () => {
+    operation.checkInterrupt();
+    return work();
+  });
 }
 
 export async function createCopy(shard: Shard, info: CollectionInfo): Promise<void> {

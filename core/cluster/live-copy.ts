@@ -3,7 +3,7 @@
 // The donors' change capture only says which `_id`s to look at again. Each is then removed from the copy and read anew,
 // so the order in which the donors report does not matter.
 
-import { type Batch, decodeBatch } from "../base/batch.ts";
+import { type Batch, cutBatch, decodeBatch } from "../base/batch.ts";
 import { ONLY_ID } from "../base/decode.ts";
 import { type DatabaseError, fail, hasCode } from "../base/errors.ts";
 import { encodeKey, type Key } from "../base/keys.ts";
@@ -27,9 +27,10 @@ export interface CopyPlan {
 }
 
 const PIECE_DOCUMENTS = 1024;
+const PIECE_BYTES = 1024 * 1024;
 const MAX_CONFLICTS = 100_000;
 
-/** Gives `visit` each batch of a query's answer, and lets the event loop turn between them. */
+/** Gives `visit` each piece of a query's answer, and lets the event loop turn between them. */
 export async function scan(
   operation: Operation,
   shard: Shard,
@@ -41,13 +42,22 @@ export async function scan(
   const cursor = new ShardCursor(operation, shard, await shard.find(request));
   try {
     for (let { batch } = cursor.latest; ; batch = await cursor.fetch(PIECE_DOCUMENTS)) {
-      if (batch.count > 0) await visit(batch);
-      if (mustYield()) await nextSlice();
+      for (let rest = batch; rest.count > 0; ) {
+        const [piece, others] = cutBatch(rest, PIECE_DOCUMENTS, PIECE_BYTES);
+        rest = others;
+        await visit(piece);
+        if (mustYield()) await nextSlice();
+      }
       if (cursor.exhausted) return;
     }
   } finally {
     cursor.close();
   }
+}
+
+function* filtersOf(ids: readonly Value[]): Generator<Doc> {
+  for (let at = 0; at < ids.length; at += PIECE_DOCUMENTS)
+    yield doc({ _id: { $in: ids.slice(at, at + PIECE_DOCUMENTS) } });
 }
 
 export class LiveCopy {
@@ -89,9 +99,8 @@ export class LiveCopy {
     }
   }
 
-  /** Makes the copy exact. Writes must be waiting. */
-  async finish(): Promise<void> {
-    await this.refresh();
+  /** After a `refresh` during which writes waited, the copy is exact unless it breaks a unique index. */
+  checkExact(): void {
     if (this.conflict) throw this.conflict;
   }
 
@@ -100,24 +109,21 @@ export class LiveCopy {
     this.donations.clear();
   }
 
-  /** Answers with how many `_id`s it has looked at. */
-  private async refresh(): Promise<number> {
+  /** Copies the documents that have changed. Answers with how many `_id`s it has looked at. */
+  async refresh(): Promise<number> {
     const { operation } = this;
     const { temporary, recipients } = this.plan;
     for (const [donor, donation] of this.donations) await this.collectChanges(donor, donation);
     const ids = [...this.stale.values()];
     this.stale = new Map();
     this.conflict = undefined;
-    const filters = Array.from({ length: Math.ceil(ids.length / PIECE_DOCUMENTS) }, (_, piece) =>
-      doc({ _id: { $in: ids.slice(piece * PIECE_DOCUMENTS, (piece + 1) * PIECE_DOCUMENTS) } }),
-    );
-    for (const filter of filters) {
+    for (const filter of filtersOf(ids)) {
       await scatter(recipients, (shard) =>
         shard.delete(operation.envelop({ ns: temporary, version: undefined }, shard, { filter, multi: true })),
       );
       if (mustYield()) await nextSlice();
     }
-    for (const filter of filters) await this.copy(filter);
+    for (const filter of filtersOf(ids)) await this.copy(filter);
     return ids.length;
   }
 

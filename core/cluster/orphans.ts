@@ -8,7 +8,7 @@ import type { Shard } from "../replication/shard.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import type { RangeDeletion } from "../shard/messages.ts";
-import { type Bounds, extendBound, formatBounds, isHighest, overlaps } from "./bounds.ts";
+import { type Bounds, extendBound, formatBounds, isHighest } from "./bounds.ts";
 import { chunksIn } from "./chunks.ts";
 
 /** An entry keeps the key of its time, which may have been refined since. */
@@ -21,8 +21,7 @@ function boundsUnder({ key }: RoutingTable, { min, max }: RangeDeletion): Bounds
  * rest. It can be repeated. Without `ns` it is for every collection.
  */
 export async function settleRangeDeletions(config: ConfigStore, shard: Shard, ns?: string): Promise<void> {
-  for (const deletion of await shard.listRangeDeletions()) {
-    if (!deletion.pending || (ns !== undefined && deletion.ns !== ns)) continue;
+  for (const deletion of await shard.listRangeDeletions({ ns, pending: true })) {
     // A routing that a power loss could take back decides nothing.
     await config.topology.configShard.sync();
     const table = config.table(deletion.ns);
@@ -33,12 +32,7 @@ export async function settleRangeDeletions(config: ConfigStore, shard: Shard, ns
 }
 
 export async function deletionsIn(shard: Shard, table: RoutingTable, { min, max }: Bounds): Promise<RangeDeletion[]> {
-  const range = table.key.rangeOf(min, max);
-  return (await shard.listRangeDeletions()).filter((deletion) => {
-    if (deletion.ns !== table.ns) return false;
-    const bounds = boundsUnder(table, deletion);
-    return overlaps(range, table.key.rangeOf(bounds.min, bounds.max));
-  });
+  return shard.listRangeDeletions({ ns: table.ns, overlapping: { keyPattern: table.key.pattern, min, max } });
 }
 
 export async function awaitDeletions(

@@ -19,7 +19,7 @@ import { holdersOf } from "../router/catalog.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
-import { createCopy, Groundwork } from "./holdings.ts";
+import { awaitWritable, createCopy, Groundwork, REROUTING_PATIENCE_MS } from "./holdings.ts";
 import { type CopyPlan, LiveCopy } from "./live-copy.ts";
 import { replaceZoneRanges, type ZoneRange } from "./zones.ts";
 
@@ -86,39 +86,52 @@ export class Relocation {
     await copy.clone();
   }
 
-  /** `addMissing` adds whatever collections are not added yet. It runs once more when writes wait. */
+  /** `addMissing` adds whatever collections are not added yet. It runs again when writes wait. */
   async run(outcome: Outcome, addMissing: () => Promise<void>): Promise<void> {
-    const { router, operation, recipients, scope } = this;
+    const { router, operation, scope } = this;
+    const shards = [...new Set([...this.recipients, ...(await this.holders())])];
+    for (const shard of shards) operation.involve(shard);
     // A write that lasts in a copy must not lose its change event, which only its donor's oplog has.
-    const donors = scope.includes(".") ? router.route(operation, scope).shards : [router.primaryOf(operation, scope)];
-    const groundwork = await Groundwork.start([...recipients, ...donors]);
+    const groundwork = await Groundwork.start(shards);
+    const prepare = async (): Promise<void> => {
+      await addMissing();
+      await this.forEachCopy((copy) => copy.refresh());
+      await awaitWritable(operation, shards);
+      await groundwork.secureFor(operation);
+    };
+    const commit = async (): Promise<void> => {
+      const before = this.copies.size;
+      this.areWritesWaiting = true;
+      await addMissing();
+      if (this.copies.size > before) await prepare();
+      await this.forEachCopy((copy) => copy.checkExact());
+      await this.commit(outcome, shards);
+    };
     try {
       await addMissing();
       await this.forEachCopy((copy) => copy.catchUp());
       await groundwork.secureFor(operation);
       await this.forEachCopy((copy) => copy.catchUp());
-      await router.gates.whileClosed(this.scope, async () => {
-        this.areWritesWaiting = true;
-        await addMissing();
-        await this.forEachCopy((copy) => copy.finish());
-        await groundwork.secureFor(operation);
-        await this.commit(outcome);
-      });
+      await router.gates.whileClosed(scope, commit, { operation, prepare, patienceMs: REROUTING_PATIENCE_MS });
     } finally {
       await this.forEachCopy((copy) => copy.close());
       if (!this.isDecided) await this.forEachCopy((copy) => this.discard(copy));
     }
   }
 
-  private async commit({ primary, routing }: Outcome): Promise<void> {
+  /** The shards that have what is to be replaced, if only its orphans. */
+  private async holders(): Promise<Shard[]> {
+    const { router, operation, scope } = this;
+    if (!scope.includes(".")) return [router.primaryOf(operation, scope)];
+    return (await holdersOf(router, operation, scope)).map(({ shard }) => shard);
+  }
+
+  private async commit({ primary, routing }: Outcome, shards: readonly Shard[]): Promise<void> {
     const { config } = this.router;
     const copies = Array.from(this.copies, ([ns, { copy, uuid }]) => ({ ns, temporary: copy.plan.temporary, uuid }));
-    const holders = await scatter([...this.copies.keys()], (ns) => holdersOf(this.router, this.operation, ns));
-    const shards = new Set([...this.recipients, ...holders.flat().map(({ shard }) => shard)]);
-    for (const shard of shards) this.operation.involve(shard);
     const record = doc({
       _id: this.scope,
-      shards: Array.from(shards, ({ name }) => name),
+      shards: shards.map(({ name }) => name),
       copies,
       primary,
       routing: routing && {

@@ -11,7 +11,6 @@ import type { ChunkSpec, RoutingTable } from "../config/routing-table.ts";
 import { parseIndexSpec } from "../query/indexes/definition.ts";
 import { firstPart } from "../query/paths.ts";
 import type { Shard } from "../replication/shard.ts";
-import { exclusively } from "../router/catalog.ts";
 import { announceSharding } from "../router/change-streams/history.ts";
 import { nameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
@@ -29,6 +28,7 @@ import {
   requireShard,
   shareOf,
   trackedTable,
+  withCatalogLock,
 } from "./holdings.ts";
 import { dealChunks, hashedSplitPoints } from "./initial-chunks.ts";
 import { checkUniqueIndexes, indexSpecFor, supportingIndex } from "./key-indexes.ts";
@@ -56,7 +56,7 @@ const MAX_SAMPLES = 100_000;
 function abortable(cluster: Cluster, operation: Operation, ns: string, work: () => Promise<void>): Promise<void> {
   const { router, reshardings } = cluster;
   if (reshardings.has(ns)) fail("ReshardCollectionInProgress", `${ns} is being resharded or moved already`);
-  const ended = exclusively(router, operation, [ns], work).finally(() => reshardings.delete(ns));
+  const ended = withCatalogLock(router, operation, ns, work).finally(() => reshardings.delete(ns));
   reshardings.set(ns, { operation, ended });
   return ended;
 }
@@ -252,7 +252,7 @@ export function movePrimary(router: Router, operation: Operation, db: string, to
   const { config } = router;
   checkDatabaseName(db);
   if (isInternalDatabase(db)) fail("InvalidOptions", `cannot move primary of internal database ${db}`);
-  return exclusively(router, operation, [db], async () => {
+  return withCatalogLock(router, operation, db, async () => {
     const from = requireDatabase(config, db);
     if (requireShard(config, to) === from) return;
     const relocation = new Relocation(router, operation, db, [requireRecipient(config, to)]);

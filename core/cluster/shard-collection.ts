@@ -15,7 +15,17 @@ import { checkWritable, type Router } from "../router/router.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 import type { ShardKey } from "../shard/shard-key.ts";
 import { type Bounds, extendBound, extendsKey, isHighest, isSameKey, wholeRange } from "./bounds.ts";
-import { Groundwork, openShards, prepareToOwn, requireCollection, shardedTable, shareOf } from "./holdings.ts";
+import {
+  awaitWritable,
+  Groundwork,
+  openShards,
+  prepareToOwn,
+  REROUTING_PATIENCE_MS,
+  requireCollection,
+  shardedTable,
+  shareOf,
+  withCatalogLock,
+} from "./holdings.ts";
 import { dealChunks, hashedSplitPoints, presplitPoints } from "./initial-chunks.ts";
 import {
   checkKeyCollation,
@@ -61,13 +71,11 @@ export function shardCollection(router: Router, operation: Operation, request: S
       "Hashed shard keys cannot be declared unique. Add a unique index on the same field instead.",
     );
   }
-  return exclusively(router, operation, [ns], () =>
-    router.gates.whileClosed(ns, () => {
-      if (router.views.get(ns)) fail("CommandNotSupportedOnView", `Cannot shard '${ns}' because it is a view`);
-      const table = router.config.table(ns);
-      return table && !table.unsplittable ? checkSameSharding(table, request) : shard(router, operation, request);
-    }),
-  );
+  return exclusively(router, operation, [ns], () => {
+    if (router.views.get(ns)) fail("CommandNotSupportedOnView", `Cannot shard '${ns}' because it is a view`);
+    const table = router.config.table(ns);
+    return table && !table.unsplittable ? checkSameSharding(table, request) : shard(router, operation, request);
+  });
 }
 
 function checkSameSharding(table: RoutingTable, { ns, key, unique }: ShardingRequest): void {
@@ -76,9 +84,27 @@ function checkSameSharding(table: RoutingTable, { ns, key, unique }: ShardingReq
   fail("AlreadyInitialized", `Collection '${ns}' is already sharded with different options: ${options}`);
 }
 
-async function shard(router: Router, operation: Operation, request: ShardingRequest): Promise<void> {
+/** A collection that is ready to be sharded: each owner of a chunk has it, with the key's index. */
+interface Prepared {
+  readonly primary: Shard;
+  readonly home: Shard;
+  readonly info: CollectionInfo;
+  readonly isEmpty: boolean;
+  readonly chunks: readonly ChunkSpec[];
+}
+
+function shard(router: Router, operation: Operation, request: ShardingRequest): Promise<void> {
+  let prepared: Prepared;
+  const prepare = async (): Promise<void> => {
+    prepared = await prepareSharding(router, operation, request);
+  };
+  const closing = { operation, prepare, patienceMs: REROUTING_PATIENCE_MS };
+  return router.gates.whileClosed(request.ns, () => commitSharding(router, request, prepared), closing);
+}
+
+async function prepareSharding(router: Router, operation: Operation, request: ShardingRequest): Promise<Prepared> {
   const { config, topology } = router;
-  const { ns, key, unique } = request;
+  const { ns, key } = request;
   const primary = config.ensureDatabase(databaseOf(ns));
   const [home] = router.route(operation, ns).shards;
   const isEmpty = (await shareOf(home, ns)).count === 0;
@@ -90,7 +116,14 @@ async function shard(router: Router, operation: Operation, request: ShardingRequ
   for (const owner of owners) operation.involve(owner);
   const info = await prepareHome(home, request, isEmpty);
   await scatter(owners, (owner) => prepareToOwn(owner, info, false));
+  await awaitWritable(operation, [home]);
   await groundwork.secureFor(operation);
+  return { primary, home, info, isEmpty, chunks };
+}
+
+async function commitSharding({ config, gates }: Router, request: ShardingRequest, prepared: Prepared): Promise<void> {
+  const { ns, key, unique } = request;
+  const { primary, home, info, isEmpty, chunks } = prepared;
   const { uuid, options } = info;
   const defaultCollation = options.get("collation") as Doc | undefined;
   const alongside = (): void => {
@@ -99,7 +132,7 @@ async function shard(router: Router, operation: Operation, request: ShardingRequ
     config.logChange("shardCollection.end", ns, { uuid, empty: isEmpty, numChunks: chunks.length }, primary.name);
   };
   const collection = { ns, uuid, key: key.pattern, unique, defaultCollation, chunks };
-  await router.gates.shutOnFailure(ns, () => config.putCollection(collection, alongside));
+  await gates.shutOnFailure(ns, () => config.putCollection(collection, alongside));
   const { presplitHashedZones = false, collation } = request;
   const description = doc({ shardKey: key.pattern, unique, collation, presplitHashedZones, capped: false });
   await announceSharding(home, "shardCollection", info, description);
@@ -144,31 +177,38 @@ async function prepareHome(home: Shard, request: ShardingRequest, isEmpty: boole
 
 /** No document changes its shard: each bound is only extended. */
 export function refineShardKey(router: Router, operation: Operation, ns: string, key: ShardKey): Promise<void> {
-  const { config, topology } = router;
-  return exclusively(router, operation, [ns], () =>
-    router.gates.whileClosed(ns, async () => {
-      if (!config.table(ns)) await requireCollection(router.route(operation, ns).primary, ns);
-      const former = shardedTable(config, ns);
-      if (isSameKey(key, former.key)) return;
-      const groundwork = await Groundwork.start(former.shards.map((name) => topology.shard(name)));
+  const { config, gates, topology } = router;
+  return withCatalogLock(router, operation, ns, async () => {
+    if (!config.table(ns)) await requireCollection(router.route(operation, ns).primary, ns);
+    const former = shardedTable(config, ns);
+    if (isSameKey(key, former.key)) return;
+    const shards = former.shards.map((name) => topology.shard(name));
+    const prepare = async (): Promise<void> => {
+      const groundwork = await Groundwork.start(shards);
       await checkRefinement(router, former, key);
+      await awaitWritable(operation, shards.slice(0, 1));
       await groundwork.secureFor(operation);
-      const extend = <T extends Bounds>(range: T): T => ({
-        ...range,
-        min: extendBound(key, range.min),
-        max: extendBound(key, range.max, isHighest(range.max) ? MAX_KEY : MIN_KEY),
-      });
-      const { uuid, unique, defaultCollation, chunks } = shardedTable(config, ns);
-      const refined = { ns, uuid, key: key.pattern, unique, defaultCollation, chunks: chunks.map(extend) };
-      await config.putCollection(refined, () => {
-        replaceZoneRanges(config, ns, zoneRangesOf(config, ns).map(extend));
-        config.logChange("refineCollectionShardKey.start", ns, { oldKey: former.key.pattern, newKey: key.pattern });
-        config.logChange("refineCollectionShardKey.end", ns, {});
-      });
-      const description = doc({ shardKey: key.pattern, oldShardKey: former.key.pattern });
-      await announceSharding(topology.shard(former.shards[0]), "refineCollectionShardKey", refined, description);
-    }),
-  );
+    };
+    const closing = { operation, prepare, patienceMs: REROUTING_PATIENCE_MS };
+    await gates.whileClosed(ns, () => commitRefinement(config, ns, key, shards[0]), closing);
+  });
+}
+
+async function commitRefinement(config: ConfigStore, ns: string, key: ShardKey, announcer: Shard): Promise<void> {
+  const extend = <T extends Bounds>(range: T): T => ({
+    ...range,
+    min: extendBound(key, range.min),
+    max: extendBound(key, range.max, isHighest(range.max) ? MAX_KEY : MIN_KEY),
+  });
+  const { uuid, unique, defaultCollation, chunks, key: oldKey } = shardedTable(config, ns);
+  const refined = { ns, uuid, key: key.pattern, unique, defaultCollation, chunks: chunks.map(extend) };
+  await config.putCollection(refined, () => {
+    replaceZoneRanges(config, ns, zoneRangesOf(config, ns).map(extend));
+    config.logChange("refineCollectionShardKey.start", ns, { oldKey: oldKey.pattern, newKey: key.pattern });
+    config.logChange("refineCollectionShardKey.end", ns, {});
+  });
+  const description = doc({ shardKey: key.pattern, oldShardKey: oldKey.pattern });
+  await announceSharding(announcer, "refineCollectionShardKey", refined, description);
 }
 
 async function checkRefinement({ topology }: Router, table: RoutingTable, key: ShardKey): Promise<void> {

@@ -72,7 +72,7 @@ export interface ShardRanges {
   receiveChanges(request: message.RangeRequest & { changes: message.RangeChanges }): MaybePromise<void>;
 
   addRangeDeletion(deletion: message.RangeDeletion): MaybePromise<void>;
-  listRangeDeletions(): MaybePromise<(message.RangeDeletion & { pending: boolean })[]>;
+  listRangeDeletions(filter?: message.DeletionFilter): MaybePromise<(message.RangeDeletion & { pending: boolean })[]>;
   /** The range is deleted once older reads have ended and, unless `immediate`, `orphanCleanupDelaySecs` has passed. */
   readyRangeDeletion(id: Binary, immediate: boolean): MaybePromise<void>;
   forgetRangeDeletion(id: Binary): MaybePromise<void>;

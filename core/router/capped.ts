@@ -2,7 +2,7 @@
 import { fail } from "../base/errors.ts";
 import { type Doc, doc, ObjectId } from "../base/values.ts";
 import { databaseOf } from "../config/namespace.ts";
-import { describeCollection, exclusively } from "./catalog.ts";
+import { describeCollection, withoutWrites } from "./catalog.ts";
 import { TEMPORARY_PREFIX } from "./environment.ts";
 import type { Operation } from "./operation.ts";
 import { find } from "./reads.ts";
@@ -11,10 +11,7 @@ import { SOURCE_BATCH_SIZE } from "./streams.ts";
 
 /** `to` is a new collection of the same database, or `from` itself to convert it. Writes to both wait meanwhile. */
 export function copyAsCapped(router: Router, operation: Operation, from: string, to: string, caps: Doc): Promise<void> {
-  const { gates } = router;
-  return exclusively(router, operation, [from, to], () =>
-    gates.whileClosed(from, () => gates.whileClosed(to, () => copy(router, operation, from, to, caps))),
-  );
+  return withoutWrites(router, operation, [from, to], () => copy(router, operation, from, to, caps));
 }
 
 async function copy(router: Router, operation: Operation, from: string, to: string, caps: Doc): Promise<void> {

@@ -35,6 +35,16 @@ export function exclusively<T>(
   });
 }
 
+/** The same, with the scopes' write gates closed. */
+export function withoutWrites<T>(
+  router: Router,
+  operation: Operation,
+  scopes: string[],
+  work: () => MaybePromise<T>,
+): Promise<T> {
+  return exclusively(router, operation, scopes, () => router.gates.whileClosed(scopes, work, { operation }));
+}
+
 /** A catalog change in a transaction takes no lock. The shard lets it change only what the transaction has made. */
 export async function inTransaction<T>(
   router: Router,
@@ -96,22 +106,24 @@ export function createCollection(router: Router, operation: Operation, ns: strin
     );
     return created.then(() => undefined);
   }
-  return exclusively(router, operation, [ns], () =>
-    router.gates.whileClosed(ns, async () => {
-      if (await existsAs(router, operation, ns, options)) return;
-      const route = router.routeForWrite(operation, ns, true);
-      await route.primary.createCollection(operation.envelop(route, route.primary, { options }));
-    }),
-  );
+  return withoutWrites(router, operation, [ns], async () => {
+    if (await existsAs(router, operation, ns, options)) return;
+    const route = router.routeForWrite(operation, ns, true);
+    await route.primary.createCollection(operation.envelop(route, route.primary, { options }));
+  });
 }
 
 export function createView(router: Router, operation: Operation, view: View): Promise<void> {
   const { ns } = view;
   checkWritable(ns);
   return exclusively(router, operation, [ns, viewsNamespace(databaseOf(ns))], () =>
-    router.gates.whileClosed(ns, async () => {
-      if (!(await existsAs(router, operation, ns, viewOptions(view)))) await storeView(router, operation, view);
-    }),
+    router.gates.whileClosed(
+      ns,
+      async () => {
+        if (!(await existsAs(router, operation, ns, viewOptions(view)))) await storeView(router, operation, view);
+      },
+      { operation },
+    ),
   );
 }
 
@@ -145,15 +157,13 @@ export function dropCollection(
 ): Promise<CollectionInfo | "view" | undefined> {
   const db = databaseOf(ns);
   checkDroppable(ns);
-  return exclusively(router, operation, [ns], () =>
-    router.gates.whileClosed(ns, async () => {
-      if (router.views.get(ns)) return dropView(router, operation, ns);
-      const info = await describeCollection(router, operation, ns);
-      await dropData(router, operation, ns);
-      if (ns === viewsNamespace(db)) forgetViews(router, db);
-      return info;
-    }),
-  );
+  return withoutWrites(router, operation, [ns], async () => {
+    if (router.views.get(ns)) return dropView(router, operation, ns);
+    const info = await describeCollection(router, operation, ns);
+    await dropData(router, operation, ns);
+    if (ns === viewsNamespace(db)) forgetViews(router, db);
+    return info;
+  });
 }
 
 function checkDroppable(ns: string): void {
@@ -182,30 +192,26 @@ async function dropData(router: Router, operation: Operation, ns: string): Promi
 export function dropDatabase(router: Router, operation: Operation, db: string): Promise<void> {
   if (isInternalDatabase(db)) fail("IllegalOperation", `Cannot drop the '${db}' database`);
   const { config } = router;
-  return exclusively(router, operation, [db], () =>
-    router.gates.whileClosed(db, async () => {
-      const shards = router.visibleShards(operation);
-      const isWhole = shards.length === router.topology.shards.length;
-      const isLogged = isWhole && router.topology.isSharded && config.primaryOf(db) !== undefined;
-      if (isLogged) config.logChange("dropDatabase.start", db, {});
-      if (isWhole) await scatter(config.tables(db), ({ ns }) => runPending(router, doc({ _id: ns })));
-      await scatter(shards, async (shard) => {
-        const infos = await shard.listCollections({ db });
-        await scatter(infos, ({ ns }) =>
-          shard.dropCollection(operation.envelop({ ns, version: undefined }, shard, {})),
-        );
-        // The database may come back on another shard, and a crash must not then bring these back beside it.
-        if (shards.length > 1 && infos.length > 0) await shard.sync();
-      });
-      if (!isWhole) return;
-      forgetViews(router, db);
-      const primary = config.primaryOf(db);
-      if (primary) await announceDroppedDatabase(primary, db);
-      config.removeDatabase(db);
-      if (isLogged) config.logChange("dropDatabase", db, {});
-      if (shards.length > 1) await router.topology.configShard.sync();
-    }),
-  );
+  return withoutWrites(router, operation, [db], async () => {
+    const shards = router.visibleShards(operation);
+    const isWhole = shards.length === router.topology.shards.length;
+    const isLogged = isWhole && router.topology.isSharded && config.primaryOf(db) !== undefined;
+    if (isLogged) config.logChange("dropDatabase.start", db, {});
+    if (isWhole) await scatter(config.tables(db), ({ ns }) => runPending(router, doc({ _id: ns })));
+    await scatter(shards, async (shard) => {
+      const infos = await shard.listCollections({ db });
+      await scatter(infos, ({ ns }) => shard.dropCollection(operation.envelop({ ns, version: undefined }, shard, {})));
+      // The database may come back on another shard, and a crash must not then bring these back beside it.
+      if (shards.length > 1 && infos.length > 0) await shard.sync();
+    });
+    if (!isWhole) return;
+    forgetViews(router, db);
+    const primary = config.primaryOf(db);
+    if (primary) await announceDroppedDatabase(primary, db);
+    config.removeDatabase(db);
+    if (isLogged) config.logChange("dropDatabase", db, {});
+    if (shards.length > 1) await router.topology.configShard.sync();
+  });
 }
 
 export function renameCollection(
@@ -220,10 +226,7 @@ export function renameCollection(
   if (obstacle) fail("IllegalOperation", `Cannot rename ${from} to ${to}. ${obstacle}`);
   checkWritable(from);
   checkWritable(to);
-  const { gates } = router;
-  return exclusively(router, operation, [from, to], () =>
-    gates.whileClosed(from, () => gates.whileClosed(to, () => rename(router, operation, from, to, dropTarget))),
-  );
+  return withoutWrites(router, operation, [from, to], () => rename(router, operation, from, to, dropTarget));
 }
 
 async function rename(

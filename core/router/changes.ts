@@ -1,10 +1,10 @@
 // Updates and deletes, by MongoDB's rules for sharded collections. Each runs inside the collection's write gate, so no
-// document changes its shard meanwhile, and none is changed twice or missed.
+// document leaves a shard that it has yet to change, and none is changed twice or missed.
 
 import { encodeBatch } from "../base/batch.ts";
 import { type DatabaseError, fail, hasCode } from "../base/errors.ts";
 import { AFTER } from "../base/keys.ts";
-import { andThen, attempt, type MaybePromise, repeat, scatter } from "../base/pace.ts";
+import { andThen, attempt, finishing, type MaybePromise, repeat, scatter } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
 import type { Doc } from "../base/values.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
@@ -17,6 +17,7 @@ import type { Shard } from "../replication/shard.ts";
 import { prepareInserts } from "../shard/inserts.ts";
 import type { ChangeResult, DeleteRequest, Envelope, UpdateRequest } from "../shard/messages.ts";
 import { COLLECTIONS_NS, updateSwitches } from "./collection-switches.ts";
+import type { Write } from "./gates.ts";
 import { checkMayUpsertElsewhere, checkSoleStatement, mayChangeShardKey, moveDocument } from "./key-updates.ts";
 import type { Operation } from "./operation.ts";
 import type { Route, Router } from "./router.ts";
@@ -72,11 +73,15 @@ function updateInPlace(
   ns: string,
   statement: Update,
 ): MaybePromise<ChangeResult> {
-  return router.gates.pass(operation, ns, () => {
+  const updated = router.gates.pass(operation, ns, (write) => {
     const route = router.routeForWrite(operation, ns, statement.upsert);
-    if (route.table) return updateSharded(operation, route, route.table, statement);
+    if (route.table) return updateSharded(operation, route, route.table, statement, write);
     return route.primary.update(operation.envelop(route, route.primary, statement));
   });
+  if (!statement.upsert) return updated;
+  return andThen(updated, (result) =>
+    result.misplacedUpsert ? placeUpsert(router, operation, ns, statement, result.misplacedUpsert) : result,
+  );
 }
 
 /** It takes `statement` over: the object becomes the request. */
@@ -88,12 +93,13 @@ export function remove(
 ): MaybePromise<ChangeResult> {
   const former = operation.attempt && recall(router, operation, ns, statement);
   if (former) return former;
-  return router.gates.pass(operation, ns, () => {
+  return router.gates.pass(operation, ns, (write) => {
     const route = router.routeForWrite(operation, ns, false);
     const shards = targetShards(route, statement);
+    write.shards = shards;
     if (shards.length === 1) return shards[0].delete(operation.envelop(route, shards[0], statement));
     const send: Send = (shard) => shard.delete(operation.envelopCopy(route, shard, statement));
-    return changeOnShards(operation, route, shards, statement, send);
+    return changeOnShards(operation, route, shards, statement, write, send);
   });
 }
 
@@ -102,22 +108,34 @@ function updateSharded(
   route: Route,
   table: RoutingTable,
   statement: Update,
+  write: Write,
 ): MaybePromise<ChangeResult> {
   if (!mayChangeShardKey(operation)) statement = Object.assign(statement, { keepsShardKey: true });
   if (statement.upsert && statement.multi) requireWholeKey(table, statement);
   const shards = targetShards(route, statement);
+  write.shards = shards;
   const finish = (): MaybePromise<ChangeResult> =>
     andThen(shards[0].update(operation.envelop(route, shards[0], statement)), (result) => {
-      if (!result.misplacedUpsert) return result;
-      if (shards.length === 1) checkMayUpsertElsewhere(operation);
-      return placeUpsert(operation, route, statement, result.misplacedUpsert);
+      if (result.misplacedUpsert && shards.length === 1) checkMayUpsertElsewhere(operation);
+      return result;
     });
   if (shards.length === 1) return finish();
   const change = statement.upsert ? { ...statement, upsert: false } : statement;
   const send: Send = (shard) => shard.update(operation.envelopCopy(route, shard, change));
-  return andThen(changeOnShards(operation, route, shards, statement, send), (result) =>
+  return andThen(changeOnShards(operation, route, shards, statement, write, send), (result) =>
     result.matched === 0 && statement.upsert ? finish() : result,
   );
+}
+
+/** Tells the gate of each shard that the statement is done with. An upsert may come back to one. */
+function tracked(write: Write, statement: Update | Delete, send: Send): Send {
+  write.isBroadcast = statement.multi;
+  if ("upsert" in statement && statement.upsert) return send;
+  return (shard) =>
+    finishing(
+      () => send(shard),
+      () => write.leave(shard),
+    );
 }
 
 function requireWholeKey(table: RoutingTable, statement: Update): void {
@@ -135,8 +153,10 @@ function changeOnShards(
   route: Route,
   shards: readonly Shard[],
   statement: Update | Delete,
-  send: Send,
+  write: Write,
+  untracked: Send,
 ): MaybePromise<ChangeResult> {
+  const send = tracked(write, statement, untracked);
   if (statement.multi) {
     return andThen(scatter(shards, send), (results) => ({
       matched: sum(results.map(({ matched }) => matched)),
@@ -145,8 +165,12 @@ function changeOnShards(
   }
   const sort = statement.sort ?? sortImpliedBy(statement.filter);
   if (!sort || sort.has("$natural")) return changeFirstMatch(shards, send);
-  const ranking = rankShards(operation, route, shards, { ...statement, sort });
-  return andThen(ranking, (ranked) => changeFirstMatch(ranked, send));
+  // The ranking is a read, which any migration would make stale.
+  write.shards = undefined;
+  return andThen(rankShards(operation, route, shards, { ...statement, sort }), (ranked) => {
+    write.shards = ranked;
+    return changeFirstMatch(ranked, send);
+  });
 }
 
 function changeFirstMatch(shards: readonly Shard[], send: Send): MaybePromise<ChangeResult> {
@@ -192,16 +216,26 @@ function rankShards(
 }
 
 /** Stores an upserted document on the shard that owns its key, which is not the one that made it. */
-function placeUpsert(operation: Operation, route: Route, statement: Update, made: Doc): MaybePromise<ChangeResult> {
+function placeUpsert(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  statement: Update,
+  made: Doc,
+): MaybePromise<ChangeResult> {
   const { documents, errors: refusals } = prepareInserts(encodeBatch([made]));
   if (refusals.length > 0) throw refusals[0].error;
-  const shard = ownerOf(route, made);
-  const document = statement.returning === "after" ? project(route, statement, made) : undefined;
-  const { bypassValidation, returning } = statement;
-  const request = { documents, ordered: true, bypassValidation, returning };
-  return andThen(shard.insert(operation.envelop(route, shard, request)), ({ errors }) => {
-    if (errors.length > 0) throw errors[0].error;
-    return { matched: 0, modified: 0, upsertedId: made.get("_id"), document };
+  return router.gates.pass(operation, ns, (write) => {
+    const route = router.routeForWrite(operation, ns, true);
+    const shard = ownerOf(route, made);
+    write.shards = [shard];
+    const document = statement.returning === "after" ? project(route, statement, made) : undefined;
+    const { bypassValidation, returning } = statement;
+    const request = { documents, ordered: true, bypassValidation, returning };
+    return andThen(shard.insert(operation.envelop(route, shard, request)), ({ errors }) => {
+      if (errors.length > 0) throw errors[0].error;
+      return { matched: 0, modified: 0, upsertedId: made.get("_id"), document };
+    });
   });
 }
 

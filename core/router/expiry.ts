@@ -123,7 +123,8 @@ export class Expiry {
       collation: (spec.get("collation") as Doc | undefined) ?? SIMPLE_COLLATION,
       multi: true,
     };
-    const result = await router.gates.pass(operation, ns, () => {
+    const result = await router.gates.pass(operation, ns, (write) => {
+      write.shards = [shard];
       const route = router.route(operation, ns);
       return route.shards.includes(shard) ? shard.delete(operation.envelop(route, shard, statement)) : undefined;
     });

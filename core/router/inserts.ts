@@ -10,6 +10,7 @@ import { giveBackBytes } from "../base/spare-bytes.ts";
 import { prepareInserts } from "../shard/inserts.ts";
 import type { InsertRequest, InsertResult, WriteError } from "../shard/messages.ts";
 import { gatherByOwner } from "../shard/shard-key.ts";
+import type { Write } from "./gates.ts";
 import type { Operation } from "./operation.ts";
 import type { Route, Router } from "./router.ts";
 
@@ -43,9 +44,9 @@ function insertNew(
   options: InsertOptions,
 ): MaybePromise<InsertResult> {
   const { documents, errors } = prepareInserts(given);
-  return router.gates.pass(operation, ns, () => {
+  return router.gates.pass(operation, ns, (write) => {
     const route = router.routeForWrite(operation, ns, true);
-    if (route.table || errors.length > 0) return new Spread(operation, route, options).insert(documents, errors);
+    if (route.table || errors.length > 0) return new Spread(operation, route, options, write).insert(documents, errors);
     const { ordered, bypassValidation, keepEmptyTimestamps } = options;
     return route.primary.insert(
       operation.envelop(route, route.primary, { documents, ordered, bypassValidation, keepEmptyTimestamps }),
@@ -59,7 +60,7 @@ interface Share {
   readonly documents: Batch;
 }
 
-/** It runs inside the write gate, so no key changes its owner meanwhile. */
+/** It runs inside the write gate, so no key leaves a shard that it has yet to insert into. */
 class Spread {
   private inserted = 0;
   private readonly errors: WriteError[] = [];
@@ -70,11 +71,13 @@ class Spread {
     private readonly operation: Operation,
     private readonly route: Route,
     private readonly options: InsertOptions,
+    private readonly write: Write,
   ) {}
 
   insert(documents: Batch, refusals: readonly WriteError[]): MaybePromise<InsertResult> {
     const refused = this.assignOwners(documents, refusals);
     const { ordered } = this.options;
+    this.write.shards = this.route.shards.filter((_, position) => this.owners.includes(position));
     const done = ordered
       ? this.insertInOrder(cutBatch(documents, refused[0]?.index ?? documents.count)[0])
       : this.send(this.sharesOf(documents, 0), 0);
@@ -159,6 +162,7 @@ class Spread {
         this.route.shards[share.owner].insert(this.requestFor(share, this.numbersOf(share, start))),
         ({ inserted, errors }) => {
           this.inserted += inserted;
+          if (!this.options.ordered) this.write.leave(this.route.shards[share.owner]);
           if (errors.length === 0) return;
           const positions = this.positionsOf(share.owner, start, share.documents.count);
           for (const { index, error } of errors) this.errors.push({ index: positions[index], error });

@@ -15,7 +15,8 @@ import type { Shard } from "../replication/shard.ts";
 import { Cursors } from "./cursors.ts";
 import { DefaultConcerns } from "./default-concerns.ts";
 import { Expiry } from "./expiry.ts";
-import { CatalogLocks, WriteGates } from "./locks.ts";
+import { WriteGates } from "./gates.ts";
+import { CatalogLocks } from "./locks.ts";
 import type { TransactionSettings, Transactor } from "./moment.ts";
 import { Counters } from "./monitoring/counters.ts";
 import { Monitor } from "./monitoring/monitor.ts";
@@ -42,7 +43,7 @@ export class Router {
   readonly topology: Topology;
   readonly operations: Operations;
   readonly cursors: Cursors;
-  readonly gates = new WriteGates();
+  readonly gates: WriteGates;
   readonly locks = new CatalogLocks();
   readonly views: Views;
   readonly retries: Retries;
@@ -64,6 +65,7 @@ export class Router {
   ) {
     this.monitor = new Monitor(logs, clock);
     this.topology = config.topology;
+    this.gates = new WriteGates(clock);
     this.operations = new Operations(clock);
     this.retries = new Retries(this.topology);
     this.defaultConcerns = new DefaultConcerns(this.topology.configShard);

@@ -68,7 +68,7 @@ export abstract class MemberBase implements MemberState {
   }
 
   mayHaveOrphans(dataset: Dataset, ns: string): boolean {
-    return dataset !== this.dataset || this.rangeDeleter.hasTaskFor(ns) || dataset.find(ns)?.hasStrays === true;
+    return dataset !== this.dataset || this.rangeDeleter.tasks.hasAnyFor(ns) || dataset.find(ns)?.hasStrays === true;
   }
 
   newJob(request: Partial<message.Envelope>): Job {
@@ -123,7 +123,7 @@ export abstract class MemberBase implements MemberState {
   }
 
   protected write<T>(request: message.Envelope, work: (context: Context) => Steps<T>): MaybePromise<T> {
-    const context = this.contextOf(request);
+    const context = this.contextOf(this.ownerships.renew(request));
     if (this.isSecondary) fail("NotWritablePrimary", "not primary");
     const result = context.job.run(work(context), context.dataset.commit);
     if (!(result instanceof Promise)) return result;

@@ -19,6 +19,7 @@ import { MemberBase } from "./member-base.ts";
 import type * as message from "./messages.ts";
 import { findPoint, updatePoint } from "./points.ts";
 import { Donation } from "./ranges/donation.ts";
+import { countAwaitingDeletion, countUnowned } from "./ranges/orphan-count.ts";
 import type { Owned } from "./ranges/ownership.ts";
 import { findSplitPoints, measureRange } from "./ranges/range-records.ts";
 import { receiveChanges, receiveDocuments } from "./ranges/reception.ts";
@@ -86,7 +87,7 @@ export class Member extends MemberBase {
   }
 
   checkInsert(request: message.InsertRequest): number {
-    return countInsertable(this.contextOf(request), request);
+    return countInsertable(this.contextOf(this.ownerships.renew(request)), request);
   }
 
   update(request: message.UpdateRequest): MaybePromise<message.ChangeResult> {
@@ -204,8 +205,8 @@ export class Member extends MemberBase {
     this.dataset.commit();
   }
 
-  listRangeDeletions(): (message.RangeDeletion & { pending: boolean })[] {
-    return this.rangeDeleter.tasks();
+  listRangeDeletions(filter?: message.DeletionFilter): (message.RangeDeletion & { pending: boolean })[] {
+    return this.rangeDeleter.tasks.list(filter);
   }
 
   readyRangeDeletion(id: Binary, immediate: boolean): void {
@@ -299,14 +300,15 @@ export class Member extends MemberBase {
   }
 
   private *measure(dataset: Dataset, ns: string): Steps<message.MeasuredCollection | undefined> {
-    let orphanCount = 0;
-    for (const task of this.rangeDeleter.hasTaskFor(ns) ? this.rangeDeleter.tasks() : []) {
-      const owned = this.ownerships.get(ns);
-      const isOwned = owned?.has(owned.key.keyOfBound(task.min));
-      if (task.ns === ns && !isOwned) orphanCount += (yield* measureRange(dataset, task, false)).count;
-    }
     const collection = dataset.find(ns);
-    return collection && { ...measureCollection(dataset, collection), orphanCount };
+    if (!collection) return undefined;
+    const measured = measureCollection(dataset, collection);
+    const owned = this.ownerships.get(ns);
+    const orphanCount =
+      dataset === this.dataset && !this.isSecondary && !collection.hasStrays
+        ? yield* countAwaitingDeletion(dataset, collection, owned, this.rangeDeleter)
+        : yield* countUnowned(dataset, collection, owned);
+    return { ...measured, orphanCount };
   }
 }
 

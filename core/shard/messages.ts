@@ -10,7 +10,7 @@ export interface Envelope {
   readonly ns: string;
   /**
    * The version of the collection's routing that the request was planned with, 0 if unsharded. A shard that knows
-   * another refuses with StaleConfig. Without one the request is direct: it sees all that is stored, orphans too.
+   * another refuses a read with StaleConfig. Without one the request is direct: it sees all that is stored, orphans too.
    */
   readonly routingVersion?: number;
   /** The member that must serve it, by its `_id` in the replica set. The default is the primary. */
@@ -256,6 +256,13 @@ export interface RangeChanges {
 export interface RangeDeletion extends RangeRequest {
   readonly id: Binary;
   readonly donor: string;
+}
+
+/** Which range deletions to list. Each field that is given narrows the choice. */
+export interface DeletionFilter {
+  readonly ns?: string;
+  readonly pending?: boolean;
+  readonly overlapping?: Pick<RangeRequest, "keyPattern" | "min" | "max">;
 }
 
 export interface CursorInfo {

@@ -5,7 +5,7 @@ import { andThen, attempt, type MaybePromise, scatter } from "../../base/pace.ts
 import { collectionOf } from "../../config/namespace.ts";
 import type { MemberName } from "../../config/topology.ts";
 import type { Shard } from "../../replication/shard.ts";
-import type { Hold } from "../../router/locks.ts";
+import type { Hold } from "../../router/gates.ts";
 import type { Moment, OpenEnvelope } from "../../router/moment.ts";
 import type { Operation } from "../../router/operation.ts";
 import type { Route, Router } from "../../router/router.ts";

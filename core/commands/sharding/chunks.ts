@@ -203,7 +203,7 @@ export const chunkCommands: Commands = {
     adminOnly: true,
     async run({ router, operation, ns }) {
       const [shard] = router.visibleShards(operation);
-      const deletions = (await shard.listRangeDeletions()).filter((deletion) => deletion.ns === ns);
+      const deletions = await shard.listRangeDeletions({ ns });
       await awaitDeletions(operation, shard, deletions);
       return reply();
     },

@@ -2,7 +2,7 @@
 import { decode } from "../../base/decode.ts";
 import { DatabaseError } from "../../base/errors.ts";
 import type { Owned } from "../../shard/ranges/ownership.ts";
-import { RANGE_DELETIONS_NS, readTask } from "../../shard/ranges/range-deleter.ts";
+import { RANGE_DELETIONS_NS, readTask } from "../../shard/ranges/range-tasks.ts";
 import type { Query } from "../../shard/read/query.ts";
 import type { LoggedMember } from "../logged-member.ts";
 import type { Entry } from "../oplog/entry.ts";
@@ -17,7 +17,7 @@ export function noteCleanup(
 ): void {
   if (ns === RANGE_DELETIONS_NS) {
     for (const task of deleted.map(({ bytes }) => readTask(decode(bytes)))) {
-      if (!task.pending) markOlderReads(member, task.ns, (owned) => owned.has(owned.key.keyOfBound(task.min)));
+      if (!task.pending) markOlderReads(member, task.ns, (owned) => owned.hasBound(task.min));
     }
   } else if (fromMigrate) {
     markOlderReads(member, ns, (owned) =>

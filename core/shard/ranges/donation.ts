@@ -16,8 +16,9 @@ const BATCH_DOCUMENTS = 4096;
 export class Donation implements Observer {
   private readonly collection: Collection;
   private readonly range: Range;
-  private readonly snapshot: Dataset;
-  private readonly scan: RangeScan;
+  /** It is kept only from the first batch to the last, since it holds on to the pages that writes replace. */
+  private copy: { readonly snapshot: Dataset; readonly scan: RangeScan } | undefined;
+  private isCopied = false;
   private waitingIds: Float64Array = new Float64Array(0);
   private readonly changedIds = new Set<number>();
   private readonly deletions: Buffer[] = [];
@@ -28,17 +29,20 @@ export class Donation implements Observer {
   ) {
     this.collection = dataset.require(request.ns);
     this.range = new Range(request);
-    this.snapshot = dataset.snapshot();
-    this.scan = new RangeScan(this.snapshot, this.collection, this.range, { kind: "recordIds" });
     dataset.observers.add(this);
   }
 
   *nextBatch(): Steps<Batch> {
-    this.dataset.current(this.collection);
-    if (this.waitingIds.length === 0) this.waitingIds = yield* this.scan.nextRecordIds();
-    if (this.waitingIds.length === 0) return EMPTY_BATCH;
-    const batch = this.collection.table.readMany(
-      this.snapshot.view,
+    const collection = this.dataset.current(this.collection);
+    if (this.isCopied) return EMPTY_BATCH;
+    const { snapshot, scan } = this.copy ?? this.startCopy(collection);
+    if (this.waitingIds.length === 0) this.waitingIds = yield* scan.nextRecordIds();
+    if (this.waitingIds.length === 0) {
+      this.endCopy();
+      return EMPTY_BATCH;
+    }
+    const batch = collection.table.readMany(
+      snapshot.view,
       this.waitingIds.subarray(0, BATCH_DOCUMENTS),
       BATCH_BYTES,
       borrowBytes,
@@ -50,7 +54,7 @@ export class Donation implements Observer {
   /** All deletions go first, since an `_id` may have been deleted and then inserted again. */
   nextChanges(): RangeChanges {
     const { table } = this.dataset.current(this.collection);
-    const deletes = joinDocuments(this.deletions.splice(0, BATCH_DOCUMENTS));
+    const deletes = this.nextDeletes();
     const recordIds: number[] = [];
     for (const recordId of this.deletions.length === 0 ? this.changedIds : []) {
       if (recordIds.push(recordId) === BATCH_DOCUMENTS) break;
@@ -62,8 +66,7 @@ export class Donation implements Observer {
 
   end(): void {
     this.dataset.observers.delete(this);
-    this.scan.close();
-    this.snapshot.release();
+    this.endCopy();
   }
 
   inserted(collection: Collection, documents: Batch, firstRecordId: number): void {
@@ -82,6 +85,31 @@ export class Donation implements Observer {
   deleted(collection: Collection, documents: Batch, recordIds: readonly number[]): void {
     if (collection.life !== this.collection.life) return;
     for (const [i, document] of splitBatch(documents).entries()) this.noteDeletion(recordIds[i], document);
+  }
+
+  private nextDeletes(): Batch {
+    const taken: Buffer[] = [];
+    for (let bytes = 0; bytes < BATCH_BYTES && taken.length < BATCH_DOCUMENTS; ) {
+      const deletion = this.deletions.pop();
+      if (!deletion) break;
+      taken.push(deletion);
+      bytes += deletion.length;
+    }
+    return joinDocuments(taken);
+  }
+
+  /** The snapshot may have some of the captured changes already, which does no harm: they can be applied twice. */
+  private startCopy(collection: Collection): NonNullable<Donation["copy"]> {
+    const snapshot = this.dataset.snapshot();
+    this.copy = { snapshot, scan: new RangeScan(snapshot, collection, this.range, { kind: "recordIds" }) };
+    return this.copy;
+  }
+
+  private endCopy(): void {
+    this.copy?.scan.close();
+    this.copy?.snapshot.release();
+    this.copy = undefined;
+    this.isCopied = true;
   }
 
   private noteDeletion(recordId: number, document: Buffer): void {

@@ -2,7 +2,8 @@
 import type { Engine } from "../../../bindings/engine.ts";
 import { ShardFilter } from "../../../bindings/shard-filter.ts";
 import { fail } from "../../base/errors.ts";
-import type { Key, KeyRange } from "../../base/keys.ts";
+import { AFTER, encodeKey, type Key, type KeyRange } from "../../base/keys.ts";
+import { type Doc, MIN_KEY } from "../../base/values.ts";
 import type { Envelope, Ownership } from "../messages.ts";
 import { ShardKey } from "../shard-key.ts";
 
@@ -33,6 +34,23 @@ export class Owned {
       else high = middle;
     }
     return low < this.ranges.length && this.ranges[low].low <= key;
+  }
+
+  /** The bound may be from before the key was refined. */
+  hasBound(bound: Doc): boolean {
+    return this.has(
+      this.key.keyOfBound(bound) + encodeKey(MIN_KEY).repeat(Math.max(this.key.fields.length - bound.size, 0)),
+    );
+  }
+
+  /** The keys that the shard does not own. */
+  gaps(): KeyRange[] {
+    const { ranges } = this;
+    const gaps = [...ranges, undefined].map((next, at) => ({
+      low: ranges[at - 1]?.high ?? "",
+      high: next?.low ?? AFTER,
+    }));
+    return gaps.filter(({ low, high }) => low < high);
   }
 }
 
@@ -67,6 +85,16 @@ export class Ownerships {
     const owned = this.byName.get(ns);
     if (routingVersion === (owned?.version ?? 0)) return owned;
     return fail("StaleConfig", `The routing of ${ns} is at version ${owned?.version ?? 0}, not ${routingVersion}`);
+  }
+
+  /**
+   * Gives a write the present version if migrations have passed it by. They wait in the router for each write that they
+   * could mislead, so one that arrives late, as at a shard that was locked, is still at the right shard.
+   */
+  renew<T extends Envelope>(write: T): T {
+    const { ns, routingVersion } = write;
+    const version = routingVersion ? this.byName.get(ns)?.version : undefined;
+    return routingVersion && version && routingVersion < version ? { ...write, routingVersion: version } : write;
   }
 
   clear(): void {

@@ -1,46 +1,34 @@
-// Deletes the orphans that migrations leave. Its tasks are the documents of the member's `config.rangeDeletions`.
-import { startDelay } from "../../base/clock.ts";
+// Deletes the orphans that migrations leave, one range at a time. A range that waits costs only a timer.
+import { startDelay, type Timer } from "../../base/clock.ts";
 import { DatabaseError, hasCode, toDatabaseError } from "../../base/errors.ts";
-import { type Binary, DateTime, type Doc, doc } from "../../base/values.ts";
+import { mustYield, nextSlice, release } from "../../base/pace.ts";
+import { Queue } from "../../base/queue.ts";
+import { type Binary, DateTime, doc } from "../../base/values.ts";
 import type { MemberState } from "../context.ts";
+import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
-import { Documents } from "../data/documents.ts";
 import { deleteRecords } from "../data/records.ts";
 import type { Job, Steps } from "../job.ts";
 import type { RangeDeletion } from "../messages.ts";
 import { Range, RangeScan } from "./range-records.ts";
+import { nameOf, type RangeTask, RangeTasks } from "./range-tasks.ts";
 
-export const RANGE_DELETIONS_NS = "config.rangeDeletions";
 const BATCH_DOCUMENTS = 4096;
 const BATCH_BYTES = 1 << 20;
-
-export interface RangeTask extends RangeDeletion {
-  readonly pending: boolean;
-  /** Whether `orphanCleanupDelaySecs` does not apply. */
-  readonly immediate: boolean;
-}
 
 interface Waiter {
   resolve(): void;
   reject(error: DatabaseError): void;
 }
 
-export function readTask(stored: Doc): RangeTask {
-  const range = stored.get("range") as Doc;
-  return {
-    id: stored.get("_id") as Binary,
-    ns: stored.get("nss") as string,
-    donor: stored.get("donorShardId") as string,
-    keyPattern: stored.get("keyPattern") as Doc,
-    min: range.get("min") as Doc,
-    max: range.get("max") as Doc,
-    pending: stored.get("pending") === true,
-    immediate: stored.get("whenToClean") === "now",
-  };
-}
-
-function nameOf(id: Binary): string {
-  return id.toString("hex");
+/** A task that this member has taken up. It waits for older reads, then for its delay, and then for its turn. */
+export interface Cleanup {
+  readonly task: RangeTask;
+  timer?: Timer;
+  /** Set once the deletion has begun. */
+  job?: Job;
+  /** How many documents the range has, once they have been counted. It holds until the deletion begins. */
+  orphanCount?: number;
 }
 
 /** `Array.from` would go through an iterator, at several times the cost. */
@@ -51,11 +39,13 @@ function leadingIds(ids: Float64Array, most: number): number[] {
 }
 
 export class RangeDeleter {
-  private readonly stored: Documents;
-  /** By task. None run on a secondary. */
-  private readonly running = new Map<string, Job>();
+  readonly tasks: RangeTasks;
+  /** By task. A secondary has none. */
+  private readonly cleanups = new Map<string, Cleanup>();
   private readonly waiters = new Map<string, Waiter[]>();
-  private known = { life: undefined as object | undefined, writes: 0, namespaces: new Set<string>() };
+  /** Those whose time has come. Someone is usually waiting for an immediate one, so these go first. */
+  private readonly due = { immediate: new Queue<Cleanup>(), delayed: new Queue<Cleanup>() };
+  private isWorking = false;
 
   constructor(
     private readonly member: MemberState,
@@ -63,78 +53,68 @@ export class RangeDeleter {
     private readonly newJob: () => Job,
     private readonly isDisabled: boolean,
   ) {
-    this.stored = new Documents(dataset, RANGE_DELETIONS_NS);
+    this.tasks = new RangeTasks(dataset);
   }
 
-  tasks(): RangeTask[] {
-    return this.stored.all().map(readTask);
-  }
-
-  hasTaskFor(ns: string): boolean {
-    const life = this.dataset.find(RANGE_DELETIONS_NS)?.life;
-    if (!life) return false;
-    if (life !== this.known.life || life.writes !== this.known.writes) {
-      this.known = { life, writes: life.writes, namespaces: new Set(this.tasks().map((task) => task.ns)) };
-    }
-    return this.known.namespaces.has(ns);
+  cleanupOf({ name }: RangeTask): Cleanup | undefined {
+    return this.cleanups.get(name);
   }
 
   add({ id, ns, donor, keyPattern, min, max }: RangeDeletion): void {
     const collectionUuid = this.dataset.find(ns)?.uuid;
     const task = { _id: id, nss: ns, collectionUuid, donorShardId: donor, range: { min, max }, keyPattern };
-    this.stored.put(doc({ ...task, whenToClean: "delayed", pending: true }));
+    this.tasks.put(doc({ ...task, whenToClean: "delayed", pending: true }));
   }
 
   ready(id: Binary, immediate: boolean): void {
-    const stored = this.stored.get(id);
-    if (!stored || (!stored.has("pending") && (!immediate || readTask(stored).immediate))) return;
-    stored.delete("pending");
-    stored.set("whenToClean", immediate ? "now" : "delayed").set("readyAt", new DateTime(this.member.clock.now()));
-    this.stored.put(stored);
-    this.start(stored);
+    const task = this.tasks.get(id);
+    if (!task || (!task.pending && (!immediate || task.immediate))) return;
+    const readied = this.tasks.update(task, (stored) => {
+      stored.delete("pending");
+      stored.set("whenToClean", immediate ? "now" : "delayed").set("readyAt", new DateTime(this.member.clock.now()));
+    });
+    this.start(readied);
   }
 
   forget(id: Binary): void {
     this.cancel(nameOf(id));
-    this.stored.delete(id);
+    this.tasks.delete(id);
     this.settle(nameOf(id), (waiter) => waiter.resolve());
   }
 
   /** A collection's tasks go when it does, and follow it to a new name. */
   follow(ns: string, to: string | undefined): void {
-    for (const stored of this.hasTaskFor(ns) ? this.stored.all() : []) {
-      const { id, ns: own, pending } = readTask(stored);
-      if (own !== ns) continue;
-      if (to === undefined) this.forget(id);
-      else this.stored.put(stored.set("nss", to));
-      if (to !== undefined && !pending) this.start(stored);
+    for (const task of this.tasks.list({ ns })) {
+      if (to === undefined) this.forget(task.id);
+      else this.start(this.tasks.update(task, (stored) => stored.set("nss", to)));
     }
   }
 
   whenDone(id: Binary): Promise<void> | undefined {
-    const stored = this.stored.get(id);
-    if (!stored) return undefined;
-    const name = nameOf(id);
+    const task = this.tasks.get(id);
+    if (!task) return undefined;
     const done = new Promise<void>((resolve, reject) => {
-      this.waiters.set(name, [...(this.waiters.get(name) ?? []), { resolve, reject }]);
+      this.waiters.set(task.name, [...(this.waiters.get(task.name) ?? []), { resolve, reject }]);
     });
-    if (!stored.has("pending") && !this.running.has(name)) this.start(stored);
+    if (!this.cleanups.has(task.name)) this.start(task);
     return done;
   }
 
   /** Starts the tasks that are ready, as after an open or an election. */
   resume(): void {
-    for (const stored of this.stored.all()) if (!stored.has("pending")) this.start(stored);
+    for (const task of this.tasks.list()) this.start(task);
   }
 
   stop(reason: DatabaseError): void {
-    for (const name of this.running.keys()) this.cancel(name);
+    for (const name of this.cleanups.keys()) this.cancel(name);
     for (const name of this.waiters.keys()) this.settle(name, (waiter) => waiter.reject(reason));
   }
 
   private cancel(name: string): void {
-    this.running.get(name)?.interrupt(new DatabaseError("Interrupted", "The range deletion was cancelled"));
-    this.running.delete(name);
+    const cleanup = this.cleanups.get(name);
+    cleanup?.timer?.cancel();
+    cleanup?.job?.interrupt(new DatabaseError("Interrupted", "The range deletion was cancelled"));
+    this.cleanups.delete(name);
   }
 
   private settle(name: string, tell: (waiter: Waiter) => void): void {
@@ -142,73 +122,112 @@ export class RangeDeleter {
     this.waiters.delete(name);
   }
 
-  private start(stored: Doc): void {
-    if (this.isDisabled) return;
-    const task = readTask(stored);
-    const name = nameOf(task.id);
-    this.cancel(name);
-    const job = this.newJob();
-    this.running.set(name, job);
-    const run = async (): Promise<void> =>
-      job.run(this.clean(task, stored.get("readyAt") as DateTime), this.dataset.commit);
-    run().catch((error: unknown) => {
-      if (this.running.get(name) !== job) return;
-      this.running.delete(name);
-      // Its index may have been dropped, and another way to the range will do.
-      if (hasCode(error, "QueryPlanKilled")) this.start(stored);
-      else this.settle(name, (waiter) => waiter.reject(toDatabaseError(error)));
-    });
+  private isCurrent(cleanup: Cleanup): boolean {
+    return this.cleanups.get(cleanup.task.name) === cleanup;
   }
 
-  private *clean(task: RangeTask, readyAt: DateTime): Steps<void> {
-    const { clock, reads, settings } = this.member;
+  /** It does nothing for a pending task. */
+  private start(task: RangeTask): void {
+    if (this.isDisabled || task.pending) return;
+    const { clock, reads } = this.member;
+    const cleanup = { task };
+    this.cancel(task.name);
+    this.cleanups.set(task.name, cleanup);
     const olderReads = reads.whenEnded(task.ns);
     // The caller's own change is committed first.
-    yield olderReads ?? Promise.resolve();
-    const delayFromMs = olderReads ? clock.now() : readyAt.ms;
-    if (!task.immediate) yield* this.sleep(delayFromMs + settings.orphanCleanupDelaySecs * 1000 - clock.now(), task);
-    yield* this.deleteRange(task);
-    this.running.delete(nameOf(task.id));
-    this.forget(task.id);
+    release(() =>
+      (olderReads ?? Promise.resolve()).then(() => this.delay(cleanup, olderReads ? clock.now() : task.readyMs)),
+    );
   }
 
-  private *sleep(delayMs: number, task: RangeTask): Steps<void> {
-    if (delayMs <= 0) return;
-    const delay = startDelay(this.member.clock, delayMs, this.waiters.has(nameOf(task.id)));
+  private delay(cleanup: Cleanup, fromMs: number): void {
+    if (!this.isCurrent(cleanup)) return;
+    const { clock, settings } = this.member;
+    const { name, immediate } = cleanup.task;
+    const enqueue = (): void => {
+      this.due[immediate ? "immediate" : "delayed"].push(cleanup);
+      if (!this.isWorking) release(() => this.work());
+    };
+    const delayMs = immediate ? 0 : fromMs + settings.orphanCleanupDelaySecs * 1000 - clock.now();
+    if (delayMs > 0) cleanup.timer = clock.after(delayMs, enqueue, this.waiters.has(name));
+    else enqueue();
+  }
+
+  private async work(): Promise<void> {
+    const next = (): Cleanup | undefined => this.due.immediate.shift() ?? this.due.delayed.shift();
+    this.isWorking = true;
+    for (let cleanup = next(); cleanup; cleanup = next()) {
+      if (this.isCurrent(cleanup)) await this.run(cleanup);
+      if (mustYield()) await nextSlice();
+    }
+    this.isWorking = false;
+  }
+
+  private async run(cleanup: Cleanup): Promise<void> {
+    const { task } = cleanup;
+    cleanup.job = this.newJob();
     try {
-      yield delay.ended;
-    } finally {
-      delay.cancel();
+      await cleanup.job.run(this.clean(task), this.dataset.commit);
+    } catch (error) {
+      if (!this.isCurrent(cleanup)) return;
+      this.cleanups.delete(task.name);
+      // Its index may have been dropped, and another way to the range will do.
+      if (hasCode(error, "QueryPlanKilled")) this.start(task);
+      else this.settle(task.name, (waiter) => waiter.reject(toDatabaseError(error)));
     }
   }
 
-  private *deleteRange(task: RangeTask): Steps<void> {
+  private *clean(task: RangeTask): Steps<void> {
+    const collection = this.dataset.find(task.ns);
+    if (collection) yield* this.deleteRange(task, collection);
+    this.cleanups.delete(task.name);
+    this.forget(task.id);
+  }
+
+  private *deleteRange(task: RangeTask, collection: Collection): Steps<void> {
     const { dataset } = this;
-    const { settings } = this.member;
-    const collection = dataset.find(task.ns);
-    if (!collection) return;
-    const { count, valueBytes } = dataset.view.stats(collection.records);
-    const fitting = Math.min(BATCH_DOCUMENTS, Math.ceil((BATCH_BYTES * count) / (valueBytes + 1)) + 1);
     const scan = new RangeScan(dataset, collection, new Range(task), { kind: "recordIds" });
     const { life } = collection;
     let expectedWrites = life.writes;
     try {
       for (let ids = yield* scan.nextRecordIds(); ids.length > 0; ids = yield* scan.nextRecordIds()) {
         while (ids.length > 0) {
-          const batch = leadingIds(ids, Math.min(settings.rangeDeleterBatchSize || fitting, fitting));
-          ids = ids.subarray(batch.length);
-          const current = dataset.current(collection);
-          // A write on the member's own port can delete an orphan first.
-          const present =
-            life.writes === expectedWrites ? batch : batch.filter((id) => current.table.has(dataset.view, id));
-          if (present.length > 0) deleteRecords(dataset, current, present, { request: {}, fromMigrate: true });
-          expectedWrites += Number(present.length > 0);
+          const before = life.writes;
+          ids = ids.subarray(this.deleteSome(dataset.current(collection), ids, before === expectedWrites));
+          expectedWrites += life.writes - before;
           yield dataset.store.backlog;
-          yield* this.sleep(settings.rangeDeleterBatchDelayMS, task);
+          yield* this.rest(task);
         }
       }
     } finally {
       scan.close();
+    }
+  }
+
+  /** Deletes about `BATCH_BYTES` of the leading records, and answers with how many those are. */
+  private deleteSome(collection: Collection, ids: Float64Array, isUnchanged: boolean): number {
+    const { dataset } = this;
+    const { count: stored, valueBytes } = dataset.view.stats(collection.records);
+    const fitting = Math.min(BATCH_DOCUMENTS, Math.ceil((BATCH_BYTES * stored) / (valueBytes + 1)) + 1);
+    const most = Math.min(this.member.settings.rangeDeleterBatchSize || fitting, fitting);
+    const leading = leadingIds(ids, most);
+    // Only a write since the scan can have deleted one.
+    const present = isUnchanged ? leading : leading.filter((id) => collection.table.has(dataset.view, id));
+    if (present.length === 0) return leading.length;
+    // The range's documents may be far larger than the collection's average.
+    const { count } = collection.table.readMany(dataset.view, present, BATCH_BYTES);
+    deleteRecords(dataset, collection, present.slice(0, count), { request: {}, fromMigrate: true });
+    return leading.indexOf(present[count - 1]) + 1;
+  }
+
+  private *rest(task: RangeTask): Steps<void> {
+    const { clock, settings } = this.member;
+    if (settings.rangeDeleterBatchDelayMS === 0) return;
+    const delay = startDelay(clock, settings.rangeDeleterBatchDelayMS, this.waiters.has(task.name));
+    try {
+      yield delay.ended;
+    } finally {
+      delay.cancel();
     }
   }
 }

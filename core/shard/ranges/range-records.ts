@@ -38,7 +38,7 @@ export class RangeScan {
   constructor(
     private readonly dataset: Dataset,
     private readonly collection: Collection,
-    { key, keys }: Range,
+    { key, keys }: Pick<Range, "key" | "keys">,
     sink: Sink,
     measures = false,
   ) {
@@ -88,14 +88,19 @@ export class RangeScan {
   }
 }
 
-export function* measureRange(
-  dataset: Dataset,
-  request: RangeRequest,
-  measures = true,
-): Steps<{ count: number; bytes: number }> {
+export function* measureRange(dataset: Dataset, request: RangeRequest): Steps<{ count: number; bytes: number }> {
   const collection = dataset.find(request.ns);
-  if (!collection) return { count: 0, bytes: 0 };
-  const range = new RangeScan(dataset, collection, new Range(request), { kind: "count" }, measures);
+  return collection ? yield* measureRecords(dataset, collection, new Range(request), true) : { count: 0, bytes: 0 };
+}
+
+/** Without `measures` it only counts, which an index does without reading a document. */
+export function* measureRecords(
+  dataset: Dataset,
+  collection: Collection,
+  within: Pick<Range, "key" | "keys">,
+  measures: boolean,
+): Steps<{ count: number; bytes: number }> {
+  const range = new RangeScan(dataset, collection, within, { kind: "count" }, measures);
   try {
     let count = 0;
     for (; !range.scan.isDone; yield) count += range.run().matches;

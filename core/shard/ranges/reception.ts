@@ -12,29 +12,35 @@ import type { RangeChanges, RangeRequest } from "../messages.ts";
 import { Range } from "./range-records.ts";
 
 const STEP_DOCUMENTS = 512;
+const STEP_BYTES = 1 << 20;
 
 export function* receiveChanges(dataset: Dataset, request: RangeRequest, changes: RangeChanges): Steps<void> {
   // An upsert's older self goes first too, so that the upserts go in as one batch.
   for (let rest of [changes.deletes, changes.upserts]) {
     for (; rest.count > 0; yield) {
-      const [some, others] = cutBatch(rest, STEP_DOCUMENTS);
-      deleteByIds(dataset, request, some);
-      rest = others;
+      const count = deleteByIds(dataset, request, cutBatch(rest, STEP_DOCUMENTS)[0]);
+      rest = cutBatch(rest, count)[1];
     }
   }
   yield* receiveDocuments(dataset, request, changes.upserts);
 }
 
-/** Deletes the documents of the range that have the `_id` of one of these. */
-function deleteByIds(dataset: Dataset, request: RangeRequest, documents: Batch): void {
+/** Deletes the range's documents that have the `_id` of one of the leading ones. Answers with how many those are. */
+function deleteByIds(dataset: Dataset, request: RangeRequest, documents: Batch): number {
   const range = new Range(request);
   const collection = dataset.require(request.ns);
   const recordIds = new Set<number>();
+  let count = 0;
+  let bytes = 0;
   for (const document of decodeBatch(documents, ONLY_ID)) {
     const found = findById(dataset, collection, document.get("_id") as Value);
     if (found && range.holds(found.bytes)) recordIds.add(found.recordId);
+    count++;
+    bytes += found?.bytes.length ?? 0;
+    if (bytes >= STEP_BYTES) break;
   }
   if (recordIds.size > 0) deleteRecords(dataset, collection, [...recordIds], { request, fromMigrate: true });
+  return count;
 }
 
 export function* receiveDocuments(dataset: Dataset, request: RangeRequest, documents: Batch): Steps<void> {

@@ -11,7 +11,8 @@ export interface OpenRead {
 /** The queries that have begun and not ended, which the deletion of orphans must not pull documents from under. */
 export class OpenReads {
   private readonly open = new Set<OpenRead>();
-  private readonly watchers = new Set<() => void>();
+  /** What to call when a read ends. Other reads pay nothing for those who wait. */
+  private readonly watchers = new Map<OpenRead, (() => void)[]>();
 
   add(read: OpenRead): void {
     this.open.add(read);
@@ -19,7 +20,9 @@ export class OpenReads {
 
   remove(read: OpenRead): void {
     this.open.delete(read);
-    if (this.watchers.size > 0) for (const watcher of this.watchers) watcher();
+    if (this.watchers.size === 0) return;
+    for (const watcher of this.watchers.get(read) ?? []) watcher();
+    this.watchers.delete(read);
   }
 
   all(): Iterable<OpenRead> {
@@ -35,12 +38,11 @@ export class OpenReads {
     const older = this.on(ns).filter(({ isPinned }) => !isPinned);
     if (older.length === 0) return undefined;
     return new Promise((resolve) => {
+      let left = older.length;
       const watcher = (): void => {
-        if (older.some((read) => this.open.has(read))) return;
-        this.watchers.delete(watcher);
-        resolve();
+        if (--left === 0) resolve();
       };
-      this.watchers.add(watcher);
+      for (const read of older) if (!this.watchers.get(read)?.push(watcher)) this.watchers.set(read, [watcher]);
     });
   }
 }

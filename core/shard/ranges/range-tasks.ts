@@ -1,0 +1,148 @@
+// The ranges that await deletion on a member. They are the documents of its `config.rangeDeletions`, and are kept
+// decoded, since a shard that is being drained has one for each chunk that it gave away in the last hour.
+import { AFTER, type KeyRange } from "../../base/keys.ts";
+import { type Binary, type DateTime, type Doc, MinKey } from "../../base/values.ts";
+import type { Dataset } from "../data/dataset.ts";
+import { Documents } from "../data/documents.ts";
+import type { DeletionFilter, RangeDeletion } from "../messages.ts";
+import { ShardKey } from "../shard-key.ts";
+
+export const RANGE_DELETIONS_NS = "config.rangeDeletions";
+
+export interface RangeTask extends RangeDeletion {
+  /** Its id, as a key for maps. */
+  readonly name: string;
+  readonly keys: KeyRange;
+  readonly pending: boolean;
+  /** When it ceased to be pending. */
+  readonly readyMs: number;
+  /** Whether `orphanCleanupDelaySecs` does not apply. */
+  readonly immediate: boolean;
+}
+
+export function nameOf(id: Binary): string {
+  return id.toString("hex");
+}
+
+export function readTask(stored: Doc): RangeTask {
+  const id = stored.get("_id") as Binary;
+  const range = stored.get("range") as Doc;
+  const bounds = {
+    keyPattern: stored.get("keyPattern") as Doc,
+    min: range.get("min") as Doc,
+    max: range.get("max") as Doc,
+  };
+  return {
+    id,
+    name: nameOf(id),
+    ns: stored.get("nss") as string,
+    donor: stored.get("donorShardId") as string,
+    keyPattern: bounds.keyPattern,
+    min: bounds.min,
+    max: bounds.max,
+    keys: comparableKeys(bounds),
+    pending: stored.get("pending") === true,
+    readyMs: (stored.get("readyAt") as DateTime | undefined)?.ms ?? 0,
+    immediate: stored.get("whenToClean") === "now",
+  };
+}
+
+/** Refining a key pads its bounds with MinKey. Without that padding, ranges from before and after can be compared. */
+function comparableKeys({ keyPattern, min, max }: NonNullable<DeletionFilter["overlapping"]>): KeyRange {
+  const key = new ShardKey(keyPattern);
+  const unpadded = (bound: Doc): string => {
+    const fields = [...bound];
+    return key.keyOfBound(
+      new Map(fields.slice(0, fields.findLastIndex(([, value]) => !(value instanceof MinKey)) + 1)),
+    );
+  };
+  const { high } = key.rangeOf(min, max);
+  return { low: unpadded(min), high: high === AFTER ? AFTER : unpadded(max) };
+}
+
+export class RangeTasks {
+  private readonly stored: Documents;
+  private readonly byName = new Map<string, RangeTask>();
+  private readonly byNs = new Map<string, Set<RangeTask>>();
+  /** The state of the collection that the maps show. Replication changes it behind their back. */
+  private life: object | undefined;
+  private writes = 0;
+
+  constructor(private readonly dataset: Dataset) {
+    this.stored = new Documents(dataset, RANGE_DELETIONS_NS);
+  }
+
+  hasAnyFor(ns: string): boolean {
+    this.refresh();
+    return this.byNs.has(ns);
+  }
+
+  get(id: Binary): RangeTask | undefined {
+    this.refresh();
+    return this.byName.get(nameOf(id));
+  }
+
+  list({ ns, pending, overlapping }: DeletionFilter = {}): RangeTask[] {
+    this.refresh();
+    const range = overlapping && comparableKeys(overlapping);
+    const listed: RangeTask[] = [];
+    for (const task of ns === undefined ? this.byName.values() : (this.byNs.get(ns) ?? [])) {
+      if (pending !== undefined && task.pending !== pending) continue;
+      if (!range || (task.keys.low < range.high && range.low < task.keys.high)) listed.push(task);
+    }
+    return listed;
+  }
+
+  put(stored: Doc): RangeTask {
+    const task = readTask(stored);
+    this.refresh();
+    this.stored.put(stored);
+    this.unindex(task.name);
+    this.index(task);
+    this.markCurrent();
+    return task;
+  }
+
+  /** Stores the task again, after `change` has edited its document. */
+  update({ id }: RangeTask, change: (stored: Doc) => unknown): RangeTask {
+    const stored = this.stored.get(id) as Doc;
+    change(stored);
+    return this.put(stored);
+  }
+
+  delete(id: Binary): void {
+    this.refresh();
+    this.stored.delete(id);
+    this.unindex(nameOf(id));
+    this.markCurrent();
+  }
+
+  private refresh(): void {
+    const life = this.dataset.find(RANGE_DELETIONS_NS)?.life;
+    if (life === this.life && (life?.writes ?? 0) === this.writes) return;
+    this.byName.clear();
+    this.byNs.clear();
+    for (const stored of this.stored.all()) this.index(readTask(stored));
+    this.markCurrent();
+  }
+
+  private markCurrent(): void {
+    const life = this.dataset.find(RANGE_DELETIONS_NS)?.life;
+    this.life = life;
+    this.writes = life?.writes ?? 0;
+  }
+
+  private index(task: RangeTask): void {
+    this.byName.set(task.name, task);
+    this.byNs.set(task.ns, (this.byNs.get(task.ns) ?? new Set<RangeTask>()).add(task));
+  }
+
+  private unindex(name: string): void {
+    const task = this.byName.get(name);
+    if (!task) return;
+    this.byName.delete(name);
+    const siblings = this.byNs.get(task.ns);
+    siblings?.delete(task);
+    if (siblings?.size === 0) this.byNs.delete(task.ns);
+  }
+}
