@@ -63,9 +63,15 @@ export interface EngineExports {
 
   newTable(): Address;
   freeTable(table: Address): void;
-  insertDocuments(view: Address, table: Address, length: number, stopsAtEmptyTimestamp: boolean): number;
-  countInsertable(view: Address, table: Address, length: number): number;
-  replaceDocument(view: Address, table: Address, recordId: number, reindexes: boolean): Flag;
+  insertDocuments(
+    view: Address,
+    table: Address,
+    length: number,
+    stopsAtEmptyTimestamp: boolean,
+    maxKeyBytes: number,
+  ): number;
+  countInsertable(view: Address, table: Address, length: number, maxKeyBytes: number): number;
+  replaceDocument(view: Address, table: Address, recordId: number, reindexes: boolean, maxKeyBytes: number): Flag;
   deleteRecords(view: Address, table: Address, count: number): number;
   writeObstacle(): number;
   readRecords(view: Address, treeId: number, maxBytes: number): number;

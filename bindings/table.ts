@@ -8,11 +8,26 @@ import type { TreeId, View } from "./view.ts";
 /** For each document, for each index: the keys that the host has made, or undefined to leave them to the engine. */
 export type HostKeys = readonly (readonly (readonly string[] | undefined)[])[];
 
-/** Why a write stopped at a document: the engine cannot make its keys, it needs a time, or a key of it is taken. */
-export type Obstacle = "needsHostKeys" | "emptyTimestamp" | { readonly indexNumber: number; readonly key: string };
+/** The keys of a write. */
+export interface Keying {
+  readonly hostKeys?: HostKeys;
+  /** The most bytes of entries that a new document may have in all indexes together. */
+  readonly maxBytes?: number;
+}
 
-const NEEDS_HOST_KEYS = -2;
-const EMPTY_TIMESTAMP = -3;
+export interface TakenKey {
+  readonly indexNumber: number;
+  readonly key: string;
+}
+
+/** In the order of the engine's negative numbers, from -2 down. */
+const OBSTACLES = ["needsHostKeys", "emptyTimestamp", "tooManyKeys", "sliceFull"] as const;
+
+/** Why a write stopped at a document. After "sliceFull" the rest just needs another call. */
+export type Obstacle = (typeof OBSTACLES)[number] | TakenKey;
+
+const NO_KEYING: Keying = {};
+const NO_LIMIT = 2 ** 31 - 1;
 const NO_HOST_KEYS = Buffer.alloc(0);
 
 function encodeHostKeys(hostKeys: HostKeys | undefined): Buffer {
@@ -50,32 +65,33 @@ export class Table {
   get obstacle(): Obstacle {
     const { exports, instance } = this.engine;
     const indexNumber = exports.writeObstacle();
-    if (indexNumber === NEEDS_HOST_KEYS) return "needsHostKeys";
-    if (indexNumber === EMPTY_TIMESTAMP) return "emptyTimestamp";
+    if (indexNumber < 0) return OBSTACLES[-2 - indexNumber];
     return { indexNumber, key: instance.readKey(exports.outputStart() >>> 0, exports.outputLength()) };
   }
 
   /** The documents get the next record ids. Answers with how many went in before an obstacle. */
-  insert(view: View, documents: Uint8Array, stopsAtEmptyTimestamp: boolean, hostKeys?: HostKeys): number {
+  insert(view: View, documents: Uint8Array, stopsAtEmptyTimestamp: boolean, keying = NO_KEYING): number {
+    const { hostKeys, maxBytes = NO_LIMIT } = keying;
     const table = this.prepare(documents, hostKeys);
     return view.write((exports) =>
-      exports.insertDocuments(view.address, table, documents.length, stopsAtEmptyTimestamp),
+      exports.insertDocuments(view.address, table, documents.length, stopsAtEmptyTimestamp, maxBytes),
     );
   }
 
   /** How many leading documents `insert` would surely take. */
-  countInsertable(view: View, documents: Uint8Array, hostKeys?: HostKeys): number {
+  countInsertable(view: View, documents: Uint8Array, { hostKeys, maxBytes = NO_LIMIT }: Keying): number {
     const table = this.prepare(documents, hostKeys);
-    return view.read((exports) => exports.countInsertable(view.address, table, documents.length));
+    return view.read((exports) => exports.countInsertable(view.address, table, documents.length, maxBytes));
   }
 
   /** The host's keys are the old document's, then the new one's. False at an obstacle. */
-  replace(view: View, recordId: number, document: Uint8Array, reindexes: boolean, hostKeys?: HostKeys): boolean {
+  replace(view: View, recordId: number, document: Uint8Array, reindexes: boolean, keying = NO_KEYING): boolean {
+    const { hostKeys, maxBytes = NO_LIMIT } = keying;
     const table = this.prepare(document, hostKeys);
-    return view.write((exports) => exports.replaceDocument(view.address, table, recordId, reindexes)) !== 0;
+    return view.write((exports) => exports.replaceDocument(view.address, table, recordId, reindexes, maxBytes)) !== 0;
   }
 
-  /** Answers with how many were dealt with before one needed the host's keys. Missing records are passed over. */
+  /** Answers with how many were dealt with before an obstacle. Missing records are passed over. */
   delete(view: View, recordIds: ArrayLike<number>, hostKeys?: HostKeys): number {
     const table = this.prepare(idBytes(recordIds), hostKeys);
     return view.write((exports) => exports.deleteRecords(view.address, table, recordIds.length));

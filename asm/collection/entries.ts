@@ -31,6 +31,8 @@ const MAX_FIELDS = 32;
 /** The values of the entry that is being made, and then their types. */
 const VALUES = memory.data(MAX_FIELDS * 8, 8);
 const TYPES = memory.data(MAX_FIELDS + 16);
+/** The length that the list which is being made must not pass. */
+let mostBytes: usize = 0;
 
 /** An entry in a list of them. Its key and its value follow. */
 @unmanaged
@@ -84,9 +86,13 @@ export class Index {
     return index;
   }
 
-  /** Appends the located document's entries, maybe with repeats. False, with some appended, if the host must do it. */
-  appendEntries(out: Bytes, recordId: u64): bool {
+  /**
+   * Appends the located document's entries, maybe with repeats. It returns false, with a part appended, if the host
+   * must make them, or as soon as the list is longer than `maxBytes`.
+   */
+  appendEntries(out: Bytes, recordId: u64, maxBytes: usize): bool {
     if (this.isOnHost) return false;
+    mostBytes = maxBytes;
     const fields = this.pattern.fields;
     let withArrays = -1;
     let isPresent = !this.isSparse;
@@ -99,8 +105,7 @@ export class Index {
       withArrays = i;
     }
     if (withArrays >= 0) return this.appendEach(out, recordId, withArrays, fields.at(withArrays).path.top(), 0);
-    if (isPresent) this.appendEntry(out, recordId);
-    return true;
+    return !isPresent || this.appendEntry(out, recordId);
   }
 
   appendHostEntry(out: Bytes, recordId: u64, key: usize, length: usize): void {
@@ -127,24 +132,25 @@ export class Index {
     const below = this.pattern.fields.at(number).path.below;
     if (depth == below.length) {
       store<Field>(VALUES + number * 8, field);
-      this.appendEntry(out, recordId);
-      return true;
+      return this.appendEntry(out, recordId);
     }
     if (fieldType(field) != OBJECT) return false;
     const next = findField(fieldValue(field), below.at(depth), lengthOf(below.at(depth)));
     return next != 0 && this.appendEach(out, recordId, number, next, depth + 1);
   }
 
-  private appendEntry(out: Bytes, recordId: u64): void {
+  private appendEntry(out: Bytes, recordId: u64): bool {
     const fields = this.pattern.fields;
     const offset = out.length;
     out.extend(offsetof<Entry>());
     for (let i = 0; i < fields.length; i++) {
       const field = load<Field>(VALUES + i * 8);
       fields.at(i).append(out, field);
+      if (out.length > mostBytes) return false;
       store<u8>(TYPES + i, fields.at(i).hashed ? 0 : restorableType(field));
     }
     this.finishEntry(out, offset, recordId, fields.length);
+    return true;
   }
 
   private finishEntry(out: Bytes, offset: usize, recordId: u64, typeCount: usize): void {

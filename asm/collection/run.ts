@@ -9,6 +9,8 @@ import { isTaken, putIndexEntry } from "./write";
 
 /** One pass of the sort over this much takes a few milliseconds. */
 const FULL_BYTES: usize = 8 << 20;
+/** A document with more is left to the host, which holds its keys in all indexes against their limit. */
+const MOST_DOCUMENT_BYTES: usize = 1 << 20;
 const SMALL_BYTES: usize = 64 << 10;
 
 @unmanaged
@@ -28,7 +30,7 @@ export class Run {
     const length = this.entries.length;
     // Growing by steps would touch the memory of each.
     if (length >= SMALL_BYTES && length < FULL_BYTES) this.entries.reserve(FULL_BYTES + SMALL_BYTES - length);
-    if (this.index.appendEntries(this.entries, recordId)) return true;
+    if (this.index.appendEntries(this.entries, recordId, length + MOST_DOCUMENT_BYTES)) return true;
     this.entries.length = length;
     return false;
   }

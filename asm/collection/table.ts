@@ -35,21 +35,21 @@ export class Table {
    */
   hostKeys: usize;
 
-  /** Replaces `out` with the document's entries in all indexes, in index order. False if the host must make some. */
-  listEntries(out: Bytes, document: usize, recordId: u64): bool {
+  /** Replaces `out` with the document's entries in all indexes, in index order. It fails as `appendEntries` does. */
+  listEntries(out: Bytes, document: usize, recordId: u64, maxBytes: usize): bool {
     out.clear();
     this.finder.locate(document);
     for (let i = 0; i < this.indexes.length; i++) {
       const index = this.indexes.at(i);
       const count = this.hostKeys == 0 ? -1 : this.nextInteger();
-      if (count < 0 && !index.appendEntries(out, recordId)) return false;
+      if (count < 0 && !index.appendEntries(out, recordId, maxBytes)) return false;
       for (let made = 0; made < count; made++) {
         const length = this.nextInteger();
         index.appendHostEntry(out, recordId, this.hostKeys, length);
         this.hostKeys += length;
       }
     }
-    return true;
+    return out.length <= maxBytes;
   }
 
   hashAhead(document: usize, end: usize): void {

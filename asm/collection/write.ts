@@ -18,7 +18,13 @@ import { RECORD_KEY, readRecord, seekRecord, Table } from "./table";
 const NO_OBSTACLE = -1;
 const NEEDS_HOST_KEYS = -2;
 const EMPTY_TIMESTAMP = -3;
+const TOO_MANY_KEYS = -4;
+const SLICE_FULL = -5;
 const MOST_WAITING_BYTES: usize = 1 << 20;
+/** A call ends once its documents have had so many bytes of entries, since a small document may have very many. */
+const SLICE_ENTRY_BYTES: usize = 2 << 20;
+/** The keys of a stored document can always be removed. */
+const NO_LIMIT = usize.MAX_VALUE;
 
 const added = new Bytes();
 const removed = new Bytes();
@@ -26,6 +32,7 @@ const removed = new Bytes();
 const waiting = new Bytes();
 const order = new EntryOrder();
 let obstacle = NO_OBSTACLE;
+let listedBytes: usize = 0;
 
 /** Why the last write stopped. A number from zero is a unique index, and the output is then the key that it has. */
 export function writeObstacle(): i32 {
@@ -34,15 +41,22 @@ export function writeObstacle(): i32 {
 
 function begin(table: Table, ownLength: usize): void {
   obstacle = NO_OBSTACLE;
+  listedBytes = 0;
   // A trap may have left some.
   waiting.clear();
   table.hostKeys = ownLength < input.length ? input.start + ownLength : 0;
 }
 
-function list(table: Table, out: Bytes, document: usize, recordId: u64): bool {
-  if (table.listEntries(out, document, recordId)) return true;
-  obstacle = NEEDS_HOST_KEYS;
-  return false;
+function list(table: Table, out: Bytes, document: usize, recordId: u64, maxBytes: usize): bool {
+  const isListed = table.listEntries(out, document, recordId, maxBytes);
+  if (!isListed) obstacle = out.length > maxBytes ? TOO_MANY_KEYS : NEEDS_HOST_KEYS;
+  listedBytes += out.length;
+  return isListed;
+}
+
+function isSliceFull(): bool {
+  if (listedBytes >= SLICE_ENTRY_BYTES) obstacle = SLICE_FULL;
+  return obstacle == SLICE_FULL;
 }
 
 /** Whether a unique index has the entry's key for another record. */
@@ -135,18 +149,24 @@ function hasEmptyTimestamp(document: usize): bool {
 }
 
 /** The input is `length` bytes of documents. They get the next record ids. Answers with how many went in. */
-export function insertDocuments(view: View, table: Table, length: usize, stopsAtEmptyTimestamp: bool): i32 {
+export function insertDocuments(
+  view: View,
+  table: Table,
+  length: usize,
+  stopsAtEmptyTimestamp: bool,
+  maxKeyBytes: usize,
+): i32 {
   const end = input.start + length;
   let count = 0;
   begin(table, length);
-  for (let document = input.start; document < end; document += documentSize(document), count++) {
+  for (let document = input.start; document < end && !isSliceFull(); document += documentSize(document), count++) {
     const recordId = treeOf(view, table.recordsId).lastRecordId + 1;
     if (stopsAtEmptyTimestamp && hasEmptyTimestamp(document)) {
       obstacle = EMPTY_TIMESTAMP;
       break;
     }
     if (count % 4 == 0 && document + documentSize(document) < end) table.hashAhead(document, end);
-    if (!list(table, added, document, recordId) || isAnyTaken(view)) break;
+    if (!list(table, added, document, recordId, maxKeyBytes) || isAnyTaken(view)) break;
     if (documentSize(document) == length) putEntries(view, added.start, added.end);
     else putUniqueEntries(view);
     putRecord(view, table, recordId, document);
@@ -158,15 +178,15 @@ export function insertDocuments(view: View, table: Table, length: usize, stopsAt
 }
 
 /** Like `insertDocuments`, but changes nothing. Keys within the batch compare by hash, so it may answer too few. */
-export function countInsertable(view: View, table: Table, length: usize): i32 {
+export function countInsertable(view: View, table: Table, length: usize, maxKeyBytes: usize): i32 {
   const end = input.start + length;
   const seen = new NumberSet();
   let count = 0;
   begin(table, length);
-  for (let document = input.start; document < end; document += documentSize(document), count++) {
+  for (let document = input.start; document < end && !isSliceFull(); document += documentSize(document), count++) {
     trimCache();
     if (count % 4 == 0) table.hashAhead(document, end);
-    if (!list(table, added, document, 0) || isAnyTaken(view) || repeatsUniqueKey(seen)) break;
+    if (!list(table, added, document, 0, maxKeyBytes) || isAnyTaken(view) || repeatsUniqueKey(seen)) break;
   }
   table.forgetHashes();
   seen.free();
@@ -183,13 +203,13 @@ function repeatsUniqueKey(seen: NumberSet): bool {
 }
 
 /** The input is the new document. The host's keys are the old one's, then the new one's. */
-export function replaceDocument(view: View, table: Table, recordId: f64, reindexes: bool): bool {
+export function replaceDocument(view: View, table: Table, recordId: f64, reindexes: bool, maxKeyBytes: usize): bool {
   begin(table, documentSize(input.start));
   if (reindexes) {
     const old = readRecord(table.cursor, view, table.recordsId, recordId as u64);
     assert(old != 0, "no such record");
-    if (!list(table, removed, old, recordId as u64) || !list(table, added, input.start, recordId as u64)) return false;
-    if (isAnyTaken(view)) return false;
+    if (!list(table, removed, old, recordId as u64, NO_LIMIT)) return false;
+    if (!list(table, added, input.start, recordId as u64, maxKeyBytes) || isAnyTaken(view)) return false;
     swapChangedEntries(view, table);
   }
   putRecord(view, table, recordId as u64, input.start);
@@ -221,10 +241,12 @@ function swapChangedEntries(view: View, table: Table): void {
 export function deleteRecords(view: View, table: Table, count: i32): i32 {
   begin(table, (count as usize) * 8);
   let done = 0;
-  for (; done < count; done++) {
+  for (; done < count && !isSliceFull(); done++) {
     const document = readListedRecord(table.cursor, view, table.recordsId, done, count);
     if (document == 0) continue;
-    if (!list(table, removed, document, listedRecordId(done))) break;
+    if (!list(table, removed, document, listedRecordId(done), NO_LIMIT)) break;
+    // Freeing a long document's pages costs as much as removing entries.
+    listedBytes += documentSize(document) / 8;
     removeAt(table.cursor, RECORD_KEY, RECORD_ID_BYTES);
     waiting.append(removed.start, removed.length);
     if (waiting.length >= MOST_WAITING_BYTES) removeWaitingEntries(view, table);

@@ -94,6 +94,7 @@ export const ErrorCode = {
   AmbiguousIndexKeyPattern: 181,
   PrimarySteppedDown: 189,
   InvalidIndexSpecificationOption: 197,
+  CannotBuildIndexKeys: 201,
   ShardingStateNotInitialized: 203,
   NoSuchSession: 206,
   InvalidUUID: 207,

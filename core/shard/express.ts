@@ -77,7 +77,7 @@ export class Express {
   constructor(
     private readonly member: Member,
     private readonly dataset: Dataset = member.dataset,
-    private readonly origin: Origin = { request: {} },
+    private readonly origin: Origin = { request: {}, limitsKeys: true },
   ) {}
 
   /** The engine's memory, in which `find` answers with a place. */

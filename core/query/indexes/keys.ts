@@ -1,7 +1,7 @@
 // The keys that an index holds for a document.
 
 import { type Collator, collate } from "../../base/compare.ts";
-import { fail, unsupported } from "../../base/errors.ts";
+import { DatabaseError, fail, unsupported } from "../../base/errors.ts";
 import { irregularText, regularized } from "../../base/irregular.ts";
 import { encodeKey, hashValue, type Key } from "../../base/keys.ts";
 import { type Doc, isDoc, MIN_KEY, UNDEFINED, type Value } from "../../base/values.ts";
@@ -17,11 +17,24 @@ export interface IndexEntries {
   readonly keys: Key[];
   /** Where the document has arrays. Never empty if there are several keys: a wildcard then lists its own name. */
   readonly arrayPaths: string[];
+  /** The size of the keys with their repeats, as it counts against `MAX_KEY_BYTES`. */
+  readonly bytes: number;
+}
+
+/** The most that a document's keys may take in all its indexes together. They are written in one step. */
+export const MAX_KEY_BYTES = 64 << 20;
+/** About what an entry has beside its key. */
+const ENTRY_BYTES = 20;
+
+export function tooManyKeysError(): DatabaseError {
+  const message = `The document's index keys would take more than ${MAX_KEY_BYTES >> 20} MiB, the limit for one document`;
+  const cause = "An index has a key for each element of an array, and each repeats the index's other fields";
+  return new DatabaseError("CannotBuildIndexKeys", `${message}. ${cause}.`);
 }
 
 interface KeyMaker {
   /** The values of each key. It adds to `arrayPaths`. */
-  rows(definition: IndexDefinition, document: Doc, arrayPaths: Set<string>): Row[];
+  rows(definition: IndexDefinition, document: Doc, arrayPaths: Set<string>, maxBytes?: number): Row[];
   encode(definition: IndexDefinition, row: Row): Key;
   describe(definition: IndexDefinition, row: Row): Doc;
 }
@@ -48,13 +61,20 @@ function asIndexed(definition: IndexDefinition, document: Doc): Doc {
   return irregularText.wasMet && isOnHost(definition) ? (regularized(document) as Doc) : document;
 }
 
-export function indexEntries(definition: IndexDefinition, stored: Doc): IndexEntries {
+/** Throws as soon as the keys pass `maxBytes`. */
+export function indexEntries(definition: IndexDefinition, stored: Doc, maxBytes = MAX_KEY_BYTES): IndexEntries {
   const document = asIndexed(definition, stored);
-  if (definition.partial && !definition.partial.matches(document)) return { keys: [], arrayPaths: [] };
+  if (definition.partial && !definition.partial.matches(document)) return { keys: [], arrayPaths: [], bytes: 0 };
   const maker = makerOf(definition);
   const arrayPaths = new Set<string>();
-  const keys = maker.rows(definition, document, arrayPaths).map((row) => maker.encode(definition, row));
-  return { keys: keys.length > 1 ? [...new Set(keys)] : keys, arrayPaths: [...arrayPaths] };
+  let bytes = 0;
+  const keys = maker.rows(definition, document, arrayPaths, maxBytes).map((row) => {
+    const key = maker.encode(definition, row);
+    bytes += key.length + ENTRY_BYTES;
+    if (bytes > maxBytes) throw tooManyKeysError();
+    return key;
+  });
+  return { keys: keys.length > 1 ? [...new Set(keys)] : keys, arrayPaths: [...arrayPaths], bytes };
 }
 
 /** The values behind one of the document's keys, by path. Strings are the document's own, not their sort keys. */
@@ -83,7 +103,10 @@ function btreeRows({ fields, sparse }: IndexDefinition, document: Doc, arrayPath
 
 function encodeRow({ fields, collator }: IndexDefinition, row: Row): Key {
   let key = "";
-  for (let i = 0; i < fields.length; i++) key += encodeField(fields[i], row[i], collator);
+  for (let i = 0; i < fields.length; i++) {
+    key += encodeField(fields[i], row[i], collator);
+    if (key.length > MAX_KEY_BYTES) throw tooManyKeysError();
+  }
   return key;
 }
 
@@ -99,22 +122,23 @@ function describeRow({ fields, collator }: IndexDefinition, row: Row): Doc {
 /** What a row has at the wildcard's position. */
 type Leaf = [path: Value, value: Value];
 
-function wildcardRows(definition: IndexDefinition, document: Doc, arrayPaths: Set<string>): Row[] {
+function wildcardRows(definition: IndexDefinition, document: Doc, arrayPaths: Set<string>, maxBytes = Infinity): Row[] {
   const { fields } = definition;
   const wildcard = definition.wildcard as Wildcard;
   const [regular] = rowsOf(fields.toSpliced(wildcard.position, 1), document, arrayPaths);
   if (arrayPaths.size > 0) {
     fail(7246301, `The regular fields of a compound wildcard index cannot be arrays, but '${[...arrayPaths][0]}' is`);
   }
-  const leaves = leavesOf(wildcard, document, arrayPaths);
+  const leaves = leavesOf(wildcard, document, arrayPaths, maxBytes);
   if (leaves.length > 1) arrayPaths.add(fields[wildcard.position].path);
   // The regular fields must find a document that has nothing for the wildcard.
   if (leaves.length === 0 && fields.length > 1) leaves.push([MIN_KEY, MIN_KEY]);
   return leaves.map((leaf) => regular.toSpliced(wildcard.position, 0, leaf));
 }
 
-function leavesOf(wildcard: Wildcard, document: Doc, arrayPaths: Set<string>): Leaf[] {
+function leavesOf(wildcard: Wildcard, document: Doc, arrayPaths: Set<string>, maxBytes: number): Leaf[] {
   const leaves: Leaf[] = [];
+  let pathBytes = 0;
   const visitValue = (path: string, value: Value, isHeld: boolean): void => {
     const before = leaves.length;
     if (isDoc(value)) visitFields(value, `${path}.`);
@@ -123,6 +147,9 @@ function leavesOf(wildcard: Wildcard, document: Doc, arrayPaths: Set<string>): L
   const visitFields = (parent: Doc, prefix: string): void => {
     for (const [name, value] of parent) {
       const path = prefix + name;
+      // Each field below a long name repeats it, so the paths alone can be far larger than the document.
+      pathBytes += path.length;
+      if (pathBytes > maxBytes) throw tooManyKeysError();
       const isHeld = holdsPath(wildcard, path);
       const leadsToHeld = wildcard.include && wildcard.paths.some((listed) => isWithin(listed, path));
       if (name.includes(".") || !(isHeld || leadsToHeld)) continue;

@@ -44,7 +44,8 @@ function singleValue({ path, parts }: IndexField, document: Doc): Value {
   let value: Value | undefined = document;
   for (const part of parts) {
     value = isDoc(value) ? value.get(part) : undefined;
-    if (Array.isArray(value)) fail(201, `The field '${path}' of a compound text index cannot be or lie in an array`);
+    if (Array.isArray(value))
+      fail("CannotBuildIndexKeys", `The field '${path}' of a compound text index cannot be or lie in an array`);
   }
   return value ?? null;
 }

@@ -9,6 +9,7 @@ import type { Collator } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { type Binary, type Doc, doc, isTruthy, type Numeric, toNumber } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
+import { arrayPathsOf } from "../../query/indexes/array-paths.ts";
 import { readIndexSpec } from "../../query/indexes/definition.ts";
 import { isOnHost } from "../../query/indexes/keys.ts";
 import type { PlannedIndex } from "../../query/plan/plan.ts";
@@ -145,7 +146,7 @@ export function readStoredForm(stored: Doc): CollectionEntry {
     indexes: (stored.get("indexes") as Doc[]).map((index) => ({
       definition: readIndexSpec(index.get("spec") as Doc),
       tree: index.get("tree") as TreeId,
-      arrayPaths: new Set(index.get("arrayPaths") as string[]),
+      arrayPaths: arrayPathsOf(index.get("arrayPaths") as string[]),
       life: new IndexLife(),
     })),
     hasStrays: stored.get("hasStrays") === true,

@@ -5,19 +5,24 @@ import { DatabaseError } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import type { Key } from "../../base/keys.ts";
 import { type Doc, doc } from "../../base/values.ts";
+import { arrayPathsOf } from "../../query/indexes/array-paths.ts";
 import type { IndexDefinition } from "../../query/indexes/definition.ts";
 import { indexEntries, keyValues } from "../../query/indexes/keys.ts";
 import { type Collection, isOnHost, type StoredIndex } from "./collection.ts";
 import type { Dataset } from "./dataset.ts";
 
+const SLICE_BYTES = 1 << 20;
+
 export function withArrayPaths(index: StoredIndex, paths: readonly string[]): StoredIndex {
   if (paths.every((path) => index.arrayPaths.has(path))) return index;
-  return { ...index, arrayPaths: new Set([...index.arrayPaths, ...paths]) };
+  return { ...index, arrayPaths: arrayPathsOf([...index.arrayPaths, ...paths]) };
 }
 
 /** Makes keys for the documents of one write, and notes the arrays that it meets. */
 export class HostKeyMaker {
   private readonly indexes: StoredIndex[];
+  /** The size of the documents that it has read, and of their keys. */
+  private workBytes = 0;
 
   /** Without `forAll`, the indexes that the engine can usually serve are left to it. */
   constructor(
@@ -27,14 +32,23 @@ export class HostKeyMaker {
     this.indexes = [...collection.indexes];
   }
 
-  /** Throws if an index cannot take the document. */
-  keysOf(bytes: Uint8Array): (Key[] | undefined)[] {
+  /** Whether it has done enough for one slice of work. */
+  get isFull(): boolean {
+    return this.workBytes >= SLICE_BYTES;
+  }
+
+  /** Throws if an index cannot take the document, or if its keys have more than `maxBytes` together. */
+  keysOf(bytes: Uint8Array, maxBytes = Infinity): (Key[] | undefined)[] {
     const document = decode(bytes);
+    this.workBytes += bytes.length;
+    let left = maxBytes;
     return this.indexes.map((index, i) => {
       if (!this.forAll && !isOnHost(index.definition)) return undefined;
-      const { keys, arrayPaths } = indexEntries(index.definition, document);
-      this.indexes[i] = withArrayPaths(index, arrayPaths);
-      return keys;
+      const entries = indexEntries(index.definition, document, left);
+      left -= entries.bytes;
+      this.workBytes += entries.bytes;
+      this.indexes[i] = withArrayPaths(index, entries.arrayPaths);
+      return entries.keys;
     });
   }
 

@@ -5,6 +5,8 @@ import type { Collection } from "./collection.ts";
 
 /** Who makes a change. */
 export interface Origin {
+  /** Set for a client's own write. A copy of a write that was accepted elsewhere is never refused for its keys. */
+  readonly limitsKeys?: boolean;
   readonly request: Partial<Envelope>;
   /** A migration or the deletion of its orphans, which users are not to see as a change. */
   readonly fromMigrate?: boolean;

@@ -1,11 +1,12 @@
 // The three changes to documents. Every write comes through here, so that indexes and observers keep in step.
-import type { HostKeys, Obstacle } from "../../../bindings/table.ts";
+import type { HostKeys, Keying, TakenKey } from "../../../bindings/table.ts";
 import { type Batch, cutBatch, splitBatch } from "../../base/batch.ts";
 import { collate } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";
 import { DatabaseError } from "../../base/errors.ts";
 import { encodeKey } from "../../base/keys.ts";
 import type { Value } from "../../base/values.ts";
+import { MAX_KEY_BYTES, tooManyKeysError } from "../../query/indexes/keys.ts";
 import type { Collection, StoredIndex } from "./collection.ts";
 import type { Dataset } from "./dataset.ts";
 import { duplicateKeyError, HostKeyMaker } from "./index-keys.ts";
@@ -20,6 +21,11 @@ export interface Insertion {
 
 /** The host's keys take microseconds each, so it makes them for this many documents at a time. */
 const HOST_KEYED_DOCUMENTS = 128;
+/** A delete that has to read its documents reads about this much at a time. */
+const READ_BYTES = 1 << 20;
+
+export const LIMITED_KEYS: Keying = { maxBytes: MAX_KEY_BYTES };
+const ANY_KEYS: Keying = {};
 
 /** Inserts some of the documents, at least one unless it is refused. */
 export function insertSome(
@@ -30,15 +36,18 @@ export function insertSome(
   wantsTimestamps = false,
 ): Insertion {
   if (dataset.guard) documents = dataset.guard.admitInserts(collection, documents);
+  const limit = origin.limitsKeys ? LIMITED_KEYS : ANY_KEYS;
   for (let forAll = false; ; forAll = true) {
-    const keyed = forAll || collection.needsHostKeys ? withHostKeys(collection, documents, forAll) : undefined;
+    const keyed = forAll || collection.needsHostKeys ? withHostKeys(collection, documents, forAll, limit) : undefined;
     if (keyed?.refusal) return { count: 0, refusal: takenIdError(dataset, collection, documents) ?? keyed.refusal };
     const target = keyed?.maker.recordArrays(dataset) ?? dataset.current(collection);
     const batch = keyed?.documents ?? documents;
-    const count = target.table.insert(dataset.view, batch.bytes, wantsTimestamps, keyed?.keys);
+    const count = target.table.insert(dataset.view, batch.bytes, wantsTimestamps, keyed ?? limit);
     const obstacle = count < batch.count ? target.table.obstacle : undefined;
     if (count > 0) announceInserts(dataset, target, batch, count, origin);
-    if (obstacle === undefined || (obstacle === "needsHostKeys" && count > 0)) return { count };
+    if (obstacle === undefined || obstacle === "sliceFull" || (obstacle === "needsHostKeys" && count > 0))
+      return { count };
+    if (obstacle === "tooManyKeys") return { count, refusal: tooManyKeysError() };
     if (obstacle === "emptyTimestamp") return { count, refusal: obstacle };
     if (obstacle !== "needsHostKeys")
       return { count, refusal: takenKeyError(target, cutBatch(batch, count)[1].bytes, obstacle) };
@@ -46,30 +55,30 @@ export function insertSome(
   }
 }
 
-interface Keyed {
+interface Keyed extends Keying {
   readonly maker: HostKeyMaker;
   readonly documents: Batch;
-  readonly keys: HostKeys;
+  readonly hostKeys: HostKeys;
   /** Set if the very first document has no keys. */
   readonly refusal?: DatabaseError;
 }
 
 /** Keys for some leading documents. */
-export function withHostKeys(collection: Collection, documents: Batch, forAll: boolean): Keyed {
+export function withHostKeys(collection: Collection, documents: Batch, forAll: boolean, { maxBytes }: Keying): Keyed {
   const maker = new HostKeyMaker(collection, forAll);
   const keys: HostKeys[number][] = [];
   for (const document of splitBatch(cutBatch(documents, HOST_KEYED_DOCUMENTS)[0])) {
     try {
-      keys.push(maker.keysOf(document));
+      keys.push(maker.keysOf(document, maxBytes));
     } catch (error) {
       if (!(error instanceof DatabaseError)) throw error;
-      if (keys.length === 0) return { maker, documents, keys, refusal: error };
+      if (keys.length === 0) return { maker, documents, hostKeys: keys, refusal: error };
       break;
     }
     // Once it knows of an array, the engine can probably do the rest.
-    if (forAll && maker.hasMetNewArrays) break;
+    if (maker.isFull || (forAll && maker.hasMetNewArrays)) break;
   }
-  return { maker, documents: cutBatch(documents, keys.length)[0], keys };
+  return { maker, documents: cutBatch(documents, keys.length)[0], hostKeys: keys, maxBytes };
 }
 
 function announceInserts(dataset: Dataset, collection: Collection, batch: Batch, count: number, origin: Origin): void {
@@ -90,11 +99,7 @@ function takenIdError(dataset: Dataset, collection: Collection, { bytes }: Batch
   return takenKeyError(collection, bytes, { indexNumber: 0, key });
 }
 
-function takenKeyError(
-  collection: Collection,
-  document: Buffer,
-  { indexNumber, key }: Exclude<Obstacle, string>,
-): DatabaseError {
+function takenKeyError(collection: Collection, document: Buffer, { indexNumber, key }: TakenKey): DatabaseError {
   return duplicateKeyError(collection.ns, collection.indexes[indexNumber].definition, decode(document), key);
 }
 
@@ -107,41 +112,61 @@ export function replaceRecord(
   origin: Origin,
 ): void {
   const { recordId, before, after } = change;
+  const limit = origin.limitsKeys ? LIMITED_KEYS : ANY_KEYS;
   let target = collection;
   dataset.guard?.admitReplacement(collection, change);
   for (let forAll = false; ; forAll = true) {
     const maker = reindexes && (forAll || target.needsHostKeys) ? new HostKeyMaker(target, forAll) : undefined;
-    const keys = maker && [maker.keysOf(before), maker.keysOf(after)];
+    const keying = maker ? { ...limit, hostKeys: [maker.keysOf(before), maker.keysOf(after, limit.maxBytes)] } : limit;
     target = maker?.recordArrays(dataset) ?? target;
-    if (target.table.replace(dataset.view, recordId, after, reindexes, keys)) break;
+    if (target.table.replace(dataset.view, recordId, after, reindexes, keying)) break;
     const { obstacle } = target.table;
+    if (obstacle === "tooManyKeys") throw tooManyKeysError();
     if (typeof obstacle !== "string") throw takenKeyError(target, after, obstacle);
   }
   target.life.writes++;
   for (const observer of dataset.observers) observer.replaced(target, change, origin);
 }
 
-/** The records must exist. */
+/** Deletes all of the records in one step. Work that can pause calls `deleteSome`. */
 export function deleteRecords(
   dataset: Dataset,
   collection: Collection,
   recordIds: readonly number[],
   origin: Origin,
 ): void {
-  const { view } = dataset;
-  const { table } = collection;
-  dataset.guard?.admitDeletes(collection, recordIds);
-  const documents = dataset.observers.size > 0 ? table.readMany(view, recordIds, 2 ** 31) : undefined;
-  for (let done = 0; done < recordIds.length; ) {
-    if (!collection.needsHostKeys) done += table.delete(view, done === 0 ? recordIds : recordIds.slice(done));
-    if (done === recordIds.length) break;
-    const next = table.readMany(view, recordIds.slice(done, done + HOST_KEYED_DOCUMENTS), 1 << 20);
-    const maker = new HostKeyMaker(collection, true);
-    const keys = splitBatch(next).map((document) => maker.keysOf(document));
-    done += table.delete(view, recordIds.slice(done, done + next.count), keys);
-  }
+  for (let rest = recordIds; rest.length > 0; ) rest = rest.slice(deleteSome(dataset, collection, rest, origin));
+}
+
+/** Deletes a slice's worth of the leading records, which must exist. Returns how many, which is at least one. */
+export function deleteSome(
+  dataset: Dataset,
+  collection: Collection,
+  recordIds: readonly number[],
+  origin: Origin,
+): number {
+  const { view, observers } = dataset;
+  const { table, needsHostKeys } = collection;
+  const documents = observers.size > 0 || dataset.guard ? table.readMany(view, recordIds, READ_BYTES) : undefined;
+  const wanted = documents ? recordIds.slice(0, documents.count) : recordIds;
+  dataset.guard?.admitDeletes(collection, wanted);
+  const count = (needsHostKeys ? 0 : table.delete(view, wanted)) || deleteWithHostKeys(dataset, collection, wanted);
   collection.life.writes++;
-  if (documents) for (const observer of dataset.observers) observer.deleted(collection, documents, recordIds, origin);
+  if (!documents) return count;
+  const [deleted] = cutBatch(documents, count);
+  for (const observer of observers) observer.deleted(collection, deleted, wanted.slice(0, count), origin);
+  return count;
+}
+
+function deleteWithHostKeys({ view }: Dataset, collection: Collection, recordIds: readonly number[]): number {
+  const { table } = collection;
+  const maker = new HostKeyMaker(collection, true);
+  const keys: HostKeys[number][] = [];
+  for (const document of splitBatch(table.readMany(view, recordIds.slice(0, HOST_KEYED_DOCUMENTS), READ_BYTES))) {
+    keys.push(maker.keysOf(document));
+    if (maker.isFull) break;
+  }
+  return table.delete(view, recordIds.slice(0, keys.length), keys);
 }
 
 /** The record that a unique index has under the key. */

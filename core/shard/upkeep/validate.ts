@@ -52,9 +52,9 @@ function note<T>(list: T[], item: T): void {
 
 function keysOf({ definition }: StoredIndex, document: Doc): ReturnType<typeof indexEntries> {
   try {
-    return indexEntries(definition, document);
+    return indexEntries(definition, document, Infinity);
   } catch (error) {
-    if (error instanceof DatabaseError) return { keys: [], arrayPaths: [] };
+    if (error instanceof DatabaseError) return { keys: [], arrayPaths: [], bytes: 0 };
     throw error;
   }
 }

@@ -4,6 +4,7 @@ import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
+import { mustYield } from "../../base/pace.ts";
 import { DateTime, type Doc, doc, isDoc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
 import { firstPart } from "../../query/paths.ts";
 import type { Hit } from "../../query/plan/plan.ts";
@@ -13,7 +14,8 @@ import { compileUpdate, type Update, type UpdateTime } from "../../query/update/
 import type { Context } from "../context.ts";
 import type { Collection } from "../data/collection.ts";
 import { endOfHolder } from "../data/guard.ts";
-import { deleteRecords, replaceRecord } from "../data/records.ts";
+import type { Origin } from "../data/observer.ts";
+import { deleteSome, replaceRecord } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { ChangeResult, DeleteRequest, UpdateRequest } from "../messages.ts";
 import type { Owned } from "../ranges/ownership.ts";
@@ -43,47 +45,62 @@ function projectionOf({ queryContext, filter }: Query, { projection }: ChangeReq
   return projection?.size ? compileProjection(projection, queryContext, filter) : undefined;
 }
 
+/** Changes some leading targets, at least one, and returns how many. */
+type Changer = (targets: readonly Target[]) => number;
+
 /** Hands over the matches a slice at a time, as they are at that moment. */
-function* forEachSlice(query: Query, multi: boolean, change: (targets: Target[]) => void): Steps<void> {
+function* forEachSlice(query: Query, multi: boolean, change: Changer): Steps<void> {
   const { job, dataset } = query.context;
   for (let isStale = true; isStale; ) {
     isStale = false;
     const reader = openReader(query, { revisits: multi });
     for (const pausesBefore = job.pauses; !reader.isDone; ) {
       const found = reader.read(SLICE_DOCUMENTS);
-      let targets: Target[] = splitBatch(found).map((bytes, i) => ({
+      const targets: Target[] = splitBatch(found).map((bytes, i) => ({
         recordId: found.recordIds[i],
         bytes,
         metadata: found.metadata?.[i],
       }));
       // A sort holds on to documents, which others may change during a pause.
-      if ((!query.plan.sorted || query.plan.strands) && job.pauses > pausesBefore) targets = refreshed(query, targets);
-      isStale = !multi && found.count > targets.length;
-      if (multi && dataset.guard?.mayHold(query.ns)) yield* changeInTurn(query, targets, change);
-      else if (targets.length > 0) change(targets);
+      const readAt = !query.plan.sorted || query.plan.strands ? pausesBefore : job.pauses;
+      if (multi) yield* changeAll(query, targets, readAt, change);
+      else if (targets.length > 0) {
+        const target = job.pauses > readAt ? refreshed(query, targets[0]) : targets[0];
+        if (target) change([target]);
+        else isStale = true;
+      }
       if (!reader.isDone || dataset.store.backlog) yield dataset.store.backlog;
     }
   }
 }
 
-/** One by one, waiting for each that a transaction holds. */
-function* changeInTurn(query: Query, targets: Target[], change: (targets: Target[]) => void): Steps<void> {
-  for (let at = 0; at < targets.length; at++) {
-    try {
-      change([targets[at]]);
-    } catch (error) {
-      yield endOfHolder(error);
-      [targets, at] = [refreshed(query, targets.slice(at)), -1];
+/**
+ * Pauses whenever the changes have filled a slice, and waits for each target that a transaction holds. `readAt` is how
+ * often the job had paused when the targets were read. After any later pause, each is read again in its turn.
+ */
+function* changeAll(query: Query, targets: readonly Target[], readAt: number, change: Changer): Steps<void> {
+  const { job, dataset } = query.context;
+  for (let done = 0; done < targets.length; ) {
+    if (job.pauses === readAt && !dataset.guard?.mayHold(query.ns)) done += change(targets.slice(done));
+    else {
+      try {
+        const target = job.pauses > readAt ? refreshed(query, targets[done]) : targets[done];
+        if (target) change([target]);
+        done++;
+      } catch (error) {
+        yield endOfHolder(error);
+      }
     }
+    if (done < targets.length) yield dataset.store.backlog;
   }
 }
 
-function refreshed(query: Query, targets: readonly Target[]): Target[] {
-  const { table } = query.checkAlive();
-  return targets.flatMap(({ recordId }) => {
-    const bytes = table.read(query.context.dataset.view, recordId);
-    return bytes && query.filter.matches(decode(bytes)) ? [{ recordId, bytes }] : [];
-  });
+/** The target as it is now, or undefined if it no longer matches. */
+function refreshed(query: Query, target: Target): Target | undefined {
+  const bytes = query.checkAlive().table.read(query.context.dataset.view, target.recordId);
+  return bytes && (bytes.equals(target.bytes) || query.filter.matches(decode(bytes)))
+    ? { ...target, bytes }
+    : undefined;
 }
 
 export function* remove(context: Context, request: DeleteRequest): Steps<ChangeResult> {
@@ -96,8 +113,9 @@ export function* remove(context: Context, request: DeleteRequest): Steps<ChangeR
       if (context.fence) for (const { bytes } of targets) requireOwned(context.fence, request.ns, decode(bytes));
       if (request.returning) document = project(projection, decode(targets[0].bytes), targets[0].metadata);
       const recordIds = targets.map(({ recordId }) => recordId);
-      deleteRecords(context.dataset, query.checkAlive(), recordIds, { request });
-      matched += targets.length;
+      const count = deleteSome(context.dataset, query.checkAlive(), recordIds, { request });
+      matched += count;
+      return count;
     });
     return { matched, modified: 0, document };
   } catch (error) {
@@ -116,9 +134,7 @@ export function* update(context: Context, request: UpdateRequest): Steps<ChangeR
   const query = openQuery(context, request);
   try {
     const updater = new Updater(query, request);
-    yield* forEachSlice(query, request.multi, (targets) => {
-      for (const target of targets) updater.change(target);
-    });
+    yield* forEachSlice(query, request.multi, (targets) => updater.changeSome(targets));
     const { matched, modified, document } = updater;
     return matched === 0 && request.upsert ? updater.upsert() : { matched, modified, document };
   } catch (error) {
@@ -137,6 +153,7 @@ class Updater {
   private readonly update: Update;
   private readonly projection: Projection | undefined;
   private readonly now: UpdateTime;
+  private readonly origin: Origin;
   /** The top-level fields that it may change; undefined if any. */
   private readonly changedFields: readonly string[] | undefined;
   /** Set if the update can be made on a document's bytes, and nothing needs the document as a value. */
@@ -153,6 +170,7 @@ class Updater {
     }
     if (request.upsert) checkUpsertCondition(query.filter.condition);
     this.projection = projectionOf(query, request);
+    this.origin = { request, limitsKeys: true };
     this.now = {
       date: () => new DateTime(clock.now()),
       timestamp: () => clusterTime.next(),
@@ -164,9 +182,14 @@ class Updater {
     this.patch = !needsValue && isDoc(request.update) ? changesOf(request.update) : undefined;
   }
 
-  change(target: Target): void {
-    if (!this.changeBytes(target)) this.changeValue(target);
-    this.matched++;
+  /** A small document may become a large one, or have many keys, so only the clock can tell when a slice is full. */
+  changeSome(targets: readonly Target[]): number {
+    let count = 0;
+    do {
+      if (!this.changeBytes(targets[count])) this.changeValue(targets[count]);
+      this.matched++;
+    } while (++count < targets.length && !mustYield());
+    return count;
   }
 
   /** False, with nothing changed, if that takes the full updater. */
@@ -177,7 +200,7 @@ class Updater {
     const after = patch && !isChecked && !collection.capped ? applyPatch(before, patch) : undefined;
     if (!after) return false;
     const reindexes = this.mayChangeKeys(collection);
-    if (storePatched(query.context.dataset, collection, { recordId, before, after }, reindexes, { request })) {
+    if (storePatched(query.context.dataset, collection, { recordId, before, after }, reindexes, this.origin)) {
       this.modified++;
     }
     return true;
@@ -198,7 +221,7 @@ class Updater {
       if (owned && this.mayChange(owned.key.topLevelFields)) this.checkShardKey(owned, before, after);
       const reindexes = this.mayChangeKeys(collection);
       const diff = update.kind === "replacement" ? undefined : () => update.diff(before, after);
-      replaceRecord(dataset, collection, { recordId, before: bytes, after: encoded, diff }, reindexes, { request });
+      replaceRecord(dataset, collection, { recordId, before: bytes, after: encoded, diff }, reindexes, this.origin);
       this.modified++;
     }
   }

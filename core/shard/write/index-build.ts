@@ -13,7 +13,7 @@ import {
   idIndexDefinition,
   parseIndexSpec,
 } from "../../query/indexes/definition.ts";
-import { indexEntries } from "../../query/indexes/keys.ts";
+import { indexEntries, MAX_KEY_BYTES } from "../../query/indexes/keys.ts";
 import { collectionToWrite, emptyIndex } from "../data/catalog.ts";
 import { type Collection, isOnHost, layoutOf, type StoredIndex } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
@@ -24,8 +24,14 @@ import type { Steps } from "../job.ts";
 import type { CreateIndexesRequest, CreateIndexesResult } from "../messages.ts";
 
 const NO_VALUE = new Uint8Array(0);
-/** So few changes are caught up with in one go. */
-const LAST_ROUND_RECORDS = 500;
+/** The host does about this much work on documents and keys between two pauses. */
+const SLICE_BYTES = 256 * 1024;
+/** What a record costs however small it is, in the same unit. */
+const RECORD_BYTES = 256;
+/** Each round of catching up may do a slice more than the last without a pause, so that it overtakes busy writers. */
+const MAX_ROUND_SLICES = 256;
+/** A document with more keys in a new index has those in all its indexes added up. */
+const MANY_KEYS_BYTES = 512 * 1024;
 
 export function* createIndexes(dataset: Dataset, request: CreateIndexesRequest): Steps<CreateIndexesResult> {
   const obstacle = (): Promise<void> | undefined =>
@@ -63,6 +69,8 @@ export class IndexBuild implements Observer {
   private indexes: StoredIndex[] = [];
   private snapshot: Dataset;
   private changedIds = new Set<number>();
+  /** The work since the last pause. */
+  private workBytes = 0;
 
   constructor(
     private readonly dataset: Dataset,
@@ -109,6 +117,7 @@ export class IndexBuild implements Observer {
   }
 
   private *pause(): Steps<void> {
+    this.workBytes = 0;
     yield this.dataset.store.backlog;
     if (this.dataset.find(this.collection.ns)?.life === this.collection.life) return;
     fail("IndexBuildAborted", `The collection ${this.collection.ns} was dropped or renamed during the index build`);
@@ -125,8 +134,8 @@ export class IndexBuild implements Observer {
         while (!scan.isDone && !scan.isFull && (this.indexes[number] === index || isOnHost(index.definition))) {
           const { documents, recordIds } = scan.run();
           for (const [i, bytes] of splitBatch({ bytes: documents, count: recordIds.length }).entries()) {
-            this.addKeys(number, decode(bytes), -recordIds[i]);
-            if (i % 64 === 63) yield* this.pause();
+            this.addKeys(number, this.read(bytes), -recordIds[i]);
+            if (this.workBytes >= SLICE_BYTES) yield* this.pause();
           }
           yield* this.pause();
         }
@@ -149,8 +158,8 @@ export class IndexBuild implements Observer {
 
   /** A prepared transaction cannot be refused, so it must not meet an index that it does not know. */
   private *catchUpForGood(): Steps<void> {
-    for (;;) {
-      while (this.changedIds.size > 0) yield* this.catchUp();
+    for (let round = 1; ; ) {
+      while (this.changedIds.size > 0) yield* this.catchUp(Math.min(round++, MAX_ROUND_SLICES) * SLICE_BYTES);
       const prepared = this.dataset.guard?.preparedWrites(this.collection.ns);
       if (!prepared) return;
       yield prepared;
@@ -158,30 +167,48 @@ export class IndexBuild implements Observer {
   }
 
   /** All old keys go before any new one comes, or two documents that swapped a unique key would collide. */
-  private *catchUp(): Steps<void> {
+  private *catchUp(sliceBytes: number): Steps<void> {
     const recordIds = [...this.changedIds];
     const older = this.snapshot;
-    const pausesAt = (i: number): boolean => recordIds.length > LAST_ROUND_RECORDS && i % 64 === 63;
     this.changedIds = new Set();
     this.snapshot = this.dataset.snapshot();
     try {
-      for (const [i, recordId] of recordIds.entries()) {
+      for (const recordId of recordIds) {
         this.removeKeys(this.documentOf(recordId, older), recordId);
-        if (pausesAt(i)) yield* this.pause();
+        if (this.workBytes >= sliceBytes) yield* this.pause();
       }
     } finally {
       older.release();
     }
-    for (const [i, recordId] of recordIds.entries()) {
+    for (const recordId of recordIds) {
       const document = this.documentOf(recordId);
       if (document) for (const number of this.indexes.keys()) this.addKeys(number, document, recordId);
-      if (pausesAt(i)) yield* this.pause();
+      if (this.workBytes >= sliceBytes) yield* this.pause();
     }
   }
 
   private documentOf(recordId: number, snapshot = this.snapshot): Doc | undefined {
     const bytes = this.collection.table.read(snapshot.view, recordId);
-    return bytes && decode(bytes);
+    this.workBytes += RECORD_BYTES;
+    return bytes && this.read(bytes);
+  }
+
+  private read(bytes: Buffer): Doc {
+    this.workBytes += RECORD_BYTES + bytes.length;
+    return decode(bytes);
+  }
+
+  /** Throws if the document's keys in the old and the new indexes pass their limit together. */
+  private checkKeyBytes(document: Doc): void {
+    let left = MAX_KEY_BYTES;
+    for (const { definition } of [...this.indexes, ...this.keptIndexes()])
+      left -= indexEntries(definition, document, left).bytes;
+  }
+
+  /** An index that is being built anew does not count twice. */
+  private keptIndexes(): StoredIndex[] {
+    const names = this.indexes.map(({ definition }) => definition.name);
+    return this.collection.indexes.filter(({ definition }) => !names.includes(definition.name));
   }
 
   private refuseTakenKey(index: StoredIndex, document: Doc, recordId: number): void {
@@ -194,7 +221,9 @@ export class IndexBuild implements Observer {
   /** asm/collection/entries.ts has the layout of an entry. */
   private addKeys(number: number, document: Doc, recordId: number): void {
     const index = this.indexes[number];
-    const { keys, arrayPaths } = indexEntries(index.definition, document);
+    const { keys, arrayPaths, bytes } = indexEntries(index.definition, document);
+    if (bytes > MANY_KEYS_BYTES) this.checkKeyBytes(document);
+    this.workBytes += bytes;
     const id = recordKey(recordId);
     this.indexes[number] = withArrayPaths(index, arrayPaths);
     if (index.definition.unique) this.refuseTakenKey(index, document, recordId);
@@ -207,7 +236,9 @@ export class IndexBuild implements Observer {
   private removeKeys(document: Doc | undefined, recordId: number): void {
     for (const { definition, tree } of document ? this.indexes : []) {
       const suffix = definition.unique ? "" : recordKey(recordId);
-      for (const key of indexEntries(definition, document as Doc).keys) this.dataset.view.remove(tree, key + suffix);
+      const { keys, bytes } = indexEntries(definition, document as Doc);
+      for (const key of keys) this.dataset.view.remove(tree, key + suffix);
+      this.workBytes += bytes;
     }
   }
 }

@@ -3,6 +3,8 @@ import { type Batch, cutBatch, decodeBatch, EMPTY_BATCH } from "../../base/batch
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import type { DatabaseError } from "../../base/errors.ts";
+import { recordIdIn } from "../../base/keys.ts";
+import { mustYield } from "../../base/pace.ts";
 import { type Doc, Timestamp } from "../../base/values.ts";
 import type { Context } from "../context.ts";
 import { collectionToWrite } from "../data/catalog.ts";
@@ -10,7 +12,7 @@ import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import { endOfHolder } from "../data/guard.ts";
 import type { Origin } from "../data/observer.ts";
-import { deleteRecords, type Insertion, insertSome, withHostKeys } from "../data/records.ts";
+import { deleteSome, type Insertion, insertSome, LIMITED_KEYS, withHostKeys } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { InsertRequest, InsertResult, WriteError } from "../messages.ts";
 import { unownedError } from "./fence.ts";
@@ -20,6 +22,8 @@ const SLICE_DOCUMENTS = 2048;
 const SLICE_BYTES = 1 << 20;
 /** After a refusal the next slice is short, and grows again, so that many refusals do not cost quadratic time. */
 const SLICE_AFTER_REFUSAL = 4;
+/** So many growing pages of deletes outnumber a slice of inserts into a capped collection. */
+const ROUNDS_IN_ONE_STEP = 8;
 
 export function* insert(context: Context, request: InsertRequest): Steps<InsertResult> {
   const { dataset } = context;
@@ -41,6 +45,7 @@ export function* insert(context: Context, request: InsertRequest): Steps<InsertR
     if (refusal && request.ordered) break;
     sliceCount = refusal ? SLICE_AFTER_REFUSAL : Math.min(Math.max(count * 2, SLICE_AFTER_REFUSAL), SLICE_DOCUMENTS);
     rest = cutBatch(rest, refusal ? count + 1 : count)[1];
+    if (outcome.isOverCaps) yield* shrinkToCaps(dataset, request.ns);
     if (rest.count > 0 || dataset.store.backlog) yield dataset.store.backlog;
   }
   return { inserted, errors };
@@ -54,9 +59,9 @@ export function insertSlice(
   request: Settings,
   slice: Batch,
   position?: number,
-): { count: number; refusal?: DatabaseError } {
+): { count: number; refusal?: DatabaseError; isOverCaps?: boolean } {
   const { dataset } = context;
-  const origin: Origin = { request, position };
+  const origin: Origin = { request, position, limitsKeys: true };
   const collection = collectionToWrite(dataset, request.ns, origin);
   let valid = context.fence ? EMPTY_BATCH : validPrefix(collection, request, slice);
   if (valid.count === 0) {
@@ -70,9 +75,8 @@ export function insertSlice(
   }
   const { count, refusal } = insertion;
   if (collection.capped && count > 0) {
-    keepWithinCaps(dataset, dataset.current(collection), { request: {} });
     // A refused document is tried again, since its duplicate may just have been dropped.
-    return { count };
+    return { count, isOverCaps: !keepWithinCaps(dataset, dataset.current(collection), { request: {} }) };
   }
   return { count, refusal: refusal === "emptyTimestamp" ? undefined : refusal };
 }
@@ -110,20 +114,33 @@ function withTimestamps({ member }: Context, documents: Batch): Batch {
   return { bytes: encode(document), count: 1 };
 }
 
-/** Deletes the oldest documents. The newest always stays. */
-export function keepWithinCaps(dataset: Dataset, collection: Collection, origin: Origin): void {
+/**
+ * Deletes the oldest documents, but never the newest. Returns false if the collection is still too large, as after its
+ * caps were lowered. It makes room for a slice of inserts in one step, so that no reader sees more than the caps allow.
+ */
+export function keepWithinCaps(dataset: Dataset, collection: Collection, origin: Origin): boolean {
   const { maxBytes = Infinity, maxCount = Infinity } = collection.capped ?? {};
-  let { count, valueBytes } = dataset.view.stats(collection.records);
-  const isOver = (): boolean => count > 1 && (count > maxCount || valueBytes > maxBytes);
-  for (let pageCount = 2; isOver(); pageCount = Math.min(pageCount * 4, SLICE_DOCUMENTS)) {
+  for (let round = 0, pageCount = 2; ; round++, pageCount = Math.min(pageCount * 4, SLICE_DOCUMENTS)) {
+    let { count, valueBytes } = dataset.view.stats(collection.records);
+    const isOver = (): boolean => count > 1 && (count > maxCount || valueBytes > maxBytes);
+    if (!isOver()) return true;
+    if (round >= ROUNDS_IN_ONE_STEP && mustYield()) return false;
     const recordIds: number[] = [];
     for (const { key, value } of dataset.view.readEntries(collection.records, "", false, pageCount)) {
       if (!isOver()) break;
-      recordIds.push(Buffer.from(key, "latin1").readUIntBE(0, key.length));
+      recordIds.push(recordIdIn(key));
       count--;
       valueBytes -= value.length;
     }
-    deleteRecords(dataset, collection, recordIds, origin);
+    deleteSome(dataset, collection, recordIds, origin);
+  }
+}
+
+function* shrinkToCaps(dataset: Dataset, ns: string): Steps<void> {
+  for (let isWithin = false; !isWithin; ) {
+    yield dataset.store.backlog;
+    const collection = dataset.find(ns);
+    isWithin = !collection || keepWithinCaps(dataset, collection, { request: {} });
   }
 }
 
@@ -131,9 +148,9 @@ export function keepWithinCaps(dataset: Dataset, collection: Collection, origin:
 export function countInsertable({ dataset }: Context, request: InsertRequest): number {
   const collection = dataset.find(request.ns);
   if (!collection || dataset.guard?.mayHold(request.ns)) return 0;
-  const valid = validPrefix(collection, request, cutBatch(request.documents, 8 * SLICE_DOCUMENTS)[0]);
-  const sure = collection.needsHostKeys ? 0 : collection.table.countInsertable(dataset.view, valid.bytes);
+  const valid = validPrefix(collection, request, cutBatch(request.documents, 8 * SLICE_DOCUMENTS, 8 * SLICE_BYTES)[0]);
+  const sure = collection.needsHostKeys ? 0 : collection.table.countInsertable(dataset.view, valid.bytes, LIMITED_KEYS);
   if (sure > 0 || valid.count === 0) return sure;
-  const { documents, keys, refusal } = withHostKeys(collection, valid, true);
-  return refusal ? 0 : collection.table.countInsertable(dataset.view, documents.bytes, keys);
+  const keyed = withHostKeys(collection, valid, true, LIMITED_KEYS);
+  return keyed.refusal ? 0 : collection.table.countInsertable(dataset.view, keyed.documents.bytes, keyed);
 }
