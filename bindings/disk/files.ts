@@ -17,6 +17,7 @@ import {
 import { dirname, resolve } from "node:path";
 import { type Addon, sharedAddon } from "../addon/addon.ts";
 import type { DirectoryLock, Disk, DiskFile } from "./disk.ts";
+import { isExiting, syncAtExit } from "./exit.ts";
 import { lockDirectory, refuseIfOwned } from "./lock.ts";
 import { systemError, tolerating } from "./system-error.ts";
 
@@ -60,6 +61,7 @@ class RealFile implements DiskFile {
       if (count === 0) throw systemError("EIO", "write", this.path);
       done += count;
     }
+    if (isExiting) this.syncNow();
   }
 
   truncate(size: number): void {
@@ -156,7 +158,14 @@ export class FileDisk implements Disk {
   }
 
   lock(path: string): DirectoryLock {
-    return lockDirectory(resolve(path), this.findAddon());
+    const lock = lockDirectory(resolve(path), this.findAddon());
+    const cancelSync = syncAtExit(this, resolve(path));
+    return {
+      release(): void {
+        cancelSync();
+        lock.release();
+      },
+    };
   }
 
   refuseIfOwned(path: string): void {

@@ -3,6 +3,9 @@
 //   shardlite.lock           the addon locks this file, and the system lets go when the holder dies
 //   shardlite.owner/TOKEN    the owner file, which every owner takes
 //
+// People delete such files, so an owner also holds what cannot be deleted: the addon's lock on the directory itself,
+// and the beacon of beacon.ts.
+//
 // The owner file is written in a folder of its own, which is then renamed into place. That fails while another owner's
 // file is there. A dead owner's file is removed by its unique name, so of two takers neither can remove the other's.
 import {
@@ -19,6 +22,7 @@ import {
 import { basename, join } from "node:path";
 import type { Addon } from "../addon/addon.ts";
 import { StorageError } from "../storage-error.ts";
+import { hasBeacon, raiseBeacon } from "./beacon.ts";
 import type { DirectoryLock } from "./disk.ts";
 import { describeSelf, judgeOwner, type Owner, parseOwner } from "./owner.ts";
 import { hasSystemCode, tolerating } from "./system-error.ts";
@@ -62,6 +66,10 @@ function readOwners(directory: string): { file: string; owner: Owner | undefined
   });
 }
 
+function inUseByHolder(directory: string): StorageError {
+  return directoryInUse(directory, nameOf(readOwners(directory)[0]?.owner));
+}
+
 function removeEmptyOwnerFolder(directory: string): void {
   tolerating(["ENOENT", ...OCCUPIED], () => rmdirSync(join(directory, OWNER_FOLDER)));
 }
@@ -83,6 +91,7 @@ function evictDeadOwners(directory: string, self: Owner): void {
 
 /** Throws if the directory has an owner. It takes no lock, and writes nothing. */
 export function refuseIfOwned(directory: string): void {
+  if (hasBeacon(directory)) throw inUseByHolder(directory);
   findDeadOwners(directory, describeSelf(-1, false));
 }
 
@@ -128,38 +137,39 @@ function takeOwnerFile(directory: string, holdsSystemLock: boolean): DirectoryLo
   };
 }
 
-/** The descriptor that holds the system's lock; undefined where the file system has no locks. */
-function takeSystemLock(directory: string, addon: Addon): number | undefined {
-  const descriptor = openSync(join(directory, LOCK_FILE), "a+", 0o600);
-  const outcome = addon.lock(descriptor);
-  if (outcome === "taken") return descriptor;
-  closeSync(descriptor);
-  if (outcome === "busy") throw directoryInUse(directory, nameOf(readOwners(directory)[0]?.owner));
-  return undefined;
+/** Returns false if there is no addon, or the file system has no locks. */
+function takeSystemLock(directory: string, descriptor: number, addon: Addon | undefined): boolean {
+  const outcome = addon?.lock(descriptor);
+  if (outcome === "busy") throw inUseByHolder(directory);
+  return outcome === "taken";
 }
 
 export function lockDirectory(directory: string, addon: Addon | undefined): DirectoryLock {
-  const systemLock = addon && takeSystemLock(directory, addon);
-  const releaseSystemLock = (): void => {
-    if (systemLock !== undefined) closeSync(systemLock);
+  const held: DirectoryLock[] = [];
+  const keepOpen = (path: string, flags: string): number => {
+    const descriptor = openSync(path, flags, 0o600);
+    held.push({ release: () => closeSync(descriptor) });
+    return descriptor;
   };
-  let ownerFile: DirectoryLock | undefined;
+  const release = (): void => {
+    try {
+      held.pop()?.release();
+    } finally {
+      if (held.length > 0) release();
+    }
+  };
   try {
-    ownerFile = takeOwnerFile(directory, systemLock !== undefined);
+    if (process.platform !== "win32") takeSystemLock(directory, keepOpen(directory, "r"), addon);
+    const beacon = raiseBeacon(directory);
+    if (beacon) held.push(beacon);
+    else if (hasBeacon(directory)) throw inUseByHolder(directory);
+    // Windows and network file systems lock only files.
+    const holdsSystemLock =
+      addon !== undefined && takeSystemLock(directory, keepOpen(join(directory, LOCK_FILE), "a+"), addon);
+    held.push(takeOwnerFile(directory, holdsSystemLock));
   } catch (error) {
-    releaseSystemLock();
+    release();
     throw error;
   }
-  return {
-    release(): void {
-      const held = ownerFile;
-      if (!held) return;
-      ownerFile = undefined;
-      try {
-        held.release();
-      } finally {
-        releaseSystemLock();
-      }
-    },
-  };
+  return { release };
 }

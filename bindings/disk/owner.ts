@@ -1,13 +1,13 @@
 // Who owns a directory, and whether that owner still lives. Death must be proved; doubt counts as life.
-import { fstatSync, readFileSync, readlinkSync, type Stats, statSync } from "node:fs";
-import { hostname, uptime } from "node:os";
+import { fstatSync, readFileSync, readlinkSync, type Stats, statfsSync, statSync } from "node:fs";
+import { hostname } from "node:os";
+import { dirname } from "node:path";
 import { hasSystemCode } from "./system-error.ts";
 
 export interface Owner {
   readonly host: string;
   /** Linux's name for this run of the system. */
   readonly boot?: string;
-  readonly uptimeSeconds: number;
   /** Linux's name for the container in which `pid` has its meaning. */
   readonly pidSpace?: string;
   readonly pid: number;
@@ -23,8 +23,22 @@ export type Verdict = "alive" | "dead" | "unknown";
 
 /** Of the fields of /proc/PID/stat that follow the command's name. */
 const START_TIME_FIELD = 19;
+/** Linux's numbers for the file systems that only one running system can have mounted. */
+const LOCAL_FILE_SYSTEMS = Object.values({
+  bcachefs: 0xca451a4e,
+  btrfs: 0x9123683e,
+  exfat: 0x2011bab0,
+  ext: 0xef53,
+  f2fs: 0xf2f52010,
+  fat: 0x4d44,
+  overlay: 0x794c7630,
+  tmpfs: 0x01021994,
+  ubifs: 0x24051905,
+  xfs: 0x58465342,
+  zfs: 0x2fc12fc1,
+});
 
-function fromProc(read: () => string): string | undefined {
+export function fromProc(read: () => string): string | undefined {
   if (process.platform !== "linux") return undefined;
   try {
     return read().trim();
@@ -42,7 +56,6 @@ export function describeSelf(descriptor: number, holdsSystemLock: boolean): Owne
   return {
     host: hostname(),
     boot: fromProc(() => readFileSync("/proc/sys/kernel/random/boot_id", "latin1")),
-    uptimeSeconds: Math.floor(uptime()),
     pidSpace: fromProc(() => readlinkSync("/proc/self/ns/pid")),
     pid: process.pid,
     startTime: startTimeOf(process.pid),
@@ -88,16 +101,23 @@ function judgeProcess(owner: Owner, file: string): Verdict {
   if (fromProc(() => readlinkSync("/proc/self")) !== String(process.pid)) return "unknown";
   const startTime = startTimeOf(owner.pid);
   if (startTime === undefined || owner.startTime === undefined) return "unknown";
-  if (startTime !== owner.startTime) return "dead";
-  return judgeDescriptor(() => statSync(`/proc/${owner.pid}/fd/${owner.descriptor}`), file);
+  const verdict = judgeDescriptor(() => statSync(`/proc/${owner.pid}/fd/${owner.descriptor}`), file);
+  // The start time comes second, since a time namespace shifts it.
+  return verdict === "unknown" && startTime !== owner.startTime ? "dead" : verdict;
 }
 
+function sharesProcessIds(owner: Owner, self: Owner): boolean {
+  return owner.pidSpace === self.pidSpace && (self.pidSpace !== undefined || process.platform !== "linux");
+}
+
+/** No clock has a say, since clocks are set. */
 export function judgeOwner(owner: Owner, file: string, self: Owner): Verdict {
   const bootsAreNamed = owner.boot !== undefined && self.boot !== undefined;
   const isSameBoot = bootsAreNamed && owner.boot === self.boot;
   if (!isSameBoot && owner.host !== self.host) return "unknown";
-  if (owner.holdsSystemLock && self.holdsSystemLock) return "dead";
-  const hasRebooted = bootsAreNamed ? !isSameBoot : uptime() < owner.uptimeSeconds;
-  if (hasRebooted) return "dead";
-  return owner.pidSpace === self.pidSpace ? judgeProcess(owner, file) : "unknown";
+  // Two machines that share a network file system may have one name.
+  if (bootsAreNamed && !isSameBoot)
+    return LOCAL_FILE_SYSTEMS.includes(statfsSync(dirname(dirname(file))).type) ? "dead" : "unknown";
+  const verdict = sharesProcessIds(owner, self) ? judgeProcess(owner, file) : "unknown";
+  return verdict === "unknown" && owner.holdsSystemLock && self.holdsSystemLock ? "dead" : verdict;
 }

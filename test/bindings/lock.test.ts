@@ -1,6 +1,6 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { cpSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { cpSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { Worker } from "node:worker_threads";
 import { buildSync } from "esbuild";
@@ -11,7 +11,7 @@ import { scratchDirectory } from "./scratch.ts";
 
 const diskWith = (usesAddon: boolean): FileDisk => new FileDisk(usesAddon ? loadAddon : () => undefined);
 
-/** A program that tries for the lock, prints the outcome and stays. */
+/** A program that tries for the lock, prints the outcome and blocks its event loop. */
 function holderProgram(directory: string, usesAddon: boolean): string {
   const contents = `
     import { loadAddon } from "./addon/addon.ts";
@@ -22,7 +22,7 @@ function holderProgram(directory: string, usesAddon: boolean): string {
     } catch (error) {
       console.log(error.codeName);
     }
-    setInterval(() => {}, 1000);`;
+    setImmediate(() => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0));`;
   const outfile = join(scratchDirectory(), "holder.cjs");
   const define = { __dirname: JSON.stringify(resolve("bindings/addon")) };
   buildSync({ stdin: { contents, resolveDir: "bindings" }, bundle: true, platform: "node", define, outfile });
@@ -63,6 +63,20 @@ describe.each([
     await once(worker.stdout, "data");
     expect(() => taker.lock(directory)).toThrow(`in use by process ${process.pid}`);
     await worker.terminate();
+    taker.lock(directory).release();
+  });
+
+  const survivesDeletion =
+    process.platform === "linux" || (process.platform !== "win32" && ownerHasAddon && takerHasAddon);
+  test.runIf(survivesDeletion)("a blocked owner whose lock files are deleted still holds the directory", async () => {
+    const directory = scratchDirectory();
+    const owner = await startProcess(holderProgram(directory, ownerHasAddon));
+    for (const name of ["shardlite.lock", "shardlite.owner"]) {
+      rmSync(join(directory, name), { recursive: true, force: true });
+      expect(() => taker.lock(directory)).toThrow(/is in use by/);
+      if (process.platform === "linux") expect(() => taker.refuseIfOwned(directory)).toThrow(/is in use by/);
+    }
+    await owner.kill();
     taker.lock(directory).release();
   });
 
