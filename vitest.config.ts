@@ -13,6 +13,8 @@ export default defineConfig({
     hookTimeout: 60_000,
     // Test files share no state, and loading the source once per worker saves most of the run.
     isolate: false,
+    // A rejection that nobody handles would end an application, so it fails the run.
+    dangerouslyIgnoreUnhandledErrors: false,
     // Vitest would leave one core idle.
     maxWorkers: "100%",
   },

@@ -7,6 +7,7 @@ import { UUID } from "bson";
 import type { Clock } from "../base/clock.ts";
 import { compareValues } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
+import { scatter } from "../base/pace.ts";
 import { type Binary, DateTime, type Doc, doc, type Literal, ObjectId, Timestamp } from "../base/values.ts";
 import type { ConfigShard } from "../replication/host.ts";
 import type { Shard } from "../replication/shard.ts";
@@ -245,13 +246,12 @@ export class ConfigStore {
   /** Tells the shards what they own, again. A new shard needs that for each sharded collection. */
   async pushOwnership(ns: string): Promise<void> {
     const table = this.table(ns);
-    const told = this.topology.shards.map((shard) =>
+    await scatter(this.topology.shards, (shard) =>
       shard.setOwnership(
         ns,
         table && { version: table.version, keyPattern: table.key.pattern, ranges: table.rangesOf(shard.name) },
       ),
     );
-    await Promise.all(told);
   }
 
   shardedTable(ns: string): RoutingTable {

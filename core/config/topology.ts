@@ -2,7 +2,7 @@
 
 import type { Clock } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";
-import { allOf, type MaybePromise } from "../base/pace.ts";
+import { type MaybePromise, scatter } from "../base/pace.ts";
 import { DateTime, type Doc, doc, ObjectId, Timestamp } from "../base/values.ts";
 import type { ConfigShard, ShardHost } from "../replication/host.ts";
 import type { Shard } from "../replication/shard.ts";
@@ -90,7 +90,7 @@ export class Topology {
   /** Makes every shard keep an oplog from now on, also those that are added later. */
   keepOplogs(): MaybePromise<unknown> {
     if (!this.keepsOplogs) this.configShard.documents("config.topology").put(doc({ _id: "oplogs" }));
-    return allOf(this.shards.map((shard) => shard.startOplog()));
+    return scatter(this.shards, (shard) => shard.startOplog());
   }
 
   get keepsOplogs(): boolean {
@@ -242,7 +242,7 @@ export class Topology {
 
   private async record(newShards: readonly Shard[]): Promise<void> {
     const { configShard } = this;
-    await Promise.all(newShards.map((shard) => shard.sync()));
+    await scatter(newShards, (shard) => shard.sync());
     const topologyTime = new Timestamp({ t: Math.floor(this.clock.now() / 1000), i: 1 });
     configShard.atomically(() => {
       const version = configShard.documents("config.version");

@@ -96,7 +96,7 @@ async function stopServers() {
 // The first signal ends the run after its present case, with its figures. A second ends it at once.
 for (const signal of ["SIGINT", "SIGTERM"]) {
   process.on(signal, () => {
-    if (isStopping) stopServers().finally(() => process.exit(130));
+    if (isStopping) void stopServers().finally(() => process.exit(130));
     isStopping = true;
   });
 }
