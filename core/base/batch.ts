@@ -44,15 +44,38 @@ export function joinBatches(batches: readonly Batch[]): Batch {
   return { bytes: Buffer.concat(batches.map((batch) => batch.bytes)), count };
 }
 
-/** Cuts a batch after `maxCount` documents or `maxBytes`, whichever comes first. Size alone never empties the head. */
-export function cutBatch(batch: Batch, maxCount: number, maxBytes = Number.POSITIVE_INFINITY): [Batch, Batch] {
+/** In a reply's array, a document gains a type, an index of up to seven digits, and a NUL. */
+export const ELEMENT_OVERHEAD_BYTES = 9;
+
+/** An upper bound for the batch's size in a reply. */
+export function replyBytesOf({ bytes, count }: Batch): number {
+  return bytes.length + count * ELEMENT_OVERHEAD_BYTES;
+}
+
+/** The same documents, copied if they would keep a much larger buffer alive. For a batch that is to be kept. */
+export function compacted<T extends Batch>(batch: T): T {
   const { bytes } = batch;
-  if (batch.count <= maxCount && bytes.length <= maxBytes) return [batch, EMPTY_BATCH];
+  if (bytes.buffer.byteLength <= 2 * bytes.length + Buffer.poolSize) return batch;
+  return { ...batch, bytes: Buffer.from(bytes) };
+}
+
+/**
+ * Cuts a batch after `maxCount` documents or `maxBytes`, whichever comes first. Each document counts as `overheadBytes`
+ * more than it has. Size alone never empties the head.
+ */
+export function cutBatch(
+  batch: Batch,
+  maxCount: number,
+  maxBytes = Number.POSITIVE_INFINITY,
+  overheadBytes = 0,
+): [Batch, Batch] {
+  const { bytes } = batch;
+  if (batch.count <= maxCount && bytes.length + batch.count * overheadBytes <= maxBytes) return [batch, EMPTY_BATCH];
   let count = 0;
   let end = 0;
   for (; count < maxCount && end < bytes.length; count++) {
     const next = end + readInt32(bytes, end);
-    if (next > maxBytes && count > 0) break;
+    if (next + (count + 1) * overheadBytes > maxBytes && count > 0) break;
     end = next;
   }
   return [

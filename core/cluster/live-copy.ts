@@ -41,7 +41,7 @@ export async function scan(
   const request = operation.envelop(source, shard, { ...query, batchSize: PIECE_DOCUMENTS });
   const cursor = new ShardCursor(operation, shard, await shard.find(request));
   try {
-    for (let { batch } = cursor.latest; ; batch = await cursor.fetch(PIECE_DOCUMENTS)) {
+    for (let { batch } = cursor.take(); ; { batch } = await cursor.fetch(PIECE_DOCUMENTS)) {
       for (let rest = batch; rest.count > 0; ) {
         const [piece, others] = cutBatch(rest, PIECE_DOCUMENTS, PIECE_BYTES);
         rest = others;

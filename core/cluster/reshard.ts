@@ -196,7 +196,7 @@ async function sampledPoints(
     // One batch is sample enough.
     const cursor = new ShardCursor(operation, shard, await shard.aggregate(request));
     cursor.close();
-    return decodeBatch(cursor.latest.batch).map((document) => key.boundOf(document));
+    return decodeBatch(cursor.take().batch).map((document) => key.boundOf(document));
   });
   const usable = samples.flat().filter((bound) => !isHighest(bound) && [...bound.values()].every(isKeyValue));
   const sorted = usable.map((bound) => ({ bound, order: orderOf(bound) }));

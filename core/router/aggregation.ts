@@ -22,7 +22,15 @@ import { RouterEnvironment } from "./environment.ts";
 import type { Operation } from "./operation.ts";
 import { openCursors } from "./reads.ts";
 import type { Route, Router } from "./router.ts";
-import { SOURCE_BATCH_SIZE, SortedStream, SourceStream, Stream, sourceOfStream, UnorderedStream } from "./streams.ts";
+import {
+  SHARD_BATCH_BYTES,
+  SOURCE_BATCH_SIZE,
+  SortedStream,
+  SourceStream,
+  Stream,
+  sourceOfStream,
+  UnorderedStream,
+} from "./streams.ts";
 import { targetShards } from "./targeting.ts";
 import { SIMPLE_COLLATION } from "./views.ts";
 
@@ -147,13 +155,14 @@ function makePlan(router: Router, operation: Operation, ns: string, aggregation:
   }
   const split = splitPipeline(pipeline, context);
   const batchSize = split.mergePart.length > 0 && aggregation.batchSize > 0 ? SOURCE_BATCH_SIZE : aggregation.batchSize;
+  const batchBytes = shards.length > 1 || split.mergePart.length > 0 ? SHARD_BATCH_BYTES : undefined;
   return {
     ns,
     route,
     context,
     pipeline,
     shards,
-    request: { ...aggregation, pipeline: split.shardPart, batchSize },
+    request: { ...aggregation, pipeline: split.shardPart, batchSize, batchBytes },
     split,
   };
 }

@@ -1,4 +1,5 @@
-// The cursors that clients hold. One belongs to the session that opened it, and ends when it has been idle too long.
+// The cursors that clients hold. One that was opened in a session lives as long as the session does. Any other ends
+// when it has been idle too long.
 import { randomBytes } from "node:crypto";
 import type { Batch } from "../base/batch.ts";
 import type { Clock, Timer } from "../base/clock.ts";
@@ -27,6 +28,8 @@ export interface Cursor {
   /** The command that opened it, which names its owner. */
   readonly operation: Operation;
   readonly noTimeout: boolean;
+  /** The session's id, in hex. */
+  readonly session: string | undefined;
   lastUsedMs: number;
   /** The `getMore` that is reading it now. */
   reader: Operation | undefined;
@@ -38,7 +41,7 @@ export class Cursors {
   /** How many have been idle too long. */
   timedOut = 0;
   private readonly byId = new Map<bigint, Cursor>();
-  /** When each session that has a cursor without a timeout was last used. The cursor ends with the session. */
+  /** When each session that has a cursor was last used. */
   private sessionsUsedMs = new Map<string, number>();
   private sweeper: Timer | undefined;
   // Ids count up from a random start, so that one from before a restart names nothing. They are too large for an int32.
@@ -118,12 +121,15 @@ export class Cursors {
   }
 
   private keep(operation: Operation, ns: string, stream: Stream, noTimeout: boolean): bigint {
+    // Nobody would learn the id of a cursor whose opening has been given up.
+    operation.checkInterrupt();
     if (this.byId.size >= MAX_CURSORS) fail("OperationFailed", `More than ${MAX_CURSORS} cursors are open: close some`);
     this.lastId = (this.lastId ?? (randomBytes(8).readBigUInt64LE() >> 3n) | (1n << 61n)) + 1n;
     const id = this.lastId;
-    this.byId.set(id, { id, ns, stream, operation, noTimeout, lastUsedMs: this.clock.now(), reader: undefined });
-    if (noTimeout && operation.sessionId)
-      this.sessionsUsedMs.set(operation.sessionId.toString("hex"), this.clock.now());
+    const session = operation.sessionId?.toString("hex");
+    const lastUsedMs = this.clock.now();
+    this.byId.set(id, { id, ns, stream, operation, noTimeout, session, lastUsedMs, reader: undefined });
+    if (session !== undefined) this.sessionsUsedMs.set(session, lastUsedMs);
     operation.pause();
     this.scheduleSweep();
     return id;
@@ -142,21 +148,22 @@ export class Cursors {
     });
   }
 
+  private idleLimitOf({ session, noTimeout }: Cursor): number {
+    if (session !== undefined) return SESSION_TIMEOUT_MINUTES * 60_000;
+    return noTimeout ? Number.POSITIVE_INFINITY : this.timeoutMs;
+  }
+
   private sweep(): void {
     const now = this.clock.now();
     const living = new Map<string, number>();
     for (const cursor of this.byId.values()) {
-      if (!cursor.noTimeout) {
-        if (cursor.reader || cursor.lastUsedMs > now - this.timeoutMs) continue;
+      const { session } = cursor;
+      const sessionUsedMs = session === undefined ? 0 : (this.sessionsUsedMs.get(session) ?? 0);
+      const usedMs = cursor.reader ? now : Math.max(cursor.lastUsedMs, sessionUsedMs);
+      if (now - usedMs >= this.idleLimitOf(cursor)) {
         this.timedOut++;
         this.end(cursor);
-        continue;
-      }
-      const session = cursor.operation.sessionId?.toString("hex");
-      if (session === undefined) continue;
-      const usedMs = cursor.reader ? now : (this.sessionsUsedMs.get(session) ?? now);
-      if (usedMs <= now - SESSION_TIMEOUT_MINUTES * 60_000) this.end(cursor);
-      else living.set(session, usedMs);
+      } else if (session !== undefined) living.set(session, Math.max(usedMs, living.get(session) ?? 0));
     }
     this.sessionsUsedMs = living;
   }

@@ -45,7 +45,14 @@ export interface Selection {
   readonly variables?: Doc;
 }
 
-export interface FindRequest extends Envelope, Selection {
+/** How much one answer of a cursor may hold. It has at least one document, however large that is. */
+export interface BatchLimits {
+  readonly batchSize: number;
+  /** The room that it may take in a reply. The default is 16 MB. */
+  readonly batchBytes?: number;
+}
+
+export interface FindRequest extends Envelope, Selection, BatchLimits {
   readonly projection?: Doc;
   readonly skip?: number;
   readonly limit?: number;
@@ -54,26 +61,23 @@ export interface FindRequest extends Envelope, Selection {
   readonly returnKey?: boolean;
   readonly showRecordId?: boolean;
   readonly allowDiskUse?: boolean;
-  /** The most documents that the first answer may hold. */
-  readonly batchSize: number;
   /** On a capped collection: the cursor stays open at the end, and later gives what has been added. */
   readonly tailable?: boolean;
   /** Asks for each document's sort key, to merge by. */
   readonly withSortKeys?: boolean;
 }
 
-export interface AggregateRequest extends Envelope {
+export interface AggregateRequest extends Envelope, BatchLimits {
   /** Stages that read no other collection: a whole pipeline, or the shard part of a split one. */
   readonly pipeline: Doc[];
   readonly hint?: Doc | string;
   readonly collation?: Doc;
   readonly variables?: Doc;
   readonly allowDiskUse?: boolean;
-  readonly batchSize: number;
 }
 
 /**
- * A batch ends at its size or at 16 MB. It is empty only at the end, for a tailable cursor, or if a size of 0 was asked
+ * A batch ends at its limits. It is empty only at the end, for a tailable cursor, or if a size of 0 was asked
  * for.
  */
 export interface CursorBatch {
@@ -83,9 +87,8 @@ export interface CursorBatch {
   readonly sortKeys?: Key[];
 }
 
-export interface GetMoreRequest extends Pick<Envelope, "operationId" | "maxTimeMs"> {
+export interface GetMoreRequest extends Pick<Envelope, "operationId" | "maxTimeMs">, BatchLimits {
   readonly cursorId: number;
-  readonly batchSize: number;
   /** How long a tailable cursor that is at the end may wait for more. */
   readonly awaitMs?: number;
 }

@@ -1,5 +1,5 @@
 // Replies to messages. A cursor's documents are copied once, from their batch into the message.
-import type { Batch } from "../base/batch.ts";
+import { type Batch, replyBytesOf } from "../base/batch.ts";
 import { readInt32 } from "../base/decode.ts";
 import { BsonWriter } from "../base/encode.ts";
 import { fail, toDatabaseError } from "../base/errors.ts";
@@ -23,14 +23,9 @@ const USUAL_FIELDS_BYTES = 384;
 const MAX_ERROR_LENGTH = 64 * 1024;
 const DIGIT_ZERO = 48;
 
-/** An upper bound for the batch as an array: each document gains a type, an index and a NUL. */
-function arrayBytes({ bytes, count }: Batch): number {
-  return bytes.length + count * (2 + String(count).length);
-}
-
 function writeBatch(writer: BsonWriter, batch: Batch): void {
   const start = writer.open();
-  writer.reserve(arrayBytes(batch));
+  writer.reserve(replyBytesOf(batch));
   const source = batch.bytes;
   const target = writer.bytes;
   let to = writer.length;
@@ -85,15 +80,15 @@ function writeHeader(writer: BsonWriter, { id, answers, isLegacy, flags }: Envel
 }
 
 export function encodeReply(envelope: Envelope, { body, cursor }: Reply): Buffer {
-  const writer = new BsonWriter(USUAL_FIELDS_BYTES + (cursor ? arrayBytes(cursor.batch) : 0));
+  const writer = new BsonWriter(USUAL_FIELDS_BYTES + (cursor ? replyBytesOf(cursor.batch) : 0));
   writeHeader(writer, envelope);
   const start = writer.open();
   if (cursor) writeCursor(writer, cursor);
   writeFields(writer, body);
   if (!body.has("ok")) writer.field("ok", SUCCEEDED);
   writer.close(start);
-  // Batches are cut by the size of their documents alone, so the array's indexes may take one past the usual limit.
-  const limit = cursor ? MAX_MESSAGE_BYTES : start + MAX_BODY_BYTES;
+  // A batch is cut to fit, unless it is one result that uses all the room that a stage or a change event is allowed.
+  const limit = cursor?.batch.count === 1 ? MAX_MESSAGE_BYTES : start + MAX_BODY_BYTES;
   if (writer.length > limit) fail("BSONObjectTooLarge", `The reply would have ${writer.length - start} bytes`);
   const hasChecksum = envelope.flags & Flag.checksum;
   writer.setInt32(0, writer.length + (hasChecksum ? CHECKSUM_BYTES : 0));

@@ -1,12 +1,12 @@
 // A member's cursors: readers that are drained a batch at a time.
-import { EMPTY_BATCH, joinBatches } from "../../base/batch.ts";
+import { compacted, ELEMENT_OVERHEAD_BYTES, EMPTY_BATCH, joinBatches, replyBytesOf } from "../../base/batch.ts";
 import { startDelay } from "../../base/clock.ts";
 import { readInt32 } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { MAX_DOCUMENT_BYTES } from "../../base/values.ts";
 import type { Context } from "../context.ts";
 import type { Job, Steps } from "../job.ts";
-import type { CursorBatch, CursorInfo, FindRequest, GetMoreRequest } from "../messages.ts";
+import type { BatchLimits, CursorBatch, CursorInfo, FindRequest, GetMoreRequest } from "../messages.ts";
 import { openReader } from "./find.ts";
 import { Query } from "./query.ts";
 import { cutFound, type Found, NOTHING, PageReader, type Reader } from "./reader.ts";
@@ -25,6 +25,8 @@ interface Cursor {
   readonly withSortKeys?: boolean;
   /** What was read beyond the last batch. */
   held: Found;
+  /** The room that a document of the last read took, by which the next read asks for no more than will fit. */
+  averageBytes: number;
   id: number;
 }
 
@@ -48,10 +50,10 @@ export class Cursors {
   }
 
   find(context: Context, request: FindRequest): Steps<CursorBatch> {
-    const { tailable, withSortKeys, batchSize } = request;
+    const { tailable, withSortKeys } = request;
     const query = new Query(context, tailable ? { ...request, hint: NATURAL_ORDER } : request);
     if (!tailable || !query.collection)
-      return this.start(query, () => openReader(query, request), batchSize, withSortKeys);
+      return this.start(query, () => openReader(query, request), request.batchSize, withSortKeys);
     if (!query.collection.capped || query.sort) {
       query.close();
       fail(
@@ -63,23 +65,29 @@ export class Cursors {
     }
     const tail = new ScanReader(query, new Shaping(query, request), { skip: request.skip, tails: true });
     const reader = new PageReader(tail, 0, request.limit || Infinity);
-    return this.nextBatch({ query, reader, tail, held: NOTHING, id: 0 }, batchSize, 0);
+    return this.nextBatch({ query, reader, tail, held: NOTHING, averageBytes: 0, id: 0 }, request, 0);
   }
 
   /** The first batch of a reader. */
   start(query: Query, openIt: () => Reader, batchSize: number, withSortKeys?: boolean): Steps<CursorBatch> {
+    const limits = { batchSize, batchBytes: (query.request as Partial<BatchLimits>).batchBytes };
     try {
-      return this.nextBatch({ query, reader: openIt(), withSortKeys, held: NOTHING, id: 0 }, batchSize, 0);
+      return this.nextBatch(
+        { query, reader: openIt(), withSortKeys, held: NOTHING, averageBytes: 0, id: 0 },
+        limits,
+        0,
+      );
     } catch (error) {
       query.close();
       throw error;
     }
   }
 
-  getMore(job: Job, { cursorId, batchSize, awaitMs = 0 }: GetMoreRequest): Steps<CursorBatch> {
+  getMore(job: Job, request: GetMoreRequest): Steps<CursorBatch> {
+    const { cursorId, awaitMs = 0 } = request;
     const cursor = this.open.get(cursorId) ?? fail("CursorNotFound", `cursor id ${cursorId} not found`);
     cursor.query.context.job = job;
-    return this.nextBatch(cursor, batchSize, awaitMs);
+    return this.nextBatch(cursor, request, awaitMs);
   }
 
   kill(cursorId: number): void {
@@ -91,17 +99,18 @@ export class Cursors {
     for (const cursorId of this.open.keys()) this.kill(cursorId);
   }
 
-  private *nextBatch(cursor: Cursor, batchSize: number, awaitMs: number): Steps<CursorBatch> {
+  private *nextBatch(cursor: Cursor, limits: BatchLimits, awaitMs: number): Steps<CursorBatch> {
     let staysOpen = false;
     try {
       // What it has read ahead or sorted would otherwise hide that it must end.
       cursor.query.beforeResuming?.();
-      let parts = yield* gather(cursor, batchSize);
+      let parts = yield* gather(cursor, limits);
       const untilMs = awaitMs > 0 ? cursor.query.context.member.clock.now() + awaitMs : 0;
       while (parts.length === 0 && cursor.tail?.isAtEnd && (yield* awaitInsert(cursor.query, untilMs))) {
-        parts = yield* gather(cursor, batchSize);
+        parts = yield* gather(cursor, limits);
       }
       staysOpen = cursor.held.count > 0 || !cursor.reader.isDone;
+      cursor.held = compacted(cursor.held);
       if (staysOpen) cursor.query.noteWork();
       if (staysOpen && cursor.id === 0) {
         cursor.id = this.nextId();
@@ -119,30 +128,31 @@ export class Cursors {
   }
 }
 
-function* gather(cursor: Cursor, batchSize: number): Steps<Found[]> {
+function* gather(cursor: Cursor, { batchSize, batchBytes = MAX_DOCUMENT_BYTES }: BatchLimits): Steps<Found[]> {
   const { reader, tail } = cursor;
   const parts: Found[] = [];
   let countLeft = batchSize;
-  let bytesLeft = MAX_DOCUMENT_BYTES;
+  let bytesLeft = batchBytes;
   tail?.checkPosition();
-  for (let reads = 0; countLeft > 0; ) {
+  for (let reads = 0; countLeft > 0 && bytesLeft > 0; ) {
     if (cursor.held.count === 0) {
       if (reader.isDone || (reads > 0 && tail?.isAtEnd)) break;
       if (reads++ > 0) yield;
-      const found = reader.read(countLeft);
+      const found = reader.read(Math.min(countLeft, Math.max(Math.floor(bytesLeft / cursor.averageBytes), 1)));
       cursor.held = found instanceof Promise ? ((yield found) as Found) : found;
+      if (cursor.held.count > 0) cursor.averageBytes = replyBytesOf(cursor.held) / cursor.held.count;
       continue;
     }
     const firstSize = readInt32(cursor.held.bytes, 0);
     if (firstSize > MAX_DOCUMENT_BYTES + SPARE_BYTES) {
       fail("BSONObjectTooLarge", `A result of ${firstSize} bytes exceeds the limit of ${MAX_DOCUMENT_BYTES}`);
     }
-    if (firstSize > bytesLeft && parts.length > 0) break;
+    if (firstSize + ELEMENT_OVERHEAD_BYTES > bytesLeft && parts.length > 0) break;
     const [part, rest] = cutFound(cursor.held, countLeft, bytesLeft);
     parts.push(part);
     cursor.held = rest;
     countLeft -= part.count;
-    bytesLeft -= part.bytes.length;
+    bytesLeft -= replyBytesOf(part);
   }
   return parts;
 }

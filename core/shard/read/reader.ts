@@ -1,5 +1,5 @@
 // The streams from which cursors and writes take documents.
-import { type Batch, cutBatch, EMPTY_BATCH } from "../../base/batch.ts";
+import { type Batch, cutBatch, ELEMENT_OVERHEAD_BYTES, EMPTY_BATCH } from "../../base/batch.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import type { Key } from "../../base/keys.ts";
 import type { MaybePromise } from "../../base/pace.ts";
@@ -27,8 +27,9 @@ export interface SyncReader extends Reader {
 
 export const EMPTY_READER: SyncReader = { isDone: true, read: () => NOTHING, close: () => undefined };
 
+/** `maxBytes` is room in a reply. */
 export function cutFound(found: Found, maxCount: number, maxBytes?: number): [Found, Found] {
-  const [head, rest] = cutBatch(found, maxCount, maxBytes);
+  const [head, rest] = cutBatch(found, maxCount, maxBytes, ELEMENT_OVERHEAD_BYTES);
   if (rest.count === 0) return [found, NOTHING];
   const part = ({ bytes, count }: Batch, start: number): Found => ({
     bytes,
