@@ -1,12 +1,13 @@
 import type { Document } from "bson";
-import { andThen, type MaybePromise } from "../base/pace.ts";
+import { decode } from "../base/decode.ts";
+import { andThen, forEachPaced, type MaybePromise } from "../base/pace.ts";
 import { type Doc, doc, type Value } from "../base/values.ts";
 import { DECLINED, MODIFIED, NOT_FOUND } from "../shard/express.ts";
 import { decodeObject, docToObject, fromValue } from "./codec/decoder.ts";
 import { encodeObjects } from "./codec/encoder.ts";
 import type { BSONSerializeOptions } from "./codec/options.ts";
 import { toValue } from "./codec/to-value.ts";
-import { AggregationCursor } from "./cursor/aggregation-cursor.ts";
+import { AggregationCursor, aggregateCommand } from "./cursor/aggregation-cursor.ts";
 import type { ChangeStreamDocument } from "./cursor/change-events.ts";
 import { ChangeStream, type ChangeStreamOptions } from "./cursor/change-stream.ts";
 import { CommandCursor } from "./cursor/command-cursor.ts";
@@ -273,8 +274,10 @@ export class Collection<T extends Document = Document> {
     if (typeof options?.skip === "number") pipeline.push({ $skip: options.skip });
     if (typeof options?.limit === "number") pipeline.push({ $limit: options.limit });
     pipeline.push({ $group: { _id: 1, n: { $sum: 1 } } });
-    const [total] = await this.aggregate(pipeline, { ...options, raw: false }).toArray();
-    return Number(total?.n ?? 0);
+    const scope = this.scope.with(options);
+    const body = aggregateCommand(scope, this.collectionName, pipeline, options).set("cursor", new Map());
+    const { cursor } = await scope.run(body, "read");
+    return cursor?.batch.count ? countIn(decode(cursor.batch.bytes), "n") : 0;
   }
 
   /** From the collection's own tally, so it includes orphans. */
@@ -298,7 +301,10 @@ export class Collection<T extends Document = Document> {
     const body = doc({ distinct: this.collectionName, key, query: selector(filter, scope.bson) });
     copyOptions(body, options, ["collation", "hint"], scope.bson);
     if (options?.explain) return scope.explain(body, options.explain);
-    return fromValue((await scope.run(body, "read")).body.get("values") as Value, scope.bson);
+    const found = (await scope.run(body, "read")).body.get("values") as Value[];
+    const values: unknown[] = [];
+    await forEachPaced(found, (value) => values.push(fromValue(value, scope.bson)));
+    return values;
   }
 
   async createIndex(keys: IndexSpecification, options?: CreateIndexesOptions): Promise<string> {

@@ -1,6 +1,7 @@
 // Sends commands down one connection: adds the session, concerns and limits, retries a write after a failover, and
 // turns refusals into the driver's errors. A command that answers at once costs no promise here.
 import type { Batch } from "../base/batch.ts";
+import { CallQueue, resumptions } from "../base/call-queue.ts";
 import type { Clock } from "../base/clock.ts";
 import { toDatabaseError } from "../base/errors.ts";
 import type { MaybePromise } from "../base/pace.ts";
@@ -8,7 +9,6 @@ import type { Reply, Request } from "../base/request.ts";
 import { type Doc, doc } from "../base/values.ts";
 import type { Connection } from "../commands/service.ts";
 import type { RouterExpress } from "../router/express.ts";
-import { CallQueue } from "./call-queue.ts";
 import { docToObject } from "./codec/decoder.ts";
 import { toValue } from "./codec/to-value.ts";
 import {
@@ -49,7 +49,7 @@ export class Executor {
   /** Whether a primary can fail over. Until it can, a write outside a session needs no identity to be retried by. */
   isReplicated = false;
   private readonly idleSessions: SessionState[] = [];
-  private readonly queue = new CallQueue<Reply>();
+  private readonly queue = new CallQueue(resumptions);
 
   constructor(
     readonly connection: Connection,
@@ -73,7 +73,7 @@ export class Executor {
 
   /** For a call with no options of its own, unless it needs a concern or would overtake a command that waits. */
   express({ readConcern, writeConcern, readPreference }: Settings): RouterExpress | undefined {
-    if (this.isClosed || this.queue.draining || readConcern || writeConcern || readPreference) return undefined;
+    if (this.isClosed || !this.queue.isEmpty || readConcern || writeConcern || readPreference) return undefined;
     return this.connection.express;
   }
 
@@ -106,8 +106,8 @@ export class Executor {
   }
 
   /** Resolves once every command that has been called for has reached the connection. */
-  async drain(): Promise<void> {
-    while (this.queue.draining) await this.queue.draining;
+  drain(): Promise<void> {
+    return this.queue.whenStarted();
   }
 
   private applyOptions(

@@ -82,6 +82,7 @@ export function withinLimits<T>(work: Promise<T>, { deadline, signal }: Limits, 
     };
     const timer = deadline?.whenPassed(() => giveUp(deadline.error()));
     const listener = signal && whenAborted(signal, () => giveUp(signal.reason));
-    work.finally(forget).then(resolve, reject);
+    work.then(forget, forget);
+    work.then(resolve, reject);
   });
 }

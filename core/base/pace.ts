@@ -10,6 +10,7 @@ const SLICE_MS = 5;
 /** At most this many waiters of one kind wake in a turn, however little each does before its next promise. */
 const MAX_WAKES_PER_TURN = 64;
 const ITEMS_PER_STEP = 256;
+const SCATTERED_AT_ONCE = 32;
 const afterIo = setImmediate;
 
 /** When work began in this turn of the event loop; undefined until some does. */
@@ -83,11 +84,6 @@ export function andThen<T, U>(result: MaybePromise<T>, next: (value: T) => Maybe
   return result instanceof Promise ? result.then(next) : next(result);
 }
 
-/** Like `Promise.all`, but results that are all there cost no promise. */
-export function allOf<T>(results: MaybePromise<T>[]): MaybePromise<T[]> {
-  return results.some((result) => result instanceof Promise) ? Promise.all(results) : (results as T[]);
-}
-
 /** `try` and `finally`, for a result that may be a promise. */
 export function finishing<T>(work: () => MaybePromise<T>, finish: () => unknown): MaybePromise<T> {
   let result: MaybePromise<T> | undefined;
@@ -156,6 +152,16 @@ export function scatter<I, T>(
     if (undo) for (const success of successes) undo(success);
     throw failure.reason;
   });
+}
+
+/** As `scatter`, for a list of any length: it starts the work for a few items at a time, and lets the event loop turn. */
+export async function scatterPaced<I, T>(items: readonly I[], work: (item: I) => MaybePromise<T>): Promise<T[]> {
+  const results: T[] = [];
+  for (let from = 0; from < items.length; from += SCATTERED_AT_ONCE) {
+    if (from > 0 && mustYield()) await nextSlice();
+    results.push(...(await scatter(items.slice(from, from + SCATTERED_AT_ONCE), work)));
+  }
+  return results;
 }
 
 /** For clean-up that nobody waits for. It fails only when what it would release is gone already. */

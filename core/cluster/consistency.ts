@@ -1,7 +1,7 @@
 // Compares what the config store says of each collection with what the shards hold.
 
 import { valuesEqual } from "../base/compare.ts";
-import { scatter } from "../base/pace.ts";
+import { scatter, scatterPaced } from "../base/pace.ts";
 import { type Doc, doc, type Literal } from "../base/values.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
@@ -33,15 +33,16 @@ export async function findInconsistencies(config: ConfigStore, db: string, check
         }),
       ),
   );
-  const tracked = config.tables(db).flatMap((table) => {
-    const holdings = shards.map((shard, at) => ({ shard, info: lists[at].find(({ ns }) => ns === table.ns) }));
+  const byName = lists.map((infos) => new Map(infos.map((info) => [info.ns, info])));
+  const tracked = await scatterPaced(config.tables(db), (table) => {
+    const holdings = shards.map((shard, at) => ({ shard, info: byName[at].get(table.ns) }));
     const owners = holdings.filter(({ shard }) => table.shards.includes(shard.name));
     return [
       ...owners.flatMap((owner) => checkOwner(table, owner)),
       ...(checksIndexes ? checkIndexes(table, owners) : []),
     ];
   });
-  return [...misplaced, ...tracked];
+  return [...misplaced, ...tracked.flat()];
 }
 
 function checkOwner({ ns: namespace, uuid, key, unsplittable }: RoutingTable, { shard, info }: Holding): Doc[] {

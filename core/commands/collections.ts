@@ -2,6 +2,7 @@
 
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
+import { scatterPaced } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, isDoc } from "../base/values.ts";
 import { checkNamespace, collectionOf } from "../config/namespace.ts";
@@ -217,7 +218,7 @@ export const collectionCommands: Commands = {
     privilege: { action: "listCollections", resource: "database" },
     async run(call, { filter, nameOnly, cursor }) {
       const { router, operation, db } = call;
-      const collections = (await listCollections(router, operation, db)).map(describeCollection);
+      const collections = await scatterPaced(await listCollections(router, operation, db), describeCollection);
       const views = router.views
         .of(db)
         .map((view) =>

@@ -1,5 +1,6 @@
 // The way of every command: look it up, check it, run it, await its write concern.
 
+import { resumptions } from "../base/call-queue.ts";
 import { elapsedMs } from "../base/clock.ts";
 import { DatabaseError, fail, toDatabaseError } from "../base/errors.ts";
 import { andThen, attempt, type MaybePromise, mustYield, nextTurn, scatter } from "../base/pace.ts";
@@ -57,7 +58,7 @@ export class Connection {
     this.waiting.set(request, operation);
     const end = (outcome: Reply | DatabaseError): MaybePromise<Reply> => {
       this.waiting.delete(request);
-      return this.end(operation, request, startedMs, outcome);
+      return resumptions.run(() => this.end(operation, request, startedMs, outcome));
     };
     return operations.track(
       operation,

@@ -3,11 +3,11 @@
 import { statfs } from "node:fs/promises";
 import { elapsedMs } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";
-import { scatter } from "../base/pace.ts";
+import { scatter, scatterPaced } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { sum } from "../base/sum.ts";
 import { type Doc, doc, double, MIN_KEY } from "../base/values.ts";
-import { isInternalDatabase } from "../config/namespace.ts";
+import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
 import type { Shard } from "../replication/shard.ts";
 import {
   describeStorage,
@@ -38,10 +38,25 @@ function bytesOnDisk(parts: readonly ShardStats[]): number {
   return sum(parts.map(({ stats }) => stats.storageBytes + indexBytesOf(stats)));
 }
 
-async function describeDatabase(call: Call, name: string): Promise<Doc | undefined> {
+/** Asks each shard once for all its collections, since a request for one database's also goes through all of them. */
+async function statsByDatabase({ router, operation }: Call): Promise<Map<string, ShardStats[]>> {
+  const byDatabase = new Map<string, ShardStats[]>();
+  for (const parts of await scatter(router.visibleShards(operation), (shard) => statsOfDatabase(operation, shard))) {
+    for (const part of parts) {
+      const db = databaseOf(part.info.ns);
+      if (!byDatabase.get(db)?.push(part)) byDatabase.set(db, [part]);
+    }
+  }
+  return byDatabase;
+}
+
+async function describeDatabase(call: Call, name: string, known: readonly ShardStats[] = []): Promise<Doc | undefined> {
   const { router, operation } = call;
+  operation.checkInterrupt();
   const shards = shardsOf(call, name);
-  const byShard = await scatter(shards, (shard) => statsOfDatabase(operation, shard, name));
+  const byShard = isInternalDatabase(name)
+    ? [await statsOfDatabase(operation, shards[0], name)]
+    : shards.map((shard) => known.filter((part) => part.shard === shard));
   const parts = byShard.flat();
   if (parts.length === 0 && name !== "admin") return undefined;
   const sizes = byShard.flatMap((own, at) =>
@@ -127,7 +142,8 @@ export const statisticsCommands: Commands = {
       // A replica set has no routing to show, and its tools would try to dump and restore it.
       const internal = call.router.actsAsMongos(call.operation) ? ["admin", "config"] : ["admin", "local"];
       const names = [...internal, ...call.router.config.databases()].filter(isVisible).sort();
-      const described = (await scatter(names, (name) => describeDatabase(call, name))).filter(
+      const stats = await statsByDatabase(call);
+      const described = (await scatterPaced(names, (name) => describeDatabase(call, name, stats.get(name)))).filter(
         (entry) => entry !== undefined,
       );
       const databases = matching(call, described, filter);

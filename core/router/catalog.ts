@@ -6,7 +6,7 @@
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
-import { andThen, type MaybePromise, scatter } from "../base/pace.ts";
+import { andThen, type MaybePromise, scatter, scatterPaced } from "../base/pace.ts";
 import { type Doc, doc, type Value } from "../base/values.ts";
 import { ROUTING_COLLECTIONS } from "../config/config-store.ts";
 import { databaseOf, isInternalDatabase, whyNotWritable } from "../config/namespace.ts";
@@ -82,10 +82,9 @@ export function holdersOf(router: Router, operation: Operation, ns: string): May
 export async function listCollections(router: Router, operation: Operation, db: string): Promise<CollectionInfo[]> {
   const { member } = operation.client;
   const infos = await router.primaryOf(operation, db).listCollections({ db, member: member?.id });
-  const elsewhere = directMember(operation.client)
-    ? []
-    : router.config.tables(db).filter(({ ns }) => !infos.some((info) => info.ns === ns));
-  const described = await scatter(elsewhere, ({ ns }) => describeCollection(router, operation, ns));
+  const listed = new Set(infos.map(({ ns }) => ns));
+  const elsewhere = directMember(operation.client) ? [] : router.config.tables(db).filter(({ ns }) => !listed.has(ns));
+  const described = await scatterPaced(elsewhere, ({ ns }) => describeCollection(router, operation, ns));
   return [...infos, ...described.filter((info) => info !== undefined)];
 }
 
@@ -197,10 +196,12 @@ export function dropDatabase(router: Router, operation: Operation, db: string): 
     const isWhole = shards.length === router.topology.shards.length;
     const isLogged = isWhole && router.topology.isSharded && config.primaryOf(db) !== undefined;
     if (isLogged) config.logChange("dropDatabase.start", db, {});
-    if (isWhole) await scatter(config.tables(db), ({ ns }) => runPending(router, doc({ _id: ns })));
+    if (isWhole) await scatterPaced(config.tables(db), ({ ns }) => runPending(router, doc({ _id: ns })));
     await scatter(shards, async (shard) => {
       const infos = await shard.listCollections({ db });
-      await scatter(infos, ({ ns }) => shard.dropCollection(operation.envelop({ ns, version: undefined }, shard, {})));
+      await scatterPaced(infos, ({ ns }) =>
+        shard.dropCollection(operation.envelop({ ns, version: undefined }, shard, {})),
+      );
       // The database may come back on another shard, and a crash must not then bring these back beside it.
       if (shards.length > 1 && infos.length > 0) await shard.sync();
     });

@@ -1,7 +1,7 @@
 // `$listClusterCatalog`: each collection and view, with how it is sharded. On the admin database, those of all.
 
 import { fail } from "../base/errors.ts";
-import { scatter } from "../base/pace.ts";
+import { scatterPaced } from "../base/pace.ts";
 import { type Doc, doc, isTruthy } from "../base/values.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
@@ -21,7 +21,8 @@ export async function clusterCatalog(
 ): Promise<Doc[]> {
   if (scope.includes(".")) fail(9621301, "The $listClusterCatalog stage must run on a database, not a collection.");
   const databases = scope === "admin" ? ["admin", "config", ...router.config.databases()] : [scope];
-  const lists = await scatter(databases, async (db) => {
+  const lists = await scatterPaced(databases, async (db) => {
+    operation.checkInterrupt();
     const collections = (await listCollections(router, operation, db)).map(({ ns, options, uuid, indexes }) =>
       doc({ ns, db, type: "collection", options, info: { readOnly: false, uuid }, idIndex: indexes[0] }),
     );
@@ -30,9 +31,10 @@ export async function clusterCatalog(
       .map((view) => doc({ ns: view.ns, db, type: "view", options: viewOptions(view), info: { readOnly: true } }));
     return [...collections, ...views];
   });
-  return lists
-    .flat()
-    .map((entry) => new Map([...entry, ...describePlacement(router, operation, entry.get("ns") as string, options)]));
+  return scatterPaced(
+    lists.flat(),
+    (entry) => new Map([...entry, ...describePlacement(router, operation, entry.get("ns") as string, options)]),
+  );
 }
 
 function describePlacement(router: Router, operation: Operation, ns: string, options: Doc): Doc {

@@ -4,6 +4,8 @@
 // A change closes the gate, waits for the writes and transactions that are under way, prepares, and commits. Only the
 // commit may keep the gate closed for as long as it takes. If anything before it is slow, the gate opens again, the
 // change waits beside the other writers, and then it starts over.
+
+import { resumptions } from "../base/call-queue.ts";
 import type { Clock } from "../base/clock.ts";
 import { DatabaseError } from "../base/errors.ts";
 import type { Latch } from "../base/latch.ts";
@@ -123,7 +125,8 @@ export class WriteGates {
     }
     if (this.closures.size > 0) {
       const closure = [...this.closures].find(({ scopes }) => covers(scopes, ns));
-      if (closure) return operation.waitFor(closure.ended).then(() => this.pass(operation, ns, work));
+      if (closure)
+        return operation.waitFor(closure.ended).then(() => resumptions.run(() => this.pass(operation, ns, work)));
     }
     const result = work(write);
     if (!(result instanceof Promise)) return result;

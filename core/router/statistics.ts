@@ -1,5 +1,5 @@
 // The sizes of collections, shard by shard and summed.
-import { scatter } from "../base/pace.ts";
+import { scatterPaced } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
 import { type Doc, doc, integer } from "../base/values.ts";
 import type { Shard } from "../replication/shard.ts";
@@ -19,8 +19,8 @@ export async function statsByShard(router: Router, operation: Operation, ns: str
   return measured.filter(({ shard, stats }) => stats.count > 0 || shards.includes(shard));
 }
 
-/** Of each collection that the shard has in the database. */
-export async function statsOfDatabase(operation: Operation, shard: Shard, db: string): Promise<ShardStats[]> {
+/** Of each collection that the shard has in the database, or without one in all of them. */
+export async function statsOfDatabase(operation: Operation, shard: Shard, db?: string): Promise<ShardStats[]> {
   const infos = await shard.listCollections({ db, member: operation.client.member?.id });
   return measure(
     operation,
@@ -29,7 +29,7 @@ export async function statsOfDatabase(operation: Operation, shard: Shard, db: st
 }
 
 async function measure(operation: Operation, holders: readonly Holder[]): Promise<ShardStats[]> {
-  const measured = await scatter(holders, ({ shard, info: { ns } }) =>
+  const measured = await scatterPaced(holders, ({ shard, info: { ns } }) =>
     shard.collectionStats(operation.envelop({ ns, version: undefined }, shard, {})),
   );
   return measured.flatMap((stats, at) => (stats ? [{ ...holders[at], stats }] : []));

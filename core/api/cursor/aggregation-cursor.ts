@@ -12,6 +12,17 @@ import { AbstractCursor } from "./cursor.ts";
 
 const AGGREGATE_OPTIONS = ["allowDiskUse", "bypassDocumentValidation", "collation", "hint", "let"] as const;
 
+/** The command lacks only its `cursor` field. */
+export function aggregateCommand(
+  scope: Scope,
+  target: string | 1,
+  pipeline: Document[],
+  options?: AggregateOptions,
+): Doc {
+  const stages = pipeline.map((stage) => toDoc(stage, scope.bson));
+  return copyOptions(command("aggregate", target).set("pipeline", stages), options, AGGREGATE_OPTIONS, scope.bson);
+}
+
 export class AggregationCursor<T = Document> extends AbstractCursor<T, AggregateOptions> {
   readonly pipeline: Document[];
 
@@ -34,10 +45,8 @@ export class AggregationCursor<T = Document> extends AbstractCursor<T, Aggregate
   }
 
   private command(scope: Scope): Doc {
-    const stages = this.pipeline.map((stage) => toDoc(stage, scope.bson));
-    const body = command("aggregate", this.target).set("pipeline", stages);
-    body.set("cursor", cursorDoc(this.writes ? {} : this.options));
-    return copyOptions(body, this.options, AGGREGATE_OPTIONS, scope.bson);
+    const body = aggregateCommand(scope, this.target, this.pipeline, this.options);
+    return body.set("cursor", cursorDoc(this.writes ? {} : this.options));
   }
 
   protected start(scope: Scope): MaybePromise<Reply> {

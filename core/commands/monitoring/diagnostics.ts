@@ -1,6 +1,7 @@
 // What the machine, the process and the cluster look like, and where the time goes.
 
 import { availableParallelism, cpus, machine, release, totalmem, type, version } from "node:os";
+import { scatterPaced } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import { sum } from "../../base/sum.ts";
 import { DateTime, type Doc, doc, type Literal } from "../../base/values.ts";
@@ -51,7 +52,10 @@ async function top({ router, operation }: Call): Promise<Reply> {
   router.monitor.watchForTop();
   const usage = router.monitor.usage.on(shard.name);
   const names = (await shard.listCollections({ member: operation.client.member?.id })).map(({ ns }) => ns).sort();
-  const described = names.map((ns) => [ns, describeUsage(usage.get(ns) ?? new CollectionUsage())] as const);
+  const described = await scatterPaced(
+    names,
+    (ns) => [ns, describeUsage(usage.get(ns) ?? new CollectionUsage())] as const,
+  );
   return reply({ totals: new Map([...doc({ note: "all times in microseconds" }), ...described]) });
 }
 

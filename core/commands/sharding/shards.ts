@@ -1,7 +1,8 @@
 // The commands that add and remove shards, and that check the cluster's metadata.
-import { encodeBatch } from "../../base/batch.ts";
+
 import { fail } from "../../base/errors.ts";
-import { type Doc, doc } from "../../base/values.ts";
+import { mustYield, nextSlice } from "../../base/pace.ts";
+import type { Doc } from "../../base/values.ts";
 import { findInconsistencies } from "../../cluster/consistency.ts";
 import { isDraining, requireShard } from "../../cluster/holdings.ts";
 import {
@@ -18,6 +19,7 @@ import type { ConfigStore } from "../../config/config-store.ts";
 import { exclusively } from "../../router/catalog.ts";
 import { flag, object, required, text } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
+import { replyWithList } from "../reads.ts";
 import { type Fields, shardingCommand } from "./define.ts";
 
 function shardNamed({ value }: Call, commandName: string): string {
@@ -108,16 +110,18 @@ export const shardCommands: Commands = {
     arguments: { checkIndexes: flag, cursor: object },
     privilege: { action: "checkMetadataConsistency", resource: "collectionOrDatabase" },
     runsOn: "router",
-    async run({ router, operation, db, ns }, { checkIndexes = false }) {
+    async run(call, { checkIndexes = false }) {
+      const { router, operation, db, ns } = call;
       const { config } = router;
       const found: Doc[] = [];
       for (const each of db === "admin" ? config.databases() : [db]) {
+        if (mustYield()) await nextSlice();
         found.push(
           ...(await exclusively(router, operation, [each], () => findInconsistencies(config, each, checkIndexes))),
         );
       }
       const wanted = found.filter((each) => ns === db || (each.get("details") as Doc).get("namespace") === ns);
-      return { body: doc(), cursor: { id: 0n, ns: `${db}.$cmd.aggregate`, batch: encodeBatch(wanted), first: true } };
+      return replyWithList(call, `${db}.$cmd.aggregate`, wanted);
     },
   }),
 };

@@ -1,0 +1,61 @@
+// Calls that find the event loop's slice used up wait here, and start in the order in which they came.
+import { type MaybePromise, mustYield, nextTurn } from "./pace.ts";
+import { Queue } from "./queue.ts";
+
+/** A call may do most of its work in promise callbacks, which the time taken to start it does not show. */
+const MAX_STARTS_PER_TURN = 128;
+
+interface Waiting<T> {
+  start(): MaybePromise<T>;
+  resolve(result: MaybePromise<T>): void;
+  reject(error: unknown): void;
+}
+
+export class CallQueue {
+  private readonly calls = new Queue<Waiting<unknown>>();
+  private draining: Promise<void> | undefined;
+
+  /** No call of this queue starts while one of `ahead` waits. */
+  constructor(private readonly ahead?: CallQueue) {}
+
+  get isEmpty(): boolean {
+    return this.draining === undefined && this.ahead?.draining === undefined;
+  }
+
+  run<T>(start: () => MaybePromise<T>): MaybePromise<T> {
+    if (this.isEmpty && !mustYield()) return start();
+    this.draining ??= this.drain();
+    return new Promise<T>((resolve, reject) => this.calls.push({ start, resolve, reject }));
+  }
+
+  /** Resolves once every call has started. */
+  async whenStarted(): Promise<void> {
+    while (this.draining !== undefined) await this.draining;
+  }
+
+  private async drain(): Promise<void> {
+    do {
+      await nextTurn();
+      await this.ahead?.whenStarted();
+      let starts = 0;
+      do this.startNext();
+      while (this.calls.size > 0 && ++starts < MAX_STARTS_PER_TURN && !mustYield());
+    } while (this.calls.size > 0);
+    this.draining = undefined;
+  }
+
+  private startNext(): void {
+    const { start, resolve, reject } = this.calls.shift() as Waiting<unknown>;
+    try {
+      resolve(start());
+    } catch (error) {
+      reject(error);
+    }
+  }
+}
+
+/**
+ * One event, such as an election or an unlock, may end the wait of thousands of operations. They go on through this
+ * queue, a slice at a time, and ahead of the calls that came after them.
+ */
+export const resumptions = new CallQueue();
