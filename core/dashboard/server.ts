@@ -1,4 +1,7 @@
 // The dashboard's port: a page, its script and style, and the status that it polls.
+//
+// Any user of the machine can reach the port. So without a login, values show only under a secret path.
+import { randomBytes, timingSafeEqual } from "node:crypto";
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type OutgoingHttpHeaders, type ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
@@ -7,6 +10,7 @@ import { fail, unsupported } from "../base/errors.ts";
 import { messageOf } from "../tools/transfer/reporter.ts";
 import { LOOPBACK } from "../wire/options.ts";
 import { PAGE_FILES } from "./generated/page.ts";
+import { redact } from "./redact.ts";
 import { Viewers } from "./viewers.ts";
 
 interface Answer {
@@ -16,6 +20,7 @@ interface Answer {
   readonly headers?: OutgoingHttpHeaders;
 }
 
+const SECRET_BYTES = 16;
 const MAX_PORT = 65535;
 /** Another site's name can be made to resolve to loopback. Any port will do, since a tunnel may change it. */
 const OWN_HOST = /^(127\.0\.0\.1|localhost|\[::1\])(:\d+)?$/i;
@@ -60,7 +65,17 @@ function checkOptions(options: DashboardOptions): void {
   if (typeof auth !== "boolean") fail("BadValue", "The auth must be a boolean");
 }
 
-async function answer(request: IncomingMessage, viewers: Viewers, needsLogin: boolean): Promise<Answer> {
+function startsWithSecret(url: string, secretPath: string): boolean {
+  const given = Buffer.from(url).subarray(0, secretPath.length);
+  return given.length === secretPath.length && timingSafeEqual(given, Buffer.from(secretPath));
+}
+
+async function answer(
+  request: IncomingMessage,
+  viewers: Viewers,
+  needsLogin: boolean,
+  secretPath: string,
+): Promise<Answer> {
   const { method, headers, url = "" } = request;
   if (!OWN_HOST.test(headers.host ?? ""))
     return { code: 403, body: `The dashboard answers only as ${LOOPBACK} or localhost.` };
@@ -69,8 +84,16 @@ async function answer(request: IncomingMessage, viewers: Viewers, needsLogin: bo
   }
   const viewer = await viewers.admit(needsLogin ? (headers.authorization ?? "") : undefined);
   if (!viewer) return LOGIN_NEEDED;
-  const [path] = url.split("?");
-  if (path === STATUS_PATH) return { code: 200, type: "application/json", body: JSON.stringify(await viewer.status()) };
+  const hasSecret = startsWithSecret(url, secretPath);
+  const [path] = (hasSecret ? url.slice(secretPath.length - 1) : url).split("?");
+  if (path === STATUS_PATH) {
+    const status = await viewer.status();
+    return {
+      code: 200,
+      type: "application/json",
+      body: JSON.stringify(needsLogin || hasSecret ? status : redact(status)),
+    };
+  }
   const file = FILES.get(path);
   return file ? { code: 200, ...file } : { code: 404, body: "There is no such page." };
 }
@@ -82,8 +105,9 @@ function send(response: ServerResponse, { code, body, type = "text/plain", heade
 export const startDashboard: StartDashboard = async (cluster, options, listensWithAuth) => {
   checkOptions(options);
   const viewers = new Viewers(cluster);
+  const secretPath = `/${randomBytes(SECRET_BYTES).toString("hex")}/`;
   const server = createServer((request, response) => {
-    void answer(request, viewers, options.auth ?? listensWithAuth())
+    void answer(request, viewers, options.auth ?? listensWithAuth(), secretPath)
       .catch((error): Answer => ({ code: 500, body: messageOf(error) }))
       .then((result) => send(response, result));
   });
@@ -92,7 +116,7 @@ export const startDashboard: StartDashboard = async (cluster, options, listensWi
   server.on("error", () => {});
   const { port } = server.address() as AddressInfo;
   return {
-    url: `http://${LOOPBACK}:${port}/`,
+    url: `http://${LOOPBACK}:${port}${secretPath}`,
     port,
     async close(): Promise<void> {
       const closed = new Promise((resolve) => server.close(resolve));

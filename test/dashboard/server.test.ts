@@ -7,7 +7,7 @@ import { loginAs, statusOf } from "./support.ts";
 test("it serves its page from loopback, only reads, and closes with the client", async () => {
   const client = await open();
   const { url } = await client.dashboard();
-  expect(url).toMatch(/^http:\/\/127\.0\.0\.1:\d+\/$/);
+  expect(url).toMatch(/^http:\/\/127\.0\.0\.1:\d+\/[0-9a-f]{32}\/$/);
   const page = await fetch(url);
   expect(page.headers.get("content-security-policy")).toContain("default-src 'none'");
   const links = Array.from((await page.text()).matchAll(/(?:src|href)="([^"]*)"/g), ([, link]) => link);
@@ -31,6 +31,25 @@ test.each([
   const { url } = await client.dashboard();
   const [response] = await once(get(`${url}status.json`, { headers: { host } }), "response");
   expect(response.resume().statusCode).toBe(code);
+});
+
+test("without the secret path, no value of a document shows", async () => {
+  await using client = await open({ shards: 2 });
+  const admin = client.db("admin");
+  await admin.command({ enableSharding: "app", primaryShard: "shard0" });
+  await client.sh.shardCollection("app.people", { name: 1 });
+  await admin.command({ moveRange: "app.people", min: { name: "private-bound" }, toShard: "shard1" });
+  await client.sh.addShardToZone("shard0", "west");
+  await client.sh.updateZoneKeyRange("app.people", { name: "private-a" }, { name: "private-b" }, "west");
+  await admin.command({ profile: 0, slowms: -1 });
+  await client.db("app").collection("people").findOne({ name: "private-query" });
+  const [dashboard, other] = [await client.dashboard(), await client.dashboard()];
+  expect(JSON.stringify(await statusOf(dashboard))).toMatch(/private-bound.*private-query/);
+  const root = `http://127.0.0.1:${dashboard.port}`;
+  const status = await statusOf({ ...dashboard, url: `${root}/` });
+  expect(status.collections).toMatchObject([{ ns: "app.people" }]);
+  expect(JSON.stringify(status)).not.toContain("private");
+  expect((await fetch(`${root}${new URL(other.url).pathname}status.json`)).status).toBe(404);
 });
 
 test("bad options and a taken port are refused", async () => {

@@ -47,7 +47,7 @@ function showLink(text: string, isLive: boolean): void {
 
 async function refresh(): Promise<void> {
   // The page's own address may hold a password, which `fetch` refuses.
-  const response = await fetch(`${location.origin}/status.json`).catch(() => undefined);
+  const response = await fetch(`${location.origin}${location.pathname}status.json`).catch(() => undefined);
   if (!response?.ok) return showLink(response?.status === 401 ? "logged out" : "disconnected", false);
   show(await response.json());
   showLink("live", true);
