@@ -75,9 +75,9 @@ export class ReadOnlyConnection extends Connection {
     return super.express && !this.owner.readOnlyDisk?.isOutdated ? this.reads : undefined;
   }
 
-  override run(request: Request): MaybePromise<Reply> {
+  override run(request: Request, mayWait?: boolean): MaybePromise<Reply> {
     const { closing, options, readOnlyDisk } = this.owner;
-    if (closing) return super.run(request);
+    if (closing) return super.run(request, mayWait);
     // An answer from the cache would be out of date once a writer has the directory.
     readOnlyDisk?.verify();
     const name = firstName(request.body) ?? "";
@@ -86,6 +86,6 @@ export class ReadOnlyConnection extends Connection {
       // The Node.js driver would replace the message of an IllegalOperation with advice on retryable writes.
       fail("UserWritesBlocked", `Cannot run ${name}: the directory ${options.directory} ${reason}`);
     }
-    return super.run(request);
+    return super.run(request, mayWait);
   }
 }

@@ -222,11 +222,18 @@ export class Service {
     return this.copy((pieces) => writeBackup(this.options.disk ?? fileDisk, directory, pieces));
   }
 
-  /** A copy in memory, with the same options. */
+  /** A copy in memory, with the same options, except that it leaves the log file to this cluster. */
   async clone(): Promise<Service> {
     const seeds = await this.copy(copyToMemory);
     return Service.open(
-      { ...this.options, directory: undefined, readOnly: undefined, shards: undefined, members: undefined },
+      {
+        ...this.options,
+        directory: undefined,
+        readOnly: undefined,
+        logpath: undefined,
+        shards: undefined,
+        members: undefined,
+      },
       seeds,
     );
   }

@@ -81,6 +81,16 @@ test("a clone shares nothing with its original, and outlives it", async () => {
   await expect(original.clone()).rejects.toThrow(/closed/);
 });
 
+test("a clone leaves its original's log file alone", async () => {
+  const root = scratchDirectory();
+  await using original = await open({ logpath: join(root, "log") });
+  const before = contentOf(root);
+  await using clone = await original.clone();
+  await clone.db("admin").command({ logRotate: 1 });
+  expect((await clone.db("admin").command({ getLog: "global" })).log.join()).toContain("Log rotation");
+  expect(contentOf(root)).toEqual(before);
+});
+
 test("a backup that fails leaves nothing that opens, and the cluster goes on", async () => {
   const disk = new FaultyDisk();
   const cluster = await openOn(disk, { shards: 2 });
