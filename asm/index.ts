@@ -13,6 +13,7 @@ export { resultCount, resultIdsStart, resultKeysLength, resultKeysStart } from "
 export { drainScan, fillIndex, freeScan, newScan, runScan } from "./scan/scan";
 export {
   beginCheckpoint,
+  canPublish,
   checksumInput,
   discardRecord,
   filePages,
@@ -22,7 +23,9 @@ export {
   freeView,
   loadCheckpoint,
   newStore,
+  publishStage,
   replayInput,
+  retainedPages,
   sealRecord,
   startLog,
   stopWriting,

@@ -39,7 +39,26 @@ export function freeStore(main: View): void {
 }
 
 export function forkView(main: View, kind: ViewKind): View {
-  return main.fork(kind);
+  const view = main.fork(kind);
+  if (kind == ViewKind.Stage && main.log) view.log = new Bytes();
+  return view;
+}
+
+export function canPublish(main: View, stage: View): bool {
+  return main.canPublish(stage);
+}
+
+/** Gives the main view the stage's trees. Returns whether the main view's log has the changes too. */
+export function publishStage(main: View, stage: View): bool {
+  main.publish(stage);
+  const changes = stage.log;
+  if (changes) (main.log as Bytes).append(changes.start, changes.length);
+  return changes != null;
+}
+
+/** Returns how many replaced pages are kept because this is the newest snapshot that sees them. */
+export function retainedPages(snapshot: View): u32 {
+  return ((snapshot.pin as Pin).retired.length / 4) as u32;
 }
 
 export function freeView(view: View): void {

@@ -30,6 +30,8 @@ export class DurableStore extends Store {
   /** Keeps the pages that the header reaches from being reused. */
   private lastCheckpoint: View | undefined;
   private runningCheckpoint: Promise<void> | undefined;
+  /** The checkpoint that is saving a commit which was too large for a journal record. */
+  private unloggedCommit: Promise<void> | undefined;
   private runningSync: Promise<void> | undefined;
   private syncTimer: { cancel(): void } | undefined;
   private checkpointTimer: { cancel(): void } | undefined;
@@ -123,7 +125,22 @@ export class DurableStore extends Store {
     for (const file of this.journal.files) file.close();
   }
 
+  /**
+   * The commit takes a sequence number and writes no record. Recovery stops at that gap, so until the checkpoint's
+   * header is on the disk, a crash loses the whole commit and all that follows it.
+   */
+  protected override commitUnlogged(): Promise<void> {
+    this.journal.sequence++;
+    const saved: Promise<void> = this.checkpoint().finally(() => {
+      if (this.unloggedCommit === saved) this.unloggedCommit = undefined;
+    });
+    saved.catch(ignore);
+    this.unloggedCommit = saved;
+    return saved;
+  }
+
   private async finish(): Promise<void> {
+    await this.unloggedCommit?.catch(ignore);
     await this.runningCheckpoint?.catch(ignore);
     if (this.writeRefusal || this.engine.failure) return;
     await this.checkpoint(true);
@@ -155,14 +172,19 @@ export class DurableStore extends Store {
   private async syncUpTo(sequence: number): Promise<void> {
     while (this.journal.synced < sequence) {
       if (this.writeRefusal) throw this.writeRefusal;
-      this.runningSync ??= this.journal
-        .sync()
-        .catch((error: unknown) => Promise.reject(this.stop(error)))
-        .finally(() => {
-          this.runningSync = undefined;
-        });
-      await this.runningSync;
+      // No record beyond a gap may count as synced.
+      await (this.unloggedCommit ?? this.syncJournal());
     }
+  }
+
+  private syncJournal(): Promise<void> {
+    this.runningSync ??= this.journal
+      .sync()
+      .catch((error: unknown) => Promise.reject(this.stop(error)))
+      .finally(() => {
+        this.runningSync = undefined;
+      });
+    return this.runningSync;
   }
 
   private async recover(): Promise<void> {

@@ -37,6 +37,9 @@ export interface EngineExports {
   freeStore(main: Address): void;
   forkView(main: Address, kind: number): Address;
   freeView(view: Address): void;
+  canPublish(main: Address, stage: Address): Flag;
+  publishStage(main: Address, stage: Address): Flag;
+  retainedPages(snapshot: Address): number;
   stopWriting(main: Address): void;
   filePages(main: Address): number;
   startLog(main: Address): void;

@@ -9,6 +9,7 @@ import { type Health, View } from "./view.ts";
 
 const SNAPSHOT = 1;
 const BRANCH = 2;
+const STAGE = 4;
 
 /** Not from `Math.random`, which tests often replace with one that repeats itself. */
 export function random32(): number {
@@ -51,6 +52,25 @@ export class Store implements PageFile, Health {
     return this.fork(BRANCH);
   }
 
+  /** A branch that `publish` can make the main view's content. Release it, also after that. */
+  stage(): View {
+    return this.fork(STAGE);
+  }
+
+  /** Returns false if the main view has changed since the stage began. */
+  canPublish(stage: View): boolean {
+    return stage.read((exports) => exports.canPublish(this.main.address, stage.address)) !== 0;
+  }
+
+  /** Shows all of a stage's changes at once, as one commit. A promise resolves once that survives the process. */
+  publish(stage: View): Promise<void> | undefined {
+    this.commit();
+    const isLogged = stage.write((exports) => exports.publishStage(this.main.address, stage.address));
+    if (!isLogged) return this.commitUnlogged();
+    this.commit();
+    return undefined;
+  }
+
   /** Makes the main view's changes since the last commit one atomic step that survives the process. */
   commit(): void {
     if (this.writeRefusal) throw this.writeRefusal;
@@ -81,6 +101,11 @@ export class Store implements PageFile, Health {
     return this.main.read((exports) => exports.filePages(this.main.address)) * PAGE_BYTES;
   }
 
+  /** Returns the size of the pages that the main view reaches. */
+  liveBytes(): number {
+    return this.main.read((exports) => exports.livePages(this.main.address)) * PAGE_BYTES;
+  }
+
   /** Gives back the space of the records that checkpoints have made needless. */
   trimJournals(): void {}
 
@@ -107,6 +132,11 @@ export class Store implements PageFile, Health {
   onBrokenWrite(error: StorageError): void {
     this.writeRefusal ??= error;
     this.readRefusal ??= error;
+  }
+
+  /** Commits changes to the main view that are in no log. */
+  protected commitUnlogged(): Promise<void> | undefined {
+    return undefined;
   }
 
   /** Gives a new store the content of a manifest. The view keeps those pages from being reused. */

@@ -94,6 +94,11 @@ export class View {
     }
   }
 
+  /** For a snapshot: the size of the replaced pages that it keeps and that no newer snapshot sees. */
+  retainedBytes(): number {
+    return this.read((exports) => exports.retainedPages(this.address)) * PAGE_BYTES;
+  }
+
   /** A tree of records is keyed by `recordKey`. The new tree takes the lowest free id. */
   createTree(kind: keyof typeof TREE_KINDS): TreeId {
     return this.write((exports) => exports.createTree(this.address, TREE_KINDS[kind]));

@@ -56,19 +56,23 @@ export class Store {
     return number < this.pageLimit ? load<u32>(this.table.start + number * 8, 4) : 0;
   }
 
+  setBirth(number: u32, birth: u32): void {
+    store<u32>(this.table.start + number * 8, birth, 4);
+  }
+
   /** Takes the lowest free number, so that the file stays short. */
   takeNumber(birth: u32): u32 {
     const number = firstClearBit(this.taken, this.lowestFree);
     this.lowestFree = number + 1;
     setBit(this.taken, number);
     this.table.padTo((number + 1) * 8);
-    store<u32>(this.table.start + number * 8, birth, 4);
+    this.setBirth(number, birth);
     return number;
   }
 
   returnNumber(number: u32): void {
     clearBit(this.taken, number);
-    if (number < this.pageLimit) store<u32>(this.table.start + number * 8, 0, 4);
+    if (number < this.pageLimit) this.setBirth(number, 0);
     this.lowestFree = min(this.lowestFree, number);
   }
 

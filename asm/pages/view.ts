@@ -1,7 +1,8 @@
 // A view is a set of trees on a store's pages: the main one, a read-only snapshot of it, or a branch, which is a
-// snapshot that takes writes of its own and is always thrown away.
+// snapshot that takes writes of its own and is always thrown away. A stage is a branch whose trees can take the place
+// of the main view's, provided that those have not changed since the fork.
 import { Bytes } from "../base/bytes";
-import { release } from "../base/memory";
+import { equalBytes, release } from "../base/memory";
 import { clearBit, setBit } from "./bitmap";
 import { changeLayout, dropFrame, isDirty, markDirty, takeFrame } from "./cache";
 import { numberOf, PAGE_BYTES, PageRef, refOf, setIdentity } from "./page";
@@ -12,6 +13,7 @@ export enum ViewKind {
   Snapshot,
   Branch,
   Checkpoint,
+  Stage,
 }
 
 @unmanaged
@@ -23,6 +25,9 @@ export class View {
   pin: Pin | null = null;
   /** The numbers of the pages that a branch has taken. */
   private branchPages: Bytes = new Bytes();
+  /** A stage keeps the table of trees that it began with, and the numbers of the main view's pages that it has replaced. */
+  private baseTrees: Bytes = new Bytes();
+  private replacedPages: Bytes = new Bytes();
 
   constructor(
     public store: Store,
@@ -81,6 +86,7 @@ export class View {
     const newest = store.newestPin;
     if (!this.pin) clearBit(store.live, number);
     if (this.owns(number)) freePage(store, number);
+    else if (this.kind == ViewKind.Stage) this.replacedPages.push<u32>(number);
     else if (newest && !this.pin) {
       newest.retired.push<u32>(number);
       const page = store.cached(number);
@@ -94,8 +100,36 @@ export class View {
     const view = new View(this.store, kind);
     view.trees.assign(this.trees.start, this.trees.length);
     view.pin = this.store.pin();
+    if (kind == ViewKind.Stage) view.baseTrees.assign(this.trees.start, this.trees.length);
     if (kind != ViewKind.Checkpoint) this.store.readers++;
     return view;
+  }
+
+  /** While the stage pins the main view's pages, any change to a tree gives it a new root, which the table shows. */
+  canPublish(stage: View): bool {
+    const base = stage.baseTrees;
+    return base.length == this.trees.length && equalBytes(base.start, this.trees.start, base.length);
+  }
+
+  /** Takes over the stage's trees and pages, as if this view had made its changes. The stage may then only be freed. */
+  publish(stage: View): void {
+    assert(stage.kind == ViewKind.Stage && this.canPublish(stage), "the stage is out of date");
+    const pages = this.store;
+    for (let at = stage.branchPages.start; at < stage.branchPages.end; at += 4) {
+      const number = load<u32>(at);
+      if (!stage.owns(number)) continue;
+      pages.setBirth(number, pages.epoch);
+      setBit(pages.live, number);
+    }
+    for (let at = stage.replacedPages.start; at < stage.replacedPages.end; at += 4) this.retire(load<u32>(at));
+    this.trees.assign(stage.trees.start, stage.trees.length);
+    changeLayout();
+  }
+
+  dropLog(): void {
+    const log = this.log;
+    if (log) log.free();
+    this.log = null;
   }
 
   free(): void {
@@ -107,16 +141,17 @@ export class View {
     const pin = this.pin;
     if (pin) unpin(store, pin);
     if (pin && this.kind != ViewKind.Checkpoint) store.readers--;
-    const log = this.log;
-    if (log) log.free();
+    this.dropLog();
     this.branchPages.free();
+    this.baseTrees.free();
+    this.replacedPages.free();
     this.trees.free();
     release(this);
     changeLayout();
   }
 
   private takeNumber(): u32 {
-    assert(this.kind == ViewKind.Main || this.kind == ViewKind.Branch, "a snapshot is read-only");
+    assert(this.kind != ViewKind.Snapshot && this.kind != ViewKind.Checkpoint, "a snapshot is read-only");
     const number = this.store.takeNumber(this.birth);
     if (this.pin) this.branchPages.push<u32>(number);
     else setBit(this.store.live, number);

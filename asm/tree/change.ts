@@ -6,7 +6,7 @@
 //   ...  the key, and the value
 import { copyBytes } from "../base/memory";
 import { changeLayout, trimCache } from "../pages/cache";
-import { View } from "../pages/view";
+import { View, ViewKind } from "../pages/view";
 import { hasInlineValueOf } from "./cell";
 import { CURSOR_BYTES, Cursor } from "./cursor";
 import { insertEntry } from "./insert";
@@ -22,6 +22,8 @@ enum Operation {
 }
 
 const HEAD_BYTES: usize = 12;
+/** A stage that changes more gives up its log, and the host makes it durable with a checkpoint instead. */
+const MAX_STAGE_LOG_BYTES: usize = 8 << 20;
 
 /** For single operations that need no cursor of their own. */
 export const sharedCursor = changetype<Cursor>(memory.data(CURSOR_BYTES as i32, 8));
@@ -29,6 +31,10 @@ export const sharedCursor = changetype<Cursor>(memory.data(CURSOR_BYTES as i32, 
 function note(view: View, operation: Operation, treeId: u32, first: usize, second: usize): void {
   const log = view.log;
   if (!log) return;
+  if (view.kind == ViewKind.Stage && log.length + first + second > MAX_STAGE_LOG_BYTES) {
+    view.dropLog();
+    return;
+  }
   const at = log.extend(HEAD_BYTES);
   store<u32>(at, (treeId << 3) | operation);
   store<u32>(at, first as u32, 4);

@@ -130,6 +130,7 @@ export const ErrorCode = {
   CannotConvertIndexToUnique: 359,
   CannotDropShardKeyIndex: 370,
   UserWritesBlocked: 371,
+  TransactionTooLargeForCache: 388,
   NotWritablePrimary: 10107,
   BSONObjectTooLarge: 10334,
   DuplicateKey: 11000,

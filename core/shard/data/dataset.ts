@@ -83,6 +83,18 @@ export class Dataset {
     return this.fork(this.store.branch());
   }
 
+  /** A branch that `publish` can make this dataset's content. Release it, also after that. */
+  stage(): Dataset {
+    return this.fork(this.store.stage());
+  }
+
+  /** Commits a stage's changes and its catalog. See `Store.publish`. */
+  publish(stage: Dataset): Promise<void> | undefined {
+    stage.view.checkWritable();
+    this.byName = stage.byName;
+    return this.store.publish(stage.view);
+  }
+
   release(): void {
     this.view.release();
     if (this.byName === this.parent?.byName) return;

@@ -35,7 +35,11 @@ export class OpenReads {
 
   /** Resolves once the collection's unpinned reads that are open now have ended. Undefined if there are none. */
   whenEnded(ns: string): Promise<void> | undefined {
-    const older = this.on(ns).filter(({ isPinned }) => !isPinned);
+    return this.whenAllEnded(this.on(ns).filter(({ isPinned }) => !isPinned));
+  }
+
+  /** Resolves once these open reads have ended. Undefined if there are none. */
+  whenAllEnded(older: readonly OpenRead[]): Promise<void> | undefined {
     if (older.length === 0) return undefined;
     return new Promise((resolve) => {
       let left = older.length;
