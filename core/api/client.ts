@@ -9,8 +9,8 @@ import type { ChangeStreamDocument } from "./cursor/change-events.ts";
 import { ChangeStream, type ChangeStreamOptions } from "./cursor/change-stream.ts";
 import { type Dashboard, type DashboardOptions, dashboardModule } from "./dashboard.ts";
 import { Db } from "./db.ts";
-import { invalidArgument, MongoNotConnectedError, serverError } from "./errors.ts";
-import { Executor, rethrow } from "./executor.ts";
+import { invalidArgument, serverError } from "./errors.ts";
+import { clientClosed, Executor, rethrow } from "./executor.ts";
 import type { InheritedOptions, Settings } from "./options.ts";
 import { Scope } from "./scope.ts";
 import { ClientSession, type ClientSessionOptions } from "./session.ts";
@@ -27,6 +27,28 @@ export type Cluster = Pick<Service, "router" | "backup" | "clone" | "close"> & S
 
 const DEFAULT_DATABASE = "test";
 
+/** Tells the executor whether a primary can fail over. Returns the function that ends the subscription. */
+function followMembers(cluster: Cluster, executor: Executor): () => void {
+  const countMembers = (): void => {
+    const shards = cluster.members().map(({ shard }) => shard);
+    executor.isReplicated = new Set(shards).size < shards.length;
+  };
+  countMembers();
+  return cluster.onMembersChange(countMembers);
+}
+
+/** Returns a port that lets go of its cluster once it has been closed. */
+function detachable<Port extends Listener | Dashboard>({ ...port }: Port): Port {
+  let close: Port["close"] | undefined = port.close;
+  let closing: Promise<void>;
+  port.close = () => {
+    if (close) closing = close();
+    close = undefined;
+    return closing;
+  };
+  return port;
+}
+
 /** An open cluster, with the surface of the official driver's MongoClient. `open` makes one. */
 export class Client extends EventEmitter {
   /** mongosh's sharding helpers. */
@@ -38,12 +60,13 @@ export class Client extends EventEmitter {
   private readonly memberClients = new Map<string, Client>();
   private readonly ports = new Set<Promise<Listener | Dashboard>>();
   private listensWithAuth = false;
-  private readonly unsubscribe: () => void;
+  /** Undefined once the client has closed, so that a reference to it does not keep the data in memory. */
+  private link: { readonly cluster: Cluster; unsubscribe(): void } | undefined;
   private closing: Promise<void> | undefined;
 
   /** @internal */
   constructor(
-    private readonly cluster: Cluster,
+    cluster: Cluster,
     clock: Clock,
     settings: Settings,
     private readonly direct?: { shard: string; id: number },
@@ -51,12 +74,12 @@ export class Client extends EventEmitter {
     super();
     this.executor = new Executor(cluster.connect({ member: direct }), clock);
     this.scope = new Scope(this.executor, "admin", settings);
-    const countMembers = (): void => {
-      const shards = cluster.members().map(({ shard }) => shard);
-      this.executor.isReplicated = new Set(shards).size < shards.length;
-    };
-    countMembers();
-    this.unsubscribe = cluster.onMembersChange(countMembers);
+    this.link = { cluster, unsubscribe: followMembers(cluster, this.executor) };
+  }
+
+  private get cluster(): Cluster {
+    if (!this.link) throw clientClosed();
+    return this.link.cluster;
   }
 
   /** @internal */
@@ -158,7 +181,8 @@ export class Client extends EventEmitter {
     return this.keepPort(startDashboard(this.cluster, options, () => this.listensWithAuth));
   }
 
-  private keepPort<Port extends Listener | Dashboard>(starting: Promise<Port>): Promise<Port> {
+  private keepPort<Port extends Listener | Dashboard>(opening: Promise<Port>): Promise<Port> {
+    const starting = opening.then(detachable);
     this.ports.add(starting);
     return starting.catch((error) => {
       this.ports.delete(starting);
@@ -200,15 +224,17 @@ export class Client extends EventEmitter {
   private async shutDown(): Promise<void> {
     await this.executor.drain();
     this.executor.isClosed = true;
-    this.unsubscribe();
+    this.link?.unsubscribe();
     const closingPorts = Array.from(this.ports, async (listener) => (await listener).close());
     await Promise.allSettled([...closingPorts, ...Array.from(this.memberClients.values(), (client) => client.close())]);
-    this.executor.connection.close();
-    if (!this.direct) await this.cluster.close().catch(rethrow);
+    this.executor.disconnect();
+    const { cluster } = this;
+    this.link = undefined;
+    if (!this.direct) await cluster.close().catch(rethrow);
     this.emit("close");
   }
 
   private requireOpen(): void {
-    if (this.closing) throw new MongoNotConnectedError("The client is closed. Call open() for a new one");
+    if (this.closing) throw clientClosed();
   }
 }

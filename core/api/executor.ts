@@ -52,7 +52,7 @@ export class Executor {
   private readonly queue = new CallQueue(resumptions);
 
   constructor(
-    readonly connection: Connection,
+    private connection: Connection | undefined,
     readonly clock: Clock,
   ) {}
 
@@ -74,7 +74,7 @@ export class Executor {
   /** For a call with no options of its own, unless it needs a concern or would overtake a command that waits. */
   express({ readConcern, writeConcern, readPreference }: Settings): RouterExpress | undefined {
     if (this.isClosed || !this.queue.isEmpty || readConcern || writeConcern || readPreference) return undefined;
-    return this.connection.express;
+    return this.connection?.express;
   }
 
   send(request: Request, session?: SessionState, limits = NO_LIMITS): MaybePromise<Reply> {
@@ -83,18 +83,19 @@ export class Executor {
 
   private inOrder(request: Request, limits: Limits, start: () => MaybePromise<Reply>): MaybePromise<Reply> {
     const reply = this.queue.run(start);
-    return reply instanceof Promise ? withinLimits(reply, limits, () => this.connection.interrupt(request)) : reply;
+    return reply instanceof Promise ? withinLimits(reply, limits, () => this.connection?.interrupt(request)) : reply;
   }
 
   private sendNow(request: Request, session: SessionState | undefined, limits: SendLimits): MaybePromise<Reply> {
-    if (this.isClosed) throw new MongoNotConnectedError("The client is closed. Call open() for a new one");
+    const { connection } = this;
+    if (this.isClosed || !connection) throw clientClosed();
     const { deadline, signal } = limits;
     signal?.throwIfAborted();
     const remainingMs = deadline?.remainingMs();
     if (remainingMs && !limits.isIteration) limitTime(request.body, remainingMs);
     let reply: MaybePromise<Reply>;
     try {
-      reply = this.connection.run(request, false);
+      reply = connection.run(request, false);
     } catch (error) {
       return refuse(error, deadline);
     }
@@ -103,6 +104,12 @@ export class Executor {
       (settled) => accept(settled, session, deadline),
       (error) => refuse(error, deadline),
     );
+  }
+
+  /** Collections, cursors and sessions reach the cluster only through here, so they no longer keep it in memory. */
+  disconnect(): void {
+    this.connection?.close();
+    this.connection = undefined;
   }
 
   /** Resolves once every command that has been called for has reached the connection. */
@@ -173,6 +180,10 @@ function accept(reply: Reply, session: SessionState | undefined, deadline: Deadl
 function refuse(thrown: unknown, deadline: Deadline | undefined): never {
   const error = serverErrorOf(thrown);
   throw deadline && error.code === MAX_TIME_EXPIRED ? deadline.error(error) : error;
+}
+
+export function clientClosed(): MongoNotConnectedError {
+  return new MongoNotConnectedError("The client is closed. Call open() for a new one");
 }
 
 export function isAcknowledged(settings: Settings): boolean {

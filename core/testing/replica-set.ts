@@ -2,7 +2,6 @@ import { Client } from "../api/client.ts";
 import { invalidArgument } from "../api/errors.ts";
 import { rethrow } from "../api/executor.ts";
 import { fail } from "../base/errors.ts";
-import type { Topology } from "../config/topology.ts";
 import type { Control, SetStatus, StateName } from "../replication/set/state.ts";
 
 /**
@@ -12,7 +11,7 @@ import type { Control, SetStatus, StateName } from "../replication/set/state.ts"
 export class ReplicaSetControl {
   /** @internal */
   constructor(
-    private readonly topology: Topology,
+    private readonly client: Client,
     private readonly shard: string,
   ) {}
 
@@ -90,7 +89,7 @@ export class ReplicaSetControl {
   }
 
   private async status(): Promise<SetStatus> {
-    return this.topology.shard(this.shard).describeSet();
+    return this.client.topology.shard(this.shard).describeSet();
   }
 
   private async runOn(member: number, kind: "stop" | "crash" | "restart" | "wipe" | "hold" | "release"): Promise<void> {
@@ -99,11 +98,12 @@ export class ReplicaSetControl {
   }
 
   private async run(control: Control): Promise<void> {
+    const { topology } = this.client;
     try {
-      const shard = await this.topology.replicate(this.shard);
+      const shard = await topology.replicate(this.shard);
       await shard.control(control);
       if (control.kind !== "settle") await shard.control({ kind: "settle" });
-      await this.topology.refresh(shard);
+      await topology.refresh(shard);
     } catch (error) {
       rethrow(error);
     }
@@ -121,5 +121,5 @@ export function replicaSet(client: Client, shard?: string): ReplicaSetControl {
   } catch (error) {
     rethrow(error);
   }
-  return new ReplicaSetControl(topology, shard ?? first.name);
+  return new ReplicaSetControl(client, shard ?? first.name);
 }
