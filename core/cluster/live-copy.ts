@@ -11,6 +11,7 @@ import { mustYield, nextSlice, release, scatter } from "../base/pace.ts";
 import { type Doc, doc, MAX_KEY, MIN_KEY, type Value } from "../base/values.ts";
 import type { ChunkSpec } from "../config/routing-table.ts";
 import type { Shard } from "../replication/shard.ts";
+import type { WriteGates } from "../router/gates.ts";
 import type { Destination, Operation } from "../router/operation.ts";
 import { ShardCursor } from "../router/streams.ts";
 import type { FindRequest } from "../shard/messages.ts";
@@ -68,6 +69,7 @@ export class LiveCopy {
   private stale = new Map<Key, Value>();
   /** A duplicate key in the copy. It may come from a document that is stale, so it counts only once writes wait. */
   private conflict: DatabaseError | undefined;
+  private isOutrun = false;
 
   constructor(
     private readonly operation: Operation,
@@ -90,11 +92,18 @@ export class LiveCopy {
     await this.copy(doc());
   }
 
-  /** Ends when a pass has little to do, or no less than the one before. */
-  async catchUp(): Promise<void> {
-    for (let before = Number.POSITIVE_INFINITY; ; ) {
-      const refreshed = await this.refresh();
-      if (refreshed < PIECE_DOCUMENTS || refreshed >= before) return;
+  /**
+   * Ends when a pass has little to do. Writers who outrun the passes are throttled, and if that does not help either, as
+   * with one long update, it ends anyway.
+   */
+  async catchUp(gates: WriteGates): Promise<void> {
+    const pass = (onProgress?: () => void): Promise<number> => this.refresh(onProgress);
+    for (let before = Number.POSITIVE_INFINITY, throttled = 0; ; ) {
+      if (this.isOutrun) throttled++;
+      const refreshed = await (this.isOutrun ? gates.throttle(this.plan.source.ns, pass) : pass());
+      // A pass finds what was written during the one before.
+      if (refreshed < PIECE_DOCUMENTS || (throttled > 1 && refreshed >= before)) return;
+      this.isOutrun ||= refreshed >= before;
       before = refreshed;
     }
   }
@@ -110,7 +119,7 @@ export class LiveCopy {
   }
 
   /** Copies the documents that have changed. Answers with how many `_id`s it has looked at. */
-  async refresh(): Promise<number> {
+  async refresh(onProgress?: () => void): Promise<number> {
     const { operation } = this;
     const { temporary, recipients } = this.plan;
     for (const [donor, donation] of this.donations) await this.collectChanges(donor, donation);
@@ -122,8 +131,12 @@ export class LiveCopy {
         shard.delete(operation.envelop({ ns: temporary, version: undefined }, shard, { filter, multi: true })),
       );
       if (mustYield()) await nextSlice();
+      onProgress?.();
     }
-    for (const filter of filtersOf(ids)) await this.copy(filter);
+    for (const filter of filtersOf(ids)) {
+      await this.copy(filter);
+      onProgress?.();
+    }
     return ids.length;
   }
 

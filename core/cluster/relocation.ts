@@ -109,9 +109,9 @@ export class Relocation {
     };
     try {
       await addMissing();
-      await this.forEachCopy((copy) => copy.catchUp());
+      await this.forEachCopy((copy) => copy.catchUp(router.gates));
       await groundwork.secureFor(operation);
-      await this.forEachCopy((copy) => copy.catchUp());
+      await this.forEachCopy((copy) => copy.catchUp(router.gates));
       await router.gates.whileClosed(scope, commit, { operation, prepare, patienceMs: REROUTING_PATIENCE_MS });
     } finally {
       await this.forEachCopy((copy) => copy.close());

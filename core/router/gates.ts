@@ -9,7 +9,7 @@ import { resumptions } from "../base/call-queue.ts";
 import type { Clock } from "../base/clock.ts";
 import { DatabaseError } from "../base/errors.ts";
 import type { Latch } from "../base/latch.ts";
-import type { MaybePromise } from "../base/pace.ts";
+import { type MaybePromise, nextTurn } from "../base/pace.ts";
 import { isWithin } from "../config/namespace.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { Operation } from "./operation.ts";
@@ -86,7 +86,8 @@ export class Write {
     }
   }
 
-  private wakeWatchers(): void {
+  /** Has those who wait for it look at `shards` again. */
+  wakeWatchers(): void {
     for (const wake of this.watchers?.splice(0) ?? []) wake();
   }
 }
@@ -123,18 +124,9 @@ export class WriteGates {
       operation.isWriting = true;
       return work(write);
     }
-    if (this.closures.size > 0) {
-      const closure = [...this.closures].find(({ scopes }) => covers(scopes, ns));
-      if (closure)
-        return operation.waitFor(closure.ended).then(() => resumptions.run(() => this.pass(operation, ns, work)));
-    }
+    if (this.closures.size > 0 && this.closureOver(ns)) return this.passLater(operation, write, work);
     const result = work(write);
-    if (!(result instanceof Promise)) return result;
-    this.writes.add(write);
-    return result.finally(() => {
-      this.writes.delete(write);
-      write.end();
-    });
+    return result instanceof Promise ? this.listUntil(result, write) : result;
   }
 
   /** The end of what keeps transactions from starting to write the collection, if anything does. */
@@ -185,10 +177,22 @@ export class WriteGates {
     }
   }
 
-  /** Holds new writes back while the work runs, but only briefly. Those that are under way go on. */
-  async holdBack<T>(scope: string, work: () => Promise<T>): Promise<T> {
-    const { open } = this.close([scope], FIRST_HOLD_MS);
-    return work().finally(open);
+  /**
+   * Slows writers who outrun the work. The gate closes for a short while, and again at each `onProgress` after that, so
+   * work that is stuck holds nobody. Writes that are under way go on.
+   */
+  async throttle<T>(scope: string, work: (onProgress: () => void) => Promise<T>): Promise<T> {
+    let closure = this.close([scope], FIRST_HOLD_MS);
+    const onProgress = (): void => {
+      if (!closure.isClosed()) closure = this.close([scope], FIRST_HOLD_MS);
+    };
+    try {
+      return await work(onProgress);
+    } finally {
+      closure.open();
+      // The writes that were held go through before the caller can close the gate again.
+      await nextTurn();
+    }
   }
 
   /** Runs `commit` while no write or transaction is at work in the scopes. Neither it nor `prepare` may `pass`. */
@@ -223,6 +227,31 @@ export class WriteGates {
         open();
       }
     }
+  }
+
+  private closureOver(ns: string): Closure | undefined {
+    return [...this.closures].find(({ scopes }) => covers(scopes, ns));
+  }
+
+  /** The write counts as under way from the moment that the gate opens, so the next closing cannot hold it again. */
+  private async passLater<T>(operation: Operation, write: Write, work: (write: Write) => MaybePromise<T>): Promise<T> {
+    for (let closure = this.closureOver(write.ns); closure; closure = this.closureOver(write.ns)) {
+      await operation.waitFor(closure.ended);
+    }
+    const start = (): MaybePromise<T> => {
+      const result = work(write);
+      write.wakeWatchers();
+      return result;
+    };
+    return this.listUntil(Promise.resolve(resumptions.run(start)), write);
+  }
+
+  private listUntil<T>(result: Promise<T>, write: Write): Promise<T> {
+    this.writes.add(write);
+    return result.finally(() => {
+      this.writes.delete(write);
+      write.end();
+    });
   }
 
   /** The gate opens by itself after `holdMs`, unless `keepClosed` is called. */

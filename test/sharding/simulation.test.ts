@@ -6,6 +6,7 @@ import { expect, test } from "vitest";
 import { FaultyDisk } from "../../bindings/disk/faulty.ts";
 import { nextTurn } from "../../core/base/pace.ts";
 import { seededRandom } from "../fuzz/random.mjs";
+import { deterministically, expectSameRunTwice } from "../simulation/deterministic.ts";
 import { type Items, range, TestCluster, until } from "./support.ts";
 
 const SEEDS = Number(process.env.SEEDS ?? 8);
@@ -193,7 +194,7 @@ class Simulation {
   }
 }
 
-test.each(range(SEEDS).map((run) => FIRST_SEED + run))("seed %i", async (seed) => {
+async function simulate(seed: number): Promise<void> {
   const twin = await TestCluster.open({});
   const simulation = new Simulation(seed, twin);
   try {
@@ -203,4 +204,10 @@ test.each(range(SEEDS).map((run) => FIRST_SEED + run))("seed %i", async (seed) =
   } finally {
     await Promise.all([simulation.close(), twin.close()]);
   }
-});
+}
+
+test.each(range(SEEDS).map((run) => FIRST_SEED + run))("seed %i", (seed) =>
+  deterministically(seed, () => simulate(seed)),
+);
+
+test("a seed replays the same run", () => expectSameRunTwice(FIRST_SEED, () => simulate(FIRST_SEED)));
