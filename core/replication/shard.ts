@@ -96,8 +96,9 @@ export interface OplogBatch {
 /** A statement of a retryable write that has changed a document. An upsert is an insert. */
 export interface ExecutedStatement {
   readonly stmtId: number;
-  readonly kind: "insert" | "update" | "delete";
-  /** The image that a findAndModify asked for. A lone insert has at least its `_id`. */
+  /** Of a statement that ran as a transaction, the result is kept in place of the change. */
+  readonly kind: "insert" | "update" | "delete" | "result";
+  /** That result, or the image that a findAndModify asked for. An upsert has at least its `_id`. */
   readonly document?: Uint8Array;
 }
 
@@ -105,6 +106,13 @@ export interface ExecutedStatement {
 export interface SessionHistory {
   readonly txnNumber: bigint;
   readonly statements: ExecutedStatement[];
+}
+
+/** Some of a shard's stored statements, in the form that it keeps them in. */
+export interface StatementPage {
+  readonly entries: readonly { readonly key: string; readonly value: Uint8Array }[];
+  /** Where the next page starts. Undefined after the last. */
+  readonly next: string | undefined;
 }
 
 export interface HistoryRequest {

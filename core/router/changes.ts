@@ -22,6 +22,7 @@ import { checkMayUpsertElsewhere, checkSoleStatement, mayChangeShardKey, moveDoc
 import type { Operation } from "./operation.ts";
 import type { Route, Router } from "./router.ts";
 import { contextOf, ownerOf, targetShards } from "./targeting.ts";
+import { transactOnce } from "./transacted-statements.ts";
 
 export type Update = Omit<UpdateRequest, keyof Envelope>;
 export type Delete = Omit<DeleteRequest, keyof Envelope>;
@@ -37,18 +38,25 @@ export function update(
   ns: string,
   statement: Update,
 ): MaybePromise<ChangeResult> {
-  if (ns === COLLECTIONS_NS) return updateSwitches(router, operation, statement);
   const former = operation.attempt && recall(router, operation, ns, statement);
   if (former) return former;
-  if (!router.config.hasTables) return updateInPlace(router, operation, ns, statement);
+  if (ns === COLLECTIONS_NS) return updateSwitches(router, operation, statement);
+  return (router.config.hasTables ? updateOrMove : updateInPlace)(router, operation, ns, statement);
+}
+
+function updateOrMove(router: Router, operation: Operation, ns: string, statement: Update): MaybePromise<ChangeResult> {
   return attempt(
     () => updateInPlace(router, operation, ns, statement),
     (error) => {
       if (!hasCode(error, "WouldChangeOwningShard")) throw error;
       checkSoleStatement(operation);
-      if (operation.moment) return finishMove(operation, router.route(operation, ns), statement, error);
+      const route = router.route(operation, ns);
+      if (operation.moment) return finishMove(operation, route, statement, error);
       if (!router.transactor) throw error;
-      return router.transactor.runAlone(operation, () => update(router, operation, ns, { ...statement }));
+      const recipient = ownerOf(route, error.info?.get("postImage") as Doc);
+      return transactOnce(router, router.transactor, operation, recipient, async () =>
+        updateOrMove(router, operation, ns, { ...statement }),
+      );
     },
   );
 }
@@ -246,7 +254,15 @@ function recall(
   ns: string,
   statement: Update | Delete,
 ): ChangeResult | undefined {
+  if (statement.multi) refuseRetryableMulti(operation, statement);
   return operation.attempt?.recall(statement, (document) => project(router.route(operation, ns), statement, document));
+}
+
+/** A shard remembers one change for each statement, so a retry would make the others again. */
+function refuseRetryableMulti({ command }: Operation, statement: Update | Delete): never {
+  if (command.has("bulkWrite")) fail("InvalidOptions", "Cannot use retryable writes with multi=true");
+  const option = "update" in statement ? "multi=true" : "limit=0";
+  return fail("InvalidOptions", `Cannot use (or request) retryable writes with ${option}`);
 }
 
 function project({ table }: Route, statement: Update | Delete, document: Doc): Doc {

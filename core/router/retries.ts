@@ -3,6 +3,7 @@
 import { type Batch, joinDocuments, splitBatch } from "../base/batch.ts";
 import { decode } from "../base/decode.ts";
 import { fail } from "../base/errors.ts";
+import type { Latch } from "../base/latch.ts";
 import { andThen, type MaybePromise, scatter } from "../base/pace.ts";
 import type { Binary, Doc } from "../base/values.ts";
 import type { Topology } from "../config/topology.ts";
@@ -23,11 +24,12 @@ interface Session {
 
 /** One sending of a retryable write. It numbers the statements in the order in which they come. */
 export class Attempt {
-  /** Of the statement that is running. Undefined if that cannot be retried. */
+  /** Of the statement that is running. Undefined before the first. */
   stmtId: number | undefined;
   stmtIds: readonly number[] | undefined;
-  /** Whether it has needed a transaction, of which shards keep no statements. */
   isTransacted = false;
+  /** The ends of the transactions that it may have left half committed. Until then, shards cannot tell what it did. */
+  unsettled: readonly Latch[] = [];
   private next = 0;
 
   constructor(
@@ -41,17 +43,15 @@ export class Attempt {
   }
 
   /** Starts an update or a delete. Answers with its former result, if it has one. */
-  recall(
-    { multi, returning }: { multi: boolean; returning?: string },
-    project: (document: Doc) => Doc,
-  ): ChangeResult | undefined {
+  recall({ returning }: { returning?: string }, project: (document: Doc) => Doc): ChangeResult | undefined {
     const number = this.next++;
-    this.stmtId = multi ? undefined : number;
+    this.stmtId = number;
     this.stmtIds = undefined;
     const former = this.executed?.get(number);
     if (!former) return undefined;
     const { kind } = former;
     const stored = former.document && decode(former.document);
+    if (kind === "result") return Object.fromEntries(stored ?? []) as unknown as ChangeResult;
     const hasImage = kind === "insert" ? returning === "after" : returning !== undefined;
     const document = hasImage && stored ? project(stored) : undefined;
     if (kind === "insert") return { matched: 0, modified: 0, upsertedId: stored?.get("_id"), document };
@@ -120,13 +120,17 @@ export class Retries {
 
   private recall(
     operation: Operation,
-    { attempt, txnNumber: latest }: Session,
+    session: Session,
     lsid: Binary,
     txnNumber: bigint,
   ): MaybePromise<Map<number, ExecutedStatement> | undefined> {
-    refuseOlder(txnNumber, latest);
-    if (attempt?.isTransacted) {
-      fail("IncompleteTransactionHistory", "Cannot retry a retryable write that has been converted into a transaction");
+    const { attempt } = session;
+    refuseOlder(txnNumber, session.txnNumber);
+    if (attempt?.unsettled.length) {
+      return operation.waitFor(Promise.all(attempt.unsettled.map((ended) => ended.wait()))).then(() => {
+        attempt.unsettled = [];
+        return this.recall(operation, session, lsid, txnNumber);
+      });
     }
     const { shards, configShard } = this.topology;
     const all = [...shards, configShard];

@@ -60,7 +60,7 @@ function namingRetried(operation: Operation, work: () => MaybePromise<Reply>): M
 /** Behind mongos it is a shard that refuses a batch's number, which makes that the error of its first statement. */
 function asWriteError({ router, operation }: Call, error: unknown): Reply | undefined {
   const name = firstName(operation.command) ?? "";
-  if (!hasCode(error, "TransactionTooOld", "IncompleteTransactionHistory")) return undefined;
+  if (!hasCode(error, "TransactionTooOld")) return undefined;
   if (!BATCH_COMMANDS.has(name) || !router.actsAsMongos(operation)) return undefined;
   const writeErrors = [{ index: 0, code: error.code, errmsg: error.message }];
   return reply({ n: 0, nModified: name === "update" ? 0 : undefined, writeErrors });
