@@ -2,7 +2,8 @@
 //
 // A shape that keeps coming gets a generated decoder, in a table of fixed size. Other documents take a general loop,
 // and so do all where code generation is forbidden. Rare types and options are left to `bson`.
-import { type Document, deserialize, Long, ObjectId } from "bson";
+import { isUtf8 } from "node:buffer";
+import { BSONError, type Document, deserialize, Long, ObjectId } from "bson";
 import { nameEnd, readInt32, readText, valueSize } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import { BsonType, type Doc, type Value } from "../../base/values.ts";
@@ -33,8 +34,11 @@ const LOW_HALF = new Uint8Array(Uint16Array.of(1).buffer)[0] === 1 ? 0 : 1;
 /** The form of the constructor that `bson` itself decodes with. It copies the bytes without making a view of them. */
 const ObjectIdAt = ObjectId as new (bytes: Uint8Array, at: number) => ObjectId;
 
+/** For the database's own fields, such as an error's, which may quote a value that is not valid UTF-8. */
+const LENIENT: BSONSerializeOptions = { ...DEFAULT_BSON_OPTIONS, enableUtf8Validation: false };
+
 let mayGenerate = true;
-let readAnyText: TextReader = readText;
+let readAnyText: TextReader = readValidText;
 
 /** Decodes the document at `start`. A caller that keeps seeing one shape saves a look-up by keeping a `site`. */
 export function decodeObject(bytes: Buffer, start: number, options: BSONSerializeOptions, site = sharedSite): Document {
@@ -45,17 +49,25 @@ export function decodeObject(bytes: Buffer, start: number, options: BSONSerializ
 }
 
 /** A command's reply, or a part of one, as an object. */
-export function docToObject(document: Doc, options = DEFAULT_BSON_OPTIONS): Document {
+export function docToObject(document: Doc, options = LENIENT): Document {
   return decodeObject(encode(document), 0, options);
 }
 
-export function fromValue(value: Value, options = DEFAULT_BSON_OPTIONS): Document[string] {
+export function fromValue(value: Value, options = LENIENT): Document[string] {
   return docToObject(new Map([["value", value]]), options.raw ? { ...options, raw: false } : options).value;
 }
 
 function readsByDefault(options: BSONSerializeOptions): boolean {
   if (options.raw || options.useBigInt64 || options.promoteBuffers || options.bsonRegExp) return false;
+  if (options.enableUtf8Validation === false) return false;
   return options.promoteLongs !== false && options.promoteValues !== false && !options.fieldsAsRaw;
+}
+
+/** Refuses what is not UTF-8, as the driver does. Written back, the replacement characters would lose the bytes. */
+function readValidText(bytes: Buffer, start: number, end: number): string {
+  const text = readText(bytes, start, end);
+  if (!text.includes("\ufffd") || isUtf8(bytes.subarray(start, end))) return text;
+  throw new BSONError("Invalid UTF-8 string in BSON document. Read it with raw: true or enableUtf8Validation: false");
 }
 
 function copyDocument(bytes: Buffer, start: number): Buffer {
@@ -85,7 +97,7 @@ function readOtherShape(bytes: Buffer, start: number, site: Site): object {
 
 function learnShape(bytes: Buffer, start: number, slot: number): void {
   try {
-    if (readAnyText === readText) readAnyText = generateTextReader(readText);
+    if (readAnyText === readValidText) readAnyText = generateTextReader(readValidText);
     decoders[slot] =
       generateDecoder(bytes, start, { readText: readAnyText, readDouble, readDate, readValue }) ?? decoders[slot];
   } catch (error) {
@@ -111,7 +123,7 @@ function readFields(bytes: Buffer, start: number): object {
     const type = bytes[at];
     const valueAt = nameEnd(bytes, at + 1) + 1;
     const name = readText(bytes, at + 1, valueAt - 1);
-    if (isSpecialName(name)) return deserialize(copyDocument(bytes, start), NO_VALIDATION);
+    if (isSpecialName(name)) return deserialize(copyDocument(bytes, start));
     object[name] = readValue(bytes, type, valueAt, sharedSite);
     at = valueAt + valueSize(bytes, type, valueAt);
   }
@@ -187,8 +199,6 @@ function readValue(bytes: Buffer, type: number, at: number, site: Site): unknown
   }
 }
 
-const NO_VALIDATION = { validation: { utf8: false } };
-
 /** Has `bson` decode the value, as the one field of a document, whose name is empty. */
 function readRareValue(bytes: Buffer, type: number, at: number): unknown {
   const size = valueSize(bytes, type, at);
@@ -196,5 +206,5 @@ function readRareValue(bytes: Buffer, type: number, at: number): unknown {
   wrapper.writeInt32LE(wrapper.length);
   wrapper[4] = type;
   bytes.copy(wrapper, 6, at, at + size);
-  return deserialize(wrapper, NO_VALIDATION)[""];
+  return deserialize(wrapper)[""];
 }
