@@ -46,6 +46,12 @@ test("a write to a replica set is retried once, as the same write", async () => 
   expect(sent.map(({ txnNumber }) => txnNumber)).toEqual([1, 1, 2, 2, undefined]);
 });
 
+test("under timeoutMS a write is retried for as long as there is time", async () => {
+  const { client, sent } = scripted(3, STEPPED_DOWN, STEPPED_DOWN, STEPPED_DOWN, DONE);
+  await client.db("a").collection("b").deleteOne({}, { timeoutMS: 50_000 });
+  expect(sent.map(({ txnNumber }) => txnNumber)).toEqual([1, 1, 1, 1]);
+});
+
 test("concerns and preferences go only with the commands that take them", async () => {
   const { client, sent } = scripted(1);
   const db = client.db("a", { writeConcern: { w: 2 }, readConcern: "majority", readPreference: "secondary" });
