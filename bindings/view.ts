@@ -42,6 +42,8 @@ export function recordKey(recordId: number): string {
 
 export class View {
   isReleased = false;
+  /** It rises with every change, so that a reader can tell whether what it read before a pause still holds. */
+  writeCount = 0;
 
   constructor(
     readonly engine: Engine,
@@ -87,6 +89,7 @@ export class View {
 
   write<T>(call: (exports: EngineExports) => T): T {
     this.checkWritable();
+    this.writeCount++;
     try {
       return call(this.engine.exports);
     } catch (trap) {

@@ -1,6 +1,7 @@
 // insert, update, delete and findAndModify. A statement's failure is a write error; an interruption fails the command.
 import { type Batch, encodeBatch } from "../base/batch.ts";
 import { encodedSize } from "../base/encode.ts";
+import { reportedInfo, reportedMessage } from "../base/error-report.ts";
 import { type DatabaseError, fail, hasCode, toDatabaseError } from "../base/errors.ts";
 import { andThen, attempt, type MaybePromise, repeat } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
@@ -103,10 +104,12 @@ export function asWriteError(error: unknown): DatabaseError {
 /** The fields that say what went wrong, for each error. */
 export function describeErrors(errors: readonly WriteError[]): Doc[] {
   let textBytes = 0;
-  return errors.map(({ error: { code, message, info } }) => {
+  return errors.map(({ error }) => {
+    const { code } = error;
     if (textBytes > MAX_ERROR_TEXT_BYTES) return doc({ code, errmsg: "" });
-    textBytes += message.length + (info ? encodedSize(info) : 0);
-    return new Map([...doc({ code, errmsg: message }), ...(info ?? [])]);
+    const fields = new Map([...doc({ code, errmsg: reportedMessage(error) }), ...reportedInfo(error)]);
+    textBytes += encodedSize(fields);
+    return fields;
   });
 }
 

@@ -49,7 +49,7 @@ export class Member extends MemberBase {
     this.activity.counters.command++;
     return this.read(request, (context) => {
       const { query, open } = prepareAggregation(context, request);
-      return this.cursors.start(query, open, request.batchSize);
+      return this.cursors.start(query, open, request);
     });
   }
 

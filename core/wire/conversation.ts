@@ -129,13 +129,21 @@ export class Conversation {
     const exchange: Exchange = { answers: readInt32(message, ID_OFFSET), isLegacy, flags, compressor };
     this.owesReply = !(flags & Flag.moreToCome);
     if (this.isClosed || (this.owesReply && this.hasClientLeft)) throw new BrokenStream("The client has left");
-    let request: Request;
+    let request: MaybePromise<Request>;
     try {
       request = isLegacy ? readLegacyQuery(message) : readMessage(message, flags);
     } catch (error) {
       return this.send(exchange, failureReply(error));
     }
-    if (this.owesReply && flags & Flag.exhaustAllowed) return this.stream(exchange, request);
+    if (!(request instanceof Promise)) return this.answer(exchange, request);
+    return request.then(
+      (read) => (this.isClosed ? undefined : this.answer(exchange, read)),
+      (error) => this.send(exchange, failureReply(error)),
+    );
+  }
+
+  private answer(exchange: Exchange, request: Request): MaybePromise<undefined> {
+    if (this.owesReply && exchange.flags & Flag.exhaustAllowed) return this.stream(exchange, request);
     return andThen(this.run(request), (reply) => this.send(exchange, reply));
   }
 

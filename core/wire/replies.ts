@@ -2,6 +2,7 @@
 import { type Batch, replyBytesOf } from "../base/batch.ts";
 import { readInt32 } from "../base/decode.ts";
 import { BsonWriter } from "../base/encode.ts";
+import { reportedInfo, reportedMessage } from "../base/error-report.ts";
 import { fail, toDatabaseError } from "../base/errors.ts";
 import type { CursorReply, Reply } from "../base/request.ts";
 import { BsonType, type Doc, Double, type Value } from "../base/values.ts";
@@ -19,8 +20,6 @@ export interface Envelope {
 const SUCCEEDED = new Double(1);
 const FAILED = new Double(0);
 const USUAL_FIELDS_BYTES = 384;
-/** An error may quote a value of any size. */
-const MAX_ERROR_LENGTH = 64 * 1024;
 const DIGIT_ZERO = 48;
 
 function writeBatch(writer: BsonWriter, batch: Batch): void {
@@ -100,10 +99,10 @@ export function failureReply(thrown: unknown): Reply {
   const error = toDatabaseError(thrown);
   const body = new Map<string, Value>([
     ["ok", FAILED],
-    ["errmsg", error.message.slice(0, MAX_ERROR_LENGTH)],
+    ["errmsg", reportedMessage(error)],
     ["code", error.code],
     ["codeName", error.codeName],
-    ...(error.info ?? []),
+    ...reportedInfo(error),
   ]);
   if (error.labels.length > 0) body.set("errorLabels", error.labels);
   return { body };

@@ -1,8 +1,9 @@
 // Messages to requests. Every document is validated before anything reads it, and an insert's documents stay bytes.
 import { kernel } from "../../bindings/kernel.ts";
-import { type Batch, decodeBatch } from "../base/batch.ts";
+import { type Batch, cutBatch, decodeBatch } from "../base/batch.ts";
 import { decode, decodeValue, nameEnd, readInt32, readText, valueSize } from "../base/decode.ts";
 import { fail } from "../base/errors.ts";
+import { andThen, type MaybePromise, repeat } from "../base/pace.ts";
 import type { Request } from "../base/request.ts";
 import { BsonType, type Doc, firstName, isDoc, MAX_BSON_DEPTH } from "../base/values.ts";
 import { checksumOf } from "./checksum.ts";
@@ -12,6 +13,8 @@ const AFTER_FLAGS = HEADER_BYTES + 4;
 /** A reader must understand each of the low 16 flags that is set. */
 const UNKNOWN_REQUIRED_FLAGS = 0xffff & ~(Flag.checksum | Flag.moreToCome);
 const MIN_DOCUMENT_BYTES = 5;
+/** A list of documents is decoded this much at a time, since a write may have 100,000 statements. */
+const SLICE_BYTES = 128 * 1024;
 const SKIP_AND_LIMIT_BYTES = 8;
 const COMMAND_SUFFIX = ".$cmd";
 const LEGACY_COMMANDS = new Set([
@@ -67,6 +70,30 @@ function isInsertPayload(body: Doc, name: string): boolean {
 interface Command {
   readonly body: Doc;
   documents: Batch | undefined;
+  /** The body's lists that still lack documents, and the bytes of those. */
+  readonly unread: { readonly list: Doc[]; rest: Batch }[];
+}
+
+function addList(command: Command, name: string, batch: Batch): void {
+  if (isInsertPayload(command.body, name)) {
+    command.documents = batch;
+    return;
+  }
+  const list: Doc[] = [];
+  command.body.set(name, list);
+  command.unread.push({ list, rest: batch });
+}
+
+function decodeLists({ unread }: Command): MaybePromise<void> {
+  return repeat(() => {
+    const last = unread.at(-1);
+    if (!last) return false;
+    const [slice, rest] = cutBatch(last.rest, last.rest.count, SLICE_BYTES);
+    for (const document of decodeBatch(slice)) last.list.push(document);
+    last.rest = rest;
+    if (rest.count === 0) unread.pop();
+    return unread.length > 0;
+  });
 }
 
 function hasField({ body, documents }: Command, name: string): boolean {
@@ -78,15 +105,16 @@ function readBody(bytes: Buffer): Command {
     fail("BSONObjectTooLarge", `The command has ${bytes.length} bytes, and the limit is ${MAX_BODY_BYTES}`);
   }
   validated(bytes);
-  const command: Command = { body: new Map(), documents: undefined };
+  const command: Command = { body: new Map(), documents: undefined, unread: [] };
   for (let at = 4; bytes[at]; ) {
     const type = bytes[at];
     const start = nameEnd(bytes, at + 1) + 1;
     const name = readText(bytes, at + 1, start - 1);
     at = start + valueSize(bytes, type, start);
     if (hasField(command, name)) fail(40413, `The command has the field '${name}' twice`);
-    if (type === BsonType.array && isInsertPayload(command.body, name) && holdsOnlyDocuments(bytes, start)) {
-      command.documents = closeRanks(bytes, start);
+    const isList = type === BsonType.array && (at - start > SLICE_BYTES || isInsertPayload(command.body, name));
+    if (isList && holdsOnlyDocuments(bytes, start)) {
+      addList(command, name, closeRanks(bytes, start));
     } else {
       command.body.set(name, decodeValue(bytes, type, start));
     }
@@ -103,9 +131,7 @@ function addSequences(command: Command, sections: Buffer[]): void {
     if (names.has(name)) fail(40431, `The message has two document sequences named '${name}'`);
     if (hasField(command, name)) fail(40433, `'${name}' is both a field of the body and a document sequence`);
     names.add(name);
-    const batch = validated(section.subarray(end + 1));
-    if (isInsertPayload(command.body, name)) command.documents = batch;
-    else command.body.set(name, decodeBatch(batch));
+    addList(command, name, validated(section.subarray(end + 1)));
   }
 }
 
@@ -122,7 +148,7 @@ export function readFlags(message: Buffer): number {
 }
 
 /** Reads an OP_MSG, whose memory the request takes over. */
-export function readMessage(message: Buffer, flags: number): Request {
+export function readMessage(message: Buffer, flags: number): MaybePromise<Request> {
   const end = message.length - (flags & Flag.checksum ? CHECKSUM_BYTES : 0);
   const sequences: Buffer[] = [];
   let command: Command | undefined;
@@ -140,7 +166,8 @@ export function readMessage(message: Buffer, flags: number): Request {
   const db = body.get("$db") ?? fail(40571, "The command has no $db field");
   if (typeof db !== "string") return fail("TypeMismatch", "The command's $db field must be a string");
   body.delete("$db");
-  return { db, body, documents };
+  const request: Request = { db, body, documents };
+  return command.unread.length === 0 ? request : andThen(decodeLists(command), () => request);
 }
 
 /** Reads an OP_QUERY: flags, a namespace, a skip, a limit and the query. Only a handshake may come this way. */

@@ -53,7 +53,7 @@ export class Cursors {
     const { tailable, withSortKeys } = request;
     const query = new Query(context, tailable ? { ...request, hint: NATURAL_ORDER } : request);
     if (!tailable || !query.collection)
-      return this.start(query, () => openReader(query, request), request.batchSize, withSortKeys);
+      return this.start(query, () => openReader(query, request), request, withSortKeys);
     if (!query.collection.capped || query.sort) {
       query.close();
       fail(
@@ -69,8 +69,7 @@ export class Cursors {
   }
 
   /** The first batch of a reader. */
-  start(query: Query, openIt: () => Reader, batchSize: number, withSortKeys?: boolean): Steps<CursorBatch> {
-    const limits = { batchSize, batchBytes: (query.request as Partial<BatchLimits>).batchBytes };
+  start(query: Query, openIt: () => Reader, limits: BatchLimits, withSortKeys?: boolean): Steps<CursorBatch> {
     try {
       return this.nextBatch(
         { query, reader: openIt(), withSortKeys, held: NOTHING, averageBytes: 0, id: 0 },

@@ -21,6 +21,7 @@ export function* hashCollections(dataset: Dataset, { ns: db, names }: HashReques
     for (const { collection, name } of wanted) {
       const { uuid, capped } = collection;
       hashes.push({ name, uuid, isCapped: capped !== undefined, md5: yield* hashOf(view, collection) });
+      yield;
     }
     return hashes;
   } finally {
