@@ -6,7 +6,7 @@ import { reportFor } from "../tools/advise/report.ts";
 import { DEFAULT_SAMPLE } from "../tools/advise/sample.ts";
 import { scriptFor, summaryLines } from "../tools/advise/summary.ts";
 import { jsonLines } from "../tools/display/text.ts";
-import { checkFree, writeOutput } from "../tools/export/output.ts";
+import { Outputs } from "../tools/export/output.ts";
 import { STANDARD_STREAM } from "../tools/readers/input.ts";
 import { wholeNumber } from "./arguments.ts";
 import { addReadOptions, keyPattern } from "./file-arguments.ts";
@@ -33,12 +33,16 @@ function run(location: string, namespace: string | undefined, options: Options):
     const { json, html, script, overwrite, key } = options;
     const paths = [html, script].filter((path) => path !== undefined);
     if (paths.includes(STANDARD_STREAM)) throw new Error("--html and --script take the name of a file");
-    for (const path of paths) await checkFree(path, overwrite);
-    const advice = await advise(location, namespace, options, reporter);
-    const [best] = advice.keys;
-    if (html !== undefined) await writeOutput(html, [reportFor(advice)]);
-    if (script !== undefined && best.score === 0) throw new Error("No key can be used, so there is no script");
-    if (script !== undefined) await writeOutput(script, [scriptFor(best)]);
+    const inputs = [location, options.queries].filter((path) => path !== undefined);
+    const advice = await Outputs.produce({ paths, inputs, overwrite }, async (outputs) => {
+      const found = await advise(location, namespace, options, reporter);
+      const [best] = found.keys;
+      if (html !== undefined) await outputs.write(html, () => [reportFor(found)]);
+      if (script !== undefined && best.score > 0) await outputs.write(script, () => [scriptFor(best)]);
+      return found;
+    });
+    if (script !== undefined && advice.keys[0].score === 0)
+      throw new Error("No key can be used, so there is no script");
     if (json) return jsonLines(advice);
     return [...summaryLines(advice, key?.length ?? EXPLAINED_PROPOSALS), ...paths.map((path) => `Wrote ${path}.`)];
   });

@@ -30,12 +30,12 @@ export function defineImport(command: Command): void {
     .option("--shard-key <key>", "shard the collection first, as in state,city or _id:hashed", keyPattern("hashed"))
     .option("--no-presplit", "leave a ranged key as one chunk, where otherwise each shard gets an even one")
     .option("--shards <count>", "how many shards a new directory gets", wholeNumber(1))
-    .option("--drop", "drop the collection first")
+    .option("--drop", "replace the collection, once its replacement is whole")
     .addOption(new Option("--mode <mode>", "upsert replaces a match; merge sets its fields").choices(IMPORT_MODES))
     .option("--upsert-fields <names>", "the fields to match by, in place of _id", nameList)
     .option("--no-indexes", "leave out the indexes of a dump or an NeDB file");
   addReadOptions(command)
-    .addHelpText("after", examples(EXAMPLES, "some rows or indexes were not stored"))
+    .addHelpText("after", examples(EXAMPLES, "some rows, indexes or collections were not stored"))
     .action((location: string, namespace: string, file: string, options: ImportOptions) =>
       report(async (reporter) => (await importFile(location, namespace, file, options, reporter)).map(summaryOf)),
     );

@@ -30,7 +30,7 @@ export function defineMigrate(command: Command): void {
       ...nameList(text),
     ])
     .option("--resume", "go on with a migration that was interrupted")
-    .option("--drop", "replace the collections that the target already has")
+    .option("--drop", "replace the collections that the target already has, each once its copy is verified")
     .option("--shards <count>", "how many shards a new directory gets; by default the source's", wholeNumber(1))
     .addHelpText("after", examples(EXAMPLES, "some collections are not complete"))
     .action((from: string, to: string, options: MigrateOptions) =>

@@ -1,14 +1,8 @@
-import { expect, onTestFinished, test } from "vitest";
-import { type Client, Long, MaxKey, open } from "../../core/index.ts";
+import { expect, test } from "vitest";
+import { type Client, Long, MaxKey } from "../../core/index.ts";
 import { migrate } from "../../core/tools/migrate/migrate.ts";
 import { scratchDirectory } from "../bindings/scratch.ts";
-import { recorder } from "./support.ts";
-
-async function served(shards?: number): Promise<{ client: Client; uri: string }> {
-  const client = await open({ shards });
-  onTestFinished(() => client.close());
-  return { client, uri: (await client.listen({ port: 0 })).uri };
-}
+import { namesIn, recorder, served } from "./support.ts";
 
 async function fill(client: Client, name: string, count: number): Promise<void> {
   await client
@@ -44,7 +38,7 @@ async function describeCluster(client: Client): Promise<unknown> {
 }
 
 test("a cluster goes to a directory and back to an address", async () => {
-  const { client, uri } = await served(2);
+  const { client, uri } = await served({ shards: 2 });
   const [db, admin] = [client.db("d"), client.db("admin")];
   await client.sh.shardCollection("d.hashed", { n: "hashed" });
   await admin.command({ split: "d.hashed", middle: { n: Long.fromString("4611686018427387905") } });
@@ -59,12 +53,12 @@ test("a cluster goes to a directory and back to an address", async () => {
   await db.command({ collMod: "plain", validator: { n: { $gt: 5 } } });
   await db.createCollection("view", { viewOn: "ranged", pipeline: [{ $match: { n: 1 } }] });
 
-  const [directory, back, reporter] = [scratchDirectory(), await served(2), recorder()];
+  const [directory, back, reporter] = [scratchDirectory(), await served({ shards: 2 }), recorder()];
   await migrate(uri, directory, {}, reporter);
   await migrate(directory, back.uri, {}, reporter);
   expect(reporter.problems).toEqual([]);
   expect(await describeCluster(back.client)).toEqual(await describeCluster(client));
-  expect(await back.client.db("shardlite_migration").listCollections().toArray()).toEqual([]);
+  expect(await namesIn(back.client)).toEqual(["hashed", "plain", "ranged", "view"]);
 });
 
 test("nothing is overwritten unasked", async () => {

@@ -1,6 +1,8 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { onTestFinished } from "vitest";
 import { decodeBatch } from "../../core/base/batch.ts";
+import { type Client, type OpenOptions, open } from "../../core/index.ts";
 import { toJson } from "../../core/tools/export/json.ts";
 import { openDocumentFile } from "../../core/tools/readers/file.ts";
 import type { ReadOptions } from "../../core/tools/readers/types.ts";
@@ -39,6 +41,26 @@ export async function read(content: string | Buffer, options?: ReadOptions): Pro
   }
   await file.close();
   return { ...result, notes: file.notes.join("\n") };
+}
+
+export function withOption(uri: string, option: string): string {
+  return `${uri}${uri.includes("?") ? "&" : "?"}${option}`;
+}
+
+/** A cluster in memory with an address. It is closed when the test ends. */
+export async function served(options: OpenOptions = {}): Promise<{ client: Client; uri: string }> {
+  const client = await open(options);
+  onTestFinished(() => client.close());
+  return { client, uri: (await client.listen({ port: 0 })).uri };
+}
+
+/** The names in the database "d", without the server's own. */
+export async function namesIn(client: Client): Promise<string[]> {
+  const listed = await client.db("d").listCollections().toArray();
+  return listed
+    .map(({ name }) => name)
+    .filter((name) => name !== "system.views")
+    .sort();
 }
 
 export function recorder(progress: Reporter["progress"] = () => {}): Reporter & { problems: string[] } {

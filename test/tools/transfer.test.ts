@@ -6,7 +6,7 @@ import { open } from "../../core/index.ts";
 import { type ExportOptions, exportFile } from "../../core/tools/export/export.ts";
 import { type ImportOptions, importFile } from "../../core/tools/import/import.ts";
 import { scratchDirectory } from "../bindings/scratch.ts";
-import { COMMON_TYPES, fileOf, recorder } from "./support.ts";
+import { COMMON_TYPES, fileOf, recorder, withOption } from "./support.ts";
 
 async function filled(content: string, options: ImportOptions = {}): Promise<string> {
   const directory = scratchDirectory();
@@ -105,5 +105,7 @@ test("a server that has stopped gets a remedy", async () => {
   const client = await open();
   const { uri } = await client.listen();
   await client.close();
-  await expect(exported(`${uri}?serverSelectionTimeoutMS=50`)).rejects.toThrow(/Could not reach.*Check that it runs/);
+  await expect(exported(withOption(uri, "serverSelectionTimeoutMS=50"))).rejects.toThrow(
+    /Could not reach.*Check that it runs/,
+  );
 });

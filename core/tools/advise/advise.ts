@@ -6,6 +6,7 @@ import type { ShardKey } from "../../shard/shard-key.ts";
 import { whole } from "../display/figures.ts";
 import type { ReadOptions } from "../readers/types.ts";
 import { parseSelection } from "../transfer/catalog.ts";
+import { restarting } from "../transfer/failover.ts";
 import type { Reporter } from "../transfer/reporter.ts";
 import { proposeKeys } from "./candidates.ts";
 import { readQueries } from "./queries.ts";
@@ -100,5 +101,5 @@ export async function advise(
   reporter: Reporter,
 ): Promise<Advice> {
   const source = await openSource(location, namespace, options, reporter);
-  return adviseOn(source, options, reporter).finally(() => source.close());
+  return restarting(() => adviseOn(source, options, reporter)).finally(() => source.close());
 }

@@ -7,8 +7,15 @@ import { encode } from "../../base/encode.ts";
 import { doc, ObjectId } from "../../base/values.ts";
 import { type DocumentFile, openDocumentFile } from "../readers/file.ts";
 import type { ReadOptions } from "../readers/types.ts";
-import { countDocuments, findDocuments, listCollections, listShards, parseSelection } from "../transfer/catalog.ts";
-import { type Endpoint, isAddress, openEndpoint } from "../transfer/endpoint.ts";
+import {
+  countDocuments,
+  countOwners,
+  findDocuments,
+  listCollections,
+  listShards,
+  parseSelection,
+} from "../transfer/catalog.ts";
+import { type Endpoint, ifAllowed, isAddress, openEndpoint } from "../transfer/endpoint.ts";
 import type { Reporter } from "../transfer/reporter.ts";
 
 export interface Source {
@@ -75,7 +82,7 @@ async function openCollection(endpoint: Endpoint, namespace: string, reporter: R
   return {
     name: namespace,
     namespace,
-    shards: (await listShards(endpoint)).length,
+    shards: (await ifAllowed(listShards(endpoint)))?.length ?? (await countOwners(endpoint, collection)),
     hasMadeIds: false,
     async *batches(): AsyncGenerator<Batch> {
       let count = 0;

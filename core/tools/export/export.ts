@@ -1,6 +1,8 @@
 import { join } from "node:path";
 import { type Batch, decodeBatch } from "../../base/batch.ts";
-import { type Doc, doc } from "../../base/values.ts";
+import { type Doc, doc, integer } from "../../base/values.ts";
+import { DOCUMENT_COUNT } from "../readers/dump.ts";
+import { stemOfName } from "../readers/dump-names.ts";
 import { STANDARD_STREAM } from "../readers/input.ts";
 import {
   type CollectionEntry,
@@ -9,13 +11,15 @@ import {
   fullName,
   listCollections,
   listIndexes,
+  type Namespace,
   parseSelection,
 } from "../transfer/catalog.ts";
 import { type Endpoint, openEndpoint, withEndpoint } from "../transfer/endpoint.ts";
 import type { Reporter } from "../transfer/reporter.ts";
 import { writableParts } from "../transfer/writes.ts";
-import { toJson } from "./json.ts";
-import { checkFree, writeOutput } from "./output.ts";
+import { findColumns } from "./columns.ts";
+import { RAW_VALUE_START, toJson } from "./json.ts";
+import { Outputs } from "./output.ts";
 
 export const EXPORT_FORMATS = ["json", "array", "csv", "tsv", "bson", "dump"] as const;
 type ExportFormat = (typeof EXPORT_FORMATS)[number];
@@ -81,8 +85,8 @@ class CollectionExport {
     if (format === "json" || format === "array") {
       yield* this.json(format === "array");
     } else if (format === "csv" || format === "tsv") {
-      const { findColumns, tableText } = await import("./table.ts");
-      const columns = this.options.fields ?? (await findColumns(this.batches()));
+      const { tableText } = await import("./table.ts");
+      const columns = await findColumns(this.batches(false), this.options.fields, this.reporter);
       yield* tableText(this.batches(false), columns, format === "csv" ? "," : "\t");
     } else {
       for await (const batch of this.batches()) yield batch.bytes;
@@ -92,15 +96,19 @@ class CollectionExport {
   private async *json(isArray: boolean): AsyncGenerator<string> {
     const canonical = this.options.canonical ?? false;
     let isFirst = true;
+    let hasRawValue = false;
     for await (const batch of this.batches()) {
       const texts = decodeBatch(batch).map((document) => toJson(document, canonical));
+      hasRawValue ||= texts.some((text) => text.includes(RAW_VALUE_START));
       yield isArray ? `${isFirst ? "[" : ","}\n${texts.join(",\n")}` : `${texts.join("\n")}\n`;
       isFirst = false;
     }
     if (isArray) yield isFirst ? "[]\n" : "\n]\n";
+    if (hasRawValue)
+      this.reporter.note("Some values have no Extended JSON, and are in $bson, which only Shardlite reads.");
   }
 
-  async dump(folder: string): Promise<void> {
+  async dump(outputs: Outputs, [documentsPath, metadataPath]: readonly string[]): Promise<void> {
     const { entry } = this;
     const { name, type, options } = entry;
     if (type === "timeseries") {
@@ -109,16 +117,23 @@ class CollectionExport {
       );
       return;
     }
-    const [documentsPath, metadataPath] = dumpPaths(folder, entry);
     const metadata = doc({ indexes: await listIndexes(this.endpoint, entry), collectionName: name, type, options });
-    if (type !== "view") await writeOutput(documentsPath, this.pieces("bson"));
-    await writeOutput(metadataPath, [toJson(metadata, true)]);
+    if (type !== "view") await outputs.write(documentsPath, () => this.pieces("bson"));
+    await outputs.write(metadataPath, () => [
+      toJson(metadata.set(DOCUMENT_COUNT, integer(this.result.documents)), true),
+    ]);
   }
 }
 
-function dumpPaths(folder: string, { db, name }: CollectionEntry): string[] {
-  const stem = encodeURIComponent(name).replaceAll("*", "%2A");
-  return [".bson", ".metadata.json"].map((ending) => join(folder, db, stem + ending));
+/** Returns the two files of each collection. Their names do not depend on which others are dumped with it. */
+function dumpPaths(folder: string, entries: readonly Namespace[], all: readonly Namespace[]): string[][] {
+  const folded = (namespace: Namespace): string => fullName(namespace).toLowerCase();
+  const counts = new Map<string, number>();
+  for (const key of all.map(folded)) counts.set(key, (counts.get(key) ?? 0) + 1);
+  return entries.map((entry) => {
+    const stem = stemOfName(entry.name, (counts.get(folded(entry)) ?? 0) > 1);
+    return [".bson", ".metadata.json"].map((ending) => join(folder, entry.db, stem + ending));
+  });
 }
 
 /** Writes a collection to a file or, for "-", to standard output. A dump can take a database, or "*" for all. */
@@ -139,10 +154,17 @@ export async function exportFile(
   return withEndpoint(openEndpoint(location), async (endpoint) => {
     const entries = await listCollections(endpoint, selection);
     if (entries.length === 0) throw new Error(`No collection matches ${namespace}`);
-    const paths = format === "dump" ? entries.flatMap((entry) => dumpPaths(path, entry)) : [path];
-    for (const target of paths) await checkFree(target, options.overwrite);
     const jobs = entries.map((entry) => new CollectionExport(endpoint, entry, options, reporter));
-    for (const job of jobs) await (format === "dump" ? job.dump(path) : writeOutput(path, job.pieces(format)));
+    const files =
+      format === "dump" ? dumpPaths(path, entries, await listCollections(endpoint, { db: selection.db })) : [[path]];
+    await Outputs.produce(
+      { paths: files.flat(), inputs: [location], overwrite: options.overwrite },
+      async (outputs) => {
+        for (const [at, job] of jobs.entries()) {
+          await (format === "dump" ? job.dump(outputs, files[at]) : outputs.write(path, () => job.pieces(format)));
+        }
+      },
+    );
     return jobs.map((job) => job.result);
   });
 }

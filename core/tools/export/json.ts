@@ -1,5 +1,9 @@
 // Values as Extended JSON. Unlike the usual relaxed form, this one keeps every type: 1.0 stays a double, and a long
-// keeps its wrapper.
+// keeps its wrapper. What Extended JSON cannot spell at all is written as its bytes, in a wrapper of our own.
+import { hasRawBytes } from "../../../bindings/text.ts";
+import { asBuffer } from "../../base/decode.ts";
+import { encode } from "../../base/encode.ts";
+import { ExactNaN, KeyedArray } from "../../base/irregular.ts";
 import {
   Binary,
   BSONSymbol,
@@ -16,7 +20,12 @@ import {
   typeName,
   type Value,
 } from "../../base/values.ts";
+import { isReservedName, OLD_BINARY_PREFIX_BYTES, sortedFlags } from "../readers/wrappers.ts";
 
+export const RAW_VALUE_START = '{"$bson":';
+const DECIMAL_COEFFICIENT_LIMIT = 10n ** 34n;
+/** The upper halves of a decimal's NaN and infinities. */
+const DECIMAL_SPECIALS = new Set([0x7cn << 56n, 0x78n << 56n, 0xf8n << 56n]);
 const YEAR_10000_MS = 253_402_300_800_000;
 const quote = JSON.stringify;
 
@@ -29,43 +38,72 @@ export function isoText({ ms }: DateTime, earliestMs: number): string | undefine
   return ms >= earliestMs && ms < YEAR_10000_MS ? new Date(ms).toISOString() : undefined;
 }
 
+/** Whether the text of a double or a decimal reads back as the same bytes. That of a NaN with a payload does not. */
+export function isSpeltNumber(value: Value): boolean {
+  if (!(value instanceof Decimal128)) return !(value instanceof ExactNaN);
+  const bytes = asBuffer(value.bytes);
+  const [low, high] = [bytes.readBigUInt64LE(0), bytes.readBigUInt64LE(8)];
+  if (((high >> 61n) & 3n) === 3n) return low === 0n && DECIMAL_SPECIALS.has(high);
+  return (BigInt.asUintN(49, high) << 64n) + low < DECIMAL_COEFFICIENT_LIMIT;
+}
+
+function rawJson(value: Value): string {
+  return `${RAW_VALUE_START}"${encode(new Map([["", value]])).toString("base64")}"}`;
+}
+
+/** A field whose name is a wrapper's has its "$" escaped. That is the same JSON, but tells an import that it is data. */
+function nameJson(name: string): string {
+  return name[0] === "$" && isReservedName(name) ? `"\\u0024${quote(name).slice(2)}` : quote(name);
+}
+
 function doubleJson(value: number, canonical: boolean): string {
   return canonical || !Number.isFinite(value) ? `{"$numberDouble":"${doubleText(value)}"}` : doubleText(value);
 }
 
 export function toJson(value: Value, canonical: boolean): string {
-  if (typeof value === "string") return quote(value);
+  if (typeof value === "string") return hasRawBytes(value) ? rawJson(value) : quote(value);
   if (typeof value === "number") {
     if (!isInt32(value)) return doubleJson(value, canonical);
     return canonical ? `{"$numberInt":"${value}"}` : String(value);
   }
   if (typeof value === "bigint") return `{"$numberLong":"${value}"}`;
   if (typeof value === "boolean" || value === null) return String(value);
+  if (value instanceof KeyedArray) return rawJson(value);
   if (Array.isArray(value)) return `[${value.map((item) => toJson(item, canonical)).join(",")}]`;
   if (!isDoc(value)) return wrapped(value, canonical);
   let fields = "";
-  for (const [name, field] of value) fields += `${fields ? "," : ""}${quote(name)}:${toJson(field, canonical)}`;
+  for (const [name, field] of value) {
+    // The key of a repeated name holds a raw byte too.
+    if (hasRawBytes(name)) return rawJson(value);
+    fields += `${fields ? "," : ""}${nameJson(name)}:${toJson(field, canonical)}`;
+  }
   return `{${fields}}`;
 }
 
 function wrapped(value: Value, canonical: boolean): string {
   if (value instanceof ObjectId) return `{"$oid":"${value.toHexString()}"}`;
+  if (!isSpeltNumber(value)) return rawJson(value);
   if (value instanceof Double) return doubleJson(value.value, canonical);
   if (value instanceof DateTime) {
     return `{"$date":${toJson((!canonical && isoText(value, 0)) || value.exactMs, canonical)}}`;
   }
   if (value instanceof Decimal128) return `{"$numberDecimal":"${value}"}`;
   if (value instanceof Binary) {
-    return quote({
-      $binary: { base64: value.toString("base64"), subType: value.sub_type.toString(16).padStart(2, "0") },
-    });
+    const skipped = value.sub_type === Binary.SUBTYPE_BYTE_ARRAY ? OLD_BINARY_PREFIX_BYTES : 0;
+    const base64 = asBuffer(value.value()).toString("base64", skipped);
+    return quote({ $binary: { base64, subType: value.sub_type.toString(16).padStart(2, "0") } });
   }
   if (value instanceof Timestamp) return quote({ $timestamp: { t: value.t, i: value.i } });
-  if (value instanceof Regex) return quote({ $regularExpression: { pattern: value.pattern, options: value.flags } });
-  if (value instanceof BSONSymbol) return quote({ $symbol: value.value });
-  if (value instanceof DbPointer) return quote({ $dbPointer: { $ref: value.namespace, $id: { $oid: value.id } } });
+  const text = (part: string): string => toJson(part, canonical);
+  if (value instanceof Regex) {
+    if (value.flags !== sortedFlags(value.flags)) return rawJson(value);
+    return `{"$regularExpression":{"pattern":${text(value.pattern)},"options":${text(value.flags)}}}`;
+  }
+  if (value instanceof BSONSymbol) return `{"$symbol":${text(value.value)}}`;
+  if (value instanceof DbPointer)
+    return `{"$dbPointer":{"$ref":${text(value.namespace)},"$id":{"$oid":"${value.id}"}}}`;
   if (value instanceof JavaScript) {
-    return `{"$code":${quote(value.code)}${value.scope ? `,"$scope":${toJson(value.scope, canonical)}` : ""}}`;
+    return `{"$code":${text(value.code)}${value.scope ? `,"$scope":${toJson(value.scope, canonical)}` : ""}}`;
   }
   const type = typeName(value);
   return `{"$${type}":${type === "undefined" ? "true" : 1}}`;

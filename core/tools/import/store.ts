@@ -4,7 +4,7 @@ import { type Doc, doc, type Value } from "../../base/values.ts";
 import type { Namespace } from "../transfer/catalog.ts";
 import type { Endpoint } from "../transfer/endpoint.ts";
 import { valueAt } from "../transfer/paths.ts";
-import { insertBatch, type Refusal, refusalsOf } from "../transfer/writes.ts";
+import { Inserter, keepingTimestamps, type Refusal, refusalsOf } from "../transfer/writes.ts";
 
 export const IMPORT_MODES = ["insert", "upsert", "merge"] as const;
 
@@ -19,6 +19,8 @@ export interface Stored {
   readonly matched: number;
   readonly refusals: readonly Refusal[];
 }
+
+export type BatchStore = (batch: Batch) => Promise<Stored>;
 
 function statementOf(document: Doc, fields: readonly string[], merges: boolean): Doc | string {
   const filter: Doc = new Map();
@@ -41,12 +43,13 @@ async function upsertBatch(endpoint: Endpoint, to: Namespace, batch: Batch, opti
     if (typeof statement === "string") refusals.push({ index, code: 0, message: statement });
     else pending.push({ index, statement });
   }
+  const command = keepingTimestamps(doc({ update: to.name }), batch);
   let matched = 0;
   // In order, so that the last row with a key wins. An ordered command stops at an error; the rest is sent again,
   // in smaller parts while errors are frequent.
   for (let next = 0, count = pending.length; next < pending.length; ) {
     const updates = pending.slice(next, next + count).map((row) => row.statement);
-    const reply = await endpoint.run(to.db, doc({ update: to.name, updates }));
+    const reply = await endpoint.run(to.db, new Map(command).set("updates", updates));
     const [refusal] = refusalsOf(reply);
     matched += Number(reply.get("n")) - ((reply.get("upserted") ?? []) as Value[]).length;
     if (refusal) refusals.push({ ...refusal, index: pending[next + refusal.index].index });
@@ -57,15 +60,14 @@ async function upsertBatch(endpoint: Endpoint, to: Namespace, batch: Batch, opti
   return { matched, refusals };
 }
 
-export async function storeBatch(
+export function batchStore(
   endpoint: Endpoint,
   to: Namespace,
-  batch: Batch,
   options: StoreOptions,
-  isCopy: boolean,
-): Promise<Stored> {
+  skipsValidation: boolean,
+): BatchStore {
   const inserts = (options.mode ?? (options.upsertFields ? "upsert" : "insert")) === "insert";
-  return inserts
-    ? { matched: 0, refusals: await insertBatch(endpoint, to, batch, isCopy) }
-    : upsertBatch(endpoint, to, batch, options);
+  if (!inserts) return (batch) => upsertBatch(endpoint, to, batch, options);
+  const inserter = new Inserter(endpoint, to, skipsValidation);
+  return async (batch) => ({ matched: 0, refusals: await inserter.insert(batch) });
 }

@@ -4,21 +4,20 @@ import { type Doc, doc, firstName } from "../../base/values.ts";
 import {
   type CollectionEntry,
   countDocuments,
-  createCollection,
   createIndex,
   dropCollection,
   findDocuments,
   fullName,
-  listCollections,
   listIndexes,
   portableIndexes,
 } from "../transfer/catalog.ts";
 import type { Endpoint } from "../transfer/endpoint.ts";
+import { restarting } from "../transfer/failover.ts";
+import { Load } from "../transfer/load.ts";
 import { messageOf, type Reporter } from "../transfer/reporter.ts";
 import { layOut, readSharding, type Sharding, shardingDifference } from "../transfer/sharding.ts";
-import { insertBatch, writableParts } from "../transfer/writes.ts";
-import { type Checkpoint, saveCheckpoint } from "./checkpoints.ts";
-import { verifyCopy } from "./verify.ts";
+import { Inserter, writableParts } from "../transfer/writes.ts";
+import { FaultyCopyError, verifyDefinition, verifyDocuments } from "./verify.ts";
 
 export interface Route {
   readonly source: Endpoint;
@@ -31,10 +30,8 @@ export interface Route {
 export interface Plan {
   readonly entry: CollectionEntry;
   readonly sharding: Sharding | undefined;
-  /** Where to go on from. */
-  readonly checkpoint: Checkpoint | undefined;
-  /** Whether the target's collection of this name may be dropped. */
-  readonly replaces: boolean;
+  /** An earlier run's copy, to go on with. */
+  readonly resumed: Load | undefined;
 }
 
 export interface Migrated {
@@ -45,70 +42,117 @@ export interface Migrated {
   readonly chunks: number;
 }
 
-async function prepare({ target, counterparts }: Route, plan: Plan, indexes: readonly Doc[]): Promise<void> {
-  const { entry, sharding } = plan;
-  await saveCheckpoint(target, entry, { isPrepared: false, copied: 0 });
-  if (plan.replaces) await dropCollection(target, entry);
-  await createCollection(target, entry, entry.options);
-  if (sharding && counterparts.size) {
-    // Otherwise sharding would make the key's index, under a name and with options of its own.
-    const mayServeKey = (index: Doc): boolean => firstName(index.get("key") as Doc) === firstName(sharding.key);
-    for (const index of indexes.filter(mayServeKey)) await createIndex(target, entry, index);
-    await layOut(target, entry, sharding, (shard) => counterparts.get(shard));
-    // Checked now, because a balancer is free to split and merge chunks once they hold data.
-    const difference = shardingDifference(sharding, await readSharding(target, entry));
-    if (difference) throw new Error(`the copy did not get the same ${difference}`);
-  }
-  await saveCheckpoint(target, entry, { isPrepared: true, copied: 0 });
-}
+export class CollectionCopy {
+  private readonly entry: CollectionEntry;
+  private readonly namespace: string;
 
-async function copyDocuments(route: Route, plan: Plan, from: number | undefined, total: number): Promise<void> {
-  const { source, target, reporter } = route;
-  const { entry } = plan;
-  let copied = from ?? 0;
-  // Resuming counts on a repeatable order. Natural order is one, except across shards.
-  const order = doc({ sort: plan.sharding && { _id: 1 }, skip: copied || undefined });
-  for await (const batch of findDocuments(source, entry, order)) {
-    for (const part of writableParts(batch)) {
-      const refusals = await insertBatch(target, entry, part, entry.options.has("validator"));
-      // The interrupted run may have stored documents past its checkpoint.
-      const refusal = refusals.find(({ code }) => from === undefined || code !== ErrorCode.DuplicateKey);
-      if (refusal) throw new Error(`a document was refused: ${refusal.message}`);
-      copied += part.count;
-      await saveCheckpoint(target, entry, { isPrepared: true, copied });
-      reporter.progress(`Copying ${fullName(entry)}`, copied / total, copied);
+  private constructor(
+    private readonly route: Route,
+    private readonly plan: Plan,
+    readonly load: Load,
+  ) {
+    this.entry = plan.entry;
+    this.namespace = fullName(plan.entry);
+  }
+
+  static async begin(route: Route, plan: Plan): Promise<CollectionCopy> {
+    const { entry, resumed } = plan;
+    route.reporter.progress(`Preparing ${fullName(entry)}`, 0, 0);
+    // A time series has no unique _id by which to tell what is there already, so its copy starts again.
+    const startsAgain = resumed && entry.type === "timeseries";
+    if (startsAgain) await dropCollection(route.target, resumed.namespace);
+    if (resumed && !startsAgain) return new CollectionCopy(route, plan, resumed);
+    return new CollectionCopy(route, plan, await Load.begin(route.target, entry, entry.options, entry.uuid ?? null));
+  }
+
+  async run(): Promise<Migrated> {
+    const { load } = this;
+    try {
+      const migrated = await this.fill();
+      await load.abandoningOnFailure(() => load.swap());
+      return migrated;
+    } catch (error) {
+      // A replacement is kept for --resume only if it was interrupted, and has documents to show for it.
+      if (error instanceof FaultyCopyError || !load.record.copied) await load.abandon();
+      throw error;
     }
   }
-}
 
-/** One index that the target lacks the means for does not keep the others from being built. */
-async function buildIndexes(target: Endpoint, entry: CollectionEntry, indexes: readonly Doc[]): Promise<void> {
-  const failures: string[] = [];
-  for (const index of indexes) {
-    await createIndex(target, entry, index).catch((error) =>
-      failures.push(`${index.get("name")} (${messageOf(error)})`),
-    );
+  private async fill(): Promise<Migrated> {
+    const { entry, load, namespace } = this;
+    const { source, target, counterparts } = this.route;
+    const isView = entry.type === "view";
+    const indexes = portableIndexes(await listIndexes(source, entry), entry.options);
+    if (load.record.copied === undefined) await this.layOut(indexes);
+    // The documents are compared first, because a TTL index starts to remove some as soon as it is built.
+    const documents = isView ? 0 : await this.copyAndVerify();
+    await this.buildIndexes(indexes);
+    await verifyDefinition(target, load.namespace, entry.options, indexes);
+    const chunks = counterparts.size ? (this.plan.sharding?.chunks.length ?? 0) : 0;
+    return { namespace, isView, documents, indexes: indexes.length, chunks };
   }
-  if (failures.length) throw new Error(`its documents were copied, but not these indexes: ${failures.join(", ")}`);
-}
 
-export async function migrateCollection(route: Route, plan: Plan): Promise<Migrated> {
-  const { source, target, reporter } = route;
-  const { entry, checkpoint } = plan;
-  const namespace = fullName(entry);
-  const isView = entry.type === "view";
-  const indexes = portableIndexes(await listIndexes(source, entry), entry.options);
-  const total = isView ? 0 : await countDocuments(source, entry);
-  // A time series has no unique _id by which to tell what is there already.
-  const resumes =
-    checkpoint?.isPrepared && entry.type !== "timeseries" && (await listCollections(target, entry)).length;
-  reporter.progress(`Preparing ${namespace}`, 0, 0);
-  if (!resumes) await prepare(route, plan, indexes);
-  if (!isView) await copyDocuments(route, plan, resumes ? checkpoint.copied : undefined, total);
-  await buildIndexes(target, entry, indexes);
-  const documents = await verifyCopy(source, target, entry, (count) =>
-    reporter.progress(`Verifying ${namespace}`, count / total, count),
-  );
-  const chunks = route.counterparts.size ? (plan.sharding?.chunks.length ?? 0) : 0;
-  return { namespace, isView, documents, indexes: indexes.length, chunks };
+  private async layOut(indexes: readonly Doc[]): Promise<void> {
+    const { target, counterparts } = this.route;
+    const { sharding } = this.plan;
+    const copy = { ...this.load.namespace, options: this.entry.options };
+    if (sharding && counterparts.size) {
+      // Otherwise sharding would make the key's index, under a name and with options of its own.
+      const mayServeKey = (index: Doc): boolean => firstName(index.get("key") as Doc) === firstName(sharding.key);
+      for (const index of indexes.filter(mayServeKey)) await createIndex(target, copy, index);
+      await layOut(target, copy, sharding, (shard) => counterparts.get(shard));
+      // Checked now, because a balancer is free to split and merge chunks once they hold data.
+      const difference = shardingDifference(sharding, await readSharding(target, copy));
+      if (difference) throw new FaultyCopyError(`the copy did not get the same ${difference}`);
+    }
+    await this.load.save({ copied: 0 });
+  }
+
+  private async copyAndVerify(): Promise<number> {
+    const { entry, load } = this;
+    const { source, target, reporter } = this.route;
+    const total = await countDocuments(source, entry);
+    const from = load.record.copied ?? 0;
+    const copyFrom = (start: number): Promise<void> =>
+      restarting((isRestart) => this.copyDocuments(isRestart ? 0 : start, total, isRestart || !!this.plan.resumed));
+    await copyFrom(from);
+    // Another member of the source may have another order, so that other documents were skipped than had been copied.
+    if (from > 0 && (await countDocuments(target, load.namespace)) < total) await copyFrom(0);
+    const onProgress = (count: number): void => reporter.progress(`Verifying ${this.namespace}`, count / total, count);
+    return restarting(() => verifyDocuments(source, entry, target, load.namespace, onProgress));
+  }
+
+  private async copyDocuments(from: number, total: number, mayBeThere: boolean): Promise<void> {
+    const { entry, load } = this;
+    const { source, target, reporter } = this.route;
+    if (entry.type === "timeseries" && load.record.copied) {
+      throw new Error("its read was cut off by a failover, and a time series can only be copied from the start");
+    }
+    const inserter = new Inserter(target, load.namespace, entry.options.has("validator"));
+    let copied = from;
+    // Resuming counts on a repeatable order. Natural order is one, except across shards.
+    const order = doc({ sort: this.plan.sharding && { _id: 1 }, skip: copied || undefined });
+    for await (const batch of findDocuments(source, entry, order)) {
+      for (const part of writableParts(batch)) {
+        const refusal = (await inserter.insert(part)).find(
+          ({ code }) => !mayBeThere || code !== ErrorCode.DuplicateKey,
+        );
+        if (refusal) throw new FaultyCopyError(`a document was refused: ${refusal.message}`);
+        copied += part.count;
+        await load.save({ copied });
+        reporter.progress(`Copying ${this.namespace}`, copied / total, copied);
+      }
+    }
+  }
+
+  /** One index that the target lacks the means for does not keep the others from being built. */
+  private async buildIndexes(indexes: readonly Doc[]): Promise<void> {
+    const failures: string[] = [];
+    for (const index of indexes) {
+      await createIndex(this.route.target, this.load.namespace, index).catch((error) =>
+        failures.push(`${index.get("name")} (${messageOf(error)})`),
+      );
+    }
+    if (failures.length) throw new FaultyCopyError(`these indexes were not built: ${failures.join(", ")}`);
+  }
 }

@@ -1,19 +1,29 @@
-import { existsSync, realpathSync } from "node:fs";
 import { valuesEqual } from "../../base/compare.ts";
 import { doc } from "../../base/values.ts";
 import {
   type CollectionEntry,
+  countOwners,
+  findCollection,
   fullName,
   listCollections,
   listShards,
   parseSelection,
   type ShardEntry,
+  viewsLast,
 } from "../transfer/catalog.ts";
-import { type Endpoint, isNewDirectory, openEndpoint, withEndpoint } from "../transfer/endpoint.ts";
+import {
+  type Endpoint,
+  ifAllowed,
+  isNewDirectory,
+  isReachable,
+  openEndpoint,
+  withEndpoint,
+} from "../transfer/endpoint.ts";
+import { Load } from "../transfer/load.ts";
 import { messageOf, type Reporter } from "../transfer/reporter.ts";
 import { pairShards, readSharding } from "../transfer/sharding.ts";
-import { CHECKPOINTS, clearCheckpoints, readCheckpoint } from "./checkpoints.ts";
-import { type Migrated, migrateCollection, type Plan, type Route } from "./copy.ts";
+import { CollectionCopy, type Migrated, type Plan, type Route } from "./copy.ts";
+import { refuseSamePlace, refuseSameServer } from "./same-server.ts";
 
 export interface MigrateOptions {
   /** Databases and collections to copy. The default is all. */
@@ -26,38 +36,45 @@ export interface MigrateOptions {
 async function selectEntries(source: Endpoint, only: readonly string[]): Promise<CollectionEntry[]> {
   const entries = new Map<string, CollectionEntry>();
   for (const text of only) {
-    const found = (await listCollections(source, parseSelection(text))).filter(({ db }) => db !== CHECKPOINTS.db);
+    const found = await listCollections(source, parseSelection(text));
     if (found.length === 0)
       throw new Error(`The source has no collection${text === "*" ? "" : ` that matches ${text}`}`);
     for (const entry of found) entries.set(fullName(entry), entry);
   }
-  return [...entries.values()];
+  return viewsLast([...entries.values()], (entry) => entry.options);
 }
 
 /** Looks at everything before anything is written, so that a refusal leaves the target as it was. */
 async function makePlans(route: Route, entries: readonly CollectionEntry[], options: MigrateOptions): Promise<Plan[]> {
+  const { source, target } = route;
   const plans: Plan[] = [];
   const taken: string[] = [];
   let canResume = false;
   for (const entry of entries) {
-    const [existing] = await listCollections(route.target, entry);
-    if (entry.uuid !== undefined && valuesEqual(existing?.uuid, entry.uuid)) {
-      throw new Error(`${fullName(entry)} has the same UUID on both sides, so they may be one and the same database`);
-    }
-    const saved = await readCheckpoint(route.target, entry);
-    const checkpoint = options.resume ? saved : undefined;
-    canResume ||= saved !== undefined && !options.resume;
-    if (existing && !checkpoint && !options.drop) taken.push(fullName(entry));
-    plans.push({
-      entry,
-      checkpoint,
-      replaces: existing !== undefined,
-      sharding: await readSharding(route.source, entry),
-    });
+    const earlier = await Load.find(target, entry);
+    const isOfThisSource = earlier !== undefined && valuesEqual(earlier.record.source, entry.uuid ?? null);
+    const resumed = options.resume && isOfThisSource ? earlier : undefined;
+    canResume ||= isOfThisSource && !options.resume;
+    if (!resumed && !options.drop && (await findCollection(target, entry))) taken.push(fullName(entry));
+    plans.push({ entry, resumed, sharding: await ifAllowed(readSharding(source, entry)) });
   }
   if (taken.length === 0) return plans;
   const remedy = canResume ? "--resume to go on with the unfinished migration" : "--only to copy others";
   throw new Error(`The target already has ${taken.join(", ")}. Pass ${remedy}, or --drop to replace what is there`);
+}
+
+/** Notes a shard key that cannot be copied. A sharded collection is not replaced by a copy that lacks its key. */
+async function checkSharding(route: Route, { entry, sharding }: Plan, isLayoutHidden: boolean): Promise<void> {
+  const { source, target, counterparts, reporter } = route;
+  const namespace = fullName(entry);
+  const isSharded = sharding !== undefined || (isLayoutHidden && (await countOwners(source, entry)) > 0);
+  if (!isSharded || counterparts.size > 0) return;
+  const cause = isLayoutHidden ? "A user without the role clusterManager" : "A target that is not a sharded cluster";
+  const existing = await findCollection(target, entry);
+  if (existing && (await countOwners(target, existing)) > 0) {
+    throw new Error(`${cause} cannot copy the shard key of ${namespace}, so the sharded one is not replaced`);
+  }
+  reporter.note(`${cause} gets ${namespace} without its shard key.`);
 }
 
 async function copyZones(
@@ -82,24 +99,25 @@ async function copyZones(
 
 async function migrateAll(route: Route, plans: readonly Plan[]): Promise<Migrated[]> {
   const results: Migrated[] = [];
+  const loads: Load[] = [];
   for (const plan of plans) {
     const namespace = fullName(plan.entry);
-    if (plan.sharding && route.counterparts.size === 0) {
-      route.reporter.note(`The target is not a sharded cluster, so ${namespace} is copied without its shard key.`);
-    }
+    let copy: CollectionCopy | undefined;
     try {
-      results.push(await migrateCollection(route, plan));
+      copy = await CollectionCopy.begin(route, plan);
+      results.push(await copy.run());
+      loads.push(copy.load);
     } catch (error) {
       // If either side is gone, the remaining collections would only fail one after another.
-      await Promise.all([route.source, route.target].map((side) => side.run("admin", doc({ ping: 1 })))).catch(() => {
+      if ((await Promise.all([route.source, route.target].map(isReachable))).includes(false)) {
         throw new Error(`The migration stopped at ${namespace}: ${messageOf(error)}. Go on with --resume`);
-      });
-      route.reporter.problem(`${namespace} is not complete: ${messageOf(error)}`);
+      }
+      const outcome = copy?.load.isReplacing ? "was not replaced" : copy ? "is not complete" : "was not copied";
+      route.reporter.problem(`${namespace} ${outcome}: ${messageOf(error)}`);
     }
   }
-  const entries = plans.map(({ entry }) => entry);
-  if (results.length === plans.length) await clearCheckpoints(route.target, entries);
-  else route.reporter.note("Once the cause is mended, --resume goes on from here.");
+  if (results.length === plans.length) for (const load of loads) await load.forget();
+  else route.reporter.note("Once the cause is mended, add --resume to go on from here.");
   return results;
 }
 
@@ -110,21 +128,23 @@ export async function migrate(
   options: MigrateOptions,
   reporter: Reporter,
 ): Promise<Migrated[]> {
-  const [fromPlace, toPlace] = [from, to].map((location) => (existsSync(location) ? realpathSync(location) : location));
-  if (fromPlace === toPlace) throw new Error("The source and the target are the same");
+  refuseSamePlace(from, to);
   return withEndpoint(openEndpoint(from), async (source) => {
     const entries = await selectEntries(source, options.only ?? ["*"]);
-    const fromShards = await listShards(source);
+    const sourceShards = await ifAllowed(listShards(source));
+    const fromShards = sourceShards ?? [];
     const shards = options.shards ?? (isNewDirectory(to) && fromShards.length > 1 ? fromShards.length : undefined);
-    return withEndpoint(openEndpoint(to, { create: true, shards }), async (target) => {
-      const toShards = await listShards(target);
-      const counterparts = toShards.length ? pairShards(fromShards, toShards) : new Map<string, string>();
+    return withEndpoint(openEndpoint(to, { writes: true, shards }), async (target) => {
+      await refuseSameServer(source, target, entries);
+      const toShards = await ifAllowed(listShards(target));
+      const counterparts = toShards?.length ? pairShards(fromShards, toShards) : new Map<string, string>();
       const route: Route = { source, target, counterparts, reporter };
       const plans = await makePlans(route, entries, options);
+      for (const plan of plans) await checkSharding(route, plan, !sourceShards || !toShards);
       const zones = options.only
         ? plans.flatMap(({ sharding }) => sharding?.zones.map(({ owner }) => owner) ?? [])
         : fromShards.flatMap((shard) => shard.zones);
-      if (counterparts.size) await copyZones(route, fromShards, toShards, new Set(zones));
+      if (toShards && counterparts.size) await copyZones(route, fromShards, toShards, new Set(zones));
       return migrateAll(route, plans);
     });
   });

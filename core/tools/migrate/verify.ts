@@ -5,9 +5,10 @@ import { valuesEqual } from "../../base/compare.ts";
 import type { Doc } from "../../base/values.ts";
 import {
   type CollectionEntry,
+  findCollection,
   findDocuments,
-  listCollections,
   listIndexes,
+  type Namespace,
   portableIndexes,
   portableOptions,
 } from "../transfer/catalog.ts";
@@ -16,15 +17,18 @@ import { counted } from "../transfer/reporter.ts";
 
 const DIGEST_WORDS = 4;
 
+/** The copy is not what the source is, which is more than an interruption. */
+export class FaultyCopyError extends Error {}
+
 /** The sum of the documents' hashes, which does not depend on their order. */
 async function digestOf(
   endpoint: Endpoint,
-  entry: CollectionEntry,
+  namespace: Namespace,
   onProgress: (count: number) => void,
 ): Promise<{ count: number; sum: string }> {
   const sum = new Uint32Array(DIGEST_WORDS);
   let count = 0;
-  for await (const batch of findDocuments(endpoint, entry)) {
+  for await (const batch of findDocuments(endpoint, namespace)) {
     for (const bytes of splitBatch(batch)) {
       const hash = createHash("sha256").update(bytes).digest();
       for (let word = 0; word < DIGEST_WORDS; word++) sum[word] += hash.readUInt32LE(word * 4);
@@ -40,31 +44,41 @@ function holdsAll(wanted: Doc, found: Doc | undefined): boolean {
   return found !== undefined && [...wanted].every(([name, value]) => valuesEqual(value, found.get(name)));
 }
 
-/** Throws what differs. Gives the number of documents. */
-export async function verifyCopy(
-  source: Endpoint,
+/** Throws if the copy lacks one of the options or indexes. */
+export async function verifyDefinition(
   target: Endpoint,
-  entry: CollectionEntry,
-  onProgress: (count: number) => void,
-): Promise<number> {
-  const [copy] = await listCollections(target, entry);
-  if (!copy || !holdsAll(portableOptions(entry.options), portableOptions(copy.options))) {
-    throw new Error("the copy's options differ");
+  namespace: Namespace,
+  options: Doc,
+  indexes: readonly Doc[],
+): Promise<void> {
+  const copy = await findCollection(target, namespace);
+  if (!copy || !holdsAll(portableOptions(options), portableOptions(copy.options))) {
+    throw new FaultyCopyError("the copy's options differ");
   }
-  if (entry.type === "view") return 0;
   const copied = portableIndexes(await listIndexes(target, copy), copy.options);
-  for (const index of portableIndexes(await listIndexes(source, entry), entry.options)) {
+  for (const index of indexes) {
     const name = index.get("name");
     const twin = copied.find((other) => other.get("name") === name);
-    if (!holdsAll(index, twin)) throw new Error(`the copy's index ${name} differs`);
+    if (!holdsAll(index, twin)) throw new FaultyCopyError(`the copy's index ${name} differs`);
   }
-  const [wanted, found] = await Promise.all([digestOf(source, entry, () => {}), digestOf(target, entry, onProgress)]);
+}
+
+/** Throws if the documents differ. Returns their number. */
+export async function verifyDocuments(
+  source: Endpoint,
+  entry: CollectionEntry,
+  target: Endpoint,
+  copy: Namespace,
+  onProgress: (count: number) => void,
+): Promise<number> {
+  const [wanted, found] = await Promise.all([digestOf(source, entry, () => {}), digestOf(target, copy, onProgress)]);
   const advice = "If the source was written to meanwhile, stop that and run again with --drop";
   if (wanted.count !== found.count) {
-    throw new Error(`the source has ${counted(wanted.count, "document")} and the copy ${found.count}. ${advice}`);
+    const counts = `the source has ${counted(wanted.count, "document")} and the copy ${found.count}`;
+    throw new FaultyCopyError(`${counts}. ${advice}`);
   }
   // A time series does not keep the order of its fields.
   if (wanted.sum !== found.sum && entry.type !== "timeseries")
-    throw new Error(`the copy's documents differ. ${advice}`);
+    throw new FaultyCopyError(`the copy's documents differ. ${advice}`);
   return found.count;
 }

@@ -25,6 +25,8 @@ const NUMBERS: Record<DecimalMark, RegExp> = {
   comma: /^[-+−]?(\d+|[1-9]\d{0,2}([. '’\u00a0\u202f])\d{3}(?:\2\d{3})*|(?=,))(,\d+)?(e[+-]?\d+)?$/i,
 };
 const OBJECT_ID = /^(?:ObjectId\("?([\da-f]{24})"?\)|([\da-f]{24}))$/i;
+const ISO_DATE = /^\d{4}-\d\d-\d\dT[\d:.]+Z$/;
+const JSON_VALUE_START = /^(["[{]|-?\d[\d.e+-]*$)/i;
 /** How Excel is told to keep leading zeros. */
 const TEXT_FORMULA = /^="(\d+)"$/;
 
@@ -32,6 +34,11 @@ export const WITH_UNIT = /^-?\p{Sc} ?-?\d[\d.,]*$|^-?\d[\d.,]*\s?[%\p{Sc}]$/u;
 export const WITH_SHORT_YEAR = /^(\d\d?([-/.])(?:\d\d?|[a-z]{3})\2)(\d\d)(?= |$)/i;
 /** As in POSIX, 69 is 1969 and 68 is 2068. */
 const FIRST_SHORT_YEAR = 69;
+
+/** Whether a cell of this type is taken as it stands, and tells nothing of how the table writes numbers and dates. */
+export function keepsText(type: ColumnType | undefined): boolean {
+  return type === "string" || type === "any";
+}
 
 /** A type that the user names is worth a loss or a guess that inference must not make. */
 export function asGiven(text: string, type: ColumnType): string {
@@ -41,7 +48,7 @@ export function asGiven(text: string, type: ColumnType): string {
       (_, start, _mark, year) => `${start}${year < FIRST_SHORT_YEAR ? 20 : 19}${year}`,
     );
   }
-  return type !== "string" && WITH_UNIT.test(text) ? text.replace(/[\s%\p{Sc}]/gu, "") : text;
+  return !keepsText(type) && WITH_UNIT.test(text) ? text.replace(/[\s%\p{Sc}]/gu, "") : text;
 }
 
 /** The number as JavaScript spells it, if the text is one. */
@@ -104,6 +111,18 @@ export function readJsonCell(text: string): Value | undefined {
   }
 }
 
+/** Reads a cell that tells its own type, as JSON, an ObjectId or an ISO date. Returns undefined for plain text. */
+export function readAnyValue(text: string): Value | undefined {
+  if (ISO_DATE.test(text)) return readDateCell(text);
+  if (text.startsWith("ObjectId(")) return readObjectId(text);
+  return JSON_VALUE_START.test(text) ? readJsonCell(text) : readBool(text);
+}
+
+function readDateCell(text: string, order?: DateOrder): DateTime | undefined {
+  const ms = readDate(text, order);
+  return ms === undefined ? undefined : new DateTime(ms);
+}
+
 /** Each gives undefined for text that is not of its type. */
 export const CELL_READERS: Record<ColumnType, (text: string, format: CellFormat) => Value | undefined> = {
   string: (text) => (text[0] === "=" ? (TEXT_FORMULA.exec(text)?.[1] ?? text) : withoutFormulaGuard(text)),
@@ -112,10 +131,8 @@ export const CELL_READERS: Record<ColumnType, (text: string, format: CellFormat)
   double: readDouble,
   decimal: readDecimal,
   bool: readBool,
-  date: (text, { dateOrder }) => {
-    const ms = readDate(text, dateOrder);
-    return ms === undefined ? undefined : new DateTime(ms);
-  },
+  date: (text, { dateOrder }) => readDateCell(text, dateOrder),
   objectId: readObjectId,
   json: readJsonCell,
+  any: (text) => readAnyValue(text) ?? withoutFormulaGuard(text),
 };

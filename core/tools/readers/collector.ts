@@ -32,9 +32,9 @@ export class Collector {
     this.writer.length = this.keptBytes;
   }
 
-  refuse(line: number, message: string): void {
+  refuse(line: number, message: string, isRedundant = false): void {
     this.discard();
-    this.bad.push({ line, message });
+    this.bad.push({ line, message, isRedundant });
   }
 
   take(): Rows {

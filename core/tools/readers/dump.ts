@@ -1,7 +1,8 @@
 // The folders that mongodump writes: DATABASE/COLLECTION.bson, beside COLLECTION.metadata.json.
 import { readdir } from "node:fs/promises";
 import { basename, join, resolve } from "node:path";
-import { type Doc, isDoc } from "../../base/values.ts";
+import { type Doc, doc, isDoc } from "../../base/values.ts";
+import { nameOfStem } from "./dump-names.ts";
 import { headOf, Input } from "./input.ts";
 import { parseExtendedJson } from "./json-parser.ts";
 
@@ -9,10 +10,12 @@ export interface DumpedCollection {
   readonly db: string;
   readonly name: string;
   /** A view has none. */
-  documentsPath?: string;
-  metadata?: Doc;
+  readonly documentsPath?: string;
+  readonly metadata?: Doc;
 }
 
+/** Shardlite adds this field to the metadata, as a file that is cut between two documents looks whole. */
+export const DOCUMENT_COUNT = "documentCount";
 const DUMP_FILE = /^(.+?)\.(bson|metadata\.json)(\.gz)?$/i;
 
 async function readMetadata(path: string): Promise<Doc> {
@@ -29,30 +32,39 @@ async function readMetadata(path: string): Promise<Doc> {
   }
 }
 
-function nameOf(stem: string): string {
-  try {
-    return decodeURIComponent(stem.replaceAll("+", " "));
-  } catch {
-    return stem;
-  }
+export function optionsOf({ metadata }: DumpedCollection): Doc {
+  const options = metadata?.get("options");
+  return isDoc(options) ? options : doc();
+}
+
+/** Says what the dump lacks, given how many documents were found in it. */
+export function missingFromDump(collection: DumpedCollection, found: number): string | undefined {
+  const { documentsPath, metadata } = collection;
+  if (metadata?.size === 0) return "its metadata file is empty";
+  if (documentsPath === undefined && !optionsOf(collection).has("viewOn")) return "the dump has no .bson file for it";
+  const written = Number(metadata?.get(DOCUMENT_COUNT));
+  return found < written ? `its .bson file has ${found} of the ${written} documents that were dumped` : undefined;
 }
 
 async function collectionsIn(folder: string): Promise<DumpedCollection[]> {
-  const byStem = new Map<string, DumpedCollection>();
+  const filesByStem = new Map<string, Record<string, string | undefined>>();
   for (const file of (await readdir(folder)).sort()) {
-    const [, stem, kind] = DUMP_FILE.exec(file) ?? [];
+    const [, stem, ending] = DUMP_FILE.exec(file) ?? [];
     // macOS leaves a "._" file beside each one that it copies.
     if (stem === undefined || stem.startsWith("._")) continue;
-    const collection = byStem.get(stem) ?? { db: basename(resolve(folder)), name: nameOf(stem) };
-    if (kind.toLowerCase() === "bson") collection.documentsPath = join(folder, file);
-    else collection.metadata = await readMetadata(join(folder, file));
-    byStem.set(stem, collection);
+    const [files, kind] = [filesByStem.get(stem) ?? {}, ending.toLowerCase()];
+    if (files[kind]) throw new Error(`${folder} has both ${basename(files[kind])} and ${file}. Remove the older one`);
+    filesByStem.set(stem, { ...files, [kind]: join(folder, file) });
   }
-  // A long name is cut short in the name of its file.
-  return Array.from(byStem.values(), (found) => ({
-    ...found,
-    name: String(found.metadata?.get("collectionName") ?? found.name),
-  }));
+  const byName = new Map<string, DumpedCollection>();
+  for (const [stem, { bson, "metadata.json": metadataPath }] of filesByStem) {
+    const metadata = metadataPath === undefined ? undefined : await readMetadata(metadataPath);
+    const found = { db: basename(resolve(folder)), name: nameOfStem(stem, metadata), metadata };
+    if (byName.has(found.name))
+      throw new Error(`${folder} has two sets of files for ${found.name}. Remove the older one`);
+    byName.set(found.name, { ...found, documentsPath: optionsOf(found).has("viewOn") ? undefined : bson });
+  }
+  return [...byName.values()];
 }
 
 /** The collections in a whole dump, or in the folder of one database. */

@@ -60,7 +60,7 @@ async function recognize(input: Input, options: ReadOptions, notes: string[]): P
   const text = new TextInput(input, start, options.encoding);
   const headBytes = await headOf(text.chunks(), HEAD_BYTES);
   const head = headBytes.toString();
-  if (!format && isBinary(head)) throw new Error("The file is not JSON, CSV, TSV or BSON");
+  if (!format && isBinary(head) && !JSON_START.test(head)) throw new Error("The file is not JSON, CSV, TSV or BSON");
   if (format === "csv" || format === "tsv" || (!format && !isJson(head))) {
     const layout = findLayout(head, headBytes.length < HEAD_BYTES, options, notes);
     return {

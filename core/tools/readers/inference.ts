@@ -3,6 +3,7 @@ import { isInt32 } from "../../base/values.ts";
 import {
   asGiven,
   type CellFormat,
+  keepsText,
   NO_VALUE,
   plainNumber,
   readBool,
@@ -73,7 +74,7 @@ export class ColumnSurvey {
   }
 
   see(cell: string, line: number): void {
-    if (this.textCells >= PLAINLY_TEXT) return;
+    if (this.textCells >= PLAINLY_TEXT || keepsText(this.given)) return;
     const text = this.given ? asGiven(cell.trim(), this.given) : cell.trim();
     if (text === "") return;
     const ways = SMALL_INTEGER.test(text) ? AS_NUMBER : this.waysOf(text, line) & this.allowed;
@@ -122,8 +123,13 @@ export class ColumnSurvey {
     return this.typedCells > this.lookalikes && this.textCells === 0;
   }
 
+  /** Whether its cells are text. Undefined if they are all empty or stand for no value. */
+  get isText(): boolean | undefined {
+    return this.textCells > 0 || (this.typedCells > 0 ? false : undefined);
+  }
+
   get holdsNumbers(): boolean {
-    return this.isTyped && this.typedCells > 1 && (this.ways & AS_NUMBER) !== 0 && this.given !== "string";
+    return this.isTyped && this.typedCells > 1 && (this.ways & AS_NUMBER) !== 0;
   }
 
   /** Which of the two this column's cells prove. */
@@ -188,6 +194,13 @@ export class ColumnSurvey {
       ? this.typeOfTyped(this.ways & AS.point ? "point" : "comma")
       : undefined;
   }
+}
+
+/** Returns `isText` of a column that has only this cell. */
+export function readsAsText(name: string, cell: string): boolean | undefined {
+  const survey = new ColumnSurvey(name, {});
+  survey.see(cell, 0);
+  return survey.isText;
 }
 
 function agreed<T>(findings: (T | undefined)[]): T | undefined {

@@ -53,6 +53,8 @@ export class JsonParser extends JsonScanner {
     const start = this.openContainer();
     const base = depth * HASHED_NAMES;
     let mayRepeat = false;
+    // An export escapes the "$" of a field that only looks like a wrapper.
+    const isEscaped = this.peek() === Byte.quote && this.bytes[this.at + 1] === Byte.backslash;
     for (let count = 0; this.peek() !== Byte.closeObject; count++) {
       const typeAt = writer.length;
       writer.byte(0);
@@ -70,7 +72,7 @@ export class JsonParser extends JsonScanner {
     }
     this.closeContainer(start);
     if (mayRepeat && !this.fault) this.checkNames(start);
-    const mayWrap = writer.length - start > 5 && writer.bytes[start + 5] === Byte.dollar && !this.fault;
+    const mayWrap = writer.length - start > 5 && writer.bytes[start + 5] === Byte.dollar && !isEscaped && !this.fault;
     return mayWrap ? this.replace(start, () => unwrap(decode(writer.bytes, start))) : BsonType.object;
   }
 

@@ -21,8 +21,12 @@ const DELIMITERS = ["\t", ";", "|", ","];
 const SAMPLE_RECORDS = 200;
 /** Excel's way of naming the delimiter. */
 const DELIMITER_LINE = /^"?sep=(.)"?[\r\n]/i;
-/** A name with a type, as mongoimport takes it. */
-const TYPED_NAME = /^(.+)\.(auto|string|int32|int64|double|decimal|boolean)\(\)$/;
+/** A name with a type, as mongoimport takes it. `any` is our own. */
+const TYPED_NAME = /^(.+)\.(auto|string|int32|int64|double|decimal|boolean|any)\(\)$/s;
+/** `address.city` is a path, while `No.` and `Avg. price` are only names. */
+export const PATH = /^[^.]+(\.[^.\s][^.]*){1,99}$/;
+/** A name that would be trimmed, or make the header pass for a remark, a typed name or another kind of file. */
+const ODD_NAME = /^$|^[\s{["#`/<]|\s$|[\t\r\n]|^sep=|^SQLite format|\(\)$/i;
 const HEADER_TYPES: Record<string, ColumnType | undefined> = {
   string: "string",
   int32: "int",
@@ -30,6 +34,7 @@ const HEADER_TYPES: Record<string, ColumnType | undefined> = {
   double: "double",
   decimal: "decimal",
   boolean: "bool",
+  any: "any",
 };
 
 const isFilled = (cell: string): boolean => cell.trim() !== "";
@@ -37,6 +42,13 @@ const filledCount = ({ cells }: TableRecord): number => cells.filter(isFilled).l
 const extentOf = ({ cells }: TableRecord): number => cells.findLastIndex(isFilled) + 1;
 const isValue = (cell: string): boolean =>
   /^-?[\d.,]+$/.test(cell.trim()) || readDate(cell.trim(), "dmy") !== undefined;
+
+const isDataLike = (cell: string): boolean => isValue(cell) && !/^(19|20)\d\d$/.test(cell.trim());
+
+/** Whether a header that has this name as it stands is found, and gives the same name. */
+export function isPlainName(name: string): boolean {
+  return !ODD_NAME.test(name) && !isDataLike(name);
+}
 
 function sampleOf(head: string, delimiter: string, isWhole: boolean): TableRecord[] {
   const records: TableRecord[] = [];
@@ -63,7 +75,10 @@ function findDelimiter(head: string, isWhole: boolean): string {
     const split = records.filter(({ cells }) => cells.length > 1);
     const { count } = commonest(split.map(({ cells }) => cells.length));
     // Ragged rows count too, for less.
-    const score = split.length >= records.length / 3 ? count + split.length : 0;
+    const lines = split.length >= records.length / 3 ? count + split.length : 0;
+    // The wrong delimiter can find more lines, within quoted cells, but not a table without a flaw.
+    const isFlawless = count > 1 && count === records.length;
+    const score = isFlawless ? lines + 2 * SAMPLE_RECORDS : lines;
     if (score > best.score) best = { delimiter, score };
   }
   return best.delimiter;
@@ -90,6 +105,7 @@ function mayHeadOneColumn([first, ...rows]: TableRecord[]): boolean {
 }
 
 function findHeader(records: TableRecord[], delimiter: string): TableRecord {
+  if (records[0].cells.some((cell) => TYPED_NAME.test(cell))) return records[0];
   if (delimiter === "," && records.some(({ cells }) => cells.length > 1) && mayHeadOneColumn(records)) {
     const { line } = records[0];
     throw new Error(
@@ -113,7 +129,7 @@ function findHeader(records: TableRecord[], delimiter: string): TableRecord {
     throw new Error(`Line ${above.line} may be the header, but ${cause}. Name the header with --header-line`);
   }
   if (header.fault) throw new Error(`Line ${header.line}: ${header.fault}`);
-  const value = header.cells.find((cell) => isValue(cell) && !/^(19|20)\d\d$/.test(cell.trim()));
+  const value = header.cells.find(isDataLike);
   if (value !== undefined) {
     throw new Error(
       `Line ${header.line} holds ${JSON.stringify(value)}, so it looks like data and not like a header. ` +

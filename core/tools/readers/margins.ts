@@ -13,6 +13,11 @@ const MAX_FOOTNOTES = 20;
 
 const isEmpty = (cell: string): boolean => cell.trim() === "";
 
+/** Whether a row that starts with this cell could be taken for a total or, somewhere below an empty row, a footnote. */
+export function mayBeMargin(cell: string, followsGap: boolean): boolean {
+  return TOTAL.test(cell.trim()) || (followsGap && PROSE.test(cell));
+}
+
 /** "Total", and then only sums and gaps. */
 function isTotal({ cells: [label, ...rest] }: TableRecord): boolean {
   return TOTAL.test(label.trim()) && rest.includes("") && rest.every((cell) => /^[-\d.,\s]*$/.test(cell));

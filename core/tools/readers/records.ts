@@ -6,6 +6,8 @@ export interface TableRecord {
   readonly line: number;
   readonly cells: string[];
   readonly fault?: string;
+  /** The columns whose cells are a pair of quotes. */
+  readonly quotedEmpty?: ReadonlySet<number>;
 }
 
 const LINE_END = /\r\n?|\n/g;
@@ -48,17 +50,18 @@ export class RecordSplitter {
     return content.includes(QUOTE) ? this.withQuotes(end) : this.finish(end, content.split(this.delimiter));
   }
 
-  private finish(end: number, cells: string[], fault?: string, innerLines = 0): TableRecord {
+  private finish(end: number, cells: string[], fault?: string, innerLines = 0, quotedEmpty?: Set<number>): TableRecord {
     const { line } = this;
     this.at = end + (this.text.startsWith("\r\n", end) ? 2 : 1);
     this.line += 1 + innerLines;
-    return { line, cells, fault };
+    return { line, cells, fault, quotedEmpty };
   }
 
   private withQuotes(firstEnd: number): TableRecord | undefined {
     const { text, delimiter } = this;
     const cells: string[] = [];
     let end = firstEnd;
+    let quotedEmpty: Set<number> | undefined;
     for (let at = this.at; at <= end; at++) {
       const open = this.passSpaces(at);
       if (text[open] === QUOTE) {
@@ -67,6 +70,7 @@ export class RecordSplitter {
         if (closeEnd < 0 && !this.isLast && text.length - this.at <= MAX_DOCUMENT_BYTES) return undefined;
         const after = this.passSpaces(close + 1);
         if (closeEnd >= 0 && (after === closeEnd || text[after] === delimiter)) {
+          if (close === open + 1) quotedEmpty = (quotedEmpty ?? new Set()).add(cells.length);
           cells.push(text.slice(open + 1, close).replaceAll('""', QUOTE));
           at = after;
           end = closeEnd;
@@ -81,7 +85,7 @@ export class RecordSplitter {
       cells.push(text.slice(start, at));
     }
     const innerLines = end === firstEnd ? 0 : (text.slice(firstEnd, end).match(LINE_END)?.length ?? 0);
-    return this.finish(end, cells, undefined, innerLines);
+    return this.finish(end, cells, undefined, innerLines, quotedEmpty);
   }
 
   private passSpaces(from: number): number {

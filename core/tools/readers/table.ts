@@ -1,10 +1,10 @@
 // CSV and TSV. A first pass over the whole file finds each column's type, and a second makes the documents.
 import type { BsonWriter } from "../../base/encode.ts";
 import { BsonType, type Value } from "../../base/values.ts";
-import { asGiven, CELL_READERS, type CellFormat, NO_VALUE } from "./cells.ts";
+import { asGiven, CELL_READERS, type CellFormat, keepsText, NO_VALUE, readJsonCell } from "./cells.ts";
 import { Collector } from "./collector.ts";
 import { ColumnSurvey, concludeFormats } from "./inference.ts";
-import type { Layout } from "./layout.ts";
+import { type Layout, PATH } from "./layout.ts";
 import { Margins } from "./margins.ts";
 import { RecordSplitter, type TableRecord } from "./records.ts";
 import { NOT_UTF8, type TextInput } from "./text.ts";
@@ -13,17 +13,23 @@ import type { Contents, ReadOptions, Rows } from "./types.ts";
 /** Field names to column numbers, or to the shapes of subdocuments. */
 type Shape = Map<string, number | Shape>;
 
-/** `address.city` is a path, while `No.` and `Avg. price` are only names. */
-const PATH = /^[^.]+(\.[^.\s][^.]*){1,99}$/;
 /** The line that Markdown and SQL shells draw below a header. */
 const RULE = /^\s*(:?-+:?)?\s*$/;
 
-function shapeOf(names: readonly string[]): Shape {
+/** A column of type `any` may have its name in JSON's quotes, which keeps points and blanks as they are. */
+function quotedName(name: string, { types }: Layout): string | undefined {
+  const value = name[0] === '"' && types.get(name) === "any" ? readJsonCell(name) : undefined;
+  return typeof value === "string" ? value : undefined;
+}
+
+function shapeOf(layout: Layout): Shape {
+  const { names } = layout;
   const root: Shape = new Map();
   const taken = new Set(names);
   for (const [column, name] of names.entries()) {
-    if (name.includes("\0")) throw new Error(`The name of column ${column + 1} holds a NUL`);
-    const path = PATH.test(name) ? name.split(".") : [name];
+    const quoted = quotedName(name, layout);
+    if ((quoted ?? name).includes("\0")) throw new Error(`The name of column ${column + 1} holds a NUL`);
+    const path = quoted === undefined && PATH.test(name) ? name.split(".") : [quoted ?? name];
     const clashes = path.some((_, length) => taken.has(path.slice(0, length).join(".")));
     const parents = clashes ? [name] : path;
     const last = parents.pop() as string;
@@ -59,12 +65,15 @@ class Table {
   private margins: Margins | undefined;
   private formats: CellFormat[] = [];
   private readonly shape: Shape;
+  /** Only a program writes the type `any`, and it puts no totals, units or footnotes around its rows. */
+  private readonly hasMargins: boolean;
 
   constructor(
     private readonly text: TextInput,
     private readonly layout: Layout,
   ) {
-    this.shape = shapeOf(layout.names);
+    this.shape = shapeOf(layout);
+    this.hasMargins = ![...layout.types.values()].includes("any");
   }
 
   /** The records below the header, a chunk of the file at a time. */
@@ -75,14 +84,22 @@ class Table {
   }
 
   /** False for what is above the header, for empty rows, and for the header again, as in files that were joined. */
-  private isRow({ line, cells, fault }: TableRecord): boolean {
+  private isRow(record: TableRecord): boolean {
+    const { line, cells, fault } = record;
     const { header, headerLine } = this.layout;
     if (line <= headerLine || (cells.length === 1 && cells[0] === "```")) return false;
     if (this.margins && line >= this.margins.footnotesLine) return false;
     if (fault) return true;
-    if (line === headerLine + 1 && header.length > 1 && cells.every((cell) => RULE.test(cell))) return false;
+    const mayBeRule = line === headerLine + 1 && header.length > 1 && cells.some((cell) => cell.includes("-"));
+    if (mayBeRule && cells.every((cell) => RULE.test(cell))) return false;
     if (header.length > 1 && header.every((name, column) => cells[column]?.trim() === name.trim())) return false;
-    return cells.some((cell) => cell.trim() !== "");
+    return cells.some((cell, column) => cell.trim() !== "" || this.isEmptyText(record, column));
+  }
+
+  /** Many programs quote every cell, so a pair of quotes is empty text only where the header says `string`. */
+  private isEmptyText({ quotedEmpty }: TableRecord, column: number): boolean {
+    const { names, types } = this.layout;
+    return quotedEmpty?.has(column) === true && types.get(names[column]) === "string";
   }
 
   private faultOf({ line, cells, fault }: TableRecord): string | undefined {
@@ -100,15 +117,17 @@ class Table {
     const surveys = names.map((name) => new ColumnSurvey(name, options));
     let firstShort: number | undefined;
     const isSound = (record: TableRecord): boolean => !this.faultOf(record);
-    const margins = new Margins(names.length, isSound, ({ cells, line }) => {
+    const see = ({ cells, line }: TableRecord): void => {
       if (cells.length < names.length) firstShort = Math.min(firstShort ?? line, line);
       for (let i = Math.min(cells.length, names.length) - 1; i >= 0; i--) surveys[i].see(cells[i], line);
-    });
+    };
+    const margins = new Margins(names.length, isSound, see);
     let followsGap = false;
     for await (const records of this.records()) {
       for (const record of records) {
         const isRow = this.isRow(record);
-        if (isRow && !record.fault) margins.add(record, followsGap);
+        if (isRow && this.hasMargins && !record.fault) margins.add(record, followsGap);
+        else if (isRow && isSound(record)) see(record);
         followsGap = !isRow;
       }
     }
@@ -126,9 +145,9 @@ class Table {
     for await (const records of this.records()) {
       for (const record of records) {
         if (!this.isRow(record)) continue;
-        const fault = this.faultOf(record) ?? this.readCells(record.cells, values);
+        const fault = this.faultOf(record) ?? this.readCells(record, values);
         if (fault) {
-          collector.refuse(record.line, fault);
+          collector.refuse(record.line, fault, this.margins?.faults.has(record.line));
         } else {
           writeShape(collector.writer, this.shape, values);
           collector.keep(record.line);
@@ -139,15 +158,18 @@ class Table {
   }
 
   /** Fills `values`, or says what is wrong. */
-  private readCells(cells: readonly string[], values: (Value | undefined)[]): string | undefined {
+  private readCells(record: TableRecord, values: (Value | undefined)[]): string | undefined {
     const { formats, layout } = this;
     for (let column = 0; column < formats.length; column++) {
       const format = formats[column];
-      const cell = cells[column] ?? "";
-      const text = format.type === "string" && !layout.isPadded ? cell : cell.trim();
-      values[column] =
-        text === "" ? undefined : CELL_READERS[format.type](format.isGiven ? asGiven(text, format.type) : text, format);
-      if (values[column] === undefined && text !== "" && !NO_VALUE.test(text)) {
+      const cell = record.cells[column] ?? "";
+      const text = keepsText(format.type) && !layout.isPadded ? cell : cell.trim();
+      if (text === "") {
+        values[column] = this.isEmptyText(record, column) ? "" : undefined;
+        continue;
+      }
+      values[column] = CELL_READERS[format.type](format.isGiven ? asGiven(text, format.type) : text, format);
+      if (values[column] === undefined && !NO_VALUE.test(text)) {
         const shown = JSON.stringify(text.slice(0, 40));
         return `${shown} in the column "${layout.names[column]}" is not of type ${format.type}`;
       }

@@ -4,7 +4,18 @@ import type { Doc } from "../../base/values.ts";
 export const INPUT_FORMATS = ["json", "nedb", "csv", "tsv", "bson"] as const;
 export type InputFormat = (typeof INPUT_FORMATS)[number];
 
-export const COLUMN_TYPES = ["string", "int", "long", "double", "decimal", "bool", "date", "objectId", "json"] as const;
+export const COLUMN_TYPES = [
+  "string",
+  "int",
+  "long",
+  "double",
+  "decimal",
+  "bool",
+  "date",
+  "objectId",
+  "json",
+  "any",
+] as const;
 export type ColumnType = (typeof COLUMN_TYPES)[number];
 
 export type DecimalMark = "point" | "comma";
@@ -28,6 +39,8 @@ export interface ReadOptions {
 export interface BadRow {
   readonly line: number;
   readonly message: string;
+  /** Whether the data is whole without it, as for a total or a repeated `_id`. */
+  readonly isRedundant?: boolean;
 }
 
 export interface Rows {

@@ -1,6 +1,9 @@
 // The values that JSON cannot spell: Extended JSON's wrappers in both versions, NeDB's dates, and the shell's calls.
+import { kernel } from "../../../bindings/kernel.ts";
+import { decode, readInt32 } from "../../base/decode.ts";
 import { formatValue } from "../../base/format.ts";
 import {
+  Binary,
   DateTime,
   DbPointer,
   type Doc,
@@ -9,6 +12,7 @@ import {
   isDoc,
   isNumeric,
   JavaScript,
+  MAX_BSON_DEPTH,
   ObjectId,
   Regex,
   toNumber,
@@ -19,6 +23,25 @@ import { readDate } from "./dates.ts";
 import { RowError } from "./types.ts";
 
 type Unwrapper = (value: Value) => Value | undefined;
+
+/** BSON repeats the length at the start of a binary of subtype 2, and Extended JSON leaves that out. */
+export const OLD_BINARY_PREFIX_BYTES = 4;
+const PAIR_NAMES = new Set(["$scope", "$type", "$regex", "$options"]);
+
+function unwrapBinary(value: Value): Binary {
+  const binary = UNWRAPPERS.$binary(value) as Binary;
+  if (binary.sub_type !== Binary.SUBTYPE_BYTE_ARRAY) return binary;
+  const prefix = Buffer.alloc(OLD_BINARY_PREFIX_BYTES);
+  prefix.writeInt32LE(binary.length());
+  return new Binary(Buffer.concat([prefix, binary.value()]), binary.sub_type);
+}
+
+/** `$bson` holds, in base64, a document whose one field has the value and an empty name. */
+function unwrapBytes(value: Value): Value | undefined {
+  const bytes = Buffer.from(typeof value === "string" ? value : "", "base64");
+  const isWhole = bytes.length > 0 && readInt32(bytes, 0) === bytes.length;
+  return isWhole && !kernel().validate(bytes, MAX_BSON_DEPTH).problem ? decode(bytes).get("") : undefined;
+}
 
 function unwrapDate(value: Value): DateTime | undefined {
   if (typeof value === "bigint") return new DateTime(value);
@@ -33,8 +56,24 @@ function unwrapPointer(value: Value): DbPointer | undefined {
 
 /** The parser works from the inside out, so the wrappers within these are values already. */
 const SINGLE_WRAPPERS = new Map<string, Unwrapper>(
-  Object.entries({ ...UNWRAPPERS, $date: unwrapDate, $$date: unwrapDate, $dbPointer: unwrapPointer }),
+  Object.entries({
+    ...UNWRAPPERS,
+    $date: unwrapDate,
+    $$date: unwrapDate,
+    $dbPointer: unwrapPointer,
+    $binary: unwrapBinary,
+    $bson: unwrapBytes,
+  }),
 );
+
+/** Whether a field of this name could be taken for a part of a wrapper, or for an entry of NeDB's log. */
+export function isReservedName(name: string): boolean {
+  return SINGLE_WRAPPERS.has(name) || PAIR_NAMES.has(name) || name.startsWith("$$");
+}
+
+export function sortedFlags(flags: string): string {
+  return [...flags].sort().join("");
+}
 
 function unwrapPair(wrapper: Doc): Value | undefined {
   const { $code, $scope, $binary, $type, $regex, $options } = Object.fromEntries(wrapper);
@@ -54,7 +93,7 @@ function checked(name: string, content: Value): Value {
     // The operator's own message speaks of aggregation.
   }
   if (value === undefined) throw new RowError(`${formatValue(content)} is not a valid ${name}`);
-  return value instanceof Regex ? new Regex(value.pattern, [...value.flags].sort().join("")) : value;
+  return value instanceof Regex && name !== "$bson" ? new Regex(value.pattern, sortedFlags(value.flags)) : value;
 }
 
 /** The value that the object stands for, or undefined if it is only an object. */

@@ -80,13 +80,15 @@ function memberAddress(address: string, host: string): string {
 
 async function remoteVantage(address: string): Promise<Vantage> {
   const endpoints = new Endpoints();
+  // A status tells of a failover, and does not wait for its end.
+  const open = (location: string): Promise<Endpoint> => openEndpoint(location, { waitsForFailover: false });
   return {
-    router: await endpoints.get("", () => openEndpoint(address)),
+    router: await endpoints.get("", () => open(address)),
     members: (_name, hosts) =>
       hosts
         .slice(hosts.indexOf("/") + 1)
         .split(",")
-        .map((host) => () => endpoints.get(host, () => openEndpoint(memberAddress(address, host)))),
+        .map((host) => () => endpoints.get(host, () => open(memberAddress(address, host)))),
     sent: {},
     close: () => endpoints.close(),
   };
@@ -95,6 +97,6 @@ async function remoteVantage(address: string): Promise<Vantage> {
 export async function openVantage(location: string): Promise<Vantage> {
   if (isAddress(location)) return remoteVantage(location);
   if (isNewDirectory(location)) throw new Error(`There is no database in ${location}`);
-  const service = await Service.open({ directory: location });
+  const service = await Service.open({ directory: location, readOnly: true });
   return { ...(await embeddedVantage(service)), close: () => service.close() };
 }

@@ -2,7 +2,7 @@
 import type { Batch } from "../../base/batch.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc, isDoc, type Numeric, toNumber, type Value } from "../../base/values.ts";
-import { type Endpoint, failedWith, readAll } from "./endpoint.ts";
+import { type Endpoint, failedWith, ifAllowed, readAll } from "./endpoint.ts";
 
 export interface Namespace {
   readonly db: string;
@@ -27,6 +27,10 @@ export type Selection = Partial<Namespace>;
 const SERVER_DATABASES = new Set(["admin", "config", "local"]);
 /** What a server adds to an index's specification by itself, or no longer takes. */
 const INCIDENTAL_INDEX_FIELDS = new Set(["v", "ns", "background", "dropDups"]);
+/** The tools' own collections in a target database: replacements that are being filled, and the record of them. */
+export const SPARE_PREFIX = "tmp.shardlite.";
+export const LEDGER = `${SPARE_PREFIX}loads`;
+const TOOL_COLLECTION = /^tmp\.shardlite\.(loads|[\da-f]{24})$/;
 export const SIMPLE_COLLATION = doc({ locale: "simple" });
 
 export function parseSelection(text: string): Selection {
@@ -40,9 +44,16 @@ export function fullName({ db, name }: Namespace): string {
   return `${db}.${name}`;
 }
 
-/** Whether it holds an application's data, as opposed to the server's own. */
+/** Whether it holds an application's data, as opposed to the server's or the tools' own. */
 export function isUserData({ db, name }: Namespace): boolean {
+  if (TOOL_COLLECTION.test(name)) return false;
   return !SERVER_DATABASES.has(db) && (!name.startsWith("system.") || name === "system.js");
+}
+
+/** Views come last, so that what they read is in its final form when a server checks them for cycles. */
+export function viewsLast<T>(items: readonly T[], optionsOf: (item: T) => Doc): T[] {
+  const rank = (item: T): number => Number(optionsOf(item).has("viewOn"));
+  return [...items].sort((a, b) => rank(a) - rank(b));
 }
 
 /** None for a server that is not a sharded cluster. */
@@ -83,6 +94,31 @@ export async function listCollections(endpoint: Endpoint, selection: Selection):
     .sort((a, b) => (fullName(a) < fullName(b) ? -1 : 1));
 }
 
+export async function findCollection(
+  endpoint: Endpoint,
+  { db, name }: Namespace,
+): Promise<CollectionEntry | undefined> {
+  return (await listCollections(endpoint, { db, name }))[0];
+}
+
+/** Returns the UUID of the collection that holds the data of a time series, or the definition of a view. */
+export async function backingUuid(endpoint: Endpoint, { db, name, type }: CollectionEntry): Promise<Value | undefined> {
+  return (await findCollection(endpoint, { db, name: type === "view" ? "system.views" : `system.buckets.${name}` }))
+    ?.uuid;
+}
+
+/** Returns what tells a collection from a later one of its name: its UUID or, for a view, its definition. */
+export async function identify(endpoint: Endpoint, namespace: Namespace): Promise<Value | undefined> {
+  const entry = await findCollection(endpoint, namespace);
+  return entry?.type === "view" ? entry.options : entry && (entry.uuid ?? (await backingUuid(endpoint, entry)));
+}
+
+/** Returns how many shards have a part of the collection, or 0 if it is not sharded. Any reader may ask this. */
+export async function countOwners(endpoint: Endpoint, { db, name, type }: CollectionEntry): Promise<number> {
+  const stats = type === "view" ? undefined : await ifAllowed(endpoint.run(db, doc({ collStats: name })));
+  return stats?.get("sharded") === true ? (stats.get("shards") as Doc).size : 0;
+}
+
 export async function listIndexes(endpoint: Endpoint, { db, name, type }: CollectionEntry): Promise<Doc[]> {
   return type === "view" ? [] : readAll(endpoint, db, doc({ listIndexes: name }));
 }
@@ -118,6 +154,15 @@ export async function dropCollection(endpoint: Endpoint, { db, name }: Namespace
   await endpoint.run(db, doc({ drop: name })).catch((error) => {
     if (!failedWith(error, ErrorCode.NamespaceNotFound)) throw error;
   });
+}
+
+export async function renameCollection(
+  endpoint: Endpoint,
+  from: Namespace,
+  to: Namespace,
+  dropTarget: boolean,
+): Promise<void> {
+  await endpoint.run("admin", doc({ renameCollection: fullName(from), to: fullName(to), dropTarget }));
 }
 
 export async function countDocuments(

@@ -2,6 +2,7 @@
 // JavaScript objects, which costs time and loses number types and the order of integer-like names.
 import { existsSync, readdirSync, statSync } from "node:fs";
 import { type Batch, decodeBatch } from "../../base/batch.ts";
+import { ErrorCode } from "../../base/error-codes.ts";
 import { mustYield, nextTurn } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import { type Doc, doc } from "../../base/values.ts";
@@ -16,9 +17,11 @@ export interface Endpoint {
 }
 
 export interface EndpointOptions {
-  /** Whether a directory that holds no cluster gets one. */
-  readonly create?: boolean;
+  /** Whether it is written to. A directory is then made if need be; otherwise no byte of it changes. */
+  readonly writes?: boolean;
   readonly shards?: number;
+  /** False makes a command fail at once where an address has lost its primary. */
+  readonly waitsForFailover?: boolean;
 }
 
 /** Half the usual cache: a transfer passes each page once, and should stay small beside the application. */
@@ -38,13 +41,14 @@ export function isNewDirectory(location: string): boolean {
   return readdirSync(location).length === 0;
 }
 
-export async function openEndpoint(location: string, { create, shards }: EndpointOptions = {}): Promise<Endpoint> {
+export async function openEndpoint(location: string, options: EndpointOptions = {}): Promise<Endpoint> {
+  const { writes, shards, waitsForFailover = true } = options;
   if (isAddress(location)) {
     if (shards !== undefined) throw new Error("--shards is for a new directory, not for a mongodb:// address");
-    return (await import("./remote.ts")).openRemote(location);
+    return (await import("./remote.ts")).openRemote(location, waitsForFailover);
   }
-  if (isNewDirectory(location) && !create) throw new Error(`There is no database in ${location}`);
-  const service = await Service.open({ directory: location, shards, cacheSizeMB: CACHE_SIZE_MB });
+  if (isNewDirectory(location) && !writes) throw new Error(`There is no database in ${location}`);
+  const service = await Service.open({ directory: location, shards, readOnly: !writes, cacheSizeMB: CACHE_SIZE_MB });
   return overConnection(service.connect(), () => service.close());
 }
 
@@ -79,6 +83,13 @@ export async function withEndpoint<T>(
   }
 }
 
+export function isReachable(endpoint: Endpoint): Promise<boolean> {
+  return endpoint.run("admin", doc({ ping: 1 })).then(
+    () => true,
+    () => false,
+  );
+}
+
 export async function readAll(endpoint: Endpoint, db: string, body: Doc): Promise<Doc[]> {
   const batches: Doc[][] = [];
   for await (const batch of endpoint.read(db, body)) batches.push(decodeBatch(batch));
@@ -88,4 +99,9 @@ export async function readAll(endpoint: Endpoint, db: string, body: Doc): Promis
 /** Whether an error of either kind of endpoint has one of these codes. */
 export function failedWith(error: unknown, ...codes: number[]): boolean {
   return codes.includes((error as { code: number }).code);
+}
+
+/** Resolves to undefined where the user lacks the right. */
+export function ifAllowed<T>(work: Promise<T>): Promise<T | undefined> {
+  return work.catch((error) => (failedWith(error, ErrorCode.Unauthorized) ? undefined : Promise.reject(error)));
 }

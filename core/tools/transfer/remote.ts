@@ -1,49 +1,41 @@
-// An endpoint over the official driver.
-import { BSONRegExp, Code, type Document } from "bson";
-import type { MongoClient } from "mongodb";
+// An endpoint over the official driver. The driver adds no write concern to a raw command and never repeats one, so
+// both are done here.
+import type { Document } from "bson";
+import type { ClientSession, MongoClient } from "mongodb";
 import type { Client } from "../../api/client.ts";
 import { toValue } from "../../api/codec/to-value.ts";
 import { MongoServerSelectionError } from "../../api/errors.ts";
 import { connectRemote } from "../../api/remote.ts";
-import { type Batch, decodeBatch, joinDocuments } from "../../base/batch.ts";
+import { type Batch, joinDocuments } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
-import { formatValue } from "../../base/format.ts";
-import { DateTime, DbPointer, type Doc, isDoc, JavaScript, Regex, Undefined, type Value } from "../../base/values.ts";
-import type { Endpoint } from "./endpoint.ts";
+import { ErrorCode } from "../../base/error-codes.ts";
+import { type Doc, doc, firstName, type Value } from "../../base/values.ts";
+import { prepareInserts } from "../../shard/inserts.ts";
+import { type Endpoint, failedWith } from "./endpoint.ts";
+import { isFailoverCode, Patience, resumingRead } from "./failover.ts";
+import { verbatimCommand } from "./verbatim.ts";
 
 const CONNECT_TIMEOUT_MS = 10_000;
-
-function unsendable(value: Value): never {
-  throw new Error(`The MongoDB driver cannot write the value ${formatValue(value)}`);
-}
-
-/** The form in which the driver writes a value as the same bytes. */
-function toDriver(value: Value): unknown {
-  if (typeof value !== "object" || value === null) return value;
-  if (isDoc(value)) {
-    const fields = new Map<string, unknown>();
-    for (const [name, field] of value) fields.set(name, toDriver(field));
-    return fields;
-  }
-  if (Array.isArray(value)) return value.map(toDriver);
-  if (value instanceof DateTime) {
-    const date = new Date(value.ms);
-    return Number.isNaN(date.getTime()) ? unsendable(value) : date;
-  }
-  if (value instanceof Regex) return new BSONRegExp(value.pattern, value.flags);
-  if (value instanceof JavaScript) return new Code(value.code, value.scope && (toDriver(value.scope) as Document));
-  return value instanceof DbPointer || value instanceof Undefined ? unsendable(value) : value;
-}
-
-function commandOf(body: Doc, documents?: Batch): Document {
-  const command = Object.fromEntries(toDriver(body) as Map<string, unknown>);
-  return documents ? { ...command, documents: toDriver(decodeBatch(documents)) } : command;
-}
+/** An election can take longer than the wait for a server, so a failover gets this many of those waits. */
+const FAILOVER_WAITS = 3;
+const DOCUMENT_WRITES = new Set(["insert", "update", "delete"]);
+/** The catalog's writes, each with the error that a repeat gets if the first try went through. */
+const CATALOG_WRITES = new Map<string, number>([
+  ["create", ErrorCode.NamespaceExists],
+  ["createIndexes", ErrorCode.IndexAlreadyExists],
+  ["drop", ErrorCode.NamespaceNotFound],
+  ["renameCollection", ErrorCode.NamespaceNotFound],
+]);
+const RAW_REPLY = { raw: true, enableUtf8Validation: false };
 
 /** In a raw reply, the documents within are still bytes. */
 function fromRaw(field: unknown): Value {
   if (field instanceof Uint8Array) return decode(field);
   return Array.isArray(field) ? field.map(fromRaw) : (toValue(field, {}) ?? null);
+}
+
+function errorOf(fields: Doc, context: string): Error {
+  return Object.assign(new Error(`${context}: ${fields.get("errmsg")}`), { code: Number(fields.get("code")) });
 }
 
 /** Gives up sooner than the driver would, and says what to look at. */
@@ -58,21 +50,94 @@ export async function connect(address: string): Promise<Client> {
   }
 }
 
-export async function openRemote(address: string): Promise<Endpoint> {
-  const client = (await connect(address)) as unknown as MongoClient;
-  return {
-    async run(db, body, documents): Promise<Doc> {
-      const reply = await client.db(db).command(commandOf(body, documents), { raw: true });
-      return new Map(Object.entries(reply).map(([name, field]) => [name, fromRaw(field)]));
-    },
-    async *read(db, body): AsyncGenerator<Batch> {
-      const cursor = client.db(db).runCursorCommand(commandOf(body), { raw: true });
+/** Returns the address's write concern. A tool must hear of refusals, so `w=0` counts as `w=1`. */
+function writeConcernOf({ writeConcern }: MongoClient): Document | undefined {
+  const { w, wtimeoutMS, journal } = writeConcern ?? {};
+  const fields = Object.entries({ w: w === 0 ? 1 : w, wtimeout: wtimeoutMS, j: journal });
+  const given = fields.filter(([, value]) => value !== undefined);
+  return given.length > 0 ? Object.fromEntries(given) : undefined;
+}
+
+/** Its callers send one write at a time, as the session's numbers must arrive in order. */
+class RemoteEndpoint implements Endpoint {
+  private readonly writeConcern: Document | undefined;
+  /** The session in which the server recognizes a repeated write. Undefined where it cannot. */
+  private session: Promise<ClientSession | undefined> | undefined;
+  private txnNumber = 0n;
+
+  constructor(
+    private readonly client: MongoClient,
+    private readonly patienceMs: number,
+  ) {
+    this.writeConcern = writeConcernOf(client);
+  }
+
+  async run(db: string, body: Doc, documents?: Batch): Promise<Doc> {
+    const name = firstName(body) as string;
+    // A router would give a repeated document another _id, which can lead to another shard.
+    const command = verbatimCommand(body, documents && prepareInserts(documents).documents);
+    const isWrite = DOCUMENT_WRITES.has(name) || CATALOG_WRITES.has(name);
+    if (isWrite && this.writeConcern) command.writeConcern = this.writeConcern;
+    if (!DOCUMENT_WRITES.has(name)) return this.repeating(() => this.send(db, command), CATALOG_WRITES.get(name));
+    this.session ??= this.startSession();
+    const session = await this.session;
+    if (!session) return this.send(db, command);
+    command.txnNumber = ++this.txnNumber;
+    return this.repeating(() => this.send(db, command, session));
+  }
+
+  read(db: string, body: Doc): AsyncGenerator<Batch> {
+    return resumingRead(() => this.readCursor(db, body), new Patience(this.patienceMs));
+  }
+
+  close(): Promise<void> {
+    return this.client.close();
+  }
+
+  private async startSession(): Promise<ClientSession | undefined> {
+    const hello = await this.run("admin", doc({ hello: 1 }));
+    const isStandalone = !hello.has("setName") && hello.get("msg") !== "isdbgrid";
+    if (isStandalone || !this.client.options.retryWrites) return undefined;
+    return this.client.startSession({ causalConsistency: false });
+  }
+
+  private async repeating(send: () => Promise<Doc>, codeIfDone?: number): Promise<Doc> {
+    const patience = new Patience(this.patienceMs);
+    for (let isRepeat = false; ; isRepeat = true) {
       try {
-        while (await cursor.hasNext()) yield joinDocuments(cursor.readBufferedDocuments() as Uint8Array[]);
-      } finally {
-        await cursor.close();
+        return await send();
+      } catch (error) {
+        if (isRepeat && codeIfDone !== undefined && failedWith(error, codeIfDone)) return doc();
+        await patience.bear(error);
       }
-    },
-    close: () => client.close(),
-  };
+    }
+  }
+
+  private async send(db: string, command: Document, session?: ClientSession): Promise<Doc> {
+    const sending = this.client.db(db).command(command, { ...RAW_REPLY, session });
+    const raw = await sending.catch((error) => {
+      const unconfirmed = error.result?.writeConcernError;
+      if (!unconfirmed) throw error;
+      throw errorOf(fromRaw(unconfirmed) as Doc, "The server did not confirm a write");
+    });
+    const reply: Doc = new Map(Object.entries(raw).map(([name, field]) => [name, fromRaw(field)]));
+    // A router reports a shard's failover as the error of the statements that went there.
+    const cutOff = ((reply.get("writeErrors") ?? []) as Doc[]).find((error) => isFailoverCode(error.get("code")));
+    if (cutOff) throw errorOf(cutOff, "A write was cut off");
+    return reply;
+  }
+
+  private async *readCursor(db: string, body: Doc): AsyncGenerator<Batch> {
+    const cursor = this.client.db(db).runCursorCommand(verbatimCommand(body), RAW_REPLY);
+    try {
+      while (await cursor.hasNext()) yield joinDocuments(cursor.readBufferedDocuments() as Uint8Array[]);
+    } finally {
+      await cursor.close();
+    }
+  }
+}
+
+export async function openRemote(address: string, waitsForFailover: boolean): Promise<Endpoint> {
+  const client = (await connect(address)) as unknown as MongoClient;
+  return new RemoteEndpoint(client, waitsForFailover ? client.options.serverSelectionTimeoutMS * FAILOVER_WAITS : 0);
 }

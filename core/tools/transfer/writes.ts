@@ -1,7 +1,8 @@
 import { type Batch, cutBatch } from "../../base/batch.ts";
-import { type Doc, doc, type Numeric, toNumber } from "../../base/values.ts";
+import { nameEnd, valueSize } from "../../base/decode.ts";
+import { BsonType, type Doc, doc, type Numeric, toNumber } from "../../base/values.ts";
 import type { Namespace } from "./catalog.ts";
-import type { Endpoint } from "./endpoint.ts";
+import { type Endpoint, ifAllowed } from "./endpoint.ts";
 
 export interface Refusal {
   /** The document's place in its batch. */
@@ -33,13 +34,39 @@ export function refusalsOf(reply: Doc): Refusal[] {
   }));
 }
 
-/** Inserts all that the server accepts. A copy skips validation, since its documents may be older than the rules. */
-export async function insertBatch(
-  endpoint: Endpoint,
-  to: Namespace,
-  batch: Batch,
-  isCopy: boolean,
-): Promise<Refusal[]> {
-  const command = doc({ insert: to.name, ordered: false, bypassDocumentValidation: isCopy || undefined });
-  return refusalsOf(await endpoint.run(to.db, command, batch));
+function hasEmptyTimestamp({ bytes }: Batch): boolean {
+  // Each document ends with a zero, which the size of the next one follows.
+  for (let at = 4; at < bytes.length; ) {
+    const type = bytes[at];
+    const valueAt = type === 0 ? at + 5 : nameEnd(bytes, at + 1) + 1;
+    if (type === BsonType.timestamp && bytes.readBigInt64LE(valueAt) === 0n) return true;
+    at = valueAt + valueSize(bytes, type, valueAt);
+  }
+  return false;
+}
+
+/** A server puts the time in the place of a top-level Timestamp(0, 0). Older ones refuse the option against that. */
+export function keepingTimestamps(command: Doc, batch: Batch): Doc {
+  return hasEmptyTimestamp(batch) ? command.set("bypassEmptyTsReplacement", true) : command;
+}
+
+/** Inserts into one collection all that the server accepts. */
+export class Inserter {
+  /** A copy `skipsValidation` if its user may, since its documents can be older than the rules. */
+  constructor(
+    private readonly endpoint: Endpoint,
+    private readonly to: Namespace,
+    private skipsValidation: boolean,
+  ) {}
+
+  async insert(batch: Batch): Promise<Refusal[]> {
+    const { endpoint, to } = this;
+    const command = keepingTimestamps(doc({ insert: to.name, ordered: false }), batch);
+    if (this.skipsValidation) {
+      const reply = await ifAllowed(endpoint.run(to.db, new Map(command).set("bypassDocumentValidation", true), batch));
+      if (reply) return refusalsOf(reply);
+      this.skipsValidation = false;
+    }
+    return refusalsOf(await endpoint.run(to.db, command, batch));
+  }
 }

@@ -1,0 +1,256 @@
+// The import of one file, or of one collection or view of a dump.
+import { ErrorCode } from "../../base/error-codes.ts";
+import { type Doc, doc } from "../../base/values.ts";
+import { type DumpedCollection, missingFromDump, optionsOf } from "../readers/dump.ts";
+import type { DocumentFile } from "../readers/file.ts";
+import type { BadRow, ReadOptions, Rows } from "../readers/types.ts";
+import {
+  countDocuments,
+  createCollection,
+  createIndex,
+  findCollection,
+  fullName,
+  listShards,
+  type Namespace,
+  portableIndexes,
+  SIMPLE_COLLATION,
+} from "../transfer/catalog.ts";
+import { type Endpoint, failedWith } from "../transfer/endpoint.ts";
+import { Load } from "../transfer/load.ts";
+import { counted, messageOf, type Reporter } from "../transfer/reporter.ts";
+import { layOut } from "../transfer/sharding.ts";
+import { writableParts } from "../transfer/writes.ts";
+import { planChunks } from "./chunks.ts";
+import { type BatchStore, batchStore, type StoreOptions } from "./store.ts";
+
+export interface ImportOptions extends ReadOptions, StoreOptions {
+  readonly shards?: number;
+  readonly shardKey?: Doc;
+  /** False leaves a ranged key as one chunk. */
+  readonly presplit?: boolean;
+  readonly drop?: boolean;
+  /** False leaves out the indexes that a dump or an NeDB file asks for. */
+  readonly indexes?: boolean;
+}
+
+export interface ImportResult {
+  readonly namespace: string;
+  stored: number;
+  /** Those of the stored documents that took the place of an earlier one. */
+  matched: number;
+  refused: number;
+  indexes: number;
+}
+
+/** One collection to fill. */
+export interface Job extends DumpedCollection {
+  readonly isDumped: boolean;
+}
+
+export class CollectionImport {
+  private readonly result: ImportResult;
+  private readonly collectionOptions: Doc;
+  /** Where the documents go, which for a replacement is beside the collection. */
+  private into: Namespace;
+  private lostRows = 0;
+  private lostIndexes = 0;
+  private hasExplainedDuplicates = false;
+
+  constructor(
+    private readonly endpoint: Endpoint,
+    private readonly job: Job,
+    private readonly file: DocumentFile | undefined,
+    private readonly options: ImportOptions,
+    private readonly reporter: Reporter,
+  ) {
+    this.result = { namespace: fullName(job), stored: 0, matched: 0, refused: 0, indexes: 0 };
+    this.collectionOptions = optionsOf(job);
+    this.into = job;
+  }
+
+  async run(): Promise<ImportResult> {
+    const { endpoint, job, options, result, reporter } = this;
+    if (this.collectionOptions.has("timeseries")) {
+      reporter.problem(`${result.namespace} was left out: a dump of a time series needs mongorestore`);
+      return result;
+    }
+    if (options.shardKey) await this.checkShards();
+    await Load.cleanUp(endpoint, job);
+    const existing = await findCollection(endpoint, job);
+    if (existing && options.drop)
+      await this.explaining(
+        () => this.replace(),
+        () => `${result.namespace} is unchanged`,
+      );
+    else await this.add(existing?.options);
+    return result;
+  }
+
+  private async add(existingOptions: Doc | undefined): Promise<void> {
+    const { endpoint, job, options, result, reporter } = this;
+    if (!existingOptions) await createCollection(endpoint, job, this.collectionOptions);
+    if (options.shardKey) await this.shard(options.shardKey, existingOptions ?? this.collectionOptions);
+    await this.explaining(
+      () => this.fill(existingOptions ?? this.collectionOptions),
+      () => `${counted(result.stored, "document")} had been stored in ${result.namespace}`,
+    );
+    const missing = job.isDumped && missingFromDump(job, result.stored + result.refused);
+    if (missing) reporter.problem(`${result.namespace} is not complete: ${missing}`);
+  }
+
+  private async replace(): Promise<void> {
+    const { endpoint, job, options, collectionOptions } = this;
+    const load = await Load.begin(endpoint, job, collectionOptions);
+    this.into = load.namespace;
+    await load.abandoningOnFailure(async () => {
+      if (options.shardKey) await this.shard(options.shardKey, collectionOptions);
+      await this.fill(collectionOptions, () => this.requireAllDocuments());
+      if (this.lostIndexes > 0) throw notWhole(`${counted(this.lostIndexes, "index", "indexes")} could not be built`);
+      await load.swap();
+    });
+    // The collection has been replaced. A record that stays only makes the next run look for leftovers.
+    await load.forget().catch(() => {});
+  }
+
+  private async explaining(work: () => Promise<void>, outcome: () => string): Promise<void> {
+    try {
+      await work();
+    } catch (cause) {
+      const message = this.withRealName(messageOf(cause)).replace(/\.$/, "");
+      throw new Error(`${message}. The import stopped there; ${outcome()}`, { cause });
+    }
+  }
+
+  private withRealName(message: string): string {
+    return message.replaceAll(fullName(this.into), () => this.result.namespace);
+  }
+
+  /** `check` comes before the indexes, since a TTL index removes documents. */
+  private async fill(collectionOptions: Doc, check?: () => Promise<void>): Promise<void> {
+    const { endpoint, job, file, options, reporter } = this;
+    const skipsValidation = job.isDumped && collectionOptions.has("validator");
+    if (file) await this.load(file, batchStore(endpoint, this.into, options, skipsValidation));
+    for (const note of file?.notes ?? []) reporter.note(note);
+    await check?.();
+    await this.noteAbsentKeyFields();
+    if (options.indexes !== false) await this.buildIndexes();
+  }
+
+  private async requireAllDocuments(): Promise<void> {
+    const { endpoint, job, collectionOptions, lostRows } = this;
+    const { stored, matched, refused } = this.result;
+    if (lostRows > 0) throw notWhole(`${counted(lostRows, "row")} could not be stored`);
+    const missing = job.isDumped
+      ? missingFromDump(job, stored + refused)
+      : stored === 0 && "the file holds no document";
+    if (missing) throw notWhole(missing);
+    if (stored === 0 || collectionOptions.get("capped")) return;
+    // With w=1, a failover takes back writes that were acknowledged.
+    const lost = stored - matched - (await countDocuments(endpoint, this.into, doc()));
+    if (lost > 0) throw notWhole(`the server has lost ${counted(lost, "document")}`);
+  }
+
+  private async checkShards(): Promise<void> {
+    const { length } = await listShards(this.endpoint);
+    if (length === 0) throw new Error("--shard-key needs a sharded cluster");
+    if (length === 1 && this.options.shards === undefined) {
+      this.reporter.note("The cluster has one shard, which gets every document. --shards gives a new directory more.");
+    }
+  }
+
+  private async shard(key: Doc, collectionOptions: Doc): Promise<void> {
+    const { endpoint, into, file } = this;
+    const collation = collectionOptions.has("collation") ? SIMPLE_COLLATION : undefined;
+    const isEmpty = (await countDocuments(endpoint, into)) === 0;
+    const plan =
+      isEmpty &&
+      file &&
+      this.options.presplit !== false &&
+      (await planChunks(endpoint, into, key, file, this.reporter));
+    if (plan) return layOut(endpoint, { ...into, options: collectionOptions }, plan, (shard) => shard);
+    // Sharding makes the key's index itself only in an empty collection.
+    if (!isEmpty) {
+      await createIndex(endpoint, into, doc({ key, name: [...key].flat().join("_"), collation })).catch((error) => {
+        if (!failedWith(error, ErrorCode.IndexOptionsConflict, ErrorCode.IndexKeySpecsConflict)) throw error;
+      });
+    }
+    await endpoint.run("admin", doc({ shardCollection: fullName(into), key, collation }));
+  }
+
+  /** The next rows are parsed while the server stores the last. */
+  private async load(file: DocumentFile, store: BatchStore): Promise<void> {
+    let storing = Promise.resolve();
+    try {
+      for await (const rows of file.rows()) {
+        await storing;
+        storing = this.store(rows, file, store);
+        // The failure is met at the next `await`, and must not count as unhandled until then.
+        storing.catch(() => {});
+      }
+    } finally {
+      await storing;
+    }
+  }
+
+  private async store({ documents, lines, bad }: Rows, file: DocumentFile, store: BatchStore): Promise<void> {
+    const { result, reporter } = this;
+    const refused: BadRow[] = [...bad];
+    let first = 0;
+    for (const part of writableParts(documents)) {
+      const { matched, refusals } = await store(part);
+      for (const { index, code, message } of refusals) {
+        const isDuplicate = code === ErrorCode.DuplicateKey;
+        if (isDuplicate) this.explainDuplicates();
+        // A file may list a document twice, while each one of a dump was stored before.
+        const isRedundant = isDuplicate && file.format !== "bson";
+        refused.push({ line: lines[first + index], message: this.withRealName(message), isRedundant });
+      }
+      result.stored += part.count - refusals.length;
+      result.matched += matched;
+      first += part.count;
+    }
+    result.refused += refused.length;
+    this.lostRows += refused.filter(({ isRedundant }) => !isRedundant).length;
+    const unit = file.format === "bson" ? `${result.namespace}, document` : "Line";
+    for (const { line, message } of refused.sort((a, b) => a.line - b.line)) {
+      reporter.problem(`${unit} ${line}: ${message}`);
+    }
+    reporter.progress(result.namespace, file.fraction(), result.stored);
+  }
+
+  /** A misspelt key is valid, as a missing field counts as null, but it spreads nothing. */
+  private async noteAbsentKeyFields(): Promise<void> {
+    const { endpoint, into, options, result, reporter } = this;
+    if (!options.shardKey || result.stored === 0) return;
+    for (const field of options.shardKey.keys()) {
+      const query = doc({ [field]: { $exists: true } });
+      if ((await countDocuments(endpoint, into, query, 1)) > 0) continue;
+      reporter.note(`No document has the shard key's field "${field}". If it is misspelt, import again with --drop.`);
+    }
+  }
+
+  private explainDuplicates(): void {
+    if (this.hasExplainedDuplicates || this.options.mode || this.options.upsertFields) return;
+    this.hasExplainedDuplicates = true;
+    this.reporter.note("Some keys are taken. With --mode upsert the last version wins; --drop starts afresh.");
+  }
+
+  private async buildIndexes(): Promise<void> {
+    const { job, result } = this;
+    const wanted = (job.metadata?.get("indexes") as Doc[] | undefined) ?? this.file?.indexes ?? [];
+    for (const index of portableIndexes(wanted, this.collectionOptions)) {
+      try {
+        await createIndex(this.endpoint, this.into, index);
+        result.indexes++;
+      } catch (error) {
+        this.lostIndexes++;
+        const cause = this.withRealName(messageOf(error));
+        this.reporter.problem(`The index ${index.get("name")} of ${result.namespace} was not built: ${cause}`);
+      }
+    }
+  }
+}
+
+function notWhole(cause: string): Error {
+  return new Error(`--drop needs a whole replacement, but ${cause}`);
+}

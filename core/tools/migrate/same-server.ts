@@ -1,0 +1,40 @@
+// Whether a migration's source and target are one database under two names.
+import { valuesEqual } from "../../base/compare.ts";
+import { doc, isDoc, type Value } from "../../base/values.ts";
+import { backingUuid, type CollectionEntry, findCollection, fullName } from "../transfer/catalog.ts";
+import { type Endpoint, isAddress } from "../transfer/endpoint.ts";
+import { isWithin } from "../transfer/places.ts";
+
+const SAME = "The source and the target are the same";
+
+/** This comes before either is opened, as opening a target writes to it. */
+export function refuseSamePlace(from: string, to: string): void {
+  if (from === to) throw new Error(SAME);
+  if (!isAddress(from) && !isAddress(to) && isWithin(to, from)) throw new Error(`${SAME}, or the target is within it`);
+}
+
+async function processOf(endpoint: Endpoint): Promise<Value | undefined> {
+  const version = (await endpoint.run("admin", doc({ hello: 1 }))).get("topologyVersion");
+  return isDoc(version) ? version.get("processId") : undefined;
+}
+
+function isSame(left: Value | undefined, right: Value | undefined): boolean {
+  return left !== undefined && valuesEqual(left, right);
+}
+
+/** Two members of a set, or two routers of a cluster, are different processes, but their UUIDs give them away. */
+export async function refuseSameServer(
+  source: Endpoint,
+  target: Endpoint,
+  entries: readonly CollectionEntry[],
+): Promise<void> {
+  for (const entry of entries) {
+    const twin = await findCollection(target, entry);
+    const uuidAt = async (side: Endpoint, one: CollectionEntry): Promise<Value | undefined> =>
+      one.uuid ?? (await backingUuid(side, one));
+    if (twin && isSame(await uuidAt(source, entry), await uuidAt(target, twin))) {
+      throw new Error(`${fullName(entry)} has the same UUID on both sides, so they may be one and the same database`);
+    }
+  }
+  if (isSame(await processOf(source), await processOf(target))) throw new Error(`${SAME} server`);
+}

@@ -1,0 +1,145 @@
+// A collection or view that a tool is making. One that replaces another is filled under a spare name, and takes the
+// real name only once it is whole. Each step is recorded before it is taken, so the next run can undo a killed one.
+import { valuesEqual } from "../../base/compare.ts";
+import { type Doc, ObjectId, type Value } from "../../base/values.ts";
+import {
+  type CollectionEntry,
+  createCollection,
+  dropCollection,
+  findCollection,
+  fullName,
+  identify,
+  type Namespace,
+  renameCollection,
+  SPARE_PREFIX,
+} from "./catalog.ts";
+import type { Endpoint } from "./endpoint.ts";
+import { deleteRecord, dropLedgerIfEmpty, type LoadRecord, readRecord, saveRecord } from "./ledger.ts";
+
+async function isAt(endpoint: Endpoint, namespace: Namespace, identity: Value | undefined): Promise<boolean> {
+  return identity !== undefined && valuesEqual(await identify(endpoint, namespace), identity);
+}
+
+export class Load {
+  private readonly spare: Namespace;
+
+  private constructor(
+    private readonly endpoint: Endpoint,
+    private readonly target: Namespace,
+    public record: LoadRecord,
+    /** Whether the new collection is under the spare name. */
+    private isBeside: boolean,
+  ) {
+    this.spare = { db: target.db, name: record.spare };
+  }
+
+  /** Where the documents go. */
+  get namespace(): Namespace {
+    return this.isBeside ? this.spare : this.target;
+  }
+
+  /** Whether the collection that it is to replace is still in place. */
+  get isReplacing(): boolean {
+    return this.isBeside;
+  }
+
+  /** Makes an empty collection: beside the target if that exists, and otherwise under the target's name. */
+  static async begin(endpoint: Endpoint, target: Namespace, options: Doc, source?: Value): Promise<Load> {
+    await Load.cleanUp(endpoint, target);
+    const existing = await findCollection(endpoint, target);
+    if (existing && (existing.type === "timeseries" || options.has("timeseries"))) {
+      throw new Error("A time series cannot be renamed, so --drop cannot replace it safely. Drop the old one yourself");
+    }
+    const replaces = existing && (await identify(endpoint, target));
+    const load = new Load(endpoint, target, { spare: SPARE_PREFIX + new ObjectId(), replaces, source }, !!existing);
+    if (existing) await load.save({});
+    await load.abandoningOnFailure(async () => {
+      await createCollection(endpoint, load.namespace, options);
+      await load.save({ made: await identify(endpoint, load.namespace) });
+    });
+    return load;
+  }
+
+  /** Finds an earlier run's load, unless what it made or was to replace has since been changed for something else. */
+  static async find(endpoint: Endpoint, target: Namespace): Promise<Load | undefined> {
+    const record = await readRecord(endpoint, target);
+    if (!record) return undefined;
+    const isBeside = await isAt(endpoint, { db: target.db, name: record.spare }, record.made);
+    const isIntact = await isAt(endpoint, target, isBeside ? record.replaces : record.made);
+    return isIntact ? new Load(endpoint, target, record, isBeside) : undefined;
+  }
+
+  /** Undoes what an earlier run has left beside the target. */
+  static async cleanUp(endpoint: Endpoint, target: Namespace): Promise<void> {
+    const record = await readRecord(endpoint, target);
+    if (record) await new Load(endpoint, target, record, true).undo(false);
+    else await dropLedgerIfEmpty(endpoint, target.db);
+  }
+
+  async save(changes: Partial<LoadRecord>): Promise<void> {
+    this.record = { ...this.record, ...changes };
+    await saveRecord(this.endpoint, this.target, this.record);
+  }
+
+  /** Gives the new collection the target's name. The caller has made sure that it is whole. */
+  async swap(): Promise<void> {
+    const { endpoint, target, spare } = this;
+    if (!this.isBeside) return;
+    // An insert makes a missing collection again, without what was in it.
+    if (!(await isAt(endpoint, spare, this.record.made))) {
+      throw new Error(`${fullName(spare)} was dropped while it was being filled, perhaps by another import`);
+    }
+    const { type, options } = (await findCollection(endpoint, spare)) as CollectionEntry;
+    const existing = await findCollection(endpoint, target);
+    if (existing?.type === "view") {
+      await this.save({ formerView: existing.options });
+      await dropCollection(endpoint, target);
+    }
+    if (type === "view") await this.swapView(options, existing?.type === "collection");
+    else await renameCollection(endpoint, spare, target, true);
+    this.isBeside = false;
+  }
+
+  /** A view cannot be renamed, so it is made again. A collection in its way waits under the spare name meanwhile. */
+  private async swapView(options: Doc, isInTheWay: boolean): Promise<void> {
+    const { endpoint, target, spare } = this;
+    await dropCollection(endpoint, spare);
+    if (isInTheWay) await renameCollection(endpoint, target, spare, false);
+    await createCollection(endpoint, target, options);
+    if (isInTheWay) await dropCollection(endpoint, spare);
+  }
+
+  /** Removes the record of a load that is complete. */
+  forget(): Promise<void> {
+    return deleteRecord(this.endpoint, this.target, this.record);
+  }
+
+  /** Gives up a replacement. If the server is gone, the record stays for the next run. */
+  async abandon(): Promise<void> {
+    if (this.isBeside) await this.undo(true).catch(() => {});
+  }
+
+  async abandoningOnFailure<T>(work: () => Promise<T>): Promise<T> {
+    try {
+      return await work();
+    } catch (error) {
+      await this.abandon();
+      throw error;
+    }
+  }
+
+  /** `isOwnRun` vouches for whatever has the spare name, which this run's inserts may have made again. */
+  private async undo(isOwnRun: boolean): Promise<void> {
+    const { endpoint, target, spare } = this;
+    const { made, replaces, formerView } = this.record;
+    const [found, existing] = [await findCollection(endpoint, spare), await findCollection(endpoint, target)];
+    if (!existing && formerView) await createCollection(endpoint, target, formerView);
+    if (found?.type === "collection" && (await isAt(endpoint, spare, replaces))) {
+      if (!existing) await renameCollection(endpoint, spare, target, false);
+      else if (await isAt(endpoint, target, made)) await dropCollection(endpoint, spare);
+    } else if (found && (isOwnRun || made === undefined || (await isAt(endpoint, spare, made)))) {
+      await dropCollection(endpoint, spare);
+    }
+    await this.forget();
+  }
+}
