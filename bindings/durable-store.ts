@@ -88,7 +88,7 @@ export class DurableStore extends Store {
   }
 
   override async checkpoint(isClean = false): Promise<void> {
-    while (this.runningCheckpoint) await this.runningCheckpoint;
+    while (this.runningCheckpoint !== undefined) await this.runningCheckpoint;
     // Starting a tick later keeps a checkpoint from freezing the middle of someone's change.
     this.runningCheckpoint = Promise.resolve()
       .then(() => this.runCheckpoint(isClean))

@@ -66,6 +66,7 @@ export class Store implements PageFile, Health {
   publish(stage: View): Promise<void> | undefined {
     this.commit();
     const isLogged = stage.write((exports) => exports.publishStage(this.main.address, stage.address));
+    this.main.writeCount++;
     if (!isLogged) return this.commitUnlogged();
     this.commit();
     return undefined;

@@ -235,6 +235,6 @@ export class Client extends EventEmitter {
   }
 
   private requireOpen(): void {
-    if (this.closing) throw clientClosed();
+    if (this.closing !== undefined) throw clientClosed();
   }
 }

@@ -105,7 +105,11 @@ async function serveUntil(
     if (dashboard) console.log(`Dashboard: ${dashboard.url}`);
     await Promise.race([stopped, shutDown]);
   } finally {
-    await Promise.all([listener?.close(), dashboard?.close()]).finally(() => service.close());
+    try {
+      await Promise.all([listener?.close(), dashboard?.close()]);
+    } finally {
+      await service.close();
+    }
     if (writtenPath !== undefined) rmSync(writtenPath, { force: true });
   }
 }

@@ -57,7 +57,7 @@ export class Balancer {
     const settings = new Map([...balancerSettings(config), ...doc({ mode: isOn ? "full" : "off", stopped: !isOn })]);
     await config.commit(() => config.documents("settings").put(settings));
     if (isOn) this.wake();
-    else if (this.round) await operation.waitFor(this.round);
+    else if (this.round !== undefined) await operation.waitFor(this.round);
   }
 
   /** Asks for a round, within the delay. */
@@ -102,7 +102,7 @@ export class Balancer {
   private startRound(): void {
     const { operations, gates } = this.router;
     this.next = undefined;
-    if (this.round) {
+    if (this.round !== undefined) {
       void this.round.then(() => this.wake());
       return;
     }

@@ -44,7 +44,7 @@ export class Connection {
 
   /** Fails with a DatabaseError, thrown or as a rejection. A caller that paces its own calls passes `mayWait: false`. */
   run(request: Request, mayWait = true): MaybePromise<Reply> {
-    if (this.service.closing) fail("ShutdownInProgress", "The database is closed");
+    if (this.service.closing !== undefined) fail("ShutdownInProgress", "The database is closed");
     const { operations } = this.service.router;
     const operation = operations.start(request.db, request.body, this.client);
     const startedMs = elapsedMs();

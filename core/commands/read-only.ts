@@ -77,7 +77,7 @@ export class ReadOnlyConnection extends Connection {
 
   override run(request: Request, mayWait?: boolean): MaybePromise<Reply> {
     const { closing, options, readOnlyDisk } = this.owner;
-    if (closing) return super.run(request, mayWait);
+    if (closing !== undefined) return super.run(request, mayWait);
     // An answer from the cache would be out of date once a writer has the directory.
     readOnlyDisk?.verify();
     const name = firstName(request.body) ?? "";

@@ -33,7 +33,7 @@ export abstract class Lifecycle extends EventEmitter {
 
   /** A restart takes the same port again if it can; with `forceSamePort` it must. */
   async start(forceSamePort = false): Promise<void> {
-    if (this.starting) throw new Error(`The server cannot start, because it is ${this.state}`);
+    if (this.starting !== undefined) throw new Error(`The server cannot start, because it is ${this.state}`);
     this.enter("starting");
     this.starting = this.open(forceSamePort).then(
       () => this.enter("running"),
@@ -61,7 +61,7 @@ export abstract class Lifecycle extends EventEmitter {
 
   /** Drops the data that `stop({ doCleanup: false })` kept in memory. */
   async cleanup(_options?: Cleanup): Promise<void> {
-    if (this.starting) throw new Error("Stop the server before cleaning up");
+    if (this.starting !== undefined) throw new Error("Stop the server before cleaning up");
     await this.closeService();
   }
 

@@ -77,11 +77,11 @@ export class Expiry {
     const operation = operations.start("admin", doc({ [CONTEXT]: 1 }));
     this.timer = undefined;
     this.isSweeping = true;
-    const passed = operations.track(operation, this.sweep(operation)).finally(() => {
+    const reschedule = (): Promise<void> => {
       this.isSweeping = false;
       return this.schedule();
-    });
-    release(() => passed);
+    };
+    release(() => operations.track(operation, this.sweep(operation)).then(reschedule, reschedule));
   }
 
   private async sweep(operation: Operation): Promise<void> {

@@ -90,7 +90,8 @@ export class Retries {
   run<T>(operation: Operation, lsid: Binary, txnNumber: bigint, work: () => MaybePromise<T>): MaybePromise<T> {
     const key = sessionKey(lsid);
     const known = this.sessions.get(key);
-    if (known?.running) return operation.waitFor(known.running).then(() => this.run(operation, lsid, txnNumber, work));
+    if (known?.running !== undefined)
+      return operation.waitFor(known.running).then(() => this.run(operation, lsid, txnNumber, work));
     const session = known ?? this.add(key);
     const begin = (executed?: ReadonlyMap<number, ExecutedStatement>): MaybePromise<T> => {
       session.txnNumber = txnNumber;

@@ -108,7 +108,7 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
     this.beginRead();
     if (this.isKilled) throw new MongoCursorExhaustedError("Cursor is exhausted");
     const wait = this.remaining === 0 && this.hasMore ? this.fetch() : this.pause();
-    if (wait) await wait;
+    if (wait !== undefined) await wait;
     this.options.signal?.throwIfAborted();
     return this.remaining > 0 ? this.take() : this.finish(null);
   }
@@ -166,7 +166,7 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
 
   /** Makes the cursor start again at its next read. */
   rewind(): void {
-    if (this.fetching) throw new MongoCursorInUseError("Cannot rewind a cursor while it is reading");
+    if (this.fetching !== undefined) throw new MongoCursorInUseError("Cannot rewind a cursor while it is reading");
     if (!this.isKilled) release(() => this.kill());
     this.abortListener?.cancel();
     this.abortListener = undefined;
@@ -237,7 +237,7 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
     this.options.signal?.throwIfAborted();
     while (this.remaining === 0 && this.hasMore) {
       const fetching = this.fetch();
-      if (fetching) return fetching;
+      if (fetching !== undefined) return fetching;
     }
     return this.pause();
   }
@@ -276,7 +276,7 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
 
   /** Gets the next batch. Overlapping reads share one request. */
   private fetch(): Promise<void> | undefined {
-    if (this.fetching) return this.fetching;
+    if (this.fetching !== undefined) return this.fetching;
     let reply: MaybePromise<Reply>;
     try {
       const scope = this.currentScope();

@@ -81,7 +81,7 @@ export async function writeAll(
     run.indexes.push(index);
     if (multi) run.isRetryable = false;
   });
-  if (parsing) await parsing;
+  if (parsing !== undefined) await parsing;
   // The driver sends an unordered write's inserts first and its deletes last.
   const rank = (run: Run): number => ["insert", "update", "delete"].indexOf(run.name);
   return execute(scope, collection, ordered ? runs : runs.sort((a, b) => rank(a) - rank(b)));

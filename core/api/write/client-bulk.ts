@@ -60,7 +60,7 @@ export async function writeAcross(
   const { ordered = true, verboseResults = false, session, signal } = options;
   const operations: Doc[] = [];
   const preparing = forEachPaced(models, (model) => void operations.push(operationOf(scope, model)));
-  if (preparing) await preparing;
+  if (preparing !== undefined) await preparing;
   const result = emptyResult(isAcknowledged(scope.settings), verboseResults);
   const errors = new Map<number, Document>();
   const concernErrors: Document[] = [];

@@ -123,7 +123,7 @@ export class Transaction implements Moment {
     const { gates } = this.router;
     if (collectionOf(ns).startsWith("system."))
       fail(50791, `Cannot write to system collection ${ns} within a transaction.`);
-    if (gates.closureOf(ns)) {
+    if (gates.closureOf(ns) !== undefined) {
       gates.refuseIfShut(ns);
       fail("LockTimeout", `Unable to acquire a lock on ${ns}: a catalog change or a migration is waiting for it`);
     }

@@ -136,7 +136,9 @@ export class RangeDeleter {
     const olderReads = reads.whenEnded(task.ns);
     // The caller's own change is committed first.
     release(() =>
-      (olderReads ?? Promise.resolve()).then(() => this.delay(cleanup, olderReads ? clock.now() : task.readyMs)),
+      (olderReads ?? Promise.resolve()).then(() =>
+        this.delay(cleanup, olderReads !== undefined ? clock.now() : task.readyMs),
+      ),
     );
   }
 

@@ -30,7 +30,7 @@ export function* buildIndexes({ dataset, member }: Context, request: CreateIndex
 }
 
 function* rebuildIndexes(dataset: Dataset, request: CreateIndexesRequest): Steps<CreateIndexesResult> {
-  while (dataset.require(request.ns).life.build) yield dataset.require(request.ns).life.build;
+  while (dataset.require(request.ns).life.build !== undefined) yield dataset.require(request.ns).life.build;
   const definitions = request.specs.map(readIndexSpec);
   const collection = dataset.require(request.ns);
   const former = definitions.map(({ name }) => collection.indexNamed(name));
