@@ -1,5 +1,6 @@
-// Brings the config store and the shards' catalogs into step when a cluster opens.
+// Brings the config store and the shards' catalogs into step when a cluster opens, and the views after a failover.
 import { decodeBatch } from "../base/batch.ts";
+import { release } from "../base/pace.ts";
 import { type Doc, doc } from "../base/values.ts";
 import { collectionOf, databaseOf } from "../config/namespace.ts";
 import type { Shard } from "../replication/shard.ts";
@@ -17,13 +18,46 @@ export async function recoverCatalog(router: Router): Promise<void> {
   }
   for (const shard of [...topology.shards, topology.configShard]) {
     for (const { ns } of await shard.listCollections({})) {
-      const db = databaseOf(ns);
-      config.adoptDatabase(db, shard.name);
+      config.adoptDatabase(databaseOf(ns), shard.name);
       if (collectionOf(ns).startsWith(TEMPORARY_PREFIX)) await shard.dropCollection({ ns });
-      if (config.primaryOf(db) !== shard || ns !== viewsNamespace(db)) continue;
-      for (const stored of await readAll(shard, ns)) router.views.put(readView(stored));
     }
+    await loadViews(router, shard);
   }
+  await followElections(router);
+}
+
+/** A new primary may lack the latest changes to views, which the former one then rolls back. */
+async function followElections(router: Router): Promise<void> {
+  const { topology } = router;
+  const terms = new WeakMap<Shard, number>();
+  const review = async (shard: Shard): Promise<void> => {
+    const term = await primaryTermOf(shard);
+    if (term === undefined || term === terms.get(shard)) return;
+    await loadViews(router, shard);
+    terms.set(shard, term);
+  };
+  for (const shard of topology.shards) terms.set(shard, (await primaryTermOf(shard)) ?? 0);
+  topology.onMembersChange(() => {
+    // A review that fails is made again at the next change.
+    if (topology.isReplicated) for (const shard of topology.shards) release(() => review(shard));
+  });
+}
+
+async function primaryTermOf(shard: Shard): Promise<number | undefined> {
+  const { primary, members } = await shard.describeSet();
+  return members.find(({ id }) => id === primary)?.term;
+}
+
+/** Reads the views of the databases whose primary shard it is. It starts again if a view changes meanwhile. */
+async function loadViews(router: Router, shard: Shard): Promise<void> {
+  const { config, views } = router;
+  const { version } = views;
+  const stored: Doc[][] = [];
+  for (const { ns } of await shard.listCollections({})) {
+    if (ns === viewsNamespace(databaseOf(ns))) stored.push(await readAll(shard, ns));
+  }
+  if (views.version !== version) return loadViews(router, shard);
+  views.replace((db) => config.primaryOf(db) === shard, stored.flat().map(readView));
 }
 
 async function readAll(shard: Shard, ns: string): Promise<Doc[]> {

@@ -41,6 +41,8 @@ export function normalCollation(collation: Doc | undefined): Doc | undefined {
 }
 
 export class Views {
+  /** Rises with each change. */
+  version = 0;
   private readonly byNs = new Map<string, View>();
 
   constructor(private readonly onChange: () => void) {}
@@ -55,11 +57,17 @@ export class Views {
 
   put(view: View): void {
     this.byNs.set(view.ns, view);
-    this.onChange();
+    this.changed();
   }
 
   remove(ns: string): void {
-    if (this.byNs.delete(ns)) this.onChange();
+    if (this.byNs.delete(ns)) this.changed();
+  }
+
+  /** Puts the views in place of all those of the chosen databases. */
+  replace(isChosen: (db: string) => boolean, views: readonly View[]): void {
+    for (const ns of this.byNs.keys()) if (isChosen(databaseOf(ns))) this.remove(ns);
+    for (const view of views) if (isChosen(databaseOf(view.ns))) this.put(view);
   }
 
   /** The collection under a view, and the stages and collation that make the view of it. */
@@ -96,5 +104,10 @@ export class Views {
     };
     if (depthOf(view) >= MAX_VIEW_DEPTH)
       fail("ViewDepthLimitExceeded", `View depth limit exceeded; maximum depth is ${MAX_VIEW_DEPTH}`);
+  }
+
+  private changed(): void {
+    this.version++;
+    this.onChange();
   }
 }
