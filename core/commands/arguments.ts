@@ -1,7 +1,17 @@
 // The types of commands' arguments. A command lists its arguments by name, and its handler gets them checked and typed.
 import { fail, unsupported } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
-import { Binary, type Doc, isDoc, isNumeric, isTruthy, toNumber, typeName, type Value } from "../base/values.ts";
+import {
+  Binary,
+  type Doc,
+  isDoc,
+  isNumeric,
+  isTruthy,
+  Timestamp,
+  toNumber,
+  typeName,
+  type Value,
+} from "../base/values.ts";
 
 export interface Argument<T> {
   /** `owner` and `name` are for the error: "find" and "limit". */
@@ -47,6 +57,7 @@ export const text = optional("string", (value) => (typeof value === "string" ? v
 export const object = optional("object", (value) => (isDoc(value) ? value : undefined));
 export const array = optional("array", (value) => (Array.isArray(value) ? value : undefined));
 export const binary = optional("binData", (value) => (value instanceof Binary ? value : undefined));
+export const timestamp = optional("timestamp", (value) => (value instanceof Timestamp ? value : undefined));
 export const number = optional("number", (value) => (isNumeric(value) ? toNumber(value) : undefined));
 /** Only true or false. */
 export const boolean = optional("bool", (value) => (typeof value === "boolean" ? value : undefined));

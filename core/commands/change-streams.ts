@@ -1,7 +1,7 @@
 // The `$changeStream` stage: its options, and where it may be opened.
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
-import { type Doc, doc, isDoc, Timestamp } from "../base/values.ts";
+import { type Doc, doc, isDoc } from "../base/values.ts";
 import { checkDatabaseName, collectionOf, isInternalDatabase } from "../config/namespace.ts";
 import type { Aggregation } from "../router/aggregation.ts";
 import { Output } from "../router/change-streams/output.ts";
@@ -9,25 +9,10 @@ import { Scope } from "../router/change-streams/scope.ts";
 import { openChangeStream, type Watch } from "../router/change-streams/stream.ts";
 import { parseToken } from "../router/change-streams/token.ts";
 import type { Stream } from "../router/streams.ts";
-import {
-  type Argument,
-  ArgumentParser,
-  boolean,
-  object,
-  oneOf,
-  refused,
-  required,
-  struct,
-  wrongType,
-} from "./arguments.ts";
+import { ArgumentParser, boolean, object, oneOf, refused, required, struct, timestamp } from "./arguments.ts";
 import type { Call } from "./command.ts";
 
 const STAGE = "$changeStream";
-
-const timestamp: Argument<Timestamp | undefined> = {
-  parse: (value, owner, name) =>
-    value === null ? undefined : value instanceof Timestamp ? value : wrongType(value, `${owner}.${name}`, "timestamp"),
-};
 
 const stageOptions = new ArgumentParser({
   resumeAfter: object,

@@ -1,7 +1,8 @@
 // Checks a request against its entry in the command table, and reads the fields that every command takes.
+import { compareTimestamps } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import type { Request } from "../base/request.ts";
-import { type Doc, firstName, isDoc, isNumeric, toNumber, typeName, type Value } from "../base/values.ts";
+import { type Doc, firstName, isDoc, isNumeric, Timestamp, toNumber, typeName, type Value } from "../base/values.ts";
 import { checkDatabaseName, checkNamespace } from "../config/namespace.ts";
 import { privateSessionId } from "../router/identity.ts";
 import { directMember, type Operation } from "../router/operation.ts";
@@ -20,6 +21,7 @@ import {
   type Parsed,
   struct,
   text,
+  timestamp,
   unknownField,
   wrongType,
 } from "./arguments.ts";
@@ -43,7 +45,7 @@ const MAX_MEMBERS = 50;
 
 const readConcern = struct({
   level: oneOf("local", "available", "majority", "linearizable", "snapshot"),
-  afterClusterTime: anything,
+  afterClusterTime: timestamp,
   afterOpTime: anything,
   atClusterTime: anything,
   provenance: text,
@@ -156,6 +158,7 @@ export function prepareCall(
     else if (!command.openEnded) unknownField(name, field);
   });
   if (operation.readPreference && isDriverDefault(router, operation)) operation.readPreference = undefined;
+  if (operation.readConcern) checkAfterClusterTime(service, operation.readConcern, body);
   if (operation.sessionId) router.cursors.refreshSession(operation.sessionId);
   const value = body.get(name) ?? null;
   const ns = namespaceOf(command.privilege.resource, db, value);
@@ -172,6 +175,17 @@ export function prepareCall(
 function isDriverDefault({ topology }: Router, { client, readPreference }: Operation): boolean {
   if (!client.port || client.member || !topology.presentsSet) return false;
   return readPreference?.size === 1 && readPreference.get("mode") === "primaryPreferred";
+}
+
+/** A client may have seen a later time than the cluster knows of, before a restart. It then also sends that time. */
+function checkAfterClusterTime({ router }: Service, concern: Doc, body: Doc): void {
+  const after = concern.get("afterClusterTime");
+  if (!(after instanceof Timestamp)) return;
+  if (after.isZero()) fail("InvalidOptions", "afterClusterTime cannot be a null timestamp");
+  const gossip = body.get("$clusterTime");
+  const known = [router.clusterTime(), isDoc(gossip) && gossip.get("clusterTime")];
+  if (known.some((time) => time instanceof Timestamp && compareTimestamps(after, time) <= 0)) return;
+  fail("InvalidOptions", "readConcern afterClusterTime value must not be greater than the current clusterTime");
 }
 
 function namespaceOf(resource: Resource, db: string, value: Value): string {

@@ -1,4 +1,4 @@
-import { type Document, Long, UUID } from "bson";
+import { type Document, Long, Timestamp, UUID } from "bson";
 import { MongoClient } from "mongodb";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { nextTurn } from "../../core/base/pace.ts";
@@ -222,4 +222,23 @@ test("the official driver follows a replica set through a failover", async () =>
   for (const write of [() => on(2).drop(), () => on(2).createIndex({ a: 1 }), () => on(2).rename("b")]) {
     await expect(write()).rejects.toMatchObject({ code: 10107 });
   }
+});
+
+test.each([
+  [new Timestamp({ t: 2 ** 32 - 1, i: 1 }), 72],
+  [new Timestamp({ t: 0, i: 0 }), 72],
+  [5, 14],
+])("the afterClusterTime %o fails with %i", async (afterClusterTime, code) => {
+  const { client } = await setUp({});
+  const read = client.db("app").command({ find: "items", readConcern: { afterClusterTime } });
+  await expect(read).rejects.toMatchObject({ code });
+});
+
+test("a session reads on in a cluster that has not reached the time which it brings along", async () => {
+  const { client, items } = await setUp({});
+  const session = client.startSession();
+  const clusterTime = new Timestamp({ t: 2 ** 32 - 1, i: 1 });
+  session.advanceClusterTime({ clusterTime });
+  session.advanceOperationTime(clusterTime);
+  expect(await items.countDocuments({}, { session })).toBe(0);
 });
