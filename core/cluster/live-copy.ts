@@ -128,7 +128,9 @@ export class LiveCopy {
     this.conflict = undefined;
     for (const filter of filtersOf(ids)) {
       await scatter(recipients, (shard) =>
-        shard.delete(operation.envelop({ ns: temporary, version: undefined }, shard, { filter, multi: true })),
+        shard.delete(
+          operation.envelop({ ns: temporary, version: undefined }, shard, { filter, multi: true, fromMigrate: true }),
+        ),
       );
       if (mustYield()) await nextSlice();
       onProgress?.();
@@ -165,7 +167,13 @@ export class LiveCopy {
     const { temporary, recipients } = this.plan;
     await scatter(this.sharesOf(batch), async (documents, at) => {
       if (documents.count === 0) return;
-      const request = { documents, ordered: false, bypassValidation: true, keepEmptyTimestamps: true };
+      const request = {
+        documents,
+        ordered: false,
+        bypassValidation: true,
+        keepEmptyTimestamps: true,
+        fromMigrate: true,
+      };
       const destination = { ns: temporary, version: undefined };
       const { errors } = await recipients[at].insert(this.operation.envelop(destination, recipients[at], request));
       const ids = errors.length > 0 ? decodeBatch(documents, ONLY_ID) : [];

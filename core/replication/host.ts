@@ -91,6 +91,7 @@ export class ShardHost {
         isReadOnly,
         cacheBytes,
         clusterTime: shared,
+        oplogBudget: stores.oplogBudget.shared,
         parameters,
         logs,
       });

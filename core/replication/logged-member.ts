@@ -1,10 +1,9 @@
 // A member with what replication adds to its store: an oplog, once it has one, and the record of retryable writes.
 
-import { EMPTY_BATCH } from "../base/batch.ts";
 import { startDelay } from "../base/clock.ts";
 import { compareTimestamps } from "../base/compare.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
-import { finishing, type MaybePromise } from "../base/pace.ts";
+import { finishing, type MaybePromise, release } from "../base/pace.ts";
 import { type Doc, doc, type Timestamp } from "../base/values.ts";
 import type { Context } from "../shard/context.ts";
 import type { Dataset } from "../shard/data/dataset.ts";
@@ -12,12 +11,21 @@ import type { Steps } from "../shard/job.ts";
 import { Member } from "../shard/member.ts";
 import type { MemberOptions } from "../shard/member-base.ts";
 import type { Envelope, RenameRequest } from "../shard/messages.ts";
-import { OPLOG_NS, Oplog, readOpTime } from "./oplog/oplog.ts";
+import type { MemoryBudget } from "./oplog/budget.ts";
+import { type EventBatch, readEvents, type StreamPosition } from "./oplog/events.ts";
+import { OPLOG_NS, Oplog } from "./oplog/oplog.ts";
+import type { OpTime } from "./oplog/optime.ts";
 import { isReplicated, Recorder } from "./oplog/recorder.ts";
+import type { Subscriber } from "./oplog/subscribers.ts";
 import type { MemberAction } from "./set/state.ts";
-import type { HistoryRequest, OplogBatch, OplogRequest, SessionHistory } from "./shard.ts";
+import type { EventWait, HistoryRequest, SessionHistory } from "./shard.ts";
 import { Statements } from "./statements.ts";
 import { WriteLock } from "./write-lock.ts";
+
+export interface LoggedMemberOptions extends MemberOptions {
+  /** Set for a member in memory whose oplog has not been given a size. */
+  readonly oplogBudget?: MemoryBudget;
+}
 
 export interface Log {
   readonly oplog: Oplog;
@@ -28,6 +36,11 @@ function refuseReserved(ns: string): void {
   if (/^local\.(oplog\.rs$|replset\.|system\.replset$)/.test(ns)) fail("IllegalOperation", `Replication needs ${ns}`);
 }
 
+function* resize(oplog: Oplog, maxBytes: number): Steps<void> {
+  oplog.resize(maxBytes);
+  while (oplog.trim()) yield;
+}
+
 export class LoggedMember extends Member {
   log: Log | undefined;
   readonly statements: Statements;
@@ -35,15 +48,17 @@ export class LoggedMember extends Member {
   readonly oplogReaders = new Set<() => void>();
 
   readonly lock: WriteLock = new WriteLock(this);
+  private readonly oplogBudget: MemoryBudget | undefined;
   private retryableWrites = 0;
   /** The snapshot that the request which is starting must read. */
   private snapshot: Dataset | undefined;
 
-  constructor(options: MemberOptions) {
+  constructor(options: LoggedMemberOptions) {
     super(options);
+    this.oplogBudget = options.oplogBudget;
     this.statements = new Statements(this.dataset, this.clock);
     if (!this.dataset.find(OPLOG_NS)) return;
-    this.adoptOplog(new Oplog(this.dataset));
+    this.adoptOplog(new Oplog(this.dataset, this.oplogBudget));
     this.clusterTime.leap();
   }
 
@@ -71,8 +86,14 @@ export class LoggedMember extends Member {
     return super.dropCollection(request);
   }
 
+  override close(): Promise<void> {
+    this.log?.oplog.close();
+    return super.close();
+  }
+
   /** Closes it as a crash of the process would. */
   abandon(): void {
+    this.log?.oplog.close();
     this.stopWork(new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown"));
     this.ownerships.clear();
     this.dataset.store.abandon();
@@ -117,8 +138,7 @@ export class LoggedMember extends Member {
     if (action.kind === "stopWaiting") return lock.stopWaiting();
     if (action.kind === "resizeOplog") {
       if (lock.count > 0) fail("IllegalOperation", "The member is locked by fsync");
-      this.requireLog().oplog.resize(action.bytes);
-      return dataset.commit();
+      return this.newJob({}).run(resize(this.requireLog().oplog, action.bytes), dataset.commit);
     }
     if (action.kind === "unlock") {
       lock.unlock();
@@ -139,7 +159,7 @@ export class LoggedMember extends Member {
   /** Without `isFirst` a new oplog stays empty, for a member that will copy another's. */
   requireLog(isFirst = true): Log {
     if (this.log) return this.log;
-    const log = this.adoptOplog(Oplog.create(this.dataset, this.settings.oplogSizeMB * 2 ** 20));
+    const log = this.adoptOplog(Oplog.create(this.dataset, this.settings.oplogSizeMB * 2 ** 20, this.oplogBudget));
     // Change streams must know whose history is incomplete.
     const names = Array.from(this.dataset.collections, ({ ns }) => ns.slice(0, ns.indexOf(".")));
     const databases = [...new Set(names)].filter((db) => db !== "local");
@@ -158,9 +178,49 @@ export class LoggedMember extends Member {
     this.dataset.commit();
   }
 
-  /** `committed` gives the last timestamp that a majority has. Without it, that is all of them. */
-  readOplog(request: OplogRequest, committed?: () => Timestamp): MaybePromise<OplogBatch> {
-    return this.newJob(request).run(this.awaitEntries(request, committed));
+  /** Without `committed`, a majority has all entries. */
+  readEvents(position: StreamPosition, committed?: OpTime): EventBatch {
+    const { oplog } = this.requireLog();
+    return readEvents(oplog, this.subscribe(position), committed ?? oplog.last, this.clusterTime.now());
+  }
+
+  awaitEvents(request: EventWait, committed?: OpTime): MaybePromise<void> {
+    const { topic } = this.subscribe(request);
+    const { after, awaits, awaitMs } = request;
+    const isOver =
+      awaits === "event" ? topic.mayHaveEventsAfter(after) : !committed || compareTimestamps(committed.ts, after) > 0;
+    if (isOver) return;
+    return this.newJob(request).run(this.waitIn(awaits === "event" ? topic.waiters : this.oplogReaders, awaitMs));
+  }
+
+  subscribe(position: StreamPosition): Subscriber {
+    const { oplog } = this.requireLog();
+    const former = oplog.subscribers.get(position.stream)?.after;
+    const subscriber = oplog.subscribe(position);
+    if (former && oplog.archive.hasEventsAfter(former)) this.tidy(() => oplog.archive.sweep());
+    return subscriber;
+  }
+
+  pauseStream(stream: number): void {
+    const subscriber = this.log?.oplog.subscribers.get(stream);
+    if (subscriber) subscriber.isIdle = true;
+  }
+
+  closeStream(stream: number): void {
+    const oplog = this.log?.oplog;
+    const subscriber = oplog?.subscribers.get(stream);
+    if (!oplog || !subscriber) return;
+    oplog.subscribers.remove(subscriber);
+    if (oplog.archive.hasEventsAfter(subscriber.after)) this.tidy(() => oplog.archive.sweep());
+  }
+
+  /** Frees storage, unless the member must not write. A failure stays in the store, where the next write finds it. */
+  tidy(work: () => void): void {
+    if (this.isLocked) return;
+    release(() => {
+      work();
+      this.dataset.commit();
+    });
   }
 
   sessionHistory({ lsid }: HistoryRequest): SessionHistory {
@@ -187,12 +247,7 @@ export class LoggedMember extends Member {
     return this.log;
   }
 
-  private *awaitEntries(request: OplogRequest, committed: (() => Timestamp) | undefined): Steps<OplogBatch> {
-    const { oplog } = this.requireLog();
-    const { awaitMs = 0 } = request;
-    const found = this.entriesAfter(oplog, request, committed?.());
-    if (found.entries.count > 0 || awaitMs <= 0) return found;
-    const waiters = committed ? this.oplogReaders : oplog.collection.life.waiters;
+  private *waitIn(waiters: Set<() => void>, awaitMs: number): Steps<void> {
     const delay = startDelay(this.clock, awaitMs);
     waiters.add(delay.wake);
     try {
@@ -201,20 +256,5 @@ export class LoggedMember extends Member {
       delay.cancel();
       waiters.delete(delay.wake);
     }
-    return this.entriesAfter(oplog, request, committed?.());
-  }
-
-  private entriesAfter(oplog: Oplog, request: OplogRequest, committed = oplog.last.ts): OplogBatch {
-    const { after, maxCount } = request;
-    const isAllCommitted = compareTimestamps(committed, oplog.last.ts) >= 0;
-    const end = isAllCommitted ? this.clusterTime.now() : committed;
-    if (compareTimestamps(after, committed) >= 0) return { entries: EMPTY_BATCH, upTo: end };
-    const from = oplog.recordIdUpTo(after);
-    if (from === 0 && oplog.isTrimmed) {
-      fail("ChangeStreamHistoryLost", "The oplog no longer has the entries that follow the point to resume from");
-    }
-    const isCommitted = (entry: Buffer): boolean => compareTimestamps(readOpTime(entry).ts, committed) <= 0;
-    const { entries, last } = oplog.readAfter(from, isAllCommitted ? undefined : isCommitted, maxCount);
-    return { entries, upTo: entries.count === 0 || compareTimestamps(last.ts, committed) >= 0 ? end : last.ts };
   }
 }

@@ -1,9 +1,8 @@
 // Opens a shard from its members' stores: as one member alone, or as a replica set.
 
 import type { Clock } from "../base/clock.ts";
-import type { MemberOptions } from "../shard/member-base.ts";
 import { type Directory, storeName } from "./directory.ts";
-import { LoggedMember } from "./logged-member.ts";
+import { LoggedMember, type LoggedMemberOptions } from "./logged-member.ts";
 import { defaultConfig, type SetConfig, storedConfig } from "./set/config.ts";
 import type { MemberHome } from "./set/group.ts";
 import type { SetOptions } from "./set/replica-set.ts";
@@ -58,7 +57,7 @@ export class Members implements MemberHome {
   }
 
   open(id: number): Promise<LoggedMember> {
-    const make = (options: MemberOptions): LoggedMember =>
+    const make = (options: LoggedMemberOptions): LoggedMember =>
       id === 0 ? new SingleShard(this.name, options) : new LoggedMember(options);
     return openMember(this.stores, this.directory, storeName(this.name, id), make);
   }
@@ -87,7 +86,7 @@ export async function openMember<T>(
   stores: Stores,
   directory: Directory | undefined,
   name: string,
-  make: (options: MemberOptions) => T,
+  make: (options: LoggedMemberOptions) => T,
 ): Promise<T> {
   const options = await stores.open(directory?.locate(name), name);
   try {

@@ -9,6 +9,7 @@ import type { Inspection, InspectRequest } from "../shard/inspection.ts";
 import type * as message from "../shard/messages.ts";
 import type { CommitRequest, PinRequest, TransactionName } from "../shard/transactions/messages.ts";
 import type { ShardUpkeep } from "../shard/upkeep/messages.ts";
+import type { EventBatch, StreamPosition } from "./oplog/events.ts";
 import type { Control, SetStatus } from "./set/state.ts";
 
 export interface ShardReads {
@@ -80,17 +81,10 @@ export interface ShardRanges {
   awaitRangeDeletion(id: Binary): MaybePromise<void>;
 }
 
-export interface OplogRequest extends Pick<message.Envelope, "operationId" | "maxTimeMs"> {
-  readonly after: Timestamp;
-  readonly maxCount?: number;
-  /** How long to wait if there is no entry. The answer may be empty sooner. */
-  readonly awaitMs?: number;
-}
-
-export interface OplogBatch {
-  readonly entries: Batch;
-  /** The shard has no other entry up to here, and will have none. The next request goes on from it. */
-  readonly upTo: Timestamp;
+export interface EventWait extends StreamPosition, Pick<message.Envelope, "operationId"> {
+  /** What the last batch said to wait for. */
+  readonly awaits: "commit" | "event";
+  readonly awaitMs: number;
 }
 
 /** A statement of a retryable write that has changed a document. An upsert is an insert. */
@@ -127,10 +121,15 @@ export interface ShardLog {
   /** A shard of one member keeps no oplog until this, or a read of it. Answers with its last entry's timestamp. */
   startOplog(): MaybePromise<Timestamp>;
   /**
-   * About a megabyte of the entries that a majority has. It keeps no state, so a reader outlives a failover. Fails
-   * with ChangeStreamHistoryLost if entries that follow `after` have been dropped.
+   * About a megabyte of the scope's entries that a majority has. The shard keeps the later ones for the stream, within
+   * limits, until `closeStream`. Fails with ChangeStreamHistoryLost if any that follow `after` have been dropped.
    */
-  readOplog(request: OplogRequest): MaybePromise<OplogBatch>;
+  readEvents(position: StreamPosition): MaybePromise<EventBatch>;
+  /** Resolves when `readEvents` may get further, or after `awaitMs`. */
+  awaitEvents(request: EventWait): MaybePromise<void>;
+  /** Until its next read, less is kept for the stream. */
+  pauseStream(stream: number): MaybePromise<void>;
+  closeStream(stream: number): MaybePromise<void>;
   /** Adds an entry of these fields (`op`, `ns`, `o`...) that changes no data, if the shard keeps an oplog. */
   appendOplog(entry: Doc): MaybePromise<void>;
   sessionHistory(request: HistoryRequest): MaybePromise<SessionHistory>;

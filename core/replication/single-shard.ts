@@ -2,12 +2,12 @@
 
 import { fail } from "../base/errors.ts";
 import { lazy } from "../base/lazy.ts";
-import type { MaybePromise } from "../base/pace.ts";
-import type { Doc } from "../base/values.ts";
+import { andThen, attempt, finishing, type MaybePromise } from "../base/pace.ts";
+import type { Doc, Value } from "../base/values.ts";
 import { Documents } from "../shard/data/documents.ts";
 import { Express } from "../shard/express.ts";
-import type { MemberOptions } from "../shard/member-base.ts";
-import { LoggedMember } from "./logged-member.ts";
+import type * as message from "../shard/messages.ts";
+import { LoggedMember, type LoggedMemberOptions } from "./logged-member.ts";
 import { defaultConfig } from "./set/config.ts";
 import type { Control, SetStatus } from "./set/state.ts";
 import { demandOf } from "./set/write-concern.ts";
@@ -15,16 +15,25 @@ import type { Shard } from "./shard.ts";
 
 const ALONE = lazy(() => defaultConfig(1));
 
+/** Whether a read must show only what lasts. */
+function wantsDurable({ readConcern }: message.Envelope): boolean {
+  const level = readConcern?.get("level");
+  return level === "majority" || level === "linearizable";
+}
+
 export class SingleShard extends LoggedMember implements Shard {
   /** The set that it has become a member of. Work that began before may still come here. */
   successor: Shard | undefined;
   private readonly startedMs: number;
+  private isAlone = false;
+  /** The cursors of majority reads. They read the present data, so each batch waits for a sync. */
+  private readonly durableCursors = new Set<number>();
 
   readonly express: Express = new Express(this);
 
   constructor(
     readonly name: string,
-    options: MemberOptions,
+    options: LoggedMemberOptions,
   ) {
     super(options);
     this.startedMs = options.clock.now();
@@ -32,8 +41,39 @@ export class SingleShard extends LoggedMember implements Shard {
 
   /** For one that is no member of a set. */
   startAlone(): this {
+    this.isAlone = true;
     this.resumeWork();
     return this;
+  }
+
+  override find(request: message.FindRequest): MaybePromise<message.CursorBatch> {
+    return this.openedCursor(request, super.find(request));
+  }
+
+  override aggregate(request: message.AggregateRequest): MaybePromise<message.CursorBatch> {
+    return this.openedCursor(request, super.aggregate(request));
+  }
+
+  override getMore(request: message.GetMoreRequest): MaybePromise<message.CursorBatch> {
+    const { cursorId } = request;
+    if (!this.durableCursors.has(cursorId)) return super.getMore(request);
+    return finishing(
+      () => this.onceSynced(super.getMore(request)),
+      () => this.cursors.has(cursorId) || this.durableCursors.delete(cursorId),
+    );
+  }
+
+  override killCursor(cursorId: number): void {
+    this.durableCursors.delete(cursorId);
+    super.killCursor(cursorId);
+  }
+
+  override count(request: message.CountRequest): MaybePromise<number> {
+    return this.mustSync(request) ? this.onceSynced(super.count(request)) : super.count(request);
+  }
+
+  override distinct(request: message.DistinctRequest): MaybePromise<Value[]> {
+    return this.mustSync(request) ? this.onceSynced(super.distinct(request)) : super.distinct(request);
   }
 
   override sync(): MaybePromise<void> {
@@ -69,6 +109,33 @@ export class SingleShard extends LoggedMember implements Shard {
     if (this.successor) return this.successor.awaitWriteConcern(concern);
     if (!concern) return;
     return demandOf(ALONE(), concern).isJournaled ? this.sync() : undefined;
+  }
+
+  /** As a member of a set, it is given a committed snapshot to read. */
+  private mustSync(request: message.Envelope): boolean {
+    return this.isAlone && !this.successor && wantsDurable(request);
+  }
+
+  /** The sync follows the read, and so covers all that the read has seen. */
+  private onceSynced<T>(reading: MaybePromise<T>): MaybePromise<T> {
+    return andThen(reading, (result) => andThen(this.sync(), () => result));
+  }
+
+  private openedCursor(
+    request: message.Envelope,
+    opening: MaybePromise<message.CursorBatch>,
+  ): MaybePromise<message.CursorBatch> {
+    if (!this.mustSync(request)) return opening;
+    return andThen(opening, (first) => {
+      if (first.cursorId !== 0) this.durableCursors.add(first.cursorId);
+      return attempt(
+        () => this.onceSynced(first),
+        (error) => {
+          this.killCursor(first.cursorId);
+          throw error;
+        },
+      );
+    });
   }
 }
 

@@ -11,14 +11,16 @@ import { ClusterTime } from "../base/cluster-time.ts";
 import { LogBook } from "../base/log.ts";
 import { nextTurn } from "../base/pace.ts";
 import type { Doc } from "../base/values.ts";
-import type { MemberOptions } from "../shard/member-base.ts";
 import { Parameters, type ParameterValues } from "../shard/parameters.ts";
+import type { LoggedMemberOptions } from "./logged-member.ts";
+import { MemoryBudget } from "./oplog/budget.ts";
 
 export interface StoresOptions {
   readonly cacheBytes: number;
   readonly seeds?: Map<string, DiskFile>;
   readonly clock: Clock;
   readonly clusterTime?: ClusterTime;
+  readonly oplogBudget?: MemoryBudget;
   readonly logs?: LogBook;
   /** What each member's server parameters start as. */
   readonly parameters: Doc | undefined;
@@ -30,12 +32,14 @@ const CHECKPOINT_BYTES = 128 * 2 ** 20;
 export class Stores {
   readonly engine: Engine;
   readonly clusterTime: ClusterTime;
+  readonly oplogBudget: MemoryBudget;
   private readonly byName = new Map<string, Store>();
   private lastId = 0;
 
   constructor(private readonly options: StoresOptions) {
     this.engine = new Engine(options.cacheBytes);
     this.clusterTime = options.clusterTime ?? new ClusterTime(options.clock);
+    this.oplogBudget = options.oplogBudget ?? new MemoryBudget();
   }
 
   get clock(): Clock {
@@ -43,7 +47,7 @@ export class Stores {
   }
 
   /** All that a member needs. Without a location its store is in memory. */
-  async open(location: StoreLocation | undefined, name = "member"): Promise<MemberOptions> {
+  async open(location: StoreLocation | undefined, name = "member"): Promise<LoggedMemberOptions> {
     const { engine, clusterTime } = this;
     const { clock, logs = new LogBook(clock) } = this.options;
     const parameters = new Parameters(this.options.parameters);
@@ -51,7 +55,16 @@ export class Stores {
       ? await DurableStore.open(engine, location, scheduleOf(clock, parameters.values))
       : this.openInMemory(name);
     this.byName.set(location?.name ?? name, store);
-    return { store, clock, clusterTime, parameters, logger: logs.logger(name), nextId: () => ++this.lastId };
+    const oplogBudget = location || this.options.parameters?.has("oplogSizeMB") ? undefined : this.oplogBudget;
+    return {
+      store,
+      clock,
+      clusterTime,
+      parameters,
+      oplogBudget,
+      logger: logs.logger(name),
+      nextId: () => ++this.lastId,
+    };
   }
 
   /** By the names that their files have, or would have. */

@@ -24,12 +24,14 @@ async function copy(router: Router, operation: Operation, from: string, to: stri
   if (to !== from && (await describeCollection(router, operation, to))) fail("NamespaceExists", `${to} already exists`);
   const temporary = { ns: `${databaseOf(from)}.${TEMPORARY_PREFIX}${new ObjectId().toHexString()}`, version };
   const options = new Map([...caps, ...[...source.options].filter(([name]) => name !== "size")]);
+  // A conversion adds no document, so change streams see only its rename.
+  const fromMigrate = to === from;
   const stream = await find(router, operation, from, { filter: doc(), batchSize: SOURCE_BATCH_SIZE });
   try {
     await primary.createCollection(operation.envelop(temporary, primary, { options }));
     while (!stream.done) {
       const documents = await stream.next(SOURCE_BATCH_SIZE);
-      const request = { documents, ordered: true, bypassValidation: true, keepEmptyTimestamps: true };
+      const request = { documents, ordered: true, bypassValidation: true, keepEmptyTimestamps: true, fromMigrate };
       const { errors } = await primary.insert(operation.envelop(temporary, primary, request));
       if (errors.length > 0) throw errors[0].error;
     }

@@ -2,9 +2,10 @@ import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { type Document, deserialize } from "bson";
 import { describe, expect, test } from "vitest";
+import { splitBatch } from "../../core/base/batch.ts";
 import { scratchDirectory } from "../bindings/scratch.ts";
 import { range } from "../router/cluster.ts";
-import { idsIn, setUp } from "./support.ts";
+import { idsIn, type Setup, setUp } from "./support.ts";
 
 const ALONE = { writeConcern: { w: 1 } };
 
@@ -161,6 +162,12 @@ describe("configuration", () => {
   });
 });
 
+function rolledBack(directory: string): unknown[] {
+  const files = readdirSync(directory, { recursive: true, encoding: "utf8" }).filter((name) => name.endsWith(".bson"));
+  const bytes = Buffer.concat(files.sort().map((name) => readFileSync(join(directory, name))));
+  return splitBatch({ bytes, count: 0 }).map((document) => deserialize(document));
+}
+
 describe("sync", () => {
   test.each([false, true])("a rollback saves what it undoes (with a catalog change: %s)", async (withIndex) => {
     const directory = scratchDirectory();
@@ -176,11 +183,54 @@ describe("sync", () => {
     expect(await on(0).find().sort({ _id: 1 }).toArray()).toEqual([{ _id: 1 }, { _id: 2 }, { _id: 3 }]);
     expect(await on(0).indexes()).toHaveLength(1);
     expect(await admin(0, { replSetGetRBID: 1 })).toMatchObject({ rbid: 2 });
-    const saved = readdirSync(join(directory, "rollback"), { recursive: true, encoding: "utf8" });
-    const files = saved.filter((name) => name.endsWith(".bson"));
-    expect(files.map((name) => deserialize(readFileSync(join(directory, "rollback", name))))).toEqual([
-      { _id: 1, lost: true },
-    ]);
+    expect(rolledBack(directory)).toEqual([{ _id: 1, lost: true }]);
+  });
+
+  /** Member 0 has written alone and is down, and the others have written more than their oplogs hold. */
+  async function leaveBehind(directory: string, writeAlone: (setup: Setup) => Promise<unknown>): Promise<Setup> {
+    const setup = await setUp({ members: 3 }, directory);
+    const { set, items, admin } = setup;
+    await items.insertMany([{ _id: "kept" }, { _id: "changed" }]);
+    for (const member of range(3)) await admin(member, { replSetResizeOplog: 1, size: 0.01 });
+    await set.partition([0]);
+    await writeAlone(setup);
+    await set.crash(0);
+    await set.heal();
+    await set.elect();
+    await items.insertMany(range(200).map((_id) => ({ _id })));
+    await set.restart(0);
+    return setup;
+  }
+
+  test.each([0, 2, 200])("a member that the oplog has left behind saves its %i lost documents", async (count) => {
+    const directory = scratchDirectory();
+    const lost = range(count).map((number) => ({ _id: `lost${number}` }));
+    const { on } = await leaveBehind(directory, async ({ items }) => count > 0 && items.insertMany(lost, ALONE));
+    expect(rolledBack(directory)).toEqual(lost);
+    expect(await on(0).countDocuments()).toBe(202);
+  });
+
+  test("a rollback saves the documents of a collection that was then renamed", async () => {
+    const directory = scratchDirectory();
+    await leaveBehind(directory, async ({ items }) => {
+      await items.updateOne({ _id: "changed" }, { $set: { lost: true } }, ALONE);
+      await items.rename("renamed", ALONE);
+    });
+    expect(rolledBack(directory)).toEqual([{ _id: "changed", lost: true }]);
+  });
+
+  test("changes to views that are rolled back are undone", async () => {
+    const { client, set, items } = await setUp();
+    const db = client.db("app");
+    await items.insertMany([{ _id: 1 }, { _id: 2 }]);
+    for (const name of ["dropped", "changed"]) await db.createCollection(name, { viewOn: "items", pipeline: [] });
+    await set.partition([0]);
+    await db.createCollection("created", { viewOn: "items", pipeline: [], ...ALONE });
+    await db.command({ collMod: "changed", viewOn: "items", pipeline: [{ $limit: 1 }], ...ALONE });
+    await db.dropCollection("dropped", ALONE);
+    await set.elect();
+    const counts = ["created", "changed", "dropped"].map((name) => db.collection(name).countDocuments());
+    expect(await Promise.all(counts)).toEqual([0, 2, 2]);
   });
 
   test("a member that the oplog has left behind copies all again", async () => {

@@ -54,6 +54,18 @@ export function sessionOf({ lsid }: Entry): Binary | undefined {
   return lsid && ((decode(lsid) as Doc).get("id") as Binary);
 }
 
+/** An oplog's first entry names the databases that were written before it began. */
+export function databasesBefore(first: Buffer): string[] {
+  const note = decode(first).get("o") as Doc;
+  return (note.get("msg") === "initiating set" && (note.get("databases") as string[] | undefined)) || [];
+}
+
+export function isOfSameTransaction(left: Entry, right: Entry): boolean {
+  return (
+    isOfTransaction(left) && right.txnNumber === left.txnNumber && right.lsid?.equals(left.lsid as Buffer) === true
+  );
+}
+
 export function isOfTransaction({ txnNumber, stmtId }: Entry): boolean {
   return txnNumber !== undefined && stmtId === undefined;
 }

@@ -3,18 +3,26 @@ import { UUID } from "bson";
 import { recordKey, type TreeEntry, type View } from "../../../bindings/view.ts";
 import { type Batch, EMPTY_BATCH, joinDocuments } from "../../base/batch.ts";
 import { compareTimestamps } from "../../base/compare.ts";
-import { decode } from "../../base/decode.ts";
 import { type Doc, doc, integer, isDoc, Timestamp } from "../../base/values.ts";
 import { type Collection, CollectionLife } from "../../shard/data/collection.ts";
 import type { Dataset } from "../../shard/data/dataset.ts";
-import { compareOpTimes, NO_OPTIME, type OpTime, opTimeOf } from "./optime.ts";
+import { EventArchive } from "./archive.ts";
+import type { MemoryBudget } from "./budget.ts";
+import { databasesBefore } from "./entry.ts";
+import type { StreamPosition } from "./events.ts";
+import { compareOpTimes, NO_OPTIME, type OpTime, readOpTime } from "./optime.ts";
+import type { Scopes } from "./scopes.ts";
+import { type Subscriber, Subscribers } from "./subscribers.ts";
 
 export const OPLOG_NS = "local.oplog.rs";
-const OPTIME_FIELDS = new Set(["ts", "t"]);
 const AFTER_ALL_RECORDS = "\xff";
 const PAGE_ENTRIES = 2048;
 /** Once it is over its size, it is cut to this share of it, so that not every write has to delete. */
 const TRIMMED_SHARE = 0.99;
+/** One step of trimming drops this much, and twice what has just been appended. */
+const TRIM_STEP_BYTES = 2 * 2 ** 20;
+/** How far it may outgrow its size for members that have yet to apply its entries. */
+const MAX_HELD_BYTES = 2 ** 30;
 
 export interface OplogPage {
   readonly entries: Batch;
@@ -24,26 +32,40 @@ export interface OplogPage {
 }
 
 function recordIdOf({ key }: TreeEntry): number {
-  return Buffer.from(key, "latin1").readUIntBE(0, key.length);
-}
-
-export function readOpTime(entry: Uint8Array): OpTime {
-  return opTimeOf(decode(entry, 0, OPTIME_FIELDS));
+  let recordId = 0;
+  for (let at = 0; at < key.length; at++) recordId = recordId * 256 + key.charCodeAt(at);
+  return recordId;
 }
 
 export class Oplog {
   last = NO_OPTIME;
+  bytes = 0;
   /** How much has been appended since it was opened. */
   appendedBytes = 0;
+  /** The records up to this one have been dropped. */
+  trimmedUpTo = 0;
+  /** Gives the oldest record that another member still needs. */
+  oldestNeeded: () => number = () => Number.POSITIVE_INFINITY;
+  readonly subscribers = new Subscribers();
+  readonly archive: EventArchive;
   /** Where the latest pages ended, since most readers go on from there. */
   private bookmarks: OplogPage[] = [];
-  private bytes = 0;
+  private lastRecordId = 0;
+  private lastMigratedRecordId = 0;
 
-  constructor(private readonly dataset: Dataset) {
+  /** In memory it takes a share of the budget, until it is given a size of its own. */
+  constructor(
+    private readonly dataset: Dataset,
+    private budget: MemoryBudget | undefined,
+  ) {
+    this.archive = new EventArchive(dataset, this, this.subscribers, budget);
+    budget?.oplogs.add(1);
     this.reload();
+    // The archive may have been kept for a migration.
+    if (this.archive.lostUpTo) this.lastMigratedRecordId = this.lastRecordId;
   }
 
-  static create(dataset: Dataset, maxBytes: number): Oplog {
+  static create(dataset: Dataset, maxBytes: number, budget: MemoryBudget | undefined): Oplog {
     const options = doc({ capped: true, size: integer(maxBytes) });
     const records = dataset.view.createTree("records");
     const life = new CollectionLife();
@@ -56,7 +78,9 @@ export class Oplog {
       hasStrays: false,
       life,
     });
-    return new Oplog(dataset);
+    const oplog = new Oplog(dataset, budget);
+    oplog.archive.clear();
+    return oplog;
   }
 
   get collection(): Collection {
@@ -64,45 +88,99 @@ export class Oplog {
   }
 
   get first(): OpTime {
-    const [entry] = this.dataset.view.readEntries(this.collection.records, "", false, 1);
-    return entry ? readOpTime(entry.value) : NO_OPTIME;
+    const [entry] = this.entriesAfter(0, 1);
+    return entry ? readOpTime(entry) : NO_OPTIME;
   }
 
-  /** Whether old entries have been dropped. */
   get isTrimmed(): boolean {
-    const [entry] = this.dataset.view.readEntries(this.collection.records, "", false, 1);
-    return entry !== undefined && recordIdOf(entry) > 1;
+    return this.trimmedUpTo > 0;
+  }
+
+  get maxBytes(): number {
+    return this.collection.capped?.maxBytes ?? Number.POSITIVE_INFINITY;
+  }
+
+  get limitBytes(): number {
+    return this.budget ? Math.min(this.maxBytes, this.budget.oplogBytes) : this.maxBytes;
+  }
+
+  get holdsMigration(): boolean {
+    return this.lastMigratedRecordId > this.trimmedUpTo;
   }
 
   /** Reads its state again, after the collection has been cut or replaced. */
   reload(): void {
     const { view } = this.dataset;
     const { records, life } = this.collection;
-    const [entry] = view.readEntries(records, AFTER_ALL_RECORDS, true, 1);
-    this.last = entry ? readOpTime(entry.value) : NO_OPTIME;
-    this.bytes = view.stats(records).valueBytes;
+    const [first] = view.readEntries(records, "", false, 1);
+    const [last] = view.readEntries(records, AFTER_ALL_RECORDS, true, 1);
+    const { valueBytes, lastRecordId } = view.stats(records);
+    this.last = last ? readOpTime(last.value) : NO_OPTIME;
+    this.bytes = valueBytes;
+    this.trimmedUpTo = first ? recordIdOf(first) - 1 : 0;
+    this.lastRecordId = lastRecordId;
+    this.lastMigratedRecordId = Math.min(this.lastMigratedRecordId, lastRecordId);
     this.bookmarks = [];
+    this.subscribers.clear();
     life.startAfter = (filter, reader) => {
       const from = lowestTimestamp(filter);
       return from ? lastRecordWhere(reader, records, (ts) => compareTimestamps(ts, from) < 0) : 0;
     };
   }
 
-  append(entries: Batch, last: OpTime): void {
-    const { table, life, capped } = this.collection;
+  /** Only the member's own entries come with `scopes`, which are those of each of them. */
+  append(entries: Batch, last: OpTime, hasMigration: boolean, scopes?: Scopes): void {
+    const { table, life } = this.collection;
     table.insert(this.dataset.view, entries.bytes, false);
+    if (!scopes) this.subscribers.unindexedUpTo = last.ts;
+    else if (this.subscribers.topics.size > 0) this.announce(entries, last, scopes);
     this.last = last;
+    this.lastRecordId += entries.count;
+    if (hasMigration) this.lastMigratedRecordId = this.lastRecordId;
     this.bytes += entries.bytes.length;
     this.appendedBytes += entries.bytes.length;
     life.writes++;
-    if (capped && this.bytes > capped.maxBytes) this.trim(capped.maxBytes * TRIMMED_SHARE);
+    this.trim(2 * entries.bytes.length + TRIM_STEP_BYTES);
     if (life.waiters.size > 0) for (const wake of life.waiters) wake();
   }
 
+  /** If it is over its size, it drops about this much at most. Returns whether it dropped anything. */
+  trim(maxBytes = TRIM_STEP_BYTES): boolean {
+    const { limitBytes, bytes } = this;
+    if (bytes <= limitBytes) return false;
+    const floor = Math.max(limitBytes * TRIMMED_SHARE, bytes - maxBytes);
+    const needed = bytes > limitBytes + MAX_HELD_BYTES ? Number.POSITIVE_INFINITY : this.oldestNeeded();
+    while (this.bytes > floor && this.trimmedUpTo + 1 < needed && this.dropPage(floor, needed));
+    return this.bytes < bytes;
+  }
+
+  /** The caller trims it afterwards. */
   resize(maxBytes: number): void {
     const { collection } = this;
     this.dataset.define(collection, { ...collection, options: doc({ capped: true, size: integer(maxBytes) }) });
-    this.trim(maxBytes);
+    this.leaveBudget();
+  }
+
+  close(): void {
+    this.leaveBudget();
+    this.archive.close();
+  }
+
+  /** Notes how far a change stream has read. It has no need of earlier events from now on. */
+  subscribe({ stream, scope, after }: StreamPosition): Subscriber {
+    const { subscribers, archive } = this;
+    const subscriber =
+      subscribers.get(stream) ?? subscribers.add(stream, scope, archive.lostUpTo ?? this.startTime(), this.last.ts);
+    subscriber.after = after;
+    subscriber.archivedBytes = 0;
+    subscriber.isIdle = false;
+    return subscriber;
+  }
+
+  /** About a megabyte of the entries after a record. */
+  entriesAfter(recordId: number, maxCount: number): Buffer[] {
+    const found = this.dataset.view.readEntries(this.collection.records, recordKey(recordId + 1), false, maxCount);
+    return found.map(({ value }) => value);
   }
 
   /** Undefined if it does not have that entry. */
@@ -130,8 +208,8 @@ export class Oplog {
   }
 
   /** About a megabyte of the entries after a record, ending before the first that is not `wanted`. */
-  readAfter(recordId: number, wanted?: (entry: Buffer) => boolean, maxCount = PAGE_ENTRIES): OplogPage {
-    const found = this.dataset.view.readEntries(this.collection.records, recordKey(recordId + 1), false, maxCount);
+  readAfter(recordId: number, wanted?: (entry: Buffer) => boolean): OplogPage {
+    const found = this.dataset.view.readEntries(this.collection.records, recordKey(recordId + 1), false, PAGE_ENTRIES);
     const end = wanted ? found.findIndex(({ value }) => !wanted(value)) : -1;
     if (end >= 0) found.length = end;
     const final = found.at(-1);
@@ -155,21 +233,51 @@ export class Oplog {
     this.reload();
   }
 
-  /** The newest entry always stays. */
-  private trim(maxBytes: number): void {
+  private announce(entries: Batch, last: OpTime, scopes: Scopes): void {
+    const { count, bytes } = entries;
+    for (const scope of scopes) {
+      const topic = this.subscribers.topics.get(scope);
+      topic?.add({ afterRecordId: this.lastRecordId, count, first: readOpTime(bytes).ts, last: last.ts });
+    }
+  }
+
+  /** A stream that starts before this time may miss a trimmed event. */
+  private startTime(): Timestamp {
+    return this.isTrimmed ? this.first.ts : NO_OPTIME.ts;
+  }
+
+  /** The same for the archive, which will not have the first entry that says what came before the oplog. */
+  private readonly completeAfter = (): Timestamp => {
+    const [first] = this.entriesAfter(0, 1);
+    return databasesBefore(first).length > 0 ? readOpTime(first).ts : this.startTime();
+  };
+
+  /** Drops some of the oldest entries, but not the newest. Returns whether there were any to drop. */
+  private dropPage(floorBytes: number, neededRecordId: number): boolean {
     const { view } = this.dataset;
     const { records, table } = this.collection;
-    for (let left = view.stats(records).count; this.bytes > maxBytes && left > 1; ) {
-      const recordIds: number[] = [];
-      for (const entry of view.readEntries(records, "")) {
-        if (this.bytes <= maxBytes || left === 1) break;
-        recordIds.push(recordIdOf(entry));
-        this.bytes -= entry.value.length;
-        left--;
-      }
-      table.delete(view, recordIds);
-      this.bookmarks = this.bookmarks.filter(({ recordId }) => recordId > recordIds[recordIds.length - 1]);
+    const recordIds: number[] = [];
+    const entries: Buffer[] = [];
+    let { bytes } = this;
+    for (const entry of view.readEntries(records, "")) {
+      const recordId = recordIdOf(entry);
+      if (bytes <= floorBytes || bytes === entry.value.length || recordId >= neededRecordId) break;
+      recordIds.push(recordId);
+      entries.push(entry.value);
+      bytes -= entry.value.length;
     }
+    if (entries.length === 0) return false;
+    this.archive.offer(entries, this.completeAfter);
+    table.delete(view, recordIds);
+    this.bytes = bytes;
+    this.trimmedUpTo = recordIds[recordIds.length - 1];
+    this.bookmarks = this.bookmarks.filter(({ recordId }) => recordId > this.trimmedUpTo);
+    return true;
+  }
+
+  private leaveBudget(): void {
+    this.budget?.oplogs.add(-1);
+    this.budget = undefined;
   }
 }
 

@@ -1,4 +1,5 @@
 import { compareTimestamps } from "../../base/compare.ts";
+import { decode } from "../../base/decode.ts";
 import { type Doc, doc, Timestamp } from "../../base/values.ts";
 
 /** A place in the oplog. Two oplogs that have the same one agree on all before it. */
@@ -8,6 +9,7 @@ export interface OpTime {
   readonly term: number;
 }
 
+const OPTIME_FIELDS = new Set(["ts", "t"]);
 export const NO_OPTIME: OpTime = { ts: new Timestamp({ t: 0, i: 0 }), term: -1 };
 
 export function compareOpTimes(left: OpTime, right: OpTime): number {
@@ -16,6 +18,10 @@ export function compareOpTimes(left: OpTime, right: OpTime): number {
 
 export function opTimeOf(entry: Doc): OpTime {
   return { ts: entry.get("ts") as Timestamp, term: Number(entry.get("t") as bigint) };
+}
+
+export function readOpTime(entry: Uint8Array): OpTime {
+  return opTimeOf(decode(entry, 0, OPTIME_FIELDS));
 }
 
 export function describeOpTime({ ts, term }: OpTime): Doc {

@@ -11,6 +11,7 @@ import type { Member } from "../../shard/member.ts";
 import { imageOf, statementAt } from "../statements.ts";
 import { type CommandEntry, describeChange, describeCreation, describeDrop, describeRename } from "./commands.ts";
 import type { Oplog } from "./oplog.ts";
+import { NO_SCOPES, ScopeReader, type Scopes, scopesOfCollection } from "./scopes.ts";
 import { TransactionTime } from "./transaction-time.ts";
 
 const transactionTime = new TransactionTime();
@@ -18,16 +19,26 @@ const writer = new BsonWriter(64 * 1024);
 const NO_USER = new Binary(new Uint8Array(32));
 const HALF = 2 ** 32;
 
+/** What all entries of a collection share. */
+interface Head {
+  readonly fields: Buffer;
+  readonly scopes: Scopes;
+}
+
 export function isReplicated(ns: string): boolean {
   return !ns.startsWith("local.") && !isProfile(ns);
+}
+
+/** Whether the change makes no change event. */
+function isHidden({ fromMigrate, request }: Origin): boolean {
+  return fromMigrate === true || request.fromMigrate === true;
 }
 
 export class Recorder implements Observer {
   term = 1;
   /** Called after each append, before its commit. */
   onAppend: (() => void) | undefined;
-  /** The fields that all entries of a collection share. */
-  private readonly heads = new WeakMap<Collection, Buffer>();
+  private readonly heads = new WeakMap<Collection, Head>();
   /** The target that a rename has dropped. Both make one entry. */
   private renameTarget: Collection | undefined;
   private session: { readonly id: Binary; readonly bytes: Buffer } | undefined;
@@ -51,7 +62,7 @@ export class Recorder implements Observer {
       this.close(start);
       at += document.length;
     }
-    this.end();
+    this.endChanges(collection, origin);
   }
 
   replaced(collection: Collection, { before, after, diff }: Replacement, origin: Origin): void {
@@ -64,7 +75,7 @@ export class Recorder implements Observer {
     this.documentKey("o2", collection, before);
     if (collection.keepsImages) rawField("preImage", before);
     this.close(start);
-    this.end();
+    this.endChanges(collection, origin);
   }
 
   deleted(collection: Collection, { bytes, count }: Batch, _recordIds: readonly number[], origin: Origin): void {
@@ -74,10 +85,10 @@ export class Recorder implements Observer {
       const start = this.open("d", collection, origin, 0);
       const document = bytes.subarray(at, at + readInt32(bytes, at));
       this.documentKey("o", collection, document);
-      if (collection.keepsImages && !origin.fromMigrate) rawField("preImage", document);
+      if (collection.keepsImages && !isHidden(origin)) rawField("preImage", document);
       this.close(start);
     }
-    this.end();
+    this.endChanges(collection, origin);
   }
 
   redefined(before: Collection | undefined, after: Collection | undefined, origin: Origin): void {
@@ -96,7 +107,7 @@ export class Recorder implements Observer {
           ui: collection.uuid,
           o,
           o2,
-          fromMigrate: origin.fromMigrate || origin.request.fromMigrate || undefined,
+          fromMigrate: isHidden(origin) || undefined,
         }),
       );
     }
@@ -114,7 +125,7 @@ export class Recorder implements Observer {
     const start = writer.open();
     for (const [name, value] of fields) writer.field(name, value);
     this.close(start);
-    this.end();
+    this.end(false, new ScopeReader().of(writer.view()));
   }
 
   private commandsFor(before: Collection | undefined, after: Collection | undefined, origin: Origin): CommandEntry[] {
@@ -137,10 +148,15 @@ export class Recorder implements Observer {
     this.wallMs = this.member.clock.now();
   }
 
-  private end(): void {
+  private endChanges(collection: Collection, origin: Origin): void {
+    const fromMigrate = isHidden(origin);
+    this.end(fromMigrate, fromMigrate ? NO_SCOPES : this.headOf(collection).scopes);
+  }
+
+  private end(isMigration: boolean, scopes: Scopes): void {
     const { first, count } = this;
     const ts = count === 1 ? first : new Timestamp({ t: first.t, i: first.i + count - 1 });
-    this.oplog.append({ bytes: writer.view(), count }, { ts, term: this.term });
+    this.oplog.append({ bytes: writer.view(), count }, { ts, term: this.term }, isMigration, scopes);
     this.onAppend?.();
   }
 
@@ -157,8 +173,8 @@ export class Recorder implements Observer {
       longField(BsonType.timestamp, "commitTimestamp", i, t);
     } else if (!lsid || stmtId !== undefined) transactionTime.interrupt();
     writer.field("op", op);
-    writer.raw(this.heads.get(collection) ?? this.makeHead(collection));
-    if (origin.fromMigrate) writer.field("fromMigrate", true);
+    writer.raw(this.headOf(collection).fields);
+    if (isHidden(origin)) writer.field("fromMigrate", true);
     if (stmtId === undefined) return start;
     writer.field("stmtId", statementAt(origin, offset));
     const image = imageOf(origin);
@@ -174,8 +190,11 @@ export class Recorder implements Observer {
     writer.close(start);
   }
 
-  private makeHead(collection: Collection): Buffer {
-    const head = fieldsOf({ ns: collection.ns, ui: collection.uuid });
+  private headOf(collection: Collection): Head {
+    const known = this.heads.get(collection);
+    if (known) return known;
+    const { ns, uuid } = collection;
+    const head = { fields: fieldsOf({ ns, ui: uuid }), scopes: scopesOfCollection(ns) };
     this.heads.set(collection, head);
     return head;
   }

@@ -1,53 +1,60 @@
 // Applies another member's oplog entries. They go into the member's own oplog in the same journal record.
-import { cutBatch, joinDocuments } from "../../base/batch.ts";
+import { joinDocuments } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import { fail } from "../../base/errors.ts";
+import { mustYield } from "../../base/pace.ts";
 import { type Binary, type Doc, doc, firstName } from "../../base/values.ts";
 import { applyDiff } from "../../query/update/diff.ts";
 import { createCollection, dropIndexes, modifyCollection, renameCollection } from "../../shard/data/catalog.ts";
 import type { Collection } from "../../shard/data/collection.ts";
 import type { Dataset } from "../../shard/data/dataset.ts";
 import type { Origin } from "../../shard/data/observer.ts";
-import { deleteRecords, findById, insertSome, replaceRecord } from "../../shard/data/records.ts";
+import { deleteSome, findById, insertSome, replaceRecord } from "../../shard/data/records.ts";
 import type { Steps } from "../../shard/job.ts";
 import { createIndexes } from "../../shard/write/index-build.ts";
-import { changesDocument, type Entry, idOf, sessionOf } from "../oplog/entry.ts";
-import { readOpTime } from "../oplog/oplog.ts";
+import { changesDocument, type Entry, idOf, isOfSameTransaction, sessionOf } from "../oplog/entry.ts";
+import { readOpTime } from "../oplog/optime.ts";
 import { noteCleanup } from "./orphan-reads.ts";
 import type { Replica } from "./replica.ts";
 
+type Target = NonNullable<ReturnType<typeof findById>>;
+
 export const OWN_WORK: Origin = { request: {} };
 
-/** Only an index build makes it pause. */
+const MAX_RUN_ENTRIES = 2048;
+const MAX_DELETED_BYTES = 2 ** 20;
+
+/** It pauses only where its data is that of its oplog's last entry, and never within a transaction. */
 export function* applyEntries(replica: Replica, entries: readonly Entry[]): Steps<void> {
   const { member, oplog } = replica;
   let logged = 0;
   const logUpTo = (end: number): void => {
     if (end === logged) return;
-    const batch = joinDocuments(entries.slice(logged, end).map(({ bytes }) => bytes));
-    oplog.append(batch, readOpTime(entries[end - 1].bytes));
+    const applied = entries.slice(logged, end);
+    const hasMigration = applied.some((entry) => entry.fromMigrate && changesDocument(entry));
+    oplog.append(joinDocuments(applied.map(({ bytes }) => bytes)), readOpTime(entries[end - 1].bytes), hasMigration);
     logged = end;
   };
   for (let at = 0; at < entries.length; ) {
     const entry = entries[at];
-    const end = changesDocument(entry) ? endOfRun(entries, at) : at + 1;
     if (entry.op === "c") {
       logUpTo(at);
       yield* applyCommand(member.dataset, entry, replica.config.buildIndexes);
-    } else if (changesDocument(entry)) applyRun(replica, entries.slice(at, end));
-    at = end;
+    }
+    at += changesDocument(entry) ? applySome(replica, entries.slice(at, endOfRun(entries, at))) : 1;
+    if (at === entries.length || isOfSameTransaction(entries[at - 1], entries[at]) || !mustYield()) continue;
+    logUpTo(at);
+    yield;
   }
   logUpTo(entries.length);
 }
 
-export function insertAll(dataset: Dataset, ns: string, documents: readonly Buffer[], origin: Origin): void {
-  for (let rest = joinDocuments(documents); rest.count > 0; ) {
-    const position = documents.length - rest.count;
-    const { count, refusal } = insertSome(dataset, dataset.require(ns), rest, { ...origin, position });
-    if (refusal) throw refusal;
-    rest = cutBatch(rest, count)[1];
-  }
+/** Inserts a slice's worth of the leading documents, and returns how many. */
+export function insertLeading(dataset: Dataset, ns: string, documents: readonly Buffer[], origin: Origin): number {
+  const { count, refusal } = insertSome(dataset, dataset.require(ns), joinDocuments(documents), origin);
+  if (refusal) throw refusal;
+  return count;
 }
 
 /** Inserts, or deletes, that one call can make. */
@@ -55,7 +62,7 @@ function endOfRun(entries: readonly Entry[], start: number): number {
   const { op, ns, lsid, txnNumber, stmtId, fromMigrate } = entries[start];
   if (op === "u" || (op === "d" && stmtId !== undefined)) return start + 1;
   let end = start + 1;
-  for (; end < entries.length; end++) {
+  for (; end < Math.min(entries.length, start + MAX_RUN_ENTRIES); end++) {
     const next = entries[end];
     const isAlike = next.op === op && next.ns === ns && next.fromMigrate === fromMigrate;
     if (!isAlike || (next.stmtId === undefined) !== (stmtId === undefined)) break;
@@ -73,35 +80,35 @@ function originOf(run: readonly Entry[]): Origin {
   return { request };
 }
 
-function applyRun({ member }: Replica, run: readonly Entry[]): void {
+/** Applies a slice's worth of the run's leading entries, and returns how many. */
+function applySome({ member }: Replica, run: readonly Entry[]): number {
   const { dataset } = member;
   const [first] = run;
   const origin = originOf(run);
   if (first.op === "i") {
-    insertAll(
-      dataset,
-      first.ns,
-      run.map(({ o }) => o),
-      origin,
-    );
-    return;
+    const documents = run.map(({ o }) => o);
+    return insertLeading(dataset, first.ns, documents, { ...origin, position: 0 });
   }
   const collection = dataset.require(first.ns);
-  const targets = run.map(
-    (entry) => findById(dataset, collection, idOf(entry)) ?? fail("NoMatchingDocument", `${first.ns} lacks a document`),
-  );
+  const targets = leadingTargets(dataset, collection, run);
   if (first.op === "u") {
     const [{ recordId, bytes: before }] = targets;
     replaceRecord(dataset, collection, { recordId, before, after: updated(before, first.o) }, true, origin);
-    return;
+    return 1;
   }
   noteCleanup(member, first, targets);
-  deleteRecords(
-    dataset,
-    collection,
-    targets.map(({ recordId }) => recordId),
-    origin,
-  );
+  const recordIds = targets.map(({ recordId }) => recordId);
+  return deleteSome(dataset, collection, recordIds, origin);
+}
+
+function leadingTargets(dataset: Dataset, collection: Collection, run: readonly Entry[]): Target[] {
+  const targets: Target[] = [];
+  for (let bytes = 0; targets.length < run.length && bytes < MAX_DELETED_BYTES; ) {
+    const target = findById(dataset, collection, idOf(run[targets.length]));
+    targets.push(target ?? fail("NoMatchingDocument", `${collection.ns} lacks a document`));
+    bytes += targets[targets.length - 1].bytes.length;
+  }
+  return targets;
 }
 
 /** A whole document starts with `_id`, and a diff with `$v`. */

@@ -233,7 +233,7 @@ export class Controls {
     const { group } = this;
     const added = new Map<number, LoggedMember>();
     const removed = group.replicas.filter(({ id }) => !config.members.some((member) => member.id === id));
-    const closing: Promise<void>[] = [];
+    let closing: Promise<unknown> | undefined;
     try {
       for (const { id } of config.members.filter((member) => !group.replicas.some((each) => each.id === member.id))) {
         group.home.remove(id);
@@ -242,14 +242,15 @@ export class Controls {
       await this.elections.inTurn(async () => {
         if (replica.member && !force) requirePrimary(replica);
         const reason = new DatabaseError("InterruptedAtShutdown", "The member has been removed");
-        for (const each of removed) if (each.running) closing.push(each.stop(reason).close());
+        // Their files are deleted, so a failure to close them does not matter.
+        closing = Promise.allSettled(removed.map((each) => each.running && each.stop(reason).close()));
         this.switchTo(config, replica.side, added);
         added.clear();
         await Promise.all(group.replicas.map(({ running }) => running?.dataset.store.sync()));
       });
     } finally {
       for (const member of added.values()) member.abandon();
-      await Promise.allSettled(closing);
+      await closing;
     }
     for (const { id } of removed) group.home.remove(id);
   }

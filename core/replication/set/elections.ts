@@ -1,6 +1,7 @@
 // Who is primary. The rules are Raft's, as in MongoDB. Members learn of each other at once, in place of heartbeats, and
 // act on it after `electionTimeoutMillis`.
 import type { Timer } from "../../base/clock.ts";
+import { release } from "../../base/pace.ts";
 import { compareOpTimes } from "../oplog/optime.ts";
 import type { Flow } from "./flow.ts";
 import type { Group } from "./group.ts";
@@ -33,7 +34,8 @@ export class Elections {
     }
     this.timer ??= clock.after(config.settings.get("electionTimeoutMillis") as number, () => {
       this.timer = undefined;
-      void this.act();
+      // A member that fails in it has been stopped, which starts the timeout again.
+      release(() => this.act());
     });
   }
 

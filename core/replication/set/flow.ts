@@ -6,21 +6,26 @@ import type { Timer } from "../../base/clock.ts";
 import { compareTimestamps } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";
 import { DatabaseError, toDatabaseError } from "../../base/errors.ts";
-import { nextSlice } from "../../base/pace.ts";
+import { type MaybePromise, nextSlice } from "../../base/pace.ts";
 import type { DateTime } from "../../base/values.ts";
 import type { Steps } from "../../shard/job.ts";
-import { type Entry, isOfTransaction, readEntries } from "../oplog/entry.ts";
-import { compareOpTimes, NO_OPTIME } from "../oplog/optime.ts";
+import { type Entry, isOfSameTransaction, isOfTransaction, readEntries } from "../oplog/entry.ts";
+import { compareOpTimes, NO_OPTIME, type OpTime } from "../oplog/optime.ts";
 import { applyEntries } from "./applier.ts";
 import type { Group } from "./group.ts";
 import { copyMember, forgetReads } from "./initial-sync.ts";
 import type { Replica, Task } from "./replica.ts";
 import { rollBack } from "./rollback.ts";
 import type { StateName } from "./state.ts";
+import { historyOf } from "./terms.ts";
 
 const ONLY_WALL = new Set(["wall"]);
 /** With no one waiting, the commit point follows after this long. */
 const IDLE_SYNC_MS = 100;
+/** Writers are slowed once secondaries keep the primary's oplog this far over its size. */
+const THROTTLE_BYTES = 8 * 2 ** 20;
+/** A write is held back for at most this many rounds, in which secondaries apply as much as one command writes. */
+const THROTTLE_ROUNDS = 64;
 
 export class Flow {
   private nextRound: Promise<void> | undefined;
@@ -52,7 +57,9 @@ export class Flow {
     if (group.closure) return;
     for (const replica of group.replicas) this.feed(replica);
     for (const replica of group.replicas) {
-      const refusal = replica.running?.dataset.store.writeRefusal;
+      if (replica.running && replica.isConsistent) this.trim(replica);
+      const store = replica.running?.dataset.store;
+      const refusal = store?.writeRefusal ?? store?.engine.failure;
       if (refusal) this.fail(replica, refusal);
     }
     if (syncs || group.syncWaiters > 0 || group.primary?.running?.oplogReaders.size) this.syncAll();
@@ -78,6 +85,27 @@ export class Flow {
       if (!pending.some(Boolean)) return;
       await Promise.all(pending);
     }
+  }
+
+  /** The oldest record of the source's oplog that a member which is following it still needs. */
+  oldestNeeded(source: Replica): number {
+    const { oplog } = source;
+    // A delayed member is behind by design, and gets no more than the oplog's size.
+    const waitsFor = (replica: Replica): boolean =>
+      this.isFollowing(replica, source) && (replica.config.secondaryDelaySecs === 0 || oplog.bytes <= oplog.maxBytes);
+    const needed = this.group.replicas
+      .filter(waitsFor)
+      .map(({ task, last }) => oplog.recordIdAt(task?.resumesAt ?? last));
+    return Math.min(...needed.filter((recordId) => recordId !== undefined));
+  }
+
+  /** Flow control: keeps a writer that waits for no secondary from outrunning them. */
+  throttle(primary: Replica, rounds = THROTTLE_ROUNDS): MaybePromise<void> {
+    const oplog = primary.running?.log?.oplog;
+    if (!oplog || rounds === 0 || oplog.bytes <= oplog.limitBytes + THROTTLE_BYTES) return;
+    const isBehind = (replica: Replica): boolean =>
+      this.isFollowing(replica, primary) && replica.config.secondaryDelaySecs === 0 && primary.isAhead(replica);
+    if (this.group.replicas.some(isBehind)) return nextSlice().then(() => this.throttle(primary, rounds - 1));
   }
 
   /** Whether a majority will soon have whatever the member has. */
@@ -108,6 +136,15 @@ export class Flow {
     this.delay?.timer.cancel();
   }
 
+  private isFollowing(replica: Replica, source: Replica): boolean {
+    return mayApply(replica) && this.sourceOf(replica) === source;
+  }
+
+  /** Drops the entries that were kept for other members, a step in each round. */
+  private trim({ member, oplog }: Replica): void {
+    if (oplog.bytes > oplog.limitBytes) member.tidy(() => oplog.trim() && this.schedule());
+  }
+
   private feed(replica: Replica): void {
     if (replica.isPrimary || replica.task || !mayApply(replica)) return;
     const source = this.sourceOf(replica);
@@ -130,9 +167,11 @@ export class Flow {
       return;
     }
     forgetReads(replica);
-    const hasDiverged = !replica.isDamaged && compareTimestamps(last.ts, source.oplog.first.ts) >= 0;
-    if (hasDiverged) this.start(replica, "ROLLBACK", rollBack(this.group, replica, source));
-    else this.start(replica, "RECOVERING", copyMember(replica, source));
+    const hasDiverged =
+      compareTimestamps(last.ts, source.oplog.first.ts) >= 0 || !historyOf(source.member.dataset)(last);
+    if (hasDiverged && !replica.isDamaged)
+      this.start(replica, "ROLLBACK", rollBack(this.group, replica, source), source.last);
+    else this.start(replica, "RECOVERING", copyMember(replica, source), source.last);
   }
 
   /** It does not end within a transaction. */
@@ -142,10 +181,9 @@ export class Flow {
     let page = oplog.readAfter(from, isDue);
     const entries = readEntries(page.entries.bytes);
     for (let final = entries.at(-1); final && isOfTransaction(final) && page.entries.count > 0; ) {
-      const { lsid, txnNumber } = final;
       page = oplog.readAfter(page.recordId);
       for (const next of readEntries(page.entries.bytes)) {
-        if (next.txnNumber !== txnNumber || !next.lsid?.equals(lsid as Buffer)) return entries;
+        if (!isOfSameTransaction(final, next)) return entries;
         entries.push(next);
       }
       final = entries.at(-1);
@@ -168,9 +206,9 @@ export class Flow {
     return false;
   }
 
-  private start(replica: Replica, state: StateName, steps: Steps<void>): void {
+  private start(replica: Replica, state: StateName, steps: Steps<void>, resumesAt?: OpTime): void {
     const { member } = replica;
-    const task: Task = { job: member.newJob({}), state };
+    const task: Task = { job: member.newJob({}), state, resumesAt };
     const end = (): void => {
       if (replica.task !== task) return;
       replica.task = undefined;

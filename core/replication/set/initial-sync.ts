@@ -38,7 +38,8 @@ export function* copyMember(replica: Replica, source: Replica): Steps<void> {
     for (const entry of entries) dataset.define(undefined, entry);
     dataset.setSystemTree(STATEMENTS_TREE, statements);
     member.statements.reload();
-    member.requireLog().oplog.reload();
+    replica.oplog.archive.clear();
+    replica.oplog.reload();
     replica.initialSyncs++;
     replica.isDamaged = false;
     replica.saveState();

@@ -17,8 +17,9 @@ import type {
   Validation,
 } from "../../shard/upkeep/messages.ts";
 import { LoggedMember } from "../logged-member.ts";
+import { type EventBatch, isUnsettled, type StreamPosition } from "../oplog/events.ts";
 import { compareOpTimes, NO_OPTIME } from "../oplog/optime.ts";
-import type { HistoryRequest, OplogBatch, OplogRequest, SessionHistory, Shard } from "../shard.ts";
+import type { EventWait, HistoryRequest, SessionHistory, Shard } from "../shard.ts";
 import { type SetConfig, storedConfig } from "./config.ts";
 import { Controls, requirePrimary } from "./controls.ts";
 import { Doubts } from "./doubts.ts";
@@ -29,6 +30,7 @@ import type { Pin } from "./pins.ts";
 import { type Reading, Reads, readable, selectionWait } from "./reads.ts";
 import { Replica } from "./replica.ts";
 import type { Control, SetStatus } from "./state.ts";
+import { recordTerm } from "./terms.ts";
 import { COMMITTED, type Demand, demandOf, isSatisfied } from "./write-concern.ts";
 
 /** A writer that asks for no secondary still lets them apply this much before it goes on. */
@@ -87,10 +89,7 @@ class ReplicaSet implements Partial<Shard> {
   forward<T>(request: Request, call: (member: LoggedMember) => MaybePromise<T>): MaybePromise<T> {
     const { group } = this;
     const primary = request.member === undefined ? group.primary : requirePrimary(group.require(request.member));
-    if (!primary) {
-      const elected = group.until(() => group.primary, selectionWait(group, request));
-      return andThen(elected, () => this.forward(request, call));
-    }
+    if (!primary) return andThen(this.awaitPrimary(request), () => this.forward(request, call));
     if (request.operationId !== undefined) this.doubts.admit(request.operationId, primary.member);
     return call(primary.member);
   }
@@ -172,16 +171,35 @@ class ReplicaSet implements Partial<Shard> {
     return this.awaitDemand(COMMITTED, {});
   }
 
-  readOplog(request: OplogRequest): MaybePromise<OplogBatch> {
+  /** Every member keeps the stream's events, since any may be the next primary. */
+  readEvents(position: StreamPosition): MaybePromise<EventBatch> {
     const { group, flow } = this;
-    const look = (): Replica | undefined => group.primary;
-    return andThen(group.until(look, selectionWait(group, request)), (primary) => {
-      const { last } = primary;
+    for (const { running } of group.replicas) running?.subscribe(position);
+    return andThen(this.awaitPrimary({}), (primary) => {
+      const { last, member, oplog } = primary;
+      const read = (): EventBatch => member.readEvents(position, primary.committed);
+      if (!isUnsettled(oplog, member.subscribe(position).topic, primary.committed)) return read();
       const isDone = (): boolean => compareOpTimes(primary.committed, last) >= 0 || !flow.isFollowedClosely(primary);
+      const readOn = (): MaybePromise<EventBatch> => (primary.isPrimary ? read() : this.readEvents(position));
       flow.round(true);
-      const committed = group.until(() => isDone() || undefined, { ...request, needsSync: true });
-      return andThen(committed, () => primary.member.readOplog(request, () => primary.committed.ts));
+      return andThen(
+        group.until(() => isDone() || undefined, { needsSync: true }),
+        readOn,
+      );
     });
+  }
+
+  awaitEvents(request: EventWait): MaybePromise<void> {
+    if (request.awaits === "commit") this.flow.round(true);
+    return andThen(this.awaitPrimary(request), ({ member, committed }) => member.awaitEvents(request, committed));
+  }
+
+  pauseStream(stream: number): void {
+    for (const { running } of this.group.replicas) running?.pauseStream(stream);
+  }
+
+  closeStream(stream: number): void {
+    for (const { running } of this.group.replicas) running?.closeStream(stream);
   }
 
   sessionHistory(request: HistoryRequest): MaybePromise<SessionHistory> {
@@ -277,6 +295,7 @@ class ReplicaSet implements Partial<Shard> {
       if (replica.term >= this.newestWrite.term) this.newestWrite = oplog.last;
       this.flow.schedule();
     };
+    oplog.oldestNeeded = () => this.flow.oldestNeeded(replica);
     replica.storedVersion = storedConfig(member)?.version ?? 0;
     if (isSecondary) member.becomeSecondary();
     replica.start(member, this.group.clock);
@@ -287,20 +306,24 @@ class ReplicaSet implements Partial<Shard> {
   private brief(primary: Replica): void {
     const { member, oplog } = primary;
     if (oplog.recordIdAt(this.newestWrite) === undefined) this.doubts.noteLostWrites();
+    const previous = oplog.last;
     member.requireLog().recorder.note(doc({ msg: "new primary" }));
+    recordTerm(member.dataset, primary.term, previous);
     for (const { running } of this.group.replicas) if (running) member.learnOfStrays(running);
     member.resumeWork();
     member.dataset.commit();
+  }
+
+  private awaitPrimary(request: Request): MaybePromise<Replica> {
+    const { group } = this;
+    return group.until(() => group.primary, selectionWait(group, request));
   }
 
   private awaitDemand(demand: Demand, request: Request): MaybePromise<void> {
     const { group, flow } = this;
     const { member, operationId, maxTimeMs } = request;
     const primary = member === undefined ? group.primary : group.require(member);
-    if (!primary) {
-      const elected = group.until(() => group.primary, selectionWait(group, request));
-      return andThen(elected, () => this.awaitDemand(demand, request));
-    }
+    if (!primary) return andThen(this.awaitPrimary(request), () => this.awaitDemand(demand, request));
     if (operationId !== undefined) this.doubts.refuseDoubtful(operationId);
     const { term, last: target } = primary;
     const look = (): true | undefined => {
@@ -318,7 +341,7 @@ class ReplicaSet implements Partial<Shard> {
     }
     return andThen(
       group.until(look, { operationId, maxTimeMs, timeout: demand.timeout, needsSync: demand.isJournaled }),
-      () => undefined,
+      () => flow.throttle(primary),
     );
   }
 

@@ -18,6 +18,8 @@ export interface Task {
   readonly job: Job;
   /** What the member shows as while it runs. */
   readonly state: StateName;
+  /** The entry that the member will go on from, if it is not its own last one. */
+  readonly resumesAt?: OpTime;
   done?: Promise<void>;
 }
 

@@ -9,104 +9,131 @@ import type { Dataset } from "../../shard/data/dataset.ts";
 import { deleteRecords, findById } from "../../shard/data/records.ts";
 import type { Steps } from "../../shard/job.ts";
 import { changesDocument, type Entry, idOf, readEntries, readEntry, sessionOf } from "../oplog/entry.ts";
-import { type OplogPage, readOpTime } from "../oplog/oplog.ts";
+import type { OplogPage } from "../oplog/oplog.ts";
+import { readOpTime } from "../oplog/optime.ts";
 import { entriesOfSession, STATEMENTS_TREE, sessionKey } from "../statements.ts";
-import { insertAll, OWN_WORK } from "./applier.ts";
+import { insertLeading, OWN_WORK } from "./applier.ts";
 import type { Group } from "./group.ts";
 import { copyMember } from "./initial-sync.ts";
 import type { Replica } from "./replica.ts";
+import { RollbackFiles } from "./rollback-files.ts";
+import { historyOf } from "./terms.ts";
 
-const MAX_STEP_ENTRIES = 10_000;
-const FILE_BYTES = 16 * 2 ** 20;
+/** One step handles this many entries of both oplogs, and this many bytes of entries and documents. */
+const MAX_STEP_ENTRIES = 2000;
+const MAX_STEP_BYTES = 2 * 2 ** 20;
 
-/** The documents and sessions that some entries touch. */
+/** The documents and sessions that some entries touch, while one step can handle them. */
 class Touched {
   readonly ids = new Map<string, Map<string, Value>>();
   readonly sessions = new Set<string>();
-  hasCommands = false;
-  count = 0;
+  private count = 0;
+  private bytes = 0;
+  private hasCommands = false;
+
+  get fitsOneStep(): boolean {
+    return !this.hasCommands && this.count <= MAX_STEP_ENTRIES && this.bytes <= MAX_STEP_BYTES;
+  }
 
   add(entry: Entry): void {
     this.count++;
+    this.bytes += entry.bytes.length;
     this.hasCommands ||= entry.op === "c";
-    if (!changesDocument(entry)) return;
+    if (!changesDocument(entry) || !this.fitsOneStep) return;
     const id = idOf(entry);
     const session = sessionOf(entry);
     this.ids.set(entry.ns, (this.ids.get(entry.ns) ?? new Map()).set(encodeKey(id), id));
     if (session) this.sessions.add(sessionKey(session));
   }
 
-  /** Each once, though a collation may give it several `_id`s. */
+  /** By record id: each once, though a collation may give it several `_id`s. It stops once they do not fit. */
   find(dataset: Dataset, ns: string): Map<number, Buffer> {
     const collection = dataset.find(ns);
     const found = new Map<number, Buffer>();
     for (const id of this.ids.get(ns)?.values() ?? []) {
-      const record = collection && findById(dataset, collection, id);
+      const record = collection && this.fitsOneStep ? findById(dataset, collection, id) : undefined;
       if (record) found.set(record.recordId, record.bytes);
+      this.bytes += record?.bytes.length ?? 0;
     }
     return new Map([...found].sort(([left], [right]) => left - right));
   }
 }
 
+/** What takes the place of a collection's touched documents. */
+interface Refetched {
+  readonly ns: string;
+  readonly ownRecordIds: number[];
+  readonly theirs: Buffer[];
+}
+
 export function* rollBack(group: Group, replica: Replica, source: Replica): Steps<void> {
   const touched = new Touched();
+  const files = new RollbackFiles(group, replica);
   const undone: number[] = [];
-  const oldest = source.oplog.first.ts;
-  let common: number | undefined;
+  const isShared = sharingTest(source);
+  let common: Buffer | undefined;
   for (const { recordId, entry } of replica.oplog.newestFirst()) {
-    const opTime = readOpTime(entry);
-    common = source.oplog.recordIdAt(opTime);
-    if (common !== undefined || compareTimestamps(opTime.ts, oldest) < 0) break;
-    touched.add(readEntry(entry));
-    if (undone.push(recordId) % MAX_STEP_ENTRIES === 0) yield;
+    if (isShared(entry)) {
+      common = entry;
+      break;
+    }
+    const lost = readEntry(entry);
+    touched.add(lost);
+    files.add(lost);
+    undone.push(recordId);
+    yield;
   }
-  save(group, replica, touched);
-  const pages = common === undefined ? undefined : pagesInOneStep(source, common, touched);
+  // Without a common entry, the member's own oplog has dropped some of those that are lost.
+  yield* common ? files.saveTouched() : files.saveDifferences(source);
   // The source may have changed during a pause. If it has fallen behind, the member looks for another.
   if (!source.isConsistent || !source.isAhead(replica)) return;
-  if (pages) refetch(replica, source.member.dataset, touched, undone, pages);
-  else yield* copyMember(replica, source);
+  const from = common && source.oplog.recordIdAt(readOpTime(common));
+  if (from === undefined || !refetch(replica, source, from, touched, undone)) yield* copyMember(replica, source);
   replica.rollbacks++;
   replica.member.logger.info("ROLLBACK", 21592, "Rollback complete", { undoneEntries: undone.length });
 }
 
-function save({ home, clock }: Group, replica: Replica, touched: Touched): void {
-  const { dataset } = replica.member;
-  const time = new Date(clock.now()).toISOString().slice(0, 19).replaceAll(":", "-");
-  for (const ns of touched.ids.keys()) {
-    const documents = [...touched.find(dataset, ns).values()];
-    while (documents.length > 0) {
-      let count = 0;
-      for (let bytes = 0; count < documents.length && bytes < FILE_BYTES; ) bytes += documents[count++].length;
-      const path = `${dataset.require(ns).uuid.toUUID()}/removed.${time}`;
-      home.saveRolledBack(replica.id, path, Buffer.concat(documents.splice(0, count)));
-    }
-  }
+/** Returns a test of whether the source has had an entry, though its oplog may no longer reach back to it. */
+function sharingTest(source: Replica): (entry: Buffer) => boolean {
+  const isInHistory = historyOf(source.member.dataset);
+  return (entry) => {
+    const { oplog } = source;
+    const opTime = readOpTime(entry);
+    if (!isInHistory(opTime)) return false;
+    return oplog.recordIdAt(opTime) !== undefined || compareTimestamps(opTime.ts, oplog.first.ts) < 0;
+  };
 }
 
-/** The rest of the source's oplog, which is added to `touched`. Undefined if one step will not do. */
-function pagesInOneStep({ oplog, member }: Replica, common: number, touched: Touched): OplogPage[] | undefined {
+/** Returns false, having changed nothing, if one step will not do. */
+function refetch(replica: Replica, source: Replica, from: number, touched: Touched, undone: number[]): boolean {
+  const { dataset } = replica.member;
   const pages: OplogPage[] = [];
-  for (let page = oplog.readAfter(common); page.entries.count > 0; page = oplog.readAfter(page.recordId)) {
+  for (let page = source.oplog.readAfter(from); page.entries.count > 0; page = source.oplog.readAfter(page.recordId)) {
     for (const entry of readEntries(page.entries.bytes)) touched.add(entry);
-    if (touched.hasCommands || touched.count >= MAX_STEP_ENTRIES || pages.push(page) > 16) return undefined;
+    if (!touched.fitsOneStep) return false;
+    pages.push(page);
   }
+  const collections = Array.from(touched.ids.keys(), (ns) => ({
+    ns,
+    ownRecordIds: [...touched.find(dataset, ns).keys()],
+    theirs: [...touched.find(source.member.dataset, ns).values()],
+  }));
   // A capped collection must keep its order.
-  return [...touched.ids.keys()].some((ns) => member.dataset.find(ns)?.capped) ? undefined : pages;
+  if (!touched.fitsOneStep || collections.some(({ ns }) => dataset.find(ns)?.capped)) return false;
+  for (const collection of collections) replaceDocuments(dataset, collection);
+  for (const session of touched.sessions) replaceStatements(dataset, source.member.dataset, session);
+  replica.oplog.remove(undone);
+  for (const { entries, last } of pages) replica.oplog.append(entries, last, false);
+  return true;
 }
 
-function refetch(replica: Replica, theirs: Dataset, touched: Touched, undone: number[], pages: OplogPage[]): void {
-  const { dataset } = replica.member;
-  for (const ns of touched.ids.keys()) {
-    const recordIds = [...touched.find(dataset, ns).keys()];
-    if (recordIds.length > 0) deleteRecords(dataset, dataset.require(ns), recordIds, OWN_WORK);
-    insertAll(dataset, ns, [...touched.find(theirs, ns).values()], OWN_WORK);
-  }
-  for (const session of touched.sessions) {
-    const tree = dataset.systemTree(STATEMENTS_TREE) ?? dataset.setSystemTree(STATEMENTS_TREE);
-    for (const { key } of entriesOfSession(dataset, session)) dataset.view.remove(tree, key);
-    for (const { key, value } of entriesOfSession(theirs, session)) dataset.view.put(tree, key, value);
-  }
-  replica.oplog.remove(undone);
-  for (const { entries, last } of pages) replica.oplog.append(entries, last);
+function replaceDocuments(dataset: Dataset, { ns, ownRecordIds, theirs }: Refetched): void {
+  if (ownRecordIds.length > 0) deleteRecords(dataset, dataset.require(ns), ownRecordIds, OWN_WORK);
+  for (let rest = theirs; rest.length > 0; ) rest = rest.slice(insertLeading(dataset, ns, rest, OWN_WORK));
+}
+
+function replaceStatements(dataset: Dataset, theirs: Dataset, session: string): void {
+  const tree = dataset.systemTree(STATEMENTS_TREE) ?? dataset.setSystemTree(STATEMENTS_TREE);
+  for (const { key } of entriesOfSession(dataset, session)) dataset.view.remove(tree, key);
+  for (const { key, value } of entriesOfSession(theirs, session)) dataset.view.put(tree, key, value);
 }

@@ -8,6 +8,7 @@ export interface ThreadSetup {
   readonly cacheBytes: number;
   readonly parameters: Parcel;
   readonly clusterTime: SharedArrayBuffer;
+  readonly oplogBudget: SharedArrayBuffer;
 }
 
 /** A method of the named shard or, without one, of the thread's LocalShards. */

@@ -8,6 +8,7 @@ import type { Doc } from "../../base/values.ts";
 import { ScriptSession, SESSION_VARIABLE } from "../../query/javascript/session.ts";
 import { Directory } from "../directory.ts";
 import { LocalShards } from "../local-shards.ts";
+import { MemoryBudget } from "../oplog/budget.ts";
 import { Stores } from "../stores.ts";
 import type { Call, Report, ThreadSetup } from "./messages.ts";
 import { pack, unpack } from "./parcel.ts";
@@ -27,6 +28,7 @@ const stores = new Stores({
   cacheBytes: setup.cacheBytes,
   clock: systemClock,
   clusterTime: new ClusterTime(systemClock, setup.clusterTime),
+  oplogBudget: new MemoryBudget(setup.oplogBudget),
   logs: new ForwardingLogBook(systemClock),
   parameters: unpack(setup.parameters) as Doc | undefined,
 });

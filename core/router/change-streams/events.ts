@@ -33,14 +33,7 @@ interface Description {
 /** Those of commands that show without `showExpandedEvents`. */
 const CLASSIC_TYPES = new Set(["drop", "rename", "dropDatabase"]);
 
-/** Whether entries with this `ns` can be events of the scope. */
-export function mayConcern(scope: Scope, ns: string): boolean {
-  // A rename is logged under the database that it leaves.
-  if (ns.endsWith(".$cmd") || scope.hasCollection(ns)) return true;
-  return !scope.isCollection && isViews(ns) && scope.touches(databaseOf(ns));
-}
-
-/** The event of an entry that `mayConcern` the scope, if it has one. */
+/** The event of one of the scope's entries, if it has one. */
 export function eventOf(entry: Doc, token: string, scope: Scope, options: EventOptions): ChangeEvent | undefined {
   const op = entry.get("op");
   const ns = entry.get("ns") as string;

@@ -1,18 +1,18 @@
 // The oplogs of all shards, merged into one order.
 //
-// An entry is given out once every other shard is known to have none before it. Nothing is held on the shards, so a
-// feed outlives their failovers.
+// An entry is given out once every other shard is known to have none before it. Each request says how far the feed has
+// read, so it outlives the shards' failovers.
 
 import { splitBatch } from "../../base/batch.ts";
 import { startDelay } from "../../base/clock.ts";
-import { decode } from "../../base/decode.ts";
-import { hasCode } from "../../base/errors.ts";
+import { hasCode, toDatabaseError } from "../../base/errors.ts";
 import { nextTurn, release } from "../../base/pace.ts";
-import type { Doc, Timestamp } from "../../base/values.ts";
-import type { OplogBatch, Shard } from "../../replication/shard.ts";
+import type { EventBatch, StreamPosition } from "../../replication/oplog/events.ts";
+import { readOpTime } from "../../replication/oplog/optime.ts";
+import { CLUSTER } from "../../replication/oplog/scopes.ts";
+import type { Shard } from "../../replication/shard.ts";
 import type { Operation } from "../operation.ts";
 import type { Router } from "../router.ts";
-import { mayConcern } from "./events.ts";
 import { checkGaps, historyLost, secureEvents } from "./history.ts";
 import type { Scope } from "./scope.ts";
 import { compareTimes, eventTokens, type Time, timeOf, timestampOf } from "./token.ts";
@@ -30,16 +30,20 @@ interface Lane {
   /** Those read and not yet given out, the newest first. */
   entries: Entry[];
   readUpTo: Time;
+  awaits: EventBatch["awaits"];
   /** Whether a request is waiting on the shard for its next entry. */
   isWatched: boolean;
 }
 
-const HEAD_FIELDS = new Set(["ns", "ts", "fromMigrate"]);
+function newLane(shard: Shard, readUpTo: Time): Lane {
+  return { shard, tokenAt: eventTokens(shard.name), entries: [], readUpTo, awaits: "nothing", isWatched: false };
+}
 
 export class Feed {
   private lanes: Lane[] = [];
   private shards: readonly Shard[] = [];
   private topologyVersion = -1;
+  private isClosed = false;
   private wake: (() => void) | undefined;
 
   /** It gives what comes after `start`. What went with removed shards up to `seen` is not missed. */
@@ -59,7 +63,7 @@ export class Feed {
     return places.sort(compareTimes)[0] ?? this.start;
   }
 
-  /** Reads on in each lane that has run dry. Answers whether any had more entries, of the scope or not. */
+  /** Reads on in each lane that has run dry. Answers whether any had more entries, or may have. */
   async read(): Promise<boolean> {
     this.followTopology();
     const dry = this.lanes.filter(({ entries }) => entries.length === 0);
@@ -98,16 +102,30 @@ export class Feed {
     }
   }
 
+  /** Tells the shards that nobody is waiting for the next event, and that nobody may ever ask again. */
+  pause(): void {
+    for (const { shard } of this.lanes) release(() => shard.pauseStream(this.operation.id));
+  }
+
   close(): void {
-    for (const { shard, isWatched } of this.lanes) if (isWatched) release(() => shard.interrupt(this.operation.id));
+    const { id } = this.operation;
+    this.isClosed = true;
+    for (const { shard, isWatched } of this.lanes) {
+      if (isWatched) release(() => shard.interrupt(id));
+      release(() => shard.closeStream(id));
+    }
+  }
+
+  private positionOf({ readUpTo }: Lane): StreamPosition {
+    return { stream: this.operation.id, scope: this.scope.name ?? CLUSTER, after: timestampOf(readUpTo) };
   }
 
   /** The request may outlast the wait that it was made for, and then serves the next. */
   private async watch(lane: Lane, awaitMs: number): Promise<void> {
-    const request = { after: timestampOf(lane.readUpTo), maxCount: 1, awaitMs, operationId: this.operation.id };
+    const awaits = lane.awaits === "commit" ? "commit" : "event";
     lane.isWatched = true;
     try {
-      await lane.shard.readOplog(request);
+      await lane.shard.awaitEvents({ ...this.positionOf(lane), awaits, awaitMs, operationId: this.operation.id });
     } catch {
       // If the failure lasts, the read that follows reports it.
     }
@@ -116,37 +134,27 @@ export class Feed {
   }
 
   private async readLane(lane: Lane): Promise<boolean> {
-    const { operation } = this;
     const { shard, tokenAt } = lane;
-    let page: OplogBatch;
+    let page: EventBatch;
     try {
       // The operation is not involved with the shard, since that would keep the shard from being removed.
-      page = await shard.readOplog({ after: timestampOf(lane.readUpTo) });
+      page = await shard.readEvents(this.positionOf(lane));
     } catch (error) {
-      if (!this.router.visibleShards(operation).includes(shard)) return true;
-      throw hasCode(error, "ChangeStreamHistoryLost") ? historyLost("the oplog no longer reaches back to it") : error;
+      if (!this.router.visibleShards(this.operation).includes(shard)) return true;
+      throw hasCode(error, "ChangeStreamHistoryLost") ? historyLost(toDatabaseError(error).message) : error;
+    } finally {
+      // A read that waited for a primary has subscribed again.
+      if (this.isClosed) release(() => shard.closeStream(this.operation.id));
     }
-    const entries: Entry[] = [];
-    for (const bytes of splitBatch(page.entries)) {
-      const head = decode(bytes, 0, HEAD_FIELDS);
-      const ns = head.get("ns") as string;
-      if (ns === "") this.checkBeginning(decode(bytes).get("o") as Doc);
-      if (head.has("fromMigrate") || !mayConcern(this.scope, ns)) continue;
-      const time = timeOf(head.get("ts") as Timestamp);
-      entries.push({ time, token: tokenAt(time), bytes });
-    }
+    const entries = splitBatch(page.entries).map((bytes) => {
+      const time = timeOf(readOpTime(bytes).ts);
+      return { time, token: tokenAt(time), bytes };
+    });
     if (entries.length > 0) await secureEvents(this.router, shard);
     lane.entries = entries.reverse();
+    lane.awaits = page.awaits;
     if (timeOf(page.upTo) > lane.readUpTo) lane.readUpTo = timeOf(page.upTo);
-    return page.entries.count > 0;
-  }
-
-  /** An oplog's first entry names the databases that were written before it began. */
-  private checkBeginning(note: Doc): void {
-    const databases = note.get("msg") === "initiating set" ? (note.get("databases") as string[] | undefined) : [];
-    if (databases?.some((db) => this.scope.touches(db))) {
-      historyLost("the oplog began later. A shard of one member starts it when the first change stream is opened");
-    }
+    return entries.length > 0 || page.awaits === "nothing";
   }
 
   /** Answers whether the lanes have changed. A removed shard's lane stays until it is empty. */
@@ -163,7 +171,7 @@ export class Feed {
     const kept = lanes.filter(({ shard, entries }) => entries.length > 0 || this.shards.includes(shard));
     const added = this.shards
       .filter((shard) => !lanes.some((lane) => lane.shard === shard))
-      .map((shard) => ({ shard, tokenAt: eventTokens(shard.name), entries: [], readUpTo: position, isWatched: false }));
+      .map((shard) => newLane(shard, position));
     this.lanes = [...kept, ...added];
     return kept.length < lanes.length || added.length > 0;
   }

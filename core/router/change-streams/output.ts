@@ -110,18 +110,20 @@ function split({ token: whole, fields }: ChangeEvent): EncodedEvent[] {
   });
 }
 
-/** Gives an update event the document as it is now, or null. */
-export async function lookUpDocument(router: Router, operation: Operation, { fields }: ChangeEvent): Promise<void> {
+/** Gives an update event the document as it is now, or null. Returns its size. */
+export async function lookUpDocument(router: Router, operation: Operation, { fields }: ChangeEvent): Promise<number> {
   const ns = [...(fields.get("ns") as Doc).values()].join(".");
   fields.set("fullDocument", null);
-  if (router.views.get(ns)) return;
+  if (router.views.get(ns)) return 0;
   const key = fields.get("documentKey") as Doc;
   const filter = new Map(Array.from(key, ([path, value]) => [path, new Map([["$eq", value]])]));
   // A shard key compares without the collection's collation, and a lone `_id` with it, as its index does.
   const collation = key.size > 1 ? SIMPLE_COLLATION : undefined;
   const stream = await find(router, operation, ns, { filter, collation, limit: 1, batchSize: 1 });
   try {
-    fields.set("fullDocument", decodeBatch(await stream.next(1))[0] ?? null);
+    const found = await stream.next(1);
+    fields.set("fullDocument", decodeBatch(found)[0] ?? null);
+    return found.bytes.length;
   } finally {
     stream.close();
   }

@@ -3,6 +3,7 @@ import { type Batch, joinDocuments } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
 import { andThen, mustYield, nextSlice, scatter } from "../../base/pace.ts";
+import { sum } from "../../base/sum.ts";
 import { type Doc, doc, MAX_DOCUMENT_BYTES, type Timestamp } from "../../base/values.ts";
 import type { Aggregation } from "../aggregation.ts";
 import type { Operation } from "../operation.ts";
@@ -13,7 +14,7 @@ import { type Entry, Feed } from "./feed.ts";
 import { secureEvents } from "./history.ts";
 import { type EncodedEvent, lookUpDocument, Output } from "./output.ts";
 import type { Scope } from "./scope.ts";
-import { highWaterMark, type Token, timeOf, tokenDocument } from "./token.ts";
+import { highWaterMark, type Time, type Token, timeOf, timestampOf, tokenDocument } from "./token.ts";
 
 export interface Watch extends EventOptions {
   readonly scope: Scope;
@@ -22,9 +23,11 @@ export interface Watch extends EventOptions {
   readonly startAt?: Timestamp;
 }
 
-/** How many events go through the pipeline together. Looked-up documents may be of any size, so those are fewer. */
+/** How many events go through the pipeline together. */
 const STEP_EVENTS = 256;
-const STEP_LOOKUPS = 8;
+/** Looked-up documents may be of any size. A step has this many, and more while they turn out small. */
+const MIN_STEP_LOOKUPS = 8;
+const MAX_STEP_LOOKUPS = 64;
 const RESUMABLE_CODES = [
   "InterruptedAtShutdown",
   "InterruptedDueToReplStateChange",
@@ -65,6 +68,7 @@ class ChangeStream extends Stream {
   /** The token's event, until the feed has given it. */
   private sought: string | undefined;
   private isInvalidated = false;
+  private stepLookups = MIN_STEP_LOOKUPS;
 
   constructor(
     private readonly router: Router,
@@ -93,6 +97,7 @@ class ChangeStream extends Stream {
     }
     // The command's time limit is for opening the stream, which may then stay open for ever.
     this.operation.limitTime(undefined);
+    if (this.ready.length === 0) this.feed.pause();
     return this.pull(size);
   }
 
@@ -119,6 +124,8 @@ class ChangeStream extends Stream {
     const { router, feed } = this;
     const present = timeOf(router.clusterTime());
     const deadlineMs = router.clock.now() + awaitMs;
+    // The shards keep events for a stream from its first read on, even if that asks for none.
+    if (size === 0) await feed.read();
     while (!this.isInvalidated && this.ready.length < size && this.readyBytes < MAX_DOCUMENT_BYTES) {
       if (mustYield()) await nextSlice();
       this.operation.checkInterrupt();
@@ -138,16 +145,18 @@ class ChangeStream extends Stream {
     const looksUp = watch.fullDocument === "updateLookup";
     const events: ChangeEvent[] = [];
     let last: Entry | undefined;
-    for (let left = Math.min(wanted, looksUp ? STEP_LOOKUPS : STEP_EVENTS); left > 0 && !this.isInvalidated; left--) {
+    for (
+      let left = Math.min(wanted, looksUp ? this.stepLookups : STEP_EVENTS);
+      left > 0 && !this.isInvalidated;
+      left--
+    ) {
       const entry = feed.take();
       if (!entry) break;
       last = entry;
       this.addEvents(entry, events);
     }
     this.checkSought();
-    for (const event of looksUp ? events : []) {
-      if (event.fields.get("operationType") === "update") await lookUpDocument(this.router, this.operation, event);
-    }
+    if (looksUp && last) await this.lookUp(events, last.time);
     const from = watch.after?.data ?? "";
     for (const encoded of events.length > 0 ? await this.output.encode(events) : []) {
       if (encoded.token <= from) continue;
@@ -160,6 +169,17 @@ class ChangeStream extends Stream {
     const mark = highWaterMark(feed.position);
     if (!this.isInvalidated && !this.reached.startsWith(mark.slice(0, -2))) this.advance(mark);
     return last !== undefined;
+  }
+
+  /** The lookups run together, since they then share the sync that a majority read waits for. */
+  private async lookUp(events: readonly ChangeEvent[], time: Time): Promise<void> {
+    const { router, operation } = this;
+    const updates = events.filter(({ fields }) => fields.get("operationType") === "update");
+    if (updates.length === 0) return;
+    operation.readConcern = doc({ level: "majority", afterClusterTime: timestampOf(time) });
+    const bytes = sum(await scatter(updates, (event) => lookUpDocument(router, operation, event)));
+    const areSmall = bytes < MAX_DOCUMENT_BYTES / 16;
+    this.stepLookups = areSmall ? Math.min(2 * this.stepLookups, MAX_STEP_LOOKUPS) : MIN_STEP_LOOKUPS;
   }
 
   private addEvents({ token, bytes }: Entry, events: ChangeEvent[]): void {

@@ -6,8 +6,8 @@ import { DATA_SUFFIX, JOURNAL_SUFFIXES, type StoreLocation } from "../../../bind
 import type { TreeId } from "../../../bindings/view.ts";
 import { decode } from "../../base/decode.ts";
 import type { Doc } from "../../base/values.ts";
-import { OPLOG_NS, readOpTime } from "../../replication/oplog/oplog.ts";
-import { NO_OPTIME, type OpTime } from "../../replication/oplog/optime.ts";
+import { OPLOG_NS } from "../../replication/oplog/oplog.ts";
+import { NO_OPTIME, type OpTime, readOpTime } from "../../replication/oplog/optime.ts";
 import { type CollectionEntry, readStoredForm } from "../../shard/data/collection.ts";
 import { CATALOG, COLLECTION_PREFIX, SYSTEM_PREFIX, UNFINISHED_PREFIX } from "../../shard/data/dataset.ts";
 import { isWellFormed } from "../../shard/upkeep/validate.ts";
