@@ -18,7 +18,7 @@ export class ProgramWriter {
   private bytes = Buffer.allocUnsafe(FIRST_BYTES);
   private length = 0;
   /** The top-level names that the paths start with. They lead the finished program. */
-  private readonly topNames: string[] = [];
+  private readonly topNames = new Map<string, number>();
 
   integer(value: number): void {
     const at = this.extend(4);
@@ -65,8 +65,9 @@ export class ProgramWriter {
     if (unwound !== undefined && `${path}.`.startsWith(`${unwound}.`)) {
       parts.splice(0, unwound.split(".").length, unwound);
     }
-    if (!this.topNames.includes(parts[0])) this.topNames.push(parts[0]);
-    this.integer(this.topNames.indexOf(parts[0]));
+    const number = this.topNames.get(parts[0]) ?? this.topNames.size;
+    this.topNames.set(parts[0], number);
+    this.integer(number);
     this.partsBelow(parts.slice(1));
   }
 
@@ -87,7 +88,7 @@ export class ProgramWriter {
 
   finish(): Buffer {
     const bodyLength = this.length;
-    this.list(this.topNames, (name) => this.text(name));
+    this.list([...this.topNames.keys()], (name) => this.text(name));
     const headLength = this.length - bodyLength;
     this.extend(bodyLength);
     this.bytes.copyWithin(bodyLength + headLength, 0, bodyLength);

@@ -41,6 +41,8 @@ export const THROUGH_ARRAY: u32 = 0xfd;
 export class FieldFinder {
   /** The one that was located last. */
   document: usize;
+  /** How many tests read through it. Each may walk the whole document. */
+  testCount: u32;
   private names: List<usize>;
   private found: usize;
   private positions: usize;

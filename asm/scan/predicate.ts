@@ -32,7 +32,7 @@ import { contains, hasFolded, isAscii, runTable } from "./text";
 
 // In this order, "and" is the minimum, "or" the maximum, and "not" a reflection.
 export const NO = 0;
-const MAYBE = 1;
+export const MAYBE = 1;
 export const YES = 2;
 
 enum Kind {
@@ -85,6 +85,7 @@ export class Test {
     test.kind = kind;
     if (kind == Kind.Expression) test.expression = Operand.read(program, finder);
     if (kind >= Kind.Exists) {
+      finder.testCount++;
       test.path = Path.read(program, finder);
       test.number = program.integer();
       test.doubtfulTypes = program.integer();

@@ -18,7 +18,7 @@ import { CURSOR_BYTES, Cursor } from "../tree/cursor";
 import { cellAt, countOf } from "../tree/node";
 import { touchCells } from "../tree/touch";
 import { RECORD_ID_BYTES, readRecordId } from "../tree/tree";
-import { NO, Test, YES } from "./predicate";
+import { MAYBE, NO, Test, YES } from "./predicate";
 import { clearResults, emitDoubtful } from "./results";
 import { Cover, Segment } from "./segment";
 import { isOutputFull, Sink, SinkKind } from "./sink";
@@ -28,6 +28,10 @@ const WORK_PER_TRANSFER = 200;
 const WORK_PER_LOOKUP = 6;
 const WORK_PER_LEAF = 16;
 const BYTES_PER_WORK = 512;
+/** With more tests than this, each document is charged for all of them. */
+const UNCHARGED_TESTS: u32 = 8;
+/** The tests times the bytes of a document that the engine judges. It cannot pause in one, but the host can. */
+const MOST_TESTED_BYTES: u64 = 32 << 20;
 /** A short scan would touch more than it reads. */
 const TOUCH_AFTER_DOCUMENTS = 16;
 const LOOK_AHEAD_AFTER_DOCUMENTS = 3;
@@ -156,7 +160,8 @@ export class Scan {
       const cell = cellAt(leaf, slot);
       const isLong = hasLongValue(cell, RECORD_ID_BYTES);
       const document = isLong ? this.readLongDocument(cell) : inlineValue(cell, RECORD_ID_BYTES);
-      if ((this.visit(document, readRecordId(cell)) && this.mustPause()) || isLong || slot == last) break;
+      const isMatch = this.visit(document, readRecordId(cell));
+      if ((isMatch && this.mustPause()) || isLong || slot == last || this.workLeft <= 0) break;
     }
     const count = abs(slot - first) + 1;
     cursor.slot = slot;
@@ -215,13 +220,23 @@ export class Scan {
     return (this.sieve as Test).evaluateDocument() == NO;
   }
 
+  /** Counts the work of many tests on the document. False if that is too much to do without a pause. */
+  private chargeTests(document: usize): bool {
+    const bytes = (this.finder.testCount as u64) * (documentSize(document) as u64);
+    this.workLeft -= (min(bytes, MOST_TESTED_BYTES) / (BYTES_PER_WORK as u64)) as i32;
+    return bytes <= MOST_TESTED_BYTES;
+  }
+
   /** Whether the document counted as a match. */
   @inline
   private visit(document: usize, recordId: u64): bool {
     const predicate = this.predicate;
     const shardFilter = this.shardFilter;
-    this.finder.locate(document);
-    const verdict = predicate ? predicate.evaluateDocument() : YES;
+    let verdict = MAYBE;
+    if (this.finder.testCount <= UNCHARGED_TESTS || this.chargeTests(document)) {
+      this.finder.locate(document);
+      verdict = predicate ? predicate.evaluateDocument() : YES;
+    }
     if (verdict == NO || (shardFilter && !shardFilter.admits(document))) return false;
     this.matchesLeft--;
     this.matchedBytes += documentSize(document) as f64;

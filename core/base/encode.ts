@@ -26,6 +26,7 @@ const SHORT_TEXT_LENGTH = 40;
 /** Values share their parts, so a small one can encode to any size. This stops it well above every real limit. */
 const MAX_WRITER_BYTES = 256 * 1024 * 1024;
 const MAX_WRITER_DEPTH = 1000;
+const DIGIT_ZERO = 0x30;
 const KEPT_BYTES = 1024 * 1024;
 
 /** A growing buffer of BSON. `bytes` is replaced when it grows. */
@@ -148,8 +149,26 @@ export class BsonWriter {
   private array(items: Value[]): void {
     const start = this.open();
     const keys = items instanceof KeyedArray ? items.storedKeys : undefined;
-    for (let i = 0; i < items.length; i++) this.field(keys?.[i] ?? String(i), items[i]);
+    for (let i = 0; i < items.length; i++) {
+      if (keys) this.field(keys[i], items[i]);
+      else this.element(i, items[i]);
+    }
     this.close(start);
+  }
+
+  /** Writes the index digit by digit, since a string for each would take most of a long array's time. */
+  private element(index: number, value: Value): void {
+    const type = typeOf(value) || BsonType.null;
+    let digits = 1;
+    for (let bound = 10; index >= bound; bound *= 10) digits++;
+    this.reserve(digits + 2);
+    const { bytes, length } = this;
+    bytes[length] = type;
+    for (let at = length + digits, rest = index; at > length; at--, rest = (rest / 10) | 0)
+      bytes[at] = DIGIT_ZERO + (rest % 10);
+    bytes[length + digits + 1] = 0;
+    this.length += digits + 2;
+    this.value(type, value);
   }
 
   private double(value: Numeric): void {
@@ -258,6 +277,11 @@ const scratch = new BsonWriter();
 export function encode(document: Doc): Buffer {
   scratch.reset().document(document);
   return Buffer.from(scratch.view());
+}
+
+export function encodedValueSize(value: Value): number {
+  scratch.reset().value(typeOf(value), value);
+  return scratch.length;
 }
 
 export function encodedSize(document: Doc): number {

@@ -42,6 +42,10 @@ export function hashValue(value: Value): bigint {
   return kernel().hashValue(type, writer.bytes, writer.length);
 }
 
+export function compareKeys(left: Key, right: Key): number {
+  return left < right ? -1 : left === right ? 0 : 1;
+}
+
 /** All keys of the value's type rank: the values that a query's `$gt` and `$lt` can compare with it. */
 export function rankRange(value: Value): KeyRange {
   // A key's first byte holds the rank in its upper five bits.

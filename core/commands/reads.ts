@@ -5,12 +5,13 @@ import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
-import { type Doc, integer, isNumeric, toNumber, type Value } from "../base/values.ts";
+import { type Doc, integer, isDoc, isNumeric, toNumber, type Value } from "../base/values.ts";
 import { evaluateVariables } from "../query/expression/expression.ts";
 import { checkDistanceUse } from "../query/geo/distance-use.ts";
 import { SESSION_VARIABLE } from "../query/javascript/session.ts";
 import { wholeNumber } from "../query/pipeline/options.ts";
 import { outputNamespaceOf } from "../query/pipeline/pipeline.ts";
+import { evaluated, runSliced, withinDeadline } from "../query/slicing.ts";
 import { checkScoreUse, readsMetadata } from "../query/text/score-use.ts";
 import { type Aggregation, aggregate, checkAggregationTarget } from "../router/aggregation.ts";
 import { type CursorOptions, DEFAULT_BATCH_SIZE } from "../router/cursors.ts";
@@ -44,7 +45,7 @@ import {
   wrongType,
 } from "./arguments.ts";
 import { explainWatch, isChangeStream, watch } from "./change-streams.ts";
-import { type Call, type Commands, command, reply } from "./command.ts";
+import { type Call, type Command, type Commands, command, reply } from "./command.ts";
 
 /** Shared by all requests that have no filter. */
 export const NO_FILTER: Doc = new Map();
@@ -57,11 +58,39 @@ const cursorId: Argument<bigint | undefined> = {
   parse: (value, owner, name) => (typeof value === "bigint" ? value : wrongType(value, `${owner}.${name}`, "long")),
 };
 
+const evaluatedLets = new WeakMap<Call, Doc>();
+
+/** Evaluates a command's `let` before the command runs, where that can pause. */
+export function withVariables(inner: Command): Command {
+  if (!Object.hasOwn(inner.arguments, "let")) return inner;
+  return {
+    ...inner,
+    run(call, args) {
+      const given = call.request.body.get("let");
+      if (!isDoc(given)) return inner.run(call, args);
+      const variables = variablesOf(call, undefined);
+      const steps = evaluated(() => evaluatedLets.set(call, evaluateVariables(given, { variables })));
+      return andThen(
+        runSliced(steps, () => call.operation.checkInterrupt()),
+        () => inner.run(call, args),
+      );
+    },
+  };
+}
+
 /** The system's variables, and those of a command's `let`. */
-export function variablesOf({ router, operation }: Call, given: Doc | undefined): Doc {
+export function variablesOf(call: Call, given: Doc | undefined): Doc {
+  const { router, operation } = call;
   const shared = router.systemVariables(operation);
-  const system = operation.scripts ? new Map(shared).set(SESSION_VARIABLE, operation.scripts) : shared;
-  return given ? new Map([...system, ...evaluateVariables(given, { variables: system })]) : system;
+  const variables = operation.scripts ? new Map(shared).set(SESSION_VARIABLE, operation.scripts) : shared;
+  if (!given) return variables;
+  return (
+    evaluatedLets.get(call) ??
+    withinDeadline(
+      () => operation.checkInterrupt(),
+      () => evaluateVariables(given, { variables }),
+    )
+  );
 }
 
 function replyWithCursor(

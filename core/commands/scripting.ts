@@ -1,12 +1,14 @@
 // Gives a command that has JavaScript in it a session to run that in. A command without any pays next to nothing.
+
 import { startDelay } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";
 import { attempt, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, firstName, isDoc, JavaScript, type Value } from "../base/values.ts";
-import { MIN_HEAP_MB } from "../query/javascript/sandbox.ts";
+import { MIN_HEAP_MB } from "../query/javascript/machine.ts";
 import { ScriptSession, ScriptsNotLoaded } from "../query/javascript/session.ts";
 import { drain } from "../query/pipeline/pipeline.ts";
+import { evaluated, runSliced } from "../query/slicing.ts";
 import { aggregateSource } from "../router/aggregation.ts";
 import type { Router } from "../router/router.ts";
 import { count, flag, required } from "./arguments.ts";
@@ -18,8 +20,6 @@ const COMPILING_FIRST = new Set("find count distinct aggregate explain create co
 const WRITING_FIRST = new Set(["update", "delete", "findAndModify", "bulkWrite"]);
 const SCRIPT_OPERATORS = ["$where", "$function"];
 
-const FIRST_PATIENCE_MS = 250;
-const PATIENCE_GROWTH = 4;
 const MAX_HEAP_MB = 2048;
 
 export function withScripts(name: string, command: Command): Command {
@@ -61,67 +61,39 @@ function hasField(value: Value, names: readonly string[]): boolean {
   return false;
 }
 
-/** Until when a command has changed nothing, so that it can start again. */
-function harmlessUntil({ request: { body } }: Call): "start" | "outcome" | "reply" {
-  const name = firstName(body)?.toLowerCase();
-  if (name === "mapreduce") return "outcome";
-  if (name === "bulkwrite" || hasField(body.get("pipeline") ?? null, ["$merge"])) return "start";
-  if (name !== "update" && name !== "delete" && name !== "findandmodify") return "reply";
-  const statements = (body.get("updates") ?? body.get("deletes")) as Doc[] | undefined;
-  const filter = statements ? statements.length === 1 && statements[0].get("q") : body.get("query");
-  return isDoc(filter) && filter.has("$where") ? "outcome" : "start";
+function onlyReads({ request: { body } }: Call): boolean {
+  return COMPILING_FIRST.has(firstName(body) ?? "") && !hasField(body.get("pipeline") ?? null, ["$merge", "$out"]);
 }
 
 /** Runs the work with a session. `scope` are more global variables, for a command that also sees `system.js`. */
 export async function runScripted(call: Call, work: () => MaybePromise<Reply>, scope?: Doc): Promise<Reply> {
   const { router, operation, request } = call;
   const settings = { ...router.scriptSettings };
-  const until = harmlessUntil(call);
   const seesStored = settings.enabled && (scope !== undefined || hasField(request.body, ["$where"]));
   const globals: Doc = seesStored ? new Map([...(await storedValues(call)), ...(scope ?? [])]) : new Map();
-  for (let patienceMs = FIRST_PATIENCE_MS; ; patienceMs *= PATIENCE_GROWTH) {
-    const session = new ScriptSession(settings, () => operation.checkInterrupt());
-    await session.load();
-    session.patienceMs = until === "start" ? undefined : patienceMs;
-    session.writesOutcomes = until === "outcome";
-    if (until === "reply" && !hasField(request.body, ["$out"])) session.owedSleepMs = 0;
-    const reply = await runOnce(call, session, () => {
-      session.define(globals);
-      return work();
-    });
-    if (reply) return reply;
-    await wait(call, patienceMs);
-  }
-}
-
-/** Undefined if a script ran out of patience. */
-async function runOnce(
-  call: Call,
-  session: ScriptSession,
-  work: () => MaybePromise<Reply>,
-): Promise<Reply | undefined> {
-  call.operation.scripts = session.token;
-  let reply: Reply;
+  const session = new ScriptSession(settings, () => operation.checkInterrupt());
+  await session.load();
+  if (onlyReads(call)) session.owedSleepMs = 0;
+  operation.scripts = session.token;
+  let cursorId: bigint | undefined;
   try {
-    reply = await work();
+    await runSliced(
+      evaluated(() => session.define(globals)),
+      () => operation.checkInterrupt(),
+    );
+    const reply = await work();
+    const { owedSleepMs } = session;
+    cursorId = reply.cursor?.id;
+    session.owedSleepMs = undefined;
+    if (owedSleepMs) await wait(call, owedSleepMs);
+    return reply;
   } catch (error) {
-    session.close();
-    if (session.outOfPatience) return undefined;
+    if (cursorId) router.cursors.kill(cursorId);
     throw error;
+  } finally {
+    // An open cursor still needs the session, which then ends with it, as garbage.
+    if (!cursorId) session.close();
   }
-  const { owedSleepMs } = session;
-  const cursorId = reply.cursor?.id;
-  session.patienceMs = undefined;
-  session.owedSleepMs = undefined;
-  // An open cursor still needs the session, which then ends with it, as garbage.
-  if (!cursorId) session.close();
-  try {
-    if (owedSleepMs && !session.outOfPatience) await wait(call, owedSleepMs);
-  } catch (error) {
-    if (cursorId) call.router.cursors.kill(cursorId);
-    throw error;
-  }
-  return session.outOfPatience ? undefined : reply;
 }
 
 async function wait({ router, operation }: Call, delayMs: number): Promise<void> {

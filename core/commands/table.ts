@@ -20,7 +20,7 @@ import { profileCommands } from "./monitoring/profile.ts";
 import { statusCommands } from "./monitoring/server-status.ts";
 import { parameterCommands } from "./parameters.ts";
 import { planCacheCommands } from "./plan-cache.ts";
-import { readCommands } from "./reads.ts";
+import { readCommands, withVariables } from "./reads.ts";
 import { applyOpsCommands } from "./replication/apply-ops.ts";
 import { defaultCommands } from "./replication/defaults.ts";
 import { fsyncCommands } from "./replication/fsync.ts";
@@ -94,7 +94,7 @@ const LOWER_CASE_TOO = [
 export const commandTable = lazy((): ReadonlyMap<string, Entry> => {
   const table = new Map<string, Entry>();
   for (const [name, command] of FAMILIES.flatMap((family) => Object.entries(family))) {
-    const entry = makeEntry(withRetries(name, withScripts(name, command)));
+    const entry = makeEntry(withRetries(name, withScripts(name, withVariables(command))));
     if (table.has(name)) throw new Error(`The command ${name} is defined twice`);
     table.set(name, entry);
     if (LOWER_CASE_TOO.includes(name)) table.set(name.toLowerCase(), entry);

@@ -1,16 +1,17 @@
 // find, count and distinct: target, scatter, merge. On a view each becomes a pipeline.
 
-import { collate } from "../base/compare.ts";
-import { encodedSize } from "../base/encode.ts";
 import { fail } from "../base/errors.ts";
-import { encodeKey, type Key } from "../base/keys.ts";
+import type { Key } from "../base/keys.ts";
 import { andThen, type MaybePromise, scatter } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
-import { type Doc, doc, integer, MAX_DOCUMENT_BYTES, type Numeric, toNumber, type Value } from "../base/values.ts";
+import { type Doc, doc, integer, type Numeric, toNumber, type Value } from "../base/values.ts";
 import { makeCollator } from "../query/collation/collator.ts";
+import { DistinctValues } from "../query/distinct.ts";
 import { sortImpliedBy } from "../query/geo/near.ts";
 import { splitPath, valuesAtPath } from "../query/paths.ts";
 import { drain } from "../query/pipeline/pipeline.ts";
+import { batchesOf } from "../query/pipeline/source.ts";
+import { runSliced, type Sliced } from "../query/slicing.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { CursorBatch, Envelope, FindRequest, Selection } from "../shard/messages.ts";
 import { type Aggregation, aggregate, aggregateSource } from "./aggregation.ts";
@@ -114,31 +115,25 @@ export function count(router: Router, operation: Operation, ns: string, query: C
 }
 
 export function distinct(router: Router, operation: Operation, ns: string, query: Distinct): MaybePromise<Value[]> {
-  const found = router.retryStale(() => {
+  return router.retryStale(() => {
     const route = router.route(operation, ns);
     if (route.view) return distinctOfView(router, operation, route, query);
     const lists = scatter(targetShards(route, query), (shard) =>
       shard.distinct(operation.envelopCopy(route, shard, query)),
     );
     const collation = query.collation ?? route.table?.defaultCollation;
-    return andThen(lists, (each) => (each.length === 1 ? each[0] : uniqueValues(each.flat(), collation)));
+    return andThen(lists, (each) => (each.length === 1 ? each[0] : uniqueValues(operation, each, collation)));
   });
-  return andThen(found, (values) =>
-    encodedSize(new Map([["values", values]])) > MAX_DOCUMENT_BYTES
-      ? fail(17217, "distinct too big, 16mb cap")
-      : values,
-  );
 }
 
 /** In ascending order. */
-function uniqueValues(values: readonly Value[], collation: Doc | undefined): Value[] {
-  const collator = makeCollator(collation);
-  const byKey = new Map<Key, Value>();
-  for (const value of values) {
-    const key = encodeKey(collate(value, collator));
-    if (!byKey.has(key)) byKey.set(key, value);
+function uniqueValues(operation: Operation, lists: Value[][], collation: Doc | undefined): MaybePromise<Value[]> {
+  function* unite(): Sliced<Value[]> {
+    const values = new DistinctValues(makeCollator(collation));
+    for (const list of lists) yield* values.addAll(list);
+    return yield* values.ascending();
   }
-  return [...byKey].sort(([left], [right]) => (left < right ? -1 : 1)).map(([, value]) => value);
+  return runSliced(unite(), () => operation.checkInterrupt());
 }
 
 export function findAsPipeline(query: Find): Aggregation {
@@ -183,9 +178,10 @@ async function distinctOfView(router: Router, operation: Operation, route: Route
       },
     }),
   ];
-  const groups = await drain(aggregateSource(router, operation, route.ns, { ...found, pipeline }));
-  return uniqueValues(
-    groups.flatMap((group) => valuesAtPath(group.get("_id") as Doc, parts)),
-    route.view?.collation,
-  );
+  const values = new DistinctValues(makeCollator(route.view?.collation));
+  const run = <T>(steps: Sliced<T>): MaybePromise<T> => runSliced(steps, () => operation.checkInterrupt());
+  for await (const groups of batchesOf(aggregateSource(router, operation, route.ns, { ...found, pipeline }))) {
+    await run(values.addAll(groups.flatMap((group) => valuesAtPath(group.get("_id") as Doc, parts))));
+  }
+  return run(values.ascending());
 }

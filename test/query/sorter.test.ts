@@ -2,12 +2,17 @@ import { readdirSync } from "node:fs";
 import { tmpdir } from "node:os";
 import fc from "fast-check";
 import { expect, it } from "vitest";
+import { finish } from "../../core/query/slicing.ts";
 import { Sorter, type SorterOptions } from "../../core/query/spill/sorter.ts";
 
 function sort(records: [string, string][], options: SorterOptions): [string, string][] {
   const sorter = new Sorter(options);
   try {
-    for (const [key, text] of records) sorter.add(key, Buffer.from(text));
+    for (const [key, text] of records) {
+      sorter.add(key, Buffer.from(text));
+      if (sorter.isFull) finish(() => sorter.makeRoom());
+    }
+    finish(() => sorter.finish());
     const sorted = [];
     for (let record = sorter.next(); record; record = sorter.next()) sorted.push(record);
     return sorted.map(({ key, bytes }) => [key, bytes.toString()]);
@@ -38,6 +43,7 @@ it("spills records that are larger than its buffers", () => {
 it("has no file with a name, even while it spills", () => {
   const sorter = new Sorter({ budgetBytes: 1, allowDiskUse: true });
   sorter.add("a", Buffer.alloc(10));
+  finish(() => sorter.makeRoom());
   expect(sorter.spilled).toBe(true);
   expect(readdirSync(tmpdir()).filter((name) => name.startsWith("shardlite-spill-"))).toEqual([]);
   sorter.close();

@@ -1,10 +1,13 @@
 // Accumulators that pick some of their values: by position, by size, or by a sort order.
+
 import { type Collator, compareValues } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { type Doc, isDoc, isNullish, typeName, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { compileExpression } from "../expression/expression.ts";
 import { expectInteger, readNamed } from "../expression/operands.ts";
+import { sorted } from "../merge-sort.ts";
+import { once } from "../slicing.ts";
 import { compileSort } from "../sort.ts";
 import { heapSize } from "../spill/budget.ts";
 import { compareSortValues } from "../spill/document-sorter.ts";
@@ -85,8 +88,11 @@ interface Choice {
   readonly finish?: (kept: Value[]) => Value;
 }
 
+/** Gathers up to twice its count before it sorts and drops any, so that a large count costs no more for each value. */
 class Few implements Accumulator {
-  private readonly kept: Value[] = [];
+  private kept: Value[] = [];
+  /** The worst value that the last trim kept. A value that does not beat it is not wanted. */
+  private cutoff: Value | undefined;
 
   constructor(
     private readonly meter: Meter,
@@ -94,45 +100,43 @@ class Few implements Accumulator {
     private readonly choice: Choice,
   ) {}
 
-  add(given: Value | undefined): void {
-    const { kept, choice } = this;
-    if (choice.skipsNull && isNullish(given)) return;
-    const value = given ?? null;
-    const at = this.placeOf(value);
-    const isFull = kept.length >= this.count;
-    if (isFull && at === (choice.fromEnd ? 0 : kept.length)) return;
-    if (at === kept.length) kept.push(value);
-    else kept.splice(at, 0, value);
-    if (!isFull) this.meter.bytes += heapSize(value);
-    else if (choice.fromEnd) kept.shift();
-    else kept.pop();
+  add(value: Value | undefined): void {
+    if (this.choice.skipsNull && isNullish(value)) return;
+    this.trimIfFull();
+    this.keep(value ?? null);
   }
 
   state(): Value[] {
-    return this.kept.slice();
+    return once(() => this.trim()).slice();
   }
 
   merge(state: Value): void {
-    for (const value of state as Value[]) this.add(value);
+    this.trimIfFull();
+    for (const value of state as Value[]) this.keep(value);
   }
 
   result(): Value {
-    return this.choice.finish ? this.choice.finish(this.kept) : this.state();
+    return this.choice.finish ? this.choice.finish(this.state()) : this.state();
   }
 
-  /** After every value that does not follow it. */
-  private placeOf(value: Value): number {
-    const { kept } = this;
-    const { order } = this.choice;
-    let high = kept.length;
-    if (!order || high === 0 || order(kept[high - 1], value) <= 0) return high;
-    let low = 0;
-    while (low < high) {
-      const middle = (low + high) >> 1;
-      if (order(kept[middle], value) <= 0) low = middle + 1;
-      else high = middle;
-    }
-    return low;
+  private keep(value: Value): void {
+    const { cutoff, choice } = this;
+    // Among equals, the later value is the nearer to the end.
+    if (cutoff !== undefined && (choice.order?.(cutoff, value) ?? 0) <= 0 !== Boolean(choice.fromEnd)) return;
+    if (this.kept.push(value) <= this.count) this.meter.bytes += heapSize(value);
+  }
+
+  private trimIfFull(): void {
+    if (this.kept.length >= 2 * this.count) this.trim();
+  }
+
+  private trim(): Value[] {
+    const { count } = this;
+    const { order, fromEnd } = this.choice;
+    const all = order && this.kept.length > 1 ? sorted(this.kept, order) : this.kept;
+    this.kept = all.length <= count ? all : fromEnd ? all.slice(-count) : all.slice(0, count);
+    if (this.kept.length === count) this.cutoff = this.kept[fromEnd ? 0 : count - 1];
+    return this.kept;
   }
 }
 

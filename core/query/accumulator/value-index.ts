@@ -1,6 +1,16 @@
 import { type Collator, collate, compareNumbers, typeRank, valuesEqual } from "../../base/compare.ts";
+import { storedName } from "../../base/irregular.ts";
 import { encodeKey } from "../../base/keys.ts";
-import { BSONSymbol, DateTime, isNumeric, ObjectId, toNumber, Undefined, type Value } from "../../base/values.ts";
+import {
+  BSONSymbol,
+  DateTime,
+  isNumeric,
+  type Numeric,
+  ObjectId,
+  toNumber,
+  Undefined,
+  type Value,
+} from "../../base/values.ts";
 
 type Primitive = string | number | boolean | null | undefined;
 
@@ -32,14 +42,21 @@ function hashOf(value: Value | undefined): number {
   if (typeof value === "boolean") return value ? 0x7a11 : 0x7a12;
   let hash = 7;
   if (Array.isArray(value)) for (const item of value) hash = mix(hash, hashOf(item));
-  else if (value instanceof Map) for (const field of value.values()) hash = mix(hash, hashOf(field));
+  else if (value instanceof Map)
+    for (const [name, field] of value) hash = mix(hash + hashText(storedName(name)), hashOf(field));
   else if (value instanceof ObjectId) for (const byte of value.id) hash = mix(hash, byte);
   else if (value instanceof DateTime) return hashNumber(value.ms);
-  else if (isNumeric(value)) return hashNumber(toNumber(value));
+  else if (isNumeric(value)) return hashNumeric(value);
   else if (value instanceof BSONSymbol) return hashText(value.value);
   else if (value !== undefined && value !== null) return hashRare(value);
   else return typeRank(value);
   return hash;
+}
+
+/** Many longs and decimals round to one double, so only those that equal it take its hash. */
+function hashNumeric(value: Numeric): number {
+  const simple = simplify(value);
+  return typeof simple === "number" ? hashNumber(simple) : hashRare(value);
 }
 
 function hashRare(value: Value): number {

@@ -1,7 +1,7 @@
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isNullish, type Value } from "../../base/values.ts";
-import { checkBuiltSize, ELEMENT_BYTES, Extent, withinLimits } from "./limits.ts";
+import { buildArray, checkBuiltSize, ELEMENT_BYTES, Extent } from "./limits.ts";
 import {
   binary,
   type Evaluator,
@@ -50,8 +50,8 @@ function range(values: Result[], name: string): Result {
   if (step === 0) fail(34449, "$range requires a non-zero step value");
   const length = Math.max(0, Math.ceil((end - start) / step));
   checkBuiltSize(length * ELEMENT_BYTES, name);
-  const numbers: number[] = [];
-  for (let i = 0; i < length; i++) numbers.push(start + i * step);
+  const numbers = new Array<number>(length);
+  for (let i = 0; i < length; i++) numbers[i] = start + i * step;
   return numbers;
 }
 
@@ -95,11 +95,11 @@ function compileZip(operand: Value, scope: Scope, name: string): Evaluator {
     const fillers = defaults.map((filler) => filler(doc));
     // A default that is missing leaves its row shorter.
     const filler = (column: number): Value | undefined => (fillers.length > 0 ? fillers[column] : null);
-    const row = (_: unknown, at: number): Value[] =>
+    const row = (at: number): Value[] =>
       arrays
         .map((array, column) => (at < array.length ? array[at] : filler(column)))
         .filter((item) => item !== undefined);
-    return withinLimits(Array.from({ length }, row), name);
+    return buildArray(length, name, row);
   };
 }
 

@@ -1,7 +1,9 @@
 // Bounds on the values that expressions build. Values share their parts, so a few steps of doubling make one that is
 // cheap to hold and impossible to encode; it is measured as if it were written out.
+
 import { fail } from "../../base/errors.ts";
 import { Binary, type Doc, MAX_BSON_DEPTH, type Value } from "../../base/values.ts";
+import { fold } from "../slicing.ts";
 
 const MAX_VALUE_BYTES = 100 * 1024 * 1024;
 /** What each element or field is charged, besides its text. */
@@ -67,6 +69,21 @@ export class Extent {
     extent.finish(container);
     return extent;
   }
+}
+
+/** Within an evaluation, builds an array of `make` of each number below `length`, and measures it as it grows. */
+export function buildArray(length: number, builder: string, make: (index: number) => Value): Value[] {
+  const { extent, items } = fold(
+    () => ({ extent: new Extent(builder), items: [] as Value[] }),
+    (built, index) => {
+      if (index === length) return false;
+      const item = make(index);
+      built.extent.add(item);
+      built.items.push(item);
+      return true;
+    },
+  );
+  return extent.finish(items);
 }
 
 export function withinLimits<T extends Doc | Value[]>(container: T, builder: string): T {

@@ -1,7 +1,8 @@
 // What the operator tables are made with: the shapes that operands come in, and checks of their values.
+
 import { compareNumbers } from "../../base/compare.ts";
 import type { CodeName } from "../../base/error-codes.ts";
-import { fail } from "../../base/errors.ts";
+import { DatabaseError, fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import {
   BSONSymbol,
@@ -14,6 +15,7 @@ import {
   type Value,
 } from "../../base/values.ts";
 import { fitsLong } from "../numbers/arithmetic.ts";
+import { once } from "../slicing.ts";
 import { wholePart } from "./rounding.ts";
 import type { Scope } from "./scope.ts";
 
@@ -103,7 +105,7 @@ export function inTurn(operands: Evaluator[], apply: (values: Result[]) => Resul
       }
     } catch (error) {
       // An earlier operand of the wrong type is the first fault.
-      if (deciding === Infinity) apply([...values, null]);
+      if (deciding === Infinity && error instanceof DatabaseError) apply([...values, null]);
       throw error;
     }
     return apply(values);
@@ -116,7 +118,7 @@ export function generator(generate: Evaluator): Operator {
     const isEmpty = isDoc(operand) ? operand.size === 0 : Array.isArray(operand) && operand.length === 0;
     if (!isEmpty) fail(name === "$rand" ? 3040501 : "FailedToParse", `${name} does not accept arguments`);
     scope.markVarying();
-    return (doc) => generate(doc);
+    return (doc) => once(() => generate(doc));
   };
 }
 

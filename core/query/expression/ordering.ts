@@ -1,7 +1,9 @@
 // The operators that sort an array, or take some elements from one of its ends.
+
 import { type Collator, compareValues } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isDoc, isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
+import { sorted } from "../merge-sort.ts";
 import { parseFieldPath } from "./names.ts";
 import {
   expectArray,
@@ -22,10 +24,10 @@ const takeLast: Take = (items, count) => items.slice(Math.max(0, items.length - 
 
 function takeExtremes(direction: number): Take {
   return (items, count, collator) =>
-    items
-      .filter((item) => !isNullish(item))
-      .sort((left, right) => direction * compareValues(left, right, collator))
-      .slice(0, count);
+    sorted(
+      items.filter((item) => !isNullish(item)),
+      (left, right) => direction * compareValues(left, right, collator),
+    ).slice(0, count);
 }
 
 function taking(take: Take): Operator {
@@ -70,7 +72,7 @@ function compileOrder(sortBy: Value, name: string, collator: Collator | undefine
   };
 }
 
-function sorting(takesCount: boolean, pick: (sorted: Value[], count: number, order: Comparator) => Value): Operator {
+function sorting(takesCount: boolean, pick: (ordered: Value[], count: number, order: Comparator) => Value): Operator {
   return (operand, scope, name) => {
     const required = takesCount ? (["input", "sortBy", "n"] as const) : (["input", "sortBy"] as const);
     const spec = readNamed(operand, name, { required, code: 2942500 });
@@ -83,7 +85,7 @@ function sorting(takesCount: boolean, pick: (sorted: Value[], count: number, ord
       if (isNullish(wanted) || isNullish(items)) return null;
       const count = expectInteger(wanted, 721210, `${name}'s 'n'`);
       if (count < 0) wrongOperand(721210, `${name}'s 'n'`, "non-negative", wanted);
-      return pick(expectArray(items, 2942504, `${name}'s input`).toSorted(comparator), count, comparator);
+      return pick(sorted(expectArray(items, 2942504, `${name}'s input`), comparator), count, comparator);
     };
   };
 }
@@ -93,12 +95,12 @@ export const ORDERING_OPERATORS: OperatorTable = {
   $lastN: taking(takeLast),
   $minN: taking(takeExtremes(1)),
   $maxN: taking(takeExtremes(-1)),
-  $sortArray: sorting(false, (sorted) => sorted),
-  $top: sorting(false, (sorted) => sorted[0] ?? null),
+  $sortArray: sorting(false, (ordered) => ordered),
+  $top: sorting(false, (ordered) => ordered[0] ?? null),
   $bottom: sorting(
     false,
-    (sorted, _count, order) => sorted.find((item) => order(item, sorted[sorted.length - 1]) === 0) ?? null,
+    (ordered, _count, order) => ordered.find((item) => order(item, ordered[ordered.length - 1]) === 0) ?? null,
   ),
-  $topN: sorting(true, (sorted, count) => takeFirst(sorted, count, undefined)),
-  $bottomN: sorting(true, (sorted, count) => takeLast(sorted, count, undefined)),
+  $topN: sorting(true, (ordered, count) => takeFirst(ordered, count, undefined)),
+  $bottomN: sorting(true, (ordered, count) => takeLast(ordered, count, undefined)),
 };

@@ -1,7 +1,9 @@
 // The operators that search text for a pattern: the $regex family, $split and $replace.
+
 import { fail } from "../../base/errors.ts";
 import { type Doc, isNullish, doc as makeDoc, Regex, type Value } from "../../base/values.ts";
 import { compilePattern, type Pattern } from "../pattern/pattern.ts";
+import { fold } from "../slicing.ts";
 import { checkBuiltSize, ELEMENT_BYTES, Extent, MAX_ELEMENTS } from "./limits.ts";
 import {
   compileList,
@@ -49,15 +51,26 @@ function matching(withoutInput: Value, apply: (pattern: Pattern, text: string) =
   );
 }
 
-/** The matches that do not overlap. After an empty one the search moves on by a character. */
-function* matchesIn(finder: Finder, text: string): Generator<Match> {
-  let match = finder.exec(text, 0);
-  while (match) {
-    yield match;
-    const isEmpty = match.end <= match.start;
-    if (isEmpty && match.start === text.length) return;
-    match = finder.exec(text, isEmpty ? skipCodePoints(text, match.start, 1) : match.end);
-  }
+/**
+ * Gives `visit` each match that does not overlap an earlier one, until it returns false. After an empty match the
+ * search moves on by a character.
+ */
+function foldMatches<State>(
+  finder: Finder,
+  text: string,
+  start: () => State,
+  visit: (state: State, match: Match) => boolean,
+): State {
+  return fold(
+    () => ({ state: start(), from: 0 }),
+    (search) => {
+      const match = finder.exec(text, search.from);
+      if (!match || !visit(search.state, match)) return false;
+      const isEmpty = match.end <= match.start;
+      search.from = isEmpty ? skipCodePoints(text, match.start, 1) : match.end;
+      return !isEmpty || match.start < text.length;
+    },
+  ).state;
 }
 
 function describeMatch({ start, end, groups }: Match, text: string, idx: number): Doc {
@@ -70,19 +83,16 @@ function findFirst(pattern: Pattern, text: string): Value {
 }
 
 function findAll(pattern: Pattern, text: string): Value {
-  const extent = new Extent("$regexFindAll");
-  const found: Doc[] = [];
-  let counted = 0;
-  let index = 0;
-  for (const match of matchesIn(pattern, text)) {
-    index += countCodePoints(text, counted, match.start);
-    counted = match.start;
-    const description = describeMatch(match, text, index);
-    extent.add(description);
-    found.push(description);
+  const start = () => ({ extent: new Extent("$regexFindAll"), found: [] as Doc[], counted: 0, index: 0 });
+  const { extent, found } = foldMatches(pattern, text, start, (state, match) => {
+    state.index += countCodePoints(text, state.counted, match.start);
+    state.counted = match.start;
+    const description = describeMatch(match, text, state.index);
+    state.extent.add(description);
+    state.found.push(description);
     // MongoDB starts no search at the end of the text.
-    if (Math.max(match.end, skipCodePoints(text, match.start, 1)) >= text.length) break;
-  }
+    return Math.max(match.end, skipCodePoints(text, match.start, 1)) < text.length;
+  });
   return extent.finish(found);
 }
 
@@ -98,18 +108,16 @@ function readFinder(value: Result, code: number, subject: string): Finder {
 }
 
 function splitByPattern(finder: Finder, text: string): Value[] {
-  const extent = new Extent("$split");
-  const pieces: string[] = [];
-  let from = 0;
-  for (const { start, end, groups } of matchesIn(finder, text)) {
-    for (const piece of [text.slice(from, start), ...groups]) {
-      extent.add(piece);
-      pieces.push(piece ?? "");
+  const start = () => ({ extent: new Extent("$split"), pieces: [] as string[], from: 0 });
+  const { pieces, from } = foldMatches(finder, text, start, (state, match) => {
+    for (const piece of [text.slice(state.from, match.start), ...match.groups]) {
+      state.extent.add(piece);
+      state.pieces.push(piece ?? "");
     }
-    from = end;
-  }
-  pieces.push(text.slice(from));
-  return pieces;
+    state.from = match.end;
+    return true;
+  });
+  return pieces.concat(text.slice(from));
 }
 
 function compileSplit(operand: Value, scope: Scope, name: string): Evaluator {
@@ -129,14 +137,13 @@ function compileSplit(operand: Value, scope: Scope, name: string): Evaluator {
 }
 
 function replace(finder: Finder, text: string, replacement: string, name: string): string {
-  let result = "";
-  let from = 0;
-  for (const { start, end } of matchesIn(finder, text)) {
-    result += text.slice(from, start) + replacement;
-    from = end;
-    checkBuiltSize(result.length + text.length - from, name);
-    if (name === "$replaceOne") break;
-  }
+  const start = () => ({ result: "", from: 0 });
+  const { result, from } = foldMatches(finder, text, start, (state, match) => {
+    state.result += text.slice(state.from, match.start) + replacement;
+    state.from = match.end;
+    checkBuiltSize(state.result.length + text.length - match.end, name);
+    return name !== "$replaceOne";
+  });
   return result + text.slice(from);
 }
 

@@ -1,8 +1,10 @@
 // The compiler. A scope knows the variables in sight, and turns specs into evaluators.
+
 import type { Collator } from "../../base/compare.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { type Doc, firstName, isDoc, MAX_BSON_DEPTH, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
+import { once } from "../slicing.ts";
 import { vacate } from "../vacancies.ts";
 import { withinLimits } from "./limits.ts";
 import { checkFieldName, checkVariableName, parseFieldPath } from "./names.ts";
@@ -22,8 +24,11 @@ interface Usage {
   /** Parts whose errors must wait until they are evaluated. */
   deferrals: number;
   depth: number;
+  operators: number;
 }
 
+/** A larger expression may pause between its operators, each of which can take milliseconds on a large value. */
+const UNSLICED_OPERATORS = 32;
 const NO_FIELDS: Doc = new Map();
 /** MongoDB does not evaluate these ahead of time, so a bad constant in them fails only when a document meets it. */
 const UNFOLDED = new Set([
@@ -60,7 +65,7 @@ export class Scope {
   ) {}
 
   static outermost(context: QueryContext): Scope {
-    return new Scope(context, { fields: new Set(), varyingReads: 0, deferrals: 0, depth: 0 }, new Map());
+    return new Scope(context, { fields: new Set(), varyingReads: 0, deferrals: 0, depth: 0, operators: 0 }, new Map());
   }
 
   get collator(): Collator | undefined {
@@ -123,7 +128,9 @@ export class Scope {
       if (spec.size > 1) fail(15983, `An object representing an expression must have exactly one field: ${first}`);
       const operator = findOperator(first) ?? fail("InvalidPipelineOperator", `Unrecognized expression '${first}'`);
       if (UNFOLDED.has(first)) this.usage.deferrals++;
-      return operator(spec.get(first) as Value, this, first);
+      const evaluate = operator(spec.get(first) as Value, this, first);
+      const isSliced = ++this.usage.operators > UNSLICED_OPERATORS && !evaluate.constant && !evaluate.path;
+      return isSliced ? (doc) => once(() => evaluate(doc)) : evaluate;
     }
     const names = [...spec.keys()];
     names.forEach(checkFieldName);

@@ -1,6 +1,9 @@
 // Arrays as sets. Sorting finds the duplicates, and gives unions and intersections the order that MongoDB gives them.
+
 import { type Collator, compareValues, valuesEqual } from "../../base/compare.ts";
 import { isNullish, isTruthy, type Value } from "../../base/values.ts";
+import { sorted } from "../merge-sort.ts";
+import { fold, select } from "../slicing.ts";
 import { withinLimits } from "./limits.ts";
 import {
   binary,
@@ -16,9 +19,8 @@ import type { Scope } from "./scope.ts";
 
 /** Of equal values, the first stays. */
 function sortedSet(items: Value[], collator: Collator | undefined): Value[] {
-  return items
-    .toSorted((left, right) => compareValues(left, right, collator))
-    .filter((item, index, sorted) => index === 0 || !valuesEqual(sorted[index - 1], item, collator));
+  const ordered = sorted(items, (left, right) => compareValues(left, right, collator));
+  return select(ordered, (item, index) => index === 0 || !valuesEqual(ordered[index - 1], item, collator));
 }
 
 /** The item's position in a sorted set, or -1. */
@@ -46,27 +48,33 @@ function readArrays(values: Result[], code: number, name: string): Value[][] | u
 
 function union(values: Result[], name: string, { collator }: Scope): Result {
   const arrays = readArrays(values, 17043, name);
-  return arrays ? withinLimits(sortedSet(arrays.flat(), collator), name) : null;
+  return arrays ? withinLimits(sortedSet(([] as Value[]).concat(...arrays), collator), name) : null;
 }
 
 function intersection(values: Result[], name: string, { collator }: Scope): Result {
   const sets = readArrays(values, 17047, name)?.map((array) => sortedSet(array, collator));
   if (!sets) return null;
   const [smallest = [], ...others] = sets.sort((left, right) => left.length - right.length);
-  return smallest.filter((item) => others.every((set) => positionIn(set, item, collator) >= 0));
+  return select(smallest, (item) => others.every((set) => positionIn(set, item, collator) >= 0));
 }
 
 function difference(left: Result, right: Result, _name: string, { collator }: Scope): Result {
   if (isNullish(left) || isNullish(right)) return null;
   const items = expectArray(left, 17048, "$setDifference's first operand");
   const excluded = sortedSet(expectArray(right, 17049, "$setDifference's second operand"), collator);
-  const remaining = items.filter((item) => positionIn(excluded, item, collator) < 0);
+  const remaining = select(items, (item) => positionIn(excluded, item, collator) < 0);
   const firsts = sortedSet(remaining, collator);
-  const seen = new Set<number>();
-  return remaining.filter((item) => {
-    const position = positionIn(firsts, item, collator);
-    return !seen.has(position) && seen.add(position);
-  });
+  const { kept } = fold(
+    () => ({ seen: new Uint8Array(firsts.length), kept: [] as Value[] }),
+    ({ seen, kept }, at) => {
+      if (at === remaining.length) return false;
+      const position = positionIn(firsts, remaining[at], collator);
+      if (seen[position] === 0) kept.push(remaining[at]);
+      seen[position] = 1;
+      return true;
+    },
+  );
+  return kept;
 }
 
 function equals(values: Result[], _name: string, { collator }: Scope): Result {
@@ -79,7 +87,7 @@ function equals(values: Result[], _name: string, { collator }: Scope): Result {
 function isSubset(left: Result, right: Result, _name: string, { collator }: Scope): Result {
   const items = expectArray(left, 17046, "$setIsSubset's first operand");
   const set = sortedSet(expectArray(right, 17042, "$setIsSubset's second operand"), collator);
-  return items.every((item) => positionIn(set, item, collator) >= 0);
+  return select(items, (item) => positionIn(set, item, collator) < 0).length === 0;
 }
 
 /** From the operand `firstChecked` on, MongoDB refuses a constant that is no array before it sees a document. */

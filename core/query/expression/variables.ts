@@ -1,7 +1,9 @@
 // The operators that define variables: $let, and those that run an expression for each element of an array.
+
 import { fail } from "../../base/errors.ts";
 import { isDoc, isNullish, isTruthy, type Value } from "../../base/values.ts";
-import { Extent } from "./limits.ts";
+import { fold } from "../slicing.ts";
+import { buildArray } from "./limits.ts";
 import { checkVariableName } from "./names.ts";
 import {
   type Evaluator,
@@ -60,15 +62,12 @@ function compileMap(operand: Value, scope: Scope, name: string): Evaluator {
   return (doc) => {
     const items = input(doc);
     if (isNullish(items)) return null;
-    const extent = new Extent(name);
-    const results = expectArray(items, 16883, "$map's input").map((value, position) => {
-      item.value = value;
-      index.value = position;
-      const result = body(doc) ?? null;
-      extent.add(result);
-      return result;
+    const values = expectArray(items, 16883, "$map's input");
+    return buildArray(values.length, name, (at) => {
+      item.value = values[at];
+      index.value = at;
+      return body(doc) ?? null;
     });
-    return extent.finish(results);
   };
 }
 
@@ -90,13 +89,12 @@ function compileFilter(operand: Value, scope: Scope, name: string): Evaluator {
     const items = expectArray(value, 28651, "$filter's input");
     if (items.length === 0) return items;
     const most = readLimit(limit(doc));
-    const kept: Value[] = [];
-    for (let i = 0; i < items.length && kept.length < most; i++) {
-      item.value = items[i];
-      index.value = i;
-      if (isTruthy(body(doc))) kept.push(items[i]);
-    }
-    return kept;
+    return fold<Value[]>(Array, (kept, at) => {
+      item.value = items[at];
+      index.value = at;
+      if (isTruthy(body(doc))) kept.push(items[at]);
+      return at + 1 < items.length && kept.length < most;
+    });
   };
 }
 
@@ -111,13 +109,17 @@ function compileReduce(operand: Value, scope: Scope, name: string): Evaluator {
     const value = input(doc);
     if (isNullish(value)) return null;
     const items = expectArray(value, 40080, "$reduce's input");
-    total.value = initial(doc);
-    for (let i = 0; i < items.length; i++) {
-      item.value = items[i];
-      index.value = i;
-      total.value = body(doc);
-    }
-    return total.value;
+    return fold(
+      () => ({ value: initial(doc) }),
+      (sum, at) => {
+        if (at === items.length) return false;
+        total.value = sum.value;
+        item.value = items[at];
+        index.value = at;
+        sum.value = body(doc);
+        return true;
+      },
+    ).value;
   };
 }
 

@@ -3,7 +3,7 @@ import { type Doc, firstName, isDoc, Regex, type Value } from "../../base/values
 import type { QueryContext } from "../context.ts";
 import { addFieldNames, firstPart } from "../paths.ts";
 import type { Condition } from "./condition.ts";
-import { compileMatcher, inMatchingOrder, type Matcher } from "./matcher.ts";
+import { compileMatcher, compilePositionMatcher, type Matcher } from "./matcher.ts";
 import { isValueOperator, parseField, parseFilter } from "./parse.ts";
 import type { Trail } from "./walk.ts";
 
@@ -33,7 +33,7 @@ export function filterOf(condition: Condition, { collator }: QueryContext): Filt
     fields: collectFields(condition, new Set()),
     matches: (document) => matcher(document, undefined),
     matchedPosition(document) {
-      positionMatcher ??= compileMatcher(inMatchingOrder(condition), collator);
+      positionMatcher ??= compilePositionMatcher(condition, collator);
       const trail: Trail = { position: undefined };
       return positionMatcher(document, trail) ? trail.position : undefined;
     },

@@ -1,6 +1,9 @@
 // Turns a condition into closures.
+
 import { type Collator, compareStrings } from "../../base/compare.ts";
 import { type Doc, isDoc, typeOf, type Value } from "../../base/values.ts";
+import { ValueIndex } from "../accumulator/value-index.ts";
+import { fold } from "../slicing.ts";
 import { comparisonTest, membershipTest, regexTest } from "./comparisons.ts";
 import type { Condition, PathCondition } from "./condition.ts";
 import { compileWalk, matchedAt, type Trail, type ValueMatcher } from "./walk.ts";
@@ -10,20 +13,66 @@ type Leaf = Exclude<Condition, { kind: "and" | "or" | "not" }>;
 export type Matcher = Test<Doc>;
 
 const WHOLE_ARRAY_KINDS = new Set(["size", "elemMatchObject", "elemMatchValue"]);
+/** Each clause may walk a whole array, so a longer list of them can pause between clauses. */
+const UNSLICED_CLAUSES = 8;
 const MATCHING_ORDER = [
   ...["or", "elemMatchObject", "elemMatchValue", "size", "not", "$eq", "$lte", "$lt", "$gt", "$gte", "regex", "$mod"],
   ...["exists", "in", "$bitsAllSet", "$bitsAllClear", "$bitsAnySet", "$bitsAnyClear", "type"],
 ];
 
 export function compileMatcher(condition: Condition, collator: Collator | undefined): Matcher {
-  return compileLogic<Doc>(condition, (leaf) => {
+  return compileLogic<Doc>(withValueSets(condition, collator), leafCompiler(collator));
+}
+
+/** Also reports where in an array the match was, which takes every clause in its order. */
+export function compilePositionMatcher(condition: Condition, collator: Collator | undefined): Matcher {
+  return compileLogic<Doc>(inMatchingOrder(condition), leafCompiler(collator));
+}
+
+function leafCompiler(collator: Collator | undefined): (leaf: Leaf) => Matcher {
+  return (leaf) => {
     if (leaf.kind === "documentTest") return leaf.test;
     return compileWalk(leaf.path, valueMatcher(leaf, collator), !WHOLE_ARRAY_KINDS.has(leaf.kind));
-  });
+  };
+}
+
+/** Turns the many equalities on one path that a long `$all` is into one test, which walks the array once. */
+function withValueSets(condition: Condition, collator: Collator | undefined): Condition {
+  if (condition.kind === "not") return { kind: "not", child: withValueSets(condition.child, collator) };
+  if (!("children" in condition)) return condition;
+  const groupsValues = condition.kind === "and" && condition.children.length > UNSLICED_CLAUSES;
+  const valuesByPath = new Map<string, Value[]>();
+  const others: Condition[] = [];
+  for (const child of condition.children) {
+    if (groupsValues && child.kind === "compare" && child.operator === "$eq" && child.value !== null) {
+      if (!valuesByPath.get(child.path)?.push(child.value)) valuesByPath.set(child.path, [child.value]);
+    } else {
+      others.push(withValueSets(child, collator));
+    }
+  }
+  const sets = Array.from(valuesByPath, ([path, values]) => allValuesAt(path, values, collator));
+  return { kind: condition.kind, children: sets.concat(others) };
+}
+
+function allValuesAt(path: string, values: Value[], collator: Collator | undefined): Condition {
+  if (values.length === 1) return { kind: "compare", path, operator: "$eq", value: values[0] };
+  const wanted = new ValueIndex(collator);
+  for (const value of values) wanted.add(value);
+  const found = new Set<number>();
+  const completes = (value: Value | undefined): boolean => {
+    const number = wanted.find(value);
+    return number >= 0 && found.add(number).size === wanted.size;
+  };
+  const walk = compileWalk(path, completes, true);
+  const test = (document: Doc): boolean => {
+    found.clear();
+    return walk(document, undefined);
+  };
+  return { kind: "documentTest", operator: "$all", operand: values, test, fields: undefined };
 }
 
 /** The last clause to match in an array decides the position, so clauses must be tried in MongoDB's order. */
-export function inMatchingOrder(condition: Condition): Condition {
+function inMatchingOrder(condition: Condition): Condition {
   if (condition.kind !== "and") return condition;
   const rank = (clause: Condition): number =>
     MATCHING_ORDER.indexOf("operator" in clause ? clause.operator : clause.kind);
@@ -47,14 +96,27 @@ function compileLogic<Input>(condition: Condition, compileLeaf: (leaf: Leaf) => 
   }
 }
 
+/** Says whether any of the tests gives that verdict. */
+function anyGives<Input>(verdict: boolean, tests: Test<Input>[], input: Input): boolean {
+  return fold(
+    () => ({ isFound: false }),
+    (search, index) => {
+      search.isFound = tests[index](input, undefined) === verdict;
+      return !search.isFound && index + 1 < tests.length;
+    },
+  ).isFound;
+}
+
 function every<Input>(tests: Test<Input>[]): Test<Input> {
   return (input, trail) => {
+    if (tests.length > UNSLICED_CLAUSES && !trail) return !anyGives(false, tests, input);
     for (let i = 0; i < tests.length; i++) if (!tests[i](input, trail)) return false;
     return true;
   };
 }
 
 function some<Input>(tests: Test<Input>[]): Test<Input> {
+  if (tests.length > UNSLICED_CLAUSES) return (input) => anyGives(true, tests, input);
   return (input) => {
     for (let i = 0; i < tests.length; i++) if (tests[i](input, undefined)) return true;
     return false;

@@ -22,6 +22,7 @@ import { parseRegionTest } from "../geo/region.ts";
 import { parseWhere } from "../javascript/operators.ts";
 import { splitPath } from "../paths.ts";
 import { comparisonsIn } from "../plan/expression-comparisons.ts";
+import { once } from "../slicing.ts";
 import { parseText } from "../text/search.ts";
 import type { ComparisonOperator, Condition } from "./condition.ts";
 import { compileJsonSchema } from "./json-schema.ts";
@@ -199,7 +200,7 @@ function parseSampleRate(operand: Value, scope: Scope): Condition {
     kind: "documentTest",
     operator: "$sampleRate",
     operand,
-    test: () => Math.random() < rate,
+    test: () => once(Math.random) < rate,
     fields: new Set(),
   };
 }

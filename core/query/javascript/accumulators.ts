@@ -1,10 +1,12 @@
 // `$accumulator`, and the accumulator that runs the reduce function of `mapReduce`. Both gather their input, so that
 // one call into the sandbox handles much of it.
+
 import { fail } from "../../base/errors.ts";
 import { isDoc, type Value } from "../../base/values.ts";
 import type { Accumulator, AccumulatorParser, Meter } from "../accumulator/accumulator.ts";
 import { compileExpression } from "../expression/expression.ts";
 import { expectArray, readNamed } from "../expression/operands.ts";
+import { once } from "../slicing.ts";
 import { heapSize } from "../spill/budget.ts";
 import { asResult, checkLanguage, sourceOf } from "./operators.ts";
 import { type ScriptSession, sessionOf } from "./session.ts";
@@ -20,7 +22,7 @@ class Pending {
 
   constructor(private readonly meter: Meter) {}
 
-  get all(): readonly Value[] {
+  get all(): Value[] {
     return this.values;
   }
 
@@ -37,12 +39,10 @@ class Pending {
     if (this.values.length === 1) this.mostBytes = bytes + MAX_PENDING_BYTES;
   }
 
-  take(): Value[] {
-    const { values } = this;
+  clear(): void {
     this.meter.bytes -= this.bytes;
     this.values = [];
     this.bytes = 0;
-    return values;
   }
 }
 
@@ -67,18 +67,22 @@ class ScriptedAccumulator implements Accumulator {
   }
 
   add(value: Value | undefined): void {
-    this.calls.add(expectArray(value, 4544712, "The accumulateArgs of $accumulator"));
     if (this.calls.isFull || this.calls.all.length >= MAX_PENDING_CALLS) this.state();
+    this.calls.add(expectArray(value, 4544712, "The accumulateArgs of $accumulator"));
   }
 
   state(): Value {
     const { session, functions, calls } = this;
-    const start = this.current === undefined ? session.run("call", functions.init, this.initArguments) : this.current;
-    return this.keep(calls.all.length > 0 ? session.run("fold", functions.accumulate, [start, calls.take()]) : start);
+    return once(() => {
+      const start = this.current === undefined ? session.run("call", functions.init, this.initArguments) : this.current;
+      const state = calls.all.length > 0 ? session.run("fold", functions.accumulate, [start, calls.all]) : start;
+      calls.clear();
+      return this.keep(state);
+    });
   }
 
   merge(state: Value): void {
-    const isFirst = this.current === undefined && this.calls.all.length === 0;
+    const isFirst = once(() => this.current === undefined && this.calls.all.length === 0);
     this.keep(isFirst ? state : this.session.run("call", this.functions.merge, [this.state(), state]));
   }
 
@@ -134,8 +138,7 @@ class Reducer implements Accumulator {
   }
 
   add(value: Value | undefined): void {
-    this.values.add(value ?? null);
-    if (this.values.isFull) this.values.add(this.reduce());
+    this.merge([value ?? null]);
   }
 
   state(): Value {
@@ -143,18 +146,21 @@ class Reducer implements Accumulator {
   }
 
   merge(state: Value): void {
-    for (const value of state as Value[]) this.add(value);
+    if (this.values.isFull) {
+      const reduced = this.reduce();
+      this.values.clear();
+      this.values.add(reduced);
+    }
+    for (const value of state as Value[]) this.values.add(value);
   }
 
   result(): Value {
-    const reduced = this.reduce();
-    this.session.noteOutcome();
-    return asResult(reduced);
+    return asResult(this.reduce());
   }
 
   private reduce(): Value {
     // MongoDB passes the latest value first.
-    return this.session.run("call", this.source, [this.key, this.values.take().reverse()]);
+    return this.session.run("call", this.source, [this.key, this.values.all.toReversed()]);
   }
 }
 

@@ -138,7 +138,7 @@ Object.assign(globalThis, {
   },
   hex_md5: (text) => host("md5", text),
   bsonWoCompare: (left, right) => host("compare", left, right),
-  sleep: (ms) => void host("sleep", ms),
+  sleep(ms) { for (let left = ms; left !== 0; ) left = host("sleep", left); },
   isString: (value) => typeof value === "string",
   isNumber: (value) => typeof value === "number",
   isObject: (value) => typeof value === "object",

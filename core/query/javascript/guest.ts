@@ -6,6 +6,7 @@ export const GUEST = String.raw`(function (callHost) {
 "use strict";
 const { parse, stringify } = JSON;
 const evaluate = eval;
+const textOf = String;
 const MAX_DEPTH = 150;
 ${GUEST_TYPES}
 
@@ -98,7 +99,7 @@ function packObject(value, depth) {
 }
 
 function host(...values) {
-  return parse(callHost(stringify(pack(values, 0))));
+  return parse(callHost(textOf(stringify(pack(values, 0)))));
 }
 
 function parses(body) {
@@ -134,7 +135,12 @@ function emit(key, value) {
 }
 
 const ACTIONS = {
-  compile: (_, [source]) => scripts.push(compile(source)) - 1,
+  // Compiling a script can run it, as in "function () {}()". This only parses it.
+  parse(_, [source]) {
+    const code = source.trimEnd().replace(/;$/, "");
+    if (!parses("return (" + code + "\n)")) Function(source);
+    return null;
+  },
   define(_, [values]) {
     for (const name of Object.keys(values)) Reflect.set(globalThis, name, values[name]);
     return null;
@@ -154,10 +160,18 @@ const ACTIONS = {
 };
 
 return (request) => {
-  const values = receive(request);
-  const [action, id, hasIntegers] = values.pop();
-  given = hasIntegers ? values : undefined;
-  origins = undefined;
-  return stringify(ACTIONS[action](scripts[id], values));
+  try {
+    const values = receive(request);
+    const [action, id, hasIntegers, source] = values.pop();
+    if (source !== null) scripts[id] ??= compile(source);
+    given = hasIntegers ? values : undefined;
+    origins = undefined;
+    return textOf(stringify(ACTIONS[action](scripts[id], values)));
+  } catch (error) {
+    // Making text of an object can run a script, which the host could not suspend. So it gets only strings.
+    let message = "";
+    try { message = textOf(error); } catch {}
+    throw message;
+  }
 };
 })`;

@@ -27,12 +27,8 @@ export function asResult(value: Value): Value {
 export function parseWhere(operand: Value, context: QueryContext): Condition {
   const source = sourceOf(operand, "$where", "BadValue") || fail("BadValue", "The code of $where cannot be empty");
   const session = sessionOf(context, "$where");
-  session.compile(source);
-  const test = (document: Doc): boolean => {
-    if (session.run("test", source, [document]) !== true) return false;
-    session.noteOutcome();
-    return true;
-  };
+  session.parse(source);
+  const test = (document: Doc): boolean => session.run("test", source, [document]) === true;
   return { kind: "documentTest", operator: "$where", operand, test, fields: undefined };
 }
 

@@ -1,108 +1,132 @@
 // One command's QuickJS. It runs in a WebAssembly memory of fixed maximum size, and only strings pass in and out.
-import type { QuickJSContext, QuickJSHandle, QuickJSWASMModule } from "quickjs-emscripten-core";
+import type {
+  JSContextPointer,
+  JSValueConstPointerPointer,
+  JSValuePointer,
+  QuickJSContext,
+  QuickJSHandle,
+} from "quickjs-emscripten-core";
+import { elapsedMs } from "../../base/clock.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { GUEST } from "./guest.ts";
+import { Machine, MIN_HEAP_MB } from "./machine.ts";
 
-export interface SandboxHost {
-  /** Polled while a script runs. A script cannot catch being stopped. */
-  mustStop(): boolean;
-  answer(request: string): string;
+/** One request to the guest. It has ended once it has an outcome. */
+export interface GuestCall {
+  readonly request: string;
+  /** The time of the turns that it has had. */
+  spentMs: number;
+  outcome?: string | DatabaseError;
 }
 
-interface Engine {
-  readonly module: QuickJSWASMModule;
-  readonly memory: WebAssembly.Memory;
-  readonly limitMB: number;
+/** The library's own `callFunction` allocates around the call, which would overwrite the stack of a suspended one. */
+interface ContextInternals {
+  readonly ctx: { readonly value: JSContextPointer };
+  readonly memory: { heapValueHandle(pointer: JSValuePointer): QuickJSHandle };
 }
 
-export const MIN_HEAP_MB = 16;
-const PAGES_PER_MB = 16;
 /** Small enough that QuickJS usually reports an overflow before the host's own stack ends. */
 const STACK_BYTES = 256 * 1024;
 const MAX_MESSAGE_LENGTH = 2000;
 
-/** Making an engine takes far longer than making a runtime in it, so one is kept for the next command. */
-let spare: Engine | undefined;
-
-async function makeEngine(limitMB: number): Promise<Engine> {
-  const core: typeof import("quickjs-emscripten-core") = require("quickjs-emscripten-core");
-  const variant = require("@jitl/quickjs-singlefile-cjs-release-sync").default;
-  const memory = new WebAssembly.Memory({ initial: MIN_HEAP_MB * PAGES_PER_MB, maximum: limitMB * PAGES_PER_MB });
-  const silent = { print: (): void => {}, printErr: (): void => {} } as object;
-  const options = { wasmMemory: memory, emscriptenModule: silent };
-  return { module: await core.newQuickJSWASMModuleFromVariant(core.newVariant(variant, options)), memory, limitMB };
-}
+/** Making a machine takes far longer than making a runtime in it, so one is kept for the next command. */
+let spare: Machine | undefined;
 
 export class Sandbox {
   private readonly context: QuickJSContext;
   private readonly entry: QuickJSHandle;
-  /** After a failure the engine's memory may be in any state. */
+  private running: { readonly call: GuestCall; readonly argument: QuickJSHandle } | undefined;
+  /** After a failure the machine's memory may be in any state. */
   private failed = false;
 
   private constructor(
-    private readonly engine: Engine,
-    host: SandboxHost,
+    private readonly machine: Machine,
+    answer: (request: string) => string,
   ) {
-    const context = engine.module.newContext();
+    const context = machine.module.newContext();
     this.context = context;
     context.runtime.setMaxStackSize(STACK_BYTES);
-    const callHost = context.newFunction("host", (text) => context.newString(host.answer(context.getString(text))));
+    const callHost = context.newFunction("host", (text) => {
+      machine.drainFuel();
+      return context.newString(answer(context.getString(text)));
+    });
     const start = context.unwrapResult(context.evalCode(GUEST, "shardlite"));
     this.entry = context.unwrapResult(context.callFunction(start, context.undefined, callHost));
     start.dispose();
     callHost.dispose();
-    context.runtime.setInterruptHandler(() => host.mustStop());
   }
 
-  static async open(limitMB: number, host: SandboxHost): Promise<Sandbox> {
+  /** `answer` serves the guest's calls of host functions. */
+  static async open(limitMB: number, answer: (request: string) => string): Promise<Sandbox> {
     const kept = spare;
     spare = undefined;
-    return new Sandbox(kept?.limitMB === limitMB ? kept : await makeEngine(limitMB), host);
+    return new Sandbox(kept?.limitMB === limitMB ? kept : await Machine.start(limitMB), answer);
   }
 
-  call(request: string): string {
-    const { context } = this;
+  /** Gives a turn to the call that is under way, or else begins this one. It returns the call that had the turn. */
+  advance(waiting: GuestCall): GuestCall {
+    const call = this.running?.call ?? waiting;
+    const startMs = elapsedMs();
     try {
-      this.checkRoom(request);
-      const argument = context.newString(request);
-      const result = context.callFunction(this.entry, context.undefined, argument);
-      argument.dispose();
-      if (result.error) fail("JSInterpreterFailure", this.describe(result.error));
-      const response = context.getString(result.value);
-      result.value.dispose();
-      return response;
+      this.running ??= this.begin(call);
+      call.outcome = this.takeTurn(this.running.argument);
     } catch (error) {
       this.failed = true;
-      if (error instanceof DatabaseError) throw error;
-      return fail("JSInterpreterFailure", `The script exhausted the JavaScript engine: ${(error as Error).message}`);
+      const reason = `The script exhausted the JavaScript engine: ${(error as Error).message}`;
+      call.outcome = error instanceof DatabaseError ? error : new DatabaseError("JSInterpreterFailure", reason);
     }
+    if (call.outcome !== undefined) this.running = undefined;
+    call.spentMs += elapsedMs() - startMs;
+    return call;
   }
 
-  /** It need not be called: an engine that is not kept is garbage like any other. */
+  /** It need not be called: a machine that is not kept is garbage like any other. */
   close(): void {
-    if (this.failed || this.engine.memory.buffer.byteLength > MIN_HEAP_MB * 2 ** 20) return;
+    if (this.failed || this.running || this.machine.memory.buffer.byteLength > MIN_HEAP_MB * 2 ** 20) return;
     try {
       this.entry.dispose();
       this.context.dispose();
-      spare = this.engine;
+      spare = this.machine;
     } catch {
-      // QuickJS asserts that a runtime leaves nothing behind. An engine where one did is dropped.
+      // QuickJS asserts that a runtime leaves nothing behind. A machine where one did is dropped.
     }
+  }
+
+  private begin(call: GuestCall): NonNullable<Sandbox["running"]> {
+    this.checkRoom(call.request);
+    const argument = this.context.newString(call.request);
+    new DataView(this.machine.memory.buffer).setUint32(this.machine.argumentList, argument.value, true);
+    return { call, argument };
+  }
+
+  /** Returns the response, or undefined if the call has not ended. */
+  private takeTurn(argument: QuickJSHandle): string | undefined {
+    const { context, machine, entry } = this;
+    const { ctx, memory } = context as unknown as ContextInternals;
+    const ffi = machine.module.getFFI();
+    const list = machine.argumentList as JSValueConstPointerPointer;
+    const self = context.undefined.value;
+    const result = machine.run(() => ffi.QTS_Call(ctx.value, entry.value, self, 1, list));
+    if (result === undefined) return undefined;
+    argument.dispose();
+    const error = ffi.QTS_ResolveException(ctx.value, result);
+    if (error) fail("JSInterpreterFailure", this.describe(memory.heapValueHandle(error)));
+    return memory.heapValueHandle(result).consume((response) => context.getString(response));
   }
 
   /** The library does not check its allocation for an argument. */
   private checkRoom(request: string): void {
-    if (request.length * 8 > this.engine.limitMB * 2 ** 20) fail("JSInterpreterFailure", this.outOfMemory());
+    if (request.length * 8 > this.machine.limitMB * 2 ** 20) fail("JSInterpreterFailure", this.outOfMemory());
   }
 
   private outOfMemory(): string {
-    return `Out of memory: a script may use ${this.engine.limitMB} MB (jsHeapLimitMB)`;
+    return `Out of memory: a script may use ${this.machine.limitMB} MB (jsHeapLimitMB)`;
   }
 
   private describe(error: QuickJSHandle): string {
     const text = this.context.getString(error).slice(0, MAX_MESSAGE_LENGTH);
     // With no memory left for an error, QuickJS throws null.
-    const isFull = this.engine.memory.buffer.byteLength > 0.8 * this.engine.limitMB * 2 ** 20;
+    const isFull = this.machine.memory.buffer.byteLength > 0.8 * this.machine.limitMB * 2 ** 20;
     if (text.endsWith("out of memory") || (isFull && (text === "null" || text === ""))) return this.outOfMemory();
     return text || "A script threw an exception";
   }

@@ -1,13 +1,15 @@
 // The scripts of one command, on the router and on every shard: their sandbox, and their limits.
 //
-// Filters and expressions are synchronous, so a running script holds the event loop, and no `killOp` could arrive.
-// A call that outlasts `patienceMs` is therefore abandoned, and the command starts again later with more patience.
+// A script runs in turns of a millisecond, each a step of a loop that the evaluation around it can suspend
+// (slicing.ts). The shards of one thread share the sandbox, so a call first helps any earlier one to its end.
+
 import { elapsedMs } from "../../base/clock.ts";
 import { DatabaseError } from "../../base/errors.ts";
 import { type Doc, doc, isNumeric, toNumber, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
+import { fold } from "../slicing.ts";
 import { callHostFunction } from "./host-functions.ts";
-import { Sandbox, type SandboxHost } from "./sandbox.ts";
+import { type GuestCall, Sandbox } from "./sandbox.ts";
 import { readResponse, writeRequest } from "./transfer.ts";
 
 export interface ScriptSettings {
@@ -29,7 +31,7 @@ export type Action = "test" | "call" | "fold" | "map";
 /** A session travels among a command's variables, under a name that no expression can spell. */
 export const SESSION_VARIABLE = "$scripts";
 
-const SLEEP_STEP_MS = 10;
+const SLEEP_STEP_MS = 1;
 const sessions = new WeakMap<object, ScriptSession>();
 
 /** Thrown by a script that is compiled without a session. A command that may have one then starts again with it. */
@@ -48,21 +50,17 @@ export function sessionOf({ variables }: QueryContext, operator: string): Script
   throw new DatabaseError(operator === "$where" ? "BadValue" : 31264, reason);
 }
 
-export class ScriptSession implements SandboxHost {
+export class ScriptSession {
   /** The value of SESSION_VARIABLE. It holds what another thread needs to make a session like this one. */
   readonly token: Doc;
-  /** Unset once the command can no longer start again. */
-  patienceMs: number | undefined;
-  outOfPatience = false;
-  /** Whether the command may write as soon as a script has given an outcome. */
-  writesOutcomes = false;
   /** While it is set, a call's first `sleep` only adds to it, and the command waits before it replies. */
   owedSleepMs: number | undefined;
   private sandbox: Sandbox | undefined;
   private readonly scriptIds = new Map<string, number>();
-  private callStartedMs = 0;
+  private readonly parsedScripts = new Set<string>();
+  private readonly knownScripts = new Set<string>();
   private hasSlept = false;
-  private failure: unknown;
+  private failure: DatabaseError | undefined;
 
   constructor(
     readonly settings: Readonly<ScriptSettings>,
@@ -89,7 +87,8 @@ export class ScriptSession implements SandboxHost {
   }
 
   async load(): Promise<void> {
-    if (this.settings.enabled) this.sandbox = await Sandbox.open(this.settings.heapLimitMB, this);
+    if (this.settings.enabled)
+      this.sandbox = await Sandbox.open(this.settings.heapLimitMB, (request) => this.answer(request));
   }
 
   close(): void {
@@ -100,75 +99,67 @@ export class ScriptSession implements SandboxHost {
   /** Sets global variables. */
   define(values: Doc): void {
     this.token.set("globals", values);
-    if (values.size > 0) this.send("define", 0, [values]);
+    if (values.size > 0) this.send(() => writeRequest("define", 0, [values]));
   }
 
-  compile(source: string): number {
-    const id = this.scriptIds.get(source) ?? (Number(this.send("compile", 0, [source])) || 0);
-    this.scriptIds.set(source, id);
-    return id;
+  /** Checks the syntax, once. It runs none of the script. */
+  parse(source: string): void {
+    if (!this.parsedScripts.has(source)) this.send(() => writeRequest("parse", 0, [source]));
+    this.parsedScripts.add(source);
   }
 
   run(action: Action, source: string, values: readonly Value[]): Value {
-    return readResponse(this.send(action, this.compile(source), values), values);
+    const id = this.scriptIds.get(source) ?? this.scriptIds.size;
+    this.scriptIds.set(source, id);
+    // Calls may wait for their turn in any order, so each brings the source until one has ended.
+    const response = this.send(() =>
+      writeRequest(action, id, values, this.knownScripts.has(source) ? undefined : source),
+    );
+    this.knownScripts.add(source);
+    return readResponse(response, values);
   }
 
-  /** Notes that a script has selected a document, or finished a result. */
-  noteOutcome(): void {
-    if (this.writesOutcomes) this.patienceMs = undefined;
-  }
-
-  mustStop(): boolean {
-    const { timeLimitMs } = this.settings;
-    const spentMs = elapsedMs() - this.callStartedMs;
-    try {
-      this.checkInterrupt();
-    } catch (error) {
-      this.failure ??= error;
-    }
-    if (this.failure === undefined && spentMs > Math.min(timeLimitMs, this.patienceMs ?? timeLimitMs)) {
-      this.outOfPatience = spentMs <= timeLimitMs;
-      const reason = `A script ran for longer than ${timeLimitMs} ms (internalQueryJavaScriptFnTimeoutMillis)`;
-      this.failure = new DatabaseError("Interrupted", reason);
-    }
-    return this.failure !== undefined;
-  }
-
-  answer(request: string): string {
+  private answer(request: string): string {
     const values = readResponse(request, []) as Value[];
     if (values[0] !== "sleep") return JSON.stringify(callHostFunction(values));
     if (!isNumeric(values[1])) throw new TypeError("sleep takes a number of milliseconds");
-    this.sleep(toNumber(values[1]) || 0);
-    return "null";
+    return String(this.sleep(Math.min(toNumber(values[1]) || 0, Number.MAX_SAFE_INTEGER)));
   }
 
-  private sleep(durationMs: number): void {
+  /** Sleeps for a part of the duration, and returns what is left of it. */
+  private sleep(durationMs: number): number {
+    if (durationMs <= 0) return 0;
     if (this.owedSleepMs !== undefined && !this.hasSlept) {
-      this.owedSleepMs += Math.max(durationMs, 0);
+      this.owedSleepMs += durationMs;
       this.hasSlept = true;
-      return;
+      return 0;
     }
-    const cell = new Int32Array(new SharedArrayBuffer(4));
-    for (const endMs = elapsedMs() + durationMs; elapsedMs() < endMs && !this.mustStop(); ) {
-      Atomics.wait(cell, 0, 0, Math.min(SLEEP_STEP_MS, endMs - elapsedMs()));
-    }
+    const startMs = elapsedMs();
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, Math.min(SLEEP_STEP_MS, durationMs));
+    return Math.max(durationMs - (elapsedMs() - startMs), 0);
   }
 
-  private send(action: string, scriptId: number, values: readonly Value[]): string {
+  private send(write: () => string): string {
+    const start = (): GuestCall => ({ request: write(), spentMs: 0 });
+    const { outcome } = fold(start, (call) => {
+      if (call.outcome === undefined) this.advance(call);
+      return call.outcome === undefined;
+    });
+    if (typeof outcome !== "string") throw outcome;
+    return outcome;
+  }
+
+  private advance(waiting: GuestCall): void {
     // The other statements of a command go on after a script has thrown, but not after one was stopped.
-    if (this.failure !== undefined) throw this.failure;
+    if (this.failure) throw this.failure;
     if (!this.sandbox) throw new DatabaseError("Interrupted", "The script's command has ended");
     this.checkInterrupt();
-    const request = writeRequest(action, scriptId, values);
-    this.callStartedMs = elapsedMs();
-    this.hasSlept = false;
-    let response: string;
-    try {
-      response = this.sandbox.call(request);
-    } catch (error) {
-      throw this.failure ?? error;
+    const { timeLimitMs } = this.settings;
+    const { outcome, spentMs } = this.sandbox.advance(waiting);
+    if (outcome !== undefined) this.hasSlept = false;
+    else if (spentMs > timeLimitMs) {
+      const reason = `A script ran for longer than ${timeLimitMs} ms (internalQueryJavaScriptFnTimeoutMillis)`;
+      this.failure = new DatabaseError("Interrupted", reason);
     }
-    if (this.failure !== undefined) throw this.failure;
-    return response;
   }
 }

@@ -93,10 +93,11 @@ function describe(value: Value): Path {
   return [value instanceof MinKey ? "min" : value instanceof MaxKey ? "max" : "undefined"];
 }
 
-export function writeRequest(action: string, scriptId: number, values: readonly Value[]): string {
+export function writeRequest(action: string, scriptId: number, values: readonly Value[], source?: string): string {
   const writer = new RequestWriter();
   const items = writer.items(values);
-  return `[[${items}${items && ","}["${action}",${scriptId},${writer.hasIntegers}]],${JSON.stringify(writer.patches)}]`;
+  const header = JSON.stringify([action, scriptId, writer.hasIntegers, source]);
+  return `[[${items}${items && ","}${header}],${JSON.stringify(writer.patches)}]`;
 }
 
 /** A script can replace what writes the text, so nothing in it is trusted. `given` are the arguments of the call. */

@@ -1,5 +1,9 @@
 // Deviations and percentiles, for the accumulators and for the expressions of the same names.
+
 import { double, isNumeric, type Numeric, toNumber, type Value } from "../../base/values.ts";
+import { sorted } from "../merge-sort.ts";
+
+const MAX_TYPED_SORT = 100_000;
 
 /** Welford's running mean and sum of squared deviations. */
 export class StandardDeviation {
@@ -51,10 +55,10 @@ export function rankedNumber(value: Value | undefined): number {
 
 /** One number for each fraction. Without fractions it is the median, which is no array. */
 export function percentilesOf(numbers: readonly number[], fractions: readonly number[] | undefined): Value {
-  // A typed array sorts sooner, but puts -0 before 0, where MongoDB leaves them in their order.
-  const hasNegativeZero = numbers.some((number) => Object.is(number, -0));
-  const sorted = hasNegativeZero ? numbers.toSorted((a, b) => a - b) : Float64Array.from(numbers).sort();
+  // A typed array sorts sooner, but cannot pause, and puts -0 before 0, where MongoDB leaves them in their order.
+  const sortsTyped = numbers.length <= MAX_TYPED_SORT && !numbers.some((number) => Object.is(number, -0));
+  const ranked = sortsTyped ? Float64Array.from(numbers).sort() : sorted(numbers, (a, b) => a - b || 0);
   const at = (fraction: number): Value =>
-    sorted.length === 0 ? null : double(sorted[Math.max(0, Math.ceil(fraction * sorted.length) - 1)]);
+    ranked.length === 0 ? null : double(ranked[Math.max(0, Math.ceil(fraction * ranked.length) - 1)]);
   return fractions ? fractions.map(at) : at(0.5);
 }

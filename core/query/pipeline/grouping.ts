@@ -1,4 +1,5 @@
 // Hash aggregation in bounded memory.
+
 import { type Collator, collate } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
@@ -7,10 +8,11 @@ import type { Doc, Value } from "../../base/values.ts";
 import type { Accumulator, Meter } from "../accumulator/accumulator.ts";
 import type { AccumulatedField } from "../accumulator/table.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
+import { forEachSliced, mapSliced, type Sliced, shouldPause } from "../slicing.ts";
 import { budgetOf, heapSize, requireDiskUse, SPILL_BUFFER_BYTES } from "../spill/budget.ts";
 import { Sorter } from "../spill/sorter.ts";
 import type { PipelineEnvironment, Source } from "./environment.ts";
-import { type Batches, batchesOf, inBatches, pause } from "./source.ts";
+import { BATCH_DOCUMENTS, type Batches, batchesOf, type Documents, inBatches, pausing } from "./source.ts";
 
 export interface Grouping {
   /** What tells groups apart. An array may be reused by the next call. */
@@ -29,6 +31,7 @@ const ACCUMULATOR_BYTES = 64;
 const PARTIAL_BUDGET_BYTES = 6 * 1024 * 1024;
 /** For input whose keys hardly repeat. A table this small is collected young, which keeps the heap from growing. */
 const SPARSE_BUDGET_BYTES = 256 * 1024;
+const MERGED_BYTES = 32 * 1024;
 const SPARSE_GROUPS_PER_DOCUMENT = 0.9;
 
 class GroupTable {
@@ -43,20 +46,18 @@ class GroupTable {
     this.index = new ValueIndex(grouping.collator);
   }
 
-  add(documents: readonly Doc[]): void {
-    const { index, ids, accumulators } = this;
-    const { keyOf, fields, merges } = this.grouping;
-    const width = fields.length;
+  /** Takes one field of all the documents at a time, so that a suspended evaluation has changed no accumulator. */
+  *add(documents: readonly Doc[]): Sliced<void> {
+    const { accumulators } = this;
+    const { fields, merges } = this.grouping;
     this.documentCount += documents.length;
-    for (const document of documents) {
-      const key = keyOf(document);
-      const group = index.add(key);
-      if (group === ids.length) this.open(key);
-      for (let i = 0; i < width; i++) {
-        const accumulator = accumulators[group * width + i];
-        if (merges) accumulator.merge(document.get(fields[i].name) ?? null);
-        else accumulator.add(fields[i].input(document));
-      }
+    const starts = yield* mapSliced(documents, (document) => this.groupOf(document) * fields.length);
+    for (const [column, { name, input }] of fields.entries()) {
+      yield* forEachSliced(documents, (document, i) => {
+        const accumulator = accumulators[starts[i] + column];
+        if (merges) accumulator.merge(document.get(name) ?? null);
+        else accumulator.add(input(document));
+      });
     }
   }
 
@@ -66,24 +67,35 @@ class GroupTable {
     return isSparse ? Math.min(usualBytes, SPARSE_BUDGET_BYTES) : usualBytes;
   }
 
-  *documents(as: "state" | "result"): Generator<Doc, void> {
+  *documents(as: "state" | "result"): Documents {
+    const { ids, accumulators } = this;
     const { fields } = this.grouping;
-    let at = 0;
-    for (const id of this.ids) {
-      const document: Doc = new Map();
-      document.set("_id", id);
-      for (const { name } of fields) document.set(name, this.accumulators[at++][as]());
-      yield document;
+    for (let first = 0; first < ids.length; first += BATCH_DOCUMENTS) {
+      const groups = ids.slice(first, first + BATCH_DOCUMENTS).map((id): Doc => new Map().set("_id", id));
+      for (const [column, { name }] of fields.entries()) {
+        yield* forEachSliced(groups, (group, i) =>
+          group.set(name, accumulators[(first + i) * fields.length + column][as]()),
+        );
+      }
+      yield* groups;
     }
+  }
+
+  private groupOf(document: Doc): number {
+    const key = this.grouping.keyOf(document);
+    const group = this.index.add(key);
+    if (group === this.ids.length) this.open(key);
+    return group;
   }
 
   private open(key: Value): void {
     const { fields, idOf } = this.grouping;
     const id = idOf(key);
+    const start = this.ids.length * fields.length;
+    for (let i = 0; i < fields.length; i++) this.accumulators[start + i] = fields[i].create(this.meter, id);
     this.ids.push(id);
     this.meter.bytes +=
       GROUP_BYTES + heapSize(id) + (id === key ? 0 : heapSize(key)) + fields.length * ACCUMULATOR_BYTES;
-    for (const field of fields) this.accumulators.push(field.create(this.meter, id));
   }
 }
 
@@ -98,7 +110,7 @@ export async function* partialGroups(input: Source, grouping: Grouping, environm
   let budgetBytes = usualBytes;
   let table = new GroupTable(grouping);
   for await (const batch of batchesOf(input)) {
-    table.add(batch);
+    yield* pausing(table.add(batch));
     if (table.meter.bytes <= budgetBytes) continue;
     yield* inBatches(table.documents("state"));
     budgetBytes = table.nextBudget(usualBytes);
@@ -115,52 +127,56 @@ export async function* wholeGroups(input: Source, grouping: Grouping, environmen
   let sorter: Sorter | undefined;
   try {
     for await (const batch of batchesOf(input)) {
-      table.add(batch);
+      yield* pausing(table.add(batch));
       if (table.meter.bytes <= budgetBytes) continue;
       requireDiskUse(environment, "$group");
       sorter ??= new Sorter({ allowDiskUse: true, budgetBytes: Math.min(usualBytes, SPILL_BUFFER_BYTES) });
       budgetBytes = table.nextBudget(usualBytes);
-      await spill(table, sorter, grouping.collator, environment);
+      yield* pausing(spill(table, sorter, grouping.collator));
       table = new GroupTable(grouping);
     }
     if (sorter) {
-      await spill(table, sorter, grouping.collator, environment);
+      yield* pausing(spill(table, sorter, grouping.collator));
       table = new GroupTable(grouping);
     }
-    yield* inBatches(sorter ? mergeSpilled(sorter, grouping.fields) : table.documents("result"));
+    yield* inBatches(sorter ? mergeSpilled(sorter, mergingOf(grouping)) : table.documents("result"));
   } finally {
     sorter?.close();
   }
 }
 
-async function spill(
-  table: GroupTable,
-  sorter: Sorter,
-  collator: Collator | undefined,
-  environment: PipelineEnvironment,
-): Promise<void> {
+function* spill(table: GroupTable, sorter: Sorter, collator: Collator | undefined): Sliced<void> {
   const writer = new BsonWriter();
-  for (const batch of inBatches(table.documents("state"))) {
-    for (const partial of batch) {
+  for (const partial of table.documents("state")) {
+    if (partial) {
       writer.reset().document(partial);
       sorter.add(encodeKey(collate(partial.get("_id") ?? null, collator)), writer.view());
+      if (sorter.isFull) yield* sorter.makeRoom();
     }
-    await pause(environment);
+    if (!partial || shouldPause()) yield;
   }
 }
 
-function* mergeSpilled(sorter: Sorter, fields: readonly AccumulatedField[]): Generator<Doc, void> {
-  const meter: Meter = { bytes: 0 };
+/** Merges a small table at a time. A table ends only between two keys, and so holds whole groups. */
+function* mergeSpilled(sorter: Sorter, merging: Grouping): Documents {
+  yield* sorter.finish();
+  let table = new GroupTable(merging);
+  let partials: Doc[] = [];
+  let bytes = 0;
   for (let record = sorter.next(); record; ) {
     const { key } = record;
-    const group = decode(record.bytes);
-    const accumulators = fields.map((field) => field.create(meter, group.get("_id") ?? null));
-    for (let partial: Doc | undefined = group; partial; ) {
-      for (let i = 0; i < fields.length; i++) accumulators[i].merge(partial.get(fields[i].name) ?? null);
-      record = sorter.next();
-      partial = record?.key === key ? decode(record.bytes) : undefined;
+    partials.push(decode(record.bytes));
+    bytes += record.bytes.length;
+    record = sorter.next();
+    if (record && bytes < MERGED_BYTES) continue;
+    yield* table.add(partials);
+    partials = [];
+    if (record?.key === key) {
+      yield;
+      continue;
     }
-    for (let i = 0; i < fields.length; i++) group.set(fields[i].name, accumulators[i].result());
-    yield group;
+    yield* table.documents("result");
+    table = new GroupTable(merging);
+    bytes = 0;
   }
 }

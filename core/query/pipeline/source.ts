@@ -1,7 +1,9 @@
 // The plumbing between stages.
+
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise, mustYield, nextTurn } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
+import { forEachSliced, type Sliced, shouldPause } from "../slicing.ts";
 import { heapSize } from "../spill/budget.ts";
 import type { PipelineEnvironment, Source } from "./environment.ts";
 
@@ -12,6 +14,8 @@ const BATCH_BYTES = 1024 * 1024;
 const SAMPLED_EVERY = 16;
 
 export type Batches = AsyncGenerator<Doc[], void>;
+/** Documents one by one, with undefined wherever their maker can pause. */
+export type Documents = Iterable<Doc | undefined>;
 
 export function sourceOf(documents: Doc[]): Source {
   let left = documents.length > 0 ? documents : undefined;
@@ -89,6 +93,31 @@ export function mapBatches(input: Source, change: (batch: Doc[]) => Doc[]): Sour
   return { next: () => andThen(input.next(), changeBatch), close: () => input.close() };
 }
 
+/** Changes each document in an evaluation of its own, and drops those for which `change` returns undefined. */
+export function mapDocuments(input: Source, change: (document: Doc) => Doc | undefined): Source {
+  let output: Doc[] = [];
+  let steps: Sliced<void> | undefined;
+  const visit = (document: Doc): void => {
+    const changed = change(document);
+    if (changed) output.push(changed);
+  };
+  const nextSlice = (batchSteps: Sliced<void>): Doc[] => {
+    output = [];
+    steps = batchSteps.next().done ? undefined : batchSteps;
+    return output;
+  };
+  const start = (batch: Doc[] | undefined): Doc[] | undefined => batch && nextSlice(forEachSliced(batch, visit));
+  return { next: () => (steps ? nextSlice(steps) : andThen(input.next(), start)), close: () => input.close() };
+}
+
+/** Runs sliced work within a stage. Each pause is an empty batch, after which the reader lets the event loop turn. */
+export function* pausing<T>(steps: Sliced<T>): Generator<Doc[], T> {
+  for (let step = steps.next(); ; step = steps.next()) {
+    if (step.done) return step.value;
+    if (mustYield()) yield [];
+  }
+}
+
 /** Closing it runs the generator's `finally` blocks, and closes the input that the generator reads. */
 export function generate(batches: Batches, input?: Source): Source {
   return {
@@ -123,12 +152,16 @@ export async function drain(source: MaybePromise<Source>): Promise<Doc[]> {
 }
 
 /** Gathers documents that are made one by one into batches. Large ones, as judged by a sample, make small batches. */
-export function* inBatches(documents: Iterable<Doc>): Generator<Doc[], void> {
+export function* inBatches(documents: Documents): Generator<Doc[], void> {
   let batch: Doc[] = [];
   let bytes = 0;
   for (const document of documents) {
-    if (batch.length % SAMPLED_EVERY === 0) bytes += SAMPLED_EVERY * heapSize(document);
-    if (batch.push(document) < BATCH_DOCUMENTS && bytes < BATCH_BYTES) continue;
+    if (document) {
+      if (batch.length % SAMPLED_EVERY === 0) bytes += SAMPLED_EVERY * heapSize(document);
+      if (batch.push(document) < BATCH_DOCUMENTS && bytes < BATCH_BYTES && !shouldPause()) continue;
+    } else if (!mustYield()) {
+      continue;
+    }
     yield batch;
     batch = [];
     bytes = 0;

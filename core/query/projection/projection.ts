@@ -27,8 +27,9 @@ export function compileProjection(spec: Doc, context: QueryContext, filter?: Fil
 export function compileAddFields(spec: Doc, context: QueryContext): Projection {
   const tree = new Tree(context.vacancies);
   const settings = Array.from(spec).flatMap(([path, value]) => settingsOf(parseFieldPath(path), value));
+  const empties = settings.filter(isEmptyObject);
   for (const setting of settings) {
-    if (givesWay(setting, settings)) continue;
+    if (givesWay(setting, isEmptyObject(setting) ? settings : empties, settings)) continue;
     const expression = compileExpression(setting.value, context);
     tree.add(setting.parts, (root) => expression.evaluate(root), 40176);
   }
@@ -49,15 +50,18 @@ function settingsOf(parts: string[], value: Value): Setting[] {
 }
 
 /** An empty object collides with nothing: the deeper path wins, or else the later one. */
-function givesWay(setting: Setting, all: readonly Setting[]): boolean {
-  const isEmpty = ({ value }: Setting): boolean => isDoc(value) && value.size === 0;
+function givesWay(setting: Setting, rivals: readonly Setting[], all: readonly Setting[]): boolean {
   const { parts } = setting;
-  return all.some(
-    (other, at) =>
-      (isEmpty(setting) || isEmpty(other)) &&
+  return rivals.some(
+    (other) =>
+      other !== setting &&
       parts.every((part, i) => part === other.parts[i]) &&
-      (other.parts.length > parts.length || at > all.indexOf(setting)),
+      (other.parts.length > parts.length || all.indexOf(other) > all.indexOf(setting)),
   );
+}
+
+function isEmptyObject({ value }: Setting): boolean {
+  return isDoc(value) && value.size === 0;
 }
 
 function isOperator(value: Doc): boolean {

@@ -1,10 +1,13 @@
 // Sorts decoded documents. They are encoded only if they outgrow the budget.
+
 import { type Collator, collate, compareValues } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { encodeKey } from "../../base/keys.ts";
 import type { Doc, Value } from "../../base/values.ts";
+import { sortSliced } from "../merge-sort.ts";
 import { packMetadata, unpackMetadata } from "../pipeline/carried-metadata.ts";
+import { mapSliced, type Sliced, shouldPause } from "../slicing.ts";
 import { budgetOf, heapSize, SPILL_BUFFER_BYTES } from "./budget.ts";
 import { Sorter, type SorterOptions } from "./sorter.ts";
 
@@ -34,7 +37,7 @@ export function compareSortValues(left: Value[], right: Value[], fields: Directi
   return 0;
 }
 
-/** Stable. Add every document, then read `sorted`, then `close`. */
+/** Stable. Add every document, `finish`, read `sorted`, then `close`. */
 export class DocumentSorter {
   count = 0;
   private entries: Entry[] = [];
@@ -53,32 +56,28 @@ export class DocumentSorter {
     this.budgetBytes = budgetOf(options);
   }
 
-  add(document: Doc): void {
+  *addAll(documents: readonly Doc[]): Sliced<void> {
     const { collator, fields } = this.order;
-    const plain = this.order.values(document);
-    const values = collator ? (collate(plain, collator) as Value[]) : plain;
-    this.count++;
-    if (this.cutoff && compareSortValues(values, this.cutoff, fields) >= 0) return;
-    if (this.encoded) {
-      this.addEncoded(values, document);
-      return;
+    const keys = yield* mapSliced(documents, (document) => collate(this.order.values(document), collator) as Value[]);
+    this.count += documents.length;
+    for (let i = 0; i < documents.length; i++) {
+      if (this.cutoff && compareSortValues(keys[i], this.cutoff, fields) >= 0) continue;
+      if (this.encoded) this.addEncoded(keys[i], documents[i]);
+      else this.hold(keys[i], documents[i]);
+      if (this.encoded?.sorter.isFull) yield* this.encoded.sorter.makeRoom();
+      if (this.entries.length >= 2 * this.limit + MIN_PRUNED_ENTRIES) yield* this.sortEntries();
+      if (this.heldBytes > this.budgetBytes) yield* this.encodeEntries();
+      if (shouldPause()) yield;
     }
-    const bytes = ENTRY_BYTES + heapSize(document);
-    this.entries.push({ values, document, bytes });
-    this.heldBytes += bytes;
-    if (this.entries.length >= 2 * this.limit + MIN_PRUNED_ENTRIES) this.sortEntries();
-    if (this.heldBytes <= this.budgetBytes) return;
-    for (const entry of this.entries) this.addEncoded(entry.values, entry.document);
-    this.entries = [];
+  }
+
+  finish(): Sliced<void> {
+    return this.encoded ? this.encoded.sorter.finish() : this.sortEntries();
   }
 
   *sorted(): Generator<Doc, void> {
     const sorter = this.encoded?.sorter;
-    if (sorter) {
-      for (let record = sorter.next(); record; record = sorter.next()) yield unpackMetadata(decode(record.bytes));
-      return;
-    }
-    this.sortEntries();
+    for (let record = sorter?.next(); record; record = sorter?.next()) yield unpackMetadata(decode(record.bytes));
     for (const entry of this.entries) yield entry.document;
   }
 
@@ -87,10 +86,29 @@ export class DocumentSorter {
     this.encoded?.sorter.close();
   }
 
-  private sortEntries(): void {
-    const { entries, limit } = this;
+  private hold(values: Value[], document: Doc): void {
+    const bytes = ENTRY_BYTES + heapSize(document);
+    this.entries.push({ values, document, bytes });
+    this.heldBytes += bytes;
+  }
+
+  private *encodeEntries(): Sliced<void> {
+    for (const { values, document } of this.entries) {
+      this.addEncoded(values, document);
+      if (this.encoded?.sorter.isFull) yield* this.encoded.sorter.makeRoom();
+      if (shouldPause()) yield;
+    }
+    this.entries = [];
+    this.heldBytes = 0;
+  }
+
+  private *sortEntries(): Sliced<void> {
+    const { limit } = this;
     const { fields } = this.order;
-    entries.sort((left, right) => compareSortValues(left.values, right.values, fields));
+    const entries = yield* sortSliced(this.entries, (left, right) =>
+      compareSortValues(left.values, right.values, fields),
+    );
+    this.entries = entries;
     if (entries.length <= limit) return;
     entries.length = limit;
     this.cutoff = entries[limit - 1].values;

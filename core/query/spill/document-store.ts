@@ -1,11 +1,13 @@
 import { decode } from "../../base/decode.ts";
 import type { Doc } from "../../base/values.ts";
+import { packMetadata, unpackMetadata } from "../pipeline/carried-metadata.ts";
+import { tabulate } from "../slicing.ts";
 import { budgetOf, heapSize, type MemorySettings } from "./budget.ts";
 import { SpillFile } from "./spill-file.ts";
 
 /**
- * A list of documents, read by position. Those past the budget lie in a temporary file. It is a cache of a collection,
- * which a join may keep with or without `allowDiskUse`.
+ * A list of documents, read by position. Those past the budget lie in a temporary file. A join or a window may
+ * keep one with or without `allowDiskUse`.
  */
 export class DocumentStore {
   count = 0;
@@ -26,7 +28,7 @@ export class DocumentStore {
       this.held.push(document);
     } else {
       this.file ??= new SpillFile();
-      this.file.pending.document(document);
+      this.file.pending.document(packMetadata(document));
       this.bounds.push(this.file.size);
       this.file.flushIfFull();
     }
@@ -37,7 +39,12 @@ export class DocumentStore {
     const { held, bounds, file } = this;
     if (position < held.length || !file) return held[position];
     const at = position - held.length;
-    return decode(file.read(bounds[at], bounds[at + 1] - bounds[at]));
+    return unpackMetadata(decode(file.read(bounds[at], bounds[at + 1] - bounds[at])));
+  }
+
+  /** Within an evaluation, returns a value for each document. */
+  map<T>(read: (document: Doc) => T): T[] {
+    return tabulate(this.count, (position) => read(this.get(position)));
   }
 
   *[Symbol.iterator](): Generator<Doc, void> {

@@ -1,7 +1,10 @@
 // A stable sort of records by key, in bounded memory: sorted runs go to a temporary file, and are merged from there.
+
 import { readInt32 } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
-import type { Key } from "../../base/keys.ts";
+import { compareKeys, type Key } from "../../base/keys.ts";
+import { sortSliced } from "../merge-sort.ts";
+import { type Sliced, shouldPause } from "../slicing.ts";
 import { budgetOf, type MemorySettings, requireDiskUse } from "./budget.ts";
 import { SpillFile } from "./spill-file.ts";
 
@@ -19,8 +22,6 @@ const RECORD_OVERHEAD_BYTES = 48;
 /** The lengths of a spilled record's key and bytes. */
 const HEADER_BYTES = 8;
 const READ_BYTES = 32 * 1024;
-/** A run is sorted in one go, so this bounds how long the event loop waits. */
-const MAX_RUN_RECORDS = 131_072;
 /** It fits an arena that has doubled to 16 MB. Each doubling leaves as much again to the collector. */
 const RUN_BYTES = 15 * 1024 * 1024;
 const MIN_PRUNED_RECORDS = 64;
@@ -81,7 +82,7 @@ function siftDown(heap: Run[], start: number): void {
   heap[at] = run;
 }
 
-/** Add every record, then call `next` until it gives undefined, then `close`. */
+/** Add every record, with `makeRoom` whenever it `isFull`. Then `finish`, call `next` until it ends, and `close`. */
 export class Sorter {
   /** Whether it has used the disk. */
   spilled = false;
@@ -96,7 +97,7 @@ export class Sorter {
   private cutoff: Key | undefined;
   private file: SpillFile | undefined;
   private runs: Run[] = [];
-  private order: number[] | undefined;
+  private order: number[] = [];
   private returned = 0;
 
   constructor(private readonly options: SorterOptions) {
@@ -111,17 +112,35 @@ export class Sorter {
 
   /** The bytes are copied. */
   add(key: Key, bytes: Uint8Array): void {
-    if (!this.wants(key)) return;
-    this.hold(key, bytes);
-    const count = this.keys.length;
-    const isFull = this.heldBytes > this.budgetBytes;
-    if (count >= 2 * this.limit + MIN_PRUNED_RECORDS || (isFull && count > this.limit)) this.prune();
-    if (this.heldBytes > this.budgetBytes || (this.spilled && count >= MAX_RUN_RECORDS)) this.spill();
+    if (this.wants(key)) this.hold(key, bytes);
+  }
+
+  get isFull(): boolean {
+    return this.heldBytes > this.budgetBytes || this.keys.length >= 2 * this.limit + MIN_PRUNED_RECORDS;
+  }
+
+  *makeRoom(): Sliced<void> {
+    if (this.keys.length > this.limit) yield* this.prune();
+    // A limit that nearly fills the budget would otherwise have it prune again after every record.
+    if (this.heldBytes > this.budgetBytes * (this.options.allowDiskUse ? 0.5 : 1)) yield* this.spill();
+  }
+
+  *finish(): Sliced<void> {
+    if (!this.spilled) {
+      this.order = yield* this.sortHeld();
+      return;
+    }
+    if (this.keys.length > 0) yield* this.spill();
+    this.clear(new BsonWriter(0));
+    for (const run of this.runs) {
+      run.advance();
+      yield;
+    }
+    for (let at = this.runs.length >> 1; at >= 0; at--) siftDown(this.runs, at);
   }
 
   /** A record's bytes stay valid after later calls. */
   next(): SortedRecord | undefined {
-    this.order ??= this.finish();
     if (this.returned >= this.limit) return undefined;
     const position = this.returned++;
     if (this.runs.length > 0) return this.nextOfRuns();
@@ -153,10 +172,10 @@ export class Sorter {
   }
 
   /** The indexes of the wanted records in memory, in order. */
-  private sortHeld(): number[] {
+  private *sortHeld(): Sliced<number[]> {
     const { keys } = this;
-    const order = keys.map((_, index) => index);
-    order.sort((left, right) => (keys[left] < keys[right] ? -1 : keys[left] === keys[right] ? 0 : 1));
+    const indexes = keys.map((_, index) => index);
+    const order = yield* sortSliced(indexes, (left, right) => compareKeys(keys[left], keys[right]));
     if (order.length >= this.limit) {
       order.length = this.limit;
       this.cutoff = keys[order[this.limit - 1]];
@@ -164,21 +183,24 @@ export class Sorter {
     return order;
   }
 
-  private prune(): void {
+  private *prune(): Sliced<void> {
     const { keys, bounds, arena } = this;
-    const order = this.sortHeld();
+    const order = yield* this.sortHeld();
     this.clear(new BsonWriter(1024));
-    for (const index of order) this.hold(keys[index], arena.bytes.subarray(bounds[index], bounds[index + 1]));
+    for (const index of order) {
+      this.hold(keys[index], arena.bytes.subarray(bounds[index], bounds[index + 1]));
+      if (shouldPause()) yield;
+    }
   }
 
-  private spill(): void {
+  private *spill(): Sliced<void> {
     requireDiskUse(this.options, "Sort");
     this.spilled = true;
     this.file ??= new SpillFile();
     const { file, keys, bounds, arena } = this;
     const { pending } = file;
     const start = file.size;
-    for (const index of this.sortHeld()) {
+    for (const index of yield* this.sortHeld()) {
       const key = keys[index];
       pending.int32(key.length);
       pending.int32(bounds[index + 1] - bounds[index]);
@@ -186,18 +208,10 @@ export class Sorter {
       pending.length += pending.bytes.write(key, pending.length, "latin1");
       pending.raw(arena.bytes.subarray(bounds[index], bounds[index + 1]));
       file.flushIfFull();
+      if (shouldPause()) yield;
     }
     this.runs.push(new Run(file, start, file.size));
     this.clear(arena);
-  }
-
-  private finish(): number[] {
-    if (!this.spilled) return this.sortHeld();
-    if (this.keys.length > 0) this.spill();
-    this.clear(new BsonWriter(0));
-    for (const run of this.runs) run.advance();
-    for (let at = this.runs.length >> 1; at >= 0; at--) siftDown(this.runs, at);
-    return [];
   }
 
   private nextOfRuns(): SortedRecord | undefined {

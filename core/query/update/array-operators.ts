@@ -2,8 +2,11 @@ import { type Collator, compareNumbers, compareValues } from "../../base/compare
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, firstName, isDoc, isNumeric, toNumber, typeName, type Value } from "../../base/values.ts";
+import { ValueIndex } from "../accumulator/value-index.ts";
 import type { QueryContext } from "../context.ts";
 import { compileElementFilter } from "../filter/filter.ts";
+import { sorted } from "../merge-sort.ts";
+import { select } from "../slicing.ts";
 import { childOf, type Modifier, type ModifierParser, modifier, UNCHANGED } from "./modifier.ts";
 import { describeId } from "./storage.ts";
 
@@ -51,7 +54,7 @@ function parsePush(operand: Value, _path: string, { collator }: QueryContext): M
     const before = current ?? [];
     let after =
       position === undefined ? before.concat(values) : before.slice(0, position).concat(values, before.slice(position));
-    if (comparison) after.sort(comparison);
+    if (comparison) after = sorted(after, comparison);
     if (slice !== undefined) after = slice < 0 ? after.slice(slice) : after.slice(0, slice);
     // A sort counts as a change even when it moves nothing.
     const wasSorted = comparison !== undefined && before.length > 0;
@@ -106,22 +109,6 @@ function sortValue(element: Value, parts: readonly string[]): Value {
   return (isDoc(element) ? parts.reduce<Value | undefined>(childOf, element) : null) ?? null;
 }
 
-/** Gives the position of the first of `values` that equals a value, or -1, in logarithmic time. */
-function finderOf(values: readonly Value[], collator: Collator | undefined): (value: Value) => number {
-  const sorted = [...values.keys()].sort((a, b) => compareValues(values[a], values[b], collator));
-  return (value) => {
-    let found = -1;
-    for (let low = 0, high = sorted.length; low < high; ) {
-      const middle = (low + high) >>> 1;
-      const order = compareValues(values[sorted[middle]], value, collator);
-      if (order === 0) found = sorted[middle];
-      if (order < 0) low = middle + 1;
-      else high = middle;
-    }
-    return found;
-  };
-}
-
 function valuesToAdd(operand: Value): Value[] {
   if (!isDoc(operand) || firstName(operand) !== "$each") return [operand];
   const values = operand.get("$each");
@@ -134,8 +121,8 @@ function valuesToAdd(operand: Value): Value[] {
 
 function parseAddToSet(operand: Value, _path: string, { collator }: QueryContext): Modifier {
   const values = valuesToAdd(operand);
-  const find = finderOf(values, collator);
-  const distinct = [...values.keys()].filter((position) => find(values[position]) === position);
+  const index = new ValueIndex(collator);
+  const distinct = values.filter((value) => index.addNew(value));
   const apply: Modifier["apply"] = (current, site) => {
     if (current !== undefined && !Array.isArray(current)) {
       fail(
@@ -144,8 +131,10 @@ function parseAddToSet(operand: Value, _path: string, { collator }: QueryContext
           typeName(current),
       );
     }
-    const present = new Set(current?.map(find));
-    const added = distinct.filter((position) => !present.has(position)).map((position) => values[position]);
+    const present = select(current ?? [], (element) => index.find(element) >= 0);
+    const isPresent = new Uint8Array(distinct.length);
+    for (const element of present) isPresent[index.find(element)] = 1;
+    const added = distinct.filter((_, position) => !isPresent[position]);
     if (!current) return added;
     return added.length === 0 ? UNCHANGED : current.concat(added);
   };
@@ -174,15 +163,16 @@ function parsePullAll(operand: Value, _path: string, { collator }: QueryContext)
   if (!Array.isArray(operand)) {
     fail("BadValue", `$pullAll requires an array argument but was given a ${typeName(operand)}`);
   }
-  const find = finderOf(operand, collator);
-  return culling((element) => find(element) >= 0);
+  const unwanted = new ValueIndex(collator);
+  for (const value of operand) unwanted.add(value);
+  return culling((element) => unwanted.find(element) >= 0);
 }
 
 function culling(isUnwanted: (element: Value) => boolean): Modifier {
   const apply: Modifier["apply"] = (current) => {
     if (current === undefined) return UNCHANGED;
     if (!Array.isArray(current)) fail("BadValue", "Cannot apply $pull to a non-array value");
-    const kept = current.filter((element) => !isUnwanted(element));
+    const kept = select(current, (element) => !isUnwanted(element));
     return kept.length === current.length ? UNCHANGED : kept;
   };
   return modifier(apply, { needsViablePath: true });

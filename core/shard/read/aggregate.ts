@@ -1,5 +1,7 @@
 // A pipeline on one collection. Its front becomes a query, and as much as the engine can do stays on BSON bytes.
-import { decodeBatch, encodeBatch } from "../../base/batch.ts";
+
+import { decodeBatch } from "../../base/batch.ts";
+import { BsonWriter } from "../../base/encode.ts";
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { type Doc, doc, double } from "../../base/values.ts";
@@ -30,6 +32,8 @@ import { type Found, NOTHING, type Reader, type SyncReader } from "./reader.ts";
 import { pushRows } from "./rows.ts";
 import { withMetadata } from "./search-reader.ts";
 import { pushTop, TopSource } from "./top-pushdown.ts";
+
+const SLICE_BYTES = 1 << 20;
 
 export interface Aggregation {
   readonly query: Query;
@@ -149,6 +153,8 @@ function documentSource(reader: SyncReader, fields: Fields): Source {
 class PipelineReader implements Reader {
   isDone = false;
   private readonly output: Source;
+  private documents: readonly Doc[] = [];
+  private at = 0;
 
   constructor(
     private readonly query: Query,
@@ -160,10 +166,21 @@ class PipelineReader implements Reader {
   }
 
   read(): MaybePromise<Found> {
+    if (this.at < this.documents.length) return this.encodeSome();
     return andThen(this.output.next(), (documents) => {
       this.isDone = documents === undefined;
-      return documents ? { ...NOTHING, ...encodeBatch(documents) } : NOTHING;
+      this.documents = documents ?? [];
+      this.at = 0;
+      return this.encodeSome();
     });
+  }
+
+  /** Documents may share a large value, so a batch that is small in memory can encode to any size. */
+  private encodeSome(): Found {
+    const { documents, at: first } = this;
+    const writer = new BsonWriter(1024);
+    while (this.at < documents.length && writer.length < SLICE_BYTES) writer.document(documents[this.at++]);
+    return { ...NOTHING, bytes: writer.view(), count: this.at - first };
   }
 
   close(): void {

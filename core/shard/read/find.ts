@@ -1,10 +1,10 @@
 // Puts together the readers of a query: find, count and distinct.
-import { collate } from "../../base/compare.ts";
-import { decode, decodeValue, readInt32 } from "../../base/decode.ts";
-import { fail } from "../../base/errors.ts";
-import { encodeKey, type Key } from "../../base/keys.ts";
-import { BsonType, MAX_DOCUMENT_BYTES, Undefined, type Value } from "../../base/values.ts";
+import { decodeBatch } from "../../base/batch.ts";
+import { decodeValue, readInt32 } from "../../base/decode.ts";
+import { BsonType, type Doc, Undefined, type Value } from "../../base/values.ts";
+import { DistinctValues } from "../../query/distinct.ts";
 import { firstPart, splitPath, valuesAtPath } from "../../query/paths.ts";
+import { type Sliced, shouldPause } from "../../query/slicing.ts";
 import type { Steps } from "../job.ts";
 import { MergedReader } from "./merged-reader.ts";
 import type { Query } from "./query.ts";
@@ -57,7 +57,7 @@ export function* countMatches(query: Query): Steps<number> {
   const scan = query.openScan({ kind: "count" });
   for (let most = Infinity; !scan.isDone && count < limit; yield) {
     const slice = query.runScan(scan, Math.min(limit - count, most));
-    count += query.countMatches(slice);
+    count += yield* query.countMatches(slice);
     most = slice.hasDoubts ? DOUBTFUL_SLICE_DOCUMENTS : Infinity;
   }
   return count;
@@ -65,35 +65,29 @@ export function* countMatches(query: Query): Steps<number> {
 
 /** In ascending order. */
 export function* distinctValues(query: Query, path: string): Steps<Value[]> {
-  const { collator } = query.queryContext;
   const parts = splitPath(path);
-  const byKey = new Map<Key, Value>();
-  let keyBytes = 0;
-  const add = (value: Value): void => {
-    const key = encodeKey(collate(value, collator));
-    if (byKey.has(key)) return;
-    byKey.set(key, value);
-    keyBytes += key.length;
-    if (keyBytes > 4 * MAX_DOCUMENT_BYTES) fail(17217, "distinct too big, 16mb cap");
-  };
   const only = new Set([firstPart(path)]);
+  const values = new DistinctValues(query.queryContext.collator);
+  function* addFrom(documents: Doc[]): Sliced<void> {
+    for (const document of documents) yield* values.addAll(valuesAtPath(document, parts));
+  }
   if (query.plan.search || !query.collection) {
-    for (const reader = openReader(query, {}); !reader.isDone; yield) {
-      const { bytes } = reader.read(Infinity);
-      for (let at = 0; at < bytes.length; at += readInt32(bytes, at))
-        valuesAtPath(decode(bytes, at, only), parts).forEach(add);
-    }
-  } else {
-    const scan = query.openScan({ kind: "groups", grouping: { keys: [{ operator: "path", path }], accumulators: [] } });
-    for (; !scan.isDone; yield) {
-      for (const document of query.settleDoubts(query.runScan(scan), only)) valuesAtPath(document, parts).forEach(add);
-      if (!scan.isDone && !scan.isFull) continue;
-      const groups = scan.drain().documents;
-      for (let at = 0; at < groups.length; at += readInt32(groups, at)) {
-        const [value] = decodeValue(groups, BsonType.array, at) as Value[];
-        if (!(value instanceof Undefined)) (Array.isArray(value) ? value : [value]).forEach(add);
-      }
+    for (const reader = openReader(query, {}); !reader.isDone; yield)
+      yield* addFrom(decodeBatch(reader.read(Infinity), only));
+    return yield* values.ascending();
+  }
+  const scan = query.openScan({ kind: "groups", grouping: { keys: [{ operator: "path", path }], accumulators: [] } });
+  for (; !scan.isDone; yield) {
+    yield* addFrom(yield* query.settleDoubts(query.runScan(scan), only));
+    if (!scan.isDone && !scan.isFull) continue;
+    query.checkAlive();
+    const groups = scan.drain().documents;
+    for (let at = 0; at < groups.length; at += readInt32(groups, at)) {
+      const [value] = decodeValue(groups, BsonType.array, at) as Value[];
+      if (Array.isArray(value)) yield* values.addAll(value);
+      else if (!(value instanceof Undefined)) values.add(value);
+      if (shouldPause()) yield;
     }
   }
-  return [...byKey.keys()].sort().map((key) => byKey.get(key) as Value);
+  return yield* values.ascending();
 }

@@ -1,4 +1,5 @@
 // The partial groups of a `$group` that runs inside the engine's scan (group-pushdown.ts).
+
 import { keepsOrder } from "../../../bindings/programs.ts";
 import type { Scan } from "../../../bindings/scan.ts";
 import { decodeValue, readInt32 } from "../../base/decode.ts";
@@ -8,6 +9,7 @@ import { BsonType, type Doc, type Value } from "../../base/values.ts";
 import type { PipelineEnvironment, Source } from "../../query/pipeline/environment.ts";
 import { drain, parsePipeline, runPipeline, sourceOf } from "../../query/pipeline/pipeline.ts";
 import type { Fields } from "../../query/pipeline/stage.ts";
+import type { Sliced } from "../../query/slicing.ts";
 import { type PushedGroup, partialGroup } from "./group-pushdown.ts";
 import type { Query } from "./query.ts";
 
@@ -20,6 +22,7 @@ export class GroupSource implements Source {
   /** The documents that the engine has left to the host. They come after `groups`. */
   private left: Doc[] = [];
   private isDrained = false;
+  private doubts: Sliced<Doc[]> | undefined;
 
   constructor(
     private readonly query: Query,
@@ -37,8 +40,11 @@ export class GroupSource implements Source {
       return drain(runPipeline(this.hostPipeline(), sourceOf(this.left.splice(0)), this.environment));
     }
     if (this.isDrained) return undefined;
-    if (scan.isDone || scan.isFull) return this.drainGroups();
-    this.left = query.settleDoubts(query.runScan(scan), this.fields);
+    if (!this.doubts && (scan.isDone || scan.isFull)) return this.drainGroups();
+    this.doubts ??= query.settleDoubts(query.runScan(scan), this.fields);
+    const { done, value } = this.doubts.next();
+    if (done) this.doubts = undefined;
+    this.left = value ?? [];
     return this.left.length > 0 && keepsOrder(this.pushed.grouping) ? this.drainGroups() : [];
   }
 

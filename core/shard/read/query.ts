@@ -4,7 +4,8 @@ import type { ScanProgram, Segment, Sink } from "../../../bindings/programs.ts";
 import { Scan, type Slice } from "../../../bindings/scan.ts";
 import { hasRawBytes } from "../../../bindings/text.ts";
 import { recordKey } from "../../../bindings/view.ts";
-import { decode, readInt32 } from "../../base/decode.ts";
+import { splitBatch } from "../../base/batch.ts";
+import { decode } from "../../base/decode.ts";
 import { type DatabaseError, fail } from "../../base/errors.ts";
 import { AFTER } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
@@ -15,6 +16,7 @@ import { type Fields, mentions, NO_FIELDS, unionOf } from "../../query/pipeline/
 import type { Plan } from "../../query/plan/plan.ts";
 import { EMPTY_PLAN, type Query as PlannerQuery, planQuery, queryShape } from "../../query/plan/planner.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
+import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";
 import { compileSort, type Sort } from "../../query/sort.ts";
 import { textConditionOf } from "../../query/text/plan.ts";
 import { refuseWithoutIndex } from "../../query/text/search.ts";
@@ -25,7 +27,6 @@ import { filteredIndexes } from "./index-filters.ts";
 import type { OpenRead } from "./open-reads.ts";
 import { compilePredicate } from "./predicate.ts";
 import { choosePlan, reviewPlan, type Trial } from "./race.ts";
-import { Throttle } from "./throttle.ts";
 
 export interface QueryRequest extends Envelope, Selection {
   readonly projection?: Doc;
@@ -65,7 +66,6 @@ export class Query implements OpenRead {
   private readonly shape: string | undefined;
   private readonly scans = new Set<Scan>();
   private killReason: DatabaseError | undefined;
-  private readonly throttle: Throttle | undefined;
   private isClosed = false;
   private notedKeys = 0;
   private notedDocuments = 0;
@@ -106,7 +106,6 @@ export class Query implements OpenRead {
     this.shape = this.candidates.length > 1 && !explains ? queryShape(asked) : undefined;
     ({ plan: this.plan, trials: this.trials } = choosePlan(this, this.shape));
     this.refuseTableScan();
-    this.throttle = this.plan.exact ? undefined : Throttle.for(filter.condition);
     if (!explains) this.countUse();
     context.member.reads.add(this);
   }
@@ -165,26 +164,26 @@ export class Query implements OpenRead {
   runScan(scan: Scan, maxMatches?: number, isSkipping?: boolean): Slice {
     this.checkAlive();
     if (this.hidesOrphans) scan.shardFilter = this.context.owned?.filter;
-    const most = this.throttle ? Math.min(this.throttle.next(), maxMatches ?? Infinity) : maxMatches;
-    const slice = scan.run(most, isSkipping);
+    const slice = scan.run(maxMatches, isSkipping);
     this.examined.matches += slice.matches;
     return slice;
   }
 
   /** The doubtful documents of a slice that do match, with at least those top-level fields. */
-  settleDoubts({ documents, recordIds, hasDoubts }: Slice, fields: Fields): Doc[] {
+  *settleDoubts({ documents, recordIds, hasDoubts }: Slice, fields: Fields): Sliced<Doc[]> {
     const matches: Doc[] = [];
-    const only = hasDoubts ? unionOf(fields, this.filter.fields) : undefined;
-    for (let i = 0, at = 0; hasDoubts && i < recordIds.length; i++, at += readInt32(documents, at)) {
-      const document = decode(documents, at, only);
+    if (!hasDoubts) return matches;
+    const only = unionOf(fields, this.filter.fields);
+    yield* forEachSliced(splitBatch({ bytes: documents, count: recordIds.length }), (bytes) => {
+      const document = once(() => decode(bytes, 0, only));
       if (this.plan.exact || this.filter.matches(document)) matches.push(document);
-    }
+    });
     return matches;
   }
 
   /** How many records of a slice that only counted are matches. */
-  countMatches(slice: Slice): number {
-    return slice.matches - slice.recordIds.length + this.settleDoubts(slice, NO_FIELDS).length;
+  *countMatches(slice: Slice): Sliced<number> {
+    return slice.matches - slice.recordIds.length + (yield* this.settleDoubts(slice, NO_FIELDS)).length;
   }
 
   /** With `counts`, its work is added to the query's. */

@@ -1,8 +1,11 @@
 // A query's matches, from the engine's scan. The host looks only at what the engine could not finish.
+
 import type { Scan, Slice } from "../../../bindings/scan.ts";
-import { decode, readInt32 } from "../../base/decode.ts";
+import { splitBatch } from "../../base/batch.ts";
+import { decode } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import type { Plan } from "../../query/plan/plan.ts";
+import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";
 import type { Query } from "./query.ts";
 import { type Found, FoundBuilder, NOTHING, type SyncReader } from "./reader.ts";
 import type { Shaping } from "./shaping.ts";
@@ -34,6 +37,7 @@ export class ScanReader implements SyncReader {
   private readonly hostShapesAll: boolean;
   private hasHadDoubts = false;
   private lastRecordId = 0;
+  private steps: Sliced<Found> | undefined;
 
   constructor(
     private readonly query: Query,
@@ -48,13 +52,23 @@ export class ScanReader implements SyncReader {
     this.scan = this.open();
   }
 
+  /** While the host is partway through a slice it finds nothing. The slice's documents are as they were scanned. */
   read(wanted: number): Found {
+    const steps = this.steps ?? this.readSlice(wanted);
+    const step = steps.next();
+    this.steps = step.done ? undefined : steps;
+    return step.done ? step.value : NOTHING;
+  }
+
+  private *readSlice(wanted: number): Sliced<Found> {
     if (this.isAtEnd) this.reopen();
+    this.isAtEnd = false;
     const { query, scan } = this;
     if (this.keepsTop && (scan.isDone || scan.isFull)) {
       query.checkAlive();
+      const top = yield* this.finish(scan.drain());
       this.isDone = scan.isDone;
-      return this.finish(scan.drain());
+      return top;
     }
     const isSkipping = this.toSkip > 0;
     const isSlow = this.hasHadDoubts || (this.hostShapesAll && !this.keepsTop);
@@ -65,11 +79,11 @@ export class ScanReader implements SyncReader {
     );
     this.hasHadDoubts = slice.hasDoubts;
     this.lastRecordId = scan.lastRecordId || this.lastRecordId;
+    if (isSkipping) this.toSkip -= yield* query.countMatches(slice);
+    const found = isSkipping ? NOTHING : yield* this.finish(slice);
     this.isAtEnd = scan.isDone && this.options.tails === true;
     this.isDone = scan.isDone && !this.keepsTop && !this.isAtEnd;
-    if (!isSkipping) return this.finish(slice);
-    this.toSkip -= query.countMatches(slice);
-    return NOTHING;
+    return found;
   }
 
   close(): void {
@@ -98,23 +112,22 @@ export class ScanReader implements SyncReader {
     this.scan = this.open();
   }
 
-  private finish({ documents, recordIds, sortKeys, hasDoubts }: Slice): Found {
+  private *finish({ documents, recordIds, sortKeys, hasDoubts }: Slice): Sliced<Found> {
     if (!hasDoubts && !this.hostShapesAll) return { bytes: documents, count: recordIds.length, recordIds, sortKeys };
     const { filter, plan } = this.query;
     const builder = new FoundBuilder();
-    for (let i = 0, at = 0, sure = 0; i < recordIds.length; i++) {
-      const bytes = documents.subarray(at, at + readInt32(documents, at));
-      at += bytes.length;
+    let sure = 0;
+    yield* forEachSliced(splitBatch({ bytes: documents, count: recordIds.length }), (bytes, i) => {
       if (recordIds[i] > 0 && !this.hostShapesAll) {
         builder.writer.raw(bytes);
         builder.note(recordIds[i], sortKeys[sure++]);
-        continue;
+        return;
       }
       const needsWhole = this.shaping.changesDocuments || this.shaping.sort !== undefined;
-      const document = decode(bytes, 0, needsWhole ? undefined : filter.fields);
+      const document = once(() => decode(bytes, 0, needsWhole ? undefined : filter.fields));
       if (recordIds[i] > 0 || plan.exact || filter.matches(document))
         this.shaping.add(builder, document, bytes, Math.abs(recordIds[i]));
-    }
+    });
     return builder.finish();
   }
 }

@@ -1,6 +1,8 @@
 // A sort that no index gives. It takes all of its input before it gives anything.
+
 import { readInt32 } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
+import type { Sliced } from "../../query/slicing.ts";
 import { Sorter } from "../../query/spill/sorter.ts";
 import { type Found, FoundBuilder, NOTHING, type SyncReader } from "./reader.ts";
 
@@ -13,6 +15,7 @@ export class SortedReader implements SyncReader {
   private readonly sorter: Sorter;
   /** A record of the sorter is a document, and then its id as a double. */
   private readonly record = new BsonWriter();
+  private readonly sorting = this.sortInput();
 
   constructor(
     private readonly input: SyncReader,
@@ -23,10 +26,7 @@ export class SortedReader implements SyncReader {
   }
 
   read(wanted: number): Found {
-    if (!this.input.isDone) {
-      this.absorb(this.input.read(this.limit === undefined ? SLICE_DOCUMENTS : Infinity));
-      return NOTHING;
-    }
+    if (!this.sorting.next().done) return NOTHING;
     const builder = new FoundBuilder();
     while (builder.recordIds.length < Math.min(wanted, SLICE_DOCUMENTS) && builder.writer.length < SLICE_BYTES) {
       const next = this.sorter.next();
@@ -43,7 +43,13 @@ export class SortedReader implements SyncReader {
     this.input.close();
   }
 
-  private absorb({ bytes, recordIds, sortKeys }: Found): void {
+  private *sortInput(): Sliced<void> {
+    for (; !this.input.isDone; yield)
+      yield* this.absorb(this.input.read(this.limit === undefined ? SLICE_DOCUMENTS : Infinity));
+    yield* this.sorter.finish();
+  }
+
+  private *absorb({ bytes, recordIds, sortKeys }: Found): Sliced<void> {
     const { record, sorter } = this;
     for (let i = 0, at = 0; i < recordIds.length; i++, at += readInt32(bytes, at)) {
       if (!sorter.wants(sortKeys[i])) continue;
@@ -51,6 +57,7 @@ export class SortedReader implements SyncReader {
       record.reserve(ID_BYTES);
       record.length = record.bytes.writeDoubleLE(recordIds[i], record.length);
       sorter.add(sortKeys[i], record.view());
+      if (sorter.isFull) yield* sorter.makeRoom();
     }
   }
 }

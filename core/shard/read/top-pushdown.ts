@@ -1,5 +1,6 @@
 // A `$sort` with a `$limit`, behind stages that the engine can stand in for. The engine picks the documents that have
 // one of the top rows, and the whole pipeline then runs on those alone.
+
 import type { Sink } from "../../../bindings/programs.ts";
 import type { Scan } from "../../../bindings/scan.ts";
 import { decodeBatch } from "../../base/batch.ts";
@@ -7,6 +8,7 @@ import { type Doc, isDoc } from "../../base/values.ts";
 import type { QueryContext } from "../../query/context.ts";
 import type { Source } from "../../query/pipeline/environment.ts";
 import { demandOf, type Fields, type Pipeline } from "../../query/pipeline/stage.ts";
+import type { Sliced } from "../../query/slicing.ts";
 import type { Query } from "./query.ts";
 import { type PushedRows, pushSort } from "./rows.ts";
 import { MAX_ENGINE_TOP } from "./scan-reader.ts";
@@ -21,6 +23,7 @@ export function pushTop({ specs, stages }: Pipeline, pushed: PushedRows, context
 export class TopSource implements Source {
   private readonly scan: Scan;
   private isDrained = false;
+  private doubts: Sliced<Doc[]> | undefined;
 
   constructor(
     private readonly query: Query,
@@ -33,7 +36,12 @@ export class TopSource implements Source {
   next(): Doc[] | undefined {
     const { scan, query, fields } = this;
     if (this.isDrained) return undefined;
-    if (!scan.isDone && !scan.isFull) return query.settleDoubts(query.runScan(scan), fields);
+    if (this.doubts || (!scan.isDone && !scan.isFull)) {
+      this.doubts ??= query.settleDoubts(query.runScan(scan), fields);
+      const { done, value } = this.doubts.next();
+      if (done) this.doubts = undefined;
+      return value ?? [];
+    }
     query.checkAlive();
     this.isDrained = scan.isDone;
     const { documents, recordIds } = scan.drain();

@@ -9,6 +9,7 @@ import { DateTime, type Doc, doc, isDoc, MAX_DOCUMENT_BYTES } from "../../base/v
 import { firstPart } from "../../query/paths.ts";
 import type { Hit } from "../../query/plan/plan.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
+import { evaluated, once, withinDeadline } from "../../query/slicing.ts";
 import { checkUpsertCondition } from "../../query/update/equality.ts";
 import { compileUpdate, type Update, type UpdateTime } from "../../query/update/update.ts";
 import type { Context } from "../context.ts";
@@ -45,8 +46,8 @@ function projectionOf({ queryContext, filter }: Query, { projection }: ChangeReq
   return projection?.size ? compileProjection(projection, queryContext, filter) : undefined;
 }
 
-/** Changes some leading targets, at least one, and returns how many. */
-type Changer = (targets: readonly Target[]) => number;
+/** Changes some leading targets, and returns how many. That is none only if another write changed the first meanwhile. */
+type Changer = (targets: readonly Target[]) => Steps<number>;
 
 /** Hands over the matches a slice at a time, as they are at that moment. */
 function* forEachSlice(query: Query, multi: boolean, change: Changer): Steps<void> {
@@ -54,22 +55,22 @@ function* forEachSlice(query: Query, multi: boolean, change: Changer): Steps<voi
   for (let isStale = true; isStale; ) {
     isStale = false;
     const reader = openReader(query, { revisits: multi });
-    for (const pausesBefore = job.pauses; !reader.isDone; ) {
+    const holdsOn = !query.plan.sorted || query.plan.strands;
+    for (let readAt = job.pauses; !reader.isDone; ) {
       const found = reader.read(SLICE_DOCUMENTS);
       const targets: Target[] = splitBatch(found).map((bytes, i) => ({
         recordId: found.recordIds[i],
         bytes,
         metadata: found.metadata?.[i],
       }));
-      // A sort holds on to documents, which others may change during a pause.
-      const readAt = !query.plan.sorted || query.plan.strands ? pausesBefore : job.pauses;
       if (multi) yield* changeAll(query, targets, readAt, change);
       else if (targets.length > 0) {
-        const target = job.pauses > readAt ? refreshed(query, targets[0]) : targets[0];
-        if (target) change([target]);
-        else isStale = true;
+        const target = job.pauses > readAt ? yield* refreshed(query, targets[0]) : targets[0];
+        isStale = !target || (yield* change([target])) === 0;
       }
       if (!reader.isDone || dataset.store.backlog) yield dataset.store.backlog;
+      // A sort holds on to documents over pauses, and so may any reader that has just returned none.
+      if (!holdsOn && targets.length > 0) readAt = job.pauses;
     }
   }
 }
@@ -81,12 +82,11 @@ function* forEachSlice(query: Query, multi: boolean, change: Changer): Steps<voi
 function* changeAll(query: Query, targets: readonly Target[], readAt: number, change: Changer): Steps<void> {
   const { job, dataset } = query.context;
   for (let done = 0; done < targets.length; ) {
-    if (job.pauses === readAt && !dataset.guard?.mayHold(query.ns)) done += change(targets.slice(done));
+    if (job.pauses === readAt && !dataset.guard?.mayHold(query.ns)) done += yield* change(targets.slice(done));
     else {
       try {
-        const target = job.pauses > readAt ? refreshed(query, targets[done]) : targets[done];
-        if (target) change([target]);
-        done++;
+        const target = job.pauses > readAt ? yield* refreshed(query, targets[done]) : targets[done];
+        done += target ? yield* change([target]) : 1;
       } catch (error) {
         yield endOfHolder(error);
       }
@@ -96,11 +96,29 @@ function* changeAll(query: Query, targets: readonly Target[], readAt: number, ch
 }
 
 /** The target as it is now, or undefined if it no longer matches. */
-function refreshed(query: Query, target: Target): Target | undefined {
-  const bytes = query.checkAlive().table.read(query.context.dataset.view, target.recordId);
-  return bytes && (bytes.equals(target.bytes) || query.filter.matches(decode(bytes)))
-    ? { ...target, bytes }
-    : undefined;
+function* refreshed(query: Query, target: Target): Steps<Target | undefined> {
+  for (let bytes = storedBytes(query, target); bytes; bytes = storedBytes(query, target)) {
+    if (bytes.equals(target.bytes)) return target;
+    const current = { ...target, bytes };
+    const outcome = yield* evaluatedOn(query, current, (document) => query.filter.matches(document));
+    if (outcome) return outcome.value ? current : undefined;
+  }
+  return undefined;
+}
+
+function storedBytes(query: Query, { recordId }: Target): Buffer | undefined {
+  return query.checkAlive().table.read(query.context.dataset.view, recordId);
+}
+
+/** Evaluates the target's document, with pauses if that takes long. It gives up if another write changes the target. */
+function* evaluatedOn<T>(query: Query, target: Target, work: (document: Doc) => T): Steps<{ value: T } | undefined> {
+  const document = decode(target.bytes);
+  const steps = evaluated(() => work(document));
+  for (let step = steps.next(); ; step = steps.next()) {
+    if (step.done) return step;
+    yield;
+    if (!storedBytes(query, target)?.equals(target.bytes)) return undefined;
+  }
 }
 
 export function* remove(context: Context, request: DeleteRequest): Steps<ChangeResult> {
@@ -109,9 +127,15 @@ export function* remove(context: Context, request: DeleteRequest): Steps<ChangeR
     const projection = projectionOf(query, request);
     let matched = 0;
     let document: Doc | undefined;
-    yield* forEachSlice(query, request.multi, (targets) => {
+    yield* forEachSlice(query, request.multi, function* (targets) {
       if (context.fence) for (const { bytes } of targets) requireOwned(context.fence, request.ns, decode(bytes));
-      if (request.returning) document = project(projection, decode(targets[0].bytes), targets[0].metadata);
+      if (request.returning) {
+        const projected = yield* evaluatedOn(query, targets[0], (found) =>
+          project(projection, found, targets[0].metadata),
+        );
+        if (!projected) return 0;
+        document = projected.value;
+      }
       const recordIds = targets.map(({ recordId }) => recordId);
       const count = deleteSome(context.dataset, query.checkAlive(), recordIds, { request });
       matched += count;
@@ -136,7 +160,7 @@ export function* update(context: Context, request: UpdateRequest): Steps<ChangeR
     const updater = new Updater(query, request);
     yield* forEachSlice(query, request.multi, (targets) => updater.changeSome(targets));
     const { matched, modified, document } = updater;
-    return matched === 0 && request.upsert ? updater.upsert() : { matched, modified, document };
+    return matched === 0 && request.upsert ? yield* updater.upsert() : { matched, modified, document };
   } catch (error) {
     yield endOfHolder(error);
   } finally {
@@ -183,12 +207,14 @@ class Updater {
   }
 
   /** A small document may become a large one, or have many keys, so only the clock can tell when a slice is full. */
-  changeSome(targets: readonly Target[]): number {
+  *changeSome(targets: readonly Target[]): Steps<number> {
+    const { job } = this.query.context;
+    const { pauses } = job;
     let count = 0;
     do {
-      if (!this.changeBytes(targets[count])) this.changeValue(targets[count]);
+      if (!this.changeBytes(targets[count]) && !(yield* this.changeValue(targets[count]))) break;
       this.matched++;
-    } while (++count < targets.length && !mustYield());
+    } while (++count < targets.length && !mustYield() && job.pauses === pauses);
     return count;
   }
 
@@ -206,32 +232,44 @@ class Updater {
     return true;
   }
 
-  private changeValue({ recordId, bytes, metadata }: Target): void {
+  /** False, with nothing changed, if another write came first. */
+  private *changeValue(target: Target): Steps<boolean> {
+    const { recordId, bytes, metadata } = target;
     const { query, request, update } = this;
     const { dataset, owned, fence } = query.context;
-    const before = decode(bytes);
-    const after = update.apply(before, query.filter, this.now);
+    const outcome = yield* evaluatedOn(query, target, (before) => {
+      const after = once(() => update.apply(before, query.filter, this.now));
+      const returned =
+        request.returning && project(this.projection, request.returning === "before" ? before : after, metadata);
+      return { before, after, returned };
+    });
+    if (!outcome) return false;
+    const { before, after, returned } = outcome.value;
     if (fence) for (const document of [before, after]) requireOwned(fence, request.ns, document);
-    if (request.returning)
-      this.document = project(this.projection, request.returning === "before" ? before : after, metadata);
+    this.document = returned;
     if (after !== before) {
       const collection = query.checkAlive();
       const encoded = encodeWithinLimit(after);
-      this.validate(collection, before, after);
+      withinDeadline(
+        () => query.context.job.checkInterrupt(),
+        () => this.validate(collection, before, after),
+      );
       if (owned && this.mayChange(owned.key.topLevelFields)) this.checkShardKey(owned, before, after);
       const reindexes = this.mayChangeKeys(collection);
       const diff = update.kind === "replacement" ? undefined : () => update.diff(before, after);
       replaceRecord(dataset, collection, { recordId, before: bytes, after: encoded, diff }, reindexes, this.origin);
       this.modified++;
     }
+    return true;
   }
 
-  upsert(): ChangeResult {
+  *upsert(): Steps<ChangeResult> {
     const { query, request } = this;
     const { owned } = query.context;
-    const inserted = this.update.upsert(query.filter, this.now);
+    const inserted = yield* evaluated(() => this.update.upsert(query.filter, this.now));
     const bytes = encodeWithinLimit(inserted);
-    const document = request.returning === "after" ? project(this.projection, inserted) : undefined;
+    const document =
+      request.returning === "after" ? yield* evaluated(() => project(this.projection, inserted)) : undefined;
     const result = { matched: 0, modified: 0, upsertedId: inserted.get("_id"), document };
     if (owned && !owned.has(shardKeyOf(owned, inserted))) return { ...result, misplacedUpsert: inserted };
     const { refusal } = insertSlice(query.context, { ...request, keepEmptyTimestamps: true }, { bytes, count: 1 });

@@ -1,4 +1,5 @@
 // Inserting a batch: validation, empty timestamps, the caps of a capped collection, and errors by position.
+
 import { type Batch, cutBatch, decodeBatch, EMPTY_BATCH } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
@@ -6,6 +7,7 @@ import type { DatabaseError } from "../../base/errors.ts";
 import { recordIdIn } from "../../base/keys.ts";
 import { mustYield } from "../../base/pace.ts";
 import { type Doc, Timestamp } from "../../base/values.ts";
+import { withinDeadline } from "../../query/slicing.ts";
 import type { Context } from "../context.ts";
 import { collectionToWrite } from "../data/catalog.ts";
 import type { Collection } from "../data/collection.ts";
@@ -63,9 +65,12 @@ export function insertSlice(
   const { dataset } = context;
   const origin: Origin = { request, position, limitsKeys: true };
   const collection = collectionToWrite(dataset, request.ns, origin);
-  let valid = context.fence ? EMPTY_BATCH : validPrefix(collection, request, slice);
+  let valid = context.fence ? EMPTY_BATCH : validPrefix(context, collection, request, slice);
   if (valid.count === 0) {
-    const refusal = examine(context, collection, request, decode(slice.bytes));
+    const refusal = withinDeadline(
+      () => context.job.checkInterrupt(),
+      () => examine(context, collection, request, decode(slice.bytes)),
+    );
     if (refusal) return { count: 0, refusal };
     [valid] = cutBatch(slice, 1);
   }
@@ -95,12 +100,20 @@ function examine(
 }
 
 /** The leading documents that need no closer look. */
-function validPrefix(collection: Collection, { bypassValidation }: Settings, documents: Batch): Batch {
+function validPrefix(
+  { job }: Context,
+  collection: Collection,
+  { bypassValidation }: Settings,
+  documents: Batch,
+): Batch {
   if (collection.preparedIndexes.length > 0) return EMPTY_BATCH;
   const validator = validatorOf(collection, bypassValidation);
-  const firstInvalid = validator
-    ? decodeBatch(documents, validator.fields).findIndex((document) => !passes(validator, document))
-    : -1;
+  if (!validator) return documents;
+  const isInvalid = (document: Doc): boolean => !passes(validator, document);
+  const firstInvalid = withinDeadline(
+    () => job.checkInterrupt(),
+    () => decodeBatch(documents, validator.fields).findIndex(isInvalid),
+  );
   return firstInvalid < 0 ? documents : cutBatch(documents, firstInvalid)[0];
 }
 
@@ -145,10 +158,16 @@ function* shrinkToCaps(dataset: Dataset, ns: string): Steps<void> {
 }
 
 /** How many leading documents are sure to insert. */
-export function countInsertable({ dataset }: Context, request: InsertRequest): number {
+export function countInsertable(context: Context, request: InsertRequest): number {
+  const { dataset } = context;
   const collection = dataset.find(request.ns);
   if (!collection || dataset.guard?.mayHold(request.ns)) return 0;
-  const valid = validPrefix(collection, request, cutBatch(request.documents, 8 * SLICE_DOCUMENTS, 8 * SLICE_BYTES)[0]);
+  const valid = validPrefix(
+    context,
+    collection,
+    request,
+    cutBatch(request.documents, 8 * SLICE_DOCUMENTS, 8 * SLICE_BYTES)[0],
+  );
   const sure = collection.needsHostKeys ? 0 : collection.table.countInsertable(dataset.view, valid.bytes, LIMITED_KEYS);
   if (sure > 0 || valid.count === 0) return sure;
   const keyed = withHostKeys(collection, valid, true, LIMITED_KEYS);

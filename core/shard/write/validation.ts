@@ -1,6 +1,6 @@
 // What a document must pass to be written: the collection's validator, and the indexes that are to become unique.
 import { recordKey } from "../../../bindings/view.ts";
-import { DatabaseError } from "../../base/errors.ts";
+import { DatabaseError, hasCode } from "../../base/errors.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import { compileFilter, type Filter } from "../../query/filter/filter.ts";
 import { indexEntries } from "../../query/indexes/keys.ts";
@@ -25,7 +25,7 @@ export function passes(validator: Filter, document: Doc): boolean {
   try {
     return validator.matches(document);
   } catch (error) {
-    if (error instanceof DatabaseError) return false;
+    if (error instanceof DatabaseError && !hasCode(error, "MaxTimeMSExpired", "Interrupted")) return false;
     throw error;
   }
 }

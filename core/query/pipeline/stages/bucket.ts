@@ -1,16 +1,18 @@
 // `$bucket` and `$bucketAuto`.
+
 import { compareValues, typeRank, valuesEqual } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, isNumeric, type Numeric, toNumber, type Value } from "../../../base/values.ts";
 import { type AccumulatedField, parseAccumulatedField } from "../../accumulator/table.ts";
 import { compileExpression } from "../../expression/expression.ts";
+import { forEachSliced, mapSliced, type Sliced } from "../../slicing.ts";
 import { DocumentSorter } from "../../spill/document-sorter.ts";
 import { composite } from "../composite.ts";
 import type { PipelineEnvironment } from "../environment.ts";
 import { type Rounder, rounderOf } from "../granularity.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
-import { generate, mapBatches } from "../source.ts";
+import { type Documents, generate, inBatches, mapDocuments } from "../source.ts";
 import { type StageBody, type StageContext, stageSpec, unionOf } from "../stage.ts";
 import { isComputed } from "./group.ts";
 import { withSorted } from "./sort.ts";
@@ -72,9 +74,9 @@ interface AutoBuckets {
   readonly context: StageContext;
 }
 
-/** What is sorted in place of a document: its key, its place in the input, and the accumulators' inputs by number. */
-function entryOf(document: Doc, key: Value, place: number, fields: AccumulatedField[]): Doc {
-  const entry: Doc = new Map().set("key", key).set("place", place);
+/** What is sorted in place of a document: its key and the accumulators' inputs by number, and later its place. */
+function entryOf(document: Doc, key: Value, fields: AccumulatedField[]): Doc {
+  const entry: Doc = new Map().set("key", key);
   for (const [i, field] of fields.entries()) {
     const input = field.input(document);
     if (input !== undefined) entry.set(String(i), input);
@@ -88,45 +90,60 @@ function sorterBy(field: string, context: StageContext, environment: PipelineEnv
 }
 
 /** The accumulators see a bucket's entries in the order of the input. */
-function accumulate(members: DocumentSorter, fields: AccumulatedField[], id: Doc): Doc {
-  const accumulators = fields.map((field) => field.create({ bytes: 0 }, new Map()));
-  for (const entry of members.sorted()) {
-    for (const [i, accumulator] of accumulators.entries()) accumulator.add(entry.get(String(i)));
+function* accumulate(members: DocumentSorter, fields: AccumulatedField[], id: Doc): Sliced<Doc> {
+  const accumulators = yield* mapSliced(fields, (field) => field.create({ bytes: 0 }, new Map()));
+  yield* members.finish();
+  for (const entries of inBatches(members.sorted())) {
+    for (const [i, accumulator] of accumulators.entries()) {
+      yield* forEachSliced(entries, (entry) => accumulator.add(entry.get(String(i))));
+    }
+    yield;
   }
-  return new Map([["_id", id], ...fields.map(({ name }, i): [string, Value] => [name, accumulators[i].result()])]);
+  const results = yield* mapSliced(fields, ({ name }, i): [string, Value] => [name, accumulators[i].result()]);
+  return new Map([["_id", id], ...results]);
 }
 
-function* fillBuckets(sorter: DocumentSorter, buckets: AutoBuckets, environment: PipelineEnvironment): Generator<Doc> {
+function* fillBuckets(sorter: DocumentSorter, buckets: AutoBuckets, environment: PipelineEnvironment): Documents {
   const { count, fields, round, context } = buckets;
   const size = Math.max(1, Math.round(sorter.count / count));
   const entries = sorter.sorted();
   let entry = entries.next().value;
   let key = entry?.get("key") ?? null;
   let min = round && entry ? round(key as Numeric, -1) : key;
+  let max = key;
+  function* takeWhile(test: (taken: number) => boolean): Generator<Doc> {
+    for (let taken = 0; entry && test(taken); taken++) {
+      yield entry;
+      max = key;
+      entry = entries.next().value;
+      key = entry?.get("key") ?? null;
+    }
+  }
   for (let made = 1; entry; made++) {
     const members = sorterBy("place", context, environment);
-    let max = key;
-    const takeWhile = (test: () => boolean): void => {
-      while (entry && test()) {
-        members.add(entry);
-        max = key;
-        entry = entries.next().value;
-        key = entry?.get("key") ?? null;
-      }
-    };
     try {
-      takeWhile(() => made === count || members.count < size);
-      const bound = round?.(max as Numeric, 1);
-      takeWhile(
-        () => valuesEqual(key, max, context.collator) || (bound !== undefined && compareValues(key, bound) < 0),
+      yield* addEach(
+        members,
+        takeWhile((taken) => made === count || taken < size),
       );
+      const bound = round?.(max as Numeric, 1);
+      const belongs = (): boolean =>
+        valuesEqual(key, max, context.collator) || (bound !== undefined && compareValues(key, bound) < 0);
+      yield* addEach(members, takeWhile(belongs));
       if (!round || bound === undefined) max = entry ? key : max;
       else max = toNumber(bound) === 0 && entry ? round(key as Numeric, -1) : bound;
-      yield accumulate(members, fields, doc({ min, max }));
+      yield yield* accumulate(members, fields, doc({ min, max }));
     } finally {
       members.close();
     }
     min = max;
+  }
+}
+
+function* addEach(sorter: DocumentSorter, entries: Iterable<Doc>): Sliced<void> {
+  for (const batch of inBatches(entries)) {
+    yield* sorter.addAll(batch);
+    yield;
   }
 }
 
@@ -151,8 +168,8 @@ export function parseBucketAuto(operand: Value, context: StageContext): StageBod
   return {
     run(input, environment) {
       let place = 0;
-      const entries = mapBatches(input, (batch) => batch.map((item) => entryOf(item, keyOf(item), place++, fields)));
-      const fill = (sorter: DocumentSorter): Iterable<Doc> =>
+      const entries = mapDocuments(input, (item) => entryOf(item, keyOf(item), fields).set("place", place++));
+      const fill = (sorter: DocumentSorter): Documents =>
         fillBuckets(sorter, { count, fields, round, context }, environment);
       return generate(withSorted(entries, sorterBy("key", context, environment), fill), input);
     },

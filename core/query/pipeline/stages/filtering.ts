@@ -11,7 +11,7 @@ import { NEAR_OPERATORS, NEAR_SEARCH, nearestFirst } from "../../geo/near.ts";
 import { copyMetadata } from "../../metadata.ts";
 import type { Source } from "../environment.ts";
 import { requireDoc, wholeNumber } from "../options.ts";
-import { mapBatches } from "../source.ts";
+import { mapBatches, mapDocuments } from "../source.ts";
 import {
   demandOf,
   mentions,
@@ -37,9 +37,8 @@ export function parseMatch(operand: Value, context: StageContext): StageBody {
   if (hasOperator(spec, ["$where"])) fail("BadValue", "$where is not allowed in $match");
   if (hasOperator(spec, NEAR_OPERATORS)) fail(5626500, "$near and $nearSphere are not allowed in $match: use $geoNear");
   const filter = compileFilter(spec, context);
-  const matches = (document: Doc): boolean => filter.matches(document);
   const body: StageBody = {
-    run: (input) => mapBatches(input, (batch) => batch.filter(matches)),
+    run: (input) => mapDocuments(input, (document) => (filter.matches(document) ? document : undefined)),
     needs: (after) => unionOf(after, filter.fields),
     distributes: true,
     position: hasOperator(spec, ["$text"]) ? "first" : undefined,
@@ -115,13 +114,11 @@ export function parseRedact(operand: Value, context: StageContext): StageBody {
   const judge = compileJudge(operand, { ...context, variables });
   return {
     run: (input) =>
-      mapBatches(input, (batch) =>
-        batch.flatMap((root) => {
-          const result = redactObject(root, (part) => judge(part, root));
-          if (result && result !== root) copyMetadata(root, result);
-          return result ? [result] : [];
-        }),
-      ),
+      mapDocuments(input, (root) => {
+        const result = redactObject(root, (part) => judge(part, root));
+        if (result && result !== root) copyMetadata(root, result);
+        return result;
+      }),
     distributes: true,
   };
 }

@@ -1,4 +1,5 @@
 // `$graphLookup`: a breadth-first search from each document. A batch's searches advance together, a level at a time.
+
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, isNumeric, toNumber, type Value } from "../../../base/values.ts";
@@ -7,13 +8,14 @@ import { compileExpression, type Expression } from "../../expression/expression.
 import { parseFieldPath } from "../../expression/names.ts";
 import { compileFilter } from "../../filter/filter.ts";
 import { valuesAtPath } from "../../paths.ts";
+import { mapSliced, type Sliced, shouldPause } from "../../slicing.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
 import type { PipelineEnvironment, Source } from "../environment.ts";
 import { editable, setNested } from "../fields.ts";
 import { Join, type JoinField, queriedField } from "../join.ts";
 import { namespaceOf, parseCollectionName } from "../namespaces.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
-import { type Batches, batchesOf, generate, pause } from "../source.ts";
+import { type Batches, batchesOf, generate, pausing } from "../source.ts";
 import { type StageBody, type StageContext, stageSpec, unionOf, without } from "../stage.ts";
 
 /** Each search holds all that it has found, so only this many run together. */
@@ -55,11 +57,12 @@ class Search {
     if (start !== undefined) this.follow(Array.isArray(start) ? start : [start]);
   }
 
-  advance(join: Join, depth: number): void {
+  *advance(join: Join, depth: number): Sliced<void> {
     const { connectFrom, connectTo, depthPath } = this.graph;
     const values = this.frontier;
     this.frontier = [];
     for (const document of join.matches(values)) {
+      if (shouldPause()) yield;
       if (!this.visitedIds.addNew(document.has("_id") ? document.get("_id") : document)) continue;
       this.bytes += heapSize(document);
       if (this.bytes > MAX_VALUE_BYTES) fail(40099, `$graphLookup on '${connectTo.path}' reached its memory limit`);
@@ -73,19 +76,12 @@ class Search {
   }
 }
 
-async function searchAll(
-  documents: Doc[],
-  graph: Graph,
-  join: Join,
-  environment: PipelineEnvironment,
-): Promise<Doc[][]> {
-  const searches = documents.map((document) => new Search(graph, document));
+async function* searchAll(documents: Doc[], graph: Graph, join: Join): AsyncGenerator<Doc[], Doc[][]> {
+  const searches = yield* pausing(mapSliced(documents, (document) => new Search(graph, document)));
   for (let depth = 0, open = searches; depth <= graph.maxDepth && open.length > 0; depth++) {
     await join.prepare(open.flatMap((search) => search.frontier));
-    for (const search of open) {
-      search.advance(join, depth);
-      await pause(environment);
-    }
+    for (const search of open) yield* pausing(search.advance(join, depth));
+    yield [];
     open = open.filter((search) => search.frontier.length > 0);
   }
   return searches.map((search) => search.found);
@@ -133,7 +129,7 @@ export function parseGraphLookup(operand: Value, context: StageContext): StageBo
       for await (const batch of batchesOf(input)) {
         for (let at = 0; at < batch.length; at += SEARCHES_AT_ONCE) {
           const documents = batch.slice(at, at + SEARCHES_AT_ONCE);
-          const found = await searchAll(documents, graph, join, environment);
+          const found = yield* searchAll(documents, graph, join);
           yield documents.map((document, i) => setNested(editable(document), as, found[i]));
         }
       }

@@ -1,11 +1,13 @@
 // `$lookup`. Whatever its form, the other collection is read once, or once for a batch. What depends on the single
 // document then runs here, on the candidates.
+
 import { fail } from "../../../base/errors.ts";
 import type { MaybePromise } from "../../../base/pace.ts";
 import { type Doc, firstName, isDoc, type Value } from "../../../base/values.ts";
 import { compileExpression, type Expression } from "../../expression/expression.ts";
 import { checkVariableName, parseFieldPath } from "../../expression/names.ts";
 import { valuesAtPath } from "../../paths.ts";
+import { mapSliced, shouldPause } from "../../slicing.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
 import { DocumentStore } from "../../spill/document-store.ts";
 import { type CollectionSummary, overriding, type PipelineEnvironment, type Source } from "../environment.ts";
@@ -14,7 +16,7 @@ import { evaluatedField, Join, type JoinField, queriedField } from "../join.ts";
 import { type CollectionName, namespaceOf, parseCollectionName } from "../namespaces.ts";
 import { Options, requireDoc, requireStages } from "../options.ts";
 import { runPipeline } from "../run.ts";
-import { BATCH_DOCUMENTS, type Batches, batchesOf, generate, sourceOfEach } from "../source.ts";
+import { BATCH_DOCUMENTS, type Batches, batchesOf, generate, pausing, sourceOfEach } from "../source.ts";
 import {
   isRandomOperator,
   mentions,
@@ -161,6 +163,13 @@ function readLookup(options: Options, outer: StageContext): Lookup {
   };
 }
 
+/** An input document, with its values of the local field and a context that has its variables. */
+interface Probe {
+  readonly document: Doc;
+  readonly values: Value[];
+  readonly context: StageContext;
+}
+
 /** One run of a `$lookup`. */
 class Matcher {
   private readonly environment: PipelineEnvironment;
@@ -187,9 +196,26 @@ class Matcher {
     if (!readsVariables(rest, variables)) this.fixedRest = context.parse(rest, context);
   }
 
-  async prepare(batch: Doc[]): Promise<void> {
-    const { equality, shared, rest, context } = this.lookup;
-    if (this.join && equality) return this.join.prepare(batch.flatMap(equality.valuesOf));
+  /** Returns what each document of the batch joins by. */
+  async *prepare(batch: Doc[]): AsyncGenerator<Doc[], Probe[]> {
+    const { equality, variables, context } = this.lookup;
+    const probes = yield* pausing(
+      mapSliced(batch, (document) => ({
+        document,
+        values: equality?.valuesOf(document) ?? [],
+        context: this.isDirect ? context : bindVariables(variables, context, document),
+      })),
+    );
+    await (this.join ? this.join.prepare(probes.flatMap(({ values }) => values)) : this.fillCache());
+    return probes;
+  }
+
+  private get isDirect(): boolean {
+    return this.lookup.rest.length === 0 && !this.unshared;
+  }
+
+  private async fillCache(): Promise<void> {
+    const { shared, rest, context } = this.lookup;
     if (this.cache || this.unshared) return;
     if (await this.mayUseIndex()) {
       this.unshared = [...shared, ...rest];
@@ -202,20 +228,19 @@ class Matcher {
   }
 
   /** The documents to join, if no stage has to run on them. */
-  direct(document: Doc): Iterable<Doc> | undefined {
-    return this.lookup.rest.length === 0 && !this.unshared ? this.candidates(document) : undefined;
+  direct({ values }: Probe): Iterable<Doc> | undefined {
+    return this.isDirect ? this.candidates(values) : undefined;
   }
 
-  piped(document: Doc): Batches {
-    const { variables, rest, shared, equality } = this.lookup;
+  piped({ values, context }: Probe): Batches {
+    const { rest, shared, equality } = this.lookup;
     const { unshared } = this;
-    const context = bindVariables(variables, this.lookup.context, document);
     if (!unshared) {
       const pipeline = this.fixedRest ?? context.parse(rest, context);
-      return batchesOf(runPipeline(pipeline, sourceOfEach(this.candidates(document)), this.environment));
+      return batchesOf(runPipeline(pipeline, sourceOfEach(this.candidates(values)), this.environment));
     }
     if (!equality || shared.length === 0) return batchesOf(this.read(unshared, context));
-    const match = stageSpec("$match", equality.field.filterFor(equality.valuesOf(document)));
+    const match = stageSpec("$match", equality.field.filterFor(values));
     return batchesOf(this.read([...shared, match, ...rest], context));
   }
 
@@ -234,8 +259,8 @@ class Matcher {
     return count > MAX_FILTERED_DOCUMENTS && mentions(filter, (word) => indexed.includes(word));
   }
 
-  private candidates(document: Doc): Iterable<Doc> {
-    return this.cache ?? this.join?.matches(this.lookup.equality?.valuesOf(document) ?? []) ?? [];
+  private candidates(values: Value[]): Iterable<Doc> {
+    return this.cache ?? this.join?.matches(values) ?? [];
   }
 
   private read(specs: Doc[], context: StageContext): MaybePromise<Source> {
@@ -249,12 +274,10 @@ class JoinedList {
   readonly documents: Doc[] = [];
   private bytes = 0;
 
-  addAll(documents: Iterable<Doc>): void {
-    for (const document of documents) {
-      // Short lists are the rule, and need no measuring.
-      if (this.documents.push(document) > UNMEASURED_DOCUMENTS) this.bytes += heapSize(document);
-      if (this.bytes > MAX_VALUE_BYTES) fail(4568, "The documents that $lookup joins to one document are too large");
-    }
+  add(document: Doc): void {
+    // Short lists are the rule, and need no measuring.
+    if (this.documents.push(document) > UNMEASURED_DOCUMENTS) this.bytes += heapSize(document);
+    if (this.bytes > MAX_VALUE_BYTES) fail(4568, "The documents that $lookup joins to one document are too large");
   }
 }
 
@@ -262,15 +285,18 @@ async function* joinAsArrays(input: Source, lookup: Lookup, environment: Pipelin
   const matcher = new Matcher(lookup, environment);
   try {
     for await (const batch of batchesOf(input)) {
-      await matcher.prepare(batch);
+      const probes = yield* matcher.prepare(batch);
       let output: Doc[] = [];
       let joinedCount = 0;
-      for (const document of batch) {
+      for (const probe of probes) {
         const list = new JoinedList();
-        const direct = matcher.direct(document);
-        if (direct) list.addAll(direct);
-        else for await (const found of matcher.piped(document)) list.addAll(found);
-        output.push(setNested(editable(document), lookup.as, list.documents));
+        const direct = matcher.direct(probe);
+        for (const match of direct ?? []) {
+          list.add(match);
+          if (shouldPause()) yield [];
+        }
+        if (!direct) for await (const found of matcher.piped(probe)) for (const match of found) list.add(match);
+        output.push(setNested(editable(probe.document), lookup.as, list.documents));
         joinedCount += list.documents.length;
         if (joinedCount < BATCH_DOCUMENTS) continue;
         yield output;
@@ -294,16 +320,18 @@ async function* joinUnwound(
   const matcher = new Matcher(lookup, environment);
   try {
     for await (const batch of batchesOf(input)) {
-      await matcher.prepare(batch);
+      const probes = yield* matcher.prepare(batch);
       const output: Doc[] = [];
-      for (const document of batch) {
+      for (const probe of probes) {
+        const { document } = probe;
         let index = 0;
-        const direct = matcher.direct(document);
+        const direct = matcher.direct(probe);
         for (const match of direct ?? []) {
-          if (output.push(unwound(unwinding, document, match, index++)) >= BATCH_DOCUMENTS) yield output.splice(0);
+          if (output.push(unwound(unwinding, document, match, index++)) >= BATCH_DOCUMENTS || shouldPause())
+            yield output.splice(0);
         }
         if (!direct) {
-          for await (const found of matcher.piped(document)) {
+          for await (const found of matcher.piped(probe)) {
             for (const match of found) output.push(unwound(unwinding, document, match, index++));
             if (output.length >= BATCH_DOCUMENTS) yield output.splice(0);
           }

@@ -1,10 +1,10 @@
 import { valuesEqual } from "../../../base/compare.ts";
 import { DatabaseError, fail, hasCode } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
-import type { MaybePromise } from "../../../base/pace.ts";
 import { type Doc, doc, isNullish, isTruthy, ObjectId, type Value } from "../../../base/values.ts";
 import { ValueIndex } from "../../accumulator/value-index.ts";
 import { parseFieldPath } from "../../expression/names.ts";
+import { evaluated, runSliced } from "../../slicing.ts";
 import type { CollectionSummary, MergeTarget, PipelineEnvironment, Source } from "../environment.ts";
 import { getNested } from "../fields.ts";
 import { queriedField } from "../join.ts";
@@ -173,11 +173,12 @@ class MergeWriter {
     }
   }
 
-  private change(document: Doc): MaybePromise<boolean> {
+  private async change(document: Doc): Promise<boolean> {
     const { whenMatched, variables, context } = this.merge;
     const filter: Doc = new Map(this.keyOf(document).map((value, i) => [this.on[i], doc({ $eq: value })]));
     if (Array.isArray(whenMatched)) {
-      const bound = bindVariables(variables, context, document).variables;
+      const binding = evaluated(() => bindVariables(variables, context, document).variables);
+      const bound = await runSliced(binding, () => this.environment.checkInterrupt());
       return this.target.update({ filter, update: whenMatched, variables: bound });
     }
     const update =

@@ -8,12 +8,12 @@ import { firstPart } from "../../paths.ts";
 import { compileAddFields, compileProjection } from "../../projection/projection.ts";
 import { packMetadata, unpackMetadata } from "../carried-metadata.ts";
 import { Options, requireDoc } from "../options.ts";
-import { mapBatches } from "../source.ts";
+import { mapBatches, mapDocuments } from "../source.ts";
 import { type Fields, type StageBody, type StageContext, unionOf } from "../stage.ts";
 
 function reshaping(change: (document: Doc) => Doc, traits: Pick<StageBody, "needs" | "keeps">): StageBody {
   return {
-    run: (input) => mapBatches(input, (batch) => batch.map((document) => change(document))),
+    run: (input) => mapDocuments(input, change),
     change,
     oneToOne: true,
     distributes: true,

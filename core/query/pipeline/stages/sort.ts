@@ -6,7 +6,7 @@ import { compileSort } from "../../sort.ts";
 import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
 import type { PipelineEnvironment, Source } from "../environment.ts";
 import { Options, requireDoc } from "../options.ts";
-import { type Batches, batchesOf, generate, inBatches } from "../source.ts";
+import { type Batches, batchesOf, type Documents, generate, inBatches, pausing } from "../source.ts";
 import { demandOf, type StageBody, type StageContext, stageSpec, unionOf } from "../stage.ts";
 import { shardLimitOf } from "./filtering.ts";
 
@@ -14,12 +14,11 @@ import { shardLimitOf } from "./filtering.ts";
 export async function* withSorted(
   input: Source,
   sorter: DocumentSorter,
-  read: (sorter: DocumentSorter) => Iterable<Doc>,
+  read: (sorter: DocumentSorter) => Documents,
 ): Batches {
   try {
-    for await (const batch of batchesOf(input)) {
-      for (const document of batch) sorter.add(document);
-    }
+    for await (const batch of batchesOf(input)) yield* pausing(sorter.addAll(batch));
+    yield* pausing(sorter.finish());
     yield* inBatches(read(sorter));
   } finally {
     sorter.close();

@@ -1,4 +1,5 @@
 // Window functions of numbers that are not accumulators of `$group`.
+
 import { compareValues } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
@@ -19,6 +20,7 @@ import { addToDate } from "../../calendar.ts";
 import { compileExpression } from "../../expression/expression.ts";
 import { add, divide, multiply, subtract } from "../../numbers/arithmetic.ts";
 import { toDecimal128 } from "../../numbers/decimal.ts";
+import { tabulate } from "../../slicing.ts";
 import { Options, requireDoc } from "../options.ts";
 import type { Fields } from "../stage.ts";
 import { parseBounds, readUnit, sortFieldReader, type WindowContext } from "./bounds.ts";
@@ -71,7 +73,7 @@ function parseDerivative(call: WindowCall, context: WindowContext): WindowFuncti
       return (position) => {
         const { start, end } = spanAt(position);
         if (start === end) return null;
-        const [first, last] = [partition[start], partition[end - 1]];
+        const [first, last] = [partition.get(start), partition.get(end - 1)];
         const run = subtract(x(last), x(first));
         const rise = subtract(y(last), y(first));
         if (toNumber(run) === 0) return null;
@@ -90,7 +92,9 @@ function parseIntegral(call: WindowCall, context: WindowContext): WindowFunction
     fields,
     over(partition) {
       const [xs, ys] = [partition.map(x), partition.map(y)];
-      const areas = xs.slice(1).map((right, i) => divide(multiply(add(ys[i], ys[i + 1]), subtract(right, xs[i])), 2));
+      const areas = tabulate(xs.length - 1, (i) =>
+        divide(multiply(add(ys[i], ys[i + 1]), subtract(xs[i + 1], xs[i])), 2),
+      );
       const spanAt = bounds.over(partition);
       const window = new SlidingWindow(areas, { create: () => create({ bytes: 0 }, null) });
       return (position) => {

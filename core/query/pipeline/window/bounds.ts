@@ -1,4 +1,5 @@
 // Which documents of a partition are in each document's window.
+
 import { compareValues } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
@@ -8,6 +9,7 @@ import type { QueryContext } from "../../context.ts";
 import { compileExpression } from "../../expression/expression.ts";
 import { add } from "../../numbers/arithmetic.ts";
 import type { Sort } from "../../sort.ts";
+import type { DocumentStore } from "../../spill/document-store.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
 
 export interface WindowContext extends QueryContext {
@@ -25,7 +27,7 @@ export interface Bounds {
   readonly slides: boolean;
   readonly holdsCurrent: boolean;
   /** Call the result with each position in turn. Neither end of the span ever moves back. */
-  over(partition: readonly Doc[]): (position: number) => Span;
+  over(partition: DocumentStore): (position: number) => Span;
 }
 
 /** An offset from the current document; undefined for "unbounded". */
@@ -75,8 +77,8 @@ function documentBounds(lower: Offset, upper: Offset): Bounds {
   const after = upper === undefined ? Number.POSITIVE_INFINITY : toNumber(upper);
   return {
     ...traitsOf(lower, upper),
-    over({ length }) {
-      const clamp = (position: number): number => Math.max(0, Math.min(length, position));
+    over({ count }) {
+      const clamp = (position: number): number => Math.max(0, Math.min(count, position));
       return (position) => ({ start: clamp(position + before), end: clamp(position + after + 1) });
     },
   };

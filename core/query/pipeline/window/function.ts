@@ -1,7 +1,9 @@
 // What a window function is, and the ones that are accumulators over a window.
+
 import { fail } from "../../../base/errors.ts";
-import type { Doc, Value } from "../../../base/values.ts";
+import type { Value } from "../../../base/values.ts";
 import type { AccumulatorParser } from "../../accumulator/accumulator.ts";
+import type { DocumentStore } from "../../spill/document-store.ts";
 import type { Fields } from "../stage.ts";
 import { type Bounds, parseBounds, type WindowContext } from "./bounds.ts";
 import { type Accumulation, SlidingWindow } from "./sliding.ts";
@@ -9,8 +11,8 @@ import { type Accumulation, SlidingWindow } from "./sliding.ts";
 export interface WindowFunction {
   /** The top-level fields that it reads. */
   readonly fields: Fields;
-  /** Call the result with each position in turn. */
-  over(partition: readonly Doc[]): (position: number) => Value | undefined;
+  /** Call the result with each position in turn. Each call, and this one, is an evaluation (slicing.ts). */
+  over(partition: DocumentStore): (position: number) => Value | undefined;
 }
 
 export interface WindowCall {
@@ -29,7 +31,7 @@ export function refuseWindow({ name, window }: WindowCall): void {
 }
 
 export function accumulateOver(
-  partition: readonly Doc[],
+  partition: DocumentStore,
   inputs: readonly (Value | undefined)[],
   bounds: Bounds,
   accumulation: Accumulation,

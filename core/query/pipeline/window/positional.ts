@@ -1,4 +1,5 @@
 // Window functions that depend on a document's place in its partition, and take no window.
+
 import { compareValues, valuesEqual } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
@@ -17,6 +18,7 @@ import { compileExpression } from "../../expression/expression.ts";
 import { readNamed } from "../../expression/operands.ts";
 import { add, divide, multiply, subtract } from "../../numbers/arithmetic.ts";
 import { toDecimal128 } from "../../numbers/decimal.ts";
+import { finish, type Sliced, shouldPause } from "../../slicing.ts";
 import { wholeNumber } from "../options.ts";
 import { NO_FIELDS } from "../stage.ts";
 import { sortFieldReader, type WindowContext } from "./bounds.ts";
@@ -34,7 +36,7 @@ function ranking(allowsTies: boolean, nextRank: (rank: number, position: number)
         let rank = 0;
         let previous: Value | undefined;
         return (position) => {
-          const [value] = sort.values(partition[position]);
+          const [value] = sort.values(partition.get(position));
           if (position === 0 || !allowsTies || !valuesEqual(value, previous, collator)) rank = nextRank(rank, position);
           previous = value;
           return rank;
@@ -55,7 +57,8 @@ function parseShift(call: WindowCall, context: WindowContext): WindowFunction {
   return {
     fields,
     over: (partition) => (position) => {
-      const other = partition[position + offset];
+      const other =
+        position + offset >= 0 && position + offset < partition.count ? partition.get(position + offset) : undefined;
       const value = other && evaluate(other);
       return value === undefined ? constant.value : value;
     },
@@ -70,7 +73,7 @@ function parseLocf(call: WindowCall, context: WindowContext): WindowFunction {
     over(partition) {
       let last: Value = null;
       return (position) => {
-        const value = evaluate(partition[position]);
+        const value = evaluate(partition.get(position));
         if (!isNullish(value)) last = value;
         return last;
       };
@@ -83,10 +86,11 @@ export function coordinateOf(value: Value | undefined): Numeric | undefined {
   return value instanceof DateTime ? value.exactMs : isNumeric(value) ? value : undefined;
 }
 
-function interpolate(xs: Numeric[], values: (Value | undefined)[]): Value[] {
+function* interpolate(xs: Numeric[], values: (Value | undefined)[]): Sliced<Value[]> {
   const filled: Value[] = values.map(() => null);
   let known = -1;
   for (const [at, value] of values.entries()) {
+    if (shouldPause()) yield;
     if (at > 0 && compareValues(xs[at], xs[at - 1]) === 0) fail(6050106, "$linearFill's sortBy values must not repeat");
     if (isNullish(value)) continue;
     if (!isNumeric(value)) fail("TypeMismatch", `$linearFill fills numbers, but found ${formatValue(value)}`);
@@ -95,6 +99,7 @@ function interpolate(xs: Numeric[], values: (Value | undefined)[]): Value[] {
       const start = filled[known] as Numeric;
       const slope = divide(subtract(value, start), subtract(xs[at], xs[known]));
       filled[gap] = add(multiply(slope, subtract(xs[gap], xs[known])), start);
+      if (shouldPause()) yield;
     }
     known = at;
   }
@@ -108,17 +113,14 @@ function parseLinearFill(call: WindowCall, context: WindowContext): WindowFuncti
   return {
     fields,
     over(partition) {
-      const points = partition.map((document) => readX(document));
-      const isDate = points[0] instanceof DateTime;
-      const xs = points.map(
-        (point) =>
-          (point instanceof DateTime === isDate ? coordinateOf(point) : undefined) ??
-          fail("TypeMismatch", `$linearFill sorts by numbers or by dates, but found ${formatValue(point)}`),
-      );
-      const filled = interpolate(
-        xs,
-        partition.map((document) => evaluate(document)),
-      );
+      const isDate = readX(partition.get(0)) instanceof DateTime;
+      const xs = partition.map((document) => {
+        const point = readX(document);
+        const x = point instanceof DateTime === isDate ? coordinateOf(point) : undefined;
+        return x ?? fail("TypeMismatch", `$linearFill sorts by numbers or by dates, but found ${formatValue(point)}`);
+      });
+      const values = partition.map((document) => evaluate(document));
+      const filled = finish(() => interpolate(xs, values));
       return (position) => filled[position];
     },
   };
@@ -147,7 +149,7 @@ function parseExpMovingAvg(call: WindowCall, context: WindowContext): WindowFunc
     over(partition) {
       let average: Numeric | null = null;
       return (position) => {
-        const value = evaluate(partition[position]);
+        const value = evaluate(partition.get(position));
         if (!isNumeric(value)) return average;
         const isDecimal = value instanceof Decimal128 || average instanceof Decimal128;
         const alpha = isDecimal ? exactAlpha : roughAlpha;

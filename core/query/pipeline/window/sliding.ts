@@ -1,5 +1,6 @@
 import type { Value } from "../../../base/values.ts";
 import type { Accumulator } from "../../accumulator/accumulator.ts";
+import { fold, once } from "../../slicing.ts";
 import type { Span } from "./bounds.ts";
 
 export interface Accumulation {
@@ -32,39 +33,49 @@ export class SlidingWindow {
     this.tail = accumulation.create();
   }
 
-  resultOver({ start, end }: Span): Value {
-    if (this.last?.start !== start || this.last.end !== end) {
-      const accumulator = this.accumulate({ start, end });
-      const { slides } = this.accumulation;
-      const result = slides && accumulator.slidingResult ? accumulator.slidingResult() : accumulator.result();
-      this.last = { start, end, result };
-    }
-    return this.last.result;
+  resultOver(span: Span): Value {
+    return once(() => {
+      const { start, end } = span;
+      if (this.last?.start !== start || this.last.end !== end) {
+        const accumulator = this.accumulate(span);
+        const { slides } = this.accumulation;
+        const result = slides && accumulator.slidingResult ? accumulator.slidingResult() : accumulator.result();
+        this.last = { start, end, result };
+      }
+      return this.last.result;
+    });
   }
 
   private accumulate({ start, end }: Span): Accumulator {
-    if (start > 0 && (end - start <= SMALL_WINDOW || this.accumulation.grows)) {
-      const accumulator = this.accumulation.create();
-      for (let at = start; at < end; at++) accumulator.add(this.inputs[at]);
-      return accumulator;
-    }
-    if (start > this.pivot) this.cut(start, end);
-    for (; this.end < end; this.end++) this.tail.add(this.inputs[this.end]);
+    const { create, grows } = this.accumulation;
+    if (start > 0 && (end - start <= SMALL_WINDOW || grows)) return this.addInputs(create, start, end);
+    const from = once(() => {
+      if (start > this.pivot) this.cut(start, end);
+      return this.end;
+    });
+    this.addInputs(() => this.tail, from, end);
+    this.end = Math.max(from, end);
     if (start === this.pivot) return this.tail;
-    const whole = this.accumulation.create();
+    const whole = create();
     whole.merge(this.suffixes[this.pivot - start - 1]);
     whole.merge(this.tail.state());
     return whole;
   }
 
+  private addInputs(to: () => Accumulator, start: number, end: number): Accumulator {
+    return fold(to, (accumulator, index) => {
+      if (start + index < end) accumulator.add(this.inputs[start + index]);
+      return start + index + 1 < end;
+    });
+  }
+
   private cut(start: number, end: number): void {
-    this.suffixes = [];
-    for (let at = end - 1; at >= start; at--) {
+    this.suffixes = fold<Value[]>(Array, (suffixes, index) => {
       const suffix = this.accumulation.create();
-      suffix.add(this.inputs[at]);
-      if (at < end - 1) suffix.merge(this.suffixes[this.suffixes.length - 1]);
-      this.suffixes.push(suffix.state());
-    }
+      suffix.add(this.inputs[end - 1 - index]);
+      if (index > 0) suffix.merge(suffixes[index - 1]);
+      return suffixes.push(suffix.state()) < end - start;
+    });
     this.pivot = end;
     this.end = end;
     this.tail = this.accumulation.create();

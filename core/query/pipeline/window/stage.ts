@@ -1,21 +1,27 @@
-// `$setWindowFields`. The input is sorted, spilling if need be; one partition at a time is then held in memory.
+// `$setWindowFields`. The input is sorted and then held one partition at a time. Both spill if need be.
+
 import { valuesEqual } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import type { Doc, Value } from "../../../base/values.ts";
 import { findAccumulator } from "../../accumulator/table.ts";
 import { compileExpression } from "../../expression/expression.ts";
 import { parseFieldPath } from "../../expression/names.ts";
+import { forEachSliced, mapSliced } from "../../slicing.ts";
 import { compileSort } from "../../sort.ts";
 import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
+import { DocumentStore } from "../../spill/document-store.ts";
+import type { PipelineEnvironment } from "../environment.ts";
 import { editable, pathsOverlap, setNested } from "../fields.ts";
 import { Options, requireDoc } from "../options.ts";
-import { generate } from "../source.ts";
+import { type Documents, generate, inBatches } from "../source.ts";
 import { type StageBody, type StageContext, unionOf, without } from "../stage.ts";
 import { withSorted } from "../stages/sort.ts";
 import { ANALYTIC_FUNCTIONS } from "./analytic.ts";
 import type { WindowContext } from "./bounds.ts";
 import { type WindowFunction, type WindowParser, windowed } from "./function.ts";
 import { POSITIONAL_FUNCTIONS } from "./positional.ts";
+
+const RESULTS_AT_ONCE = 16;
 
 interface Output {
   readonly path: string[];
@@ -45,13 +51,20 @@ function parseOutputs(spec: Doc, context: WindowContext): Output[] {
   return Array.from(spec, ([path, given]) => parseOutput(path, given, context));
 }
 
-function* computeOutputs(partition: Doc[], outputs: Output[]): Generator<Doc> {
-  if (partition.length === 0) return;
-  const readers = outputs.map(({ compute }) => compute.over(partition));
-  for (let position = 0; position < partition.length; position++) {
-    const result = editable(partition[position]);
-    for (let i = 0; i < outputs.length; i++) setNested(result, outputs[i].path, readers[i](position));
-    yield result;
+function* computeOutputs(partition: DocumentStore, outputs: Output[]): Documents {
+  if (partition.count === 0) return;
+  const readers = yield* mapSliced(outputs, ({ compute }) => compute.over(partition));
+  let first = 0;
+  for (const batch of inBatches(partition)) {
+    // Few results are made ahead of their reader, because each may hold its whole window.
+    for (let at = 0; at < batch.length; at += RESULTS_AT_ONCE) {
+      const results = batch.slice(at, at + RESULTS_AT_ONCE).map(editable);
+      for (const [i, { path }] of outputs.entries()) {
+        yield* forEachSliced(results, (result, offset) => setNested(result, path, readers[i](first + offset)));
+      }
+      first += results.length;
+      yield* results;
+    }
   }
 }
 
@@ -72,19 +85,27 @@ export function parseSetWindowFields(operand: Value, context: StageContext): Sta
     collator: context.collator,
   };
 
-  function* compute(sorter: DocumentSorter): Generator<Doc> {
-    let partition: Doc[] = [];
+  function* compute(sorter: DocumentSorter, environment: PipelineEnvironment): Documents {
+    let partition = new DocumentStore(environment);
     let key: Value = null;
-    for (const document of sorter.sorted()) {
-      const ownKey = partitionOf(document);
-      if (!valuesEqual(ownKey, key, context.collator)) {
-        yield* computeOutputs(partition, outputs);
-        partition = [];
-        key = ownKey;
+    try {
+      for (const batch of inBatches(sorter.sorted())) {
+        const keys = yield* mapSliced(batch, partitionOf);
+        for (const [i, document] of batch.entries()) {
+          if (!valuesEqual(keys[i], key, context.collator)) {
+            yield* computeOutputs(partition, outputs);
+            partition.close();
+            partition = new DocumentStore(environment);
+            key = keys[i];
+          }
+          partition.add(document);
+        }
+        yield;
       }
-      partition.push(document);
+      yield* computeOutputs(partition, outputs);
+    } finally {
+      partition.close();
     }
-    yield* computeOutputs(partition, outputs);
   }
 
   const reads = unionOf(
@@ -93,7 +114,11 @@ export function parseSetWindowFields(operand: Value, context: StageContext): Sta
     ...outputs.map((output) => output.compute.fields),
   );
   return {
-    run: (input, environment) => generate(withSorted(input, new DocumentSorter(order, environment), compute), input),
+    run: (input, environment) =>
+      generate(
+        withSorted(input, new DocumentSorter(order, environment), (sorter) => compute(sorter, environment)),
+        input,
+      ),
     needs: (after) =>
       unionOf(
         outputs.reduce((fields, { path }) => without(fields, path), after),

@@ -1,0 +1,43 @@
+// A stable sort in slices. The built-in sort cannot pause, so it sorts only short runs, which are then merged.
+import { finish, type Sliced } from "./slicing.ts";
+
+type Order<T> = (left: T, right: T) => number;
+
+const RUN_LENGTH = 2048;
+
+export function* sortSliced<T>(items: readonly T[], order: Order<T>): Sliced<T[]> {
+  let runs: T[][] = [];
+  for (let at = 0; at < items.length; at += RUN_LENGTH) {
+    if (at > 0) yield;
+    runs.push(items.slice(at, at + RUN_LENGTH).sort(order));
+  }
+  while (runs.length > 1) {
+    const merged: T[][] = [];
+    for (let at = 0; at < runs.length; at += 2) merged.push(yield* merge(runs[at], runs[at + 1] ?? [], order));
+    runs = merged;
+  }
+  return runs[0] ?? [];
+}
+
+/** Within an evaluation, returns a sorted copy. */
+export function sorted<T>(items: readonly T[], order: Order<T>): T[] {
+  return items.length <= RUN_LENGTH ? items.toSorted(order) : finish(() => sortSliced(items, order));
+}
+
+function* merge<T>(left: T[], right: T[], order: Order<T>): Sliced<T[]> {
+  if (right.length === 0 || order(left[left.length - 1], right[0]) <= 0) return left.concat(right);
+  const merged = new Array<T>(left.length + right.length);
+  const taken = { left: 0, right: 0 };
+  const mergeRun = (start: number): void => {
+    for (let at = start, end = Math.min(start + RUN_LENGTH, merged.length); at < end; at++) {
+      const takesLeft =
+        taken.right === right.length || (taken.left < left.length && order(left[taken.left], right[taken.right]) <= 0);
+      merged[at] = takesLeft ? left[taken.left++] : right[taken.right++];
+    }
+  };
+  for (let start = 0; start < merged.length; start += RUN_LENGTH) {
+    mergeRun(start);
+    yield;
+  }
+  return merged;
+}
