@@ -213,3 +213,13 @@ describe("decoding", () => {
     expect(JSON.parse(String(output))).toEqual({ a: 1, b: { c: ["x"] } });
   });
 });
+
+test("a string that is not UTF-8 is refused, also by a generated decoder, unless validation is off", () => {
+  const valid = Buffer.from(bson.serialize({ odd: "caf\ufffd" }));
+  const invalid = Buffer.from(valid).fill(0xe9, valid.length - 5, valid.length - 2);
+  for (let i = 0; i < REPEATS; i++) {
+    expect(decodeObject(valid, 0, DEFAULTS)).toEqual({ odd: "caf\ufffd" });
+    expect(() => decodeObject(invalid, 0, DEFAULTS)).toThrow("Invalid UTF-8");
+  }
+  expect(decodeObject(invalid, 0, { ...DEFAULTS, enableUtf8Validation: false }).odd).toMatch(/^caf\ufffd/);
+});

@@ -1,9 +1,11 @@
 // The entry point of a thread that runs shards.
 import { type MessagePort, parentPort, workerData } from "node:worker_threads";
 import { fileDisk } from "../../../bindings/disk/files.ts";
+import { resumptions } from "../../base/call-queue.ts";
 import { systemClock } from "../../base/clock.ts";
 import { ClusterTime } from "../../base/cluster-time.ts";
 import { LogBook } from "../../base/log.ts";
+import { release } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
 import { ScriptSession, SESSION_VARIABLE } from "../../query/javascript/session.ts";
 import { Directory } from "../directory.ts";
@@ -79,10 +81,16 @@ async function runLater(earlier: Promise<void> | undefined, call: Call, args: un
 }
 
 port.on("message", (call: Call) => {
+  // A call must not overtake those whose wait has ended, and which have yet to go on.
+  if (resumptions.isEmpty) receive(call);
+  else release(() => resumptions.run(() => receive(call)));
+});
+
+function receive(call: Call): void {
   const args = unpack(call[3]) as unknown[];
   if (!delayed && !scriptedVariables(args)) return void run(call, args);
   const started: Promise<void> = runLater(delayed, call, args).then(() => {
     if (delayed === started) delayed = undefined;
   });
   delayed = started;
-});
+}
