@@ -2,6 +2,7 @@
 import { readdirSync, readFileSync, renameSync, rmSync, symlinkSync, truncateSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
+import { DatabaseError } from "../../core/base/errors.ts";
 import { type Doc, doc, firstName } from "../../core/base/values.ts";
 import type { Client } from "../../core/index.ts";
 import { exportFile } from "../../core/tools/export/export.ts";
@@ -131,6 +132,34 @@ test.each([
     }
     expect([...seen]).toEqual(["old", "new"]);
   });
+});
+
+test("stored functions are replaced without a rename", async () => {
+  const { client, uri } = await served();
+  await add(client, "system.js", "kept", "gone");
+  await importFile(uri, "d.system.js", fileOf('{"_id":"kept"}\n{"_id":"new"}'), DROP, recorder());
+  expect(await client.db("d").collection("system.js").find().toArray()).toEqual([{ _id: "kept" }, { _id: "new" }]);
+  expect(await namesIn(client)).toEqual(["system.js"]);
+});
+
+test("zones that bar the rename are taken off, and put back if it fails all the same", async () => {
+  const [{ client, uri }, target] = [await served({ shards: 2 }), { db: "d", name: "c" }];
+  await client.sh.shardCollection("d.c", { k: 1 });
+  await client.sh.addShardToZone("shard1", "high");
+  await client.sh.updateZoneKeyRange("d.c", { k: 1 }, { k: 2 }, "high");
+  const countZones = (): Promise<number> => client.db("config").collection("tags").countDocuments();
+  const zonesAtRename: number[] = [];
+  await withEndpoint(openEndpoint(uri), async (endpoint) => {
+    const run: Endpoint["run"] = async (db, body) => {
+      if (firstName(body) !== "renameCollection") return endpoint.run(db, body);
+      zonesAtRename.push(await countZones());
+      throw new DatabaseError("CommandFailed", "refused");
+    };
+    const load = await Load.begin({ run, read: endpoint.read.bind(endpoint), close: async () => {} }, target, doc());
+    await expect(load.abandoningOnFailure(() => load.swap())).rejects.toThrow("refused");
+    expect(load.outcome).toBe("is unchanged");
+  });
+  expect([zonesAtRename, await countZones(), await namesIn(client)]).toEqual([[1, 0], 1, ["c"]]);
 });
 
 test("of two loads at once, the one that lost its collection replaces nothing", async () => {

@@ -77,11 +77,7 @@ export class CollectionImport {
     if (options.shardKey) await this.checkShards();
     await Load.cleanUp(endpoint, job);
     const existing = await findCollection(endpoint, job);
-    if (existing && options.drop)
-      await this.explaining(
-        () => this.replace(),
-        () => `${result.namespace} is unchanged`,
-      );
+    if (existing && options.drop) await this.replace();
     else await this.add(existing?.options);
     return result;
   }
@@ -90,9 +86,8 @@ export class CollectionImport {
     const { endpoint, job, options, result, reporter } = this;
     if (!existingOptions) await createCollection(endpoint, job, this.collectionOptions);
     if (options.shardKey) await this.shard(options.shardKey, existingOptions ?? this.collectionOptions);
-    await this.explaining(
-      () => this.fill(existingOptions ?? this.collectionOptions),
-      () => `${counted(result.stored, "document")} had been stored in ${result.namespace}`,
+    await this.fill(existingOptions ?? this.collectionOptions).catch((cause) =>
+      this.stop(cause, `${counted(result.stored, "document")} had been stored in ${result.namespace}`),
     );
     const missing = job.isDumped && missingFromDump(job, result.stored + result.refused);
     if (missing) reporter.problem(`${result.namespace} is not complete: ${missing}`);
@@ -100,25 +95,26 @@ export class CollectionImport {
 
   private async replace(): Promise<void> {
     const { endpoint, job, options, collectionOptions } = this;
-    const load = await Load.begin(endpoint, job, collectionOptions);
+    const load = await Load.begin(endpoint, job, collectionOptions).catch((cause) =>
+      this.stop(cause, `${fullName(job)} is unchanged`),
+    );
     this.into = load.namespace;
-    await load.abandoningOnFailure(async () => {
+    try {
       if (options.shardKey) await this.shard(options.shardKey, collectionOptions);
       await this.fill(collectionOptions, () => this.requireAllDocuments());
       if (this.lostIndexes > 0) throw notWhole(`${counted(this.lostIndexes, "index", "indexes")} could not be built`);
       await load.swap();
-    });
+    } catch (cause) {
+      await load.abandon();
+      this.stop(cause, `${fullName(job)} ${load.outcome}`);
+    }
     // The collection has been replaced. A record that stays only makes the next run look for leftovers.
     await load.forget().catch(() => {});
   }
 
-  private async explaining(work: () => Promise<void>, outcome: () => string): Promise<void> {
-    try {
-      await work();
-    } catch (cause) {
-      const message = this.withRealName(messageOf(cause)).replace(/\.$/, "");
-      throw new Error(`${message}. The import stopped there; ${outcome()}`, { cause });
-    }
+  private stop(cause: unknown, outcome: string): never {
+    const message = this.withRealName(messageOf(cause)).replace(/\.$/, "");
+    throw new Error(`${message}. The import stopped there; ${outcome}`, { cause });
   }
 
   private withRealName(message: string): string {

@@ -112,7 +112,7 @@ async function migrateAll(route: Route, plans: readonly Plan[]): Promise<Migrate
       if ((await Promise.all([route.source, route.target].map(isReachable))).includes(false)) {
         throw new Error(`The migration stopped at ${namespace}: ${messageOf(error)}. Go on with --resume`);
       }
-      const outcome = copy?.load.isReplacing ? "was not replaced" : copy ? "is not complete" : "was not copied";
+      const outcome = copy?.load.outcome ?? "was not copied";
       route.reporter.problem(`${namespace} ${outcome}: ${messageOf(error)}`);
     }
   }

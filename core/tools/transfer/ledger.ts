@@ -1,9 +1,9 @@
 // What the tools have made in a database and not finished. The record is kept in that database, so it needs no right
 // beyond readWrite, and it is the only ground on which a later run may drop or continue a collection.
 import { type Doc, doc, type Value } from "../../base/values.ts";
-import { countDocuments, dropCollection, findCollection, fullName, LEDGER, type Namespace } from "./catalog.ts";
+import { countDocuments, dropCollection, findCollection, LEDGER, type Namespace } from "./catalog.ts";
 import { type Endpoint, ifAllowed, readAll } from "./endpoint.ts";
-import { refusalsOf } from "./writes.ts";
+import { writeAll } from "./writes.ts";
 
 /** An identity is what `identify` returns. */
 export interface LoadRecord {
@@ -15,16 +15,12 @@ export interface LoadRecord {
   readonly replaces?: Value;
   /** The options of a view that it is about to drop. */
   readonly formerView?: Doc;
+  /** The zone ranges that it is about to take off the old collection, as documents of `min`, `max` and `owner`. */
+  readonly formerZones?: Doc[];
   /** A migration's source, by its UUID. */
   readonly source?: Value;
   /** How many documents a migration has copied. It is absent until the chunks are laid out. */
   readonly copied?: number;
-}
-
-async function write(endpoint: Endpoint, db: string, command: Doc): Promise<void> {
-  const [refusal] = refusalsOf(await endpoint.run(db, command));
-  if (refusal)
-    throw new Error(`The progress cannot be recorded in ${fullName({ db, name: LEDGER })}: ${refusal.message}`);
 }
 
 export async function readRecord(endpoint: Endpoint, { db, name }: Namespace): Promise<LoadRecord | undefined> {
@@ -35,12 +31,16 @@ export async function readRecord(endpoint: Endpoint, { db, name }: Namespace): P
 }
 
 export function saveRecord(endpoint: Endpoint, { db, name }: Namespace, record: LoadRecord): Promise<void> {
-  return write(endpoint, db, doc({ update: LEDGER, updates: [{ q: { _id: name }, u: { ...record }, upsert: true }] }));
+  return writeAll(
+    endpoint,
+    db,
+    doc({ update: LEDGER, updates: [{ q: { _id: name }, u: { ...record }, upsert: true }] }),
+  );
 }
 
 /** Leaves the record alone if another load has taken its place. */
 export async function deleteRecord(endpoint: Endpoint, { db, name }: Namespace, { spare }: LoadRecord): Promise<void> {
-  await write(endpoint, db, doc({ delete: LEDGER, deletes: [{ q: { _id: name, spare }, limit: 1 }] }));
+  await writeAll(endpoint, db, doc({ delete: LEDGER, deletes: [{ q: { _id: name, spare }, limit: 1 }] }));
   await dropLedgerIfEmpty(endpoint, db);
 }
 

@@ -1,7 +1,8 @@
 // A collection or view that a tool is making. One that replaces another is filled under a spare name, and takes the
 // real name only once it is whole. Each step is recorded before it is taken, so the next run can undo a killed one.
 import { valuesEqual } from "../../base/compare.ts";
-import { type Doc, ObjectId, type Value } from "../../base/values.ts";
+import { ErrorCode } from "../../base/error-codes.ts";
+import { type Doc, doc, ObjectId, type Value } from "../../base/values.ts";
 import {
   type CollectionEntry,
   createCollection,
@@ -13,8 +14,12 @@ import {
   renameCollection,
   SPARE_PREFIX,
 } from "./catalog.ts";
-import type { Endpoint } from "./endpoint.ts";
+import { type Endpoint, failedWith, ifAllowed, readAll } from "./endpoint.ts";
 import { deleteRecord, dropLedgerIfEmpty, type LoadRecord, readRecord, saveRecord } from "./ledger.ts";
+import { readZones, updateZones } from "./sharding.ts";
+import { writeAll } from "./writes.ts";
+
+const STORED_FUNCTIONS = "system.js";
 
 async function isAt(endpoint: Endpoint, namespace: Namespace, identity: Value | undefined): Promise<boolean> {
   return identity !== undefined && valuesEqual(await identify(endpoint, namespace), identity);
@@ -22,6 +27,7 @@ async function isAt(endpoint: Endpoint, namespace: Namespace, identity: Value | 
 
 export class Load {
   private readonly spare: Namespace;
+  private mayHaveSwapped = false;
 
   private constructor(
     private readonly endpoint: Endpoint,
@@ -38,9 +44,10 @@ export class Load {
     return this.isBeside ? this.spare : this.target;
   }
 
-  /** Whether the collection that it is to replace is still in place. */
-  get isReplacing(): boolean {
-    return this.isBeside;
+  /** Says what a failure has left under the target's name. */
+  get outcome(): string {
+    if (!this.isBeside) return "is not complete";
+    return this.mayHaveSwapped ? "may or may not have been replaced" : "is unchanged";
   }
 
   /** Makes an empty collection: beside the target if that exists, and otherwise under the target's name. */
@@ -91,13 +98,49 @@ export class Load {
     }
     const { type, options } = (await findCollection(endpoint, spare)) as CollectionEntry;
     const existing = await findCollection(endpoint, target);
+    this.mayHaveSwapped = true;
     if (existing?.type === "view") {
       await this.save({ formerView: existing.options });
       await dropCollection(endpoint, target);
     }
     if (type === "view") await this.swapView(options, existing?.type === "collection");
-    else await renameCollection(endpoint, spare, target, true);
+    else if (target.name === STORED_FUNCTIONS) await this.swapDocuments();
+    else await this.swapCollection();
     this.isBeside = false;
+  }
+
+  private async swapCollection(): Promise<void> {
+    const { endpoint, target, spare } = this;
+    try {
+      await renameCollection(endpoint, spare, target, true);
+    } catch (error) {
+      // MongoDB renames nothing onto a name that has zones.
+      const zones = failedWith(error, ErrorCode.CommandFailed) && (await ifAllowed(readZones(endpoint, target)));
+      if (!zones || zones.length === 0) throw error;
+      await this.save({ formerZones: zones.map((zone) => doc({ ...zone })) });
+      await updateZones(endpoint, target, zones, "remove");
+      await renameCollection(endpoint, spare, target, true);
+    }
+  }
+
+  /** MongoDB renames nothing to `system.js`, so its few documents are replaced one by one. */
+  private async swapDocuments(): Promise<void> {
+    const { endpoint, target, spare } = this;
+    const { db, name } = target;
+    const documents = await readAll(endpoint, db, doc({ find: spare.name }));
+    const ids = documents.map((document) => document.get("_id"));
+    for (const [at, u] of documents.entries()) {
+      await writeAll(endpoint, db, doc({ update: name, updates: [{ q: { _id: ids[at] }, u, upsert: true }] }));
+    }
+    for (const q of await readAll(
+      endpoint,
+      db,
+      doc({ find: name, filter: { _id: { $nin: ids } }, projection: { _id: 1 } }),
+    )) {
+      await writeAll(endpoint, db, doc({ delete: name, deletes: [{ q, limit: 1 }] }));
+    }
+    await dropCollection(endpoint, spare);
+    await this.save({ made: await identify(endpoint, target) });
   }
 
   /** A view cannot be renamed, so it is made again. A collection in its way waits under the spare name meanwhile. */
@@ -131,7 +174,7 @@ export class Load {
   /** `isOwnRun` vouches for whatever has the spare name, which this run's inserts may have made again. */
   private async undo(isOwnRun: boolean): Promise<void> {
     const { endpoint, target, spare } = this;
-    const { made, replaces, formerView } = this.record;
+    const { made, replaces, formerView, formerZones = [] } = this.record;
     const [found, existing] = [await findCollection(endpoint, spare), await findCollection(endpoint, target)];
     if (!existing && formerView) await createCollection(endpoint, target, formerView);
     if (found?.type === "collection" && (await isAt(endpoint, spare, replaces))) {
@@ -139,6 +182,10 @@ export class Load {
       else if (await isAt(endpoint, target, made)) await dropCollection(endpoint, spare);
     } else if (found && (isOwnRun || made === undefined || (await isAt(endpoint, spare, made)))) {
       await dropCollection(endpoint, spare);
+    }
+    if (await isAt(endpoint, target, replaces)) {
+      await updateZones(endpoint, target, formerZones.map(Object.fromEntries), "assign");
+      this.mayHaveSwapped &&= target.name === STORED_FUNCTIONS;
     }
     await this.forget();
   }

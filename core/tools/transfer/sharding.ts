@@ -6,7 +6,7 @@ import { type Doc, doc } from "../../base/values.ts";
 import { type CollectionEntry, fullName, type Namespace, type ShardEntry, SIMPLE_COLLATION } from "./catalog.ts";
 import { type Endpoint, failedWith, readAll } from "./endpoint.ts";
 
-interface OwnedRange {
+export interface OwnedRange {
   readonly min: Doc;
   readonly max: Doc;
   /** A chunk's shard, or a zone's name. */
@@ -29,6 +29,10 @@ async function readRanges(endpoint: Endpoint, collection: string, filter: Doc, o
     .sort((a, b) => compareValues(a.min, b.min));
 }
 
+export function readZones(endpoint: Endpoint, namespace: Namespace): Promise<OwnedRange[]> {
+  return readRanges(endpoint, "tags", doc({ ns: fullName(namespace) }), "tag");
+}
+
 export async function readSharding(endpoint: Endpoint, namespace: Namespace): Promise<Sharding | undefined> {
   const ns = fullName(namespace);
   const [entry] = await readAll(endpoint, "config", doc({ find: "collections", filter: { _id: ns } }));
@@ -37,7 +41,7 @@ export async function readSharding(endpoint: Endpoint, namespace: Namespace): Pr
     key: entry.get("key") as Doc,
     unique: entry.get("unique") === true,
     chunks: await readRanges(endpoint, "chunks", doc({ $or: [{ uuid: entry.get("uuid") }, { ns }] }), "shard"),
-    zones: await readRanges(endpoint, "tags", doc({ ns }), "tag"),
+    zones: await readZones(endpoint, namespace),
   };
 }
 
@@ -92,8 +96,18 @@ export async function layOut(
     }
     if (next - first > 1) await administer(endpoint, doc({ mergeChunks: ns, bounds: [min, max] }));
   }
+  await updateZones(endpoint, entry, zones, "assign");
+}
+
+export async function updateZones(
+  endpoint: Endpoint,
+  namespace: Namespace,
+  zones: readonly OwnedRange[],
+  change: "assign" | "remove",
+): Promise<void> {
   for (const { min, max, owner } of zones) {
-    await administer(endpoint, doc({ updateZoneKeyRange: ns, min, max, zone: owner }));
+    const zone = change === "assign" ? owner : null;
+    await administer(endpoint, doc({ updateZoneKeyRange: fullName(namespace), min, max, zone }));
   }
 }
 

@@ -34,6 +34,12 @@ export function refusalsOf(reply: Doc): Refusal[] {
   }));
 }
 
+/** Runs a write command, and throws if a statement is refused. */
+export async function writeAll(endpoint: Endpoint, db: string, command: Doc): Promise<void> {
+  const [refusal] = refusalsOf(await endpoint.run(db, command));
+  if (refusal) throw new Error(`A write to ${db}.${[...command.values()][0]} was refused: ${refusal.message}`);
+}
+
 function hasEmptyTimestamp({ bytes }: Batch): boolean {
   // Each document ends with a zero, which the size of the next one follows.
   for (let at = 4; at < bytes.length; ) {
