@@ -69,7 +69,7 @@ export class RoutingTable {
 
   /** The position of the chunk that holds the key. */
   indexAt(key: Key): number {
-    this.cachedHeads ??= Float64Array.from(this.chunks, (chunk) => headOf(chunk.low));
+    this.cachedHeads ??= new Float64Array(this.chunks.map((chunk) => headOf(chunk.low)));
     const { chunks, cachedHeads: heads } = this;
     const head = headOf(key);
     let first = 0;

@@ -216,6 +216,22 @@ describe("the counts of orphans", () => {
     ]);
   });
 
+  test("fall while a range is being deleted", async () => {
+    const clock = new ManualClock();
+    const setParameter = { rangeDeleterBatchSize: 2, rangeDeleterBatchDelayMS: 1000 };
+    const cluster = await TestCluster.forTest({ shards: 2, clock, setParameter });
+    await cluster.numbered(10);
+    await cluster.admin(moveRange({ k: 4 }, { k: MAX }, "shard1"));
+    for (const [delayMs, orphans] of [
+      [0, 6],
+      [3_600_000, 4],
+      [1000, 2],
+    ]) {
+      await clock.advance(delayMs);
+      expect((await distribution(cluster))[0]).toEqual([4, orphans]);
+    }
+  });
+
   test("take in the copy that a move is making", async () => {
     const cluster = await TestCluster.forTest({ shards: 2 });
     await cluster.numbered(10);

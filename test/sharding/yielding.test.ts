@@ -229,14 +229,22 @@ test("a move whose recipient cannot reach a majority at the last moment lets wri
   expect((await counters(cluster)).slice(0, 4)).toEqual([0, 1, 1, 0]);
 });
 
-test.each(range(3))("the last writes that a move carries over outlast a power loss (seed %i)", async (seed) => {
-  const disk = new FaultyDisk(seed);
-  const options = { directory: "/data", shards: 2, cacheSizeMB: 8, clock: new ManualClock() };
-  const cluster = await TestCluster.forTest({ ...options, disk });
-  await cluster.numbered(10);
-  beforeClosing(cluster, () => cluster.collection().updateMany({}, increment, { writeConcern: { j: true } }));
-  await cluster.admin(MOVE);
-  const restarted = disk.restart();
-  await cluster.close();
-  expect(await counters(await TestCluster.forTest({ ...options, disk: restarted }))).toEqual(range(10).map(() => 1));
-});
+test.each(range(3))(
+  "the last writes that a move carries over outlast a power loss at its commit (seed %i)",
+  async (seed) => {
+    const disk = new FaultyDisk(seed);
+    const options = { directory: "/data", shards: 2, cacheSizeMB: 8, clock: new ManualClock() };
+    const cluster = await TestCluster.forTest({ ...options, disk });
+    await cluster.numbered(10);
+    beforeClosing(cluster, () => cluster.collection().updateMany({}, increment, { writeConcern: { j: true } }));
+    const { config } = cluster.service.router;
+    const replaceChunks = config.replaceChunks.bind(config);
+    let restarted = disk;
+    vi.spyOn(config, "replaceChunks").mockImplementation((...given) =>
+      replaceChunks(...given).finally(() => (restarted = disk.restart())),
+    );
+    await Promise.allSettled([cluster.admin(MOVE)]);
+    await cluster.close();
+    expect(await counters(await TestCluster.forTest({ ...options, disk: restarted }))).toEqual(range(10).map(() => 1));
+  },
+);

@@ -7,29 +7,25 @@ import type { RangeDeleter } from "./range-deleter.ts";
 import { measureRecords, Range } from "./range-records.ts";
 
 /**
- * On a primary they are those of its range deletions. A range that is waiting does not change, so it is counted once.
- * The others are counted in a snapshot, so that the answer fits the collection's count at the time of the call.
+ * On a primary they are those of its range deletions. The ranges whose counts are not known
+ * are counted in a snapshot, so that the answer fits the collection's count at the time of the call.
  */
 export function* countAwaitingDeletion(
   dataset: Dataset,
   collection: Collection,
   owned: Owned | undefined,
-  deleter: RangeDeleter,
+  { tasks }: RangeDeleter,
 ): Steps<number> {
-  let total = 0;
-  const uncounted = deleter.tasks.list({ ns: collection.ns }).filter((task) => {
-    const cleanup = deleter.cleanupOf(task);
-    if (cleanup?.orphanCount === undefined || cleanup.job) return !(task.pending && owned?.hasBound(task.min));
-    total += cleanup.orphanCount;
-    return false;
-  });
+  const group = tasks.groupOf(collection.ns);
+  if (!group) return 0;
+  let total = group.counted;
+  const uncounted = [...group.uncounted].filter(({ pending, min }) => !(pending && owned?.hasBound(min)));
   if (uncounted.length === 0) return total;
-  const cleanups = uncounted.map((task) => deleter.cleanupOf(task));
   const snapshot = dataset.snapshot();
   try {
-    for (const [at, task] of uncounted.entries()) {
+    for (const task of uncounted) {
       const { count } = yield* measureRecords(snapshot, collection, new Range(task), false);
-      if (cleanups[at]) cleanups[at].orphanCount = count;
+      group.noteCount(task, count);
       total += count;
     }
     return total;

@@ -19,11 +19,10 @@ export class Owned {
     this.version = version;
     this.key = new ShardKey(keyPattern);
     this.ranges = ranges;
-    this.filter = new ShardFilter(
-      engine,
-      this.key.fields,
-      ranges.flatMap(({ low, high }) => [low, high]),
-    );
+    // Each move comes here on every shard, and `flatMap` takes ten times as long.
+    const bounds: Key[] = [];
+    for (const { low, high } of ranges) bounds.push(low, high);
+    this.filter = new ShardFilter(engine, this.key.fields, bounds);
   }
 
   has(key: Key): boolean {

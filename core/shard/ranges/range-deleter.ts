@@ -22,13 +22,11 @@ interface Waiter {
 }
 
 /** A task that this member has taken up. It waits for older reads, then for its delay, and then for its turn. */
-export interface Cleanup {
+interface Cleanup {
   readonly task: RangeTask;
   timer?: Timer;
   /** Set once the deletion has begun. */
   job?: Job;
-  /** How many documents the range has, once they have been counted. It holds until the deletion begins. */
-  orphanCount?: number;
 }
 
 /** `Array.from` would go through an iterator, at several times the cost. */
@@ -54,10 +52,6 @@ export class RangeDeleter {
     private readonly isDisabled: boolean,
   ) {
     this.tasks = new RangeTasks(dataset);
-  }
-
-  cleanupOf({ name }: RangeTask): Cleanup | undefined {
-    return this.cleanups.get(name);
   }
 
   add({ id, ns, donor, keyPattern, min, max }: RangeDeletion): void {
@@ -106,6 +100,7 @@ export class RangeDeleter {
   }
 
   stop(reason: DatabaseError): void {
+    this.tasks.forgetCounts();
     for (const name of this.cleanups.keys()) this.cancel(name);
     for (const name of this.waiters.keys()) this.settle(name, (waiter) => waiter.reject(reason));
   }
@@ -195,6 +190,7 @@ export class RangeDeleter {
       for (let ids = yield* scan.nextRecordIds(); ids.length > 0; ids = yield* scan.nextRecordIds()) {
         while (ids.length > 0) {
           const before = life.writes;
+          this.tasks.noteDeleting(task);
           ids = ids.subarray(this.deleteSome(dataset.current(collection), ids, before === expectedWrites));
           expectedWrites += life.writes - before;
           yield dataset.store.backlog;

@@ -60,10 +60,43 @@ function comparableKeys({ keyPattern, min, max }: NonNullable<DeletionFilter["ov
   return { low: unpadded(min), high: high === AFTER ? AFTER : unpadded(max) };
 }
 
+/** A collection's tasks. The range of one that is waiting does not change, so its orphans are counted only once. */
+class Group {
+  readonly tasks = new Set<RangeTask>();
+  readonly uncounted = new Set<RangeTask>();
+  /** The sum of `counts`. */
+  counted = 0;
+  private readonly counts = new Map<RangeTask, number>();
+  private readonly begun = new WeakSet<RangeTask>();
+
+  add(task: RangeTask): void {
+    this.tasks.add(task);
+    this.uncounted.add(task);
+  }
+
+  delete(task: RangeTask): void {
+    this.noteBegun(task);
+    this.tasks.delete(task);
+    this.uncounted.delete(task);
+  }
+
+  noteCount(task: RangeTask, count: number): void {
+    if (task.pending || this.begun.has(task) || !this.uncounted.delete(task)) return;
+    this.counts.set(task, count);
+    this.counted += count;
+  }
+
+  noteBegun(task: RangeTask): void {
+    this.begun.add(task);
+    this.counted -= this.counts.get(task) ?? 0;
+    if (this.counts.delete(task)) this.uncounted.add(task);
+  }
+}
+
 export class RangeTasks {
   private readonly stored: Documents;
   private readonly byName = new Map<string, RangeTask>();
-  private readonly byNs = new Map<string, Set<RangeTask>>();
+  private readonly byNs = new Map<string, Group>();
   /** The state of the collection that the maps show. Replication changes it behind their back. */
   private life: object | undefined;
   private writes = 0;
@@ -73,8 +106,24 @@ export class RangeTasks {
   }
 
   hasAnyFor(ns: string): boolean {
+    return this.groupOf(ns) !== undefined;
+  }
+
+  groupOf(ns: string): Group | undefined {
     this.refresh();
-    return this.byNs.has(ns);
+    return this.byNs.get(ns);
+  }
+
+  /** Call it before each change to the task's range. */
+  noteDeleting({ ns, name }: RangeTask): void {
+    const group = this.groupOf(ns);
+    const current = this.byName.get(name);
+    if (current) group?.noteBegun(current);
+  }
+
+  /** Another member may delete orphans from now on, which this one would not notice. */
+  forgetCounts(): void {
+    this.writes = -1;
   }
 
   get(id: Binary): RangeTask | undefined {
@@ -86,7 +135,7 @@ export class RangeTasks {
     this.refresh();
     const range = overlapping && comparableKeys(overlapping);
     const listed: RangeTask[] = [];
-    for (const task of ns === undefined ? this.byName.values() : (this.byNs.get(ns) ?? [])) {
+    for (const task of ns === undefined ? this.byName.values() : (this.byNs.get(ns)?.tasks ?? [])) {
       if (pending !== undefined && task.pending !== pending) continue;
       if (!range || (task.keys.low < range.high && range.low < task.keys.high)) listed.push(task);
     }
@@ -134,15 +183,17 @@ export class RangeTasks {
 
   private index(task: RangeTask): void {
     this.byName.set(task.name, task);
-    this.byNs.set(task.ns, (this.byNs.get(task.ns) ?? new Set<RangeTask>()).add(task));
+    const group = this.byNs.get(task.ns) ?? new Group();
+    group.add(task);
+    this.byNs.set(task.ns, group);
   }
 
   private unindex(name: string): void {
     const task = this.byName.get(name);
     if (!task) return;
     this.byName.delete(name);
-    const siblings = this.byNs.get(task.ns);
-    siblings?.delete(task);
-    if (siblings?.size === 0) this.byNs.delete(task.ns);
+    const group = this.byNs.get(task.ns);
+    group?.delete(task);
+    if (group?.tasks.size === 0) this.byNs.delete(task.ns);
   }
 }
