@@ -1,7 +1,7 @@
 // Reads a data file's pages without the engine, and trusts nothing in them. asm/pages has the layouts.
 import type { DiskFile } from "../disk/disk.ts";
 import { damage, type Engine, PAGE_BYTES } from "../engine.ts";
-import { type StorageError, Unreadable } from "../storage-error.ts";
+import { readFailure, type StorageError } from "../storage-error.ts";
 
 const CHAIN_NEXT_OFFSET = 12;
 export const CHAIN_DATA_OFFSET = 20;
@@ -47,6 +47,10 @@ export function isPage({ number, stamp }: PageRef): boolean {
 
 export function treeKindOf(code: number): TreeKind | undefined {
   return KIND_NAMES[code];
+}
+
+export function codeOfTreeKind(kind: TreeKind): number {
+  return KIND_NAMES.indexOf(kind);
 }
 
 export class PageReader {
@@ -109,7 +113,7 @@ export class PageReader {
     try {
       length = this.file.read(page, 0, PAGE_BYTES, number * PAGE_BYTES);
     } catch (cause) {
-      throw new Unreadable(this.file.path, cause);
+      throw readFailure(this.file.path, cause);
     }
     if (length < PAGE_BYTES) throw this.damage(`it ends before page ${number}`);
     return page;

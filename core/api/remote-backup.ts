@@ -2,16 +2,20 @@
 import type { MongoClient } from "mongodb";
 import { fileDisk } from "../../bindings/disk/files.ts";
 import { ErrorCode } from "../base/error-codes.ts";
-import { type BackupResult, type Piece, writeBackup } from "../replication/backup.ts";
+import { type BackupPiece, type BackupResult, writeBackup } from "../replication/backup.ts";
 import { MongoAPIError } from "./errors.ts";
 
-async function* fetchPieces(client: MongoClient): AsyncGenerator<Piece> {
+async function* fetchPieces(client: MongoClient): AsyncGenerator<BackupPiece> {
   const options = { raw: false, promoteBuffers: true, promoteLongs: true, promoteValues: true, useBigInt64: false };
+  const parts: Buffer[] = [];
   try {
-    for await (const { store, position, data } of client
+    for await (const { stores, operations, isLast } of client
       .db("admin")
       .runCursorCommand({ shardliteBackup: 1 }, options)) {
-      yield { store, position, bytes: data };
+      if (!operations)
+        throw new MongoAPIError("The server runs another version of Shardlite. Back it up with that one");
+      parts.push(operations);
+      if (isLast) yield { stores, operations: Buffer.concat(parts.splice(0)) };
     }
   } catch (cause) {
     if ((cause as { code?: number }).code !== ErrorCode.CommandNotFound) throw cause;

@@ -14,8 +14,9 @@ import { recoverTransactions } from "../cluster/transactions/coordinator.ts";
 import { Transactions } from "../cluster/transactions/transactions.ts";
 import { ConfigStore } from "../config/config-store.ts";
 import { type Addresses, checkTopologyOptions, type MemberName, Topology } from "../config/topology.ts";
-import { type BackupResult, type ClusterImage, copyToMemory, type Piece, writeBackup } from "../replication/backup.ts";
+import { type BackupResult, writeBackup } from "../replication/backup.ts";
 import { ShardHost } from "../replication/host.ts";
+import { type ClusterImage, copyToMemory, type Pieces, type Purpose } from "../replication/image.ts";
 import type { AccessPolicy } from "../router/identity.ts";
 import type { Client, Port } from "../router/operation.ts";
 import { recoverCatalog } from "../router/recovery.ts";
@@ -214,17 +215,17 @@ export class Service {
   }
 
   /** This moment of all stores. Release it. */
-  freeze(): ClusterImage {
-    return this.host.freeze();
+  freeze<P extends Purpose>(purpose: P): ClusterImage<Pieces[P]> {
+    return this.host.freeze(purpose);
   }
 
   backup(directory: string): Promise<BackupResult> {
-    return this.copy((pieces) => writeBackup(this.options.disk ?? fileDisk, directory, pieces));
+    return this.copy("backup", (pieces) => writeBackup(this.options.disk ?? fileDisk, directory, pieces));
   }
 
   /** A copy in memory, with the same options, except that it leaves the log file to this cluster. */
   async clone(): Promise<Service> {
-    const seeds = await this.copy(copyToMemory);
+    const seeds = await this.copy("clone", copyToMemory);
     return Service.open(
       {
         ...this.options,
@@ -245,13 +246,16 @@ export class Service {
   }
 
   /** It is an operation, so that it shows in `currentOp`, and closing waits for it to give up. */
-  private async copy<T>(write: (pieces: AsyncIterable<Piece>) => Promise<T>): Promise<T> {
+  private async copy<P extends Purpose, T>(
+    purpose: P,
+    write: (pieces: AsyncIterable<Pieces[P]>) => Promise<T>,
+  ): Promise<T> {
     this.readOnlyDisk?.verify();
     const { operations } = this.router;
+    const image = this.freeze(purpose);
     const operation = operations.start("admin", doc({ shardliteBackup: 1 }));
-    const image = this.freeze();
-    async function* pieces(): AsyncGenerator<Piece> {
-      for await (const piece of image.pieces()) {
+    async function* pieces(): AsyncGenerator<Pieces[P]> {
+      for await (const piece of image.pieces) {
         operation.checkInterrupt();
         yield piece;
       }

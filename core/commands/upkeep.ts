@@ -7,7 +7,8 @@ import { fail } from "../base/errors.ts";
 import { scatter } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
 import { Binary, type Doc, doc, integer } from "../base/values.ts";
-import type { ClusterImage, Piece } from "../replication/backup.ts";
+import type { BackupPiece } from "../replication/backup.ts";
+import type { ClusterImage } from "../replication/image.ts";
 import type { Shard } from "../replication/shard.ts";
 import { Stream } from "../router/streams.ts";
 import type { Envelope } from "../shard/messages.ts";
@@ -17,8 +18,8 @@ import { array, count, flag } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 import { cursorOptions } from "./reads.ts";
 
-/** A piece is up to a megabyte. */
-const FIRST_PIECES = 4;
+const PART_BYTES = 2 ** 20;
+const FIRST_PARTS = 4;
 
 /** The shards that may hold the collection, with orphans alone too. */
 function holdersOf({ router, operation, ns }: Call): readonly Shard[] {
@@ -61,13 +62,13 @@ function describeValidation(ns: string, validation: Validation): Doc {
   });
 }
 
-/** Each document is `{ store, position, data }`: bytes of a store's data file. */
+/**
+ * Each document is `{ stores, operations, isLast }`: a part of a piece. A piece can be larger than a reply, so the
+ * client joins the parts up to the last.
+ */
 class BackupStream extends Stream {
-  private readonly pieces: AsyncIterator<Piece>;
-
-  constructor(private readonly image: ClusterImage) {
+  constructor(private readonly image: ClusterImage<BackupPiece>) {
     super();
-    this.pieces = image.pieces();
   }
 
   close(): void {
@@ -75,11 +76,16 @@ class BackupStream extends Stream {
   }
 
   protected async pull(): Promise<Batch> {
-    const next = await this.pieces.next();
+    const next = await this.image.pieces.next();
     this.ended = next.done === true;
     if (next.done) return EMPTY_BATCH;
-    const { store, position, bytes } = next.value;
-    return encodeBatch([doc({ store, position: BigInt(position), data: new Binary(bytes) })]);
+    const { stores, operations } = next.value;
+    const parts: Doc[] = [];
+    for (let at = 0; at < operations.length; at += PART_BYTES) {
+      const part = new Binary(operations.subarray(at, at + PART_BYTES));
+      parts.push(doc({ stores: [...stores], operations: part, isLast: at + PART_BYTES >= operations.length }));
+    }
+    return encodeBatch(parts);
   }
 }
 
@@ -153,8 +159,8 @@ export const upkeepCommands: Commands = {
     privilege: { action: "readBackupFile", resource: "cluster" },
     adminOnly: true,
     async run({ service, router, operation }, { cursor }) {
-      const stream = new BackupStream(service.freeze());
-      const options = { batchSize: cursor?.batchSize ?? FIRST_PIECES };
+      const stream = new BackupStream(service.freeze("backup"));
+      const options = { batchSize: cursor?.batchSize ?? FIRST_PARTS };
       return {
         body: doc(),
         cursor: await router.cursors.open(operation, "admin.$cmd.shardliteBackup", stream, options),

@@ -1,18 +1,20 @@
-// Copies of a whole cluster. All stores are frozen in one turn of the event loop, so a copy is what the death of the
-// process at that moment would have left, and opening it settles the migrations and transactions that were under way.
+// Writes a backup: a directory of data files that are built from the pieces of an image (image.ts).
 import { join, resolve } from "node:path";
-import type { Disk, DiskFile } from "../../bindings/disk/disk.ts";
-import { MemoryDisk } from "../../bindings/disk/memory.ts";
+import type { Disk } from "../../bindings/disk/disk.ts";
 import { hasSystemCode } from "../../bindings/disk/system-error.ts";
-import { type Extent, Image } from "../../bindings/inspect/image.ts";
-import type { Store } from "../../bindings/store.ts";
+import { Engine } from "../../bindings/engine.ts";
+import { FileBuilder } from "../../bindings/inspect/rewrite.ts";
 import { DATA_SUFFIX, DRAFT_SUFFIX } from "../../bindings/store-files.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
 import { mustYield, nextSlice } from "../base/pace.ts";
+import { sum } from "../base/sum.ts";
 import { CONFIG_STORE, contentEntries, isStoreName } from "./directory.ts";
 
-export interface Piece extends Extent {
-  readonly store: string;
+export interface BackupPiece {
+  /** The members of one shard, which all get the same content. */
+  readonly stores: readonly string[];
+  /** The next changes to their trees, for a FileBuilder. */
+  readonly operations: Uint8Array;
 }
 
 export interface BackupResult {
@@ -20,68 +22,23 @@ export interface BackupResult {
   readonly bytes: number;
 }
 
-/** The frozen stores of another thread. */
-export interface OtherImage {
-  readonly pieces: AsyncIterable<Piece>;
-  release(): void;
-}
-
-export class ClusterImage {
-  readonly others: OtherImage[] = [];
-  private readonly images = new Map<string, Image>();
-
-  /** Release it: until then, the pages that later writes replace cannot be reused. */
-  constructor(stores: ReadonlyMap<string, Store>) {
-    try {
-      for (const [name, store] of stores) this.images.set(name, new Image(store));
-    } catch (error) {
-      this.release();
-      throw error;
-    }
-  }
-
-  async *pieces(): AsyncGenerator<Piece> {
-    yield* this.localPieces();
-    for (const other of this.others) yield* other.pieces;
-  }
-
-  /** Each store is let go as soon as it has been read. */
-  *localPieces(): Generator<Piece> {
-    for (const [store, image] of this.images) {
-      for (const extent of image.extents()) yield { store, ...extent };
-      image.release();
-    }
-  }
-
-  release(): void {
-    for (const image of [...this.images.values(), ...this.others]) image.release();
-  }
-}
-
-/** Data files in memory, by the names of their stores. */
-export async function copyToMemory(pieces: AsyncIterable<Piece>): Promise<Map<string, DiskFile>> {
-  const files = new Map<string, DiskFile>();
-  for await (const { store, position, bytes } of pieces) {
-    const file = files.get(store) ?? new MemoryDisk().open("/memory", "create");
-    files.set(store, file);
-    file.write(bytes, 0, bytes.length, position);
-    if (mustYield()) await nextSlice();
-  }
-  return files;
-}
+/** Entries come in key order, so only the last pages of a tree are needed again. */
+const CACHE_BYTES = 4 * 2 ** 20;
 
 /** The directory must be new or empty. It has a config store, and so opens, only once all else is on the disk. */
 export async function writeBackup(
   disk: Disk,
   path: string,
-  pieces: Iterable<Piece> | AsyncIterable<Piece>,
+  pieces: Iterable<BackupPiece> | AsyncIterable<BackupPiece>,
 ): Promise<BackupResult> {
   const writer = new BackupWriter(disk, resolve(path));
   try {
     writer.begin();
-    for await (const piece of pieces) {
-      writer.write(piece);
-      if (mustYield()) await nextSlice();
+    for await (const { stores, operations } of pieces) {
+      for (const store of stores) {
+        writer.draftOf(store).apply(operations);
+        if (mustYield()) await nextSlice();
+      }
     }
     return await writer.publish();
   } catch (cause) {
@@ -98,9 +55,9 @@ export function refuseContent(disk: Disk, directory: string): void {
 }
 
 class BackupWriter {
-  private readonly drafts = new Map<string, DiskFile>();
+  private readonly engine = new Engine(CACHE_BYTES);
+  private readonly drafts = new Map<string, FileBuilder>();
   private release: (() => void) | undefined;
-  private bytes = 0;
 
   constructor(
     private readonly disk: Disk,
@@ -115,30 +72,37 @@ class BackupWriter {
     refuseContent(disk, directory);
   }
 
-  write({ store, position, bytes }: Piece): void {
+  draftOf(store: string): FileBuilder {
     // The name may have come from a server.
     if (!isStoreName(store)) fail("BadValue", `${JSON.stringify(store)} is not the name of a store`);
-    const draft = this.drafts.get(store) ?? this.disk.open(this.pathOf(store, DRAFT_SUFFIX), "create");
+    const draft =
+      this.drafts.get(store) ??
+      new FileBuilder(this.engine, this.disk.open(this.pathOf(store, DRAFT_SUFFIX), "create"));
     this.drafts.set(store, draft);
-    draft.write(bytes, 0, bytes.length, position);
-    this.bytes += bytes.length;
+    return draft;
   }
 
   async publish(): Promise<BackupResult> {
     const { disk, directory, drafts } = this;
-    await Promise.all(Array.from(drafts.values(), (draft) => draft.sync()));
-    for (const draft of drafts.values()) draft.close();
+    for (const draft of drafts.values()) {
+      draft.finish();
+      if (mustYield()) await nextSlice();
+    }
+    const files = Array.from(drafts.values(), ({ file }) => file);
+    await Promise.all(files.map((file) => file.sync()));
+    const bytes = sum(files.map((file) => file.size()));
+    for (const file of files) file.close();
     for (const stores of [[...drafts.keys()].filter((store) => store !== CONFIG_STORE), [CONFIG_STORE]]) {
       for (const store of stores) disk.rename(this.pathOf(store, DRAFT_SUFFIX), this.pathOf(store, DATA_SUFFIX));
       disk.syncDirectory(directory);
     }
     this.release?.();
-    return { directory, bytes: this.bytes };
+    return { directory, bytes };
   }
 
   discard(): void {
     try {
-      for (const draft of this.drafts.values()) draft.close();
+      for (const { file } of this.drafts.values()) file.close();
       for (const store of this.drafts.keys()) {
         for (const suffix of [DATA_SUFFIX, DRAFT_SUFFIX]) this.disk.remove(this.pathOf(store, suffix));
       }

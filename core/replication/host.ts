@@ -10,8 +10,8 @@ import type { LogBook } from "../base/log.ts";
 import type { Doc } from "../base/values.ts";
 import type { MemberOptions } from "../shard/member-base.ts";
 import { Parameters } from "../shard/parameters.ts";
-import { ClusterImage } from "./backup.ts";
 import { CONFIG_STORE, Directory } from "./directory.ts";
+import { type ClusterImage, joinImages, type Pieces, type Purpose } from "./image.ts";
 import { LocalShards, type ShardPlace, settleAll } from "./local-shards.ts";
 import { openMember } from "./members.ts";
 import type { Shard } from "./shard.ts";
@@ -122,10 +122,8 @@ export class ShardHost {
   }
 
   /** A thread freezes after the calls that it has been sent and before all later ones, which is the same moment. */
-  freeze(): ClusterImage {
-    const image = new ClusterImage(this.stores.opened());
-    image.others.push(...this.threads.map((thread) => thread.freeze()));
-    return image;
+  freeze<P extends Purpose>(purpose: P): ClusterImage<Pieces[P]> {
+    return joinImages([this.local, ...this.threads].map((place) => () => place.freeze(purpose)));
   }
 
   async deleteShard(name: string): Promise<void> {

@@ -1,7 +1,7 @@
 // The shards that run on this thread.
 import { fail } from "../base/errors.ts";
-import { ClusterImage, type Piece } from "./backup.ts";
 import type { Directory } from "./directory.ts";
+import { type ClusterImage, freezeShards, type Pieces, type Purpose } from "./image.ts";
 import { Members } from "./members.ts";
 import type { Shard } from "./shard.ts";
 import { SingleShard } from "./single-shard.ts";
@@ -15,6 +15,8 @@ export interface ShardPlace {
   /** The shard as a replica set. One that was a member alone may be a new object, which takes the old one's place. */
   replicate(name: string): Promise<Shard>;
   closeShard(name: string): Promise<void>;
+  /** Freezes its shards after the calls so far. */
+  freeze<P extends Purpose>(purpose: P): ClusterImage<Pieces[P]>;
   /** Closes every shard even if one fails, and then throws the first failure. */
   close(): Promise<void>;
 }
@@ -26,7 +28,7 @@ export async function settleAll(work: Iterable<Promise<void>>): Promise<void> {
 export class LocalShards implements ShardPlace {
   private readonly byName = new Map<string, Shard>();
   /** For another thread, which reads them piece by piece. */
-  private readonly images = new Map<number, { image: ClusterImage; pieces: Iterator<Piece> }>();
+  private readonly images = new Map<number, ClusterImage<Pieces[Purpose]>>();
   private lastImageId = 0;
 
   constructor(
@@ -71,18 +73,21 @@ export class LocalShards implements ShardPlace {
     this.stores.engine.resizeCache(bytes);
   }
 
-  keepImage(): number {
-    const image = new ClusterImage(this.stores.opened());
-    this.images.set(++this.lastImageId, { image, pieces: image.localPieces() });
+  freeze<P extends Purpose>(purpose: P): ClusterImage<Pieces[P]> {
+    return freezeShards(purpose, this.byName.keys(), this.stores.running());
+  }
+
+  keepImage(purpose: Purpose): number {
+    this.images.set(++this.lastImageId, this.freeze(purpose));
     return this.lastImageId;
   }
 
-  nextPiece(id: number): Piece | undefined {
-    return this.images.get(id)?.pieces.next().value;
+  async nextPiece(id: number): Promise<Pieces[Purpose] | undefined> {
+    return (await this.images.get(id)?.pieces.next())?.value;
   }
 
   releaseImage(id: number): void {
-    this.images.get(id)?.image.release();
+    this.images.get(id)?.release();
     this.images.delete(id);
   }
 

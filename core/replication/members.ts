@@ -82,7 +82,7 @@ export class Members implements MemberHome {
   }
 }
 
-export async function openMember<T>(
+export async function openMember<T extends LoggedMember>(
   stores: Stores,
   directory: Directory | undefined,
   name: string,
@@ -90,7 +90,9 @@ export async function openMember<T>(
 ): Promise<T> {
   const options = await stores.open(directory?.locate(name), name);
   try {
-    return make({ ...options, isReadOnly: directory?.readOnlyDisk !== undefined });
+    const member = make({ ...options, isReadOnly: directory?.readOnlyDisk !== undefined });
+    stores.register(name, member);
+    return member;
   } catch (error) {
     options.store.abandon();
     throw error;

@@ -12,7 +12,7 @@ import { LogBook } from "../base/log.ts";
 import { nextTurn } from "../base/pace.ts";
 import type { Doc } from "../base/values.ts";
 import { Parameters, type ParameterValues } from "../shard/parameters.ts";
-import type { LoggedMemberOptions } from "./logged-member.ts";
+import type { LoggedMember, LoggedMemberOptions } from "./logged-member.ts";
 import { MemoryBudget } from "./oplog/budget.ts";
 
 export interface StoresOptions {
@@ -33,7 +33,7 @@ export class Stores {
   readonly engine: Engine;
   readonly clusterTime: ClusterTime;
   readonly oplogBudget: MemoryBudget;
-  private readonly byName = new Map<string, Store>();
+  private readonly members = new Map<string, LoggedMember>();
   private lastId = 0;
 
   constructor(private readonly options: StoresOptions) {
@@ -54,7 +54,6 @@ export class Stores {
     const store = location
       ? await DurableStore.open(engine, location, scheduleOf(clock, parameters.values))
       : this.openInMemory(name);
-    this.byName.set(location?.name ?? name, store);
     const oplogBudget = location || this.options.parameters?.has("oplogSizeMB") ? undefined : this.oplogBudget;
     return {
       store,
@@ -67,10 +66,15 @@ export class Stores {
     };
   }
 
-  /** By the names that their files have, or would have. */
-  opened(): ReadonlyMap<string, Store> {
-    for (const [name, store] of this.byName) if (store.isReleased) this.byName.delete(name);
-    return this.byName;
+  /** Notes the member that runs on a store. */
+  register(name: string, member: LoggedMember): void {
+    this.members.set(name, member);
+  }
+
+  /** Returns the members that are running, by the names that their files have, or would have. */
+  running(): ReadonlyMap<string, LoggedMember> {
+    for (const [name, { dataset }] of this.members) if (dataset.store.isReleased) this.members.delete(name);
+    return this.members;
   }
 
   private openInMemory(name: string): Store {

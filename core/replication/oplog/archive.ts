@@ -15,7 +15,7 @@ import { readOpTime } from "./optime.ts";
 import { ScopeReader } from "./scopes.ts";
 import type { Subscriber, Subscribers } from "./subscribers.ts";
 
-const TREE = "archived events";
+export const ARCHIVE_TREE = "archived events";
 const FIRST_PAGE = "\0";
 const ONLY_COMMIT_TIME = new Set(["commitTimestamp"]);
 const MB = 2 ** 20;
@@ -61,7 +61,7 @@ export class EventArchive {
     private readonly subscribers: Subscribers,
     private readonly budget: MemoryBudget | undefined,
   ) {
-    const tree = dataset.systemTree(TREE);
+    const tree = dataset.systemTree(ARCHIVE_TREE);
     const stored = tree === undefined ? undefined : dataset.view.get(tree, "");
     if (tree === undefined || !stored) return;
     const lostUpTo = timeOf(stored.toString("latin1"));
@@ -123,7 +123,7 @@ export class EventArchive {
 
   clear(): void {
     if (!this.state) return;
-    this.dataset.setSystemTree(TREE);
+    this.dataset.setSystemTree(ARCHIVE_TREE);
     this.close();
   }
 
@@ -134,7 +134,7 @@ export class EventArchive {
   }
 
   private begin(lostUpTo: Timestamp): void {
-    const tree = this.dataset.setSystemTree(TREE);
+    const tree = this.dataset.setSystemTree(ARCHIVE_TREE);
     this.dataset.view.put(tree, "", Buffer.from(keyOf(lostUpTo), "latin1"));
     this.use({ tree, lostUpTo, newest: lostUpTo });
   }

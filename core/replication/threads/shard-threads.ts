@@ -5,7 +5,7 @@ import { Worker } from "node:worker_threads";
 import { DatabaseError } from "../../base/errors.ts";
 import type { LogBook } from "../../base/log.ts";
 import type { Doc } from "../../base/values.ts";
-import type { OtherImage, Piece } from "../backup.ts";
+import type { ClusterImage, Pieces, Purpose } from "../image.ts";
 import type { ShardPlace } from "../local-shards.ts";
 import type { Shard } from "../shard.ts";
 import type { Call, Report, ThreadSetup } from "./messages.ts";
@@ -80,12 +80,11 @@ export class ShardThread implements ShardPlace {
     await this.call(undefined, "closeShard", [name]);
   }
 
-  /** Freezes the thread's stores after the calls so far. `release` must follow. */
-  freeze(): OtherImage {
-    const image = this.call(undefined, "keepImage", []);
-    const next = async (): Promise<Piece | undefined> =>
-      (await this.call(undefined, "nextPiece", [await image])) as Piece;
-    async function* pieces(): AsyncGenerator<Piece> {
+  freeze<P extends Purpose>(purpose: P): ClusterImage<Pieces[P]> {
+    const image = this.call(undefined, "keepImage", [purpose]);
+    const next = async (): Promise<Pieces[P] | undefined> =>
+      (await this.call(undefined, "nextPiece", [await image])) as Pieces[P];
+    async function* pieces(): AsyncGenerator<Pieces[P]> {
       for (let piece = await next(); piece; piece = await next()) yield piece;
     }
     // A failure shows in the pieces.

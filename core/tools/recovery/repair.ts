@@ -4,14 +4,14 @@ import { join, resolve } from "node:path";
 import type { Disk } from "../../../bindings/disk/disk.ts";
 import { fileDisk } from "../../../bindings/disk/files.ts";
 import { Engine } from "../../../bindings/engine.ts";
-import { Image } from "../../../bindings/inspect/image.ts";
 import { Store } from "../../../bindings/store.ts";
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import { doc, ObjectId } from "../../base/values.ts";
 import { databaseOf, isInternalDatabase } from "../../config/namespace.ts";
-import { type Piece, refuseContent, writeBackup } from "../../replication/backup.ts";
+import { type BackupPiece, refuseContent, writeBackup } from "../../replication/backup.ts";
 import { CONFIG_STORE, parseStoreName, storeName } from "../../replication/directory.ts";
+import { LiveData } from "../../replication/live-data.ts";
 import { OPLOG_NS } from "../../replication/oplog/oplog.ts";
 import { compareOpTimes } from "../../replication/oplog/optime.ts";
 import type { CollectionEntry } from "../../shard/data/collection.ts";
@@ -98,11 +98,9 @@ class Repair {
     this.restoreCollections();
   }
 
-  *pieces(): Generator<Piece> {
-    for (const [shard, names] of this.members) {
-      for (const extent of new Image(this.storeOf(shard).store).extents()) {
-        for (const store of names) yield { store, ...extent };
-      }
+  *pieces(): Generator<BackupPiece> {
+    for (const [shard, stores] of this.members) {
+      for (const operations of new LiveData(this.storeOf(shard).dataset).operations()) yield { stores, operations };
     }
   }
 
