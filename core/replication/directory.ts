@@ -138,7 +138,9 @@ export class Directory {
     const { disk } = this;
     const path = join(this.path, "rollback", name);
     disk.makeDirectory(dirname(path));
-    const number = disk.list(dirname(path))?.filter((entry) => entry.startsWith(basename(path))).length;
+    const taken = new Set(disk.list(dirname(path)));
+    let number = 0;
+    while (taken.has(`${basename(path)}.${number}.bson`)) number++;
     const file = disk.open(`${path}.${number}.bson`, "create");
     try {
       file.write(documents, 0, documents.length, 0);

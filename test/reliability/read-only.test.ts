@@ -63,6 +63,7 @@ test("every change is refused through both doors", async () => {
   await using driver = await open((await embedded.listen()).uri);
   for (const client of [embedded, driver]) {
     const admin = client.db("admin");
+    expect(await admin.command({ hello: 1 })).toMatchObject({ readOnly: true });
     expect(await items(client).findOne({ _id: 1 })).toMatchObject({ _id: 1 });
     for (const change of [
       () => items(client).insertOne({ _id: -1 }),
