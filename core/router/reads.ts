@@ -17,7 +17,15 @@ import type { CursorBatch, Envelope, FindRequest, Selection } from "../shard/mes
 import { type Aggregation, aggregate, aggregateSource } from "./aggregation.ts";
 import type { Operation } from "./operation.ts";
 import type { Route, Router } from "./router.ts";
-import { PageStream, ShardCursor, SortedStream, type Stream, TailStream, UnorderedStream } from "./streams.ts";
+import {
+  PageStream,
+  SHARD_BATCH_BYTES,
+  ShardCursor,
+  SortedStream,
+  type Stream,
+  TailStream,
+  UnorderedStream,
+} from "./streams.ts";
 import { targetShards } from "./targeting.ts";
 
 export type Find = Omit<FindRequest, keyof Envelope>;
@@ -68,6 +76,7 @@ export function shardPartOfFind(query: Find): Find {
     skip: undefined,
     limit: limit && Math.min(skip + limit, Number.MAX_SAFE_INTEGER),
     withSortKeys,
+    batchBytes: SHARD_BATCH_BYTES,
   };
 }
 

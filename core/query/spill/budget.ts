@@ -45,3 +45,27 @@ export function heapSize(value: Value | undefined): number {
   }
   return value instanceof Binary ? 128 + value.length() : 64;
 }
+
+/** Once finished sorts hold this much between them, the next ones go to disk unless they are small. */
+const MAX_KEPT_BYTES = 32 * 1024 * 1024;
+const ALWAYS_KEPT_BYTES = 256 * 1024;
+
+let allKeptBytes = 0;
+
+/** A finished sort stays in memory for as long as its cursor is idle, so all those of a thread share one budget. */
+export class KeptResult {
+  private bytes = 0;
+
+  /** Returns false if the result must go to disk instead. */
+  keep(bytes: number, { allowDiskUse }: MemorySettings): boolean {
+    if (allowDiskUse && bytes > ALWAYS_KEPT_BYTES && allKeptBytes > MAX_KEPT_BYTES) return false;
+    this.bytes += bytes;
+    allKeptBytes += bytes;
+    return true;
+  }
+
+  release(): void {
+    allKeptBytes -= this.bytes;
+    this.bytes = 0;
+  }
+}

@@ -8,7 +8,7 @@ import type { Doc, Value } from "../../base/values.ts";
 import { sortSliced } from "../merge-sort.ts";
 import { packMetadata, unpackMetadata } from "../pipeline/carried-metadata.ts";
 import { mapSliced, type Sliced, shouldPause } from "../slicing.ts";
-import { budgetOf, heapSize, SPILL_BUFFER_BYTES } from "./budget.ts";
+import { budgetOf, heapSize, KeptResult, SPILL_BUFFER_BYTES } from "./budget.ts";
 import { Sorter, type SorterOptions } from "./sorter.ts";
 
 type Directions = readonly { readonly descending: boolean }[];
@@ -42,6 +42,7 @@ export class DocumentSorter {
   count = 0;
   private entries: Entry[] = [];
   private heldBytes = 0;
+  private readonly kept = new KeptResult();
   private readonly limit: number;
   private readonly budgetBytes: number;
   /** With a limit, no later document at or above these values can be among the lowest. */
@@ -71,8 +72,9 @@ export class DocumentSorter {
     }
   }
 
-  finish(): Sliced<void> {
-    return this.encoded ? this.encoded.sorter.finish() : this.sortEntries();
+  *finish(): Sliced<void> {
+    if (!this.encoded && !this.kept.keep(this.heldBytes, this.options)) yield* this.encodeEntries();
+    yield* this.encoded ? this.encoded.sorter.finish() : this.sortEntries();
   }
 
   *sorted(): Generator<Doc, void> {
@@ -82,6 +84,7 @@ export class DocumentSorter {
   }
 
   close(): void {
+    this.kept.release();
     this.entries = [];
     this.encoded?.sorter.close();
   }

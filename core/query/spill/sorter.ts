@@ -5,7 +5,7 @@ import { BsonWriter } from "../../base/encode.ts";
 import { compareKeys, type Key } from "../../base/keys.ts";
 import { sortSliced } from "../merge-sort.ts";
 import { type Sliced, shouldPause } from "../slicing.ts";
-import { budgetOf, type MemorySettings, requireDiskUse } from "./budget.ts";
+import { budgetOf, KeptResult, type MemorySettings, requireDiskUse } from "./budget.ts";
 import { SpillFile } from "./spill-file.ts";
 
 export interface SorterOptions extends MemorySettings {
@@ -99,6 +99,7 @@ export class Sorter {
   private runs: Run[] = [];
   private order: number[] = [];
   private returned = 0;
+  private readonly kept = new KeptResult();
 
   constructor(private readonly options: SorterOptions) {
     this.limit = options.limit ?? Number.POSITIVE_INFINITY;
@@ -126,7 +127,7 @@ export class Sorter {
   }
 
   *finish(): Sliced<void> {
-    if (!this.spilled) {
+    if (!this.spilled && this.kept.keep(this.heldBytes, this.options)) {
       this.order = yield* this.sortHeld();
       return;
     }
@@ -150,6 +151,7 @@ export class Sorter {
   }
 
   close(): void {
+    this.kept.release();
     this.file?.close();
     this.runs = [];
     this.order = [];

@@ -35,6 +35,10 @@ import { pushTop, TopSource } from "./top-pushdown.ts";
 
 const SLICE_BYTES = 1 << 20;
 
+/** A pipeline takes about this much at once, which its stages keep for as long as its cursor is idle. */
+const INPUT_BYTES = 256 * 1024;
+const FIRST_INPUT_DOCUMENTS = 128;
+
 export interface Aggregation {
   readonly query: Query;
   /** The stages that follow the query. */
@@ -138,10 +142,13 @@ function countSource(query: Query, pushed: PushedGroup): Source {
 }
 
 function documentSource(reader: SyncReader, fields: Fields): Source {
+  let wanted = FIRST_INPUT_DOCUMENTS;
   return {
     next(): Doc[] | undefined {
       if (reader.isDone) return undefined;
-      const found = reader.read(BATCH_DOCUMENTS);
+      const found = reader.read(wanted);
+      if (found.count > 0)
+        wanted = Math.min(Math.ceil((found.count * INPUT_BYTES) / found.bytes.length), BATCH_DOCUMENTS);
       const documents = decodeBatch(found, fields);
       for (const [i, metadata] of found.metadata?.entries() ?? []) withMetadata(documents[i], metadata);
       return documents;
