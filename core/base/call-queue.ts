@@ -59,3 +59,8 @@ export class CallQueue {
  * queue, a slice at a time, and ahead of the calls that came after them.
  */
 export const resumptions = new CallQueue();
+
+/** As `andThen`, for a wait that many operations may share. */
+export function afterWait<T, U>(result: MaybePromise<T>, next: (value: T) => MaybePromise<U>): MaybePromise<U> {
+  return result instanceof Promise ? result.then((value) => resumptions.run(() => next(value))) : next(result);
+}

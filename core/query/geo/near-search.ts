@@ -51,6 +51,8 @@ interface Waiting {
   readonly location?: Value;
 }
 
+type Measured = Waiting & { readonly location: Value };
+
 const EARTH_RADIUS_METERS = 6_378_100;
 /** A cell with more entries than this is split rather than queued whole. */
 const CROWD = 48;
@@ -86,6 +88,8 @@ function comesFirst(a: Waiting, b: Waiting): boolean {
 export class NearSearch {
   private readonly queue = new Heap<Waiting>(comesFirst);
   private readonly measured = new Set<number>();
+  /** The distance of the last hit. */
+  private reached = 0;
   private readonly metric: Metric;
   private readonly grid: Grid;
   private readonly crowded: Set<Key>;
@@ -114,9 +118,17 @@ export class NearSearch {
       if (area) {
         yield* this.open(area.prefix, area.cell);
       } else if (location !== undefined) {
-        yield [{ recordId, metadata: { geoNearDistance: double(distance), geoNearPoint: location } }];
+        const present = this.reader.mayBeStale ? this.measure(recordId) : { distance, recordId, location };
+        if (present?.distance === distance) {
+          this.reached = distance;
+          yield [{ recordId, metadata: { geoNearDistance: double(distance), geoNearPoint: present.location } }];
+        } else {
+          this.add(present);
+          yield NO_HITS;
+        }
       } else if (!this.measured.has(recordId)) {
-        this.measure(recordId);
+        this.measured.add(recordId);
+        this.add(this.measure(recordId));
         if (this.measured.size % CROWD === 0) yield NO_HITS;
       }
     }
@@ -181,9 +193,13 @@ export class NearSearch {
     return true;
   }
 
-  /** A record is as far as the nearest of its locations. */
-  private measure(recordId: number): void {
-    this.measured.add(recordId);
+  /** A record that has moved to where the search has been already is left out, as it would be out of order. */
+  private add(record: Measured | undefined): void {
+    if (record && !(this.reader.mayBeStale && record.distance < this.reached)) this.queue.push(record);
+  }
+
+  /** A record is as far as the nearest of its locations. Returns undefined if that is out of range. */
+  private measure(recordId: number): Measured | undefined {
     const document = this.reader.document(recordId, this.fields);
     let distance = Infinity;
     let location: Value | undefined;
@@ -196,7 +212,8 @@ export class NearSearch {
     for (const value of document ? valuesAlong(document, this.parts) : []) {
       if (!consider(value) && Array.isArray(value)) value.forEach(consider);
     }
-    if (location === undefined || distance < this.query.minDistance || distance > this.query.maxDistance) return;
-    this.queue.push({ distance, recordId, location });
+    if (location === undefined || distance < this.query.minDistance || distance > this.query.maxDistance)
+      return undefined;
+    return { distance, recordId, location };
   }
 }

@@ -25,6 +25,8 @@ export interface IndexScan {
 
 /** What a search may read of the index of its plan's first scan. The data may change between any two of its steps. */
 export interface IndexReader {
+  /** Whether there has been a write since the search began. */
+  readonly mayBeStale: boolean;
   /**
    * The entries in the range, in order, a few thousand at a time. A key comes without the record's id. `index` may name
    * that of another of the plan's scans.
@@ -46,6 +48,8 @@ export interface Plan {
    * step does a bounded piece of work, and may find nothing. A record comes once. The filter and the sort follow.
    */
   readonly search?: (reader: IndexReader) => Iterable<readonly Hit[]>;
+  /** Whether the search would find the document, where the filter takes that for granted. */
+  readonly finds?: (document: Doc) => boolean;
   /** What `explain` calls a search that fetches its own documents. */
   readonly searchStage?: string;
   /** The metadata that is the first field of the sort, if the search gives its hits in that order. */

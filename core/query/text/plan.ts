@@ -1,6 +1,7 @@
 // Plans a query that has `$text`, which must use the collection's one text index.
 import { fail } from "../../base/errors.ts";
 import { encodeKey } from "../../base/keys.ts";
+import { lazy } from "../../base/lazy.ts";
 import type { Doc } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
 import { nearIn } from "../geo/access.ts";
@@ -52,10 +53,12 @@ export function planText(
   text.search = new TextSearch(text.operand, textIndexOf(index.definition), isRequired);
   if (!isRequired) return unionOf(plansOf(demand));
   const scan = scanOf(index, text.search, demand) ?? refuseIndex(index);
+  const fromScratch = lazy(() => new TextSearch(text.operand, textIndexOf(index.definition), false));
   const bestFirst = sort?.fields[0].meta === "textScore";
   return {
     scans: [scan],
     search: (reader) => scan.hits(reader, bestFirst),
+    finds: (document) => fromScratch().matches(document),
     reverse: false,
     exact: text.search.isDecidedByIndex && conditions.length === 1,
     sorted: !sort || (bestFirst && sort.fields.length === 1),

@@ -10,6 +10,7 @@ import type { BatchLimits, CursorBatch, CursorInfo, FindRequest, GetMoreRequest 
 import { openReader } from "./find.ts";
 import { Query } from "./query.ts";
 import { cutFound, type Found, NOTHING, PageReader, type Reader } from "./reader.ts";
+import { stillMatching } from "./recheck.ts";
 import { ScanReader } from "./scan-reader.ts";
 import { Shaping } from "./shaping.ts";
 
@@ -25,6 +26,8 @@ interface Cursor {
   readonly withSortKeys?: boolean;
   /** What was read beyond the last batch. */
   held: Found;
+  /** The query's `writeCount` at the end of that batch. */
+  heldAt?: number;
   /** The room that a document of the last read took, by which the next read asks for no more than will fit. */
   averageBytes: number;
   id: number;
@@ -70,6 +73,7 @@ export class Cursors {
 
   /** The first batch of a reader. */
   start(query: Query, openIt: () => Reader, limits: BatchLimits, withSortKeys?: boolean): Steps<CursorBatch> {
+    query.guardsPosition = true;
     try {
       return this.nextBatch(
         { query, reader: openIt(), withSortKeys, held: NOTHING, averageBytes: 0, id: 0 },
@@ -103,6 +107,7 @@ export class Cursors {
     try {
       // What it has read ahead or sorted would otherwise hide that it must end.
       cursor.query.beforeResuming?.();
+      if (mayBeStale(cursor)) cursor.held = yield* stillMatching(cursor.query, cursor.held);
       let parts = yield* gather(cursor, limits);
       const untilMs = awaitMs > 0 ? cursor.query.context.member.clock.now() + awaitMs : 0;
       while (parts.length === 0 && cursor.tail?.isAtEnd && (yield* awaitInsert(cursor.query, untilMs))) {
@@ -110,6 +115,7 @@ export class Cursors {
       }
       staysOpen = cursor.held.count > 0 || !cursor.reader.isDone;
       cursor.held = compacted(cursor.held);
+      cursor.heldAt = cursor.query.writeCount;
       if (staysOpen) cursor.query.noteWork();
       if (staysOpen && cursor.id === 0) {
         cursor.id = this.nextId();
@@ -125,6 +131,11 @@ export class Cursors {
       }
     }
   }
+}
+
+/** The output of a sort or of a pipeline's stages stays as it was read. */
+function mayBeStale({ held, heldAt, query }: Cursor): boolean {
+  return held.recordIds.length > 0 && query.plan.sorted && heldAt !== query.writeCount;
 }
 
 function* gather(cursor: Cursor, { batchSize, batchBytes = MAX_DOCUMENT_BYTES }: BatchLimits): Steps<Found[]> {

@@ -4,11 +4,13 @@ import { decodeValue, readInt32 } from "../../base/decode.ts";
 import { BsonType, type Doc, Undefined, type Value } from "../../base/values.ts";
 import { DistinctValues } from "../../query/distinct.ts";
 import { firstPart, splitPath, valuesAtPath } from "../../query/paths.ts";
+import type { IndexScan } from "../../query/plan/plan.ts";
 import { type Sliced, shouldPause } from "../../query/slicing.ts";
 import type { Steps } from "../job.ts";
 import { MergedReader } from "./merged-reader.ts";
 import type { Query } from "./query.ts";
 import { EMPTY_READER, PageReader, type SyncReader } from "./reader.ts";
+import { RecheckingReader } from "./recheck.ts";
 import { type ScanOptions, ScanReader } from "./scan-reader.ts";
 import { SearchReader } from "./search-reader.ts";
 import { Shaping, type ShapingOptions } from "./shaping.ts";
@@ -28,15 +30,17 @@ export function openReader(query: Query, options: ReadOptions): SyncReader {
   const shaping = new Shaping(query, options);
   const top = sorted || !limit ? undefined : skip + limit;
   const scanSkips = sorted && !search && !strands;
-  let reader: SyncReader = search
-    ? new SearchReader(query, shaping, search, top)
-    : strands
-      ? new MergedReader(
-          strands.map((scan) => new ScanReader(query, shaping, { plan: { ...query.plan, scans: [scan] } })),
-        )
-      : new ScanReader(query, shaping, { skip: scanSkips ? skip : 0, top, revisits: options.revisits });
+  const ahead = search ? new SearchReader(query, shaping, search, top) : strands && mergeOf(query, shaping, strands);
+  let reader: SyncReader = ahead
+    ? new RecheckingReader(query, ahead)
+    : new ScanReader(query, shaping, { skip: scanSkips ? skip : 0, top, revisits: options.revisits });
   if (!sorted) reader = new SortedReader(reader, top, options.allowDiskUse ?? true);
   return limit || (skip && !scanSkips) ? new PageReader(reader, scanSkips ? 0 : skip, limit || Infinity) : reader;
+}
+
+function mergeOf(query: Query, shaping: Shaping, strands: readonly IndexScan[]): MergedReader {
+  const readers = strands.map((scan) => new ScanReader(query, shaping, { plan: { ...query.plan, scans: [scan] } }));
+  return new MergedReader(query, readers);
 }
 
 export function* countMatches(query: Query): Steps<number> {

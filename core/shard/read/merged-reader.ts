@@ -1,11 +1,15 @@
 // A sort that several walks over indexes give between them. Each is in order, so they only need merging.
 import { readInt32 } from "../../base/decode.ts";
 import type { Key } from "../../base/keys.ts";
+import type { Query } from "./query.ts";
 import { type Found, FoundBuilder, NOTHING, type SyncReader } from "./reader.ts";
+import type { ReadingAhead } from "./recheck.ts";
 
 interface Strand {
   readonly reader: SyncReader;
   found: Found;
+  /** The query's `writeCount` when `found` was read. */
+  readAt: number;
   /** Its next document: the position in `found`, and the offset in its bytes. */
   at: number;
   offset: number;
@@ -22,7 +26,8 @@ function keyOf({ found, at }: Strand): Key {
   return found.sortKeys[at];
 }
 
-export class MergedReader implements SyncReader {
+export class MergedReader implements ReadingAhead {
+  mayBeStale = false;
   /** Those that have a document at hand, the lowest last. */
   private readonly ready: Strand[] = [];
   /** Those that must be read before anything more can be given. */
@@ -32,8 +37,18 @@ export class MergedReader implements SyncReader {
   private lastKey: Key | undefined;
 
   /** The readers must give sort keys. */
-  constructor(private readonly readers: readonly SyncReader[]) {
-    this.hungry = readers.map((reader) => ({ reader, found: NOTHING, at: 0, offset: 0, appetite: FIRST_APPETITE }));
+  constructor(
+    private readonly query: Query,
+    private readonly readers: readonly SyncReader[],
+  ) {
+    this.hungry = readers.map((reader) => ({
+      reader,
+      found: NOTHING,
+      readAt: 0,
+      at: 0,
+      offset: 0,
+      appetite: FIRST_APPETITE,
+    }));
     this.hungry.reverse();
   }
 
@@ -43,6 +58,7 @@ export class MergedReader implements SyncReader {
 
   read(wanted: number): Found {
     const builder = new FoundBuilder();
+    this.mayBeStale = false;
     const most = Math.min(wanted, SLICE_DOCUMENTS);
     while (builder.recordIds.length < most && builder.writer.length < SLICE_BYTES && this.feed()) {
       const strand = this.ready.pop();
@@ -61,6 +77,7 @@ export class MergedReader implements SyncReader {
   private feed(): boolean {
     for (let strand = this.hungry.pop(); strand; strand = this.hungry.pop()) {
       strand.found = strand.reader.read(strand.appetite);
+      strand.readAt = this.query.writeCount;
       strand.at = 0;
       strand.offset = 0;
       strand.appetite = Math.min(strand.appetite * 2, MAX_APPETITE);
@@ -80,6 +97,7 @@ export class MergedReader implements SyncReader {
     this.lastKey = key;
     if (this.given.has(recordId)) return;
     this.given.add(recordId);
+    this.mayBeStale ||= strand.readAt !== this.query.writeCount;
     builder.writer.raw(bytes.subarray(start, strand.offset));
     builder.note(recordId, key);
   }

@@ -63,6 +63,8 @@ export class Query implements OpenRead {
   readonly examined = { keys: 0, documents: 0, matches: 0 };
   /** May end the query, by throwing, whenever it is about to read on. */
   beforeResuming: (() => void) | undefined;
+  /** Whether a scan of a capped collection fails once its place is gone. A write may remove its own place. */
+  guardsPosition = false;
   private readonly shape: string | undefined;
   private readonly scans = new Set<Scan>();
   private killReason: DatabaseError | undefined;
@@ -120,6 +122,17 @@ export class Query implements OpenRead {
     return this.request.transaction !== undefined;
   }
 
+  /** It rises with every write to the data that the query reads. */
+  get writeCount(): number {
+    return this.context.dataset.view.writeCount;
+  }
+
+  /** Throws if a capped collection has dropped the record, and so perhaps the unread ones beside it. */
+  checkPosition(recordId: number): void {
+    if (recordId === 0 || this.checkAlive().table.read(this.context.dataset.view, recordId)) return;
+    fail("CappedPositionLost", "The cursor's position in the capped collection has been deleted");
+  }
+
   /** Throws if the query cannot go on. */
   checkAlive(): Collection {
     if (this.killReason) throw this.killReason;
@@ -162,7 +175,8 @@ export class Query implements OpenRead {
   }
 
   runScan(scan: Scan, maxMatches?: number, isSkipping?: boolean): Slice {
-    this.checkAlive();
+    const { capped } = this.checkAlive();
+    if (capped && this.guardsPosition && scansCollection(this.plan)) this.checkPosition(scan.lastRecordId);
     if (this.hidesOrphans) scan.shardFilter = this.context.owned?.filter;
     const slice = scan.run(maxMatches, isSkipping);
     this.examined.matches += slice.matches;

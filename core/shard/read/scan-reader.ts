@@ -3,7 +3,6 @@
 import type { Scan, Slice } from "../../../bindings/scan.ts";
 import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
-import { fail } from "../../base/errors.ts";
 import type { Plan } from "../../query/plan/plan.ts";
 import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";
 import type { Query } from "./query.ts";
@@ -92,9 +91,8 @@ export class ScanReader implements SyncReader {
 
   /** A capped collection may have dropped documents that a tailing reader has yet to see. */
   checkPosition(): void {
-    const { table } = this.query.checkAlive();
-    if (this.lastRecordId === 0 || table.read(this.query.context.dataset.view, this.lastRecordId)) return;
-    fail("CappedPositionLost", "The cursor's position in the capped collection has been deleted");
+    this.query.checkAlive();
+    this.query.checkPosition(this.lastRecordId);
   }
 
   private open(): Scan {
