@@ -89,7 +89,10 @@ export class Relocation {
   /** `addMissing` adds whatever collections are not added yet. It runs again when writes wait. */
   async run(outcome: Outcome, addMissing: () => Promise<void>): Promise<void> {
     const { router, operation, scope } = this;
-    const shards = [...new Set([...this.recipients, ...(await this.holders())])];
+    const holders = await this.holders();
+    const shards = [...new Set([...this.recipients, ...holders])];
+    // A new primary shard changes nothing for the writes to sharded collections on other shards.
+    const transfer = outcome.primary === undefined ? undefined : { donor: holders[0], recipient: this.recipients[0] };
     for (const shard of shards) operation.involve(shard);
     // A write that lasts in a copy must not lose its change event, which only its donor's oplog has.
     const groundwork = await Groundwork.start(shards);
@@ -112,7 +115,12 @@ export class Relocation {
       await this.forEachCopy((copy) => copy.catchUp(router.gates));
       await groundwork.secureFor(operation);
       await this.forEachCopy((copy) => copy.catchUp(router.gates));
-      await router.gates.whileClosed(scope, commit, { operation, prepare, patienceMs: REROUTING_PATIENCE_MS });
+      await router.gates.whileClosed(scope, commit, {
+        operation,
+        transfer,
+        prepare,
+        patienceMs: REROUTING_PATIENCE_MS,
+      });
     } finally {
       await this.forEachCopy((copy) => copy.close());
       if (!this.isDecided) await this.forEachCopy((copy) => this.discard(copy));

@@ -19,7 +19,7 @@ const FIRST_HOLD_MS = 200;
 /** The doubling stops here for a change that can give up. Any other must outlast the writes that overlap forever. */
 const LONGEST_HOLD_MS = 800;
 
-/** The two shards of a migration. */
+/** The shard that documents leave, and the one that they go to. */
 interface Transfer {
   readonly donor: Shard;
   readonly recipient: Shard;

@@ -158,7 +158,6 @@ describe.each([
   test.each<[string, Document]>([
     ["resharding", RESHARD],
     ["refining", REFINE],
-    ["movePrimary", { movePrimary: "app", to: "shard1" }],
   ])("%s lets the others go on, and then ends", async (_kind, command) => {
     const { cluster, clock } = await spread();
     const clear = await obstruct(cluster, 25);
@@ -190,6 +189,22 @@ test.each<[string, number, Document]>([
   await unlock();
   await changing;
   expect((await counters(cluster))[15]).toBe(1);
+});
+
+test("movePrimary yields to a write on the old primary shard, and does not wait for one elsewhere", async () => {
+  const { cluster, clock } = await spread();
+  const [abortHere, abortElsewhere] = [await transaction(cluster, 5), await transaction(cluster, 25)];
+  const stuck = [5, 25].map((k) => cluster.collection().updateOne({ k }, increment));
+  const moving = watch(cluster.admin({ movePrimary: "app", to: "shard1" }));
+  await whenClosed(cluster);
+  await clock.advance(FIRST_HOLD_MS);
+  await cluster.collection("plain").insertOne({ _id: 1 });
+  expect(moving.isSettled).toBe(false);
+  await abortHere();
+  await moving.promise;
+  await abortElsewhere();
+  await Promise.all(stuck);
+  expect(await cluster.stored("plain")).toEqual([0, 1, 0]);
 });
 
 test("creating a collection that exists does not hold writes behind a stuck one, and obeys maxTimeMS", async () => {
