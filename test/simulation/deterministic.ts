@@ -9,6 +9,7 @@ import { expect, onTestFinished } from "vitest";
 import { Contents } from "../../bindings/disk/contents.ts";
 import * as time from "../../core/base/clock.ts";
 import { nextTurn } from "../../core/base/pace.ts";
+import { shouldPause } from "../../core/query/slicing.ts";
 import { Random } from "../fuzz/random.mjs";
 // The first import of a module reads a file, which takes any number of turns.
 import "../../core/replication/set/replica-set.ts";
@@ -94,6 +95,18 @@ function replaceAll(replacements: Replacement[]): () => void {
   };
 }
 
+/** Loops look at the stopwatch less often while their steps are quick. One slow step makes them forget earlier runs. */
+function resetStride(): void {
+  let hasLooked = false;
+  const look = (): number => {
+    hasLooked = true;
+    return Number.POSITIVE_INFINITY;
+  };
+  const restore = replaceAll([[time, "elapsedMs", look]]);
+  while (!hasLooked) shouldPause();
+  restore();
+}
+
 /** Runs the simulation, which must open and close its own clusters. */
 export function deterministically(seed: number, simulate: () => Promise<unknown>): Promise<void> {
   return runSeeded(seed, simulate, () => []);
@@ -126,6 +139,7 @@ async function runSeeded(
   simulate: () => Promise<unknown>,
   probes: (clock: VirtualTime) => Replacement[],
 ): Promise<void> {
+  resetStride();
   // A slice that began by the real stopwatch ends first.
   await nextTurn();
   const random = new Random(seed);
