@@ -136,7 +136,7 @@ export class Client extends EventEmitter {
     }
     const key = `${shard}/${id}`;
     let client = this.memberClients.get(key);
-    if (!client || client.closing) {
+    if (client === undefined || client.closing !== undefined) {
       client = new Client(this.cluster, this.executor.clock, this.scope.settings, { shard, id });
       this.memberClients.set(key, client);
     }

@@ -68,7 +68,7 @@ function* forEachSlice(query: Query, multi: boolean, change: Changer): Steps<voi
         const target = job.pauses > readAt ? yield* refreshed(query, targets[0]) : targets[0];
         isStale = !target || (yield* change([target])) === 0;
       }
-      if (!reader.isDone || dataset.store.backlog) yield dataset.store.backlog;
+      if (!reader.isDone || dataset.store.backlog !== undefined) yield dataset.store.backlog;
       // A sort holds on to documents over pauses, and so may any reader that has just returned none.
       if (!holdsOn && targets.length > 0) readAt = job.pauses;
     }

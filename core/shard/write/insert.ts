@@ -48,7 +48,7 @@ export function* insert(context: Context, request: InsertRequest): Steps<InsertR
     sliceCount = refusal ? SLICE_AFTER_REFUSAL : Math.min(Math.max(count * 2, SLICE_AFTER_REFUSAL), SLICE_DOCUMENTS);
     rest = cutBatch(rest, refusal ? count + 1 : count)[1];
     if (outcome.isOverCaps) yield* shrinkToCaps(dataset, request.ns);
-    if (rest.count > 0 || dataset.store.backlog) yield dataset.store.backlog;
+    if (rest.count > 0 || dataset.store.backlog !== undefined) yield dataset.store.backlog;
   }
   return { inserted, errors };
 }
