@@ -12,18 +12,18 @@ import { hasCode } from "../base/errors.ts";
 import { attempt, type MaybePromise, scatter } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
 import { type Binary, type Doc, doc, integer } from "../base/values.ts";
-import { collectionOf, databaseOf } from "../config/namespace.ts";
+import { databaseOf } from "../config/namespace.ts";
 import type { ChunkSpec } from "../config/routing-table.ts";
 import type { Shard } from "../replication/shard.ts";
 import { holdersOf } from "../router/catalog.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
+import { isRelocationCopy, RELOCATION_PREFIX } from "../shard/data/catalog.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 import { awaitWritable, createCopy, Groundwork, REROUTING_PATIENCE_MS } from "./holdings.ts";
 import { type CopyPlan, LiveCopy } from "./live-copy.ts";
 import { replaceZoneRanges, type ZoneRange } from "./zones.ts";
 
-const TEMPORARY_PREFIX = "system.resharding.";
 const RECORDS = "reshardingOperations";
 const FAILOVER: CodeName[] = [
   "NotWritablePrimary",
@@ -48,8 +48,10 @@ export interface Outcome {
   };
 }
 
-export function isTemporary(ns: string): boolean {
-  return collectionOf(ns).startsWith(TEMPORARY_PREFIX);
+/** Returns the names of the copies that have been committed to, and have yet to replace their originals. */
+export function committedCopies({ config }: Router): string[] {
+  const records = config.documents(RECORDS).all();
+  return records.flatMap((record) => record.get("copies") as Doc[]).map((copy) => copy.get("temporary") as string);
 }
 
 export class Relocation {
@@ -78,7 +80,7 @@ export class Relocation {
     // Catching up would disturb the order of a capped collection, so that is left for when writes wait.
     if (info.options.get("capped") === true && !this.areWritesWaiting) return;
     const uuid = new UUID();
-    const temporary = `${databaseOf(info.ns)}.${TEMPORARY_PREFIX}${uuid.toHexString()}`;
+    const temporary = `${databaseOf(info.ns)}.${RELOCATION_PREFIX}${uuid.toHexString()}`;
     const source = router.route(operation, info.ns);
     const copy = new LiveCopy(operation, { source, donors: source.shards, temporary, recipients, layout });
     this.copies.set(info.ns, { copy, uuid });
@@ -177,7 +179,7 @@ export class Relocation {
 export async function recoverRelocations(router: Router): Promise<void> {
   for (const record of router.config.documents(RECORDS).all()) await finish(router, record);
   for (const shard of router.topology.shards) {
-    for (const { ns } of await shard.listCollections({})) if (isTemporary(ns)) await shard.dropCollection({ ns });
+    for (const { ns } of await shard.listCollections({})) if (isRelocationCopy(ns)) await shard.dropCollection({ ns });
   }
 }
 

@@ -16,6 +16,7 @@ import { nameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { ANY_SIZE, ShardCursor } from "../router/streams.ts";
+import { isRelocationCopy } from "../shard/data/catalog.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 import { ShardKey } from "../shard/shard-key.ts";
 import { compareBounds, isHighest, isKeyValue, isSameKey, orderOf, requireBound, wholeRange } from "./bounds.ts";
@@ -32,7 +33,7 @@ import {
 } from "./holdings.ts";
 import { dealChunks, hashedSplitPoints } from "./initial-chunks.ts";
 import { checkUniqueIndexes, indexSpecFor, supportingIndex } from "./key-indexes.ts";
-import { isTemporary, Relocation } from "./relocation.ts";
+import { Relocation } from "./relocation.ts";
 import { checkTrackable } from "./shard-collection.ts";
 import { checkNoOverlap, checkZoneBounds, fitToKey, requireZone, type ZoneRange, zoneRangesOf } from "./zones.ts";
 
@@ -259,7 +260,8 @@ export function movePrimary(router: Router, operation: Operation, db: string, to
     config.logChange("movePrimary.start", db, { from: from.name, to });
     await relocation.run({ primary: to }, async () => {
       for (const info of await from.listCollections({ db })) {
-        if (!config.table(info.ns) && !isTemporary(info.ns) && !relocation.has(info.ns)) await relocation.add(info);
+        if (!config.table(info.ns) && !isRelocationCopy(info.ns) && !relocation.has(info.ns))
+          await relocation.add(info);
       }
     });
     config.logChange("movePrimary.commit", db, { from: from.name, to });

@@ -9,7 +9,7 @@ import { LogBook, type LogOptions } from "../base/log.ts";
 import { release } from "../base/pace.ts";
 import { type Doc, doc, type Literal, ObjectId } from "../base/values.ts";
 import { Cluster } from "../cluster/cluster.ts";
-import { recoverRelocations } from "../cluster/relocation.ts";
+import { committedCopies, recoverRelocations } from "../cluster/relocation.ts";
 import { recoverTransactions } from "../cluster/transactions/coordinator.ts";
 import { Transactions } from "../cluster/transactions/transactions.ts";
 import { ConfigStore } from "../config/config-store.ts";
@@ -216,7 +216,7 @@ export class Service {
 
   /** This moment of all stores. Release it. */
   freeze<P extends Purpose>(purpose: P): ClusterImage<Pieces[P]> {
-    return this.host.freeze(purpose);
+    return this.host.freeze({ purpose, committedCopies: committedCopies(this.router) });
   }
 
   backup(directory: string): Promise<BackupResult> {

@@ -11,7 +11,7 @@ import type { Doc } from "../base/values.ts";
 import type { MemberOptions } from "../shard/member-base.ts";
 import { Parameters } from "../shard/parameters.ts";
 import { CONFIG_STORE, Directory } from "./directory.ts";
-import { type ClusterImage, joinImages, type Pieces, type Purpose } from "./image.ts";
+import { type ClusterImage, type FreezeRequest, joinImages, type Pieces, type Purpose } from "./image.ts";
 import { LocalShards, type ShardPlace, settleAll } from "./local-shards.ts";
 import { openMember } from "./members.ts";
 import type { Shard } from "./shard.ts";
@@ -122,8 +122,8 @@ export class ShardHost {
   }
 
   /** A thread freezes after the calls that it has been sent and before all later ones, which is the same moment. */
-  freeze<P extends Purpose>(purpose: P): ClusterImage<Pieces[P]> {
-    return joinImages([this.local, ...this.threads].map((place) => () => place.freeze(purpose)));
+  freeze<P extends Purpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]> {
+    return joinImages([this.local, ...this.threads].map((place) => () => place.freeze(request)));
   }
 
   async deleteShard(name: string): Promise<void> {

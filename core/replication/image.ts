@@ -7,6 +7,7 @@ import { MemoryDisk } from "../../bindings/disk/memory.ts";
 import { type Extent, Image } from "../../bindings/inspect/image.ts";
 import { fail } from "../base/errors.ts";
 import { mustYield, nextSlice } from "../base/pace.ts";
+import { isRelocationCopy } from "../shard/data/catalog.ts";
 import type { RangeDeletion } from "../shard/messages.ts";
 import type { BackupPiece } from "./backup.ts";
 import { parseStoreName } from "./directory.ts";
@@ -25,6 +26,12 @@ export interface Pieces {
 }
 
 export type Purpose = keyof Pieces;
+
+export interface FreezeRequest<P extends Purpose> {
+  readonly purpose: P;
+  /** The copies of relocated collections that opening will keep. It drops all others. */
+  readonly committedCopies: readonly string[];
+}
 
 /** Release it: until then, the pages that later writes replace cannot be reused. */
 export interface ClusterImage<Piece> {
@@ -61,7 +68,7 @@ export function joinImages<Piece>(freezers: Iterable<() => ClusterImage<Piece>>)
 
 /** Freezes the running members of one thread's shards. */
 export function freezeShards<P extends Purpose>(
-  purpose: P,
+  { purpose, committedCopies }: FreezeRequest<P>,
   shards: Iterable<string>,
   members: ReadonlyMap<string, LoggedMember>,
 ): ClusterImage<Pieces[P]> {
@@ -69,7 +76,9 @@ export function freezeShards<P extends Purpose>(
   for (const stored of members) byShard.get(parseStoreName(stored[0]).shard)?.push(stored);
   const freezers = [...byShard].flatMap(([shard, running]): (() => ClusterImage<Pieces[Purpose]>)[] => {
     if (running.length === 0) fail("HostUnreachable", `Cannot copy ${shard}, since all its members are down`);
-    return purpose === "clone" ? running.map((stored) => () => freezePages(stored)) : [() => freezeLiveData(running)];
+    return purpose === "clone"
+      ? running.map((stored) => () => freezePages(stored))
+      : [() => freezeLiveData(running, committedCopies)];
   });
   return joinImages(freezers) as ClusterImage<Pieces[P]>;
 }
@@ -95,7 +104,7 @@ function buildsIndexes([store, member]: Stored): boolean {
  * A member that lags still has deleted documents, so all get the data of the one that has come furthest. Those that it
  * does not fit are left out, and copy it when the backup is opened.
  */
-function freezeLiveData(running: readonly Stored[]): ClusterImage<BackupPiece> {
+function freezeLiveData(running: readonly Stored[], committedCopies: readonly string[]): ClusterImage<BackupPiece> {
   const fitting = running.filter((stored) => lastOf(stored[1]) !== NO_OPTIME && buildsIndexes(stored));
   const chosen = fitting.length > 0 ? fitting : running;
   const [source] = chosen
@@ -106,7 +115,9 @@ function freezeLiveData(running: readonly Stored[]): ClusterImage<BackupPiece> {
     );
   const orphaned = orphanedRanges(source);
   const snapshot = source.dataset.snapshot();
-  const slices = new LiveData(snapshot, orphaned).operations();
+  const names = Array.from(snapshot.collections, ({ ns }) => ns);
+  const uncommitted = names.filter((ns) => isRelocationCopy(ns) && !committedCopies.includes(ns));
+  const slices = new LiveData(snapshot, orphaned, new Set(uncommitted)).operations();
   const stores = chosen.map(([store]) => store);
   async function* pieces(): AsyncGenerator<BackupPiece> {
     for (const operations of slices) yield { stores, operations };

@@ -53,10 +53,11 @@ function onlyAdds(entry: Buffer): boolean {
 }
 
 export class LiveData {
-  /** `orphaned` has the ranges to leave out, by collection. The dataset must not change. */
+  /** `orphaned` has the ranges to leave out, by collection, and `emptied` the collections. The dataset must not change. */
   constructor(
     private readonly dataset: Dataset,
     private readonly orphaned: ReadonlyMap<string, readonly RangeDeletion[]> = new Map(),
+    private readonly emptied: ReadonlySet<string> = new Set(),
   ) {}
 
   /** Returns the operations that build the store, for a FileBuilder. */
@@ -68,7 +69,8 @@ export class LiveData {
     for (const [name, tree] of systemTrees) if (!EMPTIED_TREES.includes(name)) yield* this.copy(tree);
     for (const collection of dataset.collections) {
       if (collection.ns === OPLOG_NS) yield* this.copyOplog(collection.records);
-      else if (collection.ns !== TRANSACTED_NS) yield* this.copyCollection(collection);
+      else if (collection.ns !== TRANSACTED_NS && !this.emptied.has(collection.ns))
+        yield* this.copyCollection(collection);
     }
   }
 
@@ -130,10 +132,10 @@ export class LiveData {
   /** Finds the newest entry that must be left out. The first one of all is a note, which can always stay. */
   private *findCut(records: TreeId): Operations<TreeEntry | undefined> {
     const first = recordKey(1);
+    const hidesInserts = this.orphaned.size > 0 || this.emptied.size > 0;
     const read = (before: string): TreeEntry[] => this.dataset.view.readEntries(records, before, true, SLICE_ENTRIES);
     for (let page = read(AFTER_ALL_KEYS); page.length > 0; page = read(page[page.length - 1].key)) {
-      // Any insert could be that of an orphan.
-      const cut = page.find(({ key, value }) => key !== first && (this.orphaned.size > 0 || !onlyAdds(value)));
+      const cut = page.find(({ key, value }) => key !== first && (hidesInserts || !onlyAdds(value)));
       if (cut) return cut;
       yield NOTHING;
     }

@@ -1,7 +1,7 @@
 // The shards that run on this thread.
 import { fail } from "../base/errors.ts";
 import type { Directory } from "./directory.ts";
-import { type ClusterImage, freezeShards, type Pieces, type Purpose } from "./image.ts";
+import { type ClusterImage, type FreezeRequest, freezeShards, type Pieces, type Purpose } from "./image.ts";
 import { Members } from "./members.ts";
 import type { Shard } from "./shard.ts";
 import { SingleShard } from "./single-shard.ts";
@@ -16,7 +16,7 @@ export interface ShardPlace {
   replicate(name: string): Promise<Shard>;
   closeShard(name: string): Promise<void>;
   /** Freezes its shards after the calls so far. */
-  freeze<P extends Purpose>(purpose: P): ClusterImage<Pieces[P]>;
+  freeze<P extends Purpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]>;
   /** Closes every shard even if one fails, and then throws the first failure. */
   close(): Promise<void>;
 }
@@ -73,12 +73,12 @@ export class LocalShards implements ShardPlace {
     this.stores.engine.resizeCache(bytes);
   }
 
-  freeze<P extends Purpose>(purpose: P): ClusterImage<Pieces[P]> {
-    return freezeShards(purpose, this.byName.keys(), this.stores.running());
+  freeze<P extends Purpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]> {
+    return freezeShards(request, this.byName.keys(), this.stores.running());
   }
 
-  keepImage(purpose: Purpose): number {
-    this.images.set(++this.lastImageId, this.freeze(purpose));
+  keepImage(request: FreezeRequest<Purpose>): number {
+    this.images.set(++this.lastImageId, this.freeze(request));
     return this.lastImageId;
   }
 

@@ -3,11 +3,13 @@ import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import type { Document } from "bson";
 import { expect, test } from "vitest";
+import { encodeBatch } from "../../core/base/batch.ts";
+import { doc } from "../../core/base/values.ts";
 import { type Client, open } from "../../core/index.ts";
 import { replicaSet } from "../../core/testing/index.ts";
 import { backUp } from "../../core/tools/recovery/backup.ts";
 import { scratchDirectory } from "../bindings/scratch.ts";
-import { range, until } from "../sharding/support.ts";
+import { range, TestCluster, until } from "../sharding/support.ts";
 import { problemsIn } from "./support.ts";
 
 const ERASED = "erased";
@@ -89,6 +91,21 @@ test("a running migration's copies are left out", async () => {
   await until(async () => (await people(client.member("shard1")).countDocuments()) > 0);
   await people(client).deleteOne({ _id: 1 });
   await expectClean((await client.backup(scratchDirectory())).directory, [{ _id: 2 }]);
+});
+
+test("a resharding's copy is left out until it has been committed to", async () => {
+  const { client, service } = await TestCluster.forTest();
+  const temporary = "app.system.resharding.1";
+  await service.router.topology.shards[0].insert({
+    ns: temporary,
+    documents: encodeBatch([doc({ _id: ERASED })]),
+    ordered: true,
+  });
+  const backUpFiles = async (): Promise<string[]> =>
+    filesWithErased((await client.backup(scratchDirectory())).directory);
+  expect(await backUpFiles()).toEqual([]);
+  service.router.config.documents("reshardingOperations").put(doc({ _id: "app.people", copies: [{ temporary }] }));
+  expect(await backUpFiles()).toEqual(["shard0-0.data"]);
 });
 
 test("a change stream resumes in a backup after the last delete, and before it reports the loss", async () => {

@@ -5,7 +5,7 @@ import { Worker } from "node:worker_threads";
 import { DatabaseError } from "../../base/errors.ts";
 import type { LogBook } from "../../base/log.ts";
 import type { Doc } from "../../base/values.ts";
-import type { ClusterImage, Pieces, Purpose } from "../image.ts";
+import type { ClusterImage, FreezeRequest, Pieces, Purpose } from "../image.ts";
 import type { ShardPlace } from "../local-shards.ts";
 import type { Shard } from "../shard.ts";
 import type { Call, Report, ThreadSetup } from "./messages.ts";
@@ -80,8 +80,8 @@ export class ShardThread implements ShardPlace {
     await this.call(undefined, "closeShard", [name]);
   }
 
-  freeze<P extends Purpose>(purpose: P): ClusterImage<Pieces[P]> {
-    const image = this.call(undefined, "keepImage", [purpose]);
+  freeze<P extends Purpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]> {
+    const image = this.call(undefined, "keepImage", [request]);
     const next = async (): Promise<Pieces[P] | undefined> =>
       (await this.call(undefined, "nextPiece", [await image])) as Pieces[P];
     async function* pieces(): AsyncGenerator<Pieces[P]> {

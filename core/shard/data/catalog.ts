@@ -9,10 +9,16 @@ import type { Dataset } from "./dataset.ts";
 import type { Origin } from "./observer.ts";
 
 export const PROFILE_SUFFIX = ".system.profile";
+export const RELOCATION_PREFIX = "system.resharding.";
 
 /** Whether it is a database's `system.profile`, which has no index and is not replicated. */
 export function isProfile(ns: string): boolean {
   return ns.endsWith(PROFILE_SUFFIX) && ns.indexOf(".") === ns.length - PROFILE_SUFFIX.length;
+}
+
+/** Returns true if it is the copy that resharding or moving a collection makes. */
+export function isRelocationCopy(ns: string): boolean {
+  return ns.startsWith(RELOCATION_PREFIX, ns.indexOf(".") + 1);
 }
 
 export function emptyIndex(definition: IndexDefinition, tree: number): StoredIndex {
