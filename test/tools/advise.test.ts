@@ -162,6 +162,11 @@ test("a sharded collection is put in the order of its ObjectIds", async () => {
   await expect(advise(directory, undefined, {}, recorder())).rejects.toThrow("name the collection");
 });
 
+test("the commands cut no chunks at ids that the documents will not get", async () => {
+  const { keys } = await adviseOn([{ a: 1 }, { a: 2 }, { a: 3 }], ["_id"]);
+  expect(keys[0].commands).toEqual([expect.objectContaining({ key: expect.anything() })]);
+});
+
 test("one document is enough, and none is an error", async () => {
   expect(JSON.stringify(await adviseOn([{ a: 1 }], []))).not.toContain("NaN");
   await expect(adviseOn([], [])).rejects.toThrow("no documents");

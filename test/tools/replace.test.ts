@@ -202,6 +202,18 @@ test.each([false, true])("--resume leaves alone a collection that was made meanw
   expect(await namesIn(to.client)).toEqual(["c"]);
 });
 
+test("a collection that appears during a migration is not replaced unasked", async () => {
+  const [from, to] = [await served(), await served()];
+  await Promise.all([add(from.client, "a", 1), add(from.client, "c", 1)]);
+  let adding: Promise<unknown> | undefined;
+  const reporter = recorder(() => {
+    adding ??= add(to.client, "c", "mine");
+  });
+  await migrate(from.uri, to.uri, {}, reporter);
+  await adding;
+  expect([await idsOf(to.client), reporter.problems]).toEqual([["mine"], [expect.stringContaining("meanwhile")]]);
+});
+
 test("a database is not migrated onto itself, by any name", async () => {
   const { client, uri } = await served();
   await client.db("d").createCollection("v", { viewOn: "c", pipeline: [] });

@@ -144,7 +144,7 @@ const NAMES = ["_id", "a", "b", "a.b", "No.", "1", "2024", "", " a", "x.string()
 const cells = fc.oneof(
   { arbitrary: fc.constantFrom<Value>(...TEXTS), weight: 4 },
   fc.constantFrom<Value>(1, true, [1], new DateTime(0), new ObjectId("0".repeat(24)), new Decimal128("1.50")),
-  fc.constantFrom<Value>(doc({ b: "7" }), doc({ " ": 1 }), doc({})),
+  fc.constantFrom<Value>(doc({ b: "7" }), doc({ " ": 1 }), doc({ 1: 1 }), doc({})),
 );
 const columnsOfValues = fc.oneof(
   fc.array(fc.option(cells, { nil: undefined }), { maxLength: 5 }),

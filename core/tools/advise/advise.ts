@@ -75,7 +75,7 @@ async function adviseOn(source: Source, options: AdviseOptions, reporter: Report
   const sample = order === undefined ? asRead : orderedBy(asRead, order);
   const shards = options.shards ?? (source.shards > 1 ? source.shards : DEFAULT_SHARDS);
   const chunkSizeBytes = (options.chunkSize ?? DEFAULT_CHUNK_SIZE_MB) * MEGABYTE;
-  const conditions = { namespace, sample, queries, shards, chunkSizeBytes };
+  const conditions = { namespace, sample, queries, shards, chunkSizeBytes, hasMadeIds: source.hasMadeIds };
   const keys = given ?? proposeKeys(sample, queries).map(parseShardKey);
   const trials = keys.map((key) => new Trial(key, conditions));
   for await (const batch of source.batches()) for (const trial of trials) trial.route(batch);

@@ -76,9 +76,14 @@ export function layOut(ns: string, key: ShardKey, groups: readonly Group[], shar
   return new RoutingTable(doc({ _id: ns }), key, chunks, 1);
 }
 
-export function commandsFor({ ns, key, chunks }: RoutingTable): Doc[] {
+/** The ids that documents will get lie above any bound that could be chosen before they have them. */
+export function startsWithMadeId(key: ShardKey, hasMadeIds: boolean): boolean {
+  return hasMadeIds && key.fields[0].path === "_id";
+}
+
+export function commandsFor({ ns, key, chunks }: RoutingTable, hasMadeIds: boolean): Doc[] {
   const sharding = doc({ shardCollection: ns, key: key.pattern });
-  if (key.fields[0].hashed) return [sharding];
+  if (key.fields[0].hashed || startsWithMadeId(key, hasMadeIds)) return [sharding];
   return [
     sharding,
     ...chunks.slice(1).map(({ min }) => doc({ split: ns, middle: min })),

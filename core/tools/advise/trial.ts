@@ -17,6 +17,8 @@ import type { Sample } from "./sample.ts";
 import type { Measures, ShardShare, Targeting } from "./types.ts";
 
 export interface Conditions {
+  /** Whether some documents were given an `_id` for the trial. */
+  readonly hasMadeIds: boolean;
   readonly namespace: string;
   readonly sample: Sample;
   readonly queries: readonly Query[];
@@ -140,7 +142,7 @@ export class Trial {
       ...this.values,
       writesOverTime: Array.from({ length: periods }, (_, at) => this.writesBetween(at / periods, (at + 1) / periods)),
       targeting: targetingOf(this.table, this.conditions),
-      commands: commandsFor(this.table).map(extendedJson),
+      commands: commandsFor(this.table, this.conditions.hasMadeIds).map(extendedJson),
     };
   }
 

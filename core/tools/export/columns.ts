@@ -31,6 +31,7 @@ class Survey {
   /** The surveys of its subdocuments' fields, for as long as each can have a column of its own. */
   fields: Map<string, Survey> | undefined = new Map();
 
+  /** `name` is the whole path. */
   constructor(readonly name: string) {}
 
   see(value: Value, { isFirstRow, followsGap }: Position): void {
@@ -70,15 +71,19 @@ function isPathPart(name: string): boolean {
   return !/^$|^\s|\s$|\.|\(\)$/.test(name) && !isAwkwardText(name);
 }
 
-function addFields(surveys: Map<string, Survey>, document: Doc, prefix: string, position: Position): void {
+function addFields(surveys: Map<string, Survey>, document: Doc, position: Position, parent?: Survey): void {
   for (const [name, value] of document) {
-    const survey = surveys.get(name) ?? new Survey(prefix + name);
-    surveys.set(name, survey);
+    let survey = surveys.get(name);
+    if (!survey) {
+      survey = new Survey(parent ? `${parent.name}.${name}` : name);
+      surveys.set(name, survey);
+      const fitsPath = isPathPart(name) && isPlainName(survey.name);
+      if (!fitsPath) survey.fields = undefined;
+      if (parent && !(fitsPath && PATH.test(survey.name))) parent.fields = undefined;
+    }
     if (value === null) continue;
     survey.see(value, position);
-    if (!survey.fields) continue;
-    const spreads = isDoc(value) && value.size > 0 && [name, ...value.keys()].every(isPathPart);
-    if (spreads && (prefix !== "" || isPlainName(name))) addFields(survey.fields, value, `${survey.name}.`, position);
+    if (survey.fields && isDoc(value) && value.size > 0) addFields(survey.fields, value, position, survey);
     else survey.fields = undefined;
   }
   if (surveys.size > MAX_COLUMNS) throw new Error(`There are over ${MAX_COLUMNS} columns. Choose some with --fields`);
@@ -137,7 +142,7 @@ export async function findColumns(
     });
   for await (const batch of batches) {
     for (const document of decodeBatch(batch)) {
-      if (!given) addFields(found, document, "", position);
+      if (!given) addFields(found, document, position);
       const values = given ? seeGiven(given, document) : [...document.values()];
       if (values.every((value) => value === null)) position.followsGap = true;
       else position.isFirstRow = false;

@@ -2,7 +2,7 @@
 // sampled first, and the collection gets the chunks that the advisor shows.
 import { type Doc, doc } from "../../base/values.ts";
 import { parseShardKey } from "../../cluster/bounds.ts";
-import { groupByKey, layOut } from "../advise/layout.ts";
+import { groupByKey, layOut, startsWithMadeId } from "../advise/layout.ts";
 import { DEFAULT_SAMPLE, takeSample } from "../advise/sample.ts";
 import { fileSource } from "../advise/source.ts";
 import type { DocumentFile } from "../readers/file.ts";
@@ -32,8 +32,7 @@ export async function planChunks(
   const progressOnly: Reporter = { progress: reporter.progress.bind(reporter), note: () => {}, problem: () => {} };
   const source = fileSource(file, "choosing the chunks", progressOnly);
   const sample = await takeSample(source, DEFAULT_SAMPLE, key.topLevelFields);
-  // The ids that the documents will get lie above any bound that could be chosen now.
-  if (source.hasMadeIds && key.fields[0].path === "_id") return undefined;
+  if (startsWithMadeId(key, source.hasMadeIds)) return undefined;
   const { chunks } = layOut(fullName(namespace), key, groupByKey(key, sample), shards.length);
   const owned = chunks.map(({ min, max }, at) => ({ min, max, owner: shards[at].name }));
   return { key: pattern, unique: false, chunks: owned, zones: [] };

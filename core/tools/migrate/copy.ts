@@ -30,8 +30,10 @@ export interface Route {
 export interface Plan {
   readonly entry: CollectionEntry;
   readonly sharding: Sharding | undefined;
-  /** An earlier run's copy, to go on with. */
-  readonly resumed: Load | undefined;
+  /** Whether to go on with an earlier run's copy. */
+  readonly resumes: boolean;
+  /** Whether a collection of its name at the target may be replaced. */
+  readonly drops: boolean;
 }
 
 export interface Migrated {
@@ -56,13 +58,16 @@ export class CollectionCopy {
   }
 
   static async begin(route: Route, plan: Plan): Promise<CollectionCopy> {
-    const { entry, resumed } = plan;
-    route.reporter.progress(`Preparing ${fullName(entry)}`, 0, 0);
+    const { target, reporter } = route;
+    const { entry } = plan;
+    reporter.progress(`Preparing ${fullName(entry)}`, 0, 0);
+    // The target is looked at again, since the plan may be hours old.
+    const resumed = plan.resumes ? await Load.find(target, entry) : undefined;
+    if (resumed && entry.type !== "timeseries") return new CollectionCopy(route, plan, resumed);
     // A time series has no unique _id by which to tell what is there already, so its copy starts again.
-    const startsAgain = resumed && entry.type === "timeseries";
-    if (startsAgain) await dropCollection(route.target, resumed.namespace);
-    if (resumed && !startsAgain) return new CollectionCopy(route, plan, resumed);
-    return new CollectionCopy(route, plan, await Load.begin(route.target, entry, entry.options, entry.uuid ?? null));
+    if (resumed) await dropCollection(target, resumed.namespace);
+    const load = await Load.begin(target, entry, entry.options, { mayReplace: plan.drops, source: entry.uuid ?? null });
+    return new CollectionCopy(route, plan, load);
   }
 
   async run(): Promise<Migrated> {
@@ -114,7 +119,7 @@ export class CollectionCopy {
     const total = await countDocuments(source, entry);
     const from = load.record.copied ?? 0;
     const copyFrom = (start: number): Promise<void> =>
-      restarting((isRestart) => this.copyDocuments(isRestart ? 0 : start, total, isRestart || !!this.plan.resumed));
+      restarting((isRestart) => this.copyDocuments(isRestart ? 0 : start, total, isRestart || this.plan.resumes));
     await copyFrom(from);
     // Another member of the source may have another order, so that other documents were skipped than had been copied.
     if (from > 0 && (await countDocuments(target, load.namespace)) < total) await copyFrom(0);

@@ -14,6 +14,7 @@ import {
 import {
   type Endpoint,
   ifAllowed,
+  isAddress,
   isNewDirectory,
   isReachable,
   openEndpoint,
@@ -53,10 +54,15 @@ async function makePlans(route: Route, entries: readonly CollectionEntry[], opti
   for (const entry of entries) {
     const earlier = await Load.find(target, entry);
     const isOfThisSource = earlier !== undefined && valuesEqual(earlier.record.source, entry.uuid ?? null);
-    const resumed = options.resume && isOfThisSource ? earlier : undefined;
+    const resumes = options.resume === true && isOfThisSource;
     canResume ||= isOfThisSource && !options.resume;
-    if (!resumed && !options.drop && (await findCollection(target, entry))) taken.push(fullName(entry));
-    plans.push({ entry, resumed, sharding: await ifAllowed(readSharding(source, entry)) });
+    if (!resumes && !options.drop && (await findCollection(target, entry))) taken.push(fullName(entry));
+    plans.push({
+      entry,
+      resumes,
+      drops: options.drop === true,
+      sharding: await ifAllowed(readSharding(source, entry)),
+    });
   }
   if (taken.length === 0) return plans;
   const remedy = canResume ? "--resume to go on with the unfinished migration" : "--only to copy others";
@@ -135,7 +141,7 @@ export async function migrate(
     const fromShards = sourceShards ?? [];
     const shards = options.shards ?? (isNewDirectory(to) && fromShards.length > 1 ? fromShards.length : undefined);
     return withEndpoint(openEndpoint(to, { writes: true, shards }), async (target) => {
-      await refuseSameServer(source, target, entries);
+      await refuseSameServer(source, target, entries, isAddress(from) && isAddress(to));
       const toShards = await ifAllowed(listShards(target));
       const counterparts = toShards?.length ? pairShards(fromShards, toShards) : new Map<string, string>();
       const route: Route = { source, target, counterparts, reporter };

@@ -27,11 +27,13 @@ export async function refuseSameServer(
   source: Endpoint,
   target: Endpoint,
   entries: readonly CollectionEntry[],
+  areAddresses: boolean,
 ): Promise<void> {
+  // A directory that a server has open cannot be opened here, so its views need no closer look.
+  const uuidAt = async (side: Endpoint, entry: CollectionEntry): Promise<Value | undefined> =>
+    entry.uuid ?? (areAddresses ? backingUuid(side, entry) : undefined);
   for (const entry of entries) {
     const twin = await findCollection(target, entry);
-    const uuidAt = async (side: Endpoint, one: CollectionEntry): Promise<Value | undefined> =>
-      one.uuid ?? (await backingUuid(side, one));
     if (twin && isSame(await uuidAt(source, entry), await uuidAt(target, twin))) {
       throw new Error(`${fullName(entry)} has the same UUID on both sides, so they may be one and the same database`);
     }

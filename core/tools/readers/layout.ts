@@ -22,7 +22,7 @@ const SAMPLE_RECORDS = 200;
 /** Excel's way of naming the delimiter. */
 const DELIMITER_LINE = /^"?sep=(.)"?[\r\n]/i;
 /** A name with a type, as mongoimport takes it. `any` is our own. */
-const TYPED_NAME = /^(.+)\.(auto|string|int32|int64|double|decimal|boolean|any)\(\)$/s;
+const TYPED_NAME = /^(.+)\.(auto|string|int32|int64|double|decimal|boolean|any)\(\)$/is;
 /** `address.city` is a path, while `No.` and `Avg. price` are only names. */
 export const PATH = /^[^.]+(\.[^.\s][^.]*){1,99}$/;
 /** A name that would be trimmed, or make the header pass for a remark, a typed name or another kind of file. */
@@ -164,7 +164,7 @@ function columnsOf(cells: readonly string[], notes: string[]): Pick<Layout, "nam
     for (let copy = 2; names.has(name) || (name !== wanted && given.includes(name)); copy++) name = `${base}_${copy}`;
     if (wanted && name !== wanted) notes.push(`Column ${index + 1} repeats the name "${wanted}", and is "${name}".`);
     names.add(name);
-    const type = HEADER_TYPES[TYPED_NAME.exec(cells[index].trim())?.[2] ?? "auto"];
+    const type = HEADER_TYPES[TYPED_NAME.exec(cells[index].trim())?.[2].toLowerCase() ?? "auto"];
     if (type) types.set(name, type);
   }
   return { names: [...names], types };

@@ -31,7 +31,7 @@ export function isFailoverCode(code: unknown): boolean {
   return FAILOVER_CODES.has(code);
 }
 
-/** Tells how long to keep trying, counted from the first failure since the last success. */
+/** Tells how long to keep trying a server. It counts from the first failure since an answer, so a dead one is waited for once. */
 export class Patience {
   private sinceMs: number | undefined;
 
@@ -40,9 +40,12 @@ export class Patience {
   /** Waits before another try, or throws the error if that would not help. */
   async bear(error: unknown): Promise<void> {
     const { code, name } = error as { code?: number; name: string };
+    if (!isFailoverCode(code) && !FAILOVER_NAMES.test(name)) {
+      this.renew();
+      throw error;
+    }
     this.sinceMs ??= elapsedMs();
-    const isFailover = isFailoverCode(code) || FAILOVER_NAMES.test(name);
-    if (!isFailover || elapsedMs() - this.sinceMs >= this.limitMs) throw error;
+    if (elapsedMs() - this.sinceMs >= this.limitMs) throw error;
     await sleep(systemClock, RETRY_WAIT_MS);
   }
 
@@ -72,7 +75,7 @@ export async function* resumingRead(open: () => AsyncGenerator<Batch>, patience:
         patience.renew();
         yield batch;
       }
-      return;
+      return patience.renew();
     } catch (error) {
       await patience.bear(error);
     }

@@ -19,6 +19,10 @@ import { deleteRecord, dropLedgerIfEmpty, type LoadRecord, readRecord, saveRecor
 import { readZones, updateZones } from "./sharding.ts";
 import { writeAll } from "./writes.ts";
 
+interface LoadOptions extends Pick<LoadRecord, "source"> {
+  readonly mayReplace?: boolean;
+}
+
 const STORED_FUNCTIONS = "system.js";
 
 async function isAt(endpoint: Endpoint, namespace: Namespace, identity: Value | undefined): Promise<boolean> {
@@ -51,9 +55,15 @@ export class Load {
   }
 
   /** Makes an empty collection: beside the target if that exists, and otherwise under the target's name. */
-  static async begin(endpoint: Endpoint, target: Namespace, options: Doc, source?: Value): Promise<Load> {
+  static async begin(
+    endpoint: Endpoint,
+    target: Namespace,
+    options: Doc,
+    { mayReplace = true, source }: LoadOptions = {},
+  ): Promise<Load> {
     await Load.cleanUp(endpoint, target);
     const existing = await findCollection(endpoint, target);
+    if (existing && !mayReplace) throw new Error("The target has got a collection of that name meanwhile");
     if (existing && (existing.type === "timeseries" || options.has("timeseries"))) {
       throw new Error("A time series cannot be renamed, so --drop cannot replace it safely. Drop the old one yourself");
     }

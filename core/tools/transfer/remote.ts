@@ -67,7 +67,7 @@ class RemoteEndpoint implements Endpoint {
 
   constructor(
     private readonly client: MongoClient,
-    private readonly patienceMs: number,
+    private readonly patience: Patience,
   ) {
     this.writeConcern = writeConcernOf(client);
   }
@@ -87,7 +87,7 @@ class RemoteEndpoint implements Endpoint {
   }
 
   read(db: string, body: Doc): AsyncGenerator<Batch> {
-    return resumingRead(() => this.readCursor(db, body), new Patience(this.patienceMs));
+    return resumingRead(() => this.readCursor(db, body), this.patience);
   }
 
   close(): Promise<void> {
@@ -102,14 +102,14 @@ class RemoteEndpoint implements Endpoint {
   }
 
   private async repeating(send: () => Promise<Doc>, codeIfDone?: number): Promise<Doc> {
-    const patience = new Patience(this.patienceMs);
     for (let isRepeat = false; ; isRepeat = true) {
-      try {
-        return await send();
-      } catch (error) {
+      const reply = await send().catch(async (error) => {
         if (isRepeat && codeIfDone !== undefined && failedWith(error, codeIfDone)) return doc();
-        await patience.bear(error);
-      }
+        await this.patience.bear(error);
+      });
+      if (!reply) continue;
+      this.patience.renew();
+      return reply;
     }
   }
 
@@ -139,5 +139,6 @@ class RemoteEndpoint implements Endpoint {
 
 export async function openRemote(address: string, waitsForFailover: boolean): Promise<Endpoint> {
   const client = (await connect(address)) as unknown as MongoClient;
-  return new RemoteEndpoint(client, waitsForFailover ? client.options.serverSelectionTimeoutMS * FAILOVER_WAITS : 0);
+  const patienceMs = waitsForFailover ? client.options.serverSelectionTimeoutMS * FAILOVER_WAITS : 0;
+  return new RemoteEndpoint(client, new Patience(patienceMs));
 }
