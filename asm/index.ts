@@ -14,6 +14,7 @@ export { drainScan, fillIndex, freeScan, newScan, runScan } from "./scan/scan";
 export {
   beginCheckpoint,
   canPublish,
+  changedBytes,
   checksumInput,
   discardRecord,
   filePages,

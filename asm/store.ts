@@ -56,6 +56,10 @@ export function publishStage(main: View, stage: View): bool {
   return changes != null;
 }
 
+export function changedBytes(branch: View): f64 {
+  return branch.unloggedBytes as f64;
+}
+
 /** Returns how many replaced pages are kept because this is the newest snapshot that sees them. */
 export function retainedPages(snapshot: View): u32 {
   return ((snapshot.pin as Pin).retired.length / 4) as u32;

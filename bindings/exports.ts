@@ -39,6 +39,7 @@ export interface EngineExports {
   freeView(view: Address): void;
   canPublish(main: Address, stage: Address): Flag;
   publishStage(main: Address, stage: Address): Flag;
+  changedBytes(branch: Address): number;
   retainedPages(snapshot: Address): number;
   stopWriting(main: Address): void;
   filePages(main: Address): number;

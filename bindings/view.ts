@@ -97,6 +97,11 @@ export class View {
     }
   }
 
+  /** For a branch: the size of the journal record that its changes so far would make. */
+  changedBytes(): number {
+    return this.read((exports) => exports.changedBytes(this.address));
+  }
+
   /** For a snapshot: the size of the replaced pages that it keeps and that no newer snapshot sees. */
   retainedBytes(): number {
     return this.read((exports) => exports.retainedPages(this.address)) * PAGE_BYTES;

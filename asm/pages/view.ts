@@ -23,6 +23,8 @@ export class View {
   /** The changes since the last journal record, if they are being kept. */
   log: Bytes | null = null;
   pin: Pin | null = null;
+  /** The size of the keys and values that it has put or removed without a log, as a branch does. */
+  unloggedBytes: u64 = 0;
   /** The numbers of the pages that a branch has taken. */
   private branchPages: Bytes = new Bytes();
   /** A stage keeps the table of trees that it began with, and the numbers of the main view's pages that it has replaced. */

@@ -30,7 +30,10 @@ export const sharedCursor = changetype<Cursor>(memory.data(CURSOR_BYTES as i32, 
 
 function note(view: View, operation: Operation, treeId: u32, first: usize, second: usize): void {
   const log = view.log;
-  if (!log) return;
+  if (!log) {
+    view.unloggedBytes += HEAD_BYTES + first + second;
+    return;
+  }
   if (view.kind == ViewKind.Stage && log.length + first + second > MAX_STAGE_LOG_BYTES) {
     view.dropLog();
     return;

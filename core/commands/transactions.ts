@@ -195,7 +195,7 @@ function readSnapshot(prepared: PreparedCall, name: string): MaybePromise<Reply>
   if (name === "distinct" && router.route(operation, ns).table)
     fail("InvalidOptions", "Cannot run 'distinct' on a sharded collection with readConcern level 'snapshot'");
   const { snapshots } = service.transactions;
-  return andThen(time ? snapshots.at(time as Timestamp) : snapshots.take(), (snapshot) => readAt(prepared, snapshot));
+  return snapshots.read(operation, time as Timestamp | undefined, (snapshot) => readAt(prepared, snapshot));
 }
 
 function readAt({ command, call, args }: PreparedCall, snapshot: Snapshot): MaybePromise<Reply> {
@@ -208,7 +208,7 @@ function readAt({ command, call, args }: PreparedCall, snapshot: Snapshot): Mayb
   );
   return andThen(result, ({ body, cursor }) => {
     if (!cursor) return { body: body.set("atClusterTime", snapshot.time) };
-    snapshot.isRevisited ||= cursor.id !== 0n;
+    if (cursor.id !== 0n) snapshot.cursorIds.push(cursor.id);
     return { body, cursor: { ...cursor, extra: new Map(cursor.extra).set("atClusterTime", snapshot.time) } };
   });
 }

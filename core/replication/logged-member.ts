@@ -15,7 +15,7 @@ import type { MemoryBudget } from "./oplog/budget.ts";
 import { type EventBatch, readEvents, type StreamPosition } from "./oplog/events.ts";
 import { OPLOG_NS, Oplog } from "./oplog/oplog.ts";
 import type { OpTime } from "./oplog/optime.ts";
-import { isReplicated, Recorder } from "./oplog/recorder.ts";
+import { isReplicated, MainRecorder } from "./oplog/recorder.ts";
 import type { Subscriber } from "./oplog/subscribers.ts";
 import type { MemberAction } from "./set/state.ts";
 import type { EventWait, HistoryRequest, SessionHistory } from "./shard.ts";
@@ -29,7 +29,7 @@ export interface LoggedMemberOptions extends MemberOptions {
 
 export interface Log {
   readonly oplog: Oplog;
-  readonly recorder: Recorder;
+  readonly recorder: MainRecorder;
 }
 
 function refuseReserved(ns: string): void {
@@ -73,15 +73,15 @@ export class LoggedMember extends Member {
     return this.isSecondary || super.mayHaveOrphans(dataset, ns);
   }
 
-  override renameCollection(request: RenameRequest): void {
+  override renameCollection(request: RenameRequest): MaybePromise<void> {
     refuseReserved(request.ns);
     if (this.log && isReplicated(request.ns) !== isReplicated(request.to)) {
       fail("IllegalOperation", "Cannot rename collections between a replicated and an unreplicated database");
     }
-    super.renameCollection(request);
+    return super.renameCollection(request);
   }
 
-  override dropCollection(request: Envelope): boolean {
+  override dropCollection(request: Envelope): MaybePromise<boolean> {
     refuseReserved(request.ns);
     return super.dropCollection(request);
   }
@@ -148,7 +148,7 @@ export class LoggedMember extends Member {
     if (action.kind === "lock") {
       lock.lock();
       this.rangeDeleter.stop(new DatabaseError("Interrupted", "The member has been locked by fsync"));
-      await Promise.allSettled([...this.runningWrites, applying]);
+      await Promise.allSettled([...this.runningWrites, applying, this.commits.writeBarrier.wait()]);
     }
     await dataset.store.checkpoint().catch((error: unknown) => {
       if (action.kind === "lock" && lock.count > 0) lock.unlock();
@@ -173,15 +173,22 @@ export class LoggedMember extends Member {
     return this.requireLog().oplog.last.ts;
   }
 
-  appendOplog(entry: Doc): void {
-    this.log?.recorder.record(entry);
-    this.dataset.commit();
+  appendOplog(entry: Doc): MaybePromise<void> {
+    return this.commitWhenWritable(() => this.log?.recorder.record(entry));
+  }
+
+  awaitStagedCommit(): Promise<void> | undefined {
+    return this.commits.stages.active && this.commits.writeBarrier.wait();
   }
 
   /** Without `committed`, a majority has all entries. */
-  readEvents(position: StreamPosition, committed?: OpTime): EventBatch {
+  readEvents(position: StreamPosition, committed?: OpTime): MaybePromise<EventBatch> {
     const { oplog } = this.requireLog();
-    return readEvents(oplog, this.subscribe(position), committed ?? oplog.last, this.clusterTime.now());
+    const subscriber = this.subscribe(position);
+    // A staged commit's entries have times from before now, so the stream must not pass them.
+    const staged = this.awaitStagedCommit();
+    if (staged !== undefined) return staged.then(() => this.readEvents(position, committed));
+    return readEvents(oplog, subscriber, committed ?? oplog.last, this.clusterTime.now());
   }
 
   awaitEvents(request: EventWait, committed?: OpTime): MaybePromise<void> {
@@ -216,7 +223,7 @@ export class LoggedMember extends Member {
 
   /** Frees storage, unless the member must not write. A failure stays in the store, where the next write finds it. */
   tidy(work: () => void): void {
-    if (this.isLocked) return;
+    if (this.isLocked || this.commits.stages.active) return;
     release(() => {
       work();
       this.dataset.commit();
@@ -240,11 +247,16 @@ export class LoggedMember extends Member {
   }
 
   private adoptOplog(oplog: Oplog): Log {
-    this.log = { oplog, recorder: new Recorder(this, oplog) };
+    this.log = { oplog, recorder: new MainRecorder(this, oplog) };
+    this.log.recorder.onPublished = () => release(() => this.newJob({}).run(this.trim(oplog), this.dataset.commit));
     this.log.recorder.term = Math.max(oplog.last.term, 1);
     this.clusterTime.advance(oplog.last.ts);
     this.dataset.observers.add(this.log.recorder);
     return this.log;
+  }
+
+  private *trim(oplog: Oplog): Steps<void> {
+    while (!this.isLocked && oplog.trim()) yield;
   }
 
   private *waitIn(waiters: Set<() => void>, awaitMs: number): Steps<void> {

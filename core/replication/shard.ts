@@ -7,7 +7,7 @@ import type { Binary, Doc, Timestamp, Value } from "../base/values.ts";
 import type { Express } from "../shard/express.ts";
 import type { Inspection, InspectRequest } from "../shard/inspection.ts";
 import type * as message from "../shard/messages.ts";
-import type { CommitRequest, PinRequest, TransactionName } from "../shard/transactions/messages.ts";
+import type { CommitRequest, PinRequest, Retention, TransactionName } from "../shard/transactions/messages.ts";
 import type { ShardUpkeep } from "../shard/upkeep/messages.ts";
 import type { EventBatch, StreamPosition } from "./oplog/events.ts";
 import type { Control, SetStatus } from "./set/state.ts";
@@ -142,17 +142,25 @@ export interface ShardSet {
   control(control: Control): Promise<void>;
 }
 
-/** All of these go to the primary. A new primary calls `transactions.resume()` before it takes a write. */
+/** All of these go to the primary. A new primary calls `commits.resume()` before it takes a write. */
 export interface ShardTransactions {
   /** Keeps this moment, for requests whose `transaction` is its id. It is lost in a failover. */
   pin(request: PinRequest): MaybePromise<void>;
   transactionHasChanges(id: number): MaybePromise<boolean>;
-  /** For a transaction that has written to no other shard. */
-  commitTransaction(request: CommitRequest): MaybePromise<void>;
-  /** Stores it, so that only `endTransaction` can end it. */
-  prepareTransaction(request: CommitRequest): MaybePromise<void>;
+  /** What the snapshot pins cost. It does not wait for a primary. */
+  measureRetention(): MaybePromise<Retention>;
+  /** For a transaction that has written to no other shard. Returns false, having done nothing, if it needs a turn. */
+  commitTransaction(request: CommitRequest): MaybePromise<boolean>;
+  /** Stores it, so that only `endTransaction` can end it. Returns whether it is large. */
+  prepareTransaction(request: CommitRequest): MaybePromise<boolean>;
+  /** Does the long part of a commit, and holds writers back until `endTransaction`. It does not wait for a primary. */
+  stageTransaction(id: number): MaybePromise<void>;
+  /** Resolves once the commit that is being staged now, if any, shows. */
+  awaitStagedCommit(): MaybePromise<void>;
   /** Releases a pin, or commits or aborts a prepared transaction. It may be repeated. */
   endTransaction(id: number, commits: boolean): MaybePromise<void>;
+  /** Says that a majority has the transaction's commit, so that no new primary will have it as prepared. */
+  forgetTransaction(id: number): MaybePromise<void>;
   listPreparedTransactions(): MaybePromise<number[]>;
   /** It stays prepared until the next open. The writes that it holds up fail with this error, and do not wait. */
   strandTransaction(id: number, code: number, message: string): MaybePromise<void>;

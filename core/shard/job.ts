@@ -6,6 +6,7 @@ import type { Clock } from "../base/clock.ts";
 import { DatabaseError } from "../base/errors.ts";
 import { type MaybePromise, mustYield, nextSlice } from "../base/pace.ts";
 import type { Envelope } from "./messages.ts";
+import type { Barrier } from "./transactions/barrier.ts";
 
 export type Steps<T> = Generator<Promise<unknown> | undefined, T, unknown>;
 
@@ -26,6 +27,8 @@ export class Job {
     private readonly clock: Clock,
     /** The member's jobs that are paused. */
     private readonly paused: Set<Job>,
+    /** While it is up, a job that writes to the member's main dataset does not start or go on. */
+    private readonly writeBarrier?: Barrier,
   ) {
     this.deadlineMs = request.maxTimeMs === undefined ? undefined : clock.now() + request.maxTimeMs;
   }
@@ -42,8 +45,13 @@ export class Job {
 
   /** `commit` is called before each pause and at the end, also after a failure. */
   run<T>(steps: Steps<T>, commit?: () => void): MaybePromise<T> {
+    if (commit && this.isHeldBack) return this.runWithPauses(steps, this.writeBarrier?.wait(), commit);
     const step = advance(steps, steps.next, undefined, commit);
     return step.done ? step.value : this.runWithPauses(steps, step.value, commit);
+  }
+
+  private get isHeldBack(): boolean {
+    return this.writeBarrier?.isUp === true && this.request.transaction === undefined;
   }
 
   private expire(): void {
@@ -65,6 +73,9 @@ export class Job {
           (value): [Resume<T>, unknown] => [steps.next, value],
           (error): [Resume<T>, unknown] => [steps.throw, error],
         );
+        // Only an interruption fails this pause, and that is dealt with next.
+        while (commit && this.isHeldBack && !this.interruption)
+          await this.pause(this.writeBarrier?.wait()).catch(() => undefined);
         // An interruption may have come since the pause ended, and a member that has stepped down must write no more.
         const { interruption } = this;
         const step = advance(steps, interruption ? steps.throw : resume, interruption ?? outcome, commit);

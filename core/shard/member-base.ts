@@ -5,11 +5,11 @@ import type { Clock } from "../base/clock.ts";
 import type { ClusterTime } from "../base/cluster-time.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
 import type { Logger } from "../base/log.ts";
-import type { MaybePromise } from "../base/pace.ts";
+import { andThen, type MaybePromise } from "../base/pace.ts";
 import { Activity } from "./activity.ts";
 import type { Context, MemberState } from "./context.ts";
 import { Dataset } from "./data/dataset.ts";
-import { Job, type Steps } from "./job.ts";
+import { awaited, Job, type Steps } from "./job.ts";
 import type * as message from "./messages.ts";
 import type { Parameters, ParameterValues } from "./parameters.ts";
 import type { Donation } from "./ranges/donation.ts";
@@ -17,6 +17,7 @@ import { Ownerships } from "./ranges/ownership.ts";
 import { RangeDeleter } from "./ranges/range-deleter.ts";
 import { Cursors } from "./read/cursors.ts";
 import { OpenReads } from "./read/open-reads.ts";
+import type { Commits } from "./transactions/commits.ts";
 import { Participant } from "./transactions/participant.ts";
 
 export interface MemberOptions {
@@ -44,6 +45,7 @@ export abstract class MemberBase implements MemberState {
   readonly rangeDeleter: RangeDeleter;
   readonly cursors: Cursors;
   readonly transactions: Participant;
+  readonly commits: Commits;
   /** Set by `fsync`: no write may start. */
   isLocked = false;
   isSecondary = false;
@@ -64,7 +66,10 @@ export abstract class MemberBase implements MemberState {
     this.ownerships = new Ownerships(store.engine);
     this.rangeDeleter = new RangeDeleter(this, this.dataset, () => this.newJob({}), isReadOnly);
     this.cursors = new Cursors(nextId);
-    this.transactions = new Participant(this, this.dataset, this.ownerships);
+    this.transactions = new Participant(this, this.dataset, this.ownerships, (steps, commit) =>
+      this.trackWrite(this.newJob({}).run(steps, commit)),
+    );
+    this.commits = this.transactions.commits;
   }
 
   mayHaveOrphans(dataset: Dataset, ns: string): boolean {
@@ -72,7 +77,7 @@ export abstract class MemberBase implements MemberState {
   }
 
   newJob(request: Partial<message.Envelope>): Job {
-    return new Job(request, this.clock, this.pausedJobs);
+    return new Job(request, this.clock, this.pausedJobs, this.commits.writeBarrier);
   }
 
   /** Every request on a collection starts here. */
@@ -96,7 +101,7 @@ export abstract class MemberBase implements MemberState {
   /** Starts what only a primary does, as after an open or an election. */
   resumeWork(): void {
     this.rangeDeleter.resume();
-    this.transactions.resume();
+    this.commits.resume();
   }
 
   /** Ends all that is running or open. Cursors outlive a step-down. */
@@ -122,23 +127,53 @@ export abstract class MemberBase implements MemberState {
     return context.job.run(work(context));
   }
 
+  /** Starts a read of documents, which must see a commit that takes many slices either whole or not at all. */
+  protected query<T>(
+    request: message.Envelope & { readonly tailable?: boolean },
+    start: (context: Context) => MaybePromise<T>,
+  ): MaybePromise<T> {
+    const context = this.contextOf(request);
+    const { readBarrier, stages } = this.commits;
+    if (!(readBarrier.isUp || stages.active) || context.dataset !== this.dataset) return start(context);
+    if (readBarrier.isUp)
+      return andThen(context.job.run(awaited(readBarrier.wait())), () => this.query(request, start));
+    return start(
+      stages.active && !request.tailable ? { ...context, dataset: stages.active.datasetForRead() } : context,
+    );
+  }
+
+  /** Does work that needs no pause, as soon as no staged commit holds writers back. */
+  protected whenWritable<T>(request: Partial<message.Envelope>, work: () => T): MaybePromise<T> {
+    if (!this.commits.writeBarrier.isUp) return work();
+    // biome-ignore lint/correctness/useYield: The job does the waiting before it starts the steps.
+    function* steps(): Steps<T> {
+      return work();
+    }
+    return this.trackWrite(this.newJob(request).run(steps(), this.dataset.commit));
+  }
+
   protected write<T>(request: message.Envelope, work: (context: Context) => Steps<T>): MaybePromise<T> {
     const context = this.contextOf(this.ownerships.renew(request));
     if (this.isSecondary) fail("NotWritablePrimary", "not primary");
-    const result = context.job.run(work(context), context.dataset.commit);
-    if (!(result instanceof Promise)) return result;
-    this.runningWrites.add(result);
-    return result.finally(() => this.runningWrites.delete(result));
+    return this.trackWrite(context.job.run(work(context), context.dataset.commit));
   }
 
   /** A write that needs no pause. */
-  protected change<T>(request: message.Envelope, work: (dataset: Dataset) => T): T {
-    const { dataset } = this.contextOf(request);
-    if (this.isSecondary) fail("NotWritablePrimary", "not primary");
-    try {
-      return work(dataset);
-    } finally {
-      dataset.commit();
-    }
+  protected change<T>(request: message.Envelope, work: (dataset: Dataset) => T): MaybePromise<T> {
+    return this.whenWritable(request, () => {
+      const { dataset } = this.contextOf(request);
+      if (this.isSecondary) fail("NotWritablePrimary", "not primary");
+      try {
+        return work(dataset);
+      } finally {
+        dataset.commit();
+      }
+    });
+  }
+
+  private trackWrite<T>(result: MaybePromise<T>): MaybePromise<T> {
+    if (!(result instanceof Promise)) return result;
+    this.runningWrites.add(result);
+    return result.finally(() => this.runningWrites.delete(result));
   }
 }

@@ -27,7 +27,7 @@ import { prepareAggregation } from "./read/aggregate.ts";
 import { explain } from "./read/explain.ts";
 import { countMatches, distinctValues } from "./read/find.ts";
 import { Query, type QueryRequest } from "./read/query.ts";
-import type { CommitRequest, PinRequest, TransactionName } from "./transactions/messages.ts";
+import type { CommitRequest, PinRequest, Retention, TransactionName } from "./transactions/messages.ts";
 import { compactCollection } from "./upkeep/compact.ts";
 import { hashCollections } from "./upkeep/hash.ts";
 import type { CollectionHash, CompactRequest, HashRequest, ValidateRequest, Validation } from "./upkeep/messages.ts";
@@ -38,18 +38,19 @@ import { countInsertable, insert } from "./write/insert.ts";
 
 export class Member extends MemberBase {
   find(request: message.FindRequest): MaybePromise<message.CursorBatch> {
-    const context = this.contextOf(request);
-    const found = findPoint(this, context, request);
-    if (found) return found;
-    this.activity.counters.query++;
-    return context.job.run(this.cursors.find(context, request));
+    return this.query(request, (context) => {
+      const found = findPoint(this, context, request);
+      if (found) return found;
+      this.activity.counters.query++;
+      return context.job.run(this.cursors.find(context, request));
+    });
   }
 
   aggregate(request: message.AggregateRequest): MaybePromise<message.CursorBatch> {
     this.activity.counters.command++;
-    return this.read(request, (context) => {
+    return this.query(request, (context) => {
       const { query, open } = prepareAggregation(context, request);
-      return this.cursors.start(query, open, request);
+      return context.job.run(this.cursors.start(query, open, request));
     });
   }
 
@@ -69,12 +70,14 @@ export class Member extends MemberBase {
 
   count(request: message.CountRequest): MaybePromise<number> {
     this.activity.counters.command++;
-    return this.read(request, (context) => withQuery(context, request, countMatches));
+    return this.query(request, (context) => context.job.run(withQuery(context, request, countMatches)));
   }
 
   distinct(request: message.DistinctRequest): MaybePromise<Value[]> {
     this.activity.counters.command++;
-    return this.read(request, (context) => withQuery(context, request, (query) => distinctValues(query, request.path)));
+    return this.query(request, (context) =>
+      context.job.run(withQuery(context, request, (query) => distinctValues(query, request.path))),
+    );
   }
 
   explain(asked: message.ExplainRequest): MaybePromise<Doc> {
@@ -116,17 +119,17 @@ export class Member extends MemberBase {
     return this.read(request, ({ dataset }) => this.measure(dataset, request.ns));
   }
 
-  createCollection(request: message.CreateRequest): message.CollectionInfo {
+  createCollection(request: message.CreateRequest): MaybePromise<message.CollectionInfo> {
     const { ns, options, uuid } = request;
     return this.change(request, (dataset) => createCollection(dataset, ns, { request }, options, uuid).info());
   }
 
-  modifyCollection(request: message.ModifyRequest): void {
-    this.change(request, (dataset) => modifyCollection(dataset, request));
+  modifyCollection(request: message.ModifyRequest): MaybePromise<void> {
+    return this.change(request, (dataset) => modifyCollection(dataset, request));
   }
 
-  renameCollection(request: message.RenameRequest): void {
-    this.change(request, (dataset) => {
+  renameCollection(request: message.RenameRequest): MaybePromise<void> {
+    return this.change(request, (dataset) => {
       if (this.fenceOf(request, request.ns) || this.fenceOf(request, request.to)) {
         fail(
           "IllegalOperation",
@@ -139,7 +142,7 @@ export class Member extends MemberBase {
     });
   }
 
-  dropCollection(request: message.Envelope): boolean {
+  dropCollection(request: message.Envelope): MaybePromise<boolean> {
     return this.change(request, (dataset) => {
       const collection = dataset.find(request.ns);
       if (collection) dataset.drop(collection, { request });
@@ -152,8 +155,10 @@ export class Member extends MemberBase {
     return this.write(request, (context) => buildIndexes(context, request));
   }
 
-  dropIndexes(request: message.Envelope & { names: string[] }): void {
-    this.change(request, (dataset) => dropIndexes(dataset, dataset.require(request.ns), request.names, { request }));
+  dropIndexes(request: message.Envelope & { names: string[] }): MaybePromise<void> {
+    return this.change(request, (dataset) =>
+      dropIndexes(dataset, dataset.require(request.ns), request.names, { request }),
+    );
   }
 
   setOwnership(ns: string, ownership: message.Ownership | undefined): void {
@@ -173,18 +178,21 @@ export class Member extends MemberBase {
     return this.tenureId;
   }
 
-  startDonation(request: message.RangeRequest): number {
-    const id = this.nextId();
-    this.donations.set(id, new Donation(this.dataset, request));
-    return id;
+  startDonation(request: message.RangeRequest): MaybePromise<number> {
+    // A staged commit tells only the observers that it began with, and only after its publication.
+    return this.whenWritable(request, () => {
+      const id = this.nextId();
+      this.donations.set(id, new Donation(this.dataset, request));
+      return id;
+    });
   }
 
   nextDonatedBatch(donation: number): MaybePromise<Batch> {
     return this.newJob({}).run(this.donation(donation).nextBatch());
   }
 
-  nextDonatedChanges(donation: number): message.RangeChanges {
-    return this.donation(donation).nextChanges();
+  nextDonatedChanges(donation: number): MaybePromise<message.RangeChanges> {
+    return this.whenWritable({}, () => this.donation(donation).nextChanges());
   }
 
   endDonation(donation: number): void {
@@ -200,23 +208,20 @@ export class Member extends MemberBase {
     return this.write(request, ({ dataset }) => receiveChanges(dataset, request, request.changes));
   }
 
-  addRangeDeletion(deletion: message.RangeDeletion): void {
-    this.rangeDeleter.add(deletion);
-    this.dataset.commit();
+  addRangeDeletion(deletion: message.RangeDeletion): MaybePromise<void> {
+    return this.commitWhenWritable(() => this.rangeDeleter.add(deletion));
   }
 
   listRangeDeletions(filter?: message.DeletionFilter): (message.RangeDeletion & { pending: boolean })[] {
     return this.rangeDeleter.tasks.list(filter);
   }
 
-  readyRangeDeletion(id: Binary, immediate: boolean): void {
-    this.rangeDeleter.ready(id, immediate);
-    this.dataset.commit();
+  readyRangeDeletion(id: Binary, immediate: boolean): MaybePromise<void> {
+    return this.commitWhenWritable(() => this.rangeDeleter.ready(id, immediate));
   }
 
-  forgetRangeDeletion(id: Binary): void {
-    this.rangeDeleter.forget(id);
-    this.dataset.commit();
+  forgetRangeDeletion(id: Binary): MaybePromise<void> {
+    return this.commitWhenWritable(() => this.rangeDeleter.forget(id));
   }
 
   awaitRangeDeletion(id: Binary): MaybePromise<void> {
@@ -231,28 +236,40 @@ export class Member extends MemberBase {
     return this.transactions.hasChanges(id);
   }
 
-  commitTransaction(request: CommitRequest): void {
-    this.transactions.commit(request);
+  measureRetention(): Retention {
+    return this.transactions.measureRetention();
   }
 
-  prepareTransaction(request: CommitRequest): void {
-    this.transactions.prepare(request);
+  commitTransaction(request: CommitRequest): MaybePromise<boolean> {
+    return this.transactions.commit(request);
   }
 
-  endTransaction(id: number, commits: boolean): void {
-    this.transactions.end(id, commits);
+  prepareTransaction(request: CommitRequest): MaybePromise<boolean> {
+    return this.transactions.prepare(request);
+  }
+
+  stageTransaction(id: number): MaybePromise<void> {
+    return this.commits.stage(id);
+  }
+
+  endTransaction(id: number, commits: boolean): MaybePromise<void> {
+    return this.transactions.end(id, commits);
+  }
+
+  forgetTransaction(): void {
+    // Only a set remembers the commits that a failover could undo.
   }
 
   strandTransaction(id: number, code: number, message: string): void {
-    this.transactions.strand(id, new DatabaseError(code, message));
+    this.commits.strand(id, new DatabaseError(code, message));
   }
 
-  listPreparedTransactions(): number[] {
-    return this.transactions.listPrepared();
+  listPreparedTransactions(): MaybePromise<number[]> {
+    return this.commits.list();
   }
 
   hasCommitted(name: TransactionName): boolean {
-    return this.transactions.hasCommitted(name);
+    return this.commits.hasCommitted(name);
   }
 
   inspect(request: InspectRequest): Inspection {
@@ -268,7 +285,7 @@ export class Member extends MemberBase {
   }
 
   compact(request: CompactRequest): MaybePromise<number | undefined> {
-    return this.newJob(request).run(compactCollection(this.dataset, request));
+    return this.newJob(request).run(compactCollection(this.dataset, request), this.dataset.commit);
   }
 
   getParameters(): Doc {
@@ -284,6 +301,13 @@ export class Member extends MemberBase {
     if (done) return done;
     this.activity.counters.update++;
     return yield* update(context, request);
+  }
+
+  protected commitWhenWritable(work: () => void): MaybePromise<void> {
+    return this.whenWritable({}, () => {
+      work();
+      this.dataset.commit();
+    });
   }
 
   private fenceOf({ member, routingVersion }: message.Envelope, ns: string): Owned | undefined {

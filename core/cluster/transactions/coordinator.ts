@@ -2,13 +2,17 @@
 //
 // 1. Each writer stores the transaction as prepared, syncs, and waits for a majority of its members.
 // 2. One synced document in the config store says that it has committed. That is the only commit point.
-// 3. All writers are told in one turn of the event loop, so no moment is pinned between two of them.
-// 4. Once their commits can no longer be lost, the decision is deleted.
+// 3. If it is large, each writer stages it, which takes many slices and shows nothing.
+// 4. All writers are told in one turn of the event loop, so no read or pinned moment comes between two of them.
+// 5. Once their commits can no longer be lost, the decision is deleted.
 //
 // After a crash, a prepared transaction with a decision is committed, and one without is aborted.
+//
+// A shard that is staging takes no other commit. So a large commit has its shards' turn, and whatever must reach
+// several shards at once waits for that here.
 import { sleep } from "../../base/clock.ts";
 import { fail, toDatabaseError } from "../../base/errors.ts";
-import { type MaybePromise, release, scatter } from "../../base/pace.ts";
+import { andThen, type MaybePromise, nextTurn, release, scatter } from "../../base/pace.ts";
 import { doc } from "../../base/values.ts";
 import type { ConfigStore } from "../../config/config-store.ts";
 import type { Shard } from "../../replication/shard.ts";
@@ -26,6 +30,12 @@ function secure(shard: Shard): MaybePromise<unknown> {
   return scatter([() => shard.sync(), () => shard.awaitWriteConcern(MAJORITY)], (wait) => wait());
 }
 
+type Outcome = PromiseSettledResult<void>;
+
+function tryEach(shards: readonly Shard[], call: (shard: Shard) => MaybePromise<void>): Promise<Outcome[]> {
+  return Promise.allSettled(shards.map(async (shard) => call(shard)));
+}
+
 /** Finishes the commits that a crash cut short. Nothing else may be running. */
 export async function recoverTransactions(config: ConfigStore): Promise<void> {
   const decisions = config.documents(DECISIONS);
@@ -34,6 +44,8 @@ export async function recoverTransactions(config: ConfigStore): Promise<void> {
     const prepared = await shard.listPreparedTransactions();
     for (const id of prepared) await shard.endTransaction(id, decided.includes(id));
     if (prepared.length > 0 || decided.length > 0) await secure(shard);
+    // Ids start again at each open.
+    for (const id of prepared) await shard.forgetTransaction(id);
   });
   if (decided.length === 0) return;
   await config.commit(() => {
@@ -44,8 +56,8 @@ export async function recoverTransactions(config: ConfigStore): Promise<void> {
 export class Coordinator {
   private lastId = 0;
   private latest: Placement | undefined;
-  /** The transactions that have committed, but that a failover could still bring back as prepared. */
-  private decided: readonly number[] = [];
+  /** By shard: the end of the last turn that has been asked for. */
+  private readonly turns = new Map<Shard, Promise<unknown>>();
   private isClosed = false;
 
   constructor(private readonly router: Router) {
@@ -63,13 +75,29 @@ export class Coordinator {
 
   /** Answers with the moment's id. A shard that cannot pin it refuses the requests that need it. */
   pin(shards: readonly Shard[], writable: boolean): number {
-    const request = { id: ++this.lastId, writable, decided: this.decided };
+    const request = { id: ++this.lastId, writable };
     for (const shard of shards) release(() => shard.pin(request));
     return request.id;
   }
 
   unpin(shards: readonly Shard[], id: number): void {
     for (const shard of shards) release(() => shard.endTransaction(id, false));
+  }
+
+  /** Starts the work once no large commit is under way on those shards. */
+  betweenLargeCommits<T>(shards: readonly Shard[], work: () => MaybePromise<T>): MaybePromise<T> {
+    if (this.turns.size === 0 || !shards.some((shard) => this.turns.has(shard))) return work();
+    // The turn ends as soon as the work has started.
+    return this.inTurn(shards, () => ({ started: work() })).then(({ started }) => started);
+  }
+
+  /** For a transaction that has written to one shard. `onSliced` is called if it turns out to be large. */
+  commitOn(writer: Shard, request: CommitRequest, onSliced: () => void): MaybePromise<unknown> {
+    return andThen(writer.commitTransaction(request), (isCommitted) => {
+      if (isCommitted) return;
+      onSliced();
+      return this.inLongTurn([writer], () => writer.commitTransaction({ ...request, hasTurn: true }));
+    });
   }
 
   /**
@@ -87,8 +115,9 @@ export class Coordinator {
       onSettled(toDatabaseError(thrown));
       throw thrown;
     };
+    let isLarge: boolean;
     try {
-      await scatter(writers, (shard) => prepare(shard, request));
+      isLarge = (await scatter(writers, (shard) => prepare(shard, request))).includes(true);
     } catch (error) {
       release(() => this.settle(writers, id, false).finally(onSettled));
       throw asAbort(error);
@@ -102,8 +131,11 @@ export class Coordinator {
         for (const shard of writers) release(() => shard.strandTransaction(id, code, message));
         return giveUp(thrown);
       });
-    this.decided = [...this.decided, id];
-    await scatter(writers, (shard) => this.throughFailovers(() => shard.endTransaction(id, true)).catch(giveUp));
+    await scatter(await this.publish(writers, id, isLarge), (outcome, at) => {
+      if (outcome.status === "fulfilled") return;
+      if (!isFailover(outcome.reason)) return giveUp(outcome.reason);
+      return this.throughFailovers(() => writers[at].endTransaction(id, true)).catch(giveUp);
+    });
     release(() => this.forget(writers, id).finally(onSettled));
   }
 
@@ -111,9 +143,32 @@ export class Coordinator {
     this.isClosed = true;
   }
 
+  /** Tells all writers of the commit at once, and resolves with how that went on each. */
+  private publish(writers: readonly Shard[], id: number, isLarge: boolean): MaybePromise<Outcome[]> {
+    const tell = (): Promise<Outcome[]> => tryEach(writers, (shard) => shard.endTransaction(id, true));
+    if (!isLarge) return this.betweenLargeCommits(writers, tell);
+    // A writer that fails to stage it tries again when it is told.
+    return this.inLongTurn(writers, () => tryEach(writers, (shard) => shard.stageTransaction(id)).then(tell));
+  }
+
+  /** The writers that the last large commit has held back run first. */
+  private inLongTurn<T>(shards: readonly Shard[], work: () => MaybePromise<T>): Promise<T> {
+    return this.inTurn(shards, () => nextTurn().then(work));
+  }
+
+  private inTurn<T>(shards: readonly Shard[], work: () => MaybePromise<T>): Promise<T> {
+    const { turns } = this;
+    const result = Promise.all(shards.map((shard) => turns.get(shard))).then(work);
+    const ended: Promise<unknown> = Promise.allSettled([result]).then(() => {
+      for (const shard of shards) if (turns.get(shard) === ended) turns.delete(shard);
+    });
+    for (const shard of shards) turns.set(shard, ended);
+    return result;
+  }
+
   private async forget(writers: readonly Shard[], id: number): Promise<void> {
     await this.settle(writers, id, true);
-    this.decided = this.decided.filter((each) => each !== id);
+    for (const shard of writers) release(() => shard.forgetTransaction(id));
     if (!this.isClosed) this.router.config.documents(DECISIONS).delete(id);
   }
 
@@ -141,9 +196,10 @@ export class Coordinator {
   }
 }
 
-async function prepare(shard: Shard, request: CommitRequest): Promise<void> {
-  await shard.prepareTransaction(request);
+/** Returns whether the transaction is large on that shard. */
+async function prepare(shard: Shard, request: CommitRequest): Promise<boolean> {
+  const isLarge = await shard.prepareTransaction(request);
   await secure(shard);
-  if ((await shard.listPreparedTransactions()).includes(request.id)) return;
-  fail("NoSuchTransaction", `The primary of ${shard.name} changed during the commit`);
+  if ((await shard.listPreparedTransactions()).includes(request.id)) return isLarge;
+  return fail("NoSuchTransaction", `The primary of ${shard.name} changed during the commit`);
 }

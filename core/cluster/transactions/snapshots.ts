@@ -2,27 +2,38 @@
 import type { Timer } from "../../base/clock.ts";
 import { compareTimestamps } from "../../base/compare.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
-import { andThen, type MaybePromise, scatter } from "../../base/pace.ts";
-import { doc, type Numeric, type Timestamp, toNumber } from "../../base/values.ts";
+import { andThen, attempt, finishing, type MaybePromise, release, scatter } from "../../base/pace.ts";
+import { type Binary, doc, type Numeric, type Timestamp, toNumber } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
+import { sessionKey } from "../../replication/statements.ts";
 import type { Moment, OpenEnvelope } from "../../router/moment.ts";
 import type { Operation } from "../../router/operation.ts";
 import type { Route, Router } from "../../router/router.ts";
+import type { Retention } from "../../shard/transactions/messages.ts";
 import type { Coordinator } from "./coordinator.ts";
 import type { Placement } from "./placement.ts";
+import { chooseEvictions, FINISHED_BYTES, type Standing } from "./retention.ts";
 
-/** Each keeps the pages that later writes replace. */
 const MAX_SNAPSHOTS = 1000;
+const MEASURE_EVERY_MS = 1000;
+/** Measuring visits every moment, so it is done once for each so many of them that a new one joins. */
+const MOMENTS_PER_TAKE = 32;
+const NOTHING_RETAINED: Retention = { pins: [], liveBytes: 0 };
 const APPLIED_BY_MAJORITY = doc({ w: "majority", j: false });
 
 export function tooOld({ t, i }: Timestamp): DatabaseError {
-  const rule = "Only the moments of snapshot reads are kept, for minSnapshotHistoryWindowInSeconds";
+  const rule =
+    "Only the moments of snapshot reads are kept, for minSnapshotHistoryWindowInSeconds and while there is room";
   return new DatabaseError("SnapshotTooOld", `Read timestamp Timestamp(${t}, ${i}) is not available. ${rule}`);
 }
 
 export class Snapshot implements Moment {
-  /** Whether it has been needed after its first reply. */
-  isRevisited = false;
+  standing: Standing = "finished";
+  /** The key of the session whose read took it. */
+  session: string | undefined;
+  usedMs = 0;
+  runningReads = 0;
+  cursorIds: bigint[] = [];
   expiry: Timer | undefined;
   private readonly committedOn = new Set<Shard>();
 
@@ -55,58 +66,174 @@ export class Snapshot implements Moment {
 }
 
 export class Snapshots {
-  /** Oldest first. */
+  /** The least recently used comes first. */
   private readonly byTime = new Map<bigint, Snapshot>();
+  /** Each session's latest moment. */
+  private readonly bySession = new Map<string, Snapshot>();
+  private takesSinceMeasured = 0;
+  private isMeasuring = false;
+  private measureTimer: Timer | undefined;
 
   constructor(
     private readonly router: Router,
     private readonly coordinator: Coordinator,
   ) {}
 
-  /** Pins the present. */
-  take(): MaybePromise<Snapshot> {
-    return andThen(this.router.topology.shards[0].getParameters(), (parameters) =>
-      this.pin(toNumber(parameters.get("minSnapshotHistoryWindowInSeconds") as Numeric)),
-    );
+  /** Runs a read on the moment of that time or, without one, on the present, which it pins. */
+  read<T>(
+    operation: Operation,
+    time: Timestamp | undefined,
+    work: (snapshot: Snapshot) => MaybePromise<T>,
+  ): MaybePromise<T> {
+    const found = time ? this.revisit(time) : this.take(operation.sessionId);
+    return andThen(found instanceof Promise ? operation.waitFor(found) : found, (snapshot) => {
+      snapshot.runningReads++;
+      return finishing(
+        () => work(snapshot),
+        () => {
+          snapshot.runningReads--;
+          snapshot.usedMs = this.router.clock.now();
+        },
+      );
+    });
   }
 
-  at(time: Timestamp): Snapshot {
-    const snapshot = this.byTime.get(time.toBigInt());
-    if (snapshot) {
-      snapshot.isRevisited = true;
-      return snapshot;
-    }
-    if (compareTimestamps(time, this.router.clusterTime()) <= 0) throw tooOld(time);
-    return fail("InvalidOptions", "readConcern atClusterTime value must not be greater than the current clusterTime");
+  endSession(sessionId: Binary): void {
+    this.finish(sessionKey(sessionId));
   }
 
   close(): void {
     for (const snapshot of this.byTime.values()) this.drop(snapshot);
   }
 
-  private pin(windowSeconds: number): Snapshot {
+  /** A staged commit has timestamps from before it shows, so no moment may be named while one is under way. */
+  private take(sessionId: Binary | undefined): MaybePromise<Snapshot> {
+    const { shards } = this.router.topology;
+    return andThen(shards[0].getParameters(), (parameters) => {
+      const windowSeconds = toNumber(parameters.get("minSnapshotHistoryWindowInSeconds") as Numeric);
+      return this.coordinator.betweenLargeCommits(shards, () => this.pin(windowSeconds, sessionId));
+    });
+  }
+
+  private revisit(time: Timestamp): Snapshot {
+    const snapshot = this.byTime.get(time.toBigInt());
+    if (snapshot) {
+      snapshot.standing = "revisited";
+      this.byTime.delete(time.toBigInt());
+      this.byTime.set(time.toBigInt(), snapshot);
+      return snapshot;
+    }
+    if (compareTimestamps(time, this.router.clusterTime()) <= 0) throw tooOld(time);
+    return fail("InvalidOptions", "readConcern atClusterTime value must not be greater than the current clusterTime");
+  }
+
+  private pin(windowSeconds: number, sessionId: Binary | undefined): Snapshot {
     const { coordinator, router } = this;
     const { configShard } = router.topology;
     const { placement } = coordinator;
     if (this.byTime.size >= MAX_SNAPSHOTS) this.makeRoom();
+    if (++this.takesSinceMeasured * MOMENTS_PER_TAKE >= this.byTime.size) this.measure();
     const shards = [...placement.shards, configShard];
     // The time moves past the moment's name, so that no later write is reported under it.
     const time = configShard.clusterTime.next(2);
     const snapshot = new Snapshot(coordinator.pin(shards, false), time, shards, placement);
+    snapshot.usedMs = router.clock.now();
     snapshot.expiry = router.clock.after(Math.max(windowSeconds, 1) * 1000, () => this.drop(snapshot));
     this.byTime.set(time.toBigInt(), snapshot);
+    if (sessionId) this.assign(snapshot, sessionKey(sessionId));
+    this.scheduleMeasuring();
     return snapshot;
+  }
+
+  /** A driver ends a session without a word, and uses its id again. So a new moment finishes the session's last. */
+  private assign(snapshot: Snapshot, session: string): void {
+    this.finish(session);
+    snapshot.session = session;
+    snapshot.standing = "readOnce";
+    this.bySession.set(session, snapshot);
+  }
+
+  private finish(session: string): void {
+    const snapshot = this.bySession.get(session);
+    this.bySession.delete(session);
+    if (!snapshot) return;
+    snapshot.session = undefined;
+    snapshot.standing = "finished";
   }
 
   /** Most moments serve one read, and nobody comes back to them. */
   private makeRoom(): void {
     const older = [...this.byTime.values()].slice(0, MAX_SNAPSHOTS / 2);
-    this.drop(older.find(({ isRevisited }) => !isRevisited) ?? older[0]);
+    const first = (standing: Standing): Snapshot | undefined =>
+      older.find((snapshot) => this.usageOf(snapshot).standing === standing);
+    this.drop(first("finished") ?? first("readOnce") ?? older[0]);
+  }
+
+  private scheduleMeasuring(): void {
+    this.measureTimer ??= this.router.clock.after(MEASURE_EVERY_MS, () => {
+      this.measureTimer = undefined;
+      this.scheduleMeasuring();
+      this.measure();
+    });
+  }
+
+  private measure(): void {
+    if (this.isMeasuring || this.byTime.size === 0) return;
+    this.isMeasuring = true;
+    this.takesSinceMeasured = 0;
+    const { shards, configShard } = this.router.topology;
+    const measured = scatter([...shards, configShard], (shard) =>
+      attempt(
+        () => shard.measureRetention(),
+        () => NOTHING_RETAINED,
+      ),
+    );
+    release(() =>
+      andThen(measured, (retentions) => {
+        this.isMeasuring = false;
+        this.evict(retentions);
+      }),
+    );
+  }
+
+  private evict(retentions: readonly Retention[]): void {
+    const bytesById = new Map<number, number>();
+    let [retainedBytes, liveBytes] = [0, 0];
+    for (const retention of retentions) {
+      liveBytes += retention.liveBytes;
+      for (const { id, bytes } of retention.pins) {
+        bytesById.set(id, (bytesById.get(id) ?? 0) + bytes);
+        retainedBytes += bytes;
+      }
+    }
+    if (retainedBytes <= FINISHED_BYTES) return;
+    const moments = [...this.byTime.values()]
+      .map((snapshot) => ({ snapshot, ...this.usageOf(snapshot), bytes: bytesById.get(snapshot.id) ?? 0 }))
+      .filter(({ isBusy }) => !isBusy)
+      .reverse()
+      .sort((left, right) => left.idleMs - right.idleMs);
+    for (const { snapshot } of chooseEvictions(moments, liveBytes)) this.drop(snapshot);
+  }
+
+  /** An open cursor keeps its moment in use, and each `getMore` counts as a use. */
+  private usageOf(snapshot: Snapshot): { standing: Standing; idleMs: number; isBusy: boolean } {
+    const cursors = snapshot.cursorIds.flatMap((id) => this.router.cursors.get(id) ?? []);
+    snapshot.cursorIds = cursors.map(({ id }) => id);
+    const usedMs = cursors.reduce((latest, { lastUsedMs }) => Math.max(latest, lastUsedMs), snapshot.usedMs);
+    return {
+      standing: cursors.length > 0 ? "revisited" : snapshot.standing,
+      idleMs: this.router.clock.now() - usedMs,
+      isBusy: snapshot.runningReads > 0 || cursors.some(({ reader }) => reader),
+    };
   }
 
   private drop(snapshot: Snapshot): void {
     snapshot.expiry?.cancel();
+    if (snapshot.session !== undefined) this.bySession.delete(snapshot.session);
     this.byTime.delete(snapshot.time.toBigInt());
     this.coordinator.unpin(snapshot.shards, snapshot.id);
+    if (this.byTime.size > 0) return;
+    this.measureTimer?.cancel();
+    this.measureTimer = undefined;
   }
 }

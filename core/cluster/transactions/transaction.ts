@@ -11,7 +11,7 @@ import type { Operation } from "../../router/operation.ts";
 import type { Route, Router } from "../../router/router.ts";
 import type { CommitRequest } from "../../shard/transactions/messages.ts";
 import type { Coordinator } from "./coordinator.ts";
-import { asAbort, isConflict } from "./errors.ts";
+import { asAbort, isConflict, isFailover } from "./errors.ts";
 import type { Placement } from "./placement.ts";
 
 export class Transaction implements Moment {
@@ -35,6 +35,9 @@ export class Transaction implements Moment {
   private placement: Placement;
   private pinned: readonly Shard[] = [];
   private readonly holds: Hold[] = [];
+  /** Whether it commits on one shard in many slices, so that a failover may come before or after it takes effect. */
+  private isSliced = false;
+  private isInDoubt = false;
   private lastCommitter: Shard | undefined;
   private readonly ended: Latch;
   private outcome: MaybePromise<void> = undefined;
@@ -52,6 +55,11 @@ export class Transaction implements Moment {
     this.expiresMs = opener.startedMs + router.transactionSettings.lifetimeSeconds * 1000;
     this.placement = coordinator.placement;
     this.ended = new Latch(router.clock);
+  }
+
+  /** Whether only its shard can tell a repeated commit the outcome, since a failover may have lost the commit. */
+  get mayHaveBeenUndone(): boolean {
+    return this.isInDoubt || (this.state === "committed" && this.writers.length === 1);
   }
 
   begin(): void {
@@ -153,7 +161,10 @@ export class Transaction implements Moment {
         ? this.coordinator.commitAcross(writers, request, (failure) =>
             failure ? this.ended.fail(failure) : this.releaseHolds(),
           )
-        : writers[0]?.commitTransaction(request);
+        : writers[0] &&
+          this.coordinator.commitOn(writers[0], request, () => {
+            this.isSliced = true;
+          });
     return andThen(committed, () => {
       this.state = "committed";
       this.router.counters.transactionsCommitted++;
@@ -163,13 +174,14 @@ export class Transaction implements Moment {
 
   /** Any failure but a conflict leaves the outcome to the stores, as the next open finds them. */
   private failCommit(thrown: unknown): never {
-    const error = this.writers.length < 2 ? asAbort(thrown) : thrown;
+    const error = this.writers.length < 2 && !this.isSliced ? asAbort(thrown) : thrown;
     if (this.writers.length < 2) {
       this.coordinator.unpin(this.pinned, this.id);
       this.releaseHolds();
     }
     this.outcome = Promise.reject(error);
     this.outcome.catch(() => undefined);
+    this.isInDoubt = this.isSliced && isFailover(error);
     if (isConflict(error)) this.giveUp(error.message);
     throw error;
   }

@@ -68,10 +68,8 @@ export class Transactions implements Transactor {
     const transaction = this.find(operation);
     if (!transaction) return this.confirmCommit(operation);
     const remember = this.mayLoseReply(operation);
-    if (transaction.state === "committed" && remember && transaction.writers.length === 1) {
-      return this.confirmCommit(operation);
-    }
-    const committed = transaction.commit({ name: nameOf(operation), remember });
+    if (remember && transaction.mayHaveBeenUndone) return this.confirmCommit(operation);
+    const committed = transaction.commit({ name: nameOf(operation), remember, operationId: operation.id });
     return andThen(committed instanceof Promise ? operation.waitFor(committed) : committed, () => {
       for (const shard of transaction.touched) operation.involve(shard);
     });
@@ -111,6 +109,7 @@ export class Transactions implements Transactor {
   /** For a session that its client has ended. */
   forgetSession(sessionId: Binary): void {
     this.bySession.delete(sessionKey(sessionId));
+    this.snapshots.endSession(sessionId);
   }
 
   async runAlone<T>(operation: Operation, work: () => MaybePromise<T>): Promise<T> {

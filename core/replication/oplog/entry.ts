@@ -13,10 +13,12 @@ export interface Entry {
   txnNumber?: bigint;
   stmtId?: number;
   needsRetryImage?: string;
+  /** Set if it is part of a transaction that takes many slices to apply. */
+  inLargeTxn?: boolean;
 }
 
 const RAW_FIELDS = new Set(["o", "o2", "lsid"]);
-const DECODED_FIELDS = new Set(["op", "ns", "fromMigrate", "txnNumber", "stmtId", "needsRetryImage"]);
+const DECODED_FIELDS = new Set(["op", "ns", "fromMigrate", "txnNumber", "stmtId", "needsRetryImage", "inLargeTxn"]);
 
 export function readEntries(bytes: Buffer): Entry[] {
   const entries: Entry[] = [];

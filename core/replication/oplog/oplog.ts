@@ -130,18 +130,24 @@ export class Oplog {
 
   /** Only the member's own entries come with `scopes`, which are those of each of them. */
   append(entries: Batch, last: OpTime, hasMigration: boolean, scopes?: Scopes): void {
-    const { table, life } = this.collection;
-    table.insert(this.dataset.view, entries.bytes, false);
+    const { bytes, count } = entries;
+    this.collection.table.insert(this.dataset.view, bytes, false);
     if (!scopes) this.subscribers.unindexedUpTo = last.ts;
-    else if (this.subscribers.topics.size > 0) this.announce(entries, last, scopes);
-    this.last = last;
-    this.lastRecordId += entries.count;
+    else if (this.subscribers.topics.size > 0) this.announce(readOpTime(bytes).ts, count, last, scopes);
+    this.advance(count, bytes.length, last);
     if (hasMigration) this.lastMigratedRecordId = this.lastRecordId;
-    this.bytes += entries.bytes.length;
-    this.appendedBytes += entries.bytes.length;
-    life.writes++;
-    this.trim(2 * entries.bytes.length + TRIM_STEP_BYTES);
-    if (life.waiters.size > 0) for (const wake of life.waiters) wake();
+    this.trim(2 * bytes.length + TRIM_STEP_BYTES);
+  }
+
+  /** Takes note of the entries that a stage has brought. `scopes` are those of any of them. It does not trim. */
+  notePublished(
+    { first, count, bytes }: { first: Timestamp; count: number; bytes: number },
+    last: OpTime,
+    scopes?: Scopes,
+  ): void {
+    if (scopes) this.announce(first, count, last, scopes);
+    else this.subscribers.unindexedUpTo = last.ts;
+    this.advance(count, bytes, last);
   }
 
   /** If it is over its size, it drops about this much at most. Returns whether it dropped anything. */
@@ -233,11 +239,20 @@ export class Oplog {
     this.reload();
   }
 
-  private announce(entries: Batch, last: OpTime, scopes: Scopes): void {
-    const { count, bytes } = entries;
+  private advance(count: number, bytes: number, last: OpTime): void {
+    const { life } = this.collection;
+    this.last = last;
+    this.lastRecordId += count;
+    this.bytes += bytes;
+    this.appendedBytes += bytes;
+    life.writes++;
+    if (life.waiters.size > 0) for (const wake of life.waiters) wake();
+  }
+
+  private announce(first: Timestamp, count: number, last: OpTime, scopes: Scopes): void {
     for (const scope of scopes) {
       const topic = this.subscribers.topics.get(scope);
-      topic?.add({ afterRecordId: this.lastRecordId, count, first: readOpTime(bytes).ts, last: last.ts });
+      topic?.add({ afterRecordId: this.lastRecordId, count, first, last: last.ts });
     }
   }
 

@@ -8,11 +8,13 @@ import { isProfile } from "../../shard/data/catalog.ts";
 import type { Collection } from "../../shard/data/collection.ts";
 import type { Observer, Origin, Replacement } from "../../shard/data/observer.ts";
 import type { Member } from "../../shard/member.ts";
+import type { Stage, StagePlan, StagingObserver } from "../../shard/transactions/stage.ts";
 import { imageOf, statementAt } from "../statements.ts";
 import { type CommandEntry, describeChange, describeCreation, describeDrop, describeRename } from "./commands.ts";
 import type { Oplog } from "./oplog.ts";
 import { NO_SCOPES, ScopeReader, type Scopes, scopesOfCollection } from "./scopes.ts";
-import { TransactionTime } from "./transaction-time.ts";
+import { type OplogEnd, StagedOplog } from "./staged.ts";
+import { ReservedTimes, TransactionTime } from "./transaction-time.ts";
 
 const transactionTime = new TransactionTime();
 const writer = new BsonWriter(64 * 1024);
@@ -47,8 +49,10 @@ export class Recorder implements Observer {
   private wallMs = 0;
 
   constructor(
-    private readonly member: Member,
-    private readonly oplog: Oplog,
+    protected readonly member: Member,
+    private readonly oplog: OplogEnd,
+    /** Set for the recorder of a stage. */
+    private readonly reserved?: ReservedTimes,
   ) {}
 
   inserted(collection: Collection, { bytes, count }: Batch, _firstRecordId: number, origin: Origin): void {
@@ -144,7 +148,7 @@ export class Recorder implements Observer {
   private begin(count: number): void {
     writer.reset();
     this.count = 0;
-    this.first = this.member.clusterTime.next(count);
+    this.first = this.reserved?.take(count) ?? this.member.clusterTime.next(count);
     this.wallMs = this.member.clock.now();
   }
 
@@ -169,7 +173,7 @@ export class Recorder implements Observer {
       writer.field("txnNumber", txnNumber);
     }
     if (lsid && txnNumber !== undefined && stmtId === undefined && !collection.ns.startsWith("config.")) {
-      const { i, t } = transactionTime.of(lsid, txnNumber, this.first);
+      const { i, t } = this.reserved?.commitTime ?? transactionTime.of(lsid, txnNumber, this.first);
       longField(BsonType.timestamp, "commitTimestamp", i, t);
     } else if (!lsid || stmtId !== undefined) transactionTime.interrupt();
     writer.field("op", op);
@@ -183,6 +187,7 @@ export class Recorder implements Observer {
   }
 
   private close(start: number): void {
+    if (this.reserved) writer.field("inLargeTxn", true);
     longField(BsonType.timestamp, "ts", this.first.i + this.count++, this.first.t);
     longField(BsonType.long, "t", this.term, 0);
     longField(BsonType.long, "v", 2, 0);
@@ -208,6 +213,31 @@ export class Recorder implements Observer {
     if (fields) for (const { path } of fields) copyField(path, document);
     if (!fields?.some(({ path }) => path === "_id")) copyField("_id", document);
     writer.close(start);
+  }
+}
+
+/** The recorder of a member's main dataset. */
+export class MainRecorder extends Recorder implements StagingObserver {
+  /** Called once a stage's entries have been published, which may leave the oplog far over its size. */
+  onPublished: (() => void) | undefined;
+
+  constructor(
+    member: Member,
+    private readonly whole: Oplog,
+  ) {
+    super(member, whole);
+  }
+
+  observeStage(stage: Stage, { name, writes }: StagePlan): Observer {
+    const first = this.member.clusterTime.next(writes);
+    const reserved = new ReservedTimes(first, writes, transactionTime.of(name.sessionId, name.txnNumber, first));
+    const recorder = new Recorder(this.member, new StagedOplog(this.whole, stage), reserved);
+    recorder.term = this.term;
+    stage.onPublish.push(() => {
+      this.onAppend?.();
+      this.onPublished?.();
+    });
+    return recorder;
   }
 }
 

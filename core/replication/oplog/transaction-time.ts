@@ -1,5 +1,5 @@
 // The one cluster time of a transaction's change events, although each of its oplog entries has its own.
-import type { Binary, Timestamp } from "../../base/values.ts";
+import { type Binary, Timestamp } from "../../base/values.ts";
 
 /** A commit writes to all shards of a thread in one turn, so its entries follow each other with no other between. */
 export class TransactionTime {
@@ -14,5 +14,23 @@ export class TransactionTime {
   /** For an entry that is of no transaction. */
   interrupt(): void {
     this.run = undefined;
+  }
+}
+
+/** The timestamps of a staged transaction's entries. They are taken together, so no other time falls between them. */
+export class ReservedTimes {
+  private taken = 0;
+
+  constructor(
+    private readonly first: Timestamp,
+    private readonly count: number,
+    readonly commitTime: Timestamp,
+  ) {}
+
+  /** Returns the first of so many timestamps, or undefined from the point at which they have run out. */
+  take(count: number): Timestamp | undefined {
+    const { t, i } = this.first;
+    this.taken += count;
+    return this.taken <= this.count ? new Timestamp({ t, i: i + this.taken - count }) : undefined;
   }
 }

@@ -1,4 +1,5 @@
 // Applies another member's oplog entries. They go into the member's own oplog in the same journal record.
+import { recordKey, type View } from "../../../bindings/view.ts";
 import { joinDocuments } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
@@ -13,8 +14,9 @@ import type { Origin } from "../../shard/data/observer.ts";
 import { deleteSome, findById, insertSome, replaceRecord } from "../../shard/data/records.ts";
 import type { Steps } from "../../shard/job.ts";
 import { createIndexes } from "../../shard/write/index-build.ts";
-import { changesDocument, type Entry, idOf, isOfSameTransaction, sessionOf } from "../oplog/entry.ts";
+import { changesDocument, type Entry, idOf, isOfSameTransaction, readEntry, sessionOf } from "../oplog/entry.ts";
 import { readOpTime } from "../oplog/optime.ts";
+import { type OplogEnd, StagedOplog } from "../oplog/staged.ts";
 import { noteCleanup } from "./orphan-reads.ts";
 import type { Replica } from "./replica.ts";
 
@@ -26,8 +28,47 @@ const MAX_RUN_ENTRIES = 2048;
 const MAX_DELETED_BYTES = 2 ** 20;
 
 /** It pauses only where its data is that of its oplog's last entry, and never within a transaction. */
-export function* applyEntries(replica: Replica, entries: readonly Entry[]): Steps<void> {
-  const { member, oplog } = replica;
+export function applyEntries(replica: Replica, entries: readonly Entry[]): Steps<void> {
+  return applyTo(replica.member.dataset, replica.oplog, replica, entries);
+}
+
+/** Applies the transaction whose entries follow a record of the source's oplog, on a stage, and then shows it whole. */
+export function* applyLargeTransaction(replica: Replica, source: Replica, afterRecordId: number): Steps<void> {
+  // The source may trim its oplog or roll it back meanwhile.
+  const snapshot = source.member.dataset.snapshot();
+  const { records } = source.oplog.collection;
+  try {
+    const stage = yield* replica.member.commits.stages.build(undefined, function* (stage) {
+      const oplog = new StagedOplog(replica.oplog, stage);
+      for (const entries of pagesOfTransaction(snapshot.view, records, afterRecordId)) {
+        yield* applyTo(stage.dataset, oplog, replica, entries);
+        yield;
+      }
+    });
+    snapshot.release();
+    yield* stage.publish();
+  } finally {
+    snapshot.release();
+  }
+}
+
+function* pagesOfTransaction(view: View, records: number, afterRecordId: number): Generator<Entry[]> {
+  let first: Entry | undefined;
+  const isPastIt = (entry: Entry): boolean => !entry.inLargeTxn || !isOfSameTransaction(first ?? entry, entry);
+  for (let from = recordKey(afterRecordId + 1); ; ) {
+    const page = view.readEntries(records, from);
+    const entries = page.map(({ value }) => readEntry(value));
+    first ??= entries[0];
+    const end = entries.findIndex(isPastIt);
+    yield end < 0 ? entries : entries.slice(0, end);
+    if (end >= 0 || page.length === 0) return;
+    from = `${page[page.length - 1].key}\0`;
+  }
+}
+
+/** On a stage, which nobody sees, it may pause anywhere. */
+function* applyTo(dataset: Dataset, oplog: OplogEnd, replica: Replica, entries: readonly Entry[]): Steps<void> {
+  const isStaged = dataset !== replica.member.dataset;
   let logged = 0;
   const logUpTo = (end: number): void => {
     if (end === logged) return;
@@ -40,10 +81,11 @@ export function* applyEntries(replica: Replica, entries: readonly Entry[]): Step
     const entry = entries[at];
     if (entry.op === "c") {
       logUpTo(at);
-      yield* applyCommand(member.dataset, entry, replica.config.buildIndexes);
+      yield* applyCommand(dataset, entry, replica.config.buildIndexes);
     }
-    at += changesDocument(entry) ? applySome(replica, entries.slice(at, endOfRun(entries, at))) : 1;
-    if (at === entries.length || isOfSameTransaction(entries[at - 1], entries[at]) || !mustYield()) continue;
+    at += changesDocument(entry) ? applySome(replica, dataset, entries.slice(at, endOfRun(entries, at))) : 1;
+    if (at === entries.length || (!isStaged && isOfSameTransaction(entries[at - 1], entries[at])) || !mustYield())
+      continue;
     logUpTo(at);
     yield;
   }
@@ -81,8 +123,7 @@ function originOf(run: readonly Entry[]): Origin {
 }
 
 /** Applies a slice's worth of the run's leading entries, and returns how many. */
-function applySome({ member }: Replica, run: readonly Entry[]): number {
-  const { dataset } = member;
+function applySome({ member }: Replica, dataset: Dataset, run: readonly Entry[]): number {
   const [first] = run;
   const origin = originOf(run);
   if (first.op === "i") {

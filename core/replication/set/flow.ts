@@ -11,7 +11,7 @@ import type { DateTime } from "../../base/values.ts";
 import type { Steps } from "../../shard/job.ts";
 import { type Entry, isOfSameTransaction, isOfTransaction, readEntries } from "../oplog/entry.ts";
 import { compareOpTimes, NO_OPTIME, type OpTime } from "../oplog/optime.ts";
-import { applyEntries } from "./applier.ts";
+import { applyEntries, applyLargeTransaction } from "./applier.ts";
 import type { Group } from "./group.ts";
 import { copyMember, forgetReads } from "./initial-sync.ts";
 import type { Replica, Task } from "./replica.ts";
@@ -163,7 +163,8 @@ export class Flow {
     const from = last === NO_OPTIME || replica.isDamaged ? undefined : source.oplog.recordIdAt(last);
     if (from !== undefined) {
       const entries = this.readBatch(replica, source, from);
-      if (entries.length > 0) this.start(replica, "SECONDARY", applyEntries(replica, entries));
+      if (entries[0]?.inLargeTxn) this.start(replica, "SECONDARY", applyLargeTransaction(replica, source, from));
+      else if (entries.length > 0) this.start(replica, "SECONDARY", applyEntries(replica, entries));
       return;
     }
     forgetReads(replica);
@@ -174,16 +175,18 @@ export class Flow {
     else this.start(replica, "RECOVERING", copyMember(replica, source), source.last);
   }
 
-  /** It does not end within a transaction. */
+  /** It does not end within a small transaction. It ends before a large one, or has only that one's first entry. */
   private readBatch(replica: Replica, { oplog }: Replica, from: number): Entry[] {
     const delayMs = replica.config.secondaryDelaySecs * 1000;
     const isDue = delayMs > 0 ? (entry: Buffer): boolean => this.isDue(entry, delayMs) : undefined;
     let page = oplog.readAfter(from, isDue);
     const entries = readEntries(page.entries.bytes);
+    const large = entries.findIndex(({ inLargeTxn }) => inLargeTxn);
+    if (large >= 0) return entries.slice(0, large || 1);
     for (let final = entries.at(-1); final && isOfTransaction(final) && page.entries.count > 0; ) {
       page = oplog.readAfter(page.recordId);
       for (const next of readEntries(page.entries.bytes)) {
-        if (!isOfSameTransaction(final, next)) return entries;
+        if (next.inLargeTxn || !isOfSameTransaction(final, next)) return entries;
         entries.push(next);
       }
       final = entries.at(-1);

@@ -2,13 +2,13 @@
 
 import type { Clock } from "../../base/clock.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
-import { andThen, finishing, type MaybePromise } from "../../base/pace.ts";
+import { andThen, finishing, type MaybePromise, release } from "../../base/pace.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
 import type { Inspection, InspectRequest } from "../../shard/inspection.ts";
 import { Member } from "../../shard/member.ts";
 import { MemberBase } from "../../shard/member-base.ts";
 import type * as message from "../../shard/messages.ts";
-import type { PinRequest } from "../../shard/transactions/messages.ts";
+import type { PinRequest, Retention } from "../../shard/transactions/messages.ts";
 import type {
   CollectionHash,
   CompactRequest,
@@ -48,6 +48,8 @@ class ReplicaSet implements Partial<Shard> {
   private readonly ownerships = new Map<string, message.Ownership>();
   private readonly cursors = new Map<number, Reading>();
   private readonly doubts: Doubts;
+  /** The prepared transactions that have committed, but that a failover could bring back. */
+  private readonly decided = new Set<number>();
   private newestWrite = NO_OPTIME;
   private appliedBytes = 0;
   private changes = 0;
@@ -177,7 +179,9 @@ class ReplicaSet implements Partial<Shard> {
     for (const { running } of group.replicas) running?.subscribe(position);
     return andThen(this.awaitPrimary({}), (primary) => {
       const { last, member, oplog } = primary;
-      const read = (): EventBatch => member.readEvents(position, primary.committed);
+      const read = (): MaybePromise<EventBatch> =>
+        member.awaitStagedCommit()?.then(() => this.readEvents(position)) ??
+        member.readEvents(position, primary.committed);
       if (!isUnsettled(oplog, member.subscribe(position).topic, primary.committed)) return read();
       const isDone = (): boolean => compareOpTimes(primary.committed, last) >= 0 || !flow.isFollowedClosely(primary);
       const readOn = (): MaybePromise<EventBatch> => (primary.isPrimary ? read() : this.readEvents(position));
@@ -227,6 +231,28 @@ class ReplicaSet implements Partial<Shard> {
   /** It never waits for a primary: a later moment would not fit those of the other shards. */
   pin(request: PinRequest): void {
     this.group.primary?.member.pin(request);
+  }
+
+  measureRetention(): Retention {
+    return this.group.primary?.member.measureRetention() ?? { pins: [], liveBytes: 0 };
+  }
+
+  /** The other writers are holding their writes back meanwhile, so it must not wait for an election. */
+  stageTransaction(id: number): MaybePromise<void> {
+    return this.group.primary?.member.stageTransaction(id);
+  }
+
+  awaitStagedCommit(): MaybePromise<void> {
+    return this.group.primary?.member.awaitStagedCommit();
+  }
+
+  endTransaction(id: number, commits: boolean): MaybePromise<void> {
+    if (commits) this.decided.add(id);
+    return this.forward({}, (member) => member.endTransaction(id, commits));
+  }
+
+  forgetTransaction(id: number): void {
+    this.decided.delete(id);
   }
 
   endDonation(donation: number): void {
@@ -311,6 +337,8 @@ class ReplicaSet implements Partial<Shard> {
     recordTerm(member.dataset, primary.term, previous);
     for (const { running } of this.group.replicas) if (running) member.learnOfStrays(running);
     member.resumeWork();
+    // No read may come between its election and a commit that has been acknowledged, or that other shards show.
+    for (const id of this.decided) release(() => member.endTransaction(id, true));
     member.dataset.commit();
   }
 

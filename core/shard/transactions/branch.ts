@@ -7,7 +7,7 @@ import type { Dataset } from "../data/dataset.ts";
 import type { Guard } from "../data/guard.ts";
 import type { Observer, Replacement } from "../data/observer.ts";
 import { recordIdByKey } from "../data/records.ts";
-import type { Change } from "./changes.ts";
+import { ChangeLog, CLAIM_BYTES } from "./change-log.ts";
 import type { Holder, Intents } from "./intents.ts";
 import { touchedKeys } from "./keys.ts";
 
@@ -16,9 +16,11 @@ const ADVICE = "Please retry your operation or multi-document transaction.";
 export class Branch implements Guard, Observer, Holder {
   readonly dataset: Dataset;
   readonly claims = new Map<string, string[]>();
-  readonly changes: Change[] = [];
+  readonly changes: ChangeLog;
   readonly startSequence: number;
-  private created: Set<string> | undefined;
+  /** The collections that it has created. */
+  created: Set<string> | undefined;
+  private changedBytes = 0;
 
   constructor(
     private readonly main: Dataset,
@@ -26,6 +28,7 @@ export class Branch implements Guard, Observer, Holder {
     readonly ended: Latch,
   ) {
     this.startSequence = intents.sequence;
+    this.changes = new ChangeLog(main.store.engine);
     this.dataset = main.branch();
     this.dataset.guard = this;
     this.dataset.observers.add(this);
@@ -33,6 +36,7 @@ export class Branch implements Guard, Observer, Holder {
 
   /** Throws unless the changes still fit the catalog. */
   checkCommittable(): void {
+    this.changes.checkNotRefused();
     for (const ns of this.claims.keys()) {
       this.presentForm(this.dataset.require(ns));
       if (this.intents.draining.has(ns)) catalogConflict(ns);
@@ -77,15 +81,18 @@ export class Branch implements Guard, Observer, Holder {
 
   inserted({ ns }: Collection, { bytes, count }: Batch): void {
     // The caller's buffer may be used again.
-    this.changes.push({ kind: "insert", ns, documents: { bytes: Buffer.from(bytes), count } });
+    const documents = { bytes: Buffer.from(bytes), count };
+    this.changes.addWithinLimits({ kind: "insert", ns, documents, size: this.sizeOf(count, bytes.length) });
   }
 
   replaced({ ns }: Collection, { before, after, diff }: Replacement): void {
-    this.changes.push({ kind: "replace", ns, before, after, diff });
+    const size = this.sizeOf(1, Math.max(before.length, after.length));
+    this.changes.addWithinLimits({ kind: "replace", ns, after, diff, size });
   }
 
   deleted({ ns }: Collection, documents: Batch): void {
-    this.changes.push({ kind: "delete", ns, documents });
+    const size = this.sizeOf(documents.count, documents.bytes.length);
+    this.changes.addWithinLimits({ kind: "delete", ns, documents, size });
   }
 
   /** A transaction can only create a collection, and give it indexes while it is empty. */
@@ -93,13 +100,20 @@ export class Branch implements Guard, Observer, Holder {
     const { ns, uuid, options, indexes } = after as Collection;
     if (before) {
       const specs = indexes.slice(before.indexes.length).map(({ definition }) => definition.spec);
-      this.changes.push({ kind: "index", ns, specs });
+      this.changes.addWithinLimits({ kind: "index", ns, specs, size: this.sizeOf(specs.length, 0) });
       return;
     }
     this.created ??= new Set();
     this.created.add(ns);
     this.claims.set(ns, []);
-    this.changes.push({ kind: "create", ns, uuid, options });
+    this.changes.addWithinLimits({ kind: "create", ns, uuid, options, size: this.sizeOf(1, 0) });
+  }
+
+  /** Returns what the change just made counts for. A small document may have megabytes of index entries. */
+  private sizeOf(count: number, documentBytes: number): number {
+    const before = this.changedBytes;
+    this.changedBytes = this.dataset.view.changedBytes();
+    return Math.max(documentBytes + count * CLAIM_BYTES, this.changedBytes - before);
   }
 
   /** A key that the transaction does not hold yet must be free, and lead to the same record as in its snapshot. */
@@ -122,9 +136,10 @@ export class Branch implements Guard, Observer, Holder {
       const seen = isRecord ? recordId : recordIdByKey(dataset, collection.indexes[indexNumber], key);
       const hasChanged =
         seen !== recordIdByKey(main, present.indexes[indexNumber], key) ||
-        (isRecord && intents.wasReplacedSince(this.startSequence, present, recordId));
+        (isRecord && intents.wasReplacedSince(this.startSequence, present, recordId, document));
       if (holder || hasChanged) fail("WriteConflict", `Write conflict on a document of ${ns}. ${ADVICE}`);
       intents.claim(this, ns, touched);
+      if (indexNumber > 0) this.changes.countKey(touched.name);
     }
   }
 

@@ -1,7 +1,7 @@
 // What a member's transactions hold, and what has changed since they began. It guards the member's main dataset.
 import { type Batch, cutBatch, splitBatch } from "../../base/batch.ts";
 import type { Latch } from "../../base/latch.ts";
-import type { Collection } from "../data/collection.ts";
+import type { Collection, CollectionLife } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import { type Guard, Held } from "../data/guard.ts";
 import type { Replacement } from "../data/observer.ts";
@@ -10,10 +10,20 @@ import { touchedKeys, type UniqueKey } from "./keys.ts";
 /** A transaction, as the holder of intents. */
 export interface Holder {
   readonly ended: Latch;
-  /** The names of its keys, by the collections that it has written. */
+  /** The names of its first keys, by the collections that it has written. */
   readonly claims: Map<string, string[]>;
 }
 
+/** A run of the keys that a large transaction holds in one collection. */
+interface BulkClaim {
+  readonly holder: Holder;
+  readonly names: Set<string>;
+}
+
+/** A holder's further keys go into bulk claims, which are released without visiting each key. */
+const MAX_SINGLE_CLAIMS = 2048;
+/** A larger set would hold the event loop while it grows. */
+const MAX_BULK_CLAIM_KEYS = 2 ** 18;
 /** Record ids stay below this in practice. If two records did share a number, the cost is a needless conflict. */
 const RECORDS_PER_TREE = 2 ** 36;
 
@@ -25,6 +35,9 @@ export class Intents implements Guard {
   /** The collections whose index builds are waiting for prepared transactions, which no more may join. */
   readonly draining = new Set<string>();
   private readonly holders = new Map<string, Map<string, Holder>>();
+  private readonly bulkClaims = new Map<string, BulkClaim[]>();
+  /** When a staged commit last changed each collection. It does not list its records. */
+  private readonly published = new WeakMap<CollectionLife, number>();
   /** When each record was last replaced, in two generations, so that old entries are dropped all at once. */
   private replaced = new Map<number, number>();
   private replacedEarlier: Map<number, number> | undefined;
@@ -33,10 +46,14 @@ export class Intents implements Guard {
   constructor(private readonly dataset: Dataset) {}
 
   holderOf(ns: string, { name }: UniqueKey): Holder | undefined {
-    return this.holders.get(ns)?.get(name);
+    return this.holders.get(ns)?.get(name) ?? this.bulkClaims.get(ns)?.find(({ names }) => names.has(name))?.holder;
   }
 
   claim(holder: Holder, ns: string, { name }: UniqueKey): void {
+    if (holder.claims.get(ns)?.length === MAX_SINGLE_CLAIMS) {
+      this.openBulkClaim(holder, ns).names.add(name);
+      return;
+    }
     const held = this.holders.get(ns);
     if (held) held.set(name, holder);
     else this.holders.set(ns, new Map<string, Holder>().set(name, holder));
@@ -48,15 +65,26 @@ export class Intents implements Guard {
       const held = this.holders.get(ns);
       for (const name of names) held?.delete(name);
       if (held?.size === 0) this.holders.delete(ns);
+      const others = this.bulkClaims.get(ns)?.filter((claim) => claim.holder !== holder);
+      if (others?.length) this.bulkClaims.set(ns, others);
+      else this.bulkClaims.delete(ns);
     }
     this.prepared.delete(holder);
     holder.ended.open();
   }
 
-  wasReplacedSince(sequence: number, { records }: Collection, recordId: number): boolean {
+  /** `seen` is the document as it was at that point of the sequence. */
+  wasReplacedSince(sequence: number, { records, life, table }: Collection, recordId: number, seen: Buffer): boolean {
     if (sequence === this.sequence) return false;
     const record = records * RECORDS_PER_TREE + recordId;
-    return (this.replaced.get(record) ?? this.replacedEarlier?.get(record) ?? 0) > sequence;
+    if ((this.replaced.get(record) ?? this.replacedEarlier?.get(record) ?? 0) > sequence) return true;
+    return (this.published.get(life) ?? 0) > sequence && !table.read(this.dataset.view, recordId)?.equals(seen);
+  }
+
+  /** Notes that the holder's changes have been published from a stage, and so have passed no guard. */
+  notePublished({ claims }: Holder): void {
+    this.sequence++;
+    for (const ns of claims.keys()) this.published.set(this.dataset.require(ns).life, this.sequence);
   }
 
   /** No open transaction began before this point of the sequence. */
@@ -109,6 +137,15 @@ export class Intents implements Guard {
     if (writers.length === 0) return undefined;
     this.draining.add(ns);
     return Promise.all(writers.map(({ ended }) => ended.wait())).then(() => void this.draining.delete(ns));
+  }
+
+  private openBulkClaim(holder: Holder, ns: string): BulkClaim {
+    const claims = this.bulkClaims.get(ns) ?? [];
+    const last = claims.findLast((claim) => claim.holder === holder);
+    if (last && last.names.size < MAX_BULK_CLAIM_KEYS) return last;
+    const added = { holder, names: new Set<string>() };
+    this.bulkClaims.set(ns, [...claims, added]);
+    return added;
   }
 
   private firstHolder(collection: Collection, document: Buffer, other?: Buffer): Holder | undefined {

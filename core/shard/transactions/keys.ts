@@ -19,9 +19,14 @@ export function idOf(document: Buffer): Value {
   return decode(document, 0, ONLY_ID).get("_id") as Value;
 }
 
+/** Returns the document's key in the `_id` index. */
+export function idKeyOf({ collator }: Collection, document: Buffer): Key {
+  return encodeKey(collate(idOf(document), collator));
+}
+
 /** Of a document that is inserted or deleted, or of one that is replaced by `other`. The `_id` comes first. */
 export function touchedKeys(collection: Collection, document: Buffer, other?: Buffer): UniqueKey[] {
-  const id = encodeKey(collate(idOf(document), collection.collator));
+  const id = idKeyOf(collection, document);
   const touched: UniqueKey[] = [{ indexNumber: 0, key: id, name: `\0${id}` }];
   for (let indexNumber = 1; indexNumber < collection.indexes.length; indexNumber++) {
     const index = collection.indexes[indexNumber];

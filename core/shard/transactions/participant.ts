@@ -1,8 +1,7 @@
-// A member's part in transactions and snapshot reads: the moments that it has pinned, and the commits.
-import { StorageError } from "../../../bindings/storage-error.ts";
-import { splitBatch } from "../../base/batch.ts";
-import { DatabaseError, fail, toDatabaseError } from "../../base/errors.ts";
+// A member's part in transactions and snapshot reads: the moments that it has pinned. commits.ts ends transactions.
+import { DatabaseError, fail } from "../../base/errors.ts";
 import { Latch } from "../../base/latch.ts";
+import { andThen, type MaybePromise } from "../../base/pace.ts";
 import type { Context, MemberState } from "../context.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Job } from "../job.ts";
@@ -10,11 +9,9 @@ import type { Envelope } from "../messages.ts";
 import type { Owned, Ownerships } from "../ranges/ownership.ts";
 import { Query } from "../read/query.ts";
 import { Branch } from "./branch.ts";
-import { applyChange, type Change, changesDocuments, type DocumentChange } from "./changes.ts";
-import { type Holder, Intents } from "./intents.ts";
-import { touchedKeys } from "./keys.ts";
-import type { CommitRequest, PinRequest, TransactionName } from "./messages.ts";
-import { Outcomes, originOf, PreparedStore, type StoredTransaction } from "./stored.ts";
+import { Commits, type RunWrite } from "./commits.ts";
+import { Intents } from "./intents.ts";
+import type { CommitRequest, PinRequest, Retention } from "./messages.ts";
 
 /** One moment of the member's data and of what it owned. */
 interface Pin {
@@ -23,32 +20,26 @@ interface Pin {
   readonly branch: Branch | undefined;
 }
 
-interface Prepared {
-  readonly stored: StoredTransaction;
-  readonly holder: Holder;
-}
-
 export class Participant {
+  readonly commits: Commits;
   private readonly pins = new Map<number, Pin>();
   /** Oldest first. */
   private readonly branches = new Set<Branch>();
-  private readonly prepared = new Map<number, Prepared>();
   private readonly intents: Intents;
-  private readonly preparedStore: PreparedStore;
-  private readonly outcomes: Outcomes;
 
   constructor(
     private readonly member: MemberState,
     private readonly main: Dataset,
     private readonly ownerships: Ownerships,
+    run: RunWrite,
   ) {
     this.intents = new Intents(main);
-    this.preparedStore = new PreparedStore(main);
-    this.outcomes = new Outcomes(main, member.clock);
+    this.commits = new Commits(member, main, this.intents, run, () => this.standDown());
   }
 
-  pin({ id, writable, decided }: PinRequest): void {
-    if (this.prepared.size > 0) for (const each of decided) this.end(each, true);
+  /** A new primary that is still catching up with prepared transactions pins nothing, as if it had come later. */
+  pin({ id, writable }: PinRequest): void {
+    if (!this.commits.isUpToDate) return;
     const { main, intents } = this;
     const branch = writable ? new Branch(main, intents, new Latch(this.member.clock)) : undefined;
     this.pins.set(id, { dataset: branch?.dataset ?? main.snapshot(), ownerships: this.ownerships.frozen(), branch });
@@ -63,78 +54,60 @@ export class Participant {
     return { member: this.member, dataset, job, owned: routingVersion === undefined ? undefined : ownerships.get(ns) };
   }
 
-  hasChanges(id: number): boolean {
-    return this.branch(id).changes.length > 0;
-  }
-
-  /** In one step, for a transaction that has written to no other shard. */
-  commit(request: CommitRequest): void {
-    const branch = this.branch(request.id);
-    try {
-      branch.checkCommittable();
-    } finally {
-      this.end(request.id, false);
+  measureRetention(): Retention {
+    const pins: Retention["pins"][number][] = [];
+    for (const [id, { dataset, branch }] of this.pins) {
+      const bytes = branch ? 0 : dataset.view.retainedBytes();
+      if (bytes > 0) pins.push({ id, bytes });
     }
-    if (branch.changes.length > 0) this.atomically(() => this.apply(request, branch.changes));
+    return { pins, liveBytes: this.main.store.liveBytes() };
   }
 
-  /** After this only `end` can end it, also after a crash or on another member. */
-  prepare(request: CommitRequest): void {
+  hasChanges(id: number): boolean {
+    return this.branch(id).changes.writes > 0;
+  }
+
+  /** For a transaction that has written to no other shard. Returns false, having done nothing, if it needs a turn. */
+  commit(request: CommitRequest): MaybePromise<boolean> {
+    const branch = this.branch(request.id);
+    if (branch.changes.isLarge && !request.hasTurn) return false;
+    // The catalog may change while it waits, so it is checked afterwards.
+    const held = this.commits.writeBarrier.wait();
+    if (held !== undefined) return held.then(() => this.commit(request));
+    branch.checkCommittable();
+    if (branch.changes.writes === 0) return andThen(this.end(request.id, false), () => true);
+    this.unpin(request.id);
+    return andThen(this.commits.commit(request, branch, branch.changes), () => true);
+  }
+
+  /** After this only `end` can end it, also after a crash or on another member. Returns whether it is large. */
+  prepare(request: CommitRequest): MaybePromise<boolean> {
     const branch = this.branch(request.id);
     branch.checkCommittable();
-    const { changes } = branch;
-    if (!changes.every(changesDocuments)) {
+    if (branch.created) {
       const refusal = "Cannot create new collections inside distributed transactions. Create them first.";
       fail("OperationNotSupportedInTransaction", refusal);
     }
-    this.atomically(() => this.hold(this.preparedStore.add(request, changes), branch));
+    const { changes } = branch;
+    const { isLarge } = changes;
     this.unpin(request.id);
+    return andThen(this.commits.prepare(request, branch, changes), () => isLarge);
   }
 
   /** Releases a pin, or commits or aborts a prepared transaction. It may be repeated. */
-  end(id: number, commits: boolean): void {
+  end(id: number, commits: boolean): MaybePromise<void> {
+    if (!this.pins.has(id)) return this.commits.end(id, commits);
     const branch = this.unpin(id);
-    const prepared = this.prepared.get(id);
-    const holder = prepared?.holder ?? branch;
-    if (!holder) return;
-    this.prepared.delete(id);
-    this.intents.release(holder);
+    if (!branch) return;
+    this.intents.release(branch);
+    branch.changes.free();
     this.standDown();
-    if (!prepared) return;
-    this.atomically(() => {
-      if (commits) this.apply(prepared.stored.request, prepared.stored.changes);
-      this.preparedStore.remove(prepared.stored);
-    });
-  }
-
-  strand(id: number, error: DatabaseError): void {
-    this.prepared.get(id)?.holder.ended.fail(error);
-  }
-
-  listPrepared(): number[] {
-    return [...this.prepared.keys()];
-  }
-
-  hasCommitted(name: TransactionName): boolean {
-    return this.outcomes.has(name);
-  }
-
-  /** Takes up the stored prepared transactions, as after an open or an election. */
-  resume(): void {
-    for (const stored of this.preparedStore.all()) {
-      if (this.prepared.has(stored.request.id)) continue;
-      const holder: Holder = { ended: new Latch(this.member.clock), claims: new Map() };
-      for (const change of stored.changes) this.claimAgain(holder, change);
-      this.hold(stored, holder);
-    }
   }
 
   /** Forgets all but what is stored. */
   stop(): void {
-    for (const { holder } of this.prepared.values()) this.intents.release(holder);
-    this.prepared.clear();
-    for (const id of this.pins.keys()) this.end(id, false);
-    this.standDown();
+    this.commits.stop();
+    for (const id of this.pins.keys()) void this.end(id, false);
   }
 
   /** A failed store pins nothing, and says why: trying the transaction again would not help. */
@@ -145,23 +118,6 @@ export class Participant {
 
   private branch(id: number): Branch {
     return this.pins.get(id)?.branch ?? this.missing();
-  }
-
-  private hold(stored: StoredTransaction, holder: Holder): void {
-    this.prepared.set(stored.request.id, { stored, holder });
-    this.intents.prepared.add(holder);
-    this.main.guard = this.intents;
-  }
-
-  private claimAgain(holder: Holder, change: DocumentChange): void {
-    const { ns, kind } = change;
-    const collection = this.main.find(ns);
-    if (!collection) return;
-    const keys =
-      kind === "replace"
-        ? touchedKeys(collection, change.before, change.after)
-        : splitBatch(change.documents).flatMap((document) => touchedKeys(collection, document));
-    for (const key of keys) this.intents.claim(holder, ns, key);
   }
 
   private unpin(id: number): Branch | undefined {
@@ -181,27 +137,7 @@ export class Participant {
   private standDown(): void {
     const [oldest] = this.branches;
     this.intents.forgetBefore(oldest?.startSequence ?? this.intents.sequence);
-    if (!oldest && this.prepared.size === 0) this.main.guard = undefined;
-  }
-
-  private apply({ name, remember }: CommitRequest, changes: readonly Change[]): void {
-    const origin = originOf(name);
-    for (const change of changes) applyChange(this.main, change, origin);
-    if (remember) this.outcomes.add(name);
-  }
-
-  /** One journal record. If the work fails halfway, no later record may take its first half along. */
-  private atomically(work: () => void): void {
-    const { main } = this;
-    main.view.checkWritable();
-    try {
-      work();
-    } catch (error) {
-      const reason = `A commit failed halfway (${toDatabaseError(error).message}). Reopen the database.`;
-      main.store.onBrokenWrite(new StorageError("InternalError", reason));
-      throw error;
-    }
-    main.commit();
+    if (!oldest && this.intents.prepared.size === 0) this.main.guard = undefined;
   }
 }
 

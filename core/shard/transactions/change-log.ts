@@ -1,0 +1,155 @@
+// The changes of one transaction, in order, and the limits on their size.
+//
+// A small transaction keeps them as objects. A larger one packs them into BSON, which keeps them off the JavaScript
+// heap, and is also the form in which a prepared transaction is stored.
+import type { Engine } from "../../../bindings/engine.ts";
+import { type Batch, decodeBatch, joinDocuments } from "../../base/batch.ts";
+import { asBuffer, decode, ONLY_ID, readInt32 } from "../../base/decode.ts";
+import { encode } from "../../base/encode.ts";
+import { DatabaseError } from "../../base/errors.ts";
+import { Binary, type Doc, doc, type Value } from "../../base/values.ts";
+import { diffDocuments } from "../../query/update/diff.ts";
+import type { Change } from "./changes.ts";
+
+const MIB = 2 ** 20;
+export const LIMITS = {
+  transactionBytes: 512 * MIB,
+  /** For all transactions that are open or prepared on one thread. */
+  totalBytes: 1024 * MIB,
+};
+/** A transaction up to this size commits in one slice. */
+export const SMALL_BYTES = 256 * 1024;
+/** About what the claim on a key costs in memory, besides the key. */
+export const CLAIM_BYTES = 128;
+
+const totals = new WeakMap<Engine, { bytes: number }>();
+
+export class ChangeLog implements Iterable<Change> {
+  /** How many documents, collections and indexes it writes. */
+  writes = 0;
+  private bytes = 0;
+  private readonly total: { bytes: number };
+  /** Each is a run of whole stored changes. */
+  private packed: Buffer[] = [];
+  private recent: Change[] = [];
+  private recentBytes = 0;
+  private refusal: DatabaseError | undefined;
+
+  constructor(engine: Engine) {
+    this.total = totals.get(engine) ?? { bytes: 0 };
+    totals.set(engine, this.total);
+  }
+
+  get isLarge(): boolean {
+    return this.bytes > SMALL_BYTES;
+  }
+
+  add(change: Change): void {
+    this.writes += writesOf(change);
+    this.count(change.size);
+    this.recent.push(change);
+    this.recentBytes += change.size;
+    if (this.recentBytes > SMALL_BYTES) this.pack();
+  }
+
+  /** Throws if the change takes the transaction past a limit. It can then no longer commit. */
+  addWithinLimits(change: Change): void {
+    this.add(change);
+    if (this.bytes > LIMITS.transactionBytes) this.refuse("The transaction has", LIMITS.transactionBytes);
+    // A small transaction always goes through, so that large ones cannot shut the others out.
+    if (this.isLarge && this.total.bytes > LIMITS.totalBytes) this.refuse("Open transactions have", LIMITS.totalBytes);
+    this.checkNotRefused();
+  }
+
+  /** Counts a claim on a key of a unique index. */
+  countKey(name: string): void {
+    this.count(name.length + CLAIM_BYTES);
+  }
+
+  checkNotRefused(): void {
+    if (this.refusal) throw this.refusal;
+  }
+
+  /** Returns all changes in their stored form. */
+  pack(): readonly Buffer[] {
+    if (this.recent.length > 0) this.packed.push(Buffer.concat(this.recent.map((each) => encode(storedForm(each)))));
+    this.recent = [];
+    this.recentBytes = 0;
+    return this.packed;
+  }
+
+  /** Gives its memory back to the other transactions. */
+  free(): void {
+    this.count(-this.bytes);
+    this.packed = [];
+    this.recent = [];
+  }
+
+  *[Symbol.iterator](): Generator<Change> {
+    const { packed, recent } = this;
+    for (const bytes of packed) {
+      for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) yield readChange(decode(bytes, at));
+    }
+    yield* recent;
+  }
+
+  private count(bytes: number): void {
+    this.bytes += bytes;
+    this.total.bytes += bytes;
+  }
+
+  private refuse(subject: string, limitBytes: number): void {
+    const message = `${subject} written more than the limit of ${limitBytes / MIB} MiB. Split the work into smaller transactions.`;
+    this.refusal ??= new DatabaseError("TransactionTooLargeForCache", message);
+  }
+}
+
+function writesOf(change: Change): number {
+  if (change.kind === "index") return change.specs.length;
+  return "documents" in change ? change.documents.count : 1;
+}
+
+export function bytesOf(value: Value | undefined): Buffer {
+  return asBuffer((value as Binary).value());
+}
+
+function storedForm(change: Change): Doc {
+  const { kind, ns, size } = change;
+  switch (kind) {
+    case "insert":
+      return doc({ kind, ns, size, ...storedBatch(change.documents) });
+    case "delete": {
+      const ids = joinDocuments(decodeBatch(change.documents, ONLY_ID).map((id) => encode(id)));
+      return doc({ kind, ns, size, ...storedBatch(ids) });
+    }
+    case "replace": {
+      const diff = change.diff?.();
+      return doc({ kind, ns, after: new Binary(change.after), diff, size });
+    }
+    default:
+      return doc({ ...change });
+  }
+}
+
+function storedBatch({ bytes, count }: Batch): { count: number; bytes: Binary } {
+  return { count, bytes: new Binary(bytes) };
+}
+
+export function readChange(stored: Doc): Change {
+  const kind = stored.get("kind") as Change["kind"];
+  const ns = stored.get("ns") as string;
+  const size = stored.get("size") as number | undefined;
+  if (kind === "create" || kind === "index") return Object.fromEntries(stored) as unknown as Change;
+  if (kind === "replace") {
+    const after = bytesOf(stored.get("after"));
+    return { kind, ns, after, diff: readDiff(stored, after), size: size ?? after.length + CLAIM_BYTES };
+  }
+  const documents = { bytes: bytesOf(stored.get("bytes")), count: stored.get("count") as number };
+  return { kind, ns, documents, size: size ?? documents.bytes.length + documents.count * CLAIM_BYTES };
+}
+
+function readDiff(stored: Doc, after: Buffer): () => Doc | undefined {
+  // Earlier releases stored the former document in place of the diff.
+  if (stored.get("isWhole") === false) return () => diffDocuments(decode(bytesOf(stored.get("before"))), decode(after));
+  return () => stored.get("diff") as Doc | undefined;
+}

@@ -1,0 +1,129 @@
+// Makes a commit that takes many slices appear at once.
+//
+// Its changes go into a stage: a private copy-on-write view of the member's data, with its own end of the oplog. Until
+// the stage is published, readers, backups, checkpoints, secondaries and recovery see none of it. A stage can be
+// published only if the main dataset has not changed, so the caller holds other writers back. If one slips by, the
+// stage is built again.
+import type { Batch } from "../../base/batch.ts";
+import { andThen, release } from "../../base/pace.ts";
+import type { Collection } from "../data/collection.ts";
+import type { Dataset } from "../data/dataset.ts";
+import type { Observer, Origin, Replacement } from "../data/observer.ts";
+import type { Steps } from "../job.ts";
+import type { OpenReads } from "../read/open-reads.ts";
+import { Query } from "../read/query.ts";
+import type { TransactionName } from "./messages.ts";
+
+/** The transaction that a primary stages. A secondary repeats oplog entries, and has no plan and no observers. */
+export interface StagePlan {
+  readonly name: TransactionName;
+  /** How many oplog entries its changes make. */
+  readonly writes: number;
+}
+
+/** An observer that writes to the dataset, and so must write to the stage. Others are told after the publication. */
+export interface StagingObserver extends Observer {
+  observeStage(stage: Stage, plan: StagePlan): Observer;
+}
+
+function isStaging(observer: Observer): observer is StagingObserver {
+  return "observeStage" in observer;
+}
+
+export class Stage {
+  readonly dataset: Dataset;
+  /** These are called in the step that publishes it. */
+  readonly onPublish: (() => void)[] = [];
+  /** These are called once it has been published or given up. */
+  readonly onEnd: (() => void)[] = [];
+  private readonly postponed: (() => void)[] = [];
+  private before: Dataset | undefined;
+
+  constructor(
+    private readonly main: Dataset,
+    private readonly reads: OpenReads,
+    plan: StagePlan | undefined,
+  ) {
+    this.dataset = main.stage();
+    if (!plan) return;
+    for (const observer of main.observers) {
+      this.dataset.observers.add(isStaging(observer) ? observer.observeStage(this, plan) : this.postponing(observer));
+    }
+  }
+
+  get isCurrent(): boolean {
+    return this.main.store.canPublish(this.dataset.view);
+  }
+
+  /** Returns a snapshot for a read that starts now. On the main dataset, its later slices would see half a commit. */
+  datasetForRead(): Dataset {
+    this.before ??= this.main.snapshot();
+    return this.before;
+  }
+
+  /** Its first step shows all the changes. It ends once they survive the process. The stage must be current. */
+  *publish(): Steps<void> {
+    const { main } = this;
+    let saved: Promise<void> | undefined;
+    try {
+      saved = main.publish(this.dataset);
+    } finally {
+      this.end();
+    }
+    for (const { life } of main.collections) life.writes++;
+    for (const callback of this.onPublish) callback();
+    for (const tell of this.postponed) yield void tell();
+    if (saved !== undefined) yield saved;
+  }
+
+  /** It may be repeated. */
+  end(): void {
+    const { before, reads } = this;
+    this.before = undefined;
+    this.dataset.release();
+    for (const callback of this.onEnd.splice(0)) callback();
+    if (!before) return;
+    const readers = [...reads.all()].filter((read) => read instanceof Query && read.context.dataset === before);
+    release(() => andThen(reads.whenAllEnded(readers), () => before.release()));
+  }
+
+  private postponing(observer: Observer): Observer {
+    const { postponed } = this;
+    return {
+      inserted: (...change: [Collection, Batch, number, Origin]) => postponed.push(() => observer.inserted(...change)),
+      replaced: (...change: [Collection, Replacement, Origin]) => postponed.push(() => observer.replaced(...change)),
+      deleted: (...change: [Collection, Batch, readonly number[], Origin]) =>
+        postponed.push(() => observer.deleted(...change)),
+    };
+  }
+}
+
+/** A member builds one stage at a time. */
+export class Stages {
+  active: Stage | undefined;
+
+  constructor(
+    private readonly main: Dataset,
+    private readonly reads: OpenReads,
+  ) {}
+
+  /** Returns a stage that has the work's changes and is current. The caller publishes it or ends it. */
+  *build(plan: StagePlan | undefined, work: (stage: Stage) => Steps<void>): Steps<Stage> {
+    for (;;) {
+      this.main.view.checkWritable();
+      const stage = new Stage(this.main, this.reads, plan);
+      this.active = stage;
+      stage.onEnd.push(() => {
+        if (this.active === stage) this.active = undefined;
+      });
+      let isReady = false;
+      try {
+        yield* work(stage);
+        isReady = stage.isCurrent;
+        if (isReady) return stage;
+      } finally {
+        if (!isReady) stage.end();
+      }
+    }
+  }
+}
