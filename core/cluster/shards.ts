@@ -2,13 +2,13 @@
 
 import { valuesEqual } from "../base/compare.ts";
 import { fail, unsupported } from "../base/errors.ts";
-import { scatter } from "../base/pace.ts";
+import { mustYield, nextSlice, scatter } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
 import type { Doc } from "../base/values.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import { databaseOf } from "../config/namespace.ts";
 import type { Topology } from "../config/topology.ts";
-import type { Shard } from "../replication/shard.ts";
+import type { Shard, StatementPage } from "../replication/shard.ts";
 import { exclusively } from "../router/catalog.ts";
 import { recordGaps } from "../router/change-streams/history.ts";
 import type { Operation } from "../router/operation.ts";
@@ -132,14 +132,30 @@ export function removeIfDrained(cluster: Cluster, operation: Operation, name: st
   const { config, topology, cursors } = router;
   return exclusively(router, operation, [TOPOLOGY], async () => {
     if (!topology.has(name)) return undefined;
-    if (!isDraining(config, name)) fail("ConflictingOperationInProgress", `Shard ${name} is not currently draining`);
-    const remainder = remainderOf(cluster, name);
-    if (!remainder.isDrained) return remainder;
     const shard = topology.shard(name);
+    const obstacle = (): Remainder | undefined => {
+      if (!isDraining(config, name)) fail("ConflictingOperationInProgress", `Shard ${name} is not currently draining`);
+      const remainder = remainderOf(cluster, name);
+      return remainder.isDrained ? undefined : remainder;
+    };
+    // The shard may come into use again while its statements are copied.
+    const remainder = obstacle() ?? (await keepStatements(topology, operation, shard).then(obstacle));
+    if (remainder) return remainder;
     for (const cursor of cursors.all()) if (cursor.operation.shards.includes(shard)) cursors.kill(cursor.id);
     await recordGaps(router, shard);
     config.logChange("removeShard", "", { shard: name });
     await topology.removeShard(name);
     return undefined;
   });
+}
+
+/** A write that the shard made may still be retried, so the config store remembers it. The removal syncs that. */
+async function keepStatements({ configShard }: Topology, operation: Operation, shard: Shard): Promise<void> {
+  for (let from: string | undefined = ""; from !== undefined; ) {
+    operation.checkInterrupt();
+    const page: StatementPage = await shard.readStatements(from);
+    configShard.statements.adopt(page);
+    from = page.next;
+    if (mustYield()) await nextSlice();
+  }
 }

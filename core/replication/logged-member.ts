@@ -18,7 +18,7 @@ import type { OpTime } from "./oplog/optime.ts";
 import { isReplicated, MainRecorder } from "./oplog/recorder.ts";
 import type { Subscriber } from "./oplog/subscribers.ts";
 import type { MemberAction } from "./set/state.ts";
-import type { EventWait, HistoryRequest, SessionHistory } from "./shard.ts";
+import type { EventWait, HistoryRequest, SessionHistory, StatementPage } from "./shard.ts";
 import { Statements } from "./statements.ts";
 import { WriteLock } from "./write-lock.ts";
 
@@ -232,6 +232,10 @@ export class LoggedMember extends Member {
 
   sessionHistory({ lsid }: HistoryRequest): SessionHistory {
     return this.statements.history(lsid);
+  }
+
+  readStatements(from: string): StatementPage {
+    return this.statements.page(from);
   }
 
   /** Only a retryable write is observed for its statements, since any observer makes writes do more. */

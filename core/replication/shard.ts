@@ -133,6 +133,8 @@ export interface ShardLog {
   /** Adds an entry of these fields (`op`, `ns`, `o`...) that changes no data, if the shard keeps an oplog. */
   appendOplog(entry: Doc): MaybePromise<void>;
   sessionHistory(request: HistoryRequest): MaybePromise<SessionHistory>;
+  /** Pages through the statements of all sessions, starting from "". */
+  readStatements(from: string): MaybePromise<StatementPage>;
 }
 
 export interface ShardSet {

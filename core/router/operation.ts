@@ -120,7 +120,6 @@ export class Operation {
 
   private stampStatement(request: Writable<Envelope>, attempt: Attempt): void {
     const isRecorded = attempt.stmtId !== undefined && !this.moment;
-    if (this.moment) attempt.isTransacted = true;
     request.lsid = isRecorded ? this.sessionId : undefined;
     request.txnNumber = isRecorded ? this.txnNumber : undefined;
     request.stmtId = isRecorded ? attempt.stmtId : undefined;

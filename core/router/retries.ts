@@ -27,7 +27,6 @@ export class Attempt {
   /** Of the statement that is running. Undefined before the first. */
   stmtId: number | undefined;
   stmtIds: readonly number[] | undefined;
-  isTransacted = false;
   /** The ends of the transactions that it may have left half committed. Until then, shards cannot tell what it did. */
   unsettled: readonly Latch[] = [];
   private next = 0;

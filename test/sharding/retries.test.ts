@@ -69,6 +69,12 @@ async function contents(cluster: TestCluster): Promise<unknown> {
   return [documents, await cluster.collection("settings", "config").findOne({ _id: "chunksize" })];
 }
 
+async function removeShard1(cluster: TestCluster): Promise<void> {
+  await cluster.admin({ moveChunk: ns, find: { k: 10 }, to: "shard0" });
+  await cluster.admin({ movePrimary: "plain", to: "shard0" });
+  await until(async () => (await cluster.admin({ removeShard: "shard1" })).state === "completed");
+}
+
 async function failOver(cluster: TestCluster): Promise<void> {
   for (const shard of cluster.shards) await shard.control({ kind: "stepUp", member: 1 });
 }
@@ -76,6 +82,8 @@ async function failOver(cluster: TestCluster): Promise<void> {
 describe.each<[string, number, (cluster: TestCluster) => Promise<unknown>]>([
   ["nothing else", 1, async () => {}],
   ["a failover", 2, failOver],
+  ["the removal of a shard", 1, removeShard1],
+  ["a failover and the removal of a shard", 2, (cluster) => failOver(cluster).then(() => removeShard1(cluster))],
   ["movePrimary", 1, (cluster) => cluster.admin({ movePrimary: "plain", to: "shard0" })],
   ["resharding", 1, (cluster) => cluster.admin({ reshardCollection: ns, key: { _id: "hashed" } })],
 ])("after %s", (_title, members, happen) => {

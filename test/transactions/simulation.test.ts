@@ -18,7 +18,6 @@ const ACCOUNTS = 12;
 const KEYS = 60;
 const OPENING_BALANCE = 100;
 const FAILOVER_ERRORS = ["CursorNotFound", "Interrupted", "SnapshotTooOld"];
-const INCOMPLETE_TRANSACTION_HISTORY = 217;
 const MAJORITY = { writeConcern: { w: "majority" } } as const;
 
 interface Account {
@@ -198,10 +197,7 @@ class Simulation {
     if (/E11000 .* index: _id_/.test(error.message)) return;
     if (
       this.members === 1 ||
-      !(
-        FAILOVER_ERRORS.includes(error.codeName ?? "") ||
-        hasErrorCode(error, INCOMPLETE_TRANSACTION_HISTORY, ...FAILOVER_CODES)
-      )
+      !(FAILOVER_ERRORS.includes(error.codeName ?? "") || hasErrorCode(error, ...FAILOVER_CODES))
     )
       throw error;
   }

@@ -113,9 +113,6 @@ export class Transactions implements Transactor {
   }
 
   async runAlone<T>(operation: Operation, work: () => MaybePromise<T>): Promise<T> {
-    // A retryable write may be sent again, unless it has committed a transaction.
-    const { attempt: retry } = operation;
-    const wasTransacted = retry?.isTransacted === true;
     const name = { sessionId: new UUID(), txnNumber: 0n };
     for (let attempt = 0; ; attempt++) {
       const transaction = this.create(operation);
@@ -127,7 +124,6 @@ export class Transactions implements Transactor {
         return result;
       } catch (error) {
         transaction.abort("its write has failed");
-        if (retry && transaction.state === "aborted") retry.isTransacted = wasTransacted;
         if (!isConflict(error)) throw error;
       } finally {
         operation.moment = undefined;
