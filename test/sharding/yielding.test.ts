@@ -221,6 +221,26 @@ test("creating a collection that exists does not hold writes behind a stuck one,
   await stuck;
 });
 
+test("a copy that throttles writers holds each write once, and none while it makes no progress", async () => {
+  const { cluster, clock } = await spread();
+  const write = (): ReturnType<typeof watch> => watch(cluster.collection().updateOne({ k: 5 }, increment));
+  await cluster.service.router.gates.throttle(ns, async (onProgress) => {
+    const first = write();
+    await idle();
+    expect(first.isSettled).toBe(false);
+    await clock.advance(FIRST_HOLD_MS);
+    await Promise.all([first.promise, write().promise]);
+    onProgress();
+    const second = write();
+    await idle();
+    expect(second.isSettled).toBe(false);
+    await clock.advance(FIRST_HOLD_MS);
+    onProgress();
+    await second.promise;
+  });
+  expect((await counters(cluster))[5]).toBe(3);
+});
+
 /** Runs `work` just before the next closing of a gate, when a migration has caught up and synced. */
 function beforeClosing({ service: { router } }: TestCluster, work: () => Promise<unknown>): void {
   const whileClosed = router.gates.whileClosed.bind(router.gates);
