@@ -1,5 +1,5 @@
 // A change stream as a cursor reads it.
-import { type Batch, joinDocuments } from "../../base/batch.ts";
+import { type Batch, ELEMENT_OVERHEAD_BYTES, joinDocuments } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
 import { andThen, mustYield, nextSlice, scatter } from "../../base/pace.ts";
@@ -110,7 +110,7 @@ class ChangeStream extends Stream {
   protected pull(size: number): Batch {
     let count = 0;
     for (let room = MAX_DOCUMENT_BYTES; count < Math.min(size, this.ready.length); count++) {
-      room -= this.ready[count].bytes.length;
+      room -= this.ready[count].bytes.length + ELEMENT_OVERHEAD_BYTES;
       if (room < 0 && count > 0) break;
     }
     const given = this.ready.splice(0, count);
