@@ -21,14 +21,27 @@ export function formatValue(value: Value | undefined): string {
   return text.length > MAX_SHOWN_LENGTH ? `${text.slice(0, MAX_SHOWN_LENGTH)}...` : text;
 }
 
+/** Shows only the items that can appear before the cut, so that a huge value costs no more than a small one. */
+function showFirst<T>(items: Iterable<T>, showItem: (item: T) => string): string[] {
+  const shown: string[] = [];
+  let length = 0;
+  for (const item of items) {
+    if (length > MAX_SHOWN_LENGTH) break;
+    const text = showItem(item);
+    shown.push(text);
+    length += text.length;
+  }
+  return shown;
+}
+
 function show(value: Value | undefined): string {
-  if (typeof value === "string") return JSON.stringify(value);
+  if (typeof value === "string") return JSON.stringify(value.slice(0, MAX_SHOWN_LENGTH));
   if (typeof value !== "object" || value === null) return value === undefined ? "missing" : String(value);
   if (isDoc(value)) {
-    const fields = Array.from(value, ([name, field]) => `${name}: ${formatValue(field)}`);
+    const fields = showFirst(value, ([name, field]) => `${name}: ${formatValue(field)}`);
     return fields.length ? `{ ${fields.join(", ")} }` : "{}";
   }
-  if (Array.isArray(value)) return value.length ? `[ ${value.map(formatValue).join(", ")} ]` : "[]";
+  if (Array.isArray(value)) return value.length ? `[ ${showFirst(value, formatValue).join(", ")} ]` : "[]";
   if (value instanceof Double) return value.value.toFixed(1);
   if (value instanceof Decimal128) return value.toString();
   if (value instanceof DateTime) return `new Date(${value.exactMs})`;

@@ -26,6 +26,8 @@ export interface Ended {
 type Fields = { readonly [name: string]: Literal };
 
 const MAX_COMMAND_BYTES = 50 * 1024;
+/** A longer list is taken not to fit. Encoding 100,000 statements to find that out would hold the event loop. */
+const MAX_LIST_LENGTH = 5000;
 /** What is written there holds credentials. */
 const USERS_NAMESPACE = /^admin\.(system\.users|tempusers)/;
 const LOG_ONLY_NAMES = new Map([["millis", "durationMillis"]]);
@@ -132,7 +134,8 @@ function commandOf(ended: Ended): Doc {
 }
 
 function withinBounds(command: Doc): Doc {
-  return encodedSize(command) > MAX_COMMAND_BYTES ? doc({ $truncated: formatValue(command) }) : command;
+  const hasLongList = [...command.values()].some((value) => Array.isArray(value) && value.length > MAX_LIST_LENGTH);
+  return hasLongList || encodedSize(command) > MAX_COMMAND_BYTES ? doc({ $truncated: formatValue(command) }) : command;
 }
 
 function describeWork(works: Work[]): Fields {
