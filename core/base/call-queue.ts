@@ -15,7 +15,7 @@ export class CallQueue {
   private readonly calls = new Queue<Waiting<unknown>>();
   private draining: Promise<void> | undefined;
 
-  /** No call of this queue starts while one of `ahead` waits. */
+  /** The calls that wait in `ahead` go before this queue's. */
   constructor(private readonly ahead?: CallQueue) {}
 
   get isEmpty(): boolean {
@@ -36,7 +36,11 @@ export class CallQueue {
   private async drain(): Promise<void> {
     do {
       await nextTurn();
-      await this.ahead?.whenStarted();
+      if (this.ahead?.isEmpty === false) {
+        await this.ahead.whenStarted();
+        // The last of those calls may take a few promise callbacks to reach their work.
+        await nextTurn();
+      }
       let starts = 0;
       do this.startNext();
       while (this.calls.size > 0 && ++starts < MAX_STARTS_PER_TURN && !mustYield());

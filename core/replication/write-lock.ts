@@ -1,5 +1,4 @@
 // `fsync` with `lock`: while a member is locked its files do not change, so they can be copied.
-import { afterWait } from "../base/call-queue.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
 import { awaited, type Job } from "../shard/job.ts";
 import type { Member } from "../shard/member.ts";
@@ -51,8 +50,7 @@ export class WriteLock {
     });
     this.member.isLocked = true;
     for (const name of WRITES) {
-      methods[name] = (...parameters) =>
-        afterWait(this.wait(released, parameters[0]), () => methods[name](...parameters));
+      methods[name] = (...parameters) => this.wait(released, parameters[0]).then(() => methods[name](...parameters));
     }
   }
 

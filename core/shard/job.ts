@@ -2,6 +2,7 @@
 //
 // Work is written as a generator that yields between slices, or yields a promise to wait for it. It runs without a
 // pause, and so without a promise, for as long as the event loop can spare the time.
+import { resumptions } from "../base/call-queue.ts";
 import type { Clock } from "../base/clock.ts";
 import { DatabaseError } from "../base/errors.ts";
 import { type MaybePromise, mustYield, nextSlice } from "../base/pace.ts";
@@ -73,9 +74,12 @@ export class Job {
           (value): [Resume<T>, unknown] => [steps.next, value],
           (error): [Resume<T>, unknown] => [steps.throw, error],
         );
-        // Only an interruption fails this pause, and that is dealt with next.
-        while (commit && this.isHeldBack && !this.interruption)
+        if (wait !== undefined) await this.takeTurn();
+        while (commit && this.isHeldBack && !this.interruption) {
+          // Only an interruption fails this pause, and that is dealt with next.
           await this.pause(this.writeBarrier?.wait()).catch(() => undefined);
+          await this.takeTurn();
+        }
         // An interruption may have come since the pause ended, and a member that has stepped down must write no more.
         const { interruption } = this;
         const step = advance(steps, interruption ? steps.throw : resume, interruption ?? outcome, commit);
@@ -89,6 +93,11 @@ export class Job {
       timer?.cancel();
       this.paused.delete(this);
     }
+  }
+
+  /** Many jobs may have waited for the same thing. */
+  private takeTurn(): MaybePromise<void> {
+    return resumptions.run(() => undefined);
   }
 
   private async pause(wait: Promise<unknown> = nextSlice()): Promise<unknown> {

@@ -1,5 +1,6 @@
 // A shard of several members. Reads go where their preference says; all else goes to the primary, once there is one.
 
+import { afterWait } from "../../base/call-queue.ts";
 import type { Clock } from "../../base/clock.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { andThen, finishing, type MaybePromise, release } from "../../base/pace.ts";
@@ -91,7 +92,7 @@ class ReplicaSet implements Partial<Shard> {
   forward<T>(request: Request, call: (member: LoggedMember) => MaybePromise<T>): MaybePromise<T> {
     const { group } = this;
     const primary = request.member === undefined ? group.primary : requirePrimary(group.require(request.member));
-    if (!primary) return andThen(this.awaitPrimary(request), () => this.forward(request, call));
+    if (!primary) return afterWait(this.awaitPrimary(request), () => this.forward(request, call));
     if (request.operationId !== undefined) this.doubts.admit(request.operationId, primary.member);
     return call(primary.member);
   }
@@ -400,7 +401,7 @@ class ReplicaSet implements Partial<Shard> {
     request: message.Envelope,
     work: (member: LoggedMember, reading: Reading) => MaybePromise<T>,
   ): MaybePromise<T> {
-    return andThen(this.reads.prepare(request), (reading) => {
+    return afterWait(this.reads.prepare(request), (reading) => {
       const { replica, pin } = reading;
       if (pin) return this.readPinned(replica, pin, (member) => work(member, reading));
       const result = work(readable(replica).member, reading);
