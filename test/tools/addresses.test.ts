@@ -4,7 +4,8 @@ import { join } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { type Batch, decodeBatch, encodeBatch } from "../../core/base/batch.ts";
 import { DatabaseError } from "../../core/base/errors.ts";
-import { doc, firstName } from "../../core/base/values.ts";
+import type { Request } from "../../core/base/request.ts";
+import { type Doc, doc, firstName, ObjectId } from "../../core/base/values.ts";
 import { Connection } from "../../core/commands/connection.ts";
 import { replicaSet } from "../../core/testing/index.ts";
 import { advise } from "../../core/tools/advise/advise.ts";
@@ -40,11 +41,11 @@ test("a readWrite user runs each tool on a sharded cluster", async () => {
 });
 
 /** Shows each command that any server of this process has run, and lets the test fail it afterwards. */
-function afterEachCommand(look: (name: string, body: Map<string, unknown>) => unknown): void {
+function afterEachCommand(look: (name: string, request: Request) => unknown): void {
   const { run } = Connection.prototype;
   const spy = vi.spyOn(Connection.prototype, "run").mockImplementation(async function (this: Connection, request) {
     const reply = await run.call(this, request);
-    await look(firstName(request.body) as string, request.body);
+    await look(firstName(request.body) as string, request);
     return reply;
   });
   onTestFinished(() => spy.mockRestore());
@@ -54,7 +55,7 @@ test("every write has the address's concern, and one that is not met is a failur
   const { client, uri } = await served({ members: 3 });
   await importFile(uri, "d.c", fileOf(ROWS), {}, recorder());
   const concerns = new Map<string, unknown>();
-  afterEachCommand((name, body) => concerns.set(name, body.get("writeConcern")));
+  afterEachCommand((name, { body }) => concerns.set(name, body.get("writeConcern")));
   const log = fileOf(`${ROWS}{"$$indexCreated":{"fieldName":"n"}}`);
   await importFile(withOption(uri, "w=3&journal=true"), "d.c", log, { drop: true }, recorder());
   for (const name of ["create", "insert", "update", "createIndexes", "renameCollection", "delete", "drop"]) {
@@ -69,23 +70,28 @@ test("a write whose reply is lost in a failover is applied once", async () => {
   const { client, uri } = await served({ shards: 2 });
   await importFile(uri, "d.c", fileOf(ROWS), {}, recorder());
   const failOnce = new Set(["create", "insert", "renameCollection"]);
-  afterEachCommand((name) => {
+  const sentIds: unknown[] = [];
+  afterEachCommand((name, { body, documents }) => {
+    if (name === "insert")
+      sentIds.push((documents ? decodeBatch(documents) : (body.get("documents") as Doc[]))[0].get("_id"));
     if (failOnce.delete(name)) throw new DatabaseError("ExceededTimeLimit", "the primary has stepped down");
   });
   const [options, reporter] = [{ drop: true, shardKey: doc({ _id: "hashed" }) }, recorder()];
   await importFile(uri, "d.c", fileOf('{"n":1}\n'.repeat(50)), options, reporter);
   expect([failOnce.size, reporter.problems, await namesIn(client)]).toEqual([0, [], ["c"]]);
   expect(await client.db("d").collection("c").countDocuments()).toBe(50);
+  // MongoDB's router would make a new _id for the repeat, and so could store the document on a second shard.
+  expect(sentIds).toEqual([expect.any(ObjectId), sentIds[0]]);
 });
 
 test("an export and a migration go on when the primary on either side goes down", async () => {
   const [from, to] = [await served({ members: 3 }), await served({ members: 3 })];
   const lines = Array.from({ length: 300 }, (_, _id) => `{"_id":${_id}}\n`).join("");
   await importFile(from.uri, "d.c", fileOf(lines), {}, recorder());
-  const failAt = new Map([["getMore", from.client]]);
-  afterEachCommand(async (name) => {
+  const failAt = new Map([["find", from.client]]);
+  afterEachCommand(async (name, { body }) => {
     const client = failAt.get(name);
-    if (!client) return;
+    if (!client || body.get(name) !== "c") return;
     failAt.delete(name);
     const set = replicaSet(client);
     const former = (await set.primary()) as number;
@@ -95,7 +101,7 @@ test("an export and a migration go on when the primary on either side goes down"
   const path = join(scratchDirectory(), "out.json");
   await exportFile(from.uri, "d.c", path, {}, recorder());
   expect(failAt.size).toBe(0);
-  failAt.set("getMore", from.client).set("insert", to.client);
+  failAt.set("find", from.client).set("insert", to.client);
   expect(await migrate(from.uri, to.uri, {}, recorder())).toMatchObject([{ documents: 300 }]);
   expect(failAt.size).toBe(0);
   expect(readFileSync(path, "utf8")).toBe(lines);

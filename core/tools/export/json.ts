@@ -51,7 +51,7 @@ function rawJson(value: Value): string {
   return `${RAW_VALUE_START}"${encode(new Map([["", value]])).toString("base64")}"}`;
 }
 
-/** A field whose name is a wrapper's has its "$" escaped. That is the same JSON, but tells an import that it is data. */
+/** A field with a wrapper's name has its "$" escaped. That is the same JSON, but tells an import that it is data. */
 function nameJson(name: string): string {
   return name[0] === "$" && isReservedName(name) ? `"\\u0024${quote(name).slice(2)}` : quote(name);
 }

@@ -1,4 +1,4 @@
-// The files that a command writes. None gets its name until all are whole and synced, so a failure leaves what was there.
+// The files that a command writes. None gets its name until all are whole and synced, so a failure replaces nothing.
 import { randomBytes } from "node:crypto";
 import { createWriteStream, existsSync, readdirSync, type Stats, statSync } from "node:fs";
 import { type FileHandle, mkdir, open, rename, rm, writeFile } from "node:fs/promises";

@@ -11,7 +11,7 @@ const DEVICE_NAME = /^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/i;
 
 const percent = (character: string): string => `%${character.charCodeAt(0).toString(16).toUpperCase()}`;
 
-/** A name `hasTwin` if another differs only in case. Its capitals are then encoded, for file systems that ignore case. */
+/** A name `hasTwin` if another differs only in case. Its capitals are then encoded, as a disk may ignore case. */
 export function stemOfName(name: string, hasTwin: boolean): string {
   const encoded = encodeURIComponent(name).replace(/%..|[*A-Z]/g, (part) =>
     part === "*" || (hasTwin && part.length === 1) ? percent(part) : part,
@@ -22,7 +22,7 @@ export function stemOfName(name: string, hasTwin: boolean): string {
   return stem.slice(0, MAX_STEM_LENGTH - ending.length) + ending;
 }
 
-/** The file's name decides, so that a renamed file is restored under its new name. Only a cut one needs the metadata. */
+/** The file's name decides, so a renamed file is restored under its new name. Only a cut one needs the metadata. */
 export function nameOfStem(stem: string, metadata: Doc | undefined): string {
   const wholeName = metadata?.get("collectionName");
   if (stem.length === MAX_STEM_LENGTH && stem.includes(CUT_MARK) && typeof wholeName === "string") return wholeName;

@@ -31,7 +31,7 @@ export function isFailoverCode(code: unknown): boolean {
   return FAILOVER_CODES.has(code);
 }
 
-/** Tells how long to keep trying a server. It counts from the first failure since an answer, so a dead one is waited for once. */
+/** Tells how long to keep trying a server. Only an answer renews it, so a dead server is waited for just once. */
 export class Patience {
   private sinceMs: number | undefined;
 
