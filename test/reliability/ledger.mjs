@@ -62,6 +62,7 @@ async function readState(client) {
     "the events are no prefix of those written",
   );
   assert.equal(accounts.length, ACCOUNTS);
+  assert(!accounts.some(({ memo }) => memo), "a large transaction is half done");
   assert.equal(total("balance"), ACCOUNTS * OPENING_BALANCE, "a transaction is half done");
   return new Map([
     ...items.map(({ _id, version }) => [`item ${_id}`, version]),

@@ -74,8 +74,11 @@ class Workload {
     const accounts = this.app.collection("accounts");
     const [from, to] = this.random.some(2, 2, [...Array(ACCOUNTS).keys()]);
     this.transfers ??= (await accounts.find().toArray()).reduce((sum, { transfers }) => sum + transfers, 0);
+    // Some transfers pass through a document so large that their commits take several slices.
+    const isLarge = this.random.chance(0.15);
     const move = async (session) => {
-      await accounts.updateOne({ _id: from }, { $inc: { balance: -7, transfers: 1 } }, { session });
+      if (isLarge) await accounts.updateOne({ _id: from }, { $set: { memo: "x".repeat(270_000) } }, { session });
+      await accounts.updateOne({ _id: from }, { $inc: { balance: -7, transfers: 1 }, $unset: { memo: 1 } }, { session });
       await accounts.updateOne({ _id: to }, { $inc: { balance: 7 } }, { session });
     };
     await this.promising("transfers", ++this.transfers, (options) =>

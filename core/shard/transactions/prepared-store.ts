@@ -33,6 +33,7 @@ export class PreparedStore {
       doc({ _id: idOf(id, part), transaction: id, part, data: new Binary(parts[part]) });
     for (let part = 1; part < parts.length; part++) {
       this.documents.put(stored(part));
+      this.dataset.commit();
       yield this.dataset.store.backlog;
     }
     this.documents.put(stored(0), originOf(name));
