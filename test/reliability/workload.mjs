@@ -78,7 +78,11 @@ class Workload {
     const isLarge = this.random.chance(0.15);
     const move = async (session) => {
       if (isLarge) await accounts.updateOne({ _id: from }, { $set: { memo: "x".repeat(270_000) } }, { session });
-      await accounts.updateOne({ _id: from }, { $inc: { balance: -7, transfers: 1 }, $unset: { memo: 1 } }, { session });
+      await accounts.updateOne(
+        { _id: from },
+        { $inc: { balance: -7, transfers: 1 }, $unset: { memo: 1 } },
+        { session },
+      );
       await accounts.updateOne({ _id: to }, { $inc: { balance: 7 } }, { session });
     };
     await this.promising("transfers", ++this.transfers, (options) =>

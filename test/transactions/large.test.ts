@@ -189,7 +189,10 @@ test("a migration that is under way gets a large commit's changes", async () => 
 test("a transaction of many keys holds them all, and frees them all", async () => {
   const { cluster, items } = await setUp();
   const writer = begin(cluster.client);
-  await items.insertMany(range(3000).map((at) => ({ _id: COUNT + at })), writer);
+  await items.insertMany(
+    range(3000).map((at) => ({ _id: COUNT + at })),
+    writer,
+  );
   const last = { _id: COUNT + 2999 };
   await expectTransient(items.insertOne(last, begin(cluster.client)), "WriteConflict");
   const waiter = items.insertOne(last);
@@ -227,7 +230,9 @@ test.each([false, true])("a power loss at any step leaves it whole or absent (ac
     const setting = await setUp({ disk, directory: "/db" }, 8000);
     const session = await bumpAll(setting, isAcross);
     disk.cutPower(steps);
-    const commit = session.commitTransaction().then(() => Promise.all(setting.cluster.shards.map((shard) => shard.sync())));
+    const commit = session
+      .commitTransaction()
+      .then(() => Promise.all(setting.cluster.shards.map((shard) => shard.sync())));
     await commit.catch(() => undefined);
     isDone = !disk.isDown;
     const restarted = disk.restart();
