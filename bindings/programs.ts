@@ -294,9 +294,9 @@ function writePathTree(writer: ProgramWriter, paths: readonly string[][]): void 
   for (const rests of below.values()) writePathTree(writer, rests);
 }
 
-/** Whether the result depends on the order of the scan. */
+/** Whether the result depends on the order of the scan, which also settles the ties of a sort. */
 export function keepsOrder({ accumulators }: Grouping): boolean {
-  return accumulators.some((accumulator) => "sort" in accumulator && accumulator.sort.length === 0);
+  return accumulators.some((accumulator) => "sort" in accumulator);
 }
 
 function writeGrouping(writer: ProgramWriter, grouping: Grouping): void {

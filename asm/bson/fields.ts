@@ -41,8 +41,8 @@ export const THROUGH_ARRAY: u32 = 0xfd;
 export class FieldFinder {
   /** The one that was located last. */
   document: usize;
-  /** How many tests read through it. Each may walk the whole document. */
-  testCount: u32;
+  /** How many paths start at it. Reading each may walk the whole document. */
+  pathCount: u32;
   private names: List<usize>;
   private found: usize;
   private positions: usize;
@@ -142,6 +142,7 @@ export class Path {
 
   static read(program: Program, finder: FieldFinder): Path {
     const path = changetype<Path>(program.allocate(offsetof<Path>()));
+    finder.pathCount++;
     path.cell = finder.cell(program.integer());
     path.below = readTexts(program);
     path.hasIndexPart = program.flag();

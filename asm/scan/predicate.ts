@@ -85,7 +85,6 @@ export class Test {
     test.kind = kind;
     if (kind == Kind.Expression) test.expression = Operand.read(program, finder);
     if (kind >= Kind.Exists) {
-      finder.testCount++;
       test.path = Path.read(program, finder);
       test.number = program.integer();
       test.doubtfulTypes = program.integer();

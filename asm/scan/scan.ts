@@ -28,10 +28,10 @@ const WORK_PER_TRANSFER = 200;
 const WORK_PER_LOOKUP = 6;
 const WORK_PER_LEAF = 16;
 const BYTES_PER_WORK = 512;
-/** With more tests than this, each document is charged for all of them. */
-const UNCHARGED_TESTS: u32 = 8;
-/** The tests times the bytes of a document that the engine judges. It cannot pause in one, but the host can. */
-const MOST_TESTED_BYTES: u64 = 32 << 20;
+/** With more paths than this, each document is charged for all of them. */
+const UNCHARGED_PATHS: u32 = 8;
+/** The paths times the bytes of a document that the engine judges. It cannot pause in one, but the host can. */
+const MOST_WALKED_BYTES: u64 = 32 << 20;
 /** A short scan would touch more than it reads. */
 const TOUCH_AFTER_DOCUMENTS = 16;
 const LOOK_AHEAD_AFTER_DOCUMENTS = 3;
@@ -220,11 +220,11 @@ export class Scan {
     return (this.sieve as Test).evaluateDocument() == NO;
   }
 
-  /** Counts the work of many tests on the document. False if that is too much to do without a pause. */
-  private chargeTests(document: usize): bool {
-    const bytes = (this.finder.testCount as u64) * (documentSize(document) as u64);
-    this.workLeft -= (min(bytes, MOST_TESTED_BYTES) / (BYTES_PER_WORK as u64)) as i32;
-    return bytes <= MOST_TESTED_BYTES;
+  /** Counts the work of many paths in the document. False if that is too much to do without a pause. */
+  private chargePaths(document: usize): bool {
+    const bytes = (this.finder.pathCount as u64) * (documentSize(document) as u64);
+    this.workLeft -= (min(bytes, MOST_WALKED_BYTES) / (BYTES_PER_WORK as u64)) as i32;
+    return bytes <= MOST_WALKED_BYTES;
   }
 
   /** Whether the document counted as a match. */
@@ -233,7 +233,7 @@ export class Scan {
     const predicate = this.predicate;
     const shardFilter = this.shardFilter;
     let verdict = MAYBE;
-    if (this.finder.testCount <= UNCHARGED_TESTS || this.chargeTests(document)) {
+    if (this.finder.pathCount <= UNCHARGED_PATHS || this.chargePaths(document)) {
       this.finder.locate(document);
       verdict = predicate ? predicate.evaluateDocument() : YES;
     }

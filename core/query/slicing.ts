@@ -32,6 +32,10 @@ class Log {
 
 const SUSPENDED = Symbol("suspended");
 const UNSLICED_ITEMS = 1024;
+/** A test may walk a whole array, so even a short list of them must be able to pause. */
+export const UNSLICED_TESTS = 8;
+/** Sliced work does about this many steps' worth between two yields. */
+const STEPS_PER_YIELD = 1000;
 const LEAST_RUN_MS = 1;
 /** The clock is read at every step while steps are slow, and at every sixteenth while they are quick. */
 const MAX_STRIDE = 16;
@@ -39,6 +43,7 @@ const QUICK_STRIDE_MS = 0.2;
 
 let current: Log | undefined;
 let checkDeadline: (() => void) | undefined;
+let stepsLeft = Number.POSITIVE_INFINITY;
 let stride = 1;
 let stepsToClock = 1;
 let clockMs = 0;
@@ -72,7 +77,10 @@ export function fold<State>(start: () => State, step: (state: State, index: numb
   const log = current;
   if (!log) {
     const state = start();
-    for (let index = 0; step(state, index); index++) checkpoint(undefined);
+    for (let index = 0; step(state, index); index++) {
+      if (--stepsLeft < 0) throw SUSPENDED;
+      checkpoint(undefined);
+    }
     return state;
   }
   const slot = log.at++;
@@ -109,6 +117,18 @@ export function select<T>(items: readonly T[], test: (item: T, index: number) =>
   });
 }
 
+/** Within an evaluation, says whether every item passes the test. */
+export function allPassing<T>(items: readonly T[], test: (item: T, index: number) => boolean): boolean {
+  if (items.length <= UNSLICED_TESTS) return items.every(test);
+  return fold(
+    () => ({ holds: true }),
+    (search, index) => {
+      search.holds = test(items[index], index);
+      return search.holds && index + 1 < items.length;
+    },
+  ).holds;
+}
+
 /** Within an evaluation, runs sliced work to its end. The work itself must not call `fold`. */
 export function finish<T>(work: () => Sliced<T>): T {
   const { result } = fold(
@@ -116,6 +136,7 @@ export function finish<T>(work: () => Sliced<T>): T {
     (state) => {
       const { done, value } = state.steps.next();
       state.result = value;
+      stepsLeft -= STEPS_PER_YIELD;
       return !done;
     },
   );
@@ -175,6 +196,22 @@ export function runSliced<T>(steps: Sliced<T>, checkInterrupt: () => void): Mayb
     return !step.done;
   });
   return andThen(ended, () => step.value as T);
+}
+
+/** Runs work that cannot pause, and gives it up if its loops take more steps than that. */
+export function withinSteps<T>(steps: number, work: () => T): { value: T } | undefined {
+  const outer = current;
+  current = undefined;
+  stepsLeft = steps;
+  try {
+    return { value: work() };
+  } catch (error) {
+    if (error !== SUSPENDED) throw error;
+    return undefined;
+  } finally {
+    current = outer;
+    stepsLeft = Number.POSITIVE_INFINITY;
+  }
 }
 
 /** Runs work that cannot pause. Its loops call `checkInterrupt` instead. */

@@ -3,14 +3,13 @@
 
 import { encodeBatch } from "../base/batch.ts";
 import { type DatabaseError, fail, hasCode } from "../base/errors.ts";
-import { AFTER } from "../base/keys.ts";
+import { AFTER, compareKeys } from "../base/keys.ts";
 import { andThen, attempt, finishing, type MaybePromise, repeat, scatter } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
 import type { Doc } from "../base/values.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import { compileFilter } from "../query/filter/filter.ts";
 import { sortImpliedBy } from "../query/geo/near.ts";
-import { compareKeys } from "../query/plan/intervals.ts";
 import { compileProjection } from "../query/projection/projection.ts";
 import { equalityFields } from "../query/update/equality.ts";
 import type { Shard } from "../replication/shard.ts";

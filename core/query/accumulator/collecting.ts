@@ -7,6 +7,10 @@ import { ValueIndex } from "./value-index.ts";
 
 const SET_BYTES = 256;
 
+export function checkGroupSize(bytes: number, name: string): void {
+  if (bytes > MAX_VALUE_BYTES) fail("ExceededMemoryLimit", `${name} used too much memory for one group`);
+}
+
 class List implements Accumulator {
   private readonly items: Value[] = [];
   private bytes = 0;
@@ -42,7 +46,7 @@ class List implements Accumulator {
     const size = heapSize(value) + (this.seen ? 32 : 8);
     this.meter.bytes += size;
     this.bytes += size;
-    if (this.bytes > MAX_VALUE_BYTES) fail("ExceededMemoryLimit", `${this.name} used too much memory for one group`);
+    checkGroupSize(this.bytes, this.name);
     this.items.push(value);
   }
 }
@@ -56,6 +60,7 @@ class FlatList extends List {
 
 class MergedObjects implements Accumulator {
   private readonly merged: Doc = new Map();
+  private bytes = 0;
 
   constructor(private readonly meter: Meter) {
     meter.bytes += heapSize(this.merged);
@@ -65,7 +70,10 @@ class MergedObjects implements Accumulator {
     if (isNullish(value)) return;
     if (!isDoc(value)) fail(40400, `$mergeObjects requires object inputs, but found ${typeName(value)}`);
     for (const [name, field] of value) {
-      if (!this.merged.has(name)) this.meter.bytes += 24 + heapSize(field);
+      const size = this.merged.has(name) ? 0 : 24 + heapSize(field);
+      this.meter.bytes += size;
+      this.bytes += size;
+      checkGroupSize(this.bytes, "$mergeObjects");
       this.merged.set(name, field);
     }
   }

@@ -18,6 +18,7 @@ import {
   type Meter,
   ofExpression,
 } from "./accumulator.ts";
+import { checkGroupSize } from "./collecting.ts";
 
 type Order = (left: Value, right: Value) => number;
 
@@ -91,6 +92,7 @@ interface Choice {
 /** Gathers up to twice its count before it sorts and drops any, so that a large count costs no more for each value. */
 class Few implements Accumulator {
   private kept: Value[] = [];
+  private bytes = 0;
   /** The worst value that the last trim kept. A value that does not beat it is not wanted. */
   private cutoff: Value | undefined;
 
@@ -123,7 +125,11 @@ class Few implements Accumulator {
     const { cutoff, choice } = this;
     // Among equals, the later value is the nearer to the end.
     if (cutoff !== undefined && (choice.order?.(cutoff, value) ?? 0) <= 0 !== Boolean(choice.fromEnd)) return;
-    if (this.kept.push(value) <= this.count) this.meter.bytes += heapSize(value);
+    if (this.kept.push(value) > this.count) return;
+    const size = heapSize(value);
+    this.meter.bytes += size;
+    this.bytes += size;
+    checkGroupSize(this.bytes, "An accumulator with an 'n'");
   }
 
   private trimIfFull(): void {

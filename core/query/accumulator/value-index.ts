@@ -88,6 +88,12 @@ export class ValueIndex {
 
   constructor(private readonly collator?: Collator) {}
 
+  static of(values: readonly Value[], collator?: Collator): ValueIndex {
+    const index = new ValueIndex(collator);
+    for (const value of values) index.add(value);
+    return index;
+  }
+
   /** The value's number, which is the former `size` if the value is new. An array may be reused afterwards. */
   add(value: Value | undefined): number {
     return this.locate(value, true);

@@ -1,9 +1,12 @@
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
+import { lazy } from "../../base/lazy.ts";
 import { isNullish, type Value } from "../../base/values.ts";
+import { ValueIndex } from "../accumulator/value-index.ts";
 import { buildArray, checkBuiltSize, ELEMENT_BYTES, Extent } from "./limits.ts";
 import {
   binary,
+  compileList,
   type Evaluator,
   expectArray,
   expectIndex,
@@ -17,6 +20,8 @@ import {
   wrongOperand,
 } from "./operands.ts";
 import type { Scope } from "./scope.ts";
+
+const MAX_SEARCHED_ITEMS = 16;
 
 function elementAt(array: Result, index: Result, name: string): Result {
   if (isNullish(array) || isNullish(index)) return null;
@@ -41,6 +46,20 @@ function indexOfArray(values: Result[], _name: string, { collator }: Scope): Res
     if (valuesEqual(array[i], values[1], collator)) return i;
   }
   return -1;
+}
+
+function compileIn(operand: Value, scope: Scope, name: string): Evaluator {
+  const [input, list] = compileList(operand, scope, name, 2, 2);
+  const { collator } = scope;
+  const fixed = list.constant?.value;
+  if (Array.isArray(fixed) && fixed.length > MAX_SEARCHED_ITEMS) {
+    const members = lazy(() => ValueIndex.of(fixed, collator));
+    return (doc) => members().find(input(doc)) >= 0;
+  }
+  return (doc) => {
+    const value = input(doc);
+    return expectArray(list(doc), 40081, "$in's second argument").some((item) => valuesEqual(value, item, collator));
+  };
 }
 
 function range(values: Result[], name: string): Result {
@@ -108,9 +127,7 @@ export const ARRAY_OPERATORS: OperatorTable = {
   $first: unary((array, name) => elementAt(array, 0, name)),
   $last: unary((array, name) => elementAt(array, -1, name)),
   $concatArrays: untilNull(0, Infinity, concatArrays),
-  $in: binary((value, array, _name, { collator }) =>
-    expectArray(array, 40081, "$in's second argument").some((item) => valuesEqual(value, item, collator)),
-  ),
+  $in: compileIn,
   $indexOfArray: untilNull(2, 4, indexOfArray, 1),
   $range: variadic(2, 3, range),
   $reverseArray: unary((array) =>

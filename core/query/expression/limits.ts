@@ -8,7 +8,6 @@ import { fold } from "../slicing.ts";
 const MAX_VALUE_BYTES = 100 * 1024 * 1024;
 /** What each element or field is charged, besides its text. */
 export const ELEMENT_BYTES = 16;
-export const MAX_ELEMENTS = MAX_VALUE_BYTES / ELEMENT_BYTES;
 /** Larger containers remember their extent, so that a value which grows step by step is not walked again each time. */
 const REMEMBERED_BYTES = 2048;
 

@@ -2,9 +2,10 @@
 
 import { fail } from "../../base/errors.ts";
 import { type Doc, isNullish, doc as makeDoc, Regex, type Value } from "../../base/values.ts";
+import { findText } from "../find-text.ts";
 import { compilePattern, type Pattern } from "../pattern/pattern.ts";
 import { fold } from "../slicing.ts";
-import { checkBuiltSize, ELEMENT_BYTES, Extent, MAX_ELEMENTS } from "./limits.ts";
+import { checkBuiltSize, Extent } from "./limits.ts";
 import {
   compileList,
   type Evaluator,
@@ -18,6 +19,8 @@ import {
 } from "./operands.ts";
 import type { Scope } from "./scope.ts";
 import { countCodePoints, skipCodePoints } from "./text.ts";
+
+const MAX_UNSLICED_LENGTH = 10_000;
 
 type Match = NonNullable<ReturnType<Pattern["exec"]>>;
 type Finder = Pick<Pattern, "exec">;
@@ -101,7 +104,7 @@ function readFinder(value: Result, code: number, subject: string): Finder {
   if (typeof value !== "string") wrongOperand(code, subject, "a string or a regex", value);
   return {
     exec: (text, from) => {
-      const start = text.indexOf(value, from);
+      const start = findText(text, value, from);
       return start < 0 ? undefined : { start, end: start + value.length, groups: [] };
     },
   };
@@ -129,10 +132,9 @@ function compileSplit(operand: Value, scope: Scope, name: string): Evaluator {
     if (isNullish(value) || isNullish(separator)) return null;
     const text = expectString(value, 40085, "$split's first argument");
     if (separator === "") fail(40087, "$split requires a non-empty separator");
-    if (typeof separator !== "string") return splitByPattern(finderOf(separator), text);
-    const pieces = text.split(separator, MAX_ELEMENTS + 1);
-    checkBuiltSize(pieces.length * ELEMENT_BYTES, name);
-    return pieces;
+    if (typeof separator !== "string" || text.length > MAX_UNSLICED_LENGTH)
+      return splitByPattern(finderOf(separator), text);
+    return text.split(separator);
   };
 }
 

@@ -4,7 +4,7 @@ import type { Collator } from "../../base/compare.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { type Doc, firstName, isDoc, MAX_BSON_DEPTH, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import { once } from "../slicing.ts";
+import { once, withinSteps } from "../slicing.ts";
 import { vacate } from "../vacancies.ts";
 import { withinLimits } from "./limits.ts";
 import { checkFieldName, checkVariableName, parseFieldPath } from "./names.ts";
@@ -28,7 +28,8 @@ interface Usage {
 }
 
 /** A larger expression may pause between its operators, each of which can take milliseconds on a large value. */
-const UNSLICED_OPERATORS = 32;
+const UNSLICED_OPERATORS = 8;
+const MAX_FOLDED_STEPS = 10_000;
 const NO_FIELDS: Doc = new Map();
 /** MongoDB does not evaluate these ahead of time, so a bad constant in them fails only when a document meets it. */
 const UNFOLDED = new Set([
@@ -99,7 +100,8 @@ export class Scope {
     usage.depth--;
     if (usage.varyingReads !== varyingReads) return evaluate;
     try {
-      return constant(evaluate(NO_FIELDS));
+      const folded = withinSteps(MAX_FOLDED_STEPS, () => evaluate(NO_FIELDS));
+      return folded ? constant(folded.value) : this.onFirstUse(evaluate);
     } catch (error) {
       // A variable may hold a stand-in while a pipeline is validated, or a value that a `$cond` guards against.
       const waits = usage.deferrals !== deferrals || this.context.defersErrors;
@@ -108,12 +110,24 @@ export class Scope {
     }
   }
 
+  /** Compiling cannot pause, so a constant that takes long is left to the first evaluation, which can. */
+  private onFirstUse(evaluate: Evaluator): Evaluator {
+    this.markVarying();
+    let known: { value: Result } | undefined;
+    return () =>
+      once(() => {
+        known ??= { value: evaluate(NO_FIELDS) };
+        return known.value;
+      });
+  }
+
   /** Reads one top-level field of `$$CURRENT`, whatever characters its name has. */
   compileField(name: string): Evaluator {
     return this.compileVariable("CURRENT", [name]);
   }
 
   private compileArray(specs: Value[]): Evaluator {
+    if (specs.every(isScalar)) return constant(specs);
     const items = specs.map((spec) => this.compile(spec));
     return (doc) =>
       withinLimits(
@@ -191,6 +205,10 @@ export class Scope {
     this.usage.fields?.add(first);
     return parts.length === 1 ? (doc) => doc.get(first) : (doc) => followPath(doc.get(first), parts, 1);
   }
+}
+
+function isScalar(spec: Value): boolean {
+  return typeof spec === "string" ? spec[0] !== "$" : !isDoc(spec) && !Array.isArray(spec);
 }
 
 /** A path maps over arrays, keeping what it finds in their objects. A number in it is a name, never an index. */

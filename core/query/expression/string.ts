@@ -2,6 +2,7 @@ import { decodeText, encodeText, textByteLength } from "../../../bindings/text.t
 import { compareStrings } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
+import { findText } from "../find-text.ts";
 import { checkBuiltSize } from "./limits.ts";
 import {
   binary,
@@ -29,12 +30,16 @@ function isAscii(text: string): boolean {
 }
 
 /** MongoDB changes the case of ASCII letters only. */
-function changeCase(text: string, change: (letters: string) => string): string {
-  return isAscii(text) ? change(text) : text.replace(/[a-zA-Z]+/g, change);
+function changeCase(text: string, toUpper: boolean): string {
+  if (isAscii(text)) return toUpper ? text.toUpperCase() : text.toLowerCase();
+  const bytes = encodeText(text);
+  const first = (toUpper ? "a" : "A").charCodeAt(0);
+  for (let at = 0; at < bytes.length; at++) if (bytes[at] >= first && bytes[at] < first + 26) bytes[at] ^= 0x20;
+  return decodeText(bytes);
 }
 
 function upperCase(value: Result, name: string): string {
-  return changeCase(coerceToString(value, name), (letters) => letters.toUpperCase());
+  return changeCase(coerceToString(value, name), true);
 }
 
 function compileConcat(operand: Value, scope: Scope, name: string): Evaluator {
@@ -102,14 +107,14 @@ function searching(search: (request: Search) => number): Operator {
 }
 
 function indexOfBytes({ text, token, start, end }: Search): number {
-  const bytes = encodeText(text).subarray(0, end);
-  return start > bytes.length ? -1 : bytes.indexOf(encodeText(token), start);
+  const bytes = encodeText(text).subarray(0, end).toString("latin1");
+  return start > bytes.length ? -1 : findText(bytes, encodeText(token).toString("latin1"), start);
 }
 
 /** Here `end` bounds only where the match starts. */
 function indexOfCodePoints({ text, token, start, end }: Search): number {
   if (text === "" && token === "" && start === 0) return 0;
-  const found = text.indexOf(token, skipCodePoints(text, 0, start));
+  const found = findText(text, token, skipCodePoints(text, 0, start));
   if (found < 0 || found === text.length) return -1;
   const index = countCodePoints(text, 0, found);
   return index < end ? index : -1;
@@ -148,7 +153,7 @@ function trim(text: string, unwanted: string, left: boolean, right: boolean): st
 export const STRING_OPERATORS: OperatorTable = {
   $concat: compileConcat,
   $toUpper: unary(upperCase),
-  $toLower: unary((value, name) => changeCase(coerceToString(value, name), (letters) => letters.toLowerCase())),
+  $toLower: unary((value, name) => changeCase(coerceToString(value, name), false)),
   $strcasecmp: binary((left, right, name) => Math.sign(compareStrings(upperCase(left, name), upperCase(right, name)))),
   $strLenBytes: unary((value) => textByteLength(expectString(value, 34473, "$strLenBytes's argument"))),
   $strLenCP: unary((value) => countCodePoints(expectString(value, 34471, "$strLenCP's argument"))),

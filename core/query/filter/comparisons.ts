@@ -1,7 +1,11 @@
 // The tests of one value that `$eq`, `$lt` and their kin, `$in` and `$regex` make.
+
 import { type Collator, compareValues, typeRank } from "../../base/compare.ts";
+import { lazy } from "../../base/lazy.ts";
 import { BSONSymbol, isNumeric, MaxKey, MinKey, Regex, toNumber, type Value } from "../../base/values.ts";
+import { ValueIndex } from "../accumulator/value-index.ts";
 import { compilePattern } from "../pattern/pattern.ts";
+import { allPassing } from "../slicing.ts";
 import type { ComparisonOperator } from "./condition.ts";
 
 type ValueTest = (value: Value | undefined) => boolean;
@@ -54,34 +58,12 @@ export function membershipTest(
   const isListed = listTest(values, collator);
   if (patterns.length === 0) return isListed;
   const tests = patterns.map(regexTest);
-  return (value) => isListed(value) || tests.some((test) => test(value));
+  return (value) => isListed(value) || !allPassing(tests, (test) => !test(value));
 }
 
 function listTest(values: readonly Value[], collator: Collator | undefined): ValueTest {
-  const members = new Set(values);
-  // A set decides for numbers and strings, unless the list has an equal of one in another form.
-  const plainNumbers = values.every((value) => typeof value === "number" || !isNumeric(value));
-  const plainStrings = !collator && !values.some((value) => value instanceof BSONSymbol);
-  let sorted: Value[] | undefined;
-  return (value) => {
-    if (value === undefined || value === null) return members.has(null);
-    if (typeof value === "number" ? plainNumbers : typeof value === "string" && plainStrings) return members.has(value);
-    sorted ??= values.toSorted((left, right) => compareValues(left, right, collator));
-    return includesSorted(sorted, value, collator);
-  };
-}
-
-function includesSorted(sorted: readonly Value[], value: Value, collator: Collator | undefined): boolean {
-  let low = 0;
-  let high = sorted.length;
-  while (low < high) {
-    const middle = (low + high) >>> 1;
-    const order = compareValues(sorted[middle], value, collator);
-    if (order === 0) return true;
-    if (order < 0) low = middle + 1;
-    else high = middle;
-  }
-  return false;
+  const members = lazy(() => ValueIndex.of(values, collator));
+  return (value) => members().find(value ?? null) >= 0;
 }
 
 /** A pattern matches text, and a stored regular expression that is the same as itself. */

@@ -1,10 +1,14 @@
 // `$jsonSchema`: draft 4 with MongoDB's additions and omissions. A keyword says nothing of values of other types.
-import { compareNumbers, compareStrings, compareValues } from "../../base/compare.ts";
+
+import { compareNumbers, compareStrings } from "../../base/compare.ts";
 import { fail, unsupported } from "../../base/errors.ts";
 import { type Doc, isDoc, isNumeric, type Numeric, toNumber, typeOf, type Value } from "../../base/values.ts";
+import { ValueIndex } from "../accumulator/value-index.ts";
+import { countCodePoints } from "../expression/text.ts";
 import { modulo } from "../numbers/arithmetic.ts";
 import { toDecimal128 } from "../numbers/decimal.ts";
 import { compilePattern } from "../pattern/pattern.ts";
+import { allPassing, fold } from "../slicing.ts";
 import { parseCount, parseTypes } from "./operands.ts";
 import { compileWalk } from "./walk.ts";
 
@@ -33,8 +37,8 @@ const KEYWORDS: Record<string, Keyword> = {
   exclusiveMinimum: exclusiveKeyword("minimum"),
   exclusiveMaximum: exclusiveKeyword("maximum"),
   multipleOf: multipleKeyword,
-  minLength: sizeKeyword(isString, (text) => Array.from(text).length),
-  maxLength: sizeKeyword(isString, (text) => Array.from(text).length),
+  minLength: sizeKeyword(isString, (text) => countCodePoints(text)),
+  maxLength: sizeKeyword(isString, (text) => countCodePoints(text)),
   pattern: (operand, name) => {
     const pattern = compilePattern(expect(operand, isString, name, "a string"), "");
     return on(isString, (text) => pattern.test(text));
@@ -47,7 +51,7 @@ const KEYWORDS: Record<string, Keyword> = {
   additionalItems: (operand, name, schema) => {
     const check = schemaOrBoolean(operand, name);
     const items = schema.get("items");
-    return Array.isArray(items) ? on(isArray, (array) => array.slice(items.length).every(check)) : undefined;
+    return Array.isArray(items) ? on(isArray, (array) => allPassing(array.slice(items.length), check)) : undefined;
   },
   minProperties: sizeKeyword(isDoc, (document) => document.size),
   maxProperties: sizeKeyword(isDoc, (document) => document.size),
@@ -107,7 +111,7 @@ function on<T extends Value>(is: (value: Value) => value is T, check: Check<T>):
 }
 
 function allPass<T>(checks: Check<T>[]): Check<T> {
-  return (value) => checks.every((check) => check(value));
+  return (value) => allPassing(checks, (check) => check(value));
 }
 
 function counting(checks: Check[], accepts: (passed: number) => boolean): Check {
@@ -115,7 +119,7 @@ function counting(checks: Check[], accepts: (passed: number) => boolean): Check 
 }
 
 function everyField(check: (name: string, value: Value) => boolean): Check {
-  return on(isDoc, (document) => Array.from(document).every(([name, value]) => check(name, value)));
+  return on(isDoc, (document) => allPassing(Array.from(document), ([name, value]) => check(name, value)));
 }
 
 /** MongoDB reads a property's name as a filter's dotted path. */
@@ -169,16 +173,17 @@ function withSortedFields(value: Value): Value {
 }
 
 function areDistinct(values: Value[]): boolean {
-  const sorted = values.map(withSortedFields).sort(compareValues);
-  return sorted.every((value, i) => i === 0 || compareValues(sorted[i - 1], value) !== 0);
+  return (
+    fold(
+      () => new ValueIndex(),
+      (seen, at) => at < values.length && seen.addNew(withSortedFields(values[at])),
+    ).size === values.length
+  );
 }
 
 function enumKeyword(operand: Value, name: string): Check {
-  const members = distinctList(operand, name).map(withSortedFields);
-  return (value) => {
-    const sorted = withSortedFields(value);
-    return members.some((member) => compareValues(member, sorted) === 0);
-  };
+  const members = ValueIndex.of(distinctList(operand, name).map(withSortedFields));
+  return (value) => members.find(withSortedFields(value)) >= 0;
 }
 
 function typeKeyword(operand: Value, name: string, schema: Doc): Check {
@@ -233,7 +238,7 @@ function itemsKeyword(operand: Value, name: string): Check {
     return on(isArray, (array) => checks.every((check, i) => i >= array.length || check(array[i])));
   }
   const check = subschema(operand, name);
-  return on(isArray, (array) => array.every(check));
+  return on(isArray, (array) => allPassing(array, check));
 }
 
 function additionalPropertiesKeyword(operand: Value, name: string, schema: Doc): Check {

@@ -1,9 +1,10 @@
 // Turns a condition into closures.
 
 import { type Collator, compareStrings } from "../../base/compare.ts";
+import { lazy } from "../../base/lazy.ts";
 import { type Doc, isDoc, typeOf, type Value } from "../../base/values.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
-import { fold } from "../slicing.ts";
+import { allPassing, once, UNSLICED_TESTS } from "../slicing.ts";
 import { comparisonTest, membershipTest, regexTest } from "./comparisons.ts";
 import type { Condition, PathCondition } from "./condition.ts";
 import { compileWalk, matchedAt, type Trail, type ValueMatcher } from "./walk.ts";
@@ -13,8 +14,6 @@ type Leaf = Exclude<Condition, { kind: "and" | "or" | "not" }>;
 export type Matcher = Test<Doc>;
 
 const WHOLE_ARRAY_KINDS = new Set(["size", "elemMatchObject", "elemMatchValue"]);
-/** Each clause may walk a whole array, so a longer list of them can pause between clauses. */
-const UNSLICED_CLAUSES = 8;
 const MATCHING_ORDER = [
   ...["or", "elemMatchObject", "elemMatchValue", "size", "not", "$eq", "$lte", "$lt", "$gt", "$gte", "regex", "$mod"],
   ...["exists", "in", "$bitsAllSet", "$bitsAllClear", "$bitsAnySet", "$bitsAnyClear", "type"],
@@ -40,7 +39,7 @@ function leafCompiler(collator: Collator | undefined): (leaf: Leaf) => Matcher {
 function withValueSets(condition: Condition, collator: Collator | undefined): Condition {
   if (condition.kind === "not") return { kind: "not", child: withValueSets(condition.child, collator) };
   if (!("children" in condition)) return condition;
-  const groupsValues = condition.kind === "and" && condition.children.length > UNSLICED_CLAUSES;
+  const groupsValues = condition.kind === "and" && condition.children.length > UNSLICED_TESTS;
   const valuesByPath = new Map<string, Value[]>();
   const others: Condition[] = [];
   for (const child of condition.children) {
@@ -56,18 +55,18 @@ function withValueSets(condition: Condition, collator: Collator | undefined): Co
 
 function allValuesAt(path: string, values: Value[], collator: Collator | undefined): Condition {
   if (values.length === 1) return { kind: "compare", path, operator: "$eq", value: values[0] };
-  const wanted = new ValueIndex(collator);
-  for (const value of values) wanted.add(value);
-  const found = new Set<number>();
+  const wanted = lazy(() => ValueIndex.of(values, collator));
+  let found = new Set<number>();
   const completes = (value: Value | undefined): boolean => {
-    const number = wanted.find(value);
-    return number >= 0 && found.add(number).size === wanted.size;
+    const number = wanted().find(value);
+    return number >= 0 && found.add(number).size === wanted().size;
   };
   const walk = compileWalk(path, completes, true);
-  const test = (document: Doc): boolean => {
-    found.clear();
-    return walk(document, undefined);
-  };
+  const test = (document: Doc): boolean =>
+    once(() => {
+      found = once(() => new Set());
+      return walk(document, undefined);
+    });
   return { kind: "documentTest", operator: "$all", operand: values, test, fields: undefined };
 }
 
@@ -96,27 +95,16 @@ function compileLogic<Input>(condition: Condition, compileLeaf: (leaf: Leaf) => 
   }
 }
 
-/** Says whether any of the tests gives that verdict. */
-function anyGives<Input>(verdict: boolean, tests: Test<Input>[], input: Input): boolean {
-  return fold(
-    () => ({ isFound: false }),
-    (search, index) => {
-      search.isFound = tests[index](input, undefined) === verdict;
-      return !search.isFound && index + 1 < tests.length;
-    },
-  ).isFound;
-}
-
 function every<Input>(tests: Test<Input>[]): Test<Input> {
   return (input, trail) => {
-    if (tests.length > UNSLICED_CLAUSES && !trail) return !anyGives(false, tests, input);
+    if (tests.length > UNSLICED_TESTS && !trail) return allPassing(tests, (test) => test(input, undefined));
     for (let i = 0; i < tests.length; i++) if (!tests[i](input, trail)) return false;
     return true;
   };
 }
 
 function some<Input>(tests: Test<Input>[]): Test<Input> {
-  if (tests.length > UNSLICED_CLAUSES) return (input) => anyGives(true, tests, input);
+  if (tests.length > UNSLICED_TESTS) return (input) => !allPassing(tests, (test) => !test(input, undefined));
   return (input) => {
     for (let i = 0; i < tests.length; i++) if (tests[i](input, undefined)) return true;
     return false;
@@ -154,6 +142,7 @@ function valueMatcher(condition: PathCondition, collator: Collator | undefined):
 function anyElement(test: ValueMatcher): ValueMatcher {
   return (value, trail) => {
     if (!Array.isArray(value)) return false;
+    if (value.length > UNSLICED_TESTS && !trail) return !allPassing(value, (element) => !test(element, undefined));
     for (let i = 0; i < value.length; i++) if (test(value[i], undefined)) return matchedAt(i, trail);
     return false;
   };

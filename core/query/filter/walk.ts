@@ -1,6 +1,8 @@
 // How a filter's dotted path reaches values: through documents, into every element of an array, and by position.
+
 import type { Doc, Value } from "../../base/values.ts";
 import { positionOf, splitPath } from "../paths.ts";
+import { allPassing } from "../slicing.ts";
 
 /** Where a match happened: the position in the outermost array whose elements were tried in turn. */
 export interface Trail {
@@ -8,6 +10,8 @@ export interface Trail {
 }
 
 export type ValueMatcher = (value: Value | undefined, trail: Trail | undefined) => boolean;
+
+const UNSLICED_ELEMENTS = 64;
 
 /** Whether `test` holds for anything at the path. With `expands`, an array at the end offers its elements too. */
 export function compileWalk(
@@ -32,7 +36,9 @@ export function matchedAt(position: number, trail: Trail | undefined): true {
 
 function expanding(test: ValueMatcher): ValueMatcher {
   return (value, trail) => {
-    if (Array.isArray(value)) {
+    if (Array.isArray(value) && value.length > UNSLICED_ELEMENTS && !trail) {
+      if (!allPassing(value, (element) => !test(element, undefined))) return true;
+    } else if (Array.isArray(value)) {
       for (let i = 0; i < value.length; i++) if (test(value[i], trail)) return matchedAt(i, trail);
     }
     return test(value, trail);

@@ -37,7 +37,7 @@ function receive(text) {
   return values;
 }
 
-// The arguments of the call, while its result may hold documents of theirs that had integers.
+// The arguments of the call, while its result may hold documents of theirs that a script cannot keep exactly.
 let given;
 let origins;
 
@@ -162,9 +162,9 @@ const ACTIONS = {
 return (request) => {
   try {
     const values = receive(request);
-    const [action, id, hasIntegers, source] = values.pop();
+    const [action, id, needsOrigins, source] = values.pop();
     if (source !== null) scripts[id] ??= compile(source);
-    given = hasIntegers ? values : undefined;
+    given = needsOrigins ? values : undefined;
     origins = undefined;
     return textOf(stringify(ACTIONS[action](scripts[id], values)));
   } catch (error) {

@@ -1,6 +1,6 @@
 // Values cross the sandbox's wall as JSON text, one string each way for a call. guest.ts has the other end.
 
-import { wellFormed } from "../../../bindings/text.ts";
+import { hasRawBytes, wellFormed } from "../../../bindings/text.ts";
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isRepeatedName } from "../../base/irregular.ts";
@@ -26,19 +26,24 @@ import {
   Timestamp,
   type Value,
 } from "../../base/values.ts";
+import { positionOf } from "../paths.ts";
 
 type Path = (string | number)[];
 
 /** Writes plain JSON, which the guest parses fastest, and beside it a patch for each value that JSON lacks. */
 class RequestWriter {
   readonly patches: unknown[] = [];
-  hasIntegers = false;
+  /** Whether a document has what a script's object loses: integers, raw bytes, or the place of a name of digits. */
+  needsOrigins = false;
   private readonly path: Path = [];
 
   write(value: Value): string {
-    if (typeof value === "string") return JSON.stringify(value);
+    if (typeof value === "string") {
+      this.needsOrigins ||= hasRawBytes(value);
+      return JSON.stringify(value);
+    }
     if (typeof value === "number") {
-      this.hasIntegers ||= this.path.length > 1 && Number.isInteger(value);
+      this.needsOrigins ||= this.path.length > 1 && Number.isInteger(value);
       return this.number(value);
     }
     if (typeof value === "boolean" || value === null) return String(value);
@@ -57,6 +62,7 @@ class RequestWriter {
   private fields(document: Doc): string {
     let text = "";
     for (const [name, value] of document) {
+      this.needsOrigins ||= isIndexName(name);
       if (!isRepeatedName(name)) text += `${text && ","}${JSON.stringify(name)}:${this.within(name, value)}`;
     }
     return `{${text}}`;
@@ -81,6 +87,11 @@ class RequestWriter {
   }
 }
 
+/** JavaScript puts such a name before all the others of an object. */
+function isIndexName(name: string): boolean {
+  return name[0] <= "9" && positionOf(name) >= 0;
+}
+
 function describe(value: Value): Path {
   if (value instanceof ObjectId) return ["oid", value.toHexString()];
   if (value instanceof DateTime) return ["date", value.ms];
@@ -96,7 +107,7 @@ function describe(value: Value): Path {
 export function writeRequest(action: string, scriptId: number, values: readonly Value[], source?: string): string {
   const writer = new RequestWriter();
   const items = writer.items(values);
-  const header = JSON.stringify([action, scriptId, writer.hasIntegers, source]);
+  const header = JSON.stringify([action, scriptId, writer.needsOrigins, source]);
   return `[[${items}${items && ","}${header}],${JSON.stringify(writer.patches)}]`;
 }
 
@@ -166,7 +177,7 @@ function valueAt(root: Value, path: readonly unknown[]): Value | undefined {
   return value;
 }
 
-/** A script's numbers are doubles, but a document that it passes on keeps the integers that were left alone. */
+/** A script's numbers are doubles, but a document that it passes on keeps its order and what was left alone. */
 function withOriginalTypes(document: Doc, original: Doc): Doc {
   let unchanged = 0;
   for (const [field, value] of document) {
@@ -176,5 +187,7 @@ function withOriginalTypes(document: Doc, original: Doc): Doc {
     if (value instanceof Double) document.set(field, former);
     if (value instanceof Double || Array.isArray(value) || value?.constructor === former?.constructor) unchanged++;
   }
-  return unchanged === original.size && unchanged === document.size ? original : document;
+  if (unchanged === original.size && unchanged === document.size) return original;
+  const kept = [...original].filter(([field]) => document.has(field));
+  return kept.some(([field]) => isIndexName(field)) ? new Map([...kept, ...document]) : document;
 }

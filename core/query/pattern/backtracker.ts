@@ -1,5 +1,7 @@
 // Runs what a finite automaton cannot: lookaround, backreferences, atomic groups, recursion. Its work is limited.
+
 import { fail } from "../../base/errors.ts";
+import { fold } from "../slicing.ts";
 import { type CharacterSet, contains, foldCase, WORD } from "./character-set.ts";
 import type { Match, Pattern } from "./pattern.ts";
 import type { Program } from "./program.ts";
@@ -8,22 +10,38 @@ import type { Anchor } from "./syntax.ts";
 const BASE_STEPS = 10_000_000;
 const STEPS_PER_CHARACTER = 4;
 const MAX_STACK_LENGTH = 12_000_000;
+const STEPS_PER_TURN = 20_000;
 const MAX_DEPTH = 1000;
 const FAILED = -1;
 const NEWLINE = 10;
 
 export function backtrackingPattern(program: Program): Pattern {
-  const exec = (text: string, from: number): Match | undefined => new Search(program, text, from).find();
+  const exec = (text: string, from: number): Match | undefined => (backtrack(program, text, from) ?? giveUp()).match;
   return { exec, test: (text) => exec(text, 0) !== undefined };
 }
 
+/** Returns undefined if the search passes its limits. */
+export function backtrack(program: Program, text: string, from: number): { match: Match | undefined } | undefined {
+  const search = fold(
+    () => new Search(program, text, from),
+    (state) => state.advance(),
+  );
+  return search.isOverLimit ? undefined : search;
+}
+
 class Search {
+  match: Match | undefined;
+  isOverLimit = false;
   private readonly registers: number[];
   /** Choices to return to, four numbers each: instruction, position, lowest position, length of the undo log. */
   private readonly choices: number[] = [];
   /** Pairs of a register and the value that it had. */
   private readonly undoLog: number[] = [];
   private stepsLeft: number;
+  private pausesAt = 0;
+  /** Where the match that is being tried starts, and where in it the search has paused. */
+  private start: number;
+  private paused: { readonly next: number; readonly at: number } | undefined;
 
   constructor(
     private readonly program: Program,
@@ -31,20 +49,27 @@ class Search {
     private readonly from: number,
   ) {
     this.registers = new Array(program.registerCount).fill(-1);
+    this.start = from;
     this.stepsLeft = BASE_STEPS + STEPS_PER_CHARACTER * text.length;
   }
 
-  find(): Match | undefined {
+  /** Searches on for a while, and says whether there is more to do. */
+  advance(): boolean {
     const [first] = this.program.instructions;
     const lastStart = first.op === "anchor" && first.anchor === "textStart" ? 0 : this.text.length;
-    for (let start = this.from; start <= lastStart; start = this.nextStart(start)) {
-      this.registers[0] = start;
-      const end = this.run(0, start, 0);
+    this.pausesAt = this.stepsLeft - STEPS_PER_TURN;
+    for (; this.start <= lastStart; this.start = this.nextStart(this.start)) {
+      const { paused } = this;
+      this.paused = undefined;
+      if (!paused) this.registers[0] = this.start;
+      const end = this.run(paused?.next ?? 0, paused?.at ?? this.start, 0);
+      if (this.paused || this.isOverLimit) return !this.isOverLimit;
       if (end === FAILED) continue;
       const groups = Array.from({ length: this.program.groupCount }, (_, i) => this.captured(i + 1));
-      return { start: this.registers[0], end, groups };
+      this.match = { start: this.registers[0], end, groups };
+      break;
     }
-    return undefined;
+    return false;
   }
 
   private nextStart(failed: number): number {
@@ -56,12 +81,21 @@ class Search {
   private run(entry: number, start: number, depth: number): number {
     const { choices, undoLog, registers } = this;
     const { instructions, entries } = this.program;
-    const choicesBefore = choices.length;
-    const undoBefore = undoLog.length;
+    const choicesBefore = depth === 0 ? 0 : choices.length;
+    const undoBefore = depth === 0 ? 0 : undoLog.length;
     let next = entry;
     let at = start;
     for (;;) {
-      if (--this.stepsLeft < 0 || depth > MAX_DEPTH || choices.length + undoLog.length > MAX_STACK_LENGTH) giveUp();
+      if (--this.stepsLeft < 0 || depth > MAX_DEPTH || choices.length + undoLog.length > MAX_STACK_LENGTH) {
+        this.isOverLimit = true;
+        // With no steps left, each enclosing run ends at its next instruction.
+        this.stepsLeft = 0;
+        return FAILED;
+      }
+      if (depth === 0 && this.stepsLeft < this.pausesAt) {
+        this.paused = { next, at };
+        return FAILED;
+      }
       const instruction = instructions[next++];
       switch (instruction.op) {
         case "accept":

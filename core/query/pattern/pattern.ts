@@ -1,9 +1,11 @@
 // Users' regular expressions. They are PCRE's, and none can stall the process.
+
 import { fail } from "../../base/errors.ts";
 import { lazy } from "../../base/lazy.ts";
 import type { Regex } from "../../base/values.ts";
+import { findText } from "../find-text.ts";
 import { automatonPattern } from "./automaton.ts";
-import { backtrackingPattern } from "./backtracker.ts";
+import { backtrack, backtrackingPattern } from "./backtracker.ts";
 import type { CharacterSet } from "./character-set.ts";
 import { parsePattern } from "./parser.ts";
 import { compileProgram } from "./program.ts";
@@ -41,6 +43,8 @@ interface Compiled {
 
 const MAX_PATTERN_BYTES = 32764;
 const MAX_CACHED = 200;
+/** In characters of the text times instructions of the pattern. */
+const MAX_UNSLICED_WORK = 1_000_000;
 const cache = new Map<string, Compiled>();
 
 export function compilePattern(pattern: string, flags: string): Pattern {
@@ -117,20 +121,31 @@ function leadingLiteral(root: Node, characterOf: (set: CharacterSet) => string |
 
 function literalPattern({ text: literal, anchored }: Literal): Pattern {
   return {
-    test: anchored ? (text) => text.startsWith(literal) : (text) => text.includes(literal),
+    test: anchored ? (text) => text.startsWith(literal) : (text) => findText(text, literal) >= 0,
     exec(text, from) {
-      const start = anchored ? (text.startsWith(literal) ? 0 : -1) : text.indexOf(literal, from);
+      const start = anchored ? (text.startsWith(literal) ? 0 : -1) : findText(text, literal, from);
       return start < from ? undefined : { start, end: start + literal.length, groups: [] };
     },
   };
 }
 
 function generalPattern(syntax: Syntax, literal: Literal | undefined): Pattern {
-  const backtracking = backtrackingPattern(compileProgram(syntax));
+  const program = compileProgram(syntax);
+  const backtracking = backtrackingPattern(program);
   const engine = lazy(() => automatonPattern(syntax, backtracking));
   const mayMatch = literal ? literalPattern(literal).test : (): boolean => true;
+  // The automaton cannot pause. On a long text the backtracker, which can, goes first, and mostly finishes.
+  const attempt = (text: string, from: number): { match: Match | undefined } | undefined =>
+    text.length * program.instructions.length > MAX_UNSLICED_WORK ? backtrack(program, text, from) : undefined;
   return {
-    test: (text) => mayMatch(text) && engine().test(text),
-    exec: (text, from) => engine().exec(text, from),
+    test(text) {
+      if (!mayMatch(text)) return false;
+      const outcome = attempt(text, 0);
+      return outcome ? outcome.match !== undefined : engine().test(text);
+    },
+    exec(text, from) {
+      const outcome = attempt(text, from);
+      return outcome ? outcome.match : engine().exec(text, from);
+    },
   };
 }

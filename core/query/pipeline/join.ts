@@ -1,16 +1,19 @@
 // Finds the documents of another collection by the value of one field: by one query for a whole batch of values, or in
 // a hash table of the collection.
+
 import { valuesEqual } from "../../base/compare.ts";
 import { type Doc, doc, firstName, isDoc, isNullish, Regex, type Value } from "../../base/values.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
 import type { QueryContext } from "../context.ts";
 import { compileExpression } from "../expression/expression.ts";
 import { compileFilter } from "../filter/filter.ts";
+import { sortSliced } from "../merge-sort.ts";
 import { splitPath, valuesAtPath } from "../paths.ts";
+import { type Sliced, shouldPause } from "../slicing.ts";
 import { budgetOf } from "../spill/budget.ts";
 import { DocumentStore } from "../spill/document-store.ts";
 import type { CollectionSummary, PipelineEnvironment } from "./environment.ts";
-import { batchesOf } from "./source.ts";
+import { batchesOf, type Documents } from "./source.ts";
 import { stageSpec } from "./stage.ts";
 
 /** What it means for a foreign document to have a value. */
@@ -29,7 +32,7 @@ export interface Foreign {
 }
 
 /** More values than this are not worth a query, nor sure to fit in one. */
-const MAX_QUERIED_VALUES = 50_000;
+const MAX_QUERIED_VALUES = 30_000;
 /** Decoded documents take about this many times their stored size. */
 const HEAP_BYTES_PER_BYTE = 4;
 
@@ -117,6 +120,25 @@ class JoinTable {
     const found = slot < 0 ? [] : this.positions[slot];
     return typeof found === "number" ? [found] : found;
   }
+
+  *positionsOfAny(values: readonly Value[]): Sliced<number[]> {
+    const positions = new Set<number>();
+    for (const value of values) {
+      for (const position of this.positionsOf(value)) positions.add(position);
+      if (shouldPause()) yield;
+    }
+    return yield* sortSliced([...positions], (left, right) => left - right);
+  }
+}
+
+/** Returns the distinct values, but no more of them than it takes to rule out a query. */
+function someDistinct(lists: readonly Value[][]): Value[] {
+  const seen = new ValueIndex();
+  const distinct: Value[] = [];
+  for (const list of lists) {
+    for (const value of list) if (seen.addNew(value) && distinct.push(value) > MAX_QUERIED_VALUES) return distinct;
+  }
+  return distinct;
 }
 
 export class Join {
@@ -134,11 +156,10 @@ export class Join {
   }
 
   /** Makes `matches` right for these values, until the next call. */
-  async prepare(values: Value[]): Promise<void> {
-    if (this.holdsAll || values.length === 0) return;
+  async prepare(lists: readonly Value[][]): Promise<void> {
+    const distinct = this.holdsAll ? [] : someDistinct(lists);
+    if (distinct.length === 0) return;
     const { ns, stages, context } = this.foreign;
-    const seen = new ValueIndex();
-    const distinct = values.filter((value) => seen.addNew(value));
     this.holdsAll = await this.prefersWholeTable(distinct.length);
     this.queriedValues += distinct.length;
     const specs = this.holdsAll ? stages : [...stages, stageSpec("$match", this.field.filterFor(distinct))];
@@ -150,12 +171,9 @@ export class Join {
   }
 
   /** Each document that has any of the values, once. */
-  *matches(values: Value[]): Generator<Doc, void> {
+  *matches(values: Value[]): Documents {
     const { table } = this;
-    const positions =
-      values.length === 1
-        ? table.positionsOf(values[0])
-        : Array.from(new Set(values.flatMap((value) => table.positionsOf(value)))).sort((a, b) => a - b);
+    const positions = values.length === 1 ? table.positionsOf(values[0]) : yield* table.positionsOfAny(values);
     for (const position of positions) yield table.documents.get(position);
   }
 

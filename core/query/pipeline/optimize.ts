@@ -7,7 +7,16 @@ import { parseStage } from "./table.ts";
 
 export function optimize(stages: readonly Stage[], context: StageContext): Stage[] {
   const result: Stage[] = [];
-  for (const stage of stages.flatMap((given) => given.parts ?? given)) append(result, stage, context);
+  const parts = stages.flatMap((given) => given.parts ?? given);
+  // A run of filters is joined in one go, because each join parses all of their clauses.
+  let run: Stage[] = [];
+  for (const [at, stage] of parts.entries()) {
+    run.push(stage);
+    if (stage.name === "$match" && parts[at + 1]?.name === "$match") continue;
+    const clauses = run.length > 1 ? run.flatMap(({ operand }) => clausesOf(operand as Doc)) : undefined;
+    append(result, clauses ? matchOf(clauses, context) : stage, context);
+    run = [];
+  }
   return result;
 }
 
@@ -59,7 +68,8 @@ function hoistLastMatch(stages: Stage[], context: StageContext): void {
     (clause) => !mentions(clause, isPinned) && keepsAll(before, compileFilter(clause, context).fields),
   );
   if (early.length === 0) return;
-  const late = clauses.filter((clause) => !early.includes(clause));
+  const moved = new Set(early);
+  const late = clauses.filter((clause) => !moved.has(clause));
   stages.length -= 2;
   appendMatch(stages, matchOf(early, context), context);
   stages.push(before);

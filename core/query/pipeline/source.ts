@@ -169,7 +169,7 @@ export function* inBatches(documents: Documents): Generator<Doc[], void> {
   if (batch.length > 0) yield batch;
 }
 
-export function sourceOfEach(documents: Iterable<Doc>): Source {
+export function sourceOfEach(documents: Documents): Source {
   const batches = inBatches(documents);
   return {
     next: () => batches.next().value ?? undefined,

@@ -24,7 +24,7 @@ import {
   type Interval,
   type Intervals,
   includesNull,
-  intersect,
+  intersectAll,
   nullPoint,
   point,
   unite,
@@ -76,6 +76,10 @@ export function boundsOf(condition: Condition, traits: FieldTraits): Bounds {
       if (condition.operator === "$eq") return equalityBounds(condition.value, traits);
       return inequalityBounds(condition.operator, condition.value, traits);
     case "in":
+      // A long list is mostly of plain values, which need no bounds of their own.
+      if (condition.patterns.length === 0 && condition.values.every((value) => isPlainPoint(value, traits))) {
+        return { intervals: unite(condition.values.map(point)), exact: true, present: true };
+      }
       return anyOf([
         ...condition.values.map((value) => equalityBounds(value, traits)),
         ...condition.patterns.map((regex) => patternBounds(regex, traits)),
@@ -99,6 +103,10 @@ export function boundsOf(condition: Condition, traits: FieldTraits): Bounds {
   }
 }
 
+function isPlainPoint(value: Value, { collator, sameCollation }: FieldTraits): boolean {
+  return value !== null && !Array.isArray(value) && (!isCollatable(value) || (sameCollation && !collator));
+}
+
 function anyOf(choices: readonly Bounds[]): Bounds {
   return {
     intervals: unite(choices.flatMap(({ intervals }) => intervals)),
@@ -112,7 +120,7 @@ function allOfBounds(conditions: readonly Condition[], traits: FieldTraits): Bou
   // Each part may be met by another element.
   if (traits.multikey && parts.length > 1) return { ...parts[0], exact: false };
   return {
-    intervals: parts.map(({ intervals }) => intervals).reduce(intersect, everything()),
+    intervals: intersectAll(parts.map(({ intervals }) => intervals)),
     exact: parts.every(({ exact }) => exact),
     present: parts.some(needsField),
   };

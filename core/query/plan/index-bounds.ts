@@ -9,7 +9,7 @@ import {
   everything,
   type Intervals,
   includesNull,
-  intersect,
+  intersectAll,
   isEverything,
   isPoint,
   point,
@@ -20,6 +20,8 @@ import { type Predicate, shareElement } from "./predicates.ts";
 
 /** How far `$in` lists on several fields may multiply. */
 const MAX_RANGES = 4096;
+/** Further predicates on a field would hardly narrow it, and are left to the filter. */
+const MAX_FIELD_PREDICATES = 1000;
 
 /** What the keys of an index, or of a shard key, are like. */
 export interface KeyLayout {
@@ -53,14 +55,15 @@ export function boundFields(layout: KeyLayout, predicates: readonly Predicate[])
   const used: Predicate[] = [];
   return layout.fields.map((field) => {
     const result: FieldBounds = { field, intervals: undefined, settled: [], present: false };
+    const sets: Intervals[] = [];
     for (const [predicate, bounds] of boundPredicates(layout, field, predicates)) {
       result.present ||= needsField(bounds);
-      if (isEverything(bounds.intervals) || !used.every((other) => canCombine(layout, field, predicate, other)))
-        continue;
+      if (isEverything(bounds.intervals) || !canCombine(layout, field, predicate, used)) continue;
       used.push(predicate);
-      result.intervals = result.intervals ? intersect(result.intervals, bounds.intervals) : bounds.intervals;
+      sets.push(bounds.intervals);
       if (bounds.exact && !field.hashed && predicate.scopes.length === 0) result.settled.push(predicate.condition);
     }
+    if (sets.length > 0) result.intervals = intersectAll(sets);
     if (field.hashed) result.intervals = hashPoints(result.intervals);
     return result;
   });
@@ -87,6 +90,7 @@ function boundPredicates(
   const traits: FieldTraits = { collator, sameCollation, multikey, underArray };
   const bound: [Predicate, Bounds][] = [];
   for (const predicate of predicates) {
+    if (bound.length === MAX_FIELD_PREDICATES) break;
     if (predicate.path !== field.path) continue;
     const { condition, onElement, comparison } = predicate;
     if (comparison) {
@@ -109,14 +113,20 @@ function widthOf({ intervals }: Bounds): number {
   return intervals.every(isPoint) ? 0 : 1;
 }
 
-/** Two predicates can narrow one key unless different elements of an array may satisfy them. */
-function canCombine({ arrayPaths }: KeyLayout, field: IndexField, predicate: Predicate, other: Predicate): boolean {
-  if (arrayPaths.size === 0) return true;
-  const shared = field.prefixes.findLast(
-    (prefix) => arrayPaths.has(prefix) && `${other.path}.`.startsWith(`${prefix}.`),
-  );
-  if (shared === undefined) return true;
-  return shareElement(predicate, other, shared);
+/** Predicates can narrow one key unless different elements of an array may satisfy them. */
+function canCombine(
+  { arrayPaths }: KeyLayout,
+  field: IndexField,
+  predicate: Predicate,
+  others: readonly Predicate[],
+): boolean {
+  if (!hasArrays(field, arrayPaths)) return true;
+  return others.every((other) => {
+    const shared = field.prefixes.findLast(
+      (prefix) => arrayPaths.has(prefix) && `${other.path}.`.startsWith(`${prefix}.`),
+    );
+    return shared === undefined || shareElement(predicate, other, shared);
+  });
 }
 
 function hashPoints(intervals: Intervals | undefined): Intervals | undefined {

@@ -1,6 +1,6 @@
 // Sets of values, as intervals in the order of ascending keys.
 import { formatValue } from "../../base/format.ts";
-import { AFTER, encodeKey, invertKey, type Key, type KeyRange } from "../../base/keys.ts";
+import { AFTER, compareKeys, encodeKey, invertKey, type Key, type KeyRange } from "../../base/keys.ts";
 import { lazy } from "../../base/lazy.ts";
 import { MAX_KEY, MIN_KEY, type Value } from "../../base/values.ts";
 
@@ -61,10 +61,6 @@ export function isSubset(inner: Intervals, outer: Intervals): boolean {
   return intersect(inner, complement(outer)).length === 0;
 }
 
-export function compareKeys(left: Key, right: Key): number {
-  return left < right ? -1 : left > right ? 1 : 0;
-}
-
 /** The union of intervals in any order. */
 export function unite(intervals: readonly Interval[]): Intervals {
   if (intervals.length < 2) return intervals;
@@ -85,6 +81,13 @@ export function intersect(left: Intervals, right: Intervals): Intervals {
     if (low.place < high.place) shared.push({ low, high });
   }
   return shared;
+}
+
+/** Halves the list, since taking many sets in turn would go over a growing result each time. */
+export function intersectAll(sets: readonly Intervals[]): Intervals {
+  if (sets.length < 2) return sets[0] ?? everything();
+  const half = sets.length >> 1;
+  return intersect(intersectAll(sets.slice(0, half)), intersectAll(sets.slice(half)));
 }
 
 export function complement(intervals: Intervals): Intervals {

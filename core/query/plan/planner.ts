@@ -47,7 +47,14 @@ interface Candidate {
   readonly narrowness: number;
 }
 
+/** How many more conditions the branches of unions may be planned with. */
+interface Budget {
+  conditions: number;
+}
+
 const MAX_CANDIDATES = 8;
+/** Each branch of an `or` is planned with the conditions around it, so several `or`s multiply. */
+const MAX_BRANCH_CONDITIONS = 50_000;
 
 export const EMPTY_PLAN: Plan = {
   scans: [],
@@ -132,7 +139,11 @@ function limitedPlan({ min, max }: Query, demand: Demand, index: PlannedIndex | 
   return { ...collectionScan(demand, false), scans, sorted: direction !== 0 };
 }
 
-function candidatesFor(demand: Demand, indexes: readonly PlannedIndex[]): Candidate[] {
+function candidatesFor(
+  demand: Demand,
+  indexes: readonly PlannedIndex[],
+  budget: Budget = { conditions: MAX_BRANCH_CONDITIONS },
+): Candidate[] {
   const candidates: Candidate[] = [];
   for (const index of indexes) {
     if (index.definition.hidden) continue;
@@ -148,7 +159,9 @@ function candidatesFor(demand: Demand, indexes: readonly PlannedIndex[]): Candid
   }
   for (const condition of demand.conjunction.conditions) {
     if (condition.kind !== "or" || candidates.some(isDecisive)) continue;
-    const union = unionFor(condition, demand, indexes);
+    budget.conditions -= condition.children.length * (demand.conjunction.conditions.length - 1);
+    if (budget.conditions < 0) break;
+    const union = unionFor(condition, demand, indexes, budget);
     if (union && !isRedundant(union, candidates)) candidates.push(union);
   }
   return candidates.length > 1 ? candidates.sort(byPromise) : candidates;
@@ -171,13 +184,14 @@ function unionFor(
   choice: Condition & { kind: "and" | "or" },
   demand: Demand,
   indexes: readonly PlannedIndex[],
+  budget: Budget,
 ): Candidate | undefined {
   const accesses: Access[] = [];
   let exact = true;
   let sorted = true;
   let narrowness = UNIQUE_LOOKUP;
   for (const conjunction of branchesOf(demand.conjunction, choice)) {
-    const found = candidatesFor({ ...demand, conjunction, hinted: false }, indexes).filter(
+    const found = candidatesFor({ ...demand, conjunction, hinted: false }, indexes, budget).filter(
       (each) => each.narrowness > 0,
     );
     if (found.length === 0) return undefined;

@@ -1,11 +1,10 @@
 // The shard keys that a filter's matches can have.
 import type { Collator } from "../../base/compare.ts";
-import type { KeyRange } from "../../base/keys.ts";
+import { compareKeys, type KeyRange } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
 import { fieldsOf, type IndexField } from "../indexes/key-pattern.ts";
 import { boundFields, type KeyLayout, rangesOf } from "./index-bounds.ts";
-import { compareKeys } from "./intervals.ts";
 import { branchesOf, type Conjunction, conjunctionOf } from "./predicates.ts";
 
 const NO_ARRAYS: ReadonlySet<string> = new Set();

@@ -1,8 +1,12 @@
 // The `$text` operator: its operand, and what it means for one document.
+
 import { compareStrings } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
+import { lazy } from "../../base/lazy.ts";
 import { type Doc, doc, isDoc, typeName, type Value } from "../../base/values.ts";
 import type { DocumentCondition } from "../filter/condition.ts";
+import { findText } from "../find-text.ts";
+import { allPassing } from "../slicing.ts";
 import { INSENSITIVE, type Sensitivity } from "./characters.ts";
 import { findLanguage, type Language } from "./language.ts";
 import type { Passage, TextIndex } from "./text-index.ts";
@@ -79,6 +83,7 @@ export class TextSearch {
   readonly isDecidedByIndex: boolean;
   private readonly sensitivity: Sensitivity;
   private readonly isSensitive: boolean;
+  private readonly indexedTerms: ReadonlySet<string>;
   private readonly terms: ReadonlySet<string>;
   private readonly negatedTerms: ReadonlySet<string>;
   private readonly phrases: readonly string[];
@@ -98,8 +103,9 @@ export class TextSearch {
     const diacriticSensitive = operand.get("$diacriticSensitive") === true;
     this.sensitivity = { caseSensitive, diacriticSensitive };
     this.isSensitive = caseSensitive || diacriticSensitive;
-    this.indexTerms = [...termsOf(wanted, INSENSITIVE)];
-    this.terms = termsOf(wanted, this.sensitivity);
+    this.indexedTerms = termsOf(wanted, INSENSITIVE);
+    this.indexTerms = [...this.indexedTerms];
+    this.terms = this.isSensitive ? termsOf(wanted, this.sensitivity) : this.indexedTerms;
     this.negatedTerms = termsOf(negated, this.sensitivity);
     this.phrases = wanted.phrases;
     this.negatedPhrases = negated.phrases;
@@ -110,12 +116,15 @@ export class TextSearch {
   matches(document: Doc): boolean {
     if (this.foundByTerms && this.isDecidedByIndex) return true;
     const passages = this.index.passagesOf(document);
-    const holds = (phrase: string): boolean => this.hasPhrase(passages, phrase);
-    if (!this.phrases.every(holds) || this.negatedPhrases.some(holds)) return false;
+    const { sensitivity } = this;
+    const folded = lazy(() => passages.map(({ text, language }) => language.fold(text, sensitivity)));
+    const holds = (phrase: string): boolean =>
+      passages.some(({ language }, i) => findText(folded()[i], language.fold(phrase, sensitivity)) >= 0);
+    if (!allPassing(this.phrases, holds) || !allPassing(this.negatedPhrases, (phrase) => !holds(phrase))) return false;
     if (this.negatedTerms.size > 0 && this.hasAny(passages, this.negatedTerms)) return false;
     if (this.isSensitive && !this.hasAny(passages, this.terms)) return false;
     const isIndexed = ({ text, language }: Passage): boolean =>
-      language.terms(text, INSENSITIVE).some((term) => this.indexTerms.includes(term));
+      language.terms(text, INSENSITIVE).some((term) => this.indexedTerms.has(term));
     return this.foundByTerms || passages.some(isIndexed);
   }
 
@@ -129,13 +138,6 @@ export class TextSearch {
   private hasAny(passages: readonly Passage[], terms: ReadonlySet<string>): boolean {
     return passages.some(({ text, language }) =>
       language.terms(text, this.sensitivity, true).some((term) => terms.has(term)),
-    );
-  }
-
-  private hasPhrase(passages: readonly Passage[], phrase: string): boolean {
-    const { sensitivity } = this;
-    return passages.some(({ text, language }) =>
-      language.fold(text, sensitivity).includes(language.fold(phrase, sensitivity)),
     );
   }
 }

@@ -163,8 +163,7 @@ function parsePullAll(operand: Value, _path: string, { collator }: QueryContext)
   if (!Array.isArray(operand)) {
     fail("BadValue", `$pullAll requires an array argument but was given a ${typeName(operand)}`);
   }
-  const unwanted = new ValueIndex(collator);
-  for (const value of operand) unwanted.add(value);
+  const unwanted = ValueIndex.of(operand, collator);
   return culling((element) => unwanted.find(element) >= 0);
 }
 

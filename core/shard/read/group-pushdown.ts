@@ -36,7 +36,7 @@ export interface PushedGroup {
   readonly makers: ReadonlyMap<string, Maker>;
 }
 
-const ORDERED = new Set(["$push", "$first", "$last"]);
+const ORDERED = new Set(["$push", "$first", "$last", "$top", "$bottom"]);
 
 /** Undefined unless the stage after the rows is a group that the engine can run. */
 export function pushGroup(stages: readonly Doc[], front: PushedRows, context: QueryContext): PushedGroup | undefined {

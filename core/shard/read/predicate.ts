@@ -16,13 +16,18 @@ import {
   type Value,
 } from "../../base/values.ts";
 import type { ComparisonOperator, Condition, PathCondition } from "../../query/filter/condition.ts";
-import { foldedLiteralOf, literalOf, stateTableOf } from "../../query/pattern/pattern.ts";
+import { foldedLiteralOf, type Literal, literalOf, stateTableOf } from "../../query/pattern/pattern.ts";
 import { compileOperand } from "./operand.ts";
 
 const UNKNOWN: Test = { kind: "unknown" };
 const UNDEFINED_TYPE = [BsonType.undefined];
 /** A stored regular expression matches one that is the same. */
 const REGEX_TYPE = [BsonType.regex];
+/** Describing a longer list to the engine would hold the event loop, so it is left to the matcher. */
+const MAX_LISTED_VALUES = 30_000;
+const MAX_CLAUSES = 2000;
+/** The engine's search can take this many comparisons for each byte of a string. */
+const MAX_SEARCHED_LENGTH = 32;
 const bits = new DataView(new ArrayBuffer(8));
 
 export function compilePredicate(condition: Condition, isCollated: boolean): Test {
@@ -30,6 +35,7 @@ export function compilePredicate(condition: Condition, isCollated: boolean): Tes
   switch (condition.kind) {
     case "and":
     case "or":
+      if (condition.children.length > MAX_CLAUSES) return UNKNOWN;
       return condition.children.length === 1
         ? compile(condition.children[0])
         : { kind: condition.kind, children: condition.children.map(compile) };
@@ -74,6 +80,7 @@ function compileLeaf(condition: PathCondition, isCollated: boolean): Test {
         ? anyOf(path, [condition.value])
         : inequality(path, condition.operator, condition.value);
     case "in": {
+      if (condition.values.length > MAX_LISTED_VALUES) return UNKNOWN;
       if (!condition.values.every((value) => comparesByKey(value, isCollated))) return UNKNOWN;
       const patterns = condition.patterns.map((regex) => regexTest(path, regex));
       return { kind: "or", children: [anyOf(path, condition.values), ...patterns] };
@@ -150,9 +157,14 @@ function tableTest(path: string, regex: Regex): Test {
   return table === undefined ? UNKNOWN : { kind: "table", path, table, doubtfulTypes: REGEX_TYPE };
 }
 
+function shortened(literal: Literal | undefined): Literal | undefined {
+  if (!literal || literal.anchored || literal.text.length <= MAX_SEARCHED_LENGTH) return literal;
+  return { text: [...literal.text].slice(0, MAX_SEARCHED_LENGTH).join(""), anchored: false, whole: false };
+}
+
 function regexTest(path: string, regex: Regex): Test {
-  const literal = literalOf(regex);
-  const folded = foldedLiteralOf(regex);
+  const literal = shortened(literalOf(regex));
+  const folded = shortened(foldedLiteralOf(regex));
   if (folded && folded.text.length > (literal?.text.length ?? 0)) {
     const { text, anchored, whole } = folded;
     const test: Test = { kind: "folded", path, text, anchored, doubtfulTypes: REGEX_TYPE };

@@ -12,7 +12,7 @@ import { composite } from "../composite.ts";
 import type { PipelineEnvironment } from "../environment.ts";
 import { type Rounder, rounderOf } from "../granularity.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
-import { type Documents, generate, inBatches, mapDocuments } from "../source.ts";
+import { type Documents, generate, inBatches, mapDocuments, PacedSource } from "../source.ts";
 import { type StageBody, type StageContext, stageSpec, unionOf } from "../stage.ts";
 import { isComputed } from "./group.ts";
 import { withSorted } from "./sort.ts";
@@ -171,7 +171,10 @@ export function parseBucketAuto(operand: Value, context: StageContext): StageBod
       const entries = mapDocuments(input, (item) => entryOf(item, keyOf(item), fields).set("place", place++));
       const fill = (sorter: DocumentSorter): Documents =>
         fillBuckets(sorter, { count, fields, round, context }, environment);
-      return generate(withSorted(entries, sorterBy("key", context, environment), fill), input);
+      return generate(
+        withSorted(new PacedSource(entries, environment), sorterBy("key", context, environment), fill),
+        input,
+      );
     },
     needs: () => unionOf(groupBy.fields, ...fields.map((field) => field.fields)),
   };

@@ -46,7 +46,7 @@ class Search {
   frontier: Value[] = [];
   private readonly visitedIds = new ValueIndex();
   private readonly followed: ValueIndex;
-  private bytes = 0;
+  bytes = 0;
 
   constructor(
     private readonly graph: Graph,
@@ -62,8 +62,8 @@ class Search {
     const values = this.frontier;
     this.frontier = [];
     for (const document of join.matches(values)) {
-      if (shouldPause()) yield;
-      if (!this.visitedIds.addNew(document.has("_id") ? document.get("_id") : document)) continue;
+      if (!document || shouldPause()) yield;
+      if (!document || !this.visitedIds.addNew(document.has("_id") ? document.get("_id") : document)) continue;
       this.bytes += heapSize(document);
       if (this.bytes > MAX_VALUE_BYTES) fail(40099, `$graphLookup on '${connectTo.path}' reached its memory limit`);
       this.found.push(depthPath ? setNested(editable(document), depthPath, BigInt(depth)) : document);
@@ -76,11 +76,18 @@ class Search {
   }
 }
 
-async function* searchAll(documents: Doc[], graph: Graph, join: Join): AsyncGenerator<Doc[], Doc[][]> {
+/** Returns undefined if several searches outgrow together the memory that one may have. */
+async function* searchAll(documents: Doc[], graph: Graph, join: Join): AsyncGenerator<Doc[], Doc[][] | undefined> {
   const searches = yield* pausing(mapSliced(documents, (document) => new Search(graph, document)));
+  let bytes = 0;
   for (let depth = 0, open = searches; depth <= graph.maxDepth && open.length > 0; depth++) {
-    await join.prepare(open.flatMap((search) => search.frontier));
-    for (const search of open) yield* pausing(search.advance(join, depth));
+    await join.prepare(open.map((search) => search.frontier));
+    for (const search of open) {
+      bytes -= search.bytes;
+      yield* pausing(search.advance(join, depth));
+      bytes += search.bytes;
+      if (bytes > MAX_VALUE_BYTES) return undefined;
+    }
     yield [];
     open = open.filter((search) => search.frontier.length > 0);
   }
@@ -125,12 +132,18 @@ export function parseGraphLookup(operand: Value, context: StageContext): StageBo
 
   async function* run(input: Source, environment: PipelineEnvironment): Batches {
     const join = new Join({ ns: namespaceOf(from, environment.db), stages, context }, graph.connectTo, environment);
+    let atOnce = SEARCHES_AT_ONCE;
     try {
       for await (const batch of batchesOf(input)) {
-        for (let at = 0; at < batch.length; at += SEARCHES_AT_ONCE) {
-          const documents = batch.slice(at, at + SEARCHES_AT_ONCE);
+        for (let at = 0; at < batch.length; ) {
+          const documents = batch.slice(at, at + atOnce);
           const found = yield* searchAll(documents, graph, join);
+          if (!found) {
+            atOnce = 1;
+            continue;
+          }
           yield documents.map((document, i) => setNested(editable(document), as, found[i]));
+          at += documents.length;
         }
       }
     } finally {

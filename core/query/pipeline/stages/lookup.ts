@@ -7,7 +7,7 @@ import { type Doc, firstName, isDoc, type Value } from "../../../base/values.ts"
 import { compileExpression, type Expression } from "../../expression/expression.ts";
 import { checkVariableName, parseFieldPath } from "../../expression/names.ts";
 import { valuesAtPath } from "../../paths.ts";
-import { mapSliced, shouldPause } from "../../slicing.ts";
+import { evaluated, mapSliced, runSliced, shouldPause } from "../../slicing.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
 import { DocumentStore } from "../../spill/document-store.ts";
 import { type CollectionSummary, overriding, type PipelineEnvironment, type Source } from "../environment.ts";
@@ -16,7 +16,15 @@ import { evaluatedField, Join, type JoinField, queriedField } from "../join.ts";
 import { type CollectionName, namespaceOf, parseCollectionName } from "../namespaces.ts";
 import { Options, requireDoc, requireStages } from "../options.ts";
 import { runPipeline } from "../run.ts";
-import { BATCH_DOCUMENTS, type Batches, batchesOf, generate, pausing, sourceOfEach } from "../source.ts";
+import {
+  BATCH_DOCUMENTS,
+  type Batches,
+  batchesOf,
+  type Documents,
+  generate,
+  pausing,
+  sourceOfEach,
+} from "../source.ts";
 import {
   isRandomOperator,
   mentions,
@@ -163,11 +171,10 @@ function readLookup(options: Options, outer: StageContext): Lookup {
   };
 }
 
-/** An input document, with its values of the local field and a context that has its variables. */
+/** An input document, with its values of the local field. */
 interface Probe {
   readonly document: Doc;
   readonly values: Value[];
-  readonly context: StageContext;
 }
 
 /** One run of a `$lookup`. */
@@ -198,20 +205,12 @@ class Matcher {
 
   /** Returns what each document of the batch joins by. */
   async *prepare(batch: Doc[]): AsyncGenerator<Doc[], Probe[]> {
-    const { equality, variables, context } = this.lookup;
+    const { equality } = this.lookup;
     const probes = yield* pausing(
-      mapSliced(batch, (document) => ({
-        document,
-        values: equality?.valuesOf(document) ?? [],
-        context: this.isDirect ? context : bindVariables(variables, context, document),
-      })),
+      mapSliced(batch, (document) => ({ document, values: equality?.valuesOf(document) ?? [] })),
     );
-    await (this.join ? this.join.prepare(probes.flatMap(({ values }) => values)) : this.fillCache());
+    await (this.join ? this.join.prepare(probes.map(({ values }) => values)) : this.fillCache());
     return probes;
-  }
-
-  private get isDirect(): boolean {
-    return this.lookup.rest.length === 0 && !this.unshared;
   }
 
   private async fillCache(): Promise<void> {
@@ -228,11 +227,17 @@ class Matcher {
   }
 
   /** The documents to join, if no stage has to run on them. */
-  direct({ values }: Probe): Iterable<Doc> | undefined {
-    return this.isDirect ? this.candidates(values) : undefined;
+  direct({ values }: Probe): Documents | undefined {
+    return this.lookup.rest.length === 0 && !this.unshared ? this.candidates(values) : undefined;
   }
 
-  piped({ values, context }: Probe): Batches {
+  async *piped({ document, values }: Probe): Batches {
+    const { variables, context } = this.lookup;
+    const binding = evaluated(() => bindVariables(variables, context, document));
+    yield* this.runRest(values, await runSliced(binding, () => this.environment.checkInterrupt()));
+  }
+
+  private runRest(values: Value[], context: StageContext): Batches {
     const { rest, shared, equality } = this.lookup;
     const { unshared } = this;
     if (!unshared) {
@@ -259,7 +264,7 @@ class Matcher {
     return count > MAX_FILTERED_DOCUMENTS && mentions(filter, (word) => indexed.includes(word));
   }
 
-  private candidates(values: Value[]): Iterable<Doc> {
+  private candidates(values: Value[]): Documents {
     return this.cache ?? this.join?.matches(values) ?? [];
   }
 
@@ -292,13 +297,13 @@ async function* joinAsArrays(input: Source, lookup: Lookup, environment: Pipelin
         const list = new JoinedList();
         const direct = matcher.direct(probe);
         for (const match of direct ?? []) {
-          list.add(match);
-          if (shouldPause()) yield [];
+          if (match) list.add(match);
+          if (!match || shouldPause()) yield output.splice(0);
         }
         if (!direct) for await (const found of matcher.piped(probe)) for (const match of found) list.add(match);
         output.push(setNested(editable(probe.document), lookup.as, list.documents));
         joinedCount += list.documents.length;
-        if (joinedCount < BATCH_DOCUMENTS) continue;
+        if (joinedCount < BATCH_DOCUMENTS && !shouldPause()) continue;
         yield output;
         output = [];
         joinedCount = 0;
@@ -327,8 +332,8 @@ async function* joinUnwound(
         let index = 0;
         const direct = matcher.direct(probe);
         for (const match of direct ?? []) {
-          if (output.push(unwound(unwinding, document, match, index++)) >= BATCH_DOCUMENTS || shouldPause())
-            yield output.splice(0);
+          if (match) output.push(unwound(unwinding, document, match, index++));
+          if (!match || output.length >= BATCH_DOCUMENTS || shouldPause()) yield output.splice(0);
         }
         if (!direct) {
           for await (const found of matcher.piped(probe)) {

@@ -19,7 +19,6 @@ import { PICKING_ACCUMULATORS } from "../../accumulator/picking.ts";
 import { addToDate } from "../../calendar.ts";
 import { compileExpression } from "../../expression/expression.ts";
 import { add, divide, multiply, subtract } from "../../numbers/arithmetic.ts";
-import { toDecimal128 } from "../../numbers/decimal.ts";
 import { tabulate } from "../../slicing.ts";
 import { Options, requireDoc } from "../options.ts";
 import type { Fields } from "../stage.ts";
@@ -110,38 +109,39 @@ function parseIntegral(call: WindowCall, context: WindowContext): WindowFunction
 /** Running means of pairs, and the sum of the products of their deviations. Other inputs are skipped. */
 class Covariance implements Accumulator {
   private count = 0;
-  private meanX = 0;
-  private meanY = 0;
-  private products = 0;
-  private isDecimal = false;
+  /** Each is a double until a decimal comes, and a decimal from then on. */
+  private meanX: Numeric = double(0);
+  private meanY: Numeric = double(0);
+  private products: Numeric = double(0);
 
   constructor(private readonly isSample: boolean) {}
 
   add(pair: Value | undefined): void {
     if (!Array.isArray(pair) || pair.length !== 2 || !pair.every(isNumeric)) return;
-    this.merge([1, toNumber(pair[0]), toNumber(pair[1]), 0, pair.some((value) => value instanceof Decimal128)]);
+    const [x, y] = pair.map((value) => (value instanceof Decimal128 ? value : double(toNumber(value))));
+    this.merge([1, x, y, double(0)]);
   }
 
   state(): Value {
-    return [this.count, this.meanX, this.meanY, this.products, this.isDecimal];
+    return [this.count, this.meanX, this.meanY, this.products];
   }
 
   merge(state: Value): void {
-    const [count, meanX, meanY, products, isDecimal] = state as [number, number, number, number, boolean];
+    const [count, meanX, meanY, products] = state as [number, Numeric, Numeric, Numeric];
     if (count === 0) return;
-    const share = count / (this.count + count);
-    const [deltaX, deltaY] = [meanX - this.meanX, meanY - this.meanY];
-    this.products += products + deltaX * deltaY * this.count * share;
-    this.meanX += deltaX * share;
-    this.meanY += deltaY * share;
-    this.count += count;
-    this.isDecimal ||= isDecimal;
+    const total = this.count + count;
+    const shareOf = (value: Numeric): Numeric =>
+      value instanceof Decimal128 ? divide(multiply(value, count), total) : multiply(value, double(count / total));
+    const [deltaX, deltaY] = [subtract(meanX, this.meanX), subtract(meanY, this.meanY)];
+    this.products = add(this.products, add(products, shareOf(multiply(multiply(deltaX, deltaY), this.count))));
+    this.meanX = add(this.meanX, shareOf(deltaX));
+    this.meanY = add(this.meanY, shareOf(deltaY));
+    this.count = total;
   }
 
   result(): Value {
     const degrees = this.isSample ? this.count - 1 : this.count;
-    if (degrees <= 0) return null;
-    return this.isDecimal ? toDecimal128(this.products / degrees) : double(this.products / degrees);
+    return degrees > 0 ? divide(this.products, degrees) : null;
   }
 }
 

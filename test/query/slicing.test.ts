@@ -1,0 +1,215 @@
+// Long evaluations must pause, must give the same answers however often they do, and must do no quadratic work.
+import fc from "fast-check";
+import { afterAll, beforeAll, describe, expect, test } from "vitest";
+import type { Collator } from "../../core/base/compare.ts";
+import { doc } from "../../core/base/values.ts";
+import { type Client, type Collection, Decimal128, type Document, open } from "../../core/index.ts";
+import { compileFilter } from "../../core/query/filter/filter.ts";
+import { findText } from "../../core/query/find-text.ts";
+import { sorted } from "../../core/query/merge-sort.ts";
+
+const range = (count: number): number[] => Array.from({ length: count }, (_, i) => i);
+const SHUFFLED = range(20_000).map((i) => (i * 7919) % 20_000);
+
+let client: Client;
+let items: Collection<Document & { _id: number }>;
+beforeAll(async () => {
+  client = await open({ shards: 2 });
+  items = client.db("slices").collection("items");
+  await items.insertOne({ _id: 1, list: SHUFFLED, text: `${"ab".repeat(500)}!` });
+  // The first script waits for its engine to be compiled, and could be killed before it has begun.
+  await items.findOne({ $where: "true" });
+});
+afterAll(() => client.close());
+
+const loop = (body: unknown): Document => ({ $reduce: { input: "$list", initialValue: 0, in: body } });
+const ENDLESS = loop(loop(loop({ $add: ["$$value", 1] })));
+const constantLoop = (body: unknown): Document => ({
+  $reduce: { input: { $range: [0, 1e5] }, initialValue: 0, in: body },
+});
+const ENDLESS_CONSTANT = constantLoop({
+  $reduce: { input: { $range: [0, 1e5] }, initialValue: "$$value", in: { $add: ["$$value", 1] } },
+});
+const SPIN = "function () { for (;;); }";
+const through = (stage: Document) => () => items.aggregate([stage]).toArray();
+const where = ($where: string) => () => items.findOne({ $where });
+const accumulator = { init: "function () {}", accumulate: SPIN, accumulateArgs: [], merge: SPIN, lang: "js" };
+
+describe("work without end lets the event loop turn, and killOp ends it", () => {
+  test.each<[string, () => Promise<unknown>]>([
+    ["a filter", () => items.countDocuments({ $expr: ENDLESS })],
+    ["a projection", () => items.findOne({}, { projection: { x: ENDLESS } })],
+    ["distinct", () => items.distinct("_id", { $expr: ENDLESS })],
+    ["a constant", through({ $set: { x: ENDLESS_CONSTANT } })],
+    ["a variable", () => items.findOne({}, { let: { x: ENDLESS_CONSTANT } })],
+    ["a group's key", through({ $group: { _id: ENDLESS } })],
+    ["an accumulator", through({ $group: { _id: null, x: { $max: ENDLESS } } })],
+    ["a bucket", through({ $bucketAuto: { groupBy: ENDLESS, buckets: 1 } })],
+    ["a window", through({ $setWindowFields: { output: { x: { $sum: ENDLESS } } } })],
+    [
+      "a join",
+      through({ $lookup: { from: "items", let: { x: ENDLESS }, pipeline: [{ $set: { x: "$$x" } }], as: "x" } }),
+    ],
+    [
+      "a graph",
+      through({
+        $graphLookup: { from: "items", startWith: ENDLESS, connectFromField: "a", connectToField: "b", as: "x" },
+      }),
+    ],
+    ["an update", () => items.updateOne({}, [{ $set: { x: ENDLESS } }])],
+    [
+      "a script in an update",
+      () => items.updateMany({}, [{ $set: { x: { $function: { body: SPIN, args: [], lang: "js" } } } }]),
+    ],
+    ["$accumulator", through({ $group: { _id: null, x: { $accumulator: accumulator } } })],
+    ["indexOf", where("Array.prototype.indexOf.call({ length: 2 ** 50 }, 1)")],
+    ["sort", where("Array.prototype.sort.call({ length: 2 ** 50 })")],
+    ["an error's text", where("throw { toString() { for (;;); } }")],
+    ["a function that calls itself at once", where(`${SPIN}()`)],
+  ])("%s", async (_, start) => {
+    const admin = client.db("admin");
+    const ended = start().catch(({ code }) => code);
+    for (let turn = 0; turn < 6; turn++) await new Promise(setImmediate);
+    const { inprog } = await admin.command({ currentOp: 1, ns: /^slices/ });
+    await admin.command({ killOp: 1, op: inprog[0].opid });
+    expect(await ended).toBe(11601);
+  });
+});
+
+test("a validator stops at maxTimeMS", async () => {
+  const checked = await client.db("slices").createCollection("checked", { validator: { $expr: ENDLESS } });
+  await expect(checked.insertOne({ list: SHUFFLED }, { maxTimeMS: 20 })).rejects.toMatchObject({ code: 50 });
+});
+
+test("an evaluation that is suspended many times sees one random number and gives the whole answer", async () => {
+  const sumFrom = (start: unknown): Document => ({
+    $reduce: { input: "$list", initialValue: start, in: { $add: ["$$value", "$$this"] } },
+  });
+  const sums = { $map: { input: { $range: [0, 30] }, in: { $subtract: [sumFrom("$$random"), "$$random"] } } };
+  const script = "function () { let sum = 0; for (let i = 0; i < 3e5; i++) sum += i; return sum; }";
+  const output = {
+    _id: 0,
+    sums: { $let: { vars: { random: { $floor: { $multiply: [{ $rand: {} }, 1e6] } } }, in: sums } },
+    rest: { $setDifference: ["$list", { $sortArray: { input: { $range: [2, 20_000] }, sortBy: -1 } }] },
+    scripted: { $function: { body: script, args: [], lang: "js" } },
+    matches: { $regexMatch: { input: "$text", regex: "(?=a)(a|b)*\\1!$|b!" } },
+  };
+  expect(await items.aggregate([{ $project: output }]).next()).toEqual({
+    sums: range(30).map(() => 199_990_000),
+    rest: [0, 1],
+    scripted: 44_999_850_000,
+    matches: true,
+  });
+});
+
+test.each<[string, Document, Document | Document[]]>([
+  [
+    "its filter",
+    {
+      $expr: {
+        $gte: [{ $sum: { $map: { input: { $range: [0, 20] }, in: loop({ $add: ["$$value", "$$IDX"] }) } } }, 0],
+      },
+    },
+    { $inc: { n: 1 } },
+  ],
+  [
+    "its pipeline",
+    {},
+    [
+      {
+        $set: {
+          n: { $add: ["$n", 1] },
+          x: { $map: { input: { $range: [0, 20] }, in: loop({ $add: ["$$value", 1] }) } },
+        },
+      },
+    ],
+  ],
+])("an update that pauses in %s loses no write that came meanwhile", async (_, filter, update) => {
+  await items.updateOne({}, { $set: { n: 0 } });
+  const slow = items.updateOne(filter, update);
+  await new Promise(setImmediate);
+  await Promise.all([slow, items.updateOne({}, { $inc: { n: 10 } })]);
+  expect(await items.distinct("n")).toEqual([11]);
+});
+
+test.each<[string, Document]>([
+  ["$all", { list: { $all: range(500).map(String) } }],
+  [
+    "$in of $expr",
+    { $expr: { $allElementsTrue: { $map: { input: "$list", in: { $in: ["$$this", range(500).map(String)] } } } } },
+  ],
+])("%s looks at each value only a few times", (_, filter) => {
+  let keys = 0;
+  const collator: Collator = {
+    spec: doc(),
+    sortKey(text) {
+      keys++;
+      return text;
+    },
+  };
+  expect(compileFilter(doc(filter), { collator }).matches(doc({ list: range(500).map(String) }))).toBe(true);
+  expect(keys).toBeLessThan(5000);
+});
+
+test("many $or clauses on one indexed field are planned without trying every order of them", async () => {
+  const $and = range(30).map((i) => ({ $or: [{ _id: { $lt: -i } }, { _id: { $gt: 0 } }] }));
+  expect(await items.countDocuments({ $and, text: { $exists: true } })).toBe(1);
+});
+
+test("the sliced sort is stable", () => {
+  const byTens = (left: number, right: number): number => (left % 10) - (right % 10);
+  expect(sorted(SHUFFLED, byTens)).toEqual(SHUFFLED.toSorted(byTens));
+});
+
+test("the linear search finds what indexOf finds", () => {
+  const text = fc.array(fc.constantFrom("a".repeat(20), "a", "b"), { maxLength: 12 }).map((parts) => parts.join(""));
+  const property = fc.property(text, text, text, fc.nat(30), (before, wanted, after, from) => {
+    for (const whole of [before + after, before + wanted + after])
+      expect(findText(whole, wanted, from)).toBe(whole.indexOf(wanted, from));
+  });
+  fc.assert(property, { seed: 1, numRuns: 500 });
+});
+
+test("a sorted $first and $last settle ties as a stable sort does", async () => {
+  const rows = client.db("slices").collection<Document & { _id: number }>("ties");
+  // The engine leaves the decimal to the host, and keeps a missing key apart from null.
+  await rows.insertMany(range(4).map((_id) => ({ _id, rank: 1, amount: _id === 1 ? 1 : new Decimal128("1") })));
+  await rows.insertMany([
+    { _id: 4, rank: 1, amount: 1, key: null },
+    { _id: 5, rank: 1, amount: 1 },
+  ]);
+  const $group = { _id: "$key", first: { $first: "$_id" }, last: { $last: "$_id" }, sum: { $sum: "$amount" } };
+  expect(await rows.aggregate([{ $sort: { rank: 1 } }, { $group }]).toArray()).toMatchObject([{ first: 0, last: 5 }]);
+});
+
+test("a covariance of decimals keeps their digits", async () => {
+  const $documents = ["100000000000000000001", "100000000000000000003"].map((digits) => ({
+    x: new Decimal128(digits),
+  }));
+  const output = { c: { $covariancePop: ["$x", "$x"] } };
+  const [{ c }] = await client
+    .db("slices")
+    .aggregate([{ $documents }, { $setWindowFields: { output } }])
+    .toArray();
+  expect(Number(c.toString())).toBe(1);
+});
+
+test("a document that a script changes keeps the order of its fields", async () => {
+  const body = "function (inner) { inner.added = 1; return inner; }";
+  const changed = {
+    $function: {
+      body,
+      args: [
+        {
+          $literal: new Map([
+            ["b", "x"],
+            ["1", "y"],
+          ]),
+        },
+      ],
+      lang: "js",
+    },
+  };
+  const names = { $map: { input: { $objectToArray: changed }, in: "$$this.k" } };
+  expect(await items.findOne({}, { projection: { _id: 0, names } })).toEqual({ names: ["b", "1", "added"] });
+});
