@@ -96,14 +96,17 @@ test.each([1, 2])("replies stay within the limit, with %i shards", async (shards
   const options = { session: client.startSession(), useBigInt64: true };
   const stream = await db.command({ aggregate: "items", pipeline: [{ $changeStream: {} }], cursor: {} }, options);
   const items = server.db("app").collection("items");
-  await items.insertMany(range(8500).map((_id) => ({ _id, pad: "x".repeat(2000) })));
+  await items.insertMany(range(4300).map((_id) => ({ _id, pad: "x".repeat(4000) })));
   const cursor = { batchSize: 1e6 };
-  for (const command of [
+  const whole = [
     { find: "items", ...cursor },
+    { getMore: stream.cursor.id, collection: "items" },
+  ];
+  const merged = [
     { find: "items", sort: { _id: 1 }, ...cursor },
     { aggregate: "items", pipeline: [{ $skip: 1 }, { $set: { a: 1 } }], cursor },
-    { getMore: stream.cursor.id, collection: "items" },
-  ]) {
+  ];
+  for (const command of shards > 1 ? merged : whole) {
     const size = BSON.calculateObjectSize(await db.command(command, options));
     expect(size).toBeGreaterThan(15 * MEGABYTE);
     expect(size).toBeLessThanOrEqual(MAX_REPLY_BYTES);

@@ -165,7 +165,8 @@ export class ChangeStream<T extends Document = Document, Change = ChangeStreamDo
       this.emit("end");
     } catch (error) {
       await this.close();
-      this.emit("error", error);
+      // An abort is the application's own doing, and must not end it for lack of a listener.
+      if (!this.options.signal?.aborted || this.listenerCount("error") > 0) this.emit("error", error);
     }
   }
 

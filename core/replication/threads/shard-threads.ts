@@ -2,8 +2,10 @@
 // they were made.
 import { dirname, join } from "node:path";
 import { Worker } from "node:worker_threads";
+import { resumptions } from "../../base/call-queue.ts";
 import { DatabaseError } from "../../base/errors.ts";
 import type { LogBook } from "../../base/log.ts";
+import { release } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
 import type { ClusterImage, FreezeRequest, Pieces, Purpose } from "../image.ts";
 import type { ShardPlace } from "../local-shards.ts";
@@ -89,9 +91,8 @@ export class ShardThread implements ShardPlace {
     }
     // A failure shows in the pieces.
     image.catch(() => undefined);
-    const release = (): void =>
-      void image.then((id) => this.call(undefined, "releaseImage", [id])).catch(() => undefined);
-    return { pieces: pieces(), release };
+    const releaseImage = (id: unknown): Promise<unknown> => this.call(undefined, "releaseImage", [id]);
+    return { pieces: pieces(), release: () => release(() => image.then(releaseImage)) };
   }
 
   async close(): Promise<void> {
@@ -129,8 +130,9 @@ export class ShardThread implements ShardPlace {
     const pending = this.pending.get(id);
     this.pending.delete(id);
     if (pending?.isAwaited && --this.awaitedCount === 0) this.worker.unref();
-    if (kind === "result") pending?.resolve(unpack(outcome));
-    else pending?.reject(unpack(outcome));
+    const end = kind === "result" ? pending?.resolve : pending?.reject;
+    // Node delivers in one turn all the messages that have come, and there may be thousands.
+    release(() => resumptions.run(() => end?.(unpack(outcome))));
   }
 
   private die(cause: string): void {
