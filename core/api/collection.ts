@@ -15,7 +15,7 @@ import { FindCursor, findCommand } from "./cursor/find-cursor.ts";
 import type { Db, RenameOptions } from "./db.ts";
 import { hasErrorCode, invalidArgument, MongoAPIError } from "./errors.ts";
 import { isAcknowledged } from "./executor.ts";
-import { findExpress, insertExpress, updateExpress } from "./express.ts";
+import { copyIfPlain, findExpress, insertExpress, updateExpress } from "./express.ts";
 import {
   type CreateIndexesOptions,
   compactIndexes,
@@ -142,6 +142,16 @@ export class Collection<T extends Document = Document> {
   }
 
   async updateOne(filter: Filter<T>, update: Update<T>, options?: UpdateOptions): Promise<UpdateResult<T>> {
+    const { executor, settings } = this.scope;
+    // In a burst, the caller's own loop holds the event loop for as long as it takes to queue every call.
+    if (executor.queue.isBlocked && !options && !settings.timeoutMS) {
+      const [ownFilter, ownUpdate] = [copyIfPlain(filter), copyIfPlain(update)];
+      if (ownFilter && ownUpdate) return executor.queue.run(() => this.updateOneNow(ownFilter, ownUpdate));
+    }
+    return this.updateOneNow(filter, update, options);
+  }
+
+  private updateOneNow(filter: Document, update: Document, options?: UpdateOptions): MaybePromise<UpdateResult<T>> {
     const outcome = options ? DECLINED : updateExpress(this.scope, this.namespace, filter, update);
     if (outcome !== DECLINED) {
       const [matchedCount, modifiedCount] = [Number(outcome !== NOT_FOUND), Number(outcome === MODIFIED)];

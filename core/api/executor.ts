@@ -49,7 +49,7 @@ export class Executor {
   /** Whether a primary can fail over. Until it can, a write outside a session needs no identity to be retried by. */
   isReplicated = false;
   private readonly idleSessions: SessionState[] = [];
-  private readonly queue = new CallQueue(resumptions);
+  readonly queue = new CallQueue(resumptions);
 
   constructor(
     private connection: Connection | undefined,
@@ -73,7 +73,7 @@ export class Executor {
 
   /** For a call with no options of its own, unless it needs a concern or would overtake a command that waits. */
   express({ readConcern, writeConcern, readPreference }: Settings): RouterExpress | undefined {
-    if (this.isClosed || !this.queue.isEmpty || readConcern || writeConcern || readPreference) return undefined;
+    if (this.isClosed || this.queue.isBlocked || readConcern || writeConcern || readPreference) return undefined;
     return this.connection?.express;
   }
 

@@ -46,6 +46,22 @@ export function updateExpress({ executor, settings }: Scope, ns: string, filter:
   }
 }
 
+/**
+ * Copies a filter or an update that has only numbers, strings, booleans and ids, for a call that must wait its turn.
+ * The copy takes a fraction of the time and memory of a command. Returns undefined for anything else.
+ */
+export function copyIfPlain(source: unknown, depth = 1): Document | undefined {
+  if (!isPlainObject(source)) return undefined;
+  const copy = { ...source };
+  for (const name in copy) {
+    if (!(copy[name] instanceof Date) && scalarOf(copy[name]) !== undefined) continue;
+    const inner = depth > 0 ? copyIfPlain(copy[name], depth - 1) : undefined;
+    if (!inner) return undefined;
+    copy[name] = inner;
+  }
+  return copy;
+}
+
 function isPlainObject(value: unknown): value is Document {
   return typeof value === "object" && value !== null && Object.getPrototypeOf(value) === Object.prototype;
 }

@@ -14,6 +14,7 @@ interface Waiting<T> {
 export class CallQueue {
   private readonly calls = new Queue<Waiting<unknown>>();
   private draining: Promise<void> | undefined;
+  private isStarting = false;
 
   /** The calls that wait in `ahead` go before this queue's. */
   constructor(private readonly ahead?: CallQueue) {}
@@ -22,8 +23,13 @@ export class CallQueue {
     return this.draining === undefined && this.ahead?.draining === undefined;
   }
 
+  /** Whether other calls are ahead of one that comes now. None is ahead of the one that is being started. */
+  get isBlocked(): boolean {
+    return !this.isStarting && !this.isEmpty;
+  }
+
   run<T>(start: () => MaybePromise<T>): MaybePromise<T> {
-    if (this.isEmpty && !mustYield()) return start();
+    if (this.isStarting || (this.isEmpty && !mustYield())) return start();
     this.draining ??= this.drain();
     return new Promise<T>((resolve, reject) => this.calls.push({ start, resolve, reject }));
   }
@@ -50,11 +56,13 @@ export class CallQueue {
 
   private startNext(): void {
     const { start, resolve, reject } = this.calls.shift() as Waiting<unknown>;
+    this.isStarting = true;
     try {
       resolve(start());
     } catch (error) {
       reject(error);
     }
+    this.isStarting = false;
   }
 }
 

@@ -62,7 +62,11 @@ function callsOf(name: "update" | "collectionStats" | "dropCollection"): () => n
 
 /** Each update matches only if the one before it has been applied. */
 function chain(): Promise<unknown> {
-  return Promise.all(numbered(BURST).map(({ _id: n }) => items.updateOne({ _id: 0, n }, { $inc: { n: 1 } })));
+  // The filter is reused, so a call that waits must have taken its own copy.
+  const filter = { _id: 0, n: 0 };
+  return Promise.all(
+    numbered(BURST).map(({ _id: n }) => items.updateOne(Object.assign(filter, { n }), { $inc: { n: 1 } })),
+  );
 }
 
 async function expectPacedInOrder(work: () => Promise<unknown>): Promise<void> {
