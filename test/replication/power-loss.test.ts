@@ -25,6 +25,10 @@ const READS: Record<string, (items: Items, cluster: TestCluster) => Promise<unkn
     await increment(items);
     return (await items.findOne({ _id: 2 }, { readConcern: { level: "linearizable" } }))?.n;
   },
+  snapshot: async (items) => {
+    await increment(items);
+    return (await items.findOne({ _id: 2 }, { readConcern: { level: "snapshot" } }))?.n;
+  },
   aggregate: (items) => increment(items).then(async () => (await items.aggregate([], MAJORITY).next())?.n),
   distinct: (items) => increment(items).then(async () => (await items.distinct("n", {}, MAJORITY))[0]),
   count: async (items, { client }) => {
@@ -37,6 +41,21 @@ const READS: Record<string, (items: Items, cluster: TestCluster) => Promise<unkn
     await cursor.next();
     await increment(items);
     return (await cursor.toArray()).at(-1)?.n;
+  },
+  "a tailable cursor": async (items, { client }) => {
+    const log = await client.db("app").createCollection("log", { capped: true, size: 4096 });
+    await log.insertOne({ n: 0 });
+    const cursor = log.find({}, { ...MAJORITY, tailable: true });
+    await cursor.next();
+    await increment(items);
+    await log.insertOne({ n: WRITES }, UNSYNCED);
+    return (await cursor.next())?.n;
+  },
+  "the oplog": async (items, { client }) => {
+    const oplog = client.db("local").collection("oplog.rs");
+    await oplog.findOne();
+    await increment(items);
+    return (await oplog.findOne({ op: "u" }, { ...MAJORITY, sort: { $natural: -1 } }))?.o.diff.u.n;
   },
   "a default concern": async (items, cluster) => {
     await cluster.admin({ setDefaultRWConcern: 1, defaultReadConcern: { level: "majority" } });

@@ -19,7 +19,7 @@ const MEASURE_EVERY_MS = 1000;
 /** Measuring visits every moment, so it is done once for each so many of them that a new one joins. */
 const MOMENTS_PER_TAKE = 32;
 const NOTHING_RETAINED: Retention = { pins: [], liveBytes: 0 };
-const APPLIED_BY_MAJORITY = doc({ w: "majority", j: false });
+const SYNCED_BY_MAJORITY = doc({ w: "majority", j: true });
 
 export function tooOld({ t, i }: Timestamp): DatabaseError {
   const rule =
@@ -48,11 +48,11 @@ export class Snapshot implements Moment {
     return this.placement.route(present);
   }
 
-  /** What the operation has read may be shown only once no failover can take it back. */
+  /** What the operation has read may be shown only once no failover or power loss can take it back. */
   awaitMajority(operation: Operation): MaybePromise<unknown> {
     const unsure = operation.shards.filter((shard) => !this.committedOn.has(shard));
     const waits = scatter(unsure, (shard) =>
-      andThen(shard.awaitWriteConcern(APPLIED_BY_MAJORITY, operation.id), () => this.committedOn.add(shard)),
+      andThen(shard.awaitWriteConcern(SYNCED_BY_MAJORITY, operation.id), () => this.committedOn.add(shard)),
     );
     return waits instanceof Promise ? operation.waitFor(waits) : waits;
   }

@@ -6,6 +6,7 @@ import { formatValue } from "../../base/format.ts";
 import { andThen, finishing, type MaybePromise } from "../../base/pace.ts";
 import { type Doc, isDoc, isNumeric, Timestamp, toNumber } from "../../base/values.ts";
 import type { Envelope } from "../../shard/messages.ts";
+import { OPLOG_NS } from "../oplog/oplog.ts";
 import { compareOpTimes, NO_OPTIME, type OpTime } from "../oplog/optime.ts";
 import { isReplicated } from "../oplog/recorder.ts";
 import type { Flow } from "./flow.ts";
@@ -20,6 +21,8 @@ export interface Reading {
   readonly replica: Replica;
   /** For a majority read. The caller releases it. */
   readonly pin?: Pin;
+  /** For a majority read that must see later writes, and so has no pin. Each batch goes through `onceCommitted`. */
+  readonly awaitsCommit?: boolean;
 }
 
 export function selectionWait({ name }: Group, request: Partial<Envelope>): Wait {
@@ -51,8 +54,9 @@ export class Reads {
     if (primary && member === undefined && !readPreference && !readConcern) return { replica: primary };
     this.flow.round();
     const isFarEnough = this.lowerBoundOf(request);
-    // A tailable cursor must see what comes later, and `local` is not replicated.
-    const level = isReplicated(request.ns) && !("tailable" in request) ? readConcern?.get("level") : undefined;
+    // Of `local`, only the oplog is replicated.
+    const level = isReplicated(request.ns) || request.ns === OPLOG_NS ? readConcern?.get("level") : undefined;
+    const awaitsCommit = level === "majority" && "tailable" in request;
     const chosen = group.until(() => this.choose(request, isFarEnough), selectionWait(group, request));
     return andThen(chosen, (replica) => {
       if (level === "linearizable" && !replica.isPrimary) {
@@ -60,8 +64,24 @@ export class Reads {
       }
       const caughtUp = group.until(() => isFarEnough(readable(replica).last) || undefined, request);
       return andThen(caughtUp, () =>
-        level === "majority" ? this.committed(replica, request, isFarEnough) : { replica },
+        level === "majority" && !awaitsCommit
+          ? this.committed(replica, request, isFarEnough)
+          : { replica, awaitsCommit },
       );
+    });
+  }
+
+  /** Gives the result once a majority has synced all that the member had when the read ended. */
+  onceCommitted<T>(replica: Replica, wait: Wait, reading: MaybePromise<T>): MaybePromise<T> {
+    return andThen(reading, (result) => {
+      const { last } = replica;
+      const checkUnchanged = changeCheck(replica);
+      const look = (): true | undefined => {
+        checkUnchanged();
+        return compareOpTimes(last, replica.committed) <= 0 || undefined;
+      };
+      this.flow.round(true);
+      return andThen(this.group.until(look, { ...wait, needsSync: true }), () => result);
     });
   }
 
@@ -117,12 +137,10 @@ export class Reads {
     isFarEnough: (opTime: OpTime) => boolean,
   ): MaybePromise<Reading> {
     const { group, flow } = this;
-    const { rollbacks, initialSyncs, member } = replica;
-    const present = new Pin(member.dataset.snapshot(), replica.last);
+    const checkUnchanged = changeCheck(replica);
+    const present = new Pin(replica.member.dataset.snapshot(), replica.last);
     const look = (): Reading | undefined => {
-      if (readable(replica).member !== member || replica.rollbacks + replica.initialSyncs > rollbacks + initialSyncs) {
-        fail("InterruptedDueToReplStateChange", "The member has changed its data");
-      }
+      checkUnchanged();
       if (compareOpTimes(present.opTime, replica.committed) <= 0) return { replica, pin: present.hold() };
       const older = replica.pins.committed;
       return older && isFarEnough(older.opTime) ? { replica, pin: older.hold() } : undefined;
@@ -133,6 +151,16 @@ export class Reads {
       () => present.release(),
     );
   }
+}
+
+/** Returns a check that fails once the member has restarted, rolled back or copied another. */
+function changeCheck(replica: Replica): () => void {
+  const { rollbacks, initialSyncs, member } = replica;
+  return () => {
+    if (readable(replica).member !== member || replica.rollbacks + replica.initialSyncs > rollbacks + initialSyncs) {
+      fail("InterruptedDueToReplStateChange", "The member has changed its data");
+    }
+  };
 }
 
 export function readable(replica: Replica): Replica {

@@ -3,7 +3,7 @@
 import { afterWait } from "../../base/call-queue.ts";
 import type { Clock } from "../../base/clock.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
-import { andThen, finishing, type MaybePromise, release } from "../../base/pace.ts";
+import { andThen, attempt, finishing, type MaybePromise, release } from "../../base/pace.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
 import type { Inspection, InspectRequest } from "../../shard/inspection.ts";
 import { Member } from "../../shard/member.ts";
@@ -107,9 +107,12 @@ class ReplicaSet implements Partial<Shard> {
 
   getMore(request: message.GetMoreRequest): MaybePromise<message.CursorBatch> {
     const { cursorId } = request;
-    const { member } = this.readerOf(cursorId);
+    const replica = this.readerOf(cursorId);
+    const { member } = replica;
+    const awaitsCommit = this.cursors.get(cursorId)?.awaitsCommit;
     return finishing(
-      () => member.getMore(request),
+      () =>
+        awaitsCommit ? this.reads.onceCommitted(replica, request, member.getMore(request)) : member.getMore(request),
       () => member.cursors.has(cursorId) || this.killCursor(cursorId),
     );
   }
@@ -389,11 +392,20 @@ class ReplicaSet implements Partial<Shard> {
     request: message.Envelope,
     open: (member: Member) => MaybePromise<message.CursorBatch>,
   ): MaybePromise<message.CursorBatch> {
-    return this.read(request, (member, reading) =>
+    let cursorId = 0;
+    const start = (member: Member, reading: Reading): MaybePromise<message.CursorBatch> =>
       andThen(open(member), (first) => {
-        if (first.cursorId !== 0) this.cursors.set(first.cursorId, { ...reading, pin: reading.pin?.hold() });
+        ({ cursorId } = first);
+        if (cursorId !== 0) this.cursors.set(cursorId, { ...reading, pin: reading.pin?.hold() });
         return first;
-      }),
+      });
+    return attempt(
+      () => this.read(request, start),
+      (error) => {
+        // The wait for a majority may fail after the cursor has been opened.
+        this.killCursor(cursorId);
+        throw error;
+      },
     );
   }
 
@@ -405,6 +417,7 @@ class ReplicaSet implements Partial<Shard> {
       const { replica, pin } = reading;
       if (pin) return this.readPinned(replica, pin, (member) => work(member, reading));
       const result = work(readable(replica).member, reading);
+      if (reading.awaitsCommit) return this.reads.onceCommitted(replica, request, result);
       return request.readConcern?.get("level") === "linearizable" ? this.confirm(replica, request, result) : result;
     });
   }
