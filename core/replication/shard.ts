@@ -7,7 +7,14 @@ import type { Binary, Doc, Timestamp, Value } from "../base/values.ts";
 import type { Express } from "../shard/express.ts";
 import type { Inspection, InspectRequest } from "../shard/inspection.ts";
 import type * as message from "../shard/messages.ts";
-import type { CommitRequest, PinRequest, Retention, TransactionName } from "../shard/transactions/messages.ts";
+import type {
+  Arrival,
+  CommitRequest,
+  PinRequest,
+  RelayedEvent,
+  Retention,
+  TransactionName,
+} from "../shard/transactions/messages.ts";
 import type { ShardUpkeep } from "../shard/upkeep/messages.ts";
 import type { EventBatch, StreamPosition } from "./oplog/events.ts";
 import type { Control, SetStatus } from "./set/state.ts";
@@ -149,6 +156,11 @@ export interface ShardTransactions {
   /** Keeps this moment, for requests whose `transaction` is its id. It is lost in a failover. */
   pin(request: PinRequest): MaybePromise<void>;
   transactionHasChanges(id: number): MaybePromise<boolean>;
+  /** These four come before `prepareTransaction`. core/shard/transactions/relay.ts describes them. */
+  listDepartures(id: number): MaybePromise<string[]>;
+  listArrivals(id: number, keys: readonly string[]): MaybePromise<Arrival[]>;
+  extractEvents(id: number, keys: readonly string[]): MaybePromise<RelayedEvent[]>;
+  adoptEvents(id: number, events: readonly RelayedEvent[]): MaybePromise<void>;
   /** What the snapshot pins cost. It does not wait for a primary. */
   measureRetention(): MaybePromise<Retention>;
   /** For a transaction that has written to no other shard. Returns false, having done nothing, if it needs a turn. */

@@ -41,7 +41,5 @@ export async function moveDocument(
   const request = { documents: encodeBatch([after]), ordered: true, bypassValidation: true, keepEmptyTimestamps: true };
   const { errors } = await recipient.insert(operation.envelop(route, recipient, request));
   if (errors.length > 0) throw errors[0].error;
-  // A change stream must show the delete before the insert.
-  operation.moment?.commitLastOn?.(recipient);
   return { before, after };
 }

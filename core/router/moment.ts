@@ -13,8 +13,6 @@ export interface Moment {
   route(present: Route): Route;
   /** Directs a finished request to this moment. It throws if a write cannot go there. */
   stamp(request: OpenEnvelope, shard: Shard, operation: Operation): void;
-  /** Puts the shard's change events after those of the transaction's other shards. */
-  commitLastOn?(shard: Shard): void;
 }
 
 export interface IdleTransaction {

@@ -27,7 +27,14 @@ import { prepareAggregation } from "./read/aggregate.ts";
 import { explain } from "./read/explain.ts";
 import { countMatches, distinctValues } from "./read/find.ts";
 import { Query, type QueryRequest } from "./read/query.ts";
-import type { CommitRequest, PinRequest, Retention, TransactionName } from "./transactions/messages.ts";
+import type {
+  Arrival,
+  CommitRequest,
+  PinRequest,
+  RelayedEvent,
+  Retention,
+  TransactionName,
+} from "./transactions/messages.ts";
 import { compactCollection } from "./upkeep/compact.ts";
 import { hashCollections } from "./upkeep/hash.ts";
 import type { CollectionHash, CompactRequest, HashRequest, ValidateRequest, Validation } from "./upkeep/messages.ts";
@@ -234,6 +241,22 @@ export class Member extends MemberBase {
 
   transactionHasChanges(id: number): boolean {
     return this.transactions.hasChanges(id);
+  }
+
+  listDepartures(id: number): MaybePromise<string[]> {
+    return this.newJob({}).run(this.transactions.relayOf(id).listDepartures());
+  }
+
+  listArrivals(id: number, keys: readonly string[]): MaybePromise<Arrival[]> {
+    return this.newJob({}).run(this.transactions.relayOf(id).listArrivals(keys));
+  }
+
+  extractEvents(id: number, keys: readonly string[]): MaybePromise<RelayedEvent[]> {
+    return this.newJob({}).run(this.transactions.relayOf(id).extract(keys));
+  }
+
+  adoptEvents(id: number, events: readonly RelayedEvent[]): MaybePromise<void> {
+    return this.newJob({}).run(this.transactions.relayOf(id).adopt(events));
   }
 
   measureRetention(): Retention {

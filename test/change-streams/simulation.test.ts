@@ -54,8 +54,8 @@ class Replay {
   }
 }
 
-function keyOf({ k, _id }: Document): string {
-  return `${k}/${_id}`;
+function keyOf({ _id }: Document): string {
+  return String(_id);
 }
 
 /** A writer has `_id`s of its own, so that no two shards get the same one. */

@@ -225,19 +225,18 @@ class Simulation {
     await this.expectBalanced();
   }
 
-  /** A document that changes its shard is a delete and an insert, in either order, so the map is by both keys. */
+  /** A document that changes its shard is a delete and then an insert, so a map by `_id` ends up whole. */
   private async expectStreamToReplay(resumeAfter: unknown): Promise<void> {
     const expected = await this.accounts.find().sort({ _id: 1 }).toArray();
     await this.accounts.insertOne({ _id: -1, k: 0, balance: 0, visits: 0 }, MAJORITY);
     const stream = this.accounts.watch([], { resumeAfter });
-    const replayed = new Map<string, Account>();
+    const replayed = new Map<number, Account>();
     for await (const event of stream) {
       const { documentKey, fullDocument, updateDescription, operationType } = event as Document;
       if (documentKey._id === -1) break;
-      const name = `${documentKey._id} ${documentKey.k}`;
-      const account = fullDocument ?? { ...replayed.get(name), ...updateDescription?.updatedFields };
-      replayed.delete(name);
-      if (operationType !== "delete") replayed.set(`${account._id} ${account.k}`, account);
+      const { _id } = documentKey;
+      if (operationType === "delete") replayed.delete(_id);
+      else replayed.set(_id, fullDocument ?? { ...replayed.get(_id), ...updateDescription.updatedFields });
     }
     expect([...replayed.values()].sort((left, right) => left._id - right._id)).toEqual(expected);
   }

@@ -19,6 +19,7 @@ import type { Shard } from "../../replication/shard.ts";
 import type { Router } from "../../router/router.ts";
 import type { CommitRequest } from "../../shard/transactions/messages.ts";
 import { asAbort, isFailover } from "./errors.ts";
+import { gatherEvents } from "./event-order.ts";
 import { Placement } from "./placement.ts";
 
 const DECISIONS = "transaction_coordinators";
@@ -117,6 +118,7 @@ export class Coordinator {
     };
     let isLarge: boolean;
     try {
+      await gatherEvents(writers, id);
       isLarge = (await scatter(writers, (shard) => prepare(shard, request))).includes(true);
     } catch (error) {
       release(() => this.settle(writers, id, false).finally(onSettled));

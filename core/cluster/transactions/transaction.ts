@@ -38,7 +38,6 @@ export class Transaction implements Moment {
   /** Whether it commits on one shard in many slices, so that a failover may come before or after it takes effect. */
   private isSliced = false;
   private isInDoubt = false;
-  private lastCommitter: Shard | undefined;
   private readonly ended: Latch;
   private outcome: MaybePromise<void> = undefined;
 
@@ -85,10 +84,6 @@ export class Transaction implements Moment {
     request.readConcern = undefined;
     request.stmtId = undefined;
     if (operation.isWriting) this.hold(request, shard);
-  }
-
-  commitLastOn(shard: Shard): void {
-    this.lastCommitter = shard;
   }
 
   abortedError(): DatabaseError {
@@ -147,7 +142,6 @@ export class Transaction implements Moment {
   private findWriters(): MaybePromise<Shard[]> {
     const held = this.pinned.filter((shard) => this.holds.some((hold) => hold.shard === shard));
     if (held.length < 2) return held;
-    held.sort((left, right) => Number(left === this.lastCommitter) - Number(right === this.lastCommitter));
     const answers = scatter(held, (shard) => shard.transactionHasChanges(this.id));
     return andThen(answers, (hasChanges) => held.filter((_, at) => hasChanges[at]));
   }

@@ -6,7 +6,7 @@ import { BsonWriter } from "../../base/encode.ts";
 import { Binary, BsonType, type Doc, doc, Timestamp } from "../../base/values.ts";
 import { isProfile } from "../../shard/data/catalog.ts";
 import type { Collection } from "../../shard/data/collection.ts";
-import type { Observer, Origin, Replacement } from "../../shard/data/observer.ts";
+import type { Observer, Origin, Replacement, Versions } from "../../shard/data/observer.ts";
 import type { Member } from "../../shard/member.ts";
 import type { Stage, StagePlan, StagingObserver } from "../../shard/transactions/stage.ts";
 import { imageOf, statementAt } from "../statements.ts";
@@ -95,6 +95,14 @@ export class Recorder implements Observer {
     this.endChanges(collection, origin);
   }
 
+  /** The entry is a no-op that has the fields of the change's own entry. */
+  relayed(collection: Collection, { before, after, diff }: Versions, given: Origin): void {
+    const origin: Origin = { ...given, relay: "copy" };
+    if (before && after) this.replaced(collection, { recordId: 0, before, after, diff: () => diff }, origin);
+    else if (before) this.deleted(collection, { bytes: before, count: 1 }, [], origin);
+    else if (after) this.inserted(collection, { bytes: after, count: 1 }, 0, origin);
+  }
+
   redefined(before: Collection | undefined, after: Collection | undefined, origin: Origin): void {
     // A collection that is renamed into or out of `local` is refused before it comes to this.
     const collection = (before ?? after) as Collection;
@@ -176,7 +184,9 @@ export class Recorder implements Observer {
       const { i, t } = this.reserved?.commitTime ?? transactionTime.of(lsid, txnNumber, this.first);
       longField(BsonType.timestamp, "commitTimestamp", i, t);
     } else if (!lsid || stmtId !== undefined) transactionTime.interrupt();
-    writer.field("op", op);
+    writer.field("op", origin.relay === "copy" ? "n" : op);
+    if (origin.relay === "copy") writer.field("relayedOp", op);
+    else if (origin.relay) writer.field("isRelayed", true);
     writer.raw(this.headOf(collection).fields);
     if (isHidden(origin)) writer.field("fromMigrate", true);
     if (stmtId === undefined) return start;

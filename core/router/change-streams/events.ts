@@ -33,6 +33,15 @@ interface Description {
 /** Those of commands that show without `showExpandedEvents`. */
 const CLASSIC_TYPES = new Set(["drop", "rename", "dropDatabase"]);
 
+/**
+ * A transaction that takes a document from shard to shard has one of them log copies of the others' entries. A stream of
+ * the cluster reads those, and one of a single shard reads the originals. Returns undefined for an entry to pass over.
+ */
+export function resolveRelay(entry: Doc, isOfOneShard: boolean): Doc | undefined {
+  if (entry.has(isOfOneShard ? "relayedOp" : "isRelayed")) return undefined;
+  return entry.has("relayedOp") ? entry.set("op", entry.get("relayedOp") as string) : entry;
+}
+
 /** The event of one of the scope's entries, if it has one. */
 export function eventOf(entry: Doc, token: string, scope: Scope, options: EventOptions): ChangeEvent | undefined {
   const op = entry.get("op");

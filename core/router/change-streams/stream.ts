@@ -9,7 +9,7 @@ import type { Aggregation } from "../aggregation.ts";
 import type { Operation } from "../operation.ts";
 import type { Router } from "../router.ts";
 import { Stream } from "../streams.ts";
-import { type ChangeEvent, type EventOptions, eventOf, invalidateAfter } from "./events.ts";
+import { type ChangeEvent, type EventOptions, eventOf, invalidateAfter, resolveRelay } from "./events.ts";
 import { type Entry, Feed } from "./feed.ts";
 import { secureEvents } from "./history.ts";
 import { type EncodedEvent, lookUpDocument, Output } from "./output.ts";
@@ -193,7 +193,8 @@ class ChangeStream extends Stream {
     if (isResumed && after.isInvalidate) return;
     // An event that was given whole needs no images again.
     const isGiven = token === after?.data;
-    const event = eventOf(decode(bytes), token, scope, isGiven ? {} : watch);
+    const entry = resolveRelay(decode(bytes), this.operation.client.member !== undefined);
+    const event = entry && eventOf(entry, token, scope, isGiven ? {} : watch);
     if (!event) return;
     if (!isGiven) events.push(event);
     const invalidate = invalidateAfter(event, scope);

@@ -10,6 +10,8 @@ export interface Origin {
   readonly request: Partial<Envelope>;
   /** A migration or the deletion of its orphans, which users are not to see as a change. */
   readonly fromMigrate?: boolean;
+  /** Set where the change is logged twice: on its own shard, and as a copy on the one that gives its event. */
+  readonly relay?: "original" | "copy";
   /** For an insert: how many of the request's documents come before these. */
   readonly position?: number;
 }
@@ -22,6 +24,13 @@ export interface Replacement {
   readonly diff?: () => Doc | undefined;
 }
 
+/** A change to a document of another shard. An insert has no `before`, and a delete no `after`. */
+export interface Versions {
+  readonly before?: Buffer;
+  readonly after?: Buffer;
+  readonly diff?: Doc;
+}
+
 /**
  * Hears of each change to a dataset just after it is made, and before it is committed: what an observer writes is in
  * the same journal record.
@@ -31,6 +40,7 @@ export interface Observer {
   inserted(collection: Collection, documents: Batch, firstRecordId: number, origin: Origin): void;
   replaced(collection: Collection, replacement: Replacement, origin: Origin): void;
   deleted(collection: Collection, documents: Batch, recordIds: readonly number[], origin: Origin): void;
+  relayed?(collection: Collection, change: Versions, origin: Origin): void;
   /** A creation has no `before`, and a drop no `after`. Indexes that only learn of arrays are not told. */
   redefined?(before: Collection | undefined, after: Collection | undefined, origin: Origin): void;
 }

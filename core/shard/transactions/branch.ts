@@ -1,5 +1,6 @@
 // A transaction on one member. It writes to a private branch, claims each key before it does, and lists its changes.
 import { type Batch, splitBatch } from "../../base/batch.ts";
+import type { ClusterTime } from "../../base/cluster-time.ts";
 import { fail } from "../../base/errors.ts";
 import type { Latch } from "../../base/latch.ts";
 import type { Collection } from "../data/collection.ts";
@@ -20,11 +21,13 @@ export class Branch implements Guard, Observer, Holder {
   readonly startSequence: number;
   /** The collections that it has created. */
   created: Set<string> | undefined;
+  hasDeleted = false;
   private changedBytes = 0;
 
   constructor(
     private readonly main: Dataset,
     private readonly intents: Intents,
+    private readonly clusterTime: ClusterTime,
     readonly ended: Latch,
   ) {
     this.startSequence = intents.sequence;
@@ -82,7 +85,8 @@ export class Branch implements Guard, Observer, Holder {
   inserted({ ns }: Collection, { bytes, count }: Batch): void {
     // The caller's buffer may be used again.
     const documents = { bytes: Buffer.from(bytes), count };
-    this.changes.addWithinLimits({ kind: "insert", ns, documents, size: this.sizeOf(count, bytes.length) });
+    const time = this.clusterTime.next().toBigInt();
+    this.changes.addWithinLimits({ kind: "insert", ns, documents, time, size: this.sizeOf(count, bytes.length) });
   }
 
   replaced({ ns }: Collection, { before, after, diff }: Replacement): void {
@@ -92,6 +96,7 @@ export class Branch implements Guard, Observer, Holder {
 
   deleted({ ns }: Collection, documents: Batch): void {
     const size = this.sizeOf(documents.count, documents.bytes.length);
+    this.hasDeleted = true;
     this.changes.addWithinLimits({ kind: "delete", ns, documents, size });
   }
 

@@ -85,12 +85,17 @@ export class ChangeLog implements Iterable<Change> {
     this.recent = [];
   }
 
-  *[Symbol.iterator](): Generator<Change> {
-    const { packed, recent } = this;
-    for (const bytes of packed) {
-      for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) yield readChange(decode(bytes, at));
-    }
-    yield* recent;
+  /** Empties it and returns what it had, for a caller that adds the changes again in another form. */
+  drain(): Iterable<Change> {
+    const changes = this[Symbol.iterator]();
+    this.free();
+    this.writes = 0;
+    this.recentBytes = 0;
+    return changes;
+  }
+
+  [Symbol.iterator](): Generator<Change> {
+    return changesIn(this.packed, this.recent);
   }
 
   private count(bytes: number): void {
@@ -104,6 +109,13 @@ export class ChangeLog implements Iterable<Change> {
   }
 }
 
+function* changesIn(packed: readonly Buffer[], recent: readonly Change[]): Generator<Change> {
+  for (const bytes of packed) {
+    for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) yield readChange(decode(bytes, at));
+  }
+  yield* recent;
+}
+
 function writesOf(change: Change): number {
   if (change.kind === "index") return change.specs.length;
   return "documents" in change ? change.documents.count : 1;
@@ -115,16 +127,21 @@ export function bytesOf(value: Value | undefined): Buffer {
 
 function storedForm(change: Change): Doc {
   const { kind, ns, size } = change;
+  const head = { kind, ns, size, isRelayed: change.isRelayed || undefined };
   switch (kind) {
     case "insert":
-      return doc({ kind, ns, size, ...storedBatch(change.documents) });
+      return doc({ ...head, time: change.time, ...storedBatch(change.documents) });
     case "delete": {
       const ids = joinDocuments(decodeBatch(change.documents, ONLY_ID).map((id) => encode(id)));
-      return doc({ kind, ns, size, ...storedBatch(ids) });
+      return doc({ ...head, ...storedBatch(ids) });
     }
     case "replace": {
       const diff = change.diff?.();
-      return doc({ kind, ns, after: new Binary(change.after), diff, size });
+      return doc({ ...head, after: new Binary(change.after), diff });
+    }
+    case "event": {
+      const [before, after] = [change.before, change.after].map((bytes) => bytes && new Binary(bytes));
+      return doc({ ...head, before, after, diff: change.diff });
     }
     default:
       return doc({ ...change });
@@ -139,13 +156,21 @@ export function readChange(stored: Doc): Change {
   const kind = stored.get("kind") as Change["kind"];
   const ns = stored.get("ns") as string;
   const size = stored.get("size") as number | undefined;
+  const isRelayed = stored.has("isRelayed");
   if (kind === "create" || kind === "index") return Object.fromEntries(stored) as unknown as Change;
+  if (kind === "event") {
+    const [before, after] = ["before", "after"].map((name) =>
+      stored.has(name) ? bytesOf(stored.get(name)) : undefined,
+    );
+    return { kind, ns, before, after, diff: stored.get("diff") as Doc | undefined, size: size ?? 0 };
+  }
   if (kind === "replace") {
     const after = bytesOf(stored.get("after"));
-    return { kind, ns, after, diff: readDiff(stored, after), size: size ?? after.length + CLAIM_BYTES };
+    return { kind, ns, isRelayed, after, diff: readDiff(stored, after), size: size ?? after.length + CLAIM_BYTES };
   }
   const documents = { bytes: bytesOf(stored.get("bytes")), count: stored.get("count") as number };
-  return { kind, ns, documents, size: size ?? documents.bytes.length + documents.count * CLAIM_BYTES };
+  const time = stored.get("time") as bigint | undefined;
+  return { kind, ns, isRelayed, time, documents, size: size ?? documents.bytes.length + documents.count * CLAIM_BYTES };
 }
 
 function readDiff(stored: Doc, after: Buffer): () => Doc | undefined {

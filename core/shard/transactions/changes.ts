@@ -7,14 +7,18 @@ import { readIndexSpec } from "../../query/indexes/definition.ts";
 import { createCollection, emptyIndex } from "../data/catalog.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
-import type { Origin, Replacement } from "../data/observer.ts";
+import type { Origin, Replacement, Versions } from "../data/observer.ts";
 import { deleteRecords, findById, insertSome, recordIdByKey, replaceRecord } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import { idKeyOf, idOf } from "./keys.ts";
 
-/** `size` is what it counts for against the limits, in bytes. Of deleted documents it needs only the `_id`s. */
-export type Change = { readonly ns: string; readonly size: number } & (
-  | { readonly kind: "insert" | "delete"; readonly documents: Batch }
+/**
+ * `size` is what it counts for against the limits, in bytes. Of deleted documents it needs only the `_id`s. relay.ts
+ * uses `isRelayed`, an insert's cluster `time`, and the kind "event", which changes no data.
+ */
+export type Change = { readonly ns: string; readonly size: number; readonly isRelayed?: boolean } & (
+  | { readonly kind: "insert" | "delete"; readonly documents: Batch; readonly time?: bigint }
+  | ({ readonly kind: "event" } & Versions)
   | ({ readonly kind: "replace" } & Pick<Replacement, "after" | "diff">)
   | { readonly kind: "create"; readonly uuid: Binary; readonly options: Doc }
   | { readonly kind: "index"; readonly specs: Doc[] }
@@ -24,7 +28,8 @@ const STEP_DOCUMENTS = 256;
 const STEP_BYTES = 256 * 1024;
 
 /** The transaction's intents make sure that no change is refused. */
-export function* applyChange(dataset: Dataset, change: Change, origin: Origin): Steps<void> {
+export function* applyChange(dataset: Dataset, change: Change, given: Origin): Steps<void> {
+  const origin: Origin = change.isRelayed ? { ...given, relay: "original" } : given;
   if (change.kind === "create") createCollection(dataset, change.ns, origin, change.options, change.uuid);
   else if (change.kind === "insert") yield* insertAll(dataset, change.ns, change.documents, origin);
   else applyToCollection(dataset, dataset.require(change.ns), change, origin);
@@ -36,6 +41,8 @@ function applyToCollection(dataset: Dataset, collection: Collection, change: Cha
     const { after, diff } = change;
     const { recordId, bytes: before } = findById(dataset, collection, idOf(after)) ?? gone(collection);
     replaceRecord(dataset, collection, { recordId, before, after, diff }, collection.indexes.length > 1, origin);
+  } else if (change.kind === "event") {
+    for (const observer of dataset.observers) observer.relayed?.(collection, change, origin);
   } else if (change.kind === "index") {
     const added = change.specs.map((spec) => emptyIndex(readIndexSpec(spec), dataset.view.createTree("plain")));
     dataset.define(collection, { ...collection, indexes: [...collection.indexes, ...added] }, origin);

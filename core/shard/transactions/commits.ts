@@ -260,7 +260,7 @@ function unfinished(error: unknown): StorageError {
 /** The keys that a stored change needs. The dataset still has each document as it was before the transaction. */
 function keysOf(dataset: Dataset, change: Change): UniqueKey[] {
   const collection = dataset.find(change.ns);
-  if (!collection || change.kind === "create" || change.kind === "index") return [];
+  if (!collection || change.kind === "create" || change.kind === "index" || change.kind === "event") return [];
   if (change.kind === "replace")
     return touchedKeys(collection, change.after, formerOf(dataset, collection, change.after));
   return splitBatch(change.documents).flatMap((document) => {

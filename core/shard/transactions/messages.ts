@@ -1,5 +1,6 @@
 // What a shard is asked about transactions and snapshots. One id names a transaction on all shards.
 import type { Binary } from "../../base/values.ts";
+import type { Versions } from "../data/observer.ts";
 
 export interface PinRequest {
   readonly id: number;
@@ -22,6 +23,22 @@ export interface CommitRequest {
   readonly operationId?: number;
   /** Whether the coordinator has given it the turn that a large commit needs. */
   readonly hasTurn?: boolean;
+}
+
+/** A document that a transaction has inserted on this shard, and deleted on another. */
+export interface Arrival {
+  /** Names the document by its namespace and `_id`. */
+  readonly key: string;
+  /** Whether the shard has it at the transaction's end. */
+  readonly stays: boolean;
+}
+
+/** A change to such a document, for the shard that will log all of its events. */
+export interface RelayedEvent extends Versions {
+  readonly key: string;
+  readonly ns: string;
+  /** The cluster time at which the document came to the shard of this change. Zero if it was there from the start. */
+  readonly arrivedAt: bigint;
 }
 
 /** What a shard's snapshots cost. */

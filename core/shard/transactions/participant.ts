@@ -12,6 +12,7 @@ import { Branch } from "./branch.ts";
 import { Commits, type RunWrite } from "./commits.ts";
 import { Intents } from "./intents.ts";
 import type { CommitRequest, PinRequest, Retention } from "./messages.ts";
+import { Relay } from "./relay.ts";
 
 /** One moment of the member's data and of what it owned. */
 interface Pin {
@@ -41,7 +42,9 @@ export class Participant {
   pin({ id, writable }: PinRequest): void {
     if (!this.commits.isUpToDate) return;
     const { main, intents } = this;
-    const branch = writable ? new Branch(main, intents, new Latch(this.member.clock)) : undefined;
+    const branch = writable
+      ? new Branch(main, intents, this.member.clusterTime, new Latch(this.member.clock))
+      : undefined;
     this.pins.set(id, { dataset: branch?.dataset ?? main.snapshot(), ownerships: this.ownerships.frozen(), branch });
     if (!branch) return;
     this.branches.add(branch);
@@ -65,6 +68,10 @@ export class Participant {
 
   hasChanges(id: number): boolean {
     return this.branch(id).changes.writes > 0;
+  }
+
+  relayOf(id: number): Relay {
+    return new Relay(this.branch(id), this.main);
   }
 
   /** For a transaction that has written to no other shard. Returns false, having done nothing, if it needs a turn. */
