@@ -126,7 +126,7 @@ test("the oplogs of a cluster in memory share one budget", async () => {
   await replicaSet(cluster.client, "shard0").settle();
   for (const member of range(4)) {
     const { size } = await cluster.client.member("shard0", member).db("local").command({ collStats: "oplog.rs" });
-    expect(size).toBeLessThanOrEqual((128 * 2 ** 20) / 64);
+    expect(size).toBeLessThanOrEqual((64 * 2 ** 20) / (16 * 4));
   }
 });
 

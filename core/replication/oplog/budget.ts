@@ -1,18 +1,22 @@
 // The memory that the oplogs of a cluster in memory share, on all its threads.
 
-const OPLOGS_BYTES = 128 * 2 ** 20;
+const OPLOGS_BYTES = 64 * 2 ** 20;
 const MIN_SHARE_BYTES = 256 * 1024;
 
 /** Counts the holders of something, so that each can take an equal share. */
 class Holders {
-  constructor(private readonly count: Int32Array) {}
+  constructor(private readonly cell: Int32Array) {}
+
+  get count(): number {
+    return Atomics.load(this.cell, 0);
+  }
 
   add(change: 1 | -1): void {
-    Atomics.add(this.count, 0, change);
+    Atomics.add(this.cell, 0, change);
   }
 
   shareOf(bytes: number): number {
-    return Math.max(bytes / Math.max(Atomics.load(this.count, 0), 1), MIN_SHARE_BYTES);
+    return Math.max(bytes / Math.max(this.count, 1), MIN_SHARE_BYTES);
   }
 }
 
@@ -26,7 +30,8 @@ export class MemoryBudget {
     this.archives = new Holders(new Int32Array(shared, 4, 1));
   }
 
+  /** A lone oplog keeps its usual size, which does not multiply with shards and members. */
   get oplogBytes(): number {
-    return this.oplogs.shareOf(OPLOGS_BYTES);
+    return this.oplogs.count > 1 ? this.oplogs.shareOf(OPLOGS_BYTES) : Number.POSITIVE_INFINITY;
   }
 }
