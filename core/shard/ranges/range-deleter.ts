@@ -7,14 +7,13 @@ import { type Binary, DateTime, doc } from "../../base/values.ts";
 import type { MemberState } from "../context.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
-import { deleteRecords } from "../data/records.ts";
+import { deleteSome } from "../data/records.ts";
 import type { Job, Steps } from "../job.ts";
 import type { RangeDeletion } from "../messages.ts";
 import { Range, RangeScan } from "./range-records.ts";
 import { nameOf, type RangeTask, RangeTasks } from "./range-tasks.ts";
 
 const BATCH_DOCUMENTS = 4096;
-const BATCH_BYTES = 1 << 20;
 
 interface Waiter {
   resolve(): void;
@@ -191,7 +190,7 @@ export class RangeDeleter {
         while (ids.length > 0) {
           const before = life.writes;
           this.tasks.noteDeleting(task);
-          ids = ids.subarray(this.deleteSome(dataset.current(collection), ids, before === expectedWrites));
+          ids = ids.subarray(this.deleteLeading(dataset.current(collection), ids, before === expectedWrites));
           expectedWrites += life.writes - before;
           yield dataset.store.backlog;
           yield* this.rest(task);
@@ -202,19 +201,14 @@ export class RangeDeleter {
     }
   }
 
-  /** Deletes about `BATCH_BYTES` of the leading records, and answers with how many those are. */
-  private deleteSome(collection: Collection, ids: Float64Array, isUnchanged: boolean): number {
+  /** Deletes a slice's worth of the leading records, and returns how many it has dealt with. */
+  private deleteLeading(collection: Collection, ids: Float64Array, isUnchanged: boolean): number {
     const { dataset } = this;
-    const { count: stored, valueBytes } = dataset.view.stats(collection.records);
-    const fitting = Math.min(BATCH_DOCUMENTS, Math.ceil((BATCH_BYTES * stored) / (valueBytes + 1)) + 1);
-    const most = Math.min(this.member.settings.rangeDeleterBatchSize || fitting, fitting);
-    const leading = leadingIds(ids, most);
+    const leading = leadingIds(ids, Math.min(this.member.settings.rangeDeleterBatchSize || Infinity, BATCH_DOCUMENTS));
     // Only a write since the scan can have deleted one.
     const present = isUnchanged ? leading : leading.filter((id) => collection.table.has(dataset.view, id));
     if (present.length === 0) return leading.length;
-    // The range's documents may be far larger than the collection's average.
-    const { count } = collection.table.readMany(dataset.view, present, BATCH_BYTES);
-    deleteRecords(dataset, collection, present.slice(0, count), { request: {}, fromMigrate: true });
+    const count = deleteSome(dataset, collection, present, { request: {}, fromMigrate: true });
     return leading.indexOf(present[count - 1]) + 1;
   }
 
