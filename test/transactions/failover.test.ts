@@ -1,5 +1,7 @@
 // Transactions whose shards change their primaries.
-import { expect, test, vi } from "vitest";
+import type { Document } from "bson";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { FaultyDisk } from "../../bindings/disk/faulty.ts";
 import type { Collection } from "../../core/index.ts";
 import type { Item } from "../api/doors.ts";
 import { TestCluster, until } from "../sharding/support.ts";
@@ -41,6 +43,56 @@ test("a new primary holds what is prepared, and commits it", async () => {
   await second.control({ kind: "release", member: 1 });
   await Promise.all([commit, waiter]);
   expect(await balances(accounts)).toEqual([91, 3, 110, 100]);
+});
+
+test("a new primary shows an acknowledged commit that it had only as prepared, before any read", async () => {
+  const cluster = await TestCluster.forTest({ members: 3 });
+  const accounts = cluster.client.db("app").collection<Item>("items");
+  await spreadAccounts(cluster.client, accounts);
+  const [first] = cluster.shards;
+  const { session } = begin(cluster.client);
+  await session.abortTransaction();
+  session.startTransaction({ writeConcern: { w: 1 } });
+  for (const k of [1, 11]) await add(accounts, k, 10, { session });
+  const { config } = cluster.service.router;
+  const decide = config.commit.bind(config);
+  vi.spyOn(config, "commit").mockImplementationOnce(async (work) => {
+    for (const member of [1, 2]) await first.control({ kind: "hold", member });
+    return decide(work);
+  });
+  await session.commitTransaction();
+  await first.control({ kind: "crash", member: 0 });
+  // This read is the first to wait for the election.
+  const read = accounts.findOne({ k: 1 });
+  for (const member of [1, 2]) await first.control({ kind: "release", member });
+  await first.control({ kind: "elect", member: 1 });
+  expect(await read).toMatchObject({ balance: 110 });
+});
+
+test("a prepared transaction that a crash has left gives the change events of its updates", async () => {
+  const disk = new FaultyDisk(1);
+  const cluster = await TestCluster.forTest({ disk, directory: "/db" });
+  const accounts = cluster.collection();
+  await spreadAccounts(cluster.client, cluster.client.db("app").collection<Item>("items"));
+  const name = "x".repeat(100);
+  await accounts.updateMany({}, { $set: { tags: [1, 2], owner: { name, age: 1 } } });
+  const stream = accounts.watch([], { maxAwaitTimeMS: 1 });
+  await stream.tryNext();
+  await stream.close();
+  // A comparison of each document's two versions would describe these changes differently.
+  const updates: Document[] = [{ owner: { name, age: 2 } }, { "tags.1": 3 }];
+  const writer = begin(cluster.client);
+  for (const [at, k] of [1, 11].entries()) await accounts.updateOne({ k }, { $set: updates[at] }, writer);
+  const { config } = cluster.service.router;
+  const decide = config.commit.bind(config);
+  vi.spyOn(config, "commit").mockImplementationOnce((work) => decide(work).finally(() => disk.cutPower(0)));
+  await expect(writer.session.commitTransaction()).rejects.toThrow();
+  const reopened = await TestCluster.open({ disk: disk.restart(), directory: "/db" });
+  onTestFinished(() => reopened.close());
+  const resumed = reopened.collection().watch([], { resumeAfter: stream.resumeToken });
+  const events: Document[] = [await resumed.next(), await resumed.next()];
+  expect(events.map(({ updateDescription }) => updateDescription.updatedFields)).toEqual(updates);
+  expect(events[1].clusterTime).toEqual(events[0].clusterTime);
 });
 
 test("a recipient that loses its record of a migration takes no documents of it", async () => {

@@ -41,6 +41,8 @@ export function* applyLargeTransaction(replica: Replica, source: Replica, afterR
     const stage = yield* replica.member.commits.stages.build(undefined, function* (stage) {
       const oplog = new StagedOplog(replica.oplog, stage);
       for (const entries of pagesOfTransaction(snapshot.view, records, afterRecordId)) {
+        // Reading one large document may have filled the slice already.
+        yield;
         yield* applyTo(stage.dataset, oplog, replica, entries);
         yield;
       }
