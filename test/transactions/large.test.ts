@@ -223,6 +223,25 @@ describe("a failover while the commit is staged", () => {
   });
 });
 
+test("secondaries that are closed while they stage it catch up without a copy of the primary", async () => {
+  const disk = new FaultyDisk(1);
+  const setting = await setUp({ members: 3, disk, directory: "/db" });
+  const [shard] = setting.cluster.shards;
+  const { session } = begin(setting.cluster.client);
+  await session.abortTransaction();
+  session.startTransaction({ writeConcern: { w: 1 } });
+  await setting.items.updateMany({}, BUMP, { session });
+  await shard.control({ kind: "hold", member: 2 });
+  await (await stageCommit(session)).committed;
+  await shard.control({ kind: "release", member: 2 });
+  await setting.cluster.close();
+  const reopened = await TestCluster.open({ disk, directory: "/db" });
+  onTestFinished(() => reopened.close());
+  const { members } = await reopened.shards[0].describeSet();
+  expect(members.map(({ initialSyncs }) => initialSyncs)).toEqual([0, 0, 0]);
+  expect(await reopened.shards[0].count({ ns: "app.items", filter: new Map([["v", 1]]), member: 2 })).toBe(COUNT);
+});
+
 test.each([false, true])("a power loss at any step leaves it whole or absent (across shards: %s)", async (isAcross) => {
   const outcomes = new Set<string>();
   for (let steps = 1, isDone = false; !isDone; steps += isAcross ? 2 : 1) {

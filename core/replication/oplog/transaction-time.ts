@@ -1,13 +1,18 @@
 // The one cluster time of a transaction's change events, although each of its oplog entries has its own.
 import { type Binary, Timestamp } from "../../base/values.ts";
 
+/** Each shard reads its own copy of a stored transaction's session id. */
+function isSameId(left: Binary, right: Binary): boolean {
+  return left === right || Buffer.compare(left.value(), right.value()) === 0;
+}
+
 /** A commit writes to all shards of a thread in one turn, so its entries follow each other with no other between. */
 export class TransactionTime {
   private run: { readonly lsid: Binary; readonly txnNumber: bigint; readonly first: Timestamp } | undefined;
 
   /** The time of the transaction's first entry, which may be the one that is being written at `now`. */
   of(lsid: Binary, txnNumber: bigint, now: Timestamp): Timestamp {
-    if (this.run?.lsid !== lsid || this.run.txnNumber !== txnNumber) this.run = { lsid, txnNumber, first: now };
+    if (this.run?.txnNumber !== txnNumber || !isSameId(this.run.lsid, lsid)) this.run = { lsid, txnNumber, first: now };
     return this.run.first;
   }
 

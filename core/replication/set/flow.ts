@@ -5,7 +5,7 @@
 import type { Timer } from "../../base/clock.ts";
 import { compareTimestamps } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";
-import { DatabaseError, toDatabaseError } from "../../base/errors.ts";
+import { DatabaseError, hasCode, toDatabaseError } from "../../base/errors.ts";
 import { type MaybePromise, nextSlice } from "../../base/pace.ts";
 import type { DateTime } from "../../base/values.ts";
 import type { Steps } from "../../shard/job.ts";
@@ -313,6 +313,8 @@ function* markingDamage(replica: Replica, state: StateName, steps: Steps<void>):
   try {
     yield* steps;
   } catch (error) {
+    // The applier pauses only where it is consistent, so being stopped there does no damage.
+    if (state === "SECONDARY" && hasCode(error, "InterruptedAtShutdown")) return;
     const isIntact = state === "RECOVERING" || isSourceGone(error) || replica.running !== member;
     if (isIntact || member.dataset.store.writeRefusal) throw error;
     replica.failure = toDatabaseError(error).message;
