@@ -26,6 +26,7 @@ const STAGES_OF_THE_PRESENT = new Set(
   `$out $merge $changeStream $collStats $currentOp $indexStats $listCatalog $listLocalSessions $listSessions
    $planCacheStats $shardedDataDistribution`.split(/\s+/),
 );
+const JOINS = new Set(["$lookup", "$graphLookup", "$unionWith"]);
 const STAGES_NOT_IN_TRANSACTIONS = new Set([...STAGES_OF_THE_PRESENT, "$unionWith"]);
 
 export const TRANSACTION_PARAMETERS: [string, RouterParameter][] = [
@@ -201,7 +202,10 @@ function readSnapshot(prepared: PreparedCall, name: string): MaybePromise<Reply>
 function readAt({ command, call, args }: PreparedCall, snapshot: Snapshot): MaybePromise<Reply> {
   call.operation.moment = snapshot;
   const result = attempt(
-    () => andThen(command.run(call, args), (read) => whenCommitted(call, snapshot, read)),
+    () =>
+      andThen(command.run(call, args), (read) =>
+        whenCommitted(call, snapshot, read, args.pipeline as Doc[] | undefined),
+      ),
     (error) => {
       throw hasCode(error, "NoSuchTransaction") ? tooOld(snapshot.time) : error;
     },
@@ -213,9 +217,16 @@ function readAt({ command, call, args }: PreparedCall, snapshot: Snapshot): Mayb
   });
 }
 
-function whenCommitted({ router, operation }: Call, snapshot: Snapshot, read: Reply): MaybePromise<Reply> {
+function whenCommitted(
+  { router, operation }: Call,
+  snapshot: Snapshot,
+  read: Reply,
+  pipeline?: Doc[],
+): MaybePromise<Reply> {
+  // The later batches of a join may read shards that the first has not.
+  const shards = read.cursor?.id && findStage(pipeline, JOINS) ? snapshot.shards : operation.shards;
   return attempt(
-    () => andThen(snapshot.awaitMajority(operation), () => read),
+    () => andThen(snapshot.awaitMajority(operation, shards), () => read),
     (error) => {
       if (read.cursor?.id) router.cursors.kill(read.cursor.id);
       throw error;

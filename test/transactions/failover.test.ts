@@ -95,6 +95,24 @@ test("a prepared transaction that a crash has left gives the change events of it
   expect(events[1].clusterTime).toEqual(events[0].clusterTime);
 });
 
+test("a snapshot read shows nothing that a failover has taken back since it read it", async () => {
+  const cluster = await TestCluster.forTest({ shards: 1, members: 3 });
+  const [shard] = cluster.shards;
+  await cluster.collection().insertOne({ _id: 0 });
+  for (const member of [1, 2]) await shard.control({ kind: "hold", member });
+  await cluster.collection().insertOne({ _id: 1 }, { writeConcern: { w: 1 } });
+  const find = shard.find.bind(shard);
+  vi.spyOn(shard, "find").mockImplementationOnce(async (request) => {
+    const found = await find(request);
+    await shard.control({ kind: "crash", member: 0 });
+    for (const member of [1, 2]) await shard.control({ kind: "release", member });
+    await shard.control({ kind: "elect", member: 1 });
+    return found;
+  });
+  const read = cluster.client.db("app").command({ find: "items", readConcern: { level: "snapshot" } });
+  await expect(read).rejects.toMatchObject({ codeName: expect.stringMatching(/SnapshotTooOld|Interrupted/) });
+});
+
 test("a recipient that loses its record of a migration takes no documents of it", async () => {
   const cluster = await TestCluster.forTest({ members: 3 });
   const accounts = cluster.client.db("app").collection<Item>("items");

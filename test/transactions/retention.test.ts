@@ -1,8 +1,8 @@
 // What the moments of snapshot reads may keep of the pages that later writes replace.
 import type { Document } from "bson";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { chooseEvictions, type Retained, type Standing } from "../../core/cluster/transactions/retention.ts";
 import type { ClientSession } from "../../core/index.ts";
+import { chooseEvictions, type Retained, type Standing } from "../../core/shard/transactions/retention.ts";
 import { ManualClock } from "../../core/testing/index.ts";
 import { type Items, range, TestCluster } from "../sharding/support.ts";
 
@@ -19,9 +19,9 @@ interface Setting {
   retainedMiB(): Promise<number>;
 }
 
-async function setUp(): Promise<Setting> {
+async function setUp(members = 1): Promise<Setting> {
   const clock = new ManualClock();
-  const cluster = await TestCluster.forTest({ shards: 1, clock });
+  const cluster = await TestCluster.forTest({ shards: 1, members, clock });
   const [items, ballast] = [cluster.collection(), cluster.collection("ballast")];
   await items.insertOne({ _id: 0, v: 0 });
   await ballast.insertOne({ _id: 0, v: 0, bytes: Buffer.alloc(DOCUMENT_MIB * MIB) });
@@ -79,6 +79,23 @@ test("abandoned sessions keep a bounded amount, and leave a session in use and a
   expect(await items.findOne({}, busy)).toMatchObject({ v: 0 });
   const { cursor } = await cluster.client.db("app").command({ getMore: id, collection: "items" });
   expect(cursor.nextBatch).toEqual([{ _id: 0, v: 0 }]);
+});
+
+test("abandoned cursors of majority reads make way for those in use", async () => {
+  const { cluster, rewrite } = await setUp(2);
+  const app = cluster.client.db("app");
+  await cluster.collection("many").insertMany(range(100).map((_id) => ({ _id })));
+  const openCursor = async (): Promise<unknown> =>
+    (await app.command({ find: "many", batchSize: 0, readConcern: { level: "majority" } })).cursor.id;
+  const next = (getMore: unknown): Promise<Document> => app.command({ getMore, collection: "many", batchSize: 1 });
+  const [used, abandoned] = [await openCursor(), await openCursor()];
+  for (const _ of range(17)) {
+    await rewrite();
+    await next(used);
+    await openCursor();
+  }
+  await expect(next(abandoned)).rejects.toMatchObject({ codeName: "CursorNotFound" });
+  expect((await next(used)).cursor.nextBatch).toEqual([{ _id: 17 }]);
 });
 
 describe("a finished moment that keeps more than its budget", () => {

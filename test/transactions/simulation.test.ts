@@ -10,6 +10,7 @@ import { nextTurn } from "../../core/base/pace.ts";
 import type { ClientSession, Collection } from "../../core/index.ts";
 import { seededRandom } from "../fuzz/random.mjs";
 import { range, TestCluster } from "../sharding/support.ts";
+import { deterministically, expectSameRunTwice } from "../simulation/deterministic.ts";
 
 const SEEDS = Number(process.env.SEEDS ?? 4);
 const FIRST_SEED = Number(process.env.FIRST_SEED ?? 1);
@@ -18,6 +19,8 @@ const ACCOUNTS = 12;
 const KEYS = 60;
 const OPENING_BALANCE = 100;
 const FAILOVER_ERRORS = ["CursorNotFound", "Interrupted", "SnapshotTooOld"];
+/** With this, a transfer is too large to commit in one slice. */
+const LONG_MEMO = "x".repeat(140_000);
 const MAJORITY = { writeConcern: { w: "majority" } } as const;
 
 interface Account {
@@ -32,6 +35,7 @@ interface Transfer {
   from: number;
   to: number;
   amount: number;
+  memo?: string;
 }
 
 class Simulation {
@@ -134,6 +138,7 @@ class Simulation {
     const [from, to, amount] = [this.random(ACCOUNTS), this.random(ACCOUNTS), 1 + this.random(50)];
     const _id = ++this.lastTransfer;
     const [abandons, isDurable] = [this.random(6) === 0, this.random(3) > 0];
+    const isLarge = this.random(12) === 0;
     const work = async (session: ClientSession): Promise<void> => {
       const source = await this.accounts.findOne({ _id: from }, { session });
       await this.accounts.updateOne(
@@ -144,6 +149,8 @@ class Simulation {
       if (this.random(2)) await nextTurn();
       await this.accounts.updateOne({ _id: to }, { $inc: { balance: amount } }, { session });
       await this.ledger.insertOne({ _id, from, to, amount }, { session });
+      if (isLarge) await this.ledger.updateOne({ _id }, { $set: { memo: LONG_MEMO } }, { session });
+      if (isLarge) await this.ledger.updateOne({ _id }, { $unset: { memo: true } }, { session });
       if (abandons) await session.abortTransaction();
     };
     if (abandons) this.abandoned.push(_id);
@@ -260,7 +267,13 @@ function openCluster(disk: FaultyDisk, members: number): Promise<TestCluster> {
   return TestCluster.open({ directory: "/data", disk, shards: 3, members, cacheSizeMB: 8, setParameter });
 }
 
-test.each(range(SEEDS).map((run) => FIRST_SEED + run))("seed %i", { timeout: 30_000 }, async (seed) => {
+async function simulate(seed: number): Promise<void> {
   const simulation = await Simulation.open(seed);
   await simulation.run().finally(() => simulation.close());
-});
+}
+
+test.each(range(SEEDS).map((run) => FIRST_SEED + run))("seed %i", (seed) =>
+  deterministically(seed, () => simulate(seed)),
+);
+
+test("a seed replays the same run", () => expectSameRunTwice(2, () => simulate(2)));

@@ -41,12 +41,18 @@ function tryEach(shards: readonly Shard[], call: (shard: Shard) => MaybePromise<
 export async function recoverTransactions(config: ConfigStore): Promise<void> {
   const decisions = config.documents(DECISIONS);
   const decided = decisions.all().map((decision) => decision.get("_id") as number);
-  await scatter(config.topology.shards, async (shard) => {
-    const prepared = await shard.listPreparedTransactions();
-    for (const id of prepared) await shard.endTransaction(id, decided.includes(id));
-    if (prepared.length > 0 || decided.length > 0) await secure(shard);
+  const { shards } = config.topology;
+  const prepared = await scatter(shards, (shard) => shard.listPreparedTransactions());
+  for (const id of new Set(prepared.flat())) {
+    const writers = shards.filter((_, at) => prepared[at].includes(id));
+    // Staging gives its change events one time on all writers, whatever its size.
+    if (decided.includes(id)) await scatter(writers, (shard) => shard.stageTransaction(id));
+    await scatter(writers, (shard) => shard.endTransaction(id, decided.includes(id)));
+  }
+  await scatter(shards, async (shard, at) => {
+    if (prepared[at].length > 0 || decided.length > 0) await secure(shard);
     // Ids start again at each open.
-    for (const id of prepared) await shard.forgetTransaction(id);
+    for (const id of prepared[at]) await shard.forgetTransaction(id);
   });
   if (decided.length === 0) return;
   await config.commit(() => {

@@ -10,14 +10,12 @@ import type { Moment, OpenEnvelope } from "../../router/moment.ts";
 import type { Operation } from "../../router/operation.ts";
 import type { Route, Router } from "../../router/router.ts";
 import type { Retention } from "../../shard/transactions/messages.ts";
+import { chooseEvictions, FINISHED_BYTES, isMeasuringDue, type Standing } from "../../shard/transactions/retention.ts";
 import type { Coordinator } from "./coordinator.ts";
 import type { Placement } from "./placement.ts";
-import { chooseEvictions, FINISHED_BYTES, type Standing } from "./retention.ts";
 
 const MAX_SNAPSHOTS = 1000;
 const MEASURE_EVERY_MS = 1000;
-/** Measuring visits every moment, so it is done once for each so many of them that a new one joins. */
-const MOMENTS_PER_TAKE = 32;
 const NOTHING_RETAINED: Retention = { pins: [], liveBytes: 0 };
 const SYNCED_BY_MAJORITY = doc({ w: "majority", j: true });
 
@@ -49,10 +47,10 @@ export class Snapshot implements Moment {
   }
 
   /** What the operation has read may be shown only once no failover or power loss can take it back. */
-  awaitMajority(operation: Operation): MaybePromise<unknown> {
-    const unsure = operation.shards.filter((shard) => !this.committedOn.has(shard));
+  awaitMajority(operation: Operation, shards: readonly Shard[]): MaybePromise<unknown> {
+    const unsure = shards.filter((shard) => !this.committedOn.has(shard));
     const waits = scatter(unsure, (shard) =>
-      andThen(shard.awaitWriteConcern(SYNCED_BY_MAJORITY, operation.id), () => this.committedOn.add(shard)),
+      andThen(shard.awaitWriteConcern(SYNCED_BY_MAJORITY, operation.id), () => this.confirmOn(shard)),
     );
     return waits instanceof Promise ? operation.waitFor(waits) : waits;
   }
@@ -62,6 +60,11 @@ export class Snapshot implements Moment {
     request.member = undefined;
     request.readPreference = undefined;
     request.readConcern = undefined;
+  }
+
+  /** A majority's word counts only from the primary that pinned the moment. Any other refuses a request for it. */
+  private confirmOn(shard: Shard): MaybePromise<unknown> {
+    return andThen(shard.describeCollection({ ns: "", transaction: this.id }), () => this.committedOn.add(shard));
   }
 }
 
@@ -132,7 +135,7 @@ export class Snapshots {
     const { configShard } = router.topology;
     const { placement } = coordinator;
     if (this.byTime.size >= MAX_SNAPSHOTS) this.makeRoom();
-    if (++this.takesSinceMeasured * MOMENTS_PER_TAKE >= this.byTime.size) this.measure();
+    if (isMeasuringDue(++this.takesSinceMeasured, this.byTime.size)) this.measure();
     const shards = [...placement.shards, configShard];
     // The time moves past the moment's name, so that no later write is reported under it.
     const time = configShard.clusterTime.next(2);

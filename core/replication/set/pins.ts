@@ -1,6 +1,7 @@
 // The snapshots that majority reads see. A member has none while a majority follows it closely, since a read can then
 // take one and wait for it to be committed. Otherwise it has two: one that is committed, and one that may be next.
 import type { Dataset } from "../../shard/data/dataset.ts";
+import { chooseEvictions, isMeasuringDue } from "../../shard/transactions/retention.ts";
 import { compareOpTimes, type OpTime } from "../oplog/optime.ts";
 
 export class Pin {
@@ -45,5 +46,37 @@ export class Pins {
     this.committed?.release();
     this.committed = this.candidate;
     this.candidate = undefined;
+  }
+}
+
+/** The open cursors of majority reads. Each keeps a snapshot, so together they have the budget of moments in use. */
+export class PinnedCursors {
+  /** The least recently used comes first. */
+  private readonly pins = new Map<number, Pin>();
+  private addedSinceMeasured = 0;
+
+  /** Returns the cursors that must end to make room. */
+  add(cursorId: number, pin: Pin): number[] {
+    this.pins.set(cursorId, pin.hold());
+    if (!isMeasuringDue(++this.addedSinceMeasured, this.pins.size)) return [];
+    this.addedSinceMeasured = 0;
+    const counted = new Set<Pin>();
+    const retained = [...this.pins].reverse().map(([id, each]) => {
+      const { view } = each.dataset;
+      const bytes = counted.has(each) || view.isReleased ? 0 : view.retainedBytes();
+      counted.add(each);
+      return { id, standing: "revisited" as const, idleMs: 0, bytes };
+    });
+    return chooseEvictions(retained, pin.dataset.store.liveBytes()).map(({ id }) => id);
+  }
+
+  noteUse(cursorId: number): void {
+    const pin = this.pins.get(cursorId);
+    if (pin && this.pins.delete(cursorId)) this.pins.set(cursorId, pin);
+  }
+
+  remove(cursorId: number): void {
+    this.pins.get(cursorId)?.release();
+    this.pins.delete(cursorId);
   }
 }

@@ -27,7 +27,7 @@ import { Doubts } from "./doubts.ts";
 import { Elections } from "./elections.ts";
 import { Flow } from "./flow.ts";
 import { Group, type MemberHome } from "./group.ts";
-import type { Pin } from "./pins.ts";
+import { type Pin, PinnedCursors } from "./pins.ts";
 import { type Reading, Reads, readable, selectionWait } from "./reads.ts";
 import { Replica } from "./replica.ts";
 import type { Control, SetStatus } from "./state.ts";
@@ -48,6 +48,7 @@ class ReplicaSet implements Partial<Shard> {
   private readonly controls: Controls;
   private readonly ownerships = new Map<string, message.Ownership>();
   private readonly cursors = new Map<number, Reading>();
+  private readonly pinnedCursors = new PinnedCursors();
   private readonly doubts: Doubts;
   /** The prepared transactions that have committed, but that a failover could bring back. */
   private readonly decided = new Set<number>();
@@ -108,6 +109,7 @@ class ReplicaSet implements Partial<Shard> {
   getMore(request: message.GetMoreRequest): MaybePromise<message.CursorBatch> {
     const { cursorId } = request;
     const replica = this.readerOf(cursorId);
+    this.pinnedCursors.noteUse(cursorId);
     const { member } = replica;
     const awaitsCommit = this.cursors.get(cursorId)?.awaitsCommit;
     return finishing(
@@ -119,7 +121,7 @@ class ReplicaSet implements Partial<Shard> {
 
   killCursor(cursorId: number): void {
     for (const { running } of this.group.replicas) running?.killCursor(cursorId);
-    this.cursors.get(cursorId)?.pin?.release();
+    this.pinnedCursors.remove(cursorId);
     this.cursors.delete(cursorId);
   }
 
@@ -396,7 +398,9 @@ class ReplicaSet implements Partial<Shard> {
     const start = (member: Member, reading: Reading): MaybePromise<message.CursorBatch> =>
       andThen(open(member), (first) => {
         ({ cursorId } = first);
-        if (cursorId !== 0) this.cursors.set(cursorId, { ...reading, pin: reading.pin?.hold() });
+        if (cursorId === 0) return first;
+        this.cursors.set(cursorId, reading);
+        for (const unused of reading.pin ? this.pinnedCursors.add(cursorId, reading.pin) : []) this.killCursor(unused);
         return first;
       });
     return attempt(

@@ -30,6 +30,8 @@ const STEP_BYTES = 256 * 1024;
 /** The transaction's intents make sure that no change is refused. */
 export function* applyChange(dataset: Dataset, change: Change, given: Origin): Steps<void> {
   const origin: Origin = change.isRelayed ? { ...given, relay: "original" } : given;
+  // Reading one large change may have filled the slice already.
+  if (change.size > STEP_BYTES) yield;
   if (change.kind === "create") createCollection(dataset, change.ns, origin, change.options, change.uuid);
   else if (change.kind === "insert") yield* insertAll(dataset, change.ns, change.documents, origin);
   else applyToCollection(dataset, dataset.require(change.ns), change, origin);

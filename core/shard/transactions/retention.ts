@@ -13,6 +13,11 @@ const SPARE_FINISHED_MS = 60_000;
 const MIN_IN_USE_BYTES = 64 * MIB;
 const SPARED_IN_USE = 4;
 
+/** Measuring visits every moment, so it is due only once the new ones are a fair share of all. */
+export function isMeasuringDue(added: number, total: number): boolean {
+  return added * 32 >= total;
+}
+
 /** `finished`: its read or its session has ended. `readOnce`: its session may still be open. `revisited`: it is in use. */
 export type Standing = "finished" | "readOnce" | "revisited";
 
