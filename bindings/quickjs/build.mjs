@@ -114,7 +114,12 @@ const inputs = createHash("sha256")
   .digest("hex");
 if (!existsSync(target) || require(target).inputs !== inputs) {
   const deflated = deflateSync(await suspendable(binary)).toString("base64");
+  // The binary ships inside the package, so its license goes with it.
+  const license = readFileSync(
+    new URL("../../node_modules/@jitl/quickjs-singlefile-cjs-release-sync/LICENSE", import.meta.url),
+    "utf8",
+  );
   mkdirSync(folder, { recursive: true });
-  writeFileSync(`${target}.${process.pid}`, JSON.stringify({ inputs, deflated }));
+  writeFileSync(`${target}.${process.pid}`, JSON.stringify({ inputs, license, deflated }));
   renameSync(`${target}.${process.pid}`, target);
 }

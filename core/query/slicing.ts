@@ -36,6 +36,7 @@ const UNSLICED_ITEMS = 1024;
 export const UNSLICED_TESTS = 8;
 /** Sliced work does about this many steps' worth between two yields. */
 const STEPS_PER_YIELD = 1000;
+const ONE_ITEM = [undefined];
 const LEAST_RUN_MS = 1;
 /** The clock is read at every step while steps are slow, and at every sixteenth while they are quick. */
 const MAX_STRIDE = 16;
@@ -183,8 +184,13 @@ export function* mapSliced<T, U>(items: readonly T[], change: (item: T, index: n
 
 /** Runs one evaluation. */
 export function* evaluated<T>(work: () => T): Sliced<T> {
-  const [result] = yield* mapSliced([undefined], work);
-  return result;
+  const log = new Log();
+  let result: T | undefined;
+  const visit = (): void => {
+    result = work();
+  };
+  while (visitSome(log, ONE_ITEM, 0, visit) === 0) yield;
+  return result as T;
 }
 
 /** Runs sliced work for a caller that is no generator. It makes a promise only if it has to pause. */

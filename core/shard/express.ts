@@ -1,10 +1,12 @@
 // A member's short way for operations on one document, with no plan or job, for a caller on the same thread and for
 // points.ts. Whatever is not plain it declines, having changed nothing, and the caller then takes the usual way.
+
 import type { Batch } from "../base/batch.ts";
 import { BsonWriter } from "../base/encode.ts";
 import { typeOf, type Value } from "../base/values.ts";
+import { isOnHost } from "../query/indexes/keys.ts";
 import { positionOf } from "../query/paths.ts";
-import { type Collection, isOnHost, type StoredIndex } from "./data/collection.ts";
+import type { Collection, StoredIndex } from "./data/collection.ts";
 import type { Dataset } from "./data/dataset.ts";
 import type { Origin } from "./data/observer.ts";
 import { insertSome } from "./data/records.ts";

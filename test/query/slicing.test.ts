@@ -4,6 +4,7 @@ import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import type { Collator } from "../../core/base/compare.ts";
 import { doc } from "../../core/base/values.ts";
 import { type Client, type Collection, Decimal128, type Document, open } from "../../core/index.ts";
+import { makeCollator } from "../../core/query/collation/collator.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
 import { findText } from "../../core/query/find-text.ts";
 import { sorted } from "../../core/query/merge-sort.ts";
@@ -154,6 +155,17 @@ test.each<[string, Document]>([
 test("many $or clauses on one indexed field are planned without trying every order of them", async () => {
   const $and = range(30).map((i) => ({ $or: [{ _id: { $lt: -i } }, { _id: { $gt: 0 } }] }));
   expect(await items.countDocuments({ $and, text: { $exists: true } })).toBe(1);
+});
+
+test("a long text's collation key does not depend on where the text is cut into parts", () => {
+  const collator = makeCollator(doc({ locale: "cs", strength: 1, numericOrdering: true })) as Collator;
+  const word = "ch12\u{1f600}c\u0323\u030c";
+  for (const shift of range(word.length)) {
+    const start = "x".repeat(shift + 1);
+    expect(collator.sortKey(start + word.repeat(500))).toBe(
+      collator.sortKey(start) + collator.sortKey(word).repeat(500),
+    );
+  }
 });
 
 test("the sliced sort is stable", () => {

@@ -9,6 +9,8 @@ export class Mapping {
   private readonly contractions = new Set<string>();
   /** The texts that a contraction continues. */
   private readonly beginnings = new Set<string>();
+  /** The characters that continue one. */
+  private readonly continuations = new Set<string>();
 
   /** The root's contractions that start with one of the `suppressed` characters are left out. */
   constructor(suppressed = "") {
@@ -43,10 +45,19 @@ export class Mapping {
     return units;
   }
 
+  /** Says whether text may be cut before this character without changing its units. */
+  startsUnit(character: string): boolean {
+    const [first] = character.normalize("NFD");
+    return !this.continuations.has(first) && !rootTable().combiningClasses.has(first);
+  }
+
   private addContraction(text: string): void {
     let beginning = "";
     for (const character of text) {
-      if (beginning !== "") this.beginnings.add(beginning);
+      if (beginning !== "") {
+        this.beginnings.add(beginning);
+        this.continuations.add(character);
+      }
       beginning += character;
     }
     if (beginning.length > 1) this.contractions.add(text);

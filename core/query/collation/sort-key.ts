@@ -13,6 +13,9 @@ interface Piece {
   readonly isShifted: boolean;
 }
 
+type Level = "primary" | "secondary" | "letterCase" | "tertiary" | "quaternary";
+
+const PART_LENGTH = 4096;
 const LEVEL_END = "\x01";
 const UNSHIFTED = "\u{10ffff}";
 /** ICU reads a longer run of digits as several numbers. */
@@ -47,23 +50,31 @@ export class KeyMaker {
 
   keyOf(text: string): string {
     const { strength, caseLevel, backwards, alternate } = this.options;
-    let primaries = "";
-    let secondaries = "";
-    let cases = "";
-    let tertiaries = "";
-    let quaternaries = "";
+    let [primaries, secondaries, cases, tertiaries, quaternaries] = ["", "", "", "", ""];
     let afterShifted = false;
-    for (const piece of this.piecesOf(text)) {
-      if (piece.primary !== "") afterShifted = piece.isShifted;
-      if (afterShifted) {
-        quaternaries += piece.primary;
-        continue;
+    for (let start = 0, end = 0; start < text.length; start = end) {
+      end = this.partEnd(text, start);
+      const part = { primary: [], secondary: [], letterCase: [], tertiary: [], quaternary: [] } as Record<
+        Level,
+        string[]
+      >;
+      for (const piece of this.piecesOf(text.slice(start, end))) {
+        if (piece.primary !== "") afterShifted = piece.isShifted;
+        if (afterShifted) {
+          part.quaternary.push(piece.primary);
+          continue;
+        }
+        part.primary.push(piece.primary);
+        if (strength > 1) part.secondary.push(piece.secondary);
+        if (caseLevel) part.letterCase.push(piece.letterCase);
+        if (strength > 2) part.tertiary.push(piece.tertiary);
+        if (strength > 3) part.quaternary.push(UNSHIFTED);
       }
-      primaries += piece.primary;
-      secondaries = backwards ? piece.secondary + secondaries : secondaries + piece.secondary;
-      cases += piece.letterCase;
-      tertiaries += piece.tertiary;
-      if (strength > 3) quaternaries += UNSHIFTED;
+      primaries += part.primary.join("");
+      secondaries = backwards ? part.secondary.reverse().join("") + secondaries : secondaries + part.secondary.join("");
+      cases += part.letterCase.join("");
+      tertiaries += part.tertiary.join("");
+      quaternaries += part.quaternary.join("");
     }
     const levels = [primaries];
     if (strength > 1) levels.push(secondaries);
@@ -72,6 +83,18 @@ export class KeyMaker {
     if (strength > 3 && alternate === "shifted") levels.push(quaternaries);
     if (strength > 4) levels.push(text.normalize("NFD"));
     return levels.join(LEVEL_END);
+  }
+
+  /** A long text is taken in parts, because its pieces need a hundred times the memory of its key. */
+  private partEnd(text: string, start: number): number {
+    for (let end = start + PART_LENGTH; end < text.length; end++) {
+      const point = text.codePointAt(end) as number;
+      const character = String.fromCodePoint(point);
+      const isInside =
+        (point >= 0xdc00 && point < 0xe000) || (this.options.numericOrdering && this.root.digits.has(character));
+      if (!isInside && this.mapping.startsUnit(character)) return end;
+    }
+    return text.length;
   }
 
   private piecesOf(text: string): Piece[] {

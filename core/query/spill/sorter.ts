@@ -28,7 +28,8 @@ const MIN_PRUNED_RECORDS = 64;
 
 /** Reads one sorted run of the file. */
 class Run {
-  head: SortedRecord | undefined;
+  /** The next record's key. Its bytes are read only when it is taken, or every run would hold a large document. */
+  key: Key | undefined;
   private buffer: Buffer = Buffer.alloc(0);
   private at = 0;
 
@@ -41,20 +42,25 @@ class Run {
 
   advance(): void {
     if (this.position + this.at >= this.end) {
-      this.head = undefined;
+      this.key = undefined;
+      this.buffer = Buffer.alloc(0);
       return;
     }
     this.need(HEADER_BYTES);
-    const keyLength = readInt32(this.buffer, this.at);
-    const length = HEADER_BYTES + keyLength + readInt32(this.buffer, this.at + 4);
+    const keyEnd = HEADER_BYTES + readInt32(this.buffer, this.at);
+    this.need(keyEnd);
+    this.key = this.buffer.toString("latin1", this.at + HEADER_BYTES, this.at + keyEnd);
+  }
+
+  take(): SortedRecord | undefined {
+    const { key } = this;
+    if (key === undefined) return undefined;
+    const length = HEADER_BYTES + key.length + readInt32(this.buffer, this.at + 4);
     this.need(length);
-    const { buffer, at } = this;
-    const keyEnd = at + HEADER_BYTES + keyLength;
-    this.head = {
-      key: buffer.toString("latin1", at + HEADER_BYTES, keyEnd),
-      bytes: buffer.subarray(keyEnd, at + length),
-    };
+    const bytes = this.buffer.subarray(this.at + HEADER_BYTES + key.length, this.at + length);
     this.at += length;
+    this.advance();
+    return { key, bytes };
   }
 
   private need(length: number): void {
@@ -65,8 +71,8 @@ class Run {
   }
 
   precedes(other: Run): boolean {
-    if (!this.head || !other.head) return this.head !== undefined;
-    return this.head.key === other.head.key ? this.position < other.position : this.head.key < other.head.key;
+    if (this.key === undefined || other.key === undefined) return this.key !== undefined;
+    return this.key === other.key ? this.position < other.position : this.key < other.key;
   }
 }
 
@@ -217,9 +223,7 @@ export class Sorter {
   }
 
   private nextOfRuns(): SortedRecord | undefined {
-    const [run] = this.runs;
-    const record = run.head;
-    run.advance();
+    const record = this.runs[0].take();
     siftDown(this.runs, 0);
     return record;
   }

@@ -113,8 +113,6 @@ export class Collection implements CollectionEntry {
   }
 }
 
-export { isOnHost };
-
 export function layoutOf({ definition, tree, arrayPaths }: StoredIndex): IndexLayout {
   const fields = definition.fields.map(({ path, parts, descending, hashed }) => {
     let arrayDepths = 0;

@@ -7,8 +7,8 @@ import type { Key } from "../../base/keys.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import { arrayPathsOf } from "../../query/indexes/array-paths.ts";
 import type { IndexDefinition } from "../../query/indexes/definition.ts";
-import { indexEntries, keyValues } from "../../query/indexes/keys.ts";
-import { type Collection, isOnHost, type StoredIndex } from "./collection.ts";
+import { indexEntries, isOnHost, keyValues } from "../../query/indexes/keys.ts";
+import type { Collection, StoredIndex } from "./collection.ts";
 import type { Dataset } from "./dataset.ts";
 
 const SLICE_BYTES = 1 << 20;

@@ -125,29 +125,37 @@ export function* remove(context: Context, request: DeleteRequest): Steps<ChangeR
   const query = openQuery(context, request);
   try {
     const projection = projectionOf(query, request);
-    let matched = 0;
-    let document: Doc | undefined;
-    yield* forEachSlice(query, request.multi, function* (targets) {
-      if (context.fence) for (const { bytes } of targets) requireOwned(context.fence, request.ns, decode(bytes));
-      if (request.returning) {
-        const projected = yield* evaluatedOn(query, targets[0], (found) =>
-          project(projection, found, targets[0].metadata),
-        );
-        if (!projected) return 0;
-        document = projected.value;
-      }
-      const recordIds = targets.map(({ recordId }) => recordId);
-      const count = deleteSome(context.dataset, query.checkAlive(), recordIds, { request });
-      matched += count;
-      return count;
-    });
-    return { matched, modified: 0, document };
+    const result: Removal = { matched: 0, modified: 0, document: undefined };
+    yield* forEachSlice(query, request.multi, (targets) => removeSome(query, request, projection, targets, result));
+    return result;
   } catch (error) {
     yield endOfHolder(error);
   } finally {
     query.close();
   }
   return yield* remove(context, request);
+}
+
+type Removal = { matched: number; readonly modified: 0; document: Doc | undefined };
+
+function* removeSome(
+  query: Query,
+  request: DeleteRequest,
+  projection: Projection | undefined,
+  targets: readonly Target[],
+  result: Removal,
+): Steps<number> {
+  const { dataset, fence } = query.context;
+  if (fence) for (const { bytes } of targets) requireOwned(fence, request.ns, decode(bytes));
+  if (request.returning) {
+    const projected = yield* evaluatedOn(query, targets[0], (found) => project(projection, found, targets[0].metadata));
+    if (!projected) return 0;
+    result.document = projected.value;
+  }
+  const recordIds = targets.map(({ recordId }) => recordId);
+  const count = deleteSome(dataset, query.checkAlive(), recordIds, { request });
+  result.matched += count;
+  return count;
 }
 
 function project(projection: Projection | undefined, document: Doc, metadata?: Hit["metadata"]): Doc {

@@ -13,9 +13,9 @@ import {
   idIndexDefinition,
   parseIndexSpec,
 } from "../../query/indexes/definition.ts";
-import { indexEntries, MAX_KEY_BYTES } from "../../query/indexes/keys.ts";
+import { indexEntries, isOnHost, MAX_KEY_BYTES } from "../../query/indexes/keys.ts";
 import { collectionToWrite, emptyIndex } from "../data/catalog.ts";
-import { type Collection, isOnHost, layoutOf, type StoredIndex } from "../data/collection.ts";
+import { type Collection, layoutOf, type StoredIndex } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import { duplicateKeyError, withArrayPaths } from "../data/index-keys.ts";
 import type { Observer, Replacement } from "../data/observer.ts";
