@@ -152,9 +152,12 @@ test.each<[string, Document]>([
   expect(keys).toBeLessThan(5000);
 });
 
-test("many $or clauses on one indexed field are planned without trying every order of them", async () => {
+test("many $or clauses on one indexed field are planned and routed without trying every order of them", async () => {
   const $and = range(30).map((i) => ({ $or: [{ _id: { $lt: -i } }, { _id: { $gt: 0 } }] }));
-  expect(await items.countDocuments({ $and, text: { $exists: true } })).toBe(1);
+  const sharded = client.db("slices").collection<Document & { _id: number }>("sharded");
+  await client.sh.shardCollection(sharded.namespace, { _id: "hashed" });
+  await sharded.insertOne({ _id: 1, text: "" });
+  expect(await sharded.countDocuments({ $and, text: { $exists: true } })).toBe(1);
 });
 
 test("a long text's collation key does not depend on where the text is cut into parts", () => {

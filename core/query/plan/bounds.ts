@@ -51,6 +51,9 @@ export interface FieldTraits {
   readonly underArray: boolean;
 }
 
+/** Seeking past more values than this takes longer than testing each key. */
+const MAX_EXCLUDED_VALUES = 10_000;
+
 export function isSameCollation(left: Collator | undefined, right: Collator | undefined): boolean {
   return left === right || (left !== undefined && right !== undefined && valuesEqual(left.spec, right.spec));
 }
@@ -181,6 +184,7 @@ export function startingWith(prefix: string): Interval {
 
 function negatedBounds(child: Condition, traits: FieldTraits): Bounds {
   if (child.kind === "exists") return { intervals: [nullPoint()], exact: false };
+  if (child.kind === "in" && child.values.length > MAX_EXCLUDED_VALUES) return unbounded(false);
   const { intervals, exact } = boundsOf(child, traits);
   if (!exact) return unbounded(false);
   // Among arrays, one key outside the child's bounds does not rule out another inside them.

@@ -23,7 +23,7 @@ import {
 import { hintedIndex, naturalDirection, rangeBetween } from "./hint.ts";
 import { boundFields, hasArrays } from "./index-bounds.ts";
 import type { IndexScan, Plan, PlannedIndex } from "./plan.ts";
-import { branchesOf, conjunctionOf, conjunctsOf } from "./predicates.ts";
+import { branchesOf, conjunctionOf, conjunctsOf, widthOf } from "./predicates.ts";
 import { wildcardAccesses } from "./wildcard-access.ts";
 
 export { queryShape } from "./shape.ts";
@@ -54,7 +54,9 @@ interface Budget {
 
 const MAX_CANDIDATES = 8;
 /** Each branch of an `or` is planned with the conditions around it, so several `or`s multiply. */
-const MAX_BRANCH_CONDITIONS = 50_000;
+const MAX_BRANCH_CONDITIONS = 20_000;
+/** The bounds of a longer list take so long to make that the first index to answer it exactly has no rivals. */
+const MAX_RIVALED_WIDTH = 5000;
 
 export const EMPTY_PLAN: Plan = {
   scans: [],
@@ -145,7 +147,9 @@ function candidatesFor(
   budget: Budget = { conditions: MAX_BRANCH_CONDITIONS },
 ): Candidate[] {
   const candidates: Candidate[] = [];
+  const isWide = demand.conjunction.conditions.some((condition) => widthOf(condition) > MAX_RIVALED_WIDTH);
   for (const index of indexes) {
+    if (isWide && candidates.some(isDecisive)) break;
     if (index.definition.hidden) continue;
     for (const access of SCAN_MAKERS[index.definition.kind]?.(index, demand) ?? []) {
       candidates.push({

@@ -77,6 +77,12 @@ function collect(condition: Condition, scopes: readonly Scope[], into: Predicate
   }
 }
 
+/** Returns how many values or clauses the condition lists. */
+export function widthOf(condition: Condition): number {
+  if (condition.kind === "in") return condition.values.length;
+  return "children" in condition ? condition.children.length : 1;
+}
+
 /** The path that all of the condition's tests are on, if there is one. */
 function solePath(condition: Condition): string | undefined {
   if ("path" in condition) return condition.path;

@@ -5,10 +5,13 @@ import type { Doc } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
 import { fieldsOf, type IndexField } from "../indexes/key-pattern.ts";
 import { boundFields, type KeyLayout, rangesOf } from "./index-bounds.ts";
-import { branchesOf, type Conjunction, conjunctionOf } from "./predicates.ts";
+import { branchesOf, type Conjunction, conjunctionOf, widthOf } from "./predicates.ts";
 
 const NO_ARRAYS: ReadonlySet<string> = new Set();
 const fieldsByPattern = new WeakMap<Doc, IndexField[]>();
+
+/** A filter with more values or branches than this reaches most shards anyway, and is not worth narrowing down. */
+const MAX_TARGETING_WORK = 10_000;
 
 /** Ascending and disjoint: all keys if the filter says nothing of them, and none if nothing can match. */
 export function shardKeyRanges(condition: Condition, keyPattern: Doc, collator?: Collator): KeyRange[] {
@@ -25,14 +28,17 @@ export function shardKeyRanges(condition: Condition, keyPattern: Doc, collator?:
     sameCollation: !collator,
     sparse: false,
   };
-  return rangesFor(conjunctionOf(condition), layout);
+  return rangesFor(conjunctionOf(condition), layout, { conditions: MAX_TARGETING_WORK });
 }
 
-function rangesFor(conjunction: Conjunction, layout: KeyLayout): KeyRange[] {
-  let { ranges } = rangesOf(boundFields(layout, conjunction.predicates));
+function rangesFor(conjunction: Conjunction, layout: KeyLayout, budget: { conditions: number }): KeyRange[] {
+  const predicates = conjunction.predicates.filter(({ condition }) => widthOf(condition) <= MAX_TARGETING_WORK);
+  let { ranges } = rangesOf(boundFields(layout, predicates));
   for (const condition of conjunction.conditions) {
     if (condition.kind !== "or") continue;
-    const branches = branchesOf(conjunction, condition).flatMap((branch) => rangesFor(branch, layout));
+    budget.conditions -= condition.children.length * conjunction.conditions.length;
+    if (budget.conditions < 0) break;
+    const branches = branchesOf(conjunction, condition).flatMap((branch) => rangesFor(branch, layout, budget));
     ranges = intersectRanges(ranges, uniteRanges(branches));
   }
   return ranges;
