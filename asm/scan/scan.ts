@@ -30,6 +30,8 @@ const WORK_PER_LEAF = 16;
 const BYTES_PER_WORK = 512;
 /** With more paths than this, each document is charged for all of them. */
 const UNCHARGED_PATHS: u32 = 8;
+/** With more paths than this, a leaf may take too long, and the work is checked after each document. */
+const MOST_PATHS_PER_LEAF: u32 = 256;
 /** The paths times the bytes of a document that the engine judges. It cannot pause in one, but the host can. */
 const MOST_WALKED_BYTES: u64 = 32 << 20;
 /** A short scan would touch more than it reads. */
@@ -138,7 +140,7 @@ export class Scan {
     let hasEntry = segment.enter(cursor, this.view, this.lastKey);
     for (; hasEntry && (isOpenEnded || !segment.isPast(cursor.key())); hasEntry = cursor.step(segment.direction)) {
       if (isIndex) this.visitIndexEntry(segment);
-      else this.visitLeaf(segment.direction, isOpenEnded);
+      else this.visitLeaf(segment.direction, isOpenEnded && this.finder.pathCount <= MOST_PATHS_PER_LEAF);
       if (this.mustPause() || isCacheOverfull() || ((transfers - transferLimit) as i32) > 0) {
         const key = cursor.key();
         this.lastKey.assign(spanStart(key), spanLength(key));
@@ -160,8 +162,7 @@ export class Scan {
       const cell = cellAt(leaf, slot);
       const isLong = hasLongValue(cell, RECORD_ID_BYTES);
       const document = isLong ? this.readLongDocument(cell) : inlineValue(cell, RECORD_ID_BYTES);
-      const isMatch = this.visit(document, readRecordId(cell));
-      if ((isMatch && this.mustPause()) || isLong || slot == last || this.workLeft <= 0) break;
+      if ((this.visit(document, readRecordId(cell)) && this.mustPause()) || isLong || slot == last) break;
     }
     const count = abs(slot - first) + 1;
     cursor.slot = slot;
