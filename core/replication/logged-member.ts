@@ -23,8 +23,10 @@ import { Statements } from "./statements.ts";
 import { WriteLock } from "./write-lock.ts";
 
 export interface LoggedMemberOptions extends MemberOptions {
-  /** Set for a member in memory whose oplog has not been given a size. */
+  /** Set for a member in memory. */
   readonly oplogBudget?: MemoryBudget;
+  /** Whether `oplogSizeMB` was given, so that the oplog takes no share of the budget. */
+  readonly hasOplogSize?: boolean;
 }
 
 export interface Log {
@@ -49,6 +51,7 @@ export class LoggedMember extends Member {
 
   readonly lock: WriteLock = new WriteLock(this);
   private readonly oplogBudget: MemoryBudget | undefined;
+  private readonly hasOplogSize: boolean;
   private retryableWrites = 0;
   /** The snapshot that the request which is starting must read. */
   private snapshot: Dataset | undefined;
@@ -56,6 +59,7 @@ export class LoggedMember extends Member {
   constructor(options: LoggedMemberOptions) {
     super(options);
     this.oplogBudget = options.oplogBudget;
+    this.hasOplogSize = options.hasOplogSize === true;
     this.statements = new Statements(this.dataset, this.clock);
     if (!this.dataset.find(OPLOG_NS)) return;
     this.adoptOplog(new Oplog(this.dataset, this.oplogBudget));
@@ -208,6 +212,11 @@ export class LoggedMember extends Member {
     return subscriber;
   }
 
+  eventsTrimmedUpTo(): Timestamp {
+    const { oplog } = this.requireLog();
+    return oplog.archive.reach ?? oplog.completeAfter();
+  }
+
   pauseStream(stream: number): void {
     const subscriber = this.log?.oplog.subscribers.get(stream);
     if (subscriber) subscriber.isIdle = true;
@@ -251,6 +260,7 @@ export class LoggedMember extends Member {
   }
 
   private adoptOplog(oplog: Oplog): Log {
+    if (this.hasOplogSize) oplog.leaveBudget();
     this.log = { oplog, recorder: new MainRecorder(this, oplog) };
     this.log.recorder.onPublished = () => release(() => this.newJob({}).run(this.trim(oplog), this.dataset.commit));
     this.log.recorder.term = Math.max(oplog.last.term, 1);

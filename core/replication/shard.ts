@@ -134,6 +134,8 @@ export interface ShardLog {
   readEvents(position: StreamPosition): MaybePromise<EventBatch>;
   /** Resolves when `readEvents` may get further, or after `awaitMs`. */
   awaitEvents(request: EventWait): MaybePromise<void>;
+  /** The oplog itself has every event after this time. */
+  eventsTrimmedUpTo(): MaybePromise<Timestamp>;
   /** Until its next read, less is kept for the stream. */
   pauseStream(stream: number): MaybePromise<void>;
   closeStream(stream: number): MaybePromise<void>;

@@ -54,13 +54,15 @@ export class Stores {
     const store = location
       ? await DurableStore.open(engine, location, scheduleOf(clock, parameters.values))
       : this.openInMemory(name);
-    const oplogBudget = location || this.options.parameters?.has("oplogSizeMB") ? undefined : this.oplogBudget;
+    const oplogBudget = location ? undefined : this.oplogBudget;
+    const hasOplogSize = this.options.parameters?.has("oplogSizeMB");
     return {
       store,
       clock,
       clusterTime,
       parameters,
       oplogBudget,
+      hasOplogSize,
       logger: logs.logger(name),
       nextId: () => ++this.lastId,
     };

@@ -106,6 +106,17 @@ test("a token outlasts a large move and a restart", async () => {
   expect(brief(await drain(streamOf(after.collection(), { resumeAfter })))).toEqual(["insert 1"]);
 });
 
+test("an idle stream outlasts the draining and the removal of a shard", async () => {
+  const cluster = await TestCluster.forTest({ shards: 2, ...SMALL_OPLOG });
+  await prepareMove(cluster);
+  await cluster.admin({ movePrimary: "app", to: "shard0" });
+  const stream = await watch(cluster.collection());
+  for (const to of ["shard1", "shard0"]) await cluster.admin({ ...MOVES.moveChunk, to });
+  await until(async () => (await cluster.admin({ removeShard: "shard1" })).state === "completed");
+  await cluster.collection().insertOne({ _id: 1 });
+  expect(brief(await drain(stream))).toEqual(["insert 1"]);
+});
+
 test.each(["abandoned", "closed"])("nothing stays stored for a stream that is %s", async (fate) => {
   const cluster = await TestCluster.forTest({ shards: 1, ...SMALL_OPLOG });
   const items = cluster.collection();
@@ -121,13 +132,20 @@ test.each(["abandoned", "closed"])("nothing stays stored for a stream that is %s
 });
 
 test("the oplogs of a cluster in memory share one budget", async () => {
-  const cluster = await TestCluster.forTest({ shards: 16, members: 4 });
-  await cluster.collection().insertMany(LARGE);
-  await replicaSet(cluster.client, "shard0").settle();
-  for (const member of range(4)) {
-    const { size } = await cluster.client.member("shard0", member).db("local").command({ collStats: "oplog.rs" });
-    expect(size).toBeLessThanOrEqual((64 * 2 ** 20) / (16 * 4));
+  const members = 7;
+  const cluster = await TestCluster.forTest({ shards: 4, members });
+  for (const _ of range(4)) {
+    await cluster.collection().insertMany(LARGE);
+    await cluster.collection().drop();
   }
+  await replicaSet(cluster.client, "shard0").settle();
+  let bytes = 0;
+  for (const member of range(members)) {
+    bytes += (await cluster.client.member("shard0", member).db("local").command({ collStats: "oplog.rs" })).size;
+  }
+  // The idle shards leave their shares to the busy one.
+  expect(bytes / 2 ** 20).toBeGreaterThan(60);
+  expect(bytes / 2 ** 20).toBeLessThanOrEqual(64);
 });
 
 test.each([1, 3])("with %i member(s), a write wakes and delays no stream that does not watch it", async (members) => {

@@ -36,6 +36,7 @@ export interface OplogState {
   /** The size that it was given, which in memory may be more. */
   readonly maxBytes: number;
   readonly holdsMigration: boolean;
+  completeAfter(): Timestamp;
 }
 
 function keyOf({ t, i }: Timestamp): string {
@@ -74,6 +75,12 @@ export class EventArchive {
     return this.state?.lostUpTo;
   }
 
+  /** Undefined unless it is in use. No event that it has kept or dropped is later. */
+  get reach(): Timestamp | undefined {
+    const { state } = this;
+    return state && (this.hasEventsAfter(state.lostUpTo) ? state.newest : state.lostUpTo);
+  }
+
   hasEventsAfter(time: Timestamp): boolean {
     return this.state !== undefined && compareTimestamps(time, this.state.newest) < 0;
   }
@@ -85,12 +92,12 @@ export class EventArchive {
     return page ? splitBatch({ bytes: page.value, count: 0 }) : [];
   }
 
-  /** Takes what it must of the entries that the oplog is about to drop. Without it, events up to `lostUpTo` are gone. */
-  offer(entries: readonly Buffer[], lostUpTo: () => Timestamp): void {
+  /** Takes what it must of the entries that the oplog is about to drop. */
+  offer(entries: readonly Buffer[]): void {
     const keepsAll = this.oplog.holdsMigration;
     const last = readOpTime(entries[entries.length - 1]).ts;
     const kept = keepsAll || this.subscribers.mayNeedUpTo(last) ? this.select(entries, keepsAll) : [];
-    if (!this.state && (keepsAll || kept.length > 0)) this.begin(lostUpTo());
+    if (!this.state && (keepsAll || kept.length > 0)) this.begin(this.oplog.completeAfter());
     if (!this.state) return;
     const page = Buffer.concat(kept);
     if (kept.length > 0) {

@@ -1,37 +1,70 @@
-// The memory that the oplogs of a cluster in memory share, on all its threads.
+// The memory that the oplogs and event archives of a cluster in memory share, on all its threads.
 
 const OPLOGS_BYTES = 64 * 2 ** 20;
 const MIN_SHARE_BYTES = 256 * 1024;
+const KIB = 1024;
 
-/** Counts the holders of something, so that each can take an equal share. */
-class Holders {
-  constructor(private readonly cell: Int32Array) {}
+/** A number that threads share. */
+class Counter {
+  private readonly cell: Int32Array;
 
-  get count(): number {
+  constructor(shared: SharedArrayBuffer, index: number) {
+    this.cell = new Int32Array(shared, 4 * index, 1);
+  }
+
+  get value(): number {
     return Atomics.load(this.cell, 0);
   }
 
-  add(change: 1 | -1): void {
+  add(change: number): void {
     Atomics.add(this.cell, 0, change);
   }
 
+  /** One equal share of the bytes, for a counter of their holders. */
   shareOf(bytes: number): number {
-    return Math.max(bytes / Math.max(this.count, 1), MIN_SHARE_BYTES);
+    return Math.max(bytes / Math.max(this.value, 1), MIN_SHARE_BYTES);
   }
 }
 
 export class MemoryBudget {
-  readonly oplogs: Holders;
+  readonly oplogs: Counter;
+  readonly oplogKib: Counter;
   /** The members whose event archive is in use. */
-  readonly archives: Holders;
+  readonly archives: Counter;
 
-  constructor(readonly shared = new SharedArrayBuffer(8)) {
-    this.oplogs = new Holders(new Int32Array(shared, 0, 1));
-    this.archives = new Holders(new Int32Array(shared, 4, 1));
+  constructor(readonly shared = new SharedArrayBuffer(12)) {
+    this.oplogs = new Counter(shared, 0);
+    this.oplogKib = new Counter(shared, 1);
+    this.archives = new Counter(shared, 2);
+  }
+}
+
+/** One oplog's part of the budget. */
+export class OplogShare {
+  private kib = 0;
+
+  constructor(private readonly budget: MemoryBudget) {
+    budget.oplogs.add(1);
   }
 
-  /** A lone oplog keeps its usual size, which does not multiply with shards and members. */
-  get oplogBytes(): number {
-    return this.oplogs.count > 1 ? this.oplogs.shareOf(OPLOGS_BYTES) : Number.POSITIVE_INFINITY;
+  /**
+   * An equal share, or more while the others leave it unused. An idle oplog gives nothing back, so together they may
+   * reach twice the budget. A lone oplog keeps its usual size.
+   */
+  get limitBytes(): number {
+    const { oplogs, oplogKib } = this.budget;
+    if (oplogs.value === 1) return Number.POSITIVE_INFINITY;
+    return Math.max(oplogs.shareOf(OPLOGS_BYTES), OPLOGS_BYTES - (oplogKib.value - this.kib) * KIB);
+  }
+
+  noteSize(bytes: number): void {
+    const kib = Math.ceil(bytes / KIB);
+    if (kib !== this.kib) this.budget.oplogKib.add(kib - this.kib);
+    this.kib = kib;
+  }
+
+  release(): void {
+    this.noteSize(0);
+    this.budget.oplogs.add(-1);
   }
 }

@@ -7,7 +7,7 @@ import { type Doc, doc, integer, isDoc, Timestamp } from "../../base/values.ts";
 import { type Collection, CollectionLife } from "../../shard/data/collection.ts";
 import type { Dataset } from "../../shard/data/dataset.ts";
 import { EventArchive } from "./archive.ts";
-import type { MemoryBudget } from "./budget.ts";
+import { type MemoryBudget, OplogShare } from "./budget.ts";
 import { databasesBefore } from "./entry.ts";
 import type { StreamPosition } from "./events.ts";
 import { compareOpTimes, NO_OPTIME, type OpTime, readOpTime } from "./optime.ts";
@@ -50,16 +50,17 @@ export class Oplog {
   readonly archive: EventArchive;
   /** Where the latest pages ended, since most readers go on from there. */
   private bookmarks: OplogPage[] = [];
+  private share: OplogShare | undefined;
   private lastRecordId = 0;
   private lastMigratedRecordId = 0;
 
   /** In memory it takes a share of the budget, until it is given a size of its own. */
   constructor(
     private readonly dataset: Dataset,
-    private budget: MemoryBudget | undefined,
+    budget: MemoryBudget | undefined,
   ) {
     this.archive = new EventArchive(dataset, this, this.subscribers, budget);
-    budget?.oplogs.add(1);
+    this.share = budget && new OplogShare(budget);
     this.reload();
     // The archive may have been kept for a migration.
     if (this.archive.lostUpTo) this.lastMigratedRecordId = this.lastRecordId;
@@ -101,7 +102,7 @@ export class Oplog {
   }
 
   get limitBytes(): number {
-    return this.budget ? Math.min(this.maxBytes, this.budget.oplogBytes) : this.maxBytes;
+    return this.share ? Math.min(this.maxBytes, this.share.limitBytes) : this.maxBytes;
   }
 
   get holdsMigration(): boolean {
@@ -153,10 +154,12 @@ export class Oplog {
   /** If it is over its size, it drops about this much at most. Returns whether it dropped anything. */
   trim(maxBytes = TRIM_STEP_BYTES): boolean {
     const { limitBytes, bytes } = this;
+    this.share?.noteSize(bytes);
     if (bytes <= limitBytes) return false;
     const floor = Math.max(limitBytes * TRIMMED_SHARE, bytes - maxBytes);
     const needed = bytes > limitBytes + MAX_HELD_BYTES ? Number.POSITIVE_INFINITY : this.oldestNeeded();
     while (this.bytes > floor && this.trimmedUpTo + 1 < needed && this.dropPage(floor, needed));
+    this.share?.noteSize(this.bytes);
     return this.bytes < bytes;
   }
 
@@ -165,6 +168,17 @@ export class Oplog {
     const { collection } = this;
     this.dataset.define(collection, { ...collection, options: doc({ capped: true, size: integer(maxBytes) }) });
     this.leaveBudget();
+  }
+
+  leaveBudget(): void {
+    this.share?.release();
+    this.share = undefined;
+  }
+
+  /** It has every event after this time. Earlier ones have been trimmed, or came before it began. */
+  completeAfter(): Timestamp {
+    const [first] = this.entriesAfter(0, 1);
+    return first && databasesBefore(first).length > 0 ? readOpTime(first).ts : this.startTime();
   }
 
   close(): void {
@@ -261,12 +275,6 @@ export class Oplog {
     return this.isTrimmed ? this.first.ts : NO_OPTIME.ts;
   }
 
-  /** The same for the archive, which will not have the first entry that says what came before the oplog. */
-  private readonly completeAfter = (): Timestamp => {
-    const [first] = this.entriesAfter(0, 1);
-    return databasesBefore(first).length > 0 ? readOpTime(first).ts : this.startTime();
-  };
-
   /** Drops some of the oldest entries, but not the newest. Returns whether there were any to drop. */
   private dropPage(floorBytes: number, neededRecordId: number): boolean {
     const { view } = this.dataset;
@@ -282,17 +290,12 @@ export class Oplog {
       bytes -= entry.value.length;
     }
     if (entries.length === 0) return false;
-    this.archive.offer(entries, this.completeAfter);
+    this.archive.offer(entries);
     table.delete(view, recordIds);
     this.bytes = bytes;
     this.trimmedUpTo = recordIds[recordIds.length - 1];
     this.bookmarks = this.bookmarks.filter(({ recordId }) => recordId > this.trimmedUpTo);
     return true;
-  }
-
-  private leaveBudget(): void {
-    this.budget?.oplogs.add(-1);
-    this.budget = undefined;
   }
 }
 

@@ -54,13 +54,9 @@ export async function recordGaps({ topology }: Router, shard: Shard): Promise<vo
     doc({ $match: { fromMigrate: { $ne: true }, ns: { $ne: "" } } }),
     doc({ $group: { _id: { shard: name, ns: "$ns" }, upTo: { $max: "$ts" } } }),
   );
-  const trimmed = await read(
-    doc({ $limit: 1 }),
-    doc({ $match: { $or: [{ "o.msg": { $ne: "initiating set" } }, { "o.databases": { $exists: true } }] } }),
-    doc({ $replaceWith: { _id: { shard: name, ns: "" }, upTo: "$ts" } }),
-  );
+  const trimmed = doc({ _id: { shard: shard.name, ns: "" }, upTo: await shard.eventsTrimmedUpTo() });
   const gaps = topology.configShard.documents(GAPS);
-  for (const gap of [...lasts, ...trimmed]) {
+  for (const gap of [...lasts, trimmed]) {
     const known = gaps.get(gap.get("_id") as Doc);
     if (!known || endOf(known) < endOf(gap)) gaps.put(gap);
   }
