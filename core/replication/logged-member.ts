@@ -137,7 +137,7 @@ export class LoggedMember extends Member {
   }
 
   /** `applying` is the batch of another member's entries that it is working on. */
-  async act(action: MemberAction, applying?: Promise<void>): Promise<void> {
+  async act(action: MemberAction & { readonly member?: number }, applying?: Promise<void>): Promise<void> {
     const { lock, dataset } = this;
     if (action.kind === "stopWaiting") return lock.stopWaiting();
     if (action.kind === "resizeOplog") {
@@ -152,7 +152,9 @@ export class LoggedMember extends Member {
     if (action.kind === "lock") {
       lock.lock();
       this.rangeDeleter.stop(new DatabaseError("Interrupted", "The member has been locked by fsync"));
-      await Promise.allSettled([...this.runningWrites, applying, this.commits.writeBarrier.wait()]);
+      // A lock of one member cannot wait for prepared transactions, which may be waiting for another locked member.
+      const commits = action.member === undefined ? this.commits.whenEnded() : this.commits.writeBarrier.wait();
+      await Promise.allSettled([...this.runningWrites, applying, commits]);
     }
     await dataset.store.checkpoint().catch((error: unknown) => {
       if (action.kind === "lock" && lock.count > 0) lock.unlock();

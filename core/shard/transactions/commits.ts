@@ -98,6 +98,14 @@ export class Commits {
     release(() => andThen(this.loading, () => this.pending.get(id)?.holder.ended.fail(error)));
   }
 
+  /** Resolves once the transactions that are prepared or committing now have made their last write. */
+  async whenEnded(): Promise<void> {
+    const ended = Array.from(this.pending.values(), (pending) =>
+      pending.holder.ended.wait().then(() => pending.ending),
+    );
+    await Promise.allSettled(ended);
+  }
+
   list(): MaybePromise<number[]> {
     return andThen(this.loading, () => [...this.pending.keys()]);
   }
@@ -209,7 +217,7 @@ export class Commits {
     if (!pending.stage) yield* this.staging(pending);
     const stage = pending.stage as Stage;
     stage.onPublish.push(() => {
-      this.intents.notePublished(pending.holder);
+      this.intents.noteUnlisted();
       this.readBarrier.lower(pending);
     });
     yield* stage.publish();

@@ -1,7 +1,7 @@
 // What a member's transactions hold, and what has changed since they began. It guards the member's main dataset.
 import { type Batch, cutBatch, splitBatch } from "../../base/batch.ts";
 import type { Latch } from "../../base/latch.ts";
-import type { Collection, CollectionLife } from "../data/collection.ts";
+import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import { type Guard, Held } from "../data/guard.ts";
 import type { Replacement } from "../data/observer.ts";
@@ -24,6 +24,7 @@ interface BulkClaim {
 const MAX_SINGLE_CLAIMS = 2048;
 /** A larger set would hold the event loop while it grows. */
 const MAX_BULK_CLAIM_KEYS = 2 ** 18;
+const MAX_LISTED_REPLACEMENTS = 2 ** 18;
 /** Record ids stay below this in practice. If two records did share a number, the cost is a needless conflict. */
 const RECORDS_PER_TREE = 2 ** 36;
 
@@ -36,8 +37,8 @@ export class Intents implements Guard {
   readonly draining = new Set<string>();
   private readonly holders = new Map<string, Map<string, Holder>>();
   private readonly bulkClaims = new Map<string, BulkClaim[]>();
-  /** When a staged commit last changed each collection. It does not list its records. */
-  private readonly published = new WeakMap<CollectionLife, number>();
+  /** Replacements up to this point of the sequence may be unlisted, so older transactions compare documents instead. */
+  private unlistedUpTo = 0;
   /** When each record was last replaced, in two generations, so that old entries are dropped all at once. */
   private replaced = new Map<number, number>();
   private replacedEarlier: Map<number, number> | undefined;
@@ -74,17 +75,16 @@ export class Intents implements Guard {
   }
 
   /** `seen` is the document as it was at that point of the sequence. */
-  wasReplacedSince(sequence: number, { records, life, table }: Collection, recordId: number, seen: Buffer): boolean {
+  wasReplacedSince(sequence: number, { records, table }: Collection, recordId: number, seen: Buffer): boolean {
     if (sequence === this.sequence) return false;
     const record = records * RECORDS_PER_TREE + recordId;
     if ((this.replaced.get(record) ?? this.replacedEarlier?.get(record) ?? 0) > sequence) return true;
-    return (this.published.get(life) ?? 0) > sequence && !table.read(this.dataset.view, recordId)?.equals(seen);
+    return this.unlistedUpTo > sequence && !table.read(this.dataset.view, recordId)?.equals(seen);
   }
 
-  /** Notes that the holder's changes have been published from a stage, and so have passed no guard. */
-  notePublished({ claims }: Holder): void {
-    this.sequence++;
-    for (const ns of claims.keys()) this.published.set(this.dataset.require(ns).life, this.sequence);
+  /** Notes replacements that are too many to list, such as those of a staged commit. */
+  noteUnlisted(): void {
+    this.unlistedUpTo = ++this.sequence;
   }
 
   /** No open transaction began before this point of the sequence. */
@@ -110,6 +110,9 @@ export class Intents implements Guard {
   admitReplacement(collection: Collection, { recordId, before, after }: Replacement): void {
     if (this.mayHold(collection.ns)) this.requireFree(collection, before, after);
     this.replaced.set(collection.records * RECORDS_PER_TREE + recordId, ++this.sequence);
+    if (this.replaced.size < MAX_LISTED_REPLACEMENTS) return;
+    this.replaced = new Map();
+    this.noteUnlisted();
   }
 
   admitDeletes(collection: Collection, recordIds: readonly number[]): void {
