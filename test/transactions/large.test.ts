@@ -154,7 +154,10 @@ test("writes, catalog changes and other commits wait for a large commit, and rea
   const { committed } = await stageCommit(await bumpAll(setting, false));
   const waiting = [others.insertOne({ _id: 2 }), cluster.client.db("app").createCollection("late")];
   expect(await items.findOne({ _id: 0 })).toMatchObject({ v: 0 });
+  const cursor = items.find({}, { batchSize: 2 });
+  await cursor.hasNext();
   await Promise.all([committed, small.session.commitTransaction(), ...waiting]);
+  expect((await cursor.toArray()).map(({ v }) => v)).toEqual(range(COUNT).map(() => 0));
   expect(Stages.prototype.build).toHaveBeenCalledTimes(1);
   expect(await others.countDocuments()).toBe(3);
   await expectTransient(items.updateOne({ _id: COUNT - 1 }, BUMP, older), "WriteConflict");
@@ -163,12 +166,20 @@ test("writes, catalog changes and other commits wait for a large commit, and rea
 test("fsync's lock waits for a commit that has been prepared, so that no file changes under it", async () => {
   const setting = await setUp({ disk: new FaultyDisk(1), directory: "/db" });
   const { cluster } = setting;
-  const committed = (await bumpAll(setting, true)).commitTransaction();
-  await until(async () => (await cluster.shards[0].listPreparedTransactions()).length > 0);
-  await cluster.admin({ fsync: 1, lock: true });
+  const session = await bumpAll(setting, true);
+  const { config } = cluster.service.router;
+  const decide = config.commit.bind(config);
+  let locked: Promise<unknown> | undefined;
+  vi.spyOn(config, "commit").mockImplementationOnce(async (work) => {
+    locked = cluster.admin({ fsync: 1, lock: true });
+    for (const _ of range(5)) await expectWaiting(cluster.client, locked);
+    return decide(work);
+  });
+  await session.commitTransaction();
+  await locked;
   expect(await cluster.shards[0].count({ ns: "config.preparedTransactions", filter: new Map() })).toBe(0);
   expect(await bumped(setting)).toEqual([COUNT, 1]);
-  await Promise.all([committed, cluster.admin({ fsyncUnlock: 1 })]);
+  await cluster.admin({ fsyncUnlock: 1 });
 });
 
 test("a transaction conflicts with a plain update of more documents than are listed one by one", async () => {
@@ -235,11 +246,16 @@ describe("a failover while the commit is staged", () => {
 
   test("leaves one across shards to the new primary, which no read finds behind", async () => {
     const setting = await setUp({ members: 3 });
-    const { committed } = await stageCommit(await bumpAll(setting, true));
+    const session = await bumpAll(setting, true);
+    // This document spans several parts of the stored transaction.
+    const spanning = { _id: COUNT, text: "abc".repeat(MIB) };
+    await setting.items.insertOne(spanning, { session });
+    const { committed } = await stageCommit(session);
     await setting.cluster.shards[0].control({ kind: "stepUp", member: 1 });
     await until(async () => (await setting.notes.countDocuments({ v: 1 })) > 0);
     expect(await bumped(setting)).toEqual([COUNT, 1]);
     await committed;
+    expect(await setting.items.countDocuments(spanning)).toBe(1);
     expect(await setting.cluster.shards[0].count({ ns: "config.preparedTransactions", filter: new Map() })).toBe(0);
   });
 });
@@ -263,9 +279,13 @@ test("secondaries that are closed while they stage it catch up without a copy of
   expect(await reopened.shards[0].count({ ns: "app.items", filter: new Map([["v", 1]]), member: 2 })).toBe(COUNT);
 });
 
-test.each([false, true])("a power loss at any step leaves it whole or absent (across shards: %s)", async (isAcross) => {
+test.each([
+  ["powerLoss", false],
+  ["powerLoss", true],
+  ["processDeath", true],
+] as const)("a %s at any step leaves it whole or absent (across shards: %s)", async (cause, isAcross) => {
   const outcomes = new Set<string>();
-  for (let steps = 1, isDone = false; !isDone; steps += isAcross ? 2 : 1) {
+  for (let steps = 1, isDone = false; !isDone; steps++) {
     const disk = new FaultyDisk(steps);
     const setting = await setUp({ disk, directory: "/db" }, 8000);
     const session = await bumpAll(setting, isAcross);
@@ -275,7 +295,7 @@ test.each([false, true])("a power loss at any step leaves it whole or absent (ac
       .then(() => Promise.all(setting.cluster.shards.map((shard) => shard.sync())));
     await commit.catch(() => undefined);
     isDone = !disk.isDown;
-    const restarted = disk.restart();
+    const restarted = disk.restart(cause);
     await setting.cluster.close();
     const reopened = settingOf(await TestCluster.open({ disk: restarted, directory: "/db" }));
     const found = (await bumped(reopened)).join();
