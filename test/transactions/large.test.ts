@@ -255,7 +255,16 @@ describe("a failover while the commit is staged", () => {
     await until(async () => (await setting.notes.countDocuments({ v: 1 })) > 0);
     expect(await bumped(setting)).toEqual([COUNT, 1]);
     await committed;
-    expect(await setting.items.countDocuments(spanning)).toBe(1);
+    await setting.cluster.shards[0].control({ kind: "settle" });
+    for (const member of range(3)) {
+      expect(
+        await setting.cluster.client
+          .member("shard0", member)
+          .db("app")
+          .collection<{ _id: number }>("items")
+          .countDocuments(spanning),
+      ).toBe(1);
+    }
     expect(await setting.cluster.shards[0].count({ ns: "config.preparedTransactions", filter: new Map() })).toBe(0);
   });
 });

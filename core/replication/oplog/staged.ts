@@ -6,6 +6,9 @@ import type { Oplog } from "./oplog.ts";
 import { type OpTime, readOpTime } from "./optime.ts";
 import type { Scopes } from "./scopes.ts";
 
+/** The entry of a larger document is written apart from the document, since each may fill a slice. */
+const STEP_BYTES = 2 * 2 ** 20;
+
 export type OplogEnd = Pick<Oplog, "append">;
 
 export class StagedOplog implements OplogEnd {
@@ -23,7 +26,9 @@ export class StagedOplog implements OplogEnd {
   }
 
   append(entries: Batch, last: OpTime, _hasMigration: boolean, scopes?: Scopes): void {
-    this.oplog.collection.table.insert(this.stage.dataset.view, entries.bytes, false);
+    const { deferred } = this.stage;
+    if (deferred.length === 0 && entries.bytes.length <= STEP_BYTES) this.insert(entries.bytes);
+    else deferred.push(this.insert.bind(this, Buffer.from(entries.bytes)));
     this.first ??= readOpTime(entries.bytes).ts;
     this.last = last;
     this.count += entries.count;
@@ -31,6 +36,10 @@ export class StagedOplog implements OplogEnd {
     if (!scopes) return;
     this.scopes ??= new Set();
     for (const scope of scopes) this.scopes.add(scope);
+  }
+
+  private insert(entries: Buffer): void {
+    this.oplog.collection.table.insert(this.stage.dataset.view, entries, false);
   }
 
   private publish(): void {

@@ -36,6 +36,8 @@ export class Stage {
   readonly onPublish: (() => void)[] = [];
   /** These are called once it has been published or given up. */
   readonly onEnd: (() => void)[] = [];
+  /** Writes to the stage that are too long to join the step that asks for them. Each gets a step of its own, in order. */
+  readonly deferred: (() => void)[] = [];
   private readonly postponed: (() => void)[] = [];
   private before: Dataset | undefined;
 
@@ -59,6 +61,14 @@ export class Stage {
   datasetForRead(): Dataset {
     this.before ??= this.main.snapshot();
     return this.before;
+  }
+
+  *fill(work: Steps<void>): Steps<void> {
+    for (const wait of work) {
+      yield wait;
+      for (const write of this.deferred.splice(0)) yield void write();
+    }
+    for (const write of this.deferred.splice(0)) yield void write();
   }
 
   /** Its first step shows all the changes. It ends once they survive the process. The stage must be current. */
@@ -118,7 +128,7 @@ export class Stages {
       });
       let isReady = false;
       try {
-        yield* work(stage);
+        yield* stage.fill(work(stage));
         isReady = stage.isCurrent;
         if (isReady) return stage;
       } finally {
