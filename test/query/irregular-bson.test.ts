@@ -155,3 +155,12 @@ test("a lone surrogate from the application is stored as U+FFFD, not as a raw by
     "\ufffd": ["\ufffd"],
   });
 });
+
+test("the arrays that a group collects in the scan have the usual keys", async ({ onTestFinished }) => {
+  const client = await open();
+  onTestFinished(() => client.close());
+  const rows = client.db("app").collection("rows");
+  await rows.insertMany([{ n: 1 }, { n: 2 }]);
+  const [raw] = await rows.aggregate([{ $group: { _id: null, all: { $push: "$n" } } }], { raw: true }).toArray();
+  expect(Buffer.from(raw as Uint8Array)).toEqual(Buffer.from(serialize({ _id: null, all: [1, 2] })));
+});

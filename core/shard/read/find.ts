@@ -1,7 +1,7 @@
 // Puts together the readers of a query: find, count and distinct.
 import { decodeBatch } from "../../base/batch.ts";
-import { decodeValue, readInt32 } from "../../base/decode.ts";
-import { BsonType, type Doc, Undefined, type Value } from "../../base/values.ts";
+import { decodeList, readInt32 } from "../../base/decode.ts";
+import { type Doc, Undefined, type Value } from "../../base/values.ts";
 import { DistinctValues } from "../../query/distinct.ts";
 import { firstPart, splitPath, valuesAtPath } from "../../query/paths.ts";
 import type { IndexScan } from "../../query/plan/plan.ts";
@@ -87,7 +87,7 @@ export function* distinctValues(query: Query, path: string): Steps<Value[]> {
     query.checkAlive();
     const groups = scan.drain().documents;
     for (let at = 0; at < groups.length; at += readInt32(groups, at)) {
-      const [value] = decodeValue(groups, BsonType.array, at) as Value[];
+      const [value] = decodeList(groups, at);
       if (Array.isArray(value)) yield* values.addAll(value);
       else if (!(value instanceof Undefined)) values.add(value);
       if (shouldPause()) yield;

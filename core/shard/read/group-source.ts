@@ -2,10 +2,10 @@
 
 import { keepsOrder } from "../../../bindings/programs.ts";
 import type { Scan } from "../../../bindings/scan.ts";
-import { decodeValue, readInt32 } from "../../base/decode.ts";
+import { decodeList, readInt32 } from "../../base/decode.ts";
 import { lazy } from "../../base/lazy.ts";
 import type { MaybePromise } from "../../base/pace.ts";
-import { BsonType, type Doc, type Value } from "../../base/values.ts";
+import type { Doc } from "../../base/values.ts";
 import type { PipelineEnvironment, Source } from "../../query/pipeline/environment.ts";
 import { drain, parsePipeline, runPipeline, sourceOf } from "../../query/pipeline/pipeline.ts";
 import type { Fields } from "../../query/pipeline/stage.ts";
@@ -64,7 +64,7 @@ export class GroupSource implements Source {
     const documents: Doc[] = [];
     let at = 0;
     for (; at < groups.length && documents.length < SLICE_GROUPS; at += readInt32(groups, at)) {
-      documents.push(partialGroup(this.pushed, decodeValue(groups, BsonType.array, at) as Value[]));
+      documents.push(partialGroup(this.pushed, decodeList(groups, at)));
     }
     this.groups = groups.subarray(at);
     return documents;
