@@ -3,6 +3,7 @@ import type { ClusterTime } from "../base/cluster-time.ts";
 import type { Logger } from "../base/log.ts";
 import type { Activity } from "./activity.ts";
 import type { Dataset } from "./data/dataset.ts";
+import type { Reservations } from "./data/guard.ts";
 import type { Job } from "./job.ts";
 import type { ParameterValues } from "./parameters.ts";
 import type { Owned } from "./ranges/ownership.ts";
@@ -16,6 +17,7 @@ export interface MemberState {
   readonly reads: OpenReads;
   readonly logger: Logger;
   readonly activity: Activity;
+  readonly transactions: Reservations;
   /** Whether the collection may have documents that the shard does not own. */
   mayHaveOrphans(dataset: Dataset, ns: string): boolean;
 }

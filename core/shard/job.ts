@@ -19,6 +19,8 @@ export function* awaited<T>(result: MaybePromise<T>): Steps<T> {
 export class Job {
   /** How often it has let others run. What it read before a pause may have changed since. */
   pauses = 0;
+  /** Whether another write has changed a document while this job was evaluating it. */
+  wasOvertaken = false;
   private readonly deadlineMs: number | undefined;
   private interruption: DatabaseError | undefined;
   private endWait: ((reason: DatabaseError) => void) | undefined;

@@ -133,6 +133,61 @@ test.each<[string, Document, Document | Document[]]>([
   expect(await items.distinct("n")).toEqual([11]);
 });
 
+describe("an update whose evaluation pauses", () => {
+  const turn = (): Promise<void> => new Promise(setImmediate);
+  const zeroAfter = (steps: unknown): Document => ({
+    $reduce: { input: { $range: [0, steps] }, initialValue: 0, in: { $multiply: ["$$value", "$$this"] } },
+  });
+  const slowIncrement = [
+    { $set: { n: { $add: [{ $ifNull: ["$n", 0] }, 1, zeroAfter({ $ifNull: ["$steps", 500_000] })] } } },
+  ];
+  const rowsNamed = (name: string): Collection<Document & { _id: number }> => client.db("slices").collection(name);
+
+  test("changes no document twice when a transaction takes the one that it is at", async () => {
+    const rows = rowsNamed("taken");
+    await rows.insertMany([0, 0, 500_000, 0].map((steps, _id) => ({ _id, n: 0, steps })));
+    for (const round of [1, 2, 3]) {
+      await turn();
+      const slow = rows.updateMany({}, slowIncrement);
+      while ((await rows.findOne({ _id: 1 }))?.n < round) await turn();
+      await client.withSession((session) =>
+        session.withTransaction(async () => {
+          await rows.deleteOne({ _id: 2 }, { session });
+          await rows.countDocuments({ $expr: zeroAfter({ $add: ["$n", 500_000] }) }, { session });
+          await session.abortTransaction();
+        }),
+      );
+      await slow;
+      expect(await rows.distinct("n")).toEqual([round]);
+    }
+  });
+
+  test("updates what another upsert has inserted meanwhile", async () => {
+    const rows = rowsNamed("upserted");
+    await Promise.all(range(3).map(() => rows.updateOne({ _id: 1 }, slowIncrement, { upsert: true })));
+    expect(await rows.find().toArray()).toEqual([{ _id: 1, n: 3 }]);
+    const other = rows.updateOne({ _id: 1, n: 0 }, slowIncrement, { upsert: true });
+    await expect(other).rejects.toMatchObject({ code: 11000 });
+  });
+
+  test("ends although another writer changes the document at every turn", async () => {
+    const rows = rowsNamed("busy");
+    await rows.insertOne({ _id: 1, n: 0 });
+    let isDone = false;
+    const slow = rows.updateOne({ _id: 1 }, slowIncrement).finally(() => {
+      isDone = true;
+    });
+    let writes = 0;
+    for (; !isDone && writes < 100; writes++) {
+      await turn();
+      await rows.updateOne({ _id: 1 }, { $inc: { n: 1 } });
+    }
+    await slow;
+    expect(writes).toBeLessThan(100);
+    expect(await rows.distinct("n")).toEqual([writes + 1]);
+  });
+});
+
 test.each<[string, Document]>([
   ["$all", { list: { $all: range(500).map(String) } }],
   [

@@ -1,4 +1,5 @@
-// What keeps writes and transactions apart. A dataset has a guard only while a transaction is open.
+// What keeps writes and transactions apart. A dataset has a guard only while a transaction is open, or a slow write
+// has reserved a document.
 import type { Batch } from "../../base/batch.ts";
 import { DatabaseError } from "../../base/errors.ts";
 import type { Latch } from "../../base/latch.ts";
@@ -17,6 +18,11 @@ export interface Guard {
   mayHold(ns: string): boolean;
   /** What a new index of the collection must wait for: transactions that can no longer be refused. */
   preparedWrites(ns: string): Promise<void> | undefined;
+}
+
+export interface Reservations {
+  /** Holds a stored document for a write, as a transaction would, and returns what lets go of it. It may throw `Held`. */
+  reserve(collection: Collection, document: Buffer): () => void;
 }
 
 /** A transaction holds what the write would change. Nothing was changed: wait, and try again. */

@@ -7,7 +7,7 @@ import { type Guard, Held } from "../data/guard.ts";
 import type { Replacement } from "../data/observer.ts";
 import { touchedKeys, type UniqueKey } from "./keys.ts";
 
-/** A transaction, as the holder of intents. */
+/** A transaction, or a slow write that has reserved a document. */
 export interface Holder {
   readonly ended: Latch;
   /** The names of its first keys, by the collections that it has written. */
@@ -46,6 +46,10 @@ export class Intents implements Guard {
 
   constructor(private readonly dataset: Dataset) {}
 
+  get isEmpty(): boolean {
+    return this.holders.size === 0 && this.prepared.size === 0;
+  }
+
   holderOf(ns: string, { name }: UniqueKey): Holder | undefined {
     return this.holders.get(ns)?.get(name) ?? this.bulkClaims.get(ns)?.find(({ names }) => names.has(name))?.holder;
   }
@@ -59,6 +63,12 @@ export class Intents implements Guard {
     if (held) held.set(name, holder);
     else this.holders.set(ns, new Map<string, Holder>().set(name, holder));
     if (!holder.claims.get(ns)?.push(name)) holder.claims.set(ns, [name]);
+  }
+
+  /** Claims a stored document, or throws `Held`. */
+  reserve(holder: Holder, collection: Collection, document: Buffer): void {
+    this.requireFree(collection, document);
+    this.claim(holder, collection.ns, touchedKeys(collection, document)[0]);
   }
 
   release(holder: Holder): void {

@@ -3,14 +3,16 @@ import { DatabaseError, fail } from "../../base/errors.ts";
 import { Latch } from "../../base/latch.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import type { Context, MemberState } from "../context.ts";
+import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
+import type { Reservations } from "../data/guard.ts";
 import type { Job } from "../job.ts";
 import type { Envelope } from "../messages.ts";
 import type { Owned, Ownerships } from "../ranges/ownership.ts";
 import { Query } from "../read/query.ts";
 import { Branch } from "./branch.ts";
 import { Commits, type RunWrite } from "./commits.ts";
-import { Intents } from "./intents.ts";
+import { type Holder, Intents } from "./intents.ts";
 import type { CommitRequest, PinRequest, Retention } from "./messages.ts";
 import { Relay } from "./relay.ts";
 
@@ -21,7 +23,7 @@ interface Pin {
   readonly branch: Branch | undefined;
 }
 
-export class Participant {
+export class Participant implements Reservations {
   readonly commits: Commits;
   private readonly pins = new Map<number, Pin>();
   /** Oldest first. */
@@ -55,6 +57,16 @@ export class Participant {
   contextOf({ ns, routingVersion, transaction = 0 }: Envelope, job: Job): Context {
     const { dataset, ownerships } = this.pins.get(transaction) ?? this.missing();
     return { member: this.member, dataset, job, owned: routingVersion === undefined ? undefined : ownerships.get(ns) };
+  }
+
+  reserve(collection: Collection, document: Buffer): () => void {
+    const holder: Holder = { ended: new Latch(this.member.clock), claims: new Map() };
+    this.intents.reserve(holder, collection, document);
+    this.main.guard = this.intents;
+    return () => {
+      this.intents.release(holder);
+      this.standDown();
+    };
   }
 
   measureRetention(): Retention {
@@ -144,7 +156,7 @@ export class Participant {
   private standDown(): void {
     const [oldest] = this.branches;
     this.intents.forgetBefore(oldest?.startSequence ?? this.intents.sequence);
-    if (!oldest && this.intents.prepared.size === 0) this.main.guard = undefined;
+    if (!oldest && this.intents.isEmpty) this.main.guard = undefined;
   }
 }
 

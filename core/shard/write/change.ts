@@ -14,7 +14,7 @@ import { checkUpsertCondition } from "../../query/update/equality.ts";
 import { compileUpdate, type Update, type UpdateTime } from "../../query/update/update.ts";
 import type { Context } from "../context.ts";
 import type { Collection } from "../data/collection.ts";
-import { endOfHolder } from "../data/guard.ts";
+import { endOfHolder, Held } from "../data/guard.ts";
 import type { Origin } from "../data/observer.ts";
 import { deleteSome, replaceRecord } from "../data/records.ts";
 import type { Steps } from "../job.ts";
@@ -46,7 +46,10 @@ function projectionOf({ queryContext, filter }: Query, { projection }: ChangeReq
   return projection?.size ? compileProjection(projection, queryContext, filter) : undefined;
 }
 
-/** Changes some leading targets, and returns how many. That is none only if another write changed the first meanwhile. */
+/**
+ * Changes some leading targets, and returns how many. That is none only if another write changed the first meanwhile.
+ * It throws `Held` only if it has changed none.
+ */
 type Changer = (targets: readonly Target[]) => Steps<number>;
 
 /** Hands over the matches a slice at a time, as they are at that moment. */
@@ -82,14 +85,14 @@ function* forEachSlice(query: Query, multi: boolean, change: Changer): Steps<voi
 function* changeAll(query: Query, targets: readonly Target[], readAt: number, change: Changer): Steps<void> {
   const { job, dataset } = query.context;
   for (let done = 0; done < targets.length; ) {
-    if (job.pauses === readAt && !dataset.guard?.mayHold(query.ns)) done += yield* change(targets.slice(done));
-    else {
-      try {
+    try {
+      if (job.pauses === readAt && !dataset.guard?.mayHold(query.ns)) done += yield* change(targets.slice(done));
+      else {
         const target = job.pauses > readAt ? yield* refreshed(query, targets[done]) : targets[done];
         done += target ? yield* change([target]) : 1;
-      } catch (error) {
-        yield endOfHolder(error);
       }
+    } catch (error) {
+      yield endOfHolder(error);
     }
     if (done < targets.length) yield dataset.store.backlog;
   }
@@ -110,14 +113,30 @@ function storedBytes(query: Query, { recordId }: Target): Buffer | undefined {
   return query.checkAlive().table.read(query.context.dataset.view, recordId);
 }
 
-/** Evaluates the target's document, with pauses if that takes long. It gives up if another write changes the target. */
+/**
+ * Evaluates the target's document, with pauses if that takes long. It gives up if another write changes the target.
+ * The job's later evaluations then make other writers wait, or it would never finish on a busy document.
+ */
 function* evaluatedOn<T>(query: Query, target: Target, work: (document: Doc) => T): Steps<{ value: T } | undefined> {
   const document = decode(target.bytes);
   const steps = evaluated(() => work(document));
-  for (let step = steps.next(); ; step = steps.next()) {
-    if (step.done) return step;
-    yield;
-    if (!storedBytes(query, target)?.equals(target.bytes)) return undefined;
+  let step = steps.next();
+  if (step.done) return step;
+  const { member, job } = query.context;
+  const collection = query.checkAlive();
+  // An insert into a capped collection deletes as it goes, and cannot wait halfway.
+  const reserves = job.wasOvertaken && job.request.transaction === undefined && !collection.capped;
+  const release = reserves ? member.transactions.reserve(collection, target.bytes) : undefined;
+  try {
+    for (; !step.done; step = steps.next()) {
+      yield;
+      if (storedBytes(query, target)?.equals(target.bytes)) continue;
+      job.wasOvertaken = true;
+      return undefined;
+    }
+    return step;
+  } finally {
+    release?.();
   }
 }
 
@@ -165,10 +184,11 @@ function project(projection: Projection | undefined, document: Doc, metadata?: H
 export function* update(context: Context, request: UpdateRequest): Steps<ChangeResult> {
   const query = openQuery(context, request);
   try {
+    const { pauses } = context.job;
     const updater = new Updater(query, request);
     yield* forEachSlice(query, request.multi, (targets) => updater.changeSome(targets));
     const { matched, modified, document } = updater;
-    return matched === 0 && request.upsert ? yield* updater.upsert() : { matched, modified, document };
+    return matched === 0 && request.upsert ? yield* updater.upsert(pauses) : { matched, modified, document };
   } catch (error) {
     yield endOfHolder(error);
   } finally {
@@ -219,10 +239,15 @@ class Updater {
     const { job } = this.query.context;
     const { pauses } = job;
     let count = 0;
-    do {
-      if (!this.changeBytes(targets[count]) && !(yield* this.changeValue(targets[count]))) break;
-      this.matched++;
-    } while (++count < targets.length && !mustYield() && job.pauses === pauses);
+    try {
+      do {
+        if (!this.changeBytes(targets[count]) && !(yield* this.changeValue(targets[count]))) break;
+        this.matched++;
+      } while (++count < targets.length && !mustYield() && job.pauses === pauses);
+    } catch (error) {
+      // A transaction may take a target while its evaluation pauses.
+      if (count === 0 || !(error instanceof Held)) throw error;
+    }
     return count;
   }
 
@@ -271,9 +296,10 @@ class Updater {
     return true;
   }
 
-  *upsert(): Steps<ChangeResult> {
+  /** `searchedAt` is how often the job had paused when it began to look for a match. */
+  *upsert(searchedAt: number): Steps<ChangeResult> {
     const { query, request } = this;
-    const { owned } = query.context;
+    const { owned, job } = query.context;
     const inserted = yield* evaluated(() => this.update.upsert(query.filter, this.now));
     const bytes = encodeWithinLimit(inserted);
     const document =
@@ -281,8 +307,13 @@ class Updater {
     const result = { matched: 0, modified: 0, upsertedId: inserted.get("_id"), document };
     if (owned && !owned.has(shardKeyOf(owned, inserted))) return { ...result, misplacedUpsert: inserted };
     const { refusal } = insertSlice(query.context, { ...request, keepEmptyTimestamps: true }, { bytes, count: 1 });
-    if (refusal) throw refusal;
-    return result;
+    if (!refusal) return result;
+    if (job.pauses > searchedAt && hasCode(refusal, "DuplicateKey")) {
+      // Another upsert may have inserted the match during a pause.
+      const updated = yield* update(query.context, { ...request, upsert: false });
+      if (updated.matched > 0) return updated;
+    }
+    throw refusal;
   }
 
   private mayChangeKeys({ indexes }: Collection): boolean {
