@@ -5,7 +5,7 @@ import { decodeText, encodeText } from "../../bindings/text.ts";
 import { compareStrings } from "../../core/base/compare.ts";
 import { decode } from "../../core/base/decode.ts";
 import { encode } from "../../core/base/encode.ts";
-import { type Client, type Collection, type Document, open } from "../../core/index.ts";
+import { Binary, type Client, type Collection, type Document, open } from "../../core/index.ts";
 import { body, bodyOf, int32, message, RawClient, sequence } from "../wire/raw-client.ts";
 
 const sized = (content: string, extra: number): string => int32(content.length + extra).toString("latin1") + content;
@@ -163,4 +163,23 @@ test("the arrays that a group collects in the scan have the usual keys", async (
   await rows.insertMany([{ n: 1 }, { n: 2 }]);
   const [raw] = await rows.aggregate([{ $group: { _id: null, all: { $push: "$n" } } }], { raw: true }).toArray();
   expect(Buffer.from(raw as Uint8Array)).toEqual(Buffer.from(serialize({ _id: null, all: [1, 2] })));
+});
+
+test.each([
+  [
+    "$deserializeEJSON",
+    { $deserializeEJSON: { input: { $literal: { $binary: { base64: "YWJjZA==", subType: "02" } } } } },
+  ],
+  ["a round trip through Extended JSON", { $deserializeEJSON: { input: { $serializeEJSON: { input: "$old" } } } }],
+  ["$convert of text", { $convert: { input: "abcd", to: { type: "binData", subtype: 2 }, format: "utf8" } }],
+  ["$convert of a number", { $convert: { input: 0x64636261, to: { type: "binData", subtype: 2 } } }],
+  ["a script", { $function: { body: "function () { return BinData(2, 'YWJjZA=='); }", args: [], lang: "js" } }],
+])("a binary of the old subtype from %s is stored as well-formed BSON", async (_, made) => {
+  const rows = client.db("odd").collection(`c${collections++}`);
+  const old = new Binary(Buffer.from("abcd"), 2);
+  await rows.insertOne({ _id: 1, old });
+  await rows.updateOne({}, [{ $set: { made } }]);
+  expect(Buffer.from((await rows.findOne({}, { raw: true })) as unknown as Uint8Array)).toEqual(
+    Buffer.from(serialize({ _id: 1, old, made: old })),
+  );
 });

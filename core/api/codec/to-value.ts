@@ -4,6 +4,7 @@
 import { isAnyArrayBuffer, isDate, isMap, isRegExp, isUint8Array } from "node:util/types";
 import { BSONError, type BSONRegExp, type Code, type DBRef, type Int32, type Long } from "bson";
 import { wellFormed } from "../../../bindings/text.ts";
+import { binaryOfContent } from "../../base/binary.ts";
 import {
   Binary,
   BSONSymbol,
@@ -29,8 +30,6 @@ export interface Convertible {
   toBSON?: () => unknown;
   [name: string]: unknown;
 }
-
-const OLD_BINARY_SUBTYPE = 2;
 
 /** Undefined for what BSON leaves out: symbols, functions and, if asked, `undefined`. */
 export function toValue(input: unknown, options: BSONSerializeOptions, depth = 0): Value | undefined {
@@ -193,10 +192,5 @@ function failUnknownTag(tag: unknown): never {
 }
 
 function copyBinary({ buffer, position, sub_type }: Binary): Binary {
-  // The old subtype repeats the length in front of its bytes.
-  const prefixBytes = sub_type === OLD_BINARY_SUBTYPE ? 4 : 0;
-  const bytes = Buffer.allocUnsafe(prefixBytes + position);
-  if (prefixBytes) bytes.writeInt32LE(position);
-  bytes.set(buffer.subarray(0, position), prefixBytes);
-  return new Binary(bytes, sub_type);
+  return binaryOfContent(buffer.subarray(0, position), sub_type);
 }

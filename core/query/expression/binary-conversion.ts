@@ -1,5 +1,6 @@
 // $convert's ways into and out of binData.
 import { isUtf8 } from "node:buffer";
+import { computedBinary } from "../../base/binary.ts";
 import { asBuffer } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
@@ -46,7 +47,7 @@ function isWellFormed(text: string, format: BinaryFormat): boolean {
 export function textToBinary(text: string, format: BinaryFormat, subtype: number): Binary {
   if (format === "auto" || !isWellFormed(text, format)) cannot(`${formatValue(text)} is not in the format '${format}'`);
   if ((format === "uuid") !== (subtype === Binary.SUBTYPE_UUID)) cannot("the 'uuid' format and subtype 4 go together");
-  return new Binary(
+  return computedBinary(
     format === "uuid" ? Buffer.from(text.replaceAll("-", ""), "hex") : Buffer.from(text, format),
     subtype,
   );
@@ -58,7 +59,7 @@ export function numberToBinary(value: Numeric, subtype: number, littleEndian: bo
   if (isInt) bytes.writeInt32LE(value);
   else if (typeof value === "bigint") bytes.writeBigInt64LE(value);
   else bytes.writeDoubleLE(toNumber(value));
-  return new Binary(littleEndian ? bytes : bytes.reverse(), subtype);
+  return computedBinary(littleEndian ? bytes : bytes.reverse(), subtype);
 }
 
 const WIDTHS = { int: [1, 2, 4], long: [1, 2, 4, 8], double: [4, 8] };

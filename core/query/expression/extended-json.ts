@@ -1,4 +1,6 @@
 // $serializeEJSON and $deserializeEJSON: between BSON values and the objects that wrap them in Extended JSON.
+import { computedBinary } from "../../base/binary.ts";
+import { asBuffer } from "../../base/decode.ts";
 import { fail, hasCode } from "../../base/errors.ts";
 import {
   Binary,
@@ -108,10 +110,10 @@ function unwrapObjectId(value: Value): ObjectId {
     : malformed(value, "24 hex digits");
 }
 
-function unwrapBinary(value: Value): Binary {
+export function readBinaryWrapper(value: Value): [bytes: Buffer, subtype: number] {
   const { base64, subType } = fieldsOf(value, "base64", "subType");
   if (!/^[\da-f]{1,2}$/i.test(text(subType))) malformed(subType, "a subtype in hex");
-  return new Binary(textToBinary(text(base64), "base64", 0).value(), Number.parseInt(text(subType), 16));
+  return [asBuffer(textToBinary(text(base64), "base64", 0).value()), Number.parseInt(text(subType), 16)];
 }
 
 function unwrapTimestamp(value: Value): Timestamp {
@@ -142,7 +144,7 @@ export const UNWRAPPERS: Readonly<Record<string, (value: Value) => Value>> = {
   $symbol: (value) => new BSONSymbol(text(value)),
   $code: (value) => new JavaScript(text(value)),
   $uuid: (value) => textToBinary(text(value), "uuid", Binary.SUBTYPE_UUID),
-  $binary: unwrapBinary,
+  $binary: (value) => computedBinary(...readBinaryWrapper(value)),
   $timestamp: unwrapTimestamp,
   $regularExpression: unwrapRegex,
   $date: (value) =>

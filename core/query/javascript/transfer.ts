@@ -1,6 +1,7 @@
 // Values cross the sandbox's wall as JSON text, one string each way for a call. guest.ts has the other end.
 
 import { hasRawBytes, wellFormed } from "../../../bindings/text.ts";
+import { computedBinary } from "../../base/binary.ts";
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isRepeatedName } from "../../base/irregular.ts";
@@ -153,7 +154,7 @@ function unpackScalar(tag: unknown, first: unknown, second: unknown): Value {
     case "oid":
       return ObjectId.createFromHexString(String(first));
     case "binary":
-      return Binary.createFromBase64(String(second), Number(first) & 0xff);
+      return computedBinary(Buffer.from(String(second), "base64"), Number(first) & 0xff);
     case "timestamp":
       return new Timestamp({ t: Number(first), i: Number(second) });
     case "regex":

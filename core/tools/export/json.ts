@@ -1,6 +1,7 @@
 // Values as Extended JSON. Unlike the usual relaxed form, this one keeps every type: 1.0 stays a double, and a long
 // keeps its wrapper. What Extended JSON cannot spell at all is written as its bytes, in a wrapper of our own.
 import { hasRawBytes } from "../../../bindings/text.ts";
+import { contentOf } from "../../base/binary.ts";
 import { asBuffer } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import { ExactNaN, KeyedArray } from "../../base/irregular.ts";
@@ -20,7 +21,7 @@ import {
   typeName,
   type Value,
 } from "../../base/values.ts";
-import { isReservedName, OLD_BINARY_PREFIX_BYTES, sortedFlags } from "../readers/wrappers.ts";
+import { isReservedName, sortedFlags } from "../readers/wrappers.ts";
 
 export const RAW_VALUE_START = '{"$bson":';
 const DECIMAL_COEFFICIENT_LIMIT = 10n ** 34n;
@@ -89,8 +90,7 @@ function wrapped(value: Value, canonical: boolean): string {
   }
   if (value instanceof Decimal128) return `{"$numberDecimal":"${value}"}`;
   if (value instanceof Binary) {
-    const skipped = value.sub_type === Binary.SUBTYPE_BYTE_ARRAY ? OLD_BINARY_PREFIX_BYTES : 0;
-    const base64 = asBuffer(value.value()).toString("base64", skipped);
+    const base64 = contentOf(asBuffer(value.value()), value.sub_type).toString("base64");
     return quote({ $binary: { base64, subType: value.sub_type.toString(16).padStart(2, "0") } });
   }
   if (value instanceof Timestamp) return quote({ $timestamp: { t: value.t, i: value.i } });

@@ -1,9 +1,9 @@
 // The values that JSON cannot spell: Extended JSON's wrappers in both versions, NeDB's dates, and the shell's calls.
 import { kernel } from "../../../bindings/kernel.ts";
+import { binaryOfContent } from "../../base/binary.ts";
 import { decode, readInt32 } from "../../base/decode.ts";
 import { formatValue } from "../../base/format.ts";
 import {
-  Binary,
   DateTime,
   DbPointer,
   type Doc,
@@ -18,23 +18,13 @@ import {
   toNumber,
   type Value,
 } from "../../base/values.ts";
-import { UNWRAPPERS } from "../../query/expression/extended-json.ts";
+import { readBinaryWrapper, UNWRAPPERS } from "../../query/expression/extended-json.ts";
 import { readDate } from "./dates.ts";
 import { RowError } from "./types.ts";
 
 type Unwrapper = (value: Value) => Value | undefined;
 
-/** BSON repeats the length at the start of a binary of subtype 2, and Extended JSON leaves that out. */
-export const OLD_BINARY_PREFIX_BYTES = 4;
 const PAIR_NAMES = new Set(["$scope", "$type", "$regex", "$options"]);
-
-function unwrapBinary(value: Value): Binary {
-  const binary = UNWRAPPERS.$binary(value) as Binary;
-  if (binary.sub_type !== Binary.SUBTYPE_BYTE_ARRAY) return binary;
-  const prefix = Buffer.alloc(OLD_BINARY_PREFIX_BYTES);
-  prefix.writeInt32LE(binary.length());
-  return new Binary(Buffer.concat([prefix, binary.value()]), binary.sub_type);
-}
 
 /** `$bson` holds, in base64, a document whose one field has the value and an empty name. */
 function unwrapBytes(value: Value): Value | undefined {
@@ -56,12 +46,12 @@ function unwrapPointer(value: Value): DbPointer | undefined {
 
 /** The parser works from the inside out, so the wrappers within these are values already. */
 const SINGLE_WRAPPERS = new Map<string, Unwrapper>(
-  Object.entries({
+  Object.entries<Unwrapper>({
     ...UNWRAPPERS,
     $date: unwrapDate,
     $$date: unwrapDate,
     $dbPointer: unwrapPointer,
-    $binary: unwrapBinary,
+    $binary: (value) => binaryOfContent(...readBinaryWrapper(value)),
     $bson: unwrapBytes,
   }),
 );
