@@ -29,11 +29,16 @@ export interface ShardedCollection {
   readonly chunks: readonly ChunkSpec[];
 }
 
-/** The collections that only the cluster itself may write to, because routing is read from them. */
-export const ROUTING_COLLECTIONS: ReadonlySet<string> = new Set(
-  ["shards", "databases", "collections", "chunks", "version", "topology", "pendingDdl", "reshardingOperations"].map(
-    (name) => `config.${name}`,
-  ),
+/**
+ * The collections that only the cluster itself may write to. Routing is read from those of the first line. The others
+ * keep orphans hidden, transactions whole, retries single and histories right, here or on a shard's members.
+ */
+export const CLUSTER_COLLECTIONS: ReadonlySet<string> = new Set(
+  `shards databases collections chunks version topology pendingDdl reshardingOperations
+  rangeDeletions transaction_coordinators preparedTransactions committedTransactions transactedStatements
+  changeStreamGaps terms`
+    .split(/\s+/)
+    .map((name) => `config.${name}`),
 );
 
 const KEPT_CHANGES = 10_000;

@@ -8,7 +8,7 @@ import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { andThen, type MaybePromise, scatter, scatterPaced } from "../base/pace.ts";
 import { type Doc, doc, type Value } from "../base/values.ts";
-import { ROUTING_COLLECTIONS } from "../config/config-store.ts";
+import { CLUSTER_COLLECTIONS } from "../config/config-store.ts";
 import { databaseOf, isInternalDatabase, whyNotWritable } from "../config/namespace.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { CollectionInfo, Envelope } from "../shard/messages.ts";
@@ -157,7 +157,10 @@ export function dropCollection(
   const db = databaseOf(ns);
   checkDroppable(ns);
   return withoutWrites(router, operation, [ns], async () => {
-    if (router.views.get(ns)) return dropView(router, operation, ns);
+    const isView = router.views.get(ns) !== undefined;
+    // The router forgets the views, so they must also go from the shard that stores them.
+    if (isView || ns === viewsNamespace(db)) router.refuseOtherShard(operation, viewsNamespace(db));
+    if (isView) return dropView(router, operation, ns);
     const info = await describeCollection(router, operation, ns);
     await dropData(router, operation, ns);
     if (ns === viewsNamespace(db)) forgetViews(router, db);
@@ -166,7 +169,7 @@ export function dropCollection(
 }
 
 function checkDroppable(ns: string): void {
-  if (ROUTING_COLLECTIONS.has(ns) || ns.startsWith("admin.system."))
+  if (CLUSTER_COLLECTIONS.has(ns) || ns.startsWith("admin.system."))
     fail("IllegalOperation", `Cannot drop ${ns}: the cluster needs it`);
 }
 
@@ -205,9 +208,9 @@ export function dropDatabase(router: Router, operation: Operation, db: string): 
       // The database may come back on another shard, and a crash must not then bring these back beside it.
       if (shards.length > 1 && infos.length > 0) await shard.sync();
     });
-    if (!isWhole) return;
-    forgetViews(router, db);
     const primary = config.primaryOf(db);
+    if (!primary || shards.includes(primary)) forgetViews(router, db);
+    if (!isWhole) return;
     if (primary) await announceDroppedDatabase(primary, db);
     config.removeDatabase(db);
     if (isLogged) config.logChange("dropDatabase", db, {});

@@ -5,7 +5,7 @@ import { fail, hasCode } from "../base/errors.ts";
 import type { LogBook } from "../base/log.ts";
 import { attempt, type MaybePromise, nextTurn } from "../base/pace.ts";
 import { DateTime, type Doc, doc, type Timestamp } from "../base/values.ts";
-import { type ConfigStore, ROUTING_COLLECTIONS } from "../config/config-store.ts";
+import { CLUSTER_COLLECTIONS, type ConfigStore } from "../config/config-store.ts";
 import { checkNamespace, databaseOf, isInternalDatabase, whyNotWritable } from "../config/namespace.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import type { Topology } from "../config/topology.ts";
@@ -166,7 +166,7 @@ export class Router {
     const primary = tracked && !table ? this.topology.shard(tracked.shards[0]) : (existing ?? this.topology.shards[0]);
     const view = this.views.get(ns);
     const shards = table ? table.shards.map((name) => this.topology.shard(name)) : [primary];
-    const writable = existing !== undefined && !view && !ROUTING_COLLECTIONS.has(ns) && !whyNotWritable(ns);
+    const writable = existing !== undefined && !view && !CLUSTER_COLLECTIONS.has(ns) && !whyNotWritable(ns);
     const route = { ns, version: tracked?.version ?? 0, primary, shards, table, view, writable };
     if (this.routes.size >= MAX_CACHED_ROUTES) this.routes.clear();
     this.routes.set(ns, route);
@@ -177,5 +177,5 @@ export class Router {
 export function checkWritable(ns: string): void {
   const reason = whyNotWritable(ns);
   if (reason) fail("InvalidNamespace", reason);
-  if (ROUTING_COLLECTIONS.has(ns)) fail("IllegalOperation", `${ns} is kept by the cluster: use the sharding commands`);
+  if (CLUSTER_COLLECTIONS.has(ns)) fail("IllegalOperation", `${ns} is kept by the cluster: use the sharding commands`);
 }

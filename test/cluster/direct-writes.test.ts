@@ -54,3 +54,23 @@ test("what the shard owns can be written, also beside what is refused", async ()
   await direct.deleteOne({ _id: -2 });
   expect(await rows(client.db("app")).distinct("k")).toEqual([-9, -8, -7, 1, 2]);
 });
+
+test("the record of a shard's orphans cannot be taken away, which would bring them back", async () => {
+  const client = await split(1);
+  const tasks = client.member("shard0").db("config").collection("rangeDeletions");
+  await expect(tasks.deleteMany({})).rejects.toMatchObject({ code: 20 });
+  await expect(tasks.drop()).rejects.toMatchObject({ code: 20 });
+  expect(await rows(client.db("app")).countDocuments()).toBe(ROWS.length);
+});
+
+test("a view is dropped only where it is stored, and then also for the router", async () => {
+  const client = await split(1);
+  const view = await client.db("app").createCollection("v", { viewOn: "rows" });
+  const elsewhere = client.member("shard1").db("app");
+  for (const name of ["v", "system.views"]) {
+    await expect(elsewhere.dropCollection(name)).rejects.toMatchObject({ code: 20 });
+  }
+  expect(await view.countDocuments()).toBe(ROWS.length);
+  await client.member("shard0").db("app").dropDatabase();
+  expect(await view.countDocuments()).toBe(0);
+});
