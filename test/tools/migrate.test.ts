@@ -61,6 +61,15 @@ test("a cluster goes to a directory and back to an address", async () => {
   expect(await namesIn(back.client)).toEqual(["hashed", "plain", "ranged", "view"]);
 });
 
+test("a collection is restored from a backup of the same cluster", async () => {
+  const { client, uri } = await served();
+  await fill(client, "a", 3);
+  const { directory } = await client.backup(scratchDirectory());
+  await client.db("d").collection("a").deleteMany({});
+  await migrate(directory, uri, { drop: true, only: ["d.a"] }, recorder());
+  expect(await client.db("d").collection("a").countDocuments()).toBe(3);
+});
+
 test("nothing is overwritten unasked", async () => {
   const [from, to] = [await served(), await served()];
   await Promise.all([fill(from.client, "a", 1), fill(from.client, "b", 2), fill(to.client, "b", 5)]);

@@ -141,7 +141,7 @@ export async function migrate(
     const fromShards = sourceShards ?? [];
     const shards = options.shards ?? (isNewDirectory(to) && fromShards.length > 1 ? fromShards.length : undefined);
     return withEndpoint(openEndpoint(to, { writes: true, shards }), async (target) => {
-      await refuseSameServer(source, target, entries, isAddress(from) && isAddress(to));
+      if (isAddress(from) && isAddress(to)) await refuseSameServer(source, target, entries);
       const toShards = await ifAllowed(listShards(target));
       const counterparts = toShards?.length ? pairShards(fromShards, toShards) : new Map<string, string>();
       const route: Route = { source, target, counterparts, reporter };

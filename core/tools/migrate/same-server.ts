@@ -22,16 +22,17 @@ function isSame(left: Value | undefined, right: Value | undefined): boolean {
   return left !== undefined && valuesEqual(left, right);
 }
 
-/** Two members of a set, or two routers of a cluster, are different processes, but their UUIDs give them away. */
+/**
+ * Two members of a set, or two routers of a cluster, are different processes, but their UUIDs give them away. This is
+ * for two addresses: a directory that a server has open cannot be opened here, and a backup has its original's UUIDs.
+ */
 export async function refuseSameServer(
   source: Endpoint,
   target: Endpoint,
   entries: readonly CollectionEntry[],
-  areAddresses: boolean,
 ): Promise<void> {
-  // A directory that a server has open cannot be opened here, so its views need no closer look.
   const uuidAt = async (side: Endpoint, entry: CollectionEntry): Promise<Value | undefined> =>
-    entry.uuid ?? (areAddresses ? backingUuid(side, entry) : undefined);
+    entry.uuid ?? backingUuid(side, entry);
   for (const entry of entries) {
     const twin = await findCollection(target, entry);
     if (twin && isSame(await uuidAt(source, entry), await uuidAt(target, twin))) {
