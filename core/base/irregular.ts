@@ -1,7 +1,7 @@
 // The values for BSON that no driver writes, but that MongoDB stores and so must survive being decoded and encoded.
 // bindings/text.ts does the same for text that is not UTF-8.
 import { encodeText, hasRawBytes } from "../../bindings/text.ts";
-import { BSONSymbol, type Doc, Double, isDoc, type Value } from "./values.ts";
+import { BSONSymbol, DbPointer, type Doc, Double, isDoc, JavaScript, Regex, type Value } from "./values.ts";
 
 /** No name from outside can hold this: it has a NUL, and a lone surrogate that stands for no byte. */
 const REPEAT_MARK = "\0\udc00";
@@ -45,11 +45,20 @@ export function deleteRepeats(own: Doc, name: string): void {
   for (const key of own.keys()) if (key !== name && storedName(key) === name) own.delete(key);
 }
 
+function regularText(text: string): string {
+  return hasRawBytes(text) ? encodeText(text).toString() : text;
+}
+
 /** Returns the value as a driver would read it: U+FFFD replaces raw bytes, and the last field of a name counts. */
 export function regularized(value: Value): Value {
-  if (typeof value === "string") return hasRawBytes(value) ? encodeText(value).toString() : value;
-  if (value instanceof BSONSymbol) return new BSONSymbol(regularized(value.value) as string);
+  if (typeof value === "string") return regularText(value);
+  if (value instanceof BSONSymbol) return new BSONSymbol(regularText(value.value));
+  if (value instanceof Regex) return new Regex(regularText(value.pattern), regularText(value.flags));
+  if (value instanceof DbPointer) return new DbPointer(regularText(value.namespace), value.id);
+  if (value instanceof JavaScript) {
+    return new JavaScript(regularText(value.code), value.scope && (regularized(value.scope) as Doc));
+  }
   if (Array.isArray(value)) return value.map(regularized);
   if (!isDoc(value)) return value;
-  return new Map(Array.from(value, ([key, field]) => [regularized(storedName(key)) as string, regularized(field)]));
+  return new Map(Array.from(value, ([key, field]) => [regularText(storedName(key)), regularized(field)]));
 }

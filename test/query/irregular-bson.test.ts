@@ -5,6 +5,7 @@ import { decodeText, encodeText } from "../../bindings/text.ts";
 import { compareStrings } from "../../core/base/compare.ts";
 import { decode } from "../../core/base/decode.ts";
 import { encode } from "../../core/base/encode.ts";
+import { regularized } from "../../core/base/irregular.ts";
 import { Binary, type Client, type Collection, type Document, open } from "../../core/index.ts";
 import { body, bodyOf, int32, message, RawClient, sequence } from "../wire/raw-client.ts";
 
@@ -182,4 +183,17 @@ test.each([
   expect(Buffer.from((await rows.findOne({}, { raw: true })) as unknown as Uint8Array)).toEqual(
     Buffer.from(serialize({ _id: 1, old, made: old })),
   );
+});
+
+test("stored keys of the host's indexes have U+FFFD for stray bytes in every kind of text", () => {
+  const scoped = (bytes: string): string => `\x0fscoped\0${sized(text(bytes) + object(`\x02a\0${text(bytes)}`), 4)}`;
+  const withText = (bytes: string): Buffer =>
+    bytesOf(
+      object(
+        `\x0bregex\0${bytes}\0${bytes}\0\x0dcode\0${text(bytes)}\x0esymbol\0${text(bytes)}`,
+        `\x0cpointer\0${text(bytes)}${"i".repeat(12)}`,
+        scoped(bytes),
+      ),
+    );
+  expect(regularized(decode(withText("\xff")))).toEqual(decode(withText("\xef\xbf\xbd")));
 });
