@@ -14,8 +14,9 @@ export class MongoError extends Error {
     if (typeof value !== "object" || value === null) return false;
     for (let level = Object.getPrototypeOf(value); level; level = Object.getPrototypeOf(level)) {
       if (level === prototype) return true;
-      if (Object.hasOwn(prototype, "name") && Object.hasOwn(level, "name") && level.name === prototype.name)
-        return true;
+      // The getter of a DOMException, which is an abort's usual reason, throws unless it is given an instance.
+      const name = Object.hasOwn(level, "name") && Reflect.get(level, "name", value);
+      if (Object.hasOwn(prototype, "name") && name === prototype.name) return true;
     }
     return false;
   }

@@ -136,3 +136,16 @@ test("an abort closes cursors and change streams, and does not pass for their en
   expect(await failure(streamed.stream().toArray())).toBe(signal.reason);
   expect(await openCursors()).toBe(0);
 });
+
+test("calls that look at their errors pass on an abort's default reason", async () => {
+  const signal = AbortSignal.abort();
+  const calls = [
+    items.insertMany([{ _id: 20 }], { signal }),
+    items.drop({ signal }),
+    items.dropIndexes({ signal }),
+    items.find({}, { signal }).resumable().toArray(),
+    client.withSession((session) => session.withTransaction(() => items.deleteMany({}, { session, signal }))),
+  ];
+  for (const error of await Promise.all(calls.map(failure))) expect(error).toBe(signal.reason);
+  expect(signal.reason instanceof MongoServerError).toBe(false);
+});
