@@ -1,4 +1,4 @@
-// Brings the config store and the shards' catalogs into step when a cluster opens, and the views after a failover.
+// Brings the config store and the shards' catalogs into step when a cluster opens, and again after a failover.
 import { decodeBatch } from "../base/batch.ts";
 import { release } from "../base/pace.ts";
 import { type Doc, doc } from "../base/values.ts";
@@ -18,22 +18,22 @@ export async function recoverCatalog(router: Router): Promise<void> {
   }
   for (const shard of [...topology.shards, topology.configShard]) {
     for (const { ns } of await shard.listCollections({})) {
-      config.adoptDatabase(databaseOf(ns), shard.name);
       if (collectionOf(ns).startsWith(TEMPORARY_PREFIX)) await shard.dropCollection({ ns });
     }
-    await loadViews(router, shard);
+    await loadCatalog(router, shard);
   }
   await followElections(router);
 }
 
-/** A new primary may lack the latest changes to views, which the former one then rolls back. */
+/** A new primary may lack the latest changes to the catalog, which the former one then rolls back. */
 async function followElections(router: Router): Promise<void> {
   const { topology } = router;
   const terms = new WeakMap<Shard, number>();
   const review = async (shard: Shard): Promise<void> => {
     const term = await primaryTermOf(shard);
     if (term === undefined || term === terms.get(shard)) return;
-    await loadViews(router, shard);
+    await loadCatalog(router, shard);
+    await router.expiry.notice();
     terms.set(shard, term);
   };
   for (const shard of topology.shards) terms.set(shard, (await primaryTermOf(shard)) ?? 0);
@@ -48,15 +48,20 @@ async function primaryTermOf(shard: Shard): Promise<number | undefined> {
   return members.find(({ id }) => id === primary)?.term;
 }
 
-/** Reads the views of the databases whose primary shard it is. It starts again if a view changes meanwhile. */
-async function loadViews(router: Router, shard: Shard): Promise<void> {
+/**
+ * Records the shard's databases that the config store lacks, and reads the views of those whose primary shard it is.
+ * It starts again if a view changes meanwhile.
+ */
+async function loadCatalog(router: Router, shard: Shard): Promise<void> {
   const { config, views } = router;
   const { version } = views;
   const stored: Doc[][] = [];
-  for (const { ns } of await shard.listCollections({})) {
+  const infos = await shard.listCollections({});
+  for (const { ns } of infos) config.adoptDatabase(databaseOf(ns), shard.name);
+  for (const { ns } of infos) {
     if (ns === viewsNamespace(databaseOf(ns))) stored.push(await readAll(shard, ns));
   }
-  if (views.version !== version) return loadViews(router, shard);
+  if (views.version !== version) return loadCatalog(router, shard);
   views.replace((db) => config.primaryOf(db) === shard, stored.flat().map(readView));
 }
 

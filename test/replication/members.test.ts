@@ -233,6 +233,23 @@ describe("sync", () => {
     expect(await Promise.all(counts)).toEqual([0, 2, 2]);
   });
 
+  test("a database whose drop is rolled back is listed again, with its views and TTL indexes", async () => {
+    const { client, clock, set, items } = await setUp();
+    const db = client.db("app");
+    await items.insertMany([{ _id: 1 }, { _id: 2, at: new Date(clock.now()) }]);
+    await items.createIndex({ at: 1 }, { expireAfterSeconds: 1 });
+    const view = await db.createCollection("view", { viewOn: "items", pipeline: [] });
+    await set.partition([0]);
+    await db.dropDatabase(ALONE);
+    // Setting the interval makes the TTL monitor look for indexes, and stop for lack of any.
+    await db.admin().command({ setParameter: 1, ttlMonitorSleepSecs: 5 });
+    await set.elect();
+    expect(await view.countDocuments()).toBe(2);
+    expect((await db.admin().listDatabases()).databases.map(({ name }) => name)).toContain("app");
+    await clock.advance(6000);
+    expect(await idsIn(items)).toEqual([1]);
+  });
+
   test("a member that the oplog has left behind copies all again", async () => {
     const { set, items, on, admin } = await setUp();
     await items.insertOne({ _id: "gone" });
