@@ -29,6 +29,13 @@ const READS: Record<string, (items: Items, cluster: TestCluster) => Promise<unkn
     await increment(items);
     return (await items.findOne({ _id: 2 }, { readConcern: { level: "snapshot" } }))?.n;
   },
+  "a transaction": async (items, { client }) => {
+    await increment(items);
+    const read = await client.withSession((session) =>
+      session.withTransaction(() => items.findOne({ _id: 2 }, { session }), MAJORITY),
+    );
+    return read?.n;
+  },
   aggregate: (items) => increment(items).then(async () => (await items.aggregate([], MAJORITY).next())?.n),
   distinct: (items) => increment(items).then(async () => (await items.distinct("n", {}, MAJORITY))[0]),
   count: async (items, { client }) => {

@@ -3,7 +3,7 @@ import { UUID } from "bson";
 import { sleep, startDelay, systemClock, type Timer } from "../../base/clock.ts";
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise, nextTurn, scatter } from "../../base/pace.ts";
-import type { Binary } from "../../base/values.ts";
+import { type Binary, doc } from "../../base/values.ts";
 import { sessionKey } from "../../replication/statements.ts";
 import type { IdleTransaction, Transactor } from "../../router/moment.ts";
 import type { Operation } from "../../router/operation.ts";
@@ -18,6 +18,7 @@ const SWEEP_EVERY_MS = 250;
 const SESSION_LIFETIME_MS = 30 * 60_000;
 const QUICK_RETRIES = 3;
 const MAX_BACKOFF_MS = 50;
+const JOURNALED = doc({ j: true });
 
 function nameOf({ sessionId, txnNumber }: Operation): TransactionName {
   if (sessionId && txnNumber !== undefined) return { sessionId, txnNumber };
@@ -67,6 +68,8 @@ export class Transactions implements Transactor {
   commit(operation: Operation): MaybePromise<void> {
     const transaction = this.find(operation);
     if (!transaction) return this.confirmCommit(operation);
+    // The default write concern waits for no sync, which would let a power loss take back what a majority read showed.
+    if (transaction.readLevel !== "local") operation.writeConcern ??= JOURNALED;
     const remember = this.mayLoseReply(operation);
     if (remember && transaction.mayHaveBeenUndone) return this.confirmCommit(operation);
     const committed = transaction.commit({ name: nameOf(operation), remember, operationId: operation.id });
