@@ -5,6 +5,7 @@ import { afterEach, beforeEach, expect, test, vi } from "vitest";
 import * as time from "../../core/base/clock.ts";
 import { nextSlice, nextTurn } from "../../core/base/pace.ts";
 import { type Client, type Collection, open } from "../../core/index.ts";
+import { ScriptSession } from "../../core/query/javascript/session.ts";
 import { Member } from "../../core/shard/member.ts";
 import { ManualClock, replicaSet } from "../../core/testing/index.ts";
 import { type Item, numbered } from "./doors.ts";
@@ -92,6 +93,12 @@ test("calls that an election lets go run in slices, and in order", async () => {
       .command({ ping: 1 })
       .then(() => clock.advance(10_000));
   await expectPacedInOrder(() => Promise.all([chain(), elect()]));
+});
+
+test("a burst of commands with scripts opens one sandbox in a turn", async () => {
+  const { mock } = vi.spyOn(ScriptSession.prototype, "define");
+  const work = (): Promise<unknown> => Promise.all(numbered(12).map(() => items.findOne({ $where: "true" })));
+  expect(await mostInATurn(() => mock.calls.length, work)).toBe(1);
 });
 
 test("paused work wakes in slices, and in order", async () => {

@@ -38,9 +38,10 @@ export class Machine {
   }
 
   static async start(limitMB: number): Promise<Machine> {
+    // The event loop turns while the module is compiled, and so between the loading of it and of its library.
+    const compiled = await (await import("./binary.ts")).quickJsModule();
     const core: typeof import("quickjs-emscripten-core") = require("quickjs-emscripten-core");
     const variant = require("@jitl/quickjs-singlefile-cjs-release-sync").default;
-    const compiled = await (await import("./binary.ts")).quickJsModule();
     const machine = new Machine(limitMB);
     const emscriptenModule = {
       print: (): void => {},

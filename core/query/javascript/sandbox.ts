@@ -8,6 +8,7 @@ import type {
 } from "quickjs-emscripten-core";
 import { elapsedMs } from "../../base/clock.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
+import { mustYield, nextTurn } from "../../base/pace.ts";
 import { GUEST } from "./guest.ts";
 import { Machine, MIN_HEAP_MB } from "./machine.ts";
 
@@ -31,9 +32,10 @@ const MAX_MESSAGE_LENGTH = 2000;
 
 /** Making a machine takes far longer than making a runtime in it, so one is kept for the next command. */
 let spare: Machine | undefined;
+/** An opening takes milliseconds, so those of a burst of commands follow each other, each in a turn of its own. */
+let lastOpening: Promise<unknown> = Promise.resolve();
 
 export class Sandbox {
-  private readonly context: QuickJSContext;
   private readonly entry: QuickJSHandle;
   private running: { readonly call: GuestCall; readonly argument: QuickJSHandle } | undefined;
   /** After a failure the machine's memory may be in any state. */
@@ -41,26 +43,39 @@ export class Sandbox {
 
   private constructor(
     private readonly machine: Machine,
+    private readonly context: QuickJSContext,
+    start: QuickJSHandle,
     answer: (request: string) => string,
   ) {
-    const context = machine.module.newContext();
-    this.context = context;
-    context.runtime.setMaxStackSize(STACK_BYTES);
     const callHost = context.newFunction("host", (text) => {
       machine.drainFuel();
       return context.newString(answer(context.getString(text)));
     });
-    const start = context.unwrapResult(context.evalCode(GUEST, "shardlite"));
     this.entry = context.unwrapResult(context.callFunction(start, context.undefined, callHost));
     start.dispose();
     callHost.dispose();
   }
 
   /** `answer` serves the guest's calls of host functions. */
-  static async open(limitMB: number, answer: (request: string) => string): Promise<Sandbox> {
+  static open(limitMB: number, answer: (request: string) => string): Promise<Sandbox> {
+    const opened = lastOpening.then(nextTurn).then(() => Sandbox.create(limitMB, answer));
+    const forget = (): void => {};
+    lastOpening = opened.then(forget, forget);
+    return opened;
+  }
+
+  /** The first time, each of these steps has a large part of the module compiled. */
+  private static async create(limitMB: number, answer: (request: string) => string): Promise<Sandbox> {
     const kept = spare;
     spare = undefined;
-    return new Sandbox(kept?.limitMB === limitMB ? kept : await Machine.start(limitMB), answer);
+    const machine = kept?.limitMB === limitMB ? kept : await Machine.start(limitMB);
+    if (mustYield()) await nextTurn();
+    const context = machine.module.newContext();
+    context.runtime.setMaxStackSize(STACK_BYTES);
+    if (mustYield()) await nextTurn();
+    const start = context.unwrapResult(context.evalCode(GUEST, "shardlite"));
+    if (mustYield()) await nextTurn();
+    return new Sandbox(machine, context, start, answer);
   }
 
   /** Gives a turn to the call that is under way, or else begins this one. It returns the call that had the turn. */
