@@ -1,6 +1,7 @@
 // Long evaluations must pause, must give the same answers however often they do, and must do no quadratic work.
 import fc from "fast-check";
-import { afterAll, beforeAll, describe, expect, test } from "vitest";
+import { afterAll, beforeAll, beforeEach, describe, expect, test, vi } from "vitest";
+import * as time from "../../core/base/clock.ts";
 import type { Collator } from "../../core/base/compare.ts";
 import { doc } from "../../core/base/values.ts";
 import { type Client, type Collection, Decimal128, type Document, open } from "../../core/index.ts";
@@ -139,13 +140,23 @@ describe("an update whose evaluation pauses", () => {
     $reduce: { input: { $range: [0, steps] }, initialValue: 0, in: { $multiply: ["$$value", "$$this"] } },
   });
   const slowIncrement = [
-    { $set: { n: { $add: [{ $ifNull: ["$n", 0] }, 1, zeroAfter({ $ifNull: ["$steps", 500_000] })] } } },
+    { $set: { n: { $add: [{ $ifNull: ["$n", 0] }, 1, zeroAfter({ $ifNull: ["$steps", 10_000] })] } } },
   ];
   const rowsNamed = (name: string): Collection<Document & { _id: number }> => client.db("slices").collection(name);
 
+  // A slice ends after 50 looks at the stopwatch, whatever the machine's speed.
+  beforeEach(() => {
+    let nowMs = time.elapsedMs();
+    const stopwatch = vi.spyOn(time, "elapsedMs").mockImplementation(() => {
+      nowMs += 0.1;
+      return nowMs;
+    });
+    return () => stopwatch.mockRestore();
+  });
+
   test("changes no document twice when a transaction takes the one that it is at", async () => {
     const rows = rowsNamed("taken");
-    await rows.insertMany([0, 0, 500_000, 0].map((steps, _id) => ({ _id, n: 0, steps })));
+    await rows.insertMany([0, 0, 10_000, 0].map((steps, _id) => ({ _id, n: 0, steps })));
     for (const round of [1, 2, 3]) {
       await turn();
       const slow = rows.updateMany({}, slowIncrement);
@@ -153,7 +164,7 @@ describe("an update whose evaluation pauses", () => {
       await client.withSession((session) =>
         session.withTransaction(async () => {
           await rows.deleteOne({ _id: 2 }, { session });
-          await rows.countDocuments({ $expr: zeroAfter({ $add: ["$n", 500_000] }) }, { session });
+          await rows.countDocuments({ $expr: zeroAfter({ $add: ["$n", 10_000] }) }, { session });
           await session.abortTransaction();
         }),
       );

@@ -1,8 +1,9 @@
 // What a cursor gives when its collection changes between batches, how much it gives at once, and what it keeps.
 import { BSON, UUID } from "bson";
 import { MongoClient } from "mongodb";
-import { describe, expect, onTestFinished, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { type Client, type Collection, type Document, open } from "../../core/index.ts";
+import { JOINS_AND_WINDOWS, SORTS_AND_GROUPS } from "../../core/query/spill/budget.ts";
 import { Sorter } from "../../core/query/spill/sorter.ts";
 import { ManualClock } from "../../core/testing/index.ts";
 import { failure, idsOf } from "../api/doors.ts";
@@ -165,6 +166,24 @@ test("once idle sorts hold their share of memory, the next one goes to disk", ()
   for (const sorter of sorters.slice(0, 5)) sorter.close();
   expect(sort(sorters[5])).toBe(false);
   sorters[5].close();
+});
+
+test.each<[string, Document, number]>([
+  ["groups", { $group: { _id: "$_id", pad: { $first: { $concat: ["$pad", "$pad"] } } } }, 2],
+  ["windows", { $setWindowFields: { output: { pad: { $last: "$pad" } } } }, 10],
+])("once idle %s hold their share of memory, the next ones go to disk", async (_, stage, fitting) => {
+  const items = (await openClient()).db("app").collection("items");
+  await items.insertMany(range(100).map((_id) => ({ _id, pad: String(_id).padEnd(105_000) })));
+  const pool = "$group" in stage ? SORTS_AND_GROUPS : JOINS_AND_WINDOWS;
+  const before = pool.bytes;
+  const cursors = range(fitting + 3).map(() => items.aggregate([stage], { batchSize: 1 }));
+  const held: number[] = [];
+  for (const cursor of cursors) held.push((await cursor.hasNext()) ? pool.bytes - before : 0);
+  expect(held[0]).toBeGreaterThan(10_000_000);
+  expect((held.at(-1) as number) - held[fitting]).toBeLessThan(MEGABYTE);
+  expect(await cursors.at(-1)?.toArray()).toHaveLength(100);
+  for (const cursor of cursors) await cursor.close();
+  await vi.waitFor(() => expect(pool.bytes).toBe(before));
 });
 
 test("a session's cursor outlasts the idle timeout, and ends when the session has gone unused", async () => {

@@ -9,7 +9,14 @@ import type { Accumulator, Meter } from "../accumulator/accumulator.ts";
 import type { AccumulatedField } from "../accumulator/table.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
 import { forEachSliced, mapSliced, type Sliced, shouldPause } from "../slicing.ts";
-import { budgetOf, heapSize, requireDiskUse, SPILL_BUFFER_BYTES } from "../spill/budget.ts";
+import {
+  budgetOf,
+  heapSize,
+  KeptResult,
+  requireDiskUse,
+  SORTS_AND_GROUPS,
+  SPILL_BUFFER_BYTES,
+} from "../spill/budget.ts";
 import { Sorter } from "../spill/sorter.ts";
 import type { PipelineEnvironment, Source } from "./environment.ts";
 import { BATCH_DOCUMENTS, type Batches, batchesOf, type Documents, inBatches, pausing } from "./source.ts";
@@ -125,22 +132,27 @@ export async function* wholeGroups(input: Source, grouping: Grouping, environmen
   let budgetBytes = usualBytes;
   let table = new GroupTable(grouping);
   let sorter: Sorter | undefined;
+  const openSorter = (): Sorter =>
+    new Sorter({ allowDiskUse: true, budgetBytes: Math.min(usualBytes, SPILL_BUFFER_BYTES) });
+  const kept = new KeptResult(SORTS_AND_GROUPS);
   try {
     for await (const batch of batchesOf(input)) {
       yield* pausing(table.add(batch));
       if (table.meter.bytes <= budgetBytes) continue;
       requireDiskUse(environment, "$group");
-      sorter ??= new Sorter({ allowDiskUse: true, budgetBytes: Math.min(usualBytes, SPILL_BUFFER_BYTES) });
+      sorter ??= openSorter();
       budgetBytes = table.nextBudget(usualBytes);
       yield* pausing(spill(table, sorter, grouping.collator));
       table = new GroupTable(grouping);
     }
+    if (!sorter && !kept.keep(table.meter.bytes, environment)) sorter = openSorter();
     if (sorter) {
       yield* pausing(spill(table, sorter, grouping.collator));
       table = new GroupTable(grouping);
     }
     yield* inBatches(sorter ? mergeSpilled(sorter, mergingOf(grouping)) : table.documents("result"));
   } finally {
+    kept.release();
     sorter?.close();
   }
 }

@@ -46,26 +46,35 @@ export function heapSize(value: Value | undefined): number {
   return value instanceof Binary ? 128 + value.length() : 64;
 }
 
-/** Once finished sorts hold this much between them, the next ones go to disk unless they are small. */
-const MAX_KEPT_BYTES = 32 * 1024 * 1024;
 const ALWAYS_KEPT_BYTES = 256 * 1024;
 
-let allKeptBytes = 0;
+/** Once the others of a pool hold its `maxBytes` between them, a result goes to disk unless it is small. */
+interface Pool {
+  readonly maxBytes: number;
+  bytes: number;
+}
 
-/** A finished sort stays in memory for as long as its cursor is idle, so all those of a thread share one budget. */
+export const SORTS_AND_GROUPS: Pool = { maxBytes: 32 * 1024 * 1024, bytes: 0 };
+/** It is larger because these are read many times, and each shard of one join has a table of its own. */
+export const JOINS_AND_WINDOWS: Pool = { maxBytes: 96 * 1024 * 1024, bytes: 0 };
+
+/** What a stage has gathered stays in memory for as long as its cursor is idle, so the stages of a thread share pools. */
 export class KeptResult {
   private bytes = 0;
 
-  /** Returns false if the result must go to disk instead. */
+  constructor(private readonly pool: Pool) {}
+
+  /** Returns false if these bytes must go to disk instead. */
   keep(bytes: number, { allowDiskUse }: MemorySettings): boolean {
-    if (allowDiskUse && bytes > ALWAYS_KEPT_BYTES && allKeptBytes > MAX_KEPT_BYTES) return false;
+    const { pool } = this;
+    if (allowDiskUse && this.bytes + bytes > ALWAYS_KEPT_BYTES && pool.bytes - this.bytes > pool.maxBytes) return false;
     this.bytes += bytes;
-    allKeptBytes += bytes;
+    pool.bytes += bytes;
     return true;
   }
 
   release(): void {
-    allKeptBytes -= this.bytes;
+    this.pool.bytes -= this.bytes;
     this.bytes = 0;
   }
 }

@@ -8,7 +8,7 @@ import type { Doc, Value } from "../../base/values.ts";
 import { sortSliced } from "../merge-sort.ts";
 import { packMetadata, unpackMetadata } from "../pipeline/carried-metadata.ts";
 import { mapSliced, type Sliced, shouldPause } from "../slicing.ts";
-import { budgetOf, heapSize, KeptResult, SPILL_BUFFER_BYTES } from "./budget.ts";
+import { budgetOf, heapSize, KeptResult, SORTS_AND_GROUPS, SPILL_BUFFER_BYTES } from "./budget.ts";
 import { Sorter, type SorterOptions } from "./sorter.ts";
 
 type Directions = readonly { readonly descending: boolean }[];
@@ -42,7 +42,7 @@ export class DocumentSorter {
   count = 0;
   private entries: Entry[] = [];
   private heldBytes = 0;
-  private readonly kept = new KeptResult();
+  private readonly kept = new KeptResult(SORTS_AND_GROUPS);
   private readonly limit: number;
   private readonly budgetBytes: number;
   /** With a limit, no later document at or above these values can be among the lowest. */

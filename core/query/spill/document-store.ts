@@ -2,8 +2,10 @@ import { decode } from "../../base/decode.ts";
 import type { Doc } from "../../base/values.ts";
 import { packMetadata, unpackMetadata } from "../pipeline/carried-metadata.ts";
 import { tabulate } from "../slicing.ts";
-import { budgetOf, heapSize, type MemorySettings } from "./budget.ts";
+import { budgetOf, heapSize, JOINS_AND_WINDOWS, KeptResult, type MemorySettings } from "./budget.ts";
 import { SpillFile } from "./spill-file.ts";
+
+const MAY_SPILL: MemorySettings = { allowDiskUse: true };
 
 /**
  * A list of documents, read by position. Those past the budget lie in a temporary file. A join or a window may
@@ -13,20 +15,18 @@ export class DocumentStore {
   count = 0;
   private readonly held: Doc[] = [];
   private spareBytes: number;
+  private readonly kept = new KeptResult(JOINS_AND_WINDOWS);
   private file: SpillFile | undefined;
   /** Where each document in the file starts, and where the last one ends. */
   private readonly bounds = [0];
 
   constructor(settings: MemorySettings) {
-    this.spareBytes = 2 * budgetOf({ ...settings, allowDiskUse: true });
+    this.spareBytes = 2 * budgetOf({ ...settings, ...MAY_SPILL });
   }
 
   /** Returns its position. */
   add(document: Doc): number {
-    if (this.spareBytes > 0) {
-      this.spareBytes -= heapSize(document);
-      this.held.push(document);
-    } else {
+    if (this.file || !this.hold(document)) {
       this.file ??= new SpillFile();
       this.file.pending.document(packMetadata(document));
       this.bounds.push(this.file.size);
@@ -52,6 +52,15 @@ export class DocumentStore {
   }
 
   close(): void {
+    this.kept.release();
     this.file?.close();
+  }
+
+  private hold(document: Doc): boolean {
+    const bytes = heapSize(document);
+    if (this.spareBytes <= 0 || !this.kept.keep(bytes, MAY_SPILL)) return false;
+    this.spareBytes -= bytes;
+    this.held.push(document);
+    return true;
   }
 }

@@ -5,7 +5,7 @@ import { BsonWriter } from "../../base/encode.ts";
 import { compareKeys, type Key } from "../../base/keys.ts";
 import { sortSliced } from "../merge-sort.ts";
 import { type Sliced, shouldPause } from "../slicing.ts";
-import { budgetOf, KeptResult, type MemorySettings, requireDiskUse } from "./budget.ts";
+import { budgetOf, KeptResult, type MemorySettings, requireDiskUse, SORTS_AND_GROUPS } from "./budget.ts";
 import { SpillFile } from "./spill-file.ts";
 
 export interface SorterOptions extends MemorySettings {
@@ -105,7 +105,7 @@ export class Sorter {
   private runs: Run[] = [];
   private order: number[] = [];
   private returned = 0;
-  private readonly kept = new KeptResult();
+  private readonly kept = new KeptResult(SORTS_AND_GROUPS);
 
   constructor(private readonly options: SorterOptions) {
     this.limit = options.limit ?? Number.POSITIVE_INFINITY;

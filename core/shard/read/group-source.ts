@@ -66,7 +66,8 @@ export class GroupSource implements Source {
     for (; at < groups.length && documents.length < SLICE_GROUPS; at += readInt32(groups, at)) {
       documents.push(partialGroup(this.pushed, decodeList(groups, at)));
     }
-    this.groups = groups.subarray(at);
+    // An empty view would keep the whole buffer for as long as the cursor is idle.
+    this.groups = at < groups.length ? groups.subarray(at) : Buffer.alloc(0);
     return documents;
   }
 }
