@@ -205,6 +205,14 @@ export class Service {
     if (!this.closing) this.router.topology.publish(addresses);
   }
 
+  formerPorts(port: number): ReadonlyMap<string, number> {
+    return this.router.topology.formerPorts(port);
+  }
+
+  rememberPorts(port: number, others: ReadonlyMap<string, number>): void {
+    if (!this.closing) this.router.topology.rememberPorts(port, others);
+  }
+
   withdraw(addresses: Addresses): void {
     if (!this.closing) this.router.topology.withdraw(addresses);
   }

@@ -153,6 +153,16 @@ export class Topology {
     this.announce();
   }
 
+  /** Returns the further ports that the latest listener had, by their names, if it was on this port. */
+  formerPorts(port: number): ReadonlyMap<string, number> {
+    const stored = this.configShard.documents("config.topology").get("ports");
+    return stored?.get("port") === port ? (stored.get("others") as Map<string, number>) : new Map();
+  }
+
+  rememberPorts(port: number, others: ReadonlyMap<string, number>): void {
+    this.configShard.documents("config.topology").put(doc({ _id: "ports", port, others: new Map(others) }));
+  }
+
   withdraw(addresses: Addresses): void {
     if (this.published.delete(addresses)) this.recordListeners();
   }

@@ -4,6 +4,8 @@
 // - each member's own, which `listShards` names, and which goes past the router;
 // - while drivers are told of a replica set, one for each further host that `hello` lists. Drivers move to these by
 //   themselves, so unlike a member's own port they go on giving whole answers when the cluster grows.
+//
+// A restart on the same port takes the other ports again where they are free, since clients still hold their addresses.
 import { hostname } from "node:os";
 import type { ConnectOptions, Service } from "../commands/service.ts";
 import type { Addresses } from "../config/topology.ts";
@@ -20,7 +22,10 @@ export interface Listener {
   close(): Promise<void>;
 }
 
-export type Served = Pick<Service, "connect" | "members" | "setHosts" | "publish" | "withdraw" | "onMembersChange"> &
+export type Served = Pick<
+  Service,
+  "connect" | "members" | "setHosts" | "formerPorts" | "rememberPorts" | "publish" | "withdraw" | "onMembersChange"
+> &
   Partial<Pick<Service, "onShutdown">>;
 
 const WILDCARDS = new Set(["0.0.0.0", "::"]);
@@ -30,14 +35,14 @@ class PortGroup<Name> {
   readonly addresses = new Map<Name, string>();
   private readonly endpoints = new Map<Name, Endpoint>();
 
-  constructor(private readonly open: (options: ConnectOptions) => Promise<[Endpoint, address: string]>) {}
+  constructor(private readonly open: (name: string, options: ConnectOptions) => Promise<[Endpoint, address: string]>) {}
 
   /** Opens and closes ports until it has the wanted ones. Returns true if that changed anything. */
   async follow(wanted: ReadonlyMap<Name, ConnectOptions>): Promise<boolean> {
     const added = [...wanted].filter(([name]) => !this.endpoints.has(name));
     const removed = [...this.endpoints].filter(([name]) => !wanted.has(name));
     for (const [name, options] of added) {
-      const [endpoint, address] = await this.open(options);
+      const [endpoint, address] = await this.open(String(name), options);
       this.endpoints.set(name, endpoint);
       this.addresses.set(name, address);
     }
@@ -52,12 +57,15 @@ class PortGroup<Name> {
 
 class Ports {
   private readonly router: Endpoint;
-  private readonly members = new PortGroup<string>((options) => this.openPort(options));
-  private readonly setHosts = new PortGroup<number>((options) => this.openPort(options));
+  private readonly members = new PortGroup<string>((name, options) => this.openPort(name, options));
+  private readonly setHosts = new PortGroup<number>((name, options) => this.openPort(name, options));
   private readonly addresses: Addresses & { router: string };
   private readonly admission: Admission;
   /** The name under which clients are told to reach us. */
   private readonly publicHost: string;
+  /** The numbers of the members' ports and of the set's hosts, by their names in those groups. */
+  private readonly otherPorts: Map<string, number>;
+  private port = 0;
   private isClosed = false;
   private unsubscribe: (() => void) | undefined;
   private ignoreShutdown: (() => void) | undefined;
@@ -71,6 +79,7 @@ class Ports {
     this.publicHost = publicAddress?.host ?? (WILDCARDS.has(addresses[0]) ? hostname() : host).toLowerCase();
     const setHosts = publicAddress?.port === undefined ? this.setHosts.addresses : undefined;
     this.addresses = { router: "", members: this.members.addresses, setHosts };
+    this.otherPorts = new Map(service.formerPorts(settings.port));
     this.admission = new Admission(settings);
     this.router = this.newEndpoint({});
   }
@@ -80,9 +89,10 @@ class Ports {
     // The cluster's port opens last. A driver that waits there must hear of all hosts at once, or it drops the port.
     await this.followMembers();
     const port = await this.router.listen(addresses, this.settings.port);
+    this.port = port;
     this.addresses.router = formatAddress(this.publicHost, publicAddress?.port ?? port);
     for (const path of socketPaths) await this.router.listenOnPath(path);
-    this.service.publish(this.addresses);
+    this.publish();
     // A member that could get no port still serves through the router, and the next change tries again.
     this.unsubscribe = this.service.onMembersChange(() => this.review().catch(() => {}));
     this.ignoreShutdown = this.service.onShutdown?.(() => this.close());
@@ -117,9 +127,14 @@ class Ports {
     return this.lastChange;
   }
 
+  private publish(): void {
+    this.service.rememberPorts(this.port, this.otherPorts);
+    this.service.publish(this.addresses);
+  }
+
   private review(): Promise<void> {
     return this.inTurn(async () => {
-      if (!this.isClosed && (await this.followMembers())) this.service.publish(this.addresses);
+      if (!this.isClosed && (await this.followMembers())) this.publish();
     });
   }
 
@@ -138,9 +153,13 @@ class Ports {
     return new Endpoint(this.admission, (client) => this.service.connect({ ...client, port, ...options }));
   }
 
-  private async openPort(options: ConnectOptions): Promise<[Endpoint, string]> {
+  private async openPort(name: string, options: ConnectOptions): Promise<[Endpoint, string]> {
     const endpoint = this.newEndpoint(options);
-    return [endpoint, formatAddress(this.publicHost, await endpoint.listen(this.settings.addresses, 0))];
+    const listenOn = (wanted: number): Promise<number> => endpoint.listen(this.settings.addresses, wanted);
+    const former = this.otherPorts.get(name);
+    const port = await (former ? listenOn(former).catch(() => listenOn(0)) : listenOn(0));
+    this.otherPorts.set(name, port);
+    return [endpoint, formatAddress(this.publicHost, port)];
   }
 }
 

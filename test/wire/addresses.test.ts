@@ -132,6 +132,28 @@ test("each listener announces its own ports, also after another has closed", asy
   expect((await client.sh.listShards())[0].host).toMatch(/^shard0\/127\.0\.0\.1:/);
 });
 
+test("a restart on the same port takes the other ports again, or free ones where they are taken", async () => {
+  const directory = scratchDirectory();
+  const serve = async (wanted: number): Promise<{ port: number; hosts: string[]; members: string }> => {
+    const client = await opened({ members: 2 }, directory);
+    const { uri, port } = await client.listen({ port: wanted });
+    const driver = await connect(uri);
+    const { hosts } = await driver.db().command({ hello: 1 });
+    const [{ host: members }] = await client.sh.listShards();
+    await driver.close();
+    await client.close();
+    return { port, hosts, members };
+  };
+  const first = await serve(0);
+  expect(await serve(first.port)).toEqual(first);
+
+  const squatter = createServer().listen(Number(first.hosts[1].split(":")[1]), "127.0.0.1");
+  onTestFinished(() => void squatter.close());
+  await once(squatter, "listening");
+  const moved = await serve(first.port);
+  expect(moved).toEqual({ ...first, hosts: [first.hosts[0], expect.not.stringContaining(first.hosts[1])] });
+});
+
 test("shards and members describe a new directory only", async () => {
   const directory = scratchDirectory();
   const first = await opened({ shards: 2, members: 1 }, directory);

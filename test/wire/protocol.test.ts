@@ -30,6 +30,8 @@ async function serve(answer = (request: Request): MaybePromise<Reply> => ({ body
     connect: vi.fn(() => ({ run, close })),
     members: vi.fn(() => [{ shard: "shard0", id: 0 }]),
     setHosts: vi.fn(),
+    formerPorts: () => new Map(),
+    rememberPorts: vi.fn(),
     publish: vi.fn(),
     withdraw: vi.fn(),
     onMembersChange: vi.fn(),
