@@ -42,6 +42,8 @@ test("a dump that is not whole replaces nothing, and leaves nothing behind", asy
     [/metadata file is empty/, (folder) => truncateSync(join(folder, "c.metadata.json"))],
     [/clusteredIndex/, metadata({ options: { clusteredIndex: { key: { _id: 1 }, unique: true } } })],
     [/1 index could not/, metadata({ indexes: [{ key: { same: 1 }, name: "same", unique: true }] })],
+    [/options are not a document/, metadata({ options: "capped" })],
+    [/indexes are not a list/, metadata({ indexes: { key: { same: 1 } } })],
     [/cycle/i, metadata({ options: { viewOn: "c", pipeline: [] } })],
   ];
   for (const [cause, damage] of damages) {

@@ -23,8 +23,11 @@ async function readMetadata(path: string): Promise<Doc> {
   try {
     const text = (await headOf(input.chunks(), Number.POSITIVE_INFINITY)).toString().trim();
     const metadata = parseExtendedJson(text || "{}");
-    if (isDoc(metadata)) return metadata;
-    throw new Error("it is not a document");
+    if (!isDoc(metadata)) throw new Error("it is not a document");
+    if (!isDoc(metadata.get("options") ?? doc())) throw new Error("its options are not a document");
+    const indexes = metadata.get("indexes") ?? [];
+    if (!Array.isArray(indexes) || !indexes.every(isDoc)) throw new Error("its indexes are not a list of documents");
+    return metadata;
   } catch (error) {
     throw new Error(`${path} cannot be read: ${(error as Error).message}`);
   } finally {
