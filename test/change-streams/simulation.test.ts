@@ -78,7 +78,8 @@ async function writeOnce(cluster: TestCluster, random: Random, writer: number): 
     () => items.updateOne(key, { $set: { k: random(KEYS) } }),
     () => items.updateMany({ k: { $gte: found.k, $lt: found.k + 15 } }, { $inc: { n: 1 } }),
     () => items.replaceOne(key, { k: found.k, n: random(100) }),
-    () => items.deleteOne(key),
+    // A power cut could undo a delete on one shard, and keep the next insert of its `_id` on another.
+    () => items.deleteOne(key, { writeConcern: { w: "majority" } }),
   ];
   await writes[random(writes.length)]();
 }
