@@ -5,7 +5,7 @@
 import { resumptions } from "../base/call-queue.ts";
 import type { Clock } from "../base/clock.ts";
 import { DatabaseError } from "../base/errors.ts";
-import { type MaybePromise, mustYield, nextSlice } from "../base/pace.ts";
+import { type MaybePromise, mustYield, nextSlice, release } from "../base/pace.ts";
 import type { Envelope } from "./messages.ts";
 import type { Barrier } from "./transactions/barrier.ts";
 
@@ -119,20 +119,22 @@ type Resume<T> = (this: Steps<T>, outcome: unknown) => Step<T>;
 
 /** Runs up to the end, or to the next pause. */
 function advance<T>(steps: Steps<T>, resume: Resume<T>, outcome: unknown, commit: (() => void) | undefined): Step<T> {
+  let step: Step<T> | undefined;
   try {
-    let step = resume.call(steps, outcome);
+    step = resume.call(steps, outcome);
     while (!step.done && !step.value && !mustYield()) step = steps.next();
     return step;
   } finally {
-    if (commit) commitOrEnd(steps, commit);
+    if (commit) commitOrEnd(steps, step, commit);
   }
 }
 
-/** Steps that are given up must still let go of what they hold. */
-function commitOrEnd<T>(steps: Steps<T>, commit: () => void): void {
+/** Steps that are given up must still let go of what they hold, and nobody else handles what they meant to wait for. */
+function commitOrEnd<T>(steps: Steps<T>, last: Step<T> | undefined, commit: () => void): void {
   try {
     commit();
   } catch (error) {
+    release(() => last?.value);
     steps.return(undefined as T);
     throw error;
   }
