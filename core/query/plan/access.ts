@@ -7,7 +7,16 @@ import type { IndexDefinition } from "../indexes/definition.ts";
 import type { Sort } from "../sort.ts";
 import { isSameCollation } from "./bounds.ts";
 import { implicationTraits, implies } from "./implication.ts";
-import { boundFields, type FieldBounds, hasArrays, intervalsOf, type KeyLayout, rangesOf } from "./index-bounds.ts";
+import {
+  boundFields,
+  type FieldBounds,
+  hasArrays,
+  intervalsOf,
+  type KeyLayout,
+  keyBytesOf,
+  MAX_REPEATED_BYTES,
+  rangesOf,
+} from "./index-bounds.ts";
 import { describeIntervals, isPoint } from "./intervals.ts";
 import type { IndexScan, PlannedIndex } from "./plan.ts";
 import { type Conjunction, conjunctsOf } from "./predicates.ts";
@@ -108,9 +117,11 @@ function strandsOf(
   sort: Sort,
 ): IndexScan[] | undefined {
   if (index.definition.kind !== "btree") return undefined;
+  const keyBytes = bounds.reduce((bytes, { intervals }) => bytes + keyBytesOf(intervals), 0);
+  const mostStrands = Math.min(MAX_STRANDS, MAX_REPEATED_BYTES / keyBytes);
   let combinations = [bounds];
   for (const [position, { intervals }] of bounds.entries()) {
-    if (!intervals?.every(isPoint) || combinations.length * intervals.length > MAX_STRANDS) break;
+    if (!intervals?.every(isPoint) || combinations.length * intervals.length > mostStrands) break;
     combinations = combinations.flatMap((each) =>
       intervals.map((value) => each.with(position, { ...each[position], intervals: [value] })),
     );

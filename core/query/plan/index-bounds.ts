@@ -20,6 +20,8 @@ import { type Predicate, shareElement } from "./predicates.ts";
 
 /** How far `$in` lists on several fields may multiply. */
 const MAX_RANGES = 4096;
+/** How much of the values those ranges may repeat. */
+export const MAX_REPEATED_BYTES = 16 * 1024 * 1024;
 /** Further predicates on a field would hardly narrow it, and are left to the filter. */
 const MAX_FIELD_PREDICATES = 1000;
 
@@ -141,8 +143,7 @@ export function rangesOf(bounds: readonly FieldBounds[]): Ranges {
   let prefixes: Key[] = [""];
   let depth = 0;
   for (const { field, intervals } of bounds) {
-    if (!intervals) break;
-    if (prefixes.length > 1 && intervals.length > 1 && prefixes.length * intervals.length > MAX_RANGES) break;
+    if (!intervals || multiplyTooFar(prefixes, intervals)) break;
     const ordered = field.descending ? intervals.toReversed() : intervals;
     if (!intervals.every(isPoint)) {
       const ranges: KeyRange[] = [];
@@ -155,6 +156,19 @@ export function rangesOf(bounds: readonly FieldBounds[]): Ranges {
     depth++;
   }
   return { ranges: prefixes.map((prefix) => ({ low: prefix, high: prefix + AFTER })), depth, pointDepth: depth };
+}
+
+function multiplyTooFar(prefixes: readonly Key[], intervals: Intervals): boolean {
+  const count = prefixes.length * intervals.length;
+  if (count === 1) return false;
+  if (prefixes.length > 1 && intervals.length > 1 && count > MAX_RANGES) return true;
+  let repeatedBytes = 0;
+  for (const prefix of prefixes) repeatedBytes += prefix.length * (intervals.length - 1);
+  return repeatedBytes + keyBytesOf(intervals) * (prefixes.length - 1) > MAX_REPEATED_BYTES;
+}
+
+export function keyBytesOf(intervals: Intervals = []): number {
+  return intervals.reduce((bytes, { low, high }) => bytes + Math.max(low.key.length, high.key.length), 0);
 }
 
 function extend(prefixes: readonly Key[], points: Intervals, descending: boolean): Key[] {

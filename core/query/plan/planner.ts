@@ -23,7 +23,7 @@ import {
 import { hintedIndex, naturalDirection, rangeBetween } from "./hint.ts";
 import { boundFields, hasArrays } from "./index-bounds.ts";
 import type { IndexScan, Plan, PlannedIndex } from "./plan.ts";
-import { branchesOf, conjunctionOf, conjunctsOf, widthOf } from "./predicates.ts";
+import { branchesOf, conjunctionOf, conjunctsOf, costOfBranches, widthOf } from "./predicates.ts";
 import { wildcardAccesses } from "./wildcard-access.ts";
 
 export { queryShape } from "./shape.ts";
@@ -163,7 +163,7 @@ function candidatesFor(
   }
   for (const condition of demand.conjunction.conditions) {
     if (condition.kind !== "or" || candidates.some(isDecisive)) continue;
-    budget.conditions -= condition.children.length * (demand.conjunction.conditions.length - 1);
+    budget.conditions -= costOfBranches(demand.conjunction, condition.children.length);
     if (budget.conditions < 0) break;
     const union = unionFor(condition, demand, indexes, budget);
     if (union && !isRedundant(union, candidates)) candidates.push(union);

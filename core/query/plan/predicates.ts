@@ -1,6 +1,8 @@
 // Takes a filter apart into the tests on single paths that every match must pass.
+
 import type { Condition, ExpressionComparison } from "../filter/condition.ts";
 import { isPosition } from "../indexes/rows.ts";
+import { heapSize } from "../spill/budget.ts";
 
 export interface Predicate {
   /** The full path, also inside `$elemMatch`. */
@@ -81,6 +83,16 @@ function collect(condition: Condition, scopes: readonly Scope[], into: Predicate
 export function widthOf(condition: Condition): number {
   if (condition.kind === "in") return condition.values.length;
   return "children" in condition ? condition.children.length : 1;
+}
+
+/** Returns the work of planning the conjunction once for each branch, in which a kilobyte counts as one condition. */
+export function costOfBranches({ conditions, predicates }: Conjunction, branches: number): number {
+  let bytes = 0;
+  for (const { condition, comparison } of predicates) {
+    if (condition.kind === "in") for (const value of condition.values) bytes += heapSize(value);
+    else bytes += heapSize(condition.kind === "compare" ? condition.value : comparison?.value);
+  }
+  return branches * (conditions.length - 1 + Math.floor(bytes / 1024));
 }
 
 /** The path that all of the condition's tests are on, if there is one. */

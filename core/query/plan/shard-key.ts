@@ -5,7 +5,7 @@ import type { Doc } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
 import { fieldsOf, type IndexField } from "../indexes/key-pattern.ts";
 import { boundFields, type KeyLayout, rangesOf } from "./index-bounds.ts";
-import { branchesOf, type Conjunction, conjunctionOf, widthOf } from "./predicates.ts";
+import { branchesOf, type Conjunction, conjunctionOf, costOfBranches, widthOf } from "./predicates.ts";
 
 const NO_ARRAYS: ReadonlySet<string> = new Set();
 const fieldsByPattern = new WeakMap<Doc, IndexField[]>();
@@ -36,7 +36,7 @@ function rangesFor(conjunction: Conjunction, layout: KeyLayout, budget: { condit
   let { ranges } = rangesOf(boundFields(layout, predicates));
   for (const condition of conjunction.conditions) {
     if (condition.kind !== "or") continue;
-    budget.conditions -= condition.children.length * conjunction.conditions.length;
+    budget.conditions -= condition.children.length + costOfBranches(conjunction, condition.children.length);
     if (budget.conditions < 0) break;
     const branches = branchesOf(conjunction, condition).flatMap((branch) => rangesFor(branch, layout, budget));
     ranges = intersectRanges(ranges, uniteRanges(branches));
