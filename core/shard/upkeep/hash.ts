@@ -7,7 +7,7 @@ import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Steps } from "../job.ts";
 import type { CollectionHash, HashRequest } from "./messages.ts";
-import { ENTRIES_PER_SLICE, readEntry } from "./validate.ts";
+import { readEntry } from "./validate.ts";
 
 export function* hashCollections(dataset: Dataset, { ns: db, names }: HashRequest): Steps<CollectionHash[]> {
   const wanted = [...dataset.collections]
@@ -32,10 +32,9 @@ export function* hashCollections(dataset: Dataset, { ns: db, names }: HashReques
 function* hashOf(view: View, { records, indexes, capped }: Collection): Steps<string> {
   const byId = capped ? undefined : indexes.at(0);
   const hash = createHash("md5");
-  let count = 0;
   for (const entry of view.entries(byId?.tree ?? records)) {
     hash.update(byId ? (view.get(records, recordKey(readEntry(entry, true).recordId)) as Buffer) : entry.value);
-    if (++count % ENTRIES_PER_SLICE === 0) yield;
+    yield;
   }
   return hash.digest("hex");
 }

@@ -16,7 +16,6 @@ import { passes, validatorOf } from "../write/validation.ts";
 import type { IndexFindings, ValidateRequest, Validation } from "./messages.ts";
 
 const MOST_LISTED = 100;
-export const ENTRIES_PER_SLICE = 64;
 
 /** It reads one moment of the collection, so writes may go on. */
 export function* validateCollection(dataset: Dataset, request: ValidateRequest): Steps<Validation | undefined> {
@@ -95,8 +94,7 @@ class Validator {
       const summary = image.manifest.trees.get(tree);
       if (!summary) return note(errors, `its tree, number ${tree}, is missing`);
       const walk = new TreeWalk(image.reader(true));
-      let count = 0;
-      for (const _ of walk.entries(summary.root)) if (++count % ENTRIES_PER_SLICE === 0) yield;
+      for (const _ of walk.entries(summary.root)) yield;
       for (const problem of walk.problems(summary)) note(errors, problem);
     };
     yield* check(this.collection.records, this.result.errors);
@@ -120,7 +118,8 @@ class Validator {
     const { result, collection } = this;
     const validator = validatorOf(collection, false);
     for (const { key, value } of view.entries(collection.records)) {
-      if (++result.records % ENTRIES_PER_SLICE === 0) yield;
+      result.records++;
+      yield;
       if (!isWellFormed(value)) {
         note(result.corruptRecords, recordIdIn(key));
         continue;
