@@ -8,6 +8,7 @@ import { appendItem, beginDocument, endDocument } from "../bson/write";
 import { appendKey } from "../keys/key";
 import { Accumulator, State } from "./accumulator";
 import { Holdings } from "./collector";
+import { addGatherer, hasItsShare, removeGatherer } from "./gatherers";
 import { Operand, UNSURE } from "./operand";
 import { RecentValues } from "./recent-values";
 
@@ -42,6 +43,7 @@ export class Groups {
 
   static read(program: Program, finder: FieldFinder, keepsOrder: bool): Groups {
     const groups = new Groups();
+    addGatherer();
     groups.keyOperands = Operand.readList(program, finder);
     groups.takesMissingAsNull = keepsOrder && groups.keyOperands.length == 1;
     const accumulators = List.of<Accumulator>(program, program.integer());
@@ -53,7 +55,7 @@ export class Groups {
   }
 
   get isFull(): bool {
-    return this.groups.length + this.holdings.size >= FULL_BYTES;
+    return hasItsShare(this.groups.length + this.holdings.size, FULL_BYTES);
   }
 
   /** How much the row that was tried last may add: its key, the values of that, and what the collectors keep. */
@@ -87,6 +89,7 @@ export class Groups {
     this.slots.free();
     this.recent.free();
     this.holdings.free();
+    removeGatherer();
     release(this);
   }
 

@@ -2,6 +2,7 @@
 import { Bytes } from "../base/bytes";
 import { compareBytes, release } from "../base/memory";
 import { DATE, DOUBLE, documentSize, Field, fieldType, fieldValue, INT32 } from "../bson/walk";
+import { addGatherer, hasItsShare, removeGatherer } from "./gatherers";
 import { emitDocument, emitSortKey } from "./results";
 import { SortField } from "./sort-key";
 
@@ -34,10 +35,12 @@ export class Top {
   constructor(
     private limit: i32,
     private firstField: SortField,
-  ) {}
+  ) {
+    addGatherer();
+  }
 
   get isFull(): bool {
-    return this.heldBytes >= FULL_BYTES;
+    return hasItsShare(this.heldBytes, FULL_BYTES);
   }
 
   private get count(): i32 {
@@ -81,6 +84,7 @@ export class Top {
   free(): void {
     this.empty();
     this.heap.free();
+    removeGatherer();
     release(this);
   }
 

@@ -1,8 +1,11 @@
 // Long evaluations must pause, must give the same answers however often they do, and must do no quadratic work.
 import fc from "fast-check";
 import { afterAll, beforeAll, beforeEach, describe, expect, test, vi } from "vitest";
+import * as programs from "../../bindings/programs.ts";
 import * as time from "../../core/base/clock.ts";
 import type { Collator } from "../../core/base/compare.ts";
+import * as pace from "../../core/base/pace.ts";
+import { sum } from "../../core/base/sum.ts";
 import { doc } from "../../core/base/values.ts";
 import { type Client, type Collection, Decimal128, type Document, open } from "../../core/index.ts";
 import { makeCollator } from "../../core/query/collation/collator.ts";
@@ -145,7 +148,8 @@ describe("an update whose evaluation pauses", () => {
   const rowsNamed = (name: string): Collection<Document & { _id: number }> => client.db("slices").collection(name);
 
   // A slice ends after 50 looks at the stopwatch, whatever the machine's speed.
-  beforeEach(() => {
+  beforeEach(async () => {
+    await turn();
     let nowMs = time.elapsedMs();
     const stopwatch = vi.spyOn(time, "elapsedMs").mockImplementation(() => {
       nowMs += 0.1;
@@ -224,6 +228,44 @@ test("many $or clauses on one indexed field are planned and routed without tryin
   await client.sh.shardCollection(sharded.namespace, { _id: "hashed" });
   await sharded.insertOne({ _id: 1, text: "" });
   expect(await sharded.countDocuments({ $and, text: { $exists: true } })).toBe(1);
+});
+
+test("a large value is not copied into the bounds of each value or branch beside it", async () => {
+  const large = "x".repeat(200_000);
+  const rows = client.db("slices").collection("bounds");
+  await rows.createIndex({ a: 1, b: 1, c: 1 });
+  await rows.insertMany(
+    [5, -1].flatMap((small) => [
+      { a: large, b: small },
+      { a: small, b: large },
+    ]),
+  );
+  const some = { $in: range(150) };
+  for (const filter of [
+    { a: large, b: some },
+    { a: some, b: large },
+    { a: large, $or: range(150).map((b) => ({ b, c: null })) },
+  ]) {
+    const opened = vi.spyOn(programs, "describeScan");
+    expect(await rows.find(filter).sort({ c: 1 }).toArray()).toHaveLength(1);
+    const keys = opened.mock.calls.flatMap(([{ segments }]) => segments.map(({ low }) => low.length));
+    expect(sum(keys)).toBeGreaterThan(0);
+    expect(sum(keys)).toBeLessThan(10 * large.length);
+    opened.mockRestore();
+  }
+});
+
+test("validate and dbHash can pause after each document", async () => {
+  await using single = await open();
+  const db = single.db("few");
+  await db.collection("rows").insertMany(range(20).map(() => ({})));
+  for (const command of [{ validate: "rows" }, { dbHash: 1 }]) {
+    const pauses = vi.spyOn(pace, "nextSlice");
+    const isDue = vi.spyOn(pace, "mustYield").mockReturnValue(true);
+    await db.command(command).finally(() => isDue.mockRestore());
+    expect(pauses.mock.calls.length).toBeGreaterThanOrEqual(20);
+    pauses.mockRestore();
+  }
 });
 
 test("a long text's collation key does not depend on where the text is cut into parts", () => {

@@ -2,8 +2,9 @@
 import { BSON, UUID } from "bson";
 import { MongoClient } from "mongodb";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { Scan } from "../../bindings/scan.ts";
 import { type Client, type Collection, type Document, open } from "../../core/index.ts";
-import { JOINS_AND_WINDOWS, SORTS_AND_GROUPS } from "../../core/query/spill/budget.ts";
+import { GATHERING, JOINS_AND_WINDOWS, SORTS_AND_GROUPS } from "../../core/query/spill/budget.ts";
 import { Sorter } from "../../core/query/spill/sorter.ts";
 import { ManualClock } from "../../core/testing/index.ts";
 import { failure, idsOf } from "../api/doors.ts";
@@ -166,6 +167,32 @@ test("once idle sorts hold their share of memory, the next one goes to disk", ()
   for (const sorter of sorters.slice(0, 5)) sorter.close();
   expect(sort(sorters[5])).toBe(false);
   sorters[5].close();
+});
+
+test("once running sorts hold their share of memory, the next one spills early", () => {
+  const sorters = range(16).map(() => new Sorter({ allowDiskUse: true }));
+  const record = new Uint8Array(14 * MEGABYTE);
+  for (const sorter of sorters) sorter.add("key", record);
+  expect(sorters.findIndex(({ isFull }) => isFull)).toBe(14);
+  Array.from(sorters[15].makeRoom());
+  expect(sorters[15].spilled).toBe(true);
+  for (const sorter of sorters) sorter.close();
+  expect(GATHERING.bytes).toBe(0);
+});
+
+test("the engine keeps less of a top-k sort when many scans gather at once", async () => {
+  const items = (await openClient()).db("app").collection("items");
+  await items.insertMany(range(1500).map((_id) => ({ _id, n: -_id, pad: "x".repeat(2000) })));
+  const drains = vi.spyOn(Scan.prototype, "drain");
+  onTestFinished(() => drains.mockRestore());
+  const drainsOfOneSort = async (): Promise<number> => {
+    drains.mockClear();
+    expect((await items.find().sort({ n: 1 }).limit(1400).toArray()).at(-1)?._id).toBe(100);
+    return drains.mock.calls.length;
+  };
+  expect(await drainsOfOneSort()).toBe(1);
+  for (const _ of range(128)) await items.db.command({ find: "items", sort: { n: 1 }, limit: 2, batchSize: 1 });
+  expect(await drainsOfOneSort()).toBeGreaterThan(2);
 });
 
 test.each<[string, Document, number]>([

@@ -11,8 +11,9 @@ import { ValueIndex } from "../accumulator/value-index.ts";
 import { forEachSliced, mapSliced, type Sliced, shouldPause } from "../slicing.ts";
 import {
   budgetOf,
+  GATHERING,
   heapSize,
-  KeptResult,
+  PoolShare,
   requireDiskUse,
   SORTS_AND_GROUPS,
   SPILL_BUFFER_BYTES,
@@ -116,14 +117,19 @@ export async function* partialGroups(input: Source, grouping: Grouping, environm
   const usualBytes = environment.budgetBytes ?? PARTIAL_BUDGET_BYTES;
   let budgetBytes = usualBytes;
   let table = new GroupTable(grouping);
-  for await (const batch of batchesOf(input)) {
-    yield* pausing(table.add(batch));
-    if (table.meter.bytes <= budgetBytes) continue;
+  const gathered = new PoolShare(GATHERING, true);
+  try {
+    for await (const batch of batchesOf(input)) {
+      yield* pausing(table.add(batch));
+      if (table.meter.bytes <= budgetBytes && gathered.keep(table.meter.bytes)) continue;
+      yield* inBatches(table.documents("state"));
+      budgetBytes = table.nextBudget(usualBytes);
+      table = new GroupTable(grouping);
+    }
     yield* inBatches(table.documents("state"));
-    budgetBytes = table.nextBudget(usualBytes);
-    table = new GroupTable(grouping);
+  } finally {
+    gathered.release();
   }
-  yield* inBatches(table.documents("state"));
 }
 
 /** A full table goes to disk as partial groups, which come back sorted by `_id` and are merged one by one. */
@@ -134,24 +140,27 @@ export async function* wholeGroups(input: Source, grouping: Grouping, environmen
   let sorter: Sorter | undefined;
   const openSorter = (): Sorter =>
     new Sorter({ allowDiskUse: true, budgetBytes: Math.min(usualBytes, SPILL_BUFFER_BYTES) });
-  const kept = new KeptResult(SORTS_AND_GROUPS);
+  const gathered = new PoolShare(GATHERING, environment.allowDiskUse);
+  const kept = new PoolShare(SORTS_AND_GROUPS, environment.allowDiskUse);
   try {
     for await (const batch of batchesOf(input)) {
       yield* pausing(table.add(batch));
-      if (table.meter.bytes <= budgetBytes) continue;
+      if (table.meter.bytes <= budgetBytes && gathered.keep(table.meter.bytes)) continue;
       requireDiskUse(environment, "$group");
       sorter ??= openSorter();
       budgetBytes = table.nextBudget(usualBytes);
       yield* pausing(spill(table, sorter, grouping.collator));
       table = new GroupTable(grouping);
     }
-    if (!sorter && !kept.keep(table.meter.bytes, environment)) sorter = openSorter();
+    gathered.release();
+    if (!sorter && !kept.keep(table.meter.bytes)) sorter = openSorter();
     if (sorter) {
       yield* pausing(spill(table, sorter, grouping.collator));
       table = new GroupTable(grouping);
     }
     yield* inBatches(sorter ? mergeSpilled(sorter, mergingOf(grouping)) : table.documents("result"));
   } finally {
+    gathered.release();
     kept.release();
     sorter?.close();
   }

@@ -46,35 +46,43 @@ export function heapSize(value: Value | undefined): number {
   return value instanceof Binary ? 128 + value.length() : 64;
 }
 
-const ALWAYS_KEPT_BYTES = 256 * 1024;
-
-/** Once the others of a pool hold its `maxBytes` between them, a result goes to disk unless it is small. */
+/** Memory that the stages of a thread share. */
 interface Pool {
+  /** Once the others hold this much between them, a stage must spill. */
   readonly maxBytes: number;
+  /** A stage may hold this much whatever the others do. */
+  readonly leastBytes: number;
   bytes: number;
 }
 
-export const SORTS_AND_GROUPS: Pool = { maxBytes: 32 * 1024 * 1024, bytes: 0 };
-/** It is larger because these are read many times, and each shard of one join has a table of its own. */
-export const JOINS_AND_WINDOWS: Pool = { maxBytes: 96 * 1024 * 1024, bytes: 0 };
+const MEGABYTE = 1024 * 1024;
 
-/** What a stage has gathered stays in memory for as long as its cursor is idle, so the stages of a thread share pools. */
-export class KeptResult {
+/** Sorts and groups that are still reading their input. A burst of them all runs at once. */
+export const GATHERING: Pool = { maxBytes: 192 * MEGABYTE, leastBytes: MEGABYTE, bytes: 0 };
+/** Finished sorts and groups, which stay for as long as their cursors are idle. */
+export const SORTS_AND_GROUPS: Pool = { maxBytes: 32 * MEGABYTE, leastBytes: MEGABYTE / 4, bytes: 0 };
+/** This pool is larger because its documents are read many times, and each shard of one join has a table of its own. */
+export const JOINS_AND_WINDOWS: Pool = { maxBytes: 96 * MEGABYTE, leastBytes: MEGABYTE / 4, bytes: 0 };
+
+/** One stage's part of a pool. */
+export class PoolShare {
   private bytes = 0;
 
-  constructor(private readonly pool: Pool) {}
+  constructor(
+    private readonly pool: Pool,
+    private readonly maySpill: boolean,
+  ) {}
 
-  /** Returns false if these bytes must go to disk instead. */
-  keep(bytes: number, { allowDiskUse }: MemorySettings): boolean {
+  /** Sets how much the stage holds in all. It returns false, and changes nothing, if the stage must spill instead. */
+  keep(bytes: number): boolean {
     const { pool } = this;
-    if (allowDiskUse && this.bytes + bytes > ALWAYS_KEPT_BYTES && pool.bytes - this.bytes > pool.maxBytes) return false;
-    this.bytes += bytes;
-    pool.bytes += bytes;
+    if (this.maySpill && bytes > pool.leastBytes && pool.bytes - this.bytes > pool.maxBytes) return false;
+    pool.bytes += bytes - this.bytes;
+    this.bytes = bytes;
     return true;
   }
 
   release(): void {
-    this.pool.bytes -= this.bytes;
-    this.bytes = 0;
+    this.keep(0);
   }
 }

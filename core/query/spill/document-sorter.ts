@@ -8,7 +8,7 @@ import type { Doc, Value } from "../../base/values.ts";
 import { sortSliced } from "../merge-sort.ts";
 import { packMetadata, unpackMetadata } from "../pipeline/carried-metadata.ts";
 import { mapSliced, type Sliced, shouldPause } from "../slicing.ts";
-import { budgetOf, heapSize, KeptResult, SORTS_AND_GROUPS, SPILL_BUFFER_BYTES } from "./budget.ts";
+import { budgetOf, GATHERING, heapSize, PoolShare, SORTS_AND_GROUPS, SPILL_BUFFER_BYTES } from "./budget.ts";
 import { Sorter, type SorterOptions } from "./sorter.ts";
 
 type Directions = readonly { readonly descending: boolean }[];
@@ -42,7 +42,8 @@ export class DocumentSorter {
   count = 0;
   private entries: Entry[] = [];
   private heldBytes = 0;
-  private readonly kept = new KeptResult(SORTS_AND_GROUPS);
+  private readonly gathered: PoolShare;
+  private readonly kept: PoolShare;
   private readonly limit: number;
   private readonly budgetBytes: number;
   /** With a limit, no later document at or above these values can be among the lowest. */
@@ -53,6 +54,8 @@ export class DocumentSorter {
     private readonly order: DocumentOrder,
     private readonly options: SorterOptions,
   ) {
+    this.gathered = new PoolShare(GATHERING, options.allowDiskUse);
+    this.kept = new PoolShare(SORTS_AND_GROUPS, options.allowDiskUse);
     this.limit = options.limit ?? Number.POSITIVE_INFINITY;
     this.budgetBytes = budgetOf(options);
   }
@@ -67,13 +70,14 @@ export class DocumentSorter {
       else this.hold(keys[i], documents[i]);
       if (this.encoded?.sorter.isFull) yield* this.encoded.sorter.makeRoom();
       if (this.entries.length >= 2 * this.limit + MIN_PRUNED_ENTRIES) yield* this.sortEntries();
-      if (this.heldBytes > this.budgetBytes) yield* this.encodeEntries();
+      if (this.heldBytes > this.budgetBytes || !this.gathered.keep(this.heldBytes)) yield* this.encodeEntries();
       if (shouldPause()) yield;
     }
   }
 
   *finish(): Sliced<void> {
-    if (!this.encoded && !this.kept.keep(this.heldBytes, this.options)) yield* this.encodeEntries();
+    if (!this.encoded && !this.kept.keep(this.heldBytes)) yield* this.encodeEntries();
+    this.gathered.release();
     yield* this.encoded ? this.encoded.sorter.finish() : this.sortEntries();
   }
 
@@ -84,6 +88,7 @@ export class DocumentSorter {
   }
 
   close(): void {
+    this.gathered.release();
     this.kept.release();
     this.entries = [];
     this.encoded?.sorter.close();

@@ -2,10 +2,8 @@ import { decode } from "../../base/decode.ts";
 import type { Doc } from "../../base/values.ts";
 import { packMetadata, unpackMetadata } from "../pipeline/carried-metadata.ts";
 import { tabulate } from "../slicing.ts";
-import { budgetOf, heapSize, JOINS_AND_WINDOWS, KeptResult, type MemorySettings } from "./budget.ts";
+import { budgetOf, heapSize, JOINS_AND_WINDOWS, type MemorySettings, PoolShare } from "./budget.ts";
 import { SpillFile } from "./spill-file.ts";
-
-const MAY_SPILL: MemorySettings = { allowDiskUse: true };
 
 /**
  * A list of documents, read by position. Those past the budget lie in a temporary file. A join or a window may
@@ -14,14 +12,15 @@ const MAY_SPILL: MemorySettings = { allowDiskUse: true };
 export class DocumentStore {
   count = 0;
   private readonly held: Doc[] = [];
-  private spareBytes: number;
-  private readonly kept = new KeptResult(JOINS_AND_WINDOWS);
+  private readonly budgetBytes: number;
+  private heldBytes = 0;
+  private readonly kept = new PoolShare(JOINS_AND_WINDOWS, true);
   private file: SpillFile | undefined;
   /** Where each document in the file starts, and where the last one ends. */
   private readonly bounds = [0];
 
   constructor(settings: MemorySettings) {
-    this.spareBytes = 2 * budgetOf({ ...settings, ...MAY_SPILL });
+    this.budgetBytes = 2 * budgetOf({ ...settings, allowDiskUse: true });
   }
 
   /** Returns its position. */
@@ -57,9 +56,9 @@ export class DocumentStore {
   }
 
   private hold(document: Doc): boolean {
-    const bytes = heapSize(document);
-    if (this.spareBytes <= 0 || !this.kept.keep(bytes, MAY_SPILL)) return false;
-    this.spareBytes -= bytes;
+    const bytes = this.heldBytes + heapSize(document);
+    if (this.heldBytes >= this.budgetBytes || !this.kept.keep(bytes)) return false;
+    this.heldBytes = bytes;
     this.held.push(document);
     return true;
   }

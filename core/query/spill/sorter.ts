@@ -5,7 +5,7 @@ import { BsonWriter } from "../../base/encode.ts";
 import { compareKeys, type Key } from "../../base/keys.ts";
 import { sortSliced } from "../merge-sort.ts";
 import { type Sliced, shouldPause } from "../slicing.ts";
-import { budgetOf, KeptResult, type MemorySettings, requireDiskUse, SORTS_AND_GROUPS } from "./budget.ts";
+import { budgetOf, GATHERING, type MemorySettings, PoolShare, requireDiskUse, SORTS_AND_GROUPS } from "./budget.ts";
 import { SpillFile } from "./spill-file.ts";
 
 export interface SorterOptions extends MemorySettings {
@@ -99,15 +99,20 @@ export class Sorter {
   private bounds = [0];
   private arena = new BsonWriter(1024);
   private heldBytes = 0;
+  /** Whether other stages have left no room for what it holds. */
+  private isCrowded = false;
   /** With a limit, no later record at or above this key can be among the lowest. */
   private cutoff: Key | undefined;
   private file: SpillFile | undefined;
   private runs: Run[] = [];
   private order: number[] = [];
   private returned = 0;
-  private readonly kept = new KeptResult(SORTS_AND_GROUPS);
+  private readonly gathered: PoolShare;
+  private readonly kept: PoolShare;
 
   constructor(private readonly options: SorterOptions) {
+    this.gathered = new PoolShare(GATHERING, options.allowDiskUse);
+    this.kept = new PoolShare(SORTS_AND_GROUPS, options.allowDiskUse);
     this.limit = options.limit ?? Number.POSITIVE_INFINITY;
     this.budgetBytes = options.allowDiskUse ? Math.min(budgetOf(options), RUN_BYTES) : budgetOf(options);
   }
@@ -123,17 +128,21 @@ export class Sorter {
   }
 
   get isFull(): boolean {
-    return this.heldBytes > this.budgetBytes || this.keys.length >= 2 * this.limit + MIN_PRUNED_RECORDS;
+    return (
+      this.isCrowded || this.heldBytes > this.budgetBytes || this.keys.length >= 2 * this.limit + MIN_PRUNED_RECORDS
+    );
   }
 
   *makeRoom(): Sliced<void> {
     if (this.keys.length > this.limit) yield* this.prune();
     // A limit that nearly fills the budget would otherwise have it prune again after every record.
-    if (this.heldBytes > this.budgetBytes * (this.options.allowDiskUse ? 0.5 : 1)) yield* this.spill();
+    if (this.isCrowded || this.heldBytes > this.budgetBytes * (this.options.allowDiskUse ? 0.5 : 1))
+      yield* this.spill();
   }
 
   *finish(): Sliced<void> {
-    if (!this.spilled && this.kept.keep(this.heldBytes, this.options)) {
+    if (!this.spilled && this.kept.keep(this.heldBytes)) {
+      this.gathered.release();
       this.order = yield* this.sortHeld();
       return;
     }
@@ -169,6 +178,7 @@ export class Sorter {
     this.arena.raw(bytes);
     this.bounds.push(this.arena.length);
     this.heldBytes += key.length + bytes.length + RECORD_OVERHEAD_BYTES;
+    this.isCrowded = !this.gathered.keep(this.heldBytes);
   }
 
   private clear(arena: BsonWriter): void {
@@ -177,6 +187,8 @@ export class Sorter {
     this.arena = arena;
     this.arena.length = 0;
     this.heldBytes = 0;
+    this.isCrowded = false;
+    this.gathered.release();
   }
 
   /** The indexes of the wanted records in memory, in order. */
@@ -219,7 +231,7 @@ export class Sorter {
       if (shouldPause()) yield;
     }
     this.runs.push(new Run(file, start, file.size));
-    this.clear(arena);
+    this.clear(this.isCrowded ? new BsonWriter(1024) : arena);
   }
 
   private nextOfRuns(): SortedRecord | undefined {
