@@ -138,7 +138,7 @@ export abstract class MemberBase implements MemberState {
     if (readBarrier.isUp)
       return andThen(context.job.run(awaited(readBarrier.wait())), () => this.query(request, start));
     return start(
-      stages.active && !request.tailable ? { ...context, dataset: stages.active.datasetForRead() } : context,
+      stages.active && !request.tailable ? { ...context, dataset: stages.active.datasetForRead(request.ns) } : context,
     );
   }
 

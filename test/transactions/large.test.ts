@@ -354,3 +354,22 @@ describe("limits", () => {
     await notes.insertMany([megabyte(), megabyte()], third);
   });
 });
+
+test("a cursor that opens on another collection during a large commit gives only what still matches", async () => {
+  const setting = await setUp();
+  const others = setting.cluster.collection("others");
+  await others.insertMany(range(10).map((_id) => ({ _id, v: 0 })));
+  const { committed } = await stageCommit(await bumpAll(setting, false));
+  const cursor = others.find({ v: 0 }, { batchSize: 2 });
+  await cursor.hasNext();
+  await committed;
+  await others.updateMany({}, BUMP);
+  expect(await cursor.toArray()).toHaveLength(2);
+});
+
+test("the opening of a change stream ends at maxTimeMS while it waits for a large commit", async () => {
+  const { cluster } = await setUp();
+  vi.spyOn(cluster.shards[0], "awaitStagedCommit").mockReturnValueOnce(new Promise(() => {}));
+  const opening = { aggregate: "items", pipeline: [{ $changeStream: {} }], cursor: {}, maxTimeMS: 5 };
+  expect(await failure(cluster.client.db("app").command(opening))).toMatchObject({ code: 50 });
+});

@@ -197,11 +197,11 @@ export class Commits {
   }
 
   private *staging(pending: Pending): Steps<void> {
-    const { request, changes } = pending;
+    const { request, changes, holder } = pending;
     while (this.writeBarrier.isUp) yield this.writeBarrier.wait();
     this.writeBarrier.raise(pending);
     try {
-      const plan = { name: request.name, writes: changes.writes };
+      const plan = { name: request.name, writes: changes.writes, namespaces: new Set(holder.claims.keys()) };
       pending.stage = yield* this.stages.build(plan, ({ dataset }) => this.apply(dataset, pending));
     } finally {
       if (!pending.stage) this.writeBarrier.lower(pending);

@@ -19,6 +19,7 @@ export interface StagePlan {
   readonly name: TransactionName;
   /** How many oplog entries its changes make. */
   readonly writes: number;
+  readonly namespaces: ReadonlySet<string>;
 }
 
 /** An observer that writes to the dataset, and so must write to the stage. Others are told after the publication. */
@@ -44,7 +45,7 @@ export class Stage {
   constructor(
     private readonly main: Dataset,
     private readonly reads: OpenReads,
-    plan: StagePlan | undefined,
+    private readonly plan: StagePlan | undefined,
   ) {
     this.dataset = main.stage();
     if (!plan) return;
@@ -57,8 +58,12 @@ export class Stage {
     return this.main.store.canPublish(this.dataset.view);
   }
 
-  /** Returns a snapshot for a read that starts now. On the main dataset, its later slices would see half a commit. */
-  datasetForRead(): Dataset {
+  /**
+   * Returns the dataset for a read that starts now. It is a snapshot if the stage may change the collection, because on
+   * the main dataset the read's later slices would see half a commit.
+   */
+  datasetForRead(ns: string): Dataset {
+    if (this.plan && !this.plan.namespaces.has(ns)) return this.main;
     this.before ??= this.main.snapshot();
     return this.before;
   }
