@@ -35,7 +35,10 @@ export class BsonWriter {
   length = 0;
   private depth = 0;
 
-  constructor(private readonly initialBytes = 4096) {
+  constructor(
+    private readonly initialBytes = 4096,
+    private readonly maxBytes = MAX_WRITER_BYTES,
+  ) {
     this.bytes = Buffer.allocUnsafe(initialBytes);
   }
 
@@ -55,7 +58,7 @@ export class BsonWriter {
   reserve(count: number): void {
     const needed = this.length + count;
     if (needed <= this.bytes.length) return;
-    if (needed > MAX_WRITER_BYTES) fail("BSONObjectTooLarge", `BSON of over ${MAX_WRITER_BYTES} bytes is too large`);
+    if (needed > this.maxBytes) fail("BSONObjectTooLarge", `BSON of over ${this.maxBytes} bytes is too large`);
     const larger = Buffer.allocUnsafe(Math.max(needed, this.bytes.length * 2));
     this.bytes.copy(larger, 0, 0, this.length);
     this.bytes = larger;
@@ -274,9 +277,9 @@ export class BsonWriter {
 
 const scratch = new BsonWriter();
 
-export function encode(document: Doc): Buffer {
-  scratch.reset().document(document);
-  return Buffer.from(scratch.view());
+export function encode(document: Doc, writer = scratch): Buffer {
+  writer.reset().document(document);
+  return Buffer.from(writer.view());
 }
 
 export function encodedValueSize(value: Value): number {

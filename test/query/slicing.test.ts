@@ -255,6 +255,11 @@ test("a large value is not copied into the bounds of each value or branch beside
   }
 });
 
+test("an update that repeats a large value is refused soon after the limit of a document", async () => {
+  const update = items.updateOne({}, { $set: { "list.$[]": "x".repeat(1e6) } } as Document);
+  await expect(update).rejects.toMatchObject({ code: 10334, message: expect.stringContaining(`${32 * 2 ** 20}`) });
+});
+
 test("validate and dbHash can pause after each document", async () => {
   await using single = await open();
   const db = single.db("few");

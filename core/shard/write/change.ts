@@ -2,7 +2,7 @@
 
 import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
-import { encode } from "../../base/encode.ts";
+import { BsonWriter, encode } from "../../base/encode.ts";
 import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
 import { mustYield } from "../../base/pace.ts";
 import { DateTime, type Doc, doc, isDoc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
@@ -29,6 +29,8 @@ import { applyPatch, type Change, changesOf, storePatched } from "./patch.ts";
 import { findNewDuplicate, passes, reportInvalid, validatorOf } from "./validation.ts";
 
 const SLICE_DOCUMENTS = 256;
+/** An update may repeat one value any number of times, so its encoding gives up soon after the limit. */
+const resultWriter = new BsonWriter(4096, 2 * MAX_DOCUMENT_BYTES);
 
 interface Target {
   readonly recordId: number;
@@ -361,7 +363,7 @@ function shardKeyOf(owned: Owned, document: Doc): string {
 }
 
 function encodeWithinLimit(document: Doc): Buffer {
-  const bytes = encode(document);
+  const bytes = encode(document, resultWriter);
   if (bytes.length <= MAX_DOCUMENT_BYTES) return bytes;
   return fail("BSONObjectTooLarge", `Resulting document after update is larger than ${MAX_DOCUMENT_BYTES}`);
 }
