@@ -50,9 +50,11 @@ describe.each(Object.entries(COMMANDS))("%s", (_title, command) => {
       expect(await keys(), `after ${turns} turns`).toEqual(range(DOCUMENTS));
       await cluster.admin(command);
       expect(await keys()).toEqual(range(DOCUMENTS));
-      // This starts the review of undecided range deletions, which takes some turns of its own.
-      await clock.advance(2000);
-      await until(async () => (await shard.listRangeDeletions({ pending: true })).length === 0);
+      // Each round reviews a collection's undecided range deletions on one shard.
+      await until(async () => {
+        await clock.advance(2000);
+        return (await shard.listRangeDeletions({ pending: true })).length === 0;
+      });
       await cluster.expectSound();
       await cluster.close();
     }
