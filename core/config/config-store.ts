@@ -29,17 +29,19 @@ export interface ShardedCollection {
   readonly chunks: readonly ChunkSpec[];
 }
 
-/**
- * The collections that only the cluster itself may write to. Routing is read from those of the first line. The others
- * keep orphans hidden, transactions whole, retries single and histories right, here or on a shard's members.
- */
-export const CLUSTER_COLLECTIONS: ReadonlySet<string> = new Set(
-  `shards databases collections chunks version topology pendingDdl reshardingOperations
-  rangeDeletions transaction_coordinators preparedTransactions committedTransactions transactedStatements
-  changeStreamGaps terms`
-    .split(/\s+/)
-    .map((name) => `config.${name}`),
+const inConfig = (names: string): string[] => names.split(/\s+/).map((name) => `config.${name}`);
+
+/** These keep orphans hidden, transactions whole, retries single and histories right, here or on a shard's members. */
+export const BOOKKEEPING_COLLECTIONS: ReadonlySet<string> = new Set(
+  inConfig(`rangeDeletions transaction_coordinators preparedTransactions committedTransactions transactedStatements
+    changeStreamGaps terms`),
 );
+
+/** The collections that only the cluster itself may write to: those that routing is read from, and the bookkeeping. */
+export const CLUSTER_COLLECTIONS: ReadonlySet<string> = new Set([
+  ...inConfig("shards databases collections chunks version topology pendingDdl reshardingOperations"),
+  ...BOOKKEEPING_COLLECTIONS,
+]);
 
 const KEPT_CHANGES = 10_000;
 const TRIM_CHANGELOG_EVERY = 1000;

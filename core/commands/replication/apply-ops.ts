@@ -4,6 +4,7 @@ import { decode } from "../../base/decode.ts";
 import { DatabaseError, fail, hasCode, toDatabaseError } from "../../base/errors.ts";
 import type { Reply } from "../../base/request.ts";
 import { type Doc, doc, firstName, isDoc, type Value } from "../../base/values.ts";
+import { BOOKKEEPING_COLLECTIONS } from "../../config/config-store.ts";
 import { checkNamespace, collectionOf, databaseOf } from "../../config/namespace.ts";
 import { applyDiff } from "../../query/update/diff.ts";
 import { flag, objects, oneOf, refused, required } from "../arguments.ts";
@@ -30,6 +31,8 @@ class Applier {
     if (op === "n") return;
     if (typeof ns !== "string" || !isDoc(o))
       fail("IllegalOperation", "An operation needs the fields 'op', 'ns' and 'o'");
+    // Another cluster's own records say nothing about this one.
+    if (BOOKKEEPING_COLLECTIONS.has(op === "c" ? `${databaseOf(ns)}.${o.get("create")}` : ns)) return;
     if (op === "c") return this.applyCommand(databaseOf(ns), o, depth);
     checkNamespace(ns);
     const key = op === "u" ? entry.get("o2") : o;
