@@ -13,14 +13,13 @@ function text(x, y, content, attributes = "") {
   return `<text x="${x}" y="${y}" ${attributes}>${content}</text>`;
 }
 
-function drawRow({ workload, peer, ratio, target }, y) {
+function drawRow({ workload, peer, ratio }, y) {
   const [from, to] = [xOf(Math.min(ratio, 1)), xOf(Math.max(ratio, 1))];
   return [
     text(LEFT - 10, y + 12, `${workload}, over ${peer}`, 'text-anchor="end"'),
     `<rect x="${from}" y="${y + 2}" width="${(to - from).toFixed(1)}" height="13" ` +
       `fill="${ratio < 1 ? "#c2410c" : "#2f7fbf"}"/>`,
-    `<path d="M${xOf(target)} ${y}v17" stroke="#111" stroke-width="2"/>`,
-    text(Number(xOf(Math.max(ratio, target, 1))) + 6, y + 12, `${ratio.toFixed(1)}×`),
+    text(Number(xOf(Math.max(ratio, 1))) + 6, y + 12, `${ratio.toFixed(1)}×`),
   ];
 }
 
@@ -44,7 +43,7 @@ export function drawChart(rows) {
       `font-family="sans-serif" font-size="12">`,
     "<title>Shardlite's rate over its faster peer's</title>",
     '<rect width="100%" height="100%" fill="#fff"/>',
-    text(12, 22, "Shardlite's rate over its faster peer's. The black mark is the target.", 'font-size="14"'),
+    text(12, 22, "Shardlite's rate over its faster peer's.", 'font-size="14"'),
     ...grid,
     ...marks,
     "</svg>\n",
