@@ -195,10 +195,8 @@ export class Service {
     return this.router.topology.members();
   }
 
-  /** The members that need a host in the replica set that drivers are told of, or undefined if they are told of none. */
   setHosts(): MemberName[] | undefined {
-    const { topology } = this.router;
-    return topology.presentsSet ? topology.setHosts() : undefined;
+    return this.router.topology.setHosts();
   }
 
   publish(addresses: Addresses): void {
@@ -234,17 +232,7 @@ export class Service {
   /** A copy in memory, with the same options, except that it leaves the log file to this cluster. */
   async clone(): Promise<Service> {
     const seeds = await this.copy("clone", copyToMemory);
-    return Service.open(
-      {
-        ...this.options,
-        directory: undefined,
-        readOnly: undefined,
-        logpath: undefined,
-        shards: undefined,
-        members: undefined,
-      },
-      seeds,
-    );
+    return Service.open({ ...this.options, directory: undefined, readOnly: undefined, logpath: undefined }, seeds);
   }
 
   /** Interrupts what is running, and closes the stores. */

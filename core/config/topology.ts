@@ -127,9 +127,12 @@ export class Topology {
     return !this.isSharded || this.wasServedAsSet;
   }
 
-  /** The members for which that set lists a host beside the cluster's port, which stands for the first member. */
-  setHosts(): MemberName[] {
-    return this.presentsSet ? this.membersOf(this.shards[0].name).slice(1) : [];
+  /**
+   * Returns the members for which that set lists a host beside the cluster's port, which stands for the first member.
+   * It returns undefined if drivers are told of no set.
+   */
+  setHosts(): MemberName[] | undefined {
+    return this.presentsSet ? this.membersOf(this.shards[0].name).slice(1) : undefined;
   }
 
   /** Those of the latest listener, or undefined while there is none. */

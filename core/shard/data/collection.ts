@@ -54,7 +54,10 @@ export interface CollectionEntry {
   readonly records: TreeId;
   /** The `_id` index comes first. */
   readonly indexes: readonly StoredIndex[];
-  /** Whether documents were put in past the router while it was sharded, so that some may be orphans. */
+  /**
+   * Whether documents were put in past the router while it was sharded, so that some may be orphans. Such writes are now
+   * kept to what the shard owns, so only a collection that release 0.1.0 stored can have this set.
+   */
   readonly hasStrays: boolean;
   readonly life: CollectionLife;
 }

@@ -1,5 +1,6 @@
 // The three changes to documents. Every write comes through here, so that indexes and observers keep in step.
 import type { HostKeys, Keying, TakenKey } from "../../../bindings/table.ts";
+import { RECORD_ID_BYTES } from "../../../bindings/view.ts";
 import { type Batch, cutBatch, splitBatch } from "../../base/batch.ts";
 import { collate } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";
@@ -171,7 +172,7 @@ function deleteWithHostKeys({ view }: Dataset, collection: Collection, recordIds
 
 /** The record that a unique index has under the key. */
 export function recordIdByKey({ view }: Dataset, index: StoredIndex, key: string): number | undefined {
-  return view.get(index.tree, key)?.readUIntBE(0, 6);
+  return view.get(index.tree, key)?.readUIntBE(0, RECORD_ID_BYTES);
 }
 
 export function findById(
