@@ -1,6 +1,6 @@
 import { defineConfig } from "vitest/config";
 
-const SIMULATIONS = ["test/simulation/*.test.ts", "test/*/simulation.test.ts"];
+const SIMULATIONS = ["test/simulation/*.test.ts", "test/**/simulation.test.ts"];
 
 export default defineConfig({
   test: {

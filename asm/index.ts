@@ -1,4 +1,4 @@
-// Everything that the host may call. bindings/exports.ts has the same list in TypeScript.
+// Everything that the host may call. bindings/engine/exports.ts has the same list in TypeScript.
 export { validateDocuments, validationOffset, validationProblem } from "./bson/validate";
 export { findByKey, findRecord, foundRecordId, readRecords } from "./collection/read";
 export { freeTable, newTable } from "./collection/table";

@@ -1,5 +1,5 @@
 // The calls on a store as a whole: opening, snapshots, journal records and checkpoints. The host decides when; see
-// bindings/store.ts.
+// bindings/engine/store.ts.
 import { Bytes } from "./base/bytes";
 import { input, output } from "./exchange";
 import { bitLimit, setBit } from "./pages/bitmap";

@@ -1,13 +1,13 @@
 // Microbenchmarks of the engine's hot loops, in nanoseconds for one item. `npm run bench:micro` bundles and runs this.
 import { createHash } from "node:crypto";
 import Benchmark from "benchmark";
-import { MemoryDisk } from "../bindings/disk/memory.ts";
-import { Engine } from "../bindings/engine.ts";
-import { kernel } from "../bindings/kernel.ts";
-import { describeBounds } from "../bindings/programs.ts";
-import { Scan } from "../bindings/scan.ts";
-import { Store } from "../bindings/store.ts";
-import { Table } from "../bindings/table.ts";
+import { Engine } from "../bindings/engine/engine.ts";
+import { kernel } from "../bindings/engine/kernel.ts";
+import { describeBounds } from "../bindings/engine/programs.ts";
+import { Scan } from "../bindings/engine/scan.ts";
+import { Store } from "../bindings/engine/store.ts";
+import { Table } from "../bindings/engine/table.ts";
+import { MemoryDisk } from "../bindings/host/memory.ts";
 import { encodeBatch } from "../core/base/batch.ts";
 import { ALL_KEYS } from "../core/base/keys.ts";
 import { BsonType, doc } from "../core/base/values.ts";

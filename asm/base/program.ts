@@ -2,7 +2,7 @@ import { Bytes } from "./bytes";
 import { allocateZeroed, copyBytes, release } from "./memory";
 
 /**
- * A description that the host wrote (bindings/programs.ts), such as a predicate or a collection's indexes. It is read
+ * A description that the host wrote (bindings/engine/programs.ts), such as a predicate or a collection's indexes. It is read
  * once, in order, into structures that live as long as it does.
  */
 @unmanaged

@@ -1,5 +1,5 @@
 // A filter that runs on BSON bytes. Where it cannot be sure of MongoDB's answer it says MAYBE, and the host's matcher
-// decides. bindings/programs.ts describes each kind of test.
+// decides. bindings/engine/programs.ts describes each kind of test.
 import { Bytes } from "../base/bytes";
 import { equalBytes } from "../base/memory";
 import { List, lengthOf, Program, readTexts } from "../base/program";

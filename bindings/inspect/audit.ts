@@ -1,5 +1,5 @@
 // Checks every page that a store's trees reach, and that each page of its file is reached once or is free.
-import type { TreeId } from "../view.ts";
+import type { TreeId } from "../engine/view.ts";
 import type { Image } from "./image.ts";
 import { TreeWalk } from "./tree-walk.ts";
 

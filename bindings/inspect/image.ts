@@ -1,9 +1,9 @@
 // One moment of a store as the pages of a data file, for copying or checking while writes go on. It is a checkpoint
 // that is never written: the pages that it reaches stay as they are, in the cache or in the file, until its release.
-import { PAGE_BYTES } from "../engine.ts";
-import { encodeHeader, HEADER_POSITIONS } from "../header.ts";
-import { random32, type Store } from "../store.ts";
-import type { View } from "../view.ts";
+import { PAGE_BYTES } from "../engine/engine.ts";
+import { encodeHeader, HEADER_POSITIONS } from "../engine/header.ts";
+import { random32, type Store } from "../engine/store.ts";
+import type { View } from "../engine/view.ts";
 import { type Manifest, PageReader } from "./pages.ts";
 
 const PAGES_PER_EXTENT = 64;

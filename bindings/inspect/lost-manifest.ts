@@ -1,6 +1,6 @@
 // Looks for a manifest when no header leads to one. Those of earlier checkpoints may lie in free pages, and nothing
 // dates them, so the one that has seen the most records, and whose trees are still there, is taken.
-import { isDamage } from "../storage-error.ts";
+import { isDamage } from "../engine/storage-error.ts";
 import { CHAIN_DATA_OFFSET, type Manifest, type PageReader, readTrees, type TreeSummary } from "./pages.ts";
 
 type Trees = ReadonlyMap<number, TreeSummary>;

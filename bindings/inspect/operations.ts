@@ -1,5 +1,5 @@
 // The operations of a journal record, read without the engine. asm/tree/change.ts has the layout.
-import type { TreeId } from "../view.ts";
+import type { TreeId } from "../engine/view.ts";
 import { type TreeKind, treeKindOf } from "./pages.ts";
 
 const [CREATE, DROP, PUT] = [0, 1, 2];

@@ -1,7 +1,8 @@
 // Reads a data file's pages without the engine, and trusts nothing in them. asm/pages has the layouts.
-import type { DiskFile } from "../disk/disk.ts";
-import { damage, type Engine, PAGE_BYTES } from "../engine.ts";
-import { readFailure, type StorageError } from "../storage-error.ts";
+
+import { damage, type Engine, PAGE_BYTES } from "../engine/engine.ts";
+import { readFailure, type StorageError } from "../engine/storage-error.ts";
+import type { DiskFile } from "../host/disk.ts";
 
 const CHAIN_NEXT_OFFSET = 12;
 export const CHAIN_DATA_OFFSET = 20;

@@ -2,11 +2,12 @@
 // in its free space or in the keys that part its nodes.
 //
 // The entries travel as the operations of a journal record, whose layout is in asm/tree/change.ts.
-import type { DiskFile } from "../disk/disk.ts";
-import type { Engine } from "../engine.ts";
-import { HEADER_POSITIONS, writeHeader } from "../header.ts";
-import { random32, Store } from "../store.ts";
-import type { TreeEntry, TreeId } from "../view.ts";
+
+import type { Engine } from "../engine/engine.ts";
+import { HEADER_POSITIONS, writeHeader } from "../engine/header.ts";
+import { random32, Store } from "../engine/store.ts";
+import type { TreeEntry, TreeId } from "../engine/view.ts";
+import type { DiskFile } from "../host/disk.ts";
 import { codeOfTreeKind, type TreeKind } from "./pages.ts";
 
 const OPERATIONS = { create: 0, drop: 1, put: 2 };

@@ -1,11 +1,12 @@
 // All that can still be read of a store: the whole pages of its last checkpoint, and its journal up to the first gap.
 // It changes nothing, and does not use the engine's trees, which stop at the first damaged page.
-import type { DiskFile } from "../disk/disk.ts";
-import { type Engine, PAGE_BYTES } from "../engine.ts";
-import { type Header, NewerFormat, readHeader } from "../header.ts";
-import { Journal } from "../journal.ts";
-import { isDamage } from "../storage-error.ts";
-import { RECORD_ID_BYTES, type TreeEntry, type TreeId } from "../view.ts";
+
+import { type Engine, PAGE_BYTES } from "../engine/engine.ts";
+import { type Header, NewerFormat, readHeader } from "../engine/header.ts";
+import { Journal } from "../engine/journal.ts";
+import { isDamage } from "../engine/storage-error.ts";
+import { RECORD_ID_BYTES, type TreeEntry, type TreeId } from "../engine/view.ts";
+import type { DiskFile } from "../host/disk.ts";
 import { findManifest } from "./lost-manifest.ts";
 import { readOperations } from "./operations.ts";
 import { CredulousPageReader, type Manifest, PageReader, type PageRef, readRef, type TreeKind } from "./pages.ts";

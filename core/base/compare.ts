@@ -1,5 +1,5 @@
 // MongoDB's total order of values. Index keys (keys.ts) sort the same way.
-import { encodeText, hasRawBytes } from "../../bindings/text.ts";
+import { encodeText, hasRawBytes } from "../../bindings/engine/text.ts";
 import { storedName } from "./irregular.ts";
 import {
   type Binary,

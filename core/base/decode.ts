@@ -1,6 +1,6 @@
 // BSON bytes to values, which encode to the same bytes again. The bytes are trusted: the doors validate what comes
 // in, and pages are checksummed.
-import { decodeText, hasRawBytes } from "../../bindings/text.ts";
+import { decodeText, hasRawBytes } from "../../bindings/engine/text.ts";
 import { fail } from "./errors.ts";
 import { ExactNaN, irregularText, KeyedArray, repeatedName } from "./irregular.ts";
 import {

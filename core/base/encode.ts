@@ -1,5 +1,5 @@
 // Values to BSON bytes.
-import { encodeText, hasRawBytes } from "../../bindings/text.ts";
+import { encodeText, hasRawBytes } from "../../bindings/engine/text.ts";
 import { fail } from "./errors.ts";
 import { ExactNaN, KeyedArray, storedName } from "./irregular.ts";
 import {
@@ -89,7 +89,7 @@ export class BsonWriter {
     this.length += source.length;
   }
 
-  /** A field name or a pattern, which a NUL ends. Only text that `isExact` may hold raw bytes (bindings/text.ts). */
+  /** A field name or a pattern, which a NUL ends. Only text that `isExact` may hold raw bytes (bindings/engine/text.ts). */
   name(text: string, isExact = false): void {
     if (text.includes("\0")) fail("BadValue", `A field name or pattern cannot hold a NUL: ${JSON.stringify(text)}`);
     this.text(text, isExact);

@@ -1,6 +1,6 @@
 // The values for BSON that no driver writes, but that MongoDB stores and so must survive being decoded and encoded.
-// bindings/text.ts does the same for text that is not UTF-8.
-import { encodeText, hasRawBytes } from "../../bindings/text.ts";
+// bindings/engine/text.ts does the same for text that is not UTF-8.
+import { encodeText, hasRawBytes } from "../../bindings/engine/text.ts";
 import { BSONSymbol, DbPointer, type Doc, Double, isDoc, JavaScript, Regex, type Value } from "./values.ts";
 
 /** No name from outside can hold this: it has a NUL, and a lone surrogate that stands for no byte. */

@@ -4,9 +4,9 @@ import { fail } from "../base/errors.ts";
 import { type MaybePromise, mustYield, nextTurn } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, double, firstName, integer } from "../base/values.ts";
-import { checkNamespace } from "../config/namespace.ts";
-import { remove, update } from "../router/changes.ts";
-import { checkWritable } from "../router/router.ts";
+import { checkNamespace } from "../cluster/config/namespace.ts";
+import { remove, update } from "../cluster/router/changes.ts";
+import { checkWritable } from "../cluster/router/router.ts";
 import type { WriteError } from "../shard/messages.ts";
 import {
   ArgumentParser,

@@ -2,13 +2,13 @@
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { type Doc, doc, isDoc } from "../base/values.ts";
-import { checkDatabaseName, collectionOf, isInternalDatabase } from "../config/namespace.ts";
-import type { Aggregation } from "../router/aggregation.ts";
-import { Output } from "../router/change-streams/output.ts";
-import { Scope } from "../router/change-streams/scope.ts";
-import { openChangeStream, type Watch } from "../router/change-streams/stream.ts";
-import { parseToken } from "../router/change-streams/token.ts";
-import type { Stream } from "../router/streams.ts";
+import { checkDatabaseName, collectionOf, isInternalDatabase } from "../cluster/config/namespace.ts";
+import type { Aggregation } from "../cluster/router/aggregation.ts";
+import { Output } from "../cluster/router/change-streams/output.ts";
+import { Scope } from "../cluster/router/change-streams/scope.ts";
+import { openChangeStream, type Watch } from "../cluster/router/change-streams/stream.ts";
+import { parseToken } from "../cluster/router/change-streams/token.ts";
+import type { Stream } from "../cluster/router/streams.ts";
 import { ArgumentParser, boolean, object, oneOf, refused, required, struct, timestamp } from "./arguments.ts";
 import type { Call } from "./command.ts";
 

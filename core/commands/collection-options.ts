@@ -1,11 +1,11 @@
 // The options of collections and views that `create` and `collMod` share.
 import { fail } from "../base/errors.ts";
 import { type Doc, doc, integer, isDoc, type Value } from "../base/values.ts";
-import { checkNamespace, databaseOf, isInternalDatabase } from "../config/namespace.ts";
+import { checkNamespace, databaseOf, isInternalDatabase } from "../cluster/config/namespace.ts";
+import type { View } from "../cluster/router/views.ts";
 import { makeCollator } from "../query/collation/collator.ts";
 import { compileFilter } from "../query/filter/filter.ts";
 import { outputNamespaceOf, parsePipeline } from "../query/pipeline/pipeline.ts";
-import type { View } from "../router/views.ts";
 import { object, objects, oneOf, text } from "./arguments.ts";
 import type { Call } from "./command.ts";
 import { variablesOf } from "./reads.ts";

@@ -5,10 +5,8 @@ import { fail } from "../base/errors.ts";
 import { scatterPaced } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, isDoc } from "../base/values.ts";
-import { checkNamespace, collectionOf } from "../config/namespace.ts";
-import { compileFilter } from "../query/filter/filter.ts";
-import { parseIndexSpec } from "../query/indexes/definition.ts";
-import { copyAsCapped } from "../router/capped.ts";
+import { checkNamespace, collectionOf } from "../cluster/config/namespace.ts";
+import { copyAsCapped } from "../cluster/router/capped.ts";
 import {
   createCollection,
   createView,
@@ -16,8 +14,10 @@ import {
   dropDatabase,
   listCollections,
   renameCollection,
-} from "../router/catalog.ts";
-import { normalCollation, viewOptions } from "../router/views.ts";
+} from "../cluster/router/catalog.ts";
+import { normalCollation, viewOptions } from "../cluster/router/views.ts";
+import { compileFilter } from "../query/filter/filter.ts";
+import { parseIndexSpec } from "../query/indexes/definition.ts";
 import { isProfile } from "../shard/data/catalog.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 import { visibleTo } from "./access/guard.ts";

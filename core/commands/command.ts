@@ -2,8 +2,8 @@
 import type { MaybePromise } from "../base/pace.ts";
 import type { Reply, Request } from "../base/request.ts";
 import { type Doc, doc, type Literal, type Value } from "../base/values.ts";
-import type { Operation } from "../router/operation.ts";
-import type { Router } from "../router/router.ts";
+import type { Operation } from "../cluster/router/operation.ts";
+import type { Router } from "../cluster/router/router.ts";
 import type { Verbosity } from "../shard/messages.ts";
 import type { ArgumentTypes, Parsed } from "./arguments.ts";
 import type { Service } from "./service.ts";

@@ -3,10 +3,10 @@ import { compareTimestamps } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import type { Request } from "../base/request.ts";
 import { type Doc, firstName, isDoc, isNumeric, Timestamp, toNumber, typeName, type Value } from "../base/values.ts";
-import { checkDatabaseName, checkNamespace } from "../config/namespace.ts";
-import { privateSessionId } from "../router/identity.ts";
-import { directMember, type Operation } from "../router/operation.ts";
-import type { Router } from "../router/router.ts";
+import { checkDatabaseName, checkNamespace } from "../cluster/config/namespace.ts";
+import { privateSessionId } from "../cluster/router/identity.ts";
+import { directMember, type Operation } from "../cluster/router/operation.ts";
+import type { Router } from "../cluster/router/router.ts";
 import { authorize, requireLogin } from "./access/guard.ts";
 import {
   ArgumentParser,

@@ -1,7 +1,7 @@
 import { fail } from "../base/errors.ts";
 import { andThen } from "../base/pace.ts";
 import { doc, firstName } from "../base/values.ts";
-import { MONGODB_VERSION } from "../config/topology.ts";
+import { MONGODB_VERSION } from "../cluster/config/topology.ts";
 import { object, oneOf, required } from "./arguments.ts";
 import { type Commands, command } from "./command.ts";
 import { prepareCall } from "./dispatch.ts";

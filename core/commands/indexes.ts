@@ -1,9 +1,9 @@
 import { fail } from "../base/errors.ts";
 import { type Doc, isDoc, isNumeric, toNumber } from "../base/values.ts";
+import { describeCollection } from "../cluster/router/catalog.ts";
+import type { CommitQuorum } from "../cluster/router/commit-quorum.ts";
+import { createIndexes, dropIndexes } from "../cluster/router/indexes.ts";
 import { inListedOrder } from "../query/indexes/options.ts";
-import { describeCollection } from "../router/catalog.ts";
-import type { CommitQuorum } from "../router/commit-quorum.ts";
-import { createIndexes, dropIndexes } from "../router/indexes.ts";
 import { type Argument, anything, arrayOf, flag, objects, refused, required, text, wrongType } from "./arguments.ts";
 import { type Commands, command, reply } from "./command.ts";
 import { cursorOptions, replyWithList } from "./reads.ts";

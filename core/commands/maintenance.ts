@@ -6,8 +6,8 @@ import { fail, hasCode, unsupported } from "../base/errors.ts";
 import { scatter } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { Binary, doc, isNumeric, toNumber } from "../base/values.ts";
-import { exclusively, holdersOf } from "../router/catalog.ts";
-import { find } from "../router/reads.ts";
+import { exclusively, holdersOf } from "../cluster/router/catalog.ts";
+import { find } from "../cluster/router/reads.ts";
 import { count, flag, refused, text } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 

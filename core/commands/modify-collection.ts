@@ -5,9 +5,9 @@ import { formatValue } from "../base/format.ts";
 import { scatter } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, integer, isNumeric, isTruthy, type Numeric, toNumber } from "../base/values.ts";
-import { exclusively, holdersOf, storeView } from "../router/catalog.ts";
-import { checkShardKeyIndex, checkUniqueness, lookUpIndex } from "../router/indexes.ts";
-import { type View, viewsNamespace } from "../router/views.ts";
+import { exclusively, holdersOf, storeView } from "../cluster/router/catalog.ts";
+import { checkShardKeyIndex, checkUniqueness, lookUpIndex } from "../cluster/router/indexes.ts";
+import { type View, viewsNamespace } from "../cluster/router/views.ts";
 import { type Argument, anything, count, flag, number, object, type Parsed, struct, text } from "./arguments.ts";
 import { imagesOption, withImages } from "./change-streams.ts";
 import {

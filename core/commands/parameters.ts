@@ -3,8 +3,8 @@
 import { fail } from "../base/errors.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, firstName, isDoc, isTruthy, type Value } from "../base/values.ts";
-import { MONGODB_VERSION } from "../config/topology.ts";
-import type { Router } from "../router/router.ts";
+import { MONGODB_VERSION } from "../cluster/config/topology.ts";
+import type { Router } from "../cluster/router/router.ts";
 import { ACCESS_PARAMETERS } from "./access/parameters.ts";
 import { count, required } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";

@@ -1,8 +1,8 @@
 // The commands that clear the plan cache, which `$planCacheStats` lists, and those of index filters.
 import { fail } from "../base/errors.ts";
 import { type Doc, doc, isDoc, type Value } from "../base/values.ts";
-import { visitIndexFilters, visitPlanCaches } from "../router/plan-cache.ts";
-import { normalCollation } from "../router/views.ts";
+import { visitIndexFilters, visitPlanCaches } from "../cluster/router/plan-cache.ts";
+import { normalCollation } from "../cluster/router/views.ts";
 import type { IndexFilter } from "../shard/read/index-filters.ts";
 import type { ShapeExample } from "../shard/read/plan-cache.ts";
 import { array, object, type Parsed } from "./arguments.ts";

@@ -6,16 +6,9 @@ import { formatValue } from "../base/format.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, integer, isDoc, isNumeric, toNumber, type Value } from "../base/values.ts";
-import { evaluateVariables } from "../query/expression/expression.ts";
-import { checkDistanceUse } from "../query/geo/distance-use.ts";
-import { SESSION_VARIABLE } from "../query/javascript/session.ts";
-import { wholeNumber } from "../query/pipeline/options.ts";
-import { outputNamespaceOf } from "../query/pipeline/pipeline.ts";
-import { evaluated, runSliced, withinDeadline } from "../query/slicing.ts";
-import { checkScoreUse, readsMetadata } from "../query/text/score-use.ts";
-import { type Aggregation, aggregate, checkAggregationTarget } from "../router/aggregation.ts";
-import { type CursorOptions, DEFAULT_BATCH_SIZE } from "../router/cursors.ts";
-import { explainAggregation, explainQuery } from "../router/explain.ts";
+import { type Aggregation, aggregate, checkAggregationTarget } from "../cluster/router/aggregation.ts";
+import { type CursorOptions, DEFAULT_BATCH_SIZE } from "../cluster/router/cursors.ts";
+import { explainAggregation, explainQuery } from "../cluster/router/explain.ts";
 import {
   type Count,
   count as countDocuments,
@@ -24,8 +17,15 @@ import {
   type Find,
   find,
   tail,
-} from "../router/reads.ts";
-import { ANY_SIZE, BatchStream, type Stream } from "../router/streams.ts";
+} from "../cluster/router/reads.ts";
+import { ANY_SIZE, BatchStream, type Stream } from "../cluster/router/streams.ts";
+import { evaluateVariables } from "../query/expression/expression.ts";
+import { checkDistanceUse } from "../query/geo/distance-use.ts";
+import { SESSION_VARIABLE } from "../query/javascript/session.ts";
+import { wholeNumber } from "../query/pipeline/options.ts";
+import { outputNamespaceOf } from "../query/pipeline/pipeline.ts";
+import { evaluated, runSliced, withinDeadline } from "../query/slicing.ts";
+import { checkScoreUse, readsMetadata } from "../query/text/score-use.ts";
 import {
   type Argument,
   anything,

@@ -5,12 +5,12 @@ import { fail } from "../base/errors.ts";
 import { attempt, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, firstName, isDoc, JavaScript, type Value } from "../base/values.ts";
+import { aggregateSource } from "../cluster/router/aggregation.ts";
+import type { Router } from "../cluster/router/router.ts";
 import { MIN_HEAP_MB } from "../query/javascript/machine.ts";
 import { ScriptSession, ScriptsNotLoaded } from "../query/javascript/session.ts";
 import { drain } from "../query/pipeline/pipeline.ts";
 import { evaluated, runSliced } from "../query/slicing.ts";
-import { aggregateSource } from "../router/aggregation.ts";
-import type { Router } from "../router/router.ts";
 import { count, flag, required } from "./arguments.ts";
 import type { Call, Command } from "./command.ts";
 

@@ -1,6 +1,6 @@
 // What the server is doing, and what it can do.
 import { doc, isTruthy } from "../base/values.ts";
-import { currentOperations } from "../router/server-state.ts";
+import { currentOperations } from "../cluster/router/server-state.ts";
 import { number, required } from "./arguments.ts";
 import { matching } from "./collections.ts";
 import { type Commands, command, reply } from "./command.ts";

@@ -1,26 +1,26 @@
 // An open cluster, as the two doors see it.
 
-import type { Disk, DiskFile } from "../../bindings/disk/disk.ts";
-import { fileDisk } from "../../bindings/disk/files.ts";
-import type { ReadOnlyDisk } from "../../bindings/disk/read-only.ts";
+import type { Disk, DiskFile } from "../../bindings/host/disk.ts";
+import { fileDisk } from "../../bindings/host/files.ts";
+import type { ReadOnlyDisk } from "../../bindings/host/read-only.ts";
 import { type Clock, systemClock } from "../base/clock.ts";
 import { DatabaseError, toDatabaseError } from "../base/errors.ts";
 import { LogBook, type LogOptions } from "../base/log.ts";
 import { release } from "../base/pace.ts";
 import { type Doc, doc, type Literal, ObjectId } from "../base/values.ts";
-import { Cluster } from "../cluster/cluster.ts";
-import { committedCopies, recoverRelocations } from "../cluster/relocation.ts";
+import { ConfigStore } from "../cluster/config/config-store.ts";
+import { type Addresses, checkTopologyOptions, type MemberName, Topology } from "../cluster/config/topology.ts";
+import { Cluster } from "../cluster/placement/cluster.ts";
+import { committedCopies, recoverRelocations } from "../cluster/placement/relocation.ts";
+import type { AccessPolicy } from "../cluster/router/identity.ts";
+import type { Client, Port } from "../cluster/router/operation.ts";
+import { recoverCatalog } from "../cluster/router/recovery.ts";
+import { Router } from "../cluster/router/router.ts";
 import { recoverTransactions } from "../cluster/transactions/coordinator.ts";
 import { Transactions } from "../cluster/transactions/transactions.ts";
-import { ConfigStore } from "../config/config-store.ts";
-import { type Addresses, checkTopologyOptions, type MemberName, Topology } from "../config/topology.ts";
 import { type BackupResult, writeBackup } from "../replication/backup.ts";
 import { ShardHost } from "../replication/host.ts";
 import { type ClusterImage, copyToMemory, type Pieces, type Purpose } from "../replication/image.ts";
-import type { AccessPolicy } from "../router/identity.ts";
-import type { Client, Port } from "../router/operation.ts";
-import { recoverCatalog } from "../router/recovery.ts";
-import { Router } from "../router/router.ts";
 import { Connection } from "./connection.ts";
 import { Observer } from "./monitoring/observe.ts";
 import { applyRouterParameters, withoutRouterParameters } from "./parameters.ts";

@@ -2,9 +2,9 @@
 import { UUID } from "bson";
 import type { Reply } from "../base/request.ts";
 import type { Binary } from "../base/values.ts";
-import { SESSION_TIMEOUT_MINUTES } from "../router/cursors.ts";
-import { isSameUser, privateSessionId } from "../router/identity.ts";
-import type { Operation } from "../router/operation.ts";
+import { SESSION_TIMEOUT_MINUTES } from "../cluster/router/cursors.ts";
+import { isSameUser, privateSessionId } from "../cluster/router/identity.ts";
+import type { Operation } from "../cluster/router/operation.ts";
 import { arrayOf, binary, required, struct, text } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 

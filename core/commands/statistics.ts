@@ -7,8 +7,7 @@ import { scatter, scatterPaced } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { sum } from "../base/sum.ts";
 import { type Doc, doc, double, MIN_KEY } from "../base/values.ts";
-import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
-import type { Shard } from "../replication/shard.ts";
+import { databaseOf, isInternalDatabase } from "../cluster/config/namespace.ts";
 import {
   describeStorage,
   indexBytesOf,
@@ -16,7 +15,8 @@ import {
   statsByShard,
   statsOfDatabase,
   totalStats,
-} from "../router/statistics.ts";
+} from "../cluster/router/statistics.ts";
+import type { Shard } from "../replication/shard.ts";
 import { visibleTo } from "./access/guard.ts";
 import { type Argument, count, flag, nonEmpty, object } from "./arguments.ts";
 import { matching } from "./collections.ts";

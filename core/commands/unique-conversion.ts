@@ -3,9 +3,9 @@
 import { fail } from "../base/errors.ts";
 import { scatter } from "../base/pace.ts";
 import { type Doc, isTruthy } from "../base/values.ts";
+import type { Holder } from "../cluster/router/catalog.ts";
+import type { Route } from "../cluster/router/router.ts";
 import { parseIndexSpec } from "../query/indexes/definition.ts";
-import type { Holder } from "../router/catalog.ts";
-import type { Route } from "../router/router.ts";
 import type { Call } from "./command.ts";
 
 interface Uniqueness {

@@ -6,10 +6,10 @@ import { type DatabaseError, fail, hasCode, toDatabaseError } from "../base/erro
 import { andThen, attempt, type MaybePromise, repeat } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, firstName, integer, isDoc, type Value } from "../base/values.ts";
+import { type Delete, remove, type Update, update } from "../cluster/router/changes.ts";
+import { explainQuery } from "../cluster/router/explain.ts";
+import { type InsertOptions, insert } from "../cluster/router/inserts.ts";
 import { isConflict, isFailover } from "../cluster/transactions/errors.ts";
-import { type Delete, remove, type Update, update } from "../router/changes.ts";
-import { explainQuery } from "../router/explain.ts";
-import { type InsertOptions, insert } from "../router/inserts.ts";
 import type { ChangeResult, InsertResult, WriteError } from "../shard/messages.ts";
 import {
   type Argument,

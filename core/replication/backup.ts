@@ -1,10 +1,10 @@
 // Writes a backup: a directory of data files that are built from the pieces of an image (image.ts).
 import { join, resolve } from "node:path";
-import type { Disk } from "../../bindings/disk/disk.ts";
-import { hasSystemCode } from "../../bindings/disk/system-error.ts";
-import { Engine } from "../../bindings/engine.ts";
+import { Engine } from "../../bindings/engine/engine.ts";
+import { DATA_SUFFIX, DRAFT_SUFFIX } from "../../bindings/engine/store-files.ts";
+import type { Disk } from "../../bindings/host/disk.ts";
+import { hasSystemCode } from "../../bindings/host/system-error.ts";
 import { FileBuilder } from "../../bindings/inspect/rewrite.ts";
-import { DATA_SUFFIX, DRAFT_SUFFIX } from "../../bindings/store-files.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
 import { mustYield, nextSlice } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";

@@ -1,8 +1,8 @@
 // Owns a cluster's directory and its shards.
 
-import type { Disk, DiskFile } from "../../bindings/disk/disk.ts";
-import { fileDisk } from "../../bindings/disk/files.ts";
-import type { ReadOnlyDisk } from "../../bindings/disk/read-only.ts";
+import type { Disk, DiskFile } from "../../bindings/host/disk.ts";
+import { fileDisk } from "../../bindings/host/files.ts";
+import type { ReadOnlyDisk } from "../../bindings/host/read-only.ts";
 import { type Clock, systemClock } from "../base/clock.ts";
 import { ClusterTime } from "../base/cluster-time.ts";
 import { fail, unsupported } from "../base/errors.ts";

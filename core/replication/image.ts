@@ -2,8 +2,8 @@
 // process at that moment would have left, and opening it settles the migrations and transactions that were under way.
 //
 // A clone takes the stores' pages as they are. A backup takes only their live data, from one member of each shard.
-import type { DiskFile } from "../../bindings/disk/disk.ts";
-import { MemoryDisk } from "../../bindings/disk/memory.ts";
+import type { DiskFile } from "../../bindings/host/disk.ts";
+import { MemoryDisk } from "../../bindings/host/memory.ts";
 import { type Extent, Image } from "../../bindings/inspect/image.ts";
 import { fail } from "../base/errors.ts";
 import { mustYield, nextSlice } from "../base/pace.ts";

@@ -3,9 +3,9 @@
 // It leaves out orphans, which may have been deleted at their new shard; the oplog up to its last update, delete or
 // drop; the records of retryable writes, which have documents in them; archived events; and the trees of unfinished work.
 
+import { RECORD_ID_BYTES, recordKey, type TreeEntry, type TreeId } from "../../bindings/engine/view.ts";
 import type { TreeKind } from "../../bindings/inspect/pages.ts";
 import { creations, puts } from "../../bindings/inspect/rewrite.ts";
-import { RECORD_ID_BYTES, recordKey, type TreeEntry, type TreeId } from "../../bindings/view.ts";
 import { decode } from "../base/decode.ts";
 import { encode } from "../base/encode.ts";
 import { doc, firstName } from "../base/values.ts";

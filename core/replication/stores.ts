@@ -1,11 +1,11 @@
 // Opens the stores of one thread, on one engine.
 
-import type { DiskFile } from "../../bindings/disk/disk.ts";
-import { MemoryDisk } from "../../bindings/disk/memory.ts";
-import { DurableStore, type Schedule } from "../../bindings/durable-store.ts";
-import { Engine } from "../../bindings/engine.ts";
-import { Store } from "../../bindings/store.ts";
-import type { StoreLocation } from "../../bindings/store-files.ts";
+import { DurableStore, type Schedule } from "../../bindings/engine/durable-store.ts";
+import { Engine } from "../../bindings/engine/engine.ts";
+import { Store } from "../../bindings/engine/store.ts";
+import type { StoreLocation } from "../../bindings/engine/store-files.ts";
+import type { DiskFile } from "../../bindings/host/disk.ts";
+import { MemoryDisk } from "../../bindings/host/memory.ts";
 import type { Clock } from "../base/clock.ts";
 import { ClusterTime } from "../base/cluster-time.ts";
 import { LogBook } from "../base/log.ts";

@@ -1,5 +1,5 @@
 // What every new document must be, checked before it is routed. Documents that have an `_id` are not copied.
-import { kernel } from "../../bindings/kernel.ts";
+import { kernel } from "../../bindings/engine/kernel.ts";
 import { type Batch, joinDocuments, splitBatch } from "../base/batch.ts";
 import { decodeValue, nameEnd, readInt32, valueSize } from "../base/decode.ts";
 import { encode } from "../base/encode.ts";

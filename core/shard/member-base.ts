@@ -1,6 +1,6 @@
 // What a member holds, how it starts and stops, and how it runs a read or a write. member.ts has the requests.
 
-import type { Store } from "../../bindings/store.ts";
+import type { Store } from "../../bindings/engine/store.ts";
 import type { Clock } from "../base/clock.ts";
 import type { ClusterTime } from "../base/cluster-time.ts";
 import { DatabaseError, fail } from "../base/errors.ts";

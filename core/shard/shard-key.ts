@@ -1,6 +1,6 @@
 // A shard key, and the sorting of documents by the chunks that it puts them in.
-import { kernel } from "../../bindings/kernel.ts";
-import { describeBounds } from "../../bindings/programs.ts";
+import { kernel } from "../../bindings/engine/kernel.ts";
+import { describeBounds } from "../../bindings/engine/programs.ts";
 import { type Batch, EMPTY_BATCH } from "../base/batch.ts";
 import { readInt32 } from "../base/decode.ts";
 import { BsonWriter } from "../base/encode.ts";

@@ -1,6 +1,6 @@
 // A member's own port shows orphans, but takes no write that the cluster would never read.
 import { describe, expect, onTestFinished, test } from "vitest";
-import { type Client, type Db, open } from "../../core/index.ts";
+import { type Client, type Db, open } from "../../core/doors/index.ts";
 
 const ROWS = [-2, -1, 1, 2].map((k) => ({ _id: k, k, n: 0 }));
 

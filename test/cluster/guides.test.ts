@@ -15,6 +15,6 @@ test.each(["replication", "sharding"])("the examples of docs/%s.md run as one pr
   onTestFinished(() => rmSync(folder, { recursive: true }));
   const program = join(folder, "guide.mjs");
   const source = examples.join("\n").replace('"shardlite/testing"', '"../../../core/testing/index.ts"');
-  writeFileSync(program, source.replace('"shardlite"', '"../../../core/index.ts"'));
+  writeFileSync(program, source.replace('"shardlite"', '"../../../core/doors/index.ts"'));
   await import(program);
 });

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { open } from "../../core/index.ts";
+import { open } from "../../core/doors/index.ts";
 
 test("the range deleter passes over orphans that someone else has deleted meanwhile", async () => {
   const client = await open(":memory:", {

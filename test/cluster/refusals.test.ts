@@ -1,8 +1,8 @@
 import { readdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { open } from "../../core/index.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
+import { open } from "../../core/doors/index.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
 
 const nest = (depth: number): object => (depth === 0 ? { leaf: 1 } : { down: nest(depth - 1) });
 

@@ -3,8 +3,8 @@
 import { execFileSync } from "node:child_process";
 import type { Worker } from "node:worker_threads";
 import { expect, test } from "vitest";
-import { Decimal128, Long, open } from "../../core/index.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
+import { Decimal128, Long, open } from "../../core/doors/index.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
 
 const documents = Array.from({ length: 2000 }, (_, _id) => ({
   _id,

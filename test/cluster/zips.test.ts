@@ -4,8 +4,8 @@
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import zipcodes from "zipcodes";
-import { open } from "../../core/index.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
+import { open } from "../../core/doors/index.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
 
 const zips = process.env.ZIPS_FILE
   ? readFileSync(process.env.ZIPS_FILE, "utf8")

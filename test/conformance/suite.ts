@@ -2,7 +2,7 @@
 import { join } from "node:path";
 import { MongoClient } from "mongodb";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { open } from "../../core/index.ts";
+import { open } from "../../core/doors/index.ts";
 import { agrees, readCases, runCase } from "./replay.mjs";
 
 const FILES = [

@@ -5,7 +5,7 @@ import { indexEntries } from "../../core/query/indexes/keys.ts";
 import { getMetadata } from "../../core/query/metadata.ts";
 import { parsePipeline, splitPipeline } from "../../core/query/pipeline/pipeline.ts";
 import { Random } from "../fuzz/random.mjs";
-import { codeOf, define, parse } from "../indexes/support.ts";
+import { codeOf, define, parse } from "../shard/indexes/support.ts";
 import { IndexedCollection } from "./indexed-collection.ts";
 
 type Pair = [number, number];

@@ -1,13 +1,13 @@
 // BSON that no driver writes must come through every rewrite and copy of its document byte for byte.
 import { serialize } from "bson";
 import { afterAll, beforeAll, expect, test } from "vitest";
-import { decodeText, encodeText } from "../../bindings/text.ts";
+import { decodeText, encodeText } from "../../bindings/engine/text.ts";
 import { compareStrings } from "../../core/base/compare.ts";
 import { decode } from "../../core/base/decode.ts";
 import { encode } from "../../core/base/encode.ts";
 import { regularized } from "../../core/base/irregular.ts";
-import { Binary, type Client, type Collection, type Document, open } from "../../core/index.ts";
-import { body, bodyOf, int32, message, RawClient, sequence } from "../wire/raw-client.ts";
+import { Binary, type Client, type Collection, type Document, open } from "../../core/doors/index.ts";
+import { body, bodyOf, int32, message, RawClient, sequence } from "../doors/wire/raw-client.ts";
 
 const sized = (content: string, extra: number): string => int32(content.length + extra).toString("latin1") + content;
 const text = (content: string): string => sized(`${content}\0`, 0);

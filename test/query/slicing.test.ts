@@ -1,13 +1,13 @@
 // Long evaluations must pause, must give the same answers however often they do, and must do no quadratic work.
 import fc from "fast-check";
 import { afterAll, beforeAll, beforeEach, describe, expect, test, vi } from "vitest";
-import * as programs from "../../bindings/programs.ts";
+import * as programs from "../../bindings/engine/programs.ts";
 import * as time from "../../core/base/clock.ts";
 import type { Collator } from "../../core/base/compare.ts";
 import * as pace from "../../core/base/pace.ts";
 import { sum } from "../../core/base/sum.ts";
 import { doc } from "../../core/base/values.ts";
-import { type Client, type Collection, Decimal128, type Document, open } from "../../core/index.ts";
+import { type Client, type Collection, Decimal128, type Document, open } from "../../core/doors/index.ts";
 import { makeCollator } from "../../core/query/collation/collator.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
 import { findText } from "../../core/query/find-text.ts";

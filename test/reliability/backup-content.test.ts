@@ -5,11 +5,11 @@ import type { Document } from "bson";
 import { expect, test } from "vitest";
 import { encodeBatch } from "../../core/base/batch.ts";
 import { doc } from "../../core/base/values.ts";
-import { type Client, open } from "../../core/index.ts";
-import { replicaSet } from "../../core/testing/index.ts";
+import { type Client, open } from "../../core/doors/index.ts";
+import { replicaSet } from "../../core/doors/testing/index.ts";
 import { backUp } from "../../core/tools/recovery/backup.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
-import { range, TestCluster, until } from "../sharding/support.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
+import { range, TestCluster, until } from "../cluster/placement/support.ts";
 import { problemsIn } from "./support.ts";
 
 const ERASED = "erased";

@@ -1,6 +1,6 @@
 import { spawnSync } from "node:child_process";
 import { expect, test } from "vitest";
-import { scratchDirectory } from "../bindings/scratch.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
 
 test("nothing that the application keeps of a closed cluster holds its memory", () => {
   const args = ["--expose-gc", "test/reliability/closed-clients.mjs", scratchDirectory()];

@@ -2,13 +2,13 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Document } from "bson";
 import { beforeAll, expect, test } from "vitest";
-import type { Disk } from "../../bindings/disk/disk.ts";
-import { MemoryDisk } from "../../bindings/disk/memory.ts";
-import type { Client } from "../../core/api/client.ts";
+import type { Disk } from "../../bindings/host/disk.ts";
+import { MemoryDisk } from "../../bindings/host/memory.ts";
+import type { Client } from "../../core/doors/api/client.ts";
 import { repairDirectory } from "../../core/tools/recovery/repair.ts";
 import { Source } from "../../core/tools/recovery/source.ts";
+import { range } from "../cluster/placement/support.ts";
 import { Random } from "../fuzz/random.mjs";
-import { range } from "../sharding/support.ts";
 import { copyOf, openOn, overwrite, PAGE, problemsIn, readFile, SILENT, seeds } from "./support.ts";
 import { itemOf, prepare } from "./workload.mjs";
 

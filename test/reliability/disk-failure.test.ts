@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
-import type { DirectoryLock } from "../../bindings/disk/disk.ts";
-import { type Fault, FaultyDisk } from "../../bindings/disk/faulty.ts";
-import { systemError } from "../../bindings/disk/system-error.ts";
+import type { DirectoryLock } from "../../bindings/host/disk.ts";
+import { type Fault, FaultyDisk } from "../../bindings/host/faulty.ts";
+import { systemError } from "../../bindings/host/system-error.ts";
 import { type Clock, systemClock } from "../../core/base/clock.ts";
 import { Random } from "../fuzz/random.mjs";
 import { Ledger } from "./ledger.mjs";

@@ -1,8 +1,8 @@
 // A process that ends without close() must leave no acknowledged write unsynced.
 import { spawnSync } from "node:child_process";
 import { expect, test } from "vitest";
-import { open } from "../../core/index.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
+import { open } from "../../core/doors/index.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
 
 /** It prints the shard journal's length at each blocking sync, and at the very end. No timed sync comes in time. */
 function program(threads: boolean, ending: string): string {

@@ -4,9 +4,9 @@ import { gunzipSync } from "node:zlib";
 import { type Document, Long, serialize, UUID } from "bson";
 import { MongoClient } from "mongodb";
 import { afterAll, beforeAll, expect, test } from "vitest";
-import { MemoryDisk } from "../../bindings/disk/memory.ts";
+import { MemoryDisk } from "../../bindings/host/memory.ts";
 import { systemClock } from "../../core/base/clock.ts";
-import type { TestCluster } from "../sharding/support.ts";
+import type { TestCluster } from "../cluster/placement/support.ts";
 import { COLLECTIONS, FIXTURE, SESSION_ID, USER } from "./fixture-content.mjs";
 import { openOn, overwrite, problemsIn } from "./support.ts";
 

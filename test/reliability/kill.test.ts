@@ -6,7 +6,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { afterAll, beforeAll, expect, test } from "vitest";
-import { open } from "../../core/index.ts";
+import { open } from "../../core/doors/index.ts";
 import { Random } from "../fuzz/random.mjs";
 import { Ledger } from "./ledger.mjs";
 import { problemsIn, seeds } from "./support.ts";

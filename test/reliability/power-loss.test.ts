@@ -1,7 +1,7 @@
 // Cuts the power under mixed work, twice for each seed, and sometimes again during recovery.
 // `npm run test:power-loss` runs 5,000 seeds, which come to 10,000 losses.
 import { afterAll, expect, test } from "vitest";
-import { FaultyDisk } from "../../bindings/disk/faulty.ts";
+import { FaultyDisk } from "../../bindings/host/faulty.ts";
 import { Random } from "../fuzz/random.mjs";
 import { Ledger } from "./ledger.mjs";
 import { openOn, problemsIn, seeds } from "./support.ts";

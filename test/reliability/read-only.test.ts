@@ -2,10 +2,10 @@ import { cpSync, existsSync, readdirSync, readFileSync, statSync } from "node:fs
 import { join } from "node:path";
 import type { Document } from "bson";
 import { expect, test } from "vitest";
-import { type Client, open } from "../../core/index.ts";
-import { ManualClock } from "../../core/testing/index.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
-import { range } from "../sharding/support.ts";
+import { type Client, open } from "../../core/doors/index.ts";
+import { ManualClock } from "../../core/doors/testing/index.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
+import { range } from "../cluster/placement/support.ts";
 
 const COUNT = 200;
 const items = (client: Client) => client.db("app").collection<{ _id: number } & Document>("items");

@@ -1,13 +1,13 @@
 // Seeded damage to pages and journals, also with checksums that fit it. `npm run fuzz:storage` runs a million cases.
 import { beforeAll, expect, test } from "vitest";
-import type { Disk } from "../../bindings/disk/disk.ts";
-import { MemoryDisk } from "../../bindings/disk/memory.ts";
-import { Engine } from "../../bindings/engine.ts";
+import { Engine } from "../../bindings/engine/engine.ts";
+import { StorageError } from "../../bindings/engine/storage-error.ts";
+import type { Disk } from "../../bindings/host/disk.ts";
+import { MemoryDisk } from "../../bindings/host/memory.ts";
 import { auditPages } from "../../bindings/inspect/audit.ts";
 import { Image } from "../../bindings/inspect/image.ts";
 import { SalvagedStore } from "../../bindings/inspect/salvage.ts";
-import { StorageError } from "../../bindings/storage-error.ts";
-import { contentOf, isSame, openStore } from "../engine/stores.ts";
+import { contentOf, isSame, openStore } from "../bindings/engine/stores.ts";
 import { Random } from "../fuzz/random.mjs";
 import { copyOf, overwrite, PAGE, readFile, seeds } from "./support.ts";
 

@@ -1,10 +1,10 @@
-import type { Disk } from "../../bindings/disk/disk.ts";
-import { MemoryDisk } from "../../bindings/disk/memory.ts";
+import type { Disk } from "../../bindings/host/disk.ts";
+import { MemoryDisk } from "../../bindings/host/memory.ts";
 import type { ServiceOptions } from "../../core/commands/service.ts";
 import { checkDirectory } from "../../core/tools/recovery/check.ts";
 import { Source } from "../../core/tools/recovery/source.ts";
 import type { Reporter } from "../../core/tools/transfer/reporter.ts";
-import { TestCluster } from "../sharding/support.ts";
+import { TestCluster } from "../cluster/placement/support.ts";
 
 export const SILENT: Reporter = { progress() {}, note() {}, problem() {} };
 export const PAGE = 16384;

@@ -1,17 +1,17 @@
 import { expect, test } from "vitest";
-import { compactStore } from "../../bindings/compaction.ts";
-import { MemoryDisk } from "../../bindings/disk/memory.ts";
+import { compactStore } from "../../bindings/engine/compaction.ts";
+import { recordKey } from "../../bindings/engine/view.ts";
+import { MemoryDisk } from "../../bindings/host/memory.ts";
 import { auditPages } from "../../bindings/inspect/audit.ts";
 import { Image } from "../../bindings/inspect/image.ts";
-import { recordKey } from "../../bindings/view.ts";
 import { encodeBatch } from "../../core/base/batch.ts";
 import { encodeKey } from "../../core/base/keys.ts";
 import { doc } from "../../core/base/values.ts";
-import { open } from "../../core/index.ts";
+import { open } from "../../core/doors/index.ts";
 import type { Member } from "../../core/shard/member.ts";
-import { contentOf, isSame, openStore, sorted } from "../engine/stores.ts";
+import { contentOf, isSame, openStore, sorted } from "../bindings/engine/stores.ts";
+import { range, type TestCluster } from "../cluster/placement/support.ts";
 import { seededRandom } from "../fuzz/random.mjs";
-import { range, type TestCluster } from "../sharding/support.ts";
 import { openOn, overwrite, problemsIn, readFile, seeds } from "./support.ts";
 
 function datasetOf({ shards: [shard] }: TestCluster): Member["dataset"] {

@@ -1,9 +1,9 @@
 // One request must not become one journal record, which the engine holds in its memory, however large it is.
 import { expect, onTestFinished, test, vi } from "vitest";
-import { Journal } from "../../bindings/journal.ts";
-import { type Collection, type Db, open } from "../../core/index.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
-import { range } from "../router/cluster.ts";
+import { Journal } from "../../bindings/engine/journal.ts";
+import { type Collection, type Db, open } from "../../core/doors/index.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
+import { range } from "../cluster/router/cluster.ts";
 
 const MEGABYTE = 2 ** 20;
 /** Each has two megabytes of keys in the index on `a` and `body`. */

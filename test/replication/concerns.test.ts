@@ -2,9 +2,9 @@ import { type Document, Long, Timestamp, UUID } from "bson";
 import { MongoClient } from "mongodb";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { nextTurn } from "../../core/base/pace.ts";
-import { replicaSet } from "../../core/testing/index.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
-import { Cluster, range } from "../router/cluster.ts";
+import { replicaSet } from "../../core/doors/testing/index.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
+import { Cluster, range } from "../cluster/router/cluster.ts";
 import { type Item, idsIn, setUp } from "./support.ts";
 
 const ALONE = { writeConcern: { w: 1 } };

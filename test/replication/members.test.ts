@@ -3,8 +3,8 @@ import { join } from "node:path";
 import { type Document, deserialize } from "bson";
 import { describe, expect, test } from "vitest";
 import { splitBatch } from "../../core/base/batch.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
-import { range } from "../router/cluster.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
+import { range } from "../cluster/router/cluster.ts";
 import { idsIn, type Setup, setUp } from "./support.ts";
 
 const ALONE = { writeConcern: { w: 1 } };

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { scratchDirectory } from "../bindings/scratch.ts";
-import { range } from "../router/cluster.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
+import { range } from "../cluster/router/cluster.ts";
 import { type Item, idsIn, setUp } from "./support.ts";
 
 test("one member keeps an oplog from its first read on, in MongoDB's shape", async () => {

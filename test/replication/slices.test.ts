@@ -1,7 +1,7 @@
 // A member that catches up or rolls back lets the event loop turn, however much each entry makes it do.
 import { expect, onTestFinished, test, vi } from "vitest";
 import * as pace from "../../core/base/pace.ts";
-import { range } from "../router/cluster.ts";
+import { range } from "../cluster/router/cluster.ts";
 import { type Setup, setUp } from "./support.ts";
 
 const ALONE = { writeConcern: { w: 1 } };

@@ -1,8 +1,8 @@
 import type { Document } from "bson";
 import { onTestFinished } from "vitest";
-import type { OpenOptions } from "../../core/api/open.ts";
-import { type Client, type Collection, open } from "../../core/index.ts";
-import { ManualClock, type ReplicaSetControl, replicaSet } from "../../core/testing/index.ts";
+import type { OpenOptions } from "../../core/doors/api/open.ts";
+import { type Client, type Collection, open } from "../../core/doors/index.ts";
+import { ManualClock, type ReplicaSetControl, replicaSet } from "../../core/doors/testing/index.ts";
 
 export interface Item extends Document {
   _id: number | string;

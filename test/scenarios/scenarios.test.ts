@@ -1,6 +1,6 @@
 // Runs the acceptance scenarios through the wire door, each file on a cluster of its own.
 import { afterAll, beforeAll, describe, test } from "vitest";
-import { open } from "../../core/index.ts";
+import { open } from "../../core/doors/index.ts";
 import { openCluster } from "./helpers.mjs";
 
 const FILES = [

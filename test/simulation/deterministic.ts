@@ -6,7 +6,7 @@ import crypto from "node:crypto";
 import { syncBuiltinESMExports } from "node:module";
 import { ObjectId } from "bson";
 import { expect, onTestFinished } from "vitest";
-import { Contents } from "../../bindings/disk/contents.ts";
+import { Contents } from "../../bindings/host/contents.ts";
 import * as time from "../../core/base/clock.ts";
 import { nextTurn } from "../../core/base/pace.ts";
 import { shouldPause } from "../../core/query/slicing.ts";

@@ -1,7 +1,7 @@
 // Crashes, partitions, elections and reconfigurations. No term may have two primaries, and all members end up equal.
 import assert from "node:assert/strict";
 import type { Control } from "../../core/replication/set/state.ts";
-import type { Plain } from "../router/cluster.ts";
+import type { Plain } from "../cluster/router/cluster.ts";
 import type { Action, Workload, World } from "./world.ts";
 
 const MOST_MEMBERS = 5;

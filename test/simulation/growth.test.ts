@@ -2,11 +2,11 @@
 // changes and writes each time, though the sockets may interleave them differently. FIRST_SEED sets the first seed.
 import { type ChangeStream, type Collection, MongoClient } from "mongodb";
 import { expect, onTestFinished, test } from "vitest";
-import { type Client, open } from "../../core/index.ts";
-import { replicaSet } from "../../core/testing/index.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
+import { type Client, open } from "../../core/doors/index.ts";
+import { replicaSet } from "../../core/doors/testing/index.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
+import { range } from "../cluster/router/cluster.ts";
 import { Random } from "../fuzz/random.mjs";
-import { range } from "../router/cluster.ts";
 
 const SEEDS = Number(process.env.SEEDS ?? 6);
 const FIRST_SEED = Number(process.env.FIRST_SEED ?? 1);

@@ -1,7 +1,7 @@
 // `npm run simulate` runs 2,000 seeds, and `npm run simulate -- 500` runs 500. FIRST_SEED sets the first.
 import { expect, test, vi } from "vitest";
 import { Group } from "../../core/replication/set/group.ts";
-import { range } from "../router/cluster.ts";
+import { range } from "../cluster/router/cluster.ts";
 import { deterministically, expectSameRunTwice } from "./deterministic.ts";
 import { faults } from "./faults.ts";
 import { World } from "./world.ts";

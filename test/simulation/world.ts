@@ -1,10 +1,10 @@
 // A cluster on a faulty disk and a manual clock, and a seeded run of workloads against it.
-import { FaultyDisk } from "../../bindings/disk/faulty.ts";
+import { FaultyDisk } from "../../bindings/host/faulty.ts";
 import { nextTurn } from "../../core/base/pace.ts";
 import { Service, type ServiceOptions } from "../../core/commands/service.ts";
+import { ManualClock } from "../../core/doors/testing/index.ts";
 import type { Control, SetStatus } from "../../core/replication/set/state.ts";
-import { ManualClock } from "../../core/testing/index.ts";
-import { Cluster } from "../router/cluster.ts";
+import { Cluster } from "../cluster/router/cluster.ts";
 
 export type Action = readonly [weight: number, act: () => unknown];
 

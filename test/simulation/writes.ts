@@ -1,7 +1,7 @@
 // Writers and majority readers. What a majority has acknowledged or shown must last, and a retry must apply once.
 import assert from "node:assert/strict";
 import { UUID } from "bson";
-import type { Cluster, Plain } from "../router/cluster.ts";
+import type { Cluster, Plain } from "../cluster/router/cluster.ts";
 import type { Workload, World } from "./world.ts";
 
 const MAJORITY = { w: "majority" };

@@ -7,14 +7,14 @@ import { DatabaseError } from "../../core/base/errors.ts";
 import type { Request } from "../../core/base/request.ts";
 import { type Doc, doc, firstName, ObjectId } from "../../core/base/values.ts";
 import { Connection } from "../../core/commands/connection.ts";
-import { replicaSet } from "../../core/testing/index.ts";
+import { replicaSet } from "../../core/doors/testing/index.ts";
 import { advise } from "../../core/tools/advise/advise.ts";
 import { exportFile } from "../../core/tools/export/export.ts";
 import { importFile } from "../../core/tools/import/import.ts";
 import { migrate } from "../../core/tools/migrate/migrate.ts";
 import { LostPlaceError, Patience, resumingRead } from "../../core/tools/transfer/failover.ts";
-import { inApp, PASSWORD, serve } from "../access/support.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
+import { inApp, PASSWORD, serve } from "../commands/access/support.ts";
 import { fileOf, namesIn, recorder, served, withOption } from "./support.ts";
 
 const ROWS = '{"_id":1,"n":1}\n{"_id":2,"n":2}\n';

@@ -1,14 +1,14 @@
 import { runInNewContext } from "node:vm";
 import { type Document, EJSON } from "bson";
 import { expect, test } from "vitest";
-import { keyPattern } from "../../core/cli/file-arguments.ts";
-import { open } from "../../core/index.ts";
+import { open } from "../../core/doors/index.ts";
 import { type AdviseOptions, advise } from "../../core/tools/advise/advise.ts";
 import { reportFor } from "../../core/tools/advise/report.ts";
 import { scriptFor } from "../../core/tools/advise/summary.ts";
 import type { Advice, KeyAdvice } from "../../core/tools/advise/types.ts";
+import { keyPattern } from "../../core/tools/cli/file-arguments.ts";
 import { importFile } from "../../core/tools/import/import.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
 import { fileOf, recorder } from "./support.ts";
 
 const MARKUP = "<img src=x onerror=alert(1)>";

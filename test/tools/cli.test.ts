@@ -1,7 +1,7 @@
 // Runs the built program, which `npm test` keeps up to date.
 import { type SpawnSyncReturns, spawnSync } from "node:child_process";
 import { expect, test } from "vitest";
-import { scratchDirectory } from "../bindings/scratch.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
 
 function run(args: string[], input = ""): SpawnSyncReturns<string> {
   return spawnSync(process.execPath, ["dist/cli.cjs", ...args], { input, encoding: "utf8", timeout: 20_000 });

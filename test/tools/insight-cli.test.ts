@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { expect, onTestFinished, test } from "vitest";
 import { jsonLines } from "../../core/tools/display/text.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
 import { fileOf } from "./support.ts";
 
 const ESCAPES = "\x1b[2J\x9b";

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
-import { type Client, Long, MaxKey } from "../../core/index.ts";
+import { type Client, Long, MaxKey } from "../../core/doors/index.ts";
 import { migrate } from "../../core/tools/migrate/migrate.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
 import { namesIn, recorder, served } from "./support.ts";
 
 async function fill(client: Client, name: string, count: number): Promise<void> {

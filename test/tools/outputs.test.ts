@@ -3,14 +3,14 @@ import * as fs from "node:fs";
 import { open as openFile } from "node:fs/promises";
 import { join } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { open } from "../../core/index.ts";
+import { open } from "../../core/doors/index.ts";
 import { advise } from "../../core/tools/advise/advise.ts";
 import { exportFile } from "../../core/tools/export/export.ts";
 import { Outputs } from "../../core/tools/export/output.ts";
 import { importFile } from "../../core/tools/import/import.ts";
 import { migrate } from "../../core/tools/migrate/migrate.ts";
 import { openVantage } from "../../core/tools/status/vantage.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
 import { fileOf, namesIn, recorder, served } from "./support.ts";
 
 function write(paths: string[], inputs: string[] = []): Promise<void> {

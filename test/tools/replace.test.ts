@@ -4,13 +4,13 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { DatabaseError } from "../../core/base/errors.ts";
 import { type Doc, doc, firstName } from "../../core/base/values.ts";
-import type { Client } from "../../core/index.ts";
+import type { Client } from "../../core/doors/index.ts";
 import { exportFile } from "../../core/tools/export/export.ts";
 import { importFile } from "../../core/tools/import/import.ts";
 import { migrate } from "../../core/tools/migrate/migrate.ts";
 import { type Endpoint, openEndpoint, readAll, withEndpoint } from "../../core/tools/transfer/endpoint.ts";
 import { Load } from "../../core/tools/transfer/load.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
 import { fileOf, namesIn, recorder, served } from "./support.ts";
 
 const DROP = { drop: true };

@@ -2,12 +2,12 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { onTestFinished } from "vitest";
 import { decodeBatch } from "../../core/base/batch.ts";
-import { type Client, type OpenOptions, open } from "../../core/index.ts";
+import { type Client, type OpenOptions, open } from "../../core/doors/index.ts";
 import { toJson } from "../../core/tools/export/json.ts";
 import { openDocumentFile } from "../../core/tools/readers/file.ts";
 import type { ReadOptions } from "../../core/tools/readers/types.ts";
 import type { Reporter } from "../../core/tools/transfer/reporter.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
 
 /** A document with every type that the official driver can write, as it is exported. */
 export const COMMON_TYPES =

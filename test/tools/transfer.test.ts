@@ -2,10 +2,10 @@ import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { doc } from "../../core/base/values.ts";
-import { open } from "../../core/index.ts";
+import { open } from "../../core/doors/index.ts";
 import { type ExportOptions, exportFile } from "../../core/tools/export/export.ts";
 import { type ImportOptions, importFile } from "../../core/tools/import/import.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
 import { COMMON_TYPES, fileOf, recorder, withOption } from "./support.ts";
 
 async function filled(content: string, options: ImportOptions = {}): Promise<string> {

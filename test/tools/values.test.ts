@@ -14,7 +14,7 @@ import { tableText } from "../../core/tools/export/table.ts";
 import { importFile } from "../../core/tools/import/import.ts";
 import { migrate } from "../../core/tools/migrate/migrate.ts";
 import { parseExtendedJson } from "../../core/tools/readers/json-parser.ts";
-import { scratchDirectory } from "../bindings/scratch.ts";
+import { scratchDirectory } from "../bindings/host/scratch.ts";
 import { fileOf, read, recorder, served } from "./support.ts";
 
 const RUNS = Number(process.env.RUNS ?? 60);

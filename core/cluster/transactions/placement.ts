@@ -1,10 +1,10 @@
 // Where all databases and collections were at one time.
 
-import type { ConfigStore } from "../../config/config-store.ts";
-import { databaseOf, isInternalDatabase } from "../../config/namespace.ts";
-import type { RoutingTable } from "../../config/routing-table.ts";
 import type { Shard } from "../../replication/shard.ts";
-import type { Route } from "../../router/router.ts";
+import type { ConfigStore } from "../config/config-store.ts";
+import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
+import type { RoutingTable } from "../config/routing-table.ts";
+import type { Route } from "../router/router.ts";
 
 export class Placement {
   /** Until the routing or the set of shards changes. */

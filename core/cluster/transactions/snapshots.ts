@@ -6,11 +6,11 @@ import { andThen, attempt, finishing, type MaybePromise, release, scatter } from
 import { type Binary, doc, type Numeric, type Timestamp, toNumber } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
 import { sessionKey } from "../../replication/statements.ts";
-import type { Moment, OpenEnvelope } from "../../router/moment.ts";
-import type { Operation } from "../../router/operation.ts";
-import type { Route, Router } from "../../router/router.ts";
 import type { Retention } from "../../shard/transactions/messages.ts";
 import { chooseEvictions, FINISHED_BYTES, isMeasuringDue, type Standing } from "../../shard/transactions/retention.ts";
+import type { Moment, OpenEnvelope } from "../router/moment.ts";
+import type { Operation } from "../router/operation.ts";
+import type { Route, Router } from "../router/router.ts";
 import type { Coordinator } from "./coordinator.ts";
 import type { Placement } from "./placement.ts";
 

@@ -1,9 +1,9 @@
 // Enforces privileges on the commands of a client that has an access policy. The embedded door has none.
 import { fail } from "../../base/errors.ts";
 import { firstName } from "../../base/values.ts";
-import { isSameUser } from "../../router/identity.ts";
-import type { Operation } from "../../router/operation.ts";
-import type { Router } from "../../router/router.ts";
+import { isSameUser } from "../../cluster/router/identity.ts";
+import type { Operation } from "../../cluster/router/operation.ts";
+import type { Router } from "../../cluster/router/router.ts";
 import type { Call, Command } from "../command.ts";
 import { needsOf } from "./needs.ts";
 import { allows, EVERY_DATABASE, type Need, touches } from "./privileges.ts";

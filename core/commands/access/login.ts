@@ -2,9 +2,9 @@
 import { fail, hasCode } from "../../base/errors.ts";
 import { andThen, attempt, type MaybePromise } from "../../base/pace.ts";
 import { Binary, type Doc, doc, isDoc, isTruthy, type Value } from "../../base/values.ts";
-import { collectionOf, databaseOf } from "../../config/namespace.ts";
-import { isSameUser } from "../../router/identity.ts";
-import type { Client } from "../../router/operation.ts";
+import { collectionOf, databaseOf } from "../../cluster/config/namespace.ts";
+import { isSameUser } from "../../cluster/router/identity.ts";
+import type { Client } from "../../cluster/router/operation.ts";
 import { anything, flag, number, object, required, text } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
 import { describeGrants, describeRoles } from "./roles.ts";

@@ -2,8 +2,8 @@
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { type Doc, firstName, isDoc, isNullish, isNumeric, isTruthy, toNumber, type Value } from "../../base/values.ts";
-import { databaseOf } from "../../config/namespace.ts";
-import { isSameUser } from "../../router/identity.ts";
+import { databaseOf } from "../../cluster/config/namespace.ts";
+import { isSameUser } from "../../cluster/router/identity.ts";
 import type { Call, Command } from "../command.ts";
 import { pipelineNeeds, stagesNeeds } from "./pipeline-needs.ts";
 import { ANY_ACTION, allows, EVERY_DATABASE, isOrdinary, type Need, needsOn, touches } from "./privileges.ts";

@@ -1,7 +1,7 @@
 // What a pipeline needs, for each collection and each piece of the server's state that it reaches at any depth.
 import { fail } from "../../base/errors.ts";
 import { firstName, isDoc, isTruthy, type Value } from "../../base/values.ts";
-import { databaseOf } from "../../config/namespace.ts";
+import { databaseOf } from "../../cluster/config/namespace.ts";
 import { namedBy, subPipelinesOf } from "../../query/pipeline/namespaces.ts";
 import { ANY_ACTION, EVERY_DATABASE, type Need, needsOn } from "./privileges.ts";
 

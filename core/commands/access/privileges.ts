@@ -1,5 +1,5 @@
 // What a command needs, what a role grants, and whether the one covers the other.
-import { collectionOf, databaseOf } from "../../config/namespace.ts";
+import { collectionOf, databaseOf } from "../../cluster/config/namespace.ts";
 
 /** `on` is a collection's full name, a database's name or `EVERY_DATABASE`. Without it, it is the cluster. */
 export interface Need {

@@ -1,8 +1,8 @@
 // The users, who are the documents of `admin.system.users` in the config store. They serve every port of the cluster.
 import { Binary, type Doc, doc, isDoc, isTruthy, type Value } from "../../base/values.ts";
-import { type RoleName, type User, uidOf } from "../../router/identity.ts";
-import type { Client } from "../../router/operation.ts";
-import type { Router } from "../../router/router.ts";
+import { type RoleName, type User, uidOf } from "../../cluster/router/identity.ts";
+import type { Client } from "../../cluster/router/operation.ts";
+import type { Router } from "../../cluster/router/router.ts";
 import type { Grant } from "./privileges.ts";
 import { grantsOf } from "./roles.ts";
 import { type Mechanism, makeCredential } from "./scram.ts";

@@ -5,7 +5,7 @@ import { scatterPaced } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import { sum } from "../../base/sum.ts";
 import { DateTime, type Doc, doc, type Literal } from "../../base/values.ts";
-import { CollectionUsage, type Meter } from "../../router/monitoring/usage.ts";
+import { CollectionUsage, type Meter } from "../../cluster/router/monitoring/usage.ts";
 import { type Call, type Command, type Commands, reply } from "../command.ts";
 import { hostOf, MEGABYTE } from "./server-status.ts";
 

@@ -5,11 +5,11 @@ import { DatabaseError } from "../../base/errors.ts";
 import { attempt, type MaybePromise } from "../../base/pace.ts";
 import type { Reply, Request } from "../../base/request.ts";
 import { type Doc, firstName, isDoc, type Value } from "../../base/values.ts";
-import type { CommandTally, Counters } from "../../router/monitoring/counters.ts";
-import { sourceOf } from "../../router/monitoring/monitor.ts";
-import type { LatencyKind, UsageKind } from "../../router/monitoring/usage.ts";
-import type { Operation } from "../../router/operation.ts";
-import type { Router } from "../../router/router.ts";
+import type { CommandTally, Counters } from "../../cluster/router/monitoring/counters.ts";
+import { sourceOf } from "../../cluster/router/monitoring/monitor.ts";
+import type { LatencyKind, UsageKind } from "../../cluster/router/monitoring/usage.ts";
+import type { Operation } from "../../cluster/router/operation.ts";
+import type { Router } from "../../cluster/router/router.ts";
 import { commandTable } from "../table.ts";
 import { report } from "./report.ts";
 

@@ -2,9 +2,9 @@
 import { fail } from "../../base/errors.ts";
 import type { Reply } from "../../base/request.ts";
 import { type Doc, double, isDoc, isTruthy, type Value } from "../../base/values.ts";
+import { describeCollection } from "../../cluster/router/catalog.ts";
+import type { Profiling } from "../../cluster/router/monitoring/monitor.ts";
 import { compileFilter } from "../../query/filter/filter.ts";
-import { describeCollection } from "../../router/catalog.ts";
-import type { Profiling } from "../../router/monitoring/monitor.ts";
 import { isProfile, PROFILE_SUFFIX } from "../../shard/data/catalog.ts";
 import { anything, number, type Parsed, required } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";

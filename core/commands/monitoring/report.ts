@@ -7,11 +7,11 @@ import { andThen, attempt, type MaybePromise, scatter } from "../../base/pace.ts
 import type { Reply, Request } from "../../base/request.ts";
 import { sum } from "../../base/sum.ts";
 import { DateTime, type Doc, doc, firstName, integer, isDoc, type Literal } from "../../base/values.ts";
-import { withoutSecrets } from "../../router/identity.ts";
-import type { Profiling } from "../../router/monitoring/monitor.ts";
-import type { Operation } from "../../router/operation.ts";
-import type { Router } from "../../router/router.ts";
-import { OPERATION_KINDS } from "../../router/server-state.ts";
+import { withoutSecrets } from "../../cluster/router/identity.ts";
+import type { Profiling } from "../../cluster/router/monitoring/monitor.ts";
+import type { Operation } from "../../cluster/router/operation.ts";
+import type { Router } from "../../cluster/router/router.ts";
+import { OPERATION_KINDS } from "../../cluster/router/server-state.ts";
 import type { Work } from "../../shard/activity.ts";
 import { PROFILE_SUFFIX } from "../../shard/data/catalog.ts";
 

@@ -5,7 +5,7 @@
 // a driver on a forwarded port, which is the only one that it can reach.
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { DateTime, type Literal, ObjectId } from "../../base/values.ts";
-import { directMember, type Port } from "../../router/operation.ts";
+import { directMember, type Port } from "../../cluster/router/operation.ts";
 import type { Call } from "../command.ts";
 import { isListed, presentedSetName } from "./view.ts";
 

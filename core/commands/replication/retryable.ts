@@ -3,7 +3,7 @@ import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
 import { andThen, attempt, type MaybePromise } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import { firstName } from "../../base/values.ts";
-import type { Operation } from "../../router/operation.ts";
+import type { Operation } from "../../cluster/router/operation.ts";
 import { type Call, type Command, reply } from "../command.ts";
 
 const BATCH_COMMANDS = new Set(["insert", "update", "delete"]);

@@ -2,6 +2,7 @@
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { DateTime, type Doc, doc, type Literal, ObjectId, Timestamp } from "../../base/values.ts";
+import { directMember } from "../../cluster/router/operation.ts";
 import { describeOpTime, type OpTime } from "../../replication/oplog/optime.ts";
 import {
   isMajorityTheDefault,
@@ -13,7 +14,6 @@ import {
 } from "../../replication/set/config.ts";
 import { MEMBER_STATES, type MemberStatus, type SetStatus } from "../../replication/set/state.ts";
 import type { Shard } from "../../replication/shard.ts";
-import { directMember } from "../../router/operation.ts";
 import type { Call } from "../command.ts";
 
 type Fields = { [name: string]: Literal };

@@ -1,9 +1,9 @@
 // The commands that steer the balancer: its switch, its settings for a collection, and zones.
 import { fail } from "../../base/errors.ts";
-import { shardedTable } from "../../cluster/holdings.ts";
-import { addShardToZone, removeShardFromZone, updateZoneRange } from "../../cluster/zones.ts";
-import { databaseOf, isInternalDatabase } from "../../config/namespace.ts";
-import { chunkSizeOf, MAX_CHUNK_SIZE_MB, MEGABYTE } from "../../config/settings.ts";
+import { databaseOf, isInternalDatabase } from "../../cluster/config/namespace.ts";
+import { chunkSizeOf, MAX_CHUNK_SIZE_MB, MEGABYTE } from "../../cluster/config/settings.ts";
+import { shardedTable } from "../../cluster/placement/holdings.ts";
+import { addShardToZone, removeShardFromZone, updateZoneRange } from "../../cluster/placement/zones.ts";
 import { anything, flag, number, object, required, text } from "../arguments.ts";
 import type { Commands } from "../command.ts";
 import { type Fields, shardingCommand } from "./define.ts";

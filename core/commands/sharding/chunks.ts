@@ -3,7 +3,9 @@ import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import type { Reply } from "../../base/request.ts";
 import { type Doc, integer, Timestamp } from "../../base/values.ts";
-import { extendBound, formatBounds, isHighest, parseShardKey, wholeRange } from "../../cluster/bounds.ts";
+import type { ConfigStore } from "../../cluster/config/config-store.ts";
+import { MEGABYTE } from "../../cluster/config/settings.ts";
+import { extendBound, formatBounds, isHighest, parseShardKey, wholeRange } from "../../cluster/placement/bounds.ts";
 import {
   type ChunkChoice,
   chooseChunk,
@@ -13,7 +15,7 @@ import {
   setJumbo,
   splitAt,
   splitAtMedian,
-} from "../../cluster/chunks.ts";
+} from "../../cluster/placement/chunks.ts";
 import {
   MAJORITY,
   requireCollection,
@@ -22,14 +24,12 @@ import {
   shardedTable,
   shareOf,
   trackedTable,
-} from "../../cluster/holdings.ts";
-import { supportingIndex } from "../../cluster/key-indexes.ts";
-import type { MigrationOptions } from "../../cluster/migration.ts";
-import { completeRange } from "../../cluster/migrations.ts";
-import { awaitDeletions } from "../../cluster/orphans.ts";
-import type { ConfigStore } from "../../config/config-store.ts";
-import { MEGABYTE } from "../../config/settings.ts";
-import type { Operation } from "../../router/operation.ts";
+} from "../../cluster/placement/holdings.ts";
+import { supportingIndex } from "../../cluster/placement/key-indexes.ts";
+import type { MigrationOptions } from "../../cluster/placement/migration.ts";
+import { completeRange } from "../../cluster/placement/migrations.ts";
+import { awaitDeletions } from "../../cluster/placement/orphans.ts";
+import type { Operation } from "../../cluster/router/operation.ts";
 import { boolean, count, flag, nonEmpty, object, objects, type Parsed, required, text } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
 import { type Fields, lenient, shardingCommand } from "./define.ts";

@@ -1,9 +1,10 @@
 // The commands that give a database or a collection its place: its primary shard, or its shard key.
 import { fail, unsupported } from "../../base/errors.ts";
-import { describeAnalyzable, keyCharacteristics } from "../../cluster/analysis.ts";
-import { parseShardKey } from "../../cluster/bounds.ts";
-import { requireRecipient, requireShard, trackedTable } from "../../cluster/holdings.ts";
-import { checkKeyCollation } from "../../cluster/key-indexes.ts";
+import { checkDatabaseName } from "../../cluster/config/namespace.ts";
+import { describeAnalyzable, keyCharacteristics } from "../../cluster/placement/analysis.ts";
+import { parseShardKey } from "../../cluster/placement/bounds.ts";
+import { requireRecipient, requireShard, trackedTable } from "../../cluster/placement/holdings.ts";
+import { checkKeyCollation } from "../../cluster/placement/key-indexes.ts";
 import {
   abortResharding,
   moveCollection,
@@ -11,9 +12,8 @@ import {
   reshardCollection,
   runningResharding,
   unshardCollection,
-} from "../../cluster/reshard.ts";
-import { refineShardKey, shardCollection } from "../../cluster/shard-collection.ts";
-import { checkDatabaseName } from "../../config/namespace.ts";
+} from "../../cluster/placement/reshard.ts";
+import { refineShardKey, shardCollection } from "../../cluster/placement/shard-collection.ts";
 import { arrayOf, count, flag, nonEmpty, number, object, refused, required, struct, text } from "../arguments.ts";
 import type { Commands } from "../command.ts";
 import { lenient, shardingCommand } from "./define.ts";

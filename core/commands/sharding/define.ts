@@ -2,7 +2,7 @@
 import type { MaybePromise } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import type { Literal } from "../../base/values.ts";
-import type { Cluster } from "../../cluster/cluster.ts";
+import type { Cluster } from "../../cluster/placement/cluster.ts";
 import type { ArgumentTypes, Parsed } from "../arguments.ts";
 import { type Call, type Command, command, type Privilege, reply } from "../command.ts";
 

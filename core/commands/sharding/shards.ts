@@ -3,8 +3,9 @@
 import { fail } from "../../base/errors.ts";
 import { mustYield, nextSlice } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
-import { findInconsistencies } from "../../cluster/consistency.ts";
-import { isDraining, requireShard } from "../../cluster/holdings.ts";
+import type { ConfigStore } from "../../cluster/config/config-store.ts";
+import { findInconsistencies } from "../../cluster/placement/consistency.ts";
+import { isDraining, requireShard } from "../../cluster/placement/holdings.ts";
 import {
   addShard,
   type Remainder,
@@ -14,9 +15,8 @@ import {
   startDraining,
   stopDraining,
   unshardedOn,
-} from "../../cluster/shards.ts";
-import type { ConfigStore } from "../../config/config-store.ts";
-import { exclusively } from "../../router/catalog.ts";
+} from "../../cluster/placement/shards.ts";
+import { exclusively } from "../../cluster/router/catalog.ts";
 import { flag, object, required, text } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
 import { replyWithList } from "../reads.ts";

@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { encodeText } from "../../../bindings/text.ts";
+import { encodeText } from "../../../bindings/engine/text.ts";
 import { hashValue } from "../../base/keys.ts";
 import { Binary, isNullish } from "../../base/values.ts";
 import { expectString, named, type Operator, type OperatorTable, wrongOperand } from "./operands.ts";

@@ -1,6 +1,6 @@
 // Plain JSON, for converting between strings and objects or arrays. JSON.parse would lose the order of integer-like
 // names, the digits of longs, and the difference between 2 and 2.0.
-import { wellFormed } from "../../../bindings/text.ts";
+import { wellFormed } from "../../../bindings/engine/text.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import {

@@ -1,4 +1,4 @@
-import { decodeText, encodeText, textByteLength } from "../../../bindings/text.ts";
+import { decodeText, encodeText, textByteLength } from "../../../bindings/engine/text.ts";
 import { compareStrings } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";

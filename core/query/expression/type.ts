@@ -1,5 +1,5 @@
 // The operators that tell a value's type or size, or take it apart.
-import { textByteLength } from "../../../bindings/text.ts";
+import { textByteLength } from "../../../bindings/engine/text.ts";
 import { encodedSize } from "../../base/encode.ts";
 import { Binary, isDoc, isNullish, isNumeric, Timestamp, typeName } from "../../base/values.ts";
 import { type Operator, type OperatorTable, unary, wrongOperand } from "./operands.ts";

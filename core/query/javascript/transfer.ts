@@ -1,6 +1,6 @@
 // Values cross the sandbox's wall as JSON text, one string each way for a call. guest.ts has the other end.
 
-import { hasRawBytes, wellFormed } from "../../../bindings/text.ts";
+import { hasRawBytes, wellFormed } from "../../../bindings/engine/text.ts";
 import { computedBinary } from "../../base/binary.ts";
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";

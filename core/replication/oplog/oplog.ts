@@ -1,6 +1,6 @@
 // A member's `local.oplog.rs`: a capped collection without indexes, whose timestamps rise with its record ids.
 import { UUID } from "bson";
-import { recordKey, type TreeEntry, type View } from "../../../bindings/view.ts";
+import { recordKey, type TreeEntry, type View } from "../../../bindings/engine/view.ts";
 import { type Batch, EMPTY_BATCH, joinDocuments } from "../../base/batch.ts";
 import { compareTimestamps } from "../../base/compare.ts";
 import { type Doc, doc, integer, isDoc, Timestamp } from "../../base/values.ts";

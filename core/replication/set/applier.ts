@@ -1,5 +1,5 @@
 // Applies another member's oplog entries. They go into the member's own oplog in the same journal record.
-import { recordKey, type View } from "../../../bindings/view.ts";
+import { recordKey, type View } from "../../../bindings/engine/view.ts";
 import { joinDocuments } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";

@@ -1,6 +1,6 @@
 // Copies a snapshot of another member, tree by tree. The copy takes the place of the member's own data in one journal
 // record at the end, so a crash on the way leaves it all that it had, and its vote means what it meant.
-import type { TreeId } from "../../../bindings/view.ts";
+import type { TreeId } from "../../../bindings/engine/view.ts";
 import { DatabaseError } from "../../base/errors.ts";
 import { type CollectionEntry, CollectionLife, IndexLife, type StoredIndex } from "../../shard/data/collection.ts";
 import type { Dataset } from "../../shard/data/dataset.ts";

@@ -1,6 +1,6 @@
 // The entry point of a thread that runs shards.
 import { type MessagePort, parentPort, workerData } from "node:worker_threads";
-import { fileDisk } from "../../../bindings/disk/files.ts";
+import { fileDisk } from "../../../bindings/host/files.ts";
 import { resumptions } from "../../base/call-queue.ts";
 import { systemClock } from "../../base/clock.ts";
 import { ClusterTime } from "../../base/cluster-time.ts";

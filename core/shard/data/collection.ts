@@ -1,10 +1,10 @@
 // A collection as one moment's catalog has it. It never changes: a change to the catalog makes a new one, so a
 // snapshot keeps the one that fits its trees.
 
-import type { Engine } from "../../../bindings/engine.ts";
-import type { IndexLayout } from "../../../bindings/programs.ts";
-import { Table } from "../../../bindings/table.ts";
-import type { TreeId, View } from "../../../bindings/view.ts";
+import type { Engine } from "../../../bindings/engine/engine.ts";
+import type { IndexLayout } from "../../../bindings/engine/programs.ts";
+import { Table } from "../../../bindings/engine/table.ts";
+import type { TreeId, View } from "../../../bindings/engine/view.ts";
 import type { Collator } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { type Binary, type Doc, doc, isTruthy, type Numeric, toNumber } from "../../base/values.ts";

@@ -3,8 +3,8 @@
 // Tree 0 is the catalog. Under "c" and a UUID it has each collection's entry, as BSON. Under "t" it lists the trees
 // of index builds that have not finished, which are dropped if a crash leaves them behind. Under "s" it names
 // the trees that belong to no collection.
-import type { Store } from "../../../bindings/store.ts";
-import type { TreeId, View } from "../../../bindings/view.ts";
+import type { Store } from "../../../bindings/engine/store.ts";
+import type { TreeId, View } from "../../../bindings/engine/view.ts";
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import { fail } from "../../base/errors.ts";

@@ -1,6 +1,6 @@
 // What a shard owns of its sharded collections.
-import type { Engine } from "../../../bindings/engine.ts";
-import { ShardFilter } from "../../../bindings/shard-filter.ts";
+import type { Engine } from "../../../bindings/engine/engine.ts";
+import { ShardFilter } from "../../../bindings/engine/shard-filter.ts";
 import { fail } from "../../base/errors.ts";
 import { AFTER, encodeKey, type Key, type KeyRange } from "../../base/keys.ts";
 import { type Doc, MIN_KEY } from "../../base/values.ts";

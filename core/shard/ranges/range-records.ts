@@ -1,7 +1,7 @@
 // The records in a range of a shard key, found through its index or, if there is none, by a filtered collection scan.
-import type { Sink } from "../../../bindings/programs.ts";
-import { Scan } from "../../../bindings/scan.ts";
-import { ShardFilter } from "../../../bindings/shard-filter.ts";
+import type { Sink } from "../../../bindings/engine/programs.ts";
+import { Scan } from "../../../bindings/engine/scan.ts";
+import { ShardFilter } from "../../../bindings/engine/shard-filter.ts";
 import { decode } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";

@@ -1,5 +1,5 @@
 // Turns a `$group` on everyday expressions into the engine's grouping, and what the engine puts out into partial groups.
-import type { Grouping, Operand, Rows } from "../../../bindings/programs.ts";
+import type { Grouping, Operand, Rows } from "../../../bindings/engine/programs.ts";
 import {
   BsonType,
   type Doc,

@@ -1,7 +1,7 @@
 // The partial groups of a `$group` that runs inside the engine's scan (group-pushdown.ts).
 
-import { keepsOrder } from "../../../bindings/programs.ts";
-import type { Scan } from "../../../bindings/scan.ts";
+import { keepsOrder } from "../../../bindings/engine/programs.ts";
+import type { Scan } from "../../../bindings/engine/scan.ts";
 import { decodeList, readInt32 } from "../../base/decode.ts";
 import { lazy } from "../../base/lazy.ts";
 import type { MaybePromise } from "../../base/pace.ts";

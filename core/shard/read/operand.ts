@@ -1,5 +1,5 @@
 // Turns an aggregation expression into the engine's operand, if the engine has all of its operators.
-import type { Operand } from "../../../bindings/programs.ts";
+import type { Operand } from "../../../bindings/engine/programs.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { type Doc, firstName, isDoc, typeOf, type Value } from "../../base/values.ts";
 

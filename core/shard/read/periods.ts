@@ -1,6 +1,6 @@
 // Group keys that name a period in UTC. The engine groups by the start of the month, day, hour, minute or second, and the host
 // works the real expression out once for each of those.
-import type { Operand } from "../../../bindings/programs.ts";
+import type { Operand } from "../../../bindings/engine/programs.ts";
 import { type Doc, firstName, isDoc, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../../query/context.ts";
 import { compileExpression } from "../../query/expression/expression.ts";

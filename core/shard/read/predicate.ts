@@ -1,5 +1,5 @@
 // Turns a filter into the engine's tests. What has no exact counterpart becomes "unknown", and the matcher decides.
-import type { RangesTest, Test } from "../../../bindings/programs.ts";
+import type { RangesTest, Test } from "../../../bindings/engine/programs.ts";
 import { AFTER, encodeKey, rankRange } from "../../base/keys.ts";
 import {
   BSONSymbol,

@@ -1,9 +1,9 @@
 // A request's choice of documents, compiled, and bound to one collection and one plan until it is closed.
 
-import type { ScanProgram, Segment, Sink } from "../../../bindings/programs.ts";
-import { Scan, type Slice } from "../../../bindings/scan.ts";
-import { hasRawBytes } from "../../../bindings/text.ts";
-import { recordKey } from "../../../bindings/view.ts";
+import type { ScanProgram, Segment, Sink } from "../../../bindings/engine/programs.ts";
+import { Scan, type Slice } from "../../../bindings/engine/scan.ts";
+import { hasRawBytes } from "../../../bindings/engine/text.ts";
+import { recordKey } from "../../../bindings/engine/view.ts";
 import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { type DatabaseError, fail } from "../../base/errors.ts";

@@ -1,6 +1,6 @@
 // The stages that the engine can stand in for ahead of a group or a top-k: an `$unwind`, a `$match` on its elements, and
 // stages that rename or compute top-level fields. Those make no document: a later path becomes what defined it.
-import type { Operand, Rows, SortOperand, Test } from "../../../bindings/programs.ts";
+import type { Operand, Rows, SortOperand, Test } from "../../../bindings/engine/programs.ts";
 import { sum } from "../../base/sum.ts";
 import { type Doc, isDoc, isTruthy, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../../query/context.ts";

@@ -1,6 +1,6 @@
 // A query's matches, from the engine's scan. The host looks only at what the engine could not finish.
 
-import type { Scan, Slice } from "../../../bindings/scan.ts";
+import type { Scan, Slice } from "../../../bindings/engine/scan.ts";
 import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import type { Plan } from "../../query/plan/plan.ts";

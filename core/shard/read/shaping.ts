@@ -1,6 +1,6 @@
 // What a match is turned into before it leaves the shard.
 
-import type { PlainProjection, SortOperand } from "../../../bindings/programs.ts";
+import type { PlainProjection, SortOperand } from "../../../bindings/engine/programs.ts";
 import { type Doc, isDoc } from "../../base/values.ts";
 import { indexEntries, keyValues } from "../../query/indexes/keys.ts";
 import { setMetadata } from "../../query/metadata.ts";

@@ -1,8 +1,8 @@
 // A `$sort` with a `$limit`, behind stages that the engine can stand in for. The engine picks the documents that have
 // one of the top rows, and the whole pipeline then runs on those alone.
 
-import type { Sink } from "../../../bindings/programs.ts";
-import type { Scan } from "../../../bindings/scan.ts";
+import type { Sink } from "../../../bindings/engine/programs.ts";
+import type { Scan } from "../../../bindings/engine/scan.ts";
 import { decodeBatch } from "../../base/batch.ts";
 import { type Doc, isDoc } from "../../base/values.ts";
 import type { QueryContext } from "../../query/context.ts";

@@ -2,7 +2,7 @@
 //
 // A small transaction keeps them as objects. A larger one packs them into BSON, which keeps them off the JavaScript
 // heap, and is also the form in which a prepared transaction is stored.
-import type { Engine } from "../../../bindings/engine.ts";
+import type { Engine } from "../../../bindings/engine/engine.ts";
 import { type Batch, decodeBatch, joinDocuments } from "../../base/batch.ts";
 import { asBuffer, decode, ONLY_ID, readInt32 } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";

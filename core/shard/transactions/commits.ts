@@ -2,7 +2,7 @@
 //
 // A small one commits in one slice, as one journal record. A large one is built on a stage (stage.ts) while the
 // member's other writers wait at a barrier.
-import { StorageError } from "../../../bindings/storage-error.ts";
+import { StorageError } from "../../../bindings/engine/storage-error.ts";
 import { splitBatch } from "../../base/batch.ts";
 import { type DatabaseError, toDatabaseError } from "../../base/errors.ts";
 import { Latch } from "../../base/latch.ts";

@@ -1,4 +1,4 @@
-import { compactStore, estimateFreedBytes } from "../../../bindings/compaction.ts";
+import { compactStore, estimateFreedBytes } from "../../../bindings/engine/compaction.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Steps } from "../job.ts";
 import type { CompactRequest } from "./messages.ts";

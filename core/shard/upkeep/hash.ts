@@ -1,7 +1,7 @@
 // The hashes of `dbHash`, which are MongoDB's: the MD5 of a collection's documents in order of `_id`, or of
 // insertion if it is capped.
 import { createHash } from "node:crypto";
-import { recordKey, type View } from "../../../bindings/view.ts";
+import { recordKey, type View } from "../../../bindings/engine/view.ts";
 import { isProfile } from "../data/catalog.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";

@@ -1,7 +1,7 @@
 // Builds indexes while other work goes on. The engine fills each from a snapshot, in sorted runs. Then the records
 // that have changed meanwhile are brought up to date, snapshot by snapshot, until a round needs no pause.
-import { Scan } from "../../../bindings/scan.ts";
-import { recordKey } from "../../../bindings/view.ts";
+import { Scan } from "../../../bindings/engine/scan.ts";
+import { recordKey } from "../../../bindings/engine/view.ts";
 import { type Batch, splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";

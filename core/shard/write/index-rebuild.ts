@@ -1,7 +1,7 @@
 // Builds indexes anew in the place of those with their names: for `reIndex`, and for making one unique or not, since
 // the entries of a unique index are laid out differently.
 
-import { recordKey } from "../../../bindings/view.ts";
+import { recordKey } from "../../../bindings/engine/view.ts";
 import { decode } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";

@@ -1,5 +1,5 @@
 // What a document must pass to be written: the collection's validator, and the indexes that are to become unique.
-import { recordKey } from "../../../bindings/view.ts";
+import { recordKey } from "../../../bindings/engine/view.ts";
 import { DatabaseError, hasCode } from "../../base/errors.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import { compileFilter, type Filter } from "../../query/filter/filter.ts";

@@ -1,7 +1,7 @@
 // Tries shard keys on a user's documents and queries, and ranks them.
 import { type Doc, ObjectId } from "../../base/values.ts";
-import { parseShardKey } from "../../cluster/bounds.ts";
-import { DEFAULT_CHUNK_SIZE_MB, MEGABYTE } from "../../config/settings.ts";
+import { DEFAULT_CHUNK_SIZE_MB, MEGABYTE } from "../../cluster/config/settings.ts";
+import { parseShardKey } from "../../cluster/placement/bounds.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
 import { whole } from "../display/figures.ts";
 import type { ReadOptions } from "../readers/types.ts";

@@ -1,7 +1,7 @@
 // The keys that are worth a try, when the user names none.
 import { encodeKey, type Key } from "../../base/keys.ts";
 import { DateTime, type Doc, isDoc, isNullish, ObjectId, Timestamp, type Value } from "../../base/values.ts";
-import { isKeyValue } from "../../cluster/bounds.ts";
+import { isKeyValue } from "../../cluster/placement/bounds.ts";
 import type { Query } from "./queries.ts";
 import type { Sample } from "./sample.ts";
 

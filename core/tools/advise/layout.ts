@@ -4,9 +4,9 @@ import { hasCode } from "../../base/errors.ts";
 import type { Key } from "../../base/keys.ts";
 import { sum } from "../../base/sum.ts";
 import { type Doc, doc, ObjectId, Timestamp } from "../../base/values.ts";
-import { cutAt, isKeyValue, wholeRange } from "../../cluster/bounds.ts";
-import { hashedSplitPoints } from "../../cluster/initial-chunks.ts";
-import { RoutingTable } from "../../config/routing-table.ts";
+import { RoutingTable } from "../../cluster/config/routing-table.ts";
+import { cutAt, isKeyValue, wholeRange } from "../../cluster/placement/bounds.ts";
+import { hashedSplitPoints } from "../../cluster/placement/initial-chunks.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
 import type { Sample } from "./sample.ts";
 

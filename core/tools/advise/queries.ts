@@ -1,12 +1,12 @@
 // An application's queries, from a file of filters, commands, profiler entries or log lines.
 import { decodeBatch } from "../../base/batch.ts";
 import { type Doc, doc, firstName, isDoc, type Value } from "../../base/values.ts";
-import { collectionOf } from "../../config/namespace.ts";
+import { collectionOf } from "../../cluster/config/namespace.ts";
+import { contextOf } from "../../cluster/router/targeting.ts";
 import { evaluateVariables } from "../../query/expression/expression.ts";
 import type { Condition } from "../../query/filter/condition.ts";
 import { compileFilter } from "../../query/filter/filter.ts";
 import { leadingQuery, parsePipeline } from "../../query/pipeline/pipeline.ts";
-import { contextOf } from "../../router/targeting.ts";
 import type { Selection } from "../../shard/messages.ts";
 import { openDocumentFile } from "../readers/file.ts";
 import { counted, messageOf, type Reporter } from "../transfer/reporter.ts";

@@ -1,5 +1,5 @@
 // Values as the text of a table's cells.
-import { hasRawBytes } from "../../../bindings/text.ts";
+import { hasRawBytes } from "../../../bindings/engine/text.ts";
 import {
   DateTime,
   Decimal128,

@@ -1,5 +1,5 @@
 // The columns of an exported table. A header names its column's type only where an import would infer another.
-import { hasRawBytes } from "../../../bindings/text.ts";
+import { hasRawBytes } from "../../../bindings/engine/text.ts";
 import { type Batch, decodeBatch } from "../../base/batch.ts";
 import { type Doc, isDoc, isInt32, type Value } from "../../base/values.ts";
 import { readsAsText } from "../readers/inference.ts";

@@ -1,6 +1,6 @@
 // Values as Extended JSON. Unlike the usual relaxed form, this one keeps every type: 1.0 stays a double, and a long
 // keeps its wrapper. What Extended JSON cannot spell at all is written as its bytes, in a wrapper of our own.
-import { hasRawBytes } from "../../../bindings/text.ts";
+import { hasRawBytes } from "../../../bindings/engine/text.ts";
 import { contentOf } from "../../base/binary.ts";
 import { asBuffer } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";

@@ -1,7 +1,7 @@
 // A ranged key starts as one chunk, which the balancer leaves alone until it is hundreds of megabytes. So the file is
 // sampled first, and the collection gets the chunks that the advisor shows.
 import { type Doc, doc } from "../../base/values.ts";
-import { parseShardKey } from "../../cluster/bounds.ts";
+import { parseShardKey } from "../../cluster/placement/bounds.ts";
 import { groupByKey, layOut, startsWithMadeId } from "../advise/layout.ts";
 import { DEFAULT_SAMPLE, takeSample } from "../advise/sample.ts";
 import { fileSource } from "../advise/source.ts";

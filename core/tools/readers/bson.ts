@@ -1,5 +1,5 @@
 // BSON documents back to back, as mongodump writes them.
-import { kernel } from "../../../bindings/kernel.ts";
+import { kernel } from "../../../bindings/engine/kernel.ts";
 import { readInt32 } from "../../base/decode.ts";
 import { MAX_BSON_DEPTH, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
 import { Collector } from "./collector.ts";

@@ -1,5 +1,5 @@
 // The values that JSON cannot spell: Extended JSON's wrappers in both versions, NeDB's dates, and the shell's calls.
-import { kernel } from "../../../bindings/kernel.ts";
+import { kernel } from "../../../bindings/engine/kernel.ts";
 import { binaryOfContent } from "../../base/binary.ts";
 import { decode, readInt32 } from "../../base/decode.ts";
 import { formatValue } from "../../base/format.ts";

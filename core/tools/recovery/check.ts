@@ -1,14 +1,14 @@
 // Checks a closed directory from its pages up to its chunks. Recovery runs as it would at an open, but only in memory.
 
 import { join } from "node:path";
-import type { Disk } from "../../../bindings/disk/disk.ts";
-import { readHeader } from "../../../bindings/header.ts";
+import { readHeader } from "../../../bindings/engine/header.ts";
+import { isDamage } from "../../../bindings/engine/storage-error.ts";
+import type { Store } from "../../../bindings/engine/store.ts";
+import { DATA_SUFFIX, type StoreLocation } from "../../../bindings/engine/store-files.ts";
+import type { TreeId } from "../../../bindings/engine/view.ts";
+import type { Disk } from "../../../bindings/host/disk.ts";
 import { auditPages } from "../../../bindings/inspect/audit.ts";
 import { Image } from "../../../bindings/inspect/image.ts";
-import { isDamage } from "../../../bindings/storage-error.ts";
-import type { Store } from "../../../bindings/store.ts";
-import { DATA_SUFFIX, type StoreLocation } from "../../../bindings/store-files.ts";
-import type { TreeId } from "../../../bindings/view.ts";
 import { systemClock } from "../../base/clock.ts";
 import { Service } from "../../commands/service.ts";
 import { Stores } from "../../replication/stores.ts";

@@ -3,11 +3,11 @@ import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, doc } from "../../base/values.ts";
-import { findInconsistencies } from "../../cluster/consistency.ts";
-import type { ConfigStore } from "../../config/config-store.ts";
-import type { RoutingTable } from "../../config/routing-table.ts";
+import type { ConfigStore } from "../../cluster/config/config-store.ts";
+import type { RoutingTable } from "../../cluster/config/routing-table.ts";
+import { findInconsistencies } from "../../cluster/placement/consistency.ts";
+import { SOURCE_BATCH_SIZE } from "../../cluster/router/streams.ts";
 import type { Shard } from "../../replication/shard.ts";
-import { SOURCE_BATCH_SIZE } from "../../router/streams.ts";
 import { Range } from "../../shard/ranges/range-records.ts";
 import { counted } from "../transfer/reporter.ts";
 

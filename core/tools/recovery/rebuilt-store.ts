@@ -1,6 +1,6 @@
 // A new store that repair fills. Its indexes are made from its documents.
 import { UUID } from "bson";
-import type { Store } from "../../../bindings/store.ts";
+import type { Store } from "../../../bindings/engine/store.ts";
 import { type Batch, cutBatch, joinDocuments } from "../../base/batch.ts";
 import { doc } from "../../base/values.ts";
 import { idIndexDefinition } from "../../query/indexes/definition.ts";

@@ -1,9 +1,9 @@
 // The collections that can be made out in a damaged store.
 import { join } from "node:path";
-import type { Engine } from "../../../bindings/engine.ts";
+import type { Engine } from "../../../bindings/engine/engine.ts";
+import { DATA_SUFFIX, JOURNAL_SUFFIXES, type StoreLocation } from "../../../bindings/engine/store-files.ts";
+import type { TreeId } from "../../../bindings/engine/view.ts";
 import { SalvagedStore } from "../../../bindings/inspect/salvage.ts";
-import { DATA_SUFFIX, JOURNAL_SUFFIXES, type StoreLocation } from "../../../bindings/store-files.ts";
-import type { TreeId } from "../../../bindings/view.ts";
 import { decode } from "../../base/decode.ts";
 import type { Doc } from "../../base/values.ts";
 import { OPLOG_NS } from "../../replication/oplog/oplog.ts";

@@ -1,14 +1,14 @@
 // Salvages a damaged directory into a new one. Each shard is rebuilt from its best member, which all its members then
 // copy. A collection whose chunks are lost is gathered on one shard, unsharded.
 import { join, resolve } from "node:path";
-import type { Disk } from "../../../bindings/disk/disk.ts";
-import { fileDisk } from "../../../bindings/disk/files.ts";
-import { Engine } from "../../../bindings/engine.ts";
-import { Store } from "../../../bindings/store.ts";
+import { Engine } from "../../../bindings/engine/engine.ts";
+import { Store } from "../../../bindings/engine/store.ts";
+import type { Disk } from "../../../bindings/host/disk.ts";
+import { fileDisk } from "../../../bindings/host/files.ts";
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import { doc, ObjectId } from "../../base/values.ts";
-import { databaseOf, isInternalDatabase } from "../../config/namespace.ts";
+import { databaseOf, isInternalDatabase } from "../../cluster/config/namespace.ts";
 import { type BackupPiece, refuseContent, writeBackup } from "../../replication/backup.ts";
 import { CONFIG_STORE, parseStoreName, storeName } from "../../replication/directory.ts";
 import { LiveData } from "../../replication/live-data.ts";

@@ -1,7 +1,7 @@
 // What is still known of where collections belong, after damage to the config store.
 import type { Binary, Doc } from "../../base/values.ts";
 import { MAX_KEY, MIN_KEY } from "../../base/values.ts";
-import { extremeBound, shardKeyOf } from "../../config/routing-table.ts";
+import { extremeBound, shardKeyOf } from "../../cluster/config/routing-table.ts";
 import type { Remains } from "./remains.ts";
 
 export class SurvivingRouting {

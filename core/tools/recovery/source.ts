@@ -1,9 +1,9 @@
 // A directory that is read and never changed: not even its lock is taken, so it may be on a read-only file system.
 import { resolve } from "node:path";
-import type { Disk } from "../../../bindings/disk/disk.ts";
-import { fileDisk } from "../../../bindings/disk/files.ts";
-import { ReadOnlyDisk } from "../../../bindings/disk/read-only.ts";
-import { DATA_SUFFIX } from "../../../bindings/store-files.ts";
+import { DATA_SUFFIX } from "../../../bindings/engine/store-files.ts";
+import type { Disk } from "../../../bindings/host/disk.ts";
+import { fileDisk } from "../../../bindings/host/files.ts";
+import { ReadOnlyDisk } from "../../../bindings/host/read-only.ts";
 import { CONFIG_STORE, isStoreName } from "../../replication/directory.ts";
 
 /** A pass over all pages gains nothing from a large cache. */

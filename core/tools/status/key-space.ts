@@ -2,8 +2,8 @@
 import { formatValue } from "../../base/format.ts";
 import { encodeKey, type Key } from "../../base/keys.ts";
 import { type Doc, MinKey } from "../../base/values.ts";
-import { orderOf } from "../../cluster/bounds.ts";
-import { compareShardNames } from "../../config/routing-table.ts";
+import { compareShardNames } from "../../cluster/config/routing-table.ts";
+import { orderOf } from "../../cluster/placement/bounds.ts";
 import { boundText } from "../display/text.ts";
 import { documentAt, documentsAt, numberAt, textAt } from "./fields.ts";
 import type { Holding, ShardedCollection, Span } from "./types.ts";

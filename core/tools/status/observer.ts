@@ -2,8 +2,8 @@
 import { systemClock } from "../../base/clock.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc, isTruthy, type Literal } from "../../base/values.ts";
-import { compareShardNames } from "../../config/routing-table.ts";
-import { isBalancerOn, MEGABYTE } from "../../config/settings.ts";
+import { compareShardNames } from "../../cluster/config/routing-table.ts";
+import { isBalancerOn, MEGABYTE } from "../../cluster/config/settings.ts";
 import { isUserData } from "../transfer/catalog.ts";
 import { type Endpoint, failedWith, readAll } from "../transfer/endpoint.ts";
 import { messageOf } from "../transfer/reporter.ts";

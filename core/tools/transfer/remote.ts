@@ -2,14 +2,14 @@
 // both are done here.
 import type { Document } from "bson";
 import type { ClientSession, MongoClient } from "mongodb";
-import type { Client } from "../../api/client.ts";
-import { toValue } from "../../api/codec/to-value.ts";
-import { MongoServerSelectionError } from "../../api/errors.ts";
-import { connectRemote } from "../../api/remote.ts";
 import { type Batch, joinDocuments } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc, firstName, type Value } from "../../base/values.ts";
+import type { Client } from "../../doors/api/client.ts";
+import { toValue } from "../../doors/api/codec/to-value.ts";
+import { MongoServerSelectionError } from "../../doors/api/errors.ts";
+import { connectRemote } from "../../doors/api/remote.ts";
 import { prepareInserts } from "../../shard/inserts.ts";
 import { type Endpoint, failedWith } from "./endpoint.ts";
 import { isFailoverCode, Patience, resumingRead } from "./failover.ts";

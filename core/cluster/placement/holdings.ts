@@ -1,0 +1,168 @@
+// A sharded collection as its shards hold it: their copies of it, their shares of its data, and their durability.
+
+import { valuesEqual } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
+import { formatValue } from "../../base/format.ts";
+import { scatter } from "../../base/pace.ts";
+import { type Doc, doc } from "../../base/values.ts";
+import type { Shard } from "../../replication/shard.ts";
+import type { CollectionInfo } from "../../shard/messages.ts";
+import type { ConfigStore } from "../config/config-store.ts";
+import { databaseOf } from "../config/namespace.ts";
+import type { RoutingTable } from "../config/routing-table.ts";
+import { secondaryIndexes } from "../router/catalog.ts";
+import { nameOf } from "../router/indexes.ts";
+import type { Operation } from "../router/operation.ts";
+import type { Router } from "../router/router.ts";
+
+export const MAJORITY = doc({ w: "majority" });
+/** How long a change of a key or of a whole collection's place tries to commit. By default no transaction lasts so long. */
+export const REROUTING_PATIENCE_MS = 120_000;
+
+/** The routing of a collection that has a shard key. One that was only moved off its primary shard has none. */
+export function shardedTable(config: ConfigStore, ns: string): RoutingTable {
+  requireDatabase(config, databaseOf(ns));
+  const table = config.table(ns);
+  return table && !table.unsplittable ? table : fail("NamespaceNotSharded", `Expected collection ${ns} to be sharded`);
+}
+
+/** The routing of a collection that `config.collections` lists, with or without a shard key. */
+export function trackedTable(config: ConfigStore, ns: string): RoutingTable {
+  return config.table(ns) ?? fail("NamespaceNotFound", `Collection '${ns}' not found in cluster catalog`);
+}
+
+/** Answers with its primary shard. */
+export function requireDatabase(config: ConfigStore, db: string): Shard {
+  return config.primaryOf(db) ?? fail("NamespaceNotFound", `database ${db} not found`);
+}
+
+/** A shard that holds users' data, which the config store is not. */
+export function requireShard({ topology }: ConfigStore, name: string): Shard {
+  return topology.has(name) ? topology.shard(name) : fail("ShardNotFound", `Shard ${name} not found`);
+}
+
+/** A shard that may be given data. */
+export function requireRecipient(config: ConfigStore, name: string): Shard {
+  const shard = requireShard(config, name);
+  return isDraining(config, name) ? fail("ShardNotFound", `Shard ${name} is currently draining`) : shard;
+}
+
+export function isDraining(config: ConfigStore, name: string): boolean {
+  return config.documents("shards").get(name)?.get("draining") === true;
+}
+
+/** The names of the shards that are not draining. */
+export function openShards(config: ConfigStore): string[] {
+  return config.topology.shards.map(({ name }) => name).filter((name) => !isDraining(config, name));
+}
+
+export async function requireCollection(shard: Shard, ns: string): Promise<CollectionInfo> {
+  return (await shard.describeCollection({ ns })) ?? fail("NamespaceNotFound", `Namespace ${ns} not found`);
+}
+
+export interface Share {
+  readonly count: number;
+  readonly bytes: number;
+  readonly averageBytes: number;
+}
+
+/** What the shard owns of the collection. As in MongoDB, orphans are taken to be of average size. */
+export async function shareOf(shard: Shard, ns: string): Promise<Share> {
+  const stats = await shard.collectionStats({ ns });
+  if (!stats?.count) return { count: 0, bytes: 0, averageBytes: 0 };
+  const count = stats.count - stats.orphanCount;
+  const averageBytes = stats.dataBytes / stats.count;
+  return { count, bytes: count * averageBytes, averageBytes };
+}
+
+/** The writes to some shards that a commit will rely on: those made from `start` on. */
+export class Groundwork {
+  private constructor(private readonly tenures: ReadonlyMap<Shard, number>) {}
+
+  static async start(shards: readonly Shard[]): Promise<Groundwork> {
+    const tenures = await scatter(shards, (shard) => shard.tenure());
+    return new Groundwork(new Map(shards.map((shard, at) => [shard, tenures[at]])));
+  }
+
+  /** Resolves once they would survive a power loss and a failover. Fails if a failover may have undone some. */
+  async secure(timeoutMs?: number): Promise<void> {
+    const shards = [...this.tenures.keys()];
+    await scatter(shards, (shard) => shard.awaitWriteConcern(doc({ w: "majority", j: true, wtimeout: timeoutMs })));
+    await this.checkPrimaries();
+  }
+
+  async checkPrimaries(): Promise<void> {
+    await scatter([...this.tenures], async ([shard, tenure]) => {
+      if ((await shard.tenure()) === tenure) return;
+      fail("InterruptedDueToReplStateChange", `The primary of ${shard.name} changed during the operation`);
+    });
+  }
+
+  /** The same, but no longer than the operation may run. */
+  secureFor(operation: Operation): Promise<void> {
+    operation.checkInterrupt();
+    return operation.waitFor(this.secure());
+  }
+}
+
+/**
+ * Resolves once all the shards take writes. A commit asks first, because it would keep its collection's gate closed
+ * for as long as one of them is locked by `fsync`.
+ */
+export async function awaitWritable(operation: Operation, shards: readonly Shard[]): Promise<void> {
+  const entry = doc({ op: "n", ns: "", o: { msg: "preparing a change of routing" } });
+  await operation.waitFor(Promise.resolve(scatter(shards, (shard) => shard.appendOplog(entry))));
+}
+
+/** Takes the catalog lock for a change that waits for transactions only when it closes the gate, to commit. */
+export function withCatalogLock(
+  { locks }: Router,
+  operation: Operation,
+  scope: string,
+  work: () => Promise<void>,
+): Promise<void> {
+  return locks.hold([scope], () => {
+    operation.checkInterrupt();
+    return work();
+  });
+}
+
+export async function createCopy(shard: Shard, info: CollectionInfo): Promise<void> {
+  const { ns, uuid, options } = info;
+  await shard.createCollection({ ns, uuid, options, fromMigrate: true });
+  const specs = secondaryIndexes(info);
+  if (specs.length > 0) await shard.createIndexes({ ns, specs, fromMigrate: true });
+}
+
+/** Readies a shard for a chunk of the collection. Its first chunk brings the indexes; a later one requires them. */
+export async function prepareToOwn(shard: Shard, info: CollectionInfo, ownsChunks: boolean): Promise<void> {
+  const { ns } = info;
+  const own = await shard.describeCollection({ ns });
+  if (!own) return createCopy(shard, info);
+  if (!valuesEqual(own.uuid, info.uuid)) {
+    if ((await shard.collectionStats({ ns }))?.count) {
+      fail("InvalidUUID", `${shard.name} has another collection named ${ns}. Drop it on that shard's own port first.`);
+    }
+    await shard.dropCollection({ ns, fromMigrate: true });
+    return createCopy(shard, info);
+  }
+  const missing = indexesNotIn(own, info);
+  if (ownsChunks && missing.length > 0) {
+    const problem = `shard is missing ${missing.length} indexes and collection is not empty`;
+    fail("OperationFailed", `aborting, ${problem}. Create them on ${shard.name} first: ${formatValue(missing)}`);
+  }
+  if (ownsChunks) return;
+  const names = indexesNotIn(info, own).map(nameOf);
+  if (names.length > 0) await shard.dropIndexes({ ns, names, fromMigrate: true });
+  if (missing.length > 0) await shard.createIndexes({ ns, specs: missing, fromMigrate: true });
+  if (!valuesEqual(own.options, info.options))
+    await shard.modifyCollection({ ns, options: info.options, fromMigrate: true });
+}
+
+/** The indexes of `other` that `info` lacks. */
+function indexesNotIn(info: CollectionInfo, other: CollectionInfo): Doc[] {
+  const present = secondaryIndexes(info);
+  const isSame = (left: Doc, right: Doc): boolean =>
+    left.size === right.size && [...left].every(([name, value]) => valuesEqual(right.get(name), value));
+  return secondaryIndexes(other).filter((spec) => !present.some((each) => isSame(each, spec)));
+}

@@ -1,0 +1,308 @@
+// Moves a range of keys from one shard to another while writes go on.
+//
+// 1. Both shards record a pending deletion of the range.
+// 2. The recipient clones a snapshot of the range, then applies the changes that the donor has captured since.
+// 3. Once it has caught up and synced, writes to the collection wait while it applies the last changes, and both sync.
+//    If that is slow, the writes go on and this step is tried again.
+// 4. One synced record in the config store changes the owner. That is the only commit point.
+// 5. The shard that does not own the range deletes it. After a crash, opening the cluster does this step.
+
+import { UUID } from "bson";
+import { cutBatch } from "../../base/batch.ts";
+import { startDelay } from "../../base/clock.ts";
+import { fail, hasCode, toDatabaseError } from "../../base/errors.ts";
+import { formatValue } from "../../base/format.ts";
+import { attempt, mustYield, nextSlice, release, scatter } from "../../base/pace.ts";
+import { giveBackBytes } from "../../base/spare-bytes.ts";
+import { type Doc, doc, integer, type Literal } from "../../base/values.ts";
+import type { Shard } from "../../replication/shard.ts";
+import type { RangeRequest } from "../../shard/messages.ts";
+import type { RoutingTable } from "../config/routing-table.ts";
+import { chunkSizeOf, numberParameter } from "../config/settings.ts";
+import type { Operation } from "../router/operation.ts";
+import type { Router } from "../router/router.ts";
+import { type Bounds, formatBounds } from "./bounds.ts";
+import { carve, chunksIn, rangeRequest } from "./chunks.ts";
+import { Groundwork, prepareToOwn, requireCollection, shardedTable, shareOf } from "./holdings.ts";
+import { hasKeyIndex } from "./key-indexes.ts";
+import { awaitRoom, deletionsIn, settleRangeDeletions } from "./orphans.ts";
+
+export interface MigrationOptions {
+  readonly forceJumbo?: boolean;
+  readonly waitForDelete?: boolean;
+  /** The write concern that each piece must meet on the recipient before the next is sent. */
+  readonly throttle?: Doc;
+  readonly byBalancer?: boolean;
+}
+
+export interface Move extends Bounds, MigrationOptions {
+  readonly table: RoutingTable;
+  readonly donor: Shard;
+  readonly recipient: Shard;
+}
+
+type Sides = Record<"donor" | "recipient", Groundwork>;
+
+// A piece is stored in a few milliseconds, so that writes get their turns.
+const PIECE_DOCUMENTS = 4096;
+const PIECE_BYTES = 1024 * 1024;
+/** The first sync flushes the clone. The second has only what came meanwhile, which leaves little for the last. */
+const SYNCS_BEFORE_BLOCKING = 2;
+/** So many take some tens of milliseconds to apply. */
+const MAX_BLOCKING_CHANGES = 4096;
+const BALANCER_PATIENCE_MS = 1000;
+/** How long a migration tries to find its moment to commit. It is cheap to repeat, and others may be waiting. */
+const COMMIT_PATIENCE_MS = 5000;
+
+export class Migration {
+  readonly id = new UUID();
+  private phase = "starting";
+  private readonly counts = { cloned: 0, clonedBytes: 0, catchup: 0, steady: 0 };
+  private donation = 0;
+  /** While the commit is being synced, only the config store's disk knows the outcome. */
+  private isInDoubt = false;
+
+  constructor(
+    private readonly router: Router,
+    private readonly operation: Operation,
+    private readonly move: Move,
+  ) {}
+
+  /** For `$currentOp`. */
+  describe(): Doc {
+    return doc({ desc: "MoveChunk", shard: this.move.donor.name, msg: this.phase, counts: this.describeCounts() });
+  }
+
+  /** The caller holds the collection's catalog lock. */
+  async run(): Promise<void> {
+    const { donor, recipient } = this.move;
+    this.log("moveChunk.start", donor);
+    try {
+      await this.checkIndex();
+      await this.checkSize();
+      const groundwork = { donor: await Groundwork.start([donor]), recipient: await Groundwork.start([recipient]) };
+      await this.prepareRecipient();
+      await this.transfer(groundwork).catch(async (error) => {
+        // A new primary may lack even the collection, and the failover is then the cause to name.
+        if (hasCode(error, "NamespaceNotFound")) await groundwork.recipient.checkPrimaries();
+        throw error;
+      });
+    } catch (error) {
+      if (!this.isInDoubt) await this.abort(error);
+      throw error;
+    }
+    await scatter([recipient, donor], (shard) =>
+      shard === donor
+        ? shard.readyRangeDeletion(this.id, this.move.waitForDelete === true)
+        : shard.forgetRangeDeletion(this.id),
+    );
+    this.log("moveChunk.to", recipient, { note: "success" });
+    this.log("moveChunk.from", donor, { note: "success" });
+  }
+
+  private async checkIndex(): Promise<void> {
+    const { table, donor } = this.move;
+    if (await hasKeyIndex(donor, table)) return;
+    const problem = `can't find index with prefix ${formatValue(table.key.pattern)} for ${table.ns}`;
+    fail("IndexNotFound", `${problem}. Create it again to move chunks.`);
+  }
+
+  private async checkSize(): Promise<void> {
+    const { table, donor, forceJumbo } = this.move;
+    if (forceJumbo) return;
+    const remedy = "Split it, or move it with forceJumbo.";
+    if (carve(table, this.move, {}).some(({ jumbo }) => jumbo)) {
+      fail("ChunkTooBig", `Cannot move chunk ${formatBounds(this.move)}: it is marked as jumbo. ${remedy}`);
+    }
+    const limit = 2 * chunkSizeOf(this.router.config, table);
+    if ((await shareOf(donor, table.ns)).bytes <= limit) return;
+    const { bytes } = await donor.measureRange(this.rangeOn(donor));
+    if (bytes > limit)
+      fail("ChunkTooBig", `Cannot move chunk: its ${bytes} bytes exceed the limit of ${limit}. ${remedy}`);
+  }
+
+  private async prepareRecipient(): Promise<void> {
+    const { router, operation, move } = this;
+    const { table, donor, recipient, byBalancer } = move;
+    await scatter([donor, recipient], (shard) => settleRangeDeletions(router.config, shard, table.ns));
+    const deletions = await deletionsIn(recipient, table, move);
+    // The delay is for reads on secondaries. Without any, it must not keep the balancer from draining a shard.
+    if (byBalancer && router.topology.membersOf(recipient.name).length === 1) {
+      await scatter(deletions, ({ id }) => recipient.readyRangeDeletion(id, true));
+    }
+    const patienceMs = byBalancer
+      ? BALANCER_PATIENCE_MS
+      : await numberParameter(recipient, "receiveChunkWaitForRangeDeleterTimeoutMS");
+    await awaitRoom(router, operation, recipient, deletions, patienceMs);
+    await prepareToOwn(recipient, await requireCollection(donor, table.ns), table.shards.includes(recipient.name));
+  }
+
+  private async transfer(groundwork: Sides): Promise<void> {
+    const { operation, id } = this;
+    const { table, donor, recipient, min, max } = this.move;
+    const deletion = { id, ns: table.ns, keyPattern: table.key.pattern, min, max, donor: donor.name };
+    // A shard that loses this write in a failover refuses the operation's later ones, which nothing would clean up.
+    await scatter([donor, recipient], (shard) =>
+      shard.addRangeDeletion({ ...deletion, operationId: operation.involve(shard) }),
+    );
+    await this.pause();
+    this.donation = await donor.startDonation(this.rangeOn(donor));
+    try {
+      await this.clone();
+      for (let round = 0; round < SYNCS_BEFORE_BLOCKING; round++) {
+        const applied = this.counts.catchup;
+        await scatter(Object.values(groundwork), (side) => side.secureFor(operation));
+        await this.catchUp();
+        if (this.counts.catchup === applied) break;
+      }
+      await this.handOver(groundwork);
+    } catch (error) {
+      if (!hasCode(error, "DuplicateKey")) throw error;
+      fail("OperationFailed", `Data transfer error: ${error.message}`, { cause: error });
+    } finally {
+      release(() => donor.endDonation(this.donation));
+    }
+  }
+
+  private async clone(): Promise<void> {
+    const { donor, recipient } = this.move;
+    this.phase = "cloning";
+    const size = (await numberParameter(recipient, "migrateCloneInsertionBatchSize")) || PIECE_DOCUMENTS;
+    const delayMs = await numberParameter(recipient, "migrateCloneInsertionBatchDelayMS");
+    for (;;) {
+      const batch = await donor.nextDonatedBatch(this.donation);
+      if (batch.count === 0) return;
+      for (let rest = batch; rest.count > 0; ) {
+        const [documents, others] = cutBatch(rest, Math.min(size, PIECE_DOCUMENTS), PIECE_BYTES);
+        rest = others;
+        await recipient.receiveBatch({ ...this.rangeOn(recipient), documents });
+        this.counts.cloned += documents.count;
+        this.counts.clonedBytes += documents.bytes.length;
+        if (delayMs > 0) await this.rest(delayMs);
+        await this.pause();
+      }
+      giveBackBytes(batch.bytes);
+    }
+  }
+
+  /**
+   * Ends when no change is left, or when writers keep pace and the rest is little enough to block them for. While they
+   * outrun it, they are held back for short spells, each a batch longer than the last.
+   */
+  private async catchUp(): Promise<void> {
+    const { config, gates } = this.router;
+    const { table, donor } = this.move;
+    this.phase = "catching up";
+    const percentage = await numberParameter(donor, "maxCatchUpPercentageBeforeBlockingWrites");
+    const averageBytes = Math.max(this.counts.clonedBytes / this.counts.cloned || 0, 1);
+    const allowed = Math.min((chunkSizeOf(config, table) * percentage) / 100 / averageBytes, MAX_BLOCKING_CHANGES);
+    for (let before = Number.POSITIVE_INFINITY, spell = 0; ; await this.pause()) {
+      const apply = (onProgress?: () => void): Promise<number> =>
+        this.applyChanges("catchup", (batches) => {
+          onProgress?.();
+          return batches < spell;
+        });
+      const remaining = await (spell === 0 ? apply() : gates.throttle(table.ns, apply));
+      if (remaining === 0 || (remaining >= before && remaining <= allowed)) return;
+      if (remaining >= before) spell++;
+      before = remaining;
+    }
+  }
+
+  /** Applies one batch, and more while `goesOn` says so. Answers with how many changed documents are still waiting. */
+  private async applyChanges(counter: "catchup" | "steady", goesOn: (batches: number) => boolean): Promise<number> {
+    const { donor, recipient } = this.move;
+    for (let batches = 1; ; batches++) {
+      const changes = await donor.nextDonatedChanges(this.donation);
+      const count = changes.deletes.count + changes.upserts.count;
+      if (count > 0) await recipient.receiveChanges({ ...this.rangeOn(recipient), changes });
+      this.counts[counter] += count;
+      if (changes.remaining === 0 || !goesOn(batches)) return changes.remaining;
+    }
+  }
+
+  private async handOver(groundwork: Sides): Promise<void> {
+    const { operation } = this;
+    const { gates } = this.router;
+    const { table, donor, recipient } = this.move;
+    const prepare = async (isClosed: () => boolean): Promise<void> => {
+      this.phase = "committing";
+      await this.applyChanges("steady", isClosed);
+      if (!isClosed()) return this.catchUp();
+      // A write that lasts on the recipient must not lose what only the donor has: the rest of its transaction, and its
+      // change event.
+      await scatter(Object.values(groundwork), (side) => side.secureFor(operation));
+    };
+    const closing = { operation, transfer: { donor, recipient }, prepare, patienceMs: COMMIT_PATIENCE_MS };
+    const lockWaitMs = await numberParameter(donor, "migrationLockAcquisitionMaxWaitMS");
+    await gates.afterTransactions([table.ns], () => gates.whileClosed(table.ns, () => this.commit(), closing), {
+      shards: [donor],
+      operation: { waitFor: (drained) => this.awaitTransactions(drained, lockWaitMs) },
+    });
+  }
+
+  /** While it waits, no other transaction may start to write the collection, so it does not wait long. */
+  private async awaitTransactions<T>(drained: Promise<T>, patienceMs: number): Promise<T> {
+    const patience = startDelay(this.router.clock, patienceMs);
+    const late = patience.ended.then(() =>
+      fail(
+        "LockTimeout",
+        `Unable to acquire a lock on ${this.move.table.ns}: a transaction that wrote it is still open`,
+      ),
+    );
+    return this.operation.waitFor(Promise.race([drained, late])).finally(patience.cancel);
+  }
+
+  private async commit(): Promise<void> {
+    const { config, gates } = this.router;
+    const { table, donor, recipient } = this.move;
+    // Chunks may have been split or merged meanwhile.
+    const current = shardedTable(config, table.ns);
+    if (chunksIn(current, this.move).some(({ shard }) => shard !== donor.name)) {
+      fail("ConflictingOperationInProgress", `${donor.name} no longer owns ${formatBounds(this.move)}`);
+    }
+    this.isInDoubt = true;
+    const log = (): void => this.log("moveChunk.commit", donor, { counts: this.describeCounts() });
+    const chunks = carve(current, this.move, { shard: recipient.name });
+    await gates.shutOnFailure(table.ns, () => config.replaceChunks(table.ns, chunks, log));
+  }
+
+  /** What cannot be cleaned up now is, by the next migration or the next open. */
+  private async abort(error: unknown): Promise<void> {
+    const { table, donor, recipient } = this.move;
+    await attempt(
+      async () => {
+        await scatter([donor, recipient], (shard) => settleRangeDeletions(this.router.config, shard, table.ns));
+        this.log("moveChunk.error", donor);
+        this.log("moveChunk.from", donor, { note: "aborted", errmsg: toDatabaseError(error).message });
+      },
+      () => undefined,
+    );
+  }
+
+  private async pause(): Promise<void> {
+    const { recipient, throttle } = this.move;
+    this.operation.checkInterrupt();
+    if (throttle) await this.operation.waitFor(Promise.resolve(recipient.awaitWriteConcern(throttle)));
+    if (mustYield()) await nextSlice();
+  }
+
+  private async rest(delayMs: number): Promise<void> {
+    const delay = startDelay(this.router.clock, delayMs);
+    await this.operation.waitFor(delay.ended).finally(delay.cancel);
+  }
+
+  private rangeOn(shard: Shard): RangeRequest {
+    return rangeRequest(this.operation, shard, this.move.table, this.move);
+  }
+
+  private describeCounts(): Doc {
+    return new Map(Object.entries(this.counts).map(([name, count]) => [name, integer(count)]));
+  }
+
+  private log(what: string, shard: Shard, more: { readonly [name: string]: Literal } = {}): void {
+    const { table, min, max, donor, recipient } = this.move;
+    const details = { min, max, from: donor.name, to: recipient.name, ...more };
+    this.router.config.logChange(what, table.ns, details, shard.name);
+  }
+}

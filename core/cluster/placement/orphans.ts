@@ -1,0 +1,67 @@
+// The range deletions that migrations leave on shards. Whether a pending one runs is for the config store alone to say.
+import { startDelay } from "../../base/clock.ts";
+import { fail } from "../../base/errors.ts";
+import { MAX_KEY, MIN_KEY } from "../../base/values.ts";
+import type { Shard } from "../../replication/shard.ts";
+import type { RangeDeletion } from "../../shard/messages.ts";
+import type { ConfigStore } from "../config/config-store.ts";
+import type { RoutingTable } from "../config/routing-table.ts";
+import type { Operation } from "../router/operation.ts";
+import type { Router } from "../router/router.ts";
+import { type Bounds, extendBound, formatBounds, isHighest } from "./bounds.ts";
+import { chunksIn } from "./chunks.ts";
+
+/** An entry keeps the key of its time, which may have been refined since. */
+function boundsUnder({ key }: RoutingTable, { min, max }: RangeDeletion): Bounds {
+  return { min: extendBound(key, min), max: extendBound(key, max, isHighest(max) ? MAX_KEY : MIN_KEY) };
+}
+
+/**
+ * Decides the pending range deletions of migrations that no longer run: a shard keeps what it owns, and deletes the
+ * rest. It can be repeated. Without `ns` it is for every collection.
+ */
+export async function settleRangeDeletions(config: ConfigStore, shard: Shard, ns?: string): Promise<void> {
+  for (const deletion of await shard.listRangeDeletions({ ns, pending: true })) {
+    // A routing that a power loss could take back decides nothing.
+    await config.topology.configShard.sync();
+    const table = config.table(deletion.ns);
+    const owns = !table || chunksIn(table, boundsUnder(table, deletion)).some((chunk) => chunk.shard === shard.name);
+    if (owns) await shard.forgetRangeDeletion(deletion.id);
+    else await shard.readyRangeDeletion(deletion.id, deletion.donor !== shard.name);
+  }
+}
+
+export async function deletionsIn(shard: Shard, table: RoutingTable, { min, max }: Bounds): Promise<RangeDeletion[]> {
+  return shard.listRangeDeletions({ ns: table.ns, overlapping: { keyPattern: table.key.pattern, min, max } });
+}
+
+export async function awaitDeletions(
+  operation: Operation,
+  shard: Shard,
+  deletions: readonly RangeDeletion[],
+): Promise<void> {
+  for (const { id } of deletions) {
+    operation.checkInterrupt();
+    await operation.waitFor(Promise.resolve(shard.awaitRangeDeletion(id)));
+  }
+}
+
+/** A shard cannot take a range back while it still has that range's orphans. */
+export async function awaitRoom(
+  { clock }: Router,
+  operation: Operation,
+  shard: Shard,
+  deletions: readonly RangeDeletion[],
+  patienceMs: number,
+): Promise<void> {
+  if (deletions.length === 0) return;
+  const patience = startDelay(clock, patienceMs);
+  const timedOut = patience.ended.then(() => true);
+  const isLate = await Promise.race([awaitDeletions(operation, shard, deletions), timedOut]).finally(patience.cancel);
+  if (!isLate) return;
+  fail(
+    "OperationFailed",
+    `Migration aborted because ${shard.name} has yet to delete the orphans of ${formatBounds(deletions[0])}. ` +
+      "They go after orphanCleanupDelaySecs, or at once when a chunk is moved with _waitForDelete.",
+  );
+}

@@ -1,0 +1,329 @@
+// Creates, drops and renames collections, views and databases, on whichever shards hold them.
+//
+// A change to a sharded collection spans several stores. It is first written to `config.pendingDdl` and synced, so
+// that opening the cluster after a crash can finish it.
+
+import { valuesEqual } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
+import { formatValue } from "../../base/format.ts";
+import { andThen, type MaybePromise, scatter, scatterPaced } from "../../base/pace.ts";
+import { type Doc, doc, type Value } from "../../base/values.ts";
+import type { Shard } from "../../replication/shard.ts";
+import type { CollectionInfo, Envelope } from "../../shard/messages.ts";
+import { CLUSTER_COLLECTIONS } from "../config/config-store.ts";
+import { databaseOf, isInternalDatabase, whyNotWritable } from "../config/namespace.ts";
+import { announceDroppedDatabase } from "./change-streams/history.ts";
+import { directMember, type Operation } from "./operation.ts";
+import { checkWritable, type Router } from "./router.ts";
+import { SIMPLE_COLLATION, type View, viewOptions, viewsNamespace } from "./views.ts";
+
+export interface Holder {
+  readonly shard: Shard;
+  readonly info: CollectionInfo;
+}
+
+/** Runs a catalog change once no other one, and no migration, is at work in these scopes. */
+export function exclusively<T>(
+  router: Router,
+  operation: Operation,
+  scopes: string[],
+  work: () => MaybePromise<T>,
+): Promise<T> {
+  return router.locks.hold(scopes, () => {
+    operation.checkInterrupt();
+    return router.gates.afterTransactions(scopes, work, { operation });
+  });
+}
+
+/** The same, with the scopes' write gates closed. */
+export function withoutWrites<T>(
+  router: Router,
+  operation: Operation,
+  scopes: string[],
+  work: () => MaybePromise<T>,
+): Promise<T> {
+  return exclusively(router, operation, scopes, () => router.gates.whileClosed(scopes, work, { operation }));
+}
+
+/** A catalog change in a transaction takes no lock. The shard lets it change only what the transaction has made. */
+export async function inTransaction<T>(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  change: (shard: Shard, request: Envelope) => MaybePromise<T>,
+): Promise<T> {
+  return router.gates.pass(operation, ns, () => {
+    const route = router.routeForWrite(operation, ns, true);
+    return change(route.shards[0], operation.envelop(route, route.shards[0], {}));
+  });
+}
+
+export function describeCollection(
+  router: Router,
+  operation: Operation,
+  ns: string,
+): MaybePromise<CollectionInfo | undefined> {
+  const [shard] = router.route(operation, ns).shards;
+  return shard.describeCollection(operation.envelop({ ns, version: undefined }, shard, {}));
+}
+
+/** The shards that have the collection. One that has given all its chunks away still does. */
+export function holdersOf(router: Router, operation: Operation, ns: string): MaybePromise<Holder[]> {
+  const { table, shards } = router.route(operation, ns);
+  const found = scatter(table ? router.topology.shards : shards, (shard) =>
+    andThen(shard.describeCollection(operation.envelop({ ns, version: undefined }, shard, {})), (info) =>
+      info ? [{ shard, info }] : [],
+    ),
+  );
+  return andThen(found, (each) => each.flat());
+}
+
+/** Each collection of a database once, whichever shards it is on. */
+export async function listCollections(router: Router, operation: Operation, db: string): Promise<CollectionInfo[]> {
+  const { member } = operation.client;
+  const infos = await router.primaryOf(operation, db).listCollections({ db, member: member?.id });
+  const listed = new Set(infos.map(({ ns }) => ns));
+  const elsewhere = directMember(operation.client) ? [] : router.config.tables(db).filter(({ ns }) => !listed.has(ns));
+  const described = await scatterPaced(elsewhere, ({ ns }) => describeCollection(router, operation, ns));
+  return [...infos, ...described.filter((info) => info !== undefined)];
+}
+
+/** The specs that make the same indexes in a new collection, whatever its default collation. */
+export function secondaryIndexes({ indexes, options }: CollectionInfo): Doc[] {
+  return indexes
+    .filter((spec) => spec.get("name") !== "_id_")
+    .map((spec) =>
+      options.has("collation") && !spec.has("collation") ? new Map(spec).set("collation", SIMPLE_COLLATION) : spec,
+    );
+}
+
+/** Creating what exists already, with the same options, succeeds. */
+export function createCollection(router: Router, operation: Operation, ns: string, options: Doc): Promise<void> {
+  if (operation.moment) {
+    const created = inTransaction(router, operation, ns, (shard, request) =>
+      shard.createCollection({ ...request, options }),
+    );
+    return created.then(() => undefined);
+  }
+  return withoutWrites(router, operation, [ns], async () => {
+    if (await existsAs(router, operation, ns, options)) return;
+    const route = router.routeForWrite(operation, ns, true);
+    await route.primary.createCollection(operation.envelop(route, route.primary, { options }));
+  });
+}
+
+export function createView(router: Router, operation: Operation, view: View): Promise<void> {
+  const { ns } = view;
+  checkWritable(ns);
+  return exclusively(router, operation, [ns, viewsNamespace(databaseOf(ns))], () =>
+    router.gates.whileClosed(
+      ns,
+      async () => {
+        if (!(await existsAs(router, operation, ns, viewOptions(view)))) await storeView(router, operation, view);
+      },
+      { operation },
+    ),
+  );
+}
+
+/** The caller holds the lock on the view and on its database's `system.views`. */
+export async function storeView(router: Router, operation: Operation, view: View): Promise<void> {
+  const db = databaseOf(view.ns);
+  router.views.checkGraph(view);
+  router.refuseOtherShard(operation, viewsNamespace(db));
+  router.config.ensureDatabase(db, operation.client.member?.shard);
+  const route = router.route(operation, viewsNamespace(db));
+  const filter = doc({ _id: view.ns });
+  const statement = { filter, update: new Map([...filter, ...viewOptions(view)]), multi: false, upsert: true };
+  await route.primary.update(operation.envelop(route, route.primary, statement));
+  router.views.put(view);
+}
+
+async function existsAs(router: Router, operation: Operation, ns: string, wanted: Doc): Promise<boolean> {
+  const view = router.views.get(ns);
+  const options = view ? viewOptions(view) : (await describeCollection(router, operation, ns))?.options;
+  if (!options) return false;
+  if (options.size === wanted.size && [...wanted].every(([name, value]) => valuesEqual(options.get(name), value)))
+    return true;
+  return fail("NamespaceExists", `namespace ${ns} already exists, but with different options: ${formatValue(options)}`);
+}
+
+/** Answers with what was there: a collection's description, "view", or nothing. */
+export function dropCollection(
+  router: Router,
+  operation: Operation,
+  ns: string,
+): Promise<CollectionInfo | "view" | undefined> {
+  const db = databaseOf(ns);
+  checkDroppable(ns);
+  return withoutWrites(router, operation, [ns], async () => {
+    const isView = router.views.get(ns) !== undefined;
+    // The router forgets the views, so they must also go from the shard that stores them.
+    if (isView || ns === viewsNamespace(db)) router.refuseOtherShard(operation, viewsNamespace(db));
+    if (isView) return dropView(router, operation, ns);
+    const info = await describeCollection(router, operation, ns);
+    await dropData(router, operation, ns);
+    if (ns === viewsNamespace(db)) forgetViews(router, db);
+    return info;
+  });
+}
+
+function checkDroppable(ns: string): void {
+  if (CLUSTER_COLLECTIONS.has(ns) || ns.startsWith("admin.system."))
+    fail("IllegalOperation", `Cannot drop ${ns}: the cluster needs it`);
+}
+
+async function dropView(router: Router, operation: Operation, ns: string): Promise<"view"> {
+  const route = router.route(operation, viewsNamespace(databaseOf(ns)));
+  await route.primary.delete(operation.envelop(route, route.primary, { filter: doc({ _id: ns }), multi: false }));
+  router.views.remove(ns);
+  return "view";
+}
+
+function forgetViews(router: Router, db: string): void {
+  for (const { ns } of router.views.of(db)) router.views.remove(ns);
+}
+
+async function dropData(router: Router, operation: Operation, ns: string): Promise<void> {
+  const route = router.route(operation, ns);
+  if (route.version) return runPending(router, doc({ _id: ns }));
+  await route.primary.dropCollection(operation.envelop(route, route.primary, {}));
+  if (!directMember(operation.client)) router.config.moveZoneRanges(ns, undefined);
+}
+
+export function dropDatabase(router: Router, operation: Operation, db: string): Promise<void> {
+  if (isInternalDatabase(db)) fail("IllegalOperation", `Cannot drop the '${db}' database`);
+  const { config } = router;
+  return withoutWrites(router, operation, [db], async () => {
+    const shards = router.visibleShards(operation);
+    const isWhole = shards.length === router.topology.shards.length;
+    const isLogged = isWhole && router.topology.isSharded && config.primaryOf(db) !== undefined;
+    if (isLogged) config.logChange("dropDatabase.start", db, {});
+    if (isWhole) await scatterPaced(config.tables(db), ({ ns }) => runPending(router, doc({ _id: ns })));
+    await scatter(shards, async (shard) => {
+      const infos = await shard.listCollections({ db });
+      await scatterPaced(infos, ({ ns }) =>
+        shard.dropCollection(operation.envelop({ ns, version: undefined }, shard, {})),
+      );
+      // The database may come back on another shard, and a crash must not then bring these back beside it.
+      if (shards.length > 1 && infos.length > 0) await shard.sync();
+    });
+    const primary = config.primaryOf(db);
+    if (!primary || shards.includes(primary)) forgetViews(router, db);
+    if (!isWhole) return;
+    if (primary) await announceDroppedDatabase(primary, db);
+    config.removeDatabase(db);
+    if (isLogged) config.logChange("dropDatabase", db, {});
+    if (shards.length > 1) await router.topology.configShard.sync();
+  });
+}
+
+export function renameCollection(
+  router: Router,
+  operation: Operation,
+  from: string,
+  to: string,
+  dropTarget: boolean,
+): Promise<void> {
+  if (from === to) fail("IllegalOperation", "Can't rename a collection to itself");
+  const obstacle = whyNotWritable(from) ?? whyNotWritable(to);
+  if (obstacle) fail("IllegalOperation", `Cannot rename ${from} to ${to}. ${obstacle}`);
+  checkWritable(from);
+  checkWritable(to);
+  return withoutWrites(router, operation, [from, to], () => rename(router, operation, from, to, dropTarget));
+}
+
+async function rename(
+  router: Router,
+  operation: Operation,
+  from: string,
+  to: string,
+  dropTarget: boolean,
+): Promise<void> {
+  // Only a collection that the config store lists has a routing version.
+  const { view, version, primary } = router.route(operation, from);
+  if (view) fail("CommandNotSupportedOnView", `cannot rename view: ${from}`);
+  if (!(await describeCollection(router, operation, from)))
+    fail("NamespaceNotFound", `Source collection ${from} does not exist`);
+  if (router.views.get(to)) fail("NamespaceExists", `a view already exists with that name: ${to}`);
+  if (!dropTarget && (await describeCollection(router, operation, to)))
+    fail("NamespaceExists", "target namespace exists");
+  if (databaseOf(from) !== databaseOf(to)) {
+    if (version) fail("CommandFailed", "Source and destination collections must be on the same database.");
+    if (isInternalDatabase(databaseOf(from)))
+      fail("IllegalOperation", `Cannot rename a collection out of ${databaseOf(from)}`);
+    if (databaseOf(to) === "local")
+      fail("IllegalOperation", "Cannot rename a collection into local: it is not replicated");
+    if (router.config.ensureDatabase(databaseOf(to), primary.name) !== primary) {
+      fail("CommandFailed", "Source and destination collections must be on same shard");
+    }
+  }
+  const target = router.route(operation, to);
+  if (!version && !target.version) {
+    await primary.renameCollection(operation.envelop(router.route(operation, from), primary, { to, dropTarget }));
+    return;
+  }
+  // The target is dropped for good, so no crash may take back the writes to what replaces it.
+  await scatter(await holdersOf(router, operation, from), ({ shard }) => shard.sync());
+  await runPending(router, doc({ _id: from, to, announcer: primary.name, targetAnnouncer: target.shards[0].name }));
+}
+
+async function runPending(router: Router, change: Doc): Promise<void> {
+  const { config } = router;
+  const ns = change.get("_id") as string;
+  // Change streams hear of it from this shard alone.
+  change.set("announcer", config.table(ns)?.shards[0] ?? change.get("announcer") ?? null);
+  await config.commit(() => {
+    config.documents("pendingDdl").put(change);
+    if (!change.has("to")) config.logChange("dropCollection.start", ns, {});
+    else config.logChange("renameCollection.start", ns, { source: ns, destination: change.get("to") });
+  });
+  await finishPending(router, change);
+}
+
+/** Drops a sharded collection or, with `to`, renames it. It can be repeated from any point. */
+export async function finishPending(router: Router, change: Doc): Promise<void> {
+  const { config } = router;
+  const ns = change.get("_id") as string;
+  const to = change.get("to") as string | undefined;
+  if (change.has("targetAnnouncer")) await dropRenameTarget(router, change);
+  await changeEverywhere(router, ns, to, change.get("announcer"));
+  await config.commit(() => {
+    config.documents("pendingDdl").delete(ns);
+    if (to === undefined) config.logChange("dropCollection", ns, {});
+    else config.logChange("renameCollection.end", ns, { source: ns, destination: to });
+  });
+}
+
+/** The drop is part of the rename's record, so that a crash leaves the old collection or the new one under the name. */
+async function dropRenameTarget(router: Router, change: Doc): Promise<void> {
+  const { config } = router;
+  const to = change.get("to") as string;
+  const hasSource = (await shardsWith(router, change.get("_id") as string)).length > 0;
+  if (hasSource) await changeEverywhere(router, to, undefined, change.get("targetAnnouncer"));
+  await config.commit(() => {
+    if (hasSource) config.moveZoneRanges(to, undefined);
+    config.documents("pendingDdl").put(new Map([...change].filter(([name]) => name !== "targetAnnouncer")));
+  });
+}
+
+async function shardsWith({ topology }: Router, ns: string): Promise<Shard[]> {
+  const present = await scatter(topology.shards, (shard) => shard.describeCollection({ ns }));
+  return topology.shards.filter((_, at) => present[at]);
+}
+
+async function changeEverywhere(router: Router, ns: string, to: string | undefined, announcer?: Value): Promise<void> {
+  const { config } = router;
+  const holders = await shardsWith(router, ns);
+  // Both start in one turn, so that no read sees one without the other.
+  await Promise.all([
+    scatter<Shard, unknown>(holders, (shard) => {
+      const request = { ns, fromMigrate: shard.name !== announcer };
+      return to === undefined
+        ? shard.dropCollection(request)
+        : shard.renameCollection({ ...request, to, dropTarget: true });
+    }),
+    config.table(ns) && (to === undefined ? config.removeCollection(ns) : config.renameCollection(ns, to)),
+  ]);
+  await scatter(holders, (shard) => shard.sync());
+}

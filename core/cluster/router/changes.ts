@@ -1,0 +1,271 @@
+// Updates and deletes, by MongoDB's rules for sharded collections. Each runs inside the collection's write gate, so no
+// document leaves a shard that it has yet to change, and none is changed twice or missed.
+
+import { encodeBatch } from "../../base/batch.ts";
+import { type DatabaseError, fail, hasCode } from "../../base/errors.ts";
+import { AFTER, compareKeys } from "../../base/keys.ts";
+import { andThen, attempt, finishing, type MaybePromise, repeat, scatter } from "../../base/pace.ts";
+import { sum } from "../../base/sum.ts";
+import type { Doc } from "../../base/values.ts";
+import { compileFilter } from "../../query/filter/filter.ts";
+import { sortImpliedBy } from "../../query/geo/near.ts";
+import { compileProjection } from "../../query/projection/projection.ts";
+import { equalityFields } from "../../query/update/equality.ts";
+import type { Shard } from "../../replication/shard.ts";
+import { prepareInserts } from "../../shard/inserts.ts";
+import type { ChangeResult, DeleteRequest, Envelope, UpdateRequest } from "../../shard/messages.ts";
+import type { RoutingTable } from "../config/routing-table.ts";
+import { COLLECTIONS_NS, updateSwitches } from "./collection-switches.ts";
+import type { Write } from "./gates.ts";
+import { checkMayUpsertElsewhere, checkSoleStatement, mayChangeShardKey, moveDocument } from "./key-updates.ts";
+import type { Operation } from "./operation.ts";
+import type { Route, Router } from "./router.ts";
+import { contextOf, ownerOf, targetShards } from "./targeting.ts";
+import { transactOnce } from "./transacted-statements.ts";
+
+export type Update = Omit<UpdateRequest, keyof Envelope>;
+export type Delete = Omit<DeleteRequest, keyof Envelope>;
+type Send = (shard: Shard) => MaybePromise<ChangeResult>;
+
+const NO_CHANGE: ChangeResult = { matched: 0, modified: 0 };
+const ONLY_ID: Doc = new Map([["_id", 1]]);
+
+/** It takes `statement` over: the object becomes the request. */
+export function update(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  statement: Update,
+): MaybePromise<ChangeResult> {
+  const former = operation.attempt && recall(router, operation, ns, statement);
+  if (former) return former;
+  if (ns === COLLECTIONS_NS) return updateSwitches(router, operation, statement);
+  return (router.config.hasTables ? updateOrMove : updateInPlace)(router, operation, ns, statement);
+}
+
+function updateOrMove(router: Router, operation: Operation, ns: string, statement: Update): MaybePromise<ChangeResult> {
+  return attempt(
+    () => updateInPlace(router, operation, ns, statement),
+    (error) => {
+      if (!hasCode(error, "WouldChangeOwningShard")) throw error;
+      checkSoleStatement(operation);
+      const route = router.route(operation, ns);
+      if (operation.moment) return finishMove(operation, route, statement, error);
+      if (!router.transactor) throw error;
+      const recipient = ownerOf(route, error.info?.get("postImage") as Doc);
+      return transactOnce(router, router.transactor, operation, recipient, async () =>
+        updateOrMove(router, operation, ns, { ...statement }),
+      );
+    },
+  );
+}
+
+async function finishMove(
+  operation: Operation,
+  route: Route,
+  statement: Update,
+  refusal: DatabaseError,
+): Promise<ChangeResult> {
+  const images = await moveDocument(operation, route, refusal);
+  return {
+    matched: 1,
+    modified: 1,
+    document: statement.returning && project(route, statement, images[statement.returning]),
+  };
+}
+
+function updateInPlace(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  statement: Update,
+): MaybePromise<ChangeResult> {
+  const updated = router.gates.pass(operation, ns, (write) => {
+    const route = router.routeForWrite(operation, ns, statement.upsert);
+    if (route.table) return updateSharded(operation, route, route.table, statement, write);
+    return route.primary.update(operation.envelop(route, route.primary, statement));
+  });
+  if (!statement.upsert) return updated;
+  return andThen(updated, (result) =>
+    result.misplacedUpsert ? placeUpsert(router, operation, ns, statement, result.misplacedUpsert) : result,
+  );
+}
+
+/** It takes `statement` over: the object becomes the request. */
+export function remove(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  statement: Delete,
+): MaybePromise<ChangeResult> {
+  const former = operation.attempt && recall(router, operation, ns, statement);
+  if (former) return former;
+  return router.gates.pass(operation, ns, (write) => {
+    const route = router.routeForWrite(operation, ns, false);
+    const shards = targetShards(route, statement);
+    write.shards = shards;
+    if (shards.length === 1) return shards[0].delete(operation.envelop(route, shards[0], statement));
+    const send: Send = (shard) => shard.delete(operation.envelopCopy(route, shard, statement));
+    return changeOnShards(operation, route, shards, statement, write, send);
+  });
+}
+
+function updateSharded(
+  operation: Operation,
+  route: Route,
+  table: RoutingTable,
+  statement: Update,
+  write: Write,
+): MaybePromise<ChangeResult> {
+  if (!mayChangeShardKey(operation)) statement = Object.assign(statement, { keepsShardKey: true });
+  if (statement.upsert && statement.multi) requireWholeKey(table, statement);
+  const shards = targetShards(route, statement);
+  write.shards = shards;
+  const finish = (): MaybePromise<ChangeResult> =>
+    andThen(shards[0].update(operation.envelop(route, shards[0], statement)), (result) => {
+      if (result.misplacedUpsert && shards.length === 1) checkMayUpsertElsewhere(operation);
+      return result;
+    });
+  if (shards.length === 1) return finish();
+  const change = statement.upsert ? { ...statement, upsert: false } : statement;
+  const send: Send = (shard) => shard.update(operation.envelopCopy(route, shard, change));
+  return andThen(changeOnShards(operation, route, shards, statement, write, send), (result) =>
+    result.matched === 0 && statement.upsert ? finish() : result,
+  );
+}
+
+/** Tells the gate of each shard that the statement is done with. An upsert may come back to one. */
+function tracked(write: Write, statement: Update | Delete, send: Send): Send {
+  write.isBroadcast = statement.multi;
+  if ("upsert" in statement && statement.upsert) return send;
+  return (shard) =>
+    finishing(
+      () => send(shard),
+      () => write.leave(shard),
+    );
+}
+
+function requireWholeKey(table: RoutingTable, statement: Update): void {
+  const { condition } = compileFilter(statement.filter, contextOf(table, statement));
+  const given = [...equalityFields(condition).keys()];
+  if (table.key.fields.every(({ path }) => given.some((each) => path === each || path.startsWith(`${each}.`)))) return;
+  fail(
+    "ShardKeyNotFound",
+    "A multi-update with upsert on a sharded collection needs the whole shard key in its filter",
+  );
+}
+
+function changeOnShards(
+  operation: Operation,
+  route: Route,
+  shards: readonly Shard[],
+  statement: Update | Delete,
+  write: Write,
+  untracked: Send,
+): MaybePromise<ChangeResult> {
+  const send = tracked(write, statement, untracked);
+  if (statement.multi) {
+    return andThen(scatter(shards, send), (results) => ({
+      matched: sum(results.map(({ matched }) => matched)),
+      modified: sum(results.map(({ modified }) => modified)),
+    }));
+  }
+  const sort = statement.sort ?? sortImpliedBy(statement.filter);
+  if (!sort || sort.has("$natural")) return changeFirstMatch(shards, send);
+  // The ranking is a read, which any migration would make stale.
+  write.shards = undefined;
+  return andThen(rankShards(operation, route, shards, { ...statement, sort }), (ranked) => {
+    write.shards = ranked;
+    return changeFirstMatch(ranked, send);
+  });
+}
+
+function changeFirstMatch(shards: readonly Shard[], send: Send): MaybePromise<ChangeResult> {
+  let outcome = NO_CHANGE;
+  let next = 0;
+  const tried = repeat(() =>
+    andThen(send(shards[next++]), (result) => {
+      outcome = result;
+      return result.matched === 0 && next < shards.length;
+    }),
+  );
+  return andThen(tried, () => outcome);
+}
+
+/** The shards in the order of their first match under the sort. Those with none come last. */
+function rankShards(
+  operation: Operation,
+  route: Route,
+  shards: readonly Shard[],
+  statement: Update | Delete,
+): MaybePromise<Shard[]> {
+  const { filter, sort, hint, collation, variables } = statement;
+  const query = {
+    filter,
+    sort,
+    hint,
+    collation,
+    variables,
+    projection: ONLY_ID,
+    limit: 1,
+    batchSize: 2,
+    withSortKeys: true,
+  };
+  const firsts = scatter(shards, (shard) =>
+    andThen(shard.find(operation.envelopCopy(route, shard, query)), ({ sortKeys }) => ({
+      shard,
+      key: sortKeys?.[0] ?? AFTER,
+    })),
+  );
+  return andThen(firsts, (each) =>
+    each.sort((left, right) => compareKeys(left.key, right.key)).map(({ shard }) => shard),
+  );
+}
+
+/** Stores an upserted document on the shard that owns its key, which is not the one that made it. */
+function placeUpsert(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  statement: Update,
+  made: Doc,
+): MaybePromise<ChangeResult> {
+  const { documents, errors: refusals } = prepareInserts(encodeBatch([made]));
+  if (refusals.length > 0) throw refusals[0].error;
+  return router.gates.pass(operation, ns, (write) => {
+    const route = router.routeForWrite(operation, ns, true);
+    const shard = ownerOf(route, made);
+    write.shards = [shard];
+    const document = statement.returning === "after" ? project(route, statement, made) : undefined;
+    const { bypassValidation, returning } = statement;
+    const request = { documents, ordered: true, bypassValidation, returning };
+    return andThen(shard.insert(operation.envelop(route, shard, request)), ({ errors }) => {
+      if (errors.length > 0) throw errors[0].error;
+      return { matched: 0, modified: 0, upsertedId: made.get("_id"), document };
+    });
+  });
+}
+
+/** The result of a statement that an earlier attempt has made. */
+function recall(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  statement: Update | Delete,
+): ChangeResult | undefined {
+  if (statement.multi) refuseRetryableMulti(operation, statement);
+  return operation.attempt?.recall(statement, (document) => project(router.route(operation, ns), statement, document));
+}
+
+/** A shard remembers one change for each statement, so a retry would make the others again. */
+function refuseRetryableMulti({ command }: Operation, statement: Update | Delete): never {
+  if (command.has("bulkWrite")) fail("InvalidOptions", "Cannot use retryable writes with multi=true");
+  const option = "update" in statement ? "multi=true" : "limit=0";
+  return fail("InvalidOptions", `Cannot use (or request) retryable writes with ${option}`);
+}
+
+function project({ table }: Route, statement: Update | Delete, document: Doc): Doc {
+  if (!statement.projection) return document;
+  const context = contextOf(table, statement);
+  return compileProjection(statement.projection, context, compileFilter(statement.filter, context)).apply(document);
+}

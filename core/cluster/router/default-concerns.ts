@@ -1,0 +1,30 @@
+// The concerns of operations that name none, as `setDefaultRWConcern` has set them.
+import { type Doc, doc } from "../../base/values.ts";
+import type { ConfigShard } from "../../replication/host.ts";
+
+const ID = "ReadWriteConcernDefaults";
+const NS = "config.settings";
+
+export class DefaultConcerns {
+  read: Doc | undefined;
+  write: Doc | undefined;
+  /** With the time of the last change. */
+  stored: Doc = doc();
+
+  constructor(private readonly configShard: ConfigShard) {
+    this.adopt(configShard.documents(NS).get(ID) ?? doc());
+  }
+
+  async save(fields: Doc): Promise<void> {
+    const stored: Doc = new Map([["_id", ID], ...fields]);
+    this.configShard.documents(NS).put(stored);
+    this.adopt(stored);
+    await this.configShard.sync();
+  }
+
+  private adopt(stored: Doc): void {
+    this.stored = stored;
+    this.read = stored.get("defaultReadConcern") as Doc | undefined;
+    this.write = stored.get("defaultWriteConcern") as Doc | undefined;
+  }
+}

@@ -1,0 +1,176 @@
+// What the stages that run on the router reach the cluster through: $lookup, $unionWith, $out, $merge and the like.
+
+import { encodeBatch } from "../../base/batch.ts";
+import { valuesEqual } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
+import { andThen, type MaybePromise } from "../../base/pace.ts";
+import { sum } from "../../base/sum.ts";
+import { type Doc, doc, isTruthy, ObjectId, type Value } from "../../base/values.ts";
+import type {
+  CollectionSummary,
+  MergeTarget,
+  PipelineEnvironment,
+  Replacement,
+  Source,
+} from "../../query/pipeline/environment.ts";
+import { sourceOf } from "../../query/pipeline/pipeline.ts";
+import type { CollectionInfo } from "../../shard/messages.ts";
+import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
+import { aggregateSource } from "./aggregation.ts";
+import { describeCollection, dropCollection, renameCollection, secondaryIndexes } from "./catalog.ts";
+import { update } from "./changes.ts";
+import { insert } from "./inserts.ts";
+import type { Operation } from "./operation.ts";
+import type { Router } from "./router.ts";
+import { serverState } from "./server-state.ts";
+import { statsByShard } from "./statistics.ts";
+
+/** A collection whose name starts so is the unfinished output of a `$out`. Opening a cluster drops it. */
+export const TEMPORARY_PREFIX = "tmp.agg_out.";
+
+interface Settings {
+  readonly ns: string;
+  readonly db: string;
+  readonly collation: Doc;
+  readonly allowDiskUse: boolean;
+  readonly variables: Doc | undefined;
+}
+
+export class RouterEnvironment implements PipelineEnvironment {
+  readonly db: string;
+  readonly allowDiskUse: boolean;
+
+  constructor(
+    private readonly router: Router,
+    private readonly operation: Operation,
+    private readonly settings: Settings,
+  ) {
+    this.db = settings.db;
+    this.allowDiskUse = settings.allowDiskUse;
+  }
+
+  checkInterrupt(): void {
+    this.operation.checkInterrupt();
+  }
+
+  aggregate(ns: string, pipeline: Doc[], scope: ReadonlyMap<string, Value> | undefined): MaybePromise<Source> {
+    const { collation, allowDiskUse } = this.settings;
+    const aggregation = { pipeline, collation, allowDiskUse, variables: this.variablesOf(scope), batchSize: 0 };
+    return aggregateSource(this.router, this.operation, ns, aggregation);
+  }
+
+  async summarize(ns: string): Promise<CollectionSummary> {
+    const { router, operation } = this;
+    const shards = await statsByShard(router, operation, ns);
+    return {
+      count: sum(shards.map(({ stats }) => stats.count)),
+      dataBytes: sum(shards.map(({ stats }) => stats.dataBytes)),
+      indexes: shards[0]?.info.indexes ?? [],
+      shardKey: router.route(operation, ns).table?.key.pattern,
+    };
+  }
+
+  async openReplacement(ns: string): Promise<Replacement> {
+    const { router, operation } = this;
+    const temporary = `${databaseOf(ns)}.${TEMPORARY_PREFIX}${new ObjectId().toHexString()}`;
+    const former = await this.describeReplaceable(ns);
+    const replacement: Replacement = {
+      insert: (documents) =>
+        andThen(this.insertInto(temporary, documents, true), ({ error }) => {
+          if (error) throw error;
+        }),
+      commit: async () => {
+        if (!valuesEqual(shapeOf(former), shapeOf(await this.describeReplaceable(ns)))) {
+          fail("CommandFailed", `$out failed: the options or indexes of ${ns} changed while it ran`);
+        }
+        await renameCollection(router, operation, temporary, ns, true);
+      },
+      // The operation itself may have been killed, and the clean-up must still run.
+      abort: async () =>
+        void (await dropCollection(
+          router,
+          router.operations.start(this.db, doc({ drop: temporary }), operation.client),
+          temporary,
+        )),
+    };
+    try {
+      await this.createLike(temporary, former);
+    } catch (error) {
+      await replacement.abort();
+      throw error;
+    }
+    return replacement;
+  }
+
+  openMergeTarget(ns: string): MergeTarget {
+    const { router, operation } = this;
+    this.checkOutput(ns, "$merge");
+    const { collation } = this.settings;
+    return {
+      insert: (documents, ordered) => this.insertInto(ns, documents, ordered),
+      update: ({ filter, update: change, variables }) => {
+        const { bypassValidation } = this;
+        const statement = {
+          filter,
+          update: change,
+          collation,
+          variables: this.variablesOf(variables),
+          bypassValidation,
+        };
+        return andThen(
+          update(router, operation, ns, { ...statement, multi: false, upsert: false }),
+          ({ matched }) => matched > 0,
+        );
+      },
+    };
+  }
+
+  async serverState(stageName: string, operand: Doc): Promise<Source> {
+    return sourceOf(await serverState(this.router, this.operation, this.settings.ns, stageName, operand));
+  }
+
+  private get bypassValidation(): boolean {
+    return isTruthy(this.operation.command.get("bypassDocumentValidation"));
+  }
+
+  private variablesOf(scope: ReadonlyMap<string, Value> | undefined): Doc | undefined {
+    return scope ? new Map(scope) : this.settings.variables;
+  }
+
+  private insertInto(ns: string, documents: Doc[], ordered: boolean): ReturnType<MergeTarget["insert"]> {
+    const options = { ordered, bypassValidation: this.bypassValidation };
+    const result = insert(this.router, this.operation, ns, encodeBatch(documents), options);
+    return andThen(result, ({ inserted, errors }) => ({ inserted, error: errors[0]?.error }));
+  }
+
+  private checkOutput(ns: string, stage: string): void {
+    if (isInternalDatabase(databaseOf(ns)))
+      fail(stage === "$out" ? 31321 : 31320, `Cannot ${stage} to an internal database: ${ns}`);
+    this.router.routeForWrite(this.operation, ns, false);
+  }
+
+  private describeReplaceable(ns: string): MaybePromise<CollectionInfo | undefined> {
+    const { router, operation } = this;
+    this.checkOutput(ns, "$out");
+    if (router.route(operation, ns).table)
+      fail(28769, `${ns} cannot be sharded: $out does not write to a sharded collection`);
+    return andThen(describeCollection(router, operation, ns), (info) =>
+      info?.options.get("capped") ? fail(17152, `namespace '${ns}' is capped so it can't be used for $out`) : info,
+    );
+  }
+
+  private createLike(ns: string, model: CollectionInfo | undefined): MaybePromise<void> {
+    const { router, operation } = this;
+    return router.gates.pass(operation, ns, async () => {
+      const route = router.routeForWrite(operation, ns, true);
+      const { primary } = route;
+      await primary.createCollection(operation.envelop(route, primary, { options: model?.options ?? doc() }));
+      const specs = model ? secondaryIndexes(model) : [];
+      if (specs.length > 0) await primary.createIndexes(operation.envelop(route, primary, { specs }));
+    });
+  }
+}
+
+function shapeOf(info: CollectionInfo | undefined): Value {
+  return info ? [info.options, secondaryIndexes(info)] : [doc(), []];
+}

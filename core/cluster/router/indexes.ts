@@ -1,0 +1,192 @@
+// Builds and drops indexes on every shard that holds a collection, and guards what the shard key needs of them.
+
+import { valuesEqual } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
+import { formatValue } from "../../base/format.ts";
+import { attempt, type MaybePromise, scatter } from "../../base/pace.ts";
+import { type Doc, doc, isDoc, isTruthy } from "../../base/values.ts";
+import { parseIndexSpec } from "../../query/indexes/definition.ts";
+import type { CreateIndexesResult } from "../../shard/messages.ts";
+import type { RoutingTable } from "../config/routing-table.ts";
+import { exclusively, type Holder, holdersOf, inTransaction } from "./catalog.ts";
+import { type CommitQuorum, concernOfQuorum } from "./commit-quorum.ts";
+import type { Operation } from "./operation.ts";
+import type { Router } from "./router.ts";
+
+export async function createIndexes(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  specs: Doc[],
+  quorum?: CommitQuorum,
+): Promise<CreateIndexesResult> {
+  if (operation.moment)
+    return inTransaction(router, operation, ns, (shard, request) => shard.createIndexes({ ...request, specs }));
+  if (quorum === undefined) return buildEverywhere(router, operation, ns, specs);
+  const { shards } = router.routeForWrite(operation, ns, true);
+  const concerns = await scatter(shards, (shard) => concernOfQuorum(shard, quorum));
+  const result = await buildEverywhere(router, operation, ns, specs);
+  const met = scatter(shards, (shard, at) => shard.awaitWriteConcern(concerns[at], operation.involve(shard)));
+  await operation.waitFor(Promise.resolve(met));
+  return result;
+}
+
+function buildEverywhere(router: Router, operation: Operation, ns: string, specs: Doc[]): Promise<CreateIndexesResult> {
+  return exclusively(router, operation, [ns], async () => {
+    const route = router.routeForWrite(operation, ns, true);
+    const { table, primary } = route;
+    if (!table) return primary.createIndexes(operation.envelop(route, primary, { specs }));
+    for (const spec of specs) checkUniqueness(table, parseIndexSpec(spec, table.defaultCollation).spec);
+    const holders = await holdersOf(router, operation, ns);
+    const build = (): MaybePromise<CreateIndexesResult[]> =>
+      scatter(holders, ({ shard }) =>
+        shard.createIndexes(operation.envelop(route, shard, { specs, fromMigrate: shard !== route.shards[0] })),
+      );
+    const existing = new Set(holders.flatMap(({ info }) => info.indexes.map(nameOf)));
+    const added = specs
+      .map((spec) => parseIndexSpec(spec, table.defaultCollation).name)
+      .filter((name) => !existing.has(name));
+    const results = await droppedIfCutShort(router, ns, holders, added, () =>
+      attempt(build, async (error) => {
+        await scatter(holders, (holder) => dropNewIndexes(holder, holder.shard !== route.shards[0]));
+        throw error;
+      }),
+    );
+    return results.find(({ before, after }) => after > before) ?? results[0];
+  });
+}
+
+/**
+ * A crash amid work on several shards could leave an index on only some, which would stop migrations. So the names are
+ * in `config.pendingDdl` until all shards have synced the outcome, and the next open drops any that are still there.
+ */
+async function droppedIfCutShort<T>(
+  { config }: Router,
+  ns: string,
+  holders: readonly Holder[],
+  indexes: string[],
+  work: () => MaybePromise<T>,
+): Promise<T> {
+  if (holders.length < 2 || indexes.length === 0) return work();
+  const pending = config.documents("pendingDdl");
+  await config.commit(() => pending.put(doc({ _id: ns, indexes, announcer: config.table(ns)?.shards[0] })));
+  try {
+    return await work();
+  } finally {
+    await scatter(holders, ({ shard }) => shard.sync());
+    await config.commit(() => pending.delete(ns));
+  }
+}
+
+/** Finishes what `droppedIfCutShort` began. It can be repeated from any point. */
+export async function dropPendingIndexes({ config, topology }: Router, change: Doc): Promise<void> {
+  const ns = change.get("_id") as string;
+  await scatter(topology.shards, async (shard) => {
+    const present = (await shard.describeCollection({ ns }))?.indexes.map(nameOf) ?? [];
+    const names = present.filter((name) => (change.get("indexes") as string[]).includes(name));
+    if (names.length > 0) await shard.dropIndexes({ ns, names, fromMigrate: shard.name !== change.get("announcer") });
+    await shard.sync();
+  });
+  await config.commit(() => config.documents("pendingDdl").delete(ns));
+}
+
+/** A build that fails on one shard is undone on the others. */
+async function dropNewIndexes({ shard, info }: Holder, fromMigrate: boolean): Promise<void> {
+  const former = new Set(info.indexes.map(nameOf));
+  const now = await shard.describeCollection({ ns: info.ns });
+  const names = now?.indexes.map(nameOf).filter((name) => !former.has(name)) ?? [];
+  if (names.length > 0) await shard.dropIndexes({ ns: info.ns, names, fromMigrate });
+}
+
+/** Whether each shard can enforce the index's uniqueness alone: its fields start with the shard key's. */
+export function isUniquePerShard(keyPattern: Doc, spec: Doc): boolean {
+  const fields = [...(spec.get("key") as Doc).keys()];
+  if (fields[0] === "_id") return true;
+  // Values that are equal under a collation may be on different shards.
+  return !spec.has("collation") && [...keyPattern.keys()].every((path, at) => fields[at] === path);
+}
+
+export function checkUniqueness(table: RoutingTable | undefined, spec: Doc): void {
+  const key = table?.key;
+  const isUnique = isTruthy(spec.get("unique")) || isTruthy(spec.get("prepareUnique"));
+  if (!key || !isUnique || isUniquePerShard(key.pattern, spec)) return;
+  const fields = formatValue(spec.get("key"));
+  fail(
+    "CannotCreateIndex",
+    `cannot create unique index over ${fields} with shard key pattern ${formatValue(key.pattern)}: ` +
+      "it must start with the key's fields, and have the simple collation",
+  );
+}
+
+/** Refuses to leave a ranged shard key with no index. A hashed one needs none. */
+export function checkShardKeyIndex(
+  table: RoutingTable | undefined,
+  before: readonly Doc[],
+  after: readonly Doc[],
+): void {
+  if (!table || table.key.fields.some(({ hashed }) => hashed)) return;
+  const serves = (spec: Doc): boolean => !isTruthy(spec.get("hidden")) && table.key.isServedBy(spec);
+  if (before.some(serves) && !after.some(serves)) {
+    const subject = "the only compatible index for this collection's shard key";
+    if (after.length === before.length) fail("InvalidOptions", `Can't hide ${subject}`);
+    fail("CannotDropShardKeyIndex", `Cannot drop ${subject}`);
+  }
+}
+
+/** `which` is "*", a name, a key pattern or some names. A missing one is no error. Answers with the former count. */
+export function dropIndexes(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  which: string | Doc | string[],
+): Promise<number> {
+  return exclusively(router, operation, [ns], async () => {
+    const route = router.routeForWrite(operation, ns, false);
+    const holders = await holdersOf(router, operation, ns);
+    if (holders.length === 0) fail("NamespaceNotFound", `ns not found ${ns}`);
+    const indexes = [
+      ...new Map(holders.flatMap(({ info }) => info.indexes.map((spec) => [nameOf(spec), spec] as const))).values(),
+    ];
+    const doomed = chooseIndexes(route.table, indexes, which);
+    if (doomed.some((spec) => nameOf(spec) === "_id_")) fail("InvalidOptions", "cannot drop _id index");
+    checkShardKeyIndex(
+      route.table,
+      indexes,
+      indexes.filter((spec) => !doomed.includes(spec)),
+    );
+    const drop = (): MaybePromise<unknown> =>
+      scatter(holders, ({ shard, info }) => {
+        const names = info.indexes.map(nameOf).filter((name) => doomed.some((spec) => nameOf(spec) === name));
+        const fromMigrate = shard !== route.shards[0];
+        return names.length > 0
+          ? shard.dropIndexes(operation.envelop(route, shard, { names, fromMigrate }))
+          : undefined;
+      });
+    await droppedIfCutShort(router, ns, holders, doomed.map(nameOf), drop);
+    return indexes.length;
+  });
+}
+
+function chooseIndexes(table: RoutingTable | undefined, indexes: Doc[], which: string | Doc | string[]): Doc[] {
+  if (which !== "*")
+    return (Array.isArray(which) ? which : [which]).flatMap((each) => lookUpIndex(indexes, each) ?? []);
+  const kept = table?.key.fields.some(({ hashed }) => hashed)
+    ? undefined
+    : indexes.find((spec) => table?.key.isServedBy(spec));
+  return indexes.filter((spec) => nameOf(spec) !== "_id_" && spec !== kept);
+}
+
+export function lookUpIndex(indexes: readonly Doc[], which: string | Doc): Doc | undefined {
+  const found = indexes.filter((spec) => valuesEqual(spec.get(isDoc(which) ? "key" : "name"), which));
+  if (found.length > 1) {
+    fail(
+      "AmbiguousIndexKeyPattern",
+      `${found.length} indexes found for key: ${formatValue(which)}, identify by name instead`,
+    );
+  }
+  return found[0];
+}
+
+export function nameOf(spec: Doc): string {
+  return spec.get("name") as string;
+}

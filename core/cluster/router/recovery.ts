@@ -1,0 +1,76 @@
+// Brings the config store and the shards' catalogs into step when a cluster opens, and again after a failover.
+import { decodeBatch } from "../../base/batch.ts";
+import { release } from "../../base/pace.ts";
+import { type Doc, doc } from "../../base/values.ts";
+import type { Shard } from "../../replication/shard.ts";
+import { collectionOf, databaseOf } from "../config/namespace.ts";
+import { finishPending } from "./catalog.ts";
+import { TEMPORARY_PREFIX } from "./environment.ts";
+import { dropPendingIndexes } from "./indexes.ts";
+import type { Router } from "./router.ts";
+import { ANY_SIZE } from "./streams.ts";
+import { readView, viewsNamespace } from "./views.ts";
+
+export async function recoverCatalog(router: Router): Promise<void> {
+  const { config, topology } = router;
+  for (const change of config.documents("pendingDdl").all()) {
+    await (change.has("indexes") ? dropPendingIndexes(router, change) : finishPending(router, change));
+  }
+  for (const shard of [...topology.shards, topology.configShard]) {
+    for (const { ns } of await shard.listCollections({})) {
+      if (collectionOf(ns).startsWith(TEMPORARY_PREFIX)) await shard.dropCollection({ ns });
+    }
+    await loadCatalog(router, shard);
+  }
+  await followElections(router);
+}
+
+/** A new primary may lack the latest changes to the catalog, which the former one then rolls back. */
+async function followElections(router: Router): Promise<void> {
+  const { topology } = router;
+  const terms = new WeakMap<Shard, number>();
+  const review = async (shard: Shard): Promise<void> => {
+    const term = await primaryTermOf(shard);
+    if (term === undefined || term === terms.get(shard)) return;
+    await loadCatalog(router, shard);
+    await router.expiry.notice();
+    terms.set(shard, term);
+  };
+  for (const shard of topology.shards) terms.set(shard, (await primaryTermOf(shard)) ?? 0);
+  topology.onMembersChange(() => {
+    // A review that fails is made again at the next change.
+    if (topology.isReplicated) for (const shard of topology.shards) release(() => review(shard));
+  });
+}
+
+async function primaryTermOf(shard: Shard): Promise<number | undefined> {
+  const { primary, members } = await shard.describeSet();
+  return members.find(({ id }) => id === primary)?.term;
+}
+
+/**
+ * Records the shard's databases that the config store lacks, and reads the views of those whose primary shard it is.
+ * It starts again if a view changes meanwhile.
+ */
+async function loadCatalog(router: Router, shard: Shard): Promise<void> {
+  const { config, views } = router;
+  const { version } = views;
+  const stored: Doc[][] = [];
+  const infos = await shard.listCollections({});
+  for (const { ns } of infos) config.adoptDatabase(databaseOf(ns), shard.name);
+  for (const { ns } of infos) {
+    if (ns === viewsNamespace(databaseOf(ns))) stored.push(await readAll(shard, ns));
+  }
+  if (views.version !== version) return loadCatalog(router, shard);
+  views.replace((db) => config.primaryOf(db) === shard, stored.flat().map(readView));
+}
+
+async function readAll(shard: Shard, ns: string): Promise<Doc[]> {
+  let { cursorId, batch } = await shard.find({ ns, filter: doc(), batchSize: ANY_SIZE });
+  const batches = [batch];
+  while (cursorId !== 0) {
+    ({ cursorId, batch } = await shard.getMore({ cursorId, batchSize: ANY_SIZE }));
+    batches.push(batch);
+  }
+  return batches.flatMap((each) => decodeBatch(each));
+}

@@ -1,0 +1,181 @@
+// The router's state, and the way from a namespace to its shards. What it does with them is in the files beside this.
+
+import type { Clock } from "../../base/clock.ts";
+import { fail, hasCode } from "../../base/errors.ts";
+import type { LogBook } from "../../base/log.ts";
+import { attempt, type MaybePromise, nextTurn } from "../../base/pace.ts";
+import { DateTime, type Doc, doc, type Timestamp } from "../../base/values.ts";
+import { DEFAULT_SCRIPT_SETTINGS, type ScriptSettings } from "../../query/javascript/session.ts";
+import { isReplicated } from "../../replication/oplog/recorder.ts";
+import type { Shard } from "../../replication/shard.ts";
+import { CLUSTER_COLLECTIONS, type ConfigStore } from "../config/config-store.ts";
+import { checkNamespace, databaseOf, isInternalDatabase, whyNotWritable } from "../config/namespace.ts";
+import type { RoutingTable } from "../config/routing-table.ts";
+import type { Topology } from "../config/topology.ts";
+import { Cursors } from "./cursors.ts";
+import { DefaultConcerns } from "./default-concerns.ts";
+import { Expiry } from "./expiry.ts";
+import { WriteGates } from "./gates.ts";
+import { CatalogLocks } from "./locks.ts";
+import type { TransactionSettings, Transactor } from "./moment.ts";
+import { Counters } from "./monitoring/counters.ts";
+import { Monitor } from "./monitoring/monitor.ts";
+import { type Destination, directMember, type Operation, Operations } from "./operation.ts";
+import { Retries } from "./retries.ts";
+import { type View, Views } from "./views.ts";
+
+/** Where a collection is. It holds for the turn of the event loop in which it was asked for. */
+export interface Route extends Destination {
+  /** The database's primary shard, or the one that `moveCollection` has put the collection on. */
+  readonly primary: Shard;
+  /** The shards that own its documents: those of `table.shards`, or else the primary. */
+  readonly shards: readonly Shard[];
+  readonly table: RoutingTable | undefined;
+  readonly view: View | undefined;
+  /** Whether a write needs no further check: the name is allowed, and the database exists. */
+  readonly writable: boolean;
+}
+
+const MAX_CACHED_ROUTES = 10_000;
+const MAX_STALE_RETRIES = 10;
+
+export class Router {
+  readonly topology: Topology;
+  readonly operations: Operations;
+  readonly cursors: Cursors;
+  readonly gates: WriteGates;
+  readonly locks = new CatalogLocks();
+  readonly views: Views;
+  readonly retries: Retries;
+  readonly defaultConcerns: DefaultConcerns;
+  readonly counters = new Counters();
+  readonly monitor: Monitor;
+  readonly expiry = new Expiry(this);
+  readonly scriptSettings: ScriptSettings = { ...DEFAULT_SCRIPT_SETTINGS };
+  readonly transactionSettings: TransactionSettings = { lifetimeSeconds: 60, lockTimeoutMs: 5 };
+  /** Set once the cluster is open. */
+  transactor: Transactor | undefined;
+  private readonly routes = new Map<string, Route>();
+  private variables: { readonly ms: number; readonly values: Doc } | undefined;
+
+  constructor(
+    readonly config: ConfigStore,
+    readonly clock: Clock,
+    logs: LogBook,
+  ) {
+    this.monitor = new Monitor(logs, clock);
+    this.topology = config.topology;
+    this.gates = new WriteGates(clock);
+    this.operations = new Operations(clock);
+    this.retries = new Retries(this.topology);
+    this.defaultConcerns = new DefaultConcerns(this.topology.configShard);
+    this.cursors = new Cursors(clock);
+    this.views = new Views(() => this.routes.clear());
+    config.onRoutingChange(() => this.routes.clear());
+    this.topology.onMembersChange(() => this.routes.clear());
+  }
+
+  route(operation: Operation, ns: string): Route {
+    const route = this.routes.get(ns) ?? this.makeRoute(ns);
+    const member = directMember(operation.client);
+    if (!member) return operation.moment ? operation.moment.route(route) : route;
+    const shard = this.topology.shard(member.shard);
+    return {
+      ns,
+      version: undefined,
+      primary: shard,
+      shards: [shard],
+      table: undefined,
+      view: route.view,
+      writable: false,
+    };
+  }
+
+  knownRoute(ns: string): Route | undefined {
+    return this.routes.get(ns);
+  }
+
+  /** The route of a collection that a user may change. With `create`, its database is created if need be. */
+  routeForWrite(operation: Operation, ns: string, create: boolean): Route {
+    const route = this.route(operation, ns);
+    if (route.writable) return route;
+    if (route.view) fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
+    checkWritable(ns);
+    this.refuseOtherShard(operation, ns);
+    if (!create) return route;
+    this.config.ensureDatabase(databaseOf(ns), operation.client.member?.shard);
+    return this.route(operation, ns);
+  }
+
+  /** Refuses a write, at a member's own port, to an unsharded collection that the cluster reads from another shard. */
+  refuseOtherShard({ client }: Operation, ns: string): void {
+    const member = directMember(client);
+    const db = databaseOf(ns);
+    if (!member || isInternalDatabase(db) || !isReplicated(ns) || !this.config.primaryOf(db)) return;
+    const { table, primary } = this.routes.get(ns) ?? this.makeRoute(ns);
+    if (table || primary.name === member.shard) return;
+    fail(
+      "IllegalOperation",
+      `${ns} belongs on ${primary.name}, not ${member.shard}. Write to it at the cluster's port.`,
+    );
+  }
+
+  /** The shard that answers for a database. One that does not exist reads as empty on any shard. */
+  primaryOf(operation: Operation, db: string): Shard {
+    const member = directMember(operation.client);
+    return member ? this.topology.shard(member.shard) : (this.config.primaryOf(db) ?? this.topology.shards[0]);
+  }
+
+  /** The shards that an operation sees: all, or on a member's own port just that one. */
+  visibleShards({ client: { member } }: Operation): readonly Shard[] {
+    return member ? [this.topology.shard(member.shard)] : this.topology.shards;
+  }
+
+  /** Whether replies take the shapes of mongos, or else those of mongod. */
+  actsAsMongos(operation: Operation): boolean {
+    return this.topology.isSharded && !operation.client.member;
+  }
+
+  /** Plans and does the work again when a shard refuses its routing as stale, which it does before any change. */
+  retryStale<T>(work: () => MaybePromise<T>, retries = MAX_STALE_RETRIES): MaybePromise<T> {
+    return attempt(work, (error) => {
+      if (retries === 0 || !hasCode(error, "StaleConfig")) throw error;
+      return nextTurn().then(() => this.retryStale(work, retries - 1));
+    });
+  }
+
+  /** `$$NOW`, `$$CLUSTER_TIME` and `$$USER_ROLES`, which are the same on every shard. */
+  systemVariables({ startedMs: ms, user }: Operation): Doc {
+    if (this.variables?.ms !== ms) {
+      this.variables = { ms, values: doc({ NOW: new DateTime(ms), CLUSTER_TIME: this.clusterTime() }) };
+    }
+    if (!user) return this.variables.values;
+    const roles = user.roles.map(({ role, db }) => doc({ _id: `${db}.${role}`, role, db }));
+    return new Map(this.variables.values).set("USER_ROLES", roles);
+  }
+
+  clusterTime(): Timestamp {
+    return this.topology.configShard.clusterTime.now();
+  }
+
+  private makeRoute(ns: string): Route {
+    checkNamespace(ns);
+    const existing = this.config.primaryOf(databaseOf(ns));
+    const tracked = this.config.table(ns);
+    const table = tracked?.unsplittable ? undefined : tracked;
+    const primary = tracked && !table ? this.topology.shard(tracked.shards[0]) : (existing ?? this.topology.shards[0]);
+    const view = this.views.get(ns);
+    const shards = table ? table.shards.map((name) => this.topology.shard(name)) : [primary];
+    const writable = existing !== undefined && !view && !CLUSTER_COLLECTIONS.has(ns) && !whyNotWritable(ns);
+    const route = { ns, version: tracked?.version ?? 0, primary, shards, table, view, writable };
+    if (this.routes.size >= MAX_CACHED_ROUTES) this.routes.clear();
+    this.routes.set(ns, route);
+    return route;
+  }
+}
+
+export function checkWritable(ns: string): void {
+  const reason = whyNotWritable(ns);
+  if (reason) fail("InvalidNamespace", reason);
+  if (CLUSTER_COLLECTIONS.has(ns)) fail("IllegalOperation", `${ns} is kept by the cluster: use the sharding commands`);
+}

@@ -1,0 +1,267 @@
+// The first stages that report the server's state.
+
+import { fail, unsupported } from "../../base/errors.ts";
+import { scatter } from "../../base/pace.ts";
+import {
+  DateTime,
+  type Doc,
+  doc,
+  firstName,
+  integer,
+  isDoc,
+  isNumeric,
+  isTruthy,
+  toNumber,
+} from "../../base/values.ts";
+import type { Shard } from "../../replication/shard.ts";
+import { CATALOG_OPTIONS, clusterCatalog } from "./cluster-catalog.ts";
+import { isSameUser, withoutSecrets } from "./identity.ts";
+import { Latencies } from "./monitoring/usage.ts";
+import type { Operation } from "./operation.ts";
+import { visitPlanCaches } from "./plan-cache.ts";
+import type { Router } from "./router.ts";
+import { describeStorage, type ShardStats, statsByShard } from "./statistics.ts";
+
+type Report = (router: Router, operation: Operation, ns: string, operand: Doc) => Promise<Doc[]>;
+
+const REPORTS = new Map<string, Report>([
+  ["$collStats", collectionStats],
+  ["$indexStats", indexStats],
+  ["$planCacheStats", planCacheStats],
+  ["$currentOp", currentOperations],
+  ["$shardedDataDistribution", dataDistribution],
+  ["$listClusterCatalog", listClusterCatalog],
+]);
+
+const CURRENT_OP_OPTIONS = ["allUsers", "idleConnections", "idleCursors", "idleSessions", "localOps", "truncateOps"];
+
+export function serverState(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  stage: string,
+  operand: Doc,
+): Promise<Doc[]> {
+  return (REPORTS.get(stage) ?? unsupported(stage))(router, operation, ns, operand);
+}
+
+function requireAdmin(stage: string, ns: string): void {
+  if (ns !== "admin") fail("InvalidNamespace", `${stage} must be run against the 'admin' database with {aggregate: 1}`);
+}
+
+function checkOptions(stage: string, operand: Doc, known: readonly string[]): void {
+  const unknown = [...operand.keys()].find((name) => !known.includes(name));
+  if (unknown !== undefined) fail("IDLUnknownField", `BSON field '${stage}.${unknown}' is an unknown field.`);
+}
+
+function hostOf(router: Router, operation: Operation, shard: Shard): string {
+  return router.topology.addressOf({ shard: shard.name, id: operation.client.member?.id ?? 0 });
+}
+
+async function collectionStats(router: Router, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
+  checkOptions("$collStats", operand, ["storageStats", "count", "latencyStats", "queryExecStats"]);
+  for (const [name, value] of operand) {
+    if (!isDoc(value)) fail("TypeMismatch", `BSON field '$collStats.${name}' must be an object`);
+  }
+  const latency = operand.get("latencyStats");
+  if (isDoc(latency) && isTruthy(latency.get("histograms"))) unsupported("histograms in $collStats");
+  const { view, table } = router.route(operation, ns);
+  if (view) fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
+  const parts = await statsByShard(router, operation, ns);
+  if (parts.length === 0) fail("NamespaceNotFound", `Collection [${ns}] not found.`);
+  const storage = operand.get("storageStats");
+  const given = isDoc(storage) ? storage.get("scale") : undefined;
+  const scale = isNumeric(given) ? Math.floor(toNumber(given)) : 1;
+  if (!(scale >= 1)) fail("BadValue", "The scale of storageStats must be at least 1");
+  return parts.map(({ shard, info, stats }) =>
+    doc({
+      ns,
+      shard: table || router.actsAsMongos(operation) ? shard.name : undefined,
+      host: hostOf(router, operation, shard),
+      localTime: new DateTime(router.clock.now()),
+      latencyStats: latency && (router.monitor.usage.on(shard.name).get(ns)?.latencies ?? new Latencies()).describe(),
+      queryExecStats: operand.has("queryExecStats") ? { collectionScans: { total: BigInt(stats.scans) } } : undefined,
+      storageStats: storage === undefined ? undefined : describeStorage(stats, info.options, scale),
+      count: operand.has("count") ? integer(stats.count) : undefined,
+    }),
+  );
+}
+
+async function indexStats(router: Router, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
+  if (operand.size > 0) fail(28803, "The $indexStats stage specification must be an empty object");
+  const { view } = router.route(operation, ns);
+  const parts = await statsByShard(router, operation, view ? router.views.resolve(view, undefined).ns : ns);
+  return parts.flatMap(({ shard, info, stats }) =>
+    info.indexes.map((spec) => {
+      const { count = 0, sinceMs = router.monitor.startedMs } = stats.indexUses.get(spec.get("name") as string) ?? {};
+      return doc({
+        name: spec.get("name"),
+        key: spec.get("key"),
+        host: hostOf(router, operation, shard),
+        accesses: { ops: BigInt(count), since: new DateTime(sinceMs) },
+        shard: router.topology.isSharded ? shard.name : undefined,
+        spec,
+      });
+    }),
+  );
+}
+
+async function planCacheStats(router: Router, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
+  checkOptions("$planCacheStats", operand, ["allHosts"]);
+  if (isTruthy(operand.get("allHosts"))) unsupported("allHosts in $planCacheStats");
+  return (await visitPlanCaches(router, operation, { ns })).flatMap(({ shard, plans }) =>
+    plans.map((plan) =>
+      doc({
+        ...plan,
+        isActive: true,
+        host: hostOf(router, operation, shard),
+        shard: router.topology.isSharded ? shard.name : undefined,
+      }),
+    ),
+  );
+}
+
+function listClusterCatalog(router: Router, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
+  checkOptions("$listClusterCatalog", operand, CATALOG_OPTIONS);
+  return clusterCatalog(router, operation, ns, operand);
+}
+
+async function dataDistribution(router: Router, operation: Operation, ns: string): Promise<Doc[]> {
+  requireAdmin("$shardedDataDistribution", ns);
+  const tables = router.config.tables().filter(({ unsplittable }) => !unsplittable);
+  return scatter(tables, async (table) => {
+    const parts = await statsByShard(router, operation, table.ns);
+    return doc({ ns: table.ns, shards: parts.map(describeOwnership) });
+  });
+}
+
+/** As in MongoDB, the sizes come from the counts and the average document. */
+function describeOwnership({ shard, stats: { count, dataBytes, orphanCount } }: ShardStats): Doc {
+  const average = count > 0 ? Math.floor(dataBytes / count) : 0;
+  return doc({
+    shardName: shard.name,
+    numOrphanedDocs: integer(orphanCount),
+    numOwnedDocuments: integer(count - orphanCount),
+    ownedSizeBytes: integer((count - orphanCount) * average),
+    orphanedSizeBytes: integer(orphanCount * average),
+  });
+}
+
+export async function currentOperations(router: Router, asker: Operation, ns: string, options: Doc): Promise<Doc[]> {
+  requireAdmin("$currentOp", ns);
+  checkOptions("$currentOp", options, CURRENT_OP_OPTIONS);
+  const { member } = asker.client;
+  const running = [...new Set([...router.operations.all(), asker])].filter(
+    ({ client, shards }) =>
+      !member || client.member?.shard === member.shard || shards.some(({ name }) => name === member.shard),
+  );
+  const shown = running.filter(({ user }) => !wantsOwn(asker, options) || isSameUser(user, asker.user));
+  const described = shown.map(
+    (operation) => new Map([...describeOperation(router, operation), ...(operation.progress?.() ?? [])]),
+  );
+  if (isTruthy(options.get("idleSessions") ?? true)) described.push(...idleSessions(router, asker, options));
+  return isTruthy(options.get("idleCursors"))
+    ? [...described, ...(await idleCursors(router, asker, options))]
+    : described;
+}
+
+function wantsOwn(asker: Operation, options: Doc): boolean {
+  return asker.client.policy !== undefined && !isTruthy(options.get("allUsers"));
+}
+
+/** The session as its client named it. */
+function describeSession({ command, user }: Operation): Doc | undefined {
+  const lsid = command.get("lsid");
+  return isDoc(lsid) ? doc({ id: lsid.get("id"), uid: user?.uid }) : undefined;
+}
+
+export const OPERATION_KINDS = new Map([
+  ["find", "query"],
+  ["insert", "insert"],
+  ["update", "update"],
+  ["delete", "remove"],
+  ["getMore", "getmore"],
+]);
+/** Fields that may be huge. */
+const HIDDEN_FIELDS = new Set(["documents", "updates", "deletes", "ops"]);
+
+function describeOperation(router: Router, operation: Operation): Doc {
+  const { id, client, command, db, startedMs, user } = operation;
+  const name = firstName(command) ?? "";
+  const subject = command.get(name === "getMore" ? "collection" : name);
+  const runningMs = Math.max(Math.round(router.clock.now() - startedMs), 0);
+  const application = client.metadata?.get("application");
+  return doc({
+    type: "op",
+    shard: router.topology.isSharded && operation.shards.length === 1 ? operation.shards[0].name : undefined,
+    host: router.topology.addresses?.router,
+    desc: client.connectionId > 0 ? `conn${client.connectionId}` : name,
+    connectionId: client.connectionId || undefined,
+    client: client.address,
+    appName: isDoc(application) ? application.get("name") : undefined,
+    clientMetadata: client.metadata,
+    active: true,
+    currentOpTime: new Date(router.clock.now()).toISOString(),
+    opid: id,
+    lsid: describeSession(operation),
+    effectiveUsers: user && [{ user: user.name, db: user.db }],
+    secs_running: BigInt(Math.floor(runningMs / 1000)),
+    microsecs_running: BigInt(runningMs * 1000),
+    op: OPERATION_KINDS.get(name) ?? "command",
+    ns:
+      typeof subject !== "string"
+        ? `${db}.$cmd`
+        : db === "admin" && subject.includes(".")
+          ? subject
+          : `${db}.${subject}`,
+    command: new Map([...withoutSecrets(command)].filter(([field]) => !HIDDEN_FIELDS.has(field))),
+  });
+}
+
+/** Through mongos a transaction shows once for each of its shards, unless `localOps` asks for the router's view. */
+function idleSessions(router: Router, asker: Operation, options: Doc): Doc[] {
+  const isByShard = router.actsAsMongos(asker) && !isTruthy(options.get("localOps"));
+  const visible = router.visibleShards(asker);
+  return (router.transactor?.listIdle() ?? []).flatMap(({ opener, shards, expiresMs }) => {
+    if (wantsOwn(asker, options) && !isSameUser(opener.user, asker.user)) return [];
+    if (!shards.some((shard) => visible.includes(shard))) return [];
+    const transaction = {
+      parameters: { txnNumber: opener.txnNumber, autocommit: false, readConcern: opener.readConcern },
+      startWallClockTime: new Date(opener.startedMs).toISOString(),
+      timeOpenMicros: BigInt(Math.max(Math.round(router.clock.now() - opener.startedMs), 0) * 1000),
+      expiryTime: new Date(expiresMs).toISOString(),
+    };
+    const session = { desc: "inactive transaction", active: false, lsid: describeSession(opener), transaction };
+    return (isByShard ? shards : [undefined]).map((shard) =>
+      doc({ type: "idleSession", shard: shard?.name, client: opener.client.address, ...session }),
+    );
+  });
+}
+
+/** Through mongos these are the shards' cursors, unless `localOps` asks for its own. Only those have owners. */
+async function idleCursors(router: Router, asker: Operation, options: Doc): Promise<Doc[]> {
+  const isOwnOnly = wantsOwn(asker, options);
+  if (!router.actsAsMongos(asker) || isTruthy(options.get("localOps")) || isOwnOnly) {
+    const own = router.cursors
+      .all()
+      .filter(({ operation }) => !isOwnOnly || isSameUser(operation.user, asker.user))
+      .filter(({ reader, operation }) => !reader && operation.client.member?.shard === asker.client.member?.shard);
+    return own.map(({ id, ns, operation, lastUsedMs, noTimeout }) => {
+      const dates = { createdDate: new DateTime(operation.startedMs), lastAccessDate: new DateTime(lastUsedMs) };
+      const cursor = { cursorId: id, ...dates, noCursorTimeout: noTimeout, originatingCommand: operation.command };
+      return doc({ type: "idleCursor", ns, lsid: describeSession(operation), cursor });
+    });
+  }
+  const lists = await scatter(router.topology.shards, async (shard) =>
+    (await shard.listCursors()).map(({ cursorId, ns }) =>
+      doc({
+        shard: shard.name,
+        type: "idleCursor",
+        host: hostOf(router, asker, shard),
+        ns,
+        cursor: { cursorId: BigInt(cursorId) },
+      }),
+    ),
+  );
+  return lists.flat();
+}

@@ -1,0 +1,77 @@
+// The sizes of collections, shard by shard and summed.
+import { scatterPaced } from "../../base/pace.ts";
+import { sum } from "../../base/sum.ts";
+import { type Doc, doc, integer } from "../../base/values.ts";
+import type { Shard } from "../../replication/shard.ts";
+import type { CollectionStats, MeasuredCollection } from "../../shard/messages.ts";
+import { type Holder, holdersOf } from "./catalog.ts";
+import type { Operation } from "./operation.ts";
+import type { Router } from "./router.ts";
+
+export interface ShardStats extends Holder {
+  readonly stats: MeasuredCollection;
+}
+
+/** Of the shards that own a chunk, or that still store documents. */
+export async function statsByShard(router: Router, operation: Operation, ns: string): Promise<ShardStats[]> {
+  const { shards } = router.route(operation, ns);
+  const measured = await measure(operation, await holdersOf(router, operation, ns));
+  return measured.filter(({ shard, stats }) => stats.count > 0 || shards.includes(shard));
+}
+
+/** Of each collection that the shard has in the database, or without one in all of them. */
+export async function statsOfDatabase(operation: Operation, shard: Shard, db?: string): Promise<ShardStats[]> {
+  const infos = await shard.listCollections({ db, member: operation.client.member?.id });
+  return measure(
+    operation,
+    infos.map((info) => ({ shard, info })),
+  );
+}
+
+async function measure(operation: Operation, holders: readonly Holder[]): Promise<ShardStats[]> {
+  const measured = await scatterPaced(holders, ({ shard, info: { ns } }) =>
+    shard.collectionStats(operation.envelop({ ns, version: undefined }, shard, {})),
+  );
+  return measured.flatMap((stats, at) => (stats ? [{ ...holders[at], stats }] : []));
+}
+
+export function totalStats(parts: readonly ShardStats[]): CollectionStats {
+  const indexBytes = new Map<string, number>();
+  for (const { stats } of parts) {
+    for (const [name, bytes] of stats.indexBytes) indexBytes.set(name, (indexBytes.get(name) ?? 0) + bytes);
+  }
+  const total = (name: Exclude<keyof CollectionStats, "indexBytes">): number =>
+    sum(parts.map(({ stats }) => stats[name]));
+  return {
+    count: total("count"),
+    dataBytes: total("dataBytes"),
+    storageBytes: total("storageBytes"),
+    orphanCount: total("orphanCount"),
+    indexBytes,
+  };
+}
+
+export function indexBytesOf(stats: CollectionStats): number {
+  return sum([...stats.indexBytes.values()]);
+}
+
+/** The fields of `collStats`, and of `storageStats` in `$collStats`. */
+export function describeStorage(stats: CollectionStats, options: Doc | undefined, scale: number): Doc {
+  const scaled = (bytes: number): number | bigint => integer(Math.floor(bytes / scale));
+  const indexBytes = indexBytesOf(stats);
+  return doc({
+    size: scaled(stats.dataBytes),
+    count: integer(stats.count),
+    avgObjSize: stats.count > 0 ? Math.floor(stats.dataBytes / stats.count) : undefined,
+    numOrphanDocs: integer(stats.orphanCount),
+    storageSize: scaled(stats.storageBytes),
+    capped: options?.get("capped") === true,
+    max: options?.get("max"),
+    maxSize: options?.get("size"),
+    nindexes: stats.indexBytes.size,
+    totalIndexSize: scaled(indexBytes),
+    indexSizes: new Map(Array.from(stats.indexBytes, ([name, bytes]) => [name, scaled(bytes)])),
+    totalSize: scaled(stats.storageBytes + indexBytes),
+    scaleFactor: scale,
+  });
+}

@@ -1,0 +1,113 @@
+// Views. Their definitions are the documents of each database's `system.views`; this is the copy that routing reads.
+import { valuesEqual } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
+import { type Doc, doc } from "../../base/values.ts";
+import { makeCollator } from "../../query/collation/collator.ts";
+import { namespacesOf } from "../../query/pipeline/pipeline.ts";
+import { databaseOf } from "../config/namespace.ts";
+
+export interface View {
+  readonly ns: string;
+  /** A collection or a view of the same database, by its short name. */
+  readonly viewOn: string;
+  readonly pipeline: Doc[];
+  readonly collation: Doc | undefined;
+}
+
+export const SIMPLE_COLLATION = doc({ locale: "simple" });
+const MAX_VIEW_DEPTH = 20;
+
+export function viewsNamespace(db: string): string {
+  return `${db}.system.views`;
+}
+
+export function readView(stored: Doc): View {
+  return {
+    ns: stored.get("_id") as string,
+    viewOn: stored.get("viewOn") as string,
+    pipeline: stored.get("pipeline") as Doc[],
+    collation: stored.get("collation") as Doc | undefined,
+  };
+}
+
+/** As `listCollections` shows them. */
+export function viewOptions({ viewOn, pipeline, collation }: View): Doc {
+  return doc({ viewOn, pipeline, collation });
+}
+
+/** A collation with every field spelled out, as it is stored; undefined for the simple one. */
+export function normalCollation(collation: Doc | undefined): Doc | undefined {
+  return makeCollator(collation)?.spec;
+}
+
+export class Views {
+  /** Rises with each change. */
+  version = 0;
+  private readonly byNs = new Map<string, View>();
+
+  constructor(private readonly onChange: () => void) {}
+
+  get(ns: string): View | undefined {
+    return this.byNs.get(ns);
+  }
+
+  of(db: string): View[] {
+    return [...this.byNs.values()].filter(({ ns }) => databaseOf(ns) === db);
+  }
+
+  put(view: View): void {
+    this.byNs.set(view.ns, view);
+    this.changed();
+  }
+
+  remove(ns: string): void {
+    if (this.byNs.delete(ns)) this.changed();
+  }
+
+  /** Puts the views in place of all those of the chosen databases. */
+  replace(isChosen: (db: string) => boolean, views: readonly View[]): void {
+    for (const ns of this.byNs.keys()) if (isChosen(databaseOf(ns))) this.remove(ns);
+    for (const view of views) if (isChosen(databaseOf(view.ns))) this.put(view);
+  }
+
+  /** The collection under a view, and the stages and collation that make the view of it. */
+  resolve(view: View, collation: Doc | undefined): { ns: string; pipeline: Doc[]; collation: Doc } {
+    if (collation && !valuesEqual(normalCollation(collation), view.collation)) {
+      fail("OptionNotSupportedOnView", "Cannot override a view's default collation");
+    }
+    let { ns } = view;
+    let pipeline: Doc[] = [];
+    for (let each = this.get(ns); each; each = this.get(ns)) {
+      pipeline = [...each.pipeline, ...pipeline];
+      ns = `${databaseOf(ns)}.${each.viewOn}`;
+    }
+    return { ns, pipeline, collation: view.collation ?? SIMPLE_COLLATION };
+  }
+
+  /** Refuses a definition that would make a cycle, nest too deep, or rest on a view with another collation. */
+  checkGraph(view: View): void {
+    const depths = new Map<string, number>();
+    const depthOf = ({ ns, viewOn, pipeline }: View): number => {
+      const db = databaseOf(ns);
+      const below = [`${db}.${viewOn}`, ...namespacesOf(pipeline, db)].map((name) => {
+        if (name === view.ns) fail("GraphContainsCycle", `View cycle detected: ${view.ns} depends on itself`);
+        const inner = this.get(name);
+        if (!inner) return 0;
+        if (!valuesEqual(inner.collation, view.collation)) {
+          fail("OptionNotSupportedOnView", `View ${view.ns} has conflicting collation with view ${name}`);
+        }
+        return depths.get(name) ?? depthOf(inner);
+      });
+      const depth = Math.max(...below) + 1;
+      depths.set(ns, depth);
+      return depth;
+    };
+    if (depthOf(view) >= MAX_VIEW_DEPTH)
+      fail("ViewDepthLimitExceeded", `View depth limit exceeded; maximum depth is ${MAX_VIEW_DEPTH}`);
+  }
+
+  private changed(): void {
+    this.version++;
+    this.onChange();
+  }
+}

@@ -1,0 +1,210 @@
+// BSON bytes to application objects, the same objects that `bson` makes. They share no memory with the bytes.
+//
+// A shape that keeps coming gets a generated decoder, in a table of fixed size. Other documents take a general loop,
+// and so do all where code generation is forbidden. Rare types and options are left to `bson`.
+import { isUtf8 } from "node:buffer";
+import { BSONError, type Document, deserialize, Long, ObjectId } from "bson";
+import { nameEnd, readInt32, readText, valueSize } from "../../../base/decode.ts";
+import { encode } from "../../../base/encode.ts";
+import { BsonType, type Doc, type Value } from "../../../base/values.ts";
+import {
+  generateDecoder,
+  generateTextReader,
+  isSpecialName,
+  type ShapeDecoder,
+  type Site,
+  type TextReader,
+} from "./generate.ts";
+import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS } from "./options.ts";
+
+const SLOTS = 1024;
+/** Generating a decoder costs about as much as this many documents do in the general loop. */
+const SIGHTINGS_TO_GENERATE = 100;
+
+const noShape: ShapeDecoder = () => undefined;
+const decoders = new Array<ShapeDecoder>(SLOTS).fill(noShape);
+/** By slot: the hash of the last shape that found no decoder there, and how often it has come in a row. */
+const candidates = new Int32Array(SLOTS);
+const sightings = new Int32Array(SLOTS);
+const sharedSite: Site = { slot: 0 };
+const float = new Float64Array(1);
+const floatHalves = new Int32Array(float.buffer);
+const LOW_HALF = new Uint8Array(Uint16Array.of(1).buffer)[0] === 1 ? 0 : 1;
+
+/** The form of the constructor that `bson` itself decodes with. It copies the bytes without making a view of them. */
+const ObjectIdAt = ObjectId as new (bytes: Uint8Array, at: number) => ObjectId;
+
+/** For the database's own fields, such as an error's, which may quote a value that is not valid UTF-8. */
+const LENIENT: BSONSerializeOptions = { ...DEFAULT_BSON_OPTIONS, enableUtf8Validation: false };
+
+let mayGenerate = true;
+let readAnyText: TextReader = readValidText;
+
+/** Decodes the document at `start`. A caller that keeps seeing one shape saves a look-up by keeping a `site`. */
+export function decodeObject(bytes: Buffer, start: number, options: BSONSerializeOptions, site = sharedSite): Document {
+  if (options === DEFAULT_BSON_OPTIONS || readsByDefault(options)) return readObject(bytes, start, site);
+  const copy = copyDocument(bytes, start);
+  if (options.raw) return copy;
+  return deserialize(copy, { ...options, validation: { utf8: options.enableUtf8Validation !== false } });
+}
+
+/** A command's reply, or a part of one, as an object. */
+export function docToObject(document: Doc, options = LENIENT): Document {
+  return decodeObject(encode(document), 0, options);
+}
+
+export function fromValue(value: Value, options = LENIENT): Document[string] {
+  return docToObject(new Map([["value", value]]), options.raw ? { ...options, raw: false } : options).value;
+}
+
+function readsByDefault(options: BSONSerializeOptions): boolean {
+  if (options.raw || options.useBigInt64 || options.promoteBuffers || options.bsonRegExp) return false;
+  if (options.enableUtf8Validation === false) return false;
+  return options.promoteLongs !== false && options.promoteValues !== false && !options.fieldsAsRaw;
+}
+
+/** Refuses what is not UTF-8, as the driver does. Written back, the replacement characters would lose the bytes. */
+function readValidText(bytes: Buffer, start: number, end: number): string {
+  const text = readText(bytes, start, end);
+  if (!text.includes("\ufffd") || isUtf8(bytes.subarray(start, end))) return text;
+  throw new BSONError("Invalid UTF-8 string in BSON document. Read it with raw: true or enableUtf8Validation: false");
+}
+
+function copyDocument(bytes: Buffer, start: number): Buffer {
+  return Buffer.from(bytes.subarray(start, start + readInt32(bytes, start)));
+}
+
+function readObject(bytes: Buffer, start: number, site: Site): object {
+  return decoders[site.slot](bytes, start) ?? readOtherShape(bytes, start, site);
+}
+
+function readOtherShape(bytes: Buffer, start: number, site: Site): object {
+  if (!mayGenerate) return readFields(bytes, start);
+  const hash = shapeHash(bytes, start);
+  const slot = (hash ^ (hash >>> 15)) & (SLOTS - 1);
+  site.slot = slot;
+  const object = decoders[slot](bytes, start);
+  if (object) {
+    // A decoder in use keeps its slot against a shape that collides with it.
+    sightings[slot] = 0;
+    return object;
+  }
+  sightings[slot] = candidates[slot] === hash ? sightings[slot] + 1 : 1;
+  candidates[slot] = hash;
+  if (sightings[slot] === SIGHTINGS_TO_GENERATE) learnShape(bytes, start, slot);
+  return readFields(bytes, start);
+}
+
+function learnShape(bytes: Buffer, start: number, slot: number): void {
+  try {
+    if (readAnyText === readValidText) readAnyText = generateTextReader(readValidText);
+    decoders[slot] =
+      generateDecoder(bytes, start, { readText: readAnyText, readDouble, readDate, readValue }) ?? decoders[slot];
+  } catch (error) {
+    if ((error as Error).name !== "EvalError") throw error;
+    mayGenerate = false;
+  }
+}
+
+function shapeHash(bytes: Buffer, start: number): number {
+  let hash = 0;
+  for (let at = start + 4; bytes[at]; ) {
+    const type = bytes[at];
+    do hash = Math.imul(hash ^ bytes[++at], 0x01000193);
+    while (bytes[at]);
+    at += 1 + valueSize(bytes, type, at + 1);
+  }
+  return hash;
+}
+
+function readFields(bytes: Buffer, start: number): object {
+  const object: Record<string, unknown> = {};
+  for (let at = start + 4; bytes[at]; ) {
+    const type = bytes[at];
+    const valueAt = nameEnd(bytes, at + 1) + 1;
+    const name = readText(bytes, at + 1, valueAt - 1);
+    if (isSpecialName(name)) return deserialize(copyDocument(bytes, start));
+    object[name] = readValue(bytes, type, valueAt, sharedSite);
+    at = valueAt + valueSize(bytes, type, valueAt);
+  }
+  return object;
+}
+
+function readArray(bytes: Buffer, start: number, site: Site): unknown[] {
+  const items: unknown[] = [];
+  for (let at = start + 4; bytes[at]; ) {
+    const type = bytes[at];
+    const valueAt = nameEnd(bytes, at + 1) + 1;
+    if (type === BsonType.string) {
+      at = valueAt + 4 + readInt32(bytes, valueAt);
+      items.push(readAnyText(bytes, valueAt + 4, at - 1));
+    } else {
+      items.push(readValue(bytes, type, valueAt, site));
+      at = valueAt + valueSize(bytes, type, valueAt);
+    }
+  }
+  return items;
+}
+
+function readString(bytes: Buffer, at: number): string {
+  return readAnyText(bytes, at + 4, at + 3 + readInt32(bytes, at));
+}
+
+function readDouble(bytes: Buffer, at: number): number {
+  floatHalves[LOW_HALF] = readInt32(bytes, at);
+  floatHalves[1 - LOW_HALF] = readInt32(bytes, at + 4);
+  return float[0];
+}
+
+/** Rounded beyond 2^53. */
+function readInt64(bytes: Buffer, at: number): number {
+  return readInt32(bytes, at + 4) * 2 ** 32 + (readInt32(bytes, at) >>> 0);
+}
+
+function readDate(bytes: Buffer, at: number): Date {
+  return new Date(readInt64(bytes, at));
+}
+
+function readLong(bytes: Buffer, at: number): number | Long {
+  const value = readInt64(bytes, at);
+  if (Number.isSafeInteger(value)) return value;
+  const long = new Long(readInt32(bytes, at), readInt32(bytes, at + 4));
+  return Math.abs(value) === 2 ** 53 && long.equals(value) ? value : long;
+}
+
+function readValue(bytes: Buffer, type: number, at: number, site: Site): unknown {
+  switch (type) {
+    case BsonType.string:
+      return readString(bytes, at);
+    case BsonType.int:
+      return readInt32(bytes, at);
+    case BsonType.double:
+      return readDouble(bytes, at);
+    case BsonType.object:
+      return readObject(bytes, at, site);
+    case BsonType.array:
+      return readArray(bytes, at, site);
+    case BsonType.objectId:
+      return new ObjectIdAt(bytes, at);
+    case BsonType.date:
+      return readDate(bytes, at);
+    case BsonType.bool:
+      return bytes[at] !== 0;
+    case BsonType.null:
+      return null;
+    case BsonType.long:
+      return readLong(bytes, at);
+    default:
+      return readRareValue(bytes, type, at);
+  }
+}
+
+/** Has `bson` decode the value, as the one field of a document, whose name is empty. */
+function readRareValue(bytes: Buffer, type: number, at: number): unknown {
+  const size = valueSize(bytes, type, at);
+  const wrapper = Buffer.alloc(size + 7);
+  wrapper.writeInt32LE(wrapper.length);
+  wrapper[4] = type;
+  bytes.copy(wrapper, 6, at, at + size);
+  return deserialize(wrapper)[""];
+}

@@ -1,0 +1,113 @@
+// Generates a decoder for one shape of document: its field names, in order. V8 then builds each object with a known
+// hidden class, and never makes or hashes a name.
+//
+// Names stay data. They are compared as byte values, and enter the source only as string literals in which every
+// character is a \u escape, so that no name can end its literal. (Computed keys would cost four times as much.)
+import { nameEnd, valueSize } from "../../../base/decode.ts";
+import { BsonType } from "../../../base/values.ts";
+
+/** Remembers which shape was last found at one place in the documents. */
+export interface Site {
+  slot: number;
+}
+
+/** Undefined when the document at `start` has another shape. */
+export type ShapeDecoder = (bytes: Buffer, start: number) => object | undefined;
+export type TextReader = (bytes: Buffer, start: number, end: number) => string;
+
+export interface Readers {
+  readText: TextReader;
+  readDouble(bytes: Buffer, at: number): number;
+  readDate(bytes: Buffer, at: number): Date;
+  readValue(bytes: Buffer, type: number, at: number, site: Site): unknown;
+}
+
+const MAX_FIELDS = 128;
+const MAX_NAME_BYTES = 2048;
+const SHORT_TEXT_BYTES = 24;
+
+/** Spelled out, because a wide shape uses up what V8 is willing to inline. */
+const INT32 = "(b[@] | b[@ + 1] << 8 | b[@ + 2] << 16 | b[@ + 3] << 24)";
+/** Expressions for the size and the value at position `@`, for the types that are worth predicting. */
+const PREDICTED: Record<number, { size: string; value?: string }> = {
+  [BsonType.int]: { size: "4", value: INT32 },
+  [BsonType.double]: { size: "8", value: "readDouble(b, @)" },
+  [BsonType.date]: { size: "8", value: "readDate(b, @)" },
+  [BsonType.bool]: { size: "1", value: "b[@] !== 0" },
+  [BsonType.string]: { size: `4 + ${INT32}`, value: `readText(b, @ + 4, @ + 3 + ${INT32})` },
+  [BsonType.object]: { size: INT32 },
+  [BsonType.array]: { size: INT32 },
+  [BsonType.objectId]: { size: "12" },
+};
+
+/** Throws an EvalError where code generation is forbidden. Undefined for a shape that is better left alone. */
+export function generateDecoder(bytes: Buffer, start: number, readers: Readers): ShapeDecoder | undefined {
+  const constants: string[] = [];
+  const checks: string[] = [];
+  const fields: string[] = [];
+  let nameBytes = 0;
+  for (let at = start + 4; bytes[at]; ) {
+    const end = nameEnd(bytes, at + 1);
+    nameBytes += end - at;
+    const name = bytes.toString("utf8", at + 1, end);
+    const i = fields.length;
+    if (isSpecialName(name) || i === MAX_FIELDS || nameBytes > MAX_NAME_BYTES) return undefined;
+    constants.push(`const s${i} = { slot: 0 };`);
+    checks.push(checkSource(i, bytes[at], bytes.subarray(at + 1, end + 1)));
+    fields.push(`${stringLiteral(name)}: ${valueSource(i, bytes[at])}`);
+    at = end + 1 + valueSize(bytes, bytes[at], end + 1);
+  }
+  // The whole shape is checked before any value is decoded, or misses at each level of nesting would multiply.
+  const source = `"use strict";
+    const { valueSize, readText, readDouble, readDate, readValue } = readers;
+    ${constants.join("\n")}
+    return function decodeShape(b, start) {
+      let p = start + 4;
+      ${checks.join("\n")}
+      return b[p] === 0 ? { ${fields.join(",\n")} } : undefined;
+    };`;
+  return new Function("readers", source)({ ...readers, valueSize });
+}
+
+/** `$ref` may make the document a DBRef, and `__proto__` in a literal would set the prototype. */
+export function isSpecialName(name: string): boolean {
+  return name === "$ref" || name === "__proto__";
+}
+
+function stringLiteral(text: string): string {
+  const escapes = text.split("").map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`);
+  return `"${escapes.join("")}"`;
+}
+
+function checkSource(i: number, type: number, name: Uint8Array): string {
+  const differences = Array.from(name, (byte, offset) => `b[p + ${offset + 1}] !== ${byte}`);
+  const anySize = `valueSize(b, t${i}, a${i})`;
+  const size = PREDICTED[type]?.size.replaceAll("@", `a${i}`);
+  return `const t${i} = b[p], a${i} = p + ${name.length + 1};
+    if (t${i} === 0 || ${differences.join(" || ")}) return undefined;
+    p = a${i} + (${size ? `t${i} === ${type} ? ${size} : ${anySize}` : anySize});`;
+}
+
+function valueSource(i: number, type: number): string {
+  const anyValue = `readValue(b, t${i}, a${i}, s${i})`;
+  const value = PREDICTED[type]?.value?.replaceAll("@", `a${i}`);
+  return value ? `t${i} === ${type} ? ${value} : ${anyValue}` : anyValue;
+}
+
+/** A reader that makes a short ASCII string in one `String.fromCharCode`, several times quicker than a native call. */
+export function generateTextReader(otherwise: TextReader): TextReader {
+  const cases = Array.from({ length: SHORT_TEXT_BYTES }, (_, last) => {
+    const units = Array.from({ length: last + 1 }, (_, i) => `c${i}`);
+    return `case ${last + 1}: {
+      const ${units.map((unit, i) => `${unit} = b[p + ${i}]`).join(", ")};
+      if ((${units.join(" | ")}) < 128) return String.fromCharCode(${units.join(", ")});
+      break;
+    }`;
+  });
+  const source = `"use strict";
+    return function readShortText(b, p, end) {
+      switch (end - p) { ${cases.join("\n")} }
+      return otherwise(b, p, end);
+    };`;
+  return new Function("otherwise", source)(otherwise);
+}

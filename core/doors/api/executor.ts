@@ -1,0 +1,215 @@
+// Sends commands down one connection: adds the session, concerns and limits, retries a write after a failover, and
+// turns refusals into the driver's errors. A command that answers at once costs no promise here.
+import type { Batch } from "../../base/batch.ts";
+import { CallQueue, resumptions } from "../../base/call-queue.ts";
+import type { Clock } from "../../base/clock.ts";
+import { toDatabaseError } from "../../base/errors.ts";
+import type { MaybePromise } from "../../base/pace.ts";
+import type { Reply, Request } from "../../base/request.ts";
+import { type Doc, doc } from "../../base/values.ts";
+import type { RouterExpress } from "../../cluster/router/express.ts";
+import type { Connection } from "../../commands/service.ts";
+import { docToObject } from "./codec/decoder.ts";
+import { toValue } from "./codec/to-value.ts";
+import {
+  FAILOVER_CODES,
+  hasErrorCode,
+  invalidArgument,
+  MAX_TIME_EXPIRED,
+  MongoNotConnectedError,
+  MongoServerError,
+} from "./errors.ts";
+import { type Deadline, type Limits, withinLimits } from "./limits.ts";
+import type { OperationOptions, Settings } from "./options.ts";
+import { backOff } from "./retry.ts";
+import { SessionState } from "./session-state.ts";
+
+/**
+ * Which concerns a command takes. A `retryable` write changes one document per statement; `pipelineWrite` is an
+ * aggregation that ends in `$out` or `$merge`; `metadata` and `raw` take only a read preference, the latter only one
+ * given with the call; `cursor` continues or ends a cursor.
+ */
+export type CommandKind = "read" | "write" | "retryable" | "pipelineWrite" | "metadata" | "raw" | "cursor";
+
+/** The part of a call that all its commands share. */
+export interface CallContext extends Limits {
+  readonly settings: Settings;
+  readonly options?: OperationOptions;
+  /** Whether the deadline is for one read of a cursor. The cursor outlives it, so it cannot be its `maxTimeMS`. */
+  readonly isIteration?: boolean;
+}
+
+type SendLimits = Omit<CallContext, "settings" | "options">;
+
+const NO_LIMITS: SendLimits = {};
+const MAX_TIME_MS = 2 ** 31 - 1;
+
+export class Executor {
+  isClosed = false;
+  /** Whether a primary can fail over. Until it can, a write outside a session needs no identity to be retried by. */
+  isReplicated = false;
+  private readonly idleSessions: SessionState[] = [];
+  readonly queue = new CallQueue(resumptions);
+
+  constructor(
+    private connection: Connection | undefined,
+    readonly clock: Clock,
+  ) {}
+
+  run(db: string, body: Doc, kind: CommandKind, call: CallContext, documents?: Batch): MaybePromise<Reply> {
+    const { settings, options } = call;
+    const session = options && this.applyOptions(body, kind, settings, options);
+    if (!session?.inTransaction) applySettings(body, kind, settings, options);
+    session?.apply(body, kind);
+    const request: Request = { db, body, documents };
+    if (kind !== "retryable" || !(session || this.isReplicated) || !isRetryable(settings, session)) {
+      return this.send(request, session, call);
+    }
+    if (session) body.set("txnNumber", ++session.txnNumber);
+    return this.inOrder(request, call, () =>
+      session ? this.retrying(request, session, call) : this.retryingInIdleSession(request, call),
+    );
+  }
+
+  /** For a call with no options of its own, unless it needs a concern or would overtake a command that waits. */
+  express({ readConcern, writeConcern, readPreference }: Settings): RouterExpress | undefined {
+    if (this.isClosed || this.queue.isBlocked || readConcern || writeConcern || readPreference) return undefined;
+    return this.connection?.express;
+  }
+
+  send(request: Request, session?: SessionState, limits = NO_LIMITS): MaybePromise<Reply> {
+    return this.inOrder(request, limits, () => this.sendNow(request, session, limits));
+  }
+
+  private inOrder(request: Request, limits: Limits, start: () => MaybePromise<Reply>): MaybePromise<Reply> {
+    const reply = this.queue.run(start);
+    return reply instanceof Promise ? withinLimits(reply, limits, () => this.connection?.interrupt(request)) : reply;
+  }
+
+  private sendNow(request: Request, session: SessionState | undefined, limits: SendLimits): MaybePromise<Reply> {
+    const { connection } = this;
+    if (this.isClosed || !connection) throw clientClosed();
+    const { deadline, signal } = limits;
+    signal?.throwIfAborted();
+    const remainingMs = deadline?.remainingMs();
+    if (remainingMs && !limits.isIteration) limitTime(request.body, remainingMs);
+    let reply: MaybePromise<Reply>;
+    try {
+      reply = connection.run(request, false);
+    } catch (error) {
+      return refuse(error, deadline);
+    }
+    if (!(reply instanceof Promise)) return accept(reply, session, deadline);
+    return reply.then(
+      (settled) => accept(settled, session, deadline),
+      (error) => refuse(error, deadline),
+    );
+  }
+
+  /** Collections, cursors and sessions reach the cluster only through here, so they no longer keep it in memory. */
+  disconnect(): void {
+    this.connection?.close();
+    this.connection = undefined;
+  }
+
+  /** Resolves once every command that has been called for has reached the connection. */
+  drain(): Promise<void> {
+    return this.queue.whenStarted();
+  }
+
+  private applyOptions(
+    body: Doc,
+    kind: CommandKind,
+    settings: Settings,
+    { session, signal, maxTimeMS, comment }: OperationOptions,
+  ): SessionState | undefined {
+    signal?.throwIfAborted();
+    if (maxTimeMS != null && kind !== "cursor") body.set("maxTimeMS", maxTimeMS);
+    if (comment !== undefined) body.set("comment", toValue(comment, settings.bson) ?? null);
+    if (!session) return undefined;
+    if (session.state?.executor !== this) invalidArgument("ClientSession must be from the same client");
+    return session.state;
+  }
+
+  private async retryingInIdleSession(request: Request, limits: Limits): Promise<Reply> {
+    const session = this.idleSessions.pop() ?? new SessionState(this, { causalConsistency: false });
+    session.apply(request.body, "retryable");
+    request.body.set("txnNumber", ++session.txnNumber);
+    try {
+      return await this.retrying(request, session, limits);
+    } finally {
+      this.idleSessions.push(session);
+    }
+  }
+
+  /** Retries once, or under a deadline for as long as that allows. */
+  private async retrying(request: Request, session: SessionState, limits: Limits): Promise<Reply> {
+    for (let attempt = 0; ; attempt++) {
+      const isLast = attempt > 0 && !limits.deadline;
+      try {
+        const reply = await (attempt ? this.send(request, session, limits) : this.sendNow(request, session, limits));
+        if (isLast || !FAILOVER_CODES.includes(concernErrorCode(reply))) return reply;
+      } catch (error) {
+        if (isLast || !hasErrorCode(error, ...FAILOVER_CODES)) throw error;
+      }
+      if (attempt > 0) await backOff(attempt);
+    }
+  }
+}
+
+export function continuesCursor(body: Doc): boolean {
+  return body.has("getMore") || body.has("killCursors");
+}
+
+/** A shorter `maxTimeMS` of the caller's own stays. On a `getMore` the field means how long to wait for data. */
+function limitTime(body: Doc, remainingMs: number): void {
+  if (continuesCursor(body)) return;
+  body.set("maxTimeMS", Math.min(Number(body.get("maxTimeMS")) || MAX_TIME_MS, remainingMs));
+}
+
+function concernErrorCode({ body }: Reply): number {
+  return (body.get("writeConcernError") as Doc | undefined)?.get("code") as number;
+}
+
+function accept(reply: Reply, session: SessionState | undefined, deadline: Deadline | undefined): Reply {
+  session?.observe(reply);
+  if (deadline && concernErrorCode(reply) === MAX_TIME_EXPIRED) throw deadline.error();
+  return reply;
+}
+
+function refuse(thrown: unknown, deadline: Deadline | undefined): never {
+  const error = serverErrorOf(thrown);
+  throw deadline && error.code === MAX_TIME_EXPIRED ? deadline.error(error) : error;
+}
+
+export function clientClosed(): MongoNotConnectedError {
+  return new MongoNotConnectedError("The client is closed. Call open() for a new one");
+}
+
+export function isAcknowledged(settings: Settings): boolean {
+  return settings.writeConcern?.get("w") !== 0;
+}
+
+function isRetryable(settings: Settings, session: SessionState | undefined): boolean {
+  return settings.retryWrites && isAcknowledged(settings) && !session?.inTransaction;
+}
+
+function applySettings(body: Doc, kind: CommandKind, settings: Settings, options?: OperationOptions): void {
+  const { readConcern, writeConcern, readPreference } = settings;
+  const writes = kind === "write" || kind === "retryable" || kind === "pipelineWrite";
+  if (writeConcern && writes) body.set("writeConcern", writeConcern);
+  if (readConcern && (kind === "read" || kind === "pipelineWrite")) body.set("readConcern", readConcern);
+  if (readPreference && (kind === "read" || kind === "metadata" || (kind === "raw" && options?.readPreference))) {
+    body.set("$readPreference", readPreference);
+  }
+}
+
+export function rethrow(thrown: unknown): never {
+  throw serverErrorOf(thrown);
+}
+
+function serverErrorOf(thrown: unknown): MongoServerError {
+  const { message, code, codeName, info, labels, cause } = toDatabaseError(thrown);
+  const response = doc({ ok: 0, errmsg: message, code, codeName, errorLabels: labels.length ? labels : undefined });
+  return new MongoServerError(docToObject(new Map([...response, ...(info ?? [])])), cause ? { cause } : undefined);
+}

@@ -1,0 +1,117 @@
+import type { Document } from "bson";
+import { type Batch, cutBatch, decodeBatch, encodeBatch } from "../../base/batch.ts";
+import { type MaybePromise, repeat } from "../../base/pace.ts";
+import type { Reply } from "../../base/request.ts";
+import { type Doc, doc, double, type Numeric, toNumber } from "../../base/values.ts";
+import { docToObject } from "./codec/decoder.ts";
+import type { BSONSerializeOptions } from "./codec/options.ts";
+import { MongoServerError, MongoWriteConcernError } from "./errors.ts";
+import type { CallContext, CommandKind, Executor } from "./executor.ts";
+import { Deadline } from "./limits.ts";
+import { type ExplainLike, inherit, type OperationOptions, type Settings } from "./options.ts";
+
+/** So much of a result is decoded between two looks at the time. */
+export const DECODE_SLICE_BYTES = 128 * 1024;
+
+/** Where an operation runs, and with which options. A call without options uses its collection's own scope. */
+export class Scope implements CallContext {
+  constructor(
+    readonly executor: Executor,
+    readonly db: string,
+    readonly settings: Settings,
+    readonly options?: OperationOptions,
+    readonly deadline?: Deadline,
+    readonly isIteration?: boolean,
+  ) {}
+
+  get signal(): AbortSignal | undefined {
+    return this.options?.signal;
+  }
+
+  get bson(): BSONSerializeOptions {
+    return this.settings.bson;
+  }
+
+  /** The scope of one call, whose `timeoutMS` begins now. */
+  with(options: OperationOptions | undefined, isIteration?: boolean): Scope {
+    if (!options && !this.settings.timeoutMS) return this;
+    const { executor } = this;
+    const settings = inherit(this.settings, options);
+    const session = options?.session?.state;
+    const timeoutMs = options?.timeoutMS ?? session?.defaultTimeoutMs ?? settings.timeoutMS;
+    const deadline = session?.deadline ?? options?.deadline ?? Deadline.after(executor.clock, timeoutMs);
+    return new Scope(executor, this.db, settings, options, deadline, isIteration);
+  }
+
+  /** The scope of a database or a collection, which keeps no session. */
+  child(db: string, options?: OperationOptions): Scope {
+    return new Scope(this.executor, db, inherit(this.settings, options));
+  }
+
+  run(body: Doc, kind: CommandKind, documents?: Batch): MaybePromise<Reply> {
+    return this.executor.run(this.db, body, kind, this, documents);
+  }
+
+  /** Runs a command, and gives its whole reply as an object. */
+  async command(body: Doc, kind: CommandKind): Promise<Document> {
+    const reply = checkWriteConcern(await this.run(body, kind));
+    const { cursor } = reply;
+    if (!cursor) return replyToObject(reply, this.bson);
+    // A batch may have 16 MB, so it is decoded a slice at a time.
+    let rest = cursor.batch;
+    const decodeSlice = (): Document => {
+      const [batch, tail] = cutBatch(rest, rest.count, DECODE_SLICE_BYTES);
+      rest = tail;
+      return replyToObject({ body: reply.body, cursor: { ...cursor, batch } }, this.bson);
+    };
+    const whole = decodeSlice();
+    const name = cursor.first ? "firstBatch" : "nextBatch";
+    await repeat(() => rest.count > 0 && whole.cursor[name].push(...decodeSlice().cursor[name]) > 0);
+    return whole;
+  }
+
+  async explain(body: Doc, explain: ExplainLike = true): Promise<Document> {
+    return replyToObject(await this.runExplain(body, explain), this.bson);
+  }
+
+  /** For a cursor with the `explain` option, whose one document is the plan. */
+  async explainAsCursor(body: Doc, explain: ExplainLike): Promise<Reply> {
+    const plan = new Map((await this.runExplain(body, explain)).body).set("ok", double(1));
+    return { body: new Map(), cursor: { id: 0n, ns: this.db, batch: encodeBatch([plan]), first: true } };
+  }
+
+  private runExplain(body: Doc, explain: ExplainLike): MaybePromise<Reply> {
+    const { verbosity, maxTimeMS } =
+      typeof explain === "object" ? explain : { verbosity: explain, maxTimeMS: undefined };
+    const level = typeof verbosity === "string" ? verbosity : verbosity ? "allPlansExecution" : "queryPlanner";
+    return this.run(doc({ explain: body, verbosity: level, maxTimeMS }), "metadata");
+  }
+}
+
+/** A reply as it would come over the wire. */
+export function replyToObject({ body, cursor }: Reply, bson?: BSONSerializeOptions): Document {
+  const whole: Doc = new Map();
+  if (cursor) {
+    const { first, batch, extra = [], id, ns } = cursor;
+    const documents = doc({ [first ? "firstBatch" : "nextBatch"]: decodeBatch(batch) });
+    whole.set("cursor", new Map([...documents, ...extra, ...doc({ id, ns })]));
+  }
+  for (const [name, value] of body) whole.set(name, value);
+  return docToObject(whole.set("ok", double(1)), bson?.raw ? { ...bson, raw: false } : bson);
+}
+
+export function checkWriteConcern(reply: Reply): Reply {
+  if (reply.body.has("writeConcernError")) throw new MongoWriteConcernError(replyToObject(reply));
+  return reply;
+}
+
+/** The reply to a write of one statement, or that statement's error. */
+export function checkWrite(reply: Reply): Doc {
+  const errors = checkWriteConcern(reply).body.get("writeErrors") as Doc[] | undefined;
+  if (errors?.length) throw new MongoServerError(docToObject(errors[0]));
+  return reply.body;
+}
+
+export function countIn(body: Doc, name: string): number {
+  return toNumber((body.get(name) ?? 0) as Numeric);
+}

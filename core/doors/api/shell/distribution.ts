@@ -1,0 +1,76 @@
+import type { Document } from "bson";
+import { printable } from "../../../base/format.ts";
+import type { Client } from "../client.ts";
+import { serverError } from "../errors.ts";
+import { withText } from "./text.ts";
+
+export interface Share {
+  /** Documents that the shard owns; orphans are counted apart. */
+  docs: number;
+  dataBytes: number;
+  chunks: number;
+  orphans: number;
+}
+
+export interface ShardDistribution {
+  namespace: string;
+  shards: (Share & { shard: string; docsPercent: number; dataPercent: number })[];
+  totals: Share;
+}
+
+export async function shardDistribution(client: Client, db: string, name: string): Promise<ShardDistribution> {
+  const namespace = `${db}.${name}`;
+  const config = client.db("config");
+  const entry = await config.collection<{ _id: string } & Document>("collections").findOne({ _id: namespace });
+  if (!entry || entry.unsplittable) throw serverError("NamespaceNotSharded", `Collection ${namespace} is not sharded`);
+  const chunks = await chunkCounts(client, entry);
+  const stats = await client
+    .db(db)
+    .collection(name)
+    .aggregate([{ $collStats: { storageStats: {} } }])
+    .toArray();
+  const shares = stats.map(({ shard, storageStats }) => {
+    const { count, size, numOrphanDocs: orphans = 0, avgObjSize = 0 } = storageStats;
+    const dataBytes = Math.max(0, Math.round(size - orphans * avgObjSize));
+    return { shard: shard as string, docs: count - orphans, dataBytes, chunks: chunks.get(shard) ?? 0, orphans };
+  });
+  const total = (field: keyof Share): number => shares.reduce((sum, share) => sum + share[field], 0);
+  const totals = {
+    docs: total("docs"),
+    dataBytes: total("dataBytes"),
+    chunks: total("chunks"),
+    orphans: total("orphans"),
+  };
+  const shards = shares
+    .sort((a, b) => a.shard.localeCompare(b.shard, "en", { numeric: true }))
+    .map((share) => ({
+      ...share,
+      docsPercent: percent(share.docs, totals.docs),
+      dataPercent: percent(share.dataBytes, totals.dataBytes),
+    }));
+  return withText({ namespace, shards, totals }, describe);
+}
+
+/** By shard, for an entry of `config.collections`. */
+export async function chunkCounts(client: Client, { uuid }: Document): Promise<Map<string, number>> {
+  const pipeline = [{ $match: { uuid } }, { $group: { _id: "$shard", count: { $sum: 1 } } }, { $sort: { _id: 1 } }];
+  const groups = await client.db("config").collection("chunks").aggregate(pipeline).toArray();
+  return new Map(groups.map(({ _id, count }) => [_id, count]));
+}
+
+function percent(part: number, whole: number): number {
+  return whole ? Math.round((part / whole) * 10_000) / 100 : 0;
+}
+
+function describe({ namespace, shards, totals }: ShardDistribution): string {
+  const row = (name: string, { docs, dataBytes, chunks, orphans }: Share, share: number): string[] =>
+    [printable(name), docs, `${share.toFixed(1)}%`, dataBytes, chunks, orphans].map(String);
+  const rows = [
+    ["shard", "documents", "share", "bytes", "chunks", "orphans"],
+    ...shards.map((share) => row(share.shard, share, share.docsPercent)),
+    row("total", totals, totals.docs ? 100 : 0),
+  ];
+  const widths = rows[0].map((_, column) => Math.max(...rows.map((cells) => cells[column].length)));
+  const align = (cell: string, column: number): string => cell[column ? "padStart" : "padEnd"](widths[column]);
+  return [printable(namespace), ...rows.map((cells) => cells.map(align).join("  "))].join("\n");
+}

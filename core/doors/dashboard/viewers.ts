@@ -1,0 +1,90 @@
+// Who is looking, and the connections that their status is read by.
+import { observe, type Vantage } from "../../tools/status/observer.ts";
+import type { ClusterStatus } from "../../tools/status/types.ts";
+import { embeddedVantage, type Observed } from "../../tools/status/vantage.ts";
+import { Credentials } from "./login.ts";
+
+/** It is not local, so the exception that lets a first user be made does not apply. */
+const LOGIN_POLICY = { isLocal: false };
+const MAX_VIEWERS = 16;
+
+export class Viewer {
+  private reading: Promise<ClusterStatus> | undefined;
+
+  constructor(
+    private readonly vantage: Vantage,
+    private readonly credentials?: Credentials,
+  ) {}
+
+  /** Logs in again, so that a changed password or a dropped user counts at once. */
+  async isStillWelcome(): Promise<boolean> {
+    const check = this.credentials?.logIn(this.vantage.router) ?? Promise.resolve();
+    return check.then(
+      () => true,
+      () => false,
+    );
+  }
+
+  /** Requests that overlap share one reading. */
+  status(): Promise<ClusterStatus> {
+    this.reading ??= observe(this.vantage).finally(() => {
+      this.reading = undefined;
+    });
+    return this.reading;
+  }
+
+  async close(): Promise<void> {
+    await this.reading?.catch(() => {});
+    await this.vantage.close();
+  }
+}
+
+export class Viewers {
+  /** By the Authorization header; undefined is anyone, where no login is needed. */
+  private readonly known = new Map<string | undefined, Viewer>();
+  private readonly sent: Vantage["sent"] = {};
+  /** A connection holds one login at a time, so they take turns. */
+  private lastAdmission: Promise<unknown> = Promise.resolve();
+
+  constructor(private readonly cluster: Observed) {}
+
+  /** Undefined if the header names no user, or has the wrong password. */
+  admit(header: string | undefined): Promise<Viewer | undefined> {
+    const admission = this.lastAdmission.then(() => this.find(header));
+    this.lastAdmission = admission.catch(() => {});
+    return admission;
+  }
+
+  async close(): Promise<void> {
+    await this.lastAdmission;
+    for (const header of this.known.keys()) await this.forget(header);
+  }
+
+  private async find(header: string | undefined): Promise<Viewer | undefined> {
+    const known = this.known.get(header);
+    if (await known?.isStillWelcome()) return known;
+    await this.forget(header);
+    const viewer =
+      header === undefined
+        ? new Viewer(await embeddedVantage(this.cluster, { sent: this.sent }))
+        : await this.logIn(header);
+    if (viewer) this.known.set(header, viewer);
+    if (this.known.size > MAX_VIEWERS) await this.forget(this.known.keys().next().value);
+    return viewer;
+  }
+
+  private async logIn(header: string): Promise<Viewer | undefined> {
+    for (const credentials of Credentials.readingsOf(header)) {
+      const admission = { policy: LOGIN_POLICY, logIn: credentials.logIn.bind(credentials), sent: this.sent };
+      const vantage = await embeddedVantage(this.cluster, admission).catch(() => undefined);
+      if (vantage) return new Viewer(vantage, credentials);
+    }
+    return undefined;
+  }
+
+  private async forget(header: string | undefined): Promise<void> {
+    const viewer = this.known.get(header);
+    this.known.delete(header);
+    await viewer?.close();
+  }
+}

@@ -1,0 +1,125 @@
+import { fail } from "../../base/errors.ts";
+import type { Control, SetStatus, StateName } from "../../replication/set/state.ts";
+import { Client } from "../api/client.ts";
+import { invalidArgument } from "../api/errors.ts";
+import { rethrow } from "../api/executor.ts";
+
+/**
+ * Does to a shard's members what machines and networks do. Members are named by their `_id`. Each call resolves once
+ * the others have done all that they can without the clock moving.
+ */
+export class ReplicaSetControl {
+  /** @internal */
+  constructor(
+    private readonly client: Client,
+    private readonly shard: string,
+  ) {}
+
+  /** Undefined while there is none. */
+  async primary(): Promise<number | undefined> {
+    return (await this.status()).primary;
+  }
+
+  async secondaries(): Promise<number[]> {
+    return (await this.status()).members.filter(({ state }) => state === "SECONDARY").map(({ id }) => id);
+  }
+
+  /** By `_id`. A primary that is cut off stays one until the election timeout. */
+  async states(): Promise<Record<number, StateName>> {
+    return Object.fromEntries((await this.status()).members.map(({ id, state }) => [id, state]));
+  }
+
+  /** Shuts the member down cleanly. A primary first hands over to a secondary that has caught up. */
+  stop(member: number): Promise<void> {
+    return this.runOn(member, "stop");
+  }
+
+  /** Ends the member as `kill -9` would. If it was primary, there is none until the election timeout, or `elect`. */
+  async crash(member: number): Promise<void> {
+    await this.settle();
+    return this.runOn(member, "crash");
+  }
+
+  /** Starts the member from its files, stopping it first if it is running. In memory it starts empty. */
+  restart(member: number): Promise<void> {
+    return this.runOn(member, "restart");
+  }
+
+  /** Restarts the member without its files, so that it must copy another's data. */
+  wipe(member: number): Promise<void> {
+    return this.runOn(member, "wipe");
+  }
+
+  /** The member applies nothing until `release`. It still votes and answers reads. */
+  hold(member: number): Promise<void> {
+    return this.runOn(member, "hold");
+  }
+
+  release(member: number): Promise<void> {
+    return this.runOn(member, "release");
+  }
+
+  /** Members reach only those on their side. Those not named make one more side. Clients still reach them all. */
+  async partition(...sides: number[][]): Promise<void> {
+    if (!sides.every(Array.isArray))
+      invalidArgument("Each side of a partition is an array of members, as in partition([0])");
+    return this.run({ kind: "partition", sides });
+  }
+
+  heal(): Promise<void> {
+    return this.partition();
+  }
+
+  /** Does now what would follow the election timeout, and answers with the primary. */
+  async elect(): Promise<number | undefined> {
+    await this.run({ kind: "elect" });
+    return this.primary();
+  }
+
+  /** Crashes the primary and elects another, which it answers with. */
+  async failover(): Promise<number | undefined> {
+    const primary = await this.primary();
+    if (primary !== undefined) await this.crash(primary);
+    return this.elect();
+  }
+
+  /** Waits until every member has applied and synced all that it can get. */
+  settle(): Promise<void> {
+    return this.run({ kind: "settle" });
+  }
+
+  private async status(): Promise<SetStatus> {
+    return this.client.topology.shard(this.shard).describeSet();
+  }
+
+  private async runOn(member: number, kind: "stop" | "crash" | "restart" | "wipe" | "hold" | "release"): Promise<void> {
+    if (!Number.isInteger(member)) invalidArgument(`${kind}() takes a member's _id, not ${JSON.stringify(member)}`);
+    return this.run({ kind, member });
+  }
+
+  private async run(control: Control): Promise<void> {
+    const { topology } = this.client;
+    try {
+      const shard = await topology.replicate(this.shard);
+      await shard.control(control);
+      if (control.kind !== "settle") await shard.control({ kind: "settle" });
+      await topology.refresh(shard);
+    } catch (error) {
+      rethrow(error);
+    }
+  }
+}
+
+/** The controls of a shard of an embedded cluster. The name can be left out if there is only one. */
+export function replicaSet(client: Client, shard?: string): ReplicaSetControl {
+  if (!(client instanceof Client)) invalidArgument("replicaSet() takes the client of an embedded cluster");
+  const { topology } = client;
+  const [first, second] = topology.shards;
+  if (shard === undefined && second) invalidArgument(`Name a shard, as in replicaSet(client, "${first.name}")`);
+  try {
+    if (shard !== undefined && !topology.has(shard)) fail("ShardNotFound", `Shard ${shard} not found`);
+  } catch (error) {
+    rethrow(error);
+  }
+  return new ReplicaSetControl(client, shard ?? first.name);
+}

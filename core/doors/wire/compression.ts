@@ -1,0 +1,76 @@
+// OP_COMPRESSED: the header, then the inner operation (i32), its size without a header (i32), the compressor (u8),
+// data.
+import { readInt32 } from "../../base/decode.ts";
+import { lazy } from "../../base/lazy.ts";
+import { andThen, type MaybePromise } from "../../base/pace.ts";
+import type { Value } from "../../base/values.ts";
+import { BrokenStream, HEADER_BYTES, OPERATION_OFFSET, Operation } from "./protocol.ts";
+
+const SIZE_OFFSET = 20;
+const COMPRESSOR_OFFSET = 24;
+const DATA_OFFSET = 25;
+const NOOP = 0;
+const ZLIB = 2;
+/** More than this would hold up the event loop, so it goes to the thread pool. */
+const INLINE_BYTES = 128 * 1024;
+
+const zlib = lazy((): typeof import("node:zlib") => process.getBuiltinModule("node:zlib"));
+
+/** Which of the compressors that a handshake offers we have. */
+export function agreeCompressors(offered: Value[]): Value[] {
+  return offered.filter((name) => name === "zlib");
+}
+
+export function compressorOf(message: Buffer): number {
+  return message[COMPRESSOR_OFFSET];
+}
+
+function inPool(start: (done: (error: Error | null, result: Buffer) => void) => void): Promise<Buffer> {
+  return new Promise((resolve, reject) => start((error, result) => (error ? reject(error) : resolve(result))));
+}
+
+function inflate(data: Buffer, size: number): MaybePromise<Buffer> {
+  const options = { maxOutputLength: size };
+  return size <= INLINE_BYTES
+    ? zlib().inflateSync(data, options)
+    : inPool((done) => zlib().inflate(data, options, done));
+}
+
+function deflate(data: Buffer): MaybePromise<Buffer> {
+  const options = { level: 1 };
+  if (data.length <= INLINE_BYTES) return zlib().deflateSync(data, options);
+  return inPool((done) => zlib().deflate(data, options, done));
+}
+
+/** A message with the ids of `original`, and `data` at `dataOffset`. */
+function rewrap(original: Buffer, operation: number, data: Buffer, dataOffset: number): Buffer {
+  const message = Buffer.allocUnsafe(dataOffset + data.length);
+  original.copy(message, 0, 0, HEADER_BYTES);
+  message.writeInt32LE(message.length, 0);
+  message.writeInt32LE(operation, OPERATION_OFFSET);
+  message.set(data, dataOffset);
+  return message;
+}
+
+export function decompress(message: Buffer, maxBytes: number): MaybePromise<Buffer> {
+  const compressor = compressorOf(message);
+  if (compressor !== NOOP && compressor !== ZLIB) throw new BrokenStream("An unknown compressor");
+  const size = readInt32(message, SIZE_OFFSET);
+  if (size <= 0 || size > maxBytes - HEADER_BYTES) throw new BrokenStream(`A message of ${size} bytes`);
+  const data = message.subarray(DATA_OFFSET);
+  return andThen(compressor === ZLIB ? inflate(data, size) : data, (plain) => {
+    if (plain.length !== size) throw new BrokenStream("A compressed message of another size than it says");
+    return rewrap(message, readInt32(message, HEADER_BYTES), plain, HEADER_BYTES);
+  });
+}
+
+export function compress(message: Buffer, compressor: number): MaybePromise<Buffer> {
+  const plain = message.subarray(HEADER_BYTES);
+  return andThen(compressor === ZLIB ? deflate(plain) : plain, (data) => {
+    const wrapped = rewrap(message, Operation.compressed, data, DATA_OFFSET);
+    wrapped.writeInt32LE(readInt32(message, OPERATION_OFFSET), HEADER_BYTES);
+    wrapped.writeInt32LE(plain.length, SIZE_OFFSET);
+    wrapped[COMPRESSOR_OFFSET] = compressor;
+    return wrapped;
+  });
+}

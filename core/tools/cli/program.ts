@@ -1,0 +1,28 @@
+import { Command } from "commander";
+import { description, version } from "../../../package.json";
+import { defineAdvise } from "./advise.ts";
+import { defineExport } from "./export.ts";
+import { defineImport } from "./import.ts";
+import { defineMigrate } from "./migrate.ts";
+import { defineBackup, defineCheck, defineRepair } from "./recovery.ts";
+import { defineServe } from "./serve.ts";
+import { defineStatus } from "./status.ts";
+
+/** Each entry gives a subcommand its arguments, options and action. */
+const SUBCOMMANDS: Record<string, (command: Command) => void> = {
+  serve: defineServe,
+  import: defineImport,
+  export: defineExport,
+  migrate: defineMigrate,
+  backup: defineBackup,
+  check: defineCheck,
+  repair: defineRepair,
+  advise: defineAdvise,
+  status: defineStatus,
+};
+
+export async function runProgram(argv: string[]): Promise<void> {
+  const program = new Command("shardlite").description(description).version(version);
+  for (const [name, define] of Object.entries(SUBCOMMANDS)) define(program.command(name));
+  await program.parseAsync(argv);
+}
