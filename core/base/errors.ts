@@ -37,6 +37,11 @@ export function unsupported(feature: string): never {
   throw new DatabaseError("NotImplemented", `Shardlite does not support ${feature}`);
 }
 
+/** States a fact that the code relies on. If it is false the bug is ours, and the request fails before doing harm. */
+export function assert(condition: unknown, fact: string): asserts condition {
+  if (!condition) throw new DatabaseError("InternalError", `Shardlite has a bug. It expected that ${fact}.`);
+}
+
 export function hasCode(error: unknown, ...names: CodeName[]): error is DatabaseError {
   return error instanceof DatabaseError && names.some((name) => ErrorCode[name] === error.code);
 }

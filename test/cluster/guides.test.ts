@@ -14,7 +14,7 @@ test.each(["replication", "sharding"])("the examples of docs/%s.md run as one pr
   const folder = mkdtempSync(here("guide-"));
   onTestFinished(() => rmSync(folder, { recursive: true }));
   const program = join(folder, "guide.mjs");
-  const source = examples.join("\n").replace('"shardlite/testing"', '"../../../core/testing/index.ts"');
+  const source = examples.join("\n").replace('"shardlite/testing"', '"../../../core/doors/testing/index.ts"');
   writeFileSync(program, source.replace('"shardlite"', '"../../../core/doors/index.ts"'));
   await import(program);
 });
