@@ -57,6 +57,7 @@ export const ErrorCode = {
   IndexOptionsConflict: 85,
   IndexKeySpecsConflict: 86,
   CannotSplit: 87,
+  NetworkTimeout: 89,
   ShutdownInProgress: 91,
   InvalidReplicaSetConfig: 93,
   NotYetInitialized: 94,
@@ -76,6 +77,7 @@ export const ErrorCode = {
   DocumentValidationFailure: 121,
   CommandFailed: 125,
   FailedToSatisfyReadPreference: 133,
+  ReadConcernMajorityNotAvailableYet: 134,
   CappedPositionLost: 136,
   JSInterpreterFailure: 139,
   CursorInUse: 143,
@@ -131,6 +133,7 @@ export const ErrorCode = {
   CannotDropShardKeyIndex: 370,
   UserWritesBlocked: 371,
   TransactionTooLargeForCache: 388,
+  SocketException: 9001,
   NotWritablePrimary: 10107,
   BSONObjectTooLarge: 10334,
   DuplicateKey: 11000,
@@ -148,3 +151,34 @@ export const ErrorCode = {
 } as const;
 
 export type CodeName = keyof typeof ErrorCode;
+
+function codes(...names: CodeName[]): number[] {
+  return names.map((name) => ErrorCode[name]);
+}
+
+const notPrimary = codes(
+  "NotWritablePrimary",
+  "NotPrimaryNoSecondaryOk",
+  "NotPrimaryOrSecondary",
+  "PrimarySteppedDown",
+  "InterruptedDueToReplStateChange",
+);
+const network = codes("HostUnreachable", "HostNotFound", "NetworkTimeout", "SocketException");
+const shutdown = codes("ShutdownInProgress", "InterruptedAtShutdown");
+const notReady = codes("ExceededTimeLimit", "ReadConcernMajorityNotAvailableYet");
+const retryable = [...notPrimary, ...network, ...shutdown, ...notReady];
+const failover = [...retryable, ErrorCode.FailedToSatisfyReadPreference];
+
+/** The kinds of failure that code reacts to. Each of the first four includes the one before it. */
+export const ErrorCategory = {
+  /** The member is running, but is not the primary, or stopped being it during the request. */
+  notPrimary,
+  /** A driver sends a read or a retryable write again after these, so the list is the official drivers'. */
+  retryable,
+  /** A shard has no primary for now. It adds the router's own wait for one running out, which no driver retries. */
+  failover,
+  /** A new cursor may go on where the old one failed. A member that has restarted knows none of its cursors. */
+  cursorLost: [...failover, ErrorCode.CursorNotFound],
+  /** The transaction has certainly not committed, which a failover leaves open. */
+  transactionConflict: codes("WriteConflict", "LockTimeout", "MigrationConflict", "NoSuchTransaction"),
+} satisfies Record<string, readonly number[]>;

@@ -1,4 +1,4 @@
-import { type CodeName, ErrorCode } from "./error-codes.ts";
+import { type CodeName, ErrorCategory, ErrorCode } from "./error-codes.ts";
 import type { Doc } from "./values.ts";
 
 export interface ErrorDetails {
@@ -44,6 +44,10 @@ export function assert(condition: unknown, fact: string): asserts condition {
 
 export function hasCode(error: unknown, ...names: CodeName[]): error is DatabaseError {
   return error instanceof DatabaseError && names.some((name) => ErrorCode[name] === error.code);
+}
+
+export function hasCategory(error: unknown, category: keyof typeof ErrorCategory): error is DatabaseError {
+  return error instanceof DatabaseError && ErrorCategory[category].includes(error.code);
 }
 
 /** Any thrown value as an error with a code. Storage errors carry a code name; the rest are our own faults. */

@@ -1,7 +1,7 @@
 // bulkWrite: inserts, updates and deletes on any collections, with a cursor over their outcomes.
 import { encodeBatch } from "../base/batch.ts";
 import { fail } from "../base/errors.ts";
-import { type MaybePromise, mustYield, nextTurn } from "../base/pace.ts";
+import type { MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, double, firstName, integer } from "../base/values.ts";
 import { checkNamespace } from "../cluster/config/namespace.ts";
@@ -26,12 +26,13 @@ import {
 import { type Call, type Commands, command } from "./command.ts";
 import { cursorOptions, replyWithList, variablesOf } from "./reads.ts";
 import {
-  asWriteError,
   checkBatchSize,
   checkUpdateSort,
   describeErrors,
   insertDocuments,
   modification,
+  runStatements,
+  statementError,
   updateOf,
   WRITE_ARGUMENTS,
 } from "./writes.ts";
@@ -95,7 +96,6 @@ function parseSteps({ ops, nsInfo }: Parsed<typeof ARGUMENTS>): Step[] {
 
 class BulkWrite {
   private readonly totals = { nInserted: 0, nMatched: 0, nModified: 0, nUpserted: 0, nDeleted: 0 };
-  private readonly errors: WriteError[] = [];
   /** By the operation's index. */
   private readonly outcomes: Doc[] = [];
   private readonly variables: Doc;
@@ -110,27 +110,23 @@ class BulkWrite {
   }
 
   async run(): Promise<Reply> {
-    for (const step of parseSteps(this.args)) {
-      if (mustYield()) await nextTurn();
-      try {
-        await this.runStep(step);
-      } catch (error) {
-        if (step.kind === "insert") throw error;
-        this.errors.push({ index: step.index, error: asWriteError(error) });
-      }
-      if (this.ordered && this.errors.length > 0) break;
-    }
-    return this.reply();
+    const steps = parseSteps(this.args);
+    const run = (at: number, errors: WriteError[]): MaybePromise<void> => this.runStep(steps[at], errors);
+    const describe = (error: unknown, at: number): WriteError => {
+      if (steps[at].kind === "insert") throw error;
+      return statementError(error, steps[at].index);
+    };
+    return this.reply(await runStatements(steps.length, this.ordered, run, describe));
   }
 
-  private runStep(step: Step): MaybePromise<void> {
-    if (step.kind === "insert") return this.insert(step.index, step.ns, step.documents);
+  private runStep(step: Step, errors: WriteError[]): MaybePromise<void> {
+    if (step.kind === "insert") return this.insert(step.index, step.ns, step.documents, errors);
     return step.kind === "update"
       ? this.update(step.index, step.ns, step.fields)
       : this.delete(step.index, step.ns, step.fields);
   }
 
-  private async insert(first: number, ns: string, documents: Doc[]): Promise<void> {
+  private async insert(first: number, ns: string, documents: Doc[], allErrors: WriteError[]): Promise<void> {
     const options = {
       ordered: this.ordered,
       bypassValidation: this.args.bypassDocumentValidation,
@@ -139,7 +135,7 @@ class BulkWrite {
     const { inserted, errors } = await insertDocuments(this.call, ns, encodeBatch(documents), options);
     this.totals.nInserted += inserted;
     for (let at = 0; at < inserted + errors.length; at++) this.succeed(first + at, { n: 1 });
-    for (const { index, error } of errors) this.errors.push({ index: first + index, error });
+    for (const { index, error } of errors) allErrors.push({ index: first + index, error });
   }
 
   private async update(index: number, ns: string, fields: Parsed<typeof UPDATE>): Promise<void> {
@@ -175,9 +171,9 @@ class BulkWrite {
     if (!this.args.errorsOnly) this.outcomes[idx] = doc({ ok: double(1), idx, ...fields });
   }
 
-  private async reply(): Promise<Reply> {
-    for (const [at, fields] of describeErrors(this.errors).entries()) {
-      const idx = this.errors[at].index;
+  private async reply(errors: WriteError[]): Promise<Reply> {
+    for (const [at, fields] of describeErrors(errors).entries()) {
+      const idx = errors[at].index;
       this.outcomes[idx] = new Map([...doc({ ok: double(0), idx }), ...fields, ["n", 0]]);
     }
     const { cursor } = await replyWithList(
@@ -186,7 +182,7 @@ class BulkWrite {
       this.outcomes.filter(Boolean),
       this.args.cursor?.batchSize,
     );
-    return { body: doc({ nErrors: this.errors.length, ...this.totals }), cursor };
+    return { body: doc({ nErrors: errors.length, ...this.totals }), cursor };
   }
 }
 

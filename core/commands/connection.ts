@@ -2,7 +2,7 @@
 
 import { resumptions } from "../base/call-queue.ts";
 import { elapsedMs } from "../base/clock.ts";
-import { DatabaseError, fail, toDatabaseError } from "../base/errors.ts";
+import { DatabaseError, fail, hasCategory, toDatabaseError } from "../base/errors.ts";
 import { andThen, attempt, type MaybePromise, mustYield, nextTurn, scatter } from "../base/pace.ts";
 import type { Reply, Request } from "../base/request.ts";
 import { Binary, type Doc, doc } from "../base/values.ts";
@@ -10,7 +10,7 @@ import { checkDatabaseName } from "../cluster/config/namespace.ts";
 import { RouterExpress } from "../cluster/router/express.ts";
 import type { Client, Operation } from "../cluster/router/operation.ts";
 import { prepareCall } from "./dispatch.ts";
-import { isFailover, RETRYABLE_LABEL } from "./replication/retryable.ts";
+import { RETRYABLE_LABEL } from "./replication/retryable.ts";
 import type { Service, Traffic } from "./service.ts";
 import { commandTable } from "./table.ts";
 import { runIsolated } from "./transactions.ts";
@@ -156,7 +156,8 @@ function awaitWriteConcern(operation: Operation, reply: Reply): MaybePromise<Rep
     },
     (error) => {
       reply.body.set("writeConcernError", describeWriteConcernError(toDatabaseError(error)));
-      if (operation.txnNumber !== undefined && isFailover(error)) reply.body.set("errorLabels", [RETRYABLE_LABEL]);
+      if (operation.txnNumber !== undefined && hasCategory(error, "retryable"))
+        reply.body.set("errorLabels", [RETRYABLE_LABEL]);
       return reply;
     },
   );

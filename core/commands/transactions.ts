@@ -1,10 +1,10 @@
 // Runs commands in transactions and on snapshots, and ends transactions.
-import { fail, hasCode, unsupported } from "../base/errors.ts";
+import { fail, hasCategory, hasCode, unsupported } from "../base/errors.ts";
 import { andThen, attempt, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, firstName, isDoc, Timestamp, type Value } from "../base/values.ts";
 import { isInternalDatabase } from "../cluster/config/namespace.ts";
-import { isConflict, isFailover, withTransientLabel } from "../cluster/transactions/errors.ts";
+import { withTransientLabel } from "../cluster/transactions/errors.ts";
 import { type Snapshot, tooOld } from "../cluster/transactions/snapshots.ts";
 import type { Transaction } from "../cluster/transactions/transaction.ts";
 import { subPipelinesOf } from "../query/pipeline/namespaces.ts";
@@ -63,8 +63,8 @@ export function runIsolated(prepared: PreparedCall): MaybePromise<Reply> {
   return attempt(
     () => (ENDINGS.has(name) ? command.run(call, args) : runStatement(prepared, name)),
     (error) => {
-      if (isConflict(error)) throw withTransientLabel(error);
-      throw isFailover(error) && !ENDINGS.has(name) ? withTransientLabel(error) : error;
+      if (hasCategory(error, "transactionConflict")) throw withTransientLabel(error);
+      throw hasCategory(error, "failover") && !ENDINGS.has(name) ? withTransientLabel(error) : error;
     },
   );
 }

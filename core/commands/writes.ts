@@ -2,14 +2,13 @@
 import { type Batch, encodeBatch } from "../base/batch.ts";
 import { encodedSize } from "../base/encode.ts";
 import { reportedInfo, reportedMessage } from "../base/error-report.ts";
-import { type DatabaseError, fail, hasCode, toDatabaseError } from "../base/errors.ts";
+import { fail, hasCategory, hasCode, toDatabaseError } from "../base/errors.ts";
 import { andThen, attempt, type MaybePromise, repeat } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, firstName, integer, isDoc, type Value } from "../base/values.ts";
 import { type Delete, remove, type Update, update } from "../cluster/router/changes.ts";
 import { explainQuery } from "../cluster/router/explain.ts";
 import { type InsertOptions, insert } from "../cluster/router/inserts.ts";
-import { isConflict, isFailover } from "../cluster/transactions/errors.ts";
 import type { ChangeResult, InsertResult, WriteError } from "../shard/messages.ts";
 import {
   type Argument,
@@ -83,22 +82,11 @@ export function checkBatchSize(size: number): void {
   fail("InvalidLength", `Write batch sizes must be between 1 and ${MAX_WRITE_BATCH_SIZE}. Got ${size} operations.`);
 }
 
-/** The error as a statement's own. One that ends the whole command is thrown again. */
-export function asWriteError(error: unknown): DatabaseError {
-  const endsCommand = hasCode(
-    error,
-    "Interrupted",
-    "InterruptedAtShutdown",
-    "InterruptedDueToReplStateChange",
-    "MaxTimeMSExpired",
-    "FailedToSatisfyReadPreference",
-    "HostUnreachable",
-    "NotWritablePrimary",
-    "PrimarySteppedDown",
-    "InvalidNamespace",
-  );
-  if (endsCommand || isConflict(error) || isFailover(error)) throw error;
-  return toDatabaseError(error);
+/** Returns the error as a statement's own, or throws it again if it ends the whole command. */
+export function statementError(error: unknown, index: number): WriteError {
+  const endsCommand = hasCode(error, "Interrupted", "MaxTimeMSExpired", "InvalidNamespace");
+  if (endsCommand || hasCategory(error, "transactionConflict") || hasCategory(error, "failover")) throw error;
+  return { index, error: toDatabaseError(error) };
 }
 
 /** The fields that say what went wrong, for each error. */
@@ -138,16 +126,17 @@ export function insertDocuments(
   );
 }
 
-/** Runs statements one after another, and answers with their errors. */
-function runStatements(
+/** Runs statements one after another, and returns their errors. A run of inserts adds its own to `errors`. */
+export function runStatements(
   size: number,
   ordered: boolean,
-  run: (index: number) => MaybePromise<void>,
+  run: (index: number, errors: WriteError[]) => MaybePromise<void>,
+  describe: (error: unknown, index: number) => WriteError = statementError,
 ): MaybePromise<WriteError[]> {
   const errors: WriteError[] = [];
   let index = 0;
-  const runNext = (): MaybePromise<void> => run(index);
-  const recordError = (error: unknown): void => void errors.push({ index, error: asWriteError(error) });
+  const runNext = (): MaybePromise<void> => run(index, errors);
+  const recordError = (error: unknown): void => void errors.push(describe(error, index));
   const advance = (): boolean => ++index < size && !(ordered && errors.length > 0);
   return andThen(
     repeat(() => andThen(attempt(runNext, recordError), advance)),

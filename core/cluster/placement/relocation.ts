@@ -7,8 +7,7 @@
 import { UUID } from "bson";
 import { sleep } from "../../base/clock.ts";
 import { valuesEqual } from "../../base/compare.ts";
-import type { CodeName } from "../../base/error-codes.ts";
-import { hasCode } from "../../base/errors.ts";
+import { hasCategory, hasCode } from "../../base/errors.ts";
 import { attempt, type MaybePromise, scatter } from "../../base/pace.ts";
 import { sum } from "../../base/sum.ts";
 import { type Binary, type Doc, doc, integer } from "../../base/values.ts";
@@ -25,13 +24,6 @@ import { type CopyPlan, LiveCopy } from "./live-copy.ts";
 import { replaceZoneRanges, type ZoneRange } from "./zones.ts";
 
 const RECORDS = "reshardingOperations";
-const FAILOVER: CodeName[] = [
-  "NotWritablePrimary",
-  "PrimarySteppedDown",
-  "InterruptedDueToReplStateChange",
-  "FailedToSatisfyReadPreference",
-  "WriteConcernTimeout",
-];
 const SWAP_RETRY_MS = 500;
 const MAX_SWAP_ATTEMPTS = 60;
 
@@ -191,7 +183,9 @@ async function finish(router: Router, record: Doc, operation?: Operation): Promi
       await swap(router, record);
       return await config.commit(() => config.documents(RECORDS).delete(record.get("_id") as string));
     } catch (error) {
-      if (attempts === MAX_SWAP_ATTEMPTS || !hasCode(error, ...FAILOVER)) throw error;
+      const isElection =
+        hasCategory(error, "notPrimary") || hasCode(error, "FailedToSatisfyReadPreference", "WriteConcernTimeout");
+      if (attempts === MAX_SWAP_ATTEMPTS || !isElection) throw error;
       await attempt(
         () => operation?.checkInterrupt(),
         (reason) => {

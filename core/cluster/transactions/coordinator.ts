@@ -11,14 +11,14 @@
 // A shard that is staging takes no other commit. So a large commit has its shards' turn, and whatever must reach
 // several shards at once waits for that here.
 import { sleep } from "../../base/clock.ts";
-import { fail, toDatabaseError } from "../../base/errors.ts";
+import { fail, hasCategory, toDatabaseError } from "../../base/errors.ts";
 import { andThen, type MaybePromise, nextTurn, release, scatter } from "../../base/pace.ts";
 import { doc } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { CommitRequest } from "../../shard/transactions/messages.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { Router } from "../router/router.ts";
-import { asAbort, isFailover } from "./errors.ts";
+import { asAbort } from "./errors.ts";
 import { gatherEvents } from "./event-order.ts";
 import { Placement } from "./placement.ts";
 
@@ -141,7 +141,7 @@ export class Coordinator {
       });
     await scatter(await this.publish(writers, id, isLarge), (outcome, at) => {
       if (outcome.status === "fulfilled") return;
-      if (!isFailover(outcome.reason)) return giveUp(outcome.reason);
+      if (!hasCategory(outcome.reason, "failover")) return giveUp(outcome.reason);
       return this.throughFailovers(() => writers[at].endTransaction(id, true)).catch(giveUp);
     });
     release(() => this.forget(writers, id).finally(onSettled));
@@ -197,7 +197,7 @@ export class Coordinator {
       try {
         return await work();
       } catch (error) {
-        if (!isFailover(error)) throw error;
+        if (!hasCategory(error, "failover")) throw error;
       }
       await sleep(this.router.clock, RETRY_MS);
     }

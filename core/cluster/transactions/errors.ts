@@ -1,29 +1,8 @@
-// Which failures a transaction may be run again after.
-import { DatabaseError, hasCode } from "../../base/errors.ts";
+import { DatabaseError, hasCategory } from "../../base/errors.ts";
 
-/** The transaction has certainly not committed. */
-export function isConflict(error: unknown): error is DatabaseError {
-  return hasCode(error, "WriteConflict", "LockTimeout", "MigrationConflict", "NoSuchTransaction");
-}
-
-/** A shard has lost its primary. Of a commit this says nothing. */
-export function isFailover(error: unknown): error is DatabaseError {
-  return hasCode(
-    error,
-    "FailedToSatisfyReadPreference",
-    "HostUnreachable",
-    "InterruptedAtShutdown",
-    "InterruptedDueToReplStateChange",
-    "NotPrimaryNoSecondaryOk",
-    "NotPrimaryOrSecondary",
-    "NotWritablePrimary",
-    "PrimarySteppedDown",
-  );
-}
-
-/** For a failure that came before the commit point. */
+/** Turns a failover that came before the commit point into an abort, since nothing can have committed. */
 export function asAbort(error: unknown): unknown {
-  if (!isFailover(error)) return error;
+  if (!hasCategory(error, "failover")) return error;
   return new DatabaseError("NoSuchTransaction", `The transaction has been aborted: ${error.message}`);
 }
 

@@ -1,5 +1,5 @@
 // One transaction as the router knows it: its moment, what it holds against catalog changes, and how it ends.
-import { DatabaseError, fail } from "../../base/errors.ts";
+import { DatabaseError, fail, hasCategory } from "../../base/errors.ts";
 import { Latch } from "../../base/latch.ts";
 import { andThen, attempt, type MaybePromise, scatter } from "../../base/pace.ts";
 import type { Shard } from "../../replication/shard.ts";
@@ -11,7 +11,7 @@ import type { Moment, OpenEnvelope } from "../router/moment.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Route, Router } from "../router/router.ts";
 import type { Coordinator } from "./coordinator.ts";
-import { asAbort, isConflict, isFailover } from "./errors.ts";
+import { asAbort } from "./errors.ts";
 import type { Placement } from "./placement.ts";
 
 export class Transaction implements Moment {
@@ -175,8 +175,8 @@ export class Transaction implements Moment {
     }
     this.outcome = Promise.reject(error);
     this.outcome.catch(() => undefined);
-    this.isInDoubt = this.isSliced && isFailover(error);
-    if (isConflict(error)) this.giveUp(error.message);
+    this.isInDoubt = this.isSliced && hasCategory(error, "failover");
+    if (hasCategory(error, "transactionConflict")) this.giveUp(error.message);
     throw error;
   }
 

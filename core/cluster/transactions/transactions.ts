@@ -1,7 +1,7 @@
 // The cluster's open transactions, by session.
 import { UUID } from "bson";
 import { sleep, startDelay, systemClock, type Timer } from "../../base/clock.ts";
-import { fail } from "../../base/errors.ts";
+import { fail, hasCategory } from "../../base/errors.ts";
 import { andThen, type MaybePromise, nextTurn, scatter } from "../../base/pace.ts";
 import { type Binary, doc } from "../../base/values.ts";
 import { sessionKey } from "../../replication/statements.ts";
@@ -10,7 +10,6 @@ import type { IdleTransaction, Transactor } from "../router/moment.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { Coordinator } from "./coordinator.ts";
-import { isConflict } from "./errors.ts";
 import { Snapshots } from "./snapshots.ts";
 import { Transaction } from "./transaction.ts";
 
@@ -127,7 +126,7 @@ export class Transactions implements Transactor {
         return result;
       } catch (error) {
         transaction.abort("its write has failed");
-        if (!isConflict(error)) throw error;
+        if (!hasCategory(error, "transactionConflict")) throw error;
       } finally {
         operation.moment = undefined;
       }

@@ -1,5 +1,5 @@
 // The commands that a driver may send again, and the label that tells it to.
-import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
+import { DatabaseError, fail, hasCategory, hasCode } from "../../base/errors.ts";
 import { andThen, attempt, type MaybePromise } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import { firstName } from "../../base/values.ts";
@@ -9,20 +9,6 @@ import { type Call, type Command, reply } from "../command.ts";
 const BATCH_COMMANDS = new Set(["insert", "update", "delete"]);
 const RETRYABLE_COMMANDS = new Set([...BATCH_COMMANDS, "findAndModify", "bulkWrite"]);
 export const RETRYABLE_LABEL = "RetryableWriteError";
-
-export function isFailover(error: unknown): error is DatabaseError {
-  return hasCode(
-    error,
-    "HostUnreachable",
-    "InterruptedAtShutdown",
-    "InterruptedDueToReplStateChange",
-    "NotPrimaryNoSecondaryOk",
-    "NotPrimaryOrSecondary",
-    "NotWritablePrimary",
-    "PrimarySteppedDown",
-    "ShutdownInProgress",
-  );
-}
 
 export function withRetries(name: string, command: Command): Command {
   if (!RETRYABLE_COMMANDS.has(name)) return command;
@@ -67,6 +53,6 @@ function asWriteError({ router, operation }: Call, error: unknown): Reply | unde
 }
 
 function labelFailover(error: unknown): never {
-  if (!isFailover(error)) throw error;
+  if (!hasCategory(error, "retryable")) throw error;
   throw new DatabaseError(error.code, error.message, { info: error.info, labels: [RETRYABLE_LABEL], cause: error });
 }

@@ -210,8 +210,3 @@ export function hasErrorCode(error: unknown, ...codes: number[]): boolean {
 export function hasErrorLabel(error: unknown, label: string): boolean {
   return error instanceof MongoError && error.hasErrorLabel(label);
 }
-
-export const MAX_TIME_EXPIRED = 50;
-
-/** The codes that say that a member went away or is no longer the primary. */
-export const FAILOVER_CODES = [6, 7, 89, 91, 134, 189, 262, 9001, 10107, 11600, 11602, 13435, 13436];

@@ -1,8 +1,10 @@
 // Sends commands down one connection: adds the session, concerns and limits, retries a write after a failover, and
 // turns refusals into the driver's errors. A command that answers at once costs no promise here.
+
 import type { Batch } from "../../base/batch.ts";
 import { CallQueue, resumptions } from "../../base/call-queue.ts";
 import type { Clock } from "../../base/clock.ts";
+import { ErrorCategory, ErrorCode } from "../../base/error-codes.ts";
 import { toDatabaseError } from "../../base/errors.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import type { Reply, Request } from "../../base/request.ts";
@@ -11,14 +13,7 @@ import type { RouterExpress } from "../../cluster/router/express.ts";
 import type { Connection } from "../../commands/service.ts";
 import { docToObject } from "./codec/decoder.ts";
 import { toValue } from "./codec/to-value.ts";
-import {
-  FAILOVER_CODES,
-  hasErrorCode,
-  invalidArgument,
-  MAX_TIME_EXPIRED,
-  MongoNotConnectedError,
-  MongoServerError,
-} from "./errors.ts";
+import { hasErrorCode, invalidArgument, MongoNotConnectedError, MongoServerError } from "./errors.ts";
 import { type Deadline, type Limits, withinLimits } from "./limits.ts";
 import type { OperationOptions, Settings } from "./options.ts";
 import { backOff } from "./retry.ts";
@@ -148,9 +143,9 @@ export class Executor {
       const isLast = attempt > 0 && !limits.deadline;
       try {
         const reply = await (attempt ? this.send(request, session, limits) : this.sendNow(request, session, limits));
-        if (isLast || !FAILOVER_CODES.includes(concernErrorCode(reply))) return reply;
+        if (isLast || !ErrorCategory.retryable.includes(concernErrorCode(reply))) return reply;
       } catch (error) {
-        if (isLast || !hasErrorCode(error, ...FAILOVER_CODES)) throw error;
+        if (isLast || !hasErrorCode(error, ...ErrorCategory.retryable)) throw error;
       }
       if (attempt > 0) await backOff(attempt);
     }
@@ -173,13 +168,13 @@ function concernErrorCode({ body }: Reply): number {
 
 function accept(reply: Reply, session: SessionState | undefined, deadline: Deadline | undefined): Reply {
   session?.observe(reply);
-  if (deadline && concernErrorCode(reply) === MAX_TIME_EXPIRED) throw deadline.error();
+  if (deadline && concernErrorCode(reply) === ErrorCode.MaxTimeMSExpired) throw deadline.error();
   return reply;
 }
 
 function refuse(thrown: unknown, deadline: Deadline | undefined): never {
   const error = serverErrorOf(thrown);
-  throw deadline && error.code === MAX_TIME_EXPIRED ? deadline.error(error) : error;
+  throw deadline && error.code === ErrorCode.MaxTimeMSExpired ? deadline.error(error) : error;
 }
 
 export function clientClosed(): MongoNotConnectedError {

@@ -1,13 +1,12 @@
 import type { Timestamp, UUID } from "bson";
+import { ErrorCategory, ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import { docToObject } from "./codec/decoder.ts";
 import { toDoc, toValue } from "./codec/to-value.ts";
 import {
-  FAILOVER_CODES,
   hasErrorCode,
   hasErrorLabel,
   invalidArgument,
-  MAX_TIME_EXPIRED,
   type MongoError,
   MongoExpiredSessionError,
   MongoOperationTimeoutError,
@@ -39,7 +38,6 @@ type TimeoutOptions = Pick<InheritedOptions, "timeoutMS">;
 
 const TRANSIENT = "TransientTransactionError";
 const UNKNOWN_RESULT = "UnknownTransactionCommitResult";
-const WRITE_CONCERN_TIMEOUT = 64;
 const RETRY_FOR_MS = 120_000;
 
 export class ClientSession {
@@ -140,7 +138,7 @@ export class ClientSession {
     } catch (error) {
       if (
         error instanceof MongoOperationTimeoutError ||
-        hasErrorCode(error, MAX_TIME_EXPIRED, WRITE_CONCERN_TIMEOUT, ...FAILOVER_CODES)
+        hasErrorCode(error, ErrorCode.MaxTimeMSExpired, ErrorCode.WriteConcernTimeout, ...ErrorCategory.retryable)
       ) {
         (error as MongoError).addErrorLabel(UNKNOWN_RESULT);
       }
@@ -177,7 +175,7 @@ export class ClientSession {
     try {
       checkWriteConcern(await this.executor.send({ db: "admin", body }, this.state, { deadline }));
     } catch (error) {
-      if (!mayRetry || !hasErrorCode(error, ...FAILOVER_CODES)) throw error;
+      if (!mayRetry || !hasErrorCode(error, ...ErrorCategory.retryable)) throw error;
       await this.finish(name, deadline, true, false);
     }
   }
@@ -228,7 +226,8 @@ export class ClientSession {
       try {
         return await this.commitTransaction();
       } catch (error) {
-        const isTimeout = error instanceof MongoOperationTimeoutError || hasErrorCode(error, MAX_TIME_EXPIRED);
+        const isTimeout =
+          error instanceof MongoOperationTimeoutError || hasErrorCode(error, ErrorCode.MaxTimeMSExpired);
         if (isTimeout || !hasErrorLabel(error, UNKNOWN_RESULT)) throw error;
         this.throwIfOutOfTime(endMs, error);
       }

@@ -2,33 +2,14 @@
 import { crc32 } from "node:zlib";
 import { type Batch, cutBatch } from "../../base/batch.ts";
 import { elapsedMs, sleep, systemClock } from "../../base/clock.ts";
-import { ErrorCode } from "../../base/error-codes.ts";
+import { ErrorCategory } from "../../base/error-codes.ts";
 
-const NETWORK_TIMEOUT = 89;
-const SOCKET_EXCEPTION = 9001;
-const FAILOVER_CODES = new Set<unknown>([
-  ErrorCode.HostUnreachable,
-  ErrorCode.HostNotFound,
-  NETWORK_TIMEOUT,
-  ErrorCode.ShutdownInProgress,
-  ErrorCode.FailedToSatisfyReadPreference,
-  ErrorCode.PrimarySteppedDown,
-  ErrorCode.ExceededTimeLimit,
-  SOCKET_EXCEPTION,
-  ErrorCode.NotWritablePrimary,
-  ErrorCode.InterruptedAtShutdown,
-  ErrorCode.InterruptedDueToReplStateChange,
-  ErrorCode.NotPrimaryNoSecondaryOk,
-  ErrorCode.NotPrimaryOrSecondary,
-  // A member that has restarted knows none of its cursors.
-  ErrorCode.CursorNotFound,
-]);
 const FAILOVER_NAMES = /^Mongo(Network|NetworkTimeout|PoolCleared|ServerSelection)Error$|^PoolClearedOnNetworkError$/;
 const RETRY_WAIT_MS = 100;
 const MAX_RESTARTS = 3;
 
 export function isFailoverCode(code: unknown): boolean {
-  return FAILOVER_CODES.has(code);
+  return ErrorCategory.cursorLost.includes(code as number);
 }
 
 /** Tells how long to keep trying a server. Only an answer renews it, so a dead server is waited for just once. */

@@ -5,8 +5,9 @@
 import type { Document } from "bson";
 import { expect, test } from "vitest";
 import { FaultyDisk } from "../../../bindings/host/faulty.ts";
+import { ErrorCategory } from "../../../core/base/error-codes.ts";
 import { nextTurn } from "../../../core/base/pace.ts";
-import { FAILOVER_CODES, hasErrorCode } from "../../../core/doors/api/errors.ts";
+import { hasErrorCode } from "../../../core/doors/api/errors.ts";
 import type { ClientSession, Collection } from "../../../core/doors/index.ts";
 import { seededRandom } from "../../fuzz/random.mjs";
 import { deterministically, expectSameRunTwice } from "../../simulation/deterministic.ts";
@@ -204,7 +205,7 @@ class Simulation {
     if (/E11000 .* index: _id_/.test(error.message)) return;
     if (
       this.members === 1 ||
-      !(FAILOVER_ERRORS.includes(error.codeName ?? "") || hasErrorCode(error, ...FAILOVER_CODES))
+      !(FAILOVER_ERRORS.includes(error.codeName ?? "") || hasErrorCode(error, ...ErrorCategory.retryable))
     )
       throw error;
   }

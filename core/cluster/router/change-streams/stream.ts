@@ -1,7 +1,7 @@
 // A change stream as a cursor reads it.
 import { type Batch, ELEMENT_OVERHEAD_BYTES, joinDocuments } from "../../../base/batch.ts";
 import { decode } from "../../../base/decode.ts";
-import { DatabaseError, fail, hasCode } from "../../../base/errors.ts";
+import { DatabaseError, fail, hasCategory } from "../../../base/errors.ts";
 import { andThen, mustYield, nextSlice, scatter } from "../../../base/pace.ts";
 import { sum } from "../../../base/sum.ts";
 import { type Doc, doc, MAX_DOCUMENT_BYTES, type Timestamp } from "../../../base/values.ts";
@@ -28,15 +28,6 @@ const STEP_EVENTS = 256;
 /** Looked-up documents may be of any size. A step has this many, and more while they turn out small. */
 const MIN_STEP_LOOKUPS = 8;
 const MAX_STEP_LOOKUPS = 64;
-const RESUMABLE_CODES = [
-  "InterruptedAtShutdown",
-  "InterruptedDueToReplStateChange",
-  "NotWritablePrimary",
-  "NotPrimaryNoSecondaryOk",
-  "NotPrimaryOrSecondary",
-  "PrimarySteppedDown",
-  "FailedToSatisfyReadPreference",
-] as const;
 
 export async function openChangeStream(
   router: Router,
@@ -94,7 +85,7 @@ class ChangeStream extends Stream {
     try {
       await this.fill(size, awaitMs);
     } catch (error) {
-      if (!hasCode(error, ...RESUMABLE_CODES)) throw error;
+      if (!hasCategory(error, "failover")) throw error;
       throw new DatabaseError(error.code, error.message, { labels: ["ResumableChangeStreamError"] });
     }
     // The command's time limit is for opening the stream, which may then stay open for ever.

@@ -1,15 +1,16 @@
 // A change stream: a tailable aggregation that remembers its resume token, and starts again from it after a failover.
+
 import { EventEmitter } from "node:events";
 import type { Readable } from "node:stream";
 import type { Document, Timestamp } from "bson";
 import { decode } from "../../../base/decode.ts";
+import { ErrorCategory, ErrorCode } from "../../../base/error-codes.ts";
 import { release } from "../../../base/pace.ts";
 import type { Reply } from "../../../base/request.ts";
 import { type Doc, doc, type Value } from "../../../base/values.ts";
 import { decodeObject, fromValue } from "../codec/decoder.ts";
 import { toValue } from "../codec/to-value.ts";
 import {
-  FAILOVER_CODES,
   hasErrorCode,
   hasErrorLabel,
   MongoAPIError,
@@ -34,7 +35,6 @@ export interface ChangeStreamOptions extends AggregateOptions {
 
 const STAGE_OPTIONS = ["fullDocument", "fullDocumentBeforeChange", "showExpandedEvents"] as const;
 const START_OPTIONS = ["resumeAfter", "startAfter", "startAtOperationTime"] as const;
-const CURSOR_NOT_FOUND = 43;
 const TOKEN_FIELD = new Set(["_id"]);
 
 /** Gives events as bytes, and shows the replies that carry the tokens. */
@@ -272,5 +272,8 @@ export class ChangeStream<T extends Document = Document, Change = ChangeStreamDo
 }
 
 function isResumable(error: unknown): boolean {
-  return hasErrorCode(error, CURSOR_NOT_FOUND, ...FAILOVER_CODES) || hasErrorLabel(error, "ResumableChangeStreamError");
+  return (
+    hasErrorCode(error, ErrorCode.CursorNotFound, ...ErrorCategory.retryable) ||
+    hasErrorLabel(error, "ResumableChangeStreamError")
+  );
 }

@@ -3,13 +3,15 @@
 // `_id` is added to the sort, so the order is total and the last document given says exactly where to go on. The new
 // query asks for what sorts after it. Comparison operators look only within one BSON type, so the types that sort
 // later are asked for by name. A sort on an array has no such "after", and is refused.
+
 import type { Readable } from "node:stream";
 import type { Document } from "bson";
 import { decode } from "../../../base/decode.ts";
+import { ErrorCategory, ErrorCode } from "../../../base/error-codes.ts";
 import { BsonType, type Doc, isDoc, isNumeric, toNumber, typeOf, type Value } from "../../../base/values.ts";
 import { decodeObject, docToObject, fromValue } from "../codec/decoder.ts";
 import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS, inheritBsonOptions } from "../codec/options.ts";
-import { FAILOVER_CODES, hasErrorCode, invalidArgument, MongoAPIError, MongoError } from "../errors.ts";
+import { hasErrorCode, invalidArgument, MongoAPIError, MongoError } from "../errors.ts";
 import { type FindOptions, projectionDoc, sortDoc } from "../options.ts";
 import { backOff } from "../retry.ts";
 import { readableOf } from "../streams.ts";
@@ -19,8 +21,6 @@ interface Source {
   close(): Promise<void>;
 }
 
-/** CursorNotFound, FailedToSatisfyReadPreference, QueryPlanKilled and a failover. */
-const RESUMABLE_CODES = [43, 133, 175, ...FAILOVER_CODES];
 const NETWORK_ERRORS = ["MongoNetworkError", "MongoNetworkTimeoutError", "MongoPoolClearedError"];
 /** Failures in a row, with no document between them, after which the error is the caller's. */
 const MAX_ATTEMPTS = 30;
@@ -190,7 +190,8 @@ export class ResumableCursor<T = Document> {
 
 function isResumable(error: unknown): boolean {
   return (
-    hasErrorCode(error, ...RESUMABLE_CODES) || (error instanceof MongoError && NETWORK_ERRORS.includes(error.name))
+    hasErrorCode(error, ErrorCode.QueryPlanKilled, ...ErrorCategory.cursorLost) ||
+    (error instanceof MongoError && NETWORK_ERRORS.includes(error.name))
   );
 }
 
