@@ -74,38 +74,73 @@ export function nameEnd(bytes: Uint8Array, start: number): number {
   return at;
 }
 
-/** The size of the value of this type that starts at `at`. */
+/** By type: the bytes that every value has, and whether it starts with an int32 that counts more. */
+const FIXED_BYTES = new Uint8Array(256);
+const HAS_LENGTH = new Uint8Array(256);
+for (const [fixedBytes, hasLength, ...types] of [
+  [1, 0, BsonType.bool],
+  [4, 0, BsonType.int],
+  [8, 0, BsonType.double, BsonType.date, BsonType.long, BsonType.timestamp],
+  [12, 0, BsonType.objectId],
+  [16, 0, BsonType.decimal],
+  [0, 1, BsonType.object, BsonType.array, BsonType.javascriptWithScope],
+  [4, 1, BsonType.string, BsonType.symbol, BsonType.javascript],
+  [5, 1, BsonType.binData],
+  [16, 1, BsonType.dbPointer],
+]) {
+  for (const type of types) [FIXED_BYTES[type], HAS_LENGTH[type]] = [fixedBytes, hasLength];
+}
+
+/** Returns the size of the value of this type that starts at `at`. Tables keep it small enough for V8 to inline. */
 export function valueSize(bytes: Uint8Array, type: number, at: number): number {
-  switch (type) {
-    case BsonType.int:
-      return 4;
-    case BsonType.double:
-    case BsonType.date:
-    case BsonType.long:
-    case BsonType.timestamp:
-      return 8;
-    case BsonType.string:
-    case BsonType.symbol:
-    case BsonType.javascript:
-      return 4 + readInt32(bytes, at);
-    case BsonType.object:
-    case BsonType.array:
-    case BsonType.javascriptWithScope:
-      return readInt32(bytes, at);
-    case BsonType.objectId:
-      return 12;
-    case BsonType.bool:
-      return 1;
-    case BsonType.decimal:
-      return 16;
-    case BsonType.binData:
-      return 5 + readInt32(bytes, at);
-    case BsonType.regex:
-      return nameEnd(bytes, nameEnd(bytes, at) + 1) + 1 - at;
-    case BsonType.dbPointer:
-      return 16 + readInt32(bytes, at);
-    default:
-      return 0;
+  if (HAS_LENGTH[type]) return FIXED_BYTES[type] + readInt32(bytes, at);
+  return type === BsonType.regex ? nameEnd(bytes, nameEnd(bytes, at) + 1) + 1 - at : FIXED_BYTES[type];
+}
+
+/**
+ * Steps through the fields of a document or an array where they lie, and allocates nothing for a field:
+ *
+ *     for (const field = new FieldCursor(bytes, start); field.next(); ) ...
+ *
+ * A field is a type byte at `start`, a name that ends with a NUL, and a value from `valueAt` up to `end`.
+ */
+export class FieldCursor {
+  type = 0;
+  start = 0;
+  valueAt = 0;
+  end: number;
+
+  constructor(
+    readonly bytes: Buffer,
+    documentAt = 0,
+  ) {
+    this.end = documentAt + 4;
+  }
+
+  /** Moves to the next field. Returns false after the last. */
+  next(): boolean {
+    const { bytes, end: start } = this;
+    const type = bytes[start];
+    if (!type) return false;
+    const valueAt = nameEnd(bytes, start + 1) + 1;
+    this.type = type;
+    this.start = start;
+    this.valueAt = valueAt;
+    this.end = valueAt + valueSize(bytes, type, valueAt);
+    return true;
+  }
+
+  name(isExact = false): string {
+    return readText(this.bytes, this.start + 1, this.valueAt - 1, isExact);
+  }
+
+  value(): Value {
+    return decodeValue(this.bytes, this.type, this.valueAt);
+  }
+
+  /** Returns the value's bytes, which share the document's memory. */
+  valueBytes(): Buffer {
+    return this.bytes.subarray(this.valueAt, this.end);
   }
 }
 
@@ -113,6 +148,8 @@ export function valueSize(bytes: Uint8Array, type: number, at: number): number {
 export function decode(bytes: Uint8Array, start = 0, only?: ReadonlySet<string>): Doc {
   return readDoc(asBuffer(bytes), start, only);
 }
+
+// The loops that decode whole documents step by hand, since a cursor would add a tenth to their time.
 
 function readDoc(bytes: Buffer, start: number, only?: ReadonlySet<string>): Doc {
   const result: Doc = new Map();
@@ -171,13 +208,9 @@ function spellsIndex(bytes: Buffer, start: number, end: number, index: number): 
 
 function withStoredKeys(items: Value[], bytes: Buffer, start: number): KeyedArray {
   const array = KeyedArray.from(items) as KeyedArray;
-  let at = start + 4;
-  array.storedKeys = items.map(() => {
-    const end = nameEnd(bytes, at + 1);
-    const key = readText(bytes, at + 1, end, true);
-    at = end + 1 + valueSize(bytes, bytes[at], end + 1);
-    return key;
-  });
+  const keys: string[] = [];
+  for (const field = new FieldCursor(bytes, start); field.next(); ) keys.push(field.name(true));
+  array.storedKeys = keys;
   return array;
 }
 

@@ -8,7 +8,7 @@
 import { RECORD_ID_BYTES } from "../../bindings/engine/view.ts";
 import { type Batch, splitBatch } from "../base/batch.ts";
 import type { Clock } from "../base/clock.ts";
-import { asBuffer, decode, nameEnd, readInt32, valueSize } from "../base/decode.ts";
+import { asBuffer, decode, FieldCursor, readInt32 } from "../base/decode.ts";
 import { BsonWriter } from "../base/encode.ts";
 import { encodeKey } from "../base/keys.ts";
 import { Binary, DateTime, type Doc, doc } from "../base/values.ts";
@@ -227,8 +227,9 @@ function beginValue(kind: ExecutedStatement["kind"], txnNumber: bigint, nowMs: n
 
 /** A stored document has `_id` first. */
 function writeIdOf(document: Buffer): void {
-  const valueAt = nameEnd(document, 5) + 1;
+  const id = new FieldCursor(document);
+  id.next();
   const start = writer.open();
-  writer.raw(document.subarray(4, valueAt + valueSize(document, document[4], valueAt)));
+  writer.raw(document.subarray(id.start, id.end));
   writer.close(start);
 }

@@ -1,7 +1,7 @@
 // What every new document must be, checked before it is routed. Documents that have an `_id` are not copied.
 import { kernel } from "../../bindings/engine/kernel.ts";
 import { type Batch, joinDocuments, splitBatch } from "../base/batch.ts";
-import { decodeValue, nameEnd, readInt32, valueSize } from "../base/decode.ts";
+import { decodeValue, FieldCursor, readInt32 } from "../base/decode.ts";
 import { encode } from "../base/encode.ts";
 import { fail, toDatabaseError } from "../base/errors.ts";
 import { BsonType, MAX_DOCUMENT_BYTES, MAX_STORED_DEPTH, ObjectId } from "../base/values.ts";
@@ -58,20 +58,16 @@ function prepare(given: Buffer): Buffer {
   return document;
 }
 
-/** Answers with how many `_id`s the document at `at` has. Unless that is one, nothing moves. */
+/** Returns how many `_id`s the document at `at` has. Unless that is one, nothing moves. */
 function moveIdToFront(bytes: Buffer, at: number): number {
   let count = 0;
   let idStart = 0;
   let idEnd = 0;
-  for (let start = at + 4; bytes[start] !== 0; ) {
-    const value = nameEnd(bytes, start + 1) + 1;
-    const end = value + valueSize(bytes, bytes[start], value);
-    if (isIdAt(bytes, start)) {
-      count++;
-      idStart = start;
-      idEnd = end;
-    }
-    start = end;
+  for (const field = new FieldCursor(bytes, at); field.next(); ) {
+    if (!isIdAt(bytes, field.start)) continue;
+    count++;
+    idStart = field.start;
+    idEnd = field.end;
   }
   if (count !== 1) return count;
   const length = idEnd - idStart;

@@ -1,7 +1,7 @@
 // Messages to requests. Every document is validated before anything reads it, and an insert's documents stay bytes.
 import { kernel } from "../../../bindings/engine/kernel.ts";
 import { type Batch, cutBatch, decodeBatch } from "../../base/batch.ts";
-import { decode, decodeValue, nameEnd, readInt32, readText, valueSize } from "../../base/decode.ts";
+import { decode, FieldCursor, readInt32, readText } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise, repeat } from "../../base/pace.ts";
 import type { Request } from "../../base/request.ts";
@@ -42,23 +42,17 @@ function sizedPart(message: Buffer, start: number, end: number): Buffer {
 }
 
 function holdsOnlyDocuments(bytes: Buffer, arrayStart: number): boolean {
-  let at = arrayStart + 4;
-  while (bytes[at] === BsonType.object) {
-    at = nameEnd(bytes, at + 1) + 1;
-    at += readInt32(bytes, at);
-  }
-  return bytes[at] === 0;
+  for (const item = new FieldCursor(bytes, arrayStart); item.next(); ) if (item.type !== BsonType.object) return false;
+  return true;
 }
 
 /** Turns an array of documents into a batch where it lies, by moving each over the names before it. */
-function closeRanks(bytes: Buffer, arrayStart: number): Batch {
+function packDocuments(bytes: Buffer, arrayStart: number): Batch {
   let end = arrayStart;
   let count = 0;
-  for (let at = arrayStart + 4; bytes[at]; count++) {
-    const start = nameEnd(bytes, at + 1) + 1;
-    at = start + readInt32(bytes, start);
-    bytes.copyWithin(end, start, at);
-    end += at - start;
+  for (const item = new FieldCursor(bytes, arrayStart); item.next(); count++) {
+    bytes.copyWithin(end, item.valueAt, item.end);
+    end += item.end - item.valueAt;
   }
   return { bytes: bytes.subarray(arrayStart, end), count };
 }
@@ -106,17 +100,15 @@ function readBody(bytes: Buffer): Command {
   }
   validated(bytes);
   const command: Command = { body: new Map(), documents: undefined, unread: [] };
-  for (let at = 4; bytes[at]; ) {
-    const type = bytes[at];
-    const start = nameEnd(bytes, at + 1) + 1;
-    const name = readText(bytes, at + 1, start - 1);
-    at = start + valueSize(bytes, type, start);
+  for (const field = new FieldCursor(bytes); field.next(); ) {
+    const { type, valueAt, end } = field;
+    const name = field.name();
     if (hasField(command, name)) fail(40413, `The command has the field '${name}' twice`);
-    const isList = type === BsonType.array && (at - start > SLICE_BYTES || isInsertPayload(command.body, name));
-    if (isList && holdsOnlyDocuments(bytes, start)) {
-      addList(command, name, closeRanks(bytes, start));
+    const isList = type === BsonType.array && (end - valueAt > SLICE_BYTES || isInsertPayload(command.body, name));
+    if (isList && holdsOnlyDocuments(bytes, valueAt)) {
+      addList(command, name, packDocuments(bytes, valueAt));
     } else {
-      command.body.set(name, decodeValue(bytes, type, start));
+      command.body.set(name, field.value());
     }
   }
   return command;

@@ -1,4 +1,4 @@
-import { decode, decodeValue, nameEnd, ONLY_ID, readInt32, readText, valueSize } from "../../base/decode.ts";
+import { decode, FieldCursor, ONLY_ID, readInt32 } from "../../base/decode.ts";
 import type { Binary, Doc, Value } from "../../base/values.ts";
 
 /** An oplog entry, read only as far as applying it needs. */
@@ -30,15 +30,12 @@ export function readEntries(bytes: Buffer): Entry[] {
 
 export function readEntry(bytes: Buffer): Entry {
   const entry: Record<string, unknown> = { bytes };
-  for (let at = 4; bytes[at]; ) {
-    const type = bytes[at];
-    const valueAt = nameEnd(bytes, at + 1) + 1;
-    const name = readText(bytes, at + 1, valueAt - 1);
+  for (const field = new FieldCursor(bytes); field.next(); ) {
+    const name = field.name();
     // The time's fields come last.
     if (name === "ts") break;
-    at = valueAt + valueSize(bytes, type, valueAt);
-    if (RAW_FIELDS.has(name)) entry[name] = bytes.subarray(valueAt, at);
-    else if (DECODED_FIELDS.has(name)) entry[name] = decodeValue(bytes, type, valueAt);
+    if (RAW_FIELDS.has(name)) entry[name] = field.valueBytes();
+    else if (DECODED_FIELDS.has(name)) entry[name] = field.value();
   }
   return entry as unknown as Entry;
 }

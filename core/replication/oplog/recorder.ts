@@ -1,7 +1,7 @@
 // Writes each change to a primary's dataset into its oplog, in MongoDB's shape and in the change's own journal record.
 
 import type { Batch } from "../../base/batch.ts";
-import { nameEnd, readInt32, readText, valueSize } from "../../base/decode.ts";
+import { FieldCursor, readInt32 } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { Binary, BsonType, type Doc, doc, Timestamp } from "../../base/values.ts";
 import { isProfile } from "../../shard/data/catalog.ts";
@@ -272,18 +272,17 @@ function longField(type: number, name: string, low: number, high: number): void 
 
 /** Writes the value at the path, if the document has one, under the path as its name. */
 function copyField(path: string, bytes: Buffer): void {
-  for (let at = 4, rest = path; bytes[at]; ) {
-    const type = bytes[at];
-    const valueAt = nameEnd(bytes, at + 1) + 1;
-    const name = readText(bytes, at + 1, valueAt - 1);
-    at = valueAt + valueSize(bytes, type, valueAt);
+  for (let field = new FieldCursor(bytes), rest = path; field.next(); ) {
+    const name = field.name();
     if (name === rest && !(rest === path && path.includes("."))) {
-      writer.byte(type);
+      writer.byte(field.type);
       writer.name(path);
-      writer.raw(bytes.subarray(valueAt, at));
+      writer.raw(field.valueBytes());
       return;
     }
-    if (type === BsonType.object && rest.startsWith(`${name}.`))
-      [at, rest] = [valueAt + 4, rest.slice(name.length + 1)];
+    if (field.type === BsonType.object && rest.startsWith(`${name}.`)) {
+      field = new FieldCursor(bytes, field.valueAt);
+      rest = rest.slice(name.length + 1);
+    }
   }
 }

@@ -1,6 +1,6 @@
 // `$set` and `$inc` of fields that a document already has, done on its bytes.
 
-import { decode, nameEnd, readInt32, readText, valueSize } from "../../base/decode.ts";
+import { decode, FieldCursor, readInt32, readText } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import {
   BsonType,
@@ -94,10 +94,8 @@ function patchObject(bytes: Buffer, start: number, changes: readonly Change[], d
   const sizeAt = writer.length;
   let applied = 0;
   let copied = start;
-  for (let at = start + 4; bytes[at] !== 0; ) {
-    const type = bytes[at];
-    const valueAt = nameEnd(bytes, at + 1) + 1;
-    const end = valueAt + valueSize(bytes, type, valueAt);
+  for (const field = new FieldCursor(bytes, start); field.next(); ) {
+    const { type, start: at, valueAt, end } = field;
     const own = due & changesNamed(bytes, at + 1, valueAt - 1, changes, depth);
     if (own & applied) return false;
     if (own !== 0) {
@@ -114,7 +112,6 @@ function patchObject(bytes: Buffer, start: number, changes: readonly Change[], d
       applied |= own;
       copied = end;
     }
-    at = end;
   }
   copy(bytes, copied, start + readInt32(bytes, start));
   writer.setInt32(sizeAt, writer.length - sizeAt);

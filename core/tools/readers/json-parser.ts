@@ -1,5 +1,5 @@
 // One JSON value to BSON. It also takes what people type for the shell: bare names, single quotes, ObjectId("…").
-import { decode, decodeValue, nameEnd, readText, valueSize } from "../../base/decode.ts";
+import { decode, decodeValue, FieldCursor, nameEnd, readText } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { BsonType, MAX_BSON_DEPTH, typeOf, type Value } from "../../base/values.ts";
 import { Byte, END, JsonScanner } from "./json-scanner.ts";
@@ -124,14 +124,11 @@ export class JsonParser extends JsonScanner {
   }
 
   private checkNames(start: number): void {
-    const { bytes } = this.writer;
     const names = new Set<string>();
-    for (let at = start + 4; bytes[at]; ) {
-      const end = nameEnd(bytes, at + 1);
-      const name = readText(bytes, at + 1, end);
+    for (const field = new FieldCursor(this.writer.bytes, start); field.next(); ) {
+      const name = field.name();
       if (names.has(name)) this.fault ??= `the field ${JSON.stringify(name)} appears twice`;
       names.add(name);
-      at = end + 1 + valueSize(bytes, bytes[at], end + 1);
     }
   }
 

@@ -1,5 +1,5 @@
 import { type Batch, cutBatch } from "../../base/batch.ts";
-import { nameEnd, valueSize } from "../../base/decode.ts";
+import { FieldCursor, readInt32 } from "../../base/decode.ts";
 import { BsonType, type Doc, doc, type Numeric, toNumber } from "../../base/values.ts";
 import type { Namespace } from "./catalog.ts";
 import { type Endpoint, ifAllowed } from "./endpoint.ts";
@@ -41,12 +41,10 @@ export async function writeAll(endpoint: Endpoint, db: string, command: Doc): Pr
 }
 
 function hasEmptyTimestamp({ bytes }: Batch): boolean {
-  // Each document ends with a zero, which the size of the next one follows.
-  for (let at = 4; at < bytes.length; ) {
-    const type = bytes[at];
-    const valueAt = type === 0 ? at + 5 : nameEnd(bytes, at + 1) + 1;
-    if (type === BsonType.timestamp && bytes.readBigInt64LE(valueAt) === 0n) return true;
-    at = valueAt + valueSize(bytes, type, valueAt);
+  for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) {
+    for (const field = new FieldCursor(bytes, at); field.next(); ) {
+      if (field.type === BsonType.timestamp && bytes.readBigInt64LE(field.valueAt) === 0n) return true;
+    }
   }
   return false;
 }

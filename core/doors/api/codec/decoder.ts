@@ -4,7 +4,7 @@
 // and so do all where code generation is forbidden. Rare types and options are left to `bson`.
 import { isUtf8 } from "node:buffer";
 import { BSONError, type Document, deserialize, Long, ObjectId } from "bson";
-import { nameEnd, readInt32, readText, valueSize } from "../../../base/decode.ts";
+import { FieldCursor, nameEnd, readInt32, readText, valueSize } from "../../../base/decode.ts";
 import { encode } from "../../../base/encode.ts";
 import { BsonType, type Doc, type Value } from "../../../base/values.ts";
 import {
@@ -108,28 +108,23 @@ function learnShape(bytes: Buffer, start: number, slot: number): void {
 
 function shapeHash(bytes: Buffer, start: number): number {
   let hash = 0;
-  for (let at = start + 4; bytes[at]; ) {
-    const type = bytes[at];
-    do hash = Math.imul(hash ^ bytes[++at], 0x01000193);
-    while (bytes[at]);
-    at += 1 + valueSize(bytes, type, at + 1);
+  for (const field = new FieldCursor(bytes, start); field.next(); ) {
+    for (let at = field.start + 1; at < field.valueAt; at++) hash = Math.imul(hash ^ bytes[at], 0x01000193);
   }
   return hash;
 }
 
 function readFields(bytes: Buffer, start: number): object {
   const object: Record<string, unknown> = {};
-  for (let at = start + 4; bytes[at]; ) {
-    const type = bytes[at];
-    const valueAt = nameEnd(bytes, at + 1) + 1;
-    const name = readText(bytes, at + 1, valueAt - 1);
+  for (const field = new FieldCursor(bytes, start); field.next(); ) {
+    const name = field.name();
     if (isSpecialName(name)) return deserialize(copyDocument(bytes, start));
-    object[name] = readValue(bytes, type, valueAt, sharedSite);
-    at = valueAt + valueSize(bytes, type, valueAt);
+    object[name] = readValue(bytes, field.type, field.valueAt, sharedSite);
   }
   return object;
 }
 
+/** Steps by hand, as the generated decoders do: a cursor would add a quarter to the time of a document with arrays. */
 function readArray(bytes: Buffer, start: number, site: Site): unknown[] {
   const items: unknown[] = [];
   for (let at = start + 4; bytes[at]; ) {

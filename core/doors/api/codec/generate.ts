@@ -3,7 +3,7 @@
 //
 // Names stay data. They are compared as byte values, and enter the source only as string literals in which every
 // character is a \u escape, so that no name can end its literal. (Computed keys would cost four times as much.)
-import { nameEnd, valueSize } from "../../../base/decode.ts";
+import { FieldCursor, valueSize } from "../../../base/decode.ts";
 import { BsonType } from "../../../base/values.ts";
 
 /** Remembers which shape was last found at one place in the documents. */
@@ -46,16 +46,14 @@ export function generateDecoder(bytes: Buffer, start: number, readers: Readers):
   const checks: string[] = [];
   const fields: string[] = [];
   let nameBytes = 0;
-  for (let at = start + 4; bytes[at]; ) {
-    const end = nameEnd(bytes, at + 1);
-    nameBytes += end - at;
-    const name = bytes.toString("utf8", at + 1, end);
+  for (const field = new FieldCursor(bytes, start); field.next(); ) {
+    nameBytes += field.valueAt - 1 - field.start;
+    const name = field.name();
     const i = fields.length;
     if (isSpecialName(name) || i === MAX_FIELDS || nameBytes > MAX_NAME_BYTES) return undefined;
     constants.push(`const s${i} = { slot: 0 };`);
-    checks.push(checkSource(i, bytes[at], bytes.subarray(at + 1, end + 1)));
-    fields.push(`${stringLiteral(name)}: ${valueSource(i, bytes[at])}`);
-    at = end + 1 + valueSize(bytes, bytes[at], end + 1);
+    checks.push(checkSource(i, field.type, bytes.subarray(field.start + 1, field.valueAt)));
+    fields.push(`${stringLiteral(name)}: ${valueSource(i, field.type)}`);
   }
   // The whole shape is checked before any value is decoded, or misses at each level of nesting would multiply.
   const source = `"use strict";
