@@ -1,19 +1,33 @@
-// What `$meta` reads. It is kept beside a document, so that no field name is reserved for it.
+// What `$meta` reads. A document holds it under a symbol, so that no field name is reserved for it.
 import type { Doc, Value } from "../base/values.ts";
 
-// Entries are replaced, never changed, so copies of a document can share one.
-const metadata = new WeakMap<Doc, ReadonlyMap<string, Value>>();
-
 /** The names are `$meta`'s: textScore, geoNearDistance, geoNearPoint, recordId, indexKey, sortKey and randVal. */
-export function getMetadata(document: Doc, name: string): Value | undefined {
-  return metadata.get(document)?.get(name);
+export type Metadata = Readonly<Record<string, Value>>;
+
+const METADATA = Symbol("metadata");
+
+interface Annotated extends Doc {
+  [METADATA]?: Metadata;
 }
 
-export function setMetadata(document: Doc, name: string, value: Value): void {
-  metadata.set(document, new Map(metadata.get(document)).set(name, value));
+export function metadataOf(document: Annotated): Metadata | undefined {
+  return document[METADATA];
+}
+
+export function getMetadata(document: Annotated, name: string): Value | undefined {
+  return document[METADATA]?.[name];
+}
+
+/** Replaces the metadata of a document that nobody else has yet, and returns the document. */
+export function attachMetadata(own: Annotated, metadata: Metadata | undefined): Doc {
+  if (own[METADATA] !== metadata) own[METADATA] = metadata;
+  return own;
+}
+
+export function setMetadata(own: Annotated, name: string, value: Value): void {
+  own[METADATA] = { ...own[METADATA], [name]: value };
 }
 
 export function copyMetadata(from: Doc, to: Doc): void {
-  const entries = metadata.get(from);
-  if (entries) metadata.set(to, entries);
+  attachMetadata(to, metadataOf(from));
 }

@@ -84,7 +84,7 @@ export interface CursorBatch {
   /** Zero when nothing is left. A shard's cursors never expire: whoever opens one drains or kills it. */
   readonly cursorId: number;
   readonly batch: Batch;
-  readonly sortKeys?: Key[];
+  readonly sortKeys?: readonly Key[];
 }
 
 export interface GetMoreRequest extends Pick<Envelope, "operationId" | "maxTimeMs">, BatchLimits {

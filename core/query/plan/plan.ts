@@ -1,8 +1,10 @@
 // What the planner hands to a shard to run.
+
 import type { Key, KeyRange } from "../../base/keys.ts";
-import type { Doc, Value } from "../../base/values.ts";
+import type { Doc } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
 import type { IndexDefinition } from "../indexes/definition.ts";
+import type { Metadata } from "../metadata.ts";
 
 /** An index as the planner sees it. */
 export interface PlannedIndex {
@@ -38,8 +40,7 @@ export interface IndexReader {
 
 export interface Hit {
   readonly recordId: number;
-  /** For `setMetadata`, by name. */
-  readonly metadata?: Readonly<Record<string, Value>>;
+  readonly metadata?: Metadata;
 }
 
 export interface Plan {

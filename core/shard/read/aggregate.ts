@@ -1,7 +1,5 @@
 // A pipeline on one collection. Its front becomes a query, and as much as the engine can do stays on BSON bytes.
 
-import { decodeBatch } from "../../base/batch.ts";
-import { BsonWriter } from "../../base/encode.ts";
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { type Doc, doc, double } from "../../base/values.ts";
@@ -21,19 +19,17 @@ import { pathsReadBy } from "../../query/pipeline/read-paths.ts";
 import { BATCH_DOCUMENTS } from "../../query/pipeline/source.ts";
 import { type Fields, mentions } from "../../query/pipeline/stage.ts";
 import { compileProjection } from "../../query/projection/projection.ts";
+import { readNow } from "../../query/rows/operators.ts";
+import { DecodedRows, type RowSource } from "../../query/rows/rows.ts";
 import type { Context } from "../context.ts";
 import type { Steps } from "../job.ts";
 import type { AggregateRequest } from "../messages.ts";
-import { countMatches, openReader } from "./find.ts";
+import { countMatches, openRows } from "./find.ts";
 import { onlyCounts, type PushedGroup, partialGroup, pushGroup } from "./group-pushdown.ts";
 import { GroupSource } from "./group-source.ts";
 import { Query, queryContextOf } from "./query.ts";
-import { type Found, NOTHING, type Reader, type SyncReader } from "./reader.ts";
 import { pushRows } from "./rows.ts";
-import { withMetadata } from "./search-reader.ts";
 import { pushTop, TopSource } from "./top-pushdown.ts";
-
-const SLICE_BYTES = 1 << 20;
 
 /** A pipeline takes about this much at once, which its stages keep for as long as its cursor is idle. */
 const INPUT_BYTES = 256 * 1024;
@@ -43,7 +39,7 @@ export interface Aggregation {
   readonly query: Query;
   /** The stages that follow the query. */
   readonly stages: readonly Doc[];
-  open(): Reader;
+  open(): RowSource;
 }
 
 export function prepareAggregation(context: Context, request: AggregateRequest, explains = false): Aggregation {
@@ -91,10 +87,10 @@ function plainProjectOf({ specs }: Pipeline, queryContext: QueryContext): Doc | 
   return spec && compileProjection(spec, queryContext).plain ? spec : undefined;
 }
 
-function openAggregation(query: Query, front: LeadingQuery, { ns, allowDiskUse = true }: AggregateRequest): Reader {
+function openAggregation(query: Query, front: LeadingQuery, { ns, allowDiskUse = true }: AggregateRequest): RowSource {
   const { rest } = front;
   const { specs } = rest;
-  if (specs.length === 0) return openReader(query, { allowDiskUse });
+  if (specs.length === 0) return openRows(query, { allowDiskUse });
 
   const checkInterrupt = (): void => query.context.job.checkInterrupt();
   const environment = localEnvironment({ db: ns.slice(0, ns.indexOf(".")), allowDiskUse, checkInterrupt });
@@ -108,7 +104,7 @@ function openAggregation(query: Query, front: LeadingQuery, { ns, allowDiskUse =
   const top = rows && engineCompares && !front.sort ? pushTop(rest, rows, queryContext) : undefined;
   const input = top
     ? new TopSource(query, top, front.fields)
-    : documentSource(openReader(query, { allowDiskUse, paths: pathsReadBy(rest) }), front.fields);
+    : documentSource(openRows(query, { allowDiskUse, paths: pathsReadBy(rest) }), front.fields);
   return new PipelineReader(query, rest, input, environment);
 }
 
@@ -117,7 +113,7 @@ function openPushedGroup(
   pushed: PushedGroup,
   { rest, fields }: LeadingQuery,
   environment: PipelineEnvironment,
-): Reader {
+): RowSource {
   const later = rest.specs.slice(pushed.hostStages.length);
   const pipeline = parsePipeline(
     pushed.isPartial ? later : [mergeStageOf(pushed.groupSpec), ...later],
@@ -141,27 +137,23 @@ function countSource(query: Query, pushed: PushedGroup): Source {
   };
 }
 
-function documentSource(reader: SyncReader, fields: Fields): Source {
+function documentSource(reader: RowSource, fields: Fields): Source {
   let wanted = FIRST_INPUT_DOCUMENTS;
   return {
     next(): Doc[] | undefined {
       if (reader.isDone) return undefined;
-      const found = reader.read(wanted);
+      const found = readNow(reader, wanted);
       if (found.count > 0)
         wanted = Math.min(Math.ceil((found.count * INPUT_BYTES) / found.bytes.length), BATCH_DOCUMENTS);
-      const documents = decodeBatch(found, fields);
-      for (const [i, metadata] of found.metadata?.entries() ?? []) withMetadata(documents[i], metadata);
-      return documents;
+      return found.documents(fields);
     },
     close: () => reader.close(),
   };
 }
 
-class PipelineReader implements Reader {
+class PipelineReader implements RowSource {
   isDone = false;
   private readonly output: Source;
-  private documents: readonly Doc[] = [];
-  private at = 0;
 
   constructor(
     private readonly query: Query,
@@ -172,22 +164,11 @@ class PipelineReader implements Reader {
     this.output = runPipeline(pipeline, input, environment);
   }
 
-  read(): MaybePromise<Found> {
-    if (this.at < this.documents.length) return this.encodeSome();
+  next(): MaybePromise<DecodedRows> {
     return andThen(this.output.next(), (documents) => {
       this.isDone = documents === undefined;
-      this.documents = documents ?? [];
-      this.at = 0;
-      return this.encodeSome();
+      return new DecodedRows(documents ?? []);
     });
-  }
-
-  /** Documents may share a large value, so a batch that is small in memory can encode to any size. */
-  private encodeSome(): Found {
-    const { documents, at: first } = this;
-    const writer = new BsonWriter(1024);
-    while (this.at < documents.length && writer.length < SLICE_BYTES) writer.document(documents[this.at++]);
-    return { ...NOTHING, bytes: writer.view(), count: this.at - first };
   }
 
   close(): void {

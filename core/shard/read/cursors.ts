@@ -1,35 +1,30 @@
-// A member's cursors: readers that are drained a batch at a time.
-import { compacted, ELEMENT_OVERHEAD_BYTES, EMPTY_BATCH, joinBatches, replyBytesOf } from "../../base/batch.ts";
+// A member's cursors: sources that are drained a batch at a time.
+
 import { startDelay } from "../../base/clock.ts";
-import { readInt32 } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { MAX_DOCUMENT_BYTES } from "../../base/values.ts";
+import { PageSource } from "../../query/rows/operators.ts";
+import { Pager } from "../../query/rows/pager.ts";
+import type { EncodedRows, RowSource } from "../../query/rows/rows.ts";
 import type { Context } from "../context.ts";
-import type { Job, Steps } from "../job.ts";
+import { awaited, type Job, type Steps } from "../job.ts";
 import type { BatchLimits, CursorBatch, CursorInfo, FindRequest, GetMoreRequest } from "../messages.ts";
-import { openReader } from "./find.ts";
+import { openRows } from "./find.ts";
 import { Query } from "./query.ts";
-import { cutFound, type Found, NOTHING, PageReader, type Reader } from "./reader.ts";
 import { stillMatching } from "./recheck.ts";
-import { ScanReader } from "./scan-reader.ts";
+import { ScanSource } from "./scan-source.ts";
 import { Shaping } from "./shaping.ts";
 
-/** A stage's output may pass the limit for stored documents by this much. */
-const SPARE_BYTES = 16 * 1024;
 const NATURAL_ORDER = new Map([["$natural", 1]]);
 
 interface Cursor {
   readonly query: Query;
-  readonly reader: Reader;
+  readonly pager: Pager;
   /** Set for a tailable cursor. */
-  readonly tail?: ScanReader;
+  readonly tail?: ScanSource;
   readonly withSortKeys?: boolean;
-  /** What was read beyond the last batch. */
-  held: Found;
-  /** The query's `writeCount` at the end of that batch. */
+  /** The query's `writeCount` at the end of the last batch. */
   heldAt?: number;
-  /** The room that a document of the last read took, by which the next read asks for no more than will fit. */
-  averageBytes: number;
   id: number;
 }
 
@@ -55,8 +50,7 @@ export class Cursors {
   find(context: Context, request: FindRequest): Steps<CursorBatch> {
     const { tailable, withSortKeys } = request;
     const query = new Query(context, tailable ? { ...request, hint: NATURAL_ORDER } : request);
-    if (!tailable || !query.collection)
-      return this.start(query, () => openReader(query, request), request, withSortKeys);
+    if (!tailable || !query.collection) return this.start(query, () => openRows(query, request), request, withSortKeys);
     if (!query.collection.capped || query.sort) {
       query.close();
       fail(
@@ -66,20 +60,16 @@ export class Cursors {
           : "tailable cursor requested on non capped collection",
       );
     }
-    const tail = new ScanReader(query, new Shaping(query, request), { skip: request.skip, tails: true });
-    const reader = new PageReader(tail, 0, request.limit || Infinity);
-    return this.nextBatch({ query, reader, tail, held: NOTHING, averageBytes: 0, id: 0 }, request, 0);
+    const tail = new ScanSource(query, new Shaping(query, request), { skip: request.skip, tails: true });
+    const pager = new Pager(new PageSource(tail, 0, request.limit || Infinity));
+    return this.nextBatch({ query, pager, tail, id: 0 }, request, 0);
   }
 
-  /** The first batch of a reader. */
-  start(query: Query, openIt: () => Reader, limits: BatchLimits, withSortKeys?: boolean): Steps<CursorBatch> {
+  /** Returns the first batch of a source that reads from the query. */
+  start(query: Query, openIt: () => RowSource, limits: BatchLimits, withSortKeys?: boolean): Steps<CursorBatch> {
     query.guardsPosition = true;
     try {
-      return this.nextBatch(
-        { query, reader: openIt(), withSortKeys, held: NOTHING, averageBytes: 0, id: 0 },
-        limits,
-        0,
-      );
+      return this.nextBatch({ query, pager: new Pager(openIt()), withSortKeys, id: 0 }, limits, 0);
     } catch (error) {
       query.close();
       throw error;
@@ -94,8 +84,8 @@ export class Cursors {
   }
 
   kill(cursorId: number): void {
-    this.open.get(cursorId)?.reader.close();
-    this.open.delete(cursorId);
+    const cursor = this.open.get(cursorId);
+    if (cursor) this.end(cursor);
   }
 
   killAll(): void {
@@ -103,68 +93,54 @@ export class Cursors {
   }
 
   private *nextBatch(cursor: Cursor, limits: BatchLimits, awaitMs: number): Steps<CursorBatch> {
+    const { query, pager, tail } = cursor;
     let staysOpen = false;
     try {
       // What it has read ahead or sorted would otherwise hide that it must end.
-      cursor.query.beforeResuming?.();
-      if (mayBeStale(cursor)) cursor.held = yield* stillMatching(cursor.query, cursor.held);
-      let parts = yield* gather(cursor, limits);
-      const untilMs = awaitMs > 0 ? cursor.query.context.member.clock.now() + awaitMs : 0;
-      while (parts.length === 0 && cursor.tail?.isAtEnd && (yield* awaitInsert(cursor.query, untilMs))) {
-        parts = yield* gather(cursor, limits);
+      query.beforeResuming?.();
+      if (mayBeStale(cursor)) pager.held = yield* stillMatching(query, pager.held);
+      let rows = yield* gather(cursor, limits);
+      const untilMs = awaitMs > 0 ? query.context.member.clock.now() + awaitMs : 0;
+      while (rows.count === 0 && tail?.shouldFlush && (yield* awaitInsert(query, untilMs))) {
+        rows = yield* gather(cursor, limits);
       }
-      staysOpen = cursor.held.count > 0 || !cursor.reader.isDone;
-      cursor.held = compacted(cursor.held);
-      cursor.heldAt = cursor.query.writeCount;
-      if (staysOpen) cursor.query.noteWork();
-      if (staysOpen && cursor.id === 0) {
-        cursor.id = this.nextId();
-        this.open.set(cursor.id, cursor);
-      }
-      const sortKeys = cursor.withSortKeys ? parts.flatMap((part) => part.sortKeys) : undefined;
-      const { bytes, count } = parts.length === 0 ? EMPTY_BATCH : joinBatches(parts);
+      staysOpen = !pager.isDone;
+      if (staysOpen) this.keep(cursor);
+      const { bytes, count } = rows;
+      const sortKeys = cursor.withSortKeys ? rows.sortKeys : undefined;
       return { cursorId: staysOpen ? cursor.id : 0, batch: { bytes, count }, sortKeys };
     } finally {
-      if (!staysOpen) {
-        cursor.reader.close();
-        this.open.delete(cursor.id);
-      }
+      if (!staysOpen) this.end(cursor);
     }
+  }
+
+  private keep(cursor: Cursor): void {
+    cursor.heldAt = cursor.query.writeCount;
+    cursor.query.noteWork();
+    if (cursor.id !== 0) return;
+    cursor.id = this.nextId();
+    this.open.set(cursor.id, cursor);
+  }
+
+  private end({ query, pager, id }: Cursor): void {
+    pager.close();
+    query.close();
+    this.open.delete(id);
   }
 }
 
 /** The output of a sort or of a pipeline's stages stays as it was read. */
-function mayBeStale({ held, heldAt, query }: Cursor): boolean {
-  return held.recordIds.length > 0 && query.plan.sorted && heldAt !== query.writeCount;
+function mayBeStale({ pager, heldAt, query }: Cursor): boolean {
+  return pager.held.recordKeys.length > 0 && query.plan.sorted && heldAt !== query.writeCount;
 }
 
-function* gather(cursor: Cursor, { batchSize, batchBytes = MAX_DOCUMENT_BYTES }: BatchLimits): Steps<Found[]> {
-  const { reader, tail } = cursor;
-  const parts: Found[] = [];
-  let countLeft = batchSize;
-  let bytesLeft = batchBytes;
+function* gather({ pager, tail }: Cursor, limits: BatchLimits): Steps<EncodedRows> {
   tail?.checkPosition();
-  for (let reads = 0; countLeft > 0 && bytesLeft > 0; ) {
-    if (cursor.held.count === 0) {
-      if (reader.isDone || (reads > 0 && tail?.isAtEnd)) break;
-      if (reads++ > 0) yield;
-      const found = reader.read(Math.min(countLeft, Math.max(Math.floor(bytesLeft / cursor.averageBytes), 1)));
-      cursor.held = found instanceof Promise ? ((yield found) as Found) : found;
-      if (cursor.held.count > 0) cursor.averageBytes = replyBytesOf(cursor.held) / cursor.held.count;
-      continue;
-    }
-    const firstSize = readInt32(cursor.held.bytes, 0);
-    if (firstSize > MAX_DOCUMENT_BYTES + SPARE_BYTES) {
-      fail("BSONObjectTooLarge", `A result of ${firstSize} bytes exceeds the limit of ${MAX_DOCUMENT_BYTES}`);
-    }
-    if (firstSize + ELEMENT_OVERHEAD_BYTES > bytesLeft && parts.length > 0) break;
-    const [part, rest] = cutFound(cursor.held, countLeft, bytesLeft);
-    parts.push(part);
-    cursor.held = rest;
-    countLeft -= part.count;
-    bytesLeft -= replyBytesOf(part);
+  for (; ; yield) {
+    const filled = pager.fill(limits.batchSize, limits.batchBytes ?? MAX_DOCUMENT_BYTES);
+    const rows = filled instanceof Promise ? yield* awaited(filled) : filled;
+    if (rows) return rows;
   }
-  return parts;
 }
 
 /** False if the time has run out. */

@@ -1,20 +1,20 @@
-// Puts together the readers of a query: find, count and distinct.
-import { decodeBatch } from "../../base/batch.ts";
+// Puts together the operators of a query: find, count and distinct.
+
 import { decodeList, readInt32 } from "../../base/decode.ts";
 import { type Doc, Undefined, type Value } from "../../base/values.ts";
 import { DistinctValues } from "../../query/distinct.ts";
 import { firstPart, splitPath, valuesAtPath } from "../../query/paths.ts";
 import type { IndexScan } from "../../query/plan/plan.ts";
+import { ListSource, MergeSource, PageSource, readNow } from "../../query/rows/operators.ts";
+import { NO_ROWS, type RowSource } from "../../query/rows/rows.ts";
 import { type Sliced, shouldPause } from "../../query/slicing.ts";
 import type { Steps } from "../job.ts";
-import { MergedReader } from "./merged-reader.ts";
 import type { Query } from "./query.ts";
-import { EMPTY_READER, PageReader, type SyncReader } from "./reader.ts";
-import { RecheckingReader } from "./recheck.ts";
-import { type ScanOptions, ScanReader } from "./scan-reader.ts";
-import { SearchReader } from "./search-reader.ts";
+import { RecheckSource } from "./recheck.ts";
+import { type ScanOptions, ScanSource } from "./scan-source.ts";
+import { SearchSource } from "./search-source.ts";
 import { Shaping, type ShapingOptions } from "./shaping.ts";
-import { SortedReader } from "./sorted-reader.ts";
+import { SortSource } from "./sort-source.ts";
 
 export interface ReadOptions extends ShapingOptions, Pick<ScanOptions, "revisits"> {
   readonly allowDiskUse?: boolean;
@@ -22,25 +22,25 @@ export interface ReadOptions extends ShapingOptions, Pick<ScanOptions, "revisits
 
 const DOUBTFUL_SLICE_DOCUMENTS = 1024;
 
-/** The query's documents, sorted, skipped and limited. The query must be closed, directly or through the reader. */
-export function openReader(query: Query, options: ReadOptions): SyncReader {
-  if (!query.collection) return { ...EMPTY_READER, close: () => query.close() };
+/** Returns the query's documents, sorted, skipped and limited. They can be read with `readNow`. */
+export function openRows(query: Query, options: ReadOptions): RowSource {
+  if (!query.collection) return new ListSource(NO_ROWS);
   const { search, sorted, strands } = query.plan;
   const { skip = 0, limit } = query.request;
   const shaping = new Shaping(query, options);
   const top = sorted || !limit ? undefined : skip + limit;
   const scanSkips = sorted && !search && !strands;
-  const ahead = search ? new SearchReader(query, shaping, search, top) : strands && mergeOf(query, shaping, strands);
-  let reader: SyncReader = ahead
-    ? new RecheckingReader(query, ahead)
-    : new ScanReader(query, shaping, { skip: scanSkips ? skip : 0, top, revisits: options.revisits });
-  if (!sorted) reader = new SortedReader(reader, top, options.allowDiskUse ?? true);
-  return limit || (skip && !scanSkips) ? new PageReader(reader, scanSkips ? 0 : skip, limit || Infinity) : reader;
+  const ahead = search ? new SearchSource(query, shaping, search, top) : strands && mergeOf(query, shaping, strands);
+  let source: RowSource = ahead
+    ? new RecheckSource(query, ahead)
+    : new ScanSource(query, shaping, { skip: scanSkips ? skip : 0, top, revisits: options.revisits });
+  if (!sorted) source = new SortSource(source, top, options.allowDiskUse ?? true);
+  return limit || (skip && !scanSkips) ? new PageSource(source, scanSkips ? 0 : skip, limit || Infinity) : source;
 }
 
-function mergeOf(query: Query, shaping: Shaping, strands: readonly IndexScan[]): MergedReader {
-  const readers = strands.map((scan) => new ScanReader(query, shaping, { plan: { ...query.plan, scans: [scan] } }));
-  return new MergedReader(query, readers);
+function mergeOf(query: Query, shaping: Shaping, strands: readonly IndexScan[]): MergeSource {
+  const sources = strands.map((scan) => new ScanSource(query, shaping, { plan: { ...query.plan, scans: [scan] } }));
+  return new MergeSource(sources, () => query.writeCount);
 }
 
 export function* countMatches(query: Query): Steps<number> {
@@ -52,10 +52,10 @@ export function* countMatches(query: Query): Steps<number> {
   }
   let count = 0;
   if (plan.search && plan.exact && !query.hidesOrphans && limit === Infinity && !request.skip) {
-    return yield* new SearchReader(query, new Shaping(query, {}), plan.search).count();
+    return yield* new SearchSource(query, new Shaping(query, {}), plan.search).count();
   }
   if (plan.search) {
-    for (const reader = openReader(query, {}); !reader.isDone; yield) count += reader.read(Infinity).count;
+    for (const source = openRows(query, {}); !source.isDone; yield) count += readNow(source, Infinity).count;
     return count;
   }
   const scan = query.openScan({ kind: "count" });
@@ -76,8 +76,8 @@ export function* distinctValues(query: Query, path: string): Steps<Value[]> {
     for (const document of documents) yield* values.addAll(valuesAtPath(document, parts));
   }
   if (query.plan.search || !query.collection) {
-    for (const reader = openReader(query, {}); !reader.isDone; yield)
-      yield* addFrom(decodeBatch(reader.read(Infinity), only));
+    for (const source = openRows(query, {}); !source.isDone; yield)
+      yield* addFrom(readNow(source, Infinity).documents(only));
     return yield* values.ascending();
   }
   const scan = query.openScan({ kind: "groups", grouping: { keys: [{ operator: "path", path }], accumulators: [] } });

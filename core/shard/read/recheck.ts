@@ -1,63 +1,54 @@
-// Some readers choose a document well before they give it: a search holds its hits, and a merge reads ahead. If there
+// Some sources choose a document well before they give it: a search holds its hits, and a merge reads ahead. If there
 // has been a write in between, the document is looked at again, so that a cursor gives only what still matches.
-import { joinDocuments, splitBatch } from "../../base/batch.ts";
+import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
-import { mapSliced, once, type Sliced } from "../../query/slicing.ts";
+import { attachMetadata } from "../../query/metadata.ts";
+import { readNow, SlicedSource } from "../../query/rows/operators.ts";
+import { type EncodedRows, type RowSource, type Rows, RowsBuilder } from "../../query/rows/rows.ts";
+import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";
 import type { Query } from "./query.ts";
-import { type Found, NOTHING, type SyncReader } from "./reader.ts";
-import { withMetadata } from "./search-reader.ts";
 
-/** Returns the found documents whose records still match. */
-export function* stillMatching(query: Query, found: Found): Sliced<Found> {
-  const verdicts = yield* mapSliced(found.recordIds, (_, at) => stillMatches(query, found, at));
-  if (!verdicts.includes(false)) return found;
-  const kept = <T>(list: readonly T[]): T[] => list.filter((_, at) => verdicts[at]);
-  return {
-    ...joinDocuments(kept(splitBatch(found))),
-    recordIds: kept(found.recordIds),
-    sortKeys: kept(found.sortKeys),
-    metadata: found.metadata && kept(found.metadata),
-  };
+/** Returns the rows whose records still match. */
+export function* stillMatching(query: Query, rows: EncodedRows): Sliced<EncodedRows> {
+  const kept = new RowsBuilder();
+  yield* forEachSliced(splitBatch(rows), (bytes, at) => {
+    if (stillMatches(query, rows, at)) kept.copyRow(rows, at, bytes);
+  });
+  return kept.finish();
 }
 
-function stillMatches(query: Query, { recordIds, sortKeys, metadata }: Found, at: number): boolean {
+function stillMatches(query: Query, { recordKeys, sortKeys, metadata }: EncodedRows, at: number): boolean {
   const { plan, filter, sort, context } = query;
   const document = once(() => {
-    const bytes = query.checkAlive().table.read(context.dataset.view, recordIds[at]);
-    return bytes && withMetadata(decode(bytes), metadata?.[at]);
+    const bytes = query.checkAlive().table.read(context.dataset.view, recordKeys[at]);
+    return bytes && attachMetadata(decode(bytes), metadata[at]);
   });
   if (!document || !filter.matches(document) || plan.finds?.(document) === false) return false;
   // A document that has moved in the order is met at its new place.
   return !plan.strands || sortKeys.length === 0 || sort?.key(document) === sortKeys[at];
 }
 
-export interface ReadingAhead extends SyncReader {
-  /** Whether there has been a write since it chose some of what its last read gave. */
+interface ReadingAhead extends RowSource {
+  /** Whether there has been a write since it chose some of the rows of its last batch. */
   readonly mayBeStale: boolean;
+  close(): void;
 }
 
-export class RecheckingReader implements SyncReader {
-  private check: Sliced<Found> | undefined;
-
+export class RecheckSource extends SlicedSource {
   constructor(
     private readonly query: Query,
     private readonly input: ReadingAhead,
-  ) {}
-
-  get isDone(): boolean {
-    return this.check === undefined && this.input.isDone;
+  ) {
+    super();
   }
 
-  read(wanted: number): Found {
-    if (!this.check) {
-      const found = this.input.read(wanted);
-      if (!this.input.mayBeStale) return found;
-      this.check = stillMatching(this.query, found);
-    }
-    const step = this.check.next();
-    if (!step.done) return NOTHING;
-    this.check = undefined;
-    return step.value;
+  protected get isExhausted(): boolean {
+    return this.input.isDone;
+  }
+
+  protected read(wanted: number, roomBytes: number): Rows | Sliced<Rows> {
+    const rows = readNow(this.input, wanted, roomBytes);
+    return this.input.mayBeStale ? stillMatching(this.query, rows) : rows;
   }
 
   close(): void {

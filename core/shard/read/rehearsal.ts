@@ -1,19 +1,21 @@
 // Runs an operation for `explain`: it does all of the reading, and changes nothing.
+import { release } from "../../base/pace.ts";
 import type { Outcome } from "../../query/plan/explain.ts";
+import { readNow } from "../../query/rows/operators.ts";
 import { compileUpdate } from "../../query/update/update.ts";
 import type { Steps } from "../job.ts";
 import type { DeleteRequest, UpdateRequest } from "../messages.ts";
-import { countMatches, openReader, type ReadOptions } from "./find.ts";
+import { countMatches, openRows, type ReadOptions } from "./find.ts";
 import { Query } from "./query.ts";
 
 function* readAll(query: Query, options: ReadOptions): Steps<number> {
-  const reader = openReader(query, options);
+  const source = openRows(query, options);
   let count = 0;
   try {
-    for (; !reader.isDone; yield) count += reader.read(Infinity).count;
+    for (; !source.isDone; yield) count += readNow(source, Infinity).count;
     return count;
   } finally {
-    reader.close();
+    release(() => source.close());
   }
 }
 

@@ -3,12 +3,12 @@
 import type { PlainProjection, SortOperand } from "../../../bindings/engine/programs.ts";
 import { type Doc, isDoc } from "../../base/values.ts";
 import { indexEntries, keyValues } from "../../query/indexes/keys.ts";
-import { setMetadata } from "../../query/metadata.ts";
+import { type Metadata, setMetadata } from "../../query/metadata.ts";
 import type { Projection } from "../../query/projection/projection.ts";
+import type { RowsBuilder } from "../../query/rows/rows.ts";
 import type { Sort } from "../../query/sort.ts";
 import { readsMetadata } from "../../query/text/score-use.ts";
 import type { Query } from "./query.ts";
-import type { FoundBuilder } from "./reader.ts";
 
 export interface ShapingOptions {
   readonly returnKey?: boolean;
@@ -50,12 +50,12 @@ export class Shaping {
     this.metadataNames = READ_METADATA.filter((name) => readsMetadata(request.projection, name));
   }
 
-  /** `bytes` are the document's own. */
-  add(builder: FoundBuilder, document: Doc, bytes: Uint8Array, recordId: number): void {
+  /** Adds a match to the batch. `bytes` are the document as it is stored. */
+  add(builder: RowsBuilder, document: Doc, bytes: Uint8Array, recordId: number, metadata?: Metadata): void {
     if (this.metadataNames.length > 0) this.attachMetadata(document, recordId);
     if (this.changesDocuments) builder.writer.document(this.shape(document, recordId));
     else builder.writer.raw(bytes);
-    builder.note(recordId, this.sort?.key(document));
+    builder.endRow(recordId, this.sort?.key(document), metadata);
   }
 
   private attachMetadata(document: Doc, recordId: number): void {

@@ -11,7 +11,7 @@ import { demandOf, type Fields, type Pipeline } from "../../query/pipeline/stage
 import type { Sliced } from "../../query/slicing.ts";
 import type { Query } from "./query.ts";
 import { type PushedRows, pushSort } from "./rows.ts";
-import { MAX_ENGINE_TOP } from "./scan-reader.ts";
+import { MAX_ENGINE_TOP } from "./scan-source.ts";
 
 export function pushTop({ specs, stages }: Pipeline, pushed: PushedRows, context: QueryContext): Sink | undefined {
   const spec = specs[pushed.length]?.get("$sort");

@@ -6,9 +6,10 @@ import { BsonWriter, encode } from "../../base/encode.ts";
 import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
 import { mustYield } from "../../base/pace.ts";
 import { DateTime, type Doc, doc, isDoc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
+import { attachMetadata, type Metadata } from "../../query/metadata.ts";
 import { firstPart } from "../../query/paths.ts";
-import type { Hit } from "../../query/plan/plan.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
+import { readNow } from "../../query/rows/operators.ts";
 import { evaluated, once, withinDeadline } from "../../query/slicing.ts";
 import { checkUpsertCondition } from "../../query/update/equality.ts";
 import { compileUpdate, type Update, type UpdateTime } from "../../query/update/update.ts";
@@ -20,9 +21,8 @@ import { deleteSome, replaceRecord } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { ChangeResult, DeleteRequest, UpdateRequest } from "../messages.ts";
 import type { Owned } from "../ranges/ownership.ts";
-import { openReader } from "../read/find.ts";
+import { openRows } from "../read/find.ts";
 import { Query } from "../read/query.ts";
-import { withMetadata } from "../read/search-reader.ts";
 import { requireOwned } from "./fence.ts";
 import { insertSlice } from "./insert.ts";
 import { applyPatch, type Change, changesOf, storePatched } from "./patch.ts";
@@ -35,7 +35,7 @@ const resultWriter = new BsonWriter(4096, 2 * MAX_DOCUMENT_BYTES);
 interface Target {
   readonly recordId: number;
   readonly bytes: Buffer;
-  readonly metadata?: Hit["metadata"];
+  readonly metadata?: Metadata;
 }
 
 type ChangeRequest = UpdateRequest | DeleteRequest;
@@ -59,22 +59,22 @@ function* forEachSlice(query: Query, multi: boolean, change: Changer): Steps<voi
   const { job, dataset } = query.context;
   for (let isStale = true; isStale; ) {
     isStale = false;
-    const reader = openReader(query, { revisits: multi });
+    const source = openRows(query, { revisits: multi });
     const holdsOn = !query.plan.sorted || query.plan.strands;
-    for (let readAt = job.pauses; !reader.isDone; ) {
-      const found = reader.read(SLICE_DOCUMENTS);
+    for (let readAt = job.pauses; !source.isDone; ) {
+      const found = readNow(source, SLICE_DOCUMENTS);
       const targets: Target[] = splitBatch(found).map((bytes, i) => ({
-        recordId: found.recordIds[i],
+        recordId: found.recordKeys[i],
         bytes,
-        metadata: found.metadata?.[i],
+        metadata: found.metadata.at(i),
       }));
       if (multi) yield* changeAll(query, targets, readAt, change);
       else if (targets.length > 0) {
         const target = job.pauses > readAt ? yield* refreshed(query, targets[0]) : targets[0];
         isStale = !target || (yield* change([target])) === 0;
       }
-      if (!reader.isDone || dataset.store.backlog !== undefined) yield dataset.store.backlog;
-      // A sort holds on to documents over pauses, and so may any reader that has just returned none.
+      if (!source.isDone || dataset.store.backlog !== undefined) yield dataset.store.backlog;
+      // A sort holds on to documents over pauses, and so may any source that has just returned none.
       if (!holdsOn && targets.length > 0) readAt = job.pauses;
     }
   }
@@ -179,8 +179,8 @@ function* removeSome(
   return count;
 }
 
-function project(projection: Projection | undefined, document: Doc, metadata?: Hit["metadata"]): Doc {
-  return projection ? projection.apply(withMetadata(document, metadata)) : document;
+function project(projection: Projection | undefined, document: Doc, metadata?: Metadata): Doc {
+  return projection ? projection.apply(attachMetadata(document, metadata)) : document;
 }
 
 export function* update(context: Context, request: UpdateRequest): Steps<ChangeResult> {

@@ -1,12 +1,13 @@
 // A query's matches, from the engine's scan. The host looks only at what the engine could not finish.
 
 import type { Scan, Slice } from "../../../bindings/engine/scan.ts";
-import { splitBatch } from "../../base/batch.ts";
+import { replyBytesOf, splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import type { Plan } from "../../query/plan/plan.ts";
+import { SlicedSource } from "../../query/rows/operators.ts";
+import { EncodedRows, NO_ROWS, type Rows, RowsBuilder } from "../../query/rows/rows.ts";
 import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";
 import type { Query } from "./query.ts";
-import { type Found, FoundBuilder, NOTHING, type SyncReader } from "./reader.ts";
 import type { Shaping } from "./shaping.ts";
 
 export interface ScanOptions {
@@ -26,23 +27,25 @@ export interface ScanOptions {
 const HOST_SLICE_DOCUMENTS = 1024;
 export const MAX_ENGINE_TOP = 10_000;
 
-export class ScanReader implements SyncReader {
-  isDone = false;
-  /** Whether a tailing reader has read all that there is for now. */
-  isAtEnd = false;
+export class ScanSource extends SlicedSource {
+  /** Whether a tailing scan has read all that there is for now. */
+  shouldFlush = false;
+  protected isExhausted = false;
   private scan: Scan;
   private toSkip: number;
   private readonly keepsTop: boolean;
   private readonly hostShapesAll: boolean;
   private hasHadDoubts = false;
   private lastRecordId = 0;
-  private steps: Sliced<Found> | undefined;
+  /** The room that a document of the last batch took, by which the next scan finds no more than will fit. */
+  private averageBytes = 0;
 
   constructor(
     private readonly query: Query,
     private readonly shaping: Shaping,
     private readonly options: ScanOptions,
   ) {
+    super();
     const { sort, engineSort, engineProjection, changesDocuments } = shaping;
     this.toSkip = options.skip ?? 0;
     this.keepsTop = engineSort !== undefined && options.top !== undefined && options.top <= MAX_ENGINE_TOP;
@@ -51,45 +54,29 @@ export class ScanReader implements SyncReader {
     this.scan = this.open();
   }
 
-  /** While the host is partway through a slice it finds nothing. The slice's documents are as they were scanned. */
-  read(wanted: number): Found {
-    const steps = this.steps ?? this.readSlice(wanted);
-    const step = steps.next();
-    this.steps = step.done ? undefined : steps;
-    return step.done ? step.value : NOTHING;
-  }
-
-  private *readSlice(wanted: number): Sliced<Found> {
-    if (this.isAtEnd) this.reopen();
-    this.isAtEnd = false;
+  protected read(wanted: number, roomBytes: number): Rows | Sliced<Rows> {
+    if (this.shouldFlush) this.reopen();
     const { query, scan } = this;
     if (this.keepsTop && (scan.isDone || scan.isFull)) {
       query.checkAlive();
-      const top = yield* this.finish(scan.drain());
-      this.isDone = scan.isDone;
-      return top;
+      this.isExhausted = scan.isDone;
+      return this.finish(scan.drain());
     }
     const isSkipping = this.toSkip > 0;
     const isSlow = this.hasHadDoubts || (this.hostShapesAll && !this.keepsTop);
-    const slice = query.runScan(
-      scan,
-      Math.min(isSkipping ? this.toSkip : wanted, isSlow ? HOST_SLICE_DOCUMENTS : Infinity),
-      isSkipping,
-    );
+    const count = isSkipping ? this.toSkip : Math.min(wanted, Math.max(Math.floor(roomBytes / this.averageBytes), 1));
+    const slice = query.runScan(scan, Math.min(count, isSlow ? HOST_SLICE_DOCUMENTS : Infinity), isSkipping);
     this.hasHadDoubts = slice.hasDoubts;
     this.lastRecordId = scan.lastRecordId || this.lastRecordId;
-    if (isSkipping) this.toSkip -= yield* query.countMatches(slice);
-    const found = isSkipping ? NOTHING : yield* this.finish(slice);
-    this.isAtEnd = scan.isDone && this.options.tails === true;
-    this.isDone = scan.isDone && !this.keepsTop && !this.isAtEnd;
-    return found;
+    if (isSkipping) return this.skip(slice);
+    return this.finish(slice);
   }
 
   close(): void {
     this.query.close();
   }
 
-  /** A capped collection may have dropped documents that a tailing reader has yet to see. */
+  /** A capped collection may have dropped documents that a tailing scan has yet to see. */
   checkPosition(): void {
     this.query.checkAlive();
     this.query.checkPosition(this.lastRecordId);
@@ -107,18 +94,30 @@ export class ScanReader implements SyncReader {
   private reopen(): void {
     this.query.checkAlive();
     this.query.closeScan(this.scan);
+    this.shouldFlush = false;
     this.scan = this.open();
   }
 
-  private *finish({ documents, recordIds, sortKeys, hasDoubts }: Slice): Sliced<Found> {
-    if (!hasDoubts && !this.hostShapesAll) return { bytes: documents, count: recordIds.length, recordIds, sortKeys };
+  private *skip(slice: Slice): Sliced<Rows> {
+    this.toSkip -= yield* this.query.countMatches(slice);
+    return this.endSlice(NO_ROWS);
+  }
+
+  private finish(slice: Slice): Rows | Sliced<Rows> {
+    const { documents, recordIds, sortKeys, hasDoubts } = slice;
+    if (hasDoubts || this.hostShapesAll) return this.finishInHost(slice);
+    return this.endSlice(new EncodedRows(documents, recordIds.length, recordIds, sortKeys));
+  }
+
+  /** The documents are as they were scanned, however often the host pauses over them. */
+  private *finishInHost({ documents, recordIds, sortKeys }: Slice): Sliced<Rows> {
     const { filter, plan } = this.query;
-    const builder = new FoundBuilder();
+    const builder = new RowsBuilder();
     let sure = 0;
     yield* forEachSliced(splitBatch({ bytes: documents, count: recordIds.length }), (bytes, i) => {
       if (recordIds[i] > 0 && !this.hostShapesAll) {
         builder.writer.raw(bytes);
-        builder.note(recordIds[i], sortKeys[sure++]);
+        builder.endRow(recordIds[i], sortKeys[sure++]);
         return;
       }
       const needsWhole = this.shaping.changesDocuments || this.shaping.sort !== undefined;
@@ -126,6 +125,14 @@ export class ScanReader implements SyncReader {
       if (recordIds[i] > 0 || plan.exact || filter.matches(document))
         this.shaping.add(builder, document, bytes, Math.abs(recordIds[i]));
     });
-    return builder.finish();
+    return this.endSlice(builder.finish());
+  }
+
+  private endSlice(rows: EncodedRows): Rows {
+    const { isDone } = this.scan;
+    if (rows.count > 0) this.averageBytes = replyBytesOf(rows) / rows.count;
+    this.shouldFlush = isDone && this.options.tails === true;
+    this.isExhausted ||= isDone && !this.keepsTop && !this.shouldFlush;
+    return rows;
   }
 }

@@ -5,34 +5,28 @@ import { valuesEqual } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";
 import { type KeyRange, recordIdIn } from "../../base/keys.ts";
 import type { Doc, Value } from "../../base/values.ts";
-import { setMetadata } from "../../query/metadata.ts";
+import { attachMetadata } from "../../query/metadata.ts";
 import { mentions } from "../../query/pipeline/stage.ts";
 import type { Hit, IndexReader, Plan, PlannedIndex } from "../../query/plan/plan.ts";
+import { SlicedSource } from "../../query/rows/operators.ts";
+import { type Rows, RowsBuilder } from "../../query/rows/rows.ts";
 import { evaluated, type Sliced, shouldPause } from "../../query/slicing.ts";
 import type { Steps } from "../job.ts";
 import { indexesOf, type Query } from "./query.ts";
-import { type Found, FoundBuilder, NOTHING, type SyncReader } from "./reader.ts";
 import type { Shaping } from "./shaping.ts";
 
 const FIRST_PAGE_ENTRIES = 16;
 const PAGE_ENTRIES = 2048;
 const SLICE_DOCUMENTS = 512;
-const SLICE_BYTES = 1 << 20;
 const UNREAD: Doc = new Map();
 
-export function withMetadata(document: Doc, metadata: Hit["metadata"]): Doc {
-  for (const name in metadata) setMetadata(document, name, metadata[name]);
-  return document;
-}
-
-export class SearchReader implements SyncReader, IndexReader {
-  isDone = false;
-  private readonly steps: Iterator<readonly Hit[]>;
+export class SearchSource extends SlicedSource implements IndexReader {
+  protected isExhausted = false;
+  private readonly search: Iterator<readonly Hit[]>;
   private readonly filterReadsMetadata: boolean;
   private readonly writesAtStart: number;
   private hits: readonly Hit[] = [];
-  private slice: Sliced<Found> | undefined;
-  private next = 0;
+  private nextHit = 0;
   private admitted = 0;
   private lastLead: Value | undefined;
 
@@ -43,50 +37,43 @@ export class SearchReader implements SyncReader, IndexReader {
     search: NonNullable<Plan["search"]>,
     private readonly top?: number,
   ) {
+    super();
     this.filterReadsMetadata = mentions(query.request.filter, (word) => word === "$meta");
     this.writesAtStart = query.writeCount;
-    this.steps = search(this)[Symbol.iterator]();
+    this.search = search(this)[Symbol.iterator]();
   }
 
   get mayBeStale(): boolean {
     return this.query.writeCount !== this.writesAtStart;
   }
 
-  read(wanted: number): Found {
-    const slice = this.slice ?? this.readSlice(wanted);
-    const step = slice.next();
-    this.slice = step.done ? undefined : slice;
-    return step.done ? step.value : NOTHING;
-  }
-
-  private *readSlice(wanted: number): Sliced<Found> {
+  protected *read(wanted: number, roomBytes: number): Sliced<Rows> {
     const { query } = this;
     query.checkAlive();
-    if (this.next === this.hits.length) {
-      const step = this.steps.next();
-      this.isDone = step.done === true;
+    if (this.nextHit === this.hits.length) {
+      const step = this.search.next();
+      this.isExhausted = step.done === true;
       this.hits = step.done ? [] : step.value;
-      this.next = 0;
+      this.nextHit = 0;
     }
-    const builder = new FoundBuilder();
-    const metadata: Hit["metadata"][] = [];
-    const end = Math.min(this.hits.length, this.next + SLICE_DOCUMENTS);
-    while (this.next < end && metadata.length < wanted && builder.writer.length < SLICE_BYTES) {
-      const hit = this.hits[this.next++];
-      this.isDone = this.isBeyondTop(hit);
-      if (this.isDone) break;
+    const builder = new RowsBuilder();
+    const end = Math.min(this.hits.length, this.nextHit + SLICE_DOCUMENTS);
+    while (this.nextHit < end && !builder.isFull(wanted, roomBytes)) {
+      const hit = this.hits[this.nextHit++];
+      this.isExhausted = this.isBeyondTop(hit);
+      if (this.isExhausted) break;
       const bytes = query.checkAlive().table.read(query.context.dataset.view, hit.recordId);
       query.examined.documents++;
-      if (bytes && (yield* evaluated(() => this.admit(builder, hit, bytes)))) metadata.push(hit.metadata);
+      if (bytes) yield* evaluated(() => this.admit(builder, hit, bytes));
       if (shouldPause()) break;
     }
-    return builder.finish(metadata);
+    return builder.finish();
   }
 
   /** Counts the hits of an exact plan, without fetching their records. */
   *count(): Steps<number> {
     let count = 0;
-    for (let step = this.steps.next(); !step.done; step = this.steps.next()) {
+    for (let step = this.search.next(); !step.done; step = this.search.next()) {
       count += step.value.length;
       yield;
     }
@@ -129,16 +116,15 @@ export class SearchReader implements SyncReader, IndexReader {
     return this.admitted >= this.top && !valuesEqual(previous, this.lastLead);
   }
 
-  private admit(builder: FoundBuilder, hit: Hit, bytes: Buffer): boolean {
+  private admit(builder: RowsBuilder, hit: Hit, bytes: Buffer): void {
     const { query, shaping } = this;
     const { owned } = query.context;
     const isShaped = shaping.changesDocuments || shaping.sort !== undefined;
     const document = query.plan.exact && !isShaped && !query.hidesOrphans ? UNREAD : decode(bytes);
-    if (isShaped || this.filterReadsMetadata) withMetadata(document, hit.metadata);
-    if (!query.plan.exact && !query.filter.matches(document)) return false;
-    if (owned && query.hidesOrphans && !owned.has(owned.key.keyOf(document))) return false;
-    shaping.add(builder, document, bytes, hit.recordId);
+    if (isShaped || this.filterReadsMetadata) attachMetadata(document, hit.metadata);
+    if (!query.plan.exact && !query.filter.matches(document)) return;
+    if (owned && query.hidesOrphans && !owned.has(owned.key.keyOf(document))) return;
+    shaping.add(builder, document, bytes, hit.recordId, hit.metadata);
     this.admitted++;
-    return true;
   }
 }

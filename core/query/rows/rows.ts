@@ -1,0 +1,149 @@
+// The one protocol by which documents flow through a shard's query, a pipeline and the router: a `RowSource` gives
+// batches of `Rows`. A batch keeps its documents in the form that its maker had, and converts only when it is asked to.
+import { type Batch, cutBatch, decodeBatch, ELEMENT_OVERHEAD_BYTES, EMPTY_BATCH } from "../../base/batch.ts";
+import { BsonWriter } from "../../base/encode.ts";
+import type { Key } from "../../base/keys.ts";
+import type { MaybePromise } from "../../base/pace.ts";
+import type { Doc } from "../../base/values.ts";
+import { attachMetadata, type Metadata, metadataOf } from "../metadata.ts";
+
+/** An iterator over batches. One `next` runs at a time. Whoever opens a source closes it, and twice is harmless. */
+export interface RowSource {
+  /** Whether nothing is left, after which `next` must not be called. A source may learn this late. */
+  readonly isDone: boolean;
+  /** Whether a reply should end with the last batch, because nothing more is there yet or would fit in it. */
+  readonly shouldFlush?: boolean;
+  /**
+   * Does a slice of work. The caller can use `wanted` rows, of `roomBytes` in all. These are hints: the batch may be
+   * larger, and it may be empty, which is a time to let the event loop turn.
+   */
+  next(wanted: number, roomBytes: number): MaybePromise<Rows>;
+  close(): MaybePromise<void>;
+}
+
+/** A batch of documents. Neither it nor its documents may be changed. */
+export interface Rows {
+  readonly count: number;
+  /** One for each row, or none if the rows are in no order that a merge needs. */
+  readonly sortKeys: readonly Key[];
+  /** Returns the documents with their metadata, and with at least these top-level fields. */
+  documents(fields?: ReadonlySet<string>): Doc[];
+  /** Returns the leading rows as BSON. It encodes at least one, and none once it has written `maxBytes`. */
+  encoded(maxBytes?: number): EncodedRows;
+  /** Returns the first `count` rows, and the others. */
+  cut(count: number): [Rows, Rows];
+}
+
+/** An operator that copies or encodes rows does about this much between two looks at the time. */
+export const SLICE_BYTES = 256 * 1024;
+
+const NONE: readonly never[] = [];
+
+/** Rows as BSON. Each list has an entry for every row, or is empty. */
+export class EncodedRows implements Rows, Batch {
+  constructor(
+    readonly bytes: Buffer,
+    readonly count: number,
+    readonly recordKeys: readonly number[] = NONE,
+    readonly sortKeys: readonly Key[] = NONE,
+    readonly metadata: readonly (Metadata | undefined)[] = NONE,
+  ) {}
+
+  documents(fields?: ReadonlySet<string>): Doc[] {
+    const documents = decodeBatch(this, fields);
+    for (let i = 0; i < this.metadata.length; i++) attachMetadata(documents[i], this.metadata[i]);
+    return documents;
+  }
+
+  encoded(): EncodedRows {
+    return this;
+  }
+
+  /** With `roomBytes`, the first part also ends before the first row but one that would not fit in a reply. */
+  cut(count: number, roomBytes?: number): [EncodedRows, EncodedRows] {
+    const [head, rest] = cutBatch(this, count, roomBytes, ELEMENT_OVERHEAD_BYTES);
+    return rest.count === 0 ? [this, NO_ROWS] : [this.part(head, 0), this.part(rest, head.count)];
+  }
+
+  /** Returns the same rows, copied if they would keep a much larger buffer alive while a cursor is idle. */
+  compacted(): EncodedRows {
+    const { bytes, count } = this;
+    if (bytes.buffer.byteLength <= 2 * bytes.length + Buffer.poolSize) return this;
+    return new EncodedRows(Buffer.from(bytes), count, this.recordKeys, this.sortKeys, this.metadata);
+  }
+
+  private part({ bytes, count }: Batch, start: number): EncodedRows {
+    const within = <T>(list: readonly T[]): readonly T[] => list.slice(start, start + count);
+    return new EncodedRows(bytes, count, within(this.recordKeys), within(this.sortKeys), within(this.metadata));
+  }
+}
+
+export const NO_ROWS = new EncodedRows(EMPTY_BATCH.bytes, 0);
+
+/** Rows as decoded documents, each of which holds its own metadata. */
+export class DecodedRows implements Rows {
+  readonly count: number;
+
+  constructor(
+    private readonly list: Doc[],
+    readonly sortKeys: readonly Key[] = NONE,
+  ) {
+    this.count = list.length;
+  }
+
+  documents(): Doc[] {
+    return this.list;
+  }
+
+  /** Documents may share a large value, so rows that are small in memory can encode to any size. */
+  encoded(maxBytes = Infinity): EncodedRows {
+    const builder = new RowsBuilder();
+    for (let i = 0; i < this.count && builder.writer.length < maxBytes; i++) {
+      builder.writer.document(this.list[i]);
+      builder.endRow(undefined, this.sortKeys.at(i), metadataOf(this.list[i]));
+    }
+    return builder.finish();
+  }
+
+  cut(count: number): [Rows, Rows] {
+    const { list, sortKeys } = this;
+    if (count >= this.count) return [this, NO_ROWS];
+    return [
+      new DecodedRows(list.slice(0, count), sortKeys.slice(0, count)),
+      new DecodedRows(list.slice(count), sortKeys.slice(count)),
+    ];
+  }
+}
+
+/** Makes a batch row by row: write a document with `writer`, then call `endRow`. */
+export class RowsBuilder {
+  readonly writer = new BsonWriter(1024);
+  count = 0;
+  private readonly recordKeys: number[] = [];
+  private readonly sortKeys: Key[] = [];
+  private readonly metadata: (Metadata | undefined)[] = [];
+
+  /** Whether the batch is as large as a caller wants, or as one slice of work should make it. */
+  isFull(wanted: number, roomBytes: number): boolean {
+    const replyBytes = this.writer.length + this.count * ELEMENT_OVERHEAD_BYTES;
+    return this.count >= wanted || replyBytes >= Math.min(roomBytes, SLICE_BYTES);
+  }
+
+  endRow(recordKey: number | undefined, sortKey: Key | undefined, metadata?: Metadata): void {
+    if (recordKey !== undefined) this.recordKeys.push(recordKey);
+    if (sortKey !== undefined) this.sortKeys.push(sortKey);
+    if (metadata !== undefined) this.metadata[this.count] = metadata;
+    this.count++;
+  }
+
+  /** Adds a row of another batch, given its document's bytes. */
+  copyRow(from: EncodedRows, index: number, bytes: Uint8Array): void {
+    this.writer.raw(bytes);
+    this.endRow(from.recordKeys.at(index), from.sortKeys.at(index), from.metadata.at(index));
+  }
+
+  finish(): EncodedRows {
+    if (this.metadata.length > 0) this.metadata.length = this.count;
+    return new EncodedRows(this.writer.view(), this.count, this.recordKeys, this.sortKeys, this.metadata);
+  }
+}
