@@ -139,10 +139,10 @@ class BulkWrite {
   }
 
   private async update(index: number, ns: string, fields: Parsed<typeof UPDATE>): Promise<void> {
-    const { router, operation } = this.call;
+    const { cluster, operation } = this.call;
     const given = { ...fields, q: fields.filter, u: fields.updateMods, c: fields.constants };
     const statement = updateOf(given, this.variables, this.args);
-    const { matched, modified, upsertedId } = await update(router, operation, ns, statement);
+    const { matched, modified, upsertedId } = await update(cluster, operation, ns, statement);
     const upserted = upsertedId === undefined ? undefined : { _id: upsertedId };
     this.totals.nMatched += matched;
     this.totals.nModified += modified;

@@ -50,25 +50,25 @@ export function isChangeStream([first]: readonly Doc[]): boolean {
 }
 
 export function watch(call: Call, aggregation: Aggregation): Promise<Stream> {
-  return openChangeStream(call.router, call.operation, call.ns, aggregation, parseWatch(call, aggregation));
+  return openChangeStream(call.cluster, call.operation, call.ns, aggregation, parseWatch(call, aggregation));
 }
 
 /** There is no plan to show: the stages are checked, and listed. */
 export function explainWatch(call: Call, aggregation: Aggregation): Doc {
   parseWatch(call, aggregation);
-  new Output(call.router, call.operation, call.ns, aggregation);
+  new Output(call.cluster, call.operation, call.ns, aggregation);
   return doc({ explainVersion: "1", stages: aggregation.pipeline });
 }
 
 function parseWatch(call: Call, { pipeline }: Aggregation): Watch {
-  const { command, readConcern } = call.operation;
+  const { command, concerns } = call.operation;
   const operand = pipeline[0].get(STAGE);
   if (!isDoc(operand)) fail(6188500, `${STAGE} must take a nested object but found: ${formatValue(operand)}`);
   const { resumeAfter, startAfter, startAtOperationTime: startAt, ...options } = stageOptions.parse(operand, STAGE);
   if (command.has("autocommit")) {
     fail("OperationNotSupportedInTransaction", `${STAGE} cannot be used in a multi-document transaction`);
   }
-  const level = readConcern?.get("level") ?? "majority";
+  const level = concerns.read?.get("level") ?? "majority";
   if (level !== "majority") fail("InvalidOptions", `${STAGE} needs the read concern 'majority', not '${level}'`);
   if (resumeAfter && startAfter) fail(50865, `Do not specify both 'resumeAfter' and 'startAfter' in a ${STAGE} stage`);
   const token = resumeAfter ?? startAfter;

@@ -2,7 +2,7 @@
 import { fail } from "../base/errors.ts";
 import { type Doc, doc, integer, isDoc, type Value } from "../base/values.ts";
 import { checkNamespace, databaseOf, isInternalDatabase } from "../cluster/config/namespace.ts";
-import type { View } from "../cluster/router/views.ts";
+import type { ViewDefinition } from "../cluster/router/views.ts";
 import { makeCollator } from "../query/collation/collator.ts";
 import { compileFilter } from "../query/filter/filter.ts";
 import { outputNamespaceOf, parsePipeline } from "../query/pipeline/pipeline.ts";
@@ -62,7 +62,7 @@ function refuseOperators(value: Value): void {
   }
 }
 
-export function checkView(call: Call, view: View): View {
+export function checkView(call: Call, view: ViewDefinition): ViewDefinition {
   const db = databaseOf(view.ns);
   if (view.viewOn === "") fail("BadValue", "'viewOn' cannot be empty");
   checkNamespace(`${db}.${view.viewOn}`);

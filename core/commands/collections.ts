@@ -194,9 +194,9 @@ export const collectionCommands: Commands = {
     arguments: { size: number },
     privilege: { action: "convertToCapped", resource: "collection" },
     writes: true,
-    async run({ router, operation, ns }, { size = 0 }) {
+    async run({ cluster, operation, ns }, { size = 0 }) {
       if (!(size >= 1)) fail("InvalidOptions", "Capped collection size must be greater than zero");
-      await copyAsCapped(router, operation, ns, ns, capsOf(Math.trunc(size), undefined));
+      await copyAsCapped(cluster, operation, ns, ns, capsOf(Math.trunc(size), undefined));
       return reply();
     },
   }),
@@ -205,10 +205,10 @@ export const collectionCommands: Commands = {
     arguments: { toCollection: required(text), size: required(count) },
     privilege: { action: "convertToCapped", resource: "collection" },
     writes: true,
-    async run({ router, operation, db, ns }, { toCollection, size }) {
+    async run({ cluster, operation, db, ns }, { toCollection, size }) {
       const to = `${db}.${toCollection}`;
       if (to === ns) fail("NamespaceExists", `${to} already exists`);
-      await copyAsCapped(router, operation, ns, to, capsOf(size, undefined));
+      await copyAsCapped(cluster, operation, ns, to, capsOf(size, undefined));
       return reply();
     },
   }),

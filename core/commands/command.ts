@@ -1,12 +1,16 @@
-// What an entry of the command table is.
+// What an entry of the command table is, and what its handler is given.
+
 import type { MaybePromise } from "../base/pace.ts";
 import type { Reply, Request } from "../base/request.ts";
-import { type Doc, doc, type Literal, type Value } from "../base/values.ts";
+import { type Doc, doc, type Literal, type ObjectId, type Value } from "../base/values.ts";
+import type { Cluster, ClusterOptions } from "../cluster/cluster.ts";
+import type { MemberName } from "../cluster/config/topology.ts";
 import type { Operation } from "../cluster/router/operation.ts";
 import type { Router } from "../cluster/router/router.ts";
+import type { ScriptSettings } from "../query/javascript/session.ts";
 import type { Verbosity } from "../shard/messages.ts";
-import type { ArgumentTypes, Parsed } from "./arguments.ts";
-import type { Service } from "./service.ts";
+import type { Users } from "./access/users.ts";
+import type { ArgumentParser, ArgumentTypes, Parsed } from "./arguments.ts";
 
 /**
  * What a command acts on. For "collection" the command's own value names one in its database, and for "namespace" it
@@ -22,9 +26,49 @@ export interface Privilege {
   readonly resource: Resource;
 }
 
+export interface ServiceOptions extends ClusterOptions {
+  readonly setParameter?: Doc | { readonly [name: string]: Literal };
+  /** What `getCmdLineOpts` reports. */
+  readonly commandLine?: { readonly argv: readonly string[]; readonly parsed: Literal };
+  /** The set's name where the cluster presents itself as a replica set. The default is its shard's name. */
+  readonly replicaSetName?: string;
+}
+
+/** A connection, as a command may use or inspect it. */
+export interface CommandRunner {
+  /** The counts of its socket, if it has one. */
+  readonly traffic?: { readonly bytesRead: number; readonly bytesWritten: number };
+  run(request: Request): MaybePromise<Reply>;
+  close(): void;
+}
+
+/** What commands know of the server in front of the cluster. `Service` in core/doors implements it. */
+export interface ServiceContext {
+  readonly cluster: Cluster;
+  readonly options: ServiceOptions;
+  readonly commands: CommandTable;
+  readonly users: Users;
+  readonly scriptSettings: ScriptSettings;
+  readonly processId: ObjectId;
+  readonly startedMs: number;
+  readonly connections: ReadonlySet<CommandRunner>;
+  readonly connectionsCreated: number;
+  connect(options: { readonly member?: MemberName }): CommandRunner;
+  /** Closes the doors, and starts to close the cluster, which waits for the command that asked. */
+  beginShutdown(): Promise<void>;
+}
+
+/** A server parameter that is kept for the whole cluster, and not by each member. */
+export interface ServerParameter {
+  get(service: ServiceContext): Value;
+  /** Absent if the parameter cannot be changed. */
+  set?(service: ServiceContext, value: Value): void;
+}
+
 /** A command as its handler sees it. */
 export interface Call {
-  readonly service: Service;
+  readonly service: ServiceContext;
+  readonly cluster: Cluster;
   readonly router: Router;
   readonly operation: Operation;
   readonly request: Request;
@@ -33,6 +77,10 @@ export interface Call {
   readonly ns: string;
   /** The value of the command's first field. */
   readonly value: Value;
+  /** The token of the session that runs the command's JavaScript, if it has any. */
+  scripts?: Doc;
+  /** The system's variables and those of the command's `let`, once that has been evaluated. */
+  variables?: Doc;
 }
 
 export interface Command<Types extends ArgumentTypes = ArgumentTypes> {
@@ -51,6 +99,11 @@ export interface Command<Types extends ArgumentTypes = ArgumentTypes> {
   run(call: Call, args: Parsed<Types>): MaybePromise<Reply>;
   explain?(call: Call, args: Parsed<Types>, verbosity: Verbosity): MaybePromise<Doc>;
 }
+
+export type CommandTable = ReadonlyMap<
+  string,
+  { readonly command: Command; readonly parser: ArgumentParser<ArgumentTypes> }
+>;
 
 export type Commands = { readonly [name: string]: Command };
 

@@ -7,26 +7,33 @@ import { andThen, attempt, type MaybePromise, mustYield, nextTurn, scatter } fro
 import type { Reply, Request } from "../base/request.ts";
 import { Binary, type Doc, doc } from "../base/values.ts";
 import { checkDatabaseName } from "../cluster/config/namespace.ts";
+import type { ClientInfo } from "../cluster/router/client.ts";
 import { RouterExpress } from "../cluster/router/express.ts";
-import type { Client, Operation } from "../cluster/router/operation.ts";
+import type { Operation } from "../cluster/router/operation.ts";
+import type { CommandRunner, ServiceContext } from "./command.ts";
 import { prepareCall } from "./dispatch.ts";
+import type { CommandObserver } from "./monitoring/observe.ts";
 import { RETRYABLE_LABEL } from "./replication/retryable.ts";
-import type { Service, Traffic } from "./service.ts";
-import { commandTable } from "./table.ts";
-import { runIsolated } from "./transactions.ts";
+import { isIsolated, runIsolated } from "./transactions.ts";
 
 const NO_SIGNATURE = doc({ hash: new Binary(new Uint8Array(20)), keyId: 0n });
 
-export class Connection {
+export interface ConnectionOwner extends ServiceContext {
+  readonly observer: CommandObserver;
+  /** Is called once, when the connection has closed. */
+  disconnect(connection: Connection): void;
+}
+
+export class Connection implements CommandRunner {
   private checkedDb: string | undefined;
   private closed = false;
   private shortWay: RouterExpress | undefined;
   private readonly waiting = new Map<Request, Operation>();
 
   constructor(
-    private readonly service: Service,
-    readonly client: Client,
-    readonly traffic?: Traffic,
+    protected readonly service: ConnectionOwner,
+    readonly client: ClientInfo,
+    readonly traffic?: CommandRunner["traffic"],
   ) {}
 
   /** Whether it must log in, and has not. */
@@ -36,16 +43,16 @@ export class Connection {
 
   /** The way past the command table, for the embedded door, while nothing needs to see each command. */
   get express(): RouterExpress | undefined {
-    const { closing, router } = this.service;
-    if (closing || this.client.member || router.monitor.isWatching || mustYield()) return undefined;
-    this.shortWay ??= new RouterExpress(router);
+    const { cluster } = this.service;
+    if (cluster.closing || this.client.member || cluster.monitor.isWatching || mustYield()) return undefined;
+    this.shortWay ??= new RouterExpress(cluster);
     return this.shortWay;
   }
 
   /** Fails with a DatabaseError, thrown or as a rejection. A caller that paces its own calls passes `mayWait: false`. */
   run(request: Request, mayWait = true): MaybePromise<Reply> {
-    if (this.service.closing !== undefined) fail("ShutdownInProgress", "The database is closed");
-    const { operations } = this.service.router;
+    if (this.service.cluster.closing !== undefined) fail("ShutdownInProgress", "The database is closed");
+    const { operations } = this.service.cluster.router;
     const operation = operations.start(request.db, request.body, this.client);
     const startedMs = elapsedMs();
     let result: MaybePromise<Reply>;
@@ -103,22 +110,22 @@ export class Connection {
       checkDatabaseName(request.db);
       this.checkedDb = request.db;
     }
-    const prepared = prepareCall(commandTable(), this.service, operation, request);
+    const prepared = prepareCall(this.service, operation, request);
     const { command, call, args } = prepared;
-    const { defaultConcerns, topology } = this.service.router;
-    operation.writeConcern ??= defaultConcerns.write;
-    if (!command.writes && !operation.isIsolated) operation.readConcern ??= defaultConcerns.read;
-    if (operation.txnNumber !== undefined && !operation.isIsolated) this.service.transactions.supersede(operation);
+    const { defaultConcerns, transactions, router } = this.service.cluster;
+    const isolated = isIsolated(operation);
+    defaultConcerns.applyTo(operation, !command.writes && !isolated);
+    if (isolated) {
+      const result = runIsolated(prepared);
+      if (!request.body.has("commitTransaction")) return result;
+      return andThen(result, (reply) => awaitWriteConcern(operation, reply));
+    }
+    if (operation.session.txnNumber !== undefined) transactions.supersede(operation.session);
     // A shard without an oplog takes no timestamp for a write, yet a session's time must advance with it.
-    if (command.writes && !operation.isIsolated && this.gossips(request)) topology.configShard.clusterTime.next();
-    let result = operation.isIsolated ? runIsolated(prepared) : command.run(call, args);
-    if (
-      operation.isIsolated
-        ? request.body.has("commitTransaction")
-        : command.writes || command.writesIf?.(args, request.db)
-    )
-      result = andThen(result, (reply) => awaitWriteConcern(operation, reply));
-    return result;
+    if (command.writes && this.gossips(request)) router.topology.configShard.clusterTime.next();
+    const result = command.run(call, args);
+    if (!command.writes && !command.writesIf?.(args, request.db)) return result;
+    return andThen(result, (reply) => awaitWriteConcern(operation, reply));
   }
 
   /** Whether the answer carries the cluster time. In the embedded door, only a session has a use for it. */
@@ -138,13 +145,14 @@ export class Connection {
   }
 
   private addClusterTime(fields: Doc): Doc {
-    const clusterTime = this.service.router.clusterTime();
+    const clusterTime = this.service.cluster.router.clusterTime();
     return fields.set("$clusterTime", doc({ clusterTime, signature: NO_SIGNATURE })).set("operationTime", clusterTime);
   }
 }
 
 function awaitWriteConcern(operation: Operation, reply: Reply): MaybePromise<Reply> {
-  const { shards, writeConcern } = operation;
+  const { shards } = operation;
+  const writeConcern = operation.concerns.write;
   return attempt(
     () => {
       const { id, client } = operation;
@@ -156,7 +164,7 @@ function awaitWriteConcern(operation: Operation, reply: Reply): MaybePromise<Rep
     },
     (error) => {
       reply.body.set("writeConcernError", describeWriteConcernError(toDatabaseError(error)));
-      if (operation.txnNumber !== undefined && hasCategory(error, "retryable"))
+      if (operation.session.txnNumber !== undefined && hasCategory(error, "retryable"))
         reply.body.set("errorLabels", [RETRYABLE_LABEL]);
       return reply;
     },

@@ -1,15 +1,15 @@
 // Checks a request against its entry in the command table, and reads the fields that every command takes.
+
 import { compareTimestamps } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import type { Request } from "../base/request.ts";
 import { type Doc, firstName, isDoc, isNumeric, Timestamp, toNumber, typeName, type Value } from "../base/values.ts";
 import { checkDatabaseName, checkNamespace } from "../cluster/config/namespace.ts";
-import { privateSessionId } from "../cluster/router/identity.ts";
-import { directMember, type Operation } from "../cluster/router/operation.ts";
+import { directMember, privateSessionId } from "../cluster/router/client.ts";
+import type { Operation } from "../cluster/router/operation.ts";
 import type { Router } from "../cluster/router/router.ts";
 import { authorize, requireLogin } from "./access/guard.ts";
 import {
-  ArgumentParser,
   type ArgumentTypes,
   anything,
   binary,
@@ -25,14 +25,8 @@ import {
   unknownField,
   wrongType,
 } from "./arguments.ts";
-import type { Call, Command, Resource } from "./command.ts";
-import type { Service } from "./service.ts";
+import type { Call, Command, Resource, ServiceContext } from "./command.ts";
 import { checkStableApi } from "./stable-api.ts";
-
-export interface Entry {
-  readonly command: Command;
-  readonly parser: ArgumentParser<ArgumentTypes>;
-}
 
 export interface PreparedCall {
   readonly command: Command;
@@ -66,8 +60,8 @@ const needsApiVersion: GenericField = (operation, value, owner) => {
   if (typeof value !== "boolean") wrongType(value, `${owner}'s API parameter`, "bool");
   checkStableApi(operation.command);
 };
-const isolates: GenericField = (operation) => {
-  operation.isIsolated = true;
+const transactionField: GenericField = (operation) => {
+  operation.session = { ...operation.session, inTransaction: true };
 };
 
 const GENERIC_FIELDS = new Map<string, GenericField>(
@@ -78,8 +72,8 @@ const GENERIC_FIELDS = new Map<string, GenericField>(
     apiStrict: needsApiVersion,
     // Version 1 of the stable API deprecates nothing.
     apiDeprecationErrors: needsApiVersion,
-    autocommit: isolates,
-    startTransaction: isolates,
+    autocommit: transactionField,
+    startTransaction: transactionField,
     apiVersion(_operation, value) {
       if (value !== "1") fail("APIVersionError", 'API version must be "1"');
     },
@@ -92,11 +86,12 @@ const GENERIC_FIELDS = new Map<string, GenericField>(
       const given =
         binary.parse(id, "lsid", "id") ??
         fail("IDLFailedToParse", "BSON field 'lsid.id' is missing but a required field");
-      operation.sessionId = privateSessionId(operation.user?.uid, given);
+      operation.session = { ...operation.session, id: privateSessionId(operation.user?.uid, given) };
     },
     txnNumber(operation, value, owner) {
       const isWhole = typeof value === "bigint" || Number.isInteger(value);
-      operation.txnNumber = isWhole ? BigInt(value as number | bigint) : wrongType(value, `${owner}.txnNumber`, "long");
+      const txnNumber = isWhole ? BigInt(value as number | bigint) : wrongType(value, `${owner}.txnNumber`, "long");
+      operation.session = { ...operation.session, txnNumber };
     },
     maxTimeMS(operation, value, owner) {
       const limit = number.parse(value, owner, "maxTimeMS") ?? 0;
@@ -106,20 +101,21 @@ const GENERIC_FIELDS = new Map<string, GenericField>(
       if (limit > 0) operation.limitTime(limit);
     },
     $readPreference(operation, value, owner) {
-      operation.readPreference = object.parse(value, owner, "$readPreference");
-      readPreferenceMode.parse(operation.readPreference?.get("mode") ?? null, "$readPreference", "mode");
-      if (operation.readPreference && operation.readPreference.size > 1) checkPreference(operation.readPreference);
+      const readPreference = object.parse(value, owner, "$readPreference");
+      readPreferenceMode.parse(readPreference?.get("mode") ?? null, "$readPreference", "mode");
+      if (readPreference && readPreference.size > 1) checkPreference(readPreference);
+      operation.concerns = { ...operation.concerns, readPreference };
     },
     readConcern(operation, value, owner, command) {
-      const { level, atClusterTime } = readConcern.parse(value, owner, "readConcern") ?? {};
-      if (level === "snapshot" || atClusterTime !== undefined) operation.isIsolated = true;
+      const { level } = readConcern.parse(value, owner, "readConcern") ?? {};
       if (level === "available" && command.writes) fail("InvalidOptions", `${owner} does not support this readConcern`);
-      if (isDoc(value)) operation.readConcern = value;
+      if (isDoc(value)) operation.concerns = { ...operation.concerns, read: value };
     },
     writeConcern(operation, value, owner, command) {
-      if (!isDoc(value) || value.size > 0) operation.writeConcern = checkWriteConcern(value, owner);
+      if (!isDoc(value) || value.size > 0)
+        operation.concerns = { ...operation.concerns, write: checkWriteConcern(value, owner) };
       const allowed = command.writes || command.writesIf || command.openEnded || command.adminOnly;
-      if (operation.writeConcern && !allowed) fail("InvalidOptions", "Command does not support writeConcern");
+      if (operation.concerns.write && !allowed) fail("InvalidOptions", "Command does not support writeConcern");
     },
   }),
 );
@@ -128,22 +124,14 @@ export function isGenericField(name: string): boolean {
   return GENERIC_FIELDS.has(name);
 }
 
-export function makeEntry(command: Command): Entry {
-  return { command, parser: new ArgumentParser(command.arguments) };
-}
-
-export function prepareCall(
-  table: ReadonlyMap<string, Entry>,
-  service: Service,
-  operation: Operation,
-  request: Request,
-): PreparedCall {
+export function prepareCall(service: ServiceContext, operation: Operation, request: Request): PreparedCall {
   const { db, body } = request;
-  const { router } = service;
+  const { cluster } = service;
+  const { router } = cluster;
   const name = firstName(body) ?? "";
-  const { command, parser } = table.get(name) ?? fail("CommandNotFound", `no such command: '${name}'`);
+  const { command, parser } = service.commands.get(name) ?? fail("CommandNotFound", `no such command: '${name}'`);
   const isGuarded = operation.client.policy !== undefined;
-  if (isGuarded) requireLogin(router, operation, name, command);
+  if (isGuarded) requireLogin(service.users, operation, name, command);
   if (command.adminOnly && db !== "admin") fail("Unauthorized", `${name} may only be run against the admin database.`);
   if (command.runsOn === "router" && directMember(operation.client)) {
     fail("CommandNotFound", `no such command: '${name}'. Are you connected to mongos?`);
@@ -157,12 +145,13 @@ export function prepareCall(
     if (generic) generic(operation, value, name, command);
     else if (!command.openEnded) unknownField(name, field);
   });
-  if (operation.readPreference && isDriverDefault(router, operation)) operation.readPreference = undefined;
-  if (operation.readConcern) checkAfterClusterTime(service, operation.readConcern, body);
-  if (operation.sessionId) router.cursors.refreshSession(operation.sessionId);
+  if (operation.concerns.readPreference && isDriverDefault(router, operation))
+    operation.concerns = { ...operation.concerns, readPreference: undefined };
+  if (operation.concerns.read) checkAfterClusterTime(router, operation.concerns.read, body);
+  if (operation.session.id) cluster.cursors.refreshSession(operation.session.id);
   const value = body.get(name) ?? null;
   const ns = namespaceOf(command.privilege.resource, db, value);
-  const call = { service, router, operation, request, db, ns, value };
+  const call = { service, cluster, router, operation, request, db, ns, value };
   if (isGuarded) authorize(command, call);
   operation.ns = name === "getMore" ? `${db}.${body.get("collection")}` : ns;
   return { command, call, args };
@@ -172,13 +161,13 @@ export function prepareCall(
  * A driver that talks to one host of a replica set sends "primaryPreferred" in place of "primary". At the cluster's port
  * that must not become a stale read from a secondary while there is no primary.
  */
-function isDriverDefault({ topology }: Router, { client, readPreference }: Operation): boolean {
+function isDriverDefault({ topology }: Router, { client, concerns: { readPreference } }: Operation): boolean {
   if (!client.port || client.member || !topology.presentsSet) return false;
   return readPreference?.size === 1 && readPreference.get("mode") === "primaryPreferred";
 }
 
 /** A client may have seen a later time than the cluster knows of, before a restart. It then also sends that time. */
-function checkAfterClusterTime({ router }: Service, concern: Doc, body: Doc): void {
+function checkAfterClusterTime(router: Router, concern: Doc, body: Doc): void {
   const after = concern.get("afterClusterTime");
   if (!(after instanceof Timestamp)) return;
   if (after.isZero()) fail("InvalidOptions", "afterClusterTime cannot be a null timestamp");

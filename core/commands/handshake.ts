@@ -57,7 +57,7 @@ function describeAs(call: Call, helloOk: boolean | undefined, role: { [name: str
     connectionId: operation.client.connectionId,
     minWireVersion: 0,
     maxWireVersion: MAX_WIRE_VERSION,
-    readOnly: call.service.readOnlyDisk !== undefined,
+    readOnly: call.cluster.readOnlyDisk !== undefined,
   });
 }
 

@@ -1,10 +1,14 @@
 import { fail } from "../base/errors.ts";
+import { scatter } from "../base/pace.ts";
+import type { Reply } from "../base/request.ts";
 import { type Doc, isDoc, isNumeric, toNumber } from "../base/values.ts";
-import { describeCollection } from "../cluster/router/catalog.ts";
+import { describeCollection, exclusively, holdersOf } from "../cluster/router/catalog.ts";
 import type { CommitQuorum } from "../cluster/router/commit-quorum.ts";
 import { createIndexes, dropIndexes } from "../cluster/router/indexes.ts";
+import { shardRequest } from "../cluster/router/shard-request.ts";
 import { inListedOrder } from "../query/indexes/options.ts";
 import { type Argument, anything, arrayOf, flag, objects, refused, required, text, wrongType } from "./arguments.ts";
+import type { Call } from "./command.ts";
 import { type Commands, command, reply } from "./command.ts";
 import { cursorOptions, replyWithList } from "./reads.ts";
 
@@ -54,18 +58,31 @@ const dropIndexesCommand = command({
   },
 });
 
+function reIndex({ router, operation, ns }: Call): Promise<Reply> {
+  return exclusively(router, operation, [ns], async () => {
+    const route = router.routeForWrite(operation, ns, false);
+    const holders = await holdersOf(router, operation, ns);
+    if (holders.length === 0) fail("NamespaceNotFound", `collection ${ns} does not exist`);
+    await scatter(holders, ({ shard, info }) =>
+      shard.createIndexes(shardRequest(operation, route, shard, { specs: info.indexes, rebuild: "same" as const })),
+    );
+    const { indexes } = holders[0].info;
+    return reply({ nIndexesWas: indexes.length, nIndexes: indexes.length, indexes });
+  });
+}
+
 export const indexCommands: Commands = {
   createIndexes: command({
     arguments: { indexes: required(objects), ignoreUnknownIndexOptions: flag, commitQuorum: quorum, v: anything },
     privilege: { action: "createIndex", resource: "collection" },
     writes: true,
-    async run({ router, operation, ns }, { indexes, ignoreUnknownIndexOptions, commitQuorum }) {
+    async run({ cluster, router, operation, ns }, { indexes, ignoreUnknownIndexOptions, commitQuorum }) {
       if (indexes.length === 0) fail("BadValue", "Must specify at least one index to create");
       const isKept = (name: string): boolean =>
         name !== "ns" && (!ignoreUnknownIndexOptions || INDEX_OPTIONS.has(name));
       const specs = indexes.map((spec) => new Map([...spec].filter(([name]) => isKept(name))));
       const { before, after, createdCollection } = await createIndexes(router, operation, ns, specs, commitQuorum);
-      if (specs.some((spec) => spec.has("expireAfterSeconds"))) await router.expiry.notice();
+      if (specs.some((spec) => spec.has("expireAfterSeconds"))) await cluster.ttlMonitor.notice();
       const isNew = after > before || createdCollection;
       return reply({
         numIndexesBefore: before,
@@ -90,5 +107,12 @@ export const indexCommands: Commands = {
         (await describeCollection(router, operation, ns)) ?? fail("NamespaceNotFound", `ns does not exist: ${ns}`);
       return replyWithList(call, ns, info.indexes.map(inListedOrder), cursor?.batchSize);
     },
+  }),
+
+  reIndex: command({
+    arguments: {},
+    privilege: { action: "reIndex", resource: "collection" },
+    writes: true,
+    run: reIndex,
   }),
 };

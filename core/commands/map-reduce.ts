@@ -102,7 +102,7 @@ function aggregationOf(call: Call, args: Arguments): Aggregation {
 async function mapReduce(call: Call, args: Arguments): Promise<Reply> {
   const { mode, collection, db } = args.out;
   call.operation.endsWithClient = !mode;
-  const source = await aggregateSource(call.router, call.operation, call.ns, aggregationOf(call, args));
+  const source = await aggregateSource(call.cluster, call.operation, call.ns, aggregationOf(call, args));
   const results: Doc[] = [];
   let bytes = 0;
   try {

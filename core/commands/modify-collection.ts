@@ -7,7 +7,8 @@ import type { Reply } from "../base/request.ts";
 import { type Doc, doc, integer, isNumeric, isTruthy, type Numeric, toNumber } from "../base/values.ts";
 import { exclusively, holdersOf, storeView } from "../cluster/router/catalog.ts";
 import { checkShardKeyIndex, checkUniqueness, lookUpIndex } from "../cluster/router/indexes.ts";
-import { type View, viewsNamespace } from "../cluster/router/views.ts";
+import { shardRequest } from "../cluster/router/shard-request.ts";
+import { type ViewDefinition, viewsNamespace } from "../cluster/router/views.ts";
 import { type Argument, anything, count, flag, number, object, type Parsed, struct, text } from "./arguments.ts";
 import { imagesOption, withImages } from "./change-streams.ts";
 import {
@@ -63,7 +64,7 @@ interface IndexChange {
   readonly report: Doc;
 }
 
-async function modifyView(call: Call, view: View, args: Arguments): Promise<Reply> {
+async function modifyView(call: Call, view: ViewDefinition, args: Arguments): Promise<Reply> {
   const foreign = Object.entries(args).find(([name, value]) => value !== undefined && !(name in VIEW_ARGUMENTS));
   if (foreign) fail("InvalidOptions", `option not supported on a view: ${foreign[0]}`);
   const { viewOn = view.viewOn, pipeline = view.pipeline } = args;
@@ -72,7 +73,7 @@ async function modifyView(call: Call, view: View, args: Arguments): Promise<Repl
 }
 
 async function modifyCollection(call: Call, args: Arguments): Promise<Reply> {
-  const { router, operation, ns } = call;
+  const { cluster, router, operation, ns } = call;
   const route = router.routeForWrite(operation, ns, false);
   const holders = await holdersOf(router, operation, ns);
   const { info } =
@@ -95,10 +96,10 @@ async function modifyCollection(call: Call, args: Arguments): Promise<Reply> {
   await scatter(holders, ({ shard, info: { indexes } }) => {
     const index = indexes.some((spec) => spec.get("name") === change?.after.get("name")) ? change?.after : undefined;
     return shard.modifyCollection(
-      operation.envelop(route, shard, { options, index, fromMigrate: shard !== route.shards[0] }),
+      shardRequest(operation, route, shard, { options, index, fromMigrate: shard !== route.shards[0] }),
     );
   });
-  if (change?.after.has("expireAfterSeconds")) await router.expiry.notice();
+  if (change?.after.has("expireAfterSeconds")) await cluster.ttlMonitor.notice();
   return { body: change?.report ?? doc() };
 }
 

@@ -4,22 +4,16 @@ import { fail } from "../base/errors.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, firstName, isDoc, isTruthy, type Value } from "../base/values.ts";
 import { MONGODB_VERSION } from "../cluster/config/topology.ts";
-import type { Router } from "../cluster/router/router.ts";
 import { ACCESS_PARAMETERS } from "./access/parameters.ts";
 import { count, required } from "./arguments.ts";
+import type { ServerParameter, ServiceContext } from "./command.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 import { isGenericField } from "./dispatch.ts";
 import { LOG_PARAMETERS } from "./monitoring/logs.ts";
 import { SCRIPT_PARAMETERS } from "./scripting.ts";
 import { TRANSACTION_PARAMETERS } from "./transactions.ts";
 
-export interface RouterParameter {
-  get(router: Router): Value;
-  /** Absent if it cannot be changed. */
-  set?(router: Router, value: Value): void;
-}
-
-const ROUTER_PARAMETERS = new Map<string, RouterParameter>([
+const ROUTER_PARAMETERS = new Map<string, ServerParameter>([
   ...ACCESS_PARAMETERS,
   ...SCRIPT_PARAMETERS,
   ...LOG_PARAMETERS,
@@ -27,8 +21,8 @@ const ROUTER_PARAMETERS = new Map<string, RouterParameter>([
   [
     "cursorTimeoutMillis",
     {
-      get: ({ cursors }) => BigInt(cursors.timeoutMs),
-      set({ cursors }, value) {
+      get: ({ cluster: { cursors } }) => BigInt(cursors.timeoutMs),
+      set({ cluster: { cursors } }, value) {
         cursors.timeoutMs =
           required(count).parse(value, "setParameter", "cursorTimeoutMillis") ||
           fail("BadValue", "cursorTimeoutMillis must be positive");
@@ -42,16 +36,16 @@ export function withoutRouterParameters(given: Doc): Doc {
   return new Map([...given].filter(([name]) => !ROUTER_PARAMETERS.has(name)));
 }
 
-export function applyRouterParameters(router: Router, given: Doc): void {
-  for (const [name, value] of given) if (ROUTER_PARAMETERS.has(name)) setRouterParameter(router, name, value);
+export function applyRouterParameters(service: ServiceContext, given: Doc): void {
+  for (const [name, value] of given) if (ROUTER_PARAMETERS.has(name)) setRouterParameter(service, name, value);
 }
 
 /** Answers with the former value. */
-function setRouterParameter(router: Router, name: string, value: Value): Value {
+function setRouterParameter(service: ServiceContext, name: string, value: Value): Value {
   const parameter = ROUTER_PARAMETERS.get(name);
   if (!parameter?.set) fail("IllegalOperation", `not allowed to change [${name}]`);
-  const former = parameter.get(router);
-  parameter.set(router, value);
+  const former = parameter.get(service);
+  parameter.set(service, value);
   return former;
 }
 
@@ -61,8 +55,8 @@ function namedParameters({ request: { body } }: Call): [string, Value][] {
 }
 
 async function getParameter(call: Call): Promise<Reply> {
-  const { router, operation, value } = call;
-  const own = Array.from(ROUTER_PARAMETERS, ([name, { get }]): [string, Value] => [name, get(router)]);
+  const { service, router, operation, value } = call;
+  const own = Array.from(ROUTER_PARAMETERS, ([name, { get }]): [string, Value] => [name, get(service)]);
   const all = [...(await router.visibleShards(operation)[0].getParameters(operation.client.member?.id)), ...own];
   const wantsAll = value === "*" || (isDoc(value) && isTruthy(value.get("allParameters")));
   const wanted = new Set(namedParameters(call).map(([name]) => name));
@@ -79,17 +73,17 @@ function detailsOf(name: string, value: Value): Doc {
 
 /** On a member's own port it sets that member's parameter, and elsewhere that of every member. */
 async function setParameter(call: Call): Promise<Reply> {
-  const { router, operation } = call;
+  const { service, cluster, router, operation } = call;
   const { topology } = router;
   const changes = namedParameters(call);
   if (changes.length === 0) fail("InvalidOptions", "no option found to set, use help:true to see options ");
   const members = operation.client.member ? [operation.client.member] : topology.members();
   const formers: Value[] = [];
   for (const [name, value] of changes) {
-    if (ROUTER_PARAMETERS.has(name)) formers.push(setRouterParameter(router, name, value));
+    if (ROUTER_PARAMETERS.has(name)) formers.push(setRouterParameter(service, name, value));
     else for (const { shard, id } of members) formers.push(await topology.shard(shard).setParameter(name, value, id));
   }
-  if (changes.some(([name]) => name === "ttlMonitorSleepSecs")) await router.expiry.schedule();
+  if (changes.some(([name]) => name === "ttlMonitorSleepSecs")) await cluster.ttlMonitor.schedule();
   return reply({ was: formers[0] });
 }
 

@@ -1,14 +1,13 @@
 // The connections of a cluster that is open read-only. They refuse each command that would change it.
+
 import { fail } from "../base/errors.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import type { Reply, Request } from "../base/request.ts";
 import { firstName } from "../base/values.ts";
 import { RouterExpress } from "../cluster/router/express.ts";
-import type { Client } from "../cluster/router/operation.ts";
 import { DECLINED } from "../shard/express.ts";
+import type { CommandTable } from "./command.ts";
 import { Connection } from "./connection.ts";
-import type { Service, Traffic } from "./service.ts";
-import { commandTable } from "./table.ts";
 
 /** The privileges of the commands that change the cluster without taking a write concern. */
 const CHANGING_ACTIONS: ReadonlySet<string> = new Set([
@@ -37,8 +36,8 @@ const HARMLESS_COMMANDS: ReadonlySet<string> = new Set([
   "shardDrainingStatus",
 ]);
 
-function changesCluster(name: string, { db, body }: Request): boolean {
-  const entry = commandTable().get(name);
+function changesCluster(commands: CommandTable, name: string, { db, body }: Request): boolean {
+  const entry = commands.get(name);
   if (!entry || HARMLESS_COMMANDS.has(name)) return false;
   const { command, parser } = entry;
   if (command.writes || CHANGING_ACTIONS.has(command.privilege.action)) return true;
@@ -60,28 +59,19 @@ class ReadOnlyExpress extends RouterExpress {
 }
 
 export class ReadOnlyConnection extends Connection {
-  private readonly reads: RouterExpress;
-
-  constructor(
-    private readonly owner: Service,
-    client: Client,
-    traffic?: Traffic,
-  ) {
-    super(owner, client, traffic);
-    this.reads = new ReadOnlyExpress(owner.router);
-  }
+  private readonly reads = new ReadOnlyExpress(this.service.cluster);
 
   override get express(): RouterExpress | undefined {
-    return super.express && !this.owner.readOnlyDisk?.isOutdated ? this.reads : undefined;
+    return super.express && !this.service.cluster.readOnlyDisk?.isOutdated ? this.reads : undefined;
   }
 
   override run(request: Request, mayWait?: boolean): MaybePromise<Reply> {
-    const { closing, options, readOnlyDisk } = this.owner;
-    if (closing !== undefined) return super.run(request, mayWait);
+    const { cluster, options, commands } = this.service;
+    if (cluster.closing !== undefined) return super.run(request, mayWait);
     // An answer from the cache would be out of date once a writer has the directory.
-    readOnlyDisk?.verify();
+    cluster.readOnlyDisk?.verify();
     const name = firstName(request.body) ?? "";
-    if (changesCluster(name, request)) {
+    if (changesCluster(commands, name, request)) {
       const reason = options.readOnly ? "was opened read-only" : "cannot be written by this user, so it is read-only";
       // The Node.js driver would replace the message of an IllegalOperation with advice on retryable writes.
       fail("UserWritesBlocked", `Cannot run ${name}: the directory ${options.directory} ${reason}`);

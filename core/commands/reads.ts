@@ -58,8 +58,6 @@ const cursorId: Argument<bigint | undefined> = {
   parse: (value, owner, name) => (typeof value === "bigint" ? value : wrongType(value, `${owner}.${name}`, "long")),
 };
 
-const evaluatedLets = new WeakMap<Call, Doc>();
-
 /** Evaluates a command's `let` before the command runs, where that can pause. */
 export function withVariables(inner: Command): Command {
   if (!Object.hasOwn(inner.arguments, "let")) return inner;
@@ -69,7 +67,9 @@ export function withVariables(inner: Command): Command {
       const given = call.request.body.get("let");
       if (!isDoc(given)) return inner.run(call, args);
       const variables = variablesOf(call, undefined);
-      const steps = evaluated(() => evaluatedLets.set(call, evaluateVariables(given, { variables })));
+      const steps = evaluated(() => {
+        call.variables = evaluateVariables(given, { variables });
+      });
       return andThen(
         runSliced(steps, () => call.operation.checkInterrupt()),
         () => inner.run(call, args),
@@ -80,12 +80,12 @@ export function withVariables(inner: Command): Command {
 
 /** The system's variables, and those of a command's `let`. */
 export function variablesOf(call: Call, given: Doc | undefined): Doc {
-  const { router, operation } = call;
-  const shared = router.systemVariables(operation);
-  const variables = operation.scripts ? new Map(shared).set(SESSION_VARIABLE, operation.scripts) : shared;
+  const { cluster, operation } = call;
+  const shared = cluster.systemVariables(operation);
+  const variables = call.scripts ? new Map(shared).set(SESSION_VARIABLE, call.scripts) : shared;
   if (!given) return variables;
   return (
-    evaluatedLets.get(call) ??
+    call.variables ??
     withinDeadline(
       () => operation.checkInterrupt(),
       () => evaluateVariables(given, { variables }),
@@ -94,12 +94,12 @@ export function variablesOf(call: Call, given: Doc | undefined): Doc {
 }
 
 function replyWithCursor(
-  { router, operation }: Call,
+  { cluster, operation }: Call,
   ns: string,
   opening: MaybePromise<Stream>,
   options: CursorOptions,
 ): MaybePromise<Reply> {
-  const opened = andThen(opening, (stream) => router.cursors.open(operation, ns, stream, options));
+  const opened = andThen(opening, (stream) => cluster.cursors.open(operation, ns, stream, options));
   return andThen(opened, (cursor) => ({ body: new Map(), cursor }));
 }
 
@@ -224,10 +224,10 @@ export const readCommands: Commands = {
       const query = findOf(call, args);
       const options = { batchSize: query.batchSize, singleBatch: args.singleBatch, noTimeout: args.noCursorTimeout };
       call.operation.endsWithClient = true;
-      const { router, operation, ns } = call;
+      const { cluster, router, operation, ns } = call;
       const { tailable, awaitData = false } = args;
       checkTailing(args);
-      const stream = tailable ? tail(router, operation, ns, query, awaitData) : find(router, operation, ns, query);
+      const stream = tailable ? tail(router, operation, ns, query, awaitData) : find(cluster, operation, ns, query);
       return replyWithCursor(call, ns, stream, options);
     },
     explain: (call, args, verbosity) =>
@@ -239,7 +239,7 @@ export const readCommands: Commands = {
     privilege: { action: "find", resource: "collection" },
     run(call, args) {
       call.operation.endsWithClient = true;
-      const counted = countDocuments(call.router, call.operation, call.ns, countOf(call, args));
+      const counted = countDocuments(call.cluster, call.operation, call.ns, countOf(call, args));
       return andThen(counted, (n) => reply({ n: integer(n) }));
     },
     explain: (call, args, verbosity) =>
@@ -251,7 +251,7 @@ export const readCommands: Commands = {
     privilege: { action: "find", resource: "collection" },
     run(call, args) {
       call.operation.endsWithClient = true;
-      const found = distinct(call.router, call.operation, call.ns, distinctOf(call, args));
+      const found = distinct(call.cluster, call.operation, call.ns, distinctOf(call, args));
       return andThen(found, (values) => ({ body: new Map<string, Value>().set("values", values) }));
     },
     explain(call, args, verbosity) {
@@ -265,7 +265,7 @@ export const readCommands: Commands = {
     privilege: { action: "find", resource: "collectionOrDatabase" },
     writesIf: ({ pipeline }, db) => outputNamespaceOf(pipeline, db) !== undefined,
     run(call, args) {
-      const { router, operation, ns, db } = call;
+      const { cluster, router, operation, ns, db } = call;
       const aggregation = aggregationOf(call, args);
       const watches = isChangeStream(args.pipeline);
       if (args.explain && watches) return { body: explainWatch(call, aggregation) };
@@ -281,7 +281,7 @@ export const readCommands: Commands = {
       return replyWithCursor(
         call,
         ns === db ? `${db}.$cmd.aggregate` : ns,
-        watches ? watch(call, aggregation) : aggregate(router, operation, ns, aggregation),
+        watches ? watch(call, aggregation) : aggregate(cluster, operation, ns, aggregation),
         { batchSize },
       );
     },
@@ -294,9 +294,9 @@ export const readCommands: Commands = {
   getMore: command({
     arguments: { getMore: required(cursorId), collection: required(text), batchSize: count, maxTimeMS: count },
     privilege: { action: "login", resource: "database" },
-    run({ router, operation, db }, { getMore: id, collection, batchSize, maxTimeMS = DEFAULT_AWAIT_MS }) {
+    run({ cluster, operation, db }, { getMore: id, collection, batchSize, maxTimeMS = DEFAULT_AWAIT_MS }) {
       operation.endsWithClient = true;
-      const more = router.cursors.getMore(
+      const more = cluster.cursors.getMore(
         operation,
         id,
         `${db}.${collection}`,
@@ -310,8 +310,8 @@ export const readCommands: Commands = {
   killCursors: command({
     arguments: { cursors: required(arrayOf(cursorId)) },
     privilege: { action: "killCursors", resource: "collection" },
-    run({ router }, { cursors }) {
-      const cursorsKilled = cursors.filter((id) => router.cursors.kill(id));
+    run({ cluster }, { cursors }) {
+      const cursorsKilled = cursors.filter((id) => cluster.cursors.kill(id));
       const killed = new Set(cursorsKilled);
       const cursorsNotFound = cursors.filter((id) => !killed.has(id));
       return reply({ cursorsKilled, cursorsNotFound, cursorsAlive: [], cursorsUnknown: [] });

@@ -6,13 +6,12 @@ import { attempt, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, firstName, isDoc, JavaScript, type Value } from "../base/values.ts";
 import { aggregateSource } from "../cluster/router/aggregation.ts";
-import type { Router } from "../cluster/router/router.ts";
 import { MIN_HEAP_MB } from "../query/javascript/machine.ts";
 import { ScriptSession, ScriptsNotLoaded } from "../query/javascript/session.ts";
 import { drain } from "../query/pipeline/pipeline.ts";
 import { evaluated, runSliced } from "../query/slicing.ts";
 import { count, flag, required } from "./arguments.ts";
-import type { Call, Command } from "./command.ts";
+import type { Call, Command, ServerParameter } from "./command.ts";
 
 /** These compile all their scripts before they change anything, so they can simply start again with a session. */
 const COMPILING_FIRST = new Set("find count distinct aggregate explain create collMod listCollections".split(" "));
@@ -67,14 +66,14 @@ function onlyReads({ request: { body } }: Call): boolean {
 
 /** Runs the work with a session. `scope` are more global variables, for a command that also sees `system.js`. */
 export async function runScripted(call: Call, work: () => MaybePromise<Reply>, scope?: Doc): Promise<Reply> {
-  const { router, operation, request } = call;
-  const settings = { ...router.scriptSettings };
+  const { service, cluster, operation, request } = call;
+  const settings = { ...service.scriptSettings };
   const seesStored = settings.enabled && (scope !== undefined || hasField(request.body, ["$where"]));
   const globals: Doc = seesStored ? new Map([...(await storedValues(call)), ...(scope ?? [])]) : new Map();
   const session = new ScriptSession(settings, () => operation.checkInterrupt());
   await session.load();
   if (onlyReads(call)) session.owedSleepMs = 0;
-  operation.scripts = session.token;
+  call.scripts = session.token;
   let cursorId: bigint | undefined;
   try {
     await runSliced(
@@ -88,7 +87,7 @@ export async function runScripted(call: Call, work: () => MaybePromise<Reply>, s
     if (owedSleepMs) await wait(call, owedSleepMs);
     return reply;
   } catch (error) {
-    if (cursorId) router.cursors.kill(cursorId);
+    if (cursorId) cluster.cursors.kill(cursorId);
     throw error;
   } finally {
     // An open cursor still needs the session, which then ends with it, as garbage.
@@ -102,8 +101,8 @@ async function wait({ router, operation }: Call, delayMs: number): Promise<void>
 }
 
 /** The database's `system.js`: each document's `value`, by its `_id`. */
-async function storedValues({ router, operation, db }: Call): Promise<Doc> {
-  const documents = await drain(aggregateSource(router, operation, `${db}.system.js`, { pipeline: [], batchSize: 0 }));
+async function storedValues({ cluster, operation, db }: Call): Promise<Doc> {
+  const documents = await drain(aggregateSource(cluster, operation, `${db}.system.js`, { pipeline: [], batchSize: 0 }));
   const values: Doc = new Map();
   for (const document of documents) {
     const [name, value] = [document.get("_id"), document.get("value")];
@@ -114,7 +113,12 @@ async function storedValues({ router, operation, db }: Call): Promise<Doc> {
   return values;
 }
 
-function limit(setting: "heapLimitMB" | "timeLimitMs", name: string, least: number, most: number): ScriptParameter {
+function limit(
+  setting: "heapLimitMB" | "timeLimitMs",
+  name: string,
+  least: number,
+  most: number,
+): [string, ServerParameter] {
   return [
     name,
     {
@@ -128,9 +132,7 @@ function limit(setting: "heapLimitMB" | "timeLimitMs", name: string, least: numb
   ];
 }
 
-type ScriptParameter = [string, { get(router: Router): Value; set(router: Router, value: Value): void }];
-
-export const SCRIPT_PARAMETERS: readonly ScriptParameter[] = [
+export const SCRIPT_PARAMETERS: readonly [string, ServerParameter][] = [
   [
     "javascriptEnabled",
     {

@@ -2,8 +2,8 @@
 import { UUID } from "bson";
 import type { Reply } from "../base/request.ts";
 import type { Binary } from "../base/values.ts";
+import { isSameUser, privateSessionId } from "../cluster/router/client.ts";
 import { SESSION_TIMEOUT_MINUTES } from "../cluster/router/cursors.ts";
-import { isSameUser, privateSessionId } from "../cluster/router/identity.ts";
 import type { Operation } from "../cluster/router/operation.ts";
 import { arrayOf, binary, required, struct, text } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
@@ -14,10 +14,10 @@ type Choice = (operation: Operation) => boolean;
 
 function inSessions({ operation: { user } }: Call, sessions: readonly { id: Binary; uid?: Binary }[]): Choice {
   const ids = new Set(sessions.map(({ id, uid = user?.uid }) => privateSessionId(uid, id).toString("hex")));
-  return ({ sessionId }) => sessionId !== undefined && ids.has(sessionId.toString("hex"));
+  return ({ session: { id } }) => id !== undefined && ids.has(id.toString("hex"));
 }
 
-const inAnySession: Choice = ({ sessionId }) => sessionId !== undefined;
+const inAnySession: Choice = ({ session }) => session.id !== undefined;
 
 function inOwnSessions({ operation: asker }: Call): Choice {
   return (operation) => inAnySession(operation) && (!asker.client.policy || isSameUser(operation.user, asker.user));
@@ -28,8 +28,8 @@ function inSessionsOf(users: readonly { user: string; db: string }[]): Choice {
     inAnySession(operation) && users.some(({ user, db }) => user === operation.user?.name && db === operation.user.db);
 }
 
-function releaseSessions({ service, router: { cursors } }: Call, isChosen: Choice): Reply {
-  service.transactions.abortSessions(isChosen);
+function releaseSessions({ cluster: { transactions, cursors } }: Call, isChosen: Choice): Reply {
+  transactions.abortSessions(isChosen);
   for (const { id, operation } of cursors.all()) if (isChosen(operation)) cursors.kill(id);
   return reply();
 }
@@ -51,8 +51,8 @@ export const sessionCommands: Commands = {
   refreshSessions: command({
     arguments: { refreshSessions: sessionIds },
     privilege: { action: "login", resource: "cluster" },
-    run({ router, operation: { user } }, { refreshSessions }) {
-      for (const { id, uid = user?.uid } of refreshSessions) router.cursors.refreshSession(privateSessionId(uid, id));
+    run({ cluster, operation: { user } }, { refreshSessions }) {
+      for (const { id, uid = user?.uid } of refreshSessions) cluster.cursors.refreshSession(privateSessionId(uid, id));
       return reply();
     },
   }),
@@ -62,9 +62,9 @@ export const sessionCommands: Commands = {
     openEnded: true,
     privilege: { action: "login", resource: "cluster" },
     run(call, { endSessions }) {
-      const { service, operation } = call;
+      const { cluster, operation } = call;
       for (const { id, uid = operation.user?.uid } of endSessions)
-        service.transactions.forgetSession(privateSessionId(uid, id));
+        cluster.transactions.forgetSession(privateSessionId(uid, id));
       return releaseSessions(call, inSessions(call, endSessions));
     },
   }),

@@ -1,23 +1,26 @@
 // The command table.
 
+import { assert } from "../base/errors.ts";
 import { lazy } from "../base/lazy.ts";
 import { loginCommands } from "./access/login.ts";
 import { userCommands } from "./access/user-commands.ts";
 import { userReportCommands } from "./access/user-reports.ts";
+import { ArgumentParser } from "./arguments.ts";
+import { backupCommands } from "./backup.ts";
 import { bulkWriteCommands } from "./bulk-write.ts";
 import { collectionCommands } from "./collections.ts";
-import type { Commands } from "./command.ts";
-import { type Entry, makeEntry } from "./dispatch.ts";
+import type { Commands, CommandTable } from "./command.ts";
 import { explainCommands } from "./explain.ts";
+import { gridFsCommands } from "./gridfs.ts";
 import { handshakeCommands } from "./handshake.ts";
 import { indexCommands } from "./indexes.ts";
-import { maintenanceCommands } from "./maintenance.ts";
 import { mapReduceCommands } from "./map-reduce.ts";
 import { modifyCommands } from "./modify-collection.ts";
 import { diagnosticCommands } from "./monitoring/diagnostics.ts";
 import { logCommands } from "./monitoring/logs.ts";
 import { profileCommands } from "./monitoring/profile.ts";
 import { statusCommands } from "./monitoring/server-status.ts";
+import { operationCommands } from "./operations.ts";
 import { parameterCommands } from "./parameters.ts";
 import { planCacheCommands } from "./plan-cache.ts";
 import { readCommands, withVariables } from "./reads.ts";
@@ -27,15 +30,14 @@ import { fsyncCommands } from "./replication/fsync.ts";
 import { withRetries } from "./replication/retryable.ts";
 import { setCommands } from "./replication/sets.ts";
 import { withScripts } from "./scripting.ts";
-import { serverCommands } from "./server.ts";
 import { sessionCommands } from "./sessions.ts";
 import { balancerCommands } from "./sharding/balancer.ts";
 import { chunkCommands } from "./sharding/chunks.ts";
 import { placementCommands } from "./sharding/collections.ts";
 import { shardCommands } from "./sharding/shards.ts";
 import { statisticsCommands } from "./statistics.ts";
+import { storageCommands } from "./storage.ts";
 import { transactionCommands } from "./transactions.ts";
-import { upkeepCommands } from "./upkeep.ts";
 import { writeCommands } from "./writes.ts";
 
 const FAMILIES: readonly Commands[] = [
@@ -55,14 +57,15 @@ const FAMILIES: readonly Commands[] = [
   indexCommands,
   planCacheCommands,
   statisticsCommands,
-  upkeepCommands,
+  storageCommands,
+  backupCommands,
   parameterCommands,
-  serverCommands,
+  operationCommands,
   statusCommands,
   diagnosticCommands,
   logCommands,
   profileCommands,
-  maintenanceCommands,
+  gridFsCommands,
   placementCommands,
   chunkCommands,
   balancerCommands,
@@ -91,11 +94,12 @@ const LOWER_CASE_TOO = [
   "removeShard",
 ];
 
-export const commandTable = lazy((): ReadonlyMap<string, Entry> => {
-  const table = new Map<string, Entry>();
+export const commandTable = lazy((): CommandTable => {
+  const table = new Map();
   for (const [name, command] of FAMILIES.flatMap((family) => Object.entries(family))) {
-    const entry = makeEntry(withRetries(name, withScripts(name, withVariables(command))));
-    if (table.has(name)) throw new Error(`The command ${name} is defined twice`);
+    const wrapped = withRetries(name, withScripts(name, withVariables(command)));
+    const entry = { command: wrapped, parser: new ArgumentParser(command.arguments) };
+    assert(!table.has(name), `the command ${name} is defined once`);
     table.set(name, entry);
     if (LOWER_CASE_TOO.includes(name)) table.set(name.toLowerCase(), entry);
   }

@@ -1,17 +1,19 @@
 // Runs commands in transactions and on snapshots, and ends transactions.
+
 import { fail, hasCategory, hasCode, unsupported } from "../base/errors.ts";
 import { andThen, attempt, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, firstName, isDoc, Timestamp, type Value } from "../base/values.ts";
 import { isInternalDatabase } from "../cluster/config/namespace.ts";
+import type { Operation } from "../cluster/router/operation.ts";
 import { withTransientLabel } from "../cluster/transactions/errors.ts";
 import { type Snapshot, tooOld } from "../cluster/transactions/snapshots.ts";
 import type { Transaction } from "../cluster/transactions/transaction.ts";
 import { subPipelinesOf } from "../query/pipeline/namespaces.ts";
 import { count, number, object, required, wrongType } from "./arguments.ts";
+import type { ServerParameter } from "./command.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 import type { PreparedCall } from "./dispatch.ts";
-import type { RouterParameter } from "./parameters.ts";
 
 const ENDINGS = new Set(["commitTransaction", "abortTransaction"]);
 const SNAPSHOT_READS = new Set(["find", "aggregate", "distinct"]);
@@ -29,13 +31,13 @@ const STAGES_OF_THE_PRESENT = new Set(
 const JOINS = new Set(["$lookup", "$graphLookup", "$unionWith"]);
 const STAGES_NOT_IN_TRANSACTIONS = new Set([...STAGES_OF_THE_PRESENT, "$unionWith"]);
 
-export const TRANSACTION_PARAMETERS: [string, RouterParameter][] = [
+export const TRANSACTION_PARAMETERS: [string, ServerParameter][] = [
   [
     "transactionLifetimeLimitSeconds",
     {
-      get: ({ transactionSettings }) => transactionSettings.lifetimeSeconds,
-      set({ transactionSettings }, value) {
-        transactionSettings.lifetimeSeconds =
+      get: ({ cluster }) => cluster.transactions.settings.lifetimeSeconds,
+      set({ cluster }, value) {
+        cluster.transactions.settings.lifetimeSeconds =
           required(count).parse(value, "setParameter", "transactionLifetimeLimitSeconds") ||
           fail("BadValue", "transactionLifetimeLimitSeconds must be at least 1");
       },
@@ -44,21 +46,28 @@ export const TRANSACTION_PARAMETERS: [string, RouterParameter][] = [
   [
     "maxTransactionLockRequestTimeoutMillis",
     {
-      get: ({ transactionSettings }) => transactionSettings.lockTimeoutMs,
-      set({ transactionSettings }, value) {
+      get: ({ cluster }) => cluster.transactions.settings.lockTimeoutMs,
+      set({ cluster }, value) {
         const given = required(number).parse(value, "setParameter", "maxTransactionLockRequestTimeoutMillis");
-        transactionSettings.lockTimeoutMs = Math.trunc(given) || 0;
+        cluster.transactions.settings.lockTimeoutMs = Math.trunc(given) || 0;
       },
     },
   ],
 ];
 
-/** For a command that has a transaction's fields, or the read concern "snapshot". */
+/** Returns whether the command works on a snapshot: it is in a transaction, or its read concern asks for one. */
+export function isIsolated({ session, concerns: { read } }: Operation): boolean {
+  return (
+    session.inTransaction || (read !== undefined && (read.get("level") === "snapshot" || read.has("atClusterTime")))
+  );
+}
+
+/** Runs a command for which `isIsolated` holds. */
 export function runIsolated(prepared: PreparedCall): MaybePromise<Reply> {
   const { command, call, args } = prepared;
   const { body } = call.request;
   const name = firstName(body) ?? "";
-  if (!body.has("autocommit") && !body.has("startTransaction")) return readSnapshot(prepared, name);
+  if (!call.operation.session.inTransaction) return readSnapshot(prepared, name);
   checkTransactionFields(call);
   return attempt(
     () => (ENDINGS.has(name) ? command.run(call, args) : runStatement(prepared, name)),
@@ -72,22 +81,22 @@ export function runIsolated(prepared: PreparedCall): MaybePromise<Reply> {
 function checkTransactionFields({ request: { body }, operation }: Call): void {
   if (!body.has("autocommit"))
     fail("InvalidOptions", "'startTransaction' field requires 'autocommit' field to also be specified");
-  if (operation.txnNumber === undefined)
+  if (operation.session.txnNumber === undefined)
     fail("InvalidOptions", "'autocommit' field requires a transaction number to also be specified");
   if (body.get("autocommit") !== false) fail("InvalidOptions", "Specifying autocommit=true is not allowed.");
   const starts = body.get("startTransaction");
   if (starts !== undefined && starts !== true)
     fail("InvalidOptions", "Specifying startTransaction=false is not allowed.");
-  if (!operation.readConcern) return;
+  if (!operation.concerns.read) return;
   if (!starts) fail("InvalidOptions", "Only the first command in a transaction may specify a readConcern");
-  const level = operation.readConcern.get("level") ?? "local";
+  const level = operation.concerns.read.get("level") ?? "local";
   if (level === "available" || level === "linearizable") {
     fail(
       "InvalidOptions",
       "The readConcern level must be either 'local' (default), 'majority' or 'snapshot' in a transaction",
     );
   }
-  if (operation.readConcern.has("atClusterTime")) unsupported("atClusterTime in a transaction");
+  if (operation.concerns.read.has("atClusterTime")) unsupported("atClusterTime in a transaction");
 }
 
 function notInTransaction(message: string): never {
@@ -127,11 +136,11 @@ function findStage(pipeline: Value | undefined, names: ReadonlySet<string>): str
 
 /** Any failure of a statement aborts its transaction. */
 function runStatement(prepared: PreparedCall, name: string): MaybePromise<Reply> {
-  const { service, operation, request, ns } = prepared.call;
+  const { cluster, operation, request, ns } = prepared.call;
   checkStatement(prepared, name);
   const transaction = request.body.has("startTransaction")
-    ? service.transactions.start(operation, prepared.command.writes ? ns : undefined)
-    : service.transactions.resume(operation);
+    ? cluster.transactions.start(operation, prepared.command.writes ? ns : undefined)
+    : cluster.transactions.resume(operation);
   const result = attempt(
     () =>
       andThen(transaction.starting, () =>
@@ -151,16 +160,16 @@ function runStatement(prepared: PreparedCall, name: string): MaybePromise<Reply>
 }
 
 function work({ command, call, args }: PreparedCall, name: string, transaction: Transaction): MaybePromise<Reply> {
-  const { operation, router } = call;
-  operation.moment = transaction;
+  const { cluster, operation } = call;
+  operation.snapshot = transaction;
   if (CATALOG_CHANGES.has(name) && transaction.readLevel !== "local") {
     fail(
       "InvalidOptions",
       `Command ${name} does not support this transaction's read concern "${transaction.readLevel}"`,
     );
   }
-  const cursor = name === "getMore" ? router.cursors.get(args.getMore as bigint) : undefined;
-  if (cursor && cursor.operation.moment !== transaction) {
+  const cursor = name === "getMore" ? cluster.cursors.get(args.getMore as bigint) : undefined;
+  if (cursor && cursor.operation.snapshot !== transaction) {
     fail(50741, `Cannot run getMore on cursor ${cursor.id}, which was not created in this transaction`);
   }
   if (cursor) return attempt(() => command.run(call, args), explainLostCursor);
@@ -182,8 +191,8 @@ function review(result: Reply, transaction: Transaction): Reply {
 }
 
 function readSnapshot(prepared: PreparedCall, name: string): MaybePromise<Reply> {
-  const { service, router, operation, ns } = prepared.call;
-  const concern = operation.readConcern;
+  const { cluster, router, operation, ns } = prepared.call;
+  const concern = operation.concerns.read;
   const time = concern?.get("atClusterTime");
   if (concern?.get("level") !== "snapshot")
     fail("InvalidOptions", "atClusterTime field can be set only if level is equal to snapshot");
@@ -195,12 +204,12 @@ function readSnapshot(prepared: PreparedCall, name: string): MaybePromise<Reply>
   if (stage) fail("InvalidOptions", `${stage} cannot run with the read concern "snapshot"`);
   if (name === "distinct" && router.route(operation, ns).table)
     fail("InvalidOptions", "Cannot run 'distinct' on a sharded collection with readConcern level 'snapshot'");
-  const { snapshots } = service.transactions;
+  const { snapshots } = cluster.transactions;
   return snapshots.read(operation, time as Timestamp | undefined, (snapshot) => readAt(prepared, snapshot));
 }
 
 function readAt({ command, call, args }: PreparedCall, snapshot: Snapshot): MaybePromise<Reply> {
-  call.operation.moment = snapshot;
+  call.operation.snapshot = snapshot;
   const result = attempt(
     () =>
       andThen(command.run(call, args), (read) =>
@@ -218,7 +227,7 @@ function readAt({ command, call, args }: PreparedCall, snapshot: Snapshot): Mayb
 }
 
 function whenCommitted(
-  { router, operation }: Call,
+  { cluster, operation }: Call,
   snapshot: Snapshot,
   read: Reply,
   pipeline?: Doc[],
@@ -228,7 +237,7 @@ function whenCommitted(
   return attempt(
     () => andThen(snapshot.awaitMajority(operation, shards), () => read),
     (error) => {
-      if (read.cursor?.id) router.cursors.kill(read.cursor.id);
+      if (read.cursor?.id) cluster.cursors.kill(read.cursor.id);
       throw error;
     },
   );
@@ -252,7 +261,7 @@ export const transactionCommands: Commands = {
     writes: true,
     run(call) {
       checkEnding(call);
-      return andThen(call.service.transactions.commit(call.operation), () => ({ body: new Map() }));
+      return andThen(call.cluster.transactions.commit(call.operation), () => ({ body: new Map() }));
     },
   }),
 
@@ -260,7 +269,7 @@ export const transactionCommands: Commands = {
     ...ENDING,
     run(call) {
       checkEnding(call);
-      call.service.transactions.resume(call.operation).abort("its client has asked for that");
+      call.cluster.transactions.resume(call.operation).abort("its client has asked for that");
       return reply();
     },
   }),

@@ -193,7 +193,7 @@ function runUpdates(call: Call, args: Parsed<typeof UPDATE_ARGUMENTS>): MaybePro
   let matched = 0;
   let modified = 0;
   const done = runStatements(updates.length, ordered, (index) =>
-    andThen(update(call.router, call.operation, call.ns, updateOf(updates[index], variables, args)), (result) => {
+    andThen(update(call.cluster, call.operation, call.ns, updateOf(updates[index], variables, args)), (result) => {
       matched += result.matched;
       modified += result.modified;
       if (result.upsertedId !== undefined) upserted.push(doc({ index, _id: result.upsertedId }));
@@ -330,9 +330,9 @@ export const writeCommands: Commands = {
     privilege: { action: "update", resource: "collection" },
     writes: true,
     run(call, args) {
-      const { router, operation, ns } = call;
+      const { cluster, router, operation, ns } = call;
       const { kind, query } = findAndModifyOf(call, args);
-      const result = kind === "update" ? update(router, operation, ns, query) : remove(router, operation, ns, query);
+      const result = kind === "update" ? update(cluster, operation, ns, query) : remove(router, operation, ns, query);
       return andThen(result, (outcome) => findAndModifyReply(outcome, kind === "update"));
     },
     explain: (call, args, verbosity) =>

@@ -96,7 +96,7 @@ test("a running migration's copies are left out", async () => {
 test("a resharding's copy is left out until it has been committed to", async () => {
   const { client, service } = await TestCluster.forTest();
   const temporary = "app.system.resharding.1";
-  await service.router.topology.shards[0].insert({
+  await service.topology.shards[0].insert({
     ns: temporary,
     documents: encodeBatch([doc({ _id: ERASED })]),
     ordered: true,
@@ -104,7 +104,9 @@ test("a resharding's copy is left out until it has been committed to", async () 
   const backUpFiles = async (): Promise<string[]> =>
     filesWithErased((await client.backup(scratchDirectory())).directory);
   expect(await backUpFiles()).toEqual([]);
-  service.router.config.documents("reshardingOperations").put(doc({ _id: "app.people", copies: [{ temporary }] }));
+  service.cluster.router.config
+    .documents("reshardingOperations")
+    .put(doc({ _id: "app.people", copies: [{ temporary }] }));
   expect(await backUpFiles()).toEqual(["shard0-0.data"]);
 });
 

@@ -1,6 +1,6 @@
 import type { Disk } from "../../bindings/host/disk.ts";
 import { MemoryDisk } from "../../bindings/host/memory.ts";
-import type { ServiceOptions } from "../../core/commands/service.ts";
+import type { ServiceOptions } from "../../core/commands/command.ts";
 import { checkDirectory } from "../../core/tools/recovery/check.ts";
 import { Source } from "../../core/tools/recovery/source.ts";
 import type { Reporter } from "../../core/tools/transfer/reporter.ts";

@@ -186,7 +186,7 @@ describe("retryable writes", () => {
     await first.run(command);
     await first.service.close();
     const cluster = await Cluster.open({ directory });
-    const [shard] = cluster.service.router.topology.shards;
+    const [shard] = cluster.service.topology.shards;
     for (const member of [0, 1]) await shard.control({ kind: "crash", member });
     const retry = expect(cluster.run(command)).rejects.toMatchObject({ labels: ["RetryableWriteError"] });
     for (const member of [0, 1]) await shard.control({ kind: "restart", member });

@@ -1,7 +1,8 @@
 // A cluster on a faulty disk and a manual clock, and a seeded run of workloads against it.
 import { FaultyDisk } from "../../bindings/host/faulty.ts";
 import { nextTurn } from "../../core/base/pace.ts";
-import { Service, type ServiceOptions } from "../../core/commands/service.ts";
+import type { ServiceOptions } from "../../core/commands/command.ts";
+import { Service } from "../../core/doors/service.ts";
 import { ManualClock } from "../../core/doors/testing/index.ts";
 import type { Control, SetStatus } from "../../core/replication/set/state.ts";
 import { Cluster } from "../cluster/router/cluster.ts";
@@ -37,7 +38,7 @@ export class World {
   }
 
   get shards(): string[] {
-    return this.service.router.topology.shards.map(({ name }) => name);
+    return this.service.topology.shards.map(({ name }) => name);
   }
 
   /** From 0 up to, but without, the limit. */
@@ -57,11 +58,11 @@ export class World {
   }
 
   async status(shard: string): Promise<SetStatus> {
-    return this.service.router.topology.shard(shard).describeSet();
+    return this.service.topology.shard(shard).describeSet();
   }
 
   control(shard: string, control: Control): Promise<void> {
-    return this.service.router.topology.shard(shard).control(control);
+    return this.service.topology.shard(shard).control(control);
   }
 
   /** Runs work beside the next steps. The database may refuse it, but not with an internal error. */

@@ -1,8 +1,8 @@
 // Keeps a mistyped setting out of `config.settings`, where it would silently do nothing.
 import { type Doc, doc } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
-import { MAX_CHUNK_SIZE_MB } from "./settings.ts";
 
+export const MAX_CHUNK_SIZE_MB = 1024;
 const ns = "config.settings";
 
 function validator(): Doc {

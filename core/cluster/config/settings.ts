@@ -1,11 +1,12 @@
 // What steers migrations and the balancer: `config.settings`, a collection's own entry, and server parameters.
+
 import { type Doc, isDoc, isNumeric, isTruthy, toNumber, type Value } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { ConfigStore } from "./config-store.ts";
 import type { RoutingTable } from "./routing-table.ts";
+import { MAX_CHUNK_SIZE_MB } from "./settings-validator.ts";
 
 export const MEGABYTE = 2 ** 20;
-export const MAX_CHUNK_SIZE_MB = 1024;
 export const DEFAULT_CHUNK_SIZE_MB = 128;
 const MINUTE_MS = 60_000;
 const MINUTES_IN_DAY = 24 * 60;

@@ -12,7 +12,8 @@ import { numberIn } from "../config/settings.ts";
 import { aggregateSource } from "../router/aggregation.ts";
 import { nameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
-import type { Route, Router } from "../router/router.ts";
+import type { Route } from "../router/route.ts";
+import type { QueryServices } from "../router/services.ts";
 import { SIMPLE_COLLATION } from "../router/views.ts";
 import { shareOf } from "./holdings.ts";
 import { scan } from "./live-copy.ts";
@@ -33,20 +34,20 @@ export async function describeAnalyzable({ ns, view, shards }: Route): Promise<C
 
 /** Undefined without an index that starts with the key's fields, hashed or not. */
 export async function keyCharacteristics(
-  router: Router,
+  services: QueryServices,
   operation: Operation,
   info: CollectionInfo,
   key: ShardKey,
   { sampleRate, sampleSize = DEFAULT_SAMPLE_SIZE }: Sampling,
 ): Promise<Doc | undefined> {
-  const route = router.route(operation, info.ns);
+  const route = services.router.route(operation, info.ns);
   const shares = await scatter(route.shards, (shard) => shareOf(shard, info.ns));
   const total = sum(shares.map(({ count }) => count));
   if (total === 0) fail("IllegalOperation", "Cannot analyze a shard key for an empty collection");
   const index = indexOver(info, key);
   if (!index) return undefined;
   const rate = Math.min(sampleRate ?? sampleSize / total, 1);
-  const { sampled, distinct, common } = await countValues(router, operation, info.ns, key, rate);
+  const { sampled, distinct, common } = await countValues(services, operation, info.ns, key, rate);
   const fullest = route.shards[shares.findIndex(({ count }) => shares.every((other) => other.count <= count))];
   const isUnique = isTruthy(index.get("unique")) || nameOf(index) === "_id_";
   return doc({
@@ -84,7 +85,7 @@ interface Counts {
 }
 
 async function countValues(
-  router: Router,
+  services: QueryServices,
   operation: Operation,
   ns: string,
   key: ShardKey,
@@ -94,7 +95,7 @@ async function countValues(
   const pipeline = [doc({ $group: { _id: values, frequency: { $sum: 1 } } })];
   if (rate < 1) pipeline.unshift(doc({ $match: { $sampleRate: double(rate) } }));
   const aggregation = { pipeline, collation: SIMPLE_COLLATION, allowDiskUse: true, batchSize: 0 };
-  const source = await aggregateSource(router, operation, ns, aggregation);
+  const source = await aggregateSource(services, operation, ns, aggregation);
   const counts: Counts = { sampled: 0, distinct: 0, common: [] };
   try {
     for (let groups = await source.next(); groups; groups = await source.next()) {

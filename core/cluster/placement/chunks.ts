@@ -1,4 +1,5 @@
 // Splits and merges. They change no key's owner, so they need no lock and may run beside a migration.
+
 import type { CodeName } from "../../base/error-codes.ts";
 import { fail, hasCode } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
@@ -11,6 +12,7 @@ import type { RangeRequest } from "../../shard/messages.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { Chunk, ChunkSpec, RoutingTable } from "../config/routing-table.ts";
 import type { Operation } from "../router/operation.ts";
+import { shardRequest } from "../router/shard-request.ts";
 import { pinnedValue } from "../router/targeting.ts";
 import {
   type Bounds,
@@ -42,7 +44,7 @@ export function rangeRequest(
   { ns, key }: Pick<RoutingTable, "ns" | "key">,
   { min, max }: Bounds,
 ): RangeRequest {
-  return operation.envelop({ ns, version: undefined }, shard, { keyPattern: key.pattern, min, max });
+  return shardRequest(operation, { ns, version: undefined }, shard, { keyPattern: key.pattern, min, max });
 }
 
 export function chooseChunk(table: RoutingTable, { find, bounds = [] }: ChunkChoice, codes = MOVE_CODES): Chunk {

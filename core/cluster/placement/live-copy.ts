@@ -14,7 +14,9 @@ import type { FindRequest } from "../../shard/messages.ts";
 import { gatherByOwner, Partitioner, type ShardKey } from "../../shard/shard-key.ts";
 import type { ChunkSpec } from "../config/routing-table.ts";
 import type { WriteGates } from "../router/gates.ts";
-import type { Destination, Operation } from "../router/operation.ts";
+import type { Operation } from "../router/operation.ts";
+import type { Destination } from "../router/route.ts";
+import { shardRequest } from "../router/shard-request.ts";
 import { ShardCursor } from "../router/streams.ts";
 
 export interface CopyPlan {
@@ -39,7 +41,7 @@ export async function scan(
   query: Pick<FindRequest, "filter" | "hint" | "projection" | "showRecordId" | "limit">,
   visit: (documents: Batch) => unknown,
 ): Promise<void> {
-  const request = operation.envelop(source, shard, { ...query, batchSize: PIECE_DOCUMENTS });
+  const request = shardRequest(operation, source, shard, { ...query, batchSize: PIECE_DOCUMENTS });
   const cursor = new ShardCursor(operation, shard, await shard.find(request));
   try {
     for (let { batch } = cursor.take(); ; { batch } = await cursor.fetch(PIECE_DOCUMENTS)) {
@@ -129,7 +131,11 @@ export class LiveCopy {
     for (const filter of filtersOf(ids)) {
       await scatter(recipients, (shard) =>
         shard.delete(
-          operation.envelop({ ns: temporary, version: undefined }, shard, { filter, multi: true, fromMigrate: true }),
+          shardRequest(operation, { ns: temporary, version: undefined }, shard, {
+            filter,
+            multi: true,
+            fromMigrate: true,
+          }),
         ),
       );
       if (mustYield()) await nextSlice();
@@ -175,7 +181,9 @@ export class LiveCopy {
         fromMigrate: true,
       };
       const destination = { ns: temporary, version: undefined };
-      const { errors } = await recipients[at].insert(this.operation.envelop(destination, recipients[at], request));
+      const { errors } = await recipients[at].insert(
+        shardRequest(this.operation, destination, recipients[at], request),
+      );
       const ids = errors.length > 0 ? decodeBatch(documents, ONLY_ID) : [];
       for (const { index, error } of errors) {
         if (!hasCode(error, "DuplicateKey") || (this.conflict && this.stale.size > MAX_CONFLICTS)) throw error;

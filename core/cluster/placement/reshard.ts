@@ -18,9 +18,9 @@ import { announceSharding } from "../router/change-streams/history.ts";
 import { nameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
+import { shardRequest } from "../router/shard-request.ts";
 import { ANY_SIZE, ShardCursor } from "../router/streams.ts";
 import { compareBounds, isHighest, isKeyValue, isSameKey, orderOf, requireBound, wholeRange } from "./bounds.ts";
-import type { Cluster } from "./cluster.ts";
 import {
   openShards,
   requireCollection,
@@ -33,6 +33,7 @@ import {
 } from "./holdings.ts";
 import { dealChunks, hashedSplitPoints } from "./initial-chunks.ts";
 import { checkUniqueIndexes, indexSpecFor, supportingIndex } from "./key-indexes.ts";
+import type { Placement } from "./placement.ts";
 import { Relocation } from "./relocation.ts";
 import { checkTrackable } from "./shard-collection.ts";
 import { checkNoOverlap, checkZoneBounds, fitToKey, requireZone, type ZoneRange, zoneRangesOf } from "./zones.ts";
@@ -54,8 +55,8 @@ const MIN_SAMPLES = 1000;
 const MAX_SAMPLES = 100_000;
 
 /** Runs the work under the collection's catalog lock, where `abortResharding` can find it. */
-function abortable(cluster: Cluster, operation: Operation, ns: string, work: () => Promise<void>): Promise<void> {
-  const { router, reshardings } = cluster;
+function abortable(placement: Placement, operation: Operation, ns: string, work: () => Promise<void>): Promise<void> {
+  const { router, reshardings } = placement;
   if (reshardings.has(ns)) fail("ReshardCollectionInProgress", `${ns} is being resharded or moved already`);
   const ended = withCatalogLock(router, operation, ns, work).finally(() => reshardings.delete(ns));
   reshardings.set(ns, { operation, ended });
@@ -63,14 +64,14 @@ function abortable(cluster: Cluster, operation: Operation, ns: string, work: () 
 }
 
 export function runningResharding(
-  { reshardings }: Cluster,
+  { reshardings }: Placement,
   ns: string,
 ): { operation: Operation; ended: Promise<void> } {
   return reshardings.get(ns) ?? fail("NoSuchReshardCollection", `${ns} is not being resharded or moved`);
 }
 
-export async function abortResharding(cluster: Cluster, caller: Operation, ns: string): Promise<void> {
-  const { operation, ended } = runningResharding(cluster, ns);
+export async function abortResharding(placement: Placement, caller: Operation, ns: string): Promise<void> {
+  const { operation, ended } = runningResharding(placement, ns);
   operation.interrupt(new DatabaseError("ReshardCollectionAborted", `Resharding or moving ${ns} was aborted`));
   const [outcome] = await caller.waitFor(Promise.allSettled([ended]));
   if (outcome.status === "fulfilled") fail("ReshardCollectionCommitted", `It is too late to abort: ${ns} is committed`);
@@ -82,15 +83,15 @@ function requireKeyed(config: ConfigStore, ns: string): RoutingTable {
 }
 
 export function reshardCollection(
-  cluster: Cluster,
+  placement: Placement,
   operation: Operation,
   ns: string,
   request: ReshardRequest,
 ): Promise<void> {
-  const { router } = cluster;
+  const { router } = placement;
   const { config, topology } = router;
   const { key } = request;
-  return abortable(cluster, operation, ns, async () => {
+  return abortable(placement, operation, ns, async () => {
     const table = requireKeyed(config, ns);
     if (isSameKey(table.key, key) && !request.forceRedistribution) return;
     const info = withKeyIndex(await requireCollection(topology.shard(table.shards[0]), ns), key);
@@ -193,7 +194,7 @@ async function sampledPoints(
   const samples = await scatter(route.shards, async (shard, at) => {
     if (counts[at] === 0) return [];
     const pipeline = [doc({ $project }), doc({ $sample: { size: Math.ceil((wanted * counts[at]) / sum(counts)) } })];
-    const request = operation.envelop(route, shard, { pipeline, batchSize: ANY_SIZE, allowDiskUse: true });
+    const request = shardRequest(operation, route, shard, { pipeline, batchSize: ANY_SIZE, allowDiskUse: true });
     // One batch is sample enough.
     const cursor = new ShardCursor(operation, shard, await shard.aggregate(request));
     cursor.close();
@@ -213,23 +214,23 @@ async function sampledPoints(
 }
 
 /** Without a shard, it goes to its database's primary. */
-export function unshardCollection(cluster: Cluster, operation: Operation, ns: string, to?: string): Promise<void> {
-  const { config } = cluster.router;
-  return abortable(cluster, operation, ns, async () => {
+export function unshardCollection(placement: Placement, operation: Operation, ns: string, to?: string): Promise<void> {
+  const { config } = placement.router;
+  return abortable(placement, operation, ns, async () => {
     const recipient = requireRecipient(config, to ?? requireDatabase(config, databaseOf(ns)).name);
     if (!config.table(ns)?.unsplittable) requireKeyed(config, ns);
-    await gatherOn(cluster.router, operation, ns, recipient, "unshardCollection");
+    await gatherOn(placement.router, operation, ns, recipient, "unshardCollection");
   });
 }
 
-export function moveCollection(cluster: Cluster, operation: Operation, ns: string, to: string): Promise<void> {
-  const { config } = cluster.router;
+export function moveCollection(placement: Placement, operation: Operation, ns: string, to: string): Promise<void> {
+  const { config } = placement.router;
   checkTrackable(ns);
-  return abortable(cluster, operation, ns, () => {
+  return abortable(placement, operation, ns, () => {
     if (config.table(ns)?.unsplittable === false) {
       fail("NamespaceNotFound", "MoveCollection can only be called on an unsharded collection.");
     }
-    return gatherOn(cluster.router, operation, ns, requireRecipient(config, to), "moveCollection");
+    return gatherOn(placement.router, operation, ns, requireRecipient(config, to), "moveCollection");
   });
 }
 

@@ -11,10 +11,11 @@ import { databaseOf } from "../config/namespace.ts";
 import type { Topology } from "../config/topology.ts";
 import { exclusively } from "../router/catalog.ts";
 import { recordGaps } from "../router/change-streams/history.ts";
+import type { Cursors } from "../router/cursors.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
-import type { Cluster } from "./cluster.ts";
 import { isDraining, openShards, requireShard, shareOf } from "./holdings.ts";
+import type { Placement } from "./placement.ts";
 import { isTrackable } from "./shard-collection.ts";
 import { changeShard, isLastShardOfUsedZone, zonesOfShard } from "./zones.ts";
 
@@ -74,7 +75,7 @@ async function adoptParameters(topology: Topology, shard: Shard, wanted: Doc): P
   }
 }
 
-export async function startDraining({ router: { config }, balancer }: Cluster, name: string): Promise<void> {
+export async function startDraining({ router: { config }, balancer }: Placement, name: string): Promise<void> {
   if (isDraining(config, requireShard(config, name).name)) return;
   if (openShards(config).length === 1) fail("IllegalOperation", `Cannot remove ${name}: it is the last shard`);
   const zone = zonesOfShard(config, name).find((each) => isLastShardOfUsedZone(config, name, each));
@@ -86,11 +87,11 @@ export async function startDraining({ router: { config }, balancer }: Cluster, n
   balancer.wake();
 }
 
-export function stopDraining({ router: { config } }: Cluster, name: string): Promise<void> {
+export function stopDraining({ router: { config } }: Placement, name: string): Promise<void> {
   return changeShard(config, name, "draining", undefined);
 }
 
-export function remainderOf({ router, migrations }: Cluster, name: string): Remainder {
+export function remainderOf({ router, migrations }: Placement, name: string): Remainder {
   const { config, topology, operations } = router;
   const tables = config.tables().filter(({ shards }) => shards.includes(name));
   const chunks = tables
@@ -127,15 +128,20 @@ export async function shardedBytesOn(config: ConfigStore, name: string): Promise
 }
 
 /** Deletes a draining shard with its files, if nothing is left on it. Answers with what is, otherwise. */
-export function removeIfDrained(cluster: Cluster, operation: Operation, name: string): Promise<Remainder | undefined> {
-  const { router } = cluster;
-  const { config, topology, cursors } = router;
+export function removeIfDrained(
+  placement: Placement,
+  cursors: Cursors,
+  operation: Operation,
+  name: string,
+): Promise<Remainder | undefined> {
+  const { router } = placement;
+  const { config, topology } = router;
   return exclusively(router, operation, [TOPOLOGY], async () => {
     if (!topology.has(name)) return undefined;
     const shard = topology.shard(name);
     const obstacle = (): Remainder | undefined => {
       if (!isDraining(config, name)) fail("ConflictingOperationInProgress", `Shard ${name} is not currently draining`);
-      const remainder = remainderOf(cluster, name);
+      const remainder = remainderOf(placement, name);
       return remainder.isDrained ? undefined : remainder;
     };
     // The shard may come into use again while its statements are copied.

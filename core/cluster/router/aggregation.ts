@@ -1,4 +1,5 @@
 // Runs a pipeline: whole on one shard where it can, or else split into a part for the shards and a part for the router.
+
 import { decodeBatch } from "../../base/batch.ts";
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
@@ -21,7 +22,11 @@ import { databaseOf } from "../config/namespace.ts";
 import { RouterEnvironment } from "./environment.ts";
 import type { Operation } from "./operation.ts";
 import { openCursors } from "./reads.ts";
-import type { Route, Router } from "./router.ts";
+import type { Route } from "./route.ts";
+import type { Router } from "./router.ts";
+import { retryStale } from "./router.ts";
+import type { QueryServices } from "./services.ts";
+import { copiedShardRequest, shardRequest } from "./shard-request.ts";
 import {
   SHARD_BATCH_BYTES,
   SOURCE_BATCH_SIZE,
@@ -63,24 +68,24 @@ const CATALOG_STAGES = new Set(["$collStats", "$indexStats", "$planCacheStats"])
 
 /** `ns` is a collection, a view, or a database for `{ aggregate: 1 }`. */
 export function aggregate(
-  router: Router,
+  services: QueryServices,
   operation: Operation,
   ns: string,
   aggregation: Aggregation,
 ): MaybePromise<Stream> {
-  const opened = withPlan(router, operation, ns, aggregation, (plan) => open(router, operation, plan));
+  const opened = withPlan(services.router, operation, ns, aggregation, (plan) => open(services, operation, plan));
   return andThen(opened, (output) => (output instanceof Stream ? output : new SourceStream(output)));
 }
 
 /** The same, for a reader on the router. */
 export function aggregateSource(
-  router: Router,
+  services: QueryServices,
   operation: Operation,
   ns: string,
   aggregation: Aggregation,
 ): MaybePromise<Source> {
-  const opened = withPlan(router, operation, ns, { ...aggregation, batchSize: SOURCE_BATCH_SIZE }, (plan) =>
-    open(router, operation, plan),
+  const opened = withPlan(services.router, operation, ns, { ...aggregation, batchSize: SOURCE_BATCH_SIZE }, (plan) =>
+    open(services, operation, plan),
   );
   return andThen(opened, (output) => (output instanceof Stream ? sourceOfStream(output) : output));
 }
@@ -93,7 +98,7 @@ export function withPlan<T>(
   use: (plan: AggregationPlan) => MaybePromise<T>,
 ): MaybePromise<T> {
   const planned = (name: string, aggregation: Aggregation): MaybePromise<T> =>
-    router.retryStale(() => use(makePlan(router, operation, name, aggregation)));
+    retryStale(() => use(makePlan(router, operation, name, aggregation)));
   if (!ns.includes(".")) return planned(ns, given);
   const route = router.route(operation, ns);
   if (route.view && !CATALOG_STAGES.has(firstStageName(given.pipeline))) {
@@ -126,7 +131,7 @@ function firstStageName(specs: readonly Doc[]): string {
 
 function defaultCollationOf(operation: Operation, route: Route): MaybePromise<Doc | undefined> {
   if (route.table) return route.table.defaultCollation;
-  const described = route.primary.describeCollection(operation.envelop(route, route.primary, {}));
+  const described = route.primary.describeCollection(shardRequest(operation, route, route.primary, {}));
   return andThen(described, (info) => info?.options.get("collation") as Doc | undefined);
 }
 
@@ -167,18 +172,18 @@ function makePlan(router: Router, operation: Operation, ns: string, aggregation:
   };
 }
 
-function open(router: Router, operation: Operation, plan: AggregationPlan): MaybePromise<Stream | Source> {
+function open(services: QueryServices, operation: Operation, plan: AggregationPlan): MaybePromise<Stream | Source> {
   const { ns, route, context, shards, request, split } = plan;
   const run = (pipeline: Pipeline, input: Source | undefined): Source => {
     const { collation = SIMPLE_COLLATION, allowDiskUse = true } = request;
     const settings = { ns, db: databaseOf(ns), collation, allowDiskUse, variables: request.variables };
-    return runPipeline(pipeline, input, new RouterEnvironment(router, operation, settings));
+    return runPipeline(pipeline, input, new RouterEnvironment(services, operation, settings));
   };
   if (!route) return run(plan.pipeline, undefined);
   const merging = split?.mergePart.length ? parsePipeline(split.mergePart, context) : undefined;
   const sort = split?.mergeSort && shards.length > 1 ? compileSort(split.mergeSort, context) : undefined;
   const opened = openCursors(operation, shards, (shard) =>
-    shard.aggregate(operation.envelopCopy(route, shard, request)),
+    shard.aggregate(copiedShardRequest(operation, route, shard, request)),
   );
   return andThen(opened, (cursors): Stream | Source => {
     const merged = sort

@@ -1,4 +1,5 @@
 // Makes capped copies of collections. A copy has the documents in their natural order, and no secondary index.
+
 import { fail } from "../../base/errors.ts";
 import { type Doc, doc, ObjectId } from "../../base/values.ts";
 import { databaseOf } from "../config/namespace.ts";
@@ -6,15 +7,23 @@ import { describeCollection, withoutWrites } from "./catalog.ts";
 import { TEMPORARY_PREFIX } from "./environment.ts";
 import type { Operation } from "./operation.ts";
 import { find } from "./reads.ts";
-import type { Router } from "./router.ts";
+import type { QueryServices } from "./services.ts";
+import { shardRequest } from "./shard-request.ts";
 import { SOURCE_BATCH_SIZE } from "./streams.ts";
 
 /** `to` is a new collection of the same database, or `from` itself to convert it. Writes to both wait meanwhile. */
-export function copyAsCapped(router: Router, operation: Operation, from: string, to: string, caps: Doc): Promise<void> {
-  return withoutWrites(router, operation, [from, to], () => copy(router, operation, from, to, caps));
+export function copyAsCapped(
+  services: QueryServices,
+  operation: Operation,
+  from: string,
+  to: string,
+  caps: Doc,
+): Promise<void> {
+  return withoutWrites(services.router, operation, [from, to], () => copy(services, operation, from, to, caps));
 }
 
-async function copy(router: Router, operation: Operation, from: string, to: string, caps: Doc): Promise<void> {
+async function copy(services: QueryServices, operation: Operation, from: string, to: string, caps: Doc): Promise<void> {
+  const { router } = services;
   const { table, primary, version } = router.routeForWrite(operation, from, false);
   if (table) fail(28769, `Can't convert a sharded collection to a capped collection: ${from}`);
   const source =
@@ -26,16 +35,16 @@ async function copy(router: Router, operation: Operation, from: string, to: stri
   const options = new Map([...caps, ...[...source.options].filter(([name]) => name !== "size")]);
   // A conversion adds no document, so change streams see only its rename.
   const fromMigrate = to === from;
-  const stream = await find(router, operation, from, { filter: doc(), batchSize: SOURCE_BATCH_SIZE });
+  const stream = await find(services, operation, from, { filter: doc(), batchSize: SOURCE_BATCH_SIZE });
   try {
-    await primary.createCollection(operation.envelop(temporary, primary, { options }));
+    await primary.createCollection(shardRequest(operation, temporary, primary, { options }));
     while (!stream.done) {
       const documents = await stream.next(SOURCE_BATCH_SIZE);
       const request = { documents, ordered: true, bypassValidation: true, keepEmptyTimestamps: true, fromMigrate };
-      const { errors } = await primary.insert(operation.envelop(temporary, primary, request));
+      const { errors } = await primary.insert(shardRequest(operation, temporary, primary, request));
       if (errors.length > 0) throw errors[0].error;
     }
-    await primary.renameCollection(operation.envelop(temporary, primary, { to, dropTarget: true }));
+    await primary.renameCollection(shardRequest(operation, temporary, primary, { to, dropTarget: true }));
   } catch (error) {
     await primary.dropCollection({ ns: temporary.ns });
     throw error;

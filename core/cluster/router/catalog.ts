@@ -13,9 +13,11 @@ import type { CollectionInfo, Envelope } from "../../shard/messages.ts";
 import { CLUSTER_COLLECTIONS } from "../config/config-store.ts";
 import { databaseOf, isInternalDatabase, whyNotWritable } from "../config/namespace.ts";
 import { announceDroppedDatabase } from "./change-streams/history.ts";
-import { directMember, type Operation } from "./operation.ts";
+import { directMember } from "./client.ts";
+import type { Operation } from "./operation.ts";
 import { checkWritable, type Router } from "./router.ts";
-import { SIMPLE_COLLATION, type View, viewOptions, viewsNamespace } from "./views.ts";
+import { shardRequest } from "./shard-request.ts";
+import { SIMPLE_COLLATION, type ViewDefinition, viewOptions, viewsNamespace } from "./views.ts";
 
 export interface Holder {
   readonly shard: Shard;
@@ -54,7 +56,7 @@ export async function inTransaction<T>(
 ): Promise<T> {
   return router.gates.pass(operation, ns, () => {
     const route = router.routeForWrite(operation, ns, true);
-    return change(route.shards[0], operation.envelop(route, route.shards[0], {}));
+    return change(route.shards[0], shardRequest(operation, route, route.shards[0], {}));
   });
 }
 
@@ -64,14 +66,14 @@ export function describeCollection(
   ns: string,
 ): MaybePromise<CollectionInfo | undefined> {
   const [shard] = router.route(operation, ns).shards;
-  return shard.describeCollection(operation.envelop({ ns, version: undefined }, shard, {}));
+  return shard.describeCollection(shardRequest(operation, { ns, version: undefined }, shard, {}));
 }
 
 /** The shards that have the collection. One that has given all its chunks away still does. */
 export function holdersOf(router: Router, operation: Operation, ns: string): MaybePromise<Holder[]> {
   const { table, shards } = router.route(operation, ns);
   const found = scatter(table ? router.topology.shards : shards, (shard) =>
-    andThen(shard.describeCollection(operation.envelop({ ns, version: undefined }, shard, {})), (info) =>
+    andThen(shard.describeCollection(shardRequest(operation, { ns, version: undefined }, shard, {})), (info) =>
       info ? [{ shard, info }] : [],
     ),
   );
@@ -99,7 +101,7 @@ export function secondaryIndexes({ indexes, options }: CollectionInfo): Doc[] {
 
 /** Creating what exists already, with the same options, succeeds. */
 export function createCollection(router: Router, operation: Operation, ns: string, options: Doc): Promise<void> {
-  if (operation.moment) {
+  if (operation.snapshot) {
     const created = inTransaction(router, operation, ns, (shard, request) =>
       shard.createCollection({ ...request, options }),
     );
@@ -108,11 +110,11 @@ export function createCollection(router: Router, operation: Operation, ns: strin
   return withoutWrites(router, operation, [ns], async () => {
     if (await existsAs(router, operation, ns, options)) return;
     const route = router.routeForWrite(operation, ns, true);
-    await route.primary.createCollection(operation.envelop(route, route.primary, { options }));
+    await route.primary.createCollection(shardRequest(operation, route, route.primary, { options }));
   });
 }
 
-export function createView(router: Router, operation: Operation, view: View): Promise<void> {
+export function createView(router: Router, operation: Operation, view: ViewDefinition): Promise<void> {
   const { ns } = view;
   checkWritable(ns);
   return exclusively(router, operation, [ns, viewsNamespace(databaseOf(ns))], () =>
@@ -127,7 +129,7 @@ export function createView(router: Router, operation: Operation, view: View): Pr
 }
 
 /** The caller holds the lock on the view and on its database's `system.views`. */
-export async function storeView(router: Router, operation: Operation, view: View): Promise<void> {
+export async function storeView(router: Router, operation: Operation, view: ViewDefinition): Promise<void> {
   const db = databaseOf(view.ns);
   router.views.checkGraph(view);
   router.refuseOtherShard(operation, viewsNamespace(db));
@@ -135,7 +137,7 @@ export async function storeView(router: Router, operation: Operation, view: View
   const route = router.route(operation, viewsNamespace(db));
   const filter = doc({ _id: view.ns });
   const statement = { filter, update: new Map([...filter, ...viewOptions(view)]), multi: false, upsert: true };
-  await route.primary.update(operation.envelop(route, route.primary, statement));
+  await route.primary.update(shardRequest(operation, route, route.primary, statement));
   router.views.put(view);
 }
 
@@ -175,7 +177,7 @@ function checkDroppable(ns: string): void {
 
 async function dropView(router: Router, operation: Operation, ns: string): Promise<"view"> {
   const route = router.route(operation, viewsNamespace(databaseOf(ns)));
-  await route.primary.delete(operation.envelop(route, route.primary, { filter: doc({ _id: ns }), multi: false }));
+  await route.primary.delete(shardRequest(operation, route, route.primary, { filter: doc({ _id: ns }), multi: false }));
   router.views.remove(ns);
   return "view";
 }
@@ -187,7 +189,7 @@ function forgetViews(router: Router, db: string): void {
 async function dropData(router: Router, operation: Operation, ns: string): Promise<void> {
   const route = router.route(operation, ns);
   if (route.version) return runPending(router, doc({ _id: ns }));
-  await route.primary.dropCollection(operation.envelop(route, route.primary, {}));
+  await route.primary.dropCollection(shardRequest(operation, route, route.primary, {}));
   if (!directMember(operation.client)) router.config.moveZoneRanges(ns, undefined);
 }
 
@@ -203,7 +205,7 @@ export function dropDatabase(router: Router, operation: Operation, db: string): 
     await scatter(shards, async (shard) => {
       const infos = await shard.listCollections({ db });
       await scatterPaced(infos, ({ ns }) =>
-        shard.dropCollection(operation.envelop({ ns, version: undefined }, shard, {})),
+        shard.dropCollection(shardRequest(operation, { ns, version: undefined }, shard, {})),
       );
       // The database may come back on another shard, and a crash must not then bring these back beside it.
       if (shards.length > 1 && infos.length > 0) await shard.sync();
@@ -260,7 +262,7 @@ async function rename(
   }
   const target = router.route(operation, to);
   if (!version && !target.version) {
-    await primary.renameCollection(operation.envelop(router.route(operation, from), primary, { to, dropTarget }));
+    await primary.renameCollection(shardRequest(operation, router.route(operation, from), primary, { to, dropTarget }));
     return;
   }
   // The target is dropped for good, so no crash may take back the writes to what replaces it.

@@ -19,7 +19,10 @@ import { COLLECTIONS_NS, updateSwitches } from "./collection-switches.ts";
 import type { Write } from "./gates.ts";
 import { checkMayUpsertElsewhere, checkSoleStatement, mayChangeShardKey, moveDocument } from "./key-updates.ts";
 import type { Operation } from "./operation.ts";
-import type { Route, Router } from "./router.ts";
+import type { Route } from "./route.ts";
+import type { Router } from "./router.ts";
+import type { QueryServices } from "./services.ts";
+import { copiedShardRequest, shardRequest } from "./shard-request.ts";
 import { contextOf, ownerOf, targetShards } from "./targeting.ts";
 import { transactOnce } from "./transacted-statements.ts";
 
@@ -32,29 +35,36 @@ const ONLY_ID: Doc = new Map([["_id", 1]]);
 
 /** It takes `statement` over: the object becomes the request. */
 export function update(
-  router: Router,
+  services: QueryServices,
   operation: Operation,
   ns: string,
   statement: Update,
 ): MaybePromise<ChangeResult> {
-  const former = operation.attempt && recall(router, operation, ns, statement);
+  const { router } = services;
+  const former = operation.retry && recall(router, operation, ns, statement);
   if (former) return former;
   if (ns === COLLECTIONS_NS) return updateSwitches(router, operation, statement);
-  return (router.config.hasTables ? updateOrMove : updateInPlace)(router, operation, ns, statement);
+  if (router.config.hasTables) return updateOrMove(services, operation, ns, statement);
+  return updateInPlace(router, operation, ns, statement);
 }
 
-function updateOrMove(router: Router, operation: Operation, ns: string, statement: Update): MaybePromise<ChangeResult> {
+function updateOrMove(
+  services: QueryServices,
+  operation: Operation,
+  ns: string,
+  statement: Update,
+): MaybePromise<ChangeResult> {
+  const { router } = services;
   return attempt(
     () => updateInPlace(router, operation, ns, statement),
     (error) => {
       if (!hasCode(error, "WouldChangeOwningShard")) throw error;
       checkSoleStatement(operation);
       const route = router.route(operation, ns);
-      if (operation.moment) return finishMove(operation, route, statement, error);
-      if (!router.transactor) throw error;
+      if (operation.snapshot) return finishMove(operation, route, statement, error);
       const recipient = ownerOf(route, error.info?.get("postImage") as Doc);
-      return transactOnce(router, router.transactor, operation, recipient, async () =>
-        updateOrMove(router, operation, ns, { ...statement }),
+      return transactOnce(services.transactions, operation, recipient, async () =>
+        updateOrMove(services, operation, ns, { ...statement }),
       );
     },
   );
@@ -83,7 +93,7 @@ function updateInPlace(
   const updated = router.gates.pass(operation, ns, (write) => {
     const route = router.routeForWrite(operation, ns, statement.upsert);
     if (route.table) return updateSharded(operation, route, route.table, statement, write);
-    return route.primary.update(operation.envelop(route, route.primary, statement));
+    return route.primary.update(shardRequest(operation, route, route.primary, statement));
   });
   if (!statement.upsert) return updated;
   return andThen(updated, (result) =>
@@ -98,14 +108,14 @@ export function remove(
   ns: string,
   statement: Delete,
 ): MaybePromise<ChangeResult> {
-  const former = operation.attempt && recall(router, operation, ns, statement);
+  const former = operation.retry && recall(router, operation, ns, statement);
   if (former) return former;
   return router.gates.pass(operation, ns, (write) => {
     const route = router.routeForWrite(operation, ns, false);
     const shards = targetShards(route, statement);
     write.shards = shards;
-    if (shards.length === 1) return shards[0].delete(operation.envelop(route, shards[0], statement));
-    const send: Send = (shard) => shard.delete(operation.envelopCopy(route, shard, statement));
+    if (shards.length === 1) return shards[0].delete(shardRequest(operation, route, shards[0], statement));
+    const send: Send = (shard) => shard.delete(copiedShardRequest(operation, route, shard, statement));
     return changeOnShards(operation, route, shards, statement, write, send);
   });
 }
@@ -122,13 +132,13 @@ function updateSharded(
   const shards = targetShards(route, statement);
   write.shards = shards;
   const finish = (): MaybePromise<ChangeResult> =>
-    andThen(shards[0].update(operation.envelop(route, shards[0], statement)), (result) => {
+    andThen(shards[0].update(shardRequest(operation, route, shards[0], statement)), (result) => {
       if (result.misplacedUpsert && shards.length === 1) checkMayUpsertElsewhere(operation);
       return result;
     });
   if (shards.length === 1) return finish();
   const change = statement.upsert ? { ...statement, upsert: false } : statement;
-  const send: Send = (shard) => shard.update(operation.envelopCopy(route, shard, change));
+  const send: Send = (shard) => shard.update(copiedShardRequest(operation, route, shard, change));
   return andThen(changeOnShards(operation, route, shards, statement, write, send), (result) =>
     result.matched === 0 && statement.upsert ? finish() : result,
   );
@@ -212,7 +222,7 @@ function rankShards(
     withSortKeys: true,
   };
   const firsts = scatter(shards, (shard) =>
-    andThen(shard.find(operation.envelopCopy(route, shard, query)), ({ sortKeys }) => ({
+    andThen(shard.find(copiedShardRequest(operation, route, shard, query)), ({ sortKeys }) => ({
       shard,
       key: sortKeys?.[0] ?? AFTER,
     })),
@@ -239,7 +249,7 @@ function placeUpsert(
     const document = statement.returning === "after" ? project(route, statement, made) : undefined;
     const { bypassValidation, returning } = statement;
     const request = { documents, ordered: true, bypassValidation, returning };
-    return andThen(shard.insert(operation.envelop(route, shard, request)), ({ errors }) => {
+    return andThen(shard.insert(shardRequest(operation, route, shard, request)), ({ errors }) => {
       if (errors.length > 0) throw errors[0].error;
       return { matched: 0, modified: 0, upsertedId: made.get("_id"), document };
     });
@@ -254,7 +264,7 @@ function recall(
   statement: Update | Delete,
 ): ChangeResult | undefined {
   if (statement.multi) refuseRetryableMulti(operation, statement);
-  return operation.attempt?.recall(statement, (document) => project(router.route(operation, ns), statement, document));
+  return operation.retry?.recall(statement, (document) => project(router.route(operation, ns), statement, document));
 }
 
 /** A shard remembers one change for each statement, so a retry would make the others again. */

@@ -126,7 +126,7 @@ export class Cursors {
     if (this.byId.size >= MAX_CURSORS) fail("OperationFailed", `More than ${MAX_CURSORS} cursors are open: close some`);
     this.lastId = (this.lastId ?? (randomBytes(8).readBigUInt64LE() >> 3n) | (1n << 61n)) + 1n;
     const id = this.lastId;
-    const session = operation.sessionId?.toString("hex");
+    const session = operation.session.id?.toString("hex");
     const lastUsedMs = this.clock.now();
     this.byId.set(id, { id, ns, stream, operation, noTimeout, session, lastUsedMs, reader: undefined });
     if (session !== undefined) this.sessionsUsedMs.set(session, lastUsedMs);
@@ -180,9 +180,9 @@ function checkReader(cursor: Cursor, operation: Operation, ns: string): void {
       `Requested getMore on namespace '${ns}', but cursor belongs to a different namespace ${cursor.ns}`,
     );
   }
-  const owner = cursor.operation.sessionId;
-  if (!isSameSession(owner, operation.sessionId)) {
-    const code = !owner ? 50736 : operation.sessionId ? 50738 : 50737;
+  const owner = cursor.operation.session.id;
+  if (!isSameSession(owner, operation.session.id)) {
+    const code = !owner ? 50736 : operation.session.id ? 50738 : 50737;
     fail(code, `Cannot run getMore on cursor ${cursor.id} outside the session that it was created in`);
   }
   if (cursor.reader) fail("CursorInUse", `cursor id ${cursor.id} is already in use`);

@@ -1,6 +1,8 @@
 // The concerns of operations that name none, as `setDefaultRWConcern` has set them.
+
 import { type Doc, doc } from "../../base/values.ts";
 import type { ConfigShard } from "../../replication/host.ts";
+import type { Operation } from "./operation.ts";
 
 const ID = "ReadWriteConcernDefaults";
 const NS = "config.settings";
@@ -13,6 +15,13 @@ export class DefaultConcerns {
 
   constructor(private readonly configShard: ConfigShard) {
     this.adopt(configShard.documents(NS).get(ID) ?? doc());
+  }
+
+  /** Fills in the concerns that the operation does not name. */
+  applyTo(operation: Operation, takesReadConcern: boolean): void {
+    if (!this.read && !this.write) return;
+    const { read = takesReadConcern ? this.read : undefined, write = this.write, readPreference } = operation.concerns;
+    operation.concerns = { read, write, readPreference };
   }
 
   async save(fields: Doc): Promise<void> {

@@ -21,8 +21,9 @@ import { describeCollection, dropCollection, renameCollection, secondaryIndexes 
 import { update } from "./changes.ts";
 import { insert } from "./inserts.ts";
 import type { Operation } from "./operation.ts";
-import type { Router } from "./router.ts";
 import { serverState } from "./server-state.ts";
+import type { QueryServices } from "./services.ts";
+import { shardRequest } from "./shard-request.ts";
 import { statsByShard } from "./statistics.ts";
 
 /** A collection whose name starts so is the unfinished output of a `$out`. Opening a cluster drops it. */
@@ -41,7 +42,7 @@ export class RouterEnvironment implements PipelineEnvironment {
   readonly allowDiskUse: boolean;
 
   constructor(
-    private readonly router: Router,
+    private readonly services: QueryServices,
     private readonly operation: Operation,
     private readonly settings: Settings,
   ) {
@@ -56,11 +57,12 @@ export class RouterEnvironment implements PipelineEnvironment {
   aggregate(ns: string, pipeline: Doc[], scope: ReadonlyMap<string, Value> | undefined): MaybePromise<Source> {
     const { collation, allowDiskUse } = this.settings;
     const aggregation = { pipeline, collation, allowDiskUse, variables: this.variablesOf(scope), batchSize: 0 };
-    return aggregateSource(this.router, this.operation, ns, aggregation);
+    return aggregateSource(this.services, this.operation, ns, aggregation);
   }
 
   async summarize(ns: string): Promise<CollectionSummary> {
-    const { router, operation } = this;
+    const { operation } = this;
+    const { router } = this.services;
     const shards = await statsByShard(router, operation, ns);
     return {
       count: sum(shards.map(({ stats }) => stats.count)),
@@ -71,7 +73,8 @@ export class RouterEnvironment implements PipelineEnvironment {
   }
 
   async openReplacement(ns: string): Promise<Replacement> {
-    const { router, operation } = this;
+    const { operation } = this;
+    const { router } = this.services;
     const temporary = `${databaseOf(ns)}.${TEMPORARY_PREFIX}${new ObjectId().toHexString()}`;
     const former = await this.describeReplaceable(ns);
     const replacement: Replacement = {
@@ -103,7 +106,7 @@ export class RouterEnvironment implements PipelineEnvironment {
   }
 
   openMergeTarget(ns: string): MergeTarget {
-    const { router, operation } = this;
+    const { operation } = this;
     this.checkOutput(ns, "$merge");
     const { collation } = this.settings;
     return {
@@ -118,7 +121,7 @@ export class RouterEnvironment implements PipelineEnvironment {
           bypassValidation,
         };
         return andThen(
-          update(router, operation, ns, { ...statement, multi: false, upsert: false }),
+          update(this.services, operation, ns, { ...statement, multi: false, upsert: false }),
           ({ matched }) => matched > 0,
         );
       },
@@ -126,7 +129,7 @@ export class RouterEnvironment implements PipelineEnvironment {
   }
 
   async serverState(stageName: string, operand: Doc): Promise<Source> {
-    return sourceOf(await serverState(this.router, this.operation, this.settings.ns, stageName, operand));
+    return sourceOf(await serverState(this.services, this.operation, this.settings.ns, stageName, operand));
   }
 
   private get bypassValidation(): boolean {
@@ -139,18 +142,19 @@ export class RouterEnvironment implements PipelineEnvironment {
 
   private insertInto(ns: string, documents: Doc[], ordered: boolean): ReturnType<MergeTarget["insert"]> {
     const options = { ordered, bypassValidation: this.bypassValidation };
-    const result = insert(this.router, this.operation, ns, encodeBatch(documents), options);
+    const result = insert(this.services.router, this.operation, ns, encodeBatch(documents), options);
     return andThen(result, ({ inserted, errors }) => ({ inserted, error: errors[0]?.error }));
   }
 
   private checkOutput(ns: string, stage: string): void {
     if (isInternalDatabase(databaseOf(ns)))
       fail(stage === "$out" ? 31321 : 31320, `Cannot ${stage} to an internal database: ${ns}`);
-    this.router.routeForWrite(this.operation, ns, false);
+    this.services.router.routeForWrite(this.operation, ns, false);
   }
 
   private describeReplaceable(ns: string): MaybePromise<CollectionInfo | undefined> {
-    const { router, operation } = this;
+    const { operation } = this;
+    const { router } = this.services;
     this.checkOutput(ns, "$out");
     if (router.route(operation, ns).table)
       fail(28769, `${ns} cannot be sharded: $out does not write to a sharded collection`);
@@ -160,13 +164,14 @@ export class RouterEnvironment implements PipelineEnvironment {
   }
 
   private createLike(ns: string, model: CollectionInfo | undefined): MaybePromise<void> {
-    const { router, operation } = this;
+    const { operation } = this;
+    const { router } = this.services;
     return router.gates.pass(operation, ns, async () => {
       const route = router.routeForWrite(operation, ns, true);
       const { primary } = route;
-      await primary.createCollection(operation.envelop(route, primary, { options: model?.options ?? doc() }));
+      await primary.createCollection(shardRequest(operation, route, primary, { options: model?.options ?? doc() }));
       const specs = model ? secondaryIndexes(model) : [];
-      if (specs.length > 0) await primary.createIndexes(operation.envelop(route, primary, { specs }));
+      if (specs.length > 0) await primary.createIndexes(shardRequest(operation, route, primary, { specs }));
     });
   }
 }

@@ -11,6 +11,8 @@ import type { Delete, Update } from "./changes.ts";
 import type { Operation } from "./operation.ts";
 import { type Count, countAsPipeline, type Find, findAsPipeline, shardPartOfFind } from "./reads.ts";
 import type { Router } from "./router.ts";
+import { retryStale } from "./router.ts";
+import { copiedShardRequest } from "./shard-request.ts";
 import { targetShards } from "./targeting.ts";
 
 export type Explained =
@@ -27,7 +29,7 @@ export function explainQuery(
   verbosity: Verbosity,
 ): MaybePromise<Doc> {
   const { kind } = explained;
-  return router.retryStale(async () => {
+  return retryStale(async () => {
     const isWrite = kind === "update" || kind === "delete";
     const route = isWrite ? router.routeForWrite(operation, ns, false) : router.route(operation, ns);
     if (route.view) {
@@ -40,7 +42,7 @@ export function explainQuery(
       explainOn(router, shard, {
         kind,
         verbosity,
-        request: operation.envelopCopy(route, shard, part),
+        request: copiedShardRequest(operation, route, shard, part),
       } as ExplainRequest),
     );
     if (!route.table) return router.actsAsMongos(operation) ? nameShard(answers[0], shards[0]) : answers[0];
@@ -62,7 +64,11 @@ export function explainAggregation(
     const { route, shards, request, split } = plan;
     if (!route) return doc({ stages: plan.pipeline.specs });
     const answers = await scatter(shards, (shard) =>
-      explainOn(router, shard, { kind: "aggregate", verbosity, request: operation.envelopCopy(route, shard, request) }),
+      explainOn(router, shard, {
+        kind: "aggregate",
+        verbosity,
+        request: copiedShardRequest(operation, route, shard, request),
+      }),
     );
     if (!route.table) {
       const whole = appendStages(answers[0], plan);

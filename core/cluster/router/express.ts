@@ -3,19 +3,20 @@ import type { Batch } from "../../base/batch.ts";
 import { DECLINED, type Express, MODIFIED, NOT_FOUND, type Point } from "../../shard/express.ts";
 import { prepareInserts } from "../../shard/inserts.ts";
 import type { Change } from "../../shard/write/patch.ts";
-import type { Route, Router } from "./router.ts";
+import type { Cluster } from "../cluster.ts";
+import type { Route } from "./route.ts";
 
 export class RouterExpress {
   /** The memory in which the last `find` answered with a place. */
   memory: Buffer = Buffer.alloc(0);
 
-  constructor(private readonly router: Router) {}
+  constructor(private readonly cluster: Cluster) {}
 
   /** The place of a matching document, which is good until the next call; or NOT_FOUND, or DECLINED. */
   find(ns: string, point: Point): number {
     const place = this.search(ns, point);
     if (place === DECLINED) return place;
-    const { counters } = this.router;
+    const { counters } = this.cluster;
     counters.query++;
     counters.returned += Number(place !== NOT_FOUND);
     counters.tallyOf("find").total++;
@@ -38,11 +39,11 @@ export class RouterExpress {
   /** Whether it went in. */
   insert(ns: string, document: Batch): boolean {
     const route = this.routeOf(ns);
-    if (!route || !this.router.gates.isIdle) return false;
+    if (!route || !this.cluster.router.gates.isIdle) return false;
     const { documents, errors } = prepareInserts(document);
     const owner = route.table && errors.length === 0 ? route.table.partitioner.ownersOf(documents)[0] : 0;
     if (errors.length > 0 || owner < 0 || !expressOf(route, owner, true)?.insert(ns, documents)) return false;
-    const { counters } = this.router;
+    const { counters } = this.cluster;
     counters.insert++;
     counters.inserted++;
     counters.tallyOf("insert").total++;
@@ -52,7 +53,7 @@ export class RouterExpress {
   /** As the shard's. Where the point names no owner, the first shard that has a match changes it. */
   update(ns: string, point: Point, changes: readonly Change[]): number {
     const route = this.routeOf(ns);
-    if (!route || !this.router.gates.isIdle) return DECLINED;
+    if (!route || !this.cluster.router.gates.isIdle) return DECLINED;
     if (route.table && changes.some(({ field }) => route.table?.key.topLevelFields.has(field))) return DECLINED;
     const owner = ownerOfPoint(route, point);
     const last = owner ?? route.shards.length - 1;
@@ -61,7 +62,7 @@ export class RouterExpress {
       outcome = expressOf(route, position, owner !== undefined)?.update(ns, point, changes) ?? DECLINED;
     }
     if (outcome === DECLINED) return outcome;
-    const { counters } = this.router;
+    const { counters } = this.cluster;
     counters.update++;
     counters.updated += Number(outcome === MODIFIED);
     counters.tallyOf("update").total++;
@@ -70,8 +71,8 @@ export class RouterExpress {
 
   /** Only a route that a command has used before, so that the name has been checked. */
   private routeOf(ns: string): Route | undefined {
-    const { read, write } = this.router.defaultConcerns;
-    const route = read || write ? undefined : this.router.knownRoute(ns);
+    const { read, write } = this.cluster.defaultConcerns;
+    const route = read || write ? undefined : this.cluster.router.knownRoute(ns);
     return route?.writable ? route : undefined;
   }
 }

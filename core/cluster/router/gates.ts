@@ -12,6 +12,7 @@ import type { Latch } from "../../base/latch.ts";
 import { type MaybePromise, nextTurn } from "../../base/pace.ts";
 import type { Shard } from "../../replication/shard.ts";
 import { isWithin } from "../config/namespace.ts";
+import type { Interruptible } from "./interruptible.ts";
 import type { Operation } from "./operation.ts";
 
 /** How long a gate stays closed for a change that is not ready. It doubles with each further try. */
@@ -28,11 +29,11 @@ interface Transfer {
 /** Whose transactions to wait for, and what may cut the wait short. */
 interface Drain {
   readonly shards?: readonly Shard[];
-  readonly operation?: Pick<Operation, "waitFor">;
+  readonly operation?: Pick<Interruptible, "waitFor">;
 }
 
 export interface Closing {
-  readonly operation?: Operation;
+  readonly operation?: Interruptible;
   /** With it, only the writes and transactions that could miss or repeat a moved document are waited for. */
   readonly transfer?: Transfer;
   /** Readies the commit once no write is under way. The gate may open meanwhile, and it is then run again. */
@@ -119,7 +120,7 @@ export class WriteGates {
       this.onNextWrite = undefined;
     }
     const write = new Write(ns);
-    if (operation.moment) {
+    if (operation.snapshot) {
       // A transaction must not wait for what may be waiting for it. It asks `closureOf` before it takes a hold.
       operation.isWriting = true;
       return work(write);

@@ -12,6 +12,7 @@ import { exclusively, type Holder, holdersOf, inTransaction } from "./catalog.ts
 import { type CommitQuorum, concernOfQuorum } from "./commit-quorum.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
+import { shardRequest } from "./shard-request.ts";
 
 export async function createIndexes(
   router: Router,
@@ -20,7 +21,7 @@ export async function createIndexes(
   specs: Doc[],
   quorum?: CommitQuorum,
 ): Promise<CreateIndexesResult> {
-  if (operation.moment)
+  if (operation.snapshot)
     return inTransaction(router, operation, ns, (shard, request) => shard.createIndexes({ ...request, specs }));
   if (quorum === undefined) return buildEverywhere(router, operation, ns, specs);
   const { shards } = router.routeForWrite(operation, ns, true);
@@ -35,12 +36,12 @@ function buildEverywhere(router: Router, operation: Operation, ns: string, specs
   return exclusively(router, operation, [ns], async () => {
     const route = router.routeForWrite(operation, ns, true);
     const { table, primary } = route;
-    if (!table) return primary.createIndexes(operation.envelop(route, primary, { specs }));
+    if (!table) return primary.createIndexes(shardRequest(operation, route, primary, { specs }));
     for (const spec of specs) checkUniqueness(table, parseIndexSpec(spec, table.defaultCollation).spec);
     const holders = await holdersOf(router, operation, ns);
     const build = (): MaybePromise<CreateIndexesResult[]> =>
       scatter(holders, ({ shard }) =>
-        shard.createIndexes(operation.envelop(route, shard, { specs, fromMigrate: shard !== route.shards[0] })),
+        shard.createIndexes(shardRequest(operation, route, shard, { specs, fromMigrate: shard !== route.shards[0] })),
       );
     const existing = new Set(holders.flatMap(({ info }) => info.indexes.map(nameOf)));
     const added = specs
@@ -159,7 +160,7 @@ export function dropIndexes(
         const names = info.indexes.map(nameOf).filter((name) => doomed.some((spec) => nameOf(spec) === name));
         const fromMigrate = shard !== route.shards[0];
         return names.length > 0
-          ? shard.dropIndexes(operation.envelop(route, shard, { names, fromMigrate }))
+          ? shard.dropIndexes(shardRequest(operation, route, shard, { names, fromMigrate }))
           : undefined;
       });
     await droppedIfCutShort(router, ns, holders, doomed.map(nameOf), drop);

@@ -2,7 +2,8 @@
 //
 // An ordered batch must stop at its first error, yet on a hashed key nearly every document has another shard than the
 // one before. So the shards are first asked how much of their share is sure to go in. That common prefix takes one
-// insert on each shard. The first doubtful document then goes alone, and the rest starts over.
+// insert on each shard. The first document that may fail then goes alone, and the rest starts over.
+
 import { type Batch, cutBatch, decodeBatch, splitBatch } from "../../base/batch.ts";
 import { DatabaseError, toDatabaseError } from "../../base/errors.ts";
 import { andThen, type MaybePromise, repeat, scatter } from "../../base/pace.ts";
@@ -12,7 +13,9 @@ import type { InsertRequest, InsertResult, WriteError } from "../../shard/messag
 import { gatherByOwner } from "../../shard/shard-key.ts";
 import type { Write } from "./gates.ts";
 import type { Operation } from "./operation.ts";
-import type { Route, Router } from "./router.ts";
+import type { Route } from "./route.ts";
+import type { Router } from "./router.ts";
+import { shardRequest } from "./shard-request.ts";
 
 export interface InsertOptions {
   readonly ordered: boolean;
@@ -21,7 +24,7 @@ export interface InsertOptions {
 }
 
 const NO_OWNER = -1;
-/** After a doubt the next look ahead is short, and grows again, so that many doubts do not cost quadratic time. */
+/** After a document that may fail, the look ahead is short and grows again, so that many such do not cost quadratic time. */
 const MIN_LOOK_AHEAD = 32;
 
 export function insert(
@@ -31,9 +34,9 @@ export function insert(
   given: Batch,
   options: InsertOptions,
 ): MaybePromise<InsertResult> {
-  const { attempt } = operation;
-  if (!attempt) return insertNew(router, operation, ns, given, options);
-  return attempt.insert(given, (left) => insertNew(router, operation, ns, left, options));
+  const { retry } = operation;
+  if (!retry) return insertNew(router, operation, ns, given, options);
+  return retry.insert(given, (left) => insertNew(router, operation, ns, left, options));
 }
 
 function insertNew(
@@ -46,22 +49,23 @@ function insertNew(
   const { documents, errors } = prepareInserts(given);
   return router.gates.pass(operation, ns, (write) => {
     const route = router.routeForWrite(operation, ns, true);
-    if (route.table || errors.length > 0) return new Spread(operation, route, options, write).insert(documents, errors);
+    if (route.table || errors.length > 0)
+      return new ShardedInsert(operation, route, options, write).insert(documents, errors);
     const { ordered, bypassValidation, keepEmptyTimestamps } = options;
     return route.primary.insert(
-      operation.envelop(route, route.primary, { documents, ordered, bypassValidation, keepEmptyTimestamps }),
+      shardRequest(operation, route, route.primary, { documents, ordered, bypassValidation, keepEmptyTimestamps }),
     );
   });
 }
 
 /** One shard's part of some consecutive documents. */
-interface Share {
+interface ShardBatch {
   readonly owner: number;
   readonly documents: Batch;
 }
 
 /** It runs inside the write gate, so no key leaves a shard that it has yet to insert into. */
-class Spread {
+class ShardedInsert {
   private inserted = 0;
   private readonly errors: WriteError[] = [];
   /** For each document, its shard's position in the route. */
@@ -80,14 +84,14 @@ class Spread {
     this.write.shards = this.route.shards.filter((_, position) => this.owners.includes(position));
     const done = ordered
       ? this.insertInOrder(cutBatch(documents, refused[0]?.index ?? documents.count)[0])
-      : this.send(this.sharesOf(documents, 0), 0);
+      : this.send(this.splitByShard(documents, 0), 0);
     return andThen(done, () => {
       const errors = [...this.errors, ...refused].sort(byIndex);
       return { inserted: this.inserted, errors: ordered ? errors.slice(0, 1) : errors };
     });
   }
 
-  /** Answers with the errors of all documents that have no owner, in order. */
+  /** Returns the errors of all documents that have no owner, in order. */
   private assignOwners(documents: Batch, refusals: readonly WriteError[]): WriteError[] {
     const { table } = this.route;
     const owners = table ? table.partitioner.ownersOf(documents) : new Int32Array(documents.count);
@@ -116,70 +120,70 @@ class Spread {
   private insertInOrder(documents: Batch): MaybePromise<void> {
     let rest = documents;
     let lookAhead = documents.count;
-    let inDoubt = false;
+    let mayFail = false;
     return repeat(() => {
       if (rest.count === 0 || this.errors.length > 0) return false;
       const start = documents.count - rest.count;
-      const [next] = cutBatch(rest, inDoubt ? this.runLength(start, documents.count) : lookAhead);
+      const [next] = cutBatch(rest, mayFail ? this.runLength(start, documents.count) : lookAhead);
       return andThen(this.insertSafePrefix(next, start), (count) => {
-        if (!inDoubt) lookAhead = Math.max(count * 2, MIN_LOOK_AHEAD);
-        inDoubt = count < next.count;
+        if (!mayFail) lookAhead = Math.max(count * 2, MIN_LOOK_AHEAD);
+        mayFail = count < next.count;
         rest = cutBatch(rest, count)[1];
         return true;
       });
     });
   }
 
-  /** Answers with how many documents it has dealt with. */
+  /** Returns how many documents it has dealt with. */
   private insertSafePrefix(documents: Batch, start: number): MaybePromise<number> {
-    const shares = this.sharesOf(documents, start);
-    if (shares.length === 1) return andThen(this.send(shares, start), () => documents.count);
-    const checked = scatter(shares, (share) => this.route.shards[share.owner].checkInsert(this.requestFor(share)));
+    const batches = this.splitByShard(documents, start);
+    if (batches.length === 1) return andThen(this.send(batches, start), () => documents.count);
+    const checked = scatter(batches, (batch) => this.route.shards[batch.owner].checkInsert(this.requestFor(batch)));
     return andThen(checked, (safeCounts) => {
       let count = documents.count;
-      for (const [i, { owner, documents: own }] of shares.entries()) {
+      for (const [i, { owner, documents: own }] of batches.entries()) {
         if (safeCounts[i] < own.count)
           count = Math.min(count, this.positionsOf(owner, start, safeCounts[i] + 1)[safeCounts[i]] - start);
       }
-      const safe = count === documents.count ? shares : this.sharesOf(cutBatch(documents, count)[0], start);
+      const safe = count === documents.count ? batches : this.splitByShard(cutBatch(documents, count)[0], start);
       return andThen(this.send(safe, start), () => count);
     });
   }
 
-  private sharesOf(documents: Batch, start: number): Share[] {
+  private splitByShard(documents: Batch, start: number): ShardBatch[] {
     if (documents.count === 0) return [];
     const end = start + documents.count;
     const owner = this.owners[start];
     if (this.runLength(start, end) === documents.count) return owner === NO_OWNER ? [] : [{ owner, documents }];
     return gatherByOwner(documents, this.owners.subarray(start, end), this.route.shards.length)
       .map((own, position) => ({ owner: position, documents: own }))
-      .filter((share) => share.documents.count > 0);
+      .filter((batch) => batch.documents.count > 0);
   }
 
-  private send(shares: readonly Share[], start: number): MaybePromise<unknown> {
-    const sent = scatter(shares, (share) =>
+  private send(batches: readonly ShardBatch[], start: number): MaybePromise<unknown> {
+    const sent = scatter(batches, (batch) =>
       andThen(
-        this.route.shards[share.owner].insert(this.requestFor(share, this.numbersOf(share, start))),
+        this.route.shards[batch.owner].insert(this.requestFor(batch, this.numbersOf(batch, start))),
         ({ inserted, errors }) => {
           this.inserted += inserted;
-          if (!this.options.ordered) this.write.leave(this.route.shards[share.owner]);
+          if (!this.options.ordered) this.write.leave(this.route.shards[batch.owner]);
           if (errors.length === 0) return;
-          const positions = this.positionsOf(share.owner, start, share.documents.count);
+          const positions = this.positionsOf(batch.owner, start, batch.documents.count);
           for (const { index, error } of errors) this.errors.push({ index: positions[index], error });
         },
       ),
     );
-    // Several shares are copies, gathered in one buffer. A single one may be the caller's own bytes.
-    return andThen(sent, () => shares.length > 1 && giveBackBytes(shares[0].documents.bytes));
+    // Several batches are copies, gathered in one buffer. A single one may be the caller's own bytes.
+    return andThen(sent, () => batches.length > 1 && giveBackBytes(batches[0].documents.bytes));
   }
 
-  private numbersOf({ owner, documents }: Share, start: number): number[] | undefined {
-    return this.operation.attempt?.numbersAt(this.positionsOf(owner, start, documents.count));
+  private numbersOf({ owner, documents }: ShardBatch, start: number): number[] | undefined {
+    return this.operation.retry?.numbersAt(this.positionsOf(owner, start, documents.count));
   }
 
-  private requestFor({ owner, documents }: Share, stmtIds?: number[]): InsertRequest {
+  private requestFor({ owner, documents }: ShardBatch, stmtIds?: number[]): InsertRequest {
     const { ordered, bypassValidation, keepEmptyTimestamps } = this.options;
-    return this.operation.envelop(this.route, this.route.shards[owner], {
+    return shardRequest(this.operation, this.route, this.route.shards[owner], {
       documents,
       ordered,
       bypassValidation,

@@ -1,14 +1,16 @@
 // Updates that give a document a shard key that another shard owns: a delete and an insert in one transaction.
+
 import { encodeBatch } from "../../base/batch.ts";
 import { type DatabaseError, fail } from "../../base/errors.ts";
 import type { Doc } from "../../base/values.ts";
 import type { Operation } from "./operation.ts";
-import type { Route } from "./router.ts";
+import type { Route } from "./route.ts";
+import { shardRequest } from "./shard-request.ts";
 import { ownerOf } from "./targeting.ts";
 
 /** A client on the wire must be able to retry the update safely. An embedded caller never loses its reply. */
-export function mayChangeShardKey({ client, txnNumber }: Operation): boolean {
-  return txnNumber !== undefined || client.address === undefined;
+export function mayChangeShardKey({ client, session }: Operation): boolean {
+  return session.txnNumber !== undefined || client.address === undefined;
 }
 
 /** For an upsert whose filter led to one shard, and whose document belongs on another. */
@@ -36,10 +38,10 @@ export async function moveDocument(
   const after = refusal.info?.get("postImage") as Doc;
   const [donor, recipient] = [ownerOf(route, before), ownerOf(route, after)];
   const filter: Doc = new Map([["_id", new Map([["$eq", before.get("_id") ?? null]])]]);
-  await donor.delete(operation.envelop(route, donor, { filter, multi: false }));
+  await donor.delete(shardRequest(operation, route, donor, { filter, multi: false }));
   // The donor has validated the new document.
   const request = { documents: encodeBatch([after]), ordered: true, bypassValidation: true, keepEmptyTimestamps: true };
-  const { errors } = await recipient.insert(operation.envelop(route, recipient, request));
+  const { errors } = await recipient.insert(shardRequest(operation, route, recipient, request));
   if (errors.length > 0) throw errors[0].error;
   return { before, after };
 }

@@ -16,7 +16,11 @@ import type { Shard } from "../../replication/shard.ts";
 import type { CursorBatch, Envelope, FindRequest, Selection } from "../../shard/messages.ts";
 import { type Aggregation, aggregate, aggregateSource } from "./aggregation.ts";
 import type { Operation } from "./operation.ts";
-import type { Route, Router } from "./router.ts";
+import type { Route } from "./route.ts";
+import type { Router } from "./router.ts";
+import { retryStale } from "./router.ts";
+import type { QueryServices } from "./services.ts";
+import { copiedShardRequest, shardRequest } from "./shard-request.ts";
 import {
   PageStream,
   SHARD_BATCH_BYTES,
@@ -33,16 +37,16 @@ export type Count = Selection & { readonly skip?: number; readonly limit?: numbe
 export type Distinct = Selection & { readonly path: string };
 
 /** It takes `query` over: the object becomes the request. */
-export function find(router: Router, operation: Operation, ns: string, query: Find): MaybePromise<Stream> {
-  return router.retryStale(() => {
-    const route = router.route(operation, ns);
+export function find(services: QueryServices, operation: Operation, ns: string, query: Find): MaybePromise<Stream> {
+  return retryStale(() => {
+    const route = services.router.route(operation, ns);
     if (route.view && query.filter.has("$text")) fail("IndexNotFound", `The view ${ns} has no index for $text`);
-    if (route.view) return aggregate(router, operation, ns, findAsPipeline(query));
+    if (route.view) return aggregate(services, operation, ns, findAsPipeline(query));
     const shards = targetShards(route, query);
     if (shards.length > 1) return findOnShards(operation, route, shards, query);
     const [shard] = shards;
     return andThen(
-      shard.find(operation.envelop(route, shard, query)),
+      shard.find(shardRequest(operation, route, shard, query)),
       (first) => new UnorderedStream([new ShardCursor(operation, shard, first)]),
     );
   });
@@ -59,7 +63,7 @@ export async function tail(
   const route = router.route(operation, ns);
   if (route.view) fail("InvalidPipelineOperator", "Tailable cursors are not supported in aggregation.");
   if (route.table) fail("BadValue", "tailable cursor requested on non capped collection");
-  const first = await route.primary.find(operation.envelop(route, route.primary, { ...query, tailable: true }));
+  const first = await route.primary.find(shardRequest(operation, route, route.primary, { ...query, tailable: true }));
   // From here on, each getMore says how long it may wait.
   if (awaitsData) operation.limitTime(undefined);
   return new TailStream(new ShardCursor(operation, route.primary, first), awaitsData);
@@ -96,7 +100,9 @@ export function openCursors(
 function findOnShards(operation: Operation, route: Route, shards: readonly Shard[], query: Find): MaybePromise<Stream> {
   const { skip = 0, limit = Number.POSITIVE_INFINITY } = query;
   const part = shardPartOfFind(query);
-  const opened = openCursors(operation, shards, (shard) => shard.find(operation.envelopCopy(route, shard, part)));
+  const opened = openCursors(operation, shards, (shard) =>
+    shard.find(copiedShardRequest(operation, route, shard, part)),
+  );
   return andThen(opened, (cursors) => {
     const merged = part.withSortKeys ? new SortedStream(cursors, sortKeysOf) : new UnorderedStream(cursors);
     return skip > 0 || query.limit ? new PageStream(merged, skip, limit) : merged;
@@ -107,28 +113,39 @@ function sortKeysOf({ sortKeys = [] }: CursorBatch): readonly Key[] {
   return sortKeys;
 }
 
-export function count(router: Router, operation: Operation, ns: string, query: Count): MaybePromise<number> {
+export function count(services: QueryServices, operation: Operation, ns: string, query: Count): MaybePromise<number> {
   const { filter, hint, collation, variables, skip = 0, limit } = query;
-  return router.retryStale(() => {
-    const route = router.route(operation, ns);
-    if (route.view) return countView(router, operation, ns, query);
+  return retryStale(() => {
+    const route = services.router.route(operation, ns);
+    if (route.view) return countView(services, operation, ns, query);
     // With no filter this is MongoDB's estimate from the collections' sizes, which takes orphans in.
     const destination = filter.size === 0 && hint === undefined ? { ns, version: undefined } : route;
     const counts = scatter(targetShards(route, query), (shard) =>
       shard.count(
-        operation.envelop(destination, shard, { filter, hint, collation, variables, limit: limit && skip + limit }),
+        shardRequest(operation, destination, shard, {
+          filter,
+          hint,
+          collation,
+          variables,
+          limit: limit && skip + limit,
+        }),
       ),
     );
     return andThen(counts, (each) => Math.min(Math.max(sum(each) - skip, 0), limit ?? Number.POSITIVE_INFINITY));
   });
 }
 
-export function distinct(router: Router, operation: Operation, ns: string, query: Distinct): MaybePromise<Value[]> {
-  return router.retryStale(() => {
-    const route = router.route(operation, ns);
-    if (route.view) return distinctOfView(router, operation, route, query);
+export function distinct(
+  services: QueryServices,
+  operation: Operation,
+  ns: string,
+  query: Distinct,
+): MaybePromise<Value[]> {
+  return retryStale(() => {
+    const route = services.router.route(operation, ns);
+    if (route.view) return distinctOfView(services, operation, route, query);
     const lists = scatter(targetShards(route, query), (shard) =>
-      shard.distinct(operation.envelopCopy(route, shard, query)),
+      shard.distinct(copiedShardRequest(operation, route, shard, query)),
     );
     const collation = query.collation ?? route.table?.defaultCollation;
     return andThen(lists, (each) => (each.length === 1 ? each[0] : uniqueValues(operation, each, collation)));
@@ -167,12 +184,17 @@ export function countAsPipeline(query: Count): Aggregation {
   return { ...found, pipeline: [...found.pipeline, doc({ $count: "n" })] };
 }
 
-async function countView(router: Router, operation: Operation, ns: string, query: Count): Promise<number> {
-  const [result] = await drain(aggregateSource(router, operation, ns, countAsPipeline(query)));
+async function countView(services: QueryServices, operation: Operation, ns: string, query: Count): Promise<number> {
+  const [result] = await drain(aggregateSource(services, operation, ns, countAsPipeline(query)));
   return result ? toNumber(result.get("n") as Numeric) : 0;
 }
 
-async function distinctOfView(router: Router, operation: Operation, route: Route, query: Distinct): Promise<Value[]> {
+async function distinctOfView(
+  services: QueryServices,
+  operation: Operation,
+  route: Route,
+  query: Distinct,
+): Promise<Value[]> {
   const parts = splitPath(query.path);
   const found = findAsPipeline({ ...query, batchSize: 0 });
   // With a second field in the key, a missing one stays missing instead of becoming null.
@@ -189,7 +211,7 @@ async function distinctOfView(router: Router, operation: Operation, route: Route
   ];
   const values = new DistinctValues(makeCollator(route.view?.collation));
   const run = <T>(steps: Sliced<T>): MaybePromise<T> => runSliced(steps, () => operation.checkInterrupt());
-  for await (const groups of batchesOf(aggregateSource(router, operation, route.ns, { ...found, pipeline }))) {
+  for await (const groups of batchesOf(aggregateSource(services, operation, route.ns, { ...found, pipeline }))) {
     await run(values.addAll(groups.flatMap((group) => valuesAtPath(group.get("_id") as Doc, parts))));
   }
   return run(values.ascending());

@@ -1,4 +1,5 @@
 // Brings the config store and the shards' catalogs into step when a cluster opens, and again after a failover.
+
 import { decodeBatch } from "../../base/batch.ts";
 import { release } from "../../base/pace.ts";
 import { type Doc, doc } from "../../base/values.ts";
@@ -9,9 +10,10 @@ import { TEMPORARY_PREFIX } from "./environment.ts";
 import { dropPendingIndexes } from "./indexes.ts";
 import type { Router } from "./router.ts";
 import { ANY_SIZE } from "./streams.ts";
+import type { TtlMonitor } from "./ttl-monitor.ts";
 import { readView, viewsNamespace } from "./views.ts";
 
-export async function recoverCatalog(router: Router): Promise<void> {
+export async function recoverCatalog(router: Router, ttlMonitor: TtlMonitor): Promise<void> {
   const { config, topology } = router;
   for (const change of config.documents("pendingDdl").all()) {
     await (change.has("indexes") ? dropPendingIndexes(router, change) : finishPending(router, change));
@@ -22,18 +24,18 @@ export async function recoverCatalog(router: Router): Promise<void> {
     }
     await loadCatalog(router, shard);
   }
-  await followElections(router);
+  await followElections(router, ttlMonitor);
 }
 
 /** A new primary may lack the latest changes to the catalog, which the former one then rolls back. */
-async function followElections(router: Router): Promise<void> {
+async function followElections(router: Router, ttlMonitor: TtlMonitor): Promise<void> {
   const { topology } = router;
   const terms = new WeakMap<Shard, number>();
   const review = async (shard: Shard): Promise<void> => {
     const term = await primaryTermOf(shard);
     if (term === undefined || term === terms.get(shard)) return;
     await loadCatalog(router, shard);
-    await router.expiry.notice();
+    await ttlMonitor.notice();
     terms.set(shard, term);
   };
   for (const shard of topology.shards) terms.set(shard, (await primaryTermOf(shard)) ?? 0);

@@ -1,76 +1,41 @@
-// The router's state, and the way from a namespace to its shards. What it does with them is in the files beside this.
+// The way from a namespace to its shards, and the locks that keep a route valid while it is used. What is done with
+// routes is in the files beside this.
 
 import type { Clock } from "../../base/clock.ts";
 import { fail, hasCode } from "../../base/errors.ts";
-import type { LogBook } from "../../base/log.ts";
 import { attempt, type MaybePromise, nextTurn } from "../../base/pace.ts";
-import { DateTime, type Doc, doc, type Timestamp } from "../../base/values.ts";
-import { DEFAULT_SCRIPT_SETTINGS, type ScriptSettings } from "../../query/javascript/session.ts";
+import type { Timestamp } from "../../base/values.ts";
 import { isReplicated } from "../../replication/oplog/recorder.ts";
 import type { Shard } from "../../replication/shard.ts";
 import { CLUSTER_COLLECTIONS, type ConfigStore } from "../config/config-store.ts";
 import { checkNamespace, databaseOf, isInternalDatabase, whyNotWritable } from "../config/namespace.ts";
-import type { RoutingTable } from "../config/routing-table.ts";
 import type { Topology } from "../config/topology.ts";
-import { Cursors } from "./cursors.ts";
-import { DefaultConcerns } from "./default-concerns.ts";
-import { Expiry } from "./expiry.ts";
+import { directMember } from "./client.ts";
 import { WriteGates } from "./gates.ts";
 import { CatalogLocks } from "./locks.ts";
-import type { TransactionSettings, Transactor } from "./moment.ts";
-import { Counters } from "./monitoring/counters.ts";
-import { Monitor } from "./monitoring/monitor.ts";
-import { type Destination, directMember, type Operation, Operations } from "./operation.ts";
-import { Retries } from "./retries.ts";
-import { type View, Views } from "./views.ts";
-
-/** Where a collection is. It holds for the turn of the event loop in which it was asked for. */
-export interface Route extends Destination {
-  /** The database's primary shard, or the one that `moveCollection` has put the collection on. */
-  readonly primary: Shard;
-  /** The shards that own its documents: those of `table.shards`, or else the primary. */
-  readonly shards: readonly Shard[];
-  readonly table: RoutingTable | undefined;
-  readonly view: View | undefined;
-  /** Whether a write needs no further check: the name is allowed, and the database exists. */
-  readonly writable: boolean;
-}
+import { type Operation, Operations } from "./operation.ts";
+import type { Route } from "./route.ts";
+import { Views } from "./views.ts";
 
 const MAX_CACHED_ROUTES = 10_000;
 const MAX_STALE_RETRIES = 10;
 
 export class Router {
   readonly topology: Topology;
-  readonly operations: Operations;
-  readonly cursors: Cursors;
+  readonly views: Views;
   readonly gates: WriteGates;
   readonly locks = new CatalogLocks();
-  readonly views: Views;
-  readonly retries: Retries;
-  readonly defaultConcerns: DefaultConcerns;
-  readonly counters = new Counters();
-  readonly monitor: Monitor;
-  readonly expiry = new Expiry(this);
-  readonly scriptSettings: ScriptSettings = { ...DEFAULT_SCRIPT_SETTINGS };
-  readonly transactionSettings: TransactionSettings = { lifetimeSeconds: 60, lockTimeoutMs: 5 };
-  /** Set once the cluster is open. */
-  transactor: Transactor | undefined;
+  readonly operations: Operations;
   private readonly routes = new Map<string, Route>();
-  private variables: { readonly ms: number; readonly values: Doc } | undefined;
 
   constructor(
     readonly config: ConfigStore,
     readonly clock: Clock,
-    logs: LogBook,
   ) {
-    this.monitor = new Monitor(logs, clock);
     this.topology = config.topology;
+    this.views = new Views(() => this.routes.clear());
     this.gates = new WriteGates(clock);
     this.operations = new Operations(clock);
-    this.retries = new Retries(this.topology);
-    this.defaultConcerns = new DefaultConcerns(this.topology.configShard);
-    this.cursors = new Cursors(clock);
-    this.views = new Views(() => this.routes.clear());
     config.onRoutingChange(() => this.routes.clear());
     this.topology.onMembersChange(() => this.routes.clear());
   }
@@ -78,7 +43,7 @@ export class Router {
   route(operation: Operation, ns: string): Route {
     const route = this.routes.get(ns) ?? this.makeRoute(ns);
     const member = directMember(operation.client);
-    if (!member) return operation.moment ? operation.moment.route(route) : route;
+    if (!member) return operation.snapshot ? operation.snapshot.route(route) : route;
     const shard = this.topology.shard(member.shard);
     return {
       ns,
@@ -136,24 +101,6 @@ export class Router {
     return this.topology.isSharded && !operation.client.member;
   }
 
-  /** Plans and does the work again when a shard refuses its routing as stale, which it does before any change. */
-  retryStale<T>(work: () => MaybePromise<T>, retries = MAX_STALE_RETRIES): MaybePromise<T> {
-    return attempt(work, (error) => {
-      if (retries === 0 || !hasCode(error, "StaleConfig")) throw error;
-      return nextTurn().then(() => this.retryStale(work, retries - 1));
-    });
-  }
-
-  /** `$$NOW`, `$$CLUSTER_TIME` and `$$USER_ROLES`, which are the same on every shard. */
-  systemVariables({ startedMs: ms, user }: Operation): Doc {
-    if (this.variables?.ms !== ms) {
-      this.variables = { ms, values: doc({ NOW: new DateTime(ms), CLUSTER_TIME: this.clusterTime() }) };
-    }
-    if (!user) return this.variables.values;
-    const roles = user.roles.map(({ role, db }) => doc({ _id: `${db}.${role}`, role, db }));
-    return new Map(this.variables.values).set("USER_ROLES", roles);
-  }
-
   clusterTime(): Timestamp {
     return this.topology.configShard.clusterTime.now();
   }
@@ -178,4 +125,12 @@ export function checkWritable(ns: string): void {
   const reason = whyNotWritable(ns);
   if (reason) fail("InvalidNamespace", reason);
   if (CLUSTER_COLLECTIONS.has(ns)) fail("IllegalOperation", `${ns} is kept by the cluster: use the sharding commands`);
+}
+
+/** Plans and does the work again when a shard refuses its routing as stale, which it does before any change. */
+export function retryStale<T>(work: () => MaybePromise<T>, retries = MAX_STALE_RETRIES): MaybePromise<T> {
+  return attempt(work, (error) => {
+    if (retries === 0 || !hasCode(error, "StaleConfig")) throw error;
+    return nextTurn().then(() => retryStale(work, retries - 1));
+  });
 }

@@ -14,15 +14,16 @@ import {
   toNumber,
 } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
+import { isSameUser, withoutSecrets } from "./client.ts";
 import { CATALOG_OPTIONS, clusterCatalog } from "./cluster-catalog.ts";
-import { isSameUser, withoutSecrets } from "./identity.ts";
 import { Latencies } from "./monitoring/usage.ts";
 import type { Operation } from "./operation.ts";
 import { visitPlanCaches } from "./plan-cache.ts";
 import type { Router } from "./router.ts";
+import type { QueryServices } from "./services.ts";
 import { describeStorage, type ShardStats, statsByShard } from "./statistics.ts";
 
-type Report = (router: Router, operation: Operation, ns: string, operand: Doc) => Promise<Doc[]>;
+type Report = (services: QueryServices, operation: Operation, ns: string, operand: Doc) => Promise<Doc[]>;
 
 const REPORTS = new Map<string, Report>([
   ["$collStats", collectionStats],
@@ -36,13 +37,13 @@ const REPORTS = new Map<string, Report>([
 const CURRENT_OP_OPTIONS = ["allUsers", "idleConnections", "idleCursors", "idleSessions", "localOps", "truncateOps"];
 
 export function serverState(
-  router: Router,
+  services: QueryServices,
   operation: Operation,
   ns: string,
   stage: string,
   operand: Doc,
 ): Promise<Doc[]> {
-  return (REPORTS.get(stage) ?? unsupported(stage))(router, operation, ns, operand);
+  return (REPORTS.get(stage) ?? unsupported(stage))(services, operation, ns, operand);
 }
 
 function requireAdmin(stage: string, ns: string): void {
@@ -58,7 +59,13 @@ function hostOf(router: Router, operation: Operation, shard: Shard): string {
   return router.topology.addressOf({ shard: shard.name, id: operation.client.member?.id ?? 0 });
 }
 
-async function collectionStats(router: Router, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
+async function collectionStats(
+  services: QueryServices,
+  operation: Operation,
+  ns: string,
+  operand: Doc,
+): Promise<Doc[]> {
+  const { router } = services;
   checkOptions("$collStats", operand, ["storageStats", "count", "latencyStats", "queryExecStats"]);
   for (const [name, value] of operand) {
     if (!isDoc(value)) fail("TypeMismatch", `BSON field '$collStats.${name}' must be an object`);
@@ -79,7 +86,7 @@ async function collectionStats(router: Router, operation: Operation, ns: string,
       shard: table || router.actsAsMongos(operation) ? shard.name : undefined,
       host: hostOf(router, operation, shard),
       localTime: new DateTime(router.clock.now()),
-      latencyStats: latency && (router.monitor.usage.on(shard.name).get(ns)?.latencies ?? new Latencies()).describe(),
+      latencyStats: latency && (services.monitor.usage.on(shard.name).get(ns)?.latencies ?? new Latencies()).describe(),
       queryExecStats: operand.has("queryExecStats") ? { collectionScans: { total: BigInt(stats.scans) } } : undefined,
       storageStats: storage === undefined ? undefined : describeStorage(stats, info.options, scale),
       count: operand.has("count") ? integer(stats.count) : undefined,
@@ -87,13 +94,14 @@ async function collectionStats(router: Router, operation: Operation, ns: string,
   );
 }
 
-async function indexStats(router: Router, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
+async function indexStats(services: QueryServices, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
+  const { router } = services;
   if (operand.size > 0) fail(28803, "The $indexStats stage specification must be an empty object");
   const { view } = router.route(operation, ns);
   const parts = await statsByShard(router, operation, view ? router.views.resolve(view, undefined).ns : ns);
   return parts.flatMap(({ shard, info, stats }) =>
     info.indexes.map((spec) => {
-      const { count = 0, sinceMs = router.monitor.startedMs } = stats.indexUses.get(spec.get("name") as string) ?? {};
+      const { count = 0, sinceMs = services.monitor.startedMs } = stats.indexUses.get(spec.get("name") as string) ?? {};
       return doc({
         name: spec.get("name"),
         key: spec.get("key"),
@@ -106,7 +114,8 @@ async function indexStats(router: Router, operation: Operation, ns: string, oper
   );
 }
 
-async function planCacheStats(router: Router, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
+async function planCacheStats(services: QueryServices, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
+  const { router } = services;
   checkOptions("$planCacheStats", operand, ["allHosts"]);
   if (isTruthy(operand.get("allHosts"))) unsupported("allHosts in $planCacheStats");
   return (await visitPlanCaches(router, operation, { ns })).flatMap(({ shard, plans }) =>
@@ -121,12 +130,13 @@ async function planCacheStats(router: Router, operation: Operation, ns: string, 
   );
 }
 
-function listClusterCatalog(router: Router, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
+function listClusterCatalog(services: QueryServices, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
   checkOptions("$listClusterCatalog", operand, CATALOG_OPTIONS);
-  return clusterCatalog(router, operation, ns, operand);
+  return clusterCatalog(services.router, operation, ns, operand);
 }
 
-async function dataDistribution(router: Router, operation: Operation, ns: string): Promise<Doc[]> {
+async function dataDistribution(services: QueryServices, operation: Operation, ns: string): Promise<Doc[]> {
+  const { router } = services;
   requireAdmin("$shardedDataDistribution", ns);
   const tables = router.config.tables().filter(({ unsplittable }) => !unsplittable);
   return scatter(tables, async (table) => {
@@ -147,7 +157,13 @@ function describeOwnership({ shard, stats: { count, dataBytes, orphanCount } }: 
   });
 }
 
-export async function currentOperations(router: Router, asker: Operation, ns: string, options: Doc): Promise<Doc[]> {
+export async function currentOperations(
+  services: QueryServices,
+  asker: Operation,
+  ns: string,
+  options: Doc,
+): Promise<Doc[]> {
+  const { router } = services;
   requireAdmin("$currentOp", ns);
   checkOptions("$currentOp", options, CURRENT_OP_OPTIONS);
   const { member } = asker.client;
@@ -159,9 +175,9 @@ export async function currentOperations(router: Router, asker: Operation, ns: st
   const described = shown.map(
     (operation) => new Map([...describeOperation(router, operation), ...(operation.progress?.() ?? [])]),
   );
-  if (isTruthy(options.get("idleSessions") ?? true)) described.push(...idleSessions(router, asker, options));
+  if (isTruthy(options.get("idleSessions") ?? true)) described.push(...idleSessions(services, asker, options));
   return isTruthy(options.get("idleCursors"))
-    ? [...described, ...(await idleCursors(router, asker, options))]
+    ? [...described, ...(await idleCursors(services, asker, options))]
     : described;
 }
 
@@ -219,14 +235,15 @@ function describeOperation(router: Router, operation: Operation): Doc {
 }
 
 /** Through mongos a transaction shows once for each of its shards, unless `localOps` asks for the router's view. */
-function idleSessions(router: Router, asker: Operation, options: Doc): Doc[] {
+function idleSessions(services: QueryServices, asker: Operation, options: Doc): Doc[] {
+  const { router } = services;
   const isByShard = router.actsAsMongos(asker) && !isTruthy(options.get("localOps"));
   const visible = router.visibleShards(asker);
-  return (router.transactor?.listIdle() ?? []).flatMap(({ opener, shards, expiresMs }) => {
+  return services.transactions.listIdle().flatMap(({ opener, shards, expiresMs }) => {
     if (wantsOwn(asker, options) && !isSameUser(opener.user, asker.user)) return [];
     if (!shards.some((shard) => visible.includes(shard))) return [];
     const transaction = {
-      parameters: { txnNumber: opener.txnNumber, autocommit: false, readConcern: opener.readConcern },
+      parameters: { txnNumber: opener.session.txnNumber, autocommit: false, readConcern: opener.concerns.read },
       startWallClockTime: new Date(opener.startedMs).toISOString(),
       timeOpenMicros: BigInt(Math.max(Math.round(router.clock.now() - opener.startedMs), 0) * 1000),
       expiryTime: new Date(expiresMs).toISOString(),
@@ -239,10 +256,11 @@ function idleSessions(router: Router, asker: Operation, options: Doc): Doc[] {
 }
 
 /** Through mongos these are the shards' cursors, unless `localOps` asks for its own. Only those have owners. */
-async function idleCursors(router: Router, asker: Operation, options: Doc): Promise<Doc[]> {
+async function idleCursors(services: QueryServices, asker: Operation, options: Doc): Promise<Doc[]> {
+  const { router } = services;
   const isOwnOnly = wantsOwn(asker, options);
   if (!router.actsAsMongos(asker) || isTruthy(options.get("localOps")) || isOwnOnly) {
-    const own = router.cursors
+    const own = services.cursors
       .all()
       .filter(({ operation }) => !isOwnOnly || isSameUser(operation.user, asker.user))
       .filter(({ reader, operation }) => !reader && operation.client.member?.shard === asker.client.member?.shard);

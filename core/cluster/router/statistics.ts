@@ -1,4 +1,5 @@
 // The sizes of collections, shard by shard and summed.
+
 import { scatterPaced } from "../../base/pace.ts";
 import { sum } from "../../base/sum.ts";
 import { type Doc, doc, integer } from "../../base/values.ts";
@@ -7,6 +8,7 @@ import type { CollectionStats, MeasuredCollection } from "../../shard/messages.t
 import { type Holder, holdersOf } from "./catalog.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
+import { shardRequest } from "./shard-request.ts";
 
 export interface ShardStats extends Holder {
   readonly stats: MeasuredCollection;
@@ -30,7 +32,7 @@ export async function statsOfDatabase(operation: Operation, shard: Shard, db?: s
 
 async function measure(operation: Operation, holders: readonly Holder[]): Promise<ShardStats[]> {
   const measured = await scatterPaced(holders, ({ shard, info: { ns } }) =>
-    shard.collectionStats(operation.envelop({ ns, version: undefined }, shard, {})),
+    shard.collectionStats(shardRequest(operation, { ns, version: undefined }, shard, {})),
   );
   return measured.flatMap((stats, at) => (stats ? [{ ...holders[at], stats }] : []));
 }

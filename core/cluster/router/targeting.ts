@@ -9,7 +9,7 @@ import { equalityFields } from "../../query/update/equality.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { Selection } from "../../shard/messages.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
-import type { Route } from "./router.ts";
+import type { Route } from "./route.ts";
 
 /** Never empty: when nothing can match, one shard is still asked, so that it checks the request. */
 export function targetShards<Target extends Pick<Shard, "name">>(

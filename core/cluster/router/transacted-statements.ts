@@ -1,5 +1,6 @@
 // A retryable update that moves a document runs as a transaction, whose changes carry no statement's number. So the
 // transaction also writes the statement's result, as a document, on one of its shards. Both commit or neither does.
+
 import { encodeBatch } from "../../base/batch.ts";
 import { hasCode } from "../../base/errors.ts";
 import { attempt } from "../../base/pace.ts";
@@ -7,9 +8,9 @@ import { type Binary, DateTime, doc } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
 import { STATEMENT_LIFETIME_MS, TRANSACTED_NS, transactedStatement } from "../../replication/statements.ts";
 import type { ChangeResult } from "../../shard/messages.ts";
-import type { Transactor } from "./moment.ts";
+import type { Transactions } from "../transactions/transactions.ts";
 import type { Operation } from "./operation.ts";
-import type { Router } from "./router.ts";
+import { shardRequest } from "./shard-request.ts";
 
 const DESTINATION = { ns: TRANSACTED_NS, version: undefined };
 const SWEEP_EVERY_MS = 60_000;
@@ -18,24 +19,24 @@ const lastSweepMs = new WeakMap<Shard, number>();
 
 /** Runs the statement in a transaction of its own. If it may be retried, `keeper` stores its result. */
 export async function transactOnce(
-  router: Router,
-  transactor: Transactor,
+  transactions: Transactions,
   operation: Operation,
   keeper: Shard,
   statement: () => Promise<ChangeResult>,
 ): Promise<ChangeResult> {
-  const { attempt: retry, sessionId, txnNumber = 0n } = operation;
-  if (retry?.stmtId === undefined) return transactor.runAlone(operation, statement);
-  const name = { lsid: sessionId as Binary, txnNumber, stmtId: retry.stmtId };
+  const { router } = transactions;
+  const { retry, session } = operation;
+  if (retry?.stmtId === undefined) return transactions.runAlone(operation, statement);
+  const name = { lsid: session.id as Binary, txnNumber: session.txnNumber ?? 0n, stmtId: retry.stmtId };
   await prepareKeeper(keeper, operation.involve(keeper), router.clock.now());
   try {
-    return await transactor.runAlone(operation, async () => {
+    return await transactions.runAlone(operation, async () => {
       const result = await statement();
       const record = transactedStatement(name, result, router.clock.now());
       const filter = doc({ _id: record.get("_id") });
-      await keeper.delete(operation.envelop(DESTINATION, keeper, { filter, multi: false }));
+      await keeper.delete(shardRequest(operation, DESTINATION, keeper, { filter, multi: false }));
       const request = { documents: encodeBatch([record]), ordered: true };
-      const { errors } = await keeper.insert(operation.envelop(DESTINATION, keeper, request));
+      const { errors } = await keeper.insert(shardRequest(operation, DESTINATION, keeper, request));
       if (errors.length > 0) throw errors[0].error;
       return result;
     });

@@ -6,7 +6,7 @@ import { makeCollator } from "../../query/collation/collator.ts";
 import { namespacesOf } from "../../query/pipeline/pipeline.ts";
 import { databaseOf } from "../config/namespace.ts";
 
-export interface View {
+export interface ViewDefinition {
   readonly ns: string;
   /** A collection or a view of the same database, by its short name. */
   readonly viewOn: string;
@@ -21,7 +21,7 @@ export function viewsNamespace(db: string): string {
   return `${db}.system.views`;
 }
 
-export function readView(stored: Doc): View {
+export function readView(stored: Doc): ViewDefinition {
   return {
     ns: stored.get("_id") as string,
     viewOn: stored.get("viewOn") as string,
@@ -31,7 +31,7 @@ export function readView(stored: Doc): View {
 }
 
 /** As `listCollections` shows them. */
-export function viewOptions({ viewOn, pipeline, collation }: View): Doc {
+export function viewOptions({ viewOn, pipeline, collation }: ViewDefinition): Doc {
   return doc({ viewOn, pipeline, collation });
 }
 
@@ -43,19 +43,19 @@ export function normalCollation(collation: Doc | undefined): Doc | undefined {
 export class Views {
   /** Rises with each change. */
   version = 0;
-  private readonly byNs = new Map<string, View>();
+  private readonly byNs = new Map<string, ViewDefinition>();
 
   constructor(private readonly onChange: () => void) {}
 
-  get(ns: string): View | undefined {
+  get(ns: string): ViewDefinition | undefined {
     return this.byNs.get(ns);
   }
 
-  of(db: string): View[] {
+  of(db: string): ViewDefinition[] {
     return [...this.byNs.values()].filter(({ ns }) => databaseOf(ns) === db);
   }
 
-  put(view: View): void {
+  put(view: ViewDefinition): void {
     this.byNs.set(view.ns, view);
     this.changed();
   }
@@ -65,13 +65,13 @@ export class Views {
   }
 
   /** Puts the views in place of all those of the chosen databases. */
-  replace(isChosen: (db: string) => boolean, views: readonly View[]): void {
+  replace(isChosen: (db: string) => boolean, views: readonly ViewDefinition[]): void {
     for (const ns of this.byNs.keys()) if (isChosen(databaseOf(ns))) this.remove(ns);
     for (const view of views) if (isChosen(databaseOf(view.ns))) this.put(view);
   }
 
   /** The collection under a view, and the stages and collation that make the view of it. */
-  resolve(view: View, collation: Doc | undefined): { ns: string; pipeline: Doc[]; collation: Doc } {
+  resolve(view: ViewDefinition, collation: Doc | undefined): { ns: string; pipeline: Doc[]; collation: Doc } {
     if (collation && !valuesEqual(normalCollation(collation), view.collation)) {
       fail("OptionNotSupportedOnView", "Cannot override a view's default collation");
     }
@@ -85,9 +85,9 @@ export class Views {
   }
 
   /** Refuses a definition that would make a cycle, nest too deep, or rest on a view with another collation. */
-  checkGraph(view: View): void {
+  checkGraph(view: ViewDefinition): void {
     const depths = new Map<string, number>();
-    const depthOf = ({ ns, viewOn, pipeline }: View): number => {
+    const depthOf = ({ ns, viewOn, pipeline }: ViewDefinition): number => {
       const db = databaseOf(ns);
       const below = [`${db}.${viewOn}`, ...namespacesOf(pipeline, db)].map((name) => {
         if (name === view.ns) fail("GraphContainsCycle", `View cycle detected: ${view.ns} depends on itself`);

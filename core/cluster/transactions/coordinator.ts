@@ -1,9 +1,9 @@
-// Pins moments on all shards, and commits transactions that have written to several.
+// Pins snapshots on all shards, and commits transactions that have written to several.
 //
 // 1. Each writer stores the transaction as prepared, syncs, and waits for a majority of its members.
 // 2. One synced document in the config store says that it has committed. That is the only commit point.
 // 3. If it is large, each writer stages it, which takes many slices and shows nothing.
-// 4. All writers are told in one turn of the event loop, so no read or pinned moment comes between two of them.
+// 4. All writers are told in one turn of the event loop, so no read or pinned snapshot comes between two of them.
 // 5. Once their commits can no longer be lost, the decision is deleted.
 //
 // After a crash, a prepared transaction with a decision is committed, and one without is aborted.
@@ -20,7 +20,7 @@ import type { ConfigStore } from "../config/config-store.ts";
 import type { Router } from "../router/router.ts";
 import { asAbort } from "./errors.ts";
 import { gatherEvents } from "./event-order.ts";
-import { Placement } from "./placement.ts";
+import { RoutingSnapshot } from "./routing-snapshot.ts";
 
 const DECISIONS = "transaction_coordinators";
 const MAJORITY = doc({ w: "majority" });
@@ -62,7 +62,7 @@ export async function recoverTransactions(config: ConfigStore): Promise<void> {
 
 export class Coordinator {
   private lastId = 0;
-  private latest: Placement | undefined;
+  private latest: RoutingSnapshot | undefined;
   /** By shard: the end of the last turn that has been asked for. */
   private readonly turns = new Map<Shard, Promise<unknown>>();
   private isClosed = false;
@@ -75,12 +75,12 @@ export class Coordinator {
     router.topology.onMembersChange(outdate);
   }
 
-  get placement(): Placement {
-    if (!this.latest?.isCurrent) this.latest = new Placement(this.router.config);
+  get routing(): RoutingSnapshot {
+    if (!this.latest?.isCurrent) this.latest = new RoutingSnapshot(this.router.config);
     return this.latest;
   }
 
-  /** Answers with the moment's id. A shard that cannot pin it refuses the requests that need it. */
+  /** Returns the snapshot's id. A shard that cannot pin it refuses the requests that need it. */
   pin(shards: readonly Shard[], writable: boolean): number {
     const request = { id: ++this.lastId, writable };
     for (const shard of shards) release(() => shard.pin(request));

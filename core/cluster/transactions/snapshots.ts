@@ -1,4 +1,5 @@
-// The moments that reads with the read concern "snapshot" have pinned. Each is named by a cluster time.
+// The snapshots that reads with the read concern "snapshot" have pinned. Each is named by a cluster time.
+
 import type { Timer } from "../../base/clock.ts";
 import { compareTimestamps } from "../../base/compare.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
@@ -8,11 +9,13 @@ import type { Shard } from "../../replication/shard.ts";
 import { sessionKey } from "../../replication/statements.ts";
 import type { Retention } from "../../shard/transactions/messages.ts";
 import { chooseEvictions, FINISHED_BYTES, isMeasuringDue, type Standing } from "../../shard/transactions/retention.ts";
-import type { Moment, OpenEnvelope } from "../router/moment.ts";
-import type { Operation } from "../router/operation.ts";
-import type { Route, Router } from "../router/router.ts";
+import type { Cursors } from "../router/cursors.ts";
+import type { Interruptible } from "../router/interruptible.ts";
+import type { ClusterSnapshot, MutableEnvelope, Operation } from "../router/operation.ts";
+import type { Route } from "../router/route.ts";
+import type { Router } from "../router/router.ts";
 import type { Coordinator } from "./coordinator.ts";
-import type { Placement } from "./placement.ts";
+import type { RoutingSnapshot } from "./routing-snapshot.ts";
 
 const MAX_SNAPSHOTS = 1000;
 const MEASURE_EVERY_MS = 1000;
@@ -25,7 +28,7 @@ export function tooOld({ t, i }: Timestamp): DatabaseError {
   return new DatabaseError("SnapshotTooOld", `Read timestamp Timestamp(${t}, ${i}) is not available. ${rule}`);
 }
 
-export class Snapshot implements Moment {
+export class Snapshot implements ClusterSnapshot {
   standing: Standing = "finished";
   /** The key of the session whose read took it. */
   session: string | undefined;
@@ -39,15 +42,15 @@ export class Snapshot implements Moment {
     readonly id: number,
     readonly time: Timestamp,
     readonly shards: readonly Shard[],
-    private readonly placement: Placement,
+    private readonly routing: RoutingSnapshot,
   ) {}
 
   route(present: Route): Route {
-    return this.placement.route(present);
+    return this.routing.route(present);
   }
 
   /** What the operation has read may be shown only once no failover or power loss can take it back. */
-  awaitMajority(operation: Operation, shards: readonly Shard[]): MaybePromise<unknown> {
+  awaitMajority(operation: Interruptible, shards: readonly Shard[]): MaybePromise<unknown> {
     const unsure = shards.filter((shard) => !this.committedOn.has(shard));
     const waits = scatter(unsure, (shard) =>
       andThen(shard.awaitWriteConcern(SYNCED_BY_MAJORITY, operation.id), () => this.confirmOn(shard)),
@@ -55,14 +58,14 @@ export class Snapshot implements Moment {
     return waits instanceof Promise ? operation.waitFor(waits) : waits;
   }
 
-  stamp(request: OpenEnvelope): void {
+  direct(request: MutableEnvelope): void {
     request.transaction = this.id;
     request.member = undefined;
     request.readPreference = undefined;
     request.readConcern = undefined;
   }
 
-  /** A majority's word counts only from the primary that pinned the moment. Any other refuses a request for it. */
+  /** A majority's word counts only from the primary that pinned the snapshot. Any other refuses a request for it. */
   private confirmOn(shard: Shard): MaybePromise<unknown> {
     return andThen(shard.describeCollection({ ns: "", transaction: this.id }), () => this.committedOn.add(shard));
   }
@@ -71,7 +74,7 @@ export class Snapshot implements Moment {
 export class Snapshots {
   /** The least recently used comes first. */
   private readonly byTime = new Map<bigint, Snapshot>();
-  /** Each session's latest moment. */
+  /** Each session's latest snapshot. */
   private readonly bySession = new Map<string, Snapshot>();
   private takesSinceMeasured = 0;
   private isMeasuring = false;
@@ -79,16 +82,17 @@ export class Snapshots {
 
   constructor(
     private readonly router: Router,
+    private readonly cursors: Cursors,
     private readonly coordinator: Coordinator,
   ) {}
 
-  /** Runs a read on the moment of that time or, without one, on the present, which it pins. */
+  /** Runs a read on the snapshot of that time or, without one, on the present, which it pins. */
   read<T>(
     operation: Operation,
     time: Timestamp | undefined,
     work: (snapshot: Snapshot) => MaybePromise<T>,
   ): MaybePromise<T> {
-    const found = time ? this.revisit(time) : this.take(operation.sessionId);
+    const found = time ? this.revisit(time) : this.take(operation.session.id);
     return andThen(found instanceof Promise ? operation.waitFor(found) : found, (snapshot) => {
       snapshot.runningReads++;
       return finishing(
@@ -109,7 +113,7 @@ export class Snapshots {
     for (const snapshot of this.byTime.values()) this.drop(snapshot);
   }
 
-  /** A staged commit has timestamps from before it shows, so no moment may be named while one is under way. */
+  /** A staged commit has timestamps from before it shows, so no snapshot may be named while one is under way. */
   private take(sessionId: Binary | undefined): MaybePromise<Snapshot> {
     const { shards } = this.router.topology;
     return andThen(shards[0].getParameters(), (parameters) => {
@@ -133,13 +137,13 @@ export class Snapshots {
   private pin(windowSeconds: number, sessionId: Binary | undefined): Snapshot {
     const { coordinator, router } = this;
     const { configShard } = router.topology;
-    const { placement } = coordinator;
+    const { routing } = coordinator;
     if (this.byTime.size >= MAX_SNAPSHOTS) this.makeRoom();
     if (isMeasuringDue(++this.takesSinceMeasured, this.byTime.size)) this.measure();
-    const shards = [...placement.shards, configShard];
-    // The time moves past the moment's name, so that no later write is reported under it.
+    const shards = [...routing.shards, configShard];
+    // The time moves past the snapshot's name, so that no later write is reported under it.
     const time = configShard.clusterTime.next(2);
-    const snapshot = new Snapshot(coordinator.pin(shards, false), time, shards, placement);
+    const snapshot = new Snapshot(coordinator.pin(shards, false), time, shards, routing);
     snapshot.usedMs = router.clock.now();
     snapshot.expiry = router.clock.after(Math.max(windowSeconds, 1) * 1000, () => this.drop(snapshot));
     this.byTime.set(time.toBigInt(), snapshot);
@@ -148,7 +152,7 @@ export class Snapshots {
     return snapshot;
   }
 
-  /** A driver ends a session without a word, and uses its id again. So a new moment finishes the session's last. */
+  /** A driver ends a session without a word, and uses its id again. So a new snapshot finishes the session's last. */
   private assign(snapshot: Snapshot, session: string): void {
     this.finish(session);
     snapshot.session = session;
@@ -164,7 +168,7 @@ export class Snapshots {
     snapshot.standing = "finished";
   }
 
-  /** Most moments serve one read, and nobody comes back to them. */
+  /** Most snapshots serve one read, and nobody comes back to them. */
   private makeRoom(): void {
     const older = [...this.byTime.values()].slice(0, MAX_SNAPSHOTS / 2);
     const first = (standing: Standing): Snapshot | undefined =>
@@ -210,17 +214,17 @@ export class Snapshots {
       }
     }
     if (retainedBytes <= FINISHED_BYTES) return;
-    const moments = [...this.byTime.values()]
+    const candidates = [...this.byTime.values()]
       .map((snapshot) => ({ snapshot, ...this.usageOf(snapshot), bytes: bytesById.get(snapshot.id) ?? 0 }))
       .filter(({ isBusy }) => !isBusy)
       .reverse()
       .sort((left, right) => left.idleMs - right.idleMs);
-    for (const { snapshot } of chooseEvictions(moments, liveBytes)) this.drop(snapshot);
+    for (const { snapshot } of chooseEvictions(candidates, liveBytes)) this.drop(snapshot);
   }
 
-  /** An open cursor keeps its moment in use, and each `getMore` counts as a use. */
+  /** An open cursor keeps its snapshot in use, and each `getMore` counts as a use. */
   private usageOf(snapshot: Snapshot): { standing: Standing; idleMs: number; isBusy: boolean } {
-    const cursors = snapshot.cursorIds.flatMap((id) => this.router.cursors.get(id) ?? []);
+    const cursors = snapshot.cursorIds.flatMap((id) => this.cursors.get(id) ?? []);
     snapshot.cursorIds = cursors.map(({ id }) => id);
     const usedMs = cursors.reduce((latest, { lastUsedMs }) => Math.max(latest, lastUsedMs), snapshot.usedMs);
     return {

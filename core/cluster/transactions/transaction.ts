@@ -1,4 +1,5 @@
-// One transaction as the router knows it: its moment, what it holds against catalog changes, and how it ends.
+// One transaction as the router knows it: its snapshot, what it holds against catalog changes, and how it ends.
+
 import { DatabaseError, fail, hasCategory } from "../../base/errors.ts";
 import { Latch } from "../../base/latch.ts";
 import { andThen, attempt, type MaybePromise, scatter } from "../../base/pace.ts";
@@ -6,19 +7,31 @@ import type { Shard } from "../../replication/shard.ts";
 import type { CommitRequest } from "../../shard/transactions/messages.ts";
 import { collectionOf } from "../config/namespace.ts";
 import type { MemberName } from "../config/topology.ts";
+import type { Cursors } from "../router/cursors.ts";
 import type { Hold } from "../router/gates.ts";
-import type { Moment, OpenEnvelope } from "../router/moment.ts";
-import type { Operation } from "../router/operation.ts";
-import type { Route, Router } from "../router/router.ts";
+import type { ClusterSnapshot, MutableEnvelope, Operation } from "../router/operation.ts";
+import type { Route } from "../router/route.ts";
+import type { Router } from "../router/router.ts";
 import type { Coordinator } from "./coordinator.ts";
 import { asAbort } from "./errors.ts";
-import type { Placement } from "./placement.ts";
+import type { RoutingSnapshot } from "./routing-snapshot.ts";
 
-export class Transaction implements Moment {
+/** What all transactions of a cluster share. */
+export interface TransactionOwner {
+  readonly router: Router;
+  readonly cursors: Cursors;
+  readonly coordinator: Coordinator;
+  readonly settings: { readonly lifetimeSeconds: number };
+  readonly totals: { committed: number; aborted: number };
+  /** Is called once the transaction takes no more statements. */
+  onClose(transaction: Transaction): void;
+}
+
+export class Transaction implements ClusterSnapshot {
   state: "open" | "committing" | "committed" | "aborted" = "open";
   /** Why it was aborted. */
   reason = "";
-  /** Set while its first statement waits to pin the moment. */
+  /** Set while its first statement waits to pin the snapshot. */
   starting: Promise<void> | undefined;
   /** The statements that are waiting for something. */
   readonly running = new Map<Operation, Promise<unknown>>();
@@ -32,7 +45,7 @@ export class Transaction implements Moment {
   readonly expiresMs: number;
   private readonly member: MemberName | undefined;
   private id = 0;
-  private placement: Placement;
+  private routing: RoutingSnapshot;
   private pinned: readonly Shard[] = [];
   private readonly holds: Hold[] = [];
   /** Whether it commits on one shard in many slices, so that a failover may come before or after it takes effect. */
@@ -43,17 +56,15 @@ export class Transaction implements Moment {
 
   /** `opener` is its first statement. That may be large, and is not kept. */
   constructor(
-    private readonly router: Router,
-    private readonly coordinator: Coordinator,
+    private readonly owner: TransactionOwner,
     opener: Operation,
-    private readonly onClose: (transaction: Transaction) => void,
   ) {
-    this.txnNumber = opener.txnNumber ?? 0n;
-    this.readLevel = (opener.readConcern?.get("level") as string | undefined) ?? "local";
+    this.txnNumber = opener.session.txnNumber ?? 0n;
+    this.readLevel = (opener.concerns.read?.get("level") as string | undefined) ?? "local";
     this.member = opener.client.member;
-    this.expiresMs = opener.startedMs + router.transactionSettings.lifetimeSeconds * 1000;
-    this.placement = coordinator.placement;
-    this.ended = new Latch(router.clock);
+    this.expiresMs = opener.startedMs + owner.settings.lifetimeSeconds * 1000;
+    this.routing = owner.coordinator.routing;
+    this.ended = new Latch(owner.router.clock);
   }
 
   /** Whether only its shard can tell a repeated commit the outcome, since a failover may have lost the commit. */
@@ -64,18 +75,18 @@ export class Transaction implements Moment {
   begin(): void {
     if (this.state !== "open") return;
     const { member } = this;
-    this.placement = this.coordinator.placement;
-    this.pinned = member ? [this.router.topology.shard(member.shard)] : this.placement.shards;
-    this.id = this.coordinator.pin(this.pinned, true);
+    this.routing = this.owner.coordinator.routing;
+    this.pinned = member ? [this.owner.router.topology.shard(member.shard)] : this.routing.shards;
+    this.id = this.owner.coordinator.pin(this.pinned, true);
   }
 
   route(present: Route): Route {
-    return this.placement.route(present);
+    return this.routing.route(present);
   }
 
-  stamp(request: OpenEnvelope, shard: Shard, operation: Operation): void {
+  direct(request: MutableEnvelope, shard: Shard, operation: Operation): void {
     if (this.state === "aborted") throw this.abortedError();
-    if (shard === this.router.topology.configShard) {
+    if (shard === this.owner.router.topology.configShard) {
       fail("OperationNotSupportedInTransaction", `Cannot run command against ${request.ns} in a transaction.`);
     }
     if (!this.touched.includes(shard)) this.touched.push(shard);
@@ -97,7 +108,7 @@ export class Transaction implements Moment {
     this.giveUp(reason);
     this.close();
     for (const operation of this.running.keys()) operation.interrupt(this.abortedError());
-    this.coordinator.unpin(this.pinned, this.id);
+    this.owner.coordinator.unpin(this.pinned, this.id);
     this.releaseHolds();
   }
 
@@ -116,21 +127,21 @@ export class Transaction implements Moment {
   }
 
   releaseHolds(): void {
-    for (const hold of this.holds) this.router.gates.holds.delete(hold);
+    for (const hold of this.holds) this.owner.router.gates.holds.delete(hold);
     this.ended.open();
   }
 
   /** While it holds a collection on a shard, no catalog change or migration takes that away. */
-  private hold({ ns, routingVersion }: OpenEnvelope, shard: Shard): void {
+  private hold({ ns, routingVersion }: MutableEnvelope, shard: Shard): void {
     for (const hold of this.holds) if (hold.shard === shard && hold.ns === ns) return;
-    const { gates } = this.router;
+    const { gates } = this.owner.router;
     if (collectionOf(ns).startsWith("system."))
       fail(50791, `Cannot write to system collection ${ns} within a transaction.`);
     if (gates.closureOf(ns) !== undefined) {
       gates.refuseIfShut(ns);
       fail("LockTimeout", `Unable to acquire a lock on ${ns}: a catalog change or a migration is waiting for it`);
     }
-    if (routingVersion !== undefined && !this.placement.stillHolds(ns, shard)) {
+    if (routingVersion !== undefined && !this.routing.stillHolds(ns, shard)) {
       fail("MigrationConflict", `Data of ${ns} has left ${shard.name} since the transaction began`);
     }
     const hold = { ns, shard, ended: this.ended };
@@ -149,19 +160,19 @@ export class Transaction implements Moment {
   private commitOn(writers: readonly Shard[], request: CommitRequest): MaybePromise<void> {
     this.writers = writers;
     const readers = this.pinned.filter((shard) => !writers.includes(shard));
-    this.coordinator.unpin(readers, this.id);
+    this.owner.coordinator.unpin(readers, this.id);
     const committed =
       writers.length > 1
-        ? this.coordinator.commitAcross(writers, request, (failure) =>
+        ? this.owner.coordinator.commitAcross(writers, request, (failure) =>
             failure ? this.ended.fail(failure) : this.releaseHolds(),
           )
         : writers[0] &&
-          this.coordinator.commitOn(writers[0], request, () => {
+          this.owner.coordinator.commitOn(writers[0], request, () => {
             this.isSliced = true;
           });
     return andThen(committed, () => {
       this.state = "committed";
-      this.router.counters.transactionsCommitted++;
+      this.owner.totals.committed++;
       if (writers.length < 2) this.releaseHolds();
     });
   }
@@ -170,7 +181,7 @@ export class Transaction implements Moment {
   private failCommit(thrown: unknown): never {
     const error = this.writers.length < 2 && !this.isSliced ? asAbort(thrown) : thrown;
     if (this.writers.length < 2) {
-      this.coordinator.unpin(this.pinned, this.id);
+      this.owner.coordinator.unpin(this.pinned, this.id);
       this.releaseHolds();
     }
     this.outcome = Promise.reject(error);
@@ -182,12 +193,12 @@ export class Transaction implements Moment {
 
   private giveUp(reason: string): void {
     this.state = "aborted";
-    this.router.counters.transactionsAborted++;
+    this.owner.totals.aborted++;
     this.reason = reason;
   }
 
   private close(): void {
-    for (const id of this.cursorIds) this.router.cursors.kill(id);
-    this.onClose(this);
+    for (const id of this.cursorIds) this.owner.cursors.kill(id);
+    this.owner.onClose(this);
   }
 }

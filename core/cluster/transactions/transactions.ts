@@ -1,16 +1,19 @@
 // The cluster's open transactions, by session.
+
 import { UUID } from "bson";
 import { sleep, startDelay, systemClock, type Timer } from "../../base/clock.ts";
 import { fail, hasCategory } from "../../base/errors.ts";
 import { andThen, type MaybePromise, nextTurn, scatter } from "../../base/pace.ts";
 import { type Binary, doc } from "../../base/values.ts";
+import type { Shard } from "../../replication/shard.ts";
 import { sessionKey } from "../../replication/statements.ts";
 import type { TransactionName } from "../../shard/transactions/messages.ts";
-import type { IdleTransaction, Transactor } from "../router/moment.ts";
-import type { Operation } from "../router/operation.ts";
+import type { Cursors } from "../router/cursors.ts";
+import type { Operation, SessionInfo } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { Coordinator } from "./coordinator.ts";
 import { Snapshots } from "./snapshots.ts";
+import type { TransactionOwner } from "./transaction.ts";
 import { Transaction } from "./transaction.ts";
 
 const SWEEP_EVERY_MS = 250;
@@ -19,25 +22,38 @@ const QUICK_RETRIES = 3;
 const MAX_BACKOFF_MS = 50;
 const JOURNALED = doc({ j: true });
 
-function nameOf({ sessionId, txnNumber }: Operation): TransactionName {
+function nameOf({ session: { id: sessionId, txnNumber } }: Operation): TransactionName {
   if (sessionId && txnNumber !== undefined) return { sessionId, txnNumber };
   return fail("InvalidOptions", "A transaction needs a session id and a transaction number");
 }
 
-export class Transactions implements Transactor {
+export interface IdleTransaction {
+  /** Its first statement, which names its session and user. */
+  readonly opener: Operation;
+  readonly shards: readonly Shard[];
+  readonly expiresMs: number;
+}
+
+export class Transactions implements TransactionOwner {
+  /** Server parameters. `lockTimeoutMs` is how long a first statement waits for a catalog change or a migration. */
+  readonly settings = { lifetimeSeconds: 60, lockTimeoutMs: 5 };
+  readonly totals = { started: 0, committed: 0, aborted: 0 };
   readonly snapshots: Snapshots;
-  private readonly coordinator: Coordinator;
+  readonly coordinator: Coordinator;
   /** Each session's latest transaction, also after its end. */
   private readonly bySession = new Map<string, Transaction>();
   /** With their first statements, which name their sessions and users. */
   private readonly open = new Map<Transaction, Operation>();
   private sweeper: Timer | undefined;
   private nextSessionSweepMs = 0;
-  private readonly onClose = (transaction: Transaction): void => void this.open.delete(transaction);
+  readonly onClose = (transaction: Transaction): void => void this.open.delete(transaction);
 
-  constructor(private readonly router: Router) {
+  constructor(
+    readonly router: Router,
+    readonly cursors: Cursors,
+  ) {
     this.coordinator = new Coordinator(router);
-    this.snapshots = new Snapshots(router, this.coordinator);
+    this.snapshots = new Snapshots(router, cursors, this.coordinator);
   }
 
   /** `ns` is what the first statement will write, if it writes. */
@@ -60,7 +76,10 @@ export class Transactions implements Transactor {
     const transaction = this.find(operation) ?? unknown(operation);
     if (transaction.state === "aborted") throw transaction.abortedError();
     if (transaction.state === "open") return transaction;
-    return fail("TransactionCommitted", `Transaction with { txnNumber: ${operation.txnNumber} } has been committed.`);
+    return fail(
+      "TransactionCommitted",
+      `Transaction with { txnNumber: ${operation.session.txnNumber} } has been committed.`,
+    );
   }
 
   /** The operation comes to involve the shards whose write concern it must await. */
@@ -68,7 +87,8 @@ export class Transactions implements Transactor {
     const transaction = this.find(operation);
     if (!transaction) return this.confirmCommit(operation);
     // The default write concern waits for no sync, which would let a power loss take back what a majority read showed.
-    if (transaction.readLevel !== "local") operation.writeConcern ??= JOURNALED;
+    if (transaction.readLevel !== "local" && !operation.concerns.write)
+      operation.concerns = { ...operation.concerns, write: JOURNALED };
     const remember = this.mayLoseReply(operation);
     if (remember && transaction.mayHaveBeenUndone) return this.confirmCommit(operation);
     const committed = transaction.commit({ name: nameOf(operation), remember, operationId: operation.id });
@@ -78,28 +98,29 @@ export class Transactions implements Transactor {
   }
 
   /** A retryable write ends its session's older transaction. */
-  supersede({ sessionId, txnNumber }: Operation): void {
-    if (this.open.size > 0 && sessionId && txnNumber !== undefined) this.latest(sessionKey(sessionId), txnNumber);
+  supersede({ id, txnNumber }: SessionInfo): void {
+    if (this.open.size > 0 && id && txnNumber !== undefined) this.latest(sessionKey(id), txnNumber);
   }
 
   /** For `serverStatus`. */
   counts(): Record<string, number> {
-    const { counters } = this.router;
+    const { totals } = this;
     const currentOpen = this.open.size;
     const currentActive = [...this.open.keys()].filter(({ running }) => running.size > 0).length;
     return {
       currentOpen,
       currentActive,
       currentInactive: currentOpen - currentActive,
-      totalStarted: counters.transactionsStarted,
-      totalCommitted: counters.transactionsCommitted,
-      totalAborted: counters.transactionsAborted,
+      totalStarted: totals.started,
+      totalCommitted: totals.committed,
+      totalAborted: totals.aborted,
     };
   }
 
+  /** Returns the open transactions that are between statements. */
   listIdle(): IdleTransaction[] {
     return [...this.open]
-      .filter(([{ running }, { isIsolated }]) => isIsolated && running.size === 0)
+      .filter(([{ running }, { session }]) => session.inTransaction && running.size === 0)
       .map(([{ touched, expiresMs }, opener]) => ({ opener, shards: touched, expiresMs }));
   }
 
@@ -114,12 +135,13 @@ export class Transactions implements Transactor {
     this.snapshots.endSession(sessionId);
   }
 
+  /** Does the work in a transaction of its own, and again after a conflict. */
   async runAlone<T>(operation: Operation, work: () => MaybePromise<T>): Promise<T> {
     const name = { sessionId: new UUID(), txnNumber: 0n };
     for (let attempt = 0; ; attempt++) {
       const transaction = this.create(operation);
       transaction.begin();
-      operation.moment = transaction;
+      operation.snapshot = transaction;
       try {
         const result = await work();
         await operation.waitFor(Promise.resolve(transaction.commit({ name })));
@@ -128,7 +150,7 @@ export class Transactions implements Transactor {
         transaction.abort("its write has failed");
         if (!hasCategory(error, "transactionConflict")) throw error;
       } finally {
-        operation.moment = undefined;
+        operation.snapshot = undefined;
       }
       // In real time, because a manual clock would never end the pause.
       await (attempt < QUICK_RETRIES ? nextTurn() : sleep(systemClock, Math.min(attempt, MAX_BACKOFF_MS)));
@@ -145,17 +167,16 @@ export class Transactions implements Transactor {
   }
 
   private create(opener: Operation): Transaction {
-    const transaction = new Transaction(this.router, this.coordinator, opener, this.onClose);
+    const transaction = new Transaction(this, opener);
     this.open.set(transaction, opener);
-    this.router.counters.transactionsStarted++;
+    this.totals.started++;
     this.scheduleSweep();
     return transaction;
   }
 
   private async beginAfter(closure: Promise<unknown>, transaction: Transaction): Promise<void> {
-    const { clock, transactionSettings } = this.router;
-    const { lockTimeoutMs, lifetimeSeconds } = transactionSettings;
-    const timeout = startDelay(clock, lockTimeoutMs < 0 ? lifetimeSeconds * 1000 : lockTimeoutMs);
+    const { lockTimeoutMs, lifetimeSeconds } = this.settings;
+    const timeout = startDelay(this.router.clock, lockTimeoutMs < 0 ? lifetimeSeconds * 1000 : lockTimeoutMs);
     await Promise.race([Promise.allSettled([closure]), timeout.ended]);
     timeout.cancel();
     transaction.starting = undefined;
@@ -194,7 +215,7 @@ export class Transactions implements Transactor {
     const answers = await operation.waitFor(Promise.resolve(scatter(shards, (shard) => shard.hasCommitted(name))));
     if (!answers.includes(true)) {
       // A former primary that has the commit could otherwise be elected again.
-      const settled = scatter(shards, (shard) => shard.awaitWriteConcern(operation.writeConcern));
+      const settled = scatter(shards, (shard) => shard.awaitWriteConcern(operation.concerns.write));
       await operation.waitFor(Promise.resolve(settled));
       unknown(operation);
     }
@@ -220,6 +241,6 @@ export class Transactions implements Transactor {
   }
 }
 
-function unknown({ txnNumber }: Operation): never {
+function unknown({ session: { txnNumber } }: Operation): never {
   return fail("NoSuchTransaction", `Given transaction number ${txnNumber} does not match any in-progress transactions`);
 }

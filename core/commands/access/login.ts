@@ -1,10 +1,11 @@
 // Logging in and out. It works on any port, but only one that is served with `auth` requires it.
+
 import { fail, hasCode } from "../../base/errors.ts";
 import { andThen, attempt, type MaybePromise } from "../../base/pace.ts";
 import { Binary, type Doc, doc, isDoc, isTruthy, type Value } from "../../base/values.ts";
 import { collectionOf, databaseOf } from "../../cluster/config/namespace.ts";
-import { isSameUser } from "../../cluster/router/identity.ts";
-import type { Client } from "../../cluster/router/operation.ts";
+import type { ClientInfo } from "../../cluster/router/client.ts";
+import { isSameUser } from "../../cluster/router/client.ts";
 import { anything, flag, number, object, required, text } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
 import { describeGrants, describeRoles } from "./roles.ts";
@@ -17,24 +18,16 @@ import {
   refuseLogin,
   ScramExchange,
 } from "./scram.ts";
-import { type Account, isSystemUser, makeAccount, storedCredentials, usersOf } from "./users.ts";
+import type { Users } from "./users.ts";
+import { type Account, isSystemUser, makeAccount, storedCredentials } from "./users.ts";
 
 interface Candidate {
   readonly account: Account;
   readonly credential: Value | undefined;
 }
 
-interface Attempt {
-  readonly account: Account;
-  readonly exchange: ScramExchange;
-  readonly skipsEmptyStep: boolean;
-  readonly isProved?: boolean;
-}
-
 const CONVERSATION_ID = 1;
 const MAX_PAYLOAD_BYTES = 16 * 1024;
-
-const attempts = new WeakMap<Client, Attempt>();
 
 function textOf(payload: Value | undefined): string {
   const bytes = typeof payload === "string" ? Buffer.from(payload, "base64") : undefined;
@@ -50,16 +43,16 @@ function refuseMechanism(name: string): never {
   return fail("MechanismUnavailable", `Shardlite does not support the mechanism ${name}: use SCRAM-SHA-256`);
 }
 
-async function keyHolder({ router }: Call, name: string, key: string, mechanism: Mechanism): Promise<Candidate> {
+async function keyHolder({ service }: Call, name: string, key: string, mechanism: Mechanism): Promise<Candidate> {
   const password = mechanism === "SCRAM-SHA-1" ? digestPassword(name, key) : key;
-  const credential = await usersOf(router).keyCredential(mechanism, password);
+  const credential = await service.users.keyCredential(mechanism, password);
   return { account: makeAccount(name, "local", name, [{ role: "root", db: "admin" }]), credential };
 }
 
 function findCandidate(call: Call, name: string, db: string, mechanism: Mechanism): MaybePromise<Candidate> {
   const key = call.operation.client.policy?.key;
   if (isSystemUser(name, db)) return key === undefined ? refuseLogin() : keyHolder(call, name, key, mechanism);
-  const users = usersOf(call.router);
+  const users = call.service.users;
   const stored = users.get(name, db) ?? refuseLogin();
   // A restored user may have restrictions. They cannot be checked, so they are never met.
   const restrictions = stored.get("authenticationRestrictions");
@@ -69,7 +62,7 @@ function findCandidate(call: Call, name: string, db: string, mechanism: Mechanis
 
 function begin(call: Call, db: string, request: Doc): MaybePromise<Doc> {
   const { client } = call.operation;
-  attempts.delete(client);
+  client.continueLogin = undefined;
   const mechanism = request.get("mechanism");
   if (!isMechanism(mechanism)) return refuseMechanism(String(mechanism));
   const greeting = parseGreeting(textOf(request.get("payload")));
@@ -77,34 +70,39 @@ function begin(call: Call, db: string, request: Doc): MaybePromise<Doc> {
   const skipsEmptyStep = isDoc(options) && isTruthy(options.get("skipEmptyExchange"));
   return andThen(findCandidate(call, greeting.user, db, mechanism), ({ account, credential }) => {
     const exchange = new ScramExchange(mechanism, greeting, credential);
-    attempts.set(client, { account, exchange, skipsEmptyStep });
+    const { users } = call.service;
+    client.continueLogin = (payload) => {
+      const answer = exchange.verify(textOf(payload));
+      if (skipsEmptyStep) return logIn(users, client, account, answer);
+      client.continueLogin = () => logIn(users, client, account, "");
+      return step(false, answer);
+    };
     return step(false, exchange.challenge);
   });
 }
 
-function proceed({ router, operation: { client } }: Call, conversationId: number, payload: Value | undefined): Doc {
-  const current = attempts.get(client) ?? fail("ProtocolError", "No SASL session state found");
+function proceed({ operation: { client } }: Call, conversationId: number, payload: Value | undefined): Doc {
+  const next = client.continueLogin ?? fail("ProtocolError", "No SASL session state found");
   // One challenge allows one guess.
-  attempts.delete(client);
+  client.continueLogin = undefined;
   if (conversationId !== CONVERSATION_ID) fail("ProtocolError", "sasl: Mismatched conversation id");
-  const answer = current.isProved ? "" : current.exchange.verify(textOf(payload));
-  if (!current.isProved && !current.skipsEmptyStep) {
-    attempts.set(client, { ...current, isProved: true });
-    return step(false, answer);
-  }
-  const former = usersOf(router).refresh(client);
-  if (former && !isSameUser(former, current.account)) {
+  return next(payload);
+}
+
+function logIn(users: Users, client: ClientInfo, account: Account, answer: string): Doc {
+  const former = users.refresh(client);
+  if (former && !isSameUser(former, account)) {
     fail("AuthenticationFailed", `This connection is logged in as ${former.name}@${former.db}: log out first`);
   }
-  client.user = current.account;
+  client.user = account;
   return step(true, answer);
 }
 
-function mechanismsOf({ router, operation }: Call, fullName: string): Value[] | undefined {
+function mechanismsOf({ service, operation }: Call, fullName: string): Value[] | undefined {
   if (!fullName.includes(".")) fail("BadValue", "saslSupportedMechs must name a user as 'database.user'");
   const [db, name] = [databaseOf(fullName), collectionOf(fullName)];
   if (isSystemUser(name, db)) return operation.client.policy?.key === undefined ? undefined : [...MECHANISMS];
-  const stored = usersOf(router).get(name, db);
+  const stored = service.users.get(name, db);
   return stored && [...storedCredentials(stored).keys()].filter(isMechanism);
 }
 
@@ -163,8 +161,8 @@ export const loginCommands: Commands = {
   connectionStatus: command({
     arguments: { showPrivileges: flag },
     privilege: { action: "connect", resource: "cluster" },
-    run({ router, operation }, { showPrivileges }) {
-      const account = usersOf(router).refresh(operation.client);
+    run({ service, operation }, { showPrivileges }) {
+      const account = service.users.refresh(operation.client);
       return reply({
         authInfo: {
           authenticatedUsers: account ? [{ user: account.name, db: account.db }] : [],

@@ -3,10 +3,11 @@ import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { type Doc, firstName, isDoc, isNullish, isNumeric, isTruthy, toNumber, type Value } from "../../base/values.ts";
 import { databaseOf } from "../../cluster/config/namespace.ts";
-import { isSameUser } from "../../cluster/router/identity.ts";
+import type { Need } from "../../cluster/router/client.ts";
+import { isSameUser } from "../../cluster/router/client.ts";
 import type { Call, Command } from "../command.ts";
 import { pipelineNeeds, stagesNeeds } from "./pipeline-needs.ts";
-import { ANY_ACTION, allows, EVERY_DATABASE, isOrdinary, type Need, needsOn, touches } from "./privileges.ts";
+import { ANY_ACTION, allows, EVERY_DATABASE, isOrdinary, needsOn, touches } from "./privileges.ts";
 import { includesRole, parseNames, parseRoles } from "./roles.ts";
 import { type Account, asksForAllDatabases } from "./users.ts";
 
@@ -75,8 +76,8 @@ const renameCollection: Rule = ({ ns }, body) => {
   return [...moving, ...when(isSet(body, "dropTarget"), to, "dropCollection")];
 };
 
-const killCursors: Rule = ({ router }, body, account) => {
-  const cursors = listed(body, "cursors").map((id) => router.cursors.get(id as bigint));
+const killCursors: Rule = ({ cluster }, body, account) => {
+  const cursors = listed(body, "cursors").map((id) => cluster.cursors.get(id as bigint));
   const hasForeign = cursors.some((cursor) => cursor && !isSameUser(cursor.operation.user, account));
   return when(hasForeign, undefined, "killAnyCursor");
 };

@@ -1,18 +1,18 @@
 import { flag, required } from "../arguments.ts";
-import type { RouterParameter } from "../parameters.ts";
+import type { ServerParameter } from "../command.ts";
 import { MECHANISMS } from "./scram.ts";
-import { AUTH_SCHEMA_VERSION, usersOf } from "./users.ts";
+import { AUTH_SCHEMA_VERSION } from "./users.ts";
 
-export const ACCESS_PARAMETERS: readonly [string, RouterParameter][] = [
+export const ACCESS_PARAMETERS: readonly [string, ServerParameter][] = [
   ["authenticationMechanisms", { get: () => [...MECHANISMS] }],
   ["authSchemaVersion", { get: () => AUTH_SCHEMA_VERSION }],
   [
     "enableLocalhostAuthBypass",
     {
-      get: (router) => usersOf(router).allowsLocalhostException,
-      set(router, value) {
+      get: (service) => service.users.allowsLocalhostException,
+      set(service, value) {
         const isOn = required(flag).parse(value, "setParameter", "enableLocalhostAuthBypass");
-        usersOf(router).allowsLocalhostException = isOn;
+        service.users.allowsLocalhostException = isOn;
       },
     },
   ],

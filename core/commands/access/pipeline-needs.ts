@@ -2,8 +2,9 @@
 import { fail } from "../../base/errors.ts";
 import { firstName, isDoc, isTruthy, type Value } from "../../base/values.ts";
 import { databaseOf } from "../../cluster/config/namespace.ts";
+import type { Need } from "../../cluster/router/client.ts";
 import { namedBy, subPipelinesOf } from "../../query/pipeline/namespaces.ts";
-import { ANY_ACTION, EVERY_DATABASE, type Need, needsOn } from "./privileges.ts";
+import { ANY_ACTION, EVERY_DATABASE, needsOn } from "./privileges.ts";
 
 type SourceRule = (ns: string, option: (name: string) => boolean) => Need[];
 

@@ -1,11 +1,7 @@
 // What a command needs, what a role grants, and whether the one covers the other.
-import { collectionOf, databaseOf } from "../../cluster/config/namespace.ts";
 
-/** `on` is a collection's full name, a database's name or `EVERY_DATABASE`. Without it, it is the cluster. */
-export interface Need {
-  readonly action: string;
-  readonly on?: string;
-}
+import { collectionOf, databaseOf } from "../../cluster/config/namespace.ts";
+import type { Need } from "../../cluster/router/client.ts";
 
 /** An empty `db` is any but `local` and `config`. An empty `collection` is the database and its ordinary ones. */
 export interface Pattern {

@@ -1,7 +1,7 @@
 // MongoDB's built-in roles. An action that none of them lists is for `root` alone.
 import { fail } from "../../base/errors.ts";
 import { type Doc, doc, isDoc, type Value } from "../../base/values.ts";
-import type { RoleName } from "../../cluster/router/identity.ts";
+import type { RoleName } from "../../cluster/router/client.ts";
 import { ANY_ACTION, EVERY_DATABASE, type Grant, type Pattern } from "./privileges.ts";
 
 const READ = "changeStream collStats dbHash dbStats find killCursors listCollections listIndexes planCacheRead";

@@ -4,12 +4,12 @@ import { fail, unsupported } from "../../base/errors.ts";
 import type { Reply } from "../../base/request.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
 import { checkNamespace, databaseOf } from "../../cluster/config/namespace.ts";
-import type { RoleName } from "../../cluster/router/identity.ts";
+import type { RoleName } from "../../cluster/router/client.ts";
 import { type Argument, array, arrayOf, flag, object, type Parsed, required, text } from "../arguments.ts";
 import { type Call, type Command, type Commands, command, reply } from "../command.ts";
 import { describeRoles, includesRole, isRole, parseRoles } from "./roles.ts";
 import { digestPassword, isMechanism, MECHANISMS, type Mechanism, makeCredential, normalizePassword } from "./scram.ts";
-import { storedCredentials, storedRoles, userKey, usersOf } from "./users.ts";
+import { storedCredentials, storedRoles, userKey } from "./users.ts";
 
 const noRestrictions: Argument<undefined> = {
   parse: (value, owner, name) => (array.parse(value, owner, name)?.length ? unsupported(name) : undefined),
@@ -64,18 +64,18 @@ function keptCredentials(stored: Doc, names: string[]): Doc {
   return new Map(checkMechanisms(names).map((mechanism) => [mechanism, former.get(mechanism) ?? refuse()]));
 }
 
-function existingUser({ router, db }: Call, name: string): Doc {
-  return usersOf(router).get(name, db) ?? fail("UserNotFound", `User '${name}@${db}' not found`);
+function existingUser({ service, db }: Call, name: string): Doc {
+  return service.users.get(name, db) ?? fail("UserNotFound", `User '${name}@${db}' not found`);
 }
 
-async function commit({ router, operation }: Call, written: Doc[], removed: Doc[] = []): Promise<Reply> {
+async function commit({ service, operation }: Call, written: Doc[], removed: Doc[] = []): Promise<Reply> {
   operation.checkInterrupt();
-  await usersOf(router).change(written, removed);
+  await service.users.change(written, removed);
   return reply();
 }
 
 async function createUser(call: Call, name: string, fields: UserFields & { roles: Value[] }): Promise<Reply> {
-  const { router, operation, db } = call;
+  const { service, operation, db } = call;
   if (db === "$external") unsupported("users of the $external database");
   if (db === "local") fail("BadValue", "Cannot create users in the local database");
   if (name === "" || name.includes("\0")) fail("BadValue", "A user's name cannot be empty or hold a null byte");
@@ -83,7 +83,7 @@ async function createUser(call: Call, name: string, fields: UserFields & { roles
   const roles = distinctRoles(existingRoles(fields.roles, db));
   const credentials = await makeCredentials(name, password, fields);
   // These come after the wait, during which another client may have made a user.
-  const users = usersOf(router);
+  const users = service.users;
   if (operation.client.policy && !operation.user && !users.isUnclaimedFor(operation.client)) {
     fail("Unauthorized", "Command createUser requires authentication");
   }
@@ -166,7 +166,7 @@ export const userCommands: Commands = {
     privilege: { action: "dropUser", resource: "database" },
     writes: true,
     async run(call) {
-      const everyone = usersOf(call.router).all();
+      const everyone = call.service.users.all();
       const dropped = everyone.filter((user) => user.get("db") === call.db);
       await commit(call, [], dropped);
       return reply({ n: dropped.length });
@@ -182,8 +182,8 @@ export const userCommands: Commands = {
     arguments: {},
     privilege: { action: "invalidateUserCache", resource: "cluster" },
     adminOnly: true,
-    run({ router }) {
-      usersOf(router).forget();
+    run({ service }) {
+      service.users.forget();
       return reply();
     },
   }),

@@ -5,7 +5,7 @@ import { flag, object, type Parsed } from "../arguments.ts";
 import { matching } from "../collections.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
 import { builtInRoles, describeGrants, describeRoles, grantsOf, isRole, parseNames, parseRoles } from "./roles.ts";
-import { asksForAllDatabases, storedCredentials, storedRoles, usersOf } from "./users.ts";
+import { asksForAllDatabases, storedCredentials, storedRoles } from "./users.ts";
 
 const USERS_INFO = {
   showCredentials: flag,
@@ -15,8 +15,8 @@ const USERS_INFO = {
   filter: object,
 };
 
-function chosenUsers({ router, db, value }: Call, wantsDetails: boolean): Doc[] {
-  const users = usersOf(router);
+function chosenUsers({ service, db, value }: Call, wantsDetails: boolean): Doc[] {
+  const users = service.users;
   if (!isNumeric(value) && !asksForAllDatabases(value)) {
     const named = new Map(parseNames(value, "user", db).map((user) => [`${user.db}.${user.name}`, user]));
     return [...named.values()].flatMap((user) => users.get(user.name, user.db) ?? []);

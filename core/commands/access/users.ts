@@ -1,7 +1,7 @@
 // The users, who are the documents of `admin.system.users` in the config store. They serve every port of the cluster.
 import { Binary, type Doc, doc, isDoc, isTruthy, type Value } from "../../base/values.ts";
-import { type RoleName, type User, uidOf } from "../../cluster/router/identity.ts";
-import type { Client } from "../../cluster/router/operation.ts";
+import type { ClientInfo } from "../../cluster/router/client.ts";
+import { type RoleName, type User, uidOf } from "../../cluster/router/client.ts";
 import type { Router } from "../../cluster/router/router.ts";
 import type { Grant } from "./privileges.ts";
 import { grantsOf } from "./roles.ts";
@@ -74,7 +74,7 @@ export class Users {
   }
 
   /** The client's user as it stands now. One who has been dropped is logged out. */
-  refresh(client: Client): Account | undefined {
+  refresh(client: ClientInfo): Account | undefined {
     const { user } = client;
     if (!user || isSystemUser(user.name, user.db)) return user as Account | undefined;
     const current = this.account(user.name, user.db);
@@ -92,7 +92,7 @@ export class Users {
   }
 
   /** Whether the client may create the first user. Dropping every user does not bring this back before a restart. */
-  isUnclaimedFor({ policy }: Client): boolean {
+  isUnclaimedFor({ policy }: ClientInfo): boolean {
     if (!policy?.isLocal || !this.allowsLocalhostException) return false;
     this.hasSeenUser ||= this.all().length > 0;
     return !this.hasSeenUser;
@@ -128,15 +128,4 @@ export class Users {
     this.accounts.set(key, account);
     return account;
   }
-}
-
-const usersByRouter = new WeakMap<Router, Users>();
-
-export function usersOf(router: Router): Users {
-  let users = usersByRouter.get(router);
-  if (!users) {
-    users = new Users(router);
-    usersByRouter.set(router, users);
-  }
-  return users;
 }

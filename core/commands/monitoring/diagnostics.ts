@@ -6,7 +6,7 @@ import type { Reply } from "../../base/request.ts";
 import { sum } from "../../base/sum.ts";
 import { DateTime, type Doc, doc, type Literal } from "../../base/values.ts";
 import { CollectionUsage, type Meter } from "../../cluster/router/monitoring/usage.ts";
-import { type Call, type Command, type Commands, reply } from "../command.ts";
+import { type Call, type Command, type Commands, command, reply } from "../command.ts";
 import { hostOf, MEGABYTE } from "./server-status.ts";
 
 function report(action: string, run: (call: Call) => Reply | Promise<Reply>, more?: Partial<Command>): Command {
@@ -47,10 +47,10 @@ function describeUsage({ queries, getmore, insert, update, remove, commands, lat
   });
 }
 
-async function top({ router, operation }: Call): Promise<Reply> {
+async function top({ cluster, router, operation }: Call): Promise<Reply> {
   const [shard] = router.visibleShards(operation);
-  router.monitor.watchForTop();
-  const usage = router.monitor.usage.on(shard.name);
+  cluster.monitor.watchForTop();
+  const usage = cluster.monitor.usage.on(shard.name);
   const names = (await shard.listCollections({ member: operation.client.member?.id })).map(({ ns }) => ns).sort();
   const described = await scatterPaced(
     names,
@@ -100,4 +100,17 @@ export const diagnosticCommands: Commands = {
       adminOnly: true,
     },
   ),
+
+  listCommands: command({
+    arguments: {},
+    privilege: { action: "connect", resource: "cluster" },
+    run({ service }) {
+      const commands: Doc = new Map();
+      for (const [name, entry] of service.commands) {
+        const { adminOnly = false, privilege } = entry.command;
+        commands.set(name, doc({ adminOnly, requiresAuth: privilege.action !== "connect" }));
+      }
+      return reply({ commands });
+    },
+  }),
 };

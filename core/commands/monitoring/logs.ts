@@ -1,13 +1,13 @@
 // The commands and the server parameters of the log.
+
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { COMPONENTS, ROUTER_SOURCE } from "../../base/log.ts";
 import { type Doc, isDoc, isNumeric, toNumber, type Value } from "../../base/values.ts";
 import { sourceOf } from "../../cluster/router/monitoring/monitor.ts";
-import type { Router } from "../../cluster/router/router.ts";
 import { flag, required, text } from "../arguments.ts";
+import type { ServerParameter, ServiceContext } from "../command.ts";
 import { type Commands, command, reply } from "../command.ts";
-import type { RouterParameter } from "../parameters.ts";
 
 const MAX_LEVEL = 5;
 const INHERITED = -1;
@@ -29,7 +29,7 @@ function parseLevels(value: Value, name: string): [string, number][] {
   );
 }
 
-function setLevels({ monitor }: Router, levels: [string, number][]): void {
+function setLevels({ cluster: { monitor } }: ServiceContext, levels: [string, number][]): void {
   for (const [name, level] of levels) {
     if (level === INHERITED) monitor.logs.verbosity.delete(name);
     else monitor.logs.verbosity.set(name, level);
@@ -46,29 +46,29 @@ function describeLevels(levels: ReadonlyMap<string, number>, parent = ""): Doc {
   return described;
 }
 
-export const LOG_PARAMETERS: readonly [string, RouterParameter][] = [
+export const LOG_PARAMETERS: readonly [string, ServerParameter][] = [
   [
     "logLevel",
     {
-      get: ({ monitor }) => monitor.logs.verbosity.get("") ?? 0,
-      set: (router, value) => setLevels(router, [["", parseLevel(value, "")]]),
+      get: ({ cluster: { monitor } }) => monitor.logs.verbosity.get("") ?? 0,
+      set: (service, value) => setLevels(service, [["", parseLevel(value, "")]]),
     },
   ],
   [
     "logComponentVerbosity",
     {
-      get: ({ monitor }) => describeLevels(monitor.logs.verbosity),
-      set(router, value) {
+      get: ({ cluster: { monitor } }) => describeLevels(monitor.logs.verbosity),
+      set(service, value) {
         if (!isDoc(value)) fail("TypeMismatch", "logComponentVerbosity must be an object");
-        setLevels(router, parseLevels(value, ""));
+        setLevels(service, parseLevels(value, ""));
       },
     },
   ],
   [
     "quiet",
     {
-      get: ({ monitor }) => monitor.logs.quiet,
-      set({ monitor }, value) {
+      get: ({ cluster: { monitor } }) => monitor.logs.quiet,
+      set({ cluster: { monitor } }, value) {
         monitor.logs.quiet = required(flag).parse(value, "setParameter", "quiet");
       },
     },
@@ -80,14 +80,14 @@ export const logCommands: Commands = {
     arguments: { getLog: required(text) },
     privilege: { action: "getLog", resource: "cluster" },
     adminOnly: true,
-    run({ router, operation }, { getLog: name }) {
+    run({ cluster, router, operation }, { getLog: name }) {
       if (name === "*") return reply({ names: ["global", "startupWarnings"] });
       if (name === "startupWarnings") return reply({ totalLinesWritten: 0, log: [] });
       if (name !== "global") fail("OperationFailed", `No log named '${name}'`);
       const { member } = operation.client;
       // The port of a cluster that is not sharded stands for its members too.
       const shared = router.topology.isSharded ? ROUTER_SOURCE : undefined;
-      const { lines, total } = router.monitor.logs.read(member ? sourceOf(member) : shared);
+      const { lines, total } = cluster.monitor.logs.read(member ? sourceOf(member) : shared);
       return reply({ totalLinesWritten: total, log: lines });
     },
   }),
@@ -96,9 +96,9 @@ export const logCommands: Commands = {
     arguments: {},
     privilege: { action: "logRotate", resource: "cluster" },
     adminOnly: true,
-    run({ service, value }) {
+    run({ cluster, value }) {
       if (typeof value === "string" && value !== "server") fail("NoSuchKey", `Unknown log type for rotate: ${value}`);
-      service.rotateLog();
+      cluster.monitor.rotateLog();
       return reply();
     },
   }),

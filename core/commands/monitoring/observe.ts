@@ -5,12 +5,12 @@ import { DatabaseError } from "../../base/errors.ts";
 import { attempt, type MaybePromise } from "../../base/pace.ts";
 import type { Reply, Request } from "../../base/request.ts";
 import { type Doc, firstName, isDoc, type Value } from "../../base/values.ts";
+import type { Cluster } from "../../cluster/cluster.ts";
 import type { CommandTally, Counters } from "../../cluster/router/monitoring/counters.ts";
 import { sourceOf } from "../../cluster/router/monitoring/monitor.ts";
 import type { LatencyKind, UsageKind } from "../../cluster/router/monitoring/usage.ts";
 import type { Operation } from "../../cluster/router/operation.ts";
-import type { Router } from "../../cluster/router/router.ts";
-import { commandTable } from "../table.ts";
+import type { CommandTable } from "../command.ts";
 import { report } from "./report.ts";
 
 const UNKNOWN_COMMAND = "<UNKNOWN>";
@@ -33,10 +33,13 @@ interface Kind {
   readonly latency: LatencyKind;
 }
 
-export class Observer {
+export class CommandObserver {
   private readonly kinds = new Map<string, Kind>();
 
-  constructor(private readonly router: Router) {}
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly commands: CommandTable,
+  ) {}
 
   /** `startedMs` is by `elapsedMs`. With a promise the reply must wait, so that the next command sees the report. */
   ended(
@@ -46,7 +49,7 @@ export class Observer {
     outcome: Reply | DatabaseError,
   ): MaybePromise<unknown> {
     const ms = elapsedMs() - startedMs;
-    const { counters, monitor } = this.router;
+    const { counters, monitor } = this.cluster;
     const given = firstName(request.body) ?? "";
     const { name, tally, usage, latency } = this.kinds.get(given) ?? this.learn(given);
     const reply = outcome instanceof DatabaseError ? undefined : outcome;
@@ -72,15 +75,15 @@ export class Observer {
     if (!monitor.isWatching && ms < monitor.slowMs) return;
     // A report that fails must not fail its command.
     return attempt(
-      () => report(this.router, { name, operation, request, outcome, ms }),
+      () => report(this.cluster, { name, operation, request, outcome, ms }),
       () => undefined,
     );
   }
 
   private learn(given: string): Kind {
-    const name = commandTable().has(given) ? given : UNKNOWN_COMMAND;
+    const name = this.commands.has(given) ? given : UNKNOWN_COMMAND;
     const latency = READS.has(name) ? "reads" : WRITES.has(name) ? "writes" : "commands";
-    const tally = this.router.counters.tallyOf(name);
+    const tally = this.cluster.counters.tallyOf(name);
     const kind: Kind = { name, tally, usage: USAGE_KINDS.get(name) ?? "commands", latency };
     this.kinds.set(name, kind);
     return kind;
@@ -88,10 +91,10 @@ export class Observer {
 
   private followCatalog(name: string, { ns, db }: Operation): void {
     if (name !== "drop" && name !== "dropDatabase" && name !== "renameCollection") return;
-    const { monitor, topology } = this.router;
+    const { monitor, router } = this.cluster;
     monitor.usage.forget(ns ?? db);
     if (name !== "dropDatabase") return;
-    for (const shard of topology.shards) monitor.setProfiling(shard.name, db, { level: 0 });
+    for (const shard of router.topology.shards) monitor.setProfiling(shard.name, db, { level: 0 });
   }
 }
 

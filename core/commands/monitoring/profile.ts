@@ -1,9 +1,11 @@
 // The `profile` command, and the rules of `system.profile`.
+
 import { fail } from "../../base/errors.ts";
 import type { Reply } from "../../base/request.ts";
 import { type Doc, double, isDoc, isTruthy, type Value } from "../../base/values.ts";
 import { describeCollection } from "../../cluster/router/catalog.ts";
 import type { Profiling } from "../../cluster/router/monitoring/monitor.ts";
+import { shardRequest } from "../../cluster/router/shard-request.ts";
 import { compileFilter } from "../../query/filter/filter.ts";
 import { isProfile, PROFILE_SUFFIX } from "../../shard/data/catalog.ts";
 import { anything, number, type Parsed, required } from "../arguments.ts";
@@ -33,7 +35,7 @@ async function prepareCollection({ router, operation, db }: Call): Promise<void>
 }
 
 async function profile(call: Call, args: Parsed<typeof ARGUMENTS>): Promise<Reply> {
-  const { monitor } = call.router;
+  const { monitor } = call.cluster;
   const { slowms = monitor.slowMs, sampleRate = monitor.sampleRate } = args;
   const shard = profilerOf(call);
   const former = monitor.profilingOf(shard, call.db);
@@ -57,11 +59,11 @@ async function profile(call: Call, args: Parsed<typeof ARGUMENTS>): Promise<Repl
 export async function createProfile({ router, operation, db, ns }: Call, options: Doc): Promise<void> {
   router.config.ensureDatabase(db, operation.client.member?.shard);
   const route = router.route(operation, ns);
-  await route.primary.createCollection(operation.envelop(route, route.primary, { options }));
+  await route.primary.createCollection(shardRequest(operation, route, route.primary, { options }));
 }
 
 export function refuseWhileProfiling(call: Call): void {
-  if (!isProfile(call.ns) || call.router.monitor.profilingOf(profilerOf(call), call.db).level === 0) return;
+  if (!isProfile(call.ns) || call.cluster.monitor.profilingOf(profilerOf(call), call.db).level === 0) return;
   fail("IllegalOperation", "turn off profiling before dropping system.profile collection");
 }
 

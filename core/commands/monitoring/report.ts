@@ -7,10 +7,10 @@ import { andThen, attempt, type MaybePromise, scatter } from "../../base/pace.ts
 import type { Reply, Request } from "../../base/request.ts";
 import { sum } from "../../base/sum.ts";
 import { DateTime, type Doc, doc, firstName, integer, isDoc, type Literal } from "../../base/values.ts";
-import { withoutSecrets } from "../../cluster/router/identity.ts";
+import type { Cluster } from "../../cluster/cluster.ts";
+import { withoutSecrets } from "../../cluster/router/client.ts";
 import type { Profiling } from "../../cluster/router/monitoring/monitor.ts";
 import type { Operation } from "../../cluster/router/operation.ts";
-import type { Router } from "../../cluster/router/router.ts";
 import { OPERATION_KINDS } from "../../cluster/router/server-state.ts";
 import type { Work } from "../../shard/activity.ts";
 import { PROFILE_SUFFIX } from "../../shard/data/catalog.ts";
@@ -33,11 +33,12 @@ const USERS_NAMESPACE = /^admin\.(system\.users|tempusers)/;
 const LOG_ONLY_NAMES = new Map([["millis", "durationMillis"]]);
 const PROFILE_ONLY_NAMES = new Set(["op", "ts", "allUsers", "user"]);
 
-export function report(router: Router, ended: Ended): MaybePromise<unknown> {
-  const { monitor, topology } = router;
+export function report(cluster: Cluster, ended: Ended): MaybePromise<unknown> {
+  const { monitor, router } = cluster;
+  const { topology } = router;
   const { operation, ms } = ended;
   const { db, client } = operation;
-  const isSlow = ms >= monitor.slowMs && !awaitsData(router, operation) && Math.random() < monitor.sampleRate;
+  const isSlow = ms >= monitor.slowMs && !awaitsData(cluster, operation) && Math.random() < monitor.sampleRate;
   const isVerbose = monitor.logs.levelOf("COMMAND") > 0;
   // A command that needed no shard belongs to the one that the port stands for.
   const home = router.actsAsMongos(operation) ? undefined : router.visibleShards(operation)[0];
@@ -54,13 +55,13 @@ export function report(router: Router, ended: Ended): MaybePromise<unknown> {
     ),
   );
   return andThen(asked, (works) => {
-    const whole = describe(router, ended, works, home ? undefined : operation.shards.length);
+    const whole = describe(cluster, ended, works, home ? undefined : operation.shards.length);
     if (isVerbose || isChosen(logging, whole)) {
       const context = client.connectionId > 0 ? `conn${client.connectionId}` : undefined;
       monitor.loggerOf(client.member).info("COMMAND", 51803, "Slow query", asAttributes(whole), context);
     }
     return scatter(profiled, (shard) => {
-      const entry = home ? whole : describe(router, ended, [works[operation.shards.indexOf(shard)]], undefined);
+      const entry = home ? whole : describe(cluster, ended, [works[operation.shards.indexOf(shard)]], undefined);
       const profiling = monitor.profilingOf(shard.name, db);
       if (profiling.level < 2 && !isChosen(profiling, entry)) return undefined;
       const holder = topology.isSharded ? shard : router.primaryOf(operation, db);
@@ -74,14 +75,14 @@ function startsProfiler({ name, outcome }: Ended): boolean {
   return name === "profile" && !(outcome instanceof DatabaseError) && outcome.body.get("was") === 0;
 }
 
-function originOf(router: Router, { command }: Operation): Doc | undefined {
+function originOf(cluster: Cluster, { command }: Operation): Doc | undefined {
   const id = command.get("getMore");
-  return typeof id === "bigint" ? router.cursors.get(id)?.operation.command : undefined;
+  return typeof id === "bigint" ? cluster.cursors.get(id)?.operation.command : undefined;
 }
 
 /** Such a `getMore` spends its time waiting. */
-function awaitsData(router: Router, operation: Operation): boolean {
-  const origin = originOf(router, operation);
+function awaitsData(cluster: Cluster, operation: Operation): boolean {
+  const origin = originOf(cluster, operation);
   const pipeline = origin?.get("pipeline");
   const [stage] = Array.isArray(pipeline) ? pipeline : [];
   return origin?.get("awaitData") === true || (isDoc(stage) && stage.has("$changeStream"));
@@ -94,11 +95,11 @@ function asAttributes(entry: Doc): Fields {
 }
 
 /** An entry of `system.profile`. */
-function describe(router: Router, ended: Ended, works: (Work | undefined)[], nShards: number | undefined): Doc {
+function describe(cluster: Cluster, ended: Ended, works: (Work | undefined)[], nShards: number | undefined): Doc {
   const { name, operation, outcome, ms } = ended;
   const { client, user, db, ns = db } = operation;
   const application = client.metadata?.get("application");
-  const origin = originOf(router, operation);
+  const origin = originOf(cluster, operation);
   return doc({
     op: OPERATION_KINDS.get(name) ?? "command",
     ns: ns === db ? `${db}.$cmd` : ns,
@@ -109,7 +110,7 @@ function describe(router: Router, ended: Ended, works: (Work | undefined)[], nSh
     ...describeWork(works.filter((work) => work !== undefined)),
     ...(outcome instanceof DatabaseError ? describeFailure(ended, outcome) : describeReply(name, outcome)),
     millis: Math.floor(ms),
-    ts: new DateTime(router.clock.now()),
+    ts: new DateTime(cluster.router.clock.now()),
     client: client.address?.replace(/:\d+$/, ""),
     appName: isDoc(application) ? application.get("name") : undefined,
     allUsers: user ? [{ user: user.name, db: user.db }] : [],

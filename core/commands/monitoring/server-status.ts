@@ -10,7 +10,6 @@ import { sourceOf } from "../../cluster/router/monitoring/monitor.ts";
 import type { MemberCounters } from "../../shard/activity.ts";
 import type { Inspection } from "../../shard/inspection.ts";
 import { type Call, type Commands, command } from "../command.ts";
-import { commandTable } from "../table.ts";
 
 type Section = (call: Call, members: readonly Inspection[]) => Literal | Promise<Literal>;
 
@@ -34,10 +33,10 @@ function total(members: readonly Inspection[], name: keyof MemberCounters): numb
   return sum(members.map(({ counters }) => counters[name]));
 }
 
-const opcounters: Section = ({ router, operation: { client } }, [own]) => {
+const opcounters: Section = ({ cluster, operation: { client } }, [own]) => {
   const { member } = client;
-  const { insert, query, update, delete: deletes, getmore, command } = member && own ? own.counters : router.counters;
-  const others = member ? (router.monitor.portCommands.get(sourceOf(member)) ?? 0) : 0;
+  const { insert, query, update, delete: deletes, getmore, command } = member && own ? own.counters : cluster.counters;
+  const others = member ? (cluster.monitor.portCommands.get(sourceOf(member)) ?? 0) : 0;
   return longs({ insert, query, update, delete: deletes, getmore, command: command + others });
 };
 
@@ -47,7 +46,7 @@ const connections: Section = ({ service, router }) => ({
   active: new Set(router.operations.all().flatMap(({ client }) => client.connectionId || [])).size,
 });
 
-const network: Section = ({ service, router: { counters } }) => {
+const network: Section = ({ service, cluster: { counters } }) => {
   const open = Array.from(service.connections).flatMap(({ traffic }) => traffic ?? []);
   return longs({
     bytesIn: counters.bytesIn + sum(open.map(({ bytesRead }) => bytesRead)),
@@ -62,7 +61,7 @@ const globalLock: Section = ({ service, router }) => {
   const running = router.operations
     .all()
     .filter(({ client, command }) => client.connectionId > 0 && !command.has("maxAwaitTimeMS"));
-  const writers = running.filter(({ command }) => commandTable().get([...command.keys()][0])?.command.writes).length;
+  const writers = running.filter(({ command }) => service.commands.get([...command.keys()][0])?.command.writes).length;
   return {
     totalTime: BigInt(Math.max(Math.round(router.clock.now() - service.startedMs), 0) * 1000),
     currentQueue: { total: waiting, readers: 0, writers: waiting },
@@ -71,8 +70,8 @@ const globalLock: Section = ({ service, router }) => {
 };
 
 /** Each write passes the gates, which are what MongoDB's intent locks are. A catalog change locks its scope. */
-const locks: Section = ({ router }) => ({
-  Global: { acquireCount: longs({ w: router.monitor.usage.latencies.writes.count }) },
+const locks: Section = ({ cluster, router }) => ({
+  Global: { acquireCount: longs({ w: cluster.monitor.usage.latencies.writes.count }) },
   Collection: {
     acquireCount: longs({ W: router.locks.acquired }),
     acquireWaitCount: longs({ W: router.locks.waited }),
@@ -82,15 +81,15 @@ const locks: Section = ({ router }) => ({
 /** What `hello` says. */
 const repl: Section = async (call) => {
   if (call.router.actsAsMongos(call.operation)) return undefined;
-  const body = (await commandTable().get("hello")?.command.run(call, {}))?.body ?? doc();
+  const body = (await call.service.commands.get("hello")?.command.run(call, {}))?.body ?? doc();
   const known: Doc = new Map([...body].filter(([name]) => REPL_FIELDS.includes(name)));
   const isPrimary = body.get("ismaster") === true;
   // mongostat reads the older name.
   return known.set("isWritablePrimary", isPrimary).set("ismaster", isPrimary);
 };
 
-const metrics: Section = ({ router, operation }, members) => {
-  const { counters, cursors } = router;
+const metrics: Section = ({ cluster, operation }, members) => {
+  const { counters, cursors, ttlMonitor } = cluster;
   const { returned, inserted, updated, deleted } = counters;
   const open = cursors.all();
   const tallies = [...counters.commands].sort(([left], [right]) => (left < right ? -1 : 1));
@@ -110,12 +109,12 @@ const metrics: Section = ({ router, operation }, members) => {
       ...longs({ scanned: total(members, "keysExamined"), scannedObjects: total(members, "documentsExamined") }),
       collectionScans: longs({ total: total(members, "collectionScans") }),
     },
-    ttl: longs({ deletedDocuments: counters.ttlDeleted, passes: counters.ttlPasses }),
+    ttl: longs({ deletedDocuments: ttlMonitor.deletedDocuments, passes: ttlMonitor.passes }),
   };
 };
 
 const SECTIONS: Record<string, Section> = {
-  asserts: ({ router }) => ({ user: router.counters.userErrors }),
+  asserts: ({ cluster }) => ({ user: cluster.counters.userErrors }),
   connections,
   extra_info: () => {
     const { userCPUTime, systemCPUTime, majorPageFault } = process.resourceUsage();
@@ -124,11 +123,11 @@ const SECTIONS: Record<string, Section> = {
   globalLock,
   locks,
   network,
-  opLatencies: ({ router }) => router.monitor.usage.latencies.describe(),
+  opLatencies: ({ cluster }) => cluster.monitor.usage.latencies.describe(),
   opcounters,
   repl,
   storageEngine: ({ service }) => ({ name: "shardlite", persistent: service.options.directory !== undefined }),
-  transactions: ({ service }) => longs(service.transactions.counts()),
+  transactions: ({ cluster }) => longs(cluster.transactions.counts()),
   cache: (_call, [first]) => first && longs(first.cache),
   mem: () => ({ bits: 64, resident: Math.round(process.memoryUsage.rss() / MEGABYTE), supported: true }),
   metrics,

@@ -1,4 +1,5 @@
 // applyOps: oplog entries from elsewhere, applied one by one as ordinary writes. Applying one twice changes nothing.
+
 import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { DatabaseError, fail, hasCode, toDatabaseError } from "../../base/errors.ts";
@@ -8,15 +9,15 @@ import { BOOKKEEPING_COLLECTIONS } from "../../cluster/config/config-store.ts";
 import { checkNamespace, collectionOf, databaseOf } from "../../cluster/config/namespace.ts";
 import { applyDiff } from "../../query/update/diff.ts";
 import { flag, objects, oneOf, refused, required } from "../arguments.ts";
+import type { CommandRunner } from "../command.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
-import type { Connection } from "../connection.ts";
 
 const AS_THEY_ARE = new Set(["drop", "dropDatabase", "dropIndexes", "collMod", "convertToCapped"]);
 const MAX_NESTING = 10;
 
 class Applier {
   /** The client has every privilege, so this one needs no login. */
-  readonly connection: Connection;
+  readonly connection: CommandRunner;
 
   constructor(
     private readonly call: Call,

@@ -11,7 +11,7 @@ import { shardOf } from "./view.ts";
 const defaultReadConcern = struct({ level: oneOf("local", "available", "majority") });
 
 async function describeDefaults(call: Call): Promise<Reply> {
-  const { read, write, stored } = call.router.defaultConcerns;
+  const { read, write, stored } = call.cluster.defaultConcerns;
   const { config } = await shardOf(call).describeSet();
   return reply({
     defaultReadConcern: read ?? { level: "local" },
@@ -48,7 +48,8 @@ export const defaultCommands: Commands = {
     privilege: { action: "setDefaultRWConcern", resource: "cluster" },
     adminOnly: true,
     async run(call, { defaultReadConcern: read, defaultWriteConcern: write }) {
-      const { defaultConcerns: defaults, clock } = call.router;
+      const defaults = call.cluster.defaultConcerns;
+      const { clock } = call.router;
       if (!read && !write)
         fail("BadValue", "At least one of 'defaultReadConcern' and 'defaultWriteConcern' must be given");
       if (read) defaultReadConcern.parse(read, "setDefaultRWConcern", "defaultReadConcern");

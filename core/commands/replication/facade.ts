@@ -5,17 +5,18 @@
 // a driver on a forwarded port, which is the only one that it can reach.
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { DateTime, type Literal, ObjectId } from "../../base/values.ts";
-import { directMember, type Port } from "../../cluster/router/operation.ts";
+import type { Port } from "../../cluster/router/client.ts";
+import { directMember } from "../../cluster/router/client.ts";
 import type { Call } from "../command.ts";
 import { isListed, presentedSetName } from "./view.ts";
 
 /** Drivers ignore a primary whose election is older than one that they have seen. */
 const LAST_ELECTION = "7fffffff7fffffffffffffff";
 
-export function needsFacade({ router: { topology }, operation: { client, sessionId } }: Call): boolean {
+export function needsFacade({ router: { topology }, operation: { client, session } }: Call): boolean {
   if (!client.port || directMember(client) || !topology.presentsSet) return false;
   // Handshakes and monitors send no session. An application or a tool that asks does, and learns that there are shards.
-  return topology.isSharded ? sessionId === undefined : client.port.addresses.setHosts === undefined;
+  return topology.isSharded ? session.id === undefined : client.port.addresses.setHosts === undefined;
 }
 
 export function describeFacade(call: Call, primaryField: string): MaybePromise<{ [name: string]: Literal }> {

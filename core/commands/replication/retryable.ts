@@ -16,25 +16,27 @@ export function withRetries(name: string, command: Command): Command {
   return {
     ...command,
     run(call, args) {
-      const { txnNumber, isIsolated } = call.operation;
-      return txnNumber === undefined || isIsolated ? run(call, args) : runOnce(call, txnNumber, () => run(call, args));
+      const { txnNumber, inTransaction } = call.operation.session;
+      return txnNumber === undefined || inTransaction
+        ? run(call, args)
+        : runOnce(call, txnNumber, () => run(call, args));
     },
   };
 }
 
 function runOnce(call: Call, txnNumber: bigint, work: () => MaybePromise<Reply>): MaybePromise<Reply> {
-  const { router, operation } = call;
+  const { cluster, operation } = call;
   const lsid =
-    operation.sessionId ?? fail("InvalidOptions", "Transaction number requires a session ID to also be specified");
+    operation.session.id ?? fail("InvalidOptions", "Transaction number requires a session ID to also be specified");
   if (txnNumber < 0n) fail("BadValue", "Transaction number cannot be negative");
   return attempt(
-    () => router.retries.run(operation, lsid, txnNumber, () => namingRetried(operation, work)),
+    () => cluster.retries.run(operation, lsid, txnNumber, () => namingRetried(operation, work)),
     (error) => asWriteError(call, error) ?? labelFailover(error),
   );
 }
 
 function namingRetried(operation: Operation, work: () => MaybePromise<Reply>): MaybePromise<Reply> {
-  const retried = operation.attempt?.retried;
+  const retried = operation.retry?.retried;
   if (!retried) return work();
   return andThen(work(), (result) => {
     if (operation.command.has("findAndModify")) result.body.set("retriedStmtId", retried[0]);

@@ -2,7 +2,7 @@
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { DateTime, type Doc, doc, type Literal, ObjectId, Timestamp } from "../../base/values.ts";
-import { directMember } from "../../cluster/router/operation.ts";
+import { directMember } from "../../cluster/router/client.ts";
 import { describeOpTime, type OpTime } from "../../replication/oplog/optime.ts";
 import {
   isMajorityTheDefault,

@@ -1,7 +1,8 @@
 // The commands that steer the balancer: its switch, its settings for a collection, and zones.
 import { fail } from "../../base/errors.ts";
 import { databaseOf, isInternalDatabase } from "../../cluster/config/namespace.ts";
-import { chunkSizeOf, MAX_CHUNK_SIZE_MB, MEGABYTE } from "../../cluster/config/settings.ts";
+import { chunkSizeOf, MEGABYTE } from "../../cluster/config/settings.ts";
+import { MAX_CHUNK_SIZE_MB } from "../../cluster/config/settings-validator.ts";
 import { shardedTable } from "../../cluster/placement/holdings.ts";
 import { addShardToZone, removeShardFromZone, updateZoneRange } from "../../cluster/placement/zones.ts";
 import { anything, flag, number, object, required, text } from "../arguments.ts";
@@ -45,7 +46,7 @@ export const balancerCommands: Commands = {
     async (
       { router: { config }, ns },
       { chunkSize, enableBalancing, enableAutoMerger, defragmentCollection },
-      cluster,
+      placement,
     ) => {
       shardedTable(config, ns);
       if (chunkSize !== undefined && !(chunkSize === 0 || (chunkSize >= 1 && chunkSize <= MAX_CHUNK_SIZE_MB))) {
@@ -58,7 +59,7 @@ export const balancerCommands: Commands = {
       };
       config.logChange("configureCollectionBalancing", ns, fields);
       await config.setCollectionFields(ns, fields);
-      if (defragmentCollection) await cluster.balancer.defragment(ns);
+      if (defragmentCollection) await placement.balancer.defragment(ns);
     },
   ),
 

@@ -61,11 +61,11 @@ function checkChoice({ find, bounds }: ChunkChoice): void {
 }
 
 /** The command's write concern counts only with the secondary throttle. */
-function migrationOptions({ writeConcern }: Operation, args: Parsed<typeof MOVE_OPTIONS>): MigrationOptions {
+function migrationOptions({ concerns }: Operation, args: Parsed<typeof MOVE_OPTIONS>): MigrationOptions {
   return {
     forceJumbo: args.forceJumbo,
     waitForDelete: args.waitForDelete || args._waitForDelete,
-    throttle: args.secondaryThrottle || args._secondaryThrottle ? (writeConcern ?? MAJORITY) : undefined,
+    throttle: args.secondaryThrottle || args._secondaryThrottle ? (concerns.write ?? MAJORITY) : undefined,
   };
 }
 

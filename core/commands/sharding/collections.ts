@@ -21,8 +21,8 @@ import { lenient, shardingCommand } from "./define.ts";
 const key = required(object);
 const name = required(text);
 const zones = arrayOf(struct({ zone: name, min: key, max: key }));
-const abort = shardingCommand("reshardCollection", "namespace", {}, ({ operation, ns }, _args, cluster) =>
-  abortResharding(cluster, operation, ns),
+const abort = shardingCommand("reshardCollection", "namespace", {}, ({ operation, ns }, _args, placement) =>
+  abortResharding(placement, operation, ns),
 );
 
 // Queries are never sampled, so these are what MongoDB reports when it has no samples.
@@ -96,10 +96,10 @@ export const placementCommands: Commands = {
       // It skips a wait that Shardlite does not have.
       demoMode: flag,
     },
-    ({ operation, ns }, args, cluster) => {
+    ({ operation, ns }, args, placement) => {
       if (args.unique) fail("BadValue", "The unique field must be false");
       checkKeyCollation(args.collation, "reshardCollection");
-      return reshardCollection(cluster, operation, ns, { ...args, key: parseShardKey(args.key) });
+      return reshardCollection(placement, operation, ns, { ...args, key: parseShardKey(args.key) });
     },
   ),
 
@@ -107,9 +107,9 @@ export const placementCommands: Commands = {
     "reshardCollection",
     "namespace",
     { numInitialChunks: count, zones, demoMode: flag },
-    ({ router, operation, ns }, args, cluster) => {
+    ({ router, operation, ns }, args, placement) => {
       const { key } = trackedTable(router.config, ns);
-      return reshardCollection(cluster, operation, ns, { ...args, key, forceRedistribution: true });
+      return reshardCollection(placement, operation, ns, { ...args, key, forceRedistribution: true });
     },
   ),
 
@@ -117,14 +117,14 @@ export const placementCommands: Commands = {
     "unshardCollection",
     "namespace",
     { toShard: text, demoMode: flag },
-    ({ operation, ns }, { toShard }, cluster) => unshardCollection(cluster, operation, ns, toShard),
+    ({ operation, ns }, { toShard }, placement) => unshardCollection(placement, operation, ns, toShard),
   ),
 
   moveCollection: shardingCommand(
     "moveCollection",
     "namespace",
     { toShard: name, demoMode: flag },
-    ({ operation, ns }, { toShard }, cluster) => moveCollection(cluster, operation, ns, toShard),
+    ({ operation, ns }, { toShard }, placement) => moveCollection(placement, operation, ns, toShard),
   ),
 
   abortReshardCollection: abort,
@@ -138,8 +138,11 @@ export const placementCommands: Commands = {
   }),
 
   // Resharding commits as soon as it can, so there is only that to wait for.
-  commitReshardCollection: shardingCommand("reshardCollection", "namespace", {}, ({ operation, ns }, _args, cluster) =>
-    operation.waitFor(runningResharding(cluster, ns).ended),
+  commitReshardCollection: shardingCommand(
+    "reshardCollection",
+    "namespace",
+    {},
+    ({ operation, ns }, _args, placement) => operation.waitFor(runningResharding(placement, ns).ended),
   ),
 
   movePrimary: shardingCommand("moveChunk", "cluster", { to: name }, ({ router, operation, value }, { to }) =>
@@ -150,7 +153,7 @@ export const placementCommands: Commands = {
     "analyzeShardKey",
     "namespace",
     { key, keyCharacteristics: flag, readWriteDistribution: flag, sampleRate: number, sampleSize: count },
-    async ({ router, operation, ns }, args) => {
+    async ({ cluster, router, operation, ns }, args) => {
       const { keyCharacteristics: wantsKey = true, readWriteDistribution: wantsQueries = true, sampleRate = 1 } = args;
       if (!wantsKey && !wantsQueries) fail("InvalidOptions", "Cannot skip analyzing all metrics");
       if (args.sampleRate !== undefined && args.sampleSize !== undefined) {
@@ -161,7 +164,7 @@ export const placementCommands: Commands = {
       }
       const candidate = parseShardKey(args.key);
       const info = await describeAnalyzable(router.route(operation, ns));
-      const found = wantsKey ? await keyCharacteristics(router, operation, info, candidate, args) : undefined;
+      const found = wantsKey ? await keyCharacteristics(cluster, operation, info, candidate, args) : undefined;
       if (!found && !wantsQueries) {
         fail(
           "IllegalOperation",

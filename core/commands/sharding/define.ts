@@ -2,7 +2,7 @@
 import type { MaybePromise } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import type { Literal } from "../../base/values.ts";
-import type { Cluster } from "../../cluster/placement/cluster.ts";
+import type { Placement } from "../../cluster/placement/placement.ts";
 import type { ArgumentTypes, Parsed } from "../arguments.ts";
 import { type Call, type Command, command, type Privilege, reply } from "../command.ts";
 
@@ -19,13 +19,13 @@ export function shardingCommand<Types extends ArgumentTypes>(
   resource: Privilege["resource"],
   types: Types,
   // biome-ignore lint/suspicious/noConfusingVoidType: most handlers only pass on a promise of nothing
-  run: (call: Call, args: Parsed<Types>, cluster: Cluster) => MaybePromise<Fields | void>,
+  run: (call: Call, args: Parsed<Types>, placement: Placement) => MaybePromise<Fields | void>,
 ): Command {
   return command({
     arguments: types,
     privilege: { action, resource },
     runsOn: "router",
     adminOnly: true,
-    run: async (call, args): Promise<Reply> => reply((await run(call, args, call.service.cluster)) ?? {}),
+    run: async (call, args): Promise<Reply> => reply((await run(call, args, call.cluster.placement)) ?? {}),
   });
 }

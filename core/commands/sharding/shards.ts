@@ -47,46 +47,47 @@ export const shardCommands: Commands = {
     return { shardAdded: await addShard(call.router, call.operation, address, name) };
   }),
 
-  removeShard: shardingCommand("removeShard", "cluster", {}, async (call, _args, cluster) => {
+  removeShard: shardingCommand("removeShard", "cluster", {}, async (call, _args, placement) => {
     const { config, topology } = call.router;
     const shard = shardNamed(call, "removeShard");
     if (topology.has(shard) && !isDraining(config, shard)) {
-      await startDraining(cluster, shard);
+      await startDraining(placement, shard);
       return {
         msg: "draining started successfully",
         state: "started",
         shard,
         note: NOTE,
-        dbsToMove: remainderOf(cluster, shard).dbsToMove,
+        dbsToMove: remainderOf(placement, shard).dbsToMove,
         collectionsToMove: await unshardedOn(config, shard),
       };
     }
-    const remainder = await removeIfDrained(cluster, call.operation, shard);
+    const remainder = await removeIfDrained(placement, call.cluster.cursors, call.operation, shard);
     return remainder
       ? describeDraining(config, shard, remainder)
       : { msg: "removeshard completed successfully", state: "completed", shard };
   }),
 
-  startShardDraining: shardingCommand("removeShard", "cluster", {}, (call, _args, cluster) =>
-    startDraining(cluster, shardNamed(call, "startShardDraining")),
+  startShardDraining: shardingCommand("removeShard", "cluster", {}, (call, _args, placement) =>
+    startDraining(placement, shardNamed(call, "startShardDraining")),
   ),
 
-  stopShardDraining: shardingCommand("removeShard", "cluster", {}, (call, _args, cluster) =>
-    stopDraining(cluster, shardNamed(call, "stopShardDraining")),
+  stopShardDraining: shardingCommand("removeShard", "cluster", {}, (call, _args, placement) =>
+    stopDraining(placement, shardNamed(call, "stopShardDraining")),
   ),
 
-  shardDrainingStatus: shardingCommand("removeShard", "cluster", {}, (call, _args, cluster) => {
+  shardDrainingStatus: shardingCommand("removeShard", "cluster", {}, (call, _args, placement) => {
     const { config } = call.router;
     const { name } = requireShard(config, shardNamed(call, "shardDrainingStatus"));
     if (!isDraining(config, name)) fail("IllegalOperation", `The shard ${name} isn't draining`);
-    const remainder = remainderOf(cluster, name);
+    const remainder = remainderOf(placement, name);
     if (!remainder.isDrained) return describeDraining(config, name, remainder);
     return { msg: "draining completed successfully", state: "drainingComplete", shard: name };
   }),
 
-  commitShardRemoval: shardingCommand("removeShard", "cluster", {}, async (call, _args, cluster) => {
+  commitShardRemoval: shardingCommand("removeShard", "cluster", {}, async (call, _args, placement) => {
     const shard = shardNamed(call, "commitShardRemoval");
-    if (await removeIfDrained(cluster, call.operation, shard)) fail("IllegalOperation", `${shard} is not drained yet`);
+    if (await removeIfDrained(placement, call.cluster.cursors, call.operation, shard))
+      fail("IllegalOperation", `${shard} is not drained yet`);
   }),
 
   getShardMap: shardingCommand("getShardMap", "cluster", {}, ({ router: { topology } }) => {

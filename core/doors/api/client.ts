@@ -3,8 +3,8 @@ import { fileURLToPath } from "node:url";
 import type { Document } from "bson";
 import type { Clock } from "../../base/clock.ts";
 import type { Topology } from "../../cluster/config/topology.ts";
-import type { Service } from "../../commands/service.ts";
-import type { Listener, ListenOptions, Served } from "../wire/server.ts";
+import type { Service } from "../service.ts";
+import type { Listener, ListenOptions } from "../wire/server.ts";
 import type { ChangeStreamDocument } from "./cursor/change-events.ts";
 import { ChangeStream, type ChangeStreamOptions } from "./cursor/change-stream.ts";
 import { type Dashboard, type DashboardOptions, dashboardModule } from "./dashboard.ts";
@@ -23,18 +23,16 @@ import {
   writeAcross,
 } from "./write/client-bulk.ts";
 
-export type Cluster = Pick<Service, "router" | "backup" | "clone" | "close"> & Served;
-
 const DEFAULT_DATABASE = "test";
 
 /** Tells the executor whether a primary can fail over. Returns the function that ends the subscription. */
-function followMembers(cluster: Cluster, executor: Executor): () => void {
+function followMembers(service: Service, executor: Executor): () => void {
   const countMembers = (): void => {
-    const shards = cluster.members().map(({ shard }) => shard);
+    const shards = service.members().map(({ shard }) => shard);
     executor.isReplicated = new Set(shards).size < shards.length;
   };
   countMembers();
-  return cluster.onMembersChange(countMembers);
+  return service.onMembersChange(countMembers);
 }
 
 /** Returns a port that lets go of its cluster once it has been closed. */
@@ -61,30 +59,30 @@ export class Client extends EventEmitter {
   private readonly ports = new Set<Promise<Listener | Dashboard>>();
   private listensWithAuth = false;
   /** Undefined once the client has closed, so that a reference to it does not keep the data in memory. */
-  private link: { readonly cluster: Cluster; unsubscribe(): void } | undefined;
+  private link: { readonly service: Service; unsubscribe(): void } | undefined;
   private closing: Promise<void> | undefined;
 
   /** @internal */
   constructor(
-    cluster: Cluster,
+    service: Service,
     clock: Clock,
     settings: Settings,
     private readonly direct?: { shard: string; id: number },
   ) {
     super();
-    this.executor = new Executor(cluster.connect({ member: direct }), clock);
+    this.executor = new Executor(service.connect({ member: direct }), clock);
     this.scope = new Scope(this.executor, "admin", settings);
-    this.link = { cluster, unsubscribe: followMembers(cluster, this.executor) };
+    this.link = { service, unsubscribe: followMembers(service, this.executor) };
   }
 
-  private get cluster(): Cluster {
+  private get service(): Service {
     if (!this.link) throw clientClosed();
-    return this.link.cluster;
+    return this.link.service;
   }
 
   /** @internal */
   get topology(): Topology {
-    return this.cluster.router.topology;
+    return this.service.topology;
   }
 
   /** `open` has connected already. This is here for code that was written for the driver. */
@@ -131,13 +129,13 @@ export class Client extends EventEmitter {
   /** A client that talks to one member as to a mongod, past the router. Its reads see orphans. */
   member(shard: string, id = 0): Client {
     this.requireOpen();
-    if (!this.cluster.members().some((member) => member.shard === shard && member.id === id)) {
+    if (!this.service.members().some((member) => member.shard === shard && member.id === id)) {
       throw serverError("NodeNotFound", `There is no member ${id} in a shard named ${JSON.stringify(shard)}`);
     }
     const key = `${shard}/${id}`;
     let client = this.memberClients.get(key);
     if (client === undefined || client.closing !== undefined) {
-      client = new Client(this.cluster, this.executor.clock, this.scope.settings, { shard, id });
+      client = new Client(this.service, this.executor.clock, this.scope.settings, { shard, id });
       this.memberClients.set(key, client);
     }
     return client;
@@ -146,7 +144,7 @@ export class Client extends EventEmitter {
   /** The shard's primary or, while it has none, any member that answers. */
   private async primaryOf(name: string | undefined): Promise<Client> {
     if (this.direct && name === undefined) return this;
-    const members = this.cluster.members();
+    const members = this.service.members();
     const shards = [...new Set(members.map(({ shard }) => shard))];
     if (name === undefined && shards.length > 1) {
       invalidArgument(`Each shard is a replica set of its own. Name one, as in rs.of("${shards[0]}").status()`);
@@ -171,14 +169,14 @@ export class Client extends EventEmitter {
     const { listen } = await import("../wire/server.ts");
     this.requireOpen();
     if (options?.auth || options?.keyFile) this.listensWithAuth = true;
-    return this.keepPort(listen(this.cluster, options));
+    return this.keepPort(listen(this.service, options));
   }
 
   /** Serves a live, read-only view of the cluster to a browser, on loopback. */
   async dashboard(options: DashboardOptions = {}): Promise<Dashboard> {
     const { startDashboard } = await dashboardModule.load();
     this.requireOpen();
-    return this.keepPort(startDashboard(this.cluster, options, () => this.listensWithAuth));
+    return this.keepPort(startDashboard(this.service, options, () => this.listensWithAuth));
   }
 
   private keepPort<Port extends Listener | Dashboard>(opening: Promise<Port>): Promise<Port> {
@@ -192,20 +190,20 @@ export class Client extends EventEmitter {
     });
   }
 
-  /** Writes this moment of the cluster to a new or empty directory, which `open` opens. Work goes on meanwhile. */
+  /** Writes a snapshot of the cluster to a new or empty directory, which `open` opens. Work goes on meanwhile. */
   async backup(directory: string | URL): Promise<{ directory: string; bytes: number }> {
     this.requireOpen();
     const path = directory instanceof URL ? fileURLToPath(directory) : directory;
     if (typeof path !== "string" || path === "" || path === ":memory:" || path.includes("://")) {
       invalidArgument("backup() takes the path of a new or empty directory");
     }
-    return this.cluster.backup(path).catch(rethrow);
+    return this.service.cluster.backup(path).catch(rethrow);
   }
 
   /** A cluster in memory that starts as this one is now, and shares nothing with it. Close it like any other. */
   async clone(): Promise<Client> {
     this.requireOpen();
-    return new Client(await this.cluster.clone().catch(rethrow), this.executor.clock, this.scope.settings);
+    return new Client(await this.service.clone().catch(rethrow), this.executor.clock, this.scope.settings);
   }
 
   /**
@@ -228,9 +226,9 @@ export class Client extends EventEmitter {
     const closingPorts = Array.from(this.ports, async (listener) => (await listener).close());
     await Promise.allSettled([...closingPorts, ...Array.from(this.memberClients.values(), (client) => client.close())]);
     this.executor.disconnect();
-    const { cluster } = this;
+    const { service } = this;
     this.link = undefined;
-    if (!this.direct) await cluster.close().catch(rethrow);
+    if (!this.direct) await service.close().catch(rethrow);
     this.emit("close");
   }
 

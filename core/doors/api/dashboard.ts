@@ -1,5 +1,5 @@
 // The dashboard lies in the layer above this one, so the package's entry point hands it down.
-import type { Service } from "../../commands/service.ts";
+import type { Service } from "../service.ts";
 
 export interface DashboardOptions {
   /** A port on 127.0.0.1. 0, the default, is any free one. */

@@ -10,7 +10,7 @@ import type { MaybePromise } from "../../base/pace.ts";
 import type { Reply, Request } from "../../base/request.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import type { RouterExpress } from "../../cluster/router/express.ts";
-import type { Connection } from "../../commands/service.ts";
+import type { Connection } from "../../commands/connection.ts";
 import { docToObject } from "./codec/decoder.ts";
 import { toValue } from "./codec/to-value.ts";
 import { hasErrorCode, invalidArgument, MongoNotConnectedError, MongoServerError } from "./errors.ts";

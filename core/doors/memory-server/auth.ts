@@ -1,8 +1,7 @@
 // mongodb-memory-server's `auth` option: a root user and any others, made before the port opens.
 import { fail } from "../../base/errors.ts";
 import { doc, type Literal } from "../../base/values.ts";
-import { usersOf } from "../../commands/access/users.ts";
-import type { Service } from "../../commands/service.ts";
+import type { Service } from "../service.ts";
 import { refuseOtherOptions } from "./options.ts";
 
 /** The fields of `createUser`, and the database to run it in. */
@@ -37,7 +36,7 @@ export function readAuthOptions(options: AuthOptions | undefined): AuthSettings 
 }
 
 export async function createUsers(service: Service, settings: AuthSettings): Promise<void> {
-  const users = usersOf(service.router);
+  const users = service.users;
   if (users.all().length > 0 && !settings.force) return;
   const root: ExtraUser = { createUser: settings.customRootName, pwd: settings.customRootPwd, roles: ["root"] };
   const connection = service.connect();

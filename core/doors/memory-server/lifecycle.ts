@@ -1,7 +1,8 @@
 // Starting and stopping, which the two kinds of server share.
 import { EventEmitter } from "node:events";
 import { hasSystemCode } from "../../../bindings/host/system-error.ts";
-import { Service, type ServiceOptions } from "../../commands/service.ts";
+import type { ServiceOptions } from "../../commands/command.ts";
+import { Service } from "../service.ts";
 import { type Listener, type ListenOptions, listen } from "../wire/server.ts";
 import { type AuthSettings, createUsers } from "./auth.ts";
 

@@ -1,7 +1,7 @@
 // mongodb-memory-server's options, as ours. Those about the binary and its process have nothing to act on here.
 import { unsupported } from "../../base/errors.ts";
 import type { Literal } from "../../base/values.ts";
-import type { ServiceOptions } from "../../commands/service.ts";
+import type { ServiceOptions } from "../../commands/command.ts";
 import { parseParameter } from "../wire/parameters.ts";
 import type { ListenOptions } from "../wire/server.ts";
 import type { AuthOptions } from "./auth.ts";

@@ -3,7 +3,7 @@ import type { Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import { systemClock } from "../../base/clock.ts";
 import { fail } from "../../base/errors.ts";
-import type { AccessPolicy } from "../../cluster/router/identity.ts";
+import type { AccessPolicy } from "../../cluster/router/client.ts";
 import type { Counterpart } from "./conversation.ts";
 import type { ListenSettings } from "./options.ts";
 

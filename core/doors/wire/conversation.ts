@@ -4,7 +4,7 @@ import { readInt32 } from "../../base/decode.ts";
 import { andThen, type MaybePromise, mustYield, nextTurn } from "../../base/pace.ts";
 import type { Reply, Request } from "../../base/request.ts";
 import { firstName } from "../../base/values.ts";
-import type { Connection } from "../../commands/service.ts";
+import type { Connection } from "../../commands/connection.ts";
 import { agreeCompressors, compress, compressorOf, decompress } from "./compression.ts";
 import { Framer } from "./framer.ts";
 import {

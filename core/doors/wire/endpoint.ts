@@ -13,7 +13,7 @@ import {
 import { isAbsolute } from "node:path";
 import { hasSystemCode } from "../../../bindings/host/system-error.ts";
 import { DatabaseError } from "../../base/errors.ts";
-import type { ConnectOptions } from "../../commands/service.ts";
+import type { ConnectOptions } from "../service.ts";
 import type { Admission } from "./admission.ts";
 import { Conversation, type Counterpart } from "./conversation.ts";
 import { isLoopback } from "./options.ts";

@@ -8,7 +8,7 @@
 // A restart on the same port takes the other ports again where they are free, since clients still hold their addresses.
 import { hostname } from "node:os";
 import type { Addresses } from "../../cluster/config/topology.ts";
-import type { ConnectOptions, Service } from "../../commands/service.ts";
+import type { ConnectOptions, Service } from "../service.ts";
 import { Admission } from "./admission.ts";
 import { Endpoint, formatAddress } from "./endpoint.ts";
 import { type ListenOptions, type ListenSettings, LOOPBACK, readListenOptions } from "./options.ts";

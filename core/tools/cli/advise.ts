@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import type { Doc } from "../../base/values.ts";
-import { MAX_CHUNK_SIZE_MB } from "../../cluster/config/settings.ts";
+import { MAX_CHUNK_SIZE_MB } from "../../cluster/config/settings-validator.ts";
 import { type AdviseOptions, advise, DEFAULT_SHARDS } from "../advise/advise.ts";
 import { reportFor } from "../advise/report.ts";
 import { DEFAULT_SAMPLE } from "../advise/sample.ts";

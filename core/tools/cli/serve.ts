@@ -1,8 +1,8 @@
 import { rmSync, writeFileSync } from "node:fs";
 import { type Command, Option } from "commander";
-import { Service } from "../../commands/service.ts";
 import { toDoc } from "../../doors/api/codec/to-value.ts";
 import type { Dashboard } from "../../doors/api/dashboard.ts";
+import { Service } from "../../doors/service.ts";
 import type { ListenOptions } from "../../doors/wire/options.ts";
 import { parseParameter } from "../../doors/wire/parameters.ts";
 import { type Listener, listen } from "../../doors/wire/server.ts";
@@ -100,7 +100,7 @@ async function serveUntil(
     }
     if (pidPath !== undefined) writeFileSync(pidPath, `${process.pid}\n`);
     writtenPath = pidPath;
-    service.router.monitor.logger.info("NETWORK", 23016, "Waiting for connections", { port: listener.port });
+    service.cluster.monitor.logger.info("NETWORK", 23016, "Waiting for connections", { port: listener.port });
     console.log(listener.uri);
     if (dashboard) console.log(`Dashboard: ${dashboard.url}`);
     await Promise.race([stopped, shutDown]);
@@ -116,9 +116,9 @@ async function serveUntil(
 
 function rotateLog(service: Service): void {
   try {
-    service.rotateLog();
+    service.cluster.monitor.rotateLog();
   } catch (error) {
-    service.router.monitor.logger.error("CONTROL", 23168, "Log rotation failed", { error: (error as Error).message });
+    service.cluster.monitor.logger.error("CONTROL", 23168, "Log rotation failed", { error: (error as Error).message });
   }
 }
 

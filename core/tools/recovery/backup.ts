@@ -1,5 +1,5 @@
 // A backup of a closed directory, or of a served cluster by its address.
-import { Service } from "../../commands/service.ts";
+import { Service } from "../../doors/service.ts";
 import type { BackupResult } from "../../replication/backup.ts";
 import { isAddress } from "../transfer/endpoint.ts";
 import { connect } from "../transfer/remote.ts";
@@ -12,5 +12,5 @@ export async function backUp(location: string, destination: string): Promise<Bac
     return client.backup(destination).finally(() => client.close());
   }
   const service = await Service.open({ directory: location, readOnly: true, cacheSizeMB: CACHE_SIZE_MB });
-  return service.backup(destination).finally(() => service.close());
+  return service.cluster.backup(destination).finally(() => service.close());
 }

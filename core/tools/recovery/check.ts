@@ -10,7 +10,7 @@ import type { Disk } from "../../../bindings/host/disk.ts";
 import { auditPages } from "../../../bindings/inspect/audit.ts";
 import { Image } from "../../../bindings/inspect/image.ts";
 import { systemClock } from "../../base/clock.ts";
-import { Service } from "../../commands/service.ts";
+import { Service } from "../../doors/service.ts";
 import { Stores } from "../../replication/stores.ts";
 import { Dataset } from "../../shard/data/dataset.ts";
 import { Job } from "../../shard/job.ts";
@@ -73,8 +73,8 @@ class Checker {
     let service: Service | undefined;
     try {
       service = await Service.open({ disk, directory, cacheSizeMB: CACHE_SIZE_MB });
-      service.cluster.close();
-      for (const problem of await findMisplacements(service.router.config)) this.report(problem);
+      service.cluster.placement.close();
+      for (const problem of await findMisplacements(service.cluster.router.config)) this.report(problem);
     } catch (error) {
       this.report(describeFailure(error));
     } finally {

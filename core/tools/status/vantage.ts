@@ -1,6 +1,7 @@
 // Connections to a cluster's router and members: within the process, or by an address.
 import { firstName } from "../../base/values.ts";
-import { type Connection, type ConnectOptions, Service } from "../../commands/service.ts";
+import type { Connection } from "../../commands/connection.ts";
+import { type ConnectOptions, Service } from "../../doors/service.ts";
 import { type Endpoint, isAddress, isNewDirectory, openEndpoint, overConnection } from "../transfer/endpoint.ts";
 import type { Vantage } from "./observer.ts";
 

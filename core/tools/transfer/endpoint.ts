@@ -6,7 +6,8 @@ import { ErrorCode } from "../../base/error-codes.ts";
 import { mustYield, nextTurn } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import { type Doc, doc } from "../../base/values.ts";
-import { type Connection, Service } from "../../commands/service.ts";
+import type { Connection } from "../../commands/connection.ts";
+import { Service } from "../../doors/service.ts";
 
 export interface Endpoint {
   /** Runs a command. `documents` are those of an insert. */

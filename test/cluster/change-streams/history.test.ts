@@ -35,7 +35,7 @@ test("a waiting stream wakes on a write though no time passes", async () => {
   const stream = cluster.collection().watch();
   for (const _id of range(6)) {
     const next = stream.next();
-    await until(() => cluster.service.router.operations.all().some(({ command }) => command.has("getMore")));
+    await until(() => cluster.service.cluster.router.operations.all().some(({ command }) => command.has("getMore")));
     await cluster.collection("other").insertOne({ _id });
     await nextTurn();
     await cluster.collection().insertOne({ _id });

@@ -153,7 +153,7 @@ test.each([1, 3])("with %i member(s), a write wakes and delays no stream that do
   const streams = range(5).map((number) => cluster.collection(`watched${number}`).watch());
   const events = streams.map((stream) => stream.next());
   const getMores = (): unknown[] =>
-    cluster.service.router.operations.all().filter(({ command }) => command.has("getMore"));
+    cluster.service.cluster.router.operations.all().filter(({ command }) => command.has("getMore"));
   await until(() => getMores().length === streams.length);
   for (const _ of range(5)) await nextTurn();
   const reads = vi.spyOn(LoggedMember.prototype, "readEvents");

@@ -16,7 +16,7 @@ async function balanced(cluster: TestCluster): Promise<void> {
 test("it makes no rounds while nothing happens, and writes wake it", async () => {
   const clock = new ManualClock();
   const cluster = await TestCluster.forTest({ clock });
-  const { balancer } = cluster.service.cluster;
+  const { balancer } = cluster.service.cluster.placement;
   await cluster.numbered(10);
   await cluster.admin({ configureCollectionBalancing: ns, chunkSize: 1 });
   await cluster.admin({ balancerStart: 1 });

@@ -24,7 +24,7 @@ describe.each(Object.entries(COMMANDS))("%s", (_title, command) => {
       const cluster = await TestCluster.open({ shards: 2, members: 3, cacheSizeMB: 8, clock, setParameter });
       await cluster.prepare();
       await cluster.numbered(DOCUMENTS, [10]);
-      const shard = cluster.service.router.topology.shard(name);
+      const shard = cluster.service.topology.shard(name);
       await shard.sync();
       const changing = cluster.admin(command).then(
         () => "done",

@@ -122,7 +122,7 @@ class Simulation {
 
   private async failOver(): Promise<void> {
     const shard = this.pick(this.cluster.shards);
-    const { id } = this.pick(this.cluster.service.router.topology.membersOf(shard.name));
+    const { id } = this.pick(this.cluster.service.topology.membersOf(shard.name));
     if (id === 0) return;
     this.history.push(`member ${id} of ${shard.name} steps up`);
     await shard.control({ kind: "stepUp", member: id });
@@ -153,7 +153,7 @@ class Simulation {
     const chunks = await this.cluster.chunks();
     const { min, max } = this.pick(chunks) ?? {};
     const to = this.pick(this.cluster.shards).name;
-    const isSharded = chunks.length > 0 && !this.cluster.service.router.config.table(ns)?.unsplittable;
+    const isSharded = chunks.length > 0 && !this.cluster.service.cluster.router.config.table(ns)?.unsplittable;
     const split = (): Promise<unknown> =>
       this.admin({ split: ns, bounds: [min, max] }).catch((error) => {
         if (error.codeName !== "CannotSplit") throw error;

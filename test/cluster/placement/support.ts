@@ -3,10 +3,11 @@ import { type Document, MaxKey, MinKey } from "bson";
 import { expect, onTestFinished } from "vitest";
 import { type Clock, systemClock, type Timer } from "../../../core/base/clock.ts";
 import { nextTurn } from "../../../core/base/pace.ts";
-import { Service, type ServiceOptions } from "../../../core/commands/service.ts";
+import type { ServiceOptions } from "../../../core/commands/command.ts";
 import { Client } from "../../../core/doors/api/client.ts";
 import type { Collection } from "../../../core/doors/api/collection.ts";
 import { DEFAULT_SETTINGS } from "../../../core/doors/api/options.ts";
+import { Service } from "../../../core/doors/service.ts";
 
 export const MIN = new MinKey();
 export const MAX = new MaxKey();
@@ -79,8 +80,8 @@ export class TestCluster {
     return Promise.all(counted);
   }
 
-  get shards(): Service["router"]["topology"]["shards"] {
-    return this.service.router.topology.shards;
+  get shards(): Service["topology"]["shards"] {
+    return this.service.topology.shards;
   }
 
   async orphansGone(): Promise<void> {

@@ -40,7 +40,7 @@ async function idle(): Promise<void> {
 
 /** Resolves once a change has closed the gate and has got as far as it can. */
 async function whenClosed({ service }: TestCluster): Promise<void> {
-  await until(() => service.router.gates.closureOf(ns) !== undefined);
+  await until(() => service.cluster.router.gates.closureOf(ns) !== undefined);
   await idle();
 }
 
@@ -224,7 +224,7 @@ test("creating a collection that exists does not hold writes behind a stuck one,
 test("a copy that throttles writers holds each write once, and none while it makes no progress", async () => {
   const { cluster, clock } = await spread();
   const write = (): ReturnType<typeof watch> => watch(cluster.collection().updateOne({ k: 5 }, increment));
-  await cluster.service.router.gates.throttle(ns, async (onProgress) => {
+  await cluster.service.cluster.router.gates.throttle(ns, async (onProgress) => {
     const first = write();
     await idle();
     expect(first.isSettled).toBe(false);
@@ -242,7 +242,14 @@ test("a copy that throttles writers holds each write once, and none while it mak
 });
 
 /** Runs `work` just before the next closing of a gate, when a migration has caught up and synced. */
-function beforeClosing({ service: { router } }: TestCluster, work: () => Promise<unknown>): void {
+function beforeClosing(
+  {
+    service: {
+      cluster: { router },
+    },
+  }: TestCluster,
+  work: () => Promise<unknown>,
+): void {
   const whileClosed = router.gates.whileClosed.bind(router.gates);
   vi.spyOn(router.gates, "whileClosed").mockImplementationOnce((...given) => work().then(() => whileClosed(...given)));
 }
@@ -272,7 +279,7 @@ test.each(range(3))(
     const cluster = await TestCluster.forTest({ ...options, disk });
     await cluster.numbered(10);
     beforeClosing(cluster, () => cluster.collection().updateMany({}, increment, { writeConcern: { j: true } }));
-    const { config } = cluster.service.router;
+    const { config } = cluster.service.cluster.router;
     const replaceChunks = config.replaceChunks.bind(config);
     let restarted = disk;
     vi.spyOn(config, "replaceChunks").mockImplementation((...given) =>

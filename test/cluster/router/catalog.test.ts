@@ -32,7 +32,7 @@ test.each([
 ])("opening finishes the interrupted change %j", async (change, left) => {
   const directory = scratchDirectory();
   const first = await fill(await Cluster.open({ directory, shards: 3 }));
-  first.service.router.config.documents("pendingDdl").put(doc(change));
+  first.service.cluster.router.config.documents("pendingDdl").put(doc(change));
   await first.run({ insert: "tmp.agg_out.1", documents });
   await first.service.close();
   const again = await Cluster.open({ directory });
@@ -45,7 +45,7 @@ test("opening adopts a database that the config store has lost", async () => {
   const directory = scratchDirectory();
   const first = await Cluster.open({ directory, shards: 3 });
   await first.on("shard2").run({ insert: "notes", documents });
-  first.service.router.config.removeDatabase("app");
+  first.service.cluster.router.config.removeDatabase("app");
   await first.service.close();
   expect(await (await Cluster.open({ directory })).all({ find: "notes" })).toHaveLength(90);
 });
@@ -53,7 +53,7 @@ test("opening adopts a database that the config store has lost", async () => {
 test("chunk versions follow splits and moves, and only a move changes the routing version", async () => {
   const cluster = await Cluster.open();
   await cluster.shard("items", "k", 1, []);
-  const { config } = cluster.service.router;
+  const { config } = cluster.service.cluster.router;
   const versions = async (): Promise<number[][]> =>
     (await cluster.all({ find: "chunks", sort: { min: 1 } }, "config")).map(({ lastmod }) => [lastmod.t, lastmod.i]);
   const lower = { min: doc({ k: MIN_KEY }), max: doc({ k: 46 }), shard: "shard0" };
@@ -79,7 +79,7 @@ test("chunk versions follow splits and moves, and only a move changes the routin
 test("a table of many chunks finds each key's owner", async () => {
   const cluster = await Cluster.open();
   await cluster.shard("items", "k", 1, range(999));
-  const table = cluster.service.router.config.shardedTable("app.items");
+  const table = cluster.service.cluster.router.config.shardedTable("app.items");
   expect(range(999).map((k) => table.chunkAt(encodeKey(k + 0.5)).shard)).toEqual(
     range(999).map((k) => `shard${(k + 1) % 3}`),
   );

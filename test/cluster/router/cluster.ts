@@ -5,7 +5,9 @@ import { splitBatch } from "../../../core/base/batch.ts";
 import { decode } from "../../../core/base/decode.ts";
 import { encode } from "../../../core/base/encode.ts";
 import { type Doc, MAX_KEY, MIN_KEY, type Value } from "../../../core/base/values.ts";
-import { type Connection, Service, type ServiceOptions } from "../../../core/commands/service.ts";
+import type { ServiceOptions } from "../../../core/commands/command.ts";
+import type { Connection } from "../../../core/commands/connection.ts";
+import { Service } from "../../../core/doors/service.ts";
 
 export type Plain = ReturnType<typeof deserialize>;
 
@@ -59,7 +61,7 @@ export class Cluster {
 
   /** Shards a new collection on one field, with a chunk on each shard. */
   async shard(name: string, field: string, kind: 1 | "hashed", points: Value[]): Promise<void> {
-    const { config, topology } = this.service.router;
+    const { config, topology } = this.service.cluster.router;
     const ns = `app.${name}`;
     const key = toDoc({ [field]: kind });
     const primary = config.ensureDatabase("app", "shard0");
@@ -79,11 +81,11 @@ export class Cluster {
 
   /** How many documents each shard stores. */
   stored(name: string, query: Plain = {}): Promise<number[]> {
-    const { shards } = this.service.router.topology;
+    const { shards } = this.service.topology;
     return Promise.all(shards.map(async (shard) => (await this.on(shard.name).run({ count: name, query })).n));
   }
 
   async shardCursors(): Promise<number> {
-    return (await Promise.all(this.service.router.topology.shards.map((shard) => shard.listCursors()))).flat().length;
+    return (await Promise.all(this.service.topology.shards.map((shard) => shard.listCursors()))).flat().length;
   }
 }

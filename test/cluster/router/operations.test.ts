@@ -80,7 +80,7 @@ test("a closed gate holds writes back, and they can be listed, killed or timed o
   const cluster = await openFilled(clock);
   const insert = (comment: string, options: Plain = {}): Promise<unknown> =>
     cluster.run({ insert: "items", documents: [{ _id: comment }], comment, ...options }).catch(({ code }) => code);
-  const outcomes = await cluster.service.router.gates.whileClosed("app", async () => {
+  const outcomes = await cluster.service.cluster.router.gates.whileClosed("app", async () => {
     const waiting = [insert("patient"), insert("killed"), insert("hurried", { maxTimeMS: 10 })];
     const { inprog } = await cluster.run({ currentOp: 1, "command.comment": "killed" }, "admin");
     expect(inprog).toMatchObject([{ op: "insert", ns: "app.items" }]);

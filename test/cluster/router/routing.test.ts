@@ -139,7 +139,7 @@ describe("inserts on a hashed key", () => {
   test("take one call on each shard, also when ordered", async () => {
     const cluster = await Cluster.open();
     await cluster.shard("hashed", "_id", "hashed", [-THIRD, THIRD]);
-    const spies = cluster.service.router.topology.shards.map((shard) => vi.spyOn(shard, "insert"));
+    const spies = cluster.service.topology.shards.map((shard) => vi.spyOn(shard, "insert"));
     expect(await cluster.run({ insert: "hashed", documents })).toEqual({ n: 90 });
     expect(spies.map((spy) => spy.mock.calls.length)).toEqual([1, 1, 1]);
   });

@@ -54,7 +54,7 @@ test("a new primary shows an acknowledged commit that it had only as prepared, b
   await session.abortTransaction();
   session.startTransaction({ writeConcern: { w: 1 } });
   for (const k of [1, 11]) await add(accounts, k, 10, { session });
-  const { config } = cluster.service.router;
+  const { config } = cluster.service.cluster.router;
   const decide = config.commit.bind(config);
   vi.spyOn(config, "commit").mockImplementationOnce(async (work) => {
     for (const member of [1, 2]) await first.control({ kind: "hold", member });
@@ -83,7 +83,7 @@ test("a prepared transaction that a crash has left gives the change events of it
   const updates: Document[] = [{ owner: { name, age: 2 } }, { "tags.1": 3 }];
   const writer = begin(cluster.client);
   for (const [at, k] of [1, 11].entries()) await accounts.updateOne({ k }, { $set: updates[at] }, writer);
-  const { config } = cluster.service.router;
+  const { config } = cluster.service.cluster.router;
   const decide = config.commit.bind(config);
   vi.spyOn(config, "commit").mockImplementationOnce((work) => decide(work).finally(() => disk.cutPower(0)));
   await expect(writer.session.commitTransaction()).rejects.toThrow();

@@ -5,7 +5,7 @@ import { Journal } from "../../../bindings/engine/journal.ts";
 import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import * as time from "../../../core/base/clock.ts";
 import { nextTurn } from "../../../core/base/pace.ts";
-import type { ServiceOptions } from "../../../core/commands/service.ts";
+import type { ServiceOptions } from "../../../core/commands/command.ts";
 import type { ClientSession } from "../../../core/doors/index.ts";
 import { LIMITS } from "../../../core/shard/transactions/change-log.ts";
 import { Stages } from "../../../core/shard/transactions/stage.ts";
@@ -167,7 +167,7 @@ test("fsync's lock waits for a commit that has been prepared, so that no file ch
   const setting = await setUp({ disk: new FaultyDisk(1), directory: "/db" });
   const { cluster } = setting;
   const session = await bumpAll(setting, true);
-  const { config } = cluster.service.router;
+  const { config } = cluster.service.cluster.router;
   const decide = config.commit.bind(config);
   let locked: Promise<unknown> | undefined;
   vi.spyOn(config, "commit").mockImplementationOnce(async (work) => {

@@ -38,7 +38,8 @@ test.each<[string, Document, RegExp]>([
 test("past the limit on cursors a query is refused, until one is closed", async () => {
   const cluster = await Cluster.open({});
   await cluster.run({ insert: "c", documents: [{}, {}] });
-  const { cursors, operations } = cluster.service.router;
+  const { cursors } = cluster.service.cluster;
+  const { operations } = cluster.service.cluster.router;
   const [operation, batch] = [operations.start("app", doc()), encodeBatch([doc()])];
   for (const _ of range(100_000)) cursors.open(operation, "app.c", new BatchStream(batch), { batchSize: 0 });
   await expect(cluster.run({ find: "c", batchSize: 1 })).rejects.toThrow("100000 cursors");

@@ -218,9 +218,9 @@ test("a cursor and its session belong to the user who opened them", async () => 
 
   await trusted.run({ updateUser: "a", roles: [] }, "admin");
   expect(await outcome(owner.db("app").command(getMore, { session }))).toBe(UNAUTHORIZED);
-  expect(service.router.cursors.all()).toHaveLength(1);
+  expect(service.cluster.cursors.all()).toHaveLength(1);
   await root.db("admin").command({ killSessions: [lsid] });
-  expect(service.router.cursors.all()).toHaveLength(0);
+  expect(service.cluster.cursors.all()).toHaveLength(0);
 });
 
 test("an operation is seen and killed by its owner or an administrator, and never shows a password", async () => {
@@ -229,7 +229,7 @@ test("an operation is seen and killed by its owner or an administrator, and neve
   await owner.db().command({ ping: 1 });
   const { client } = [...service.connections].find((each) => each.client.user?.name === "a") ?? {};
   const secret = { createUser: "x", pwd: PASSWORD };
-  const { operations } = service.router;
+  const { operations } = service.cluster.router;
   const running = operations.start("app", doc({ ...secret, explain: secret }), client);
   const ended = outcome(operations.track(running, running.waitFor(new Promise(() => {}))));
   const seen = async (asker: MongoClient, $ownOps: boolean): Promise<Document[]> =>

@@ -1,7 +1,8 @@
 // A served cluster that requires logging in, and the official driver's clients of it.
 import { type Document, MongoClient, type MongoClientOptions } from "mongodb";
 import { onTestFinished } from "vitest";
-import { Service, type ServiceOptions } from "../../../core/commands/service.ts";
+import type { ServiceOptions } from "../../../core/commands/command.ts";
+import { Service } from "../../../core/doors/service.ts";
 import { type ListenOptions, listen } from "../../../core/doors/wire/server.ts";
 import { Cluster } from "../../cluster/router/cluster.ts";
 

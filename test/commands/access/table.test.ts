@@ -6,8 +6,8 @@ import { allows } from "../../../core/commands/access/privileges.ts";
 import { builtInRoles, grantsOf } from "../../../core/commands/access/roles.ts";
 import { makeAccount } from "../../../core/commands/access/users.ts";
 import type { Command } from "../../../core/commands/command.ts";
-import type { Service } from "../../../core/commands/service.ts";
 import { commandTable } from "../../../core/commands/table.ts";
+import type { Service } from "../../../core/doors/service.ts";
 import { attempt, clientOf, serve, UNAUTHORIZED } from "./support.ts";
 
 const words = (text: string): string[] => text.trim().split(/\s+/);
@@ -37,7 +37,8 @@ const entries = Array.from(commandTable(), ([name, { command }]): [string, Comma
 
 /** Asks the guard alone, so that no command needs valid arguments, and none runs. */
 function isAllowed(service: Service, roles: { role: string; db: string }[], name: string, command: Command): boolean {
-  const { router } = service;
+  const { cluster } = service;
+  const { router } = cluster;
   const { resource } = command.privilege;
   const db = command.adminOnly ? "admin" : "app";
   const body = doc({ [name]: resource === "namespace" ? "app.c" : "c", ...ARGUMENTS[name.toLowerCase()] });
@@ -46,7 +47,16 @@ function isAllowed(service: Service, roles: { role: string; db: string }[], name
   const ns = resource === "database" || resource === "cluster" ? db : "app.c";
   const operation = router.operations.start(db, body, client);
   try {
-    authorize(command, { service, router, operation, request: { db, body }, db, ns, value: body.get(name) ?? null });
+    authorize(command, {
+      service,
+      cluster,
+      router,
+      operation,
+      request: { db, body },
+      db,
+      ns,
+      value: body.get(name) ?? null,
+    });
     return true;
   } catch (error) {
     expect(error).toMatchObject({ code: UNAUTHORIZED });

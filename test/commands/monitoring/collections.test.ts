@@ -53,7 +53,7 @@ test.each([{}, { shards: 3 }, { members: 3 }])("an index becomes unique, and bac
     unique_new: true,
   });
   for (const member of cluster.service.members()) {
-    const info = await cluster.service.router.topology
+    const info = await cluster.service.topology
       .shard(member.shard)
       .describeCollection({ ns: "app.c", member: member.id });
     expect(info?.indexes[1]).toEqual(toDoc({ v: 2, key: { k: 1 }, name: "k_1", unique: true }));

@@ -2,7 +2,7 @@ import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Binary, Decimal128, MinKey, ObjectId, Timestamp, UUID } from "bson";
 import { expect, test } from "vitest";
-import { Service } from "../../../core/commands/service.ts";
+import { Service } from "../../../core/doors/service.ts";
 import { scratchDirectory } from "../../bindings/host/scratch.ts";
 import { Cluster, type Plain, range } from "../../cluster/router/cluster.ts";
 import { logOf } from "./support.ts";
@@ -26,7 +26,7 @@ test("a slow query is logged with its plan and its work on all shards", async ()
 
 test("a quick command is logged only at a level above 0, and in the log of its own port", async () => {
   const cluster = await Cluster.open({ shards: 2, slowms: 60_000 });
-  const { monitor } = cluster.service.router;
+  const { monitor } = cluster.service.cluster;
   await cluster.run({ count: "before" });
   expect(monitor.isWatching).toBe(false);
   await cluster.run({ setParameter: 1, logComponentVerbosity: { command: { verbosity: 1 } } }, "admin");

@@ -196,7 +196,7 @@ test("without auth, shutdown is refused to other machines", async () => {
   const { service } = await Cluster.open({});
   const request = { db: "admin", body: new Map([["shutdown", 1]]) };
   await expect(async () => service.connect({ client: "192.0.2.7:4000" }).run(request)).rejects.toThrow("localhost");
-  expect(service.closing).toBeUndefined();
+  expect(service.cluster.closing).toBeUndefined();
 });
 
 test("on a member's port, shutdown stops that member alone", async () => {

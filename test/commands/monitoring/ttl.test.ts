@@ -36,7 +36,7 @@ async function start(
     const [fire] = clock.pending;
     clock.pending.clear();
     fire();
-    return cluster.service.router.operations.settled();
+    return cluster.service.cluster.router.operations.settled();
   };
   return { cluster, clock, pass };
 }
@@ -106,7 +106,7 @@ test("each shard's primary obeys its own ttlMonitorEnabled, and the secondaries 
   expect(await cluster.stored("c")).toEqual([5, 10, 5]);
   await cluster.run({ setParameter: 1, ttlMonitorEnabled: true }, "admin");
   await pass();
-  const shard = cluster.service.router.topology.shard("shard1");
+  const shard = cluster.service.topology.shard("shard1");
   await shard.awaitWriteConcern(new Map([["w", 2]]));
   expect(await shard.collectionStats({ ns: "app.c", member: 1 })).toMatchObject({ count: 5 });
 });

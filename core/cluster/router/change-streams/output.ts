@@ -1,5 +1,6 @@
 // From events to the bytes that a client gets: the looked-up document, the user's stages, and the splitting of large
 // events.
+
 import { decodeBatch } from "../../../base/batch.ts";
 import { encode, encodedSize } from "../../../base/encode.ts";
 import { fail } from "../../../base/errors.ts";
@@ -12,7 +13,7 @@ import type { Aggregation } from "../aggregation.ts";
 import { RouterEnvironment } from "../environment.ts";
 import type { Operation } from "../operation.ts";
 import { find } from "../reads.ts";
-import type { Router } from "../router.ts";
+import type { QueryServices } from "../services.ts";
 import { SIMPLE_COLLATION } from "../views.ts";
 import type { ChangeEvent } from "./events.ts";
 import { fragmentToken, tokenDocument } from "./token.ts";
@@ -35,7 +36,7 @@ export class Output {
   private readonly splits: boolean;
   private readonly environment: RouterEnvironment;
 
-  constructor(router: Router, operation: Operation, ns: string, aggregation: Aggregation) {
+  constructor(services: QueryServices, operation: Operation, ns: string, aggregation: Aggregation) {
     const { collation = SIMPLE_COLLATION, variables } = aggregation;
     const specs = aggregation.pipeline.slice(1);
     this.splits = takeSplitStage(specs);
@@ -48,7 +49,7 @@ export class Output {
       fail(17313, "$match with $text is only allowed as the first pipeline stage");
     }
     const settings = { ns, db: databaseOf(ns), collation, allowDiskUse: false, variables };
-    this.environment = new RouterEnvironment(router, operation, settings);
+    this.environment = new RouterEnvironment(services, operation, settings);
   }
 
   async encode(events: readonly ChangeEvent[]): Promise<EncodedEvent[]> {
@@ -111,15 +112,19 @@ function split({ token: whole, fields }: ChangeEvent): EncodedEvent[] {
 }
 
 /** Gives an update event the document as it is now, or null. Returns its size. */
-export async function lookUpDocument(router: Router, operation: Operation, { fields }: ChangeEvent): Promise<number> {
+export async function lookUpDocument(
+  services: QueryServices,
+  operation: Operation,
+  { fields }: ChangeEvent,
+): Promise<number> {
   const ns = [...(fields.get("ns") as Doc).values()].join(".");
   fields.set("fullDocument", null);
-  if (router.views.get(ns)) return 0;
+  if (services.router.views.get(ns)) return 0;
   const key = fields.get("documentKey") as Doc;
   const filter = new Map(Array.from(key, ([path, value]) => [path, new Map([["$eq", value]])]));
   // A shard key compares without the collection's collation, and a lone `_id` with it, as its index does.
   const collation = key.size > 1 ? SIMPLE_COLLATION : undefined;
-  const stream = await find(router, operation, ns, { filter, collation, limit: 1, batchSize: 1 });
+  const stream = await find(services, operation, ns, { filter, collation, limit: 1, batchSize: 1 });
   try {
     const found = await stream.next(1);
     fields.set("fullDocument", decodeBatch(found)[0] ?? null);

@@ -1,4 +1,5 @@
 // A change stream as a cursor reads it.
+
 import { type Batch, ELEMENT_OVERHEAD_BYTES, joinDocuments } from "../../../base/batch.ts";
 import { decode } from "../../../base/decode.ts";
 import { DatabaseError, fail, hasCategory } from "../../../base/errors.ts";
@@ -7,7 +8,7 @@ import { sum } from "../../../base/sum.ts";
 import { type Doc, doc, MAX_DOCUMENT_BYTES, type Timestamp } from "../../../base/values.ts";
 import type { Aggregation } from "../aggregation.ts";
 import type { Operation } from "../operation.ts";
-import type { Router } from "../router.ts";
+import type { QueryServices } from "../services.ts";
 import { Stream } from "../streams.ts";
 import { type ChangeEvent, type EventOptions, eventOf, invalidateAfter, resolveRelay } from "./events.ts";
 import { type Entry, Feed } from "./feed.ts";
@@ -30,13 +31,14 @@ const MIN_STEP_LOOKUPS = 8;
 const MAX_STEP_LOOKUPS = 64;
 
 export async function openChangeStream(
-  router: Router,
+  services: QueryServices,
   operation: Operation,
   ns: string,
   aggregation: Aggregation,
   watch: Watch,
 ): Promise<Stream> {
-  const output = new Output(router, operation, ns, aggregation);
+  const { router } = services;
+  const output = new Output(services, operation, ns, aggregation);
   // Writes that follow the call are seen, also if the caller does not wait for the stream to open.
   const now = await andThen(router.topology.keepOplogs(), () => timeOf(router.clusterTime()));
   // A large commit that is under way counts as earlier, so a read that follows the opening must see it.
@@ -49,7 +51,7 @@ export async function openChangeStream(
   // The event of a token is read again: an invalidate, or more of its fragments, may follow it.
   const start = after?.event ? seen - 1n : seen;
   const feed = new Feed(router, operation, watch.scope, start < 0n ? 0n : start, seen);
-  return new ChangeStream(router, operation, watch, feed, output);
+  return new ChangeStream(services, operation, watch, feed, output);
 }
 
 class ChangeStream extends Stream {
@@ -64,7 +66,7 @@ class ChangeStream extends Stream {
   private stepLookups = MIN_STEP_LOOKUPS;
 
   constructor(
-    private readonly router: Router,
+    private readonly services: QueryServices,
     private readonly operation: Operation,
     private readonly watch: Watch,
     private readonly feed: Feed,
@@ -74,7 +76,7 @@ class ChangeStream extends Stream {
     const event = watch.after?.event;
     this.reached = watch.after?.data ?? highWaterMark(feed.position);
     this.resumeToken = this.reached;
-    this.sought = event && router.topology.has(event.shard) ? event.data : undefined;
+    this.sought = event && services.router.topology.has(event.shard) ? event.data : undefined;
   }
 
   override cursorFields(): Doc {
@@ -114,7 +116,8 @@ class ChangeStream extends Stream {
 
   /** Reads up to the present or to a full batch. If that gives no event, it waits for one. */
   private async fill(size: number, awaitMs: number): Promise<void> {
-    const { router, feed } = this;
+    const { feed } = this;
+    const { router } = this.services;
     const present = timeOf(router.clusterTime());
     const deadlineMs = router.clock.now() + awaitMs;
     // The shards keep events for a stream from its first read on, even if that asks for none.
@@ -166,11 +169,14 @@ class ChangeStream extends Stream {
 
   /** The lookups run together, since they then share the sync that a majority read waits for. */
   private async lookUp(events: readonly ChangeEvent[], time: Time): Promise<void> {
-    const { router, operation } = this;
+    const { services, operation } = this;
     const updates = events.filter(({ fields }) => fields.get("operationType") === "update");
     if (updates.length === 0) return;
-    operation.readConcern = doc({ level: "majority", afterClusterTime: timestampOf(time) });
-    const bytes = sum(await scatter(updates, (event) => lookUpDocument(router, operation, event)));
+    operation.concerns = {
+      ...operation.concerns,
+      read: doc({ level: "majority", afterClusterTime: timestampOf(time) }),
+    };
+    const bytes = sum(await scatter(updates, (event) => lookUpDocument(services, operation, event)));
     const areSmall = bytes < MAX_DOCUMENT_BYTES / 16;
     this.stepLookups = areSmall ? Math.min(2 * this.stepLookups, MAX_STEP_LOOKUPS) : MIN_STEP_LOOKUPS;
   }

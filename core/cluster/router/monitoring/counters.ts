@@ -25,11 +25,6 @@ export class Counters {
   bytesOut = 0;
   /** Commands that failed. */
   userErrors = 0;
-  transactionsStarted = 0;
-  transactionsCommitted = 0;
-  transactionsAborted = 0;
-  ttlPasses = 0;
-  ttlDeleted = 0;
   /** By the command's name. */
   readonly commands = new Map<string, CommandTally>();
 

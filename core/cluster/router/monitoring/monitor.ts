@@ -24,7 +24,6 @@ export class Monitor {
    * so a path that is known to be quick may just add to the router's counters.
    */
   isWatching = false;
-  slowMs = DEFAULT_SLOW_MS;
   sampleRate = 1;
   readonly usage = new Usage();
   /** How many commands other than reads and writes have come by each member's own port, by its source in the log. */
@@ -38,14 +37,21 @@ export class Monitor {
   constructor(
     readonly logs: LogBook,
     private readonly clock: Clock,
+    public slowMs = DEFAULT_SLOW_MS,
   ) {
     this.startedMs = clock.now();
     this.logger = logs.logger(ROUTER_SOURCE);
+    this.review();
   }
 
   /** The log of the port that a client came by. */
   loggerOf(member: MemberName | undefined): Logger {
     return member ? this.logs.logger(sourceOf(member)) : this.logger;
+  }
+
+  rotateLog(): void {
+    this.logs.rotate();
+    this.logger.info("CONTROL", 23166, "Log rotation initiated");
   }
 
   profilingOf(shard: string | undefined, db: string): Profiling {

@@ -1,6 +1,9 @@
-// Who an operation runs for. What they may do is decided in commands/access.
+// Who an operation runs for, and the connection that it came by. What they may do is decided in commands/access.
+
 import { createHash } from "node:crypto";
+import type { Value } from "../../base/values.ts";
 import { Binary, type Doc, isDoc } from "../../base/values.ts";
+import type { Addresses, MemberName } from "../config/topology.ts";
 
 export interface RoleName {
   readonly role: string;
@@ -23,6 +26,43 @@ export interface AccessPolicy {
   readonly isLocal: boolean;
   /** The key file's key, which is the password of `__system`. */
   readonly key?: string;
+}
+
+/** `on` is a collection's full name, a database's name or `EVERY_DATABASE`. Without it, it is the cluster. */
+export interface Need {
+  readonly action: string;
+  readonly on?: string;
+}
+
+/** One of a listener's ports. */
+export interface Port {
+  readonly addresses: Addresses;
+  /** Set for a host that `hello` lists beside the cluster's port: the id of the member that it stands for. */
+  readonly standsFor?: number;
+}
+
+/** The connection that an operation came by. */
+export interface ClientInfo {
+  readonly connectionId: number;
+  /** The remote address; undefined for the embedded door. */
+  readonly address: string | undefined;
+  /** Undefined for the embedded door. */
+  readonly port?: Port;
+  /** The member that serves all its requests, if one does. */
+  readonly member: MemberName | undefined;
+  /** What the driver said of itself in its handshake. */
+  metadata: Doc | undefined;
+  /** Without one, the client is trusted. */
+  readonly policy?: AccessPolicy;
+  /** Who has logged in. */
+  user?: User;
+  /** Takes the next step of a login that is under way. */
+  continueLogin?: (payload: Value | undefined) => Doc;
+}
+
+/** Returns the member whose own port the client came by. Its operations bypass routing. */
+export function directMember({ member, port }: ClientInfo): MemberName | undefined {
+  return port?.standsFor === undefined ? member : undefined;
 }
 
 const SECRET_FIELDS = new Set(["pwd", "payload", "speculativeAuthenticate"]);

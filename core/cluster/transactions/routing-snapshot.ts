@@ -4,9 +4,9 @@ import type { Shard } from "../../replication/shard.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
-import type { Route } from "../router/router.ts";
+import type { Route } from "../router/route.ts";
 
-export class Placement {
+export class RoutingSnapshot {
   /** Until the routing or the set of shards changes. */
   isCurrent = true;
   readonly shards: readonly Shard[];

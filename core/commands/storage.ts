@@ -1,25 +1,18 @@
-// The commands that check, hash, compact and copy what is stored.
+// The commands that check, hash and compact the stored form of collections.
 
 import { createHash } from "node:crypto";
-import { type Batch, EMPTY_BATCH, encodeBatch } from "../base/batch.ts";
 import { elapsedMs } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";
 import { scatter } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
-import { Binary, type Doc, doc, integer } from "../base/values.ts";
-import { Stream } from "../cluster/router/streams.ts";
-import type { BackupPiece } from "../replication/backup.ts";
-import type { ClusterImage } from "../replication/image.ts";
+import { type Doc, doc, integer } from "../base/values.ts";
+import { shardRequest } from "../cluster/router/shard-request.ts";
 import type { Shard } from "../replication/shard.ts";
 import type { Envelope } from "../shard/messages.ts";
 import type { Validation } from "../shard/upkeep/messages.ts";
 import { isSound } from "../shard/upkeep/validate.ts";
 import { array, count, flag } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
-import { cursorOptions } from "./reads.ts";
-
-const PART_BYTES = 2 ** 20;
-const FIRST_PARTS = 4;
 
 /** The shards that may hold the collection, with orphans alone too. */
 function holdersOf({ router, operation, ns }: Call): readonly Shard[] {
@@ -29,7 +22,7 @@ function holdersOf({ router, operation, ns }: Call): readonly Shard[] {
 }
 
 function direct<T extends object>({ operation, ns }: Call, shard: Shard, fields: T): T & Envelope {
-  return operation.envelop({ ns, version: undefined }, shard, fields);
+  return shardRequest(operation, { ns, version: undefined }, shard, fields);
 }
 
 function describeValidation(ns: string, validation: Validation): Doc {
@@ -62,34 +55,7 @@ function describeValidation(ns: string, validation: Validation): Doc {
   });
 }
 
-/**
- * Each document is `{ stores, operations, isLast }`: a part of a piece. A piece can be larger than a reply, so the
- * client joins the parts up to the last.
- */
-class BackupStream extends Stream {
-  constructor(private readonly image: ClusterImage<BackupPiece>) {
-    super();
-  }
-
-  close(): void {
-    this.image.release();
-  }
-
-  protected async pull(): Promise<Batch> {
-    const next = await this.image.pieces.next();
-    this.ended = next.done === true;
-    if (next.done) return EMPTY_BATCH;
-    const { stores, operations } = next.value;
-    const parts: Doc[] = [];
-    for (let at = 0; at < operations.length; at += PART_BYTES) {
-      const part = new Binary(operations.subarray(at, at + PART_BYTES));
-      parts.push(doc({ stores: [...stores], operations: part, isLast: at + PART_BYTES >= operations.length }));
-    }
-    return encodeBatch(parts);
-  }
-}
-
-export const upkeepCommands: Commands = {
+export const storageCommands: Commands = {
   validate: command({
     arguments: { full: flag, metadata: flag, background: flag, repair: flag, fixMultikey: flag },
     openEnded: true,
@@ -151,20 +117,6 @@ export const upkeepCommands: Commands = {
       });
       if (freed.every((bytes) => bytes === undefined)) fail("NamespaceNotFound", "collection does not exist");
       return reply({ [dryRun ? "estimatedBytesFreed" : "bytesFreed"]: integer(sum(freed.map((bytes) => bytes ?? 0))) });
-    },
-  }),
-
-  shardliteBackup: command({
-    arguments: { cursor: cursorOptions },
-    privilege: { action: "readBackupFile", resource: "cluster" },
-    adminOnly: true,
-    async run({ service, router, operation }, { cursor }) {
-      const stream = new BackupStream(service.freeze("backup"));
-      const options = { batchSize: cursor?.batchSize ?? FIRST_PARTS };
-      return {
-        body: doc(),
-        cursor: await router.cursors.open(operation, "admin.$cmd.shardliteBackup", stream, options),
-      };
     },
   }),
 };

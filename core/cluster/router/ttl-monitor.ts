@@ -3,11 +3,13 @@
 
 import type { Timer } from "../../base/clock.ts";
 import { toDatabaseError } from "../../base/errors.ts";
+import type { Logger } from "../../base/log.ts";
 import { release } from "../../base/pace.ts";
 import { DateTime, type Doc, doc, isNumeric, isTruthy, toNumber } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
+import { shardRequest } from "./shard-request.ts";
 import { SIMPLE_COLLATION } from "./views.ts";
 
 const CONTEXT = "TTLMonitor";
@@ -28,14 +30,20 @@ function expires(spec: Doc): boolean {
   return isNumeric(spec.get("expireAfterSeconds")) && isNumeric(direction) && others.length === 0;
 }
 
-export class Expiry {
+export class TtlMonitor {
+  /** The figures of `serverStatus`. */
+  passes = 0;
+  deletedDocuments = 0;
   private timer: Timer | undefined;
   /** Rises with each call of `schedule`, of which only the latest sets the timer. */
   private round = 0;
   private isSweeping = false;
   private isClosed = false;
 
-  constructor(private readonly router: Router) {}
+  constructor(
+    private readonly router: Router,
+    private readonly logger: Logger,
+  ) {}
 
   /** Follows a new TTL index. It does not put off a pass that is due. */
   async notice(): Promise<void> {
@@ -96,7 +104,7 @@ export class Expiry {
         }
       });
     }
-    if (hasRun) this.router.counters.ttlPasses++;
+    if (hasRun) this.passes++;
   }
 
   /** What fails is tried again in the next pass. */
@@ -105,8 +113,7 @@ export class Expiry {
       if (!this.isClosed) await work();
     } catch (cause) {
       const attributes = { ...subject, error: toDatabaseError(cause).message };
-      if (!this.isClosed)
-        this.router.monitor.logger.warn("INDEX", 5400703, "Error running TTL job", attributes, CONTEXT);
+      if (!this.isClosed) this.logger.warn("INDEX", 5400703, "Error running TTL job", attributes, CONTEXT);
     }
   }
 
@@ -126,11 +133,11 @@ export class Expiry {
     const result = await router.gates.pass(operation, ns, (write) => {
       write.shards = [shard];
       const route = router.route(operation, ns);
-      return route.shards.includes(shard) ? shard.delete(operation.envelop(route, shard, statement)) : undefined;
+      return route.shards.includes(shard) ? shard.delete(shardRequest(operation, route, shard, statement)) : undefined;
     });
     const numDeleted = result?.matched ?? 0;
-    router.counters.ttlDeleted += numDeleted;
+    this.deletedDocuments += numDeleted;
     const attributes = { namespace: ns, index: spec.get("name"), numDeleted };
-    router.monitor.logger.debug("INDEX", 5479200, "Deleted expired documents using index", attributes, CONTEXT);
+    this.logger.debug("INDEX", 5479200, "Deleted expired documents using index", attributes, CONTEXT);
   }
 }

@@ -1,0 +1,70 @@
+import { type Batch, joinDocuments, splitBatch } from "../../base/batch.ts";
+import { decode } from "../../base/decode.ts";
+import type { Latch } from "../../base/latch.ts";
+import { andThen, type MaybePromise } from "../../base/pace.ts";
+import type { Doc } from "../../base/values.ts";
+import type { ExecutedStatement, Shard } from "../../replication/shard.ts";
+import type { ChangeResult, InsertResult } from "../../shard/messages.ts";
+
+/** One sending of a retryable write. It numbers the statements in the order in which they come. */
+export class RetryableWrite {
+  /** Of the statement that is running. Undefined before the first. */
+  stmtId: number | undefined;
+  stmtIds: readonly number[] | undefined;
+  /** The ends of the transactions that it may have left half committed. Until then, shards cannot tell what it did. */
+  unsettled: readonly Latch[] = [];
+  private next = 0;
+
+  constructor(
+    /** The shards that this or an earlier sending is known to have gone to. */
+    readonly shards: Shard[],
+    private readonly executed?: ReadonlyMap<number, ExecutedStatement>,
+  ) {}
+
+  noteShard(shard: Shard): void {
+    if (!this.shards.includes(shard)) this.shards.push(shard);
+  }
+
+  /** The numbers of the statements that an earlier sending has made, if there was one. */
+  get retried(): number[] | undefined {
+    return this.executed && [...this.executed.keys()].sort((left, right) => left - right);
+  }
+
+  /** Starts an update or a delete. Returns its former result, if it has one. */
+  recall({ returning }: { returning?: string }, project: (document: Doc) => Doc): ChangeResult | undefined {
+    const number = this.next++;
+    this.stmtId = number;
+    this.stmtIds = undefined;
+    const former = this.executed?.get(number);
+    if (!former) return undefined;
+    const { kind } = former;
+    const stored = former.document && decode(former.document);
+    if (kind === "result") return Object.fromEntries(stored ?? []) as unknown as ChangeResult;
+    const hasImage = kind === "insert" ? returning === "after" : returning !== undefined;
+    const document = hasImage && stored ? project(stored) : undefined;
+    if (kind === "insert") return { matched: 0, modified: 0, upsertedId: stored?.get("_id"), document };
+    return { matched: 1, modified: kind === "update" ? 1 : 0, document };
+  }
+
+  /** Sends the documents that have not been inserted yet. */
+  insert(documents: Batch, send: (documents: Batch) => MaybePromise<InsertResult>): MaybePromise<InsertResult> {
+    const { executed, next: first } = this;
+    this.next += documents.count;
+    this.stmtId = first;
+    this.stmtIds = undefined;
+    if (!executed) return send(documents);
+    const all = splitBatch(documents);
+    const left = [...all.keys()].filter((index) => !executed.has(first + index));
+    if (left.length === 0) return { inserted: all.length, errors: [] };
+    this.stmtIds = left.map((index) => first + index);
+    return andThen(send(joinDocuments(left.map((index) => all[index]))), ({ inserted, errors }) => ({
+      inserted: inserted + all.length - left.length,
+      errors: errors.map(({ index, error }) => ({ index: left[index], error })),
+    }));
+  }
+
+  /** The numbers of some of the documents that `insert` is sending. */
+  numbersAt(positions: readonly number[]): number[] {
+    return positions.map((position) => this.stmtIds?.[position] ?? (this.stmtId ?? 0) + position);
+  }
+}

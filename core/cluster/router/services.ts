@@ -1,0 +1,15 @@
+import type { Transactions } from "../transactions/transactions.ts";
+import type { Cursors } from "./cursors.ts";
+import type { Monitor } from "./monitoring/monitor.ts";
+import type { Router } from "./router.ts";
+
+/**
+ * What a query or an update may need beyond routing. Any read may be of a view, whose pipeline may report the server's
+ * state. Any update may move its document to another shard, which takes a transaction.
+ */
+export interface QueryServices {
+  readonly router: Router;
+  readonly transactions: Transactions;
+  readonly cursors: Cursors;
+  readonly monitor: Monitor;
+}
