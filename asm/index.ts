@@ -10,7 +10,7 @@ export { arrangeDocuments, encodeKey, hashValue, placeDocuments, placeValue } fr
 export { freeBounds, newBounds } from "./keys/bounds";
 export { cachedPages, setCachePages } from "./pages/cache";
 export { resultCount, resultIdsStart, resultKeysLength, resultKeysStart } from "./scan/results";
-export { drainScan, fillIndex, freeScan, newScan, runScan } from "./scan/scan";
+export { drainScan, fillIndex, freeScan, newScan, runScan, startScan } from "./scan/scan";
 export {
   beginCheckpoint,
   canPublish,

@@ -22,6 +22,13 @@ export class NumberSet {
     return true;
   }
 
+  clear(): void {
+    heap.free(this.slots);
+    this.slots = 0;
+    this.capacity = 0;
+    this.count = 0;
+  }
+
   free(): void {
     heap.free(this.slots);
     release(this);

@@ -9,6 +9,7 @@ import { allocateZeroed, copyBytes, release } from "./memory";
 export class Program {
   private at: usize = 0;
   private blocks: Bytes = new Bytes();
+  private buffers: Bytes = new Bytes();
 
   static copyOf(source: usize, length: usize): Program {
     const program = new Program();
@@ -45,7 +46,16 @@ export class Program {
     return object;
   }
 
+  /** A growing buffer that is freed with the program. */
+  newBuffer(): Bytes {
+    const buffer = new Bytes();
+    this.buffers.push<Bytes>(buffer);
+    return buffer;
+  }
+
   free(): void {
+    for (let at = this.buffers.start; at < this.buffers.end; at += 4) load<Bytes>(at).free();
+    this.buffers.free();
     for (let at = this.blocks.start; at < this.blocks.end; at += 4) heap.free(load<usize>(at));
     this.blocks.free();
     release(this);

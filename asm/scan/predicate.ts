@@ -12,6 +12,7 @@ import {
   elementAt,
   elementField,
   Field,
+  fieldOf,
   fieldType,
   fieldValue,
   firstElement,
@@ -26,8 +27,10 @@ import {
   typeOf,
 } from "../bson/walk";
 import { appendKey, rankOf } from "../keys/key";
+import { appendDouble } from "../keys/number";
 import { isInRanges } from "../keys/pattern";
 import { Operand, truthOf } from "./operand";
+import { beginText, endText, parameterAt } from "./parameters";
 import { contains, hasFolded, isAscii, runTable } from "./text";
 
 // In this order, "and" is the minimum, "or" the maximum, and "not" a reflection.
@@ -47,6 +50,8 @@ enum Kind {
   AnyValue,
   // These look at an array's elements too.
   Ranges,
+  /** A comparison with one value, which `compareWith` makes a test of ranges. */
+  Compare,
   Types,
   Contains,
   Folded,
@@ -54,7 +59,30 @@ enum Kind {
   Modulo,
 }
 
+enum Comparison {
+  Equal,
+  Below,
+  AtMost,
+  Above,
+  AtLeast,
+}
+
+const AFTER: u8 = 0xff;
 const key = new Bytes();
+
+/** The next double above or below the number, which is finite. */
+function nextDouble(number: f64, direction: i64): f64 {
+  if (number == 0) return (direction as f64) * f64.MIN_VALUE;
+  return reinterpret<f64>(reinterpret<i64>(number) + (number > 0 ? direction : -direction));
+}
+
+/** The value as a double, or NaN if it is no number or that would lose something. */
+function exactDouble(type: u32, value: usize): f64 {
+  if (type == INT32) return load<i32>(value) as f64;
+  if (type == DOUBLE) return load<f64>(value);
+  const whole = type == INT64 ? (load<i64>(value) as f64) : NaN;
+  return abs(whole) <= f64.MAX_SAFE_INTEGER ? whole : NaN;
+}
 
 /** The bit for a type in a mask of them. MinKey and MaxKey take the top two. */
 function typeBit(type: u32): u32 {
@@ -78,6 +106,11 @@ export class Test {
   private low: f64;
   private high: f64;
   private text: usize;
+  private comparison: Comparison;
+  /** Set for a comparison. It holds the bounds and the text. */
+  private keys: Bytes | null;
+  /** The index of the parameter that it compares with, or -1 if its value is fixed. */
+  private parameter: i32;
 
   static read(program: Program, finder: FieldFinder): Test {
     const test = changetype<Test>(program.allocate(offsetof<Test>()));
@@ -93,15 +126,84 @@ export class Test {
     if (kind == Kind.Ranges) {
       test.matchesMissing = program.flag();
       test.bounds = readTexts(program);
-      test.hasInterval = program.flag();
     }
-    if (kind == Kind.Ranges || kind == Kind.Modulo) {
+    if (kind == Kind.Compare) test.readComparison(program);
+    if (kind == Kind.Modulo) {
       test.low = program.float();
       test.high = program.float();
     }
     test.children = List.of<Test>(program, program.integer());
     for (let i = 0; i < test.children.length; i++) test.children.set(i, Test.read(program, finder));
     return test;
+  }
+
+  /** Takes the present parameters. */
+  bind(): void {
+    if (this.keys && this.parameter >= 0) this.compareWith(parameterAt(this.parameter));
+    for (let i = 0; i < this.children.length; i++) this.children.at(i).bind();
+  }
+
+  private readComparison(program: Program): void {
+    this.kind = Kind.Ranges;
+    this.bounds = List.of<usize>(program, 2);
+    this.keys = program.newBuffer();
+    this.comparison = program.integer() as Comparison;
+    this.parameter = program.integer();
+    if (this.parameter >= 0) return;
+    const type = program.integer();
+    this.compareWith(fieldOf(type, program.text()));
+  }
+
+  private compareWith(field: Field): void {
+    const type = fieldType(field);
+    const value = fieldValue(field);
+    const keys = this.keys as Bytes;
+    keys.length = 0;
+    const low = this.appendLowBound(keys, type, value);
+    const high = this.appendHighBound(keys, type, value);
+    this.text = 0;
+    if (type == STRING && this.comparison == Comparison.Equal) {
+      const text = beginText(keys);
+      keys.append(value + 4, (load<u32>(value) as usize) - 1);
+      endText(keys, text);
+      this.text = keys.start + text;
+    }
+    this.bounds.set(0, keys.start + low);
+    this.bounds.set(1, keys.start + high);
+    this.number = 1 << rankOf(type);
+    this.setInterval(exactDouble(type, value));
+  }
+
+  /** An inequality matches only values of the same rank, which is the upper five bits of a key's first byte. */
+  private appendLowBound(keys: Bytes, type: u32, value: usize): usize {
+    const comparison = this.comparison;
+    const offset = beginText(keys);
+    if (comparison != Comparison.Below && comparison != Comparison.AtMost) appendKey(keys, type, value);
+    // NaN sorts below every number, but is not less than any.
+    else if (rankOf(type) == rankOf(DOUBLE)) appendDouble(keys, -Infinity);
+    else keys.push<u8>((rankOf(type) << 3) as u8);
+    if (comparison == Comparison.Above) keys.push<u8>(AFTER);
+    endText(keys, offset);
+    return offset;
+  }
+
+  private appendHighBound(keys: Bytes, type: u32, value: usize): usize {
+    const comparison = this.comparison;
+    const offset = beginText(keys);
+    if (comparison >= Comparison.Above) keys.push<u8>(((rankOf(type) + 1) << 3) as u8);
+    else appendKey(keys, type, value);
+    if (comparison == Comparison.Equal || comparison == Comparison.AtMost) keys.push<u8>(AFTER);
+    endText(keys, offset);
+    return offset;
+  }
+
+  private setInterval(number: f64): void {
+    const comparison = this.comparison;
+    this.hasInterval = abs(number) < Infinity;
+    this.low = comparison == Comparison.Above ? nextDouble(number, 1) : number;
+    this.high = comparison == Comparison.Below ? nextDouble(number, -1) : number;
+    if (comparison >= Comparison.Above) this.high = Infinity;
+    else if (comparison != Comparison.Equal) this.low = -Infinity;
   }
 
   /** Like `evaluate` of the located document, with no call for the usual filter: tests on paths that must all hold. */

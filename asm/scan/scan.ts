@@ -9,15 +9,16 @@ import { documentSize } from "../bson/walk";
 import { touchRecordsAhead } from "../collection/look-ahead";
 import { recordIdAt } from "../collection/read";
 import { readRecord } from "../collection/table";
-import { inputProgram, output } from "../exchange";
+import { input, inputProgram, output } from "../exchange";
 import { Bounds } from "../keys/bounds";
 import { isCacheOverfull, transfers, trimCache } from "../pages/cache";
 import { View } from "../pages/view";
 import { cellValue, hasLongValue, inlineValue } from "../tree/cell";
 import { CURSOR_BYTES, Cursor } from "../tree/cursor";
 import { cellAt, countOf } from "../tree/node";
-import { touchCells } from "../tree/touch";
+import { DOCUMENT_LINES, touchCells, touchLines } from "../tree/touch";
 import { RECORD_ID_BYTES, readRecordId } from "../tree/tree";
+import { readParameters } from "./parameters";
 import { MAYBE, NO, Test, YES } from "./predicate";
 import { clearResults, emitDoubtful } from "./results";
 import { Cover, Segment } from "./segment";
@@ -73,13 +74,12 @@ export class Scan {
   private isSkipping: bool;
   private readsBeforeLookAhead: i32;
 
-  static read(program: Program, view: View): Scan {
+  static read(program: Program): Scan {
     const scan = changetype<Scan>(program.allocate(offsetof<Scan>()));
     const finder = FieldFinder.read(program);
     scan.program = program;
-    scan.view = view;
     scan.finder = finder;
-    scan.lastKey = new Bytes();
+    scan.lastKey = program.newBuffer();
     scan.cursor = changetype<Cursor>(program.allocate(CURSOR_BYTES));
     scan.recordCursor = changetype<Cursor>(program.allocate(CURSOR_BYTES));
     scan.recordsId = program.integer();
@@ -95,6 +95,26 @@ export class Scan {
       scan.sieve = Test.read(program, finder);
     }
     return scan;
+  }
+
+  /** Goes to the beginning, with the parameters in the input. A sink that gathers is not emptied. */
+  start(view: View): void {
+    const seen = this.seen;
+    const predicate = this.predicate;
+    const sieve = this.sieve;
+    this.view = view;
+    this.keysExamined = 0;
+    this.documentsExamined = 0;
+    this.matchedBytes = 0;
+    this.lastRecordId = 0;
+    this.segmentIndex = 0;
+    this.lastKey.clear();
+    if (seen) seen.clear();
+    if (input.length == 0) return;
+    readParameters();
+    for (let i = 0; i < this.segments.length; i++) this.segments.at(i).bind();
+    if (predicate) predicate.bind();
+    if (sieve) sieve.bind();
   }
 
   /** Answers with the number of matches, doubtful ones included. While skipping, the sink gets none of them. */
@@ -121,7 +141,6 @@ export class Scan {
     const seen = this.seen;
     if (seen) seen.free();
     this.sink.free();
-    this.lastKey.free();
     this.program.free();
   }
 
@@ -195,7 +214,7 @@ export class Scan {
       if (--this.readsBeforeLookAhead <= 0 && !this.sieve) this.lookAhead(segment);
       document = readRecord(this.recordCursor, this.view, this.recordsId, recordId);
       assert(document != 0, "an index names a missing record");
-      this.documentsExamined++;
+      if (this.documentsExamined++ == 0) touchLines(document, DOCUMENT_LINES);
       this.workLeft -= WORK_PER_LOOKUP;
       if (cover && !this.shardFilter) document = cover.extract(document);
     }
@@ -247,8 +266,12 @@ export class Scan {
 }
 
 /** The input describes it. */
-export function newScan(view: View): Scan {
-  return Scan.read(inputProgram(), view);
+export function newScan(): Scan {
+  return Scan.read(inputProgram());
+}
+
+export function startScan(scan: Scan, view: View): void {
+  scan.start(view);
 }
 
 export function runScan(scan: Scan, maxMatches: i32, work: i32, isSkipping: bool, filter: Bounds | null): i32 {

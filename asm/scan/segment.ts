@@ -9,6 +9,7 @@ import { restoreValue } from "../keys/restore";
 import { View } from "../pages/view";
 import { Cursor } from "../tree/cursor";
 import { RECORD_ID_BYTES } from "../tree/tree";
+import { appendBoundKey, beginText, endText, KeyTemplate, readKeyTemplate } from "./parameters";
 
 @unmanaged
 export class Segment {
@@ -19,15 +20,48 @@ export class Segment {
   low: usize;
   /** The first key above the range. */
   high: usize;
+  /** Set if the ends depend on parameters. Each end is then the prefix followed by its own template. */
+  private prefix: KeyTemplate | null;
+  private lowTemplate: KeyTemplate;
+  private highTemplate: KeyTemplate;
+  private ends: Bytes;
 
   static read(program: Program): Segment {
     const segment = changetype<Segment>(program.allocate(offsetof<Segment>()));
     segment.treeId = program.integer();
     segment.isUnique = program.flag();
     segment.direction = program.flag() ? -1 : 1;
-    segment.low = program.text();
-    segment.high = program.text();
+    if (program.flag()) {
+      segment.prefix = readKeyTemplate(program);
+      segment.lowTemplate = readKeyTemplate(program);
+      segment.highTemplate = readKeyTemplate(program);
+      segment.ends = program.newBuffer();
+    } else {
+      segment.low = program.text();
+      segment.high = program.text();
+    }
     return segment;
+  }
+
+  /** Makes its ends of the present parameters. */
+  bind(): void {
+    const prefix = this.prefix;
+    if (!prefix) return;
+    const ends = this.ends;
+    ends.length = 0;
+    const low = beginText(ends);
+    appendBoundKey(ends, prefix);
+    const prefixLength = ends.length - low;
+    appendBoundKey(ends, this.lowTemplate);
+    endText(ends, low);
+    const high = beginText(ends);
+    // The buffer must not move while it copies from itself.
+    ends.reserve(prefixLength);
+    ends.append(ends.start + low, prefixLength);
+    appendBoundKey(ends, this.highTemplate);
+    endText(ends, high);
+    this.low = ends.start + low;
+    this.high = ends.start + high;
   }
 
   /** Whether it ends only where the tree does. No key starts with the byte 255. */

@@ -83,7 +83,8 @@ export interface EngineExports {
   findByKey(view: Address, table: Address, indexNumber: number, type: number): Address;
   foundRecordId(): number;
 
-  newScan(view: Address): Address;
+  newScan(): Address;
+  startScan(scan: Address, view: Address): void;
   runScan(scan: Address, maxMatches: number, work: number, isSkipping: boolean, shardFilter: Address): number;
   drainScan(scan: Address): void;
   fillIndex(scan: Address, view: Address, budget: number): number;

@@ -15,10 +15,14 @@ export interface RangesTest extends PathTest {
   /** Ascending pairs: a value matches if its key is from the first of a pair up to, but without, the second. */
   readonly bounds: readonly string[];
   readonly matchesMissing?: boolean;
-  /** The same ranges, for an int32 or a double, as one closed interval. */
-  readonly interval?: readonly [low: number, high: number];
-  /** The only string that matches. */
-  readonly text?: string;
+}
+
+/** A comparison with a value of the same type rank. The value is not null, and in an inequality not NaN. */
+export interface CompareTest extends PathTest {
+  readonly kind: "compare";
+  readonly operator: (typeof COMPARISONS)[number];
+  /** The index of a parameter, or a BSON value. */
+  readonly value: number | { readonly type: number; readonly bytes: string };
 }
 
 /** An aggregation expression. asm/scan/operand.ts says what `variant` means to each operator. */
@@ -36,6 +40,7 @@ export type Test =
   | { readonly kind: "unknown" }
   | { readonly kind: "and" | "or" | "not"; readonly children: readonly Test[] }
   | RangesTest
+  | CompareTest
   | (PathTest &
       (
         | { readonly kind: "exists" }
@@ -58,14 +63,25 @@ export interface IndexLayout {
   readonly fields: readonly KeyField[];
 }
 
-export interface Segment {
+/** The pieces of a key: fixed bytes, and the keys of parameters as a field of an index has them. */
+export type KeyTemplate = readonly (
+  | string
+  | { readonly parameter: number; readonly descending: boolean; readonly hashed: boolean }
+)[];
+
+/** A range of keys that depends on parameters. Each end is the prefix followed by its own template. */
+export interface RangeTemplate {
+  readonly prefix: KeyTemplate;
+  readonly low: KeyTemplate;
+  readonly high: KeyTemplate;
+}
+
+export type Segment = {
   /** The records' tree or an index's. */
   readonly tree: TreeId;
   readonly unique: boolean;
   readonly reverse: boolean;
-  readonly low: string;
-  readonly high: string;
-}
+} & ({ readonly low: string; readonly high: string } | RangeTemplate);
 
 export interface PlainProjection {
   readonly include: boolean;
@@ -130,8 +146,9 @@ export interface ScanProgram {
 // In the order of the engine's enums.
 const TEST_KINDS = [
   ...["unknown", "and", "or", "not", "expression", "exists", "size", "anyObject", "anyValue"],
-  ...["ranges", "types", "contains", "folded", "table", "modulo"],
+  ...["ranges", "compare", "types", "contains", "folded", "table", "modulo"],
 ];
+const COMPARISONS = ["$eq", "$lt", "$lte", "$gt", "$gte"] as const;
 const SINK_KINDS = "count recordIds documents top groups index".split(" ");
 const OPERAND_OPERATORS = [
   ...(["path", "constant", "root", "add", "subtract", "multiply", "divide", "compare"] as const),
@@ -164,13 +181,7 @@ export function describeScan(scan: ScanProgram): Buffer {
   const writer = new ProgramWriter();
   const { predicate, sink } = scan;
   writer.integer(scan.records);
-  writer.list(scan.segments, (segment) => {
-    writer.integer(segment.tree);
-    writer.flag(segment.unique);
-    writer.flag(segment.reverse);
-    writer.key(segment.low);
-    writer.key(segment.high);
-  });
+  writer.list(scan.segments, (segment) => writeSegment(writer, segment));
   writer.flag(Boolean(scan.measures || predicate) || (sink.kind !== "count" && sink.kind !== "recordIds"));
   writer.flag(scan.distinct);
   optional(writer, scan.cover, (fields) => writeCover(writer, fields));
@@ -181,6 +192,37 @@ export function describeScan(scan: ScanProgram): Buffer {
     writeTest(writer, test, false);
   });
   return writer.finish();
+}
+
+function writeSegment(writer: ProgramWriter, segment: Segment): void {
+  writer.integer(segment.tree);
+  writer.flag(segment.unique);
+  writer.flag(segment.reverse);
+  writer.flag("prefix" in segment);
+  if ("prefix" in segment) {
+    for (const template of [segment.prefix, segment.low, segment.high]) writeKeyTemplate(writer, template);
+  } else {
+    writer.key(segment.low);
+    writer.key(segment.high);
+  }
+}
+
+function writeKeyTemplate(writer: ProgramWriter, template: KeyTemplate): void {
+  writer.list(template, (part) => {
+    writer.flag(typeof part !== "string");
+    if (typeof part === "string") return writer.key(part);
+    writer.integer(part.parameter);
+    writer.flag(part.descending);
+    writer.flag(part.hashed);
+  });
+}
+
+function writeComparison(writer: ProgramWriter, { operator, value }: CompareTest): void {
+  writer.integer(COMPARISONS.indexOf(operator));
+  writer.integer(typeof value === "number" ? value : -1);
+  if (typeof value === "number") return;
+  writer.integer(value.type);
+  writer.key(value.bytes);
 }
 
 function writeCover(writer: ProgramWriter, fields: readonly KeyField[]): void {
@@ -231,9 +273,8 @@ function writeTest(writer: ProgramWriter, test: Test, isRelative: boolean): void
   if (test.kind === "ranges") {
     writer.flag(test.matchesMissing);
     writer.keys(test.bounds);
-    writer.flag(test.interval !== undefined);
-    for (const end of test.interval ?? [0, 0]) writer.float(end);
   }
+  if (test.kind === "compare") writeComparison(writer, test);
   if (test.kind === "modulo") for (const number of [test.divisor, test.remainder]) writer.float(number);
   writer.list("children" in test ? test.children : [], (child) =>
     writeTest(writer, child, isRelative || "path" in test),

@@ -17,11 +17,18 @@ export interface Slice {
   readonly sortKeys: string[];
 }
 
+/** The first `length` bytes hold, for each parameter, its type in a byte and its BSON value. */
+export interface EncodedParameters {
+  readonly bytes: Uint8Array;
+  readonly length: number;
+}
+
 /** About a millisecond's worth. */
 const SLICE_WORK = 20_000;
 const FILL_ENTRIES = 10_000;
 const MAX_MATCHES = 2 ** 31 - 1;
 const NO_DOCUMENTS = Buffer.alloc(0);
+const NO_PARAMETERS: EncodedParameters = { bytes: NO_DOCUMENTS, length: 0 };
 
 // Where the engine's Scan has its figures, in doubles.
 const KEYS_EXAMINED = 0;
@@ -44,11 +51,26 @@ export class Scan {
   private address: Address;
 
   constructor(
-    private readonly view: View,
+    private view: View,
     program: ScanProgram,
+    parameters = NO_PARAMETERS,
   ) {
     view.engine.instance.setInput(describeScan(program));
-    this.address = view.read((exports) => exports.newScan(view.address));
+    this.address = view.read((exports) => exports.newScan());
+    this.restart(view, parameters);
+  }
+
+  /** Goes back to the beginning, in any view of the same store. Only a sink that gathers nothing can be used again. */
+  restart(view: View, parameters: EncodedParameters): void {
+    const address = this.openAddress();
+    view.engine.instance.setInput(parameters.bytes, parameters.length);
+    view.read((exports) => exports.startScan(address, view.address));
+    this.view = view;
+    this.isDone = false;
+    this.keysExamined = 0;
+    this.documentsExamined = 0;
+    this.lastRecordId = 0;
+    this.shardFilter = undefined;
   }
 
   /** While skipping, matches are only counted. Doubtful ones are put out all the same. */

@@ -46,13 +46,6 @@ export function compareKeys(left: Key, right: Key): number {
   return left < right ? -1 : left === right ? 0 : 1;
 }
 
-/** All keys of the value's type rank: the values that a query's `$gt` and `$lt` can compare with it. */
-export function rankRange(value: Value): KeyRange {
-  // A key's first byte holds the rank in its upper five bits.
-  const first = encodeKey(value).charCodeAt(0) & 0xf8;
-  return { low: String.fromCharCode(first), high: String.fromCharCode(first + 8) };
-}
-
 export function invertKey(key: Key): Key {
   const bytes = Buffer.from(key, "latin1");
   for (let i = 0; i < bytes.length; i++) bytes[i] ^= 0xff;

@@ -52,6 +52,13 @@ export class Undefined {
   readonly isUndefined = true;
 }
 
+/** Stands in a prepared command for a constant, which each request gives anew. It is never stored or evaluated. */
+export class Parameter {
+  readonly isParameter = true;
+
+  constructor(readonly index: number) {}
+}
+
 export const UNDEFINED = new Undefined();
 export const MIN_KEY = new MinKey();
 export const MAX_KEY = new MaxKey();
@@ -75,7 +82,8 @@ export type Value =
   | DbPointer
   | Undefined
   | MinKey
-  | MaxKey;
+  | MaxKey
+  | Parameter;
 
 /** Type bytes by the names that `$type` gives them. */
 export const BsonType = {

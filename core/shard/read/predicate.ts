@@ -1,17 +1,19 @@
 // Turns a filter into the engine's tests. What has no exact counterpart becomes "unknown", and the matcher decides.
 import type { RangesTest, Test } from "../../../bindings/engine/programs.ts";
-import { AFTER, encodeKey, rankRange } from "../../base/keys.ts";
+import { BsonWriter } from "../../base/encode.ts";
+import { AFTER, encodeKey } from "../../base/keys.ts";
 import {
   BSONSymbol,
   BsonType,
-  Decimal128,
   isDoc,
   isInt32,
   isNumeric,
   MaxKey,
   MinKey,
+  Parameter,
   type Regex,
   toNumber,
+  typeOf,
   Undefined,
   type Value,
 } from "../../base/values.ts";
@@ -28,7 +30,7 @@ const MAX_LISTED_VALUES = 30_000;
 const MAX_CLAUSES = 2000;
 /** The engine's search can take this many comparisons for each byte of a string. */
 const MAX_SEARCHED_LENGTH = 32;
-const bits = new DataView(new ArrayBuffer(8));
+const valueWriter = new BsonWriter();
 
 export function compilePredicate(condition: Condition, isCollated: boolean): Test {
   const compile = (child: Condition): Test => compilePredicate(child, isCollated);
@@ -76,14 +78,15 @@ function compileLeaf(condition: PathCondition, isCollated: boolean): Test {
       return regexTest(path, condition.regex);
     case "compare":
       if (!comparesByKey(condition.value, isCollated)) return UNKNOWN;
-      return condition.operator === "$eq"
-        ? anyOf(path, [condition.value])
-        : inequality(path, condition.operator, condition.value);
+      return comparison(path, condition.operator, condition.value);
     case "in": {
       if (condition.values.length > MAX_LISTED_VALUES) return UNKNOWN;
       if (!condition.values.every((value) => comparesByKey(value, isCollated))) return UNKNOWN;
       const patterns = condition.patterns.map((regex) => regexTest(path, regex));
-      return { kind: "or", children: [anyOf(path, condition.values), ...patterns] };
+      const equalities = condition.values.some((value) => value instanceof Parameter)
+        ? condition.values.map((value) => comparison(path, "$eq", value))
+        : [anyOf(path, condition.values)];
+      return { kind: "or", children: [...equalities, ...patterns] };
     }
     case "valueTest":
       return condition.operator === "$mod" ? moduloTest(path, condition.operand as Value[]) : UNKNOWN;
@@ -97,53 +100,26 @@ function comparesByKey(value: Value, isCollated: boolean): boolean {
   return !(value instanceof Undefined) && !(isCollated && mayHoldText);
 }
 
-/** The value as a double, if that loses nothing. */
-function exactDouble(value: Value): number | undefined {
-  if (!isNumeric(value) || value instanceof Decimal128) return undefined;
-  const number = toNumber(value);
-  return Number.isNaN(number) || (typeof value === "bigint" && !Number.isSafeInteger(number)) ? undefined : number;
-}
-
 function anyOf(path: string, values: readonly Value[]): RangesTest {
   const keys = [...new Set(values.map((value) => encodeKey(value)))].sort();
   const matchesMissing = values.includes(null);
-  const only = values.length === 1 ? values[0] : null;
-  const number = exactDouble(only);
   return {
     kind: "ranges",
     path,
     bounds: keys.flatMap((key) => [key, key + AFTER]),
     matchesMissing,
     doubtfulTypes: matchesMissing ? UNDEFINED_TYPE : undefined,
-    interval: number === undefined ? undefined : [number, number],
-    text: typeof only === "string" ? only : undefined,
   };
 }
 
-function inequality(path: string, operator: ComparisonOperator, value: Value): Test {
+function comparison(path: string, operator: ComparisonOperator, value: Value): Test {
+  if (value instanceof Parameter) return { kind: "compare", path, operator, value: value.index };
+  if (operator === "$eq" && value === null) return anyOf(path, [null]);
   const isSpecial = value === null || Array.isArray(value) || value instanceof MinKey || value instanceof MaxKey;
-  if (isSpecial || (isNumeric(value) && Number.isNaN(toNumber(value)))) return UNKNOWN;
-  const key = encodeKey(value);
-  const edge = operator === "$gt" || operator === "$lte" ? key + AFTER : key;
-  const { low, high } = rankRange(value);
-  const number = exactDouble(value);
-  const end = number === undefined || !Number.isFinite(number) ? undefined : closedEnd(operator, number);
-  if (operator === "$gt" || operator === "$gte") {
-    return { kind: "ranges", path, bounds: [edge, high], interval: end === undefined ? undefined : [end, Infinity] };
-  }
-  // NaN sorts below every number, but is not less than any.
-  const bounds = [isNumeric(value) ? encodeKey(-Infinity) : low, edge];
-  return { kind: "ranges", path, bounds, interval: end === undefined ? undefined : [-Infinity, end] };
-}
-
-/** The double nearest to the bound that still satisfies the operator. */
-function closedEnd(operator: ComparisonOperator, bound: number): number {
-  if (operator === "$gte" || operator === "$lte") return bound;
-  const direction = operator === "$gt" ? 1 : -1;
-  if (bound === 0) return direction * Number.MIN_VALUE;
-  bits.setFloat64(0, bound);
-  bits.setBigInt64(0, bits.getBigInt64(0) + BigInt(direction * Math.sign(bound)));
-  return bits.getFloat64(0);
+  if (operator !== "$eq" && (isSpecial || (isNumeric(value) && Number.isNaN(toNumber(value))))) return UNKNOWN;
+  const type = typeOf(value);
+  valueWriter.reset().value(type, value);
+  return { kind: "compare", path, operator, value: { type, bytes: valueWriter.view().toString("latin1") } };
 }
 
 function moduloTest(path: string, [divisor, remainder]: readonly Value[]): Test {

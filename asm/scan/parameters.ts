@@ -1,0 +1,76 @@
+// The constants of one run of a prepared scan, and the keys that are made of them.
+import { Bytes } from "../base/bytes";
+import { List, lengthOf, Program } from "../base/program";
+import { Field, fieldOf, fieldType, fieldValue, valueSize } from "../bson/walk";
+import { input } from "../exchange";
+import { hashField } from "../keys/hash";
+import { appendDirectedKey } from "../keys/key";
+import { appendInt64 } from "../keys/number";
+
+const fields = new Bytes();
+
+/** The input is the parameters: for each, its type in a byte and its BSON value. They last as long as the input. */
+export function readParameters(): void {
+  fields.length = 0;
+  for (let at = input.start; at < input.end; ) {
+    const type = load<u8>(at) as u32;
+    fields.push<Field>(fieldOf(type, at + 1));
+    at += 1 + valueSize(type, at + 1);
+  }
+}
+
+export function parameterAt(index: i32): Field {
+  assert((index as usize) * 8 < fields.length, "a parameter is missing");
+  return load<Field>(fields.start + (index as usize) * 8);
+}
+
+/** Starts a text, in the form that a program has them. Returns its offset, for `endText`. */
+export function beginText(out: Bytes): usize {
+  out.push<u32>(0);
+  return out.length;
+}
+
+export function endText(out: Bytes, offset: usize): void {
+  store<u32>(out.start + offset - 4, (out.length - offset) as u32);
+}
+
+/** A piece of a key: fixed bytes, or the key of a parameter. */
+@unmanaged
+class KeyPart {
+  /** Zero for a parameter. */
+  text: usize;
+  parameter: i32;
+  descending: bool;
+  hashed: bool;
+}
+
+export type KeyTemplate = List<KeyPart>;
+
+export function readKeyTemplate(program: Program): KeyTemplate {
+  const parts = List.of<KeyPart>(program, program.integer());
+  for (let i = 0; i < parts.length; i++) {
+    const part = changetype<KeyPart>(program.allocate(offsetof<KeyPart>()));
+    if (program.flag()) {
+      part.parameter = program.integer();
+      part.descending = program.flag();
+      part.hashed = program.flag();
+    } else {
+      part.text = program.text();
+    }
+    parts.set(i, part);
+  }
+  return parts;
+}
+
+export function appendBoundKey(out: Bytes, template: KeyTemplate): void {
+  for (let i = 0; i < template.length; i++) {
+    const part = template.at(i);
+    if (part.text != 0) {
+      out.append(part.text, lengthOf(part.text));
+      continue;
+    }
+    const field = parameterAt(part.parameter);
+    if (part.hashed) appendInt64(out, hashField(field));
+    else appendDirectedKey(out, fieldType(field), fieldValue(field), part.descending);
+  }
+}
