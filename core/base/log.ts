@@ -1,7 +1,7 @@
 // The log, as lines of JSON in MongoDB's format. The router and each member have a Logger; a cluster has one LogBook.
 import type { Clock } from "./clock.ts";
+import { toLogJson } from "./json/log.ts";
 import { LogFile } from "./log-file.ts";
-import { toLogJson } from "./log-json.ts";
 import { doc, type Literal } from "./values.ts";
 
 /** Each component, with its name in the server parameter `logComponentVerbosity`. */

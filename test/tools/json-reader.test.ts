@@ -2,8 +2,8 @@ import { gzipSync } from "node:zlib";
 import { BSON } from "bson";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { toJson } from "../../core/tools/export/json.ts";
-import { parseExtendedJson } from "../../core/tools/readers/json-parser.ts";
+import { toJson } from "../../core/base/json/lossless.ts";
+import { parseExtendedJson } from "../../core/tools/readers/json.ts";
 import { COMMON_TYPES, read } from "./support.ts";
 
 const TWO = ['{"a":1}', '{"a":"é"}'];

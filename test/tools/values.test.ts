@@ -1,4 +1,5 @@
 // Every value must come back from every format, byte for byte.
+
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
@@ -6,14 +7,14 @@ import { expect, test } from "vitest";
 import { type Batch, encodeBatch } from "../../core/base/batch.ts";
 import { decode } from "../../core/base/decode.ts";
 import { encode } from "../../core/base/encode.ts";
+import { toJson } from "../../core/base/json/lossless.ts";
 import { BsonType, DateTime, Decimal128, type Doc, doc, ObjectId, type Value } from "../../core/base/values.ts";
 import { findColumns } from "../../core/tools/export/columns.ts";
 import { exportFile } from "../../core/tools/export/export.ts";
-import { toJson } from "../../core/tools/export/json.ts";
 import { tableText } from "../../core/tools/export/table.ts";
 import { importFile } from "../../core/tools/import/import.ts";
 import { migrate } from "../../core/tools/migrate/migrate.ts";
-import { parseExtendedJson } from "../../core/tools/readers/json-parser.ts";
+import { parseExtendedJson } from "../../core/tools/readers/json.ts";
 import { scratchDirectory } from "../bindings/host/scratch.ts";
 import { fileOf, read, recorder, served } from "./support.ts";
 

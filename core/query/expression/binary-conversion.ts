@@ -1,6 +1,6 @@
 // $convert's ways into and out of binData.
 import { isUtf8 } from "node:buffer";
-import { computedBinary } from "../../base/binary.ts";
+import { bytesOfText, computedBinary, isUuid } from "../../base/binary.ts";
 import { asBuffer } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
@@ -10,14 +10,8 @@ import { isIntegerType } from "../numbers/arithmetic.ts";
 export const BINARY_FORMATS = ["auto", "base64", "base64url", "hex", "utf8", "uuid"] as const;
 export type BinaryFormat = (typeof BINARY_FORMATS)[number];
 
-const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
-
 function cannot(reason: string): never {
   return fail("ConversionFailure", `Failed to convert binData in $convert: ${reason}`);
-}
-
-export function isUuid(value: Binary): boolean {
-  return value.sub_type === Binary.SUBTYPE_UUID && value.length() === 16;
 }
 
 export function binaryToText(value: Binary, format: BinaryFormat): string {
@@ -28,29 +22,11 @@ export function binaryToText(value: Binary, format: BinaryFormat): string {
   return format === "hex" ? bytes.toString("hex").toUpperCase() : bytes.toString(format);
 }
 
-/** Buffer.from skips what it cannot read, so the text is checked first. */
-function isWellFormed(text: string, format: BinaryFormat): boolean {
-  switch (format) {
-    case "uuid":
-      return UUID.test(text);
-    case "hex":
-      return text.length % 2 === 0 && /^[\da-f]*$/i.test(text);
-    case "base64":
-      return text.length % 4 === 0 && /^[a-z\d+/]*={0,2}$/i.test(text);
-    case "base64url":
-      return text.length % 4 !== 1 && /^[\w-]*={0,2}$/.test(text);
-    default:
-      return format === "utf8";
-  }
-}
-
 export function textToBinary(text: string, format: BinaryFormat, subtype: number): Binary {
-  if (format === "auto" || !isWellFormed(text, format)) cannot(`${formatValue(text)} is not in the format '${format}'`);
+  const bytes = format === "auto" ? undefined : bytesOfText(text, format);
+  if (!bytes) cannot(`${formatValue(text)} is not in the format '${format}'`);
   if ((format === "uuid") !== (subtype === Binary.SUBTYPE_UUID)) cannot("the 'uuid' format and subtype 4 go together");
-  return computedBinary(
-    format === "uuid" ? Buffer.from(text.replaceAll("-", ""), "hex") : Buffer.from(text, format),
-    subtype,
-  );
+  return computedBinary(bytes, subtype);
 }
 
 export function numberToBinary(value: Numeric, subtype: number, littleEndian: boolean): Binary {

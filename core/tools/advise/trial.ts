@@ -3,13 +3,13 @@
 import type { Batch } from "../../base/batch.ts";
 import { readInt32 } from "../../base/decode.ts";
 import { formatValue } from "../../base/format.ts";
+import { toJson } from "../../base/json/lossless.ts";
 import { sum } from "../../base/sum.ts";
 import { type Doc, isNullish } from "../../base/values.ts";
 import type { RoutingTable } from "../../cluster/config/routing-table.ts";
 import { targetShards } from "../../cluster/router/targeting.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
 import { boundText } from "../display/text.ts";
-import { toJson } from "../export/json.ts";
 import { valueAt } from "../transfer/paths.ts";
 import { commandsFor, type Group, groupByKey, layOut, shardName } from "./layout.ts";
 import type { Query } from "./queries.ts";

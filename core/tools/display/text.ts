@@ -1,7 +1,8 @@
 // Values and tables as plain text.
+
 import { formatValue, printable } from "../../base/format.ts";
+import { isoText } from "../../base/json/wrappers.ts";
 import { DateTime, type Doc, type Value } from "../../base/values.ts";
-import { isoText } from "../export/json.ts";
 
 const MAX_VALUE_LENGTH = 80;
 

@@ -1,5 +1,8 @@
 // Values as the text of a table's cells.
+
 import { hasRawBytes } from "../../../bindings/engine/text.ts";
+import { isSpeltNumber, toJson } from "../../base/json/lossless.ts";
+import { doubleText, isoText } from "../../base/json/wrappers.ts";
 import {
   DateTime,
   Decimal128,
@@ -12,7 +15,6 @@ import {
 } from "../../base/values.ts";
 import { readAnyValue } from "../readers/cells.ts";
 import { FORMULA_START } from "../readers/layout.ts";
-import { doubleText, isoText, isSpeltNumber, toJson } from "./json.ts";
 
 const YEAR_0_MS = -62_167_219_200_000;
 /** As it stands, such text would pass for an empty row, a Markdown fence or binary data. */

@@ -1,5 +1,6 @@
 import { join } from "node:path";
 import { type Batch, decodeBatch } from "../../base/batch.ts";
+import { RAW_VALUE_START, toJson } from "../../base/json/lossless.ts";
 import { type Doc, doc, integer } from "../../base/values.ts";
 import { DOCUMENT_COUNT } from "../readers/dump.ts";
 import { stemOfName } from "../readers/dump-names.ts";
@@ -18,7 +19,6 @@ import { type Endpoint, openEndpoint, withEndpoint } from "../transfer/endpoint.
 import type { Reporter } from "../transfer/reporter.ts";
 import { writableParts } from "../transfer/writes.ts";
 import { findColumns } from "./columns.ts";
-import { RAW_VALUE_START, toJson } from "./json.ts";
 import { Outputs } from "./output.ts";
 
 export const EXPORT_FORMATS = ["json", "array", "csv", "tsv", "bson", "dump"] as const;

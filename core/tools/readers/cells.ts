@@ -1,9 +1,11 @@
 // The text of a cell as a value of a given type.
+
+import { JsonError } from "../../base/json/scanner.ts";
 import { DateTime, Decimal128, double, isInt32, ObjectId, type Value } from "../../base/values.ts";
 import { readDate } from "./dates.ts";
-import { parseExtendedJson } from "./json-parser.ts";
+import { parseExtendedJson } from "./json.ts";
 import { withoutFormulaGuard } from "./layout.ts";
-import { type ColumnType, type DateOrder, type DecimalMark, RowError } from "./types.ts";
+import type { ColumnType, DateOrder, DecimalMark } from "./types.ts";
 
 export interface CellFormat {
   readonly type: ColumnType;
@@ -106,7 +108,7 @@ export function readJsonCell(text: string): Value | undefined {
   try {
     return parseExtendedJson(text);
   } catch (error) {
-    if (error instanceof RowError) return undefined;
+    if (error instanceof JsonError) return undefined;
     throw error;
   }
 }

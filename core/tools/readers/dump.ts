@@ -1,10 +1,11 @@
 // The folders that mongodump writes: DATABASE/COLLECTION.bson, beside COLLECTION.metadata.json.
+
 import { readdir } from "node:fs/promises";
 import { basename, join, resolve } from "node:path";
 import { type Doc, doc, isDoc } from "../../base/values.ts";
 import { nameOfStem } from "./dump-names.ts";
 import { headOf, Input } from "./input.ts";
-import { parseExtendedJson } from "./json-parser.ts";
+import { parseExtendedJson } from "./json.ts";
 
 export interface DumpedCollection {
   readonly db: string;

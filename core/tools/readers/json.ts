@@ -1,12 +1,17 @@
 // Files of JSON documents: one a line, one after another in any layout, in arrays, or in an array within a wrapper.
+
 import { isUtf8 } from "node:buffer";
 import { decode } from "../../base/decode.ts";
-import { BsonType, type Doc, isDoc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
+import { BsonWriter } from "../../base/encode.ts";
+import { LenientDialect } from "../../base/json/lenient.ts";
+import { JsonParser } from "../../base/json/parser.ts";
+import { Byte, CUT_SHORT, END, JsonError } from "../../base/json/scanner.ts";
+import { BsonType, type Doc, isDoc, MAX_DOCUMENT_BYTES, type Value } from "../../base/values.ts";
+import { parseNumber } from "../../query/expression/number-conversion.ts";
 import { Collector } from "./collector.ts";
-import { JsonParser } from "./json-parser.ts";
-import { Byte, CUT_SHORT, END } from "./json-scanner.ts";
+import { readDate } from "./dates.ts";
 import { NOT_UTF8, type TextInput } from "./text.ts";
-import { type Contents, RowError, type Rows } from "./types.ts";
+import type { Contents, Rows } from "./types.ts";
 
 /** No document of 16 MB needs more text than this, short of absurd padding. */
 const MAX_TEXT_BYTES = 100 * 1024 * 1024;
@@ -14,10 +19,17 @@ const TOO_LARGE =
   "the document is over the limit of 16 MB. If it wraps an array of documents, name that with --records";
 const MAX_INDENT = 64;
 const BYTE_ORDER_MARK = Buffer.from("\ufeff");
+const DIALECT = new LenientDialect({ number: parseNumber, date: readDate });
+const textParser = new JsonParser(new BsonWriter(), DIALECT);
+
+/** Returns the value of a whole text. Throws a JsonError. */
+export function parseExtendedJson(text: string): Value {
+  return textParser.parse(text);
+}
 
 class JsonReader {
   private readonly collector = new Collector();
-  private readonly parser = new JsonParser(this.collector.writer);
+  private readonly parser = new JsonParser(this.collector.writer, DIALECT);
   private isInArray = false;
   /** After a syntax error: what starts the line of the next document. */
   private restart: Buffer | undefined;
@@ -103,7 +115,7 @@ class JsonReader {
       if (parser.peek() === END) throw CUT_SHORT;
       return true;
     } catch (error) {
-      if (!(error instanceof RowError)) throw error;
+      if (!(error instanceof JsonError)) throw error;
       if (!this.mayContinue(error, isLast)) throw new Error(`Line ${parser.line}: ${error.message}`);
       Object.assign(parser, { at, line });
       return false;
@@ -113,7 +125,7 @@ class JsonReader {
   }
 
   /** Near the end of the bytes, a fault may be only a token that the next chunk completes. */
-  private mayContinue(error: RowError, isLast: boolean): boolean {
+  private mayContinue(error: JsonError, isLast: boolean): boolean {
     return !isLast && (error === CUT_SHORT || this.unreadBytes < MAX_INDENT);
   }
 
@@ -132,7 +144,7 @@ class JsonReader {
       const type = parser.value(0);
       if (type !== BsonType.object) {
         if (parser.at === parser.bytes.length) throw CUT_SHORT;
-        if (!this.isInArray) throw new RowError("it is not a document in { }");
+        if (!this.isInArray) throw new JsonError("it is not a document in { }");
         parser.fault = "it is not a document in { }";
       }
       if (this.text.isDamaged && !isUtf8(parser.bytes.subarray(at, parser.at))) parser.fault = NOT_UTF8;
@@ -141,7 +153,7 @@ class JsonReader {
       else collector.keep(line);
       return true;
     } catch (error) {
-      if (!(error instanceof RowError)) throw error;
+      if (!(error instanceof JsonError)) throw error;
       const mayContinue = this.mayContinue(error, isLast);
       const place = parser.line === line || error === CUT_SHORT ? "" : ` on line ${parser.line}`;
       Object.assign(parser, { at, line });

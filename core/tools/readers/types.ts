@@ -56,6 +56,3 @@ export interface Contents {
   /** Specifications of the indexes that the file asks for. */
   readonly indexes?: readonly Doc[];
 }
-
-/** A fault of one row, which the rest of the file survives. */
-export class RowError extends Error {}

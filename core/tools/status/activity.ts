@@ -1,8 +1,9 @@
 // Migrations, members and slow queries, from the replies that tell of them.
+
 import { formatValue } from "../../base/format.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import { boundText, shorten } from "../display/text.ts";
-import { parseExtendedJson } from "../readers/json-parser.ts";
+import { parseExtendedJson } from "../readers/json.ts";
 import { documentAt, documentsAt, numberAt, textAt } from "./fields.ts";
 import type { MemberState, MigrationState, SlowQuery } from "./types.ts";
 

@@ -1,9 +1,10 @@
 // The tokens of JSON, read from UTF-8 bytes and written as BSON with no JavaScript value in between.
-import type { BsonWriter } from "../../base/encode.ts";
-import { BsonType, isInt32 } from "../../base/values.ts";
-import { RowError } from "./types.ts";
+import { EMPTY_BATCH } from "../batch.ts";
+import type { BsonWriter } from "../encode.ts";
+import { BsonType, isInt32 } from "../values.ts";
 
 export const Byte = {
+  tab: 9,
   newline: 10,
   return: 13,
   space: 32,
@@ -30,10 +31,13 @@ export const Byte = {
   closeObject: 125,
 } as const;
 
+/** Text that is not JSON, or a wrapper that stands for no value. */
+export class JsonError extends Error {}
+
 /** What `peek` gives when the bytes have run out. */
 export const END = -1;
 /** Thrown when the bytes end inside a value. */
-export const CUT_SHORT = new RowError("the text ends in the middle of a document");
+export const CUT_SHORT = new JsonError("the text ends in the middle of a document");
 
 const LOWER_CASE_BIT = 0x20;
 /** A double holds this many digits exactly, so dividing them by a power of ten rounds correctly. */
@@ -43,11 +47,15 @@ const NUMBER = /^-?(0|[1-9]\d*)(\.\d+)?(e[+-]?\d+)?$/i;
 const WORD_CHARACTER = /[\w$.-]/;
 
 export class JsonScanner {
-  bytes: Buffer = Buffer.alloc(0);
+  bytes: Buffer = EMPTY_BATCH.bytes;
   at = 0;
   line = 1;
 
-  constructor(protected readonly writer: BsonWriter) {}
+  /** A scanner that `isStrict` takes only the JSON of RFC 8259. */
+  constructor(
+    protected readonly writer: BsonWriter,
+    protected readonly isStrict: boolean,
+  ) {}
 
   /** Passes blanks and comments, and gives the byte after them. */
   peek(): number {
@@ -55,10 +63,12 @@ export class JsonScanner {
     for (; this.at < bytes.length; this.at++) {
       const byte = bytes[this.at];
       if (byte > Byte.space) {
-        if (byte !== Byte.slash) return byte;
+        if (byte !== Byte.slash || this.isStrict) return byte;
         if (!this.passComment()) return this.at + 1 < bytes.length && !this.isComment() ? byte : END;
       } else if (byte === Byte.newline) {
         this.line++;
+      } else if (this.isStrict && byte !== Byte.space && byte !== Byte.tab && byte !== Byte.return) {
+        return byte;
       }
     }
     return END;
@@ -86,7 +96,7 @@ export class JsonScanner {
   unexpected(wanted: string): never {
     if (this.peek() === END) throw CUT_SHORT;
     const found = this.bytes.toString("utf8", this.at, this.at + 20).split(/[\r\n]/)[0];
-    throw new RowError(`expected ${wanted} but found ${JSON.stringify(found)}`);
+    throw new JsonError(`expected ${wanted} but found ${JSON.stringify(found)}`);
   }
 
   /** Copies the quoted text that starts here, and a NUL. Gives a hash of it. */
@@ -119,15 +129,16 @@ export class JsonScanner {
     let end = start;
     for (; bytes[end] !== quote; end += bytes[end] === Byte.backslash ? 2 : 1) {
       if (end >= bytes.length) throw CUT_SHORT;
-      if (bytes[end] === Byte.newline) throw new RowError("a string has no closing quote on its line");
+      if (bytes[end] === Byte.newline) throw new JsonError("a string has no closing quote on its line");
     }
-    let source = bytes.toString("utf8", start, end).replaceAll("\t", "\\t");
+    let source = bytes.toString("utf8", start, end);
+    if (!this.isStrict) source = source.replaceAll("\t", "\\t");
     if (quote === Byte.apostrophe)
       source = source.replace(/\\.|"/g, (part) => ({ "\\'": "'", '"': '\\"' })[part] ?? part);
     try {
       writer.raw(Buffer.from(JSON.parse(`"${source}"`)));
     } catch {
-      throw new RowError("a string holds a control character, or a backslash that starts no escape");
+      throw new JsonError("a string holds a control character, or a backslash that starts no escape");
     }
     writer.byte(0);
     this.at = end + 1;
@@ -170,13 +181,15 @@ export class JsonScanner {
     this.at = at;
     const value = isNegative ? -digits : digits;
     if (point >= 0) return this.double(value / POWERS_OF_TEN[at - point - 1]);
-    if (!isInt32(value)) return value === 0 ? this.double(value) : this.long(BigInt(value));
+    // Only a double holds -0. MongoDB's strict parser makes it the int 0.
+    if (!isInt32(value) && !(value === 0 && this.isStrict))
+      return value === 0 ? this.double(value) : this.long(BigInt(value));
     this.writer.int32(value);
     return BsonType.int;
   }
 
   private rareNumber(): number {
-    if (this.passes("-Infinity")) return this.double(Number.NEGATIVE_INFINITY);
+    if (!this.isStrict && this.passes("-Infinity")) return this.double(Number.NEGATIVE_INFINITY);
     const { bytes, at } = this;
     let end = at;
     for (; end < bytes.length; end++) {
@@ -187,6 +200,7 @@ export class JsonScanner {
     if (end === bytes.length) throw CUT_SHORT;
     const text = bytes.toString("latin1", at, end);
     const match = NUMBER.exec(text) ?? this.unexpected("a number without leading zeros");
+    if (this.isStrict && !Number.isFinite(Number(text))) this.unexpected("a number that fits a double");
     this.at = end;
     const whole = match[2] || match[3] ? undefined : BigInt(text);
     return whole !== undefined && BigInt.asIntN(64, whole) === whole ? this.long(whole) : this.double(Number(text));

@@ -1,30 +1,61 @@
-// One JSON value to BSON. It also takes what people type for the shell: bare names, single quotes, ObjectId("…").
-import { decode, decodeValue, FieldCursor, nameEnd, readText } from "../../base/decode.ts";
-import { BsonWriter } from "../../base/encode.ts";
-import { BsonType, MAX_BSON_DEPTH, typeOf, type Value } from "../../base/values.ts";
-import { Byte, END, JsonScanner } from "./json-scanner.ts";
-import { RowError } from "./types.ts";
-import { SHELL_CALLS, unwrap } from "./wrappers.ts";
+// One JSON value to BSON. JSON.parse would lose the order of integer-like names, the digits of longs, and the
+// difference between 2 and 2.0.
+import { decode, decodeValue, FieldCursor, nameEnd, readText } from "../decode.ts";
+import type { BsonWriter } from "../encode.ts";
+import { BsonType, type Doc, MAX_BSON_DEPTH, typeOf, type Value } from "../values.ts";
+import { Byte, END, JsonError, JsonScanner } from "./scanner.ts";
 
 /** Up to this many names of an object are compared by hash; a wider one is checked once it is whole. */
 const HASHED_NAMES = 64;
+/** The hashes of the names of each open object. Parsers share it, since none pauses within a value. */
+let nameHashes: Int32Array | undefined;
+
+/**
+ * What a parser takes besides strict JSON. With any dialect it also takes what people type for the shell: comments,
+ * bare names, single quotes, trailing commas, NaN and Infinity. Both members throw a JsonError for malformed content.
+ */
+export interface JsonDialect {
+  /** Returns the value that an object whose first name starts with "$" stands for, or undefined if it is only an object. */
+  unwrap(object: Doc): Value | undefined;
+  /** Returns the function behind a call such as ObjectId("…"). */
+  call(name: string): ((first: Value, second: Value) => Value) | undefined;
+}
 
 export class JsonParser extends JsonScanner {
   /** The first fault that left the syntax whole, so that parsing went on to the end of the document. */
   fault: string | undefined;
-  private readonly hashes = new Int32Array((MAX_BSON_DEPTH + 1) * HASHED_NAMES);
+
+  constructor(
+    writer: BsonWriter,
+    private readonly dialect?: JsonDialect,
+  ) {
+    super(writer, !dialect);
+  }
+
+  /** Returns the value of a whole text. Throws a JsonError. */
+  parse(text: string): Value {
+    this.writer.reset();
+    this.bytes = Buffer.from(`${text}\n`);
+    this.at = 0;
+    this.fault = undefined;
+    const type = this.value(0);
+    if (this.peek() !== END) this.unexpected("nothing more");
+    if (this.fault) throw new JsonError(this.fault);
+    return decodeValue(this.writer.bytes, type, 0);
+  }
 
   /** Writes the value that comes next, and gives its type. */
   value(depth: number): number {
     const byte = this.peek();
-    if (byte === Byte.quote || byte === Byte.apostrophe) return this.string();
+    if (byte === Byte.quote || (byte === Byte.apostrophe && !this.isStrict)) return this.string();
     if ((byte >= Byte.zero && byte <= Byte.nine) || byte === Byte.minus) return this.number();
-    if (depth > MAX_BSON_DEPTH) throw new RowError(`the document nests deeper than ${MAX_BSON_DEPTH} levels`);
+    if (depth > MAX_BSON_DEPTH) throw new JsonError(`the document nests deeper than ${MAX_BSON_DEPTH} levels`);
     if (byte === Byte.openObject) return this.object(depth);
     if (byte === Byte.openArray) return this.array(depth, Byte.closeArray);
     if (this.passes("null")) return BsonType.null;
     if (this.passes("true")) return this.write(true);
-    return this.passes("false") ? this.write(false) : this.shellValue(depth);
+    if (this.passes("false")) return this.write(false);
+    return this.dialect ? this.shellValue(this.dialect, depth) : this.unexpected("a value");
   }
 
   /** Passes a field's name and its colon, and writes nothing. */
@@ -49,7 +80,9 @@ export class JsonParser extends JsonScanner {
   }
 
   private object(depth: number): number {
-    const { writer, hashes } = this;
+    const { writer, dialect } = this;
+    nameHashes ??= new Int32Array((MAX_BSON_DEPTH + 1) * HASHED_NAMES);
+    const hashes = nameHashes;
     const start = this.openContainer();
     const base = depth * HASHED_NAMES;
     let mayRepeat = false;
@@ -71,9 +104,10 @@ export class JsonParser extends JsonScanner {
       this.passComma(Byte.closeObject);
     }
     this.closeContainer(start);
-    if (mayRepeat && !this.fault) this.checkNames(start);
-    const mayWrap = writer.length - start > 5 && writer.bytes[start + 5] === Byte.dollar && !isEscaped && !this.fault;
-    return mayWrap ? this.replace(start, () => unwrap(decode(writer.bytes, start))) : BsonType.object;
+    if (mayRepeat && !this.fault) this.settleRepeats(start);
+    const mayWrap =
+      dialect && writer.length - start > 5 && writer.bytes[start + 5] === Byte.dollar && !isEscaped && !this.fault;
+    return mayWrap ? this.replace(start, () => dialect.unwrap(decode(writer.bytes, start))) : BsonType.object;
   }
 
   private array(depth: number, closer: number): number {
@@ -106,13 +140,16 @@ export class JsonParser extends JsonScanner {
 
   private passComma(closer: number): void {
     const byte = this.peek();
-    if (byte === Byte.comma) this.at++;
-    else if (byte !== closer) this.unexpected(`a comma or ${String.fromCharCode(closer)}`);
+    if (byte === closer) return;
+    if (byte !== Byte.comma) this.unexpected(`a comma or ${String.fromCharCode(closer)}`);
+    this.at++;
+    if (this.isStrict && this.peek() === closer) this.unexpected("a value");
   }
 
   private name(): number {
     const { writer } = this;
     const byte = this.peek();
+    if (byte !== Byte.quote && this.isStrict) this.unexpected("a field name in quotes");
     if (byte !== Byte.quote && byte !== Byte.apostrophe) {
       writer.name(this.word() || this.unexpected("a field name"));
       return 0;
@@ -123,21 +160,30 @@ export class JsonParser extends JsonScanner {
     return hash;
   }
 
-  private checkNames(start: number): void {
-    const names = new Set<string>();
+  /** In strict JSON the last value of a repeated name wins. In a dialect a repeat is a fault, since it would lose data. */
+  private settleRepeats(start: number): void {
+    const fields = new Map<string, [type: number, at: number]>();
+    let repeated: string | undefined;
     for (const field = new FieldCursor(this.writer.bytes, start); field.next(); ) {
       const name = field.name();
-      if (names.has(name)) this.fault ??= `the field ${JSON.stringify(name)} appears twice`;
-      names.add(name);
+      if (fields.has(name)) repeated ??= name;
+      fields.set(name, [field.type, field.valueAt]);
     }
+    if (repeated === undefined) return;
+    if (this.dialect) this.fault = `the field ${JSON.stringify(repeated)} appears twice`;
+    else
+      this.replace(
+        start,
+        () => new Map(Array.from(fields, ([name, place]) => [name, decodeValue(this.writer.bytes, ...place)])),
+      );
   }
 
-  private shellValue(depth: number): number {
+  private shellValue(dialect: JsonDialect, depth: number): number {
     if (this.passes("NaN")) return this.double(Number.NaN);
     if (this.passes("Infinity")) return this.double(Number.POSITIVE_INFINITY);
     const { writer, at } = this;
     this.passes("new ");
-    const call = SHELL_CALLS.get(this.word());
+    const call = dialect.call(this.word());
     if (!call || this.peek() !== Byte.openParenthesis) {
       this.at = at;
       this.unexpected("a value");
@@ -157,7 +203,7 @@ export class JsonParser extends JsonScanner {
       this.writer.length = start;
       return this.write(value);
     } catch (error) {
-      if (!(error instanceof RowError)) throw error;
+      if (!(error instanceof JsonError)) throw error;
       this.fault ??= error.message;
       return BsonType.object;
     }
@@ -168,21 +214,4 @@ export class JsonParser extends JsonScanner {
     this.writer.value(type, value);
     return type;
   }
-}
-
-let shared: { writer: BsonWriter; parser: JsonParser } | undefined;
-
-/** The value of a whole text. Throws a RowError. */
-export function parseExtendedJson(text: string): Value {
-  if (!shared) {
-    const writer = new BsonWriter();
-    shared = { writer, parser: new JsonParser(writer) };
-  }
-  const { writer, parser } = shared;
-  writer.reset();
-  Object.assign(parser, { bytes: Buffer.from(`${text}\n`), at: 0, fault: undefined });
-  const type = parser.value(0);
-  if (parser.peek() !== END) parser.unexpected("nothing more");
-  if (parser.fault) throw new RowError(parser.fault);
-  return decodeValue(writer.bytes, type, 0);
 }

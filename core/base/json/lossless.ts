@@ -1,43 +1,19 @@
 // Values as Extended JSON. Unlike the usual relaxed form, this one keeps every type: 1.0 stays a double, and a long
 // keeps its wrapper. What Extended JSON cannot spell at all is written as its bytes, in a wrapper of our own.
+
 import { hasRawBytes } from "../../../bindings/engine/text.ts";
-import { contentOf } from "../../base/binary.ts";
-import { asBuffer } from "../../base/decode.ts";
-import { encode } from "../../base/encode.ts";
-import { ExactNaN, KeyedArray } from "../../base/irregular.ts";
-import {
-  Binary,
-  BSONSymbol,
-  DateTime,
-  DbPointer,
-  Decimal128,
-  Double,
-  isDoc,
-  isInt32,
-  JavaScript,
-  ObjectId,
-  Regex,
-  Timestamp,
-  typeName,
-  type Value,
-} from "../../base/values.ts";
-import { isReservedName, sortedFlags } from "../readers/wrappers.ts";
+import { asBuffer } from "../decode.ts";
+import { encode } from "../encode.ts";
+import { ExactNaN, KeyedArray } from "../irregular.ts";
+import { DateTime, Decimal128, Double, isDoc, isInt32, ObjectId, Regex, type Value } from "../values.ts";
+import { isReservedName, sortedFlags } from "./lenient.ts";
+import { doubleText, isoText, wrap, wrapperJson } from "./wrappers.ts";
 
 export const RAW_VALUE_START = '{"$bson":';
 const DECIMAL_COEFFICIENT_LIMIT = 10n ** 34n;
 /** The upper halves of a decimal's NaN and infinities. */
 const DECIMAL_SPECIALS = new Set([0x7cn << 56n, 0x78n << 56n, 0xf8n << 56n]);
-const YEAR_10000_MS = 253_402_300_800_000;
 const quote = JSON.stringify;
-
-export function doubleText(value: number): string {
-  const text = Object.is(value, -0) ? "-0" : String(value);
-  return /^-?\d+$/.test(text) ? `${text}.0` : text;
-}
-
-export function isoText({ ms }: DateTime, earliestMs: number): string | undefined {
-  return ms >= earliestMs && ms < YEAR_10000_MS ? new Date(ms).toISOString() : undefined;
-}
 
 /** Whether the text of a double or a decimal reads back as the same bytes. That of a NaN with a payload does not. */
 export function isSpeltNumber(value: Value): boolean {
@@ -81,30 +57,14 @@ export function toJson(value: Value, canonical: boolean): string {
   return `{${fields}}`;
 }
 
+/** The commonest wrappers are spelt out here, which spares an export an object for each. */
 function wrapped(value: Value, canonical: boolean): string {
   if (value instanceof ObjectId) return `{"$oid":"${value.toHexString()}"}`;
-  if (!isSpeltNumber(value)) return rawJson(value);
+  if (!isSpeltNumber(value) || (value instanceof Regex && value.flags !== sortedFlags(value.flags)))
+    return rawJson(value);
   if (value instanceof Double) return doubleJson(value.value, canonical);
   if (value instanceof DateTime) {
     return `{"$date":${toJson((!canonical && isoText(value, 0)) || value.exactMs, canonical)}}`;
   }
-  if (value instanceof Decimal128) return `{"$numberDecimal":"${value}"}`;
-  if (value instanceof Binary) {
-    const base64 = contentOf(asBuffer(value.value()), value.sub_type).toString("base64");
-    return quote({ $binary: { base64, subType: value.sub_type.toString(16).padStart(2, "0") } });
-  }
-  if (value instanceof Timestamp) return quote({ $timestamp: { t: value.t, i: value.i } });
-  const text = (part: string): string => toJson(part, canonical);
-  if (value instanceof Regex) {
-    if (value.flags !== sortedFlags(value.flags)) return rawJson(value);
-    return `{"$regularExpression":{"pattern":${text(value.pattern)},"options":${text(value.flags)}}}`;
-  }
-  if (value instanceof BSONSymbol) return `{"$symbol":${text(value.value)}}`;
-  if (value instanceof DbPointer)
-    return `{"$dbPointer":{"$ref":${text(value.namespace)},"$id":{"$oid":"${value.id}"}}}`;
-  if (value instanceof JavaScript) {
-    return `{"$code":${text(value.code)}${value.scope ? `,"$scope":${toJson(value.scope, canonical)}` : ""}}`;
-  }
-  const type = typeName(value);
-  return `{"$${type}":${type === "undefined" ? "true" : 1}}`;
+  return wrapperJson(wrap(value, !canonical), (part) => toJson(part, canonical));
 }

@@ -1,0 +1,139 @@
+// The numbers that the engine and its host must agree on. Both import this file, so it is written in what
+// AssemblyScript and TypeScript have in common: enums, and constants without a type.
+
+export const PAGE_BYTES = 16384;
+/** A record id is a big-endian counter of this length. */
+export const RECORD_ID_BYTES = 6;
+/** asm/store.ts has the layout of a journal record's header. */
+export const RECORD_HEADER_BYTES = 24;
+
+// These two are part of the file format.
+
+export enum TreeKind {
+  unused,
+  plain,
+  /** Its keys are record ids. */
+  records,
+}
+
+export enum JournalOperation {
+  create,
+  drop,
+  put,
+  remove,
+}
+
+// What the host asks for.
+
+export enum ViewKind {
+  main,
+  snapshot,
+  branch,
+  checkpoint,
+  stage,
+}
+
+export enum TestKind {
+  unknown,
+  and,
+  or,
+  not,
+  expression,
+  // From here on, a test has a path.
+  exists,
+  size,
+  anyObject,
+  anyValue,
+  // From here on, a test looks at an array's elements too.
+  ranges,
+  types,
+  contains,
+  folded,
+  table,
+  modulo,
+}
+
+export enum OperandKind {
+  path,
+  constant,
+  root,
+  add,
+  subtract,
+  multiply,
+  divide,
+  compare,
+  and,
+  or,
+  not,
+  cond,
+  ifNull,
+  size,
+  datePart,
+  truncateDate,
+  floor,
+  ceil,
+  abs,
+  mod,
+  elementAt,
+}
+
+/** The variant of a `datePart` operand. */
+export enum DatePart {
+  year,
+  month,
+  dayOfMonth,
+  dayOfWeek,
+  hour,
+  minute,
+}
+
+export enum SinkKind {
+  count,
+  recordIds,
+  documents,
+  top,
+  groups,
+  index,
+}
+
+export enum AccumulatorKind {
+  count,
+  sum,
+  min,
+  max,
+  // From here on, an accumulator collects rows.
+  all,
+  first,
+  last,
+}
+
+export enum ProjectionMode {
+  drop,
+  keep,
+  /** Like `keep`, but a path that cannot go on keeps the value that stops it, so that no query on it can tell. */
+  trim,
+}
+
+// What the engine reports.
+
+/** Why a write stopped at a document. A number from zero up is that of the index in which its key is taken. */
+export enum WriteObstacle {
+  none = -1,
+  needsHostKeys = -2,
+  emptyTimestamp = -3,
+  tooManyKeys = -4,
+  sliceFull = -5,
+}
+
+export enum BsonProblem {
+  none,
+  malformed,
+  tooDeep,
+}
+
+export enum ScanState {
+  running,
+  done,
+  /** The sink must be drained before the scan goes on. */
+  full,
+}
