@@ -1,7 +1,14 @@
 // The package's public surface.
-import { dashboardModule } from "./api/dashboard.ts";
+import type { Document } from "bson";
+import type { Client } from "./api/client.ts";
+import { Collection as CollectionIn } from "./api/collection.ts";
+import { Db as DbIn } from "./api/db.ts";
 
-dashboardModule.load = () => import("./dashboard/server.ts");
+// These classes take the type of their parent as a parameter, so that they need not import it. Users see it filled in.
+export const Db = DbIn;
+export type Db = DbIn<Client>;
+export const Collection = CollectionIn;
+export type Collection<T extends Document = Document> = CollectionIn<T, Db>;
 
 export {
   Binary,
@@ -28,7 +35,6 @@ export type { Clock, Timer } from "../base/clock.ts";
 export { Admin, type ListDatabasesOptions, type ListDatabasesResult } from "./api/admin.ts";
 export { Client } from "./api/client.ts";
 export type { BSONSerializeOptions } from "./api/codec/options.ts";
-export { Collection } from "./api/collection.ts";
 export * from "./api/constants.ts";
 export { AggregationCursor } from "./api/cursor/aggregation-cursor.ts";
 export type * from "./api/cursor/change-events.ts";
@@ -40,14 +46,7 @@ export type { CommandCursor, RunCommandCursor } from "./api/cursor/command-curso
 export { AbstractCursor } from "./api/cursor/cursor.ts";
 export { FindCursor } from "./api/cursor/find-cursor.ts";
 export type { ResumableCursor } from "./api/cursor/resumable.ts";
-export type { Dashboard, DashboardOptions } from "./api/dashboard.ts";
-export {
-  type CollectionInfo,
-  type CreateCollectionOptions,
-  Db,
-  type ListCollectionsOptions,
-  type RenameOptions,
-} from "./api/db.ts";
+export type { CollectionInfo, CreateCollectionOptions, ListCollectionsOptions } from "./api/db.ts";
 export type * from "./api/driver-names.ts";
 export {
   MongoAPIError,
@@ -73,13 +72,9 @@ export {
   MongoTransactionError,
   MongoWriteConcernError,
 } from "./api/errors.ts";
-export {
-  GridFSBucket,
-  type GridFSBucketOptions,
-  type GridFSBucketWriteStreamOptions,
-  type GridFSFile,
-} from "./api/gridfs/bucket.ts";
+export { GridFSBucket, type GridFSBucketOptions, type GridFSBucketWriteStreamOptions } from "./api/gridfs/bucket.ts";
 export type { GridFSBucketReadStream } from "./api/gridfs/download.ts";
+export type { GridFSFile } from "./api/gridfs/storage.ts";
 export type { GridFSBucketWriteStream } from "./api/gridfs/upload.ts";
 export type {
   CreateIndexesOptions,
@@ -101,14 +96,12 @@ export type {
   FindOptions,
   InsertOneOptions,
   OperationOptions,
-  PkFactory,
-  ReadConcernLike,
-  ReadPreferenceLike,
+  RenameOptions,
   ReplaceOptions,
   UpdateOptions,
-  WriteConcernSettings,
 } from "./api/options.ts";
 export { ClientSession, type ClientSessionOptions, type TransactionOptions } from "./api/session.ts";
+export type { PkFactory, ReadConcernLike, ReadPreferenceLike, WriteConcernSettings } from "./api/settings.ts";
 export type { ShardDistribution } from "./api/shell/distribution.ts";
 export type { ReplicaSetHelpers } from "./api/shell/rs.ts";
 export type { ShardingHelpers } from "./api/shell/sh.ts";
@@ -128,4 +121,5 @@ export {
   type ClientBulkWriteResult,
   MongoClientBulkWriteError,
 } from "./api/write/client-bulk.ts";
+export type { Dashboard, DashboardOptions } from "./dashboard/server.ts";
 export type { Listener, ListenOptions } from "./wire/server.ts";

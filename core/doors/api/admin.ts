@@ -1,5 +1,4 @@
 import type { Document } from "bson";
-import type { Db } from "./db.ts";
 import { MongoRuntimeError } from "./errors.ts";
 import type { OperationOptions } from "./options.ts";
 
@@ -15,11 +14,17 @@ export interface ListDatabasesResult extends Document {
   ok: 0 | 1;
 }
 
+/** What `Admin` needs of a database. */
+interface CommandTarget {
+  command(body: Document, options?: OperationOptions): Promise<Document>;
+  removeUser(name: string, options?: OperationOptions): Promise<boolean>;
+}
+
 export class Admin {
   /** @internal */
   constructor(
-    private readonly db: Db,
-    private readonly admin: Db,
+    private readonly db: CommandTarget,
+    private readonly admin: CommandTarget,
   ) {}
 
   command(body: Document, options?: OperationOptions): Promise<Document> {

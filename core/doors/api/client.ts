@@ -3,17 +3,17 @@ import { fileURLToPath } from "node:url";
 import type { Document } from "bson";
 import type { Clock } from "../../base/clock.ts";
 import type { Topology } from "../../cluster/config/topology.ts";
+import type { Dashboard, DashboardOptions } from "../dashboard/server.ts";
 import type { Service } from "../service.ts";
 import type { Listener, ListenOptions } from "../wire/server.ts";
 import type { ChangeStreamDocument } from "./cursor/change-events.ts";
 import { ChangeStream, type ChangeStreamOptions } from "./cursor/change-stream.ts";
-import { type Dashboard, type DashboardOptions, dashboardModule } from "./dashboard.ts";
 import { Db } from "./db.ts";
 import { invalidArgument, serverError } from "./errors.ts";
 import { clientClosed, Executor, rethrow } from "./executor.ts";
-import type { InheritedOptions, Settings } from "./options.ts";
 import { Scope } from "./scope.ts";
 import { ClientSession, type ClientSessionOptions } from "./session.ts";
+import type { InheritedOptions, Settings } from "./settings.ts";
 import { ReplicaSetHelpers } from "./shell/rs.ts";
 import { ShardingHelpers } from "./shell/sh.ts";
 import {
@@ -91,7 +91,7 @@ export class Client extends EventEmitter {
     return this;
   }
 
-  db(name?: string, options?: InheritedOptions): Db {
+  db(name?: string, options?: InheritedOptions): Db<Client> {
     return new Db(this, this.scope.child(name || DEFAULT_DATABASE, options));
   }
 
@@ -174,7 +174,7 @@ export class Client extends EventEmitter {
 
   /** Serves a live, read-only view of the cluster to a browser, on loopback. */
   async dashboard(options: DashboardOptions = {}): Promise<Dashboard> {
-    const { startDashboard } = await dashboardModule.load();
+    const { startDashboard } = await import("../dashboard/server.ts");
     this.requireOpen();
     return this.keepPort(startDashboard(this.service, options, () => this.listensWithAuth));
   }

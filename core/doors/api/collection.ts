@@ -12,7 +12,6 @@ import type { ChangeStreamDocument } from "./cursor/change-events.ts";
 import { ChangeStream, type ChangeStreamOptions } from "./cursor/change-stream.ts";
 import { CommandCursor } from "./cursor/command-cursor.ts";
 import { FindCursor, findCommand } from "./cursor/find-cursor.ts";
-import type { Db, RenameOptions } from "./db.ts";
 import { hasErrorCode, invalidArgument, MongoAPIError } from "./errors.ts";
 import { isAcknowledged } from "./executor.ts";
 import { copyIfPlain, findExpress, insertExpress, updateExpress } from "./express.ts";
@@ -26,6 +25,7 @@ import {
   indexKeys,
   indexSpec,
 } from "./indexes.ts";
+import type { RenameOptions } from "./options.ts";
 import {
   type AggregateOptions,
   type BulkWriteOptions,
@@ -44,7 +44,9 @@ import {
   type ReplaceOptions,
   type UpdateOptions,
 } from "./options.ts";
-import { checkWrite, checkWriteConcern, countIn, replyToObject, type Scope } from "./scope.ts";
+import { checkWrite, checkWriteConcern, countIn, replyToObject } from "./replies.ts";
+import type { Scope } from "./scope.ts";
+import type { PipelineRunner } from "./shell/distribution.ts";
 import { type ShardDistribution, shardDistribution } from "./shell/distribution.ts";
 import type {
   DeleteResult,
@@ -80,13 +82,19 @@ type Modified<T, Options> = Options extends { includeResultMetadata: true } ? Mo
 
 const NAMESPACE_NOT_FOUND = 26;
 
-export class Collection<T extends Document = Document> {
+/** What a collection needs of its database. */
+interface CollectionParent {
+  readonly client: PipelineRunner;
+  listCollections(filter: Document, options?: CursorOptions): CommandCursor<Document>;
+}
+
+export class Collection<T extends Document = Document, Parent extends CollectionParent = CollectionParent> {
   readonly namespace: string;
   private readonly site = { slot: 0 };
 
   /** @internal */
   constructor(
-    readonly db: Db,
+    readonly db: Parent,
     readonly collectionName: string,
     private readonly scope: Scope,
   ) {
@@ -385,7 +393,7 @@ export class Collection<T extends Document = Document> {
     return Boolean((await this.options(options)).capped);
   }
 
-  async rename(newName: string, options?: RenameOptions): Promise<Collection> {
+  async rename(newName: string, options?: RenameOptions): Promise<Collection<Document, Parent>> {
     const to = `${this.dbName}.${newName}`;
     const body = doc({ renameCollection: this.namespace, to, dropTarget: options?.dropTarget ?? false });
     await this.scope.child("admin").with(options).command(body, "write");

@@ -2,7 +2,6 @@ import type { Binary, Document } from "bson";
 import type { Clock } from "../../base/clock.ts";
 import { doc } from "../../base/values.ts";
 import { Admin } from "./admin.ts";
-import type { Client } from "./client.ts";
 import { BSON_OPTION_NAMES, type BSONSerializeOptions } from "./codec/options.ts";
 import { toDoc } from "./codec/to-value.ts";
 import { Collection } from "./collection.ts";
@@ -14,15 +13,11 @@ import { CommandCursor, RunCommandCursor } from "./cursor/command-cursor.ts";
 import { invalidArgument } from "./errors.ts";
 import { continuesCursor } from "./executor.ts";
 import type { CreateIndexesOptions, IndexDescriptionCompact, IndexSpecification } from "./indexes.ts";
-import {
-  type AggregateOptions,
-  type CursorOptions,
-  command,
-  INHERITED_OPTION_NAMES,
-  type InheritedOptions,
-  type OperationOptions,
-} from "./options.ts";
+import type { RenameOptions } from "./options.ts";
+import { type AggregateOptions, type CursorOptions, command, type OperationOptions } from "./options.ts";
 import type { Scope } from "./scope.ts";
+import type { InheritedOptions } from "./settings.ts";
+import { INHERITED_OPTION_NAMES } from "./settings.ts";
 import type { CollationOptions } from "./types.ts";
 
 export interface CreateCollectionOptions extends OperationOptions, Document {
@@ -51,10 +46,6 @@ export interface CollectionInfo extends Document {
   idIndex?: Document;
 }
 
-export interface RenameOptions extends OperationOptions {
-  dropTarget?: boolean;
-}
-
 /** By the number that the `profile` command knows them by. */
 const PROFILING_LEVELS: readonly ProfilingLevel[] = ["off", "slow_only", "all"];
 const CALL_OPTIONS = new Set([
@@ -66,10 +57,15 @@ const CALL_OPTIONS = new Set([
   "comment",
 ]);
 
-export class Db {
+/** What a database and the shell's helpers need of a client. */
+export interface Databases {
+  db(name: string): Db;
+}
+
+export class Db<Parent extends Databases = Databases> {
   /** @internal */
   constructor(
-    readonly client: Client,
+    readonly client: Parent,
     private readonly scope: Scope,
   ) {
     if (typeof scope.db !== "string") invalidArgument("Database name must be a string");
@@ -97,7 +93,7 @@ export class Db {
     return this.scope.executor.clock;
   }
 
-  collection<T extends Document = Document>(name: string, options?: InheritedOptions): Collection<T> {
+  collection<T extends Document = Document>(name: string, options?: InheritedOptions): Collection<T, Db<Parent>> {
     return new Collection(this, name, options ? this.scope.child(this.scope.db, options) : this.scope);
   }
 
@@ -133,7 +129,7 @@ export class Db {
   async createCollection<T extends Document = Document>(
     name: string,
     options?: CreateCollectionOptions,
-  ): Promise<Collection<T>> {
+  ): Promise<Collection<T, Db<Parent>>> {
     const scope = this.scope.with(options);
     const own = Object.entries(options ?? {}).filter(([option, value]) => value != null && !CALL_OPTIONS.has(option));
     await scope.command(toDoc(new Map([["create", name], ...own]), scope.bson), "write");
@@ -149,7 +145,7 @@ export class Db {
     return new CommandCursor(this.scope, (scope, cursor) => scope.run(doc({ ...body, cursor }), "metadata"), options);
   }
 
-  async collections(options?: ListCollectionsOptions): Promise<Collection[]> {
+  async collections(options?: ListCollectionsOptions): Promise<Collection<Document, Db<Parent>>[]> {
     const entries = await this.listCollections({}, { ...options, nameOnly: true }).toArray();
     return entries.map(({ name }) => this.collection(name));
   }
@@ -158,8 +154,8 @@ export class Db {
     from: string,
     to: string,
     options?: RenameOptions,
-  ): Promise<Collection<T>> {
-    return this.collection(from).rename(to, options) as Promise<unknown> as Promise<Collection<T>>;
+  ): Promise<Collection<T, Db<Parent>>> {
+    return this.collection(from).rename(to, options) as Promise<unknown> as Promise<Collection<T, Db<Parent>>>;
   }
 
   dropCollection(name: string, options?: OperationOptions): Promise<boolean> {

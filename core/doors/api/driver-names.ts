@@ -14,8 +14,6 @@ export type {
   CursorOptions as ListIndexesOptions,
   CursorOptions as RunCursorCommandOptions,
   FindOptions as FindOneOptions,
-  InheritedOptions as CollectionOptions,
-  InheritedOptions as DbOptions,
   OperationOptions as CommandOperationOptions,
   OperationOptions as DropCollectionOptions,
   OperationOptions as DropDatabaseOptions,
@@ -24,6 +22,7 @@ export type {
   OperationOptions as RunCommandOptions,
   QueryOptions as DistinctOptions,
 } from "./options.ts";
+export type { InheritedOptions as CollectionOptions, InheritedOptions as DbOptions } from "./settings.ts";
 export type { Filter as StrictFilter, UpdateFilter as StrictUpdateFilter } from "./types.ts";
 export type {
   BulkOperation as BulkOperationBase,

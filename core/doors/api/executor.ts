@@ -14,22 +14,23 @@ import type { Connection } from "../../commands/connection.ts";
 import { docToObject } from "./codec/decoder.ts";
 import { toValue } from "./codec/to-value.ts";
 import { hasErrorCode, invalidArgument, MongoNotConnectedError, MongoServerError } from "./errors.ts";
-import { type Deadline, type Limits, withinLimits } from "./limits.ts";
-import type { OperationOptions, Settings } from "./options.ts";
-import { backOff } from "./retry.ts";
+import { backOff, type Deadline, type Limits, withinLimits } from "./limits.ts";
+import type { CommandKind } from "./session-state.ts";
 import { SessionState } from "./session-state.ts";
+import type { InheritedOptions, Settings } from "./settings.ts";
 
-/**
- * Which concerns a command takes. A `retryable` write changes one document per statement; `pipelineWrite` is an
- * aggregation that ends in `$out` or `$merge`; `metadata` and `raw` take only a read preference, the latter only one
- * given with the call; `cursor` continues or ends a cursor.
- */
-export type CommandKind = "read" | "write" | "retryable" | "pipelineWrite" | "metadata" | "raw" | "cursor";
+/** The options of one call that go into each of its commands. */
+interface CallOptions extends InheritedOptions {
+  readonly session?: { readonly state: SessionState };
+  readonly signal?: AbortSignal;
+  readonly maxTimeMS?: number;
+  readonly comment?: unknown;
+}
 
 /** The part of a call that all its commands share. */
 export interface CallContext extends Limits {
   readonly settings: Settings;
-  readonly options?: OperationOptions;
+  readonly options?: CallOptions;
   /** Whether the deadline is for one read of a cursor. The cursor outlives it, so it cannot be its `maxTimeMS`. */
   readonly isIteration?: boolean;
 }
@@ -116,13 +117,13 @@ export class Executor {
     body: Doc,
     kind: CommandKind,
     settings: Settings,
-    { session, signal, maxTimeMS, comment }: OperationOptions,
+    { session, signal, maxTimeMS, comment }: CallOptions,
   ): SessionState | undefined {
     signal?.throwIfAborted();
     if (maxTimeMS != null && kind !== "cursor") body.set("maxTimeMS", maxTimeMS);
     if (comment !== undefined) body.set("comment", toValue(comment, settings.bson) ?? null);
     if (!session) return undefined;
-    if (session.state?.executor !== this) invalidArgument("ClientSession must be from the same client");
+    if (session.state?.owner !== this) invalidArgument("ClientSession must be from the same client");
     return session.state;
   }
 
@@ -189,7 +190,7 @@ function isRetryable(settings: Settings, session: SessionState | undefined): boo
   return settings.retryWrites && isAcknowledged(settings) && !session?.inTransaction;
 }
 
-function applySettings(body: Doc, kind: CommandKind, settings: Settings, options?: OperationOptions): void {
+function applySettings(body: Doc, kind: CommandKind, settings: Settings, options?: CallOptions): void {
   const { readConcern, writeConcern, readPreference } = settings;
   const writes = kind === "write" || kind === "retryable" || kind === "pipelineWrite";
   if (writeConcern && writes) body.set("writeConcern", writeConcern);

@@ -1,5 +1,8 @@
 // What ends a call early: its `timeoutMS`, or its AbortSignal.
+
 import type { Clock, Timer } from "../../base/clock.ts";
+import { sleep, systemClock } from "../../base/clock.ts";
+import { nextTurn } from "../../base/pace.ts";
 import { MongoOperationTimeoutError } from "./errors.ts";
 
 /** The moment at which a `timeoutMS` runs out. All the commands of one call share it. */
@@ -85,4 +88,16 @@ export function withinLimits<T>(work: Promise<T>, { deadline, signal }: Limits, 
     work.then(forget, forget);
     work.then(resolve, reject);
   });
+}
+
+const QUICK_ATTEMPTS = 3;
+const MAX_BACKOFF_MS = 250;
+
+/**
+ * Pauses before another attempt. What stands in the way is usually in this process and needs only a turn of the event
+ * loop. Longer pauses are in real time, because a manual clock would never end them.
+ */
+export function backOff(attempt: number): Promise<void> {
+  if (attempt < QUICK_ATTEMPTS) return nextTurn();
+  return sleep(systemClock, Math.random() * Math.min(1.5 ** attempt, MAX_BACKOFF_MS));
 }

@@ -1,14 +1,16 @@
 import type { Document } from "bson";
-import { type Batch, cutBatch, decodeBatch, encodeBatch } from "../../base/batch.ts";
+import { type Batch, cutBatch, encodeBatch } from "../../base/batch.ts";
 import { type MaybePromise, repeat } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
-import { type Doc, doc, double, type Numeric, toNumber } from "../../base/values.ts";
-import { docToObject } from "./codec/decoder.ts";
+import { type Doc, doc, double } from "../../base/values.ts";
 import type { BSONSerializeOptions } from "./codec/options.ts";
-import { MongoServerError, MongoWriteConcernError } from "./errors.ts";
-import type { CallContext, CommandKind, Executor } from "./executor.ts";
+import type { CallContext, Executor } from "./executor.ts";
 import { Deadline } from "./limits.ts";
-import { type ExplainLike, inherit, type OperationOptions, type Settings } from "./options.ts";
+import type { ExplainLike, OperationOptions } from "./options.ts";
+import { checkWriteConcern, replyToObject } from "./replies.ts";
+import type { CommandKind } from "./session-state.ts";
+import type { Settings } from "./settings.ts";
+import { inherit } from "./settings.ts";
 
 /** So much of a result is decoded between two looks at the time. */
 export const DECODE_SLICE_BYTES = 128 * 1024;
@@ -86,32 +88,4 @@ export class Scope implements CallContext {
     const level = typeof verbosity === "string" ? verbosity : verbosity ? "allPlansExecution" : "queryPlanner";
     return this.run(doc({ explain: body, verbosity: level, maxTimeMS }), "metadata");
   }
-}
-
-/** A reply as it would come over the wire. */
-export function replyToObject({ body, cursor }: Reply, bson?: BSONSerializeOptions): Document {
-  const whole: Doc = new Map();
-  if (cursor) {
-    const { first, batch, extra = [], id, ns } = cursor;
-    const documents = doc({ [first ? "firstBatch" : "nextBatch"]: decodeBatch(batch) });
-    whole.set("cursor", new Map([...documents, ...extra, ...doc({ id, ns })]));
-  }
-  for (const [name, value] of body) whole.set(name, value);
-  return docToObject(whole.set("ok", double(1)), bson?.raw ? { ...bson, raw: false } : bson);
-}
-
-export function checkWriteConcern(reply: Reply): Reply {
-  if (reply.body.has("writeConcernError")) throw new MongoWriteConcernError(replyToObject(reply));
-  return reply;
-}
-
-/** The reply to a write of one statement, or that statement's error. */
-export function checkWrite(reply: Reply): Doc {
-  const errors = checkWriteConcern(reply).body.get("writeErrors") as Doc[] | undefined;
-  if (errors?.length) throw new MongoServerError(docToObject(errors[0]));
-  return reply.body;
-}
-
-export function countIn(body: Doc, name: string): number {
-  return toNumber((body.get(name) ?? 0) as Numeric);
 }

@@ -3,9 +3,15 @@ import { UUID } from "bson";
 import type { Reply } from "../../base/request.ts";
 import { type Doc, doc, type Timestamp } from "../../base/values.ts";
 import { MongoExpiredSessionError, MongoTransactionError } from "./errors.ts";
-import type { CommandKind, Executor } from "./executor.ts";
 import type { Deadline } from "./limits.ts";
-import type { Settings } from "./options.ts";
+import type { Settings } from "./settings.ts";
+
+/**
+ * Which concerns a command takes. A `retryable` write changes one document per statement; `pipelineWrite` is an
+ * aggregation that ends in `$out` or `$merge`; `metadata` and `raw` take only a read preference, the latter only one
+ * given with the call; `cursor` continues or ends a cursor.
+ */
+export type CommandKind = "read" | "write" | "retryable" | "pipelineWrite" | "metadata" | "raw" | "cursor";
 
 /** `empty` is a transaction that was committed before it ran any command. */
 export type TransactionPhase = "none" | "starting" | "active" | "committed" | "empty" | "aborted";
@@ -25,7 +31,8 @@ export class SessionState {
   deadline: Deadline | undefined;
 
   constructor(
-    readonly executor: Executor,
+    /** The executor of the client that started the session. No other may use it. */
+    readonly owner: object,
     readonly mode: { causalConsistency: boolean; snapshot?: boolean },
   ) {}
 

@@ -13,11 +13,11 @@ import {
   MongoTransactionError,
 } from "./errors.ts";
 import { type Executor, isAcknowledged } from "./executor.ts";
-import { Deadline } from "./limits.ts";
-import { checkTimeout, command, type InheritedOptions, inherit, type Settings } from "./options.ts";
-import { backOff } from "./retry.ts";
-import { checkWriteConcern } from "./scope.ts";
+import { backOff, Deadline } from "./limits.ts";
+import { checkWriteConcern } from "./replies.ts";
 import { SessionState } from "./session-state.ts";
+import type { InheritedOptions, Settings } from "./settings.ts";
+import { checkTimeout, inherit } from "./settings.ts";
 import type { ClusterTime } from "./types.ts";
 
 export interface TransactionOptions
@@ -27,7 +27,7 @@ export interface TransactionOptions
 
 export interface ClientSessionOptions {
   causalConsistency?: boolean;
-  /** Every read sees the moment of the first. */
+  /** Every read sees the snapshot of the first. */
   snapshot?: boolean;
   defaultTransactionOptions?: TransactionOptions;
   /** The `timeoutMS` of the session's operations and transactions, in place of the client's. */
@@ -167,7 +167,7 @@ export class ClientSession {
     mayRetry = true,
   ): Promise<void> {
     const { lsid, txnNumber, transaction } = this.state;
-    const body = command(name, 1).set("lsid", lsid).set("txnNumber", txnNumber).set("autocommit", false);
+    const body = doc({ [name]: 1, lsid, txnNumber, autocommit: false });
     const isCommit = name === "commitTransaction";
     const concern = isCommit && isRepeat ? majorityOf(transaction?.writeConcern) : transaction?.writeConcern;
     if (concern) body.set("writeConcern", concern);

@@ -1,17 +1,33 @@
 // The dashboard's port: a page, its script and style, and the status that it polls.
 //
 // Any user of the machine can reach the port. So without a login, values show only under a secret path.
+
 import { randomBytes, timingSafeEqual } from "node:crypto";
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type OutgoingHttpHeaders, type ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
 import { fail, unsupported } from "../../base/errors.ts";
+import type { Observed } from "../../tools/status/vantage.ts";
 import { messageOf } from "../../tools/transfer/reporter.ts";
-import type { DashboardOptions, StartDashboard } from "../api/dashboard.ts";
 import { LOOPBACK } from "../wire/options.ts";
 import { PAGE_FILES } from "./generated/page.ts";
 import { redact } from "./redact.ts";
 import { Viewers } from "./viewers.ts";
+
+export interface DashboardOptions {
+  /** A port on 127.0.0.1. 0, the default, is any free one. */
+  readonly port?: number;
+  /** Whether viewers must log in. By default they must once the client has listened with `auth`. */
+  readonly auth?: boolean;
+}
+
+export interface Dashboard {
+  /** It has a secret path. Without that or a login, the dashboard hides bounds and queries. */
+  readonly url: string;
+  readonly port: number;
+  /** Closes the port. The cluster stays open. */
+  close(): Promise<void>;
+}
 
 interface Answer {
   readonly code: number;
@@ -102,9 +118,13 @@ function send(response: ServerResponse, { code, body, type = "text/plain", heade
   response.writeHead(code, { ...HEADERS, ...headers, "Content-Type": `${type}; charset=utf-8` }).end(body);
 }
 
-export const startDashboard: StartDashboard = async (cluster, options, listensWithAuth) => {
+export async function startDashboard(
+  service: Observed,
+  options: DashboardOptions,
+  listensWithAuth: () => boolean,
+): Promise<Dashboard> {
   checkOptions(options);
-  const viewers = new Viewers(cluster);
+  const viewers = new Viewers(service);
   const secretPath = `/${randomBytes(SECRET_BYTES).toString("hex")}/`;
   const server = createServer((request, response) => {
     void answer(request, viewers, options.auth ?? listensWithAuth(), secretPath)
@@ -124,4 +144,4 @@ export const startDashboard: StartDashboard = async (cluster, options, listensWi
       await Promise.all([closed, viewers.close()]);
     },
   };
-};
+}

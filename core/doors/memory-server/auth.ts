@@ -1,28 +1,10 @@
 // mongodb-memory-server's `auth` option: a root user and any others, made before the port opens.
+
 import { fail } from "../../base/errors.ts";
-import { doc, type Literal } from "../../base/values.ts";
+import { doc } from "../../base/values.ts";
 import type { Service } from "../service.ts";
+import type { AuthOptions, ExtraUser } from "./options.ts";
 import { refuseOtherOptions } from "./options.ts";
-
-/** The fields of `createUser`, and the database to run it in. */
-export interface ExtraUser {
-  createUser: string;
-  pwd: string;
-  roles: (string | { role: string; db: string })[];
-  database?: string;
-  [field: string]: Literal;
-}
-
-export interface AuthOptions {
-  enable?: boolean;
-  customRootName?: string;
-  customRootPwd?: string;
-  extraUsers?: ExtraUser[];
-  /** Adds the users even to a directory that has some. */
-  force?: boolean;
-  /** Members in one process need no key between them. */
-  keyfileContent?: string;
-}
 
 export type AuthSettings = Required<Omit<AuthOptions, "keyfileContent">>;
 
@@ -36,7 +18,7 @@ export function readAuthOptions(options: AuthOptions | undefined): AuthSettings 
 }
 
 export async function createUsers(service: Service, settings: AuthSettings): Promise<void> {
-  const users = service.users;
+  const { users } = service;
   if (users.all().length > 0 && !settings.force) return;
   const root: ExtraUser = { createUser: settings.customRootName, pwd: settings.customRootPwd, roles: ["root"] };
   const connection = service.connect();

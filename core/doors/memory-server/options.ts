@@ -4,7 +4,26 @@ import type { Literal } from "../../base/values.ts";
 import type { ServiceOptions } from "../../commands/command.ts";
 import { parseParameter } from "../wire/parameters.ts";
 import type { ListenOptions } from "../wire/server.ts";
-import type { AuthOptions } from "./auth.ts";
+
+/** The fields of `createUser`, and the database to run it in. */
+export interface ExtraUser {
+  createUser: string;
+  pwd: string;
+  roles: (string | { role: string; db: string })[];
+  database?: string;
+  [field: string]: Literal;
+}
+
+export interface AuthOptions {
+  enable?: boolean;
+  customRootName?: string;
+  customRootPwd?: string;
+  extraUsers?: ExtraUser[];
+  /** Adds the users even to a directory that has some. */
+  force?: boolean;
+  /** Members in one process need no key between them. */
+  keyfileContent?: string;
+}
 
 interface SharedOptions {
   ip?: string;

@@ -1,5 +1,6 @@
-import { type AuthOptions, type AuthSettings, readAuthOptions } from "./auth.ts";
+import { type AuthSettings, readAuthOptions } from "./auth.ts";
 import { type Launch, Lifecycle } from "./lifecycle.ts";
+import type { AuthOptions } from "./options.ts";
 import {
   type InstanceOptions,
   listenOptionsOf,

@@ -1,7 +1,7 @@
 import { rmSync, writeFileSync } from "node:fs";
 import { type Command, Option } from "commander";
 import { toDoc } from "../../doors/api/codec/to-value.ts";
-import type { Dashboard } from "../../doors/api/dashboard.ts";
+import type { Dashboard } from "../../doors/dashboard/server.ts";
 import { Service } from "../../doors/service.ts";
 import type { ListenOptions } from "../../doors/wire/options.ts";
 import { parseParameter } from "../../doors/wire/parameters.ts";

@@ -6,7 +6,7 @@ import { nextTurn } from "../../../core/base/pace.ts";
 import type { ServiceOptions } from "../../../core/commands/command.ts";
 import { Client } from "../../../core/doors/api/client.ts";
 import type { Collection } from "../../../core/doors/api/collection.ts";
-import { DEFAULT_SETTINGS } from "../../../core/doors/api/options.ts";
+import { DEFAULT_SETTINGS } from "../../../core/doors/api/settings.ts";
 import { Service } from "../../../core/doors/service.ts";
 
 export const MIN = new MinKey();

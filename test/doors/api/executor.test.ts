@@ -8,7 +8,7 @@ import { type Doc, doc } from "../../../core/base/values.ts";
 import type { Cluster } from "../../../core/cluster/cluster.ts";
 import { Client } from "../../../core/doors/api/client.ts";
 import { docToObject } from "../../../core/doors/api/codec/decoder.ts";
-import { DEFAULT_SETTINGS } from "../../../core/doors/api/options.ts";
+import { DEFAULT_SETTINGS } from "../../../core/doors/api/settings.ts";
 import type { Document } from "../../../core/doors/index.ts";
 import { failure } from "./doors.ts";
 

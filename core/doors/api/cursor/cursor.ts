@@ -20,8 +20,10 @@ import {
   MongoTailableCursorError,
 } from "../errors.ts";
 import { whenAborted } from "../limits.ts";
-import { type CursorOptions, command, type ReadConcernLike, type ReadPreferenceLike } from "../options.ts";
-import { checkWriteConcern, DECODE_SLICE_BYTES, type Scope } from "../scope.ts";
+import { type CursorOptions, command } from "../options.ts";
+import { checkWriteConcern } from "../replies.ts";
+import { DECODE_SLICE_BYTES, type Scope } from "../scope.ts";
+import type { ReadConcernLike, ReadPreferenceLike } from "../settings.ts";
 import { readableOf } from "../streams.ts";
 
 const CURSOR_FLAGS = ["tailable", "oplogReplay", "noCursorTimeout", "awaitData", "exhaust", "partial"] as const;

@@ -12,8 +12,8 @@ import { BsonType, type Doc, isDoc, isNumeric, toNumber, typeOf, type Value } fr
 import { decodeObject, docToObject, fromValue } from "../codec/decoder.ts";
 import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS, inheritBsonOptions } from "../codec/options.ts";
 import { hasErrorCode, invalidArgument, MongoAPIError, MongoError } from "../errors.ts";
+import { backOff } from "../limits.ts";
 import { type FindOptions, projectionDoc, sortDoc } from "../options.ts";
-import { backOff } from "../retry.ts";
 import { readableOf } from "../streams.ts";
 
 interface Source {

@@ -1,4 +1,5 @@
-// GridFS: a file is one document in `<bucket>.files`, and its bytes are numbered documents in `<bucket>.chunks`.
+// The driver's GridFSBucket.
+
 import { type Document, ObjectId } from "bson";
 import { systemClock } from "../../../base/clock.ts";
 import type { Collection } from "../collection.ts";
@@ -6,19 +7,13 @@ import type { FindCursor } from "../cursor/find-cursor.ts";
 import type { Db } from "../db.ts";
 import { invalidArgument, MongoRuntimeError } from "../errors.ts";
 import { Deadline, withinLimits } from "../limits.ts";
-import { checkTimeout, type FindOptions, type InheritedOptions, type OperationOptions } from "../options.ts";
+import type { FindOptions } from "../options.ts";
+import type { InheritedOptions } from "../settings.ts";
+import { checkTimeout } from "../settings.ts";
 import type { Filter } from "../types.ts";
 import { type ByteRange, downloadStream, type GridFSBucketReadStream } from "./download.ts";
+import type { BucketCollections, GridFSFile, StepOptions } from "./storage.ts";
 import { type GridFSBucketWriteStream, uploadStream } from "./upload.ts";
-
-export interface GridFSFile {
-  _id: ObjectId;
-  length: number;
-  chunkSize: number;
-  filename: string;
-  uploadDate: Date;
-  metadata?: Document;
-}
 
 export interface GridFSBucketOptions extends Pick<InheritedOptions, "writeConcern" | "readPreference" | "timeoutMS"> {
   bucketName?: string;
@@ -33,14 +28,6 @@ export interface GridFSBucketWriteStreamOptions extends TimeoutOptions {
   chunkSizeBytes?: number;
   metadata?: Document;
 }
-
-export interface BucketCollections {
-  readonly files: Collection<GridFSFile>;
-  readonly chunks: Collection;
-}
-
-/** The options that give each step of one call the same deadline. */
-export type StepOptions = Pick<OperationOptions, "deadline" | "timeoutMS"> | undefined;
 
 const DEFAULT_CHUNK_BYTES = 255 * 1024;
 

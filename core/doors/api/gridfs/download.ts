@@ -1,7 +1,7 @@
 import type { Readable } from "node:stream";
 import { MongoGridFSChunkError, MongoGridFSStreamError, MongoRuntimeError } from "../errors.ts";
 import { streams } from "../streams.ts";
-import type { BucketCollections, GridFSFile, StepOptions } from "./bucket.ts";
+import type { BucketCollections, GridFSFile, StepOptions } from "./storage.ts";
 
 export interface ByteRange {
   start?: number;

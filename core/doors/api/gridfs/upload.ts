@@ -2,7 +2,7 @@ import type { Writable } from "node:stream";
 import type { ObjectId } from "bson";
 import { MongoAPIError } from "../errors.ts";
 import { streams } from "../streams.ts";
-import type { BucketCollections, GridFSFile, StepOptions } from "./bucket.ts";
+import type { BucketCollections, GridFSFile, StepOptions } from "./storage.ts";
 
 export interface GridFSBucketWriteStream extends Writable {
   readonly id: ObjectId;

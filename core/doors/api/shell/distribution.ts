@@ -1,10 +1,14 @@
 import type { Document } from "bson";
 import { printable } from "../../../base/format.ts";
-import type { Client } from "../client.ts";
+import type { AggregationCursor } from "../cursor/aggregation-cursor.ts";
 import { serverError } from "../errors.ts";
-import { withText } from "./text.ts";
 
-export interface Share {
+/** What this report needs of a client. */
+export interface PipelineRunner {
+  db(name: string): { collection(name: string): { aggregate(pipeline: Document[]): AggregationCursor } };
+}
+
+export interface ShardFigures {
   /** Documents that the shard owns; orphans are counted apart. */
   docs: number;
   dataBytes: number;
@@ -14,27 +18,22 @@ export interface Share {
 
 export interface ShardDistribution {
   namespace: string;
-  shards: (Share & { shard: string; docsPercent: number; dataPercent: number })[];
-  totals: Share;
+  shards: (ShardFigures & { shard: string; docsPercent: number; dataPercent: number })[];
+  totals: ShardFigures;
 }
 
-export async function shardDistribution(client: Client, db: string, name: string): Promise<ShardDistribution> {
+export async function shardDistribution(client: PipelineRunner, db: string, name: string): Promise<ShardDistribution> {
   const namespace = `${db}.${name}`;
-  const config = client.db("config");
-  const entry = await config.collection<{ _id: string } & Document>("collections").findOne({ _id: namespace });
+  const [entry] = await aggregate(client, "config", "collections", [{ $match: { _id: namespace } }]);
   if (!entry || entry.unsplittable) throw serverError("NamespaceNotSharded", `Collection ${namespace} is not sharded`);
   const chunks = await chunkCounts(client, entry);
-  const stats = await client
-    .db(db)
-    .collection(name)
-    .aggregate([{ $collStats: { storageStats: {} } }])
-    .toArray();
+  const stats = await aggregate(client, db, name, [{ $collStats: { storageStats: {} } }]);
   const shares = stats.map(({ shard, storageStats }) => {
     const { count, size, numOrphanDocs: orphans = 0, avgObjSize = 0 } = storageStats;
     const dataBytes = Math.max(0, Math.round(size - orphans * avgObjSize));
     return { shard: shard as string, docs: count - orphans, dataBytes, chunks: chunks.get(shard) ?? 0, orphans };
   });
-  const total = (field: keyof Share): number => shares.reduce((sum, share) => sum + share[field], 0);
+  const total = (field: keyof ShardFigures): number => shares.reduce((sum, share) => sum + share[field], 0);
   const totals = {
     docs: total("docs"),
     dataBytes: total("dataBytes"),
@@ -52,10 +51,14 @@ export async function shardDistribution(client: Client, db: string, name: string
 }
 
 /** By shard, for an entry of `config.collections`. */
-export async function chunkCounts(client: Client, { uuid }: Document): Promise<Map<string, number>> {
+export async function chunkCounts(client: PipelineRunner, { uuid }: Document): Promise<Map<string, number>> {
   const pipeline = [{ $match: { uuid } }, { $group: { _id: "$shard", count: { $sum: 1 } } }, { $sort: { _id: 1 } }];
-  const groups = await client.db("config").collection("chunks").aggregate(pipeline).toArray();
+  const groups = await aggregate(client, "config", "chunks", pipeline);
   return new Map(groups.map(({ _id, count }) => [_id, count]));
+}
+
+function aggregate(client: PipelineRunner, db: string, name: string, pipeline: Document[]): Promise<Document[]> {
+  return client.db(db).collection(name).aggregate(pipeline).toArray();
 }
 
 function percent(part: number, whole: number): number {
@@ -63,7 +66,7 @@ function percent(part: number, whole: number): number {
 }
 
 function describe({ namespace, shards, totals }: ShardDistribution): string {
-  const row = (name: string, { docs, dataBytes, chunks, orphans }: Share, share: number): string[] =>
+  const row = (name: string, { docs, dataBytes, chunks, orphans }: ShardFigures, share: number): string[] =>
     [printable(name), docs, `${share.toFixed(1)}%`, dataBytes, chunks, orphans].map(String);
   const rows = [
     ["shard", "documents", "share", "bytes", "chunks", "orphans"],
@@ -73,4 +76,9 @@ function describe({ namespace, shards, totals }: ShardDistribution): string {
   const widths = rows[0].map((_, column) => Math.max(...rows.map((cells) => cells[column].length)));
   const align = (cell: string, column: number): string => cell[column ? "padStart" : "padEnd"](widths[column]);
   return [printable(namespace), ...rows.map((cells) => cells.map(align).join("  "))].join("\n");
+}
+
+/** Gives a result a text form, for `String(result)`, and leaves its fields as they are. */
+export function withText<T extends object>(result: T, describe: (result: T) => string): T {
+  return Object.defineProperty(result, "toString", { value: () => describe(result) });
 }

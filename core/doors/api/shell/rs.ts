@@ -1,6 +1,7 @@
 // mongosh's `rs` helpers. Each asks the replica set's primary.
+
 import type { Document } from "bson";
-import type { Client } from "../client.ts";
+import type { Databases } from "../db.ts";
 import { invalidArgument, MongoRuntimeError } from "../errors.ts";
 
 export interface ReplicationInfo {
@@ -24,7 +25,7 @@ const MEGABYTE = 1024 * 1024;
 export class ReplicaSetHelpers {
   /** @internal */
   constructor(
-    private readonly connect: (shard: string | undefined) => Promise<Client>,
+    private readonly connect: (shard: string | undefined) => Promise<Databases>,
     private readonly shard?: string,
   ) {}
 

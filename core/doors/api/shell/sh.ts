@@ -1,9 +1,10 @@
 // mongosh's `sh` helpers. They use only the driver's API, so they work on real MongoDB too.
+
 import type { Document } from "bson";
-import type { Client } from "../client.ts";
 import type { Collection } from "../collection.ts";
 import type { AggregationCursor } from "../cursor/aggregation-cursor.ts";
 import type { CommandCursor } from "../cursor/command-cursor.ts";
+import type { Databases } from "../db.ts";
 import { serverError } from "../errors.ts";
 import type { UpdateResult } from "../types.ts";
 import { type ShardingStatus, shardingStatus } from "./status.ts";
@@ -14,7 +15,7 @@ const MAJORITY = { writeConcern: { w: "majority", wtimeoutMS: 60_000 } };
 
 export class ShardingHelpers {
   /** @internal */
-  constructor(private readonly client: Client) {}
+  constructor(private readonly client: Databases) {}
 
   private run(command: Document): Promise<Document> {
     const given = Object.entries(command).filter(([, value]) => value !== undefined);

@@ -1,10 +1,10 @@
 // `sh.status()`, with the sections and field names of mongosh's.
 
+import { inspect } from "node:util";
 import type { Document } from "bson";
 import { printable } from "../../../base/format.ts";
-import type { Client } from "../client.ts";
-import { chunkCounts } from "./distribution.ts";
-import { oneLine, withText } from "./text.ts";
+import type { Databases } from "../db.ts";
+import { chunkCounts, withText } from "./distribution.ts";
 
 export interface CollectionStatus {
   shardKey: Document;
@@ -25,13 +25,13 @@ export interface ShardingStatus {
 
 const MAX_LISTED_CHUNKS = 20;
 
-export async function shardingStatus(client: Client, verbose: boolean): Promise<ShardingStatus> {
+export async function shardingStatus(client: Databases, verbose: boolean): Promise<ShardingStatus> {
   const all = (name: string): Promise<Document[]> =>
     client.db("config").collection(name).find().sort({ _id: 1 }).toArray();
   const [versions, shards, databases, collections, settings] = await Promise.all(
     ["version", "shards", "databases", "collections", "settings"].map(all),
   );
-  const { mode, inBalancerRound } = await client.sh.isBalancerRunning();
+  const { mode, inBalancerRound } = await client.db("admin").command({ balancerStatus: 1 });
   const activeWindow = settings.find(({ _id }) => _id === "balancer")?.activeWindow;
   const status: ShardingStatus = {
     shardingVersion: versions[0] ?? null,
@@ -53,7 +53,7 @@ export async function shardingStatus(client: Client, verbose: boolean): Promise<
   return withText(status, describe);
 }
 
-async function collectionStatus(client: Client, entry: Document, verbose: boolean): Promise<CollectionStatus> {
+async function collectionStatus(client: Databases, entry: Document, verbose: boolean): Promise<CollectionStatus> {
   const sorted = (name: string, filter: Document): Promise<Document[]> =>
     client.db("config").collection(name).find(filter).sort({ min: 1 }).toArray();
   const chunkMetadata = Array.from(await chunkCounts(client, entry), ([shard, nChunks]) => ({ shard, nChunks }));
@@ -99,4 +99,9 @@ function describe({ shards, balancer, databases }: ShardingStatus): string {
 
 function range({ min, max }: { min: Document; max: Document }): string {
   return `${oneLine(min)} to ${oneLine(max)}`;
+}
+
+/** Returns a value on one line, as mongosh shows it. */
+function oneLine(value: unknown): string {
+  return inspect(value, { breakLength: Number.POSITIVE_INFINITY, compact: true, depth: null });
 }

@@ -9,7 +9,8 @@ import { docToObject } from "../codec/decoder.ts";
 import { encodeObjects } from "../codec/encoder.ts";
 import { invalidArgument, MongoServerError } from "../errors.ts";
 import type { BulkWriteOptions, UpdateOptions } from "../options.ts";
-import { countIn, type Scope } from "../scope.ts";
+import { countIn } from "../replies.ts";
+import type { Scope } from "../scope.ts";
 import type { Filter, OptionalId, UpdateFilter, WithoutId } from "../types.ts";
 import { BulkWriteResult, MongoBulkWriteError, WriteConcernError, WriteError } from "./bulk-result.ts";
 import {

@@ -7,7 +7,8 @@ import { CommandCursor } from "../cursor/command-cursor.ts";
 import { invalidArgument, MongoServerError } from "../errors.ts";
 import { isAcknowledged } from "../executor.ts";
 import { type BulkWriteOptions, copyOptions, sortDoc, type UpdateOptions } from "../options.ts";
-import { replyToObject, type Scope } from "../scope.ts";
+import { replyToObject } from "../replies.ts";
+import type { Scope } from "../scope.ts";
 import { BATCH_OPERATIONS, ensureId, modification, replacement, selector } from "./statements.ts";
 
 type ModelOptions = Pick<UpdateOptions, "upsert" | "arrayFilters" | "collation" | "hint" | "sort">;

@@ -11,11 +11,11 @@ import {
   type DeleteOptions,
   type FindOneAndUpdateOptions,
   projectionDoc,
-  type Settings,
   sortDoc,
   type UpdateOptions,
 } from "../options.ts";
 import type { Scope } from "../scope.ts";
+import type { Settings } from "../settings.ts";
 
 const COMMAND_OPTIONS = ["let", "bypassDocumentValidation"] as const;
 const INSERT_OPTIONS = ["bypassDocumentValidation"] as const;
