@@ -1,4 +1,4 @@
-// Everything that the host may call. bindings/engine/exports.ts has the same list in TypeScript.
+// Everything that the host may call. bindings/engine/exports.ts declares the same, and a test holds the two equal.
 export { validateDocuments, validationOffset, validationProblem } from "./bson/validate";
 export { findByKey, findRecord, foundRecordId, readRecords } from "./collection/read";
 export { freeTable, newTable } from "./collection/table";

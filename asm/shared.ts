@@ -46,11 +46,21 @@ export enum TestKind {
   anyValue,
   // From here on, a test looks at an array's elements too.
   ranges,
+  /** A comparison with one value, which the engine makes a test of ranges. */
+  compare,
   types,
   contains,
   folded,
   table,
   modulo,
+}
+
+export enum Comparison {
+  $eq,
+  $lt,
+  $lte,
+  $gt,
+  $gte,
 }
 
 export enum OperandKind {

@@ -8,7 +8,9 @@ import { nextInChain, readChain, retireChain, writeChain } from "./pages/chain";
 import { checksum } from "./pages/checksum";
 import { numberOf, PageRef } from "./pages/page";
 import { Pin, Store } from "./pages/store";
-import { View, ViewKind } from "./pages/view";
+import { View } from "./pages/view";
+import * as shared from "./shared";
+import { ViewKind } from "./shared";
 import { replay } from "./tree/change";
 
 // A journal record. The operations of tree/change.ts follow it.
@@ -18,7 +20,7 @@ import { replay } from "./tree/change";
 //    8  u32  length, with this header
 //   12  u32  how many records back the last one is that was known to be synced
 //   16  f64  sequence number
-const RECORD_HEADER_BYTES: usize = 24;
+const RECORD_HEADER_BYTES = shared.RECORD_HEADER_BYTES as usize;
 
 /** Answers with its main view. Page 0 is the host's, for the headers. */
 export function newStore(id: u32, firstStamp: u32): View {
@@ -26,7 +28,7 @@ export function newStore(id: u32, firstStamp: u32): View {
   store.id = id;
   store.stamp = firstStamp;
   setBit(store.live, store.takeNumber(0));
-  return new View(store, ViewKind.Main);
+  return new View(store, ViewKind.main);
 }
 
 /** Every other view must have been freed. */
@@ -40,7 +42,7 @@ export function freeStore(main: View): void {
 
 export function forkView(main: View, kind: ViewKind): View {
   const view = main.fork(kind);
-  if (kind == ViewKind.Stage && main.log) view.log = new Bytes();
+  if (kind == ViewKind.stage && main.log) view.log = new Bytes();
   return view;
 }
 
@@ -122,7 +124,7 @@ export function beginCheckpoint(main: View): View {
   output.append(main.store.live.start, main.store.live.length);
   const length = output.length;
   const manifest = writeChain(main, output.start, length);
-  const checkpoint = main.fork(ViewKind.Checkpoint);
+  const checkpoint = main.fork(ViewKind.checkpoint);
   retireChain(main, manifest);
   output.clear();
   output.push<PageRef>(manifest);
@@ -155,7 +157,7 @@ export function loadCheckpoint(main: View): View {
   store.live.assign(output.start + 4 + treeBytes, output.length - 4 - treeBytes);
   for (let ref = manifest; ref != 0; ref = nextInChain(store, ref)) setBit(store.live, numberOf(ref));
   store.taken.assign(store.live.start, store.live.length);
-  const checkpoint = main.fork(ViewKind.Checkpoint);
+  const checkpoint = main.fork(ViewKind.checkpoint);
   retireChain(main, manifest);
   return checkpoint;
 }

@@ -3,8 +3,9 @@ import { spanLength, spanStart } from "./base/span";
 import { input, output } from "./exchange";
 import { isCacheOverfull, trimCache } from "./pages/cache";
 import { View } from "./pages/view";
+import { TreeKind } from "./shared";
 import { createTreeAt, put, remove, sharedCursor } from "./tree/change";
-import { hasTree, Tree, TreeKind, treeOf } from "./tree/tree";
+import { hasTree, Tree, treeOf } from "./tree/tree";
 
 /** Answers with its id, the lowest that is free. */
 export function createTree(view: View, kind: TreeKind): u32 {

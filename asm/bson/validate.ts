@@ -1,4 +1,5 @@
 // Checks BSON from outside, so that every other walker may trust its lengths.
+import { BsonProblem } from "../shared";
 import {
   ARRAY,
   BINARY,
@@ -14,23 +15,21 @@ import {
   startsWithLength,
 } from "./walk";
 
-const MALFORMED: i32 = 1;
-const TOO_DEEP: i32 = 2;
 const OLD_BINARY_SUBTYPE: u8 = 2;
 
-let problem: i32 = 0;
+let problem = BsonProblem.none;
 let problemOffset: usize = 0;
 
 /** Counts the well-formed documents that lead the bytes. The top level is depth 1. */
 export function validateDocuments(start: usize, length: usize, maxDepth: i32): i32 {
   const end = start + length;
   let count = 0;
-  problem = 0;
+  problem = BsonProblem.none;
   for (let at = start; at < end; count++) {
     problemOffset = at - start;
     at = checkDocument(at, end, maxDepth);
     if (at != 0) continue;
-    if (problem == 0) problem = MALFORMED;
+    if (problem == BsonProblem.none) problem = BsonProblem.malformed;
     break;
   }
   return count;
@@ -52,7 +51,7 @@ function checkDocument(start: usize, limit: usize, depthLeft: i32): usize {
   const size = load<u32>(start) as usize;
   if (size < 5 || size > limit - start) return 0;
   if (depthLeft == 0) {
-    problem = TOO_DEEP;
+    problem = BsonProblem.tooDeep;
     return 0;
   }
   const last = start + size - 1;

@@ -8,6 +8,7 @@ import { documentSize, elementValue, firstElement, MISSING, nextElement, TIMESTA
 import { input, output } from "../exchange";
 import { trimCache } from "../pages/cache";
 import { View } from "../pages/view";
+import { WriteObstacle } from "../shared";
 import { putAt, removeAt } from "../tree/change";
 import { RECORD_ID_BYTES, readRecordId, treeOf } from "../tree/tree";
 import { Entry, entryAt, Index } from "./entries";
@@ -15,11 +16,6 @@ import { EntryOrder } from "./order";
 import { listedRecordId, readListedRecord } from "./read";
 import { RECORD_KEY, readRecord, seekRecord, Table } from "./table";
 
-const NO_OBSTACLE = -1;
-const NEEDS_HOST_KEYS = -2;
-const EMPTY_TIMESTAMP = -3;
-const TOO_MANY_KEYS = -4;
-const SLICE_FULL = -5;
 const MOST_WAITING_BYTES: usize = 1 << 20;
 /** A call ends once its documents have had so many bytes of entries, since a small document may have very many. */
 const SLICE_ENTRY_BYTES: usize = 2 << 20;
@@ -31,7 +27,7 @@ const removed = new Bytes();
 /** The entries that a batch has yet to put or remove. None is left when a call ends. */
 const waiting = new Bytes();
 const order = new EntryOrder();
-let obstacle = NO_OBSTACLE;
+let obstacle: i32 = WriteObstacle.none;
 let listedBytes: usize = 0;
 
 /** Why the last write stopped. A number from zero is a unique index, and the output is then the key that it has. */
@@ -40,7 +36,7 @@ export function writeObstacle(): i32 {
 }
 
 function begin(table: Table, ownLength: usize): void {
-  obstacle = NO_OBSTACLE;
+  obstacle = WriteObstacle.none;
   listedBytes = 0;
   // A trap may have left some.
   waiting.clear();
@@ -49,14 +45,14 @@ function begin(table: Table, ownLength: usize): void {
 
 function list(table: Table, out: Bytes, document: usize, recordId: u64, maxBytes: usize): bool {
   const isListed = table.listEntries(out, document, recordId, maxBytes);
-  if (!isListed) obstacle = out.length > maxBytes ? TOO_MANY_KEYS : NEEDS_HOST_KEYS;
+  if (!isListed) obstacle = out.length > maxBytes ? WriteObstacle.tooManyKeys : WriteObstacle.needsHostKeys;
   listedBytes += out.length;
   return isListed;
 }
 
 function isSliceFull(): bool {
-  if (listedBytes >= SLICE_ENTRY_BYTES) obstacle = SLICE_FULL;
-  return obstacle == SLICE_FULL;
+  if (listedBytes >= SLICE_ENTRY_BYTES) obstacle = WriteObstacle.sliceFull;
+  return obstacle == WriteObstacle.sliceFull;
 }
 
 /** Whether a unique index has the entry's key for another record. */
@@ -162,7 +158,7 @@ export function insertDocuments(
   for (let document = input.start; document < end && !isSliceFull(); document += documentSize(document), count++) {
     const recordId = treeOf(view, table.recordsId).lastRecordId + 1;
     if (stopsAtEmptyTimestamp && hasEmptyTimestamp(document)) {
-      obstacle = EMPTY_TIMESTAMP;
+      obstacle = WriteObstacle.emptyTimestamp;
       break;
     }
     if (count % 4 == 0 && document + documentSize(document) < end) table.hashAhead(document, end);

@@ -6,8 +6,9 @@
 //
 // A page gets a new stamp whenever it is changed after being written, and a reference to it holds its number and its
 // stamp. So a write that the disk lost shows as a wrong stamp, although the older page's own checksum is good.
+import * as shared from "../shared";
 
-export const PAGE_BYTES: usize = 16384;
+export const PAGE_BYTES = shared.PAGE_BYTES as usize;
 
 /** A page's number in the low half and its stamp in the high. Zero is no page. */
 export type PageRef = u64;

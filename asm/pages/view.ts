@@ -3,18 +3,11 @@
 // of the main view's, provided that those have not changed since the fork.
 import { Bytes } from "../base/bytes";
 import { equalBytes, release } from "../base/memory";
+import { ViewKind } from "../shared";
 import { clearBit, setBit } from "./bitmap";
 import { changeLayout, dropFrame, isDirty, markDirty, takeFrame } from "./cache";
 import { numberOf, PAGE_BYTES, PageRef, refOf, setIdentity } from "./page";
 import { BRANCH_BIT, Pin, Store } from "./store";
-
-export enum ViewKind {
-  Main,
-  Snapshot,
-  Branch,
-  Checkpoint,
-  Stage,
-}
 
 @unmanaged
 export class View {
@@ -88,7 +81,7 @@ export class View {
     const newest = store.newestPin;
     if (!this.pin) clearBit(store.live, number);
     if (this.owns(number)) freePage(store, number);
-    else if (this.kind == ViewKind.Stage) this.replacedPages.push<u32>(number);
+    else if (this.kind == ViewKind.stage) this.replacedPages.push<u32>(number);
     else if (newest && !this.pin) {
       newest.retired.push<u32>(number);
       const page = store.cached(number);
@@ -98,12 +91,12 @@ export class View {
   }
 
   fork(kind: ViewKind): View {
-    assert(this.kind == ViewKind.Main, "only the main view forks");
+    assert(this.kind == ViewKind.main, "only the main view forks");
     const view = new View(this.store, kind);
     view.trees.assign(this.trees.start, this.trees.length);
     view.pin = this.store.pin();
-    if (kind == ViewKind.Stage) view.baseTrees.assign(this.trees.start, this.trees.length);
-    if (kind != ViewKind.Checkpoint) this.store.readers++;
+    if (kind == ViewKind.stage) view.baseTrees.assign(this.trees.start, this.trees.length);
+    if (kind != ViewKind.checkpoint) this.store.readers++;
     return view;
   }
 
@@ -115,7 +108,7 @@ export class View {
 
   /** Takes over the stage's trees and pages, as if this view had made its changes. The stage may then only be freed. */
   publish(stage: View): void {
-    assert(stage.kind == ViewKind.Stage && this.canPublish(stage), "the stage is out of date");
+    assert(stage.kind == ViewKind.stage && this.canPublish(stage), "the stage is out of date");
     const pages = this.store;
     for (let at = stage.branchPages.start; at < stage.branchPages.end; at += 4) {
       const number = load<u32>(at);
@@ -142,7 +135,7 @@ export class View {
     }
     const pin = this.pin;
     if (pin) unpin(store, pin);
-    if (pin && this.kind != ViewKind.Checkpoint) store.readers--;
+    if (pin && this.kind != ViewKind.checkpoint) store.readers--;
     this.dropLog();
     this.branchPages.free();
     this.baseTrees.free();
@@ -153,7 +146,7 @@ export class View {
   }
 
   private takeNumber(): u32 {
-    assert(this.kind != ViewKind.Snapshot && this.kind != ViewKind.Checkpoint, "a snapshot is read-only");
+    assert(this.kind != ViewKind.snapshot && this.kind != ViewKind.checkpoint, "a snapshot is read-only");
     const number = this.store.takeNumber(this.birth);
     if (this.pin) this.branchPages.push<u32>(number);
     else setBit(this.store.live, number);

@@ -4,19 +4,9 @@ import { Program } from "../base/program";
 import { FieldFinder } from "../bson/fields";
 import { DATE, DECIMAL, DOUBLE, Field, fieldType, fieldValue, INT32, INT64, MISSING, NULL } from "../bson/walk";
 import { beginItem } from "../bson/write";
-import { appendKept, Collector, Holdings, Keeps, Kept } from "./collector";
+import { AccumulatorKind } from "../shared";
+import { appendKept, Collector, Holdings, Kept } from "./collector";
 import { LARGEST_EXACT, numberOf, Operand, UNSURE } from "./operand";
-
-enum Operator {
-  Count,
-  Sum,
-  Min,
-  Max,
-  // In the order of `Keeps`.
-  All,
-  First,
-  Last,
-}
 
 /** No sum of smaller doubles overflows. */
 const LARGEST_ADDEND: f64 = 1e290;
@@ -42,7 +32,7 @@ export class State {
 
 @unmanaged
 export class Accumulator {
-  private operator: Operator;
+  private operator: AccumulatorKind;
   private source: Operand;
   private operand: Field;
   /** Its state is a `Kept`. */
@@ -50,17 +40,17 @@ export class Accumulator {
 
   static read(program: Program, finder: FieldFinder): Accumulator {
     const accumulator = changetype<Accumulator>(program.allocate(offsetof<Accumulator>()));
-    accumulator.operator = program.integer() as Operator;
-    const keeps = (accumulator.operator - Operator.All) as Keeps;
-    if (keeps >= 0) accumulator.collector = Collector.read(program, finder, keeps);
-    else if (accumulator.operator != Operator.Count) accumulator.source = Operand.read(program, finder);
+    accumulator.operator = program.integer() as AccumulatorKind;
+    const kind = accumulator.operator;
+    if (kind >= AccumulatorKind.all) accumulator.collector = Collector.read(program, finder, kind);
+    else if (accumulator.operator != AccumulatorKind.count) accumulator.source = Operand.read(program, finder);
     return accumulator;
   }
 
   /** Takes its operand from the located document. False if only the host can deal with it. */
   @inline
   prepare(): bool {
-    if (this.operator == Operator.Count) return true;
+    if (this.operator == AccumulatorKind.count) return true;
     const collector = this.collector;
     if (collector) return collector.prepare();
     this.operand = this.source.resolve();
@@ -68,7 +58,7 @@ export class Accumulator {
     if (type == INT32 || type == MISSING || type == NULL) return true;
     if (type == DOUBLE) return abs(load<f64>(fieldValue(this.operand))) < LARGEST_ADDEND;
     if (type == INT64 || type == DATE) return abs(numberOf(this.operand)) <= LARGEST_EXACT;
-    return this.operator == Operator.Sum && type != DECIMAL && type != UNSURE;
+    return this.operator == AccumulatorKind.sum && type != DECIMAL && type != UNSURE;
   }
 
   @inline
@@ -76,9 +66,9 @@ export class Accumulator {
     const collector = this.collector;
     const type = fieldType(this.operand);
     const isNumber = type == INT32 || type == DOUBLE || type == INT64;
-    if (this.operator == Operator.Count) state.count += 1;
+    if (this.operator == AccumulatorKind.count) state.count += 1;
     else if (collector) collector.apply(changetype<Kept>(state), holdings);
-    else if (this.operator != Operator.Sum) {
+    else if (this.operator != AccumulatorKind.sum) {
       if (isNumber || type == DATE) this.keepExtreme(state, type);
     } else if (isNumber) {
       state.add(numberOf(this.operand));
@@ -89,9 +79,9 @@ export class Accumulator {
 
   /** A sum is put out as its type, its two doubles and its count. The others are one value. */
   appendState(out: Bytes, state: State): void {
-    if (this.operator == Operator.Count) appendNumber(out, DOUBLE, state.count);
+    if (this.operator == AccumulatorKind.count) appendNumber(out, DOUBLE, state.count);
     else if (this.collector) appendKept(out, changetype<Kept>(state));
-    else if (this.operator != Operator.Sum) appendNumber(out, state.type == 0 ? NULL : state.type, state.high);
+    else if (this.operator != AccumulatorKind.sum) appendNumber(out, state.type == 0 ? NULL : state.type, state.high);
     else {
       appendNumber(out, INT32, state.type == 0 ? INT32 : state.type);
       appendNumber(out, DOUBLE, state.high);
@@ -104,7 +94,7 @@ export class Accumulator {
     const number = numberOf(this.operand);
     // Every date is above every number.
     const excess = (type == DATE) == (state.type == DATE) ? number - state.high : type == DATE ? 1 : -1;
-    if (state.type != 0 && (this.operator == Operator.Max ? excess <= 0 : excess >= 0)) return;
+    if (state.type != 0 && (this.operator == AccumulatorKind.max ? excess <= 0 : excess >= 0)) return;
     state.type = type;
     state.high = number;
   }

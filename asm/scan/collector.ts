@@ -5,14 +5,9 @@ import { List, Program } from "../base/program";
 import { FieldFinder } from "../bson/fields";
 import { ARRAY, Field, fieldType, fieldValue, UNDEFINED, valueSize } from "../bson/walk";
 import { appendItem, beginDocument, beginItem, endDocument } from "../bson/write";
+import { AccumulatorKind } from "../shared";
 import { Operand, UNSURE } from "./operand";
 import { appendSortKey, SortField } from "./sort-key";
-
-export enum Keeps {
-  All,
-  First,
-  Last,
-}
 
 /** What a buffer costs besides its content. */
 const BUFFER_BYTES: usize = 128;
@@ -53,7 +48,7 @@ export class Holdings {
 
 @unmanaged
 export class Collector {
-  private keeps: Keeps;
+  private keeps: AccumulatorKind;
   /** What "first" and "last" go by. Without any, they go by the order of the scan. */
   private sort: List<SortField>;
   private columns: List<Operand>;
@@ -62,7 +57,7 @@ export class Collector {
   /** Their size. */
   preparedBytes: usize;
 
-  static read(program: Program, finder: FieldFinder, keeps: Keeps): Collector {
+  static read(program: Program, finder: FieldFinder, keeps: AccumulatorKind): Collector {
     const collector = changetype<Collector>(program.allocate(offsetof<Collector>()));
     collector.keeps = keeps;
     collector.sort = SortField.readList(program, finder);
@@ -91,9 +86,9 @@ export class Collector {
     let bytes = kept.bytes;
     key.length = 0;
     appendSortKey(key, this.sort);
-    if (bytes && this.keeps != Keeps.All) {
+    if (bytes && this.keeps != AccumulatorKind.all) {
       const isBefore = compareBytes(key.start, key.length, bytes.start, kept.keyLength) < 0;
-      if (isBefore != (this.keeps == Keeps.First)) return;
+      if (isBefore != (this.keeps == AccumulatorKind.first)) return;
       holdings.size -= bytes.length;
       bytes.length = 0;
     }

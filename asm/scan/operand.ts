@@ -24,31 +24,8 @@ import {
   UNDEFINED,
 } from "../bson/walk";
 import { appendKey } from "../keys/key";
-import { calendarPart, DAY_MS, Part } from "./calendar";
-
-enum Operator {
-  Path,
-  Constant,
-  Root,
-  Add,
-  Subtract,
-  Multiply,
-  Divide,
-  Compare,
-  And,
-  Or,
-  Not,
-  Cond,
-  IfNull,
-  Size,
-  DatePart,
-  TruncateDate,
-  Floor,
-  Ceil,
-  Abs,
-  Mod,
-  ElementAt,
-}
+import { DatePart, OperandKind } from "../shared";
+import { calendarPart, DAY_MS } from "./calendar";
 
 export const UNSURE = THROUGH_ARRAY;
 export const LARGEST_EXACT: f64 = 9007199254740991.0;
@@ -84,7 +61,7 @@ export function truthOf(field: Field): i32 {
 export class Operand {
   /** A computed value. It comes first, so that the operand's own address is the value's. */
   result: u64;
-  private operator: Operator;
+  private operator: OperandKind;
   /** Set if it is nothing but a path. */
   path: Path | null;
   private finder: FieldFinder;
@@ -95,11 +72,11 @@ export class Operand {
 
   static read(program: Program, finder: FieldFinder): Operand {
     const operand = changetype<Operand>(program.allocate(offsetof<Operand>()));
-    operand.operator = program.integer() as Operator;
+    operand.operator = program.integer() as OperandKind;
     operand.variant = program.integer();
     operand.finder = finder;
-    if (operand.operator == Operator.Path) operand.path = Path.read(program, finder);
-    else if (operand.operator == Operator.Constant) operand.constant = fieldOf(operand.variant, program.text());
+    if (operand.operator == OperandKind.path) operand.path = Path.read(program, finder);
+    else if (operand.operator == OperandKind.constant) operand.constant = fieldOf(operand.variant, program.text());
     else operand.operands = Operand.readList(program, finder);
     return operand;
   }
@@ -122,20 +99,22 @@ export class Operand {
 
   private compute(): Field {
     const operator = this.operator;
-    if (operator == Operator.Constant) return this.constant;
-    if (operator == Operator.Root) return fieldOf(OBJECT, this.finder.document);
-    if (operator <= Operator.Divide) return this.calculate();
-    if (operator == Operator.Compare) return this.compare();
-    if (operator == Operator.And || operator == Operator.Or) return this.combine(operator == Operator.Or ? 1 : 0);
+    if (operator == OperandKind.constant) return this.constant;
+    if (operator == OperandKind.root) return fieldOf(OBJECT, this.finder.document);
+    if (operator <= OperandKind.divide) return this.calculate();
+    if (operator == OperandKind.compare) return this.compare();
+    if (operator == OperandKind.and || operator == OperandKind.or)
+      return this.combine(operator == OperandKind.or ? 1 : 0);
     const first = this.operand(0);
-    if (operator == Operator.IfNull) return isNullish(first) || fieldType(first) == UNDEFINED ? this.operand(1) : first;
-    if (operator == Operator.Size) {
+    if (operator == OperandKind.ifNull)
+      return isNullish(first) || fieldType(first) == UNDEFINED ? this.operand(1) : first;
+    if (operator == OperandKind.size) {
       return fieldType(first) == ARRAY ? this.integer(INT32, countElements(fieldValue(first))) : fieldOf(UNSURE, 0);
     }
-    if (operator >= Operator.DatePart) return isNullish(first) ? this.nullResult() : this.derive(first);
+    if (operator >= OperandKind.datePart) return isNullish(first) ? this.nullResult() : this.derive(first);
     const truth = truthOf(first);
     if (truth < 0) return fieldOf(UNSURE, 0);
-    return operator == Operator.Not ? this.integer(BOOLEAN, 1 - truth) : this.operand(2 - truth);
+    return operator == OperandKind.not ? this.integer(BOOLEAN, 1 - truth) : this.operand(2 - truth);
   }
 
   private integer(type: u32, value: i64): Field {
@@ -155,17 +134,19 @@ export class Operand {
     const a = numberOf(left);
     const b = numberOf(right);
     const number =
-      operator == Operator.Add
+      operator == OperandKind.add
         ? a + b
-        : operator == Operator.Subtract
+        : operator == OperandKind.subtract
           ? a - b
-          : operator == Operator.Multiply
+          : operator == OperandKind.multiply
             ? a * b
             : a / b;
-    if (operator == Operator.Divide || fieldType(left) == DOUBLE || fieldType(right) == DOUBLE) {
+    if (operator == OperandKind.divide || fieldType(left) == DOUBLE || fieldType(right) == DOUBLE) {
       // Which zero a sum has, and what a division by zero does, are the host's to say.
       const isOdd =
-        operator == Operator.Divide ? b == 0 : operator == Operator.Add && reinterpret<i64>(number) == i64.MIN_VALUE;
+        operator == OperandKind.divide
+          ? b == 0
+          : operator == OperandKind.add && reinterpret<i64>(number) == i64.MIN_VALUE;
       return isOdd ? fieldOf(UNSURE, 0) : this.integer(DOUBLE, reinterpret<i64>(number));
     }
     if (abs(number) > LARGEST_EXACT) return fieldOf(UNSURE, 0);
@@ -208,33 +189,34 @@ export class Operand {
 
   private derive(first: Field): Field {
     const operator = this.operator;
-    if (operator <= Operator.TruncateDate) return fieldType(first) == DATE ? this.ofDate(first) : fieldOf(UNSURE, 0);
-    if (operator <= Operator.Abs) return isPlainNumber(first) ? this.ofNumber(first) : fieldOf(UNSURE, 0);
+    if (operator <= OperandKind.truncateDate) return fieldType(first) == DATE ? this.ofDate(first) : fieldOf(UNSURE, 0);
+    if (operator <= OperandKind.abs) return isPlainNumber(first) ? this.ofNumber(first) : fieldOf(UNSURE, 0);
     const second = this.operand(1);
     if (fieldType(second) != INT32) return fieldOf(UNSURE, 0);
     const number = load<i32>(fieldValue(second));
-    if (operator == Operator.Mod && fieldType(first) == INT32 && number > 0) {
+    if (operator == OperandKind.mod && fieldType(first) == INT32 && number > 0) {
       return this.integer(INT32, load<i32>(fieldValue(first)) % number);
     }
-    if (operator == Operator.Mod || fieldType(first) != ARRAY) return fieldOf(UNSURE, 0);
+    if (operator == OperandKind.mod || fieldType(first) != ARRAY) return fieldOf(UNSURE, 0);
     return elementAt(fieldValue(first), number < 0 ? number + countElements(fieldValue(first)) : number);
   }
 
   private ofDate(date: Field): Field {
     const ms = load<i64>(fieldValue(date));
-    const isPart = this.operator == Operator.DatePart;
-    const part = calendarPart(ms, isPart ? this.variant : Part.Year);
+    const isPart = this.operator == OperandKind.datePart;
+    const part = calendarPart(ms, isPart ? this.variant : DatePart.year);
     if (part < 0) return fieldOf(UNSURE, 0);
     if (isPart) return this.integer(INT32, part);
     const unit = this.variant == 0 ? DAY_MS : (this.variant as i64);
-    const daysBack = this.variant == 0 ? calendarPart(ms, Part.DayOfMonth) - 1 : 0;
+    const daysBack = this.variant == 0 ? calendarPart(ms, DatePart.dayOfMonth) - 1 : 0;
     return this.integer(DATE, ms - (((ms % unit) + unit) % unit) - (daysBack as i64) * DAY_MS);
   }
 
   private ofNumber(field: Field): Field {
     const given = numberOf(field);
     const operator = this.operator;
-    const number = operator == Operator.Floor ? floor(given) : operator == Operator.Ceil ? ceil(given) : abs(given);
+    const number =
+      operator == OperandKind.floor ? floor(given) : operator == OperandKind.ceil ? ceil(given) : abs(given);
     if (fieldType(field) == DOUBLE) return this.integer(DOUBLE, reinterpret<i64>(number));
     return this.integer(number > (i32.MAX_VALUE as f64) ? INT64 : fieldType(field), number as i64);
   }

@@ -29,6 +29,7 @@ import {
 import { appendKey, rankOf } from "../keys/key";
 import { appendDouble } from "../keys/number";
 import { isInRanges } from "../keys/pattern";
+import { Comparison, TestKind } from "../shared";
 import { Operand, truthOf } from "./operand";
 import { beginText, endText, parameterAt } from "./parameters";
 import { contains, hasFolded, isAscii, runTable } from "./text";
@@ -37,35 +38,6 @@ import { contains, hasFolded, isAscii, runTable } from "./text";
 export const NO = 0;
 export const MAYBE = 1;
 export const YES = 2;
-
-enum Kind {
-  Unknown,
-  And,
-  Or,
-  Not,
-  Expression,
-  Exists,
-  Size,
-  AnyObject,
-  AnyValue,
-  // These look at an array's elements too.
-  Ranges,
-  /** A comparison with one value, which `compareWith` makes a test of ranges. */
-  Compare,
-  Types,
-  Contains,
-  Folded,
-  Table,
-  Modulo,
-}
-
-enum Comparison {
-  Equal,
-  Below,
-  AtMost,
-  Above,
-  AtLeast,
-}
 
 const AFTER: u8 = 0xff;
 const key = new Bytes();
@@ -91,7 +63,7 @@ function typeBit(type: u32): u32 {
 
 @unmanaged
 export class Test {
-  private kind: Kind;
+  private kind: TestKind;
   private children: List<Test>;
   private path: Path;
   private expression: Operand;
@@ -114,21 +86,21 @@ export class Test {
 
   static read(program: Program, finder: FieldFinder): Test {
     const test = changetype<Test>(program.allocate(offsetof<Test>()));
-    const kind = program.integer() as Kind;
+    const kind = program.integer() as TestKind;
     test.kind = kind;
-    if (kind == Kind.Expression) test.expression = Operand.read(program, finder);
-    if (kind >= Kind.Exists) {
+    if (kind == TestKind.expression) test.expression = Operand.read(program, finder);
+    if (kind >= TestKind.exists) {
       test.path = Path.read(program, finder);
       test.number = program.integer();
       test.doubtfulTypes = program.integer();
       if (program.flag()) test.text = program.text();
     }
-    if (kind == Kind.Ranges) {
+    if (kind == TestKind.ranges) {
       test.matchesMissing = program.flag();
       test.bounds = readTexts(program);
     }
-    if (kind == Kind.Compare) test.readComparison(program);
-    if (kind == Kind.Modulo) {
+    if (kind == TestKind.compare) test.readComparison(program);
+    if (kind == TestKind.modulo) {
       test.low = program.float();
       test.high = program.float();
     }
@@ -144,7 +116,7 @@ export class Test {
   }
 
   private readComparison(program: Program): void {
-    this.kind = Kind.Ranges;
+    this.kind = TestKind.ranges;
     this.bounds = List.of<usize>(program, 2);
     this.keys = program.newBuffer();
     this.comparison = program.integer() as Comparison;
@@ -162,7 +134,7 @@ export class Test {
     const low = this.appendLowBound(keys, type, value);
     const high = this.appendHighBound(keys, type, value);
     this.text = 0;
-    if (type == STRING && this.comparison == Comparison.Equal) {
+    if (type == STRING && this.comparison == Comparison.$eq) {
       const text = beginText(keys);
       keys.append(value + 4, (load<u32>(value) as usize) - 1);
       endText(keys, text);
@@ -178,11 +150,11 @@ export class Test {
   private appendLowBound(keys: Bytes, type: u32, value: usize): usize {
     const comparison = this.comparison;
     const offset = beginText(keys);
-    if (comparison != Comparison.Below && comparison != Comparison.AtMost) appendKey(keys, type, value);
+    if (comparison != Comparison.$lt && comparison != Comparison.$lte) appendKey(keys, type, value);
     // NaN sorts below every number, but is not less than any.
     else if (rankOf(type) == rankOf(DOUBLE)) appendDouble(keys, -Infinity);
     else keys.push<u8>((rankOf(type) << 3) as u8);
-    if (comparison == Comparison.Above) keys.push<u8>(AFTER);
+    if (comparison == Comparison.$gt) keys.push<u8>(AFTER);
     endText(keys, offset);
     return offset;
   }
@@ -190,9 +162,9 @@ export class Test {
   private appendHighBound(keys: Bytes, type: u32, value: usize): usize {
     const comparison = this.comparison;
     const offset = beginText(keys);
-    if (comparison >= Comparison.Above) keys.push<u8>(((rankOf(type) + 1) << 3) as u8);
+    if (comparison >= Comparison.$gt) keys.push<u8>(((rankOf(type) + 1) << 3) as u8);
     else appendKey(keys, type, value);
-    if (comparison == Comparison.Equal || comparison == Comparison.AtMost) keys.push<u8>(AFTER);
+    if (comparison == Comparison.$eq || comparison == Comparison.$lte) keys.push<u8>(AFTER);
     endText(keys, offset);
     return offset;
   }
@@ -200,20 +172,20 @@ export class Test {
   private setInterval(number: f64): void {
     const comparison = this.comparison;
     this.hasInterval = abs(number) < Infinity;
-    this.low = comparison == Comparison.Above ? nextDouble(number, 1) : number;
-    this.high = comparison == Comparison.Below ? nextDouble(number, -1) : number;
-    if (comparison >= Comparison.Above) this.high = Infinity;
-    else if (comparison != Comparison.Equal) this.low = -Infinity;
+    this.low = comparison == Comparison.$gt ? nextDouble(number, 1) : number;
+    this.high = comparison == Comparison.$lt ? nextDouble(number, -1) : number;
+    if (comparison >= Comparison.$gt) this.high = Infinity;
+    else if (comparison != Comparison.$eq) this.low = -Infinity;
   }
 
   /** Like `evaluate` of the located document, with no call for the usual filter: tests on paths that must all hold. */
   @inline
   evaluateDocument(): i32 {
-    const isConjunction = this.kind == Kind.And;
+    const isConjunction = this.kind == TestKind.and;
     let verdict = YES;
     for (let i = 0, count = isConjunction ? this.children.length : 1; i < count && verdict != NO; i++) {
       const test = isConjunction ? this.children.at(i) : this;
-      verdict = min(verdict, test.kind < Kind.Exists ? test.evaluate(0) : test.testBelow(test.path.top(), 0));
+      verdict = min(verdict, test.kind < TestKind.exists ? test.evaluate(0) : test.testBelow(test.path.top(), 0));
     }
     return verdict;
   }
@@ -221,17 +193,17 @@ export class Test {
   /** Tests the located document or, if `element` is not zero, that element of an array. */
   evaluate(element: Field): i32 {
     const kind = this.kind;
-    if (kind >= Kind.Exists) {
+    if (kind >= TestKind.exists) {
       if (element == 0) return this.testBelow(this.path.top(), 0);
       return this.path.below.length == 0 ? this.testValue(element) : this.testBelow(element, 0);
     }
-    if (kind == Kind.Unknown) return MAYBE;
-    if (kind == Kind.Expression) {
+    if (kind == TestKind.unknown) return MAYBE;
+    if (kind == TestKind.expression) {
       const truth = truthOf(this.expression.resolve());
       return truth < 0 ? MAYBE : truth * YES;
     }
-    if (kind == Kind.Not) return YES - this.children.at(0).evaluate(element);
-    const decisive = kind == Kind.And ? NO : YES;
+    if (kind == TestKind.not) return YES - this.children.at(0).evaluate(element);
+    const decisive = kind == TestKind.and ? NO : YES;
     let verdict = YES - decisive;
     for (let i = 0; i < this.children.length; i++) {
       const own = this.children.at(i).evaluate(element);
@@ -256,7 +228,7 @@ export class Test {
       field = fieldType(field) == OBJECT ? this.path.fieldIn(fieldValue(field), depth) : 0;
     }
     let verdict = this.testValue(field);
-    if (fieldType(field) != ARRAY || this.kind < Kind.Ranges) return verdict;
+    if (fieldType(field) != ARRAY || this.kind < TestKind.ranges) return verdict;
     for (let at = firstElement(fieldValue(field)); verdict != YES && typeOf(at) != MISSING; at = nextElement(at)) {
       verdict = max(verdict, this.testValue(elementField(at)));
     }
@@ -286,7 +258,7 @@ export class Test {
       const number = type == INT32 ? (load<i32>(value) as f64) : load<f64>(value);
       return (((number >= this.low) as i32) & ((number <= this.high) as i32)) * YES;
     }
-    if (type == STRING && this.text != 0 && this.kind == Kind.Ranges) {
+    if (type == STRING && this.text != 0 && this.kind == TestKind.ranges) {
       const length = lengthOf(this.text);
       return (load<u32>(value) as usize) == length + 1 && equalBytes(value + 4, this.text, length) ? YES : NO;
     }
@@ -297,27 +269,27 @@ export class Test {
     if (type == MISSING) return this.matchesMissing ? YES : NO;
     if (this.doubtfulTypes & typeBit(type)) return MAYBE;
     switch (this.kind) {
-      case Kind.Ranges:
+      case TestKind.ranges:
         if (((this.number >> rankOf(type)) & 1) == 0) return NO;
         key.clear();
         appendKey(key, type, value);
         return isInRanges(this.bounds, key) ? YES : NO;
-      case Kind.Types:
+      case TestKind.types:
         return this.number & typeBit(type) ? YES : NO;
-      case Kind.Contains:
+      case TestKind.contains:
         return (type == STRING || type == SYMBOL) && contains(value, this.text) ? YES : NO;
-      case Kind.Folded:
+      case TestKind.folded:
         if (type != STRING && type != SYMBOL) return NO;
         // A few other letters, such as the Kelvin sign, fold to ASCII ones.
         return hasFolded(value, this.text, this.number != 0) ? YES : isAscii(value) ? NO : MAYBE;
-      case Kind.Table:
+      case TestKind.table:
         return type == STRING || type == SYMBOL ? runTable(value, this.text) : NO;
-      case Kind.Modulo:
+      case TestKind.modulo:
         if (type == INT32) return (load<i32>(value) as i64) % (this.low as i64) == (this.high as i64) ? YES : NO;
         return type == DOUBLE || type == INT64 || type == DECIMAL ? MAYBE : NO;
-      case Kind.Size:
+      case TestKind.size:
         return type == ARRAY && countElements(value) == this.number ? YES : NO;
-      case Kind.Exists:
+      case TestKind.exists:
         return YES;
       default:
         return type == ARRAY ? this.testElements(value) : NO;
@@ -328,7 +300,7 @@ export class Test {
     let verdict = NO;
     for (let at = firstElement(array); verdict != YES && typeOf(at) != MISSING; at = nextElement(at)) {
       if (typeOf(at) == ARRAY) verdict = MAYBE;
-      else if (this.kind == Kind.AnyValue || typeOf(at) == OBJECT) {
+      else if (this.kind == TestKind.anyValue || typeOf(at) == OBJECT) {
         verdict = max(verdict, this.children.at(0).evaluate(elementField(at)));
       }
     }

@@ -13,24 +13,18 @@ import {
   valueSize,
 } from "../bson/walk";
 import { beginDocument, endDocument } from "../bson/write";
-
-enum Mode {
-  Drop,
-  Keep,
-  /** Like `Keep`, but a path that cannot go on keeps the value that stops it, so that no query on it can tell. */
-  Trim,
-}
+import { ProjectionMode } from "../shared";
 
 @unmanaged
 export class Projection {
-  private mode: Mode;
+  private mode: ProjectionMode;
   /** None where a path ends. */
   private names: List<usize>;
   private children: List<Projection>;
 
   static read(program: Program, mode: u32): Projection {
     const node = changetype<Projection>(program.allocate(offsetof<Projection>()));
-    node.mode = mode as Mode;
+    node.mode = mode as ProjectionMode;
     node.names = readTexts(program);
     node.children = List.of<Projection>(program, node.names.length);
     for (let i = 0; i < node.names.length; i++) node.children.set(i, Projection.read(program, mode));
@@ -39,7 +33,7 @@ export class Projection {
 
   appendDocument(out: Bytes, document: usize): void {
     const offset = beginDocument(out);
-    let wanted = this.mode == Mode.Drop ? i32.MAX_VALUE : this.names.length;
+    let wanted = this.mode == ProjectionMode.drop ? i32.MAX_VALUE : this.names.length;
     for (let element = firstElement(document); wanted > 0 && typeOf(element) != MISSING; ) {
       const type = typeOf(element);
       const value = elementValue(element);
@@ -50,7 +44,7 @@ export class Projection {
       if (child && !isWhole && (type == OBJECT || type == ARRAY)) {
         out.append(element, value - element);
         child.appendContainer(out, type, value);
-      } else if (this.mode == Mode.Trim ? child != null : isWhole == (this.mode == Mode.Keep)) {
+      } else if (this.mode == ProjectionMode.trim ? child != null : isWhole == (this.mode == ProjectionMode.keep)) {
         out.append(element, end - element);
       }
       element = end;
@@ -76,7 +70,7 @@ export class Projection {
     for (let element = firstElement(array); typeOf(element) != MISSING; element = nextElement(element)) {
       const type = typeOf(element);
       const isContainer = type == OBJECT || type == ARRAY;
-      if (this.mode == Mode.Keep && !isContainer) continue;
+      if (this.mode == ProjectionMode.keep && !isContainer) continue;
       out.push<u8>(type as u8);
       appendDigits(out, count++);
       out.push<u8>(0);

@@ -13,6 +13,7 @@ import { input, inputProgram, output } from "../exchange";
 import { Bounds } from "../keys/bounds";
 import { isCacheOverfull, transfers, trimCache } from "../pages/cache";
 import { View } from "../pages/view";
+import { ScanState, SinkKind } from "../shared";
 import { cellValue, hasLongValue, inlineValue } from "../tree/cell";
 import { CURSOR_BYTES, Cursor } from "../tree/cursor";
 import { cellAt, countOf } from "../tree/node";
@@ -22,7 +23,7 @@ import { readParameters } from "./parameters";
 import { MAYBE, NO, Test, YES } from "./predicate";
 import { clearResults, emitDoubtful } from "./results";
 import { Cover, Segment } from "./segment";
-import { isOutputFull, Sink, SinkKind } from "./sink";
+import { isOutputFull, Sink } from "./sink";
 
 // Work is counted in units of about one small document.
 const WORK_PER_TRANSFER = 200;
@@ -48,7 +49,7 @@ export class Scan {
   matchedBytes: f64;
   /** Of the last record that a collection scan looked at. */
   lastRecordId: f64;
-  /** 0 while there is more, 1 at the end, and 2 while the sink must be drained. */
+  /** A `ScanState`. */
   state: f64;
 
   program: Program;
@@ -133,7 +134,8 @@ export class Scan {
       }
       this.workLeft -= WORK_PER_LOOKUP + ((transfers - transfersBefore) as i32) * WORK_PER_TRANSFER;
     }
-    this.state = this.segmentIndex == this.segments.length ? 1 : this.sink.isFull ? 2 : 0;
+    const isDone = this.segmentIndex == this.segments.length;
+    this.state = isDone ? ScanState.done : this.sink.isFull ? ScanState.full : ScanState.running;
     return maxMatches - this.matchesLeft;
   }
 
@@ -282,9 +284,9 @@ export function runScan(scan: Scan, maxMatches: i32, work: i32, isSkipping: bool
 export function drainScan(scan: Scan): void {
   const sink = scan.sink;
   clearResults();
-  if (sink.kind == SinkKind.Top) sink.top.drain();
-  if (sink.kind == SinkKind.Groups) sink.groups.drain(output);
-  if (sink.kind == SinkKind.Index) sink.run.close();
+  if (sink.kind == SinkKind.top) sink.top.drain();
+  if (sink.kind == SinkKind.groups) sink.groups.drain(output);
+  if (sink.kind == SinkKind.index) sink.run.close();
 }
 
 /** See `Run.fill`. */

@@ -19,21 +19,13 @@ import {
 import { Index } from "../collection/entries";
 import { Run } from "../collection/run";
 import { output } from "../exchange";
+import { SinkKind } from "../shared";
 import { Groups } from "./groups";
 import { NO, Test, YES } from "./predicate";
 import { Projection } from "./projection";
 import { emitDocument, emitRecordId, emitSortKey, resultCount } from "./results";
 import { appendSortKey, SortField } from "./sort-key";
 import { Top } from "./top";
-
-export enum SinkKind {
-  Count,
-  RecordIds,
-  Documents,
-  Top,
-  Groups,
-  Index,
-}
 
 const FULL_OUTPUT_BYTES: usize = 1 << 20;
 /** Each row may leave copies of values, and the sink is emptied only between documents. */
@@ -63,42 +55,42 @@ export class Sink {
     const sink = changetype<Sink>(program.allocate(offsetof<Sink>()));
     const kind = program.integer() as SinkKind;
     sink.kind = kind;
-    if (kind == SinkKind.Documents && program.flag()) sink.projection = Projection.read(program, program.integer());
-    if (kind == SinkKind.Top || kind == SinkKind.Groups) sink.readRows(program, finder);
-    if (kind == SinkKind.Documents || kind == SinkKind.Top) sink.sort = SortField.readList(program, finder);
-    if (kind == SinkKind.Top) sink.top = new Top(program.integer(), sink.sort.at(0));
-    if (kind == SinkKind.Groups) {
+    if (kind == SinkKind.documents && program.flag()) sink.projection = Projection.read(program, program.integer());
+    if (kind == SinkKind.top || kind == SinkKind.groups) sink.readRows(program, finder);
+    if (kind == SinkKind.documents || kind == SinkKind.top) sink.sort = SortField.readList(program, finder);
+    if (kind == SinkKind.top) sink.top = new Top(program.integer(), sink.sort.at(0));
+    if (kind == SinkKind.groups) {
       sink.keepsOrder = program.flag();
       sink.groups = Groups.read(program, finder, sink.keepsOrder);
     }
-    if (kind == SinkKind.Index) sink.run = new Run(Index.read(program, finder));
+    if (kind == SinkKind.index) sink.run = new Run(Index.read(program, finder));
     return sink;
   }
 
   /** Whether what it holds must be taken from it before the scan goes on. */
   @inline
   get isFull(): bool {
-    if (this.kind <= SinkKind.Documents) return false;
-    if (this.kind == SinkKind.Groups) return this.groups.isFull;
-    return this.kind == SinkKind.Top ? this.top.isFull : this.run.isFull;
+    if (this.kind <= SinkKind.documents) return false;
+    if (this.kind == SinkKind.groups) return this.groups.isFull;
+    return this.kind == SinkKind.top ? this.top.isFull : this.run.isFull;
   }
 
   /** Takes the located document. False if only the host can. */
   @inline
   accept(document: usize, recordId: u64): bool {
-    if (this.kind == SinkKind.Groups || this.kind == SinkKind.Top) {
+    if (this.kind == SinkKind.groups || this.kind == SinkKind.top) {
       if (this.keepsOrder && resultCount() > 0) return false;
       return this.unwound ? this.acceptUnwound(document, recordId) : this.acceptRow(document, recordId, true);
     }
-    if (this.kind == SinkKind.Index) return this.run.add(recordId);
-    if (this.kind == SinkKind.RecordIds) emitRecordId(recordId);
-    return this.kind <= SinkKind.RecordIds || this.collect(document, recordId);
+    if (this.kind == SinkKind.index) return this.run.add(recordId);
+    if (this.kind == SinkKind.recordIds) emitRecordId(recordId);
+    return this.kind <= SinkKind.recordIds || this.collect(document, recordId);
   }
 
   free(): void {
-    if (this.kind == SinkKind.Top) this.top.free();
-    if (this.kind == SinkKind.Groups) this.groups.free();
-    if (this.kind == SinkKind.Index) this.run.free();
+    if (this.kind == SinkKind.top) this.top.free();
+    if (this.kind == SinkKind.groups) this.groups.free();
+    if (this.kind == SinkKind.index) this.run.free();
   }
 
   private readRows(program: Program, finder: FieldFinder): void {
@@ -120,7 +112,7 @@ export class Sink {
       for (let at = firstElement(fieldValue(field)); typeOf(at) != MISSING; at = nextElement(at)) {
         store<Field>(this.elementCell, elementField(at));
         if (!this.acceptRow(document, recordId, pass == 1)) return false;
-        if (pass == 0) copied += this.kind == SinkKind.Top ? documentSize(document) : this.groups.rowBytes();
+        if (pass == 0) copied += this.kind == SinkKind.top ? documentSize(document) : this.groups.rowBytes();
         if (copied > MOST_COPIED_BYTES) return false;
       }
     }
@@ -132,7 +124,7 @@ export class Sink {
     const filter = this.rowFilter;
     const verdict = filter ? filter.evaluate(0) : YES;
     if (verdict != YES) return verdict == NO;
-    if (this.kind == SinkKind.Groups) return this.groups.add(counts);
+    if (this.kind == SinkKind.groups) return this.groups.add(counts);
     return this.top.rulesOut() || this.offer(document, recordId, counts);
   }
 

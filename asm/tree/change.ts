@@ -6,20 +6,14 @@
 //   ...  the key, and the value
 import { copyBytes } from "../base/memory";
 import { changeLayout, trimCache } from "../pages/cache";
-import { View, ViewKind } from "../pages/view";
+import { View } from "../pages/view";
+import { JournalOperation, TreeKind, ViewKind } from "../shared";
 import { hasInlineValueOf } from "./cell";
 import { CURSOR_BYTES, Cursor } from "./cursor";
 import { insertEntry } from "./insert";
 import { cellAt, keyLengthAt } from "./node";
 import { removeEntry, retireAllPages, unlinkEntry } from "./remove";
-import { hasTree, readRecordId, TREE_BYTES, TreeKind, treeOf, treeSlot } from "./tree";
-
-enum Operation {
-  Create,
-  Drop,
-  Put,
-  Remove,
-}
+import { hasTree, readRecordId, TREE_BYTES, treeOf, treeSlot } from "./tree";
 
 const HEAD_BYTES: usize = 12;
 /** A stage that changes more gives up its log, and the host makes it durable with a checkpoint instead. */
@@ -28,13 +22,13 @@ const MAX_STAGE_LOG_BYTES: usize = 8 << 20;
 /** For single operations that need no cursor of their own. */
 export const sharedCursor = changetype<Cursor>(memory.data(CURSOR_BYTES as i32, 8));
 
-function note(view: View, operation: Operation, treeId: u32, first: usize, second: usize): void {
+function note(view: View, operation: JournalOperation, treeId: u32, first: usize, second: usize): void {
   const log = view.log;
   if (!log) {
     view.unloggedBytes += HEAD_BYTES + first + second;
     return;
   }
-  if (view.kind == ViewKind.Stage && log.length + first + second > MAX_STAGE_LOG_BYTES) {
+  if (view.kind == ViewKind.stage && log.length + first + second > MAX_STAGE_LOG_BYTES) {
     view.dropLog();
     return;
   }
@@ -51,7 +45,7 @@ function noteBytes(view: View, start: usize, length: usize): void {
 
 export function createTreeAt(view: View, id: u32, kind: TreeKind): void {
   assert(!hasTree(view, id), "the tree exists");
-  note(view, Operation.Create, id, kind, 0);
+  note(view, JournalOperation.create, id, kind, 0);
   view.trees.padTo(((id + 1) as usize) * TREE_BYTES);
   treeSlot(view, id).id = id;
   treeSlot(view, id).kind = kind;
@@ -59,7 +53,7 @@ export function createTreeAt(view: View, id: u32, kind: TreeKind): void {
 }
 
 export function dropTree(view: View, id: u32): void {
-  note(view, Operation.Drop, id, 0, 0);
+  note(view, JournalOperation.drop, id, 0, 0);
   retireAllPages(view, treeOf(view, id));
   memory.fill(changetype<usize>(treeSlot(view, id)), 0, TREE_BYTES);
 }
@@ -67,10 +61,10 @@ export function dropTree(view: View, id: u32): void {
 /** Stores an entry where the cursor's seek for its key ended. `exists` is what that seek answered. */
 export function putAt(cursor: Cursor, exists: bool, key: usize, keyLength: usize, value: usize, length: usize): void {
   const tree = cursor.tree;
-  note(cursor.view, Operation.Put, tree.id, keyLength, length);
+  note(cursor.view, JournalOperation.put, tree.id, keyLength, length);
   noteBytes(cursor.view, key, keyLength);
   noteBytes(cursor.view, value, length);
-  if (tree.kind == TreeKind.Records) tree.lastRecordId = max(tree.lastRecordId, readRecordId(key));
+  if (tree.kind == TreeKind.records) tree.lastRecordId = max(tree.lastRecordId, readRecordId(key));
   if (exists) {
     const leaf = cursor.writableAt(0);
     const cell = cellAt(leaf, cursor.slot);
@@ -86,7 +80,7 @@ export function putAt(cursor: Cursor, exists: bool, key: usize, keyLength: usize
 
 /** Removes the entry that the cursor's seek for this key found. */
 export function removeAt(cursor: Cursor, key: usize, keyLength: usize): void {
-  note(cursor.view, Operation.Remove, cursor.tree.id, keyLength, 0);
+  note(cursor.view, JournalOperation.remove, cursor.tree.id, keyLength, 0);
   noteBytes(cursor.view, key, keyLength);
   removeEntry(cursor);
 }
@@ -112,14 +106,14 @@ export function replay(view: View, start: usize, length: usize): void {
     const key = at + HEAD_BYTES;
     trimCache();
     // In 32 bits, a huge length could wrap around to a place inside the record.
-    const end = (key as u64) + (operation == Operation.Create ? 0 : (keyLength as u64) + (valueLength as u64));
+    const end = (key as u64) + (operation == JournalOperation.create ? 0 : (keyLength as u64) + (valueLength as u64));
     assert(end <= ((start + length) as u64), "an operation overruns its record");
     at = end as usize;
-    assert(operation <= (Operation.Remove as u32), "no such operation");
+    assert(operation <= (JournalOperation.remove as u32), "no such operation");
     assert((treeId as usize) <= view.trees.length / TREE_BYTES, "no such tree");
-    if (operation == Operation.Create) createTreeAt(view, treeId, keyLength as TreeKind);
-    else if (operation == Operation.Drop) dropTree(view, treeId);
-    else if (operation == Operation.Put) put(view, treeId, key, keyLength, key + keyLength, valueLength);
+    if (operation == JournalOperation.create) createTreeAt(view, treeId, keyLength as TreeKind);
+    else if (operation == JournalOperation.drop) dropTree(view, treeId);
+    else if (operation == JournalOperation.put) put(view, treeId, key, keyLength, key + keyLength, valueLength);
     else remove(view, treeId, key, keyLength);
   }
 }

@@ -4,10 +4,11 @@ import { Span } from "../base/span";
 import { fetch, layoutVersion } from "../pages/cache";
 import { numberOf, PageRef, refOf } from "../pages/page";
 import { View } from "../pages/view";
+import { TreeKind } from "../shared";
 import { cellKey, cellValue } from "./cell";
 import { cellAt, childAddress, childAt, countOf, keyLengthAt, levelOf, search } from "./node";
 import { touchSlots } from "./touch";
-import { Tree, TreeKind, treeOf } from "./tree";
+import { Tree, treeOf } from "./tree";
 
 const MAX_LEVELS = 24;
 
@@ -105,7 +106,7 @@ export class Cursor {
       const child = (search(store, node, key, length) + 1) >> 1;
       if (child < countOf(node)) this.isRightmost = false;
       this.setLevel(level, node, child);
-      if (level == 1 && this.tree.kind == TreeKind.Records) touchSlots(store.cached(numberOf(childAt(node, child))));
+      if (level == 1 && this.tree.kind == TreeKind.records) touchSlots(store.cached(numberOf(childAt(node, child))));
       node = fetch(store, childAt(node, child));
     }
     const place = search(store, node, key, length);

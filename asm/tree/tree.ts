@@ -1,15 +1,9 @@
 // A B+tree's description. A view has a table of them, which a checkpoint stores as it is.
 import { View } from "../pages/view";
+import * as shared from "../shared";
+import { TreeKind } from "../shared";
 
-export enum TreeKind {
-  Unused,
-  Plain,
-  /** Its keys are record ids. */
-  Records,
-}
-
-/** A record id is a big-endian counter of this length. */
-export const RECORD_ID_BYTES: usize = 6;
+export const RECORD_ID_BYTES = shared.RECORD_ID_BYTES as usize;
 
 @unmanaged
 export class Tree {
@@ -29,7 +23,7 @@ export class Tree {
 export const TREE_BYTES = offsetof<Tree>();
 
 export function hasTree(view: View, id: u32): bool {
-  return (id as usize) * TREE_BYTES < view.trees.length && treeSlot(view, id).kind != TreeKind.Unused;
+  return (id as usize) * TREE_BYTES < view.trees.length && treeSlot(view, id).kind != TreeKind.unused;
 }
 
 export function treeSlot(view: View, id: u32): Tree {

@@ -1,5 +1,5 @@
 // Gives a store's unused space back, a slice at a time; asm/compact.ts does the moving. Writes may go on meanwhile.
-import { PAGE_BYTES } from "./engine.ts";
+import { PAGE_BYTES } from "../../asm/shared.ts";
 import type { EngineExports } from "./exports.ts";
 import type { Store } from "./store.ts";
 import type { TreeId } from "./view.ts";

@@ -1,5 +1,6 @@
 // A store that survives crashes: each commit is a journal record, and checkpoints move them into the data file.
-import { damage, type Engine, PAGE_BYTES, writeFailure } from "./engine.ts";
+import { PAGE_BYTES } from "../../asm/shared.ts";
+import { damage, type Engine, writeFailure } from "./engine.ts";
 import { HEADER_POSITIONS, type Header, readHeader, writeHeader } from "./header.ts";
 import { Journal } from "./journal.ts";
 import { StorageError } from "./storage-error.ts";

@@ -1,4 +1,5 @@
 // One WebAssembly instance and its page cache, which serve all of a cluster's stores on a thread.
+import { PAGE_BYTES } from "../../asm/shared.ts";
 import { sharedAddon } from "../addon/addon.ts";
 import type { DiskFile } from "../host/disk.ts";
 import { hasSystemCode } from "../host/system-error.ts";
@@ -6,7 +7,6 @@ import type { Address, EngineExports } from "./exports.ts";
 import { Instance } from "./instance.ts";
 import { Damage, readFailure, StorageError } from "./storage-error.ts";
 
-export const PAGE_BYTES = 16384;
 /** The rest of the 4 GiB that an instance can address is for documents on their way through. */
 const MAX_CACHE_BYTES = 3 * 2 ** 30;
 const MIN_CACHE_PAGES = 4;

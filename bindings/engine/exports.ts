@@ -1,4 +1,5 @@
 // The WebAssembly module's interface, as asm/index.ts and asm/host.ts have it. The functions are described there.
+import type { BsonProblem, TreeKind, ViewKind } from "../../asm/shared.ts";
 
 /** An address in the module's memory. It arrives negative above 2 GiB, so use `>>> 0` before indexing with it. */
 export type Address = number;
@@ -20,7 +21,7 @@ export interface EngineExports {
   outputLength(): number;
 
   validateDocuments(start: Address, length: number, maxDepth: number): number;
-  validationProblem(): number;
+  validationProblem(): BsonProblem;
   validationOffset(): number;
   encodeKey(type: number, descending: boolean): number;
   hashValue(type: number): bigint;
@@ -35,7 +36,7 @@ export interface EngineExports {
 
   newStore(id: number, firstStamp: number): Address;
   freeStore(main: Address): void;
-  forkView(main: Address, kind: number): Address;
+  forkView(main: Address, kind: ViewKind): Address;
   freeView(view: Address): void;
   canPublish(main: Address, stage: Address): Flag;
   publishStage(main: Address, stage: Address): Flag;
@@ -57,7 +58,7 @@ export interface EngineExports {
   packLeaf(main: Address, treeId: number): Flag;
   moveLeaf(main: Address, treeId: number, limit: number): Flag;
 
-  createTree(view: Address, kind: number): number;
+  createTree(view: Address, kind: TreeKind): number;
   dropTree(view: Address, id: number): void;
   describeTree(view: Address, id: number): Address;
   putEntry(view: Address, treeId: number, keyLength: number): void;

@@ -1,10 +1,10 @@
 // A store's journal: two files that take turns. A checkpoint switches to the other one, whose records the checkpoint
 // before has made needless, and overwrites it from the start. asm/store.ts has the layout of a record.
+import { RECORD_HEADER_BYTES } from "../../asm/shared.ts";
 import type { DiskFile } from "../host/disk.ts";
 import { damage, type Engine, writeFailure } from "./engine.ts";
 import { readFailure } from "./storage-error.ts";
 
-const RECORD_HEADER_BYTES = 24;
 const WINDOW_BYTES = 1 << 20;
 /** Each time a file passes a multiple of the step, space is set aside for so much more. A small journal gets none. */
 const RESERVE_STEP_BYTES = 1 << 20;

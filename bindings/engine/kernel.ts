@@ -1,4 +1,5 @@
 // The engine's calls that need no store. One small instance serves the whole thread.
+import { BsonProblem } from "../../asm/shared.ts";
 import type { Address } from "./exports.ts";
 import { type Allocator, Instance } from "./instance.ts";
 
@@ -10,7 +11,11 @@ export interface Validation {
   readonly offset: number;
 }
 
-const PROBLEMS = [undefined, "malformed", "tooDeep"] as const;
+const PROBLEMS = {
+  [BsonProblem.none]: undefined,
+  [BsonProblem.malformed]: "malformed",
+  [BsonProblem.tooDeep]: "tooDeep",
+} as const;
 const MOST_KNOWN_BOUNDS = 64;
 
 class Kernel {

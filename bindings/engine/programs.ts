@@ -1,5 +1,6 @@
 // What the host can ask a scan or a table to do, and how that is written for the engine. Keys and bounds have one byte
 // to a character.
+import { AccumulatorKind, Comparison, OperandKind, ProjectionMode, SinkKind, TestKind } from "../../asm/shared.ts";
 import { type KeyField, ProgramWriter } from "./program-writer.ts";
 import type { TreeId } from "./view.ts";
 
@@ -20,14 +21,14 @@ export interface RangesTest extends PathTest {
 /** A comparison with a value of the same type rank. The value is not null, and in an inequality not NaN. */
 export interface CompareTest extends PathTest {
   readonly kind: "compare";
-  readonly operator: (typeof COMPARISONS)[number];
+  readonly operator: keyof typeof Comparison;
   /** The index of a parameter, or a BSON value. */
   readonly value: number | { readonly type: number; readonly bytes: string };
 }
 
 /** An aggregation expression. asm/scan/operand.ts says what `variant` means to each operator. */
 export interface Operand {
-  readonly operator: (typeof OPERAND_OPERATORS)[number];
+  readonly operator: keyof typeof OperandKind;
   readonly variant?: number;
   readonly path?: string;
   /** A constant's BSON value, whose type is the variant. */
@@ -143,20 +144,6 @@ export interface ScanProgram {
   readonly sieve?: { readonly fields: readonly KeyField[]; readonly test: Test };
 }
 
-// In the order of the engine's enums.
-const TEST_KINDS = [
-  ...["unknown", "and", "or", "not", "expression", "exists", "size", "anyObject", "anyValue"],
-  ...["ranges", "compare", "types", "contains", "folded", "table", "modulo"],
-];
-const COMPARISONS = ["$eq", "$lt", "$lte", "$gt", "$gte"] as const;
-const SINK_KINDS = "count recordIds documents top groups index".split(" ");
-const OPERAND_OPERATORS = [
-  ...(["path", "constant", "root", "add", "subtract", "multiply", "divide", "compare"] as const),
-  ...(["and", "or", "not", "cond", "ifNull", "size", "datePart"] as const),
-  ...(["truncateDate", "floor", "ceil", "abs", "mod", "elementAt"] as const),
-];
-const OPERATORS = "count sum min max all first last".split(" ");
-
 function optional<T>(writer: ProgramWriter, value: T | undefined, write: (value: T) => void): void {
   writer.flag(value !== undefined);
   if (value !== undefined) write(value);
@@ -218,7 +205,7 @@ function writeKeyTemplate(writer: ProgramWriter, template: KeyTemplate): void {
 }
 
 function writeComparison(writer: ProgramWriter, { operator, value }: CompareTest): void {
-  writer.integer(COMPARISONS.indexOf(operator));
+  writer.integer(Comparison[operator]);
   writer.integer(typeof value === "number" ? value : -1);
   if (typeof value === "number") return;
   writer.integer(value.type);
@@ -260,7 +247,7 @@ function numberOf(test: Test): number {
 }
 
 function writeTest(writer: ProgramWriter, test: Test, isRelative: boolean): void {
-  writer.integer(TEST_KINDS.indexOf(test.kind));
+  writer.integer(TestKind[test.kind]);
   if (test.kind === "expression") writeOperand(writer, test.operand);
   if ("path" in test) {
     if (isRelative) writer.relativePath(test.path);
@@ -282,7 +269,7 @@ function writeTest(writer: ProgramWriter, test: Test, isRelative: boolean): void
 }
 
 function writeOperand(writer: ProgramWriter, { operator, variant = 0, path, bytes, operands = [] }: Operand): void {
-  writer.integer(OPERAND_OPERATORS.indexOf(operator));
+  writer.integer(OperandKind[operator]);
   writer.integer(variant);
   if (path !== undefined) writer.path(path);
   else if (bytes !== undefined) writer.key(bytes);
@@ -290,10 +277,10 @@ function writeOperand(writer: ProgramWriter, { operator, variant = 0, path, byte
 }
 
 function writeSink(writer: ProgramWriter, sink: Sink): void {
-  writer.integer(SINK_KINDS.indexOf(sink.kind));
+  writer.integer(SinkKind[sink.kind]);
   if (sink.kind === "documents") {
     optional(writer, sink.projection, ({ include, paths, trims }) => {
-      writer.integer(trims ? 2 : Number(include));
+      writer.integer(trims ? ProjectionMode.trim : include ? ProjectionMode.keep : ProjectionMode.drop);
       writePathTree(
         writer,
         paths.map((path) => path.split(".")),
@@ -344,7 +331,7 @@ function writeGrouping(writer: ProgramWriter, grouping: Grouping): void {
   writer.flag(keepsOrder(grouping));
   writer.list(grouping.keys, (key) => writeOperand(writer, key));
   writer.list(grouping.accumulators, (accumulator) => {
-    writer.integer(OPERATORS.indexOf(accumulator.operator));
+    writer.integer(AccumulatorKind[accumulator.operator]);
     if ("operand" in accumulator) writeOperand(writer, accumulator.operand);
     if (!("columns" in accumulator)) return;
     writeSort(writer, accumulator.sort);

@@ -1,4 +1,5 @@
 // A scan in the engine, run one slice at a time.
+import { ScanState } from "../../asm/shared.ts";
 import type { Address } from "./exports.ts";
 import { describeScan, type ScanProgram } from "./programs.ts";
 import type { ShardFilter } from "./shard-filter.ts";
@@ -86,8 +87,8 @@ export class Scan {
     this.documentsExamined = floats[at + DOCUMENTS_EXAMINED];
     this.matchedBytes = floats[at + MATCHED_BYTES];
     this.lastRecordId = floats[at + LAST_RECORD_ID];
-    this.isDone = floats[at + STATE] === 1;
-    this.isFull = floats[at + STATE] === 2;
+    this.isDone = floats[at + STATE] === ScanState.done;
+    this.isFull = floats[at + STATE] === ScanState.full;
     return this.takeResults(matches);
   }
 

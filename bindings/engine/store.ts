@@ -1,15 +1,13 @@
 // A store: trees in one data file. This part keeps its views and its health. A plain Store lasts as long as the
 // process, and uses its file only for pages that the cache has no room for; durable-store.ts adds the journal.
+
 import { randomInt } from "node:crypto";
+import { PAGE_BYTES, ViewKind } from "../../asm/shared.ts";
 import type { DiskFile } from "../host/disk.ts";
-import { type Engine, PAGE_BYTES, type PageFile } from "./engine.ts";
+import type { Engine, PageFile } from "./engine.ts";
 import { readHeader } from "./header.ts";
 import { StorageError } from "./storage-error.ts";
 import { type Health, View } from "./view.ts";
-
-const SNAPSHOT = 1;
-const BRANCH = 2;
-const STAGE = 4;
 
 /** Not from `Math.random`, which tests often replace with one that repeats itself. */
 export function random32(): number {
@@ -44,17 +42,17 @@ export class Store implements PageFile, Health {
 
   /** A read-only view of this moment. Release it: it keeps the pages that later writes replace. */
   snapshot(): View {
-    return this.fork(SNAPSHOT);
+    return this.fork(ViewKind.snapshot);
   }
 
   /** A snapshot that takes writes of its own, which no one else sees and which end with it. */
   branch(): View {
-    return this.fork(BRANCH);
+    return this.fork(ViewKind.branch);
   }
 
   /** A branch that `publish` can make the main view's content. Release it, also after that. */
   stage(): View {
-    return this.fork(STAGE);
+    return this.fork(ViewKind.stage);
   }
 
   /** Returns false if the main view has changed since the stage began. */
@@ -153,7 +151,7 @@ export class Store implements PageFile, Health {
     return view;
   }
 
-  private fork(kind: number): View {
+  private fork(kind: ViewKind): View {
     return this.adopt(this.main.read((exports) => exports.forkView(this.main.address, kind)));
   }
 }

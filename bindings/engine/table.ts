@@ -1,4 +1,5 @@
 // A collection's records and indexes in the engine. It names trees by id, so it serves any view that has them.
+import { WriteObstacle } from "../../asm/shared.ts";
 import type { Engine } from "./engine.ts";
 import type { Address } from "./exports.ts";
 import type { Allocator } from "./instance.ts";
@@ -20,11 +21,10 @@ export interface TakenKey {
   readonly key: string;
 }
 
-/** In the order of the engine's negative numbers, from -2 down. */
-const OBSTACLES = ["needsHostKeys", "emptyTimestamp", "tooManyKeys", "sliceFull"] as const;
+type NamedObstacle = Exclude<keyof typeof WriteObstacle, "none">;
 
 /** Why a write stopped at a document. After "sliceFull" the rest just needs another call. */
-export type Obstacle = (typeof OBSTACLES)[number] | TakenKey;
+export type Obstacle = NamedObstacle | TakenKey;
 
 const NO_KEYING: Keying = {};
 const NO_LIMIT = 2 ** 31 - 1;
@@ -65,7 +65,7 @@ export class Table {
   get obstacle(): Obstacle {
     const { exports, instance } = this.engine;
     const indexNumber = exports.writeObstacle();
-    if (indexNumber < 0) return OBSTACLES[-2 - indexNumber];
+    if (indexNumber < 0) return WriteObstacle[indexNumber] as NamedObstacle;
     return { indexNumber, key: instance.readKey(exports.outputStart() >>> 0, exports.outputLength()) };
   }
 

@@ -1,6 +1,6 @@
 // The trees of a store as one reader or writer sees them: its main view, a snapshot or a branch.
+import { PAGE_BYTES, RECORD_ID_BYTES, TreeKind } from "../../asm/shared.ts";
 import type { Engine } from "./engine.ts";
-import { PAGE_BYTES } from "./engine.ts";
 import type { Address, EngineExports } from "./exports.ts";
 import { StorageError } from "./storage-error.ts";
 
@@ -27,10 +27,8 @@ export interface Health {
   onBrokenWrite(error: StorageError): void;
 }
 
-const TREE_KINDS = { plain: 1, records: 2 };
 const PAGE_OF_ENTRIES = 256;
 const PAGE_OF_ENTRY_BYTES = 1 << 20;
-export const RECORD_ID_BYTES = 6;
 const NO_BYTES = new Uint8Array(0);
 
 /** The key of a record in its tree, and the suffix or value by which an index names it. */
@@ -108,8 +106,8 @@ export class View {
   }
 
   /** A tree of records is keyed by `recordKey`. The new tree takes the lowest free id. */
-  createTree(kind: keyof typeof TREE_KINDS): TreeId {
-    return this.write((exports) => exports.createTree(this.address, TREE_KINDS[kind]));
+  createTree(kind: "plain" | "records"): TreeId {
+    return this.write((exports) => exports.createTree(this.address, TreeKind[kind]));
   }
 
   dropTree(tree: TreeId): void {

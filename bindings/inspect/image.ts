@@ -1,6 +1,6 @@
 // One moment of a store as the pages of a data file, for copying or checking while writes go on. It is a checkpoint
 // that is never written: the pages that it reaches stay as they are, in the cache or in the file, until its release.
-import { PAGE_BYTES } from "../engine/engine.ts";
+import { PAGE_BYTES } from "../../asm/shared.ts";
 import { encodeHeader, HEADER_POSITIONS } from "../engine/header.ts";
 import { random32, type Store } from "../engine/store.ts";
 import type { View } from "../engine/view.ts";

@@ -1,12 +1,12 @@
 // The operations of a journal record, read without the engine. asm/tree/change.ts has the layout.
+import { JournalOperation } from "../../asm/shared.ts";
 import type { TreeId } from "../engine/view.ts";
-import { type TreeKind, treeKindOf } from "./pages.ts";
+import { type TreeKindName, treeKindOf } from "./pages.ts";
 
-const [CREATE, DROP, PUT] = [0, 1, 2];
 const HEAD_BYTES = 12;
 
 export type TreeOperation = { readonly tree: TreeId } & (
-  | { readonly name: "create"; readonly kind: TreeKind }
+  | { readonly name: "create"; readonly kind: TreeKindName }
   | { readonly name: "drop" }
   /** A removal has no value. */
   | { readonly name: "change"; readonly key: string; readonly value: Buffer | undefined }
@@ -18,12 +18,17 @@ export function* readOperations(bytes: Buffer): Generator<TreeOperation> {
     const [tree, code] = [head >>> 3, head & 7];
     const keyStart = at + HEAD_BYTES;
     const keyEnd = keyStart + keyLength;
-    at = code === CREATE ? keyStart : keyEnd + valueLength;
-    if (code === CREATE) yield { name: "create", tree, kind: treeKindOf(keyLength) ?? "plain" };
-    else if (code === DROP) yield { name: "drop", tree };
+    at = code === JournalOperation.create ? keyStart : keyEnd + valueLength;
+    if (code === JournalOperation.create) yield { name: "create", tree, kind: treeKindOf(keyLength) ?? "plain" };
+    else if (code === JournalOperation.drop) yield { name: "drop", tree };
     else {
       const key = bytes.toString("latin1", keyStart, keyEnd);
-      yield { name: "change", tree, key, value: code === PUT ? bytes.subarray(keyEnd, at) : undefined };
+      yield {
+        name: "change",
+        tree,
+        key,
+        value: code === JournalOperation.put ? bytes.subarray(keyEnd, at) : undefined,
+      };
     }
   }
 }

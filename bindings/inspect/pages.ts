@@ -1,6 +1,7 @@
 // Reads a data file's pages without the engine, and trusts nothing in them. asm/pages has the layouts.
 
-import { damage, type Engine, PAGE_BYTES } from "../engine/engine.ts";
+import { PAGE_BYTES, TreeKind } from "../../asm/shared.ts";
+import { damage, type Engine } from "../engine/engine.ts";
 import { readFailure, type StorageError } from "../engine/storage-error.ts";
 import type { DiskFile } from "../host/disk.ts";
 
@@ -9,9 +10,8 @@ export const CHAIN_DATA_OFFSET = 20;
 /** Above any document, key or manifest. */
 const MAX_CHAIN_BYTES = 2 ** 27;
 const TREE_BYTES = 48;
-const KIND_NAMES = [undefined, "plain", "records"] as const;
 
-export type TreeKind = "plain" | "records";
+export type TreeKindName = "plain" | "records";
 
 export interface PageRef {
   readonly number: number;
@@ -21,7 +21,7 @@ export interface PageRef {
 /** What a manifest says of a tree. asm/tree/tree.ts has the layout. */
 export interface TreeSummary {
   readonly id: number;
-  readonly kind: TreeKind;
+  readonly kind: TreeKindName;
   readonly root: PageRef;
   readonly count: number;
   readonly valueBytes: number;
@@ -46,12 +46,8 @@ export function isPage({ number, stamp }: PageRef): boolean {
   return number !== 0 || stamp !== 0;
 }
 
-export function treeKindOf(code: number): TreeKind | undefined {
-  return KIND_NAMES[code];
-}
-
-export function codeOfTreeKind(kind: TreeKind): number {
-  return KIND_NAMES.indexOf(kind);
+export function treeKindOf(code: number): TreeKindName | undefined {
+  return (["plain", "records"] as const).find((name) => TreeKind[name] === code);
 }
 
 export class PageReader {

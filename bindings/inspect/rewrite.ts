@@ -3,14 +3,14 @@
 //
 // The entries travel as the operations of a journal record, whose layout is in asm/tree/change.ts.
 
+import { JournalOperation, TreeKind } from "../../asm/shared.ts";
 import type { Engine } from "../engine/engine.ts";
 import { HEADER_POSITIONS, writeHeader } from "../engine/header.ts";
 import { random32, Store } from "../engine/store.ts";
 import type { TreeEntry, TreeId } from "../engine/view.ts";
 import type { DiskFile } from "../host/disk.ts";
-import { codeOfTreeKind, type TreeKind } from "./pages.ts";
+import type { TreeKindName } from "./pages.ts";
 
-const OPERATIONS = { create: 0, drop: 1, put: 2 };
 const HEAD_BYTES = 12;
 const ALL_PAGES = 2 ** 31 - 1;
 
@@ -25,14 +25,14 @@ function writeHead(bytes: Buffer, at: number, subject: number, first: number, se
 }
 
 /** Returns the operations that make empty trees of these ids. */
-export function creations(trees: ReadonlyMap<TreeId, TreeKind>): Buffer {
+export function creations(trees: ReadonlyMap<TreeId, TreeKindName>): Buffer {
   const operations: Buffer[] = [];
   // A replay cannot skip an id, so it makes and drops those in between.
   for (let id = 0, left = trees.size; left > 0; id++) {
     const kind = trees.get(id);
-    operations.push(head(OPERATIONS.create, id, codeOfTreeKind(kind ?? "plain")));
+    operations.push(head(JournalOperation.create, id, TreeKind[kind ?? "plain"]));
     if (kind) left--;
-    else operations.push(head(OPERATIONS.drop, id, 0));
+    else operations.push(head(JournalOperation.drop, id, 0));
   }
   return Buffer.concat(operations);
 }
@@ -44,7 +44,7 @@ export function puts(tree: TreeId, entries: readonly TreeEntry[]): Buffer {
   );
   let at = 0;
   for (const { key, value } of entries) {
-    at = writeHead(bytes, at, tree * 8 + OPERATIONS.put, key.length, value.length);
+    at = writeHead(bytes, at, tree * 8 + JournalOperation.put, key.length, value.length);
     at += bytes.write(key, at, "latin1");
     bytes.set(value, at);
     at += value.length;

@@ -1,21 +1,22 @@
 // All that can still be read of a store: the whole pages of its last checkpoint, and its journal up to the first gap.
 // It changes nothing, and does not use the engine's trees, which stop at the first damaged page.
 
-import { type Engine, PAGE_BYTES } from "../engine/engine.ts";
+import { PAGE_BYTES, RECORD_ID_BYTES } from "../../asm/shared.ts";
+import type { Engine } from "../engine/engine.ts";
 import { type Header, NewerFormat, readHeader } from "../engine/header.ts";
 import { Journal } from "../engine/journal.ts";
 import { isDamage } from "../engine/storage-error.ts";
-import { RECORD_ID_BYTES, type TreeEntry, type TreeId } from "../engine/view.ts";
+import type { TreeEntry, TreeId } from "../engine/view.ts";
 import type { DiskFile } from "../host/disk.ts";
 import { findManifest } from "./lost-manifest.ts";
 import { readOperations } from "./operations.ts";
-import { CredulousPageReader, type Manifest, PageReader, type PageRef, readRef, type TreeKind } from "./pages.ts";
+import { CredulousPageReader, type Manifest, PageReader, type PageRef, readRef, type TreeKindName } from "./pages.ts";
 import { type Gap, guessEntries, TreeWalk } from "./tree-walk.ts";
 
 const CATALOG: TreeId = 0;
 
 export interface SalvagedTree {
-  readonly kind: TreeKind;
+  readonly kind: TreeKindName;
   readonly gaps: readonly Gap[];
   /** How many of the checkpoint's entries cannot be read. */
   lost: number;

@@ -1,8 +1,8 @@
 // Walks a tree in key order, checks all that the engine takes for granted, and goes on past what is damaged.
 // asm/tree/node.ts and cell.ts have the layouts.
-import { PAGE_BYTES } from "../engine/engine.ts";
+import { PAGE_BYTES, RECORD_ID_BYTES } from "../../asm/shared.ts";
 import { isDamage } from "../engine/storage-error.ts";
-import { RECORD_ID_BYTES, type TreeEntry } from "../engine/view.ts";
+import type { TreeEntry } from "../engine/view.ts";
 import { isPage, type PageReader, type PageRef, readRef, type TreeSummary } from "./pages.ts";
 
 const SLOTS_OFFSET = 64;

@@ -1,7 +1,7 @@
 // Order-preserving keys and hashes of values. The engine defines both (asm/keys); this is the way to it.
 
+import { RECORD_ID_BYTES } from "../../asm/shared.ts";
 import { kernel } from "../../bindings/engine/kernel.ts";
-import { RECORD_ID_BYTES } from "../../bindings/engine/view.ts";
 import { BsonWriter } from "./encode.ts";
 import { typeOf, type Value } from "./values.ts";
 

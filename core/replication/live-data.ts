@@ -3,8 +3,9 @@
 // It leaves out orphans, which may have been deleted at their new shard; the oplog up to its last update, delete or
 // drop; the records of retryable writes, which have documents in them; archived events; and the trees of unfinished work.
 
-import { RECORD_ID_BYTES, recordKey, type TreeEntry, type TreeId } from "../../bindings/engine/view.ts";
-import type { TreeKind } from "../../bindings/inspect/pages.ts";
+import { RECORD_ID_BYTES } from "../../asm/shared.ts";
+import { recordKey, type TreeEntry, type TreeId } from "../../bindings/engine/view.ts";
+import type { TreeKindName } from "../../bindings/inspect/pages.ts";
 import { creations, puts } from "../../bindings/inspect/rewrite.ts";
 import { decode } from "../base/decode.ts";
 import { encode } from "../base/encode.ts";
@@ -74,8 +75,8 @@ export class LiveData {
     }
   }
 
-  private treeKinds(systemTrees: Iterable<TreeId>): Map<TreeId, TreeKind> {
-    const kinds = new Map<TreeId, TreeKind>([CATALOG, ...systemTrees].map((tree) => [tree, "plain"]));
+  private treeKinds(systemTrees: Iterable<TreeId>): Map<TreeId, TreeKindName> {
+    const kinds = new Map<TreeId, TreeKindName>([CATALOG, ...systemTrees].map((tree) => [tree, "plain"]));
     for (const { records, indexes } of this.dataset.collections) {
       kinds.set(records, "records");
       for (const { tree } of indexes) kinds.set(tree, "plain");

@@ -5,7 +5,7 @@
 // router asks every shard. The config store takes over those of a shard that is removed.
 //
 // A statement that runs as a transaction writes its entry itself, as a document of `TRANSACTED_NS`.
-import { RECORD_ID_BYTES } from "../../bindings/engine/view.ts";
+import { RECORD_ID_BYTES } from "../../asm/shared.ts";
 import { type Batch, splitBatch } from "../base/batch.ts";
 import type { Clock } from "../base/clock.ts";
 import { asBuffer, decode, FieldCursor, readInt32 } from "../base/decode.ts";

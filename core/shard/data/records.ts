@@ -1,6 +1,6 @@
 // The three changes to documents. Every write comes through here, so that indexes and observers keep in step.
+import { RECORD_ID_BYTES } from "../../../asm/shared.ts";
 import type { HostKeys, Keying, TakenKey } from "../../../bindings/engine/table.ts";
-import { RECORD_ID_BYTES } from "../../../bindings/engine/view.ts";
 import { type Batch, cutBatch, splitBatch } from "../../base/batch.ts";
 import { collate } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";

@@ -1,6 +1,6 @@
 // A query's matches, from a plan that searches its index itself, as text and nearness do.
 
-import { RECORD_ID_BYTES } from "../../../bindings/engine/view.ts";
+import { RECORD_ID_BYTES } from "../../../asm/shared.ts";
 import { valuesEqual } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";
 import { type KeyRange, recordIdIn } from "../../base/keys.ts";

@@ -1,8 +1,9 @@
 // Checks a collection's documents against its indexes, and with `full` every page of its trees.
 
+import { RECORD_ID_BYTES } from "../../../asm/shared.ts";
 import { kernel } from "../../../bindings/engine/kernel.ts";
 import { isDamage } from "../../../bindings/engine/storage-error.ts";
-import { RECORD_ID_BYTES, recordKey, type TreeEntry, type TreeId, type View } from "../../../bindings/engine/view.ts";
+import { recordKey, type TreeEntry, type TreeId, type View } from "../../../bindings/engine/view.ts";
 import { Image } from "../../../bindings/inspect/image.ts";
 import { TreeWalk } from "../../../bindings/inspect/tree-walk.ts";
 import { decode } from "../../base/decode.ts";
