@@ -58,3 +58,7 @@ export function toDatabaseError(error: unknown): DatabaseError {
   const known = codeName !== undefined && Object.hasOwn(ErrorCode, codeName);
   return new DatabaseError(known ? (codeName as CodeName) : "InternalError", error.message, { cause: error });
 }
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}

@@ -140,3 +140,12 @@ export class Logger {
     this.book.add(this.source, attributes ? `${head.slice(0, -1)},"attr":${toLogJson(doc(attributes))}}` : head);
   }
 }
+
+/** Receives what a long job has to tell its user. The job itself prints nothing. */
+export interface Reporter {
+  /** `fraction` is from 0 to 1. */
+  progress(label: string, fraction: number, documents: number): void;
+  note(message: string): void;
+  /** Something was not carried over, and the job goes on without it. */
+  problem(message: string): void;
+}

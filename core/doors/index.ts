@@ -33,8 +33,23 @@ export {
 } from "bson";
 export type { Clock, Timer } from "../base/clock.ts";
 export { Admin, type ListDatabasesOptions, type ListDatabasesResult } from "./api/admin.ts";
+export type {
+  AggregateOptions,
+  BulkWriteOptions,
+  DeleteOptions,
+  ExplainVerbosityLike,
+  FindOneAndDeleteOptions,
+  FindOneAndReplaceOptions,
+  FindOneAndUpdateOptions,
+  FindOptions,
+  InsertOneOptions,
+  OperationOptions,
+  RenameOptions,
+  ReplaceOptions,
+  UpdateOptions,
+} from "./api/call-options.ts";
 export { Client } from "./api/client.ts";
-export type { BSONSerializeOptions } from "./api/codec/options.ts";
+export type { BSONSerializeOptions } from "./api/codec/bson-options.ts";
 export * from "./api/constants.ts";
 export { AggregationCursor } from "./api/cursor/aggregation-cursor.ts";
 export type * from "./api/cursor/change-events.ts";
@@ -85,21 +100,6 @@ export type {
   IndexSpecification,
 } from "./api/indexes.ts";
 export { type OpenOptions, open } from "./api/open.ts";
-export type {
-  AggregateOptions,
-  BulkWriteOptions,
-  DeleteOptions,
-  ExplainVerbosityLike,
-  FindOneAndDeleteOptions,
-  FindOneAndReplaceOptions,
-  FindOneAndUpdateOptions,
-  FindOptions,
-  InsertOneOptions,
-  OperationOptions,
-  RenameOptions,
-  ReplaceOptions,
-  UpdateOptions,
-} from "./api/options.ts";
 export { ClientSession, type ClientSessionOptions, type TransactionOptions } from "./api/session.ts";
 export type { PkFactory, ReadConcernLike, ReadPreferenceLike, WriteConcernSettings } from "./api/settings.ts";
 export type { ShardDistribution } from "./api/shell/distribution.ts";

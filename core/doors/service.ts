@@ -8,12 +8,12 @@ import type { Addresses, MemberName, Topology } from "../cluster/config/topology
 import type { AccessPolicy, ClientInfo, Port } from "../cluster/router/client.ts";
 import { Users } from "../commands/access/users.ts";
 import type { ServiceOptions } from "../commands/command.ts";
+import { commandTable } from "../commands/command-table.ts";
 import type { ConnectionOwner } from "../commands/connection.ts";
 import { Connection } from "../commands/connection.ts";
 import { CommandObserver } from "../commands/monitoring/observe.ts";
 import { applyRouterParameters, withoutRouterParameters } from "../commands/parameters.ts";
 import { ReadOnlyConnection } from "../commands/read-only.ts";
-import { commandTable } from "../commands/table.ts";
 import type { ScriptSettings } from "../query/javascript/session.ts";
 import { DEFAULT_SCRIPT_SETTINGS } from "../query/javascript/session.ts";
 import { copyToMemory } from "../replication/image.ts";

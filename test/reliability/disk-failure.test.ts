@@ -1,9 +1,9 @@
 import { expect, test } from "vitest";
 import type { DirectoryLock } from "../../bindings/host/disk.ts";
-import { type Fault, FaultyDisk } from "../../bindings/host/faulty.ts";
 import { systemError } from "../../bindings/host/system-error.ts";
 import { type Clock, systemClock } from "../../core/base/clock.ts";
 import { Random } from "../fuzz/random.mjs";
+import { type Fault, FaultyDisk } from "../support/faulty-disk.ts";
 import { Ledger } from "./ledger.mjs";
 import { copyOf, openOn, problemsIn, seeds } from "./support.ts";
 import { prepare, work } from "./workload.mjs";

@@ -1,8 +1,8 @@
 // Cuts the power under mixed work, twice for each seed, and sometimes again during recovery.
 // `npm run test:power-loss` runs 5,000 seeds, which come to 10,000 losses.
 import { afterAll, expect, test } from "vitest";
-import { FaultyDisk } from "../../bindings/host/faulty.ts";
 import { Random } from "../fuzz/random.mjs";
+import { FaultyDisk } from "../support/faulty-disk.ts";
 import { Ledger } from "./ledger.mjs";
 import { openOn, problemsIn, seeds } from "./support.ts";
 import { prepare, work } from "./workload.mjs";

@@ -1,9 +1,9 @@
 import type { Disk } from "../../bindings/host/disk.ts";
 import { MemoryDisk } from "../../bindings/host/memory.ts";
+import type { Reporter } from "../../core/base/log.ts";
+import { checkDirectory } from "../../core/cluster/recovery/check.ts";
+import { ClosedDirectory } from "../../core/cluster/recovery/closed-directory.ts";
 import type { ServiceOptions } from "../../core/commands/command.ts";
-import { checkDirectory } from "../../core/tools/recovery/check.ts";
-import { Source } from "../../core/tools/recovery/source.ts";
-import type { Reporter } from "../../core/tools/transfer/reporter.ts";
 import { TestCluster } from "../cluster/placement/support.ts";
 
 export const SILENT: Reporter = { progress() {}, note() {}, problem() {} };
@@ -22,7 +22,7 @@ export function openOn(disk: Disk, options: ServiceOptions = {}): Promise<TestCl
 }
 
 export async function problemsIn(disk: Disk | undefined, directory = "/db"): Promise<string[]> {
-  return (await checkDirectory(new Source(directory, disk), SILENT)).problems;
+  return (await checkDirectory(new ClosedDirectory(directory, disk), SILENT)).problems;
 }
 
 export function readFile(disk: Disk, path: string): Buffer {

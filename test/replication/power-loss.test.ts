@@ -1,12 +1,12 @@
 // What a majority has acknowledged or shown is on disk. The clock stands still, so nothing is synced unasked.
 import type { Document } from "bson";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { FaultyDisk } from "../../bindings/host/faulty.ts";
 import { nextTurn } from "../../core/base/pace.ts";
 import { ManualClock } from "../../core/doors/testing/index.ts";
 import { Replica } from "../../core/replication/set/replica.ts";
 import { watch } from "../cluster/change-streams/support.ts";
 import { type Items, range, TestCluster } from "../cluster/placement/support.ts";
+import { FaultyDisk } from "../support/faulty-disk.ts";
 import { setUp } from "./support.ts";
 
 const UNSYNCED = { writeConcern: { w: 1, j: false } };

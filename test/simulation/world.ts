@@ -1,11 +1,12 @@
 // A cluster on a faulty disk and a manual clock, and a seeded run of workloads against it.
-import { FaultyDisk } from "../../bindings/host/faulty.ts";
+
 import { nextTurn } from "../../core/base/pace.ts";
 import type { ServiceOptions } from "../../core/commands/command.ts";
 import { Service } from "../../core/doors/service.ts";
 import { ManualClock } from "../../core/doors/testing/index.ts";
 import type { Control, SetStatus } from "../../core/replication/set/state.ts";
 import { Cluster } from "../cluster/router/cluster.ts";
+import { FaultyDisk } from "../support/faulty-disk.ts";
 
 export type Action = readonly [weight: number, act: () => unknown];
 

@@ -3,10 +3,10 @@ import { join } from "node:path";
 import { onTestFinished } from "vitest";
 import { decodeBatch } from "../../core/base/batch.ts";
 import { toJson } from "../../core/base/json/lossless.ts";
+import type { Reporter } from "../../core/base/log.ts";
 import { type Client, type OpenOptions, open } from "../../core/doors/index.ts";
 import { openDocumentFile } from "../../core/tools/readers/file.ts";
 import type { ReadOptions } from "../../core/tools/readers/types.ts";
-import type { Reporter } from "../../core/tools/transfer/reporter.ts";
 import { scratchDirectory } from "../bindings/host/scratch.ts";
 
 /** A document with every type that the official driver can write, as it is exported. */

@@ -5,6 +5,8 @@ const MAX_DATABASE_NAME_BYTES = 63;
 const MAX_NAMESPACE_BYTES = 255;
 const FORBIDDEN_IN_DATABASE = /[/\\. "$\0]/;
 const WRITABLE_SYSTEM_COLLECTIONS = /^system\.(js|users|roles|version)$/;
+/** What import and migrate keep in a database while they load it. */
+const TOOL_COLLECTION = /^tmp\.shardlite\.(loads|[\da-f]{24})$/;
 
 export function databaseOf(ns: string): string {
   const dot = ns.indexOf(".");
@@ -23,6 +25,12 @@ export function isWithin(name: string, scope: string): boolean {
 /** The databases that belong to the cluster itself. They have no entry in `config.databases`. */
 export function isInternalDatabase(db: string): boolean {
   return db === "admin" || db === "config" || db === "local";
+}
+
+/** Whether a collection holds an application's data, as opposed to the server's or the tools' own. */
+export function isUserData({ db, name }: { readonly db: string; readonly name: string }): boolean {
+  if (TOOL_COLLECTION.test(name)) return false;
+  return !isInternalDatabase(db) && (!name.startsWith("system.") || name === "system.js");
 }
 
 export function checkDatabaseName(db: string): void {

@@ -1,6 +1,6 @@
 import type { Document } from "bson";
+import type { OperationOptions } from "./call-options.ts";
 import { MongoRuntimeError } from "./errors.ts";
-import type { OperationOptions } from "./options.ts";
 
 export interface ListDatabasesOptions extends OperationOptions {
   filter?: Document;

@@ -3,9 +3,28 @@ import { decode } from "../../base/decode.ts";
 import { andThen, forEachPaced, type MaybePromise } from "../../base/pace.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
 import { DECLINED, MODIFIED, NOT_FOUND } from "../../shard/express.ts";
+import type { RenameOptions } from "./call-options.ts";
+import {
+  type AggregateOptions,
+  type BulkWriteOptions,
+  type CountOptions,
+  type CursorOptions,
+  command,
+  copyOptions,
+  type DeleteOptions,
+  type FindOneAndDeleteOptions,
+  type FindOneAndReplaceOptions,
+  type FindOneAndUpdateOptions,
+  type FindOptions,
+  type InsertOneOptions,
+  type OperationOptions,
+  type QueryOptions,
+  type ReplaceOptions,
+  type UpdateOptions,
+} from "./call-options.ts";
+import type { BSONSerializeOptions } from "./codec/bson-options.ts";
 import { decodeObject, docToObject, fromValue } from "./codec/decoder.ts";
 import { encodeObjects } from "./codec/encoder.ts";
-import type { BSONSerializeOptions } from "./codec/options.ts";
 import { toValue } from "./codec/to-value.ts";
 import { AggregationCursor, aggregateCommand } from "./cursor/aggregation-cursor.ts";
 import type { ChangeStreamDocument } from "./cursor/change-events.ts";
@@ -25,25 +44,6 @@ import {
   indexKeys,
   indexSpec,
 } from "./indexes.ts";
-import type { RenameOptions } from "./options.ts";
-import {
-  type AggregateOptions,
-  type BulkWriteOptions,
-  type CountOptions,
-  type CursorOptions,
-  command,
-  copyOptions,
-  type DeleteOptions,
-  type FindOneAndDeleteOptions,
-  type FindOneAndReplaceOptions,
-  type FindOneAndUpdateOptions,
-  type FindOptions,
-  type InsertOneOptions,
-  type OperationOptions,
-  type QueryOptions,
-  type ReplaceOptions,
-  type UpdateOptions,
-} from "./options.ts";
 import { checkWrite, checkWriteConcern, countIn, replyToObject } from "./replies.ts";
 import type { Scope } from "./scope.ts";
 import type { PipelineRunner } from "./shell/distribution.ts";

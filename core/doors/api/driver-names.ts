@@ -6,8 +6,6 @@ import type { IndexDescriptionInfo } from "./indexes.ts";
 import type { ClientSession } from "./session.ts";
 import type { AnyBulkWriteOperation } from "./write/bulk.ts";
 
-export type { Client as MongoClient } from "./client.ts";
-export type { CreateIndexesOptions as CreateIndexOptions } from "./indexes.ts";
 export type {
   CountOptions as CountDocumentsOptions,
   CursorOptions as AbstractCursorOptions,
@@ -21,7 +19,9 @@ export type {
   OperationOptions as EstimatedDocumentCountOptions,
   OperationOptions as RunCommandOptions,
   QueryOptions as DistinctOptions,
-} from "./options.ts";
+} from "./call-options.ts";
+export type { Client as MongoClient } from "./client.ts";
+export type { CreateIndexesOptions as CreateIndexOptions } from "./indexes.ts";
 export type { InheritedOptions as CollectionOptions, InheritedOptions as DbOptions } from "./settings.ts";
 export type { Filter as StrictFilter, UpdateFilter as StrictUpdateFilter } from "./types.ts";
 export type {

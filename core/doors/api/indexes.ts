@@ -1,10 +1,10 @@
 // Index descriptions, in the forms that the driver takes and gives.
 import type { Document } from "bson";
 import { type Doc, doc } from "../../base/values.ts";
-import type { BSONSerializeOptions } from "./codec/options.ts";
+import { copyOptions, type OperationOptions } from "./call-options.ts";
+import type { BSONSerializeOptions } from "./codec/bson-options.ts";
 import { toDoc } from "./codec/to-value.ts";
 import { invalidArgument } from "./errors.ts";
-import { copyOptions, type OperationOptions } from "./options.ts";
 import type { CollationOptions } from "./types.ts";
 
 export type IndexDirection = number | "2d" | "2dsphere" | "text" | "hashed";

@@ -5,7 +5,7 @@ import { type Clock, systemClock } from "../../base/clock.ts";
 import type { ServiceOptions } from "../../commands/command.ts";
 import { Service } from "../service.ts";
 import { Client } from "./client.ts";
-import { BSON_OPTION_NAMES } from "./codec/options.ts";
+import { BSON_OPTION_NAMES } from "./codec/bson-options.ts";
 import { toDoc } from "./codec/to-value.ts";
 import { invalidArgument } from "./errors.ts";
 import { rethrow } from "./executor.ts";

@@ -1,10 +1,10 @@
 // `open("mongodb://…")`: the official driver's own client, with what Shardlite's API adds to it.
 import type { Document } from "bson";
 import type * as Driver from "mongodb";
+import type { FindOptions } from "./call-options.ts";
 import type { Client } from "./client.ts";
 import { ResumableCursor } from "./cursor/resumable.ts";
 import { MongoAPIError, MongoMissingDependencyError } from "./errors.ts";
-import type { FindOptions } from "./options.ts";
 import { shardDistribution } from "./shell/distribution.ts";
 import { ReplicaSetHelpers } from "./shell/rs.ts";
 import { ShardingHelpers } from "./shell/sh.ts";

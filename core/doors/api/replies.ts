@@ -3,8 +3,8 @@ import type { Document } from "bson";
 import { decodeBatch } from "../../base/batch.ts";
 import type { Reply } from "../../base/request.ts";
 import { type Doc, doc, double, type Numeric, toNumber } from "../../base/values.ts";
+import type { BSONSerializeOptions } from "./codec/bson-options.ts";
 import { docToObject } from "./codec/decoder.ts";
-import type { BSONSerializeOptions } from "./codec/options.ts";
 import { MongoServerError, MongoWriteConcernError } from "./errors.ts";
 
 /** Returns the reply as it would come over the wire. */

@@ -1,5 +1,5 @@
 import { type Doc, doc } from "../../base/values.ts";
-import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS, inheritBsonOptions } from "./codec/options.ts";
+import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS, inheritBsonOptions } from "./codec/bson-options.ts";
 import { toDoc, toValue } from "./codec/to-value.ts";
 import { type ReadConcernLevel, ReadPreferenceMode, type TagSet } from "./constants.ts";
 import { invalidArgument } from "./errors.ts";

@@ -3,7 +3,7 @@ import { createHash, createHmac, pbkdf2, randomBytes } from "node:crypto";
 import { promisify } from "node:util";
 import { Binary, type Doc, doc } from "../../base/values.ts";
 import { normalizePassword } from "../../commands/access/scram.ts";
-import type { Endpoint } from "../../tools/transfer/endpoint.ts";
+import type { Endpoint } from "../endpoint.ts";
 
 const KEY_BYTES = 32;
 const NONCE_BYTES = 24;

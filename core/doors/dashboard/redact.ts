@@ -1,5 +1,5 @@
 // Takes the values of documents out of a status: bounds, the commands of slow queries, and errors that quote them.
-import type { ClusterStatus, ShardedCollection, Span } from "../../tools/status/types.ts";
+import type { ClusterStatus, ShardedCollection, Span } from "../status/types.ts";
 
 const HIDDEN = "(hidden)";
 const NOTE = "Bounds and queries are hidden. They show at the full address that the dashboard gave when it started.";

@@ -1,7 +1,8 @@
 // Who is looking, and the connections that their status is read by.
-import { observe, type Vantage } from "../../tools/status/observer.ts";
-import type { ClusterStatus } from "../../tools/status/types.ts";
-import { embeddedVantage, type Observed } from "../../tools/status/vantage.ts";
+import type { ClusterEndpoints } from "../status/endpoints.ts";
+import { embeddedEndpoints, type Observed } from "../status/endpoints.ts";
+import { observe } from "../status/observer.ts";
+import type { ClusterStatus } from "../status/types.ts";
 import { Credentials } from "./login.ts";
 
 /** It is not local, so the exception that lets a first user be made does not apply. */
@@ -12,13 +13,13 @@ export class Viewer {
   private reading: Promise<ClusterStatus> | undefined;
 
   constructor(
-    private readonly vantage: Vantage,
+    private readonly endpoints: ClusterEndpoints,
     private readonly credentials?: Credentials,
   ) {}
 
   /** Logs in again, so that a changed password or a dropped user counts at once. */
   async isStillWelcome(): Promise<boolean> {
-    const check = this.credentials?.logIn(this.vantage.router) ?? Promise.resolve();
+    const check = this.credentials?.logIn(this.endpoints.router) ?? Promise.resolve();
     return check.then(
       () => true,
       () => false,
@@ -27,7 +28,7 @@ export class Viewer {
 
   /** Requests that overlap share one reading. */
   status(): Promise<ClusterStatus> {
-    this.reading ??= observe(this.vantage).finally(() => {
+    this.reading ??= observe(this.endpoints).finally(() => {
       this.reading = undefined;
     });
     return this.reading;
@@ -35,14 +36,14 @@ export class Viewer {
 
   async close(): Promise<void> {
     await this.reading?.catch(() => {});
-    await this.vantage.close();
+    await this.endpoints.close();
   }
 }
 
 export class Viewers {
   /** By the Authorization header; undefined is anyone, where no login is needed. */
   private readonly known = new Map<string | undefined, Viewer>();
-  private readonly sent: Vantage["sent"] = {};
+  private readonly sent: ClusterEndpoints["sent"] = {};
   /** A connection holds one login at a time, so they take turns. */
   private lastAdmission: Promise<unknown> = Promise.resolve();
 
@@ -66,7 +67,7 @@ export class Viewers {
     await this.forget(header);
     const viewer =
       header === undefined
-        ? new Viewer(await embeddedVantage(this.cluster, { sent: this.sent }))
+        ? new Viewer(await embeddedEndpoints(this.cluster, { sent: this.sent }))
         : await this.logIn(header);
     if (viewer) this.known.set(header, viewer);
     if (this.known.size > MAX_VIEWERS) await this.forget(this.known.keys().next().value);
@@ -76,8 +77,8 @@ export class Viewers {
   private async logIn(header: string): Promise<Viewer | undefined> {
     for (const credentials of Credentials.readingsOf(header)) {
       const admission = { policy: LOGIN_POLICY, logIn: credentials.logIn.bind(credentials), sent: this.sent };
-      const vantage = await embeddedVantage(this.cluster, admission).catch(() => undefined);
-      if (vantage) return new Viewer(vantage, credentials);
+      const endpoints = await embeddedEndpoints(this.cluster, admission).catch(() => undefined);
+      if (endpoints) return new Viewer(endpoints, credentials);
     }
     return undefined;
   }

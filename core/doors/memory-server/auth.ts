@@ -3,8 +3,8 @@
 import { fail } from "../../base/errors.ts";
 import { doc } from "../../base/values.ts";
 import type { Service } from "../service.ts";
-import type { AuthOptions, ExtraUser } from "./options.ts";
-import { refuseOtherOptions } from "./options.ts";
+import type { AuthOptions, ExtraUser } from "./server-options.ts";
+import { refuseOtherOptions } from "./server-options.ts";
 
 export type AuthSettings = Required<Omit<AuthOptions, "keyfileContent">>;
 

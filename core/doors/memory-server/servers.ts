@@ -1,13 +1,13 @@
 import { type AuthSettings, readAuthOptions } from "./auth.ts";
 import { type Launch, Lifecycle } from "./lifecycle.ts";
-import type { AuthOptions } from "./options.ts";
+import type { AuthOptions } from "./server-options.ts";
 import {
   type InstanceOptions,
   listenOptionsOf,
   type ReplSetOptions,
   refuseOtherOptions,
   serviceOptionsOf,
-} from "./options.ts";
+} from "./server-options.ts";
 
 export interface MongoMemoryServerOpts {
   instance?: InstanceOptions;

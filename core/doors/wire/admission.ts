@@ -5,7 +5,7 @@ import { systemClock } from "../../base/clock.ts";
 import { fail } from "../../base/errors.ts";
 import type { AccessPolicy } from "../../cluster/router/client.ts";
 import type { Counterpart } from "./conversation.ts";
-import type { ListenSettings } from "./options.ts";
+import type { ListenSettings } from "./listen-options.ts";
 
 const HANDSHAKE_MS = 30_000;
 /** A few clients past the limit are kept for a moment, so that they can be told why they are refused. */

@@ -9,9 +9,9 @@
 import { hostname } from "node:os";
 import type { Addresses } from "../../cluster/config/topology.ts";
 import type { ConnectOptions, Service } from "../service.ts";
+import { Acceptor, formatAddress } from "./acceptor.ts";
 import { Admission } from "./admission.ts";
-import { Endpoint, formatAddress } from "./endpoint.ts";
-import { type ListenOptions, type ListenSettings, LOOPBACK, readListenOptions } from "./options.ts";
+import { type ListenOptions, type ListenSettings, LOOPBACK, readListenOptions } from "./listen-options.ts";
 
 export type { ListenOptions };
 
@@ -33,30 +33,30 @@ const WILDCARDS = new Set(["0.0.0.0", "::"]);
 /** Ports that come and go with the members. */
 class PortGroup<Name> {
   readonly addresses = new Map<Name, string>();
-  private readonly endpoints = new Map<Name, Endpoint>();
+  private readonly acceptors = new Map<Name, Acceptor>();
 
-  constructor(private readonly open: (name: string, options: ConnectOptions) => Promise<[Endpoint, address: string]>) {}
+  constructor(private readonly open: (name: string, options: ConnectOptions) => Promise<[Acceptor, address: string]>) {}
 
   /** Opens and closes ports until it has the wanted ones. Returns true if that changed anything. */
   async follow(wanted: ReadonlyMap<Name, ConnectOptions>): Promise<boolean> {
-    const added = [...wanted].filter(([name]) => !this.endpoints.has(name));
-    const removed = [...this.endpoints].filter(([name]) => !wanted.has(name));
+    const added = [...wanted].filter(([name]) => !this.acceptors.has(name));
+    const removed = [...this.acceptors].filter(([name]) => !wanted.has(name));
     for (const [name, options] of added) {
-      const [endpoint, address] = await this.open(String(name), options);
-      this.endpoints.set(name, endpoint);
+      const [acceptor, address] = await this.open(String(name), options);
+      this.acceptors.set(name, acceptor);
       this.addresses.set(name, address);
     }
     for (const [name] of removed) {
-      this.endpoints.delete(name);
+      this.acceptors.delete(name);
       this.addresses.delete(name);
     }
-    await Promise.all(removed.map(([, endpoint]) => endpoint.close()));
+    await Promise.all(removed.map(([, acceptor]) => acceptor.close()));
     return added.length + removed.length > 0;
   }
 }
 
 class Ports {
-  private readonly router: Endpoint;
+  private readonly router: Acceptor;
   private readonly members = new PortGroup<string>((name, options) => this.openPort(name, options));
   private readonly setHosts = new PortGroup<number>((name, options) => this.openPort(name, options));
   private readonly addresses: Addresses & { router: string };
@@ -148,18 +148,18 @@ class Ports {
     return changes.includes(true);
   }
 
-  private newEndpoint(options: ConnectOptions): Endpoint {
+  private newEndpoint(options: ConnectOptions): Acceptor {
     const port = { addresses: this.addresses };
-    return new Endpoint(this.admission, (client) => this.service.connect({ ...client, port, ...options }));
+    return new Acceptor(this.admission, (client) => this.service.connect({ ...client, port, ...options }));
   }
 
-  private async openPort(name: string, options: ConnectOptions): Promise<[Endpoint, string]> {
-    const endpoint = this.newEndpoint(options);
-    const listenOn = (wanted: number): Promise<number> => endpoint.listen(this.settings.addresses, wanted);
+  private async openPort(name: string, options: ConnectOptions): Promise<[Acceptor, string]> {
+    const acceptor = this.newEndpoint(options);
+    const listenOn = (wanted: number): Promise<number> => acceptor.listen(this.settings.addresses, wanted);
     const former = this.otherPorts.get(name);
     const port = await (former ? listenOn(former).catch(() => listenOn(0)) : listenOn(0));
     this.otherPorts.set(name, port);
-    return [endpoint, formatAddress(this.publicHost, port)];
+    return [acceptor, formatAddress(this.publicHost, port)];
   }
 }
 

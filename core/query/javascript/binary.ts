@@ -1,4 +1,4 @@
-// The suspendable QuickJS that bindings/quickjs/build.mjs makes. Only `import()` reaches it, so start-up never parses it.
+// The suspendable QuickJS that bindings/addon/build-quickjs.mjs makes. Only `import()` reaches it, so start-up never parses it.
 import { inflateSync } from "node:zlib";
 import { lazy } from "../../base/lazy.ts";
 

@@ -1,4 +1,4 @@
-// An instance of QuickJS's WebAssembly, in which one call at a time runs in short turns. bindings/quickjs/build.mjs
+// An instance of QuickJS's WebAssembly, in which one call at a time runs in short turns. bindings/addon/build-quickjs.mjs
 // says how the module was prepared for that.
 import type { QuickJSWASMModule } from "quickjs-emscripten-core";
 import { elapsedMs } from "../../base/clock.ts";

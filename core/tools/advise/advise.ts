@@ -1,13 +1,14 @@
 // Tries shard keys on a user's documents and queries, and ranks them.
+
+import { whole } from "../../base/display/figures.ts";
+import type { Reporter } from "../../base/log.ts";
 import { type Doc, ObjectId } from "../../base/values.ts";
 import { DEFAULT_CHUNK_SIZE_MB, MEGABYTE } from "../../cluster/config/settings.ts";
 import { parseShardKey } from "../../cluster/placement/bounds.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
-import { whole } from "../display/figures.ts";
 import type { ReadOptions } from "../readers/types.ts";
 import { parseSelection } from "../transfer/catalog.ts";
 import { restarting } from "../transfer/failover.ts";
-import type { Reporter } from "../transfer/reporter.ts";
 import { proposeKeys } from "./candidates.ts";
 import { readQueries } from "./queries.ts";
 import { DEFAULT_SAMPLE, orderedBy, type Sample, takeSample } from "./sample.ts";

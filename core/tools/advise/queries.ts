@@ -1,5 +1,8 @@
 // An application's queries, from a file of filters, commands, profiler entries or log lines.
 import { decodeBatch } from "../../base/batch.ts";
+import { counted } from "../../base/display/figures.ts";
+import { messageOf } from "../../base/errors.ts";
+import type { Reporter } from "../../base/log.ts";
 import { type Doc, doc, firstName, isDoc, type Value } from "../../base/values.ts";
 import { collectionOf } from "../../cluster/config/namespace.ts";
 import { contextOf } from "../../cluster/router/targeting.ts";
@@ -9,7 +12,6 @@ import { compileFilter } from "../../query/filter/filter.ts";
 import { leadingQuery, parsePipeline } from "../../query/pipeline/pipeline.ts";
 import type { Selection } from "../../shard/messages.ts";
 import { openDocumentFile } from "../readers/file.ts";
-import { counted, messageOf, type Reporter } from "../transfer/reporter.ts";
 
 export interface Query extends Selection {
   /** The paths that it compares with values, and those of which it asks for a range. */

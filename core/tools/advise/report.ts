@@ -1,6 +1,6 @@
 // The advice as one HTML page, which runs no script and loads nothing.
-import { byteSize, percent, whole } from "../display/figures.ts";
-import { html, Markup, shardColor } from "../display/html.ts";
+import { byteSize, percent, whole } from "../../base/display/figures.ts";
+import { html, Markup, shardColor } from "../../base/display/html.ts";
 import { REPORT_STYLE } from "./report-style.ts";
 import { headline, PRESPLIT_NOTE, recommendation, scriptFor } from "./summary.ts";
 import type { Advice, KeyAdvice, Targeting } from "./types.ts";

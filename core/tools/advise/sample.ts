@@ -2,9 +2,9 @@
 import { splitBatch } from "../../base/batch.ts";
 import { compareValues } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";
+import { valueAt } from "../../base/field-values.ts";
 import { Heap } from "../../base/heap.ts";
 import type { Doc } from "../../base/values.ts";
-import { valueAt } from "../transfer/paths.ts";
 import type { Source } from "./source.ts";
 
 export interface Specimen {

@@ -4,7 +4,9 @@ import { basename } from "node:path";
 import { type Batch, joinDocuments, splitBatch } from "../../base/batch.ts";
 import { decode, ONLY_ID } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
+import type { Reporter } from "../../base/log.ts";
 import { doc, ObjectId } from "../../base/values.ts";
+import { type Endpoint, ifAllowed } from "../../doors/endpoint.ts";
 import { type DocumentFile, openDocumentFile } from "../readers/file.ts";
 import type { ReadOptions } from "../readers/types.ts";
 import {
@@ -15,8 +17,7 @@ import {
   listShards,
   parseSelection,
 } from "../transfer/catalog.ts";
-import { type Endpoint, ifAllowed, isAddress, openEndpoint } from "../transfer/endpoint.ts";
-import type { Reporter } from "../transfer/reporter.ts";
+import { isAddress, openEndpoint } from "../transfer/locations.ts";
 
 export interface Source {
   readonly name: string;

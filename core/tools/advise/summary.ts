@@ -1,7 +1,6 @@
 // The advice for a terminal, and as a script for mongosh.
-import { byteSize, percent, whole } from "../display/figures.ts";
-import { jsonLines, shorten, tableLines, textBar } from "../display/text.ts";
-import { counted } from "../transfer/reporter.ts";
+import { byteSize, counted, percent, whole } from "../../base/display/figures.ts";
+import { jsonLines, shorten, tableLines, textBar } from "../../base/display/text.ts";
 import type { Advice, KeyAdvice } from "./types.ts";
 import { busiest, faultsOf } from "./verdict.ts";
 

@@ -2,6 +2,8 @@
 
 import type { Batch } from "../../base/batch.ts";
 import { readInt32 } from "../../base/decode.ts";
+import { boundText } from "../../base/display/text.ts";
+import { valueAt } from "../../base/field-values.ts";
 import { formatValue } from "../../base/format.ts";
 import { toJson } from "../../base/json/lossless.ts";
 import { sum } from "../../base/sum.ts";
@@ -9,8 +11,6 @@ import { type Doc, isNullish } from "../../base/values.ts";
 import type { RoutingTable } from "../../cluster/config/routing-table.ts";
 import { targetShards } from "../../cluster/router/targeting.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
-import { boundText } from "../display/text.ts";
-import { valueAt } from "../transfer/paths.ts";
 import { commandsFor, type Group, groupByKey, layOut, shardName } from "./layout.ts";
 import type { Query } from "./queries.ts";
 import type { Sample } from "./sample.ts";

@@ -1,8 +1,8 @@
 // From what was measured to a score, and the reasons for it. Each aspect keeps a part of the score, from 0 to 1.
+
+import { byteSize, counted, percent, whole } from "../../base/display/figures.ts";
+import { valueAt } from "../../base/field-values.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
-import { byteSize, percent, whole } from "../display/figures.ts";
-import { valueAt } from "../transfer/paths.ts";
-import { counted } from "../transfer/reporter.ts";
 import { isTime } from "./candidates.ts";
 import type { Conditions } from "./trial.ts";
 import type { KeyAdvice, Measures, Reason, ShardShare } from "./types.ts";

@@ -1,11 +1,11 @@
 import type { Command } from "commander";
+import { jsonLines } from "../../base/display/text.ts";
 import type { Doc } from "../../base/values.ts";
 import { MAX_CHUNK_SIZE_MB } from "../../cluster/config/settings-validator.ts";
 import { type AdviseOptions, advise, DEFAULT_SHARDS } from "../advise/advise.ts";
 import { reportFor } from "../advise/report.ts";
 import { DEFAULT_SAMPLE } from "../advise/sample.ts";
 import { scriptFor, summaryLines } from "../advise/summary.ts";
-import { jsonLines } from "../display/text.ts";
 import { Outputs } from "../export/output.ts";
 import { STANDARD_STREAM } from "../readers/input.ts";
 import { wholeNumber } from "./arguments.ts";

@@ -1,7 +1,7 @@
 import { type Command, Option } from "commander";
+import { counted } from "../../base/display/figures.ts";
 import { EXPORT_FORMATS, type ExportOptions, exportFile } from "../export/export.ts";
 import { STANDARD_STREAM } from "../readers/input.ts";
-import { counted } from "../transfer/reporter.ts";
 import { wholeNumber } from "./arguments.ts";
 import { jsonDocument, keyPattern, nameList } from "./file-arguments.ts";
 import { examples, report } from "./terminal.ts";

@@ -1,10 +1,10 @@
 // Options that describe files and documents, for the commands that read or write them.
 
 import { type Command, InvalidArgumentError, Option } from "commander";
+import { messageOf } from "../../base/errors.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
 import { parseExtendedJson } from "../readers/json.ts";
 import { COLUMN_TYPES, type ColumnType, INPUT_FORMATS } from "../readers/types.ts";
-import { messageOf } from "../transfer/reporter.ts";
 import { wholeNumber } from "./arguments.ts";
 
 export function nameList(text: string): string[] {

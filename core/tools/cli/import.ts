@@ -1,7 +1,7 @@
 import { type Command, Option } from "commander";
+import { counted } from "../../base/display/figures.ts";
 import { type ImportOptions, type ImportResult, importFile } from "../import/import.ts";
 import { IMPORT_MODES } from "../import/store.ts";
-import { counted } from "../transfer/reporter.ts";
 import { wholeNumber } from "./arguments.ts";
 import { addReadOptions, keyPattern, nameList } from "./file-arguments.ts";
 import { examples, report } from "./terminal.ts";

@@ -1,7 +1,7 @@
 import type { Command } from "commander";
+import { counted } from "../../base/display/figures.ts";
 import type { Migrated } from "../migrate/copy.ts";
 import { type MigrateOptions, migrate } from "../migrate/migrate.ts";
-import { counted } from "../transfer/reporter.ts";
 import { wholeNumber } from "./arguments.ts";
 import { nameList } from "./file-arguments.ts";
 import { examples, report } from "./terminal.ts";

@@ -1,15 +1,15 @@
 // The commands that check, copy and salvage a database.
 import type { Command } from "commander";
-import { backUp } from "../recovery/backup.ts";
-import { checkDirectory } from "../recovery/check.ts";
-import { repairDirectory } from "../recovery/repair.ts";
-import { Source } from "../recovery/source.ts";
-import { counted } from "../transfer/reporter.ts";
+import { counted } from "../../base/display/figures.ts";
+import { checkDirectory } from "../../cluster/recovery/check.ts";
+import { ClosedDirectory } from "../../cluster/recovery/closed-directory.ts";
+import { repairDirectory } from "../../cluster/recovery/repair.ts";
+import { backUp } from "../transfer/backup.ts";
 import { examples, report } from "./terminal.ts";
 
 function check(directory: string): Promise<void> {
   return report(async (reporter) => {
-    const { stores, pages, documents, problems } = await checkDirectory(new Source(directory), reporter);
+    const { stores, pages, documents, problems } = await checkDirectory(new ClosedDirectory(directory), reporter);
     const amounts = `${counted(stores, "store")}, ${counted(pages, "page")} and ${counted(documents, "document")}`;
     if (problems.length === 0) return [`${directory} is sound: checked ${amounts}.`];
     const remedy = "Restore a backup, or salvage the rest with `shardlite repair`.";
@@ -19,9 +19,9 @@ function check(directory: string): Promise<void> {
 
 function repair(directory: string, destination: string): Promise<void> {
   return report(async (reporter) => {
-    const { documents, losses } = await repairDirectory(new Source(directory), destination, reporter);
+    const { documents, losses } = await repairDirectory(new ClosedDirectory(directory), destination, reporter);
     // A shard that lost its latest writes may no longer fit the config store.
-    const { problems } = await checkDirectory(new Source(destination), reporter);
+    const { problems } = await checkDirectory(new ClosedDirectory(destination), reporter);
     const count = losses.length + problems.length;
     const outcome = count === 0 ? "Nothing was lost." : `Not all could be saved: ${counted(count, "loss", "losses")}.`;
     return [`Salvaged ${counted(documents, "document")} into ${destination}. ${outcome}`];

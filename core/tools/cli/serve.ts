@@ -3,7 +3,7 @@ import { type Command, Option } from "commander";
 import { toDoc } from "../../doors/api/codec/to-value.ts";
 import type { Dashboard } from "../../doors/dashboard/server.ts";
 import { Service } from "../../doors/service.ts";
-import type { ListenOptions } from "../../doors/wire/options.ts";
+import type { ListenOptions } from "../../doors/wire/listen-options.ts";
 import { parseParameter } from "../../doors/wire/parameters.ts";
 import { type Listener, listen } from "../../doors/wire/server.ts";
 import { wholeNumber } from "./arguments.ts";

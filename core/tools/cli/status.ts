@@ -1,34 +1,35 @@
 import type { Command } from "commander";
 import { sleep, systemClock } from "../../base/clock.ts";
-import { jsonLines } from "../display/text.ts";
-import { observe, takePulse, type Vantage } from "../status/observer.ts";
+import { jsonLines } from "../../base/display/text.ts";
+import type { ClusterEndpoints } from "../../doors/status/endpoints.ts";
+import { observe, takePulse } from "../../doors/status/observer.ts";
+import { type Operations, ratesBetween } from "../../doors/status/types.ts";
+import { openClusterEndpoints } from "../status/locations.ts";
 import { statusLines } from "../status/summary.ts";
-import { type Operations, ratesBetween } from "../status/types.ts";
-import { openVantage } from "../status/vantage.ts";
-import { isAddress } from "../transfer/endpoint.ts";
+import { isAddress } from "../transfer/locations.ts";
 import { examples, report } from "./terminal.ts";
 
 const EXAMPLES = ["status ./data", "status mongodb://localhost:27017 --json"];
 const RATE_INTERVAL_MS = 1000;
 
-async function measureRates(vantage: Vantage): Promise<Operations | undefined> {
-  const before = await takePulse(vantage);
+async function measureRates(endpoints: ClusterEndpoints): Promise<Operations | undefined> {
+  const before = await takePulse(endpoints);
   await sleep(systemClock, RATE_INTERVAL_MS);
-  return ratesBetween(before, await takePulse(vantage));
+  return ratesBetween(before, await takePulse(endpoints));
 }
 
 function run(location: string, { json }: { json?: boolean }): Promise<void> {
   return report(async (reporter) => {
-    const vantage = await openVantage(location);
+    const endpoints = await openClusterEndpoints(location);
     try {
-      const status = await observe(vantage);
+      const status = await observe(endpoints);
       if (!status.server && status.shards.length === 0) throw new Error(`Nothing can be read. ${status.gaps[0]}`);
       // A directory that could be opened has no other user, and so no rates.
-      const rates = status.server && isAddress(location) ? await measureRates(vantage) : undefined;
+      const rates = status.server && isAddress(location) ? await measureRates(endpoints) : undefined;
       for (const gap of status.gaps) reporter.problem(gap);
       return json ? jsonLines({ ...status, rates: rates ?? null }) : statusLines(status, rates);
     } finally {
-      await vantage.close();
+      await endpoints.close();
     }
   });
 }

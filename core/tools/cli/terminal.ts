@@ -1,8 +1,10 @@
 // What the transfer commands show while they run. It goes to standard error, as an export may be on standard output.
 
 import { elapsedMs } from "../../base/clock.ts";
+import { counted } from "../../base/display/figures.ts";
+import { messageOf } from "../../base/errors.ts";
 import { printable } from "../../base/format.ts";
-import { counted, messageOf, type Reporter } from "../transfer/reporter.ts";
+import type { Reporter } from "../../base/log.ts";
 
 const EXIT_INCOMPLETE = 2;
 const REDRAW_MS = 100;

@@ -1,13 +1,13 @@
 // The columns of an exported table. A header names its column's type only where an import would infer another.
 import { hasRawBytes } from "../../../bindings/engine/text.ts";
 import { type Batch, decodeBatch } from "../../base/batch.ts";
+import { valueAt } from "../../base/field-values.ts";
 import { toJson } from "../../base/json/lossless.ts";
+import type { Reporter } from "../../base/log.ts";
 import { type Doc, isDoc, isInt32, type Value } from "../../base/values.ts";
 import { readsAsText } from "../readers/inference.ts";
 import { isPlainName, PATH } from "../readers/layout.ts";
 import { mayBeMargin } from "../readers/margins.ts";
-import { valueAt } from "../transfer/paths.ts";
-import type { Reporter } from "../transfer/reporter.ts";
 import { anyCell, type CellKind, guarded, isAwkwardText, kindOf, plainCell } from "./cells.ts";
 
 /** The most that a spreadsheet opens. More means that the names are data. */

@@ -1,7 +1,9 @@
 import { join } from "node:path";
 import { type Batch, decodeBatch } from "../../base/batch.ts";
 import { RAW_VALUE_START, toJson } from "../../base/json/lossless.ts";
+import type { Reporter } from "../../base/log.ts";
 import { type Doc, doc, integer } from "../../base/values.ts";
+import { type Endpoint, withEndpoint } from "../../doors/endpoint.ts";
 import { DOCUMENT_COUNT } from "../readers/dump.ts";
 import { stemOfName } from "../readers/dump-names.ts";
 import { STANDARD_STREAM } from "../readers/input.ts";
@@ -15,8 +17,7 @@ import {
   type Namespace,
   parseSelection,
 } from "../transfer/catalog.ts";
-import { type Endpoint, openEndpoint, withEndpoint } from "../transfer/endpoint.ts";
-import type { Reporter } from "../transfer/reporter.ts";
+import { openEndpoint } from "../transfer/locations.ts";
 import { writableParts } from "../transfer/writes.ts";
 import { findColumns } from "./columns.ts";
 import { Outputs } from "./output.ts";

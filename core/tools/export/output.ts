@@ -11,8 +11,8 @@ import { fileDisk } from "../../../bindings/host/files.ts";
 import { isLockEntry } from "../../../bindings/host/lock.ts";
 import { CONFIG_STORE } from "../../replication/directory.ts";
 import { STANDARD_STREAM } from "../readers/input.ts";
-import { isAddress } from "../transfer/endpoint.ts";
 import { restarting } from "../transfer/failover.ts";
+import { isAddress } from "../transfer/locations.ts";
 import { descriptorKey, isWithin, placeKey, realPlace } from "../transfer/places.ts";
 
 type Pieces = AsyncIterable<string | Buffer> | Iterable<string>;

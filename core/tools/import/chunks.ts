@@ -1,14 +1,15 @@
 // A ranged key starts as one chunk, which the balancer leaves alone until it is hundreds of megabytes. So the file is
 // sampled first, and the collection gets the chunks that the advisor shows.
+
+import type { Reporter } from "../../base/log.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import { parseShardKey } from "../../cluster/placement/bounds.ts";
+import type { Endpoint } from "../../doors/endpoint.ts";
 import { groupByKey, layOut, startsWithMadeId } from "../advise/layout.ts";
 import { DEFAULT_SAMPLE, takeSample } from "../advise/sample.ts";
 import { fileSource } from "../advise/source.ts";
 import type { DocumentFile } from "../readers/file.ts";
 import { countDocuments, fullName, listShards, type Namespace } from "../transfer/catalog.ts";
-import type { Endpoint } from "../transfer/endpoint.ts";
-import type { Reporter } from "../transfer/reporter.ts";
 import { readSharding, type Sharding } from "../transfer/sharding.ts";
 
 /** Whether someone has already said where the documents go, by chunks or by zones. */

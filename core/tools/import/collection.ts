@@ -1,6 +1,11 @@
 // The import of one file, or of one collection or view of a dump.
+
+import { counted } from "../../base/display/figures.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
+import { messageOf } from "../../base/errors.ts";
+import type { Reporter } from "../../base/log.ts";
 import { type Doc, doc } from "../../base/values.ts";
+import { type Endpoint, failedWith } from "../../doors/endpoint.ts";
 import { type DumpedCollection, missingFromDump, optionsOf } from "../readers/dump.ts";
 import type { DocumentFile } from "../readers/file.ts";
 import type { BadRow, ReadOptions, Rows } from "../readers/types.ts";
@@ -15,9 +20,7 @@ import {
   portableIndexes,
   SIMPLE_COLLATION,
 } from "../transfer/catalog.ts";
-import { type Endpoint, failedWith } from "../transfer/endpoint.ts";
 import { Load } from "../transfer/load.ts";
-import { counted, messageOf, type Reporter } from "../transfer/reporter.ts";
 import { layOut } from "../transfer/sharding.ts";
 import { writableParts } from "../transfer/writes.ts";
 import { planChunks } from "./chunks.ts";

@@ -1,10 +1,13 @@
 import { stat } from "node:fs/promises";
+import { messageOf } from "../../base/errors.ts";
+import type { Reporter } from "../../base/log.ts";
+import { isUserData } from "../../cluster/config/namespace.ts";
+import { type Endpoint, isReachable, withEndpoint } from "../../doors/endpoint.ts";
 import { type DumpedCollection, listDump, optionsOf } from "../readers/dump.ts";
 import { type DocumentFile, openDocumentFile } from "../readers/file.ts";
 import type { BadRow } from "../readers/types.ts";
-import { fullName, isUserData, parseSelection, type Selection, viewsLast } from "../transfer/catalog.ts";
-import { type Endpoint, isReachable, openEndpoint, withEndpoint } from "../transfer/endpoint.ts";
-import { messageOf, type Reporter } from "../transfer/reporter.ts";
+import { fullName, parseSelection, type Selection, viewsLast } from "../transfer/catalog.ts";
+import { openEndpoint } from "../transfer/locations.ts";
 import { CollectionImport, type ImportOptions, type ImportResult, type Job } from "./collection.ts";
 
 export type { ImportOptions, ImportResult };

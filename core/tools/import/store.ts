@@ -1,9 +1,9 @@
 // The ways in which imported documents meet those that are there.
 import { type Batch, decodeBatch } from "../../base/batch.ts";
+import { valueAt } from "../../base/field-values.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
+import type { Endpoint } from "../../doors/endpoint.ts";
 import type { Namespace } from "../transfer/catalog.ts";
-import type { Endpoint } from "../transfer/endpoint.ts";
-import { valueAt } from "../transfer/paths.ts";
 import { Inserter, keepingTimestamps, type Refusal, refusalsOf } from "../transfer/writes.ts";
 
 export const IMPORT_MODES = ["insert", "upsert", "merge"] as const;

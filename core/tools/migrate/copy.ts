@@ -1,6 +1,9 @@
 // The migration of one collection or view.
 import { ErrorCode } from "../../base/error-codes.ts";
+import { messageOf } from "../../base/errors.ts";
+import type { Reporter } from "../../base/log.ts";
 import { type Doc, doc, firstName } from "../../base/values.ts";
+import type { Endpoint } from "../../doors/endpoint.ts";
 import {
   type CollectionEntry,
   countDocuments,
@@ -11,10 +14,8 @@ import {
   listIndexes,
   portableIndexes,
 } from "../transfer/catalog.ts";
-import type { Endpoint } from "../transfer/endpoint.ts";
 import { restarting } from "../transfer/failover.ts";
 import { Load } from "../transfer/load.ts";
-import { messageOf, type Reporter } from "../transfer/reporter.ts";
 import { layOut, readSharding, type Sharding, shardingDifference } from "../transfer/sharding.ts";
 import { Inserter, writableParts } from "../transfer/writes.ts";
 import { FaultyCopyError, verifyDefinition, verifyDocuments } from "./verify.ts";

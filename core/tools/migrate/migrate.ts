@@ -1,5 +1,8 @@
 import { valuesEqual } from "../../base/compare.ts";
+import { messageOf } from "../../base/errors.ts";
+import type { Reporter } from "../../base/log.ts";
 import { doc } from "../../base/values.ts";
+import { type Endpoint, ifAllowed, isReachable, withEndpoint } from "../../doors/endpoint.ts";
 import {
   type CollectionEntry,
   countOwners,
@@ -11,17 +14,8 @@ import {
   type ShardEntry,
   viewsLast,
 } from "../transfer/catalog.ts";
-import {
-  type Endpoint,
-  ifAllowed,
-  isAddress,
-  isNewDirectory,
-  isReachable,
-  openEndpoint,
-  withEndpoint,
-} from "../transfer/endpoint.ts";
 import { Load } from "../transfer/load.ts";
-import { messageOf, type Reporter } from "../transfer/reporter.ts";
+import { isAddress, isNewDirectory, openEndpoint } from "../transfer/locations.ts";
 import { pairShards, readSharding } from "../transfer/sharding.ts";
 import { CollectionCopy, type Migrated, type Plan, type Route } from "./copy.ts";
 import { refuseSamePlace, refuseSameServer } from "./same-server.ts";

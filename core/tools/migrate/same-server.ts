@@ -1,8 +1,9 @@
 // Whether a migration's source and target are one database under two names.
 import { valuesEqual } from "../../base/compare.ts";
 import { doc, isDoc, type Value } from "../../base/values.ts";
+import type { Endpoint } from "../../doors/endpoint.ts";
 import { backingUuid, type CollectionEntry, findCollection, fullName } from "../transfer/catalog.ts";
-import { type Endpoint, isAddress } from "../transfer/endpoint.ts";
+import { isAddress } from "../transfer/locations.ts";
 import { isWithin } from "../transfer/places.ts";
 
 const SAME = "The source and the target are the same";

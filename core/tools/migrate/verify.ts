@@ -2,7 +2,9 @@
 import { createHash } from "node:crypto";
 import { splitBatch } from "../../base/batch.ts";
 import { valuesEqual } from "../../base/compare.ts";
+import { counted } from "../../base/display/figures.ts";
 import type { Doc } from "../../base/values.ts";
+import type { Endpoint } from "../../doors/endpoint.ts";
 import {
   type CollectionEntry,
   findCollection,
@@ -12,8 +14,6 @@ import {
   portableIndexes,
   portableOptions,
 } from "../transfer/catalog.ts";
-import type { Endpoint } from "../transfer/endpoint.ts";
-import { counted } from "../transfer/reporter.ts";
 
 const DIGEST_WORDS = 4;
 

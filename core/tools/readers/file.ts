@@ -1,10 +1,10 @@
 // A file to documents, in bounded memory. The format is told from the content, never from the name.
 import { isBson, readBson } from "./bson.ts";
+import { openTable } from "./delimited.ts";
 import { headOf, Input } from "./input.ts";
 import { openJson } from "./json.ts";
 import { findLayout } from "./layout.ts";
 import { isNedb, openNedb } from "./nedb.ts";
-import { openTable } from "./table.ts";
 import { TextInput } from "./text.ts";
 import type { Contents, InputFormat, ReadOptions } from "./types.ts";
 

@@ -1,9 +1,9 @@
 // A cluster's status for a terminal.
+
+import { byteSize, counted, duration, whole } from "../../base/display/figures.ts";
+import { shorten, tableLines } from "../../base/display/text.ts";
 import { sum } from "../../base/sum.ts";
-import { byteSize, duration, whole } from "../display/figures.ts";
-import { shorten, tableLines } from "../display/text.ts";
-import { counted } from "../transfer/reporter.ts";
-import type { ClusterStatus, MemberState, Operations, ShardedCollection, Span } from "./types.ts";
+import type { ClusterStatus, MemberState, Operations, ShardedCollection, Span } from "../../doors/status/types.ts";
 
 const MAP_WIDTH = 48;
 const LEGEND = "█ owned   ▒ moving in   ░ orphans awaiting deletion   J jumbo";

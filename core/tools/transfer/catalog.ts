@@ -1,8 +1,10 @@
 // Collections, their options and their indexes, at either kind of endpoint.
+
 import type { Batch } from "../../base/batch.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc, isDoc, type Numeric, toNumber, type Value } from "../../base/values.ts";
-import { type Endpoint, failedWith, ifAllowed, readAll } from "./endpoint.ts";
+import { isInternalDatabase, isUserData } from "../../cluster/config/namespace.ts";
+import { type Endpoint, failedWith, ifAllowed, readAll } from "../../doors/endpoint.ts";
 
 export interface Namespace {
   readonly db: string;
@@ -24,13 +26,11 @@ export interface ShardEntry {
 /** `db.collection`, a whole `db`, or `*` for every database. */
 export type Selection = Partial<Namespace>;
 
-const SERVER_DATABASES = new Set(["admin", "config", "local"]);
 /** What a server adds to an index's specification by itself, or no longer takes. */
 const INCIDENTAL_INDEX_FIELDS = new Set(["v", "ns", "background", "dropDups"]);
 /** The tools' own collections in a target database: replacements that are being filled, and the record of them. */
 export const SPARE_PREFIX = "tmp.shardlite.";
 export const LEDGER = `${SPARE_PREFIX}loads`;
-const TOOL_COLLECTION = /^tmp\.shardlite\.(loads|[\da-f]{24})$/;
 export const SIMPLE_COLLATION = doc({ locale: "simple" });
 
 export function parseSelection(text: string): Selection {
@@ -42,12 +42,6 @@ export function parseSelection(text: string): Selection {
 
 export function fullName({ db, name }: Namespace): string {
   return `${db}.${name}`;
-}
-
-/** Whether it holds an application's data, as opposed to the server's or the tools' own. */
-export function isUserData({ db, name }: Namespace): boolean {
-  if (TOOL_COLLECTION.test(name)) return false;
-  return !SERVER_DATABASES.has(db) && (!name.startsWith("system.") || name === "system.js");
 }
 
 /** Views come last, so that what they read is in its final form when a server checks them for cycles. */
@@ -73,7 +67,7 @@ export async function listShards(endpoint: Endpoint): Promise<ShardEntry[]> {
 async function databasesOf(endpoint: Endpoint): Promise<string[]> {
   const reply = await endpoint.run("admin", doc({ listDatabases: 1, nameOnly: true }));
   const names = (reply.get("databases") as Doc[]).map((entry) => entry.get("name") as string);
-  return names.filter((db) => !SERVER_DATABASES.has(db));
+  return names.filter((db) => !isInternalDatabase(db));
 }
 
 export async function listCollections(endpoint: Endpoint, selection: Selection): Promise<CollectionEntry[]> {

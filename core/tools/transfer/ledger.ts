@@ -1,8 +1,8 @@
 // What the tools have made in a database and not finished. The record is kept in that database, so it needs no right
 // beyond readWrite, and it is the only ground on which a later run may drop or continue a collection.
 import { type Doc, doc, type Value } from "../../base/values.ts";
+import { type Endpoint, ifAllowed, readAll } from "../../doors/endpoint.ts";
 import { countDocuments, dropCollection, findCollection, LEDGER, type Namespace } from "./catalog.ts";
-import { type Endpoint, ifAllowed, readAll } from "./endpoint.ts";
 import { writeAll } from "./writes.ts";
 
 /** An identity is what `identify` returns. */

@@ -3,6 +3,7 @@
 import { valuesEqual } from "../../base/compare.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc, ObjectId, type Value } from "../../base/values.ts";
+import { type Endpoint, failedWith, ifAllowed, readAll } from "../../doors/endpoint.ts";
 import {
   type CollectionEntry,
   createCollection,
@@ -14,7 +15,6 @@ import {
   renameCollection,
   SPARE_PREFIX,
 } from "./catalog.ts";
-import { type Endpoint, failedWith, ifAllowed, readAll } from "./endpoint.ts";
 import { deleteRecord, dropLedgerIfEmpty, type LoadRecord, readRecord, saveRecord } from "./ledger.ts";
 import { readZones, updateZones } from "./sharding.ts";
 import { writeAll } from "./writes.ts";

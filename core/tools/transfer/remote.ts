@@ -10,8 +10,8 @@ import type { Client } from "../../doors/api/client.ts";
 import { toValue } from "../../doors/api/codec/to-value.ts";
 import { MongoServerSelectionError } from "../../doors/api/errors.ts";
 import { connectRemote } from "../../doors/api/remote.ts";
+import { type Endpoint, failedWith } from "../../doors/endpoint.ts";
 import { prepareInserts } from "../../shard/inserts.ts";
-import { type Endpoint, failedWith } from "./endpoint.ts";
 import { isFailoverCode, Patience, resumingRead } from "./failover.ts";
 import { verbatimCommand } from "./verbatim.ts";
 

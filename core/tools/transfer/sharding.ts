@@ -3,8 +3,8 @@ import { sleep, systemClock } from "../../base/clock.ts";
 import { compareValues, valuesEqual } from "../../base/compare.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc } from "../../base/values.ts";
+import { type Endpoint, failedWith, readAll } from "../../doors/endpoint.ts";
 import { type CollectionEntry, fullName, type Namespace, type ShardEntry, SIMPLE_COLLATION } from "./catalog.ts";
-import { type Endpoint, failedWith, readAll } from "./endpoint.ts";
 
 export interface OwnedRange {
   readonly min: Doc;

@@ -1,8 +1,8 @@
 import { type Batch, cutBatch } from "../../base/batch.ts";
 import { FieldCursor, readInt32 } from "../../base/decode.ts";
 import { BsonType, type Doc, doc, type Numeric, toNumber } from "../../base/values.ts";
+import { type Endpoint, ifAllowed } from "../../doors/endpoint.ts";
 import type { Namespace } from "./catalog.ts";
-import { type Endpoint, ifAllowed } from "./endpoint.ts";
 
 export interface Refusal {
   /** The document's place in its batch. */

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { Engine } from "../../../bindings/engine/engine.ts";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import { seededRandom } from "../../fuzz/random.mjs";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { contentOf, isSame, openStore, sorted } from "./stores.ts";
 
 /** Commits until the disk goes down. Answers with each state that was reached, and the ones that were promised. */

@@ -1,9 +1,9 @@
 import { describe, expect, test } from "vitest";
 import type { Store } from "../../../bindings/engine/store.ts";
 import type { View } from "../../../bindings/engine/view.ts";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import { auditPages } from "../../../bindings/inspect/audit.ts";
 import { Image } from "../../../bindings/inspect/image.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { openStore } from "./stores.ts";
 
 const KEYS = 30;

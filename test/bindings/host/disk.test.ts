@@ -4,9 +4,9 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { loadAddon } from "../../../bindings/addon/addon.ts";
 import type { Disk } from "../../../bindings/host/disk.ts";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import { FileDisk } from "../../../bindings/host/files.ts";
 import { MemoryDisk } from "../../../bindings/host/memory.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { scratchDirectory } from "./scratch.ts";
 
 const disks: [string, () => Disk][] = [

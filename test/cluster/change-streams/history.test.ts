@@ -1,10 +1,10 @@
 // What a stream survives, and when it says that it cannot.
 import { Timestamp } from "bson";
 import { expect, onTestFinished, test } from "vitest";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import { nextTurn } from "../../../core/base/pace.ts";
 import { open } from "../../../core/doors/index.ts";
 import { failure } from "../../doors/api/doors.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { ManualClock, range, TestCluster, until } from "../placement/support.ts";
 import { brief, drain, streamOf, watch } from "./support.ts";
 

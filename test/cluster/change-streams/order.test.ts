@@ -1,9 +1,9 @@
 // A document's events come in the order in which they happened, also where a transaction takes it from shard to shard.
 import type { Document } from "bson";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import type { ClientSession } from "../../../core/doors/index.ts";
 import { replicaSet } from "../../../core/doors/testing/index.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { type Items, range, TestCluster } from "../placement/support.ts";
 import { drain, streamOf, watch } from "./support.ts";
 

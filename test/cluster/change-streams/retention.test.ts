@@ -2,11 +2,11 @@
 import type { Document } from "bson";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { View } from "../../../bindings/engine/view.ts";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import { nextTurn } from "../../../core/base/pace.ts";
 import { replicaSet } from "../../../core/doors/testing/index.ts";
 import { LoggedMember } from "../../../core/replication/logged-member.ts";
 import { failure } from "../../doors/api/doors.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { ManualClock, range, TestCluster, until } from "../placement/support.ts";
 import { brief, drain, streamOf, watch } from "./support.ts";
 

@@ -3,11 +3,11 @@
 
 import type { Document } from "bson";
 import { describe, expect, test } from "vitest";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import { nextTurn } from "../../../core/base/pace.ts";
 import { replicaSet } from "../../../core/doors/testing/index.ts";
 import { seededRandom } from "../../fuzz/random.mjs";
 import { deterministically, expectSameRunTwice } from "../../simulation/deterministic.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { range, TestCluster } from "../placement/support.ts";
 
 const SEEDS = Number(process.env.SEEDS ?? 3);

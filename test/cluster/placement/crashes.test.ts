@@ -2,8 +2,8 @@
 
 import type { Document } from "bson";
 import { describe, expect, test, vi } from "vitest";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import { seededRandom } from "../../fuzz/random.mjs";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { type Items, range, TestCluster } from "./support.ts";
 
 const SEEDS = Number(process.env.SEEDS ?? 1);

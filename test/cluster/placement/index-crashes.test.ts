@@ -1,6 +1,6 @@
 // A crash amid an index build or drop must not leave the index on only some shards: migrations would then be refused.
 import { expect, test } from "vitest";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { range, TestCluster } from "./support.ts";
 
 const open = (disk: FaultyDisk) => TestCluster.open({ directory: "/data", disk, shards: 2, cacheSizeMB: 8 });

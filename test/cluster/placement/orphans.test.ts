@@ -2,11 +2,11 @@
 import type { Document } from "bson";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from "vitest";
 import { Scan } from "../../../bindings/engine/scan.ts";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import type { ClientSession } from "../../../core/doors/index.ts";
 import type { SingleShard } from "../../../core/replication/single-shard.ts";
 import { Dataset } from "../../../core/shard/data/dataset.ts";
 import { Documents } from "../../../core/shard/data/documents.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { begin } from "../transactions/support.ts";
 import { type Items, MAX, ManualClock, MIN, range, TestCluster } from "./support.ts";
 

@@ -1,6 +1,6 @@
 // A rename over an existing collection must leave the old documents or the new ones under the name, never neither.
 import { expect, test } from "vitest";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { range, TestCluster } from "./support.ts";
 
 function open(disk: FaultyDisk): Promise<TestCluster> {

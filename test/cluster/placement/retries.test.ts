@@ -1,8 +1,8 @@
 // A retryable write applies once and gets its first answer again, whatever has happened to the cluster in between.
 import { type Document, Long, UUID } from "bson";
 import { describe, expect, test, vi } from "vitest";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import { nextTurn } from "../../../core/base/pace.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { MAX, ManualClock, range, TestCluster, until } from "./support.ts";
 
 const ns = "app.items";

@@ -3,10 +3,10 @@
 
 import type { Document } from "bson";
 import { expect, test } from "vitest";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import { nextTurn } from "../../../core/base/pace.ts";
 import { seededRandom } from "../../fuzz/random.mjs";
 import { deterministically, expectSameRunTwice } from "../../simulation/deterministic.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { type Items, range, TestCluster, until } from "./support.ts";
 
 const SEEDS = Number(process.env.SEEDS ?? 8);

@@ -1,9 +1,9 @@
 // A change of routing or of the catalog that cannot go ahead must not keep other writes waiting.
 import type { Document } from "bson";
 import { describe, expect, test, vi } from "vitest";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import { nextTurn } from "../../../core/base/pace.ts";
 import { replicaSet } from "../../../core/doors/testing/index.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { begin } from "../transactions/support.ts";
 import { ManualClock, range, TestCluster, until } from "./support.ts";
 

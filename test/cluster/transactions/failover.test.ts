@@ -1,9 +1,9 @@
 // Transactions whose shards change their primaries.
 import type { Document } from "bson";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import type { Collection } from "../../../core/doors/index.ts";
 import type { Item } from "../../doors/api/doors.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { TestCluster, until } from "../placement/support.ts";
 import { add, balances, begin, expectTransient, expectWaiting, spreadAccounts } from "./support.ts";
 

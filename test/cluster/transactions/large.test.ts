@@ -2,7 +2,6 @@
 import type { Document } from "bson";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { Journal } from "../../../bindings/engine/journal.ts";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import * as time from "../../../core/base/clock.ts";
 import { nextTurn } from "../../../core/base/pace.ts";
 import type { ServiceOptions } from "../../../core/commands/command.ts";
@@ -11,6 +10,7 @@ import { LIMITS } from "../../../core/shard/transactions/change-log.ts";
 import { Stages } from "../../../core/shard/transactions/stage.ts";
 import { failure } from "../../doors/api/doors.ts";
 import { problemsIn } from "../../reliability/support.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { type Items, range, TestCluster, until } from "../placement/support.ts";
 import { begin, expectTransient, expectWaiting } from "./support.ts";
 

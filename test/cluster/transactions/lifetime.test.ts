@@ -2,12 +2,12 @@
 import { Timestamp, UUID } from "bson";
 import mongoose from "mongoose";
 import { expect, onTestFinished, test } from "vitest";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import type { Reply } from "../../../core/base/request.ts";
 import { doc } from "../../../core/base/values.ts";
 import type { Collection } from "../../../core/doors/index.ts";
 import { MongoMemoryReplSet } from "../../../core/doors/memory-server/index.ts";
 import { failure, type Item } from "../../doors/api/doors.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { ManualClock, TestCluster } from "../placement/support.ts";
 import { add, balances, begin, expectTransient, expectWaiting, spreadAccounts } from "./support.ts";
 

@@ -4,13 +4,13 @@
 
 import type { Document } from "bson";
 import { expect, test } from "vitest";
-import { FaultyDisk } from "../../../bindings/host/faulty.ts";
 import { ErrorCategory } from "../../../core/base/error-codes.ts";
 import { nextTurn } from "../../../core/base/pace.ts";
 import { hasErrorCode } from "../../../core/doors/api/errors.ts";
 import type { ClientSession, Collection } from "../../../core/doors/index.ts";
 import { seededRandom } from "../../fuzz/random.mjs";
 import { deterministically, expectSameRunTwice } from "../../simulation/deterministic.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { range, TestCluster } from "../placement/support.ts";
 
 const SEEDS = Number(process.env.SEEDS ?? 4);

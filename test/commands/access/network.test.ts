@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { connect } from "node:tls";
 import type { MongoClientOptions } from "mongodb";
 import { afterAll, beforeAll, describe, expect, test, vi } from "vitest";
-import { isLoopback, readListenOptions } from "../../../core/doors/wire/options.ts";
+import { isLoopback, readListenOptions } from "../../../core/doors/wire/listen-options.ts";
 import { type ListenOptions, listen } from "../../../core/doors/wire/server.ts";
 import { body, bodyOf, message, RawClient } from "../../doors/wire/raw-client.ts";
 import { hasOpenssl, KEY_PASSWORD, makeCertificates } from "./certificates.ts";

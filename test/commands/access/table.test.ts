@@ -6,7 +6,7 @@ import { allows } from "../../../core/commands/access/privileges.ts";
 import { builtInRoles, grantsOf } from "../../../core/commands/access/roles.ts";
 import { makeAccount } from "../../../core/commands/access/users.ts";
 import type { Command } from "../../../core/commands/command.ts";
-import { commandTable } from "../../../core/commands/table.ts";
+import { commandTable } from "../../../core/commands/command-table.ts";
 import type { Service } from "../../../core/doors/service.ts";
 import { attempt, clientOf, serve, UNAUTHORIZED } from "./support.ts";
 

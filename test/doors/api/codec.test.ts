@@ -8,9 +8,12 @@ import { buildSync } from "esbuild";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { encode } from "../../../core/base/encode.ts";
+import {
+  type BSONSerializeOptions,
+  DEFAULT_BSON_OPTIONS as DEFAULTS,
+} from "../../../core/doors/api/codec/bson-options.ts";
 import { decodeObject } from "../../../core/doors/api/codec/decoder.ts";
 import { encodeObjects } from "../../../core/doors/api/codec/encoder.ts";
-import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS as DEFAULTS } from "../../../core/doors/api/codec/options.ts";
 import { toDoc } from "../../../core/doors/api/codec/to-value.ts";
 
 const otherCopy: typeof bson = createRequire(import.meta.url)("bson");

@@ -1,5 +1,5 @@
 import type { Dashboard } from "../../../core/doors/index.ts";
-import type { ClusterStatus } from "../../../core/tools/status/types.ts";
+import type { ClusterStatus } from "../../../core/doors/status/types.ts";
 
 export function loginAs(name: string, password: string): RequestInit {
   return { headers: { Authorization: `Basic ${Buffer.from(`${name}:${password}`).toString("base64")}` } };

@@ -7,6 +7,7 @@ import { BSONError, type Document, deserialize, Long, ObjectId } from "bson";
 import { FieldCursor, nameEnd, readInt32, readText, valueSize } from "../../../base/decode.ts";
 import { encode } from "../../../base/encode.ts";
 import { BsonType, type Doc, type Value } from "../../../base/values.ts";
+import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS } from "./bson-options.ts";
 import {
   generateDecoder,
   generateTextReader,
@@ -15,7 +16,6 @@ import {
   type Site,
   type TextReader,
 } from "./generate.ts";
-import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS } from "./options.ts";
 
 const SLOTS = 1024;
 /** Generating a decoder costs about as much as this many documents do in the general loop. */

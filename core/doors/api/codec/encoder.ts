@@ -7,7 +7,7 @@ import { type Batch, decodeBatch } from "../../../base/batch.ts";
 import { BsonWriter } from "../../../base/encode.ts";
 import { borrowBytes } from "../../../base/spare-bytes.ts";
 import { BsonType, isDoc, isInt32, MAX_BSON_DEPTH, ObjectId, typeOf, type Value } from "../../../base/values.ts";
-import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS } from "./options.ts";
+import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS } from "./bson-options.ts";
 import { type Convertible, failNulInName, failTooDeep, plainToValue, requireDocument, storedForm } from "./to-value.ts";
 
 const SLAB_BYTES = 64 * 1024;

@@ -23,7 +23,7 @@ import {
   type Value,
 } from "../../../base/values.ts";
 import { serverError } from "../errors.ts";
-import type { BSONSerializeOptions } from "./options.ts";
+import type { BSONSerializeOptions } from "./bson-options.ts";
 
 export interface Convertible {
   _bsontype?: unknown;

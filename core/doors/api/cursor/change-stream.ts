@@ -8,6 +8,7 @@ import { ErrorCategory, ErrorCode } from "../../../base/error-codes.ts";
 import { release } from "../../../base/pace.ts";
 import type { Reply } from "../../../base/request.ts";
 import { type Doc, doc, type Value } from "../../../base/values.ts";
+import { type AggregateOptions, copyOptions } from "../call-options.ts";
 import { decodeObject, fromValue } from "../codec/decoder.ts";
 import { toValue } from "../codec/to-value.ts";
 import {
@@ -18,7 +19,6 @@ import {
   MongoOperationTimeoutError,
 } from "../errors.ts";
 import type { Deadline } from "../limits.ts";
-import { type AggregateOptions, copyOptions } from "../options.ts";
 import type { Scope } from "../scope.ts";
 import { readableOf } from "../streams.ts";
 import { AggregationCursor } from "./aggregation-cursor.ts";

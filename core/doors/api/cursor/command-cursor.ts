@@ -2,7 +2,7 @@ import type { Document } from "bson";
 import type { MaybePromise } from "../../../base/pace.ts";
 import type { Reply } from "../../../base/request.ts";
 import type { Doc } from "../../../base/values.ts";
-import type { CursorOptions } from "../options.ts";
+import type { CursorOptions } from "../call-options.ts";
 import type { Scope } from "../scope.ts";
 import { AbstractCursor } from "./cursor.ts";
 

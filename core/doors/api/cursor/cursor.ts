@@ -10,8 +10,9 @@ import { type MaybePromise, mustYield, nextTurn, release } from "../../../base/p
 import type { CursorReply, Reply } from "../../../base/request.ts";
 import { doc } from "../../../base/values.ts";
 import { collectionOf } from "../../../cluster/config/namespace.ts";
+import { type CursorOptions, command } from "../call-options.ts";
+import { DEFAULT_BSON_OPTIONS } from "../codec/bson-options.ts";
 import { decodeObject } from "../codec/decoder.ts";
-import { DEFAULT_BSON_OPTIONS } from "../codec/options.ts";
 import {
   invalidArgument,
   MongoAPIError,
@@ -20,7 +21,6 @@ import {
   MongoTailableCursorError,
 } from "../errors.ts";
 import { whenAborted } from "../limits.ts";
-import { type CursorOptions, command } from "../options.ts";
 import { checkWriteConcern } from "../replies.ts";
 import { DECODE_SLICE_BYTES, type Scope } from "../scope.ts";
 import type { ReadConcernLike, ReadPreferenceLike } from "../settings.ts";

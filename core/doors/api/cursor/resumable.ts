@@ -9,11 +9,11 @@ import type { Document } from "bson";
 import { decode } from "../../../base/decode.ts";
 import { ErrorCategory, ErrorCode } from "../../../base/error-codes.ts";
 import { BsonType, type Doc, isDoc, isNumeric, toNumber, typeOf, type Value } from "../../../base/values.ts";
+import { type FindOptions, projectionDoc, sortDoc } from "../call-options.ts";
+import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS, inheritBsonOptions } from "../codec/bson-options.ts";
 import { decodeObject, docToObject, fromValue } from "../codec/decoder.ts";
-import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS, inheritBsonOptions } from "../codec/options.ts";
 import { hasErrorCode, invalidArgument, MongoAPIError, MongoError } from "../errors.ts";
 import { backOff } from "../limits.ts";
-import { type FindOptions, projectionDoc, sortDoc } from "../options.ts";
 import { readableOf } from "../streams.ts";
 
 interface Source {

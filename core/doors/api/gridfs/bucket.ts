@@ -2,12 +2,12 @@
 
 import { type Document, ObjectId } from "bson";
 import { systemClock } from "../../../base/clock.ts";
+import type { FindOptions } from "../call-options.ts";
 import type { Collection } from "../collection.ts";
 import type { FindCursor } from "../cursor/find-cursor.ts";
 import type { Db } from "../db.ts";
 import { invalidArgument, MongoRuntimeError } from "../errors.ts";
 import { Deadline, withinLimits } from "../limits.ts";
-import type { FindOptions } from "../options.ts";
 import type { InheritedOptions } from "../settings.ts";
 import { checkTimeout } from "../settings.ts";
 import type { Filter } from "../types.ts";

@@ -2,8 +2,8 @@
 // `<bucket>.chunks`.
 
 import type { Document, ObjectId } from "bson";
+import type { OperationOptions } from "../call-options.ts";
 import type { Collection } from "../collection.ts";
-import type { OperationOptions } from "../options.ts";
 
 export interface GridFSFile {
   _id: ObjectId;

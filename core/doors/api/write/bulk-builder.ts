@@ -1,7 +1,7 @@
 // The builders of `initializeOrderedBulkOp` and `initializeUnorderedBulkOp`.
 import type { Document } from "bson";
+import type { BulkWriteOptions } from "../call-options.ts";
 import { invalidArgument, MongoBatchReExecutionError } from "../errors.ts";
-import type { BulkWriteOptions } from "../options.ts";
 import type { Scope } from "../scope.ts";
 import type { CollationOptions, Hint } from "../types.ts";
 import { type AnyBulkWriteOperation, writeAll } from "./bulk.ts";

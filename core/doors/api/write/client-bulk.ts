@@ -2,11 +2,11 @@
 import type { Document } from "bson";
 import { forEachPaced } from "../../../base/pace.ts";
 import { type Doc, doc, firstName } from "../../../base/values.ts";
+import { type BulkWriteOptions, copyOptions, sortDoc, type UpdateOptions } from "../call-options.ts";
 import { toDoc } from "../codec/to-value.ts";
 import { CommandCursor } from "../cursor/command-cursor.ts";
 import { invalidArgument, MongoServerError } from "../errors.ts";
 import { isAcknowledged } from "../executor.ts";
-import { type BulkWriteOptions, copyOptions, sortDoc, type UpdateOptions } from "../options.ts";
 import { replyToObject } from "../replies.ts";
 import type { Scope } from "../scope.ts";
 import { BATCH_OPERATIONS, ensureId, modification, replacement, selector } from "./statements.ts";

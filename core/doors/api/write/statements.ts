@@ -1,9 +1,6 @@
 // The statements and commands of writes.
 import { type Document, ObjectId } from "bson";
 import { type Doc, firstName } from "../../../base/values.ts";
-import type { BSONSerializeOptions } from "../codec/options.ts";
-import { requireDocument, toDoc } from "../codec/to-value.ts";
-import { invalidArgument } from "../errors.ts";
 import {
   type BulkWriteOptions,
   command,
@@ -13,7 +10,10 @@ import {
   projectionDoc,
   sortDoc,
   type UpdateOptions,
-} from "../options.ts";
+} from "../call-options.ts";
+import type { BSONSerializeOptions } from "../codec/bson-options.ts";
+import { requireDocument, toDoc } from "../codec/to-value.ts";
+import { invalidArgument } from "../errors.ts";
 import type { Scope } from "../scope.ts";
 import type { Settings } from "../settings.ts";
 

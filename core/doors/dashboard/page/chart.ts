@@ -1,7 +1,7 @@
 // The operation rates of the last minutes.
 import { Chart, Filler, Legend, LinearScale, LineController, LineElement, PointElement, Tooltip } from "chart.js";
-import { duration, whole } from "../../../tools/display/figures.ts";
-import { OPERATION_KINDS, type Operations } from "../../../tools/status/types.ts";
+import { duration, whole } from "../../../base/display/figures.ts";
+import { OPERATION_KINDS, type Operations } from "../../status/types.ts";
 
 const COLORS = ["#5b8def", "#2fc4b2", "#f2b134", "#ef6f8e", "#a585f5", "#8793ab"];
 const MIN_WINDOW_MS = 20_000;

@@ -1,9 +1,9 @@
 // A collection's key space from left to right, with a lane for each shard.
+
+import { byteSize, counted, whole } from "../../../base/display/figures.ts";
+import { html, type Markup, shardColor } from "../../../base/display/html.ts";
 import { sum } from "../../../base/sum.ts";
-import { byteSize, whole } from "../../../tools/display/figures.ts";
-import { html, type Markup, shardColor } from "../../../tools/display/html.ts";
-import type { ChunkSpan, ShardedCollection, ShardState, Span } from "../../../tools/status/types.ts";
-import { counted } from "../../../tools/transfer/reporter.ts";
+import type { ChunkSpan, ShardedCollection, ShardState, Span } from "../../status/types.ts";
 
 /** Narrower neighbours on one shard are drawn as one. */
 const MIN_CHUNK_WIDTH = 0.004;

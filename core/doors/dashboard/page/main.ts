@@ -1,5 +1,5 @@
 // Polls the status, and keeps the page up with it.
-import { type ClusterStatus, ratesBetween } from "../../../tools/status/types.ts";
+import { type ClusterStatus, ratesBetween } from "../../status/types.ts";
 import { RateChart } from "./chart.ts";
 import { panelsOf } from "./panels.ts";
 

@@ -1,9 +1,9 @@
 // The status as markup. Nothing here touches the page.
+
+import { byteSize, counted, duration, whole } from "../../../base/display/figures.ts";
+import { html, type Markup, shardColor } from "../../../base/display/html.ts";
 import { sum } from "../../../base/sum.ts";
-import { byteSize, duration, whole } from "../../../tools/display/figures.ts";
-import { html, type Markup, shardColor } from "../../../tools/display/html.ts";
-import type { ClusterStatus, MemberState, MigrationState, Operations, SlowQuery } from "../../../tools/status/types.ts";
-import { counted } from "../../../tools/transfer/reporter.ts";
+import type { ClusterStatus, MemberState, MigrationState, Operations, SlowQuery } from "../../status/types.ts";
 import { chunkMap } from "./chunk-map.ts";
 
 const SHOWN_MIGRATIONS = 5;

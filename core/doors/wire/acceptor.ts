@@ -1,0 +1,122 @@
+// One port on each of its addresses, any Unix sockets beside it, and their clients.
+import { once } from "node:events";
+import { chmodSync, lstatSync, rmSync } from "node:fs";
+import {
+  type AddressInfo,
+  createConnection,
+  createServer,
+  isIPv4,
+  type ListenOptions,
+  type Server,
+  type Socket,
+} from "node:net";
+import { isAbsolute } from "node:path";
+import { hasSystemCode } from "../../../bindings/host/system-error.ts";
+import { DatabaseError } from "../../base/errors.ts";
+import type { ConnectOptions } from "../service.ts";
+import type { Admission } from "./admission.ts";
+import { Conversation, type Counterpart } from "./conversation.ts";
+import { isLoopback } from "./listen-options.ts";
+
+const KEEP_ALIVE_MS = 120_000;
+
+const ADVICE = new Map([
+  ["EADDRINUSE", "the port is in use. Choose another, or 0 for any free one"],
+  ["EACCES", "the port needs privileges. Choose one above 1023"],
+  ["EADDRNOTAVAIL", "this machine has no such address"],
+]);
+
+export function formatAddress(host: string, port: number | undefined): string {
+  return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
+}
+
+function cannotListen(place: string, cause: NodeJS.ErrnoException): DatabaseError {
+  const advice = isAbsolute(place) ? undefined : ADVICE.get(cause.code ?? "");
+  return new DatabaseError("OperationFailed", `Cannot listen on ${place}: ${advice ?? cause.message}`, { cause });
+}
+
+/** Whether the path is a socket that a killed server left behind. */
+async function isAbandoned(path: string): Promise<boolean> {
+  if (!lstatSync(path, { throwIfNoEntry: false })?.isSocket()) return false;
+  const probe = createConnection(path);
+  return once(probe, "connect")
+    .then(
+      () => false,
+      (error: unknown) => hasSystemCode(error, "ECONNREFUSED"),
+    )
+    .finally(() => probe.destroy());
+}
+
+export class Acceptor {
+  private readonly servers: Server[] = [];
+  private readonly sockets = new Set<Socket>();
+  private readonly conversations = new Set<Conversation>();
+
+  constructor(
+    private readonly admission: Admission,
+    private readonly connect: (options: ConnectOptions) => Counterpart,
+  ) {}
+
+  /** Takes one port on all the addresses, and answers with its number. */
+  async listen(addresses: readonly string[], wanted: number): Promise<number> {
+    // Otherwise `::` takes the port of IPv4 as well.
+    const ipv6Only = addresses.some((address) => isIPv4(address));
+    let port = wanted;
+    try {
+      for (const host of addresses) {
+        const server = await this.bind({ host, port, ipv6Only: ipv6Only && !isIPv4(host) }, formatAddress(host, port));
+        ({ port } = server.address() as AddressInfo);
+      }
+    } catch (error) {
+      await this.close();
+      throw error;
+    }
+    return port;
+  }
+
+  async listenOnPath(path: string): Promise<void> {
+    if (await isAbandoned(path)) rmSync(path);
+    await this.bind({ path }, path);
+    chmodSync(path, 0o700);
+  }
+
+  async close(): Promise<void> {
+    const closing = this.servers.splice(0).map((server) => new Promise((resolve) => server.close(resolve)));
+    for (const conversation of this.conversations) conversation.close();
+    for (const socket of this.sockets) socket.destroy();
+    await Promise.all(closing);
+  }
+
+  private bind(options: ListenOptions, place: string): Promise<Server> {
+    const settings = { noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS };
+    const server = createServer(settings, (socket) => this.accept(socket, options.path !== undefined));
+    return new Promise((resolve, reject) => {
+      // The handler stays, since a later failure to accept one client must not end the process.
+      server.on("error", (cause) => reject(cannotListen(place, cause)));
+      server.listen({ ...options, exclusive: true }, () => {
+        this.servers.push(server);
+        resolve(server);
+      });
+    });
+  }
+
+  private accept(socket: Socket, isUnix: boolean): void {
+    this.sockets.add(socket);
+    socket.on("error", () => socket.destroy()).on("close", () => this.sockets.delete(socket));
+    const address = socket.remoteAddress ?? "unknown";
+    const client = isUnix ? "anonymous unix socket" : formatAddress(address, socket.remotePort);
+    const policy = this.admission.policyFor(isUnix || isLoopback(address));
+    this.admission.admit(socket, (stream, refusal) => {
+      try {
+        const counterpart = refusal ?? this.connect({ client, policy, traffic: socket });
+        const conversation: Conversation = new Conversation(stream, counterpart, () =>
+          this.conversations.delete(conversation),
+        );
+        this.conversations.add(conversation);
+      } catch {
+        // The cluster is closing, or this member has been removed.
+        stream.destroy();
+      }
+    });
+  }
+}
