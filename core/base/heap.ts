@@ -15,19 +15,27 @@ export class Heap<Item> {
     items[at] = item;
   }
 
+  get first(): Item | undefined {
+    return this.items[0];
+  }
+
   pop(): Item | undefined {
-    const { items } = this;
-    const first = items[0];
+    const { first, items } = this;
     const last = items.pop() as Item;
-    if (items.length === 0) return first;
+    if (items.length > 0) this.replaceFirst(last);
+    return first;
+  }
+
+  /** Does what `pop` and `push` would, in one pass. The item may be the first itself, after it has changed. */
+  replaceFirst(item: Item): void {
+    const { items } = this;
     let at = 0;
     for (let child = 1; child < items.length; child = 2 * at + 1) {
       if (child + 1 < items.length && this.comesFirst(items[child + 1], items[child])) child++;
-      if (!this.comesFirst(items[child], last)) break;
+      if (!this.comesFirst(items[child], item)) break;
       items[at] = items[child];
       at = child;
     }
-    items[at] = last;
-    return first;
+    items[at] = item;
   }
 }

@@ -2,14 +2,17 @@
 import type { IndexDefinition } from "../query/indexes/definition.ts";
 import type { PlannedIndex } from "../query/plan/plan.ts";
 
-export class MemberCounters {
-  /** Requests by kind. An insert counts each document. */
+/** The `opcounters` of `serverStatus`. Inserts count by the document, and updates and deletes by the statement. */
+export class OpCounters {
   insert = 0;
   query = 0;
   update = 0;
   delete = 0;
   getmore = 0;
   command = 0;
+}
+
+export class MemberCounters extends OpCounters {
   keysExamined = 0;
   documentsExamined = 0;
   collectionScans = 0;

@@ -2,6 +2,7 @@
 
 import { readInt32 } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
+import { Heap } from "../../base/heap.ts";
 import { compareKeys, type Key } from "../../base/keys.ts";
 import { sortSliced } from "../merge-sort.ts";
 import { type Sliced, shouldPause } from "../slicing.ts";
@@ -69,23 +70,11 @@ class Run {
     this.at = 0;
     this.buffer = this.file.read(this.position, Math.min(Math.max(length, READ_BYTES), this.end - this.position));
   }
-
-  precedes(other: Run): boolean {
-    if (this.key === undefined || other.key === undefined) return this.key !== undefined;
-    return this.key === other.key ? this.position < other.position : this.key < other.key;
-  }
 }
 
-function siftDown(heap: Run[], start: number): void {
-  const run = heap[start];
-  let at = start;
-  for (let child = 2 * at + 1; child < heap.length; child = 2 * at + 1) {
-    if (child + 1 < heap.length && heap[child + 1].precedes(heap[child])) child++;
-    if (!heap[child].precedes(run)) break;
-    heap[at] = heap[child];
-    at = child;
-  }
-  heap[at] = run;
+function precedes(run: Run, other: Run): boolean {
+  if (run.key === undefined || other.key === undefined) return run.key !== undefined;
+  return run.key === other.key ? run.position < other.position : run.key < other.key;
 }
 
 /** Add every record, with `makeRoom` whenever it `isFull`. Then `finish`, call `next` until it ends, and `close`. */
@@ -105,6 +94,7 @@ export class Sorter {
   private cutoff: Key | undefined;
   private file: SpillFile | undefined;
   private runs: Run[] = [];
+  private merging = new Heap(precedes);
   private order: number[] = [];
   private returned = 0;
   private readonly gathered: PoolShare;
@@ -148,18 +138,23 @@ export class Sorter {
     }
     if (this.keys.length > 0) yield* this.spill();
     this.clear(new BsonWriter(0));
-    for (const run of this.runs) {
+    for (const run of this.runs.splice(0)) {
       run.advance();
+      this.merging.push(run);
       yield;
     }
-    for (let at = this.runs.length >> 1; at >= 0; at--) siftDown(this.runs, at);
   }
 
   /** A record's bytes stay valid after later calls. */
   next(): SortedRecord | undefined {
     if (this.returned >= this.limit) return undefined;
     const position = this.returned++;
-    if (this.runs.length > 0) return this.nextOfRuns();
+    const run = this.merging.first;
+    if (run) {
+      const record = run.take();
+      this.merging.replaceFirst(run);
+      return record;
+    }
     if (position >= this.order.length) return undefined;
     const index = this.order[position];
     return { key: this.keys[index], bytes: this.arena.bytes.subarray(this.bounds[index], this.bounds[index + 1]) };
@@ -169,6 +164,7 @@ export class Sorter {
     this.kept.release();
     this.file?.close();
     this.runs = [];
+    this.merging = new Heap(precedes);
     this.order = [];
     this.clear(new BsonWriter(0));
   }
@@ -232,11 +228,5 @@ export class Sorter {
     }
     this.runs.push(new Run(file, start, file.size));
     this.clear(this.isCrowded ? new BsonWriter(1024) : arena);
-  }
-
-  private nextOfRuns(): SortedRecord | undefined {
-    const record = this.runs[0].take();
-    siftDown(this.runs, 0);
-    return record;
   }
 }

@@ -1,18 +1,12 @@
 // The figures of `serverStatus` that the router keeps. A path that answers without the command table adds to them too.
+import { OpCounters } from "../../../shard/activity.ts";
 
 export interface CommandTally {
   total: number;
   failed: number;
 }
 
-export class Counters {
-  /** `opcounters`. Inserts count by the document, and updates and deletes by the statement. */
-  insert = 0;
-  query = 0;
-  update = 0;
-  delete = 0;
-  getmore = 0;
-  command = 0;
+export class Counters extends OpCounters {
   /** Documents. */
   returned = 0;
   inserted = 0;
