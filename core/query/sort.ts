@@ -4,10 +4,12 @@ import { formatValue } from "../base/format.ts";
 import { encodeKey, type Key } from "../base/keys.ts";
 import { type Doc, firstName, isDoc, isNumeric, UNDEFINED, type Value } from "../base/values.ts";
 import type { QueryContext } from "./context.ts";
+import type { Dependencies } from "./expression/analysis.ts";
+import { addQueryPath, noDependencies } from "./expression/analysis.ts";
 import { looseInteger } from "./filter/operands.ts";
 import { NEAREST_FIRST } from "./geo/near.ts";
 import { getMetadata } from "./metadata.ts";
-import { firstPart, parseFieldPath, positionOf } from "./paths.ts";
+import { firstPart, parseFieldPath, positionOf, splitPath } from "./paths.ts";
 
 export interface SortField {
   readonly path: string;
@@ -16,8 +18,11 @@ export interface SortField {
   readonly meta?: string;
 }
 
+/** A parsed sort. */
+export type SortOrder = readonly SortField[];
+
 export interface Sort {
-  readonly fields: readonly SortField[];
+  readonly fields: SortOrder;
   readonly topLevelFields: ReadonlySet<string>;
   /** What the document sorts by, not collated. Missing is null, and an empty array is `undefined`. */
   values(document: Doc): Value[];
@@ -46,10 +51,24 @@ const SORTABLE_METADATA = new Set([
 ]);
 
 /** `$natural` is the caller's to handle: it is an order of scanning, not a sort. */
-export function compileSort(spec: Doc, { collator }: QueryContext): Sort {
-  if (spec.size > MAX_SORT_FIELDS) fail(13103, `too many compound keys: a sort may have ${MAX_SORT_FIELDS} fields`);
-  const fields = Array.from(spec, ([path, direction]) => parseField(path, direction));
-  const paths = fields.map(({ path }) => parseFieldPath(path));
+export function parseSort(text: Doc): SortOrder {
+  if (text.size > MAX_SORT_FIELDS) fail(13103, `too many compound keys: a sort may have ${MAX_SORT_FIELDS} fields`);
+  const fields = Array.from(text, ([path, direction]) => parseField(path, direction));
+  for (const { path } of fields) parseFieldPath(path);
+  return fields;
+}
+
+export function sortDependencies(order: SortOrder, into = noDependencies()): Dependencies {
+  for (const { path, meta } of order) {
+    if (meta) into.metadata.add(meta === "score" ? "textScore" : meta);
+    else addQueryPath(path, into);
+  }
+  return into;
+}
+
+export function compileSort(order: SortOrder | Doc, { collator }: QueryContext): Sort {
+  const fields = order instanceof Map ? parseSort(order) : order;
+  const paths = fields.map(({ path }) => splitPath(path));
 
   // A stored `_id` is never an array, so MongoDB does not look into one that a pipeline has made.
   const isById = fields.length === 1 && fields[0].path === "_id" && !fields[0].meta;

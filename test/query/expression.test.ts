@@ -67,7 +67,8 @@ describe("paths and variables", () => {
 
 describe("compiling", () => {
   it.each<[Literal, string[] | undefined]>([
-    [{ $add: ["$a.b", "$$CURRENT.c", { $getField: "x.y" }] }, ["a", "c", "x.y"]],
+    [{ $add: ["$a.b", "$$CURRENT.c", { $getField: "x" }] }, ["a", "c", "x"]],
+    [{ $getField: "x.y" }, undefined],
     [{ $map: { input: "$list", in: "$$this.b" } }, ["list"]],
     [{ $bsonSize: "$$ROOT" }, undefined],
     [{ $getField: "$a" }, undefined],

@@ -2,7 +2,11 @@
 import { fail } from "../../base/errors.ts";
 import type { Doc, Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import { compileExpression } from "../expression/expression.ts";
+import { compileExpression } from "../expression/compile.ts";
+import type { Evaluator, Shape } from "../expression/operator.ts";
+import { compileNamed, singleShape } from "../expression/operator.ts";
+import type { Call } from "../expression/tree.ts";
+import type { SortOrder } from "../sort.ts";
 
 export interface Accumulator {
   /** Undefined is a missing value. */
@@ -21,23 +25,40 @@ export interface Meter {
   bytes: number;
 }
 
-export interface AccumulatorDefinition {
-  /** What to `add` for a document. */
+/** A parsed accumulator. Its `sortBy`, if it takes one, is among its options as text too. */
+export interface AccumulatorCall extends Call {
+  readonly sortBy?: SortOrder;
+}
+
+export interface CompiledAccumulator {
+  /** Returns what to `add` for a document. */
   readonly input: (document: Doc) => Value | undefined;
-  /** The top-level fields that `input` reads; undefined when it may read any. */
-  readonly fields: ReadonlySet<string> | undefined;
   create(meter: Meter, groupId: Value): Accumulator;
 }
 
-export type AccumulatorParser = (operand: Value, context: QueryContext, name: string) => AccumulatorDefinition;
-export type AccumulatorTable = Readonly<Record<string, AccumulatorParser>>;
+/** A row of the table of accumulators. */
+export interface AccumulatorOperator {
+  readonly parse: Shape<AccumulatorCall>;
+  compile(call: AccumulatorCall, context: QueryContext): CompiledAccumulator;
+  readonly runsJavaScript?: boolean;
+}
+
+export type AccumulatorTable = Readonly<Record<string, AccumulatorOperator>>;
 
 /** An accumulator whose operand is one expression. */
-export function ofExpression(create: (meter: Meter, context: QueryContext) => Accumulator): AccumulatorParser {
-  return (operand, context) => {
-    const { evaluate, fields } = compileExpression(operand, context);
-    return { input: evaluate, fields, create: (meter) => create(meter, context) };
+export function ofExpression(create: (meter: Meter, context: QueryContext) => Accumulator): AccumulatorOperator {
+  return {
+    parse: singleShape,
+    compile: ({ args }, context) => ({
+      input: compileExpression(args[0], context),
+      create: (meter) => create(meter, context),
+    }),
   };
+}
+
+/** Compiles each named argument as an expression of its own. */
+export function compileArguments(call: Call, context: QueryContext): Record<string, Evaluator> {
+  return compileNamed(call, { compile: (argument) => compileExpression(argument, context) });
 }
 
 export function requireEmptyOperand(operand: Value, name: string, code: "TypeMismatch" | number): void {

@@ -10,16 +10,15 @@ import {
   toNumber,
   type Value,
 } from "../../base/values.ts";
-import type { QueryContext } from "../context.ts";
-import { readPercentileSpec } from "../expression/accumulating.ts";
-import { compileExpression } from "../expression/expression.ts";
+import { percentileShape, readFractions } from "../expression/accumulating.ts";
 import { divide } from "../numbers/arithmetic.ts";
 import { percentilesOf, rankedNumber, StandardDeviation } from "../numbers/statistics.ts";
 import { Sum } from "../numbers/sum.ts";
+import type { AccumulatorOperator } from "./accumulator.ts";
 import {
   type Accumulator,
-  type AccumulatorDefinition,
   type AccumulatorTable,
+  compileArguments,
   type Meter,
   ofExpression,
   requireEmptyOperand,
@@ -126,20 +125,27 @@ class Percentiles implements Accumulator {
   }
 }
 
-function parsePercentiles(operand: Value, context: QueryContext, name: string): AccumulatorDefinition {
-  const { input, fractions } = readPercentileSpec(operand, name, (spec) => compileExpression(spec, context).constant);
-  return ofExpression((meter) => new Percentiles(meter, fractions))(input, context, name);
-}
+const percentiles: AccumulatorOperator = {
+  parse: percentileShape,
+  compile(call, context) {
+    const { input, p } = compileArguments(call, context);
+    const fractions = readFractions(p);
+    return { input, create: (meter) => new Percentiles(meter, fractions) };
+  },
+};
 
 export const NUMERIC_ACCUMULATORS: AccumulatorTable = {
   $sum: ofExpression(() => new Total()),
   $avg: ofExpression(() => new Average()),
   $stdDevPop: ofExpression(() => new StandardDeviation(false)),
   $stdDevSamp: ofExpression(() => new StandardDeviation(true)),
-  $percentile: parsePercentiles,
-  $median: parsePercentiles,
-  $count(operand, _context, name) {
-    requireEmptyOperand(operand, name, "TypeMismatch");
-    return { input: () => 1, fields: new Set(), create: () => new Total() };
+  $percentile: percentiles,
+  $median: percentiles,
+  $count: {
+    parse(operand, operator) {
+      requireEmptyOperand(operand, operator, "TypeMismatch");
+      return { kind: "call", operator, args: [], names: [] };
+    },
+    compile: () => ({ input: () => 1, create: () => new Total() }),
   },
 };

@@ -2,22 +2,18 @@
 
 import { type Collator, compareValues } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
-import { type Doc, isDoc, isNullish, typeName, type Value } from "../../base/values.ts";
+import { isDoc, isNullish, typeName, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import { compileExpression } from "../expression/expression.ts";
-import { expectInteger, readNamed } from "../expression/operands.ts";
+import { expectInteger } from "../expression/operands.ts";
+import type { Evaluator } from "../expression/operator.ts";
+import { constant, namedShape } from "../expression/operator.ts";
 import { sorted } from "../merge-sort.ts";
 import { once } from "../slicing.ts";
-import { compileSort } from "../sort.ts";
+import { compileSort, parseSort } from "../sort.ts";
 import { heapSize } from "../spill/budget.ts";
 import { compareSortValues } from "../spill/document-sorter.ts";
-import {
-  type Accumulator,
-  type AccumulatorParser,
-  type AccumulatorTable,
-  type Meter,
-  ofExpression,
-} from "./accumulator.ts";
+import type { AccumulatorOperator } from "./accumulator.ts";
+import { type Accumulator, type AccumulatorTable, compileArguments, type Meter, ofExpression } from "./accumulator.ts";
 import { checkGroupSize } from "./collecting.ts";
 
 type Order = (left: Value, right: Value) => number;
@@ -147,28 +143,29 @@ class Few implements Accumulator {
 }
 
 /** `n` may depend on the fields of the group's `_id`. */
-function compileCount(spec: Value, context: QueryContext, name: string): (groupId: Value) => number {
-  const { evaluate, constant } = compileExpression(spec, context);
+function compileCount(n: Evaluator, name: string): (groupId: Value) => number {
   const checked = (value: Value | undefined): number => {
     const count = expectInteger(value, 5787902, `${name}'s 'n'`);
     return count > 0 ? count : fail(5787908, `${name}'s 'n' must be greater than 0, but is ${count}`);
   };
-  if (!constant) return (groupId) => checked(evaluate(isDoc(groupId) ? groupId : new Map()));
-  const count = checked(constant.value);
+  if (!n.constant) return (groupId) => checked(n(isDoc(groupId) ? groupId : new Map()));
+  const count = checked(n.constant.value);
   return () => count;
 }
 
-function fewOfInput(choose: (context: QueryContext) => Choice): AccumulatorParser {
-  return (operand, context, name) => {
-    const { input, n } = readNamed(operand, name, { required: ["input", "n"], code: 5787901 });
-    const { evaluate, fields } = compileExpression(input, context);
-    const countOf = compileCount(n, context, name);
-    const choice = choose(context);
-    return { input: evaluate, fields, create: (meter, groupId) => new Few(meter, countOf(groupId), choice) };
+function fewOfInput(choose: (context: QueryContext) => Choice): AccumulatorOperator {
+  return {
+    parse: namedShape({ required: ["input", "n"], code: 5787901 }),
+    compile(call, context) {
+      const { input, n } = compileArguments(call, context);
+      const countOf = compileCount(n, call.operator);
+      const choice = choose(context);
+      return { input, create: (meter, groupId) => new Few(meter, countOf(groupId), choice) };
+    },
   };
 }
 
-function bySize(sign: number): AccumulatorParser {
+function bySize(sign: number): AccumulatorOperator {
   return fewOfInput(({ collator }) => ({
     order: (left, right) => sign * compareValues(left, right, collator),
     skipsNull: true,
@@ -176,26 +173,31 @@ function bySize(sign: number): AccumulatorParser {
 }
 
 /** What it keeps of a document is the sort's values, then the output. */
-function bySort(fromEnd: boolean, takesCount: boolean): AccumulatorParser {
-  return (operand, context, name) => {
-    const required = takesCount ? (["output", "sortBy", "n"] as const) : (["output", "sortBy"] as const);
-    const { output, sortBy, n = 1 } = readNamed(operand, name, { required, code: 5788002 });
-    if (!isDoc(sortBy)) fail(5788604, `${name}'s 'sortBy' must be an object, but found ${typeName(sortBy)}`);
-    if (sortBy.size === 0) fail(9657900, `${name}'s 'sortBy' must have at least one field`);
-    const sort = compileSort(sortBy, context);
-    const { evaluate, fields } = compileExpression(output, context);
-    const countOf = compileCount(n, context, name);
-    const outputOf = (entry: Value): Value => (entry as Value[])[sort.fields.length];
-    const choice: Choice = {
-      fromEnd,
-      order: (left, right) => compareSortValues(left as Value[], right as Value[], sort.fields, context.collator),
-      finish: (kept) => (takesCount ? kept.map(outputOf) : kept.length > 0 ? outputOf(kept[0]) : null),
-    };
-    return {
-      input: (document: Doc) => [...sort.values(document), evaluate(document) ?? null],
-      fields: fields && sort.topLevelFields && new Set([...fields, ...sort.topLevelFields]),
-      create: (meter, groupId) => new Few(meter, countOf(groupId), choice),
-    };
+function bySort(fromEnd: boolean, takesCount: boolean): AccumulatorOperator {
+  const required = takesCount ? ["output", "sortBy", "n"] : ["output", "sortBy"];
+  return {
+    parse(operand, name, parse) {
+      const call = namedShape({ required, options: ["sortBy"], code: 5788002 })(operand, name, parse);
+      const sortBy = call.options?.get("sortBy");
+      if (!isDoc(sortBy)) fail(5788604, `${name}'s 'sortBy' must be an object, but found ${typeName(sortBy)}`);
+      if (sortBy.size === 0) fail(9657900, `${name}'s 'sortBy' must have at least one field`);
+      return { ...call, sortBy: parseSort(sortBy) };
+    },
+    compile(call, context) {
+      const sort = compileSort(call.sortBy ?? [], context);
+      const { output, n = constant(1) } = compileArguments(call, context);
+      const countOf = compileCount(n, call.operator);
+      const outputOf = (entry: Value): Value => (entry as Value[])[sort.fields.length];
+      const choice: Choice = {
+        fromEnd,
+        order: (left, right) => compareSortValues(left as Value[], right as Value[], sort.fields, context.collator),
+        finish: (kept) => (takesCount ? kept.map(outputOf) : kept.length > 0 ? outputOf(kept[0]) : null),
+      };
+      return {
+        input: (document) => [...sort.values(document), output(document) ?? null],
+        create: (meter, groupId) => new Few(meter, countOf(groupId), choice),
+      };
+    },
   };
 }
 

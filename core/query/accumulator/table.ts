@@ -1,10 +1,15 @@
 // Every accumulator, by name.
 
 import { fail } from "../../base/errors.ts";
+import type { Doc } from "../../base/values.ts";
 import { isDoc, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import { parseAccumulator, parseReducer } from "../javascript/accumulators.ts";
-import type { AccumulatorDefinition, AccumulatorParser, AccumulatorTable } from "./accumulator.ts";
+import type { Dependencies } from "../expression/analysis.ts";
+import { dependenciesOf, noDependencies, topLevelFields } from "../expression/analysis.ts";
+import { formatOperand, parseExpression } from "../expression/parse.ts";
+import { scriptedAccumulator, scriptedReducer } from "../javascript/accumulators.ts";
+import { sortDependencies } from "../sort.ts";
+import type { AccumulatorCall, AccumulatorTable, CompiledAccumulator } from "./accumulator.ts";
 import { COLLECTING_ACCUMULATORS } from "./collecting.ts";
 import { NUMERIC_ACCUMULATORS } from "./numeric.ts";
 import { PICKING_ACCUMULATORS } from "./picking.ts";
@@ -13,28 +18,54 @@ const ACCUMULATORS: AccumulatorTable = {
   ...NUMERIC_ACCUMULATORS,
   ...COLLECTING_ACCUMULATORS,
   ...PICKING_ACCUMULATORS,
-  $accumulator: parseAccumulator,
-  $_internalJsReduce: parseReducer,
+  $accumulator: scriptedAccumulator,
+  $_internalJsReduce: scriptedReducer,
 };
 
 /** An output field of a group. */
-export interface AccumulatedField extends AccumulatorDefinition {
+export interface AccumulatorField {
   readonly name: string;
+  readonly call: AccumulatorCall;
 }
 
-export function findAccumulator(name: string): AccumulatorParser | undefined {
-  return Object.hasOwn(ACCUMULATORS, name) ? ACCUMULATORS[name] : undefined;
+/** Returns undefined if there is no such accumulator. */
+export function parseAccumulator(operator: string, operand: Value): AccumulatorCall | undefined {
+  return Object.hasOwn(ACCUMULATORS, operator)
+    ? ACCUMULATORS[operator].parse(operand, operator, parseExpression)
+    : undefined;
+}
+
+export function compileAccumulator(call: AccumulatorCall, context: QueryContext): CompiledAccumulator {
+  return ACCUMULATORS[call.operator].compile(call, context);
+}
+
+export function formatAccumulator(call: AccumulatorCall): Doc {
+  return new Map([[call.operator, formatOperand(call, call.names ? undefined : ([input]) => input)]]);
+}
+
+export function accumulatorDependencies(call: AccumulatorCall, into = noDependencies()): Dependencies {
+  for (const argument of call.args) dependenciesOf(argument, into);
+  if (ACCUMULATORS[call.operator].runsJavaScript) into.runsJavaScript = into.isVolatile = true;
+  return sortDependencies(call.sortBy ?? [], into);
+}
+
+export interface AccumulatedField extends CompiledAccumulator {
+  readonly name: string;
+  readonly fields: ReadonlySet<string> | undefined;
+}
+
+export function compileAccumulatedField({ name, call }: AccumulatorField, context: QueryContext): AccumulatedField {
+  return { name, ...compileAccumulator(call, context), fields: topLevelFields(accumulatorDependencies(call).paths) };
 }
 
 /** Parses `name: { $operator: operand }`. */
-export function parseAccumulatedField(name: string, spec: Value, context: QueryContext): AccumulatedField {
+export function parseAccumulatedField(name: string, spec: Value): AccumulatorField {
   const [operator, operand] = (isDoc(spec) && spec.entries().next().value) || ["", null];
   if (!isDoc(spec) || operator[0] !== "$") fail(40234, `The field '${name}' must be an accumulator object`);
   if (name.includes(".")) fail(40235, `The field name '${name}' cannot contain '.'`);
   if (name[0] === "$") fail(40236, `The field name '${name}' cannot be an operator name`);
   if (spec.size > 1) fail(40238, `The field '${name}' must specify one accumulator`);
   if (Array.isArray(operand)) fail(40237, `The ${operator} accumulator is a unary operator`);
-  const parse = findAccumulator(operator) ?? fail(15952, `Unknown group operator '${operator}'`);
-  const { input, fields, create } = parse(operand, context, operator);
-  return { name, input, fields, create };
+  const call = parseAccumulator(operator, operand) ?? fail(15952, `Unknown group operator '${operator}'`);
+  return { name, call };
 }

@@ -5,15 +5,9 @@ import { isNullish, isNumeric, type Numeric, type Value } from "../../base/value
 import { divide } from "../numbers/arithmetic.ts";
 import { percentilesOf, rankedNumber, StandardDeviation } from "../numbers/statistics.ts";
 import { Sum } from "../numbers/sum.ts";
-import {
-  compileList,
-  expectString,
-  type Operator,
-  type OperatorTable,
-  type Result,
-  readNamed,
-  wrongOperand,
-} from "./operands.ts";
+import { expectString, type Result, wrongOperand } from "./operands.ts";
+import type { Evaluator, Operator, OperatorTable, Shape } from "./operator.ts";
+import { compileNamed, evaluateAll, namedShape, positional } from "./operator.ts";
 
 type Accumulate = (values: Result[], collator: Collator | undefined) => Value;
 
@@ -22,16 +16,10 @@ function elementsOf(value: Result): Result[] {
 }
 
 function accumulating(accumulate: Accumulate): Operator {
-  return (operand, scope, name) => {
-    const operands = compileList(operand, scope, name);
-    const { collator } = scope;
+  return positional(0, Infinity, (operands, _name, { collator }) => {
     if (operands.length === 1) return (doc) => accumulate(elementsOf(operands[0](doc)), collator);
-    return (doc) =>
-      accumulate(
-        operands.map((input) => input(doc)),
-        collator,
-      );
-  };
+    return (doc) => accumulate(evaluateAll(operands, doc), collator);
+  });
 }
 
 function sum(values: Result[]): Numeric {
@@ -64,31 +52,36 @@ function standardDeviation(isSample: boolean): Accumulate {
 }
 
 /** The operand of `$percentile`, or of `$median`, which has no fractions. */
-export function readPercentileSpec(
-  operand: Value,
-  name: string,
-  constantOf: (spec: Value) => { value: Result } | undefined,
-): { input: Value; fractions?: number[] } {
-  const required = name === "$median" ? (["input", "method"] as const) : (["input", "method", "p"] as const);
-  const { input, method, p } = readNamed(operand, name, { required, code: 40414 });
-  if (expectString(method, "TypeMismatch", `${name}'s 'method'`) !== "approximate")
-    fail("BadValue", `Only 'approximate' can be used as the 'method' of ${name}`);
-  if (p === undefined) return { input };
-  const { value } = constantOf(p) ?? fail(7750300, "$percentile's 'p' must be a constant");
+export const percentileShape: Shape = (operand, name, parse) => {
+  const required = name === "$median" ? ["input", "method"] : ["input", "method", "p"];
+  const call = namedShape({ required, options: ["method"], code: 40414 })(operand, name, parse);
+  const method = expectString(call.options?.get("method"), "TypeMismatch", `${name}'s 'method'`);
+  return method === "approximate"
+    ? call
+    : fail("BadValue", `Only 'approximate' can be used as the 'method' of ${name}`);
+};
+
+export function readFractions(p: Evaluator | undefined): number[] | undefined {
+  if (!p) return undefined;
+  const { value } = p.constant ?? fail(7750300, "$percentile's 'p' must be a constant");
   const fractions = Array.isArray(value) ? value.map(rankedNumber) : [];
-  if (fractions.length > 0 && fractions.every((each) => each >= 0 && each <= 1)) return { input, fractions };
+  if (fractions.length > 0 && fractions.every((each) => each >= 0 && each <= 1)) return fractions;
   return wrongOperand(7750301, "$percentile's 'p'", "an array of numbers from 0 to 1", value);
 }
 
-const percentile: Operator = (operand, scope, name) => {
-  const spec = readPercentileSpec(operand, name, (p) => scope.compile(p).constant);
-  const input = scope.compile(spec.input);
-  return (doc) => {
-    const numbers = elementsOf(input(doc))
-      .map(rankedNumber)
-      .filter((number) => !Number.isNaN(number));
-    return percentilesOf(numbers, spec.fractions);
-  };
+const percentile: Operator = {
+  parse: percentileShape,
+  compile(call, compiler) {
+    const { input, p } = compileNamed(call, compiler);
+    const fractions = readFractions(p);
+    return (doc) => {
+      const numbers = elementsOf(input(doc))
+        .map(rankedNumber)
+        .filter((number) => !Number.isNaN(number));
+      return percentilesOf(numbers, fractions);
+    };
+  },
+  defersErrors: true,
 };
 
 export const ACCUMULATING_OPERATORS: OperatorTable = {

@@ -13,19 +13,9 @@ import {
 } from "../../base/values.ts";
 import { add, divide, fitsLong, isIntegerType, modulo, multiply, subtract } from "../numbers/arithmetic.ts";
 import { doubleToDecimal, partsOf } from "../numbers/decimal.ts";
-import {
-  binary,
-  type Code,
-  compileList,
-  expectInteger,
-  inTurn,
-  type Operator,
-  type OperatorTable,
-  type Result,
-  unary,
-  untilNull,
-  wrongOperand,
-} from "./operands.ts";
+import { type Code, expectInteger, type Result, wrongOperand } from "./operands.ts";
+import type { Operator, OperatorTable } from "./operator.ts";
+import { binary, inEngine, inTurn, positional, unary, untilNull } from "./operator.ts";
 import { type Rounding, roundNumber, wholePart } from "./rounding.ts";
 
 export function expectNumber(value: Result, code: Code, name: string): Numeric {
@@ -98,8 +88,7 @@ function multiplyAll(values: Result[]): Result {
 
 /** Two plain numbers, the usual case, need no list. */
 function chain(pair: (left: number, right: number) => Numeric, all: (values: Result[]) => Result): Operator {
-  return (operand, scope, name) => {
-    const operands = compileList(operand, scope, name);
+  return positional(0, Infinity, (operands) => {
     if (operands.length !== 2) return inTurn(operands, all);
     const [first, second] = operands;
     return (doc) => {
@@ -112,7 +101,7 @@ function chain(pair: (left: number, right: number) => Numeric, all: (values: Res
         ? pair(left, right)
         : all([left, right]);
     };
-  };
+  });
 }
 
 function subtractValues(left: Result, right: Result): Result {
@@ -166,14 +155,14 @@ function toPlaces(rounding: Rounding): Operator {
 }
 
 export const ARITHMETIC_OPERATORS: OperatorTable = {
-  $add: chain(add, addAll),
-  $multiply: chain(multiply, multiplyAll),
-  $subtract: binary(subtractValues),
-  $divide: numericPair("TypeMismatch", divide),
-  $mod: numericPair(16611, modulo),
-  $abs: numeric(absolute),
-  $ceil: toWhole("ceiling"),
-  $floor: toWhole("floor"),
+  $add: { ...chain(add, addAll), lower: inEngine("add", 2) },
+  $multiply: { ...chain(multiply, multiplyAll), lower: inEngine("multiply", 2) },
+  $subtract: { ...binary(subtractValues), lower: inEngine("subtract") },
+  $divide: { ...numericPair("TypeMismatch", divide), lower: inEngine("divide") },
+  $mod: { ...numericPair(16611, modulo), lower: inEngine("mod") },
+  $abs: { ...numeric(absolute), lower: inEngine("abs") },
+  $ceil: { ...toWhole("ceiling"), lower: inEngine("ceil") },
+  $floor: { ...toWhole("floor"), lower: inEngine("floor") },
   $round: toPlaces("even"),
   $trunc: toPlaces("down"),
 };

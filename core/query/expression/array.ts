@@ -4,22 +4,21 @@ import { lazy } from "../../base/lazy.ts";
 import { isNullish, type Value } from "../../base/values.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
 import { buildArray, checkBuiltSize, ELEMENT_BYTES, Extent } from "./limits.ts";
+import { expectArray, expectIndex, expectInt32, type Result, readNamed, wrongOperand } from "./operands.ts";
+import type { Compiler, Evaluator, Operator, OperatorTable, Parse } from "./operator.ts";
 import {
   binary,
-  compileList,
-  type Evaluator,
-  expectArray,
-  expectIndex,
-  expectInt32,
-  type OperatorTable,
-  type Result,
-  readNamed,
+  compileAll,
+  inEngine,
+  itemsOf,
+  namedShape,
+  positional,
   unary,
   untilNull,
   variadic,
-  wrongOperand,
-} from "./operands.ts";
-import type { Scope } from "./scope.ts";
+} from "./operator.ts";
+import type { Call } from "./tree.ts";
+import { argumentOf } from "./tree.ts";
 
 const MAX_SEARCHED_ITEMS = 16;
 
@@ -37,7 +36,7 @@ function concatArrays(values: Result[], name: string): Result {
   return extent.finish(([] as Value[]).concat(...(values as Value[][])));
 }
 
-function indexOfArray(values: Result[], _name: string, { collator }: Scope): Result {
+function indexOfArray(values: Result[], _name: string, { collator }: Compiler): Result {
   if (isNullish(values[0])) return null;
   const array = expectArray(values[0], 40090, "$indexOfArray's first argument");
   const start = values.length > 2 ? expectIndex(values[2], 40096, "$indexOfArray's starting index") : 0;
@@ -48,9 +47,14 @@ function indexOfArray(values: Result[], _name: string, { collator }: Scope): Res
   return -1;
 }
 
-function compileIn(operand: Value, scope: Scope, name: string): Evaluator {
-  const [input, list] = compileList(operand, scope, name, 2, 2);
-  const { collator } = scope;
+function endElement(index: number): Operator {
+  return {
+    ...unary((array, name) => elementAt(array, index, name)),
+    lower: ([array], lowerConstant) => ({ operator: "elementAt", operands: [array, lowerConstant(index)] }),
+  };
+}
+
+function compileIn([input, list]: Evaluator[], _name: string, { collator }: Compiler): Evaluator {
   const fixed = list.constant?.value;
   if (Array.isArray(fixed) && fixed.length > MAX_SEARCHED_ITEMS) {
     const members = lazy(() => ValueIndex.of(fixed, collator));
@@ -86,20 +90,24 @@ function slice(values: Result[]): Result {
   return array.slice(start, start + count);
 }
 
-function compileZip(operand: Value, scope: Scope, name: string): Evaluator {
-  const spec = readNamed(operand, name, {
-    required: ["inputs"],
-    optional: ["useLongestLength", "defaults"],
-    code: 34460,
-  });
-  const { useLongestLength = false, defaults: defaultSpecs = [] } = spec;
+function parseZip(operand: Value, name: string, parse: Parse): Call {
+  const optional = ["useLongestLength", "defaults"] as const;
+  const parameters = { required: ["inputs"] as const, optional, options: ["useLongestLength"], code: 34460 };
+  const { inputs, useLongestLength = false, defaults = [] } = readNamed(operand, name, parameters);
   if (typeof useLongestLength !== "boolean") wrongOperand(34463, "$zip's useLongestLength", "a bool", useLongestLength);
-  const inputs = expectArray(spec.inputs, 34461, "$zip's inputs").map((input) => scope.compile(input));
-  const defaults = expectArray(defaultSpecs, 34462, "$zip's defaults").map((input) => scope.compile(input));
-  if (inputs.length === 0) fail(34465, "$zip requires at least one input array");
-  if (defaults.length > 0 && !useLongestLength)
-    fail(34466, "$zip cannot have defaults unless useLongestLength is true");
-  if (defaults.length > 0 && defaults.length !== inputs.length) fail(34467, "$zip needs as many defaults as inputs");
+  const inputCount = expectArray(inputs, 34461, "$zip's inputs").length;
+  const defaultCount = expectArray(defaults, 34462, "$zip's defaults").length;
+  if (inputCount === 0) fail(34465, "$zip requires at least one input array");
+  if (defaultCount > 0 && !useLongestLength) fail(34466, "$zip cannot have defaults unless useLongestLength is true");
+  if (defaultCount > 0 && defaultCount !== inputCount) fail(34467, "$zip needs as many defaults as inputs");
+  return namedShape(parameters)(operand, name, parse);
+}
+
+function compileZip(call: Call, compiler: Compiler): Evaluator {
+  const name = call.operator;
+  const useLongestLength = call.options?.get("useLongestLength");
+  const inputs = compileAll(itemsOf(argumentOf(call, "inputs")), compiler);
+  const defaults = compileAll(itemsOf(argumentOf(call, "defaults")), compiler);
   return (doc) => {
     const arrays: Value[][] = [];
     for (const input of inputs) {
@@ -123,17 +131,17 @@ function compileZip(operand: Value, scope: Scope, name: string): Evaluator {
 }
 
 export const ARRAY_OPERATORS: OperatorTable = {
-  $arrayElemAt: binary(elementAt),
-  $first: unary((array, name) => elementAt(array, 0, name)),
-  $last: unary((array, name) => elementAt(array, -1, name)),
+  $arrayElemAt: { ...binary(elementAt), lower: inEngine("elementAt") },
+  $first: endElement(0),
+  $last: endElement(-1),
   $concatArrays: untilNull(0, Infinity, concatArrays),
-  $in: compileIn,
+  $in: positional(2, 2, compileIn),
   $indexOfArray: untilNull(2, 4, indexOfArray, 1),
   $range: variadic(2, 3, range),
   $reverseArray: unary((array) =>
     isNullish(array) ? null : expectArray(array, 34435, "$reverseArray's argument").toReversed(),
   ),
-  $size: unary((array) => expectArray(array, 17124, "The argument to $size").length),
+  $size: { ...unary((array) => expectArray(array, 17124, "The argument to $size").length), lower: inEngine("size") },
   $slice: untilNull(2, 3, slice, 2),
-  $zip: compileZip,
+  $zip: { parse: parseZip, compile: compileZip, defersErrors: true },
 };

@@ -1,6 +1,8 @@
 import { fail } from "../../base/errors.ts";
 import { isInt32, isNullish, isNumeric, typeName } from "../../base/values.ts";
-import { type Operator, type OperatorTable, type Result, unary, untilNull } from "./operands.ts";
+import type { Result } from "./operands.ts";
+import type { Operator, OperatorTable } from "./operator.ts";
+import { unary, untilNull } from "./operator.ts";
 
 function expectBits(value: Result, name: string): number | bigint {
   if (typeof value === "bigint" || (typeof value === "number" && isInt32(value))) return value;

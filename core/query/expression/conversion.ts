@@ -28,17 +28,9 @@ import { parseDate } from "./date-parse.ts";
 import { parseJson, toText } from "./json.ts";
 import { checkBuiltSize } from "./limits.ts";
 import { convertNumber, formatInBase, isBase, type NumberType, parseNumber } from "./number-conversion.ts";
-import {
-  expectInteger,
-  expectString,
-  named,
-  type Operator,
-  type OperatorTable,
-  type Result,
-  rememberLast,
-  unary,
-  wrongOperand,
-} from "./operands.ts";
+import { expectInteger, expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";
+import type { Operator, OperatorTable } from "./operator.ts";
+import { named, unary } from "./operator.ts";
 import { arrayToVector, vectorToArray } from "./vector.ts";
 
 interface Options {

@@ -1,3 +1,4 @@
+import { DatePart } from "../../../asm/shared.ts";
 import { fail, hasCode } from "../../base/errors.ts";
 import { DateTime, type Doc, firstName, isDoc, isNullish, ObjectId, Timestamp, type Value } from "../../base/values.ts";
 import {
@@ -15,18 +16,9 @@ import {
 import { DAY_MS, findTimeZone, fromLocal, type TimeZone, toLocal, UTC } from "../time-zone.ts";
 import { compileDateFormat, ISO_FORMAT } from "./date-format.ts";
 import { compileDateParser, parseDate } from "./date-parse.ts";
-import {
-  compileList,
-  type Evaluator,
-  expectInteger,
-  expectString,
-  named,
-  type Operator,
-  type OperatorTable,
-  type Result,
-  rememberLast,
-  wrongOperand,
-} from "./operands.ts";
+import { expectInteger, expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";
+import type { Evaluator, Operator, OperatorTable } from "./operator.ts";
+import { inEngine, listShape, named } from "./operator.ts";
 
 /** The instant of a date, a timestamp or an ObjectId. */
 export function instantOf(value: Result): number | undefined {
@@ -66,29 +58,25 @@ function weekStartSetting(input: Evaluator | undefined, name: string): (doc: Doc
   });
 }
 
-function extractPart(
-  part: (local: number) => Value,
-  date: Evaluator,
-  timezone: Evaluator | undefined,
-  name: string,
-): Evaluator {
-  const zoneOf = zoneSetting(timezone, name);
-  return (doc) => {
-    const value = date(doc);
-    if (isNullish(value)) return null;
-    const ms = expectInstant(value, name);
-    const zone = zoneOf(doc);
-    return zone && part(toLocal(ms, zone));
-  };
-}
-
-function datePart(part: (local: number) => Value): Operator {
-  const withZone = named({ required: ["date"], optional: ["timezone"], code: 40535 }, ({ date, timezone }, name) =>
-    extractPart(part, date, timezone, name),
-  );
-  return (operand, scope, name) => {
-    if (isDoc(operand) && !firstName(operand)?.startsWith("$")) return withZone(operand, scope, name);
-    return extractPart(part, compileList(operand, scope, name, 1, 1)[0], undefined, name);
+/** `variant` is set for a part that the engine can take of a date in UTC. */
+function datePart(part: (local: number) => Value, variant?: DatePart): Operator {
+  const operator = named({ required: ["date"], optional: ["timezone"], code: 40535 }, ({ date, timezone }, name) => {
+    const zoneOf = zoneSetting(timezone, name);
+    return (doc) => {
+      const value = date(doc);
+      if (isNullish(value)) return null;
+      const ms = expectInstant(value, name);
+      const zone = zoneOf(doc);
+      return zone && part(toLocal(ms, zone));
+    };
+  });
+  return {
+    ...operator,
+    parse(operand, name, parse) {
+      if (isDoc(operand) && !firstName(operand)?.startsWith("$")) return operator.parse(operand, name, parse);
+      return { ...listShape(1, 1)(operand, name, parse), names: ["date"] };
+    },
+    lower: variant === undefined ? undefined : inEngine("datePart", 1, variant),
   };
 }
 
@@ -251,7 +239,12 @@ const dateTrunc = named(
 );
 
 export const DATE_OPERATORS: OperatorTable = {
-  ...Object.fromEntries(Object.entries(DATE_PARTS).map(([name, part]) => [`$${name}`, datePart(part)])),
+  ...Object.fromEntries(
+    Object.entries(DATE_PARTS).map(([name, part]) => [
+      `$${name}`,
+      datePart(part, DatePart[name as keyof typeof DatePart]),
+    ]),
+  ),
   $isoWeekYear: datePart((local) => BigInt(isoWeekYear(local))),
   $dateToParts: dateToParts,
   $dateFromParts: dateFromParts,

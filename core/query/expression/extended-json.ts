@@ -21,7 +21,9 @@ import { parseDate } from "./date-parse.ts";
 import { toText } from "./json.ts";
 import { withinLimits } from "./limits.ts";
 import { parseNumber } from "./number-conversion.ts";
-import { type Evaluator, named, type OperatorTable, wrongOperand } from "./operands.ts";
+import { wrongOperand } from "./operands.ts";
+import type { Evaluator, OperatorTable } from "./operator.ts";
+import { named } from "./operator.ts";
 
 const FAILURE = "ConversionFailure";
 const JSON_TYPES = new Set<TypeName>(["null", "bool", "string", "int", "long", "double"]);

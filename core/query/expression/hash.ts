@@ -2,7 +2,9 @@ import { createHash } from "node:crypto";
 import { encodeText } from "../../../bindings/engine/text.ts";
 import { hashValue } from "../../base/keys.ts";
 import { Binary, isNullish } from "../../base/values.ts";
-import { expectString, named, type Operator, type OperatorTable, wrongOperand } from "./operands.ts";
+import { expectString, wrongOperand } from "./operands.ts";
+import type { Operator, OperatorTable } from "./operator.ts";
+import { named, single } from "./operator.ts";
 import { xxHash64 } from "./xxhash.ts";
 
 function digest(bytes: Uint8Array, algorithm: string, name: string): Buffer {
@@ -26,8 +28,5 @@ function hashing(present: (hash: Buffer) => Binary | string): Operator {
 export const HASH_OPERATORS: OperatorTable = {
   $hash: hashing((hash) => new Binary(hash)),
   $hexHash: hashing((hash) => hash.toString("hex").toUpperCase()),
-  $toHashedIndexKey: (operand, scope) => {
-    const input = scope.compile(operand);
-    return (doc) => hashValue(input(doc) ?? null);
-  },
+  $toHashedIndexKey: single((value) => hashValue(value ?? null)),
 };

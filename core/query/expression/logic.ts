@@ -1,23 +1,20 @@
 // Boolean, comparison and conditional operators.
+
+import type { Operand } from "../../../bindings/engine/programs.ts";
 import { compareValues, valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
-import { isNullish, isTruthy, type Value } from "../../base/values.ts";
-import {
-  compileList,
-  constant,
-  type Evaluator,
-  expectArray,
-  type Operator,
-  type OperatorTable,
-  readNamed,
-  unary,
-} from "./operands.ts";
-import type { Scope } from "./scope.ts";
+import { isDoc, isNullish, isTruthy, doc as makeDoc } from "../../base/values.ts";
+import { expectArray, readNamed } from "./operands.ts";
+import type { Evaluator, Operator, OperatorTable } from "./operator.ts";
+import { binary, constant, inEngine, listShape, positional, unary } from "./operator.ts";
+import { callOf } from "./tree.ts";
+
+/** Each branch of a `$switch` nests one deeper in the engine. */
+const MAX_LOWERED_BRANCHES = 64;
 
 /** `$and` stops at the first false operand, and `$or` at the first true one. */
 function junction(decisive: boolean): Operator {
-  return (operand, scope, name) => {
-    const operands = compileList(operand, scope, name);
+  const operator = positional(0, Infinity, (operands) => {
     if (operands.some((input) => input.constant && isTruthy(input.constant.value) === decisive)) {
       return constant(decisive);
     }
@@ -25,37 +22,38 @@ function junction(decisive: boolean): Operator {
       for (const input of operands) if (isTruthy(input(doc)) === decisive) return decisive;
       return !decisive;
     };
-  };
+  });
+  return { ...operator, lower: inEngine(decisive ? "or" : "and") };
 }
 
-function equality(wanted: boolean): Operator {
-  return (operand, scope, name) => {
-    const [left, right] = compileList(operand, scope, name, 2, 2);
-    const { collator } = scope;
-    return (doc) => valuesEqual(left(doc), right(doc), collator) === wanted;
-  };
-}
-
-function comparison(below: Value, equal: Value, above: Value): Operator {
-  return (operand, scope, name) => {
-    const [left, right] = compileList(operand, scope, name, 2, 2);
-    const { collator } = scope;
+/** The engine's variant has a bit for each order that passes: 1 for less, 2 for equal and 4 for greater. */
+function comparison(below: boolean, equal: boolean, above: boolean): Operator {
+  const operator = positional(2, 2, ([left, right], _name, { collator }) => {
+    if (below === above) return (doc) => valuesEqual(left(doc), right(doc), collator) === equal;
     return (doc) => {
       const order = compareValues(left(doc), right(doc), collator);
       return order < 0 ? below : order > 0 ? above : equal;
     };
-  };
+  });
+  return { ...operator, lower: inEngine("compare", 2, Number(below) + 2 * Number(equal) + 4 * Number(above)) };
 }
 
-function compileCond(operand: Value, scope: Scope, name: string): Evaluator {
-  const parts = operand instanceof Map && readNamed(operand, name, { required: ["if", "then", "else"], code: 17080 });
-  const specs = parts ? [parts.if, parts.then, parts.else] : operand;
-  const [test, whenTrue, whenFalse] = compileList(specs, scope, name, 3, 3);
-  return (doc) => (isTruthy(test(doc)) ? whenTrue(doc) : whenFalse(doc));
-}
+const cond: Operator = {
+  ...positional(
+    3,
+    3,
+    ([test, whenTrue, whenFalse]) =>
+      (doc) =>
+        isTruthy(test(doc)) ? whenTrue(doc) : whenFalse(doc),
+  ),
+  parse(operand, name, parse) {
+    const parts = isDoc(operand) && readNamed(operand, name, { required: ["if", "then", "else"], code: 17080 });
+    return listShape(3, 3)(parts ? [parts.if, parts.then, parts.else] : operand, name, parse);
+  },
+  lower: inEngine("cond"),
+};
 
-function compileIfNull(operand: Value, scope: Scope, name: string): Evaluator {
-  const inputs = compileList(operand, scope, name, 2);
+function compileIfNull(inputs: Evaluator[]): Evaluator {
   const replacement = inputs.pop() as Evaluator;
   return (doc) => {
     for (const input of inputs) {
@@ -66,24 +64,52 @@ function compileIfNull(operand: Value, scope: Scope, name: string): Evaluator {
   };
 }
 
-function compileSwitch(operand: Value, scope: Scope, name: string): Evaluator {
-  const spec = readNamed(operand, name, { required: ["branches"], optional: ["default"], code: 40060 });
-  let isDecided = false;
-  const branches = expectArray(spec.branches, 40061, "$switch's 'branches'").map((branch) => {
-    const parts = readNamed(branch, "A branch of $switch", { required: ["case", "then"], code: 40062 });
-    const test = (isDecided ? scope.unfolded() : scope).compile(parts.case);
-    const verdict = test.constant && isTruthy(test.constant.value);
-    const result = (isDecided || verdict === false ? scope.unfolded() : scope).compile(parts.then);
-    isDecided ||= verdict === true;
-    return { test, result };
-  });
-  if (branches.length === 0) fail(40068, "$switch requires at least one branch");
-  const fallback = spec.default === undefined ? noBranchMatches : scope.compile(spec.default);
-  return (doc) => {
-    for (const { test, result } of branches) if (isTruthy(test(doc))) return result(doc);
-    return fallback(doc);
-  };
+/** The arguments of a `$switch` are each branch's test and result in turn, and then the default if it has one. */
+function branchesOf<T>(args: readonly T[]): { branches: [T, T][]; fallback: T | undefined } {
+  const branches = Array.from({ length: args.length >> 1 }, (_, i): [T, T] => [args[2 * i], args[2 * i + 1]]);
+  return { branches, fallback: args[2 * branches.length] };
 }
+
+const switchOperator: Operator = {
+  parse(operand, name, parse) {
+    const text = readNamed(operand, name, { required: ["branches"], optional: ["default"], code: 40060 });
+    const args = expectArray(text.branches, 40061, "$switch's 'branches'").flatMap((branch) => {
+      const parts = readNamed(branch, "A branch of $switch", { required: ["case", "then"], code: 40062 });
+      return [parse(parts.case), parse(parts.then)];
+    });
+    if (args.length === 0) fail(40068, "$switch requires at least one branch");
+    return callOf(name, text.default === undefined ? args : [...args, parse(text.default)]);
+  },
+  format(args) {
+    const { branches, fallback } = branchesOf(args);
+    return makeDoc({ branches: branches.map(([test, then]) => ({ case: test, then })), default: fallback });
+  },
+  compile({ args }, compiler) {
+    const given = branchesOf(args);
+    let isDecided = false;
+    const branches = given.branches.map(([condition, value]) => {
+      const test = (isDecided ? compiler.deferring() : compiler).compile(condition);
+      const verdict = test.constant && isTruthy(test.constant.value);
+      const result = (isDecided || verdict === false ? compiler.deferring() : compiler).compile(value);
+      isDecided ||= verdict === true;
+      return { test, result };
+    });
+    const fallback = given.fallback ? compiler.compile(given.fallback) : noBranchMatches;
+    return (doc) => {
+      for (const { test, result } of branches) if (isTruthy(test(doc))) return result(doc);
+      return fallback(doc);
+    };
+  },
+  lower(operands, lowerConstant) {
+    const { branches, fallback } = branchesOf(operands);
+    if (branches.length > MAX_LOWERED_BRANCHES) return undefined;
+    // Without a default, the last `cond` gives what the engine cannot judge, so that the host raises the error.
+    return branches.reduceRight<Operand>(
+      (otherwise, branch) => ({ operator: "cond", operands: [...branch, otherwise] }),
+      fallback ?? { operator: "size", operands: [lowerConstant(null)] },
+    );
+  },
+};
 
 function noBranchMatches(): never {
   return fail(40066, "$switch could not find a matching branch for an input, and no default was specified.");
@@ -92,15 +118,15 @@ function noBranchMatches(): never {
 export const LOGIC_OPERATORS: OperatorTable = {
   $and: junction(false),
   $or: junction(true),
-  $not: unary((value) => !isTruthy(value)),
-  $eq: equality(true),
-  $ne: equality(false),
+  $not: { ...unary((value) => !isTruthy(value)), lower: inEngine("not") },
+  $eq: comparison(false, true, false),
+  $ne: comparison(true, false, true),
   $lt: comparison(true, false, false),
   $lte: comparison(true, true, false),
   $gt: comparison(false, false, true),
   $gte: comparison(false, true, true),
-  $cmp: comparison(-1, 0, 1),
-  $cond: compileCond,
-  $ifNull: compileIfNull,
-  $switch: compileSwitch,
+  $cmp: binary((left, right, _name, { collator }) => Math.sign(compareValues(left, right, collator)) + 0),
+  $cond: cond,
+  $ifNull: { ...positional(2, Infinity, compileIfNull), lower: inEngine("ifNull", 2) },
+  $switch: switchOperator,
 };

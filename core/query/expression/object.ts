@@ -1,21 +1,13 @@
 import { fail } from "../../base/errors.ts";
 import { storedName } from "../../base/irregular.ts";
-import { type Doc, isDoc, isNullish, type Value } from "../../base/values.ts";
+import { type Doc, firstName, isDoc, isNullish, type Value } from "../../base/values.ts";
 import { copyVacancies, fill, vacate } from "../vacancies.ts";
 import { withinLimits } from "./limits.ts";
-import {
-  constant,
-  type Evaluator,
-  expectArray,
-  expectString,
-  type OperatorTable,
-  type Result,
-  readNamed,
-  unary,
-  variadic,
-  wrongOperand,
-} from "./operands.ts";
-import type { Scope } from "./scope.ts";
+import { expectArray, expectString, type Result, wrongOperand } from "./operands.ts";
+import type { Compiler, Evaluator, Operator, OperatorTable, Parse } from "./operator.ts";
+import { compileNamed, constant, namedShape, unary, variadic } from "./operator.ts";
+import type { Call, Expression } from "./tree.ts";
+import { argumentOf } from "./tree.ts";
 
 function mergeObjects(values: Result[], name: string): Result {
   const merged: Doc = new Map();
@@ -57,15 +49,19 @@ function arrayToObject(value: Result): Result {
   return result;
 }
 
-function compileGetField(operand: Value, scope: Scope, name: string): Evaluator {
-  const isShorthand = !isDoc(operand) || [...operand.keys()][0]?.startsWith("$");
-  const spec = isShorthand
-    ? { field: operand, input: undefined }
-    : readNamed(operand, name, { required: ["field", "input"], code: 3041701 });
-  const field = scope.unfolded().compile(spec.field);
-  const fixed = field.constant?.value;
-  if (spec.input === undefined && typeof fixed === "string") return scope.compileField(fixed);
-  const input = scope.unfolded().compile(spec.input === undefined ? "$$CURRENT" : spec.input);
+function parseGetField(operand: Value, operator: string, parse: Parse): Expression {
+  if (isDoc(operand) && !firstName(operand)?.startsWith("$")) {
+    return namedShape({ required: ["field", "input"], code: 3041701 })(operand, operator, parse);
+  }
+  const field = parse(operand);
+  const name = field.kind === "constant" ? field.value : undefined;
+  // As a path, it does not need the whole document.
+  if (typeof name === "string" && /^[^$.\0][^.\0]*$/.test(name)) return parse(`$${name}`);
+  return { kind: "call", operator, args: [field, parse("$$CURRENT")], names: ["field", "input"] };
+}
+
+function compileGetField(call: Call, compiler: Compiler): Evaluator {
+  const { field, input } = compileNamed(call, compiler.deferring());
   return (doc) => {
     const key = expectString(field(doc), 3041704, "$getField's 'field'");
     const object = input(doc);
@@ -74,14 +70,17 @@ function compileGetField(operand: Value, scope: Scope, name: string): Evaluator 
   };
 }
 
-function compileSetField(operand: Value, scope: Scope, name: string): Evaluator {
-  const sets = name === "$setField";
-  const required = sets ? (["field", "input", "value"] as const) : (["field", "input"] as const);
-  const spec = readNamed(operand, name, { required, code: 4161101 });
-  const field = scope.compile(spec.field).constant ?? fail(4161106, `${name} requires 'field' to be a constant`);
+function setField(required: readonly string[]): Operator {
+  return { parse: namedShape({ required, code: 4161101 }), compile: compileSetField, defersErrors: true };
+}
+
+function compileSetField(call: Call, compiler: Compiler): Evaluator {
+  const name = call.operator;
+  const field =
+    compiler.compile(argumentOf(call, "field") as Expression).constant ??
+    fail(4161106, `${name} requires 'field' to be a constant`);
   const key = checkKey(field.value, 4161107, `${name}'s 'field'`);
-  const input = scope.unfolded().compile(spec.input);
-  const content = sets ? scope.unfolded().compile(spec.value) : constant(undefined);
+  const { input, value: content = constant(undefined) } = compileNamed(call, compiler.deferring());
   return (doc) => {
     const object = input(doc);
     if (isNullish(object)) return null;
@@ -99,7 +98,7 @@ export const OBJECT_OPERATORS: OperatorTable = {
   $mergeObjects: variadic(0, Infinity, mergeObjects),
   $objectToArray: unary(objectToArray),
   $arrayToObject: unary(arrayToObject),
-  $getField: compileGetField,
-  $setField: compileSetField,
-  $unsetField: compileSetField,
+  $getField: { parse: parseGetField, compile: compileGetField, defersErrors: true },
+  $setField: setField(["field", "input", "value"]),
+  $unsetField: setField(["field", "input"]),
 };

@@ -1,3 +1,6 @@
+// The table of expression operators. Each family has its rows in a file of its own.
+
+import { fail } from "../../base/errors.ts";
 import { lazy } from "../../base/lazy.ts";
 import { ACCUMULATING_OPERATORS } from "./accumulating.ts";
 import { ARITHMETIC_OPERATORS } from "./arithmetic.ts";
@@ -9,7 +12,7 @@ import { EXTENDED_JSON_OPERATORS } from "./extended-json.ts";
 import { HASH_OPERATORS } from "./hash.ts";
 import { LOGIC_OPERATORS } from "./logic.ts";
 import { OBJECT_OPERATORS } from "./object.ts";
-import type { Operator } from "./operands.ts";
+import type { Operator } from "./operator.ts";
 import { ORDERING_OPERATORS } from "./ordering.ts";
 import { REGEX_OPERATORS } from "./regex.ts";
 import { SET_OPERATORS } from "./set.ts";
@@ -47,6 +50,6 @@ const operators = lazy(
     ),
 );
 
-export function findOperator(name: string): Operator | undefined {
-  return operators().get(name);
+export function findOperator(name: string): Operator {
+  return operators().get(name) ?? fail("InvalidPipelineOperator", `Unrecognized expression '${name}'`);
 }

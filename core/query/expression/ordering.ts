@@ -5,16 +5,9 @@ import { fail } from "../../base/errors.ts";
 import { isDoc, isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
 import { sorted } from "../merge-sort.ts";
 import { parseFieldPath } from "./names.ts";
-import {
-  expectArray,
-  expectInteger,
-  named,
-  type Operator,
-  type OperatorTable,
-  type Result,
-  readNamed,
-  wrongOperand,
-} from "./operands.ts";
+import { expectArray, expectInteger, type Result, wrongOperand } from "./operands.ts";
+import type { Operator, OperatorTable } from "./operator.ts";
+import { constant, deferred, named } from "./operator.ts";
 
 type Comparator = (left: Value, right: Value) => number;
 type Take = (items: Value[], count: number, collator: Collator | undefined) => Value[];
@@ -73,29 +66,29 @@ function compileOrder(sortBy: Value, name: string, collator: Collator | undefine
 }
 
 function sorting(takesCount: boolean, pick: (ordered: Value[], count: number, order: Comparator) => Value): Operator {
-  return (operand, scope, name) => {
-    const required = takesCount ? (["input", "sortBy", "n"] as const) : (["input", "sortBy"] as const);
-    const spec = readNamed(operand, name, { required, code: 2942500 });
-    const input = scope.compile(spec.input);
-    const n = scope.compile(takesCount ? spec.n : 1);
-    const comparator = compileOrder(spec.sortBy, name, scope.collator);
-    return (doc) => {
-      const wanted = n(doc);
-      const items = input(doc);
-      if (isNullish(wanted) || isNullish(items)) return null;
-      const count = expectInteger(wanted, 721210, `${name}'s 'n'`);
-      if (count < 0) wrongOperand(721210, `${name}'s 'n'`, "non-negative", wanted);
-      return pick(sorted(expectArray(items, 2942504, `${name}'s input`), comparator), count, comparator);
-    };
-  };
+  const required = takesCount ? (["input", "sortBy", "n"] as const) : (["input", "sortBy"] as const);
+  return named(
+    { required, options: ["sortBy"], code: 2942500 },
+    ({ input, n = constant(1) }, name, { collator }, options) => {
+      const comparator = compileOrder(options?.get("sortBy") ?? null, name, collator);
+      return (doc) => {
+        const wanted = n(doc);
+        const items = input(doc);
+        if (isNullish(wanted) || isNullish(items)) return null;
+        const count = expectInteger(wanted, 721210, `${name}'s 'n'`);
+        if (count < 0) wrongOperand(721210, `${name}'s 'n'`, "non-negative", wanted);
+        return pick(sorted(expectArray(items, 2942504, `${name}'s input`), comparator), count, comparator);
+      };
+    },
+  );
 }
 
 export const ORDERING_OPERATORS: OperatorTable = {
-  $firstN: taking(takeFirst),
-  $lastN: taking(takeLast),
-  $minN: taking(takeExtremes(1)),
-  $maxN: taking(takeExtremes(-1)),
-  $sortArray: sorting(false, (ordered) => ordered),
+  $firstN: deferred(taking(takeFirst)),
+  $lastN: deferred(taking(takeLast)),
+  $minN: deferred(taking(takeExtremes(1))),
+  $maxN: deferred(taking(takeExtremes(-1))),
+  $sortArray: deferred(sorting(false, (ordered) => ordered)),
   $top: sorting(false, (ordered) => ordered[0] ?? null),
   $bottom: sorting(
     false,

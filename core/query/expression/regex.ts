@@ -6,18 +6,9 @@ import { findText } from "../find-text.ts";
 import { compilePattern, type Pattern } from "../pattern/pattern.ts";
 import { fold } from "../slicing.ts";
 import { checkBuiltSize, Extent } from "./limits.ts";
-import {
-  compileList,
-  type Evaluator,
-  expectString,
-  named,
-  type Operator,
-  type OperatorTable,
-  type Result,
-  rememberLast,
-  wrongOperand,
-} from "./operands.ts";
-import type { Scope } from "./scope.ts";
+import { expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";
+import type { Evaluator, Operator, OperatorTable } from "./operator.ts";
+import { deferred, named, positional } from "./operator.ts";
 import { countCodePoints, skipCodePoints } from "./text.ts";
 
 const MAX_UNSLICED_LENGTH = 10_000;
@@ -123,8 +114,7 @@ function splitByPattern(finder: Finder, text: string): Value[] {
   return pieces.concat(text.slice(from));
 }
 
-function compileSplit(operand: Value, scope: Scope, name: string): Evaluator {
-  const [input, delimiter] = compileList(operand, scope, name, 2, 2);
+function compileSplit([input, delimiter]: Evaluator[]): Evaluator {
   const finderOf = rememberLast((value) => readFinder(value, 40086, "$split's second argument"));
   return (doc) => {
     const value = input(doc);
@@ -162,10 +152,10 @@ const replacing = named({ required: ["input", "find", "replacement"], code: 5175
 });
 
 export const REGEX_OPERATORS: OperatorTable = {
-  $regexMatch: matching(false, (pattern, text) => pattern.test(text)),
-  $regexFind: matching(null, findFirst),
-  $regexFindAll: matching([], findAll),
-  $split: compileSplit,
-  $replaceOne: replacing,
-  $replaceAll: replacing,
+  $regexMatch: deferred(matching(false, (pattern, text) => pattern.test(text))),
+  $regexFind: deferred(matching(null, findFirst)),
+  $regexFindAll: deferred(matching([], findAll)),
+  $split: positional(2, 2, compileSplit),
+  $replaceOne: deferred(replacing),
+  $replaceAll: deferred(replacing),
 };

@@ -5,17 +5,9 @@ import { isNullish, isTruthy, type Value } from "../../base/values.ts";
 import { sorted } from "../merge-sort.ts";
 import { fold, select } from "../slicing.ts";
 import { withinLimits } from "./limits.ts";
-import {
-  binary,
-  compileList,
-  expectArray,
-  type Operator,
-  type OperatorTable,
-  type Result,
-  unary,
-  untilNull,
-} from "./operands.ts";
-import type { Scope } from "./scope.ts";
+import { expectArray, type Result } from "./operands.ts";
+import type { Compiler, Operator, OperatorTable } from "./operator.ts";
+import { binary, evaluateAll, positional, unary, untilNull } from "./operator.ts";
 
 /** Of equal values, the first stays. */
 function sortedSet(items: Value[], collator: Collator | undefined): Value[] {
@@ -46,19 +38,19 @@ function readArrays(values: Result[], code: number, name: string): Value[][] | u
   return values as Value[][];
 }
 
-function union(values: Result[], name: string, { collator }: Scope): Result {
+function union(values: Result[], name: string, { collator }: Compiler): Result {
   const arrays = readArrays(values, 17043, name);
   return arrays ? withinLimits(sortedSet(([] as Value[]).concat(...arrays), collator), name) : null;
 }
 
-function intersection(values: Result[], name: string, { collator }: Scope): Result {
+function intersection(values: Result[], name: string, { collator }: Compiler): Result {
   const sets = readArrays(values, 17047, name)?.map((array) => sortedSet(array, collator));
   if (!sets) return null;
   const [smallest = [], ...others] = sets.sort((left, right) => left.length - right.length);
   return select(smallest, (item) => others.every((set) => positionIn(set, item, collator) >= 0));
 }
 
-function difference(left: Result, right: Result, _name: string, { collator }: Scope): Result {
+function difference(left: Result, right: Result, _name: string, { collator }: Compiler): Result {
   if (isNullish(left) || isNullish(right)) return null;
   const items = expectArray(left, 17048, "$setDifference's first operand");
   const excluded = sortedSet(expectArray(right, 17049, "$setDifference's second operand"), collator);
@@ -77,14 +69,14 @@ function difference(left: Result, right: Result, _name: string, { collator }: Sc
   return kept;
 }
 
-function equals(values: Result[], _name: string, { collator }: Scope): Result {
+function equals(values: Result[], _name: string, { collator }: Compiler): Result {
   const setOf = (value: Result): Value[] =>
     sortedSet(expectArray(value, 17044, "Each operand of $setEquals"), collator);
   const first = setOf(values[0]);
   return values.slice(1).every((value) => valuesEqual(first, setOf(value), collator));
 }
 
-function isSubset(left: Result, right: Result, _name: string, { collator }: Scope): Result {
+function isSubset(left: Result, right: Result, _name: string, { collator }: Compiler): Result {
   const items = expectArray(left, 17046, "$setIsSubset's first operand");
   const set = sortedSet(expectArray(right, 17042, "$setIsSubset's second operand"), collator);
   return select(items, (item) => positionIn(set, item, collator) < 0).length === 0;
@@ -92,18 +84,12 @@ function isSubset(left: Result, right: Result, _name: string, { collator }: Scop
 
 /** From the operand `firstChecked` on, MongoDB refuses a constant that is no array before it sees a document. */
 function ofArrays(most: number, firstChecked: number, apply: typeof equals): Operator {
-  return (operand, scope, name) => {
-    const operands = compileList(operand, scope, name, 2, most);
-    for (const { constant } of scope.context.defersErrors ? [] : operands.slice(firstChecked)) {
+  return positional(2, most, (operands, name, compiler) => {
+    for (const { constant } of compiler.context.defersErrors ? [] : operands.slice(firstChecked)) {
       if (constant) expectArray(constant.value, 5887502, `Each operand of ${name}`);
     }
-    return (doc) =>
-      apply(
-        operands.map((input) => input(doc)),
-        name,
-        scope,
-      );
-  };
+    return (doc) => apply(evaluateAll(operands, doc), name, compiler);
+  });
 }
 
 export const SET_OPERATORS: OperatorTable = {
@@ -111,7 +97,7 @@ export const SET_OPERATORS: OperatorTable = {
   $setIntersection: untilNull(0, Infinity, intersection),
   $setDifference: binary(difference),
   $setEquals: ofArrays(Infinity, 0, equals),
-  $setIsSubset: ofArrays(2, 1, ([left, right], name, scope) => isSubset(left, right, name, scope)),
+  $setIsSubset: ofArrays(2, 1, ([left, right], name, compiler) => isSubset(left, right, name, compiler)),
   $allElementsTrue: unary((array) => expectArray(array, 17040, "$allElementsTrue's argument").every(isTruthy)),
   $anyElementTrue: unary((array) => expectArray(array, 17041, "$anyElementTrue's argument").some(isTruthy)),
 };

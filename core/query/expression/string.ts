@@ -1,25 +1,12 @@
 import { decodeText, encodeText, textByteLength } from "../../../bindings/engine/text.ts";
 import { compareStrings } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
-import { isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
+import { isNullish, isNumeric, toNumber } from "../../base/values.ts";
 import { findText } from "../find-text.ts";
 import { checkBuiltSize } from "./limits.ts";
-import {
-  binary,
-  compileList,
-  type Evaluator,
-  expectIndex,
-  expectString,
-  named,
-  type Operator,
-  type OperatorTable,
-  type Result,
-  unary,
-  untilNull,
-  variadic,
-  wrongOperand,
-} from "./operands.ts";
-import type { Scope } from "./scope.ts";
+import { expectIndex, expectString, type Result, wrongOperand } from "./operands.ts";
+import type { Evaluator, Operator, OperatorTable } from "./operator.ts";
+import { binary, named, positional, unary, untilNull, variadic } from "./operator.ts";
 import { coerceToString, countCodePoints, skipCodePoints } from "./text.ts";
 
 const WHITESPACE = "\0 \t\n\v\f\r\u00a0\u1680\u2000\u2001\u2002\u2003\u2004\u2005\u2006\u2007\u2008\u2009\u200a";
@@ -42,8 +29,7 @@ function upperCase(value: Result, name: string): string {
   return changeCase(coerceToString(value, name), true);
 }
 
-function compileConcat(operand: Value, scope: Scope, name: string): Evaluator {
-  const parts = compileList(operand, scope, name);
+function compileConcat(parts: Evaluator[], name: string): Evaluator {
   return (doc) => {
     let joined = "";
     for (const part of parts) {
@@ -151,7 +137,7 @@ function trim(text: string, unwanted: string, left: boolean, right: boolean): st
 }
 
 export const STRING_OPERATORS: OperatorTable = {
-  $concat: compileConcat,
+  $concat: positional(0, Infinity, compileConcat),
   $toUpper: unary(upperCase),
   $toLower: unary((value, name) => changeCase(coerceToString(value, name), false)),
   $strcasecmp: binary((left, right, name) => Math.sign(compareStrings(upperCase(left, name), upperCase(right, name)))),

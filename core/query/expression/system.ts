@@ -2,10 +2,14 @@
 
 import { randomUUID } from "node:crypto";
 import { fail, unsupported } from "../../base/errors.ts";
+import type { Value } from "../../base/values.ts";
 import { Binary, DateTime, double, ObjectId } from "../../base/values.ts";
 import { emitOperator, functionOperator } from "../javascript/operators.ts";
-import { getMetadata } from "../metadata.ts";
-import { constant, expectString, generator, type Operator, type OperatorTable } from "./operands.ts";
+import { expectString } from "./operands.ts";
+import type { Compiler, Operator, OperatorTable } from "./operator.ts";
+import { generator } from "./operator.ts";
+import type { Expression } from "./tree.ts";
+import { constantOf } from "./tree.ts";
 
 const METADATA = new Set([
   "textScore",
@@ -18,32 +22,29 @@ const METADATA = new Set([
 ]);
 const SEARCH_METADATA = /^(search[A-Z]\w+|vectorSearchScore|scoreDetails)$/;
 
-const meta: Operator = (operand, scope) => {
+function parseMeta(operand: Value): Expression {
   const given = expectString(operand, 17307, "$meta's argument");
   // A text search's is the only score that a document can have.
   const name = given === "score" ? "textScore" : given;
   if (SEARCH_METADATA.test(name)) unsupported(`$meta: "${name}"`);
-  if (!METADATA.has(name)) fail(17308, `Unsupported $meta field: ${name}`);
-  scope.markVarying();
-  return (doc) => getMetadata(doc, name);
-};
+  return METADATA.has(name) ? { kind: "meta", name } : fail(17308, `Unsupported $meta field: ${name}`);
+}
 
-const currentDate: Operator = (operand, scope, name) => {
-  const { clock } = scope.context;
-  const now = clock ? () => new DateTime(clock.now()) : scope.compile("$$NOW");
-  return generator(now)(operand, scope, name);
-};
+function currentDate({ context: { clock, variables } }: Compiler): Value {
+  if (clock) return new DateTime(clock.now());
+  return variables?.get("NOW") ?? fail(51144, "Builtin variable '$$NOW' is not available");
+}
 
-const literal: Operator = (operand) => constant(operand);
-const refused: Operator = (_operand, _scope, name) => unsupported(name);
+const literal: Operator = { parse: constantOf };
+const refused: Operator = { parse: (_operand, name) => unsupported(name) };
 
 export const SYSTEM_OPERATORS: OperatorTable = {
   $literal: literal,
   $const: literal,
-  $expr: (operand, scope) => scope.compile(operand),
-  $meta: meta,
+  $expr: { parse: (operand, _name, parse) => parse(operand) },
+  $meta: { parse: parseMeta },
   $rand: generator(() => double(Math.random())),
-  $currentDate: currentDate,
+  $currentDate: generator(currentDate),
   $createObjectId: generator(() => new ObjectId()),
   $createUUID: generator(() => Binary.createFromHexString(randomUUID().replaceAll("-", ""), Binary.SUBTYPE_UUID)),
   $function: functionOperator,

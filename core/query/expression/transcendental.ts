@@ -8,7 +8,8 @@ import { Decimal128, double, isInt32, isNullish, isTruthy, type Numeric, toNumbe
 import { add, divide, fitsLong, isIntegerType, multiply } from "../numbers/arithmetic.ts";
 import { decimalLibrary, fromDecimalJs, partsOf, toDecimal128 } from "../numbers/decimal.ts";
 import { expectNumber, numeric, numericPair } from "./arithmetic.ts";
-import { type Operator, type OperatorTable, untilNull } from "./operands.ts";
+import type { Operator, OperatorTable } from "./operator.ts";
+import { single, untilNull } from "./operator.ts";
 
 interface Domain {
   readonly description: string;
@@ -191,14 +192,9 @@ export const TRANSCENDENTAL_OPERATORS: OperatorTable = {
   ),
   $log: numericPair(28756, logarithm),
   $pow: numericPair(28762, power),
-  $sigmoid: (operand, scope, name) => {
-    const input = scope.compile(operand);
-    return (doc) => {
-      const value = input(doc);
-      if (isNullish(value)) return null;
-      return divide(1, add(1, exp(multiply(-1, expectNumber(value, "TypeMismatch", name)))));
-    };
-  },
+  $sigmoid: single((value, name) =>
+    isNullish(value) ? null : divide(1, add(1, exp(multiply(-1, expectNumber(value, "TypeMismatch", name))))),
+  ),
   $sin: within(FINITE, curve(Math.sin, sin, SAME)),
   $cos: within(FINITE, curve(Math.cos, cosine)),
   $tan: within(FINITE, curve(Math.tan, tan, FORTY_LOWER)),

@@ -1,69 +1,98 @@
 // The operators that define variables: $let, and those that run an expression for each element of an array.
 
-import { fail } from "../../base/errors.ts";
-import { isDoc, isNullish, isTruthy, type Value } from "../../base/values.ts";
+import { assert, fail } from "../../base/errors.ts";
+import { isDoc, isNullish, isTruthy, doc as makeDoc, type Value } from "../../base/values.ts";
 import { fold } from "../slicing.ts";
 import { buildArray } from "./limits.ts";
 import { checkVariableName } from "./names.ts";
-import {
-  type Evaluator,
-  expectArray,
-  expectInt32,
-  expectString,
-  type OperatorTable,
-  type Result,
-  readNamed,
-  wrongOperand,
-} from "./operands.ts";
-import type { Cell, Scope } from "./scope.ts";
+import { expectArray, expectInt32, expectString, type Result, readNamed, wrongOperand } from "./operands.ts";
+import type { Cell, Compiler, Evaluator, Operator, OperatorTable, Shape } from "./operator.ts";
+import { compileAll, compileNamed, deferred, namedShape } from "./operator.ts";
+import type { Call } from "./tree.ts";
 
-interface Loop {
-  readonly item: Cell;
-  readonly index: Cell;
-  readonly body: Evaluator;
-}
+/** The arguments that name a loop's variables, with the name that each has by default. */
+const LOOP_VARIABLES = { as: "this", arrayIndexAs: "IDX" };
 
-function define(spec: Result, fallback: string, operator: string): [string, Cell] {
-  const name = spec === undefined ? fallback : expectString(spec, "FailedToParse", `A variable's name in ${operator}`);
-  if (spec !== undefined) checkVariableName(name);
-  return [name, { value: undefined }];
-}
-
-function compileLoop(
-  spec: { as?: Value; arrayIndexAs?: Value },
-  body: Value,
-  scope: Scope,
-  name: string,
-  ...others: [string, Cell][]
-): Loop {
-  const item = define(spec.as, "this", name);
-  const index = define(spec.arrayIndexAs, "IDX", name);
-  const cells = new Map([item, index, ...others]);
-  if (cells.size < others.length + 2) fail(9375802, `${name} cannot define two variables with the same name`);
-  return { item: item[1], index: index[1], body: scope.bind(cells).compile(body) };
-}
-
-function compileLet(operand: Value, scope: Scope, name: string): Evaluator {
-  const spec = readNamed(operand, name, { required: ["vars", "in"], code: 16874 });
-  if (!isDoc(spec.vars)) wrongOperand(10065, "$let's 'vars'", "an object", spec.vars);
-  const cells = Array.from(spec.vars.keys(), (variable) => define(variable, variable, name));
-  const inputs = Array.from(spec.vars.values(), (input) => scope.compile(input));
-  const body = scope.bind(cells).compile(spec.in);
-  return (doc) => {
-    for (let i = 0; i < inputs.length; i++) cells[i][1].value = inputs[i](doc);
-    return body(doc);
+/** The call's variables are in the order of `defaults`, and its last argument is the one named `body`. */
+function loopShape(
+  body: string,
+  required: string[],
+  optional: string[],
+  code: number,
+  defaults: Record<string, string> = LOOP_VARIABLES,
+): Shape {
+  const naming = Object.keys(defaults);
+  const parseOuter = namedShape({
+    required: [...required, body],
+    optional: [...optional, ...naming],
+    options: [body, ...naming],
+    code,
+  });
+  return (operand, operator, parse) => {
+    const { args, names = [], options } = parseOuter(operand, operator, parse);
+    assert(options !== undefined, "a loop has a body");
+    const variables = naming.map((field) => readVariable(options.get(field), operator) ?? defaults[field]);
+    if (new Set(variables).size < variables.length) {
+      fail(9375802, `${operator} cannot define two variables with the same name`);
+    }
+    const inner = parse(options.get(body) ?? null, variables);
+    options.delete(body);
+    return { kind: "call", operator, args: [...args, inner], names: [...names, body], options, variables };
   };
 }
 
-function compileMap(operand: Value, scope: Scope, name: string): Evaluator {
-  const spec = readNamed(operand, name, { required: ["input", "in"], optional: ["as", "arrayIndexAs"], code: 16878 });
-  const input = scope.compile(spec.input);
-  const { item, index, body } = compileLoop(spec, spec.in, scope, name);
+function readVariable(text: Result, operator: string): string | undefined {
+  if (text === undefined) return undefined;
+  const name = expectString(text, "FailedToParse", `A variable's name in ${operator}`);
+  checkVariableName(name);
+  return name;
+}
+
+/** Compiles the last argument, with a cell for each variable that the call defines. */
+function compileBody({ args, variables = [] }: Call, compiler: Compiler): { cells: Cell[]; body: Evaluator } {
+  const cells = variables.map((): Cell => ({ value: undefined }));
+  return { cells, body: compiler.bind(variables.map((name, i) => [name, cells[i]])).compile(args[args.length - 1]) };
+}
+
+function compileLoop(
+  call: Call,
+  compiler: Compiler,
+): { operands: Record<string, Evaluator>; cells: Cell[]; body: Evaluator } {
+  return {
+    operands: compileNamed({ ...call, args: call.args.slice(0, -1) }, compiler),
+    ...compileBody(call, compiler),
+  };
+}
+
+const letOperator: Operator = {
+  parse(operand, operator, parse) {
+    const text = readNamed(operand, operator, { required: ["vars", "in"], code: 16874 });
+    if (!isDoc(text.vars)) wrongOperand(10065, "$let's 'vars'", "an object", text.vars);
+    const variables = [...text.vars.keys()];
+    for (const name of variables) checkVariableName(name);
+    const inputs = Array.from(text.vars.values(), (input) => parse(input));
+    return { kind: "call", operator, args: [...inputs, parse(text.in, variables)], variables };
+  },
+  format: (args, { variables = [] }) =>
+    makeDoc({ vars: new Map(variables.map((name, i) => [name, args[i]])), in: args.at(-1) }),
+  compile(call, compiler) {
+    const inputs = compileAll(call.args.slice(0, -1), compiler);
+    const { cells, body } = compileBody(call, compiler);
+    return (doc) => {
+      for (let i = 0; i < inputs.length; i++) cells[i].value = inputs[i](doc);
+      return body(doc);
+    };
+  },
+};
+
+function compileMap(call: Call, compiler: Compiler): Evaluator {
+  const { operands, cells, body } = compileLoop(call, compiler);
+  const [item, index] = cells;
   return (doc) => {
-    const items = input(doc);
+    const items = operands.input(doc);
     if (isNullish(items)) return null;
     const values = expectArray(items, 16883, "$map's input");
-    return buildArray(values.length, name, (at) => {
+    return buildArray(values.length, "$map", (at) => {
       item.value = values[at];
       index.value = at;
       return body(doc) ?? null;
@@ -77,18 +106,15 @@ function readLimit(value: Result): number {
   return limit > 0 ? limit : wrongOperand(327392, "$filter's limit", "greater than 0", value);
 }
 
-function compileFilter(operand: Value, scope: Scope, name: string): Evaluator {
-  const optional = ["as", "arrayIndexAs", "limit"] as const;
-  const spec = readNamed(operand, name, { required: ["input", "cond"], optional, code: 28646 });
-  const input = scope.compile(spec.input);
-  const limit = scope.compile(spec.limit ?? null);
-  const { item, index, body } = compileLoop(spec, spec.cond, scope, name);
+function compileFilter(call: Call, compiler: Compiler): Evaluator {
+  const { operands, cells, body } = compileLoop(call, compiler);
+  const [item, index] = cells;
   return (doc) => {
-    const value = input(doc);
+    const value = operands.input(doc);
     if (isNullish(value)) return null;
     const items = expectArray(value, 28651, "$filter's input");
     if (items.length === 0) return items;
-    const most = readLimit(limit(doc));
+    const most = readLimit(operands.limit?.(doc));
     return fold<Value[]>(Array, (kept, at) => {
       item.value = items[at];
       index.value = at;
@@ -98,19 +124,15 @@ function compileFilter(operand: Value, scope: Scope, name: string): Evaluator {
   };
 }
 
-function compileReduce(operand: Value, scope: Scope, name: string): Evaluator {
-  const optional = ["as", "valueAs", "arrayIndexAs"] as const;
-  const spec = readNamed(operand, name, { required: ["input", "initialValue", "in"], optional, code: 40075 });
-  const input = scope.compile(spec.input);
-  const initial = scope.compile(spec.initialValue);
-  const [totalName, total] = define(spec.valueAs, "value", name);
-  const { item, index, body } = compileLoop(spec, spec.in, scope, name, [totalName, total]);
+function compileReduce(call: Call, compiler: Compiler): Evaluator {
+  const { operands, cells, body } = compileLoop(call, compiler);
+  const [item, index, total] = cells;
   return (doc) => {
-    const value = input(doc);
+    const value = operands.input(doc);
     if (isNullish(value)) return null;
     const items = expectArray(value, 40080, "$reduce's input");
     return fold(
-      () => ({ value: initial(doc) }),
+      () => ({ value: operands.initialValue(doc) }),
       (sum, at) => {
         if (at === items.length) return false;
         total.value = sum.value;
@@ -124,8 +146,11 @@ function compileReduce(operand: Value, scope: Scope, name: string): Evaluator {
 }
 
 export const VARIABLE_OPERATORS: OperatorTable = {
-  $let: compileLet,
-  $map: compileMap,
-  $filter: compileFilter,
-  $reduce: compileReduce,
+  $let: letOperator,
+  $map: deferred({ parse: loopShape("in", ["input"], [], 16878), compile: compileMap }),
+  $filter: deferred({ parse: loopShape("cond", ["input"], ["limit"], 28646), compile: compileFilter }),
+  $reduce: deferred({
+    parse: loopShape("in", ["input", "initialValue"], [], 40075, { ...LOOP_VARIABLES, valueAs: "value" }),
+    compile: compileReduce,
+  }),
 };

@@ -13,15 +13,10 @@ import {
   type Value,
 } from "../../base/values.ts";
 import { checkBuiltSize, ELEMENT_BYTES } from "./limits.ts";
-import {
-  compileList,
-  exactInteger,
-  type Operator,
-  type OperatorTable,
-  type Result,
-  readNamed,
-  wrongOperand,
-} from "./operands.ts";
+import { exactInteger, type Result, readNamed, wrongOperand } from "./operands.ts";
+import type { Operator, OperatorTable, Parse } from "./operator.ts";
+import { compileAll, evaluateAll, listShape } from "./operator.ts";
+import type { Call } from "./tree.ts";
 
 const INT8 = 0x03;
 const FLOAT32 = 0x27;
@@ -92,24 +87,33 @@ function distance(left: number[], right: number[]): number {
   return Math.sqrt(dotProduct(difference, difference));
 }
 
+function parseSimilarity(operand: Value, operator: string, parse: Parse): Call {
+  const { vectors, score = false } = isDoc(operand)
+    ? readNamed(operand, operator, { required: ["vectors"], optional: ["score"], code: 40415 })
+    : { vectors: operand };
+  if (typeof score !== "boolean") wrongOperand("TypeMismatch", `${operator}'s score`, "a bool", score);
+  return { ...listShape(2, 2)(vectors, operator, parse), options: new Map([["score", score]]) };
+}
+
 function similarity(
   measure: (left: number[], right: number[]) => number,
   toScore: (measured: number) => number,
 ): Operator {
-  return (operand, scope, name) => {
-    const { vectors, score = false } = isDoc(operand)
-      ? readNamed(operand, name, { required: ["vectors"], optional: ["score"], code: 40415 })
-      : { vectors: operand };
-    if (typeof score !== "boolean") wrongOperand("TypeMismatch", `${name}'s score`, "a bool", score);
-    const inputs = compileList(vectors, scope, name, 2, 2);
-    return (doc) => {
-      const values = inputs.map((input) => input(doc));
-      if (values.some(isNullish)) return null;
-      const [left, right] = values.map((value) => readVector(value, name));
-      if (left.length !== right.length) fail(10413202, `The arguments of ${name} must be the same size`);
-      const measured = measure(left, right);
-      return double(score ? toScore(measured) : measured);
-    };
+  return {
+    parse: parseSimilarity,
+    format: (vectors, { options }) => new Map(options).set("vectors", vectors),
+    compile({ operator, args, options }, compiler) {
+      const inputs = compileAll(args, compiler);
+      const score = options?.get("score");
+      return (doc) => {
+        const values = evaluateAll(inputs, doc);
+        if (values.some(isNullish)) return null;
+        const [left, right] = values.map((value) => readVector(value, operator));
+        if (left.length !== right.length) fail(10413202, `The arguments of ${operator} must be the same size`);
+        const measured = measure(left, right);
+        return double(score ? toScore(measured) : measured);
+      };
+    },
   };
 }
 

@@ -3,9 +3,10 @@
 
 import { fail } from "../../base/errors.ts";
 import { isDoc, type Value } from "../../base/values.ts";
-import type { Accumulator, AccumulatorParser, Meter } from "../accumulator/accumulator.ts";
-import { compileExpression } from "../expression/expression.ts";
-import { expectArray, readNamed } from "../expression/operands.ts";
+import type { Accumulator, AccumulatorOperator, Meter } from "../accumulator/accumulator.ts";
+import { compileArguments } from "../accumulator/accumulator.ts";
+import { expectArray } from "../expression/operands.ts";
+import { constant, namedShape } from "../expression/operator.ts";
 import { once } from "../slicing.ts";
 import { heapSize } from "../spill/budget.ts";
 import { asResult, checkLanguage, sourceOf } from "./operators.ts";
@@ -98,30 +99,31 @@ class ScriptedAccumulator implements Accumulator {
   }
 }
 
-export const parseAccumulator: AccumulatorParser = (operand, context, name) => {
-  const named = readNamed(operand, name, {
+export const scriptedAccumulator: AccumulatorOperator = {
+  parse: namedShape({
     required: ["init", "accumulate", "accumulateArgs", "merge"],
     optional: ["initArgs", "finalize", "lang"],
+    options: ["lang"],
     code: 4544709,
-  });
-  checkLanguage(named.lang ?? "js", name, 4544705);
-  const source = (field: keyof Functions): string => {
-    const text = compileExpression(named[field] ?? null, context).constant?.value;
-    return sourceOf(text, `The '${field}' of ${name}`, 4544702);
-  };
-  const finalize = named.finalize === undefined ? undefined : source("finalize");
-  const functions = { init: source("init"), accumulate: source("accumulate"), merge: source("merge"), finalize };
-  const initial = compileExpression(named.initArgs ?? [], context);
-  const { evaluate, fields } = compileExpression(named.accumulateArgs, context);
-  const session = sessionOf(context, name);
-  return {
-    input: evaluate,
-    fields,
-    create(meter, groupId) {
-      const given = initial.evaluate(isDoc(groupId) ? groupId : new Map());
-      return new ScriptedAccumulator(session, functions, expectArray(given, 4544711, "initArgs"), meter);
-    },
-  };
+  }),
+  compile(call, context) {
+    checkLanguage(call.options?.get("lang") ?? "js", call.operator, 4544705);
+    const operands = compileArguments(call, context);
+    const source = (field: keyof Functions): string =>
+      sourceOf(operands[field].constant?.value, `The '${field}' of ${call.operator}`, 4544702);
+    const finalize = "finalize" in operands ? source("finalize") : undefined;
+    const functions = { init: source("init"), accumulate: source("accumulate"), merge: source("merge"), finalize };
+    const { accumulateArgs, initArgs = constant([]) } = operands;
+    const session = sessionOf(context, call.operator);
+    return {
+      input: accumulateArgs,
+      create(meter, groupId) {
+        const given = initArgs(isDoc(groupId) ? groupId : new Map());
+        return new ScriptedAccumulator(session, functions, expectArray(given, 4544711, "initArgs"), meter);
+      },
+    };
+  },
+  runsJavaScript: true,
 };
 
 /** Reduces once, at the end, unless a key has very many values. Its state is the values that wait. */
@@ -165,17 +167,21 @@ class Reducer implements Accumulator {
 }
 
 /** `data` is one `{ k, v }` of the map function's. */
-export const parseReducer: AccumulatorParser = (operand, context, name) => {
-  const named = readNamed(operand, name, { required: ["eval", "data"], code: 31326 });
-  const source = sourceOf(named.eval, "The reduce function", 31244);
-  const { evaluate, fields } = compileExpression(named.data, context);
-  const session = sessionOf(context, "mapReduce");
-  return {
-    input(document) {
-      const pair = evaluate(document);
-      return isDoc(pair) ? pair.get("v") : fail(31251, `The data of ${name} must be a document of 'k' and 'v'`);
-    },
-    fields,
-    create: (meter, key) => new Reducer(session, source, key, meter),
-  };
+export const scriptedReducer: AccumulatorOperator = {
+  parse: namedShape({ required: ["eval", "data"], options: ["eval"], code: 31326 }),
+  compile(call, context) {
+    const source = sourceOf(call.options?.get("eval"), "The reduce function", 31244);
+    const { data } = compileArguments(call, context);
+    const session = sessionOf(context, "mapReduce");
+    return {
+      input(document) {
+        const pair = data(document);
+        return isDoc(pair)
+          ? pair.get("v")
+          : fail(31251, `The data of ${call.operator} must be a document of 'k' and 'v'`);
+      },
+      create: (meter, key) => new Reducer(session, source, key, meter),
+    };
+  },
+  runsJavaScript: true,
 };

@@ -2,7 +2,9 @@
 import { fail } from "../../base/errors.ts";
 import { type Doc, isDoc, JavaScript, typeName, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import { type Code, expectArray, type Operator, readNamed } from "../expression/operands.ts";
+import { type Code, expectArray } from "../expression/operands.ts";
+import type { Operator } from "../expression/operator.ts";
+import { named } from "../expression/operator.ts";
 import type { Condition } from "../filter/condition.ts";
 import { sessionOf } from "./session.ts";
 
@@ -32,25 +34,33 @@ export function parseWhere(operand: Value, context: QueryContext): Condition {
   return { kind: "documentTest", operator: "$where", operand, test, fields: undefined };
 }
 
-export const functionOperator: Operator = (operand, scope, name) => {
-  const { body, args, lang } = readNamed(operand, name, { required: ["body", "args", "lang"], code: 31261 });
-  const text = scope.compile(body).constant ?? fail(31432, "The body of $function must be a constant");
-  const source = sourceOf(text.value, "The body of $function", 31262);
-  checkLanguage(lang, name, 31419);
-  const values = scope.compile(args);
-  const session = sessionOf(scope.context, name);
-  scope.markVarying();
-  return (document) => {
-    return asResult(session.run("call", source, expectArray(values(document), 31266, "The args of $function")));
-  };
+/** The traits of an operator that runs a script. */
+const SCRIPTED = { isVolatile: true, runsJavaScript: true };
+
+export const functionOperator: Operator = {
+  ...named(
+    { required: ["body", "args", "lang"], options: ["lang"], code: 31261 },
+    ({ body, args }, name, { context }, options) => {
+      const text = body.constant ?? fail(31432, "The body of $function must be a constant");
+      const source = sourceOf(text.value, "The body of $function", 31262);
+      checkLanguage(options?.get("lang"), name, 31419);
+      const session = sessionOf(context, name);
+      return (document) =>
+        asResult(session.run("call", source, expectArray(args(document), 31266, "The args of $function")));
+    },
+  ),
+  ...SCRIPTED,
 };
 
 /** Gives an array of `{ k, v }`, one for each call of `emit`. */
-export const emitOperator: Operator = (operand, scope, name) => {
-  const named = readNamed(operand, name, { required: ["eval", "this"], code: 31221 });
-  const source = sourceOf(named.eval, "The map function", 31224);
-  const input = scope.compile(named.this);
-  const session = sessionOf(scope.context, "mapReduce");
-  scope.markVarying();
-  return (document) => session.run("map", source, [input(document) ?? null]);
+export const emitOperator: Operator = {
+  ...named(
+    { required: ["eval", "this"], options: ["eval"], code: 31221 },
+    ({ this: input }, _name, { context }, options) => {
+      const source = sourceOf(options?.get("eval"), "The map function", 31224);
+      const session = sessionOf(context, "mapReduce");
+      return (document) => session.run("map", source, [input(document) ?? null]);
+    },
+  ),
+  ...SCRIPTED,
 };

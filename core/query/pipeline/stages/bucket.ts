@@ -4,7 +4,7 @@ import { compareValues, typeRank, valuesEqual } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, isNumeric, type Numeric, toNumber, type Value } from "../../../base/values.ts";
-import { type AccumulatedField, parseAccumulatedField } from "../../accumulator/table.ts";
+import { type AccumulatedField, compileAccumulatedField, parseAccumulatedField } from "../../accumulator/table.ts";
 import { compileExpression } from "../../expression/expression.ts";
 import { forEachSliced, mapSliced, type Sliced } from "../../slicing.ts";
 import { DocumentSorter } from "../../spill/document-sorter.ts";
@@ -156,7 +156,9 @@ export function parseBucketAuto(operand: Value, context: StageContext): StageBod
   const granularity = options.string("granularity", 40261);
   const round = granularity === undefined ? undefined : rounderOf(granularity);
   const output = readOutput(options).size > 0 ? readOutput(options) : doc({ count: { $sum: 1 } });
-  const fields = Array.from(output, ([name, field]) => parseAccumulatedField(name, field, context));
+  const fields = Array.from(output, ([name, field]) =>
+    compileAccumulatedField(parseAccumulatedField(name, field), context),
+  );
   const keyOf = (document: Doc): Value => {
     const key = groupBy.evaluate(document) ?? null;
     if (!round || (isNumeric(key) && toNumber(key) >= 0)) return key;

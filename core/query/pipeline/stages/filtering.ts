@@ -4,8 +4,10 @@ import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { andThen } from "../../../base/pace.ts";
 import { type Doc, integer, isDoc, type Value } from "../../../base/values.ts";
+import { compileExpression as compileTree } from "../../expression/compile.ts";
 import { compileExpression } from "../../expression/expression.ts";
-import { type Cell, Scope } from "../../expression/scope.ts";
+import type { Cell } from "../../expression/operator.ts";
+import { parseExpression } from "../../expression/parse.ts";
 import { compileFilter } from "../../filter/filter.ts";
 import { NEAR_OPERATORS, NEAR_SEARCH, nearestFirst } from "../../geo/near.ts";
 import { copyMetadata } from "../../metadata.ts";
@@ -126,9 +128,8 @@ export function parseRedact(operand: Value, context: StageContext): StageBody {
 /** Field paths read the part, while `$$ROOT` stays the whole document. */
 function compileJudge(operand: Value, context: StageContext): (part: Doc, root: Doc) => Value | undefined {
   if (!mentions(operand, (word) => word.startsWith("$$ROOT"))) return compileExpression(operand, context).evaluate;
-  const scope = Scope.outermost(context);
   const current: Cell = { value: undefined };
-  const evaluate = scope.bind([["CURRENT", current]]).compile(operand);
+  const evaluate = compileTree(parseExpression(operand, ["CURRENT"]), context, new Map([["CURRENT", current]]));
   return (part, root) => {
     current.value = part;
     return evaluate(root);

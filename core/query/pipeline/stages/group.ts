@@ -1,7 +1,7 @@
 // `$group`, its two halves, and the stages that are short for one.
 import { fail } from "../../../base/errors.ts";
 import { type Doc, doc, firstName, isDoc, isNumeric, type Value } from "../../../base/values.ts";
-import { parseAccumulatedField } from "../../accumulator/table.ts";
+import { compileAccumulatedField, parseAccumulatedField } from "../../accumulator/table.ts";
 import { compileExpression } from "../../expression/expression.ts";
 import { checkFieldName } from "../../expression/names.ts";
 import { composite } from "../composite.ts";
@@ -53,7 +53,7 @@ function compileGrouping(operand: Value, context: StageContext): { grouping: Gro
   const spec = requireDoc(operand, "The $group specification", 15947);
   const fields = Array.from(spec)
     .filter(([name]) => name !== "_id")
-    .map(([name, field]) => parseAccumulatedField(name, field, context));
+    .map(([name, field]) => compileAccumulatedField(parseAccumulatedField(name, field), context));
   const id = spec.get("_id");
   if (id === undefined) fail(15955, "A $group specification must include an _id");
   const { keyOf, idOf, reads } = compileKey(id, context);

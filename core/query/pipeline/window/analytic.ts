@@ -14,10 +14,10 @@ import {
   type Value,
 } from "../../../base/values.ts";
 import type { Accumulator } from "../../accumulator/accumulator.ts";
-import { NUMERIC_ACCUMULATORS } from "../../accumulator/numeric.ts";
-import { PICKING_ACCUMULATORS } from "../../accumulator/picking.ts";
+import { compileAccumulator } from "../../accumulator/table.ts";
 import { addToDate } from "../../calendar.ts";
 import { compileExpression } from "../../expression/expression.ts";
+import { callOf, constantOf } from "../../expression/tree.ts";
 import { add, divide, multiply, subtract } from "../../numbers/arithmetic.ts";
 import { tabulate } from "../../slicing.ts";
 import { Options, requireDoc } from "../options.ts";
@@ -85,7 +85,7 @@ function parseDerivative(call: WindowCall, context: WindowContext): WindowFuncti
 function parseIntegral(call: WindowCall, context: WindowContext): WindowFunction {
   const { fields, unitMs, x, y } = readCurve(call, context);
   const bounds = parseBounds(call.window, context);
-  const { create } = NUMERIC_ACCUMULATORS.$sum(null, context, "$sum");
+  const { create } = compileAccumulator(callOf("$sum", [constantOf(null)]), context);
   const hasUnit = (call.operand as Doc).has("unit");
   return {
     fields,
@@ -176,9 +176,7 @@ function parseMinMaxScaler(call: WindowCall, context: WindowContext): WindowFunc
     fail("FailedToParse", "$minMaxScaler's window must include the current document");
   }
   const { evaluate, fields } = compileExpression(input, context);
-  const extremes = [PICKING_ACCUMULATORS.$min, PICKING_ACCUMULATORS.$max].map((parse) =>
-    windowed(parse)({ ...call, operand: input }, context),
-  );
+  const extremes = ["$min", "$max"].map((name) => windowed()({ ...call, name, operand: input }, context));
   return {
     fields,
     over(partition) {

@@ -2,7 +2,7 @@
 
 import { fail } from "../../../base/errors.ts";
 import type { Value } from "../../../base/values.ts";
-import type { AccumulatorParser } from "../../accumulator/accumulator.ts";
+import { compileAccumulatedField, parseAccumulator } from "../../accumulator/table.ts";
 import type { DocumentStore } from "../../spill/document-store.ts";
 import type { Fields } from "../stage.ts";
 import { type Bounds, parseBounds, type WindowContext } from "./bounds.ts";
@@ -41,9 +41,12 @@ export function accumulateOver(
   return (position) => window.resultOver(spanAt(position));
 }
 
-export function windowed(parse: AccumulatorParser): WindowParser {
+export function windowed(): WindowParser {
   return ({ name, operand, window }, context) => {
-    const { input, fields, create } = parse(operand, context, name);
+    const call =
+      (name !== "$accumulator" && parseAccumulator(name, operand)) ||
+      fail("FailedToParse", `Unrecognized window function: ${name}`);
+    const { input, fields, create } = compileAccumulatedField({ name, call }, context);
     const bounds = parseBounds(window, context);
     if (name === "$mergeObjects" && bounds.slides) fail(5461500, "$mergeObjects needs a window that starts unbounded");
     const accumulation = { create: () => create({ bytes: 0 }, null), grows: GROWING.has(name), slides: bounds.slides };

@@ -3,7 +3,6 @@
 import { valuesEqual } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import type { Doc, Value } from "../../../base/values.ts";
-import { findAccumulator } from "../../accumulator/table.ts";
 import { compileExpression } from "../../expression/expression.ts";
 import { parseFieldPath } from "../../expression/names.ts";
 import { forEachSliced, mapSliced } from "../../slicing.ts";
@@ -30,9 +29,7 @@ interface Output {
 
 function findWindowFunction(name: string): WindowParser {
   const table = [POSITIONAL_FUNCTIONS, ANALYTIC_FUNCTIONS].find((functions) => Object.hasOwn(functions, name));
-  if (table) return table[name];
-  const accumulator = name === "$accumulator" ? undefined : findAccumulator(name);
-  return accumulator ? windowed(accumulator) : fail("FailedToParse", `Unrecognized window function: ${name}`);
+  return table ? table[name] : windowed();
 }
 
 function parseOutput(path: string, given: Value, context: WindowContext): Output {

@@ -1,0 +1,64 @@
+// What a tree needs from outside itself. Filters, projections, sorts and accumulators report in the same form.
+import { firstPart, positionOf, splitPath } from "../paths.ts";
+import { findOperator } from "./operators.ts";
+import { childrenOf, type Expression } from "./tree.ts";
+
+export interface Dependencies {
+  /** The dotted paths that it reads. "" is the whole document, and "a." only the arrays and objects on the way to `a`'s fields. */
+  readonly paths: Set<string>;
+  /** The variables that it reads and does not define. */
+  readonly variables: Set<string>;
+  /** The names that it gives to `$meta`. */
+  readonly metadata: Set<string>;
+  /** The operators that it calls. Of a filter's own, these are the geospatial ones and those on the whole document. */
+  readonly operators: Set<string>;
+  /** Whether two evaluations on one document may differ. */
+  isVolatile: boolean;
+  runsJavaScript: boolean;
+}
+
+export function noDependencies(): Dependencies {
+  return {
+    paths: new Set(),
+    variables: new Set(),
+    metadata: new Set(),
+    operators: new Set(),
+    isVolatile: false,
+    runsJavaScript: false,
+  };
+}
+
+/** Adds the expression's dependencies to `into`, and returns that. */
+export function dependenciesOf(expression: Expression, into = noDependencies()): Dependencies {
+  collect(expression, into, []);
+  return into;
+}
+
+function collect(node: Expression, into: Dependencies, locals: readonly string[]): void {
+  if (node.kind === "path") into.paths.add(node.path);
+  else if (node.kind === "meta") into.metadata.add(node.name);
+  else if (node.kind === "variable" && !locals.includes(node.name)) into.variables.add(node.name);
+  else if (node.kind === "call") {
+    const { isVolatile = false, runsJavaScript = false } = findOperator(node.operator);
+    into.operators.add(node.operator);
+    into.isVolatile ||= isVolatile;
+    into.runsJavaScript ||= runsJavaScript;
+  }
+  const children = childrenOf(node);
+  const defined = node.kind === "call" ? node.variables : undefined;
+  for (let i = 0; i < children.length; i++) {
+    collect(children[i], into, defined && i === children.length - 1 ? [...locals, ...defined] : locals);
+  }
+}
+
+/** Adds the path of a filter or a sort. It is cut before a number, which may pick an element. */
+export function addQueryPath(path: string, into: Dependencies): void {
+  const parts = splitPath(path);
+  const end = parts.findIndex((part, depth) => depth > 0 && (part === "" || positionOf(part) >= 0));
+  into.paths.add(end < 0 ? path : parts.slice(0, end).join("."));
+}
+
+/** Returns the top-level fields of the paths, or undefined if one of them is the whole document. */
+export function topLevelFields(paths: ReadonlySet<string>): Set<string> | undefined {
+  return paths.has("") ? undefined : new Set(Array.from(paths, firstPart));
+}

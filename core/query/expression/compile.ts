@@ -1,0 +1,209 @@
+// Turns an expression's tree into closures, and folds its constants with the values of the variables.
+
+import type { Collator } from "../../base/compare.ts";
+import { assert, DatabaseError, fail } from "../../base/errors.ts";
+import { type Doc, isDoc, type Value } from "../../base/values.ts";
+import type { QueryContext } from "../context.ts";
+import { getMetadata } from "../metadata.ts";
+import { splitPath } from "../paths.ts";
+import { once, withinSteps } from "../slicing.ts";
+import { vacate } from "../vacancies.ts";
+import { dependenciesOf } from "./analysis.ts";
+import { withinLimits } from "./limits.ts";
+import { checkVariableName } from "./names.ts";
+import type { Result } from "./operands.ts";
+import { type Cell, type Compiler, compileAll, constant, type Evaluator } from "./operator.ts";
+import { findOperator } from "./operators.ts";
+import { parseExpression } from "./parse.ts";
+import { type Call, constantOf, type Expression } from "./tree.ts";
+
+/** Counts what the compilers of one expression have met so far. */
+interface Tally {
+  /** Reads of anything that changes between evaluations. What compiles without adding to it is a constant. */
+  varyingReads: number;
+  /** Parts whose errors must wait until they are evaluated. */
+  deferrals: number;
+  operators: number;
+}
+
+/** A larger expression may pause between its operators, each of which can take milliseconds on a large value. */
+const UNSLICED_OPERATORS = 8;
+const MAX_FOLDED_STEPS = 10_000;
+const NO_FIELDS: Doc = new Map();
+
+/** `cells` holds the local variables that the caller sets before each evaluation. */
+export function compileExpression(
+  expression: Expression,
+  context: QueryContext,
+  cells?: ReadonlyMap<string, Cell>,
+): Evaluator {
+  return new ScopedCompiler(context, { varyingReads: 0, deferrals: 0, operators: 0 }, cells).compile(expression);
+}
+
+/** Returns the context's variables together with those of a command's `let`. Each may refer to the ones before it. */
+export function evaluateVariables(definitions: Doc | undefined, context: QueryContext): Map<string, Value> {
+  const variables = new Map(context.variables);
+  for (const [name, text] of definitions ?? []) {
+    checkVariableName(name);
+    const expression = parseExpression(text);
+    const evaluate = compileExpression(expression, { ...context, variables });
+    if (dependenciesOf(expression).paths.size > 0) {
+      fail(4890500, `The variable '${name}' of a command's 'let' cannot refer to a field`);
+    }
+    // A variable may be defined and yet missing, so readers ask `has`.
+    variables.set(name, evaluate(new Map()) as Value);
+  }
+  return variables;
+}
+
+/** Replaces the arguments that have one value in this context by that value, so that an index or the engine can use it. */
+export function foldConstants(expression: Expression, context: QueryContext): Expression {
+  if (expression.kind === "constant" || expression.kind === "path") return expression;
+  if (dependenciesOf(expression).paths.size === 0) {
+    const known = compileExpression(expression, { ...context, defersErrors: true }).constant;
+    return known ? constantOf(known.value) : expression;
+  }
+  if (expression.kind !== "call" || expression.variables) return expression;
+  return { ...expression, args: expression.args.map((argument) => foldConstants(argument, context)) };
+}
+
+class ScopedCompiler implements Compiler {
+  constructor(
+    readonly context: QueryContext,
+    private readonly tally: Tally,
+    private readonly cells: ReadonlyMap<string, Cell> | undefined,
+  ) {}
+
+  get collator(): Collator | undefined {
+    return this.context.collator;
+  }
+
+  bind(cells: Iterable<readonly [string, Cell]>): Compiler {
+    return new ScopedCompiler(this.context, this.tally, new Map([...(this.cells ?? []), ...cells]));
+  }
+
+  deferring(): Compiler {
+    return new ScopedCompiler({ ...this.context, defersErrors: true }, this.tally, this.cells);
+  }
+
+  compile(node: Expression): Evaluator {
+    const { varyingReads, deferrals } = this.tally;
+    const evaluate = this.compileNode(node);
+    if (evaluate.constant || this.tally.varyingReads !== varyingReads) return evaluate;
+    try {
+      const folded = withinSteps(MAX_FOLDED_STEPS, () => evaluate(NO_FIELDS));
+      return folded ? constant(folded.value) : this.onFirstUse(evaluate);
+    } catch (error) {
+      // A variable may hold a stand-in while a pipeline is validated, or a value that a `$cond` guards against.
+      const waits = this.tally.deferrals !== deferrals || this.context.defersErrors;
+      if (!waits || !(error instanceof DatabaseError)) throw error;
+      return evaluate;
+    }
+  }
+
+  /** Compiling cannot pause, so a constant that takes long is left to the first evaluation, which can. */
+  private onFirstUse(evaluate: Evaluator): Evaluator {
+    this.tally.varyingReads++;
+    let known: { value: Result } | undefined;
+    return () =>
+      once(() => {
+        known ??= { value: evaluate(NO_FIELDS) };
+        return known.value;
+      });
+  }
+
+  private compileNode(node: Expression): Evaluator {
+    switch (node.kind) {
+      case "constant":
+        return constant(node.value);
+      case "path":
+        this.tally.varyingReads++;
+        return compilePath(node.path);
+      case "variable":
+        return this.compileVariable(node.name, node.path === "" ? [] : splitPath(node.path));
+      case "meta":
+        this.tally.varyingReads++;
+        return (doc) => getMetadata(doc, node.name);
+      case "array":
+        return compileArray(compileAll(node.args, this));
+      case "object":
+        return compileObject(node.names, compileAll(node.args, this), this.context);
+      case "call":
+        return this.compileCall(node);
+    }
+  }
+
+  private compileCall(call: Call): Evaluator {
+    const { compile, defersErrors, isVolatile } = findOperator(call.operator);
+    assert(compile !== undefined, "an operator that parses to a call compiles it");
+    if (defersErrors) this.tally.deferrals++;
+    if (isVolatile) this.tally.varyingReads++;
+    const evaluate = compile(call, this);
+    const isSliced = ++this.tally.operators > UNSLICED_OPERATORS && !evaluate.constant;
+    return isSliced ? (doc) => once(() => evaluate(doc)) : evaluate;
+  }
+
+  private compileVariable(name: string, parts: string[]): Evaluator {
+    const cell = this.cells?.get(name);
+    if (cell) {
+      this.tally.varyingReads++;
+      return parts.length === 0 ? () => cell.value : () => followPath(cell.value, parts, 0);
+    }
+    if (this.context.variables?.has(name)) {
+      this.tally.deferrals++;
+      return constant(followPath(this.context.variables.get(name), parts, 0));
+    }
+    if (name === "SEARCH_META") fail(6347902, "Can't access $$SEARCH_META without a $search stage");
+    if (name === "USER_ROLES") return constant(followPath([], parts, 0));
+    if (name === "NOW" || name === "CLUSTER_TIME") fail(51144, `Builtin variable '$$${name}' is not available`);
+    return fail(17276, `Use of undefined variable: ${name}`);
+  }
+}
+
+function compilePath(path: string): Evaluator {
+  if (path === "") return (doc) => doc;
+  if (!path.includes(".")) return (doc) => doc.get(path);
+  const parts = splitPath(path);
+  const [first] = parts;
+  return (doc) => followPath(doc.get(first), parts, 1);
+}
+
+function compileArray(items: readonly Evaluator[]): Evaluator {
+  return (doc) =>
+    withinLimits(
+      items.map((item) => item(doc) ?? null),
+      "An array expression",
+    );
+}
+
+function compileObject(names: readonly string[], fields: readonly Evaluator[], { vacancies }: QueryContext): Evaluator {
+  return (doc) => {
+    const result: Doc = new Map();
+    for (let i = 0; i < fields.length; i++) {
+      const value = fields[i](doc);
+      if (value !== undefined) result.set(names[i], value);
+      else if (vacancies) vacate(result, names[i]);
+    }
+    return withinLimits(result, "An object expression");
+  };
+}
+
+/** A path maps over arrays, keeping what it finds in their objects. A number in it is a name, never an index. */
+function followPath(start: Result, parts: string[], from: number): Result {
+  let value = start;
+  for (let i = from; i < parts.length; i++) {
+    if (Array.isArray(value)) return followPathInArray(value, parts, i);
+    if (!isDoc(value)) return undefined;
+    value = value.get(parts[i]);
+  }
+  return value;
+}
+
+function followPathInArray(items: Value[], parts: string[], from: number): Value[] {
+  const found: Value[] = [];
+  for (const item of items) {
+    const value = isDoc(item) ? followPath(item, parts, from) : undefined;
+    if (value !== undefined) found.push(value);
+  }
+  return found;
+}

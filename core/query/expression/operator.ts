@@ -1,0 +1,227 @@
+// What a row of the operator table holds, and the builders of the usual kinds of row.
+import type { Operand } from "../../../bindings/engine/programs.ts";
+import type { Collator } from "../../base/compare.ts";
+import { DatabaseError, fail } from "../../base/errors.ts";
+import { type Doc, isDoc, isNullish, type Value } from "../../base/values.ts";
+import type { QueryContext } from "../context.ts";
+import { once } from "../slicing.ts";
+import { type Named, type Parameters, type Result, readNamed } from "./operands.ts";
+import { type Call, callOf, constantOf, type Expression } from "./tree.ts";
+
+/** A compiled expression. `constant` is set when every document gives the same value. */
+export interface Evaluator {
+  (doc: Doc): Result;
+  constant?: { readonly value: Result };
+}
+
+/** Holds a local variable's value. Evaluation is synchronous and never re-enters itself, so one cell is enough. */
+export interface Cell {
+  value: Result;
+}
+
+export interface Compiler {
+  readonly context: QueryContext;
+  readonly collator: Collator | undefined;
+  compile(expression: Expression): Evaluator;
+  /** Returns a compiler that also sees these variables. */
+  bind(cells: Iterable<readonly [string, Cell]>): Compiler;
+  /** Returns a compiler for a part that MongoDB does not evaluate ahead of time, so its constants fail only when met. */
+  deferring(): Compiler;
+}
+
+/** Parses an argument, in which `locals` are defined as well as the variables around it. */
+export type Parse = (text: Value, locals?: readonly string[]) => Expression;
+/** Checks the form of an operator's operand, and returns its node. */
+export type Shape<Node = Call> = (operand: Value, name: string, parse: Parse) => Node;
+
+export interface Operator {
+  readonly parse: Shape<Expression>;
+  /** Returns the operand's text from that of the arguments, where it is not just their list or their object. */
+  readonly format?: (args: Value[], call: Call) => Value;
+  /** Only an operator that never parses to a call, such as `$literal`, has none. */
+  readonly compile?: (call: Call, compiler: Compiler) => Evaluator;
+  /** Returns the engine's form of the call from those of its arguments, if it has one. */
+  readonly lower?: (operands: Operand[], constant: (value: Value) => Operand) => Operand | undefined;
+  /** MongoDB does not evaluate it ahead of time, so a bad constant in it fails only when a document meets it. */
+  readonly defersErrors?: boolean;
+  /** Its result may differ between two evaluations with the same arguments. */
+  readonly isVolatile?: boolean;
+  readonly runsJavaScript?: boolean;
+}
+
+export type OperatorTable = Readonly<Record<string, Operator>>;
+
+export function constant(value: Result): Evaluator {
+  const evaluate: Evaluator = () => value;
+  evaluate.constant = { value };
+  return evaluate;
+}
+
+/** Lowers a call to one of the engine's operators. With a `count`, only calls of that many arguments are lowered. */
+export function inEngine(operator: Operand["operator"], count?: number, variant?: number): Operator["lower"] {
+  return (operands) => (operands.length === (count ?? operands.length) ? { operator, variant, operands } : undefined);
+}
+
+/** Positional arguments. A single one needs no array around it. */
+export function listShape(least: number, most: number): Shape {
+  return (operand, name, parse) => {
+    const args = Array.isArray(operand) ? operand.map((text) => parse(text)) : [parse(operand)];
+    const count = args.length;
+    if (count >= least && count <= most) return callOf(name, args);
+    if (least === most) fail(16020, `Expression ${name} takes exactly ${least} arguments. ${count} were passed in.`);
+    const range = most === Infinity ? `at least ${least}` : `${least} to ${most}`;
+    return fail(28667, `Expression ${name} takes ${range} arguments, but ${count} were passed in.`);
+  };
+}
+
+/** One argument, which is the operand itself even if that is an array. */
+export const singleShape: Shape = (operand, name, parse) => callOf(name, [parse(operand)]);
+
+/** An object of named arguments. */
+export function namedShape(parameters: Parameters<string, string>): Shape {
+  return (operand, operator, parse) => {
+    const names: string[] = [];
+    const args: Expression[] = [];
+    let options: Doc | undefined;
+    for (const [name, text] of Object.entries(readNamed(operand, operator, parameters))) {
+      if (parameters.options?.includes(name)) {
+        options = (options ?? new Map()).set(name, text);
+      } else {
+        names.push(name);
+        args.push(parse(text));
+      }
+    }
+    return { kind: "call", operator, args, names, options };
+  };
+}
+
+/** Returns the elements of an argument that was written as an array. */
+export function itemsOf(array: Expression | undefined): readonly Expression[] {
+  if (array?.kind === "array") return array.args;
+  return array?.kind === "constant" && Array.isArray(array.value) ? array.value.map(constantOf) : [];
+}
+
+export function compileAll(args: readonly Expression[], compiler: Compiler): Evaluator[] {
+  return args.map((argument) => compiler.compile(argument));
+}
+
+export function compileNamed(
+  { args, names = [] }: Call,
+  compiler: Pick<Compiler, "compile">,
+): Record<string, Evaluator> {
+  const operands: Record<string, Evaluator> = {};
+  for (let i = 0; i < args.length; i++) operands[names[i]] = compiler.compile(args[i]);
+  return operands;
+}
+
+export function deferred(operator: Operator): Operator {
+  return { ...operator, defersErrors: true };
+}
+
+export function positional(
+  least: number,
+  most: number,
+  build: (operands: Evaluator[], name: string, compiler: Compiler) => Evaluator,
+): Operator {
+  return {
+    parse: listShape(least, most),
+    compile: ({ operator, args }, compiler) => build(compileAll(args, compiler), operator, compiler),
+  };
+}
+
+export function named<Required extends string, Optional extends string = never>(
+  parameters: Parameters<Required, Optional>,
+  build: (
+    operands: Named<NoInfer<Required>, NoInfer<Optional>, Evaluator>,
+    name: string,
+    compiler: Compiler,
+    options: Doc | undefined,
+  ) => Evaluator,
+): Operator {
+  return {
+    parse: namedShape(parameters),
+    compile(call, compiler) {
+      const operands = compileNamed(call, compiler) as Named<Required, Optional, Evaluator>;
+      return build(operands, call.operator, compiler, call.options);
+    },
+  };
+}
+
+export function unary(apply: (value: Result, name: string) => Result): Operator {
+  return positional(
+    1,
+    1,
+    ([input], name) =>
+      (doc) =>
+        apply(input(doc), name),
+  );
+}
+
+/** Like `unary`, where an array is the argument and not a list of arguments. */
+export function single(apply: (value: Result, name: string) => Result): Operator {
+  return { ...unary(apply), parse: singleShape, format: ([input]) => input };
+}
+
+export function binary(apply: (left: Result, right: Result, name: string, compiler: Compiler) => Result): Operator {
+  return positional(
+    2,
+    2,
+    ([left, right], name, compiler) =>
+      (doc) =>
+        apply(left(doc), right(doc), name, compiler),
+  );
+}
+
+type ListFunction = (values: Result[], name: string, compiler: Compiler) => Result;
+
+export function evaluateAll(operands: readonly Evaluator[], doc: Doc): Result[] {
+  return operands.map((input) => input(doc));
+}
+
+export function variadic(least: number, most: number, apply: ListFunction): Operator {
+  return positional(
+    least,
+    most,
+    (operands, name, compiler) => (doc) => apply(evaluateAll(operands, doc), name, compiler),
+  );
+}
+
+/**
+ * Like `variadic`, where a null among the first `deciding` operands makes the result null and the later operands are
+ * not evaluated, so that they cannot fail.
+ */
+export function untilNull(least: number, most: number, apply: ListFunction, deciding = Infinity): Operator {
+  return positional(least, most, (operands, name, compiler) =>
+    inTurn(operands, (values) => apply(values, name, compiler), deciding),
+  );
+}
+
+export function inTurn(operands: Evaluator[], apply: (values: Result[]) => Result, deciding = Infinity): Evaluator {
+  return (doc) => {
+    const values: Result[] = [];
+    try {
+      for (let i = 0; i < operands.length; i++) {
+        values.push(operands[i](doc));
+        if (i < deciding && isNullish(values[i])) break;
+      }
+    } catch (error) {
+      // An earlier operand of the wrong type is the first fault.
+      if (deciding === Infinity && error instanceof DatabaseError) apply([...values, null]);
+      throw error;
+    }
+    return apply(values);
+  };
+}
+
+/** An operator whose operand is `{}` and whose value is new each time. */
+export function generator(generate: (compiler: Compiler) => Result): Operator {
+  return {
+    parse(operand, operator) {
+      const isEmpty = isDoc(operand) ? operand.size === 0 : Array.isArray(operand) && operand.length === 0;
+      if (!isEmpty) fail(operator === "$rand" ? 3040501 : "FailedToParse", `${operator} does not accept arguments`);
+      return { kind: "call", operator, args: [], names: [] };
+    },
+    compile: (_call, compiler) => () => once(() => generate(compiler)),
+    isVolatile: true,
+  };
+}
