@@ -1,9 +1,11 @@
 // Microbenchmarks of the engine's hot loops, in nanoseconds for one item. `npm run bench:micro` bundles and runs this.
+
 import { createHash } from "node:crypto";
 import Benchmark from "benchmark";
 import { Engine } from "../bindings/engine/engine.ts";
 import { kernel } from "../bindings/engine/kernel.ts";
 import { describeBounds } from "../bindings/engine/programs.ts";
+import { nthRecord } from "../bindings/engine/record-key.ts";
 import { Scan } from "../bindings/engine/scan.ts";
 import { Store } from "../bindings/engine/store.ts";
 import { Table } from "../bindings/engine/table.ts";
@@ -55,8 +57,8 @@ function scanAll({ records }: Table): void {
 
 function copyAll(from: Table, to: Table): void {
   for (let done = 0; done < COUNT; done += 2000) {
-    const recordIds = ids.slice(done, done + 2000).map((id) => id + 1);
-    to.insert(view, from.readMany(view, recordIds, 2 ** 30).bytes, false);
+    const recordKeys = ids.slice(done, done + 2000).map((id) => nthRecord(id + 1));
+    to.insert(view, from.readMany(view, recordKeys, 2 ** 30).bytes, false);
   }
 }
 

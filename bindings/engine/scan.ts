@@ -1,7 +1,9 @@
 // A scan in the engine, run one slice at a time.
+
 import { ScanState } from "../../asm/shared.ts";
 import type { Address } from "./exports.ts";
 import { describeScan, type ScanProgram } from "./programs.ts";
+import { nthRecord, type RecordKey } from "./record-key.ts";
 import type { ShardFilter } from "./shard-filter.ts";
 import type { View } from "./view.ts";
 
@@ -9,11 +11,11 @@ import type { View } from "./view.ts";
 export interface Slice {
   /** How many records matched or are doubtful. */
   readonly matches: number;
-  /** BSON documents back to back, one for each of `recordIds`, unless the sink takes only ids. */
+  /** BSON documents back to back, one for each of `recordKeys`, unless the sink takes only keys. */
   readonly documents: Buffer;
-  /** A negative id marks a doubtful record: the engine could not judge or process it, and its document is whole. */
-  readonly recordIds: number[];
-  readonly hasDoubts: boolean;
+  readonly recordKeys: RecordKey[];
+  /** The positions of the doubtful records, which the engine could not judge or process. Their documents are whole. */
+  readonly doubts: readonly number[];
   /** One for each document that is not doubtful, if the sink sorts. */
   readonly sortKeys: string[];
 }
@@ -46,7 +48,7 @@ export class Scan {
   documentsExamined = 0;
   matchedBytes = 0;
   /** Of the last document that was looked at. */
-  lastRecordId = 0;
+  lastRecordKey: RecordKey | undefined;
   /** Hides the documents outside its ranges, from the next slice on. */
   shardFilter: ShardFilter | undefined;
   private address: Address;
@@ -70,7 +72,7 @@ export class Scan {
     this.isDone = false;
     this.keysExamined = 0;
     this.documentsExamined = 0;
-    this.lastRecordId = 0;
+    this.lastRecordKey = undefined;
     this.shardFilter = undefined;
   }
 
@@ -86,7 +88,7 @@ export class Scan {
     this.keysExamined = floats[at + KEYS_EXAMINED];
     this.documentsExamined = floats[at + DOCUMENTS_EXAMINED];
     this.matchedBytes = floats[at + MATCHED_BYTES];
-    this.lastRecordId = floats[at + LAST_RECORD_ID];
+    this.lastRecordKey = floats[at + LAST_RECORD_ID] === 0 ? undefined : nthRecord(floats[at + LAST_RECORD_ID]);
     this.isDone = floats[at + STATE] === ScanState.done;
     this.isFull = floats[at + STATE] === ScanState.full;
     return this.takeResults(matches);
@@ -100,11 +102,11 @@ export class Scan {
     return this.takeResults(0);
   }
 
-  /** Puts some of a closed run into its index. A number is the id of a record whose unique key was taken. */
-  fillIndex(target: View): "done" | "more" | number {
+  /** Puts some of a closed run into its index. A key is that of a record whose unique key was taken. */
+  fillIndex(target: View): "done" | "more" | RecordKey {
     const address = this.openAddress();
     const outcome = target.write((exports) => exports.fillIndex(address, target.address, FILL_ENTRIES));
-    if (outcome > 0) return outcome;
+    if (outcome > 0) return nthRecord(outcome);
     return outcome === 0 ? "done" : "more";
   }
 
@@ -123,14 +125,15 @@ export class Scan {
     const { instance, exports } = this.view.engine;
     const { floats } = instance;
     const first = exports.resultIdsStart() >>> 3;
-    const recordIds: number[] = [];
-    let hasDoubts = false;
+    const recordKeys: RecordKey[] = [];
+    const doubts: number[] = [];
     for (let at = first, end = first + exports.resultCount(); at < end; at++) {
-      if (floats[at] < 0) hasDoubts = true;
-      recordIds.push(floats[at]);
+      // The engine marks a doubtful record by the sign of its number.
+      if (floats[at] < 0) doubts.push(at - first);
+      recordKeys.push(nthRecord(Math.abs(floats[at])));
     }
     const documents = exports.outputLength() === 0 ? NO_DOCUMENTS : instance.takeOutput();
-    return { matches, documents, recordIds, hasDoubts, sortKeys: this.takeSortKeys() };
+    return { matches, documents, recordKeys, doubts, sortKeys: this.takeSortKeys() };
   }
 
   private takeSortKeys(): string[] {

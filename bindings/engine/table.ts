@@ -1,9 +1,11 @@
 // A collection's records and indexes in the engine. It names trees by id, so it serves any view that has them.
+
 import { WriteObstacle } from "../../asm/shared.ts";
 import type { Engine } from "./engine.ts";
 import type { Address } from "./exports.ts";
 import type { Allocator } from "./instance.ts";
 import { describeTable, type IndexLayout } from "./programs.ts";
+import { type KeyAt, nthRecord, type RecordKey, recordNumber } from "./record-key.ts";
 import type { TreeId, View } from "./view.ts";
 
 /** For each document, for each index: the keys that the host has made, or undefined to leave them to the engine. */
@@ -69,13 +71,19 @@ export class Table {
     return { indexNumber, key: instance.readKey(exports.outputStart() >>> 0, exports.outputLength()) };
   }
 
-  /** The documents get the next record ids. Answers with how many went in before an obstacle. */
+  /** Returns how many of the documents went in before an obstacle. */
   insert(view: View, documents: Uint8Array, stopsAtEmptyTimestamp: boolean, keying = NO_KEYING): number {
     const { hostKeys, maxBytes = NO_LIMIT } = keying;
     const table = this.prepare(documents, hostKeys);
     return view.write((exports) =>
       exports.insertDocuments(view.address, table, documents.length, stopsAtEmptyTimestamp, maxBytes),
     );
+  }
+
+  /** Returns the keys that the latest `insert` gave its `count` documents. */
+  insertedKeys(view: View, count: number): KeyAt {
+    const first = view.stats(this.records).lastRecordId - count + 1;
+    return (index) => nthRecord(first + index);
   }
 
   /** How many leading documents `insert` would surely take. */
@@ -85,37 +93,41 @@ export class Table {
   }
 
   /** The host's keys are the old document's, then the new one's. False at an obstacle. */
-  replace(view: View, recordId: number, document: Uint8Array, reindexes: boolean, keying = NO_KEYING): boolean {
+  replace(view: View, recordKey: RecordKey, document: Uint8Array, reindexes: boolean, keying = NO_KEYING): boolean {
     const { hostKeys, maxBytes = NO_LIMIT } = keying;
     const table = this.prepare(document, hostKeys);
-    return view.write((exports) => exports.replaceDocument(view.address, table, recordId, reindexes, maxBytes)) !== 0;
+    return (
+      view.write((exports) =>
+        exports.replaceDocument(view.address, table, recordNumber(recordKey), reindexes, maxBytes),
+      ) !== 0
+    );
   }
 
   /** Answers with how many were dealt with before an obstacle. Missing records are passed over. */
-  delete(view: View, recordIds: ArrayLike<number>, hostKeys?: HostKeys): number {
-    const table = this.prepare(idBytes(recordIds), hostKeys);
-    return view.write((exports) => exports.deleteRecords(view.address, table, recordIds.length));
+  delete(view: View, recordKeys: ArrayLike<RecordKey>, hostKeys?: HostKeys): number {
+    const table = this.prepare(idBytes(recordKeys), hostKeys);
+    return view.write((exports) => exports.deleteRecords(view.address, table, recordKeys.length));
   }
 
   /** The documents of as many of the records, which must exist, as it takes to pass `maxBytes`. */
   readMany(
     view: View,
-    recordIds: ArrayLike<number>,
+    recordKeys: ArrayLike<RecordKey>,
     maxBytes: number,
     allocate?: Allocator,
   ): { bytes: Buffer; count: number } {
     const { instance } = this.engine;
-    instance.setInput(idBytes(recordIds));
+    instance.setInput(idBytes(recordKeys));
     const count = view.read((exports) => exports.readRecords(view.address, this.records, maxBytes));
     return { bytes: instance.takeOutput(allocate), count };
   }
 
-  has(view: View, recordId: number): boolean {
-    return view.read((exports) => exports.findRecord(view.address, this.records, recordId)) !== 0;
+  has(view: View, recordKey: RecordKey): boolean {
+    return view.read((exports) => exports.findRecord(view.address, this.records, recordNumber(recordKey))) !== 0;
   }
 
-  read(view: View, recordId: number): Buffer | undefined {
-    const at = view.read((exports) => exports.findRecord(view.address, this.records, recordId)) >>> 0;
+  read(view: View, recordKey: RecordKey): Buffer | undefined {
+    const at = view.read((exports) => exports.findRecord(view.address, this.records, recordNumber(recordKey))) >>> 0;
     return at === 0 ? undefined : this.engine.instance.copyDocument(at);
   }
 
@@ -136,8 +148,8 @@ export class Table {
   }
 
   /** Of what `findByKey` found. */
-  get foundRecordId(): number {
-    return this.engine.exports.foundRecordId();
+  get foundRecordKey(): RecordKey {
+    return nthRecord(this.engine.exports.foundRecordId());
   }
 
   private describe(): Address {
@@ -155,6 +167,6 @@ export class Table {
   }
 }
 
-function idBytes(recordIds: ArrayLike<number>): Uint8Array {
-  return new Uint8Array(new Float64Array(recordIds).buffer);
+function idBytes(recordKeys: ArrayLike<RecordKey>): Uint8Array {
+  return new Uint8Array(new Float64Array(recordKeys as ArrayLike<RecordKey & number>).buffer);
 }

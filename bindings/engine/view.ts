@@ -1,5 +1,5 @@
 // The trees of a store as one reader or writer sees them: its main view, a snapshot or a branch.
-import { PAGE_BYTES, RECORD_ID_BYTES, TreeKind } from "../../asm/shared.ts";
+import { PAGE_BYTES, TreeKind } from "../../asm/shared.ts";
 import type { Engine } from "./engine.ts";
 import type { Address, EngineExports } from "./exports.ts";
 import { StorageError } from "./storage-error.ts";
@@ -30,13 +30,6 @@ export interface Health {
 const PAGE_OF_ENTRIES = 256;
 const PAGE_OF_ENTRY_BYTES = 1 << 20;
 const NO_BYTES = new Uint8Array(0);
-
-/** The key of a record in its tree, and the suffix or value by which an index names it. */
-export function recordKey(recordId: number): string {
-  const bytes = Buffer.allocUnsafe(RECORD_ID_BYTES);
-  bytes.writeUIntBE(recordId, 0, RECORD_ID_BYTES);
-  return bytes.toString("latin1");
-}
 
 export class View {
   isReleased = false;
@@ -105,7 +98,7 @@ export class View {
     return this.read((exports) => exports.retainedPages(this.address)) * PAGE_BYTES;
   }
 
-  /** A tree of records is keyed by `recordKey`. The new tree takes the lowest free id. */
+  /** A tree of records is keyed as record-key.ts says. The new tree takes the lowest free id. */
   createTree(kind: "plain" | "records"): TreeId {
     return this.write((exports) => exports.createTree(this.address, TreeKind[kind]));
   }

@@ -1,6 +1,5 @@
 // Order-preserving keys and hashes of values. The engine defines both (asm/keys); this is the way to it.
 
-import { RECORD_ID_BYTES } from "../../asm/shared.ts";
 import { kernel } from "../../bindings/engine/kernel.ts";
 import { BsonWriter } from "./encode.ts";
 import { typeOf, type Value } from "./values.ts";
@@ -50,11 +49,4 @@ export function invertKey(key: Key): Key {
   const bytes = Buffer.from(key, "latin1");
   for (let i = 0; i < bytes.length; i++) bytes[i] ^= 0xff;
   return bytes.toString("latin1");
-}
-
-/** The record that an index entry, or a record's own key, names. */
-export function recordIdIn(key: string): number {
-  let id = 0;
-  for (let at = key.length - RECORD_ID_BYTES; at < key.length; at++) id = id * 256 + key.charCodeAt(at);
-  return id;
 }

@@ -3,8 +3,8 @@
 // It leaves out orphans, which may have been deleted at their new shard; the oplog up to its last update, delete or
 // drop; the records of retryable writes, which have documents in them; archived events; and the trees of unfinished work.
 
-import { RECORD_ID_BYTES } from "../../asm/shared.ts";
-import { recordKey, type TreeEntry, type TreeId } from "../../bindings/engine/view.ts";
+import { nthRecord, RecordSet, readRecordKey, recordKeyIn, treeKeyOf } from "../../bindings/engine/record-key.ts";
+import type { TreeEntry, TreeId } from "../../bindings/engine/view.ts";
 import type { TreeKindName } from "../../bindings/inspect/pages.ts";
 import { creations, puts } from "../../bindings/inspect/rewrite.ts";
 import { decode } from "../base/decode.ts";
@@ -29,23 +29,6 @@ const AFTER_ALL_KEYS = "\xff";
 const TIME_FIELDS = new Set(["ts", "t", "v", "wall"]);
 const EMPTIED_TREES = [STATEMENTS_TREE, ARCHIVE_TREE];
 const ADDING_COMMANDS = ["create", "createIndexes"];
-
-/** A bit for each record id. */
-class RecordSet {
-  private readonly bits: Uint8Array;
-
-  constructor(lastRecordId: number) {
-    this.bits = new Uint8Array(Math.floor(lastRecordId / 8) + 1);
-  }
-
-  add(recordId: number): void {
-    this.bits[Math.floor(recordId / 8)] |= 1 << (recordId % 8);
-  }
-
-  has(recordId: number): boolean {
-    return (this.bits[Math.floor(recordId / 8)] & (1 << (recordId % 8))) !== 0;
-  }
-}
 
 function onlyAdds(entry: Buffer): boolean {
   const { op, ns, o } = readEntry(entry);
@@ -93,11 +76,8 @@ export class LiveData {
 
   private *copyCollection(collection: Collection): Operations {
     const orphans = yield* this.findOrphans(collection);
-    // A record id ends a key, except that a unique index has it at the start of the value.
-    const without = (idOf: (entry: TreeEntry) => Buffer): Filter | undefined =>
-      orphans && ((entry) => !orphans.has(idOf(entry).readUIntBE(0, RECORD_ID_BYTES)));
-    const byKey = without(({ key }) => Buffer.from(key.slice(-RECORD_ID_BYTES), "latin1"));
-    const byValue = without(({ value }) => value);
+    const byKey: Filter | undefined = orphans && (({ key }) => !orphans.has(recordKeyIn(key)));
+    const byValue: Filter | undefined = orphans && (({ value }) => !orphans.has(readRecordKey(value)));
     yield* this.copy(collection.records, byKey);
     for (const { tree, definition } of collection.indexes) yield* this.copy(tree, definition.unique ? byValue : byKey);
   }
@@ -106,12 +86,12 @@ export class LiveData {
     const { dataset } = this;
     const ranges = this.orphaned.get(collection.ns);
     if (!ranges) return undefined;
-    const orphans = new RecordSet(dataset.view.stats(collection.records).lastRecordId);
+    const orphans = new RecordSet(dataset.view, collection.records);
     for (const range of ranges) {
       const reader = new RangeScan(dataset, collection, new Range(range), { kind: "recordIds" });
       try {
         while (!reader.scan.isDone) {
-          for (const recordId of reader.run(SLICE_ENTRIES).recordIds) orphans.add(recordId);
+          for (const recordKey of reader.run(SLICE_ENTRIES).recordKeys) orphans.add(recordKey);
           yield NOTHING;
         }
       } finally {
@@ -132,7 +112,7 @@ export class LiveData {
 
   /** Finds the newest entry that must be left out. The first one of all is a note, which can always stay. */
   private *findCut(records: TreeId): Operations<TreeEntry | undefined> {
-    const first = recordKey(1);
+    const first = treeKeyOf(nthRecord(1));
     const hidesInserts = this.orphaned.size > 0 || this.emptied.size > 0;
     const read = (before: string): TreeEntry[] => this.dataset.view.readEntries(records, before, true, SLICE_ENTRIES);
     for (let page = read(AFTER_ALL_KEYS); page.length > 0; page = read(page[page.length - 1].key)) {

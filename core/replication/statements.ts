@@ -5,7 +5,7 @@
 // router asks every shard. The config store takes over those of a shard that is removed.
 //
 // A statement that runs as a transaction writes its entry itself, as a document of `TRANSACTED_NS`.
-import { RECORD_ID_BYTES } from "../../asm/shared.ts";
+import { type KeyAt, type RecordKey, readRecordKey } from "../../bindings/engine/record-key.ts";
 import { type Batch, splitBatch } from "../base/batch.ts";
 import type { Clock } from "../base/clock.ts";
 import { asBuffer, decode, FieldCursor, readInt32 } from "../base/decode.ts";
@@ -81,7 +81,7 @@ export class Statements implements Observer {
     this.tree = undefined;
   }
 
-  inserted(_collection: Collection, { bytes, count }: Batch, _firstRecordId: number, origin: Origin): void {
+  inserted(_collection: Collection, { bytes, count }: Batch, _keyAt: KeyAt, origin: Origin): void {
     if (origin.request.stmtId === undefined) return;
     this.begin("insert", origin, count);
     if (imageOf(origin)) writer.raw(bytes);
@@ -99,7 +99,7 @@ export class Statements implements Observer {
     this.put(origin);
   }
 
-  deleted(_collection: Collection, { bytes }: Batch, _recordIds: readonly number[], origin: Origin): void {
+  deleted(_collection: Collection, { bytes }: Batch, _recordKeys: readonly RecordKey[], origin: Origin): void {
     if (origin.request.stmtId === undefined) return;
     this.begin("delete", origin, 1);
     if (imageOf(origin)) writer.raw(bytes);
@@ -199,7 +199,7 @@ function* transactedOfSession(dataset: Dataset, session: string): Generator<Entr
   const [low, high] = [0, 0xffffff].map((number) => encodeKey(transactedId(keyOf(session, number))));
   for (const { key, value } of dataset.view.entries(collection.indexes[0].tree, low)) {
     if (key > high) return;
-    yield readTransacted(collection.table.read(dataset.view, value.readUIntBE(0, RECORD_ID_BYTES)) as Buffer);
+    yield readTransacted(collection.table.read(dataset.view, readRecordKey(value)) as Buffer);
   }
 }
 

@@ -150,11 +150,11 @@ export class Express {
 
   private patch(collection: Collection, place: number, changes: readonly Change[]): number {
     const { dataset } = this;
-    const recordId = collection.table.foundRecordId;
+    const recordKey = collection.table.foundRecordKey;
     const before = dataset.view.engine.instance.copyDocument(place);
     const patched = applyPatch(before, changes);
     if (!patched) return DECLINED;
-    if (!storePatched(dataset, collection, { recordId, before, after: patched }, false, this.origin)) return UNCHANGED;
+    if (!storePatched(dataset, collection, { recordKey, before, after: patched }, false, this.origin)) return UNCHANGED;
     dataset.commit();
     return MODIFIED;
   }

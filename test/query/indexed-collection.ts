@@ -1,4 +1,5 @@
 // Documents and their indexes in arrays, with just enough of a shard to run the planner's first plan.
+import { compareRecordKeys, nthRecord, type RecordKey, recordNumber } from "../../bindings/engine/record-key.ts";
 import type { Key, KeyRange } from "../../core/base/keys.ts";
 import type { Doc } from "../../core/base/values.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
@@ -10,7 +11,7 @@ import { planQuery } from "../../core/query/plan/planner.ts";
 
 interface Entry {
   readonly key: Key;
-  readonly recordId: number;
+  readonly recordKey: RecordKey;
 }
 
 const BATCH_ENTRIES = 2000;
@@ -26,10 +27,10 @@ export class IndexedCollection {
   ) {
     for (const definition of definitions) {
       const arrayPaths = new Set<string>();
-      const entries = documents.flatMap((document, recordId) => {
+      const entries = documents.flatMap((document, at) => {
         const made = indexEntries(definition, document);
         for (const path of made.arrayPaths) arrayPaths.add(path);
-        return made.keys.map((key) => ({ key, recordId }));
+        return made.keys.map((key) => ({ key, recordKey: nthRecord(at) }));
       });
       entries.sort((a, b) => (a.key < b.key ? -1 : Number(a.key > b.key)));
       this.entries.set({ definition, arrayPaths }, entries);
@@ -46,8 +47,8 @@ export class IndexedCollection {
     const found: Doc[] = [];
     this.fetched = 0;
     for (const hits of this.run(plan)) {
-      for (const { recordId, metadata = {} } of hits) {
-        const document = new Map(this.fetch(recordId));
+      for (const { recordKey, metadata = {} } of hits) {
+        const document = new Map(this.fetch(recordKey));
         for (const [name, value] of Object.entries(metadata)) setMetadata(document, name, value);
         if ((plan.exact || matches(document)) && found.push(document) === limit) return found;
       }
@@ -58,18 +59,20 @@ export class IndexedCollection {
   private run({ search, scans }: Plan): Iterable<readonly Hit[]> {
     if (search)
       return search({ entries: (range) => this.read(scans[0].index, range), document: (id) => this.fetch(id) });
-    if (scans.length === 0) return [this.documents.map((_, recordId) => ({ recordId }))];
+    if (scans.length === 0) return [this.documents.map((_, at) => ({ recordKey: nthRecord(at) }))];
     const entries = scans.flatMap(({ index, ranges }) =>
       ranges.flatMap((range) => [...this.read(index, range)].flat()),
     );
     return [
-      [...new Set(entries.map(({ recordId }) => recordId))].sort((a, b) => a - b).map((recordId) => ({ recordId })),
+      [...new Set(entries.map(({ recordKey }) => recordKey))]
+        .sort(compareRecordKeys)
+        .map((recordKey) => ({ recordKey })),
     ];
   }
 
-  private fetch(recordId: number): Doc {
+  private fetch(recordKey: RecordKey): Doc {
     this.fetched++;
-    return this.documents[recordId];
+    return this.documents[recordNumber(recordKey)];
   }
 
   private *read(index: PlannedIndex, { low, high }: KeyRange): Generator<Entry[]> {

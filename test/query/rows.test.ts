@@ -1,4 +1,5 @@
 import { describe, expect, test } from "vitest";
+import { nthRecord } from "../../bindings/engine/record-key.ts";
 import { encodeKey } from "../../core/base/keys.ts";
 import type { MaybePromise } from "../../core/base/pace.ts";
 import { type Doc, doc, MAX_DOCUMENT_BYTES } from "../../core/base/values.ts";
@@ -127,7 +128,7 @@ test("of equal keys, a merge gives the earlier input's first", async () => {
 test("a merge gives a record once, and tells when it was read before a write", () => {
   const recordsOf = (numbers: number[]): RowSource => {
     const { bytes, count, sortKeys } = encodedRows(numbers);
-    return new ListSource(new EncodedRows(bytes, count, numbers, sortKeys));
+    return new ListSource(new EncodedRows(bytes, count, numbers.map(nthRecord), sortKeys));
   };
   let writeCount = 0;
   const source = new MergeSource([recordsOf([1, 2, 4]), recordsOf([1, 3, 4])], () => writeCount);

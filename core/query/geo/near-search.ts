@@ -1,5 +1,6 @@
 // Finds records in order of distance. One queue holds cells, index entries and measured records, each under the least
 // distance that it can have, so a record that reaches the front is the next nearest. Only entries that do are fetched.
+import { compareRecordKeys, type IndexEntry, type RecordKey } from "../../../bindings/engine/record-key.ts";
 import { Heap } from "../../base/heap.ts";
 import type { Key, KeyRange } from "../../base/keys.ts";
 import { double, type Value } from "../../base/values.ts";
@@ -43,9 +44,10 @@ interface Metric {
   farthest(box: Box): number;
 }
 
+/** A record, or else an area of the grid. */
 interface Waiting {
   readonly distance: number;
-  readonly recordId: number;
+  readonly recordKey?: RecordKey;
   readonly area?: { readonly prefix: Key; readonly cell: Cell };
   /** Set once the record has been measured. */
   readonly location?: Value;
@@ -82,12 +84,13 @@ function metricOf({ center, unit }: NearQuery): Metric {
 }
 
 function comesFirst(a: Waiting, b: Waiting): boolean {
-  return a.distance < b.distance || (a.distance === b.distance && a.recordId < b.recordId);
+  if (a.distance !== b.distance) return a.distance < b.distance;
+  return b.recordKey !== undefined && (a.recordKey === undefined || compareRecordKeys(a.recordKey, b.recordKey) < 0);
 }
 
 export class NearSearch {
   private readonly queue = new Heap<Waiting>(comesFirst);
-  private readonly measured = new Set<number>();
+  private readonly measured = new Set<RecordKey>();
   /** The distance of the last hit. */
   private reached = 0;
   private readonly metric: Metric;
@@ -114,21 +117,21 @@ export class NearSearch {
     if (prefixes) for (const prefix of prefixes) this.addCell(prefix, ROOT);
     else yield* this.addUnplaced(ranges);
     for (let next = this.queue.pop(); next; next = this.queue.pop()) {
-      const { area, location, distance, recordId } = next;
-      if (area) {
-        yield* this.open(area.prefix, area.cell);
+      const { area, location, distance, recordKey } = next;
+      if (recordKey === undefined) {
+        if (area) yield* this.open(area.prefix, area.cell);
       } else if (location !== undefined) {
-        const present = this.reader.mayBeStale ? this.measure(recordId) : { distance, recordId, location };
+        const present = this.reader.mayBeStale ? this.measure(recordKey) : { distance, recordKey, location };
         if (present?.distance === distance) {
           this.reached = distance;
-          yield [{ recordId, metadata: { geoNearDistance: double(distance), geoNearPoint: present.location } }];
+          yield [{ recordKey, metadata: { geoNearDistance: double(distance), geoNearPoint: present.location } }];
         } else {
           this.add(present);
           yield NO_HITS;
         }
-      } else if (!this.measured.has(recordId)) {
-        this.measured.add(recordId);
-        this.add(this.measure(recordId));
+      } else if (!this.measured.has(recordKey)) {
+        this.measured.add(recordKey);
+        this.add(this.measure(recordKey));
         if (this.measured.size % CROWD === 0) yield NO_HITS;
       }
     }
@@ -145,20 +148,20 @@ export class NearSearch {
 
   private addCell(prefix: Key, cell: Cell): void {
     const distance = this.reach(cell);
-    if (distance !== undefined) this.queue.push({ distance, recordId: -1, area: { prefix, cell } });
+    if (distance !== undefined) this.queue.push({ distance, area: { prefix, cell } });
   }
 
-  private addEntry(prefix: Key, key: Key, recordId: number): void {
+  private addEntry(prefix: Key, key: Key, recordKey: RecordKey): void {
     const { allowsSuffix } = this.space;
     if (allowsSuffix && !allowsSuffix(key.slice(prefix.length + CELL_KEY_LENGTH))) return;
     const distance = this.reach(cellAt(key, prefix.length));
-    if (distance !== undefined) this.queue.push({ distance, recordId });
+    if (distance !== undefined) this.queue.push({ distance, recordKey });
   }
 
   private *addUnplaced(ranges: readonly KeyRange[]): Generator<readonly Hit[]> {
     for (const range of ranges) {
       for (const batch of this.reader.entries(range)) {
-        for (const { recordId } of batch) this.queue.push({ distance: -Infinity, recordId });
+        for (const { recordKey } of batch) this.queue.push({ distance: -Infinity, recordKey });
         yield NO_HITS;
       }
     }
@@ -174,13 +177,13 @@ export class NearSearch {
 
   private *addAll(prefix: Key, range: KeyRange): Generator<readonly Hit[]> {
     for (const batch of this.reader.entries(range)) {
-      for (const { key, recordId } of batch) this.addEntry(prefix, key, recordId);
+      for (const { key, recordKey } of batch) this.addEntry(prefix, key, recordKey);
       yield NO_HITS;
     }
   }
 
   private addIfFew(prefix: Key, range: KeyRange): boolean {
-    const entries: { key: Key; recordId: number }[] = [];
+    const entries: IndexEntry[] = [];
     for (const batch of this.reader.entries(range)) {
       if (entries.length + batch.length > CROWD) {
         if (this.crowded.size >= MAX_REMEMBERED_CELLS) this.crowded.clear();
@@ -189,7 +192,7 @@ export class NearSearch {
       }
       entries.push(...batch);
     }
-    for (const { key, recordId } of entries) this.addEntry(prefix, key, recordId);
+    for (const { key, recordKey } of entries) this.addEntry(prefix, key, recordKey);
     return true;
   }
 
@@ -199,8 +202,8 @@ export class NearSearch {
   }
 
   /** A record is as far as the nearest of its locations. Returns undefined if that is out of range. */
-  private measure(recordId: number): Measured | undefined {
-    const document = this.reader.document(recordId, this.fields);
+  private measure(recordKey: RecordKey): Measured | undefined {
+    const document = this.reader.document(recordKey, this.fields);
     let distance = Infinity;
     let location: Value | undefined;
     const consider = (value: Value): boolean => {
@@ -214,6 +217,6 @@ export class NearSearch {
     }
     if (location === undefined || distance < this.query.minDistance || distance > this.query.maxDistance)
       return undefined;
-    return { distance, recordId, location };
+    return { distance, recordKey, location };
   }
 }

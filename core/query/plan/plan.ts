@@ -1,6 +1,7 @@
 // What the planner hands to a shard to run.
 
-import type { Key, KeyRange } from "../../base/keys.ts";
+import type { IndexEntry, RecordKey } from "../../../bindings/engine/record-key.ts";
+import type { KeyRange } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
 import type { IndexDefinition } from "../indexes/definition.ts";
@@ -30,16 +31,16 @@ export interface IndexReader {
   /** Whether there has been a write since the search began. */
   readonly mayBeStale: boolean;
   /**
-   * The entries in the range, in order, a few thousand at a time. A key comes without the record's id. `index` may name
+   * The entries in the range, in order, a few thousand at a time. `index` may name
    * that of another of the plan's scans.
    */
-  entries(range: KeyRange, index?: PlannedIndex): Iterable<readonly { readonly key: Key; readonly recordId: number }[]>;
+  entries(range: KeyRange, index?: PlannedIndex): Iterable<readonly IndexEntry[]>;
   /** Undefined if the record has been deleted. */
-  document(recordId: number, only?: ReadonlySet<string>): Doc | undefined;
+  document(recordKey: RecordKey, only?: ReadonlySet<string>): Doc | undefined;
 }
 
 export interface Hit {
-  readonly recordId: number;
+  readonly recordKey: RecordKey;
   readonly metadata?: Metadata;
 }
 

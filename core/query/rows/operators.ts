@@ -1,4 +1,5 @@
 // The operators that do not look into documents. Each serves a shard's query, a pipeline and the router alike.
+import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import { readInt32 } from "../../base/decode.ts";
 import { assert } from "../../base/errors.ts";
 import type { Key } from "../../base/keys.ts";
@@ -164,7 +165,7 @@ export class MergeSource implements RowSource {
   /** The inputs that must be read before anything more is given, since their next keys are unknown. */
   private readonly empty: MergeInput[];
   /** A record has the same sort key in every input, so only the records of the latest key are remembered. */
-  private readonly given = new Set<number>();
+  private readonly given = new Set<RecordKey>();
   private lastKey: Key | undefined;
 
   /** `writeCount` rises with every write to the data that the inputs read. */
@@ -225,7 +226,7 @@ export class MergeSource implements RowSource {
     this.enqueue(input);
   }
 
-  private isNew(recordKey: number, sortKey: Key): boolean {
+  private isNew(recordKey: RecordKey, sortKey: Key): boolean {
     if (sortKey !== this.lastKey) this.given.clear();
     this.lastKey = sortKey;
     return this.given.size < this.given.add(recordKey).size;

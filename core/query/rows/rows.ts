@@ -1,5 +1,6 @@
 // The one protocol by which documents flow through a shard's query, a pipeline and the router: a `RowSource` gives
 // batches of `Rows`. A batch keeps its documents in the form that its maker had, and converts only when it is asked to.
+import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import { type Batch, cutBatch, decodeBatch, ELEMENT_OVERHEAD_BYTES, EMPTY_BATCH } from "../../base/batch.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import type { Key } from "../../base/keys.ts";
@@ -44,7 +45,7 @@ export class EncodedRows implements Rows, Batch {
   constructor(
     readonly bytes: Buffer,
     readonly count: number,
-    readonly recordKeys: readonly number[] = NONE,
+    readonly recordKeys: readonly RecordKey[] = NONE,
     readonly sortKeys: readonly Key[] = NONE,
     readonly metadata: readonly (Metadata | undefined)[] = NONE,
   ) {}
@@ -119,7 +120,7 @@ export class DecodedRows implements Rows {
 export class RowsBuilder {
   readonly writer = new BsonWriter(1024);
   count = 0;
-  private readonly recordKeys: number[] = [];
+  private readonly recordKeys: RecordKey[] = [];
   private readonly sortKeys: Key[] = [];
   private readonly metadata: (Metadata | undefined)[] = [];
 
@@ -129,7 +130,7 @@ export class RowsBuilder {
     return this.count >= wanted || replyBytes >= Math.min(roomBytes, SLICE_BYTES);
   }
 
-  endRow(recordKey: number | undefined, sortKey: Key | undefined, metadata?: Metadata): void {
+  endRow(recordKey: RecordKey | undefined, sortKey: Key | undefined, metadata?: Metadata): void {
     if (recordKey !== undefined) this.recordKeys.push(recordKey);
     if (sortKey !== undefined) this.sortKeys.push(sortKey);
     if (metadata !== undefined) this.metadata[this.count] = metadata;

@@ -1,4 +1,5 @@
 // Reads a text index: one range for each term.
+import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import { AFTER, type Key, type KeyRange } from "../../base/keys.ts";
 import { type Doc, doc, double } from "../../base/values.ts";
 import type { Hit, IndexReader, IndexScan, PlannedIndex } from "../plan/plan.ts";
@@ -56,36 +57,36 @@ export class TextScan implements IndexScan {
 
   /** The same, together with the records of an `$or`'s other scans. Only those that match the text have a score. */
   *hitsWith(others: readonly IndexScan[], reader: IndexReader): Generator<readonly Hit[]> {
-    const rest = new Set<number>();
+    const rest = new Set<RecordKey>();
     for (const { index, ranges } of others) {
       for (const range of ranges) {
         for (const entries of reader.entries(range, index)) {
-          for (const { recordId } of entries) rest.add(recordId);
+          for (const { recordKey } of entries) rest.add(recordKey);
           yield [];
         }
       }
     }
-    const keepsScore = ({ recordId }: Hit): boolean =>
-      !rest.delete(recordId) || this.search.matches(reader.document(recordId) ?? new Map());
+    const keepsScore = ({ recordKey }: Hit): boolean =>
+      !rest.delete(recordKey) || this.search.matches(reader.document(recordKey) ?? new Map());
     for (const hits of this.hits(reader, false)) {
-      yield hits.map((each) => (keepsScore(each) ? each : { recordId: each.recordId }));
+      yield hits.map((each) => (keepsScore(each) ? each : { recordKey: each.recordKey }));
     }
-    yield Array.from(rest, (recordId) => ({ recordId }));
+    yield Array.from(rest, (recordKey) => ({ recordKey }));
   }
 }
 
-function hit(recordId: number, score: number): Hit {
-  return { recordId, metadata: { textScore: double(score) } };
+function hit(recordKey: RecordKey, score: number): Hit {
+  return { recordKey, metadata: { textScore: double(score) } };
 }
 
 function* hitsOfTerm({ pages, scoreStart }: Postings): Generator<Hit[]> {
   // An update may move a record to later in the range.
-  const seen = new Set<number>();
+  const seen = new Set<RecordKey>();
   for (const entries of pages) {
     let hits: Hit[] = [];
-    for (const { key, recordId } of entries) {
-      if (seen.size === seen.add(recordId).size) continue;
-      if (hits.push(hit(recordId, scoreAt(key, scoreStart))) < HITS_PER_STEP) continue;
+    for (const { key, recordKey } of entries) {
+      if (seen.size === seen.add(recordKey).size) continue;
+      if (hits.push(hit(recordKey, scoreAt(key, scoreStart))) < HITS_PER_STEP) continue;
       yield hits;
       hits = [];
     }
@@ -94,18 +95,18 @@ function* hitsOfTerm({ pages, scoreStart }: Postings): Generator<Hit[]> {
 }
 
 function* hitsOfTerms(terms: readonly Postings[], bestFirst: boolean): Generator<Hit[]> {
-  const scores = new Map<number, number>();
+  const scores = new Map<RecordKey, number>();
   for (const { pages, scoreStart } of terms) {
     for (const entries of pages) {
-      for (const { key, recordId } of entries) {
-        scores.set(recordId, (scores.get(recordId) ?? 0) + scoreAt(key, scoreStart));
+      for (const { key, recordKey } of entries) {
+        scores.set(recordKey, (scores.get(recordKey) ?? 0) + scoreAt(key, scoreStart));
       }
       yield [];
     }
   }
   let hits: Hit[] = [];
-  for (const recordId of bestFirst ? byDescendingScore(scores) : scores.keys()) {
-    if (hits.push(hit(recordId, scores.get(recordId) as number)) < HITS_PER_STEP) continue;
+  for (const recordKey of bestFirst ? byDescendingScore(scores) : scores.keys()) {
+    if (hits.push(hit(recordKey, scores.get(recordKey) as number)) < HITS_PER_STEP) continue;
     yield hits;
     hits = [];
   }
@@ -113,12 +114,12 @@ function* hitsOfTerms(terms: readonly Postings[], bestFirst: boolean): Generator
 }
 
 /** Many records share a score, so only the distinct scores are sorted. */
-function* byDescendingScore(scores: ReadonlyMap<number, number>): Generator<number> {
-  const groups = new Map<number, number[]>();
-  scores.forEach((score, recordId) => {
+function* byDescendingScore(scores: ReadonlyMap<RecordKey, number>): Generator<RecordKey> {
+  const groups = new Map<number, RecordKey[]>();
+  scores.forEach((score, recordKey) => {
     const group = groups.get(score);
-    if (group) group.push(recordId);
-    else groups.set(score, [recordId]);
+    if (group) group.push(recordKey);
+    else groups.set(score, [recordKey]);
   });
-  for (const score of Float64Array.from(groups.keys()).sort().reverse()) yield* groups.get(score) as number[];
+  for (const score of Float64Array.from(groups.keys()).sort().reverse()) yield* groups.get(score) as RecordKey[];
 }

@@ -1,6 +1,8 @@
 // A member's `local.oplog.rs`: a capped collection without indexes, whose timestamps rise with its record ids.
+
 import { UUID } from "bson";
-import { recordKey, type TreeEntry, type View } from "../../../bindings/engine/view.ts";
+import { nthRecord, recordKeyIn, recordNumber, treeKeyAfter, treeKeyOf } from "../../../bindings/engine/record-key.ts";
+import type { TreeEntry, View } from "../../../bindings/engine/view.ts";
 import { type Batch, EMPTY_BATCH, joinDocuments } from "../../base/batch.ts";
 import { compareTimestamps } from "../../base/compare.ts";
 import { type Doc, doc, integer, isDoc, Timestamp } from "../../base/values.ts";
@@ -31,10 +33,9 @@ export interface OplogPage {
   readonly last: OpTime;
 }
 
+/** The oplog only appends, so an entry's record id is its position: the first is 1, and each next one is 1 more. */
 function recordIdOf({ key }: TreeEntry): number {
-  let recordId = 0;
-  for (let at = 0; at < key.length; at++) recordId = recordId * 256 + key.charCodeAt(at);
-  return recordId;
+  return recordNumber(recordKeyIn(key));
 }
 
 export class Oplog {
@@ -125,7 +126,7 @@ export class Oplog {
     this.subscribers.clear();
     life.startAfter = (filter, reader) => {
       const from = lowestTimestamp(filter);
-      return from ? lastRecordWhere(reader, records, (ts) => compareTimestamps(ts, from) < 0) : 0;
+      return from && nthRecord(lastRecordWhere(reader, records, (ts) => compareTimestamps(ts, from) < 0));
     };
   }
 
@@ -199,7 +200,12 @@ export class Oplog {
 
   /** About a megabyte of the entries after a record. */
   entriesAfter(recordId: number, maxCount: number): Buffer[] {
-    const found = this.dataset.view.readEntries(this.collection.records, recordKey(recordId + 1), false, maxCount);
+    const found = this.dataset.view.readEntries(
+      this.collection.records,
+      treeKeyAfter(nthRecord(recordId)),
+      false,
+      maxCount,
+    );
     return found.map(({ value }) => value);
   }
 
@@ -208,13 +214,13 @@ export class Oplog {
     const bookmark = this.bookmarks.find(({ last }) => compareOpTimes(last, opTime) === 0);
     if (bookmark) return bookmark.recordId;
     const recordId = this.recordIdUpTo(opTime.ts);
-    const entry = recordId === 0 ? undefined : this.collection.table.read(this.dataset.view, recordId);
+    const entry = recordId === 0 ? undefined : this.collection.table.read(this.dataset.view, nthRecord(recordId));
     return entry && compareOpTimes(readOpTime(entry), opTime) === 0 ? recordId : undefined;
   }
 
   lastUpTo(limit: Timestamp): OpTime {
     const recordId = this.recordIdUpTo(limit);
-    const entry = recordId === 0 ? undefined : this.collection.table.read(this.dataset.view, recordId);
+    const entry = recordId === 0 ? undefined : this.collection.table.read(this.dataset.view, nthRecord(recordId));
     return entry ? readOpTime(entry) : NO_OPTIME;
   }
 
@@ -229,7 +235,12 @@ export class Oplog {
 
   /** About a megabyte of the entries after a record, ending before the first that is not `wanted`. */
   readAfter(recordId: number, wanted?: (entry: Buffer) => boolean): OplogPage {
-    const found = this.dataset.view.readEntries(this.collection.records, recordKey(recordId + 1), false, PAGE_ENTRIES);
+    const found = this.dataset.view.readEntries(
+      this.collection.records,
+      treeKeyAfter(nthRecord(recordId)),
+      false,
+      PAGE_ENTRIES,
+    );
     const end = wanted ? found.findIndex(({ value }) => !wanted(value)) : -1;
     if (end >= 0) found.length = end;
     const final = found.at(-1);
@@ -249,7 +260,7 @@ export class Oplog {
   }
 
   remove(recordIds: readonly number[]): void {
-    this.collection.table.delete(this.dataset.view, recordIds);
+    this.collection.table.delete(this.dataset.view, recordIds.map(nthRecord));
     this.reload();
   }
 
@@ -291,7 +302,7 @@ export class Oplog {
     }
     if (entries.length === 0) return false;
     this.archive.offer(entries);
-    table.delete(view, recordIds);
+    table.delete(view, recordIds.map(nthRecord));
     this.bytes = bytes;
     this.trimmedUpTo = recordIds[recordIds.length - 1];
     this.bookmarks = this.bookmarks.filter(({ recordId }) => recordId > this.trimmedUpTo);
@@ -304,7 +315,7 @@ function lastRecordWhere(view: View, records: number, holds: (ts: Timestamp) => 
   let found = 0;
   for (let high = view.stats(records).lastRecordId; found < high; ) {
     const middle = Math.ceil((found + high) / 2);
-    const [entry] = view.readEntries(records, recordKey(middle), false, 1);
+    const [entry] = view.readEntries(records, treeKeyOf(nthRecord(middle)), false, 1);
     if (entry && holds(readOpTime(entry.value).ts)) found = recordIdOf(entry);
     else high = middle - 1;
   }

@@ -1,5 +1,6 @@
 // Writes each change to a primary's dataset into its oplog, in MongoDB's shape and in the change's own journal record.
 
+import type { KeyAt, RecordKey } from "../../../bindings/engine/record-key.ts";
 import type { Batch } from "../../base/batch.ts";
 import { FieldCursor, readInt32 } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
@@ -55,7 +56,7 @@ export class Recorder implements Observer {
     private readonly reserved?: ReservedTimes,
   ) {}
 
-  inserted(collection: Collection, { bytes, count }: Batch, _firstRecordId: number, origin: Origin): void {
+  inserted(collection: Collection, { bytes, count }: Batch, _keyAt: KeyAt | undefined, origin: Origin): void {
     if (!isReplicated(collection.ns)) return;
     this.begin(count);
     for (let at = 0, i = 0; i < count; i++) {
@@ -69,7 +70,7 @@ export class Recorder implements Observer {
     this.endChanges(collection, origin);
   }
 
-  replaced(collection: Collection, { before, after, diff }: Replacement, origin: Origin): void {
+  replaced(collection: Collection, { before, after, diff }: Omit<Replacement, "recordKey">, origin: Origin): void {
     if (!isReplicated(collection.ns)) return;
     const changes = diff?.();
     this.begin(1);
@@ -82,7 +83,7 @@ export class Recorder implements Observer {
     this.endChanges(collection, origin);
   }
 
-  deleted(collection: Collection, { bytes, count }: Batch, _recordIds: readonly number[], origin: Origin): void {
+  deleted(collection: Collection, { bytes, count }: Batch, _recordKeys: readonly RecordKey[], origin: Origin): void {
     if (!isReplicated(collection.ns) || count === 0) return;
     this.begin(count);
     for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) {
@@ -98,9 +99,9 @@ export class Recorder implements Observer {
   /** The entry is a no-op that has the fields of the change's own entry. */
   relayed(collection: Collection, { before, after, diff }: Versions, given: Origin): void {
     const origin: Origin = { ...given, relay: "copy" };
-    if (before && after) this.replaced(collection, { recordId: 0, before, after, diff: () => diff }, origin);
+    if (before && after) this.replaced(collection, { before, after, diff: () => diff }, origin);
     else if (before) this.deleted(collection, { bytes: before, count: 1 }, [], origin);
-    else if (after) this.inserted(collection, { bytes: after, count: 1 }, 0, origin);
+    else if (after) this.inserted(collection, { bytes: after, count: 1 }, undefined, origin);
   }
 
   redefined(before: Collection | undefined, after: Collection | undefined, origin: Origin): void {

@@ -1,5 +1,6 @@
 // Applies another member's oplog entries. They go into the member's own oplog in the same journal record.
-import { recordKey, type View } from "../../../bindings/engine/view.ts";
+import { nthRecord, treeKeyAfter } from "../../../bindings/engine/record-key.ts";
+import type { View } from "../../../bindings/engine/view.ts";
 import { joinDocuments } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
@@ -57,7 +58,7 @@ export function* applyLargeTransaction(replica: Replica, source: Replica, afterR
 function* pagesOfTransaction(view: View, records: number, afterRecordId: number): Generator<Entry[]> {
   let first: Entry | undefined;
   const isPastIt = (entry: Entry): boolean => !entry.inLargeTxn || !isOfSameTransaction(first ?? entry, entry);
-  for (let from = recordKey(afterRecordId + 1); ; ) {
+  for (let from = treeKeyAfter(nthRecord(afterRecordId)); ; ) {
     const page = view.readEntries(records, from);
     const entries = page.map(({ value }) => readEntry(value));
     first ??= entries[0];
@@ -135,13 +136,13 @@ function applySome({ member }: Replica, dataset: Dataset, run: readonly Entry[])
   const collection = dataset.require(first.ns);
   const targets = leadingTargets(dataset, collection, run);
   if (first.op === "u") {
-    const [{ recordId, bytes: before }] = targets;
-    replaceRecord(dataset, collection, { recordId, before, after: updated(before, first.o) }, true, origin);
+    const [{ recordKey, bytes: before }] = targets;
+    replaceRecord(dataset, collection, { recordKey, before, after: updated(before, first.o) }, true, origin);
     return 1;
   }
   noteCleanup(member, first, targets);
-  const recordIds = targets.map(({ recordId }) => recordId);
-  return deleteSome(dataset, collection, recordIds, origin);
+  const recordKeys = targets.map(({ recordKey }) => recordKey);
+  return deleteSome(dataset, collection, recordKeys, origin);
 }
 
 function leadingTargets(dataset: Dataset, collection: Collection, run: readonly Entry[]): Target[] {

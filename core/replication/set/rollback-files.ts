@@ -1,4 +1,5 @@
 // Saves the documents that a rollback is about to undo, as the member has them.
+import { compareRecordKeys, type RecordKey } from "../../../bindings/engine/record-key.ts";
 import { decode, ONLY_ID } from "../../base/decode.ts";
 import type { Binary, Value } from "../../base/values.ts";
 import type { Collection } from "../../shard/data/collection.ts";
@@ -22,7 +23,7 @@ export class RollbackFiles {
   private readonly dataset: Dataset;
   /** By UUID, since a lost entry may have renamed a collection. */
   private readonly collections: Map<string, Collection>;
-  private readonly recordIds = new Map<Collection, Set<number>>();
+  private readonly recordKeys = new Map<Collection, Set<RecordKey>>();
 
   constructor(
     private readonly group: Group,
@@ -38,12 +39,12 @@ export class RollbackFiles {
     if (!changesDocument(entry)) return;
     const collection = this.collections.get((decode(entry.bytes, 0, ONLY_UUID).get("ui") as Binary).toString("hex"));
     const record = collection && findById(this.dataset, collection, idOf(entry));
-    if (record) this.recordIds.set(collection, (this.recordIds.get(collection) ?? new Set()).add(record.recordId));
+    if (record) this.recordKeys.set(collection, (this.recordKeys.get(collection) ?? new Set()).add(record.recordKey));
   }
 
   *saveTouched(): Steps<void> {
-    for (const [collection, recordIds] of this.recordIds)
-      yield* this.save(collection, this.read(collection, recordIds));
+    for (const [collection, recordKeys] of this.recordKeys)
+      yield* this.save(collection, this.read(collection, recordKeys));
   }
 
   /** Saves each document that the source lacks or has in another version. */
@@ -52,8 +53,8 @@ export class RollbackFiles {
       yield* this.save(collection, this.differing(collection, source));
   }
 
-  private *read({ table }: Collection, recordIds: Set<number>): Candidates {
-    for (const recordId of Float64Array.from(recordIds).sort()) yield table.read(this.dataset.view, recordId);
+  private *read({ table }: Collection, recordKeys: Set<RecordKey>): Candidates {
+    for (const recordKey of [...recordKeys].sort(compareRecordKeys)) yield table.read(this.dataset.view, recordKey);
   }
 
   private *differing({ ns, records }: Collection, source: Replica): Candidates {

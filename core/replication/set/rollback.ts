@@ -2,6 +2,7 @@
 //
 // Where both oplogs have only a little since they parted, and only changes to documents, the member takes the source's
 // version of those documents in one step. Otherwise it copies the source whole.
+import { compareRecordKeys, type RecordKey } from "../../../bindings/engine/record-key.ts";
 import { compareTimestamps } from "../../base/compare.ts";
 import { encodeKey } from "../../base/keys.ts";
 import type { Value } from "../../base/values.ts";
@@ -46,23 +47,23 @@ class Touched {
     if (session) this.sessions.add(sessionKey(session));
   }
 
-  /** By record id: each once, though a collation may give it several `_id`s. It stops once they do not fit. */
-  find(dataset: Dataset, ns: string): Map<number, Buffer> {
+  /** By record key: each once, though a collation may give it several `_id`s. It stops once they do not fit. */
+  find(dataset: Dataset, ns: string): Map<RecordKey, Buffer> {
     const collection = dataset.find(ns);
-    const found = new Map<number, Buffer>();
+    const found = new Map<RecordKey, Buffer>();
     for (const id of this.ids.get(ns)?.values() ?? []) {
       const record = collection && this.fitsOneStep ? findById(dataset, collection, id) : undefined;
-      if (record) found.set(record.recordId, record.bytes);
+      if (record) found.set(record.recordKey, record.bytes);
       this.bytes += record?.bytes.length ?? 0;
     }
-    return new Map([...found].sort(([left], [right]) => left - right));
+    return new Map([...found].sort(([left], [right]) => compareRecordKeys(left, right)));
   }
 }
 
 /** What takes the place of a collection's touched documents. */
 interface Refetched {
   readonly ns: string;
-  readonly ownRecordIds: number[];
+  readonly ownRecordKeys: RecordKey[];
   readonly theirs: Buffer[];
 }
 
@@ -115,7 +116,7 @@ function refetch(replica: Replica, source: Replica, from: number, touched: Touch
   }
   const collections = Array.from(touched.ids.keys(), (ns) => ({
     ns,
-    ownRecordIds: [...touched.find(dataset, ns).keys()],
+    ownRecordKeys: [...touched.find(dataset, ns).keys()],
     theirs: [...touched.find(source.member.dataset, ns).values()],
   }));
   // A capped collection must keep its order.
@@ -127,8 +128,8 @@ function refetch(replica: Replica, source: Replica, from: number, touched: Touch
   return true;
 }
 
-function replaceDocuments(dataset: Dataset, { ns, ownRecordIds, theirs }: Refetched): void {
-  if (ownRecordIds.length > 0) deleteRecords(dataset, dataset.require(ns), ownRecordIds, OWN_WORK);
+function replaceDocuments(dataset: Dataset, { ns, ownRecordKeys, theirs }: Refetched): void {
+  if (ownRecordKeys.length > 0) deleteRecords(dataset, dataset.require(ns), ownRecordKeys, OWN_WORK);
   for (let rest = theirs; rest.length > 0; ) rest = rest.slice(insertLeading(dataset, ns, rest, OWN_WORK));
 }
 

@@ -3,6 +3,7 @@
 
 import type { Engine } from "../../../bindings/engine/engine.ts";
 import type { IndexLayout } from "../../../bindings/engine/programs.ts";
+import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import { Table } from "../../../bindings/engine/table.ts";
 import type { TreeId, View } from "../../../bindings/engine/view.ts";
 import type { Collator } from "../../base/compare.ts";
@@ -43,8 +44,8 @@ export class CollectionLife {
   build: Promise<void> | undefined;
   /** Tailable cursors that are waiting for an insert. */
   readonly waiters = new Set<() => void>();
-  /** For the oplog: a record up to which the filter matches nothing, or zero. */
-  startAfter: ((filter: Doc, view: View) => number) | undefined;
+  /** For the oplog: a record up to which the filter matches nothing, if there is one. */
+  startAfter: ((filter: Doc, view: View) => RecordKey | undefined) | undefined;
 }
 
 export interface CollectionEntry {

@@ -36,7 +36,7 @@ export class Documents {
     const collection = collectionToWrite(dataset, this.ns, origin);
     const old = findById(dataset, collection, id);
     if (old)
-      replaceRecord(dataset, collection, { recordId: old.recordId, before: old.bytes, after: bytes }, true, origin);
+      replaceRecord(dataset, collection, { recordKey: old.recordKey, before: old.bytes, after: bytes }, true, origin);
     else {
       const { refusal } = insertSome(dataset, collection, { bytes, count: 1 }, origin);
       if (refusal) throw refusal;
@@ -48,7 +48,7 @@ export class Documents {
     const collection = this.dataset.find(this.ns);
     const found = collection && findById(this.dataset, collection, id);
     if (!found) return;
-    deleteRecords(this.dataset, collection, [found.recordId], origin);
+    deleteRecords(this.dataset, collection, [found.recordKey], origin);
     this.afterWrite?.();
   }
 }

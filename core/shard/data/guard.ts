@@ -1,5 +1,6 @@
 // What keeps writes and transactions apart. A dataset has a guard only while a transaction is open, or a slow write
 // has reserved a document.
+import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import type { Batch } from "../../base/batch.ts";
 import { DatabaseError } from "../../base/errors.ts";
 import type { Latch } from "../../base/latch.ts";
@@ -11,7 +12,7 @@ export interface Guard {
   /** The leading documents that may go in, at least one. */
   admitInserts(collection: Collection, documents: Batch): Batch;
   admitReplacement(collection: Collection, replacement: Replacement): void;
-  admitDeletes(collection: Collection, recordIds: readonly number[]): void;
+  admitDeletes(collection: Collection, recordKeys: readonly RecordKey[]): void;
   admitCreation(ns: string): void;
   admitIndexes(collection: Collection): void;
   /** Whether a write to the collection may have to wait. */

@@ -1,3 +1,4 @@
+import type { KeyAt, RecordKey } from "../../../bindings/engine/record-key.ts";
 import type { Batch } from "../../base/batch.ts";
 import type { Doc } from "../../base/values.ts";
 import type { Envelope } from "../messages.ts";
@@ -17,7 +18,7 @@ export interface Origin {
 }
 
 export interface Replacement {
-  readonly recordId: number;
+  readonly recordKey: RecordKey;
   readonly before: Buffer;
   readonly after: Buffer;
   /** The oplog's diff. It is absent when the document was replaced whole. */
@@ -36,10 +37,10 @@ export interface Versions {
  * the same journal record.
  */
 export interface Observer {
-  /** The documents have consecutive record ids. Their memory may be reused once the write has ended. */
-  inserted(collection: Collection, documents: Batch, firstRecordId: number, origin: Origin): void;
+  /** The documents' memory may be reused once the write has ended. */
+  inserted(collection: Collection, documents: Batch, keyAt: KeyAt, origin: Origin): void;
   replaced(collection: Collection, replacement: Replacement, origin: Origin): void;
-  deleted(collection: Collection, documents: Batch, recordIds: readonly number[], origin: Origin): void;
+  deleted(collection: Collection, documents: Batch, recordKeys: readonly RecordKey[], origin: Origin): void;
   relayed?(collection: Collection, change: Versions, origin: Origin): void;
   /** A creation has no `before`, and a drop no `after`. Indexes that only learn of arrays are not told. */
   redefined?(before: Collection | undefined, after: Collection | undefined, origin: Origin): void;

@@ -1,5 +1,5 @@
 // The three changes to documents. Every write comes through here, so that indexes and observers keep in step.
-import { RECORD_ID_BYTES } from "../../../asm/shared.ts";
+import { type RecordKey, readRecordKey } from "../../../bindings/engine/record-key.ts";
 import type { HostKeys, Keying, TakenKey } from "../../../bindings/engine/table.ts";
 import { type Batch, cutBatch, splitBatch } from "../../base/batch.ts";
 import { collate } from "../../base/compare.ts";
@@ -87,15 +87,15 @@ function announceInserts(dataset: Dataset, collection: Collection, batch: Batch,
   life.writes++;
   if (life.waiters.size > 0) for (const wake of life.waiters) wake();
   if (dataset.observers.size === 0) return;
-  const firstRecordId = dataset.view.stats(collection.records).lastRecordId - count + 1;
+  const keyAt = collection.table.insertedKeys(dataset.view, count);
   const [documents] = cutBatch(batch, count);
-  for (const observer of dataset.observers) observer.inserted(collection, documents, firstRecordId, origin);
+  for (const observer of dataset.observers) observer.inserted(collection, documents, keyAt, origin);
 }
 
 /** MongoDB tries the `_id` index first, so a duplicate there comes before another index's objection. */
 function takenIdError(dataset: Dataset, collection: Collection, { bytes }: Batch): DatabaseError | undefined {
   const key = encodeKey(collate(decode(bytes).get("_id") ?? null, collection.collator));
-  if (collection.indexes.length === 0 || recordIdByKey(dataset, collection.indexes[0], key) === undefined)
+  if (collection.indexes.length === 0 || recordByIndexKey(dataset, collection.indexes[0], key) === undefined)
     return undefined;
   return takenKeyError(collection, bytes, { indexNumber: 0, key });
 }
@@ -112,7 +112,7 @@ export function replaceRecord(
   reindexes: boolean,
   origin: Origin,
 ): void {
-  const { recordId, before, after } = change;
+  const { recordKey, before, after } = change;
   const limit = origin.limitsKeys ? LIMITED_KEYS : ANY_KEYS;
   let target = collection;
   dataset.guard?.admitReplacement(collection, change);
@@ -120,7 +120,7 @@ export function replaceRecord(
     const maker = reindexes && (forAll || target.needsHostKeys) ? new HostKeyMaker(target, forAll) : undefined;
     const keying = maker ? { ...limit, hostKeys: [maker.keysOf(before), maker.keysOf(after, limit.maxBytes)] } : limit;
     target = maker?.recordArrays(dataset) ?? target;
-    if (target.table.replace(dataset.view, recordId, after, reindexes, keying)) break;
+    if (target.table.replace(dataset.view, recordKey, after, reindexes, keying)) break;
     const { obstacle } = target.table;
     if (obstacle === "tooManyKeys") throw tooManyKeysError();
     if (typeof obstacle !== "string") throw takenKeyError(target, after, obstacle);
@@ -133,23 +133,23 @@ export function replaceRecord(
 export function deleteRecords(
   dataset: Dataset,
   collection: Collection,
-  recordIds: readonly number[],
+  recordKeys: readonly RecordKey[],
   origin: Origin,
 ): void {
-  for (let rest = recordIds; rest.length > 0; ) rest = rest.slice(deleteSome(dataset, collection, rest, origin));
+  for (let rest = recordKeys; rest.length > 0; ) rest = rest.slice(deleteSome(dataset, collection, rest, origin));
 }
 
 /** Deletes a slice's worth of the leading records, which must exist. Returns how many, which is at least one. */
 export function deleteSome(
   dataset: Dataset,
   collection: Collection,
-  recordIds: readonly number[],
+  recordKeys: readonly RecordKey[],
   origin: Origin,
 ): number {
   const { view, observers } = dataset;
   const { table, needsHostKeys } = collection;
-  const documents = observers.size > 0 || dataset.guard ? table.readMany(view, recordIds, READ_BYTES) : undefined;
-  const wanted = documents ? recordIds.slice(0, documents.count) : recordIds;
+  const documents = observers.size > 0 || dataset.guard ? table.readMany(view, recordKeys, READ_BYTES) : undefined;
+  const wanted = documents ? recordKeys.slice(0, documents.count) : recordKeys;
   dataset.guard?.admitDeletes(collection, wanted);
   const count = (needsHostKeys ? 0 : table.delete(view, wanted)) || deleteWithHostKeys(dataset, collection, wanted);
   collection.life.writes++;
@@ -159,29 +159,30 @@ export function deleteSome(
   return count;
 }
 
-function deleteWithHostKeys({ view }: Dataset, collection: Collection, recordIds: readonly number[]): number {
+function deleteWithHostKeys({ view }: Dataset, collection: Collection, recordKeys: readonly RecordKey[]): number {
   const { table } = collection;
   const maker = new HostKeyMaker(collection, true);
   const keys: HostKeys[number][] = [];
-  for (const document of splitBatch(table.readMany(view, recordIds.slice(0, HOST_KEYED_DOCUMENTS), READ_BYTES))) {
+  for (const document of splitBatch(table.readMany(view, recordKeys.slice(0, HOST_KEYED_DOCUMENTS), READ_BYTES))) {
     keys.push(maker.keysOf(document));
     if (maker.isFull) break;
   }
-  return table.delete(view, recordIds.slice(0, keys.length), keys);
+  return table.delete(view, recordKeys.slice(0, keys.length), keys);
 }
 
 /** The record that a unique index has under the key. */
-export function recordIdByKey({ view }: Dataset, index: StoredIndex, key: string): number | undefined {
-  return view.get(index.tree, key)?.readUIntBE(0, RECORD_ID_BYTES);
+export function recordByIndexKey({ view }: Dataset, index: StoredIndex, key: string): RecordKey | undefined {
+  const value = view.get(index.tree, key);
+  return value && readRecordKey(value);
 }
 
 export function findById(
   dataset: Dataset,
   collection: Collection,
   id: Value,
-): { recordId: number; bytes: Buffer } | undefined {
-  const recordId = recordIdByKey(dataset, collection.indexes[0], encodeKey(collate(id, collection.collator)));
-  return recordId === undefined
+): { recordKey: RecordKey; bytes: Buffer } | undefined {
+  const recordKey = recordByIndexKey(dataset, collection.indexes[0], encodeKey(collate(id, collection.collator)));
+  return recordKey === undefined
     ? undefined
-    : { recordId, bytes: collection.table.read(dataset.view, recordId) as Buffer };
+    : { recordKey, bytes: collection.table.read(dataset.view, recordKey) as Buffer };
 }

@@ -1,4 +1,5 @@
 // The donor's side of a migration: a snapshot of the range to copy, and then the changes that were made meanwhile.
+import { type KeyAt, packedRecordKeys, type RecordKey } from "../../../bindings/engine/record-key.ts";
 import { type Batch, EMPTY_BATCH, joinDocuments, splitBatch } from "../../base/batch.ts";
 import { decode, ONLY_ID } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
@@ -19,8 +20,8 @@ export class Donation implements Observer {
   /** It is kept only from the first batch to the last, since it holds on to the pages that writes replace. */
   private copy: { readonly snapshot: Dataset; readonly scan: RangeScan } | undefined;
   private isCopied = false;
-  private waitingIds: Float64Array = new Float64Array(0);
-  private readonly changedIds = new Set<number>();
+  private waitingKeys = packedRecordKeys(0);
+  private readonly changedKeys = new Set<RecordKey>();
   private readonly deletions: Buffer[] = [];
 
   constructor(
@@ -36,18 +37,18 @@ export class Donation implements Observer {
     const collection = this.dataset.current(this.collection);
     if (this.isCopied) return EMPTY_BATCH;
     const { snapshot, scan } = this.copy ?? this.startCopy(collection);
-    if (this.waitingIds.length === 0) this.waitingIds = yield* scan.nextRecordIds();
-    if (this.waitingIds.length === 0) {
+    if (this.waitingKeys.length === 0) this.waitingKeys = yield* scan.nextRecordKeys();
+    if (this.waitingKeys.length === 0) {
       this.endCopy();
       return EMPTY_BATCH;
     }
     const batch = collection.table.readMany(
       snapshot.view,
-      this.waitingIds.subarray(0, BATCH_DOCUMENTS),
+      this.waitingKeys.subarray(0, BATCH_DOCUMENTS),
       BATCH_BYTES,
       borrowBytes,
     );
-    this.waitingIds = this.waitingIds.subarray(batch.count);
+    this.waitingKeys = this.waitingKeys.subarray(batch.count);
     return batch;
   }
 
@@ -55,13 +56,13 @@ export class Donation implements Observer {
   nextChanges(): RangeChanges {
     const { table } = this.dataset.current(this.collection);
     const deletes = this.nextDeletes();
-    const recordIds: number[] = [];
-    for (const recordId of this.deletions.length === 0 ? this.changedIds : []) {
-      if (recordIds.push(recordId) === BATCH_DOCUMENTS) break;
+    const recordKeys: RecordKey[] = [];
+    for (const recordKey of this.deletions.length === 0 ? this.changedKeys : []) {
+      if (recordKeys.push(recordKey) === BATCH_DOCUMENTS) break;
     }
-    const upserts = table.readMany(this.dataset.view, recordIds, BATCH_BYTES);
-    for (const recordId of recordIds.slice(0, upserts.count)) this.changedIds.delete(recordId);
-    return { deletes, upserts, remaining: this.deletions.length + this.changedIds.size };
+    const upserts = table.readMany(this.dataset.view, recordKeys, BATCH_BYTES);
+    for (const recordKey of recordKeys.slice(0, upserts.count)) this.changedKeys.delete(recordKey);
+    return { deletes, upserts, remaining: this.deletions.length + this.changedKeys.size };
   }
 
   end(): void {
@@ -69,22 +70,22 @@ export class Donation implements Observer {
     this.endCopy();
   }
 
-  inserted(collection: Collection, documents: Batch, firstRecordId: number): void {
+  inserted(collection: Collection, documents: Batch, keyAt: KeyAt): void {
     if (collection.life !== this.collection.life) return;
     for (const [i, document] of splitBatch(documents).entries()) {
-      if (this.range.holds(document)) this.changedIds.add(firstRecordId + i);
+      if (this.range.holds(document)) this.changedKeys.add(keyAt(i));
     }
   }
 
-  replaced(collection: Collection, { recordId, before, after }: Replacement): void {
+  replaced(collection: Collection, { recordKey, before, after }: Replacement): void {
     if (collection.life !== this.collection.life) return;
-    if (this.range.holds(after)) this.changedIds.add(recordId);
-    else this.noteDeletion(recordId, before);
+    if (this.range.holds(after)) this.changedKeys.add(recordKey);
+    else this.noteDeletion(recordKey, before);
   }
 
-  deleted(collection: Collection, documents: Batch, recordIds: readonly number[]): void {
+  deleted(collection: Collection, documents: Batch, recordKeys: readonly RecordKey[]): void {
     if (collection.life !== this.collection.life) return;
-    for (const [i, document] of splitBatch(documents).entries()) this.noteDeletion(recordIds[i], document);
+    for (const [i, document] of splitBatch(documents).entries()) this.noteDeletion(recordKeys[i], document);
   }
 
   private nextDeletes(): Batch {
@@ -112,8 +113,8 @@ export class Donation implements Observer {
     this.isCopied = true;
   }
 
-  private noteDeletion(recordId: number, document: Buffer): void {
-    this.changedIds.delete(recordId);
+  private noteDeletion(recordKey: RecordKey, document: Buffer): void {
+    this.changedKeys.delete(recordKey);
     if (this.range.holds(document)) this.deletions.push(encode(decode(document, 0, ONLY_ID)));
   }
 }

@@ -1,4 +1,5 @@
 // Deletes the orphans that migrations leave, one range at a time. A range that waits costs only a timer.
+import type { PackedRecordKeys, RecordKey } from "../../../bindings/engine/record-key.ts";
 import { startDelay, type Timer } from "../../base/clock.ts";
 import { DatabaseError, hasCode, toDatabaseError } from "../../base/errors.ts";
 import { mustYield, nextSlice, release } from "../../base/pace.ts";
@@ -29,9 +30,9 @@ interface Cleanup {
 }
 
 /** `Array.from` would go through an iterator, at several times the cost. */
-function leadingIds(ids: Float64Array, most: number): number[] {
-  const leading: number[] = [];
-  for (let i = 0; i < Math.min(most, ids.length); i++) leading.push(ids[i]);
+function leadingKeys(keys: PackedRecordKeys, most: number): RecordKey[] {
+  const leading: RecordKey[] = [];
+  for (let i = 0; i < Math.min(most, keys.length); i++) leading.push(keys[i]);
   return leading;
 }
 
@@ -186,11 +187,11 @@ export class RangeDeleter {
     const { life } = collection;
     let expectedWrites = life.writes;
     try {
-      for (let ids = yield* scan.nextRecordIds(); ids.length > 0; ids = yield* scan.nextRecordIds()) {
-        while (ids.length > 0) {
+      for (let keys = yield* scan.nextRecordKeys(); keys.length > 0; keys = yield* scan.nextRecordKeys()) {
+        while (keys.length > 0) {
           const before = life.writes;
           this.tasks.noteDeleting(task);
-          ids = ids.subarray(this.deleteLeading(dataset.current(collection), ids, before === expectedWrites));
+          keys = keys.subarray(this.deleteLeading(dataset.current(collection), keys, before === expectedWrites));
           expectedWrites += life.writes - before;
           yield dataset.store.backlog;
           yield* this.rest(task);
@@ -202,11 +203,14 @@ export class RangeDeleter {
   }
 
   /** Deletes a slice's worth of the leading records, and returns how many it has dealt with. */
-  private deleteLeading(collection: Collection, ids: Float64Array, isUnchanged: boolean): number {
+  private deleteLeading(collection: Collection, keys: PackedRecordKeys, isUnchanged: boolean): number {
     const { dataset } = this;
-    const leading = leadingIds(ids, Math.min(this.member.settings.rangeDeleterBatchSize || Infinity, BATCH_DOCUMENTS));
+    const leading = leadingKeys(
+      keys,
+      Math.min(this.member.settings.rangeDeleterBatchSize || Infinity, BATCH_DOCUMENTS),
+    );
     // Only a write since the scan can have deleted one.
-    const present = isUnchanged ? leading : leading.filter((id) => collection.table.has(dataset.view, id));
+    const present = isUnchanged ? leading : leading.filter((key) => collection.table.has(dataset.view, key));
     if (present.length === 0) return leading.length;
     const count = deleteSome(dataset, collection, present, { request: {}, fromMigrate: true });
     return leading.indexOf(present[count - 1]) + 1;

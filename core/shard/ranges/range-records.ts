@@ -1,5 +1,7 @@
 // The records in a range of a shard key, found through its index or, if there is none, by a filtered collection scan.
+
 import type { Sink } from "../../../bindings/engine/programs.ts";
+import { compareRecordKeys, type PackedRecordKeys, packedRecordKeys } from "../../../bindings/engine/record-key.ts";
 import { Scan } from "../../../bindings/engine/scan.ts";
 import { ShardFilter } from "../../../bindings/engine/shard-filter.ts";
 import { decode } from "../../base/decode.ts";
@@ -67,16 +69,16 @@ export class RangeScan {
     return this.scan.run(maxMatches, isSkipping);
   }
 
-  /** The next ids, ascending, so that neighbours in the file are read together. Empty at the end. */
-  *nextRecordIds(): Steps<Float64Array> {
+  /** Returns the next keys, or none at the end. They ascend, so that neighbours in the file are read together. */
+  *nextRecordKeys(): Steps<PackedRecordKeys> {
     const { count: stored } = this.dataset.view.stats(this.dataset.current(this.collection).records);
-    const room = new Float64Array(Math.min(stored + 1, SORTED_IDS));
+    const room = packedRecordKeys(Math.min(stored + 1, SORTED_IDS));
     let count = 0;
     let isSorted = true;
     for (; !this.scan.isDone && count < room.length; yield) {
-      for (const recordId of this.run(room.length - count).recordIds) {
-        if (count > 0 && recordId < room[count - 1]) isSorted = false;
-        room[count++] = recordId;
+      for (const recordKey of this.run(room.length - count).recordKeys) {
+        if (count > 0 && compareRecordKeys(recordKey, room[count - 1]) < 0) isSorted = false;
+        room[count++] = recordKey;
       }
     }
     return isSorted ? room.subarray(0, count) : room.subarray(0, count).sort();
@@ -122,7 +124,7 @@ export function* findSplitPoints(dataset: Dataset, request: SplitPointsRequest):
     for (let toSkip = 0; !walk.scan.isDone && points.length < request.maxPoints; yield) {
       const slice = walk.run(toSkip || 1, toSkip > 0);
       if (toSkip > 0) toSkip -= slice.matches;
-      if (slice.recordIds.length === 0) continue;
+      if (slice.recordKeys.length === 0) continue;
       const bound = range.key.boundOf(decode(slice.documents, 0, range.key.topLevelFields));
       const key = range.key.keyOfBound(bound);
       if (key === lastKey) continue;

@@ -1,4 +1,5 @@
 // The recipient's side of a migration.
+import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import { type Batch, cutBatch, decodeBatch } from "../../base/batch.ts";
 import { decode, ONLY_ID } from "../../base/decode.ts";
 import { hasCode } from "../../base/errors.ts";
@@ -6,7 +7,7 @@ import type { Value } from "../../base/values.ts";
 import { indexEntries } from "../../query/indexes/keys.ts";
 import type { Dataset } from "../data/dataset.ts";
 import { endOfHolder } from "../data/guard.ts";
-import { deleteRecords, findById, type Insertion, insertSome, recordIdByKey } from "../data/records.ts";
+import { deleteRecords, findById, type Insertion, insertSome, recordByIndexKey } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { RangeChanges, RangeRequest } from "../messages.ts";
 import { Range } from "./range-records.ts";
@@ -29,17 +30,17 @@ export function* receiveChanges(dataset: Dataset, request: RangeRequest, changes
 function deleteByIds(dataset: Dataset, request: RangeRequest, documents: Batch): number {
   const range = new Range(request);
   const collection = dataset.require(request.ns);
-  const recordIds = new Set<number>();
+  const recordKeys = new Set<RecordKey>();
   let count = 0;
   let bytes = 0;
   for (const document of decodeBatch(documents, ONLY_ID)) {
     const found = findById(dataset, collection, document.get("_id") as Value);
-    if (found && range.holds(found.bytes)) recordIds.add(found.recordId);
+    if (found && range.holds(found.bytes)) recordKeys.add(found.recordKey);
     count++;
     bytes += found?.bytes.length ?? 0;
     if (bytes >= STEP_BYTES) break;
   }
-  if (recordIds.size > 0) deleteRecords(dataset, collection, [...recordIds], { request, fromMigrate: true });
+  if (recordKeys.size > 0) deleteRecords(dataset, collection, [...recordKeys], { request, fromMigrate: true });
   return count;
 }
 
@@ -66,11 +67,11 @@ function evictRivals(dataset: Dataset, request: RangeRequest, bytes: Buffer): bo
   const collection = dataset.require(request.ns);
   const range = new Range(request);
   const document = decode(bytes);
-  const rivals = new Set<number>();
+  const rivals = new Set<RecordKey>();
   for (const index of collection.indexes.filter(({ definition }) => definition.unique)) {
     for (const key of indexEntries(index.definition, document).keys) {
-      const recordId = recordIdByKey(dataset, index, key);
-      if (recordId && range.holds(collection.table.read(dataset.view, recordId) as Buffer)) rivals.add(recordId);
+      const recordKey = recordByIndexKey(dataset, index, key);
+      if (recordKey && range.holds(collection.table.read(dataset.view, recordKey) as Buffer)) rivals.add(recordKey);
     }
   }
   if (rivals.size > 0) deleteRecords(dataset, collection, [...rivals], { request, fromMigrate: true });

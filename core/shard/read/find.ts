@@ -62,7 +62,7 @@ export function* countMatches(query: Query): Steps<number> {
   for (let most = Infinity; !scan.isDone && count < limit; yield) {
     const slice = query.runScan(scan, Math.min(limit - count, most));
     count += yield* query.countMatches(slice);
-    most = slice.hasDoubts ? DOUBTFUL_SLICE_DOCUMENTS : Infinity;
+    most = slice.doubts.length > 0 ? DOUBTFUL_SLICE_DOCUMENTS : Infinity;
   }
   return count;
 }

@@ -1,9 +1,9 @@
 // A request's choice of documents, compiled, and bound to one collection and one plan until it is closed.
 
 import type { ScanProgram, Segment, Sink } from "../../../bindings/engine/programs.ts";
+import { type RecordKey, treeKeyAfter } from "../../../bindings/engine/record-key.ts";
 import { Scan, type Slice } from "../../../bindings/engine/scan.ts";
 import { hasRawBytes } from "../../../bindings/engine/text.ts";
-import { recordKey } from "../../../bindings/engine/view.ts";
 import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { type DatabaseError, fail } from "../../base/errors.ts";
@@ -128,8 +128,8 @@ export class Query implements OpenRead {
   }
 
   /** Throws if a capped collection has dropped the record, and so perhaps the unread ones beside it. */
-  checkPosition(recordId: number): void {
-    if (recordId === 0 || this.checkAlive().table.read(this.context.dataset.view, recordId)) return;
+  checkPosition(recordKey: RecordKey | undefined): void {
+    if (recordKey === undefined || this.checkAlive().table.read(this.context.dataset.view, recordKey)) return;
     fail("CappedPositionLost", "The cursor's position in the capped collection has been deleted");
   }
 
@@ -148,14 +148,17 @@ export class Query implements OpenRead {
   }
 
   /** A collection scan starts after the record `after`. */
-  openScan(sink: Sink, { plan = this.plan, after = 0, revisits = false } = {}): Scan {
+  openScan(
+    sink: Sink,
+    { plan = this.plan, after, revisits }: { plan?: Plan; after?: RecordKey; revisits?: boolean } = {},
+  ): Scan {
     const { records, life } = this.collection as Collection;
-    const start = after || life.startAfter?.(this.request.filter, this.context.dataset.view);
+    const start = after ?? life.startAfter?.(this.request.filter, this.context.dataset.view);
     const wholeCollection = {
       tree: records,
       unique: false,
       reverse: plan.reverse,
-      low: start ? recordKey(start + 1) : "",
+      low: treeKeyAfter(start),
       high: AFTER,
     };
     const program: ScanProgram = {
@@ -176,7 +179,7 @@ export class Query implements OpenRead {
 
   runScan(scan: Scan, maxMatches?: number, isSkipping?: boolean): Slice {
     const { capped } = this.checkAlive();
-    if (capped && this.guardsPosition && scansCollection(this.plan)) this.checkPosition(scan.lastRecordId);
+    if (capped && this.guardsPosition && scansCollection(this.plan)) this.checkPosition(scan.lastRecordKey);
     if (this.hidesOrphans) scan.shardFilter = this.context.owned?.filter;
     const slice = scan.run(maxMatches, isSkipping);
     this.examined.matches += slice.matches;
@@ -184,11 +187,11 @@ export class Query implements OpenRead {
   }
 
   /** The doubtful documents of a slice that do match, with at least those top-level fields. */
-  *settleDoubts({ documents, recordIds, hasDoubts }: Slice, fields: Fields): Sliced<Doc[]> {
+  *settleDoubts({ documents, recordKeys, doubts }: Slice, fields: Fields): Sliced<Doc[]> {
     const matches: Doc[] = [];
-    if (!hasDoubts) return matches;
+    if (doubts.length === 0) return matches;
     const only = unionOf(fields, this.filter.fields);
-    yield* forEachSliced(splitBatch({ bytes: documents, count: recordIds.length }), (bytes) => {
+    yield* forEachSliced(splitBatch({ bytes: documents, count: recordKeys.length }), (bytes) => {
       const document = once(() => decode(bytes, 0, only));
       if (this.plan.exact || this.filter.matches(document)) matches.push(document);
     });
@@ -197,7 +200,7 @@ export class Query implements OpenRead {
 
   /** How many records of a slice that only counted are matches. */
   *countMatches(slice: Slice): Sliced<number> {
-    return slice.matches - slice.recordIds.length + (yield* this.settleDoubts(slice, NO_FIELDS)).length;
+    return slice.matches - slice.recordKeys.length + (yield* this.settleDoubts(slice, NO_FIELDS)).length;
   }
 
   /** With `counts`, its work is added to the query's. */

@@ -1,5 +1,6 @@
 // A query's matches, from the engine's scan. The host looks only at what the engine could not finish.
 
+import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import type { Scan, Slice } from "../../../bindings/engine/scan.ts";
 import { replyBytesOf, splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
@@ -36,7 +37,7 @@ export class ScanSource extends SlicedSource {
   private readonly keepsTop: boolean;
   private readonly hostShapesAll: boolean;
   private hasHadDoubts = false;
-  private lastRecordId = 0;
+  private lastRecordKey: RecordKey | undefined;
   /** The room that a document of the last batch took, by which the next scan finds no more than will fit. */
   private averageBytes = 0;
 
@@ -66,8 +67,8 @@ export class ScanSource extends SlicedSource {
     const isSlow = this.hasHadDoubts || (this.hostShapesAll && !this.keepsTop);
     const count = isSkipping ? this.toSkip : Math.min(wanted, Math.max(Math.floor(roomBytes / this.averageBytes), 1));
     const slice = query.runScan(scan, Math.min(count, isSlow ? HOST_SLICE_DOCUMENTS : Infinity), isSkipping);
-    this.hasHadDoubts = slice.hasDoubts;
-    this.lastRecordId = scan.lastRecordId || this.lastRecordId;
+    this.hasHadDoubts = slice.doubts.length > 0;
+    this.lastRecordKey = scan.lastRecordKey ?? this.lastRecordKey;
     if (isSkipping) return this.skip(slice);
     return this.finish(slice);
   }
@@ -79,13 +80,13 @@ export class ScanSource extends SlicedSource {
   /** A capped collection may have dropped documents that a tailing scan has yet to see. */
   checkPosition(): void {
     this.query.checkAlive();
-    this.query.checkPosition(this.lastRecordId);
+    this.query.checkPosition(this.lastRecordKey);
   }
 
   private open(): Scan {
     const { engineSort: sort, engineProjection } = this.shaping;
     const { top, revisits, plan } = this.options;
-    const settings = { plan, revisits, after: this.lastRecordId };
+    const settings = { plan, revisits, after: this.lastRecordKey };
     if (this.keepsTop && sort && top) return this.query.openScan({ kind: "top", sort, limit: top }, settings);
     if (this.hostShapesAll) return this.query.openScan({ kind: "documents" }, settings);
     return this.query.openScan({ kind: "documents", projection: engineProjection, sort }, settings);
@@ -104,26 +105,27 @@ export class ScanSource extends SlicedSource {
   }
 
   private finish(slice: Slice): Rows | Sliced<Rows> {
-    const { documents, recordIds, sortKeys, hasDoubts } = slice;
-    if (hasDoubts || this.hostShapesAll) return this.finishInHost(slice);
-    return this.endSlice(new EncodedRows(documents, recordIds.length, recordIds, sortKeys));
+    const { documents, recordKeys, sortKeys, doubts } = slice;
+    if (doubts.length > 0 || this.hostShapesAll) return this.finishInHost(slice);
+    return this.endSlice(new EncodedRows(documents, recordKeys.length, recordKeys, sortKeys));
   }
 
   /** The documents are as they were scanned, however often the host pauses over them. */
-  private *finishInHost({ documents, recordIds, sortKeys }: Slice): Sliced<Rows> {
+  private *finishInHost({ documents, recordKeys, sortKeys, doubts }: Slice): Sliced<Rows> {
     const { filter, plan } = this.query;
     const builder = new RowsBuilder();
+    const doubtful = new Set(doubts);
     let sure = 0;
-    yield* forEachSliced(splitBatch({ bytes: documents, count: recordIds.length }), (bytes, i) => {
-      if (recordIds[i] > 0 && !this.hostShapesAll) {
+    yield* forEachSliced(splitBatch({ bytes: documents, count: recordKeys.length }), (bytes, i) => {
+      const isSure = !doubtful.has(i);
+      if (isSure && !this.hostShapesAll) {
         builder.writer.raw(bytes);
-        builder.endRow(recordIds[i], sortKeys[sure++]);
+        builder.endRow(recordKeys[i], sortKeys[sure++]);
         return;
       }
       const needsWhole = this.shaping.changesDocuments || this.shaping.sort !== undefined;
       const document = once(() => decode(bytes, 0, needsWhole ? undefined : filter.fields));
-      if (recordIds[i] > 0 || plan.exact || filter.matches(document))
-        this.shaping.add(builder, document, bytes, Math.abs(recordIds[i]));
+      if (isSure || plan.exact || filter.matches(document)) this.shaping.add(builder, document, bytes, recordKeys[i]);
     });
     return this.endSlice(builder.finish());
   }

@@ -1,9 +1,9 @@
 // A query's matches, from a plan that searches its index itself, as text and nearness do.
 
-import { RECORD_ID_BYTES } from "../../../asm/shared.ts";
+import { type IndexEntry, type RecordKey, readIndexEntry } from "../../../bindings/engine/record-key.ts";
 import { valuesEqual } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";
-import { type KeyRange, recordIdIn } from "../../base/keys.ts";
+import type { KeyRange } from "../../base/keys.ts";
 import type { Doc, Value } from "../../base/values.ts";
 import { attachMetadata } from "../../query/metadata.ts";
 import { mentions } from "../../query/pipeline/stage.ts";
@@ -62,7 +62,7 @@ export class SearchSource extends SlicedSource implements IndexReader {
       const hit = this.hits[this.nextHit++];
       this.isExhausted = this.isBeyondTop(hit);
       if (this.isExhausted) break;
-      const bytes = query.checkAlive().table.read(query.context.dataset.view, hit.recordId);
+      const bytes = query.checkAlive().table.read(query.context.dataset.view, hit.recordKey);
       query.examined.documents++;
       if (bytes) yield* evaluated(() => this.admit(builder, hit, bytes));
       if (shouldPause()) break;
@@ -84,7 +84,7 @@ export class SearchSource extends SlicedSource implements IndexReader {
     this.query.close();
   }
 
-  *entries({ low, high }: KeyRange, index?: PlannedIndex): Generator<{ key: string; recordId: number }[]> {
+  *entries({ low, high }: KeyRange, index?: PlannedIndex): Generator<IndexEntry[]> {
     const { query } = this;
     const { tree, definition } = indexesOf(query.plan).find((each) => each === index) ?? indexesOf(query.plan)[0];
     for (let from = low, count = FIRST_PAGE_ENTRIES; ; count = Math.min(count * 4, PAGE_ENTRIES)) {
@@ -92,18 +92,14 @@ export class SearchSource extends SlicedSource implements IndexReader {
       const page = query.context.dataset.view.readEntries(tree, from, false, count);
       const inRange = page.filter(({ key }) => key < high);
       query.examined.keys += inRange.length;
-      yield inRange.map(({ key, value }) =>
-        definition.unique
-          ? { key, recordId: value.readUIntBE(0, RECORD_ID_BYTES) }
-          : { key: key.slice(0, -RECORD_ID_BYTES), recordId: recordIdIn(key) },
-      );
+      yield inRange.map((entry) => readIndexEntry(entry, definition.unique));
       if (page.length === 0 || inRange.length < page.length) return;
       from = `${page[page.length - 1].key}\0`;
     }
   }
 
-  document(recordId: number, only?: ReadonlySet<string>): Doc | undefined {
-    const bytes = this.query.checkAlive().table.read(this.query.context.dataset.view, recordId);
+  document(recordKey: RecordKey, only?: ReadonlySet<string>): Doc | undefined {
+    const bytes = this.query.checkAlive().table.read(this.query.context.dataset.view, recordKey);
     return bytes && decode(bytes, 0, only);
   }
 
@@ -124,7 +120,7 @@ export class SearchSource extends SlicedSource implements IndexReader {
     if (isShaped || this.filterReadsMetadata) attachMetadata(document, hit.metadata);
     if (!query.plan.exact && !query.filter.matches(document)) return;
     if (owned && query.hidesOrphans && !owned.has(owned.key.keyOf(document))) return;
-    shaping.add(builder, document, bytes, hit.recordId, hit.metadata);
+    shaping.add(builder, document, bytes, hit.recordKey, hit.metadata);
     this.admitted++;
   }
 }

@@ -1,6 +1,7 @@
 // What a match is turned into before it leaves the shard.
 
 import type { PlainProjection, SortOperand } from "../../../bindings/engine/programs.ts";
+import { type RecordKey, recordNumber } from "../../../bindings/engine/record-key.ts";
 import { type Doc, isDoc } from "../../base/values.ts";
 import { indexEntries, keyValues } from "../../query/indexes/keys.ts";
 import { type Metadata, setMetadata } from "../../query/metadata.ts";
@@ -51,26 +52,26 @@ export class Shaping {
   }
 
   /** Adds a match to the batch. `bytes` are the document as it is stored. */
-  add(builder: RowsBuilder, document: Doc, bytes: Uint8Array, recordId: number, metadata?: Metadata): void {
-    if (this.metadataNames.length > 0) this.attachMetadata(document, recordId);
-    if (this.changesDocuments) builder.writer.document(this.shape(document, recordId));
+  add(builder: RowsBuilder, document: Doc, bytes: Uint8Array, recordKey: RecordKey, metadata?: Metadata): void {
+    if (this.metadataNames.length > 0) this.attachMetadata(document, recordKey);
+    if (this.changesDocuments) builder.writer.document(this.shape(document, recordKey));
     else builder.writer.raw(bytes);
-    builder.endRow(recordId, this.sort?.key(document), metadata);
+    builder.endRow(recordKey, this.sort?.key(document), metadata);
   }
 
-  private attachMetadata(document: Doc, recordId: number): void {
+  private attachMetadata(document: Doc, recordKey: RecordKey): void {
     const { metadataNames: names, query } = this;
-    if (names.includes("recordId")) setMetadata(document, "recordId", BigInt(recordId));
+    if (names.includes("recordId")) setMetadata(document, "recordId", BigInt(recordNumber(recordKey)));
     if (names.includes("indexKey") && query.plan.scans.length > 0) {
       setMetadata(document, "indexKey", this.indexKeyOf(document));
     }
     if (names.includes("sortKey") && query.sort) setMetadata(document, "sortKey", query.sort.values(document));
   }
 
-  private shape(document: Doc, recordId: number): Doc {
+  private shape(document: Doc, recordKey: RecordKey): Doc {
     const { returnKey, showRecordId } = this.options;
     const shaped = returnKey ? this.keysOf(document) : (this.projection?.apply(document) ?? document);
-    return showRecordId && !returnKey ? new Map(shaped).set("$recordId", BigInt(recordId)) : shaped;
+    return showRecordId && !returnKey ? new Map(shaped).set("$recordId", BigInt(recordNumber(recordKey))) : shaped;
   }
 
   /** What `returnKey` shows. Of a projection, only `$meta: "sortKey"` counts. */

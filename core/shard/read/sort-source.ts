@@ -1,5 +1,6 @@
 // A sort that no index gives. It takes all of its input before it gives anything.
 
+import { MAX_RECORD_KEY_BYTES, readRecordKey, writeRecordKey } from "../../../bindings/engine/record-key.ts";
 import { readInt32 } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import type { MaybePromise } from "../../base/pace.ts";
@@ -9,12 +10,11 @@ import type { Sliced } from "../../query/slicing.ts";
 import { Sorter } from "../../query/spill/sorter.ts";
 
 const SLICE_DOCUMENTS = 4096;
-const ID_BYTES = 8;
 
 export class SortSource implements RowSource {
   isDone = false;
   private readonly sorter: Sorter;
-  /** A record of the sorter is a document, and then its id as a double. */
+  /** A record of the sorter is a document, and then its record key. */
   private readonly record = new BsonWriter();
   private readonly sorting = this.sortInput();
 
@@ -33,8 +33,9 @@ export class SortSource implements RowSource {
       const next = this.sorter.next();
       this.isDone = next === undefined;
       if (!next) break;
-      builder.writer.raw(next.bytes.subarray(0, -ID_BYTES));
-      builder.endRow(next.bytes.readDoubleLE(next.bytes.length - ID_BYTES), next.key);
+      const size = readInt32(next.bytes, 0);
+      builder.writer.raw(next.bytes.subarray(0, size));
+      builder.endRow(readRecordKey(next.bytes, size), next.key);
     }
     return builder.finish();
   }
@@ -55,8 +56,8 @@ export class SortSource implements RowSource {
     for (let i = 0, at = 0; i < recordKeys.length; i++, at += readInt32(bytes, at)) {
       if (!sorter.wants(sortKeys[i])) continue;
       record.reset().raw(bytes.subarray(at, at + readInt32(bytes, at)));
-      record.reserve(ID_BYTES);
-      record.length = record.bytes.writeDoubleLE(recordKeys[i], record.length);
+      record.reserve(MAX_RECORD_KEY_BYTES);
+      record.length = writeRecordKey(recordKeys[i], record.bytes, record.length);
       sorter.add(sortKeys[i], record.view());
       if (sorter.isFull) yield* sorter.makeRoom();
     }

@@ -2,6 +2,7 @@
 // one of the top rows, and the whole pipeline then runs on those alone.
 
 import type { Sink } from "../../../bindings/engine/programs.ts";
+import { compareRecordKeys } from "../../../bindings/engine/record-key.ts";
 import type { Scan } from "../../../bindings/engine/scan.ts";
 import { decodeBatch } from "../../base/batch.ts";
 import { type Doc, isDoc } from "../../base/values.ts";
@@ -44,11 +45,11 @@ export class TopSource implements Source {
     }
     query.checkAlive();
     this.isDrained = scan.isDone;
-    const { documents, recordIds } = scan.drain();
-    const ranked = decodeBatch({ bytes: documents, count: recordIds.length }, fields);
+    const { documents, recordKeys } = scan.drain();
+    const ranked = decodeBatch({ bytes: documents, count: recordKeys.length }, fields);
     // A document comes once for each of its top rows. Ties go by natural order.
-    const byRecord = new Map(recordIds.map((recordId, at) => [recordId, ranked[at]]));
-    return [...byRecord].sort(([left], [right]) => left - right).map(([, document]) => document);
+    const byRecord = new Map(recordKeys.map((recordKey, at) => [recordKey, ranked[at]]));
+    return [...byRecord].sort(([left], [right]) => compareRecordKeys(left, right)).map(([, document]) => document);
   }
 
   close(): void {

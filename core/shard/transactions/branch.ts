@@ -1,4 +1,5 @@
 // A transaction on one member. It writes to a private branch, claims each key before it does, and lists its changes.
+import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import { type Batch, splitBatch } from "../../base/batch.ts";
 import type { ClusterTime } from "../../base/cluster-time.ts";
 import { fail } from "../../base/errors.ts";
@@ -7,7 +8,7 @@ import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Guard } from "../data/guard.ts";
 import type { Observer, Replacement } from "../data/observer.ts";
-import { recordIdByKey } from "../data/records.ts";
+import { recordByIndexKey } from "../data/records.ts";
 import { ChangeLog, CLAIM_BYTES } from "./change-log.ts";
 import type { Holder, Intents } from "./intents.ts";
 import { touchedKeys } from "./keys.ts";
@@ -51,13 +52,13 @@ export class Branch implements Guard, Observer, Holder {
     return documents;
   }
 
-  admitReplacement(collection: Collection, { recordId, before, after }: Replacement): void {
-    this.claim(collection, recordId, before, after);
+  admitReplacement(collection: Collection, { recordKey, before, after }: Replacement): void {
+    this.claim(collection, recordKey, before, after);
   }
 
-  admitDeletes(collection: Collection, recordIds: readonly number[]): void {
-    for (const recordId of recordIds) {
-      this.claim(collection, recordId, collection.table.read(this.dataset.view, recordId) as Buffer);
+  admitDeletes(collection: Collection, recordKeys: readonly RecordKey[]): void {
+    for (const recordKey of recordKeys) {
+      this.claim(collection, recordKey, collection.table.read(this.dataset.view, recordKey) as Buffer);
     }
   }
 
@@ -122,7 +123,7 @@ export class Branch implements Guard, Observer, Holder {
   }
 
   /** A key that the transaction does not hold yet must be free, and lead to the same record as in its snapshot. */
-  private claim(collection: Collection, recordId: number | undefined, document: Buffer, other?: Buffer): void {
+  private claim(collection: Collection, recordKey: RecordKey | undefined, document: Buffer, other?: Buffer): void {
     const { intents, dataset, main } = this;
     const { ns } = collection;
     dataset.view.checkReadable();
@@ -137,11 +138,11 @@ export class Branch implements Guard, Observer, Holder {
       if (holder === this) continue;
       if (holder?.ended.failure) throw holder.ended.failure;
       const { indexNumber, key } = touched;
-      const isRecord = indexNumber === 0 && recordId !== undefined;
-      const seen = isRecord ? recordId : recordIdByKey(dataset, collection.indexes[indexNumber], key);
+      const isRecord = indexNumber === 0 && recordKey !== undefined;
+      const seen = isRecord ? recordKey : recordByIndexKey(dataset, collection.indexes[indexNumber], key);
       const hasChanged =
-        seen !== recordIdByKey(main, present.indexes[indexNumber], key) ||
-        (isRecord && intents.wasReplacedSince(this.startSequence, present, recordId, document));
+        seen !== recordByIndexKey(main, present.indexes[indexNumber], key) ||
+        (isRecord && intents.wasReplacedSince(this.startSequence, present, recordKey, document));
       if (holder || hasChanged) fail("WriteConflict", `Write conflict on a document of ${ns}. ${ADVICE}`);
       intents.claim(this, ns, touched);
       if (indexNumber > 0) this.changes.countKey(touched.name);

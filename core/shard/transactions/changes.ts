@@ -8,7 +8,7 @@ import { createCollection, emptyIndex } from "../data/catalog.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Origin, Replacement, Versions } from "../data/observer.ts";
-import { deleteRecords, findById, insertSome, recordIdByKey, replaceRecord } from "../data/records.ts";
+import { deleteRecords, findById, insertSome, recordByIndexKey, replaceRecord } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import { idKeyOf, idOf } from "./keys.ts";
 
@@ -41,8 +41,8 @@ export function* applyChange(dataset: Dataset, change: Change, given: Origin): S
 function applyToCollection(dataset: Dataset, collection: Collection, change: Change, origin: Origin): void {
   if (change.kind === "replace") {
     const { after, diff } = change;
-    const { recordId, bytes: before } = findById(dataset, collection, idOf(after)) ?? gone(collection);
-    replaceRecord(dataset, collection, { recordId, before, after, diff }, collection.indexes.length > 1, origin);
+    const { recordKey, bytes: before } = findById(dataset, collection, idOf(after)) ?? gone(collection);
+    replaceRecord(dataset, collection, { recordKey, before, after, diff }, collection.indexes.length > 1, origin);
   } else if (change.kind === "event") {
     for (const observer of dataset.observers) observer.relayed?.(collection, change, origin);
   } else if (change.kind === "index") {
@@ -50,10 +50,10 @@ function applyToCollection(dataset: Dataset, collection: Collection, change: Cha
     dataset.define(collection, { ...collection, indexes: [...collection.indexes, ...added] }, origin);
   } else if (change.kind === "delete") {
     // The statement deleted these in one slice too.
-    const recordIds = splitBatch(change.documents).map(
-      (document) => recordIdByKey(dataset, collection.indexes[0], idKeyOf(collection, document)) ?? gone(collection),
+    const recordKeys = splitBatch(change.documents).map(
+      (document) => recordByIndexKey(dataset, collection.indexes[0], idKeyOf(collection, document)) ?? gone(collection),
     );
-    deleteRecords(dataset, collection, recordIds, origin);
+    deleteRecords(dataset, collection, recordKeys, origin);
   }
 }
 

@@ -1,4 +1,5 @@
 // What a member's transactions hold, and what has changed since they began. It guards the member's main dataset.
+import { keyAcrossTrees, type RecordKey } from "../../../bindings/engine/record-key.ts";
 import { type Batch, cutBatch, splitBatch } from "../../base/batch.ts";
 import type { Latch } from "../../base/latch.ts";
 import type { Collection } from "../data/collection.ts";
@@ -25,8 +26,6 @@ const MAX_SINGLE_CLAIMS = 2048;
 /** A larger set would hold the event loop while it grows. */
 const MAX_BULK_CLAIM_KEYS = 2 ** 18;
 const MAX_LISTED_REPLACEMENTS = 2 ** 18;
-/** Record ids stay below this in practice. If two records did share a number, the cost is a needless conflict. */
-const RECORDS_PER_TREE = 2 ** 36;
 
 export class Intents implements Guard {
   /** Counts replacements. A transaction notes it when it begins. */
@@ -40,8 +39,8 @@ export class Intents implements Guard {
   /** Replacements up to this point of the sequence may be unlisted, so older transactions compare documents instead. */
   private unlistedUpTo = 0;
   /** When each record was last replaced, in two generations, so that old entries are dropped all at once. */
-  private replaced = new Map<number, number>();
-  private replacedEarlier: Map<number, number> | undefined;
+  private replaced = new Map<unknown, number>();
+  private replacedEarlier: Map<unknown, number> | undefined;
   private generationStart = 0;
 
   constructor(private readonly dataset: Dataset) {}
@@ -85,11 +84,11 @@ export class Intents implements Guard {
   }
 
   /** `seen` is the document as it was at that point of the sequence. */
-  wasReplacedSince(sequence: number, { records, table }: Collection, recordId: number, seen: Buffer): boolean {
+  wasReplacedSince(sequence: number, { records, table }: Collection, recordKey: RecordKey, seen: Buffer): boolean {
     if (sequence === this.sequence) return false;
-    const record = records * RECORDS_PER_TREE + recordId;
+    const record = keyAcrossTrees(records, recordKey);
     if ((this.replaced.get(record) ?? this.replacedEarlier?.get(record) ?? 0) > sequence) return true;
-    return this.unlistedUpTo > sequence && !table.read(this.dataset.view, recordId)?.equals(seen);
+    return this.unlistedUpTo > sequence && !table.read(this.dataset.view, recordKey)?.equals(seen);
   }
 
   /** Notes replacements that are too many to list, such as those of a staged commit. */
@@ -117,18 +116,18 @@ export class Intents implements Guard {
     return documents;
   }
 
-  admitReplacement(collection: Collection, { recordId, before, after }: Replacement): void {
+  admitReplacement(collection: Collection, { recordKey, before, after }: Replacement): void {
     if (this.mayHold(collection.ns)) this.requireFree(collection, before, after);
-    this.replaced.set(collection.records * RECORDS_PER_TREE + recordId, ++this.sequence);
+    this.replaced.set(keyAcrossTrees(collection.records, recordKey), ++this.sequence);
     if (this.replaced.size < MAX_LISTED_REPLACEMENTS) return;
     this.replaced = new Map();
     this.noteUnlisted();
   }
 
-  admitDeletes(collection: Collection, recordIds: readonly number[]): void {
+  admitDeletes(collection: Collection, recordKeys: readonly RecordKey[]): void {
     if (!this.mayHold(collection.ns)) return;
-    for (const recordId of recordIds) {
-      const document = collection.table.read(this.dataset.view, recordId);
+    for (const recordKey of recordKeys) {
+      const document = collection.table.read(this.dataset.view, recordKey);
       if (document) this.requireFree(collection, document);
     }
   }

@@ -1,14 +1,6 @@
-// Makes a commit that takes many slices appear at once.
-//
-// Its changes go into a stage: a private copy-on-write view of the member's data, with its own end of the oplog. Until
-// the stage is published, readers, backups, checkpoints, secondaries and recovery see none of it. A stage can be
-// published only if the main dataset has not changed, so the caller holds other writers back. If one slips by, the
-// stage is built again.
-import type { Batch } from "../../base/batch.ts";
 import { andThen, release } from "../../base/pace.ts";
-import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
-import type { Observer, Origin, Replacement } from "../data/observer.ts";
+import type { Observer } from "../data/observer.ts";
 import type { Steps } from "../job.ts";
 import type { OpenReads } from "../read/open-reads.ts";
 import { Query } from "../read/query.ts";
@@ -105,10 +97,9 @@ export class Stage {
   private postponing(observer: Observer): Observer {
     const { postponed } = this;
     return {
-      inserted: (...change: [Collection, Batch, number, Origin]) => postponed.push(() => observer.inserted(...change)),
-      replaced: (...change: [Collection, Replacement, Origin]) => postponed.push(() => observer.replaced(...change)),
-      deleted: (...change: [Collection, Batch, readonly number[], Origin]) =>
-        postponed.push(() => observer.deleted(...change)),
+      inserted: (...change: Parameters<Observer["inserted"]>) => postponed.push(() => observer.inserted(...change)),
+      replaced: (...change: Parameters<Observer["replaced"]>) => postponed.push(() => observer.replaced(...change)),
+      deleted: (...change: Parameters<Observer["deleted"]>) => postponed.push(() => observer.deleted(...change)),
     };
   }
 }

@@ -1,13 +1,14 @@
 // The hashes of `dbHash`, which are MongoDB's: the MD5 of a collection's documents in order of `_id`, or of
 // insertion if it is capped.
+
 import { createHash } from "node:crypto";
-import { recordKey, type View } from "../../../bindings/engine/view.ts";
+import { readRecordKey, treeKeyOf } from "../../../bindings/engine/record-key.ts";
+import type { View } from "../../../bindings/engine/view.ts";
 import { isProfile } from "../data/catalog.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Steps } from "../job.ts";
 import type { CollectionHash, HashRequest } from "./messages.ts";
-import { readEntry } from "./validate.ts";
 
 export function* hashCollections(dataset: Dataset, { ns: db, names }: HashRequest): Steps<CollectionHash[]> {
   const wanted = [...dataset.collections]
@@ -33,7 +34,7 @@ function* hashOf(view: View, { records, indexes, capped }: Collection): Steps<st
   const byId = capped ? undefined : indexes.at(0);
   const hash = createHash("md5");
   for (const entry of view.entries(byId?.tree ?? records)) {
-    hash.update(byId ? (view.get(records, recordKey(readEntry(entry, true).recordId)) as Buffer) : entry.value);
+    hash.update(byId ? (view.get(records, treeKeyOf(readRecordKey(entry.value))) as Buffer) : entry.value);
     yield;
   }
   return hash.digest("hex");

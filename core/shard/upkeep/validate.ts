@@ -1,14 +1,22 @@
 // Checks a collection's documents against its indexes, and with `full` every page of its trees.
 
-import { RECORD_ID_BYTES } from "../../../asm/shared.ts";
 import { kernel } from "../../../bindings/engine/kernel.ts";
+import {
+  makeIndexEntry,
+  type RecordKey,
+  readIndexEntry,
+  readRecordKey,
+  recordKeyIn,
+  recordNumber,
+  treeKeyOf,
+} from "../../../bindings/engine/record-key.ts";
 import { isDamage } from "../../../bindings/engine/storage-error.ts";
-import { recordKey, type TreeEntry, type TreeId, type View } from "../../../bindings/engine/view.ts";
+import type { TreeId, View } from "../../../bindings/engine/view.ts";
 import { Image } from "../../../bindings/inspect/image.ts";
 import { TreeWalk } from "../../../bindings/inspect/tree-walk.ts";
 import { decode } from "../../base/decode.ts";
 import { DatabaseError } from "../../base/errors.ts";
-import { type Key, recordIdIn } from "../../base/keys.ts";
+import type { Key } from "../../base/keys.ts";
 import { type Doc, doc, MAX_BSON_DEPTH } from "../../base/values.ts";
 import { indexEntries } from "../../query/indexes/keys.ts";
 import type { Collection, StoredIndex } from "../data/collection.ts";
@@ -123,30 +131,29 @@ class Validator {
       result.records++;
       yield;
       if (!isWellFormed(value)) {
-        note(result.corruptRecords, recordIdIn(key));
+        note(result.corruptRecords, recordNumber(recordKeyIn(key)));
         continue;
       }
       const document = decode(value);
       if (validator && !passes(validator, document)) result.nonCompliant++;
-      for (const state of this.states) if (state.isReadable) this.findEntries(view, state, document, key);
+      for (const state of this.states) if (state.isReadable) this.findEntries(view, state, document, recordKeyIn(key));
     }
   }
 
-  /** asm/collection/entries.ts has the layout of an entry. */
-  private findEntries(view: View, state: IndexState, document: Doc, record: string): void {
+  private findEntries(view: View, state: IndexState, document: Doc, recordKey: RecordKey): void {
     const { definition, tree, arrayPaths: known } = state.index;
     const { keys, arrayPaths } = keysOf(state.index, document);
-    const has = (key: Key): boolean =>
-      definition.unique
-        ? view.get(tree, key)?.toString("latin1", 0, RECORD_ID_BYTES) === record
-        : view.get(tree, key + record) !== undefined;
+    const has = (key: Key): boolean => {
+      const value = view.get(tree, makeIndexEntry(key, recordKey, definition.unique).key);
+      return value !== undefined && (!definition.unique || readRecordKey(value) === recordKey);
+    };
     if (!arrayPaths.every((path) => known.has(path))) state.lacksArrays = true;
     try {
       const missing = keys.filter((key) => !has(key)).length;
       state.found += keys.length - missing;
       state.missing += missing;
       if (missing === 0) return;
-      const entry = { indexName: definition.name, recordId: BigInt(recordIdIn(record)) };
+      const entry = { indexName: definition.name, recordId: BigInt(recordNumber(recordKey)) };
       note(this.result.missingEntries, doc({ ...entry, idKey: { _id: document.get("_id") } }));
     } catch (error) {
       noteDamage(state.findings.errors, error);
@@ -160,19 +167,14 @@ class Validator {
     if (findings.keys === found) return;
     findings.errors.push(`it counts ${findings.keys} entries, of which the documents explain ${found}`);
     for (const entry of view.entries(tree)) {
-      const { key, recordId } = readEntry(entry, definition.unique);
-      const bytes = view.get(this.collection.records, recordKey(recordId));
+      const { key, recordKey } = readIndexEntry(entry, definition.unique);
+      const bytes = view.get(this.collection.records, treeKeyOf(recordKey));
       if (!bytes || !isWellFormed(bytes) || !keysOf(index, decode(bytes)).keys.includes(key)) {
-        note(this.result.extraEntries, doc({ indexName: definition.name, recordId: BigInt(recordId) }));
+        note(this.result.extraEntries, doc({ indexName: definition.name, recordId: BigInt(recordNumber(recordKey)) }));
       }
       yield;
     }
   }
-}
-
-export function readEntry({ key, value }: TreeEntry, isUnique: boolean): { key: Key; recordId: number } {
-  if (isUnique) return { key, recordId: recordIdIn(value.toString("latin1", 0, RECORD_ID_BYTES)) || 0 };
-  return { key: key.slice(0, -RECORD_ID_BYTES), recordId: recordIdIn(key) || 0 };
 }
 
 /** Whether the steps ran to their end. */

@@ -1,5 +1,6 @@
 // Updates and deletes. Each document changes atomically; a change to many lets others run between slices.
 
+import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { BsonWriter, encode } from "../../base/encode.ts";
@@ -33,7 +34,7 @@ const SLICE_DOCUMENTS = 256;
 const resultWriter = new BsonWriter(4096, 2 * MAX_DOCUMENT_BYTES);
 
 interface Target {
-  readonly recordId: number;
+  readonly recordKey: RecordKey;
   readonly bytes: Buffer;
   readonly metadata?: Metadata;
 }
@@ -64,7 +65,7 @@ function* forEachSlice(query: Query, multi: boolean, change: Changer): Steps<voi
     for (let readAt = job.pauses; !source.isDone; ) {
       const found = readNow(source, SLICE_DOCUMENTS);
       const targets: Target[] = splitBatch(found).map((bytes, i) => ({
-        recordId: found.recordKeys[i],
+        recordKey: found.recordKeys[i],
         bytes,
         metadata: found.metadata.at(i),
       }));
@@ -111,8 +112,8 @@ function* refreshed(query: Query, target: Target): Steps<Target | undefined> {
   return undefined;
 }
 
-function storedBytes(query: Query, { recordId }: Target): Buffer | undefined {
-  return query.checkAlive().table.read(query.context.dataset.view, recordId);
+function storedBytes(query: Query, { recordKey }: Target): Buffer | undefined {
+  return query.checkAlive().table.read(query.context.dataset.view, recordKey);
 }
 
 /**
@@ -173,8 +174,8 @@ function* removeSome(
     if (!projected) return 0;
     result.document = projected.value;
   }
-  const recordIds = targets.map(({ recordId }) => recordId);
-  const count = deleteSome(dataset, query.checkAlive(), recordIds, { request });
+  const recordKeys = targets.map(({ recordKey }) => recordKey);
+  const count = deleteSome(dataset, query.checkAlive(), recordKeys, { request });
   result.matched += count;
   return count;
 }
@@ -254,14 +255,14 @@ class Updater {
   }
 
   /** False, with nothing changed, if that takes the full updater. */
-  private changeBytes({ recordId, bytes: before }: Target): boolean {
+  private changeBytes({ recordKey, bytes: before }: Target): boolean {
     const { query, request, patch } = this;
     const collection = query.checkAlive();
     const isChecked = validatorOf(collection, request.bypassValidation) || collection.preparedIndexes.length > 0;
     const after = patch && !isChecked && !collection.capped ? applyPatch(before, patch) : undefined;
     if (!after) return false;
     const reindexes = this.mayChangeKeys(collection);
-    if (storePatched(query.context.dataset, collection, { recordId, before, after }, reindexes, this.origin)) {
+    if (storePatched(query.context.dataset, collection, { recordKey, before, after }, reindexes, this.origin)) {
       this.modified++;
     }
     return true;
@@ -269,7 +270,7 @@ class Updater {
 
   /** False, with nothing changed, if another write came first. */
   private *changeValue(target: Target): Steps<boolean> {
-    const { recordId, bytes, metadata } = target;
+    const { recordKey, bytes, metadata } = target;
     const { query, request, update } = this;
     const { dataset, owned, fence } = query.context;
     const outcome = yield* evaluatedOn(query, target, (before) => {
@@ -292,7 +293,7 @@ class Updater {
       if (owned && this.mayChange(owned.key.topLevelFields)) this.checkShardKey(owned, before, after);
       const reindexes = this.mayChangeKeys(collection);
       const diff = update.kind === "replacement" ? undefined : () => update.diff(before, after);
-      replaceRecord(dataset, collection, { recordId, before: bytes, after: encoded, diff }, reindexes, this.origin);
+      replaceRecord(dataset, collection, { recordKey, before: bytes, after: encoded, diff }, reindexes, this.origin);
       this.modified++;
     }
     return true;

@@ -1,7 +1,7 @@
 // Builds indexes while other work goes on. The engine fills each from a snapshot, in sorted runs. Then the records
 // that have changed meanwhile are brought up to date, snapshot by snapshot, until a round needs no pause.
+import { type KeyAt, makeIndexEntry, type RecordKey, treeKeyAfter } from "../../../bindings/engine/record-key.ts";
 import { Scan } from "../../../bindings/engine/scan.ts";
-import { recordKey } from "../../../bindings/engine/view.ts";
 import { type Batch, splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
@@ -19,11 +19,10 @@ import { type Collection, layoutOf, type StoredIndex } from "../data/collection.
 import type { Dataset } from "../data/dataset.ts";
 import { duplicateKeyError, withArrayPaths } from "../data/index-keys.ts";
 import type { Observer, Replacement } from "../data/observer.ts";
-import { recordIdByKey } from "../data/records.ts";
+import { recordByIndexKey } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { CreateIndexesRequest, CreateIndexesResult } from "../messages.ts";
 
-const NO_VALUE = new Uint8Array(0);
 /** The host does about this much work on documents and keys between two pauses. */
 const SLICE_BYTES = 256 * 1024;
 /** What a record costs however small it is, in the same unit. */
@@ -68,7 +67,7 @@ export function* createIndexes(dataset: Dataset, request: CreateIndexesRequest):
 export class IndexBuild implements Observer {
   private indexes: StoredIndex[] = [];
   private snapshot: Dataset;
-  private changedIds = new Set<number>();
+  private changedKeys = new Set<RecordKey>();
   /** The work since the last pause. */
   private workBytes = 0;
 
@@ -104,16 +103,16 @@ export class IndexBuild implements Observer {
     }
   }
 
-  inserted({ life }: Collection, documents: Batch, firstRecordId: number): void {
-    if (life === this.collection.life) for (let i = 0; i < documents.count; i++) this.changedIds.add(firstRecordId + i);
+  inserted({ life }: Collection, documents: Batch, keyAt: KeyAt): void {
+    if (life === this.collection.life) for (let i = 0; i < documents.count; i++) this.changedKeys.add(keyAt(i));
   }
 
-  replaced({ life }: Collection, { recordId }: Replacement): void {
-    if (life === this.collection.life) this.changedIds.add(recordId);
+  replaced({ life }: Collection, { recordKey }: Replacement): void {
+    if (life === this.collection.life) this.changedKeys.add(recordKey);
   }
 
-  deleted({ life }: Collection, _documents: Batch, recordIds: readonly number[]): void {
-    if (life === this.collection.life) for (const recordId of recordIds) this.changedIds.add(recordId);
+  deleted({ life }: Collection, _documents: Batch, recordKeys: readonly RecordKey[]): void {
+    if (life === this.collection.life) for (const recordKey of recordKeys) this.changedKeys.add(recordKey);
   }
 
   private *pause(): Steps<void> {
@@ -126,21 +125,21 @@ export class IndexBuild implements Observer {
   /** The scan starts again whenever the index has learned of an array, so that the engine makes such keys too. */
   private *fill(number: number): Steps<void> {
     const { records } = this.collection;
-    for (let after = 0, isDone = false; !isDone; ) {
+    for (let after: RecordKey | undefined, isDone = false; !isDone; ) {
       const index = this.indexes[number];
-      const segments = [{ tree: records, unique: false, reverse: false, low: recordKey(after + 1), high: AFTER }];
+      const segments = [{ tree: records, unique: false, reverse: false, low: treeKeyAfter(after), high: AFTER }];
       const scan = new Scan(this.snapshot.view, { records, segments, sink: { kind: "index", index: layoutOf(index) } });
       try {
         while (!scan.isDone && !scan.isFull && (this.indexes[number] === index || isOnHost(index.definition))) {
-          const { documents, recordIds } = scan.run();
-          for (const [i, bytes] of splitBatch({ bytes: documents, count: recordIds.length }).entries()) {
-            this.addKeys(number, this.read(bytes), -recordIds[i]);
+          const { documents, recordKeys } = scan.run();
+          for (const [i, bytes] of splitBatch({ bytes: documents, count: recordKeys.length }).entries()) {
+            this.addKeys(number, this.read(bytes), recordKeys[i]);
             if (this.workBytes >= SLICE_BYTES) yield* this.pause();
           }
           yield* this.pause();
         }
         yield* this.putRun(scan, index);
-        [after, isDone] = [scan.lastRecordId, scan.isDone];
+        [after, isDone] = [scan.lastRecordKey, scan.isDone];
       } finally {
         scan.close();
       }
@@ -152,14 +151,14 @@ export class IndexBuild implements Observer {
     for (let outcome: ReturnType<Scan["fillIndex"]> = "more"; outcome !== "done"; ) {
       yield* this.pause();
       outcome = scan.fillIndex(this.dataset.view);
-      if (typeof outcome === "number") this.refuseTakenKey(index, this.documentOf(outcome) as Doc, outcome);
+      if (typeof outcome !== "string") this.refuseTakenKey(index, this.documentOf(outcome) as Doc, outcome);
     }
   }
 
   /** A prepared transaction cannot be refused, so it must not meet an index that it does not know. */
   private *catchUpForGood(): Steps<void> {
     for (let round = 1; ; ) {
-      while (this.changedIds.size > 0) yield* this.catchUp(Math.min(round++, MAX_ROUND_SLICES) * SLICE_BYTES);
+      while (this.changedKeys.size > 0) yield* this.catchUp(Math.min(round++, MAX_ROUND_SLICES) * SLICE_BYTES);
       const prepared = this.dataset.guard?.preparedWrites(this.collection.ns);
       if (!prepared) return;
       yield prepared;
@@ -168,27 +167,27 @@ export class IndexBuild implements Observer {
 
   /** All old keys go before any new one comes, or two documents that swapped a unique key would collide. */
   private *catchUp(sliceBytes: number): Steps<void> {
-    const recordIds = [...this.changedIds];
+    const recordKeys = [...this.changedKeys];
     const older = this.snapshot;
-    this.changedIds = new Set();
+    this.changedKeys = new Set();
     this.snapshot = this.dataset.snapshot();
     try {
-      for (const recordId of recordIds) {
-        this.removeKeys(this.documentOf(recordId, older), recordId);
+      for (const recordKey of recordKeys) {
+        this.removeKeys(this.documentOf(recordKey, older), recordKey);
         if (this.workBytes >= sliceBytes) yield* this.pause();
       }
     } finally {
       older.release();
     }
-    for (const recordId of recordIds) {
-      const document = this.documentOf(recordId);
-      if (document) for (const number of this.indexes.keys()) this.addKeys(number, document, recordId);
+    for (const recordKey of recordKeys) {
+      const document = this.documentOf(recordKey);
+      if (document) for (const number of this.indexes.keys()) this.addKeys(number, document, recordKey);
       if (this.workBytes >= sliceBytes) yield* this.pause();
     }
   }
 
-  private documentOf(recordId: number, snapshot = this.snapshot): Doc | undefined {
-    const bytes = this.collection.table.read(snapshot.view, recordId);
+  private documentOf(recordKey: RecordKey, snapshot = this.snapshot): Doc | undefined {
+    const bytes = this.collection.table.read(snapshot.view, recordKey);
     this.workBytes += RECORD_BYTES;
     return bytes && this.read(bytes);
   }
@@ -211,33 +210,30 @@ export class IndexBuild implements Observer {
     return this.collection.indexes.filter(({ definition }) => !names.includes(definition.name));
   }
 
-  private refuseTakenKey(index: StoredIndex, document: Doc, recordId: number): void {
+  private refuseTakenKey(index: StoredIndex, document: Doc, recordKey: RecordKey): void {
     for (const key of indexEntries(index.definition, document).keys) {
-      const holder = recordIdByKey(this.dataset, index, key) ?? recordId;
-      if (holder !== recordId) throw duplicateKeyError(this.collection.ns, index.definition, document, key);
+      const holder = recordByIndexKey(this.dataset, index, key) ?? recordKey;
+      if (holder !== recordKey) throw duplicateKeyError(this.collection.ns, index.definition, document, key);
     }
   }
 
-  /** asm/collection/entries.ts has the layout of an entry. */
-  private addKeys(number: number, document: Doc, recordId: number): void {
+  private addKeys(number: number, document: Doc, recordKey: RecordKey): void {
     const index = this.indexes[number];
     const { keys, arrayPaths, bytes } = indexEntries(index.definition, document);
     if (bytes > MANY_KEYS_BYTES) this.checkKeyBytes(document);
     this.workBytes += bytes;
-    const id = recordKey(recordId);
     this.indexes[number] = withArrayPaths(index, arrayPaths);
-    if (index.definition.unique) this.refuseTakenKey(index, document, recordId);
+    if (index.definition.unique) this.refuseTakenKey(index, document, recordKey);
     for (const key of keys) {
-      if (index.definition.unique) this.dataset.view.put(index.tree, key, Buffer.from(id, "latin1"));
-      else this.dataset.view.put(index.tree, key + id, NO_VALUE);
+      const entry = makeIndexEntry(key, recordKey, index.definition.unique);
+      this.dataset.view.put(index.tree, entry.key, entry.value);
     }
   }
 
-  private removeKeys(document: Doc | undefined, recordId: number): void {
+  private removeKeys(document: Doc | undefined, recordKey: RecordKey): void {
     for (const { definition, tree } of document ? this.indexes : []) {
-      const suffix = definition.unique ? "" : recordKey(recordId);
       const { keys, bytes } = indexEntries(definition, document as Doc);
-      for (const key of keys) this.dataset.view.remove(tree, key + suffix);
+      for (const key of keys) this.dataset.view.remove(tree, makeIndexEntry(key, recordKey, definition.unique).key);
       this.workBytes += bytes;
     }
   }

@@ -1,7 +1,7 @@
 // Builds indexes anew in the place of those with their names: for `reIndex`, and for making one unique or not, since
 // the entries of a unique index are laid out differently.
 
-import { recordKey } from "../../../bindings/engine/view.ts";
+import { type IndexEntry, type RecordKey, readIndexEntry } from "../../../bindings/engine/record-key.ts";
 import { decode } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
@@ -13,7 +13,6 @@ import type { Steps } from "../job.ts";
 import type { CreateIndexesRequest, CreateIndexesResult } from "../messages.ts";
 import { createIndexes, IndexBuild } from "./index-build.ts";
 
-const ID_BYTES = recordKey(0).length;
 const MAX_REPORTED_IDS = 1000;
 const ID_ONLY = new Set(["_id"]);
 
@@ -66,23 +65,23 @@ function replaceIndexes(
   dataset.define(without, { ...without, indexes: [...kept, ...built] }, { request });
 }
 
-/** An entry of an index that is not unique is its key and then its record's id, so equal keys are neighbours. */
+/** An entry of an index that is not unique is its key and then its record's key, so equal keys are neighbours. */
 function* refuseDuplicates(dataset: Dataset, collection: Collection, { tree }: StoredIndex): Steps<void> {
   const snapshot = dataset.snapshot();
-  const idOf = (entry: string): Value => {
-    const recordId = Buffer.from(entry.slice(-ID_BYTES), "latin1").readUIntBE(0, ID_BYTES);
-    const bytes = dataset.current(collection).table.read(snapshot.view, recordId) as Buffer;
+  const idOf = (recordKey: RecordKey): Value => {
+    const bytes = dataset.current(collection).table.read(snapshot.view, recordKey) as Buffer;
     return decode(bytes, 0, ID_ONLY).get("_id") ?? null;
   };
   const groups = new Map<string, Value[]>();
   try {
-    let [previous, seen, reported] = ["", 0, 0];
-    for (const { key: entry } of snapshot.view.entries(tree)) {
-      const key = entry.slice(0, -ID_BYTES);
-      if (key === previous.slice(0, -ID_BYTES)) {
-        const ids = groups.get(key) ?? [idOf(previous)];
-        groups.set(key, ids);
-        ids.push(idOf(entry));
+    let [seen, reported] = [0, 0];
+    let previous: IndexEntry | undefined;
+    for (const stored of snapshot.view.entries(tree)) {
+      const entry = readIndexEntry(stored, false);
+      if (entry.key === previous?.key) {
+        const ids = groups.get(entry.key) ?? [idOf(previous.recordKey)];
+        groups.set(entry.key, ids);
+        ids.push(idOf(entry.recordKey));
         if (++reported === MAX_REPORTED_IDS) break;
       }
       previous = entry;

@@ -1,10 +1,10 @@
 // Inserting a batch: validation, empty timestamps, the caps of a capped collection, and errors by position.
 
+import { type RecordKey, recordKeyIn } from "../../../bindings/engine/record-key.ts";
 import { type Batch, cutBatch, decodeBatch, EMPTY_BATCH } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import type { DatabaseError } from "../../base/errors.ts";
-import { recordIdIn } from "../../base/keys.ts";
 import { mustYield } from "../../base/pace.ts";
 import { type Doc, Timestamp } from "../../base/values.ts";
 import { withinDeadline } from "../../query/slicing.ts";
@@ -138,14 +138,14 @@ export function keepWithinCaps(dataset: Dataset, collection: Collection, origin:
     const isOver = (): boolean => count > 1 && (count > maxCount || valueBytes > maxBytes);
     if (!isOver()) return true;
     if (round >= ROUNDS_IN_ONE_STEP && mustYield()) return false;
-    const recordIds: number[] = [];
+    const recordKeys: RecordKey[] = [];
     for (const { key, value } of dataset.view.readEntries(collection.records, "", false, pageCount)) {
       if (!isOver()) break;
-      recordIds.push(recordIdIn(key));
+      recordKeys.push(recordKeyIn(key));
       count--;
       valueBytes -= value.length;
     }
-    deleteSome(dataset, collection, recordIds, origin);
+    deleteSome(dataset, collection, recordKeys, origin);
   }
 }
 

@@ -77,7 +77,7 @@ export function applyPatch(bytes: Buffer, changes: readonly Change[]): Buffer | 
 export function storePatched(
   dataset: Dataset,
   collection: Collection,
-  { recordId, before, after: patched }: Omit<Replacement, "diff">,
+  { recordKey, before, after: patched }: Omit<Replacement, "diff">,
   reindexes: boolean,
   origin: Origin,
 ): boolean {
@@ -85,7 +85,7 @@ export function storePatched(
   // An observer or a transaction may keep what it is shown.
   const after = dataset.observers.size > 0 || dataset.guard ? Buffer.from(patched) : patched;
   const diff = (): ReturnType<typeof diffDocuments> => diffDocuments(decode(before), decode(after), ENTER_OBJECTS);
-  replaceRecord(dataset, collection, { recordId, before, after, diff }, reindexes, origin);
+  replaceRecord(dataset, collection, { recordKey, before, after, diff }, reindexes, origin);
   return true;
 }
 

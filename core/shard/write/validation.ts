@@ -1,5 +1,5 @@
 // What a document must pass to be written: the collection's validator, and the indexes that are to become unique.
-import { recordKey } from "../../../bindings/engine/view.ts";
+import { readIndexEntry } from "../../../bindings/engine/record-key.ts";
 import { DatabaseError, hasCode } from "../../base/errors.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import { compileFilter, type Filter } from "../../query/filter/filter.ts";
@@ -53,7 +53,7 @@ export function findNewDuplicate(
     const own = new Set(before && indexEntries(definition, before).keys);
     for (const key of indexEntries(definition, document).keys) {
       const [next] = own.has(key) ? [] : dataset.view.readEntries(tree, key, false, 1);
-      const isTaken = next?.key.startsWith(key) && next.key.length === key.length + recordKey(0).length;
+      const isTaken = next && readIndexEntry(next, false).key === key;
       if (isTaken) return duplicateKeyError(ns, definition, document, key);
     }
   }

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { compactStore } from "../../../bindings/engine/compaction.ts";
-import { recordKey } from "../../../bindings/engine/view.ts";
+import { nthRecord, treeKeyOf } from "../../../bindings/engine/record-key.ts";
 import { MemoryDisk } from "../../../bindings/host/memory.ts";
 import { auditPages } from "../../../bindings/inspect/audit.ts";
 import { Image } from "../../../bindings/inspect/image.ts";
@@ -60,8 +60,8 @@ test("validate and check name the entries that an index lacks, and those that no
 
   const dataset = datasetOf(cluster);
   const { tree } = dataset.require("app.items").indexNamed("k_1");
-  dataset.view.remove(tree, encodeKey(7) + recordKey(8));
-  dataset.view.put(tree, encodeKey(99) + recordKey(3), new Uint8Array(0));
+  dataset.view.remove(tree, encodeKey(7) + treeKeyOf(nthRecord(8)));
+  dataset.view.put(tree, encodeKey(99) + treeKeyOf(nthRecord(3)), new Uint8Array(0));
   dataset.view.createTree("plain");
   expect(await app.command({ validate: "items" })).toMatchObject({
     valid: false,
