@@ -5,7 +5,7 @@ import type { ReadOnlyDisk } from "../../bindings/host/read-only.ts";
 import { type Clock, systemClock } from "../base/clock.ts";
 import { DatabaseError, toDatabaseError } from "../base/errors.ts";
 import { LogBook, type LogOptions } from "../base/log.ts";
-import { scatter } from "../base/pace.ts";
+import { release, scatter } from "../base/pace.ts";
 import { DateTime, type Doc, doc } from "../base/values.ts";
 import { type BackupResult, writeBackup } from "../replication/backup.ts";
 import { ShardHost } from "../replication/host.ts";
@@ -172,7 +172,8 @@ export class Cluster implements QueryServices {
     for (const operation of router.operations.all()) operation.interrupt(reason);
     this.transactions.close();
     // A migration also waits without an operation id, which no interrupt reaches.
-    for (const shard of router.topology.shards) shard.control({ kind: "stopWaiting" }).catch(() => undefined);
+    for (const shard of router.topology.shards)
+      release(() => shard.send({ kind: "control", control: { kind: "stopWaiting" } }));
     await router.operations.settled();
     this.cursors.close();
     try {

@@ -155,11 +155,9 @@ function awaitWriteConcern(operation: Operation, reply: Reply): MaybePromise<Rep
   const writeConcern = operation.concerns.write;
   return attempt(
     () => {
-      const { id, client } = operation;
-      const met =
-        shards.length === 1
-          ? shards[0].awaitWriteConcern(writeConcern, id, client.member?.id)
-          : scatter(shards, (shard) => shard.awaitWriteConcern(writeConcern, id));
+      const member = shards.length === 1 ? operation.client.member?.id : undefined;
+      const request = { kind: "awaitWriteConcern", concern: writeConcern, operationId: operation.id, member } as const;
+      const met = shards.length === 1 ? shards[0].send(request) : scatter(shards, (shard) => shard.send(request));
       return met instanceof Promise ? operation.waitFor<unknown>(met).then(() => reply) : reply;
     },
     (error) => {

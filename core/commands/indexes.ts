@@ -5,7 +5,7 @@ import { type Doc, isDoc, isNumeric, toNumber } from "../base/values.ts";
 import { describeCollection, exclusively, holdersOf } from "../cluster/router/catalog.ts";
 import type { CommitQuorum } from "../cluster/router/commit-quorum.ts";
 import { createIndexes, dropIndexes } from "../cluster/router/indexes.ts";
-import { shardRequest } from "../cluster/router/shard-request.ts";
+import { sendRequest } from "../cluster/router/shard-request.ts";
 import { inListedOrder } from "../query/indexes/options.ts";
 import { type Argument, anything, arrayOf, flag, objects, refused, required, text, wrongType } from "./arguments.ts";
 import type { Call } from "./command.ts";
@@ -64,7 +64,7 @@ function reIndex({ router, operation, ns }: Call): Promise<Reply> {
     const holders = await holdersOf(router, operation, ns);
     if (holders.length === 0) fail("NamespaceNotFound", `collection ${ns} does not exist`);
     await scatter(holders, ({ shard, info }) =>
-      shard.createIndexes(shardRequest(operation, route, shard, { specs: info.indexes, rebuild: "same" as const })),
+      sendRequest("createIndexes", operation, route, shard, { specs: info.indexes, rebuild: "same" as const }),
     );
     const { indexes } = holders[0].info;
     return reply({ nIndexesWas: indexes.length, nIndexes: indexes.length, indexes });

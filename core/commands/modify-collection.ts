@@ -7,7 +7,7 @@ import type { Reply } from "../base/request.ts";
 import { type Doc, doc, integer, isNumeric, isTruthy, type Numeric, toNumber } from "../base/values.ts";
 import { exclusively, holdersOf, storeView } from "../cluster/router/catalog.ts";
 import { checkShardKeyIndex, checkUniqueness, lookUpIndex } from "../cluster/router/indexes.ts";
-import { shardRequest } from "../cluster/router/shard-request.ts";
+import { sendRequest } from "../cluster/router/shard-request.ts";
 import { type ViewDefinition, viewsNamespace } from "../cluster/router/views.ts";
 import { type Argument, anything, count, flag, number, object, type Parsed, struct, text } from "./arguments.ts";
 import { imagesOption, withImages } from "./change-streams.ts";
@@ -95,9 +95,11 @@ async function modifyCollection(call: Call, args: Arguments): Promise<Reply> {
   if (args.dryRun) return reply();
   await scatter(holders, ({ shard, info: { indexes } }) => {
     const index = indexes.some((spec) => spec.get("name") === change?.after.get("name")) ? change?.after : undefined;
-    return shard.modifyCollection(
-      shardRequest(operation, route, shard, { options, index, fromMigrate: shard !== route.shards[0] }),
-    );
+    return sendRequest("modifyCollection", operation, route, shard, {
+      options,
+      index,
+      fromMigrate: shard !== route.shards[0],
+    });
   });
   if (change?.after.has("expireAfterSeconds")) await cluster.ttlMonitor.notice();
   return { body: change?.report ?? doc() };

@@ -26,7 +26,9 @@ async function shutdown({ service, router, operation }: Call, force: boolean, ti
   try {
     if (!force)
       await operation.waitFor(
-        Promise.resolve(scatter(router.visibleShards(operation), (shard) => shard.awaitWriteConcern(concern))),
+        Promise.resolve(
+          scatter(router.visibleShards(operation), (shard) => shard.send({ kind: "awaitWriteConcern", concern })),
+        ),
       );
   } catch (error) {
     // Any other failure, such as a set without a primary, leaves nothing to wait for.
@@ -35,7 +37,8 @@ async function shutdown({ service, router, operation }: Call, force: boolean, ti
     }
     operation.checkInterrupt();
   }
-  if (hasPeers) await topology.shard(member.shard).control({ kind: "stop", member: member.id });
+  if (hasPeers)
+    await topology.shard(member.shard).send({ kind: "control", control: { kind: "stop", member: member.id } });
   else await service.beginShutdown();
   return reply();
 }

@@ -57,7 +57,10 @@ function namedParameters({ request: { body } }: Call): [string, Value][] {
 async function getParameter(call: Call): Promise<Reply> {
   const { service, router, operation, value } = call;
   const own = Array.from(ROUTER_PARAMETERS, ([name, { get }]): [string, Value] => [name, get(service)]);
-  const all = [...(await router.visibleShards(operation)[0].getParameters(operation.client.member?.id)), ...own];
+  const all = [
+    ...(await router.visibleShards(operation)[0].send({ kind: "getParameters", member: operation.client.member?.id })),
+    ...own,
+  ];
   const wantsAll = value === "*" || (isDoc(value) && isTruthy(value.get("allParameters")));
   const wanted = new Set(namedParameters(call).map(([name]) => name));
   const found = all.filter(([name]) => wantsAll || wanted.has(name));
@@ -81,7 +84,9 @@ async function setParameter(call: Call): Promise<Reply> {
   const formers: Value[] = [];
   for (const [name, value] of changes) {
     if (ROUTER_PARAMETERS.has(name)) formers.push(setRouterParameter(service, name, value));
-    else for (const { shard, id } of members) formers.push(await topology.shard(shard).setParameter(name, value, id));
+    else
+      for (const { shard, id } of members)
+        formers.push(await topology.shard(shard).send({ kind: "setParameter", name, value, member: id }));
   }
   if (changes.some(([name]) => name === "ttlMonitorSleepSecs")) await cluster.ttlMonitor.schedule();
   return reply({ was: formers[0] });

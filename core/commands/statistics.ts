@@ -8,7 +8,7 @@ import type { Reply } from "../base/request.ts";
 import { sum } from "../base/sum.ts";
 import { type Doc, doc, double, MIN_KEY } from "../base/values.ts";
 import { databaseOf, isInternalDatabase } from "../cluster/config/namespace.ts";
-import { copiedShardRequest } from "../cluster/router/shard-request.ts";
+import { sendCopy } from "../cluster/router/shard-request.ts";
 import {
   describeStorage,
   indexBytesOf,
@@ -130,7 +130,7 @@ async function measureRange(
   const bound = (given: Doc): Doc =>
     new Map(Array.from(keyPattern.keys(), (path) => [path, given.has(path) ? (given.get(path) ?? null) : MIN_KEY]));
   const range = { keyPattern, min: bound(min), max: bound(max) };
-  return scatter(route.shards, (shard) => shard.measureRange(copiedShardRequest(operation, route, shard, range)));
+  return scatter(route.shards, (shard) => sendCopy("measureRange", operation, route, shard, range));
 }
 
 export const statisticsCommands: Commands = {

@@ -6,9 +6,9 @@ import { fail } from "../base/errors.ts";
 import { scatter } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
 import { type Doc, doc, integer } from "../base/values.ts";
-import { shardRequest } from "../cluster/router/shard-request.ts";
+import type { Destination } from "../cluster/router/route.ts";
+import { sendRequest } from "../cluster/router/shard-request.ts";
 import type { Shard } from "../replication/shard.ts";
-import type { Envelope } from "../shard/messages.ts";
 import type { Validation } from "../shard/upkeep/messages.ts";
 import { isSound } from "../shard/upkeep/validate.ts";
 import { array, count, flag } from "./arguments.ts";
@@ -21,8 +21,9 @@ function holdersOf({ router, operation, ns }: Call): readonly Shard[] {
   return table ? router.topology.shards : shards;
 }
 
-function direct<T extends object>({ operation, ns }: Call, shard: Shard, fields: T): T & Envelope {
-  return shardRequest(operation, { ns, version: undefined }, shard, fields);
+/** Without a routing version, a request sees all that is stored. */
+function unrouted({ ns }: Call): Destination {
+  return { ns, version: undefined };
 }
 
 function describeValidation(ns: string, validation: Validation): Doc {
@@ -68,7 +69,7 @@ export const storageCommands: Commands = {
       if (repair || fixMultikey) fail("InvalidOptions", "validate does not repair: use `shardlite repair`");
       const shards = holdersOf(call);
       const found = await scatter(shards, (shard) =>
-        shard.validate(direct(call, shard, { full, metadataOnly: metadata })),
+        sendRequest("validate", call.operation, unrouted(call), shard, { full, metadataOnly: metadata }),
       );
       const raw = new Map<string, Doc>();
       for (const [at, each] of found.entries()) if (each) raw.set(shards[at].name, describeValidation(ns, each));
@@ -92,7 +93,7 @@ export const storageCommands: Commands = {
         typeof name === "string" ? name : fail("BadValue", "collections entries have to be strings"),
       );
       const shard = router.primaryOf(operation, db);
-      const hashes = await shard.hashCollections(direct(call, shard, { names }));
+      const hashes = await sendRequest("hashCollections", call.operation, unrouted(call), shard, { names });
       return reply({
         host: router.topology.addressOf(operation.client.member ?? { shard: shard.name, id: 0 }),
         collections: new Map(hashes.map(({ name, md5 }) => [name, md5])),
@@ -111,9 +112,11 @@ export const storageCommands: Commands = {
     privilege: { action: "compact", resource: "collection" },
     async run(call, { dryRun, freeSpaceTargetMB = 0 }) {
       const freed = await scatter(holdersOf(call), async (shard) => {
-        const estimate = await shard.compact(direct(call, shard, { dryRun: true }));
+        const estimate = await sendRequest("compact", call.operation, unrouted(call), shard, { dryRun: true });
         if (dryRun || estimate === undefined) return estimate;
-        return estimate < freeSpaceTargetMB * 2 ** 20 ? 0 : shard.compact(direct(call, shard, {}));
+        return estimate < freeSpaceTargetMB * 2 ** 20
+          ? 0
+          : sendRequest("compact", call.operation, unrouted(call), shard, {});
       });
       if (freed.every((bytes) => bytes === undefined)) fail("NamespaceNotFound", "collection does not exist");
       return reply({ [dryRun ? "estimatedBytesFreed" : "bytesFreed"]: integer(sum(freed.map((bytes) => bytes ?? 0))) });

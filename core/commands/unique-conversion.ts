@@ -5,7 +5,7 @@ import { scatter } from "../base/pace.ts";
 import { type Doc, isTruthy } from "../base/values.ts";
 import type { Holder } from "../cluster/router/catalog.ts";
 import type { Route } from "../cluster/router/route.ts";
-import { shardRequest } from "../cluster/router/shard-request.ts";
+import { sendRequest } from "../cluster/router/shard-request.ts";
 import { parseIndexSpec } from "../query/indexes/definition.ts";
 import type { Call } from "./command.ts";
 
@@ -54,9 +54,7 @@ export async function convertIndex(
   }
   const having = holders.filter(({ info }) => info.indexes.some((each) => each.get("name") === spec.get("name")));
   const ask = async (rebuild: "dryRun" | "changed"): Promise<unknown> =>
-    scatter(having, ({ shard }) =>
-      shard.createIndexes(shardRequest(operation, route, shard, { specs: [spec], rebuild })),
-    );
+    scatter(having, ({ shard }) => sendRequest("createIndexes", operation, route, shard, { specs: [spec], rebuild }));
   if (isDryRun || having.length > 1) await ask("dryRun");
   if (!isDryRun) await ask("changed");
 }

@@ -8,14 +8,13 @@ import { ClusterTime } from "../base/cluster-time.ts";
 import { fail, unsupported } from "../base/errors.ts";
 import type { LogBook } from "../base/log.ts";
 import type { Doc } from "../base/values.ts";
-import type { MemberOptions } from "../shard/member-base.ts";
 import { Parameters } from "../shard/parameters.ts";
 import { CONFIG_STORE, Directory } from "./directory.ts";
 import { type ClusterImage, type FreezeRequest, joinImages, type Pieces, type Purpose } from "./image.ts";
 import { LocalShards, type ShardPlace, settleAll } from "./local-shards.ts";
 import { openMember } from "./members.ts";
 import type { Shard } from "./shard.ts";
-import { ConfigShard } from "./single-shard.ts";
+import { ConfigShard, SingleShard } from "./single-shard.ts";
 import { Stores } from "./stores.ts";
 import type { ShardThread } from "./threads/shard-threads.ts";
 
@@ -104,8 +103,8 @@ export class ShardHost {
   }
 
   async openConfigShard(): Promise<ConfigShard> {
-    const make = (options: MemberOptions): ConfigShard => new ConfigShard("config", options).startAlone();
-    return this.local.keep(await openMember(this.stores, this.directory, CONFIG_STORE, make));
+    const member = await openMember(this.stores, this.directory, CONFIG_STORE);
+    return new ConfigShard(this.local.keep(new SingleShard("config", member)));
   }
 
   /** `members` is for a shard that has not been reconfigured. */

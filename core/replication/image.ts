@@ -8,12 +8,13 @@ import { type Extent, Image } from "../../bindings/inspect/image.ts";
 import { fail } from "../base/errors.ts";
 import { mustYield, nextSlice } from "../base/pace.ts";
 import { isRelocationCopy } from "../shard/data/catalog.ts";
+import type { Member } from "../shard/member.ts";
 import type { RangeDeletion } from "../shard/messages.ts";
 import type { BackupPiece } from "./backup.ts";
 import { parseStoreName } from "./directory.ts";
 import { LiveData } from "./live-data.ts";
 import type { LoggedMember } from "./logged-member.ts";
-import { compareOpTimes, NO_OPTIME, type OpTime } from "./oplog/optime.ts";
+import { compareOpTimes, NO_OPTIME } from "./oplog/optime.ts";
 import { storedConfig } from "./set/config.ts";
 
 export interface ClonePiece extends Extent {
@@ -83,19 +84,15 @@ export function freezeShards<P extends Purpose>(
   return joinImages(freezers) as ClusterImage<Pieces[P]>;
 }
 
-function freezePages([store, { dataset }]: Stored): ClusterImage<ClonePiece> {
-  const image = new Image(dataset.store);
+function freezePages([store, { member }]: Stored): ClusterImage<ClonePiece> {
+  const image = new Image(member.dataset.store);
   async function* pieces(): AsyncGenerator<ClonePiece> {
     for (const extent of image.extents()) yield { store, ...extent };
   }
   return { pieces: pieces(), release: () => image.release() };
 }
 
-function lastOf({ log }: LoggedMember): OpTime {
-  return log?.oplog.last ?? NO_OPTIME;
-}
-
-function buildsIndexes([store, member]: Stored): boolean {
+function buildsIndexes([store, { member }]: Stored): boolean {
   const own = parseStoreName(store).member;
   return storedConfig(member)?.members.find(({ id }) => id === own)?.buildIndexes ?? true;
 }
@@ -105,13 +102,14 @@ function buildsIndexes([store, member]: Stored): boolean {
  * does not fit are left out, and copy it when the backup is opened.
  */
 function freezeLiveData(running: readonly Stored[], committedCopies: readonly string[]): ClusterImage<BackupPiece> {
-  const fitting = running.filter((stored) => lastOf(stored[1]) !== NO_OPTIME && buildsIndexes(stored));
+  const fitting = running.filter((stored) => stored[1].log.last !== NO_OPTIME && buildsIndexes(stored));
   const chosen = fitting.length > 0 ? fitting : running;
-  const [source] = chosen
+  const [{ member: source }] = chosen
     .map(([, member]) => member)
     .sort(
       (left, right) =>
-        compareOpTimes(lastOf(right), lastOf(left)) || Number(left.isSecondary) - Number(right.isSecondary),
+        compareOpTimes(right.log.last, left.log.last) ||
+        Number(left.member.isSecondary) - Number(right.member.isSecondary),
     );
   const orphaned = orphanedRanges(source);
   const snapshot = source.dataset.snapshot();
@@ -132,7 +130,7 @@ function freezeLiveData(running: readonly Stored[], committedCopies: readonly st
 }
 
 /** A shard's ownership changes in the same turn as the config store, so it also decides a running migration's range. */
-function orphanedRanges({ rangeDeleter, ownerships }: LoggedMember): Map<string, RangeDeletion[]> {
+function orphanedRanges({ rangeDeleter, ownerships }: Member): Map<string, RangeDeletion[]> {
   const byNs = new Map<string, RangeDeletion[]>();
   for (const task of rangeDeleter.tasks.list()) {
     if (ownerships.get(task.ns)?.hasBound(task.min) !== false) continue;

@@ -3,7 +3,7 @@ import { fail } from "../base/errors.ts";
 import type { Directory } from "./directory.ts";
 import { type ClusterImage, type FreezeRequest, freezeShards, type Pieces, type Purpose } from "./image.ts";
 import { Members } from "./members.ts";
-import type { Shard } from "./shard.ts";
+import type { LocalShard, Shard } from "./shard.ts";
 import { SingleShard } from "./single-shard.ts";
 import type { Stores } from "./stores.ts";
 
@@ -26,10 +26,7 @@ export async function settleAll(work: Iterable<Promise<void>>): Promise<void> {
 }
 
 export class LocalShards implements ShardPlace {
-  private readonly byName = new Map<string, Shard>();
-  /** For another thread, which reads them piece by piece. */
-  private readonly images = new Map<number, ClusterImage<Pieces[Purpose]>>();
-  private lastImageId = 0;
+  private readonly byName = new Map<string, LocalShard>();
 
   constructor(
     private readonly stores: Stores,
@@ -44,7 +41,7 @@ export class LocalShards implements ShardPlace {
     return this.byName.get(name) ?? fail("ShardNotFound", `Shard ${name} not found`);
   }
 
-  keep<T extends Shard>(shard: T): T {
+  keep<T extends LocalShard>(shard: T): T {
     this.byName.set(shard.name, shard);
     return shard;
   }
@@ -69,26 +66,8 @@ export class LocalShards implements ShardPlace {
     return settleAll(shards.map((shard) => shard.close()));
   }
 
-  resizeCache(bytes: number): void {
-    this.stores.engine.resizeCache(bytes);
-  }
-
   freeze<P extends Purpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]> {
     return freezeShards(request, this.byName.keys(), this.stores.running());
-  }
-
-  keepImage(request: FreezeRequest<Purpose>): number {
-    this.images.set(++this.lastImageId, this.freeze(request));
-    return this.lastImageId;
-  }
-
-  async nextPiece(id: number): Promise<Pieces[Purpose] | undefined> {
-    return (await this.images.get(id)?.pieces.next())?.value;
-  }
-
-  releaseImage(id: number): void {
-    this.images.get(id)?.release();
-    this.images.delete(id);
   }
 
   private membersOf(name: string): Members {

@@ -1,288 +1,134 @@
-// A member with what replication adds to its store: an oplog, once it has one, and the record of retryable writes.
+// A member with its log and its fsync lock, and the handlers by which it serves every request as if it were alone.
 
-import { startDelay } from "../base/clock.ts";
-import { compareTimestamps } from "../base/compare.ts";
-import { DatabaseError, fail } from "../base/errors.ts";
-import { finishing, type MaybePromise, release } from "../base/pace.ts";
-import { type Doc, doc, type Timestamp } from "../base/values.ts";
-import type { Context } from "../shard/context.ts";
+import { fail } from "../base/errors.ts";
+import { lazy } from "../base/lazy.ts";
+import type { MaybePromise } from "../base/pace.ts";
 import type { Dataset } from "../shard/data/dataset.ts";
-import type { Steps } from "../shard/job.ts";
-import { Member } from "../shard/member.ts";
-import type { MemberOptions } from "../shard/member-base.ts";
-import type { Envelope, RenameRequest } from "../shard/messages.ts";
-import type { MemoryBudget } from "./oplog/budget.ts";
-import { type EventBatch, readEvents, type StreamPosition } from "./oplog/events.ts";
-import { OPLOG_NS, Oplog } from "./oplog/oplog.ts";
-import type { OpTime } from "./oplog/optime.ts";
-import { isReplicated, MainRecorder } from "./oplog/recorder.ts";
-import type { Subscriber } from "./oplog/subscribers.ts";
-import type { MemberAction } from "./set/state.ts";
-import type { EventWait, HistoryRequest, SessionHistory, StatementPage } from "./shard.ts";
-import { Statements } from "./statements.ts";
+import { MEMBER_HANDLERS } from "../shard/handlers/all.ts";
+import { Member, type MemberOptions } from "../shard/member.ts";
+import type { Handlers } from "../shard/requests.ts";
+import { MemberLog, type OplogOptions } from "./member-log.ts";
+import { OPLOG_NS } from "./oplog/oplog.ts";
+import { isReplicated } from "./oplog/recorder.ts";
+import { defaultConfig } from "./set/config.ts";
+import { isMemberAction, type MemberAction, type SetStatus } from "./set/state.ts";
+import { demandOf } from "./set/write-concern.ts";
+import { type ReplyTo, type RequestKind, type ShardCalls, type ShardRequest, TRAITS } from "./shard.ts";
 import { WriteLock } from "./write-lock.ts";
 
-export interface LoggedMemberOptions extends MemberOptions {
-  /** Set for a member in memory. */
-  readonly oplogBudget?: MemoryBudget;
-  /** Whether `oplogSizeMB` was given, so that the oplog takes no share of the budget. */
-  readonly hasOplogSize?: boolean;
+const ALONE = lazy(() => defaultConfig(1));
+
+export class LoggedMember {
+  readonly member: Member;
+  readonly log: MemberLog;
+  readonly lock: WriteLock;
+  readonly startedMs: number;
+
+  constructor(options: MemberOptions & OplogOptions) {
+    this.member = new Member(options);
+    this.startedMs = options.clock.now();
+    this.log = new MemberLog(this.member, options);
+    this.lock = new WriteLock(this.member, (request, snapshot) => this.serve(request, snapshot));
+  }
+
+  /** A read that is given a snapshot reads it in place of the present data. */
+  send<K extends RequestKind>(request: ShardRequest<K>, snapshot?: Dataset): MaybePromise<ReplyTo<K>> {
+    return this.lock.send(request, snapshot);
+  }
+
+  /** `applying` is the batch of another member's entries that this one is working on. */
+  async act(action: MemberAction & { readonly member?: number }, applying?: Promise<void>): Promise<void> {
+    const { lock, member } = this;
+    switch (action.kind) {
+      case "checkpoint":
+        return member.dataset.store.checkpoint();
+      case "lock":
+        // A lock of one member cannot wait for prepared transactions, which may be waiting for another locked member.
+        return lock.lock([
+          applying,
+          action.member === undefined ? member.commits.whenEnded() : member.commits.writeBarrier.wait(),
+        ]);
+      case "unlock":
+        return lock.unlock();
+      case "stopWaiting":
+        return lock.stopWaiting();
+      case "resizeOplog":
+        if (member.isLocked) fail("IllegalOperation", "The member is locked by fsync");
+        return this.log.resize(action.bytes);
+    }
+  }
+
+  close(): Promise<void> {
+    this.log.started?.oplog.close();
+    return this.member.close();
+  }
+
+  /** Closes the member as a crash of the process would. */
+  abandon(): void {
+    this.log.started?.oplog.close();
+    this.member.abandon();
+  }
+
+  private serve<K extends RequestKind>(request: ShardRequest<K>, snapshot?: Dataset): MaybePromise<ReplyTo<K>> {
+    if (request.ns === OPLOG_NS) this.log.require();
+    const handle = HANDLERS[request.kind];
+    if (request.stmtId === undefined || !TRAITS[request.kind].writes) return handle(this, request, snapshot);
+    let reply: MaybePromise<ReplyTo<K>> | undefined;
+    this.log.beginRetryableWrite();
+    try {
+      reply = handle(this, request);
+      return reply instanceof Promise ? reply.finally(this.log.endRetryableWrite) : reply;
+    } finally {
+      if (!(reply instanceof Promise)) this.log.endRetryableWrite();
+    }
+  }
 }
 
-export interface Log {
-  readonly oplog: Oplog;
-  readonly recorder: MainRecorder;
+const HANDLERS: Handlers<ShardCalls, LoggedMember> = {
+  ...MEMBER_HANDLERS,
+  renameCollection(logged, request) {
+    refuseReserved(request.ns);
+    if (logged.log.started && isReplicated(request.ns) !== isReplicated(request.to)) {
+      fail("IllegalOperation", "Cannot rename collections between a replicated and an unreplicated database");
+    }
+    return MEMBER_HANDLERS.renameCollection(logged, request);
+  },
+  dropCollection(logged, request) {
+    refuseReserved(request.ns);
+    return MEMBER_HANDLERS.dropCollection(logged, request);
+  },
+  startOplog: ({ log }) => log.require().oplog.last.ts,
+  readEvents: ({ log }, position) => log.readEvents(position),
+  awaitEvents: ({ log }, request) => log.awaitEvents(request),
+  eventsTrimmedUpTo({ log }) {
+    const { oplog } = log.require();
+    return oplog.archive.reach ?? oplog.completeAfter();
+  },
+  pauseStream({ log }, { stream }) {
+    const subscriber = log.started?.oplog.subscribers.get(stream);
+    if (subscriber) subscriber.isIdle = true;
+  },
+  closeStream: ({ log }, { stream }) => log.closeStream(stream),
+  appendOplog: ({ member, log }, { entry }) => member.commitWhenWritable(() => log.started?.recorder.record(entry)),
+  sessionHistory: ({ log }, { lsid }) => log.statements.history(lsid),
+  readStatements: ({ log }, { from }) => log.statements.page(from),
+  // Only a set remembers the commits that a failover could undo, and only a set's members change.
+  forgetTransaction: () => undefined,
+  awaitSetChange: () => undefined,
+  awaitWriteConcern: ({ member }, { concern }) =>
+    concern && demandOf(ALONE(), concern).isJournaled ? member.dataset.store.sync() : undefined,
+  describeSet: describeAlone,
+  control: async (logged, { control }) =>
+    isMemberAction(control) ? logged.act(control) : fail("NoReplicationEnabled", "The shard is not a replica set"),
+};
+
+function describeAlone({ member, log, lock, startedMs }: LoggedMember): SetStatus {
+  const last = log.started?.oplog.last ?? { ts: member.clusterTime.now(), term: 1 };
+  const progress = { term: last.term, last, durable: last, committed: last, rollbacks: 0, initialSyncs: 0 };
+  const status = { id: 0, side: 0, startedMs, electedMs: startedMs, lockCount: lock.count, ...progress };
+  return { config: ALONE(), primary: 0, members: [{ ...status, state: "PRIMARY" }] };
 }
 
 function refuseReserved(ns: string): void {
   if (/^local\.(oplog\.rs$|replset\.|system\.replset$)/.test(ns)) fail("IllegalOperation", `Replication needs ${ns}`);
-}
-
-function* resize(oplog: Oplog, maxBytes: number): Steps<void> {
-  oplog.resize(maxBytes);
-  while (oplog.trim()) yield;
-}
-
-export class LoggedMember extends Member {
-  log: Log | undefined;
-  readonly statements: Statements;
-  /** Readers of the oplog that wait for a majority to have more of it. */
-  readonly oplogReaders = new Set<() => void>();
-
-  readonly lock: WriteLock = new WriteLock(this);
-  private readonly oplogBudget: MemoryBudget | undefined;
-  private readonly hasOplogSize: boolean;
-  private retryableWrites = 0;
-  /** The snapshot that the request which is starting must read. */
-  private snapshot: Dataset | undefined;
-
-  constructor(options: LoggedMemberOptions) {
-    super(options);
-    this.oplogBudget = options.oplogBudget;
-    this.hasOplogSize = options.hasOplogSize === true;
-    this.statements = new Statements(this.dataset, this.clock);
-    if (!this.dataset.find(OPLOG_NS)) return;
-    this.adoptOplog(new Oplog(this.dataset, this.oplogBudget));
-    this.clusterTime.leap();
-  }
-
-  override contextOf(request: Envelope): Context {
-    if (request.ns === OPLOG_NS) this.requireLog();
-    const context = super.contextOf(request);
-    return this.snapshot ? { ...context, dataset: this.snapshot } : context;
-  }
-
-  /** The oplog does not say which writes went past the router. */
-  override mayHaveOrphans(dataset: Dataset, ns: string): boolean {
-    return this.isSecondary || super.mayHaveOrphans(dataset, ns);
-  }
-
-  override renameCollection(request: RenameRequest): MaybePromise<void> {
-    refuseReserved(request.ns);
-    if (this.log && isReplicated(request.ns) !== isReplicated(request.to)) {
-      fail("IllegalOperation", "Cannot rename collections between a replicated and an unreplicated database");
-    }
-    return super.renameCollection(request);
-  }
-
-  override dropCollection(request: Envelope): MaybePromise<boolean> {
-    refuseReserved(request.ns);
-    return super.dropCollection(request);
-  }
-
-  override close(): Promise<void> {
-    this.log?.oplog.close();
-    return super.close();
-  }
-
-  /** Closes it as a crash of the process would. */
-  abandon(): void {
-    this.log?.oplog.close();
-    this.stopWork(new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown"));
-    this.ownerships.clear();
-    this.dataset.store.abandon();
-    this.dataset.release();
-  }
-
-  /** The requests that `start` makes read the snapshot. */
-  reading<T>(snapshot: Dataset, start: () => T): T {
-    this.snapshot = snapshot;
-    try {
-      return start();
-    } finally {
-      this.snapshot = undefined;
-    }
-  }
-
-  becomePrimary(term: number): void {
-    const { recorder } = this.requireLog();
-    recorder.term = term;
-    this.isSecondary = false;
-    this.dataset.observers.add(recorder);
-  }
-
-  /** From now on its oplog gets only the entries that it applies. */
-  becomeSecondary(): void {
-    this.isSecondary = true;
-    this.dataset.observers.delete(this.requireLog().recorder);
-    this.dataset.observers.add(this.statements);
-  }
-
-  /** Marks the collections that the other has had written past the router. */
-  learnOfStrays(other: Member): void {
-    for (const { ns, hasStrays } of other.dataset.collections) {
-      const own = hasStrays ? this.dataset.find(ns) : undefined;
-      if (own && !own.hasStrays) this.dataset.define(own, { ...own, hasStrays });
-    }
-  }
-
-  /** `applying` is the batch of another member's entries that it is working on. */
-  async act(action: MemberAction & { readonly member?: number }, applying?: Promise<void>): Promise<void> {
-    const { lock, dataset } = this;
-    if (action.kind === "stopWaiting") return lock.stopWaiting();
-    if (action.kind === "resizeOplog") {
-      if (lock.count > 0) fail("IllegalOperation", "The member is locked by fsync");
-      return this.newJob({}).run(resize(this.requireLog().oplog, action.bytes), dataset.commit);
-    }
-    if (action.kind === "unlock") {
-      lock.unlock();
-      if (lock.count === 0 && !this.isSecondary) this.rangeDeleter.resume();
-      return;
-    }
-    if (action.kind === "lock") {
-      lock.lock();
-      this.rangeDeleter.stop(new DatabaseError("Interrupted", "The member has been locked by fsync"));
-      // A lock of one member cannot wait for prepared transactions, which may be waiting for another locked member.
-      const commits = action.member === undefined ? this.commits.whenEnded() : this.commits.writeBarrier.wait();
-      await Promise.allSettled([...this.runningWrites, applying, commits]);
-    }
-    await dataset.store.checkpoint().catch((error: unknown) => {
-      if (action.kind === "lock" && lock.count > 0) lock.unlock();
-      throw error;
-    });
-  }
-
-  /** Without `isFirst` a new oplog stays empty, for a member that will copy another's. */
-  requireLog(isFirst = true): Log {
-    if (this.log) return this.log;
-    const log = this.adoptOplog(Oplog.create(this.dataset, this.settings.oplogSizeMB * 2 ** 20, this.oplogBudget));
-    // Change streams must know whose history is incomplete.
-    const names = Array.from(this.dataset.collections, ({ ns }) => ns.slice(0, ns.indexOf(".")));
-    const databases = [...new Set(names)].filter((db) => db !== "local");
-    if (isFirst)
-      log.recorder.note(doc({ msg: "initiating set", databases: databases.length > 0 ? databases : undefined }));
-    this.dataset.commit();
-    return log;
-  }
-
-  startOplog(): Timestamp {
-    return this.requireLog().oplog.last.ts;
-  }
-
-  appendOplog(entry: Doc): MaybePromise<void> {
-    return this.commitWhenWritable(() => this.log?.recorder.record(entry));
-  }
-
-  awaitStagedCommit(): Promise<void> | undefined {
-    return this.commits.stages.active && this.commits.writeBarrier.wait();
-  }
-
-  /** Without `committed`, a majority has all entries. */
-  readEvents(position: StreamPosition, committed?: OpTime): MaybePromise<EventBatch> {
-    const { oplog } = this.requireLog();
-    const subscriber = this.subscribe(position);
-    // A staged commit's entries have times from before now, so the stream must not pass them.
-    const staged = this.awaitStagedCommit();
-    if (staged !== undefined) return staged.then(() => this.readEvents(position, committed));
-    return readEvents(oplog, subscriber, committed ?? oplog.last, this.clusterTime.now());
-  }
-
-  awaitEvents(request: EventWait, committed?: OpTime): MaybePromise<void> {
-    const { topic } = this.subscribe(request);
-    const { after, awaits, awaitMs } = request;
-    const isOver =
-      awaits === "event" ? topic.mayHaveEventsAfter(after) : !committed || compareTimestamps(committed.ts, after) > 0;
-    if (isOver) return;
-    return this.newJob(request).run(this.waitIn(awaits === "event" ? topic.waiters : this.oplogReaders, awaitMs));
-  }
-
-  subscribe(position: StreamPosition): Subscriber {
-    const { oplog } = this.requireLog();
-    const former = oplog.subscribers.get(position.stream)?.after;
-    const subscriber = oplog.subscribe(position);
-    if (former && oplog.archive.hasEventsAfter(former)) this.tidy(() => oplog.archive.sweep());
-    return subscriber;
-  }
-
-  eventsTrimmedUpTo(): Timestamp {
-    const { oplog } = this.requireLog();
-    return oplog.archive.reach ?? oplog.completeAfter();
-  }
-
-  pauseStream(stream: number): void {
-    const subscriber = this.log?.oplog.subscribers.get(stream);
-    if (subscriber) subscriber.isIdle = true;
-  }
-
-  closeStream(stream: number): void {
-    const oplog = this.log?.oplog;
-    const subscriber = oplog?.subscribers.get(stream);
-    if (!oplog || !subscriber) return;
-    oplog.subscribers.remove(subscriber);
-    if (oplog.archive.hasEventsAfter(subscriber.after)) this.tidy(() => oplog.archive.sweep());
-  }
-
-  /** Frees storage, unless the member must not write. A failure stays in the store, where the next write finds it. */
-  tidy(work: () => void): void {
-    if (this.isLocked || this.commits.stages.active) return;
-    release(() => {
-      work();
-      this.dataset.commit();
-    });
-  }
-
-  sessionHistory({ lsid }: HistoryRequest): SessionHistory {
-    return this.statements.history(lsid);
-  }
-
-  readStatements(from: string): StatementPage {
-    return this.statements.page(from);
-  }
-
-  /** Only a retryable write is observed for its statements, since any observer makes writes do more. */
-  protected override write<T>(request: Envelope, work: (context: Context) => Steps<T>): MaybePromise<T> {
-    if (request.stmtId === undefined) return super.write(request, work);
-    const { observers } = this.dataset;
-    this.retryableWrites++;
-    observers.add(this.statements);
-    return finishing(
-      () => super.write(request, work),
-      () => --this.retryableWrites > 0 || this.isSecondary || observers.delete(this.statements),
-    );
-  }
-
-  private adoptOplog(oplog: Oplog): Log {
-    if (this.hasOplogSize) oplog.leaveBudget();
-    this.log = { oplog, recorder: new MainRecorder(this, oplog) };
-    this.log.recorder.onPublished = () => release(() => this.newJob({}).run(this.trim(oplog), this.dataset.commit));
-    this.log.recorder.term = Math.max(oplog.last.term, 1);
-    this.clusterTime.advance(oplog.last.ts);
-    this.dataset.observers.add(this.log.recorder);
-    return this.log;
-  }
-
-  private *trim(oplog: Oplog): Steps<void> {
-    while (!this.isLocked && oplog.trim()) yield;
-  }
-
-  private *waitIn(waiters: Set<() => void>, awaitMs: number): Steps<void> {
-    const delay = startDelay(this.clock, awaitMs);
-    waiters.add(delay.wake);
-    try {
-      yield delay.ended;
-    } finally {
-      delay.cancel();
-      waiters.delete(delay.wake);
-    }
-  }
 }

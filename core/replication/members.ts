@@ -2,16 +2,16 @@
 
 import type { Clock } from "../base/clock.ts";
 import { type Directory, storeName } from "./directory.ts";
-import { LoggedMember, type LoggedMemberOptions } from "./logged-member.ts";
+import { LoggedMember } from "./logged-member.ts";
 import { defaultConfig, type SetConfig, storedConfig } from "./set/config.ts";
 import type { MemberHome } from "./set/group.ts";
 import type { SetOptions } from "./set/replica-set.ts";
-import type { Shard } from "./shard.ts";
+import type { LocalShard } from "./shard.ts";
 import { SingleShard } from "./single-shard.ts";
 import type { Stores } from "./stores.ts";
 
 /** A cluster without replica sets does not load their code. */
-async function openReplicaSet(options: SetOptions): Promise<Shard> {
+async function openReplicaSet(options: SetOptions): Promise<LocalShard> {
   return (await import("./set/replica-set.ts")).openReplicaSet(options);
 }
 
@@ -24,16 +24,16 @@ export class Members implements MemberHome {
   ) {}
 
   /** `count` is for a shard that has stored no configuration. */
-  async openShard(count: number): Promise<Shard> {
+  async openShard(count: number): Promise<LocalShard> {
     const members = new Map<number, LoggedMember>();
     try {
       const found = this.directory?.membersOf(this.name) ?? [];
       for (const id of found.length > 0 ? found : [0]) members.set(id, await this.open(id));
-      const stored = [...members.values()].flatMap((member) => storedConfig(member) ?? []);
+      const stored = [...members.values()].flatMap(({ member }) => storedConfig(member) ?? []);
       const config = stored.sort((left, right) => right.version - left.version)[0] ?? defaultConfig(count);
       await this.match(members, config);
       const first = members.get(0);
-      if (stored.length === 0 && count === 1 && first instanceof SingleShard) return first.startAlone();
+      if (stored.length === 0 && count === 1 && first) return new SingleShard(this.name, first);
       return await openReplicaSet({ name: this.name, clock: this.clock, home: this, config, members });
     } catch (error) {
       for (const member of members.values()) member.abandon();
@@ -42,24 +42,17 @@ export class Members implements MemberHome {
   }
 
   /** Makes a running shard of one member a set, which can take more. */
-  async replicate(single: SingleShard): Promise<Shard> {
+  async replicate(single: SingleShard): Promise<LocalShard> {
     const { name, clock } = this;
-    const members = new Map([[0, single]]);
-    single.successor = await openReplicaSet({
-      name,
-      clock,
-      home: this,
-      config: defaultConfig(1),
-      members,
-      primary: single,
-    });
-    return single.successor;
+    const primary = single.logged;
+    const members = new Map([[0, primary]]);
+    const set = await openReplicaSet({ name, clock, home: this, config: defaultConfig(1), members, primary });
+    single.successor = set;
+    return set;
   }
 
   open(id: number): Promise<LoggedMember> {
-    const make = (options: LoggedMemberOptions): LoggedMember =>
-      id === 0 ? new SingleShard(this.name, options) : new LoggedMember(options);
-    return openMember(this.stores, this.directory, storeName(this.name, id), make);
+    return openMember(this.stores, this.directory, storeName(this.name, id));
   }
 
   remove(id: number): void {
@@ -82,15 +75,14 @@ export class Members implements MemberHome {
   }
 }
 
-export async function openMember<T extends LoggedMember>(
+export async function openMember(
   stores: Stores,
   directory: Directory | undefined,
   name: string,
-  make: (options: LoggedMemberOptions) => T,
-): Promise<T> {
+): Promise<LoggedMember> {
   const options = await stores.open(directory?.locate(name), name);
   try {
-    const member = make({ ...options, isReadOnly: directory?.readOnlyDisk !== undefined });
+    const member = new LoggedMember({ ...options, isReadOnly: directory?.readOnlyDisk !== undefined });
     stores.register(name, member);
     return member;
   } catch (error) {

@@ -1,94 +1,16 @@
-// A shard as the router sees it. Any call may answer with a promise, and fails by throwing a DatabaseError.
-// Calls take effect in the order in which they are made.
-
-import type { Batch } from "../base/batch.ts";
+// A shard as the router sees it: one call, `send`, and the requests that it takes.
+//
+// A member serves every kind of request (logged-member.ts). The fsync lock, the shard of one member, the replica set and
+// the worker thread each wrap that call, and learn what they need about a kind from `TRAITS`.
 import type { MaybePromise } from "../base/pace.ts";
-import type { Binary, Doc, Timestamp, Value } from "../base/values.ts";
+import type { Binary, Doc, Timestamp } from "../base/values.ts";
 import type { Express } from "../shard/express.ts";
-import type { Inspection, InspectRequest } from "../shard/inspection.ts";
-import type * as message from "../shard/messages.ts";
-import type {
-  Arrival,
-  CommitRequest,
-  PinRequest,
-  RelayedEvent,
-  Retention,
-  TransactionName,
-} from "../shard/transactions/messages.ts";
-import type { ShardUpkeep } from "../shard/upkeep/messages.ts";
+import type { Envelope } from "../shard/messages.ts";
+import type { Call, MemberCalls, RequestIn } from "../shard/requests.ts";
 import type { EventBatch, StreamPosition } from "./oplog/events.ts";
 import type { Control, SetStatus } from "./set/state.ts";
 
-export interface ShardReads {
-  /** A missing collection reads as an empty one. */
-  find(request: message.FindRequest): MaybePromise<message.CursorBatch>;
-  aggregate(request: message.AggregateRequest): MaybePromise<message.CursorBatch>;
-  getMore(request: message.GetMoreRequest): MaybePromise<message.CursorBatch>;
-  killCursor(cursorId: number): MaybePromise<void>;
-  listCursors(): MaybePromise<message.CursorInfo[]>;
-  count(request: message.CountRequest): MaybePromise<number>;
-  distinct(request: message.DistinctRequest): MaybePromise<Value[]>;
-  explain(request: message.ExplainRequest): MaybePromise<Doc>;
-}
-
-export interface ShardWrites {
-  insert(request: message.InsertRequest): MaybePromise<message.InsertResult>;
-  /** How many leading documents are sure to insert. It changes nothing, and may answer too few, never too many. */
-  checkInsert(request: message.InsertRequest): MaybePromise<number>;
-  update(request: message.UpdateRequest): MaybePromise<message.ChangeResult>;
-  delete(request: message.DeleteRequest): MaybePromise<message.ChangeResult>;
-  /** Resolves once all writes so far satisfy the concern (`w`, `j`, `wtimeout`); undefined is the implicit default. */
-  awaitWriteConcern(concern: Doc | undefined, operationId?: number, member?: number): MaybePromise<void>;
-  /** Resolves once all writes so far would survive a power loss. */
-  sync(): MaybePromise<void>;
-}
-
-export interface ShardCatalog {
-  /** Of one database, or of all. */
-  listCollections(request: { db?: string; member?: number }): MaybePromise<message.CollectionInfo[]>;
-  describeCollection(request: message.Envelope): MaybePromise<message.CollectionInfo | undefined>;
-  collectionStats(request: message.Envelope): MaybePromise<message.MeasuredCollection | undefined>;
-  /** Fails with NamespaceExists. */
-  createCollection(request: message.CreateRequest): MaybePromise<message.CollectionInfo>;
-  modifyCollection(request: message.ModifyRequest): MaybePromise<void>;
-  /** Atomic, also across databases. */
-  renameCollection(request: message.RenameRequest): MaybePromise<void>;
-  /** Whether there was one. Its range deletions go with it. */
-  dropCollection(request: message.Envelope): MaybePromise<boolean>;
-  createIndexes(request: message.CreateIndexesRequest): MaybePromise<message.CreateIndexesResult>;
-  dropIndexes(request: message.Envelope & { names: string[] }): MaybePromise<void>;
-}
-
-export interface ShardRanges {
-  /** Undefined makes the collection unsharded again. Open cursors keep the ownership that they began with. */
-  setOwnership(ns: string, ownership: message.Ownership | undefined): MaybePromise<void>;
-  measureRange(request: message.RangeRequest): MaybePromise<{ count: number; bytes: number }>;
-  splitPoints(request: message.SplitPointsRequest): MaybePromise<Doc[]>;
-
-  /** Changes when the primary does, which may roll back the writes that a majority lacks. */
-  tenure(): MaybePromise<number>;
-  /** Takes a snapshot of the range and starts capturing its changes. The number names the donation. */
-  startDonation(request: message.RangeRequest): MaybePromise<number>;
-  /** The next few megabytes of the snapshot; empty at its end. */
-  nextDonatedBatch(donation: number): MaybePromise<Batch>;
-  nextDonatedChanges(donation: number): MaybePromise<message.RangeChanges>;
-  endDonation(donation: number): MaybePromise<void>;
-  /**
-   * Stores documents of a range that the shard does not own yet. An `_id` that it has outside the range is an error.
-   */
-  receiveBatch(request: message.RangeRequest & { documents: Batch }): MaybePromise<void>;
-  receiveChanges(request: message.RangeRequest & { changes: message.RangeChanges }): MaybePromise<void>;
-
-  addRangeDeletion(deletion: message.RangeDeletion): MaybePromise<void>;
-  listRangeDeletions(filter?: message.DeletionFilter): MaybePromise<(message.RangeDeletion & { pending: boolean })[]>;
-  /** The range is deleted once older reads have ended and, unless `immediate`, `orphanCleanupDelaySecs` has passed. */
-  readyRangeDeletion(id: Binary, immediate: boolean): MaybePromise<void>;
-  forgetRangeDeletion(id: Binary): MaybePromise<void>;
-  /** Resolves once the entry is gone. */
-  awaitRangeDeletion(id: Binary): MaybePromise<void>;
-}
-
-export interface EventWait extends StreamPosition, Pick<message.Envelope, "operationId"> {
+export interface EventWait extends StreamPosition, Pick<Envelope, "operationId"> {
   /** What the last batch said to wait for. */
   readonly awaits: "commit" | "event";
   readonly awaitMs: number;
@@ -124,85 +46,154 @@ export interface HistoryRequest {
   readonly isExpected: boolean;
 }
 
-export interface ShardLog {
-  /** A shard of one member keeps no oplog until this, or a read of it. Answers with its last entry's timestamp. */
-  startOplog(): MaybePromise<Timestamp>;
+export interface ShardCalls extends MemberCalls {
+  /** A shard of one member keeps no oplog until this, or a read of it. Returns its last entry's timestamp. */
+  startOplog: Call<unknown, Timestamp>;
   /**
-   * About a megabyte of the scope's entries that a majority has. The shard keeps the later ones for the stream, within
-   * limits, until `closeStream`. Fails with ChangeStreamHistoryLost if any that follow `after` have been dropped.
+   * Returns about a megabyte of the scope's entries that a majority has. The shard keeps the later ones for the stream,
+   * within limits, until `closeStream`. Fails with ChangeStreamHistoryLost if any that follow `after` have been dropped.
    */
-  readEvents(position: StreamPosition): MaybePromise<EventBatch>;
+  readEvents: Call<StreamPosition, EventBatch>;
   /** Resolves when `readEvents` may get further, or after `awaitMs`. */
-  awaitEvents(request: EventWait): MaybePromise<void>;
-  /** The oplog itself has every event after this time. */
-  eventsTrimmedUpTo(): MaybePromise<Timestamp>;
-  /** Until its next read, less is kept for the stream. */
-  pauseStream(stream: number): MaybePromise<void>;
-  closeStream(stream: number): MaybePromise<void>;
+  awaitEvents: Call<EventWait>;
+  /** Returns the time after which the shard has every event. */
+  eventsTrimmedUpTo: Call<unknown, Timestamp>;
+  /** Makes the shard keep less for the stream until its next read. */
+  pauseStream: Call<{ stream: number }>;
+  closeStream: Call<{ stream: number }>;
   /** Adds an entry of these fields (`op`, `ns`, `o`...) that changes no data, if the shard keeps an oplog. */
-  appendOplog(entry: Doc): MaybePromise<void>;
-  sessionHistory(request: HistoryRequest): MaybePromise<SessionHistory>;
+  appendOplog: Call<{ entry: Doc }>;
+  sessionHistory: Call<HistoryRequest, SessionHistory>;
   /** Pages through the statements of all sessions, starting from "". */
-  readStatements(from: string): MaybePromise<StatementPage>;
-}
-
-export interface ShardSet {
-  describeSet(): MaybePromise<SetStatus>;
-  /** Answers with the count of changes to the members once it is not `known`. A member alone has none to count. */
-  awaitSetChange(known: number): MaybePromise<number | undefined>;
-  control(control: Control): Promise<void>;
-}
-
-/** All of these go to the primary. A new primary calls `commits.resume()` before it takes a write. */
-export interface ShardTransactions {
-  /** Keeps this moment, for requests whose `transaction` is its id. It is lost in a failover. */
-  pin(request: PinRequest): MaybePromise<void>;
-  transactionHasChanges(id: number): MaybePromise<boolean>;
-  /** These four come before `prepareTransaction`. core/shard/transactions/relay.ts describes them. */
-  listDepartures(id: number): MaybePromise<string[]>;
-  listArrivals(id: number, keys: readonly string[]): MaybePromise<Arrival[]>;
-  extractEvents(id: number, keys: readonly string[]): MaybePromise<RelayedEvent[]>;
-  adoptEvents(id: number, events: readonly RelayedEvent[]): MaybePromise<void>;
-  /** What the snapshot pins cost. It does not wait for a primary. */
-  measureRetention(): MaybePromise<Retention>;
-  /** For a transaction that has written to no other shard. Returns false, having done nothing, if it needs a turn. */
-  commitTransaction(request: CommitRequest): MaybePromise<boolean>;
-  /** Stores it, so that only `endTransaction` can end it. Returns whether it is large. */
-  prepareTransaction(request: CommitRequest): MaybePromise<boolean>;
-  /** Does the long part of a commit, and holds writers back until `endTransaction`. It does not wait for a primary. */
-  stageTransaction(id: number): MaybePromise<void>;
-  /** Resolves once the commit that is being staged now, if any, shows. */
-  awaitStagedCommit(): MaybePromise<void>;
-  /** Releases a pin, or commits or aborts a prepared transaction. It may be repeated. */
-  endTransaction(id: number, commits: boolean): MaybePromise<void>;
+  readStatements: Call<{ from: string }, StatementPage>;
+  /** Resolves once all writes so far satisfy the concern (`w`, `j`, `wtimeout`); undefined is the implicit default. */
+  awaitWriteConcern: Call<{ concern: Doc | undefined }>;
   /** Says that a majority has the transaction's commit, so that no new primary will have it as prepared. */
-  forgetTransaction(id: number): MaybePromise<void>;
-  listPreparedTransactions(): MaybePromise<number[]>;
-  /** It stays prepared until the next open. The writes that it holds up fail with this error, and do not wait. */
-  strandTransaction(id: number, code: number, message: string): MaybePromise<void>;
-  /** Whether it is its session's last commit that was to be remembered. */
-  hasCommitted(name: TransactionName): MaybePromise<boolean>;
+  forgetTransaction: Call<{ id: number }>;
+  describeSet: Call<unknown, SetStatus>;
+  /** Returns the count of changes to the members once it is not `known`. A member alone has none to count. */
+  awaitSetChange: Call<{ known: number }, number | undefined>;
+  control: Call<{ control: Control }>;
 }
 
-export interface Shard
-  extends ShardSet,
-    ShardUpkeep,
-    ShardTransactions,
-    ShardLog,
-    ShardReads,
-    ShardWrites,
-    ShardCatalog,
-    ShardRanges {
+export type RequestKind = keyof ShardCalls;
+export type ShardRequest<K extends RequestKind = RequestKind> = RequestIn<ShardCalls, K>;
+export type ReplyTo<K extends RequestKind> = ShardCalls[K]["reply"];
+
+export interface Shard {
   readonly name: string;
   /** Only a shard of one member, on the router's thread, has it. */
   readonly express?: Express;
-  /** Ends the operation, with Interrupted, at its next slice. */
-  interrupt(operationId: number): MaybePromise<void>;
-  /** Goes to the member that the request names. */
-  inspect(request: InspectRequest): MaybePromise<Inspection>;
-  /** All of a member's server parameters. */
-  getParameters(member?: number): MaybePromise<Doc>;
-  /** Checks and sets one, and answers with its former value. */
-  setParameter(name: string, value: Value, member?: number): MaybePromise<Value>;
+  /** Fails by throwing a DatabaseError, or rejecting with one. Requests take effect in the order in which they are sent. */
+  send<K extends RequestKind>(request: ShardRequest<K>): MaybePromise<ReplyTo<K>>;
+}
+
+/** A shard that runs on this thread. */
+export interface LocalShard extends Shard {
   close(): Promise<void>;
 }
+
+/** What a wrapper does with some kinds of request, in place of passing them on. */
+export type Interceptors<Kinds extends RequestKind = RequestKind> = {
+  readonly [K in Kinds]: (request: ShardRequest<K>) => MaybePromise<ReplyTo<K>>;
+};
+
+/** Which member of a replica set serves a request. */
+type Server<Reply> =
+  /** The primary, once there is one. If the request names a member, that must be the primary. */
+  | "primary"
+  /** The member that the request names, or else the one that its read preference chooses. */
+  | "reader"
+  /** The member that the request names, or else any, and the primary if there is one. It never waits. */
+  | "any"
+  /** The set answers itself, or picks a member by a rule of this kind's own. */
+  | "set"
+  /** Every running member; or the primary if there is one now, and else none. Neither can give a reply. */
+  | (undefined extends Reply ? "all" | "presentPrimary" : never);
+
+interface Traits<Reply> {
+  /** Whether it starts a write. The end of a prepared transaction does not: the fsync lock waits for that instead. */
+  readonly writes: boolean;
+  readonly servedBy: Server<Reply>;
+}
+
+export const TRAITS = {
+  find: { writes: false, servedBy: "reader" },
+  aggregate: { writes: false, servedBy: "reader" },
+  count: { writes: false, servedBy: "reader" },
+  distinct: { writes: false, servedBy: "reader" },
+  explain: { writes: false, servedBy: "reader" },
+  getMore: { writes: false, servedBy: "set" },
+  killCursor: { writes: false, servedBy: "all" },
+  listCursors: { writes: false, servedBy: "set" },
+  insert: { writes: true, servedBy: "primary" },
+  checkInsert: { writes: false, servedBy: "primary" },
+  update: { writes: true, servedBy: "primary" },
+  delete: { writes: true, servedBy: "primary" },
+  sync: { writes: false, servedBy: "set" },
+  awaitWriteConcern: { writes: false, servedBy: "set" },
+  listCollections: { writes: false, servedBy: "reader" },
+  describeCollection: { writes: false, servedBy: "reader" },
+  collectionStats: { writes: false, servedBy: "reader" },
+  createCollection: { writes: true, servedBy: "primary" },
+  modifyCollection: { writes: true, servedBy: "primary" },
+  renameCollection: { writes: true, servedBy: "primary" },
+  dropCollection: { writes: true, servedBy: "primary" },
+  createIndexes: { writes: true, servedBy: "primary" },
+  dropIndexes: { writes: true, servedBy: "primary" },
+  validate: { writes: false, servedBy: "reader" },
+  hashCollections: { writes: false, servedBy: "set" },
+  compact: { writes: true, servedBy: "set" },
+  setOwnership: { writes: false, servedBy: "all" },
+  measureRange: { writes: false, servedBy: "primary" },
+  splitPoints: { writes: false, servedBy: "primary" },
+  term: { writes: false, servedBy: "primary" },
+  startDonation: { writes: false, servedBy: "primary" },
+  nextDonatedBatch: { writes: false, servedBy: "primary" },
+  nextDonatedChanges: { writes: false, servedBy: "primary" },
+  endDonation: { writes: false, servedBy: "all" },
+  receiveBatch: { writes: true, servedBy: "primary" },
+  receiveChanges: { writes: true, servedBy: "primary" },
+  addRangeDeletion: { writes: true, servedBy: "primary" },
+  listRangeDeletions: { writes: false, servedBy: "primary" },
+  readyRangeDeletion: { writes: true, servedBy: "primary" },
+  forgetRangeDeletion: { writes: true, servedBy: "primary" },
+  awaitRangeDeletion: { writes: true, servedBy: "primary" },
+  // A snapshot that was taken after an election would not fit those of the other shards.
+  openSnapshot: { writes: false, servedBy: "presentPrimary" },
+  transactionHasChanges: { writes: false, servedBy: "primary" },
+  listDepartures: { writes: false, servedBy: "primary" },
+  listArrivals: { writes: false, servedBy: "primary" },
+  extractEvents: { writes: false, servedBy: "primary" },
+  adoptEvents: { writes: false, servedBy: "primary" },
+  measureRetention: { writes: false, servedBy: "set" },
+  commitTransaction: { writes: true, servedBy: "primary" },
+  prepareTransaction: { writes: true, servedBy: "primary" },
+  // The other shards hold their writers back meanwhile, so it must not wait for an election.
+  stageTransaction: { writes: false, servedBy: "presentPrimary" },
+  awaitStagedCommit: { writes: false, servedBy: "presentPrimary" },
+  endTransaction: { writes: false, servedBy: "primary" },
+  forgetTransaction: { writes: false, servedBy: "set" },
+  listPreparedTransactions: { writes: false, servedBy: "primary" },
+  strandTransaction: { writes: false, servedBy: "primary" },
+  hasCommitted: { writes: false, servedBy: "primary" },
+  startOplog: { writes: false, servedBy: "primary" },
+  readEvents: { writes: false, servedBy: "set" },
+  awaitEvents: { writes: false, servedBy: "set" },
+  eventsTrimmedUpTo: { writes: false, servedBy: "primary" },
+  pauseStream: { writes: false, servedBy: "all" },
+  closeStream: { writes: false, servedBy: "all" },
+  appendOplog: { writes: true, servedBy: "primary" },
+  sessionHistory: { writes: false, servedBy: "primary" },
+  readStatements: { writes: false, servedBy: "primary" },
+  describeSet: { writes: false, servedBy: "set" },
+  awaitSetChange: { writes: false, servedBy: "set" },
+  control: { writes: false, servedBy: "set" },
+  interrupt: { writes: false, servedBy: "all" },
+  inspect: { writes: false, servedBy: "any" },
+  getParameters: { writes: false, servedBy: "any" },
+  setParameter: { writes: false, servedBy: "any" },
+} as const satisfies { [K in RequestKind]: Traits<ReplyTo<K>> };
+
+/** The kinds that a replica set must intercept. */
+export type SetKind = { [K in RequestKind]: (typeof TRAITS)[K]["servedBy"] extends "set" ? K : never }[RequestKind];

@@ -11,8 +11,10 @@ import { ClusterTime } from "../base/cluster-time.ts";
 import { LogBook } from "../base/log.ts";
 import { nextTurn } from "../base/pace.ts";
 import type { Doc } from "../base/values.ts";
+import type { MemberOptions } from "../shard/member.ts";
 import { Parameters, type ParameterValues } from "../shard/parameters.ts";
-import type { LoggedMember, LoggedMemberOptions } from "./logged-member.ts";
+import type { LoggedMember } from "./logged-member.ts";
+import type { OplogOptions } from "./member-log.ts";
 import { MemoryBudget } from "./oplog/budget.ts";
 
 export interface StoresOptions {
@@ -47,7 +49,7 @@ export class Stores {
   }
 
   /** All that a member needs. Without a location its store is in memory. */
-  async open(location: StoreLocation | undefined, name = "member"): Promise<LoggedMemberOptions> {
+  async open(location: StoreLocation | undefined, name = "member"): Promise<MemberOptions & OplogOptions> {
     const { engine, clusterTime } = this;
     const { clock, logs = new LogBook(clock) } = this.options;
     const parameters = new Parameters(this.options.parameters);
@@ -75,7 +77,7 @@ export class Stores {
 
   /** Returns the members that are running, by the names that their files have, or would have. */
   running(): ReadonlyMap<string, LoggedMember> {
-    for (const [name, { dataset }] of this.members) if (dataset.store.isReleased) this.members.delete(name);
+    for (const [name, { member }] of this.members) if (member.dataset.store.isReleased) this.members.delete(name);
     return this.members;
   }
 

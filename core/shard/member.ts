@@ -1,205 +1,135 @@
-// One member of a shard: the requests that it serves.
+// What a member holds, how it starts and stops, and how it runs a read or a write. handlers/ has the requests.
 
-import type { Batch } from "../base/batch.ts";
+import type { Store } from "../../bindings/engine/store.ts";
+import type { Clock } from "../base/clock.ts";
+import type { ClusterTime } from "../base/cluster-time.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
-import type { MaybePromise } from "../base/pace.ts";
-import type { Binary, Doc, Value } from "../base/values.ts";
-import type { Context } from "./context.ts";
-import {
-  createCollection,
-  dropIndexes,
-  measureCollection,
-  modifyCollection,
-  renameCollection,
-} from "./data/catalog.ts";
-import type { Dataset } from "./data/dataset.ts";
-import { type Inspection, type InspectRequest, inspect } from "./inspection.ts";
-import type { Steps } from "./job.ts";
-import { MemberBase } from "./member-base.ts";
+import type { Logger } from "../base/log.ts";
+import { andThen, type MaybePromise } from "../base/pace.ts";
+import { Activity } from "./activity.ts";
+import type { Context, MemberState } from "./context.ts";
+import { Dataset } from "./data/dataset.ts";
+import { awaited, Job, type Steps } from "./job.ts";
 import type * as message from "./messages.ts";
-import { findPoint, updatePoint } from "./points.ts";
-import { Donation } from "./ranges/donation.ts";
-import { countAwaitingDeletion, countUnowned } from "./ranges/orphan-count.ts";
-import type { Owned } from "./ranges/ownership.ts";
-import { findSplitPoints, measureRange } from "./ranges/range-records.ts";
-import { receiveChanges, receiveDocuments } from "./ranges/reception.ts";
-import { prepareAggregation } from "./read/aggregate.ts";
-import { explain } from "./read/explain.ts";
-import { countMatches, distinctValues } from "./read/find.ts";
-import { Query, type QueryRequest } from "./read/query.ts";
-import type {
-  Arrival,
-  CommitRequest,
-  PinRequest,
-  RelayedEvent,
-  Retention,
-  TransactionName,
-} from "./transactions/messages.ts";
-import { compactCollection } from "./upkeep/compact.ts";
-import { hashCollections } from "./upkeep/hash.ts";
-import type { CollectionHash, CompactRequest, HashRequest, ValidateRequest, Validation } from "./upkeep/messages.ts";
-import { validateCollection } from "./upkeep/validate.ts";
-import { remove, update } from "./write/change.ts";
-import { buildIndexes } from "./write/index-rebuild.ts";
-import { countInsertable, insert } from "./write/insert.ts";
+import type { Parameters, ParameterValues } from "./parameters.ts";
+import type { Donation } from "./ranges/donation.ts";
+import { type Owned, Ownerships } from "./ranges/ownership.ts";
+import { RangeDeleter } from "./ranges/range-deleter.ts";
+import { Cursors } from "./read/cursors.ts";
+import { OpenReads } from "./read/open-reads.ts";
+import type { Commits } from "./transactions/commits.ts";
+import { Participant } from "./transactions/participant.ts";
 
-export class Member extends MemberBase {
-  find(request: message.FindRequest): MaybePromise<message.CursorBatch> {
-    return this.query(request, (context) => {
-      const found = findPoint(this, context, request);
-      if (found) return found;
-      this.activity.counters.query++;
-      return context.job.run(this.cursors.find(context, request));
-    });
-  }
+export interface MemberOptions {
+  readonly store: Store;
+  readonly clock: Clock;
+  readonly clusterTime: ClusterTime;
+  readonly parameters: Parameters;
+  readonly logger: Logger;
+  /** Gives the ids of cursors and donations, which no two members of a shard may share. */
+  readonly nextId: () => number;
+  /** A read-only member leaves its orphans alone. */
+  readonly isReadOnly?: boolean;
+}
 
-  aggregate(request: message.AggregateRequest): MaybePromise<message.CursorBatch> {
-    this.activity.counters.command++;
-    return this.query(request, (context) => {
-      const { query, open } = prepareAggregation(context, request);
-      return context.job.run(this.cursors.start(query, open, request));
-    });
-  }
+/** Serves a request in a context that the member has prepared. It is a plain function, so that none is made for each. */
+type Work<Request, Result> = (member: Member, context: Context, request: Request) => Result;
 
-  getMore(request: message.GetMoreRequest): MaybePromise<message.CursorBatch> {
-    this.activity.counters.getmore++;
-    const job = this.newJob(request);
-    return job.run(this.cursors.getMore(job, request));
-  }
+export class Member implements MemberState {
+  readonly dataset: Dataset;
+  readonly clock: Clock;
+  readonly clusterTime: ClusterTime;
+  readonly parameters: Parameters;
+  readonly settings: ParameterValues;
+  readonly reads = new OpenReads();
+  readonly logger: Logger;
+  readonly activity = new Activity();
+  readonly ownerships: Ownerships;
+  readonly rangeDeleter: RangeDeleter;
+  readonly cursors: Cursors;
+  readonly transactions: Participant;
+  readonly commits: Commits;
+  /** Set by `fsync`: no write may start. */
+  isLocked = false;
+  isSecondary = false;
+  readonly runningWrites = new Set<Promise<unknown>>();
+  private readonly pausedJobs = new Set<Job>();
+  readonly donations = new Map<number, Donation>();
+  readonly nextId: () => number;
+  /** Identifies its time as primary. It is given out on demand, and cleared when its work is stopped. */
+  term: number | undefined;
 
-  killCursor(cursorId: number): void {
-    this.cursors.kill(cursorId);
-  }
-
-  listCursors(): message.CursorInfo[] {
-    return this.cursors.list();
-  }
-
-  count(request: message.CountRequest): MaybePromise<number> {
-    this.activity.counters.command++;
-    return this.query(request, (context) => context.job.run(withQuery(context, request, countMatches)));
-  }
-
-  distinct(request: message.DistinctRequest): MaybePromise<Value[]> {
-    this.activity.counters.command++;
-    return this.query(request, (context) =>
-      context.job.run(withQuery(context, request, (query) => distinctValues(query, request.path))),
+  constructor({ store, clock, clusterTime, parameters, logger, nextId, isReadOnly = false }: MemberOptions) {
+    this.logger = logger;
+    this.dataset = Dataset.open(store);
+    this.clock = clock;
+    this.clusterTime = clusterTime;
+    this.parameters = parameters;
+    this.settings = parameters.values;
+    this.nextId = nextId;
+    this.ownerships = new Ownerships(store.engine);
+    this.rangeDeleter = new RangeDeleter(this, this.dataset, () => this.newJob({}), isReadOnly);
+    this.cursors = new Cursors(nextId);
+    this.transactions = new Participant(this, this.dataset, this.ownerships, (steps, commit) =>
+      this.trackWrite(this.newJob({}).run(steps, commit)),
     );
+    this.commits = this.transactions.commits;
   }
 
-  explain(asked: message.ExplainRequest): MaybePromise<Doc> {
-    return this.read(asked.request, (context) => explain(context, asked));
+  mayHaveOrphans(dataset: Dataset, ns: string): boolean {
+    // A secondary cannot tell, because the oplog does not say which writes went past the router.
+    if (this.isSecondary || dataset !== this.dataset) return true;
+    return this.rangeDeleter.tasks.hasAnyFor(ns) || dataset.find(ns)?.hasStrays === true;
   }
 
-  insert(request: message.InsertRequest): MaybePromise<message.InsertResult> {
-    this.activity.counters.insert += request.documents.count;
-    return this.write(request, (context) => insert(this.fenced(context, request), request));
+  newJob(request: Partial<message.Envelope>): Job {
+    return new Job(request, this.clock, this.pausedJobs, this.commits.writeBarrier);
   }
 
-  checkInsert(request: message.InsertRequest): number {
-    return countInsertable(this.contextOf(this.ownerships.renew(request)), request);
+  /** Every request on a collection starts here. */
+  contextOf(request: message.Envelope, snapshot?: Dataset): Context {
+    if (request.transaction !== undefined) return this.transactions.contextOf(request, this.newJob(request));
+    return {
+      member: this,
+      dataset: snapshot ?? this.dataset,
+      job: this.newJob(request),
+      owned: this.ownerships.forRequest(request),
+    };
   }
 
-  update(request: message.UpdateRequest): MaybePromise<message.ChangeResult> {
-    return this.write(request, (context) => this.updating(this.fenced(context, request), request));
+  interrupt(operationId: number): void {
+    for (const job of this.pausedJobs) {
+      if (job.request.operationId === operationId)
+        job.interrupt(new DatabaseError("Interrupted", "operation was interrupted"));
+    }
   }
 
-  delete(request: message.DeleteRequest): MaybePromise<message.ChangeResult> {
-    this.activity.counters.delete++;
-    return this.write(request, (context) => remove(this.fenced(context, request), request));
+  /** Starts what only a primary does, as after an open or an election. */
+  resumeWork(): void {
+    this.rangeDeleter.resume();
+    this.commits.resume();
   }
 
-  sync(): MaybePromise<void> {
-    return this.dataset.store.sync();
+  /** Ends all that is running or open. Cursors outlive a step-down. */
+  stopWork(reason: DatabaseError, keepsCursors = false): void {
+    this.term = undefined;
+    this.rangeDeleter.stop(reason);
+    for (const job of this.pausedJobs) job.interrupt(reason);
+    for (const donation of this.donations.keys()) this.endDonation(donation);
+    if (!keepsCursors) this.cursors.killAll();
+    this.transactions.stop();
   }
 
-  listCollections({ db }: { db?: string }): message.CollectionInfo[] {
-    const collections = [...this.dataset.collections].filter(({ ns }) => db === undefined || ns.startsWith(`${db}.`));
-    return collections.map((collection) => collection.info());
+  async close(): Promise<void> {
+    this.shutDown();
+    await this.dataset.store.close().finally(() => this.dataset.release());
   }
 
-  describeCollection(request: message.Envelope): message.CollectionInfo | undefined {
-    return this.contextOf(request).dataset.find(request.ns)?.info();
-  }
-
-  collectionStats(request: message.Envelope): MaybePromise<message.MeasuredCollection | undefined> {
-    return this.read(request, ({ dataset }) => this.measure(dataset, request.ns));
-  }
-
-  createCollection(request: message.CreateRequest): MaybePromise<message.CollectionInfo> {
-    const { ns, options, uuid } = request;
-    return this.change(request, (dataset) => createCollection(dataset, ns, { request }, options, uuid).info());
-  }
-
-  modifyCollection(request: message.ModifyRequest): MaybePromise<void> {
-    return this.change(request, (dataset) => modifyCollection(dataset, request));
-  }
-
-  renameCollection(request: message.RenameRequest): MaybePromise<void> {
-    return this.change(request, (dataset) => {
-      if (this.fenceOf(request, request.ns) || this.fenceOf(request, request.to)) {
-        fail(
-          "IllegalOperation",
-          "A sharded collection is renamed or replaced at the cluster's port, not at a member's",
-        );
-      }
-      renameCollection(dataset, request);
-      this.rangeDeleter.follow(request.to, undefined);
-      this.rangeDeleter.follow(request.ns, request.to);
-    });
-  }
-
-  dropCollection(request: message.Envelope): MaybePromise<boolean> {
-    return this.change(request, (dataset) => {
-      const collection = dataset.find(request.ns);
-      if (collection) dataset.drop(collection, { request });
-      this.rangeDeleter.follow(request.ns, undefined);
-      return collection !== undefined;
-    });
-  }
-
-  createIndexes(request: message.CreateIndexesRequest): MaybePromise<message.CreateIndexesResult> {
-    return this.write(request, (context) => buildIndexes(context, request));
-  }
-
-  dropIndexes(request: message.Envelope & { names: string[] }): MaybePromise<void> {
-    return this.change(request, (dataset) =>
-      dropIndexes(dataset, dataset.require(request.ns), request.names, { request }),
-    );
-  }
-
-  setOwnership(ns: string, ownership: message.Ownership | undefined): void {
-    this.ownerships.set(ns, ownership);
-  }
-
-  measureRange(request: message.RangeRequest): MaybePromise<{ count: number; bytes: number }> {
-    return this.read(request, ({ dataset }) => measureRange(dataset, request));
-  }
-
-  splitPoints(request: message.SplitPointsRequest): MaybePromise<Doc[]> {
-    return this.read(request, ({ dataset }) => findSplitPoints(dataset, request));
-  }
-
-  tenure(): number {
-    this.tenureId ??= this.nextId();
-    return this.tenureId;
-  }
-
-  startDonation(request: message.RangeRequest): MaybePromise<number> {
-    // A staged commit tells only the observers that it began with, and only after its publication.
-    return this.whenWritable(request, () => {
-      const id = this.nextId();
-      this.donations.set(id, new Donation(this.dataset, request));
-      return id;
-    });
-  }
-
-  nextDonatedBatch(donation: number): MaybePromise<Batch> {
-    return this.newJob({}).run(this.donation(donation).nextBatch());
-  }
-
-  nextDonatedChanges(donation: number): MaybePromise<message.RangeChanges> {
-    return this.whenWritable({}, () => this.donation(donation).nextChanges());
+  /** Closes the member as a crash of the process would. */
+  abandon(): void {
+    this.shutDown();
+    this.dataset.store.abandon();
+    this.dataset.release();
   }
 
   endDonation(donation: number): void {
@@ -207,163 +137,82 @@ export class Member extends MemberBase {
     this.donations.delete(donation);
   }
 
-  receiveBatch(request: message.RangeRequest & { documents: Batch }): MaybePromise<void> {
-    return this.write(request, ({ dataset }) => receiveDocuments(dataset, request, request.documents));
+  /** Returns a promise if a commit is being staged. It resolves once that commit is visible. */
+  awaitStagedCommit(): Promise<void> | undefined {
+    return this.commits.stages.active && this.commits.writeBarrier.wait();
   }
 
-  receiveChanges(request: message.RangeRequest & { changes: message.RangeChanges }): MaybePromise<void> {
-    return this.write(request, ({ dataset }) => receiveChanges(dataset, request, request.changes));
+  /** Starts a read of documents, which must see a commit that takes many slices either whole or not at all. */
+  query<Request extends message.Envelope & { readonly tailable?: boolean }, T>(
+    request: Request,
+    snapshot: Dataset | undefined,
+    start: Work<Request, MaybePromise<T>>,
+  ): MaybePromise<T> {
+    const context = this.contextOf(request, snapshot);
+    const { readBarrier, stages } = this.commits;
+    if (!(readBarrier.isUp || stages.active) || context.dataset !== this.dataset) return start(this, context, request);
+    if (readBarrier.isUp) return this.queryLater(context, request, start);
+    const dataset = stages.active && !request.tailable ? stages.active.datasetForRead(request.ns) : context.dataset;
+    return start(this, { ...context, dataset }, request);
   }
 
-  addRangeDeletion(deletion: message.RangeDeletion): MaybePromise<void> {
-    return this.commitWhenWritable(() => this.rangeDeleter.add(deletion));
+  /** Does work that needs no pause, as soon as no staged commit holds writers back. */
+  whenWritable<T>(request: Partial<message.Envelope>, work: () => T): MaybePromise<T> {
+    if (!this.commits.writeBarrier.isUp) return work();
+    // biome-ignore lint/correctness/useYield: The job does the waiting before it starts the steps.
+    function* steps(): Steps<T> {
+      return work();
+    }
+    return this.trackWrite(this.newJob(request).run(steps(), this.dataset.commit));
   }
 
-  listRangeDeletions(filter?: message.DeletionFilter): (message.RangeDeletion & { pending: boolean })[] {
-    return this.rangeDeleter.tasks.list(filter);
-  }
-
-  readyRangeDeletion(id: Binary, immediate: boolean): MaybePromise<void> {
-    return this.commitWhenWritable(() => this.rangeDeleter.ready(id, immediate));
-  }
-
-  forgetRangeDeletion(id: Binary): MaybePromise<void> {
-    return this.commitWhenWritable(() => this.rangeDeleter.forget(id));
-  }
-
-  awaitRangeDeletion(id: Binary): MaybePromise<void> {
-    return this.rangeDeleter.whenDone(id);
-  }
-
-  pin(request: PinRequest): void {
-    this.transactions.pin(request);
-  }
-
-  transactionHasChanges(id: number): boolean {
-    return this.transactions.hasChanges(id);
-  }
-
-  listDepartures(id: number): MaybePromise<string[]> {
-    return this.newJob({}).run(this.transactions.relayOf(id).listDepartures());
-  }
-
-  listArrivals(id: number, keys: readonly string[]): MaybePromise<Arrival[]> {
-    return this.newJob({}).run(this.transactions.relayOf(id).listArrivals(keys));
-  }
-
-  extractEvents(id: number, keys: readonly string[]): MaybePromise<RelayedEvent[]> {
-    return this.newJob({}).run(this.transactions.relayOf(id).extract(keys));
-  }
-
-  adoptEvents(id: number, events: readonly RelayedEvent[]): MaybePromise<void> {
-    return this.newJob({}).run(this.transactions.relayOf(id).adopt(events));
-  }
-
-  measureRetention(): Retention {
-    return this.transactions.measureRetention();
-  }
-
-  commitTransaction(request: CommitRequest): MaybePromise<boolean> {
-    return this.transactions.commit(request);
-  }
-
-  prepareTransaction(request: CommitRequest): MaybePromise<boolean> {
-    return this.transactions.prepare(request);
-  }
-
-  stageTransaction(id: number): MaybePromise<void> {
-    return this.commits.stage(id);
-  }
-
-  endTransaction(id: number, commits: boolean): MaybePromise<void> {
-    return this.transactions.end(id, commits);
-  }
-
-  forgetTransaction(): void {
-    // Only a set remembers the commits that a failover could undo.
-  }
-
-  strandTransaction(id: number, code: number, message: string): void {
-    this.commits.strand(id, new DatabaseError(code, message));
-  }
-
-  listPreparedTransactions(): MaybePromise<number[]> {
-    return this.commits.list();
-  }
-
-  hasCommitted(name: TransactionName): boolean {
-    return this.commits.hasCommitted(name);
-  }
-
-  inspect(request: InspectRequest): Inspection {
-    return inspect(this, request);
-  }
-
-  validate(request: ValidateRequest): MaybePromise<Validation | undefined> {
-    return this.newJob(request).run(validateCollection(this.dataset, request));
-  }
-
-  hashCollections(request: HashRequest): MaybePromise<CollectionHash[]> {
-    return this.newJob(request).run(hashCollections(this.dataset, request));
-  }
-
-  compact(request: CompactRequest): MaybePromise<number | undefined> {
-    return this.newJob(request).run(compactCollection(this.dataset, request), this.dataset.commit);
-  }
-
-  getParameters(): Doc {
-    return this.parameters.all();
-  }
-
-  setParameter(name: string, value: Value): Value {
-    return this.parameters.set(name, value);
-  }
-
-  private *updating(context: Context, request: message.UpdateRequest): Steps<message.ChangeResult> {
-    const done = context.fence ? undefined : updatePoint(this, context, request);
-    if (done) return done;
-    this.activity.counters.update++;
-    return yield* update(context, request);
-  }
-
-  protected commitWhenWritable(work: () => void): MaybePromise<void> {
+  commitWhenWritable(work: () => void): MaybePromise<void> {
     return this.whenWritable({}, () => {
       work();
       this.dataset.commit();
     });
   }
 
-  private fenceOf({ member, routingVersion }: message.Envelope, ns: string): Owned | undefined {
+  write<Request extends message.Envelope, T>(request: Request, work: Work<Request, Steps<T>>): MaybePromise<T> {
+    const context = this.contextOf(this.ownerships.renew(request));
+    if (this.isSecondary) fail("NotWritablePrimary", "not primary");
+    return this.trackWrite(context.job.run(work(this, context, request), context.dataset.commit));
+  }
+
+  /** Runs a write that needs no pause. */
+  change<T>(request: message.Envelope, work: (dataset: Dataset) => T): MaybePromise<T> {
+    return this.whenWritable(request, () => {
+      const { dataset } = this.contextOf(request);
+      if (this.isSecondary) fail("NotWritablePrimary", "not primary");
+      try {
+        return work(dataset);
+      } finally {
+        dataset.commit();
+      }
+    });
+  }
+
+  /** Returns what the shard owns of a sharded collection if the write came by a member's own port, past the router. */
+  fenceOf({ member, routingVersion }: message.Envelope, ns: string): Owned | undefined {
     return member !== undefined && routingVersion === undefined ? this.ownerships.get(ns) : undefined;
   }
 
-  private fenced(context: Context, request: message.Envelope): Context {
-    const fence = this.fenceOf(request, request.ns);
-    return fence ? { ...context, fence } : context;
+  private queryLater<Request extends message.Envelope, T>(
+    { job }: Context,
+    request: Request,
+    start: Work<Request, MaybePromise<T>>,
+  ): MaybePromise<T> {
+    return andThen(job.run(awaited(this.commits.readBarrier.wait())), () => this.query(request, undefined, start));
   }
 
-  private donation(id: number): Donation {
-    return this.donations.get(id) ?? fail("Interrupted", "The migration's copy has been ended");
+  private shutDown(): void {
+    this.stopWork(new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown"));
+    this.ownerships.clear();
   }
 
-  private *measure(dataset: Dataset, ns: string): Steps<message.MeasuredCollection | undefined> {
-    const collection = dataset.find(ns);
-    if (!collection) return undefined;
-    const measured = measureCollection(dataset, collection);
-    const owned = this.ownerships.get(ns);
-    const orphanCount =
-      dataset === this.dataset && !this.isSecondary && !collection.hasStrays
-        ? yield* countAwaitingDeletion(dataset, collection, owned, this.rangeDeleter)
-        : yield* countUnowned(dataset, collection, owned);
-    return { ...measured, orphanCount };
-  }
-}
-
-function* withQuery<T>(context: Context, request: QueryRequest, work: (query: Query) => Steps<T>): Steps<T> {
-  const query = new Query(context, request);
-  try {
-    return yield* work(query);
-  } finally {
-    query.close();
+  private trackWrite<T>(result: MaybePromise<T>): MaybePromise<T> {
+    if (!(result instanceof Promise)) return result;
+    this.runningWrites.add(result);
+    return result.finally(() => this.runningWrites.delete(result));
   }
 }

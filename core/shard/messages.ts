@@ -21,7 +21,7 @@ export interface Envelope {
   readonly operationId?: number;
   /** How long the shard may work on it. */
   readonly maxTimeMs?: number;
-  /** The pinned moment, of a transaction or a snapshot, that it works on in place of the present. */
+  /** The id of the open snapshot, a transaction's or a reader's, that it works on in place of the present. */
   readonly transaction?: number;
   /** The session's id and number, which the oplog shows. */
   readonly lsid?: Binary;
@@ -83,12 +83,22 @@ export interface AggregateRequest extends Envelope, BatchLimits {
 export interface CursorBatch {
   /** Zero when nothing is left. A shard's cursors never expire: whoever opens one drains or kills it. */
   readonly cursorId: number;
+  /** Set on a cursor's first batch if its `getMore` requests must carry it. */
+  readonly holder?: CursorHolder;
   readonly batch: Batch;
   readonly sortKeys?: readonly Key[];
 }
 
+/** Says where a cursor is, so that the shard need not remember. */
+export interface CursorHolder {
+  readonly member: number;
+  /** Whether each batch waits until all that it may have seen is durable. */
+  readonly awaitsCommit?: boolean;
+}
+
 export interface GetMoreRequest extends Pick<Envelope, "operationId" | "maxTimeMs">, BatchLimits {
   readonly cursorId: number;
+  readonly holder: CursorHolder | undefined;
   /** How long a tailable cursor that is at the end may wait for more. */
   readonly awaitMs?: number;
 }
@@ -158,11 +168,11 @@ export type Verbosity = "queryPlanner" | "executionStats" | "allPlansExecution";
  * The answer has mongod's shape: `queryPlanner` and `executionStats`, or `stages` for a pipeline. Nothing is written.
  */
 export type ExplainRequest = { readonly verbosity: Verbosity } & (
-  | { readonly kind: "find"; readonly request: FindRequest }
-  | { readonly kind: "aggregate"; readonly request: AggregateRequest }
-  | { readonly kind: "count"; readonly request: CountRequest }
-  | { readonly kind: "update"; readonly request: UpdateRequest }
-  | { readonly kind: "delete"; readonly request: DeleteRequest }
+  | ({ readonly explains: "find" } & FindRequest)
+  | ({ readonly explains: "aggregate" } & AggregateRequest)
+  | ({ readonly explains: "count" } & CountRequest)
+  | ({ readonly explains: "update" } & UpdateRequest)
+  | ({ readonly explains: "delete" } & DeleteRequest)
 );
 
 export interface CollectionInfo {

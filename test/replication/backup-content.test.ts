@@ -96,7 +96,8 @@ test("a running migration's copies are left out", async () => {
 test("a resharding's copy is left out until it has been committed to", async () => {
   const { client, service } = await TestCluster.forTest();
   const temporary = "app.system.resharding.1";
-  await service.topology.shards[0].insert({
+  await service.topology.shards[0].send({
+    kind: "insert",
     ns: temporary,
     documents: encodeBatch([doc({ _id: ERASED })]),
     ordered: true,

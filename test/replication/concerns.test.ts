@@ -187,10 +187,10 @@ describe("retryable writes", () => {
     await first.service.close();
     const cluster = await Cluster.open({ directory });
     const [shard] = cluster.service.topology.shards;
-    for (const member of [0, 1]) await shard.control({ kind: "crash", member });
+    for (const member of [0, 1]) await shard.send({ kind: "control", control: { kind: "crash", member } });
     const retry = expect(cluster.run(command)).rejects.toMatchObject({ labels: ["RetryableWriteError"] });
-    for (const member of [0, 1]) await shard.control({ kind: "restart", member });
-    await shard.control({ kind: "elect" });
+    for (const member of [0, 1]) await shard.send({ kind: "control", control: { kind: "restart", member } });
+    await shard.send({ kind: "control", control: { kind: "elect" } });
     await retry;
     expect(await cluster.run(command)).toMatchObject({ n: 1 });
     expect(await cluster.all({ find: "items" })).toEqual([{ _id: 1, n: 1 }]);

@@ -59,11 +59,11 @@ export class World {
   }
 
   async status(shard: string): Promise<SetStatus> {
-    return this.service.topology.shard(shard).describeSet();
+    return this.service.topology.shard(shard).send({ kind: "describeSet" });
   }
 
   control(shard: string, control: Control): Promise<void> {
-    return this.service.topology.shard(shard).control(control);
+    return this.service.topology.shard(shard).send({ kind: "control", control });
   }
 
   /** Runs work beside the next steps. The database may refuse it, but not with an internal error. */

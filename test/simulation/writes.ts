@@ -81,7 +81,7 @@ export function writes(world: World): Workload {
   return {
     async prepare() {
       await world.router.run({ create: "items", writeConcern: MAJORITY });
-      await world.service.topology.configShard.sync();
+      await world.service.topology.configShard.send({ kind: "sync" });
     },
 
     actions: [

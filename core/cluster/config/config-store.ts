@@ -90,7 +90,7 @@ export class ConfigStore {
   /** Makes the work's writes one record, and resolves once it would survive a power loss. */
   async commit(work: () => void): Promise<void> {
     this.topology.configShard.atomically(work);
-    await this.topology.configShard.sync();
+    await this.topology.configShard.send({ kind: "sync" });
   }
 
   /** The listener is called as soon as a database's primary or a routing table has changed. */
@@ -145,7 +145,7 @@ export class ConfigStore {
 
   async setPrimary(db: string, shard: string): Promise<void> {
     this.writeDatabase(db, shard);
-    await this.topology.configShard.sync();
+    await this.topology.configShard.send({ kind: "sync" });
   }
 
   removeDatabase(db: string): void {
@@ -254,10 +254,15 @@ export class ConfigStore {
   async pushOwnership(ns: string): Promise<void> {
     const table = this.table(ns);
     await scatter(this.topology.shards, (shard) =>
-      shard.setOwnership(
+      shard.send({
+        kind: "setOwnership",
         ns,
-        table && { version: table.version, keyPattern: table.key.pattern, ranges: table.rangesOf(shard.name) },
-      ),
+        ownership: table && {
+          version: table.version,
+          keyPattern: table.key.pattern,
+          ranges: table.rangesOf(shard.name),
+        },
+      }),
     );
   }
 
@@ -267,7 +272,7 @@ export class ConfigStore {
 
   private async commitTable(ns: string, table: RoutingTable | undefined, work: () => void): Promise<void> {
     this.topology.configShard.atomically(work);
-    await Promise.all([this.publish(ns, table), this.topology.configShard.sync()]);
+    await Promise.all([this.publish(ns, table), this.topology.configShard.send({ kind: "sync" })]);
   }
 
   private async publish(ns: string, table: RoutingTable | undefined): Promise<void> {

@@ -26,8 +26,10 @@ function validator(): Doc {
 }
 
 export async function validateSettings(configShard: Shard): Promise<void> {
-  const info = await configShard.describeCollection({ ns });
+  const info = await configShard.send({ kind: "describeCollection", ns });
   if (info?.options.has("validator")) return;
   const options = doc({ validator: validator(), validationLevel: "strict", validationAction: "error" });
-  await (info ? configShard.modifyCollection({ ns, options }) : configShard.createCollection({ ns, options }));
+  await (info
+    ? configShard.send({ kind: "modifyCollection", ns, options })
+    : configShard.send({ kind: "createCollection", ns, options }));
 }

@@ -16,7 +16,7 @@ export function numberIn(value: Value | undefined): number | undefined {
 }
 
 export async function numberParameter(shard: Shard, name: string): Promise<number> {
-  return numberIn((await shard.getParameters()).get(name)) as number;
+  return numberIn((await shard.send({ kind: "getParameters" })).get(name)) as number;
 }
 
 /** As in MongoDB, a cluster-wide size that is out of range does not count. */

@@ -90,7 +90,7 @@ export class Topology {
   /** Makes every shard keep an oplog from now on, also those that are added later. */
   keepOplogs(): MaybePromise<unknown> {
     if (!this.keepsOplogs) this.configShard.documents("config.topology").put(doc({ _id: "oplogs" }));
-    return scatter(this.shards, (shard) => shard.startOplog());
+    return scatter(this.shards, (shard) => shard.send({ kind: "startOplog" }));
   }
 
   get keepsOplogs(): boolean {
@@ -185,7 +185,7 @@ export class Topology {
     await validateSettings(this.configShard);
     await this.learnMembers(shard);
     await this.record([shard]);
-    if (this.keepsOplogs) await shard.startOplog();
+    if (this.keepsOplogs) await shard.send({ kind: "startOplog" });
     await this.adopt(shard);
     this.announce();
     return shard;
@@ -196,7 +196,7 @@ export class Topology {
     this.configShard.documents("config.shards").delete(name);
     this.byName.delete(name);
     this.shards = this.shards.filter((shard) => shard.name !== name);
-    await this.configShard.sync();
+    await this.configShard.send({ kind: "sync" });
     this.announce();
     await this.host.deleteShard(name);
   }
@@ -225,7 +225,7 @@ export class Topology {
   }
 
   private async learnMembers(shard: Shard): Promise<void> {
-    const { members } = await shard.describeSet();
+    const { members } = await shard.send({ kind: "describeSet" });
     this.memberIds.set(
       shard.name,
       members.map(({ id }) => id),
@@ -235,8 +235,8 @@ export class Topology {
 
   /** It ends, by failing, when the shard closes. */
   private async watch(shard: Shard): Promise<void> {
-    for (let known = await shard.awaitSetChange(-1); known !== undefined; ) {
-      known = await shard.awaitSetChange(known);
+    for (let known = await shard.send({ kind: "awaitSetChange", known: -1 }); known !== undefined; ) {
+      known = await shard.send({ kind: "awaitSetChange", known });
       await this.refresh(shard);
     }
   }
@@ -255,7 +255,7 @@ export class Topology {
 
   private async record(newShards: readonly Shard[]): Promise<void> {
     const { configShard } = this;
-    await scatter(newShards, (shard) => shard.sync());
+    await scatter(newShards, (shard) => shard.send({ kind: "sync" }));
     const topologyTime = new Timestamp({ t: Math.floor(this.clock.now() / 1000), i: 1 });
     configShard.atomically(() => {
       const version = configShard.documents("config.version");
@@ -266,7 +266,7 @@ export class Topology {
         configShard.documents("config.shards").put(doc({ _id: name, host: this.hostOf(name), state: 1, topologyTime }));
       }
     });
-    await configShard.sync();
+    await configShard.send({ kind: "sync" });
   }
 
   private hostOf(shard: string): string {

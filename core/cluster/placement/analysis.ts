@@ -29,7 +29,10 @@ const MONOTONIC_CORRELATION = 0.7;
 
 export async function describeAnalyzable({ ns, view, shards }: Route): Promise<CollectionInfo> {
   if (view) fail("CommandNotSupportedOnView", "Cannot analyze a shard key for a view");
-  return (await shards[0].describeCollection({ ns })) ?? fail("NamespaceNotFound", "The namespace does not exist");
+  return (
+    (await shards[0].send({ kind: "describeCollection", ns })) ??
+    fail("NamespaceNotFound", "The namespace does not exist")
+  );
 }
 
 /** Undefined without an index that starts with the key's fields, hashed or not. */

@@ -120,8 +120,13 @@ export async function splitAtMedian(
   const chunk = chooseChunk(table, choice);
   const shard = config.topology.shard(chunk.shard);
   const range = rangeRequest(operation, shard, table, chunk);
-  const { count } = await shard.measureRange(range);
-  const [median] = await shard.splitPoints({ ...range, everyDocuments: Math.max(count >> 1, 1), maxPoints: 1 });
+  const { count } = await shard.send({ kind: "measureRange", ...range });
+  const [median] = await shard.send({
+    kind: "splitPoints",
+    ...range,
+    everyDocuments: Math.max(count >> 1, 1),
+    maxPoints: 1,
+  });
   if (!median) {
     fail("CannotSplit", `Unable to find median in chunk ${formatBounds(chunk)} because chunk is indivisible or empty`);
   }

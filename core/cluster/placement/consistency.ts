@@ -21,7 +21,7 @@ function inconsistency(type: string, description: string, details: { readonly [n
 /** The caller holds the database's catalog lock. */
 export async function findInconsistencies(config: ConfigStore, db: string, checksIndexes: boolean): Promise<Doc[]> {
   const { shards } = config.topology;
-  const lists = await scatter(shards, (shard) => shard.listCollections({ db }));
+  const lists = await scatter(shards, (shard) => shard.send({ kind: "listCollections", db }));
   const misplaced = shards.flatMap((shard, at) =>
     lists[at]
       .filter(({ ns }) => !config.table(ns) && shard !== config.primaryOf(db))

@@ -57,7 +57,9 @@ export function openShards(config: ConfigStore): string[] {
 }
 
 export async function requireCollection(shard: Shard, ns: string): Promise<CollectionInfo> {
-  return (await shard.describeCollection({ ns })) ?? fail("NamespaceNotFound", `Namespace ${ns} not found`);
+  return (
+    (await shard.send({ kind: "describeCollection", ns })) ?? fail("NamespaceNotFound", `Namespace ${ns} not found`)
+  );
 }
 
 export interface Share {
@@ -68,7 +70,7 @@ export interface Share {
 
 /** What the shard owns of the collection. As in MongoDB, orphans are taken to be of average size. */
 export async function shareOf(shard: Shard, ns: string): Promise<Share> {
-  const stats = await shard.collectionStats({ ns });
+  const stats = await shard.send({ kind: "collectionStats", ns });
   if (!stats?.count) return { count: 0, bytes: 0, averageBytes: 0 };
   const count = stats.count - stats.orphanCount;
   const averageBytes = stats.dataBytes / stats.count;
@@ -80,20 +82,22 @@ export class Groundwork {
   private constructor(private readonly tenures: ReadonlyMap<Shard, number>) {}
 
   static async start(shards: readonly Shard[]): Promise<Groundwork> {
-    const tenures = await scatter(shards, (shard) => shard.tenure());
+    const tenures = await scatter(shards, (shard) => shard.send({ kind: "term" }));
     return new Groundwork(new Map(shards.map((shard, at) => [shard, tenures[at]])));
   }
 
   /** Resolves once they would survive a power loss and a failover. Fails if a failover may have undone some. */
   async secure(timeoutMs?: number): Promise<void> {
     const shards = [...this.tenures.keys()];
-    await scatter(shards, (shard) => shard.awaitWriteConcern(doc({ w: "majority", j: true, wtimeout: timeoutMs })));
+    await scatter(shards, (shard) =>
+      shard.send({ kind: "awaitWriteConcern", concern: doc({ w: "majority", j: true, wtimeout: timeoutMs }) }),
+    );
     await this.checkPrimaries();
   }
 
   async checkPrimaries(): Promise<void> {
     await scatter([...this.tenures], async ([shard, tenure]) => {
-      if ((await shard.tenure()) === tenure) return;
+      if ((await shard.send({ kind: "term" })) === tenure) return;
       fail("InterruptedDueToReplStateChange", `The primary of ${shard.name} changed during the operation`);
     });
   }
@@ -111,7 +115,7 @@ export class Groundwork {
  */
 export async function awaitWritable(operation: Operation, shards: readonly Shard[]): Promise<void> {
   const entry = doc({ op: "n", ns: "", o: { msg: "preparing a change of routing" } });
-  await operation.waitFor(Promise.resolve(scatter(shards, (shard) => shard.appendOplog(entry))));
+  await operation.waitFor(Promise.resolve(scatter(shards, (shard) => shard.send({ kind: "appendOplog", entry }))));
 }
 
 /** Takes the catalog lock for a change that waits for transactions only when it closes the gate, to commit. */
@@ -129,21 +133,21 @@ export function withCatalogLock(
 
 export async function createCopy(shard: Shard, info: CollectionInfo): Promise<void> {
   const { ns, uuid, options } = info;
-  await shard.createCollection({ ns, uuid, options, fromMigrate: true });
+  await shard.send({ kind: "createCollection", ns, uuid, options, fromMigrate: true });
   const specs = secondaryIndexes(info);
-  if (specs.length > 0) await shard.createIndexes({ ns, specs, fromMigrate: true });
+  if (specs.length > 0) await shard.send({ kind: "createIndexes", ns, specs, fromMigrate: true });
 }
 
 /** Readies a shard for a chunk of the collection. Its first chunk brings the indexes; a later one requires them. */
 export async function prepareToOwn(shard: Shard, info: CollectionInfo, ownsChunks: boolean): Promise<void> {
   const { ns } = info;
-  const own = await shard.describeCollection({ ns });
+  const own = await shard.send({ kind: "describeCollection", ns });
   if (!own) return createCopy(shard, info);
   if (!valuesEqual(own.uuid, info.uuid)) {
-    if ((await shard.collectionStats({ ns }))?.count) {
+    if ((await shard.send({ kind: "collectionStats", ns }))?.count) {
       fail("InvalidUUID", `${shard.name} has another collection named ${ns}. Drop it on that shard's own port first.`);
     }
-    await shard.dropCollection({ ns, fromMigrate: true });
+    await shard.send({ kind: "dropCollection", ns, fromMigrate: true });
     return createCopy(shard, info);
   }
   const missing = indexesNotIn(own, info);
@@ -153,10 +157,10 @@ export async function prepareToOwn(shard: Shard, info: CollectionInfo, ownsChunk
   }
   if (ownsChunks) return;
   const names = indexesNotIn(info, own).map(nameOf);
-  if (names.length > 0) await shard.dropIndexes({ ns, names, fromMigrate: true });
-  if (missing.length > 0) await shard.createIndexes({ ns, specs: missing, fromMigrate: true });
+  if (names.length > 0) await shard.send({ kind: "dropIndexes", ns, names, fromMigrate: true });
+  if (missing.length > 0) await shard.send({ kind: "createIndexes", ns, specs: missing, fromMigrate: true });
   if (!valuesEqual(own.options, info.options))
-    await shard.modifyCollection({ ns, options: info.options, fromMigrate: true });
+    await shard.send({ kind: "modifyCollection", ns, options: info.options, fromMigrate: true });
 }
 
 /** The indexes of `other` that `info` lacks. */

@@ -16,7 +16,7 @@ import type { ChunkSpec } from "../config/routing-table.ts";
 import type { WriteGates } from "../router/gates.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Destination } from "../router/route.ts";
-import { shardRequest } from "../router/shard-request.ts";
+import { sendRequest } from "../router/shard-request.ts";
 import { ShardCursor } from "../router/streams.ts";
 
 export interface CopyPlan {
@@ -41,8 +41,8 @@ export async function scan(
   query: Pick<FindRequest, "filter" | "hint" | "projection" | "showRecordId" | "limit">,
   visit: (documents: Batch) => unknown,
 ): Promise<void> {
-  const request = shardRequest(operation, source, shard, { ...query, batchSize: PIECE_DOCUMENTS });
-  const cursor = new ShardCursor(operation, shard, await shard.find(request));
+  const first = await sendRequest("find", operation, source, shard, { ...query, batchSize: PIECE_DOCUMENTS });
+  const cursor = new ShardCursor(operation, shard, first);
   try {
     for (let { batch } = cursor.take(); ; { batch } = await cursor.fetch(PIECE_DOCUMENTS)) {
       for (let rest = batch; rest.count > 0; ) {
@@ -90,7 +90,8 @@ export class LiveCopy {
   async clone(): Promise<void> {
     const { source, donors } = this.plan;
     const everything = { keyPattern: doc({ _id: 1 }), min: doc({ _id: MIN_KEY }), max: doc({ _id: MAX_KEY }) };
-    for (const donor of donors) this.donations.set(donor, await donor.startDonation({ ns: source.ns, ...everything }));
+    for (const donor of donors)
+      this.donations.set(donor, await donor.send({ kind: "startDonation", ns: source.ns, ...everything }));
     await this.copy(doc());
   }
 
@@ -116,7 +117,7 @@ export class LiveCopy {
   }
 
   close(): void {
-    for (const [donor, donation] of this.donations) release(() => donor.endDonation(donation));
+    for (const [donor, donation] of this.donations) release(() => donor.send({ kind: "endDonation", donation }));
     this.donations.clear();
   }
 
@@ -130,13 +131,11 @@ export class LiveCopy {
     this.conflict = undefined;
     for (const filter of filtersOf(ids)) {
       await scatter(recipients, (shard) =>
-        shard.delete(
-          shardRequest(operation, { ns: temporary, version: undefined }, shard, {
-            filter,
-            multi: true,
-            fromMigrate: true,
-          }),
-        ),
+        sendRequest("delete", operation, { ns: temporary, version: undefined }, shard, {
+          filter,
+          multi: true,
+          fromMigrate: true,
+        }),
       );
       if (mustYield()) await nextSlice();
       onProgress?.();
@@ -151,7 +150,7 @@ export class LiveCopy {
   /** Takes the changes that are waiting now. It does not chase those that come meanwhile. */
   private async collectChanges(donor: Shard, donation: number): Promise<void> {
     for (let left = Number.POSITIVE_INFINITY; left > 0; ) {
-      const { deletes, upserts, remaining } = await donor.nextDonatedChanges(donation);
+      const { deletes, upserts, remaining } = await donor.send({ kind: "nextDonatedChanges", donation });
       for (const batch of [deletes, upserts])
         for (const changed of decodeBatch(batch, ONLY_ID)) this.markStale(changed);
       left = Math.min(left - deletes.count - upserts.count, remaining);
@@ -181,9 +180,7 @@ export class LiveCopy {
         fromMigrate: true,
       };
       const destination = { ns: temporary, version: undefined };
-      const { errors } = await recipients[at].insert(
-        shardRequest(this.operation, destination, recipients[at], request),
-      );
+      const { errors } = await sendRequest("insert", this.operation, destination, recipients[at], request);
       const ids = errors.length > 0 ? decodeBatch(documents, ONLY_ID) : [];
       for (const { index, error } of errors) {
         if (!hasCode(error, "DuplicateKey") || (this.conflict && this.stale.size > MAX_CONFLICTS)) throw error;

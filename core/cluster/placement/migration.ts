@@ -93,8 +93,8 @@ export class Migration {
     }
     await scatter([recipient, donor], (shard) =>
       shard === donor
-        ? shard.readyRangeDeletion(this.id, this.move.waitForDelete === true)
-        : shard.forgetRangeDeletion(this.id),
+        ? shard.send({ kind: "readyRangeDeletion", id: this.id, immediate: this.move.waitForDelete === true })
+        : shard.send({ kind: "forgetRangeDeletion", id: this.id }),
     );
     this.log("moveChunk.to", recipient, { note: "success" });
     this.log("moveChunk.from", donor, { note: "success" });
@@ -116,7 +116,7 @@ export class Migration {
     }
     const limit = 2 * chunkSizeOf(this.router.config, table);
     if ((await shareOf(donor, table.ns)).bytes <= limit) return;
-    const { bytes } = await donor.measureRange(this.rangeOn(donor));
+    const { bytes } = await donor.send({ kind: "measureRange", ...this.rangeOn(donor) });
     if (bytes > limit)
       fail("ChunkTooBig", `Cannot move chunk: its ${bytes} bytes exceed the limit of ${limit}. ${remedy}`);
   }
@@ -128,7 +128,7 @@ export class Migration {
     const deletions = await deletionsIn(recipient, table, move);
     // The delay is for reads on secondaries. Without any, it must not keep the balancer from draining a shard.
     if (byBalancer && router.topology.membersOf(recipient.name).length === 1) {
-      await scatter(deletions, ({ id }) => recipient.readyRangeDeletion(id, true));
+      await scatter(deletions, ({ id }) => recipient.send({ kind: "readyRangeDeletion", id, immediate: true }));
     }
     const patienceMs = byBalancer
       ? BALANCER_PATIENCE_MS
@@ -143,10 +143,10 @@ export class Migration {
     const deletion = { id, ns: table.ns, keyPattern: table.key.pattern, min, max, donor: donor.name };
     // A shard that loses this write in a failover refuses the operation's later ones, which nothing would clean up.
     await scatter([donor, recipient], (shard) =>
-      shard.addRangeDeletion({ ...deletion, operationId: operation.involve(shard) }),
+      shard.send({ kind: "addRangeDeletion", deletion, operationId: operation.involve(shard) }),
     );
     await this.pause();
-    this.donation = await donor.startDonation(this.rangeOn(donor));
+    this.donation = await donor.send({ kind: "startDonation", ...this.rangeOn(donor) });
     try {
       await this.clone();
       for (let round = 0; round < SYNCS_BEFORE_BLOCKING; round++) {
@@ -160,7 +160,7 @@ export class Migration {
       if (!hasCode(error, "DuplicateKey")) throw error;
       fail("OperationFailed", `Data transfer error: ${error.message}`, { cause: error });
     } finally {
-      release(() => donor.endDonation(this.donation));
+      release(() => donor.send({ kind: "endDonation", donation: this.donation }));
     }
   }
 
@@ -170,12 +170,12 @@ export class Migration {
     const size = (await numberParameter(recipient, "migrateCloneInsertionBatchSize")) || PIECE_DOCUMENTS;
     const delayMs = await numberParameter(recipient, "migrateCloneInsertionBatchDelayMS");
     for (;;) {
-      const batch = await donor.nextDonatedBatch(this.donation);
+      const batch = await donor.send({ kind: "nextDonatedBatch", donation: this.donation });
       if (batch.count === 0) return;
       for (let rest = batch; rest.count > 0; ) {
         const [documents, others] = cutBatch(rest, Math.min(size, PIECE_DOCUMENTS), PIECE_BYTES);
         rest = others;
-        await recipient.receiveBatch({ ...this.rangeOn(recipient), documents });
+        await recipient.send({ kind: "receiveBatch", ...this.rangeOn(recipient), documents });
         this.counts.cloned += documents.count;
         this.counts.clonedBytes += documents.bytes.length;
         if (delayMs > 0) await this.rest(delayMs);
@@ -213,9 +213,9 @@ export class Migration {
   private async applyChanges(counter: "catchup" | "steady", goesOn: (batches: number) => boolean): Promise<number> {
     const { donor, recipient } = this.move;
     for (let batches = 1; ; batches++) {
-      const changes = await donor.nextDonatedChanges(this.donation);
+      const changes = await donor.send({ kind: "nextDonatedChanges", donation: this.donation });
       const count = changes.deletes.count + changes.upserts.count;
-      if (count > 0) await recipient.receiveChanges({ ...this.rangeOn(recipient), changes });
+      if (count > 0) await recipient.send({ kind: "receiveChanges", ...this.rangeOn(recipient), changes });
       this.counts[counter] += count;
       if (changes.remaining === 0 || !goesOn(batches)) return changes.remaining;
     }
@@ -283,7 +283,8 @@ export class Migration {
   private async pause(): Promise<void> {
     const { recipient, throttle } = this.move;
     this.operation.checkInterrupt();
-    if (throttle) await this.operation.waitFor(Promise.resolve(recipient.awaitWriteConcern(throttle)));
+    if (throttle)
+      await this.operation.waitFor(Promise.resolve(recipient.send({ kind: "awaitWriteConcern", concern: throttle })));
     if (mustYield()) await nextSlice();
   }
 

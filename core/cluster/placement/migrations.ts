@@ -72,7 +72,7 @@ export class Migrations {
     await caller.waitFor(ended);
     if (!move.waitForDelete) return;
     caller.checkInterrupt();
-    await caller.waitFor(Promise.resolve(move.donor.awaitRangeDeletion(migration.id)));
+    await caller.waitFor(Promise.resolve(move.donor.send({ kind: "awaitRangeDeletion", id: migration.id })));
   }
 
   /** Undefined if the range is where it should be. */
@@ -183,7 +183,8 @@ async function pointsBySize(
   const share = await shareOf(shard, table.ns);
   if (share.bytes <= bytes) return [];
   const everyDocuments = Math.max(Math.floor(bytes / share.averageBytes), 1);
-  const points = await shard.splitPoints({
+  const points = await shard.send({
+    kind: "splitPoints",
     ...rangeRequest(operation, shard, table, range),
     everyDocuments,
     maxPoints,

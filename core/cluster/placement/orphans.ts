@@ -21,18 +21,22 @@ function boundsUnder({ key }: RoutingTable, { min, max }: RangeDeletion): Bounds
  * rest. It can be repeated. Without `ns` it is for every collection.
  */
 export async function settleRangeDeletions(config: ConfigStore, shard: Shard, ns?: string): Promise<void> {
-  for (const deletion of await shard.listRangeDeletions({ ns, pending: true })) {
+  for (const deletion of await shard.send({ kind: "listRangeDeletions", ns, pending: true })) {
     // A routing that a power loss could take back decides nothing.
-    await config.topology.configShard.sync();
+    await config.topology.configShard.send({ kind: "sync" });
     const table = config.table(deletion.ns);
     const owns = !table || chunksIn(table, boundsUnder(table, deletion)).some((chunk) => chunk.shard === shard.name);
-    if (owns) await shard.forgetRangeDeletion(deletion.id);
-    else await shard.readyRangeDeletion(deletion.id, deletion.donor !== shard.name);
+    if (owns) await shard.send({ kind: "forgetRangeDeletion", id: deletion.id });
+    else await shard.send({ kind: "readyRangeDeletion", id: deletion.id, immediate: deletion.donor !== shard.name });
   }
 }
 
 export async function deletionsIn(shard: Shard, table: RoutingTable, { min, max }: Bounds): Promise<RangeDeletion[]> {
-  return shard.listRangeDeletions({ ns: table.ns, overlapping: { keyPattern: table.key.pattern, min, max } });
+  return shard.send({
+    kind: "listRangeDeletions",
+    ns: table.ns,
+    overlapping: { keyPattern: table.key.pattern, min, max },
+  });
 }
 
 export async function awaitDeletions(
@@ -42,7 +46,7 @@ export async function awaitDeletions(
 ): Promise<void> {
   for (const { id } of deletions) {
     operation.checkInterrupt();
-    await operation.waitFor(Promise.resolve(shard.awaitRangeDeletion(id)));
+    await operation.waitFor(Promise.resolve(shard.send({ kind: "awaitRangeDeletion", id })));
   }
 }
 

@@ -154,7 +154,7 @@ export class Relocation {
   /** What cannot be dropped now is, by the next open. */
   private discard({ plan: { temporary, recipients } }: LiveCopy): MaybePromise<unknown> {
     return attempt<unknown>(
-      () => scatter(recipients, (shard) => shard.dropCollection({ ns: temporary })),
+      () => scatter(recipients, (shard) => shard.send({ kind: "dropCollection", ns: temporary })),
       () => undefined,
     );
   }
@@ -171,7 +171,8 @@ export class Relocation {
 export async function recoverRelocations(router: Router): Promise<void> {
   for (const record of router.config.documents(RECORDS).all()) await finish(router, record);
   for (const shard of router.topology.shards) {
-    for (const { ns } of await shard.listCollections({})) if (isRelocationCopy(ns)) await shard.dropCollection({ ns });
+    for (const { ns } of await shard.send({ kind: "listCollections" }))
+      if (isRelocationCopy(ns)) await shard.send({ kind: "dropCollection", ns });
   }
 }
 
@@ -211,12 +212,14 @@ async function swap(router: Router, record: Doc): Promise<void> {
 async function planSwap(shard: Shard, copy: Doc): Promise<() => MaybePromise<unknown>> {
   const ns = copy.get("ns") as string;
   const temporary = copy.get("temporary") as string;
-  if (await shard.describeCollection({ ns: temporary })) {
-    return () => shard.renameCollection({ ns: temporary, to: ns, dropTarget: true, fromMigrate: true });
+  if (await shard.send({ kind: "describeCollection", ns: temporary })) {
+    return () => shard.send({ kind: "renameCollection", ns: temporary, to: ns, dropTarget: true, fromMigrate: true });
   }
-  const present = await shard.describeCollection({ ns });
+  const present = await shard.send({ kind: "describeCollection", ns });
   return () =>
-    present && !valuesEqual(present.uuid, copy.get("uuid")) && shard.dropCollection({ ns, fromMigrate: true });
+    present &&
+    !valuesEqual(present.uuid, copy.get("uuid")) &&
+    shard.send({ kind: "dropCollection", ns, fromMigrate: true });
 }
 
 function reroute({ config }: Router, record: Doc): MaybePromise<unknown> {

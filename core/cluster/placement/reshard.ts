@@ -18,7 +18,7 @@ import { announceSharding } from "../router/change-streams/history.ts";
 import { nameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
-import { shardRequest } from "../router/shard-request.ts";
+import { sendRequest } from "../router/shard-request.ts";
 import { ANY_SIZE, ShardCursor } from "../router/streams.ts";
 import { compareBounds, isHighest, isKeyValue, isSameKey, orderOf, requireBound, wholeRange } from "./bounds.ts";
 import {
@@ -194,9 +194,13 @@ async function sampledPoints(
   const samples = await scatter(route.shards, async (shard, at) => {
     if (counts[at] === 0) return [];
     const pipeline = [doc({ $project }), doc({ $sample: { size: Math.ceil((wanted * counts[at]) / sum(counts)) } })];
-    const request = shardRequest(operation, route, shard, { pipeline, batchSize: ANY_SIZE, allowDiskUse: true });
+    const first = await sendRequest("aggregate", operation, route, shard, {
+      pipeline,
+      batchSize: ANY_SIZE,
+      allowDiskUse: true,
+    });
     // One batch is sample enough.
-    const cursor = new ShardCursor(operation, shard, await shard.aggregate(request));
+    const cursor = new ShardCursor(operation, shard, first);
     cursor.close();
     return decodeBatch(cursor.take().batch).map((document) => key.boundOf(document));
   });
@@ -260,7 +264,7 @@ export function movePrimary(router: Router, operation: Operation, db: string, to
     const relocation = new Relocation(router, operation, db, [requireRecipient(config, to)]);
     config.logChange("movePrimary.start", db, { from: from.name, to });
     await relocation.run({ primary: to }, async () => {
-      for (const info of await from.listCollections({ db })) {
+      for (const info of await from.send({ kind: "listCollections", db })) {
         if (!config.table(info.ns) && !isRelocationCopy(info.ns) && !relocation.has(info.ns))
           await relocation.add(info);
       }

@@ -159,7 +159,9 @@ function firstChunks(
 /** Checks the collection where it is now. An empty one is given the key's index, and a missing one is created. */
 async function prepareHome(home: Shard, request: ShardingRequest, isEmpty: boolean): Promise<CollectionInfo> {
   const { ns, key, unique, collation } = request;
-  const info = (await home.describeCollection({ ns })) ?? (await home.createCollection({ ns, options: doc() }));
+  const info =
+    (await home.send({ kind: "describeCollection", ns })) ??
+    (await home.send({ kind: "createCollection", ns, options: doc() }));
   if (info.options.get("capped") === true) fail("InvalidOptions", "can't shard a capped collection");
   if (info.options.has("collation") && !collation) {
     fail("BadValue", "A collection with a default collation is sharded with collation: {locale: 'simple'}");
@@ -170,7 +172,7 @@ async function prepareHome(home: Shard, request: ShardingRequest, isEmpty: boole
     fail("InvalidOptions", `can't shard collection ${ns}: the index on ${formatValue(key.pattern)} is not unique`);
   }
   if (!isEmpty) failForIndex(key, "sharding");
-  await home.createIndexes({ ns, specs: [indexSpecFor(key, unique, info)] });
+  await home.send({ kind: "createIndexes", ns, specs: [indexSpecFor(key, unique, info)] });
   const indexed = await requireCollection(home, ns);
   return supportingIndex(key, indexed) ? indexed : failForIndex(key, "sharding");
 }

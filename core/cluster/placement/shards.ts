@@ -46,7 +46,7 @@ export function addShard(router: Router, operation: Operation, address: string, 
     const [model] = topology.shards;
     const shard = await topology.addShard(name);
     await scatter(config.tables(), ({ ns }) => config.pushOwnership(ns));
-    await adoptParameters(topology, shard, await model.getParameters());
+    await adoptParameters(topology, shard, await model.send({ kind: "getParameters" }));
     config.logChange("addShard", "", { name, host: config.documents("shards").get(name)?.get("host") });
     return name;
   });
@@ -68,10 +68,11 @@ function checkNewName(topology: Topology, name: string): void {
 
 /** What `setParameter` has changed since the cluster was opened holds for the new shard too. */
 async function adoptParameters(topology: Topology, shard: Shard, wanted: Doc): Promise<void> {
-  for (const [name, value] of await shard.getParameters()) {
+  for (const [name, value] of await shard.send({ kind: "getParameters" })) {
     const setting = wanted.get(name);
     if (setting === undefined || valuesEqual(setting, value)) continue;
-    for (const { id } of topology.membersOf(shard.name)) await shard.setParameter(name, setting, id);
+    for (const { id } of topology.membersOf(shard.name))
+      await shard.send({ kind: "setParameter", name, value: setting, member: id });
   }
 }
 
@@ -110,7 +111,7 @@ export function remainderOf({ router, migrations }: Placement, name: string): Re
 
 /** The unsharded collections on the shard, which the balancer does not move. */
 export async function unshardedOn(config: ConfigStore, name: string): Promise<string[]> {
-  const held = await requireShard(config, name).listCollections({});
+  const held = await requireShard(config, name).send({ kind: "listCollections" });
   return held
     .map(({ ns }) => ns)
     .filter((ns) => {
@@ -159,7 +160,7 @@ export function removeIfDrained(
 async function keepStatements({ configShard }: Topology, operation: Operation, shard: Shard): Promise<void> {
   for (let from: string | undefined = ""; from !== undefined; ) {
     operation.checkInterrupt();
-    const page: StatementPage = await shard.readStatements(from);
+    const page: StatementPage = await shard.send({ kind: "readStatements", from });
     configShard.statements.adopt(page);
     from = page.next;
     if (mustYield()) await nextSlice();

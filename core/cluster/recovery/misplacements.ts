@@ -27,7 +27,9 @@ export async function findMisplacements(config: ConfigStore): Promise<string[]> 
 
 async function findStrays(table: RoutingTable, shard: Shard): Promise<string[]> {
   const { ns, key, chunks } = table;
-  const doomed = (await shard.listRangeDeletions()).filter((task) => task.ns === ns).map((task) => new Range(task));
+  const doomed = (await shard.send({ kind: "listRangeDeletions" }))
+    .filter((task) => task.ns === ns)
+    .map((task) => new Range(task));
   let [count, example] = [0, ""];
   for await (const bytes of documentsOf(shard, ns)) {
     const owner = chunks[table.indexAt(key.keyOf(decode(bytes, 0, key.topLevelFields)))].shard;
@@ -40,8 +42,8 @@ async function findStrays(table: RoutingTable, shard: Shard): Promise<string[]> 
 }
 
 async function* documentsOf(shard: Shard, ns: string): AsyncGenerator<Buffer> {
-  let { cursorId, batch } = await shard.find({ ns, filter: doc(), batchSize: SOURCE_BATCH_SIZE });
+  let { cursorId, batch, holder } = await shard.send({ kind: "find", ns, filter: doc(), batchSize: SOURCE_BATCH_SIZE });
   for (yield* splitBatch(batch); cursorId !== 0; yield* splitBatch(batch)) {
-    ({ cursorId, batch } = await shard.getMore({ cursorId, batchSize: SOURCE_BATCH_SIZE }));
+    ({ cursorId, batch } = await shard.send({ kind: "getMore", cursorId, holder, batchSize: SOURCE_BATCH_SIZE }));
   }
 }

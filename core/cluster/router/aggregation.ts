@@ -26,7 +26,7 @@ import type { Route } from "./route.ts";
 import type { Router } from "./router.ts";
 import { retryStale } from "./router.ts";
 import type { QueryServices } from "./services.ts";
-import { copiedShardRequest, shardRequest } from "./shard-request.ts";
+import { sendCopy, sendRequest } from "./shard-request.ts";
 import {
   SHARD_BATCH_BYTES,
   SOURCE_BATCH_SIZE,
@@ -131,7 +131,7 @@ function firstStageName(specs: readonly Doc[]): string {
 
 function defaultCollationOf(operation: Operation, route: Route): MaybePromise<Doc | undefined> {
   if (route.table) return route.table.defaultCollation;
-  const described = route.primary.describeCollection(shardRequest(operation, route, route.primary, {}));
+  const described = sendRequest("describeCollection", operation, route, route.primary, {});
   return andThen(described, (info) => info?.options.get("collation") as Doc | undefined);
 }
 
@@ -182,9 +182,7 @@ function open(services: QueryServices, operation: Operation, plan: AggregationPl
   if (!route) return run(plan.pipeline, undefined);
   const merging = split?.mergePart.length ? parsePipeline(split.mergePart, context) : undefined;
   const sort = split?.mergeSort && shards.length > 1 ? compileSort(split.mergeSort, context) : undefined;
-  const opened = openCursors(operation, shards, (shard) =>
-    shard.aggregate(copiedShardRequest(operation, route, shard, request)),
-  );
+  const opened = openCursors(operation, shards, (shard) => sendCopy("aggregate", operation, route, shard, request));
   return andThen(opened, (cursors): Stream | Source => {
     const merged = sort
       ? new SortedStream(cursors, ({ batch }) => decodeBatch(batch, sort.topLevelFields).map((each) => sort.key(each)))

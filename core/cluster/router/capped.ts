@@ -8,7 +8,7 @@ import { TEMPORARY_PREFIX } from "./environment.ts";
 import type { Operation } from "./operation.ts";
 import { find } from "./reads.ts";
 import type { QueryServices } from "./services.ts";
-import { shardRequest } from "./shard-request.ts";
+import { sendRequest } from "./shard-request.ts";
 import { SOURCE_BATCH_SIZE } from "./streams.ts";
 
 /** `to` is a new collection of the same database, or `from` itself to convert it. Writes to both wait meanwhile. */
@@ -37,16 +37,16 @@ async function copy(services: QueryServices, operation: Operation, from: string,
   const fromMigrate = to === from;
   const stream = await find(services, operation, from, { filter: doc(), batchSize: SOURCE_BATCH_SIZE });
   try {
-    await primary.createCollection(shardRequest(operation, temporary, primary, { options }));
+    await sendRequest("createCollection", operation, temporary, primary, { options });
     while (!stream.done) {
       const documents = await stream.next(SOURCE_BATCH_SIZE);
       const request = { documents, ordered: true, bypassValidation: true, keepEmptyTimestamps: true, fromMigrate };
-      const { errors } = await primary.insert(shardRequest(operation, temporary, primary, request));
+      const { errors } = await sendRequest("insert", operation, temporary, primary, request);
       if (errors.length > 0) throw errors[0].error;
     }
-    await primary.renameCollection(shardRequest(operation, temporary, primary, { to, dropTarget: true }));
+    await sendRequest("renameCollection", operation, temporary, primary, { to, dropTarget: true });
   } catch (error) {
-    await primary.dropCollection({ ns: temporary.ns });
+    await primary.send({ kind: "dropCollection", ns: temporary.ns });
     throw error;
   } finally {
     stream.close();

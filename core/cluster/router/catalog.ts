@@ -16,7 +16,7 @@ import { announceDroppedDatabase } from "./change-streams/history.ts";
 import { directMember } from "./client.ts";
 import type { Operation } from "./operation.ts";
 import { checkWritable, type Router } from "./router.ts";
-import { shardRequest } from "./shard-request.ts";
+import { sendRequest, shardRequest } from "./shard-request.ts";
 import { SIMPLE_COLLATION, type ViewDefinition, viewOptions, viewsNamespace } from "./views.ts";
 
 export interface Holder {
@@ -66,14 +66,14 @@ export function describeCollection(
   ns: string,
 ): MaybePromise<CollectionInfo | undefined> {
   const [shard] = router.route(operation, ns).shards;
-  return shard.describeCollection(shardRequest(operation, { ns, version: undefined }, shard, {}));
+  return sendRequest("describeCollection", operation, { ns, version: undefined }, shard, {});
 }
 
 /** The shards that have the collection. One that has given all its chunks away still does. */
 export function holdersOf(router: Router, operation: Operation, ns: string): MaybePromise<Holder[]> {
   const { table, shards } = router.route(operation, ns);
   const found = scatter(table ? router.topology.shards : shards, (shard) =>
-    andThen(shard.describeCollection(shardRequest(operation, { ns, version: undefined }, shard, {})), (info) =>
+    andThen(sendRequest("describeCollection", operation, { ns, version: undefined }, shard, {}), (info) =>
       info ? [{ shard, info }] : [],
     ),
   );
@@ -83,7 +83,7 @@ export function holdersOf(router: Router, operation: Operation, ns: string): May
 /** Each collection of a database once, whichever shards it is on. */
 export async function listCollections(router: Router, operation: Operation, db: string): Promise<CollectionInfo[]> {
   const { member } = operation.client;
-  const infos = await router.primaryOf(operation, db).listCollections({ db, member: member?.id });
+  const infos = await router.primaryOf(operation, db).send({ kind: "listCollections", db, member: member?.id });
   const listed = new Set(infos.map(({ ns }) => ns));
   const elsewhere = directMember(operation.client) ? [] : router.config.tables(db).filter(({ ns }) => !listed.has(ns));
   const described = await scatterPaced(elsewhere, ({ ns }) => describeCollection(router, operation, ns));
@@ -103,14 +103,14 @@ export function secondaryIndexes({ indexes, options }: CollectionInfo): Doc[] {
 export function createCollection(router: Router, operation: Operation, ns: string, options: Doc): Promise<void> {
   if (operation.snapshot) {
     const created = inTransaction(router, operation, ns, (shard, request) =>
-      shard.createCollection({ ...request, options }),
+      shard.send({ kind: "createCollection", ...request, options }),
     );
     return created.then(() => undefined);
   }
   return withoutWrites(router, operation, [ns], async () => {
     if (await existsAs(router, operation, ns, options)) return;
     const route = router.routeForWrite(operation, ns, true);
-    await route.primary.createCollection(shardRequest(operation, route, route.primary, { options }));
+    await sendRequest("createCollection", operation, route, route.primary, { options });
   });
 }
 
@@ -137,7 +137,7 @@ export async function storeView(router: Router, operation: Operation, view: View
   const route = router.route(operation, viewsNamespace(db));
   const filter = doc({ _id: view.ns });
   const statement = { filter, update: new Map([...filter, ...viewOptions(view)]), multi: false, upsert: true };
-  await route.primary.update(shardRequest(operation, route, route.primary, statement));
+  await sendRequest("update", operation, route, route.primary, statement);
   router.views.put(view);
 }
 
@@ -177,7 +177,7 @@ function checkDroppable(ns: string): void {
 
 async function dropView(router: Router, operation: Operation, ns: string): Promise<"view"> {
   const route = router.route(operation, viewsNamespace(databaseOf(ns)));
-  await route.primary.delete(shardRequest(operation, route, route.primary, { filter: doc({ _id: ns }), multi: false }));
+  await sendRequest("delete", operation, route, route.primary, { filter: doc({ _id: ns }), multi: false });
   router.views.remove(ns);
   return "view";
 }
@@ -189,7 +189,7 @@ function forgetViews(router: Router, db: string): void {
 async function dropData(router: Router, operation: Operation, ns: string): Promise<void> {
   const route = router.route(operation, ns);
   if (route.version) return runPending(router, doc({ _id: ns }));
-  await route.primary.dropCollection(shardRequest(operation, route, route.primary, {}));
+  await sendRequest("dropCollection", operation, route, route.primary, {});
   if (!directMember(operation.client)) router.config.moveZoneRanges(ns, undefined);
 }
 
@@ -203,12 +203,12 @@ export function dropDatabase(router: Router, operation: Operation, db: string): 
     if (isLogged) config.logChange("dropDatabase.start", db, {});
     if (isWhole) await scatterPaced(config.tables(db), ({ ns }) => runPending(router, doc({ _id: ns })));
     await scatter(shards, async (shard) => {
-      const infos = await shard.listCollections({ db });
+      const infos = await shard.send({ kind: "listCollections", db });
       await scatterPaced(infos, ({ ns }) =>
-        shard.dropCollection(shardRequest(operation, { ns, version: undefined }, shard, {})),
+        sendRequest("dropCollection", operation, { ns, version: undefined }, shard, {}),
       );
       // The database may come back on another shard, and a crash must not then bring these back beside it.
-      if (shards.length > 1 && infos.length > 0) await shard.sync();
+      if (shards.length > 1 && infos.length > 0) await shard.send({ kind: "sync" });
     });
     const primary = config.primaryOf(db);
     if (!primary || shards.includes(primary)) forgetViews(router, db);
@@ -216,7 +216,7 @@ export function dropDatabase(router: Router, operation: Operation, db: string): 
     if (primary) await announceDroppedDatabase(primary, db);
     config.removeDatabase(db);
     if (isLogged) config.logChange("dropDatabase", db, {});
-    if (shards.length > 1) await router.topology.configShard.sync();
+    if (shards.length > 1) await router.topology.configShard.send({ kind: "sync" });
   });
 }
 
@@ -262,11 +262,11 @@ async function rename(
   }
   const target = router.route(operation, to);
   if (!version && !target.version) {
-    await primary.renameCollection(shardRequest(operation, router.route(operation, from), primary, { to, dropTarget }));
+    await sendRequest("renameCollection", operation, router.route(operation, from), primary, { to, dropTarget });
     return;
   }
   // The target is dropped for good, so no crash may take back the writes to what replaces it.
-  await scatter(await holdersOf(router, operation, from), ({ shard }) => shard.sync());
+  await scatter(await holdersOf(router, operation, from), ({ shard }) => shard.send({ kind: "sync" }));
   await runPending(router, doc({ _id: from, to, announcer: primary.name, targetAnnouncer: target.shards[0].name }));
 }
 
@@ -310,7 +310,7 @@ async function dropRenameTarget(router: Router, change: Doc): Promise<void> {
 }
 
 async function shardsWith({ topology }: Router, ns: string): Promise<Shard[]> {
-  const present = await scatter(topology.shards, (shard) => shard.describeCollection({ ns }));
+  const present = await scatter(topology.shards, (shard) => shard.send({ kind: "describeCollection", ns }));
   return topology.shards.filter((_, at) => present[at]);
 }
 
@@ -322,10 +322,10 @@ async function changeEverywhere(router: Router, ns: string, to: string | undefin
     scatter<Shard, unknown>(holders, (shard) => {
       const request = { ns, fromMigrate: shard.name !== announcer };
       return to === undefined
-        ? shard.dropCollection(request)
-        : shard.renameCollection({ ...request, to, dropTarget: true });
+        ? shard.send({ kind: "dropCollection", ...request })
+        : shard.send({ kind: "renameCollection", ...request, to, dropTarget: true });
     }),
     config.table(ns) && (to === undefined ? config.removeCollection(ns) : config.renameCollection(ns, to)),
   ]);
-  await scatter(holders, (shard) => shard.sync());
+  await scatter(holders, (shard) => shard.send({ kind: "sync" }));
 }

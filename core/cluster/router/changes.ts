@@ -22,7 +22,7 @@ import type { Operation } from "./operation.ts";
 import type { Route } from "./route.ts";
 import type { Router } from "./router.ts";
 import type { QueryServices } from "./services.ts";
-import { copiedShardRequest, shardRequest } from "./shard-request.ts";
+import { sendCopy, sendRequest } from "./shard-request.ts";
 import { contextOf, ownerOf, targetShards } from "./targeting.ts";
 import { transactOnce } from "./transacted-statements.ts";
 
@@ -93,7 +93,7 @@ function updateInPlace(
   const updated = router.gates.pass(operation, ns, (write) => {
     const route = router.routeForWrite(operation, ns, statement.upsert);
     if (route.table) return updateSharded(operation, route, route.table, statement, write);
-    return route.primary.update(shardRequest(operation, route, route.primary, statement));
+    return sendRequest("update", operation, route, route.primary, statement);
   });
   if (!statement.upsert) return updated;
   return andThen(updated, (result) =>
@@ -114,8 +114,8 @@ export function remove(
     const route = router.routeForWrite(operation, ns, false);
     const shards = targetShards(route, statement);
     write.shards = shards;
-    if (shards.length === 1) return shards[0].delete(shardRequest(operation, route, shards[0], statement));
-    const send: Send = (shard) => shard.delete(copiedShardRequest(operation, route, shard, statement));
+    if (shards.length === 1) return sendRequest("delete", operation, route, shards[0], statement);
+    const send: Send = (shard) => sendCopy("delete", operation, route, shard, statement);
     return changeOnShards(operation, route, shards, statement, write, send);
   });
 }
@@ -132,13 +132,13 @@ function updateSharded(
   const shards = targetShards(route, statement);
   write.shards = shards;
   const finish = (): MaybePromise<ChangeResult> =>
-    andThen(shards[0].update(shardRequest(operation, route, shards[0], statement)), (result) => {
+    andThen(sendRequest("update", operation, route, shards[0], statement), (result) => {
       if (result.misplacedUpsert && shards.length === 1) checkMayUpsertElsewhere(operation);
       return result;
     });
   if (shards.length === 1) return finish();
   const change = statement.upsert ? { ...statement, upsert: false } : statement;
-  const send: Send = (shard) => shard.update(copiedShardRequest(operation, route, shard, change));
+  const send: Send = (shard) => sendCopy("update", operation, route, shard, change);
   return andThen(changeOnShards(operation, route, shards, statement, write, send), (result) =>
     result.matched === 0 && statement.upsert ? finish() : result,
   );
@@ -222,7 +222,7 @@ function rankShards(
     withSortKeys: true,
   };
   const firsts = scatter(shards, (shard) =>
-    andThen(shard.find(copiedShardRequest(operation, route, shard, query)), ({ sortKeys }) => ({
+    andThen(sendCopy("find", operation, route, shard, query), ({ sortKeys }) => ({
       shard,
       key: sortKeys?.[0] ?? AFTER,
     })),
@@ -249,7 +249,7 @@ function placeUpsert(
     const document = statement.returning === "after" ? project(route, statement, made) : undefined;
     const { bypassValidation, returning } = statement;
     const request = { documents, ordered: true, bypassValidation, returning };
-    return andThen(shard.insert(shardRequest(operation, route, shard, request)), ({ errors }) => {
+    return andThen(sendRequest("insert", operation, route, shard, request), ({ errors }) => {
       if (errors.length > 0) throw errors[0].error;
       return { matched: 0, modified: 0, upsertedId: made.get("_id"), document };
     });

@@ -5,7 +5,7 @@ import { compileUpdate } from "../../query/update/update.ts";
 import type { ChangeResult, Envelope, UpdateRequest } from "../../shard/messages.ts";
 import type { Operation } from "./operation.ts";
 import { checkWritable, type Router } from "./router.ts";
-import { shardRequest } from "./shard-request.ts";
+import { sendRequest } from "./shard-request.ts";
 
 export const COLLECTIONS_NS = "config.collections";
 const SWITCHES = ["noBalance", "enableAutoMerge"];
@@ -18,7 +18,7 @@ export function updateSwitches(
   const { paths } = compileUpdate(statement.update, statement.arrayFilters, { variables: statement.variables });
   if (statement.upsert || !paths?.every((path) => SWITCHES.includes(path))) checkWritable(COLLECTIONS_NS);
   const route = router.route(operation, COLLECTIONS_NS);
-  return andThen(route.primary.update(shardRequest(operation, route, route.primary, statement)), (result) => {
+  return andThen(sendRequest("update", operation, route, route.primary, statement), (result) => {
     router.config.reloadEntries();
     return result;
   });

@@ -9,7 +9,7 @@ export type CommitQuorum = number | string;
 
 /** The write concern that stands for the quorum on this shard. Fails if its members can never meet it. */
 export async function concernOfQuorum(shard: Shard, quorum: CommitQuorum): Promise<Doc> {
-  const { config } = await shard.describeSet();
+  const { config } = await shard.send({ kind: "describeSet" });
   const voters = config.members.filter(({ arbiterOnly, votes }) => !arbiterOnly && votes > 0);
   const concern = doc({ w: quorum === "votingMembers" ? voters.length : quorum || 1, j: false });
   try {

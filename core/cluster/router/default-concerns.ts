@@ -28,7 +28,7 @@ export class DefaultConcerns {
     const stored: Doc = new Map([["_id", ID], ...fields]);
     this.configShard.documents(NS).put(stored);
     this.adopt(stored);
-    await this.configShard.sync();
+    await this.configShard.send({ kind: "sync" });
   }
 
   private adopt(stored: Doc): void {

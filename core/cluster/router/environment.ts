@@ -23,7 +23,7 @@ import { insert } from "./inserts.ts";
 import type { Operation } from "./operation.ts";
 import { serverState } from "./server-state.ts";
 import type { QueryServices } from "./services.ts";
-import { shardRequest } from "./shard-request.ts";
+import { sendRequest } from "./shard-request.ts";
 import { statsByShard } from "./statistics.ts";
 
 /** A collection whose name starts so is the unfinished output of a `$out`. Opening a cluster drops it. */
@@ -169,9 +169,9 @@ export class RouterEnvironment implements PipelineEnvironment {
     return router.gates.pass(operation, ns, async () => {
       const route = router.routeForWrite(operation, ns, true);
       const { primary } = route;
-      await primary.createCollection(shardRequest(operation, route, primary, { options: model?.options ?? doc() }));
+      await sendRequest("createCollection", operation, route, primary, { options: model?.options ?? doc() });
       const specs = model ? secondaryIndexes(model) : [];
-      if (specs.length > 0) await primary.createIndexes(shardRequest(operation, route, primary, { specs }));
+      if (specs.length > 0) await sendRequest("createIndexes", operation, route, primary, { specs });
     });
   }
 }

@@ -10,9 +10,10 @@ import { type Aggregation, type AggregationPlan, withPlan } from "./aggregation.
 import type { Delete, Update } from "./changes.ts";
 import type { Operation } from "./operation.ts";
 import { type Count, countAsPipeline, type Find, findAsPipeline, shardPartOfFind } from "./reads.ts";
+import type { Route } from "./route.ts";
 import type { Router } from "./router.ts";
 import { retryStale } from "./router.ts";
-import { copiedShardRequest } from "./shard-request.ts";
+import { type OwnFields, sendRequest } from "./shard-request.ts";
 import { targetShards } from "./targeting.ts";
 
 export type Explained =
@@ -39,11 +40,7 @@ export function explainQuery(
     const shards = targetShards(route, explained.query);
     const part: Selection = kind === "find" && shards.length > 1 ? shardPartOfFind(explained.query) : explained.query;
     const answers = await scatter(shards, (shard) =>
-      explainOn(router, shard, {
-        kind,
-        verbosity,
-        request: copiedShardRequest(operation, route, shard, part),
-      } as ExplainRequest),
+      explainOn(router, operation, route, shard, { ...part, explains: kind, verbosity } as OwnFields<ExplainRequest>),
     );
     if (!route.table) return router.actsAsMongos(operation) ? nameShard(answers[0], shards[0]) : answers[0];
     const merge = part.sort ? "SHARD_MERGE_SORT" : "SHARD_MERGE";
@@ -64,11 +61,7 @@ export function explainAggregation(
     const { route, shards, request, split } = plan;
     if (!route) return doc({ stages: plan.pipeline.specs });
     const answers = await scatter(shards, (shard) =>
-      explainOn(router, shard, {
-        kind: "aggregate",
-        verbosity,
-        request: copiedShardRequest(operation, route, shard, request),
-      }),
+      explainOn(router, operation, route, shard, { ...request, explains: "aggregate", verbosity }),
     );
     if (!route.table) {
       const whole = appendStages(answers[0], plan);
@@ -89,8 +82,14 @@ export function explainAggregation(
 }
 
 /** Its `serverInfo` names the member that the read preference chose. */
-async function explainOn({ topology }: Router, shard: Shard, request: ExplainRequest): Promise<Doc> {
-  const answer = new Map(await shard.explain(request));
+async function explainOn(
+  { topology }: Router,
+  operation: Operation,
+  route: Route,
+  shard: Shard,
+  fields: OwnFields<ExplainRequest>,
+): Promise<Doc> {
+  const answer = new Map(await sendRequest("explain", operation, route, shard, fields));
   const id = (answer.get("member") as number | undefined) ?? topology.membersOf(shard.name)[0].id;
   const address = topology.addressOf({ shard: shard.name, id });
   const colon = address.lastIndexOf(":");

@@ -12,7 +12,7 @@ import { exclusively, type Holder, holdersOf, inTransaction } from "./catalog.ts
 import { type CommitQuorum, concernOfQuorum } from "./commit-quorum.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
-import { shardRequest } from "./shard-request.ts";
+import { sendRequest } from "./shard-request.ts";
 
 export async function createIndexes(
   router: Router,
@@ -22,12 +22,16 @@ export async function createIndexes(
   quorum?: CommitQuorum,
 ): Promise<CreateIndexesResult> {
   if (operation.snapshot)
-    return inTransaction(router, operation, ns, (shard, request) => shard.createIndexes({ ...request, specs }));
+    return inTransaction(router, operation, ns, (shard, request) =>
+      shard.send({ kind: "createIndexes", ...request, specs }),
+    );
   if (quorum === undefined) return buildEverywhere(router, operation, ns, specs);
   const { shards } = router.routeForWrite(operation, ns, true);
   const concerns = await scatter(shards, (shard) => concernOfQuorum(shard, quorum));
   const result = await buildEverywhere(router, operation, ns, specs);
-  const met = scatter(shards, (shard, at) => shard.awaitWriteConcern(concerns[at], operation.involve(shard)));
+  const met = scatter(shards, (shard, at) =>
+    shard.send({ kind: "awaitWriteConcern", concern: concerns[at], operationId: operation.involve(shard) }),
+  );
   await operation.waitFor(Promise.resolve(met));
   return result;
 }
@@ -36,12 +40,12 @@ function buildEverywhere(router: Router, operation: Operation, ns: string, specs
   return exclusively(router, operation, [ns], async () => {
     const route = router.routeForWrite(operation, ns, true);
     const { table, primary } = route;
-    if (!table) return primary.createIndexes(shardRequest(operation, route, primary, { specs }));
+    if (!table) return sendRequest("createIndexes", operation, route, primary, { specs });
     for (const spec of specs) checkUniqueness(table, parseIndexSpec(spec, table.defaultCollation).spec);
     const holders = await holdersOf(router, operation, ns);
     const build = (): MaybePromise<CreateIndexesResult[]> =>
       scatter(holders, ({ shard }) =>
-        shard.createIndexes(shardRequest(operation, route, shard, { specs, fromMigrate: shard !== route.shards[0] })),
+        sendRequest("createIndexes", operation, route, shard, { specs, fromMigrate: shard !== route.shards[0] }),
       );
     const existing = new Set(holders.flatMap(({ info }) => info.indexes.map(nameOf)));
     const added = specs
@@ -74,7 +78,7 @@ async function droppedIfCutShort<T>(
   try {
     return await work();
   } finally {
-    await scatter(holders, ({ shard }) => shard.sync());
+    await scatter(holders, ({ shard }) => shard.send({ kind: "sync" }));
     await config.commit(() => pending.delete(ns));
   }
 }
@@ -83,10 +87,11 @@ async function droppedIfCutShort<T>(
 export async function dropPendingIndexes({ config, topology }: Router, change: Doc): Promise<void> {
   const ns = change.get("_id") as string;
   await scatter(topology.shards, async (shard) => {
-    const present = (await shard.describeCollection({ ns }))?.indexes.map(nameOf) ?? [];
+    const present = (await shard.send({ kind: "describeCollection", ns }))?.indexes.map(nameOf) ?? [];
     const names = present.filter((name) => (change.get("indexes") as string[]).includes(name));
-    if (names.length > 0) await shard.dropIndexes({ ns, names, fromMigrate: shard.name !== change.get("announcer") });
-    await shard.sync();
+    if (names.length > 0)
+      await shard.send({ kind: "dropIndexes", ns, names, fromMigrate: shard.name !== change.get("announcer") });
+    await shard.send({ kind: "sync" });
   });
   await config.commit(() => config.documents("pendingDdl").delete(ns));
 }
@@ -94,9 +99,9 @@ export async function dropPendingIndexes({ config, topology }: Router, change: D
 /** A build that fails on one shard is undone on the others. */
 async function dropNewIndexes({ shard, info }: Holder, fromMigrate: boolean): Promise<void> {
   const former = new Set(info.indexes.map(nameOf));
-  const now = await shard.describeCollection({ ns: info.ns });
+  const now = await shard.send({ kind: "describeCollection", ns: info.ns });
   const names = now?.indexes.map(nameOf).filter((name) => !former.has(name)) ?? [];
-  if (names.length > 0) await shard.dropIndexes({ ns: info.ns, names, fromMigrate });
+  if (names.length > 0) await shard.send({ kind: "dropIndexes", ns: info.ns, names, fromMigrate });
 }
 
 /** Whether each shard can enforce the index's uniqueness alone: its fields start with the shard key's. */
@@ -160,7 +165,7 @@ export function dropIndexes(
         const names = info.indexes.map(nameOf).filter((name) => doomed.some((spec) => nameOf(spec) === name));
         const fromMigrate = shard !== route.shards[0];
         return names.length > 0
-          ? shard.dropIndexes(shardRequest(operation, route, shard, { names, fromMigrate }))
+          ? sendRequest("dropIndexes", operation, route, shard, { names, fromMigrate })
           : undefined;
       });
     await droppedIfCutShort(router, ns, holders, doomed.map(nameOf), drop);

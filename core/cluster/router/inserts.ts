@@ -8,14 +8,15 @@ import { type Batch, cutBatch, decodeBatch, splitBatch } from "../../base/batch.
 import { DatabaseError, toDatabaseError } from "../../base/errors.ts";
 import { andThen, type MaybePromise, repeat, scatter } from "../../base/pace.ts";
 import { giveBackBytes } from "../../base/spare-bytes.ts";
+import type { ReplyTo } from "../../replication/shard.ts";
 import { prepareInserts } from "../../shard/inserts.ts";
-import type { InsertRequest, InsertResult, WriteError } from "../../shard/messages.ts";
+import type { InsertResult, WriteError } from "../../shard/messages.ts";
 import { gatherByOwner } from "../../shard/shard-key.ts";
 import type { Write } from "./gates.ts";
 import type { Operation } from "./operation.ts";
 import type { Route } from "./route.ts";
 import type { Router } from "./router.ts";
-import { shardRequest } from "./shard-request.ts";
+import { sendRequest } from "./shard-request.ts";
 
 export interface InsertOptions {
   readonly ordered: boolean;
@@ -52,9 +53,12 @@ function insertNew(
     if (route.table || errors.length > 0)
       return new ShardedInsert(operation, route, options, write).insert(documents, errors);
     const { ordered, bypassValidation, keepEmptyTimestamps } = options;
-    return route.primary.insert(
-      shardRequest(operation, route, route.primary, { documents, ordered, bypassValidation, keepEmptyTimestamps }),
-    );
+    return sendRequest("insert", operation, route, route.primary, {
+      documents,
+      ordered,
+      bypassValidation,
+      keepEmptyTimestamps,
+    });
   });
 }
 
@@ -138,7 +142,7 @@ class ShardedInsert {
   private insertSafePrefix(documents: Batch, start: number): MaybePromise<number> {
     const batches = this.splitByShard(documents, start);
     if (batches.length === 1) return andThen(this.send(batches, start), () => documents.count);
-    const checked = scatter(batches, (batch) => this.route.shards[batch.owner].checkInsert(this.requestFor(batch)));
+    const checked = scatter(batches, (batch) => this.sendBatch("checkInsert", batch));
     return andThen(checked, (safeCounts) => {
       let count = documents.count;
       for (const [i, { owner, documents: own }] of batches.entries()) {
@@ -162,16 +166,13 @@ class ShardedInsert {
 
   private send(batches: readonly ShardBatch[], start: number): MaybePromise<unknown> {
     const sent = scatter(batches, (batch) =>
-      andThen(
-        this.route.shards[batch.owner].insert(this.requestFor(batch, this.numbersOf(batch, start))),
-        ({ inserted, errors }) => {
-          this.inserted += inserted;
-          if (!this.options.ordered) this.write.leave(this.route.shards[batch.owner]);
-          if (errors.length === 0) return;
-          const positions = this.positionsOf(batch.owner, start, batch.documents.count);
-          for (const { index, error } of errors) this.errors.push({ index: positions[index], error });
-        },
-      ),
+      andThen(this.sendBatch("insert", batch, this.numbersOf(batch, start)), ({ inserted, errors }) => {
+        this.inserted += inserted;
+        if (!this.options.ordered) this.write.leave(this.route.shards[batch.owner]);
+        if (errors.length === 0) return;
+        const positions = this.positionsOf(batch.owner, start, batch.documents.count);
+        for (const { index, error } of errors) this.errors.push({ index: positions[index], error });
+      }),
     );
     // Several batches are copies, gathered in one buffer. A single one may be the caller's own bytes.
     return andThen(sent, () => batches.length > 1 && giveBackBytes(batches[0].documents.bytes));
@@ -181,15 +182,14 @@ class ShardedInsert {
     return this.operation.retry?.numbersAt(this.positionsOf(owner, start, documents.count));
   }
 
-  private requestFor({ owner, documents }: ShardBatch, stmtIds?: number[]): InsertRequest {
+  private sendBatch<K extends "insert" | "checkInsert">(
+    kind: K,
+    { owner, documents }: ShardBatch,
+    stmtIds?: number[],
+  ): MaybePromise<ReplyTo<K>> {
     const { ordered, bypassValidation, keepEmptyTimestamps } = this.options;
-    return shardRequest(this.operation, this.route, this.route.shards[owner], {
-      documents,
-      ordered,
-      bypassValidation,
-      keepEmptyTimestamps,
-      stmtIds,
-    });
+    const fields = { documents, ordered, bypassValidation, keepEmptyTimestamps, stmtIds };
+    return sendRequest<"insert" | "checkInsert">(kind, this.operation, this.route, this.route.shards[owner], fields);
   }
 
   /** How many documents in a row, from `start`, have the same owner. */

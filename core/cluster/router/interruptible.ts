@@ -54,7 +54,7 @@ export class Interruptible {
 
   interrupt(reason = new DatabaseError("Interrupted", "operation was interrupted")): void {
     this.interruption ??= reason;
-    for (const shard of this.involved) release(() => shard.interrupt(this.id));
+    for (const shard of this.involved) release(() => shard.send({ kind: "interrupt", operationId: this.id }));
     for (const listener of this.onInterrupt ?? []) listener(reason);
   }
 

@@ -5,7 +5,7 @@ import { type DatabaseError, fail } from "../../base/errors.ts";
 import type { Doc } from "../../base/values.ts";
 import type { Operation } from "./operation.ts";
 import type { Route } from "./route.ts";
-import { shardRequest } from "./shard-request.ts";
+import { sendRequest } from "./shard-request.ts";
 import { ownerOf } from "./targeting.ts";
 
 /** A client on the wire must be able to retry the update safely. An embedded caller never loses its reply. */
@@ -38,10 +38,10 @@ export async function moveDocument(
   const after = refusal.info?.get("postImage") as Doc;
   const [donor, recipient] = [ownerOf(route, before), ownerOf(route, after)];
   const filter: Doc = new Map([["_id", new Map([["$eq", before.get("_id") ?? null]])]]);
-  await donor.delete(shardRequest(operation, route, donor, { filter, multi: false }));
+  await sendRequest("delete", operation, route, donor, { filter, multi: false });
   // The donor has validated the new document.
   const request = { documents: encodeBatch([after]), ordered: true, bypassValidation: true, keepEmptyTimestamps: true };
-  const { errors } = await recipient.insert(shardRequest(operation, route, recipient, request));
+  const { errors } = await sendRequest("insert", operation, route, recipient, request);
   if (errors.length > 0) throw errors[0].error;
   return { before, after };
 }

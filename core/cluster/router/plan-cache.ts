@@ -43,6 +43,6 @@ async function inspectOwners(
   const { view, shards } = router.route(operation, ns);
   if (view) fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
   const member = operation.client.member?.id;
-  const inspections = await scatter(shards, (shard) => shard.inspect({ ...request, member }));
+  const inspections = await scatter(shards, (shard) => shard.send({ kind: "inspect", ...request, member }));
   return inspections.map((inspection, at) => ({ ...inspection, shard: shards[at] }));
 }

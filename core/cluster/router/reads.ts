@@ -20,7 +20,7 @@ import type { Route } from "./route.ts";
 import type { Router } from "./router.ts";
 import { retryStale } from "./router.ts";
 import type { QueryServices } from "./services.ts";
-import { copiedShardRequest, shardRequest } from "./shard-request.ts";
+import { sendCopy, sendRequest } from "./shard-request.ts";
 import {
   PageStream,
   SHARD_BATCH_BYTES,
@@ -46,7 +46,7 @@ export function find(services: QueryServices, operation: Operation, ns: string, 
     if (shards.length > 1) return findOnShards(operation, route, shards, query);
     const [shard] = shards;
     return andThen(
-      shard.find(shardRequest(operation, route, shard, query)),
+      sendRequest("find", operation, route, shard, query),
       (first) => new UnorderedStream([new ShardCursor(operation, shard, first)]),
     );
   });
@@ -63,7 +63,7 @@ export async function tail(
   const route = router.route(operation, ns);
   if (route.view) fail("InvalidPipelineOperator", "Tailable cursors are not supported in aggregation.");
   if (route.table) fail("BadValue", "tailable cursor requested on non capped collection");
-  const first = await route.primary.find(shardRequest(operation, route, route.primary, { ...query, tailable: true }));
+  const first = await sendRequest("find", operation, route, route.primary, { ...query, tailable: true });
   // From here on, each getMore says how long it may wait.
   if (awaitsData) operation.limitTime(undefined);
   return new TailStream(new ShardCursor(operation, route.primary, first), awaitsData);
@@ -100,9 +100,7 @@ export function openCursors(
 function findOnShards(operation: Operation, route: Route, shards: readonly Shard[], query: Find): MaybePromise<Stream> {
   const { skip = 0, limit = Number.POSITIVE_INFINITY } = query;
   const part = shardPartOfFind(query);
-  const opened = openCursors(operation, shards, (shard) =>
-    shard.find(copiedShardRequest(operation, route, shard, part)),
-  );
+  const opened = openCursors(operation, shards, (shard) => sendCopy("find", operation, route, shard, part));
   return andThen(opened, (cursors) => {
     const merged = part.withSortKeys ? new SortedStream(cursors, sortKeysOf) : new UnorderedStream(cursors);
     return skip > 0 || query.limit ? new PageStream(merged, skip, limit) : merged;
@@ -121,15 +119,13 @@ export function count(services: QueryServices, operation: Operation, ns: string,
     // With no filter this is MongoDB's estimate from the collections' sizes, which takes orphans in.
     const destination = filter.size === 0 && hint === undefined ? { ns, version: undefined } : route;
     const counts = scatter(targetShards(route, query), (shard) =>
-      shard.count(
-        shardRequest(operation, destination, shard, {
-          filter,
-          hint,
-          collation,
-          variables,
-          limit: limit && skip + limit,
-        }),
-      ),
+      sendRequest("count", operation, destination, shard, {
+        filter,
+        hint,
+        collation,
+        variables,
+        limit: limit && skip + limit,
+      }),
     );
     return andThen(counts, (each) => Math.min(Math.max(sum(each) - skip, 0), limit ?? Number.POSITIVE_INFINITY));
   });
@@ -144,9 +140,7 @@ export function distinct(
   return retryStale(() => {
     const route = services.router.route(operation, ns);
     if (route.view) return distinctOfView(services, operation, route, query);
-    const lists = scatter(targetShards(route, query), (shard) =>
-      shard.distinct(copiedShardRequest(operation, route, shard, query)),
-    );
+    const lists = scatter(targetShards(route, query), (shard) => sendCopy("distinct", operation, route, shard, query));
     const collation = query.collation ?? route.table?.defaultCollation;
     return andThen(lists, (each) => (each.length === 1 ? each[0] : uniqueValues(operation, each, collation)));
   });

@@ -19,8 +19,8 @@ export async function recoverCatalog(router: Router, ttlMonitor: TtlMonitor): Pr
     await (change.has("indexes") ? dropPendingIndexes(router, change) : finishPending(router, change));
   }
   for (const shard of [...topology.shards, topology.configShard]) {
-    for (const { ns } of await shard.listCollections({})) {
-      if (collectionOf(ns).startsWith(TEMPORARY_PREFIX)) await shard.dropCollection({ ns });
+    for (const { ns } of await shard.send({ kind: "listCollections" })) {
+      if (collectionOf(ns).startsWith(TEMPORARY_PREFIX)) await shard.send({ kind: "dropCollection", ns });
     }
     await loadCatalog(router, shard);
   }
@@ -46,7 +46,7 @@ async function followElections(router: Router, ttlMonitor: TtlMonitor): Promise<
 }
 
 async function primaryTermOf(shard: Shard): Promise<number | undefined> {
-  const { primary, members } = await shard.describeSet();
+  const { primary, members } = await shard.send({ kind: "describeSet" });
   return members.find(({ id }) => id === primary)?.term;
 }
 
@@ -58,7 +58,7 @@ async function loadCatalog(router: Router, shard: Shard): Promise<void> {
   const { config, views } = router;
   const { version } = views;
   const stored: Doc[][] = [];
-  const infos = await shard.listCollections({});
+  const infos = await shard.send({ kind: "listCollections" });
   for (const { ns } of infos) config.adoptDatabase(databaseOf(ns), shard.name);
   for (const { ns } of infos) {
     if (ns === viewsNamespace(databaseOf(ns))) stored.push(await readAll(shard, ns));
@@ -68,10 +68,10 @@ async function loadCatalog(router: Router, shard: Shard): Promise<void> {
 }
 
 async function readAll(shard: Shard, ns: string): Promise<Doc[]> {
-  let { cursorId, batch } = await shard.find({ ns, filter: doc(), batchSize: ANY_SIZE });
+  let { cursorId, batch, holder } = await shard.send({ kind: "find", ns, filter: doc(), batchSize: ANY_SIZE });
   const batches = [batch];
   while (cursorId !== 0) {
-    ({ cursorId, batch } = await shard.getMore({ cursorId, batchSize: ANY_SIZE }));
+    ({ cursorId, batch } = await shard.send({ kind: "getMore", cursorId, holder, batchSize: ANY_SIZE }));
     batches.push(batch);
   }
   return batches.flatMap((each) => decodeBatch(each));

@@ -77,7 +77,7 @@ export class Retries {
     // A shard without a primary holds up only the writes that are known to have gone to it.
     const wasUsed = ({ name }: Shard): boolean => attempt?.shards.some((each) => each.name === name) === true;
     const asked = scatter(all, (shard) =>
-      shard.sessionHistory({ lsid, txnNumber, operationId: operation.id, isExpected: wasUsed(shard) }),
+      shard.send({ kind: "sessionHistory", lsid, txnNumber, operationId: operation.id, isExpected: wasUsed(shard) }),
     );
     return andThen(asked instanceof Promise ? operation.waitFor(asked) : asked, (histories) => {
       const executed = new Map<number, ExecutedStatement>();

@@ -271,7 +271,7 @@ async function idleCursors(services: QueryServices, asker: Operation, options: D
     });
   }
   const lists = await scatter(router.topology.shards, async (shard) =>
-    (await shard.listCursors()).map(({ cursorId, ns }) =>
+    (await shard.send({ kind: "listCursors" })).map(({ cursorId, ns }) =>
       doc({
         shard: shard.name,
         type: "idleCursor",

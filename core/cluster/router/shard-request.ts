@@ -1,9 +1,13 @@
 // Completes a request to a shard with what the operation implies: routing version, time limit, session and concerns.
-import type { Shard } from "../../replication/shard.ts";
+import type { MaybePromise } from "../../base/pace.ts";
+import type { ReplyTo, RequestKind, Shard, ShardCalls, ShardRequest } from "../../replication/shard.ts";
 import type { Envelope } from "../../shard/messages.ts";
 import type { MutableEnvelope, Operation } from "./operation.ts";
 import type { RetryableWrite } from "./retryable-write.ts";
 import type { Destination } from "./route.ts";
+
+/** A request's fields without the namespace, which comes from its destination. */
+export type OwnFields<Fields> = Fields extends unknown ? Omit<Fields, "ns"> : never;
 
 /** Adds the operation's fields to `fields` in place, and returns that object. */
 export function shardRequest<T extends object>(
@@ -30,16 +34,23 @@ export function shardRequest<T extends object>(
   return request;
 }
 
-/** Leaves `fields` as they are, for a request that goes to several shards. */
-export function copiedShardRequest<T extends object>(
+/** Sends a request that is made of `fields` in place: the caller gives that object up. */
+export function sendRequest<K extends RequestKind>(
+  kind: K,
   operation: Operation,
   destination: Destination,
   shard: Shard,
-  fields: T,
-): T & Envelope {
-  // A copy made by spreading would take microseconds for each added field.
-  return shardRequest(operation, destination, shard, Object.assign({}, fields));
+  fields: OwnFields<ShardCalls[K]["fields"]> & object,
+): MaybePromise<ReplyTo<K>> {
+  const request: MutableEnvelope & { kind?: K } = shardRequest<object>(operation, destination, shard, fields);
+  request.kind = kind;
+  return shard.send(request as ShardRequest<K>);
 }
+
+/** Leaves `fields` as they are, for a request that goes to several shards. */
+export const sendCopy: typeof sendRequest = (kind, operation, destination, shard, fields) =>
+  // A copy made by spreading would take microseconds for each added field.
+  sendRequest(kind, operation, destination, shard, Object.assign({}, fields));
 
 function numberStatement(request: MutableEnvelope, shard: Shard, operation: Operation, retry: RetryableWrite): void {
   const isRecorded = retry.stmtId !== undefined && !operation.snapshot;

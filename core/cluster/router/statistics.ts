@@ -8,7 +8,7 @@ import type { CollectionStats, MeasuredCollection } from "../../shard/messages.t
 import { type Holder, holdersOf } from "./catalog.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
-import { shardRequest } from "./shard-request.ts";
+import { sendRequest } from "./shard-request.ts";
 
 export interface ShardStats extends Holder {
   readonly stats: MeasuredCollection;
@@ -23,7 +23,7 @@ export async function statsByShard(router: Router, operation: Operation, ns: str
 
 /** Of each collection that the shard has in the database, or without one in all of them. */
 export async function statsOfDatabase(operation: Operation, shard: Shard, db?: string): Promise<ShardStats[]> {
-  const infos = await shard.listCollections({ db, member: operation.client.member?.id });
+  const infos = await shard.send({ kind: "listCollections", db, member: operation.client.member?.id });
   return measure(
     operation,
     infos.map((info) => ({ shard, info })),
@@ -32,7 +32,7 @@ export async function statsOfDatabase(operation: Operation, shard: Shard, db?: s
 
 async function measure(operation: Operation, holders: readonly Holder[]): Promise<ShardStats[]> {
   const measured = await scatterPaced(holders, ({ shard, info: { ns } }) =>
-    shard.collectionStats(shardRequest(operation, { ns, version: undefined }, shard, {})),
+    sendRequest("collectionStats", operation, { ns, version: undefined }, shard, {}),
   );
   return measured.flatMap((stats, at) => (stats ? [{ ...holders[at], stats }] : []));
 }

@@ -16,8 +16,8 @@ import type { Key } from "../../base/keys.ts";
 import { andThen, type MaybePromise, release, repeat } from "../../base/pace.ts";
 import { type Doc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
 import type { Source } from "../../query/pipeline/environment.ts";
-import type { Shard } from "../../replication/shard.ts";
-import type { CursorBatch } from "../../shard/messages.ts";
+import type { Shard, ShardRequest } from "../../replication/shard.ts";
+import type { CursorBatch, CursorHolder } from "../../shard/messages.ts";
 import type { Operation } from "./operation.ts";
 
 /** A batch size that only the limit on bytes ends. */
@@ -99,13 +99,16 @@ export class BatchStream extends Stream {
 
 /** A cursor on one shard. It keeps the shard's latest batch only until that is taken. */
 export class ShardCursor {
+  private readonly holder: CursorHolder | undefined;
   private closed = false;
 
   constructor(
     private readonly operation: Operation,
     private readonly shard: Shard,
     private latest: CursorBatch,
-  ) {}
+  ) {
+    this.holder = latest.holder;
+  }
 
   get exhausted(): boolean {
     return this.latest.cursorId === 0;
@@ -120,22 +123,25 @@ export class ShardCursor {
   fetch(batchSize: number, batchBytes?: number, awaitMs?: number): MaybePromise<CursorBatch> {
     const { operation, shard } = this;
     const { cursorId } = this.latest;
-    const request = {
+    const request: ShardRequest<"getMore"> = {
+      kind: "getMore",
       cursorId,
+      holder: this.holder,
       batchSize,
       batchBytes,
       awaitMs,
       operationId: operation.involve(shard),
       maxTimeMs: operation.remainingMs(),
     };
-    return andThen(shard.getMore(request), (result) => {
+    return andThen(shard.send(request), (result) => {
       this.latest = result;
       return this.take();
     });
   }
 
   close(): void {
-    if (!this.exhausted && !this.closed) release(() => this.shard.killCursor(this.latest.cursorId));
+    if (!this.exhausted && !this.closed)
+      release(() => this.shard.send({ kind: "killCursor", cursorId: this.latest.cursorId }));
     this.closed = true;
   }
 }

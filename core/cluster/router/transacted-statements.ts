@@ -10,7 +10,7 @@ import { STATEMENT_LIFETIME_MS, TRANSACTED_NS, transactedStatement } from "../..
 import type { ChangeResult } from "../../shard/messages.ts";
 import type { Transactions } from "../transactions/transactions.ts";
 import type { Operation } from "./operation.ts";
-import { shardRequest } from "./shard-request.ts";
+import { sendRequest } from "./shard-request.ts";
 
 const DESTINATION = { ns: TRANSACTED_NS, version: undefined };
 const SWEEP_EVERY_MS = 60_000;
@@ -34,9 +34,9 @@ export async function transactOnce(
       const result = await statement();
       const record = transactedStatement(name, result, router.clock.now());
       const filter = doc({ _id: record.get("_id") });
-      await keeper.delete(shardRequest(operation, DESTINATION, keeper, { filter, multi: false }));
+      await sendRequest("delete", operation, DESTINATION, keeper, { filter, multi: false });
       const request = { documents: encodeBatch([record]), ordered: true };
-      const { errors } = await keeper.insert(shardRequest(operation, DESTINATION, keeper, request));
+      const { errors } = await sendRequest("insert", operation, DESTINATION, keeper, request);
       if (errors.length > 0) throw errors[0].error;
       return result;
     });
@@ -48,9 +48,9 @@ export async function transactOnce(
 /** Creates the collection, which a transaction over several shards may not do, and removes the records that expired. */
 async function prepareKeeper(keeper: Shard, operationId: number, nowMs: number): Promise<void> {
   const request = { ns: TRANSACTED_NS, operationId };
-  if (!(await keeper.describeCollection(request))) {
+  if (!(await keeper.send({ kind: "describeCollection", ...request }))) {
     await attempt<unknown>(
-      () => keeper.createCollection({ ...request, options: doc() }),
+      () => keeper.send({ kind: "createCollection", ...request, options: doc() }),
       (error) => {
         if (!hasCode(error, "NamespaceExists")) throw error;
       },
@@ -59,5 +59,5 @@ async function prepareKeeper(keeper: Shard, operationId: number, nowMs: number):
   if (nowMs - (lastSweepMs.get(keeper) ?? 0) < SWEEP_EVERY_MS) return;
   lastSweepMs.set(keeper, nowMs);
   const filter = doc({ storedAt: { $lt: new DateTime(nowMs - STATEMENT_LIFETIME_MS) } });
-  await keeper.delete({ ...request, filter, multi: true });
+  await keeper.send({ kind: "delete", ...request, filter, multi: true });
 }

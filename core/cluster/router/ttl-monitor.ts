@@ -9,7 +9,7 @@ import { DateTime, type Doc, doc, isNumeric, isTruthy, toNumber } from "../../ba
 import type { Shard } from "../../replication/shard.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
-import { shardRequest } from "./shard-request.ts";
+import { sendRequest } from "./shard-request.ts";
 import { SIMPLE_COLLATION } from "./views.ts";
 
 const CONTEXT = "TTLMonitor";
@@ -20,7 +20,7 @@ interface TtlIndex {
 }
 
 async function ttlIndexesOf(shard: Shard): Promise<TtlIndex[]> {
-  const infos = await shard.listCollections({});
+  const infos = await shard.send({ kind: "listCollections" });
   return infos.flatMap(({ ns, indexes }) => indexes.filter(expires).map((spec) => ({ ns, spec })));
 }
 
@@ -74,7 +74,7 @@ export class TtlMonitor {
   private async intervalOf(shard: Shard): Promise<number> {
     try {
       if (this.router.gates.holds.size === 0 && (await ttlIndexesOf(shard)).length === 0) return Infinity;
-      return (await shard.getParameters()).get("ttlMonitorSleepSecs") as number;
+      return (await shard.send({ kind: "getParameters" })).get("ttlMonitorSleepSecs") as number;
     } catch {
       return 1;
     }
@@ -97,7 +97,7 @@ export class TtlMonitor {
     for (const shard of this.shards()) {
       await this.logFailure({ shard: shard.name }, async () => {
         const indexes = await ttlIndexesOf(shard);
-        if (indexes.length === 0 || !(await shard.getParameters()).get("ttlMonitorEnabled")) return;
+        if (indexes.length === 0 || !(await shard.send({ kind: "getParameters" })).get("ttlMonitorEnabled")) return;
         hasRun = true;
         for (const index of indexes) {
           await this.logFailure({ namespace: index.ns }, () => this.deleteExpired(operation, shard, index));
@@ -133,7 +133,7 @@ export class TtlMonitor {
     const result = await router.gates.pass(operation, ns, (write) => {
       write.shards = [shard];
       const route = router.route(operation, ns);
-      return route.shards.includes(shard) ? shard.delete(shardRequest(operation, route, shard, statement)) : undefined;
+      return route.shards.includes(shard) ? sendRequest("delete", operation, route, shard, statement) : undefined;
     });
     const numDeleted = result?.matched ?? 0;
     this.deletedDocuments += numDeleted;

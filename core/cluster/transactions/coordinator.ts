@@ -28,7 +28,10 @@ const RETRY_MS = 10;
 
 /** Resolves once the shard's writes so far outlast a power loss and a failover. */
 function secure(shard: Shard): MaybePromise<unknown> {
-  return scatter([() => shard.sync(), () => shard.awaitWriteConcern(MAJORITY)], (wait) => wait());
+  return scatter(
+    [() => shard.send({ kind: "sync" }), () => shard.send({ kind: "awaitWriteConcern", concern: MAJORITY })],
+    (wait) => wait(),
+  );
 }
 
 type Outcome = PromiseSettledResult<void>;
@@ -42,17 +45,17 @@ export async function recoverTransactions(config: ConfigStore): Promise<void> {
   const decisions = config.documents(DECISIONS);
   const decided = decisions.all().map((decision) => decision.get("_id") as number);
   const { shards } = config.topology;
-  const prepared = await scatter(shards, (shard) => shard.listPreparedTransactions());
+  const prepared = await scatter(shards, (shard) => shard.send({ kind: "listPreparedTransactions" }));
   for (const id of new Set(prepared.flat())) {
     const writers = shards.filter((_, at) => prepared[at].includes(id));
     // Staging gives its change events one time on all writers, whatever its size.
-    if (decided.includes(id)) await scatter(writers, (shard) => shard.stageTransaction(id));
-    await scatter(writers, (shard) => shard.endTransaction(id, decided.includes(id)));
+    if (decided.includes(id)) await scatter(writers, (shard) => shard.send({ kind: "stageTransaction", id }));
+    await scatter(writers, (shard) => shard.send({ kind: "endTransaction", id, commits: decided.includes(id) }));
   }
   await scatter(shards, async (shard, at) => {
     if (prepared[at].length > 0 || decided.length > 0) await secure(shard);
     // Ids start again at each open.
-    for (const id of prepared[at]) await shard.forgetTransaction(id);
+    for (const id of prepared[at]) await shard.send({ kind: "forgetTransaction", id });
   });
   if (decided.length === 0) return;
   await config.commit(() => {
@@ -82,13 +85,13 @@ export class Coordinator {
 
   /** Returns the snapshot's id. A shard that cannot pin it refuses the requests that need it. */
   pin(shards: readonly Shard[], writable: boolean): number {
-    const request = { id: ++this.lastId, writable };
-    for (const shard of shards) release(() => shard.pin(request));
-    return request.id;
+    const id = ++this.lastId;
+    for (const shard of shards) release(() => shard.send({ kind: "openSnapshot", id, writable }));
+    return id;
   }
 
   unpin(shards: readonly Shard[], id: number): void {
-    for (const shard of shards) release(() => shard.endTransaction(id, false));
+    for (const shard of shards) release(() => shard.send({ kind: "endTransaction", id, commits: false }));
   }
 
   /** Starts the work once no large commit is under way on those shards. */
@@ -100,10 +103,10 @@ export class Coordinator {
 
   /** For a transaction that has written to one shard. `onSliced` is called if it turns out to be large. */
   commitOn(writer: Shard, request: CommitRequest, onSliced: () => void): MaybePromise<unknown> {
-    return andThen(writer.commitTransaction(request), (isCommitted) => {
+    return andThen(writer.send({ kind: "commitTransaction", ...request }), (isCommitted) => {
       if (isCommitted) return;
       onSliced();
-      return this.inLongTurn([writer], () => writer.commitTransaction({ ...request, hasTurn: true }));
+      return this.inLongTurn([writer], () => writer.send({ kind: "commitTransaction", ...request, hasTurn: true }));
     });
   }
 
@@ -136,13 +139,13 @@ export class Coordinator {
       .commit(() => config.documents(DECISIONS).put(decision))
       .catch((thrown) => {
         const { code, message } = toDatabaseError(thrown);
-        for (const shard of writers) release(() => shard.strandTransaction(id, code, message));
+        for (const shard of writers) release(() => shard.send({ kind: "strandTransaction", id, code, message }));
         return giveUp(thrown);
       });
     await scatter(await this.publish(writers, id, isLarge), (outcome, at) => {
       if (outcome.status === "fulfilled") return;
       if (!hasCategory(outcome.reason, "failover")) return giveUp(outcome.reason);
-      return this.throughFailovers(() => writers[at].endTransaction(id, true)).catch(giveUp);
+      return this.throughFailovers(() => writers[at].send({ kind: "endTransaction", id, commits: true })).catch(giveUp);
     });
     release(() => this.forget(writers, id).finally(onSettled));
   }
@@ -153,10 +156,13 @@ export class Coordinator {
 
   /** Tells all writers of the commit at once, and resolves with how that went on each. */
   private publish(writers: readonly Shard[], id: number, isLarge: boolean): MaybePromise<Outcome[]> {
-    const tell = (): Promise<Outcome[]> => tryEach(writers, (shard) => shard.endTransaction(id, true));
+    const tell = (): Promise<Outcome[]> =>
+      tryEach(writers, (shard) => shard.send({ kind: "endTransaction", id, commits: true }));
     if (!isLarge) return this.betweenLargeCommits(writers, tell);
     // A writer that fails to stage it tries again when it is told.
-    return this.inLongTurn(writers, () => tryEach(writers, (shard) => shard.stageTransaction(id)).then(tell));
+    return this.inLongTurn(writers, () =>
+      tryEach(writers, (shard) => shard.send({ kind: "stageTransaction", id })).then(tell),
+    );
   }
 
   /** The writers that the last large commit has held back run first. */
@@ -176,7 +182,7 @@ export class Coordinator {
 
   private async forget(writers: readonly Shard[], id: number): Promise<void> {
     await this.settle(writers, id, true);
-    for (const shard of writers) release(() => shard.forgetTransaction(id));
+    for (const shard of writers) release(() => shard.send({ kind: "forgetTransaction", id }));
     if (!this.isClosed) this.router.config.documents(DECISIONS).delete(id);
   }
 
@@ -184,9 +190,9 @@ export class Coordinator {
   private async settle(writers: readonly Shard[], id: number, commits: boolean): Promise<void> {
     const tell = async (shard: Shard): Promise<void> => {
       do {
-        await shard.endTransaction(id, commits);
+        await shard.send({ kind: "endTransaction", id, commits });
         await secure(shard);
-      } while ((await shard.listPreparedTransactions()).includes(id));
+      } while ((await shard.send({ kind: "listPreparedTransactions" })).includes(id));
     };
     await scatter(writers, (shard) => this.throughFailovers(() => tell(shard)));
   }
@@ -206,8 +212,8 @@ export class Coordinator {
 
 /** Returns whether the transaction is large on that shard. */
 async function prepare(shard: Shard, request: CommitRequest): Promise<boolean> {
-  const isLarge = await shard.prepareTransaction(request);
+  const isLarge = await shard.send({ kind: "prepareTransaction", ...request });
   await secure(shard);
-  if ((await shard.listPreparedTransactions()).includes(request.id)) return isLarge;
+  if ((await shard.send({ kind: "listPreparedTransactions" })).includes(request.id)) return isLarge;
   return fail("NoSuchTransaction", `The primary of ${shard.name} changed during the commit`);
 }

@@ -5,21 +5,21 @@ import type { Shard } from "../../replication/shard.ts";
 import type { RelayedEvent } from "../../shard/transactions/messages.ts";
 
 export async function gatherEvents(writers: readonly Shard[], id: number): Promise<void> {
-  const departures = await scatter(writers, (shard) => shard.listDepartures(id));
+  const departures = await scatter(writers, (shard) => shard.send({ kind: "listDepartures", id }));
   if (departures.every(({ length }) => length === 0)) return;
   const homes = await findHomes(writers, id, departures);
   if (homes.size === 0) return;
   const keys = [...homes.keys()];
   const donors = writers.filter((_, at) => departures[at].length > 0);
   const events = new Map<Shard | undefined, RelayedEvent[]>(writers.map((shard) => [shard, []]));
-  for (const event of (await scatter(donors, (shard) => shard.extractEvents(id, keys))).flat()) {
+  for (const event of (await scatter(donors, (shard) => shard.send({ kind: "extractEvents", id, keys }))).flat()) {
     events.get(homes.get(event.key))?.push(event);
     if (mustYield()) await nextSlice();
   }
   await scatter(writers, (shard) => {
     // The sort is stable, so the events of one stay on a shard keep their order.
     const own = events.get(shard)?.sort((left, right) => Number(left.arrivedAt - right.arrivedAt)) ?? [];
-    return own.length > 0 ? shard.adoptEvents(id, own) : undefined;
+    return own.length > 0 ? shard.send({ kind: "adoptEvents", id, events: own }) : undefined;
   });
 }
 
@@ -27,7 +27,7 @@ export async function gatherEvents(writers: readonly Shard[], id: number): Promi
 async function findHomes(writers: readonly Shard[], id: number, departures: string[][]): Promise<Map<string, Shard>> {
   const arrivals = await scatter(writers, (shard, at) => {
     const deletedElsewhere = departures.filter((_, other) => other !== at).flat();
-    return deletedElsewhere.length > 0 ? shard.listArrivals(id, deletedElsewhere) : [];
+    return deletedElsewhere.length > 0 ? shard.send({ kind: "listArrivals", id, keys: deletedElsewhere }) : [];
   });
   const homes = new Map<string, Shard>();
   for (const [at, shard] of writers.entries()) {

@@ -19,7 +19,7 @@ import type { RoutingSnapshot } from "./routing-snapshot.ts";
 
 const MAX_SNAPSHOTS = 1000;
 const MEASURE_EVERY_MS = 1000;
-const NOTHING_RETAINED: Retention = { pins: [], liveBytes: 0 };
+const NOTHING_RETAINED: Retention = { snapshots: [], liveBytes: 0 };
 const SYNCED_BY_MAJORITY = doc({ w: "majority", j: true });
 
 export function tooOld({ t, i }: Timestamp): DatabaseError {
@@ -53,7 +53,9 @@ export class Snapshot implements ClusterSnapshot {
   awaitMajority(operation: Interruptible, shards: readonly Shard[]): MaybePromise<unknown> {
     const unsure = shards.filter((shard) => !this.committedOn.has(shard));
     const waits = scatter(unsure, (shard) =>
-      andThen(shard.awaitWriteConcern(SYNCED_BY_MAJORITY, operation.id), () => this.confirmOn(shard)),
+      andThen(shard.send({ kind: "awaitWriteConcern", concern: SYNCED_BY_MAJORITY, operationId: operation.id }), () =>
+        this.confirmOn(shard),
+      ),
     );
     return waits instanceof Promise ? operation.waitFor(waits) : waits;
   }
@@ -67,7 +69,9 @@ export class Snapshot implements ClusterSnapshot {
 
   /** A majority's word counts only from the primary that pinned the snapshot. Any other refuses a request for it. */
   private confirmOn(shard: Shard): MaybePromise<unknown> {
-    return andThen(shard.describeCollection({ ns: "", transaction: this.id }), () => this.committedOn.add(shard));
+    return andThen(shard.send({ kind: "describeCollection", ns: "", transaction: this.id }), () =>
+      this.committedOn.add(shard),
+    );
   }
 }
 
@@ -116,7 +120,7 @@ export class Snapshots {
   /** A staged commit has timestamps from before it shows, so no snapshot may be named while one is under way. */
   private take(sessionId: Binary | undefined): MaybePromise<Snapshot> {
     const { shards } = this.router.topology;
-    return andThen(shards[0].getParameters(), (parameters) => {
+    return andThen(shards[0].send({ kind: "getParameters" }), (parameters) => {
       const windowSeconds = toNumber(parameters.get("minSnapshotHistoryWindowInSeconds") as Numeric);
       return this.coordinator.betweenLargeCommits(shards, () => this.pin(windowSeconds, sessionId));
     });
@@ -191,7 +195,7 @@ export class Snapshots {
     const { shards, configShard } = this.router.topology;
     const measured = scatter([...shards, configShard], (shard) =>
       attempt(
-        () => shard.measureRetention(),
+        () => shard.send({ kind: "measureRetention" }),
         () => NOTHING_RETAINED,
       ),
     );
@@ -208,7 +212,7 @@ export class Snapshots {
     let [retainedBytes, liveBytes] = [0, 0];
     for (const retention of retentions) {
       liveBytes += retention.liveBytes;
-      for (const { id, bytes } of retention.pins) {
+      for (const { id, bytes } of retention.snapshots) {
         bytesById.set(id, (bytesById.get(id) ?? 0) + bytes);
         retainedBytes += bytes;
       }

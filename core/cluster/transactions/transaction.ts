@@ -153,7 +153,7 @@ export class Transaction implements ClusterSnapshot {
   private findWriters(): MaybePromise<Shard[]> {
     const held = this.pinned.filter((shard) => this.holds.some((hold) => hold.shard === shard));
     if (held.length < 2) return held;
-    const answers = scatter(held, (shard) => shard.transactionHasChanges(this.id));
+    const answers = scatter(held, (shard) => shard.send({ kind: "transactionHasChanges", id: this.id }));
     return andThen(answers, (hasChanges) => held.filter((_, at) => hasChanges[at]));
   }
 

@@ -212,10 +212,14 @@ export class Transactions implements TransactionOwner {
   private async confirmCommit(operation: Operation): Promise<void> {
     const shards = this.router.visibleShards(operation);
     const name = nameOf(operation);
-    const answers = await operation.waitFor(Promise.resolve(scatter(shards, (shard) => shard.hasCommitted(name))));
+    const answers = await operation.waitFor(
+      Promise.resolve(scatter(shards, (shard) => shard.send({ kind: "hasCommitted", name }))),
+    );
     if (!answers.includes(true)) {
       // A former primary that has the commit could otherwise be elected again.
-      const settled = scatter(shards, (shard) => shard.awaitWriteConcern(operation.concerns.write));
+      const settled = scatter(shards, (shard) =>
+        shard.send({ kind: "awaitWriteConcern", concern: operation.concerns.write }),
+      );
       await operation.waitFor(Promise.resolve(settled));
       unknown(operation);
     }

@@ -5,7 +5,7 @@ import type { Reply } from "../../base/request.ts";
 import { type Doc, double, isDoc, isTruthy, type Value } from "../../base/values.ts";
 import { describeCollection } from "../../cluster/router/catalog.ts";
 import type { Profiling } from "../../cluster/router/monitoring/monitor.ts";
-import { shardRequest } from "../../cluster/router/shard-request.ts";
+import { sendRequest } from "../../cluster/router/shard-request.ts";
 import { compileFilter } from "../../query/filter/filter.ts";
 import { isProfile, PROFILE_SUFFIX } from "../../shard/data/catalog.ts";
 import { anything, number, type Parsed, required } from "../arguments.ts";
@@ -31,7 +31,7 @@ async function prepareCollection({ router, operation, db }: Call): Promise<void>
   const existing = await describeCollection(router, operation, ns);
   if (existing && !isTruthy(existing.options.get("capped"))) fail("NamespaceExists", `${ns} exists but isn't capped`);
   router.config.ensureDatabase(db, member?.shard);
-  await router.primaryOf(operation, db).inspect({ member: member?.id, profile: { ns, entries: [] } });
+  await router.primaryOf(operation, db).send({ kind: "inspect", member: member?.id, profile: { ns, entries: [] } });
 }
 
 async function profile(call: Call, args: Parsed<typeof ARGUMENTS>): Promise<Reply> {
@@ -59,7 +59,7 @@ async function profile(call: Call, args: Parsed<typeof ARGUMENTS>): Promise<Repl
 export async function createProfile({ router, operation, db, ns }: Call, options: Doc): Promise<void> {
   router.config.ensureDatabase(db, operation.client.member?.shard);
   const route = router.route(operation, ns);
-  await route.primary.createCollection(shardRequest(operation, route, route.primary, { options }));
+  await sendRequest("createCollection", operation, route, route.primary, { options });
 }
 
 export function refuseWhileProfiling(call: Call): void {

@@ -50,7 +50,7 @@ export function report(cluster: Cluster, ended: Ended): MaybePromise<unknown> {
   const member = client.member?.id;
   const asked = scatter(operation.shards, (shard) =>
     attempt(
-      () => andThen(shard.inspect({ member, operationId: operation.id }), ({ work }) => work),
+      () => andThen(shard.send({ kind: "inspect", member, operationId: operation.id }), ({ work }) => work),
       () => undefined,
     ),
   );
@@ -65,7 +65,7 @@ export function report(cluster: Cluster, ended: Ended): MaybePromise<unknown> {
       const profiling = monitor.profilingOf(shard.name, db);
       if (profiling.level < 2 && !isChosen(profiling, entry)) return undefined;
       const holder = topology.isSharded ? shard : router.primaryOf(operation, db);
-      return holder.inspect({ member, profile: { ns: db + PROFILE_SUFFIX, entries: [entry] } });
+      return holder.send({ kind: "inspect", member, profile: { ns: db + PROFILE_SUFFIX, entries: [entry] } });
     });
   });
 }

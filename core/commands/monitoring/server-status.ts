@@ -137,7 +137,7 @@ const SECTIONS: Record<string, Section> = {
 async function inspectMembers({ router: { topology }, operation: { client } }: Call): Promise<Inspection[]> {
   const found = await scatter(client.member ? [client.member] : topology.members(), ({ shard, id }) =>
     attempt<Inspection | undefined>(
-      () => topology.shard(shard).inspect({ member: id }),
+      () => topology.shard(shard).send({ kind: "inspect", member: id }),
       () => undefined,
     ),
   );

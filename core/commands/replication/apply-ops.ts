@@ -44,7 +44,7 @@ class Applier {
     if (op !== "i" && op !== "u") fail("BadValue", "An operation's 'op' must be i, u, d, c or n");
     const { router, operation } = this.call;
     const route = router.route(operation, ns);
-    if (!(await route.primary.describeCollection({ ns })))
+    if (!(await route.primary.send({ kind: "describeCollection", ns })))
       fail("NamespaceNotFound", `cannot apply an operation to ${ns}: it does not exist`);
     const u = op === "u" && o.has("diff") && o.has("$v") ? await this.updated(ns, q, o.get("diff")) : o;
     const { bypassDocumentValidation } = this;

@@ -12,7 +12,7 @@ const defaultReadConcern = struct({ level: oneOf("local", "available", "majority
 
 async function describeDefaults(call: Call): Promise<Reply> {
   const { read, write, stored } = call.cluster.defaultConcerns;
-  const { config } = await shardOf(call).describeSet();
+  const { config } = await shardOf(call).send({ kind: "describeSet" });
   return reply({
     defaultReadConcern: read ?? { level: "local" },
     defaultWriteConcern: write ?? (isMajorityTheDefault(config) ? { w: "majority", wtimeout: 0 } : undefined),
@@ -30,7 +30,7 @@ async function checkDefaultWrite({ router }: Call, concern: Doc): Promise<Doc> {
   if (w === undefined) fail("BadValue", "The default write concern must have 'w'");
   if (isNumeric(w) && toNumber(w) < 1) fail("BadValue", "Unacknowledged write concern is not suitable for a default");
   if (typeof w === "string" && w !== "majority") {
-    for (const shard of router.topology.shards) modeNamed((await shard.describeSet()).config, w);
+    for (const shard of router.topology.shards) modeNamed((await shard.send({ kind: "describeSet" })).config, w);
   }
   return new Map(concern).set("wtimeout", concern.get("wtimeout") ?? 0);
 }

@@ -22,7 +22,7 @@ export function needsFacade({ router: { topology }, operation: { client, session
 export function describeFacade(call: Call, primaryField: string): MaybePromise<{ [name: string]: Literal }> {
   const { router, operation } = call;
   const { addresses, standsFor } = operation.client.port as Port;
-  return andThen(router.topology.shards[0].describeSet(), ({ config }) => {
+  return andThen(router.topology.shards[0].send({ kind: "describeSet" }), ({ config }) => {
     // A driver sends a secondary read only if it knows of a secondary with the right tags. The router then picks the member.
     const others = config.members.filter((member) => isListed(member) && !member.arbiterOnly);
     const isPrimary = standsFor === undefined;

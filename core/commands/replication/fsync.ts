@@ -1,7 +1,7 @@
 // fsync and fsyncUnlock: for the member whose port they came by, and otherwise for each shard's primary.
 
 import { fail } from "../../base/errors.ts";
-import { scatter } from "../../base/pace.ts";
+import { andThen, type MaybePromise, release, scatter } from "../../base/pace.ts";
 import type { MemberStatus } from "../../replication/set/state.ts";
 import type { Shard } from "../../replication/shard.ts";
 import { flag } from "../arguments.ts";
@@ -9,7 +9,7 @@ import { type Call, type Commands, command, reply } from "../command.ts";
 
 async function lockedMembers({ operation }: Call, shard: Shard): Promise<MemberStatus[]> {
   const { member } = operation.client;
-  const { members } = await shard.describeSet();
+  const { members } = await shard.send({ kind: "describeSet" });
   return members.filter(({ id, lockCount }) => lockCount > 0 && (member === undefined || member.id === id));
 }
 
@@ -26,12 +26,14 @@ export const fsyncCommands: Commands = {
     async run(call, { lock }) {
       const { router, operation } = call;
       const member = operation.client.member?.id;
+      const control = (shard: Shard, kind: "lock" | "unlock" | "checkpoint"): MaybePromise<void> =>
+        shard.send({ kind: "control", control: { kind, member } });
       await scatter(
         router.visibleShards(operation),
-        (shard) => shard.control({ kind: lock ? "lock" : "checkpoint", member }).then(() => shard),
-        (shard) => lock && shard.control({ kind: "unlock", member }).catch(() => undefined),
+        (shard) => andThen(control(shard, lock ? "lock" : "checkpoint"), () => shard),
+        (shard) => lock && release(() => control(shard, "unlock")),
       );
-      if (member === undefined) await router.topology.configShard.control({ kind: "checkpoint" });
+      if (member === undefined) await control(router.topology.configShard, "checkpoint");
       if (!lock) return reply({ numFiles: 1 });
       const info = "now locked against writes, use db.fsyncUnlock() to unlock";
       return reply({ info, lockCount: await lockCount(call), numFiles: 1 });
@@ -47,7 +49,7 @@ export const fsyncCommands: Commands = {
       for (const shard of call.router.visibleShards(call.operation)) {
         const locked = await lockedMembers(call, shard);
         const chosen = locked.find(({ state }) => state === "PRIMARY") ?? locked[0];
-        if (chosen) await shard.control({ kind: "unlock", member: chosen.id });
+        if (chosen) await shard.send({ kind: "control", control: { kind: "unlock", member: chosen.id } });
       }
       return reply({ info: "fsyncUnlock completed", lockCount: await lockCount(call) });
     },

@@ -26,7 +26,8 @@ async function control(call: Call, action: SetAction): Promise<Reply> {
   const { router, operation } = call;
   const { self } = await viewOf(call, action.kind === "stepDown" || (action.kind === "reconfig" && !action.force));
   const shard = await router.topology.replicate(shardOf(call).name);
-  await operation.waitFor(shard.control({ ...action, member: self.id, operationId: operation.involve(shard) }));
+  const control = { ...action, member: self.id, operationId: operation.involve(shard) };
+  await operation.waitFor(Promise.resolve(shard.send({ kind: "control", control })));
   await router.topology.refresh(shard);
   return reply();
 }
@@ -128,7 +129,10 @@ export const setCommands: Commands = {
       if (!(size > 0 && size <= MAX_OPLOG_MB))
         fail("BadValue", `The oplog's size must be above 0 and at most ${MAX_OPLOG_MB} MB`);
       const { self } = await viewOf(call);
-      await shardOf(call).control({ kind: "resizeOplog", bytes: Math.ceil(size * 2 ** 20), member: self.id });
+      await shardOf(call).send({
+        kind: "control",
+        control: { kind: "resizeOplog", bytes: Math.ceil(size * 2 ** 20), member: self.id },
+      });
       return reply();
     },
   ),
@@ -141,8 +145,8 @@ export const setCommands: Commands = {
     async run({ router, operation }, { data }) {
       for (const shard of router.visibleShards(operation)) {
         operation.involve(shard);
-        await shard.startOplog();
-        await shard.appendOplog(doc({ op: "n", ns: "", o: data }));
+        await shard.send({ kind: "startOplog" });
+        await shard.send({ kind: "appendOplog", entry: doc({ op: "n", ns: "", o: data }) });
       }
       return reply();
     },

@@ -26,7 +26,7 @@ export function shardOf({ router, operation }: Call): Shard {
 /** With `needsPrimary`, the cluster's port stands for the primary. */
 export function viewOf(call: Call, needsPrimary = false): MaybePromise<SetView> {
   const shard = shardOf(call);
-  return andThen(shard.describeSet(), (status) => new SetView(call, shard.name, status, needsPrimary));
+  return andThen(shard.send({ kind: "describeSet" }), (status) => new SetView(call, shard.name, status, needsPrimary));
 }
 
 /** The name of the replica set as which a cluster without shards presents itself. */

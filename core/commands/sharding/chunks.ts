@@ -88,8 +88,15 @@ async function splitVector({ router, operation, ns }: Call, args: Parsed<typeof 
   }
   const range = rangeRequest(operation, shard, { ns, key }, bounds);
   const splitKeys = async (everyDocuments: number, maxPoints: number): Promise<Reply> =>
-    reply({ splitKeys: await shard.splitPoints({ ...range, everyDocuments: Math.max(everyDocuments, 1), maxPoints }) });
-  if (args.force) return splitKeys((await shard.measureRange(range)).count >> 1, 1);
+    reply({
+      splitKeys: await shard.send({
+        kind: "splitPoints",
+        ...range,
+        everyDocuments: Math.max(everyDocuments, 1),
+        maxPoints,
+      }),
+    });
+  if (args.force) return splitKeys((await shard.send({ kind: "measureRange", ...range })).count >> 1, 1);
   const maxBytes = args.maxChunkSizeBytes || (args.maxChunkSize ?? 0) * MEGABYTE;
   if (!maxBytes)
     fail("InvalidOptions", "need to specify the desired max chunk size (maxChunkSize or maxChunkSizeBytes)");
@@ -203,7 +210,7 @@ export const chunkCommands: Commands = {
     adminOnly: true,
     async run({ router, operation, ns }) {
       const [shard] = router.visibleShards(operation);
-      const deletions = await shard.listRangeDeletions({ ns });
+      const deletions = await shard.send({ kind: "listRangeDeletions", ns });
       await awaitDeletions(operation, shard, deletions);
       return reply();
     },

@@ -45,7 +45,7 @@ export const placementCommands: Commands = {
       if (primaryShard !== undefined && primary.name !== primaryShard) {
         fail("NamespaceExists", `database already created on a primary which is different from ${primaryShard}`);
       }
-      await topology.configShard.sync();
+      await topology.configShard.send({ kind: "sync" });
     },
   ),
 

@@ -89,7 +89,7 @@ export class ReplicaSetControl {
   }
 
   private async status(): Promise<SetStatus> {
-    return this.client.topology.shard(this.shard).describeSet();
+    return this.client.topology.shard(this.shard).send({ kind: "describeSet" });
   }
 
   private async runOn(member: number, kind: "stop" | "crash" | "restart" | "wipe" | "hold" | "release"): Promise<void> {
@@ -101,8 +101,8 @@ export class ReplicaSetControl {
     const { topology } = this.client;
     try {
       const shard = await topology.replicate(this.shard);
-      await shard.control(control);
-      if (control.kind !== "settle") await shard.control({ kind: "settle" });
+      await shard.send({ kind: "control", control });
+      if (control.kind !== "settle") await shard.send({ kind: "control", control: { kind: "settle" } });
       await topology.refresh(shard);
     } catch (error) {
       rethrow(error);

@@ -9,7 +9,7 @@ import type { Flow } from "./flow.ts";
 import type { Group } from "./group.ts";
 import { Replica } from "./replica.ts";
 import type { Control } from "./state.ts";
-import { COMMITTED, isSatisfied } from "./write-concern.ts";
+import { COMMITTED } from "./write-concern.ts";
 
 type Action<Kind> = Control & { readonly kind: Kind };
 
@@ -89,7 +89,7 @@ export class Controls {
     const target = primary.last;
     flow.round(true);
     const isDone = (): boolean =>
-      !primary.isPrimary || !flow.isFollowedClosely(primary) || isSatisfied(group, primary, target, COMMITTED);
+      !primary.isPrimary || !flow.isFollowedClosely(primary) || group.satisfies(primary, target, COMMITTED);
     await group.until(() => isDone() || undefined, { needsSync: true });
   }
 
@@ -127,7 +127,7 @@ export class Controls {
       case "lock":
       case "unlock":
       case "resizeOplog":
-        return replica.member.act(control, replica.task?.done);
+        return replica.logged.act(control, replica.task?.done);
     }
   }
 
@@ -191,7 +191,7 @@ export class Controls {
     const error = (): DatabaseError =>
       new DatabaseError("ExceededTimeLimit", "No electable secondaries caught up. Use 'force' to step down anyway.");
     const look = (): Replica | undefined => {
-      const isSafe = isSatisfied(group, requirePrimary(primary), primary.last, { w: "majority", isJournaled: false });
+      const isSafe = group.satisfies(requirePrimary(primary), primary.last, { w: "majority", isJournaled: false });
       const successor = isSafe ? elections.successorOf(primary) : undefined;
       if (successor) primary.stepDown();
       return successor;
@@ -219,7 +219,7 @@ export class Controls {
       if (!force) {
         // The next majority overlaps only with this one, which must therefore have all that an earlier one committed.
         const target = replica.last;
-        const isReady = (): boolean => isSatisfied(group, requirePrimary(replica), target, COMMITTED);
+        const isReady = (): boolean => group.satisfies(requirePrimary(replica), target, COMMITTED);
         flow.round(true);
         await group.until(() => isReady() || undefined, { operationId, needsSync: true });
       }
@@ -246,7 +246,7 @@ export class Controls {
         closing = Promise.allSettled(removed.map((each) => each.running && each.stop(reason).close()));
         this.switchTo(config, replica.side, added);
         added.clear();
-        await Promise.all(group.replicas.map(({ running }) => running?.dataset.store.sync()));
+        await Promise.all(group.replicas.map(({ running }) => running?.member.dataset.store.sync()));
       });
     } finally {
       for (const member of added.values()) member.abandon();

@@ -46,7 +46,7 @@ export class Doubts {
   private verifyHistory(operationId: number, primary: LoggedMember): void {
     const asked = this.unverified.get(operationId);
     this.unverified.delete(operationId);
-    if (asked && primary.sessionHistory(asked).txnNumber === asked.txnNumber) this.refuse();
+    if (asked && primary.log.statements.history(asked.lsid).txnNumber === asked.txnNumber) this.refuse();
   }
 
   private refuse(): never {

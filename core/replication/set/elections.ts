@@ -89,13 +89,13 @@ export class Elections {
     for (const voter of voters) if (voter.isPrimary) voter.stepDown();
     const votes = await Promise.allSettled(voters.map((voter) => voter.vote(term)));
     for (const [i, vote] of votes.entries()) {
-      if (vote.status === "rejected" && voters[i].running?.dataset.store.writeRefusal)
+      if (vote.status === "rejected" && voters[i].running?.member.dataset.store.writeRefusal)
         this.flow.fail(voters[i], vote.reason);
     }
     while (candidate.task) await candidate.task.done;
     const hasWon = votes.filter(({ status }) => status === "fulfilled").length >= group.voteMajority;
     const takesOffice =
-      hasWon && candidate.running === member && candidate.term === term && this.isElectable(candidate);
+      hasWon && candidate.running?.member === member && candidate.term === term && this.isElectable(candidate);
     if (takesOffice && !group.closure) this.install(candidate);
     group.onChange();
     return candidate.isPrimary;

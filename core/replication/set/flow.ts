@@ -58,11 +58,11 @@ export class Flow {
     for (const replica of group.replicas) this.feed(replica);
     for (const replica of group.replicas) {
       if (replica.running && replica.isConsistent) this.trim(replica);
-      const store = replica.running?.dataset.store;
+      const store = replica.running?.member.dataset.store;
       const refusal = store?.writeRefusal ?? store?.engine.failure;
       if (refusal) this.fail(replica, refusal);
     }
-    if (syncs || group.syncWaiters > 0 || group.primary?.running?.oplogReaders.size) this.syncAll();
+    if (syncs || group.syncWaiters > 0 || group.primary?.running?.log.readers.size) this.syncAll();
     else if (!this.syncTimer && group.replicas.some(needsSync)) {
       this.syncTimer = group.clock.after(IDLE_SYNC_MS, () => {
         this.syncTimer = undefined;
@@ -101,7 +101,7 @@ export class Flow {
 
   /** Flow control: keeps a writer that waits for no secondary from outrunning them. */
   throttle(primary: Replica, rounds = THROTTLE_ROUNDS): MaybePromise<void> {
-    const oplog = primary.running?.log?.oplog;
+    const oplog = primary.running?.log.started?.oplog;
     if (!oplog || rounds === 0 || oplog.bytes <= oplog.limitBytes + THROTTLE_BYTES) return;
     const isBehind = (replica: Replica): boolean =>
       this.isFollowing(replica, primary) && replica.config.secondaryDelaySecs === 0 && primary.isAhead(replica);
@@ -141,8 +141,8 @@ export class Flow {
   }
 
   /** Drops the entries that were kept for other members, a step in each round. */
-  private trim({ member, oplog }: Replica): void {
-    if (oplog.bytes > oplog.limitBytes) member.tidy(() => oplog.trim() && this.schedule());
+  private trim({ logged, oplog }: Replica): void {
+    if (oplog.bytes > oplog.limitBytes) logged.log.tidy(() => oplog.trim() && this.schedule());
   }
 
   private feed(replica: Replica): void {
@@ -239,7 +239,7 @@ export class Flow {
   /** As mongod does, a member whose disk fails ends itself. */
   fail(replica: Replica, cause: unknown): void {
     if (!replica.running) return;
-    const refusal = replica.running.dataset.store.writeRefusal;
+    const refusal = replica.running.member.dataset.store.writeRefusal;
     replica.diskFailure = refusal && toDatabaseError(refusal);
     replica.failure = toDatabaseError(cause).message;
     replica.stop(new DatabaseError("InterruptedAtShutdown", replica.failure, { cause })).abandon();
@@ -253,12 +253,12 @@ export class Flow {
       const running = replica.sync();
       if (!(running instanceof Promise)) continue;
       const end = (): void => {
-        if (replica.running !== member) return;
+        if (replica.running?.member !== member) return;
         replica.syncing = undefined;
         this.round();
       };
       replica.syncing = running.then(end, (error) =>
-        replica.running === member ? this.fail(replica, error) : undefined,
+        replica.running?.member === member ? this.fail(replica, error) : undefined,
       );
     }
   }
@@ -283,7 +283,7 @@ export class Flow {
     const point = synced.sort((left, right) => compareOpTimes(right, left))[this.group.writeMajority - 1];
     if (point?.term === primary.term && compareOpTimes(point, primary.committed) > 0) {
       primary.committed = point;
-      for (const wake of primary.member.oplogReaders) wake();
+      for (const wake of primary.logged.log.readers) wake();
     }
     const { committed } = primary;
     for (const follower of followers) {
@@ -315,7 +315,7 @@ function* markingDamage(replica: Replica, state: StateName, steps: Steps<void>):
   } catch (error) {
     // The applier pauses only where it is consistent, so being stopped there does no damage.
     if (state === "SECONDARY" && hasCode(error, "InterruptedAtShutdown")) return;
-    const isIntact = state === "RECOVERING" || isSourceGone(error) || replica.running !== member;
+    const isIntact = state === "RECOVERING" || isSourceGone(error) || replica.running?.member !== member;
     if (isIntact || member.dataset.store.writeRefusal) throw error;
     replica.failure = toDatabaseError(error).message;
     replica.isDamaged = true;

@@ -4,8 +4,10 @@ import { DatabaseError } from "../../base/errors.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import type { Envelope } from "../../shard/messages.ts";
 import type { LoggedMember } from "../logged-member.ts";
-import { type SetConfig, voteMajority, writeMajority } from "./config.ts";
+import type { OpTime } from "../oplog/optime.ts";
+import { type SetConfig, satisfiesMode, voteMajority, writeMajority } from "./config.ts";
 import type { Replica } from "./replica.ts";
+import type { Demand, Timeout } from "./write-concern.ts";
 
 /** Where the members' stores are. */
 export interface MemberHome {
@@ -16,7 +18,7 @@ export interface MemberHome {
 }
 
 export interface Wait extends Pick<Envelope, "operationId" | "maxTimeMs"> {
-  readonly timeout?: { readonly ms: number; error(): DatabaseError };
+  readonly timeout?: Timeout;
   /** Whether members must sync for it to end. */
   readonly needsSync?: boolean;
 }
@@ -90,12 +92,29 @@ export class Group {
     throw new DatabaseError("NodeNotFound", `${this.name} has no member ${id}`);
   }
 
-  /** The members whose progress a primary hears of, and which have not voted for a successor. */
   followersOf(primary: Replica): Replica[] {
-    return this.replicas.filter((each) => each.reaches(primary) && each.term === primary.term && !each.isDamaged);
+    return this.replicas.filter((each) => each.follows(primary));
   }
 
-  /** Answers with the first result of `look` that is not undefined. It looks again whenever the set has moved on. */
+  /** Returns whether the members that the write concern asks for have the primary's entries up to `target`. */
+  satisfies(primary: Replica, target: OpTime, { w, isJournaled }: Demand): boolean {
+    if (!primary.has(target, isJournaled)) return false;
+    if (typeof w === "object") {
+      const holders = this.followersOf(primary).filter((each) => each.has(target, isJournaled));
+      return satisfiesMode(
+        holders.map(({ config }) => config),
+        w,
+      );
+    }
+    let missing = w === "majority" ? this.writeMajority : w;
+    for (const each of this.replicas) {
+      if (each.follows(primary) && each.has(target, isJournaled) && (w !== "majority" || each.config.votes > 0))
+        missing--;
+    }
+    return missing <= 0;
+  }
+
+  /** Returns the first result of `look` that is not undefined. It looks again whenever the set has moved on. */
   until<T>(look: () => T | undefined, wait?: Wait): MaybePromise<T> {
     if (this.closure) throw this.closure;
     const watch = wait ? (): T | undefined => look() ?? this.refuseOutage() : look;

@@ -37,7 +37,7 @@ export function* copyMember(replica: Replica, source: Replica): Steps<void> {
     for (const tree of copy.unfinished.splice(0)) dataset.finishTree(tree);
     for (const entry of entries) dataset.define(undefined, entry);
     dataset.setSystemTree(STATEMENTS_TREE, statements);
-    member.statements.reload();
+    replica.logged.log.statements.reload();
     replica.oplog.archive.clear();
     replica.oplog.reload();
     replica.initialSyncs++;

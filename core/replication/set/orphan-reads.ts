@@ -1,20 +1,16 @@
 // A primary deletes orphans once its own older reads have ended. It does not know of those on secondaries.
 import { decode } from "../../base/decode.ts";
 import { DatabaseError } from "../../base/errors.ts";
+import type { Member } from "../../shard/member.ts";
 import type { Owned } from "../../shard/ranges/ownership.ts";
 import { RANGE_DELETIONS_NS, readTask } from "../../shard/ranges/range-tasks.ts";
 import type { Query } from "../../shard/read/query.ts";
-import type { LoggedMember } from "../logged-member.ts";
 import type { Entry } from "../oplog/entry.ts";
 
 const MESSAGE = "Read has been terminated due to orphan range cleanup";
 
 /** Call it before a secondary deletes documents. A clean-up shows in its orphans or, if it has none, in its end. */
-export function noteCleanup(
-  member: LoggedMember,
-  { ns, fromMigrate }: Entry,
-  deleted: readonly { bytes: Buffer }[],
-): void {
+export function noteCleanup(member: Member, { ns, fromMigrate }: Entry, deleted: readonly { bytes: Buffer }[]): void {
   if (ns === RANGE_DELETIONS_NS) {
     for (const task of deleted.map(({ bytes }) => readTask(decode(bytes)))) {
       if (!task.pending) markOlderReads(member, task.ns, (owned) => owned.hasBound(task.min));
@@ -27,7 +23,7 @@ export function noteCleanup(
 }
 
 /** Marks the reads that began while the shard owned the range. */
-function markOlderReads(member: LoggedMember, ns: string, hasRange: (owned: Owned) => boolean): void {
+function markOlderReads(member: Member, ns: string, hasRange: (owned: Owned) => boolean): void {
   for (const query of [...(member.reads.on(ns) as Query[]), ...member.cursors.queries()]) {
     if (query.ns !== ns || query.beforeResuming) continue;
     const { owned } = query.context;
@@ -38,7 +34,7 @@ function markOlderReads(member: LoggedMember, ns: string, hasRange: (owned: Owne
 }
 
 /** As in MongoDB, the parameter counts as it is when the read goes on, and a read that never does is not counted. */
-function terminate({ dataset, settings, activity, logger }: LoggedMember, query: Query): void {
+function terminate({ dataset, settings, activity, logger }: Member, query: Query): void {
   const { terminateSecondaryReadsOnOrphanCleanup, orphanCleanupDelaySecs } = settings;
   // A drop also removes its collection's clean-ups, and has an error of its own.
   const isDropped = dataset.find(query.ns)?.life !== query.collection?.life;

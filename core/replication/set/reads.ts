@@ -47,15 +47,20 @@ export class Reads {
     private readonly flow: Flow,
   ) {}
 
-  prepare(request: Envelope): MaybePromise<Reading> {
+  /** Returns the primary if it can serve the read at once, from its present data. Other reads need `prepare`. */
+  primaryFor({ member, readPreference, readConcern }: Partial<Envelope>): Replica | undefined {
+    if (member !== undefined || (readPreference && readPreference.get("mode") !== "primary")) return undefined;
+    const level = readConcern?.get("level");
+    return level === "majority" || level === "linearizable" ? undefined : this.group.primary;
+  }
+
+  prepare(request: Partial<Envelope>): MaybePromise<Reading> {
     const { group } = this;
-    const { primary } = group;
-    const { member, readPreference, readConcern } = request;
-    if (primary && member === undefined && !readPreference && !readConcern) return { replica: primary };
+    const { ns = "", readConcern } = request;
     this.flow.round();
     const isFarEnough = this.lowerBoundOf(request);
     // Of `local`, only the oplog is replicated.
-    const level = isReplicated(request.ns) || request.ns === OPLOG_NS ? readConcern?.get("level") : undefined;
+    const level = isReplicated(ns) || ns === OPLOG_NS ? readConcern?.get("level") : undefined;
     const awaitsCommit = level === "majority" && "tailable" in request;
     const chosen = group.until(() => this.choose(request, isFarEnough), selectionWait(group, request));
     return andThen(chosen, (replica) => {
@@ -86,7 +91,7 @@ export class Reads {
   }
 
   /** A read must see what its session has seen, and all that the shard owns. */
-  private lowerBoundOf({ ns, routingVersion, readConcern }: Envelope): (opTime: OpTime) => boolean {
+  private lowerBoundOf({ ns = "", routingVersion, readConcern }: Partial<Envelope>): (opTime: OpTime) => boolean {
     const owned = (routingVersion === undefined ? undefined : this.ownedSince.get(ns)) ?? NO_OPTIME;
     const after = readConcern?.get("afterClusterTime");
     // The cluster's time also moves with other shards' writes, which this one will never have.
@@ -100,7 +105,7 @@ export class Reads {
     return (this.group.primary ?? this.group.freshest())?.oplog.lastUpTo(limit).ts ?? limit;
   }
 
-  private choose(request: Envelope, isFarEnough: (opTime: OpTime) => boolean): Replica | undefined {
+  private choose(request: Partial<Envelope>, isFarEnough: (opTime: OpTime) => boolean): Replica | undefined {
     const { group } = this;
     const { member, readPreference } = request;
     const mode = readPreference?.get("mode");
@@ -133,7 +138,7 @@ export class Reads {
 
   private committed(
     replica: Replica,
-    request: Envelope,
+    request: Partial<Envelope>,
     isFarEnough: (opTime: OpTime) => boolean,
   ): MaybePromise<Reading> {
     const { group, flow } = this;

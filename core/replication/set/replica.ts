@@ -1,10 +1,10 @@
 // One member's place in its set: its role, its term and how far it has come. It outlives the member's restarts.
-import type { Clock } from "../../base/clock.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import { doc } from "../../base/values.ts";
 import { Documents } from "../../shard/data/documents.ts";
 import type { Job } from "../../shard/job.ts";
+import type { Member } from "../../shard/member.ts";
 import type { LoggedMember } from "../logged-member.ts";
 import type { Oplog } from "../oplog/oplog.ts";
 import { compareOpTimes, NO_OPTIME, type OpTime } from "../oplog/optime.ts";
@@ -57,20 +57,25 @@ export class Replica {
     return this.config.id;
   }
 
-  get member(): LoggedMember {
+  /** Fails while the member is down, as `member` and `oplog` do. */
+  get logged(): LoggedMember {
     return this.running ?? fail("HostUnreachable", `Member ${this.id} is down`);
   }
 
+  get member(): Member {
+    return this.logged.member;
+  }
+
   get oplog(): Oplog {
-    return this.member.requireLog().oplog;
+    return this.logged.log.require().oplog;
   }
 
   get last(): OpTime {
-    return this.running?.log?.oplog.last ?? NO_OPTIME;
+    return this.running?.log.last ?? NO_OPTIME;
   }
 
   get isLocked(): boolean {
-    return this.running?.isLocked === true;
+    return this.running?.member.isLocked === true;
   }
 
   /** Whether its data is that of its last entry, so that others may copy from it. */
@@ -91,23 +96,32 @@ export class Replica {
     return this.running !== undefined && other.running !== undefined && this.side === other.side;
   }
 
+  /** Returns whether the primary hears of this member's progress, and the member has not voted for a successor. */
+  follows(primary: Replica): boolean {
+    return this.reaches(primary) && this.term === primary.term && !this.isDamaged;
+  }
+
+  has(entry: OpTime, isSynced: boolean): boolean {
+    return compareOpTimes(isSynced ? this.durable : this.last, entry) >= 0;
+  }
+
   isAhead(other: Replica): boolean {
     return compareOpTimes(this.last, other.last) > 0;
   }
 
   /** The caller gives the member its role. */
-  start(member: LoggedMember, clock: Clock): void {
-    const stored = new Documents(member.dataset, ELECTION_NS).get(0);
-    this.running = member;
+  start(logged: LoggedMember): void {
+    const stored = new Documents(logged.member.dataset, ELECTION_NS).get(0);
+    this.running = logged;
     this.diskFailure = undefined;
     this.term = Math.max((stored?.get("term") as number | undefined) ?? 0, this.last.term);
     this.isDamaged = stored?.get("isDamaged") === true;
-    this.startedMs = clock.now();
+    this.startedMs = logged.startedMs;
   }
 
   /** Leaves the member, with its work ended, to the caller to close. */
   stop(reason: DatabaseError): LoggedMember {
-    const { member } = this;
+    const { logged } = this;
     this.pins.clear();
     this.running = undefined;
     this.task = undefined;
@@ -118,22 +132,22 @@ export class Replica {
     this.committed = NO_OPTIME;
     this.maintenanceCount = 0;
     this.frozenUntilMs = 0;
-    member.stopWork(reason);
-    return member;
+    logged.member.stopWork(reason);
+    return logged;
   }
 
   becomePrimary(nowMs: number): void {
     this.isPrimary = true;
     this.electedMs = nowMs;
     this.preferredSource = undefined;
-    this.member.becomePrimary(this.term);
+    this.logged.log.becomePrimary(this.term);
     this.member.logger.info("ELECTION", 21450, "Election succeeded, assuming primary role", { term: this.term });
   }
 
   stepDown(): void {
     this.isPrimary = false;
     this.member.stopWork(new DatabaseError("InterruptedDueToReplStateChange", "operation was interrupted"), true);
-    this.member.becomeSecondary();
+    this.logged.log.becomeSecondary();
     this.member.logger.info("REPL", 21358, "Replica set state transition", {
       newState: "SECONDARY",
       oldState: "PRIMARY",
@@ -158,7 +172,7 @@ export class Replica {
   sync(): MaybePromise<void> {
     const { member, last } = this;
     const finish = (): void => {
-      if (this.running === member) this.durable = last;
+      if (this.running?.member === member) this.durable = last;
     };
     const syncing = member.dataset.store.sync();
     return syncing instanceof Promise ? syncing.then(finish) : finish();

@@ -36,9 +36,8 @@ export interface SetStatus {
 
 /** What one member does, whether or not it has others. */
 export type MemberAction =
-  | {
-      readonly kind: "checkpoint" | "lock" | "unlock";
-    } /** The cluster is closing: whatever would wait for a lock or for another member fails instead. */
+  | { readonly kind: "checkpoint" | "lock" | "unlock" }
+  /** The cluster is closing: whatever would wait for a lock or for another member fails instead. */
   | { readonly kind: "stopWaiting" }
   | { readonly kind: "resizeOplog"; readonly bytes: number };
 
@@ -58,3 +57,7 @@ export type SetAction =
 
 /** Without a member, it is for the primary. */
 export type Control = (MemberAction | SetAction) & { readonly member?: number; readonly operationId?: number };
+
+export function isMemberAction(control: Control): control is Control & MemberAction {
+  return ["checkpoint", "lock", "unlock", "stopWaiting", "resizeOplog"].includes(control.kind);
+}

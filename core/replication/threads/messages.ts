@@ -1,4 +1,6 @@
 // What the router's thread and a shard's thread say to each other.
+import type { Call, RequestIn } from "../../shard/requests.ts";
+import type { FreezeRequest, Pieces, Purpose } from "../image.ts";
 import type { Parcel } from "./parcel.ts";
 
 export interface ThreadSetup {
@@ -11,8 +13,22 @@ export interface ThreadSetup {
   readonly oplogBudget: SharedArrayBuffer;
 }
 
-/** A method of the named shard or, without one, of the thread's LocalShards. */
-export type Call = [id: number, shard: string | undefined, method: string, args: Parcel];
+/** What a thread is asked about itself. An image is frozen once, and then read piece by piece. */
+export interface ThreadCalls {
+  open: Call<{ name: string; members: number }>;
+  replicate: Call<{ name: string }>;
+  closeShard: Call<{ name: string }>;
+  resizeCache: Call<{ bytes: number }>;
+  freeze: Call<FreezeRequest<Purpose> & { image: number }>;
+  nextPiece: Call<{ image: number }, Pieces[Purpose] | undefined>;
+  releaseImage: Call<{ image: number }>;
+  close: Call;
+}
+
+export type ThreadRequest<K extends keyof ThreadCalls = keyof ThreadCalls> = RequestIn<ThreadCalls, K>;
+
+/** A ShardRequest for the named shard or, without a name, a ThreadRequest. */
+export type Posting = [id: number, shard: string | undefined, request: Parcel];
 
 export type Report =
   [kind: "result" | "failure", id: number, outcome: Parcel] | [kind: "log", source: string, line: string];

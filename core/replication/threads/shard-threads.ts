@@ -1,5 +1,5 @@
-// Runs shards on worker threads, and gives the router stand-ins for them. Calls reach a thread in the order in which
-// they were made.
+// Runs shards on worker threads, and gives the router stand-ins for them. Requests reach a thread in the order in which
+// they were sent.
 import { dirname, join } from "node:path";
 import { Worker } from "node:worker_threads";
 import { resumptions } from "../../base/call-queue.ts";
@@ -9,8 +9,8 @@ import { release } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
 import type { ClusterImage, FreezeRequest, Pieces, Purpose } from "../image.ts";
 import type { ShardPlace } from "../local-shards.ts";
-import type { Shard } from "../shard.ts";
-import type { Call, Report, ThreadSetup } from "./messages.ts";
+import type { ReplyTo, RequestKind, Shard, ShardRequest } from "../shard.ts";
+import type { Posting, Report, ThreadCalls, ThreadRequest, ThreadSetup } from "./messages.ts";
 import { pack, unpack } from "./parcel.ts";
 
 export interface ThreadOptions extends Omit<ThreadSetup, "parameters"> {
@@ -25,9 +25,6 @@ interface Pending {
   readonly isAwaited: boolean;
 }
 
-/** The router watches for this all the time. */
-const STANDING_CALL = "awaitSetChange";
-
 /** A thread needs a file of its own, so this works only where the package is installed, not from a bundle alone. */
 function workerFile(): string {
   const manifest = ["shardlite", "package.json"].join("/");
@@ -40,6 +37,7 @@ export class ShardThread implements ShardPlace {
   private readonly standIns = new Map<string, Shard>();
   private awaitedCount = 0;
   private lastId = 0;
+  private lastImage = 0;
   private death: DatabaseError | undefined;
 
   constructor({ logs, parameters, ...setup }: ThreadOptions) {
@@ -62,65 +60,62 @@ export class ShardThread implements ShardPlace {
   }
 
   async open(name: string, members: number): Promise<Shard> {
-    const standIn = this.standInFor(name);
+    const standIn: Shard = {
+      name,
+      send: <K extends RequestKind>(request: ShardRequest<K>) => this.post<ReplyTo<K>>(name, request),
+    };
     this.standIns.set(name, standIn);
-    await this.call(undefined, "open", [name, members]);
+    await this.ask({ kind: "open", name, members });
     return standIn;
   }
 
   async replicate(name: string): Promise<Shard> {
-    await this.call(undefined, "replicate", [name]);
+    await this.ask({ kind: "replicate", name });
     return this.standIns.get(name) as Shard;
   }
 
-  async resizeCache(bytes: number): Promise<void> {
-    await this.call(undefined, "resizeCache", [bytes]);
+  resizeCache(bytes: number): Promise<void> {
+    return this.ask({ kind: "resizeCache", bytes });
   }
 
   async closeShard(name: string): Promise<void> {
     this.standIns.delete(name);
-    await this.call(undefined, "closeShard", [name]);
+    await this.ask({ kind: "closeShard", name });
   }
 
   freeze<P extends Purpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]> {
-    const image = this.call(undefined, "keepImage", [request]);
-    const next = async (): Promise<Pieces[P] | undefined> =>
-      (await this.call(undefined, "nextPiece", [await image])) as Pieces[P];
+    const image = ++this.lastImage;
+    const frozen = this.ask({ kind: "freeze", image, ...request });
+    const next = (): Promise<Pieces[Purpose] | undefined> => this.ask({ kind: "nextPiece", image });
     async function* pieces(): AsyncGenerator<Pieces[P]> {
-      for (let piece = await next(); piece; piece = await next()) yield piece;
+      await frozen;
+      for (let piece = await next(); piece; piece = await next()) yield piece as Pieces[P];
     }
     // A failure shows in the pieces.
-    image.catch(() => undefined);
-    const releaseImage = (id: unknown): Promise<unknown> => this.call(undefined, "releaseImage", [id]);
-    return { pieces: pieces(), release: () => release(() => image.then(releaseImage)) };
+    release(() => frozen);
+    return { pieces: pieces(), release: () => release(() => this.ask({ kind: "releaseImage", image })) };
   }
 
   async close(): Promise<void> {
     try {
-      if (!this.death) await this.call(undefined, "close", []);
+      if (!this.death) await this.ask({ kind: "close" });
     } finally {
       await this.worker.terminate();
     }
   }
 
-  private standInFor(name: string): Shard {
-    const known: Record<string | symbol, unknown> = { name, express: undefined };
-    return new Proxy(known, {
-      get: (_, method) => {
-        if (method in known || typeof method !== "string" || method === "then") return known[method];
-        known[method] = (...args: unknown[]): Promise<unknown> => this.call(name, method, args);
-        return known[method];
-      },
-    }) as unknown as Shard;
+  private ask<K extends keyof ThreadCalls>(request: ThreadRequest<K>): Promise<ThreadCalls[K]["reply"]> {
+    return this.post(undefined, request);
   }
 
-  private call(shard: string | undefined, method: string, args: unknown[]): Promise<unknown> {
+  private post<Reply>(shard: string | undefined, request: { readonly kind: string }): Promise<Reply> {
     return new Promise((resolve, reject) => {
       if (this.death) throw this.death;
       const transfers: ArrayBuffer[] = [];
       const id = ++this.lastId;
-      this.worker.postMessage([id, shard, method, pack(args, transfers)] satisfies Call, transfers);
-      const isAwaited = method !== STANDING_CALL;
+      this.worker.postMessage([id, shard, pack(request, transfers)] satisfies Posting, transfers);
+      // The router watches for changes to a set all the time.
+      const isAwaited = request.kind !== "awaitSetChange";
       this.pending.set(id, { resolve, reject, isAwaited });
       if (isAwaited && this.awaitedCount++ === 0) this.worker.ref();
     });

@@ -5,17 +5,18 @@ import { resumptions } from "../../base/call-queue.ts";
 import { systemClock } from "../../base/clock.ts";
 import { ClusterTime } from "../../base/cluster-time.ts";
 import { LogBook } from "../../base/log.ts";
-import { release } from "../../base/pace.ts";
+import { type MaybePromise, release } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
 import { ScriptSession, SESSION_VARIABLE } from "../../query/javascript/session.ts";
+import type { Handlers } from "../../shard/requests.ts";
 import { Directory } from "../directory.ts";
+import type { ClusterImage, Pieces, Purpose } from "../image.ts";
 import { LocalShards } from "../local-shards.ts";
 import { MemoryBudget } from "../oplog/budget.ts";
+import type { ShardRequest } from "../shard.ts";
 import { Stores } from "../stores.ts";
-import type { Call, Report, ThreadSetup } from "./messages.ts";
+import type { Posting, Report, ThreadCalls, ThreadRequest, ThreadSetup } from "./messages.ts";
 import { pack, unpack } from "./parcel.ts";
-
-type Methods = Record<string, (...args: unknown[]) => unknown>;
 
 const port = parentPort as MessagePort;
 const setup = workerData as ThreadSetup;
@@ -38,59 +39,88 @@ const shards = new LocalShards(
   stores,
   setup.directory === undefined ? undefined : Directory.join(fileDisk, setup.directory, setup.isReadOnly),
 );
-/** Set while a call cannot start yet, so that later ones do not overtake it. */
+const images = new Map<number, ClusterImage<Pieces[Purpose]>>();
+/** Set while a request cannot start yet, so that later ones do not overtake it. */
 let delayed: Promise<void> | undefined;
 
-function report(kind: "result" | "failure", id: number, outcome: unknown): void {
-  const transfers: ArrayBuffer[] = [];
-  port.postMessage([kind, id, pack(outcome, transfers)] satisfies Report, transfers);
+// A shard itself stays here, so no reply holds one: the other side has a stand-in for it.
+const HANDLERS: Handlers<ThreadCalls, LocalShards> = {
+  open: async (local, { name, members }) => void (await local.open(name, members)),
+  replicate: async (local, { name }) => void (await local.replicate(name)),
+  closeShard: (local, { name }) => local.closeShard(name),
+  resizeCache: (_, { bytes }) => stores.engine.resizeCache(bytes),
+  freeze: (local, request) => void images.set(request.image, local.freeze(request)),
+  nextPiece: async (_, { image }) => (await images.get(image)?.pieces.next())?.value,
+  releaseImage(_, { image }) {
+    images.get(image)?.release();
+    images.delete(image);
+  },
+  close: (local) => local.close(),
+};
+
+port.on("message", (posting: Posting) => {
+  // A request must not overtake those whose wait has ended, and which have yet to go on.
+  if (resumptions.isEmpty) receive(posting);
+  else release(() => resumptions.run(() => receive(posting)));
+});
+
+function receive([id, shard, parcel]: Posting): void {
+  if (shard === undefined) inOrder(id, () => handle(unpack(parcel) as ThreadRequest));
+  else receiveFor(shard, id, unpack(parcel) as ShardRequest);
 }
 
-async function run([id, shard, method]: Call, args: unknown[], session?: ScriptSession): Promise<void> {
+/** A request that has scripts must first wait for their sandbox to load. */
+function receiveFor(shard: string, id: number, request: ShardRequest): void {
+  const variables = "variables" in request ? request.variables : undefined;
+  if (variables?.has(SESSION_VARIABLE)) {
+    const start = (session: ScriptSession): void => void answer(id, () => sendScripted(shard, request, session));
+    const refuse = (error: unknown): void => report("failure", id, error);
+    delay(() => ScriptSession.copyFor(variables, request.maxTimeMs).then(start, refuse));
+  } else inOrder(id, () => shards.get(shard).send(request));
+}
+
+function handle<K extends keyof ThreadCalls>(request: ThreadRequest<K>): unknown {
+  return HANDLERS[request.kind](shards, request);
+}
+
+async function sendScripted(shard: string, request: ShardRequest, session: ScriptSession): Promise<unknown> {
+  let isCursorOpen = false;
   try {
-    const target = (shard === undefined ? shards : shards.get(shard)) as unknown as Methods;
-    const pending = target[method](...args);
-    const result = pending instanceof Promise ? await pending : pending;
+    if (request.kind !== "find" && request.kind !== "aggregate") return await shards.get(shard).send(request);
+    const first = await shards.get(shard).send(request);
+    isCursorOpen = first.cursorId !== 0;
+    return first;
+  } finally {
     // An open cursor still needs the session, which then ends with it, as garbage.
-    if (!(result as { cursorId?: number } | undefined)?.cursorId) session?.close();
-    // A shard itself stays here: the other side has a stand-in for it.
-    report("result", id, shard === undefined && (method === "open" || method === "replicate") ? undefined : result);
+    if (!isCursorOpen) session.close();
+  }
+}
+
+function inOrder(id: number, work: () => unknown): void {
+  if (delayed) delay(() => void answer(id, work));
+  else void answer(id, work);
+}
+
+/** Runs `start` after the earlier delayed starts, and holds later requests back until it has finished. */
+function delay(start: () => MaybePromise<void>): void {
+  const started: Promise<void> = Promise.resolve(delayed)
+    .then(start)
+    .then(() => {
+      if (delayed === started) delayed = undefined;
+    });
+  delayed = started;
+}
+
+async function answer(id: number, work: () => unknown): Promise<void> {
+  try {
+    const reply = work();
+    report("result", id, reply instanceof Promise ? await reply : reply);
   } catch (error) {
-    session?.close();
     report("failure", id, error);
   }
 }
 
-/** The variables of a request that has scripts. */
-function scriptedVariables(args: unknown[]): Doc | undefined {
-  const first = args[0] as { variables?: Doc; request?: { variables?: Doc } } | undefined;
-  const variables = first?.variables ?? first?.request?.variables;
-  return variables?.has(SESSION_VARIABLE) ? variables : undefined;
-}
-
-async function runLater(earlier: Promise<void> | undefined, call: Call, args: unknown[]): Promise<void> {
-  await earlier;
-  const variables = scriptedVariables(args);
-  try {
-    const session =
-      variables && (await ScriptSession.copyFor(variables, (args[0] as { maxTimeMs?: number }).maxTimeMs));
-    void run(call, args, session);
-  } catch (error) {
-    report("failure", call[0], error);
-  }
-}
-
-port.on("message", (call: Call) => {
-  // A call must not overtake those whose wait has ended, and which have yet to go on.
-  if (resumptions.isEmpty) receive(call);
-  else release(() => resumptions.run(() => receive(call)));
-});
-
-function receive(call: Call): void {
-  const args = unpack(call[3]) as unknown[];
-  if (!delayed && !scriptedVariables(args)) return void run(call, args);
-  const started: Promise<void> = runLater(delayed, call, args).then(() => {
-    if (delayed === started) delayed = undefined;
-  });
-  delayed = started;
+function report(kind: "result" | "failure", id: number, outcome: unknown): void {
+  const transfers: ArrayBuffer[] = [];
+  port.postMessage([kind, id, pack(outcome, transfers)] satisfies Report, transfers);
 }

@@ -13,23 +13,23 @@ import { countInput, rehearseCount, rehearseDelete, rehearseFind, rehearseUpdate
 export function* explain(context: Context, asked: ExplainRequest): Steps<Doc> {
   const run = (purpose: Purpose, request: QueryRequest, rehearse: (query: Query) => Steps<Outcome>): Steps<Doc> =>
     explainQuery(new Query(context, request, true), purpose, asked.verbosity, rehearse);
-  switch (asked.kind) {
+  switch (asked.explains) {
     case "aggregate": {
-      const { query, stages } = prepareAggregation(context, asked.request, true);
+      const { query, stages } = prepareAggregation(context, asked, true);
       const cursor = yield* explainQuery(query, "find", asked.verbosity, () => rehearseFind(query, {}));
       return stages.length === 0 ? cursor : doc({ stages: [{ $cursor: cursor }, ...stages] });
     }
     case "find":
-      return yield* run("find", asked.request, (query) => rehearseFind(query, asked.request));
+      return yield* run("find", asked, (query) => rehearseFind(query, asked));
     case "count": {
-      const { skip = 0, limit }: QueryRequest = asked.request;
-      const request = { ...asked.request, skip: undefined, limit: limit && skip + limit };
+      const { skip = 0, limit }: QueryRequest = asked;
+      const request = { ...asked, skip: undefined, limit: limit && skip + limit };
       return yield* run("count", request, (query) => rehearseCount(query, skip));
     }
     default: {
-      const request = { ...asked.request, projection: undefined, limit: asked.request.multi ? undefined : 1 };
-      return yield* run(asked.kind, request, (query) =>
-        asked.kind === "update" ? rehearseUpdate(query, asked.request) : rehearseDelete(query, asked.request),
+      const request = { ...asked, projection: undefined, limit: asked.multi ? undefined : 1 };
+      return yield* run(asked.explains, request, (query) =>
+        asked.explains === "update" ? rehearseUpdate(query, asked) : rehearseDelete(query, asked),
       );
     }
   }

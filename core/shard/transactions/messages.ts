@@ -2,7 +2,7 @@
 import type { Binary } from "../../base/values.ts";
 import type { Versions } from "../data/observer.ts";
 
-export interface PinRequest {
+export interface SnapshotRequest {
   readonly id: number;
   /** A transaction, or else a snapshot that is only read. */
   readonly writable: boolean;
@@ -43,8 +43,8 @@ export interface RelayedEvent extends Versions {
 
 /** What a shard's snapshots cost. */
 export interface Retention {
-  /** By pin: the size of the replaced pages that it keeps and that no newer pin sees. Most keep none, and are absent. */
-  readonly pins: readonly { readonly id: number; readonly bytes: number }[];
+  /** By snapshot: the size of the replaced pages that it keeps and that no newer one sees. Most keep none, and are absent. */
+  readonly snapshots: readonly { readonly id: number; readonly bytes: number }[];
   /** The size of the shard's present data. */
   readonly liveBytes: number;
 }

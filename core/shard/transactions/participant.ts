@@ -1,4 +1,4 @@
-// A member's part in transactions and snapshot reads: the moments that it has pinned. commits.ts ends transactions.
+// A member's part in transactions and snapshot reads: the snapshots that it keeps for them. commits.ts ends transactions.
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { Latch } from "../../base/latch.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
@@ -13,11 +13,11 @@ import { Query } from "../read/query.ts";
 import { Branch } from "./branch.ts";
 import { Commits, type RunWrite } from "./commits.ts";
 import { type Holder, Intents } from "./intents.ts";
-import type { CommitRequest, PinRequest, Retention } from "./messages.ts";
+import type { CommitRequest, Retention, SnapshotRequest } from "./messages.ts";
 import { Relay } from "./relay.ts";
 
-/** One moment of the member's data and of what it owned. */
-interface Pin {
+/** The member's data, and what it owned, at one time. */
+interface Snapshot {
   readonly dataset: Dataset;
   readonly ownerships: ReadonlyMap<string, Owned>;
   readonly branch: Branch | undefined;
@@ -25,7 +25,7 @@ interface Pin {
 
 export class Participant implements Reservations {
   readonly commits: Commits;
-  private readonly pins = new Map<number, Pin>();
+  private readonly snapshots = new Map<number, Snapshot>();
   /** Oldest first. */
   private readonly branches = new Set<Branch>();
   private readonly intents: Intents;
@@ -40,14 +40,18 @@ export class Participant implements Reservations {
     this.commits = new Commits(member, main, this.intents, run, () => this.standDown());
   }
 
-  /** A new primary that is still catching up with prepared transactions pins nothing, as if it had come later. */
-  pin({ id, writable }: PinRequest): void {
+  /** A new primary that is still catching up with prepared transactions keeps no snapshot, as if it had been elected later. */
+  openSnapshot({ id, writable }: SnapshotRequest): void {
     if (!this.commits.isUpToDate) return;
     const { main, intents } = this;
     const branch = writable
       ? new Branch(main, intents, this.member.clusterTime, new Latch(this.member.clock))
       : undefined;
-    this.pins.set(id, { dataset: branch?.dataset ?? main.snapshot(), ownerships: this.ownerships.frozen(), branch });
+    this.snapshots.set(id, {
+      dataset: branch?.dataset ?? main.snapshot(),
+      ownerships: this.ownerships.frozen(),
+      branch,
+    });
     if (!branch) return;
     this.branches.add(branch);
     main.guard = intents;
@@ -55,7 +59,7 @@ export class Participant implements Reservations {
 
   /** The router plans with the routing of the same moment, so the request cannot be stale. */
   contextOf({ ns, routingVersion, transaction = 0 }: Envelope, job: Job): Context {
-    const { dataset, ownerships } = this.pins.get(transaction) ?? this.missing();
+    const { dataset, ownerships } = this.snapshots.get(transaction) ?? this.missing();
     return { member: this.member, dataset, job, owned: routingVersion === undefined ? undefined : ownerships.get(ns) };
   }
 
@@ -70,12 +74,12 @@ export class Participant implements Reservations {
   }
 
   measureRetention(): Retention {
-    const pins: Retention["pins"][number][] = [];
-    for (const [id, { dataset, branch }] of this.pins) {
+    const snapshots: Retention["snapshots"][number][] = [];
+    for (const [id, { dataset, branch }] of this.snapshots) {
       const bytes = branch ? 0 : dataset.view.retainedBytes();
-      if (bytes > 0) pins.push({ id, bytes });
+      if (bytes > 0) snapshots.push({ id, bytes });
     }
-    return { pins, liveBytes: this.main.store.liveBytes() };
+    return { snapshots, liveBytes: this.main.store.liveBytes() };
   }
 
   hasChanges(id: number): boolean {
@@ -95,7 +99,7 @@ export class Participant implements Reservations {
     if (held !== undefined) return held.then(() => this.commit(request));
     branch.checkCommittable();
     if (branch.changes.writes === 0) return andThen(this.end(request.id, false), () => true);
-    this.unpin(request.id);
+    this.closeSnapshot(request.id);
     return andThen(this.commits.commit(request, branch, branch.changes), () => true);
   }
 
@@ -109,14 +113,14 @@ export class Participant implements Reservations {
     }
     const { changes } = branch;
     const { isLarge } = changes;
-    this.unpin(request.id);
+    this.closeSnapshot(request.id);
     return andThen(this.commits.prepare(request, branch, changes), () => isLarge);
   }
 
-  /** Releases a pin, or commits or aborts a prepared transaction. It may be repeated. */
+  /** Releases a snapshot, or commits or aborts a prepared transaction. It may be repeated. */
   end(id: number, commits: boolean): MaybePromise<void> {
-    if (!this.pins.has(id)) return this.commits.end(id, commits);
-    const branch = this.unpin(id);
+    if (!this.snapshots.has(id)) return this.commits.end(id, commits);
+    const branch = this.closeSnapshot(id);
     if (!branch) return;
     this.intents.release(branch);
     branch.changes.free();
@@ -126,30 +130,32 @@ export class Participant implements Reservations {
   /** Forgets all but what is stored. */
   stop(): void {
     this.commits.stop();
-    for (const id of this.pins.keys()) void this.end(id, false);
+    for (const id of this.snapshots.keys()) void this.end(id, false);
   }
 
-  /** A failed store pins nothing, and says why: trying the transaction again would not help. */
+  /** A failed store keeps no snapshot, and says why: trying the transaction again would not help. */
   private missing(): never {
     this.main.view.checkWritable();
-    throw lostPin();
+    throw lostTransaction();
   }
 
   private branch(id: number): Branch {
-    return this.pins.get(id)?.branch ?? this.missing();
+    return this.snapshots.get(id)?.branch ?? this.missing();
   }
 
-  private unpin(id: number): Branch | undefined {
-    const pin = this.pins.get(id);
-    if (!pin) return undefined;
-    this.pins.delete(id);
-    if (pin.branch) this.branches.delete(pin.branch);
+  private closeSnapshot(id: number): Branch | undefined {
+    const snapshot = this.snapshots.get(id);
+    if (!snapshot) return undefined;
+    this.snapshots.delete(id);
+    if (snapshot.branch) this.branches.delete(snapshot.branch);
     for (const read of this.member.reads.all()) {
-      if (read instanceof Query && read.context.dataset === pin.dataset)
-        read.kill(pin.branch ? lostPin() : new DatabaseError("SnapshotTooOld", "The snapshot has expired"));
+      if (read instanceof Query && read.context.dataset === snapshot.dataset)
+        read.kill(
+          snapshot.branch ? lostTransaction() : new DatabaseError("SnapshotTooOld", "The snapshot has expired"),
+        );
     }
-    pin.dataset.release();
-    return pin.branch;
+    snapshot.dataset.release();
+    return snapshot.branch;
   }
 
   /** Drops what no transaction needs any more. */
@@ -160,6 +166,6 @@ export class Participant implements Reservations {
   }
 }
 
-function lostPin(): DatabaseError {
+function lostTransaction(): DatabaseError {
   return new DatabaseError("NoSuchTransaction", "The transaction has ended on this shard, or its primary has changed");
 }

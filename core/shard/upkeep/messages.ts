@@ -1,5 +1,4 @@
 // What `validate`, `dbHash` and `compact` ask of a shard, and what it answers.
-import type { MaybePromise } from "../../base/pace.ts";
 import type { Binary, Doc } from "../../base/values.ts";
 import type { Envelope } from "../messages.ts";
 
@@ -44,13 +43,4 @@ export interface CollectionHash {
 
 export interface CompactRequest extends Envelope {
   readonly dryRun?: boolean;
-}
-
-/** Each answers with undefined if the collection is missing. */
-export interface ShardUpkeep {
-  validate(request: ValidateRequest): MaybePromise<Validation | undefined>;
-  /** Of one moment, in order of their names. */
-  hashCollections(request: HashRequest): MaybePromise<CollectionHash[]>;
-  /** Answers with how many bytes the store's files have lost, or about how many they would. */
-  compact(request: CompactRequest): MaybePromise<number | undefined>;
 }

@@ -1,4 +1,5 @@
 // The engine's scans against the query language's own functions, on random documents.
+
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { decodeBatch, encodeBatch } from "../../../core/base/batch.ts";
@@ -11,8 +12,10 @@ import { indexEntries } from "../../../core/query/indexes/keys.ts";
 import { stateTableOf } from "../../../core/query/pattern/pattern.ts";
 import { localEnvironment } from "../../../core/query/pipeline/environment.ts";
 import { drain, parsePipeline, runPipeline, sourceOf } from "../../../core/query/pipeline/pipeline.ts";
+import { LoggedMember } from "../../../core/replication/logged-member.ts";
 import { SingleShard } from "../../../core/replication/single-shard.ts";
 import { Stores } from "../../../core/replication/stores.ts";
+import { datasetOf } from "../../replication/requests.ts";
 import { documentsOf, nested, scalars } from "./values.ts";
 
 const ns = "test.c";
@@ -53,9 +56,9 @@ const { filter: filters } = fc.letrec<{ filter: Doc; test: Doc }>((tie) => ({
 
 async function filledShard(indexKey?: Doc): Promise<SingleShard> {
   const stores = new Stores({ cacheBytes: 2 ** 20, clock: systemClock, parameters: undefined });
-  const shard = new SingleShard("shard0", await stores.open(undefined));
-  if (indexKey) await shard.createIndexes({ ns, specs: [doc({ key: indexKey, name: "first" })] });
-  await shard.insert({ ns, documents: encodeBatch(documents), ordered: false });
+  const shard = new SingleShard("shard0", new LoggedMember(await stores.open(undefined)));
+  if (indexKey) await shard.send({ kind: "createIndexes", ns, specs: [doc({ key: indexKey, name: "first" })] });
+  await shard.send({ kind: "insert", ns, documents: encodeBatch(documents), ordered: false });
   return shard;
 }
 
@@ -66,7 +69,7 @@ test("the predicate program finds what the matcher does", async () => {
   let selective = 0;
   for (const filter of fc.sample(filters, { seed: 2, numRuns: 1500 })) {
     const expected = documents.filter(compileFilter(filter, {}).matches).map((document) => document.get("_id"));
-    const { batch } = await shard.find({ ns, filter, projection: doc({ _id: 1 }), batchSize: 1000 });
+    const { batch } = await shard.send({ kind: "find", ns, filter, projection: doc({ _id: 1 }), batchSize: 1000 });
     const found = decodeBatch(batch).map((document) => document.get("_id"));
     if (found.join() !== expected.join()) expect(found, fc.stringify(filter)).toEqual(expected);
     if (expected.length > 0 && expected.length < documents.length) selective++;
@@ -115,7 +118,9 @@ test.each([
   const pipeline = stages.map((stage) => doc(stage));
   const environment = localEnvironment({ db: "test", allowDiskUse: false, checkInterrupt() {} });
   const expected = hex(await drain(runPipeline(parsePipeline(pipeline, {}), sourceOf(documents), environment)));
-  const found = hex(decodeBatch((await (await filledShard()).aggregate({ ns, pipeline, batchSize: 1000 })).batch));
+  const found = hex(
+    decodeBatch((await (await filledShard()).send({ kind: "aggregate", ns, pipeline, batchSize: 1000 })).batch),
+  );
   const isUnordered = pipeline.some((stage) => stage.has("$group"));
   expect(isUnordered ? found.sort() : found).toEqual(isUnordered ? expected.sort() : expected);
 });
@@ -138,12 +143,12 @@ test.each([
   const dated = documents.map((_, i) =>
     doc({ _id: i, when: i % 50 ? new DateTime((((i * 37) % 400) - 200) ** 3 * 12_347) : i % 100 ? null : undefined }),
   );
-  await shard.insert({ ns: "test.dated", documents: encodeBatch(dated), ordered: true });
+  await shard.send({ kind: "insert", ns: "test.dated", documents: encodeBatch(dated), ordered: true });
   const environment = localEnvironment({ db: "test", allowDiskUse: false, checkInterrupt() {} });
   for (const x of [{ $sum: 1 }, { $push: "$_id" }]) {
     const pipeline = [doc({ $group: { _id, x, low: { $min: "$_id" } } }), doc({ $sort: { low: 1 } })];
     const expected = await drain(runPipeline(parsePipeline(pipeline, {}), sourceOf(dated), environment));
-    const { batch } = await shard.aggregate({ ns: "test.dated", pipeline, batchSize: 1000 });
+    const { batch } = await shard.send({ kind: "aggregate", ns: "test.dated", pipeline, batchSize: 1000 });
     expect(hex(decodeBatch(batch))).toEqual(hex(expected));
   }
 });
@@ -151,35 +156,35 @@ test.each([
 test("a computed field that fails is an error, although its document is not among the top", async () => {
   const shard = await filledShard();
   const pipeline = [{ $set: { x: { $divide: [1, "$_id"] } } }, { $sort: { _id: -1 } }, { $limit: 1 }].map(doc);
-  await expect(async () => shard.aggregate({ ns, pipeline, batchSize: 10 })).rejects.toThrow(/zero/);
+  await expect(async () => shard.send({ kind: "aggregate", ns, pipeline, batchSize: 10 })).rejects.toThrow(/zero/);
 });
 
 test("under a collation, the sort before a group still decides how its key is spelled", async () => {
   const shard = await filledShard();
   const stored = [doc({ _id: 1, k: "a", t: 2 }), doc({ _id: 2, k: "A", t: 1 })];
-  await shard.insert({ ns: "test.spelled", documents: encodeBatch(stored), ordered: true });
+  await shard.send({ kind: "insert", ns: "test.spelled", documents: encodeBatch(stored), ordered: true });
   const pipeline = [{ $sort: { t: 1 } }, { $group: { _id: "$k", t: { $first: "$t" } } }].map(doc);
   const collation = doc({ locale: "en", strength: 2 });
-  const { batch } = await shard.aggregate({ ns: "test.spelled", pipeline, collation, batchSize: 10 });
+  const { batch } = await shard.send({ kind: "aggregate", ns: "test.spelled", pipeline, collation, batchSize: 10 });
   expect(decodeBatch(batch)).toEqual([doc({ _id: "A", t: 1 })]);
 });
 
 test("the rows of one document do not fill the engine's memory with copies of a large value", async () => {
   const shard = await filledShard();
   const stored = doc({ _id: 1, a: Array.from({ length: 600 }, (_, i) => i), big: "x".repeat(100_000) });
-  await shard.insert({ ns: "test.big", documents: encodeBatch([stored]), ordered: true });
+  await shard.send({ kind: "insert", ns: "test.big", documents: encodeBatch([stored]), ordered: true });
   const pipeline = [{ $unwind: "$a" }, { $group: { _id: { e: "$a", b: "$big" } } }, { $count: "n" }].map(doc);
-  const { batch } = await shard.aggregate({ ns: "test.big", pipeline, batchSize: 10 });
+  const { batch } = await shard.send({ kind: "aggregate", ns: "test.big", pipeline, batchSize: 10 });
   expect(decodeBatch(batch)).toEqual([doc({ n: 600 })]);
-  expect(shard.dataset.view.engine.instance.bytes.length).toBeLessThan(30e6);
+  expect(datasetOf(shard).view.engine.instance.bytes.length).toBeLessThan(30e6);
 });
 
 test("a projection of a reference's own fields is not trimmed away", async () => {
   const shard = await filledShard();
   const stored = doc({ _id: 1, r: { $ref: "c", $id: 2, x: 3 } });
-  await shard.insert({ ns: "test.referring", documents: encodeBatch([stored]), ordered: true });
+  await shard.send({ kind: "insert", ns: "test.referring", documents: encodeBatch([stored]), ordered: true });
   const pipeline = [doc({ $project: { r: { $ref: 1 }, x: "$r.x" } })];
-  const { batch } = await shard.aggregate({ ns: "test.referring", pipeline, batchSize: 10 });
+  const { batch } = await shard.send({ kind: "aggregate", ns: "test.referring", pipeline, batchSize: 10 });
   expect(decodeBatch(batch)).toEqual([doc({ _id: 1, r: { $ref: "c" }, x: 3 })]);
 });
 
@@ -187,7 +192,7 @@ test("a long chain of definitions that each use the last twice stays small", asy
   const shard = await filledShard();
   const doubling = Array.from({ length: 60 }, () => ({ $set: { x: { $add: ["$x", "$x"] } } }));
   const pipeline = [{ $set: { x: 0.5 } }, ...doubling, { $group: { _id: "$x" } }].map(doc);
-  const [group] = decodeBatch((await shard.aggregate({ ns, pipeline, batchSize: 10 })).batch);
+  const [group] = decodeBatch((await shard.send({ kind: "aggregate", ns, pipeline, batchSize: 10 })).batch);
   expect(group.get("_id")).toBe(2 ** 59);
 });
 
@@ -207,14 +212,14 @@ test("a pattern's table of states finds what the pattern does", async () => {
   const texts = fc.sample(fc.string({ unit: letters, maxLength: 12 }), { seed: 5, numRuns: 200 });
   const stored = texts.map((text, _id) => doc({ _id, text }));
   const shard = await filledShard();
-  await shard.insert({ ns: "test.texts", documents: encodeBatch(stored), ordered: true });
+  await shard.send({ kind: "insert", ns: "test.texts", documents: encodeBatch(stored), ordered: true });
   let tabled = 0;
   for (const [source, flags] of fc.sample(fc.tuple(patterns, fc.constantFrom("", "i", "m", "s")), {
     seed: 6,
     numRuns: 600,
   })) {
     const filter = doc({ text: new Regex(source, flags) });
-    const { batch } = await shard.find({ ns: "test.texts", filter, batchSize: 1000 });
+    const { batch } = await shard.send({ kind: "find", ns: "test.texts", filter, batchSize: 1000 });
     expect(hex(decodeBatch(batch)), `/${source}/${flags}`).toEqual(
       hex(stored.filter(compileFilter(filter, {}).matches)),
     );
@@ -227,18 +232,18 @@ test.each([[{ a: 1 }], [{ "a.b": -1, _id: 1 }], [{ a: 1, b: -1 }], [{ "b.a.b": 1
   "the engine makes the host's keys for the index %j, on insert, in a build and on delete",
   async (key) => {
     const shard = await filledShard(doc(key));
-    const { view } = shard.dataset;
+    const { view } = datasetOf(shard);
     const definition = readIndexSpec(doc({ v: 2, key, name: "first" }));
-    const stored = decodeBatch((await shard.find({ ns, filter: doc(), batchSize: 1000 })).batch);
+    const stored = decodeBatch((await shard.send({ kind: "find", ns, filter: doc(), batchSize: 1000 })).batch);
     const expected = stored.flatMap((document) => indexEntries(definition, document).keys).sort();
-    const tree = () => shard.dataset.require(ns).indexes[1].tree;
+    const tree = () => datasetOf(shard).require(ns).indexes[1].tree;
     const keys = () => Array.from(view.entries(tree()), (entry) => entry.key.slice(0, -6));
     expect(stored.length).toBeGreaterThan(200);
     expect(keys()).toEqual(expected);
-    shard.dropIndexes({ ns, names: ["first"] });
-    await shard.createIndexes({ ns, specs: [definition.spec] });
+    shard.send({ kind: "dropIndexes", ns, names: ["first"] });
+    await shard.send({ kind: "createIndexes", ns, specs: [definition.spec] });
     expect(keys()).toEqual(expected);
-    await shard.delete({ ns, filter: doc(), multi: true });
+    await shard.send({ kind: "delete", ns, filter: doc(), multi: true });
     expect(keys()).toEqual([]);
   },
 );
@@ -271,7 +276,7 @@ test("the engine's expressions have the values of the host's", async () => {
   const shard = await filledShard();
   const environment = localEnvironment({ db: "test", allowDiskUse: false, checkInterrupt() {} });
   const dated = documents.map((document, i) => new Map(document).set("when", new DateTime((i - 90) * 701_234_567_891)));
-  await shard.insert({ ns: "test.dated", documents: encodeBatch(dated), ordered: true });
+  await shard.send({ kind: "insert", ns: "test.dated", documents: encodeBatch(dated), ordered: true });
   let answered = 0;
   for (const [i, expression] of fc.sample(expressions, { seed: 3, numRuns: 3000 }).entries()) {
     const few = dated.slice(i % 397, (i % 397) + 3);
@@ -282,7 +287,7 @@ test("the engine's expressions have the values of the host's", async () => {
     const host = async () => drain(runPipeline(parsePipeline(stages, {}), sourceOf(few), environment));
     const expected = await host().then(hex, () => undefined);
     if (!expected) continue;
-    const { batch } = await shard.aggregate({ ns: "test.dated", pipeline, batchSize: 10 });
+    const { batch } = await shard.send({ kind: "aggregate", ns: "test.dated", pipeline, batchSize: 10 });
     expect(hex(decodeBatch(batch)), fc.stringify(expression)).toEqual(expected);
     answered++;
   }

@@ -45,14 +45,16 @@ test.each(range(SEEDS))("each gets all of its events once, in order (seed %i)", 
   for (const ns of NAMESPACES) await write(ns, 1);
   for (const follower of followers) await readSome(follower, 1);
   for (const shard of shards) {
-    for (const member of range(members)) await shard.control({ kind: "resizeOplog", bytes: OPLOG_BYTES, member });
+    for (const member of range(members))
+      await shard.send({ kind: "control", control: { kind: "resizeOplog", bytes: OPLOG_BYTES, member } });
   }
   for (const _ of range(STEPS)) {
     const choice = random(20);
     if (choice < 10) await write(NAMESPACES[random(NAMESPACES.length)], 1 + random(random(3) === 0 ? 60 : 3));
     else if (choice < 18) await readSome(followers[random(followers.length)], random(80));
     else if (choice === 18) await moveChunk(random(20), random(2));
-    else if (members > 1) await shards[random(2)].control({ kind: "stepUp", member: random(members) });
+    else if (members > 1)
+      await shards[random(2)].send({ kind: "control", control: { kind: "stepUp", member: random(members) } });
   }
   for (const { stream, expected, seen } of followers) {
     expect([...seen, ...(await drain(stream)).map(describeEvent)]).toEqual(expected());

@@ -1,8 +1,10 @@
 // A document's events come in the order in which they happened, also where a transaction takes it from shard to shard.
+
 import type { Document } from "bson";
-import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { describe, expect, onTestFinished, test } from "vitest";
 import type { ClientSession } from "../../../core/doors/index.ts";
 import { replicaSet } from "../../../core/doors/testing/index.ts";
+import { spyOnRequests } from "../../replication/requests.ts";
 import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { type Items, range, TestCluster } from "../placement/support.ts";
 import { drain, streamOf, watch } from "./support.ts";
@@ -116,10 +118,10 @@ test("the order holds if the shard that a document leaves commits again after a 
   const stream = await watch(await prepare(cluster), IMAGES);
   const [donor] = cluster.shards;
   const set = replicaSet(cluster.client, donor.name);
-  const end = donor.endTransaction.bind(donor);
-  vi.spyOn(donor, "endTransaction").mockImplementationOnce(async (id, commits) => {
+  const end = donor.send.bind(donor);
+  spyOnRequests(donor, "endTransaction").mockImplementationOnce(async (request) => {
     await set.failover();
-    return end(id, commits);
+    return end(request);
   });
   await transact(cluster, travel("a", 0, 11));
   expect(stories(await drain(stream))).toEqual({ a: SWAPPED.a });
@@ -130,7 +132,7 @@ test("the order holds if the next open finishes the commit", async () => {
   const options = { directory: "/data", shards: 3 };
   const before = await TestCluster.forTest({ ...options, disk });
   const resumeAfter = (await watch(await prepare(before))).resumeToken;
-  vi.spyOn(before.shards[0], "endTransaction").mockImplementationOnce(() => disk.cutPower());
+  spyOnRequests(before.shards[0], "endTransaction").mockImplementationOnce(() => disk.cutPower());
   await transact(before, SWAP).catch(() => undefined);
   await before.close();
   const after = await TestCluster.open({ ...options, disk: disk.restart() });

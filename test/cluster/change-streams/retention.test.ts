@@ -1,11 +1,13 @@
 // What the shards keep for a stream beyond their oplogs, and what streams cost the writes that they do not watch.
+
 import type { Document } from "bson";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { View } from "../../../bindings/engine/view.ts";
 import { nextTurn } from "../../../core/base/pace.ts";
 import { replicaSet } from "../../../core/doors/testing/index.ts";
-import { LoggedMember } from "../../../core/replication/logged-member.ts";
+import { MemberLog } from "../../../core/replication/member-log.ts";
 import { failure } from "../../doors/api/doors.ts";
+import { datasetOf } from "../../replication/requests.ts";
 import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { ManualClock, range, TestCluster, until } from "../placement/support.ts";
 import { brief, drain, streamOf, watch } from "./support.ts";
@@ -17,7 +19,7 @@ const TEXT = "x".repeat(100_000);
 const LARGE: Document[] = range(30).map((_id) => ({ _id, text: TEXT }));
 
 async function initialSyncs(cluster: TestCluster): Promise<number[]> {
-  const sets = await Promise.all(cluster.shards.map((shard) => shard.describeSet()));
+  const sets = await Promise.all(cluster.shards.map((shard) => shard.send({ kind: "describeSet" })));
   return sets.flatMap(({ members }) => members.map((member) => member.initialSyncs));
 }
 
@@ -123,7 +125,7 @@ test.each(["abandoned", "closed"])("nothing stays stored for a stream that is %s
   const stream = await watch(items);
   await items.insertMany(LARGE.slice(0, 5));
   await cluster.collection("other").insertMany(LARGE);
-  const { dataset } = cluster.shards[0] as unknown as LoggedMember;
+  const dataset = datasetOf(cluster.shards[0]);
   const keptBytes = (): number => dataset.view.stats(dataset.systemTree("archived events") as number).valueBytes;
   expect(keptBytes()).toBeGreaterThan(5 * TEXT.length);
   await (fate === "closed" ? stream.close() : items.insertMany(LARGE.slice(5)));
@@ -156,7 +158,7 @@ test.each([1, 3])("with %i member(s), a write wakes and delays no stream that do
     cluster.service.cluster.router.operations.all().filter(({ command }) => command.has("getMore"));
   await until(() => getMores().length === streams.length);
   for (const _ of range(5)) await nextTurn();
-  const reads = vi.spyOn(LoggedMember.prototype, "readEvents");
+  const reads = vi.spyOn(MemberLog.prototype, "readEvents");
   const pages = vi.spyOn(View.prototype, "readEntries");
   onTestFinished(() => void vi.restoreAllMocks());
   await cluster.collection("other").insertMany(range(1000).map((_id) => ({ _id })));

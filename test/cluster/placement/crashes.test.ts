@@ -1,8 +1,9 @@
 // Cuts the power at each step of each change to the cluster, under a writer, and again during the recovery.
 
 import type { Document } from "bson";
-import { describe, expect, test, vi } from "vitest";
+import { describe, expect, test } from "vitest";
 import { seededRandom } from "../../fuzz/random.mjs";
+import { spyOnRequests } from "../../replication/requests.ts";
 import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { type Items, range, TestCluster } from "./support.ts";
 
@@ -164,13 +165,13 @@ test.each([1, 2, 3, 4, 5, 6])(
     const cluster = await TestCluster.forTest({ ...options, disk });
     await cluster.numbered(2, [1]);
     const [donor] = cluster.shards;
-    const nextChanges = donor.nextDonatedChanges.bind(donor);
+    const nextChanges = donor.send.bind(donor);
     // By now the donor has synced for the clone.
-    vi.spyOn(donor, "nextDonatedChanges").mockImplementationOnce(async (donation) => {
+    spyOnRequests(donor, "nextDonatedChanges").mockImplementationOnce(async (request) => {
       await cluster.client.withSession((session) =>
         session.withTransaction(() => cluster.collection().updateMany({}, { $set: { paid: true } }, { session })),
       );
-      return nextChanges(donation);
+      return nextChanges(request);
     });
     await cluster.admin({ moveChunk: "app.items", find: { k: 1 }, to: "shard1" });
 

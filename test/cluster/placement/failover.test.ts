@@ -25,7 +25,7 @@ describe.each(Object.entries(COMMANDS))("%s", (_title, command) => {
       await cluster.prepare();
       await cluster.numbered(DOCUMENTS, [10]);
       const shard = cluster.service.topology.shard(name);
-      await shard.sync();
+      await shard.send({ kind: "sync" });
       const changing = cluster.admin(command).then(
         () => "done",
         ({ codeName }) => codeName,
@@ -34,17 +34,17 @@ describe.each(Object.entries(COMMANDS))("%s", (_title, command) => {
       void changing.then(() => (hasEnded = true));
       for (const _ of range(turns)) await nextTurn();
       isOver = hasEnded;
-      for (const member of [1, 2]) await shard.control({ kind: "hold", member });
+      for (const member of [1, 2]) await shard.send({ kind: "control", control: { kind: "hold", member } });
       await nextTurn();
-      await shard.control({ kind: "crash", member: 0 });
-      for (const member of [1, 2]) await shard.control({ kind: "release", member });
-      await shard.control({ kind: "elect" });
+      await shard.send({ kind: "control", control: { kind: "crash", member: 0 } });
+      for (const member of [1, 2]) await shard.send({ kind: "control", control: { kind: "release", member } });
+      await shard.send({ kind: "control", control: { kind: "elect" } });
       await until(() => clock.advance(100).then(() => hasEnded));
       const outcome = await changing;
       expect(["done", ...FAILOVER_ERRORS], `after ${turns} turns`).toContain(outcome);
       outcomes.add(outcome);
 
-      await shard.control({ kind: "restart", member: 0 });
+      await shard.send({ kind: "control", control: { kind: "restart", member: 0 } });
       const keys = async (): Promise<number[]> =>
         (await cluster.collection().find().sort({ k: 1 }).toArray()).map(({ k }) => k);
       expect(await keys(), `after ${turns} turns`).toEqual(range(DOCUMENTS));
@@ -53,7 +53,7 @@ describe.each(Object.entries(COMMANDS))("%s", (_title, command) => {
       // Each round reviews a collection's undecided range deletions on one shard.
       await until(async () => {
         await clock.advance(2000);
-        return (await shard.listRangeDeletions({ pending: true })).length === 0;
+        return (await shard.send({ kind: "listRangeDeletions", pending: true })).length === 0;
       });
       await cluster.expectSound();
       await cluster.close();

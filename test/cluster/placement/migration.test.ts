@@ -1,5 +1,6 @@
-import { describe, expect, test, vi } from "vitest";
+import { describe, expect, test } from "vitest";
 import { nextTurn } from "../../../core/base/pace.ts";
+import { spyOnRequests } from "../../replication/requests.ts";
 import { type Items, MAX, ManualClock, MIN, range, TestCluster, until } from "./support.ts";
 
 const ns = "app.items";
@@ -14,7 +15,7 @@ async function heldMove(
   const held = new Promise<void>((resolve) => {
     release = resolve;
   });
-  const sync = vi.spyOn(cluster.shards[1], "awaitWriteConcern").mockImplementationOnce(() => held);
+  const sync = spyOnRequests(cluster.shards[1], "awaitWriteConcern").mockImplementationOnce(() => held);
   const moving = cluster.admin(move(k, "shard1"));
   moving.catch(() => {});
   await until(() => sync.mock.calls.length > 0);

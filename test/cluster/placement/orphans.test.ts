@@ -1,11 +1,12 @@
 // Orphans are neither read, nor changed, nor counted as owned, and those that wait for deletion cost nothing.
+
 import type { Document } from "bson";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from "vitest";
 import { Scan } from "../../../bindings/engine/scan.ts";
 import type { ClientSession } from "../../../core/doors/index.ts";
-import type { SingleShard } from "../../../core/replication/single-shard.ts";
 import { Dataset } from "../../../core/shard/data/dataset.ts";
 import { Documents } from "../../../core/shard/data/documents.ts";
+import { datasetOf, spyOnRequests } from "../../replication/requests.ts";
 import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { begin } from "../transactions/support.ts";
 import { type Items, MAX, ManualClock, MIN, range, TestCluster } from "./support.ts";
@@ -207,8 +208,11 @@ describe("the counts of orphans", () => {
     await cluster.numbered(10);
     await cluster.admin(moveRange({ k: 4 }, { k: 7 }, "shard1"));
     await refine(cluster);
-    await cluster.shards[0].sync();
-    expect(await cluster.shards[0].collectionStats({ ns, member: 1 })).toMatchObject({ count: 10, orphanCount: 3 });
+    await cluster.shards[0].send({ kind: "sync" });
+    expect(await cluster.shards[0].send({ kind: "collectionStats", ns, member: 1 })).toMatchObject({
+      count: 10,
+      orphanCount: 3,
+    });
     await cluster.admin({ reshardCollection: ns, key: { _id: 1 }, numInitialChunks: 2 });
     expect(await distribution(cluster)).toEqual([
       [5, 0],
@@ -236,7 +240,7 @@ describe("the counts of orphans", () => {
     const cluster = await TestCluster.forTest({ shards: 2 });
     await cluster.numbered(10);
     let during: unknown;
-    vi.spyOn(cluster.shards[1], "awaitWriteConcern").mockImplementationOnce(async () => {
+    spyOnRequests(cluster.shards[1], "awaitWriteConcern").mockImplementationOnce(async () => {
       during = await distribution(cluster);
     });
     await cluster.admin(moveRange({ k: 4 }, { k: MAX }, "shard1"));
@@ -292,10 +296,10 @@ describe("the work", () => {
     await items.updateMany({ k: { $lt: 12 } }, { $set: { padding: "x".repeat(600_000) } });
     const sizes: number[] = [];
     const note = (_collection: unknown, { bytes }: { bytes: Buffer }): void => void sizes.push(bytes.length);
-    for (const shard of cluster.shards as SingleShard[]) {
-      shard.dataset.observers.add({ inserted: note, deleted: note, replaced: () => {} });
+    for (const shard of cluster.shards) {
+      datasetOf(shard).observers.add({ inserted: note, deleted: note, replaced: () => {} });
     }
-    vi.spyOn(cluster.shards[1], "awaitWriteConcern").mockImplementationOnce(async () => {
+    spyOnRequests(cluster.shards[1], "awaitWriteConcern").mockImplementationOnce(async () => {
       for (const k of range(6)) await items.deleteOne({ k });
     });
     await cluster.admin({ ...moveRange({ k: MIN }, { k: 12 }, "shard1"), waitForDelete: true });
@@ -308,7 +312,7 @@ describe("the work", () => {
     await cluster.numbered(10);
     const [taken, released] = [spyOn(Dataset.prototype, "snapshot"), spyOn(Dataset.prototype, "release")];
     const pinned: number[] = [];
-    vi.spyOn(cluster.shards[1], "awaitWriteConcern").mockImplementation(() => {
+    spyOnRequests(cluster.shards[1], "awaitWriteConcern").mockImplementation(() => {
       pinned.push(taken.mock.calls.length - released.mock.calls.length);
     });
     await cluster.admin(moveRange({ k: 4 }, { k: MAX }, "shard1"));

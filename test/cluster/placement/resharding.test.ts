@@ -140,7 +140,7 @@ test("orphans from before a refinement stay hidden, and go in time", async () =>
   await cluster.collection().createIndex({ k: 1, _id: 1 });
   await cluster.client.sh.refineCollectionShardKey(ns, { k: 1, _id: 1 });
   expect(await cluster.collection().countDocuments()).toBe(20);
-  const [deletion] = await cluster.shards[0].listRangeDeletions();
-  await cluster.shards[0].readyRangeDeletion(deletion.id, true);
+  const [deletion] = await cluster.shards[0].send({ kind: "listRangeDeletions" });
+  await cluster.shards[0].send({ kind: "readyRangeDeletion", id: deletion.id, immediate: true });
   await cluster.expectSound();
 });

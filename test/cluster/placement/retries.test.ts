@@ -1,7 +1,9 @@
 // A retryable write applies once and gets its first answer again, whatever has happened to the cluster in between.
+
 import { type Document, Long, UUID } from "bson";
-import { describe, expect, test, vi } from "vitest";
+import { describe, expect, test } from "vitest";
 import { nextTurn } from "../../../core/base/pace.ts";
+import { spyOnRequests } from "../../replication/requests.ts";
 import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { MAX, ManualClock, range, TestCluster, until } from "./support.ts";
 
@@ -76,7 +78,7 @@ async function removeShard1(cluster: TestCluster): Promise<void> {
 }
 
 async function failOver(cluster: TestCluster): Promise<void> {
-  for (const shard of cluster.shards) await shard.control({ kind: "stepUp", member: 1 });
+  for (const shard of cluster.shards) await shard.send({ kind: "control", control: { kind: "stepUp", member: 1 } });
 }
 
 describe.each<[string, number, (cluster: TestCluster) => Promise<unknown>]>([
@@ -112,7 +114,7 @@ test("a move of a document is retried once wherever the power is cut", async () 
     const options = { directory: "/data", cacheSizeMB: 8, shards: 2, clock: new ManualClock() };
     const cluster = await TestCluster.forTest({ ...options, disk });
     await prepare(cluster);
-    for (const shard of cluster.shards) await shard.sync();
+    for (const shard of cluster.shards) await shard.send({ kind: "sync" });
     const write = retryable("app", { findAndModify: "items", ...moveUp });
     disk.cutPower(step);
     await Promise.allSettled([write(cluster)]);
@@ -131,7 +133,7 @@ test("a retry waits for the commit that its first attempt has left running", asy
   const cluster = await TestCluster.forTest({ clock });
   await prepare(cluster);
   let resume = (): void => {};
-  const sync = vi.spyOn(cluster.shards[0], "sync").mockImplementationOnce(
+  const sync = spyOnRequests(cluster.shards[0], "sync").mockImplementationOnce(
     () =>
       new Promise((resolve) => {
         resume = resolve;
@@ -156,7 +158,9 @@ test("the results of moves are dropped once they can no longer be retried", asyn
   await retryable("app", { findAndModify: "items", ...moveUp })(cluster);
   await clock.advance(31 * 60_000);
   await retryable("app", { findAndModify: "items", ...moveUp })(cluster);
-  expect(await cluster.shards[1].collectionStats({ ns: "config.transactedStatements" })).toMatchObject({ count: 1 });
+  expect(await cluster.shards[1].send({ kind: "collectionStats", ns: "config.transactedStatements" })).toMatchObject({
+    count: 1,
+  });
 });
 
 test("a statement for many documents cannot be retryable, and those beside it run", async () => {

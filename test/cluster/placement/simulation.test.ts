@@ -125,11 +125,11 @@ class Simulation {
     const { id } = this.pick(this.cluster.service.topology.membersOf(shard.name));
     if (id === 0) return;
     this.history.push(`member ${id} of ${shard.name} steps up`);
-    await shard.control({ kind: "stepUp", member: id });
+    await shard.send({ kind: "control", control: { kind: "stepUp", member: id } });
   }
 
   private async changeAndCrash(): Promise<void> {
-    await Promise.all(this.cluster.shards.map((shard) => shard.sync()));
+    await Promise.all(this.cluster.shards.map((shard) => shard.send({ kind: "sync" })));
     const step = 1 + this.random(25);
     this.history.push(`power cut at step ${step}`);
     this.disk.cutPower(step);

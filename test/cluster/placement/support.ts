@@ -76,7 +76,9 @@ export class TestCluster {
 
   /** How many documents each shard stores, orphans included. */
   stored(name = "items"): Promise<number[]> {
-    const counted = this.shards.map(async (shard) => (await shard.collectionStats({ ns: `app.${name}` }))?.count ?? 0);
+    const counted = this.shards.map(
+      async (shard) => (await shard.send({ kind: "collectionStats", ns: `app.${name}` }))?.count ?? 0,
+    );
     return Promise.all(counted);
   }
 
@@ -86,9 +88,9 @@ export class TestCluster {
 
   async orphansGone(): Promise<void> {
     for (const shard of this.shards) {
-      for (const { id, pending } of await shard.listRangeDeletions()) {
+      for (const { id, pending } of await shard.send({ kind: "listRangeDeletions" })) {
         expect(pending, `a range deletion on ${shard.name} is undecided`).toBe(false);
-        await shard.awaitRangeDeletion(id);
+        await shard.send({ kind: "awaitRangeDeletion", id });
       }
     }
   }
@@ -100,7 +102,9 @@ export class TestCluster {
     await this.orphansGone();
     const stored = (await this.stored(name)).reduce((sum, count) => sum + count);
     expect(stored).toBe((await this.collection(name).find().toArray()).length);
-    const collections = await Promise.all(this.shards.map((shard) => shard.listCollections({ db: "app" })));
+    const collections = await Promise.all(
+      this.shards.map((shard) => shard.send({ kind: "listCollections", db: "app" })),
+    );
     expect(collections.flat().filter(({ ns }) => ns.includes("resharding"))).toEqual([]);
   }
 }

@@ -59,8 +59,8 @@ const transaction: Obstacle = async (cluster, k) => {
 };
 
 const fsyncLock: Obstacle = async (cluster, k) => {
-  await shardOf(cluster, k).control({ kind: "lock", member: 0 });
-  return () => shardOf(cluster, k).control({ kind: "unlock", member: 0 });
+  await shardOf(cluster, k).send({ kind: "control", control: { kind: "lock", member: 0 } });
+  return () => shardOf(cluster, k).send({ kind: "control", control: { kind: "unlock", member: 0 } });
 };
 
 const noPrimary: Obstacle = async (cluster, k) => {
@@ -68,7 +68,7 @@ const noPrimary: Obstacle = async (cluster, k) => {
   await set.crash(0);
   return async () => {
     await set.restart(0);
-    await shardOf(cluster, k).control({ kind: "stepUp", member: 0 });
+    await shardOf(cluster, k).send({ kind: "control", control: { kind: "stepUp", member: 0 } });
   };
 };
 

@@ -65,10 +65,14 @@ export class Cluster {
     const ns = `app.${name}`;
     const key = toDoc({ [field]: kind });
     const primary = config.ensureDatabase("app", "shard0");
-    const { uuid } = await primary.createCollection({ ns, options: new Map() });
+    const { uuid } = await primary.send({ kind: "createCollection", ns, options: new Map() });
     for (const shard of topology.shards) {
-      if (shard !== primary) await shard.createCollection({ ns, options: new Map(), uuid });
-      await shard.createIndexes({ ns, specs: [toDoc({ key: { [field]: kind }, name: `${field}_${kind}` })] });
+      if (shard !== primary) await shard.send({ kind: "createCollection", ns, options: new Map(), uuid });
+      await shard.send({
+        kind: "createIndexes",
+        ns,
+        specs: [toDoc({ key: { [field]: kind }, name: `${field}_${kind}` })],
+      });
     }
     const bounds = [MIN_KEY, ...points, MAX_KEY].map((value): Doc => new Map([[field, value]]));
     const chunks = range(points.length + 1).map((i) => ({
@@ -86,6 +90,7 @@ export class Cluster {
   }
 
   async shardCursors(): Promise<number> {
-    return (await Promise.all(this.service.topology.shards.map((shard) => shard.listCursors()))).flat().length;
+    return (await Promise.all(this.service.topology.shards.map((shard) => shard.send({ kind: "listCursors" })))).flat()
+      .length;
   }
 }

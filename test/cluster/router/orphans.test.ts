@@ -16,7 +16,9 @@ test("the range deleter passes over orphans that someone else has deleted meanwh
     .command({ moveChunk: "a.things", find: { _id: 0 }, to: "shard1", _waitForDelete: true });
   const onDonor = client.member("shard0", 0).db("a").collection("things");
   await expect.poll(() => onDonor.countDocuments(), { interval: 1 }).toBeLessThan(50);
-  const deleted = await client.topology.shard("shard0").delete({ ns: "a.things", filter: new Map(), multi: true });
+  const deleted = await client.topology
+    .shard("shard0")
+    .send({ kind: "delete", ns: "a.things", filter: new Map(), multi: true });
   expect(deleted.matched).toBeGreaterThan(0);
   await moved;
   expect(await things.countDocuments()).toBe(50);

@@ -1,5 +1,6 @@
 import fc from "fast-check";
-import { describe, expect, test, vi } from "vitest";
+import { describe, expect, test } from "vitest";
+import { spyOnRequests } from "../../replication/requests.ts";
 import { Cluster, type Plain, range, THIRD } from "./cluster.ts";
 
 const documents = range(90).map((k) => ({ _id: k, k, score: (k * 37) % 90, group: k % 4 }));
@@ -139,7 +140,7 @@ describe("inserts on a hashed key", () => {
   test("take one call on each shard, also when ordered", async () => {
     const cluster = await Cluster.open();
     await cluster.shard("hashed", "_id", "hashed", [-THIRD, THIRD]);
-    const spies = cluster.service.topology.shards.map((shard) => vi.spyOn(shard, "insert"));
+    const spies = cluster.service.topology.shards.map((shard) => spyOnRequests(shard, "insert"));
     expect(await cluster.run({ insert: "hashed", documents })).toEqual({ n: 90 });
     expect(spies.map((spy) => spy.mock.calls.length)).toEqual([1, 1, 1]);
   });

@@ -107,6 +107,6 @@ test("each shard's primary obeys its own ttlMonitorEnabled, and the secondaries 
   await cluster.run({ setParameter: 1, ttlMonitorEnabled: true }, "admin");
   await pass();
   const shard = cluster.service.topology.shard("shard1");
-  await shard.awaitWriteConcern(new Map([["w", 2]]));
-  expect(await shard.collectionStats({ ns: "app.c", member: 1 })).toMatchObject({ count: 5 });
+  await shard.send({ kind: "awaitWriteConcern", concern: new Map([["w", 2]]) });
+  expect(await shard.send({ kind: "collectionStats", ns: "app.c", member: 1 })).toMatchObject({ count: 5 });
 });

@@ -1,8 +1,10 @@
 // Transactions whose shards change their primaries.
+
 import type { Document } from "bson";
 import { expect, onTestFinished, test, vi } from "vitest";
 import type { Collection } from "../../../core/doors/index.ts";
 import type { Item } from "../../doors/api/doors.ts";
+import { spyOnRequests } from "../../replication/requests.ts";
 import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { TestCluster, until } from "../placement/support.ts";
 import { add, balances, begin, expectTransient, expectWaiting, spreadAccounts } from "./support.ts";
@@ -18,7 +20,7 @@ test.each([[[1]], [[1, 11]]])("an open transaction on %j is lost, and holds noth
   const { cluster, accounts } = await setUp();
   const writer = begin(cluster.client);
   for (const k of keys) await add(accounts, k, 10, writer);
-  await cluster.shards[0].control({ kind: "stepUp", member: 1 });
+  await cluster.shards[0].send({ kind: "control", control: { kind: "stepUp", member: 1 } });
   await expectTransient(writer.session.commitTransaction(), "NoSuchTransaction");
   await accounts.updateMany({}, { $inc: { balance: 1 } } as object);
   expect(await balances(accounts)).toEqual([101, 101, 101, 101]);
@@ -32,15 +34,15 @@ test("a new primary holds what is prepared, and commits it", async () => {
   await accounts.deleteOne({ k: 2 }, writer);
   await accounts.insertOne({ _id: 3, k: 3, balance: 3 }, writer);
   await add(accounts, 11, 10, writer);
-  await second.control({ kind: "hold", member: 1 });
+  await second.send({ kind: "control", control: { kind: "hold", member: 1 } });
   const commit = writer.session.commitTransaction();
-  await until(async () => (await first.listPreparedTransactions()).length > 0);
+  await until(async () => (await first.send({ kind: "listPreparedTransactions" })).length > 0);
   await expectWaiting(cluster.client, commit);
-  await first.control({ kind: "stepUp", member: 1 });
+  await first.send({ kind: "control", control: { kind: "stepUp", member: 1 } });
   const waiter = add(accounts, 1, 1);
   await expectWaiting(cluster.client, waiter);
   await expectTransient(accounts.insertOne({ _id: 3, k: 3 }, begin(cluster.client)), "WriteConflict");
-  await second.control({ kind: "release", member: 1 });
+  await second.send({ kind: "control", control: { kind: "release", member: 1 } });
   await Promise.all([commit, waiter]);
   expect(await balances(accounts)).toEqual([91, 3, 110, 100]);
 });
@@ -57,15 +59,15 @@ test("a new primary shows an acknowledged commit that it had only as prepared, b
   const { config } = cluster.service.cluster.router;
   const decide = config.commit.bind(config);
   vi.spyOn(config, "commit").mockImplementationOnce(async (work) => {
-    for (const member of [1, 2]) await first.control({ kind: "hold", member });
+    for (const member of [1, 2]) await first.send({ kind: "control", control: { kind: "hold", member } });
     return decide(work);
   });
   await session.commitTransaction();
-  await first.control({ kind: "crash", member: 0 });
+  await first.send({ kind: "control", control: { kind: "crash", member: 0 } });
   // This read is the first to wait for the election.
   const read = accounts.findOne({ k: 1 });
-  for (const member of [1, 2]) await first.control({ kind: "release", member });
-  await first.control({ kind: "elect", member: 1 });
+  for (const member of [1, 2]) await first.send({ kind: "control", control: { kind: "release", member } });
+  await first.send({ kind: "control", control: { kind: "elect", member: 1 } });
   expect(await read).toMatchObject({ balance: 110 });
 });
 
@@ -99,14 +101,14 @@ test("a snapshot read shows nothing that a failover has taken back since it read
   const cluster = await TestCluster.forTest({ shards: 1, members: 3 });
   const [shard] = cluster.shards;
   await cluster.collection().insertOne({ _id: 0 });
-  for (const member of [1, 2]) await shard.control({ kind: "hold", member });
+  for (const member of [1, 2]) await shard.send({ kind: "control", control: { kind: "hold", member } });
   await cluster.collection().insertOne({ _id: 1 }, { writeConcern: { w: 1 } });
-  const find = shard.find.bind(shard);
-  vi.spyOn(shard, "find").mockImplementationOnce(async (request) => {
+  const find = shard.send.bind(shard);
+  spyOnRequests(shard, "find").mockImplementationOnce(async (request) => {
     const found = await find(request);
-    await shard.control({ kind: "crash", member: 0 });
-    for (const member of [1, 2]) await shard.control({ kind: "release", member });
-    await shard.control({ kind: "elect", member: 1 });
+    await shard.send({ kind: "control", control: { kind: "crash", member: 0 } });
+    for (const member of [1, 2]) await shard.send({ kind: "control", control: { kind: "release", member } });
+    await shard.send({ kind: "control", control: { kind: "elect", member: 1 } });
     return found;
   });
   const read = cluster.client.db("app").command({ find: "items", readConcern: { level: "snapshot" } });
@@ -118,15 +120,15 @@ test("a recipient that loses its record of a migration takes no documents of it"
   const accounts = cluster.client.db("app").collection<Item>("items");
   await spreadAccounts(cluster.client, accounts);
   const [donor, recipient] = cluster.shards;
-  const startDonation = donor.startDonation.bind(donor);
-  vi.spyOn(donor, "startDonation").mockImplementationOnce(async (request) => {
-    await recipient.control({ kind: "crash", member: 0 });
-    for (const member of [1, 2]) await recipient.control({ kind: "release", member });
-    await recipient.control({ kind: "elect", member: 1 });
+  const startDonation = donor.send.bind(donor);
+  spyOnRequests(donor, "startDonation").mockImplementationOnce(async (request) => {
+    await recipient.send({ kind: "control", control: { kind: "crash", member: 0 } });
+    for (const member of [1, 2]) await recipient.send({ kind: "control", control: { kind: "release", member } });
+    await recipient.send({ kind: "control", control: { kind: "elect", member: 1 } });
     return startDonation(request);
   });
-  await recipient.sync();
-  for (const member of [1, 2]) await recipient.control({ kind: "hold", member });
+  await recipient.send({ kind: "sync" });
+  for (const member of [1, 2]) await recipient.send({ kind: "control", control: { kind: "hold", member } });
   const move = cluster.admin({ moveChunk: "app.items", find: { k: 1 }, to: "shard1" });
   await expect(move).rejects.toMatchObject({ codeName: "InterruptedDueToReplStateChange" });
   expect(await balances(accounts)).toEqual([100, 100, 100, 100]);

@@ -1,4 +1,5 @@
 // Transactions that are too large to commit in one slice.
+
 import type { Document } from "bson";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { Journal } from "../../../bindings/engine/journal.ts";
@@ -10,6 +11,7 @@ import { LIMITS } from "../../../core/shard/transactions/change-log.ts";
 import { Stages } from "../../../core/shard/transactions/stage.ts";
 import { failure } from "../../doors/api/doors.ts";
 import { problemsIn } from "../../reliability/support.ts";
+import { spyOnRequests } from "../../replication/requests.ts";
 import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { type Items, range, TestCluster, until } from "../placement/support.ts";
 import { begin, expectTransient, expectWaiting } from "./support.ts";
@@ -177,7 +179,7 @@ test("fsync's lock waits for a commit that has been prepared, so that no file ch
   });
   await session.commitTransaction();
   await locked;
-  expect(await cluster.shards[0].count({ ns: "config.preparedTransactions", filter: new Map() })).toBe(0);
+  expect(await cluster.shards[0].send({ kind: "count", ns: "config.preparedTransactions", filter: new Map() })).toBe(0);
   expect(await bumped(setting)).toEqual([COUNT, 1]);
   await cluster.admin({ fsyncUnlock: 1 });
 });
@@ -195,10 +197,12 @@ test("a transaction conflicts with a plain update of more documents than are lis
 test("a write that slips by makes the commit start again", async () => {
   const setting = await setUp();
   const { committed } = await stageCommit(await bumpAll(setting, true));
-  await setting.cluster.shards[0].startOplog();
+  await setting.cluster.shards[0].send({ kind: "startOplog" });
   await committed;
   expect(await bumped(setting)).toEqual([COUNT, 1]);
-  expect(await setting.cluster.shards[0].count({ ns: "local.oplog.rs", filter: new Map([["op", "u"]]) })).toBe(COUNT);
+  expect(
+    await setting.cluster.shards[0].send({ kind: "count", ns: "local.oplog.rs", filter: new Map([["op", "u"]]) }),
+  ).toBe(COUNT);
 });
 
 test("a migration that is under way gets a large commit's changes", async () => {
@@ -206,12 +210,12 @@ test("a migration that is under way gets a large commit's changes", async () => 
   const { cluster, items } = setting;
   await cluster.admin({ shardCollection: "app.items", key: { _id: 1 } });
   const [donor] = cluster.shards;
-  const nextChanges = donor.nextDonatedChanges.bind(donor);
-  vi.spyOn(donor, "nextDonatedChanges").mockImplementationOnce(async (donation) => {
+  const nextChanges = donor.send.bind(donor);
+  spyOnRequests(donor, "nextDonatedChanges").mockImplementationOnce(async (request) => {
     const session = await bumpAll(setting, false);
     await items.deleteOne({ _id: 0 }, { session });
     await stageCommit(session);
-    return nextChanges(donation);
+    return nextChanges(request);
   });
   await cluster.admin({ moveChunk: "app.items", find: { _id: 0 }, to: "shard1", _waitForDelete: true });
   expect(await cluster.stored()).toEqual([0, COUNT - 1]);
@@ -238,7 +242,7 @@ describe("a failover while the commit is staged", () => {
   test("aborts a transaction on one shard", async () => {
     const setting = await setUp({ members: 3 });
     const { committed } = await stageCommit(await bumpAll(setting, false));
-    await setting.cluster.shards[0].control({ kind: "stepUp", member: 1 });
+    await setting.cluster.shards[0].send({ kind: "control", control: { kind: "stepUp", member: 1 } });
     await expectTransient(committed, "NoSuchTransaction");
     await setting.items.updateOne({ _id: 0 }, BUMP);
     expect(await bumped(setting)).toEqual([1, 0]);
@@ -251,11 +255,11 @@ describe("a failover while the commit is staged", () => {
     const spanning = { _id: COUNT, text: "abc".repeat(MIB) };
     await setting.items.insertOne(spanning, { session });
     const { committed } = await stageCommit(session);
-    await setting.cluster.shards[0].control({ kind: "stepUp", member: 1 });
+    await setting.cluster.shards[0].send({ kind: "control", control: { kind: "stepUp", member: 1 } });
     await until(async () => (await setting.notes.countDocuments({ v: 1 })) > 0);
     expect(await bumped(setting)).toEqual([COUNT, 1]);
     await committed;
-    await setting.cluster.shards[0].control({ kind: "settle" });
+    await setting.cluster.shards[0].send({ kind: "control", control: { kind: "settle" } });
     for (const member of range(3)) {
       expect(
         await setting.cluster.client
@@ -265,7 +269,9 @@ describe("a failover while the commit is staged", () => {
           .countDocuments(spanning),
       ).toBe(1);
     }
-    expect(await setting.cluster.shards[0].count({ ns: "config.preparedTransactions", filter: new Map() })).toBe(0);
+    expect(
+      await setting.cluster.shards[0].send({ kind: "count", ns: "config.preparedTransactions", filter: new Map() }),
+    ).toBe(0);
   });
 });
 
@@ -277,15 +283,17 @@ test("secondaries that are closed while they stage it catch up without a copy of
   await session.abortTransaction();
   session.startTransaction({ writeConcern: { w: 1 } });
   await setting.items.updateMany({}, BUMP, { session });
-  await shard.control({ kind: "hold", member: 2 });
+  await shard.send({ kind: "control", control: { kind: "hold", member: 2 } });
   await (await stageCommit(session)).committed;
-  await shard.control({ kind: "release", member: 2 });
+  await shard.send({ kind: "control", control: { kind: "release", member: 2 } });
   await setting.cluster.close();
   const reopened = await TestCluster.open({ disk, directory: "/db" });
   onTestFinished(() => reopened.close());
-  const { members } = await reopened.shards[0].describeSet();
+  const { members } = await reopened.shards[0].send({ kind: "describeSet" });
   expect(members.map(({ initialSyncs }) => initialSyncs)).toEqual([0, 0, 0]);
-  expect(await reopened.shards[0].count({ ns: "app.items", filter: new Map([["v", 1]]), member: 2 })).toBe(COUNT);
+  expect(
+    await reopened.shards[0].send({ kind: "count", ns: "app.items", filter: new Map([["v", 1]]), member: 2 }),
+  ).toBe(COUNT);
 });
 
 test.each([
@@ -301,7 +309,7 @@ test.each([
     disk.cutPower(steps);
     const commit = session
       .commitTransaction()
-      .then(() => Promise.all(setting.cluster.shards.map((shard) => shard.sync())));
+      .then(() => Promise.all(setting.cluster.shards.map((shard) => shard.send({ kind: "sync" }))));
     await commit.catch(() => undefined);
     isDone = !disk.isDown;
     const restarted = disk.restart(cause);
@@ -310,7 +318,9 @@ test.each([
     const found = (await bumped(reopened)).join();
     const whole = `${COUNT},${Number(isAcross)}`;
     expect(isDone ? [whole] : ["0,0", whole]).toContain(found);
-    expect(await reopened.cluster.shards[0].count({ ns: "config.preparedTransactions", filter: new Map() })).toBe(0);
+    expect(
+      await reopened.cluster.shards[0].send({ kind: "count", ns: "config.preparedTransactions", filter: new Map() }),
+    ).toBe(0);
     outcomes.add(found);
     await reopened.cluster.close();
   }
@@ -369,7 +379,7 @@ test("a cursor that opens on another collection during a large commit gives only
 
 test("the opening of a change stream ends at maxTimeMS while it waits for a large commit", async () => {
   const { cluster } = await setUp();
-  vi.spyOn(cluster.shards[0], "awaitStagedCommit").mockReturnValueOnce(new Promise(() => {}));
+  spyOnRequests(cluster.shards[0], "awaitStagedCommit").mockReturnValueOnce(new Promise(() => {}));
   const opening = { aggregate: "items", pipeline: [{ $changeStream: {} }], cursor: {}, maxTimeMS: 5 };
   expect(await failure(cluster.client.db("app").command(opening))).toMatchObject({ code: 50 });
 });

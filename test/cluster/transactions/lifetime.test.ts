@@ -40,7 +40,7 @@ test.each(["endSessions", "killSessions"])("%s aborts a transaction and closes i
   await accounts.find({}, { ...open, batchSize: 1 }).next();
   await cluster.admin({ [name]: [open.session.id] });
   await add(accounts, 1, 1);
-  expect(await Promise.all(cluster.shards.map((shard) => shard.listCursors()))).toEqual([[], [], []]);
+  expect(await Promise.all(cluster.shards.map((shard) => shard.send({ kind: "listCursors" })))).toEqual([[], [], []]);
   await expectTransient(add(accounts, 2, 1, open), "NoSuchTransaction");
 });
 

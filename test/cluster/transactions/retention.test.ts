@@ -28,7 +28,10 @@ async function setUp(members = 1): Promise<Setting> {
   const rewrite = (): Promise<unknown> =>
     Promise.all([items, ballast].map((each) => each.updateOne({ _id: 0 }, { $inc: { v: 1 } } as Document)));
   const retainedMiB = async (): Promise<number> =>
-    (await cluster.shards[0].measureRetention()).pins.reduce((sum, { bytes }) => sum + bytes / MIB, 0);
+    (await cluster.shards[0].send({ kind: "measureRetention" })).snapshots.reduce(
+      (sum, { bytes }) => sum + bytes / MIB,
+      0,
+    );
   return { cluster, clock, items, rewrite, retainedMiB };
 }
 

@@ -8,6 +8,7 @@ import { ErrorCategory } from "../../../core/base/error-codes.ts";
 import { nextTurn } from "../../../core/base/pace.ts";
 import { hasErrorCode } from "../../../core/doors/api/errors.ts";
 import type { ClientSession, Collection } from "../../../core/doors/index.ts";
+import type { LocalShard } from "../../../core/replication/shard.ts";
 import { seededRandom } from "../../fuzz/random.mjs";
 import { deterministically, expectSameRunTwice } from "../../simulation/deterministic.ts";
 import { FaultyDisk } from "../../support/faulty-disk.ts";
@@ -77,7 +78,10 @@ class Simulation {
 
   /** The shards close too, at once, since work that waits for a primary would hold the cluster up. */
   async close(): Promise<void> {
-    await Promise.allSettled([this.cluster.close(), ...this.cluster.shards.map((shard) => shard.close())]);
+    await Promise.allSettled([
+      this.cluster.close(),
+      ...(this.cluster.shards as LocalShard[]).map((shard) => shard.close()),
+    ]);
   }
 
   private get accounts(): Collection<Account> {
@@ -185,16 +189,17 @@ class Simulation {
 
   private async failOver(): Promise<void> {
     const shard = this.cluster.shards[this.random(3)];
-    const { primary, members } = await shard.describeSet();
+    const { primary, members } = await shard.send({ kind: "describeSet" });
     const others = members.map(({ id }) => id).filter((id) => id !== primary);
-    if (this.random(3) === 0) return shard.control({ kind: "stepUp", member: others[this.random(others.length)] });
+    if (this.random(3) === 0)
+      return shard.send({ kind: "control", control: { kind: "stepUp", member: others[this.random(others.length)] } });
     // What the primary writes meanwhile is rolled back.
-    for (const member of others) await shard.control({ kind: "hold", member });
+    for (const member of others) await shard.send({ kind: "control", control: { kind: "hold", member } });
     for (let turns = this.random(12); turns > 0; turns--) await nextTurn();
-    await shard.control({ kind: "crash", member: primary });
-    for (const member of others) await shard.control({ kind: "release", member });
-    await shard.control({ kind: "elect", member: others[0] });
-    await shard.control({ kind: "restart", member: primary });
+    await shard.send({ kind: "control", control: { kind: "crash", member: primary } });
+    for (const member of others) await shard.send({ kind: "control", control: { kind: "release", member } });
+    await shard.send({ kind: "control", control: { kind: "elect", member: others[0] } });
+    await shard.send({ kind: "control", control: { kind: "restart", member: primary } });
   }
 
   /**
@@ -253,7 +258,7 @@ class Simulation {
     await this.cluster.close();
     this.cluster = await openCluster(this.disk, this.members);
     await this.cluster.expectSound();
-    for (const shard of this.cluster.shards) expect(await shard.listPreparedTransactions()).toEqual([]);
+    for (const shard of this.cluster.shards) expect(await shard.send({ kind: "listPreparedTransactions" })).toEqual([]);
     expect(await this.cluster.collection("transaction_coordinators", "config").countDocuments()).toBe(0);
   }
 }

@@ -55,7 +55,7 @@ test.each([{}, { shards: 3 }, { members: 3 }])("an index becomes unique, and bac
   for (const member of cluster.service.members()) {
     const info = await cluster.service.topology
       .shard(member.shard)
-      .describeCollection({ ns: "app.c", member: member.id });
+      .send({ kind: "describeCollection", ns: "app.c", member: member.id });
     expect(info?.indexes[1]).toEqual(toDoc({ v: 2, key: { k: 1 }, name: "k_1", unique: true }));
   }
   expect(await insert(25, 41)).toBe(1);

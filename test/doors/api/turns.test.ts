@@ -7,7 +7,9 @@ import { nextSlice, nextTurn } from "../../../core/base/pace.ts";
 import { type Client, type Collection, open } from "../../../core/doors/index.ts";
 import { ManualClock, replicaSet } from "../../../core/doors/testing/index.ts";
 import { ScriptSession } from "../../../core/query/javascript/session.ts";
-import { Member } from "../../../core/shard/member.ts";
+import { LoggedMember } from "../../../core/replication/logged-member.ts";
+import type { RequestKind } from "../../../core/replication/shard.ts";
+
 import { type Item, numbered } from "./doors.ts";
 
 const BURST = 1500;
@@ -56,9 +58,14 @@ async function mostInATurn(progress: () => number, work: () => Promise<unknown>)
   return most;
 }
 
-function callsOf(name: "update" | "collectionStats" | "dropCollection"): () => number {
-  const { mock } = vi.spyOn(Member.prototype, name);
-  return () => mock.calls.length;
+function callsOf(kind: RequestKind): () => number {
+  const { mock } = vi.spyOn(LoggedMember.prototype, "send");
+  let seen = mock.calls.length;
+  let count = 0;
+  return () => {
+    for (; seen < mock.calls.length; seen++) if (mock.calls[seen][0].kind === kind) count++;
+    return count;
+  };
 }
 
 /** Each update matches only if the one before it has been applied. */
@@ -112,11 +119,11 @@ test("paused work wakes in slices, and in order", async () => {
 test("a large catalog is listed, measured and dropped in slices", async () => {
   const db = client.db("wide");
   for (let i = 0; i < 4000; i++) await db.collection(`c${i}`).insertOne({});
-  const listings = vi.spyOn(Member.prototype, "listCollections");
+  const listings = callsOf("listCollections");
   const measured = callsOf("collectionStats");
   for (let i = 0; i < 20; i++) await client.db(`d${i}`).collection("c").insertOne({});
   expect(await mostInATurn(measured, () => db.admin().listDatabases())).toBeLessThan(3500);
-  expect(listings.mock.calls.length).toBeLessThan(5);
+  expect(listings()).toBeLessThan(5);
   expect(await mostInATurn(measured, () => db.stats())).toBeLessThan(3500);
   expect(await mostInATurn(callsOf("dropCollection"), () => db.dropDatabase())).toBeLessThan(3500);
 });

@@ -1,11 +1,12 @@
 // A small document can have gigabytes of index keys. Past a limit it is refused, before it takes the engine's memory.
+
 import { expect, onTestFinished, test } from "vitest";
 import { encodeBatch } from "../../../core/base/batch.ts";
 import { doc } from "../../../core/base/values.ts";
 import { type Client, type Collection, type OpenOptions, open } from "../../../core/doors/index.ts";
 import { insertSome } from "../../../core/shard/data/records.ts";
-import type { Member } from "../../../core/shard/member.ts";
 import { range } from "../../cluster/router/cluster.ts";
+import { datasetOf } from "../../replication/requests.ts";
 
 const REFUSAL = { code: 201, message: expect.stringContaining("64 MiB") };
 const body = "x".repeat(100_000);
@@ -50,7 +51,7 @@ test("the limit is on all of a document's indexes together, also in a build", as
 test("a stored document that is past the limit is still valid, and can be deleted", async () => {
   const [client, rows] = await opened();
   await rows.createIndex({ a: 1, body: 1 });
-  const { dataset } = client.topology.shard("shard0") as unknown as Member;
+  const dataset = datasetOf(client.topology.shard("shard0"));
   const stored = encodeBatch([doc({ _id: 1, a: range(700), body })]);
   expect(insertSome(dataset, dataset.require("app.rows"), stored, { request: {} })).toEqual({ count: 1 });
   expect(await client.db("app").command({ validate: "rows" })).toMatchObject({ valid: true });
@@ -61,7 +62,7 @@ test("a wildcard index that has met arrays at thousands of paths keeps a small c
   const [client, rows] = await opened();
   await rows.createIndex({ "$**": 1 });
   await rows.insertMany(range(1100).map((i) => ({ _id: i, [`f${i}`]: [1, 9] })));
-  const info = await client.topology.shard("shard0").describeCollection({ ns: "app.rows" });
+  const info = await client.topology.shard("shard0").send({ kind: "describeCollection", ns: "app.rows" });
   expect(info?.arrayPaths.get("$**_1")).toHaveLength(1);
   for (const _id of [5, 1099]) {
     const filters = [{ [`f${_id}`]: { $gt: 5, $lt: 3 } }, { [`f${_id}.1`]: 9 }];

@@ -8,15 +8,11 @@ import { encodeBatch } from "../../../core/base/batch.ts";
 import { encodeKey } from "../../../core/base/keys.ts";
 import { doc } from "../../../core/base/values.ts";
 import { open } from "../../../core/doors/index.ts";
-import type { Member } from "../../../core/shard/member.ts";
 import { contentOf, isSame, openStore, sorted } from "../../bindings/engine/stores.ts";
-import { range, type TestCluster } from "../../cluster/placement/support.ts";
+import { range } from "../../cluster/placement/support.ts";
 import { seededRandom } from "../../fuzz/random.mjs";
 import { openOn, overwrite, problemsIn, readFile, seeds } from "../../reliability/support.ts";
-
-function datasetOf({ shards: [shard] }: TestCluster): Member["dataset"] {
-  return (shard as unknown as Member).dataset;
-}
+import { datasetOf } from "../../replication/requests.ts";
 
 function bytesIn(disk: MemoryDisk): number {
   return (disk.list("/db") ?? []).reduce((sum, name) => sum + disk.open(`/db/${name}`, "read").size(), 0);
@@ -58,7 +54,7 @@ test("validate and check name the entries that an index lacks, and those that no
   const sound = { valid: true, nrecords: 50, nNonCompliantDocuments: 2, keysPerIndex: { _id_: 50, k_1: 100 } };
   expect(await app.command({ validate: "items", full: true })).toMatchObject(sound);
 
-  const dataset = datasetOf(cluster);
+  const dataset = datasetOf(cluster.shards[0]);
   const { tree } = dataset.require("app.items").indexNamed("k_1");
   dataset.view.remove(tree, encodeKey(7) + treeKeyOf(nthRecord(8)));
   dataset.view.put(tree, encodeKey(99) + treeKeyOf(nthRecord(3)), new Uint8Array(0));
@@ -81,7 +77,7 @@ test("a full validate reads the file, and so finds damage that the cache hides",
   await cluster.prepare();
   await cluster.numbered(20, [10], "precious");
   await cluster.admin({ moveChunk: "app.items", find: { k: 10 }, to: "shard1" });
-  await datasetOf(cluster).store.checkpoint();
+  await datasetOf(cluster.shards[0]).store.checkpoint();
   const path = "/db/shard0-0.data";
   overwrite(disk, path, readFile(disk, path).indexOf("precious"), Buffer.from("P"));
   const validate = (full: boolean) => cluster.client.db("app").command({ validate: "items", full });
@@ -104,7 +100,7 @@ test("check finds documents outside their shard's chunks, but not the orphans th
   expect(await problemsIn(disk)).toEqual([]);
   cluster = await openOn(disk, { setParameter: {} });
   const documents = encodeBatch([doc({ _id: "stray", k: 1 })]);
-  await cluster.client.topology.shard("shard1").insert({ ns: "app.items", documents, ordered: true });
+  await cluster.client.topology.shard("shard1").send({ kind: "insert", ns: "app.items", documents, ordered: true });
   await cluster.client.close();
   expect(await problemsIn(disk)).toEqual([expect.stringMatching(/^app.items on shard1: 1 document outside .*stray/)]);
 });

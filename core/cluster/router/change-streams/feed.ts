@@ -104,15 +104,15 @@ export class Feed {
 
   /** Tells the shards that nobody is waiting for the next event, and that nobody may ever ask again. */
   pause(): void {
-    for (const { shard } of this.lanes) release(() => shard.pauseStream(this.operation.id));
+    for (const { shard } of this.lanes) release(() => shard.send({ kind: "pauseStream", stream: this.operation.id }));
   }
 
   close(): void {
     const { id } = this.operation;
     this.isClosed = true;
     for (const { shard, isWatched } of this.lanes) {
-      if (isWatched) release(() => shard.interrupt(id));
-      release(() => shard.closeStream(id));
+      if (isWatched) release(() => shard.send({ kind: "interrupt", operationId: id }));
+      release(() => shard.send({ kind: "closeStream", stream: id }));
     }
   }
 
@@ -125,7 +125,13 @@ export class Feed {
     const awaits = lane.awaits === "commit" ? "commit" : "event";
     lane.isWatched = true;
     try {
-      await lane.shard.awaitEvents({ ...this.positionOf(lane), awaits, awaitMs, operationId: this.operation.id });
+      await lane.shard.send({
+        kind: "awaitEvents",
+        ...this.positionOf(lane),
+        awaits,
+        awaitMs,
+        operationId: this.operation.id,
+      });
     } catch {
       // If the failure lasts, the read that follows reports it.
     }
@@ -138,13 +144,13 @@ export class Feed {
     let page: EventBatch;
     try {
       // The operation is not involved with the shard, since that would keep the shard from being removed.
-      page = await shard.readEvents(this.positionOf(lane));
+      page = await shard.send({ kind: "readEvents", ...this.positionOf(lane) });
     } catch (error) {
       if (!this.router.visibleShards(this.operation).includes(shard)) return true;
       throw hasCode(error, "ChangeStreamHistoryLost") ? historyLost(toDatabaseError(error).message) : error;
     } finally {
       // A read that waited for a primary has subscribed again.
-      if (this.isClosed) release(() => shard.closeStream(this.operation.id));
+      if (this.isClosed) release(() => shard.send({ kind: "closeStream", stream: this.operation.id }));
     }
     const entries = splitBatch(page.entries).map((bytes) => {
       const time = timeOf(readOpTime(bytes).ts);

@@ -25,7 +25,7 @@ export function historyLost(reason: string): never {
  * No power loss may take back an event that has been seen. What a majority of several members has is synced already.
  */
 export function secureEvents({ topology }: Router, shard: Shard): MaybePromise<void> {
-  return topology.membersOf(shard.name).length === 1 ? shard.sync() : undefined;
+  return topology.membersOf(shard.name).length === 1 ? shard.send({ kind: "sync" }) : undefined;
 }
 
 /** Logs a change to a collection's sharding, which no shard's own catalog shows. */
@@ -36,25 +36,25 @@ export function announceSharding(
   description: Doc,
 ): MaybePromise<void> {
   const o2 = new Map([[type, ns], ...description]);
-  return shard.appendOplog(doc({ op: "n", ns, ui: uuid, o: { msg: { [type]: ns } }, o2 }));
+  return shard.send({ kind: "appendOplog", entry: doc({ op: "n", ns, ui: uuid, o: { msg: { [type]: ns } }, o2 }) });
 }
 
 export function announceDroppedDatabase(shard: Shard, db: string): MaybePromise<void> {
-  return shard.appendOplog(doc({ op: "c", ns: `${db}.$cmd`, o: { dropDatabase: 1 } }));
+  return shard.send({ kind: "appendOplog", entry: doc({ op: "c", ns: `${db}.$cmd`, o: { dropDatabase: 1 } }) });
 }
 
 /** Notes which events will go with a shard's oplog. It comes before the shard's removal, which syncs it. */
 export async function recordGaps({ topology }: Router, shard: Shard): Promise<void> {
-  const local = await shard.listCollections({ db: "local" });
+  const local = await shard.send({ kind: "listCollections", db: "local" });
   if (!local.some(({ ns }) => ns === OPLOG_NS)) return;
   const read = async (...pipeline: Doc[]): Promise<Doc[]> =>
-    decodeBatch((await shard.aggregate({ ns: OPLOG_NS, pipeline, batchSize: ANY_SIZE })).batch);
+    decodeBatch((await shard.send({ kind: "aggregate", ns: OPLOG_NS, pipeline, batchSize: ANY_SIZE })).batch);
   const name = { $literal: shard.name };
   const lasts = await read(
     doc({ $match: { fromMigrate: { $ne: true }, ns: { $ne: "" } } }),
     doc({ $group: { _id: { shard: name, ns: "$ns" }, upTo: { $max: "$ts" } } }),
   );
-  const trimmed = doc({ _id: { shard: shard.name, ns: "" }, upTo: await shard.eventsTrimmedUpTo() });
+  const trimmed = doc({ _id: { shard: shard.name, ns: "" }, upTo: await shard.send({ kind: "eventsTrimmedUpTo" }) });
   const gaps = topology.configShard.documents(GAPS);
   for (const gap of [...lasts, trimmed]) {
     const known = gaps.get(gap.get("_id") as Doc);

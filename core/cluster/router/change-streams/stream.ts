@@ -42,10 +42,12 @@ export async function openChangeStream(
   // Writes that follow the call are seen, also if the caller does not wait for the stream to open.
   const now = await andThen(router.topology.keepOplogs(), () => timeOf(router.clusterTime()));
   // A large commit that is under way counts as earlier, so a read that follows the opening must see it.
-  await operation.waitFor(Promise.resolve(scatter(router.topology.shards, (shard) => shard.awaitStagedCommit())));
+  await operation.waitFor(
+    Promise.resolve(scatter(router.topology.shards, (shard) => shard.send({ kind: "awaitStagedCommit" }))),
+  );
   // A token is good only if the oplogs' beginnings outlast a power loss.
   await scatter(router.topology.shards, (shard) => secureEvents(router, shard));
-  await router.topology.configShard.sync();
+  await router.topology.configShard.send({ kind: "sync" });
   const { after, startAt } = watch;
   const seen = after?.time ?? (startAt ? timeOf(startAt) - 1n : now);
   // The event of a token is read again: an invalidate, or more of its fragments, may follow it.
