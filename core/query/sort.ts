@@ -3,12 +3,12 @@ import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { encodeKey, type Key } from "../base/keys.ts";
 import { type Doc, firstName, isDoc, isNumeric, UNDEFINED, type Value } from "../base/values.ts";
+import { getMetadata } from "./annotations.ts";
 import type { QueryContext } from "./context.ts";
 import type { Dependencies } from "./expression/analysis.ts";
 import { addQueryPath, noDependencies } from "./expression/analysis.ts";
 import { looseInteger } from "./filter/operands.ts";
 import { NEAREST_FIRST } from "./geo/near.ts";
-import { getMetadata } from "./metadata.ts";
 import { firstPart, parseFieldPath, positionOf, splitPath } from "./paths.ts";
 
 export interface SortField {

@@ -1,10 +1,10 @@
 import { describe, expect, it } from "vitest";
 import { systemClock } from "../../core/base/clock.ts";
 import { Binary, DateTime, type Doc, doc, type Literal, type Value } from "../../core/base/values.ts";
+import { setMetadata } from "../../core/query/annotations.ts";
 import { makeCollator } from "../../core/query/collation/collator.ts";
 import type { QueryContext } from "../../core/query/context.ts";
 import { compileExpression, type Expression, evaluateVariables } from "../../core/query/expression/expression.ts";
-import { setMetadata } from "../../core/query/metadata.ts";
 
 const INPUT = doc({ a: 1, list: [{ b: 1 }, [{ b: 2 }], { c: 3 }, 4], nested: { b: { c: 5 } }, "x.y": 6 });
 

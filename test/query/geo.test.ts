@@ -1,8 +1,8 @@
 import { describe, expect, test } from "vitest";
 import { type Doc, type Numeric, toNumber } from "../../core/base/values.ts";
+import { getMetadata } from "../../core/query/annotations.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
 import { indexEntries } from "../../core/query/indexes/keys.ts";
-import { getMetadata } from "../../core/query/metadata.ts";
 import { parsePipeline, splitPipeline } from "../../core/query/pipeline/pipeline.ts";
 import { Random } from "../fuzz/random.mjs";
 import { codeOf, define, parse } from "../shard/indexes/support.ts";

@@ -2,10 +2,10 @@
 import { compareRecordKeys, nthRecord, type RecordKey, recordNumber } from "../../bindings/engine/record-key.ts";
 import type { Key, KeyRange } from "../../core/base/keys.ts";
 import type { Doc } from "../../core/base/values.ts";
+import { setMetadata } from "../../core/query/annotations.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
 import type { IndexDefinition } from "../../core/query/indexes/definition.ts";
 import { indexEntries } from "../../core/query/indexes/keys.ts";
-import { setMetadata } from "../../core/query/metadata.ts";
 import type { Hit, Plan, PlannedIndex } from "../../core/query/plan/plan.ts";
 import { planQuery } from "../../core/query/plan/planner.ts";
 

@@ -2,8 +2,8 @@ import { describe, expect, it } from "vitest";
 import { DatabaseError } from "../../core/base/errors.ts";
 import { formatValue } from "../../core/base/format.ts";
 import { type Doc, doc, double, type Literal } from "../../core/base/values.ts";
+import { attachMetadata, getMetadata, setMetadata } from "../../core/query/annotations.ts";
 import { makeCollator } from "../../core/query/collation/collator.ts";
-import { getMetadata, setMetadata } from "../../core/query/metadata.ts";
 import type { Source } from "../../core/query/pipeline/environment.ts";
 import {
   compileDocumentStages,
@@ -235,6 +235,19 @@ describe("running", () => {
     await expect(drain(runPipeline(parse([stage]), sourceOf(docs(SALES)), environment))).rejects.toMatchObject({
       code: 292,
     });
+  });
+
+  it.each<Plain>([
+    { $project: { n: 1 } },
+    { $set: { m: 1 } },
+    { $unwind: "$n" },
+    { $redact: "$$DESCEND" },
+    { $replaceWith: { $literal: { shared: true } } },
+    { $lookup: { from: "d", as: "r", pipeline: [] } },
+  ])("carries each document's metadata through %j", async (stage) => {
+    const input = docs(SALES).map((document, textScore) => attachMetadata(document, { textScore }));
+    const found = await drain(runPipeline(parse([stage]), sourceOf(input), environmentOf({})));
+    expect(found.map((document) => getMetadata(document, "textScore"))).toEqual([0, 1, 2, 3]);
   });
 
   it("keeps metadata through a spill", async () => {

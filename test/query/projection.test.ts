@@ -2,7 +2,6 @@ import { expect, test } from "vitest";
 import { formatValue } from "../../core/base/format.ts";
 import { doc, type Literal } from "../../core/base/values.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
-import { getMetadata, setMetadata } from "../../core/query/metadata.ts";
 import { compileAddFields, compileProjection, type Projection } from "../../core/query/projection/projection.ts";
 
 type Fields = Record<string, Literal>;
@@ -68,10 +67,4 @@ test("says what it reads, and whether it is plain", () => {
   expect(forFind({ "a.b": 1 }).plain).toEqual({ include: true, paths: ["_id", "a.b"] });
   expect(forFind({ a: 0, _id: 1 })).toMatchObject({ plain: { include: false, paths: ["a"] }, fields: undefined });
   expect(forFind({ "x.y": "$n", _id: 0 })).toMatchObject({ plain: undefined, fields: new Set(["n", "x"]) });
-});
-
-test("carries metadata along", () => {
-  const input = doc(INPUT);
-  setMetadata(input, "textScore", 1.5);
-  expect(getMetadata(forFind({ n: 1 }).apply(input), "textScore")).toBe(1.5);
 });

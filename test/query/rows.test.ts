@@ -3,7 +3,7 @@ import { nthRecord } from "../../bindings/engine/record-key.ts";
 import { encodeKey } from "../../core/base/keys.ts";
 import type { MaybePromise } from "../../core/base/pace.ts";
 import { type Doc, doc, MAX_DOCUMENT_BYTES } from "../../core/base/values.ts";
-import { attachMetadata, getMetadata } from "../../core/query/metadata.ts";
+import { attachMetadata, getMetadata } from "../../core/query/annotations.ts";
 import { ConcatSource, ListSource, MergeSource, PageSource, readNow } from "../../core/query/rows/operators.ts";
 import { Pager } from "../../core/query/rows/pager.ts";
 import { DecodedRows, EncodedRows, type RowSource, type Rows } from "../../core/query/rows/rows.ts";

@@ -3,11 +3,10 @@
 import type { Collator } from "../../base/compare.ts";
 import { assert, DatabaseError, fail } from "../../base/errors.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
+import { getMetadata, vacate } from "../annotations.ts";
 import type { QueryContext } from "../context.ts";
-import { getMetadata } from "../metadata.ts";
 import { splitPath } from "../paths.ts";
 import { once, withinSteps } from "../slicing.ts";
-import { vacate } from "../vacancies.ts";
 import { dependenciesOf } from "./analysis.ts";
 import { withinLimits } from "./limits.ts";
 import { checkVariableName } from "./names.ts";

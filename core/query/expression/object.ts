@@ -1,7 +1,7 @@
 import { fail } from "../../base/errors.ts";
 import { storedName } from "../../base/irregular.ts";
 import { type Doc, firstName, isDoc, isNullish, type Value } from "../../base/values.ts";
-import { copyVacancies, fill, vacate } from "../vacancies.ts";
+import { editable, fill, vacate } from "../annotations.ts";
 import { withinLimits } from "./limits.ts";
 import { expectArray, expectString, type Result, wrongOperand } from "./operands.ts";
 import type { Compiler, Evaluator, Operator, OperatorTable, Parse } from "./operator.ts";
@@ -85,9 +85,8 @@ function compileSetField(call: Call, compiler: Compiler): Evaluator {
     const object = input(doc);
     if (isNullish(object)) return null;
     if (!isDoc(object)) wrongOperand(4161105, `${name}'s 'input'`, "an object", object);
-    const result = new Map(object);
+    const result = editable(object);
     const value = content(doc);
-    copyVacancies(object, result);
     if (value === undefined) vacate(result, key);
     else fill(result, key, value);
     return withinLimits(result, name);

@@ -1,9 +1,10 @@
 // The `$geoNear` stage. It is short for a `$match` that a search answers, and a stage that writes the distance.
+
 import { fail } from "../../base/errors.ts";
 import { type Doc, doc, double, type Numeric, toNumber, type Value } from "../../base/values.ts";
-import { getMetadata } from "../metadata.ts";
+import { editable, getMetadata } from "../annotations.ts";
 import { parseFieldPath } from "../paths.ts";
-import { editable, setNested } from "../pipeline/fields.ts";
+import { setNested } from "../pipeline/fields.ts";
 import { Options, requireDoc } from "../pipeline/options.ts";
 import { mapBatches } from "../pipeline/source.ts";
 import { type StageBody, type StageContext, stageSpec } from "../pipeline/stage.ts";

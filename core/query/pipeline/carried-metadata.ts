@@ -1,6 +1,6 @@
 // Metadata lives beside a document, so encoding loses it. To cross a spill file or leave a shard, it rides in a field.
 import { type Doc, isDoc } from "../../base/values.ts";
-import { getMetadata, setMetadata } from "../metadata.ts";
+import { getMetadata, setMetadata } from "../annotations.ts";
 
 export const METADATA_FIELD = "__shardliteMetadata";
 

@@ -3,6 +3,7 @@
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise, mustYield, nextTurn } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
+import { attachMetadata, editable, metadataOf } from "../annotations.ts";
 import { forEachSliced, type Sliced, shouldPause } from "../slicing.ts";
 import { heapSize } from "../spill/budget.ts";
 import type { PipelineEnvironment, Source } from "./environment.ts";
@@ -99,7 +100,10 @@ export function mapDocuments(input: Source, change: (document: Doc) => Doc | und
   let steps: Sliced<void> | undefined;
   const visit = (document: Doc): void => {
     const changed = change(document);
-    if (changed) output.push(changed);
+    if (!changed) return;
+    const metadata = metadataOf(document);
+    // The result may be a constant or a part of another document, so it is copied.
+    output.push(metadataOf(changed) === metadata ? changed : attachMetadata(editable(changed), metadata));
   };
   const nextSlice = (batchSteps: Sliced<void>): Doc[] => {
     output = [];

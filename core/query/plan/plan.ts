@@ -3,9 +3,9 @@
 import type { IndexEntry, RecordKey } from "../../../bindings/engine/record-key.ts";
 import type { KeyRange } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
+import type { Metadata } from "../annotations.ts";
 import type { Condition } from "../filter/condition.ts";
 import type { IndexDefinition } from "../indexes/definition.ts";
-import type { Metadata } from "../metadata.ts";
 
 /** An index as the planner sees it. */
 export interface PlannedIndex {

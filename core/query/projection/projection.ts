@@ -3,7 +3,6 @@ import { type Doc, firstName, isDoc, isNumeric, isTruthy, type Value } from "../
 import type { QueryContext } from "../context.ts";
 import { compileExpression } from "../expression/expression.ts";
 import type { Filter } from "../filter/filter.ts";
-import { copyMetadata } from "../metadata.ts";
 import { addFieldNames, parseFieldPath } from "../paths.ts";
 import { compileElemMatch, compilePositional, compileSlice, type Finish } from "./array-operators.ts";
 import { amend, type Compute, include, Tree } from "./tree.ts";
@@ -73,7 +72,6 @@ function applying(project: typeof include, tree: Tree, finishes: readonly Finish
   return (document) => {
     let result = project(tree, document, document);
     for (let i = 0; i < finishes.length; i++) result = finishes[i](result, document);
-    copyMetadata(document, result);
     return result;
   };
 }

@@ -3,8 +3,8 @@
 import { fail } from "../../base/errors.ts";
 import { deleteRepeats } from "../../base/irregular.ts";
 import type { Doc, Value } from "../../base/values.ts";
+import { editable, fill, vacate } from "../annotations.ts";
 import type { QueryContext } from "../context.ts";
-import { copyVacancies, fill, vacate } from "../vacancies.ts";
 
 /** A field's new value, from the whole input document. */
 export type Compute = (root: Doc) => Value | undefined;
@@ -72,8 +72,7 @@ function setOrVacate(tree: Tree, document: Doc, name: string, value: Value | und
 
 /** Keeps every field but the named ones, and sets the computed ones in place. */
 export function amend(tree: Tree, document: Doc | undefined, root: Doc): Doc {
-  const result: Doc = new Map(document);
-  if (document) copyVacancies(document, result);
+  const result: Doc = document ? editable(document) : new Map();
   for (const [name, entry] of tree.entries) {
     let value: Value | undefined;
     // A repeat of the field would show what the projection is meant to hide.

@@ -6,7 +6,7 @@ import { BsonWriter } from "../../base/encode.ts";
 import type { Key } from "../../base/keys.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
-import { attachMetadata, type Metadata, metadataOf } from "../metadata.ts";
+import { attachMetadata, type Metadata, metadataOf } from "../annotations.ts";
 
 /** An iterator over batches. One `next` runs at a time. Whoever opens a source closes it, and twice is harmless. */
 export interface RowSource {

@@ -2,7 +2,7 @@
 // has been a write in between, the document is looked at again, so that a cursor gives only what still matches.
 import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
-import { attachMetadata } from "../../query/metadata.ts";
+import { attachMetadata } from "../../query/annotations.ts";
 import { readNow, SlicedSource } from "../../query/rows/operators.ts";
 import { type EncodedRows, type RowSource, type Rows, RowsBuilder } from "../../query/rows/rows.ts";
 import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";

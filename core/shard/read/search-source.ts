@@ -5,7 +5,7 @@ import { valuesEqual } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";
 import type { KeyRange } from "../../base/keys.ts";
 import type { Doc, Value } from "../../base/values.ts";
-import { attachMetadata } from "../../query/metadata.ts";
+import { attachMetadata } from "../../query/annotations.ts";
 import { mentions } from "../../query/pipeline/stage.ts";
 import type { Hit, IndexReader, Plan, PlannedIndex } from "../../query/plan/plan.ts";
 import { SlicedSource } from "../../query/rows/operators.ts";

@@ -3,8 +3,8 @@
 import type { PlainProjection, SortOperand } from "../../../bindings/engine/programs.ts";
 import { type RecordKey, recordNumber } from "../../../bindings/engine/record-key.ts";
 import { type Doc, isDoc } from "../../base/values.ts";
+import { type Metadata, setMetadata } from "../../query/annotations.ts";
 import { indexEntries, keyValues } from "../../query/indexes/keys.ts";
-import { type Metadata, setMetadata } from "../../query/metadata.ts";
 import type { Projection } from "../../query/projection/projection.ts";
 import type { RowsBuilder } from "../../query/rows/rows.ts";
 import type { Sort } from "../../query/sort.ts";

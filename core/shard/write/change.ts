@@ -7,7 +7,7 @@ import { BsonWriter, encode } from "../../base/encode.ts";
 import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
 import { mustYield } from "../../base/pace.ts";
 import { DateTime, type Doc, doc, isDoc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
-import { attachMetadata, type Metadata } from "../../query/metadata.ts";
+import { attachMetadata, type Metadata } from "../../query/annotations.ts";
 import { firstPart } from "../../query/paths.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
 import { readNow } from "../../query/rows/operators.ts";

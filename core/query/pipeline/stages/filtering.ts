@@ -10,7 +10,6 @@ import type { Cell } from "../../expression/operator.ts";
 import { parseExpression } from "../../expression/parse.ts";
 import { compileFilter } from "../../filter/filter.ts";
 import { NEAR_OPERATORS, NEAR_SEARCH, nearestFirst } from "../../geo/near.ts";
-import { copyMetadata } from "../../metadata.ts";
 import type { Source } from "../environment.ts";
 import { requireDoc, wholeNumber } from "../options.ts";
 import { mapBatches, mapDocuments } from "../source.ts";
@@ -115,12 +114,7 @@ export function parseRedact(operand: Value, context: StageContext): StageBody {
   const variables = new Map([...(context.variables ?? []), ...Object.entries(VERDICTS)]);
   const judge = compileJudge(operand, { ...context, variables });
   return {
-    run: (input) =>
-      mapDocuments(input, (root) => {
-        const result = redactObject(root, (part) => judge(part, root));
-        if (result && result !== root) copyMetadata(root, result);
-        return result;
-      }),
+    run: (input) => mapDocuments(input, (root) => redactObject(root, (part) => judge(part, root))),
     distributes: true,
   };
 }

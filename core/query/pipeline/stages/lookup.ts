@@ -4,6 +4,7 @@
 import { fail } from "../../../base/errors.ts";
 import type { MaybePromise } from "../../../base/pace.ts";
 import { type Doc, firstName, isDoc, type Value } from "../../../base/values.ts";
+import { editable } from "../../annotations.ts";
 import { compileExpression, type Expression } from "../../expression/expression.ts";
 import { checkVariableName, parseFieldPath } from "../../expression/names.ts";
 import { valuesAtPath } from "../../paths.ts";
@@ -11,7 +12,7 @@ import { evaluated, mapSliced, runSliced, shouldPause } from "../../slicing.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
 import { DocumentStore } from "../../spill/document-store.ts";
 import { type CollectionSummary, overriding, type PipelineEnvironment, type Source } from "../environment.ts";
-import { editable, setNested } from "../fields.ts";
+import { setNested } from "../fields.ts";
 import { evaluatedField, Join, type JoinField, queriedField } from "../join.ts";
 import { type CollectionName, namespaceOf, parseCollectionName } from "../namespaces.ts";
 import { Options, requireDoc, requireStages } from "../options.ts";

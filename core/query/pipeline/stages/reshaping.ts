@@ -3,7 +3,6 @@ import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, firstName, isDoc, typeName, type Value } from "../../../base/values.ts";
 import { compileExpression } from "../../expression/expression.ts";
-import { copyMetadata } from "../../metadata.ts";
 import { firstPart } from "../../paths.ts";
 import { compileAddFields, compileProjection } from "../../projection/projection.ts";
 import { packMetadata, unpackMetadata } from "../carried-metadata.ts";
@@ -84,7 +83,6 @@ export function parseReplaceWith(operand: Value, context: StageContext): StageBo
   const change = (document: Doc): Doc => {
     const root = evaluate(document);
     if (!isDoc(root)) fail(40228, `The new root must be an object, but is ${formatValue(root)}`);
-    copyMetadata(document, root);
     return root;
   };
   return reshaping(change, { needs: () => fields });

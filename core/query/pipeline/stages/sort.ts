@@ -1,7 +1,7 @@
 // `$sort`, and `$sample`, which is a sort in random order.
 import { fail } from "../../../base/errors.ts";
 import { type Doc, doc, double, integer, isNumeric, toNumber, typeName, type Value } from "../../../base/values.ts";
-import { setMetadata } from "../../metadata.ts";
+import { setMetadata } from "../../annotations.ts";
 import { compileSort } from "../../sort.ts";
 import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
 import type { PipelineEnvironment, Source } from "../environment.ts";

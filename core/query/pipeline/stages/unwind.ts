@@ -1,9 +1,10 @@
 import { fail } from "../../../base/errors.ts";
 import { andThen, type MaybePromise } from "../../../base/pace.ts";
 import { type Doc, isDoc, isNullish, typeName, type Value } from "../../../base/values.ts";
+import { editable } from "../../annotations.ts";
 import { parseFieldPath } from "../../expression/names.ts";
 import type { Source } from "../environment.ts";
-import { editable, getNested, setNested } from "../fields.ts";
+import { getNested, setNested } from "../fields.ts";
 import { Options } from "../options.ts";
 import { BATCH_DOCUMENTS } from "../source.ts";
 import { type StageBody, unionOf, without } from "../stage.ts";

@@ -3,6 +3,7 @@
 import { valuesEqual } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import type { Doc, Value } from "../../../base/values.ts";
+import { editable } from "../../annotations.ts";
 import { compileExpression } from "../../expression/expression.ts";
 import { parseFieldPath } from "../../expression/names.ts";
 import { forEachSliced, mapSliced } from "../../slicing.ts";
@@ -10,7 +11,7 @@ import { compileSort } from "../../sort.ts";
 import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
 import { DocumentStore } from "../../spill/document-store.ts";
 import type { PipelineEnvironment } from "../environment.ts";
-import { editable, pathsOverlap, setNested } from "../fields.ts";
+import { pathsOverlap, setNested } from "../fields.ts";
 import { Options, requireDoc } from "../options.ts";
 import { type Documents, generate, inBatches } from "../source.ts";
 import { type StageBody, type StageContext, unionOf, without } from "../stage.ts";

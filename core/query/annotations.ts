@@ -1,0 +1,68 @@
+// What a decoded document carries besides its fields. It holds these under symbols, so no field name is reserved.
+//
+// - Metadata is what `$meta` reads.
+// - Vacant places: in MongoDB's pipelines a field that is set to nothing keeps its place, and a later stage that sets it
+//   fills that place.
+//
+// A stage copies neither. `editable` keeps both, and `mapDocuments` hands the metadata on to whatever a stage returns.
+// The functions that change a document take one that nobody else has yet, which they call `own`.
+import type { Doc, Value } from "../base/values.ts";
+
+/** The names are `$meta`'s: textScore, geoNearDistance, geoNearPoint, recordId, indexKey, sortKey and randVal. */
+export type Metadata = Readonly<Record<string, Value>>;
+
+const METADATA = Symbol("metadata");
+const PLACES = Symbol("places");
+
+interface Annotated extends Doc {
+  [METADATA]?: Metadata;
+  /** The names of its fields, present and vacant, when it last got a vacancy. Later fields follow them. */
+  [PLACES]?: readonly string[];
+}
+
+/** Returns a copy that may be changed. */
+export function editable(document: Annotated): Doc {
+  // A loop is quicker than the constructor, which makes an array of each entry.
+  const copy: Annotated = new Map();
+  for (const [name, value] of document) copy.set(name, value);
+  if (document[PLACES]) copy[PLACES] = document[PLACES];
+  return attachMetadata(copy, document[METADATA]);
+}
+
+export function metadataOf(document: Annotated): Metadata | undefined {
+  return document[METADATA];
+}
+
+export function getMetadata(document: Annotated, name: string): Value | undefined {
+  return document[METADATA]?.[name];
+}
+
+/** Replaces all of the metadata, and returns the document. */
+export function attachMetadata(own: Annotated, metadata: Metadata | undefined): Doc {
+  if (own[METADATA] !== metadata) own[METADATA] = metadata;
+  return own;
+}
+
+export function setMetadata(own: Annotated, name: string, value: Value): void {
+  own[METADATA] = { ...own[METADATA], [name]: value };
+}
+
+/** Removes the field, and keeps its place. */
+export function vacate(own: Annotated, name: string): void {
+  const known = own[PLACES];
+  const names = known ? [...new Set([...known, ...own.keys()])] : [...own.keys()];
+  if (!names.includes(name)) names.push(name);
+  own[PLACES] = names;
+  own.delete(name);
+}
+
+/** Sets a field, in the vacant place of that name if there is one. */
+export function fill(own: Annotated, name: string, value: Value): void {
+  const names = own[PLACES] && !own.has(name) ? own[PLACES] : undefined;
+  own.set(name, value);
+  if (!names?.includes(name)) return;
+  const staying = new Set(names.slice(0, names.indexOf(name) + 1));
+  for (const [later, moved] of [...own]) {
+    if (!staying.has(later) && own.delete(later)) own.set(later, moved);
+  }
+}
