@@ -9,13 +9,11 @@ import type { AccessPolicy, ClientInfo, Port } from "../cluster/router/client.ts
 import { Users } from "../commands/access/users.ts";
 import type { ServiceOptions } from "../commands/command.ts";
 import { commandTable } from "../commands/command-table.ts";
-import type { ConnectionOwner } from "../commands/connection.ts";
-import { Connection } from "../commands/connection.ts";
+import { type ConnectionOwner, Connection } from "../commands/connection.ts";
 import { CommandObserver } from "../commands/monitoring/observe.ts";
 import { applyRouterParameters, withoutRouterParameters } from "../commands/parameters.ts";
 import { ReadOnlyConnection } from "../commands/read-only.ts";
-import type { ScriptSettings } from "../query/javascript/session.ts";
-import { DEFAULT_SCRIPT_SETTINGS } from "../query/javascript/session.ts";
+import { type ScriptSettings, DEFAULT_SCRIPT_SETTINGS } from "../query/javascript/session.ts";
 import { copyToMemory } from "../replication/image.ts";
 
 export interface ConnectOptions {

@@ -1,6 +1,5 @@
 // What is still known of where collections belong, after damage to the config store.
-import type { Binary, Doc } from "../../base/values.ts";
-import { MAX_KEY, MIN_KEY } from "../../base/values.ts";
+import { type Binary, type Doc, MAX_KEY, MIN_KEY } from "../../base/values.ts";
 import { extremeBound, shardKeyOf } from "../config/routing-table.ts";
 import type { SalvagedMember } from "./salvaged-member.ts";
 

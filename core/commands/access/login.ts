@@ -4,8 +4,7 @@ import { fail, hasCode } from "../../base/errors.ts";
 import { andThen, attempt, type MaybePromise } from "../../base/pace.ts";
 import { Binary, type Doc, doc, isDoc, isTruthy, type Value } from "../../base/values.ts";
 import { collectionOf, databaseOf } from "../../cluster/config/namespace.ts";
-import type { ClientInfo } from "../../cluster/router/client.ts";
-import { isSameUser } from "../../cluster/router/client.ts";
+import { type ClientInfo, isSameUser } from "../../cluster/router/client.ts";
 import { anything, flag, number, object, required, text } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
 import { describeGrants, describeRoles } from "./roles.ts";
@@ -18,8 +17,7 @@ import {
   refuseLogin,
   ScramExchange,
 } from "./scram.ts";
-import type { Users } from "./users.ts";
-import { type Account, isSystemUser, makeAccount, storedCredentials } from "./users.ts";
+import { type Users, type Account, isSystemUser, makeAccount, storedCredentials } from "./users.ts";
 
 interface Candidate {
   readonly account: Account;

@@ -1,7 +1,6 @@
 // The users, who are the documents of `admin.system.users` in the config store. They serve every port of the cluster.
 import { Binary, type Doc, doc, isDoc, isTruthy, type Value } from "../../base/values.ts";
-import type { ClientInfo } from "../../cluster/router/client.ts";
-import { type RoleName, type User, uidOf } from "../../cluster/router/client.ts";
+import { type ClientInfo, type RoleName, type User, uidOf } from "../../cluster/router/client.ts";
 import type { Router } from "../../cluster/router/router.ts";
 import type { Grant } from "./privileges.ts";
 import { grantsOf } from "./roles.ts";

@@ -6,8 +6,7 @@ import { COMPONENTS, ROUTER_SOURCE } from "../../base/log.ts";
 import { type Doc, isDoc, isNumeric, toNumber, type Value } from "../../base/values.ts";
 import { sourceOf } from "../../cluster/router/monitoring/monitor.ts";
 import { flag, required, text } from "../arguments.ts";
-import type { ServerParameter, ServiceContext } from "../command.ts";
-import { type Commands, command, reply } from "../command.ts";
+import { type ServerParameter, type ServiceContext, type Commands, command, reply } from "../command.ts";
 
 const MAX_LEVEL = 5;
 const INHERITED = -1;

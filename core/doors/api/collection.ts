@@ -3,25 +3,7 @@ import { decode } from "../../base/decode.ts";
 import { andThen, forEachPaced, type MaybePromise } from "../../base/pace.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
 import { DECLINED, MODIFIED, NOT_FOUND } from "../../shard/express.ts";
-import type { RenameOptions } from "./call-options.ts";
-import {
-  type AggregateOptions,
-  type BulkWriteOptions,
-  type CountOptions,
-  type CursorOptions,
-  command,
-  copyOptions,
-  type DeleteOptions,
-  type FindOneAndDeleteOptions,
-  type FindOneAndReplaceOptions,
-  type FindOneAndUpdateOptions,
-  type FindOptions,
-  type InsertOneOptions,
-  type OperationOptions,
-  type QueryOptions,
-  type ReplaceOptions,
-  type UpdateOptions,
-} from "./call-options.ts";
+import { type RenameOptions, type AggregateOptions, type BulkWriteOptions, type CountOptions, type CursorOptions, command, copyOptions, type DeleteOptions, type FindOneAndDeleteOptions, type FindOneAndReplaceOptions, type FindOneAndUpdateOptions, type FindOptions, type InsertOneOptions, type OperationOptions, type QueryOptions, type ReplaceOptions, type UpdateOptions } from "./call-options.ts";
 import type { BSONSerializeOptions } from "./codec/bson-options.ts";
 import { decodeObject, docToObject, fromValue } from "./codec/decoder.ts";
 import { encodeObjects } from "./codec/encoder.ts";
@@ -46,8 +28,7 @@ import {
 } from "./indexes.ts";
 import { checkWrite, checkWriteConcern, countIn, replyToObject } from "./replies.ts";
 import type { Scope } from "./scope.ts";
-import type { PipelineRunner } from "./shell/distribution.ts";
-import { type ShardDistribution, shardDistribution } from "./shell/distribution.ts";
+import { type PipelineRunner, type ShardDistribution, shardDistribution } from "./shell/distribution.ts";
 import type {
   DeleteResult,
   Filter,

@@ -15,8 +15,7 @@ import { docToObject } from "./codec/decoder.ts";
 import { toValue } from "./codec/to-value.ts";
 import { hasErrorCode, invalidArgument, MongoNotConnectedError, MongoServerError } from "./errors.ts";
 import { backOff, type Deadline, type Limits, withinLimits } from "./limits.ts";
-import type { CommandKind } from "./session-state.ts";
-import { SessionState } from "./session-state.ts";
+import { type CommandKind, SessionState } from "./session-state.ts";
 import type { InheritedOptions, Settings } from "./settings.ts";
 
 /** The options of one call that go into each of its commands. */

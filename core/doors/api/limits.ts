@@ -1,7 +1,6 @@
 // What ends a call early: its `timeoutMS`, or its AbortSignal.
 
-import type { Clock, Timer } from "../../base/clock.ts";
-import { sleep, systemClock } from "../../base/clock.ts";
+import { type Clock, type Timer, sleep, systemClock } from "../../base/clock.ts";
 import { nextTurn } from "../../base/pace.ts";
 import { MongoOperationTimeoutError } from "./errors.ts";
 

@@ -1,6 +1,5 @@
 // Who is looking, and the connections that their status is read by.
-import type { ClusterEndpoints } from "../status/endpoints.ts";
-import { embeddedEndpoints, type Observed } from "../status/endpoints.ts";
+import { type ClusterEndpoints, embeddedEndpoints, type Observed } from "../status/endpoints.ts";
 import { observe } from "../status/observer.ts";
 import type { ClusterStatus } from "../status/types.ts";
 import { Credentials } from "./login.ts";

@@ -3,8 +3,7 @@
 import { fail } from "../../base/errors.ts";
 import { doc } from "../../base/values.ts";
 import type { Service } from "../service.ts";
-import type { AuthOptions, ExtraUser } from "./server-options.ts";
-import { refuseOtherOptions } from "./server-options.ts";
+import { type AuthOptions, type ExtraUser, refuseOtherOptions } from "./server-options.ts";
 
 export type AuthSettings = Required<Omit<AuthOptions, "keyfileContent">>;
 

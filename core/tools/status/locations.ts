@@ -2,8 +2,7 @@
 
 import type { Endpoint } from "../../doors/endpoint.ts";
 import { Service } from "../../doors/service.ts";
-import type { ClusterEndpoints } from "../../doors/status/endpoints.ts";
-import { EndpointCache, embeddedEndpoints } from "../../doors/status/endpoints.ts";
+import { type ClusterEndpoints, EndpointCache, embeddedEndpoints } from "../../doors/status/endpoints.ts";
 import { isAddress, isNewDirectory, openEndpoint } from "../transfer/locations.ts";
 
 const MEMBER_TIMEOUT_MS = 2000;

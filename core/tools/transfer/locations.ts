@@ -1,8 +1,7 @@
 // Opens a location, which is a directory or a mongodb:// address, as an endpoint.
 
 import { existsSync, readdirSync, statSync } from "node:fs";
-import type { Endpoint } from "../../doors/endpoint.ts";
-import { overConnection } from "../../doors/endpoint.ts";
+import { type Endpoint, overConnection } from "../../doors/endpoint.ts";
 import { Service } from "../../doors/service.ts";
 
 export interface EndpointOptions {
