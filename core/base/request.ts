@@ -1,6 +1,9 @@
 // What the two doors hand to the command table, and what they get back.
+
 import type { Batch } from "./batch.ts";
-import type { Doc } from "./values.ts";
+import { encodedSize } from "./encode.ts";
+import type { DatabaseError } from "./errors.ts";
+import { type Doc, MAX_DOCUMENT_BYTES } from "./values.ts";
 
 export interface Request {
   readonly db: string;
@@ -25,4 +28,21 @@ export interface CursorReply {
 export interface Reply {
   readonly body: Doc;
   readonly cursor?: CursorReply;
+}
+
+const MAX_MESSAGE_LENGTH = 64 * 1024;
+const MAX_DETAIL_BYTES = MAX_DOCUMENT_BYTES / 2;
+
+export function reportedMessage({ message }: DatabaseError): string {
+  return message.slice(0, MAX_MESSAGE_LENGTH);
+}
+
+/** The fields beside the code. One that is too large is replaced, as MongoDB replaces a validator's details. */
+export function reportedInfo({ info }: DatabaseError): Doc {
+  const reported: Doc = new Map(info);
+  for (const [name, value] of reported) {
+    if (value instanceof Map && encodedSize(value) > MAX_DETAIL_BYTES)
+      reported.set(name, new Map([["truncated", true]]));
+  }
+  return reported;
 }

@@ -27,7 +27,7 @@ const MAX_CAPPED_COUNT = 2 ** 31 - 1;
 const OPTION_ORDER = `capped size max changeStreamPreAndPostImages storageEngine indexOptionDefaults validator
   validationLevel validationAction collation`.split(/\s+/);
 
-export function inListedOrder(options: Doc): Doc {
+export function optionsInListedOrder(options: Doc): Doc {
   return new Map([...options].sort(([left], [right]) => OPTION_ORDER.indexOf(left) - OPTION_ORDER.indexOf(right)));
 }
 

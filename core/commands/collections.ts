@@ -40,7 +40,7 @@ import {
   capsOf,
   checkValidator,
   checkView,
-  inListedOrder,
+  optionsInListedOrder,
   refuseExpiry,
   VALIDATION_ARGUMENTS,
   VIEW_ARGUMENTS,
@@ -133,7 +133,7 @@ function describeCollection({ ns, options, uuid, indexes }: CollectionInfo): Doc
   return doc({
     name: collectionOf(ns),
     type: "collection",
-    options: inListedOrder(options),
+    options: optionsInListedOrder(options),
     info: { readOnly: false, uuid },
     idIndex,
   });

@@ -7,7 +7,7 @@ import { andThen, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, integer, isDoc, isNumeric, toNumber, type Value } from "../base/values.ts";
 import { type Aggregation, aggregate, checkAggregationTarget } from "../cluster/router/aggregation.ts";
-import { type CursorOptions, DEFAULT_BATCH_SIZE } from "../cluster/router/cursors.ts";
+import { DEFAULT_BATCH_SIZE, type OpenCursorOptions } from "../cluster/router/cursors.ts";
 import { explainAggregation, explainQuery } from "../cluster/router/explain.ts";
 import {
   type Count,
@@ -97,7 +97,7 @@ function replyWithCursor(
   { cluster, operation }: Call,
   ns: string,
   opening: MaybePromise<Stream>,
-  options: CursorOptions,
+  options: OpenCursorOptions,
 ): MaybePromise<Reply> {
   const opened = andThen(opening, (stream) => cluster.cursors.open(operation, ns, stream, options));
   return andThen(opened, (cursor) => ({ body: new Map(), cursor }));

@@ -1,10 +1,9 @@
 // insert, update, delete and findAndModify. A statement's failure is a write error; an interruption fails the command.
 import { type Batch, encodeBatch } from "../base/batch.ts";
 import { encodedSize } from "../base/encode.ts";
-import { reportedInfo, reportedMessage } from "../base/error-report.ts";
 import { fail, hasCategory, hasCode, toDatabaseError } from "../base/errors.ts";
 import { andThen, attempt, type MaybePromise, repeat } from "../base/pace.ts";
-import type { Reply } from "../base/request.ts";
+import { type Reply, reportedInfo, reportedMessage } from "../base/request.ts";
 import { type Doc, doc, firstName, integer, isDoc, type Value } from "../base/values.ts";
 import { type Delete, remove, type Update, update } from "../cluster/router/changes.ts";
 import { explainQuery } from "../cluster/router/explain.ts";

@@ -122,4 +122,5 @@ export {
   MongoClientBulkWriteError,
 } from "./api/write/client-bulk.ts";
 export type { Dashboard, DashboardOptions } from "./dashboard/server.ts";
-export type { Listener, ListenOptions } from "./wire/server.ts";
+export type { ListenOptions } from "./wire/listen-options.ts";
+export type { Listener } from "./wire/server.ts";

@@ -4,16 +4,16 @@ import type { DiskFile } from "../../bindings/host/disk.ts";
 import { release } from "../base/pace.ts";
 import { doc, ObjectId } from "../base/values.ts";
 import { Cluster } from "../cluster/cluster.ts";
-import type { Addresses, MemberName, Topology } from "../cluster/config/topology.ts";
+import type { MemberName, Topology } from "../cluster/config/topology.ts";
 import type { AccessPolicy, ClientInfo, Port } from "../cluster/router/client.ts";
 import { Users } from "../commands/access/users.ts";
 import type { ServiceOptions } from "../commands/command.ts";
 import { commandTable } from "../commands/command-table.ts";
-import { type ConnectionOwner, Connection } from "../commands/connection.ts";
+import { Connection, type ConnectionOwner } from "../commands/connection.ts";
 import { CommandObserver } from "../commands/monitoring/observe.ts";
 import { applyRouterParameters, withoutRouterParameters } from "../commands/parameters.ts";
 import { ReadOnlyConnection } from "../commands/read-only.ts";
-import { type ScriptSettings, DEFAULT_SCRIPT_SETTINGS } from "../query/javascript/session.ts";
+import { DEFAULT_SCRIPT_SETTINGS, type ScriptSettings } from "../query/javascript/session.ts";
 import { copyToMemory } from "../replication/image.ts";
 
 export interface ConnectOptions {
@@ -107,35 +107,6 @@ export class Service implements ConnectionOwner {
   async beginShutdown(): Promise<void> {
     await Promise.allSettled(Array.from(this.shutdownListeners, async (listener) => listener()));
     release(() => this.close());
-  }
-
-  members(): MemberName[] {
-    return this.topology.members();
-  }
-
-  setHosts(): MemberName[] | undefined {
-    return this.topology.setHosts();
-  }
-
-  publish(addresses: Addresses): void {
-    if (!this.cluster.closing) this.topology.publish(addresses);
-  }
-
-  formerPorts(port: number): ReadonlyMap<string, number> {
-    return this.topology.formerPorts(port);
-  }
-
-  rememberPorts(port: number, others: ReadonlyMap<string, number>): void {
-    if (!this.cluster.closing) this.topology.rememberPorts(port, others);
-  }
-
-  withdraw(addresses: Addresses): void {
-    if (!this.cluster.closing) this.topology.withdraw(addresses);
-  }
-
-  /** Returns the function that ends the subscription. */
-  onMembersChange(listener: () => void): () => void {
-    return this.topology.onMembersChange(listener);
   }
 
   /** A copy in memory, with the same options, except that it leaves the log file to this cluster. */

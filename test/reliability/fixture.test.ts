@@ -57,7 +57,7 @@ test.each(Object.entries<Document>(COLLECTIONS))("%s has its documents, options 
 });
 
 test("the cluster has its members, chunks, zones, orphans, view and oplog", async () => {
-  expect(cluster.service.members().length).toBe(4);
+  expect(cluster.service.topology.members().length).toBe(4);
   expect((await cluster.chunks("ranged")).map(({ shard }) => shard)).toEqual(["shard0", "shard1"]);
   expect(await cluster.collection("tags", "config").distinct("tag")).toEqual(["upper"]);
   expect(await cluster.stored("ranged")).toEqual([20, 10]);

@@ -6,7 +6,7 @@ import { toJson } from "../../core/base/json/lossless.ts";
 import type { Reporter } from "../../core/base/log.ts";
 import { type Client, type OpenOptions, open } from "../../core/doors/index.ts";
 import { openDocumentFile } from "../../core/tools/readers/file.ts";
-import type { ReadOptions } from "../../core/tools/readers/types.ts";
+import type { ReaderOptions } from "../../core/tools/readers/types.ts";
 import { scratchDirectory } from "../bindings/host/scratch.ts";
 
 /** A document with every type that the official driver can write, as it is exported. */
@@ -32,7 +32,7 @@ interface Read {
   notes: string;
 }
 
-export async function read(content: string | Buffer, options?: ReadOptions): Promise<Read> {
+export async function read(content: string | Buffer, options?: ReaderOptions): Promise<Read> {
   const file = await openDocumentFile(fileOf(content), options);
   const result: Read = { format: file.format, documents: [], bad: [], notes: "" };
   for await (const { documents, bad } of file.rows()) {

@@ -15,7 +15,7 @@ export const SESSION_TIMEOUT_MINUTES = 30;
 const MAX_CURSORS = 100_000;
 const SWEEP_EVERY_MS = 4000;
 
-export interface CursorOptions {
+export interface OpenCursorOptions {
   readonly batchSize: number;
   readonly singleBatch?: boolean;
   readonly noTimeout?: boolean;
@@ -58,7 +58,7 @@ export class Cursors {
   }
 
   /** Answers with the stream's first batch, and keeps the stream if it has more. */
-  open(operation: Operation, ns: string, stream: Stream, options: CursorOptions): MaybePromise<CursorReply> {
+  open(operation: Operation, ns: string, stream: Stream, options: OpenCursorOptions): MaybePromise<CursorReply> {
     const reply = (batch: Batch): CursorReply => {
       const extra = stream.cursorFields();
       if (!stream.done && !options.singleBatch) {

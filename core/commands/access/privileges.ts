@@ -4,13 +4,13 @@ import { collectionOf, databaseOf } from "../../cluster/config/namespace.ts";
 import type { Need } from "../../cluster/router/client.ts";
 
 /** An empty `db` is any but `local` and `config`. An empty `collection` is the database and its ordinary ones. */
-export interface Pattern {
+export interface ResourcePattern {
   readonly db: string;
   readonly collection: string;
 }
 
 export interface Grant {
-  readonly resource: Pattern | "cluster" | "anyResource";
+  readonly resource: ResourcePattern | "cluster" | "anyResource";
   readonly actions: ReadonlySet<string>;
 }
 

@@ -2,7 +2,7 @@
 import { fail } from "../../base/errors.ts";
 import { type Doc, doc, isDoc, type Value } from "../../base/values.ts";
 import type { RoleName } from "../../cluster/router/client.ts";
-import { ANY_ACTION, EVERY_DATABASE, type Grant, type Pattern } from "./privileges.ts";
+import { ANY_ACTION, EVERY_DATABASE, type Grant, type ResourcePattern } from "./privileges.ts";
 
 const READ = "changeStream collStats dbHash dbStats find killCursors listCollections listIndexes planCacheRead";
 const DEFINE = "convertToCapped createCollection createIndex dropCollection dropIndex renameCollectionSameDB";
@@ -30,7 +30,7 @@ function grant(resource: Grant["resource"], ...lists: string[]): Grant {
   return { resource, actions: new Set(lists.flatMap((list) => list.split(/\s+/))) };
 }
 
-function within(db: string, collection = ""): Pattern {
+function within(db: string, collection = ""): ResourcePattern {
   return { db, collection };
 }
 

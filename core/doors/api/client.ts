@@ -5,7 +5,8 @@ import type { Clock } from "../../base/clock.ts";
 import type { Topology } from "../../cluster/config/topology.ts";
 import type { Dashboard, DashboardOptions } from "../dashboard/server.ts";
 import type { Service } from "../service.ts";
-import type { Listener, ListenOptions } from "../wire/server.ts";
+import type { ListenOptions } from "../wire/listen-options.ts";
+import type { Listener } from "../wire/server.ts";
 import type { ChangeStreamDocument } from "./cursor/change-events.ts";
 import { ChangeStream, type ChangeStreamOptions } from "./cursor/change-stream.ts";
 import { Db } from "./db.ts";
@@ -26,13 +27,13 @@ import {
 const DEFAULT_DATABASE = "test";
 
 /** Tells the executor whether a primary can fail over. Returns the function that ends the subscription. */
-function followMembers(service: Service, executor: Executor): () => void {
+function followMembers(topology: Topology, executor: Executor): () => void {
   const countMembers = (): void => {
-    const shards = service.members().map(({ shard }) => shard);
+    const shards = topology.members().map(({ shard }) => shard);
     executor.isReplicated = new Set(shards).size < shards.length;
   };
   countMembers();
-  return service.onMembersChange(countMembers);
+  return topology.onMembersChange(countMembers);
 }
 
 /** Returns a port that lets go of its cluster once it has been closed. */
@@ -72,7 +73,7 @@ export class Client extends EventEmitter {
     super();
     this.executor = new Executor(service.connect({ member: direct }), clock);
     this.scope = new Scope(this.executor, "admin", settings);
-    this.link = { service, unsubscribe: followMembers(service, this.executor) };
+    this.link = { service, unsubscribe: followMembers(service.topology, this.executor) };
   }
 
   private get service(): Service {
@@ -129,7 +130,7 @@ export class Client extends EventEmitter {
   /** A client that talks to one member as to a mongod, past the router. Its reads see orphans. */
   member(shard: string, id = 0): Client {
     this.requireOpen();
-    if (!this.service.members().some((member) => member.shard === shard && member.id === id)) {
+    if (!this.topology.members().some((member) => member.shard === shard && member.id === id)) {
       throw serverError("NodeNotFound", `There is no member ${id} in a shard named ${JSON.stringify(shard)}`);
     }
     const key = `${shard}/${id}`;
@@ -144,7 +145,7 @@ export class Client extends EventEmitter {
   /** The shard's primary or, while it has none, any member that answers. */
   private async primaryOf(name: string | undefined): Promise<Client> {
     if (this.direct && name === undefined) return this;
-    const members = this.service.members();
+    const members = this.topology.members();
     const shards = [...new Set(members.map(({ shard }) => shard))];
     if (name === undefined && shards.length > 1) {
       invalidArgument(`Each shard is a replica set of its own. Name one, as in rs.of("${shards[0]}").status()`);

@@ -14,7 +14,7 @@ import type { Connection } from "../../commands/connection.ts";
 import { docToObject } from "./codec/decoder.ts";
 import { toValue } from "./codec/to-value.ts";
 import { hasErrorCode, invalidArgument, MongoNotConnectedError, MongoServerError } from "./errors.ts";
-import { backOff, type Deadline, type Limits, withinLimits } from "./limits.ts";
+import { backOff, type Deadline, type Limits, raceLimits } from "./limits.ts";
 import { type CommandKind, SessionState } from "./session-state.ts";
 import type { InheritedOptions, Settings } from "./settings.ts";
 
@@ -78,7 +78,7 @@ export class Executor {
 
   private inOrder(request: Request, limits: Limits, start: () => MaybePromise<Reply>): MaybePromise<Reply> {
     const reply = this.queue.run(start);
-    return reply instanceof Promise ? withinLimits(reply, limits, () => this.connection?.interrupt(request)) : reply;
+    return reply instanceof Promise ? raceLimits(reply, limits, () => this.connection?.interrupt(request)) : reply;
   }
 
   private sendNow(request: Request, session: SessionState | undefined, limits: SendLimits): MaybePromise<Reply> {

@@ -7,12 +7,12 @@ import { DateTime, type Value } from "../../base/values.ts";
 import { DECLINED, NOT_FOUND, type Point } from "../../shard/express.ts";
 import { addChange, type Change, isPlainScalar } from "../../shard/write/patch.ts";
 import { decodeObject } from "./codec/decoder.ts";
-import type { Site } from "./codec/generate.ts";
+import type { ShapeHint } from "./codec/generate.ts";
 import { rethrow } from "./executor.ts";
 import type { Scope } from "./scope.ts";
 
 /** Undefined if the call must take the usual way. */
-export function findExpress(scope: Scope, ns: string, filter: unknown, site: Site): Document | null | undefined {
+export function findExpress(scope: Scope, ns: string, filter: unknown, site: ShapeHint): Document | null | undefined {
   const point = pointOf(filter);
   const express = point && scope.executor.express(scope.settings);
   if (!point || !express) return undefined;

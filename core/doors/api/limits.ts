@@ -1,6 +1,6 @@
 // What ends a call early: its `timeoutMS`, or its AbortSignal.
 
-import { type Clock, type Timer, sleep, systemClock } from "../../base/clock.ts";
+import { type Clock, sleep, systemClock, type Timer } from "../../base/clock.ts";
 import { nextTurn } from "../../base/pace.ts";
 import { MongoOperationTimeoutError } from "./errors.ts";
 
@@ -70,7 +70,7 @@ export function whenAborted(signal: AbortSignal, callback: () => void): Timer {
 }
 
 /** Settles as `work` does, unless a limit comes first. It then rejects at once, and calls `stop` to end the work. */
-export function withinLimits<T>(work: Promise<T>, { deadline, signal }: Limits, stop?: () => void): Promise<T> {
+export function raceLimits<T>(work: Promise<T>, { deadline, signal }: Limits, stop?: () => void): Promise<T> {
   if (!deadline && !signal) return work;
   return new Promise((resolve, reject) => {
     const forget = (): void => {

@@ -1,14 +1,14 @@
 // Takes the values of documents out of a status: bounds, the commands of slow queries, and errors that quote them.
-import type { ClusterStatus, ShardedCollection, Span } from "../status/types.ts";
+import type { ClusterStatus, KeySpan, ShardedCollectionStatus } from "../status/types.ts";
 
 const HIDDEN = "(hidden)";
 const NOTE = "Bounds and queries are hidden. They show at the full address that the dashboard gave when it started.";
 
-function redactSpan<T extends Span>(span: T): T {
+function redactSpan<T extends KeySpan>(span: T): T {
   return { ...span, min: HIDDEN, max: HIDDEN };
 }
 
-function redactCollection(collection: ShardedCollection): ShardedCollection {
+function redactCollection(collection: ShardedCollectionStatus): ShardedCollectionStatus {
   const { chunks, zones, moving, orphaned } = collection;
   return {
     ...collection,

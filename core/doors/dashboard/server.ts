@@ -7,7 +7,7 @@ import { once } from "node:events";
 import { createServer, type IncomingMessage, type OutgoingHttpHeaders, type ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
 import { fail, messageOf, unsupported } from "../../base/errors.ts";
-import type { Observed } from "../status/endpoints.ts";
+import type { Service } from "../service.ts";
 import { LOOPBACK } from "../wire/listen-options.ts";
 import { PAGE_FILES } from "./generated/page.ts";
 import { redact } from "./redact.ts";
@@ -118,7 +118,7 @@ function send(response: ServerResponse, { code, body, type = "text/plain", heade
 }
 
 export async function startDashboard(
-  service: Observed,
+  service: Service,
   options: DashboardOptions,
   listensWithAuth: () => boolean,
 ): Promise<Dashboard> {

@@ -1,5 +1,6 @@
 // Who is looking, and the connections that their status is read by.
-import { type ClusterEndpoints, embeddedEndpoints, type Observed } from "../status/endpoints.ts";
+import type { Service } from "../service.ts";
+import { type ClusterEndpoints, embeddedEndpoints } from "../status/endpoints.ts";
 import { observe } from "../status/observer.ts";
 import type { ClusterStatus } from "../status/types.ts";
 import { Credentials } from "./login.ts";
@@ -46,7 +47,7 @@ export class Viewers {
   /** A connection holds one login at a time, so they take turns. */
   private lastAdmission: Promise<unknown> = Promise.resolve();
 
-  constructor(private readonly cluster: Observed) {}
+  constructor(private readonly service: Service) {}
 
   /** Undefined if the header names no user, or has the wrong password. */
   admit(header: string | undefined): Promise<Viewer | undefined> {
@@ -66,7 +67,7 @@ export class Viewers {
     await this.forget(header);
     const viewer =
       header === undefined
-        ? new Viewer(await embeddedEndpoints(this.cluster, { sent: this.sent }))
+        ? new Viewer(await embeddedEndpoints(this.service, { sent: this.sent }))
         : await this.logIn(header);
     if (viewer) this.known.set(header, viewer);
     if (this.known.size > MAX_VIEWERS) await this.forget(this.known.keys().next().value);
@@ -76,7 +77,7 @@ export class Viewers {
   private async logIn(header: string): Promise<Viewer | undefined> {
     for (const credentials of Credentials.readingsOf(header)) {
       const admission = { policy: LOGIN_POLICY, logIn: credentials.logIn.bind(credentials), sent: this.sent };
-      const endpoints = await embeddedEndpoints(this.cluster, admission).catch(() => undefined);
+      const endpoints = await embeddedEndpoints(this.service, admission).catch(() => undefined);
       if (endpoints) return new Viewer(endpoints, credentials);
     }
     return undefined;

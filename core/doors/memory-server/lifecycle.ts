@@ -3,7 +3,8 @@ import { EventEmitter } from "node:events";
 import { hasSystemCode } from "../../../bindings/host/system-error.ts";
 import type { ServiceOptions } from "../../commands/command.ts";
 import { Service } from "../service.ts";
-import { type Listener, type ListenOptions, listen } from "../wire/server.ts";
+import type { ListenOptions } from "../wire/listen-options.ts";
+import { type Listener, listen } from "../wire/server.ts";
 import { type AuthSettings, createUsers } from "./auth.ts";
 
 export interface Cleanup {

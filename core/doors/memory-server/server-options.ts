@@ -2,8 +2,8 @@
 import { unsupported } from "../../base/errors.ts";
 import type { Literal } from "../../base/values.ts";
 import type { ServiceOptions } from "../../commands/command.ts";
-import { parseParameter } from "../wire/parameters.ts";
-import type { ListenOptions } from "../wire/server.ts";
+import type { ListenOptions } from "../wire/listen-options.ts";
+import { parseParameter } from "../wire/option-values.ts";
 
 /** The fields of `createUser`, and the database to run it in. */
 export interface ExtraUser {

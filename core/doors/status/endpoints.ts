@@ -4,9 +4,7 @@ import { firstName } from "../../base/values.ts";
 import type { Connection } from "../../commands/connection.ts";
 import { type Endpoint, overConnection } from "../endpoint.ts";
 import type { ConnectOptions, Service } from "../service.ts";
-import type { Operations } from "./types.ts";
-
-export type Observed = Pick<Service, "connect" | "members">;
+import type { OperationCounts } from "./types.ts";
 
 /** The connections that a status is read by. */
 export interface ClusterEndpoints {
@@ -14,7 +12,7 @@ export interface ClusterEndpoints {
   /** The ways to a shard's members. `host` is the shard's in `listShards`. */
   members(shard: string, host: string): (() => Promise<Endpoint>)[];
   /** The commands that observers in this process have run, by their kind in `opcounters`. */
-  readonly sent: Partial<Operations>;
+  readonly sent: Partial<OperationCounts>;
   close(): Promise<void>;
 }
 
@@ -47,12 +45,12 @@ export class EndpointCache {
 }
 
 export async function embeddedEndpoints(
-  cluster: Observed,
+  service: Service,
   { policy, logIn, sent = {} }: LoginOptions = {},
 ): Promise<ClusterEndpoints> {
   const endpoints = new EndpointCache();
   const connect = async (member?: ConnectOptions["member"]): Promise<Endpoint> => {
-    const connection = cluster.connect({ member, policy });
+    const connection = service.connect({ member, policy });
     const run: Connection["run"] = (request) => {
       const kind = COUNTED_KINDS.get(firstName(request.body)) ?? "command";
       sent[kind] = (sent[kind] ?? 0) + 1;
@@ -68,7 +66,7 @@ export async function embeddedEndpoints(
   return {
     router: await endpoints.get("", connect),
     members: (name) =>
-      cluster
+      service.topology
         .members()
         .filter(({ shard }) => shard === name)
         .map((member) => () => endpoints.get(`${name}/${member.id}`, () => connect(member))),

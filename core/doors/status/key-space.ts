@@ -7,10 +7,10 @@ import { encodeKey, type Key } from "../../base/keys.ts";
 import { type Doc, MinKey } from "../../base/values.ts";
 import { compareShardNames } from "../../cluster/config/routing-table.ts";
 import { orderOf } from "../../cluster/placement/bounds.ts";
-import type { Holding, ShardedCollection, Span } from "./types.ts";
+import type { Holding, KeySpan, ShardedCollectionStatus } from "./types.ts";
 
 /** Each is of the whole cluster, as the server stores or reports it. */
-export interface Metadata {
+export interface ShardingMetadata {
   readonly collections: readonly Doc[];
   readonly chunks: readonly Doc[];
   readonly tags: readonly Doc[];
@@ -30,7 +30,7 @@ function hashPosition(bound: Doc): number {
 }
 
 /** Gives the function that places any of the ranges, each of which has `min` and `max`. */
-function placer(ranges: readonly Doc[], isHashed: boolean): (range: Doc) => Span {
+function placer(ranges: readonly Doc[], isHashed: boolean): (range: Doc) => KeySpan {
   const ends = (range: Doc): Doc[] => [documentAt(range, "min"), documentAt(range, "max")];
   const keys = isHashed ? [] : [...new Set(ranges.flatMap(ends).map(orderOf))].sort();
   const positions = new Map(keys.map((key, at) => [key, at / (keys.length - 1)]));
@@ -57,7 +57,7 @@ function holdingsOf(chunks: readonly Doc[], distribution: Doc | undefined): Hold
   });
 }
 
-function describe(entry: Doc, chunks: readonly Doc[], metadata: Metadata): ShardedCollection {
+function describe(entry: Doc, chunks: readonly Doc[], metadata: ShardingMetadata): ShardedCollectionStatus {
   const ns = textAt(entry, "_id");
   const pattern = documentAt(entry, "key");
   const isHashed = [...pattern.values()][0] === "hashed";
@@ -69,7 +69,7 @@ function describe(entry: Doc, chunks: readonly Doc[], metadata: Metadata): Shard
     [...chunks, ...tags, ...moves, ...deletions.map(({ task }) => documentAt(task, "range"))],
     isHashed,
   );
-  const inOrder = (left: Span, right: Span): number => left.start - right.start;
+  const inOrder = (left: KeySpan, right: KeySpan): number => left.start - right.start;
   return {
     ns,
     key: formatValue(pattern),
@@ -87,7 +87,7 @@ function describe(entry: Doc, chunks: readonly Doc[], metadata: Metadata): Shard
   };
 }
 
-export function describeCollections(metadata: Metadata): ShardedCollection[] {
+export function describeCollections(metadata: ShardingMetadata): ShardedCollectionStatus[] {
   const shown = metadata.collections.filter(
     (entry) => !entry.get("unsplittable") && !textAt(entry, "_id").startsWith("config."),
   );
@@ -102,7 +102,7 @@ export function describeCollections(metadata: Metadata): ShardedCollection[] {
 export function movedCollections({
   collections,
   chunks,
-}: Pick<Metadata, "collections" | "chunks">): Map<string, string> {
+}: Pick<ShardingMetadata, "collections" | "chunks">): Map<string, string> {
   const moved = collections.filter((entry) => entry.get("unsplittable"));
   const owners = new Map(chunks.map((chunk) => [uuidOf(chunk), textAt(chunk, "shard")]));
   return new Map(moved.map((entry) => [textAt(entry, "_id"), owners.get(uuidOf(entry)) ?? ""]));

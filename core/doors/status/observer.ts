@@ -9,13 +9,13 @@ import { isUserData } from "../../cluster/config/namespace.ts";
 import { compareShardNames } from "../../cluster/config/routing-table.ts";
 import { isBalancerOn, MEGABYTE } from "../../cluster/config/settings.ts";
 import { type Endpoint, failedWith, readAll } from "../endpoint.ts";
-import { endedMigration, membersOf, OWN_COMMENT, runningMigration, slowQueriesOf } from "./activity.ts";
+import { endedMigration, memberStatuses, OWN_COMMENT, runningMigration, slowQueriesOf } from "./activity.ts";
 import type { ClusterEndpoints } from "./endpoints.ts";
-import { describeCollections, type Metadata, movedCollections } from "./key-space.ts";
+import { describeCollections, movedCollections, type ShardingMetadata } from "./key-space.ts";
 import {
   type ClusterStatus,
-  OPERATION_KINDS,
-  type Operations,
+  COUNTED_OPERATIONS,
+  type OperationCounts,
   type Pulse,
   type ShardState,
   type UnshardedCollection,
@@ -42,14 +42,14 @@ function alone(error: unknown): [] {
 
 export async function takePulse({ router, sent }: ClusterEndpoints): Promise<Pulse> {
   const reply = await router.run("admin", ownCommand({ serverStatus: 1 }));
-  const countOf = (kind: keyof Operations): number =>
+  const countOf = (kind: keyof OperationCounts): number =>
     Math.max(numberAt(reply, `opcounters.${kind}`) - (sent[kind] ?? 0), 0);
   const server = {
     version: textAt(reply, "version"),
     uptimeMs: numberAt(reply, "uptimeMillis"),
     connections: numberAt(reply, "connections.current"),
     residentBytes: numberAt(reply, "mem.resident") * MEGABYTE,
-    operations: Object.fromEntries(OPERATION_KINDS.map((kind) => [kind, countOf(kind)])) as Operations,
+    operations: Object.fromEntries(COUNTED_OPERATIONS.map((kind) => [kind, countOf(kind)])) as OperationCounts,
   };
   return { takenAtMs: systemClock.now(), server };
 }
@@ -133,7 +133,7 @@ class Observation {
   }
 
   private async collections(
-    metadata: Omit<Metadata, "distribution">,
+    metadata: Omit<ShardingMetadata, "distribution">,
     shards: ShardState[],
   ): Promise<UnshardedCollection[]> {
     const moved = movedCollections(metadata);
@@ -156,7 +156,7 @@ class Observation {
     return found.sort((left, right) => (left.ns < right.ns ? -1 : 1));
   }
 
-  private async shards(): Promise<{ shards: ShardState[]; deletions: Metadata["deletions"] }> {
+  private async shards(): Promise<{ shards: ShardState[]; deletions: ShardingMetadata["deletions"] }> {
     const entries = await this.attempt("Shards", [], () => this.shardEntries());
     const read = await Promise.all(entries.map((entry) => this.shard(entry)));
     return {
@@ -187,7 +187,7 @@ class Observation {
         zones: (entry.get("tags") ?? []) as string[],
         isDraining: isTruthy(entry.get("draining")),
         members: await this.attempt("Members", [], () =>
-          ask((member) => member.run("admin", status).then(membersOf, alone)),
+          ask((member) => member.run("admin", status).then(memberStatuses, alone)),
         ),
       },
       tasks: await this.attempt("Orphaned ranges", [], () => ask((member) => readAll(member, "config", tasks))),

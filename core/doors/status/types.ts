@@ -8,7 +8,7 @@ export interface Pulse {
 export interface ClusterStatus extends Pulse {
   readonly isBalancerOn: boolean | null;
   readonly shards: readonly ShardState[];
-  readonly collections: readonly ShardedCollection[];
+  readonly collections: readonly ShardedCollectionStatus[];
   readonly unsharded: readonly UnshardedCollection[];
   /** Those that run come first, and then the latest that have ended. */
   readonly migrations: readonly MigrationState[];
@@ -17,8 +17,8 @@ export interface ClusterStatus extends Pulse {
   readonly gaps: readonly string[];
 }
 
-export const OPERATION_KINDS = ["insert", "query", "update", "delete", "getmore", "command"] as const;
-export type Operations = Record<(typeof OPERATION_KINDS)[number], number>;
+export const COUNTED_OPERATIONS = ["insert", "query", "update", "delete", "getmore", "command"] as const;
+export type OperationCounts = Record<(typeof COUNTED_OPERATIONS)[number], number>;
 
 interface ServerState {
   readonly version: string;
@@ -26,17 +26,17 @@ interface ServerState {
   readonly connections: number;
   readonly residentBytes: number;
   /** Since the start, and without the observer's own. */
-  readonly operations: Operations;
+  readonly operations: OperationCounts;
 }
 
 export interface ShardState {
   readonly name: string;
   readonly zones: readonly string[];
   readonly isDraining: boolean;
-  readonly members: readonly MemberState[];
+  readonly members: readonly MemberStatus[];
 }
 
-export interface MemberState {
+export interface MemberStatus {
   readonly id: number;
   readonly host: string;
   readonly state: string;
@@ -45,14 +45,14 @@ export interface MemberState {
 }
 
 /** A range of keys. `start` and `end` place it in the key space, from 0 to 1. */
-export interface Span {
+export interface KeySpan {
   readonly min: string;
   readonly max: string;
   readonly start: number;
   readonly end: number;
 }
 
-export interface ChunkSpan extends Span {
+export interface ChunkSpan extends KeySpan {
   readonly shard: string;
   readonly isJumbo: boolean;
 }
@@ -65,16 +65,16 @@ export interface Holding {
   readonly orphans: number;
 }
 
-export interface ShardedCollection {
+export interface ShardedCollectionStatus {
   readonly ns: string;
   readonly key: string;
   /** Whether spans are to scale. Otherwise the distance from one bound to the next is always the same. */
   readonly isHashed: boolean;
   readonly chunks: readonly ChunkSpan[];
-  readonly zones: readonly (Span & { readonly zone: string })[];
-  readonly moving: readonly (Span & { readonly from: string; readonly to: string })[];
+  readonly zones: readonly (KeySpan & { readonly zone: string })[];
+  readonly moving: readonly (KeySpan & { readonly from: string; readonly to: string })[];
   /** Ranges that a shard has given away, and has yet to delete. */
-  readonly orphaned: readonly (Span & { readonly shard: string })[];
+  readonly orphaned: readonly (KeySpan & { readonly shard: string })[];
   readonly holdings: readonly Holding[];
 }
 
@@ -104,11 +104,11 @@ export interface SlowQuery {
   readonly plan: string;
 }
 
-export function ratesBetween(earlier: Pulse, later: Pulse): Operations | undefined {
+export function ratesBetween(earlier: Pulse, later: Pulse): OperationCounts | undefined {
   const [before, after] = [earlier.server, later.server];
   const seconds = (later.takenAtMs - earlier.takenAtMs) / 1000;
   if (!before || !after || seconds <= 0) return undefined;
-  const rateOf = (kind: keyof Operations): number =>
+  const rateOf = (kind: keyof OperationCounts): number =>
     Math.max(after.operations[kind] - before.operations[kind], 0) / seconds;
-  return Object.fromEntries(OPERATION_KINDS.map((kind) => [kind, rateOf(kind)])) as Operations;
+  return Object.fromEntries(COUNTED_OPERATIONS.map((kind) => [kind, rateOf(kind)])) as OperationCounts;
 }

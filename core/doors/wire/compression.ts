@@ -4,7 +4,7 @@ import { readInt32 } from "../../base/decode.ts";
 import { lazy } from "../../base/lazy.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import type { Value } from "../../base/values.ts";
-import { BrokenStream, HEADER_BYTES, OPERATION_OFFSET, Operation } from "./protocol.ts";
+import { BrokenStream, MESSAGE_HEADER_BYTES, OPERATION_OFFSET, OpCode } from "./protocol.ts";
 
 const SIZE_OFFSET = 20;
 const COMPRESSOR_OFFSET = 24;
@@ -45,7 +45,7 @@ function deflate(data: Buffer): MaybePromise<Buffer> {
 /** A message with the ids of `original`, and `data` at `dataOffset`. */
 function rewrap(original: Buffer, operation: number, data: Buffer, dataOffset: number): Buffer {
   const message = Buffer.allocUnsafe(dataOffset + data.length);
-  original.copy(message, 0, 0, HEADER_BYTES);
+  original.copy(message, 0, 0, MESSAGE_HEADER_BYTES);
   message.writeInt32LE(message.length, 0);
   message.writeInt32LE(operation, OPERATION_OFFSET);
   message.set(data, dataOffset);
@@ -56,19 +56,19 @@ export function decompress(message: Buffer, maxBytes: number): MaybePromise<Buff
   const compressor = compressorOf(message);
   if (compressor !== NOOP && compressor !== ZLIB) throw new BrokenStream("An unknown compressor");
   const size = readInt32(message, SIZE_OFFSET);
-  if (size <= 0 || size > maxBytes - HEADER_BYTES) throw new BrokenStream(`A message of ${size} bytes`);
+  if (size <= 0 || size > maxBytes - MESSAGE_HEADER_BYTES) throw new BrokenStream(`A message of ${size} bytes`);
   const data = message.subarray(DATA_OFFSET);
   return andThen(compressor === ZLIB ? inflate(data, size) : data, (plain) => {
     if (plain.length !== size) throw new BrokenStream("A compressed message of another size than it says");
-    return rewrap(message, readInt32(message, HEADER_BYTES), plain, HEADER_BYTES);
+    return rewrap(message, readInt32(message, MESSAGE_HEADER_BYTES), plain, MESSAGE_HEADER_BYTES);
   });
 }
 
 export function compress(message: Buffer, compressor: number): MaybePromise<Buffer> {
-  const plain = message.subarray(HEADER_BYTES);
+  const plain = message.subarray(MESSAGE_HEADER_BYTES);
   return andThen(compressor === ZLIB ? deflate(plain) : plain, (data) => {
-    const wrapped = rewrap(message, Operation.compressed, data, DATA_OFFSET);
-    wrapped.writeInt32LE(readInt32(message, OPERATION_OFFSET), HEADER_BYTES);
+    const wrapped = rewrap(message, OpCode.compressed, data, DATA_OFFSET);
+    wrapped.writeInt32LE(readInt32(message, OPERATION_OFFSET), MESSAGE_HEADER_BYTES);
     wrapped.writeInt32LE(plain.length, SIZE_OFFSET);
     wrapped[COMPRESSOR_OFFSET] = compressor;
     return wrapped;

@@ -15,9 +15,9 @@ import {
   MAX_MESSAGE_BYTES,
   MAX_STRANGER_MESSAGE_BYTES,
   OPERATION_OFFSET,
-  Operation,
+  OpCode,
 } from "./protocol.ts";
-import { type Envelope, encodeReply, failureReply } from "./replies.ts";
+import { encodeReply, failureReply, type ReplyHeader } from "./replies.ts";
 import { readFlags, readLegacyQuery, readMessage } from "./requests.ts";
 
 /** While a request runs, reading goes on up to here, so that a client's leaving is noticed. */
@@ -120,11 +120,11 @@ export class Conversation {
 
   private serve(message: Buffer, compressor?: number): MaybePromise<undefined> {
     const operation = readInt32(message, OPERATION_OFFSET);
-    if (operation === Operation.compressed && compressor === undefined) {
+    if (operation === OpCode.compressed && compressor === undefined) {
       return andThen(decompress(message, this.maxMessageBytes), (inner) => this.serve(inner, compressorOf(message)));
     }
-    const isLegacy = operation === Operation.query;
-    if (!isLegacy && operation !== Operation.message) throw new BrokenStream(`The unknown operation ${operation}`);
+    const isLegacy = operation === OpCode.query;
+    if (!isLegacy && operation !== OpCode.message) throw new BrokenStream(`The unknown operation ${operation}`);
     const flags = isLegacy ? 0 : readFlags(message);
     const exchange: Exchange = { answers: readInt32(message, ID_OFFSET), isLegacy, flags, compressor };
     this.owesReply = !(flags & Flag.moreToCome);
@@ -173,7 +173,7 @@ export class Conversation {
     const { answers, isLegacy, compressor } = exchange;
     this.lastReplyId = (this.lastReplyId + 1) & 0x7fffffff;
     const flags = (exchange.flags & Flag.checksum) | (hasMore ? Flag.moreToCome : 0);
-    const envelope: Envelope = { id: this.lastReplyId, answers, isLegacy, flags };
+    const envelope: ReplyHeader = { id: this.lastReplyId, answers, isLegacy, flags };
     let message: Buffer;
     try {
       message = encodeReply(envelope, reply);

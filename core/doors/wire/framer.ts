@@ -1,5 +1,5 @@
 import { readInt32 } from "../../base/decode.ts";
-import { BrokenStream, HEADER_BYTES, MAX_MESSAGE_BYTES } from "./protocol.ts";
+import { BrokenStream, MAX_MESSAGE_BYTES, MESSAGE_HEADER_BYTES } from "./protocol.ts";
 
 /** Cuts a stream into messages. It copies only one that came in pieces, and takes no memory on a header's word. */
 export class Framer {
@@ -15,7 +15,7 @@ export class Framer {
   next(maxBytes = MAX_MESSAGE_BYTES): Buffer | undefined {
     if (this.bufferedBytes < 4) return undefined;
     const length = readInt32(this.front(4), 0);
-    if (length < HEADER_BYTES || length > maxBytes) throw new BrokenStream(`A message of ${length} bytes`);
+    if (length < MESSAGE_HEADER_BYTES || length > maxBytes) throw new BrokenStream(`A message of ${length} bytes`);
     if (this.bufferedBytes < length) return undefined;
     const front = this.front(length);
     this.bufferedBytes -= length;

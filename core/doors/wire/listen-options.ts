@@ -4,7 +4,7 @@ import { statSync } from "node:fs";
 import { isIP, isIPv4 } from "node:net";
 import { resolve } from "node:path";
 import { fail, unsupported } from "../../base/errors.ts";
-import { readOptionFile } from "./option-file.ts";
+import { readOptionFile } from "./option-values.ts";
 import { readTlsOptions, type TlsGate, type TlsOptions } from "./tls.ts";
 
 export interface ListenOptions extends TlsOptions {

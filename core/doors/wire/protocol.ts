@@ -7,7 +7,8 @@
 //
 // OP_MSG goes on with flags, then sections: one body (kind 0, a document) and any sequences (kind 1: a length, a field
 // name, documents back to back). A CRC-32C of all before it may end it.
-export const HEADER_BYTES = 16;
+import { lazy } from "../../base/lazy.ts";
+export const MESSAGE_HEADER_BYTES = 16;
 export const ID_OFFSET = 4;
 export const OPERATION_OFFSET = 12;
 export const CHECKSUM_BYTES = 4;
@@ -17,7 +18,7 @@ export const MAX_STRANGER_MESSAGE_BYTES = 64 * 1024;
 /** A command or a reply may be a little larger than the largest document, so that it can hold one. */
 export const MAX_BODY_BYTES = 16 * 1024 * 1024 + 16 * 1024;
 
-export const Operation = { reply: 1, query: 2004, compressed: 2012, message: 2013 } as const;
+export const OpCode = { reply: 1, query: 2004, compressed: 2012, message: 2013 } as const;
 export const Flag = { checksum: 1, moreToCome: 2, exhaustAllowed: 1 << 16 } as const;
 export const Section = { body: 0, sequence: 1 } as const;
 
@@ -26,4 +27,23 @@ export const HELLO_NAMES: ReadonlySet<string | undefined> = new Set(["hello", "i
 /** The stream cannot be trusted any further, so the connection closes without a reply. */
 export class BrokenStream extends Error {
   override readonly name = "BrokenStream";
+}
+
+const CASTAGNOLI = 0x82f63b78;
+
+const remainders = lazy(
+  (): Int32Array =>
+    Int32Array.from({ length: 256 }, (_, byte) => {
+      let remainder = byte;
+      for (let bit = 0; bit < 8; bit++) remainder = (remainder >>> 1) ^ (remainder & 1 ? CASTAGNOLI : 0);
+      return remainder;
+    }),
+);
+
+/** CRC-32C of the bytes before `end`, as a signed integer. */
+export function checksumOf(bytes: Uint8Array, end: number): number {
+  const table = remainders();
+  let sum = -1;
+  for (let at = 0; at < end; at++) sum = table[(sum ^ bytes[at]) & 0xff] ^ (sum >>> 8);
+  return ~sum;
 }

@@ -2,15 +2,13 @@
 import { type Batch, replyBytesOf } from "../../base/batch.ts";
 import { readInt32 } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
-import { reportedInfo, reportedMessage } from "../../base/error-report.ts";
 import { fail, toDatabaseError } from "../../base/errors.ts";
-import type { CursorReply, Reply } from "../../base/request.ts";
+import { type CursorReply, type Reply, reportedInfo, reportedMessage } from "../../base/request.ts";
 import { BsonType, type Doc, Double, type Value } from "../../base/values.ts";
-import { checksumOf } from "./checksum.ts";
-import { CHECKSUM_BYTES, Flag, MAX_BODY_BYTES, MAX_MESSAGE_BYTES, Operation, Section } from "./protocol.ts";
+import { CHECKSUM_BYTES, checksumOf, Flag, MAX_BODY_BYTES, MAX_MESSAGE_BYTES, OpCode, Section } from "./protocol.ts";
 
 /** What a reply's header needs to know. */
-export interface Envelope {
+export interface ReplyHeader {
   readonly id: number;
   readonly answers: number;
   readonly isLegacy: boolean;
@@ -64,11 +62,11 @@ function writeCursor(writer: BsonWriter, cursor: CursorReply): void {
   writer.close(start);
 }
 
-function writeHeader(writer: BsonWriter, { id, answers, isLegacy, flags }: Envelope): void {
+function writeHeader(writer: BsonWriter, { id, answers, isLegacy, flags }: ReplyHeader): void {
   writer.int32(0);
   writer.int32(id);
   writer.int32(answers);
-  writer.int32(isLegacy ? Operation.reply : Operation.message);
+  writer.int32(isLegacy ? OpCode.reply : OpCode.message);
   writer.int32(flags);
   if (!isLegacy) {
     writer.byte(Section.body);
@@ -78,7 +76,7 @@ function writeHeader(writer: BsonWriter, { id, answers, isLegacy, flags }: Envel
   for (const word of [0, 0, 0, 1]) writer.int32(word);
 }
 
-export function encodeReply(envelope: Envelope, { body, cursor }: Reply): Buffer {
+export function encodeReply(envelope: ReplyHeader, { body, cursor }: Reply): Buffer {
   const writer = new BsonWriter(USUAL_FIELDS_BYTES + (cursor ? replyBytesOf(cursor.batch) : 0));
   writeHeader(writer, envelope);
   const start = writer.open();

@@ -6,10 +6,18 @@ import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise, repeat } from "../../base/pace.ts";
 import type { Request } from "../../base/request.ts";
 import { BsonType, type Doc, firstName, isDoc, MAX_BSON_DEPTH } from "../../base/values.ts";
-import { checksumOf } from "./checksum.ts";
-import { BrokenStream, CHECKSUM_BYTES, Flag, HEADER_BYTES, HELLO_NAMES, MAX_BODY_BYTES, Section } from "./protocol.ts";
+import {
+  BrokenStream,
+  CHECKSUM_BYTES,
+  checksumOf,
+  Flag,
+  HELLO_NAMES,
+  MAX_BODY_BYTES,
+  MESSAGE_HEADER_BYTES,
+  Section,
+} from "./protocol.ts";
 
-const AFTER_FLAGS = HEADER_BYTES + 4;
+const AFTER_FLAGS = MESSAGE_HEADER_BYTES + 4;
 /** A reader must understand each of the low 16 flags that is set. */
 const UNKNOWN_REQUIRED_FLAGS = 0xffff & ~(Flag.checksum | Flag.moreToCome);
 const MIN_DOCUMENT_BYTES = 5;
@@ -130,7 +138,7 @@ function addSequences(command: Command, sections: Buffer[]): void {
 /** An OP_MSG's flags, once they and its checksum are found sound. */
 export function readFlags(message: Buffer): number {
   if (message.length < AFTER_FLAGS) throw new BrokenStream("A message without flags");
-  const flags = readInt32(message, HEADER_BYTES);
+  const flags = readInt32(message, MESSAGE_HEADER_BYTES);
   if (flags & UNKNOWN_REQUIRED_FLAGS) throw new BrokenStream("A message with an unknown required flag");
   const end = message.length - CHECKSUM_BYTES;
   if (flags & Flag.checksum && checksumOf(message, end) !== readInt32(message, end)) {

@@ -13,20 +13,12 @@ import { Acceptor, formatAddress } from "./acceptor.ts";
 import { Admission } from "./admission.ts";
 import { type ListenOptions, type ListenSettings, LOOPBACK, readListenOptions } from "./listen-options.ts";
 
-export type { ListenOptions };
-
 export interface Listener {
   readonly uri: string;
   readonly port: number;
   /** Closes the ports and their connections. The cluster stays open. */
   close(): Promise<void>;
 }
-
-export type Served = Pick<
-  Service,
-  "connect" | "members" | "setHosts" | "formerPorts" | "rememberPorts" | "publish" | "withdraw" | "onMembersChange"
-> &
-  Partial<Pick<Service, "onShutdown">>;
 
 const WILDCARDS = new Set(["0.0.0.0", "::"]);
 
@@ -72,16 +64,16 @@ class Ports {
   private lastChange: Promise<void> = Promise.resolve();
 
   constructor(
-    private readonly service: Served,
+    private readonly service: Service,
     private readonly settings: ListenSettings,
   ) {
     const { publicAddress, addresses, host } = settings;
     this.publicHost = publicAddress?.host ?? (WILDCARDS.has(addresses[0]) ? hostname() : host).toLowerCase();
     const setHosts = publicAddress?.port === undefined ? this.setHosts.addresses : undefined;
     this.addresses = { router: "", members: this.members.addresses, setHosts };
-    this.otherPorts = new Map(service.formerPorts(settings.port));
+    this.otherPorts = new Map(service.topology.formerPorts(settings.port));
     this.admission = new Admission(settings);
-    this.router = this.newEndpoint({});
+    this.router = this.newAcceptor({});
   }
 
   async open(): Promise<Listener> {
@@ -94,8 +86,8 @@ class Ports {
     for (const path of socketPaths) await this.router.listenOnPath(path);
     this.publish();
     // A member that could get no port still serves through the router, and the next change tries again.
-    this.unsubscribe = this.service.onMembersChange(() => this.review().catch(() => {}));
-    this.ignoreShutdown = this.service.onShutdown?.(() => this.close());
+    this.unsubscribe = this.service.topology.onMembersChange(() => this.review().catch(() => {}));
+    this.ignoreShutdown = this.service.onShutdown(() => this.close());
     await this.review();
     return { uri: this.uriOf(port), port, close: () => this.close() };
   }
@@ -108,7 +100,7 @@ class Ports {
     return this.inTurn(async () => {
       await Promise.all([this.router.close(), this.members.follow(new Map()), this.setHosts.follow(new Map())]);
       // Last, because it writes to the config store: the ports must close even if the disk has failed.
-      this.service.withdraw(this.addresses);
+      if (!this.service.cluster.closing) this.service.topology.withdraw(this.addresses);
     });
   }
 
@@ -117,7 +109,7 @@ class Ports {
     const local = formatAddress(WILDCARDS.has(addresses[0]) ? LOOPBACK : host, port);
     const options = new URLSearchParams();
     // Told of a replica set, a driver leaves this address for those in `hello`, which elsewhere may be another server's.
-    if (this.service.setHosts()) options.set("directConnection", "true");
+    if (this.service.topology.setHosts()) options.set("directConnection", "true");
     if (tls?.isRequired) options.set("tls", "true");
     return `mongodb://${publicAddress ? this.addresses.router : local}/${options.size > 0 ? `?${options}` : ""}`;
   }
@@ -128,8 +120,9 @@ class Ports {
   }
 
   private publish(): void {
-    this.service.rememberPorts(this.port, this.otherPorts);
-    this.service.publish(this.addresses);
+    if (this.service.cluster.closing) return;
+    this.service.topology.rememberPorts(this.port, this.otherPorts);
+    this.service.topology.publish(this.addresses);
   }
 
   private review(): Promise<void> {
@@ -141,20 +134,20 @@ class Ports {
   /** Returns true if any port has opened or closed. */
   private async followMembers(): Promise<boolean> {
     const { service, addresses } = this;
-    const members = service.members().map((member) => [`${member.shard}/${member.id}`, { member }] as const);
-    const listed = (addresses.setHosts && service.setHosts()) ?? [];
+    const members = service.topology.members().map((member) => [`${member.shard}/${member.id}`, { member }] as const);
+    const listed = (addresses.setHosts && service.topology.setHosts()) ?? [];
     const hosts = listed.map(({ id }) => [id, { port: { addresses, standsFor: id } }] as const);
     const changes = [await this.members.follow(new Map(members)), await this.setHosts.follow(new Map(hosts))];
     return changes.includes(true);
   }
 
-  private newEndpoint(options: ConnectOptions): Acceptor {
+  private newAcceptor(options: ConnectOptions): Acceptor {
     const port = { addresses: this.addresses };
     return new Acceptor(this.admission, (client) => this.service.connect({ ...client, port, ...options }));
   }
 
   private async openPort(name: string, options: ConnectOptions): Promise<[Acceptor, string]> {
-    const acceptor = this.newEndpoint(options);
+    const acceptor = this.newAcceptor(options);
     const listenOn = (wanted: number): Promise<number> => acceptor.listen(this.settings.addresses, wanted);
     const former = this.otherPorts.get(name);
     const port = await (former ? listenOn(former).catch(() => listenOn(0)) : listenOn(0));
@@ -163,7 +156,7 @@ class Ports {
   }
 }
 
-export async function listen(service: Served, options: ListenOptions = {}): Promise<Listener> {
+export async function listen(service: Service, options: ListenOptions = {}): Promise<Listener> {
   const settings = await readListenOptions(options);
   const ports = new Ports(service, settings);
   try {

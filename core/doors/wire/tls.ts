@@ -5,8 +5,8 @@ import type { Server, TLSSocket, TlsOptions as TlsServerOptions } from "node:tls
 import { readInt32 } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { lazy } from "../../base/lazy.ts";
-import { readOptionFile } from "./option-file.ts";
-import { HEADER_BYTES, OPERATION_OFFSET, Operation } from "./protocol.ts";
+import { readOptionFile } from "./option-values.ts";
+import { MESSAGE_HEADER_BYTES, OPERATION_OFFSET, OpCode } from "./protocol.ts";
 
 export interface TlsOptions {
   /** `allowTLS` and `preferTLS` also admit clients without TLS. The default is `disabled`. */
@@ -24,7 +24,7 @@ export interface TlsOptions {
 
 const MODES = ["disabled", "allowTLS", "preferTLS", "requireTLS"];
 const HANDSHAKE_RECORD = 0x16;
-const OPERATIONS: readonly number[] = Object.values(Operation);
+const OPERATIONS: readonly number[] = Object.values(OpCode);
 
 const tls = lazy((): typeof import("node:tls") => process.getBuiltinModule("node:tls"));
 
@@ -69,9 +69,9 @@ function startsTls(header: Buffer): boolean {
 
 /** Shows the first bytes, and leaves them to be read again. */
 function peek(socket: Socket, onHeader: (header: Buffer) => void): void {
-  const header: Buffer | null = socket.read(HEADER_BYTES);
+  const header: Buffer | null = socket.read(MESSAGE_HEADER_BYTES);
   if (header === null) socket.once("readable", () => peek(socket, onHeader));
-  else if (header.length < HEADER_BYTES) socket.destroy();
+  else if (header.length < MESSAGE_HEADER_BYTES) socket.destroy();
   else {
     socket.unshift(header);
     onHeader(header);

@@ -6,18 +6,18 @@ import { type Doc, ObjectId } from "../../base/values.ts";
 import { DEFAULT_CHUNK_SIZE_MB, MEGABYTE } from "../../cluster/config/settings.ts";
 import { parseShardKey } from "../../cluster/placement/bounds.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
-import type { ReadOptions } from "../readers/types.ts";
+import type { ReaderOptions } from "../readers/types.ts";
 import { parseSelection } from "../transfer/catalog.ts";
 import { restarting } from "../transfer/failover.ts";
 import { proposeKeys } from "./candidates.ts";
 import { readQueries } from "./queries.ts";
 import { DEFAULT_SAMPLE, orderedBy, type Sample, takeSample } from "./sample.ts";
-import { openSource, type Source } from "./source.ts";
-import { type Conditions, Trial } from "./trial.ts";
+import { openSource, type SampleSource } from "./source.ts";
+import { type Conditions, KeyTrial } from "./trial.ts";
 import type { Advice } from "./types.ts";
 import { judge } from "./verdict.ts";
 
-export interface AdviseOptions extends ReadOptions {
+export interface AdviseOptions extends ReaderOptions {
   /** Without any, keys are proposed. */
   readonly key?: readonly Doc[];
   /** The path of a file of queries. */
@@ -35,7 +35,7 @@ export interface AdviseOptions extends ReadOptions {
 export const DEFAULT_SHARDS = 3;
 
 /** A sharded collection is read a shard at a time, so its own order says nothing of time. Its ObjectIds do. */
-function timeField(source: Source, { specimens }: Sample, { orderBy }: AdviseOptions): string | undefined {
+function timeField(source: SampleSource, { specimens }: Sample, { orderBy }: AdviseOptions): string | undefined {
   const hasTimedIds = source.shards > 1 && specimens.every(({ document }) => document.get("_id") instanceof ObjectId);
   return orderBy ?? (hasTimedIds ? "_id" : undefined);
 }
@@ -47,7 +47,7 @@ function unknownFields({ sample, queries }: Conditions): string[] {
   return [...fields].filter((field) => !sample.specimens.some(({ document }) => document.has(field)));
 }
 
-function notesOn(source: Source, conditions: Conditions, keys: ShardKey[], order?: string): string[] {
+function notesOn(source: SampleSource, conditions: Conditions, keys: ShardKey[], order?: string): string[] {
   const { sample, queries } = conditions;
   const unknown = unknownFields(conditions);
   const { specimens, documents } = sample;
@@ -65,7 +65,7 @@ function notesOn(source: Source, conditions: Conditions, keys: ShardKey[], order
   ].filter((note) => note !== false);
 }
 
-async function adviseOn(source: Source, options: AdviseOptions, reporter: Reporter): Promise<Advice> {
+async function adviseOn(source: SampleSource, options: AdviseOptions, reporter: Reporter): Promise<Advice> {
   const given = options.key?.map(parseShardKey);
   const namespace = options.as ?? source.namespace;
   if (parseSelection(namespace).name === undefined) throw new Error("--as takes DATABASE.COLLECTION");
@@ -78,7 +78,7 @@ async function adviseOn(source: Source, options: AdviseOptions, reporter: Report
   const chunkSizeBytes = (options.chunkSize ?? DEFAULT_CHUNK_SIZE_MB) * MEGABYTE;
   const conditions = { namespace, sample, queries, shards, chunkSizeBytes, hasMadeIds: source.hasMadeIds };
   const keys = given ?? proposeKeys(sample, queries).map(parseShardKey);
-  const trials = keys.map((key) => new Trial(key, conditions));
+  const trials = keys.map((key) => new KeyTrial(key, conditions));
   for await (const batch of source.batches()) for (const trial of trials) trial.route(batch);
   return {
     source: source.name,

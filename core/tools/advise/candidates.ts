@@ -2,7 +2,7 @@
 import { encodeKey, type Key } from "../../base/keys.ts";
 import { DateTime, type Doc, isDoc, isNullish, ObjectId, Timestamp, type Value } from "../../base/values.ts";
 import { isKeyValue } from "../../cluster/placement/bounds.ts";
-import type { Query } from "./queries.ts";
+import type { SampleQuery } from "./queries.ts";
 import type { Sample } from "./sample.ts";
 
 interface Field {
@@ -49,7 +49,7 @@ function usableFields({ specimens }: Sample, uses: (field: Field) => number): Fi
     .slice(0, MAX_FIELDS);
 }
 
-export function proposeKeys(sample: Sample, queries: readonly Query[]): Doc[] {
+export function proposeKeys(sample: Sample, queries: readonly SampleQuery[]): Doc[] {
   const counts = new Map<string, number>();
   for (const { equalityPaths, rangePaths } of queries) {
     for (const path of new Set([...equalityPaths, ...rangePaths])) counts.set(path, (counts.get(path) ?? 0) + 1);

@@ -11,7 +11,7 @@ import type { ShardKey } from "../../shard/shard-key.ts";
 import type { Sample } from "./sample.ts";
 
 /** The documents that share one value of the key, and that no chunk bound can part. */
-export interface Group {
+export interface KeyGroup {
   readonly key: Key;
   /** One of them. */
   readonly document: Doc;
@@ -25,8 +25,8 @@ export function shardName(position: number): string {
 }
 
 /** In key order. Documents with an array in the key are in none. */
-export function groupByKey(key: ShardKey, { specimens }: Sample): Group[] {
-  const groups = new Map<Key, Group>();
+export function groupByKey(key: ShardKey, { specimens }: Sample): KeyGroup[] {
+  const groups = new Map<Key, KeyGroup>();
   for (const [position, { document, bytes }] of specimens.entries()) {
     try {
       const encoded = key.keyOf(document);
@@ -42,7 +42,7 @@ export function groupByKey(key: ShardKey, { specimens }: Sample): Group[] {
 }
 
 /** Cuts between the ascending groups, wherever that comes nearest to an equal part of what is left. */
-function evenSplitPoints(key: ShardKey, groups: readonly Group[], shards: number): Doc[] {
+function evenSplitPoints(key: ShardKey, groups: readonly KeyGroup[], shards: number): Doc[] {
   const points: Doc[] = [];
   let remaining = sum(groups.map(({ bytes }) => bytes));
   let filled = 0;
@@ -61,7 +61,7 @@ function evenSplitPoints(key: ShardKey, groups: readonly Group[], shards: number
 }
 
 /** One chunk for each shard. A key that starts with a hash gets the chunks that `shardCollection` makes. */
-export function layOut(ns: string, key: ShardKey, groups: readonly Group[], shards: number): RoutingTable {
+export function layOut(ns: string, key: ShardKey, groups: readonly KeyGroup[], shards: number): RoutingTable {
   const points = key.fields[0].hashed ? hashedSplitPoints(key, shards) : evenSplitPoints(key, groups, shards);
   const lastmod = new Timestamp({ t: 1, i: 0 });
   const chunks = cutAt(wholeRange(key), points).map(({ min, max }, at) => ({

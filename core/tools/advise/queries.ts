@@ -13,7 +13,7 @@ import { leadingQuery, parsePipeline } from "../../query/pipeline/pipeline.ts";
 import type { Selection } from "../../shard/messages.ts";
 import { openDocumentFile } from "../readers/file.ts";
 
-export interface Query extends Selection {
+export interface SampleQuery extends Selection {
   /** The paths that it compares with values, and those of which it asks for a range. */
   readonly equalityPaths: ReadonlySet<string>;
   readonly rangePaths: ReadonlySet<string>;
@@ -31,7 +31,7 @@ const SELECTING_ARGUMENTS = new Map([
   ["delete", "deletes"],
 ]);
 
-function queryOf(filter: Value | undefined, command: Doc): Query {
+function queryOf(filter: Value | undefined, command: Doc): SampleQuery {
   if (filter !== undefined && !isDoc(filter)) throw new Error("the filter is not a document");
   const collation = command.get("collation");
   const definitions = command.get("let");
@@ -52,7 +52,7 @@ function queryOf(filter: Value | undefined, command: Doc): Query {
   return { ...selection, equalityPaths, rangePaths };
 }
 
-function queriesOf(command: Doc): Query[] {
+function queriesOf(command: Doc): SampleQuery[] {
   // The profiler records an update or a delete a statement at a time.
   if (firstName(command) === "q") return [queryOf(command.get("q"), command)];
   const argument = SELECTING_ARGUMENTS.get(firstName(command) ?? "");
@@ -68,7 +68,7 @@ function queriesOf(command: Doc): Query[] {
 }
 
 /** The queries of one line, and the collection that they are for, if it says. */
-function readEntry(line: Doc): { collection?: string; queries: Query[] } {
+function readEntry(line: Doc): { collection?: string; queries: SampleQuery[] } {
   const isLogLine = line.has("t") && line.has("msg") && line.has("ctx");
   const entry = isLogLine ? line.get("attr") : line;
   if (!isDoc(entry)) return { queries: [] };
@@ -86,8 +86,8 @@ function readEntry(line: Doc): { collection?: string; queries: Query[] } {
   return { queries: [queryOf(entry, doc())] };
 }
 
-async function readByCollection(path: string, reporter: Reporter): Promise<Map<string | undefined, Query[]>> {
-  const byCollection = new Map<string | undefined, Query[]>();
+async function readByCollection(path: string, reporter: Reporter): Promise<Map<string | undefined, SampleQuery[]>> {
+  const byCollection = new Map<string | undefined, SampleQuery[]>();
   const file = await openDocumentFile(path);
   try {
     if (file.format === "csv" || file.format === "tsv") throw new Error(`The queries in ${path} must be JSON or BSON`);
@@ -111,7 +111,7 @@ async function readByCollection(path: string, reporter: Reporter): Promise<Map<s
 }
 
 /** Of queries for several collections, only those for the namespace's count. */
-export async function readQueries(path: string, namespace: string, reporter: Reporter): Promise<Query[]> {
+export async function readQueries(path: string, namespace: string, reporter: Reporter): Promise<SampleQuery[]> {
   const byCollection = await readByCollection(path, reporter);
   const names = [...byCollection.keys()].filter((name) => name !== undefined);
   const wanted = names.length === 1 ? names[0] : collectionOf(namespace);

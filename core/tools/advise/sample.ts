@@ -5,7 +5,7 @@ import { decode } from "../../base/decode.ts";
 import { valueAt } from "../../base/field-values.ts";
 import { Heap } from "../../base/heap.ts";
 import type { Doc } from "../../base/values.ts";
-import type { Source } from "./source.ts";
+import type { SampleSource } from "./source.ts";
 
 export interface Specimen {
   readonly document: Doc;
@@ -37,7 +37,7 @@ function lotOf(position: number): number {
 }
 
 /** Keeps the documents with the lowest lots: whole, or only their top-level `fields`. */
-export async function takeSample(source: Source, limit: number, fields?: ReadonlySet<string>): Promise<Sample> {
+export async function takeSample(source: SampleSource, limit: number, fields?: ReadonlySet<string>): Promise<Sample> {
   const kept = new Heap<Ticket>((left, right) => left.lot > right.lot);
   let [documents, bytes, keptBytes, cutoff] = [0, 0, 0, Number.POSITIVE_INFINITY];
   for await (const batch of source.batches()) {

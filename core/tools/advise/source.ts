@@ -8,18 +8,18 @@ import type { Reporter } from "../../base/log.ts";
 import { doc, ObjectId } from "../../base/values.ts";
 import { type Endpoint, ifAllowed } from "../../doors/endpoint.ts";
 import { type DocumentFile, openDocumentFile } from "../readers/file.ts";
-import type { ReadOptions } from "../readers/types.ts";
+import type { ReaderOptions } from "../readers/types.ts";
 import {
   countDocuments,
   countOwners,
   findDocuments,
-  listCollections,
+  listCollectionsAt,
   listShards,
   parseSelection,
 } from "../transfer/catalog.ts";
 import { isAddress, openEndpoint } from "../transfer/locations.ts";
 
-export interface Source {
+export interface SampleSource {
   readonly name: string;
   readonly namespace: string;
   /** The shards of the cluster that it is in. A file is in none. */
@@ -38,7 +38,7 @@ function withId(document: Buffer, position: number): Buffer {
   return joined;
 }
 
-async function openFile(path: string, options: ReadOptions, reporter: Reporter): Promise<Source> {
+async function openFile(path: string, options: ReaderOptions, reporter: Reporter): Promise<SampleSource> {
   if (isAddress(path) || statSync(path, { throwIfNoEntry: false })?.isDirectory()) {
     throw new Error("After a directory or an address, name the collection: DATABASE.COLLECTION");
   }
@@ -46,9 +46,9 @@ async function openFile(path: string, options: ReadOptions, reporter: Reporter):
   return fileSource(file, path === "-" ? "standard input" : basename(path), reporter);
 }
 
-export function fileSource(file: DocumentFile, name: string, reporter: Reporter): Source {
+export function fileSource(file: DocumentFile, name: string, reporter: Reporter): SampleSource {
   let passes = 0;
-  const source: Source = {
+  const source: SampleSource = {
     name,
     namespace: `test.${name.replace(/\..*$/s, "").replace(/[^\p{L}\d_-]/gu, "_") || "data"}`,
     shards: 0,
@@ -74,10 +74,10 @@ export function fileSource(file: DocumentFile, name: string, reporter: Reporter)
   return source;
 }
 
-async function openCollection(endpoint: Endpoint, namespace: string, reporter: Reporter): Promise<Source> {
+async function openCollection(endpoint: Endpoint, namespace: string, reporter: Reporter): Promise<SampleSource> {
   const selection = parseSelection(namespace);
   if (selection.name === undefined) throw new Error("Name one collection: DATABASE.COLLECTION");
-  const [collection] = await listCollections(endpoint, selection);
+  const [collection] = await listCollectionsAt(endpoint, selection);
   if (!collection) throw new Error(`There is no collection ${namespace}`);
   const total = await countDocuments(endpoint, collection);
   return {
@@ -100,9 +100,9 @@ async function openCollection(endpoint: Endpoint, namespace: string, reporter: R
 export async function openSource(
   location: string,
   namespace: string | undefined,
-  options: ReadOptions,
+  options: ReaderOptions,
   reporter: Reporter,
-): Promise<Source> {
+): Promise<SampleSource> {
   if (namespace === undefined) return openFile(location, options, reporter);
   const endpoint = await openEndpoint(location);
   return openCollection(endpoint, namespace, reporter).catch(async (error) => {

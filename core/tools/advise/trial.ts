@@ -11,8 +11,8 @@ import { type Doc, isNullish } from "../../base/values.ts";
 import type { RoutingTable } from "../../cluster/config/routing-table.ts";
 import { targetShards } from "../../cluster/router/targeting.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
-import { commandsFor, type Group, groupByKey, layOut, shardName } from "./layout.ts";
-import type { Query } from "./queries.ts";
+import { commandsFor, groupByKey, type KeyGroup, layOut, shardName } from "./layout.ts";
+import type { SampleQuery } from "./queries.ts";
 import type { Sample } from "./sample.ts";
 import type { Measures, ShardShare, Targeting } from "./types.ts";
 
@@ -21,7 +21,7 @@ export interface Conditions {
   readonly hasMadeIds: boolean;
   readonly namespace: string;
   readonly sample: Sample;
-  readonly queries: readonly Query[];
+  readonly queries: readonly SampleQuery[];
   readonly shards: number;
   readonly chunkSizeBytes: number;
 }
@@ -36,7 +36,7 @@ function extendedJson(document: Doc): unknown {
 }
 
 /** Spearman's correlation, in which equal keys share a rank. */
-function trendOf(groups: readonly Group[], count: number): number {
+function trendOf(groups: readonly KeyGroup[], count: number): number {
   const middle = (count - 1) / 2;
   let [below, product, rankSquares, positionSquares] = [0, 0, 0, 0];
   for (const { positions } of groups) {
@@ -73,13 +73,18 @@ type ValueMeasures = Omit<
   "key" | "name" | "distribution" | "unshardable" | "writesOverTime" | "targeting" | "commands"
 >;
 
-function measureValues(key: ShardKey, groups: readonly Group[], { sample, chunkSizeBytes }: Conditions): ValueMeasures {
+function measureValues(
+  key: ShardKey,
+  groups: readonly KeyGroup[],
+  { sample, chunkSizeBytes }: Conditions,
+): ValueMeasures {
   const { specimens } = sample;
   const sampleBytes = sum(specimens.map(({ bytes }) => bytes));
   const valuesOf = (document: Doc): Doc =>
     new Map(key.fields.map(({ path }) => [path, valueAt(document, path) ?? null]));
   const repeated = groups.filter(({ positions }) => positions.length > 1).sort((a, b) => b.bytes - a.bytes);
-  const jumboAtBytes = ({ bytes }: Group): number => Math.round((JUMBO_FACTOR * chunkSizeBytes * sampleBytes) / bytes);
+  const jumboAtBytes = ({ bytes }: KeyGroup): number =>
+    Math.round((JUMBO_FACTOR * chunkSizeBytes * sampleBytes) / bytes);
   const missing = specimens.filter(({ document }) => key.fields.some(({ path }) => isNullish(valueAt(document, path))));
   return {
     missingShare: missing.length / specimens.length,
@@ -93,7 +98,7 @@ function measureValues(key: ShardKey, groups: readonly Group[], { sample, chunkS
   };
 }
 
-export class Trial {
+export class KeyTrial {
   private readonly table: RoutingTable;
   private readonly values: ValueMeasures;
   /** The shard of each document of the sample, or -1. */

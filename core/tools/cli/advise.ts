@@ -8,9 +8,8 @@ import { DEFAULT_SAMPLE } from "../advise/sample.ts";
 import { scriptFor, summaryLines } from "../advise/summary.ts";
 import { Outputs } from "../export/output.ts";
 import { STANDARD_STREAM } from "../readers/input.ts";
-import { wholeNumber } from "./arguments.ts";
-import { addReadOptions, keyPattern } from "./file-arguments.ts";
-import { examples, report } from "./terminal.ts";
+import { addReadOptions, integerOption, keyPattern } from "./arguments.ts";
+import { examples, runReporting } from "./terminal.ts";
 
 interface Options extends AdviseOptions {
   readonly json?: boolean;
@@ -29,7 +28,7 @@ const MAX_SHARDS = 1000;
 const EXPLAINED_PROPOSALS = 3;
 
 function run(location: string, namespace: string | undefined, options: Options): Promise<void> {
-  return report(async (reporter) => {
+  return runReporting(async (reporter) => {
     const { json, html, script, overwrite, key } = options;
     const paths = [html, script].filter((path) => path !== undefined);
     if (paths.includes(STANDARD_STREAM)) throw new Error("--html and --script take the name of a file");
@@ -59,11 +58,11 @@ export function defineAdvise(command: Command): void {
     .option(
       "--shards <count>",
       `how many shards; by default the cluster's, or ${DEFAULT_SHARDS}`,
-      wholeNumber(2, MAX_SHARDS),
+      integerOption(2, MAX_SHARDS),
     )
-    .option("--chunk-size <megabytes>", "the chunk size, for telling jumbo chunks", wholeNumber(1, MAX_CHUNK_SIZE_MB))
+    .option("--chunk-size <megabytes>", "the chunk size, for telling jumbo chunks", integerOption(1, MAX_CHUNK_SIZE_MB))
     .option("--order-by <field>", "the field that tells which documents are newest; by default the last are")
-    .option("--sample <count>", "the most documents to examine closely", wholeNumber(100), DEFAULT_SAMPLE)
+    .option("--sample <count>", "the most documents to examine closely", integerOption(100), DEFAULT_SAMPLE)
     .option("--as <namespace>", "the collection's name in the queries and the script")
     .option("--json", "print the advice as JSON")
     .option("--html <file>", "also write a report with charts")

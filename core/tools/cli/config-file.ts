@@ -1,6 +1,6 @@
 // Reads `serve --config`: mongod's YAML, or its older `name = value` lines.
 import { type Command, InvalidArgumentError } from "commander";
-import { readOptionFile } from "../../doors/wire/option-file.ts";
+import { readOptionFile } from "../../doors/wire/option-values.ts";
 
 type Settings = [name: string, value: unknown][];
 

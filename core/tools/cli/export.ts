@@ -2,9 +2,8 @@ import { type Command, Option } from "commander";
 import { counted } from "../../base/display/figures.ts";
 import { EXPORT_FORMATS, type ExportOptions, exportFile } from "../export/export.ts";
 import { STANDARD_STREAM } from "../readers/input.ts";
-import { wholeNumber } from "./arguments.ts";
-import { jsonDocument, keyPattern, nameList } from "./file-arguments.ts";
-import { examples, report } from "./terminal.ts";
+import { integerOption, jsonDocument, keyPattern, nameList } from "./arguments.ts";
+import { examples, runReporting } from "./terminal.ts";
 
 const EXAMPLES = [
   "export ./data cities.zips zips.json",
@@ -13,7 +12,7 @@ const EXAMPLES = [
 ];
 
 function run(location: string, namespace: string, file = STANDARD_STREAM, options: ExportOptions = {}): Promise<void> {
-  return report(async (reporter) => {
+  return runReporting(async (reporter) => {
     const results = await exportFile(location, namespace, file, options, reporter);
     return results.map((result) => `Exported ${counted(result.documents, "document")} from ${result.namespace}.`);
   }, console.error);
@@ -30,7 +29,7 @@ export function defineExport(command: Command): void {
     .option("--query <filter>", "only the documents that match", jsonDocument)
     .option("--fields <names>", "only these fields, as in name,address.city", nameList)
     .option("--sort <order>", "the order, as in state,pop:-1", keyPattern(-1))
-    .option("--limit <count>", "at most this many documents", wholeNumber(1))
+    .option("--limit <count>", "at most this many documents", integerOption(1))
     .option("--canonical", "canonical Extended JSON, with every number in a wrapper")
     .option("--overwrite", "replace files that exist")
     .addHelpText("after", examples(EXAMPLES, "a collection was left out"))

@@ -2,9 +2,8 @@ import { type Command, Option } from "commander";
 import { counted } from "../../base/display/figures.ts";
 import { type ImportOptions, type ImportResult, importFile } from "../import/import.ts";
 import { IMPORT_MODES } from "../import/store.ts";
-import { wholeNumber } from "./arguments.ts";
-import { addReadOptions, keyPattern, nameList } from "./file-arguments.ts";
-import { examples, report } from "./terminal.ts";
+import { addReadOptions, integerOption, keyPattern, nameList } from "./arguments.ts";
+import { examples, runReporting } from "./terminal.ts";
 
 const EXAMPLES = [
   "import ./data cities.zips zips.json --shards 3 --shard-key _id:hashed",
@@ -29,7 +28,7 @@ export function defineImport(command: Command): void {
     .argument("<file>", "the file, which may be gzipped; a dump's folder; or - for standard input")
     .option("--shard-key <key>", "shard the collection first, as in state,city or _id:hashed", keyPattern("hashed"))
     .option("--no-presplit", "leave a ranged key as one chunk, where otherwise each shard gets an even one")
-    .option("--shards <count>", "how many shards a new directory gets", wholeNumber(1))
+    .option("--shards <count>", "how many shards a new directory gets", integerOption(1))
     .option("--drop", "replace the collection, once its replacement is whole")
     .addOption(new Option("--mode <mode>", "upsert replaces a match; merge sets its fields").choices(IMPORT_MODES))
     .option("--upsert-fields <names>", "the fields to match by, in place of _id", nameList)
@@ -37,6 +36,6 @@ export function defineImport(command: Command): void {
   addReadOptions(command)
     .addHelpText("after", examples(EXAMPLES, "some rows, indexes or collections were not stored"))
     .action((location: string, namespace: string, file: string, options: ImportOptions) =>
-      report(async (reporter) => (await importFile(location, namespace, file, options, reporter)).map(summaryOf)),
+      runReporting(async (reporter) => (await importFile(location, namespace, file, options, reporter)).map(summaryOf)),
     );
 }

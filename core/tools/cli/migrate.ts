@@ -2,9 +2,8 @@ import type { Command } from "commander";
 import { counted } from "../../base/display/figures.ts";
 import type { Migrated } from "../migrate/copy.ts";
 import { type MigrateOptions, migrate } from "../migrate/migrate.ts";
-import { wholeNumber } from "./arguments.ts";
-import { nameList } from "./file-arguments.ts";
-import { examples, report } from "./terminal.ts";
+import { integerOption, nameList } from "./arguments.ts";
+import { examples, runReporting } from "./terminal.ts";
 
 const EXAMPLES = [
   "migrate ./data mongodb://localhost:27017",
@@ -31,9 +30,9 @@ export function defineMigrate(command: Command): void {
     ])
     .option("--resume", "go on with a migration that was interrupted")
     .option("--drop", "replace the collections that the target already has, each once its copy is verified")
-    .option("--shards <count>", "how many shards a new directory gets; by default the source's", wholeNumber(1))
+    .option("--shards <count>", "how many shards a new directory gets; by default the source's", integerOption(1))
     .addHelpText("after", examples(EXAMPLES, "some collections are not complete"))
     .action((from: string, to: string, options: MigrateOptions) =>
-      report(async (reporter) => (await migrate(from, to, options, reporter)).map(summaryOf)),
+      runReporting(async (reporter) => (await migrate(from, to, options, reporter)).map(summaryOf)),
     );
 }

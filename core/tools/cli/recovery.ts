@@ -5,10 +5,10 @@ import { checkDirectory } from "../../cluster/recovery/check.ts";
 import { ClosedDirectory } from "../../cluster/recovery/closed-directory.ts";
 import { repairDirectory } from "../../cluster/recovery/repair.ts";
 import { backUp } from "../transfer/backup.ts";
-import { examples, report } from "./terminal.ts";
+import { examples, runReporting } from "./terminal.ts";
 
 function check(directory: string): Promise<void> {
-  return report(async (reporter) => {
+  return runReporting(async (reporter) => {
     const { stores, pages, documents, problems } = await checkDirectory(new ClosedDirectory(directory), reporter);
     const amounts = `${counted(stores, "store")}, ${counted(pages, "page")} and ${counted(documents, "document")}`;
     if (problems.length === 0) return [`${directory} is sound: checked ${amounts}.`];
@@ -18,7 +18,7 @@ function check(directory: string): Promise<void> {
 }
 
 function repair(directory: string, destination: string): Promise<void> {
-  return report(async (reporter) => {
+  return runReporting(async (reporter) => {
     const { documents, losses } = await repairDirectory(new ClosedDirectory(directory), destination, reporter);
     // A shard that lost its latest writes may no longer fit the config store.
     const { problems } = await checkDirectory(new ClosedDirectory(destination), reporter);
@@ -29,7 +29,7 @@ function repair(directory: string, destination: string): Promise<void> {
 }
 
 function backup(location: string, destination: string): Promise<void> {
-  return report(async () => {
+  return runReporting(async () => {
     const { bytes } = await backUp(location, destination);
     return [`Wrote a backup of ${(bytes / 2 ** 20).toFixed(1)} MiB to ${destination}.`];
   });

@@ -4,9 +4,9 @@ import { toDoc } from "../../doors/api/codec/to-value.ts";
 import type { Dashboard } from "../../doors/dashboard/server.ts";
 import { Service } from "../../doors/service.ts";
 import type { ListenOptions } from "../../doors/wire/listen-options.ts";
-import { parseParameter } from "../../doors/wire/parameters.ts";
+import { parseParameter } from "../../doors/wire/option-values.ts";
 import { type Listener, listen } from "../../doors/wire/server.ts";
-import { wholeNumber } from "./arguments.ts";
+import { integerOption } from "./arguments.ts";
 import { applyConfigFile, describeCommandLine } from "./config-file.ts";
 import { examples } from "./terminal.ts";
 
@@ -126,15 +126,19 @@ export function defineServe(command: Command): void {
   command
     .description("serve a cluster to MongoDB's drivers and tools, and print its connection string")
     .argument("[directory]", "where the data lives; without it, in memory")
-    .option("--port <number>", "the port; 0 is any free one", wholeNumber(0, 65535), 27017)
+    .option("--port <number>", "the port; 0 is any free one", integerOption(0, 65535), 27017)
     .option("--host <addresses>", "the addresses to listen on, with commas between", "127.0.0.1")
     .option("--publicAddress <host[:port]>", "the public name under which clients reach it, as behind a forwarded port")
-    .option("--shards <count>", "how many shards a new cluster has; it then presents itself as mongos", wholeNumber(1))
-    .option("--members <count>", "how many members each shard of a new cluster has", wholeNumber(1))
-    .option("--cacheSizeMB <size>", "the page cache of the whole cluster", wholeNumber(1))
-    .option("--threads <count>", "how many threads run the shards", wholeNumber(0))
+    .option(
+      "--shards <count>",
+      "how many shards a new cluster has; it then presents itself as mongos",
+      integerOption(1),
+    )
+    .option("--members <count>", "how many members each shard of a new cluster has", integerOption(1))
+    .option("--cacheSizeMB <size>", "the page cache of the whole cluster", integerOption(1))
+    .option("--threads <count>", "how many threads run the shards", integerOption(0))
     .option("--dashboard", "also serve a live, read-only dashboard on loopback, and print its address")
-    .option("--dashboardPort <number>", "the same, on this port rather than any free one", wholeNumber(0, 65535))
+    .option("--dashboardPort <number>", "the same, on this port rather than any free one", integerOption(0, 65535))
     .option("--noscripting", "refuse $where, $function, $accumulator and mapReduce")
     .option("--setParameter <name=value>", "a server parameter; repeatable", (next: string, earlier: string[] = []) => [
       ...earlier,
@@ -148,7 +152,7 @@ export function defineServe(command: Command): void {
     .option("--logappend", "add to the log file, where otherwise an earlier one is renamed")
     .option("--quiet", "leave connections out of the log")
     .option("-v, --verbose", "log every command")
-    .option("--slowms <ms>", "log the commands that take this long (default: 100)", wholeNumber(0, 2 ** 31 - 1))
+    .option("--slowms <ms>", "log the commands that take this long (default: 100)", integerOption(0, 2 ** 31 - 1))
     .addOption(new Option("--repair").hideHelp())
     .addHelpText("after", examples(["serve ./data --shards 3 --dashboard", "serve --port 0 --members 3"]))
     .action(serve);
@@ -161,7 +165,7 @@ function defineSecurity(command: Command): void {
     .addOption(new Option("--bind_ip <addresses>", "the same as --host").conflicts("host"))
     .addOption(new Option("--bind_ip_all", "listen on every IPv4 address").conflicts(["host", "bind_ip"]))
     .option("--unixSocket <path>", "a Unix socket to listen on as well")
-    .option("--maxConns <count>", "the most connections at one time", wholeNumber(1))
+    .option("--maxConns <count>", "the most connections at one time", integerOption(1))
     .option("--auth", "require clients to log in, and enforce their roles")
     .option("--keyFile <file>", "as --auth, and the file's key is the password of __system")
     .option("--allowRemoteWithoutAuth", "listen beyond loopback even without --auth")

@@ -3,23 +3,23 @@ import { sleep, systemClock } from "../../base/clock.ts";
 import { jsonLines } from "../../base/display/text.ts";
 import type { ClusterEndpoints } from "../../doors/status/endpoints.ts";
 import { observe, takePulse } from "../../doors/status/observer.ts";
-import { type Operations, ratesBetween } from "../../doors/status/types.ts";
+import { type OperationCounts, ratesBetween } from "../../doors/status/types.ts";
 import { openClusterEndpoints } from "../status/locations.ts";
 import { statusLines } from "../status/summary.ts";
 import { isAddress } from "../transfer/locations.ts";
-import { examples, report } from "./terminal.ts";
+import { examples, runReporting } from "./terminal.ts";
 
 const EXAMPLES = ["status ./data", "status mongodb://localhost:27017 --json"];
 const RATE_INTERVAL_MS = 1000;
 
-async function measureRates(endpoints: ClusterEndpoints): Promise<Operations | undefined> {
+async function measureRates(endpoints: ClusterEndpoints): Promise<OperationCounts | undefined> {
   const before = await takePulse(endpoints);
   await sleep(systemClock, RATE_INTERVAL_MS);
   return ratesBetween(before, await takePulse(endpoints));
 }
 
 function run(location: string, { json }: { json?: boolean }): Promise<void> {
-  return report(async (reporter) => {
+  return runReporting(async (reporter) => {
     const endpoints = await openClusterEndpoints(location);
     try {
       const status = await observe(endpoints);

@@ -44,7 +44,7 @@ class TerminalReporter implements Reporter {
 }
 
 /** Runs a job, prints the summary that it gives, and sets the exit code. */
-export async function report(job: (reporter: Reporter) => Promise<string[]>, print = console.log): Promise<void> {
+export async function runReporting(job: (reporter: Reporter) => Promise<string[]>, print = console.log): Promise<void> {
   const reporter = new TerminalReporter();
   const summary = await job(reporter)
     .catch((cause) => Promise.reject(new Error(printable(messageOf(cause)), { cause })))

@@ -28,7 +28,7 @@ export function isAwkwardText(text: string): boolean {
   return AWKWARD_TEXT.test(text) || hasRawBytes(text);
 }
 
-export function kindOf(value: Value): CellKind {
+export function cellKindOf(value: Value): CellKind {
   const type: TypeName = typeName(value);
   if (type === "string") return isAwkwardText(value as string) ? "awkward" : type;
   if (type === "double" || type === "decimal") return isSpeltNumber(value) ? type : "json";

@@ -8,7 +8,7 @@ import { type Doc, isDoc, isInt32, type Value } from "../../base/values.ts";
 import { readsAsText } from "../readers/inference.ts";
 import { isPlainName, PATH } from "../readers/layout.ts";
 import { mayBeMargin } from "../readers/margins.ts";
-import { anyCell, type CellKind, guarded, isAwkwardText, kindOf, plainCell } from "./cells.ts";
+import { anyCell, type CellKind, cellKindOf, guarded, isAwkwardText, plainCell } from "./cells.ts";
 
 /** The most that a spreadsheet opens. More means that the names are data. */
 const MAX_COLUMNS = 16_384;
@@ -35,7 +35,7 @@ class Survey {
   constructor(readonly name: string) {}
 
   see(value: Value, { isFirstRow, followsGap }: Position): void {
-    this.kinds.add(kindOf(value));
+    this.kinds.add(cellKindOf(value));
     if (typeof value === "bigint") this.hasWideLong ||= !isInt32(Number(value));
     if (typeof value !== "string") return;
     this.hasEmptyText ||= value === "";

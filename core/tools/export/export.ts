@@ -8,11 +8,11 @@ import { DOCUMENT_COUNT } from "../readers/dump.ts";
 import { stemOfName } from "../readers/dump-names.ts";
 import { STANDARD_STREAM } from "../readers/input.ts";
 import {
-  type CollectionEntry,
   countDocuments,
   findDocuments,
   fullName,
-  listCollections,
+  type ListedCollection,
+  listCollectionsAt,
   listIndexes,
   type Namespace,
   parseSelection,
@@ -59,7 +59,7 @@ class CollectionExport {
 
   constructor(
     private readonly endpoint: Endpoint,
-    private readonly entry: CollectionEntry,
+    private readonly entry: ListedCollection,
     private readonly options: ExportOptions,
     private readonly reporter: Reporter,
   ) {
@@ -86,7 +86,7 @@ class CollectionExport {
     if (format === "json" || format === "array") {
       yield* this.json(format === "array");
     } else if (format === "csv" || format === "tsv") {
-      const { tableText } = await import("./table.ts");
+      const { tableText } = await import("./csv.ts");
       const columns = await findColumns(this.batches(false), this.options.fields, this.reporter);
       yield* tableText(this.batches(false), columns, format === "csv" ? "," : "\t");
     } else {
@@ -153,11 +153,11 @@ export async function exportFile(
   }
   if (options.canonical && format !== "json" && format !== "array") throw new Error("--canonical is for JSON");
   return withEndpoint(openEndpoint(location), async (endpoint) => {
-    const entries = await listCollections(endpoint, selection);
+    const entries = await listCollectionsAt(endpoint, selection);
     if (entries.length === 0) throw new Error(`No collection matches ${namespace}`);
     const jobs = entries.map((entry) => new CollectionExport(endpoint, entry, options, reporter));
     const files =
-      format === "dump" ? dumpPaths(path, entries, await listCollections(endpoint, { db: selection.db })) : [[path]];
+      format === "dump" ? dumpPaths(path, entries, await listCollectionsAt(endpoint, { db: selection.db })) : [[path]];
     await Outputs.produce(
       { paths: files.flat(), inputs: [location], overwrite: options.overwrite },
       async (outputs) => {

@@ -13,7 +13,7 @@ import { CONFIG_STORE } from "../../replication/directory.ts";
 import { STANDARD_STREAM } from "../readers/input.ts";
 import { restarting } from "../transfer/failover.ts";
 import { isAddress } from "../transfer/locations.ts";
-import { descriptorKey, isWithin, placeKey, realPlace } from "../transfer/places.ts";
+import { descriptorKey, isInsideDirectory, placeKey, realPlace } from "../transfer/places.ts";
 
 type Pieces = AsyncIterable<string | Buffer> | Iterable<string>;
 type Sink = NodeJS.WritableStream | ((pieces: AsyncIterable<string | Buffer>) => Promise<void>);
@@ -62,7 +62,7 @@ function checkPlan({ paths, inputs, overwrite }: OutputPlan): void {
   const written = new Map<string, string>();
   for (const path of paths.filter((one) => !isStream(one))) {
     const key = placeKey(path);
-    const home = local.find((input) => isDirectory(input) && isWithin(path, input));
+    const home = local.find((input) => isDirectory(input) && isInsideDirectory(path, input));
     if (home !== undefined) throw new Error(`${path} is in ${home}, which is only to be read. Write it elsewhere`);
     if (read.has(key)) throw new Error(`${path} is also an input. Write to another file`);
     if (isDatabaseFile(realPlace(path))) throw new Error(`${path} is a database's own file. Write to another file`);

@@ -5,28 +5,28 @@ import { ErrorCode } from "../../base/error-codes.ts";
 import { messageOf } from "../../base/errors.ts";
 import type { Reporter } from "../../base/log.ts";
 import { type Doc, doc } from "../../base/values.ts";
+import { SIMPLE_COLLATION } from "../../cluster/router/views.ts";
 import { type Endpoint, failedWith } from "../../doors/endpoint.ts";
 import { type DumpedCollection, missingFromDump, optionsOf } from "../readers/dump.ts";
 import type { DocumentFile } from "../readers/file.ts";
-import type { BadRow, ReadOptions, Rows } from "../readers/types.ts";
+import type { BadRow, ReadBatch, ReaderOptions } from "../readers/types.ts";
 import {
   countDocuments,
-  createCollection,
+  createCollectionAt,
   createIndex,
   findCollection,
   fullName,
   listShards,
   type Namespace,
   portableIndexes,
-  SIMPLE_COLLATION,
 } from "../transfer/catalog.ts";
 import { Load } from "../transfer/load.ts";
-import { layOut } from "../transfer/sharding.ts";
+import { applyShardLayout } from "../transfer/sharding.ts";
 import { writableParts } from "../transfer/writes.ts";
 import { planChunks } from "./chunks.ts";
 import { type BatchStore, batchStore, type StoreOptions } from "./store.ts";
 
-export interface ImportOptions extends ReadOptions, StoreOptions {
+export interface ImportOptions extends ReaderOptions, StoreOptions {
   readonly shards?: number;
   readonly shardKey?: Doc;
   /** False leaves a ranged key as one chunk. */
@@ -46,7 +46,7 @@ export interface ImportResult {
 }
 
 /** One collection to fill. */
-export interface Job extends DumpedCollection {
+export interface ImportJob extends DumpedCollection {
   readonly isDumped: boolean;
 }
 
@@ -61,7 +61,7 @@ export class CollectionImport {
 
   constructor(
     private readonly endpoint: Endpoint,
-    private readonly job: Job,
+    private readonly job: ImportJob,
     private readonly file: DocumentFile | undefined,
     private readonly options: ImportOptions,
     private readonly reporter: Reporter,
@@ -87,7 +87,7 @@ export class CollectionImport {
 
   private async add(existingOptions: Doc | undefined): Promise<void> {
     const { endpoint, job, options, result, reporter } = this;
-    if (!existingOptions) await createCollection(endpoint, job, this.collectionOptions);
+    if (!existingOptions) await createCollectionAt(endpoint, job, this.collectionOptions);
     if (options.shardKey) await this.shard(options.shardKey, existingOptions ?? this.collectionOptions);
     await this.fill(existingOptions ?? this.collectionOptions).catch((cause) =>
       this.stop(cause, `${counted(result.stored, "document")} had been stored in ${result.namespace}`),
@@ -166,7 +166,7 @@ export class CollectionImport {
       file &&
       this.options.presplit !== false &&
       (await planChunks(endpoint, into, key, file, this.reporter));
-    if (plan) return layOut(endpoint, { ...into, options: collectionOptions }, plan, (shard) => shard);
+    if (plan) return applyShardLayout(endpoint, { ...into, options: collectionOptions }, plan, (shard) => shard);
     // Sharding makes the key's index itself only in an empty collection.
     if (!isEmpty) {
       await createIndex(endpoint, into, doc({ key, name: [...key].flat().join("_"), collation })).catch((error) => {
@@ -191,7 +191,7 @@ export class CollectionImport {
     }
   }
 
-  private async store({ documents, lines, bad }: Rows, file: DocumentFile, store: BatchStore): Promise<void> {
+  private async store({ documents, lines, bad }: ReadBatch, file: DocumentFile, store: BatchStore): Promise<void> {
     const { result, reporter } = this;
     const refused: BadRow[] = [...bad];
     let first = 0;

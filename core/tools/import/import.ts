@@ -6,13 +6,17 @@ import { type Endpoint, isReachable, withEndpoint } from "../../doors/endpoint.t
 import { type DumpedCollection, listDump, optionsOf } from "../readers/dump.ts";
 import { type DocumentFile, openDocumentFile } from "../readers/file.ts";
 import type { BadRow } from "../readers/types.ts";
-import { fullName, parseSelection, type Selection, viewsLast } from "../transfer/catalog.ts";
+import { fullName, type NamespaceSelection, parseSelection, viewsLast } from "../transfer/catalog.ts";
 import { openEndpoint } from "../transfer/locations.ts";
-import { CollectionImport, type ImportOptions, type ImportResult, type Job } from "./collection.ts";
+import { CollectionImport, type ImportJob, type ImportOptions, type ImportResult } from "./collection.ts";
 
 export type { ImportOptions, ImportResult };
 
-function chooseFromDump(dumped: DumpedCollection[], { db, name }: Selection, folder: string): DumpedCollection[] {
+function chooseFromDump(
+  dumped: DumpedCollection[],
+  { db, name }: NamespaceSelection,
+  folder: string,
+): DumpedCollection[] {
   const all = dumped.filter(isUserData);
   if (db === undefined) return all;
   const ofDatabase = all.some((one) => one.db === db) ? all.filter((one) => one.db === db) : all;
@@ -25,7 +29,7 @@ function chooseFromDump(dumped: DumpedCollection[], { db, name }: Selection, fol
   return chosen.map((one) => ({ ...one, db, name: name ?? one.name }));
 }
 
-async function planJobs(selection: Selection, path: string): Promise<Job[]> {
+async function planJobs(selection: NamespaceSelection, path: string): Promise<ImportJob[]> {
   if ((await stat(path).catch(() => undefined))?.isDirectory()) {
     const chosen = chooseFromDump(await listDump(path), selection, path);
     return viewsLast(chosen, optionsOf).map((one) => ({ ...one, isDumped: true }));
@@ -46,7 +50,11 @@ async function requireDocument(file: DocumentFile): Promise<void> {
   throw new Error(`The file holds no document${cause}, so nothing was dropped`);
 }
 
-async function withFile<T>(job: Job, options: ImportOptions, work: (file?: DocumentFile) => Promise<T>): Promise<T> {
+async function withFile<T>(
+  job: ImportJob,
+  options: ImportOptions,
+  work: (file?: DocumentFile) => Promise<T>,
+): Promise<T> {
   if (job.documentsPath === undefined) return work();
   const file = await openDocumentFile(job.documentsPath, job.isDumped ? { ...options, format: "bson" } : options);
   return work(file).finally(() => file.close());
@@ -55,7 +63,7 @@ async function withFile<T>(job: Job, options: ImportOptions, work: (file?: Docum
 /** One collection that fails does not keep the others from being imported. */
 async function importEach(
   endpoint: Endpoint,
-  jobs: readonly Job[],
+  jobs: readonly ImportJob[],
   options: ImportOptions,
   reporter: Reporter,
 ): Promise<ImportResult[]> {

@@ -5,22 +5,22 @@ import type { Reporter } from "../../base/log.ts";
 import { type Doc, doc, firstName } from "../../base/values.ts";
 import type { Endpoint } from "../../doors/endpoint.ts";
 import {
-  type CollectionEntry,
   countDocuments,
   createIndex,
-  dropCollection,
+  dropCollectionAt,
   findDocuments,
   fullName,
+  type ListedCollection,
   listIndexes,
   portableIndexes,
 } from "../transfer/catalog.ts";
 import { restarting } from "../transfer/failover.ts";
 import { Load } from "../transfer/load.ts";
-import { layOut, readSharding, type Sharding, shardingDifference } from "../transfer/sharding.ts";
+import { applyShardLayout, readSharding, type Sharding, shardingDifference } from "../transfer/sharding.ts";
 import { Inserter, writableParts } from "../transfer/writes.ts";
 import { FaultyCopyError, verifyDefinition, verifyDocuments } from "./verify.ts";
 
-export interface Route {
+export interface CopyRoute {
   readonly source: Endpoint;
   readonly target: Endpoint;
   /** The target's shard for each of the source's. Empty unless both are sharded clusters. */
@@ -28,8 +28,8 @@ export interface Route {
   readonly reporter: Reporter;
 }
 
-export interface Plan {
-  readonly entry: CollectionEntry;
+export interface CopyPlan {
+  readonly entry: ListedCollection;
   readonly sharding: Sharding | undefined;
   /** Whether to go on with an earlier run's copy. */
   readonly resumes: boolean;
@@ -46,19 +46,19 @@ export interface Migrated {
 }
 
 export class CollectionCopy {
-  private readonly entry: CollectionEntry;
+  private readonly entry: ListedCollection;
   private readonly namespace: string;
 
   private constructor(
-    private readonly route: Route,
-    private readonly plan: Plan,
+    private readonly route: CopyRoute,
+    private readonly plan: CopyPlan,
     readonly load: Load,
   ) {
     this.entry = plan.entry;
     this.namespace = fullName(plan.entry);
   }
 
-  static async begin(route: Route, plan: Plan): Promise<CollectionCopy> {
+  static async begin(route: CopyRoute, plan: CopyPlan): Promise<CollectionCopy> {
     const { target, reporter } = route;
     const { entry } = plan;
     reporter.progress(`Preparing ${fullName(entry)}`, 0, 0);
@@ -66,7 +66,7 @@ export class CollectionCopy {
     const resumed = plan.resumes ? await Load.find(target, entry) : undefined;
     if (resumed && entry.type !== "timeseries") return new CollectionCopy(route, plan, resumed);
     // A time series has no unique _id by which to tell what is there already, so its copy starts again.
-    if (resumed) await dropCollection(target, resumed.namespace);
+    if (resumed) await dropCollectionAt(target, resumed.namespace);
     const load = await Load.begin(target, entry, entry.options, { mayReplace: plan.drops, source: entry.uuid ?? null });
     return new CollectionCopy(route, plan, load);
   }
@@ -106,7 +106,7 @@ export class CollectionCopy {
       // Otherwise sharding would make the key's index, under a name and with options of its own.
       const mayServeKey = (index: Doc): boolean => firstName(index.get("key") as Doc) === firstName(sharding.key);
       for (const index of indexes.filter(mayServeKey)) await createIndex(target, copy, index);
-      await layOut(target, copy, sharding, (shard) => counterparts.get(shard));
+      await applyShardLayout(target, copy, sharding, (shard) => counterparts.get(shard));
       // Checked now, because a balancer is free to split and merge chunks once they hold data.
       const difference = shardingDifference(sharding, await readSharding(target, copy));
       if (difference) throw new FaultyCopyError(`the copy did not get the same ${difference}`);

@@ -4,11 +4,11 @@ import type { Reporter } from "../../base/log.ts";
 import { doc } from "../../base/values.ts";
 import { type Endpoint, ifAllowed, isReachable, withEndpoint } from "../../doors/endpoint.ts";
 import {
-  type CollectionEntry,
   countOwners,
   findCollection,
   fullName,
-  listCollections,
+  type ListedCollection,
+  listCollectionsAt,
   listShards,
   parseSelection,
   type ShardEntry,
@@ -17,7 +17,7 @@ import {
 import { Load } from "../transfer/load.ts";
 import { isAddress, isNewDirectory, openEndpoint } from "../transfer/locations.ts";
 import { pairShards, readSharding } from "../transfer/sharding.ts";
-import { CollectionCopy, type Migrated, type Plan, type Route } from "./copy.ts";
+import { CollectionCopy, type CopyPlan, type CopyRoute, type Migrated } from "./copy.ts";
 import { refuseSamePlace, refuseSameServer } from "./same-server.ts";
 
 export interface MigrateOptions {
@@ -28,10 +28,10 @@ export interface MigrateOptions {
   readonly shards?: number;
 }
 
-async function selectEntries(source: Endpoint, only: readonly string[]): Promise<CollectionEntry[]> {
-  const entries = new Map<string, CollectionEntry>();
+async function selectEntries(source: Endpoint, only: readonly string[]): Promise<ListedCollection[]> {
+  const entries = new Map<string, ListedCollection>();
   for (const text of only) {
-    const found = await listCollections(source, parseSelection(text));
+    const found = await listCollectionsAt(source, parseSelection(text));
     if (found.length === 0)
       throw new Error(`The source has no collection${text === "*" ? "" : ` that matches ${text}`}`);
     for (const entry of found) entries.set(fullName(entry), entry);
@@ -40,9 +40,13 @@ async function selectEntries(source: Endpoint, only: readonly string[]): Promise
 }
 
 /** Looks at everything before anything is written, so that a refusal leaves the target as it was. */
-async function makePlans(route: Route, entries: readonly CollectionEntry[], options: MigrateOptions): Promise<Plan[]> {
+async function makePlans(
+  route: CopyRoute,
+  entries: readonly ListedCollection[],
+  options: MigrateOptions,
+): Promise<CopyPlan[]> {
   const { source, target } = route;
-  const plans: Plan[] = [];
+  const plans: CopyPlan[] = [];
   const taken: string[] = [];
   let canResume = false;
   for (const entry of entries) {
@@ -64,7 +68,7 @@ async function makePlans(route: Route, entries: readonly CollectionEntry[], opti
 }
 
 /** Notes a shard key that cannot be copied. A sharded collection is not replaced by a copy that lacks its key. */
-async function checkSharding(route: Route, { entry, sharding }: Plan, isLayoutHidden: boolean): Promise<void> {
+async function checkSharding(route: CopyRoute, { entry, sharding }: CopyPlan, isLayoutHidden: boolean): Promise<void> {
   const { source, target, counterparts, reporter } = route;
   const namespace = fullName(entry);
   const isSharded = sharding !== undefined || (isLayoutHidden && (await countOwners(source, entry)) > 0);
@@ -78,7 +82,7 @@ async function checkSharding(route: Route, { entry, sharding }: Plan, isLayoutHi
 }
 
 async function copyZones(
-  { target, counterparts, reporter }: Route,
+  { target, counterparts, reporter }: CopyRoute,
   from: readonly ShardEntry[],
   to: readonly ShardEntry[],
   zones: ReadonlySet<string>,
@@ -97,7 +101,7 @@ async function copyZones(
   }
 }
 
-async function migrateAll(route: Route, plans: readonly Plan[]): Promise<Migrated[]> {
+async function migrateAll(route: CopyRoute, plans: readonly CopyPlan[]): Promise<Migrated[]> {
   const results: Migrated[] = [];
   const loads: Load[] = [];
   for (const plan of plans) {
@@ -138,7 +142,7 @@ export async function migrate(
       if (isAddress(from) && isAddress(to)) await refuseSameServer(source, target, entries);
       const toShards = await ifAllowed(listShards(target));
       const counterparts = toShards?.length ? pairShards(fromShards, toShards) : new Map<string, string>();
-      const route: Route = { source, target, counterparts, reporter };
+      const route: CopyRoute = { source, target, counterparts, reporter };
       const plans = await makePlans(route, entries, options);
       for (const plan of plans) await checkSharding(route, plan, !sourceShards || !toShards);
       const zones = options.only

@@ -2,16 +2,17 @@
 import { valuesEqual } from "../../base/compare.ts";
 import { doc, isDoc, type Value } from "../../base/values.ts";
 import type { Endpoint } from "../../doors/endpoint.ts";
-import { backingUuid, type CollectionEntry, findCollection, fullName } from "../transfer/catalog.ts";
+import { backingUuid, findCollection, fullName, type ListedCollection } from "../transfer/catalog.ts";
 import { isAddress } from "../transfer/locations.ts";
-import { isWithin } from "../transfer/places.ts";
+import { isInsideDirectory } from "../transfer/places.ts";
 
 const SAME = "The source and the target are the same";
 
 /** This comes before either is opened, as opening a target writes to it. */
 export function refuseSamePlace(from: string, to: string): void {
   if (from === to) throw new Error(SAME);
-  if (!isAddress(from) && !isAddress(to) && isWithin(to, from)) throw new Error(`${SAME}, or the target is within it`);
+  if (!isAddress(from) && !isAddress(to) && isInsideDirectory(to, from))
+    throw new Error(`${SAME}, or the target is within it`);
 }
 
 async function processOf(endpoint: Endpoint): Promise<Value | undefined> {
@@ -30,9 +31,9 @@ function isSame(left: Value | undefined, right: Value | undefined): boolean {
 export async function refuseSameServer(
   source: Endpoint,
   target: Endpoint,
-  entries: readonly CollectionEntry[],
+  entries: readonly ListedCollection[],
 ): Promise<void> {
-  const uuidAt = async (side: Endpoint, entry: CollectionEntry): Promise<Value | undefined> =>
+  const uuidAt = async (side: Endpoint, entry: ListedCollection): Promise<Value | undefined> =>
     entry.uuid ?? backingUuid(side, entry);
   for (const entry of entries) {
     const twin = await findCollection(target, entry);

@@ -6,9 +6,9 @@ import { counted } from "../../base/display/figures.ts";
 import type { Doc } from "../../base/values.ts";
 import type { Endpoint } from "../../doors/endpoint.ts";
 import {
-  type CollectionEntry,
   findCollection,
   findDocuments,
+  type ListedCollection,
   listIndexes,
   type Namespace,
   portableIndexes,
@@ -66,7 +66,7 @@ export async function verifyDefinition(
 /** Throws if the documents differ. Returns their number. */
 export async function verifyDocuments(
   source: Endpoint,
-  entry: CollectionEntry,
+  entry: ListedCollection,
   target: Endpoint,
   copy: Namespace,
   onProgress: (count: number) => void,

@@ -2,9 +2,9 @@
 import { kernel } from "../../../bindings/engine/kernel.ts";
 import { readInt32 } from "../../base/decode.ts";
 import { MAX_BSON_DEPTH, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
-import { Collector } from "./collector.ts";
+import { DocumentCollector } from "./collector.ts";
 import type { Input } from "./input.ts";
-import type { Rows } from "./types.ts";
+import type { ReadBatch } from "./types.ts";
 
 const EMPTY_DOCUMENT_BYTES = 5;
 /** A server's own documents, such as the oplog's, may pass the limit by this much. */
@@ -25,8 +25,8 @@ export function isBson(head: Buffer): boolean {
   return isDocumentSize(size) && !problemOf(head.subarray(0, size));
 }
 
-export async function* readBson(input: Input): AsyncGenerator<Rows> {
-  const collector = new Collector();
+export async function* readBson(input: Input): AsyncGenerator<ReadBatch> {
+  const collector = new DocumentCollector();
   let bytes: Buffer = Buffer.alloc(0);
   let number = 1;
   for await (const chunk of input.chunks()) {

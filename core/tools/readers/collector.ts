@@ -1,11 +1,11 @@
 import { BsonWriter } from "../../base/encode.ts";
 import { MAX_DOCUMENT_BYTES } from "../../base/values.ts";
-import type { BadRow, Rows } from "./types.ts";
+import type { BadRow, ReadBatch } from "./types.ts";
 
 const INITIAL_BYTES = 64 * 1024;
 
 /** Gathers the documents that a reader writes, and the rows that it could not read. */
-export class Collector {
+export class DocumentCollector {
   readonly writer = new BsonWriter(INITIAL_BYTES);
   private lines: number[] = [];
   private bad: BadRow[] = [];
@@ -37,7 +37,7 @@ export class Collector {
     this.bad.push({ line, message, isRedundant });
   }
 
-  take(): Rows {
+  take(): ReadBatch {
     const { writer, lines, bad } = this;
     const bytes = Buffer.from(writer.view());
     writer.length = 0;

@@ -2,13 +2,13 @@
 import type { BsonWriter } from "../../base/encode.ts";
 import { BsonType, type Value } from "../../base/values.ts";
 import { asGiven, CELL_READERS, type CellFormat, keepsText, NO_VALUE, readJsonCell } from "./cells.ts";
-import { Collector } from "./collector.ts";
+import { DocumentCollector } from "./collector.ts";
 import { ColumnSurvey, concludeFormats } from "./inference.ts";
 import { type Layout, PATH } from "./layout.ts";
 import { Margins } from "./margins.ts";
 import { RecordSplitter, type TableRecord } from "./records.ts";
 import { NOT_UTF8, type TextInput } from "./text.ts";
-import type { Contents, ReadOptions, Rows } from "./types.ts";
+import type { FileContents, ReadBatch, ReaderOptions } from "./types.ts";
 
 /** Field names to column numbers, or to the shapes of subdocuments. */
 type Shape = Map<string, number | Shape>;
@@ -112,7 +112,7 @@ class Table {
     return `it has ${cells.length} ${cells.length === 1 ? "cell" : "cells"}, and the table has ${width} columns`;
   }
 
-  async survey(options: ReadOptions, notes: string[]): Promise<void> {
+  async survey(options: ReaderOptions, notes: string[]): Promise<void> {
     const { names, delimiter } = this.layout;
     const surveys = names.map((name) => new ColumnSurvey(name, options));
     let firstShort: number | undefined;
@@ -139,8 +139,8 @@ class Table {
     this.formats = concludeFormats(surveys, delimiter, options, notes);
   }
 
-  async *rows(): AsyncGenerator<Rows> {
-    const collector = new Collector();
+  async *rows(): AsyncGenerator<ReadBatch> {
+    const collector = new DocumentCollector();
     const values = new Array<Value | undefined>(this.formats.length);
     for await (const records of this.records()) {
       for (const record of records) {
@@ -181,9 +181,9 @@ class Table {
 export async function openTable(
   text: TextInput,
   layout: Layout,
-  options: ReadOptions,
+  options: ReaderOptions,
   notes: string[],
-): Promise<Contents> {
+): Promise<FileContents> {
   const unknown = [...(options.types?.keys() ?? [])].find((name) => !layout.names.includes(name));
   if (unknown !== undefined)
     throw new Error(`There is no column "${unknown}". The columns are ${layout.names.join(", ")}`);

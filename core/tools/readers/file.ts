@@ -6,9 +6,9 @@ import { openJson } from "./json.ts";
 import { findLayout } from "./layout.ts";
 import { isNedb, openNedb } from "./nedb.ts";
 import { TextInput } from "./text.ts";
-import type { Contents, InputFormat, ReadOptions } from "./types.ts";
+import type { FileContents, InputFormat, ReaderOptions } from "./types.ts";
 
-export interface DocumentFile extends Contents {
+export interface DocumentFile extends FileContents {
   readonly format: InputFormat;
   /** What was decided about the file that its owner may want to know. */
   readonly notes: readonly string[];
@@ -17,7 +17,7 @@ export interface DocumentFile extends Contents {
   close(): Promise<void>;
 }
 
-type Recognized = Contents & { format: InputFormat; text?: TextInput };
+type Recognized = FileContents & { format: InputFormat; text?: TextInput };
 
 const HEAD_BYTES = 1024 * 1024;
 const TABLE_OPTIONS = {
@@ -51,7 +51,7 @@ function isJson(head: string): boolean {
   return text === "" || JSON_START.test(text) || /^.*\r?\n\s*\{\s*"[^"\n]*"\s*:/.test(text);
 }
 
-async function recognize(input: Input, options: ReadOptions, notes: string[]): Promise<Recognized> {
+async function recognize(input: Input, options: ReaderOptions, notes: string[]): Promise<Recognized> {
   const start = await headOf(input.chunks(), HEAD_BYTES);
   const { format } = options;
   if (format === "bson" || (!format && isBson(start))) return { format: "bson", rows: () => readBson(input) };
@@ -76,12 +76,14 @@ async function recognize(input: Input, options: ReadOptions, notes: string[]): P
 }
 
 /** Opens a file, or standard input for "-". What makes the whole file unreadable or ambiguous is thrown here. */
-export async function openDocumentFile(path: string, options: ReadOptions = {}): Promise<DocumentFile> {
+export async function openDocumentFile(path: string, options: ReaderOptions = {}): Promise<DocumentFile> {
   const input = await Input.open(path);
   try {
     const notes: string[] = [];
     const { text, ...contents } = await recognize(input, options, notes);
-    const misplaced = Object.entries(TABLE_OPTIONS).find(([name]) => options[name as keyof ReadOptions] !== undefined);
+    const misplaced = Object.entries(TABLE_OPTIONS).find(
+      ([name]) => options[name as keyof ReaderOptions] !== undefined,
+    );
     if (misplaced && contents.format !== "csv" && contents.format !== "tsv") {
       throw new Error(`${misplaced[1]} is for CSV and TSV, and this file is ${contents.format.toUpperCase()}`);
     }

@@ -15,7 +15,7 @@ import {
   WITH_UNIT,
 } from "./cells.ts";
 import { readDate } from "./dates.ts";
-import type { ColumnType, DateOrder, DecimalMark, ReadOptions } from "./types.ts";
+import type { ColumnType, DateOrder, DecimalMark, ReaderOptions } from "./types.ts";
 
 /** The ways to read a cell, as bits. */
 const AS = { point: 1, comma: 2, dmy: 4, mdy: 8, bool: 16, objectId: 32, json: 64 } as const;
@@ -64,7 +64,7 @@ export class ColumnSurvey {
 
   constructor(
     private readonly name: string,
-    private readonly options: ReadOptions,
+    private readonly options: ReaderOptions,
   ) {
     const { decimal, dateOrder } = options;
     const barred = (decimal ? AS_NUMBER ^ AS[decimal] : 0) | (dateOrder ? AS_DATE ^ AS[dateOrder] : 0);
@@ -211,7 +211,7 @@ function agreed<T>(findings: (T | undefined)[]): T | undefined {
 export function concludeFormats(
   surveys: readonly ColumnSurvey[],
   delimiter: string,
-  options: ReadOptions,
+  options: ReaderOptions,
   notes: string[],
 ): CellFormat[] {
   const decimal = options.decimal ?? agreed(surveys.map((survey) => survey.proven("point", "comma")));

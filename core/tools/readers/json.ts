@@ -8,10 +8,10 @@ import { JsonParser } from "../../base/json/parser.ts";
 import { Byte, CUT_SHORT, END, JsonError } from "../../base/json/scanner.ts";
 import { BsonType, type Doc, isDoc, MAX_DOCUMENT_BYTES, type Value } from "../../base/values.ts";
 import { parseNumber } from "../../query/expression/number-conversion.ts";
-import { Collector } from "./collector.ts";
+import { DocumentCollector } from "./collector.ts";
 import { readDate } from "./dates.ts";
 import { NOT_UTF8, type TextInput } from "./text.ts";
-import type { Contents, Rows } from "./types.ts";
+import type { FileContents, ReadBatch } from "./types.ts";
 
 /** No document of 16 MB needs more text than this, short of absurd padding. */
 const MAX_TEXT_BYTES = 100 * 1024 * 1024;
@@ -28,7 +28,7 @@ export function parseExtendedJson(text: string): Value {
 }
 
 class JsonReader {
-  private readonly collector = new Collector();
+  private readonly collector = new DocumentCollector();
   private readonly parser = new JsonParser(this.collector.writer, DIALECT);
   private isInArray = false;
   /** After a syntax error: what starts the line of the next document. */
@@ -49,7 +49,7 @@ class JsonReader {
     return this.parser.bytes.length - this.parser.at;
   }
 
-  read(chunks: Buffer[], isLast: boolean): Rows {
+  read(chunks: Buffer[], isLast: boolean): ReadBatch {
     const { parser } = this;
     // Some of what was read stays, for the indent of the document that was cut short.
     const kept = Math.min(parser.at, MAX_INDENT);
@@ -178,7 +178,7 @@ class JsonReader {
   }
 }
 
-export async function* readJson(text: TextInput, records?: string): AsyncGenerator<Rows> {
+export async function* readJson(text: TextInput, records?: string): AsyncGenerator<ReadBatch> {
   const reader = new JsonReader(text, records?.split("."));
   let waiting: Buffer[] = [];
   let waitingBytes = 0;
@@ -205,9 +205,9 @@ function* recordPaths(document: Doc): Generator<string> {
 }
 
 /** A file of one document is often a wrapper, as GeoJSON and the answers of web services are. A note says so. */
-export function openJson(text: TextInput, records: string | undefined, notes: string[]): Contents {
+export function openJson(text: TextInput, records: string | undefined, notes: string[]): FileContents {
   return {
-    async *rows(): AsyncGenerator<Rows> {
+    async *rows(): AsyncGenerator<ReadBatch> {
       let count = 0;
       let first: Uint8Array | undefined;
       for await (const rows of readJson(text, records)) {

@@ -1,7 +1,7 @@
 // What the start of a table says about it: the delimiter, and which line is the header.
 import { readDate } from "./dates.ts";
 import { RecordSplitter, type TableRecord } from "./records.ts";
-import type { ColumnType, ReadOptions } from "./types.ts";
+import type { ColumnType, ReaderOptions } from "./types.ts";
 
 export interface Layout {
   readonly delimiter: string;
@@ -170,7 +170,7 @@ function columnsOf(cells: readonly string[], notes: string[]): Pick<Layout, "nam
   return { names: [...names], types };
 }
 
-export function findLayout(head: string, isWhole: boolean, options: ReadOptions, notes: string[]): Layout {
+export function findLayout(head: string, isWhole: boolean, options: ReaderOptions, notes: string[]): Layout {
   const declared = DELIMITER_LINE.exec(head)?.[1];
   const delimiter = options.delimiter ?? (options.format === "tsv" ? "\t" : (declared ?? findDelimiter(head, isWhole)));
   if (options.columns) {

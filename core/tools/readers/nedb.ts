@@ -4,7 +4,7 @@ import { encode } from "../../base/encode.ts";
 import { type Doc, doc, isDoc, type Value } from "../../base/values.ts";
 import { readJson } from "./json.ts";
 import type { TextInput } from "./text.ts";
-import type { Contents, Rows } from "./types.ts";
+import type { FileContents, ReadBatch } from "./types.ts";
 
 const LOG_FIELDS = new Set(["_id", "$$deleted", "$$indexCreated", "$$indexRemoved"]);
 const MARKS = ["deleted", "indexCreated", "indexRemoved", "date"].map((name) => `"$$${name}":`);
@@ -40,7 +40,7 @@ function identityOf(id: Value): string {
   return encode(doc({ id })).toString("latin1");
 }
 
-export async function openNedb(text: TextInput, notes: string[]): Promise<Contents> {
+export async function openNedb(text: TextInput, notes: string[]): Promise<FileContents> {
   const lastVersions = new Map<string | number, number>();
   const indexes = new Map<string, Doc>();
   let position = 0;
@@ -61,7 +61,7 @@ export async function openNedb(text: TextInput, notes: string[]): Promise<Conten
   return { indexes: [...indexes.values()], rows: () => liveRows(text, live) };
 }
 
-async function* liveRows(text: TextInput, live: ReadonlySet<number>): AsyncGenerator<Rows> {
+async function* liveRows(text: TextInput, live: ReadonlySet<number>): AsyncGenerator<ReadBatch> {
   let first = 0;
   for await (const { documents, lines, bad } of readJson(text)) {
     const isLive = (_: unknown, index: number): boolean => live.has(first + index);

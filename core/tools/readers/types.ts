@@ -22,7 +22,7 @@ export type DecimalMark = "point" | "comma";
 export type DateOrder = "dmy" | "mdy";
 
 /** Each option settles something that is otherwise told from the content. */
-export interface ReadOptions {
+export interface ReaderOptions {
   readonly format?: InputFormat;
   readonly encoding?: string;
   /** The path of the array that holds the documents, in JSON that wraps them. */
@@ -43,16 +43,16 @@ export interface BadRow {
   readonly isRedundant?: boolean;
 }
 
-export interface Rows {
+export interface ReadBatch {
   readonly documents: Batch;
   /** The line on which each document starts; in a BSON file, its number. */
   readonly lines: readonly number[];
   readonly bad: readonly BadRow[];
 }
 
-export interface Contents {
+export interface FileContents {
   /** The documents in the file's order. Each call reads the file again. */
-  rows(): AsyncGenerator<Rows>;
+  rows(): AsyncGenerator<ReadBatch>;
   /** Specifications of the indexes that the file asks for. */
   readonly indexes?: readonly Doc[];
 }

@@ -3,7 +3,13 @@
 import { byteSize, counted, duration, whole } from "../../base/display/figures.ts";
 import { shorten, tableLines } from "../../base/display/text.ts";
 import { sum } from "../../base/sum.ts";
-import type { ClusterStatus, MemberState, Operations, ShardedCollection, Span } from "../../doors/status/types.ts";
+import type {
+  ClusterStatus,
+  KeySpan,
+  MemberStatus,
+  OperationCounts,
+  ShardedCollectionStatus,
+} from "../../doors/status/types.ts";
 
 const MAP_WIDTH = 48;
 const LEGEND = "█ owned   ▒ moving in   ░ orphans awaiting deletion   J jumbo";
@@ -16,13 +22,13 @@ function table(header: string[], rows: string[][], numeric?: number[]): string[]
   return rows.length === 0 ? [] : tableLines([header, ...rows], numeric);
 }
 
-function memberText({ id, state, lagMs }: MemberState): string {
+function memberText({ id, state, lagMs }: MemberStatus): string {
   return `${id} ${state.toLowerCase()}${lagMs ? ` (${duration(lagMs)} behind)` : ""}`;
 }
 
-function lane({ chunks, moving, orphaned }: ShardedCollection, name: string): string {
+function lane({ chunks, moving, orphaned }: ShardedCollectionStatus, name: string): string {
   const cells = new Array<string>(MAP_WIDTH).fill("·");
-  const paint = ({ start, end }: Span, mark: string): void => {
+  const paint = ({ start, end }: KeySpan, mark: string): void => {
     const first = Math.min(Math.round(start * MAP_WIDTH), MAP_WIDTH - 1);
     cells.fill(mark, first, Math.max(Math.round(end * MAP_WIDTH), first + 1));
   };
@@ -32,7 +38,7 @@ function lane({ chunks, moving, orphaned }: ShardedCollection, name: string): st
   return cells.join("");
 }
 
-function collectionLines(collection: ShardedCollection, { shards }: ClusterStatus): string[] {
+function collectionLines(collection: ShardedCollectionStatus, { shards }: ClusterStatus): string[] {
   const { ns, key, chunks, zones, orphaned, holdings } = collection;
   const rows = shards.map(({ name }) => {
     const { chunks = 0, documents = 0, bytes = 0, orphans = 0 } = holdings.find(({ shard }) => shard === name) ?? {};
@@ -46,7 +52,7 @@ function collectionLines(collection: ShardedCollection, { shards }: ClusterStatu
   ]);
 }
 
-function headline({ shards, isBalancerOn, server }: ClusterStatus, rates: Operations | undefined): string[] {
+function headline({ shards, isBalancerOn, server }: ClusterStatus, rates: OperationCounts | undefined): string[] {
   const balancer = isBalancerOn === null ? "" : `, balancer ${isBalancerOn ? "on" : "off"}`;
   if (!rates || !server) return [counted(shards.length, "shard") + balancer];
   const perSecond = Object.entries(rates).map(([kind, rate]) => `${whole(rate)} ${kind}`);
@@ -56,7 +62,7 @@ function headline({ shards, isBalancerOn, server }: ClusterStatus, rates: Operat
   ];
 }
 
-export function statusLines(status: ClusterStatus, rates?: Operations): string[] {
+export function statusLines(status: ClusterStatus, rates?: OperationCounts): string[] {
   const ago = (atMs: number): string => `${duration(status.takenAtMs - atMs)} ago`;
   const shards = status.shards.map(({ name, isDraining, zones, members }) => [
     isDraining ? `${name} (draining)` : name,

@@ -4,6 +4,7 @@ import type { Batch } from "../../base/batch.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc, isDoc, type Numeric, toNumber, type Value } from "../../base/values.ts";
 import { isInternalDatabase, isUserData } from "../../cluster/config/namespace.ts";
+import { SIMPLE_COLLATION } from "../../cluster/router/views.ts";
 import { type Endpoint, failedWith, ifAllowed, readAll } from "../../doors/endpoint.ts";
 
 export interface Namespace {
@@ -11,7 +12,7 @@ export interface Namespace {
   readonly name: string;
 }
 
-export interface CollectionEntry extends Namespace {
+export interface ListedCollection extends Namespace {
   /** "collection", "view" or "timeseries". */
   readonly type: string;
   readonly options: Doc;
@@ -24,16 +25,15 @@ export interface ShardEntry {
 }
 
 /** `db.collection`, a whole `db`, or `*` for every database. */
-export type Selection = Partial<Namespace>;
+export type NamespaceSelection = Partial<Namespace>;
 
 /** What a server adds to an index's specification by itself, or no longer takes. */
 const INCIDENTAL_INDEX_FIELDS = new Set(["v", "ns", "background", "dropDups"]);
 /** The tools' own collections in a target database: replacements that are being filled, and the record of them. */
 export const SPARE_PREFIX = "tmp.shardlite.";
 export const LEDGER = `${SPARE_PREFIX}loads`;
-export const SIMPLE_COLLATION = doc({ locale: "simple" });
 
-export function parseSelection(text: string): Selection {
+export function parseSelection(text: string): NamespaceSelection {
   if (text === "*") return {};
   const [, db, name] = /^([^./\\ "$]+)(?:\.(.+))?$/s.exec(text) ?? [];
   if (db === undefined) throw new Error(`"${text}" is not a namespace. Write DATABASE.COLLECTION, as in shop.orders`);
@@ -70,8 +70,11 @@ async function databasesOf(endpoint: Endpoint): Promise<string[]> {
   return names.filter((db) => !isInternalDatabase(db));
 }
 
-export async function listCollections(endpoint: Endpoint, selection: Selection): Promise<CollectionEntry[]> {
-  const entries: CollectionEntry[] = [];
+export async function listCollectionsAt(
+  endpoint: Endpoint,
+  selection: NamespaceSelection,
+): Promise<ListedCollection[]> {
+  const entries: ListedCollection[] = [];
   for (const db of selection.db === undefined ? await databasesOf(endpoint) : [selection.db]) {
     for (const listed of await readAll(endpoint, db, doc({ listCollections: 1, filter: { name: selection.name } }))) {
       entries.push({
@@ -91,12 +94,15 @@ export async function listCollections(endpoint: Endpoint, selection: Selection):
 export async function findCollection(
   endpoint: Endpoint,
   { db, name }: Namespace,
-): Promise<CollectionEntry | undefined> {
-  return (await listCollections(endpoint, { db, name }))[0];
+): Promise<ListedCollection | undefined> {
+  return (await listCollectionsAt(endpoint, { db, name }))[0];
 }
 
 /** Returns the UUID of the collection that holds the data of a time series, or the definition of a view. */
-export async function backingUuid(endpoint: Endpoint, { db, name, type }: CollectionEntry): Promise<Value | undefined> {
+export async function backingUuid(
+  endpoint: Endpoint,
+  { db, name, type }: ListedCollection,
+): Promise<Value | undefined> {
   return (await findCollection(endpoint, { db, name: type === "view" ? "system.views" : `system.buckets.${name}` }))
     ?.uuid;
 }
@@ -108,12 +114,12 @@ export async function identify(endpoint: Endpoint, namespace: Namespace): Promis
 }
 
 /** Returns how many shards have a part of the collection, or 0 if it is not sharded. Any reader may ask this. */
-export async function countOwners(endpoint: Endpoint, { db, name, type }: CollectionEntry): Promise<number> {
+export async function countOwners(endpoint: Endpoint, { db, name, type }: ListedCollection): Promise<number> {
   const stats = type === "view" ? undefined : await ifAllowed(endpoint.run(db, doc({ collStats: name })));
   return stats?.get("sharded") === true ? (stats.get("shards") as Doc).size : 0;
 }
 
-export async function listIndexes(endpoint: Endpoint, { db, name, type }: CollectionEntry): Promise<Doc[]> {
+export async function listIndexes(endpoint: Endpoint, { db, name, type }: ListedCollection): Promise<Doc[]> {
   return type === "view" ? [] : readAll(endpoint, db, doc({ listIndexes: name }));
 }
 
@@ -136,7 +142,7 @@ export function portableIndexes(indexes: readonly Doc[], collectionOptions: Doc)
     });
 }
 
-export async function createCollection(endpoint: Endpoint, { db, name }: Namespace, options: Doc): Promise<void> {
+export async function createCollectionAt(endpoint: Endpoint, { db, name }: Namespace, options: Doc): Promise<void> {
   await endpoint.run(db, new Map([["create", name], ...portableOptions(options)]));
 }
 
@@ -144,13 +150,13 @@ export async function createIndex(endpoint: Endpoint, { db, name }: Namespace, i
   await endpoint.run(db, doc({ createIndexes: name, indexes: [index] }));
 }
 
-export async function dropCollection(endpoint: Endpoint, { db, name }: Namespace): Promise<void> {
+export async function dropCollectionAt(endpoint: Endpoint, { db, name }: Namespace): Promise<void> {
   await endpoint.run(db, doc({ drop: name })).catch((error) => {
     if (!failedWith(error, ErrorCode.NamespaceNotFound)) throw error;
   });
 }
 
-export async function renameCollection(
+export async function renameCollectionAt(
   endpoint: Endpoint,
   from: Namespace,
   to: Namespace,

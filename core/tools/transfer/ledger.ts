@@ -2,8 +2,8 @@
 // beyond readWrite, and it is the only ground on which a later run may drop or continue a collection.
 import { type Doc, doc, type Value } from "../../base/values.ts";
 import { type Endpoint, ifAllowed, readAll } from "../../doors/endpoint.ts";
-import { countDocuments, dropCollection, findCollection, LEDGER, type Namespace } from "./catalog.ts";
-import { writeAll } from "./writes.ts";
+import { countDocuments, dropCollectionAt, findCollection, LEDGER, type Namespace } from "./catalog.ts";
+import { writeStatements } from "./writes.ts";
 
 /** An identity is what `identify` returns. */
 export interface LoadRecord {
@@ -31,7 +31,7 @@ export async function readRecord(endpoint: Endpoint, { db, name }: Namespace): P
 }
 
 export function saveRecord(endpoint: Endpoint, { db, name }: Namespace, record: LoadRecord): Promise<void> {
-  return writeAll(
+  return writeStatements(
     endpoint,
     db,
     doc({ update: LEDGER, updates: [{ q: { _id: name }, u: { ...record }, upsert: true }] }),
@@ -40,12 +40,12 @@ export function saveRecord(endpoint: Endpoint, { db, name }: Namespace, record: 
 
 /** Leaves the record alone if another load has taken its place. */
 export async function deleteRecord(endpoint: Endpoint, { db, name }: Namespace, { spare }: LoadRecord): Promise<void> {
-  await writeAll(endpoint, db, doc({ delete: LEDGER, deletes: [{ q: { _id: name, spare }, limit: 1 }] }));
+  await writeStatements(endpoint, db, doc({ delete: LEDGER, deletes: [{ q: { _id: name, spare }, limit: 1 }] }));
   await dropLedgerIfEmpty(endpoint, db);
 }
 
 export async function dropLedgerIfEmpty(endpoint: Endpoint, db: string): Promise<void> {
   const ledger = await findCollection(endpoint, { db, name: LEDGER });
   if (ledger && (await ifAllowed(countDocuments(endpoint, ledger, doc(), 1))) === 0)
-    await dropCollection(endpoint, ledger);
+    await dropCollectionAt(endpoint, ledger);
 }

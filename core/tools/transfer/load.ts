@@ -5,19 +5,19 @@ import { ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc, ObjectId, type Value } from "../../base/values.ts";
 import { type Endpoint, failedWith, ifAllowed, readAll } from "../../doors/endpoint.ts";
 import {
-  type CollectionEntry,
-  createCollection,
-  dropCollection,
+  createCollectionAt,
+  dropCollectionAt,
   findCollection,
   fullName,
   identify,
+  type ListedCollection,
   type Namespace,
-  renameCollection,
+  renameCollectionAt,
   SPARE_PREFIX,
 } from "./catalog.ts";
 import { deleteRecord, dropLedgerIfEmpty, type LoadRecord, readRecord, saveRecord } from "./ledger.ts";
 import { readZones, updateZones } from "./sharding.ts";
-import { writeAll } from "./writes.ts";
+import { writeStatements } from "./writes.ts";
 
 interface LoadOptions extends Pick<LoadRecord, "source"> {
   readonly mayReplace?: boolean;
@@ -71,7 +71,7 @@ export class Load {
     const load = new Load(endpoint, target, { spare: SPARE_PREFIX + new ObjectId(), replaces, source }, !!existing);
     if (existing) await load.save({});
     await load.abandoningOnFailure(async () => {
-      await createCollection(endpoint, load.namespace, options);
+      await createCollectionAt(endpoint, load.namespace, options);
       await load.save({ made: await identify(endpoint, load.namespace) });
     });
     return load;
@@ -106,12 +106,12 @@ export class Load {
     if (!(await isAt(endpoint, spare, this.record.made))) {
       throw new Error(`${fullName(spare)} was dropped while it was being filled, perhaps by another import`);
     }
-    const { type, options } = (await findCollection(endpoint, spare)) as CollectionEntry;
+    const { type, options } = (await findCollection(endpoint, spare)) as ListedCollection;
     const existing = await findCollection(endpoint, target);
     this.mayHaveSwapped = true;
     if (existing?.type === "view") {
       await this.save({ formerView: existing.options });
-      await dropCollection(endpoint, target);
+      await dropCollectionAt(endpoint, target);
     }
     if (type === "view") await this.swapView(options, existing?.type === "collection");
     else if (target.name === STORED_FUNCTIONS) await this.swapDocuments();
@@ -122,14 +122,14 @@ export class Load {
   private async swapCollection(): Promise<void> {
     const { endpoint, target, spare } = this;
     try {
-      await renameCollection(endpoint, spare, target, true);
+      await renameCollectionAt(endpoint, spare, target, true);
     } catch (error) {
       // MongoDB renames nothing onto a name that has zones.
       const zones = failedWith(error, ErrorCode.CommandFailed) && (await ifAllowed(readZones(endpoint, target)));
       if (!zones || zones.length === 0) throw error;
       await this.save({ formerZones: zones.map((zone) => doc({ ...zone })) });
       await updateZones(endpoint, target, zones, "remove");
-      await renameCollection(endpoint, spare, target, true);
+      await renameCollectionAt(endpoint, spare, target, true);
     }
   }
 
@@ -140,26 +140,26 @@ export class Load {
     const documents = await readAll(endpoint, db, doc({ find: spare.name }));
     const ids = documents.map((document) => document.get("_id"));
     for (const [at, u] of documents.entries()) {
-      await writeAll(endpoint, db, doc({ update: name, updates: [{ q: { _id: ids[at] }, u, upsert: true }] }));
+      await writeStatements(endpoint, db, doc({ update: name, updates: [{ q: { _id: ids[at] }, u, upsert: true }] }));
     }
     for (const q of await readAll(
       endpoint,
       db,
       doc({ find: name, filter: { _id: { $nin: ids } }, projection: { _id: 1 } }),
     )) {
-      await writeAll(endpoint, db, doc({ delete: name, deletes: [{ q, limit: 1 }] }));
+      await writeStatements(endpoint, db, doc({ delete: name, deletes: [{ q, limit: 1 }] }));
     }
-    await dropCollection(endpoint, spare);
+    await dropCollectionAt(endpoint, spare);
     await this.save({ made: await identify(endpoint, target) });
   }
 
   /** A view cannot be renamed, so it is made again. A collection in its way waits under the spare name meanwhile. */
   private async swapView(options: Doc, isInTheWay: boolean): Promise<void> {
     const { endpoint, target, spare } = this;
-    await dropCollection(endpoint, spare);
-    if (isInTheWay) await renameCollection(endpoint, target, spare, false);
-    await createCollection(endpoint, target, options);
-    if (isInTheWay) await dropCollection(endpoint, spare);
+    await dropCollectionAt(endpoint, spare);
+    if (isInTheWay) await renameCollectionAt(endpoint, target, spare, false);
+    await createCollectionAt(endpoint, target, options);
+    if (isInTheWay) await dropCollectionAt(endpoint, spare);
   }
 
   /** Removes the record of a load that is complete. */
@@ -186,12 +186,12 @@ export class Load {
     const { endpoint, target, spare } = this;
     const { made, replaces, formerView, formerZones = [] } = this.record;
     const [found, existing] = [await findCollection(endpoint, spare), await findCollection(endpoint, target)];
-    if (!existing && formerView) await createCollection(endpoint, target, formerView);
+    if (!existing && formerView) await createCollectionAt(endpoint, target, formerView);
     if (found?.type === "collection" && (await isAt(endpoint, spare, replaces))) {
-      if (!existing) await renameCollection(endpoint, spare, target, false);
-      else if (await isAt(endpoint, target, made)) await dropCollection(endpoint, spare);
+      if (!existing) await renameCollectionAt(endpoint, spare, target, false);
+      else if (await isAt(endpoint, target, made)) await dropCollectionAt(endpoint, spare);
     } else if (found && (isOwnRun || made === undefined || (await isAt(endpoint, spare, made)))) {
-      await dropCollection(endpoint, spare);
+      await dropCollectionAt(endpoint, spare);
     }
     if (await isAt(endpoint, target, replaces)) {
       await updateZones(endpoint, target, formerZones.map(Object.fromEntries), "assign");

@@ -30,7 +30,7 @@ export function descriptorKey(descriptor: number): string {
 }
 
 /** Whether the path is the folder, or anywhere below it. */
-export function isWithin(path: string, folder: string): boolean {
+export function isInsideDirectory(path: string, folder: string): boolean {
   const key = placeKey(folder);
   for (let place = realPlace(path); placeKey(place) !== key; place = dirname(place)) {
     if (place === dirname(place)) return false;

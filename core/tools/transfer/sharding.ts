@@ -3,8 +3,9 @@ import { sleep, systemClock } from "../../base/clock.ts";
 import { compareValues, valuesEqual } from "../../base/compare.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc } from "../../base/values.ts";
+import { SIMPLE_COLLATION } from "../../cluster/router/views.ts";
 import { type Endpoint, failedWith, readAll } from "../../doors/endpoint.ts";
-import { type CollectionEntry, fullName, type Namespace, type ShardEntry, SIMPLE_COLLATION } from "./catalog.ts";
+import { fullName, type ListedCollection, type Namespace, type ShardEntry } from "./catalog.ts";
 
 export interface OwnedRange {
   readonly min: Doc;
@@ -66,9 +67,9 @@ async function administer(endpoint: Endpoint, command: Doc): Promise<void> {
 }
 
 /** Gives the empty collection the same chunks, each on the counterpart of its shard. */
-export async function layOut(
+export async function applyShardLayout(
   endpoint: Endpoint,
-  entry: Pick<CollectionEntry, "db" | "name" | "options">,
+  entry: Pick<ListedCollection, "db" | "name" | "options">,
   { key, unique, chunks, zones }: Sharding,
   counterpartOf: (shard: string) => string | undefined,
 ): Promise<void> {

@@ -35,7 +35,7 @@ export function refusalsOf(reply: Doc): Refusal[] {
 }
 
 /** Runs a write command, and throws if a statement is refused. */
-export async function writeAll(endpoint: Endpoint, db: string, command: Doc): Promise<void> {
+export async function writeStatements(endpoint: Endpoint, db: string, command: Doc): Promise<void> {
   const [refusal] = refusalsOf(await endpoint.run(db, command));
   if (refusal) throw new Error(`A write to ${db}.${[...command.values()][0]} was refused: ${refusal.message}`);
 }

@@ -127,7 +127,7 @@ test("a write that cannot meet its concern is made, and says so", async () => {
 test("a cluster presents itself as mongos only if it was given shards", async () => {
   const [plain, sharded] = [await Cluster.open({}), await Cluster.open({ shards: 1 })];
   const addresses = { router: "host:1", members: new Map([["shard0/0", "host:2"]]), setHosts: new Map() };
-  for (const { service } of [plain, sharded]) service.publish(addresses);
+  for (const { service } of [plain, sharded]) service.topology.publish(addresses);
   expect(await plain.run({ hello: 1 })).toMatchObject({ setName: "shard0", hosts: ["host:1"], me: "host:1" });
   expect(await sharded.run({ ismaster: 1 })).toMatchObject({ ismaster: true, msg: "isdbgrid" });
   expect(await sharded.on("shard0").run({ hello: 1 })).toMatchObject({ isWritablePrimary: true, hosts: ["host:2"] });

@@ -3,7 +3,8 @@ import { type Document, MongoClient, type MongoClientOptions } from "mongodb";
 import { onTestFinished } from "vitest";
 import type { ServiceOptions } from "../../../core/commands/command.ts";
 import { Service } from "../../../core/doors/service.ts";
-import { type ListenOptions, listen } from "../../../core/doors/wire/server.ts";
+import type { ListenOptions } from "../../../core/doors/wire/listen-options.ts";
+import { listen } from "../../../core/doors/wire/server.ts";
 import { Cluster } from "../../cluster/router/cluster.ts";
 
 export const UNAUTHORIZED = 13;

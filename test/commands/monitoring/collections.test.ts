@@ -52,7 +52,7 @@ test.each([{}, { shards: 3 }, { members: 3 }])("an index becomes unique, and bac
   expect(await modify({ unique: true }, { writeConcern: { w: "members" in options ? 3 : 1 } })).toEqual({
     unique_new: true,
   });
-  for (const member of cluster.service.members()) {
+  for (const member of cluster.service.topology.members()) {
     const info = await cluster.service.topology
       .shard(member.shard)
       .send({ kind: "describeCollection", ns: "app.c", member: member.id });

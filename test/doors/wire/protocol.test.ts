@@ -10,9 +10,10 @@ import { DatabaseError } from "../../../core/base/errors.ts";
 import type { MaybePromise } from "../../../core/base/pace.ts";
 import type { Reply, Request } from "../../../core/base/request.ts";
 import { doc } from "../../../core/base/values.ts";
-import { checksumOf } from "../../../core/doors/wire/checksum.ts";
+import type { Service } from "../../../core/doors/service.ts";
 import { Framer } from "../../../core/doors/wire/framer.ts";
-import { listen, type Served } from "../../../core/doors/wire/server.ts";
+import { checksumOf } from "../../../core/doors/wire/protocol.ts";
+import { listen } from "../../../core/doors/wire/server.ts";
 import { body, bodyOf, frame, int32, message, RawClient, sequence } from "./raw-client.ts";
 
 const PING = body({ ping: 1, $db: "admin" });
@@ -26,8 +27,7 @@ async function serve(answer = (request: Request): MaybePromise<Reply> => ({ body
     return answer(request);
   };
   const close = vi.fn();
-  const service = {
-    connect: vi.fn(() => ({ run, close })),
+  const topology = {
     members: vi.fn(() => [{ shard: "shard0", id: 0 }]),
     setHosts: vi.fn(),
     formerPorts: () => new Map(),
@@ -36,7 +36,8 @@ async function serve(answer = (request: Request): MaybePromise<Reply> => ({ body
     withdraw: vi.fn(),
     onMembersChange: vi.fn(),
   };
-  const { port, close: stop } = await listen(service as unknown as Served);
+  const service = { connect: vi.fn(() => ({ run, close })), onShutdown: vi.fn(), cluster: {}, topology };
+  const { port, close: stop } = await listen(service as unknown as Service);
   onTestFinished(stop);
   return { port, stop, service, requests, close, client: await RawClient.connect(port) };
 }
@@ -233,10 +234,11 @@ test("a client that does not read holds up its own requests", async () => {
 
 test("members get ports as they come, and lose them as they go", async () => {
   const { service } = await serve();
-  const portOf = (name: string): number => Number(service.publish.mock.lastCall?.[0].members.get(name).split(":")[1]);
+  const portOf = (name: string): number =>
+    Number(service.topology.publish.mock.lastCall?.[0].members.get(name).split(":")[1]);
   const oldPort = portOf("shard0/0");
-  service.members.mockReturnValue([{ shard: "shard1", id: 2 }]);
-  await service.onMembersChange.mock.calls[0][0]();
+  service.topology.members.mockReturnValue([{ shard: "shard1", id: 2 }]);
+  await service.topology.onMembersChange.mock.calls[0][0]();
   await (await RawClient.connect(portOf("shard1/2"))).ask(message(0, PING));
   expect(service.connect).toHaveBeenLastCalledWith(expect.objectContaining({ member: { shard: "shard1", id: 2 } }));
   await expect(RawClient.connect(oldPort)).rejects.toThrow("ECONNREFUSED");
@@ -244,7 +246,7 @@ test("members get ports as they come, and lose them as they go", async () => {
 
 test("a bad or taken address is refused by name", async () => {
   const { service, port } = await serve();
-  const attempt = (options: object): Promise<unknown> => listen(service as unknown as Served, options);
+  const attempt = (options: object): Promise<unknown> => listen(service as unknown as Service, options);
   await expect(attempt({ port })).rejects.toThrow(`127.0.0.1:${port}: the port is in use`);
   await expect(attempt({ port: "80" })).rejects.toThrow("whole number");
   await expect(attempt({ host: "" })).rejects.toThrow("The host must be");

@@ -6,7 +6,7 @@ import { type AdviseOptions, advise } from "../../../core/tools/advise/advise.ts
 import { reportFor } from "../../../core/tools/advise/report.ts";
 import { scriptFor } from "../../../core/tools/advise/summary.ts";
 import type { Advice, KeyAdvice } from "../../../core/tools/advise/types.ts";
-import { keyPattern } from "../../../core/tools/cli/file-arguments.ts";
+import { keyPattern } from "../../../core/tools/cli/arguments.ts";
 import { importFile } from "../../../core/tools/import/import.ts";
 import { scratchDirectory } from "../../bindings/host/scratch.ts";
 import { fileOf, recorder } from "../support.ts";

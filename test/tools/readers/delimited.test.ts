@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import type { ReadOptions } from "../../../core/tools/readers/types.ts";
+import type { ReaderOptions } from "../../../core/tools/readers/types.ts";
 import { read } from "../support.ts";
 
 const CLEAN = 'zip,name,price\n01001,"Zoë, €",1234.5\n10001,Ann,2\n';
@@ -27,7 +27,7 @@ test.each<[string, string | Buffer]>([
   expect(await read(content)).toMatchObject({ documents: EXPECTED, bad: [] });
 });
 
-test.each<[string[], string[], ReadOptions?]>([
+test.each<[string[], string[], ReaderOptions?]>([
   [
     ["1", "3000000000"],
     ['{"$numberLong":"1"}', '{"$numberLong":"3000000000"}'],

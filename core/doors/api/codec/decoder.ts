@@ -13,7 +13,7 @@ import {
   generateTextReader,
   isSpecialName,
   type ShapeDecoder,
-  type Site,
+  type ShapeHint,
   type TextReader,
 } from "./generate.ts";
 
@@ -26,7 +26,7 @@ const decoders = new Array<ShapeDecoder>(SLOTS).fill(noShape);
 /** By slot: the hash of the last shape that found no decoder there, and how often it has come in a row. */
 const candidates = new Int32Array(SLOTS);
 const sightings = new Int32Array(SLOTS);
-const sharedSite: Site = { slot: 0 };
+const sharedSite: ShapeHint = { slot: 0 };
 const float = new Float64Array(1);
 const floatHalves = new Int32Array(float.buffer);
 const LOW_HALF = new Uint8Array(Uint16Array.of(1).buffer)[0] === 1 ? 0 : 1;
@@ -74,11 +74,11 @@ function copyDocument(bytes: Buffer, start: number): Buffer {
   return Buffer.from(bytes.subarray(start, start + readInt32(bytes, start)));
 }
 
-function readObject(bytes: Buffer, start: number, site: Site): object {
+function readObject(bytes: Buffer, start: number, site: ShapeHint): object {
   return decoders[site.slot](bytes, start) ?? readOtherShape(bytes, start, site);
 }
 
-function readOtherShape(bytes: Buffer, start: number, site: Site): object {
+function readOtherShape(bytes: Buffer, start: number, site: ShapeHint): object {
   if (!mayGenerate) return readFields(bytes, start);
   const hash = shapeHash(bytes, start);
   const slot = (hash ^ (hash >>> 15)) & (SLOTS - 1);
@@ -125,7 +125,7 @@ function readFields(bytes: Buffer, start: number): object {
 }
 
 /** Steps by hand, as the generated decoders do: a cursor would add a quarter to the time of a document with arrays. */
-function readArray(bytes: Buffer, start: number, site: Site): unknown[] {
+function readArray(bytes: Buffer, start: number, site: ShapeHint): unknown[] {
   const items: unknown[] = [];
   for (let at = start + 4; bytes[at]; ) {
     const type = bytes[at];
@@ -167,7 +167,7 @@ function readLong(bytes: Buffer, at: number): number | Long {
   return Math.abs(value) === 2 ** 53 && long.equals(value) ? value : long;
 }
 
-function readValue(bytes: Buffer, type: number, at: number, site: Site): unknown {
+function readValue(bytes: Buffer, type: number, at: number, site: ShapeHint): unknown {
   switch (type) {
     case BsonType.string:
       return readString(bytes, at);

@@ -8,7 +8,7 @@ import { BsonWriter } from "../../../base/encode.ts";
 import { borrowBytes } from "../../../base/spare-bytes.ts";
 import { BsonType, isDoc, isInt32, MAX_BSON_DEPTH, ObjectId, typeOf, type Value } from "../../../base/values.ts";
 import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS } from "./bson-options.ts";
-import { type Convertible, failNulInName, failTooDeep, plainToValue, requireDocument, storedForm } from "./to-value.ts";
+import { bsonForm, type Convertible, failNulInName, failTooDeep, plainToValue, requireDocument } from "./to-value.ts";
 
 const SLAB_BYTES = 64 * 1024;
 const TYPICAL_DOCUMENT_BYTES = 384;
@@ -50,7 +50,7 @@ class Encoder {
       const document = documents[next];
       requireDocument(document);
       const isPlain = Object.getPrototypeOf(document) === Object.prototype || !(Symbol.iterator in document);
-      at = isPlain ? this.object(at, storedForm(document), 0) : this.rare(-1, at, document, -1);
+      at = isPlain ? this.object(at, bsonForm(document), 0) : this.rare(-1, at, document, -1);
     }
     const bytes = this.bytes.subarray(this.start, at);
     this.start = at;

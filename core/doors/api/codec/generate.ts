@@ -7,7 +7,7 @@ import { FieldCursor, valueSize } from "../../../base/decode.ts";
 import { BsonType } from "../../../base/values.ts";
 
 /** Remembers which shape was last found at one place in the documents. */
-export interface Site {
+export interface ShapeHint {
   slot: number;
 }
 
@@ -19,7 +19,7 @@ export interface Readers {
   readText: TextReader;
   readDouble(bytes: Buffer, at: number): number;
   readDate(bytes: Buffer, at: number): Date;
-  readValue(bytes: Buffer, type: number, at: number, site: Site): unknown;
+  readValue(bytes: Buffer, type: number, at: number, site: ShapeHint): unknown;
 }
 
 const MAX_FIELDS = 128;

@@ -110,13 +110,13 @@ function fieldsToDoc(input: Convertible, options: BSONSerializeOptions, depth: n
     for (const [name, field] of input) setField(result, String(name), toValue(field, options, depth));
     return result;
   }
-  const source = storedForm(input);
+  const source = bsonForm(input);
   for (const name of Object.keys(source)) setField(result, name, toValue(source[name], options, depth));
   return result;
 }
 
 /** What a document's `toBSON` says is to be stored, or else the document. */
-export function storedForm(input: Convertible): Convertible {
+export function bsonForm(input: Convertible): Convertible {
   if (typeof input.toBSON !== "function") return input;
   const stored = input.toBSON();
   if (typeof stored !== "object" || stored === null) throw new BSONError("toBSON function did not return an object");

@@ -7,8 +7,8 @@ import type { Collection } from "../collection.ts";
 import type { FindCursor } from "../cursor/find-cursor.ts";
 import type { Db } from "../db.ts";
 import { invalidArgument, MongoRuntimeError } from "../errors.ts";
-import { Deadline, withinLimits } from "../limits.ts";
-import { type InheritedOptions, checkTimeout } from "../settings.ts";
+import { Deadline, raceLimits } from "../limits.ts";
+import { checkTimeout, type InheritedOptions } from "../settings.ts";
 import type { Filter } from "../types.ts";
 import { type ByteRange, downloadStream, type GridFSBucketReadStream } from "./download.ts";
 import type { BucketCollections, GridFSFile, StepOptions } from "./storage.ts";
@@ -55,7 +55,7 @@ export class GridFSBucket {
       invalidArgument("chunkSizeBytes must be a positive whole number");
     const file = { _id: id, chunkSize, filename, ...(metadata && { metadata }) };
     const steps = this.startCall(options);
-    const ensureIndexes = (): Promise<unknown> => withinLimits(this.ensureIndexes(), steps ?? {});
+    const ensureIndexes = (): Promise<unknown> => raceLimits(this.ensureIndexes(), steps ?? {});
     return uploadStream(this.collections, file, ensureIndexes, steps);
   }
 

@@ -1,4 +1,5 @@
 import type { Document } from "bson";
+import { tableLines } from "../../../base/display/text.ts";
 import { printable } from "../../../base/format.ts";
 import type { AggregationCursor } from "../cursor/aggregation-cursor.ts";
 import { serverError } from "../errors.ts";
@@ -67,15 +68,13 @@ function percent(part: number, whole: number): number {
 
 function describe({ namespace, shards, totals }: ShardDistribution): string {
   const row = (name: string, { docs, dataBytes, chunks, orphans }: ShardFigures, share: number): string[] =>
-    [printable(name), docs, `${share.toFixed(1)}%`, dataBytes, chunks, orphans].map(String);
+    [name, docs, `${share.toFixed(1)}%`, dataBytes, chunks, orphans].map(String);
   const rows = [
     ["shard", "documents", "share", "bytes", "chunks", "orphans"],
     ...shards.map((share) => row(share.shard, share, share.docsPercent)),
     row("total", totals, totals.docs ? 100 : 0),
   ];
-  const widths = rows[0].map((_, column) => Math.max(...rows.map((cells) => cells[column].length)));
-  const align = (cell: string, column: number): string => cell[column ? "padStart" : "padEnd"](widths[column]);
-  return [printable(namespace), ...rows.map((cells) => cells.map(align).join("  "))].join("\n");
+  return [printable(namespace), ...tableLines(rows, [1, 2, 3, 4, 5])].join("\n");
 }
 
 /** Gives a result a text form, for `String(result)`, and leaves its fields as they are. */

@@ -1,6 +1,7 @@
 // mongosh's `rs` helpers. Each asks the replica set's primary.
 
 import type { Document } from "bson";
+import { MEGABYTE } from "../../../cluster/config/settings.ts";
 import type { Databases } from "../db.ts";
 import { invalidArgument, MongoRuntimeError } from "../errors.ts";
 
@@ -19,8 +20,6 @@ export interface SecondaryLag {
   syncedTo: Date;
   lagSeconds: number;
 }
-
-const MEGABYTE = 1024 * 1024;
 
 export class ReplicaSetHelpers {
   /** @internal */

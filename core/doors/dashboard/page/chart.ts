@@ -1,7 +1,7 @@
 // The operation rates of the last minutes.
 import { Chart, Filler, Legend, LinearScale, LineController, LineElement, PointElement, Tooltip } from "chart.js";
 import { duration, whole } from "../../../base/display/figures.ts";
-import { OPERATION_KINDS, type Operations } from "../../status/types.ts";
+import { COUNTED_OPERATIONS, type OperationCounts } from "../../status/types.ts";
 
 const COLORS = ["#5b8def", "#2fc4b2", "#f2b134", "#ef6f8e", "#a585f5", "#8793ab"];
 const MIN_WINDOW_MS = 20_000;
@@ -19,10 +19,10 @@ function age(offsetMs: number | string | null): string {
 
 export class RateChart {
   private readonly chart: Chart<"line">;
-  private history: { atMs: number; rates: Operations }[] = [];
+  private history: { atMs: number; rates: OperationCounts }[] = [];
 
   constructor(canvas: HTMLCanvasElement) {
-    const datasets = OPERATION_KINDS.map((label, at) => ({
+    const datasets = COUNTED_OPERATIONS.map((label, at) => ({
       label,
       data: [],
       borderColor: COLORS[at],
@@ -65,10 +65,10 @@ export class RateChart {
     });
   }
 
-  add(nowMs: number, rates: Operations): void {
+  add(nowMs: number, rates: OperationCounts): void {
     const { chart } = this;
     this.history = [...this.history.filter(({ atMs }) => nowMs - atMs <= MAX_WINDOW_MS), { atMs: nowMs, rates }];
-    for (const [at, kind] of OPERATION_KINDS.entries()) {
+    for (const [at, kind] of COUNTED_OPERATIONS.entries()) {
       chart.data.datasets[at].data = this.history.map(({ atMs, rates }) => ({ x: atMs - nowMs, y: rates[kind] }));
     }
     Object.assign(chart.options.scales?.x ?? {}, { min: Math.min(this.history[0].atMs - nowMs, -MIN_WINDOW_MS) });

@@ -3,7 +3,7 @@
 import { byteSize, counted, whole } from "../../../base/display/figures.ts";
 import { html, type Markup, shardColor } from "../../../base/display/html.ts";
 import { sum } from "../../../base/sum.ts";
-import type { ChunkSpan, ShardedCollection, ShardState, Span } from "../../status/types.ts";
+import type { ChunkSpan, KeySpan, ShardedCollectionStatus, ShardState } from "../../status/types.ts";
 
 /** Narrower neighbours on one shard are drawn as one. */
 const MIN_CHUNK_WIDTH = 0.004;
@@ -15,7 +15,7 @@ function share(fraction: number): string {
   return `${(100 * fraction).toFixed(3)}%`;
 }
 
-function block(span: Span, kind: string, title: string, label?: string): Markup {
+function block(span: KeySpan, kind: string, title: string, label?: string): Markup {
   const tip = `${title}\nfrom ${span.min}\nup to ${span.max}`;
   const style = `left:${share(span.start)};width:${share(span.end - span.start)}`;
   return html`<div class="block ${kind}" style="${style}" data-tip="${tip}">${label}</div>`;
@@ -36,7 +36,7 @@ function chunkBlocks(chunks: readonly ChunkSpan[]): Markup[] {
   });
 }
 
-function lane(collection: ShardedCollection, { name }: ShardState, position: number): Markup {
+function lane(collection: ShardedCollectionStatus, { name }: ShardState, position: number): Markup {
   const { chunks, moving, orphaned, holdings } = collection;
   const { documents = 0, bytes = 0, orphans = 0 } = holdings.find(({ shard }) => shard === name) ?? {};
   const fullest = Math.max(...holdings.map((holding) => holding.bytes), 1);
@@ -53,8 +53,8 @@ function lane(collection: ShardedCollection, { name }: ShardState, position: num
       <div class="meter"><i style="width:${share(bytes / fullest)}"></i></div></div></div>`;
 }
 
-function axis({ chunks, isHashed }: ShardedCollection): Markup {
-  const marks: Pick<Span, "start" | "min">[] = isHashed ? [{ start: 0.5, min: "0" }] : [];
+function axis({ chunks, isHashed }: ShardedCollectionStatus): Markup {
+  const marks: Pick<KeySpan, "start" | "min">[] = isHashed ? [{ start: 0.5, min: "0" }] : [];
   for (const chunk of isHashed ? [] : chunks) {
     const isClear = chunk.start - (marks.at(-1)?.start ?? 0) >= MIN_LABEL_DISTANCE;
     if (isClear && chunk.start <= LAST_LABEL_END - MIN_LABEL_DISTANCE) marks.push(chunk);
@@ -67,7 +67,7 @@ function axis({ chunks, isHashed }: ShardedCollection): Markup {
   return html`<span class="first">${first}</span>${labels}<span class="last">${last}</span>`;
 }
 
-export function chunkMap(collection: ShardedCollection, shards: readonly ShardState[]): Markup {
+export function chunkMap(collection: ShardedCollectionStatus, shards: readonly ShardState[]): Markup {
   const { ns, key, chunks, zones, orphaned, holdings } = collection;
   const total = (measure: "documents" | "bytes" | "orphans"): number => sum(holdings.map((each) => each[measure]));
   const jumbo = chunks.filter(({ isJumbo }) => isJumbo).length;

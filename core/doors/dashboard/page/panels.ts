@@ -3,7 +3,7 @@
 import { byteSize, counted, duration, whole } from "../../../base/display/figures.ts";
 import { html, type Markup, shardColor } from "../../../base/display/html.ts";
 import { sum } from "../../../base/sum.ts";
-import type { ClusterStatus, MemberState, MigrationState, Operations, SlowQuery } from "../../status/types.ts";
+import type { ClusterStatus, MemberStatus, MigrationState, OperationCounts, SlowQuery } from "../../status/types.ts";
 import { chunkMap } from "./chunk-map.ts";
 
 const SHOWN_MIGRATIONS = 5;
@@ -35,7 +35,7 @@ function figure(label: string, value: string, note: string): Markup {
   return html`<section><h3>${label}</h3><strong>${value}</strong><p>${note}</p></section>`;
 }
 
-function figures({ shards, collections, migrations, isBalancerOn }: ClusterStatus, rates?: Operations): Markup {
+function figures({ shards, collections, migrations, isBalancerOn }: ClusterStatus, rates?: OperationCounts): Markup {
   const members = shards.flatMap((shard) => shard.members);
   const holdings = collections.flatMap((collection) => collection.holdings);
   const total = (measure: "chunks" | "documents" | "bytes" | "orphans"): number =>
@@ -73,7 +73,7 @@ function collections(status: ClusterStatus): Markup {
   return html`${sharded}${status.unsharded.length > 0 && unshardedList(status)}`;
 }
 
-function member({ id, host, state, lagMs }: MemberState): Markup {
+function member({ id, host, state, lagMs }: MemberStatus): Markup {
   const isSecondary = state === "SECONDARY";
   const isLate = lagMs === null || lagMs >= WORRYING_LAG_MS;
   const tone = state === "PRIMARY" ? "good" : state === "DOWN" ? "bad" : isSecondary && !isLate ? "" : "warning";
@@ -112,7 +112,7 @@ function slowQuery(status: ClusterStatus, { atMs, ns, durationMs, plan, command 
 }
 
 /** The content of each element of the page, by its id. */
-export function panelsOf(status: ClusterStatus, rates?: Operations): Record<string, Markup> {
+export function panelsOf(status: ClusterStatus, rates?: OperationCounts): Record<string, Markup> {
   const { gaps, migrations, slowQueries } = status;
   const moves = migrations.slice(0, SHOWN_MIGRATIONS).map((each) => migration(status, each));
   const slow = slowQueries.map((each) => slowQuery(status, each));

@@ -1,3 +1,5 @@
+// Reads the values of mongod's options that are more than plain text.
+import { readFileSync } from "node:fs";
 import { fail } from "../../base/errors.ts";
 
 /** Reads mongod's `--setParameter NAME=VALUE`. A value that is not JSON is a string. */
@@ -9,5 +11,14 @@ export function parseParameter(assignment: string): [name: string, value: unknow
     return [name, JSON.parse(text)];
   } catch {
     return [name, text];
+  }
+}
+
+/** The text of the file that an option names. */
+export function readOptionFile(option: string, path: string): string {
+  try {
+    return readFileSync(path, "utf8");
+  } catch (cause) {
+    return fail("BadValue", `Cannot read the ${option}: ${(cause as Error).message}`, { cause });
   }
 }
