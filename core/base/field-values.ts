@@ -1,5 +1,5 @@
 // The value at a path. The typed forms read a missing one as empty, since servers differ in what they report.
-import { type Value, DateTime, type Doc, doc, isDoc, isNumeric, toNumber } from "./values.ts";
+import { DateTime, type Doc, doc, isDoc, isNumeric, toNumber, type Value } from "./values.ts";
 
 export function numberAt(document: Doc, path: string): number {
   const value = valueAt(document, path);

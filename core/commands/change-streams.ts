@@ -4,8 +4,8 @@ import { formatValue } from "../base/format.ts";
 import { type Doc, doc, isDoc } from "../base/values.ts";
 import { checkDatabaseName, collectionOf, isInternalDatabase } from "../cluster/config/namespace.ts";
 import type { Aggregation } from "../cluster/router/aggregation.ts";
-import { Output } from "../cluster/router/change-streams/output.ts";
-import { Scope } from "../cluster/router/change-streams/scope.ts";
+import { EventEncoder } from "../cluster/router/change-streams/output.ts";
+import { WatchScope } from "../cluster/router/change-streams/scope.ts";
 import { openChangeStream, type Watch } from "../cluster/router/change-streams/stream.ts";
 import { parseToken } from "../cluster/router/change-streams/token.ts";
 import type { Stream } from "../cluster/router/streams.ts";
@@ -56,7 +56,7 @@ export function watch(call: Call, aggregation: Aggregation): Promise<Stream> {
 /** There is no plan to show: the stages are checked, and listed. */
 export function explainWatch(call: Call, aggregation: Aggregation): Doc {
   parseWatch(call, aggregation);
-  new Output(call.cluster, call.operation, call.ns, aggregation);
+  new EventEncoder(call.cluster, call.operation, call.ns, aggregation);
   return doc({ explainVersion: "1", stages: aggregation.pipeline });
 }
 
@@ -80,18 +80,18 @@ function parseWatch(call: Call, { pipeline }: Aggregation): Watch {
   return { ...options, scope: scopeOf(call, options.allChangesForCluster === true), after, startAt };
 }
 
-function scopeOf({ router, operation, db, ns }: Call, isWholeCluster: boolean): Scope {
+function scopeOf({ router, operation, db, ns }: Call, isWholeCluster: boolean): WatchScope {
   if (isWholeCluster) {
-    if (ns === "admin") return new Scope(undefined);
+    if (ns === "admin") return new WatchScope(undefined);
     fail("InvalidOptions", `'allChangesForCluster' is only for the admin database, with no collection; found ${ns}`);
   }
   checkDatabaseName(db);
   if (isInternalDatabase(db)) fail("InvalidNamespace", `${STAGE} may not be opened on the internal ${db} database`);
-  if (ns === db) return new Scope(db);
+  if (ns === db) return new WatchScope(db);
   if (router.route(operation, ns).view)
     fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
   if (collectionOf(ns).startsWith("system.")) {
     fail("InvalidNamespace", `${STAGE} may not be opened on the internal ${ns} collection`);
   }
-  return new Scope(ns);
+  return new WatchScope(ns);
 }

@@ -113,7 +113,7 @@ const GENERIC_FIELDS = new Map<string, GenericField>(
     },
     writeConcern(operation, value, owner, command) {
       if (!isDoc(value) || value.size > 0)
-        operation.concerns = { ...operation.concerns, write: checkWriteConcern(value, owner) };
+        operation.concerns = { ...operation.concerns, write: parseWriteConcern(value, owner) };
       const allowed = command.writes || command.writesIf || command.openEnded || command.adminOnly;
       if (operation.concerns.write && !allowed) fail("InvalidOptions", "Command does not support writeConcern");
     },
@@ -200,7 +200,7 @@ function checkPreference(preference: Doc): void {
   if (staleness && staleness < 90) fail(staleness < 0 ? "BadValue" : 160, "maxStalenessSeconds must be at least 90");
 }
 
-export function checkWriteConcern(value: Value, owner: string): Doc | undefined {
+export function parseWriteConcern(value: Value, owner: string): Doc | undefined {
   const parsed = writeConcern.parse(value, owner, "writeConcern");
   if (!parsed) return undefined;
   const { w, j, fsync } = parsed;

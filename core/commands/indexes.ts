@@ -3,13 +3,11 @@ import { scatter } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, isDoc, isNumeric, toNumber } from "../base/values.ts";
 import { describeCollection, exclusively, holdersOf } from "../cluster/router/catalog.ts";
-import type { CommitQuorum } from "../cluster/router/commit-quorum.ts";
-import { createIndexes, dropIndexes } from "../cluster/router/indexes.ts";
+import { type CommitQuorum, createIndexes, dropIndexes } from "../cluster/router/indexes.ts";
 import { sendRequest } from "../cluster/router/shard-request.ts";
 import { inListedOrder } from "../query/indexes/options.ts";
 import { type Argument, anything, arrayOf, flag, objects, refused, required, text, wrongType } from "./arguments.ts";
-import type { Call } from "./command.ts";
-import { type Commands, command, reply } from "./command.ts";
+import { type Call, type Commands, command, reply } from "./command.ts";
 import { cursorOptions, replyWithList } from "./reads.ts";
 
 /** The fields of an index's spec that MongoDB knows. */

@@ -11,7 +11,7 @@ import { type Snapshot, tooOld } from "../cluster/transactions/snapshots.ts";
 import type { Transaction } from "../cluster/transactions/transaction.ts";
 import { subPipelinesOf } from "../query/pipeline/namespaces.ts";
 import { count, number, object, required, wrongType } from "./arguments.ts";
-import { type ServerParameter, type Call, type Commands, command, reply } from "./command.ts";
+import { type Call, type Commands, command, reply, type ServerParameter } from "./command.ts";
 import type { PreparedCall } from "./dispatch.ts";
 
 const ENDINGS = new Set(["commitTransaction", "abortTransaction"]);

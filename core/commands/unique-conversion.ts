@@ -3,7 +3,7 @@
 import { fail } from "../base/errors.ts";
 import { scatter } from "../base/pace.ts";
 import { type Doc, isTruthy } from "../base/values.ts";
-import type { Holder } from "../cluster/router/catalog.ts";
+import type { CollectionHolder } from "../cluster/router/catalog.ts";
 import type { Route } from "../cluster/router/route.ts";
 import { sendRequest } from "../cluster/router/shard-request.ts";
 import { parseIndexSpec } from "../query/indexes/definition.ts";
@@ -44,7 +44,7 @@ export function changeUniqueness(spec: Doc, { unique, prepareUnique, forceNonUni
 export async function convertIndex(
   { operation }: Call,
   route: Route,
-  holders: readonly Holder[],
+  holders: readonly CollectionHolder[],
   spec: Doc,
   isDryRun: boolean,
 ): Promise<void> {

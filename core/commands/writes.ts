@@ -5,7 +5,7 @@ import { fail, hasCategory, hasCode, toDatabaseError } from "../base/errors.ts";
 import { andThen, attempt, type MaybePromise, repeat } from "../base/pace.ts";
 import { type Reply, reportedInfo, reportedMessage } from "../base/request.ts";
 import { type Doc, doc, firstName, integer, isDoc, type Value } from "../base/values.ts";
-import { type Delete, remove, type Update, update } from "../cluster/router/changes.ts";
+import { type DeleteStatement, remove, type UpdateStatement, update } from "../cluster/router/changes.ts";
 import { explainQuery } from "../cluster/router/explain.ts";
 import { type InsertOptions, insert } from "../cluster/router/inserts.ts";
 import type { ChangeResult, InsertResult, WriteError } from "../shard/messages.ts";
@@ -147,7 +147,7 @@ export function updateOf(
   statement: Parsed<typeof UPDATE_STATEMENT>,
   variables: Doc,
   bypasses: Pick<Parsed<typeof WRITE_ARGUMENTS>, "bypassDocumentValidation" | "bypassEmptyTsReplacement">,
-): Update {
+): UpdateStatement {
   const {
     q: filter,
     u: change,
@@ -206,7 +206,10 @@ function runUpdates(call: Call, args: Parsed<typeof UPDATE_ARGUMENTS>): MaybePro
   });
 }
 
-function deleteOf({ q: filter, limit, hint, collation }: Parsed<typeof DELETE_STATEMENT>, variables: Doc): Delete {
+function deleteOf(
+  { q: filter, limit, hint, collation }: Parsed<typeof DELETE_STATEMENT>,
+  variables: Doc,
+): DeleteStatement {
   if (limit !== 0 && limit !== 1)
     fail("FailedToParse", `The limit field in delete objects must be 0 or 1. Got ${limit}`);
   return { filter, multi: limit === 0, hint, collation, variables };
@@ -232,7 +235,7 @@ function onlyStatement<T>(statements: readonly T[]): T {
 function findAndModifyOf(
   call: Call,
   args: Parsed<typeof FIND_AND_MODIFY_ARGUMENTS>,
-): { kind: "update"; query: Update } | { kind: "delete"; query: Delete } {
+): { kind: "update"; query: UpdateStatement } | { kind: "delete"; query: DeleteStatement } {
   const { query: filter = NO_FILTER, sort, fields: projection, update: change, arrayFilters, hint, collation } = args;
   const variables = variablesOf(call, args.let);
   if (args.remove) {

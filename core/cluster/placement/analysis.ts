@@ -10,7 +10,7 @@ import type { CollectionInfo } from "../../shard/messages.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
 import { numberIn } from "../config/settings.ts";
 import { aggregateSource } from "../router/aggregation.ts";
-import { nameOf } from "../router/indexes.ts";
+import { indexNameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Route } from "../router/route.ts";
 import type { QueryServices } from "../router/services.ts";
@@ -52,7 +52,7 @@ export async function keyCharacteristics(
   const rate = Math.min(sampleRate ?? sampleSize / total, 1);
   const { sampled, distinct, common } = await countValues(services, operation, info.ns, key, rate);
   const fullest = route.shards[shares.findIndex(({ count }) => shares.every((other) => other.count <= count))];
-  const isUnique = isTruthy(index.get("unique")) || nameOf(index) === "_id_";
+  const isUnique = isTruthy(index.get("unique")) || indexNameOf(index) === "_id_";
   return doc({
     numDocsTotal: BigInt(total),
     avgDocSizeBytes: BigInt(Math.round(sum(shares.map(({ bytes }) => bytes)) / total)),
@@ -71,7 +71,7 @@ function indexOver({ indexes, arrayPaths }: CollectionInfo, { fields }: ShardKey
       isTruthy(spec.get(name)),
     );
     const isOrdered = pattern.every(([, kind]) => typeof kind !== "string" || kind === "hashed");
-    const hasArrays = Boolean(arrayPaths.get(nameOf(spec))?.length);
+    const hasArrays = Boolean(arrayPaths.get(indexNameOf(spec))?.length);
     return !isPartial && isOrdered && !hasArrays && fields.every(({ path }, at) => pattern[at]?.[0] === path);
   });
   return usable.find((spec) => isTruthy(spec.get("unique"))) ?? usable.find((spec) => !startsHashed(spec)) ?? usable[0];
@@ -142,7 +142,7 @@ async function monotonicity(
   if (key.fields[0].hashed) return doc({ type: key.fields.length === 1 ? "not monotonic" : "unknown" });
   if (startsHashed(index)) return doc({ type: "unknown" });
   const correlation = new Correlation();
-  const query = { filter: doc(), hint: nameOf(index), projection: doc({ _id: 1 }), showRecordId: true, limit };
+  const query = { filter: doc(), hint: indexNameOf(index), projection: doc({ _id: 1 }), showRecordId: true, limit };
   await scan(operation, shard, route, query, (batch) => {
     for (const document of decodeBatch(batch)) correlation.add(numberIn(document.get("$recordId")) ?? 0);
   });

@@ -7,7 +7,7 @@ import type { Shard } from "../../replication/shard.ts";
 import type { CollectionInfo } from "../../shard/messages.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
-import { nameOf } from "../router/indexes.ts";
+import { indexNameOf } from "../router/indexes.ts";
 
 interface Holding {
   readonly shard: Shard;
@@ -61,7 +61,7 @@ function checkOwner({ ns: namespace, uuid, key, unsplittable }: RoutingTable, { 
 }
 
 function checkIndexes({ ns: namespace }: RoutingTable, owners: readonly Holding[]): Doc[] {
-  const indexesOf = ({ info }: Holding): string[] => info?.indexes.map(nameOf) ?? [];
+  const indexesOf = ({ info }: Holding): string[] => info?.indexes.map(indexNameOf) ?? [];
   return [...new Set(owners.flatMap(indexesOf))].flatMap((indexName) => {
     const missingFromShards = owners
       .filter((owner) => !indexesOf(owner).includes(indexName))

@@ -11,7 +11,7 @@ import type { ConfigStore } from "../config/config-store.ts";
 import { databaseOf } from "../config/namespace.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import { secondaryIndexes } from "../router/catalog.ts";
-import { nameOf } from "../router/indexes.ts";
+import { indexNameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 
@@ -156,7 +156,7 @@ export async function prepareToOwn(shard: Shard, info: CollectionInfo, ownsChunk
     fail("OperationFailed", `aborting, ${problem}. Create them on ${shard.name} first: ${formatValue(missing)}`);
   }
   if (ownsChunks) return;
-  const names = indexesNotIn(info, own).map(nameOf);
+  const names = indexesNotIn(info, own).map(indexNameOf);
   if (names.length > 0) await shard.send({ kind: "dropIndexes", ns, names, fromMigrate: true });
   if (missing.length > 0) await shard.send({ kind: "createIndexes", ns, specs: missing, fromMigrate: true });
   if (!valuesEqual(own.options, info.options))

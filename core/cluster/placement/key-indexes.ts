@@ -7,14 +7,14 @@ import type { Shard } from "../../replication/shard.ts";
 import type { CollectionInfo } from "../../shard/messages.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
-import { isUniquePerShard, nameOf } from "../router/indexes.ts";
+import { indexNameOf, isUniquePerShard } from "../router/indexes.ts";
 import { SIMPLE_COLLATION } from "../router/views.ts";
 import { requireCollection } from "./holdings.ts";
 
 /** An index that starts with the key and has every document exactly once. */
 export function supportingIndex(key: ShardKey, { indexes, arrayPaths }: CollectionInfo): Doc | undefined {
   return indexes.find(
-    (spec) => key.isServedBy(spec) && !isTruthy(spec.get("hidden")) && !arrayPaths.get(nameOf(spec))?.length,
+    (spec) => key.isServedBy(spec) && !isTruthy(spec.get("hidden")) && !arrayPaths.get(indexNameOf(spec))?.length,
   );
 }
 
@@ -44,7 +44,7 @@ export function checkUniqueIndexes(key: ShardKey, { ns, indexes }: CollectionInf
 }
 
 export function enforcesUniqueness(key: ShardKey, spec: Doc): boolean {
-  const isUnique = isTruthy(spec.get("unique")) || nameOf(spec) === "_id_";
+  const isUnique = isTruthy(spec.get("unique")) || indexNameOf(spec) === "_id_";
   return isUnique && valuesEqual(spec.get("key"), key.pattern);
 }
 

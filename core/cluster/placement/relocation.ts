@@ -28,7 +28,7 @@ const SWAP_RETRY_MS = 500;
 const MAX_SWAP_ATTEMPTS = 60;
 
 /** What the config store says afterwards. With neither, the collection is an ordinary one on its primary shard. */
-export interface Outcome {
+export interface RelocationOutcome {
   /** The database's new primary shard. */
   readonly primary?: string;
   readonly routing?: {
@@ -81,7 +81,7 @@ export class Relocation {
   }
 
   /** `addMissing` adds whatever collections are not added yet. It runs again when writes wait. */
-  async run(outcome: Outcome, addMissing: () => Promise<void>): Promise<void> {
+  async run(outcome: RelocationOutcome, addMissing: () => Promise<void>): Promise<void> {
     const { router, operation, scope } = this;
     const holders = await this.holders();
     const shards = [...new Set([...this.recipients, ...holders])];
@@ -128,7 +128,7 @@ export class Relocation {
     return (await holdersOf(router, operation, scope)).map(({ shard }) => shard);
   }
 
-  private async commit({ primary, routing }: Outcome, shards: readonly Shard[]): Promise<void> {
+  private async commit({ primary, routing }: RelocationOutcome, shards: readonly Shard[]): Promise<void> {
     const { config } = this.router;
     const copies = Array.from(this.copies, ([ns, { copy, uuid }]) => ({ ns, temporary: copy.plan.temporary, uuid }));
     const record = doc({

@@ -15,7 +15,7 @@ import type { ConfigStore } from "../config/config-store.ts";
 import { checkDatabaseName, databaseOf, isInternalDatabase } from "../config/namespace.ts";
 import type { ChunkSpec, RoutingTable } from "../config/routing-table.ts";
 import { announceSharding } from "../router/change-streams/history.ts";
-import { nameOf } from "../router/indexes.ts";
+import { indexNameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { sendRequest } from "../router/shard-request.ts";
@@ -115,10 +115,10 @@ function withKeyIndex(info: CollectionInfo, key: ShardKey): CollectionInfo {
   checkUniqueIndexes(key, info);
   if (supportingIndex(key, info)) return info;
   const { spec } = parseIndexSpec(indexSpecFor(key, false, info), info.options.get("collation") as Doc | undefined);
-  if (info.indexes.some((each) => nameOf(each) === nameOf(spec))) {
+  if (info.indexes.some((each) => indexNameOf(each) === indexNameOf(spec))) {
     fail(
       "IndexKeySpecsConflict",
-      `The index ${nameOf(spec)} cannot serve the new shard key, and has the name of one that would`,
+      `The index ${indexNameOf(spec)} cannot serve the new shard key, and has the name of one that would`,
     );
   }
   return { ...info, indexes: [...info.indexes, spec] };

@@ -23,8 +23,7 @@ import { RouterEnvironment } from "./environment.ts";
 import type { Operation } from "./operation.ts";
 import { openCursors } from "./reads.ts";
 import type { Route } from "./route.ts";
-import type { Router } from "./router.ts";
-import { retryStale } from "./router.ts";
+import { type Router, retryStale } from "./router.ts";
 import type { QueryServices } from "./services.ts";
 import { sendCopy, sendRequest } from "./shard-request.ts";
 import {

@@ -19,7 +19,7 @@ import { checkWritable, type Router } from "./router.ts";
 import { sendRequest, shardRequest } from "./shard-request.ts";
 import { SIMPLE_COLLATION, type ViewDefinition, viewOptions, viewsNamespace } from "./views.ts";
 
-export interface Holder {
+export interface CollectionHolder {
   readonly shard: Shard;
   readonly info: CollectionInfo;
 }
@@ -70,7 +70,7 @@ export function describeCollection(
 }
 
 /** The shards that have the collection. One that has given all its chunks away still does. */
-export function holdersOf(router: Router, operation: Operation, ns: string): MaybePromise<Holder[]> {
+export function holdersOf(router: Router, operation: Operation, ns: string): MaybePromise<CollectionHolder[]> {
   const { table, shards } = router.route(operation, ns);
   const found = scatter(table ? router.topology.shards : shards, (shard) =>
     andThen(sendRequest("describeCollection", operation, { ns, version: undefined }, shard, {}), (info) =>

@@ -26,8 +26,8 @@ import { sendCopy, sendRequest } from "./shard-request.ts";
 import { contextOf, ownerOf, targetShards } from "./targeting.ts";
 import { transactOnce } from "./transacted-statements.ts";
 
-export type Update = Omit<UpdateRequest, keyof Envelope>;
-export type Delete = Omit<DeleteRequest, keyof Envelope>;
+export type UpdateStatement = Omit<UpdateRequest, keyof Envelope>;
+export type DeleteStatement = Omit<DeleteRequest, keyof Envelope>;
 type Send = (shard: Shard) => MaybePromise<ChangeResult>;
 
 const NO_CHANGE: ChangeResult = { matched: 0, modified: 0 };
@@ -38,7 +38,7 @@ export function update(
   services: QueryServices,
   operation: Operation,
   ns: string,
-  statement: Update,
+  statement: UpdateStatement,
 ): MaybePromise<ChangeResult> {
   const { router } = services;
   const former = operation.retry && recall(router, operation, ns, statement);
@@ -52,7 +52,7 @@ function updateOrMove(
   services: QueryServices,
   operation: Operation,
   ns: string,
-  statement: Update,
+  statement: UpdateStatement,
 ): MaybePromise<ChangeResult> {
   const { router } = services;
   return attempt(
@@ -73,7 +73,7 @@ function updateOrMove(
 async function finishMove(
   operation: Operation,
   route: Route,
-  statement: Update,
+  statement: UpdateStatement,
   refusal: DatabaseError,
 ): Promise<ChangeResult> {
   const images = await moveDocument(operation, route, refusal);
@@ -88,7 +88,7 @@ function updateInPlace(
   router: Router,
   operation: Operation,
   ns: string,
-  statement: Update,
+  statement: UpdateStatement,
 ): MaybePromise<ChangeResult> {
   const updated = router.gates.pass(operation, ns, (write) => {
     const route = router.routeForWrite(operation, ns, statement.upsert);
@@ -106,7 +106,7 @@ export function remove(
   router: Router,
   operation: Operation,
   ns: string,
-  statement: Delete,
+  statement: DeleteStatement,
 ): MaybePromise<ChangeResult> {
   const former = operation.retry && recall(router, operation, ns, statement);
   if (former) return former;
@@ -124,7 +124,7 @@ function updateSharded(
   operation: Operation,
   route: Route,
   table: RoutingTable,
-  statement: Update,
+  statement: UpdateStatement,
   write: Write,
 ): MaybePromise<ChangeResult> {
   if (!mayChangeShardKey(operation)) statement = Object.assign(statement, { keepsShardKey: true });
@@ -145,7 +145,7 @@ function updateSharded(
 }
 
 /** Tells the gate of each shard that the statement is done with. An upsert may come back to one. */
-function tracked(write: Write, statement: Update | Delete, send: Send): Send {
+function tracked(write: Write, statement: UpdateStatement | DeleteStatement, send: Send): Send {
   write.isBroadcast = statement.multi;
   if ("upsert" in statement && statement.upsert) return send;
   return (shard) =>
@@ -155,7 +155,7 @@ function tracked(write: Write, statement: Update | Delete, send: Send): Send {
     );
 }
 
-function requireWholeKey(table: RoutingTable, statement: Update): void {
+function requireWholeKey(table: RoutingTable, statement: UpdateStatement): void {
   const { condition } = compileFilter(statement.filter, contextOf(table, statement));
   const given = [...equalityFields(condition).keys()];
   if (table.key.fields.every(({ path }) => given.some((each) => path === each || path.startsWith(`${each}.`)))) return;
@@ -169,7 +169,7 @@ function changeOnShards(
   operation: Operation,
   route: Route,
   shards: readonly Shard[],
-  statement: Update | Delete,
+  statement: UpdateStatement | DeleteStatement,
   write: Write,
   untracked: Send,
 ): MaybePromise<ChangeResult> {
@@ -207,7 +207,7 @@ function rankShards(
   operation: Operation,
   route: Route,
   shards: readonly Shard[],
-  statement: Update | Delete,
+  statement: UpdateStatement | DeleteStatement,
 ): MaybePromise<Shard[]> {
   const { filter, sort, hint, collation, variables } = statement;
   const query = {
@@ -237,7 +237,7 @@ function placeUpsert(
   router: Router,
   operation: Operation,
   ns: string,
-  statement: Update,
+  statement: UpdateStatement,
   made: Doc,
 ): MaybePromise<ChangeResult> {
   const { documents, errors: refusals } = prepareInserts(encodeBatch([made]));
@@ -261,20 +261,20 @@ function recall(
   router: Router,
   operation: Operation,
   ns: string,
-  statement: Update | Delete,
+  statement: UpdateStatement | DeleteStatement,
 ): ChangeResult | undefined {
   if (statement.multi) refuseRetryableMulti(operation, statement);
   return operation.retry?.recall(statement, (document) => project(router.route(operation, ns), statement, document));
 }
 
 /** A shard remembers one change for each statement, so a retry would make the others again. */
-function refuseRetryableMulti({ command }: Operation, statement: Update | Delete): never {
+function refuseRetryableMulti({ command }: Operation, statement: UpdateStatement | DeleteStatement): never {
   if (command.has("bulkWrite")) fail("InvalidOptions", "Cannot use retryable writes with multi=true");
   const option = "update" in statement ? "multi=true" : "limit=0";
   return fail("InvalidOptions", `Cannot use (or request) retryable writes with ${option}`);
 }
 
-function project({ table }: Route, statement: Update | Delete, document: Doc): Doc {
+function project({ table }: Route, statement: UpdateStatement | DeleteStatement, document: Doc): Doc {
   if (!statement.projection) return document;
   const context = contextOf(table, statement);
   return compileProjection(statement.projection, context, compileFilter(statement.filter, context)).apply(document);

@@ -7,20 +7,19 @@ import type { Shard } from "../../replication/shard.ts";
 import type { ExplainRequest, Selection, Verbosity } from "../../shard/messages.ts";
 import { MONGODB_VERSION } from "../config/topology.ts";
 import { type Aggregation, type AggregationPlan, withPlan } from "./aggregation.ts";
-import type { Delete, Update } from "./changes.ts";
+import type { DeleteStatement, UpdateStatement } from "./changes.ts";
 import type { Operation } from "./operation.ts";
 import { type Count, countAsPipeline, type Find, findAsPipeline, shardPartOfFind } from "./reads.ts";
 import type { Route } from "./route.ts";
-import type { Router } from "./router.ts";
-import { retryStale } from "./router.ts";
+import { type Router, retryStale } from "./router.ts";
 import { type OwnFields, sendRequest } from "./shard-request.ts";
 import { targetShards } from "./targeting.ts";
 
 export type Explained =
   | { readonly kind: "find"; readonly query: Find }
   | { readonly kind: "count"; readonly query: Count }
-  | { readonly kind: "update"; readonly query: Update }
-  | { readonly kind: "delete"; readonly query: Delete };
+  | { readonly kind: "update"; readonly query: UpdateStatement }
+  | { readonly kind: "delete"; readonly query: DeleteStatement };
 
 export function explainQuery(
   router: Router,

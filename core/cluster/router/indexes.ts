@@ -1,15 +1,16 @@
 // Builds and drops indexes on every shard that holds a collection, and guards what the shard key needs of them.
 
 import { valuesEqual } from "../../base/compare.ts";
-import { fail } from "../../base/errors.ts";
+import { fail, hasCode } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { attempt, type MaybePromise, scatter } from "../../base/pace.ts";
 import { type Doc, doc, isDoc, isTruthy } from "../../base/values.ts";
 import { parseIndexSpec } from "../../query/indexes/definition.ts";
+import { demandOf } from "../../replication/set/write-concern.ts";
+import type { Shard } from "../../replication/shard.ts";
 import type { CreateIndexesResult } from "../../shard/messages.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
-import { exclusively, type Holder, holdersOf, inTransaction } from "./catalog.ts";
-import { type CommitQuorum, concernOfQuorum } from "./commit-quorum.ts";
+import { type CollectionHolder, exclusively, holdersOf, inTransaction } from "./catalog.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
 import { sendRequest } from "./shard-request.ts";
@@ -47,7 +48,7 @@ function buildEverywhere(router: Router, operation: Operation, ns: string, specs
       scatter(holders, ({ shard }) =>
         sendRequest("createIndexes", operation, route, shard, { specs, fromMigrate: shard !== route.shards[0] }),
       );
-    const existing = new Set(holders.flatMap(({ info }) => info.indexes.map(nameOf)));
+    const existing = new Set(holders.flatMap(({ info }) => info.indexes.map(indexNameOf)));
     const added = specs
       .map((spec) => parseIndexSpec(spec, table.defaultCollation).name)
       .filter((name) => !existing.has(name));
@@ -68,7 +69,7 @@ function buildEverywhere(router: Router, operation: Operation, ns: string, specs
 async function droppedIfCutShort<T>(
   { config }: Router,
   ns: string,
-  holders: readonly Holder[],
+  holders: readonly CollectionHolder[],
   indexes: string[],
   work: () => MaybePromise<T>,
 ): Promise<T> {
@@ -87,7 +88,7 @@ async function droppedIfCutShort<T>(
 export async function dropPendingIndexes({ config, topology }: Router, change: Doc): Promise<void> {
   const ns = change.get("_id") as string;
   await scatter(topology.shards, async (shard) => {
-    const present = (await shard.send({ kind: "describeCollection", ns }))?.indexes.map(nameOf) ?? [];
+    const present = (await shard.send({ kind: "describeCollection", ns }))?.indexes.map(indexNameOf) ?? [];
     const names = present.filter((name) => (change.get("indexes") as string[]).includes(name));
     if (names.length > 0)
       await shard.send({ kind: "dropIndexes", ns, names, fromMigrate: shard.name !== change.get("announcer") });
@@ -97,10 +98,10 @@ export async function dropPendingIndexes({ config, topology }: Router, change: D
 }
 
 /** A build that fails on one shard is undone on the others. */
-async function dropNewIndexes({ shard, info }: Holder, fromMigrate: boolean): Promise<void> {
-  const former = new Set(info.indexes.map(nameOf));
+async function dropNewIndexes({ shard, info }: CollectionHolder, fromMigrate: boolean): Promise<void> {
+  const former = new Set(info.indexes.map(indexNameOf));
   const now = await shard.send({ kind: "describeCollection", ns: info.ns });
-  const names = now?.indexes.map(nameOf).filter((name) => !former.has(name)) ?? [];
+  const names = now?.indexes.map(indexNameOf).filter((name) => !former.has(name)) ?? [];
   if (names.length > 0) await shard.send({ kind: "dropIndexes", ns: info.ns, names, fromMigrate });
 }
 
@@ -151,10 +152,12 @@ export function dropIndexes(
     const holders = await holdersOf(router, operation, ns);
     if (holders.length === 0) fail("NamespaceNotFound", `ns not found ${ns}`);
     const indexes = [
-      ...new Map(holders.flatMap(({ info }) => info.indexes.map((spec) => [nameOf(spec), spec] as const))).values(),
+      ...new Map(
+        holders.flatMap(({ info }) => info.indexes.map((spec) => [indexNameOf(spec), spec] as const)),
+      ).values(),
     ];
     const doomed = chooseIndexes(route.table, indexes, which);
-    if (doomed.some((spec) => nameOf(spec) === "_id_")) fail("InvalidOptions", "cannot drop _id index");
+    if (doomed.some((spec) => indexNameOf(spec) === "_id_")) fail("InvalidOptions", "cannot drop _id index");
     checkShardKeyIndex(
       route.table,
       indexes,
@@ -162,13 +165,13 @@ export function dropIndexes(
     );
     const drop = (): MaybePromise<unknown> =>
       scatter(holders, ({ shard, info }) => {
-        const names = info.indexes.map(nameOf).filter((name) => doomed.some((spec) => nameOf(spec) === name));
+        const names = info.indexes.map(indexNameOf).filter((name) => doomed.some((spec) => indexNameOf(spec) === name));
         const fromMigrate = shard !== route.shards[0];
         return names.length > 0
           ? sendRequest("dropIndexes", operation, route, shard, { names, fromMigrate })
           : undefined;
       });
-    await droppedIfCutShort(router, ns, holders, doomed.map(nameOf), drop);
+    await droppedIfCutShort(router, ns, holders, doomed.map(indexNameOf), drop);
     return indexes.length;
   });
 }
@@ -179,7 +182,7 @@ function chooseIndexes(table: RoutingTable | undefined, indexes: Doc[], which: s
   const kept = table?.key.fields.some(({ hashed }) => hashed)
     ? undefined
     : indexes.find((spec) => table?.key.isServedBy(spec));
-  return indexes.filter((spec) => nameOf(spec) !== "_id_" && spec !== kept);
+  return indexes.filter((spec) => indexNameOf(spec) !== "_id_" && spec !== kept);
 }
 
 export function lookUpIndex(indexes: readonly Doc[], which: string | Doc): Doc | undefined {
@@ -193,6 +196,23 @@ export function lookUpIndex(indexes: readonly Doc[], which: string | Doc): Doc |
   return found[0];
 }
 
-export function nameOf(spec: Doc): string {
+export function indexNameOf(spec: Doc): string {
   return spec.get("name") as string;
+}
+
+/** So many members, "majority", "votingMembers", or the name of a write concern mode. */
+export type CommitQuorum = number | string;
+
+/** The write concern that stands for the quorum on this shard. Fails if its members can never meet it. */
+export async function concernOfQuorum(shard: Shard, quorum: CommitQuorum): Promise<Doc> {
+  const { config } = await shard.send({ kind: "describeSet" });
+  const voters = config.members.filter(({ arbiterOnly, votes }) => !arbiterOnly && votes > 0);
+  const concern = doc({ w: quorum === "votingMembers" ? voters.length : quorum || 1, j: false });
+  try {
+    demandOf(config, concern);
+  } catch (error) {
+    if (!hasCode(error, "UnsatisfiableWriteConcern")) throw error;
+    fail(278, `${shard.name} has not enough data-bearing members to satisfy the commit quorum`);
+  }
+  return concern;
 }

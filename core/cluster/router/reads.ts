@@ -17,8 +17,7 @@ import type { CursorBatch, Envelope, FindRequest, Selection } from "../../shard/
 import { type Aggregation, aggregate, aggregateSource } from "./aggregation.ts";
 import type { Operation } from "./operation.ts";
 import type { Route } from "./route.ts";
-import type { Router } from "./router.ts";
-import { retryStale } from "./router.ts";
+import { type Router, retryStale } from "./router.ts";
 import type { QueryServices } from "./services.ts";
 import { sendCopy, sendRequest } from "./shard-request.ts";
 import {

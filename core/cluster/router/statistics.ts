@@ -5,12 +5,12 @@ import { sum } from "../../base/sum.ts";
 import { type Doc, doc, integer } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { CollectionStats, MeasuredCollection } from "../../shard/messages.ts";
-import { type Holder, holdersOf } from "./catalog.ts";
+import { type CollectionHolder, holdersOf } from "./catalog.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
 import { sendRequest } from "./shard-request.ts";
 
-export interface ShardStats extends Holder {
+export interface ShardStats extends CollectionHolder {
   readonly stats: MeasuredCollection;
 }
 
@@ -30,7 +30,7 @@ export async function statsOfDatabase(operation: Operation, shard: Shard, db?: s
   );
 }
 
-async function measure(operation: Operation, holders: readonly Holder[]): Promise<ShardStats[]> {
+async function measure(operation: Operation, holders: readonly CollectionHolder[]): Promise<ShardStats[]> {
   const measured = await scatterPaced(holders, ({ shard, info: { ns } }) =>
     sendRequest("collectionStats", operation, { ns, version: undefined }, shard, {}),
   );

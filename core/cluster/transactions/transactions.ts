@@ -13,8 +13,7 @@ import type { Operation, SessionInfo } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { Coordinator } from "./coordinator.ts";
 import { Snapshots } from "./snapshots.ts";
-import type { TransactionOwner } from "./transaction.ts";
-import { Transaction } from "./transaction.ts";
+import { Transaction, type TransactionOwner } from "./transaction.ts";
 
 const SWEEP_EVERY_MS = 250;
 const SESSION_LIFETIME_MS = 30 * 60_000;

@@ -2,7 +2,7 @@
 
 import { fail } from "../../base/errors.ts";
 import { firstName } from "../../base/values.ts";
-import { type Need, isSameUser } from "../../cluster/router/client.ts";
+import { isSameUser, type Need } from "../../cluster/router/client.ts";
 import type { Operation } from "../../cluster/router/operation.ts";
 import type { Call, Command } from "../command.ts";
 import { needsOf } from "./needs.ts";

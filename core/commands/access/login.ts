@@ -6,7 +6,7 @@ import { Binary, type Doc, doc, isDoc, isTruthy, type Value } from "../../base/v
 import { collectionOf, databaseOf } from "../../cluster/config/namespace.ts";
 import { type ClientInfo, isSameUser } from "../../cluster/router/client.ts";
 import { anything, flag, number, object, required, text } from "../arguments.ts";
-import { type Call, type Commands, command, reply } from "../command.ts";
+import { type Call, type Commands, command, reply, type ServerParameter } from "../command.ts";
 import { describeGrants, describeRoles } from "./roles.ts";
 import {
   digestPassword,
@@ -17,7 +17,14 @@ import {
   refuseLogin,
   ScramExchange,
 } from "./scram.ts";
-import { type Users, type Account, isSystemUser, makeAccount, storedCredentials } from "./users.ts";
+import {
+  type Account,
+  AUTH_SCHEMA_VERSION,
+  isSystemUser,
+  makeAccount,
+  storedCredentials,
+  type Users,
+} from "./users.ts";
 
 interface Candidate {
   readonly account: Account;
@@ -171,3 +178,18 @@ export const loginCommands: Commands = {
     },
   }),
 };
+
+export const ACCESS_PARAMETERS: readonly [string, ServerParameter][] = [
+  ["authenticationMechanisms", { get: () => [...MECHANISMS] }],
+  ["authSchemaVersion", { get: () => AUTH_SCHEMA_VERSION }],
+  [
+    "enableLocalhostAuthBypass",
+    {
+      get: (service) => service.users.allowsLocalhostException,
+      set(service, value) {
+        const isOn = required(flag).parse(value, "setParameter", "enableLocalhostAuthBypass");
+        service.users.allowsLocalhostException = isOn;
+      },
+    },
+  ],
+];

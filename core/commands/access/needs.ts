@@ -3,7 +3,7 @@ import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { type Doc, firstName, isDoc, isNullish, isNumeric, isTruthy, toNumber, type Value } from "../../base/values.ts";
 import { databaseOf } from "../../cluster/config/namespace.ts";
-import { type Need, isSameUser } from "../../cluster/router/client.ts";
+import { isSameUser, type Need } from "../../cluster/router/client.ts";
 import type { Call, Command } from "../command.ts";
 import { pipelineNeeds, stagesNeeds } from "./pipeline-needs.ts";
 import { ANY_ACTION, allows, EVERY_DATABASE, isOrdinary, needsOn, touches } from "./privileges.ts";

@@ -5,9 +5,10 @@ import { scatterPaced } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import { sum } from "../../base/sum.ts";
 import { DateTime, type Doc, doc, type Literal } from "../../base/values.ts";
-import { CollectionUsage, type Meter } from "../../cluster/router/monitoring/usage.ts";
+import { MEGABYTE } from "../../cluster/config/settings.ts";
+import { CollectionUsage, type LatencyMeter } from "../../cluster/router/monitoring/usage.ts";
 import { type Call, type Command, type Commands, command, reply } from "../command.ts";
-import { hostOf, MEGABYTE } from "./server-status.ts";
+import { hostOf } from "./server-status.ts";
 
 function report(action: string, run: (call: Call) => Reply | Promise<Reply>, more?: Partial<Command>): Command {
   return { arguments: {}, privilege: { action, resource: "cluster" }, run, ...more };
@@ -31,7 +32,7 @@ function hostInfo(call: Call): Reply {
   });
 }
 
-function timed(...meters: Meter[]): Literal {
+function timed(...meters: LatencyMeter[]): Literal {
   const time = meters.reduce((total, { micros }) => total + micros, 0n);
   return { time, count: BigInt(sum(meters.map(({ count }) => count))) };
 }

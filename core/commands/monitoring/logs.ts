@@ -4,9 +4,9 @@ import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { COMPONENTS, ROUTER_SOURCE } from "../../base/log.ts";
 import { type Doc, isDoc, isNumeric, toNumber, type Value } from "../../base/values.ts";
-import { sourceOf } from "../../cluster/router/monitoring/monitor.ts";
+import { logSourceOf } from "../../cluster/router/monitoring/monitor.ts";
 import { flag, required, text } from "../arguments.ts";
-import { type ServerParameter, type ServiceContext, type Commands, command, reply } from "../command.ts";
+import { type Commands, command, reply, type ServerParameter, type ServiceContext } from "../command.ts";
 
 const MAX_LEVEL = 5;
 const INHERITED = -1;
@@ -86,7 +86,7 @@ export const logCommands: Commands = {
       const { member } = operation.client;
       // The port of a cluster that is not sharded stands for its members too.
       const shared = router.topology.isSharded ? ROUTER_SOURCE : undefined;
-      const { lines, total } = cluster.monitor.logs.read(member ? sourceOf(member) : shared);
+      const { lines, total } = cluster.monitor.logs.read(member ? logSourceOf(member) : shared);
       return reply({ totalLinesWritten: total, log: lines });
     },
   }),

@@ -7,7 +7,7 @@ import type { Reply, Request } from "../../base/request.ts";
 import { type Doc, firstName, isDoc, type Value } from "../../base/values.ts";
 import type { Cluster } from "../../cluster/cluster.ts";
 import type { CommandTally, Counters } from "../../cluster/router/monitoring/counters.ts";
-import { sourceOf } from "../../cluster/router/monitoring/monitor.ts";
+import { logSourceOf } from "../../cluster/router/monitoring/monitor.ts";
 import type { LatencyKind, UsageKind } from "../../cluster/router/monitoring/usage.ts";
 import type { Operation } from "../../cluster/router/operation.ts";
 import type { CommandTable } from "../command.ts";
@@ -62,7 +62,7 @@ export class CommandObserver {
     if (address !== undefined) counters.requests++;
     count(counters, name, request, reply);
     if (member && latency === "commands") {
-      monitor.portCommands.set(sourceOf(member), (monitor.portCommands.get(sourceOf(member)) ?? 0) + 1);
+      monitor.portCommands.set(logSourceOf(member), (monitor.portCommands.get(logSourceOf(member)) ?? 0) + 1);
     }
     // An awaited `hello` takes as long as its client wants.
     if (latency === "commands" && request.body.has("maxAwaitTimeMS")) return;

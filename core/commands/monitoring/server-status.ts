@@ -5,15 +5,15 @@ import { attempt, scatter } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import { sum } from "../../base/sum.ts";
 import { DateTime, type Doc, doc, double, isTruthy, type Literal } from "../../base/values.ts";
+import { MEGABYTE } from "../../cluster/config/settings.ts";
 import { MONGODB_VERSION } from "../../cluster/config/topology.ts";
-import { sourceOf } from "../../cluster/router/monitoring/monitor.ts";
+import { logSourceOf } from "../../cluster/router/monitoring/monitor.ts";
 import type { MemberCounters } from "../../shard/activity.ts";
 import type { Inspection } from "../../shard/inspection.ts";
 import { type Call, type Commands, command } from "../command.ts";
 
 type Section = (call: Call, members: readonly Inspection[]) => Literal | Promise<Literal>;
 
-export const MEGABYTE = 2 ** 20;
 const REPL_FIELDS = "topologyVersion hosts setName setVersion secondary primary me electionId lastWrite".split(" ");
 
 /** The name of the machine and, once the cluster listens, the port that the client came by. */
@@ -36,7 +36,7 @@ function total(members: readonly Inspection[], name: keyof MemberCounters): numb
 const opcounters: Section = ({ cluster, operation: { client } }, [own]) => {
   const { member } = client;
   const { insert, query, update, delete: deletes, getmore, command } = member && own ? own.counters : cluster.counters;
-  const others = member ? (cluster.monitor.portCommands.get(sourceOf(member)) ?? 0) : 0;
+  const others = member ? (cluster.monitor.portCommands.get(logSourceOf(member)) ?? 0) : 0;
   return longs({ insert, query, update, delete: deletes, getmore, command: command + others });
 };
 

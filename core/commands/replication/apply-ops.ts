@@ -9,8 +9,7 @@ import { BOOKKEEPING_COLLECTIONS } from "../../cluster/config/config-store.ts";
 import { checkNamespace, collectionOf, databaseOf } from "../../cluster/config/namespace.ts";
 import { applyDiff } from "../../query/update/diff.ts";
 import { flag, objects, oneOf, refused, required } from "../arguments.ts";
-import type { CommandRunner } from "../command.ts";
-import { type Call, type Commands, command, reply } from "../command.ts";
+import { type Call, type CommandRunner, type Commands, command, reply } from "../command.ts";
 
 const AS_THEY_ARE = new Set(["drop", "dropDatabase", "dropIndexes", "collMod", "convertToCapped"]);
 const MAX_NESTING = 10;

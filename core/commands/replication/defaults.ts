@@ -5,7 +5,7 @@ import { DateTime, type Doc, doc, isNumeric, toNumber } from "../../base/values.
 import { isMajorityTheDefault, modeNamed } from "../../replication/set/config.ts";
 import { flag, object, oneOf, struct } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
-import { checkWriteConcern } from "../dispatch.ts";
+import { parseWriteConcern } from "../dispatch.ts";
 import { shardOf } from "./view.ts";
 
 const defaultReadConcern = struct({ level: oneOf("local", "available", "majority") });
@@ -26,7 +26,7 @@ async function describeDefaults(call: Call): Promise<Reply> {
 
 async function checkDefaultWrite({ router }: Call, concern: Doc): Promise<Doc> {
   const w = concern.get("w");
-  checkWriteConcern(concern, "setDefaultRWConcern");
+  parseWriteConcern(concern, "setDefaultRWConcern");
   if (w === undefined) fail("BadValue", "The default write concern must have 'w'");
   if (isNumeric(w) && toNumber(w) < 1) fail("BadValue", "Unacknowledged write concern is not suitable for a default");
   if (typeof w === "string" && w !== "majority") {

@@ -5,8 +5,7 @@
 // a driver on a forwarded port, which is the only one that it can reach.
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { DateTime, type Literal, ObjectId } from "../../base/values.ts";
-import type { Port } from "../../cluster/router/client.ts";
-import { directMember } from "../../cluster/router/client.ts";
+import { directMember, type Port } from "../../cluster/router/client.ts";
 import type { Call } from "../command.ts";
 import { isListed, presentedSetName } from "./view.ts";
 

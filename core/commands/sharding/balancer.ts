@@ -7,7 +7,7 @@ import { shardedTable } from "../../cluster/placement/holdings.ts";
 import { addShardToZone, removeShardFromZone, updateZoneRange } from "../../cluster/placement/zones.ts";
 import { anything, flag, number, object, required, text } from "../arguments.ts";
 import type { Commands } from "../command.ts";
-import { type Fields, shardingCommand } from "./define.ts";
+import { type ReplyFields, shardingCommand } from "./define.ts";
 
 const name = required(text);
 
@@ -52,7 +52,7 @@ export const balancerCommands: Commands = {
       if (chunkSize !== undefined && !(chunkSize === 0 || (chunkSize >= 1 && chunkSize <= MAX_CHUNK_SIZE_MB))) {
         fail("InvalidOptions", `Chunk size '${chunkSize}' out of range [1MB, 1GB]`);
       }
-      const fields: Fields = {
+      const fields: ReplyFields = {
         ...(chunkSize !== undefined && { maxChunkSizeBytes: Math.floor(chunkSize) * MEGABYTE || undefined }),
         ...(enableBalancing !== undefined && { noBalance: !enableBalancing }),
         ...(enableAutoMerger !== undefined && { enableAutoMerge: enableAutoMerger }),

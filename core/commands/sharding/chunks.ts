@@ -32,7 +32,7 @@ import { awaitDeletions } from "../../cluster/placement/orphans.ts";
 import type { Operation } from "../../cluster/router/operation.ts";
 import { boolean, count, flag, nonEmpty, object, objects, type Parsed, required, text } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
-import { type Fields, lenient, shardingCommand } from "./define.ts";
+import { lenient, type ReplyFields, shardingCommand } from "./define.ts";
 
 const CHOICE = { find: object, bounds: objects };
 const SPLIT = { find: nonEmpty, bounds: objects, middle: nonEmpty };
@@ -116,7 +116,7 @@ function split({ router: { config }, operation, ns }: Call, args: Parsed<typeof 
   return args.middle ? splitAt(config, ns, args.middle) : splitAtMedian(config, operation, ns, choice);
 }
 
-function collectionVersion(config: ConfigStore, ns: string, showsChunks = false): Fields {
+function collectionVersion(config: ConfigStore, ns: string, showsChunks = false): ReplyFields {
   const { lastmod, entry, chunks } = trackedTable(config, ns);
   return {
     version: new Timestamp(lastmod),
@@ -127,13 +127,13 @@ function collectionVersion(config: ConfigStore, ns: string, showsChunks = false)
 }
 
 /** The highest version among the shard's own chunks. */
-function shardVersion(config: ConfigStore, ns: string, shard: string): Fields {
+function shardVersion(config: ConfigStore, ns: string, shard: string): ReplyFields {
   const own = config.table(ns)?.chunks.filter((chunk) => chunk.shard === shard);
   const highest = own?.reduce((most, { lastmod }) => (lastmod.greaterThan(most) ? lastmod : most), new Timestamp(0n));
   return { global: highest ?? "UNTRACKED" };
 }
 
-function databaseVersion(config: ConfigStore, db: string): Fields {
+function databaseVersion(config: ConfigStore, db: string): ReplyFields {
   const primaryShard = requireDatabase(config, db).name;
   return { primaryShard, version: config.documents("databases").get(db)?.get("version") };
 }

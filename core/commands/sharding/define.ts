@@ -6,7 +6,7 @@ import type { Placement } from "../../cluster/placement/placement.ts";
 import type { ArgumentTypes, Parsed } from "../arguments.ts";
 import { type Call, type Command, command, type Privilege, reply } from "../command.ts";
 
-export type Fields = { readonly [name: string]: Literal };
+export type ReplyFields = { readonly [name: string]: Literal };
 
 /** For the older commands, whose unknown fields MongoDB ignores. */
 export function lenient(strict: Command): Command {
@@ -19,7 +19,7 @@ export function shardingCommand<Types extends ArgumentTypes>(
   resource: Privilege["resource"],
   types: Types,
   // biome-ignore lint/suspicious/noConfusingVoidType: most handlers only pass on a promise of nothing
-  run: (call: Call, args: Parsed<Types>, placement: Placement) => MaybePromise<Fields | void>,
+  run: (call: Call, args: Parsed<Types>, placement: Placement) => MaybePromise<ReplyFields | void>,
 ): Command {
   return command({
     arguments: types,

@@ -20,7 +20,7 @@ import { exclusively } from "../../cluster/router/catalog.ts";
 import { flag, object, required, text } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
 import { replyWithList } from "../reads.ts";
-import { type Fields, shardingCommand } from "./define.ts";
+import { type ReplyFields, shardingCommand } from "./define.ts";
 
 function shardNamed({ value }: Call, commandName: string): string {
   return required(text).parse(value, commandName, commandName);
@@ -28,7 +28,7 @@ function shardNamed({ value }: Call, commandName: string): string {
 
 const NOTE = "you need to call moveCollection for collectionsToMove and afterwards movePrimary for the dbsToMove";
 
-async function describeDraining(config: ConfigStore, shard: string, remainder: Remainder): Promise<Fields> {
+async function describeDraining(config: ConfigStore, shard: string, remainder: Remainder): Promise<ReplyFields> {
   const { chunks, jumboChunks, dbsToMove } = remainder;
   const collectionsToMove = await unshardedOn(config, shard);
   const remaining = {

@@ -3,7 +3,25 @@ import { decode } from "../../base/decode.ts";
 import { andThen, forEachPaced, type MaybePromise } from "../../base/pace.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
 import { DECLINED, MODIFIED, NOT_FOUND } from "../../shard/express.ts";
-import { type RenameOptions, type AggregateOptions, type BulkWriteOptions, type CountOptions, type CursorOptions, command, copyOptions, type DeleteOptions, type FindOneAndDeleteOptions, type FindOneAndReplaceOptions, type FindOneAndUpdateOptions, type FindOptions, type InsertOneOptions, type OperationOptions, type QueryOptions, type ReplaceOptions, type UpdateOptions } from "./call-options.ts";
+import {
+  type AggregateOptions,
+  type BulkWriteOptions,
+  type CountOptions,
+  type CursorOptions,
+  command,
+  copyOptions,
+  type DeleteOptions,
+  type FindOneAndDeleteOptions,
+  type FindOneAndReplaceOptions,
+  type FindOneAndUpdateOptions,
+  type FindOptions,
+  type InsertOneOptions,
+  type OperationOptions,
+  type QueryOptions,
+  type RenameOptions,
+  type ReplaceOptions,
+  type UpdateOptions,
+} from "./call-options.ts";
 import type { BSONSerializeOptions } from "./codec/bson-options.ts";
 import { decodeObject, docToObject, fromValue } from "./codec/decoder.ts";
 import { encodeObjects } from "./codec/encoder.ts";

@@ -2,7 +2,13 @@ import type { Binary, Document } from "bson";
 import type { Clock } from "../../base/clock.ts";
 import { doc } from "../../base/values.ts";
 import { Admin } from "./admin.ts";
-import { type RenameOptions, type AggregateOptions, type CursorOptions, command, type OperationOptions } from "./call-options.ts";
+import {
+  type AggregateOptions,
+  type CursorOptions,
+  command,
+  type OperationOptions,
+  type RenameOptions,
+} from "./call-options.ts";
 import { BSON_OPTION_NAMES, type BSONSerializeOptions } from "./codec/bson-options.ts";
 import { toDoc } from "./codec/to-value.ts";
 import { Collection } from "./collection.ts";
@@ -15,7 +21,7 @@ import { invalidArgument } from "./errors.ts";
 import { continuesCursor } from "./executor.ts";
 import type { CreateIndexesOptions, IndexDescriptionCompact, IndexSpecification } from "./indexes.ts";
 import type { Scope } from "./scope.ts";
-import { type InheritedOptions, INHERITED_OPTION_NAMES } from "./settings.ts";
+import { INHERITED_OPTION_NAMES, type InheritedOptions } from "./settings.ts";
 import type { CollationOptions } from "./types.ts";
 
 export interface CreateCollectionOptions extends OperationOptions, Document {

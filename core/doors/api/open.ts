@@ -9,7 +9,7 @@ import { BSON_OPTION_NAMES } from "./codec/bson-options.ts";
 import { toDoc } from "./codec/to-value.ts";
 import { invalidArgument } from "./errors.ts";
 import { rethrow } from "./executor.ts";
-import { type InheritedOptions, DEFAULT_SETTINGS, INHERITED_OPTION_NAMES, inherit } from "./settings.ts";
+import { DEFAULT_SETTINGS, INHERITED_OPTION_NAMES, type InheritedOptions, inherit } from "./settings.ts";
 
 export interface OpenOptions extends InheritedOptions {
   /** How many shards a new cluster has. The default is one. */

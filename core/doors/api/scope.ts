@@ -9,7 +9,7 @@ import type { CallContext, Executor } from "./executor.ts";
 import { Deadline } from "./limits.ts";
 import { checkWriteConcern, replyToObject } from "./replies.ts";
 import type { CommandKind } from "./session-state.ts";
-import { type Settings, inherit } from "./settings.ts";
+import { inherit, type Settings } from "./settings.ts";
 
 /** So much of a result is decoded between two looks at the time. */
 export const DECODE_SLICE_BYTES = 128 * 1024;

@@ -16,7 +16,7 @@ import { type Executor, isAcknowledged } from "./executor.ts";
 import { backOff, Deadline } from "./limits.ts";
 import { checkWriteConcern } from "./replies.ts";
 import { SessionState } from "./session-state.ts";
-import { type InheritedOptions, type Settings, checkTimeout, inherit } from "./settings.ts";
+import { checkTimeout, type InheritedOptions, inherit, type Settings } from "./settings.ts";
 import type { ClusterTime } from "./types.ts";
 
 export interface TransactionOptions

@@ -1,6 +1,13 @@
 import { type AuthSettings, readAuthOptions } from "./auth.ts";
 import { type Launch, Lifecycle } from "./lifecycle.ts";
-import { type AuthOptions, type InstanceOptions, listenOptionsOf, type ReplSetOptions, refuseOtherOptions, serviceOptionsOf } from "./server-options.ts";
+import {
+  type AuthOptions,
+  type InstanceOptions,
+  listenOptionsOf,
+  type ReplSetOptions,
+  refuseOtherOptions,
+  serviceOptionsOf,
+} from "./server-options.ts";
 
 export interface MongoMemoryServerOpts {
   instance?: InstanceOptions;

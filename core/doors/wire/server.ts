@@ -120,7 +120,7 @@ class Ports {
   }
 
   private publish(): void {
-    if (this.service.cluster.closing) return;
+    if (this.service.cluster.closing !== undefined) return;
     this.service.topology.rememberPorts(this.port, this.otherPorts);
     this.service.topology.publish(this.addresses);
   }

@@ -3,8 +3,7 @@ import { fail } from "../../base/errors.ts";
 import type { Doc, Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { compileExpression } from "../expression/compile.ts";
-import type { Evaluator, Shape } from "../expression/operator.ts";
-import { compileNamed, singleShape } from "../expression/operator.ts";
+import { compileNamed, type Evaluator, type Shape, singleShape } from "../expression/operator.ts";
 import type { Call } from "../expression/tree.ts";
 import type { SortOrder } from "../sort.ts";
 

@@ -14,9 +14,9 @@ import { percentileShape, readFractions } from "../expression/accumulating.ts";
 import { divide } from "../numbers/arithmetic.ts";
 import { percentilesOf, rankedNumber, StandardDeviation } from "../numbers/statistics.ts";
 import { Sum } from "../numbers/sum.ts";
-import type { AccumulatorOperator } from "./accumulator.ts";
 import {
   type Accumulator,
+  type AccumulatorOperator,
   type AccumulatorTable,
   compileArguments,
   type Meter,

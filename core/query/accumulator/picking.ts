@@ -5,15 +5,20 @@ import { fail } from "../../base/errors.ts";
 import { isDoc, isNullish, typeName, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { expectInteger } from "../expression/operands.ts";
-import type { Evaluator } from "../expression/operator.ts";
-import { constant, namedShape } from "../expression/operator.ts";
+import { constant, type Evaluator, namedShape } from "../expression/operator.ts";
 import { sorted } from "../merge-sort.ts";
 import { once } from "../slicing.ts";
 import { compileSort, parseSort } from "../sort.ts";
 import { heapSize } from "../spill/budget.ts";
 import { compareSortValues } from "../spill/document-sorter.ts";
-import type { AccumulatorOperator } from "./accumulator.ts";
-import { type Accumulator, type AccumulatorTable, compileArguments, type Meter, ofExpression } from "./accumulator.ts";
+import {
+  type Accumulator,
+  type AccumulatorOperator,
+  type AccumulatorTable,
+  compileArguments,
+  type Meter,
+  ofExpression,
+} from "./accumulator.ts";
 import { checkGroupSize } from "./collecting.ts";
 
 type Order = (left: Value, right: Value) => number;

@@ -1,11 +1,9 @@
 // Every accumulator, by name.
 
 import { fail } from "../../base/errors.ts";
-import type { Doc } from "../../base/values.ts";
-import { isDoc, type Value } from "../../base/values.ts";
+import { type Doc, isDoc, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import type { Dependencies } from "../expression/analysis.ts";
-import { dependenciesOf, noDependencies, topLevelFields } from "../expression/analysis.ts";
+import { type Dependencies, dependenciesOf, noDependencies, topLevelFields } from "../expression/analysis.ts";
 import { formatOperand, parseExpression } from "../expression/parse.ts";
 import { scriptedAccumulator, scriptedReducer } from "../javascript/accumulators.ts";
 import { sortDependencies } from "../sort.ts";

@@ -6,8 +6,16 @@ import { divide } from "../numbers/arithmetic.ts";
 import { percentilesOf, rankedNumber, StandardDeviation } from "../numbers/statistics.ts";
 import { Sum } from "../numbers/sum.ts";
 import { expectString, type Result, wrongOperand } from "./operands.ts";
-import type { Evaluator, Operator, OperatorTable, Shape } from "./operator.ts";
-import { compileNamed, evaluateAll, namedShape, positional } from "./operator.ts";
+import {
+  compileNamed,
+  type Evaluator,
+  evaluateAll,
+  namedShape,
+  type Operator,
+  type OperatorTable,
+  positional,
+  type Shape,
+} from "./operator.ts";
 
 type Accumulate = (values: Result[], collator: Collator | undefined) => Value;
 

@@ -14,8 +14,16 @@ import {
 import { add, divide, fitsLong, isIntegerType, modulo, multiply, subtract } from "../numbers/arithmetic.ts";
 import { doubleToDecimal, partsOf } from "../numbers/decimal.ts";
 import { type Code, expectInteger, type Result, wrongOperand } from "./operands.ts";
-import type { Operator, OperatorTable } from "./operator.ts";
-import { binary, inEngine, inTurn, positional, unary, untilNull } from "./operator.ts";
+import {
+  binary,
+  inEngine,
+  inTurn,
+  type Operator,
+  type OperatorTable,
+  positional,
+  unary,
+  untilNull,
+} from "./operator.ts";
 import { type Rounding, roundNumber, wholePart } from "./rounding.ts";
 
 export function expectNumber(value: Result, code: Code, name: string): Numeric {

@@ -5,20 +5,23 @@ import { isNullish, type Value } from "../../base/values.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
 import { buildArray, checkBuiltSize, ELEMENT_BYTES, Extent } from "./limits.ts";
 import { expectArray, expectIndex, expectInt32, type Result, readNamed, wrongOperand } from "./operands.ts";
-import type { Compiler, Evaluator, Operator, OperatorTable, Parse } from "./operator.ts";
 import {
   binary,
+  type Compiler,
   compileAll,
+  type Evaluator,
   inEngine,
   itemsOf,
   namedShape,
+  type Operator,
+  type OperatorTable,
+  type Parse,
   positional,
   unary,
   untilNull,
   variadic,
 } from "./operator.ts";
-import type { Call } from "./tree.ts";
-import { argumentOf } from "./tree.ts";
+import { argumentOf, type Call } from "./tree.ts";
 
 const MAX_SEARCHED_ITEMS = 16;
 

@@ -1,8 +1,7 @@
 import { fail } from "../../base/errors.ts";
 import { isInt32, isNullish, isNumeric, typeName } from "../../base/values.ts";
 import type { Result } from "./operands.ts";
-import type { Operator, OperatorTable } from "./operator.ts";
-import { unary, untilNull } from "./operator.ts";
+import { type Operator, type OperatorTable, unary, untilNull } from "./operator.ts";
 
 function expectBits(value: Result, name: string): number | bigint {
   if (typeof value === "bigint" || (typeof value === "number" && isInt32(value))) return value;

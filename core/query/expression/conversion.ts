@@ -29,8 +29,7 @@ import { parseJson, toText } from "./json.ts";
 import { checkBuiltSize } from "./limits.ts";
 import { convertNumber, formatInBase, isBase, type NumberType, parseNumber } from "./number-conversion.ts";
 import { expectInteger, expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";
-import type { Operator, OperatorTable } from "./operator.ts";
-import { named, unary } from "./operator.ts";
+import { named, type Operator, type OperatorTable, unary } from "./operator.ts";
 import { arrayToVector, vectorToArray } from "./vector.ts";
 
 interface Options {

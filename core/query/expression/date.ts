@@ -17,8 +17,7 @@ import { DAY_MS, findTimeZone, fromLocal, type TimeZone, toLocal, UTC } from "..
 import { compileDateFormat, ISO_FORMAT } from "./date-format.ts";
 import { compileDateParser, parseDate } from "./date-parse.ts";
 import { expectInteger, expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";
-import type { Evaluator, Operator, OperatorTable } from "./operator.ts";
-import { inEngine, listShape, named } from "./operator.ts";
+import { type Evaluator, inEngine, listShape, named, type Operator, type OperatorTable } from "./operator.ts";
 
 /** The instant of a date, a timestamp or an ObjectId. */
 export function instantOf(value: Result): number | undefined {

@@ -22,8 +22,7 @@ import { toText } from "./json.ts";
 import { withinLimits } from "./limits.ts";
 import { parseNumber } from "./number-conversion.ts";
 import { wrongOperand } from "./operands.ts";
-import type { Evaluator, OperatorTable } from "./operator.ts";
-import { named } from "./operator.ts";
+import { type Evaluator, named, type OperatorTable } from "./operator.ts";
 
 const FAILURE = "ConversionFailure";
 const JSON_TYPES = new Set<TypeName>(["null", "bool", "string", "int", "long", "double"]);

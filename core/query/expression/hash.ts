@@ -3,8 +3,7 @@ import { encodeText } from "../../../bindings/engine/text.ts";
 import { hashValue } from "../../base/keys.ts";
 import { Binary, isNullish } from "../../base/values.ts";
 import { expectString, wrongOperand } from "./operands.ts";
-import type { Operator, OperatorTable } from "./operator.ts";
-import { named, single } from "./operator.ts";
+import { named, type Operator, type OperatorTable, single } from "./operator.ts";
 import { xxHash64 } from "./xxhash.ts";
 
 function digest(bytes: Uint8Array, algorithm: string, name: string): Buffer {

@@ -5,8 +5,17 @@ import { compareValues, valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isDoc, isNullish, isTruthy, doc as makeDoc } from "../../base/values.ts";
 import { expectArray, readNamed } from "./operands.ts";
-import type { Evaluator, Operator, OperatorTable } from "./operator.ts";
-import { binary, constant, inEngine, listShape, positional, unary } from "./operator.ts";
+import {
+  binary,
+  constant,
+  type Evaluator,
+  inEngine,
+  listShape,
+  type Operator,
+  type OperatorTable,
+  positional,
+  unary,
+} from "./operator.ts";
 import { callOf } from "./tree.ts";
 
 /** Each branch of a `$switch` nests one deeper in the engine. */

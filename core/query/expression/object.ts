@@ -4,10 +4,19 @@ import { type Doc, firstName, isDoc, isNullish, type Value } from "../../base/va
 import { editable, fill, vacate } from "../annotations.ts";
 import { withinLimits } from "./limits.ts";
 import { expectArray, expectString, type Result, wrongOperand } from "./operands.ts";
-import type { Compiler, Evaluator, Operator, OperatorTable, Parse } from "./operator.ts";
-import { compileNamed, constant, namedShape, unary, variadic } from "./operator.ts";
-import type { Call, Expression } from "./tree.ts";
-import { argumentOf } from "./tree.ts";
+import {
+  type Compiler,
+  compileNamed,
+  constant,
+  type Evaluator,
+  namedShape,
+  type Operator,
+  type OperatorTable,
+  type Parse,
+  unary,
+  variadic,
+} from "./operator.ts";
+import { argumentOf, type Call, type Expression } from "./tree.ts";
 
 function mergeObjects(values: Result[], name: string): Result {
   const merged: Doc = new Map();

@@ -6,8 +6,7 @@ import { isDoc, isNullish, isNumeric, toNumber, type Value } from "../../base/va
 import { sorted } from "../merge-sort.ts";
 import { parseFieldPath } from "./names.ts";
 import { expectArray, expectInteger, type Result, wrongOperand } from "./operands.ts";
-import type { Operator, OperatorTable } from "./operator.ts";
-import { constant, deferred, named } from "./operator.ts";
+import { constant, deferred, named, type Operator, type OperatorTable } from "./operator.ts";
 
 type Comparator = (left: Value, right: Value) => number;
 type Take = (items: Value[], count: number, collator: Collator | undefined) => Value[];

@@ -7,8 +7,7 @@ import { compilePattern, type Pattern } from "../pattern/pattern.ts";
 import { fold } from "../slicing.ts";
 import { checkBuiltSize, Extent } from "./limits.ts";
 import { expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";
-import type { Evaluator, Operator, OperatorTable } from "./operator.ts";
-import { deferred, named, positional } from "./operator.ts";
+import { deferred, type Evaluator, named, type Operator, type OperatorTable, positional } from "./operator.ts";
 import { countCodePoints, skipCodePoints } from "./text.ts";
 
 const MAX_UNSLICED_LENGTH = 10_000;

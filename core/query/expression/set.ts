@@ -6,8 +6,16 @@ import { sorted } from "../merge-sort.ts";
 import { fold, select } from "../slicing.ts";
 import { withinLimits } from "./limits.ts";
 import { expectArray, type Result } from "./operands.ts";
-import type { Compiler, Operator, OperatorTable } from "./operator.ts";
-import { binary, evaluateAll, positional, unary, untilNull } from "./operator.ts";
+import {
+  binary,
+  type Compiler,
+  evaluateAll,
+  type Operator,
+  type OperatorTable,
+  positional,
+  unary,
+  untilNull,
+} from "./operator.ts";
 
 /** Of equal values, the first stays. */
 function sortedSet(items: Value[], collator: Collator | undefined): Value[] {

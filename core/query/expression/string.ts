@@ -5,8 +5,17 @@ import { isNullish, isNumeric, toNumber } from "../../base/values.ts";
 import { findText } from "../find-text.ts";
 import { checkBuiltSize } from "./limits.ts";
 import { expectIndex, expectString, type Result, wrongOperand } from "./operands.ts";
-import type { Evaluator, Operator, OperatorTable } from "./operator.ts";
-import { binary, named, positional, unary, untilNull, variadic } from "./operator.ts";
+import {
+  binary,
+  type Evaluator,
+  named,
+  type Operator,
+  type OperatorTable,
+  positional,
+  unary,
+  untilNull,
+  variadic,
+} from "./operator.ts";
 import { coerceToString, countCodePoints, skipCodePoints } from "./text.ts";
 
 const WHITESPACE = "\0 \t\n\v\f\r\u00a0\u1680\u2000\u2001\u2002\u2003\u2004\u2005\u2006\u2007\u2008\u2009\u200a";

@@ -2,14 +2,11 @@
 
 import { randomUUID } from "node:crypto";
 import { fail, unsupported } from "../../base/errors.ts";
-import type { Value } from "../../base/values.ts";
-import { Binary, DateTime, double, ObjectId } from "../../base/values.ts";
+import { Binary, DateTime, double, ObjectId, type Value } from "../../base/values.ts";
 import { emitOperator, functionOperator } from "../javascript/operators.ts";
 import { expectString } from "./operands.ts";
-import type { Compiler, Operator, OperatorTable } from "./operator.ts";
-import { generator } from "./operator.ts";
-import type { Expression } from "./tree.ts";
-import { constantOf } from "./tree.ts";
+import { type Compiler, generator, type Operator, type OperatorTable } from "./operator.ts";
+import { constantOf, type Expression } from "./tree.ts";
 
 const METADATA = new Set([
   "textScore",

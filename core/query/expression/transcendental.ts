@@ -8,8 +8,7 @@ import { Decimal128, double, isInt32, isNullish, isTruthy, type Numeric, toNumbe
 import { add, divide, fitsLong, isIntegerType, multiply } from "../numbers/arithmetic.ts";
 import { decimalLibrary, fromDecimalJs, partsOf, toDecimal128 } from "../numbers/decimal.ts";
 import { expectNumber, numeric, numericPair } from "./arithmetic.ts";
-import type { Operator, OperatorTable } from "./operator.ts";
-import { single, untilNull } from "./operator.ts";
+import { type Operator, type OperatorTable, single, untilNull } from "./operator.ts";
 
 interface Domain {
   readonly description: string;

@@ -3,8 +3,7 @@ import { textByteLength } from "../../../bindings/engine/text.ts";
 import { encodedSize } from "../../base/encode.ts";
 import { Binary, isDoc, isNullish, isNumeric, Timestamp, typeName } from "../../base/values.ts";
 import { wrongOperand } from "./operands.ts";
-import type { Operator, OperatorTable } from "./operator.ts";
-import { unary } from "./operator.ts";
+import { type Operator, type OperatorTable, unary } from "./operator.ts";
 
 function timestampPart(part: "t" | "i"): Operator {
   return unary((value, name) => {

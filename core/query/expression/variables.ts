@@ -6,8 +6,18 @@ import { fold } from "../slicing.ts";
 import { buildArray } from "./limits.ts";
 import { checkVariableName } from "./names.ts";
 import { expectArray, expectInt32, expectString, type Result, readNamed, wrongOperand } from "./operands.ts";
-import type { Cell, Compiler, Evaluator, Operator, OperatorTable, Shape } from "./operator.ts";
-import { compileAll, compileNamed, deferred, namedShape } from "./operator.ts";
+import {
+  type Cell,
+  type Compiler,
+  compileAll,
+  compileNamed,
+  deferred,
+  type Evaluator,
+  namedShape,
+  type Operator,
+  type OperatorTable,
+  type Shape,
+} from "./operator.ts";
 import type { Call } from "./tree.ts";
 
 /** The arguments that name a loop's variables, with the name that each has by default. */

@@ -14,8 +14,7 @@ import {
 } from "../../base/values.ts";
 import { checkBuiltSize, ELEMENT_BYTES } from "./limits.ts";
 import { exactInteger, type Result, readNamed, wrongOperand } from "./operands.ts";
-import type { Operator, OperatorTable, Parse } from "./operator.ts";
-import { compileAll, evaluateAll, listShape } from "./operator.ts";
+import { compileAll, evaluateAll, listShape, type Operator, type OperatorTable, type Parse } from "./operator.ts";
 import type { Call } from "./tree.ts";
 
 const INT8 = 0x03;

@@ -3,8 +3,12 @@
 
 import { fail } from "../../base/errors.ts";
 import { isDoc, type Value } from "../../base/values.ts";
-import type { Accumulator, AccumulatorOperator, Meter } from "../accumulator/accumulator.ts";
-import { compileArguments } from "../accumulator/accumulator.ts";
+import {
+  type Accumulator,
+  type AccumulatorOperator,
+  compileArguments,
+  type Meter,
+} from "../accumulator/accumulator.ts";
 import { expectArray } from "../expression/operands.ts";
 import { constant, namedShape } from "../expression/operator.ts";
 import { once } from "../slicing.ts";

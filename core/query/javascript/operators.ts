@@ -3,8 +3,7 @@ import { fail } from "../../base/errors.ts";
 import { type Doc, isDoc, JavaScript, typeName, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { type Code, expectArray } from "../expression/operands.ts";
-import type { Operator } from "../expression/operator.ts";
-import { named } from "../expression/operator.ts";
+import { named, type Operator } from "../expression/operator.ts";
 import type { Condition } from "../filter/condition.ts";
 import { sessionOf } from "./session.ts";
 

@@ -6,7 +6,7 @@ import { applyDiff, describeUpdate } from "../../../query/update/diff.ts";
 import { collectionOf, databaseOf } from "../../config/namespace.ts";
 import { viewsNamespace } from "../views.ts";
 import { SHARDING_EVENTS } from "./history.ts";
-import type { Scope } from "./scope.ts";
+import type { WatchScope } from "./scope.ts";
 import { invalidateToken, tokenDocument } from "./token.ts";
 
 export interface EventOptions {
@@ -43,7 +43,7 @@ export function resolveRelay(entry: Doc, isOfOneShard: boolean): Doc | undefined
 }
 
 /** The event of one of the scope's entries, if it has one. */
-export function eventOf(entry: Doc, token: string, scope: Scope, options: EventOptions): ChangeEvent | undefined {
+export function eventOf(entry: Doc, token: string, scope: WatchScope, options: EventOptions): ChangeEvent | undefined {
   const op = entry.get("op");
   const ns = entry.get("ns") as string;
   if (op !== "c" && op !== "n" && !isViews(ns)) return { token, fields: documentEvent(entry, token, options) };
@@ -59,7 +59,7 @@ export function eventOf(entry: Doc, token: string, scope: Scope, options: EventO
 }
 
 /** The event that ends the stream after this one, if this one does away with what it watches. */
-export function invalidateAfter({ token: cause, fields }: ChangeEvent, scope: Scope): ChangeEvent | undefined {
+export function invalidateAfter({ token: cause, fields }: ChangeEvent, scope: WatchScope): ChangeEvent | undefined {
   const type = fields.get("operationType");
   const ends = scope.isCollection ? type === "drop" || type === "rename" : type === "dropDatabase";
   if (!ends || scope.name === undefined) return undefined;
@@ -72,7 +72,7 @@ function isViews(ns: string): boolean {
   return ns.endsWith(".system.views") && ns === viewsNamespace(databaseOf(ns));
 }
 
-function isInScope({ type, ns, to }: Description, scope: Scope): boolean {
+function isInScope({ type, ns, to }: Description, scope: WatchScope): boolean {
   if (type === "dropDatabase") return !scope.isCollection && scope.touches(ns);
   return scope.hasCollection(ns) || (to !== undefined && scope.hasCollection(to));
 }

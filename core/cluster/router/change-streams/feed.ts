@@ -14,10 +14,10 @@ import type { Shard } from "../../../replication/shard.ts";
 import type { Operation } from "../operation.ts";
 import type { Router } from "../router.ts";
 import { checkGaps, historyLost, secureEvents } from "./history.ts";
-import type { Scope } from "./scope.ts";
+import type { WatchScope } from "./scope.ts";
 import { compareTimes, eventTokens, type Time, timeOf, timestampOf } from "./token.ts";
 
-export interface Entry {
+export interface FeedEntry {
   readonly time: Time;
   readonly token: string;
   readonly bytes: Buffer;
@@ -28,7 +28,7 @@ interface Lane {
   readonly shard: Shard;
   readonly tokenAt: (time: Time) => string;
   /** Those read and not yet given out, the newest first. */
-  entries: Entry[];
+  entries: FeedEntry[];
   readUpTo: Time;
   awaits: EventBatch["awaits"];
   /** Whether a request is waiting on the shard for its next entry. */
@@ -50,7 +50,7 @@ export class Feed {
   constructor(
     private readonly router: Router,
     private readonly operation: Operation,
-    private readonly scope: Scope,
+    private readonly scope: WatchScope,
     private readonly start: Time,
     private readonly seen: Time,
   ) {
@@ -72,9 +72,9 @@ export class Feed {
   }
 
   /** The next entry, unless a lane must be read first. */
-  take(): Entry | undefined {
+  take(): FeedEntry | undefined {
     let first: Lane | undefined;
-    let entry: Entry | undefined;
+    let entry: FeedEntry | undefined;
     for (const lane of this.lanes) {
       const head = lane.entries.at(-1);
       if (head && (!entry || head.token < entry.token)) [first, entry] = [lane, head];

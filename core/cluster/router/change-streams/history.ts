@@ -8,7 +8,7 @@ import type { Shard } from "../../../replication/shard.ts";
 import { databaseOf } from "../../config/namespace.ts";
 import type { Router } from "../router.ts";
 import { ANY_SIZE } from "../streams.ts";
-import type { Scope } from "./scope.ts";
+import type { WatchScope } from "./scope.ts";
 import { type Time, timeOf } from "./token.ts";
 
 /** For each removed shard and namespace, the time of the last event. The namespace "" stands for all. */
@@ -63,7 +63,7 @@ export async function recordGaps({ topology }: Router, shard: Shard): Promise<vo
 }
 
 /** Fails if a removed shard had events of the scope that had not been read. */
-export function checkGaps({ topology }: Router, scope: Scope, readUpTo: (shard: string) => Time): void {
+export function checkGaps({ topology }: Router, scope: WatchScope, readUpTo: (shard: string) => Time): void {
   for (const gap of topology.configShard.documents(GAPS).all()) {
     const id = gap.get("_id") as Doc;
     const ns = id.get("ns") as string;

@@ -31,7 +31,7 @@ const FRAGMENT_BYTES = MAX_DOCUMENT_BYTES - 2048;
 const MAX_EVENT_BYTES = MAX_DOCUMENT_BYTES + 16 * 1024;
 
 /** The stages that follow `$changeStream`. */
-export class Output {
+export class EventEncoder {
   private readonly pipeline: Pipeline;
   private readonly splits: boolean;
   private readonly environment: RouterEnvironment;

@@ -1,7 +1,7 @@
 // What a stream watches: a collection, a database or the cluster.
 import { collectionOf, databaseOf, isInternalDatabase, isWithin } from "../../config/namespace.ts";
 
-export class Scope {
+export class WatchScope {
   readonly isCollection: boolean;
 
   /** `name` is a namespace, a database, or undefined for the cluster. */

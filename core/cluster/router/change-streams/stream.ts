@@ -11,14 +11,14 @@ import type { Operation } from "../operation.ts";
 import type { QueryServices } from "../services.ts";
 import { Stream } from "../streams.ts";
 import { type ChangeEvent, type EventOptions, eventOf, invalidateAfter, resolveRelay } from "./events.ts";
-import { type Entry, Feed } from "./feed.ts";
+import { Feed, type FeedEntry } from "./feed.ts";
 import { secureEvents } from "./history.ts";
-import { type EncodedEvent, lookUpDocument, Output } from "./output.ts";
-import type { Scope } from "./scope.ts";
+import { type EncodedEvent, EventEncoder, lookUpDocument } from "./output.ts";
+import type { WatchScope } from "./scope.ts";
 import { highWaterMark, type Time, type Token, timeOf, timestampOf, tokenDocument } from "./token.ts";
 
 export interface Watch extends EventOptions {
-  readonly scope: Scope;
+  readonly scope: WatchScope;
   /** Without this or `startAt`, the stream starts now. */
   readonly after?: Token;
   readonly startAt?: Timestamp;
@@ -38,7 +38,7 @@ export async function openChangeStream(
   watch: Watch,
 ): Promise<Stream> {
   const { router } = services;
-  const output = new Output(services, operation, ns, aggregation);
+  const output = new EventEncoder(services, operation, ns, aggregation);
   // Writes that follow the call are seen, also if the caller does not wait for the stream to open.
   const now = await andThen(router.topology.keepOplogs(), () => timeOf(router.clusterTime()));
   // A large commit that is under way counts as earlier, so a read that follows the opening must see it.
@@ -72,7 +72,7 @@ class ChangeStream extends Stream {
     private readonly operation: Operation,
     private readonly watch: Watch,
     private readonly feed: Feed,
-    private readonly output: Output,
+    private readonly output: EventEncoder,
   ) {
     super();
     const event = watch.after?.event;
@@ -142,7 +142,7 @@ class ChangeStream extends Stream {
     const { feed, watch } = this;
     const looksUp = watch.fullDocument === "updateLookup";
     const events: ChangeEvent[] = [];
-    let last: Entry | undefined;
+    let last: FeedEntry | undefined;
     for (
       let left = Math.min(wanted, looksUp ? this.stepLookups : STEP_EVENTS);
       left > 0 && !this.isInvalidated;
@@ -183,7 +183,7 @@ class ChangeStream extends Stream {
     this.stepLookups = areSmall ? Math.min(2 * this.stepLookups, MAX_STEP_LOOKUPS) : MIN_STEP_LOOKUPS;
   }
 
-  private addEvents({ token, bytes }: Entry, events: ChangeEvent[]): void {
+  private addEvents({ token, bytes }: FeedEntry, events: ChangeEvent[]): void {
     const { watch } = this;
     const { scope, after } = watch;
     if (after?.event && token < after.event.data) return;

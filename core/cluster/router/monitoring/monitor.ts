@@ -46,7 +46,7 @@ export class Monitor {
 
   /** The log of the port that a client came by. */
   loggerOf(member: MemberName | undefined): Logger {
-    return member ? this.logs.logger(sourceOf(member)) : this.logger;
+    return member ? this.logs.logger(logSourceOf(member)) : this.logger;
   }
 
   rotateLog(): void {
@@ -85,6 +85,6 @@ export class Monitor {
   }
 }
 
-export function sourceOf({ shard, id }: MemberName): string {
+export function logSourceOf({ shard, id }: MemberName): string {
   return storeName(shard, id);
 }

@@ -4,7 +4,7 @@ import { isWithin } from "../../config/namespace.ts";
 export type UsageKind = "queries" | "getmore" | "insert" | "update" | "remove" | "commands";
 export type LatencyKind = "reads" | "writes" | "commands";
 
-export class Meter {
+export class LatencyMeter {
   count = 0;
   ms = 0;
 
@@ -18,13 +18,13 @@ export class Meter {
   }
 }
 
-export class Latencies implements Record<LatencyKind, Meter> {
-  readonly reads = new Meter();
-  readonly writes = new Meter();
-  readonly commands = new Meter();
+export class Latencies implements Record<LatencyKind, LatencyMeter> {
+  readonly reads = new LatencyMeter();
+  readonly writes = new LatencyMeter();
+  readonly commands = new LatencyMeter();
 
   describe(): Record<LatencyKind, { latency: bigint; ops: bigint }> {
-    const figures = ({ micros, count }: Meter): { latency: bigint; ops: bigint } => ({
+    const figures = ({ micros, count }: LatencyMeter): { latency: bigint; ops: bigint } => ({
       latency: micros,
       ops: BigInt(count),
     });
@@ -32,13 +32,13 @@ export class Latencies implements Record<LatencyKind, Meter> {
   }
 }
 
-export class CollectionUsage implements Record<UsageKind, Meter> {
-  readonly queries = new Meter();
-  readonly getmore = new Meter();
-  readonly insert = new Meter();
-  readonly update = new Meter();
-  readonly remove = new Meter();
-  readonly commands = new Meter();
+export class CollectionUsage implements Record<UsageKind, LatencyMeter> {
+  readonly queries = new LatencyMeter();
+  readonly getmore = new LatencyMeter();
+  readonly insert = new LatencyMeter();
+  readonly update = new LatencyMeter();
+  readonly remove = new LatencyMeter();
+  readonly commands = new LatencyMeter();
   readonly latencies = new Latencies();
 }
 
