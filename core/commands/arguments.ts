@@ -44,7 +44,7 @@ export function required<T>({ parse }: Argument<T | undefined>): Argument<T> {
   return { required: true, parse: (value, owner, name) => parse(value, owner, name) ?? missing(owner, name) };
 }
 
-/** For the few arguments to which MongoDB does not let null mean absent. */
+/** Refuses null, which MongoDB does for a few arguments. For the others null means absent. */
 export function notNull<T>({ parse }: Argument<T>): Argument<T> {
   return {
     parse: (value, owner, name) =>

@@ -96,7 +96,7 @@ function parseSteps({ ops, nsInfo }: Parsed<typeof ARGUMENTS>): Step[] {
 
 class BulkWrite {
   private readonly totals = { nInserted: 0, nMatched: 0, nModified: 0, nUpserted: 0, nDeleted: 0 };
-  /** By the operation's index. */
+  /** The outcomes are at the indexes of their operations. */
   private readonly outcomes: Doc[] = [];
   private readonly variables: Doc;
   private readonly ordered: boolean;

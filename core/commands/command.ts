@@ -94,7 +94,7 @@ export interface Command<Types extends ArgumentTypes = ArgumentTypes> {
   readonly adminOnly?: boolean;
   /** Whether it takes a write concern, which is then awaited on each shard that the operation involved. */
   readonly writes?: boolean;
-  /** For a command that writes only with some arguments. */
+  /** A command that writes only with some arguments says here whether these are such. */
   writesIf?(args: Parsed<Types>, db: string): boolean;
   run(call: Call, args: Parsed<Types>): MaybePromise<Reply>;
   explain?(call: Call, args: Parsed<Types>, verbosity: Verbosity): MaybePromise<Doc>;

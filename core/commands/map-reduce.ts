@@ -41,7 +41,7 @@ const output: Argument<Output> = {
   },
 };
 
-/** As code, so that a script that starts with `$` is not taken for a field path. */
+/** A script is read as code, so that one that starts with `$` is not taken for a field path. */
 const script: Argument<JavaScript | undefined> = {
   parse: (value, _owner, name) =>
     value === null ? undefined : new JavaScript(sourceOf(value, `'${name}'`, "BadValue")),

@@ -39,7 +39,7 @@ export function applyRouterParameters(service: ServiceContext, given: Doc): void
   for (const [name, value] of given) if (ROUTER_PARAMETERS.has(name)) setRouterParameter(service, name, value);
 }
 
-/** Answers with the former value. */
+/** Returns the former value. */
 function setRouterParameter(service: ServiceContext, name: string, value: Value): Value {
   const parameter = ROUTER_PARAMETERS.get(name);
   if (!parameter?.set) fail("IllegalOperation", `not allowed to change [${name}]`);

@@ -2,7 +2,7 @@
 import { fail } from "../base/errors.ts";
 import { type Doc, firstName, isDoc, type Value } from "../base/values.ts";
 
-/** Its commands, each with the fields that are left out. */
+/** The commands of the stable API, each with the fields that it leaves out. */
 const COMMANDS: ReadonlyMap<string, readonly string[]> = new Map([
   ...`abortTransaction authenticate bulkWrite collMod commitTransaction count createIndexes delete drop dropDatabase
     dropIndexes endSessions explain findAndModify findandmodify getMore hello insert killCursors listCollections
@@ -15,7 +15,7 @@ const COMMANDS: ReadonlyMap<string, readonly string[]> = new Map([
 ]);
 const UNSTABLE_STAGES = ["$currentOp", "$indexStats", "$listLocalSessions", "$listSessions", "$planCacheStats"];
 
-/** For a command that has `apiStrict` or `apiDeprecationErrors`. */
+/** Checks a command that has `apiStrict` or `apiDeprecationErrors`. */
 export function checkStableApi(body: Doc): void {
   if (!body.has("apiVersion"))
     fail(4886600, "Provided apiStrict and/or apiDeprecationErrors without passing apiVersion");

@@ -91,7 +91,7 @@ function describeFreeStorage(): Doc {
   return doc({ freeStorageSize: double(0), indexFreeStorageSize: double(0), totalFreeStorageSize: double(0) });
 }
 
-/** Of the file system that holds the directory. */
+/** Returns the sizes of the file system that holds the directory. */
 async function describeDisk({ service: { options } }: Call, factor: number): Promise<Doc> {
   if (options.directory === undefined || options.disk) return doc();
   const { blocks, bavail, bsize } = await statfs(options.directory);

@@ -22,7 +22,7 @@ const STATEMENTS = new Set([
   ...CATALOG_CHANGES,
   ...["getMore", "killCursors", "insert", "update", "delete", "findAndModify", "findandmodify", "bulkWrite"],
 ]);
-/** They write, or read the server's state. */
+/** These stages write, or read the server's state. */
 const STAGES_OF_THE_PRESENT = new Set(
   `$out $merge $changeStream $collStats $currentOp $indexStats $listCatalog $listLocalSessions $listSessions
    $planCacheStats $shardedDataDistribution`.split(/\s+/),

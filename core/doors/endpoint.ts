@@ -8,7 +8,7 @@ import type { Connection } from "../commands/connection.ts";
 export interface Endpoint {
   /** Runs a command. `documents` are those of an insert. */
   run(db: string, body: Doc, documents?: Batch): Promise<Doc>;
-  /** Runs a command that answers with a cursor, and reads that to its end. */
+  /** Runs a command that returns a cursor, and reads that to its end. */
   read(db: string, body: Doc): AsyncGenerator<Batch>;
   close(): Promise<void>;
 }

@@ -23,7 +23,7 @@ export interface ConnectOptions {
   readonly port?: Port;
   /** The remote address; none for the embedded door. */
   readonly client?: string;
-  /** With one, the client must log in. */
+  /** A client with a policy must log in. */
   readonly policy?: AccessPolicy;
 }
 

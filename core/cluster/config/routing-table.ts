@@ -44,7 +44,7 @@ export class RoutingTable {
     /** The collection's document in `config.collections`. */
     readonly entry: Doc,
     readonly key: ShardKey,
-    /** In key order. They cover every key once. */
+    /** The chunks are in key order, and cover every key once. */
     readonly chunks: readonly Chunk[],
     /** Requests carry it. It changes when some key's owner does, so a split or a merge keeps it. */
     readonly version: number,
@@ -57,7 +57,7 @@ export class RoutingTable {
     this.shards = [...new Set(chunks.map((chunk) => chunk.shard))].sort(compareShardNames);
   }
 
-  /** Its owners are positions in `shards`. */
+  /** Returns the partitioner, which names an owner by its position in `shards`. */
   get partitioner(): Partitioner {
     this.cachedPartitioner ??= new Partitioner(
       this.key,

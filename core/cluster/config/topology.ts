@@ -45,7 +45,7 @@ export function checkTopologyOptions({ shards, members }: TopologyOptions): void
 }
 
 export class Topology {
-  /** In order of their names. */
+  /** The shards are kept in order of their names. */
   shards: readonly Shard[] = [];
   /** Whether the cluster answers commands as mongos does. If not, it answers as a replica set. */
   isSharded = false;
@@ -55,7 +55,7 @@ export class Topology {
   onReplaced: () => Promise<unknown> = async () => undefined;
   /** Whether any shard has had more than one member. */
   isReplicated = false;
-  /** Of a new shard. */
+  /** A new shard gets this many members. */
   private memberCount = 1;
   private wasServedAsSet = false;
   private readonly published = new Set<Addresses>();
@@ -135,7 +135,7 @@ export class Topology {
     return this.presentsSet ? this.membersOf(this.shards[0].name).slice(1) : undefined;
   }
 
-  /** Those of the latest listener, or undefined while there is none. */
+  /** Returns the addresses of the latest listener, or undefined while there is none. */
   get addresses(): Addresses | undefined {
     return [...this.published].at(-1);
   }
@@ -170,7 +170,7 @@ export class Topology {
     if (this.published.delete(addresses)) this.recordListeners();
   }
 
-  /** Answers with the function that ends the subscription. */
+  /** Returns the function that ends the subscription. */
   onMembersChange(listener: () => void): () => void {
     this.listeners.add(listener);
     return () => this.listeners.delete(listener);
@@ -233,7 +233,7 @@ export class Topology {
     this.isReplicated ||= members.length > 1;
   }
 
-  /** It ends, by failing, when the shard closes. */
+  /** Follows changes to the shard's members. The promise rejects when the shard closes. */
   private async watch(shard: Shard): Promise<void> {
     for (let known = await shard.send({ kind: "awaitSetChange", known: -1 }); known !== undefined; ) {
       known = await shard.send({ kind: "awaitSetChange", known });

@@ -35,7 +35,7 @@ export async function describeAnalyzable({ ns, view, shards }: Route): Promise<C
   );
 }
 
-/** Undefined without an index that starts with the key's fields, hashed or not. */
+/** Returns undefined if no index starts with the key's fields, hashed or not. */
 export async function keyCharacteristics(
   services: QueryServices,
   operation: Operation,

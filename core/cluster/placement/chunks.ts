@@ -178,7 +178,7 @@ export async function setJumbo(config: ConfigStore, ns: string, range: Bounds, j
   await config.replaceChunks(ns, carve(shardedTable(config, ns), range, { jumbo }));
 }
 
-/** For a range that is too big to move. It may only have documents that are far above the average size. */
+/** Handles a range that is too big to move, which may only have documents far above the average size. */
 export async function splitOrMarkJumbo(
   config: ConfigStore,
   operation: Operation,

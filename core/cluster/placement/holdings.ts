@@ -31,7 +31,7 @@ export function trackedTable(config: ConfigStore, ns: string): RoutingTable {
   return config.table(ns) ?? fail("NamespaceNotFound", `Collection '${ns}' not found in cluster catalog`);
 }
 
-/** Answers with its primary shard. */
+/** Returns the database's primary shard. */
 export function requireDatabase(config: ConfigStore, db: string): Shard {
   return config.primaryOf(db) ?? fail("NamespaceNotFound", `database ${db} not found`);
 }

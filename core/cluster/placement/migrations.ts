@@ -75,7 +75,7 @@ export class Migrations {
     await caller.waitFor(Promise.resolve(move.donor.send({ kind: "awaitRangeDeletion", id: migration.id })));
   }
 
-  /** Undefined if the range is where it should be. */
+  /** Returns undefined if the range is already where it should be. */
   private plan(asked: RoutingTable, { min, max }: Bounds, to: string, options: MigrationOptions): Move | undefined {
     const { config } = this.router;
     const table = shardedTable(config, asked.ns);

@@ -47,7 +47,7 @@ export interface ReshardRequest {
   readonly forceRedistribution?: boolean;
 }
 
-/** Of a key that does not start with a hash. One that does gets a chunk for each shard. */
+/** This is for a key that does not start with a hash. One that does gets a chunk for each shard. */
 const DEFAULT_INITIAL_CHUNKS = 90;
 const MAX_INITIAL_CHUNKS = 10_000;
 const SAMPLES_PER_CHUNK = 10;
@@ -217,7 +217,7 @@ async function sampledPoints(
   return points;
 }
 
-/** Without a shard, it goes to its database's primary. */
+/** If no shard is named, the collection goes to its database's primary. */
 export function unshardCollection(placement: Placement, operation: Operation, ns: string, to?: string): Promise<void> {
   const { config } = placement.router;
   return abortable(placement, operation, ns, async () => {

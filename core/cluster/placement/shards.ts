@@ -32,7 +32,7 @@ export interface Remainder {
   readonly isDrained: boolean;
 }
 
-/** `address` is empty, a name for the new shard, or the address of one that the cluster has. Answers with its name. */
+/** Returns the shard's name. `address` is empty, a name for a new shard, or the address of an existing one. */
 export function addShard(router: Router, operation: Operation, address: string, given?: string): Promise<string> {
   const { config, topology } = router;
   return exclusively(router, operation, [TOPOLOGY], async () => {
@@ -128,7 +128,7 @@ export async function shardedBytesOn(config: ConfigStore, name: string): Promise
   return Math.round(sum(shares.map(({ bytes }) => bytes)));
 }
 
-/** Deletes a draining shard with its files, if nothing is left on it. Answers with what is, otherwise. */
+/** Deletes a draining shard with its files if nothing is left on it. Otherwise it returns what is left. */
 export function removeIfDrained(
   placement: Placement,
   cursors: Cursors,

@@ -24,7 +24,7 @@ import { findMisplacements } from "./misplacements.ts";
 export interface CheckResult {
   stores: number;
   pages: number;
-  /** On all members, and with orphans and the database's own. */
+  /** The count is over all members, and includes orphans and the database's own documents. */
   documents: number;
   readonly problems: string[];
 }

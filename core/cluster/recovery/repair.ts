@@ -30,7 +30,7 @@ const LOST_AND_FOUND = "lostAndFound";
 const SCRATCH_FOLDER = ".repair";
 
 export interface RepairResult {
-  /** Of the users' collections, with orphans. */
+  /** The count is of the users' collections, and includes orphans. */
   documents: number;
   readonly losses: string[];
 }

@@ -150,7 +150,7 @@ async function existsAs(router: Router, operation: Operation, ns: string, wanted
   return fail("NamespaceExists", `namespace ${ns} already exists, but with different options: ${formatValue(options)}`);
 }
 
-/** Answers with what was there: a collection's description, "view", or nothing. */
+/** Returns what was there: a collection's description, "view", or nothing. */
 export function dropCollection(
   router: Router,
   operation: Operation,

@@ -33,7 +33,7 @@ type Send = (shard: Shard) => MaybePromise<ChangeResult>;
 const NO_CHANGE: ChangeResult = { matched: 0, modified: 0 };
 const ONLY_ID: Doc = new Map([["_id", 1]]);
 
-/** It takes `statement` over: the object becomes the request. */
+/** The caller gives `statement` up: the object becomes the request. */
 export function update(
   services: QueryServices,
   operation: Operation,
@@ -101,7 +101,7 @@ function updateInPlace(
   );
 }
 
-/** It takes `statement` over: the object becomes the request. */
+/** The caller gives `statement` up: the object becomes the request. */
 export function remove(
   router: Router,
   operation: Operation,

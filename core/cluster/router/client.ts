@@ -45,13 +45,13 @@ export interface ClientInfo {
   readonly connectionId: number;
   /** The remote address; undefined for the embedded door. */
   readonly address: string | undefined;
-  /** Undefined for the embedded door. */
+  /** The embedded door has no port. */
   readonly port?: Port;
   /** The member that serves all its requests, if one does. */
   readonly member: MemberName | undefined;
   /** What the driver said of itself in its handshake. */
   metadata: Doc | undefined;
-  /** Without one, the client is trusted. */
+  /** A client without a policy is trusted. */
   readonly policy?: AccessPolicy;
   /** Who has logged in. */
   user?: User;

@@ -57,7 +57,7 @@ export class Cursors {
     return this.byId.get(id);
   }
 
-  /** Answers with the stream's first batch, and keeps the stream if it has more. */
+  /** Returns the stream's first batch, and keeps the stream if it has more. */
   open(operation: Operation, ns: string, stream: Stream, options: OpenCursorOptions): MaybePromise<CursorReply> {
     const reply = (batch: Batch): CursorReply => {
       const extra = stream.cursorFields();

@@ -10,7 +10,7 @@ const NS = "config.settings";
 export class DefaultConcerns {
   read: Doc | undefined;
   write: Doc | undefined;
-  /** With the time of the last change. */
+  /** The stored document, which also has the time of the last change. */
   stored: Doc = doc();
 
   constructor(private readonly configShard: ConfigShard) {

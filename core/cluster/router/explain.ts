@@ -80,7 +80,7 @@ export function explainAggregation(
   });
 }
 
-/** Its `serverInfo` names the member that the read preference chose. */
+/** Returns the shard's explanation, whose `serverInfo` names the member that the read preference chose. */
 async function explainOn(
   { topology }: Router,
   operation: Operation,

@@ -34,7 +34,7 @@ interface Drain {
 
 export interface Closing {
   readonly operation?: Interruptible;
-  /** With it, only the writes and transactions that could miss or repeat a moved document are waited for. */
+  /** If a transfer is given, only the writes and transactions that could miss or repeat its documents are awaited. */
   readonly transfer?: Transfer;
   /** Readies the commit once no write is under way. The gate may open meanwhile, and it is then run again. */
   readonly prepare?: (isClosed: () => boolean) => Promise<void>;

@@ -140,7 +140,7 @@ export function checkShardKeyIndex(
   }
 }
 
-/** `which` is "*", a name, a key pattern or some names. A missing one is no error. Answers with the former count. */
+/** Returns the former count. `which` is "*", a name, a key pattern or some names. A missing index is no error. */
 export function dropIndexes(
   router: Router,
   operation: Operation,

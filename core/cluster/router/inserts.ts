@@ -68,7 +68,7 @@ interface ShardBatch {
   readonly documents: Batch;
 }
 
-/** It runs inside the write gate, so no key leaves a shard that it has yet to insert into. */
+/** An insert runs inside the write gate, so no key leaves a shard that it has yet to insert into. */
 class ShardedInsert {
   private inserted = 0;
   private readonly errors: WriteError[] = [];

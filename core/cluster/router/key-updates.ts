@@ -13,7 +13,7 @@ export function mayChangeShardKey({ client, session }: Operation): boolean {
   return session.txnNumber !== undefined || client.address === undefined;
 }
 
-/** For an upsert whose filter led to one shard, and whose document belongs on another. */
+/** Checks an upsert whose filter led to one shard, and whose document belongs on another. */
 export function checkMayUpsertElsewhere(operation: Operation): void {
   if (mayChangeShardKey(operation)) return;
   const remedy = "Must run it in a multi-statement transaction or with retryWrites: true";

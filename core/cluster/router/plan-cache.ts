@@ -23,7 +23,7 @@ export async function visitPlanCaches(
   return inspections.map(({ shard, plans = [] }) => ({ shard, plans }));
 }
 
-/** Answers with the filters that are left, or undefined if there is no such collection. */
+/** Returns the filters that are left, or undefined if there is no such collection. */
 export async function visitIndexFilters(
   router: Router,
   operation: Operation,

@@ -35,7 +35,7 @@ export type Find = Omit<FindRequest, keyof Envelope>;
 export type Count = Selection & { readonly skip?: number; readonly limit?: number };
 export type Distinct = Selection & { readonly path: string };
 
-/** It takes `query` over: the object becomes the request. */
+/** The caller gives `query` up: the object becomes the request. */
 export function find(services: QueryServices, operation: Operation, ns: string, query: Find): MaybePromise<Stream> {
   return retryStale(() => {
     const route = services.router.route(operation, ns);
@@ -145,7 +145,7 @@ export function distinct(
   });
 }
 
-/** In ascending order. */
+/** Returns the values of all lists once each, in ascending order. */
 function uniqueValues(operation: Operation, lists: Value[][], collation: Doc | undefined): MaybePromise<Value[]> {
   function* unite(): Sliced<Value[]> {
     const values = new DistinctValues(makeCollator(collation));

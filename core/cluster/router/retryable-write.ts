@@ -8,7 +8,7 @@ import type { ChangeResult, InsertResult } from "../../shard/messages.ts";
 
 /** One sending of a retryable write. It numbers the statements in the order in which they come. */
 export class RetryableWrite {
-  /** Of the statement that is running. Undefined before the first. */
+  /** The number of the statement that is running, or undefined before the first. */
   stmtId: number | undefined;
   stmtIds: readonly number[] | undefined;
   /** The ends of the transactions that it may have left half committed. Until then, shards cannot tell what it did. */

@@ -14,14 +14,14 @@ export interface ShardStats extends CollectionHolder {
   readonly stats: MeasuredCollection;
 }
 
-/** Of the shards that own a chunk, or that still store documents. */
+/** Returns the figures of each shard that owns a chunk, or that still stores documents. */
 export async function statsByShard(router: Router, operation: Operation, ns: string): Promise<ShardStats[]> {
   const { shards } = router.route(operation, ns);
   const measured = await measure(operation, await holdersOf(router, operation, ns));
   return measured.filter(({ shard, stats }) => stats.count > 0 || shards.includes(shard));
 }
 
-/** Of each collection that the shard has in the database, or without one in all of them. */
+/** Returns the figures of each collection that the shard has in the database, or in all databases. */
 export async function statsOfDatabase(operation: Operation, shard: Shard, db?: string): Promise<ShardStats[]> {
   const infos = await shard.send({ kind: "listCollections", db, member: operation.client.member?.id });
   return measure(

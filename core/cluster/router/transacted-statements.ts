@@ -15,8 +15,6 @@ import { sendRequest } from "./shard-request.ts";
 const DESTINATION = { ns: TRANSACTED_NS, version: undefined };
 const SWEEP_EVERY_MS = 60_000;
 
-const lastSweepMs = new WeakMap<Shard, number>();
-
 /** Runs the statement in a transaction of its own. If it may be retried, `keeper` stores its result. */
 export async function transactOnce(
   transactions: Transactions,
@@ -28,7 +26,7 @@ export async function transactOnce(
   const { retry, session } = operation;
   if (retry?.stmtId === undefined) return transactions.runAlone(operation, statement);
   const name = { lsid: session.id as Binary, txnNumber: session.txnNumber ?? 0n, stmtId: retry.stmtId };
-  await prepareKeeper(keeper, operation.involve(keeper), router.clock.now());
+  await prepareKeeper(transactions, keeper, operation.involve(keeper));
   try {
     return await transactions.runAlone(operation, async () => {
       const result = await statement();
@@ -46,7 +44,12 @@ export async function transactOnce(
 }
 
 /** Creates the collection, which a transaction over several shards may not do, and removes the records that expired. */
-async function prepareKeeper(keeper: Shard, operationId: number, nowMs: number): Promise<void> {
+async function prepareKeeper(
+  { router, recordsSweptMs }: Transactions,
+  keeper: Shard,
+  operationId: number,
+): Promise<void> {
+  const nowMs = router.clock.now();
   const request = { ns: TRANSACTED_NS, operationId };
   if (!(await keeper.send({ kind: "describeCollection", ...request }))) {
     await attempt<unknown>(
@@ -56,8 +59,8 @@ async function prepareKeeper(keeper: Shard, operationId: number, nowMs: number):
       },
     );
   }
-  if (nowMs - (lastSweepMs.get(keeper) ?? 0) < SWEEP_EVERY_MS) return;
-  lastSweepMs.set(keeper, nowMs);
+  if (nowMs - (recordsSweptMs.get(keeper.name) ?? 0) < SWEEP_EVERY_MS) return;
+  recordsSweptMs.set(keeper.name, nowMs);
   const filter = doc({ storedAt: { $lt: new DateTime(nowMs - STATEMENT_LIFETIME_MS) } });
   await keeper.send({ kind: "delete", ...request, filter, multi: true });
 }

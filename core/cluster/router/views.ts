@@ -30,7 +30,7 @@ export function readView(stored: Doc): ViewDefinition {
   };
 }
 
-/** As `listCollections` shows them. */
+/** Returns the view's options as `listCollections` shows them. */
 export function viewOptions({ viewOn, pipeline, collation }: ViewDefinition): Doc {
   return doc({ viewOn, pipeline, collation });
 }

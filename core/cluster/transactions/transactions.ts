@@ -37,11 +37,13 @@ export class Transactions implements TransactionOwner {
   /** Server parameters. `lockTimeoutMs` is how long a first statement waits for a catalog change or a migration. */
   readonly settings = { lifetimeSeconds: 60, lockTimeoutMs: 5 };
   readonly totals = { started: 0, committed: 0, aborted: 0 };
+  /** When each shard last lost its expired records of statements that ran as transactions. */
+  readonly recordsSweptMs = new Map<string, number>();
   readonly snapshots: Snapshots;
   readonly coordinator: Coordinator;
   /** Each session's latest transaction, also after its end. */
   private readonly bySession = new Map<string, Transaction>();
-  /** With their first statements, which name their sessions and users. */
+  /** Each open transaction is kept with its first statement, which names its session and user. */
   private readonly open = new Map<Transaction, Operation>();
   private sweeper: Timer | undefined;
   private nextSessionSweepMs = 0;
@@ -101,7 +103,7 @@ export class Transactions implements TransactionOwner {
     if (this.open.size > 0 && id && txnNumber !== undefined) this.latest(sessionKey(id), txnNumber);
   }
 
-  /** For `serverStatus`. */
+  /** Returns the figures that `serverStatus` shows. */
   counts(): Record<string, number> {
     const { totals } = this;
     const currentOpen = this.open.size;
@@ -128,7 +130,7 @@ export class Transactions implements TransactionOwner {
     for (const [transaction, opener] of this.open) if (isChosen(opener)) transaction.abort("its session has ended");
   }
 
-  /** For a session that its client has ended. */
+  /** Drops what is kept for a session that its client has ended. */
   forgetSession(sessionId: Binary): void {
     this.bySession.delete(sessionKey(sessionId));
     this.snapshots.endSession(sessionId);

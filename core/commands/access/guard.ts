@@ -29,7 +29,7 @@ function cursorNeeds({ cluster, value: id }: Call, account: Account): readonly N
   return opener.needs ?? [];
 }
 
-/** It follows `requireLogin`. The message leaves the arguments out, since they may hold a password. */
+/** Call this after `requireLogin`. The message leaves the arguments out, since they may hold a password. */
 export function authorize(command: Command, call: Call): void {
   const account = accountOf(call);
   if (!account || command.privilege.action === "connect") return;

@@ -185,7 +185,7 @@ const RULES: { readonly [name: string]: Rule } = {
   _mergeAuthzCollections: mergeUsers,
 };
 
-/** By the name in lower case, which is how some commands are also known. */
+/** The keys are in lower case, which is how some commands are also known. */
 const RULES_BY_NAME = new Map(Object.entries(RULES).map(([name, rule]) => [name.toLowerCase(), rule]));
 
 export function needsOf({ privilege: { action, resource } }: Command, call: Call, account: Account): Need[] {

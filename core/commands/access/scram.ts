@@ -25,7 +25,7 @@ export function isMechanism(name: Value | undefined): name is Mechanism {
   return MECHANISMS.includes(name as Mechanism);
 }
 
-/** It says no more than this, whatever the cause. */
+/** A refusal says no more than this, whatever its cause. */
 export function refuseLogin(): never {
   return fail("AuthenticationFailed", "Authentication failed.");
 }
@@ -99,7 +99,7 @@ export class ScramExchange {
     this.challenge = `r=${this.nonce},s=${this.stored("salt").toString("base64")},i=${toNumber(iterations)}`;
   }
 
-  /** Checks the client's proof, and answers with the server's own. */
+  /** Checks the client's proof, and returns the server's own. */
   verify(message: string): string {
     const { mechanism, greeting } = this;
     const [, unproved, binding, nonce, encodedProof] = CLIENT_FINAL.exec(message) ?? refuseLogin();

@@ -82,7 +82,7 @@ export class Users {
     return account;
   }
 
-  /** For a key file's key. It is derived once, so that strangers cannot keep the thread pool busy with it. */
+  /** Returns the credential of a key file's key. It is derived once, so that strangers cannot keep the thread pool busy. */
   keyCredential(mechanism: Mechanism, password: string): Promise<Doc> {
     const name = `${mechanism} ${password}`;
     const credential = this.keyCredentials.get(name) ?? makeCredential(mechanism, password);
@@ -97,7 +97,7 @@ export class Users {
     return !this.hasSeenUser;
   }
 
-  /** It takes effect at once, and resolves when it would survive a power loss. */
+  /** The change takes effect at once. The promise resolves when it would survive a power loss. */
   change(written: readonly Doc[], removed: readonly Doc[] = []): Promise<void> {
     const { configShard } = this.router.topology;
     this.hasSeenUser ||= written.length + removed.length > 0;

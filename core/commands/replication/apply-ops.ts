@@ -63,7 +63,7 @@ class Applier {
     if (error) fail(error.get("code") as number, error.get("errmsg") as string);
   }
 
-  /** Undefined if the document is gone. */
+  /** Returns the document with the diff applied, or undefined if the document is gone. */
   private async updated(ns: string, filter: Doc, diff: Value | undefined): Promise<Doc | undefined> {
     if (!isDoc(diff)) fail("BadValue", "An update's 'diff' must be a document");
     const query = doc({ find: collectionOf(ns), filter, limit: 1, singleBatch: true, readConcern: { level: "local" } });

@@ -8,12 +8,12 @@ import { type Call, type Command, command, type Privilege, reply } from "../comm
 
 export type ReplyFields = { readonly [name: string]: Literal };
 
-/** For the older commands, whose unknown fields MongoDB ignores. */
+/** Makes a command ignore unknown fields, as MongoDB's older commands do. */
 export function lenient(strict: Command): Command {
   return { ...strict, openEnded: true };
 }
 
-/** The handler answers with the reply's fields, or with nothing for a bare `ok`. */
+/** The handler returns the reply's fields, or with nothing for a bare `ok`. */
 export function shardingCommand<Types extends ArgumentTypes>(
   action: string,
   resource: Privilege["resource"],

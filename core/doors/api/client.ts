@@ -59,7 +59,7 @@ export class Client extends EventEmitter {
   private readonly memberClients = new Map<string, Client>();
   private readonly ports = new Set<Promise<Listener | Dashboard>>();
   private listensWithAuth = false;
-  /** Undefined once the client has closed, so that a reference to it does not keep the data in memory. */
+  /** The link is dropped when the client closes, so that a reference to the client does not keep the data in memory. */
   private link: { readonly service: Service; unsubscribe(): void } | undefined;
   private closing: Promise<void> | undefined;
 

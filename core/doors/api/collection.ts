@@ -297,7 +297,7 @@ export class Collection<T extends Document = Document, Parent extends Collection
     return cursor?.batch.count ? countIn(decode(cursor.batch.bytes), "n") : 0;
   }
 
-  /** From the collection's own tally, so it includes orphans. */
+  /** Returns the collection's own tally, which includes orphans. */
   async estimatedDocumentCount(options?: OperationOptions): Promise<number> {
     return countIn((await this.scope.with(options).run(command("count", this.collectionName), "read")).body, "n");
   }

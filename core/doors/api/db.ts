@@ -50,7 +50,7 @@ export interface CollectionInfo extends Document {
   idIndex?: Document;
 }
 
-/** By the number that the `profile` command knows them by. */
+/** A level's position is the number that the `profile` command knows it by. */
 const PROFILING_LEVELS: readonly ProfilingLevel[] = ["off", "slow_only", "all"];
 const CALL_OPTIONS = new Set([
   ...BSON_OPTION_NAMES,

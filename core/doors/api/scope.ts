@@ -75,7 +75,7 @@ export class Scope implements CallContext {
     return replyToObject(await this.runExplain(body, explain), this.bson);
   }
 
-  /** For a cursor with the `explain` option, whose one document is the plan. */
+  /** Runs the command for a cursor with the `explain` option, whose one document is the plan. */
   async explainAsCursor(body: Doc, explain: ExplainLike): Promise<Reply> {
     const plan = new Map((await this.runExplain(body, explain)).body).set("ok", double(1));
     return { body: new Map(), cursor: { id: 0n, ns: this.db, batch: encodeBatch([plan]), first: true } };

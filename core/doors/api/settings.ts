@@ -48,7 +48,7 @@ export interface Settings {
   readonly bson: BSONSerializeOptions;
   readonly readConcern?: Doc;
   readonly writeConcern?: Doc;
-  /** Undefined for the primary. */
+  /** Reading from the primary needs no preference, and leaves this undefined. */
   readonly readPreference?: Doc;
   readonly timeoutMS?: number;
   readonly pkFactory?: PkFactory;

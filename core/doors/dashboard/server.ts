@@ -21,7 +21,7 @@ export interface DashboardOptions {
 }
 
 export interface Dashboard {
-  /** It has a secret path. Without that or a login, the dashboard hides bounds and queries. */
+  /** The address has a secret path. Without that or a login, the dashboard hides bounds and queries. */
   readonly url: string;
   readonly port: number;
   /** Closes the port. The cluster stays open. */

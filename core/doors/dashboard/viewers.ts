@@ -5,7 +5,7 @@ import { observe } from "../status/observer.ts";
 import type { ClusterStatus } from "../status/types.ts";
 import { Credentials } from "./login.ts";
 
-/** It is not local, so the exception that lets a first user be made does not apply. */
+/** A viewer does not count as local, so the exception that lets a first user be made does not apply. */
 const LOGIN_POLICY = { isLocal: false };
 const MAX_VIEWERS = 16;
 
@@ -41,7 +41,7 @@ export class Viewer {
 }
 
 export class Viewers {
-  /** By the Authorization header; undefined is anyone, where no login is needed. */
+  /** The keys are Authorization headers. Undefined stands for anyone, where no login is needed. */
   private readonly known = new Map<string | undefined, Viewer>();
   private readonly sent: ClusterEndpoints["sent"] = {};
   /** A connection holds one login at a time, so they take turns. */
@@ -49,7 +49,7 @@ export class Viewers {
 
   constructor(private readonly service: Service) {}
 
-  /** Undefined if the header names no user, or has the wrong password. */
+  /** Returns undefined if the header names no user, or has the wrong password. */
   admit(header: string | undefined): Promise<Viewer | undefined> {
     const admission = this.lastAdmission.then(() => this.find(header));
     this.lastAdmission = admission.catch(() => {});

@@ -22,7 +22,7 @@ function rangeText(range: Doc): string {
   return `${boundText(documentAt(range, "min"))} → ${boundText(documentAt(range, "max"))}`;
 }
 
-/** From an entry of `currentOp`. */
+/** Reads an entry of `currentOp`. */
 export function runningMigration(operation: Doc, nowMs: number): MigrationState {
   const command = documentAt(operation, "command");
   return {
@@ -37,7 +37,7 @@ export function runningMigration(operation: Doc, nowMs: number): MigrationState 
   };
 }
 
-/** From an entry of `config.changelog`. */
+/** Reads an entry of `config.changelog`. */
 export function endedMigration(change: Doc): MigrationState {
   const details = documentAt(change, "details");
   return {
@@ -52,7 +52,7 @@ export function endedMigration(change: Doc): MigrationState {
   };
 }
 
-/** From the reply of `replSetGetStatus`. */
+/** Reads the reply of `replSetGetStatus`. */
 export function memberStatuses(status: Doc): MemberStatus[] {
   const members = documentsAt(status, "members");
   const appliedMs = (member: Doc): number => numberAt(member, "lastAppliedWallTime") || numberAt(member, "optimeDate");
@@ -96,7 +96,7 @@ function slowQueryOf(text: string): SlowQuery[] {
   ];
 }
 
-/** From the reply of `getLog`. The newest comes first. */
+/** Reads the reply of `getLog`. The newest query comes first. */
 export function slowQueriesOf(reply: Doc): SlowQuery[] {
   const found: SlowQuery[] = [];
   for (const text of ((reply.get("log") ?? []) as string[]).toReversed()) {

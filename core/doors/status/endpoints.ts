@@ -18,7 +18,7 @@ export interface ClusterEndpoints {
 
 interface LoginOptions {
   readonly policy?: ConnectOptions["policy"];
-  /** It is done on each new connection. */
+  /** Logs in on each new connection. */
   logIn?(endpoint: Endpoint): Promise<void>;
   readonly sent?: ClusterEndpoints["sent"];
 }

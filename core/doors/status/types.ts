@@ -10,7 +10,7 @@ export interface ClusterStatus extends Pulse {
   readonly shards: readonly ShardState[];
   readonly collections: readonly ShardedCollectionStatus[];
   readonly unsharded: readonly UnshardedCollection[];
-  /** Those that run come first, and then the latest that have ended. */
+  /** The running migrations come first, and then the latest that have ended. */
   readonly migrations: readonly MigrationState[];
   readonly slowQueries: readonly SlowQuery[];
   /** What could not be read, and why. */

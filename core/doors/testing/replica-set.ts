@@ -15,7 +15,7 @@ export class ReplicaSetControl {
     private readonly shard: string,
   ) {}
 
-  /** Undefined while there is none. */
+  /** Returns undefined while there is no primary. */
   async primary(): Promise<number | undefined> {
     return (await this.status()).primary;
   }
@@ -24,7 +24,7 @@ export class ReplicaSetControl {
     return (await this.status()).members.filter(({ state }) => state === "SECONDARY").map(({ id }) => id);
   }
 
-  /** By `_id`. A primary that is cut off stays one until the election timeout. */
+  /** Returns each member's state by its `_id`. A primary that is cut off stays one until the election timeout. */
   async states(): Promise<Record<number, StateName>> {
     return Object.fromEntries((await this.status()).members.map(({ id, state }) => [id, state]));
   }
@@ -70,13 +70,13 @@ export class ReplicaSetControl {
     return this.partition();
   }
 
-  /** Does now what would follow the election timeout, and answers with the primary. */
+  /** Does now what would follow the election timeout, and returns the primary. */
   async elect(): Promise<number | undefined> {
     await this.run({ kind: "elect" });
     return this.primary();
   }
 
-  /** Crashes the primary and elects another, which it answers with. */
+  /** Crashes the primary, elects another, and returns that one. */
   async failover(): Promise<number | undefined> {
     const primary = await this.primary();
     if (primary !== undefined) await this.crash(primary);

@@ -57,7 +57,7 @@ export class Acceptor {
     private readonly connect: (options: ConnectOptions) => Counterpart,
   ) {}
 
-  /** Takes one port on all the addresses, and answers with its number. */
+  /** Takes one port on all the addresses, and returns its number. */
   async listen(addresses: readonly string[], wanted: number): Promise<number> {
     // Otherwise `::` takes the port of IPv4 as well.
     const ipv6Only = addresses.some((address) => isIPv4(address));

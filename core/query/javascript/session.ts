@@ -32,7 +32,13 @@ export type Action = "test" | "call" | "fold" | "map";
 export const SESSION_VARIABLE = "$scripts";
 
 const SLEEP_STEP_MS = 1;
-const sessions = new WeakMap<object, ScriptSession>();
+
+/** The value of SESSION_VARIABLE. Its fields are what another thread needs to make a session like its own. */
+class SessionToken extends Map<string, Value> {
+  constructor(readonly session: ScriptSession) {
+    super(doc({ ...session.settings }));
+  }
+}
 
 /** Thrown by a script that is compiled without a session. A command that may have one then starts again with it. */
 export class ScriptsNotLoaded extends DatabaseError {
@@ -43,15 +49,13 @@ export class ScriptsNotLoaded extends DatabaseError {
 
 export function sessionOf({ variables }: QueryContext, operator: string): ScriptSession {
   const token = variables?.get(SESSION_VARIABLE);
-  const session = token instanceof Map ? sessions.get(token) : undefined;
-  if (!session) throw new ScriptsNotLoaded(operator);
-  if (session.settings.enabled) return session;
+  if (!(token instanceof SessionToken)) throw new ScriptsNotLoaded(operator);
+  if (token.session.settings.enabled) return token.session;
   const reason = `Cannot run ${operator}: server-side JavaScript is turned off`;
   throw new DatabaseError(operator === "$where" ? "BadValue" : 31264, reason);
 }
 
 export class ScriptSession {
-  /** The value of SESSION_VARIABLE. It holds what another thread needs to make a session like this one. */
   readonly token: Doc;
   /** While it is set, a call's first `sleep` only adds to it, and the command waits before it replies. */
   owedSleepMs: number | undefined;
@@ -66,8 +70,7 @@ export class ScriptSession {
     readonly settings: Readonly<ScriptSettings>,
     private readonly checkInterrupt: () => void,
   ) {
-    this.token = doc({ ...settings });
-    sessions.set(this.token, this);
+    this.token = new SessionToken(this);
   }
 
   /** For variables that have come from another thread: gives them a session on this one. */

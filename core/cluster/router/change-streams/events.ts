@@ -30,7 +30,7 @@ interface Description {
   readonly more?: Doc;
 }
 
-/** Those of commands that show without `showExpandedEvents`. */
+/** These events of commands are shown even without `showExpandedEvents`. */
 const CLASSIC_TYPES = new Set(["drop", "rename", "dropDatabase"]);
 
 /**

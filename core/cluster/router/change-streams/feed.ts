@@ -27,7 +27,7 @@ export interface FeedEntry {
 interface Lane {
   readonly shard: Shard;
   readonly tokenAt: (time: Time) => string;
-  /** Those read and not yet given out, the newest first. */
+  /** The entries that have been read and not yet given out, the newest first. */
   entries: FeedEntry[];
   readUpTo: Time;
   awaits: EventBatch["awaits"];
@@ -46,7 +46,7 @@ export class Feed {
   private isClosed = false;
   private wake: (() => void) | undefined;
 
-  /** It gives what comes after `start`. What went with removed shards up to `seen` is not missed. */
+  /** The feed gives the entries after `start`. Removed shards' events up to `seen` do not count as missed. */
   constructor(
     private readonly router: Router,
     private readonly operation: Operation,

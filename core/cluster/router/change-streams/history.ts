@@ -11,7 +11,7 @@ import { ANY_SIZE } from "../streams.ts";
 import type { WatchScope } from "./scope.ts";
 import { type Time, timeOf } from "./token.ts";
 
-/** For each removed shard and namespace, the time of the last event. The namespace "" stands for all. */
+/** This holds the time of the last event for each removed shard and namespace. The namespace "" stands for all. */
 const GAPS = "config.changeStreamGaps";
 
 export const SHARDING_EVENTS = ["shardCollection", "refineCollectionShardKey", "reshardCollection"] as const;

@@ -14,12 +14,12 @@ export class Counters extends OpCounters {
   deleted = 0;
   /** Requests that came by the wire. */
   requests = 0;
-  /** Of the connections that have closed. */
+  /** These count the bytes of the connections that have closed. */
   bytesIn = 0;
   bytesOut = 0;
   /** Commands that failed. */
   userErrors = 0;
-  /** By the command's name. */
+  /** The tallies are keyed by the command's name. */
   readonly commands = new Map<string, CommandTally>();
 
   tallyOf(name: string): CommandTally {

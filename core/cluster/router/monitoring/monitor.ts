@@ -9,7 +9,7 @@ import { Usage } from "./usage.ts";
 
 export interface Profiling {
   readonly level: number;
-  /** It decides in place of `slowMs` and `sampleRate`. */
+  /** A filter decides what is profiled, in place of `slowMs` and `sampleRate`. */
   readonly filter?: { readonly spec: Doc; readonly compiled: Filter };
 }
 
@@ -30,7 +30,7 @@ export class Monitor {
   readonly portCommands = new Map<string, number>();
   readonly logger: Logger;
   readonly startedMs: number;
-  /** By "shard/database", where the router's own has no shard. */
+  /** The keys are "shard/database". The router's own settings have an empty shard. */
   private readonly profiling = new Map<string, Profiling>();
   private topWatch: Timer | undefined;
 

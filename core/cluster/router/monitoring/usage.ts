@@ -46,7 +46,7 @@ export class CollectionUsage implements Record<UsageKind, LatencyMeter> {
 const MAX_NAMESPACES = 20_000;
 
 export class Usage {
-  /** Of all commands. */
+  /** These latencies are of all commands together. */
   readonly latencies = new Latencies();
   private readonly byShard = new Map<string, Map<string, CollectionUsage>>();
 

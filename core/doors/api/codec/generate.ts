@@ -11,7 +11,7 @@ export interface ShapeHint {
   slot: number;
 }
 
-/** Undefined when the document at `start` has another shape. */
+/** Returns undefined if the document at `start` has another shape. */
 export type ShapeDecoder = (bytes: Buffer, start: number) => object | undefined;
 export type TextReader = (bytes: Buffer, start: number, end: number) => string;
 

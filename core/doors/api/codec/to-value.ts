@@ -31,7 +31,7 @@ export interface Convertible {
   [name: string]: unknown;
 }
 
-/** Undefined for what BSON leaves out: symbols, functions and, if asked, `undefined`. */
+/** Returns undefined for what BSON leaves out: symbols, functions and, if asked, `undefined`. */
 export function toValue(input: unknown, options: BSONSerializeOptions, depth = 0): Value | undefined {
   if (typeof input === "number" || typeof input === "boolean") return input;
   if (typeof input === "string") return wellFormed(input);
@@ -39,7 +39,7 @@ export function toValue(input: unknown, options: BSONSerializeOptions, depth = 0
   return plainToValue(typeof convertible?.toBSON === "function" ? convertible.toBSON() : input, options, depth);
 }
 
-/** As `toValue`, for a value whose `toBSON` has been called. */
+/** Does what `toValue` does, for a value whose `toBSON` has been called. */
 export function plainToValue(input: unknown, options: BSONSerializeOptions, depth: number): Value | undefined {
   switch (typeof input) {
     case "object":

@@ -51,7 +51,7 @@ export async function shardDistribution(client: PipelineRunner, db: string, name
   return withText({ namespace, shards, totals }, describe);
 }
 
-/** By shard, for an entry of `config.collections`. */
+/** Returns how many chunks each shard has, for an entry of `config.collections`. */
 export async function chunkCounts(client: PipelineRunner, { uuid }: Document): Promise<Map<string, number>> {
   const pipeline = [{ $match: { uuid } }, { $group: { _id: "$shard", count: { $sum: 1 } } }, { $sort: { _id: 1 } }];
   const groups = await aggregate(client, "config", "chunks", pipeline);

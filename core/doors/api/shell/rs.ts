@@ -102,7 +102,7 @@ export class ReplicaSetHelpers {
     return this.run({ replSetStepDown: stepDownSeconds, secondaryCatchUpPeriodSecs });
   }
 
-  /** For a secondary: `client.member(shard, id).rs.freeze(seconds)`. */
+  /** Call this on a secondary: `client.member(shard, id).rs.freeze(seconds)`. */
   freeze(seconds: number): Promise<Document> {
     return this.run({ replSetFreeze: seconds });
   }

@@ -57,7 +57,7 @@ export class BulkWriteResult {
   modifiedCount = 0;
   deletedCount = 0;
   upsertedCount = 0;
-  /** By the index of the operation. */
+  /** The keys are the indexes of the operations. */
   readonly upsertedIds: { [index: number]: Id } = {};
   readonly insertedIds: { [index: number]: Id } = {};
   readonly #writeErrors: WriteError[] = [];
