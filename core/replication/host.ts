@@ -12,7 +12,7 @@ import { Parameters } from "../shard/parameters.ts";
 import { CONFIG_STORE, Directory } from "./directory.ts";
 import { type ClusterImage, type FreezeRequest, joinImages, type Pieces, type Purpose } from "./image.ts";
 import { LocalShards, type ShardPlace, settleAll } from "./local-shards.ts";
-import { openMember } from "./members.ts";
+import { MemoryBudget } from "./oplog/budget.ts";
 import type { Shard } from "./shard.ts";
 import { ConfigShard, SingleShard } from "./single-shard.ts";
 import { Stores } from "./stores.ts";
@@ -46,16 +46,13 @@ const DEFAULT_CACHE_MB = 256;
 const CONFIG_SHARE_OF_CACHE = 1 / 16;
 
 export class ShardHost {
-  private readonly local: LocalShards;
   private readonly threads: ShardThread[] = [];
 
   private constructor(
-    private readonly stores: Stores,
+    private readonly local: LocalShards,
     private readonly directory: Directory | undefined,
     private readonly threading: Threading | undefined,
-  ) {
-    this.local = new LocalShards(stores, directory);
-  }
+  ) {}
 
   static async open(options: HostOptions): Promise<ShardHost> {
     const { disk = fileDisk, cacheSizeMB = DEFAULT_CACHE_MB, clock, parameters, seeds, logs } = options;
@@ -82,19 +79,21 @@ export class ShardHost {
     });
     const directory =
       options.directory === undefined ? undefined : Directory.open(disk, options.directory, options.readOnly);
+    const oplogBudget = new MemoryBudget();
+    const local = new LocalShards(stores, directory, oplogBudget);
     const isReadOnly = directory?.readOnlyDisk !== undefined;
-    if (!threadModule || !shared) return new ShardHost(stores, directory, undefined);
+    if (!threadModule || !shared) return new ShardHost(local, directory, undefined);
     const start = (): ShardThread =>
       new threadModule.ShardThread({
         directory: directory?.path,
         isReadOnly,
         cacheBytes,
         clusterTime: shared,
-        oplogBudget: stores.oplogBudget.shared,
+        oplogBudget: oplogBudget.shared,
         parameters,
         logs,
       });
-    return new ShardHost(stores, directory, { count, cacheBytes: cacheBytes - ownBytes, start });
+    return new ShardHost(local, directory, { count, cacheBytes: cacheBytes - ownBytes, start });
   }
 
   /** Undefined unless the cluster is open read-only. */
@@ -103,7 +102,7 @@ export class ShardHost {
   }
 
   async openConfigShard(): Promise<ConfigShard> {
-    const member = await openMember(this.stores, this.directory, CONFIG_STORE);
+    const member = await this.local.openMember(CONFIG_STORE);
     return new ConfigShard(this.local.keep(new SingleShard("config", member)));
   }
 

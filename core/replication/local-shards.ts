@@ -2,7 +2,9 @@
 import { fail } from "../base/errors.ts";
 import type { Directory } from "./directory.ts";
 import { type ClusterImage, type FreezeRequest, freezeShards, type Pieces, type Purpose } from "./image.ts";
+import { LoggedMember } from "./logged-member.ts";
 import { Members } from "./members.ts";
+import type { MemoryBudget } from "./oplog/budget.ts";
 import type { LocalShard, Shard } from "./shard.ts";
 import { SingleShard } from "./single-shard.ts";
 import type { Stores } from "./stores.ts";
@@ -27,10 +29,13 @@ export async function settleAll(work: Iterable<Promise<void>>): Promise<void> {
 
 export class LocalShards implements ShardPlace {
   private readonly byName = new Map<string, LocalShard>();
+  /** The members that have been opened, by the names that their files have, or would have. */
+  private readonly members = new Map<string, LoggedMember>();
 
   constructor(
     private readonly stores: Stores,
     private readonly directory: Directory | undefined,
+    private readonly oplogBudget: MemoryBudget,
   ) {}
 
   has(name: string): boolean {
@@ -50,6 +55,24 @@ export class LocalShards implements ShardPlace {
     return this.keep(await this.membersOf(name).openShard(members));
   }
 
+  async openMember(store: string): Promise<LoggedMember> {
+    const { stores, directory } = this;
+    const options = await stores.open(directory?.locate(store), store);
+    try {
+      const member = new LoggedMember({
+        ...options,
+        isReadOnly: directory?.readOnlyDisk !== undefined,
+        oplogBudget: directory ? undefined : this.oplogBudget,
+        hasOplogSize: stores.options.parameters?.has("oplogSizeMB"),
+      });
+      this.members.set(store, member);
+      return member;
+    } catch (error) {
+      options.store.abandon();
+      throw error;
+    }
+  }
+
   async replicate(name: string): Promise<Shard> {
     const shard = this.get(name);
     return shard instanceof SingleShard ? this.keep(await this.membersOf(name).replicate(shard)) : shard;
@@ -67,10 +90,11 @@ export class LocalShards implements ShardPlace {
   }
 
   freeze<P extends Purpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]> {
-    return freezeShards(request, this.byName.keys(), this.stores.running());
+    for (const [name, { member }] of this.members) if (member.dataset.store.isReleased) this.members.delete(name);
+    return freezeShards(request, this.byName.keys(), this.members);
   }
 
   private membersOf(name: string): Members {
-    return new Members(name, this.stores, this.directory, this.stores.clock);
+    return new Members(name, (store) => this.openMember(store), this.directory, this.stores.options.clock);
   }
 }

@@ -2,13 +2,12 @@
 
 import type { Clock } from "../base/clock.ts";
 import { type Directory, storeName } from "./directory.ts";
-import { LoggedMember } from "./logged-member.ts";
+import type { LoggedMember } from "./logged-member.ts";
 import { defaultConfig, type SetConfig, storedConfig } from "./set/config.ts";
 import type { MemberHome } from "./set/group.ts";
 import type { SetOptions } from "./set/replica-set.ts";
 import type { LocalShard } from "./shard.ts";
 import { SingleShard } from "./single-shard.ts";
-import type { Stores } from "./stores.ts";
 
 /** A cluster without replica sets does not load their code. */
 async function openReplicaSet(options: SetOptions): Promise<LocalShard> {
@@ -18,7 +17,7 @@ async function openReplicaSet(options: SetOptions): Promise<LocalShard> {
 export class Members implements MemberHome {
   constructor(
     private readonly name: string,
-    private readonly stores: Stores,
+    private readonly openStore: (store: string) => Promise<LoggedMember>,
     private readonly directory: Directory | undefined,
     private readonly clock: Clock,
   ) {}
@@ -52,7 +51,7 @@ export class Members implements MemberHome {
   }
 
   open(id: number): Promise<LoggedMember> {
-    return openMember(this.stores, this.directory, storeName(this.name, id));
+    return this.openStore(storeName(this.name, id));
   }
 
   remove(id: number): void {
@@ -72,21 +71,5 @@ export class Members implements MemberHome {
       this.remove(id);
     }
     for (const { id } of config.members) if (!members.has(id)) members.set(id, await this.open(id));
-  }
-}
-
-export async function openMember(
-  stores: Stores,
-  directory: Directory | undefined,
-  name: string,
-): Promise<LoggedMember> {
-  const options = await stores.open(directory?.locate(name), name);
-  try {
-    const member = new LoggedMember({ ...options, isReadOnly: directory?.readOnlyDisk !== undefined });
-    stores.register(name, member);
-    return member;
-  } catch (error) {
-    options.store.abandon();
-    throw error;
   }
 }

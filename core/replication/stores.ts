@@ -13,16 +13,12 @@ import { nextTurn } from "../base/pace.ts";
 import type { Doc } from "../base/values.ts";
 import type { MemberOptions } from "../shard/member.ts";
 import { Parameters, type ParameterValues } from "../shard/parameters.ts";
-import type { LoggedMember } from "./logged-member.ts";
-import type { OplogOptions } from "./member-log.ts";
-import { MemoryBudget } from "./oplog/budget.ts";
 
 export interface StoresOptions {
   readonly cacheBytes: number;
   readonly seeds?: Map<string, DiskFile>;
   readonly clock: Clock;
   readonly clusterTime?: ClusterTime;
-  readonly oplogBudget?: MemoryBudget;
   readonly logs?: LogBook;
   /** What each member's server parameters start as. */
   readonly parameters: Doc | undefined;
@@ -34,51 +30,22 @@ const CHECKPOINT_BYTES = 128 * 2 ** 20;
 export class Stores {
   readonly engine: Engine;
   readonly clusterTime: ClusterTime;
-  readonly oplogBudget: MemoryBudget;
-  private readonly members = new Map<string, LoggedMember>();
   private lastId = 0;
 
-  constructor(private readonly options: StoresOptions) {
+  constructor(readonly options: StoresOptions) {
     this.engine = new Engine(options.cacheBytes);
     this.clusterTime = options.clusterTime ?? new ClusterTime(options.clock);
-    this.oplogBudget = options.oplogBudget ?? new MemoryBudget();
   }
 
-  get clock(): Clock {
-    return this.options.clock;
-  }
-
-  /** All that a member needs. Without a location its store is in memory. */
-  async open(location: StoreLocation | undefined, name = "member"): Promise<MemberOptions & OplogOptions> {
+  /** Returns all that a member needs. Without a location its store is in memory. */
+  async open(location: StoreLocation | undefined, name = "member"): Promise<MemberOptions> {
     const { engine, clusterTime } = this;
     const { clock, logs = new LogBook(clock) } = this.options;
     const parameters = new Parameters(this.options.parameters);
     const store = location
       ? await DurableStore.open(engine, location, scheduleOf(clock, parameters.values))
       : this.openInMemory(name);
-    const oplogBudget = location ? undefined : this.oplogBudget;
-    const hasOplogSize = this.options.parameters?.has("oplogSizeMB");
-    return {
-      store,
-      clock,
-      clusterTime,
-      parameters,
-      oplogBudget,
-      hasOplogSize,
-      logger: logs.logger(name),
-      nextId: () => ++this.lastId,
-    };
-  }
-
-  /** Notes the member that runs on a store. */
-  register(name: string, member: LoggedMember): void {
-    this.members.set(name, member);
-  }
-
-  /** Returns the members that are running, by the names that their files have, or would have. */
-  running(): ReadonlyMap<string, LoggedMember> {
-    for (const [name, { member }] of this.members) if (member.dataset.store.isReleased) this.members.delete(name);
-    return this.members;
+    return { store, clock, clusterTime, parameters, logger: logs.logger(name), nextId: () => ++this.lastId };
   }
 
   private openInMemory(name: string): Store {

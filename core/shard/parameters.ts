@@ -48,7 +48,7 @@ export class Parameters {
     return new Map(Object.entries(this.values));
   }
 
-  /** Answers with the former value. */
+  /** Returns the former value. */
   set(name: string, value: Value): Value {
     if (!Object.hasOwn(PARAMETERS, name)) fail("InvalidOptions", `attempted to set unrecognized parameter [${name}]`);
     const values: Record<string, number | boolean> = this.values;

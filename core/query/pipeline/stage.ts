@@ -111,7 +111,7 @@ export function leadingPage(stages: readonly Stage[]): { skip: number; limit: nu
 }
 
 /** How many documents the stages read at most, if a `$limit` at their front says. */
-export function demandOf(stages: readonly Stage[]): number | undefined {
+export function parseWriteConcern(stages: readonly Stage[]): number | undefined {
   const { skip, limit } = leadingPage(stages);
   return limit !== undefined && Number.isSafeInteger(skip + limit) ? skip + limit : undefined;
 }

@@ -5,9 +5,9 @@ import { Documents } from "../../shard/data/documents.ts";
 import type { LoggedMember } from "../logged-member.ts";
 import { CONFIG_NS, checkReconfig, describeConfig, type SetConfig } from "./config.ts";
 import type { Elections } from "./elections.ts";
-import type { Flow } from "./flow.ts";
 import type { Group } from "./group.ts";
 import { Replica } from "./replica.ts";
+import type { Replicator } from "./replicator.ts";
 import type { Control } from "./state.ts";
 import { COMMITTED } from "./write-concern.ts";
 
@@ -24,14 +24,14 @@ export class Controls {
 
   constructor(
     private readonly group: Group,
-    private readonly flow: Flow,
+    private readonly replicator: Replicator,
     private readonly elections: Elections,
     /** Makes the member one of the set. */
     private readonly admit: (replica: Replica, member: LoggedMember) => void,
   ) {}
 
   async run(control: Control): Promise<void> {
-    const { group, flow } = this;
+    const { group, replicator } = this;
     if (control.kind === "stopWaiting") return this.stopWaiting();
     if (control.kind === "settle") return this.settle();
     if (control.kind === "elect") return this.elections.act().then(() => this.settle());
@@ -43,7 +43,7 @@ export class Controls {
       await this.runOn(replica ?? fail("NotWritablePrimary", `${group.name} has no primary`), control);
     } finally {
       if (!group.closure) group.onChange();
-      flow.round();
+      replicator.round();
     }
   }
 
@@ -59,7 +59,7 @@ export class Controls {
         new Documents(dataset, CONFIG_NS, dataset.commit).put(stored);
         replica.storedVersion = config.version;
       } catch (error) {
-        this.flow.fail(replica, error);
+        this.replicator.fail(replica, error);
       }
     }
   }
@@ -78,18 +78,18 @@ export class Controls {
 
   private async settle(): Promise<void> {
     await this.whenIdle();
-    await this.flow.settle();
+    await this.replicator.settle();
   }
 
   /** It does not chase the writes that come meanwhile. */
   private async commitSoFar(): Promise<void> {
-    const { group, flow } = this;
+    const { group, replicator } = this;
     const { primary } = group;
     if (!primary) return;
     const target = primary.last;
-    flow.round(true);
+    replicator.round(true);
     const isDone = (): boolean =>
-      !primary.isPrimary || !flow.isFollowedClosely(primary) || group.satisfies(primary, target, COMMITTED);
+      !primary.isPrimary || !replicator.isFollowedClosely(primary) || group.satisfies(primary, target, COMMITTED);
     await group.until(() => isDone() || undefined, { needsSync: true });
   }
 
@@ -100,7 +100,7 @@ export class Controls {
       case "stepDown":
         return this.stepDown(replica, control);
       case "stepUp":
-        this.flow.round();
+        this.replicator.round();
         if (replica.member && (replica.isPrimary || (await this.elections.elect(replica)))) return;
         return fail("CommandFailed", "Election failed.");
       case "freeze":
@@ -185,7 +185,7 @@ export class Controls {
   }
 
   private async stepDown(primary: Replica, control: Action<"stepDown">): Promise<void> {
-    const { group, flow, elections } = this;
+    const { group, replicator, elections } = this;
     const { seconds, catchUpSeconds, force, operationId } = control;
     requirePrimary(primary);
     const error = (): DatabaseError =>
@@ -196,7 +196,7 @@ export class Controls {
       if (successor) primary.stepDown();
       return successor;
     };
-    flow.round();
+    replicator.round();
     let successor = look();
     try {
       if (!successor && catchUpSeconds === 0) throw error();
@@ -210,7 +210,7 @@ export class Controls {
   }
 
   private async reconfigure(replica: Replica, { config, force, operationId }: Action<"reconfig">): Promise<void> {
-    const { group, flow } = this;
+    const { group, replicator } = this;
     if (replica.member && !force) requirePrimary(replica);
     if (this.isReconfiguring) fail("ConfigurationInProgress", "Another reconfiguration is in progress");
     checkReconfig(group.config, config, replica.id, force);
@@ -220,7 +220,7 @@ export class Controls {
         // The next majority overlaps only with this one, which must therefore have all that an earlier one committed.
         const target = replica.last;
         const isReady = (): boolean => group.satisfies(requirePrimary(replica), target, COMMITTED);
-        flow.round(true);
+        replicator.round(true);
         await group.until(() => isReady() || undefined, { operationId, needsSync: true });
       }
       await this.inTurn(() => this.install(replica, config, force));

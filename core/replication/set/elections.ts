@@ -3,9 +3,9 @@
 import type { Timer } from "../../base/clock.ts";
 import { release } from "../../base/pace.ts";
 import { compareOpTimes } from "../oplog/optime.ts";
-import type { Flow } from "./flow.ts";
 import type { Group } from "./group.ts";
 import type { Replica } from "./replica.ts";
+import type { Replicator } from "./replicator.ts";
 
 export class Elections {
   /** Called with a new primary, before it takes a write. */
@@ -15,7 +15,7 @@ export class Elections {
 
   constructor(
     private readonly group: Group,
-    private readonly flow: Flow,
+    private readonly replicator: Replicator,
   ) {}
 
   /** Spreads the terms, and starts or stops the election timeout. */
@@ -43,9 +43,9 @@ export class Elections {
   async act(): Promise<void> {
     const { group } = this;
     for (const replica of group.replicas) if (this.mustStepDown(replica)) replica.stepDown();
-    this.flow.round();
+    this.replicator.round();
     // A candidate first takes what it can from those that have come further.
-    if (!group.primary) await this.flow.settle();
+    if (!group.primary) await this.replicator.settle();
     const candidates = group.replicas.filter((replica) => this.wantsOffice(replica) && this.isElectable(replica));
     for (const candidate of candidates.sort(byMerit)) {
       const primary = this.primaryNear(candidate);
@@ -81,7 +81,7 @@ export class Elections {
   private async stand(candidate: Replica): Promise<boolean> {
     const { group } = this;
     await candidate.task?.done;
-    this.flow.round();
+    this.replicator.round();
     const voters = this.votersNear(candidate).filter((voter) => !voter.isLocked && !voter.isAhead(candidate));
     if (!this.isElectable(candidate) || voters.length < group.voteMajority) return false;
     const { member } = candidate;
@@ -90,7 +90,7 @@ export class Elections {
     const votes = await Promise.allSettled(voters.map((voter) => voter.vote(term)));
     for (const [i, vote] of votes.entries()) {
       if (vote.status === "rejected" && voters[i].running?.member.dataset.store.writeRefusal)
-        this.flow.fail(voters[i], vote.reason);
+        this.replicator.fail(voters[i], vote.reason);
     }
     while (candidate.task) await candidate.task.done;
     const hasWon = votes.filter(({ status }) => status === "fulfilled").length >= group.voteMajority;
@@ -106,7 +106,7 @@ export class Elections {
       winner.becomePrimary(this.group.clock.now());
       this.onElected(winner);
     } catch (error) {
-      this.flow.fail(winner, error);
+      this.replicator.fail(winner, error);
     }
   }
 

@@ -18,7 +18,7 @@ function isCopied({ ns }: CollectionEntry): boolean {
 /** Ends the reads of data that is about to be replaced. */
 export function forgetReads(replica: Replica): void {
   replica.member.stopWork(new DatabaseError("InterruptedDueToReplStateChange", "The member is changing its data"));
-  replica.pins.clear();
+  replica.snapshots.clear();
 }
 
 export function* copyMember(replica: Replica, source: Replica): Steps<void> {
@@ -32,7 +32,7 @@ export function* copyMember(replica: Replica, source: Replica): Steps<void> {
     }
     const theirs = copy.from.systemTree(STATEMENTS_TREE);
     const statements = theirs === undefined ? undefined : yield* copy.tree(theirs, "plain");
-    replica.pins.clear();
+    replica.snapshots.clear();
     for (const own of [...dataset.collections].filter(isCopied)) dataset.drop(own, OWN_WORK);
     for (const tree of copy.unfinished.splice(0)) dataset.finishTree(tree);
     for (const entry of entries) dataset.define(undefined, entry);

@@ -9,10 +9,10 @@ import type { Envelope } from "../../shard/messages.ts";
 import { OPLOG_NS } from "../oplog/oplog.ts";
 import { compareOpTimes, NO_OPTIME, type OpTime } from "../oplog/optime.ts";
 import { isReplicated } from "../oplog/recorder.ts";
-import type { Flow } from "./flow.ts";
 import type { Group, Wait } from "./group.ts";
-import { Pin } from "./pins.ts";
+import { SharedSnapshot } from "./majority-snapshots.ts";
 import type { Replica } from "./replica.ts";
+import type { Replicator } from "./replicator.ts";
 
 /** As long as mongos looks for a member. */
 const SELECTION_TIMEOUT_MS = 15_000;
@@ -20,8 +20,8 @@ const SELECTION_TIMEOUT_MS = 15_000;
 export interface Reading {
   readonly replica: Replica;
   /** For a majority read. The caller releases it. */
-  readonly pin?: Pin;
-  /** For a majority read that must see later writes, and so has no pin. Each batch goes through `onceCommitted`. */
+  readonly snapshot?: SharedSnapshot;
+  /** For a majority read that must see later writes, and so has no snapshot. Each batch goes through `onceCommitted`. */
   readonly awaitsCommit?: boolean;
 }
 
@@ -44,7 +44,7 @@ export class Reads {
 
   constructor(
     private readonly group: Group,
-    private readonly flow: Flow,
+    private readonly replicator: Replicator,
   ) {}
 
   /** Returns the primary if it can serve the read at once, from its present data. Other reads need `prepare`. */
@@ -57,7 +57,7 @@ export class Reads {
   prepare(request: Partial<Envelope>): MaybePromise<Reading> {
     const { group } = this;
     const { ns = "", readConcern } = request;
-    this.flow.round();
+    this.replicator.round();
     const isFarEnough = this.lowerBoundOf(request);
     // Of `local`, only the oplog is replicated.
     const level = isReplicated(ns) || ns === OPLOG_NS ? readConcern?.get("level") : undefined;
@@ -85,7 +85,7 @@ export class Reads {
         checkUnchanged();
         return compareOpTimes(last, replica.committed) <= 0 || undefined;
       };
-      this.flow.round(true);
+      this.replicator.round(true);
       return andThen(this.group.until(look, { ...wait, needsSync: true }), () => result);
     });
   }
@@ -141,16 +141,16 @@ export class Reads {
     request: Partial<Envelope>,
     isFarEnough: (opTime: OpTime) => boolean,
   ): MaybePromise<Reading> {
-    const { group, flow } = this;
+    const { group, replicator } = this;
     const checkUnchanged = changeCheck(replica);
-    const present = new Pin(replica.member.dataset.snapshot(), replica.last);
+    const present = new SharedSnapshot(replica.member.dataset.snapshot(), replica.last);
     const look = (): Reading | undefined => {
       checkUnchanged();
-      if (compareOpTimes(present.opTime, replica.committed) <= 0) return { replica, pin: present.hold() };
-      const older = replica.pins.committed;
-      return older && isFarEnough(older.opTime) ? { replica, pin: older.hold() } : undefined;
+      if (compareOpTimes(present.opTime, replica.committed) <= 0) return { replica, snapshot: present.hold() };
+      const older = replica.snapshots.committed;
+      return older && isFarEnough(older.opTime) ? { replica, snapshot: older.hold() } : undefined;
     };
-    flow.round(true);
+    replicator.round(true);
     return finishing(
       () => group.until(look, { ...request, needsSync: true }),
       () => present.release(),

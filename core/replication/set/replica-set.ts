@@ -23,15 +23,15 @@ import {
 } from "../shard.ts";
 import { type SetConfig, storedConfig } from "./config.ts";
 import { Controls, requirePrimary } from "./controls.ts";
-import { Doubts } from "./doubts.ts";
 import { Elections } from "./elections.ts";
-import { Flow } from "./flow.ts";
+import { FailoverGuard } from "./failover-guard.ts";
 import { Group, type MemberHome } from "./group.ts";
-import { PinnedCursors } from "./pins.ts";
+import { SnapshotCursors } from "./majority-snapshots.ts";
 import { type Reading, Reads, readable, selectionWait } from "./reads.ts";
 import { Replica } from "./replica.ts";
+import { Replicator } from "./replicator.ts";
 import { recordTerm } from "./terms.ts";
-import { COMMITTED, type Demand, demandOf } from "./write-concern.ts";
+import { COMMITTED, parseWriteConcern, type WriteConcern } from "./write-concern.ts";
 
 /** A writer that asks for no secondary still lets them apply this much before it goes on. */
 const MAX_UNAPPLIED_BYTES = 256 * 1024;
@@ -41,13 +41,13 @@ const NO_HISTORY: SessionHistory = { txnNumber: -1n, statements: [] };
 type Request = Partial<Envelope>;
 
 class ReplicaSet implements LocalShard {
-  private readonly flow: Flow;
+  private readonly replicator: Replicator;
   private readonly elections: Elections;
   private readonly reads: Reads;
   private readonly controls: Controls;
   private readonly ownerships = new Map<string, Ownership>();
-  private readonly pinnedCursors = new PinnedCursors();
-  private readonly doubts: Doubts;
+  private readonly snapshotCursors = new SnapshotCursors();
+  private readonly failoverGuard: FailoverGuard;
   /** The prepared transactions that have committed, but that a failover could bring back. */
   private readonly decided = new Set<number>();
   private newestWrite = NO_OPTIME;
@@ -62,18 +62,18 @@ class ReplicaSet implements LocalShard {
     listCursors: () => this.group.replicas.flatMap(({ running }) => running?.member.cursors.list() ?? []),
     // The reply says which member gave it.
     explain: (request) =>
-      this.read(request, ({ replica, pin }) =>
-        andThen(replica.logged.send(request, pin?.dataset), (reply) => reply.set("member", replica.id)),
+      this.read(request, ({ replica, snapshot }) =>
+        andThen(replica.logged.send(request, snapshot?.dataset), (reply) => reply.set("member", replica.id)),
       ),
     hashCollections: (request) => this.read({ member: request.member }, ({ replica }) => replica.logged.send(request)),
     compact: (request) =>
       request.member === undefined ? this.toPrimary(request) : this.group.require(request.member).logged.send(request),
-    awaitWriteConcern: (request) => this.awaitDemand(demandOf(this.group.config, request.concern), request),
+    awaitWriteConcern: (request) => this.awaitConcern(parseWriteConcern(this.group.config, request.concern), request),
     // Only what a majority has synced is sure to survive.
-    sync: (request) => this.awaitDemand(COMMITTED, request),
+    sync: (request) => this.awaitConcern(COMMITTED, request),
     readEvents: (request) => this.readEvents(request),
     awaitEvents: (request) => {
-      if (request.awaits === "commit") this.flow.round(true);
+      if (request.awaits === "commit") this.replicator.round(true);
       return andThen(this.awaitPrimary(request), ({ logged, committed }) => logged.log.awaitEvents(request, committed));
     },
     sessionHistory: (request) => this.sessionHistory(request),
@@ -93,18 +93,24 @@ class ReplicaSet implements LocalShard {
     },
     describeSet: () => {
       const { config, primary, replicas } = this.group;
-      return { config, primary: primary?.id, members: replicas.map((each) => each.describe(this.flow.sourceOf(each))) };
+      return {
+        config,
+        primary: primary?.id,
+        members: replicas.map((each) => each.describe(this.replicator.sourceOf(each))),
+      };
     },
     awaitSetChange: ({ known }) => this.group.until(() => (this.changes === known ? undefined : this.changes)),
     control: ({ control }) => this.controls.run(control),
   } satisfies Partial<Interceptors> & Interceptors<SetKind>;
 
   constructor(private readonly group: Group) {
-    this.doubts = new Doubts(group.name);
-    this.flow = new Flow(group);
-    this.elections = new Elections(group, this.flow);
-    this.reads = new Reads(group, this.flow);
-    this.controls = new Controls(group, this.flow, this.elections, (replica, member) => this.admit(replica, member));
+    this.failoverGuard = new FailoverGuard(group.name);
+    this.replicator = new Replicator(group);
+    this.elections = new Elections(group, this.replicator);
+    this.reads = new Reads(group, this.replicator);
+    this.controls = new Controls(group, this.replicator, this.elections, (replica, member) =>
+      this.admit(replica, member),
+    );
     this.elections.onElected = (primary) => this.brief(primary);
     group.onChange = () => this.review();
   }
@@ -129,7 +135,7 @@ class ReplicaSet implements LocalShard {
     }
     this.review();
     await this.elections.act();
-    await this.flow.settle();
+    await this.replicator.settle();
   }
 
   send<K extends RequestKind>(request: ShardRequest<K>): MaybePromise<ReplyTo<K>> {
@@ -142,11 +148,11 @@ class ReplicaSet implements LocalShard {
     const { group } = this;
     if (group.closure) return;
     const reason = new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown");
-    this.flow.round();
+    this.replicator.round();
     group.closure = reason;
     group.interrupt(reason);
     this.elections.review();
-    this.flow.close();
+    this.replicator.close();
     for (const { running } of group.replicas) running?.member.stopWork(reason);
     await this.controls.whenIdle();
     const members = group.replicas.flatMap((replica) => (replica.running ? [replica.stop(reason)] : []));
@@ -173,7 +179,7 @@ class ReplicaSet implements LocalShard {
     const { group } = this;
     const primary = request.member === undefined ? group.primary : requirePrimary(group.require(request.member));
     if (!primary) return this.toNextPrimary(request);
-    if (request.operationId !== undefined) this.doubts.admit(request.operationId, primary.logged);
+    if (request.operationId !== undefined) this.failoverGuard.admit(request.operationId, primary.logged);
     return primary.logged.send(request);
   }
 
@@ -183,7 +189,7 @@ class ReplicaSet implements LocalShard {
   }
 
   private toReader<K extends RequestKind>(request: ShardRequest<K>): MaybePromise<ReplyTo<K>> {
-    return this.read(request, ({ replica, pin }) => replica.logged.send(request, pin?.dataset));
+    return this.read(request, ({ replica, snapshot }) => replica.logged.send(request, snapshot?.dataset));
   }
 
   private memberOrAny(id: number | undefined): Replica {
@@ -199,11 +205,11 @@ class ReplicaSet implements LocalShard {
   private read<T>(request: Request, work: (reading: Reading) => MaybePromise<T>): MaybePromise<T> {
     const primary = this.reads.primaryFor(request);
     return afterWait<Reading, T>(primary ? { replica: primary } : this.reads.prepare(request), (reading) => {
-      const { replica, pin } = reading;
-      if (pin)
+      const { replica, snapshot } = reading;
+      if (snapshot)
         return finishing(
           () => work(reading),
-          () => pin.release(),
+          () => snapshot.release(),
         );
       readable(replica);
       const result = work(reading);
@@ -218,7 +224,7 @@ class ReplicaSet implements LocalShard {
     const own = { member: replica.id, operationId: request.operationId, maxTimeMs: request.maxTimeMs };
     const entry = doc({ op: "n", ns: "", o: { msg: "linearizable read" } });
     await this.toPrimary({ kind: "appendOplog", entry, ...own });
-    await this.awaitDemand(COMMITTED, own);
+    await this.awaitConcern(COMMITTED, own);
     return result;
   }
 
@@ -232,7 +238,7 @@ class ReplicaSet implements LocalShard {
   private openCursorByPreference(request: ShardRequest<"find" | "aggregate">): MaybePromise<CursorBatch> {
     let cursorId = 0;
     const open = (reading: Reading): MaybePromise<CursorBatch> =>
-      andThen(reading.replica.logged.send(request, reading.pin?.dataset), (first) => {
+      andThen(reading.replica.logged.send(request, reading.snapshot?.dataset), (first) => {
         ({ cursorId } = first);
         return this.hold(first, reading);
       });
@@ -247,10 +253,13 @@ class ReplicaSet implements LocalShard {
   }
 
   /** Adds to a cursor's first batch what its later requests must carry. */
-  private hold(opening: MaybePromise<CursorBatch>, { replica, pin, awaitsCommit }: Reading): MaybePromise<CursorBatch> {
+  private hold(
+    opening: MaybePromise<CursorBatch>,
+    { replica, snapshot, awaitsCommit }: Reading,
+  ): MaybePromise<CursorBatch> {
     return andThen(opening, (first) => {
       if (first.cursorId === 0) return first;
-      for (const unused of pin ? this.pinnedCursors.add(first.cursorId, pin) : []) this.killCursor(unused);
+      for (const unused of snapshot ? this.snapshotCursors.add(first.cursorId, snapshot) : []) this.killCursor(unused);
       return { ...first, holder: { member: replica.id, awaitsCommit } };
     });
   }
@@ -264,64 +273,64 @@ class ReplicaSet implements LocalShard {
       fail("HostUnreachable", `Member ${holder.member} is down`);
     }
     const { logged } = readable(replica);
-    this.pinnedCursors.noteUse(cursorId);
+    this.snapshotCursors.noteUse(cursorId);
     return finishing(
       () =>
         holder.awaitsCommit ? this.reads.onceCommitted(replica, request, logged.send(request)) : logged.send(request),
-      () => logged.member.cursors.has(cursorId) || this.pinnedCursors.remove(cursorId),
+      () => logged.member.cursors.has(cursorId) || this.snapshotCursors.remove(cursorId),
     );
   }
 
   private killCursor(cursorId: number): void {
     void this.route({ kind: "killCursor", cursorId });
-    this.pinnedCursors.remove(cursorId);
+    this.snapshotCursors.remove(cursorId);
   }
 
-  private awaitDemand(demand: Demand, request: Request): MaybePromise<void> {
-    const { group, flow } = this;
+  private awaitConcern(concern: WriteConcern, request: Request): MaybePromise<void> {
+    const { group, replicator } = this;
     const primary = request.member === undefined ? group.primary : group.require(request.member);
-    if (!primary) return this.awaitDemandOfNextPrimary(demand, request);
-    if (request.operationId !== undefined) this.doubts.refuseDoubtful(request.operationId);
+    if (!primary) return this.awaitConcernOfNextPrimary(concern, request);
+    if (request.operationId !== undefined) this.failoverGuard.refuseIfLost(request.operationId);
     const target = primary.last;
     const { term } = primary;
     const appended = primary.running?.log.started?.oplog.appendedBytes ?? 0;
-    const isUrgent = demand.isJournaled ? !primary.syncing : !this.isMet(demand, primary, term, target);
+    const isUrgent = concern.isJournaled ? !primary.syncing : !this.isMet(concern, primary, term, target);
     if (isUrgent || Math.abs(appended - this.appliedBytes) > MAX_UNAPPLIED_BYTES) {
       this.appliedBytes = appended;
-      if (demand.isJournaled && isUrgent) flow.syncSoon();
-      else flow.round();
+      if (concern.isJournaled && isUrgent) replicator.syncSoon();
+      else replicator.round();
     }
-    if (!group.closure && this.isMet(demand, primary, term, target)) return flow.throttle(primary);
-    return this.awaitMembers(demand, primary, term, target, request);
+    if (!group.closure && this.isMet(concern, primary, term, target)) return replicator.throttle(primary);
+    return this.awaitMembers(concern, primary, term, target, request);
   }
 
-  private awaitDemandOfNextPrimary(demand: Demand, request: Request): MaybePromise<void> {
-    return andThen(this.awaitPrimary(request), () => this.awaitDemand(demand, request));
+  private awaitConcernOfNextPrimary(concern: WriteConcern, request: Request): MaybePromise<void> {
+    return andThen(this.awaitPrimary(request), () => this.awaitConcern(concern, request));
   }
 
   private awaitMembers(
-    demand: Demand,
+    concern: WriteConcern,
     primary: Replica,
     term: number,
     target: OpTime,
     request: Request,
   ): MaybePromise<void> {
     const { operationId, maxTimeMs } = request;
-    const wait = { operationId, maxTimeMs, timeout: demand.timeout, needsSync: demand.isJournaled };
-    const met = this.group.until(() => this.isMet(demand, primary, term, target) || undefined, wait);
-    return andThen(met, () => this.flow.throttle(primary));
+    const wait = { operationId, maxTimeMs, timeout: concern.timeout, needsSync: concern.isJournaled };
+    const met = this.group.until(() => this.isMet(concern, primary, term, target) || undefined, wait);
+    return andThen(met, () => this.replicator.throttle(primary));
   }
 
-  private isMet(demand: Demand, primary: Replica, term: number, target: OpTime): boolean {
+  private isMet(concern: WriteConcern, primary: Replica, term: number, target: OpTime): boolean {
     if (!primary.isPrimary || primary.term !== term) {
       fail("PrimarySteppedDown", "Primary stepped down while waiting for replication");
     }
-    return this.group.satisfies(primary, target, demand);
+    return this.group.satisfies(primary, target, concern);
   }
 
   /** Every member keeps the stream's events, since any may be the next primary. */
   private readEvents(position: StreamPosition): MaybePromise<EventBatch> {
-    const { group, flow } = this;
+    const { group, replicator } = this;
     for (const { running } of group.replicas) running?.log.subscribe(position);
     return andThen(this.awaitPrimary({}), (primary) => {
       const { last, member, logged, oplog } = primary;
@@ -329,9 +338,10 @@ class ReplicaSet implements LocalShard {
         member.awaitStagedCommit()?.then(() => this.readEvents(position)) ??
         logged.log.readEvents(position, primary.committed);
       if (!isUnsettled(oplog, logged.log.subscribe(position).topic, primary.committed)) return read();
-      const isDone = (): boolean => compareOpTimes(primary.committed, last) >= 0 || !flow.isFollowedClosely(primary);
+      const isDone = (): boolean =>
+        compareOpTimes(primary.committed, last) >= 0 || !replicator.isFollowedClosely(primary);
       const readOn = (): MaybePromise<EventBatch> => (primary.isPrimary ? read() : this.readEvents(position));
-      flow.round(true);
+      replicator.round(true);
       return andThen(
         group.until(() => isDone() || undefined, { needsSync: true }),
         readOn,
@@ -344,7 +354,7 @@ class ReplicaSet implements LocalShard {
     if (group.primary || request.isExpected) return this.route(request);
     const guess = group.freshest()?.logged.log.statements.history(request.lsid) ?? NO_HISTORY;
     if (guess.txnNumber === request.txnNumber) return this.route(request);
-    this.doubts.noteGuess(request);
+    this.failoverGuard.noteGuess(request);
     return guess;
   }
 
@@ -363,7 +373,7 @@ class ReplicaSet implements LocalShard {
     this.changes++;
     this.controls.storeConfig();
     this.elections.review();
-    this.flow.schedule();
+    this.replicator.schedule();
     this.group.checkWaiters();
   }
 
@@ -372,9 +382,9 @@ class ReplicaSet implements LocalShard {
     const { recorder, oplog } = log.require(false);
     recorder.onAppend = () => {
       if (replica.term >= this.newestWrite.term) this.newestWrite = oplog.last;
-      this.flow.schedule();
+      this.replicator.schedule();
     };
-    oplog.oldestNeeded = () => this.flow.oldestNeeded(replica);
+    oplog.oldestNeeded = () => this.replicator.oldestNeeded(replica);
     replica.storedVersion = storedConfig(member)?.version ?? 0;
     if (isSecondary) log.becomeSecondary();
     replica.start(logged);
@@ -384,7 +394,7 @@ class ReplicaSet implements LocalShard {
   /** Tells a new primary what is not in the oplog. */
   private brief(primary: Replica): void {
     const { member, oplog } = primary;
-    if (oplog.recordIdAt(this.newestWrite) === undefined) this.doubts.noteLostWrites();
+    if (oplog.recordIdAt(this.newestWrite) === undefined) this.failoverGuard.noteLostWrites();
     const previous = oplog.last;
     primary.logged.log.require().recorder.note(doc({ msg: "new primary" }));
     recordTerm(member.dataset, primary.term, previous);

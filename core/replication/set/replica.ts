@@ -9,7 +9,7 @@ import type { LoggedMember } from "../logged-member.ts";
 import type { Oplog } from "../oplog/oplog.ts";
 import { compareOpTimes, NO_OPTIME, type OpTime } from "../oplog/optime.ts";
 import type { MemberConfig } from "./config.ts";
-import { Pins } from "./pins.ts";
+import { MajoritySnapshots } from "./majority-snapshots.ts";
 import type { MemberStatus, StateName } from "./state.ts";
 
 const ELECTION_NS = "local.replset.election";
@@ -31,7 +31,7 @@ export class Replica {
   term = 0;
   durable = NO_OPTIME;
   committed = NO_OPTIME;
-  readonly pins = new Pins();
+  readonly snapshots = new MajoritySnapshots();
   task: Task | undefined;
   syncing: Promise<void> | undefined;
   /** Whether applying an entry failed, so that its data no longer fits its oplog. */
@@ -122,7 +122,7 @@ export class Replica {
   /** Leaves the member, with its work ended, to the caller to close. */
   stop(reason: DatabaseError): LoggedMember {
     const { logged } = this;
-    this.pins.clear();
+    this.snapshots.clear();
     this.running = undefined;
     this.task = undefined;
     this.syncing = undefined;

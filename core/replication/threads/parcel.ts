@@ -5,7 +5,7 @@ import { asBuffer, decodeValue } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { DatabaseError, toDatabaseError } from "../../base/errors.ts";
 import { KeyedArray } from "../../base/irregular.ts";
-import { type Doc, typeOf, type Value } from "../../base/values.ts";
+import { type Doc, Parameter, typeOf, type Value } from "../../base/values.ts";
 import { ScriptsNotLoaded } from "../../query/javascript/session.ts";
 
 type Primitive = undefined | null | boolean | number | bigint | string;
@@ -16,6 +16,7 @@ export type Parcel =
   | ["array", Parcel[]]
   | ["map" | "object", [string, Parcel][]]
   | ["value", type: number, bytes: string]
+  | ["parameter", index: number]
   | ["scriptsNotLoaded", operator: string]
   | ["error", code: number, message: string, info: Parcel, labels: string[]];
 
@@ -31,6 +32,7 @@ export function pack(thing: unknown, transfers: ArrayBuffer[]): Parcel {
   }
   if (Array.isArray(thing) && !(thing instanceof KeyedArray))
     return ["array", thing.map((item) => pack(item, transfers))];
+  if (thing instanceof Parameter) return ["parameter", thing.index];
   if (thing instanceof ScriptsNotLoaded) return ["scriptsNotLoaded", thing.operator];
   if (thing instanceof Error) {
     const { code, message, info, labels } = toDatabaseError(thing);
@@ -54,6 +56,8 @@ export function unpack(parcel: Parcel): unknown {
       return parcel[1].map(unpack);
     case "value":
       return decodeValue(Buffer.from(parcel[2], "latin1"), parcel[1], 0);
+    case "parameter":
+      return new Parameter(parcel[1]);
     case "scriptsNotLoaded":
       return new ScriptsNotLoaded(parcel[1]);
     case "error":

@@ -31,13 +31,13 @@ const stores = new Stores({
   cacheBytes: setup.cacheBytes,
   clock: systemClock,
   clusterTime: new ClusterTime(systemClock, setup.clusterTime),
-  oplogBudget: new MemoryBudget(setup.oplogBudget),
   logs: new ForwardingLogBook(systemClock),
   parameters: unpack(setup.parameters) as Doc | undefined,
 });
 const shards = new LocalShards(
   stores,
   setup.directory === undefined ? undefined : Directory.join(fileDisk, setup.directory, setup.isReadOnly),
+  new MemoryBudget(setup.oplogBudget),
 );
 const images = new Map<number, ClusterImage<Pieces[Purpose]>>();
 /** Set while a request cannot start yet, so that later ones do not overtake it. */

@@ -8,7 +8,7 @@ import { decodeBatch } from "../../base/batch.ts";
 import { type Doc, isDoc } from "../../base/values.ts";
 import type { QueryContext } from "../../query/context.ts";
 import type { Source } from "../../query/pipeline/environment.ts";
-import { demandOf, type Fields, type Pipeline } from "../../query/pipeline/stage.ts";
+import { type Fields, type Pipeline, parseWriteConcern } from "../../query/pipeline/stage.ts";
 import type { Sliced } from "../../query/slicing.ts";
 import type { Query } from "./query.ts";
 import { type PushedRows, pushSort } from "./rows.ts";
@@ -16,7 +16,7 @@ import { MAX_ENGINE_TOP } from "./scan-source.ts";
 
 export function pushTop({ specs, stages }: Pipeline, pushed: PushedRows, context: QueryContext): Sink | undefined {
   const spec = specs[pushed.length]?.get("$sort");
-  const limit = isDoc(spec) ? demandOf(stages.slice(pushed.length + 1)) : undefined;
+  const limit = isDoc(spec) ? parseWriteConcern(stages.slice(pushed.length + 1)) : undefined;
   const sort = limit && limit <= MAX_ENGINE_TOP ? pushSort(spec as Doc, pushed, context) : undefined;
   return sort && limit ? { kind: "top", rows: pushed.rows, sort, limit } : undefined;
 }

@@ -14,8 +14,8 @@ import type { Source } from "../environment.ts";
 import { requireDoc, wholeNumber } from "../options.ts";
 import { mapBatches, mapDocuments } from "../source.ts";
 import {
-  demandOf,
   mentions,
+  parseWriteConcern,
   type SplitPipeline,
   type Stage,
   type StageBody,
@@ -61,7 +61,7 @@ function parseAmount(operand: Value, name: string, code: number): number {
 
 /** The `$limit` that each shard can apply for these stages, if any. */
 export function shardLimitOf(stages: readonly Stage[]): Doc[] {
-  const demand = demandOf(stages);
+  const demand = parseWriteConcern(stages);
   return demand === undefined ? [] : [stageSpec("$limit", integer(demand))];
 }
 

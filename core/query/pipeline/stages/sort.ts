@@ -7,7 +7,7 @@ import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.
 import type { PipelineEnvironment, Source } from "../environment.ts";
 import { Options, requireDoc } from "../options.ts";
 import { type Batches, batchesOf, type Documents, generate, inBatches, pausing } from "../source.ts";
-import { demandOf, type StageBody, type StageContext, stageSpec, unionOf } from "../stage.ts";
+import { parseWriteConcern, type StageBody, type StageContext, stageSpec, unionOf } from "../stage.ts";
 import { shardLimitOf } from "./filtering.ts";
 
 /** Gives a sorter that holds the whole input to `read`, and closes it afterwards. */
@@ -45,7 +45,7 @@ export function parseSort(operand: Value, context: StageContext): StageBody {
     collator: context.collator,
   };
   return {
-    run: (input, environment, following) => sortSource(input, order, environment, demandOf(following)),
+    run: (input, environment, following) => sortSource(input, order, environment, parseWriteConcern(following)),
     needs: (after) => unionOf(after, sort.topLevelFields),
     keeps: () => true,
     split: (following) => ({

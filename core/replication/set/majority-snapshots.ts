@@ -4,7 +4,7 @@ import type { Dataset } from "../../shard/data/dataset.ts";
 import { chooseEvictions, isMeasuringDue } from "../../shard/transactions/retention.ts";
 import { compareOpTimes, type OpTime } from "../oplog/optime.ts";
 
-export class Pin {
+export class SharedSnapshot {
   private holders = 1;
 
   constructor(
@@ -22,15 +22,15 @@ export class Pin {
   }
 }
 
-export class Pins {
-  committed: Pin | undefined;
-  private candidate: Pin | undefined;
+export class MajoritySnapshots {
+  committed: SharedSnapshot | undefined;
+  private candidate: SharedSnapshot | undefined;
 
   /** Offers the member's present state, which is that of `last`. */
   offer(dataset: Dataset, last: OpTime, commitPoint: OpTime): void {
     this.promote(commitPoint);
     if (this.candidate || (this.committed && compareOpTimes(this.committed.opTime, last) >= 0)) return;
-    this.candidate = new Pin(dataset.snapshot(), last);
+    this.candidate = new SharedSnapshot(dataset.snapshot(), last);
     this.promote(commitPoint);
   }
 
@@ -49,34 +49,34 @@ export class Pins {
   }
 }
 
-/** The open cursors of majority reads. Each keeps a snapshot, so together they have the budget of moments in use. */
-export class PinnedCursors {
+/** The open cursors of majority reads. Each keeps a snapshot, so together they have the budget of snapshots in use. */
+export class SnapshotCursors {
   /** The least recently used comes first. */
-  private readonly pins = new Map<number, Pin>();
+  private readonly snapshots = new Map<number, SharedSnapshot>();
   private addedSinceMeasured = 0;
 
   /** Returns the cursors that must end to make room. */
-  add(cursorId: number, pin: Pin): number[] {
-    this.pins.set(cursorId, pin.hold());
-    if (!isMeasuringDue(++this.addedSinceMeasured, this.pins.size)) return [];
+  add(cursorId: number, snapshot: SharedSnapshot): number[] {
+    this.snapshots.set(cursorId, snapshot.hold());
+    if (!isMeasuringDue(++this.addedSinceMeasured, this.snapshots.size)) return [];
     this.addedSinceMeasured = 0;
-    const counted = new Set<Pin>();
-    const retained = [...this.pins].reverse().map(([id, each]) => {
+    const counted = new Set<SharedSnapshot>();
+    const retained = [...this.snapshots].reverse().map(([id, each]) => {
       const { view } = each.dataset;
       const bytes = counted.has(each) || view.isReleased ? 0 : view.retainedBytes();
       counted.add(each);
       return { id, standing: "revisited" as const, idleMs: 0, bytes };
     });
-    return chooseEvictions(retained, pin.dataset.store.liveBytes()).map(({ id }) => id);
+    return chooseEvictions(retained, snapshot.dataset.store.liveBytes()).map(({ id }) => id);
   }
 
   noteUse(cursorId: number): void {
-    const pin = this.pins.get(cursorId);
-    if (pin && this.pins.delete(cursorId)) this.pins.set(cursorId, pin);
+    const snapshot = this.snapshots.get(cursorId);
+    if (snapshot && this.snapshots.delete(cursorId)) this.snapshots.set(cursorId, snapshot);
   }
 
   remove(cursorId: number): void {
-    this.pins.get(cursorId)?.release();
-    this.pins.delete(cursorId);
+    this.snapshots.get(cursorId)?.release();
+    this.snapshots.delete(cursorId);
   }
 }

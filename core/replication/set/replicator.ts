@@ -27,7 +27,7 @@ const THROTTLE_BYTES = 8 * 2 ** 20;
 /** A write is held back for at most this many rounds, in which secondaries apply as much as one command writes. */
 const THROTTLE_ROUNDS = 64;
 
-export class Flow {
+export class Replicator {
   private nextRound: Promise<void> | undefined;
   private nextSync: Promise<void> | undefined;
   private syncTimer: Timer | undefined;
@@ -270,8 +270,8 @@ export class Flow {
     const isClose = primary !== undefined && this.isFollowedClosely(primary);
     for (const replica of group.replicas) {
       if (!replica.isConsistent) continue;
-      if (isClose && replica.reaches(primary)) replica.pins.clear();
-      else replica.pins.offer(replica.member.dataset, replica.last, replica.committed);
+      if (isClose && replica.reaches(primary)) replica.snapshots.clear();
+      else replica.snapshots.offer(replica.member.dataset, replica.last, replica.committed);
     }
     group.checkWaiters();
   }

@@ -11,29 +11,29 @@ function isNotAfter(id: number, other: number): boolean {
   return other > 0 && (other - id + OPERATION_IDS) % OPERATION_IDS < OPERATION_IDS / 2;
 }
 
-export class Doubts {
+export class FailoverGuard {
   /** The newest operation that a primary has written for. */
   private newest = 0;
-  /** The newest whose writes a failover may have lost. */
-  private doubtful = 0;
+  /** The newest operation whose writes a failover may have lost. */
+  private lostUpTo = 0;
   /** By operation: the questions about a session that were answered without a primary. */
   private readonly unverified = new Map<number, HistoryRequest>();
 
   constructor(private readonly setName: string) {}
 
-  /** Before each call that the operation makes on the primary. */
+  /** Runs before each request that the operation sends to the primary. */
   admit(operationId: number, primary: LoggedMember): void {
-    this.refuseDoubtful(operationId);
+    this.refuseIfLost(operationId);
     if (this.unverified.size > 0) this.verifyHistory(operationId, primary);
     if (!isNotAfter(operationId, this.newest)) this.newest = operationId;
   }
 
-  refuseDoubtful(operationId: number): void {
-    if (isNotAfter(operationId, this.doubtful)) this.refuse();
+  refuseIfLost(operationId: number): void {
+    if (isNotAfter(operationId, this.lostUpTo)) this.refuse();
   }
 
   noteLostWrites(): void {
-    this.doubtful = this.newest;
+    this.lostUpTo = this.newest;
   }
 
   noteGuess(request: HistoryRequest): void {
