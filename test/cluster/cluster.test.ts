@@ -38,6 +38,14 @@ test("a directory in use is refused until its owner closes it", async () => {
   await (await open(path)).close();
 });
 
+test("an open that fails on a server parameter leaves the directory free", async () => {
+  const path = scratchDirectory();
+  await expect(open(path, { setParameter: { cursorTimeoutMillis: 0 } })).rejects.toMatchObject({
+    codeName: "BadValue",
+  });
+  await (await open(path)).close();
+});
+
 test.each([
   ["notes.txt", /not a Shardlite directory.*notes.txt/],
   ["config.data", /config.data is not a Shardlite data file/],

@@ -70,7 +70,7 @@ export class TtlMonitor {
     return [...this.router.topology.shards, this.router.topology.configShard];
   }
 
-  /** Returns seconds. An open transaction may be about to commit an index, and a shard without a primary may have one. */
+  /** Returns seconds. An open transaction may yet commit an index, and a shard without a primary may have one. */
   private async intervalOf(shard: Shard): Promise<number> {
     try {
       if (this.router.gates.holds.size === 0 && (await ttlIndexesOf(shard)).length === 0) return Infinity;

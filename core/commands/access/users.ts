@@ -82,7 +82,7 @@ export class Users {
     return account;
   }
 
-  /** Returns the credential of a key file's key. It is derived once, so that strangers cannot keep the thread pool busy. */
+  /** The credential of a key file's key is derived once, so that strangers cannot keep the thread pool busy. */
   keyCredential(mechanism: Mechanism, password: string): Promise<Doc> {
     const name = `${mechanism} ${password}`;
     const credential = this.keyCredentials.get(name) ?? makeCredential(mechanism, password);

@@ -3,7 +3,8 @@
 import { fail } from "../../base/errors.ts";
 import { type Doc, isNullish, doc as makeDoc, Regex, type Value } from "../../base/values.ts";
 import { findText } from "../find-text.ts";
-import { compilePattern, type Pattern } from "../pattern/pattern.ts";
+import { compilePattern } from "../pattern/pattern.ts";
+import type { Pattern } from "../pattern/syntax.ts";
 import { fold } from "../slicing.ts";
 import { checkBuiltSize, Extent } from "./limits.ts";
 import { expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";

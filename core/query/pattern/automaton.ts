@@ -3,8 +3,7 @@
 import type { RE2JS } from "re2js";
 import { lazy } from "../../base/lazy.ts";
 import type { CharacterSet } from "./character-set.ts";
-import type { Pattern } from "./pattern.ts";
-import type { Anchor, Node, Syntax } from "./syntax.ts";
+import type { Anchor, Node, Pattern, Syntax } from "./syntax.ts";
 
 const library = lazy((): typeof import("re2js") => require("re2js"));
 

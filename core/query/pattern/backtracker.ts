@@ -3,9 +3,8 @@
 import { fail } from "../../base/errors.ts";
 import { fold } from "../slicing.ts";
 import { type CharacterSet, contains, foldCase, WORD } from "./character-set.ts";
-import type { Match, Pattern } from "./pattern.ts";
 import type { Program } from "./program.ts";
-import type { Anchor } from "./syntax.ts";
+import type { Anchor, Match, Pattern } from "./syntax.ts";
 
 const BASE_STEPS = 10_000_000;
 const STEPS_PER_CHARACTER = 4;

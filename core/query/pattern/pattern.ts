@@ -10,20 +10,7 @@ import type { CharacterSet } from "./character-set.ts";
 import { parsePattern } from "./parser.ts";
 import { compileProgram } from "./program.ts";
 import { stateTable } from "./state-table.ts";
-import { invalid, type Node, type Syntax } from "./syntax.ts";
-
-/** Positions count UTF-16 units, as JavaScript's strings do. */
-export interface Match {
-  readonly start: number;
-  readonly end: number;
-  /** The capturing groups, from the first. The whole match is not among them. */
-  readonly groups: (string | undefined)[];
-}
-
-export interface Pattern {
-  test(text: string): boolean;
-  exec(text: string, from: number): Match | undefined;
-}
+import { invalid, type Match, type Node, type Pattern, type Syntax } from "./syntax.ts";
 
 /** Text that every match starts with. */
 export interface Literal {

@@ -1,4 +1,5 @@
-// A parsed pattern. Flags are already applied: a letter that ignores case is the set of its cases.
+// A parsed pattern, and what each way of running one offers.
+// Flags are already applied: a letter that ignores case is the set of its cases.
 import { fail } from "../../base/errors.ts";
 import type { CharacterSet } from "./character-set.ts";
 
@@ -76,4 +77,17 @@ export class Scanner {
     this.at += point > 0xffff ? 2 : 1;
     return point;
   }
+}
+
+/** Positions count UTF-16 units, as JavaScript's strings do. */
+export interface Match {
+  readonly start: number;
+  readonly end: number;
+  /** The capturing groups, from the first. The whole match is not among them. */
+  readonly groups: (string | undefined)[];
+}
+
+export interface Pattern {
+  test(text: string): boolean;
+  exec(text: string, from: number): Match | undefined;
 }

@@ -1,9 +1,14 @@
-import { open } from "shardlite";
+import { type Client, Collection, type Db, open } from "shardlite";
 import { MongoMemoryServer } from "shardlite/memory-server";
+
+export function ownersOf(value: Collection<{ name: string }> | string): [Db, Client] | undefined {
+  return value instanceof Collection ? [value.db, value.db.client] : undefined;
+}
 
 export async function typed(): Promise<string> {
   const client = await open(":memory:", { shards: 2 });
   const city = await client.db("d").collection<{ name: string }>("c").findOne({});
+  ownersOf(client.db("d").collection<{ name: string }>("c"));
   // @ts-expect-error: a count is a number.
   await open(":memory:", { shards: "two" });
   return city?.name ?? (await MongoMemoryServer.create()).getUri();
