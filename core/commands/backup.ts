@@ -1,8 +1,8 @@
 import { type Batch, EMPTY_BATCH, encodeBatch } from "../base/batch.ts";
 import { Binary, type Doc, doc } from "../base/values.ts";
 import { Stream } from "../cluster/router/streams.ts";
-import type { BackupPiece } from "../replication/backup.ts";
 import type { ClusterImage } from "../replication/image.ts";
+import type { BackupPiece } from "../shard/stores/backup.ts";
 import { type Commands, command } from "./command.ts";
 import { cursorOptions } from "./reads.ts";
 

@@ -9,13 +9,13 @@ import { fail, unsupported } from "../base/errors.ts";
 import type { LogBook } from "../base/log.ts";
 import type { Doc } from "../base/values.ts";
 import { Parameters } from "../shard/parameters.ts";
-import { CONFIG_STORE, Directory } from "./directory.ts";
+import { CONFIG_STORE, Directory } from "../shard/stores/directory.ts";
+import { Stores } from "../shard/stores/stores.ts";
 import { type ClusterImage, type FreezeRequest, joinImages, type Pieces, type Purpose } from "./image.ts";
 import { LocalShards, type ShardPlace, settleAll } from "./local-shards.ts";
 import { MemoryBudget } from "./oplog/budget.ts";
 import type { Shard } from "./shard.ts";
 import { ConfigShard, SingleShard } from "./single-shard.ts";
-import { Stores } from "./stores.ts";
 import type { ShardThread } from "./threads/shard-threads.ts";
 
 export type { ConfigShard };

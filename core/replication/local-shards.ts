@@ -1,13 +1,13 @@
 // The shards that run on this thread.
 import { fail } from "../base/errors.ts";
-import type { Directory } from "./directory.ts";
+import type { Directory } from "../shard/stores/directory.ts";
+import type { Stores } from "../shard/stores/stores.ts";
 import { type ClusterImage, type FreezeRequest, freezeShards, type Pieces, type Purpose } from "./image.ts";
 import { LoggedMember } from "./logged-member.ts";
 import { Members } from "./members.ts";
 import type { MemoryBudget } from "./oplog/budget.ts";
 import type { LocalShard, Shard } from "./shard.ts";
 import { SingleShard } from "./single-shard.ts";
-import type { Stores } from "./stores.ts";
 
 /** A thread that shards run on: this one, or a worker. */
 export interface ShardPlace {

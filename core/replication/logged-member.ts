@@ -12,7 +12,7 @@ import { OPLOG_NS } from "./oplog/oplog.ts";
 import { isReplicated } from "./oplog/recorder.ts";
 import { defaultConfig } from "./set/config.ts";
 import { isMemberAction, type MemberAction, type SetStatus } from "./set/state.ts";
-import { parseWriteConcern } from "./set/write-concern.ts";
+import { requirementOf } from "./set/write-concern.ts";
 import { type ReplyTo, type RequestKind, type ShardCalls, type ShardRequest, TRAITS } from "./shard.ts";
 import { WriteLock } from "./write-lock.ts";
 
@@ -116,7 +116,7 @@ const HANDLERS: Handlers<ShardCalls, LoggedMember> = {
   forgetTransaction: () => undefined,
   awaitSetChange: () => undefined,
   awaitWriteConcern: ({ member }, { concern }) =>
-    concern && parseWriteConcern(ALONE(), concern).isJournaled ? member.dataset.store.sync() : undefined,
+    concern && requirementOf(ALONE(), concern).isJournaled ? member.dataset.store.sync() : undefined,
   describeSet: describeAlone,
   control: async (logged, { control }) =>
     isMemberAction(control) ? logged.act(control) : fail("NoReplicationEnabled", "The shard is not a replica set"),

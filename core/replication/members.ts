@@ -1,7 +1,7 @@
 // Opens a shard from its members' stores: as one member alone, or as a replica set.
 
 import type { Clock } from "../base/clock.ts";
-import { type Directory, storeName } from "./directory.ts";
+import { type Directory, storeName } from "../shard/stores/directory.ts";
 import type { LoggedMember } from "./logged-member.ts";
 import { defaultConfig, type SetConfig, storedConfig } from "./set/config.ts";
 import type { MemberHome } from "./set/group.ts";

@@ -4,7 +4,7 @@ import { DATA_SUFFIX } from "../../../bindings/engine/store-files.ts";
 import type { Disk } from "../../../bindings/host/disk.ts";
 import { fileDisk } from "../../../bindings/host/files.ts";
 import { ReadOnlyDisk } from "../../../bindings/host/read-only.ts";
-import { CONFIG_STORE, isStoreName } from "../../replication/directory.ts";
+import { CONFIG_STORE, isStoreName } from "../../shard/stores/directory.ts";
 
 /** A pass over all pages gains nothing from a large cache. */
 export const CACHE_SIZE_MB = 64;

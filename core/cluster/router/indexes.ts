@@ -6,7 +6,7 @@ import { formatValue } from "../../base/format.ts";
 import { attempt, type MaybePromise, scatter } from "../../base/pace.ts";
 import { type Doc, doc, isDoc, isTruthy } from "../../base/values.ts";
 import { parseIndexSpec } from "../../query/indexes/definition.ts";
-import { parseWriteConcern } from "../../replication/set/write-concern.ts";
+import { requirementOf } from "../../replication/set/write-concern.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { CreateIndexesResult } from "../../shard/messages.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
@@ -209,7 +209,7 @@ export async function concernOfQuorum(shard: Shard, quorum: CommitQuorum): Promi
   const voters = config.members.filter(({ arbiterOnly, votes }) => !arbiterOnly && votes > 0);
   const concern = doc({ w: quorum === "votingMembers" ? voters.length : quorum || 1, j: false });
   try {
-    parseWriteConcern(config, concern);
+    requirementOf(config, concern);
   } catch (error) {
     if (!hasCode(error, "UnsatisfiableWriteConcern")) throw error;
     fail(278, `${shard.name} has not enough data-bearing members to satisfy the commit quorum`);

@@ -2,7 +2,7 @@
 import type { MongoClient } from "mongodb";
 import { fileDisk } from "../../../bindings/host/files.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
-import { type BackupPiece, type BackupResult, writeBackup } from "../../replication/backup.ts";
+import { type BackupPiece, type BackupResult, writeBackup } from "../../shard/stores/backup.ts";
 import { MongoAPIError } from "./errors.ts";
 
 async function* fetchPieces(client: MongoClient): AsyncGenerator<BackupPiece> {

@@ -7,7 +7,7 @@ import type { LoggedMember } from "../logged-member.ts";
 import type { OpTime } from "../oplog/optime.ts";
 import { type SetConfig, satisfiesMode, voteMajority, writeMajority } from "./config.ts";
 import type { Replica } from "./replica.ts";
-import type { Timeout, WriteConcern } from "./write-concern.ts";
+import type { Timeout, WriteRequirement } from "./write-concern.ts";
 
 /** Where the members' stores are. */
 export interface MemberHome {
@@ -97,7 +97,7 @@ export class Group {
   }
 
   /** Returns whether the members that the write concern asks for have the primary's entries up to `target`. */
-  satisfies(primary: Replica, target: OpTime, { w, isJournaled }: WriteConcern): boolean {
+  satisfies(primary: Replica, target: OpTime, { w, isJournaled }: WriteRequirement): boolean {
     if (!primary.has(target, isJournaled)) return false;
     if (typeof w === "object") {
       const holders = this.followersOf(primary).filter((each) => each.has(target, isJournaled));

@@ -31,7 +31,7 @@ import { type Reading, Reads, readable, selectionWait } from "./reads.ts";
 import { Replica } from "./replica.ts";
 import { Replicator } from "./replicator.ts";
 import { recordTerm } from "./terms.ts";
-import { COMMITTED, parseWriteConcern, type WriteConcern } from "./write-concern.ts";
+import { COMMITTED, requirementOf, type WriteRequirement } from "./write-concern.ts";
 
 /** A writer that asks for no secondary still lets them apply this much before it goes on. */
 const MAX_UNAPPLIED_BYTES = 256 * 1024;
@@ -68,7 +68,7 @@ class ReplicaSet implements LocalShard {
     hashCollections: (request) => this.read({ member: request.member }, ({ replica }) => replica.logged.send(request)),
     compact: (request) =>
       request.member === undefined ? this.toPrimary(request) : this.group.require(request.member).logged.send(request),
-    awaitWriteConcern: (request) => this.awaitConcern(parseWriteConcern(this.group.config, request.concern), request),
+    awaitWriteConcern: (request) => this.awaitConcern(requirementOf(this.group.config, request.concern), request),
     // Only what a majority has synced is sure to survive.
     sync: (request) => this.awaitConcern(COMMITTED, request),
     readEvents: (request) => this.readEvents(request),
@@ -286,46 +286,46 @@ class ReplicaSet implements LocalShard {
     this.snapshotCursors.remove(cursorId);
   }
 
-  private awaitConcern(concern: WriteConcern, request: Request): MaybePromise<void> {
+  private awaitConcern(required: WriteRequirement, request: Request): MaybePromise<void> {
     const { group, replicator } = this;
     const primary = request.member === undefined ? group.primary : group.require(request.member);
-    if (!primary) return this.awaitConcernOfNextPrimary(concern, request);
+    if (!primary) return this.awaitConcernOfNextPrimary(required, request);
     if (request.operationId !== undefined) this.failoverGuard.refuseIfLost(request.operationId);
     const target = primary.last;
     const { term } = primary;
     const appended = primary.running?.log.started?.oplog.appendedBytes ?? 0;
-    const isUrgent = concern.isJournaled ? !primary.syncing : !this.isMet(concern, primary, term, target);
+    const isUrgent = required.isJournaled ? !primary.syncing : !this.isMet(required, primary, term, target);
     if (isUrgent || Math.abs(appended - this.appliedBytes) > MAX_UNAPPLIED_BYTES) {
       this.appliedBytes = appended;
-      if (concern.isJournaled && isUrgent) replicator.syncSoon();
+      if (required.isJournaled && isUrgent) replicator.syncSoon();
       else replicator.round();
     }
-    if (!group.closure && this.isMet(concern, primary, term, target)) return replicator.throttle(primary);
-    return this.awaitMembers(concern, primary, term, target, request);
+    if (!group.closure && this.isMet(required, primary, term, target)) return replicator.throttle(primary);
+    return this.awaitMembers(required, primary, term, target, request);
   }
 
-  private awaitConcernOfNextPrimary(concern: WriteConcern, request: Request): MaybePromise<void> {
-    return andThen(this.awaitPrimary(request), () => this.awaitConcern(concern, request));
+  private awaitConcernOfNextPrimary(required: WriteRequirement, request: Request): MaybePromise<void> {
+    return andThen(this.awaitPrimary(request), () => this.awaitConcern(required, request));
   }
 
   private awaitMembers(
-    concern: WriteConcern,
+    required: WriteRequirement,
     primary: Replica,
     term: number,
     target: OpTime,
     request: Request,
   ): MaybePromise<void> {
     const { operationId, maxTimeMs } = request;
-    const wait = { operationId, maxTimeMs, timeout: concern.timeout, needsSync: concern.isJournaled };
-    const met = this.group.until(() => this.isMet(concern, primary, term, target) || undefined, wait);
+    const wait = { operationId, maxTimeMs, timeout: required.timeout, needsSync: required.isJournaled };
+    const met = this.group.until(() => this.isMet(required, primary, term, target) || undefined, wait);
     return andThen(met, () => this.replicator.throttle(primary));
   }
 
-  private isMet(concern: WriteConcern, primary: Replica, term: number, target: OpTime): boolean {
+  private isMet(required: WriteRequirement, primary: Replica, term: number, target: OpTime): boolean {
     if (!primary.isPrimary || primary.term !== term) {
       fail("PrimarySteppedDown", "Primary stepped down while waiting for replication");
     }
-    return this.group.satisfies(primary, target, concern);
+    return this.group.satisfies(primary, target, required);
   }
 
   /** Every member keeps the stream's events, since any may be the next primary. */

@@ -8,24 +8,24 @@ export interface Timeout {
   error(): DatabaseError;
 }
 
-export interface WriteConcern {
+export interface WriteRequirement {
   /** So many members, a majority of the voters, or members with so many values of each tag. */
   readonly w: number | "majority" | Doc;
   readonly isJournaled: boolean;
   readonly timeout?: Timeout;
 }
 
-export const COMMITTED: WriteConcern = { w: "majority", isJournaled: true };
-const APPLIED_BY_MAJORITY: WriteConcern = { w: "majority", isJournaled: false };
-const APPLIED_BY_PRIMARY: WriteConcern = { w: 1, isJournaled: false };
+export const COMMITTED: WriteRequirement = { w: "majority", isJournaled: true };
+const APPLIED_BY_MAJORITY: WriteRequirement = { w: "majority", isJournaled: false };
+const APPLIED_BY_PRIMARY: WriteRequirement = { w: 1, isJournaled: false };
 
 /** Throws if the configuration can never satisfy it. */
-export function parseWriteConcern(config: SetConfig, concern: Doc | undefined): WriteConcern {
+export function requirementOf(config: SetConfig, concern: Doc | undefined): WriteRequirement {
   const implicit = isMajorityTheDefault(config) ? APPLIED_BY_MAJORITY : APPLIED_BY_PRIMARY;
   if (!concern) return implicit;
   const given = concern.get("w");
   const named = typeof given === "string" && given !== "majority" ? modeNamed(config, given) : given;
-  const w = isNumeric(named) ? toNumber(named) : ((named as WriteConcern["w"] | undefined) ?? implicit.w);
+  const w = isNumeric(named) ? toNumber(named) : ((named as WriteRequirement["w"] | undefined) ?? implicit.w);
   const bearers = config.members.filter(({ arbiterOnly }) => !arbiterOnly);
   if (typeof w === "number" && w > bearers.length) fail("UnsatisfiableWriteConcern", "Not enough data-bearing nodes");
   if (isDoc(w) && !satisfiesMode(bearers, w))

@@ -9,12 +9,12 @@ import { type MaybePromise, release } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
 import { ScriptSession, SESSION_VARIABLE } from "../../query/javascript/session.ts";
 import type { Handlers } from "../../shard/requests.ts";
-import { Directory } from "../directory.ts";
+import { Directory } from "../../shard/stores/directory.ts";
+import { Stores } from "../../shard/stores/stores.ts";
 import type { ClusterImage, Pieces, Purpose } from "../image.ts";
 import { LocalShards } from "../local-shards.ts";
 import { MemoryBudget } from "../oplog/budget.ts";
 import type { ShardRequest } from "../shard.ts";
-import { Stores } from "../stores.ts";
 import type { Posting, Report, ThreadCalls, ThreadRequest, ThreadSetup } from "./messages.ts";
 import { pack, unpack } from "./parcel.ts";
 

@@ -9,7 +9,7 @@ import { createGzip } from "node:zlib";
 import { DATA_SUFFIX, isStoreFile } from "../../../bindings/engine/store-files.ts";
 import { fileDisk } from "../../../bindings/host/files.ts";
 import { isLockEntry } from "../../../bindings/host/lock.ts";
-import { CONFIG_STORE } from "../../replication/directory.ts";
+import { CONFIG_STORE } from "../../shard/stores/directory.ts";
 import { STANDARD_STREAM } from "../readers/input.ts";
 import { restarting } from "../transfer/failover.ts";
 import { isAddress } from "../transfer/locations.ts";

@@ -2,7 +2,7 @@
 import { doc } from "../../base/values.ts";
 import { Cluster } from "../../cluster/cluster.ts";
 import { CACHE_SIZE_MB } from "../../cluster/recovery/closed-directory.ts";
-import type { BackupResult } from "../../replication/backup.ts";
+import type { BackupResult } from "../../shard/stores/backup.ts";
 import { isAddress } from "./locations.ts";
 import { connect } from "./remote.ts";
 

@@ -14,7 +14,7 @@ import { localEnvironment } from "../../../core/query/pipeline/environment.ts";
 import { drain, parsePipeline, runPipeline, sourceOf } from "../../../core/query/pipeline/pipeline.ts";
 import { LoggedMember } from "../../../core/replication/logged-member.ts";
 import { SingleShard } from "../../../core/replication/single-shard.ts";
-import { Stores } from "../../../core/replication/stores.ts";
+import { Stores } from "../../../core/shard/stores/stores.ts";
 import { datasetOf } from "../../replication/requests.ts";
 import { documentsOf, nested, scalars } from "./values.ts";
 

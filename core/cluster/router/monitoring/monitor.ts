@@ -3,7 +3,7 @@ import type { Clock, Timer } from "../../../base/clock.ts";
 import { type LogBook, type Logger, ROUTER_SOURCE } from "../../../base/log.ts";
 import type { Doc } from "../../../base/values.ts";
 import type { Filter } from "../../../query/filter/filter.ts";
-import { storeName } from "../../../replication/directory.ts";
+import { storeName } from "../../../shard/stores/directory.ts";
 import type { MemberName } from "../../config/topology.ts";
 import { Usage } from "./usage.ts";
 

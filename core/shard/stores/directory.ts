@@ -1,12 +1,17 @@
 // A cluster's directory: one set of store files for the config store, and one for each member of each shard.
 import { basename, dirname, join, resolve } from "node:path";
-import { damage, writeFailure } from "../../bindings/engine/engine.ts";
-import { DATA_SUFFIX, isStoreFile, removeStoreFiles, type StoreLocation } from "../../bindings/engine/store-files.ts";
-import type { DirectoryLock, Disk } from "../../bindings/host/disk.ts";
-import { isLockEntry } from "../../bindings/host/lock.ts";
-import { ReadOnlyDisk } from "../../bindings/host/read-only.ts";
-import { hasSystemCode } from "../../bindings/host/system-error.ts";
-import { DatabaseError, fail } from "../base/errors.ts";
+import { damage, writeFailure } from "../../../bindings/engine/engine.ts";
+import {
+  DATA_SUFFIX,
+  isStoreFile,
+  removeStoreFiles,
+  type StoreLocation,
+} from "../../../bindings/engine/store-files.ts";
+import type { DirectoryLock, Disk } from "../../../bindings/host/disk.ts";
+import { isLockEntry } from "../../../bindings/host/lock.ts";
+import { ReadOnlyDisk } from "../../../bindings/host/read-only.ts";
+import { hasSystemCode } from "../../../bindings/host/system-error.ts";
+import { DatabaseError, fail } from "../../base/errors.ts";
 
 export const CONFIG_STORE = "config";
 const CONFIG_FILE = CONFIG_STORE + DATA_SUFFIX;

@@ -1,13 +1,13 @@
-// Writes a backup: a directory of data files that are built from the pieces of an image (image.ts).
+// Writes a backup: a directory of data files that are built from the pieces of an image (replication/image.ts).
 import { join, resolve } from "node:path";
-import { Engine } from "../../bindings/engine/engine.ts";
-import { DATA_SUFFIX, DRAFT_SUFFIX } from "../../bindings/engine/store-files.ts";
-import type { Disk } from "../../bindings/host/disk.ts";
-import { hasSystemCode } from "../../bindings/host/system-error.ts";
-import { FileBuilder } from "../../bindings/inspect/rewrite.ts";
-import { DatabaseError, fail } from "../base/errors.ts";
-import { mustYield, nextSlice } from "../base/pace.ts";
-import { sum } from "../base/sum.ts";
+import { Engine } from "../../../bindings/engine/engine.ts";
+import { DATA_SUFFIX, DRAFT_SUFFIX } from "../../../bindings/engine/store-files.ts";
+import type { Disk } from "../../../bindings/host/disk.ts";
+import { hasSystemCode } from "../../../bindings/host/system-error.ts";
+import { FileBuilder } from "../../../bindings/inspect/rewrite.ts";
+import { DatabaseError, fail } from "../../base/errors.ts";
+import { mustYield, nextSlice } from "../../base/pace.ts";
+import { sum } from "../../base/sum.ts";
 import { CONFIG_STORE, contentEntries, isStoreName } from "./directory.ts";
 
 export interface BackupPiece {

@@ -1,18 +1,18 @@
 // Opens the stores of one thread, on one engine.
 
-import { DurableStore, type Schedule } from "../../bindings/engine/durable-store.ts";
-import { Engine } from "../../bindings/engine/engine.ts";
-import { Store } from "../../bindings/engine/store.ts";
-import type { StoreLocation } from "../../bindings/engine/store-files.ts";
-import type { DiskFile } from "../../bindings/host/disk.ts";
-import { MemoryDisk } from "../../bindings/host/memory.ts";
-import type { Clock } from "../base/clock.ts";
-import { ClusterTime } from "../base/cluster-time.ts";
-import { LogBook } from "../base/log.ts";
-import { nextTurn } from "../base/pace.ts";
-import type { Doc } from "../base/values.ts";
-import type { MemberOptions } from "../shard/member.ts";
-import { Parameters, type ParameterValues } from "../shard/parameters.ts";
+import { DurableStore, type Schedule } from "../../../bindings/engine/durable-store.ts";
+import { Engine } from "../../../bindings/engine/engine.ts";
+import { Store } from "../../../bindings/engine/store.ts";
+import type { StoreLocation } from "../../../bindings/engine/store-files.ts";
+import type { DiskFile } from "../../../bindings/host/disk.ts";
+import { MemoryDisk } from "../../../bindings/host/memory.ts";
+import type { Clock } from "../../base/clock.ts";
+import { ClusterTime } from "../../base/cluster-time.ts";
+import { LogBook } from "../../base/log.ts";
+import { nextTurn } from "../../base/pace.ts";
+import type { Doc } from "../../base/values.ts";
+import type { MemberOptions } from "../member.ts";
+import { Parameters, type ParameterValues } from "../parameters.ts";
 
 export interface StoresOptions {
   readonly cacheBytes: number;
