@@ -22,7 +22,7 @@ const rules = [
   ...upwardImports,
   { name: "no-cycle", from: {}, to: { circular: true } },
   // The language is handed its files, so that a test's disk sees every write.
-  { name: "no-io-in-query", from: { path: "^core/query/.*\\.ts$" }, to: { path: "^(fs|os|net)(/|$)" } },
+  { name: "no-io-in-query", from: { path: "^core/query/" }, to: { path: "^(fs|os|net)(/|$)" } },
 ];
 
 export default {

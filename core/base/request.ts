@@ -1,5 +1,4 @@
 // What the two doors hand to the command table, and what they get back.
-
 import type { Batch } from "./batch.ts";
 import { encodedSize } from "./encode.ts";
 import type { DatabaseError } from "./errors.ts";

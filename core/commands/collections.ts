@@ -1,5 +1,4 @@
 // The commands that create, list, rename and drop collections, views and databases.
-
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { scatterPaced } from "../base/pace.ts";

@@ -1,5 +1,4 @@
 // How the cluster presents itself: as mongos, or as a member of a replica set.
-
 import { startDelay, systemClock } from "../base/clock.ts";
 import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";

@@ -1,5 +1,4 @@
 // collMod: changes a collection's options, an index's options, or a view's definition.
-
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { scatter } from "../base/pace.ts";

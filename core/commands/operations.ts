@@ -26,9 +26,7 @@ async function shutdown({ service, router, operation }: Call, force: boolean, ti
   try {
     if (!force)
       await operation.waitFor(
-        Promise.resolve(
-          scatter(router.visibleShards(operation), (shard) => shard.send({ kind: "awaitWriteConcern", concern })),
-        ),
+        scatter(router.visibleShards(operation), (shard) => shard.send({ kind: "awaitWriteConcern", concern })),
       );
   } catch (error) {
     // Any other failure, such as a set without a primary, leaves nothing to wait for.

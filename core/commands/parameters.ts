@@ -1,5 +1,4 @@
 // Server parameters. A few are the router's own; the rest belong to the members.
-
 import { fail } from "../base/errors.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, doc, firstName, isDoc, isTruthy, type Value } from "../base/values.ts";

@@ -1,5 +1,4 @@
 // How much is stored, and where.
-
 import { statfs } from "node:fs/promises";
 import { elapsedMs } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";

@@ -1,5 +1,4 @@
 // The commands that check, hash and compact the stored form of collections.
-
 import { createHash } from "node:crypto";
 import { elapsedMs } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";

@@ -1,5 +1,4 @@
 // The part of `collMod` that makes an index unique, or no longer so.
-
 import { fail } from "../base/errors.ts";
 import { scatter } from "../base/pace.ts";
 import { type Doc, isTruthy } from "../base/values.ts";

@@ -1,5 +1,4 @@
 // Values and tables as plain text.
-
 import { formatValue, printable } from "../format.ts";
 import { isoText } from "../json/wrappers.ts";
 import { DateTime, type Doc, type Value } from "../values.ts";

@@ -1,5 +1,4 @@
 // What steers migrations and the balancer: `config.settings`, a collection's own entry, and server parameters.
-
 import { type Doc, isDoc, isNumeric, isTruthy, toNumber, type Value } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { ConfigStore } from "./config-store.ts";

@@ -1,5 +1,4 @@
 // Splits and merges. They change no key's owner, so they need no lock and may run beside a migration.
-
 import type { CodeName } from "../../base/error-codes.ts";
 import { fail, hasCode } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";

@@ -1,5 +1,4 @@
 // Compares what the config store says of each collection with what the shards hold.
-
 import { valuesEqual } from "../../base/compare.ts";
 import { scatter, scatterPaced } from "../../base/pace.ts";
 import { type Doc, doc, type Literal } from "../../base/values.ts";

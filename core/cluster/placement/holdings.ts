@@ -1,5 +1,4 @@
 // A sharded collection as its shards hold it: their copies of it, their shares of its data, and their durability.
-
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
@@ -62,14 +61,14 @@ export async function requireCollection(shard: Shard, ns: string): Promise<Colle
   );
 }
 
-export interface Share {
+export interface OwnedSize {
   readonly count: number;
   readonly bytes: number;
   readonly averageBytes: number;
 }
 
 /** What the shard owns of the collection. As in MongoDB, orphans are taken to be of average size. */
-export async function shareOf(shard: Shard, ns: string): Promise<Share> {
+export async function shareOf(shard: Shard, ns: string): Promise<OwnedSize> {
   const stats = await shard.send({ kind: "collectionStats", ns });
   if (!stats?.count) return { count: 0, bytes: 0, averageBytes: 0 };
   const count = stats.count - stats.orphanCount;
@@ -115,7 +114,7 @@ export class Groundwork {
  */
 export async function awaitWritable(operation: Operation, shards: readonly Shard[]): Promise<void> {
   const entry = doc({ op: "n", ns: "", o: { msg: "preparing a change of routing" } });
-  await operation.waitFor(Promise.resolve(scatter(shards, (shard) => shard.send({ kind: "appendOplog", entry }))));
+  await operation.waitFor(scatter(shards, (shard) => shard.send({ kind: "appendOplog", entry })));
 }
 
 /** Takes the catalog lock for a change that waits for transactions only when it closes the gate, to commit. */

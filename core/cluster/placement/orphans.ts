@@ -46,7 +46,7 @@ export async function awaitDeletions(
 ): Promise<void> {
   for (const { id } of deletions) {
     operation.checkInterrupt();
-    await operation.waitFor(Promise.resolve(shard.send({ kind: "awaitRangeDeletion", id })));
+    await operation.waitFor(shard.send({ kind: "awaitRangeDeletion", id }));
   }
 }
 

@@ -3,7 +3,6 @@
 // The copies are made under temporary names while writes go on. Then writes wait, the copies are completed and synced,
 // and one synced record in `config.reshardingOperations` commits to them. All that follows can be repeated, and opening
 // the cluster after a crash does so. A temporary collection that no record names is dropped.
-
 import { UUID } from "bson";
 import { sleep } from "../../base/clock.ts";
 import { valuesEqual } from "../../base/compare.ts";

@@ -1,5 +1,4 @@
 // Adds a local shard, and drains and removes one.
-
 import { valuesEqual } from "../../base/compare.ts";
 import { fail, unsupported } from "../../base/errors.ts";
 import { mustYield, nextSlice, scatter } from "../../base/pace.ts";

@@ -1,5 +1,4 @@
 // Checks a closed directory from its pages up to its chunks. Recovery runs as it would at an open, but only in memory.
-
 import { join } from "node:path";
 import { readHeader } from "../../../bindings/engine/header.ts";
 import { isDamage } from "../../../bindings/engine/storage-error.ts";

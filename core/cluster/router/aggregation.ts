@@ -1,5 +1,4 @@
 // Runs a pipeline: whole on one shard where it can, or else split into a part for the shards and a part for the router.
-
 import { decodeBatch } from "../../base/batch.ts";
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";

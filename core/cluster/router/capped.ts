@@ -1,5 +1,4 @@
 // Makes capped copies of collections. A copy has the documents in their natural order, and no secondary index.
-
 import { fail } from "../../base/errors.ts";
 import { type Doc, doc, ObjectId } from "../../base/values.ts";
 import { databaseOf } from "../config/namespace.ts";

@@ -2,7 +2,6 @@
 //
 // A change to a sharded collection spans several stores. It is first written to `config.pendingDdl` and synced, so
 // that opening the cluster after a crash can finish it.
-
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";

@@ -1,6 +1,5 @@
 // Updates and deletes, by MongoDB's rules for sharded collections. Each runs inside the collection's write gate, so no
 // document leaves a shard that it has yet to change, and none is changed twice or missed.
-
 import { encodeBatch } from "../../base/batch.ts";
 import { type DatabaseError, fail, hasCode } from "../../base/errors.ts";
 import { AFTER, compareKeys } from "../../base/keys.ts";

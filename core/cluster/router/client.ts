@@ -1,5 +1,4 @@
 // Who an operation runs for, and the connection that it came by. What they may do is decided in commands/access.
-
 import { createHash } from "node:crypto";
 import { Binary, type Doc, isDoc, type Value } from "../../base/values.ts";
 import type { Addresses, MemberName } from "../config/topology.ts";

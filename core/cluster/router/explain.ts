@@ -1,5 +1,4 @@
 // Explains an operation: in mongod's shape for an unsharded collection, and in that of mongos for a sharded one.
-
 import { type MaybePromise, scatter } from "../../base/pace.ts";
 import { sum } from "../../base/sum.ts";
 import { type Doc, doc, integer, isDoc, isNumeric, toNumber, type Value } from "../../base/values.ts";

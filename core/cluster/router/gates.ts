@@ -4,7 +4,6 @@
 // A change closes the gate, waits for the writes and transactions that are under way, prepares, and commits. Only the
 // commit may keep the gate closed for as long as it takes. If anything before it is slow, the gate opens again, the
 // change waits beside the other writers, and then it starts over.
-
 import { resumptions } from "../../base/call-queue.ts";
 import type { Clock } from "../../base/clock.ts";
 import { DatabaseError } from "../../base/errors.ts";
@@ -29,7 +28,7 @@ interface Transfer {
 /** Whose transactions to wait for, and what may cut the wait short. */
 interface Drain {
   readonly shards?: readonly Shard[];
-  readonly operation?: Pick<Interruptible, "waitFor">;
+  readonly operation?: { waitFor<T>(promise: Promise<T>): Promise<T> };
 }
 
 export interface Closing {

@@ -1,5 +1,4 @@
 // Builds and drops indexes on every shard that holds a collection, and guards what the shard key needs of them.
-
 import { valuesEqual } from "../../base/compare.ts";
 import { fail, hasCode } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
@@ -33,7 +32,7 @@ export async function createIndexes(
   const met = scatter(shards, (shard, at) =>
     shard.send({ kind: "awaitWriteConcern", concern: concerns[at], operationId: operation.involve(shard) }),
   );
-  await operation.waitFor(Promise.resolve(met));
+  await operation.waitFor(met);
   return result;
 }
 
@@ -204,7 +203,7 @@ export function indexNameOf(spec: Doc): string {
 export type CommitQuorum = number | string;
 
 /** The write concern that stands for the quorum on this shard. Fails if its members can never meet it. */
-export async function concernOfQuorum(shard: Shard, quorum: CommitQuorum): Promise<Doc> {
+async function concernOfQuorum(shard: Shard, quorum: CommitQuorum): Promise<Doc> {
   const { config } = await shard.send({ kind: "describeSet" });
   const voters = config.members.filter(({ arbiterOnly, votes }) => !arbiterOnly && votes > 0);
   const concern = doc({ w: quorum === "votingMembers" ? voters.length : quorum || 1, j: false });

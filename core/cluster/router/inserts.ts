@@ -3,7 +3,6 @@
 // An ordered batch must stop at its first error, yet on a hashed key nearly every document has another shard than the
 // one before. So the shards are first asked how much of their share is sure to go in. That common prefix takes one
 // insert on each shard. The first document that may fail then goes alone, and the rest starts over.
-
 import { type Batch, cutBatch, decodeBatch, splitBatch } from "../../base/batch.ts";
 import { DatabaseError, toDatabaseError } from "../../base/errors.ts";
 import { andThen, type MaybePromise, repeat, scatter } from "../../base/pace.ts";

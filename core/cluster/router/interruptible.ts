@@ -1,7 +1,7 @@
 // The part of a running command that can time out or be killed. Code that only waits needs no more than this.
 import type { Clock } from "../../base/clock.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
-import { release } from "../../base/pace.ts";
+import { type MaybePromise, release } from "../../base/pace.ts";
 import type { Shard } from "../../replication/shard.ts";
 
 const NO_SHARDS: readonly Shard[] = [];
@@ -59,7 +59,7 @@ export class Interruptible {
   }
 
   /** Waits for a promise that knows nothing of the time limit or of interrupts, and gives up at either. */
-  async waitFor<T>(promise: Promise<T>): Promise<T> {
+  async waitFor<T>(promise: MaybePromise<T>): Promise<T> {
     // If the wait is given up, nobody else is left to take the promise's failure.
     release(() => promise);
     let stop: (reason: DatabaseError) => void = () => {};

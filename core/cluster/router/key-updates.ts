@@ -1,5 +1,4 @@
 // Updates that give a document a shard key that another shard owns: a delete and an insert in one transaction.
-
 import { encodeBatch } from "../../base/batch.ts";
 import { type DatabaseError, fail } from "../../base/errors.ts";
 import type { Doc } from "../../base/values.ts";

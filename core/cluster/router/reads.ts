@@ -1,5 +1,4 @@
 // find, count and distinct: target, scatter, merge. On a view each becomes a pipeline.
-
 import { fail } from "../../base/errors.ts";
 import type { Key } from "../../base/keys.ts";
 import { andThen, type MaybePromise, scatter } from "../../base/pace.ts";

@@ -1,5 +1,4 @@
 // Brings the config store and the shards' catalogs into step when a cluster opens, and again after a failover.
-
 import { decodeBatch } from "../../base/batch.ts";
 import { release } from "../../base/pace.ts";
 import { type Doc, doc } from "../../base/values.ts";

@@ -1,6 +1,5 @@
 // Retryable writes. Shards remember which statements of a session have changed a document. The router asks them only
 // when a session is new to it or repeats a number, and then leaves those statements out.
-
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise, scatter } from "../../base/pace.ts";
 import type { Binary } from "../../base/values.ts";

@@ -1,6 +1,5 @@
 // The way from a namespace to its shards, and the locks that keep a route valid while it is used. What is done with
 // routes is in the files beside this.
-
 import type { Clock } from "../../base/clock.ts";
 import { fail, hasCode } from "../../base/errors.ts";
 import { attempt, type MaybePromise, nextTurn } from "../../base/pace.ts";

@@ -1,5 +1,4 @@
 // The first stages that report the server's state.
-
 import { fail, unsupported } from "../../base/errors.ts";
 import { scatter } from "../../base/pace.ts";
 import {

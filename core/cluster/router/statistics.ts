@@ -1,5 +1,4 @@
 // The sizes of collections, shard by shard and summed.
-
 import { scatterPaced } from "../../base/pace.ts";
 import { sum } from "../../base/sum.ts";
 import { type Doc, doc, integer } from "../../base/values.ts";

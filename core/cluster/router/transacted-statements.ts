@@ -1,6 +1,5 @@
 // A retryable update that moves a document runs as a transaction, whose changes carry no statement's number. So the
 // transaction also writes the statement's result, as a document, on one of its shards. Both commit or neither does.
-
 import { encodeBatch } from "../../base/batch.ts";
 import { hasCode } from "../../base/errors.ts";
 import { attempt } from "../../base/pace.ts";

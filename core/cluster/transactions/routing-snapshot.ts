@@ -1,5 +1,4 @@
 // Where all databases and collections were at one time.
-
 import type { Shard } from "../../replication/shard.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import { databaseOf, isInternalDatabase } from "../config/namespace.ts";

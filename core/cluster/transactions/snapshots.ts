@@ -1,5 +1,4 @@
 // The snapshots that reads with the read concern "snapshot" have pinned. Each is named by a cluster time.
-
 import type { Timer } from "../../base/clock.ts";
 import { compareTimestamps } from "../../base/compare.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";

@@ -1,5 +1,4 @@
 // The cluster's open transactions, by session.
-
 import { UUID } from "bson";
 import { sleep, startDelay, systemClock, type Timer } from "../../base/clock.ts";
 import { fail, hasCategory } from "../../base/errors.ts";
@@ -145,7 +144,7 @@ export class Transactions implements TransactionOwner {
       operation.snapshot = transaction;
       try {
         const result = await work();
-        await operation.waitFor(Promise.resolve(transaction.commit({ name })));
+        await operation.waitFor(transaction.commit({ name }));
         return result;
       } catch (error) {
         transaction.abort("its write has failed");
@@ -213,15 +212,13 @@ export class Transactions implements TransactionOwner {
   private async confirmCommit(operation: Operation): Promise<void> {
     const shards = this.router.visibleShards(operation);
     const name = nameOf(operation);
-    const answers = await operation.waitFor(
-      Promise.resolve(scatter(shards, (shard) => shard.send({ kind: "hasCommitted", name }))),
-    );
+    const answers = await operation.waitFor(scatter(shards, (shard) => shard.send({ kind: "hasCommitted", name })));
     if (!answers.includes(true)) {
       // A former primary that has the commit could otherwise be elected again.
       const settled = scatter(shards, (shard) =>
         shard.send({ kind: "awaitWriteConcern", concern: operation.concerns.write }),
       );
-      await operation.waitFor(Promise.resolve(settled));
+      await operation.waitFor(settled);
       unknown(operation);
     }
     for (const [at, shard] of shards.entries()) if (answers[at]) operation.involve(shard);

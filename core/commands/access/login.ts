@@ -1,5 +1,4 @@
 // Logging in and out. It works on any port, but only one that is served with `auth` requires it.
-
 import { fail, hasCode } from "../../base/errors.ts";
 import { andThen, attempt, type MaybePromise } from "../../base/pace.ts";
 import { Binary, type Doc, doc, isDoc, isTruthy, type Value } from "../../base/values.ts";

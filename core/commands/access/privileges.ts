@@ -1,5 +1,4 @@
 // What a command needs, what a role grants, and whether the one covers the other.
-
 import { collectionOf, databaseOf } from "../../cluster/config/namespace.ts";
 import type { Need } from "../../cluster/router/client.ts";
 

@@ -1,5 +1,4 @@
 // What the machine, the process and the cluster look like, and where the time goes.
-
 import { availableParallelism, cpus, machine, release, totalmem, type, version } from "node:os";
 import { scatterPaced } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";

@@ -1,5 +1,4 @@
 // The commands and the server parameters of the log.
-
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { COMPONENTS, ROUTER_SOURCE } from "../../base/log.ts";

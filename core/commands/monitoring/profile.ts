@@ -1,5 +1,4 @@
 // The `profile` command, and the rules of `system.profile`.
-
 import { fail } from "../../base/errors.ts";
 import type { Reply } from "../../base/request.ts";
 import { type Doc, double, isDoc, isTruthy, type Value } from "../../base/values.ts";

@@ -1,5 +1,4 @@
 // Describes a command that has ended, for the slow query log and the profiler.
-
 import { encodedSize } from "../../base/encode.ts";
 import { DatabaseError, hasCode } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";

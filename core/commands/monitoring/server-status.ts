@@ -1,5 +1,4 @@
 // serverStatus. On a member's own port the figures of work are that member's; elsewhere they are the whole cluster's.
-
 import { hostname } from "node:os";
 import { attempt, scatter } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";

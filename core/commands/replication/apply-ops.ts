@@ -1,5 +1,4 @@
 // applyOps: oplog entries from elsewhere, applied one by one as ordinary writes. Applying one twice changes nothing.
-
 import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { DatabaseError, fail, hasCode, toDatabaseError } from "../../base/errors.ts";
@@ -51,7 +50,7 @@ class Applier {
   }
 
   private async run(db: string, body: Doc): Promise<Reply> {
-    return this.call.operation.waitFor(Promise.resolve(this.connection.run({ db, body })));
+    return this.call.operation.waitFor(this.connection.run({ db, body }));
   }
 
   private async write(ns: string, name: string, fields: Parameters<typeof doc>[0]): Promise<void> {

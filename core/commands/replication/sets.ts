@@ -27,7 +27,7 @@ async function control(call: Call, action: SetAction): Promise<Reply> {
   const { self } = await viewOf(call, action.kind === "stepDown" || (action.kind === "reconfig" && !action.force));
   const shard = await router.topology.replicate(shardOf(call).name);
   const control = { ...action, member: self.id, operationId: operation.involve(shard) };
-  await operation.waitFor(Promise.resolve(shard.send({ kind: "control", control })));
+  await operation.waitFor(shard.send({ kind: "control", control }));
   await router.topology.refresh(shard);
   return reply();
 }

@@ -1,5 +1,4 @@
 // The commands that add and remove shards, and that check the cluster's metadata.
-
 import { fail } from "../../base/errors.ts";
 import { mustYield, nextSlice } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";

@@ -1,5 +1,4 @@
 // The options of single calls, and how they become the fields of a command.
-
 import type { Document } from "bson";
 import type { Doc } from "../../base/values.ts";
 import type { BSONSerializeOptions } from "./codec/bson-options.ts";

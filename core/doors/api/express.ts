@@ -1,5 +1,4 @@
 // Recognises the plainest calls, which can skip the making of a command (router/express.ts).
-
 import { type Document, ObjectId } from "bson";
 import { wellFormed } from "../../../bindings/engine/text.ts";
 import type { Batch } from "../../base/batch.ts";

@@ -1,5 +1,4 @@
 // What ends a call early: its `timeoutMS`, or its AbortSignal.
-
 import { type Clock, sleep, systemClock, type Timer } from "../../base/clock.ts";
 import { nextTurn } from "../../base/pace.ts";
 import { MongoOperationTimeoutError } from "./errors.ts";

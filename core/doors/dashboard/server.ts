@@ -1,7 +1,6 @@
 // The dashboard's port: a page, its script and style, and the status that it polls.
 //
 // Any user of the machine can reach the port. So without a login, values show only under a secret path.
-
 import { randomBytes, timingSafeEqual } from "node:crypto";
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type OutgoingHttpHeaders, type ServerResponse } from "node:http";

@@ -1,5 +1,4 @@
 // mongodb-memory-server's `auth` option: a root user and any others, made before the port opens.
-
 import { fail } from "../../base/errors.ts";
 import { doc } from "../../base/values.ts";
 import type { Service } from "../service.ts";

@@ -1,5 +1,4 @@
 // Migrations, members and slow queries, from the replies that tell of them.
-
 import { boundText, shorten } from "../../base/display/text.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { documentAt, documentsAt, numberAt, textAt } from "../../base/field-values.ts";

@@ -1,5 +1,4 @@
 // Connections to a cluster's router and members.
-
 import { firstName } from "../../base/values.ts";
 import type { Connection } from "../../commands/connection.ts";
 import { type Endpoint, overConnection } from "../endpoint.ts";

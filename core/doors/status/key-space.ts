@@ -1,5 +1,4 @@
 // Lays a sharded collection's chunks, zones, migrations and orphans along its key space.
-
 import { boundText } from "../../base/display/text.ts";
 import { documentAt, documentsAt, numberAt, textAt } from "../../base/field-values.ts";
 import { formatValue } from "../../base/format.ts";

@@ -1,5 +1,4 @@
 // Reads a cluster's status with ordinary commands, none of which changes anything.
-
 import { systemClock } from "../../base/clock.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { messageOf } from "../../base/errors.ts";

@@ -1,4 +1,4 @@
-// The pinned collation data (tables.json, which generate.mjs writes), unpacked on first use.
+// The pinned collation data (tables.json, which tools/packaging/collation-tables.mjs writes), unpacked on first use.
 import { lazy } from "../../base/lazy.ts";
 
 /** A weight that a tailoring put between two of the root's. */

@@ -1,5 +1,4 @@
 // Tries shard keys on a user's documents and queries, and ranks them.
-
 import { whole } from "../../base/display/figures.ts";
 import type { Reporter } from "../../base/log.ts";
 import { type Doc, ObjectId } from "../../base/values.ts";

@@ -1,5 +1,4 @@
 // The chunks that a key would have, as a routing table of the router's own.
-
 import { hasCode } from "../../base/errors.ts";
 import type { Key } from "../../base/keys.ts";
 import { sum } from "../../base/sum.ts";

@@ -1,5 +1,4 @@
 // One key, tried on the documents and the queries.
-
 import type { Batch } from "../../base/batch.ts";
 import { readInt32 } from "../../base/decode.ts";
 import { boundText } from "../../base/display/text.ts";

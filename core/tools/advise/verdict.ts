@@ -1,5 +1,4 @@
 // From what was measured to a score, and the reasons for it. Each aspect keeps a part of the score, from 0 to 1.
-
 import { byteSize, counted, percent, whole } from "../../base/display/figures.ts";
 import { valueAt } from "../../base/field-values.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";

@@ -1,5 +1,4 @@
 // The options that several subcommands take, and the parsers of their values.
-
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { messageOf } from "../../base/errors.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";

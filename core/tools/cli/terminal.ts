@@ -1,5 +1,4 @@
 // What the transfer commands show while they run. It goes to standard error, as an export may be on standard output.
-
 import { elapsedMs } from "../../base/clock.ts";
 import { counted } from "../../base/display/figures.ts";
 import { messageOf } from "../../base/errors.ts";

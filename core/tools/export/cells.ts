@@ -1,5 +1,4 @@
 // Values as the text of a table's cells.
-
 import { hasRawBytes } from "../../../bindings/engine/text.ts";
 import { isSpeltNumber, toJson } from "../../base/json/lossless.ts";
 import { doubleText, isoText } from "../../base/json/wrappers.ts";

@@ -1,6 +1,5 @@
 // A ranged key starts as one chunk, which the balancer leaves alone until it is hundreds of megabytes. So the file is
 // sampled first, and the collection gets the chunks that the advisor shows.
-
 import type { Reporter } from "../../base/log.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import { parseShardKey } from "../../cluster/placement/bounds.ts";

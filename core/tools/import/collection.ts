@@ -1,5 +1,4 @@
 // The import of one file, or of one collection or view of a dump.
-
 import { counted } from "../../base/display/figures.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { messageOf } from "../../base/errors.ts";

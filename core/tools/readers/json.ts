@@ -1,5 +1,4 @@
 // Files of JSON documents: one a line, one after another in any layout, in arrays, or in an array within a wrapper.
-
 import { isUtf8 } from "node:buffer";
 import { decode } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";

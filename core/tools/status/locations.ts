@@ -1,5 +1,4 @@
 // Opens the endpoints that a status is read by, for a directory or a mongodb:// address.
-
 import type { Endpoint } from "../../doors/endpoint.ts";
 import { Service } from "../../doors/service.ts";
 import { type ClusterEndpoints, EndpointCache, embeddedEndpoints } from "../../doors/status/endpoints.ts";

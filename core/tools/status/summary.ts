@@ -1,5 +1,4 @@
 // A cluster's status for a terminal.
-
 import { byteSize, counted, duration, whole } from "../../base/display/figures.ts";
 import { shorten, tableLines } from "../../base/display/text.ts";
 import { sum } from "../../base/sum.ts";

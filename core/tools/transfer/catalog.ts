@@ -1,5 +1,4 @@
 // Collections, their options and their indexes, at either kind of endpoint.
-
 import type { Batch } from "../../base/batch.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc, isDoc, type Numeric, toNumber, type Value } from "../../base/values.ts";

@@ -1,5 +1,4 @@
 // Opens a location, which is a directory or a mongodb:// address, as an endpoint.
-
 import { existsSync, readdirSync, statSync } from "node:fs";
 import { type Endpoint, overConnection } from "../../doors/endpoint.ts";
 import { Service } from "../../doors/service.ts";

@@ -2,7 +2,6 @@
 //
 // An entry is given out once every other shard is known to have none before it. Each request says how far the feed has
 // read, so it outlives the shards' failovers.
-
 import { splitBatch } from "../../../base/batch.ts";
 import { startDelay } from "../../../base/clock.ts";
 import { hasCode, toDatabaseError } from "../../../base/errors.ts";

@@ -1,6 +1,5 @@
 // From events to the bytes that a client gets: the looked-up document, the user's stages, and the splitting of large
 // events.
-
 import { decodeBatch } from "../../../base/batch.ts";
 import { encode, encodedSize } from "../../../base/encode.ts";
 import { fail } from "../../../base/errors.ts";

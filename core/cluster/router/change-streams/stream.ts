@@ -1,5 +1,4 @@
 // A change stream as a cursor reads it.
-
 import { type Batch, ELEMENT_OVERHEAD_BYTES, joinDocuments } from "../../../base/batch.ts";
 import { decode } from "../../../base/decode.ts";
 import { DatabaseError, fail, hasCategory } from "../../../base/errors.ts";
@@ -42,9 +41,7 @@ export async function openChangeStream(
   // Writes that follow the call are seen, also if the caller does not wait for the stream to open.
   const now = await andThen(router.topology.keepOplogs(), () => timeOf(router.clusterTime()));
   // A large commit that is under way counts as earlier, so a read that follows the opening must see it.
-  await operation.waitFor(
-    Promise.resolve(scatter(router.topology.shards, (shard) => shard.send({ kind: "awaitStagedCommit" }))),
-  );
+  await operation.waitFor(scatter(router.topology.shards, (shard) => shard.send({ kind: "awaitStagedCommit" })));
   // A token is good only if the oplogs' beginnings outlast a power loss.
   await scatter(router.topology.shards, (shard) => secureEvents(router, shard));
   await router.topology.configShard.send({ kind: "sync" });

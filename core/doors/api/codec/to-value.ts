@@ -1,6 +1,5 @@
 // Application objects to the values of the query language, with the types that `bson` would store.
 // Classes of `bson` are told by their tag, so those of any copy or version of it will do.
-
 import { isAnyArrayBuffer, isDate, isMap, isRegExp, isUint8Array } from "node:util/types";
 import { BSONError, type BSONRegExp, type Code, type DBRef, type Int32, type Long } from "bson";
 import { wellFormed } from "../../../../bindings/engine/text.ts";

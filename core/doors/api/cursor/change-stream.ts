@@ -1,5 +1,4 @@
 // A change stream: a tailable aggregation that remembers its resume token, and starts again from it after a failover.
-
 import { EventEmitter } from "node:events";
 import type { Readable } from "node:stream";
 import type { Document, Timestamp } from "bson";

@@ -1,5 +1,4 @@
 // A cursor holds one batch as bytes, and decodes each document only when it is asked for.
-
 import { EventEmitter } from "node:events";
 import type { Readable } from "node:stream";
 import { type Document, Long } from "bson";

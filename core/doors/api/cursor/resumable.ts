@@ -3,7 +3,6 @@
 // `_id` is added to the sort, so the order is total and the last document given says exactly where to go on. The new
 // query asks for what sorts after it. Comparison operators look only within one BSON type, so the types that sort
 // later are asked for by name. A sort on an array has no such "after", and is refused.
-
 import type { Readable } from "node:stream";
 import type { Document } from "bson";
 import { decode } from "../../../base/decode.ts";

@@ -1,5 +1,4 @@
 // The driver's GridFSBucket.
-
 import { type Document, ObjectId } from "bson";
 import { systemClock } from "../../../base/clock.ts";
 import type { FindOptions } from "../call-options.ts";

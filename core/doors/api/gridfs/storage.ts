@@ -1,6 +1,5 @@
 // How GridFS stores a file: as one document in `<bucket>.files`, and its bytes as numbered documents in
 // `<bucket>.chunks`.
-
 import type { Document, ObjectId } from "bson";
 import type { OperationOptions } from "../call-options.ts";
 import type { Collection } from "../collection.ts";

@@ -1,5 +1,4 @@
 // mongosh's `rs` helpers. Each asks the replica set's primary.
-
 import type { Document } from "bson";
 import { MEGABYTE } from "../../../cluster/config/settings.ts";
 import type { Databases } from "../db.ts";

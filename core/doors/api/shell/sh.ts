@@ -1,5 +1,4 @@
 // mongosh's `sh` helpers. They use only the driver's API, so they work on real MongoDB too.
-
 import type { Document } from "bson";
 import type { Collection } from "../collection.ts";
 import type { AggregationCursor } from "../cursor/aggregation-cursor.ts";

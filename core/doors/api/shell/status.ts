@@ -1,5 +1,4 @@
 // `sh.status()`, with the sections and field names of mongosh's.
-
 import { inspect } from "node:util";
 import type { Document } from "bson";
 import { printable } from "../../../base/format.ts";

@@ -1,5 +1,4 @@
 // A collection's key space from left to right, with a lane for each shard.
-
 import { byteSize, counted, whole } from "../../../base/display/figures.ts";
 import { html, type Markup, shardColor } from "../../../base/display/html.ts";
 import { sum } from "../../../base/sum.ts";

@@ -1,5 +1,4 @@
 // The status as markup. Nothing here touches the page.
-
 import { byteSize, counted, duration, whole } from "../../../base/display/figures.ts";
 import { html, type Markup, shardColor } from "../../../base/display/html.ts";
 import { sum } from "../../../base/sum.ts";

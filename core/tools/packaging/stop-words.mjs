@@ -1,5 +1,5 @@
 // Writes stop-words.json: which words of the stopwords-iso lists MongoDB also ignores, as one bit for each word.
-// Usage: node select-stop-words.mjs MONGOD_URI. The keys of existing text indexes depend on the result.
+// Usage: node stop-words.mjs MONGOD_URI. The keys of existing text indexes depend on the result.
 import { writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { MongoClient } from "mongodb";
@@ -16,7 +16,7 @@ async function isStopWord(word, code) {
 }
 
 const masks = {};
-for (const code of Object.keys(require("./stop-words.json"))) {
+for (const code of Object.keys(require("../../query/text/stop-words.json"))) {
   const words = lists[code === "nb" ? "no" : code];
   const mask = Buffer.alloc(Math.ceil(words.length / 8));
   for (const [i, word] of words.entries()) {
@@ -26,4 +26,4 @@ for (const code of Object.keys(require("./stop-words.json"))) {
 }
 await collection.db.dropDatabase();
 await client.close();
-writeFileSync(new URL("stop-words.json", import.meta.url), `${JSON.stringify(masks, null, 2)}\n`);
+writeFileSync(new URL("../../query/text/stop-words.json", import.meta.url), `${JSON.stringify(masks, null, 2)}\n`);

@@ -1,6 +1,6 @@
 // Writes tables.json from Debian's `unicode-cldr-core` and `unicode-data` packages:
 //
-//   node core/query/collation/generate.mjs [/usr/share/unicode]
+//   node core/tools/packaging/collation-tables.mjs [/usr/share/unicode]
 //
 // Stored index keys depend on the result, so a change to it needs a new COLLATION_TABLE_VERSION.
 import { readdirSync, readFileSync, writeFileSync } from "node:fs";
@@ -63,7 +63,7 @@ function readCharacters() {
   return {
     combiningClasses: rows.filter((row) => row[3] !== "0").map((row) => [textOf(row[0]), Number(row[3])]),
     digitZeros: rows.filter((row) => row[2] === "Nd" && row[6] === "0").map((row) => hex(row[0])),
-    ideographs: ideographs.split(" ").map((range) => [hex(range), hex(range.split("..").at(-1))]),
+    ideographs: ideographs.split(" ").map((range) => [hex(range), hex(range.split("../../query").at(-1))]),
   };
 }
 
@@ -164,4 +164,4 @@ const tables = {
   root: pack({ ...readRoot(), ...readCharacters(), groups: readGroups() }),
   ...readTailorings(),
 };
-writeFileSync(new URL("tables.json", import.meta.url), `${JSON.stringify(tables, null, 2)}\n`);
+writeFileSync(new URL("../../query/collation/tables.json", import.meta.url), `${JSON.stringify(tables, null, 2)}\n`);
