@@ -22,6 +22,7 @@ import {
   splitPipeline,
 } from "../../core/query/pipeline/pipeline.ts";
 import { compileSort } from "../../core/query/sort.ts";
+import { parseUpdate } from "../../core/query/update/parse.ts";
 import { compileUpdate } from "../../core/query/update/update.ts";
 
 export interface MemorySettings {
@@ -103,7 +104,7 @@ export class MemoryEnvironment implements PipelineEnvironment {
         const context = { collator: this.settings.collator, variables };
         const filter = compileFilter(spec, context);
         const at = documents.findIndex((document) => filter.matches(document));
-        if (at >= 0) documents[at] = compileUpdate(update, undefined, context).apply(documents[at], filter, NOW);
+        if (at >= 0) documents[at] = compileUpdate(parseUpdate(update), context).apply(documents[at], filter, NOW);
         return at >= 0;
       },
     };

@@ -7,6 +7,7 @@ import { makeCollator } from "../../core/query/collation/collator.ts";
 import type { QueryContext } from "../../core/query/context.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
 import { applyDiff, describeUpdate, diffDocuments } from "../../core/query/update/diff.ts";
+import { parseUpdate } from "../../core/query/update/parse.ts";
 import { compileUpdate, type Update } from "../../core/query/update/update.ts";
 
 type Fields = Record<string, Literal>;
@@ -21,7 +22,7 @@ const NOW = { date: () => new DateTime(7), timestamp: () => new Timestamp({ t: 7
 const stored = (fields: Fields): Doc => doc({ _id: 1, ...fields });
 
 function compile(spec: Spec, { arrayFilters, context = {} }: Options = {}): Update {
-  return compileUpdate(Array.isArray(spec) ? spec.map(doc) : doc(spec), arrayFilters?.map(doc), context);
+  return compileUpdate(parseUpdate(Array.isArray(spec) ? spec.map(doc) : doc(spec), arrayFilters?.map(doc)), context);
 }
 
 function apply(document: Doc, spec: Spec, options: Options = {}): Doc {

@@ -1,67 +1,70 @@
 import { valuesEqual } from "../../base/compare.ts";
+import { fail } from "../../base/errors.ts";
 import { type Doc, firstName, isDoc, Regex, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
+import { topLevelFields } from "../expression/analysis.ts";
 import { addFieldNames, firstPart } from "../paths.ts";
+import { conditionDependencies, someCondition } from "./analysis.ts";
 import type { Condition } from "./condition.ts";
+import { isDocumentCondition } from "./condition.ts";
+import { foldCondition } from "./logic.ts";
 import { compileMatcher, compilePositionMatcher, type Matcher } from "./matcher.ts";
-import { isValueOperator, parseField, parseFilter } from "./parse.ts";
+import { isValueOperator, parseFilter, parseRestrictedFilter } from "./parse.ts";
 import type { Trail } from "./walk.ts";
 
 export interface Filter {
+  /** The tree, with its constants worked out in `context`. */
   readonly condition: Condition;
+  readonly context: QueryContext;
   /** The top-level fields that it reads; undefined when it may read any. */
   readonly fields: ReadonlySet<string> | undefined;
   readonly matches: (document: Doc) => boolean;
-  /** The array position that the positional operator `$` stands for, whichever array it is then used on. */
+  /** Returns the array position that the positional operator `$` stands for, whichever array it is then used on. */
   matchedPosition(document: Doc): number | undefined;
+  /** A `$text` means nothing without the collection's text index, so the planner sets its test here. */
+  matchesText: (document: Doc) => boolean;
 }
 
-export function compileFilter(spec: Doc, context: QueryContext): Filter {
-  return filterOf(parseFilter(spec, { context, depth: 0 }), context);
+export function refuseWithoutIndex(): never {
+  return fail("IndexNotFound", "text index required for $text query");
 }
 
-/** A filter for part of a document, as in `arrayFilters`, where operators such as `$expr` are refused. */
-export function compileRestrictedFilter(spec: Doc, context: QueryContext): Filter {
-  return filterOf(parseFilter(spec, { context, depth: 0, restricted: true }), context);
-}
-
-export function filterOf(condition: Condition, { collator }: QueryContext): Filter {
-  const matcher = compileMatcher(condition, collator);
+export function compileFilter(given: Condition | Doc, context: QueryContext): Filter {
+  const condition = given instanceof Map ? parseFilter(given) : given;
+  const matchesText = (document: Doc): boolean => filter.matchesText(document);
+  const matcher = compileMatcher(condition, context, matchesText);
   let positionMatcher: Matcher | undefined;
-  return {
-    condition,
+  const filter: Filter = {
+    condition: someCondition(condition, isDocumentCondition) ? foldCondition(condition, context) : condition,
+    context,
     fields: collectFields(condition, new Set()),
     matches: (document) => matcher(document, undefined),
     matchedPosition(document) {
-      positionMatcher ??= compilePositionMatcher(condition, collator);
+      positionMatcher ??= compilePositionMatcher(condition, context, matchesText);
       const trail: Trail = { position: undefined };
       return positionMatcher(document, trail) ? trail.position : undefined;
     },
+    matchesText: refuseWithoutIndex,
   };
+  return filter;
 }
 
 /** The meaning of `$pull`'s operand: a value to equal, operators on the element, or a filter on its fields. */
 export function compileElementFilter(spec: Value, context: QueryContext): (element: Value) => boolean {
   if (isDoc(spec) && !isValueOperator(firstName(spec) ?? "")) {
-    const { matches } = compileRestrictedFilter(spec, context);
+    const { matches } = compileFilter(parseRestrictedFilter(spec), context);
     return (element) => isDoc(element) && matches(element);
   }
   if (!isDoc(spec) && !(spec instanceof Regex)) return (element) => valuesEqual(element, spec, context.collator);
-  const { matches } = filterOf(parseField("element", spec, { context, depth: 0, restricted: true }), context);
+  const { matches } = compileFilter(parseRestrictedFilter(new Map([["element", spec]])), context);
   const wrapper: Doc = new Map();
   return (element) => matches(wrapper.set("element", element));
 }
 
+/** Nearly every filter has only tests of paths, whose fields are found here without the cost of all its dependencies. */
 function collectFields(condition: Condition, names: Set<string> | undefined): Set<string> | undefined {
-  switch (condition.kind) {
-    case "and":
-    case "or":
-      return condition.children.reduce((found, child) => collectFields(child, found), names);
-    case "not":
-      return collectFields(condition.child, names);
-    case "documentTest":
-      return addFieldNames(names, condition.fields);
-    default:
-      return names?.add(firstPart(condition.path));
-  }
+  if ("path" in condition) return names?.add(firstPart(condition.path));
+  if (condition.kind === "not") return collectFields(condition.child, names);
+  if ("children" in condition) return condition.children.reduce((found, child) => collectFields(child, found), names);
+  return addFieldNames(names, topLevelFields(conditionDependencies(condition).paths));
 }

@@ -1,6 +1,10 @@
 // Builders of conditions that keep the tree flat.
 import { Regex } from "../../base/values.ts";
+import type { QueryContext } from "../context.ts";
+import { foldConstants } from "../expression/compile.ts";
+import { someCondition } from "./analysis.ts";
 import type { Condition } from "./condition.ts";
+import { isDocumentCondition } from "./condition.ts";
 
 export const ALWAYS: Condition = { kind: "and", children: [] };
 export const NEVER: Condition = { kind: "or", children: [] };
@@ -16,15 +20,32 @@ export function anyOf(conditions: readonly Condition[]): Condition {
 }
 
 export function not(child: Condition): Condition {
-  if ("children" in child && child.children.length === 0) return child.kind === "and" ? NEVER : ALWAYS;
+  if (isDecided(child)) return child.kind === "and" ? NEVER : ALWAYS;
   return { kind: "not", child };
 }
 
 function combine(kind: "and" | "or", conditions: readonly Condition[]): Condition {
   if (conditions.length === 1) return conditions[0];
   const children = conditions.flatMap((condition) => (condition.kind === kind ? condition.children : [condition]));
-  const decisive = children.find((child) => "children" in child && child.children.length === 0);
-  return decisive ?? (children.length === 1 ? children[0] : { kind, children });
+  const decisive = children.find(isDecided);
+  // A clause that may yet be refused when it is compiled stays until `foldCondition`.
+  if (decisive && !children.some((child) => someCondition(child, isDocumentCondition))) return decisive;
+  return children.length === 1 ? children[0] : { kind, children };
+}
+
+function isDecided(condition: Condition): boolean {
+  return "children" in condition && condition.children.length === 0;
+}
+
+/** Returns the condition as the planner should see it in this context: with the constants of each `$expr` worked out. */
+export function foldCondition(condition: Condition, context: QueryContext): Condition {
+  if (condition.kind === "expr") return { kind: "expr", expression: foldConstants(condition.expression, context) };
+  if (condition.kind === "not") return not(foldCondition(condition.child, context));
+  if (!("children" in condition)) return condition;
+  const children = condition.children.map((child) => foldCondition(child, context));
+  return (
+    children.find((child) => child.kind !== condition.kind && isDecided(child)) ?? combine(condition.kind, children)
+  );
 }
 
 function asMembership(clauses: readonly Condition[]): Condition | undefined {

@@ -1,12 +1,19 @@
 // Turns a condition into closures.
 
 import { type Collator, compareStrings } from "../../base/compare.ts";
+import { assert } from "../../base/errors.ts";
 import { lazy } from "../../base/lazy.ts";
-import { type Doc, isDoc, typeOf, type Value } from "../../base/values.ts";
+import { type Doc, isDoc, isTruthy, typeOf, type Value } from "../../base/values.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
+import type { QueryContext } from "../context.ts";
+import { compileExpression } from "../expression/compile.ts";
+import { regionTest } from "../geo/region.ts";
+import { sessionOf } from "../javascript/session.ts";
 import { allPassing, once, UNSLICED_TESTS } from "../slicing.ts";
 import { comparisonTest, membershipTest, regexTest } from "./comparisons.ts";
 import type { Condition, PathCondition } from "./condition.ts";
+import { compileJsonSchema } from "./json-schema.ts";
+import { bitTest, moduloTest } from "./operands.ts";
 import { compileWalk, matchedAt, type Trail, type ValueMatcher } from "./walk.ts";
 
 type Test<Input> = (input: Input, trail: Trail | undefined) => boolean;
@@ -15,46 +22,73 @@ export type Matcher = Test<Doc>;
 
 const WHOLE_ARRAY_KINDS = new Set(["size", "elemMatchObject", "elemMatchValue"]);
 const MATCHING_ORDER = [
-  ...["or", "elemMatchObject", "elemMatchValue", "size", "not", "$eq", "$lte", "$lt", "$gt", "$gte", "regex", "$mod"],
+  ...["or", "elemMatchObject", "elemMatchValue", "size", "not", "$eq", "$lte", "$lt", "$gt", "$gte", "regex", "mod"],
   ...["exists", "in", "$bitsAllSet", "$bitsAllClear", "$bitsAnySet", "$bitsAnyClear", "type"],
 ];
 
-export function compileMatcher(condition: Condition, collator: Collator | undefined): Matcher {
-  return compileLogic<Doc>(withValueSets(condition, collator), leafCompiler(collator));
+/** Compiles the tests of one kind of input: documents, or the values that an `$elemMatch` is given. */
+interface TestCompiler<Input> {
+  leaf(leaf: Leaf): Test<Input>;
+  /** Returns one test for many equalities on a path, as a long `$all` has, which walks the array once. */
+  valueSet?(path: string, values: Value[]): Test<Input>;
+}
+
+export function compileMatcher(condition: Condition, context: QueryContext, matchesText?: Matcher): Matcher {
+  return compileLogic<Doc>(condition, {
+    leaf: (leaf) => compileLeaf(leaf, context, matchesText),
+    valueSet: (path, values) => allValuesAt(path, values, context.collator),
+  });
 }
 
 /** Also reports where in an array the match was, which takes every clause in its order. */
-export function compilePositionMatcher(condition: Condition, collator: Collator | undefined): Matcher {
-  return compileLogic<Doc>(inMatchingOrder(condition), leafCompiler(collator));
+export function compilePositionMatcher(condition: Condition, context: QueryContext, matchesText: Matcher): Matcher {
+  return compileLogic<Doc>(inMatchingOrder(condition), { leaf: (leaf) => compileLeaf(leaf, context, matchesText) });
 }
 
-function leafCompiler(collator: Collator | undefined): (leaf: Leaf) => Matcher {
-  return (leaf) => {
-    if (leaf.kind === "documentTest") return leaf.test;
-    return compileWalk(leaf.path, valueMatcher(leaf, collator), !WHOLE_ARRAY_KINDS.has(leaf.kind));
-  };
+function compileLeaf(leaf: Leaf, context: QueryContext, matchesText: Matcher | undefined): Matcher {
+  switch (leaf.kind) {
+    case "expr": {
+      const evaluate = compileExpression(leaf.expression, context);
+      return (document) => isTruthy(evaluate(document));
+    }
+    case "jsonSchema":
+      return compileJsonSchema(leaf.schema);
+    case "where": {
+      const session = sessionOf(context, "$where");
+      session.parse(leaf.source);
+      return (document) => session.run("test", leaf.source, [document]) === true;
+    }
+    case "sampleRate":
+      return () => once(Math.random) < leaf.rate;
+    case "text":
+      assert(matchesText !== undefined, "$text is never inside $elemMatch");
+      return matchesText;
+    case "nearSearch":
+      // The planner evaluates these, but an undefined variable is an error even where nothing is planned.
+      for (const part of [leaf.near, leaf.minDistance, leaf.maxDistance]) compileExpression(part, context);
+      return () => true;
+    default:
+      return compileWalk(leaf.path, valueMatcher(leaf, context), !WHOLE_ARRAY_KINDS.has(leaf.kind));
+  }
 }
 
-/** Turns the many equalities on one path that a long `$all` is into one test, which walks the array once. */
-function withValueSets(condition: Condition, collator: Collator | undefined): Condition {
-  if (condition.kind === "not") return { kind: "not", child: withValueSets(condition.child, collator) };
-  if (!("children" in condition)) return condition;
-  const groupsValues = condition.kind === "and" && condition.children.length > UNSLICED_TESTS;
+function compileClauses<Input>(clauses: readonly Condition[], compiler: TestCompiler<Input>): Test<Input>[] {
+  const { valueSet } = compiler;
+  if (!valueSet || clauses.length <= UNSLICED_TESTS) return clauses.map((clause) => compileLogic(clause, compiler));
   const valuesByPath = new Map<string, Value[]>();
-  const others: Condition[] = [];
-  for (const child of condition.children) {
-    if (groupsValues && child.kind === "compare" && child.operator === "$eq" && child.value !== null) {
-      if (!valuesByPath.get(child.path)?.push(child.value)) valuesByPath.set(child.path, [child.value]);
+  const others: Test<Input>[] = [];
+  for (const clause of clauses) {
+    if (clause.kind === "compare" && clause.operator === "$eq" && clause.value !== null) {
+      if (!valuesByPath.get(clause.path)?.push(clause.value)) valuesByPath.set(clause.path, [clause.value]);
     } else {
-      others.push(withValueSets(child, collator));
+      others.push(compileLogic(clause, compiler));
     }
   }
-  const sets = Array.from(valuesByPath, ([path, values]) => allValuesAt(path, values, collator));
-  return { kind: condition.kind, children: sets.concat(others) };
+  return Array.from(valuesByPath, ([path, values]) => valueSet(path, values)).concat(others);
 }
 
-function allValuesAt(path: string, values: Value[], collator: Collator | undefined): Condition {
-  if (values.length === 1) return { kind: "compare", path, operator: "$eq", value: values[0] };
+function allValuesAt(path: string, values: Value[], collator: Collator | undefined): Matcher {
+  if (values.length === 1) return compileWalk(path, comparisonTest("$eq", values[0], collator), true);
   const wanted = lazy(() => ValueIndex.of(values, collator));
   let found = new Set<number>();
   const completes = (value: Value | undefined): boolean => {
@@ -62,12 +96,11 @@ function allValuesAt(path: string, values: Value[], collator: Collator | undefin
     return number >= 0 && found.add(number).size === wanted().size;
   };
   const walk = compileWalk(path, completes, true);
-  const test = (document: Doc): boolean =>
+  return (document) =>
     once(() => {
       found = once(() => new Set());
       return walk(document, undefined);
     });
-  return { kind: "documentTest", operator: "$all", operand: values, test, fields: undefined };
 }
 
 /** The last clause to match in an array decides the position, so clauses must be tried in MongoDB's order. */
@@ -80,18 +113,18 @@ function inMatchingOrder(condition: Condition): Condition {
   return { kind: "and", children };
 }
 
-function compileLogic<Input>(condition: Condition, compileLeaf: (leaf: Leaf) => Test<Input>): Test<Input> {
+function compileLogic<Input>(condition: Condition, compiler: TestCompiler<Input>): Test<Input> {
   switch (condition.kind) {
     case "and":
-      return every(condition.children.map((child) => compileLogic(child, compileLeaf)));
+      return every(compileClauses(condition.children, compiler));
     case "or":
-      return some(condition.children.map((child) => compileLogic(child, compileLeaf)));
+      return some(condition.children.map((child) => compileLogic(child, compiler)));
     case "not": {
-      const child = compileLogic(condition.child, compileLeaf);
+      const child = compileLogic(condition.child, compiler);
       return (input) => !child(input, undefined);
     }
     default:
-      return compileLeaf(condition);
+      return compiler.leaf(condition);
   }
 }
 
@@ -111,13 +144,15 @@ function some<Input>(tests: Test<Input>[]): Test<Input> {
   };
 }
 
-function valueMatcher(condition: PathCondition, collator: Collator | undefined): ValueMatcher {
+function valueMatcher(condition: PathCondition, context: QueryContext): ValueMatcher {
+  const { collator } = context;
   switch (condition.kind) {
     case "compare":
       return comparisonTest(condition.operator, condition.value, collator);
     case "in":
       return membershipTest(condition.values, condition.patterns, collator);
     case "exists":
+    case "near":
       return (value) => value !== undefined;
     case "regex":
       return regexTest(condition.regex);
@@ -125,12 +160,18 @@ function valueMatcher(condition: PathCondition, collator: Collator | undefined):
       return (value) => condition.types.includes(typeOf(value));
     case "size":
       return (value) => Array.isArray(value) && value.length === condition.size;
-    case "valueTest":
-      return (value) => value !== undefined && condition.test(value);
+    case "mod":
+      return moduloTest(condition.divisor, condition.remainder);
+    case "bits":
+      return bitTest(condition.operator, condition.positions);
+    case "region":
+      return regionTest(condition.operator, condition.shape);
     case "elemMatchValue":
-      return anyElement(compileLogic(condition.child, (leaf) => valueMatcher(leaf as PathCondition, collator)));
+      return anyElement(
+        compileLogic(condition.child, { leaf: (leaf) => valueMatcher(leaf as PathCondition, context) }),
+      );
     case "elemMatchObject": {
-      const matcher = compileMatcher(condition.child, collator);
+      const matcher = compileMatcher(condition.child, context);
       return anyElement((element) => {
         if (isDoc(element)) return matcher(element, undefined);
         return Array.isArray(element) && matcher(arrayAsDoc(element), undefined);

@@ -13,13 +13,12 @@ import {
   toNumber,
   type Value,
 } from "../../base/values.ts";
-
-type BitOperator = "$bitsAllSet" | "$bitsAllClear" | "$bitsAnySet" | "$bitsAnyClear";
+import type { BitOperator } from "./condition.ts";
 
 const NUMBER_TYPES = [BsonType.double, BsonType.int, BsonType.long, BsonType.decimal];
 
 /** A number without its fraction, if that fits in 64 bits. */
-function truncatedOf(value: Value): bigint | undefined {
+function truncatedOf(value: Value | undefined): bigint | undefined {
   if (typeof value === "bigint") return value;
   if (!isNumeric(value) || !(Math.abs(toNumber(value)) <= 2 ** 63)) return undefined;
   const whole = value instanceof Decimal128 ? truncateDecimal(value) : BigInt(Math.trunc(toNumber(value)));
@@ -35,7 +34,7 @@ function truncateDecimal(value: Decimal128): bigint {
 }
 
 /** The value as a 64-bit integer, if it is exactly one. */
-export function wholeNumberOf(value: Value): bigint | undefined {
+export function wholeNumberOf(value: Value | undefined): bigint | undefined {
   const whole = truncatedOf(value);
   return whole !== undefined && isNumeric(value) && compareNumbers(value, whole) === 0 ? whole : undefined;
 }
@@ -72,13 +71,17 @@ function parseOneType(operand: Value): number[] {
   return fail("BadValue", `Invalid numerical type code: ${formatValue(operand)}`);
 }
 
-export function moduloTest(operand: Value): (value: Value) => boolean {
+export function parseModulo(operand: Value): { divisor: bigint; remainder: bigint } {
   const malformed = (reason: string): never => fail("BadValue", `malformed mod, ${reason}`);
   if (!Array.isArray(operand)) return malformed("needs to be an array");
   if (operand.length !== 2) malformed(operand.length < 2 ? "not enough elements" : "too many elements");
   const divisor = truncatedOf(operand[0]) ?? malformed("divisor is not a number that fits in 64 bits");
   const remainder = truncatedOf(operand[1]) ?? malformed("remainder is not a number that fits in 64 bits");
   if (divisor === 0n) fail("BadValue", "divisor cannot be 0");
+  return { divisor, remainder };
+}
+
+export function moduloTest(divisor: bigint, remainder: bigint): (value: Value | undefined) => boolean {
   const [roughDivisor, roughRemainder] = [Number(divisor), Number(remainder)];
   return (value) => {
     if (Number.isSafeInteger(value)) return (value as number) % roughDivisor === roughRemainder;
@@ -87,8 +90,7 @@ export function moduloTest(operand: Value): (value: Value) => boolean {
   };
 }
 
-export function bitTest(operator: BitOperator, operand: Value): (value: Value) => boolean {
-  const positions = parseBitPositions(operator, operand);
+export function bitTest(operator: BitOperator, positions: readonly number[]): (value: Value | undefined) => boolean {
   const wanted = operator.endsWith("Set");
   const needsAll = operator.startsWith("$bitsAll");
   return (value) => {
@@ -100,7 +102,7 @@ export function bitTest(operator: BitOperator, operand: Value): (value: Value) =
 }
 
 /** An integer goes on for ever with its sign bit, and binary data with zeros. */
-function bitReader(value: Value): ((position: number) => boolean) | undefined {
+function bitReader(value: Value | undefined): ((position: number) => boolean) | undefined {
   if (value instanceof Binary) {
     const bytes = value.value();
     return (position) => (((bytes[position >>> 3] ?? 0) >> (position & 7)) & 1) === 1;
@@ -109,7 +111,7 @@ function bitReader(value: Value): ((position: number) => boolean) | undefined {
   return whole === undefined ? undefined : (position) => ((whole >> BigInt(Math.min(position, 63))) & 1n) === 1n;
 }
 
-function parseBitPositions(operator: string, operand: Value): number[] {
+export function parseBitPositions(operator: string, operand: Value): number[] {
   if (Array.isArray(operand))
     return operand.map((each) => parseCount(`${operator} position`, each, "BadValue", 2 ** 31));
   if (isNumeric(operand)) parseCount(`${operator} bitmask`, operand, "FailedToParse");

@@ -11,26 +11,22 @@ import {
   MAX_BSON_DEPTH,
   Regex,
   toNumber,
+  typeName,
   Undefined,
   type Value,
 } from "../../base/values.ts";
-import type { QueryContext } from "../context.ts";
-import { compileExpression } from "../expression/expression.ts";
+import { parseExpression } from "../expression/parse.ts";
 import { NEAR_MODIFIERS, NEAR_OPERATORS, NEAR_SEARCH, parseNear, refuseNear, startsWithNear } from "../geo/near.ts";
 import { parseNearSearch } from "../geo/near-options.ts";
-import { parseRegionTest } from "../geo/region.ts";
-import { parseWhere } from "../javascript/operators.ts";
+import { parseRegion } from "../geo/region.ts";
+import { sourceOf } from "../javascript/operators.ts";
 import { splitPath } from "../paths.ts";
-import { comparisonsIn } from "../plan/expression-comparisons.ts";
-import { once } from "../slicing.ts";
-import { parseText } from "../text/search.ts";
+import { findLanguage } from "../text/language.ts";
 import type { ComparisonOperator, Condition } from "./condition.ts";
-import { compileJsonSchema } from "./json-schema.ts";
 import { ALWAYS, allOf, anyOf, NEVER, not } from "./logic.ts";
-import { bitTest, moduloTest, parseCount, parseTypes, wholeNumberOf } from "./operands.ts";
+import { parseBitPositions, parseCount, parseModulo, parseTypes, wholeNumberOf } from "./operands.ts";
 
-export interface Scope {
-  readonly context: QueryContext;
+interface Scope {
   readonly depth: number;
   /** Under `$elemMatch`. */
   readonly inElement?: boolean;
@@ -43,10 +39,17 @@ type DocumentOperator = (operand: Value, scope: Scope) => Condition;
 type PathOperator = (path: string, operand: Value, scope: Scope, siblings: Doc) => Condition;
 
 const MAX_FILTER_DEPTH = 200;
+const TOP_LEVEL: Scope = { depth: 0 };
 const DBREF_NAMES = ["$ref", "$id", "$db"];
 const REGION_OPERATORS = ["$geoWithin", "$within", "$geoIntersects"];
 const BIT_OPERATORS = ["$bitsAllSet", "$bitsAllClear", "$bitsAnySet", "$bitsAnyClear"] as const;
 const COMPARISONS = ["$eq", "$lt", "$lte", "$gt", "$gte"] as const;
+const TEXT_OPTION_TYPES = new Map([
+  ["$search", "string"],
+  ["$language", "string"],
+  ["$caseSensitive", "bool"],
+  ["$diacriticSensitive", "bool"],
+]);
 
 const DOCUMENT_OPERATORS = new Map<string, DocumentOperator>([
   ["$and", (operand, scope) => allOf(parseClauses("$and", operand, scope))],
@@ -56,11 +59,11 @@ const DOCUMENT_OPERATORS = new Map<string, DocumentOperator>([
   ["$jsonSchema", parseJsonSchema],
   ["$sampleRate", parseSampleRate],
   ["$comment", () => ALWAYS],
-  [NEAR_SEARCH, (operand, scope) => (scope.restricted ? refuseNear() : parseNearSearch(operand, scope.context))],
+  [NEAR_SEARCH, (operand, scope) => (scope.restricted ? refuseNear() : parseNearSearch(operand))],
   ["$alwaysTrue", (operand) => parseConstant("$alwaysTrue", operand, ALWAYS)],
   ["$alwaysFalse", (operand) => parseConstant("$alwaysFalse", operand, NEVER)],
   ["$text", (operand, scope) => parseText(onWholeDocument("$text", operand, scope))],
-  ["$where", (operand, scope) => parseWhere(onWholeDocument("$where", operand, scope), scope.context)],
+  ["$where", (operand, scope) => parseWhere(onWholeDocument("$where", operand, scope))],
   ...DBREF_NAMES.map((name): [string, DocumentOperator] => [name, (operand) => compare(name, "$eq", operand)]),
 ]);
 
@@ -80,16 +83,22 @@ const PATH_OPERATORS = new Map<string, PathOperator>([
   ["$not", parseNot],
   ["$all", parseAll],
   ["$elemMatch", parseElemMatch],
-  ["$mod", (path, operand) => ({ kind: "valueTest", path, operator: "$mod", operand, test: moduloTest(operand) })],
+  ["$mod", (path, operand) => ({ kind: "mod", path, ...parseModulo(operand) })],
   ...BIT_OPERATORS.map((operator): [string, PathOperator] => [
     operator,
-    (path, operand) => ({ kind: "valueTest", path, operator, operand, test: bitTest(operator, operand) }),
+    (path, operand) => ({ kind: "bits", path, operator, positions: parseBitPositions(operator, operand) }),
   ]),
   ...REGION_OPERATORS.map((name): [string, PathOperator] => [
     name,
-    (path, operand, _scope, siblings) => parseRegionTest(name, path, operand, siblings),
+    (path, operand, _scope, siblings) => ({ kind: "region", path, ...parseRegion(name, operand, siblings) }),
   ]),
-  ...NEAR_OPERATORS.map((name): [string, PathOperator] => [name, (...given) => parseNear(name, ...given)]),
+  ...NEAR_OPERATORS.map((operator): [string, PathOperator] => [
+    operator,
+    (path, operand, scope, siblings) =>
+      scope.restricted
+        ? refuseNear()
+        : { kind: "near", path, operator, query: parseNear(operator, path, operand, siblings) },
+  ]),
   ...NEAR_MODIFIERS.map((name): [string, PathOperator] => [
     name,
     (_path, _operand, _scope, siblings) => (startsWithNear(siblings) ? ALWAYS : bad(`${name} must follow a $near`)),
@@ -101,7 +110,16 @@ export function isValueOperator(name: string): boolean {
   return name !== "$not" && PATH_OPERATORS.has(name);
 }
 
-export function parseFilter(spec: Doc, outer: Scope): Condition {
+export function parseFilter(text: Doc): Condition {
+  return parseDocument(text, TOP_LEVEL);
+}
+
+/** Parses a filter on part of a document, as `$pull` has, where operators such as `$expr` are refused. */
+export function parseRestrictedFilter(text: Doc): Condition {
+  return parseDocument(text, { depth: 0, restricted: true });
+}
+
+function parseDocument(spec: Doc, outer: Scope): Condition {
   const scope = deeper(outer);
   const clauses: Condition[] = [];
   for (const [key, operand] of spec) {
@@ -112,7 +130,7 @@ export function parseFilter(spec: Doc, outer: Scope): Condition {
   return allOf(clauses);
 }
 
-export function parseField(path: string, operand: Value, scope: Scope): Condition {
+function parseField(path: string, operand: Value, scope: Scope): Condition {
   if (path.length >= MAX_BSON_DEPTH && splitPath(path).length > MAX_BSON_DEPTH) {
     fail(5729100, `FieldPath is too long: the limit is ${MAX_BSON_DEPTH} parts`);
   }
@@ -159,7 +177,7 @@ function parseLiteral(path: string, operand: Value): Condition {
 function parseClauses(name: string, operand: Value, scope: Scope): Condition[] {
   if (!Array.isArray(operand)) bad(`${name} argument must be an array`);
   if (operand.length === 0) bad(`${name} argument must be a non-empty array`);
-  return operand.map((each) => (isDoc(each) ? parseFilter(each, scope) : bad(`${name} entries must be objects`)));
+  return operand.map((each) => (isDoc(each) ? parseDocument(each, scope) : bad(`${name} entries must be objects`)));
 }
 
 function requireWholeDocument(name: string, { inElement, restricted }: Scope): void {
@@ -173,22 +191,38 @@ function onWholeDocument(name: string, operand: Value, { inElement, restricted }
 
 function parseExpr(operand: Value, scope: Scope): Condition {
   requireWholeDocument("$expr", scope);
-  const expression = compileExpression(operand, scope.context);
-  const test = (document: Doc): boolean => isTruthy(expression.evaluate(document));
-  const comparisons = comparisonsIn(operand, scope.context);
-  return { kind: "documentTest", operator: "$expr", operand, test, fields: expression.fields, comparisons };
+  return { kind: "expr", expression: parseExpression(operand) };
+}
+
+function parseWhere(operand: Value): Condition {
+  return {
+    kind: "where",
+    source: sourceOf(operand, "$where", "BadValue") || bad("The code of $where cannot be empty"),
+  };
+}
+
+function parseText(operand: Value): Condition {
+  if (!isDoc(operand)) bad("$text expects an object");
+  if (!operand.has("$search")) fail("NoSuchKey", "$text needs a $search");
+  for (const [name, value] of operand) {
+    const type = TEXT_OPTION_TYPES.get(name) ?? bad(`$text has no option '${name}'`);
+    if (typeName(value) !== type) fail("TypeMismatch", `$text's ${name} must be a ${type}, but is ${typeName(value)}`);
+  }
+  const language = (operand.get("$language") as string | undefined) || undefined;
+  if (language && !findLanguage(language)) bad(`unsupported language for $text: "${language}"`);
+  return {
+    kind: "text",
+    search: operand.get("$search") as string,
+    language,
+    caseSensitive: operand.get("$caseSensitive") === true,
+    diacriticSensitive: operand.get("$diacriticSensitive") === true,
+  };
 }
 
 function parseJsonSchema(operand: Value, scope: Scope): Condition {
   if (scope.restricted) fail("QueryFeatureNotAllowed", "$jsonSchema is not allowed in this context");
   if (!isDoc(operand)) fail("TypeMismatch", "$jsonSchema must be an object");
-  return {
-    kind: "documentTest",
-    operator: "$jsonSchema",
-    operand,
-    test: compileJsonSchema(operand),
-    fields: undefined,
-  };
+  return { kind: "jsonSchema", schema: operand };
 }
 
 function parseSampleRate(operand: Value, scope: Scope): Condition {
@@ -196,13 +230,7 @@ function parseSampleRate(operand: Value, scope: Scope): Condition {
   if (!isNumeric(operand)) bad("argument to $sampleRate must be a numeric type");
   const rate = toNumber(operand);
   if (!(rate >= 0 && rate <= 1)) bad("numeric argument to $sampleRate must be in [0, 1]");
-  return {
-    kind: "documentTest",
-    operator: "$sampleRate",
-    operand,
-    test: () => once(Math.random) < rate,
-    fields: new Set(),
-  };
+  return { kind: "sampleRate", rate };
 }
 
 function parseConstant(name: string, operand: Value, constant: Condition): Condition {
@@ -277,6 +305,6 @@ function parseElemMatch(path: string, operand: Value, outer: Scope): Condition {
   const first = firstName(operand) ?? "";
   const testsFields =
     !first.startsWith("$") || DOCUMENT_OPERATORS.has(first) || DBREF_NAMES.some((name) => operand.has(name));
-  if (testsFields) return { kind: "elemMatchObject", path, child: parseFilter(operand, scope) };
+  if (testsFields) return { kind: "elemMatchObject", path, child: parseDocument(operand, scope) };
   return { kind: "elemMatchValue", path, child: parseOperators("", operand, scope) };
 }

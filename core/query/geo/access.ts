@@ -2,16 +2,21 @@
 import { fail } from "../../base/errors.ts";
 import type { Key, KeyRange } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
+import type { QueryContext } from "../context.ts";
+import type { NearCondition } from "../filter/analysis.ts";
+import { isNear } from "../filter/analysis.ts";
 import type { Condition } from "../filter/condition.ts";
+import type { IndexDefinition } from "../indexes/definition.ts";
 import { type Access, BoundedScan, type Demand, layoutOf } from "../plan/access.ts";
 import { implicationTraits, implies } from "../plan/implication.ts";
 import { boundFields, type FieldBounds, rangesOf } from "../plan/index-bounds.ts";
 import type { Plan, PlannedIndex } from "../plan/plan.ts";
-import { ancestorOf, type Cell, type GeoKind, gridOf, rangeAt, rangeWithin } from "./grid.ts";
+import { ancestorOf, type Cell, gridOf, rangeAt, rangeWithin } from "./grid.ts";
 import { FINEST_SHAPE_LEVEL, isGeoField } from "./index-keys.ts";
-import type { NearQuery, NearResolver } from "./near.ts";
+import type { NearQuery } from "./near.ts";
+import { evaluateNearSearch } from "./near-options.ts";
 import { NearSearch, type SearchSpace } from "./near-search.ts";
-import type { Region } from "./region.ts";
+import type { Coverage } from "./region.ts";
 
 /** How many cells cover a region, and how few may cover one of its parts. */
 const CELLS_PER_REGION = 36;
@@ -52,10 +57,9 @@ function holdsMatches({ definition }: PlannedIndex, { conjunction, collator, hin
   return implies(conjunction.conditions, partial.condition, implicationTraits(definition.collator, collator));
 }
 
-function regionAt(path: string, { definition }: PlannedIndex, { conjunction }: Demand): Region | undefined {
+function regionAt(path: string, { definition }: PlannedIndex, { conjunction }: Demand): Coverage | undefined {
   for (const { path: tested, condition } of conjunction.predicates) {
-    const region = tested === path && condition.kind === "valueTest" ? condition.region : undefined;
-    if (region?.kinds.includes(definition.kind as GeoKind)) return region;
+    if (tested === path && condition.kind === "region" && condition.kinds.includes(definition.kind)) return condition;
   }
   return undefined;
 }
@@ -90,7 +94,7 @@ export function geoAccesses(index: PlannedIndex, demand: Demand): Access[] {
   return [{ ...access, scan, narrowness: access.narrowness + 3 }];
 }
 
-function rangesOfRegion({ boxes }: Region, { definition, arrayPaths }: PlannedIndex, path: string): KeyRange[] {
+function rangesOfRegion({ boxes }: Coverage, { definition, arrayPaths }: PlannedIndex, path: string): KeyRange[] {
   const grid = gridOf(definition);
   const most = Math.max(CELLS_PER_REGION / boxes.length, CELLS_PER_BOX);
   const cells = boxes.flatMap((box) => grid.cover(box, most));
@@ -123,22 +127,32 @@ function disjoint(ranges: KeyRange[]): KeyRange[] {
   return kept;
 }
 
-function nearOf(condition: Condition): NearResolver | undefined {
-  return condition.kind === "valueTest" || condition.kind === "documentTest" ? condition.near : undefined;
-}
-
 function countNears(condition: Condition): number {
   if ("children" in condition) return condition.children.reduce((count, child) => count + countNears(child), 0);
-  return "child" in condition ? countNears(condition.child) : Number(nearOf(condition) !== undefined);
+  return "child" in condition ? countNears(condition.child) : Number(isNear(condition));
 }
 
 /** The filter's near operator, if it has one. It must hold for every match. */
-export function nearIn({ conjunction: { conditions } }: Demand): NearResolver | undefined {
+export function nearIn({ conjunction: { conditions } }: Demand): NearCondition | undefined {
   let count = 0;
   for (const condition of conditions) count += countNears(condition);
   if (count === 0) return undefined;
   if (count > 1) fail("BadValue", "Too many geoNear expressions");
-  return conditions.map(nearOf).find(Boolean) ?? fail("BadValue", "geo $near must be a top-level expression");
+  return conditions.find(isNear) ?? fail("BadValue", "geo $near must be a top-level expression");
+}
+
+export function nearQueryOf(near: NearCondition, indexes: readonly PlannedIndex[], context: QueryContext): NearQuery {
+  if (near.kind === "near") return near.query;
+  return evaluateNearSearch(near, near.key ?? soleLocationPath(indexes.map(({ definition }) => definition)), context);
+}
+
+function soleLocationPath(indexes: readonly IndexDefinition[]): string {
+  for (const kind of ["2d", "2dsphere"]) {
+    const [index, other] = indexes.filter((each) => each.kind === kind && !each.hidden);
+    if (other) fail("IndexNotFound", `There is more than one ${kind} index: give $geoNear a 'key'`);
+    for (const [path, value] of index?.keyPattern ?? []) if (value === kind) return path;
+  }
+  return fail("IndexNotFound", "$geoNear requires a 2d or 2dsphere index, but none were found");
 }
 
 /** The search for the nearest records. `usable` are all the indexes, or the hinted one. */

@@ -2,9 +2,6 @@
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, doc, firstName, isDoc, isNumeric, toNumber, type Value } from "../../base/values.ts";
-import type { Condition } from "../filter/condition.ts";
-import type { Scope } from "../filter/parse.ts";
-import type { IndexDefinition } from "../indexes/definition.ts";
 import { badGeometry, membersOf, pairOf, readGeoJson, requireOnEarth } from "./geojson.ts";
 import type { Position } from "./vector.ts";
 
@@ -16,9 +13,6 @@ export interface NearQuery {
   readonly minDistance: number;
   readonly maxDistance: number;
 }
-
-/** The `$geoNear` stage takes its field from the collection's indexes. */
-export type NearResolver = (indexes: readonly IndexDefinition[]) => NearQuery;
 
 export const NEAR_OPERATORS = ["$near", "$nearSphere", "$geoNear"];
 /** They stand beside a near operator, and mean nothing alone. */
@@ -55,22 +49,19 @@ export function refuseNear(): never {
   return fail(5626500, "$geoNear, $near and $nearSphere are not allowed in this context: use the $geoNear stage");
 }
 
-export function parseNear(operator: string, path: string, operand: Value, scope: Scope, siblings: Doc): Condition {
-  if (scope.restricted) refuseNear();
+export function parseNear(operator: string, path: string, operand: Value, siblings: Doc): NearQuery {
   if (firstName(siblings) !== operator) badGeometry(`${operator} must come first in ${formatValue(siblings)}`);
   const members = membersOf(operand) ?? badGeometry(`${operator} needs a point, but found ${formatValue(operand)}`);
   const distances = readModifiers(siblings);
-  let query: NearQuery;
   if (isDoc(operand) && firstName(operand)?.startsWith("$")) {
     if (siblings.size > 1) badGeometry(`With $geometry, $minDistance and $maxDistance go inside ${operator}`);
-    query = { path, ...readGeometryForm(operator, operand) };
-  } else if (pairOf(operand) && members.length === 3 && isNumeric(members[2])) {
-    const maxDistance = readDistance("$maxDistance", members[2]);
-    query = { path, ...readCenter(members.slice(0, 2), operator === "$nearSphere"), ...distances, maxDistance };
-  } else {
-    query = { path, ...readCenter(operand, operator === "$nearSphere"), ...distances };
+    return { path, ...readGeometryForm(operator, operand) };
   }
-  return { kind: "valueTest", path, operator, operand, test: () => true, near: () => query };
+  if (pairOf(operand) && members.length === 3 && isNumeric(members[2])) {
+    const maxDistance = readDistance("$maxDistance", members[2]);
+    return { path, ...readCenter(members.slice(0, 2), operator === "$nearSphere"), ...distances, maxDistance };
+  }
+  return { path, ...readCenter(operand, operator === "$nearSphere"), ...distances };
 }
 
 type Distances = Pick<NearQuery, "minDistance" | "maxDistance">;

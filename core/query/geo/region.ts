@@ -1,18 +1,21 @@
 // `$geoWithin` and `$geoIntersects`.
 import { formatValue } from "../../base/format.ts";
+import { lazy } from "../../base/lazy.ts";
 import { type Doc, isDoc, isNumeric, toNumber, typeName, type Value } from "../../base/values.ts";
-import type { Condition } from "../filter/condition.ts";
 import { type Box, boxAround, boxesOfCap, isInBox, planeDistance } from "./box.ts";
 import { badGeometry, locationOf, membersOf, readLocation, readPair, requireOnEarth } from "./geojson.ts";
 import { boxesOf, type Geometry, intersect, isSinglePoint, isSpherical, isWithin, isWithinCap } from "./geometry.ts";
-import type { GeoKind } from "./grid.ts";
 import { type Position, vectorOf } from "./vector.ts";
 
-export interface Region {
-  /** The indexes that can find its matches. */
-  readonly kinds: readonly GeoKind[];
+/** Tells the planner where a region's matches are. */
+export interface Coverage {
+  /** The kinds of index that can find them. */
+  readonly kinds: readonly string[];
   /** Every match has a point in one of these. */
   readonly boxes: readonly Box[];
+}
+
+interface Region extends Coverage {
   matches(location: Geometry): boolean;
 }
 
@@ -26,19 +29,26 @@ const SHAPES = new Map<string, RegionReader>([
   ["$geometry", readGeometry],
 ]);
 
-export function parseRegionTest(name: string, path: string, operand: Value, siblings: Doc): Condition {
+export function parseRegion(name: string, operand: Value, siblings: Doc): Coverage & { operator: string; shape: Doc } {
   if (siblings.size > 1) badGeometry(`${name} cannot have other operators beside it: ${formatValue(siblings)}`);
   if (!isDoc(operand)) badGeometry(`${name} needs an object, but found ${typeName(operand)}`);
   if (operand.size !== 1) badGeometry(`${name} needs exactly one geometry, but found ${formatValue(operand)}`);
-  const [[shape, spec]] = operand;
-  const read = SHAPES.get(shape) ?? badGeometry(`unknown geo specifier: ${shape}`);
   const operator = name === "$within" ? "$geoWithin" : name;
-  const region = read(spec, operator === "$geoWithin");
-  const test = (value: Value): boolean => {
-    const location = locationOf(value);
-    return location !== undefined && region.matches(location);
+  const { kinds, boxes } = readRegion(operator, operand);
+  return { operator, shape: operand, kinds, boxes };
+}
+
+function readRegion(operator: string, [[specifier, spec]]: Doc): Region {
+  const read = SHAPES.get(specifier) ?? badGeometry(`unknown geo specifier: ${specifier}`);
+  return read(spec, operator === "$geoWithin");
+}
+
+export function regionTest(operator: string, shape: Doc): (value: Value | undefined) => boolean {
+  const region = lazy(() => readRegion(operator, shape));
+  return (value) => {
+    const location = value === undefined ? undefined : locationOf(value);
+    return location !== undefined && region().matches(location);
   };
-  return { kind: "valueTest", path, operator, operand, test, region };
 }
 
 /** Legacy coordinates in a query: two numbers, and nothing more. */

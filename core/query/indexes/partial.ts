@@ -3,34 +3,26 @@
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
+import { isNear, someCondition } from "../filter/analysis.ts";
 import type { Condition } from "../filter/condition.ts";
 import { compileFilter } from "../filter/filter.ts";
+import { parseFilter } from "../filter/parse.ts";
 import { refuseNear } from "../geo/near.ts";
 
 const MAX_DEPTH = 4;
-const LEAVES = new Set<Condition["kind"]>(["compare", "in", "exists", "type"]);
-const GEO_OPERATORS = new Set(["$geoWithin", "$geoIntersects"]);
-const FORBIDDEN_FEATURES = new Set(["$expr", "$jsonSchema"]);
+const ALLOWED = new Set<Condition["kind"]>(["and", "or", "compare", "in", "exists", "type", "region"]);
 
 export function checkPartialFilter(filter: Doc): void {
   const refuse = (reason: string): never =>
     fail("CannotCreateIndex", `${reason} in a partial index: ${formatValue(filter)}`);
-  const check = (condition: Condition): void => {
-    if ("children" in condition) {
-      condition.children.forEach(check);
-    } else if ("near" in condition) {
-      refuseNear();
-    } else if (condition.kind === "documentTest" && FORBIDDEN_FEATURES.has(condition.operator)) {
-      fail("QueryFeatureNotAllowed", `${condition.operator} is not allowed in a partial index`);
-    } else if (
-      !LEAVES.has(condition.kind) &&
-      !(condition.kind === "valueTest" && GEO_OPERATORS.has(condition.operator))
-    ) {
-      refuse("Expression not supported");
-    }
-  };
   if (filter.has("$expr")) fail("QueryFeatureNotAllowed", "$expr is not allowed in a partial index");
-  check(compileFilter(filter, {}).condition);
+  someCondition(compileFilter(parseFilter(filter), {}).condition, (clause) => {
+    if (isNear(clause)) refuseNear();
+    if (clause.kind === "expr" || clause.kind === "jsonSchema") {
+      fail("QueryFeatureNotAllowed", `$${clause.kind} is not allowed in a partial index`);
+    }
+    return !ALLOWED.has(clause.kind) && refuse("Expression not supported");
+  });
   if (depthOf(filter) > MAX_DEPTH) refuse(`More than ${MAX_DEPTH} levels are not supported`);
 }
 

@@ -1,10 +1,8 @@
-// `$where`, `$function`, and the expression that runs the map function of `mapReduce`.
+// `$function`, and the expression that runs the map function of `mapReduce`.
 import { fail } from "../../base/errors.ts";
-import { type Doc, isDoc, JavaScript, typeName, type Value } from "../../base/values.ts";
-import type { QueryContext } from "../context.ts";
+import { isDoc, JavaScript, typeName, type Value } from "../../base/values.ts";
 import { type Code, expectArray } from "../expression/operands.ts";
 import { named, type Operator } from "../expression/operator.ts";
-import type { Condition } from "../filter/condition.ts";
 import { sessionOf } from "./session.ts";
 
 /** The text of a script, which comes as a string or as code. */
@@ -23,14 +21,6 @@ export function checkLanguage(lang: Value | undefined, name: string, code: Code)
 /** What a function gives back. MongoDB moves the `_id` of a returned document to its front. */
 export function asResult(value: Value): Value {
   return isDoc(value) && value.has("_id") ? new Map([["_id", null], ...value]) : value;
-}
-
-export function parseWhere(operand: Value, context: QueryContext): Condition {
-  const source = sourceOf(operand, "$where", "BadValue") || fail("BadValue", "The code of $where cannot be empty");
-  const session = sessionOf(context, "$where");
-  session.parse(source);
-  const test = (document: Doc): boolean => session.run("test", source, [document]) === true;
-  return { kind: "documentTest", operator: "$where", operand, test, fields: undefined };
 }
 
 /** The traits of an operator that runs a script. */

@@ -5,6 +5,7 @@ import type { Doc } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
 import type { IndexDefinition } from "../indexes/definition.ts";
 import type { Sort } from "../sort.ts";
+import type { TextSearch } from "../text/search.ts";
 import { isSameCollation } from "./bounds.ts";
 import { implicationTraits, implies } from "./implication.ts";
 import {
@@ -27,6 +28,8 @@ export interface Demand {
   readonly collator: Collator | undefined;
   /** A hinted index is read even if that is slow, or if it lacks documents. */
   readonly hinted: boolean;
+  /** What the filter's `$text` searches for, when that is a branch of an `$or`. */
+  readonly textSearch?: TextSearch;
 }
 
 export interface Access {

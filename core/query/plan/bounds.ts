@@ -92,8 +92,7 @@ export function boundsOf(condition: Condition, traits: FieldTraits): Bounds {
     case "type":
       if (condition.types.includes(BsonType.array)) return unbounded(true);
       return { intervals: unite(condition.types.flatMap(intervalsOfType)), exact: false, present: true };
-    case "valueTest":
-      if (condition.operator !== "$mod") return unbounded(true);
+    case "mod":
       return { intervals: intervalsOfType(BsonType.double), exact: false };
     case "not":
       return negatedBounds(condition.child, traits);
@@ -102,7 +101,7 @@ export function boundsOf(condition: Condition, traits: FieldTraits): Bounds {
     case "and":
       return allOfBounds(condition.children, traits);
     default:
-      return unbounded(condition.kind !== "documentTest");
+      return unbounded("path" in condition);
   }
 }
 

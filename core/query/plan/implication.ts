@@ -36,8 +36,8 @@ function excludesMissing(negated: Condition, path: string): boolean {
 function testImplies(premise: PathCondition, goal: PathCondition, traits: FieldTraits): boolean {
   if (goal.kind === "exists") return needsField(boundsOf(premise, traits));
   if (goal.kind === "type") return premise.kind === "type" && premise.types.every((type) => goal.types.includes(type));
-  if (premise.kind === "valueTest" && goal.kind === "valueTest") {
-    return premise.operator === goal.operator && valuesEqual(premise.operand, goal.operand);
+  if (premise.kind === "region" && goal.kind === "region") {
+    return premise.operator === goal.operator && valuesEqual(premise.shape, goal.shape);
   }
   if (premise.kind === "compare" && goal.kind === "compare" && premise.operator === goal.operator) {
     const comparable = traits.sameCollation || !isCollatable(goal.value);

@@ -5,7 +5,7 @@ import { fail } from "../../base/errors.ts";
 import { type Doc, isDoc } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
 import type { Filter } from "../filter/filter.ts";
-import { geoAccesses, nearIn, nearPlan } from "../geo/access.ts";
+import { geoAccesses, nearIn, nearPlan, nearQueryOf } from "../geo/access.ts";
 import type { IndexKind } from "../indexes/key-pattern.ts";
 import type { Projection } from "../projection/projection.ts";
 import type { Sort } from "../sort.ts";
@@ -92,7 +92,7 @@ export function planQuery(query: Query, indexes: readonly PlannedIndex[]): Plan[
     if (natural !== 0 || query.min?.size || query.max?.size) {
       fail("BadValue", "$near and $geoNear cannot be used with a $natural order, min or max");
     }
-    return [nearPlan(near(indexes.map(({ definition }) => definition)), demand, hinted ? [hinted] : indexes)];
+    return [nearPlan(nearQueryOf(near, indexes, query.filter.context), demand, hinted ? [hinted] : indexes)];
   }
   if (query.min?.size || query.max?.size) return [limitedPlan(query, demand, hinted)];
   if (natural !== 0) return [collectionScan(demand, natural < 0)];

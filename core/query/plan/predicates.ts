@@ -1,6 +1,7 @@
 // Takes a filter apart into the tests on single paths that every match must pass.
 
-import type { Condition, ExpressionComparison } from "../filter/condition.ts";
+import type { Expression } from "../expression/tree.ts";
+import type { ComparisonOperator, Condition, ExpressionComparison } from "../filter/condition.ts";
 import { isPosition } from "../indexes/rows.ts";
 import { heapSize } from "../spill/budget.ts";
 
@@ -27,6 +28,14 @@ export interface Conjunction {
 }
 
 const NO_SCOPES: readonly Scope[] = [];
+/** Each operator, and the one that says the same with its operands swapped. */
+const MIRRORS = new Map<string, ComparisonOperator>([
+  ["$eq", "$eq"],
+  ["$lt", "$gt"],
+  ["$lte", "$gte"],
+  ["$gt", "$lt"],
+  ["$gte", "$lte"],
+]);
 
 export function conjunctionOf(condition: Condition): Conjunction {
   const conditions = conjunctsOf(condition);
@@ -59,8 +68,8 @@ function sealed(condition: Condition): Condition {
 }
 
 function collect(condition: Condition, scopes: readonly Scope[], into: Predicate[]): void {
-  if (condition.kind === "documentTest") {
-    for (const comparison of condition.comparisons ?? []) {
+  if (condition.kind === "expr") {
+    for (const comparison of comparisonsIn(condition.expression)) {
       into.push({ path: comparison.path, condition, scopes, onElement: false, comparison });
     }
   }
@@ -77,6 +86,19 @@ function collect(condition: Condition, scopes: readonly Scope[], into: Predicate
   } else if (condition.kind === "elemMatchValue") {
     into.push({ path, condition: condition.child, scopes: [...scopes, { path }], onElement: true });
   }
+}
+
+/** Returns the comparisons of a field with a constant that must hold for the expression to be true. */
+function comparisonsIn(expression: Expression): ExpressionComparison[] {
+  if (expression.kind !== "call") return [];
+  if (expression.operator === "$and") return expression.args.flatMap(comparisonsIn);
+  const mirror = MIRRORS.get(expression.operator);
+  if (!mirror) return [];
+  const [left, right] = expression.args;
+  const [field, other, operator] =
+    left.kind === "path" ? [left, right, expression.operator as ComparisonOperator] : [right, left, mirror];
+  if (field.kind !== "path" || field.path === "" || other.kind !== "constant" || other.value === undefined) return [];
+  return [{ path: field.path, operator, value: other.value }];
 }
 
 /** Returns how many values or clauses the condition lists. */
@@ -99,7 +121,7 @@ export function costOfBranches({ conditions, predicates }: Conjunction, branches
 function solePath(condition: Condition): string | undefined {
   if ("path" in condition) return condition.path;
   if (condition.kind === "not") return solePath(condition.child);
-  if (condition.kind === "documentTest" || condition.children.length === 0) return undefined;
+  if (!("children" in condition) || condition.children.length === 0) return undefined;
   const first = solePath(condition.children[0]);
   return condition.children.every((child, i) => i === 0 || solePath(child) === first) ? first : undefined;
 }

@@ -45,10 +45,8 @@ function conditionShape(condition: Condition): string {
       return `${nameShape(condition.path)}${condition.kind}(${conditionShape(condition.child)})`;
     case "compare":
       return `${nameShape(condition.path)}${condition.operator}${operandShape(condition.value)};`;
-    case "documentTest":
-      return `${condition.operator};`;
     default:
-      return `${nameShape(condition.path)}${condition.kind};`;
+      return "path" in condition ? `${nameShape(condition.path)}${condition.kind};` : `$${condition.kind};`;
   }
 }
 

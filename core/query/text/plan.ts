@@ -3,7 +3,7 @@ import { fail } from "../../base/errors.ts";
 import { encodeKey } from "../../base/keys.ts";
 import { lazy } from "../../base/lazy.ts";
 import type { Doc } from "../../base/values.ts";
-import type { Condition } from "../filter/condition.ts";
+import type { Condition, TextCondition } from "../filter/condition.ts";
 import { nearIn } from "../geo/access.ts";
 import { type Access, type Demand, UNIQUE_LOOKUP } from "../plan/access.ts";
 import { isCollatable } from "../plan/bounds.ts";
@@ -12,17 +12,13 @@ import type { Plan, PlannedIndex } from "../plan/plan.ts";
 import type { Query } from "../plan/planner.ts";
 import { conjunctionOf } from "../plan/predicates.ts";
 import { TextScan } from "./scan.ts";
-import { refuseWithoutIndex, type TextCondition, TextSearch } from "./search.ts";
+import { refuseWithoutIndex, TextSearch } from "./search.ts";
 import { textIndexOf } from "./text-index.ts";
-
-function isText(condition: Condition): condition is TextCondition {
-  return condition.kind === "documentTest" && condition.operator === "$text";
-}
 
 /** The filter's one `$text`, if it has one. */
 export function textConditionOf(condition: Condition): TextCondition | undefined {
   if (condition.kind === "not" && textConditionOf(condition.child)) fail("BadValue", "$text is not allowed in $nor");
-  if (condition.kind !== "and" && condition.kind !== "or") return isText(condition) ? condition : undefined;
+  if (condition.kind !== "and" && condition.kind !== "or") return condition.kind === "text" ? condition : undefined;
   let found: TextCondition | undefined;
   for (const child of condition.children) {
     const inner = textConditionOf(child);
@@ -50,17 +46,18 @@ export function planText(
   if (nearIn(demand)) fail("BadValue", "text and geoNear not allowed in same query");
   const { conditions } = demand.conjunction;
   const isRequired = conditions.includes(text);
-  text.search = new TextSearch(text.operand, textIndexOf(index.definition), isRequired);
-  if (!isRequired) return unionOf(plansOf(demand));
-  const scan = scanOf(index, text.search, demand) ?? refuseIndex(index);
-  const fromScratch = lazy(() => new TextSearch(text.operand, textIndexOf(index.definition), false));
+  const search = new TextSearch(text, textIndexOf(index.definition), isRequired);
+  filter.matchesText = (document) => search.matches(document);
+  if (!isRequired) return unionOf(plansOf({ ...demand, textSearch: search }));
+  const scan = scanOf(index, search, demand) ?? refuseIndex(index);
+  const fromScratch = lazy(() => new TextSearch(text, textIndexOf(index.definition), false));
   const bestFirst = sort?.fields[0].meta === "textScore";
   return {
     scans: [scan],
     search: (reader) => scan.hits(reader, bestFirst),
     finds: (document) => fromScratch().matches(document),
     reverse: false,
-    exact: text.search.isDecidedByIndex && conditions.length === 1,
+    exact: search.isDecidedByIndex && conditions.length === 1,
     sorted: !sort || (bestFirst && sort.fields.length === 1),
     leadsWith: bestFirst ? "textScore" : undefined,
     covered: false,
@@ -83,7 +80,7 @@ function refuseIndex({ definition: { name } }: PlannedIndex): never {
 
 /** For a branch of an `$or`. */
 export function textAccesses(index: PlannedIndex, demand: Demand): Access[] {
-  const search = demand.conjunction.conditions.find(isText)?.search;
+  const search = demand.conjunction.conditions.some(({ kind }) => kind === "text") && demand.textSearch;
   const scan = search && scanOf(index, search, demand);
   return scan ? [{ scan, exact: false, sorted: !demand.sort, narrowness: UNIQUE_LOOKUP }] : [];
 }

@@ -1,56 +1,14 @@
-// The `$text` operator: its operand, and what it means for one document.
+// The `$text` operator: what it means for one document.
 
 import { compareStrings } from "../../base/compare.ts";
-import { fail } from "../../base/errors.ts";
 import { lazy } from "../../base/lazy.ts";
-import { type Doc, doc, isDoc, typeName, type Value } from "../../base/values.ts";
-import type { DocumentCondition } from "../filter/condition.ts";
+import { type Doc, doc } from "../../base/values.ts";
+import type { TextCondition } from "../filter/condition.ts";
 import { findText } from "../find-text.ts";
 import { allPassing } from "../slicing.ts";
 import { INSENSITIVE, type Sensitivity } from "./characters.ts";
-import { findLanguage, type Language } from "./language.ts";
+import { findLanguage } from "./language.ts";
 import type { Passage, TextIndex } from "./text-index.ts";
-
-const OPTION_TYPES = new Map([
-  ["$search", "string"],
-  ["$language", "string"],
-  ["$caseSensitive", "bool"],
-  ["$diacriticSensitive", "bool"],
-]);
-
-/** A `$text` means nothing without the collection's text index, so the planner gives it its `search`. */
-export interface TextCondition extends DocumentCondition {
-  readonly operand: Doc;
-  search: TextSearch | undefined;
-}
-
-export function refuseWithoutIndex(): never {
-  return fail("IndexNotFound", "text index required for $text query");
-}
-
-export function parseText(operand: Value): TextCondition {
-  if (!isDoc(operand)) fail("BadValue", "$text expects an object");
-  if (!operand.has("$search")) fail("NoSuchKey", "$text needs a $search");
-  for (const [name, value] of operand) {
-    const type = OPTION_TYPES.get(name) ?? fail("BadValue", `$text has no option '${name}'`);
-    if (typeName(value) !== type) fail("TypeMismatch", `$text's ${name} must be a ${type}, but is ${typeName(value)}`);
-  }
-  languageOf(operand);
-  const condition: TextCondition = {
-    kind: "documentTest",
-    operator: "$text",
-    operand,
-    fields: undefined,
-    search: undefined,
-    test: (document) => (condition.search ?? refuseWithoutIndex()).matches(document),
-  };
-  return condition;
-}
-
-function languageOf(operand: Doc): Language | undefined {
-  const name = operand.get("$language") as string | undefined;
-  return name ? (findLanguage(name) ?? fail("BadValue", `unsupported language for $text: "${name}"`)) : undefined;
-}
 
 interface Side {
   words: string;
@@ -91,16 +49,15 @@ export class TextSearch {
 
   /** With `foundByTerms`, each document that it is asked about was found by one of its terms. */
   constructor(
-    operand: Doc,
+    condition: TextCondition,
     private readonly index: TextIndex,
     private readonly foundByTerms: boolean,
   ) {
-    const language = languageOf(operand) ?? index.defaultLanguage;
-    const { wanted, negated } = splitSearch(operand.get("$search") as string);
+    const language = (condition.language && findLanguage(condition.language)) || index.defaultLanguage;
+    const { wanted, negated } = splitSearch(condition.search);
     const termsOf = ({ words }: Side, sensitivity: Sensitivity): Set<string> =>
       new Set(language.terms(words, sensitivity).sort(compareStrings));
-    const caseSensitive = operand.get("$caseSensitive") === true;
-    const diacriticSensitive = operand.get("$diacriticSensitive") === true;
+    const { caseSensitive, diacriticSensitive } = condition;
     this.sensitivity = { caseSensitive, diacriticSensitive };
     this.isSensitive = caseSensitive || diacriticSensitive;
     this.indexedTerms = termsOf(wanted, INSENSITIVE);
@@ -141,3 +98,5 @@ export class TextSearch {
     );
   }
 }
+
+export { refuseWithoutIndex } from "../filter/filter.ts";

@@ -11,7 +11,6 @@ import {
   UNCHANGED,
   type UpdateTime,
 } from "./modifier.ts";
-import type { ParsedOperators } from "./operators.ts";
 import { checkName, WriteBudget } from "./storage.ts";
 import { type Branch, mergeNodes, POSITIONAL, resolvePositional, type UpdateNode } from "./tree.ts";
 
@@ -23,6 +22,13 @@ interface Obstacle {
   readonly value: Value;
   /** How many parts of the path lead to it. */
   readonly depth: number;
+}
+
+export interface CompiledOperators {
+  readonly root: Branch;
+  readonly modifiers: readonly Modifier[];
+  /** Tests of array elements, by the path part that names them: `$[identifier]`. */
+  readonly arrayFilters: ReadonlyMap<string, (element: Value) => boolean> | undefined;
 }
 
 type Children = ReadonlyMap<string, UpdateNode>;
@@ -37,7 +43,7 @@ export class Application implements Site {
 
   /** `filter` is the query that matched the document. An upsert's new document has none. */
   constructor(
-    private readonly operators: ParsedOperators,
+    private readonly operators: CompiledOperators,
     readonly original: Doc,
     private readonly filter: Filter | undefined,
     readonly now: UpdateTime,
@@ -54,7 +60,7 @@ export class Application implements Site {
   private visit(part: string, node: UpdateNode, current: Value | undefined, obstacle?: Obstacle): Outcome {
     this.path.push(part);
     let outcome: Outcome;
-    if (node.kind === "modifier") outcome = this.modify(node, current, obstacle);
+    if (node.kind === "modifier") outcome = this.modify(this.operators.modifiers[node.index], current, obstacle);
     else if (node.kind === "elements") outcome = this.visitElements(node, current);
     else outcome = this.visitFields(node, current, obstacle);
     this.path.pop();
@@ -167,7 +173,7 @@ export class Application implements Site {
   private nodeForElement(branch: Branch, element: Value, path: string): UpdateNode | undefined {
     let node: UpdateNode | undefined;
     for (const [part, child] of branch.children) {
-      const matches = this.operators.arrayFilters.get(part);
+      const matches = this.operators.arrayFilters?.get(part);
       if (!matches || matches(element)) node = mergeNodes(node, child, path);
     }
     return node;

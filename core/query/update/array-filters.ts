@@ -1,28 +1,44 @@
 import { fail } from "../../base/errors.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import type { Condition } from "../filter/condition.ts";
+import { someCondition } from "../filter/analysis.ts";
+import type { Condition, DocumentCondition } from "../filter/condition.ts";
+import { isDocumentCondition } from "../filter/condition.ts";
 import { compileFilter } from "../filter/filter.ts";
+import { parseFilter } from "../filter/parse.ts";
 
-/** Tests of array elements, by the path part that names them: `$[identifier]`. */
-export type ArrayFilters = ReadonlyMap<string, (element: Value) => boolean>;
+/** The conditions on array elements, by the path part that names them: `$[identifier]`. */
+export type ArrayFilters = ReadonlyMap<string, Condition>;
 
 const PREFIX = "Error parsing array filter :: caused by ::";
 
-export function parseArrayFilters(specs: readonly Doc[], context: QueryContext): ArrayFilters {
-  const filters = new Map<string, (element: Value) => boolean>();
+export function parseArrayFilters(specs: readonly Doc[]): ArrayFilters {
+  const filters = new Map<string, Condition>();
   for (const spec of specs) {
-    const filter = compileFilter(spec, context);
-    refuseDocumentTests(filter.condition);
+    const condition = parseFilter(spec);
+    someCondition(condition, (clause) => isDocumentCondition(clause) && refuseDocumentCondition(clause));
     const identifier = identifierOf(spec);
     const part = `$[${identifier}]`;
     if (filters.has(part)) {
       fail("FailedToParse", `Found multiple array filters with the same top-level field name ${identifier}`);
     }
-    const holder: Doc = new Map();
-    filters.set(part, (element) => filter.matches(holder.set(identifier, element)));
+    filters.set(part, condition);
   }
   return filters;
+}
+
+export function compileArrayFilters(
+  filters: ArrayFilters,
+  context: QueryContext,
+): Map<string, (element: Value) => boolean> {
+  const tests = new Map<string, (element: Value) => boolean>();
+  for (const [part, condition] of filters) {
+    const { matches } = compileFilter(condition, context);
+    const identifier = part.slice(2, -1);
+    const holder: Doc = new Map();
+    tests.set(part, (element) => matches(holder.set(identifier, element)));
+  }
+  return tests;
 }
 
 function identifierOf(spec: Doc): string {
@@ -57,11 +73,7 @@ function isEmptyAll(operand: Value): boolean {
   return Array.isArray(values) && values.length === 0;
 }
 
-function refuseDocumentTests(condition: Condition): void {
-  if ("children" in condition) condition.children.forEach(refuseDocumentTests);
-  if (condition.kind === "not") refuseDocumentTests(condition.child);
-  if (condition.kind !== "documentTest") return;
-  const { operator } = condition;
-  const code = operator === "$where" || operator === "$text" ? "BadValue" : "QueryFeatureNotAllowed";
-  fail(code, `${PREFIX} ${operator} is not allowed in this context`);
+function refuseDocumentCondition({ kind }: DocumentCondition): never {
+  const code = kind === "where" || kind === "text" ? "BadValue" : "QueryFeatureNotAllowed";
+  fail(code, `${PREFIX} $${kind} is not allowed in this context`);
 }

@@ -7,19 +7,19 @@ import type { QueryContext } from "../context.ts";
 import { compileElementFilter } from "../filter/filter.ts";
 import { sorted } from "../merge-sort.ts";
 import { select } from "../slicing.ts";
-import { childOf, type Modifier, type ModifierParser, modifier, UNCHANGED } from "./modifier.ts";
+import { childOf, type Modifier, type ModifierCompiler, UNCHANGED } from "./modifier.ts";
 import { describeId } from "./storage.ts";
 
 type Comparison = (left: Value, right: Value) => number;
 
 const PUSH_CLAUSES = ["$each", "$slice", "$sort", "$position"];
 
-export const ARRAY_OPERATORS: Record<string, ModifierParser> = {
-  $push: parsePush,
-  $addToSet: parseAddToSet,
-  $pop: parsePop,
+export const ARRAY_OPERATORS: Record<string, ModifierCompiler> = {
+  $push: compilePush,
+  $addToSet: compileAddToSet,
+  $pop: compilePop,
   $pull: (operand, _path, context) => culling(compileElementFilter(operand, context)),
-  $pullAll: parsePullAll,
+  $pullAll: compilePullAll,
 };
 
 /** The value, if it is a whole number of any type that fits in a long. */
@@ -31,7 +31,7 @@ function wholeNumber(value: Value): number | undefined {
   return isWhole && number >= -(2 ** 63) && number < 2 ** 63 ? number : undefined;
 }
 
-function parsePush(operand: Value, _path: string, { collator }: QueryContext): Modifier {
+function compilePush(operand: Value, _path: string, { collator }: QueryContext): Modifier {
   const clauses: Doc = isDoc(operand) && operand.has("$each") ? operand : new Map([["$each", [operand]]]);
   for (const name of clauses.keys()) {
     if (!PUSH_CLAUSES.includes(name)) fail("BadValue", `Unrecognized clause in $push: ${name}`);
@@ -41,7 +41,7 @@ function parsePush(operand: Value, _path: string, { collator }: QueryContext): M
     fail("BadValue", `The argument to $each in $push must be an array but it was of type: ${typeName(values)}`);
   }
   const slice = integerClause(clauses, "$slice");
-  const comparison = parseSortClause(clauses.get("$sort"), collator);
+  const comparison = compileSortClause(clauses.get("$sort"), collator);
   const position = integerClause(clauses, "$position");
   const apply: Modifier["apply"] = (current, site) => {
     if (current !== undefined && !Array.isArray(current)) {
@@ -60,7 +60,7 @@ function parsePush(operand: Value, _path: string, { collator }: QueryContext): M
     const wasSorted = comparison !== undefined && before.length > 0;
     return current && values.length === 0 && !wasSorted && after.length === before.length ? UNCHANGED : after;
   };
-  return modifier(apply, { logsAppendsFrom: comparison || position !== undefined ? undefined : 1 });
+  return { apply, logsAppendsFrom: comparison || position !== undefined ? undefined : 1 };
 }
 
 function integerClause(clauses: Doc, name: string): number | undefined {
@@ -72,7 +72,7 @@ function integerClause(clauses: Doc, name: string): number | undefined {
   );
 }
 
-function parseSortClause(sort: Value | undefined, collator: Collator | undefined): Comparison | undefined {
+function compileSortClause(sort: Value | undefined, collator: Collator | undefined): Comparison | undefined {
   if (sort === undefined) return undefined;
   if (isNumeric(sort)) {
     const direction = sortDirection(sort);
@@ -119,7 +119,7 @@ function valuesToAdd(operand: Value): Value[] {
   return values;
 }
 
-function parseAddToSet(operand: Value, _path: string, { collator }: QueryContext): Modifier {
+function compileAddToSet(operand: Value, _path: string, { collator }: QueryContext): Modifier {
   const values = valuesToAdd(operand);
   const index = new ValueIndex(collator);
   const distinct = values.filter((value) => index.addNew(value));
@@ -138,10 +138,10 @@ function parseAddToSet(operand: Value, _path: string, { collator }: QueryContext
     if (!current) return added;
     return added.length === 0 ? UNCHANGED : current.concat(added);
   };
-  return modifier(apply, { logsAppendsFrom: 0 });
+  return { apply, logsAppendsFrom: 0 };
 }
 
-function parsePop(operand: Value, path: string): Modifier {
+function compilePop(operand: Value, path: string): Modifier {
   if (!isNumeric(operand)) fail("FailedToParse", `Expected a number in: ${path}: ${formatValue(operand)}`);
   const end = wholeNumber(operand);
   if (end !== 1 && end !== -1) fail("FailedToParse", `$pop expects 1 or -1, found: ${formatValue(operand)}`);
@@ -156,10 +156,10 @@ function parsePop(operand: Value, path: string): Modifier {
     if (current.length === 0) return UNCHANGED;
     return end === 1 ? current.slice(0, -1) : current.slice(1);
   };
-  return modifier(apply, { needsViablePath: true });
+  return { apply, needsViablePath: true };
 }
 
-function parsePullAll(operand: Value, _path: string, { collator }: QueryContext): Modifier {
+function compilePullAll(operand: Value, _path: string, { collator }: QueryContext): Modifier {
   if (!Array.isArray(operand)) {
     fail("BadValue", `$pullAll requires an array argument but was given a ${typeName(operand)}`);
   }
@@ -174,5 +174,5 @@ function culling(isUnwanted: (element: Value) => boolean): Modifier {
     const kept = select(current, (element) => !isUnwanted(element));
     return kept.length === current.length ? UNCHANGED : kept;
   };
-  return modifier(apply, { needsViablePath: true });
+  return { apply, needsViablePath: true };
 }

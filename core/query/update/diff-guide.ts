@@ -1,19 +1,20 @@
 // How finely MongoDB's oplog, and so a change event, describes what operators did.
 import type { Value } from "../../base/values.ts";
 import type { DiffGuide } from "./diff.ts";
+import type { Modifier } from "./modifier.ts";
 import { type Branch, POSITIONAL } from "./tree.ts";
 
 const WHOLE_VALUES: DiffGuide = () => undefined;
 
 /** A diff enters a field where the update's paths do, and an array that was only appended to. */
-export function guideOf({ children }: Branch): DiffGuide {
+export function guideOf({ children }: Branch, modifiers: readonly Modifier[]): DiffGuide {
   return (name, before, after) => {
     const node = children.get(name) ?? children.get(POSITIONAL);
-    if (node?.kind === "fields") return guideOf(node);
+    if (node?.kind === "fields") return guideOf(node, modifiers);
     if (!node || !Array.isArray(before) || !Array.isArray(after)) return undefined;
     const namesElements =
       node.kind === "modifier"
-        ? before.length >= (node.logsAppendsFrom ?? Infinity) && wasAppendedTo(before, after)
+        ? before.length >= (modifiers[node.index].logsAppendsFrom ?? Infinity) && wasAppendedTo(before, after)
         : countChanges(before, after) === 1;
     return namesElements ? WHOLE_VALUES : undefined;
   };

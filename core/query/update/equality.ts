@@ -2,6 +2,7 @@
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import type { Doc, Value } from "../../base/values.ts";
+import { someCondition } from "../filter/analysis.ts";
 import type { Condition } from "../filter/condition.ts";
 import { WriteBudget } from "./storage.ts";
 
@@ -47,9 +48,7 @@ function isSingleTest(condition: Condition): boolean {
 
 /** Refuses a filter that no upsert may have, whether or not it matches anything. */
 export function checkUpsertCondition(condition: Condition): void {
-  if ("children" in condition) condition.children.forEach(checkUpsertCondition);
-  else if (condition.kind === "not") checkUpsertCondition(condition.child);
-  else if (condition.kind === "documentTest" && condition.operator === "$expr") {
+  if (someCondition(condition, ({ kind }) => kind === "expr")) {
     fail("QueryFeatureNotAllowed", "$expr is not allowed in the query predicate for an upsert");
   }
 }

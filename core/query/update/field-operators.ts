@@ -4,7 +4,7 @@ import { formatValue } from "../../base/format.ts";
 import { isDoc, isNumeric, type Numeric, toNumber, typeName, typeOf, type Value } from "../../base/values.ts";
 import { add, isIntegerType, multiply } from "../numbers/arithmetic.ts";
 import { identical } from "./identical.ts";
-import { type Modifier, type ModifierParser, modifier, REMOVED, type Site, UNCHANGED } from "./modifier.ts";
+import { type Modifier, type ModifierCompiler, REMOVED, type Site, UNCHANGED } from "./modifier.ts";
 import { describeId } from "./storage.ts";
 
 type Integer = number | bigint;
@@ -15,22 +15,19 @@ const BIT_OPERATIONS = new Map<string, (left: bigint, right: bigint) => bigint>(
   ["xor", (left, right) => left ^ right],
 ]);
 
-export const FIELD_OPERATORS: Record<string, ModifierParser> = {
-  $set: (operand) => modifier((current) => (identical(current, operand) ? UNCHANGED : operand)),
-  $setOnInsert: (operand) =>
-    modifier((current, site) => (!site.isInsert || identical(current, operand) ? UNCHANGED : operand)),
-  $unset: removal,
+export const FIELD_OPERATORS: Record<string, ModifierCompiler> = {
+  $set: (operand) => ({ apply: (current) => (identical(current, operand) ? UNCHANGED : operand) }),
+  $setOnInsert: (operand) => ({
+    apply: (current, site) => (!site.isInsert || identical(current, operand) ? UNCHANGED : operand),
+  }),
+  $unset: () => ({ apply: (current) => (current === undefined ? UNCHANGED : REMOVED) }),
   $inc: arithmetic("$inc", "increment", add, (operand) => operand),
   $mul: arithmetic("$mul", "multiply", multiply, (operand) => multiply(operand, 0)),
   $min: extreme(-1),
   $max: extreme(1),
-  $currentDate: parseCurrentDate,
-  $bit: parseBit,
+  $currentDate: compileCurrentDate,
+  $bit: compileBit,
 };
-
-export function removal(): Modifier {
-  return modifier((current) => (current === undefined ? UNCHANGED : REMOVED));
-}
 
 function wrongTypeMessage(operator: string, wanted: string, current: Value, site: Site): string {
   return (
@@ -44,37 +41,39 @@ function arithmetic(
   verb: string,
   combine: (left: Numeric, right: Numeric) => Numeric,
   initial: (operand: Numeric) => Numeric,
-): ModifierParser {
+): ModifierCompiler {
   return (operand, path) => {
     if (!isNumeric(operand)) {
       fail("TypeMismatch", `Cannot ${verb} with non-numeric argument: {${path}: ${formatValue(operand)}}`);
     }
-    return modifier((current, site) => {
-      if (current === undefined) return initial(operand);
-      if (!isNumeric(current)) fail("TypeMismatch", wrongTypeMessage(operator, "numeric", current, site));
-      const result = combine(operand, current);
-      if (!isIntegerType(result) && isIntegerType(current) && isIntegerType(operand)) {
-        fail(
-          "BadValue",
-          `Failed to apply ${operator} operations to current value (${current}) for document ` +
-            `{${describeId(site.original)}}: the result does not fit in a long`,
-        );
-      }
-      const isSame = compareNumbers(result, current) === 0 && typeOf(result) === typeOf(current);
-      return isSame && !Number.isNaN(toNumber(result)) ? UNCHANGED : result;
-    });
+    return {
+      apply: (current, site) => {
+        if (current === undefined) return initial(operand);
+        if (!isNumeric(current)) fail("TypeMismatch", wrongTypeMessage(operator, "numeric", current, site));
+        const result = combine(operand, current);
+        if (!isIntegerType(result) && isIntegerType(current) && isIntegerType(operand)) {
+          fail(
+            "BadValue",
+            `Failed to apply ${operator} operations to current value (${current}) for document ` +
+              `{${describeId(site.original)}}: the result does not fit in a long`,
+          );
+        }
+        const isSame = compareNumbers(result, current) === 0 && typeOf(result) === typeOf(current);
+        return isSame && !Number.isNaN(toNumber(result)) ? UNCHANGED : result;
+      },
+    };
   };
 }
 
-function extreme(direction: number): ModifierParser {
-  return (operand, _path, { collator }) =>
-    modifier((current) =>
+function extreme(direction: number): ModifierCompiler {
+  return (operand, _path, { collator }) => ({
+    apply: (current) =>
       current === undefined || compareValues(operand, current, collator) * direction > 0 ? operand : UNCHANGED,
-    );
+  });
 }
 
-function parseCurrentDate(operand: Value): Modifier {
-  if (typeof operand === "boolean") return modifier((_current, site) => site.now.date());
+function compileCurrentDate(operand: Value): Modifier {
+  if (typeof operand === "boolean") return { apply: (_current, site) => site.now.date() };
   if (!isDoc(operand)) {
     fail(
       "BadValue",
@@ -92,10 +91,10 @@ function parseCurrentDate(operand: Value): Modifier {
       "The '$type' string field is required to be 'date' or 'timestamp': {$currentDate: {field : {$type: 'date'}}}",
     );
   }
-  return modifier((_current, site) => site.now[type]());
+  return { apply: (_current, site) => site.now[type]() };
 }
 
-function parseBit(operand: Value): Modifier {
+function compileBit(operand: Value): Modifier {
   const format = "{$bit: {field: {and/or/xor: #}}";
   if (!isDoc(operand)) {
     fail(
@@ -105,16 +104,18 @@ function parseBit(operand: Value): Modifier {
     );
   }
   if (operand.size === 0) fail("BadValue", `You must pass in at least one bitwise operation. The format is: ${format}`);
-  const steps = Array.from(operand, ([name, mask]) => parseBitStep(name, mask));
-  return modifier((current, site) => {
-    if (current !== undefined && !isIntegerType(current))
-      fail("BadValue", wrongTypeMessage("$bit", "integer", current, site));
-    const result = steps.reduce<Integer>((value, step) => step(value), current ?? 0);
-    return result === current ? UNCHANGED : result;
-  });
+  const steps = Array.from(operand, ([name, mask]) => compileBitStep(name, mask));
+  return {
+    apply: (current, site) => {
+      if (current !== undefined && !isIntegerType(current))
+        fail("BadValue", wrongTypeMessage("$bit", "integer", current, site));
+      const result = steps.reduce<Integer>((value, step) => step(value), current ?? 0);
+      return result === current ? UNCHANGED : result;
+    },
+  };
 }
 
-function parseBitStep(name: string, mask: Value): (value: Integer) => Integer {
+function compileBitStep(name: string, mask: Value): (value: Integer) => Integer {
   const operation =
     BIT_OPERATIONS.get(name) ??
     fail("BadValue", `The $bit modifier only supports 'and', 'or', and 'xor', not '${name}'`);

@@ -26,7 +26,6 @@ export interface Site {
 
 /** One operator on one path. */
 export interface Modifier {
-  readonly kind: "modifier";
   /** It creates nothing, yet a path that runs into a scalar is an error. */
   readonly needsViablePath?: boolean;
   /** When it appends to an array at least this long, the oplog names only the new elements. */
@@ -34,11 +33,7 @@ export interface Modifier {
   apply(current: Value | undefined, site: Site): Outcome;
 }
 
-export type ModifierParser = (operand: Value, path: string, context: QueryContext) => Modifier;
-
-export function modifier(apply: Modifier["apply"], traits?: Omit<Modifier, "kind" | "apply">): Modifier {
-  return { kind: "modifier", apply, ...traits };
-}
+export type ModifierCompiler = (operand: Value, path: string, context: QueryContext) => Modifier;
 
 /** The array index that a path part names. */
 export function indexOfPart(part: string): number | undefined {

@@ -2,7 +2,7 @@
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
-import { childOf, indexOfPart, type Modifier, modifier, UNCHANGED } from "./modifier.ts";
+import { childOf, indexOfPart, type Modifier, UNCHANGED } from "./modifier.ts";
 import { describeId } from "./storage.ts";
 import { isDynamicPart, parseUpdatePath } from "./tree.ts";
 
@@ -23,13 +23,15 @@ export function parseDestination(from: string, to: Value): string[] {
 
 /** Nothing else in the update may touch the source, so it can be read from the original document. */
 export function moveFrom(source: readonly string[]): Modifier {
-  return modifier((_current, { original, path }) => {
-    const value = readSource(original, source);
-    if (value === undefined) return UNCHANGED;
-    refuseArrays(original, source, "source");
-    refuseArrays(original, path, "destination");
-    return value;
-  });
+  return {
+    apply: (_current, { original, path }) => {
+      const value = readSource(original, source);
+      if (value === undefined) return UNCHANGED;
+      refuseArrays(original, source, "source");
+      refuseArrays(original, path, "destination");
+      return value;
+    },
+  };
 }
 
 function readSource(document: Doc, parts: readonly string[]): Value | undefined {

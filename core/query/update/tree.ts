@@ -1,8 +1,7 @@
-// An operator update as a tree of path parts with a modifier at each leaf. The tree finds conflicts between paths, and
-// its order is the order in which new fields appear.
+// An operator update as a tree of path parts with one of its changes at each leaf. The tree finds conflicts between
+// paths, and its order is the order in which new fields appear.
 import { compareStrings } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
-import type { Modifier } from "./modifier.ts";
 
 /** Its children are field names, indexes and `$` (`fields`), or `$[]` and `$[identifier]` (`elements`). */
 export interface Branch {
@@ -10,7 +9,13 @@ export interface Branch {
   children: Map<string, UpdateNode>;
 }
 
-export type UpdateNode = Branch | Modifier;
+export interface Leaf {
+  readonly kind: "modifier";
+  /** The position of its change, and of the modifier that is compiled from that, in the update's list. */
+  readonly index: number;
+}
+
+export type UpdateNode = Branch | Leaf;
 
 export const POSITIONAL = "$";
 export const ALL_ELEMENTS = "$[]";
@@ -35,7 +40,7 @@ export function parseUpdatePath(path: string): string[] {
   return parts;
 }
 
-export function addToTree(root: Branch, parts: readonly string[], leaf: Modifier): void {
+export function addToTree(root: Branch, parts: readonly string[], leaf: Leaf): void {
   let branch = root;
   for (let i = 0; i < parts.length; i++) {
     const existing = branch.children.get(parts[i]);

@@ -6,14 +6,16 @@ import { type Doc, firstName, ObjectId, Timestamp } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import type { Filter } from "../filter/filter.ts";
 import { compileDocumentStages } from "../pipeline/pipeline.ts";
+import type { CompiledOperators } from "./application.ts";
 import { Application } from "./application.ts";
-import { type ArrayFilters, parseArrayFilters } from "./array-filters.ts";
+import { compileArrayFilters } from "./array-filters.ts";
 import { diffDocuments } from "./diff.ts";
 import { guideOf } from "./diff-guide.ts";
 import { checkUpsertCondition, seedDocument, seedId } from "./equality.ts";
 import { identical } from "./identical.ts";
 import type { UpdateTime } from "./modifier.ts";
-import { type ParsedOperators, parseOperators } from "./operators.ts";
+import type { OperatorUpdate, UpdateTree } from "./parse.ts";
+import { compileChange } from "./parse.ts";
 import { checkId, checkName, WriteBudget, withIdFirst } from "./storage.ts";
 
 export type { UpdateTime };
@@ -31,28 +33,27 @@ export interface Update {
   diff(before: Doc, after: Doc): Doc | undefined;
 }
 
-const NO_FILTERS: ArrayFilters = new Map();
-
-export function compileUpdate(spec: Doc | Doc[], arrayFilters: Doc[] | undefined, context: QueryContext): Update {
-  const filters = arrayFilters?.length ? parseArrayFilters(arrayFilters, context) : NO_FILTERS;
-  if (Array.isArray(spec)) {
-    if (filters.size > 0) fail("FailedToParse", "arrayFilters may not be specified for pipeline-style updates");
-    return pipelineUpdate(compileDocumentStages(spec, context));
-  }
-  if (!firstName(spec)?.startsWith("$")) return replacementUpdate(spec);
-  return operatorUpdate(parseOperators(spec, filters, context));
+export function compileUpdate(tree: UpdateTree, context: QueryContext): Update {
+  if (tree.kind === "operators") return operatorUpdate(tree, context);
+  if (tree.kind === "replacement") return replacementUpdate(tree.document);
+  return pipelineUpdate(compileDocumentStages(tree.stages, context));
 }
 
-function operatorUpdate(operators: ParsedOperators): Update {
+function operatorUpdate({ root, changes, arrayFilters, paths }: OperatorUpdate, context: QueryContext): Update {
+  const operators: CompiledOperators = {
+    root,
+    arrayFilters: arrayFilters.size > 0 ? compileArrayFilters(arrayFilters, context) : undefined,
+    modifiers: changes.map((change) => compileChange(change, context)),
+  };
   return {
     kind: "operators",
-    paths: operators.paths,
+    paths,
     apply: (document, filter, now) => new Application(operators, document, filter, now).result(),
     upsert: ({ condition }, now) => {
       checkUpsertCondition(condition);
       return readyToInsert(new Application(operators, seedDocument(condition), undefined, now).result());
     },
-    diff: (before, after) => diffDocuments(before, after, guideOf(operators.root)),
+    diff: (before, after) => diffDocuments(before, after, guideOf(root, operators.modifiers)),
   };
 }
 

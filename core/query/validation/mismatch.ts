@@ -2,9 +2,10 @@
 import { DatabaseError } from "../../base/errors.ts";
 import { type Doc, doc, firstName, isDoc, type Literal, Regex, typeName, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import { compileExpression } from "../expression/expression.ts";
+import { compileExpression } from "../expression/compile.ts";
+import { parseExpression } from "../expression/parse.ts";
 import { compileFilter } from "../filter/filter.ts";
-import { isValueOperator } from "../filter/parse.ts";
+import { isValueOperator, parseFilter } from "../filter/parse.ts";
 import { compileWalk } from "../filter/walk.ts";
 import { explainSchemaMismatch } from "./schema-mismatch.ts";
 
@@ -147,7 +148,7 @@ class Explainer {
 
   private holds(filter: Doc): boolean | DatabaseError {
     try {
-      return compileFilter(filter, this.context).matches(this.document);
+      return compileFilter(parseFilter(filter), this.context).matches(this.document);
     } catch (error) {
       if (error instanceof DatabaseError) return error;
       throw error;
@@ -179,7 +180,7 @@ class Explainer {
       const details = { code: outcome.code, codeName: outcome.codeName, errmsg: outcome.message };
       return doc({ ...head, reason: "failed to evaluate aggregation expression", details });
     }
-    const expressionResult = compileExpression(operand, this.context).evaluate(this.document);
+    const expressionResult = compileExpression(parseExpression(operand), this.context)(this.document);
     return doc({ ...head, reason: negated ? "expression did match" : "expression did not match", expressionResult });
   }
 

@@ -17,9 +17,9 @@ import {
   Undefined,
   type Value,
 } from "../../base/values.ts";
+import { lowerExpression } from "../../query/expression/lower.ts";
 import type { ComparisonOperator, Condition, PathCondition } from "../../query/filter/condition.ts";
 import { foldedLiteralOf, type Literal, literalOf, stateTableOf } from "../../query/pattern/pattern.ts";
-import { compileOperand } from "./operand.ts";
 
 const UNKNOWN: Test = { kind: "unknown" };
 const UNDEFINED_TYPE = [BsonType.undefined];
@@ -43,8 +43,8 @@ export function compilePredicate(condition: Condition, isCollated: boolean): Tes
         : { kind: condition.kind, children: condition.children.map(compile) };
     case "not":
       return { kind: "not", children: [compile(condition.child)] };
-    case "documentTest": {
-      const operand = condition.operator === "$expr" && !isCollated ? compileOperand(condition.operand) : undefined;
+    case "expr": {
+      const operand = isCollated ? undefined : lowerExpression(condition.expression);
       return operand ? { kind: "expression", operand } : UNKNOWN;
     }
     case "elemMatchValue":
@@ -53,7 +53,7 @@ export function compilePredicate(condition: Condition, isCollated: boolean): Tes
       if (hasEmptyPath(condition.child)) return UNKNOWN;
       return { kind: "anyObject", path: condition.path, children: [compile(condition.child)] };
     default:
-      return compileLeaf(condition, isCollated);
+      return "path" in condition ? compileLeaf(condition, isCollated) : UNKNOWN;
   }
 }
 
@@ -88,8 +88,10 @@ function compileLeaf(condition: PathCondition, isCollated: boolean): Test {
         : [anyOf(path, condition.values)];
       return { kind: "or", children: [...equalities, ...patterns] };
     }
-    case "valueTest":
-      return condition.operator === "$mod" ? moduloTest(path, condition.operand as Value[]) : UNKNOWN;
+    case "mod": {
+      const [divisor, remainder] = [Number(condition.divisor), Number(condition.remainder)];
+      return isInt32(divisor) && isInt32(remainder) ? { kind: "modulo", path, divisor, remainder } : UNKNOWN;
+    }
     default:
       return UNKNOWN;
   }
@@ -120,12 +122,6 @@ function comparison(path: string, operator: ComparisonOperator, value: Value): T
   const type = typeOf(value);
   valueWriter.reset().value(type, value);
   return { kind: "compare", path, operator, value: { type, bytes: valueWriter.view().toString("latin1") } };
-}
-
-function moduloTest(path: string, [divisor, remainder]: readonly Value[]): Test {
-  const isPlain =
-    typeof divisor === "number" && typeof remainder === "number" && isInt32(divisor) && isInt32(remainder);
-  return isPlain ? { kind: "modulo", path, divisor, remainder } : UNKNOWN;
 }
 
 function tableTest(path: string, regex: Regex): Test {

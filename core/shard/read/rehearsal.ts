@@ -2,6 +2,7 @@
 import { release } from "../../base/pace.ts";
 import type { Outcome } from "../../query/plan/explain.ts";
 import { readNow } from "../../query/rows/operators.ts";
+import { parseUpdate } from "../../query/update/parse.ts";
 import { compileUpdate } from "../../query/update/update.ts";
 import type { Steps } from "../job.ts";
 import type { DeleteRequest, UpdateRequest } from "../messages.ts";
@@ -36,7 +37,7 @@ export function* rehearseDelete(query: Query, { returning }: DeleteRequest): Ste
 
 /** As in MongoDB, the update is checked but not applied, so every match counts as one that it would modify. */
 export function* rehearseUpdate(query: Query, request: UpdateRequest): Steps<Outcome> {
-  compileUpdate(request.update, request.arrayFilters, query.queryContext);
+  compileUpdate(parseUpdate(request.update, request.arrayFilters), query.queryContext);
   const found = yield* readAll(query, {});
   const nWouldUpsert = Number(found === 0 && request.upsert === true);
   const returned = request.returning ? found + (request.returning === "after" ? nWouldUpsert : 0) : 0;

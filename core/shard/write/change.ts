@@ -13,6 +13,7 @@ import { compileProjection, type Projection } from "../../query/projection/proje
 import { readNow } from "../../query/rows/operators.ts";
 import { evaluated, once, withinDeadline } from "../../query/slicing.ts";
 import { checkUpsertCondition } from "../../query/update/equality.ts";
+import { parseUpdate } from "../../query/update/parse.ts";
 import { compileUpdate, type Update, type UpdateTime } from "../../query/update/update.ts";
 import type { Context } from "../context.ts";
 import type { Collection } from "../data/collection.ts";
@@ -219,7 +220,7 @@ class Updater {
     private readonly request: UpdateRequest,
   ) {
     const { clock, clusterTime } = query.context.member;
-    this.update = compileUpdate(request.update, request.arrayFilters, query.queryContext);
+    this.update = compileUpdate(parseUpdate(request.update, request.arrayFilters), query.queryContext);
     if (request.multi && this.update.kind === "replacement") {
       fail("FailedToParse", "multi update is not supported for replacement-style update");
     }

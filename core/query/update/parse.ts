@@ -1,14 +1,17 @@
-// Parses `{ $set: …, $inc: … }` into a tree.
+// From an update's text to its tree. Operands are not looked at until they are compiled, so they may be parameters.
 
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { storedName } from "../../base/irregular.ts";
-import { type Doc, isDoc, typeName, type Value } from "../../base/values.ts";
+import { type Doc, firstName, isDoc, Parameter, typeName, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
+import { splitPath } from "../paths.ts";
 import type { ArrayFilters } from "./array-filters.ts";
+import { parseArrayFilters } from "./array-filters.ts";
 import { ARRAY_OPERATORS } from "./array-operators.ts";
-import { FIELD_OPERATORS, removal } from "./field-operators.ts";
-import { indexOfPart, type Modifier, type ModifierParser } from "./modifier.ts";
+import { FIELD_OPERATORS } from "./field-operators.ts";
+import type { ModifierCompiler } from "./modifier.ts";
+import { indexOfPart, type Modifier } from "./modifier.ts";
 import { moveFrom, parseDestination } from "./rename.ts";
 import {
   ALL_ELEMENTS,
@@ -21,41 +24,84 @@ import {
   sortTree,
 } from "./tree.ts";
 
-export interface ParsedOperators {
+export type UpdateTree =
+  | { readonly kind: "replacement"; readonly document: Doc }
+  | { readonly kind: "pipeline"; readonly stages: Doc[] }
+  | OperatorUpdate;
+
+export interface OperatorUpdate {
+  readonly kind: "operators";
+  readonly changes: readonly Change[];
+  /** The paths of the changes, in the order in which they are applied. */
   readonly root: Branch;
   readonly arrayFilters: ArrayFilters;
   /** The paths written, each cut short before its first array index or positional part. */
   readonly paths: string[];
 }
 
-const OPERATORS = new Map<string, ModifierParser>(
-  Object.entries({ ...FIELD_OPERATORS, ...ARRAY_OPERATORS, $rename: removal }),
+/** One operator on one path. A `$rename` is an `$unset` of its source, and a change whose operand names that source. */
+export interface Change {
+  readonly operator: string;
+  readonly path: string;
+  readonly operand: Value;
+}
+
+const NO_FILTERS: ArrayFilters = new Map();
+const OPERATORS = new Map<string, ModifierCompiler>(
+  Object.entries({
+    ...FIELD_OPERATORS,
+    ...ARRAY_OPERATORS,
+    $rename: (source) => moveFrom(splitPath(String(source))),
+  } satisfies Record<string, ModifierCompiler>),
 );
 
-export function parseOperators(spec: Doc, arrayFilters: ArrayFilters, context: QueryContext): ParsedOperators {
+export function parseUpdate(text: Doc | Doc[], arrayFilters?: readonly Doc[]): UpdateTree {
+  const filters = arrayFilters?.length ? parseArrayFilters(arrayFilters) : NO_FILTERS;
+  if (Array.isArray(text)) {
+    if (filters.size > 0) fail("FailedToParse", "arrayFilters may not be specified for pipeline-style updates");
+    return { kind: "pipeline", stages: text };
+  }
+  if (!firstName(text)?.startsWith("$")) return { kind: "replacement", document: text };
+  const changes: Change[] = [];
+  try {
+    return parseOperators(text, filters, changes);
+  } catch (error) {
+    // MongoDB reports the first fault in the text, which may be an earlier operand.
+    for (const change of changes) if (!(change.operand instanceof Parameter)) compileChange(change, {});
+    throw error;
+  }
+}
+
+export function compileChange({ operator, path, operand }: Change, context: QueryContext): Modifier {
+  return compilerOf(operator)(operand, path, context);
+}
+
+function parseOperators(spec: Doc, arrayFilters: ArrayFilters, changes: Change[]): OperatorUpdate {
   const root: Branch = { kind: "fields", children: new Map() };
   const written: string[][] = [];
-  const add = (parts: string[], leaf: Modifier): void => {
-    addToTree(root, parts, leaf);
+  const add = (parts: string[], change: Change): void => {
+    addToTree(root, parts, { kind: "modifier", index: changes.push(change) - 1 });
     written.push(parts);
   };
   for (const [key, operands] of spec) {
     const operator = storedName(key);
-    const parse = parserOf(operator);
+    compilerOf(operator);
     for (const [name, operand] of operandsOf(operator, operands)) {
       const path = storedName(name);
       const parts = parseUpdatePath(path);
       if (path.includes("$")) checkDynamicParts(parts, path, arrayFilters);
-      add(parts, parse(operand, path, context));
-      if (operator === "$rename") add(parseDestination(path, operand), moveFrom(parts));
+      add(parts, { operator: operator === "$rename" ? "$unset" : operator, path, operand });
+      if (operator !== "$rename") continue;
+      const destination = parseDestination(path, operand);
+      add(destination, { operator, path: destination.join("."), operand: path });
     }
   }
   if (arrayFilters.size > 0) checkFiltersUsed(arrayFilters, new Set(written.flat()), spec);
   sortTree(root);
-  return { root, arrayFilters, paths: written.map(fixedPrefix) };
+  return { kind: "operators", changes, root, arrayFilters, paths: written.map(fixedPrefix) };
 }
 
-function parserOf(operator: string): ModifierParser {
+function compilerOf(operator: string): ModifierCompiler {
   return (
     OPERATORS.get(operator) ??
     fail(
