@@ -23,13 +23,16 @@ export class CallQueue {
     return this.draining === undefined && this.ahead?.draining === undefined;
   }
 
-  /** Whether other calls are ahead of one that comes now. None is ahead of the one that is being started. */
-  get isBlocked(): boolean {
-    return !this.isStarting && !this.isEmpty;
+  run<T>(start: () => MaybePromise<T>): MaybePromise<T> {
+    return this.isOpen() ? start() : this.enqueue(start);
   }
 
-  run<T>(start: () => MaybePromise<T>): MaybePromise<T> {
-    if (this.isStarting || (this.isEmpty && !mustYield())) return start();
+  /** Returns whether a call that comes now may start at once. */
+  isOpen(): boolean {
+    return this.isStarting || (this.isEmpty && !mustYield());
+  }
+
+  enqueue<T>(start: () => MaybePromise<T>): Promise<T> {
     this.draining ??= this.drain();
     return new Promise<T>((resolve, reject) => this.calls.push({ start, resolve, reject }));
   }

@@ -15,6 +15,8 @@ const afterIo = setImmediate;
 
 /** When work began in this turn of the event loop; undefined until some does. */
 let busySinceMs: number | undefined;
+/** A number in a field is changed in place, where one in a variable would be allocated at each reading. */
+const latest = { ms: 0.5 };
 
 /** Work of one kind that waits for a turn. Waiters wake in order, and only while the turn's slice lasts. */
 class Waiters {
@@ -51,7 +53,8 @@ const longWork = new Waiters();
 
 function beginSlice(): void {
   if (busySinceMs === undefined) afterIo(markTurned);
-  busySinceMs = elapsedMs();
+  latest.ms = elapsedMs();
+  busySinceMs = latest.ms;
 }
 
 function markTurned(): void {
@@ -62,9 +65,17 @@ function markTurned(): void {
 
 /** Whether the event loop has gone a whole slice without turning. */
 export function mustYield(): boolean {
-  if (busySinceMs !== undefined) return elapsedMs() - busySinceMs >= SLICE_MS;
-  beginSlice();
-  return false;
+  if (busySinceMs === undefined) {
+    beginSlice();
+    return false;
+  }
+  latest.ms = elapsedMs();
+  return latest.ms - busySinceMs >= SLICE_MS;
+}
+
+/** Returns `elapsedMs` as it was at the last `mustYield`. A small request cannot afford to read the clock twice. */
+export function latestReadingMs(): number {
+  return latest.ms;
 }
 
 /** Resolves once timers and I/O have had their turn. */

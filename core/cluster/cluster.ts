@@ -140,7 +140,7 @@ export class Cluster implements QueryServices {
     this.readOnlyDisk?.verify();
     const { operations } = this.router;
     const image = this.freeze(purpose);
-    const operation = operations.start("admin", doc({ shardliteBackup: 1 }));
+    const operation = operations.start({ db: "admin", body: doc({ shardliteBackup: 1 }) });
     async function* pieces(): AsyncGenerator<Pieces[P]> {
       for await (const piece of image.pieces) {
         operation.checkInterrupt();

@@ -2,6 +2,7 @@
 
 import { assert } from "../base/errors.ts";
 import { lazy } from "../base/lazy.ts";
+import type { Doc } from "../base/values.ts";
 import { loginCommands } from "./access/login.ts";
 import { userCommands } from "./access/user-commands.ts";
 import { userReportCommands } from "./access/user-reports.ts";
@@ -9,7 +10,7 @@ import { ArgumentParser } from "./arguments.ts";
 import { backupCommands } from "./backup.ts";
 import { bulkWriteCommands } from "./bulk-write.ts";
 import { collectionCommands } from "./collections.ts";
-import type { Commands, CommandTable } from "./command.ts";
+import type { Command, CommandEntry, Commands, CommandTable } from "./command.ts";
 import { explainCommands } from "./explain.ts";
 import { gridFsCommands } from "./gridfs.ts";
 import { handshakeCommands } from "./handshake.ts";
@@ -94,11 +95,20 @@ const LOWER_CASE_TOO = [
   "removeShard",
 ];
 
+function entryOf(name: string, command: Command): CommandEntry {
+  const wrapped = (inner: Command, template?: Doc): Command =>
+    withRetries(name, withScripts(name, withVariables(inner, template), template));
+  return {
+    command: wrapped(command),
+    parser: new ArgumentParser(command.arguments),
+    prepare: (text, args, id) => wrapped({ ...command, run: command.prepare?.(args, id) ?? command.run }, text),
+  };
+}
+
 export const commandTable = lazy((): CommandTable => {
   const table = new Map();
   for (const [name, command] of FAMILIES.flatMap((family) => Object.entries(family))) {
-    const wrapped = withRetries(name, withScripts(name, withVariables(command)));
-    const entry = { command: wrapped, parser: new ArgumentParser(command.arguments) };
+    const entry = entryOf(name, command);
     assert(!table.has(name), `the command ${name} is defined once`);
     table.set(name, entry);
     if (LOWER_CASE_TOO.includes(name)) table.set(name.toLowerCase(), entry);

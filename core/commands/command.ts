@@ -8,9 +8,11 @@ import type { MemberName } from "../cluster/config/topology.ts";
 import type { Operation } from "../cluster/router/operation.ts";
 import type { Router } from "../cluster/router/router.ts";
 import type { ScriptSettings } from "../query/javascript/session.ts";
+import type { ParameterRule } from "../query/prepared/parameters.ts";
 import type { Verbosity } from "../shard/messages.ts";
 import type { Users } from "./access/users.ts";
 import type { ArgumentParser, ArgumentTypes, Parsed } from "./arguments.ts";
+import type { CommandRequest, Template } from "./request.ts";
 
 /**
  * What a command acts on. For "collection" the command's own value names one in its database, and for "namespace" it
@@ -47,6 +49,7 @@ export interface ServiceContext {
   readonly cluster: Cluster;
   readonly options: ServiceOptions;
   readonly commands: CommandTable;
+  readonly prepared: StatementCache;
   readonly users: Users;
   readonly scriptSettings: ScriptSettings;
   readonly processId: ObjectId;
@@ -71,7 +74,7 @@ export interface Call {
   readonly cluster: Cluster;
   readonly router: Router;
   readonly operation: Operation;
-  readonly request: Request;
+  readonly request: CommandRequest;
   readonly db: string;
   /** The collection that the privilege's resource names, or else the database. */
   readonly ns: string;
@@ -94,22 +97,72 @@ export interface Command<Types extends ArgumentTypes = ArgumentTypes> {
   readonly adminOnly?: boolean;
   /** Whether it takes a write concern, which is then awaited on each shard that the operation involved. */
   readonly writes?: boolean;
+  /** A command that can be prepared says here where its constants are. */
+  readonly parameters?: ParameterRule;
+  /** Parses a template's arguments, and returns the handler for all requests of its shape. */
+  prepare?(args: Parsed<Types>, id: number): (call: Call) => MaybePromise<Reply>;
   /** A command that writes only with some arguments says here whether these are such. */
   writesIf?(args: Parsed<Types>, db: string): boolean;
   run(call: Call, args: Parsed<Types>): MaybePromise<Reply>;
   explain?(call: Call, args: Parsed<Types>, verbosity: Verbosity): MaybePromise<Doc>;
 }
 
-export type CommandTable = ReadonlyMap<
-  string,
-  { readonly command: Command; readonly parser: ArgumentParser<ArgumentTypes> }
->;
+export interface CommandEntry {
+  readonly command: Command;
+  readonly parser: ArgumentParser<ArgumentTypes>;
+  /** Returns the command as it runs for the requests of one template. */
+  prepare(text: Doc, args: Parsed<ArgumentTypes>, id: number): Command;
+}
+
+export type CommandTable = ReadonlyMap<string, CommandEntry>;
+
+export interface PreparedCommand extends Template, Pick<Call, "ns" | "value"> {
+  readonly command: Command;
+  readonly args: Parsed<ArgumentTypes>;
+}
+
+/** Parses one kind of statement of a write batch. */
+export interface StatementParser<Statement> {
+  readonly name: string;
+  readonly parameters: ParameterRule;
+  parse(text: Doc, id: number | undefined): Statement;
+}
+
+export interface StatementCache {
+  /** Returns the statement, which is parsed once for each shape and collection, and its parameters. */
+  parse<Statement>(parser: StatementParser<Statement>, ns: string, text: Doc): [Statement, readonly Value[]];
+}
 
 export type Commands = { readonly [name: string]: Command };
 
 /** Ties the handler's types to the arguments. */
 export function command<Types extends ArgumentTypes>(definition: Command<Types>): Command {
   return definition;
+}
+
+/** A command that is parsed before it runs, so that one parse can serve all requests of a shape. */
+interface StatementCommand<Types extends ArgumentTypes, Statement>
+  extends Omit<Command<Types>, "prepare" | "run" | "explain"> {
+  readonly parameters: ParameterRule;
+  /** It may depend on nothing else. With an `id`, the arguments hold parameters and the result is kept. */
+  parse(args: Parsed<Types>, id: number | undefined): Statement;
+  run(call: Call, statement: Statement): MaybePromise<Reply>;
+  explain?(call: Call, statement: Statement, verbosity: Verbosity): MaybePromise<Doc>;
+}
+
+export function statementCommand<Types extends ArgumentTypes, Statement>(
+  definition: StatementCommand<Types, Statement>,
+): Command {
+  const { parse, run, explain } = definition;
+  return command<Types>({
+    ...definition,
+    run: (call, args) => run(call, parse(args, undefined)),
+    explain: explain && ((call, args, verbosity) => explain(call, parse(args, undefined), verbosity)),
+    prepare(args, id) {
+      const statement = parse(args, id);
+      return (call) => run(call, statement);
+    },
+  });
 }
 
 export function reply(fields?: { readonly [name: string]: Literal }): Reply {

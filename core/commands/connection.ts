@@ -1,25 +1,26 @@
 // The way of every command: look it up, check it, run it, await its write concern.
 
 import { resumptions } from "../base/call-queue.ts";
-import { elapsedMs } from "../base/clock.ts";
 import { DatabaseError, fail, hasCategory, toDatabaseError } from "../base/errors.ts";
-import { andThen, attempt, type MaybePromise, mustYield, nextTurn, scatter } from "../base/pace.ts";
+import { latestReadingMs, type MaybePromise, mustYield, nextTurn, scatter } from "../base/pace.ts";
 import type { Reply, Request } from "../base/request.ts";
 import { Binary, type Doc, doc } from "../base/values.ts";
 import { checkDatabaseName } from "../cluster/config/namespace.ts";
 import type { ClientInfo } from "../cluster/router/client.ts";
-import { RouterExpress } from "../cluster/router/express.ts";
 import type { Operation } from "../cluster/router/operation.ts";
-import type { CommandRunner, ServiceContext } from "./command.ts";
-import { prepareCall } from "./dispatch.ts";
+import type { CommandRunner, PreparedCommand, ServiceContext } from "./command.ts";
+import { checkCall } from "./dispatch.ts";
 import type { CommandObserver } from "./monitoring/observe.ts";
+import type { PreparedCommands } from "./prepared.ts";
 import { RETRYABLE_LABEL } from "./replication/retryable.ts";
+import { CommandRequest } from "./request.ts";
 import { isIsolated, runIsolated } from "./transactions.ts";
 
 const NO_SIGNATURE = doc({ hash: new Binary(new Uint8Array(20)), keyId: 0n });
 
 export interface ConnectionOwner extends ServiceContext {
   readonly observer: CommandObserver;
+  readonly prepared: PreparedCommands;
   /** Is called once, when the connection has closed. */
   disconnect(connection: Connection): void;
 }
@@ -27,7 +28,6 @@ export interface ConnectionOwner extends ServiceContext {
 export class Connection implements CommandRunner {
   private checkedDb: string | undefined;
   private closed = false;
-  private shortWay: RouterExpress | undefined;
   private readonly waiting = new Map<Request, Operation>();
 
   constructor(
@@ -41,36 +41,29 @@ export class Connection implements CommandRunner {
     return this.client.policy !== undefined && this.client.user === undefined;
   }
 
-  /** The way past the command table, for the embedded door, while nothing needs to see each command. */
-  get express(): RouterExpress | undefined {
-    const { cluster } = this.service;
-    if (cluster.closing || this.client.member || cluster.monitor.isWatching || mustYield()) return undefined;
-    this.shortWay ??= new RouterExpress(cluster);
-    return this.shortWay;
+  /** Returns the request in its prepared form, if it can have one. A stranger's requests are not worth keeping. */
+  prepare(request: Request): CommandRequest<PreparedCommand> {
+    if (request instanceof CommandRequest && request.prepared) return request;
+    return this.isStranger ? CommandRequest.unprepared(request) : this.service.prepared.match(request);
   }
 
-  /** Fails with a DatabaseError, thrown or as a rejection. A caller that paces its own calls passes `mayWait: false`. */
-  run(request: Request, mayWait = true): MaybePromise<Reply> {
-    if (this.service.cluster.closing !== undefined) fail("ShutdownInProgress", "The database is closed");
-    const { operations } = this.service.cluster.router;
-    const operation = operations.start(request.db, request.body, this.client);
-    const startedMs = elapsedMs();
+  /** Fails with a DatabaseError, thrown or as a rejection. A caller that has just asked `mustYield` passes false. */
+  run(given: Request, mayWait = true): MaybePromise<Reply> {
+    const { closing, router } = this.service.cluster;
+    if (closing !== undefined) fail("ShutdownInProgress", "The database is closed");
+    const waits = mayWait && mustYield();
+    const startedMs = latestReadingMs();
+    const request = this.prepare(given);
+    const operation = router.operations.start(request, this.client);
     let result: MaybePromise<Reply>;
     try {
-      result = mayWait && mustYield() ? this.executeLater(operation, request) : this.execute(operation, request);
+      result = waits ? this.executeLater(operation, request) : this.execute(operation, request);
     } catch (error) {
       return this.end(operation, request, startedMs, toDatabaseError(error));
     }
     if (!(result instanceof Promise)) return this.end(operation, request, startedMs, result);
-    this.waiting.set(request, operation);
-    const end = (outcome: Reply | DatabaseError): MaybePromise<Reply> => {
-      this.waiting.delete(request);
-      return resumptions.run(() => this.end(operation, request, startedMs, outcome));
-    };
-    return operations.track(
-      operation,
-      result.then(end, (error) => end(toDatabaseError(error))),
-    );
+    this.waiting.set(given, operation);
+    return router.operations.track(operation, this.endLater(result, given, operation, request, startedMs));
   }
 
   /** Stops the request, as `killOp` would, if it is still running. */
@@ -87,9 +80,23 @@ export class Connection implements CommandRunner {
     for (const operation of this.waiting.values()) if (operation.endsWithClient) operation.interrupt(reason);
   }
 
+  private endLater(
+    result: Promise<Reply>,
+    given: Request,
+    operation: Operation,
+    request: CommandRequest,
+    startedMs: number,
+  ): Promise<Reply> {
+    const end = (outcome: Reply | DatabaseError): MaybePromise<Reply> => {
+      this.waiting.delete(given);
+      return resumptions.run(() => this.end(operation, request, startedMs, outcome));
+    };
+    return result.then(end, (error) => end(toDatabaseError(error)));
+  }
+
   private end(
     operation: Operation,
-    request: Request,
+    request: CommandRequest,
     startedMs: number,
     outcome: Reply | DatabaseError,
   ): MaybePromise<Reply> {
@@ -99,41 +106,39 @@ export class Connection implements CommandRunner {
       : this.deliver(request, outcome);
   }
 
-  private async executeLater(operation: Operation, request: Request): Promise<Reply> {
+  private async executeLater(operation: Operation, request: CommandRequest<PreparedCommand>): Promise<Reply> {
     await nextTurn();
     operation.checkInterrupt();
     return this.execute(operation, request);
   }
 
-  private execute(operation: Operation, request: Request): MaybePromise<Reply> {
-    if (request.db !== this.checkedDb) {
+  private execute(operation: Operation, request: CommandRequest<PreparedCommand>): MaybePromise<Reply> {
+    if (!request.prepared && request.db !== this.checkedDb) {
       checkDatabaseName(request.db);
       this.checkedDb = request.db;
     }
-    const prepared = prepareCall(this.service, operation, request);
-    const { command, call, args } = prepared;
+    const checked = checkCall(this.service, operation, request);
+    const { command, call, args } = checked;
     const { defaultConcerns, transactions, router } = this.service.cluster;
     const isolated = isIsolated(operation);
     defaultConcerns.applyTo(operation, !command.writes && !isolated);
     if (isolated) {
-      const result = runIsolated(prepared);
-      if (!request.body.has("commitTransaction")) return result;
-      return andThen(result, (reply) => awaitWriteConcern(operation, reply));
+      const result = runIsolated(checked);
+      return request.name === "commitTransaction" ? awaitWriteConcern(operation, result) : result;
     }
     if (operation.session.txnNumber !== undefined) transactions.supersede(operation.session);
     // A shard without an oplog takes no timestamp for a write, yet a session's time must advance with it.
     if (command.writes && this.gossips(request)) router.topology.configShard.clusterTime.next();
     const result = command.run(call, args);
-    if (!command.writes && !command.writesIf?.(args, request.db)) return result;
-    return andThen(result, (reply) => awaitWriteConcern(operation, reply));
+    return command.writes || command.writesIf?.(args, request.db) ? awaitWriteConcern(operation, result) : result;
   }
 
   /** Whether the answer carries the cluster time. In the embedded door, only a session has a use for it. */
-  private gossips({ body }: Request): boolean {
-    return this.client.address !== undefined || body.has("lsid");
+  private gossips({ genericFields }: CommandRequest): boolean {
+    return this.client.address !== undefined || (genericFields.size > 0 && genericFields.has("lsid"));
   }
 
-  private deliver(request: Request, outcome: Reply | DatabaseError): Reply {
+  private deliver(request: CommandRequest, outcome: Reply | DatabaseError): Reply {
     if (!(outcome instanceof DatabaseError)) {
       if (this.gossips(request)) this.addClusterTime(outcome.body);
       return outcome;
@@ -150,23 +155,31 @@ export class Connection implements CommandRunner {
   }
 }
 
-function awaitWriteConcern(operation: Operation, reply: Reply): MaybePromise<Reply> {
-  const { shards } = operation;
-  const writeConcern = operation.concerns.write;
-  return attempt(
-    () => {
-      const member = shards.length === 1 ? operation.client.member?.id : undefined;
-      const request = { kind: "awaitWriteConcern", concern: writeConcern, operationId: operation.id, member } as const;
-      const met = shards.length === 1 ? shards[0].send(request) : scatter(shards, (shard) => shard.send(request));
-      return met instanceof Promise ? operation.waitFor<unknown>(met).then(() => reply) : reply;
-    },
-    (error) => {
-      reply.body.set("writeConcernError", describeWriteConcernError(toDatabaseError(error)));
-      if (operation.session.txnNumber !== undefined && hasCategory(error, "retryable"))
-        reply.body.set("errorLabels", [RETRYABLE_LABEL]);
-      return reply;
-    },
-  );
+function awaitWriteConcern(operation: Operation, result: MaybePromise<Reply>): MaybePromise<Reply> {
+  if (result instanceof Promise) return result.then((reply) => awaitWriteConcern(operation, reply));
+  try {
+    const met = askWriteConcern(operation);
+    if (!(met instanceof Promise)) return result;
+    return operation.waitFor(met).then(
+      () => result,
+      (error) => withWriteConcernError(operation, result, error),
+    );
+  } catch (error) {
+    return withWriteConcernError(operation, result, error);
+  }
+}
+
+function askWriteConcern({ id, shards, client, concerns }: Operation): MaybePromise<unknown> {
+  const member = shards.length === 1 ? client.member?.id : undefined;
+  const request = { kind: "awaitWriteConcern", concern: concerns.write, operationId: id, member } as const;
+  return shards.length === 1 ? shards[0].send(request) : scatter(shards, (shard) => shard.send(request));
+}
+
+function withWriteConcernError({ session }: Operation, reply: Reply, error: unknown): Reply {
+  reply.body.set("writeConcernError", describeWriteConcernError(toDatabaseError(error)));
+  if (session.txnNumber !== undefined && hasCategory(error, "retryable"))
+    reply.body.set("errorLabels", [RETRYABLE_LABEL]);
+  return reply;
 }
 
 function describeWriteConcernError({ code, codeName, message, info }: DatabaseError): Doc {

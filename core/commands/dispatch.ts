@@ -2,8 +2,7 @@
 
 import { compareTimestamps } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
-import type { Request } from "../base/request.ts";
-import { type Doc, firstName, isDoc, isNumeric, Timestamp, toNumber, typeName, type Value } from "../base/values.ts";
+import { type Doc, isDoc, isNumeric, Timestamp, toNumber, typeName, type Value } from "../base/values.ts";
 import { checkDatabaseName, checkNamespace } from "../cluster/config/namespace.ts";
 import { directMember, privateSessionId } from "../cluster/router/client.ts";
 import type { Operation } from "../cluster/router/operation.ts";
@@ -25,10 +24,19 @@ import {
   unknownField,
   wrongType,
 } from "./arguments.ts";
-import type { Call, Command, Resource, ServiceContext } from "./command.ts";
+import type {
+  Call,
+  Command,
+  CommandEntry,
+  CommandTable,
+  PreparedCommand,
+  Resource,
+  ServiceContext,
+} from "./command.ts";
+import type { CommandRequest } from "./request.ts";
 import { checkStableApi } from "./stable-api.ts";
 
-export interface PreparedCall {
+export interface CheckedCall {
   readonly command: Command;
   readonly call: Call;
   readonly args: Parsed<ArgumentTypes>;
@@ -124,37 +132,62 @@ export function isGenericField(name: string): boolean {
   return GENERIC_FIELDS.has(name);
 }
 
-export function prepareCall(service: ServiceContext, operation: Operation, request: Request): PreparedCall {
-  const { db, body } = request;
+export function findCommand(table: CommandTable, name: string): CommandEntry {
+  return table.get(name) ?? fail("CommandNotFound", `no such command: '${name}'`);
+}
+
+export function checkCall(
+  service: ServiceContext,
+  operation: Operation,
+  request: CommandRequest<PreparedCommand>,
+): CheckedCall {
+  const { db, name, prepared, genericFields } = request;
   const { cluster } = service;
   const { router } = cluster;
-  const name = firstName(body) ?? "";
-  const { command, parser } = service.commands.get(name) ?? fail("CommandNotFound", `no such command: '${name}'`);
+  const command = prepared?.command ?? findCommand(service.commands, name).command;
   const isGuarded = operation.client.policy !== undefined;
   if (isGuarded) requireLogin(service.users, operation, name, command);
-  if (command.adminOnly && db !== "admin") fail("Unauthorized", `${name} may only be run against the admin database.`);
-  if (command.runsOn === "router" && directMember(operation.client)) {
+  if (command.adminOnly || command.runsOn) checkPlace(router, operation, command, name);
+  const args = prepared?.args ?? parseArguments(service, operation, request);
+  if (prepared && genericFields.size > 0) {
+    for (const [field, value] of genericFields) GENERIC_FIELDS.get(field)?.(operation, value, name, command);
+  }
+  if (operation.concerns.readPreference && isDriverDefault(router, operation))
+    operation.concerns = { ...operation.concerns, readPreference: undefined };
+  if (operation.concerns.read) checkAfterClusterTime(router, operation.concerns.read, genericFields);
+  if (operation.session.id) cluster.cursors.refreshSession(operation.session.id);
+  const value = prepared?.value ?? request.text.get(name) ?? null;
+  const ns = prepared?.ns ?? namespaceOf(command.privilege.resource, db, value);
+  const call = { service, cluster, router, operation, request, db, ns, value };
+  if (isGuarded) authorize(command, call);
+  operation.ns = name === "getMore" ? `${db}.${request.text.get("collection")}` : ns;
+  return { command, call, args };
+}
+
+function checkPlace(router: Router, operation: Operation, { adminOnly, runsOn }: Command, name: string): void {
+  if (adminOnly && operation.db !== "admin")
+    fail("Unauthorized", `${name} may only be run against the admin database.`);
+  if (runsOn === "router" && directMember(operation.client)) {
     fail("CommandNotFound", `no such command: '${name}'. Are you connected to mongos?`);
   }
-  if (command.runsOn === "member" && router.actsAsMongos(operation)) {
+  if (runsOn === "member" && router.actsAsMongos(operation)) {
     fail("CommandNotFound", `no such cmd: ${name} is not supported through mongos. Connect to a member's own port.`);
   }
-  const args = parser.parse(body, name, (field, value) => {
+}
+
+/** Also reads the generic fields, so that the first of a request's faults is the one reported. */
+function parseArguments(
+  { commands }: ServiceContext,
+  operation: Operation,
+  { name, text }: CommandRequest,
+): Parsed<ArgumentTypes> {
+  const { command, parser } = findCommand(commands, name);
+  return parser.parse(text, name, (field, value) => {
     if (field === name) return;
     const generic = GENERIC_FIELDS.get(field);
     if (generic) generic(operation, value, name, command);
     else if (!command.openEnded) unknownField(name, field);
   });
-  if (operation.concerns.readPreference && isDriverDefault(router, operation))
-    operation.concerns = { ...operation.concerns, readPreference: undefined };
-  if (operation.concerns.read) checkAfterClusterTime(router, operation.concerns.read, body);
-  if (operation.session.id) cluster.cursors.refreshSession(operation.session.id);
-  const value = body.get(name) ?? null;
-  const ns = namespaceOf(command.privilege.resource, db, value);
-  const call = { service, cluster, router, operation, request, db, ns, value };
-  if (isGuarded) authorize(command, call);
-  operation.ns = name === "getMore" ? `${db}.${body.get("collection")}` : ns;
-  return { command, call, args };
 }
 
 /**
@@ -167,17 +200,17 @@ function isDriverDefault({ topology }: Router, { client, concerns: { readPrefere
 }
 
 /** A client may have seen a later time than the cluster knows of, before a restart. It then also sends that time. */
-function checkAfterClusterTime(router: Router, concern: Doc, body: Doc): void {
+function checkAfterClusterTime(router: Router, concern: Doc, genericFields: Doc): void {
   const after = concern.get("afterClusterTime");
   if (!(after instanceof Timestamp)) return;
   if (after.isZero()) fail("InvalidOptions", "afterClusterTime cannot be a null timestamp");
-  const gossip = body.get("$clusterTime");
+  const gossip = genericFields.get("$clusterTime");
   const known = [router.clusterTime(), isDoc(gossip) && gossip.get("clusterTime")];
   if (known.some((time) => time instanceof Timestamp && compareTimestamps(after, time) <= 0)) return;
   fail("InvalidOptions", "readConcern afterClusterTime value must not be greater than the current clusterTime");
 }
 
-function namespaceOf(resource: Resource, db: string, value: Value): string {
+export function namespaceOf(resource: Resource, db: string, value: Value): string {
   if (resource === "database" || resource === "cluster") return db;
   if (resource === "collectionOrDatabase" && isNumeric(value)) return db;
   if (typeof value !== "string") fail("InvalidNamespace", `collection name has invalid type ${typeName(value)}`);

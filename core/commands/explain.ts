@@ -4,15 +4,16 @@ import { doc, firstName } from "../base/values.ts";
 import { MONGODB_VERSION } from "../cluster/config/topology.ts";
 import { object, oneOf, required } from "./arguments.ts";
 import { type Commands, command } from "./command.ts";
-import { prepareCall } from "./dispatch.ts";
+import { checkCall } from "./dispatch.ts";
+import { CommandRequest } from "./request.ts";
 
 export const explainCommands: Commands = {
   explain: command({
     arguments: { explain: required(object), verbosity: oneOf("queryPlanner", "executionStats", "allPlansExecution") },
-    // The explained command has a privilege of its own, which `prepareCall` is given too.
+    // The explained command has a privilege of its own, which `checkCall` is given too.
     privilege: { action: "login", resource: "database" },
     run({ service, operation, db, scripts }, { explain: body, verbosity = "allPlansExecution" }) {
-      const { command: inner, call, args } = prepareCall(service, operation, { db, body });
+      const { command: inner, call, args } = checkCall(service, operation, CommandRequest.unprepared({ db, body }));
       call.scripts = scripts;
       if (!inner.explain) fail("IllegalOperation", `Cannot explain cmd: ${firstName(body)}`);
       // A read is explained on the member that its preference would send it to.

@@ -3,11 +3,9 @@
 import { fail } from "../base/errors.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import type { Reply, Request } from "../base/request.ts";
-import { firstName } from "../base/values.ts";
-import { RouterExpress } from "../cluster/router/express.ts";
-import { DECLINED } from "../shard/express.ts";
-import type { CommandTable } from "./command.ts";
+import type { CommandTable, PreparedCommand } from "./command.ts";
 import { Connection } from "./connection.ts";
+import type { CommandRequest } from "./request.ts";
 
 /** The privileges of the commands that change the cluster without taking a write concern. */
 const CHANGING_ACTIONS: ReadonlySet<string> = new Set([
@@ -36,45 +34,31 @@ const HARMLESS_COMMANDS: ReadonlySet<string> = new Set([
   "shardDrainingStatus",
 ]);
 
-function changesCluster(commands: CommandTable, name: string, { db, body }: Request): boolean {
+function changesCluster(
+  commands: CommandTable,
+  { db, name, text, prepared }: CommandRequest<PreparedCommand>,
+): boolean {
   const entry = commands.get(name);
   if (!entry || HARMLESS_COMMANDS.has(name)) return false;
   const { command, parser } = entry;
   if (command.writes || CHANGING_ACTIONS.has(command.privilege.action)) return true;
-  if (name === "profile") return Number(body.get(name)) > 0;
+  if (name === "profile") return Number(text.get(name)) > 0;
   if (!command.writesIf) return false;
-  const args = parser.parse(body, name, () => undefined);
+  const args = prepared?.args ?? parser.parse(text, name, () => undefined);
   return command.writesIf(args, db);
 }
 
-/** It leaves writes to the command path, which refuses them. */
-class ReadOnlyExpress extends RouterExpress {
-  override insert(): boolean {
-    return false;
-  }
-
-  override update(): number {
-    return DECLINED;
-  }
-}
-
 export class ReadOnlyConnection extends Connection {
-  private readonly reads = new ReadOnlyExpress(this.service.cluster);
-
-  override get express(): RouterExpress | undefined {
-    return super.express && !this.service.cluster.readOnlyDisk?.isOutdated ? this.reads : undefined;
-  }
-
   override run(request: Request, mayWait?: boolean): MaybePromise<Reply> {
     const { cluster, options, commands } = this.service;
     if (cluster.closing !== undefined) return super.run(request, mayWait);
     // An answer from the cache would be out of date once a writer has the directory.
     cluster.readOnlyDisk?.verify();
-    const name = firstName(request.body) ?? "";
-    if (changesCluster(commands, name, request)) {
+    const checked = this.prepare(request);
+    if (changesCluster(commands, checked)) {
       const reason = options.readOnly ? "was opened read-only" : "cannot be written by this user, so it is read-only";
       // The Node.js driver would replace the message of an IllegalOperation with advice on retryable writes.
-      fail("UserWritesBlocked", `Cannot run ${name}: the directory ${options.directory} ${reason}`);
+      fail("UserWritesBlocked", `Cannot run ${checked.name}: the directory ${options.directory} ${reason}`);
     }
     return super.run(request, mayWait);
   }

@@ -59,12 +59,12 @@ const cursorId: Argument<bigint | undefined> = {
 };
 
 /** Evaluates a command's `let` before the command runs, where that can pause. */
-export function withVariables(inner: Command): Command {
-  if (!Object.hasOwn(inner.arguments, "let")) return inner;
+export function withVariables(inner: Command, template?: Doc): Command {
+  if (!Object.hasOwn(inner.arguments, "let") || template?.has("let") === false) return inner;
   return {
     ...inner,
     run(call, args) {
-      const given = call.request.body.get("let");
+      const given = call.request.text.get("let");
       if (!isDoc(given)) return inner.run(call, args);
       const variables = variablesOf(call, undefined);
       const steps = evaluated(() => {

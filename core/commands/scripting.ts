@@ -21,9 +21,10 @@ const SCRIPT_OPERATORS = ["$where", "$function"];
 
 const MAX_HEAP_MB = 2048;
 
-export function withScripts(name: string, command: Command): Command {
+/** With a template, the command serves only the requests of that shape. */
+export function withScripts(name: string, command: Command, template?: Doc): Command {
   const { run } = command;
-  if (WRITING_FIRST.has(name)) {
+  if (WRITING_FIRST.has(name) && (!template || hasField(template, SCRIPT_OPERATORS))) {
     return {
       ...command,
       run: (call, args) =>

@@ -12,7 +12,7 @@ import type { Transaction } from "../cluster/transactions/transaction.ts";
 import { subPipelinesOf } from "../query/pipeline/namespaces.ts";
 import { count, number, object, required, wrongType } from "./arguments.ts";
 import { type Call, type Commands, command, reply, type ServerParameter } from "./command.ts";
-import type { PreparedCall } from "./dispatch.ts";
+import type { CheckedCall } from "./dispatch.ts";
 
 const ENDINGS = new Set(["commitTransaction", "abortTransaction"]);
 const SNAPSHOT_READS = new Set(["find", "aggregate", "distinct"]);
@@ -62,14 +62,13 @@ export function isIsolated({ session, concerns: { read } }: Operation): boolean 
 }
 
 /** Runs a command for which `isIsolated` holds. */
-export function runIsolated(prepared: PreparedCall): MaybePromise<Reply> {
-  const { command, call, args } = prepared;
-  const { body } = call.request;
-  const name = firstName(body) ?? "";
-  if (!call.operation.session.inTransaction) return readSnapshot(prepared, name);
+export function runIsolated(checked: CheckedCall): MaybePromise<Reply> {
+  const { command, call, args } = checked;
+  const { name } = call.request;
+  if (!call.operation.session.inTransaction) return readSnapshot(checked, name);
   checkTransactionFields(call);
   return attempt(
-    () => (ENDINGS.has(name) ? command.run(call, args) : runStatement(prepared, name)),
+    () => (ENDINGS.has(name) ? command.run(call, args) : runStatement(checked, name)),
     (error) => {
       if (hasCategory(error, "transactionConflict")) throw withTransientLabel(error);
       throw hasCategory(error, "failover") && !ENDINGS.has(name) ? withTransientLabel(error) : error;
@@ -77,7 +76,8 @@ export function runIsolated(prepared: PreparedCall): MaybePromise<Reply> {
   );
 }
 
-function checkTransactionFields({ request: { body }, operation }: Call): void {
+function checkTransactionFields({ request, operation }: Call): void {
+  const body = request.genericFields;
   if (!body.has("autocommit"))
     fail("InvalidOptions", "'startTransaction' field requires 'autocommit' field to also be specified");
   if (operation.session.txnNumber === undefined)
@@ -102,9 +102,9 @@ function notInTransaction(message: string): never {
   return fail("OperationNotSupportedInTransaction", message);
 }
 
-function checkStatement({ call: { router, db, ns, operation }, args }: PreparedCall, name: string): void {
+function checkStatement({ call: { router, db, ns, operation, request }, args }: CheckedCall, name: string): void {
   if (!STATEMENTS.has(name)) notInTransaction(`Cannot run '${name}' in a multi-document transaction.`);
-  if (operation.command.has("writeConcern"))
+  if (request.genericFields.has("writeConcern"))
     fail("InvalidOptions", "Cannot set write concern after starting a transaction.");
   const isOfBulkWrite = name === "bulkWrite" || name === "getMore" || name === "killCursors";
   if (isInternalDatabase(db) && !isOfBulkWrite)
@@ -134,16 +134,16 @@ function findStage(pipeline: Value | undefined, names: ReadonlySet<string>): str
 }
 
 /** Any failure of a statement aborts its transaction. */
-function runStatement(prepared: PreparedCall, name: string): MaybePromise<Reply> {
-  const { cluster, operation, request, ns } = prepared.call;
-  checkStatement(prepared, name);
-  const transaction = request.body.has("startTransaction")
-    ? cluster.transactions.start(operation, prepared.command.writes ? ns : undefined)
+function runStatement(checked: CheckedCall, name: string): MaybePromise<Reply> {
+  const { cluster, operation, request, ns } = checked.call;
+  checkStatement(checked, name);
+  const transaction = request.genericFields.has("startTransaction")
+    ? cluster.transactions.start(operation, checked.command.writes ? ns : undefined)
     : cluster.transactions.resume(operation);
   const result = attempt(
     () =>
       andThen(transaction.starting, () =>
-        andThen(work(prepared, name, transaction), (done) => review(done, transaction)),
+        andThen(work(checked, name, transaction), (done) => review(done, transaction)),
       ),
     (error) => {
       transaction.running.delete(operation);
@@ -158,7 +158,7 @@ function runStatement(prepared: PreparedCall, name: string): MaybePromise<Reply>
   return tracked;
 }
 
-function work({ command, call, args }: PreparedCall, name: string, transaction: Transaction): MaybePromise<Reply> {
+function work({ command, call, args }: CheckedCall, name: string, transaction: Transaction): MaybePromise<Reply> {
   const { cluster, operation } = call;
   operation.snapshot = transaction;
   if (CATALOG_CHANGES.has(name) && transaction.readLevel !== "local") {
@@ -189,8 +189,8 @@ function review(result: Reply, transaction: Transaction): Reply {
   return result;
 }
 
-function readSnapshot(prepared: PreparedCall, name: string): MaybePromise<Reply> {
-  const { cluster, router, operation, ns } = prepared.call;
+function readSnapshot(checked: CheckedCall, name: string): MaybePromise<Reply> {
+  const { cluster, router, operation, ns } = checked.call;
   const concern = operation.concerns.read;
   const time = concern?.get("atClusterTime");
   if (concern?.get("level") !== "snapshot")
@@ -199,15 +199,15 @@ function readSnapshot(prepared: PreparedCall, name: string): MaybePromise<Reply>
   if (time !== undefined && !(time instanceof Timestamp)) wrongType(time, "readConcern.atClusterTime", "timestamp");
   if (time !== undefined && concern.has("afterClusterTime"))
     fail("InvalidOptions", "Can not specify both afterClusterTime and atClusterTime");
-  const stage = findStage(prepared.args.pipeline as Doc[] | undefined, STAGES_OF_THE_PRESENT);
+  const stage = findStage(checked.args.pipeline as Doc[] | undefined, STAGES_OF_THE_PRESENT);
   if (stage) fail("InvalidOptions", `${stage} cannot run with the read concern "snapshot"`);
   if (name === "distinct" && router.route(operation, ns).table)
     fail("InvalidOptions", "Cannot run 'distinct' on a sharded collection with readConcern level 'snapshot'");
   const { snapshots } = cluster.transactions;
-  return snapshots.read(operation, time as Timestamp | undefined, (snapshot) => readAt(prepared, snapshot));
+  return snapshots.read(operation, time as Timestamp | undefined, (snapshot) => readAt(checked, snapshot));
 }
 
-function readAt({ command, call, args }: PreparedCall, snapshot: Snapshot): MaybePromise<Reply> {
+function readAt({ command, call, args }: CheckedCall, snapshot: Snapshot): MaybePromise<Reply> {
   call.operation.snapshot = snapshot;
   const result = attempt(
     () =>

@@ -1,4 +1,5 @@
 // insert, update, delete and findAndModify. A statement's failure is a write error; an interruption fails the command.
+
 import { type Batch, encodeBatch } from "../base/batch.ts";
 import { encodedSize } from "../base/encode.ts";
 import { fail, hasCategory, hasCode, toDatabaseError } from "../base/errors.ts";
@@ -8,6 +9,7 @@ import { type Doc, doc, firstName, integer, isDoc, type Value } from "../base/va
 import { type DeleteStatement, remove, type UpdateStatement, update } from "../cluster/router/changes.ts";
 import { explainQuery } from "../cluster/router/explain.ts";
 import { type InsertOptions, insert } from "../cluster/router/inserts.ts";
+import { fieldRules, REFUSED } from "../query/prepared/parameters.ts";
 import type { ChangeResult, InsertResult, WriteError } from "../shard/messages.ts";
 import {
   type Argument,
@@ -284,6 +286,7 @@ export const writeCommands: Commands = {
   insert: command({
     arguments: { ...WRITE_ARGUMENTS, documents: objects },
     privilege: { action: "insert", resource: "collection" },
+    parameters: fieldRules({ documents: REFUSED }),
     writes: true,
     run(
       call,

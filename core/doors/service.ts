@@ -12,6 +12,7 @@ import { commandTable } from "../commands/command-table.ts";
 import { Connection, type ConnectionOwner } from "../commands/connection.ts";
 import { CommandObserver } from "../commands/monitoring/observe.ts";
 import { applyRouterParameters, withoutRouterParameters } from "../commands/parameters.ts";
+import { PreparedCommands } from "../commands/prepared.ts";
 import { ReadOnlyConnection } from "../commands/read-only.ts";
 import { DEFAULT_SCRIPT_SETTINGS, type ScriptSettings } from "../query/javascript/session.ts";
 import { copyToMemory } from "../replication/image.ts";
@@ -38,6 +39,7 @@ function followTopology(client: ClientInfo, id: number, topology: Topology): voi
 
 export class Service implements ConnectionOwner {
   readonly commands = commandTable();
+  readonly prepared = new PreparedCommands(this.commands);
   readonly users: Users;
   readonly scriptSettings: ScriptSettings = { ...DEFAULT_SCRIPT_SETTINGS };
   readonly processId = new ObjectId();

@@ -4,7 +4,6 @@
 // the worker thread each wrap that call, and learn what they need about a kind from `TRAITS`.
 import type { MaybePromise } from "../base/pace.ts";
 import type { Binary, Doc, Timestamp } from "../base/values.ts";
-import type { Express } from "../shard/express.ts";
 import type { Envelope } from "../shard/messages.ts";
 import type { Call, MemberCalls, RequestIn } from "../shard/requests.ts";
 import type { EventBatch, StreamPosition } from "./oplog/events.ts";
@@ -82,8 +81,6 @@ export type ReplyTo<K extends RequestKind> = ShardCalls[K]["reply"];
 
 export interface Shard {
   readonly name: string;
-  /** Only a shard of one member, on the router's thread, has it. */
-  readonly express?: Express;
   /** Fails by throwing a DatabaseError, or rejecting with one. Requests take effect in the order in which they are sent. */
   send<K extends RequestKind>(request: ShardRequest<K>): MaybePromise<ReplyTo<K>>;
 }

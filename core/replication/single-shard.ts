@@ -3,7 +3,6 @@
 import type { ClusterTime } from "../base/cluster-time.ts";
 import { andThen, attempt, type MaybePromise } from "../base/pace.ts";
 import { Documents } from "../shard/data/documents.ts";
-import { Express } from "../shard/express.ts";
 import type { CursorBatch, Envelope } from "../shard/messages.ts";
 import type { LoggedMember } from "./logged-member.ts";
 import type { Interceptors, LocalShard, ReplyTo, RequestKind, Shard, ShardRequest } from "./shard.ts";
@@ -12,7 +11,6 @@ import type { Statements } from "./statements.ts";
 export class SingleShard implements LocalShard {
   /** The set that the member has joined. Work that began before may still come here. */
   successor: Shard | undefined;
-  readonly express: Express;
 
   private readonly interceptors: Partial<Interceptors> = {
     find: (request) => this.openCursor(request),
@@ -28,7 +26,6 @@ export class SingleShard implements LocalShard {
     readonly name: string,
     readonly logged: LoggedMember,
   ) {
-    this.express = new Express(logged.member);
     logged.member.resumeWork();
   }
 

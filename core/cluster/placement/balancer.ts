@@ -109,7 +109,7 @@ export class Balancer {
     // The settings are a collection too, so this also catches a write that switches the balancer on.
     gates.onNextWrite = this.notice;
     if (gates.hasWritesUnderWay) this.notice();
-    const operation = operations.start("admin", doc({ balancerRound: 1 }));
+    const operation = operations.start({ db: "admin", body: doc({ balancerRound: 1 }) });
     operation.progress = () => doc({ desc: "Balancer" });
     this.round = operations
       .track(operation, this.runRound(operation))

@@ -43,7 +43,10 @@ export class DeletionReview {
         // Waiting for the lock would abort the migration that holds it.
         if (locks.isHeld(ns)) again();
         else {
-          const operation = operations.start("admin", doc({ reviewRangeDeletions: ns, shard: shard.name }));
+          const operation = operations.start({
+            db: "admin",
+            body: doc({ reviewRangeDeletions: ns, shard: shard.name }),
+          });
           operations.track(operation, this.review(shard, ns)).catch(again);
         }
       }

@@ -93,7 +93,7 @@ export class Migrations {
     const { router } = this;
     const { table, min, max, donor, recipient } = move;
     const command = doc({ moveRange: table.ns, fromShard: donor.name, toShard: recipient.name, min, max });
-    const operation = router.operations.start("admin", command);
+    const operation = router.operations.start({ db: "admin", body: command });
     const migration = new Migration(router, operation, move);
     operation.progress = () => migration.describe();
     let hasLock = false;

@@ -92,7 +92,7 @@ export class RouterEnvironment implements PipelineEnvironment {
       abort: async () =>
         void (await dropCollection(
           router,
-          router.operations.start(this.db, doc({ drop: temporary }), operation.client),
+          router.operations.start({ db: this.db, body: doc({ drop: temporary }) }, operation.client),
           temporary,
         )),
     };

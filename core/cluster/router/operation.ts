@@ -3,6 +3,7 @@
 // Every request makes an operation, so it is a single allocation. The session and the concerns are immutable records,
 // which requests that name none share.
 import type { Clock } from "../../base/clock.ts";
+import type { Request } from "../../base/request.ts";
 import type { Binary, Doc } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { Envelope } from "../../shard/messages.ts";
@@ -59,12 +60,20 @@ export class Operation extends Interruptible {
   constructor(
     id: number,
     readonly client: ClientInfo,
-    readonly db: string,
-    readonly command: Doc,
+    private readonly request: Request,
     clock: Clock,
   ) {
     super(id, clock);
     this.user = client.user;
+  }
+
+  get db(): string {
+    return this.request.db;
+  }
+
+  /** The command's whole text. A prepared request has to put it together. */
+  get command(): Doc {
+    return this.request.body;
   }
 }
 
@@ -76,9 +85,9 @@ export class Operations {
   constructor(private readonly clock: Clock) {}
 
   /** Background work passes no client. */
-  start(db: string, command: Doc, client: ClientInfo = NO_CLIENT): Operation {
+  start(request: Request, client: ClientInfo = NO_CLIENT): Operation {
     this.lastId = (this.lastId % MAX_OPERATION_ID) + 1;
-    return new Operation(this.lastId, client, db, command, this.clock);
+    return new Operation(this.lastId, client, request, this.clock);
   }
 
   /** Lists the operation until its result is there. */

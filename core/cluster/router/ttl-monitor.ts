@@ -82,7 +82,7 @@ export class TtlMonitor {
 
   private startPass(): void {
     const { operations } = this.router;
-    const operation = operations.start("admin", doc({ [CONTEXT]: 1 }));
+    const operation = operations.start({ db: "admin", body: doc({ [CONTEXT]: 1 }) });
     this.timer = undefined;
     this.isSweeping = true;
     const reschedule = (): Promise<void> => {

@@ -3,7 +3,7 @@
 import { elapsedMs } from "../../base/clock.ts";
 import { DatabaseError } from "../../base/errors.ts";
 import { attempt, type MaybePromise } from "../../base/pace.ts";
-import type { Reply, Request } from "../../base/request.ts";
+import type { Reply } from "../../base/request.ts";
 import { type Doc, firstName, isDoc, type Value } from "../../base/values.ts";
 import type { Cluster } from "../../cluster/cluster.ts";
 import type { CommandTally, Counters } from "../../cluster/router/monitoring/counters.ts";
@@ -11,6 +11,7 @@ import { logSourceOf } from "../../cluster/router/monitoring/monitor.ts";
 import type { LatencyKind, UsageKind } from "../../cluster/router/monitoring/usage.ts";
 import type { Operation } from "../../cluster/router/operation.ts";
 import type { CommandTable } from "../command.ts";
+import type { CommandRequest } from "../request.ts";
 import { report } from "./report.ts";
 
 const UNKNOWN_COMMAND = "<UNKNOWN>";
@@ -44,14 +45,13 @@ export class CommandObserver {
   /** `startedMs` is by `elapsedMs`. With a promise the reply must wait, so that the next command sees the report. */
   ended(
     operation: Operation,
-    request: Request,
+    request: CommandRequest,
     startedMs: number,
     outcome: Reply | DatabaseError,
   ): MaybePromise<unknown> {
     const ms = elapsedMs() - startedMs;
     const { counters, monitor } = this.cluster;
-    const given = firstName(request.body) ?? "";
-    const { name, tally, usage, latency } = this.kinds.get(given) ?? this.learn(given);
+    const { name, tally, usage, latency } = this.kinds.get(request.name) ?? this.learn(request.name);
     const reply = outcome instanceof DatabaseError ? undefined : outcome;
     const { address, member } = operation.client;
     tally.total++;
@@ -65,7 +65,7 @@ export class CommandObserver {
       monitor.portCommands.set(logSourceOf(member), (monitor.portCommands.get(logSourceOf(member)) ?? 0) + 1);
     }
     // An awaited `hello` takes as long as its client wants.
-    if (latency === "commands" && request.body.has("maxAwaitTimeMS")) return;
+    if (latency === "commands" && request.text.has("maxAwaitTimeMS")) return;
     monitor.usage.latencies[latency].add(ms);
     const { ns } = operation;
     if (ns !== undefined && ns !== request.db) {
@@ -106,7 +106,12 @@ function figure(fields: Doc | undefined, name: string): number {
   return Number(fields?.get(name) ?? 0);
 }
 
-function count(counters: Counters, name: string, { body, documents }: Request, reply: Reply | undefined): void {
+function count(
+  counters: Counters,
+  name: string,
+  { text: body, documents }: CommandRequest,
+  reply: Reply | undefined,
+): void {
   switch (name) {
     case "find":
       counters.query++;

@@ -1,8 +1,8 @@
 import type { Document } from "bson";
 import { decode } from "../../base/decode.ts";
-import { andThen, forEachPaced, type MaybePromise } from "../../base/pace.ts";
+import { forEachPaced, type MaybePromise } from "../../base/pace.ts";
+import type { Reply } from "../../base/request.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
-import { DECLINED, MODIFIED, NOT_FOUND } from "../../shard/express.ts";
 import {
   type AggregateOptions,
   type BulkWriteOptions,
@@ -26,14 +26,13 @@ import type { BSONSerializeOptions } from "./codec/bson-options.ts";
 import { decodeObject, docToObject, fromValue } from "./codec/decoder.ts";
 import { encodeObjects } from "./codec/encoder.ts";
 import { toValue } from "./codec/to-value.ts";
-import { AggregationCursor, aggregateCommand } from "./cursor/aggregation-cursor.ts";
+import { AggregationCursor, COUNT_DOCUMENTS } from "./cursor/aggregation-cursor.ts";
 import type { ChangeStreamDocument } from "./cursor/change-events.ts";
 import { ChangeStream, type ChangeStreamOptions } from "./cursor/change-stream.ts";
 import { CommandCursor } from "./cursor/command-cursor.ts";
-import { FindCursor, findCommand } from "./cursor/find-cursor.ts";
+import { FIND_ONE, FindCursor } from "./cursor/find-cursor.ts";
 import { hasErrorCode, invalidArgument, MongoAPIError } from "./errors.ts";
 import { isAcknowledged } from "./executor.ts";
-import { copyIfPlain, findExpress, insertExpress, updateExpress } from "./express.ts";
 import {
   type CreateIndexesOptions,
   compactIndexes,
@@ -44,6 +43,7 @@ import {
   indexKeys,
   indexSpec,
 } from "./indexes.ts";
+import type { Method } from "./prepared-calls.ts";
 import { checkWrite, checkWriteConcern, countIn, replyToObject } from "./replies.ts";
 import type { Scope } from "./scope.ts";
 import { type PipelineRunner, type ShardDistribution, shardDistribution } from "./shell/distribution.ts";
@@ -65,14 +65,17 @@ import { type AnyBulkWriteOperation, insertAll, writeAll } from "./write/bulk.ts
 import { BulkOperation } from "./write/bulk-builder.ts";
 import type { BulkWriteResult } from "./write/bulk-result.ts";
 import {
-  deleteStatement,
+  DELETE_MANY,
+  DELETE_ONE,
   ensureId,
-  findAndModifyCommand,
-  modification,
-  replacement,
+  FIND_ONE_AND_DELETE,
+  FIND_ONE_AND_REPLACE,
+  FIND_ONE_AND_UPDATE,
+  INSERT_ONE,
+  REPLACE_ONE,
   selector,
-  updateStatement,
-  writeCommand,
+  UPDATE_MANY,
+  UPDATE_ONE,
 } from "./write/statements.ts";
 
 type Update<T> = UpdateFilter<T> | Document[];
@@ -113,8 +116,7 @@ export class Collection<T extends Document = Document, Parent extends Collection
     const scope = this.scope.with(options);
     const insertedId = ensureId(document, scope.settings) as InferIdType<T>;
     const encoded = encodeObjects([document], scope.bson);
-    if (!options && insertExpress(scope, this.namespace, encoded)) return { acknowledged: true, insertedId };
-    const reply = scope.run(writeCommand("insert", this.collectionName, scope), "retryable", encoded);
+    const reply = scope.call(INSERT_ONE, this.collectionName, document, undefined, encoded);
     checkWrite(reply instanceof Promise ? await reply : reply);
     return { acknowledged: isAcknowledged(scope.settings), insertedId };
   }
@@ -149,70 +151,23 @@ export class Collection<T extends Document = Document, Parent extends Collection
   }
 
   async updateOne(filter: Filter<T>, update: Update<T>, options?: UpdateOptions): Promise<UpdateResult<T>> {
-    const { executor, settings } = this.scope;
-    // In a burst, the caller's own loop holds the event loop for as long as it takes to queue every call.
-    if (executor.queue.isBlocked && !options && !settings.timeoutMS) {
-      const [ownFilter, ownUpdate] = [copyIfPlain(filter), copyIfPlain(update)];
-      if (ownFilter && ownUpdate) return executor.queue.run(() => this.updateOneNow(ownFilter, ownUpdate));
-    }
-    return this.updateOneNow(filter, update, options);
-  }
-
-  private updateOneNow(filter: Document, update: Document, options?: UpdateOptions): MaybePromise<UpdateResult<T>> {
-    const outcome = options ? DECLINED : updateExpress(this.scope, this.namespace, filter, update);
-    if (outcome !== DECLINED) {
-      const [matchedCount, modifiedCount] = [Number(outcome !== NOT_FOUND), Number(outcome === MODIFIED)];
-      return { acknowledged: true, modifiedCount, upsertedId: null, upsertedCount: 0, matchedCount };
-    }
-    const scope = this.scope.with(options);
-    return this.update(scope, filter, modification(update, scope.bson), false);
+    return this.write(UPDATE_ONE, filter, update, options, updateResult<T>);
   }
 
   async updateMany(filter: Filter<T>, update: Update<T>, options?: UpdateOptions): Promise<UpdateResult<T>> {
-    const scope = this.scope.with(options);
-    return this.update(scope, filter, modification(update, scope.bson), true);
+    return this.write(UPDATE_MANY, filter, update, options, updateResult<T>);
   }
 
   async replaceOne(filter: Filter<T>, document: WithoutId<T>, options?: ReplaceOptions): Promise<UpdateResult<T>> {
-    const scope = this.scope.with(options);
-    return this.update(scope, filter, replacement(document, scope.bson), false);
-  }
-
-  private update(scope: Scope, filter: Document, change: Doc | Doc[], multi: boolean): MaybePromise<UpdateResult<T>> {
-    const options: UpdateOptions | undefined = scope.options;
-    const statement = updateStatement(filter, change, multi, options, scope.bson);
-    const body = writeCommand("update", this.collectionName, scope).set("updates", [statement]);
-    if (options?.explain) return scope.explain(body, options.explain) as Promise<UpdateResult<T>>;
-    return andThen(scope.run(body, multi ? "write" : "retryable"), (reply) => {
-      const counts = checkWrite(reply);
-      const upserted = (counts.get("upserted") as Doc[] | undefined)?.[0];
-      return {
-        acknowledged: isAcknowledged(scope.settings),
-        modifiedCount: countIn(counts, "nModified"),
-        upsertedId: upserted ? fromValue(upserted.get("_id") as Value, scope.bson) : null,
-        upsertedCount: upserted ? 1 : 0,
-        matchedCount: upserted ? 0 : countIn(counts, "n"),
-      };
-    });
+    return this.write(REPLACE_ONE, filter, document, options, updateResult<T>);
   }
 
   async deleteOne(filter: Filter<T> = {}, options?: DeleteOptions): Promise<DeleteResult> {
-    return this.delete(filter, false, options);
+    return this.write(DELETE_ONE, filter, undefined, options, deleteResult);
   }
 
   async deleteMany(filter: Filter<T> = {}, options?: DeleteOptions): Promise<DeleteResult> {
-    return this.delete(filter, true, options);
-  }
-
-  private delete(filter: Document, multi: boolean, options?: DeleteOptions): MaybePromise<DeleteResult> {
-    const scope = this.scope.with(options);
-    const statement = deleteStatement(filter, multi, options, scope.bson);
-    const body = writeCommand("delete", this.collectionName, scope).set("deletes", [statement]);
-    if (options?.explain) return scope.explain(body, options.explain) as Promise<DeleteResult>;
-    return andThen(scope.run(body, multi ? "write" : "retryable"), (reply) => ({
-      acknowledged: isAcknowledged(scope.settings),
-      deletedCount: countIn(checkWrite(reply), "n"),
-    }));
+    return this.write(DELETE_MANY, filter, undefined, options, deleteResult);
   }
 
   async findOneAndUpdate<const Options extends FindOneAndUpdateOptions = FindOneAndUpdateOptions>(
@@ -220,8 +175,7 @@ export class Collection<T extends Document = Document, Parent extends Collection
     update: Update<T>,
     options?: Options,
   ): Promise<Modified<T, Options>> {
-    const scope = this.scope.with(options);
-    return this.findAndModify(scope, filter, modification(update, scope.bson));
+    return this.write(FIND_ONE_AND_UPDATE, filter, update, options, modifyResult);
   }
 
   async findOneAndReplace<const Options extends FindOneAndReplaceOptions = FindOneAndReplaceOptions>(
@@ -229,39 +183,40 @@ export class Collection<T extends Document = Document, Parent extends Collection
     document: WithoutId<T>,
     options?: Options,
   ): Promise<Modified<T, Options>> {
-    const scope = this.scope.with(options);
-    return this.findAndModify(scope, filter, replacement(document, scope.bson));
+    return this.write(FIND_ONE_AND_REPLACE, filter, document, options, modifyResult);
   }
 
   async findOneAndDelete<const Options extends FindOneAndDeleteOptions = FindOneAndDeleteOptions>(
     filter: Filter<T>,
     options?: Options,
   ): Promise<Modified<T, Options>> {
-    return this.findAndModify(this.scope.with(options), filter);
+    return this.write(FIND_ONE_AND_DELETE, filter, undefined, options, modifyResult);
   }
 
-  private findAndModify(scope: Scope, filter: Document, change?: Doc | Doc[]): MaybePromise<Document[string]> {
-    const options: FindOneAndUpdateOptions | undefined = scope.options;
-    const body = findAndModifyCommand(scope, this.collectionName, filter, change);
-    if (options?.explain) return scope.explain(body, options.explain);
-    return andThen(scope.run(body, "retryable"), (reply) => {
-      const value = checkWriteConcern(reply).body.get("value") as Doc | null;
-      return options?.includeResultMetadata
-        ? replyToObject(reply, scope.bson)
-        : value && docToObject(value, scope.bson);
-    });
+  /** With the `explain` option, the result is the plan. */
+  private write<Options extends QueryOptions, Result>(
+    method: Method<Options>,
+    filter: Document,
+    update: Document | undefined,
+    options: Options | undefined,
+    resultOf: (reply: Reply, scope: Scope) => Result,
+  ): MaybePromise<Result> {
+    const scope = this.scope.with(options);
+    const name = this.collectionName;
+    if (options?.explain) {
+      return scope.explain(scope.commandOf(method, name, filter, update), options.explain) as Promise<Result>;
+    }
+    const reply = scope.call(method, name, filter, update);
+    return reply instanceof Promise ? reply.then((settled) => resultOf(settled, scope)) : resultOf(reply, scope);
   }
 
   findOne(filter?: Filter<T>, options?: FindOptions): Promise<WithId<T> | null>;
   findOne<Result = T>(filter?: Filter<T>, options?: FindOptions): Promise<Result | null>;
   async findOne(filter: Document = {}, options?: FindOptions): Promise<Document | null> {
-    const found = options ? undefined : findExpress(this.scope, this.namespace, filter, this.site);
-    if (found !== undefined) return found;
     const scope = this.scope.with(options);
-    const body = findCommand(scope, this.collectionName, filter, options).set("limit", 1).set("singleBatch", true);
-    if (options) body.delete("batchSize");
-    if (options?.explain) return scope.explain(body, options.explain);
-    const reply = scope.run(body, "read");
+    const name = this.collectionName;
+    if (options?.explain) return scope.explain(scope.commandOf(FIND_ONE, name, filter), options.explain);
+    const reply = scope.call(FIND_ONE, name, filter);
     const { cursor } = reply instanceof Promise ? await reply : reply;
     return cursor?.batch.count ? decodeObject(cursor.batch.bytes, 0, scope.bson, this.site) : null;
   }
@@ -287,13 +242,7 @@ export class Collection<T extends Document = Document, Parent extends Collection
   }
 
   async countDocuments(filter: Filter<T> = {}, options?: CountOptions): Promise<number> {
-    const pipeline: Document[] = [{ $match: filter }];
-    if (typeof options?.skip === "number") pipeline.push({ $skip: options.skip });
-    if (typeof options?.limit === "number") pipeline.push({ $limit: options.limit });
-    pipeline.push({ $group: { _id: 1, n: { $sum: 1 } } });
-    const scope = this.scope.with(options);
-    const body = aggregateCommand(scope, this.collectionName, pipeline, options).set("cursor", new Map());
-    const { cursor } = await scope.run(body, "read");
+    const { cursor } = await this.scope.with(options).call(COUNT_DOCUMENTS, this.collectionName, filter);
     return cursor?.batch.count ? countIn(decode(cursor.batch.bytes), "n") : 0;
   }
 
@@ -438,4 +387,26 @@ export class Collection<T extends Document = Document, Parent extends Collection
   getShardDistribution(): Promise<ShardDistribution> {
     return shardDistribution(this.db.client, this.dbName, this.collectionName);
   }
+}
+
+function updateResult<T extends Document>(reply: Reply, { settings }: Scope): UpdateResult<T> {
+  const counts = checkWrite(reply);
+  const upserted = (counts.get("upserted") as Doc[] | undefined)?.[0];
+  return {
+    acknowledged: isAcknowledged(settings),
+    modifiedCount: countIn(counts, "nModified"),
+    upsertedId: upserted ? fromValue(upserted.get("_id") as Value, settings.bson) : null,
+    upsertedCount: upserted ? 1 : 0,
+    matchedCount: upserted ? 0 : countIn(counts, "n"),
+  };
+}
+
+function deleteResult(reply: Reply, { settings }: Scope): DeleteResult {
+  return { acknowledged: isAcknowledged(settings), deletedCount: countIn(checkWrite(reply), "n") };
+}
+
+function modifyResult(reply: Reply, { options, bson }: Scope): Document[string] {
+  const value = checkWriteConcern(reply).body.get("value") as Doc | null;
+  if ((options as FindOneAndUpdateOptions | undefined)?.includeResultMetadata) return replyToObject(reply, bson);
+  return value && docToObject(value, bson);
 }

@@ -9,12 +9,14 @@ import { toDatabaseError } from "../../base/errors.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import type { Reply, Request } from "../../base/request.ts";
 import { type Doc, doc } from "../../base/values.ts";
-import type { RouterExpress } from "../../cluster/router/express.ts";
 import type { Connection } from "../../commands/connection.ts";
+import { CommandRequest } from "../../commands/request.ts";
 import { docToObject } from "./codec/decoder.ts";
 import { toValue } from "./codec/to-value.ts";
 import { hasErrorCode, invalidArgument, MongoNotConnectedError, MongoServerError } from "./errors.ts";
 import { backOff, type Deadline, type Limits, raceLimits } from "./limits.ts";
+import type { Method, MethodCall } from "./prepared-calls.ts";
+import { PreparedCalls } from "./prepared-calls.ts";
 import { type CommandKind, SessionState } from "./session-state.ts";
 import type { InheritedOptions, Settings } from "./settings.ts";
 
@@ -46,48 +48,73 @@ export class Executor {
   private readonly idleSessions: SessionState[] = [];
   readonly queue = new CallQueue(resumptions);
 
+  private link: { readonly connection: Connection; readonly prepared: PreparedCalls } | undefined;
+
   constructor(
-    private connection: Connection | undefined,
+    connection: Connection,
     readonly clock: Clock,
-  ) {}
+  ) {
+    this.link = { connection, prepared: new PreparedCalls(connection) };
+  }
 
   run(db: string, body: Doc, kind: CommandKind, call: CallContext, documents?: Batch): MaybePromise<Reply> {
+    return this.start(CommandRequest.unprepared({ db, body, documents }), kind, call);
+  }
+
+  /** Runs a call of a collection's method, as a prepared command if it can be one. */
+  call<Options extends object>(
+    method: Method<Options>,
+    call: MethodCall<Options>,
+    context: CallContext,
+    documents?: Batch,
+  ): MaybePromise<Reply> {
+    if (!this.link) throw clientClosed();
+    return this.start(this.link.prepared.request(method, call, documents), method.kind, context);
+  }
+
+  send(request: CommandRequest, session?: SessionState, limits = NO_LIMITS): MaybePromise<Reply> {
+    if (!this.queue.isOpen()) return this.sendLater(request, session, limits);
+    return this.limited(this.sendNow(request, session, limits), request, limits);
+  }
+
+  private start(request: CommandRequest, kind: CommandKind, call: CallContext): MaybePromise<Reply> {
     const { settings, options } = call;
-    const session = options && this.applyOptions(body, kind, settings, options);
-    if (!session?.inTransaction) applySettings(body, kind, settings, options);
-    session?.apply(body, kind);
-    const request: Request = { db, body, documents };
-    if (kind !== "retryable" || !(session || this.isReplicated) || !isRetryable(settings, session)) {
-      return this.send(request, session, call);
-    }
-    if (session) body.set("txnNumber", ++session.txnNumber);
-    return this.inOrder(request, call, () =>
-      session ? this.retrying(request, session, call) : this.retryingInIdleSession(request, call),
+    const fields = request.genericFields;
+    const session = options && this.applyOptions(fields, kind, settings, options);
+    if (!session?.inTransaction) applySettings(fields, kind, settings, options);
+    session?.apply(fields, kind);
+    const isRetried = kind === "retryable" && (session || this.isReplicated) && isRetryable(settings, session);
+    return isRetried ? this.sendRetryable(request, session, call) : this.send(request, session, call);
+  }
+
+  private sendLater(request: CommandRequest, session: SessionState | undefined, limits: SendLimits): Promise<Reply> {
+    const reply = this.queue.enqueue(() => this.sendNow(request, session, limits));
+    return this.raceLimits(reply, request, limits);
+  }
+
+  private sendRetryable(request: CommandRequest, given: SessionState | undefined, limits: Limits): MaybePromise<Reply> {
+    if (given) request.genericFields.set("txnNumber", ++given.txnNumber);
+    const reply = this.queue.run(() =>
+      given ? this.retrying(request, given, limits) : this.retryingInIdleSession(request, limits),
     );
+    return this.limited(reply, request, limits);
   }
 
-  /** For a call with no options of its own, unless it needs a concern or would overtake a command that waits. */
-  express({ readConcern, writeConcern, readPreference }: Settings): RouterExpress | undefined {
-    if (this.isClosed || this.queue.isBlocked || readConcern || writeConcern || readPreference) return undefined;
-    return this.connection?.express;
+  private limited(reply: MaybePromise<Reply>, request: Request, limits: Limits): MaybePromise<Reply> {
+    return reply instanceof Promise ? this.raceLimits(reply, request, limits) : reply;
   }
 
-  send(request: Request, session?: SessionState, limits = NO_LIMITS): MaybePromise<Reply> {
-    return this.inOrder(request, limits, () => this.sendNow(request, session, limits));
+  private raceLimits(reply: Promise<Reply>, request: Request, limits: Limits): Promise<Reply> {
+    return raceLimits(reply, limits, () => this.link?.connection.interrupt(request));
   }
 
-  private inOrder(request: Request, limits: Limits, start: () => MaybePromise<Reply>): MaybePromise<Reply> {
-    const reply = this.queue.run(start);
-    return reply instanceof Promise ? raceLimits(reply, limits, () => this.connection?.interrupt(request)) : reply;
-  }
-
-  private sendNow(request: Request, session: SessionState | undefined, limits: SendLimits): MaybePromise<Reply> {
-    const { connection } = this;
+  private sendNow(request: CommandRequest, session: SessionState | undefined, limits: SendLimits): MaybePromise<Reply> {
+    const connection = this.link?.connection;
     if (this.isClosed || !connection) throw clientClosed();
     const { deadline, signal } = limits;
     signal?.throwIfAborted();
     const remainingMs = deadline?.remainingMs();
-    if (remainingMs && !limits.isIteration) limitTime(request.body, remainingMs);
+    if (remainingMs && !limits.isIteration) limitTime(request.genericFields, remainingMs);
     let reply: MaybePromise<Reply>;
     try {
       reply = connection.run(request, false);
@@ -103,8 +130,8 @@ export class Executor {
 
   /** Collections, cursors and sessions reach the cluster only through here, so they no longer keep it in memory. */
   disconnect(): void {
-    this.connection?.close();
-    this.connection = undefined;
+    this.link?.connection.close();
+    this.link = undefined;
   }
 
   /** Resolves once every command that has been called for has reached the connection. */
@@ -126,10 +153,10 @@ export class Executor {
     return session.state;
   }
 
-  private async retryingInIdleSession(request: Request, limits: Limits): Promise<Reply> {
+  private async retryingInIdleSession(request: CommandRequest, limits: Limits): Promise<Reply> {
     const session = this.idleSessions.pop() ?? new SessionState(this, { causalConsistency: false });
-    session.apply(request.body, "retryable");
-    request.body.set("txnNumber", ++session.txnNumber);
+    session.apply(request.genericFields, "retryable");
+    request.genericFields.set("txnNumber", ++session.txnNumber);
     try {
       return await this.retrying(request, session, limits);
     } finally {
@@ -138,7 +165,7 @@ export class Executor {
   }
 
   /** Retries once, or under a deadline for as long as that allows. */
-  private async retrying(request: Request, session: SessionState, limits: Limits): Promise<Reply> {
+  private async retrying(request: CommandRequest, session: SessionState, limits: Limits): Promise<Reply> {
     for (let attempt = 0; ; attempt++) {
       const isLast = attempt > 0 && !limits.deadline;
       try {

@@ -7,6 +7,7 @@ import type { ExplainLike, OperationOptions } from "./call-options.ts";
 import type { BSONSerializeOptions } from "./codec/bson-options.ts";
 import type { CallContext, Executor } from "./executor.ts";
 import { Deadline } from "./limits.ts";
+import type { Method, MethodCall } from "./prepared-calls.ts";
 import { checkWriteConcern, replyToObject } from "./replies.ts";
 import type { CommandKind } from "./session-state.ts";
 import { inherit, type Settings } from "./settings.ts";
@@ -51,6 +52,27 @@ export class Scope implements CallContext {
 
   run(body: Doc, kind: CommandKind, documents?: Batch): MaybePromise<Reply> {
     return this.executor.run(this.db, body, kind, this, documents);
+  }
+
+  /** Runs a call of one of a collection's methods, with this scope's options. */
+  call<Options extends object>(
+    method: Method<Options>,
+    target: string | 1,
+    selection: Document,
+    update?: Document,
+    documents?: Batch,
+  ): MaybePromise<Reply> {
+    return this.executor.call(method, this.argumentsOf<Options>(target, selection, update), this, documents);
+  }
+
+  /** Returns the command that `call` would run. */
+  commandOf<Options>(method: Method<Options>, target: string | 1, selection: Document, update?: Document): Doc {
+    return method.command(this.argumentsOf(target, selection, update));
+  }
+
+  private argumentsOf<Options>(target: string | 1, selection: Document, update?: Document): MethodCall<Options> {
+    const { db, settings, options } = this;
+    return { db, target, selection, update, options: options as Options | undefined, bson: settings.bson };
   }
 
   /** Runs a command, and gives its whole reply as an object. */

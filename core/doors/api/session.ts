@@ -1,6 +1,7 @@
 import type { Timestamp, UUID } from "bson";
 import { ErrorCategory, ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc } from "../../base/values.ts";
+import { CommandRequest } from "../../commands/request.ts";
 import { docToObject } from "./codec/decoder.ts";
 import { toDoc, toValue } from "./codec/to-value.ts";
 import {
@@ -172,7 +173,9 @@ export class ClientSession {
     if (concern) body.set("writeConcern", concern);
     if (isCommit && this.maxCommitTimeMS) body.set("maxTimeMS", this.maxCommitTimeMS);
     try {
-      checkWriteConcern(await this.executor.send({ db: "admin", body }, this.state, { deadline }));
+      checkWriteConcern(
+        await this.executor.send(CommandRequest.unprepared({ db: "admin", body }), this.state, { deadline }),
+      );
     } catch (error) {
       if (!mayRetry || !hasErrorCode(error, ...ErrorCategory.retryable)) throw error;
       await this.finish(name, deadline, true, false);
@@ -247,7 +250,7 @@ export class ClientSession {
     if (state.inTransaction) await this.abortTransaction();
     state.hasEnded = true;
     try {
-      await executor.send({ db: "admin", body: doc({ endSessions: [state.lsid] }) });
+      await executor.send(CommandRequest.unprepared({ db: "admin", body: doc({ endSessions: [state.lsid] }) }));
     } catch {
       // The database forgets an idle session by itself.
     }

@@ -40,7 +40,7 @@ test("past the limit on cursors a query is refused, until one is closed", async 
   await cluster.run({ insert: "c", documents: [{}, {}] });
   const { cursors } = cluster.service.cluster;
   const { operations } = cluster.service.cluster.router;
-  const [operation, batch] = [operations.start("app", doc()), encodeBatch([doc()])];
+  const [operation, batch] = [operations.start({ db: "app", body: doc() }), encodeBatch([doc()])];
   for (const _ of range(100_000)) cursors.open(operation, "app.c", new BatchStream(batch), { batchSize: 0 });
   await expect(cluster.run({ find: "c", batchSize: 1 })).rejects.toThrow("100000 cursors");
   cursors.kill(cursors.all()[0].id);

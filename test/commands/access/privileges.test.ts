@@ -230,7 +230,7 @@ test("an operation is seen and killed by its owner or an administrator, and neve
   const { client } = [...service.connections].find((each) => each.client.user?.name === "a") ?? {};
   const secret = { createUser: "x", pwd: PASSWORD };
   const { operations } = service.cluster.router;
-  const running = operations.start("app", doc({ ...secret, explain: secret }), client);
+  const running = operations.start({ db: "app", body: doc({ ...secret, explain: secret }) }, client);
   const ended = outcome(operations.track(running, running.waitFor(new Promise(() => {}))));
   const seen = async (asker: MongoClient, $ownOps: boolean): Promise<Document[]> =>
     (await asker.db("admin").command({ currentOp: 1, $ownOps, opid: running.id })).inprog;

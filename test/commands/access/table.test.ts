@@ -45,7 +45,7 @@ function isAllowed(service: Service, roles: { role: string; db: string }[], name
   const { client } = service.connect({ client: "test", policy: { isLocal: true } });
   client.user = makeAccount("u", "admin", "u", roles);
   const ns = resource === "database" || resource === "cluster" ? db : "app.c";
-  const operation = router.operations.start(db, body, client);
+  const operation = router.operations.start({ db, body }, client);
   try {
     authorize(command, {
       service,

@@ -2,9 +2,12 @@ import type { Document } from "bson";
 import type { MaybePromise } from "../../../base/pace.ts";
 import type { Reply } from "../../../base/request.ts";
 import type { Doc } from "../../../base/values.ts";
+import { FILTER, PIPELINE } from "../../../query/prepared/parameters.ts";
+import type { CountOptions } from "../call-options.ts";
 import { type AggregateOptions, command, copyOptions, type ExplainLike } from "../call-options.ts";
 import { toDoc } from "../codec/to-value.ts";
 import { invalidArgument } from "../errors.ts";
+import type { Method, MethodCall } from "../prepared-calls.ts";
 import type { Scope } from "../scope.ts";
 import type { Sort } from "../types.ts";
 import { cursorDoc } from "./command-cursor.ts";
@@ -12,15 +15,42 @@ import { AbstractCursor } from "./cursor.ts";
 
 const AGGREGATE_OPTIONS = ["allowDiskUse", "bypassDocumentValidation", "collation", "hint", "let"] as const;
 
-/** The command lacks only its `cursor` field. */
-export function aggregateCommand(
-  scope: Scope,
-  target: string | 1,
-  pipeline: Document[],
-  options?: AggregateOptions,
+const AGGREGATE: Method<AggregateOptions> = {
+  name: "aggregate",
+  kind: "read",
+  selection: PIPELINE,
+  command: (call) => aggregateCommand(call, call.selection as Document[], cursorDoc(call.options ?? {})),
+};
+
+const AGGREGATE_AND_WRITE: Method<AggregateOptions> = {
+  name: "aggregateAndWrite",
+  kind: "pipelineWrite",
+  selection: PIPELINE,
+  command: (call) => aggregateCommand(call, call.selection as Document[], new Map()),
+};
+
+export const COUNT_DOCUMENTS: Method<CountOptions> = {
+  name: "countDocuments",
+  kind: "read",
+  selection: FILTER,
+  command(call) {
+    const { selection, options } = call;
+    const pipeline: Document[] = [{ $match: selection }];
+    if (typeof options?.skip === "number") pipeline.push({ $skip: options.skip });
+    if (typeof options?.limit === "number") pipeline.push({ $limit: options.limit });
+    pipeline.push({ $group: { _id: 1, n: { $sum: 1 } } });
+    return aggregateCommand(call, pipeline, new Map());
+  },
+};
+
+function aggregateCommand(
+  { target, options, bson }: MethodCall<AggregateOptions>,
+  stages: Document[],
+  cursor: Doc,
 ): Doc {
-  const stages = pipeline.map((stage) => toDoc(stage, scope.bson));
-  return copyOptions(command("aggregate", target).set("pipeline", stages), options, AGGREGATE_OPTIONS, scope.bson);
+  const pipeline = stages.map((stage) => toDoc(stage, bson));
+  const body = command("aggregate", target).set("pipeline", pipeline);
+  return copyOptions(body, options, AGGREGATE_OPTIONS, bson).set("cursor", cursor);
 }
 
 export class AggregationCursor<T = Document> extends AbstractCursor<T, AggregateOptions> {
@@ -39,20 +69,18 @@ export class AggregationCursor<T = Document> extends AbstractCursor<T, Aggregate
     this.pipeline = out === undefined ? [...pipeline] : [...pipeline, { $out: out }];
   }
 
-  private get writes(): boolean {
+  private get method(): Method<AggregateOptions> {
     const last = this.pipeline.at(-1);
-    return Boolean(last?.$out ?? last?.$merge);
+    return (last?.$out ?? last?.$merge) ? AGGREGATE_AND_WRITE : AGGREGATE;
   }
 
   private command(scope: Scope): Doc {
-    const body = aggregateCommand(scope, this.target, this.pipeline, this.options);
-    return body.set("cursor", cursorDoc(this.writes ? {} : this.options));
+    return scope.commandOf(this.method, this.target, this.pipeline);
   }
 
   protected start(scope: Scope): MaybePromise<Reply> {
-    const body = this.command(scope);
-    if (this.options.explain) return scope.explainAsCursor(body, this.options.explain);
-    return scope.run(body, this.writes ? "pipelineWrite" : "read");
+    if (this.options.explain) return scope.explainAsCursor(this.command(scope), this.options.explain);
+    return scope.call(this.method, this.target, this.pipeline);
   }
 
   clone(): AggregationCursor<T> {

@@ -3,9 +3,12 @@ import { lazy } from "../../../base/lazy.ts";
 import type { MaybePromise } from "../../../base/pace.ts";
 import type { Reply } from "../../../base/request.ts";
 import type { Doc } from "../../../base/values.ts";
+import { FILTER } from "../../../query/prepared/parameters.ts";
 import { command, copyOptions, type ExplainLike, type FindOptions, projectionDoc, sortDoc } from "../call-options.ts";
+import type { BSONSerializeOptions } from "../codec/bson-options.ts";
 import { toDoc } from "../codec/to-value.ts";
 import { invalidArgument, MongoTailableCursorError } from "../errors.ts";
+import type { Method, MethodCall } from "../prepared-calls.ts";
 import { countIn } from "../replies.ts";
 import type { Scope } from "../scope.ts";
 import type { CollationOptions, Hint, Sort, SortDirection } from "../types.ts";
@@ -29,13 +32,25 @@ const FIND_OPTIONS = [
   "singleBatch",
 ] as const;
 
-export function findCommand(scope: Scope, collection: string, filter: Document, options?: FindOptions): Doc {
-  const body = command("find", collection).set("filter", filterDoc(scope, filter));
+export const FIND: Method<FindOptions> = { name: "find", kind: "read", selection: FILTER, command: findCommand };
+
+export const FIND_ONE: Method<FindOptions> = {
+  ...FIND,
+  name: "findOne",
+  command(call) {
+    const body = findCommand(call).set("limit", 1).set("singleBatch", true);
+    body.delete("batchSize");
+    return body;
+  },
+};
+
+function findCommand({ target, selection, options, bson }: MethodCall<FindOptions>): Doc {
+  const body = command("find", target).set("filter", filterDoc(selection, bson));
   if (!options) return body;
   const { sort, projection, limit, batchSize } = options;
   if (sort) body.set("sort", sortDoc(sort));
-  if (projection) body.set("projection", projectionDoc(projection, scope.bson));
-  copyOptions(body, options, FIND_OPTIONS, scope.bson);
+  if (projection) body.set("projection", projectionDoc(projection, bson));
+  copyOptions(body, options, FIND_OPTIONS, bson);
   if (limit) body.set("limit", Math.abs(limit));
   if (batchSize != null) body.set("batchSize", Math.abs(batchSize));
   if ((limit ?? 0) < 0 || (batchSize ?? 0) < 0) body.set("singleBatch", true);
@@ -43,11 +58,11 @@ export function findCommand(scope: Scope, collection: string, filter: Document, 
 }
 
 /** As in the driver, a bare ObjectId stands for the filter on `_id`. */
-function filterDoc(scope: Scope, filter: Document): Doc {
+function filterDoc(filter: Document, bson: BSONSerializeOptions): Doc {
   if (typeof filter !== "object" || Array.isArray(filter)) {
     invalidArgument("Query filter must be a plain object or ObjectId");
   }
-  return toDoc(filter?._bsontype === "ObjectId" ? { _id: filter } : (filter ?? {}), scope.bson);
+  return toDoc(filter?._bsontype === "ObjectId" ? { _id: filter } : (filter ?? {}), bson);
 }
 
 export class FindCursor<T = Document> extends AbstractCursor<T, FindOptions> {
@@ -62,8 +77,9 @@ export class FindCursor<T = Document> extends AbstractCursor<T, FindOptions> {
   }
 
   protected start(scope: Scope): MaybePromise<Reply> {
-    const body = findCommand(scope, this.collection, this.query, this.options);
-    return this.options.explain ? scope.explainAsCursor(body, this.options.explain) : scope.run(body, "read");
+    const { explain } = this.options;
+    if (explain) return scope.explainAsCursor(scope.commandOf(FIND, this.collection, this.query), explain);
+    return scope.call(FIND, this.collection, this.query);
   }
 
   clone(): FindCursor<T> {
@@ -76,14 +92,14 @@ export class FindCursor<T = Document> extends AbstractCursor<T, FindOptions> {
 
   async explain(verbosity?: ExplainLike): Promise<Document> {
     const scope = this.parent.with(this.options);
-    return scope.explain(findCommand(scope, this.collection, this.query, this.options), verbosity);
+    return scope.explain(scope.commandOf(FIND, this.collection, this.query), verbosity);
   }
 
   /** How many documents the cursor would give. */
   async count(options?: FindOptions): Promise<number> {
     const all = { ...this.options, ...options };
     const scope = this.parent.with(all);
-    const body = command("count", this.collection).set("query", filterDoc(scope, this.query));
+    const body = command("count", this.collection).set("query", filterDoc(this.query, scope.bson));
     copyOptions(body, all, ["skip", "limit", "hint", "collation"], scope.bson);
     return countIn((await scope.run(body, "read")).body, "n");
   }

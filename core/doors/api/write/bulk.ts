@@ -150,7 +150,7 @@ function preparePart(scope: Scope, run: Run, from: number): Part {
 }
 
 function partCommand(scope: Scope, collection: string, { run, from, count }: Part): Doc {
-  const body = writeCommand(run.name, collection, scope);
+  const body = writeCommand(run.name, { target: collection, options: scope.options, bson: scope.bson });
   return run.name === "insert" ? body : body.set(`${run.name}s`, run.items.slice(from, from + count) as Doc[]);
 }
 

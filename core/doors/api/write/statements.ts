@@ -1,6 +1,9 @@
 // The statements and commands of writes.
+
 import { type Document, ObjectId } from "bson";
 import { type Doc, firstName } from "../../../base/values.ts";
+import { FILTER } from "../../../query/prepared/parameters.ts";
+import type { InsertOneOptions } from "../call-options.ts";
 import {
   type BulkWriteOptions,
   command,
@@ -14,7 +17,7 @@ import {
 import type { BSONSerializeOptions } from "../codec/bson-options.ts";
 import { requireDocument, toDoc } from "../codec/to-value.ts";
 import { invalidArgument } from "../errors.ts";
-import type { Scope } from "../scope.ts";
+import type { Method, MethodCall } from "../prepared-calls.ts";
 import type { Settings } from "../settings.ts";
 
 const COMMAND_OPTIONS = ["let", "bypassDocumentValidation"] as const;
@@ -41,13 +44,14 @@ export function ensureId(document: Document, { pkFactory, forceServerObjectId }:
   return document._id;
 }
 
-export function writeCommand(name: WriteName, collection: string, scope: Scope): Doc {
-  const options = scope.options as BulkWriteOptions | undefined;
-  const body = command(name, collection);
-  if (!options) return body;
-  if (options.ordered === false) body.set("ordered", false);
-  if (name === "delete") return copyOptions(body, options, ["let"], scope.bson);
-  return copyOptions(body, options, name === "insert" ? INSERT_OPTIONS : COMMAND_OPTIONS, scope.bson);
+export function writeCommand(
+  name: WriteName,
+  { target, options, bson }: Pick<MethodCall<BulkWriteOptions>, "target" | "options" | "bson">,
+): Doc {
+  const body = command(name, target);
+  if (options?.ordered === false) body.set("ordered", false);
+  if (name === "delete") return copyOptions(body, options, ["let"], bson);
+  return copyOptions(body, options, name === "insert" ? INSERT_OPTIONS : COMMAND_OPTIONS, bson);
 }
 
 export function selector(filter: Document, bson: BSONSerializeOptions): Doc {
@@ -100,17 +104,58 @@ export function deleteStatement(
   return copyOptions(statement, options, DELETE_OPTIONS, bson);
 }
 
-/** Without a `change`, the command removes the document. */
-export function findAndModifyCommand(scope: Scope, collection: string, filter: Document, change?: Doc | Doc[]): Doc {
-  const { bson } = scope;
-  const options = scope.options as FindOneAndUpdateOptions | undefined;
-  const body = command("findAndModify", collection).set("query", selector(filter, bson));
-  if (change) body.set("update", change);
-  else body.set("remove", true);
-  if (!options) return body;
-  if (options.sort) body.set("sort", sortDoc(options.sort));
-  if (options.projection) body.set("fields", projectionDoc(options.projection, bson));
-  if (change && options.returnDocument === "after") body.set("new", true);
-  copyOptions(body, options, change ? UPDATE_OPTIONS : DELETE_OPTIONS, bson);
-  return copyOptions(body, options, COMMAND_OPTIONS, bson);
+/** Converts and checks a call's update: it is `modification` or `replacement`. */
+type ChangeReader = (update: Document, bson: BSONSerializeOptions) => Doc | Doc[];
+
+function updateMethod(name: string, readChange: ChangeReader, multi: boolean): Method<UpdateOptions> {
+  return {
+    name,
+    kind: multi ? "write" : "retryable",
+    selection: FILTER,
+    command(call) {
+      const { selection, update, options, bson } = call;
+      const statement = updateStatement(selection, readChange(update as Document, bson), multi, options, bson);
+      return writeCommand("update", call).set("updates", [statement]);
+    },
+  };
 }
+
+function deleteMethod(name: string, multi: boolean): Method<DeleteOptions> {
+  return {
+    name,
+    kind: multi ? "write" : "retryable",
+    selection: FILTER,
+    command: (call) =>
+      writeCommand("delete", call).set("deletes", [deleteStatement(call.selection, multi, call.options, call.bson)]),
+  };
+}
+
+/** Without `readChange`, the method removes the document. */
+function findAndModifyMethod(name: string, readChange?: ChangeReader): Method<FindOneAndUpdateOptions> {
+  function commandOf({ target, selection, update, options, bson }: MethodCall<FindOneAndUpdateOptions>): Doc {
+    const change = readChange?.(update as Document, bson);
+    const body = command("findAndModify", target).set("query", selector(selection, bson));
+    if (change) body.set("update", change);
+    else body.set("remove", true);
+    if (options?.sort) body.set("sort", sortDoc(options.sort));
+    if (options?.projection) body.set("fields", projectionDoc(options.projection, bson));
+    if (change && options?.returnDocument === "after") body.set("new", true);
+    copyOptions(body, options, change ? UPDATE_OPTIONS : DELETE_OPTIONS, bson);
+    return copyOptions(body, options, COMMAND_OPTIONS, bson);
+  }
+  return { name, kind: "retryable", selection: FILTER, command: commandOf };
+}
+
+export const INSERT_ONE: Method<InsertOneOptions> = {
+  name: "insertOne",
+  kind: "retryable",
+  command: (call) => writeCommand("insert", call),
+};
+export const UPDATE_ONE = updateMethod("updateOne", modification, false);
+export const UPDATE_MANY = updateMethod("updateMany", modification, true);
+export const REPLACE_ONE = updateMethod("replaceOne", replacement, false);
+export const DELETE_ONE = deleteMethod("deleteOne", false);
+export const DELETE_MANY = deleteMethod("deleteMany", true);
+export const FIND_ONE_AND_UPDATE = findAndModifyMethod("findOneAndUpdate", modification);
+export const FIND_ONE_AND_REPLACE = findAndModifyMethod("findOneAndReplace", replacement);
+export const FIND_ONE_AND_DELETE = findAndModifyMethod("findOneAndDelete");
