@@ -6,6 +6,7 @@ import { DatabaseError } from "../../../core/base/errors.ts";
 import type { Reply, Request } from "../../../core/base/request.ts";
 import { type Doc, doc } from "../../../core/base/values.ts";
 import type { Cluster } from "../../../core/cluster/cluster.ts";
+import { CommandRequest } from "../../../core/commands/request.ts";
 import { Client } from "../../../core/doors/api/client.ts";
 import { docToObject } from "../../../core/doors/api/codec/decoder.ts";
 import { DEFAULT_SETTINGS } from "../../../core/doors/api/settings.ts";
@@ -29,9 +30,11 @@ function scripted(members: number, ...answers: (Reply | Error)[]): { client: Cli
     return answer;
   };
   const cluster = {
-    connect: () => ({ run, close: () => {} }),
-    members: () => Array.from({ length: members }, (_, id) => ({ shard: "shard0", id })),
-    onMembersChange: () => () => {},
+    connect: () => ({ run, prepare: CommandRequest.unprepared, close: () => {} }),
+    topology: {
+      members: () => Array.from({ length: members }, (_, id) => ({ shard: "shard0", id })),
+      onMembersChange: () => () => {},
+    },
     close: async () => {},
   };
   return { client: new Client(cluster as unknown as Cluster, systemClock, DEFAULT_SETTINGS), sent };
