@@ -4,6 +4,7 @@
 // so the order in which the donors report does not matter.
 
 import { type Batch, cutBatch, decodeBatch } from "../../base/batch.ts";
+import { CatchUp } from "../../base/catch-up.ts";
 import { ONLY_ID } from "../../base/decode.ts";
 import { type DatabaseError, fail, hasCode } from "../../base/errors.ts";
 import { encodeKey, type Key } from "../../base/keys.ts";
@@ -71,7 +72,7 @@ export class LiveCopy {
   private stale = new Map<Key, Value>();
   /** A duplicate key in the copy. It may come from a document that is stale, so it counts only once writes wait. */
   private conflict: DatabaseError | undefined;
-  private isOutrun = false;
+  private readonly passes = new CatchUp({ small: PIECE_DOCUMENTS, maxPressure: 2 });
 
   constructor(
     private readonly operation: Operation,
@@ -100,15 +101,10 @@ export class LiveCopy {
    * with one long update, it ends anyway.
    */
   async catchUp(gates: WriteGates): Promise<void> {
+    const { passes, plan } = this;
+    // A pass finds what was written during the one before.
     const pass = (onProgress?: () => void): Promise<number> => this.refresh(onProgress);
-    for (let before = Number.POSITIVE_INFINITY, throttled = 0; ; ) {
-      if (this.isOutrun) throttled++;
-      const refreshed = await (this.isOutrun ? gates.throttle(this.plan.source.ns, pass) : pass());
-      // A pass finds what was written during the one before.
-      if (refreshed < PIECE_DOCUMENTS || (throttled > 1 && refreshed >= before)) return;
-      this.isOutrun ||= refreshed >= before;
-      before = refreshed;
-    }
+    while (passes.goesOn(await (passes.pressure > 0 ? gates.throttle(plan.source.ns, pass) : pass())));
   }
 
   /** After a `refresh` during which writes waited, the copy is exact unless it breaks a unique index. */
@@ -121,7 +117,7 @@ export class LiveCopy {
     this.donations.clear();
   }
 
-  /** Copies the documents that have changed. Answers with how many `_id`s it has looked at. */
+  /** Copies the documents that have changed. Returns how many `_id`s it has looked at. */
   async refresh(onProgress?: () => void): Promise<number> {
     const { operation } = this;
     const { temporary, recipients } = this.plan;

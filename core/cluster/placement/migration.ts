@@ -9,8 +9,9 @@
 
 import { UUID } from "bson";
 import { cutBatch } from "../../base/batch.ts";
+import { CatchUp } from "../../base/catch-up.ts";
 import { startDelay } from "../../base/clock.ts";
-import { fail, hasCode, toDatabaseError } from "../../base/errors.ts";
+import { assert, fail, hasCode, toDatabaseError } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { attempt, mustYield, nextSlice, release, scatter } from "../../base/pace.ts";
 import { giveBackBytes } from "../../base/spare-bytes.ts";
@@ -195,21 +196,17 @@ export class Migration {
     this.phase = "catching up";
     const percentage = await numberParameter(donor, "maxCatchUpPercentageBeforeBlockingWrites");
     const averageBytes = Math.max(this.counts.clonedBytes / this.counts.cloned || 0, 1);
-    const allowed = Math.min((chunkSizeOf(config, table) * percentage) / 100 / averageBytes, MAX_BLOCKING_CHANGES);
-    for (let before = Number.POSITIVE_INFINITY, spell = 0; ; await this.pause()) {
-      const apply = (onProgress?: () => void): Promise<number> =>
-        this.applyChanges("catchup", (batches) => {
-          onProgress?.();
-          return batches < spell;
-        });
-      const remaining = await (spell === 0 ? apply() : gates.throttle(table.ns, apply));
-      if (remaining === 0 || (remaining >= before && remaining <= allowed)) return;
-      if (remaining >= before) spell++;
-      before = remaining;
-    }
+    const tolerable = Math.min((chunkSizeOf(config, table) * percentage) / 100 / averageBytes, MAX_BLOCKING_CHANGES);
+    const catchUp = new CatchUp({ tolerable });
+    const pass = (onProgress?: () => void): Promise<number> =>
+      this.applyChanges("catchup", (batches) => {
+        onProgress?.();
+        return batches < catchUp.pressure;
+      });
+    while (catchUp.goesOn(await (catchUp.pressure > 0 ? gates.throttle(table.ns, pass) : pass()))) await this.pause();
   }
 
-  /** Applies one batch, and more while `goesOn` says so. Answers with how many changed documents are still waiting. */
+  /** Applies one batch, and more while `goesOn` says so. Returns how many changed documents are still waiting. */
   private async applyChanges(counter: "catchup" | "steady", goesOn: (batches: number) => boolean): Promise<number> {
     const { donor, recipient } = this.move;
     for (let batches = 1; ; batches++) {
@@ -261,6 +258,7 @@ export class Migration {
     if (chunksIn(current, this.move).some(({ shard }) => shard !== donor.name)) {
       fail("ConflictingOperationInProgress", `${donor.name} no longer owns ${formatBounds(this.move)}`);
     }
+    assert(gates.closureOf(table.ns) !== undefined, "writes wait while a range changes its owner");
     this.isInDoubt = true;
     const log = (): void => this.log("moveChunk.commit", donor, { counts: this.describeCounts() });
     const chunks = carve(current, this.move, { shard: recipient.name });

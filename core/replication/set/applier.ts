@@ -12,7 +12,7 @@ import { createCollection, dropIndexes, modifyCollection, renameCollection } fro
 import type { Collection } from "../../shard/data/collection.ts";
 import type { Dataset } from "../../shard/data/dataset.ts";
 import type { Origin } from "../../shard/data/observer.ts";
-import { deleteSome, findById, insertSome, replaceRecord } from "../../shard/data/records.ts";
+import { deleteSome, findById, insertLeading, replaceRecord } from "../../shard/data/records.ts";
 import type { Steps } from "../../shard/job.ts";
 import { createIndexes } from "../../shard/write/index-build.ts";
 import { changesDocument, type Entry, idOf, isOfSameTransaction, readEntry, sessionOf } from "../oplog/entry.ts";
@@ -95,13 +95,6 @@ function* applyTo(dataset: Dataset, oplog: OplogEnd, replica: Replica, entries: 
   logUpTo(entries.length);
 }
 
-/** Inserts a slice's worth of the leading documents, and returns how many. */
-export function insertLeading(dataset: Dataset, ns: string, documents: readonly Buffer[], origin: Origin): number {
-  const { count, refusal } = insertSome(dataset, dataset.require(ns), joinDocuments(documents), origin);
-  if (refusal) throw refusal;
-  return count;
-}
-
 /** Inserts, or deletes, that one call can make. */
 function endOfRun(entries: readonly Entry[], start: number): number {
   const { op, ns, lsid, txnNumber, stmtId, fromMigrate } = entries[start];
@@ -130,7 +123,7 @@ function applySome({ member }: Replica, dataset: Dataset, run: readonly Entry[])
   const [first] = run;
   const origin = originOf(run);
   if (first.op === "i") {
-    const documents = run.map(({ o }) => o);
+    const documents = joinDocuments(run.map(({ o }) => o));
     return insertLeading(dataset, first.ns, documents, { ...origin, position: 0 });
   }
   const collection = dataset.require(first.ns);

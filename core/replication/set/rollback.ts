@@ -2,18 +2,20 @@
 //
 // Where both oplogs have only a little since they parted, and only changes to documents, the member takes the source's
 // version of those documents in one step. Otherwise it copies the source whole.
+
 import { compareRecordKeys, type RecordKey } from "../../../bindings/engine/record-key.ts";
+import { cutBatch, joinDocuments } from "../../base/batch.ts";
 import { compareTimestamps } from "../../base/compare.ts";
 import { encodeKey } from "../../base/keys.ts";
 import type { Value } from "../../base/values.ts";
 import type { Dataset } from "../../shard/data/dataset.ts";
-import { deleteRecords, findById } from "../../shard/data/records.ts";
+import { deleteRecords, findById, insertLeading } from "../../shard/data/records.ts";
 import type { Steps } from "../../shard/job.ts";
 import { changesDocument, type Entry, idOf, readEntries, readEntry, sessionOf } from "../oplog/entry.ts";
 import type { OplogPage } from "../oplog/oplog.ts";
 import { readOpTime } from "../oplog/optime.ts";
 import { entriesOfSession, STATEMENTS_TREE, sessionKey } from "../statements.ts";
-import { insertLeading, OWN_WORK } from "./applier.ts";
+import { OWN_WORK } from "./applier.ts";
 import type { Group } from "./group.ts";
 import { copyMember } from "./initial-sync.ts";
 import type { Replica } from "./replica.ts";
@@ -130,7 +132,8 @@ function refetch(replica: Replica, source: Replica, from: number, touched: Touch
 
 function replaceDocuments(dataset: Dataset, { ns, ownRecordKeys, theirs }: Refetched): void {
   if (ownRecordKeys.length > 0) deleteRecords(dataset, dataset.require(ns), ownRecordKeys, OWN_WORK);
-  for (let rest = theirs; rest.length > 0; ) rest = rest.slice(insertLeading(dataset, ns, rest, OWN_WORK));
+  for (let rest = joinDocuments(theirs); rest.count > 0; )
+    rest = cutBatch(rest, insertLeading(dataset, ns, rest, OWN_WORK))[1];
 }
 
 function replaceStatements(dataset: Dataset, theirs: Dataset, session: string): void {

@@ -5,7 +5,7 @@ import { withIdFirst } from "../../query/update/storage.ts";
 import { collectionToWrite } from "./catalog.ts";
 import type { Dataset } from "./dataset.ts";
 import type { Origin } from "./observer.ts";
-import { deleteRecords, findById, insertSome, replaceRecord } from "./records.ts";
+import { deleteRecords, findById, insertLeading, replaceRecord } from "./records.ts";
 
 const OWN_WORK: Origin = { request: {} };
 
@@ -37,10 +37,7 @@ export class Documents {
     const old = findById(dataset, collection, id);
     if (old)
       replaceRecord(dataset, collection, { recordKey: old.recordKey, before: old.bytes, after: bytes }, true, origin);
-    else {
-      const { refusal } = insertSome(dataset, collection, { bytes, count: 1 }, origin);
-      if (refusal) throw refusal;
-    }
+    else insertLeading(dataset, collection.ns, { bytes, count: 1 }, origin);
     this.afterWrite?.();
   }
 

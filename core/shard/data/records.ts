@@ -56,6 +56,16 @@ export function insertSome(
   }
 }
 
+/**
+ * Inserts a slice's worth of documents that should all be accepted, as when a write is replayed, and returns how many.
+ * Throws if the first is refused.
+ */
+export function insertLeading(dataset: Dataset, ns: string, documents: Batch, origin: Origin): number {
+  const { count, refusal } = insertSome(dataset, dataset.require(ns), documents, origin);
+  if (refusal && count === 0) throw refusal;
+  return count;
+}
+
 interface Keyed extends Keying {
   readonly maker: HostKeyMaker;
   readonly documents: Batch;

@@ -7,7 +7,7 @@ import type { Value } from "../../base/values.ts";
 import { indexEntries } from "../../query/indexes/keys.ts";
 import type { Dataset } from "../data/dataset.ts";
 import { endOfHolder } from "../data/guard.ts";
-import { deleteRecords, findById, type Insertion, insertSome, recordByIndexKey } from "../data/records.ts";
+import { deleteRecords, findById, insertLeading, recordByIndexKey } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { RangeChanges, RangeRequest } from "../messages.ts";
 import { Range } from "./range-records.ts";
@@ -26,7 +26,7 @@ export function* receiveChanges(dataset: Dataset, request: RangeRequest, changes
   yield* receiveDocuments(dataset, request, changes.upserts);
 }
 
-/** Deletes the range's documents that have the `_id` of one of the leading ones. Answers with how many those are. */
+/** Deletes the range's documents that have the `_id` of one of the leading ones. Returns how many those are. */
 function deleteByIds(dataset: Dataset, request: RangeRequest, documents: Batch): number {
   const range = new Range(request);
   const collection = dataset.require(request.ns);
@@ -46,16 +46,11 @@ function deleteByIds(dataset: Dataset, request: RangeRequest, documents: Batch):
 
 export function* receiveDocuments(dataset: Dataset, request: RangeRequest, documents: Batch): Steps<void> {
   for (let rest = documents; rest.count > 0; yield) {
-    let insertion: Insertion;
     try {
-      insertion = insertSome(dataset, dataset.require(request.ns), rest, { request, fromMigrate: true });
+      rest = cutBatch(rest, insertLeading(dataset, request.ns, rest, { request, fromMigrate: true }))[1];
     } catch (error) {
-      yield endOfHolder(error);
-      continue;
+      if (!hasCode(error, "DuplicateKey") || !evictRivals(dataset, request, rest.bytes)) yield endOfHolder(error);
     }
-    const { count, refusal } = insertion;
-    rest = cutBatch(rest, count)[1];
-    if (refusal && !(hasCode(refusal, "DuplicateKey") && evictRivals(dataset, request, rest.bytes))) throw refusal;
   }
 }
 

@@ -8,7 +8,7 @@ import { createCollection, emptyIndex } from "../data/catalog.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Origin, Replacement, Versions } from "../data/observer.ts";
-import { deleteRecords, findById, insertSome, recordByIndexKey, replaceRecord } from "../data/records.ts";
+import { deleteRecords, findById, insertLeading, recordByIndexKey, replaceRecord } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import { idKeyOf, idOf } from "./keys.ts";
 
@@ -60,9 +60,7 @@ function applyToCollection(dataset: Dataset, collection: Collection, change: Cha
 function* insertAll(dataset: Dataset, ns: string, documents: Batch, origin: Origin): Steps<void> {
   for (let rest = documents; rest.count > 0; yield) {
     const [slice] = cutBatch(rest, STEP_DOCUMENTS, STEP_BYTES);
-    const { count, refusal } = insertSome(dataset, dataset.require(ns), slice, origin);
-    if (refusal) throw refusal;
-    rest = cutBatch(rest, count)[1];
+    rest = cutBatch(rest, insertLeading(dataset, ns, slice, origin))[1];
   }
 }
 

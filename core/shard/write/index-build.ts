@@ -1,8 +1,10 @@
 // Builds indexes while other work goes on. The engine fills each from a snapshot, in sorted runs. Then the records
-// that have changed meanwhile are brought up to date, snapshot by snapshot, until a round needs no pause.
+// that have changed meanwhile are brought up to date, snapshot by snapshot, until a pass needs no pause.
+
 import { type KeyAt, makeIndexEntry, type RecordKey, treeKeyAfter } from "../../../bindings/engine/record-key.ts";
 import { Scan } from "../../../bindings/engine/scan.ts";
 import { type Batch, splitBatch } from "../../base/batch.ts";
+import { CatchUp } from "../../base/catch-up.ts";
 import { decode } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { AFTER } from "../../base/keys.ts";
@@ -27,8 +29,8 @@ import type { CreateIndexesRequest, CreateIndexesResult } from "../messages.ts";
 const SLICE_BYTES = 256 * 1024;
 /** What a record costs however small it is, in the same unit. */
 const RECORD_BYTES = 256;
-/** Each round of catching up may do a slice more than the last without a pause, so that it overtakes busy writers. */
-const MAX_ROUND_SLICES = 256;
+/** Each time that writers outrun it, a pass of catching up may do a slice more without a pause, up to this many. */
+const MAX_PASS_SLICES = 256;
 /** A document with more keys in a new index has those in all its indexes added up. */
 const MANY_KEYS_BYTES = 512 * 1024;
 
@@ -89,7 +91,7 @@ export class IndexBuild implements Observer {
     try {
       this.indexes = definitions.map((definition) => emptyIndex(definition, dataset.createUnfinishedTree()));
       for (const number of this.indexes.keys()) yield* this.fill(number);
-      yield* this.catchUpForGood();
+      yield* this.catchUp();
       for (const { tree } of this.indexes) dataset.finishTree(tree);
       return this.indexes;
     } catch (error) {
@@ -156,9 +158,10 @@ export class IndexBuild implements Observer {
   }
 
   /** A prepared transaction cannot be refused, so it must not meet an index that it does not know. */
-  private *catchUpForGood(): Steps<void> {
-    for (let round = 1; ; ) {
-      while (this.changedKeys.size > 0) yield* this.catchUp(Math.min(round++, MAX_ROUND_SLICES) * SLICE_BYTES);
+  private *catchUp(): Steps<void> {
+    for (const passes = new CatchUp(); ; ) {
+      while (passes.goesOn(this.changedKeys.size))
+        yield* this.applyChanges(Math.min(passes.pressure + 1, MAX_PASS_SLICES) * SLICE_BYTES);
       const prepared = this.dataset.guard?.preparedWrites(this.collection.ns);
       if (!prepared) return;
       yield prepared;
@@ -166,7 +169,7 @@ export class IndexBuild implements Observer {
   }
 
   /** All old keys go before any new one comes, or two documents that swapped a unique key would collide. */
-  private *catchUp(sliceBytes: number): Steps<void> {
+  private *applyChanges(sliceBytes: number): Steps<void> {
     const recordKeys = [...this.changedKeys];
     const older = this.snapshot;
     this.changedKeys = new Set();

@@ -1,6 +1,8 @@
 import { Timestamp } from "bson";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { Store } from "../../../bindings/engine/store.ts";
 import { nextTurn } from "../../../core/base/pace.ts";
+import { datasetOf } from "../../replication/requests.ts";
 import { MAX, MIN, range, TestCluster } from "./support.ts";
 
 const ns = "app.items";
@@ -143,4 +145,18 @@ test("orphans from before a refinement stay hidden, and go in time", async () =>
   const [deletion] = await cluster.shards[0].send({ kind: "listRangeDeletions" });
   await cluster.shards[0].send({ kind: "readyRangeDeletion", id: deletion.id, immediate: true });
   await cluster.expectSound();
+});
+
+test("it takes no snapshot of a donor, which would keep every replaced page until it ends", async () => {
+  const cluster = await TestCluster.forTest();
+  await cluster.numbered(100);
+  const snapshot = vi.spyOn(Store.prototype, "snapshot");
+  onTestFinished(() => snapshot.mockRestore());
+  const donor = datasetOf(cluster.shards[0]).store;
+  const shardDistribution = [{ shard: "shard1", min: { _id: MIN }, max: { _id: MAX } }];
+  await cluster.admin({ reshardCollection: ns, key: { _id: 1 }, shardDistribution });
+  expect(await cluster.stored()).toEqual([0, 100, 0]);
+  expect(snapshot.mock.contexts.includes(donor)).toBe(false);
+  await cluster.admin({ moveChunk: ns, find: { _id: 0 }, to: "shard0" });
+  expect(snapshot.mock.contexts.includes(datasetOf(cluster.shards[1]).store)).toBe(true);
 });
