@@ -6,7 +6,7 @@
 import { UUID } from "bson";
 import type { Clock } from "../../base/clock.ts";
 import { compareValues } from "../../base/compare.ts";
-import { fail } from "../../base/errors.ts";
+import { assert, fail } from "../../base/errors.ts";
 import { scatter } from "../../base/pace.ts";
 import { type Binary, DateTime, type Doc, doc, type Literal, ObjectId, Timestamp } from "../../base/values.ts";
 import type { ConfigShard } from "../../replication/host.ts";
@@ -237,8 +237,9 @@ export class ConfigStore {
     });
   }
 
-  /** Gives a sharded collection's routing to another name, which must have none. */
+  /** Gives a sharded collection's routing to another name. */
   async renameCollection(from: string, to: string, alongside?: () => void): Promise<void> {
+    assert(!this.table(to), "the new name of a collection has no routing");
     const { entry, key, chunks } = this.shardedTable(from);
     const table = new RoutingTable(new Map(entry).set("_id", to), key, chunks, ++this.lastVersion);
     const committed = this.commitTable(from, undefined, () => {
@@ -277,6 +278,7 @@ export class ConfigStore {
 
   private async publish(ns: string, table: RoutingTable | undefined): Promise<void> {
     const formerVersion = this.table(ns)?.version;
+    assert(!table || table.version >= (formerVersion ?? 0), "a routing version never falls");
     if (table) this.tablesByNs.set(ns, table);
     else this.tablesByNs.delete(ns);
     this.announce();

@@ -11,7 +11,7 @@
 // A shard that is staging takes no other commit. So a large commit has its shards' turn, and whatever must reach
 // several shards at once waits for that here.
 import { sleep } from "../../base/clock.ts";
-import { fail, hasCategory, toDatabaseError } from "../../base/errors.ts";
+import { assert, fail, hasCategory, toDatabaseError } from "../../base/errors.ts";
 import { andThen, type MaybePromise, nextTurn, release, scatter } from "../../base/pace.ts";
 import { doc } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
@@ -121,6 +121,8 @@ export class Coordinator {
   ): Promise<void> {
     const { config } = this.router;
     const { id } = request;
+    // After a crash, an old decision under this id would commit it.
+    assert(!config.documents(DECISIONS).get(id), "a transaction is undecided before it is prepared");
     const giveUp = (thrown: unknown): never => {
       onSettled(toDatabaseError(thrown));
       throw thrown;

@@ -1,6 +1,6 @@
 // One transaction as the router knows it: its snapshot, what it holds against catalog changes, and how it ends.
 
-import { DatabaseError, fail, hasCategory } from "../../base/errors.ts";
+import { assert, DatabaseError, fail, hasCategory } from "../../base/errors.ts";
 import { Latch } from "../../base/latch.ts";
 import { andThen, attempt, type MaybePromise, scatter } from "../../base/pace.ts";
 import type { Shard } from "../../replication/shard.ts";
@@ -74,6 +74,7 @@ export class Transaction implements ClusterSnapshot {
 
   begin(): void {
     if (this.state !== "open") return;
+    assert(this.id === 0, "a transaction pins one snapshot");
     const { member } = this;
     this.routing = this.owner.coordinator.routing;
     this.pinned = member ? [this.owner.router.topology.shard(member.shard)] : this.routing.shards;
@@ -171,6 +172,7 @@ export class Transaction implements ClusterSnapshot {
             this.isSliced = true;
           });
     return andThen(committed, () => {
+      assert(this.state === "committing", "only a committing transaction commits");
       this.state = "committed";
       this.owner.totals.committed++;
       if (writers.length < 2) this.releaseHolds();
@@ -192,6 +194,7 @@ export class Transaction implements ClusterSnapshot {
   }
 
   private giveUp(reason: string): void {
+    assert(this.state === "open" || this.state === "committing", "a transaction ends once");
     this.state = "aborted";
     this.owner.totals.aborted++;
     this.reason = reason;

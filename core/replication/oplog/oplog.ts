@@ -5,6 +5,7 @@ import { nthRecord, recordKeyIn, recordNumber, treeKeyAfter, treeKeyOf } from ".
 import type { TreeEntry, View } from "../../../bindings/engine/view.ts";
 import { type Batch, EMPTY_BATCH, joinDocuments } from "../../base/batch.ts";
 import { compareTimestamps } from "../../base/compare.ts";
+import { assert } from "../../base/errors.ts";
 import { type Doc, doc, integer, isDoc, Timestamp } from "../../base/values.ts";
 import { type Collection, CollectionLife } from "../../shard/data/collection.ts";
 import type { Dataset } from "../../shard/data/dataset.ts";
@@ -133,7 +134,9 @@ export class Oplog {
   /** Only the member's own entries come with `scopes`, which are those of each of them. */
   append(entries: Batch, last: OpTime, hasMigration: boolean, scopes?: Scopes): void {
     const { bytes, count } = entries;
-    this.collection.table.insert(this.dataset.view, bytes, false);
+    this.assertFollows(last);
+    const inserted = this.collection.table.insert(this.dataset.view, bytes, false);
+    assert(inserted === count, "the oplog takes a whole batch");
     if (!scopes) this.subscribers.unindexedUpTo = last.ts;
     else if (this.subscribers.topics.size > 0) this.announce(readOpTime(bytes).ts, count, last, scopes);
     this.advance(count, bytes.length, last);
@@ -147,6 +150,7 @@ export class Oplog {
     last: OpTime,
     scopes?: Scopes,
   ): void {
+    this.assertFollows(last);
     if (scopes) this.announce(first, count, last, scopes);
     else this.subscribers.unindexedUpTo = last.ts;
     this.advance(count, bytes, last);
@@ -262,6 +266,11 @@ export class Oplog {
   remove(recordIds: readonly number[]): void {
     this.collection.table.delete(this.dataset.view, recordIds.map(nthRecord));
     this.reload();
+  }
+
+  /** Searches by time, replication and rollback all rely on this order. */
+  private assertFollows({ ts, term }: OpTime): void {
+    assert(term >= this.last.term && compareTimestamps(ts, this.last.ts) > 0, "an oplog's terms and times only rise");
   }
 
   private advance(count: number, bytes: number, last: OpTime): void {

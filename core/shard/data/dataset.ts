@@ -7,7 +7,7 @@ import type { Store } from "../../../bindings/engine/store.ts";
 import type { TreeId, View } from "../../../bindings/engine/view.ts";
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
-import { fail } from "../../base/errors.ts";
+import { assert, fail } from "../../base/errors.ts";
 import { Collection, type CollectionEntry, readStoredForm, storedForm } from "./collection.ts";
 import type { Guard } from "./guard.ts";
 import type { Observer, Origin } from "./observer.ts";
@@ -90,6 +90,7 @@ export class Dataset {
 
   /** Commits a stage's changes and its catalog. See `Store.publish`. */
   publish(stage: Dataset): Promise<void> | undefined {
+    assert(stage.parent === this, "a stage is published where it was forked");
     stage.view.checkWritable();
     this.byName = stage.byName;
     return this.store.publish(stage.view);
@@ -105,6 +106,7 @@ export class Dataset {
 
   /** Adds an entry, or replaces `before` with it. Without an origin, observers are not told. */
   define(before: Collection | undefined, entry: CollectionEntry, origin?: Origin): Collection {
+    assert(before?.ns === entry.ns || !this.byName.has(entry.ns), "no two collections have one name");
     const after = new Collection(this.view.engine, entry);
     this.view.put(CATALOG, catalogKey(entry), encode(storedForm(entry)));
     this.swap(before, after, origin);
@@ -112,6 +114,8 @@ export class Dataset {
   }
 
   drop(collection: Collection, origin: Origin): void {
+    // The ids of trees are used again, so an outdated description could name another collection's.
+    assert(this.find(collection.ns) === collection, "a collection is dropped by its present description");
     this.view.remove(CATALOG, catalogKey(collection));
     for (const tree of [collection.records, ...collection.indexes.map((index) => index.tree)]) this.view.dropTree(tree);
     this.swap(collection, undefined, origin);

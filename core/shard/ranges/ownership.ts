@@ -1,7 +1,7 @@
 // What a shard owns of its sharded collections.
 import type { Engine } from "../../../bindings/engine/engine.ts";
 import { ShardFilter } from "../../../bindings/engine/shard-filter.ts";
-import { fail } from "../../base/errors.ts";
+import { assert, fail } from "../../base/errors.ts";
 import { AFTER, encodeKey, type Key, type KeyRange } from "../../base/keys.ts";
 import { type Doc, MIN_KEY } from "../../base/values.ts";
 import type { Envelope, Ownership } from "../messages.ts";
@@ -21,7 +21,10 @@ export class Owned {
     this.ranges = ranges;
     // Each move comes here on every shard, and `flatMap` takes ten times as long.
     const bounds: Key[] = [];
-    for (const { low, high } of ranges) bounds.push(low, high);
+    for (const { low, high } of ranges) {
+      assert(low < high && (bounds.length === 0 || bounds[bounds.length - 1] <= low), "owned ranges ascend apart");
+      bounds.push(low, high);
+    }
     this.filter = new ShardFilter(engine, this.key.fields, bounds);
   }
 
@@ -72,6 +75,10 @@ export class Ownerships {
   set(ns: string, ownership: Ownership | undefined): void {
     this.copy = undefined;
     const former = this.byName.get(ns);
+    assert(
+      !former || !ownership || ownership.version >= former.version,
+      "ownership arrives in the order of its versions",
+    );
     if (former) former.isOutdated = true;
     former?.filter.release();
     if (ownership) this.byName.set(ns, new Owned(this.engine, ownership));

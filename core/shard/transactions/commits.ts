@@ -4,7 +4,7 @@
 // member's other writers wait at a barrier.
 import { StorageError } from "../../../bindings/engine/storage-error.ts";
 import { splitBatch } from "../../base/batch.ts";
-import { type DatabaseError, toDatabaseError } from "../../base/errors.ts";
+import { assert, type DatabaseError, toDatabaseError } from "../../base/errors.ts";
 import { Latch } from "../../base/latch.ts";
 import { andThen, finishing, type MaybePromise, release } from "../../base/pace.ts";
 import type { MemberState } from "../context.ts";
@@ -32,6 +32,8 @@ interface Pending {
   /** Whether it is in `config.preparedTransactions`, which one that writes to a single shard never is. */
   readonly isStored: boolean;
   stage?: Stage;
+  /** The outcome, once it is known. */
+  commits?: boolean;
   ending?: MaybePromise<void>;
 }
 
@@ -88,6 +90,8 @@ export class Commits {
     if (this.loading !== undefined) return this.endOnceLoaded(this.loading, id, commits);
     const pending = this.pending.get(id);
     if (!pending) return undefined;
+    pending.commits ??= commits;
+    assert(!pending.isStored || pending.commits === commits, "a prepared transaction has one outcome");
     pending.ending ??= andThen(this.run(this.ending(pending, commits)), () =>
       pending.isStored ? this.run(this.preparedStore.removeOtherParts(id), this.main.commit) : undefined,
     );
@@ -142,6 +146,7 @@ export class Commits {
   }
 
   private hold(pending: Pending): void {
+    assert(!this.pending.has(pending.request.id), "a transaction is prepared once");
     this.pending.set(pending.request.id, pending);
     this.intents.prepared.add(pending.holder);
     this.main.guard = this.intents;
@@ -215,7 +220,8 @@ export class Commits {
       this.writeBarrier.lower(pending);
     }
     if (!pending.stage) yield* this.staging(pending);
-    const stage = pending.stage as Stage;
+    const { stage } = pending;
+    assert(stage && this.writeBarrier.isUp, "writers wait while a staged commit is published");
     stage.onPublish.push(() => {
       this.intents.noteUnlisted();
       this.readBarrier.lower(pending);

@@ -1,5 +1,5 @@
 // A member's part in transactions and snapshot reads: the snapshots that it keeps for them. commits.ts ends transactions.
-import { DatabaseError, fail } from "../../base/errors.ts";
+import { assert, DatabaseError, fail } from "../../base/errors.ts";
 import { Latch } from "../../base/latch.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import type { Context, MemberState } from "../context.ts";
@@ -42,6 +42,7 @@ export class Participant implements Reservations {
 
   /** A new primary that is still catching up with prepared transactions keeps no snapshot, as if it had been elected later. */
   openSnapshot({ id, writable }: SnapshotRequest): void {
+    assert(!this.snapshots.has(id), "a snapshot is opened once");
     if (!this.commits.isUpToDate) return;
     const { main, intents } = this;
     const branch = writable
