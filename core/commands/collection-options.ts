@@ -5,6 +5,7 @@ import { checkNamespace, databaseOf, isInternalDatabase } from "../cluster/confi
 import type { ViewDefinition } from "../cluster/router/views.ts";
 import { makeCollator } from "../query/collation/collator.ts";
 import { compileFilter } from "../query/filter/filter.ts";
+import { parseFilter } from "../query/filter/parse.ts";
 import { outputNamespaceOf, parsePipeline } from "../query/pipeline/pipeline.ts";
 import { object, objects, oneOf, text } from "./arguments.ts";
 import type { Call } from "./command.ts";
@@ -50,7 +51,7 @@ export function checkValidator(call: Call, validator: Doc | undefined, collation
   if (isInternalDatabase(call.db))
     fail("InvalidOptions", `Document validators are not allowed in the ${call.db} database`);
   refuseOperators(validator);
-  compileFilter(validator, { collator: makeCollator(collation), variables: variablesOf(call, undefined) });
+  compileFilter(parseFilter(validator), { collator: makeCollator(collation), variables: variablesOf(call, undefined) });
 }
 
 function refuseOperators(value: Value): void {

@@ -1,4 +1,9 @@
 // A stable sort in slices. The built-in sort cannot pause, so it sorts only short runs, which are then merged.
+// The order of an array's elements is here too, as both an expression and an update operator sort by it.
+
+import { type Collator, compareValues } from "../base/compare.ts";
+import { isDoc, type Value } from "../base/values.ts";
+import { positionOf } from "./paths.ts";
 import { finish, type Sliced } from "./slicing.ts";
 
 type Order<T> = (left: T, right: T) => number;
@@ -40,4 +45,28 @@ function* merge<T>(left: T[], right: T[], order: Order<T>): Sliced<T[]> {
     yield;
   }
   return merged;
+}
+
+/** Returns the order in which `$sortArray` and `$push` put elements. A key without parts is the whole element. */
+export function elementOrder(
+  keys: readonly { parts: readonly string[]; direction: number }[],
+  collator: Collator | undefined,
+): (left: Value, right: Value) => number {
+  return (left, right) => {
+    for (const { parts, direction } of keys) {
+      const order = compareValues(sortValue(left, parts), sortValue(right, parts), collator);
+      if (order !== 0) return direction * order;
+    }
+    return 0;
+  };
+}
+
+/** Unlike a query's sort, this compares arrays whole, and enters them only by position. */
+function sortValue(element: Value, parts: readonly string[]): Value {
+  let value: Value | undefined = parts.length === 0 || isDoc(element) ? element : undefined;
+  for (const part of parts) {
+    if (Array.isArray(value)) value = value[positionOf(part)];
+    else value = isDoc(value) ? value.get(part) : undefined;
+  }
+  return value ?? null;
 }

@@ -13,6 +13,7 @@ import { nextTurn } from "../../core/base/pace.ts";
 import { doc, MAX_BSON_DEPTH } from "../../core/base/values.ts";
 import { Conversation, type Counterpart } from "../../core/doors/wire/conversation.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
+import { parseFilter } from "../../core/query/filter/parse.ts";
 import { Partitioner, ShardKey } from "../../core/shard/shard-key.ts";
 import { body, frame, int32, message, sequence } from "../doors/wire/raw-client.ts";
 import { filter } from "./queries.mjs";
@@ -142,7 +143,7 @@ function checkFilter(random: Random): boolean {
   const garbled = garble(random, filter(random));
   const spec = decode(serialize(garbled instanceof Map ? garbled : { a: garbled }));
   try {
-    const { matches } = compileFilter(spec, {});
+    const { matches } = compileFilter(parseFilter(spec), {});
     for (const each of random.list(3, 3, () => decode(serialize(sample(random))))) matches(each);
     return true;
   } catch (error) {

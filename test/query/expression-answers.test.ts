@@ -6,7 +6,10 @@ import { decode } from "../../core/base/decode.ts";
 import { DatabaseError } from "../../core/base/errors.ts";
 import { formatValue } from "../../core/base/format.ts";
 import { type Doc, firstName, isDoc, type Numeric, toNumber, typeName, type Value } from "../../core/base/values.ts";
-import { compileExpression } from "../../core/query/expression/expression.ts";
+import { compileExpression } from "../../core/query/expression/compile.ts";
+import { formatExpression, parseExpression } from "../../core/query/expression/parse.ts";
+import type { Expression } from "../../core/query/expression/tree.ts";
+import { pack, unpack } from "../../core/replication/threads/parcel.ts";
 
 /** Higher codes are MongoDB's internal assertion numbers, for which any refusal will do. */
 const LAST_PUBLIC_CODE = 999;
@@ -19,9 +22,13 @@ function spell(value: Value | undefined): unknown {
   return `${type} ${type === "double" ? toNumber(value as Numeric).toPrecision(13) : formatValue(value)}`;
 }
 
+/** The tree must also survive being written as text, and being posted to a thread. */
 function outcome(answer: Doc): unknown {
   try {
-    return spell(compileExpression(answer.get("expression") as Value, {}).evaluate(answer.get("document") as Doc));
+    const tree = parseExpression(answer.get("expression") as Value);
+    expect(parseExpression(formatExpression(tree))).toEqual(tree);
+    const posted = unpack(structuredClone(pack(tree, []))) as Expression;
+    return spell(compileExpression(posted, {})(answer.get("document") as Doc));
   } catch (error) {
     if (error instanceof DatabaseError) return error.code;
     throw error;

@@ -4,7 +4,11 @@ import { Binary, DateTime, type Doc, doc, type Literal, type Value } from "../..
 import { setMetadata } from "../../core/query/annotations.ts";
 import { makeCollator } from "../../core/query/collation/collator.ts";
 import type { QueryContext } from "../../core/query/context.ts";
-import { compileExpression, type Expression, evaluateVariables } from "../../core/query/expression/expression.ts";
+import { dependenciesOf, topLevelFields } from "../../core/query/expression/analysis.ts";
+import { compileExpression, evaluateVariables } from "../../core/query/expression/compile.ts";
+import type { Evaluator } from "../../core/query/expression/operator.ts";
+import { parseExpression } from "../../core/query/expression/parse.ts";
+import { pathOf } from "../../core/query/expression/tree.ts";
 
 const INPUT = doc({ a: 1, list: [{ b: 1 }, [{ b: 2 }], { c: 3 }, 4], nested: { b: { c: 5 } }, "x.y": 6 });
 
@@ -12,12 +16,12 @@ function toValue(literal: Literal): Value {
   return doc({ literal }).get("literal") as Value;
 }
 
-function compile(spec: Literal, context: QueryContext = {}): Expression {
-  return compileExpression(toValue(spec), context);
+function compile(spec: Literal, context: QueryContext = {}): Evaluator {
+  return compileExpression(parseExpression(toValue(spec)), context);
 }
 
 function evaluate(spec: Literal, context?: QueryContext): Value | undefined {
-  return compile(spec, context).evaluate(INPUT);
+  return compile(spec, context)(INPUT);
 }
 
 function repeat(times: number, initialValue: Literal, step: Literal): Literal {
@@ -73,7 +77,7 @@ describe("compiling", () => {
     [{ $bsonSize: "$$ROOT" }, undefined],
     [{ $getField: "$a" }, undefined],
   ])("knows the fields that %j reads", (spec, fields) => {
-    expect(compile(spec).fields).toEqual(fields && new Set(fields));
+    expect(topLevelFields(dependenciesOf(parseExpression(toValue(spec))).paths)).toEqual(fields && new Set(fields));
   });
 
   it("folds constants, and nothing that varies", () => {
@@ -84,7 +88,8 @@ describe("compiling", () => {
   });
 
   it("tells a bare path from an expression", () => {
-    expect(["$a.b", "$$ROOT.a", { $abs: "$a" }].map((spec) => compile(spec).path)).toEqual(["a.b", "a", undefined]);
+    const trees = ["$a.b", "$$ROOT.a", { $abs: "$a" }].map((spec) => parseExpression(toValue(spec)));
+    expect(trees).toMatchObject([pathOf("a.b"), pathOf("a"), { kind: "call" }]);
   });
 
   it("fails on a variable's value only if the branch is taken", () => {
@@ -111,7 +116,7 @@ describe("the context", () => {
     expect(first).not.toEqual(second);
     const scored: Doc = new Map();
     setMetadata(scored, "textScore", 1.5);
-    expect(compile({ $meta: "textScore" }).evaluate(scored)).toBe(1.5);
+    expect(compile({ $meta: "textScore" })(scored)).toBe(1.5);
   });
 });
 
@@ -143,7 +148,7 @@ describe("refusals", () => {
   it("bounds the nesting of an expression", () => {
     let spec: Value = "$a";
     for (let i = 0; i < 100_000; i++) spec = new Map([["$abs", spec]]);
-    expect(() => compileExpression(spec, {})).toThrow(/200 levels/);
+    expect(() => parseExpression(spec)).toThrow(/200 levels/);
   });
 });
 

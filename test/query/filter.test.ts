@@ -12,10 +12,11 @@ import {
 } from "../../core/base/values.ts";
 import { makeCollator } from "../../core/query/collation/collator.ts";
 import { compileElementFilter, compileFilter, type Filter } from "../../core/query/filter/filter.ts";
+import { parseFilter } from "../../core/query/filter/parse.ts";
 
 type Fields = Record<string, Literal>;
 
-const filter = (spec: Fields): Filter => compileFilter(doc(spec), {});
+const filter = (spec: Fields): Filter => compileFilter(parseFilter(doc(spec)), {});
 const value = (literal: Literal): Value => doc({ literal }).get("literal") as Value;
 const schema = (a: Fields): Fields => ({ $jsonSchema: { properties: { a } } });
 
@@ -58,7 +59,7 @@ describe("matching", () => {
   test("a collation applies to comparisons but not to patterns", () => {
     const context = { collator: makeCollator(doc({ locale: "en", strength: 2 })) };
     const operands = ["x", { $in: ["x", "y"] }, new Regex("x", "")];
-    const answers = operands.map((a) => compileFilter(doc({ a }), context).matches(doc({ a: "X" })));
+    const answers = operands.map((a) => compileFilter(parseFilter(doc({ a })), context).matches(doc({ a: "X" })));
     expect(answers).toEqual([true, true, false]);
   });
 
@@ -108,6 +109,6 @@ describe("refusals", () => {
   test("nesting has a limit", () => {
     let spec = doc({ a: 1 });
     for (let i = 0; i < 10_000; i++) spec = doc({ $and: [spec] });
-    expect(() => compileFilter(spec, {})).toThrow(/depth limit/);
+    expect(() => compileFilter(parseFilter(spec), {})).toThrow(/depth limit/);
   });
 });

@@ -2,6 +2,7 @@ import { describe, expect, test } from "vitest";
 import { type Doc, type Numeric, toNumber } from "../../core/base/values.ts";
 import { getMetadata } from "../../core/query/annotations.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
+import { parseFilter } from "../../core/query/filter/parse.ts";
 import { indexEntries } from "../../core/query/indexes/keys.ts";
 import { parsePipeline, splitPipeline } from "../../core/query/pipeline/pipeline.ts";
 import { Random } from "../fuzz/random.mjs";
@@ -61,7 +62,7 @@ describe("matching", () => {
     ["a plane polygon's edge", [1, 1], { $geoWithin: { $polygon: pairs(0, 0, 2, 0, 0, 2) } }, true],
     ["an invalid location", point(1, 100), within(ALL_BUT_UNIT), false],
   ])("%s", (_name, p, operators, expected) => {
-    expect(compileFilter(parse({ p: operators }), {}).matches(parse({ p }))).toBe(expected);
+    expect(compileFilter(parseFilter(parse({ p: operators })), {}).matches(parse({ p }))).toBe(expected);
   });
 });
 
@@ -80,7 +81,7 @@ describe("refusals", () => {
     ["an unknown CRS", { ...UNIT, crs: { type: "name", properties: { name: "EPSG:3857" } } }],
     ["an empty collection", { type: "GeometryCollection", geometries: [] }],
   ])("%s, in a query and in an index", (_name, p) => {
-    expect(codeOf(() => compileFilter(parse({ p: intersects(p) }), {}))).toBe(2);
+    expect(codeOf(() => compileFilter(parseFilter(parse({ p: intersects(p) })), {}))).toBe(2);
     expect(codeOf(() => indexEntries(define({ p: "2dsphere" }), parse({ p })))).toBe(16755);
   });
 

@@ -4,6 +4,7 @@ import type { Key, KeyRange } from "../../core/base/keys.ts";
 import type { Doc } from "../../core/base/values.ts";
 import { setMetadata } from "../../core/query/annotations.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
+import { parseFilter } from "../../core/query/filter/parse.ts";
 import type { IndexDefinition } from "../../core/query/indexes/definition.ts";
 import { indexEntries } from "../../core/query/indexes/keys.ts";
 import type { Hit, Plan, PlannedIndex } from "../../core/query/plan/plan.ts";
@@ -38,12 +39,12 @@ export class IndexedCollection {
   }
 
   plan(filter: Doc): Plan {
-    return planQuery({ filter: compileFilter(filter, {}) }, [...this.entries.keys()])[0];
+    return planQuery({ filter: compileFilter(parseFilter(filter), {}) }, [...this.entries.keys()])[0];
   }
 
   find(filter: Doc, limit = Infinity): Doc[] {
     const plan = this.plan(filter);
-    const { matches } = compileFilter(filter, {});
+    const { matches } = compileFilter(parseFilter(filter), {});
     const found: Doc[] = [];
     this.fetched = 0;
     for (const hits of this.run(plan)) {

@@ -5,6 +5,7 @@ import { DatabaseError } from "../../core/base/errors.ts";
 import { DateTime, type Doc, ObjectId, Timestamp, type Value } from "../../core/base/values.ts";
 import type { QueryContext } from "../../core/query/context.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
+import { parseFilter } from "../../core/query/filter/parse.ts";
 import {
   type CollectionSummary,
   localEnvironment,
@@ -21,7 +22,7 @@ import {
   sourceOf,
   splitPipeline,
 } from "../../core/query/pipeline/pipeline.ts";
-import { compileSort } from "../../core/query/sort.ts";
+import { compileSort, parseSort } from "../../core/query/sort.ts";
 import { parseUpdate } from "../../core/query/update/parse.ts";
 import { compileUpdate } from "../../core/query/update/update.ts";
 
@@ -37,7 +38,7 @@ const NOW = { date: () => new DateTime(0), timestamp: () => new Timestamp({ t: 1
 
 function sortedBy(documents: Doc[], spec: Doc | undefined, context: QueryContext): Doc[] {
   if (!spec) return documents;
-  const sort = compileSort(spec, context);
+  const sort = compileSort(parseSort(spec), context);
   return documents.toSorted((left, right) => compareValues(sort.key(left), sort.key(right)));
 }
 
@@ -102,7 +103,7 @@ export class MemoryEnvironment implements PipelineEnvironment {
       insert: (batch) => this.insert(ns, documents, batch),
       update: ({ filter: spec, update, variables }) => {
         const context = { collator: this.settings.collator, variables };
-        const filter = compileFilter(spec, context);
+        const filter = compileFilter(parseFilter(spec), context);
         const at = documents.findIndex((document) => filter.matches(document));
         if (at >= 0) documents[at] = compileUpdate(parseUpdate(update), context).apply(documents[at], filter, NOW);
         return at >= 0;
@@ -124,7 +125,7 @@ export class MemoryEnvironment implements PipelineEnvironment {
       fields,
       rest,
     } = leadingQuery(parsePipeline(specs, context));
-    const filter = compileFilter(spec, context);
+    const filter = compileFilter(parseFilter(spec), context);
     const matching = documents.filter((document) => filter.matches(document));
     const page = sortedBy(matching, sort, context).slice(skip, skip + limit);
     return runPipeline(rest, sourceOf(decodeBatch(encodeBatch(page), fields)), environment);

@@ -2,12 +2,15 @@ import { expect, test } from "vitest";
 import { formatValue } from "../../core/base/format.ts";
 import { doc, type Literal } from "../../core/base/values.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
-import { compileAddFields, compileProjection, type Projection } from "../../core/query/projection/projection.ts";
+import { parseFilter } from "../../core/query/filter/parse.ts";
+import { parseAddFields, parseProjection } from "../../core/query/projection/parse.ts";
+import { compileProjection, type Projection } from "../../core/query/projection/projection.ts";
 
 type Fields = Record<string, Literal>;
 
 const INPUT = { _id: 1, a: [{ b: 1, c: 1 }, 5, { b: 2, c: 2 }], n: 3 };
-const forFind = (spec: Fields): Projection => compileProjection(doc(spec), {}, compileFilter(doc({ "a.b": 2 }), {}));
+const forFind = (spec: Fields): Projection =>
+  compileProjection(parseProjection(doc(spec), true), {}, compileFilter(parseFilter(doc({ "a.b": 2 })), {}));
 
 function expectResult(projection: Projection, expected: Fields): void {
   const input = doc(INPUT);
@@ -49,7 +52,9 @@ test.each<[Fields, Fields]>([
     { a: "$$REMOVE", n: { m: "$n" } },
     { _id: 1, n: { m: 3 } },
   ],
-])("adding the fields %j", (spec, expected) => expectResult(compileAddFields(doc(spec), {}), expected));
+])("adding the fields %j", (spec, expected) =>
+  expectResult(compileProjection(parseAddFields(doc(spec)), {}), expected),
+);
 
 test.each<[Fields, number]>([
   [{ a: 1, n: 0 }, 31254],

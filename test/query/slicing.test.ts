@@ -10,6 +10,7 @@ import { doc } from "../../core/base/values.ts";
 import { type Client, type Collection, Decimal128, type Document, open } from "../../core/doors/index.ts";
 import { makeCollator } from "../../core/query/collation/collator.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
+import { parseFilter } from "../../core/query/filter/parse.ts";
 import { findText } from "../../core/query/find-text.ts";
 import { sorted } from "../../core/query/merge-sort.ts";
 
@@ -218,7 +219,9 @@ test.each<[string, Document]>([
       return text;
     },
   };
-  expect(compileFilter(doc(filter), { collator }).matches(doc({ list: range(500).map(String) }))).toBe(true);
+  expect(compileFilter(parseFilter(doc(filter)), { collator }).matches(doc({ list: range(500).map(String) }))).toBe(
+    true,
+  );
   expect(keys).toBeLessThan(5000);
 });
 

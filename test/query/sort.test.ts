@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { doc, type Literal, UNDEFINED, type Value } from "../../core/base/values.ts";
 import { splitPath, valuesAtPath } from "../../core/query/paths.ts";
-import { compileSort } from "../../core/query/sort.ts";
+import { compileSort, parseSort } from "../../core/query/sort.ts";
 
 type Fields = Record<string, Literal>;
 
@@ -23,11 +23,11 @@ test.each<[Fields, Fields, Value[]]>([
     [1, 9],
   ],
 ])("%j sorts %j", (spec, fields, expected) => {
-  expect(compileSort(doc(spec), {}).values(doc(fields))).toEqual(expected);
+  expect(compileSort(parseSort(doc(spec)), {}).values(doc(fields))).toEqual(expected);
 });
 
 test("keys follow each field's direction", () => {
-  const { key } = compileSort(doc({ a: 1, b: -1 }), {});
+  const { key } = compileSort(parseSort(doc({ a: 1, b: -1 })), {});
   const ordered = [{ a: [] }, {}, { a: 1, b: "y" }, { a: 1n, b: "x" }, { a: "" }];
   const keys = ordered.map((fields) => key(doc(fields)));
   expect([...new Set(keys)].sort()).toEqual(keys);
@@ -39,7 +39,7 @@ test.each<[Fields, RegExp]>([
   [{ a: { $meta: "recordId" } }, /Illegal \$meta/],
   [{ a: 1, b: 1 }, /parallel arrays/],
 ])("refuses to sort by %j", (spec, message) => {
-  expect(() => compileSort(doc(spec), {}).values(doc({ a: [1], b: [1] }))).toThrow(message);
+  expect(() => compileSort(parseSort(doc(spec)), {}).values(doc({ a: [1], b: [1] }))).toThrow(message);
 });
 
 test("the values at a path", () => {

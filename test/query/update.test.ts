@@ -6,6 +6,7 @@ import { DateTime, type Doc, doc, double, type Literal, Timestamp, type Value } 
 import { makeCollator } from "../../core/query/collation/collator.ts";
 import type { QueryContext } from "../../core/query/context.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
+import { parseFilter } from "../../core/query/filter/parse.ts";
 import { applyDiff, describeUpdate, diffDocuments } from "../../core/query/update/diff.ts";
 import { parseUpdate } from "../../core/query/update/parse.ts";
 import { compileUpdate, type Update } from "../../core/query/update/update.ts";
@@ -26,11 +27,11 @@ function compile(spec: Spec, { arrayFilters, context = {} }: Options = {}): Upda
 }
 
 function apply(document: Doc, spec: Spec, options: Options = {}): Doc {
-  return compile(spec, options).apply(document, compileFilter(doc(options.filter), {}), NOW);
+  return compile(spec, options).apply(document, compileFilter(parseFilter(doc(options.filter)), {}), NOW);
 }
 
 function upsert(filter: Fields, spec: Spec): Doc {
-  return compile(spec).upsert(compileFilter(doc(filter), {}), NOW);
+  return compile(spec).upsert(compileFilter(parseFilter(doc(filter)), {}), NOW);
 }
 
 function expectSame(actual: Doc, expected: Doc): void {

@@ -5,6 +5,7 @@ import { formatValue } from "../../base/format.ts";
 import { hashValue } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
 import { compileFilter } from "../../query/filter/filter.ts";
+import { parseFilter } from "../../query/filter/parse.ts";
 import { equalityFields } from "../../query/update/equality.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { RangeRequest } from "../../shard/messages.ts";
@@ -68,7 +69,7 @@ function readBounds({ key }: RoutingTable, bounds: readonly Doc[], code: CodeNam
 }
 
 function boundOfQuery({ key }: RoutingTable, query: Doc, code: number): Doc {
-  const equalities = equalityFields(compileFilter(query, {}).condition);
+  const equalities = equalityFields(compileFilter(parseFilter(query), {}).condition);
   return new Map(
     key.fields.map(({ path, hashed }) => {
       const value = pinnedValue(equalities, path);

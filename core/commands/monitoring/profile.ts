@@ -6,6 +6,7 @@ import { describeCollection } from "../../cluster/router/catalog.ts";
 import type { Profiling } from "../../cluster/router/monitoring/monitor.ts";
 import { sendRequest } from "../../cluster/router/shard-request.ts";
 import { compileFilter } from "../../query/filter/filter.ts";
+import { parseFilter } from "../../query/filter/parse.ts";
 import { isProfile, PROFILE_SUFFIX } from "../../shard/data/catalog.ts";
 import { anything, number, type Parsed, required } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
@@ -17,11 +18,11 @@ function profilerOf({ router, operation }: Call): string | undefined {
   return router.actsAsMongos(operation) ? undefined : router.visibleShards(operation)[0].name;
 }
 
-function parseFilter(given: Value | undefined, former: Profiling): Profiling["filter"] {
+function readProfileFilter(given: Value | undefined, former: Profiling): Profiling["filter"] {
   if (given === undefined) return former.filter;
   if (given === "unset") return undefined;
   if (!isDoc(given)) fail("BadValue", "Expected an object, or the string 'unset'.");
-  return { spec: given, compiled: compileFilter(given, {}) };
+  return { spec: given, compiled: compileFilter(parseFilter(given), {}) };
 }
 
 async function prepareCollection({ router, operation, db }: Call): Promise<void> {
@@ -45,7 +46,7 @@ async function profile(call: Call, args: Parsed<typeof ARGUMENTS>): Promise<Repl
   if (!(sampleRate >= 0 && sampleRate <= 1)) fail("BadValue", "'sampleRate' must be between 0.0 and 1.0 inclusive");
   if (!(Math.abs(slowms) < 2 ** 31)) fail("BadValue", `'slowms' must be a 32-bit integer, not ${slowms}`);
   const level = asked >= 0 && asked <= 2 ? asked : former.level;
-  const filter = parseFilter(args.filter, former);
+  const filter = readProfileFilter(args.filter, former);
   const was = { was: former.level, slowms: monitor.slowMs, sampleRate: double(monitor.sampleRate) };
   if (level > 0) await prepareCollection(call);
   monitor.slowMs = Math.trunc(slowms);

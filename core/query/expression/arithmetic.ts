@@ -13,6 +13,7 @@ import {
 } from "../../base/values.ts";
 import { add, divide, fitsLong, isIntegerType, modulo, multiply, subtract } from "../numbers/arithmetic.ts";
 import { doubleToDecimal, partsOf } from "../numbers/decimal.ts";
+import { type Rounding, roundNumber, wholePart } from "../numbers/rounding.ts";
 import { type Code, expectInteger, type Result, wrongOperand } from "./operands.ts";
 import {
   binary,
@@ -24,7 +25,6 @@ import {
   unary,
   untilNull,
 } from "./operator.ts";
-import { type Rounding, roundNumber, wholePart } from "./rounding.ts";
 
 export function expectNumber(value: Result, code: Code, name: string): Numeric {
   return isNumeric(value) ? value : fail(code, `${name} only supports numeric types, not ${typeName(value)}`);

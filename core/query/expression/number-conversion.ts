@@ -4,8 +4,7 @@ import { formatValue } from "../../base/format.ts";
 import { Decimal128, double, isInt32, isTruthy, type Numeric, toNumber, type Value } from "../../base/values.ts";
 import { fitsLong } from "../numbers/arithmetic.ts";
 import { fromParts, partsOf, toDecimal128 } from "../numbers/decimal.ts";
-import { exactInteger } from "./operands.ts";
-import { wholePart } from "./rounding.ts";
+import { exactInteger, wholePart } from "../numbers/rounding.ts";
 
 export type NumberType = "int" | "long" | "double" | "decimal";
 

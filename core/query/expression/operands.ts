@@ -1,12 +1,10 @@
 // Checks of the operands that operators are given: the names in an object, and the types of values.
 
-import { compareNumbers } from "../../base/compare.ts";
 import type { CodeName } from "../../base/error-codes.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
-import { BSONSymbol, isDoc, isNumeric, toNumber, typeName, type Value } from "../../base/values.ts";
-import { fitsLong } from "../numbers/arithmetic.ts";
-import { wholePart } from "./rounding.ts";
+import { BSONSymbol, isDoc, typeName, type Value } from "../../base/values.ts";
+import { exactInteger } from "../numbers/rounding.ts";
 
 /** Undefined is a missing value. */
 export type Result = Value | undefined;
@@ -58,14 +56,6 @@ export function expectString(value: Result, code: Code, subject: string): string
 /** The text of a string or of a symbol. */
 export function textOf(value: Result): string | undefined {
   return typeof value === "string" ? value : value instanceof BSONSymbol ? value.value : undefined;
-}
-
-/** The value of a number of any type that is whole and fits 64 bits. */
-export function exactInteger(value: Result): bigint | undefined {
-  if (typeof value === "bigint") return value;
-  if (!isNumeric(value) || !Number.isInteger(toNumber(value))) return undefined;
-  const whole = wholePart(value, "down") as bigint;
-  return fitsLong(whole) && compareNumbers(whole, value) === 0 ? whole : undefined;
 }
 
 export function expectInteger(value: Result, code: Code, subject: string): number {

@@ -3,9 +3,9 @@
 import { type Collator, compareValues } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isDoc, isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
-import { sorted } from "../merge-sort.ts";
+import { elementOrder, sorted } from "../merge-sort.ts";
 import { parseFieldPath } from "./names.ts";
-import { expectArray, expectInteger, type Result, wrongOperand } from "./operands.ts";
+import { expectArray, expectInteger, wrongOperand } from "./operands.ts";
 import { constant, deferred, named, type Operator, type OperatorTable } from "./operator.ts";
 
 type Comparator = (left: Value, right: Value) => number;
@@ -35,33 +35,14 @@ function readDirection(value: Value, name: string): number {
   return Math.abs(direction) === 1 ? direction : wrongOperand(2942507, `${name}'s sort order`, "1 or -1", value);
 }
 
-/** Unlike a query's sort, this compares arrays whole, and enters them only by index. */
-function sortValue(item: Value, parts: string[]): Value {
-  let value: Result = isDoc(item) ? item : undefined;
-  for (const part of parts) {
-    if (Array.isArray(value)) value = /^(0|[1-9]\d*)$/.test(part) ? value[Number(part)] : undefined;
-    else value = isDoc(value) ? value.get(part) : undefined;
-  }
-  return value ?? null;
-}
-
 function compileOrder(sortBy: Value, name: string, collator: Collator | undefined): Comparator {
-  if (!isDoc(sortBy)) {
-    const direction = readDirection(sortBy, name);
-    return (left, right) => direction * compareValues(left, right, collator);
-  }
+  if (!isDoc(sortBy)) return elementOrder([{ parts: [], direction: readDirection(sortBy, name) }], collator);
   if (sortBy.size === 0) fail(2942505, `${name}'s sortBy must name at least one field`);
   const keys = Array.from(sortBy, ([path, order]) => ({
     parts: parseFieldPath(path),
     direction: readDirection(order, name),
   }));
-  return (left, right) => {
-    for (const { parts, direction } of keys) {
-      const order = compareValues(sortValue(left, parts), sortValue(right, parts), collator);
-      if (order !== 0) return direction * order;
-    }
-    return 0;
-  };
+  return elementOrder(keys, collator);
 }
 
 function sorting(takesCount: boolean, pick: (ordered: Value[], count: number, order: Comparator) => Value): Operator {

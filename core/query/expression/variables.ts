@@ -116,7 +116,7 @@ function readLimit(value: Result): number {
   return limit > 0 ? limit : wrongOperand(327392, "$filter's limit", "greater than 0", value);
 }
 
-function compileFilter(call: Call, compiler: Compiler): Evaluator {
+function compileArrayFilter(call: Call, compiler: Compiler): Evaluator {
   const { operands, cells, body } = compileLoop(call, compiler);
   const [item, index] = cells;
   return (doc) => {
@@ -158,7 +158,7 @@ function compileReduce(call: Call, compiler: Compiler): Evaluator {
 export const VARIABLE_OPERATORS: OperatorTable = {
   $let: letOperator,
   $map: deferred({ parse: loopShape("in", ["input"], [], 16878), compile: compileMap }),
-  $filter: deferred({ parse: loopShape("cond", ["input"], ["limit"], 28646), compile: compileFilter }),
+  $filter: deferred({ parse: loopShape("cond", ["input"], ["limit"], 28646), compile: compileArrayFilter }),
   $reduce: deferred({
     parse: loopShape("in", ["input", "initialValue"], [], 40075, { ...LOOP_VARIABLES, valueAs: "value" }),
     compile: compileReduce,

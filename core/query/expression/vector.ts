@@ -12,8 +12,9 @@ import {
   toNumber,
   type Value,
 } from "../../base/values.ts";
+import { exactInteger } from "../numbers/rounding.ts";
 import { checkBuiltSize, ELEMENT_BYTES } from "./limits.ts";
-import { exactInteger, type Result, readNamed, wrongOperand } from "./operands.ts";
+import { type Result, readNamed, wrongOperand } from "./operands.ts";
 import { compileAll, evaluateAll, listShape, type Operator, type OperatorTable, type Parse } from "./operator.ts";
 import type { Call } from "./tree.ts";
 

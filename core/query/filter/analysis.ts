@@ -1,8 +1,7 @@
 // What can be told of a filter from its tree.
 
 import { fail } from "../../base/errors.ts";
-import type { Dependencies } from "../expression/analysis.ts";
-import { addQueryPath, dependenciesOf, noDependencies } from "../expression/analysis.ts";
+import { addQueryPath, type Dependencies, dependenciesOf, noDependencies } from "../expression/analysis.ts";
 import { NEAR_OPERATORS, NEAR_SEARCH } from "../geo/near.ts";
 import type { Condition } from "./condition.ts";
 

@@ -3,8 +3,7 @@ import { Regex } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { foldConstants } from "../expression/compile.ts";
 import { someCondition } from "./analysis.ts";
-import type { Condition } from "./condition.ts";
-import { isDocumentCondition } from "./condition.ts";
+import { type Condition, isDocumentCondition } from "./condition.ts";
 
 export const ALWAYS: Condition = { kind: "and", children: [] };
 export const NEVER: Condition = { kind: "or", children: [] };

@@ -1,5 +1,3 @@
-// Operands that are numbers or type names, and the operators that work on a number's integer value.
-import { compareNumbers } from "../../base/compare.ts";
 import type { CodeName } from "../../base/error-codes.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
@@ -13,31 +11,10 @@ import {
   toNumber,
   type Value,
 } from "../../base/values.ts";
+import { exactInteger, truncatedLong } from "../numbers/rounding.ts";
 import type { BitOperator } from "./condition.ts";
 
 const NUMBER_TYPES = [BsonType.double, BsonType.int, BsonType.long, BsonType.decimal];
-
-/** A number without its fraction, if that fits in 64 bits. */
-function truncatedOf(value: Value | undefined): bigint | undefined {
-  if (typeof value === "bigint") return value;
-  if (!isNumeric(value) || !(Math.abs(toNumber(value)) <= 2 ** 63)) return undefined;
-  const whole = value instanceof Decimal128 ? truncateDecimal(value) : BigInt(Math.trunc(toNumber(value)));
-  return BigInt.asIntN(64, whole) === whole ? whole : undefined;
-}
-
-function truncateDecimal(value: Decimal128): bigint {
-  const [mantissa, exponent = "0"] = value.toString().split("E");
-  const [whole, fraction = ""] = mantissa.split(".");
-  const power = Number(exponent) - fraction.length;
-  const scale = 10n ** BigInt(Math.abs(power));
-  return power < 0 ? BigInt(whole + fraction) / scale : BigInt(whole + fraction) * scale;
-}
-
-/** The value as a 64-bit integer, if it is exactly one. */
-export function wholeNumberOf(value: Value | undefined): bigint | undefined {
-  const whole = truncatedOf(value);
-  return whole !== undefined && isNumeric(value) && compareNumbers(value, whole) === 0 ? whole : undefined;
-}
 
 /** How MongoDB reads a number that need not be whole: a double is cut, and a decimal rounded to even. */
 export function looseInteger(value: Numeric): number {
@@ -47,7 +24,7 @@ export function looseInteger(value: Numeric): number {
 }
 
 export function parseCount(name: string, operand: Value, code: CodeName, below = Number.POSITIVE_INFINITY): number {
-  const count = wholeNumberOf(operand);
+  const count = exactInteger(operand);
   if (count !== undefined && count >= 0n && count < below) return Number(count);
   return fail(code, `Failed to parse ${name}. Expected a non-negative integer in range, not ${formatValue(operand)}`);
 }
@@ -65,7 +42,7 @@ function parseOneType(operand: Value): number[] {
     return [BsonType[operand as TypeName]];
   }
   if (!isNumeric(operand)) fail("TypeMismatch", "type must be represented as a number or a string");
-  const code = Number(wholeNumberOf(operand));
+  const code = Number(exactInteger(operand));
   if (code === -1) return [BsonType.minKey];
   if (code === BsonType.maxKey || (code >= BsonType.double && code <= BsonType.decimal)) return [code];
   return fail("BadValue", `Invalid numerical type code: ${formatValue(operand)}`);
@@ -75,8 +52,8 @@ export function parseModulo(operand: Value): { divisor: bigint; remainder: bigin
   const malformed = (reason: string): never => fail("BadValue", `malformed mod, ${reason}`);
   if (!Array.isArray(operand)) return malformed("needs to be an array");
   if (operand.length !== 2) malformed(operand.length < 2 ? "not enough elements" : "too many elements");
-  const divisor = truncatedOf(operand[0]) ?? malformed("divisor is not a number that fits in 64 bits");
-  const remainder = truncatedOf(operand[1]) ?? malformed("remainder is not a number that fits in 64 bits");
+  const divisor = truncatedLong(operand[0]) ?? malformed("divisor is not a number that fits in 64 bits");
+  const remainder = truncatedLong(operand[1]) ?? malformed("remainder is not a number that fits in 64 bits");
   if (divisor === 0n) fail("BadValue", "divisor cannot be 0");
   return { divisor, remainder };
 }
@@ -85,7 +62,7 @@ export function moduloTest(divisor: bigint, remainder: bigint): (value: Value | 
   const [roughDivisor, roughRemainder] = [Number(divisor), Number(remainder)];
   return (value) => {
     if (Number.isSafeInteger(value)) return (value as number) % roughDivisor === roughRemainder;
-    const whole = truncatedOf(value);
+    const whole = truncatedLong(value);
     return whole !== undefined && whole % divisor === remainder;
   };
 }
@@ -107,7 +84,7 @@ function bitReader(value: Value | undefined): ((position: number) => boolean) | 
     const bytes = value.value();
     return (position) => (((bytes[position >>> 3] ?? 0) >> (position & 7)) & 1) === 1;
   }
-  const whole = wholeNumberOf(value);
+  const whole = exactInteger(value);
   return whole === undefined ? undefined : (position) => ((whole >> BigInt(Math.min(position, 63))) & 1n) === 1n;
 }
 

@@ -20,11 +20,12 @@ import { NEAR_MODIFIERS, NEAR_OPERATORS, NEAR_SEARCH, parseNear, refuseNear, sta
 import { parseNearSearch } from "../geo/near-options.ts";
 import { parseRegion } from "../geo/region.ts";
 import { sourceOf } from "../javascript/operators.ts";
+import { exactInteger } from "../numbers/rounding.ts";
 import { splitPath } from "../paths.ts";
 import { findLanguage } from "../text/language.ts";
 import type { ComparisonOperator, Condition } from "./condition.ts";
 import { ALWAYS, allOf, anyOf, NEVER, not } from "./logic.ts";
-import { parseBitPositions, parseCount, parseModulo, parseTypes, wholeNumberOf } from "./operands.ts";
+import { parseBitPositions, parseCount, parseModulo, parseTypes } from "./operands.ts";
 
 interface Scope {
   readonly depth: number;
@@ -234,7 +235,7 @@ function parseSampleRate(operand: Value, scope: Scope): Condition {
 }
 
 function parseConstant(name: string, operand: Value, constant: Condition): Condition {
-  return wholeNumberOf(operand) === 1n ? constant : fail("FailedToParse", `${name} must be an integer value of 1`);
+  return exactInteger(operand) === 1n ? constant : fail("FailedToParse", `${name} must be an integer value of 1`);
 }
 
 function compare(path: string, operator: ComparisonOperator, value: Value): Condition {

@@ -1,9 +1,7 @@
 // From the text of a projection, or of `$addFields`, to its tree.
 import { fail } from "../../base/errors.ts";
-import type { Doc, Value } from "../../base/values.ts";
-import { firstName, isDoc, isNumeric, isTruthy } from "../../base/values.ts";
-import type { Dependencies } from "../expression/analysis.ts";
-import { dependenciesOf, noDependencies } from "../expression/analysis.ts";
+import { type Doc, firstName, isDoc, isNumeric, isTruthy, type Value } from "../../base/values.ts";
+import { type Dependencies, dependenciesOf, noDependencies } from "../expression/analysis.ts";
 import { parseExpression } from "../expression/parse.ts";
 import type { Expression } from "../expression/tree.ts";
 import type { Condition } from "../filter/condition.ts";

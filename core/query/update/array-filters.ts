@@ -2,8 +2,7 @@ import { fail } from "../../base/errors.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { someCondition } from "../filter/analysis.ts";
-import type { Condition, DocumentCondition } from "../filter/condition.ts";
-import { isDocumentCondition } from "../filter/condition.ts";
+import { type Condition, type DocumentCondition, isDocumentCondition } from "../filter/condition.ts";
 import { compileFilter } from "../filter/filter.ts";
 import { parseFilter } from "../filter/parse.ts";
 

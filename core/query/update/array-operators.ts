@@ -1,13 +1,14 @@
-import { type Collator, compareNumbers, compareValues } from "../../base/compare.ts";
+import type { Collator } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, firstName, isDoc, isNumeric, toNumber, typeName, type Value } from "../../base/values.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
 import type { QueryContext } from "../context.ts";
 import { compileElementFilter } from "../filter/filter.ts";
-import { sorted } from "../merge-sort.ts";
+import { elementOrder, sorted } from "../merge-sort.ts";
+import { exactInteger } from "../numbers/rounding.ts";
 import { select } from "../slicing.ts";
-import { childOf, type Modifier, type ModifierCompiler, UNCHANGED } from "./modifier.ts";
+import { type Modifier, type ModifierCompiler, UNCHANGED } from "./modifier.ts";
 import { describeId } from "./storage.ts";
 
 type Comparison = (left: Value, right: Value) => number;
@@ -21,15 +22,6 @@ export const ARRAY_OPERATORS: Record<string, ModifierCompiler> = {
   $pull: (operand, _path, context) => culling(compileElementFilter(operand, context)),
   $pullAll: compilePullAll,
 };
-
-/** The value, if it is a whole number of any type that fits in a long. */
-function wholeNumber(value: Value): number | undefined {
-  if (!isNumeric(value)) return undefined;
-  const number = toNumber(value);
-  if (typeof value === "bigint") return number;
-  const isWhole = Number.isInteger(number) && compareNumbers(value, number) === 0;
-  return isWhole && number >= -(2 ** 63) && number < 2 ** 63 ? number : undefined;
-}
 
 function compilePush(operand: Value, _path: string, { collator }: QueryContext): Modifier {
   const clauses: Doc = isDoc(operand) && operand.has("$each") ? operand : new Map([["$each", [operand]]]);
@@ -66,18 +58,15 @@ function compilePush(operand: Value, _path: string, { collator }: QueryContext):
 function integerClause(clauses: Doc, name: string): number | undefined {
   const value = clauses.get(name);
   if (value === undefined) return undefined;
-  return (
-    wholeNumber(value) ??
-    fail("BadValue", `The value for ${name} must be an integer value but was given type: ${typeName(value)}`)
+  return Number(
+    exactInteger(value) ??
+      fail("BadValue", `The value for ${name} must be an integer value but was given type: ${typeName(value)}`),
   );
 }
 
 function compileSortClause(sort: Value | undefined, collator: Collator | undefined): Comparison | undefined {
   if (sort === undefined) return undefined;
-  if (isNumeric(sort)) {
-    const direction = sortDirection(sort);
-    return (left, right) => direction * compareValues(left, right, collator);
-  }
+  if (isNumeric(sort)) return elementOrder([{ parts: [], direction: sortDirection(sort) }], collator);
   if (!isDoc(sort)) {
     fail(
       "BadValue",
@@ -90,23 +79,12 @@ function compileSortClause(sort: Value | undefined, collator: Collator | undefin
     if (parts.includes("")) fail("BadValue", `The $sort field is a dotted field but has an empty part: ${path}`);
     return { parts, direction: sortDirection(direction) };
   });
-  return (left, right) => {
-    for (const { parts, direction } of keys) {
-      const order = compareValues(sortValue(left, parts), sortValue(right, parts), collator);
-      if (order !== 0) return direction * order;
-    }
-    return 0;
-  };
+  return elementOrder(keys, collator);
 }
 
 function sortDirection(value: Value): number {
   const direction = isNumeric(value) ? toNumber(value) : 0;
   return Math.abs(direction) === 1 ? direction : fail("BadValue", "The $sort element value must be either 1 or -1");
-}
-
-/** Unlike a query's sort, this compares an array as a whole. */
-function sortValue(element: Value, parts: readonly string[]): Value {
-  return (isDoc(element) ? parts.reduce<Value | undefined>(childOf, element) : null) ?? null;
 }
 
 function valuesToAdd(operand: Value): Value[] {
@@ -143,7 +121,7 @@ function compileAddToSet(operand: Value, _path: string, { collator }: QueryConte
 
 function compilePop(operand: Value, path: string): Modifier {
   if (!isNumeric(operand)) fail("FailedToParse", `Expected a number in: ${path}: ${formatValue(operand)}`);
-  const end = wholeNumber(operand);
+  const end = Number(exactInteger(operand));
   if (end !== 1 && end !== -1) fail("FailedToParse", `$pop expects 1 or -1, found: ${formatValue(operand)}`);
   const apply: Modifier["apply"] = (current, site) => {
     if (current === undefined) return UNCHANGED;

@@ -6,12 +6,10 @@ import { storedName } from "../../base/irregular.ts";
 import { type Doc, firstName, isDoc, Parameter, typeName, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { splitPath } from "../paths.ts";
-import type { ArrayFilters } from "./array-filters.ts";
-import { parseArrayFilters } from "./array-filters.ts";
+import { type ArrayFilters, parseArrayFilters } from "./array-filters.ts";
 import { ARRAY_OPERATORS } from "./array-operators.ts";
 import { FIELD_OPERATORS } from "./field-operators.ts";
-import type { ModifierCompiler } from "./modifier.ts";
-import { indexOfPart, type Modifier } from "./modifier.ts";
+import { indexOfPart, type Modifier, type ModifierCompiler } from "./modifier.ts";
 import { moveFrom, parseDestination } from "./rename.ts";
 import {
   ALL_ELEMENTS,

@@ -3,6 +3,7 @@ import { readIndexEntry } from "../../../bindings/engine/record-key.ts";
 import { DatabaseError, hasCode } from "../../base/errors.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import { compileFilter, type Filter } from "../../query/filter/filter.ts";
+import { parseFilter } from "../../query/filter/parse.ts";
 import { indexEntries } from "../../query/indexes/keys.ts";
 import { explainMismatch } from "../../query/validation/mismatch.ts";
 import type { Context } from "../context.ts";
@@ -15,7 +16,7 @@ const compiled = new WeakMap<Doc, Filter>();
 export function validatorOf({ options, collator }: Collection, bypass: boolean | undefined): Filter | undefined {
   const spec = options.get("validator") as Doc | undefined;
   if (!spec?.size || bypass || options.get("validationLevel") === "off") return undefined;
-  const validator = compiled.get(spec) ?? compileFilter(spec, { collator });
+  const validator = compiled.get(spec) ?? compileFilter(parseFilter(spec), { collator });
   compiled.set(spec, validator);
   return validator;
 }

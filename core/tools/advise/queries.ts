@@ -6,9 +6,10 @@ import type { Reporter } from "../../base/log.ts";
 import { type Doc, doc, firstName, isDoc, type Value } from "../../base/values.ts";
 import { collectionOf } from "../../cluster/config/namespace.ts";
 import { contextOf } from "../../cluster/router/targeting.ts";
-import { evaluateVariables } from "../../query/expression/expression.ts";
+import { evaluateVariables } from "../../query/expression/compile.ts";
 import type { Condition } from "../../query/filter/condition.ts";
 import { compileFilter } from "../../query/filter/filter.ts";
+import { parseFilter } from "../../query/filter/parse.ts";
 import { leadingQuery, parsePipeline } from "../../query/pipeline/pipeline.ts";
 import type { Selection } from "../../shard/messages.ts";
 import { openDocumentFile } from "../readers/file.ts";
@@ -48,7 +49,7 @@ function queryOf(filter: Value | undefined, command: Doc): SampleQuery {
     else if (condition.kind === "compare")
       (condition.operator === "$eq" ? equalityPaths : rangePaths).add(condition.path);
   };
-  visit(compileFilter(selection.filter, contextOf(undefined, selection)).condition);
+  visit(compileFilter(parseFilter(selection.filter), contextOf(undefined, selection)).condition);
   return { ...selection, equalityPaths, rangePaths };
 }
 

@@ -7,6 +7,7 @@ import { systemClock } from "../../../core/base/clock.ts";
 import { encode } from "../../../core/base/encode.ts";
 import { BsonType, DateTime, type Doc, doc, Regex, Undefined, type Value } from "../../../core/base/values.ts";
 import { compileFilter } from "../../../core/query/filter/filter.ts";
+import { parseFilter } from "../../../core/query/filter/parse.ts";
 import { readIndexSpec } from "../../../core/query/indexes/definition.ts";
 import { indexEntries } from "../../../core/query/indexes/keys.ts";
 import { stateTableOf } from "../../../core/query/pattern/pattern.ts";
@@ -68,7 +69,9 @@ test("the predicate program finds what the matcher does", async () => {
   const shard = await filledShard();
   let selective = 0;
   for (const filter of fc.sample(filters, { seed: 2, numRuns: 1500 })) {
-    const expected = documents.filter(compileFilter(filter, {}).matches).map((document) => document.get("_id"));
+    const expected = documents
+      .filter(compileFilter(parseFilter(filter), {}).matches)
+      .map((document) => document.get("_id"));
     const { batch } = await shard.send({ kind: "find", ns, filter, projection: doc({ _id: 1 }), batchSize: 1000 });
     const found = decodeBatch(batch).map((document) => document.get("_id"));
     if (found.join() !== expected.join()) expect(found, fc.stringify(filter)).toEqual(expected);
@@ -221,7 +224,7 @@ test("a pattern's table of states finds what the pattern does", async () => {
     const filter = doc({ text: new Regex(source, flags) });
     const { batch } = await shard.send({ kind: "find", ns: "test.texts", filter, batchSize: 1000 });
     expect(hex(decodeBatch(batch)), `/${source}/${flags}`).toEqual(
-      hex(stored.filter(compileFilter(filter, {}).matches)),
+      hex(stored.filter(compileFilter(parseFilter(filter), {}).matches)),
     );
     if (stateTableOf(new Regex(source, flags))) tabled++;
   }

@@ -4,13 +4,14 @@ import type { Key, KeyRange } from "../../../core/base/keys.ts";
 import { type Doc, doc } from "../../../core/base/values.ts";
 import { makeCollator } from "../../../core/query/collation/collator.ts";
 import { compileFilter } from "../../../core/query/filter/filter.ts";
+import { parseFilter } from "../../../core/query/filter/parse.ts";
 import { type IndexDefinition, parseIndexSpec } from "../../../core/query/indexes/definition.ts";
 import { indexEntries } from "../../../core/query/indexes/keys.ts";
 import { describePlan } from "../../../core/query/plan/explain.ts";
 import type { Plan, PlannedIndex } from "../../../core/query/plan/plan.ts";
 import { planQuery } from "../../../core/query/plan/planner.ts";
 import { shardKeyRanges } from "../../../core/query/plan/shard-key.ts";
-import { compileSort } from "../../../core/query/sort.ts";
+import { compileSort, parseSort } from "../../../core/query/sort.ts";
 import * as queries from "../../fuzz/queries.mjs";
 import { Random } from "../../fuzz/random.mjs";
 import * as values from "../../fuzz/values.mjs";
@@ -86,8 +87,8 @@ test("every plan finds all matches, an exact one no others, and a sorted one in 
         collation: random.chance(0.7) ? spec.collation : random.pick([undefined, ...values.COLLATIONS]),
       };
       const collator = makeCollator(json.collation && parse(json.collation));
-      const filter = compileFilter(parse(json.filter), { collator });
-      const sort = json.sort && compileSort(parse(json.sort), { collator });
+      const filter = compileFilter(parseFilter(parse(json.filter)), { collator });
+      const sort = json.sort && compileSort(parseSort(parse(json.sort)), { collator });
       const matches = documents.filter((document) => filter.matches(document));
       for (const plan of planQuery({ filter, sort, collator }, indexes)) {
         const found = run(plan, documents);
@@ -146,7 +147,7 @@ test.each([{ a: 1 }, { a: "hashed" }, { a: 1, b: 1 }, { "a.b": 1, c: "hashed" }]
     for (let i = 0; i < SEEDS * 2; i++) {
       const json = queries.filter(random, Object.keys(pattern));
       const collator = random.chance(0.2) ? makeCollator(doc({ locale: "en", strength: 1 })) : undefined;
-      const filter = compileFilter(parse(json), { collator });
+      const filter = compileFilter(parseFilter(parse(json)), { collator });
       const ranges = shardKeyRanges(filter.condition, definition.keyPattern, collator);
       const outside = entries.filter(({ key }) => !isInside(key, ranges));
       expect(isAscending(ranges)).toBe(true);

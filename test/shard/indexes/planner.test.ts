@@ -1,11 +1,13 @@
 import { expect, test } from "vitest";
 import type { Doc } from "../../../core/base/values.ts";
 import { compileFilter } from "../../../core/query/filter/filter.ts";
+import { parseFilter } from "../../../core/query/filter/parse.ts";
 import { describePlan } from "../../../core/query/plan/explain.ts";
 import type { Plan } from "../../../core/query/plan/plan.ts";
 import { planQuery, type Query, queryShape } from "../../../core/query/plan/planner.ts";
+import { parseProjection } from "../../../core/query/projection/parse.ts";
 import { compileProjection } from "../../../core/query/projection/projection.ts";
-import { compileSort } from "../../../core/query/sort.ts";
+import { compileSort, parseSort } from "../../../core/query/sort.ts";
 import { codeOf, define, parse } from "./support.ts";
 
 const INDEXES = [
@@ -23,12 +25,12 @@ const INDEXES = [
 
 function queryOf(filterJson: object, options: object = {}): Query {
   const { sort, projection, ...rest } = Object.fromEntries(parse(options)) as Record<string, Doc>;
-  const filter = compileFilter(parse(filterJson), {});
+  const filter = compileFilter(parseFilter(parse(filterJson)), {});
   return {
     ...rest,
     filter,
-    sort: sort && compileSort(sort, {}),
-    projection: projection && compileProjection(projection, {}, filter),
+    sort: sort && compileSort(parseSort(sort), {}),
+    projection: projection && compileProjection(parseProjection(projection, true), {}, filter),
   };
 }
 

@@ -1,7 +1,9 @@
 // Rounding to a decimal place, exactly, for each of the number types.
+
+import { compareNumbers } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
-import { Decimal128, double, integer, type Numeric, toNumber } from "../../base/values.ts";
-import { fitsLong, isIntegerType } from "../numbers/arithmetic.ts";
+import { Decimal128, double, integer, isNumeric, type Numeric, toNumber, type Value } from "../../base/values.ts";
+import { fitsLong, isIntegerType } from "./arithmetic.ts";
 import {
   DECIMAL_DIGITS,
   type DecimalParts,
@@ -12,7 +14,7 @@ import {
   partsOf,
   powerOfTen,
   toDecimal128,
-} from "../numbers/decimal.ts";
+} from "./decimal.ts";
 
 /** "down" is toward zero; "even" is to the nearest, with ties to even. */
 export type Rounding = "down" | "even" | "floor" | "ceiling";
@@ -44,6 +46,18 @@ export function wholePart(value: Numeric, rounding: Rounding): bigint | undefine
   }
   const parts = exactParts(value);
   return parts && toBigInt(rescale(parts, 0, rounding));
+}
+
+/** Returns a number without its fraction, if that fits 64 bits. */
+export function truncatedLong(value: Value | undefined): bigint | undefined {
+  const whole = isNumeric(value) && Math.abs(toNumber(value)) <= 2 ** 63 ? wholePart(value, "down") : undefined;
+  return whole !== undefined && fitsLong(whole) ? whole : undefined;
+}
+
+/** Returns the value of a number of any type that is whole and fits 64 bits. */
+export function exactInteger(value: Value | undefined): bigint | undefined {
+  const whole = truncatedLong(value);
+  return whole !== undefined && compareNumbers(whole, value as Numeric) === 0 ? whole : undefined;
 }
 
 const TO_WHOLE: Record<Rounding, (value: number) => number> = {
