@@ -52,13 +52,6 @@ export function replyBytesOf({ bytes, count }: Batch): number {
   return bytes.length + count * ELEMENT_OVERHEAD_BYTES;
 }
 
-/** The same documents, copied if they would keep a much larger buffer alive. For a batch that is to be kept. */
-export function compacted<T extends Batch>(batch: T): T {
-  const { bytes } = batch;
-  if (bytes.buffer.byteLength <= 2 * bytes.length + Buffer.poolSize) return batch;
-  return { ...batch, bytes: Buffer.from(bytes) };
-}
-
 /**
  * Cuts a batch after `maxCount` documents or `maxBytes`, whichever comes first. Each document counts as `overheadBytes`
  * more than it has. Size alone never empties the head.

@@ -1,6 +1,5 @@
-import { type Batch, EMPTY_BATCH, encodeBatch } from "../base/batch.ts";
 import { Binary, type Doc, doc } from "../base/values.ts";
-import { Stream } from "../cluster/router/streams.ts";
+import { DecodedRows, NO_ROWS, type RowSource, type Rows } from "../query/rows/rows.ts";
 import type { ClusterImage } from "../replication/image.ts";
 import type { BackupPiece } from "../shard/stores/backup.ts";
 import { type Commands, command } from "./command.ts";
@@ -13,26 +12,26 @@ const FIRST_PARTS = 4;
  * Each document is `{ stores, operations, isLast }`: a part of a piece. A piece can be larger than a reply, so the
  * client joins the parts up to the last.
  */
-class BackupStream extends Stream {
-  constructor(private readonly image: ClusterImage<BackupPiece>) {
-    super();
-  }
+class BackupSource implements RowSource {
+  isDone = false;
+
+  constructor(private readonly image: ClusterImage<BackupPiece>) {}
 
   close(): void {
     this.image.release();
   }
 
-  protected async pull(): Promise<Batch> {
+  async next(): Promise<Rows> {
     const next = await this.image.pieces.next();
-    this.ended = next.done === true;
-    if (next.done) return EMPTY_BATCH;
+    this.isDone = next.done === true;
+    if (next.done) return NO_ROWS;
     const { stores, operations } = next.value;
     const parts: Doc[] = [];
     for (let at = 0; at < operations.length; at += PART_BYTES) {
       const part = new Binary(operations.subarray(at, at + PART_BYTES));
       parts.push(doc({ stores: [...stores], operations: part, isLast: at + PART_BYTES >= operations.length }));
     }
-    return encodeBatch(parts);
+    return new DecodedRows(parts).encoded();
   }
 }
 
@@ -42,11 +41,11 @@ export const backupCommands: Commands = {
     privilege: { action: "readBackupFile", resource: "cluster" },
     adminOnly: true,
     async run({ cluster, operation }, { cursor }) {
-      const stream = new BackupStream(cluster.freeze("backup"));
+      const source = new BackupSource(cluster.freeze("backup"));
       const options = { batchSize: cursor?.batchSize ?? FIRST_PARTS };
       return {
         body: doc(),
-        cursor: await cluster.cursors.open(operation, "admin.$cmd.shardliteBackup", stream, options),
+        cursor: await cluster.cursors.open(operation, "admin.$cmd.shardliteBackup", source, options),
       };
     },
   }),

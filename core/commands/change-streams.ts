@@ -1,4 +1,5 @@
 // The `$changeStream` stage: its options, and where it may be opened.
+
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { type Doc, doc, isDoc } from "../base/values.ts";
@@ -8,7 +9,7 @@ import { EventEncoder } from "../cluster/router/change-streams/output.ts";
 import { WatchScope } from "../cluster/router/change-streams/scope.ts";
 import { openChangeStream, type Watch } from "../cluster/router/change-streams/stream.ts";
 import { parseToken } from "../cluster/router/change-streams/token.ts";
-import type { Stream } from "../cluster/router/streams.ts";
+import type { RowSource } from "../query/rows/rows.ts";
 import { ArgumentParser, boolean, object, oneOf, refused, required, struct, timestamp } from "./arguments.ts";
 import type { Call } from "./command.ts";
 
@@ -49,7 +50,7 @@ export function isChangeStream([first]: readonly Doc[]): boolean {
   return first?.size === 1 && first.has(STAGE);
 }
 
-export function watch(call: Call, aggregation: Aggregation): Promise<Stream> {
+export function watch(call: Call, aggregation: Aggregation): Promise<RowSource> {
   return openChangeStream(call.cluster, call.operation, call.ns, aggregation, parseWatch(call, aggregation));
 }
 

@@ -1,6 +1,5 @@
 // The commands that read documents, and those of their cursors.
 
-import { encodeBatch } from "../base/batch.ts";
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
@@ -18,12 +17,15 @@ import {
   find,
   tail,
 } from "../cluster/router/reads.ts";
-import { ANY_SIZE, BatchStream, type Stream } from "../cluster/router/streams.ts";
+import { ANY_SIZE } from "../cluster/router/streams.ts";
 import { evaluateVariables } from "../query/expression/expression.ts";
 import { checkDistanceUse } from "../query/geo/distance-use.ts";
 import { SESSION_VARIABLE } from "../query/javascript/session.ts";
 import { wholeNumber } from "../query/pipeline/options.ts";
 import { outputNamespaceOf } from "../query/pipeline/pipeline.ts";
+import { ListSource } from "../query/rows/operators.ts";
+import type { RowSource } from "../query/rows/rows.ts";
+import { DecodedRows } from "../query/rows/rows.ts";
 import { evaluated, runSliced, withinDeadline } from "../query/slicing.ts";
 import { checkScoreUse, readsMetadata } from "../query/text/score-use.ts";
 import {
@@ -96,16 +98,16 @@ export function variablesOf(call: Call, given: Doc | undefined): Doc {
 function replyWithCursor(
   { cluster, operation }: Call,
   ns: string,
-  opening: MaybePromise<Stream>,
+  opening: MaybePromise<RowSource>,
   options: OpenCursorOptions,
 ): MaybePromise<Reply> {
-  const opened = andThen(opening, (stream) => cluster.cursors.open(operation, ns, stream, options));
+  const opened = andThen(opening, (source) => cluster.cursors.open(operation, ns, source, options));
   return andThen(opened, (cursor) => ({ body: new Map(), cursor }));
 }
 
 /** A cursor over documents that are all at hand. */
 export function replyWithList(call: Call, ns: string, documents: Doc[], batchSize = ANY_SIZE): MaybePromise<Reply> {
-  return replyWithCursor(call, ns, new BatchStream(encodeBatch(documents)), { batchSize });
+  return replyWithCursor(call, ns, new ListSource(new DecodedRows(documents).encoded()), { batchSize });
 }
 
 const toggle = notNull(boolean);
@@ -227,8 +229,8 @@ export const readCommands: Commands = {
       const { cluster, router, operation, ns } = call;
       const { tailable, awaitData = false } = args;
       checkTailing(args);
-      const stream = tailable ? tail(router, operation, ns, query, awaitData) : find(cluster, operation, ns, query);
-      return replyWithCursor(call, ns, stream, options);
+      const source = tailable ? tail(router, operation, ns, query, awaitData) : find(cluster, operation, ns, query);
+      return replyWithCursor(call, ns, source, options);
     },
     explain: (call, args, verbosity) =>
       explainQuery(call.router, call.operation, call.ns, { kind: "find", query: findOf(call, args) }, verbosity),

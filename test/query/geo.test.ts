@@ -5,6 +5,7 @@ import { compileFilter } from "../../core/query/filter/filter.ts";
 import { parseFilter } from "../../core/query/filter/parse.ts";
 import { indexEntries } from "../../core/query/indexes/keys.ts";
 import { parsePipeline, splitPipeline } from "../../core/query/pipeline/pipeline.ts";
+import { parseSort } from "../../core/query/sort.ts";
 import { Random } from "../fuzz/random.mjs";
 import { codeOf, define, parse } from "../shard/indexes/support.ts";
 import { IndexedCollection } from "./indexed-collection.ts";
@@ -215,7 +216,7 @@ describe("$geoNear", () => {
   test("each shard applies the limit, and their answers merge by ascending distance", () => {
     const { shardPart, mergeSort } = splitPipeline(parsePipeline([stage, { $limit: 3 }].map(parse), {}), {});
     expect(shardPart[1]).toEqual(parse({ $limit: 3 }));
-    expect([...(mergeSort ?? [])]).toEqual([[expect.stringContaining("geoNearDistance"), 1]]);
+    expect(parseSort(mergeSort ?? new Map())).toMatchObject([{ meta: "geoNearDistance", descending: false }]);
   });
 
   test.each<[object[], number]>([

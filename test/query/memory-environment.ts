@@ -1,5 +1,6 @@
 // Collections in arrays, for running pipelines with no engine under them.
-import { decodeBatch, encodeBatch } from "../../core/base/batch.ts";
+
+import { encodeBatch } from "../../core/base/batch.ts";
 import { type Collator, compareValues, valuesEqual } from "../../core/base/compare.ts";
 import { DatabaseError } from "../../core/base/errors.ts";
 import { DateTime, type Doc, ObjectId, Timestamp, type Value } from "../../core/base/values.ts";
@@ -12,7 +13,6 @@ import {
   type MergeTarget,
   type PipelineEnvironment,
   type Replacement,
-  type Source,
 } from "../../core/query/pipeline/environment.ts";
 import {
   drain,
@@ -22,6 +22,8 @@ import {
   sourceOf,
   splitPipeline,
 } from "../../core/query/pipeline/pipeline.ts";
+import { ListSource } from "../../core/query/rows/operators.ts";
+import { DecodedRows, type RowSource } from "../../core/query/rows/rows.ts";
 import { compileSort, parseSort } from "../../core/query/sort.ts";
 import { parseUpdate } from "../../core/query/update/parse.ts";
 import { compileUpdate } from "../../core/query/update/update.ts";
@@ -58,7 +60,7 @@ export class MemoryEnvironment implements PipelineEnvironment {
 
   checkInterrupt(): void {}
 
-  async aggregate(ns: string, specs: Doc[], variables?: ReadonlyMap<string, Value>): Promise<Source> {
+  async aggregate(ns: string, specs: Doc[], variables?: ReadonlyMap<string, Value>): Promise<RowSource> {
     this.reads.push(ns);
     const { shards, collator } = this.settings;
     const context = { collator, variables };
@@ -71,7 +73,7 @@ export class MemoryEnvironment implements PipelineEnvironment {
     const size = Math.ceil(documents.length / shards);
     const parts = Array.from({ length: shards }, (_, i) => documents.slice(i * size, (i + 1) * size));
     const outputs = await Promise.all(parts.map((part) => drain(this.runAsShard(part, shardPart, context, local))));
-    const merged = sortedBy(decodeBatch(encodeBatch(outputs.flat())), mergeSort, context);
+    const merged = sortedBy(new DecodedRows(outputs.flat()).encoded().documents(), mergeSort, context);
     return runPipeline(parsePipeline(mergePart, context), sourceOf(merged), this);
   }
 
@@ -111,12 +113,17 @@ export class MemoryEnvironment implements PipelineEnvironment {
     };
   }
 
-  serverState(stageName: string): Source {
+  serverState(stageName: string): RowSource {
     return sourceOf([new Map([["stage", stageName]])]);
   }
 
   /** Does the front of the pipeline as a find would, and hands on only the fields that the rest asks for. */
-  private runAsShard(documents: Doc[], specs: Doc[], context: QueryContext, environment: PipelineEnvironment): Source {
+  private runAsShard(
+    documents: Doc[],
+    specs: Doc[],
+    context: QueryContext,
+    environment: PipelineEnvironment,
+  ): RowSource {
     const {
       filter: spec,
       sort,
@@ -128,7 +135,7 @@ export class MemoryEnvironment implements PipelineEnvironment {
     const filter = compileFilter(parseFilter(spec), context);
     const matching = documents.filter((document) => filter.matches(document));
     const page = sortedBy(matching, sort, context).slice(skip, skip + limit);
-    return runPipeline(rest, sourceOf(decodeBatch(encodeBatch(page), fields)), environment);
+    return runPipeline(rest, new ListSource(new DecodedRows(page).encoded()), environment, fields);
   }
 
   private insert(ns: string, documents: Doc[], batch: Doc[]): { inserted: number; error?: DatabaseError } {

@@ -4,7 +4,6 @@ import { formatValue } from "../../core/base/format.ts";
 import { type Doc, doc, double, type Literal } from "../../core/base/values.ts";
 import { attachMetadata, getMetadata, setMetadata } from "../../core/query/annotations.ts";
 import { makeCollator } from "../../core/query/collation/collator.ts";
-import type { Source } from "../../core/query/pipeline/environment.ts";
 import {
   compileDocumentStages,
   drain,
@@ -15,6 +14,7 @@ import {
   sourceOf,
   splitPipeline,
 } from "../../core/query/pipeline/pipeline.ts";
+import { DecodedRows, type RowSource } from "../../core/query/rows/rows.ts";
 import { MemoryEnvironment, type MemorySettings } from "./memory-environment.ts";
 
 type Plain = { readonly [name: string]: Literal };
@@ -40,10 +40,11 @@ function expectSame(actual: Doc[] | undefined, expected: Plain[]): void {
 }
 
 /** Never ends, and tells whether it was closed. */
-function endless(): Source & { closed: boolean } {
+function endless(): RowSource & { closed: boolean } {
   return {
     closed: false,
-    next: () => docs(numbered(100, (i) => ({ a: i }))),
+    isDone: false,
+    next: () => new DecodedRows(docs(numbered(100, (i) => ({ a: i })))),
     close() {
       this.closed = true;
     },

@@ -1,9 +1,11 @@
 // Measures how well a key would shard a collection: how many values it has, how common they are, whether it only rises.
+
 import { decodeBatch } from "../../base/batch.ts";
 import { fail } from "../../base/errors.ts";
 import { scatter } from "../../base/pace.ts";
 import { sum } from "../../base/sum.ts";
 import { type Doc, doc, double, integer, isDoc, isTruthy, type Value } from "../../base/values.ts";
+import { batchesOf } from "../../query/pipeline/source.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { CollectionInfo } from "../../shard/messages.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
@@ -99,13 +101,7 @@ async function countValues(
   const aggregation = { pipeline, collation: SIMPLE_COLLATION, allowDiskUse: true, batchSize: 0 };
   const source = await aggregateSource(services, operation, ns, aggregation);
   const counts: Counts = { sampled: 0, distinct: 0, common: [] };
-  try {
-    for (let groups = await source.next(); groups; groups = await source.next()) {
-      for (const group of groups) addGroup(counts, key, group);
-    }
-  } finally {
-    await source.close();
-  }
+  for await (const groups of batchesOf(source)) for (const group of groups) addGroup(counts, key, group);
   return counts;
 }
 

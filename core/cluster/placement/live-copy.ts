@@ -9,7 +9,7 @@ import { ONLY_ID } from "../../base/decode.ts";
 import { type DatabaseError, fail, hasCode } from "../../base/errors.ts";
 import { encodeKey, type Key } from "../../base/keys.ts";
 import { mustYield, nextSlice, release, scatter } from "../../base/pace.ts";
-import { type Doc, doc, MAX_KEY, MIN_KEY, type Value } from "../../base/values.ts";
+import { type Doc, doc, MAX_DOCUMENT_BYTES, MAX_KEY, MIN_KEY, type Value } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { FindRequest } from "../../shard/messages.ts";
 import { gatherByOwner, Partitioner, type ShardKey } from "../../shard/shard-key.ts";
@@ -45,14 +45,14 @@ export async function scan(
   const first = await sendRequest("find", operation, source, shard, { ...query, batchSize: PIECE_DOCUMENTS });
   const cursor = new ShardCursor(operation, shard, first);
   try {
-    for (let { batch } = cursor.take(); ; { batch } = await cursor.fetch(PIECE_DOCUMENTS)) {
-      for (let rest = batch; rest.count > 0; ) {
+    while (!cursor.isDone) {
+      const { bytes, count } = await cursor.next(PIECE_DOCUMENTS, MAX_DOCUMENT_BYTES);
+      for (let rest: Batch = { bytes, count }; rest.count > 0; ) {
         const [piece, others] = cutBatch(rest, PIECE_DOCUMENTS, PIECE_BYTES);
         rest = others;
         await visit(piece);
         if (mustYield()) await nextSlice();
       }
-      if (cursor.exhausted) return;
     }
   } finally {
     cursor.close();

@@ -1,5 +1,5 @@
 // Runs a pipeline: whole on one shard where it can, or else split into a part for the shards and a part for the router.
-import { decodeBatch } from "../../base/batch.ts";
+
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { type Doc, firstName } from "../../base/values.ts";
@@ -10,30 +10,20 @@ import {
   type Pipeline,
   parsePipeline,
   runPipeline,
-  type Source,
   type SplitPipeline,
   splitPipeline,
 } from "../../query/pipeline/pipeline.ts";
-import { compileSort } from "../../query/sort.ts";
+import type { RowSource } from "../../query/rows/rows.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { AggregateRequest, Envelope } from "../../shard/messages.ts";
 import { databaseOf } from "../config/namespace.ts";
 import { RouterEnvironment } from "./environment.ts";
 import type { Operation } from "./operation.ts";
-import { openCursors } from "./reads.ts";
 import type { Route } from "./route.ts";
 import { type Router, retryStale } from "./router.ts";
 import type { QueryServices } from "./services.ts";
 import { sendCopy, sendRequest } from "./shard-request.ts";
-import {
-  SHARD_BATCH_BYTES,
-  SOURCE_BATCH_SIZE,
-  SortedStream,
-  SourceStream,
-  Stream,
-  sourceOfStream,
-  UnorderedStream,
-} from "./streams.ts";
+import { openOnShards, SHARD_BATCH_BYTES, SOURCE_BATCH_SIZE } from "./streams.ts";
 import { targetShards } from "./targeting.ts";
 import { SIMPLE_COLLATION } from "./views.ts";
 
@@ -70,22 +60,22 @@ export function aggregate(
   operation: Operation,
   ns: string,
   aggregation: Aggregation,
-): MaybePromise<Stream> {
-  const opened = withPlan(services.router, operation, ns, aggregation, (plan) => open(services, operation, plan));
-  return andThen(opened, (output) => (output instanceof Stream ? output : new SourceStream(output)));
+): MaybePromise<RowSource> {
+  return withPlan(services.router, operation, ns, aggregation, (plan) => open(services, operation, plan));
 }
 
-/** The same, for a reader on the router. */
+/** Works like `aggregate`, with batches of the size that suits a reader on the router. */
 export function aggregateSource(
   services: QueryServices,
   operation: Operation,
   ns: string,
   aggregation: Aggregation,
-): MaybePromise<Source> {
-  const opened = withPlan(services.router, operation, ns, { ...aggregation, batchSize: SOURCE_BATCH_SIZE }, (plan) =>
-    open(services, operation, plan),
-  );
-  return andThen(opened, (output) => (output instanceof Stream ? sourceOfStream(output) : output));
+): MaybePromise<RowSource> {
+  return aggregate(services, operation, ns, {
+    ...aggregation,
+    batchSize: SOURCE_BATCH_SIZE,
+    batchBytes: SHARD_BATCH_BYTES,
+  });
 }
 
 export function withPlan<T>(
@@ -157,6 +147,8 @@ function makePlan(router: Router, operation: Operation, ns: string, aggregation:
     return { ns, route, context, pipeline, shards, request: aggregation, split: undefined };
   }
   const split = splitPipeline(pipeline, context);
+  const withMetadata = split.mergePart.length > 0;
+  const mergeSort = shards.length > 1 ? split.mergeSort : undefined;
   const batchSize = split.mergePart.length > 0 && aggregation.batchSize > 0 ? SOURCE_BATCH_SIZE : aggregation.batchSize;
   const batchBytes = shards.length > 1 || split.mergePart.length > 0 ? SHARD_BATCH_BYTES : undefined;
   return {
@@ -165,26 +157,22 @@ function makePlan(router: Router, operation: Operation, ns: string, aggregation:
     context,
     pipeline,
     shards,
-    request: { ...aggregation, pipeline: split.shardPart, batchSize, batchBytes },
+    request: { ...aggregation, pipeline: split.shardPart, batchSize, batchBytes, mergeSort, withMetadata },
     split,
   };
 }
 
-function open(services: QueryServices, operation: Operation, plan: AggregationPlan): MaybePromise<Stream | Source> {
+function open(services: QueryServices, operation: Operation, plan: AggregationPlan): MaybePromise<RowSource> {
   const { ns, route, context, shards, request, split } = plan;
-  const run = (pipeline: Pipeline, input: Source | undefined): Source => {
+  const run = (pipeline: Pipeline, input: RowSource | undefined): RowSource => {
     const { collation = SIMPLE_COLLATION, allowDiskUse = true } = request;
     const settings = { ns, db: databaseOf(ns), collation, allowDiskUse, variables: request.variables };
     return runPipeline(pipeline, input, new RouterEnvironment(services, operation, settings));
   };
   if (!route) return run(plan.pipeline, undefined);
   const merging = split?.mergePart.length ? parsePipeline(split.mergePart, context) : undefined;
-  const sort = split?.mergeSort && shards.length > 1 ? compileSort(split.mergeSort, context) : undefined;
-  const opened = openCursors(operation, shards, (shard) => sendCopy("aggregate", operation, route, shard, request));
-  return andThen(opened, (cursors): Stream | Source => {
-    const merged = sort
-      ? new SortedStream(cursors, ({ batch }) => decodeBatch(batch, sort.topLevelFields).map((each) => sort.key(each)))
-      : new UnorderedStream(cursors);
-    return merging ? run(merging, sourceOfStream(merged)) : merged;
-  });
+  const opened = openOnShards(operation, shards, request.mergeSort !== undefined, (shard) =>
+    sendCopy("aggregate", operation, route, shard, request),
+  );
+  return merging ? andThen(opened, (merged) => run(merging, merged)) : opened;
 }

@@ -1,6 +1,8 @@
 // Makes capped copies of collections. A copy has the documents in their natural order, and no secondary index.
+
 import { fail } from "../../base/errors.ts";
-import { type Doc, doc, ObjectId } from "../../base/values.ts";
+import { type Doc, doc, MAX_DOCUMENT_BYTES, ObjectId } from "../../base/values.ts";
+import { repliesOf } from "../../query/rows/pager.ts";
 import { databaseOf } from "../config/namespace.ts";
 import { describeCollection, withoutWrites } from "./catalog.ts";
 import { TEMPORARY_PREFIX } from "./environment.ts";
@@ -34,11 +36,12 @@ async function copy(services: QueryServices, operation: Operation, from: string,
   const options = new Map([...caps, ...[...source.options].filter(([name]) => name !== "size")]);
   // A conversion adds no document, so change streams see only its rename.
   const fromMigrate = to === from;
-  const stream = await find(services, operation, from, { filter: doc(), batchSize: SOURCE_BATCH_SIZE });
+  const rows = repliesOf(await find(services, operation, from, { filter: doc(), batchSize: SOURCE_BATCH_SIZE }));
   try {
     await sendRequest("createCollection", operation, temporary, primary, { options });
-    while (!stream.done) {
-      const documents = await stream.next(SOURCE_BATCH_SIZE);
+    while (!rows.isDone) {
+      const { bytes, count } = await rows.next(SOURCE_BATCH_SIZE, MAX_DOCUMENT_BYTES);
+      const documents = { bytes, count };
       const request = { documents, ordered: true, bypassValidation: true, keepEmptyTimestamps: true, fromMigrate };
       const { errors } = await sendRequest("insert", operation, temporary, primary, request);
       if (errors.length > 0) throw errors[0].error;
@@ -48,6 +51,6 @@ async function copy(services: QueryServices, operation: Operation, from: string,
     await primary.send({ kind: "dropCollection", ns: temporary.ns });
     throw error;
   } finally {
-    stream.close();
+    rows.close();
   }
 }

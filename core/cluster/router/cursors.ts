@@ -1,14 +1,17 @@
 // The cursors that clients hold. One that was opened in a session lives as long as the session does. Any other ends
 // when it has been idle too long.
+
 import { randomBytes } from "node:crypto";
 import type { Batch } from "../../base/batch.ts";
 import type { Clock, Timer } from "../../base/clock.ts";
-import { DatabaseError, fail } from "../../base/errors.ts";
+import { assert, DatabaseError, fail } from "../../base/errors.ts";
 import { andThen, attempt, type MaybePromise } from "../../base/pace.ts";
 import type { CursorReply } from "../../base/request.ts";
 import type { Binary } from "../../base/values.ts";
+import { MAX_DOCUMENT_BYTES } from "../../base/values.ts";
+import { type ReplySource, repliesOf } from "../../query/rows/pager.ts";
+import type { RowSource } from "../../query/rows/rows.ts";
 import type { Operation } from "./operation.ts";
-import type { Stream } from "./streams.ts";
 
 export const DEFAULT_BATCH_SIZE = 101;
 export const SESSION_TIMEOUT_MINUTES = 30;
@@ -24,7 +27,7 @@ export interface OpenCursorOptions {
 export interface Cursor {
   readonly id: bigint;
   readonly ns: string;
-  readonly stream: Stream;
+  readonly source: ReplySource;
   /** The command that opened it, which names its owner. */
   readonly operation: Operation;
   readonly noTimeout: boolean;
@@ -57,23 +60,18 @@ export class Cursors {
     return this.byId.get(id);
   }
 
-  /** Returns the stream's first batch, and keeps the stream if it has more. */
-  open(operation: Operation, ns: string, stream: Stream, options: OpenCursorOptions): MaybePromise<CursorReply> {
-    const reply = (batch: Batch): CursorReply => {
-      const extra = stream.cursorFields();
-      if (!stream.done && !options.singleBatch) {
-        return { id: this.keep(operation, ns, stream, options.noTimeout === true), ns, batch, first: true, extra };
-      }
-      stream.close();
-      return { id: 0n, ns, batch, first: true, extra };
-    };
-    return attempt(
-      () => andThen(stream.next(options.batchSize), reply),
-      (error) => {
-        stream.close();
-        throw error;
-      },
-    );
+  /** Returns the first batch of the rows, and keeps a cursor if there are more. */
+  open(operation: Operation, ns: string, rows: RowSource, options: OpenCursorOptions): MaybePromise<CursorReply> {
+    const source = repliesOf(rows);
+    try {
+      const batch = source.next(options.batchSize, MAX_DOCUMENT_BYTES);
+      if (!(batch instanceof Promise)) return this.firstReply(operation, ns, source, options, batch);
+      return batch
+        .then((arrived) => this.firstReply(operation, ns, source, options, arrived))
+        .catch((error) => abandon(source, error));
+    } catch (error) {
+      return abandon(source, error);
+    }
   }
 
   /** `awaitMs` is how long a cursor that awaits data may wait for some. */
@@ -86,12 +84,12 @@ export class Cursors {
       cursor.reader = undefined;
       cursor.lastUsedMs = this.clock.now();
       cursor.operation.pause();
-      const isLast = cursor.stream.done || !this.byId.has(id);
+      const isLast = cursor.source.isDone || !this.byId.has(id);
       if (isLast) this.end(cursor);
-      return { id: isLast ? 0n : id, ns, batch, first: false, extra: cursor.stream.cursorFields() };
+      return { id: isLast ? 0n : id, ns, batch, first: false, extra: cursor.source.cursorFields?.() };
     };
     return attempt(
-      () => andThen(cursor.stream.next(batchSize, awaitMs), reply),
+      () => andThen(cursor.source.next(batchSize, MAX_DOCUMENT_BYTES, awaitMs), reply),
       (error) => {
         this.end(cursor);
         throw error;
@@ -104,9 +102,9 @@ export class Cursors {
     const cursor = this.byId.get(id);
     if (!cursor) return false;
     this.byId.delete(id);
-    // A reader closes the stream itself, once it has stopped.
+    // A reader closes the source itself, once it has stopped.
     if (cursor.reader) cursor.reader.interrupt(new DatabaseError("CursorKilled", `cursor id ${id} was killed`));
-    else cursor.stream.close();
+    else cursor.source.close();
     return true;
   }
 
@@ -120,7 +118,27 @@ export class Cursors {
     for (const id of this.byId.keys()) this.kill(id);
   }
 
-  private keep(operation: Operation, ns: string, stream: Stream, noTimeout: boolean): bigint {
+  private firstReply(
+    operation: Operation,
+    ns: string,
+    source: ReplySource,
+    options: OpenCursorOptions,
+    batch: Batch,
+  ): CursorReply {
+    assert(batch.count <= options.batchSize, "a shard's first batch is of the cursor's size");
+    const extra = source.cursorFields?.();
+    const staysOpen = !source.isDone && !options.singleBatch;
+    if (!staysOpen) source.close();
+    return {
+      id: staysOpen ? this.keep(operation, ns, source, options.noTimeout === true) : 0n,
+      ns,
+      batch,
+      first: true,
+      extra,
+    };
+  }
+
+  private keep(operation: Operation, ns: string, source: ReplySource, noTimeout: boolean): bigint {
     // Nobody would learn the id of a cursor whose opening has been given up.
     operation.checkInterrupt();
     if (this.byId.size >= MAX_CURSORS) fail("OperationFailed", `More than ${MAX_CURSORS} cursors are open: close some`);
@@ -128,7 +146,7 @@ export class Cursors {
     const id = this.lastId;
     const session = operation.session.id?.toString("hex");
     const lastUsedMs = this.clock.now();
-    this.byId.set(id, { id, ns, stream, operation, noTimeout, session, lastUsedMs, reader: undefined });
+    this.byId.set(id, { id, ns, source, operation, noTimeout, session, lastUsedMs, reader: undefined });
     if (session !== undefined) this.sessionsUsedMs.set(session, lastUsedMs);
     operation.pause();
     this.scheduleSweep();
@@ -137,7 +155,7 @@ export class Cursors {
 
   private end(cursor: Cursor): void {
     this.byId.delete(cursor.id);
-    cursor.stream.close();
+    cursor.source.close();
   }
 
   private scheduleSweep(): void {
@@ -167,6 +185,11 @@ export class Cursors {
     }
     this.sessionsUsedMs = living;
   }
+}
+
+function abandon(source: ReplySource, error: unknown): never {
+  source.close();
+  throw error;
 }
 
 function isSameSession(left: Binary | undefined, right: Binary | undefined): boolean {

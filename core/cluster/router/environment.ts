@@ -11,9 +11,9 @@ import type {
   MergeTarget,
   PipelineEnvironment,
   Replacement,
-  Source,
 } from "../../query/pipeline/environment.ts";
 import { sourceOf } from "../../query/pipeline/pipeline.ts";
+import type { RowSource } from "../../query/rows/rows.ts";
 import type { CollectionInfo } from "../../shard/messages.ts";
 import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
 import { aggregateSource } from "./aggregation.ts";
@@ -54,7 +54,7 @@ export class RouterEnvironment implements PipelineEnvironment {
     this.operation.checkInterrupt();
   }
 
-  aggregate(ns: string, pipeline: Doc[], scope: ReadonlyMap<string, Value> | undefined): MaybePromise<Source> {
+  aggregate(ns: string, pipeline: Doc[], scope: ReadonlyMap<string, Value> | undefined): MaybePromise<RowSource> {
     const { collation, allowDiskUse } = this.settings;
     const aggregation = { pipeline, collation, allowDiskUse, variables: this.variablesOf(scope), batchSize: 0 };
     return aggregateSource(this.services, this.operation, ns, aggregation);
@@ -128,7 +128,7 @@ export class RouterEnvironment implements PipelineEnvironment {
     };
   }
 
-  async serverState(stageName: string, operand: Doc): Promise<Source> {
+  async serverState(stageName: string, operand: Doc): Promise<RowSource> {
     return sourceOf(await serverState(this.services, this.operation, this.settings.ns, stageName, operand));
   }
 

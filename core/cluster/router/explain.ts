@@ -97,13 +97,12 @@ async function explainOn(
   return answer.set("serverInfo", doc(server));
 }
 
-/** The halves of a split pipeline under the names that users know, without the stages that only carry metadata. */
+/** The halves of a split pipeline under the names that users know. */
 function asMongoStages(stages: readonly Doc[]): Doc[] {
-  return stages.flatMap((stage) => {
-    if (stage.has("$_packMetadata") || stage.has("$_unpackMetadata")) return [];
+  return stages.map((stage) => {
     const merged = stage.get("$_mergeGroups");
-    if (isDoc(merged)) return [doc({ $group: new Map(merged).set("$doingMerge", true) })];
-    return [new Map(Array.from(stage, ([name, value]) => [name === "$_partialGroup" ? "$group" : name, value]))];
+    if (isDoc(merged)) return doc({ $group: new Map(merged).set("$doingMerge", true) });
+    return new Map(Array.from(stage, ([name, value]) => [name === "$_partialGroup" ? "$group" : name, value]));
   });
 }
 

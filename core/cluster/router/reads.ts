@@ -1,6 +1,6 @@
 // find, count and distinct: target, scatter, merge. On a view each becomes a pipeline.
+
 import { fail } from "../../base/errors.ts";
-import type { Key } from "../../base/keys.ts";
 import { andThen, type MaybePromise, scatter } from "../../base/pace.ts";
 import { sum } from "../../base/sum.ts";
 import { type Doc, doc, integer, type Numeric, toNumber, type Value } from "../../base/values.ts";
@@ -10,24 +10,18 @@ import { sortImpliedBy } from "../../query/geo/near.ts";
 import { splitPath, valuesAtPath } from "../../query/paths.ts";
 import { drain } from "../../query/pipeline/pipeline.ts";
 import { batchesOf } from "../../query/pipeline/source.ts";
+import { PageSource } from "../../query/rows/operators.ts";
+import type { RowSource } from "../../query/rows/rows.ts";
 import { runSliced, type Sliced } from "../../query/slicing.ts";
 import type { Shard } from "../../replication/shard.ts";
-import type { CursorBatch, Envelope, FindRequest, Selection } from "../../shard/messages.ts";
+import type { Envelope, FindRequest, Selection } from "../../shard/messages.ts";
 import { type Aggregation, aggregate, aggregateSource } from "./aggregation.ts";
 import type { Operation } from "./operation.ts";
 import type { Route } from "./route.ts";
 import { type Router, retryStale } from "./router.ts";
 import type { QueryServices } from "./services.ts";
 import { sendCopy, sendRequest } from "./shard-request.ts";
-import {
-  PageStream,
-  SHARD_BATCH_BYTES,
-  ShardCursor,
-  SortedStream,
-  type Stream,
-  TailStream,
-  UnorderedStream,
-} from "./streams.ts";
+import { openOnShards, SHARD_BATCH_BYTES, ShardCursor } from "./streams.ts";
 import { targetShards } from "./targeting.ts";
 
 export type Find = Omit<FindRequest, keyof Envelope>;
@@ -35,7 +29,7 @@ export type Count = Selection & { readonly skip?: number; readonly limit?: numbe
 export type Distinct = Selection & { readonly path: string };
 
 /** The caller gives `query` up: the object becomes the request. */
-export function find(services: QueryServices, operation: Operation, ns: string, query: Find): MaybePromise<Stream> {
+export function find(services: QueryServices, operation: Operation, ns: string, query: Find): MaybePromise<RowSource> {
   return retryStale(() => {
     const route = services.router.route(operation, ns);
     if (route.view && query.filter.has("$text")) fail("IndexNotFound", `The view ${ns} has no index for $text`);
@@ -45,7 +39,7 @@ export function find(services: QueryServices, operation: Operation, ns: string, 
     const [shard] = shards;
     return andThen(
       sendRequest("find", operation, route, shard, query),
-      (first) => new UnorderedStream([new ShardCursor(operation, shard, first)]),
+      (first) => new ShardCursor(operation, shard, first),
     );
   });
 }
@@ -57,14 +51,14 @@ export async function tail(
   ns: string,
   query: Find,
   awaitsData: boolean,
-): Promise<Stream> {
+): Promise<RowSource> {
   const route = router.route(operation, ns);
   if (route.view) fail("InvalidPipelineOperator", "Tailable cursors are not supported in aggregation.");
   if (route.table) fail("BadValue", "tailable cursor requested on non capped collection");
   const first = await sendRequest("find", operation, route, route.primary, { ...query, tailable: true });
   // From here on, each getMore says how long it may wait.
   if (awaitsData) operation.limitTime(undefined);
-  return new TailStream(new ShardCursor(operation, route.primary, first), awaitsData);
+  return new ShardCursor(operation, route.primary, first, awaitsData);
 }
 
 /** What each of several shards is asked: the skip is the router's to apply. */
@@ -82,31 +76,18 @@ export function shardPartOfFind(query: Find): Find {
   };
 }
 
-/** Opens a cursor on every shard, or on none. */
-export function openCursors(
+function findOnShards(
   operation: Operation,
+  route: Route,
   shards: readonly Shard[],
-  open: (shard: Shard) => MaybePromise<CursorBatch>,
-): MaybePromise<ShardCursor[]> {
-  return scatter(
-    shards,
-    (shard) => andThen(open(shard), (first) => new ShardCursor(operation, shard, first)),
-    (cursor) => cursor.close(),
-  );
-}
-
-function findOnShards(operation: Operation, route: Route, shards: readonly Shard[], query: Find): MaybePromise<Stream> {
+  query: Find,
+): MaybePromise<RowSource> {
   const { skip = 0, limit = Number.POSITIVE_INFINITY } = query;
   const part = shardPartOfFind(query);
-  const opened = openCursors(operation, shards, (shard) => sendCopy("find", operation, route, shard, part));
-  return andThen(opened, (cursors) => {
-    const merged = part.withSortKeys ? new SortedStream(cursors, sortKeysOf) : new UnorderedStream(cursors);
-    return skip > 0 || query.limit ? new PageStream(merged, skip, limit) : merged;
-  });
-}
-
-function sortKeysOf({ sortKeys = [] }: CursorBatch): readonly Key[] {
-  return sortKeys;
+  const opened = openOnShards(operation, shards, part.withSortKeys === true, (shard) =>
+    sendCopy("find", operation, route, shard, part),
+  );
+  return skip > 0 || query.limit ? andThen(opened, (merged) => new PageSource(merged, skip, limit)) : opened;
 }
 
 export function count(services: QueryServices, operation: Operation, ns: string, query: Count): MaybePromise<number> {

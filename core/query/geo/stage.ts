@@ -6,7 +6,7 @@ import { editable, getMetadata } from "../annotations.ts";
 import { parseFieldPath } from "../paths.ts";
 import { setNested } from "../pipeline/fields.ts";
 import { Options, requireDoc } from "../pipeline/options.ts";
-import { mapBatches } from "../pipeline/source.ts";
+import { mapDocuments } from "../pipeline/source.ts";
 import { type StageBody, type StageContext, stageSpec } from "../pipeline/stage.ts";
 import { parseStage } from "../pipeline/table.ts";
 import { badGeometry } from "./geojson.ts";
@@ -62,7 +62,7 @@ export function parseNearFields(operand: Value): StageBody {
     return result;
   };
   return {
-    run: (input) => mapBatches(input, (batch) => batch.map(change)),
+    run: (input) => mapDocuments(input, change),
     needs: (after) => after,
     keeps: (field) => !written.has(field),
     oneToOne: true,

@@ -1,14 +1,9 @@
 // What a running pipeline asks of the cluster around it. Namespaces are whole: "db.collection".
+
 import { type DatabaseError, fail } from "../../base/errors.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import type { Doc, Value } from "../../base/values.ts";
-
-/** A stream of documents. One `next` runs at a time. Whoever opens a source closes it; closing twice is harmless. */
-export interface Source {
-  /** The next batch, which the caller must not change; undefined at the end. */
-  next(): MaybePromise<Doc[] | undefined>;
-  close(): MaybePromise<void>;
-}
+import type { RowSource } from "../rows/rows.ts";
 
 /** What `$lookup` chooses its method by. A view or a missing collection has zero bytes and no indexes. */
 export interface CollectionSummary {
@@ -57,14 +52,14 @@ export interface PipelineEnvironment {
    * Runs stages on a collection or a view (a missing one is empty), under the command's collation. `variables` are all
    * that are in scope, the command's among them.
    */
-  aggregate(ns: string, specs: Doc[], variables: ReadonlyMap<string, Value> | undefined): MaybePromise<Source>;
+  aggregate(ns: string, specs: Doc[], variables: ReadonlyMap<string, Value> | undefined): MaybePromise<RowSource>;
   summarize(ns: string): MaybePromise<CollectionSummary>;
   /** Refuses a target that is a view, sharded or capped. */
   openReplacement(ns: string): MaybePromise<Replacement>;
   /** Refuses a target that is a view. */
   openMergeTarget(ns: string): MaybePromise<MergeTarget>;
   /** The documents of a first stage that reports the server's state, such as `$collStats` or `$currentOp`. */
-  serverState(stageName: string, operand: Doc): MaybePromise<Source>;
+  serverState(stageName: string, operand: Doc): MaybePromise<RowSource>;
 }
 
 function refuse(): never {

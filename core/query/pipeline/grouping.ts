@@ -8,6 +8,7 @@ import type { Doc, Value } from "../../base/values.ts";
 import type { Accumulator, Meter } from "../accumulator/accumulator.ts";
 import type { AccumulatedField } from "../accumulator/table.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
+import type { RowSource } from "../rows/rows.ts";
 import { forEachSliced, mapSliced, type Sliced, shouldPause } from "../slicing.ts";
 import {
   budgetOf,
@@ -19,7 +20,7 @@ import {
   SPILL_BUFFER_BYTES,
 } from "../spill/budget.ts";
 import { Sorter } from "../spill/sorter.ts";
-import type { PipelineEnvironment, Source } from "./environment.ts";
+import type { PipelineEnvironment } from "./environment.ts";
 import { BATCH_DOCUMENTS, type Batches, batchesOf, type Documents, inBatches, pausing } from "./source.ts";
 
 export interface Grouping {
@@ -113,7 +114,7 @@ export function mergingOf(grouping: Grouping): Grouping {
 }
 
 /** Never spills: a full table is sent on, so one `_id` may come several times. */
-export async function* partialGroups(input: Source, grouping: Grouping, environment: PipelineEnvironment): Batches {
+export async function* partialGroups(input: RowSource, grouping: Grouping, environment: PipelineEnvironment): Batches {
   const usualBytes = environment.budgetBytes ?? PARTIAL_BUDGET_BYTES;
   let budgetBytes = usualBytes;
   let table = new GroupTable(grouping);
@@ -133,7 +134,7 @@ export async function* partialGroups(input: Source, grouping: Grouping, environm
 }
 
 /** A full table goes to disk as partial groups, which come back sorted by `_id` and are merged one by one. */
-export async function* wholeGroups(input: Source, grouping: Grouping, environment: PipelineEnvironment): Batches {
+export async function* wholeGroups(input: RowSource, grouping: Grouping, environment: PipelineEnvironment): Batches {
   const usualBytes = budgetOf(environment);
   let budgetBytes = usualBytes;
   let table = new GroupTable(grouping);

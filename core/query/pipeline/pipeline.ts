@@ -15,7 +15,6 @@ import {
 } from "./stage.ts";
 import { parseStage } from "./table.ts";
 
-export type { Source } from "./environment.ts";
 export { namespacesOf, outputNamespaceOf } from "./namespaces.ts";
 export { runPipeline } from "./run.ts";
 export { drain, sourceOf } from "./source.ts";

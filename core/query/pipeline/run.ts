@@ -1,11 +1,20 @@
-import type { PipelineEnvironment, Source } from "./environment.ts";
+import type { RowSource } from "../rows/rows.ts";
+import type { PipelineEnvironment } from "./environment.ts";
 import { PacedSource, sourceOf } from "./source.ts";
-import type { Pipeline } from "./stage.ts";
+import type { Fields, Pipeline } from "./stage.ts";
 
-/** Nothing is read before the first `next`. Its batches are never empty. Closing the result closes the input. */
-export function runPipeline(pipeline: Pipeline, input: Source | undefined, environment: PipelineEnvironment): Source {
+/**
+ * Returns the pipeline's output, and reads nothing before its first `next`. Closing it closes the input, of which only
+ * the given `fields` are decoded.
+ */
+export function runPipeline(
+  pipeline: Pipeline,
+  input: RowSource | undefined,
+  environment: PipelineEnvironment,
+  fields?: Fields,
+): RowSource {
   const { stages } = pipeline;
-  let source = new PacedSource(input ?? sourceOf([]), environment);
+  let source = new PacedSource(input ?? sourceOf([]), environment, fields);
   for (let at = 0; at < stages.length; at++) {
     const fused = at + 1 < stages.length ? stages[at].fuse?.(stages[at + 1]) : undefined;
     const stage = fused ?? stages[at];

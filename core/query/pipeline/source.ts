@@ -1,15 +1,19 @@
-// The plumbing between stages.
+// How stages read and make sources. A stage sees arrays of decoded documents.
 
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise, mustYield, nextTurn } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
 import { attachMetadata, editable, metadataOf } from "../annotations.ts";
+import { ListSource, Transform } from "../rows/operators.ts";
+import { DecodedRows, NO_ROWS, type RowSource, type Rows, SLICE_BYTES } from "../rows/rows.ts";
 import { forEachSliced, type Sliced, shouldPause } from "../slicing.ts";
 import { heapSize } from "../spill/budget.ts";
-import type { PipelineEnvironment, Source } from "./environment.ts";
+import type { PipelineEnvironment } from "./environment.ts";
 
 /** The most documents that a stage is handed at once, which bounds its work between two looks at the clock. */
 export const BATCH_DOCUMENTS = 1024;
+/** A pipeline first asks its input for this many, since it does not know yet how large they are. */
+const FIRST_BATCH_DOCUMENTS = 128;
 /** A stage that makes documents of its own ends a batch at about this size. */
 const BATCH_BYTES = 1024 * 1024;
 const SAMPLED_EVERY = 16;
@@ -18,18 +22,8 @@ export type Batches = AsyncGenerator<Doc[], void>;
 /** Documents one by one, with undefined wherever their maker can pause. */
 export type Documents = Iterable<Doc | undefined>;
 
-export function sourceOf(documents: Doc[]): Source {
-  let left = documents.length > 0 ? documents : undefined;
-  return {
-    next(): Doc[] | undefined {
-      const batch = left;
-      left = undefined;
-      return batch;
-    },
-    close(): void {
-      left = undefined;
-    },
-  };
+export function sourceOf(documents: Doc[]): RowSource {
+  return new ListSource(new DecodedRows(documents));
 }
 
 /** Lets the event loop turn if it is due to, and throws if the operation must stop. */
@@ -37,81 +31,113 @@ export function pause(environment: PipelineEnvironment): MaybePromise<void> {
   return mustYield() ? nextTurn().then(() => environment.checkInterrupt()) : environment.checkInterrupt();
 }
 
-/** Gives a source's documents in batches that are neither empty nor large, pausing before each. It closes only once. */
-export class PacedSource implements Source {
-  private batch: Doc[] = [];
-  private at = 0;
-  private ended = false;
-  private closed = false;
-  private wasCutShort = false;
+/** Gives a source's rows in batches that are not large, pausing before each. Only the last is empty. */
+export class PacedSource implements RowSource {
+  isDone = false;
+  private rows: Rows = NO_ROWS;
+  private wanted = FIRST_BATCH_DOCUMENTS;
+  private isClosed = false;
 
+  /** With `fields`, the readers of this source need only those top-level fields. */
   constructor(
-    private readonly input: Source,
+    private readonly input: RowSource,
     private readonly environment: PipelineEnvironment,
+    private readonly fields?: ReadonlySet<string>,
   ) {}
 
-  next(): MaybePromise<Doc[] | undefined> {
-    while (!this.ended) {
+  next(): MaybePromise<Rows> {
+    while (!this.isDone) {
+      // A stage must not take an input that was cut short for a whole one: `$out` would commit it.
+      if (this.isClosed) fail("QueryPlanKilled", "The pipeline was closed while it was running");
       if (mustYield()) return this.nextAfter(nextTurn());
       this.environment.checkInterrupt();
-      if (this.at < this.batch.length) return this.cut();
-      const result = this.input.next();
-      if (result instanceof Promise) return this.nextAfter(result.then((batch) => this.accept(batch)));
-      this.accept(result);
+      if (this.rows.count > 0) return this.take();
+      this.isDone = this.input.isDone;
+      if (this.isDone) break;
+      const rows = this.input.next(this.wanted, SLICE_BYTES);
+      if (rows instanceof Promise) return this.nextAfter(rows.then((arrived) => this.accept(arrived)));
+      this.accept(rows);
     }
-    // A stage must not take an input that was cut short for a whole one: `$out` would commit it.
-    if (this.wasCutShort) fail("QueryPlanKilled", "The pipeline was closed while it was running");
-    return undefined;
+    return NO_ROWS;
   }
 
   close(): MaybePromise<void> {
-    if (this.closed) return;
-    this.closed = true;
-    this.wasCutShort = !this.ended;
-    this.accept(undefined);
+    if (this.isClosed) return;
+    this.isClosed = true;
+    this.rows = NO_ROWS;
     return this.input.close();
   }
 
-  private nextAfter(wait: Promise<void>): Promise<Doc[] | undefined> {
+  private nextAfter(wait: Promise<void>): Promise<Rows> {
     return wait.then(() => this.next());
   }
 
-  private accept(batch: Doc[] | undefined): void {
-    if (!batch) this.ended = true;
-    this.batch = batch ?? [];
-    this.at = 0;
+  private accept(rows: Rows): void {
+    this.rows = rows;
+    if (rows.count > 0) this.wanted = BATCH_DOCUMENTS;
   }
 
-  private cut(): Doc[] {
-    const { batch, at } = this;
-    this.at += BATCH_DOCUMENTS;
-    return batch.length <= BATCH_DOCUMENTS ? batch : batch.slice(at, this.at);
+  private take(): Rows {
+    const [head, rest] = this.rows.cut(BATCH_DOCUMENTS);
+    this.rows = rest;
+    return this.fields ? new DecodedRows(head.documents(this.fields)) : head;
   }
 }
 
-export function mapBatches(input: Source, change: (batch: Doc[]) => Doc[]): Source {
-  const changeBatch = (batch: Doc[] | undefined): Doc[] | undefined => batch && change(batch);
-  return { next: () => andThen(input.next(), changeBatch), close: () => input.close() };
+/** Yields the leading parts of the output for one batch, and returns the last part. */
+export type Expansion = Generator<Doc[], Doc[]>;
+
+/** Turns each batch into one or more, so that the work for a batch can pause and its output can be of any size. */
+export class ExpandingSource extends Transform {
+  private expansion: Expansion | undefined;
+
+  constructor(
+    input: RowSource,
+    private readonly expand: (batch: Doc[]) => Expansion,
+  ) {
+    super(input);
+  }
+
+  override get isDone(): boolean {
+    return this.expansion === undefined && this.input.isDone;
+  }
+
+  override next(wanted: number, roomBytes: number): MaybePromise<Rows> {
+    return this.expansion ? this.resume(this.expansion) : super.next(wanted, roomBytes);
+  }
+
+  protected change(rows: Rows): Rows {
+    return rows.count === 0 ? rows : this.resume(this.expand(rows.documents()));
+  }
+
+  private resume(expansion: Expansion): Rows {
+    const { done, value } = expansion.next();
+    this.expansion = done ? undefined : expansion;
+    return new DecodedRows(value);
+  }
 }
 
-/** Changes each document in an evaluation of its own, and drops those for which `change` returns undefined. */
-export function mapDocuments(input: Source, change: (document: Doc) => Doc | undefined): Source {
-  let output: Doc[] = [];
-  let steps: Sliced<void> | undefined;
-  const visit = (document: Doc): void => {
-    const changed = change(document);
-    if (!changed) return;
+type Change = (document: Doc) => Doc | undefined;
+
+/**
+ * Changes each document in an evaluation of its own, and drops those for which `change` returns undefined. A result
+ * gets the metadata of the document that it was made from.
+ */
+export function mapDocuments(input: RowSource, change: Change): RowSource {
+  return new ExpandingSource(input, (batch) => changeEach(batch, change));
+}
+
+function* changeEach(batch: Doc[], change: Change): Expansion {
+  const output: Doc[] = [];
+  const steps = forEachSliced(batch, (document) => {
+    const result = change(document);
+    if (!result) return;
     const metadata = metadataOf(document);
     // The result may be a constant or a part of another document, so it is copied.
-    output.push(metadataOf(changed) === metadata ? changed : attachMetadata(editable(changed), metadata));
-  };
-  const nextSlice = (batchSteps: Sliced<void>): Doc[] => {
-    output = [];
-    steps = batchSteps.next().done ? undefined : batchSteps;
-    return output;
-  };
-  const start = (batch: Doc[] | undefined): Doc[] | undefined => batch && nextSlice(forEachSliced(batch, visit));
-  return { next: () => (steps ? nextSlice(steps) : andThen(input.next(), start)), close: () => input.close() };
+    output.push(metadataOf(result) === metadata ? result : attachMetadata(editable(result), metadata));
+  });
+  while (!steps.next().done) yield output.splice(0);
+  return output;
 }
 
 /** Runs sliced work within a stage. Each pause is an empty batch, after which the reader lets the event loop turn. */
@@ -123,9 +149,14 @@ export function* pausing<T>(steps: Sliced<T>): Generator<Doc[], T> {
 }
 
 /** Closing it runs the generator's `finally` blocks, and closes the input that the generator reads. */
-export function generate(batches: Batches, input?: Source): Source {
-  return {
-    next: () => batches.next().then((step) => (step.done ? undefined : step.value)),
+export function generate(batches: Batches | Generator<Doc[], void>, input?: RowSource): RowSource {
+  const source = {
+    isDone: false,
+    next: (): MaybePromise<Rows> =>
+      andThen(batches.next(), (step) => {
+        source.isDone = step.done === true;
+        return step.done ? NO_ROWS : new DecodedRows(step.value);
+      }),
     async close(): Promise<void> {
       try {
         // The input goes first, so that a generator that is waiting on it comes to an end.
@@ -135,19 +166,24 @@ export function generate(batches: Batches, input?: Source): Source {
       }
     },
   };
+  return source;
 }
 
-/** A source's batches, for `for await`. It is closed when the loop ends, however that happens. */
-export async function* batchesOf(opening: MaybePromise<Source>): Batches {
+/** Yields a source's documents, in batches that are not empty. It closes the source, however the loop ends. */
+export async function* batchesOf(opening: MaybePromise<RowSource>): Batches {
   const source = await opening;
   try {
-    for (let batch = await source.next(); batch; batch = await source.next()) yield batch;
+    while (!source.isDone) {
+      if (mustYield()) await nextTurn();
+      const rows = await source.next(BATCH_DOCUMENTS, SLICE_BYTES);
+      if (rows.count > 0) yield rows.documents();
+    }
   } finally {
     await source.close();
   }
 }
 
-export async function drain(source: MaybePromise<Source>): Promise<Doc[]> {
+export async function drain(source: MaybePromise<RowSource>): Promise<Doc[]> {
   const documents: Doc[] = [];
   for await (const batch of batchesOf(source)) {
     for (const document of batch) documents.push(document);
@@ -171,14 +207,4 @@ export function* inBatches(documents: Documents): Generator<Doc[], void> {
     bytes = 0;
   }
   if (batch.length > 0) yield batch;
-}
-
-export function sourceOfEach(documents: Documents): Source {
-  const batches = inBatches(documents);
-  return {
-    next: () => batches.next().value ?? undefined,
-    close(): void {
-      batches.return();
-    },
-  };
 }

@@ -2,10 +2,8 @@
 
 import type { Doc } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import { compileSort } from "../sort.ts";
-import { METADATA_FIELD } from "./carried-metadata.ts";
 import { rankedGroup } from "./ranked-group.ts";
-import { mentions, neededFields, type Pipeline, type SplitPipeline, type Stage, stageSpec, unionOf } from "./stage.ts";
+import { neededFields, type Pipeline, type SplitPipeline, type Stage, stageSpec, unionOf } from "./stage.ts";
 import { mergeStageOf } from "./stages/group.ts";
 
 export function splitPipeline({ stages, specs, needsInput }: Pipeline, context: QueryContext): SplitPipeline {
@@ -23,13 +21,7 @@ export function splitPipeline({ stages, specs, needsInput }: Pipeline, context: 
   const { mergeSort } = halves;
   if (halves.shardPart.some((spec) => spec.has("$_partialGroup"))) return { shardPart, mergePart };
   shardPart.push(...trimmingStages(stages.slice(at)));
-  if (!mentions([mergeSort ?? null, ...mergePart], (word) => word === "$meta"))
-    return { shardPart, mergeSort, mergePart };
-  return {
-    shardPart: [...shardPart, stageSpec("$_packMetadata", new Map())],
-    mergeSort: mergeSort && sortByPackedMetadata(mergeSort),
-    mergePart: [stageSpec("$_unpackMetadata", new Map()), ...mergePart],
-  };
+  return { shardPart, mergeSort, mergePart };
 }
 
 /** A `$project` of what the merging stages read, so that the shards decode and send no more. */
@@ -39,13 +31,4 @@ function trimmingStages(merging: readonly Stage[]): Doc[] {
   const projection: Doc = new Map(Array.from(fields, (field) => [field, true]));
   if (!fields.has("_id")) projection.set("_id", fields.size === 0);
   return [stageSpec("$project", projection)];
-}
-
-function sortByPackedMetadata(sort: Doc): Doc {
-  return new Map(
-    compileSort(sort, {}).fields.map(({ path, descending, meta }) => [
-      meta ? `${METADATA_FIELD}.${meta}` : path,
-      descending ? -1 : 1,
-    ]),
-  );
 }

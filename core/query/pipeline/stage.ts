@@ -1,7 +1,9 @@
 // What the optimizer, the splitter and the runner know of a stage.
+
 import type { Doc, Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import type { PipelineEnvironment, Source } from "./environment.ts";
+import type { RowSource } from "../rows/rows.ts";
+import type { PipelineEnvironment } from "./environment.ts";
 
 /** Top-level field names. Undefined stands for all of them. */
 export type Fields = ReadonlySet<string> | undefined;
@@ -18,7 +20,7 @@ export interface StageContext extends QueryContext {
 /** A parsed stage. It holds no state of a run, so it can run many times. */
 export interface StageBody {
   /** `following` are the later stages. */
-  run(input: Source, environment: PipelineEnvironment, following: readonly Stage[]): Source;
+  run(input: RowSource, environment: PipelineEnvironment, following: readonly Stage[]): RowSource;
   /** The fields that it needs of its input, given those that are needed of its output. Without this: all. */
   needs?(after: Fields): Fields;
   /** Whether a `$match` on this top-level field may as well come before the stage. */

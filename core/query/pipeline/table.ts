@@ -15,15 +15,7 @@ import { parseCount, parseGroup, parseMergeGroups, parsePartialGroup, parseSortB
 import { parseLookup } from "./stages/lookup.ts";
 import { parseMerge } from "./stages/merge.ts";
 import { parseOut } from "./stages/out.ts";
-import {
-  parseAddFields,
-  parsePackMetadata,
-  parseProject,
-  parseReplaceRoot,
-  parseReplaceWith,
-  parseUnpackMetadata,
-  parseUnset,
-} from "./stages/reshaping.ts";
+import { parseAddFields, parseProject, parseReplaceRoot, parseReplaceWith, parseUnset } from "./stages/reshaping.ts";
 import { parseSample, parseSort } from "./stages/sort.ts";
 import { parseDocuments, parseUnionWith, serverStateStage } from "./stages/sources.ts";
 import { parseUnwind } from "./stages/unwind.ts";
@@ -95,9 +87,7 @@ const stages = lazy(
       // The halves of a split pipeline.
       ["$_mergeGroups", parseMergeGroups],
       ["$_nearFields", parseNearFields],
-      ["$_packMetadata", parsePackMetadata],
       ["$_partialGroup", parsePartialGroup],
-      ["$_unpackMetadata", parseUnpackMetadata],
     ]),
 );
 

@@ -1,11 +1,10 @@
 // A pipeline on one collection. Its front becomes a query, and as much as the engine can do stays on BSON bytes.
 
 import { fail } from "../../base/errors.ts";
-import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { type Doc, doc, double } from "../../base/values.ts";
 import type { QueryContext } from "../../query/context.ts";
 import { NEAR_SEARCH } from "../../query/geo/near.ts";
-import { localEnvironment, type PipelineEnvironment, type Source } from "../../query/pipeline/environment.ts";
+import { localEnvironment, type PipelineEnvironment } from "../../query/pipeline/environment.ts";
 import {
   type LeadingQuery,
   leadingQuery,
@@ -16,13 +15,13 @@ import {
 } from "../../query/pipeline/pipeline.ts";
 import { rankedGroup } from "../../query/pipeline/ranked-group.ts";
 import { pathsReadBy } from "../../query/pipeline/read-paths.ts";
-import { BATCH_DOCUMENTS } from "../../query/pipeline/source.ts";
-import { type Fields, mentions } from "../../query/pipeline/stage.ts";
+import { mentions } from "../../query/pipeline/stage.ts";
 import { compileProjection } from "../../query/projection/projection.ts";
-import { readNow } from "../../query/rows/operators.ts";
-import { DecodedRows, type RowSource } from "../../query/rows/rows.ts";
+import { SlicedSource, Transform } from "../../query/rows/operators.ts";
+import { DecodedRows, NO_ROWS, type RowSource, type Rows } from "../../query/rows/rows.ts";
+import type { Sliced } from "../../query/slicing.ts";
+import { compileSort, type Sort } from "../../query/sort.ts";
 import type { Context } from "../context.ts";
-import type { Steps } from "../job.ts";
 import type { AggregateRequest } from "../messages.ts";
 import { countMatches, openRows } from "./find.ts";
 import { onlyCounts, type PushedGroup, partialGroup, pushGroup } from "./group-pushdown.ts";
@@ -30,10 +29,6 @@ import { GroupSource } from "./group-source.ts";
 import { Query, queryContextOf } from "./query.ts";
 import { pushRows } from "./rows.ts";
 import { pushTop, TopSource } from "./top-pushdown.ts";
-
-/** A pipeline takes about this much at once, which its stages keep for as long as its cursor is idle. */
-const INPUT_BYTES = 256 * 1024;
-const FIRST_INPUT_DOCUMENTS = 128;
 
 export interface Aggregation {
   readonly query: Query;
@@ -69,7 +64,11 @@ export function prepareAggregation(context: Context, request: AggregateRequest, 
     query = queryFor(front);
   }
   if (query.projection) front = { ...front, rest: parsePipeline([], queryContext) };
-  return { query, stages: front.rest.specs, open: () => openAggregation(query, front, request) };
+  const open = (): RowSource => {
+    const output = openAggregation(query, front, request);
+    return request.mergeSort ? new SortKeySource(output, compileSort(request.mergeSort, queryContext)) : output;
+  };
+  return { query, stages: front.rest.specs, open };
 }
 
 /** The same front without its sort, if the group after it can do without. */
@@ -87,10 +86,14 @@ function plainProjectOf({ specs }: Pipeline, queryContext: QueryContext): Doc | 
   return spec && compileProjection(spec, queryContext).plain ? spec : undefined;
 }
 
-function openAggregation(query: Query, front: LeadingQuery, { ns, allowDiskUse = true }: AggregateRequest): RowSource {
+function openAggregation(
+  query: Query,
+  front: LeadingQuery,
+  { ns, allowDiskUse = true, mergeSort }: AggregateRequest,
+): RowSource {
   const { rest } = front;
   const { specs } = rest;
-  if (specs.length === 0) return openRows(query, { allowDiskUse });
+  if (specs.length === 0) return openRows(query, { allowDiskUse, withSortKeys: mergeSort !== undefined });
 
   const checkInterrupt = (): void => query.context.job.checkInterrupt();
   const environment = localEnvironment({ db: ns.slice(0, ns.indexOf(".")), allowDiskUse, checkInterrupt });
@@ -104,8 +107,8 @@ function openAggregation(query: Query, front: LeadingQuery, { ns, allowDiskUse =
   const top = rows && engineCompares && !front.sort ? pushTop(rest, rows, queryContext) : undefined;
   const input = top
     ? new TopSource(query, top, front.fields)
-    : documentSource(openRows(query, { allowDiskUse, paths: pathsReadBy(rest) }), front.fields);
-  return new PipelineReader(query, rest, input, environment);
+    : openRows(query, { allowDiskUse, paths: pathsReadBy(rest) });
+  return runPipeline(rest, input, environment, front.fields);
 }
 
 function openPushedGroup(
@@ -119,61 +122,50 @@ function openPushedGroup(
     pushed.isPartial ? later : [mergeStageOf(pushed.groupSpec), ...later],
     query.queryContext,
   );
-  const input = onlyCounts(pushed) ? countSource(query, pushed) : new GroupSource(query, pushed, fields, environment);
-  return new PipelineReader(query, pipeline, input, environment);
+  const input = onlyCounts(pushed)
+    ? new CountSource(query, pushed)
+    : new GroupSource(query, pushed, fields, environment);
+  return runPipeline(pipeline, input, environment);
 }
 
-function countSource(query: Query, pushed: PushedGroup): Source {
-  let steps: Steps<number> | undefined = countMatches(query);
-  return {
-    next(): Doc[] | undefined {
-      const step = steps?.next();
-      if (!step?.done) return step && [];
-      steps = undefined;
-      const counts = pushed.grouping.accumulators.map(() => double(step.value));
-      return step.value === 0 ? [] : [partialGroup(pushed, counts)];
-    },
-    close: () => query.close(),
-  };
-}
-
-function documentSource(reader: RowSource, fields: Fields): Source {
-  let wanted = FIRST_INPUT_DOCUMENTS;
-  return {
-    next(): Doc[] | undefined {
-      if (reader.isDone) return undefined;
-      const found = readNow(reader, wanted);
-      if (found.count > 0)
-        wanted = Math.min(Math.ceil((found.count * INPUT_BYTES) / found.bytes.length), BATCH_DOCUMENTS);
-      return found.documents(fields);
-    },
-    close: () => reader.close(),
-  };
-}
-
-class PipelineReader implements RowSource {
-  isDone = false;
-  private readonly output: Source;
+/** Gives the one partial group of a `$group` that only counts. */
+class CountSource extends SlicedSource {
+  protected isExhausted = false;
 
   constructor(
     private readonly query: Query,
-    pipeline: Pipeline,
-    input: Source,
-    environment: PipelineEnvironment,
+    private readonly pushed: PushedGroup,
   ) {
-    this.output = runPipeline(pipeline, input, environment);
+    super();
   }
 
-  next(): MaybePromise<DecodedRows> {
-    return andThen(this.output.next(), (documents) => {
-      this.isDone = documents === undefined;
-      return new DecodedRows(documents ?? []);
-    });
+  protected *read(): Sliced<Rows> {
+    const count = yield* countMatches(this.query);
+    this.isExhausted = true;
+    const counts = this.pushed.grouping.accumulators.map(() => double(count));
+    return count === 0 ? NO_ROWS : new DecodedRows([partialGroup(this.pushed, counts)]);
   }
 
   close(): void {
     this.query.close();
-    // A failure to close is one that a read has reported already.
-    this.output.close()?.catch(() => undefined);
+  }
+}
+
+/** Gives rows the keys by which the router merges them, unless the query has done that. */
+class SortKeySource extends Transform {
+  constructor(
+    input: RowSource,
+    private readonly sort: Sort,
+  ) {
+    super(input);
+  }
+
+  protected change(rows: Rows): Rows {
+    if (rows.sortKeys.length === rows.count) return rows;
+    const documents = rows.documents();
+    return new DecodedRows(
+      documents,
+      documents.map((document) => this.sort.key(document)),
+    );
   }
 }

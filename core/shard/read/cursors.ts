@@ -2,13 +2,21 @@
 
 import { startDelay } from "../../base/clock.ts";
 import { fail } from "../../base/errors.ts";
-import { MAX_DOCUMENT_BYTES } from "../../base/values.ts";
+import { type Doc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
+import type { Metadata } from "../../query/annotations.ts";
 import { PageSource } from "../../query/rows/operators.ts";
 import { Pager } from "../../query/rows/pager.ts";
 import type { EncodedRows, RowSource } from "../../query/rows/rows.ts";
 import type { Context } from "../context.ts";
 import { awaited, type Job, type Steps } from "../job.ts";
-import type { BatchLimits, CursorBatch, CursorInfo, FindRequest, GetMoreRequest } from "../messages.ts";
+import type {
+  AggregateRequest,
+  BatchLimits,
+  CursorBatch,
+  CursorInfo,
+  FindRequest,
+  GetMoreRequest,
+} from "../messages.ts";
 import { openRows } from "./find.ts";
 import { Query } from "./query.ts";
 import { stillMatching } from "./recheck.ts";
@@ -17,12 +25,27 @@ import { Shaping } from "./shaping.ts";
 
 const NATURAL_ORDER = new Map([["$natural", 1]]);
 
+declare module "../messages.ts" {
+  interface AggregateRequest {
+    readonly mergeSort?: Doc;
+    readonly withMetadata?: boolean;
+  }
+  interface CursorBatch {
+    readonly metadata?: readonly (Metadata | undefined)[];
+  }
+}
+
+type OpeningRequest = BatchLimits &
+  Pick<FindRequest, "withSortKeys"> &
+  Pick<AggregateRequest, "mergeSort" | "withMetadata">;
+
 interface Cursor {
   readonly query: Query;
   readonly pager: Pager;
   /** Set for a tailable cursor. */
   readonly tail?: ScanSource;
   readonly withSortKeys?: boolean;
+  readonly withMetadata?: boolean;
   /** The query's `writeCount` at the end of the last batch. */
   heldAt?: number;
   id: number;
@@ -48,9 +71,9 @@ export class Cursors {
   }
 
   find(context: Context, request: FindRequest): Steps<CursorBatch> {
-    const { tailable, withSortKeys } = request;
+    const { tailable } = request;
     const query = new Query(context, tailable ? { ...request, hint: NATURAL_ORDER } : request);
-    if (!tailable || !query.collection) return this.start(query, () => openRows(query, request), request, withSortKeys);
+    if (!tailable || !query.collection) return this.start(query, () => openRows(query, request), request);
     if (!query.collection.capped || query.sort) {
       query.close();
       fail(
@@ -66,10 +89,15 @@ export class Cursors {
   }
 
   /** Returns the first batch of a source that reads from the query. */
-  start(query: Query, openIt: () => RowSource, limits: BatchLimits, withSortKeys?: boolean): Steps<CursorBatch> {
+  start(query: Query, openIt: () => RowSource, request: OpeningRequest): Steps<CursorBatch> {
+    const withSortKeys = request.withSortKeys || request.mergeSort !== undefined;
     query.guardsPosition = true;
     try {
-      return this.nextBatch({ query, pager: new Pager(openIt()), withSortKeys, id: 0 }, limits, 0);
+      return this.nextBatch(
+        { query, pager: new Pager(openIt()), withSortKeys, withMetadata: request.withMetadata, id: 0 },
+        request,
+        0,
+      );
     } catch (error) {
       query.close();
       throw error;
@@ -108,7 +136,8 @@ export class Cursors {
       if (staysOpen) this.keep(cursor);
       const { bytes, count } = rows;
       const sortKeys = cursor.withSortKeys ? rows.sortKeys : undefined;
-      return { cursorId: staysOpen ? cursor.id : 0, batch: { bytes, count }, sortKeys };
+      const metadata = cursor.withMetadata ? rows.metadata : undefined;
+      return { cursorId: staysOpen ? cursor.id : 0, batch: { bytes, count }, sortKeys, metadata };
     } finally {
       if (!staysOpen) this.end(cursor);
     }

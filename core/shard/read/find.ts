@@ -43,7 +43,7 @@ function mergeOf(query: Query, shaping: Shaping, strands: readonly IndexScan[]):
   return new MergeSource(sources, () => query.writeCount);
 }
 
-export function* countMatches(query: Query): Steps<number> {
+export function* countMatches(query: Query): Sliced<number> {
   const { collection, plan, context, request } = query;
   const limit = request.limit || Infinity;
   if (!collection) return 0;

@@ -6,16 +6,17 @@ import { decodeList, readInt32 } from "../../base/decode.ts";
 import { lazy } from "../../base/lazy.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
-import type { PipelineEnvironment, Source } from "../../query/pipeline/environment.ts";
+import type { PipelineEnvironment } from "../../query/pipeline/environment.ts";
 import { drain, parsePipeline, runPipeline, sourceOf } from "../../query/pipeline/pipeline.ts";
 import type { Fields } from "../../query/pipeline/stage.ts";
+import { DecodedRows, NO_ROWS, type RowSource, type Rows } from "../../query/rows/rows.ts";
 import type { Sliced } from "../../query/slicing.ts";
 import { type PushedGroup, partialGroup } from "./group-pushdown.ts";
 import type { Query } from "./query.ts";
 
 const SLICE_GROUPS = 1024;
 
-export class GroupSource implements Source {
+export class GroupSource implements RowSource {
   private readonly scan: Scan;
   private readonly hostPipeline = lazy(() => parsePipeline(this.pushed.hostStages, this.query.queryContext));
   private groups: Buffer = Buffer.alloc(0);
@@ -33,33 +34,37 @@ export class GroupSource implements Source {
     this.scan = query.openScan({ kind: "groups", rows: pushed.rows, grouping: pushed.grouping });
   }
 
-  next(): MaybePromise<Doc[] | undefined> {
+  get isDone(): boolean {
+    return this.isDrained && this.groups.length === 0 && this.left.length === 0;
+  }
+
+  next(): MaybePromise<Rows> {
     const { scan, query } = this;
     if (this.groups.length > 0) return this.nextGroups();
     if (this.left.length > 0) {
-      return drain(runPipeline(this.hostPipeline(), sourceOf(this.left.splice(0)), this.environment));
+      const output = runPipeline(this.hostPipeline(), sourceOf(this.left.splice(0)), this.environment);
+      return drain(output).then((groups) => new DecodedRows(groups));
     }
-    if (this.isDrained) return undefined;
     if (!this.doubts && (scan.isDone || scan.isFull)) return this.drainGroups();
     this.doubts ??= query.settleDoubts(query.runScan(scan), this.fields);
     const { done, value } = this.doubts.next();
     if (done) this.doubts = undefined;
     this.left = value ?? [];
-    return this.left.length > 0 && keepsOrder(this.pushed.grouping) ? this.drainGroups() : [];
+    return this.left.length > 0 && keepsOrder(this.pushed.grouping) ? this.drainGroups() : NO_ROWS;
   }
 
   close(): void {
     this.query.close();
   }
 
-  private drainGroups(): Doc[] {
+  private drainGroups(): Rows {
     this.query.checkAlive();
     this.isDrained = this.scan.isDone;
     this.groups = this.scan.drain().documents;
     return this.nextGroups();
   }
 
-  private nextGroups(): Doc[] {
+  private nextGroups(): Rows {
     const { groups } = this;
     const documents: Doc[] = [];
     let at = 0;
@@ -68,6 +73,6 @@ export class GroupSource implements Source {
     }
     // An empty view would keep the whole buffer for as long as the cursor is idle.
     this.groups = at < groups.length ? groups.subarray(at) : Buffer.alloc(0);
-    return documents;
+    return new DecodedRows(documents);
   }
 }

@@ -11,7 +11,6 @@ import type { Hit, IndexReader, Plan, PlannedIndex } from "../../query/plan/plan
 import { SlicedSource } from "../../query/rows/operators.ts";
 import { type Rows, RowsBuilder } from "../../query/rows/rows.ts";
 import { evaluated, type Sliced, shouldPause } from "../../query/slicing.ts";
-import type { Steps } from "../job.ts";
 import { indexesOf, type Query } from "./query.ts";
 import type { Shaping } from "./shaping.ts";
 
@@ -71,7 +70,7 @@ export class SearchSource extends SlicedSource implements IndexReader {
   }
 
   /** Counts the hits of an exact plan, without fetching their records. */
-  *count(): Steps<number> {
+  *count(): Sliced<number> {
     let count = 0;
     for (let step = this.search.next(); !step.done; step = this.search.next()) {
       count += step.value.length;

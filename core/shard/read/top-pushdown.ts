@@ -7,8 +7,9 @@ import type { Scan } from "../../../bindings/engine/scan.ts";
 import { decodeBatch } from "../../base/batch.ts";
 import { type Doc, isDoc } from "../../base/values.ts";
 import type { QueryContext } from "../../query/context.ts";
-import type { Source } from "../../query/pipeline/environment.ts";
 import { type Fields, type Pipeline, parseWriteConcern } from "../../query/pipeline/stage.ts";
+import { SlicedSource } from "../../query/rows/operators.ts";
+import { DecodedRows, type Rows } from "../../query/rows/rows.ts";
 import type { Sliced } from "../../query/slicing.ts";
 import type { Query } from "./query.ts";
 import { type PushedRows, pushSort } from "./rows.ts";
@@ -21,35 +22,31 @@ export function pushTop({ specs, stages }: Pipeline, pushed: PushedRows, context
   return sort && limit ? { kind: "top", rows: pushed.rows, sort, limit } : undefined;
 }
 
-export class TopSource implements Source {
+export class TopSource extends SlicedSource {
   private readonly scan: Scan;
-  private isDrained = false;
-  private doubts: Sliced<Doc[]> | undefined;
+  protected isExhausted = false;
 
   constructor(
     private readonly query: Query,
     sink: Sink,
     private readonly fields: Fields,
   ) {
+    super();
     this.scan = query.openScan(sink);
   }
 
-  next(): Doc[] | undefined {
+  protected *read(): Sliced<Rows> {
     const { scan, query, fields } = this;
-    if (this.isDrained) return undefined;
-    if (this.doubts || (!scan.isDone && !scan.isFull)) {
-      this.doubts ??= query.settleDoubts(query.runScan(scan), fields);
-      const { done, value } = this.doubts.next();
-      if (done) this.doubts = undefined;
-      return value ?? [];
-    }
+    if (!scan.isDone && !scan.isFull) return new DecodedRows(yield* query.settleDoubts(query.runScan(scan), fields));
     query.checkAlive();
-    this.isDrained = scan.isDone;
+    this.isExhausted = scan.isDone;
     const { documents, recordKeys } = scan.drain();
     const ranked = decodeBatch({ bytes: documents, count: recordKeys.length }, fields);
     // A document comes once for each of its top rows. Ties go by natural order.
     const byRecord = new Map(recordKeys.map((recordKey, at) => [recordKey, ranked[at]]));
-    return [...byRecord].sort(([left], [right]) => compareRecordKeys(left, right)).map(([, document]) => document);
+    return new DecodedRows(
+      [...byRecord].sort(([left], [right]) => compareRecordKeys(left, right)).map(([, document]) => document),
+    );
   }
 
   close(): void {

@@ -1,3 +1,9 @@
+// Makes a commit that takes many slices appear at once.
+//
+// Its changes go into a stage: a private copy-on-write view of the member's data, with its own end of the oplog. Until
+// the stage is published, readers, backups, checkpoints, secondaries and recovery see none of it. A stage can be
+// published only if the main dataset has not changed, so the caller holds other writers back. If one slips by, the
+// stage is built again.
 import { andThen, release } from "../../base/pace.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Observer } from "../data/observer.ts";

@@ -152,7 +152,7 @@ test.each([1, 3])("an idle cursor keeps no batch, with %i shards", async (shards
   ]) {
     const { id } = await cluster.run(command);
     await cluster.run({ getMore: id, collection: "items", batchSize: 200 });
-    expect(bytesHeldBy(cluster.service.cluster.cursors.get(id)?.stream as object)).toBeLessThan(MEGABYTE);
+    expect(bytesHeldBy(cluster.service.cluster.cursors.get(id)?.source as object)).toBeLessThan(MEGABYTE);
   }
 });
 

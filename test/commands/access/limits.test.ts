@@ -3,7 +3,7 @@ import type { Document } from "bson";
 import { expect, test } from "vitest";
 import { encodeBatch } from "../../../core/base/batch.ts";
 import { doc } from "../../../core/base/values.ts";
-import { BatchStream } from "../../../core/cluster/router/streams.ts";
+import { ListSource } from "../../../core/query/rows/operators.ts";
 import { Cluster, range } from "../../cluster/router/cluster.ts";
 
 const fields = (count: number): Document => Object.fromEntries(range(count).map((at) => [`f${at}`, 1]));
@@ -41,7 +41,7 @@ test("past the limit on cursors a query is refused, until one is closed", async 
   const { cursors } = cluster.service.cluster;
   const { operations } = cluster.service.cluster.router;
   const [operation, batch] = [operations.start({ db: "app", body: doc() }), encodeBatch([doc()])];
-  for (const _ of range(100_000)) cursors.open(operation, "app.c", new BatchStream(batch), { batchSize: 0 });
+  for (const _ of range(100_000)) cursors.open(operation, "app.c", new ListSource(batch), { batchSize: 0 });
   await expect(cluster.run({ find: "c", batchSize: 1 })).rejects.toThrow("100000 cursors");
   cursors.kill(cursors.all()[0].id);
   expect((await cluster.run({ find: "c", batchSize: 1 })).batch).toHaveLength(1);

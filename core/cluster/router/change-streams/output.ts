@@ -1,12 +1,13 @@
 // From events to the bytes that a client gets: the looked-up document, the user's stages, and the splitting of large
 // events.
-import { decodeBatch } from "../../../base/batch.ts";
+
 import { encode, encodedSize } from "../../../base/encode.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, isDoc, MAX_DOCUMENT_BYTES, type Value } from "../../../base/values.ts";
 import { makeCollator } from "../../../query/collation/collator.ts";
 import { drain, type Pipeline, parsePipeline, runPipeline, sourceOf } from "../../../query/pipeline/pipeline.ts";
+import { repliesOf } from "../../../query/rows/pager.ts";
 import { databaseOf } from "../../config/namespace.ts";
 import type { Aggregation } from "../aggregation.ts";
 import { RouterEnvironment } from "../environment.ts";
@@ -123,12 +124,12 @@ export async function lookUpDocument(
   const filter = new Map(Array.from(key, ([path, value]) => [path, new Map([["$eq", value]])]));
   // A shard key compares without the collection's collation, and a lone `_id` with it, as its index does.
   const collation = key.size > 1 ? SIMPLE_COLLATION : undefined;
-  const stream = await find(services, operation, ns, { filter, collation, limit: 1, batchSize: 1 });
+  const source = repliesOf(await find(services, operation, ns, { filter, collation, limit: 1, batchSize: 1 }));
   try {
-    const found = await stream.next(1);
-    fields.set("fullDocument", decodeBatch(found)[0] ?? null);
+    const found = await source.next(1, MAX_DOCUMENT_BYTES);
+    fields.set("fullDocument", found.documents()[0] ?? null);
     return found.bytes.length;
   } finally {
-    stream.close();
+    source.close();
   }
 }

@@ -1,14 +1,16 @@
 // A change stream as a cursor reads it.
-import { type Batch, ELEMENT_OVERHEAD_BYTES, joinDocuments } from "../../../base/batch.ts";
+
+import { ELEMENT_OVERHEAD_BYTES, joinDocuments } from "../../../base/batch.ts";
 import { decode } from "../../../base/decode.ts";
 import { DatabaseError, fail, hasCategory } from "../../../base/errors.ts";
 import { andThen, mustYield, nextSlice, scatter } from "../../../base/pace.ts";
 import { sum } from "../../../base/sum.ts";
 import { type Doc, doc, MAX_DOCUMENT_BYTES, type Timestamp } from "../../../base/values.ts";
+import type { ReplySource } from "../../../query/rows/pager.ts";
+import { EncodedRows } from "../../../query/rows/rows.ts";
 import type { Aggregation } from "../aggregation.ts";
 import type { Operation } from "../operation.ts";
 import type { QueryServices } from "../services.ts";
-import { Stream } from "../streams.ts";
 import { type ChangeEvent, type EventOptions, eventOf, invalidateAfter, resolveRelay } from "./events.ts";
 import { Feed, type FeedEntry } from "./feed.ts";
 import { secureEvents } from "./history.ts";
@@ -35,7 +37,7 @@ export async function openChangeStream(
   ns: string,
   aggregation: Aggregation,
   watch: Watch,
-): Promise<Stream> {
+): Promise<ReplySource> {
   const { router } = services;
   const output = new EventEncoder(services, operation, ns, aggregation);
   // Writes that follow the call are seen, also if the caller does not wait for the stream to open.
@@ -53,7 +55,8 @@ export async function openChangeStream(
   return new ChangeStream(services, operation, watch, feed, output);
 }
 
-class ChangeStream extends Stream {
+class ChangeStream implements ReplySource {
+  readonly givesReplies = true;
   private ready: EncodedEvent[] = [];
   private readyBytes = 0;
   /** Where a stream would go on from if `ready` were empty. It never falls. */
@@ -71,18 +74,21 @@ class ChangeStream extends Stream {
     private readonly feed: Feed,
     private readonly output: EventEncoder,
   ) {
-    super();
     const event = watch.after?.event;
     this.reached = watch.after?.data ?? highWaterMark(feed.position);
     this.resumeToken = this.reached;
     this.sought = event && services.router.topology.has(event.shard) ? event.data : undefined;
   }
 
-  override cursorFields(): Doc {
+  get isDone(): boolean {
+    return this.isInvalidated && this.ready.length === 0;
+  }
+
+  cursorFields(): Doc {
     return doc({ postBatchResumeToken: tokenDocument(this.resumeToken) });
   }
 
-  override async next(size: number, awaitMs = 0): Promise<Batch> {
+  async next(size: number, maxBytes: number, awaitMs = 0): Promise<EncodedRows> {
     try {
       await this.fill(size, awaitMs);
     } catch (error) {
@@ -92,16 +98,16 @@ class ChangeStream extends Stream {
     // The command's time limit is for opening the stream, which may then stay open for ever.
     this.operation.limitTime(undefined);
     if (this.ready.length === 0) this.feed.pause();
-    return this.pull(size);
+    return this.take(size, maxBytes);
   }
 
   close(): void {
     this.feed.close();
   }
 
-  protected pull(size: number): Batch {
+  private take(size: number, maxBytes: number): EncodedRows {
     let count = 0;
-    for (let room = MAX_DOCUMENT_BYTES; count < Math.min(size, this.ready.length); count++) {
+    for (let room = maxBytes; count < Math.min(size, this.ready.length); count++) {
       room -= this.ready[count].bytes.length + ELEMENT_OVERHEAD_BYTES;
       if (room < 0 && count > 0) break;
     }
@@ -109,8 +115,7 @@ class ChangeStream extends Stream {
     const batch = joinDocuments(given.map(({ bytes }) => bytes));
     this.readyBytes -= batch.bytes.length;
     this.resumeToken = this.ready.length === 0 ? this.reached : (given.at(-1)?.token ?? this.resumeToken);
-    this.ended = this.isInvalidated && this.ready.length === 0;
-    return batch;
+    return new EncodedRows(batch.bytes, batch.count);
   }
 
   /** Reads up to the present or to a full batch. If that gives no event, it waits for one. */

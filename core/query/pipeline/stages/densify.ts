@@ -18,7 +18,7 @@ import { add } from "../../numbers/arithmetic.ts";
 import { DocumentSorter } from "../../spill/document-sorter.ts";
 import { getNested, pathsOverlap, setNested } from "../fields.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
-import { generate, mapBatches } from "../source.ts";
+import { generate, mapDocuments } from "../source.ts";
 import { type StageBody, type StageContext, unionOf } from "../stage.ts";
 import { readUnit } from "../window/bounds.ts";
 import { readPartitionFields } from "./fill.ts";
@@ -174,7 +174,7 @@ export function parseDensify(operand: Value, context: StageContext): StageBody {
   return {
     run(input, environment) {
       const densifier = new Densifier(densify);
-      const observed = mapBatches(input, (batch) => batch.map((document) => densifier.observe(document)));
+      const observed = mapDocuments(input, (document) => densifier.observe(document));
       const sorter = new DocumentSorter(order, environment);
       return generate(
         withSorted(observed, sorter, () => densifier.fill(sorter.sorted())),

@@ -1,33 +1,38 @@
 // `$facet`. Its pipelines run side by side on one pass over the input.
+
 import { fail } from "../../../base/errors.ts";
 import type { Doc, Value } from "../../../base/values.ts";
 import { checkFieldName } from "../../expression/names.ts";
+import { DecodedRows, NO_ROWS, type RowSource, type Rows, SLICE_BYTES } from "../../rows/rows.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
-import { overriding, type PipelineEnvironment, type Source } from "../environment.ts";
+import { overriding, type PipelineEnvironment } from "../environment.ts";
 import { requireDoc, requireStages } from "../options.ts";
 import { runPipeline } from "../run.ts";
-import { type Batches, batchesOf, generate } from "../source.ts";
+import { BATCH_DOCUMENTS, type Batches, batchesOf, generate } from "../source.ts";
 import { neededFields, type Pipeline, type StageBody, type StageContext, unionOf } from "../stage.ts";
 import { parseSubPipeline } from "./sources.ts";
 
-/** Shares a source. It reads the next batch once every open branch has asked for it. */
+/** Shares a source. It reads and decodes the next batch once every open branch has asked for it. */
 class Tee {
-  private readonly open = new Set<Source>();
-  private readonly waiting = new Map<Source, (batch: Promise<Doc[] | undefined> | undefined) => void>();
+  private readonly open = new Set<RowSource>();
+  private readonly waiting = new Map<RowSource, (rows: Rows | Promise<Rows>) => void>();
 
-  constructor(private readonly input: Source) {}
+  constructor(private readonly input: RowSource) {}
 
-  branch(): Source {
-    const branch: Source = {
+  branch(): RowSource {
+    const { input, open } = this;
+    const branch: RowSource = {
+      get isDone(): boolean {
+        return input.isDone || !open.has(branch);
+      },
       next: () =>
         new Promise((resolve) => {
-          if (!this.open.has(branch)) return resolve(undefined);
           this.waiting.set(branch, resolve);
           this.serve();
         }),
       close: () => {
         this.open.delete(branch);
-        this.waiting.get(branch)?.(undefined);
+        this.waiting.get(branch)?.(NO_ROWS);
         this.waiting.delete(branch);
         this.serve();
       },
@@ -38,13 +43,15 @@ class Tee {
 
   private serve(): void {
     if (this.waiting.size === 0 || this.waiting.size < this.open.size) return;
-    const batch = Promise.resolve().then(() => this.input.next());
+    const batch = Promise.resolve()
+      .then(() => this.input.next(BATCH_DOCUMENTS, SLICE_BYTES))
+      .then((rows) => new DecodedRows(rows.documents()));
     for (const resolve of this.waiting.values()) resolve(batch);
     this.waiting.clear();
   }
 }
 
-async function* runFacets(input: Source, facets: Map<string, Pipeline>, outer: PipelineEnvironment): Batches {
+async function* runFacets(input: RowSource, facets: Map<string, Pipeline>, outer: PipelineEnvironment): Batches {
   const tee = new Tee(input);
   const result = new Map(Array.from(facets.keys(), (name): [string, Doc[]] => [name, []]));
   let bytes = 0;
@@ -56,7 +63,7 @@ async function* runFacets(input: Source, facets: Map<string, Pipeline>, outer: P
       outer.checkInterrupt();
     },
   });
-  const collect = async (name: string, source: Source): Promise<void> => {
+  const collect = async (name: string, source: RowSource): Promise<void> => {
     try {
       for await (const batch of batchesOf(source)) {
         bytes += heapSize(batch);

@@ -2,7 +2,6 @@
 
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
-import { andThen } from "../../../base/pace.ts";
 import { type Doc, integer, isDoc, type Value } from "../../../base/values.ts";
 import { compileExpression as compileTree } from "../../expression/compile.ts";
 import { compileExpression } from "../../expression/expression.ts";
@@ -10,9 +9,9 @@ import type { Cell } from "../../expression/operator.ts";
 import { parseExpression } from "../../expression/parse.ts";
 import { compileFilter } from "../../filter/filter.ts";
 import { NEAR_OPERATORS, NEAR_SEARCH, nearestFirst } from "../../geo/near.ts";
-import type { Source } from "../environment.ts";
+import { PageSource } from "../../rows/operators.ts";
 import { requireDoc, wholeNumber } from "../options.ts";
-import { mapBatches, mapDocuments } from "../source.ts";
+import { mapDocuments } from "../source.ts";
 import {
   mentions,
   parseWriteConcern,
@@ -71,34 +70,17 @@ export function parseLimit(operand: Value): StageBody {
   const spec = stageSpec("$limit", operand);
   return {
     amount,
-    run: (input) => limited(input, amount),
+    run: (input) => new PageSource(input, 0, amount),
     needs: (after) => after,
     split: () => ({ shardPart: [spec], mergePart: [spec] }),
   };
-}
-
-function limited(input: Source, limit: number): Source {
-  let left = limit;
-  const source = mapBatches(input, (batch) => {
-    const kept = batch.length > left ? batch.slice(0, left) : batch;
-    left -= kept.length;
-    return kept;
-  });
-  return { next: () => (left > 0 ? source.next() : andThen(input.close(), () => undefined)), close: source.close };
 }
 
 export function parseSkip(operand: Value): StageBody {
   const amount = parseAmount(operand, "$skip", 5107200);
   const body: StageBody = {
     amount,
-    run(input) {
-      let left = amount;
-      return mapBatches(input, (batch) => {
-        const skipped = Math.min(left, batch.length);
-        left -= skipped;
-        return skipped > 0 ? batch.slice(skipped) : batch;
-      });
-    },
+    run: (input) => new PageSource(input, amount, Infinity),
     needs: (after) => after,
     split: (following) => ({
       shardPart: shardLimitOf([{ ...body, name: "$skip", operand }, ...following]),

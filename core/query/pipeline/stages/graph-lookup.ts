@@ -9,9 +9,10 @@ import { compileExpression, type Expression } from "../../expression/expression.
 import { parseFieldPath } from "../../expression/names.ts";
 import { compileFilter } from "../../filter/filter.ts";
 import { valuesAtPath } from "../../paths.ts";
+import type { RowSource } from "../../rows/rows.ts";
 import { mapSliced, type Sliced, shouldPause } from "../../slicing.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
-import type { PipelineEnvironment, Source } from "../environment.ts";
+import type { PipelineEnvironment } from "../environment.ts";
 import { setNested } from "../fields.ts";
 import { Join, type JoinField, queriedField } from "../join.ts";
 import { namespaceOf, parseCollectionName } from "../namespaces.ts";
@@ -131,7 +132,7 @@ export function parseGraphLookup(operand: Value, context: StageContext): StageBo
     context,
   };
 
-  async function* run(input: Source, environment: PipelineEnvironment): Batches {
+  async function* run(input: RowSource, environment: PipelineEnvironment): Batches {
     const join = new Join({ ns: namespaceOf(from, environment.db), stages, context }, graph.connectTo, environment);
     let atOnce = SEARCHES_AT_ONCE;
     try {

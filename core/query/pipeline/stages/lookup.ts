@@ -8,24 +8,17 @@ import { editable } from "../../annotations.ts";
 import { compileExpression, type Expression } from "../../expression/expression.ts";
 import { checkVariableName, parseFieldPath } from "../../expression/names.ts";
 import { valuesAtPath } from "../../paths.ts";
+import type { RowSource } from "../../rows/rows.ts";
 import { evaluated, mapSliced, runSliced, shouldPause } from "../../slicing.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
 import { DocumentStore } from "../../spill/document-store.ts";
-import { type CollectionSummary, overriding, type PipelineEnvironment, type Source } from "../environment.ts";
+import { type CollectionSummary, overriding, type PipelineEnvironment } from "../environment.ts";
 import { setNested } from "../fields.ts";
 import { evaluatedField, Join, type JoinField, queriedField } from "../join.ts";
 import { type CollectionName, namespaceOf, parseCollectionName } from "../namespaces.ts";
 import { Options, requireDoc, requireStages } from "../options.ts";
 import { runPipeline } from "../run.ts";
-import {
-  BATCH_DOCUMENTS,
-  type Batches,
-  batchesOf,
-  type Documents,
-  generate,
-  pausing,
-  sourceOfEach,
-} from "../source.ts";
+import { BATCH_DOCUMENTS, type Batches, batchesOf, type Documents, generate, inBatches, pausing } from "../source.ts";
 import {
   isRandomOperator,
   mentions,
@@ -243,7 +236,7 @@ class Matcher {
     const { unshared } = this;
     if (!unshared) {
       const pipeline = this.fixedRest ?? context.parse(rest, context);
-      return batchesOf(runPipeline(pipeline, sourceOfEach(this.candidates(values)), this.environment));
+      return batchesOf(runPipeline(pipeline, generate(inBatches(this.candidates(values))), this.environment));
     }
     if (!equality || shared.length === 0) return batchesOf(this.read(unshared, context));
     const match = stageSpec("$match", equality.field.filterFor(values));
@@ -269,7 +262,7 @@ class Matcher {
     return this.cache ?? this.join?.matches(values) ?? [];
   }
 
-  private read(specs: Doc[], context: StageContext): MaybePromise<Source> {
+  private read(specs: Doc[], context: StageContext): MaybePromise<RowSource> {
     if (this.lookup.from) return this.environment.aggregate(this.ns, specs, context.variables);
     return runPipeline(context.parse(specs, context), undefined, this.environment);
   }
@@ -287,7 +280,7 @@ class JoinedList {
   }
 }
 
-async function* joinAsArrays(input: Source, lookup: Lookup, environment: PipelineEnvironment): Batches {
+async function* joinAsArrays(input: RowSource, lookup: Lookup, environment: PipelineEnvironment): Batches {
   const matcher = new Matcher(lookup, environment);
   try {
     for await (const batch of batchesOf(input)) {
@@ -318,7 +311,7 @@ async function* joinAsArrays(input: Source, lookup: Lookup, environment: Pipelin
 
 /** `$lookup` and `$unwind` in one, which never builds the array. */
 async function* joinUnwound(
-  input: Source,
+  input: RowSource,
   lookup: Lookup,
   unwinding: Unwinding,
   environment: PipelineEnvironment,

@@ -4,8 +4,9 @@ import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, isNullish, isTruthy, ObjectId, type Value } from "../../../base/values.ts";
 import { ValueIndex } from "../../accumulator/value-index.ts";
 import { parseFieldPath } from "../../expression/names.ts";
+import type { RowSource } from "../../rows/rows.ts";
 import { evaluated, runSliced } from "../../slicing.ts";
-import type { CollectionSummary, MergeTarget, PipelineEnvironment, Source } from "../environment.ts";
+import type { CollectionSummary, MergeTarget, PipelineEnvironment } from "../environment.ts";
 import { getNested } from "../fields.ts";
 import { queriedField } from "../join.ts";
 import { parseCollectionName } from "../namespaces.ts";
@@ -197,7 +198,7 @@ export function parseMerge(operand: Value, context: StageContext): StageBody {
   const options = new Options("$merge", requireDoc(spec, "The $merge specification", "TypeMismatch"), known);
   const into = parseCollectionName(options.required("into"), "$merge");
   const merge = readMerge(options, context);
-  return writingStage(async (input: Source, environment) => {
+  return writingStage(async (input: RowSource, environment) => {
     const ns = writableNamespace(into, "$merge", environment);
     const target = await environment.openMergeTarget(ns);
     const writer = new MergeWriter(merge, ns, target, await environment.summarize(ns), environment);

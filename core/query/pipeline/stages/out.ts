@@ -1,17 +1,26 @@
 import { fail, unsupported } from "../../../base/errors.ts";
 import { isDoc, isNullish, typeName, type Value } from "../../../base/values.ts";
-import type { PipelineEnvironment, Source } from "../environment.ts";
+import { NO_ROWS, type RowSource, type Rows } from "../../rows/rows.ts";
+import type { PipelineEnvironment } from "../environment.ts";
 import { type CollectionName, namespaceOf, parseCollectionName } from "../namespaces.ts";
 import { batchesOf } from "../source.ts";
 import type { StageBody } from "../stage.ts";
 
 /** A final stage, which writes its input somewhere and gives nothing. */
-export function writingStage(write: (input: Source, environment: PipelineEnvironment) => Promise<void>): StageBody {
+export function writingStage(write: (input: RowSource, environment: PipelineEnvironment) => Promise<void>): StageBody {
   return {
-    run: (input, environment) => ({
-      next: () => write(input, environment).then(() => undefined),
-      close: () => input.close(),
-    }),
+    run(input, environment) {
+      const output = {
+        isDone: false,
+        async next(): Promise<Rows> {
+          await write(input, environment);
+          output.isDone = true;
+          return NO_ROWS;
+        },
+        close: () => input.close(),
+      };
+      return output;
+    },
     position: "last",
     reachesOut: true,
   };

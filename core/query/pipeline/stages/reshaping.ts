@@ -5,9 +5,8 @@ import { type Doc, firstName, isDoc, typeName, type Value } from "../../../base/
 import { compileExpression } from "../../expression/expression.ts";
 import { firstPart } from "../../paths.ts";
 import { compileAddFields, compileProjection } from "../../projection/projection.ts";
-import { packMetadata, unpackMetadata } from "../carried-metadata.ts";
 import { Options, requireDoc } from "../options.ts";
-import { mapBatches, mapDocuments } from "../source.ts";
+import { mapDocuments } from "../source.ts";
 import { type Fields, type StageBody, type StageContext, unionOf } from "../stage.ts";
 
 function reshaping(change: (document: Doc) => Doc, traits: Pick<StageBody, "needs" | "keeps">): StageBody {
@@ -93,12 +92,4 @@ export function parseReplaceRoot(operand: Value, context: StageContext): StageBo
     "newRoot",
   ]);
   return parseReplaceWith(options.required("newRoot"), context);
-}
-
-export function parsePackMetadata(): StageBody {
-  return { run: (input) => mapBatches(input, (batch) => batch.map(packMetadata)), needs: (after) => after };
-}
-
-export function parseUnpackMetadata(): StageBody {
-  return { run: (input) => mapBatches(input, (batch) => batch.map(unpackMetadata)) };
 }

@@ -1,10 +1,12 @@
 // `$sort`, and `$sample`, which is a sort in random order.
+
 import { fail } from "../../../base/errors.ts";
 import { type Doc, doc, double, integer, isNumeric, toNumber, typeName, type Value } from "../../../base/values.ts";
 import { setMetadata } from "../../annotations.ts";
+import type { RowSource } from "../../rows/rows.ts";
 import { compileSort } from "../../sort.ts";
 import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
-import type { PipelineEnvironment, Source } from "../environment.ts";
+import type { PipelineEnvironment } from "../environment.ts";
 import { Options, requireDoc } from "../options.ts";
 import { type Batches, batchesOf, type Documents, generate, inBatches, pausing } from "../source.ts";
 import { parseWriteConcern, type StageBody, type StageContext, stageSpec, unionOf } from "../stage.ts";
@@ -12,7 +14,7 @@ import { shardLimitOf } from "./filtering.ts";
 
 /** Gives a sorter that holds the whole input to `read`, and closes it afterwards. */
 export async function* withSorted(
-  input: Source,
+  input: RowSource,
   sorter: DocumentSorter,
   read: (sorter: DocumentSorter) => Documents,
 ): Batches {
@@ -25,7 +27,12 @@ export async function* withSorted(
   }
 }
 
-function sortSource(input: Source, order: DocumentOrder, environment: PipelineEnvironment, limit?: number): Source {
+function sortSource(
+  input: RowSource,
+  order: DocumentOrder,
+  environment: PipelineEnvironment,
+  limit?: number,
+): RowSource {
   const { allowDiskUse, budgetBytes } = environment;
   const sorter = new DocumentSorter(order, { allowDiskUse, budgetBytes, limit });
   return generate(

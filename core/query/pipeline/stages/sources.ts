@@ -1,8 +1,10 @@
 // Stages that bring in documents from elsewhere.
+
 import { fail } from "../../../base/errors.ts";
 import { type Doc, isDoc, typeName, type Value } from "../../../base/values.ts";
 import { compileExpression } from "../../expression/expression.ts";
-import type { PipelineEnvironment, Source } from "../environment.ts";
+import type { RowSource } from "../../rows/rows.ts";
+import type { PipelineEnvironment } from "../environment.ts";
 import { namespaceOf, parseCollectionName } from "../namespaces.ts";
 import { Options, requireDoc, requireStages } from "../options.ts";
 import { runPipeline } from "../run.ts";
@@ -67,7 +69,7 @@ export function parseUnionWith(operand: Value, context: StageContext): StageBody
   }
   const from = collection === undefined || makesDocuments ? undefined : parseCollectionName(collection, "$unionWith");
 
-  async function* union(input: Source, environment: PipelineEnvironment): Batches {
+  async function* union(input: RowSource, environment: PipelineEnvironment): Batches {
     yield* batchesOf(input);
     yield* batchesOf(
       from
