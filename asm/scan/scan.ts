@@ -22,7 +22,7 @@ import { RECORD_ID_BYTES, readRecordId } from "../tree/tree";
 import { readParameters } from "./parameters";
 import { MAYBE, NO, Test, YES } from "./predicate";
 import { clearResults, emitDoubtful } from "./results";
-import { Cover, Segment } from "./segment";
+import { KeyFields, Segment } from "./segment";
 import { isOutputFull, Sink } from "./sink";
 
 // Work is counted in units of about one small document.
@@ -64,11 +64,11 @@ export class Scan {
   private recordCursor: Cursor;
   private readsDocuments: bool;
   private seen: NumberSet | null;
-  private cover: Cover | null;
+  private covering: KeyFields | null;
   private predicate: Test | null;
   /** A test of an index entry's own values, which spares reading the records that fail it. */
-  private sieve: Test | null;
-  private sieveFields: Cover;
+  private indexCondition: Test | null;
+  private indexConditionFields: KeyFields;
   private shardFilter: Bounds | null;
   private matchesLeft: i32;
   private workLeft: i32;
@@ -88,12 +88,12 @@ export class Scan {
     for (let i = 0; i < scan.segments.length; i++) scan.segments.set(i, Segment.read(program));
     scan.readsDocuments = program.flag();
     if (program.flag()) scan.seen = new NumberSet();
-    if (program.flag()) scan.cover = Cover.read(program, readTexts(program));
+    if (program.flag()) scan.covering = KeyFields.read(program, readTexts(program));
     if (program.flag()) scan.predicate = Test.read(program, finder);
     scan.sink = Sink.read(program, finder);
     if (program.flag()) {
-      scan.sieveFields = Cover.read(program, readTexts(program));
-      scan.sieve = Test.read(program, finder);
+      scan.indexConditionFields = KeyFields.read(program, readTexts(program));
+      scan.indexCondition = Test.read(program, finder);
     }
     return scan;
   }
@@ -102,7 +102,7 @@ export class Scan {
   start(view: View): void {
     const seen = this.seen;
     const predicate = this.predicate;
-    const sieve = this.sieve;
+    const indexCondition = this.indexCondition;
     this.view = view;
     this.keysExamined = 0;
     this.documentsExamined = 0;
@@ -115,7 +115,7 @@ export class Scan {
     readParameters();
     for (let i = 0; i < this.segments.length; i++) this.segments.at(i).bind();
     if (predicate) predicate.bind();
-    if (sieve) sieve.bind();
+    if (indexCondition) indexCondition.bind();
   }
 
   /** Answers with the number of matches, doubtful ones included. While skipping, the sink gets none of them. */
@@ -201,24 +201,24 @@ export class Scan {
   private visitIndexEntry(segment: Segment): void {
     const recordId = recordIdAt(this.cursor, segment.isUnique);
     const seen = this.seen;
-    const cover = this.cover;
+    const covering = this.covering;
     this.keysExamined++;
     this.workLeft--;
-    if (this.sieve && this.failsSieve(segment)) return;
+    if (this.indexCondition && this.failsIndexCondition(segment)) return;
     if (seen && !seen.add(recordId)) return;
     if (!this.shardFilter && (!this.readsDocuments || (this.isSkipping && !this.predicate))) {
       if (!this.isSkipping) this.sink.accept(0, recordId);
       this.matchesLeft--;
       return;
     }
-    let document: usize = cover && !this.shardFilter ? cover.restore(this.cursor, segment.isUnique) : 0;
+    let document: usize = covering && !this.shardFilter ? covering.restore(this.cursor, segment.isUnique) : 0;
     if (document == 0) {
-      if (--this.readsBeforeLookAhead <= 0 && !this.sieve) this.lookAhead(segment);
+      if (--this.readsBeforeLookAhead <= 0 && !this.indexCondition) this.lookAhead(segment);
       document = readRecord(this.recordCursor, this.view, this.recordsId, recordId);
       assert(document != 0, "an index names a missing record");
       if (this.documentsExamined++ == 0) touchLines(document, DOCUMENT_LINES);
       this.workLeft -= WORK_PER_LOOKUP;
-      if (cover && !this.shardFilter) document = cover.extract(document);
+      if (covering && !this.shardFilter) document = covering.extract(document);
     }
     this.workLeft -= (documentSize(document) / BYTES_PER_WORK) as i32;
     this.visit(document, recordId);
@@ -235,11 +235,11 @@ export class Scan {
     );
   }
 
-  private failsSieve(segment: Segment): bool {
-    const values = this.sieveFields.restore(this.cursor, segment.isUnique);
+  private failsIndexCondition(segment: Segment): bool {
+    const values = this.indexConditionFields.restore(this.cursor, segment.isUnique);
     if (values == 0) return false;
     this.finder.locate(values);
-    return (this.sieve as Test).evaluateDocument() == NO;
+    return (this.indexCondition as Test).evaluateDocument() == NO;
   }
 
   /** Counts the work of many paths in the document. False if that is too much to do without a pause. */

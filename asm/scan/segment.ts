@@ -91,18 +91,18 @@ export class Segment {
 const restored = new Bytes();
 const key = new Bytes();
 
-/** The top-level fields of an index that has all that a query reads. */
+/** The fields of an index, all top-level, whose values are restored from its keys. */
 @unmanaged
-export class Cover {
+export class KeyFields {
   private names: List<usize>;
   /** A bit for each field. */
   private descending: u32;
 
-  static read(program: Program, names: List<usize>): Cover {
-    const cover = changetype<Cover>(program.allocate(offsetof<Cover>()));
-    cover.names = names;
-    cover.descending = program.integer();
-    return cover;
+  static read(program: Program, names: List<usize>): KeyFields {
+    const fields = changetype<KeyFields>(program.allocate(offsetof<KeyFields>()));
+    fields.names = names;
+    fields.descending = program.integer();
+    return fields;
   }
 
   /** A document of the index entry's values, or zero if the record must be read for them. */

@@ -135,13 +135,13 @@ export interface ScanProgram {
   /** Whether a record that the segments name twice counts once. */
   readonly distinct?: boolean;
   /** The fields of the one index, all top-level, if they are all that is needed of the documents. */
-  readonly cover?: readonly KeyField[];
+  readonly covering?: readonly KeyField[];
   readonly predicate?: Test;
   readonly sink: Sink;
   /**
    * The fields of the one index, all top-level, and a test of them that an entry must pass before its record is read.
    */
-  readonly sieve?: { readonly fields: readonly KeyField[]; readonly test: Test };
+  readonly indexCondition?: { readonly fields: readonly KeyField[]; readonly test: Test };
 }
 
 function optional<T>(writer: ProgramWriter, value: T | undefined, write: (value: T) => void): void {
@@ -171,11 +171,11 @@ export function describeScan(scan: ScanProgram): Buffer {
   writer.list(scan.segments, (segment) => writeSegment(writer, segment));
   writer.flag(Boolean(scan.measures || predicate) || (sink.kind !== "count" && sink.kind !== "recordIds"));
   writer.flag(scan.distinct);
-  optional(writer, scan.cover, (fields) => writeCover(writer, fields));
+  optional(writer, scan.covering, (fields) => writeKeyFields(writer, fields));
   optional(writer, predicate, (test) => writeTest(writer, test, false));
   writeSink(writer, sink);
-  optional(writer, scan.sieve, ({ fields, test }) => {
-    writeCover(writer, fields);
+  optional(writer, scan.indexCondition, ({ fields, test }) => {
+    writeKeyFields(writer, fields);
     writeTest(writer, test, false);
   });
   return writer.finish();
@@ -212,7 +212,7 @@ function writeComparison(writer: ProgramWriter, { operator, value }: CompareTest
   writer.key(value.bytes);
 }
 
-function writeCover(writer: ProgramWriter, fields: readonly KeyField[]): void {
+function writeKeyFields(writer: ProgramWriter, fields: readonly KeyField[]): void {
   writer.list(fields, (field) => writer.text(field.path));
   writer.integer(fields.reduce((mask, field, i) => (field.descending ? mask | (1 << i) : mask), 0));
 }

@@ -16,7 +16,7 @@ import {
 } from "../cluster/router/catalog.ts";
 import { normalCollation, viewOptions } from "../cluster/router/views.ts";
 import { compileFilter } from "../query/filter/filter.ts";
-import { parseIndexSpec } from "../query/indexes/definition.ts";
+import { parseIndexSpec } from "../query/indexes/spec.ts";
 import { isProfile } from "../shard/data/catalog.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
 import { visibleTo } from "./access/guard.ts";

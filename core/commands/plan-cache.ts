@@ -3,8 +3,7 @@ import { fail } from "../base/errors.ts";
 import { type Doc, doc, isDoc, type Value } from "../base/values.ts";
 import { visitIndexFilters, visitPlanCaches } from "../cluster/router/plan-cache.ts";
 import { normalCollation } from "../cluster/router/views.ts";
-import type { IndexFilter } from "../shard/read/index-filters.ts";
-import type { ShapeExample } from "../shard/read/plan-cache.ts";
+import type { IndexFilter, ShapeExample } from "../shard/messages.ts";
 import { array, object, type Parsed } from "./arguments.ts";
 import { type Commands, command, reply } from "./command.ts";
 

@@ -5,7 +5,7 @@ import { type Doc, isTruthy } from "../base/values.ts";
 import type { CollectionHolder } from "../cluster/router/catalog.ts";
 import type { Route } from "../cluster/router/route.ts";
 import { sendRequest } from "../cluster/router/shard-request.ts";
-import { parseIndexSpec } from "../query/indexes/definition.ts";
+import { parseIndexSpec } from "../query/indexes/spec.ts";
 import type { Call } from "./command.ts";
 
 interface Uniqueness {

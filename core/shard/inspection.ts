@@ -6,7 +6,8 @@ import { createCollection } from "./data/catalog.ts";
 import type { Dataset } from "./data/dataset.ts";
 import { insertSome } from "./data/records.ts";
 import type { Member } from "./member.ts";
-import { type IndexFilter, type IndexFilterRequest, visitIndexFilters } from "./read/index-filters.ts";
+import type { IndexFilter } from "./messages.ts";
+import { type IndexFilterRequest, visitIndexFilters } from "./read/index-filters.ts";
 import { type CachedPlan, type PlanCacheRequest, visitPlanCache } from "./read/plan-cache.ts";
 import { keepWithinCaps } from "./write/insert.ts";
 

@@ -282,3 +282,16 @@ export interface CursorInfo {
   readonly cursorId: number;
   readonly ns: string;
 }
+
+/** A query that stands for all the queries of its shape. */
+export interface ShapeExample {
+  readonly query: Doc;
+  readonly sort?: Doc;
+  readonly projection?: Doc;
+  readonly collation?: Doc;
+}
+
+export interface IndexFilter extends ShapeExample {
+  /** Names and key patterns. They need not exist. */
+  readonly indexes: readonly (string | Doc)[];
+}

@@ -4,7 +4,7 @@ import { DatabaseError, fail } from "../../base/errors.ts";
 import { scatter } from "../../base/pace.ts";
 import { sum } from "../../base/sum.ts";
 import { type Doc, doc } from "../../base/values.ts";
-import { parseIndexSpec } from "../../query/indexes/definition.ts";
+import { parseIndexSpec } from "../../query/indexes/spec.ts";
 import { firstPart } from "../../query/paths.ts";
 import type { Shard } from "../../replication/shard.ts";
 import { isRelocationCopy } from "../../shard/data/catalog.ts";

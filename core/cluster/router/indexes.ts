@@ -4,7 +4,7 @@ import { fail, hasCode } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { attempt, type MaybePromise, scatter } from "../../base/pace.ts";
 import { type Doc, doc, isDoc, isTruthy } from "../../base/values.ts";
-import { parseIndexSpec } from "../../query/indexes/definition.ts";
+import { parseIndexSpec } from "../../query/indexes/spec.ts";
 import { requirementOf } from "../../replication/set/write-concern.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { CreateIndexesResult } from "../../shard/messages.ts";

@@ -1,4 +1,5 @@
 // Plans that read a `2d` or `2dsphere` index.
+
 import { fail } from "../../base/errors.ts";
 import type { Key, KeyRange } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
@@ -7,12 +8,19 @@ import type { NearCondition } from "../filter/analysis.ts";
 import { isNear } from "../filter/analysis.ts";
 import type { Condition } from "../filter/condition.ts";
 import type { IndexDefinition } from "../indexes/definition.ts";
-import { type Access, BoundedScan, type Demand, layoutOf } from "../plan/access.ts";
-import { implicationTraits, implies } from "../plan/implication.ts";
+import {
+  type Access,
+  type AccessRequest,
+  BoundedScan,
+  holdsAllMatches,
+  layoutOf,
+  type SearchPlanner,
+} from "../plan/access.ts";
+import { hintedIndex, naturalDirection } from "../plan/hint.ts";
 import { boundFields, type FieldBounds, rangesOf } from "../plan/index-bounds.ts";
 import type { Plan, PlannedIndex } from "../plan/plan.ts";
-import { ancestorOf, type Cell, gridOf, rangeAt, rangeWithin } from "./grid.ts";
-import { FINEST_SHAPE_LEVEL, isGeoField } from "./index-keys.ts";
+import { ancestorOf, type Cell, GEO_KINDS, rangeAt, rangeWithin } from "./grid.ts";
+import { FINEST_SHAPE_LEVEL, isGeoField, surfaceOf } from "./index-keys.ts";
 import type { NearQuery } from "./near.ts";
 import { evaluateNearSearch } from "./near-options.ts";
 import { NearSearch, type SearchSpace } from "./near-search.ts";
@@ -42,7 +50,7 @@ class GeoScan extends BoundedScan {
 }
 
 /** The bounds of the fields that are not locations. */
-function boundsOf(index: PlannedIndex, { conjunction, collator }: Demand): FieldBounds[] {
+function boundsOf(index: PlannedIndex, { conjunction, collator }: AccessRequest): FieldBounds[] {
   const { definition } = index;
   const isPlain = (path: string): boolean => definition.keyPattern.get(path) !== definition.kind;
   return boundFields(
@@ -51,13 +59,7 @@ function boundsOf(index: PlannedIndex, { conjunction, collator }: Demand): Field
   );
 }
 
-function holdsMatches({ definition }: PlannedIndex, { conjunction, collator, hinted }: Demand): boolean {
-  const { partial } = definition;
-  if (!partial || hinted) return true;
-  return implies(conjunction.conditions, partial.condition, implicationTraits(definition.collator, collator));
-}
-
-function regionAt(path: string, { definition }: PlannedIndex, { conjunction }: Demand): Coverage | undefined {
+function regionAt(path: string, { definition }: PlannedIndex, { conjunction }: AccessRequest): Coverage | undefined {
   for (const { path: tested, condition } of conjunction.predicates) {
     if (tested === path && condition.kind === "region" && condition.kinds.includes(definition.kind)) return condition;
   }
@@ -65,22 +67,22 @@ function regionAt(path: string, { definition }: PlannedIndex, { conjunction }: D
 }
 
 /** As in MongoDB, an index is of no use unless the filter tests its first field. */
-function isLeadTested({ definition }: PlannedIndex, { conjunction, hinted }: Demand): boolean {
+function isLeadTested({ definition }: PlannedIndex, { conjunction, hinted }: AccessRequest): boolean {
   return hinted || conjunction.predicates.some(({ path }) => path === definition.fields[0].path);
 }
 
-export function geoAccesses(index: PlannedIndex, demand: Demand): Access[] {
+export function geoAccesses(index: PlannedIndex, request: AccessRequest): Access[] {
   const { definition } = index;
-  if (!isLeadTested(index, demand) || !holdsMatches(index, demand)) return [];
+  if (!isLeadTested(index, request) || !holdsAllMatches(index, request)) return [];
   const regions = definition.fields.map(
-    (field) => isGeoField(definition, field) && regionAt(field.path, index, demand),
+    (field) => isGeoField(definition, field) && regionAt(field.path, index, request),
   );
   // The index lacks the documents that have no location.
-  if (!demand.hinted && !regions.some(Boolean)) return [];
+  if (!request.hinted && !regions.some(Boolean)) return [];
   const position = definition.fields.findIndex((field) => isGeoField(definition, field));
-  const bounds = boundsOf(index, demand);
+  const bounds = boundsOf(index, request);
   const { ranges, depth, pointDepth } = rangesOf(bounds.slice(0, position));
-  const access = { exact: false, sorted: !demand.sort, narrowness: 2 * (depth + pointDepth) };
+  const access = { exact: false, sorted: !request.sort, narrowness: 2 * (depth + pointDepth) };
   const region = regions[position];
   const { path } = definition.fields[position];
   const cells = region && pointDepth === position ? rangesOfRegion(region, index, path) : undefined;
@@ -95,11 +97,11 @@ export function geoAccesses(index: PlannedIndex, demand: Demand): Access[] {
 }
 
 function rangesOfRegion({ boxes }: Coverage, { definition, arrayPaths }: PlannedIndex, path: string): KeyRange[] {
-  const grid = gridOf(definition);
+  const { grid, holdsShapes } = surfaceOf(definition);
   const most = Math.max(CELLS_PER_REGION / boxes.length, CELLS_PER_BOX);
   const cells = boxes.flatMap((box) => grid.cover(box, most));
   const ranges = cells.map((cell) => rangeWithin("", cell));
-  const hasShapes = definition.kind === "2dsphere" && arrayPaths.has(path);
+  const hasShapes = holdsShapes && arrayPaths.has(path);
   return disjoint(hasShapes ? [...ranges, ...rangesAbove(cells)] : ranges);
 }
 
@@ -133,7 +135,7 @@ function countNears(condition: Condition): number {
 }
 
 /** The filter's near operator, if it has one. It must hold for every match. */
-export function nearIn({ conjunction: { conditions } }: Demand): NearCondition | undefined {
+export function nearIn({ conjunction: { conditions } }: AccessRequest): NearCondition | undefined {
   let count = 0;
   for (const condition of conditions) count += countNears(condition);
   if (count === 0) return undefined;
@@ -141,13 +143,13 @@ export function nearIn({ conjunction: { conditions } }: Demand): NearCondition |
   return conditions.find(isNear) ?? fail("BadValue", "geo $near must be a top-level expression");
 }
 
-export function nearQueryOf(near: NearCondition, indexes: readonly PlannedIndex[], context: QueryContext): NearQuery {
+function nearQueryOf(near: NearCondition, indexes: readonly PlannedIndex[], context: QueryContext): NearQuery {
   if (near.kind === "near") return near.query;
   return evaluateNearSearch(near, near.key ?? soleLocationPath(indexes.map(({ definition }) => definition)), context);
 }
 
 function soleLocationPath(indexes: readonly IndexDefinition[]): string {
-  for (const kind of ["2d", "2dsphere"]) {
+  for (const kind of GEO_KINDS) {
     const [index, other] = indexes.filter((each) => each.kind === kind && !each.hidden);
     if (other) fail("IndexNotFound", `There is more than one ${kind} index: give $geoNear a 'key'`);
     for (const [path, value] of index?.keyPattern ?? []) if (value === kind) return path;
@@ -155,44 +157,54 @@ function soleLocationPath(indexes: readonly IndexDefinition[]): string {
   return fail("IndexNotFound", "$geoNear requires a 2d or 2dsphere index, but none were found");
 }
 
-/** The search for the nearest records. `usable` are all the indexes, or the hinted one. */
-export function nearPlan(query: NearQuery, demand: Demand, usable: readonly PlannedIndex[]): Plan {
+export const planNear: SearchPlanner = ({ filter, hint, min, max }, request, indexes) => {
+  const near = nearIn(request);
+  if (!near) return undefined;
+  if (naturalDirection(hint) !== 0 || request.sort?.fields[0].path === "$natural" || min?.size || max?.size) {
+    fail("BadValue", "$near and $geoNear cannot be used with a $natural order, min or max");
+  }
+  const usable = request.hinted && hint !== undefined ? [hintedIndex(hint, indexes)] : indexes;
+  return nearPlan(nearQueryOf(near, indexes, filter.context), request, usable);
+};
+
+/** Returns the search for the nearest records. `usable` are all the indexes, or the hinted one. */
+function nearPlan(query: NearQuery, request: AccessRequest, usable: readonly PlannedIndex[]): Plan {
   const searches = usable
-    .filter((index) => serves(index, query, demand))
-    .map((index) => ({ index, ...spaceOf(index, query.path, demand) }));
+    .filter((index) => serves(index, query, request))
+    .map((index) => ({ index, ...spaceOf(index, query.path, request) }));
   const { index, space, bounds } =
     searches.sort((a, b) => b.promise - a.promise).at(0) ??
     fail("NoQueryExecutionPlans", `unable to find index for $geoNear query on '${query.path}'`);
-  if (query.unit === "plane" && !gridOf(index.definition).holds(query.center)) {
+  if (query.unit === "plane" && !surfaceOf(index.definition).grid.holds(query.center)) {
     fail(16433, `The point to be near is outside the bounds of the index ${index.definition.name}`);
   }
-  const [order, second] = demand.sort?.fields ?? [];
+  const [order, second] = request.sort?.fields ?? [];
   return {
     search: (reader) => new NearSearch(query, space, reader).steps(),
     searchStage: `GEO_NEAR_${index.definition.kind.toUpperCase()}`,
     scans: [new GeoScan(index, space.ranges, bounds)],
     reverse: false,
-    exact: demand.conjunction.conditions.length === 1,
+    exact: request.conjunction.conditions.length === 1,
     sorted: !order || (order.meta === "geoNearDistance" && !order.descending && !second),
     covered: false,
   };
 }
 
-function serves(index: PlannedIndex, { path, unit }: NearQuery, demand: Demand): boolean {
+function serves(index: PlannedIndex, { path, unit }: NearQuery, request: AccessRequest): boolean {
   const { kind, keyPattern, fields, hidden } = index.definition;
-  const isOfKind = (kind === "2d" && unit !== "meters") || (kind === "2dsphere" && unit !== "plane");
-  if (hidden || !isOfKind || keyPattern.get(path) !== kind) return false;
-  return (fields[0].path === path || isLeadTested(index, demand)) && holdsMatches(index, demand);
+  if (hidden || !GEO_KINDS.includes(kind) || keyPattern.get(path) !== kind) return false;
+  if (!surfaceOf(index.definition).units.includes(unit)) return false;
+  return (fields[0].path === path || isLeadTested(index, request)) && holdsAllMatches(index, request);
 }
 
 function spaceOf(
   index: PlannedIndex,
   path: string,
-  demand: Demand,
+  request: AccessRequest,
 ): { space: SearchSpace; bounds: FieldBounds[]; promise: number } {
   const { definition, arrayPaths } = index;
   const position = definition.fields.findIndex((field) => field.path === path);
-  const bounds = boundsOf(index, demand);
+  const bounds = boundsOf(index, request);
   const before = rangesOf(bounds.slice(0, position));
   const after = rangesOf(bounds.slice(position + 1));
   const isPlaced = before.pointDepth === position;
@@ -202,7 +214,7 @@ function spaceOf(
     prefixes: isPlaced ? before.ranges.map(({ low }) => low) : undefined,
     ranges: before.ranges,
     allowsSuffix: after.depth > 0 ? allowsSuffix : undefined,
-    hasShapes: definition.kind === "2dsphere" && arrayPaths.has(path),
+    hasShapes: surfaceOf(definition).holdsShapes && arrayPaths.has(path),
   };
   return { space, bounds, promise: isPlaced ? 1 + 2 * position + after.depth : 0 };
 }

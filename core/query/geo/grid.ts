@@ -2,12 +2,11 @@
 // takes no trigonometry. A key is a tag, the cell's corner with its two coordinates' bits interleaved, and its level.
 // So a cell comes just before the cells inside it, and they all make one range.
 import { AFTER, type Key, type KeyRange } from "../../base/keys.ts";
-import { isNumeric, toNumber } from "../../base/values.ts";
-import type { IndexDefinition } from "../indexes/definition.ts";
 import type { Box } from "./box.ts";
 import type { Position } from "./vector.ts";
 
 export type GeoKind = "2d" | "2dsphere";
+export const GEO_KINDS: readonly string[] = ["2d", "2dsphere"] satisfies GeoKind[];
 
 export interface Cell {
   /** Its south-west corner, from 0 up to 2³². */
@@ -22,7 +21,6 @@ export const ROOT: Cell = { x: 0, y: 0, level: 0 };
 export const CELL_KEY_LENGTH = 10;
 /** For a field without a location, in an index that holds the document all the same. */
 export const NO_CELL_KEY: Key = "\x01".padEnd(CELL_KEY_LENGTH, "\0");
-export const PLANE_DEFAULTS = { min: -180, max: 180, bits: 26 } as const;
 
 const CELL_TAG = 2;
 const SIDE = 2 ** MAX_LEVEL;
@@ -77,17 +75,6 @@ export class Grid {
   private place(coordinate: number): number {
     return Math.min(Math.max(Math.floor((coordinate - this.min) / this.step), 0), SIDE - 1);
   }
-}
-
-const EARTH = new Grid(-180, 180, MAX_LEVEL);
-
-export function gridOf({ kind, spec }: IndexDefinition): Grid {
-  if (kind === "2dsphere") return EARTH;
-  const option = (name: keyof typeof PLANE_DEFAULTS): number => {
-    const value = spec.get(name);
-    return isNumeric(value) ? toNumber(value) : PLANE_DEFAULTS[name];
-  };
-  return new Grid(option("min"), option("max"), option("bits"));
 }
 
 function sizeAt(level: number): number {

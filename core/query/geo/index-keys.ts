@@ -4,14 +4,13 @@ import { fail, hasCode } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { encodeKey, type Key } from "../../base/keys.ts";
 import { Binary, type Doc, isDoc, isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
-import type { IndexDefinition } from "../indexes/definition.ts";
-import type { IndexField } from "../indexes/key-pattern.ts";
+import { type IndexDefinition, type IndexField, oncePerIndex } from "../indexes/definition.ts";
 import { type Row, rowsOf } from "../indexes/rows.ts";
 import { valuesAlong } from "./along.ts";
 import { badGeometry, membersOf, readLocation, requireOnEarth } from "./geojson.ts";
 import { boxesOf, type Geometry, isSinglePoint, NO_PARTS } from "./geometry.ts";
-import { type Cell, type Grid, gridOf, keyOfCell, NO_CELL_KEY } from "./grid.ts";
-import { SPHERE_VERSION } from "./index-spec.ts";
+import { type Cell, type GeoKind, Grid, keyOfCell, MAX_LEVEL, NO_CELL_KEY } from "./grid.ts";
+import { planeOptions, SPHERE_VERSION } from "./index-spec.ts";
 
 /** A line or a polygon gets up to this many cells, none finer than about 2 m. */
 const CELLS_PER_PART = 6;
@@ -19,6 +18,32 @@ export const FINEST_SHAPE_LEVEL = 24;
 const CANNOT_BUILD_KEYS = 201;
 const MAX_KEYS = 100_000;
 const FIRST_VERSION_TYPES = new Set(["pair", "Point", "LineString", "Polygon"]);
+
+/** What differs between the plane of a `2d` index and the sphere of a `2dsphere` index. */
+export interface Surface {
+  readonly grid: Grid;
+  /** Whether it holds lines and polygons beside points. */
+  readonly holdsShapes: boolean;
+  /** The units that a search for the nearest may measure in. */
+  readonly units: readonly string[];
+  cellsAt(value: Value, document: Doc): Cell[];
+}
+
+const SURFACES: Record<GeoKind, (spec: Doc) => Surface> = {
+  "2d"(spec) {
+    const { min, max, bits } = planeOptions(spec);
+    const grid = new Grid(min, max, bits);
+    return { grid, holdsShapes: false, units: ["plane", "radians"], cellsAt: (value) => planeCells(grid, value) };
+  },
+  "2dsphere"(spec) {
+    const grid = new Grid(-180, 180, MAX_LEVEL);
+    const cellsAt = (value: Value, document: Doc): Cell[] => sphereCells(spec, grid, value, document);
+    return { grid, holdsShapes: true, units: ["meters", "radians"], cellsAt };
+  },
+};
+
+/** Returns the surface of a geospatial index. */
+export const surfaceOf = oncePerIndex(({ kind, spec }) => SURFACES[kind as GeoKind](spec));
 
 export function isGeoField({ keyPattern, kind }: IndexDefinition, { path }: IndexField): boolean {
   return keyPattern.get(path) === kind;
@@ -66,11 +91,10 @@ export function describeGeoRow(definition: IndexDefinition, row: Row): Doc {
 }
 
 function cellsOf(definition: IndexDefinition, field: IndexField, document: Doc, arrayPaths: Set<string>): Cell[] {
-  const grid = gridOf(definition);
-  const cellsAt = (value: Value): Cell[] =>
-    definition.kind === "2d" ? planeCells(grid, value) : sphereCells(definition, grid, value, document);
+  const { grid, cellsAt } = surfaceOf(definition);
   const values = valuesAlong(document, field.parts);
-  const cells = values.length === 1 ? cellsAt(values[0]) : values.flatMap(cellsAt);
+  const cells =
+    values.length === 1 ? cellsAt(values[0], document) : values.flatMap((value) => cellsAt(value, document));
   if (cells.length > 1 || cells[0]?.level < grid.depth) arrayPaths.add(field.path);
   return cells;
 }
@@ -91,7 +115,7 @@ function planeCells(grid: Grid, value: Value): Cell[] {
   });
 }
 
-function sphereCells({ spec }: IndexDefinition, grid: Grid, value: Value, document: Doc): Cell[] {
+function sphereCells(spec: Doc, grid: Grid, value: Value, document: Doc): Cell[] {
   const isFirstVersion = spec.get(SPHERE_VERSION) === 1;
   if (!isFirstVersion && (isNullish(value) || isEmpty(value))) return [];
   const location = readIndexable(value, isFirstVersion, document);

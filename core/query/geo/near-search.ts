@@ -11,17 +11,8 @@ import { valuesAlong } from "./along.ts";
 import { type Box, farthestOnEarth, farthestOnPlane, nearestOnEarth, nearestOnPlane, planeDistance } from "./box.ts";
 import { locationOf } from "./geojson.ts";
 import { distanceTo, type Geometry, isSinglePoint, isSpherical } from "./geometry.ts";
-import {
-  CELL_KEY_LENGTH,
-  type Cell,
-  cellAt,
-  childrenOf,
-  type Grid,
-  gridOf,
-  ROOT,
-  rangeAt,
-  rangeWithin,
-} from "./grid.ts";
+import { CELL_KEY_LENGTH, type Cell, cellAt, childrenOf, type Grid, ROOT, rangeAt, rangeWithin } from "./grid.ts";
+import { surfaceOf } from "./index-keys.ts";
 import type { NearQuery } from "./near.ts";
 import { vectorOf } from "./vector.ts";
 
@@ -105,7 +96,7 @@ export class NearSearch {
     private readonly reader: IndexReader,
   ) {
     this.metric = metricOf(query);
-    this.grid = gridOf(space.definition);
+    this.grid = surfaceOf(space.definition).grid;
     this.crowded = crowdedCells.get(space.definition) ?? new Set();
     crowdedCells.set(space.definition, this.crowded);
     this.parts = splitPath(query.path);

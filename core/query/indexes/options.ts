@@ -5,12 +5,10 @@ import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, doc, isDoc, isNumeric, isTruthy, toNumber, typeName, type Value } from "../../base/values.ts";
 import { makeCollator } from "../collation/collator.ts";
-import { keepGeoOptions } from "../geo/index-spec.ts";
-import { completeTextSpec } from "../text/spec.ts";
-import { checkKeyPattern, fieldsOf, isIdPattern, kindOf } from "./key-pattern.ts";
-import { checkWildcard } from "./wildcard.ts";
+import { ID_INDEX_NAME, isIdPattern } from "./definition.ts";
+import { checkKeyPattern, kindOf } from "./key-pattern.ts";
+import { INDEX_KINDS, type IndexKind } from "./kinds.ts";
 
-export const ID_INDEX_NAME = "_id_";
 const MAX_LIFETIME_SECONDS = 2 ** 31 - 1;
 
 /** Checks an option, and gives what is stored of it. */
@@ -78,10 +76,10 @@ export function normalizeSpec(given: Doc, collectionCollation: Doc | undefined):
   const pattern = spec.get("key") as Doc;
   checkKeyPattern(pattern);
   resolveCollation(spec, collectionCollation);
-  keepGeoOptions(kindOf(pattern), given, spec);
+  const kind = INDEX_KINDS[kindOf(pattern)];
   if (isIdPattern(pattern)) checkIdIndex(given, spec, collectionCollation);
-  else checkCombination(spec, pattern);
-  if (kindOf(pattern) === "text") completeTextSpec(spec, given);
+  else checkCombination(spec, pattern, kind);
+  kind.completeSpec?.(spec, given);
   return spec;
 }
 
@@ -162,23 +160,15 @@ function checkIdIndex(given: Doc, spec: Doc, collectionCollation: Doc | undefine
   }
 }
 
-function checkCombination(spec: Doc, pattern: Doc): void {
+function checkCombination(spec: Doc, pattern: Doc, { ownOption }: IndexKind): void {
   const isSet = (name: string): boolean => isTruthy(spec.get(name));
   const refuse = (reason: string): never => fail("CannotCreateIndex", `Index '${spec.get("name")}': ${reason}`);
-  const kind = kindOf(pattern);
-  const expires = spec.has("expireAfterSeconds");
   if (spec.get("name") === ID_INDEX_NAME) fail("BadValue", `The name '${ID_INDEX_NAME}' is reserved for the _id index`);
   if (isSet("sparse") && isSet("partialFilterExpression")) refuse("cannot mix 'partialFilterExpression' and 'sparse'");
   if (isSet("unique") && isSet("prepareUnique")) refuse("cannot mix 'unique' and 'prepareUnique'");
-  if (expires && pattern.size > 1) refuse("a TTL index must have a single field");
-  if (spec.has("weights") && kind !== "text") refuse("only a text index has 'weights'");
-  if (isSet("unique") && [...pattern.values()].includes("hashed")) {
-    fail(16764, "A hashed index cannot be unique. Use a regular index");
-  }
-  if (kind === "wildcard") {
-    if (isSet("sparse") || isSet("unique") || expires) refuse("a wildcard index cannot be sparse, unique or TTL");
-    checkWildcard(fieldsOf(pattern), spec.get("wildcardProjection") as Doc | undefined);
-  } else if (spec.has("wildcardProjection")) {
+  if (spec.has("expireAfterSeconds") && pattern.size > 1) refuse("a TTL index must have a single field");
+  if (spec.has("weights") && ownOption !== "weights") refuse("only a text index has 'weights'");
+  if (spec.has("wildcardProjection") && ownOption !== "wildcardProjection") {
     fail("BadValue", "The option 'wildcardProjection' is only allowed in a wildcard index");
   }
 }

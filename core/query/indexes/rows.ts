@@ -1,10 +1,19 @@
 // Walks a document along all of an index's paths at once, so that fields under one array stay paired by element.
-import { fail } from "../../base/errors.ts";
+import { DatabaseError, fail } from "../../base/errors.ts";
 import { type Doc, isDoc, UNDEFINED, type Value } from "../../base/values.ts";
-import type { IndexField } from "./key-pattern.ts";
+import type { IndexField } from "./definition.ts";
 
 /** A value for each field of an index; undefined where it is missing. */
 export type Row = (Value | undefined)[];
+
+/** The most that a document's keys may take in all its indexes together. They are written in one step. */
+export const MAX_KEY_BYTES = 64 << 20;
+
+export function tooManyKeysError(): DatabaseError {
+  const message = `The document's index keys would take more than ${MAX_KEY_BYTES >> 20} MiB, the limit for one document`;
+  const cause = "An index has a key for each element of an array, and each repeats the index's other fields";
+  return new DatabaseError("CannotBuildIndexKeys", `${message}. ${cause}.`);
+}
 
 /** How far one field's walk has come. */
 interface Place {

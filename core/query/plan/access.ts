@@ -9,7 +9,6 @@ import type { TextSearch } from "../text/search.ts";
 import { isSameCollation } from "./bounds.ts";
 import { implicationTraits, implies } from "./implication.ts";
 import {
-  boundFields,
   type FieldBounds,
   hasArrays,
   intervalsOf,
@@ -19,10 +18,11 @@ import {
   rangesOf,
 } from "./index-bounds.ts";
 import { describeIntervals, isPoint } from "./intervals.ts";
-import type { IndexScan, PlannedIndex } from "./plan.ts";
+import type { IndexScan, Plan, PlannedIndex, PlannerQuery } from "./plan.ts";
 import { type Conjunction, conjunctsOf } from "./predicates.ts";
 
-export interface Demand {
+/** What an index is asked to find, and in which order. */
+export interface AccessRequest {
   readonly conjunction: Conjunction;
   readonly sort: Sort | undefined;
   readonly collator: Collator | undefined;
@@ -41,6 +41,14 @@ export interface Access {
   /** A guess: the higher, the fewer keys. Zero is the whole of an index that holds every document. */
   readonly narrowness: number;
 }
+
+/** Returns undefined unless the query has the planner's operator. `rangePlans` gives the plans that only read ranges. */
+export type SearchPlanner = (
+  query: PlannerQuery,
+  request: AccessRequest,
+  indexes: readonly PlannedIndex[],
+  rangePlans: (request: AccessRequest) => Plan[],
+) => Plan | undefined;
 
 /** The narrowness of at most one document for each value asked for. */
 export const UNIQUE_LOOKUP = 1000;
@@ -67,47 +75,42 @@ export class BoundedScan implements IndexScan {
 }
 
 export function layoutOf({ definition, arrayPaths }: PlannedIndex, queryCollator: Collator | undefined): KeyLayout {
-  const { fields, collator } = definition;
-  const sparse = definition.sparse || definition.kind === "wildcard";
+  const { fields, collator, sparse } = definition;
   return { fields, arrayPaths, collator, sameCollation: isSameCollation(collator, queryCollator), sparse };
 }
 
-export function btreeAccesses(index: PlannedIndex, demand: Demand): Access[] {
-  const { definition } = index;
-  if (!demand.hinted && !isRelevant(definition, demand)) return [];
-  const layout = layoutOf(index, demand.collator);
-  const bounds = boundFields(layout, demand.conjunction.predicates);
-  if (!demand.hinted && definition.sparse && !bounds.some(({ present }) => present)) return [];
-  return accessesWithin(index, layout, bounds, demand);
+/** Returns whether the index has every document that can match. A hinted index is taken to. */
+export function holdsAllMatches(
+  { definition }: PlannedIndex,
+  { conjunction, collator, hinted }: AccessRequest,
+): boolean {
+  const { partial } = definition;
+  if (!partial || hinted) return true;
+  return implies(conjunction.conditions, partial.condition, implicationTraits(definition.collator, collator));
 }
 
-function isRelevant({ fields }: IndexDefinition, { conjunction, sort }: Demand): boolean {
-  const { path } = fields[0];
-  return conjunction.predicates.some((predicate) => predicate.path === path) || sort?.fields[0].path === path;
-}
-
-/** The scan of these bounds, if it is allowed and of any use. */
+/** Returns the scan of these bounds, if it is allowed and of any use. With `mayMerge` it may be split to give an order. */
 export function accessesWithin(
   index: PlannedIndex,
   layout: KeyLayout,
   bounds: readonly FieldBounds[],
-  { conjunction, sort, collator, hinted }: Demand,
+  request: AccessRequest,
+  mayMerge = false,
 ): Access[] {
+  if (!holdsAllMatches(index, request)) return [];
+  const { conjunction, sort, collator, hinted } = request;
   const { definition } = index;
-  const { partial } = definition;
-  if (partial && !hinted) {
-    if (!implies(conjunction.conditions, partial.condition, implicationTraits(layout.collator, collator))) return [];
-  }
   const { ranges, depth, pointDepth } = rangesOf(bounds);
   const direction = sort ? sortDirection(layout, bounds, sort) : 1;
   const isUnique = definition.unique && pointDepth === bounds.length;
-  const isSubset = partial !== undefined || definition.sparse;
+  const isSubset = definition.partial !== undefined || definition.sparse;
   const narrowness = isUnique || ranges.length === 0 ? UNIQUE_LOOKUP : 2 * (depth + pointDepth) + Number(isSubset);
   if (narrowness === 0 && !hinted && !(sort && direction)) return [];
   const exact = conjunction.conditions.every(
     (condition) => isSettled(condition, bounds, depth) || holdsThroughout(definition, condition, collator),
   );
-  const strands = sort && direction === 0 && ranges.length > 1 ? strandsOf(index, layout, bounds, sort) : undefined;
+  const strands =
+    mayMerge && sort && direction === 0 && ranges.length > 1 ? strandsOf(index, layout, bounds, sort) : undefined;
   const sorted = direction !== 0 || ranges.length === 0 || strands !== undefined;
   return [{ scan: new BoundedScan(index, ranges, direction < 0, bounds), exact, sorted, strands, narrowness }];
 }
@@ -119,7 +122,6 @@ function strandsOf(
   bounds: readonly FieldBounds[],
   sort: Sort,
 ): IndexScan[] | undefined {
-  if (index.definition.kind !== "btree") return undefined;
   const keyBytes = bounds.reduce((bytes, { intervals }) => bytes + keyBytesOf(intervals), 0);
   const mostStrands = Math.min(MAX_STRANDS, MAX_REPEATED_BYTES / keyBytes);
   let combinations = [bounds];

@@ -2,9 +2,9 @@
 import { formatValue } from "../../base/format.ts";
 import { type Doc, doc, firstName, integer, isDoc, type Literal, Regex, type Value } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
-import type { IndexDefinition } from "../indexes/definition.ts";
+import { ID_INDEX_NAME, type IndexDefinition } from "../indexes/definition.ts";
+import { INDEX_KINDS } from "../indexes/kinds.ts";
 import type { IndexScan, Plan } from "./plan.ts";
-import { isExpress, isIdIndex, isSimpleProjection, lookupIndexOf } from "./shortcuts.ts";
 
 export type Purpose = "find" | "count" | "update" | "delete";
 
@@ -129,7 +129,7 @@ function describeKeys({ scans, strands }: Plan, { sort }: ExplainedQuery, filter
 function describeScan(scan: IndexScan, filter: Doc | undefined): Doc {
   const { definition, arrayPaths } = scan.index;
   const indexBounds = scan.describeBounds();
-  const keyPattern = definition.wildcard ? expandedPattern(scan, indexBounds) : definition.keyPattern;
+  const keyPattern = INDEX_KINDS[definition.kind].scannedPattern?.(definition, indexBounds) ?? definition.keyPattern;
   const arraysAlong = (path: string): string[] =>
     [...arrayPaths].filter((each) => `${path}.`.startsWith(`${each}.`)).sort();
   const multiKeyPaths = new Map(Array.from(keyPattern.keys(), (path) => [path, arraysAlong(path)]));
@@ -148,12 +148,6 @@ function describeScan(scan: IndexScan, filter: Doc | undefined): Doc {
     direction: directionName(scan.reverse),
     indexBounds,
   });
-}
-
-/** A wildcard index's key pattern for the one path that is scanned. */
-function expandedPattern({ index: { definition } }: IndexScan, bounds: Doc): Doc {
-  const directions = [...definition.keyPattern.values()].toSpliced(definition.wildcard?.position ?? 0, 0, 1);
-  return new Map(Array.from(bounds.keys(), (path, i) => [path, directions[i]]));
 }
 
 function directionName(reverse: boolean): string {
@@ -180,4 +174,43 @@ function clausesOf(name: string, operand: Value): Value[] {
   if (!isDoc(operand) || !firstName(operand)?.startsWith("$") || operand.has("$ref")) return [doc({ $eq: operand })];
   const belongTogether = operand.has("$options") || operand.has("$near") || operand.has("$nearSphere");
   return belongTogether ? [operand] : Array.from(operand, (entry) => new Map([entry]));
+}
+
+// MongoDB gives the plans below names of their own. So does this, so that checks written for it hold here too.
+
+/** Returns the index in which the plan looks up the one value that the whole filter names, if it does no more than that. */
+function lookupIndexOf({ scans }: Plan, query: ExplainedQuery): IndexDefinition | undefined {
+  if (scans.length !== 1 || query.hint !== undefined || query.skip) return undefined;
+  const { definition } = scans[0].index;
+  const [{ path, hashed }] = definition.fields;
+  return INDEX_KINDS[definition.kind].hasPlainKeys && !hashed && namesOneValue(query.condition, path)
+    ? definition
+    : undefined;
+}
+
+function namesOneValue(condition: Condition, path: string): boolean {
+  if (condition.kind === "compare") {
+    return condition.path === path && condition.operator === "$eq" && isOwnKey(condition.value);
+  }
+  if (condition.kind !== "in" || condition.path !== path) return false;
+  return condition.values.length === 1 && condition.patterns.length === 0 && isOwnKey(condition.values[0]);
+}
+
+function isOwnKey(value: Value): boolean {
+  return value !== null && !Array.isArray(value) && !(value instanceof Regex);
+}
+
+function isIdIndex(definition: IndexDefinition | undefined): boolean {
+  return definition?.name === ID_INDEX_NAME;
+}
+
+/** Whether a find's lookup in this index gives at most one document, with nothing to compute. */
+function isExpress(definition: IndexDefinition, { sort, limit, projection }: ExplainedQuery): boolean {
+  if (projection && !isSimpleProjection(projection)) return false;
+  if (isIdIndex(definition)) return true;
+  return !sort?.size && (limit === 1 || (definition.unique && definition.fields.length === 1));
+}
+
+function isSimpleProjection(projection: Doc): boolean {
+  return [...projection].every(([path, value]) => !path.includes(".") && !isDoc(value) && typeof value !== "string");
 }

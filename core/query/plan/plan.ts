@@ -1,11 +1,25 @@
-// What the planner hands to a shard to run.
+// What the planner is asked, and what it hands to a shard to run.
 
 import type { IndexEntry, RecordKey } from "../../../bindings/engine/record-key.ts";
+import type { Collator } from "../../base/compare.ts";
 import type { KeyRange } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
 import type { Metadata } from "../annotations.ts";
 import type { Condition } from "../filter/condition.ts";
+import type { Filter } from "../filter/filter.ts";
 import type { IndexDefinition } from "../indexes/definition.ts";
+import type { Projection } from "../projection/projection.ts";
+import type { Sort } from "../sort.ts";
+
+export interface PlannerQuery {
+  readonly filter: Filter;
+  readonly sort?: Sort;
+  readonly projection?: Projection;
+  readonly hint?: Doc | string;
+  readonly min?: Doc;
+  readonly max?: Doc;
+  readonly collator?: Collator;
+}
 
 /** An index as the planner sees it. */
 export interface PlannedIndex {

@@ -1,20 +1,14 @@
 // Lists the ways to answer a query. It knows no statistics: the shard races the candidates and remembers the winner.
 
-import type { Collator } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { type Doc, isDoc } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
-import type { Filter } from "../filter/filter.ts";
-import { geoAccesses, nearIn, nearPlan, nearQueryOf } from "../geo/access.ts";
-import type { IndexKind } from "../indexes/key-pattern.ts";
-import type { Projection } from "../projection/projection.ts";
+import { INDEX_KINDS } from "../indexes/kinds.ts";
 import type { Sort } from "../sort.ts";
-import { planText, textAccesses, textConditionOf } from "../text/plan.ts";
 import {
   type Access,
+  type AccessRequest,
   BoundedScan,
-  btreeAccesses,
-  type Demand,
   layoutOf,
   MAX_STRANDS,
   sortDirection,
@@ -22,21 +16,8 @@ import {
 } from "./access.ts";
 import { hintedIndex, naturalDirection, rangeBetween } from "./hint.ts";
 import { boundFields, hasArrays } from "./index-bounds.ts";
-import type { IndexScan, Plan, PlannedIndex } from "./plan.ts";
+import type { IndexScan, Plan, PlannedIndex, PlannerQuery } from "./plan.ts";
 import { branchesOf, conjunctionOf, conjunctsOf, costOfBranches, widthOf } from "./predicates.ts";
-import { wildcardAccesses } from "./wildcard-access.ts";
-
-export { queryShape } from "./shape.ts";
-
-export interface Query {
-  readonly filter: Filter;
-  readonly sort?: Sort;
-  readonly projection?: Projection;
-  readonly hint?: Doc | string;
-  readonly min?: Doc;
-  readonly max?: Doc;
-  readonly collator?: Collator;
-}
 
 /** Indexes to read, one or a union. */
 interface Candidate {
@@ -67,42 +48,30 @@ export const EMPTY_PLAN: Plan = {
   covered: false,
 };
 
-const SCAN_MAKERS: Partial<Record<IndexKind, (index: PlannedIndex, demand: Demand) => Access[]>> = {
-  btree: btreeAccesses,
-  wildcard: wildcardAccesses,
-  text: textAccesses,
-  "2d": geoAccesses,
-  "2dsphere": geoAccesses,
-};
+const SEARCH_PLANNERS = [...new Set(Object.values(INDEX_KINDS).flatMap(({ planSearch }) => planSearch ?? []))];
 
 /** The candidates, likeliest first. There is always one. A plan is `sorted` when no order was asked for. */
-export function planQuery(query: Query, indexes: readonly PlannedIndex[]): Plan[] {
-  const text = textConditionOf(query.filter.condition);
-  if (text) {
-    return [planText(text, query, indexes, (all) => candidatesFor(all, indexes).map((each) => planOf(each, query)))];
-  }
+export function planQuery(query: PlannerQuery, indexes: readonly PlannedIndex[]): Plan[] {
   const hint = isDoc(query.hint) ? unlessEmpty(query.hint) : query.hint;
   const sort = query.sort?.fields.length ? query.sort : undefined;
+  const conjunction = conjunctionOf(query.filter.condition);
+  const request: AccessRequest = { conjunction, sort, collator: query.collator, hinted: hint !== undefined };
+  const rangePlans = (given: AccessRequest): Plan[] => candidatesFor(given, indexes).map((each) => planOf(each, query));
+  for (const planSearch of SEARCH_PLANNERS) {
+    const plan = planSearch(query, request, indexes, rangePlans);
+    if (plan) return [plan];
+  }
   const natural = naturalOrder(hint, sort);
   const hinted = hint !== undefined && natural === 0 ? hintedIndex(hint, indexes) : undefined;
-  const conjunction = conjunctionOf(query.filter.condition);
-  const demand: Demand = { conjunction, sort, collator: query.collator, hinted: hinted !== undefined };
-  const near = nearIn(demand);
-  if (near) {
-    if (natural !== 0 || query.min?.size || query.max?.size) {
-      fail("BadValue", "$near and $geoNear cannot be used with a $natural order, min or max");
-    }
-    return [nearPlan(nearQueryOf(near, indexes, query.filter.context), demand, hinted ? [hinted] : indexes)];
-  }
-  if (query.min?.size || query.max?.size) return [limitedPlan(query, demand, hinted)];
-  if (natural !== 0) return [collectionScan(demand, natural < 0)];
+  if (query.min?.size || query.max?.size) return [limitedPlan(query, request, hinted)];
+  if (natural !== 0) return [collectionScan(request, natural < 0)];
   const { condition } = query.filter;
   if (condition.kind === "or" && condition.children.length === 0) return [EMPTY_PLAN];
 
-  const candidates = candidatesFor(demand, hinted ? [hinted] : indexes);
+  const candidates = candidatesFor(request, hinted ? [hinted] : indexes);
   if (candidates.length === 0) {
     if (hinted) fail("NoQueryExecutionPlans", `The hinted index ${hinted.definition.name} cannot answer this query`);
-    return [collectionScan(demand, false)];
+    return [collectionScan(request, false)];
   }
   const [best] = candidates;
   const isUnbeatable = hinted || best.narrowness === UNIQUE_LOOKUP || (best.exact && best.sorted);
@@ -126,32 +95,32 @@ function naturalOrder(hint: Doc | string | undefined, sort: Sort | undefined): n
   return sorted;
 }
 
-function collectionScan({ conjunction, sort }: Demand, reverse: boolean): Plan {
+function collectionScan({ conjunction, sort }: AccessRequest, reverse: boolean): Plan {
   const exact = conjunction.conditions.length === 0;
   return { scans: [], reverse, exact, sorted: !sort || isNaturalSort(sort), covered: false };
 }
 
-function limitedPlan({ min, max }: Query, demand: Demand, index: PlannedIndex | undefined): Plan {
+function limitedPlan({ min, max }: PlannerQuery, request: AccessRequest, index: PlannedIndex | undefined): Plan {
   if (!index) fail("NoQueryExecutionPlans", "min and max need a hint that names an index");
-  if (index.definition.kind !== "btree") fail(51174, `min and max cannot use a ${index.definition.kind} index`);
-  const layout = layoutOf(index, demand.collator);
+  if (!hasPlainKeys(index)) fail(51174, `min and max cannot use a ${index.definition.kind} index`);
+  const layout = layoutOf(index, request.collator);
   const range = rangeBetween(layout, unlessEmpty(min), unlessEmpty(max));
-  const direction = demand.sort ? sortDirection(layout, boundFields(layout, []), demand.sort) : 1;
+  const direction = request.sort ? sortDirection(layout, boundFields(layout, []), request.sort) : 1;
   const scans = [new BoundedScan(index, [range], direction < 0, [])];
-  return { ...collectionScan(demand, false), scans, sorted: direction !== 0 };
+  return { ...collectionScan(request, false), scans, sorted: direction !== 0 };
 }
 
 function candidatesFor(
-  demand: Demand,
+  request: AccessRequest,
   indexes: readonly PlannedIndex[],
   budget: Budget = { conditions: MAX_BRANCH_CONDITIONS },
 ): Candidate[] {
   const candidates: Candidate[] = [];
-  const isWide = demand.conjunction.conditions.some((condition) => widthOf(condition) > MAX_RIVALED_WIDTH);
+  const isWide = request.conjunction.conditions.some((condition) => widthOf(condition) > MAX_RIVALED_WIDTH);
   for (const index of indexes) {
     if (isWide && candidates.some(isDecisive)) break;
     if (index.definition.hidden) continue;
-    for (const access of SCAN_MAKERS[index.definition.kind]?.(index, demand) ?? []) {
+    for (const access of INDEX_KINDS[index.definition.kind].accesses(index, request)) {
       candidates.push({
         accesses: [access],
         exact: access.exact,
@@ -161,14 +130,18 @@ function candidatesFor(
       });
     }
   }
-  for (const condition of demand.conjunction.conditions) {
+  for (const condition of request.conjunction.conditions) {
     if (condition.kind !== "or" || candidates.some(isDecisive)) continue;
-    budget.conditions -= costOfBranches(demand.conjunction, condition.children.length);
+    budget.conditions -= costOfBranches(request.conjunction, condition.children.length);
     if (budget.conditions < 0) break;
-    const union = unionFor(condition, demand, indexes, budget);
+    const union = unionFor(condition, request, indexes, budget);
     if (union && !isRedundant(union, candidates)) candidates.push(union);
   }
   return candidates.length > 1 ? candidates.sort(byPromise) : candidates;
+}
+
+function hasPlainKeys({ definition }: PlannedIndex): boolean {
+  return INDEX_KINDS[definition.kind].hasPlainKeys === true;
 }
 
 function isDecisive({ exact, narrowness }: Candidate): boolean {
@@ -186,7 +159,7 @@ function isRedundant({ accesses, narrowness }: Candidate, others: readonly Candi
 /** The best scans for each branch of an `or`, if every branch has some. */
 function unionFor(
   choice: Condition & { kind: "and" | "or" },
-  demand: Demand,
+  request: AccessRequest,
   indexes: readonly PlannedIndex[],
   budget: Budget,
 ): Candidate | undefined {
@@ -194,8 +167,8 @@ function unionFor(
   let exact = true;
   let sorted = true;
   let narrowness = UNIQUE_LOOKUP;
-  for (const conjunction of branchesOf(demand.conjunction, choice)) {
-    const found = candidatesFor({ ...demand, conjunction, hinted: false }, indexes, budget).filter(
+  for (const conjunction of branchesOf(request.conjunction, choice)) {
+    const found = candidatesFor({ ...request, conjunction, hinted: false }, indexes, budget).filter(
       (each) => each.narrowness > 0,
     );
     if (found.length === 0) return undefined;
@@ -206,9 +179,9 @@ function unionFor(
     narrowness = Math.min(narrowness, best.narrowness);
   }
   if (accesses.length === 0) return undefined;
-  if (!demand.sort) return { accesses, exact, sorted: true, narrowness };
+  if (!request.sort) return { accesses, exact, sorted: true, narrowness };
   const strands = accesses.flatMap((access) => access.strands ?? access.scan);
-  sorted &&= strands.length <= MAX_STRANDS && strands.every(({ index }) => index.definition.kind === "btree");
+  sorted &&= strands.length <= MAX_STRANDS && strands.every(({ index }) => hasPlainKeys(index));
   return { accesses, exact, sorted, strands: sorted ? strands : undefined, narrowness };
 }
 
@@ -227,7 +200,7 @@ function keyWidth({ accesses }: Candidate): number {
   return accesses.reduce((sum, { scan }) => sum + scan.index.definition.fields.length, 0);
 }
 
-function planOf({ accesses, exact, sorted, strands, narrowness }: Candidate, query: Query): Plan {
+function planOf({ accesses, exact, sorted, strands, narrowness }: Candidate, query: PlannerQuery): Plan {
   const scans = accesses.map(({ scan }) => scan);
   // MongoDB reads the documents when it filters the whole of an index, and so shows a missing field as missing.
   const mayCover = narrowness > 0 || exact;
@@ -242,7 +215,7 @@ function planOf({ accesses, exact, sorted, strands, narrowness }: Candidate, que
   };
 }
 
-function covers(index: PlannedIndex, { filter, sort, projection }: Query, exact: boolean): boolean {
+function covers(index: PlannedIndex, { filter, sort, projection }: PlannerQuery, exact: boolean): boolean {
   if (!projection?.plain?.include) return false;
   const holds = (path: string): boolean => holdsValuesOf(index, path);
   return (
@@ -254,12 +227,12 @@ function covers(index: PlannedIndex, { filter, sort, projection }: Query, exact:
 }
 
 function holdsValuesOf({ definition, arrayPaths }: PlannedIndex, path: string): boolean {
-  if (definition.kind !== "btree" || definition.collator) return false;
+  if (!INDEX_KINDS[definition.kind].hasPlainKeys || definition.collator) return false;
   return definition.fields.some((field) => field.path === path && !field.hashed && !hasArrays(field, arrayPaths));
 }
 
 /** The ranges narrow the first field, and often no later one. */
-function keyConditionsOf(index: PlannedIndex, { filter }: Query): Condition[] | undefined {
+function keyConditionsOf(index: PlannedIndex, { filter }: PlannerQuery): Condition[] | undefined {
   const { fields } = index.definition;
   if (fields.length < 2 || index.arrayPaths.size > 0) return undefined;
   const holds = (path: string): boolean => path !== fields[0].path && holdsValuesOf(index, path);

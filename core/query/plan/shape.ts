@@ -2,10 +2,10 @@
 import { formatValue } from "../../base/format.ts";
 import type { Value } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
-import type { Query } from "./planner.ts";
+import type { PlannerQuery } from "./plan.ts";
 
 /** Queries of one shape are likely to have the same best index. Their candidates may still differ with their values. */
-export function queryShape({ filter, sort, projection, hint, min, max, collator }: Query): string {
+export function queryShape({ filter, sort, projection, hint, min, max, collator }: PlannerQuery): string {
   let shape = conditionShape(filter.condition);
   for (const { path, descending } of sort?.fields ?? []) shape += `${descending ? "-" : "+"}${nameShape(path)}`;
   if (projection?.plain?.include) shape += `|${projection.plain.paths.map(nameShape).join("")}`;
@@ -15,7 +15,7 @@ export function queryShape({ filter, sort, projection, hint, min, max, collator 
 }
 
 /** An index filter's key, which also leaves out the hint, the order of clauses and the types of operands. */
-export function looseShape({ filter, sort, projection, collator }: Query): string {
+export function looseShape({ filter, sort, projection, collator }: PlannerQuery): string {
   return queryShape({ filter: { ...filter, condition: loosened(filter.condition) }, sort, projection, collator });
 }
 

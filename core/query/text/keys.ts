@@ -4,8 +4,7 @@ import { createHash } from "node:crypto";
 import { fail } from "../../base/errors.ts";
 import { encodeKey, type Key } from "../../base/keys.ts";
 import { type Doc, double, isDoc, type Value } from "../../base/values.ts";
-import type { IndexDefinition } from "../indexes/definition.ts";
-import type { IndexField } from "../indexes/key-pattern.ts";
+import type { IndexDefinition, IndexField } from "../indexes/definition.ts";
 import type { Row } from "../indexes/rows.ts";
 import { TERM_FIELD } from "./spec.ts";
 import { scoreTerms, textIndexOf } from "./text-index.ts";
@@ -50,7 +49,7 @@ function singleValue({ path, parts }: IndexField, document: Doc): Value {
   return value ?? null;
 }
 
-function rows(definition: IndexDefinition, document: Doc, arrayPaths: Set<string>): Row[] {
+export function textRows(definition: IndexDefinition, document: Doc, arrayPaths: Set<string>): Row[] {
   const index = textIndexOf(definition);
   const prefix = index.prefix.map((field) => singleValue(field, document));
   const suffix = index.suffix.map((field) => singleValue(field, document));
@@ -62,7 +61,7 @@ function rows(definition: IndexDefinition, document: Doc, arrayPaths: Set<string
   return found;
 }
 
-function encode({ fields }: IndexDefinition, row: Row): Key {
+export function encodeTextRow({ fields }: IndexDefinition, row: Row): Key {
   let key = "";
   for (let i = 0; i < fields.length; i++) {
     if (fields[i].path === TERM_FIELD) key += termKey(row[i] as string) + scoreKey(row[++i] as number);
@@ -71,9 +70,7 @@ function encode({ fields }: IndexDefinition, row: Row): Key {
   return key;
 }
 
-function describe({ fields }: IndexDefinition, row: Row): Doc {
+export function describeTextRow({ fields }: IndexDefinition, row: Row): Doc {
   const isScore = (i: number): boolean => fields[i - 1]?.path === TERM_FIELD;
   return new Map(fields.map(({ path }, i) => [path, isScore(i) ? double(row[i] as number) : (row[i] as Value)]));
 }
-
-export const TEXT_KEYS = { rows, encode, describe };

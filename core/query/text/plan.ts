@@ -5,17 +5,14 @@ import { lazy } from "../../base/lazy.ts";
 import type { Doc } from "../../base/values.ts";
 import type { Condition, TextCondition } from "../filter/condition.ts";
 import { nearIn } from "../geo/access.ts";
-import { type Access, type Demand, UNIQUE_LOOKUP } from "../plan/access.ts";
+import { type Access, type AccessRequest, holdsAllMatches, type SearchPlanner, UNIQUE_LOOKUP } from "../plan/access.ts";
 import { isCollatable } from "../plan/bounds.ts";
-import { implicationTraits, implies } from "../plan/implication.ts";
 import type { Plan, PlannedIndex } from "../plan/plan.ts";
-import type { Query } from "../plan/planner.ts";
-import { conjunctionOf } from "../plan/predicates.ts";
 import { TextScan } from "./scan.ts";
 import { refuseWithoutIndex, TextSearch } from "./search.ts";
 import { textIndexOf } from "./text-index.ts";
 
-/** The filter's one `$text`, if it has one. */
+/** Returns the filter's one `$text`, if it has one. */
 export function textConditionOf(condition: Condition): TextCondition | undefined {
   if (condition.kind === "not" && textConditionOf(condition.child)) fail("BadValue", "$text is not allowed in $nor");
   if (condition.kind !== "and" && condition.kind !== "or") return condition.kind === "text" ? condition : undefined;
@@ -28,28 +25,22 @@ export function textConditionOf(condition: Condition): TextCondition | undefined
   return found;
 }
 
-/** `plansOf` gives the ordinary plans, of which a `$text` inside an `$or` needs a union. */
-export function planText(
-  text: TextCondition,
-  { filter, sort: givenSort, hint, min, max, collator }: Query,
-  indexes: readonly PlannedIndex[],
-  plansOf: (demand: Demand) => Plan[],
-): Plan {
-  const sort = givenSort?.fields.length ? givenSort : undefined;
-  if (typeof hint === "string" || hint?.size || min?.size || max?.size) {
-    fail("BadValue", "text and hint not allowed in same query");
-  }
+/** A `$text` inside an `$or` needs a union of scans, which it takes from the plans that read ranges. */
+export const planText: SearchPlanner = ({ filter, min, max }, request, indexes, rangePlans) => {
+  const text = textConditionOf(filter.condition);
+  if (!text) return undefined;
+  const { sort } = request;
+  if (request.hinted || min?.size || max?.size) fail("BadValue", "text and hint not allowed in same query");
   if (sort?.fields[0].path === "$natural") fail("BadValue", "$text is not allowed with a $natural sort");
   const index = indexes.find(({ definition }) => definition.kind === "text" && !definition.hidden);
   if (!index) refuseWithoutIndex();
-  const demand: Demand = { conjunction: conjunctionOf(filter.condition), sort, collator, hinted: false };
-  if (nearIn(demand)) fail("BadValue", "text and geoNear not allowed in same query");
-  const { conditions } = demand.conjunction;
+  if (nearIn(request)) fail("BadValue", "text and geoNear not allowed in same query");
+  const { conditions } = request.conjunction;
   const isRequired = conditions.includes(text);
   const search = new TextSearch(text, textIndexOf(index.definition), isRequired);
   filter.matchesText = (document) => search.matches(document);
-  if (!isRequired) return unionOf(plansOf({ ...demand, textSearch: search }));
-  const scan = scanOf(index, search, demand) ?? refuseIndex(index);
+  if (!isRequired) return unionOf(rangePlans({ ...request, textSearch: search }));
+  const scan = scanOf(index, search, request) ?? refuseIndex(index);
   const fromScratch = lazy(() => new TextSearch(text, textIndexOf(index.definition), false));
   const bestFirst = sort?.fields[0].meta === "textScore";
   return {
@@ -62,7 +53,7 @@ export function planText(
     leadsWith: bestFirst ? "textScore" : undefined,
     covered: false,
   };
-}
+};
 
 function unionOf(plans: readonly Plan[]): Plan {
   for (const plan of plans) {
@@ -78,24 +69,23 @@ function refuseIndex({ definition: { name } }: PlannedIndex): never {
   return fail("NoQueryExecutionPlans", `The text index ${name} cannot answer this query: it needs ${needs}`);
 }
 
-/** For a branch of an `$or`. */
-export function textAccesses(index: PlannedIndex, demand: Demand): Access[] {
-  const search = demand.conjunction.conditions.some(({ kind }) => kind === "text") && demand.textSearch;
-  const scan = search && scanOf(index, search, demand);
-  return scan ? [{ scan, exact: false, sorted: !demand.sort, narrowness: UNIQUE_LOOKUP }] : [];
+/** Only a branch of an `$or` reads a text index as ranges. */
+export function textAccesses(index: PlannedIndex, request: AccessRequest): Access[] {
+  const search = request.conjunction.conditions.some(({ kind }) => kind === "text") && request.textSearch;
+  const scan = search && scanOf(index, search, request);
+  return scan ? [{ scan, exact: false, sorted: !request.sort, narrowness: UNIQUE_LOOKUP }] : [];
 }
 
-function scanOf(index: PlannedIndex, search: TextSearch, { conjunction, collator }: Demand): TextScan | undefined {
-  const { conditions } = conjunction;
-  const { partial } = index.definition;
-  if (partial && !implies(conditions, partial.condition, implicationTraits(undefined, collator))) return undefined;
+function scanOf(index: PlannedIndex, search: TextSearch, request: AccessRequest): TextScan | undefined {
+  if (!holdsAllMatches(index, request)) return undefined;
+  const { conditions } = request.conjunction;
   const values: Doc = new Map();
   let key = "";
   for (const { path, descending } of textIndexOf(index.definition).prefix) {
     const equality = conditions
       .filter((condition) => condition.kind === "compare")
       .find((each) => each.operator === "$eq" && each.path === path);
-    if (!equality || (collator && isCollatable(equality.value))) return undefined;
+    if (!equality || (request.collator && isCollatable(equality.value))) return undefined;
     values.set(path, equality.value);
     key += encodeKey(equality.value, descending);
   }

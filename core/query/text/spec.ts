@@ -4,9 +4,9 @@ import { compareStrings, valuesEqual } from "../../base/compare.ts";
 import { fail, unsupported } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, isDoc, isNumeric, toNumber, typeName, type Value } from "../../base/values.ts";
+import { WILDCARD } from "../indexes/definition.ts";
 import { findLanguage } from "./language.ts";
 
-export const EVERY_FIELD = "$**";
 /** The key fields that stand for a term and for its score. */
 export const TERM_FIELD = "_fts";
 const SCORE_FIELD = "_ftsx";
@@ -15,6 +15,10 @@ const VERSION = 3;
 
 function refuse(reason: string): never {
   return fail("CannotCreateIndex", `Bad text index: ${reason}`);
+}
+
+export function isTextField(path: string, value: Value): boolean {
+  return path === TERM_FIELD || (path === WILDCARD && value === "text");
 }
 
 /** Completes `spec`, whose other options have been read from `given`. */
@@ -59,7 +63,7 @@ function storedPattern(pattern: Doc): Doc {
 }
 
 function weightsOf(pattern: Doc, given: Value = new Map()): Doc {
-  const listed = given === EVERY_FIELD ? new Map([[EVERY_FIELD, 1]]) : given;
+  const listed = given === WILDCARD ? new Map([[WILDCARD, 1]]) : given;
   if (!isDoc(listed)) fail("TypeMismatch", `The index option 'weights' must be an object, but got ${typeName(given)}`);
   const weights = new Map<string, number>();
   for (const [path, value] of pattern) if (value === "text" && path !== TERM_FIELD) weights.set(path, 1);
@@ -72,7 +76,7 @@ function weightsOf(pattern: Doc, given: Value = new Map()): Doc {
   }
   if (weights.size === 0) refuse("'weights' must name a field");
   for (const path of weights.keys()) {
-    if (path !== EVERY_FIELD && path.split(".").some((part) => part === "" || part[0] === "$")) {
+    if (path !== WILDCARD && path.split(".").some((part) => part === "" || part[0] === "$")) {
       refuse(`the path '${path}' has a part that is empty or starts with '$'`);
     }
   }

@@ -1,11 +1,10 @@
 // Which strings of a document a text index reads, and how it scores their terms.
 import { fail } from "../../base/errors.ts";
 import { type Doc, isDoc, typeName, type Value } from "../../base/values.ts";
-import type { IndexDefinition } from "../indexes/definition.ts";
-import type { IndexField } from "../indexes/key-pattern.ts";
+import { type IndexDefinition, type IndexField, oncePerIndex, WILDCARD } from "../indexes/definition.ts";
 import { INSENSITIVE } from "./characters.ts";
 import { findLanguage, type Language } from "./language.ts";
-import { EVERY_FIELD, TERM_FIELD } from "./spec.ts";
+import { TERM_FIELD } from "./spec.ts";
 
 export interface Passage {
   readonly text: string;
@@ -16,13 +15,7 @@ export interface Passage {
 /** The bonus for a string that is just the term. */
 const WHOLE_STRING_FACTOR = 1.1;
 
-const known = new WeakMap<IndexDefinition, TextIndex>();
-
-export function textIndexOf(definition: IndexDefinition): TextIndex {
-  const index = known.get(definition) ?? new TextIndex(definition);
-  known.set(definition, index);
-  return index;
-}
+export const textIndexOf = oncePerIndex((definition) => new TextIndex(definition));
 
 export class TextIndex {
   /** The ordinary fields before the text, and those after it. */
@@ -42,7 +35,7 @@ export class TextIndex {
     this.defaultLanguage = findLanguage(spec.get("default_language") as string) as Language;
     this.overrideName = spec.get("language_override") as string;
     this.weights = spec.get("weights") as Map<string, number>;
-    this.readsEveryField = this.weights.has(EVERY_FIELD);
+    this.readsEveryField = this.weights.has(WILDCARD);
     for (const path of this.weights.keys()) {
       for (let dot = path.indexOf("."); dot >= 0; dot = path.indexOf(".", dot + 1)) {
         this.ancestors.add(path.slice(0, dot));

@@ -2,7 +2,8 @@
 import { UUID } from "bson";
 import { fail } from "../../base/errors.ts";
 import type { Binary, Doc } from "../../base/values.ts";
-import { type IndexDefinition, idIndexDefinition, readIndexSpec } from "../../query/indexes/definition.ts";
+import type { IndexDefinition } from "../../query/indexes/definition.ts";
+import { idIndexDefinition, readIndexSpec } from "../../query/indexes/spec.ts";
 import type { MeasuredCollection, ModifyRequest, RenameRequest } from "../messages.ts";
 import { type Collection, CollectionLife, IndexLife, type StoredIndex } from "./collection.ts";
 import type { Dataset } from "./dataset.ts";

@@ -11,11 +11,10 @@ import { fail } from "../../base/errors.ts";
 import { type Binary, type Doc, doc, isTruthy, type Numeric, toNumber } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
 import { arrayPathsOf } from "../../query/indexes/array-paths.ts";
-import { readIndexSpec } from "../../query/indexes/definition.ts";
 import { isOnHost } from "../../query/indexes/keys.ts";
+import { readIndexSpec } from "../../query/indexes/spec.ts";
 import type { PlannedIndex } from "../../query/plan/plan.ts";
-import type { CollectionInfo } from "../messages.ts";
-import type { IndexFilter } from "../read/index-filters.ts";
+import type { CollectionInfo, IndexFilter } from "../messages.ts";
 
 /** What stays with an index through all changes to its description. It is not stored. */
 export class IndexLife {

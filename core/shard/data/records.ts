@@ -7,7 +7,7 @@ import { decode } from "../../base/decode.ts";
 import { DatabaseError } from "../../base/errors.ts";
 import { encodeKey } from "../../base/keys.ts";
 import type { Value } from "../../base/values.ts";
-import { MAX_KEY_BYTES, tooManyKeysError } from "../../query/indexes/keys.ts";
+import { MAX_KEY_BYTES, tooManyKeysError } from "../../query/indexes/rows.ts";
 import type { Collection, StoredIndex } from "./collection.ts";
 import type { Dataset } from "./dataset.ts";
 import { duplicateKeyError, HostKeyMaker } from "./index-keys.ts";

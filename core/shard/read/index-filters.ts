@@ -1,15 +1,12 @@
 // Index filters: the only indexes that queries of one shape may use. As in MongoDB, they last until a restart.
 import { valuesEqual } from "../../base/compare.ts";
-import { type Doc, isDoc } from "../../base/values.ts";
-import type { Query } from "../../query/plan/planner.ts";
+import { isDoc } from "../../base/values.ts";
+import { INDEX_KINDS } from "../../query/indexes/kinds.ts";
+import type { PlannerQuery } from "../../query/plan/plan.ts";
 import { looseShape } from "../../query/plan/shape.ts";
 import type { Collection, StoredIndex } from "../data/collection.ts";
-import { compileExample, type ShapeExample } from "./plan-cache.ts";
-
-export interface IndexFilter extends ShapeExample {
-  /** Names and key patterns. They need not exist. */
-  readonly indexes: readonly (string | Doc)[];
-}
+import type { IndexFilter, ShapeExample } from "../messages.ts";
+import { compileExample } from "./plan-cache.ts";
 
 export interface IndexFilterRequest {
   readonly ns: string;
@@ -17,7 +14,7 @@ export interface IndexFilterRequest {
   readonly clear?: "all" | ShapeExample;
 }
 
-/** Answers with the filters that are left, or undefined if there is no such collection. */
+/** Returns the filters that are left, or undefined if there is no such collection. */
 export function visitIndexFilters(
   collection: Collection | undefined,
   { set, clear }: IndexFilterRequest,
@@ -33,12 +30,12 @@ export function visitIndexFilters(
 }
 
 /** Undefined if no filter has the query's shape. A text or a nearness search keeps the index that it needs. */
-export function filteredIndexes({ indexes, life }: Collection, query: Query): StoredIndex[] | undefined {
+export function filteredIndexes({ indexes, life }: Collection, query: PlannerQuery): StoredIndex[] | undefined {
   const allowed = life.indexFilters.size > 0 ? life.indexFilters.get(looseShape(query))?.indexes : undefined;
   if (!allowed) return undefined;
   return indexes.filter(
     ({ definition: { kind, name, keyPattern } }) =>
-      (kind !== "btree" && kind !== "wildcard") ||
+      INDEX_KINDS[kind].planSearch !== undefined ||
       allowed.some((each) => valuesEqual(each, isDoc(each) ? keyPattern : name)),
   );
 }

@@ -1,18 +1,11 @@
-// Lists and clears the plans that a member remembers.
-import type { Doc } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
 import { compileFilter } from "../../query/filter/filter.ts";
-import { type Query, queryShape } from "../../query/plan/planner.ts";
+import type { PlannerQuery } from "../../query/plan/plan.ts";
+import { queryShape } from "../../query/plan/shape.ts";
 import { compileProjection } from "../../query/projection/projection.ts";
 import { compileSort } from "../../query/sort.ts";
 import type { Collection } from "../data/collection.ts";
-
-export interface ShapeExample {
-  readonly query: Doc;
-  readonly sort?: Doc;
-  readonly projection?: Doc;
-  readonly collation?: Doc;
-}
+import type { ShapeExample } from "../messages.ts";
 
 export interface PlanCacheRequest {
   readonly ns: string;
@@ -26,7 +19,7 @@ export interface CachedPlan {
   readonly keysPerMatch: number;
 }
 
-/** Answers with the plans that are left. */
+/** Returns the plans that are left. */
 export function visitPlanCache(collection: Collection | undefined, { clear }: PlanCacheRequest): CachedPlan[] {
   if (!collection) return [];
   const { plans } = collection.life;
@@ -39,7 +32,10 @@ export function visitPlanCache(collection: Collection | undefined, { clear }: Pl
   }));
 }
 
-export function compileExample(collection: Collection, { query, sort, projection, collation }: ShapeExample): Query {
+export function compileExample(
+  collection: Collection,
+  { query, sort, projection, collation }: ShapeExample,
+): PlannerQuery {
   const context = { collator: collation?.size ? makeCollator(collation) : collection.collator };
   const filter = compileFilter(query, context);
   return {

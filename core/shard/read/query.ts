@@ -12,9 +12,11 @@ import type { Doc } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
 import type { QueryContext } from "../../query/context.ts";
 import { compileFilter, type Filter } from "../../query/filter/filter.ts";
+import { findsRawBytes } from "../../query/indexes/keys.ts";
 import { type Fields, mentions, NO_FIELDS, unionOf } from "../../query/pipeline/stage.ts";
-import type { Plan } from "../../query/plan/plan.ts";
-import { EMPTY_PLAN, type Query as PlannerQuery, planQuery, queryShape } from "../../query/plan/planner.ts";
+import type { Plan, PlannerQuery } from "../../query/plan/plan.ts";
+import { EMPTY_PLAN, planQuery } from "../../query/plan/planner.ts";
+import { queryShape } from "../../query/plan/shape.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
 import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";
 import { compileSort, type Sort } from "../../query/sort.ts";
@@ -165,12 +167,12 @@ export class Query implements OpenRead {
       records,
       segments: scansCollection(plan) ? [wholeCollection] : segmentsOf(plan),
       distinct: plan.scans.length > 1 || plan.scans.some(({ index }) => revisits || index.arrayPaths.size > 0),
-      cover: sink.kind === "documents" || sink.kind === "top" ? coverOf(plan) : undefined,
+      covering: sink.kind === "documents" || sink.kind === "top" ? coveringFieldsOf(plan) : undefined,
       predicate: plan.exact
         ? undefined
         : compilePredicate(this.filter.condition, this.queryContext.collator !== undefined),
       sink,
-      sieve: this.sieveOf(plan),
+      indexCondition: this.indexConditionOf(plan),
     };
     const scan = new Scan(this.context.dataset.view, program);
     this.scans.add(scan);
@@ -248,7 +250,7 @@ export class Query implements OpenRead {
     this.context.member.activity.counters.collectionScans++;
   }
 
-  private sieveOf({ keyConditions, covered, scans }: Plan): ScanProgram["sieve"] {
+  private indexConditionOf({ keyConditions, covered, scans }: Plan): ScanProgram["indexCondition"] {
     const fields = keyConditions && !covered ? scans[0].index.definition.fields : undefined;
     if (!keyConditions || !fields?.every(({ parts }) => parts.length === 1)) return undefined;
     const isCollated = this.queryContext.collator !== undefined;
@@ -262,10 +264,9 @@ export class Query implements OpenRead {
   }
 }
 
-/** A partial or wildcard index has U+FFFD in place of bytes that are not UTF-8, so it cannot look those up. */
 function usableIndexes({ indexes, needsHostKeys }: Collection, { filter, hint }: Selection): readonly StoredIndex[] {
   if (!needsHostKeys || hint !== undefined || !mentions(filter, hasRawBytes)) return indexes;
-  return indexes.filter(({ definition: { kind, partial } }) => kind !== "wildcard" && !(kind === "btree" && partial));
+  return indexes.filter(({ definition }) => findsRawBytes(definition));
 }
 
 /** A `$natural` sort is an order of scanning. */
@@ -295,7 +296,7 @@ function segmentsOf(plan: Plan): Segment[] {
   return segments;
 }
 
-function coverOf(plan: Plan): ScanProgram["cover"] {
+function coveringFieldsOf(plan: Plan): ScanProgram["covering"] {
   const fields = plan.covered ? plan.scans[0].index.definition.fields : undefined;
   return fields?.every(({ parts }) => parts.length === 1) ? fields : undefined;
 }

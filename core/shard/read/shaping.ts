@@ -5,6 +5,7 @@ import { type RecordKey, recordNumber } from "../../../bindings/engine/record-ke
 import { type Doc, isDoc } from "../../base/values.ts";
 import { type Metadata, setMetadata } from "../../query/annotations.ts";
 import { indexEntries, keyValues } from "../../query/indexes/keys.ts";
+import { INDEX_KINDS } from "../../query/indexes/kinds.ts";
 import type { Projection } from "../../query/projection/projection.ts";
 import type { RowsBuilder } from "../../query/rows/rows.ts";
 import type { Sort } from "../../query/sort.ts";
@@ -87,7 +88,7 @@ export class Shaping {
   /** The entry by which the plan came to the document. */
   private indexKeyOf(document: Doc): Doc {
     for (const { index, ranges, reverse } of this.query.plan.scans) {
-      if (index.definition.kind === "text") continue;
+      if (INDEX_KINDS[index.definition.kind].hidesKeys) continue;
       const keys = indexEntries(index.definition, document).keys.toSorted();
       const key = (reverse ? keys.reverse() : keys).find((each) =>
         ranges.some(({ low, high }) => each >= low && each < high),

@@ -3,7 +3,7 @@
 import { type Batch, cutBatch, splitBatch } from "../../base/batch.ts";
 import { fail } from "../../base/errors.ts";
 import type { Binary, Doc } from "../../base/values.ts";
-import { readIndexSpec } from "../../query/indexes/definition.ts";
+import { readIndexSpec } from "../../query/indexes/spec.ts";
 import { createCollection, emptyIndex } from "../data/catalog.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";

@@ -3,7 +3,7 @@ import { UUID } from "bson";
 import type { Store } from "../../../bindings/engine/store.ts";
 import { type Batch, cutBatch, joinDocuments } from "../../base/batch.ts";
 import { doc } from "../../base/values.ts";
-import { idIndexDefinition } from "../../query/indexes/definition.ts";
+import { idIndexDefinition } from "../../query/indexes/spec.ts";
 import { emptyIndex } from "../data/catalog.ts";
 import { type CollectionEntry, CollectionLife } from "../data/collection.ts";
 import { Dataset } from "../data/dataset.ts";

@@ -9,13 +9,10 @@ import { decode } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { AFTER } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
-import {
-  findExisting,
-  type IndexDefinition,
-  idIndexDefinition,
-  parseIndexSpec,
-} from "../../query/indexes/definition.ts";
-import { indexEntries, isOnHost, MAX_KEY_BYTES } from "../../query/indexes/keys.ts";
+import type { IndexDefinition } from "../../query/indexes/definition.ts";
+import { indexEntries, isOnHost } from "../../query/indexes/keys.ts";
+import { MAX_KEY_BYTES } from "../../query/indexes/rows.ts";
+import { findExisting, idIndexDefinition, parseIndexSpec } from "../../query/indexes/spec.ts";
 import { collectionToWrite, emptyIndex } from "../data/catalog.ts";
 import { type Collection, layoutOf, type StoredIndex } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";

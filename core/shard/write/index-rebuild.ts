@@ -5,7 +5,7 @@ import { type IndexEntry, type RecordKey, readIndexEntry } from "../../../bindin
 import { decode } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
-import { readIndexSpec } from "../../query/indexes/definition.ts";
+import { readIndexSpec } from "../../query/indexes/spec.ts";
 import type { Context } from "../context.ts";
 import type { Collection, StoredIndex } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";

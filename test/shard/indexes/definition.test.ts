@@ -2,8 +2,8 @@
 import { expect, test } from "vitest";
 import { formatValue } from "../../../core/base/format.ts";
 import { doc } from "../../../core/base/values.ts";
-import { findExisting, idIndexDefinition, parseIndexSpec } from "../../../core/query/indexes/definition.ts";
 import { indexEntries, keyValues } from "../../../core/query/indexes/keys.ts";
+import { findExisting, idIndexDefinition, parseIndexSpec } from "../../../core/query/indexes/spec.ts";
 import { codeOf, define, parse } from "./support.ts";
 
 const A = { a: 1 };

@@ -4,10 +4,12 @@ import { compileFilter } from "../../../core/query/filter/filter.ts";
 import { parseFilter } from "../../../core/query/filter/parse.ts";
 import { describePlan } from "../../../core/query/plan/explain.ts";
 import type { Plan } from "../../../core/query/plan/plan.ts";
-import { planQuery, type Query, queryShape } from "../../../core/query/plan/planner.ts";
+import { planQuery } from "../../../core/query/plan/planner.ts";
+import { queryShape } from "../../../core/query/plan/shape.ts";
 import { parseProjection } from "../../../core/query/projection/parse.ts";
 import { compileProjection } from "../../../core/query/projection/projection.ts";
 import { compileSort, parseSort } from "../../../core/query/sort.ts";
+import type { Query } from "../../../core/shard/read/query.ts";
 import { codeOf, define, parse } from "./support.ts";
 
 const INDEXES = [

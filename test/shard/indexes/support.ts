@@ -2,7 +2,8 @@ import { BSON } from "mongodb";
 import { decode } from "../../../core/base/decode.ts";
 import { DatabaseError } from "../../../core/base/errors.ts";
 import type { Doc } from "../../../core/base/values.ts";
-import { type IndexDefinition, parseIndexSpec } from "../../../core/query/indexes/definition.ts";
+import type { IndexDefinition } from "../../../core/query/indexes/definition.ts";
+import { parseIndexSpec } from "../../../core/query/indexes/spec.ts";
 import { toBson } from "../../conformance/replay.mjs";
 
 /** From the Extended JSON of conformance cases. */

@@ -1,0 +1,93 @@
+// The kinds of index. All that differs between them is in one row of `INDEX_KINDS`: a new kind is a new row.
+import type { Key } from "../../base/keys.ts";
+import type { Doc, Value } from "../../base/values.ts";
+import { geoAccesses, planNear } from "../geo/access.ts";
+import { describeGeoRow, encodeGeoRow, geoRows } from "../geo/index-keys.ts";
+import { completePlaneSpec, completeSphereSpec } from "../geo/index-spec.ts";
+import type { Access, AccessRequest, SearchPlanner } from "../plan/access.ts";
+import type { PlannedIndex } from "../plan/plan.ts";
+import { describeTextRow, encodeTextRow, textRows } from "../text/keys.ts";
+import { planText, textAccesses } from "../text/plan.ts";
+import { completeTextSpec, isTextField } from "../text/spec.ts";
+import { btreeAccesses, btreeRows, checkHashedSpec, describeBtreeRow, encodeBtreeRow } from "./btree.ts";
+import { type IndexDefinition, type IndexKindName, isWildcardPath } from "./definition.ts";
+import type { Row } from "./rows.ts";
+import * as wildcard from "./wildcard.ts";
+
+export interface IndexKind {
+  /** Returns whether the kind gives a meaning to a field of the key pattern that others refuse, such as a wildcard. */
+  ownsField?(path: string, value: Value): boolean;
+  /** An option that no other kind takes. */
+  readonly ownOption?: string;
+  /** Checks the kind's own rules and brings `spec` to its stored form. Its common options have been read from `given`. */
+  completeSpec?(spec: Doc, given: Doc): void;
+  /** Returns what else, beside the common options, tells two indexes with one key pattern apart. */
+  identity?(definition: IndexDefinition): Value;
+  readonly isOnePerCollection?: boolean;
+
+  /** Whether a key is just the fields' values in order. The engine can make such keys, and they can sort and cover. */
+  readonly hasPlainKeys?: boolean;
+  /** Whether the keys may depend on fields that the key pattern does not name. */
+  readonly readsAnyField?: boolean;
+  /** Whether `returnKey` shows nothing of the keys. */
+  readonly hidesKeys?: boolean;
+  /** Returns the values of each of the document's keys, and adds the paths at which it has arrays to `arrayPaths`. */
+  rows(definition: IndexDefinition, document: Doc, arrayPaths: Set<string>, maxBytes?: number): Row[];
+  encode(definition: IndexDefinition, row: Row): Key;
+  describe(definition: IndexDefinition, row: Row): Doc;
+
+  /** Returns the useful ways to read ranges of the index. They compete with those of other indexes. */
+  accesses(index: PlannedIndex, request: AccessRequest): Access[];
+  /** Plans the queries with an operator that needs an index of this kind. */
+  readonly planSearch?: SearchPlanner;
+  /** Returns the key pattern that `explain` shows for a scan with these bounds, if it is not the index's own. */
+  scannedPattern?(definition: IndexDefinition, bounds: Doc): Doc;
+}
+
+const BTREE: IndexKind = {
+  hasPlainKeys: true,
+  rows: btreeRows,
+  encode: encodeBtreeRow,
+  describe: describeBtreeRow,
+  accesses: btreeAccesses,
+};
+
+const GEO: IndexKind = {
+  rows: geoRows,
+  encode: encodeGeoRow,
+  describe: describeGeoRow,
+  accesses: geoAccesses,
+  planSearch: planNear,
+};
+
+export const INDEX_KINDS: Readonly<Record<IndexKindName, IndexKind>> = {
+  btree: BTREE,
+  hashed: { ...BTREE, completeSpec: checkHashedSpec },
+  wildcard: {
+    ownsField: isWildcardPath,
+    ownOption: "wildcardProjection",
+    completeSpec: wildcard.checkWildcardSpec,
+    identity: wildcard.wildcardIdentity,
+    readsAnyField: true,
+    rows: wildcard.wildcardRows,
+    encode: wildcard.encodeWildcardRow,
+    describe: wildcard.describeWildcardRow,
+    accesses: wildcard.wildcardAccesses,
+    scannedPattern: wildcard.scannedWildcardPattern,
+  },
+  text: {
+    ownsField: isTextField,
+    ownOption: "weights",
+    completeSpec: completeTextSpec,
+    isOnePerCollection: true,
+    readsAnyField: true,
+    hidesKeys: true,
+    rows: textRows,
+    encode: encodeTextRow,
+    describe: describeTextRow,
+    accesses: textAccesses,
+    planSearch: planText,
+  },
+  "2d": { ...GEO, completeSpec: completePlaneSpec },
+  "2dsphere": { ...GEO, completeSpec: completeSphereSpec },
+};
