@@ -6,13 +6,14 @@
 //
 // A stage copies neither. `editable` keeps both, and `mapDocuments` hands the metadata on to whatever a stage returns.
 // The functions that change a document take one that nobody else has yet, which they call `own`.
-import type { Doc, Value } from "../base/values.ts";
+import { type Doc, isDoc, type Value } from "../base/values.ts";
 
 /** The names are `$meta`'s: textScore, geoNearDistance, geoNearPoint, recordId, indexKey, sortKey and randVal. */
 export type Metadata = Readonly<Record<string, Value>>;
 
 const METADATA = Symbol("metadata");
 const PLACES = Symbol("places");
+const PACKED_FIELD = "__shardliteMetadata";
 
 interface Annotated extends Doc {
   [METADATA]?: Metadata;
@@ -45,6 +46,20 @@ export function attachMetadata(own: Annotated, metadata: Metadata | undefined): 
 
 export function setMetadata(own: Annotated, name: string, value: Value): void {
   own[METADATA] = { ...own[METADATA], [name]: value };
+}
+
+/** Returns the document with its metadata in a field, for a spill file, which holds nothing beside the BSON. */
+export function packMetadata(document: Annotated): Doc {
+  const metadata = document[METADATA];
+  return metadata ? new Map(document).set(PACKED_FIELD, new Map(Object.entries(metadata))) : document;
+}
+
+/** Undoes `packMetadata`, and returns the document. */
+export function unpackMetadata(own: Doc): Doc {
+  const packed = own.get(PACKED_FIELD);
+  if (!isDoc(packed)) return own;
+  own.delete(PACKED_FIELD);
+  return attachMetadata(own, Object.fromEntries(packed));
 }
 
 /** Removes the field, and keeps its place. */

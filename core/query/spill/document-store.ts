@@ -1,6 +1,6 @@
 import { decode } from "../../base/decode.ts";
 import type { Doc } from "../../base/values.ts";
-import { packMetadata, unpackMetadata } from "../pipeline/carried-metadata.ts";
+import { packMetadata, unpackMetadata } from "../annotations.ts";
 import { tabulate } from "../slicing.ts";
 import { budgetOf, heapSize, JOINS_AND_WINDOWS, type MemorySettings, PoolShare } from "./budget.ts";
 import { SpillFile } from "./spill-file.ts";
