@@ -15,7 +15,7 @@ import { checkTopologyOptions, Topology } from "./config/topology.ts";
 import { settleRangeDeletions } from "./placement/orphans.ts";
 import { Placement } from "./placement/placement.ts";
 import { committedCopies, recoverRelocations } from "./placement/relocation.ts";
-import { Cursors } from "./router/cursors.ts";
+import { RouterCursors } from "./router/cursors.ts";
 import { DefaultConcerns } from "./router/default-concerns.ts";
 import { Counters } from "./router/monitoring/counters.ts";
 import { Monitor } from "./router/monitoring/monitor.ts";
@@ -44,7 +44,7 @@ export interface ClusterOptions extends LogOptions {
 }
 
 export class Cluster implements QueryServices {
-  readonly cursors: Cursors;
+  readonly cursors: RouterCursors;
   readonly transactions: Transactions;
   readonly retries: Retries;
   readonly defaultConcerns: DefaultConcerns;
@@ -61,7 +61,7 @@ export class Cluster implements QueryServices {
     readonly ttlMonitor: TtlMonitor,
     readonly placement: Placement,
   ) {
-    this.cursors = new Cursors(router.clock);
+    this.cursors = new RouterCursors(router.clock);
     this.transactions = new Transactions(router, this.cursors);
     this.retries = new Retries(router.topology);
     this.defaultConcerns = new DefaultConcerns(router.topology.configShard);

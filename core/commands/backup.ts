@@ -1,3 +1,4 @@
+// Streams a backup of the cluster to a client, through a cursor.
 import { Binary, type Doc, doc } from "../base/values.ts";
 import { DecodedRows, NO_ROWS, type RowSource, type Rows } from "../query/rows/rows.ts";
 import type { ClusterImage } from "../replication/image.ts";

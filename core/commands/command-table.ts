@@ -1,5 +1,4 @@
 // The command table.
-
 import { assert } from "../base/errors.ts";
 import { lazy } from "../base/lazy.ts";
 import type { Doc } from "../base/values.ts";

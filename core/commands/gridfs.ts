@@ -1,5 +1,4 @@
 // The one command of GridFS that runs on the server. The rest of GridFS is its clients' work.
-
 import { createHash } from "node:crypto";
 import { fail } from "../base/errors.ts";
 import type { Reply } from "../base/request.ts";

@@ -1,3 +1,4 @@
+// The commands that list what is running, and stop one operation or the whole server.
 import { fail, hasCode, unsupported } from "../base/errors.ts";
 import { scatter } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";

@@ -1,5 +1,4 @@
 // insert, update, delete and findAndModify. A statement's failure is a write error; an interruption fails the command.
-
 import { type Batch, encodeBatch } from "../base/batch.ts";
 import { encodedSize } from "../base/encode.ts";
 import { fail, hasCategory, hasCode, toDatabaseError } from "../base/errors.ts";

@@ -1,3 +1,5 @@
+// A server as commands and batches of BSON, which is how the tools and the dashboard talk to one. The public API would
+// turn documents into JavaScript objects, which costs time and loses number types and the order of integer-like names.
 import { type Batch, decodeBatch } from "../base/batch.ts";
 import { ErrorCode } from "../base/error-codes.ts";
 import { mustYield, nextTurn } from "../base/pace.ts";

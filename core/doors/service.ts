@@ -1,5 +1,4 @@
 // What every door opens: a cluster, with the command table, the users and the connections in front of it.
-
 import type { DiskFile } from "../../bindings/host/disk.ts";
 import { release } from "../base/pace.ts";
 import { doc, ObjectId } from "../base/values.ts";

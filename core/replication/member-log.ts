@@ -7,11 +7,11 @@ import { doc } from "../base/values.ts";
 import type { Steps } from "../shard/job.ts";
 import type { Member } from "../shard/member.ts";
 import type { MemoryBudget } from "./oplog/budget.ts";
-import { type EventBatch, readEvents, type StreamPosition } from "./oplog/events.ts";
+import { type EventBatch, readEvents } from "./oplog/events.ts";
 import { OPLOG_NS, Oplog } from "./oplog/oplog.ts";
 import { NO_OPTIME, type OpTime } from "./oplog/optime.ts";
 import { MainRecorder } from "./oplog/recorder.ts";
-import type { Subscriber } from "./oplog/subscribers.ts";
+import type { StreamPosition, Subscriber } from "./oplog/subscribers.ts";
 import type { EventWait } from "./shard.ts";
 import { Statements } from "./statements.ts";
 

@@ -6,7 +6,8 @@ import type { MaybePromise } from "../base/pace.ts";
 import type { Binary, Doc, Timestamp } from "../base/values.ts";
 import type { Envelope } from "../shard/messages.ts";
 import type { Call, MemberCalls, RequestIn } from "../shard/requests.ts";
-import type { EventBatch, StreamPosition } from "./oplog/events.ts";
+import type { EventBatch } from "./oplog/events.ts";
+import type { StreamPosition } from "./oplog/subscribers.ts";
 import type { Control, SetStatus } from "./set/state.ts";
 
 export interface EventWait extends StreamPosition, Pick<Envelope, "operationId"> {

@@ -19,7 +19,7 @@ import { ShardKey } from "../../shard/shard-key.ts";
 import { extremeBound } from "../config/routing-table.ts";
 
 /** The keys from `min` up to, but without, `max`. */
-export interface Bounds {
+export interface ChunkBounds {
   readonly min: Doc;
   readonly max: Doc;
 }
@@ -102,7 +102,7 @@ export function isHighest(bound: Doc): boolean {
   return [...bound.values()].every((value) => value instanceof MaxKey);
 }
 
-export function wholeRange(key: ShardKey): Bounds {
+export function wholeRange(key: ShardKey): ChunkBounds {
   return { min: extremeBound(key, MIN_KEY), max: extremeBound(key, MAX_KEY) };
 }
 
@@ -116,16 +116,16 @@ export function compareBounds(left: Doc, right: Doc): number {
   return first < second ? -1 : Number(first > second);
 }
 
-export function requireAscending({ min, max }: Bounds): void {
+export function requireAscending({ min, max }: ChunkBounds): void {
   if (compareBounds(min, max) < 0) return;
   fail("BadValue", `min: ${formatValue(min)} should be less than max: ${formatValue(max)}`);
 }
 
-export function formatBounds({ min, max }: Bounds): string {
+export function formatBounds({ min, max }: ChunkBounds): string {
   return `[${formatValue(min)}, ${formatValue(max)})`;
 }
 
 /** The pieces that ascending points inside the range cut it into. */
-export function cutAt({ min, max }: Bounds, points: readonly Doc[]): Bounds[] {
+export function cutAt({ min, max }: ChunkBounds, points: readonly Doc[]): ChunkBounds[] {
   return [min, ...points].map((each, at) => ({ min: each, max: points[at] ?? max }));
 }

@@ -15,7 +15,7 @@ import type { Operation } from "../router/operation.ts";
 import { shardRequest } from "../router/shard-request.ts";
 import { pinnedValue } from "../router/targeting.ts";
 import {
-  type Bounds,
+  type ChunkBounds,
   compareBounds,
   cutAt,
   formatBounds,
@@ -42,7 +42,7 @@ export function rangeRequest(
   operation: Operation,
   shard: Shard,
   { ns, key }: Pick<RoutingTable, "ns" | "key">,
-  { min, max }: Bounds,
+  { min, max }: ChunkBounds,
 ): RangeRequest {
   return shardRequest(operation, { ns, version: undefined }, shard, { keyPattern: key.pattern, min, max });
 }
@@ -60,7 +60,7 @@ export function chunkFrom(table: RoutingTable, bound: Doc): Chunk {
   return table.chunkAt(table.key.keyOfBound(bound));
 }
 
-function readBounds({ key }: RoutingTable, bounds: readonly Doc[], code: CodeName | number): Bounds {
+function readBounds({ key }: RoutingTable, bounds: readonly Doc[], code: CodeName | number): ChunkBounds {
   if (bounds.length !== 2) fail("InvalidOptions", "bounds must be a lower bound and an upper bound");
   const [min, max] = bounds.map((bound) => readBound(key, bound));
   if (min && max) return { min, max };
@@ -80,14 +80,14 @@ function boundOfQuery({ key }: RoutingTable, query: Doc, code: number): Doc {
 }
 
 /** The chunks that hold a key of the range. */
-export function chunksIn(table: RoutingTable, { min, max }: Bounds): Chunk[] {
+export function chunksIn(table: RoutingTable, { min, max }: ChunkBounds): Chunk[] {
   const last = table.indexAt(table.key.keyOfBound(max));
   const end = compareBounds(table.chunks[last].min, max) === 0 ? last : last + 1;
   return table.chunks.slice(table.indexAt(table.key.keyOfBound(min)), end);
 }
 
 /** The chunks that the range touches, cut at its bounds, with `change` made to the pieces inside it. */
-export function carve(table: RoutingTable, range: Bounds, change: Partial<ChunkSpec>): ChunkSpec[] {
+export function carve(table: RoutingTable, range: ChunkBounds, change: Partial<ChunkSpec>): ChunkSpec[] {
   return chunksIn(table, range).flatMap((chunk) => {
     const { shard } = chunk;
     const below = compareBounds(chunk.min, range.min) < 0 ? [{ min: chunk.min, max: range.min, shard }] : [];
@@ -174,7 +174,7 @@ export async function mergeRuns(config: ConfigStore, ns: string, runs: readonly 
   });
 }
 
-export async function setJumbo(config: ConfigStore, ns: string, range: Bounds, jumbo: boolean): Promise<void> {
+export async function setJumbo(config: ConfigStore, ns: string, range: ChunkBounds, jumbo: boolean): Promise<void> {
   await config.replaceChunks(ns, carve(shardedTable(config, ns), range, { jumbo }));
 }
 
@@ -183,7 +183,7 @@ export async function splitOrMarkJumbo(
   config: ConfigStore,
   operation: Operation,
   ns: string,
-  range: Bounds,
+  range: ChunkBounds,
 ): Promise<void> {
   await setJumbo(config, ns, range, false);
   await splitAtMedian(config, operation, ns, { bounds: [range.min, range.max] }).catch((error) => {

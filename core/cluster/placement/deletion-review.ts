@@ -4,7 +4,7 @@ import type { Timer } from "../../base/clock.ts";
 import { doc } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { Router } from "../router/router.ts";
-import { Groundwork } from "./holdings.ts";
+import { DurabilityBarrier } from "./holdings.ts";
 import { settleRangeDeletions } from "./orphans.ts";
 
 const REVIEW_AFTER_MS = 2000;
@@ -55,11 +55,11 @@ export class DeletionReview {
 
   private async review(shard: Shard, ns: string): Promise<void> {
     const { config, locks } = this.router;
-    const groundwork = await locks.hold([ns], async () => {
-      const started = await Groundwork.start([shard]);
+    const barrier = await locks.hold([ns], async () => {
+      const started = await DurabilityBarrier.start([shard]);
       await settleRangeDeletions(config, shard, ns);
       return started;
     });
-    await groundwork.secure(MAJORITY_WAIT_MS);
+    await barrier.secure(MAJORITY_WAIT_MS);
   }
 }

@@ -77,17 +77,17 @@ export async function shareOf(shard: Shard, ns: string): Promise<OwnedSize> {
 }
 
 /** The writes to some shards that a commit will rely on: those made from `start` on. */
-export class Groundwork {
-  private constructor(private readonly tenures: ReadonlyMap<Shard, number>) {}
+export class DurabilityBarrier {
+  private constructor(private readonly terms: ReadonlyMap<Shard, number>) {}
 
-  static async start(shards: readonly Shard[]): Promise<Groundwork> {
-    const tenures = await scatter(shards, (shard) => shard.send({ kind: "term" }));
-    return new Groundwork(new Map(shards.map((shard, at) => [shard, tenures[at]])));
+  static async start(shards: readonly Shard[]): Promise<DurabilityBarrier> {
+    const terms = await scatter(shards, (shard) => shard.send({ kind: "term" }));
+    return new DurabilityBarrier(new Map(shards.map((shard, at) => [shard, terms[at]])));
   }
 
   /** Resolves once they would survive a power loss and a failover. Fails if a failover may have undone some. */
   async secure(timeoutMs?: number): Promise<void> {
-    const shards = [...this.tenures.keys()];
+    const shards = [...this.terms.keys()];
     await scatter(shards, (shard) =>
       shard.send({ kind: "awaitWriteConcern", concern: doc({ w: "majority", j: true, wtimeout: timeoutMs }) }),
     );
@@ -95,8 +95,8 @@ export class Groundwork {
   }
 
   async checkPrimaries(): Promise<void> {
-    await scatter([...this.tenures], async ([shard, tenure]) => {
-      if ((await shard.send({ kind: "term" })) === tenure) return;
+    await scatter([...this.terms], async ([shard, term]) => {
+      if ((await shard.send({ kind: "term" })) === term) return;
       fail("InterruptedDueToReplStateChange", `The primary of ${shard.name} changed during the operation`);
     });
   }

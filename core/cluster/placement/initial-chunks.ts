@@ -5,7 +5,7 @@ import { type Doc, MinKey } from "../../base/values.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { ChunkSpec } from "../config/routing-table.ts";
-import { type Bounds, compareBounds, cutAt, extendBound, isExtreme, wholeRange } from "./bounds.ts";
+import { type ChunkBounds, compareBounds, cutAt, extendBound, isExtreme, wholeRange } from "./bounds.ts";
 import { openShards } from "./holdings.ts";
 import { shardsInZone, type ZoneRange, zonesAndGaps } from "./zones.ts";
 
@@ -53,7 +53,7 @@ export function presplitPoints(config: ConfigStore, key: ShardKey, zones: readon
 }
 
 /** The values before the hashed field. The zone must hold every hash that follows them. */
-function presplitPrefix(key: ShardKey, { min, max }: Bounds): Doc {
+function presplitPrefix(key: ShardKey, { min, max }: ChunkBounds): Doc {
   const position = key.fields.findIndex(({ hashed }) => hashed);
   const refuse = (code: number, rule: string): never =>
     fail(code, `presplitHashedZones cannot use the zone from ${formatValue(min)} to ${formatValue(max)}: ${rule}`);

@@ -2,7 +2,6 @@
 //
 // The donors' change capture only says which `_id`s to look at again. Each is then removed from the copy and read anew,
 // so the order in which the donors report does not matter.
-
 import { type Batch, cutBatch, decodeBatch } from "../../base/batch.ts";
 import { CatchUp } from "../../base/catch-up.ts";
 import { ONLY_ID } from "../../base/decode.ts";

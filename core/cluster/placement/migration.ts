@@ -22,9 +22,9 @@ import type { RoutingTable } from "../config/routing-table.ts";
 import { chunkSizeOf, numberParameter } from "../config/settings.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
-import { type Bounds, formatBounds } from "./bounds.ts";
+import { type ChunkBounds, formatBounds } from "./bounds.ts";
 import { carve, chunksIn, rangeRequest } from "./chunks.ts";
-import { Groundwork, prepareToOwn, requireCollection, shardedTable, shareOf } from "./holdings.ts";
+import { DurabilityBarrier, prepareToOwn, requireCollection, shardedTable, shareOf } from "./holdings.ts";
 import { hasKeyIndex } from "./key-indexes.ts";
 import { awaitRoom, deletionsIn, settleRangeDeletions } from "./orphans.ts";
 
@@ -36,13 +36,13 @@ export interface MigrationOptions {
   readonly byBalancer?: boolean;
 }
 
-export interface Move extends Bounds, MigrationOptions {
+export interface Move extends ChunkBounds, MigrationOptions {
   readonly table: RoutingTable;
   readonly donor: Shard;
   readonly recipient: Shard;
 }
 
-type Sides = Record<"donor" | "recipient", Groundwork>;
+type Sides = Record<"donor" | "recipient", DurabilityBarrier>;
 
 // A piece is stored in a few milliseconds, so that writes get their turns.
 const PIECE_DOCUMENTS = 4096;
@@ -81,11 +81,14 @@ export class Migration {
     try {
       await this.checkIndex();
       await this.checkSize();
-      const groundwork = { donor: await Groundwork.start([donor]), recipient: await Groundwork.start([recipient]) };
+      const barriers = {
+        donor: await DurabilityBarrier.start([donor]),
+        recipient: await DurabilityBarrier.start([recipient]),
+      };
       await this.prepareRecipient();
-      await this.transfer(groundwork).catch(async (error) => {
+      await this.transfer(barriers).catch(async (error) => {
         // A new primary may lack even the collection, and the failover is then the cause to name.
-        if (hasCode(error, "NamespaceNotFound")) await groundwork.recipient.checkPrimaries();
+        if (hasCode(error, "NamespaceNotFound")) await barriers.recipient.checkPrimaries();
         throw error;
       });
     } catch (error) {
@@ -138,7 +141,7 @@ export class Migration {
     await prepareToOwn(recipient, await requireCollection(donor, table.ns), table.shards.includes(recipient.name));
   }
 
-  private async transfer(groundwork: Sides): Promise<void> {
+  private async transfer(barriers: Sides): Promise<void> {
     const { operation, id } = this;
     const { table, donor, recipient, min, max } = this.move;
     const deletion = { id, ns: table.ns, keyPattern: table.key.pattern, min, max, donor: donor.name };
@@ -152,11 +155,11 @@ export class Migration {
       await this.clone();
       for (let round = 0; round < SYNCS_BEFORE_BLOCKING; round++) {
         const applied = this.counts.catchup;
-        await scatter(Object.values(groundwork), (side) => side.secureFor(operation));
+        await scatter(Object.values(barriers), (side) => side.secureFor(operation));
         await this.catchUp();
         if (this.counts.catchup === applied) break;
       }
-      await this.handOver(groundwork);
+      await this.handOver(barriers);
     } catch (error) {
       if (!hasCode(error, "DuplicateKey")) throw error;
       fail("OperationFailed", `Data transfer error: ${error.message}`, { cause: error });
@@ -218,7 +221,7 @@ export class Migration {
     }
   }
 
-  private async handOver(groundwork: Sides): Promise<void> {
+  private async handOver(barriers: Sides): Promise<void> {
     const { operation } = this;
     const { gates } = this.router;
     const { table, donor, recipient } = this.move;
@@ -228,7 +231,7 @@ export class Migration {
       if (!isClosed()) return this.catchUp();
       // A write that lasts on the recipient must not lose what only the donor has: the rest of its transaction, and its
       // change event.
-      await scatter(Object.values(groundwork), (side) => side.secureFor(operation));
+      await scatter(Object.values(barriers), (side) => side.secureFor(operation));
     };
     const closing = { operation, transfer: { donor, recipient }, prepare, patienceMs: COMMIT_PATIENCE_MS };
     const lockWaitMs = await numberParameter(donor, "migrationLockAcquisitionMaxWaitMS");
@@ -281,8 +284,7 @@ export class Migration {
   private async pause(): Promise<void> {
     const { recipient, throttle } = this.move;
     this.operation.checkInterrupt();
-    if (throttle)
-      await this.operation.waitFor(Promise.resolve(recipient.send({ kind: "awaitWriteConcern", concern: throttle })));
+    if (throttle) await this.operation.waitFor(recipient.send({ kind: "awaitWriteConcern", concern: throttle }));
     if (mustYield()) await nextSlice();
   }
 

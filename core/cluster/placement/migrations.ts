@@ -6,7 +6,7 @@ import type { RoutingTable } from "../config/routing-table.ts";
 import { allowsMigrations, chunkSizeOf } from "../config/settings.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
-import { type Bounds, compareBounds, formatBounds, requireAscending, requireBound } from "./bounds.ts";
+import { type ChunkBounds, compareBounds, formatBounds, requireAscending, requireBound } from "./bounds.ts";
 import { chunkFrom, chunksIn, rangeRequest } from "./chunks.ts";
 import { DeletionReview } from "./deletion-review.ts";
 import { requireRecipient, requireShard, shardedTable, shareOf } from "./holdings.ts";
@@ -53,7 +53,7 @@ export class Migrations {
   async move(
     caller: Operation,
     table: RoutingTable,
-    bounds: Bounds,
+    bounds: ChunkBounds,
     to: string,
     options: MigrationOptions,
   ): Promise<void> {
@@ -72,11 +72,16 @@ export class Migrations {
     await caller.waitFor(ended);
     if (!move.waitForDelete) return;
     caller.checkInterrupt();
-    await caller.waitFor(Promise.resolve(move.donor.send({ kind: "awaitRangeDeletion", id: migration.id })));
+    await caller.waitFor(move.donor.send({ kind: "awaitRangeDeletion", id: migration.id }));
   }
 
   /** Returns undefined if the range is already where it should be. */
-  private plan(asked: RoutingTable, { min, max }: Bounds, to: string, options: MigrationOptions): Move | undefined {
+  private plan(
+    asked: RoutingTable,
+    { min, max }: ChunkBounds,
+    to: string,
+    options: MigrationOptions,
+  ): Move | undefined {
     const { config } = this.router;
     const table = shardedTable(config, asked.ns);
     requireShard(config, to);
@@ -146,7 +151,7 @@ export async function completeRange(
   operation: Operation,
   table: RoutingTable,
   given: { readonly min?: Doc; readonly max?: Doc },
-): Promise<Bounds> {
+): Promise<ChunkBounds> {
   const min = given.min && requireBound(table.key, given.min, "The 'min' bound");
   const max = given.max && requireBound(table.key, given.max, "The 'max' bound");
   const range = min
@@ -176,7 +181,7 @@ async function pointsBySize(
   operation: Operation,
   shard: Shard,
   table: RoutingTable,
-  range: Bounds,
+  range: ChunkBounds,
   bytes: number,
   maxPoints: number,
 ): Promise<Doc[]> {

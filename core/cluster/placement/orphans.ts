@@ -8,11 +8,11 @@ import type { ConfigStore } from "../config/config-store.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
-import { type Bounds, extendBound, formatBounds, isHighest } from "./bounds.ts";
+import { type ChunkBounds, extendBound, formatBounds, isHighest } from "./bounds.ts";
 import { chunksIn } from "./chunks.ts";
 
 /** An entry keeps the key of its time, which may have been refined since. */
-function boundsUnder({ key }: RoutingTable, { min, max }: RangeDeletion): Bounds {
+function boundsUnder({ key }: RoutingTable, { min, max }: RangeDeletion): ChunkBounds {
   return { min: extendBound(key, min), max: extendBound(key, max, isHighest(max) ? MAX_KEY : MIN_KEY) };
 }
 
@@ -31,7 +31,11 @@ export async function settleRangeDeletions(config: ConfigStore, shard: Shard, ns
   }
 }
 
-export async function deletionsIn(shard: Shard, table: RoutingTable, { min, max }: Bounds): Promise<RangeDeletion[]> {
+export async function deletionsIn(
+  shard: Shard,
+  table: RoutingTable,
+  { min, max }: ChunkBounds,
+): Promise<RangeDeletion[]> {
   return shard.send({
     kind: "listRangeDeletions",
     ns: table.ns,

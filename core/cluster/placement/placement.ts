@@ -1,3 +1,4 @@
+// The part of an open cluster that changes where data lives.
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { Balancer } from "./balancer.ts";

@@ -18,7 +18,7 @@ import type { ChunkSpec } from "../config/routing-table.ts";
 import { holdersOf } from "../router/catalog.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
-import { awaitWritable, createCopy, Groundwork, REROUTING_PATIENCE_MS } from "./holdings.ts";
+import { awaitWritable, createCopy, DurabilityBarrier, REROUTING_PATIENCE_MS } from "./holdings.ts";
 import { type CopyPlan, LiveCopy } from "./live-copy.ts";
 import { replaceZoneRanges, type ZoneRange } from "./zones.ts";
 
@@ -88,12 +88,12 @@ export class Relocation {
     const transfer = outcome.primary === undefined ? undefined : { donor: holders[0], recipient: this.recipients[0] };
     for (const shard of shards) operation.involve(shard);
     // A write that lasts in a copy must not lose its change event, which only its donor's oplog has.
-    const groundwork = await Groundwork.start(shards);
+    const barrier = await DurabilityBarrier.start(shards);
     const prepare = async (): Promise<void> => {
       await addMissing();
       await this.forEachCopy((copy) => copy.refresh());
       await awaitWritable(operation, shards);
-      await groundwork.secureFor(operation);
+      await barrier.secureFor(operation);
     };
     const commit = async (): Promise<void> => {
       const before = this.copies.size;
@@ -106,7 +106,7 @@ export class Relocation {
     try {
       await addMissing();
       await this.forEachCopy((copy) => copy.catchUp(router.gates));
-      await groundwork.secureFor(operation);
+      await barrier.secureFor(operation);
       await this.forEachCopy((copy) => copy.catchUp(router.gates));
       await router.gates.whileClosed(scope, commit, {
         operation,
@@ -201,11 +201,11 @@ async function swap(router: Router, record: Doc): Promise<void> {
   const { topology } = router;
   const shards = (record.get("shards") as string[]).map((name) => topology.shard(name));
   const copies = record.get("copies") as Doc[];
-  const groundwork = await Groundwork.start(shards);
+  const barrier = await DurabilityBarrier.start(shards);
   const swaps = await scatter(shards, (shard) => scatter(copies, (copy) => planSwap(shard, copy)));
   // All start in one turn, so that no read sees the new routing with the old collections.
   await scatter([...swaps.flat(), () => reroute(router, record)], (step) => step());
-  await groundwork.secure(SWAP_RETRY_MS);
+  await barrier.secure(SWAP_RETRY_MS);
 }
 
 async function planSwap(shard: Shard, copy: Doc): Promise<() => MaybePromise<unknown>> {

@@ -14,10 +14,10 @@ import { exclusively } from "../router/catalog.ts";
 import { announceSharding } from "../router/change-streams/history.ts";
 import type { Operation } from "../router/operation.ts";
 import { checkWritable, type Router } from "../router/router.ts";
-import { type Bounds, extendBound, extendsKey, isHighest, isSameKey, wholeRange } from "./bounds.ts";
+import { type ChunkBounds, extendBound, extendsKey, isHighest, isSameKey, wholeRange } from "./bounds.ts";
 import {
   awaitWritable,
-  Groundwork,
+  DurabilityBarrier,
   openShards,
   prepareToOwn,
   REROUTING_PATIENCE_MS,
@@ -112,12 +112,12 @@ async function prepareSharding(router: Router, operation: Operation, request: Sh
   for (const range of zones) checkZoneFits(key, range);
   const chunks = firstChunks(config, request, zones, isEmpty, home.name);
   const owners = [...new Set(chunks.map((chunk) => topology.shard(chunk.shard)))].filter((each) => each !== home);
-  const groundwork = await Groundwork.start([home, ...owners]);
+  const barrier = await DurabilityBarrier.start([home, ...owners]);
   for (const owner of owners) operation.involve(owner);
   const info = await prepareHome(home, request, isEmpty);
   await scatter(owners, (owner) => prepareToOwn(owner, info, false));
   await awaitWritable(operation, [home]);
-  await groundwork.secureFor(operation);
+  await barrier.secureFor(operation);
   return { primary, home, info, isEmpty, chunks };
 }
 
@@ -186,10 +186,10 @@ export function refineShardKey(router: Router, operation: Operation, ns: string,
     if (isSameKey(key, former.key)) return;
     const shards = former.shards.map((name) => topology.shard(name));
     const prepare = async (): Promise<void> => {
-      const groundwork = await Groundwork.start(shards);
+      const barrier = await DurabilityBarrier.start(shards);
       await checkRefinement(router, former, key);
       await awaitWritable(operation, shards.slice(0, 1));
-      await groundwork.secureFor(operation);
+      await barrier.secureFor(operation);
     };
     const closing = { operation, prepare, patienceMs: REROUTING_PATIENCE_MS };
     await gates.whileClosed(ns, () => commitRefinement(config, ns, key, shards[0]), closing);
@@ -197,7 +197,7 @@ export function refineShardKey(router: Router, operation: Operation, ns: string,
 }
 
 async function commitRefinement(config: ConfigStore, ns: string, key: ShardKey, announcer: Shard): Promise<void> {
-  const extend = <T extends Bounds>(range: T): T => ({
+  const extend = <T extends ChunkBounds>(range: T): T => ({
     ...range,
     min: extendBound(key, range.min),
     max: extendBound(key, range.max, isHighest(range.max) ? MAX_KEY : MIN_KEY),

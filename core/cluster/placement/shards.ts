@@ -10,7 +10,7 @@ import { databaseOf } from "../config/namespace.ts";
 import type { Topology } from "../config/topology.ts";
 import { exclusively } from "../router/catalog.ts";
 import { recordGaps } from "../router/change-streams/history.ts";
-import type { Cursors } from "../router/cursors.ts";
+import type { RouterCursors } from "../router/cursors.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { isDraining, openShards, requireShard, shareOf } from "./holdings.ts";
@@ -130,7 +130,7 @@ export async function shardedBytesOn(config: ConfigStore, name: string): Promise
 /** Deletes a draining shard with its files if nothing is left on it. Otherwise it returns what is left. */
 export function removeIfDrained(
   placement: Placement,
-  cursors: Cursors,
+  cursors: RouterCursors,
   operation: Operation,
   name: string,
 ): Promise<Remainder | undefined> {

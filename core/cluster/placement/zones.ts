@@ -5,7 +5,7 @@ import { type Doc, doc, ObjectId, type Value } from "../../base/values.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import {
-  type Bounds,
+  type ChunkBounds,
   compareBounds,
   extendBound,
   formatBounds,
@@ -15,7 +15,7 @@ import {
 } from "./bounds.ts";
 import { requireShard } from "./holdings.ts";
 
-export interface ZoneRange extends Bounds {
+export interface ZoneRange extends ChunkBounds {
   readonly zone: string;
 }
 
@@ -82,7 +82,7 @@ function storeRange(config: ConfigStore, ns: string, { min, max, zone }: ZoneRan
 }
 
 /** Checks bounds on the key's first fields, and extends them to all. */
-export function fitToKey(key: ShardKey, { min, max }: Bounds): Bounds {
+export function fitToKey(key: ShardKey, { min, max }: ChunkBounds): ChunkBounds {
   for (const bound of [min, max]) {
     if (![...bound.keys()].every((path, at) => key.fields[at]?.path === path)) {
       fail("ShardKeyNotFound", `${formatValue(bound)} is not a prefix of the shard key ${formatValue(key.pattern)}`);
@@ -96,7 +96,7 @@ export function fitToKey(key: ShardKey, { min, max }: Bounds): Bounds {
 }
 
 /** A range that was given before the collection had a key must name all of the key's fields. */
-export function checkZoneFits(key: ShardKey, range: Bounds): void {
+export function checkZoneFits(key: ShardKey, range: ChunkBounds): void {
   if (!hasSameFields(range.min, key.pattern)) {
     const problem = `does not match with the shard key of the existing zone ${formatBounds(range)}`;
     fail("InvalidOptions", `the proposed shard key ${formatValue(key.pattern)} ${problem}`);
@@ -109,7 +109,7 @@ function hasSameFields(left: Doc, right: Doc): boolean {
   return left.size === right.size && [...left.keys()].every((path, at) => paths[at] === path);
 }
 
-export function checkZoneBounds(bounds: Bounds): void {
+export function checkZoneBounds(bounds: ChunkBounds): void {
   const { min, max } = bounds;
   if (min.size === 0 || max.size === 0) fail("BadValue", `${min.size ? "max" : "min"} field is empty`);
   if (!hasSameFields(min, max)) {
@@ -136,7 +136,7 @@ export function checkNoOverlap(range: ZoneRange, others: readonly ZoneRange[]): 
 export async function updateZoneRange(
   config: ConfigStore,
   ns: string,
-  given: Bounds,
+  given: ChunkBounds,
   zone: string | null,
 ): Promise<void> {
   checkZoneBounds(given);
@@ -157,8 +157,11 @@ export async function updateZoneRange(
 }
 
 /** Cuts the whole key space at the zones' bounds. A piece between zones has none. */
-export function zonesAndGaps(whole: Bounds, ranges: readonly ZoneRange[]): (Bounds & { readonly zone?: string })[] {
-  const pieces: (Bounds & { zone?: string })[] = [];
+export function zonesAndGaps(
+  whole: ChunkBounds,
+  ranges: readonly ZoneRange[],
+): (ChunkBounds & { readonly zone?: string })[] {
+  const pieces: (ChunkBounds & { zone?: string })[] = [];
   let reached = whole.min;
   for (const range of ranges) {
     if (compareBounds(reached, range.min) < 0) pieces.push({ min: reached, max: range.min });

@@ -1,5 +1,4 @@
 // Makes capped copies of collections. A copy has the documents in their natural order, and no secondary index.
-
 import { fail } from "../../base/errors.ts";
 import { type Doc, doc, MAX_DOCUMENT_BYTES, ObjectId } from "../../base/values.ts";
 import { repliesOf } from "../../query/rows/pager.ts";

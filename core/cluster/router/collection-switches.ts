@@ -1,5 +1,4 @@
 // mongosh's `sh.disableBalancing` and its kin update `config.collections` directly. Nothing else there may be changed.
-
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { parseUpdate } from "../../query/update/parse.ts";
 import { compileUpdate } from "../../query/update/update.ts";

@@ -1,14 +1,12 @@
 // The cursors that clients hold. One that was opened in a session lives as long as the session does. Any other ends
 // when it has been idle too long.
-
 import { randomBytes } from "node:crypto";
 import type { Batch } from "../../base/batch.ts";
 import type { Clock, Timer } from "../../base/clock.ts";
 import { assert, DatabaseError, fail } from "../../base/errors.ts";
 import { andThen, attempt, type MaybePromise } from "../../base/pace.ts";
 import type { CursorReply } from "../../base/request.ts";
-import type { Binary } from "../../base/values.ts";
-import { MAX_DOCUMENT_BYTES } from "../../base/values.ts";
+import { type Binary, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
 import { type ReplySource, repliesOf } from "../../query/rows/pager.ts";
 import type { RowSource } from "../../query/rows/rows.ts";
 import type { Operation } from "./operation.ts";
@@ -38,7 +36,7 @@ export interface Cursor {
   reader: Operation | undefined;
 }
 
-export class Cursors {
+export class RouterCursors {
   /** The server parameter `cursorTimeoutMillis`. */
   timeoutMs = 600_000;
   /** How many have been idle too long. */

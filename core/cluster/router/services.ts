@@ -1,5 +1,5 @@
 import type { Transactions } from "../transactions/transactions.ts";
-import type { Cursors } from "./cursors.ts";
+import type { RouterCursors } from "./cursors.ts";
 import type { Monitor } from "./monitoring/monitor.ts";
 import type { Router } from "./router.ts";
 
@@ -10,6 +10,6 @@ import type { Router } from "./router.ts";
 export interface QueryServices {
   readonly router: Router;
   readonly transactions: Transactions;
-  readonly cursors: Cursors;
+  readonly cursors: RouterCursors;
   readonly monitor: Monitor;
 }

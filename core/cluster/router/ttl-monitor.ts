@@ -1,6 +1,5 @@
 // The TTL monitor. It deletes as a client would, on each shard's primary, and has a timer only while a TTL index
 // exists.
-
 import type { Timer } from "../../base/clock.ts";
 import { toDatabaseError } from "../../base/errors.ts";
 import type { Logger } from "../../base/log.ts";

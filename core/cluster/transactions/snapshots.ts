@@ -8,7 +8,7 @@ import type { Shard } from "../../replication/shard.ts";
 import { sessionKey } from "../../replication/statements.ts";
 import type { Retention } from "../../shard/transactions/messages.ts";
 import { chooseEvictions, FINISHED_BYTES, isMeasuringDue, type Standing } from "../../shard/transactions/retention.ts";
-import type { Cursors } from "../router/cursors.ts";
+import type { RouterCursors } from "../router/cursors.ts";
 import type { Interruptible } from "../router/interruptible.ts";
 import type { ClusterSnapshot, MutableEnvelope, Operation } from "../router/operation.ts";
 import type { Route } from "../router/route.ts";
@@ -85,7 +85,7 @@ export class Snapshots {
 
   constructor(
     private readonly router: Router,
-    private readonly cursors: Cursors,
+    private readonly cursors: RouterCursors,
     private readonly coordinator: Coordinator,
   ) {}
 

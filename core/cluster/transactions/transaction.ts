@@ -1,5 +1,4 @@
 // One transaction as the router knows it: its snapshot, what it holds against catalog changes, and how it ends.
-
 import { assert, DatabaseError, fail, hasCategory } from "../../base/errors.ts";
 import { Latch } from "../../base/latch.ts";
 import { andThen, attempt, type MaybePromise, scatter } from "../../base/pace.ts";
@@ -7,7 +6,7 @@ import type { Shard } from "../../replication/shard.ts";
 import type { CommitRequest } from "../../shard/transactions/messages.ts";
 import { collectionOf } from "../config/namespace.ts";
 import type { MemberName } from "../config/topology.ts";
-import type { Cursors } from "../router/cursors.ts";
+import type { RouterCursors } from "../router/cursors.ts";
 import type { Hold } from "../router/gates.ts";
 import type { ClusterSnapshot, MutableEnvelope, Operation } from "../router/operation.ts";
 import type { Route } from "../router/route.ts";
@@ -19,7 +18,7 @@ import type { RoutingSnapshot } from "./routing-snapshot.ts";
 /** What all transactions of a cluster share. */
 export interface TransactionOwner {
   readonly router: Router;
-  readonly cursors: Cursors;
+  readonly cursors: RouterCursors;
   readonly coordinator: Coordinator;
   readonly settings: { readonly lifetimeSeconds: number };
   readonly totals: { committed: number; aborted: number };

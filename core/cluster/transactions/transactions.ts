@@ -7,7 +7,7 @@ import { type Binary, doc } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
 import { sessionKey } from "../../replication/statements.ts";
 import type { TransactionName } from "../../shard/transactions/messages.ts";
-import type { Cursors } from "../router/cursors.ts";
+import type { RouterCursors } from "../router/cursors.ts";
 import type { Operation, SessionInfo } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { Coordinator } from "./coordinator.ts";
@@ -50,7 +50,7 @@ export class Transactions implements TransactionOwner {
 
   constructor(
     readonly router: Router,
-    readonly cursors: Cursors,
+    readonly cursors: RouterCursors,
   ) {
     this.coordinator = new Coordinator(router);
     this.snapshots = new Snapshots(router, cursors, this.coordinator);

@@ -1,5 +1,4 @@
 // Counts each command that has ended, and hands the slow or watched ones on to be reported.
-
 import { elapsedMs } from "../../base/clock.ts";
 import { DatabaseError } from "../../base/errors.ts";
 import { attempt, type MaybePromise } from "../../base/pace.ts";

@@ -1,6 +1,5 @@
 // Sends commands down one connection: adds the session, concerns and limits, retries a write after a failover, and
 // turns refusals into the driver's errors. A command that answers at once costs no promise here.
-
 import type { Batch } from "../../base/batch.ts";
 import { CallQueue, resumptions } from "../../base/call-queue.ts";
 import type { Clock } from "../../base/clock.ts";
@@ -15,8 +14,7 @@ import { docToObject } from "./codec/decoder.ts";
 import { toValue } from "./codec/to-value.ts";
 import { hasErrorCode, invalidArgument, MongoNotConnectedError, MongoServerError } from "./errors.ts";
 import { backOff, type Deadline, type Limits, raceLimits } from "./limits.ts";
-import type { Method, MethodCall } from "./prepared-calls.ts";
-import { PreparedCalls } from "./prepared-calls.ts";
+import { type Method, type MethodCall, PreparedCalls } from "./prepared-calls.ts";
 import { type CommandKind, SessionState } from "./session-state.ts";
 import type { InheritedOptions, Settings } from "./settings.ts";
 

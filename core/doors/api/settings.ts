@@ -1,3 +1,4 @@
+// The options that are inherited: from client to database, to collection, to call.
 import { type Doc, doc } from "../../base/values.ts";
 import { type BSONSerializeOptions, DEFAULT_BSON_OPTIONS, inheritBsonOptions } from "./codec/bson-options.ts";
 import { toDoc, toValue } from "./codec/to-value.ts";

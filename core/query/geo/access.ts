@@ -4,8 +4,7 @@ import { fail } from "../../base/errors.ts";
 import type { Key, KeyRange } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import type { NearCondition } from "../filter/analysis.ts";
-import { isNear } from "../filter/analysis.ts";
+import { isNear, type NearCondition } from "../filter/analysis.ts";
 import type { Condition } from "../filter/condition.ts";
 import type { IndexDefinition } from "../indexes/definition.ts";
 import {

@@ -12,14 +12,6 @@ import type { Run, Subscriber, Topic } from "./subscribers.ts";
 const BATCH_BYTES = 2 ** 20;
 const BATCH_ENTRIES = 2048;
 
-export interface StreamPosition {
-  /** No other open stream has this number. */
-  readonly stream: number;
-  /** A namespace, a database or `CLUSTER`. */
-  readonly scope: string;
-  readonly after: Timestamp;
-}
-
 export interface EventBatch {
   readonly entries: Batch;
   /** The scope has no other entry up to here, and will have none. The next request goes on from it. */

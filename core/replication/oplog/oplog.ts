@@ -12,10 +12,9 @@ import type { Dataset } from "../../shard/data/dataset.ts";
 import { EventArchive } from "./archive.ts";
 import { type MemoryBudget, OplogShare } from "./budget.ts";
 import { databasesBefore } from "./entry.ts";
-import type { StreamPosition } from "./events.ts";
 import { compareOpTimes, NO_OPTIME, type OpTime, readOpTime } from "./optime.ts";
 import type { Scopes } from "./scopes.ts";
-import { type Subscriber, Subscribers } from "./subscribers.ts";
+import { type StreamPosition, type Subscriber, Subscribers } from "./subscribers.ts";
 
 export const OPLOG_NS = "local.oplog.rs";
 const AFTER_ALL_RECORDS = "\xff";

@@ -8,6 +8,14 @@ import type { Scopes } from "./scopes.ts";
 /** A reader that is more runs behind scans the oplog. */
 const MAX_RUNS = 4096;
 
+export interface StreamPosition {
+  /** No other open stream has this number. */
+  readonly stream: number;
+  /** A namespace, a database or `CLUSTER`. */
+  readonly scope: string;
+  readonly after: Timestamp;
+}
+
 export interface Subscriber {
   readonly id: number;
   readonly topic: Topic;

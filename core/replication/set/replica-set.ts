@@ -9,8 +9,9 @@ import { doc } from "../../base/values.ts";
 import type { Member } from "../../shard/member.ts";
 import type { CursorBatch, Envelope, Ownership } from "../../shard/messages.ts";
 import type { LoggedMember } from "../logged-member.ts";
-import { type EventBatch, isUnsettled, type StreamPosition } from "../oplog/events.ts";
+import { type EventBatch, isUnsettled } from "../oplog/events.ts";
 import { compareOpTimes, NO_OPTIME, type OpTime } from "../oplog/optime.ts";
+import type { StreamPosition } from "../oplog/subscribers.ts";
 import {
   type Interceptors,
   type LocalShard,

@@ -1,15 +1,14 @@
 // The statements and commands of writes.
-
 import { type Document, ObjectId } from "bson";
 import { type Doc, firstName } from "../../../base/values.ts";
 import { FILTER } from "../../../query/prepared/parameters.ts";
-import type { InsertOneOptions } from "../call-options.ts";
 import {
   type BulkWriteOptions,
   command,
   copyOptions,
   type DeleteOptions,
   type FindOneAndUpdateOptions,
+  type InsertOneOptions,
   projectionDoc,
   sortDoc,
   type UpdateOptions,
