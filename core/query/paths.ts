@@ -4,7 +4,8 @@ import { type Doc, isDoc, MAX_BSON_DEPTH, type Value } from "../base/values.ts";
 const DOLLAR_NAMES = new Set(["$id", "$ref", "$db", "$recordId", "$sortKey"]);
 
 export function splitPath(path: string): string[] {
-  return path.split(".");
+  // `split` is slow to start, and most paths have one part.
+  return path.includes(".") ? path.split(".") : [path];
 }
 
 export function firstPart(path: string): string {

@@ -51,6 +51,10 @@ function collect(node: Expression, into: Dependencies, locals: readonly string[]
   }
 }
 
+export function readsDocument(expression: Expression): boolean {
+  return expression.kind === "path" || childrenOf(expression).some(readsDocument);
+}
+
 /** Adds the path of a filter or a sort. It is cut before a number, which may pick an element. */
 export function addQueryPath(path: string, into: Dependencies): void {
   const parts = splitPath(path);

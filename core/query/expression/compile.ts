@@ -7,7 +7,7 @@ import { getMetadata, vacate } from "../annotations.ts";
 import type { QueryContext } from "../context.ts";
 import { splitPath } from "../paths.ts";
 import { once, withinSteps } from "../slicing.ts";
-import { dependenciesOf } from "./analysis.ts";
+import { readsDocument } from "./analysis.ts";
 import { withinLimits } from "./limits.ts";
 import { checkVariableName } from "./names.ts";
 import type { Result } from "./operands.ts";
@@ -46,7 +46,7 @@ export function evaluateVariables(definitions: Doc | undefined, context: QueryCo
     checkVariableName(name);
     const expression = parseExpression(text);
     const evaluate = compileExpression(expression, { ...context, variables });
-    if (dependenciesOf(expression).paths.size > 0) {
+    if (readsDocument(expression)) {
       fail(4890500, `The variable '${name}' of a command's 'let' cannot refer to a field`);
     }
     // A variable may be defined and yet missing, so readers ask `has`.
@@ -58,7 +58,7 @@ export function evaluateVariables(definitions: Doc | undefined, context: QueryCo
 /** Replaces the arguments that have one value in this context by that value, so that an index or the engine can use it. */
 export function foldConstants(expression: Expression, context: QueryContext): Expression {
   if (expression.kind === "constant" || expression.kind === "path") return expression;
-  if (dependenciesOf(expression).paths.size === 0) {
+  if (!readsDocument(expression)) {
     const known = compileExpression(expression, { ...context, defersErrors: true }).constant;
     return known ? constantOf(known.value) : expression;
   }
@@ -78,7 +78,7 @@ class ScopedCompiler implements Compiler {
   }
 
   bind(cells: Iterable<readonly [string, Cell]>): Compiler {
-    return new ScopedCompiler(this.context, this.tally, new Map([...(this.cells ?? []), ...cells]));
+    return new ScopedCompiler(this.context, this.tally, new Map(this.cells ? [...this.cells, ...cells] : cells));
   }
 
   deferring(): Compiler {
@@ -161,10 +161,9 @@ class ScopedCompiler implements Compiler {
 
 function compilePath(path: string): Evaluator {
   if (path === "") return (doc) => doc;
-  if (!path.includes(".")) return (doc) => doc.get(path);
   const parts = splitPath(path);
   const [first] = parts;
-  return (doc) => followPath(doc.get(first), parts, 1);
+  return parts.length === 1 ? (doc) => doc.get(first) : (doc) => followPath(doc.get(first), parts, 1);
 }
 
 function compileArray(items: readonly Evaluator[]): Evaluator {

@@ -73,7 +73,7 @@ function datePart(part: (local: number) => Value, variant?: DatePart): Operator 
     ...operator,
     parse(operand, name, parse) {
       if (isDoc(operand) && !firstName(operand)?.startsWith("$")) return operator.parse(operand, name, parse);
-      return { ...listShape(1, 1)(operand, name, parse), names: ["date"] };
+      return { kind: "call", operator: name, args: listShape(1, 1)(operand, name, parse).args, names: ["date"] };
     },
     lower: variant === undefined ? undefined : inEngine("datePart", 1, variant),
   };

@@ -3,6 +3,7 @@
 import type { CodeName } from "../../base/error-codes.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
+import type { Doc } from "../../base/values.ts";
 import { BSONSymbol, isDoc, typeName, type Value } from "../../base/values.ts";
 import { exactInteger } from "../numbers/rounding.ts";
 
@@ -23,20 +24,28 @@ export interface Parameters<Required extends string, Optional extends string> {
 export type Named<Required extends string, Optional extends string, T> = Record<Required, T> &
   Partial<Record<Optional, T>>;
 
-export function readNamed<Required extends string, Optional extends string = never>(
+export function checkNames(
   operand: Value,
   name: string,
-  { required, optional = [], code }: Parameters<Required, Optional>,
-): Named<Required, Optional, Value> {
+  { required, optional, code }: Parameters<string, string>,
+): Doc {
   if (!isDoc(operand)) fail(code, `${name} expects an object of named arguments but found: ${typeName(operand)}`);
-  const known: string[] = [...required, ...optional];
   for (const field of operand.keys()) {
-    if (!known.includes(field)) fail(code, `${name} found an unknown argument: ${field}`);
+    if (!required.includes(field) && !optional?.includes(field))
+      fail(code, `${name} found an unknown argument: ${field}`);
   }
   for (const field of required) {
     if (!operand.has(field)) fail(code, `${name} requires '${field}' to be specified`);
   }
-  return Object.fromEntries(operand) as Named<Required, Optional, Value>;
+  return operand;
+}
+
+export function readNamed<Required extends string, Optional extends string = never>(
+  operand: Value,
+  name: string,
+  parameters: Parameters<Required, Optional>,
+): Named<Required, Optional, Value> {
+  return Object.fromEntries(checkNames(operand, name, parameters)) as Named<Required, Optional, Value>;
 }
 
 /** `subject` names the operator and the operand, as in "$slice's first argument". */

@@ -5,7 +5,7 @@ import { DatabaseError, fail } from "../../base/errors.ts";
 import { type Doc, isDoc, isNullish, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { once } from "../slicing.ts";
-import { type Named, type Parameters, type Result, readNamed } from "./operands.ts";
+import { checkNames, type Named, type Parameters, type Result } from "./operands.ts";
 import { type Call, callOf, constantOf, type Expression } from "./tree.ts";
 
 /** A compiled expression. `constant` is set when every document gives the same value. */
@@ -83,7 +83,7 @@ export function namedShape(parameters: Parameters<string, string>): Shape {
     const names: string[] = [];
     const args: Expression[] = [];
     let options: Doc | undefined;
-    for (const [name, text] of Object.entries(readNamed(operand, operator, parameters))) {
+    for (const [name, text] of checkNames(operand, operator, parameters)) {
       if (parameters.options?.includes(name)) {
         options = (options ?? new Map()).set(name, text);
       } else {
@@ -106,7 +106,7 @@ export function compileAll(args: readonly Expression[], compiler: Compiler): Eva
 }
 
 export function compileNamed(
-  { args, names = [] }: Call,
+  { args, names = [] }: Pick<Call, "args" | "names">,
   compiler: Pick<Compiler, "compile">,
 ): Record<string, Evaluator> {
   const operands: Record<string, Evaluator> = {};

@@ -42,7 +42,7 @@ function loopShape(
     const { args, names = [], options } = parseOuter(operand, operator, parse);
     assert(options !== undefined, "a loop has a body");
     const variables = naming.map((field) => readVariable(options.get(field), operator) ?? defaults[field]);
-    if (new Set(variables).size < variables.length) {
+    if (variables.some((name, i) => variables.indexOf(name) < i)) {
       fail(9375802, `${operator} cannot define two variables with the same name`);
     }
     const inner = parse(options.get(body) ?? null, variables);
@@ -64,14 +64,9 @@ function compileBody({ args, variables = [] }: Call, compiler: Compiler): { cell
   return { cells, body: compiler.bind(variables.map((name, i) => [name, cells[i]])).compile(args[args.length - 1]) };
 }
 
-function compileLoop(
-  call: Call,
-  compiler: Compiler,
-): { operands: Record<string, Evaluator>; cells: Cell[]; body: Evaluator } {
-  return {
-    operands: compileNamed({ ...call, args: call.args.slice(0, -1) }, compiler),
-    ...compileBody(call, compiler),
-  };
+/** Compiles the arguments of a loop but for its body. */
+function compileOuter({ args, names }: Call, compiler: Compiler): Record<string, Evaluator> {
+  return compileNamed({ args: args.slice(0, -1), names }, compiler);
 }
 
 const letOperator: Operator = {
@@ -96,10 +91,11 @@ const letOperator: Operator = {
 };
 
 function compileMap(call: Call, compiler: Compiler): Evaluator {
-  const { operands, cells, body } = compileLoop(call, compiler);
+  const { input } = compileOuter(call, compiler);
+  const { cells, body } = compileBody(call, compiler);
   const [item, index] = cells;
   return (doc) => {
-    const items = operands.input(doc);
+    const items = input(doc);
     if (isNullish(items)) return null;
     const values = expectArray(items, 16883, "$map's input");
     return buildArray(values.length, "$map", (at) => {
@@ -117,14 +113,15 @@ function readLimit(value: Result): number {
 }
 
 function compileArrayFilter(call: Call, compiler: Compiler): Evaluator {
-  const { operands, cells, body } = compileLoop(call, compiler);
+  const { input, limit } = compileOuter(call, compiler);
+  const { cells, body } = compileBody(call, compiler);
   const [item, index] = cells;
   return (doc) => {
-    const value = operands.input(doc);
+    const value = input(doc);
     if (isNullish(value)) return null;
     const items = expectArray(value, 28651, "$filter's input");
     if (items.length === 0) return items;
-    const most = readLimit(operands.limit?.(doc));
+    const most = readLimit(limit?.(doc));
     return fold<Value[]>(Array, (kept, at) => {
       item.value = items[at];
       index.value = at;
@@ -135,14 +132,15 @@ function compileArrayFilter(call: Call, compiler: Compiler): Evaluator {
 }
 
 function compileReduce(call: Call, compiler: Compiler): Evaluator {
-  const { operands, cells, body } = compileLoop(call, compiler);
+  const { input, initialValue } = compileOuter(call, compiler);
+  const { cells, body } = compileBody(call, compiler);
   const [item, index, total] = cells;
   return (doc) => {
-    const value = operands.input(doc);
+    const value = input(doc);
     if (isNullish(value)) return null;
     const items = expectArray(value, 40080, "$reduce's input");
     return fold(
-      () => ({ value: operands.initialValue(doc) }),
+      () => ({ value: initialValue(doc) }),
       (sum, at) => {
         if (at === items.length) return false;
         total.value = sum.value;

@@ -2,7 +2,7 @@
 import { fail } from "../../base/errors.ts";
 import { isDoc, isNumeric, isTruthy, typeName, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import { dependenciesOf } from "../expression/analysis.ts";
+import { readsDocument } from "../expression/analysis.ts";
 import { compileExpression } from "../expression/compile.ts";
 import { parseExpression } from "../expression/parse.ts";
 import type { Expression } from "../expression/tree.ts";
@@ -32,7 +32,7 @@ export function parseNearSearch(operand: Value): NearSearchCondition {
 /** Evaluates the search's expressions. That waits for planning, as until then a `$lookup`'s variables are stand-ins. */
 export function evaluateNearSearch(search: NearSearchCondition, path: string, context: QueryContext): NearQuery {
   const evaluate = (name: "near" | "minDistance" | "maxDistance", code: number): Value | undefined => {
-    if (dependenciesOf(search[name]).paths.size > 0) fail(code, `The '${name}' of $geoNear must be constant`);
+    if (readsDocument(search[name])) fail(code, `The '${name}' of $geoNear must be constant`);
     return compileExpression(search[name], context)(new Map());
   };
   const center = evaluate("near", 5860402);

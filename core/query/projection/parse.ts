@@ -7,7 +7,7 @@ import type { Expression } from "../expression/tree.ts";
 import type { Condition } from "../filter/condition.ts";
 import { looseInteger } from "../filter/operands.ts";
 import { parseRestrictedFilter } from "../filter/parse.ts";
-import { parseFieldPath } from "../paths.ts";
+import { parseFieldPath, splitPath } from "../paths.ts";
 import { Tree } from "./tree.ts";
 
 /** What a projection does at one dotted path. Only `find` has the last three. */
@@ -106,10 +106,13 @@ class ProjectionParser {
 
   add(path: string, value: Value): void {
     if (path.includes(".$.")) fail(31394, `Positional projection may only be used at the end, as in a.b.$: ${path}`);
-    if (path.endsWith(".$")) this.addPositional(parseFieldPath(path.slice(0, -2)), value);
+    const isPositional = path.endsWith(".$");
+    const named = isPositional ? path.slice(0, -2) : path;
+    parseFieldPath(named);
+    if (isPositional) this.addPositional(named, value);
     else if (isDoc(value)) this.addDocument(path, value);
-    else if (isFlag(value)) this.addFlag(parseFieldPath(path), isTruthy(value) ? "keep" : "drop");
-    else this.addExpression(parseFieldPath(path), value);
+    else if (isFlag(value)) this.addFlag(path, isTruthy(value) ? "keep" : "drop");
+    else this.addExpression(path, value);
   }
 
   finish(): ProjectionTree {
@@ -126,15 +129,14 @@ class ProjectionParser {
     return this.operators.has("$elemMatch") || (this.operators.has("$meta") && !this.isFind);
   }
 
-  private claim(parts: string[], field: ProjectedField): void {
-    this.claimed.add(parts, true);
+  private claim(field: ProjectedField): void {
+    this.claimed.add(splitPath(field.path), true);
     this.fields.push(field);
   }
 
-  private addFlag(parts: string[], kind: "keep" | "drop" | "positional"): void {
-    const path = parts.join(".");
+  private addFlag(path: string, kind: "keep" | "drop" | "positional"): void {
     const keeps = kind !== "drop";
-    this.claim(parts, { kind, path });
+    this.claim({ kind, path });
     if (path === "_id") return;
     if (keeps && this.includes === false) fail(31253, `Cannot do inclusion on field ${path} in exclusion projection`);
     if (!keeps && this.includes) fail(31254, `Cannot do exclusion on field ${path} in inclusion projection`);
@@ -142,48 +144,46 @@ class ProjectionParser {
   }
 
   private addDocument(path: string, value: Doc): void {
-    const parts = parseFieldPath(path);
     if (value.size === 0) fail(51270, `An empty sub-projection is not a valid value. Found one at path ${path}`);
     if (!isOperator(value)) {
       for (const [name, inner] of value) this.add(`${path}.${name}`, inner);
-    } else if (!this.isFind || value.size > 1 || !this.addFindOperator(parts, value)) {
-      this.addExpression(parts, value);
+    } else if (!this.isFind || value.size > 1 || !this.addFindOperator(path, value)) {
+      this.addExpression(path, value);
     }
   }
 
-  private addFindOperator(parts: string[], spec: Doc): boolean {
+  private addFindOperator(path: string, spec: Doc): boolean {
     const [[name, operand]] = spec;
-    const path = parts.join(".");
     if (name === "$elemMatch") {
-      if (parts.length > 1) fail(31275, "Cannot use $elemMatch projection on a nested field.");
+      if (path.includes(".")) fail(31275, "Cannot use $elemMatch projection on a nested field.");
       if (this.operators.has("$")) fail(31255, "Cannot specify positional operator and $elemMatch.");
       if (!isDoc(operand)) fail(31274, "elemMatch: Invalid argument, object required");
-      this.claim(parts, { kind: "elemMatch", path, condition: parseRestrictedFilter(new Map([[path, spec]])) });
+      this.claim({ kind: "elemMatch", path, condition: parseRestrictedFilter(new Map([[path, spec]])) });
       this.operators.add(name);
       return true;
     }
     const slice = name === "$slice" ? parseSlice(operand) : undefined;
     if (!slice) return false;
-    this.claim(parts, { kind: "slice", path, ...slice });
+    this.claim({ kind: "slice", path, ...slice });
     this.operators.add("$slice");
     return true;
   }
 
-  private addExpression(parts: string[], spec: Value): void {
+  private addExpression(path: string, spec: Value): void {
     const expression = parseExpression(spec);
     if (isDoc(spec) && spec.has("$meta")) this.operators.add("$meta");
     else if (this.includes === false) fail(31252, "Cannot use expression other than $meta in exclusion projection");
     else this.includes = true;
-    this.claim(parts, { kind: "compute", path: parts.join("."), expression });
+    this.claim({ kind: "compute", path, expression });
   }
 
-  private addPositional(parts: string[], value: Value): void {
+  private addPositional(path: string, value: Value): void {
     if (!this.isFind) fail(31324, "Cannot use positional projection in aggregation projection");
     if (!isFlag(value)) fail(31271, "positional projection cannot be used with an expression or sub object");
     if (!isTruthy(value)) fail(31395, "positional projection cannot be used with exclusion");
     if (this.operators.has("$")) fail(31276, "Cannot specify more than one positional projection per query.");
     if (this.operators.has("$elemMatch")) fail(31256, "Cannot specify positional operator and $elemMatch.");
-    this.addFlag(parts, "positional");
+    this.addFlag(path, "positional");
     this.operators.add("$");
   }
 }

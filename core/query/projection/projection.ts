@@ -2,14 +2,14 @@
 import { assert, fail } from "../../base/errors.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import { topLevelFields } from "../expression/analysis.ts";
+import { dependenciesOf, topLevelFields } from "../expression/analysis.ts";
 import { compileExpression } from "../expression/compile.ts";
 import type { Condition } from "../filter/condition.ts";
 import type { Filter } from "../filter/filter.ts";
 import { compileFilter } from "../filter/filter.ts";
-import { addFieldNames, splitPath } from "../paths.ts";
+import { addFieldNames, firstPart, splitPath } from "../paths.ts";
 import type { ProjectionTree } from "./parse.ts";
-import { parseAddFields, parseProjection, projectionDependencies } from "./parse.ts";
+import { parseAddFields, parseProjection } from "./parse.ts";
 import { amend, type Compute, include, Tree } from "./tree.ts";
 
 export interface Projection {
@@ -35,7 +35,6 @@ export function compileProjection(given: ProjectionTree | Doc, context: QueryCon
   const includes = projection.kind === "include";
   const tree = new Tree(context.vacancies);
   const finishes: Finish[] = [];
-  let fields = includes ? topLevelFields(projectionDependencies(projection).paths) : undefined;
   for (const field of projection.fields) {
     const parts = splitPath(field.path);
     if (field.kind === "compute") tree.add(parts, compileExpression(field.expression, context));
@@ -45,7 +44,6 @@ export function compileProjection(given: ProjectionTree | Doc, context: QueryCon
     if (field.kind === "positional") {
       assert(filter !== undefined, "a positional projection is a find's");
       finishes.unshift(compilePositional(parts, filter));
-      fields = addFieldNames(fields, filter.fields);
     }
   }
   const project = includes ? include : amend;
@@ -56,9 +54,19 @@ export function compileProjection(given: ProjectionTree | Doc, context: QueryCon
       for (let i = 0; i < finishes.length; i++) result = finishes[i](result, document);
       return result;
     },
-    fields,
+    fields: includes ? includedFields(projection, filter) : undefined,
     plain: isPlain ? { include: includes, paths: projection.fields.map(({ path }) => path) } : undefined,
   };
+}
+
+function includedFields({ fields }: ProjectionTree, filter: Filter | undefined): Set<string> | undefined {
+  let names: Set<string> | undefined = new Set();
+  for (const field of fields) {
+    if (field.kind !== "compute" || field.path.includes(".")) names?.add(firstPart(field.path));
+    if (field.kind === "compute") names = addFieldNames(names, topLevelFields(dependenciesOf(field.expression).paths));
+    if (field.kind === "positional") names = addFieldNames(names, filter?.fields);
+  }
+  return names;
 }
 
 function compileSlice(parts: readonly string[], skip: number, limit: number): Finish {
