@@ -18,8 +18,6 @@ import type { Shard } from "./shard.ts";
 import { ConfigShard, SingleShard } from "./single-shard.ts";
 import type { ShardThread } from "./threads/shard-threads.ts";
 
-export type { ConfigShard };
-
 export interface HostOptions {
   /** Without one, the cluster is in memory. */
   readonly directory?: string;

@@ -9,7 +9,7 @@ import { compareValues } from "../../base/compare.ts";
 import { assert, fail } from "../../base/errors.ts";
 import { scatter } from "../../base/pace.ts";
 import { type Binary, DateTime, type Doc, doc, type Literal, ObjectId, Timestamp } from "../../base/values.ts";
-import type { ConfigShard } from "../../replication/host.ts";
+import type { ConfigShard } from "../../replication/single-shard.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
 import { databaseOf, isInternalDatabase } from "./namespace.ts";

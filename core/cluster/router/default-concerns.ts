@@ -1,6 +1,6 @@
 // The concerns of operations that name none, as `setDefaultRWConcern` has set them.
 import { type Doc, doc } from "../../base/values.ts";
-import type { ConfigShard } from "../../replication/host.ts";
+import type { ConfigShard } from "../../replication/single-shard.ts";
 import type { Operation } from "./operation.ts";
 
 const ID = "ReadWriteConcernDefaults";
