@@ -142,7 +142,7 @@ export class Express {
     const { usedIndex: index, member } = this;
     if (outcome === DECLINED || !index) return outcome;
     const examined = Number(outcome !== NOT_FOUND);
-    index.life.uses++;
+    index.runtime.uses++;
     member.activity.counters[kind]++;
     member.activity.note(this.origin.request.operationId, { scans: [{ index }], sorted: true }, examined, examined);
     return outcome;

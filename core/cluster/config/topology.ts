@@ -5,8 +5,8 @@ import { fail } from "../../base/errors.ts";
 import { type MaybePromise, scatter } from "../../base/pace.ts";
 import { DateTime, type Doc, doc, ObjectId, Timestamp } from "../../base/values.ts";
 import type { ShardHost } from "../../replication/host.ts";
-import type { ConfigShard } from "../../replication/single-shard.ts";
 import type { Shard } from "../../replication/shard.ts";
+import type { ConfigShard } from "../../replication/single-shard.ts";
 import { compareShardNames } from "./routing-table.ts";
 import { validateSettings } from "./settings-validator.ts";
 

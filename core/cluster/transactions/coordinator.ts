@@ -1,9 +1,9 @@
-// Pins snapshots on all shards, and commits transactions that have written to several.
+// Opens snapshots on all shards, and commits transactions that have written to several.
 //
 // 1. Each writer stores the transaction as prepared, syncs, and waits for a majority of its members.
 // 2. One synced document in the config store says that it has committed. That is the only commit point.
 // 3. If it is large, each writer stages it, which takes many slices and shows nothing.
-// 4. All writers are told in one turn of the event loop, so no read or pinned snapshot comes between two of them.
+// 4. All writers are told in one turn of the event loop, so no read or new snapshot comes between two of them.
 // 5. Once their commits can no longer be lost, the decision is deleted.
 //
 // After a crash, a prepared transaction with a decision is committed, and one without is aborted.
@@ -83,14 +83,14 @@ export class Coordinator {
     return this.latest;
   }
 
-  /** Returns the snapshot's id. A shard that cannot pin it refuses the requests that need it. */
-  pin(shards: readonly Shard[], writable: boolean): number {
+  /** Returns the snapshot's id. A shard that cannot open it refuses the requests that need it. */
+  openSnapshot(shards: readonly Shard[], writable: boolean): number {
     const id = ++this.lastId;
     for (const shard of shards) release(() => shard.send({ kind: "openSnapshot", id, writable }));
     return id;
   }
 
-  unpin(shards: readonly Shard[], id: number): void {
+  closeSnapshot(shards: readonly Shard[], id: number): void {
     for (const shard of shards) release(() => shard.send({ kind: "endTransaction", id, commits: false }));
   }
 

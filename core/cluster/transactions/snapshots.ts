@@ -1,4 +1,4 @@
-// The snapshots that reads with the read concern "snapshot" have pinned. Each is named by a cluster time.
+// The snapshots that reads with the read concern "snapshot" have opened. Each is named by a cluster time.
 import type { Timer } from "../../base/clock.ts";
 import { compareTimestamps } from "../../base/compare.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
@@ -66,7 +66,7 @@ export class Snapshot implements ClusterSnapshot {
     request.readConcern = undefined;
   }
 
-  /** A majority's word counts only from the primary that pinned the snapshot. Any other refuses a request for it. */
+  /** A majority's word counts only from the primary that opened the snapshot. Any other refuses a request for it. */
   private confirmOn(shard: Shard): MaybePromise<unknown> {
     return andThen(shard.send({ kind: "describeCollection", ns: "", transaction: this.id }), () =>
       this.committedOn.add(shard),
@@ -89,7 +89,7 @@ export class Snapshots {
     private readonly coordinator: Coordinator,
   ) {}
 
-  /** Runs a read on the snapshot of that time or, without one, on the present, which it pins. */
+  /** Runs a read on the snapshot of that time or, without one, on the present, of which it opens one. */
   read<T>(
     operation: Operation,
     time: Timestamp | undefined,
@@ -121,7 +121,7 @@ export class Snapshots {
     const { shards } = this.router.topology;
     return andThen(shards[0].send({ kind: "getParameters" }), (parameters) => {
       const windowSeconds = toNumber(parameters.get("minSnapshotHistoryWindowInSeconds") as Numeric);
-      return this.coordinator.betweenLargeCommits(shards, () => this.pin(windowSeconds, sessionId));
+      return this.coordinator.betweenLargeCommits(shards, () => this.openSnapshot(windowSeconds, sessionId));
     });
   }
 
@@ -137,7 +137,7 @@ export class Snapshots {
     return fail("InvalidOptions", "readConcern atClusterTime value must not be greater than the current clusterTime");
   }
 
-  private pin(windowSeconds: number, sessionId: Binary | undefined): Snapshot {
+  private openSnapshot(windowSeconds: number, sessionId: Binary | undefined): Snapshot {
     const { coordinator, router } = this;
     const { configShard } = router.topology;
     const { routing } = coordinator;
@@ -146,7 +146,7 @@ export class Snapshots {
     const shards = [...routing.shards, configShard];
     // The time moves past the snapshot's name, so that no later write is reported under it.
     const time = configShard.clusterTime.next(2);
-    const snapshot = new Snapshot(coordinator.pin(shards, false), time, shards, routing);
+    const snapshot = new Snapshot(coordinator.openSnapshot(shards, false), time, shards, routing);
     snapshot.usedMs = router.clock.now();
     snapshot.expiry = router.clock.after(Math.max(windowSeconds, 1) * 1000, () => this.drop(snapshot));
     this.byTime.set(time.toBigInt(), snapshot);
@@ -241,7 +241,7 @@ export class Snapshots {
     snapshot.expiry?.cancel();
     if (snapshot.session !== undefined) this.bySession.delete(snapshot.session);
     this.byTime.delete(snapshot.time.toBigInt());
-    this.coordinator.unpin(snapshot.shards, snapshot.id);
+    this.coordinator.closeSnapshot(snapshot.shards, snapshot.id);
     if (this.byTime.size > 0) return;
     this.measureTimer?.cancel();
     this.measureTimer = undefined;

@@ -30,7 +30,7 @@ export class Transaction implements ClusterSnapshot {
   state: "open" | "committing" | "committed" | "aborted" = "open";
   /** Why it was aborted. */
   reason = "";
-  /** Set while its first statement waits to pin the snapshot. */
+  /** Set while its first statement waits to open the snapshot. */
   starting: Promise<void> | undefined;
   /** The statements that are waiting for something. */
   readonly running = new Map<Operation, Promise<unknown>>();
@@ -45,7 +45,7 @@ export class Transaction implements ClusterSnapshot {
   private readonly member: MemberName | undefined;
   private id = 0;
   private routing: RoutingSnapshot;
-  private pinned: readonly Shard[] = [];
+  private snapshotShards: readonly Shard[] = [];
   private readonly holds: Hold[] = [];
   /** Whether it commits on one shard in many slices, so that a failover may come before or after it takes effect. */
   private isSliced = false;
@@ -76,8 +76,8 @@ export class Transaction implements ClusterSnapshot {
     assert(this.id === 0, "a transaction pins one snapshot");
     const { member } = this;
     this.routing = this.owner.coordinator.routing;
-    this.pinned = member ? [this.owner.router.topology.shard(member.shard)] : this.routing.shards;
-    this.id = this.owner.coordinator.pin(this.pinned, true);
+    this.snapshotShards = member ? [this.owner.router.topology.shard(member.shard)] : this.routing.shards;
+    this.id = this.owner.coordinator.openSnapshot(this.snapshotShards, true);
   }
 
   route(present: Route): Route {
@@ -108,7 +108,7 @@ export class Transaction implements ClusterSnapshot {
     this.giveUp(reason);
     this.close();
     for (const operation of this.running.keys()) operation.interrupt(this.abortedError());
-    this.owner.coordinator.unpin(this.pinned, this.id);
+    this.owner.coordinator.closeSnapshot(this.snapshotShards, this.id);
     this.releaseHolds();
   }
 
@@ -151,7 +151,7 @@ export class Transaction implements ClusterSnapshot {
 
   /** A write that was sent to several shards may have changed only one. */
   private findWriters(): MaybePromise<Shard[]> {
-    const held = this.pinned.filter((shard) => this.holds.some((hold) => hold.shard === shard));
+    const held = this.snapshotShards.filter((shard) => this.holds.some((hold) => hold.shard === shard));
     if (held.length < 2) return held;
     const answers = scatter(held, (shard) => shard.send({ kind: "transactionHasChanges", id: this.id }));
     return andThen(answers, (hasChanges) => held.filter((_, at) => hasChanges[at]));
@@ -159,8 +159,8 @@ export class Transaction implements ClusterSnapshot {
 
   private commitOn(writers: readonly Shard[], request: CommitRequest): MaybePromise<void> {
     this.writers = writers;
-    const readers = this.pinned.filter((shard) => !writers.includes(shard));
-    this.owner.coordinator.unpin(readers, this.id);
+    const readers = this.snapshotShards.filter((shard) => !writers.includes(shard));
+    this.owner.coordinator.closeSnapshot(readers, this.id);
     const committed =
       writers.length > 1
         ? this.owner.coordinator.commitAcross(writers, request, (failure) =>
@@ -182,7 +182,7 @@ export class Transaction implements ClusterSnapshot {
   private failCommit(thrown: unknown): never {
     const error = this.writers.length < 2 && !this.isSliced ? asAbort(thrown) : thrown;
     if (this.writers.length < 2) {
-      this.owner.coordinator.unpin(this.pinned, this.id);
+      this.owner.coordinator.closeSnapshot(this.snapshotShards, this.id);
       this.releaseHolds();
     }
     this.outcome = Promise.reject(error);

@@ -33,8 +33,8 @@ export function describeRename(before: Collection, after: Collection, target: Co
 
 /** Beside MongoDB's fields, the `o2` of a `collMod` has the whole new options or index, which members apply. */
 export function describeChange(before: Collection, after: Collection): CommandEntry[] {
-  const sameIn = ({ indexes }: Collection, { life }: StoredIndex): StoredIndex | undefined =>
-    indexes.find((index) => index.life === life);
+  const sameIn = ({ indexes }: Collection, { runtime }: StoredIndex): StoredIndex | undefined =>
+    indexes.find((index) => index.runtime === runtime);
   const entries: CommandEntry[] = [];
   for (const index of before.indexes) {
     const { name, spec } = index.definition;

@@ -7,7 +7,7 @@ import { type Batch, EMPTY_BATCH, joinDocuments } from "../../base/batch.ts";
 import { compareTimestamps } from "../../base/compare.ts";
 import { assert } from "../../base/errors.ts";
 import { type Doc, doc, integer, isDoc, Timestamp } from "../../base/values.ts";
-import { type Collection, CollectionLife } from "../../shard/data/collection.ts";
+import { type Collection, CollectionRuntime } from "../../shard/data/collection.ts";
 import type { Dataset } from "../../shard/data/dataset.ts";
 import { EventArchive } from "./archive.ts";
 import { type MemoryBudget, OplogShare } from "./budget.ts";
@@ -70,7 +70,7 @@ export class Oplog {
   static create(dataset: Dataset, maxBytes: number, budget: MemoryBudget | undefined): Oplog {
     const options = doc({ capped: true, size: integer(maxBytes) });
     const records = dataset.view.createTree("records");
-    const life = new CollectionLife();
+    const runtime = new CollectionRuntime();
     dataset.define(undefined, {
       ns: OPLOG_NS,
       uuid: new UUID(),
@@ -78,7 +78,7 @@ export class Oplog {
       records,
       indexes: [],
       hasStrays: false,
-      life,
+      runtime,
     });
     const oplog = new Oplog(dataset, budget);
     oplog.archive.clear();
@@ -113,7 +113,7 @@ export class Oplog {
   /** Reads its state again, after the collection has been cut or replaced. */
   reload(): void {
     const { view } = this.dataset;
-    const { records, life } = this.collection;
+    const { records, runtime } = this.collection;
     const [first] = view.readEntries(records, "", false, 1);
     const [last] = view.readEntries(records, AFTER_ALL_RECORDS, true, 1);
     const { valueBytes, lastRecordId } = view.stats(records);
@@ -124,7 +124,7 @@ export class Oplog {
     this.lastMigratedRecordId = Math.min(this.lastMigratedRecordId, lastRecordId);
     this.bookmarks = [];
     this.subscribers.clear();
-    life.startAfter = (filter, reader) => {
+    runtime.startAfter = (filter, reader) => {
       const from = lowestTimestamp(filter);
       return from && nthRecord(lastRecordWhere(reader, records, (ts) => compareTimestamps(ts, from) < 0));
     };
@@ -273,13 +273,13 @@ export class Oplog {
   }
 
   private advance(count: number, bytes: number, last: OpTime): void {
-    const { life } = this.collection;
+    const { runtime } = this.collection;
     this.last = last;
     this.lastRecordId += count;
     this.bytes += bytes;
     this.appendedBytes += bytes;
-    life.writes++;
-    if (life.waiters.size > 0) for (const wake of life.waiters) wake();
+    runtime.writes++;
+    if (runtime.waiters.size > 0) for (const wake of runtime.waiters) wake();
   }
 
   private announce(first: Timestamp, count: number, last: OpTime, scopes: Scopes): void {

@@ -2,7 +2,12 @@
 // record at the end, so a crash on the way leaves it all that it had, and its vote means what it meant.
 import type { TreeId } from "../../../bindings/engine/view.ts";
 import { DatabaseError } from "../../base/errors.ts";
-import { type CollectionEntry, CollectionLife, IndexLife, type StoredIndex } from "../../shard/data/collection.ts";
+import {
+  type CollectionEntry,
+  CollectionRuntime,
+  IndexRuntime,
+  type StoredIndex,
+} from "../../shard/data/collection.ts";
 import type { Dataset } from "../../shard/data/dataset.ts";
 import type { Steps } from "../../shard/job.ts";
 import { OPLOG_NS } from "../oplog/oplog.ts";
@@ -61,9 +66,9 @@ class Copy {
     const records = yield* this.tree(original.records, "records");
     const indexes: StoredIndex[] = [];
     for (const index of buildsIndexes ? original.indexes : original.indexes.slice(0, 1)) {
-      indexes.push({ ...index, tree: yield* this.tree(index.tree, "plain"), life: new IndexLife() });
+      indexes.push({ ...index, tree: yield* this.tree(index.tree, "plain"), runtime: new IndexRuntime() });
     }
-    return { ...original, records, indexes, life: new CollectionLife() };
+    return { ...original, records, indexes, runtime: new CollectionRuntime() };
   }
 
   *tree(original: TreeId, kind: "plain" | "records"): Steps<TreeId> {

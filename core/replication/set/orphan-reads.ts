@@ -37,7 +37,7 @@ function markOlderReads(member: Member, ns: string, hasRange: (owned: Owned) => 
 function terminate({ dataset, settings, activity, logger }: Member, query: Query): void {
   const { terminateSecondaryReadsOnOrphanCleanup, orphanCleanupDelaySecs } = settings;
   // A drop also removes its collection's clean-ups, and has an error of its own.
-  const isDropped = dataset.find(query.ns)?.life !== query.collection?.life;
+  const isDropped = dataset.find(query.ns)?.runtime !== query.collection?.runtime;
   if (!terminateSecondaryReadsOnOrphanCleanup || isDropped) return;
   const reason = new DatabaseError("QueryPlanKilled", MESSAGE);
   query.kill(reason);

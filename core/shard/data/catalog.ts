@@ -5,7 +5,7 @@ import type { Binary, Doc } from "../../base/values.ts";
 import type { IndexDefinition } from "../../query/indexes/definition.ts";
 import { idIndexDefinition, readIndexSpec } from "../../query/indexes/spec.ts";
 import type { MeasuredCollection, ModifyRequest, RenameRequest } from "../messages.ts";
-import { type Collection, CollectionLife, IndexLife, type StoredIndex } from "./collection.ts";
+import { type Collection, CollectionRuntime, IndexRuntime, type StoredIndex } from "./collection.ts";
 import type { Dataset } from "./dataset.ts";
 import type { Origin } from "./observer.ts";
 
@@ -23,7 +23,7 @@ export function isRelocationCopy(ns: string): boolean {
 }
 
 export function emptyIndex(definition: IndexDefinition, tree: number): StoredIndex {
-  return { definition, tree, arrayPaths: new Set(), life: new IndexLife() };
+  return { definition, tree, arrayPaths: new Set(), runtime: new IndexRuntime() };
 }
 
 export function createCollection(
@@ -40,7 +40,7 @@ export function createCollection(
     options.has("viewOn") || isProfile(ns) ? [] : [idIndexDefinition(options.get("collation") as Doc | undefined)];
   const records = view.createTree("records");
   const indexes = definitions.map((definition) => emptyIndex(definition, view.createTree("plain")));
-  const entry = { ns, uuid, options, records, indexes, hasStrays: false, life: new CollectionLife() };
+  const entry = { ns, uuid, options, records, indexes, hasStrays: false, runtime: new CollectionRuntime() };
   return dataset.define(undefined, entry, origin);
 }
 
@@ -94,7 +94,10 @@ export function measureCollection({ view }: Dataset, collection: Collection): Om
     collection.indexes.map(({ definition, tree }) => [definition.name, view.stats(tree).storageBytes]),
   );
   const indexUses = new Map(
-    collection.indexes.map(({ definition, life }) => [definition.name, { count: life.uses, sinceMs: life.builtMs }]),
+    collection.indexes.map(({ definition, runtime }) => [
+      definition.name,
+      { count: runtime.uses, sinceMs: runtime.builtMs },
+    ]),
   );
-  return { count, dataBytes: valueBytes, storageBytes, indexBytes, indexUses, scans: collection.life.scans };
+  return { count, dataBytes: valueBytes, storageBytes, indexBytes, indexUses, scans: collection.runtime.scans };
 }

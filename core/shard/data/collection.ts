@@ -17,7 +17,7 @@ import type { PlannedIndex } from "../../query/plan/plan.ts";
 import type { CollectionInfo, IndexFilter } from "../messages.ts";
 
 /** What stays with an index through all changes to its description. It is not stored. */
-export class IndexLife {
+export class IndexRuntime {
   /** How many queries have used it. */
   uses = 0;
   /** When it was built. Undefined if that was before the store opened. */
@@ -26,11 +26,11 @@ export class IndexLife {
 
 export interface StoredIndex extends PlannedIndex {
   readonly tree: TreeId;
-  readonly life: IndexLife;
+  readonly runtime: IndexRuntime;
 }
 
 /** What stays with a collection until it is dropped. It is not stored. */
-export class CollectionLife {
+export class CollectionRuntime {
   /** Rises with each change to its documents. */
   writes = 0;
   /** How many queries have scanned it without an index. */
@@ -59,7 +59,7 @@ export interface CollectionEntry {
    * kept to what the shard owns, so only a collection that release 0.1.0 stored can have this set.
    */
   readonly hasStrays: boolean;
-  readonly life: CollectionLife;
+  readonly runtime: CollectionRuntime;
 }
 
 export class Collection implements CollectionEntry {
@@ -69,7 +69,7 @@ export class Collection implements CollectionEntry {
   readonly records: TreeId;
   readonly indexes: readonly StoredIndex[];
   readonly hasStrays: boolean;
-  readonly life: CollectionLife;
+  readonly runtime: CollectionRuntime;
   readonly collator: Collator | undefined;
   readonly capped: { readonly maxBytes: number; readonly maxCount: number } | undefined;
   /** Whether the oplog has each document as it was before a change. */
@@ -87,7 +87,7 @@ export class Collection implements CollectionEntry {
     this.records = entry.records;
     this.indexes = entry.indexes;
     this.hasStrays = entry.hasStrays;
-    this.life = entry.life;
+    this.runtime = entry.runtime;
     this.collator = makeCollator(entry.options.get("collation") as Doc | undefined);
     const limit = (name: string): number => toNumber((entry.options.get(name) ?? 0) as Numeric) || Infinity;
     this.capped = isTruthy(entry.options.get("capped"))
@@ -148,9 +148,9 @@ export function readStoredForm(stored: Doc): CollectionEntry {
       definition: readIndexSpec(index.get("spec") as Doc),
       tree: index.get("tree") as TreeId,
       arrayPaths: arrayPathsOf(index.get("arrayPaths") as string[]),
-      life: new IndexLife(),
+      runtime: new IndexRuntime(),
     })),
     hasStrays: stored.get("hasStrays") === true,
-    life: new CollectionLife(),
+    runtime: new CollectionRuntime(),
   };
 }

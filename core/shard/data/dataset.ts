@@ -69,7 +69,7 @@ export class Dataset {
   /** The collection's present description. Work that pauses asks for it again each time. */
   current(collection: Collection): Collection {
     const present = this.byName.get(collection.ns);
-    if (present?.life === collection.life) return present;
+    if (present?.runtime === collection.runtime) return present;
     return fail("QueryPlanKilled", `The collection ${collection.ns} was dropped or renamed`);
   }
 
@@ -119,7 +119,7 @@ export class Dataset {
     this.view.remove(CATALOG, catalogKey(collection));
     for (const tree of [collection.records, ...collection.indexes.map((index) => index.tree)]) this.view.dropTree(tree);
     this.swap(collection, undefined, origin);
-    for (const wake of collection.life.waiters) wake();
+    for (const wake of collection.runtime.waiters) wake();
   }
 
   systemTree(name: string): TreeId | undefined {
@@ -169,7 +169,7 @@ export class Dataset {
     if (before && before.ns !== after?.ns) this.byName.delete(before.ns);
     if (after) this.byName.set(after.ns, after);
     before?.table.release();
-    before?.life.plans.clear();
+    before?.runtime.plans.clear();
     if (origin) for (const observer of this.observers) observer.redefined?.(before, after, origin);
   }
 }

@@ -93,9 +93,9 @@ export function withHostKeys(collection: Collection, documents: Batch, forAll: b
 }
 
 function announceInserts(dataset: Dataset, collection: Collection, batch: Batch, count: number, origin: Origin): void {
-  const { life } = collection;
-  life.writes++;
-  if (life.waiters.size > 0) for (const wake of life.waiters) wake();
+  const { runtime } = collection;
+  runtime.writes++;
+  if (runtime.waiters.size > 0) for (const wake of runtime.waiters) wake();
   if (dataset.observers.size === 0) return;
   const keyAt = collection.table.insertedKeys(dataset.view, count);
   const [documents] = cutBatch(batch, count);
@@ -135,7 +135,7 @@ export function replaceRecord(
     if (obstacle === "tooManyKeys") throw tooManyKeysError();
     if (typeof obstacle !== "string") throw takenKeyError(target, after, obstacle);
   }
-  target.life.writes++;
+  target.runtime.writes++;
   for (const observer of dataset.observers) observer.replaced(target, change, origin);
 }
 
@@ -162,7 +162,7 @@ export function deleteSome(
   const wanted = documents ? recordKeys.slice(0, documents.count) : recordKeys;
   dataset.guard?.admitDeletes(collection, wanted);
   const count = (needsHostKeys ? 0 : table.delete(view, wanted)) || deleteWithHostKeys(dataset, collection, wanted);
-  collection.life.writes++;
+  collection.runtime.writes++;
   if (!documents) return count;
   const [deleted] = cutBatch(documents, count);
   for (const observer of observers) observer.deleted(collection, deleted, wanted.slice(0, count), origin);

@@ -71,20 +71,20 @@ export class Donation implements Observer {
   }
 
   inserted(collection: Collection, documents: Batch, keyAt: KeyAt): void {
-    if (collection.life !== this.collection.life) return;
+    if (collection.runtime !== this.collection.runtime) return;
     for (const [i, document] of splitBatch(documents).entries()) {
       if (this.range.holds(document)) this.changedKeys.add(keyAt(i));
     }
   }
 
   replaced(collection: Collection, { recordKey, before, after }: Replacement): void {
-    if (collection.life !== this.collection.life) return;
+    if (collection.runtime !== this.collection.runtime) return;
     if (this.range.holds(after)) this.changedKeys.add(recordKey);
     else this.noteDeletion(recordKey, before);
   }
 
   deleted(collection: Collection, documents: Batch, recordKeys: readonly RecordKey[]): void {
-    if (collection.life !== this.collection.life) return;
+    if (collection.runtime !== this.collection.runtime) return;
     for (const [i, document] of splitBatch(documents).entries()) this.noteDeletion(recordKeys[i], document);
   }
 

@@ -184,15 +184,15 @@ export class RangeDeleter {
   private *deleteRange(task: RangeTask, collection: Collection): Steps<void> {
     const { dataset } = this;
     const scan = new RangeScan(dataset, collection, new Range(task), { kind: "recordIds" });
-    const { life } = collection;
-    let expectedWrites = life.writes;
+    const { runtime } = collection;
+    let expectedWrites = runtime.writes;
     try {
       for (let keys = yield* scan.nextRecordKeys(); keys.length > 0; keys = yield* scan.nextRecordKeys()) {
         while (keys.length > 0) {
-          const before = life.writes;
+          const before = runtime.writes;
           this.tasks.noteDeleting(task);
           keys = keys.subarray(this.deleteLeading(dataset.current(collection), keys, before === expectedWrites));
-          expectedWrites += life.writes - before;
+          expectedWrites += runtime.writes - before;
           yield dataset.store.backlog;
           yield* this.rest(task);
         }

@@ -63,7 +63,7 @@ export class RangeScan {
 
   run(maxMatches?: number, isSkipping?: boolean): ReturnType<Scan["run"]> {
     const { indexes } = this.dataset.current(this.collection);
-    if (this.index && !indexes.some(({ life }) => life === this.index?.life)) {
+    if (this.index && !indexes.some(({ runtime }) => runtime === this.index?.runtime)) {
       fail("QueryPlanKilled", `The index ${this.index.definition.name} was dropped`);
     }
     return this.scan.run(maxMatches, isSkipping);

@@ -98,7 +98,7 @@ export class RangeTasks {
   private readonly byName = new Map<string, RangeTask>();
   private readonly byNs = new Map<string, Group>();
   /** The state of the collection that the maps show. Replication changes it behind their back. */
-  private life: object | undefined;
+  private runtime: object | undefined;
   private writes = 0;
 
   constructor(private readonly dataset: Dataset) {
@@ -167,8 +167,8 @@ export class RangeTasks {
   }
 
   private refresh(): void {
-    const life = this.dataset.find(RANGE_DELETIONS_NS)?.life;
-    if (life === this.life && (life?.writes ?? 0) === this.writes) return;
+    const runtime = this.dataset.find(RANGE_DELETIONS_NS)?.runtime;
+    if (runtime === this.runtime && (runtime?.writes ?? 0) === this.writes) return;
     this.byName.clear();
     this.byNs.clear();
     for (const stored of this.stored.all()) this.index(readTask(stored));
@@ -176,9 +176,9 @@ export class RangeTasks {
   }
 
   private markCurrent(): void {
-    const life = this.dataset.find(RANGE_DELETIONS_NS)?.life;
-    this.life = life;
-    this.writes = life?.writes ?? 0;
+    const runtime = this.dataset.find(RANGE_DELETIONS_NS)?.runtime;
+    this.runtime = runtime;
+    this.writes = runtime?.writes ?? 0;
   }
 
   private index(task: RangeTask): void {

@@ -175,7 +175,7 @@ function* gather({ pager, tail }: Cursor, limits: BatchLimits): Steps<EncodedRow
 /** False if the time has run out. */
 function* awaitInsert(query: Query, untilMs: number): Steps<boolean> {
   const { clock } = query.context.member;
-  const { waiters } = query.checkAlive().life;
+  const { waiters } = query.checkAlive().runtime;
   if (untilMs <= clock.now()) return false;
   const { ended, wake, cancel } = startDelay(clock, untilMs - clock.now());
   waiters.add(wake);

@@ -20,7 +20,7 @@ export function visitIndexFilters(
   { set, clear }: IndexFilterRequest,
 ): IndexFilter[] | undefined {
   if (!collection) return undefined;
-  const { indexFilters, plans } = collection.life;
+  const { indexFilters, plans } = collection.runtime;
   const shapeOf = (example: ShapeExample): string => looseShape(compileExample(collection, example));
   if (set) indexFilters.set(shapeOf(set), set);
   if (clear === "all") indexFilters.clear();
@@ -30,8 +30,8 @@ export function visitIndexFilters(
 }
 
 /** Undefined if no filter has the query's shape. A text or a nearness search keeps the index that it needs. */
-export function filteredIndexes({ indexes, life }: Collection, query: PlannerQuery): StoredIndex[] | undefined {
-  const allowed = life.indexFilters.size > 0 ? life.indexFilters.get(looseShape(query))?.indexes : undefined;
+export function filteredIndexes({ indexes, runtime }: Collection, query: PlannerQuery): StoredIndex[] | undefined {
+  const allowed = runtime.indexFilters.size > 0 ? runtime.indexFilters.get(looseShape(query))?.indexes : undefined;
   if (!allowed) return undefined;
   return indexes.filter(
     ({ definition: { kind, name, keyPattern } }) =>

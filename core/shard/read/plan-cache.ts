@@ -22,7 +22,7 @@ export interface CachedPlan {
 /** Returns the plans that are left. */
 export function visitPlanCache(collection: Collection | undefined, { clear }: PlanCacheRequest): CachedPlan[] {
   if (!collection) return [];
-  const { plans } = collection.life;
+  const { plans } = collection.runtime;
   if (clear === "all") plans.clear();
   else if (clear) plans.delete(queryShape(compileExample(collection, clear)));
   return Array.from(plans, ([shape, { indexNames, work }]) => ({

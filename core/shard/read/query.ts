@@ -142,8 +142,8 @@ export class Query implements OpenRead {
     const current = this.context.dataset.current(this.collection as Collection);
     this.beforeResuming?.();
     if (current === this.collection) return current;
-    for (const { life, definition } of indexesOf(this.plan)) {
-      if (!current.indexes.some((index) => index.life === life))
+    for (const { runtime, definition } of indexesOf(this.plan)) {
+      if (!current.indexes.some((index) => index.runtime === runtime))
         fail("QueryPlanKilled", `index '${definition.name}' dropped`);
     }
     return current;
@@ -154,8 +154,8 @@ export class Query implements OpenRead {
     sink: Sink,
     { plan = this.plan, after, revisits }: { plan?: Plan; after?: RecordKey; revisits?: boolean } = {},
   ): Scan {
-    const { records, life } = this.collection as Collection;
-    const start = after ?? life.startAfter?.(this.request.filter, this.context.dataset.view);
+    const { records, runtime } = this.collection as Collection;
+    const start = after ?? runtime.startAfter?.(this.request.filter, this.context.dataset.view);
     const wholeCollection = {
       tree: records,
       unique: false,
@@ -244,9 +244,9 @@ export class Query implements OpenRead {
   }
 
   private countUse(): void {
-    for (const index of indexesOf(this.plan)) index.life.uses++;
+    for (const index of indexesOf(this.plan)) index.runtime.uses++;
     if (!scansCollection(this.plan) || !this.collection) return;
-    this.collection.life.scans++;
+    this.collection.runtime.scans++;
     this.context.member.activity.counters.collectionScans++;
   }
 

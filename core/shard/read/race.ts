@@ -27,7 +27,7 @@ export function choosePlan(query: Query, shape: string | undefined): { plan: Pla
   if (candidates.length === 1 || !collection || candidates.some((plan) => plan.search)) {
     return { plan: candidates[0], trials: NO_TRIALS };
   }
-  const { plans } = collection.life;
+  const { plans } = collection.runtime;
   const remembered = shape === undefined ? undefined : plans.get(shape);
   const known = remembered && candidates.find((plan) => indexNamesOf(plan) === remembered.indexNames);
   if (known) return { plan: known, trials: NO_TRIALS };
@@ -71,7 +71,7 @@ function lowest(trials: readonly Trial[], measure: (trial: Trial) => number): Tr
 
 /** Forgets a plan that took many times the keys for each match that it took when it won. */
 export function reviewPlan({ collection, examined }: Query, shape: string): void {
-  const plans = collection?.life.plans;
+  const plans = collection?.runtime.plans;
   const expected = plans?.get(shape)?.work;
   if (expected && costOf(examined.keys, examined.matches) > expected * TOLERATED_SLOWDOWN) plans?.delete(shape);
 }

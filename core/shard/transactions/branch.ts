@@ -163,10 +163,10 @@ export class Branch implements Guard, Observer, Holder {
 
 function isAlike(left: Collection, right: Collection): boolean {
   return (
-    left.life === right.life &&
+    left.runtime === right.runtime &&
     left.options === right.options &&
     left.indexes.length === right.indexes.length &&
-    left.indexes.every(({ life }, number) => life === right.indexes[number].life)
+    left.indexes.every(({ runtime }, number) => runtime === right.indexes[number].runtime)
   );
 }
 

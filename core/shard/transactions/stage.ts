@@ -83,7 +83,7 @@ export class Stage {
     } finally {
       this.end();
     }
-    for (const { life } of main.collections) life.writes++;
+    for (const { runtime } of main.collections) runtime.writes++;
     for (const callback of this.onPublish) callback();
     for (const tell of this.postponed) yield void tell();
     if (saved !== undefined) yield saved;

@@ -5,7 +5,7 @@ import { type Batch, cutBatch, joinDocuments } from "../../base/batch.ts";
 import { doc } from "../../base/values.ts";
 import { idIndexDefinition } from "../../query/indexes/spec.ts";
 import { emptyIndex } from "../data/catalog.ts";
-import { type CollectionEntry, CollectionLife } from "../data/collection.ts";
+import { type CollectionEntry, CollectionRuntime } from "../data/collection.ts";
 import { Dataset } from "../data/dataset.ts";
 import { insertSome } from "../data/records.ts";
 
@@ -34,7 +34,7 @@ export class RebuiltStore {
       ns,
       records: dataset.view.createTree("records"),
       indexes: definitions.map((definition) => emptyIndex(definition, dataset.view.createTree("plain"))),
-      life: new CollectionLife(),
+      runtime: new CollectionRuntime(),
     });
   }
 

@@ -33,7 +33,7 @@ const MANY_KEYS_BYTES = 512 * 1024;
 
 export function* createIndexes(dataset: Dataset, request: CreateIndexesRequest): Steps<CreateIndexesResult> {
   const obstacle = (): Promise<void> | undefined =>
-    dataset.find(request.ns)?.life.build ?? dataset.guard?.preparedWrites(request.ns);
+    dataset.find(request.ns)?.runtime.build ?? dataset.guard?.preparedWrites(request.ns);
   for (let wait = obstacle(); wait; wait = obstacle()) yield wait;
   const existing = dataset.find(request.ns);
   const wanted = request.specs.map((spec) =>
@@ -81,7 +81,7 @@ export class IndexBuild implements Observer {
   *run(definitions: readonly IndexDefinition[]): Steps<StoredIndex[]> {
     const { dataset, collection } = this;
     let announceEnd = (): void => undefined;
-    collection.life.build = new Promise((resolve) => {
+    collection.runtime.build = new Promise((resolve) => {
       announceEnd = resolve;
     });
     dataset.observers.add(this);
@@ -97,27 +97,27 @@ export class IndexBuild implements Observer {
     } finally {
       dataset.observers.delete(this);
       this.snapshot.release();
-      collection.life.build = undefined;
+      collection.runtime.build = undefined;
       announceEnd();
     }
   }
 
-  inserted({ life }: Collection, documents: Batch, keyAt: KeyAt): void {
-    if (life === this.collection.life) for (let i = 0; i < documents.count; i++) this.changedKeys.add(keyAt(i));
+  inserted({ runtime }: Collection, documents: Batch, keyAt: KeyAt): void {
+    if (runtime === this.collection.runtime) for (let i = 0; i < documents.count; i++) this.changedKeys.add(keyAt(i));
   }
 
-  replaced({ life }: Collection, { recordKey }: Replacement): void {
-    if (life === this.collection.life) this.changedKeys.add(recordKey);
+  replaced({ runtime }: Collection, { recordKey }: Replacement): void {
+    if (runtime === this.collection.runtime) this.changedKeys.add(recordKey);
   }
 
-  deleted({ life }: Collection, _documents: Batch, recordKeys: readonly RecordKey[]): void {
-    if (life === this.collection.life) for (const recordKey of recordKeys) this.changedKeys.add(recordKey);
+  deleted({ runtime }: Collection, _documents: Batch, recordKeys: readonly RecordKey[]): void {
+    if (runtime === this.collection.runtime) for (const recordKey of recordKeys) this.changedKeys.add(recordKey);
   }
 
   private *pause(): Steps<void> {
     this.workBytes = 0;
     yield this.dataset.store.backlog;
-    if (this.dataset.find(this.collection.ns)?.life === this.collection.life) return;
+    if (this.dataset.find(this.collection.ns)?.runtime === this.collection.runtime) return;
     fail("IndexBuildAborted", `The collection ${this.collection.ns} was dropped or renamed during the index build`);
   }
 

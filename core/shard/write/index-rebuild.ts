@@ -18,18 +18,18 @@ const ID_ONLY = new Set(["_id"]);
 
 /** Creates or rebuilds, as the request says, and logs each index that comes of it. */
 export function* buildIndexes({ dataset, member }: Context, request: CreateIndexesRequest): Steps<CreateIndexesResult> {
-  const former = new Set(dataset.find(request.ns)?.indexes.map(({ life }) => life));
+  const former = new Set(dataset.find(request.ns)?.indexes.map(({ runtime }) => runtime));
   const result = yield* request.rebuild ? rebuildIndexes(dataset, request) : createIndexes(dataset, request);
-  for (const { life, definition } of dataset.require(request.ns).indexes) {
-    if (former.has(life) || life.builtMs !== undefined) continue;
-    life.builtMs = member.clock.now();
+  for (const { runtime, definition } of dataset.require(request.ns).indexes) {
+    if (former.has(runtime) || runtime.builtMs !== undefined) continue;
+    runtime.builtMs = member.clock.now();
     member.logger.info("INDEX", 20345, "Index build: done building", { namespace: request.ns, index: definition.name });
   }
   return result;
 }
 
 function* rebuildIndexes(dataset: Dataset, request: CreateIndexesRequest): Steps<CreateIndexesResult> {
-  while (dataset.require(request.ns).life.build !== undefined) yield dataset.require(request.ns).life.build;
+  while (dataset.require(request.ns).runtime.build !== undefined) yield dataset.require(request.ns).runtime.build;
   const definitions = request.specs.map(readIndexSpec);
   const collection = dataset.require(request.ns);
   const former = definitions.map(({ name }) => collection.indexNamed(name));
