@@ -1,9 +1,12 @@
 // Cuts a source's rows into the replies of a cursor, on a shard and on the router.
+
 import { ELEMENT_OVERHEAD_BYTES, joinBatches, replyBytesOf } from "../../base/batch.ts";
 import { readInt32 } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
+import type { Key } from "../../base/keys.ts";
 import { andThen, type MaybePromise, repeat } from "../../base/pace.ts";
 import { type Doc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
+import type { Metadata } from "../annotations.ts";
 import { EncodedRows, NO_ROWS, type RowSource, type Rows, SLICE_BYTES } from "./rows.ts";
 
 /** A source whose every batch is a cursor's reply. */
@@ -105,9 +108,12 @@ export class Pager implements ReplySource {
 /** A reply needs no record keys, so they are left out. */
 function joined(parts: readonly EncodedRows[]): EncodedRows {
   const { bytes, count } = joinBatches(parts);
-  const sortKeys = parts.flatMap((part) => part.sortKeys);
-  const metadata = parts.some((part) => part.metadata.length > 0)
-    ? parts.flatMap((part) => Array.from({ length: part.count }, (_, i) => part.metadata[i]))
-    : undefined;
+  const sortKeys: Key[] = [];
+  const metadata: (Metadata | undefined)[] = [];
+  const hasMetadata = parts.some((part) => part.metadata.length > 0);
+  for (const part of parts) {
+    for (const sortKey of part.sortKeys) sortKeys.push(sortKey);
+    for (let i = 0; hasMetadata && i < part.count; i++) metadata.push(part.metadata[i]);
+  }
   return new EncodedRows(bytes, count, undefined, sortKeys, metadata);
 }

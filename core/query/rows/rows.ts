@@ -101,7 +101,7 @@ export class DecodedRows implements Rows {
     const builder = new RowsBuilder();
     for (let i = 0; i < this.count && builder.writer.length < maxBytes; i++) {
       builder.writer.document(this.list[i]);
-      builder.endRow(undefined, this.sortKeys.at(i), metadataOf(this.list[i]));
+      builder.endRow(undefined, this.sortKeys[i], metadataOf(this.list[i]));
     }
     return builder.finish();
   }
@@ -140,7 +140,7 @@ export class RowsBuilder {
   /** Adds a row of another batch, given its document's bytes. */
   copyRow(from: EncodedRows, index: number, bytes: Uint8Array): void {
     this.writer.raw(bytes);
-    this.endRow(from.recordKeys.at(index), from.sortKeys.at(index), from.metadata.at(index));
+    this.endRow(from.recordKeys[index], from.sortKeys[index], from.metadata[index]);
   }
 
   finish(): EncodedRows {
