@@ -1,9 +1,11 @@
 // What a shard is asked, and what it answers. Messages hold bytes, values and plain objects of them, never functions or
 // shared state, so that they can cross to a worker thread.
+
 import type { Batch } from "../base/batch.ts";
 import type { DatabaseError } from "../base/errors.ts";
 import type { Key, KeyRange } from "../base/keys.ts";
 import type { Binary, Doc, Value } from "../base/values.ts";
+import type { Metadata } from "../query/annotations.ts";
 
 /** What every request on a collection carries. */
 export interface Envelope {
@@ -74,6 +76,10 @@ export interface AggregateRequest extends Envelope, BatchLimits {
   readonly collation?: Doc;
   readonly variables?: Doc;
   readonly allowDiskUse?: boolean;
+  /** The order that the results are in. It asks for each one's key in that order, to merge by. */
+  readonly mergeSort?: Doc;
+  /** Asks for each result's metadata, for the stages that follow on the router. */
+  readonly withMetadata?: boolean;
 }
 
 /**
@@ -87,6 +93,8 @@ export interface CursorBatch {
   readonly holder?: CursorHolder;
   readonly batch: Batch;
   readonly sortKeys?: readonly Key[];
+  /** It is empty if no document has any. */
+  readonly metadata?: readonly (Metadata | undefined)[];
 }
 
 /** Says where a cursor is, so that the shard need not remember. */

@@ -199,9 +199,8 @@ async function sampledPoints(
       allowDiskUse: true,
     });
     // One batch is sample enough.
-    const cursor = new ShardCursor(operation, shard, first);
-    cursor.close();
-    return decodeBatch(cursor.take().batch).map((document) => key.boundOf(document));
+    new ShardCursor(operation, shard, first).close();
+    return decodeBatch(first.batch).map((document) => key.boundOf(document));
   });
   const usable = samples.flat().filter((bound) => !isHighest(bound) && [...bound.values()].every(isKeyValue));
   const sorted = usable.map((bound) => ({ bound, order: orderOf(bound) }));

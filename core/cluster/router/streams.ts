@@ -1,5 +1,4 @@
 // The router's end of a cursor on a shard.
-import type { Batch } from "../../base/batch.ts";
 import { andThen, type MaybePromise, release, scatter } from "../../base/pace.ts";
 import { ConcatSource, MergeSource } from "../../query/rows/operators.ts";
 import type { ReplySource } from "../../query/rows/pager.ts";
@@ -62,11 +61,6 @@ export class ShardCursor implements ReplySource {
       this.shouldFlush = result.cursorId !== 0;
       return rowsOf(result);
     });
-  }
-
-  take(): { batch: Batch } {
-    const { bytes, count } = this.next(0, 0) as EncodedRows;
-    return { batch: { bytes, count } };
   }
 
   close(): void {

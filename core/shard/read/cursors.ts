@@ -2,8 +2,7 @@
 
 import { startDelay } from "../../base/clock.ts";
 import { fail } from "../../base/errors.ts";
-import { type Doc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
-import type { Metadata } from "../../query/annotations.ts";
+import { MAX_DOCUMENT_BYTES } from "../../base/values.ts";
 import { PageSource } from "../../query/rows/operators.ts";
 import { Pager } from "../../query/rows/pager.ts";
 import type { EncodedRows, RowSource } from "../../query/rows/rows.ts";
@@ -24,16 +23,6 @@ import { ScanSource } from "./scan-source.ts";
 import { Shaping } from "./shaping.ts";
 
 const NATURAL_ORDER = new Map([["$natural", 1]]);
-
-declare module "../messages.ts" {
-  interface AggregateRequest {
-    readonly mergeSort?: Doc;
-    readonly withMetadata?: boolean;
-  }
-  interface CursorBatch {
-    readonly metadata?: readonly (Metadata | undefined)[];
-  }
-}
 
 type OpeningRequest = BatchLimits &
   Pick<FindRequest, "withSortKeys"> &
