@@ -1,14 +1,15 @@
 // The `$changeStream` stage: its options, and where it may be opened.
 
-import { fail } from "../base/errors.ts";
-import { formatValue } from "../base/format.ts";
-import { type Doc, doc, isDoc } from "../base/values.ts";
+import { assert, fail } from "../base/errors.ts";
+import { type Doc, doc } from "../base/values.ts";
 import { checkDatabaseName, collectionOf, isInternalDatabase } from "../cluster/config/namespace.ts";
 import type { Aggregation } from "../cluster/router/aggregation.ts";
 import { EventEncoder } from "../cluster/router/change-streams/output.ts";
 import { WatchScope } from "../cluster/router/change-streams/scope.ts";
 import { openChangeStream, type Watch } from "../cluster/router/change-streams/stream.ts";
 import { parseToken } from "../cluster/router/change-streams/token.ts";
+import { describePipeline } from "../query/pipeline/analysis.ts";
+import type { Pipeline } from "../query/pipeline/stage.ts";
 import type { RowSource } from "../query/rows/rows.ts";
 import { ArgumentParser, boolean, object, oneOf, refused, required, struct, timestamp } from "./arguments.ts";
 import type { Call } from "./command.ts";
@@ -46,8 +47,8 @@ export function withImages({ db }: Call, options: Doc, given: { readonly enabled
   return changed;
 }
 
-export function isChangeStream([first]: readonly Doc[]): boolean {
-  return first?.size === 1 && first.has(STAGE);
+export function isChangeStream([first]: Pipeline): boolean {
+  return first?.name === STAGE;
 }
 
 export function watch(call: Call, aggregation: Aggregation): Promise<RowSource> {
@@ -58,14 +59,19 @@ export function watch(call: Call, aggregation: Aggregation): Promise<RowSource> 
 export function explainWatch(call: Call, aggregation: Aggregation): Doc {
   parseWatch(call, aggregation);
   new EventEncoder(call.cluster, call.operation, call.ns, aggregation);
-  return doc({ explainVersion: "1", stages: aggregation.pipeline });
+  return doc({ explainVersion: "1", stages: describePipeline(aggregation.pipeline) });
 }
 
 function parseWatch(call: Call, { pipeline }: Aggregation): Watch {
   const { command, concerns } = call.operation;
-  const operand = pipeline[0].get(STAGE);
-  if (!isDoc(operand)) fail(6188500, `${STAGE} must take a nested object but found: ${formatValue(operand)}`);
-  const { resumeAfter, startAfter, startAtOperationTime: startAt, ...options } = stageOptions.parse(operand, STAGE);
+  const [stage] = pipeline;
+  assert(stage.kind === "changeStream", "a change stream starts with its stage");
+  const {
+    resumeAfter,
+    startAfter,
+    startAtOperationTime: startAt,
+    ...options
+  } = stageOptions.parse(stage.options, STAGE);
   if (command.has("autocommit")) {
     fail("OperationNotSupportedInTransaction", `${STAGE} cannot be used in a multi-document transaction`);
   }

@@ -1,4 +1,5 @@
 // The options of collections and views that `create` and `collMod` share.
+
 import { fail } from "../base/errors.ts";
 import { type Doc, doc, integer, isDoc, type Value } from "../base/values.ts";
 import { checkNamespace, databaseOf, isInternalDatabase } from "../cluster/config/namespace.ts";
@@ -6,7 +7,9 @@ import type { ViewDefinition } from "../cluster/router/views.ts";
 import { makeCollator } from "../query/collation/collator.ts";
 import { compileFilter } from "../query/filter/filter.ts";
 import { parseFilter } from "../query/filter/parse.ts";
-import { outputNamespaceOf, parsePipeline } from "../query/pipeline/pipeline.ts";
+import { writesOutput } from "../query/pipeline/analysis.ts";
+import { compilePipeline } from "../query/pipeline/compile.ts";
+import { checkPositions, parsePipeline } from "../query/pipeline/parse.ts";
 import { object, objects, oneOf, text } from "./arguments.ts";
 import type { Call } from "./command.ts";
 import { variablesOf } from "./reads.ts";
@@ -67,8 +70,10 @@ export function checkView(call: Call, view: ViewDefinition): ViewDefinition {
   const db = databaseOf(view.ns);
   if (view.viewOn === "") fail("BadValue", "'viewOn' cannot be empty");
   checkNamespace(`${db}.${view.viewOn}`);
-  parsePipeline(view.pipeline, { collator: makeCollator(view.collation), variables: variablesOf(call, undefined) });
-  if (outputNamespaceOf(view.pipeline, db) !== undefined) {
+  const pipeline = parsePipeline(view.pipeline);
+  checkPositions(pipeline);
+  compilePipeline(pipeline, { collator: makeCollator(view.collation), variables: variablesOf(call, undefined) });
+  if (writesOutput(pipeline)) {
     fail("OptionNotSupportedOnView", "$out and $merge cannot be used in a view definition");
   }
   return view;

@@ -102,7 +102,7 @@ export interface Command<Types extends ArgumentTypes = ArgumentTypes> {
   /** Parses a template's arguments, and returns the handler for all requests of its shape. */
   prepare?(args: Parsed<Types>, id: number): (call: Call) => MaybePromise<Reply>;
   /** A command that writes only with some arguments says here whether these are such. */
-  writesIf?(args: Parsed<Types>, db: string): boolean;
+  writesIf?(args: Parsed<Types>): boolean;
   run(call: Call, args: Parsed<Types>): MaybePromise<Reply>;
   explain?(call: Call, args: Parsed<Types>, verbosity: Verbosity): MaybePromise<Doc>;
 }

@@ -130,7 +130,7 @@ export class Connection implements CommandRunner {
     // A shard without an oplog takes no timestamp for a write, yet a session's time must advance with it.
     if (command.writes && this.gossips(request)) router.topology.configShard.clusterTime.next();
     const result = command.run(call, args);
-    return command.writes || command.writesIf?.(args, request.db) ? awaitWriteConcern(operation, result) : result;
+    return command.writes || command.writesIf?.(args) ? awaitWriteConcern(operation, result) : result;
   }
 
   /** Whether the answer carries the cluster time. In the embedded door, only a session has a use for it. */

@@ -159,7 +159,7 @@ export function checkCall(
   const value = prepared?.value ?? request.text.get(name) ?? null;
   const ns = prepared?.ns ?? namespaceOf(command.privilege.resource, db, value);
   const call = { service, cluster, router, operation, request, db, ns, value };
-  if (isGuarded) authorize(command, call);
+  if (isGuarded) authorize(command, call, args);
   operation.ns = name === "getMore" ? `${db}.${request.text.get("collection")}` : ns;
   return { command, call, args };
 }

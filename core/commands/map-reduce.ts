@@ -1,4 +1,5 @@
 // `mapReduce`, which runs as the pipeline that it is short for.
+
 import { valuesEqual } from "../base/compare.ts";
 import { encodedSize } from "../base/encode.ts";
 import { fail } from "../base/errors.ts";
@@ -7,6 +8,7 @@ import { type Doc, doc, integer, isDoc, JavaScript, MAX_DOCUMENT_BYTES, type Val
 import { type Aggregation, aggregateSource } from "../cluster/router/aggregation.ts";
 import { explainAggregation } from "../cluster/router/explain.ts";
 import { sourceOf } from "../query/javascript/operators.ts";
+import { parsePipeline } from "../query/pipeline/parse.ts";
 import { batchesOf } from "../query/pipeline/source.ts";
 import { type Argument, flag, nonEmpty, number, object, type Parsed, required, struct, text } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
@@ -96,7 +98,13 @@ function aggregationOf(call: Call, args: Arguments): Aggregation {
     finalize && doc({ $project: { value: called(finalize, "$value") } }),
     outputStage(call, args),
   ].filter((stage) => stage !== undefined);
-  return { pipeline, collation, allowDiskUse: true, variables: variablesOf(call, undefined), batchSize: 0 };
+  return {
+    pipeline: parsePipeline(pipeline),
+    collation,
+    allowDiskUse: true,
+    variables: variablesOf(call, undefined),
+    batchSize: 0,
+  };
 }
 
 async function mapReduce(call: Call, args: Arguments): Promise<Reply> {
@@ -121,12 +129,12 @@ export const mapReduceCommands: Commands = {
     arguments: ARGUMENTS,
     privilege: { action: "find", resource: "collection" },
     writesIf: ({ out }) => out.mode !== undefined,
-    run: (call, args) => runScripted(call, () => mapReduce(call, args), args.scope ?? new Map()),
+    run: (call, args) => runScripted(call, () => mapReduce(call, args), { scope: args.scope ?? new Map() }),
     explain: (call, args, verbosity) => {
       const explain = async (): Promise<Reply> => ({
         body: await explainAggregation(call.router, call.operation, call.ns, aggregationOf(call, args), verbosity),
       });
-      return runScripted(call, explain, args.scope ?? new Map()).then(({ body }) => body);
+      return runScripted(call, explain, { scope: args.scope ?? new Map() }).then(({ body }) => body);
     },
   }),
 };

@@ -34,10 +34,7 @@ const HARMLESS_COMMANDS: ReadonlySet<string> = new Set([
   "shardDrainingStatus",
 ]);
 
-function changesCluster(
-  commands: CommandTable,
-  { db, name, text, prepared }: CommandRequest<PreparedCommand>,
-): boolean {
+function changesCluster(commands: CommandTable, { name, text, prepared }: CommandRequest<PreparedCommand>): boolean {
   const entry = commands.get(name);
   if (!entry || HARMLESS_COMMANDS.has(name)) return false;
   const { command, parser } = entry;
@@ -45,7 +42,7 @@ function changesCluster(
   if (name === "profile") return Number(text.get(name)) > 0;
   if (!command.writesIf) return false;
   const args = prepared?.args ?? parser.parse(text, name, () => undefined);
-  return command.writesIf(args, db);
+  return command.writesIf(args);
 }
 
 export class ReadOnlyConnection extends Connection {

@@ -18,11 +18,13 @@ import {
   tail,
 } from "../cluster/router/reads.ts";
 import { ANY_SIZE } from "../cluster/router/streams.ts";
-import { evaluateVariables } from "../query/expression/expression.ts";
+import { evaluateVariables } from "../query/expression/compile.ts";
 import { checkDistanceUse } from "../query/geo/distance-use.ts";
 import { SESSION_VARIABLE } from "../query/javascript/session.ts";
+import { checkPipelineMetadata, writesOutput } from "../query/pipeline/analysis.ts";
 import { wholeNumber } from "../query/pipeline/options.ts";
-import { outputNamespaceOf } from "../query/pipeline/pipeline.ts";
+import { parsePipeline } from "../query/pipeline/parse.ts";
+import type { Pipeline } from "../query/pipeline/stage.ts";
 import { ListSource } from "../query/rows/operators.ts";
 import type { RowSource } from "../query/rows/rows.ts";
 import { DecodedRows } from "../query/rows/rows.ts";
@@ -48,6 +50,7 @@ import {
 } from "./arguments.ts";
 import { explainWatch, isChangeStream, watch } from "./change-streams.ts";
 import { type Call, type Command, type Commands, command, reply } from "./command.ts";
+import { checkStableStages } from "./stable-api.ts";
 
 /** Shared by all requests that have no filter. */
 export const NO_FILTER: Doc = new Map();
@@ -195,8 +198,14 @@ function distinctOf(
   return { path: key, filter: query, hint, collation, variables: variablesOf(call, undefined) };
 }
 
+const stageList = required(notNull(objects));
+const stages: Argument<Pipeline> = {
+  ...stageList,
+  parse: (value, owner, name) => parsePipeline(stageList.parse(value, owner, name)),
+};
+
 const AGGREGATE_ARGUMENTS = {
-  pipeline: required(notNull(objects)),
+  pipeline: stages,
   cursor: notNull(cursorOptions),
   explain: flag,
   allowDiskUse: toggle,
@@ -212,8 +221,8 @@ function aggregationOf(call: Call, args: Parsed<typeof AGGREGATE_ARGUMENTS>): Ag
     fail("BadValue", "The 'aggregate' field must specify a collection name or 1");
   }
   checkAggregationTarget(call.ns, pipeline);
-  checkScoreUse(pipeline, pipeline);
-  checkDistanceUse(pipeline, pipeline);
+  checkPipelineMetadata(pipeline);
+  if (call.operation.command.get("apiStrict") === true) checkStableStages(pipeline);
   const batchSize = Math.min(args.cursor?.batchSize ?? DEFAULT_BATCH_SIZE, ANY_SIZE);
   return { pipeline, hint, collation, allowDiskUse, variables: variablesOf(call, args.let), batchSize };
 }
@@ -265,7 +274,7 @@ export const readCommands: Commands = {
   aggregate: command({
     arguments: AGGREGATE_ARGUMENTS,
     privilege: { action: "find", resource: "collectionOrDatabase" },
-    writesIf: ({ pipeline }, db) => outputNamespaceOf(pipeline, db) !== undefined,
+    writesIf: ({ pipeline }) => writesOutput(pipeline),
     run(call, args) {
       const { cluster, router, operation, ns, db } = call;
       const aggregation = aggregationOf(call, args);
@@ -276,7 +285,7 @@ export const readCommands: Commands = {
       }
       if (!args.cursor)
         fail("FailedToParse", "The 'cursor' option is required, except for aggregate with the explain argument");
-      const writes = outputNamespaceOf(args.pipeline, db) !== undefined;
+      const writes = writesOutput(args.pipeline);
       operation.endsWithClient = !writes;
       // A pipeline that writes has no results, and runs to its end even when none are asked for.
       const batchSize = writes ? ANY_SIZE : aggregation.batchSize;

@@ -4,11 +4,14 @@ import { startDelay } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";
 import { attempt, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
-import { type Doc, firstName, isDoc, JavaScript, type Value } from "../base/values.ts";
+import { type Doc, isDoc, JavaScript, type Value } from "../base/values.ts";
 import { aggregateSource } from "../cluster/router/aggregation.ts";
 import { MIN_HEAP_MB } from "../query/javascript/machine.ts";
 import { ScriptSession, ScriptsNotLoaded } from "../query/javascript/session.ts";
-import { drain } from "../query/pipeline/pipeline.ts";
+import { stageDependencies } from "../query/pipeline/analysis.ts";
+import { drain } from "../query/pipeline/source.ts";
+import type { Pipeline } from "../query/pipeline/stage.ts";
+import { allStages } from "../query/pipeline/stage.ts";
 import { evaluated, runSliced } from "../query/slicing.ts";
 import { count, flag, required } from "./arguments.ts";
 import type { Call, Command, ServerParameter } from "./command.ts";
@@ -39,17 +42,14 @@ export function withScripts(name: string, command: Command, template?: Doc): Com
         () => run(call, args),
         (error) => {
           if (!(error instanceof ScriptsNotLoaded)) throw error;
+          const stages = allStages(name === "aggregate" ? (args.pipeline as Pipeline) : []);
           // A view that `$unionWith` reads is compiled late, when `$merge` may have written.
-          const { body } = call.request;
-          if (hasField(body, ["$merge"]) && hasField(body, ["$unionWith"]) && !hasScripts(body)) throw error;
-          return runScripted(call, () => run(call, args));
+          const mayHaveWritten = ["merge", "unionWith"].every((each) => stages.some(({ kind }) => kind === each));
+          if (mayHaveWritten && !stageDependencies(stages).runsJavaScript) throw error;
+          return runScripted(call, () => run(call, args), { onlyReads: !command.writesIf?.(args) });
         },
       ),
   };
-}
-
-function hasScripts(body: Doc): boolean {
-  return hasField(body, [...SCRIPT_OPERATORS, "$accumulator"]);
 }
 
 function hasField(value: Value, names: readonly string[]): boolean {
@@ -61,19 +61,19 @@ function hasField(value: Value, names: readonly string[]): boolean {
   return false;
 }
 
-function onlyReads({ request: { body } }: Call): boolean {
-  return COMPILING_FIRST.has(firstName(body) ?? "") && !hasField(body.get("pipeline") ?? null, ["$merge", "$out"]);
-}
-
 /** Runs the work with a session. `scope` are more global variables, for a command that also sees `system.js`. */
-export async function runScripted(call: Call, work: () => MaybePromise<Reply>, scope?: Doc): Promise<Reply> {
+export async function runScripted(
+  call: Call,
+  work: () => MaybePromise<Reply>,
+  { scope, onlyReads }: { scope?: Doc; onlyReads?: boolean } = {},
+): Promise<Reply> {
   const { service, cluster, operation, request } = call;
   const settings = { ...service.scriptSettings };
   const seesStored = settings.enabled && (scope !== undefined || hasField(request.body, ["$where"]));
   const globals: Doc = seesStored ? new Map([...(await storedValues(call)), ...(scope ?? [])]) : new Map();
   const session = new ScriptSession(settings, () => operation.checkInterrupt());
   await session.load();
-  if (onlyReads(call)) session.owedSleepMs = 0;
+  if (onlyReads) session.owedSleepMs = 0;
   call.scripts = session.token;
   let cursorId: bigint | undefined;
   try {

@@ -1,6 +1,10 @@
 // Version 1 of MongoDB's stable API. With `apiStrict`, a client asks to be refused whatever lies outside it.
+
 import { fail } from "../base/errors.ts";
 import { type Doc, firstName, isDoc, type Value } from "../base/values.ts";
+import { stageDependencies } from "../query/pipeline/analysis.ts";
+import type { Pipeline, Stage } from "../query/pipeline/stage.ts";
+import { allStages } from "../query/pipeline/stage.ts";
 
 /** The commands of the stable API, each with the fields that it leaves out. */
 const COMMANDS: ReadonlyMap<string, readonly string[]> = new Map([
@@ -20,7 +24,16 @@ export function checkStableApi(body: Doc): void {
   if (!body.has("apiVersion"))
     fail(4886600, "Provided apiStrict and/or apiDeprecationErrors without passing apiVersion");
   if (body.get("apiStrict") !== true) return;
-  const outside = unstablePart(body);
+  refuse(unstablePart(body));
+}
+
+/** Checks the pipeline of a command that has `apiStrict`. */
+export function checkStableStages(pipeline: Pipeline): void {
+  if (stageDependencies(allStages(pipeline)).metadata.has("indexKey")) refuse("$meta: 'indexKey'");
+  refuse(pipeline.map(unstableStage).find(Boolean));
+}
+
+function refuse(outside: string | undefined): void {
   if (outside) fail("APIStrictError", `Provided apiStrict:true, but ${outside} is not in API Version 1`);
 }
 
@@ -33,8 +46,7 @@ function unstablePart(body: Doc): string | undefined {
   if (name === "createIndexes" && documentsIn(body.get("indexes")).some(isTextIndex)) return "a text index";
   const explained = body.get("explain");
   if (name === "explain" && isDoc(explained)) return unstablePart(explained);
-  if (readsIndexKey(body.get("pipeline") ?? body.get("projection"))) return "$meta: 'indexKey'";
-  return documentsIn(body.get("pipeline")).map(unstableStage).find(Boolean);
+  return readsIndexKey(body.get("projection")) ? "$meta: 'indexKey'" : undefined;
 }
 
 function documentsIn(list: Value | undefined): Doc[] {
@@ -51,9 +63,9 @@ function readsIndexKey(spec: Value | undefined): boolean {
   return isDoc(spec) && (spec.get("$meta") === "indexKey" || [...spec.values()].some(readsIndexKey));
 }
 
-function unstableStage(stage: Doc): string | undefined {
-  const statistics = stage.get("$collStats");
-  if (isDoc(statistics) && [...statistics.keys()].some((name) => name !== "count"))
-    return "$collStats with more than 'count'";
-  return UNSTABLE_STAGES.find((name) => stage.has(name));
+function unstableStage(stage: Stage): string | undefined {
+  if (stage.kind !== "serverState") return undefined;
+  if (UNSTABLE_STAGES.includes(stage.name)) return stage.name;
+  const hasMore = stage.name === "$collStats" && [...stage.options.keys()].some((name) => name !== "count");
+  return hasMore ? "$collStats with more than 'count'" : undefined;
 }

@@ -3,13 +3,15 @@
 import { fail, hasCategory, hasCode, unsupported } from "../base/errors.ts";
 import { andThen, attempt, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
-import { type Doc, firstName, isDoc, Timestamp, type Value } from "../base/values.ts";
+import { firstName, Timestamp } from "../base/values.ts";
 import { isInternalDatabase } from "../cluster/config/namespace.ts";
 import type { Operation } from "../cluster/router/operation.ts";
 import { withTransientLabel } from "../cluster/transactions/errors.ts";
 import { type Snapshot, tooOld } from "../cluster/transactions/snapshots.ts";
 import type { Transaction } from "../cluster/transactions/transaction.ts";
-import { subPipelinesOf } from "../query/pipeline/namespaces.ts";
+import type { Pipeline } from "../query/pipeline/stage.ts";
+import { allStages } from "../query/pipeline/stage.ts";
+import type { ArgumentTypes, Parsed } from "./arguments.ts";
 import { count, number, object, required, wrongType } from "./arguments.ts";
 import { type Call, type Commands, command, reply, type ServerParameter } from "./command.ts";
 import type { CheckedCall } from "./dispatch.ts";
@@ -24,7 +26,7 @@ const STATEMENTS = new Set([
 ]);
 /** These stages write, or read the server's state. */
 const STAGES_OF_THE_PRESENT = new Set(
-  `$out $merge $changeStream $collStats $currentOp $indexStats $listCatalog $listLocalSessions $listSessions
+  `$out $merge $changeStream $collStats $currentOp $indexStats $listLocalSessions $listSessions
    $planCacheStats $shardedDataDistribution`.split(/\s+/),
 );
 const JOINS = new Set(["$lookup", "$graphLookup", "$unionWith"]);
@@ -116,21 +118,13 @@ function checkStatement({ call: { router, db, ns, operation, request }, args }: 
   if (name === "distinct" && router.route(operation, ns).table)
     notInTransaction("Cannot run 'distinct' on a sharded collection in a multi-document transaction. Use $group.");
   if (name !== "aggregate") return;
-  const stage = args.explain ? "explain" : findStage(args.pipeline as Doc[], STAGES_NOT_IN_TRANSACTIONS);
+  const stage = args.explain ? "explain" : findStage(args, STAGES_NOT_IN_TRANSACTIONS);
   if (stage) notInTransaction(`${stage} cannot be used in a transaction`);
 }
 
-/** The first stage, at any depth, that has one of the names. */
-function findStage(pipeline: Value | undefined, names: ReadonlySet<string>): string | undefined {
-  for (const [stage, operand] of Array.isArray(pipeline) ? pipeline.filter(isDoc).flatMap((spec) => [...spec]) : []) {
-    const found = names.has(stage)
-      ? stage
-      : subPipelinesOf(stage, operand)
-          .map((inner) => findStage(inner, names))
-          .find(Boolean);
-    if (found) return found;
-  }
-  return undefined;
+/** Returns the first stage of an `aggregate`, at any depth, that has one of the names. */
+function findStage({ pipeline = [] }: Parsed<ArgumentTypes>, names: ReadonlySet<string>): string | undefined {
+  return allStages(pipeline as Pipeline).find(({ name }) => names.has(name))?.name;
 }
 
 /** Any failure of a statement aborts its transaction. */
@@ -199,7 +193,7 @@ function readSnapshot(checked: CheckedCall, name: string): MaybePromise<Reply> {
   if (time !== undefined && !(time instanceof Timestamp)) wrongType(time, "readConcern.atClusterTime", "timestamp");
   if (time !== undefined && concern.has("afterClusterTime"))
     fail("InvalidOptions", "Can not specify both afterClusterTime and atClusterTime");
-  const stage = findStage(checked.args.pipeline as Doc[] | undefined, STAGES_OF_THE_PRESENT);
+  const stage = findStage(checked.args, STAGES_OF_THE_PRESENT);
   if (stage) fail("InvalidOptions", `${stage} cannot run with the read concern "snapshot"`);
   if (name === "distinct" && router.route(operation, ns).table)
     fail("InvalidOptions", "Cannot run 'distinct' on a sharded collection with readConcern level 'snapshot'");
@@ -210,10 +204,7 @@ function readSnapshot(checked: CheckedCall, name: string): MaybePromise<Reply> {
 function readAt({ command, call, args }: CheckedCall, snapshot: Snapshot): MaybePromise<Reply> {
   call.operation.snapshot = snapshot;
   const result = attempt(
-    () =>
-      andThen(command.run(call, args), (read) =>
-        whenCommitted(call, snapshot, read, args.pipeline as Doc[] | undefined),
-      ),
+    () => andThen(command.run(call, args), (read) => whenCommitted(call, snapshot, read, args)),
     (error) => {
       throw hasCode(error, "NoSuchTransaction") ? tooOld(snapshot.time) : error;
     },
@@ -229,10 +220,10 @@ function whenCommitted(
   { cluster, operation }: Call,
   snapshot: Snapshot,
   read: Reply,
-  pipeline?: Doc[],
+  args: Parsed<ArgumentTypes>,
 ): MaybePromise<Reply> {
   // The later batches of a join may read shards that the first has not.
-  const shards = read.cursor?.id && findStage(pipeline, JOINS) ? snapshot.shards : operation.shards;
+  const shards = read.cursor?.id && findStage(args, JOINS) ? snapshot.shards : operation.shards;
   return attempt(
     () => andThen(snapshot.awaitMajority(operation, shards), () => read),
     (error) => {

@@ -6,6 +6,8 @@ import type { DatabaseError } from "../base/errors.ts";
 import type { Key, KeyRange } from "../base/keys.ts";
 import type { Binary, Doc, Value } from "../base/values.ts";
 import type { Metadata } from "../query/annotations.ts";
+import type { Pipeline } from "../query/pipeline/stage.ts";
+import type { SortOrder } from "../query/sort.ts";
 
 /** What every request on a collection carries. */
 export interface Envelope {
@@ -70,14 +72,14 @@ export interface FindRequest extends Envelope, Selection, BatchLimits {
 }
 
 export interface AggregateRequest extends Envelope, BatchLimits {
-  /** Stages that read no other collection: a whole pipeline, or the shard part of a split one. */
-  readonly pipeline: Doc[];
+  /** Optimized stages that read no other collection: a whole pipeline, or the shard part of a split one. */
+  readonly pipeline: Pipeline;
   readonly hint?: Doc | string;
   readonly collation?: Doc;
   readonly variables?: Doc;
   readonly allowDiskUse?: boolean;
   /** The order that the results are in. It asks for each one's key in that order, to merge by. */
-  readonly mergeSort?: Doc;
+  readonly mergeSort?: SortOrder;
   /** Asks for each result's metadata, for the stages that follow on the router. */
   readonly withMetadata?: boolean;
 }

@@ -4,11 +4,11 @@ import { getMetadata } from "../../core/query/annotations.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
 import { parseFilter } from "../../core/query/filter/parse.ts";
 import { indexEntries } from "../../core/query/indexes/keys.ts";
-import { parsePipeline, splitPipeline } from "../../core/query/pipeline/pipeline.ts";
-import { parseSort } from "../../core/query/sort.ts";
+import { splitPipeline } from "../../core/query/pipeline/split.ts";
 import { Random } from "../fuzz/random.mjs";
 import { codeOf, define, parse } from "../shard/indexes/support.ts";
 import { IndexedCollection } from "./indexed-collection.ts";
+import { checkedPipeline } from "./memory-environment.ts";
 
 type Pair = [number, number];
 
@@ -214,9 +214,9 @@ describe("$geoNear", () => {
   const stage = { $geoNear: { near: [0, 0], distanceField: "d" } };
 
   test("each shard applies the limit, and their answers merge by ascending distance", () => {
-    const { shardPart, mergeSort } = splitPipeline(parsePipeline([stage, { $limit: 3 }].map(parse), {}), {});
-    expect(shardPart[1]).toEqual(parse({ $limit: 3 }));
-    expect(parseSort(mergeSort ?? new Map())).toMatchObject([{ meta: "geoNearDistance", descending: false }]);
+    const { shardPart, mergeSort } = splitPipeline(checkedPipeline([stage, { $limit: 3 }].map(parse)), false);
+    expect(shardPart[1].spec).toEqual(parse({ $limit: 3 }));
+    expect(mergeSort?.order).toMatchObject([{ meta: "geoNearDistance", descending: false }]);
   });
 
   test.each<[object[], number]>([
@@ -227,6 +227,6 @@ describe("$geoNear", () => {
     [[{ $geoNear: { near: [0, 0], distanceMultiplier: -1 } }], 2],
     [[{ $geoNear: { near: [0, 0], query: { p: { $near: [0, 0] } } } }], 5626500],
   ])("refuses %j", (pipeline, code) => {
-    expect(codeOf(() => parsePipeline(pipeline.map(parse), {}))).toBe(code);
+    expect(codeOf(() => checkedPipeline(pipeline.map(parse)))).toBe(code);
   });
 });

@@ -6,7 +6,10 @@ import { DatabaseError } from "../../core/base/errors.ts";
 import { DateTime, type Doc, ObjectId, Timestamp, type Value } from "../../core/base/values.ts";
 import type { QueryContext } from "../../core/query/context.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
+import { ALWAYS } from "../../core/query/filter/logic.ts";
 import { parseFilter } from "../../core/query/filter/parse.ts";
+import { needsInput } from "../../core/query/pipeline/analysis.ts";
+import { compilePipeline } from "../../core/query/pipeline/compile.ts";
 import {
   type CollectionSummary,
   localEnvironment,
@@ -14,19 +17,18 @@ import {
   type PipelineEnvironment,
   type Replacement,
 } from "../../core/query/pipeline/environment.ts";
-import {
-  drain,
-  leadingQuery,
-  parsePipeline,
-  runPipeline,
-  sourceOf,
-  splitPipeline,
-} from "../../core/query/pipeline/pipeline.ts";
+import { optimize } from "../../core/query/pipeline/optimize.ts";
+import { checkPositions, parsePipeline } from "../../core/query/pipeline/parse.ts";
+import { drain, sourceOf } from "../../core/query/pipeline/source.ts";
+import { splitPipeline } from "../../core/query/pipeline/split.ts";
+import type { Pipeline, StageOf } from "../../core/query/pipeline/stage.ts";
+import { conditionOf } from "../../core/query/pipeline/stages/filtering.ts";
 import { ListSource } from "../../core/query/rows/operators.ts";
 import { DecodedRows, type RowSource } from "../../core/query/rows/rows.ts";
-import { compileSort, parseSort } from "../../core/query/sort.ts";
+import { compileSort } from "../../core/query/sort.ts";
 import { parseUpdate } from "../../core/query/update/parse.ts";
 import { compileUpdate } from "../../core/query/update/update.ts";
+import { planPipeline } from "../../core/shard/read/pipeline-plan.ts";
 
 export interface MemorySettings {
   /** With shards, every pipeline is split. Each shard holds a stretch of the collection. */
@@ -38,9 +40,21 @@ export interface MemorySettings {
 
 const NOW = { date: () => new DateTime(0), timestamp: () => new Timestamp({ t: 1, i: 1 }) };
 
-function sortedBy(documents: Doc[], spec: Doc | undefined, context: QueryContext): Doc[] {
-  if (!spec) return documents;
-  const sort = compileSort(parseSort(spec), context);
+/** Returns the tree that a shard is sent, after every check that needs no data. */
+export function checkedPipeline(specs: Doc[]): Pipeline {
+  const pipeline = parsePipeline(specs);
+  checkPositions(pipeline);
+  compilePipeline(pipeline, {});
+  return optimize(pipeline);
+}
+
+export function runPipeline(pipeline: Pipeline, input: RowSource, environment: PipelineEnvironment): RowSource {
+  return compilePipeline(pipeline, {})(input, environment);
+}
+
+function sortedBy(documents: Doc[], stage: StageOf<"sort"> | undefined, context: QueryContext): Doc[] {
+  if (!stage) return documents;
+  const sort = compileSort(stage.order, context);
   return documents.toSorted((left, right) => compareValues(sort.key(left), sort.key(right)));
 }
 
@@ -60,21 +74,21 @@ export class MemoryEnvironment implements PipelineEnvironment {
 
   checkInterrupt(): void {}
 
-  async aggregate(ns: string, specs: Doc[], variables?: ReadonlyMap<string, Value>): Promise<RowSource> {
+  async aggregate(ns: string, given: Pipeline, variables?: ReadonlyMap<string, Value>): Promise<RowSource> {
     this.reads.push(ns);
     const { shards, collator } = this.settings;
     const context = { collator, variables };
     const documents = this.collections.get(ns) ?? [];
-    const pipeline = parsePipeline(specs, context);
-    if (!pipeline.needsInput) return runPipeline(pipeline, undefined, this);
-    if (!shards) return this.runAsShard(documents, specs, context, this);
-    const { shardPart, mergeSort, mergePart } = splitPipeline(pipeline, context);
+    const pipeline = optimize(given);
+    if (!needsInput(pipeline)) return compilePipeline(pipeline, context)(sourceOf([]), this);
+    if (!shards) return this.runAsShard(documents, pipeline, context, this);
+    const { shardPart, mergeSort, mergePart } = splitPipeline(pipeline, collator !== undefined);
     const local = localEnvironment({ ...this, checkInterrupt: () => this.checkInterrupt() });
     const size = Math.ceil(documents.length / shards);
     const parts = Array.from({ length: shards }, (_, i) => documents.slice(i * size, (i + 1) * size));
     const outputs = await Promise.all(parts.map((part) => drain(this.runAsShard(part, shardPart, context, local))));
     const merged = sortedBy(new DecodedRows(outputs.flat()).encoded().documents(), mergeSort, context);
-    return runPipeline(parsePipeline(mergePart, context), sourceOf(merged), this);
+    return compilePipeline(mergePart, context)(sourceOf(merged), this);
   }
 
   summarize(ns: string): CollectionSummary {
@@ -120,22 +134,20 @@ export class MemoryEnvironment implements PipelineEnvironment {
   /** Does the front of the pipeline as a find would, and hands on only the fields that the rest asks for. */
   private runAsShard(
     documents: Doc[],
-    specs: Doc[],
+    pipeline: Pipeline,
     context: QueryContext,
     environment: PipelineEnvironment,
   ): RowSource {
-    const {
-      filter: spec,
-      sort,
-      skip = 0,
-      limit = Infinity,
-      fields,
-      rest,
-    } = leadingQuery(parsePipeline(specs, context));
-    const filter = compileFilter(parseFilter(spec), context);
+    const plan = planPipeline(pipeline, context.collator !== undefined);
+    const { match, sort, skip = 0, limit = Infinity, project, stages, fields } = plan;
+    const filter = compileFilter(match ? conditionOf(match) : ALWAYS, context);
     const matching = documents.filter((document) => filter.matches(document));
     const page = sortedBy(matching, sort, context).slice(skip, skip + limit);
-    return runPipeline(rest, new ListSource(new DecodedRows(page).encoded()), environment, fields);
+    return compilePipeline(
+      project ? [project] : stages,
+      context,
+      fields,
+    )(new ListSource(new DecodedRows(page).encoded()), environment);
   }
 
   private insert(ns: string, documents: Doc[], batch: Doc[]): { inserted: number; error?: DatabaseError } {

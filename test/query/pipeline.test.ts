@@ -5,22 +5,26 @@ import { type Doc, doc, double, type Literal } from "../../core/base/values.ts";
 import { attachMetadata, getMetadata, setMetadata } from "../../core/query/annotations.ts";
 import { makeCollator } from "../../core/query/collation/collator.ts";
 import {
-  compileDocumentStages,
-  drain,
-  leadingQuery,
-  namespacesOf,
-  parsePipeline,
-  runPipeline,
-  sourceOf,
-  splitPipeline,
-} from "../../core/query/pipeline/pipeline.ts";
+  collectionsNamedBy,
+  describePipeline,
+  inputPaths,
+  outermostPaths,
+} from "../../core/query/pipeline/analysis.ts";
+import { compileUpdateStages } from "../../core/query/pipeline/compile.ts";
+import { optimize } from "../../core/query/pipeline/optimize.ts";
+import { parsePipeline, parseUpdateStages } from "../../core/query/pipeline/parse.ts";
+import { drain, sourceOf } from "../../core/query/pipeline/source.ts";
+import { splitPipeline } from "../../core/query/pipeline/split.ts";
 import { DecodedRows, type RowSource } from "../../core/query/rows/rows.ts";
-import { MemoryEnvironment, type MemorySettings } from "./memory-environment.ts";
+import { pack, unpack } from "../../core/replication/threads/parcel.ts";
+import { planPipeline } from "../../core/shard/read/pipeline-plan.ts";
+import { checkedPipeline, MemoryEnvironment, type MemorySettings, runPipeline } from "./memory-environment.ts";
 
 type Plain = { readonly [name: string]: Literal };
 
 const docs = (items: Plain[]): Doc[] => items.map((item) => doc(item));
-const parse = (specs: Plain[]) => parsePipeline(docs(specs), {});
+const parse = (specs: Plain[]) => checkedPipeline(docs(specs));
+const optimized = (specs: Plain[]) => describePipeline(parse(specs));
 const numbered = (count: number, make: (i: number) => Plain): Plain[] =>
   Array.from({ length: count }, (_, i) => make(i));
 
@@ -31,7 +35,7 @@ function environmentOf(collections: Record<string, Plain[]>, settings?: MemorySe
 }
 
 function aggregate(environment: MemoryEnvironment, specs: Plain[]): Promise<Doc[]> {
-  return drain(environment.aggregate("test.c", docs(specs)));
+  return drain(environment.aggregate("test.c", parsePipeline(docs(specs))));
 }
 
 function expectSame(actual: Doc[] | undefined, expected: Plain[]): void {
@@ -158,8 +162,11 @@ describe("parsing", () => {
   });
 
   it("lets an update use only stages that change one document", () => {
-    expectSame([compileDocumentStages(docs([{ $set: { b: "$a" } }, { $unset: "a" }]), {})(doc({ a: 1 }))], [{ b: 1 }]);
-    expect(() => compileDocumentStages(docs([{ $match: {} }]), {})).toThrow("$match");
+    expectSame(
+      [compileUpdateStages(parseUpdateStages(docs([{ $set: { b: "$a" } }, { $unset: "a" }])), {})(doc({ a: 1 }))],
+      [{ b: 1 }],
+    );
+    expect(() => parseUpdateStages(docs([{ $match: {} }]))).toThrow("$match");
   });
 
   it("finds the collections that stages name", () => {
@@ -167,13 +174,17 @@ describe("parsing", () => {
       { $facet: { r: [{ $unionWith: { coll: "a", pipeline: [{ $unionWith: "b" }] } }] } },
       { $merge: { into: { db: "x", coll: "y" } } },
     ]);
-    expect(namespacesOf(specs, "test")).toEqual(["test.a", "test.b", "x.y"]);
+    expect(collectionsNamedBy(parsePipeline(specs))).toEqual([
+      { collection: "a" },
+      { collection: "b" },
+      { db: "x", collection: "y" },
+    ]);
   });
 });
 
 describe("the optimizer", () => {
   it("moves the part of a filter that a stage leaves alone", () => {
-    const { specs } = parse([{ $match: { a: 1 } }, { $unwind: "$t" }, { $match: { t: 2, b: 3 } }]);
+    const specs = optimized([{ $match: { a: 1 } }, { $unwind: "$t" }, { $match: { t: 2, b: 3 } }]);
     expectSame(specs, [{ $match: { $and: [{ a: 1 }, { b: 3 }] } }, { $unwind: "$t" }, { $match: { t: 2 } }]);
   });
 
@@ -184,16 +195,17 @@ describe("the optimizer", () => {
     { $unset: "a.c" },
     { $replaceWith: "$b" },
   ])("keeps a filter behind %j", (stage) =>
-    expectSame(parse([stage, { $match: { a: 1 } }]).specs, [stage, { $match: { a: 1 } }]),
+    expectSame(optimized([stage, { $match: { a: 1 } }]), [stage, { $match: { a: 1 } }]),
   );
 
   it("hands a find the filter, the order, the page and the fields", () => {
-    const query = leadingQuery(
+    const query = planPipeline(
       parse([{ $sort: { s: 1 } }, { $match: { a: 1 } }, { $project: { p: "$q.r" } }, { $limit: 9 }, { $skip: 2 }]),
+      false,
     );
     expect(query).toMatchObject({
-      filter: doc({ a: 1 }),
-      sort: doc({ s: 1 }),
+      match: { spec: doc({ $match: { a: 1 } }) },
+      sort: { spec: doc({ $sort: { s: 1 } }) },
       skip: 2,
       limit: 7,
       fields: new Set(["_id", "q"]),
@@ -203,11 +215,59 @@ describe("the optimizer", () => {
   it("pushes a sort's limit to the shards", () => {
     const { shardPart, mergeSort, mergePart } = splitPipeline(
       parse([{ $sort: { s: 1 } }, { $skip: 2 }, { $limit: 3 }]),
-      {},
+      false,
     );
-    expectSame(shardPart, [{ $sort: { s: 1 } }, { $limit: 5 }]);
-    expect(mergeSort).toEqual(doc({ s: 1 }));
-    expectSame(mergePart, [{ $skip: 2 }, { $limit: 3 }]);
+    expectSame(describePipeline(shardPart), [{ $sort: { s: 1 } }, { $limit: 5 }]);
+    expect(mergeSort?.order).toEqual([{ path: "s", descending: false }]);
+    expectSame(describePipeline(mergePart), [{ $skip: 2 }, { $limit: 3 }]);
+  });
+});
+
+describe("the tree", () => {
+  it.each(RESULTS)("crosses to a thread unchanged, and is optimized for good: %s", (_name, specs) => {
+    const pipeline = optimize(parsePipeline(docs(specs)));
+    expect(unpack(pack(pipeline, []))).toEqual(pipeline);
+    expect(optimize(pipeline)).toEqual(pipeline);
+  });
+
+  it("serves any values of the variables", async () => {
+    const pipeline = parsePipeline(docs([{ $bucket: { groupBy: "$n", boundaries: [0, "$$edge", 9] } }]));
+    const environment = environmentOf({ c: [{ n: 1 }, { n: 5 }] });
+    const idsWith = async (edge: number) =>
+      (await drain(environment.aggregate("test.c", pipeline, doc({ edge })))).map((bucket) => bucket.get("_id"));
+    expect([await idsWith(3), await idsWith(7)]).toEqual([[0, 3], [0]]);
+    await expect(idsWith(10)).rejects.toMatchObject({ code: 40194 });
+  });
+
+  it("shares the front of a sub-pipeline that reads no variable of its $lookup", () => {
+    const pipeline = [{ $set: { text: { $literal: "$$k" } } }, { $match: { $expr: { $eq: ["$$k.id", "$key"] } } }];
+    expect(parse([{ $lookup: { from: "d", as: "r", let: { k: "$k" }, pipeline } }, { $unwind: "$r" }])).toMatchObject([
+      { shared: [{ name: "$set" }], on: { foreign: "key" }, rest: [{ name: "$match" }], unwind: { path: ["r"] } },
+    ]);
+  });
+
+  it.each<[Plain[], string[] | undefined]>([
+    [
+      [{ $match: { "a.0.b": 1 } }, { $group: { _id: "$c.d", n: { $sum: "$c.d.e" } } }],
+      ["a", "c.d"],
+    ],
+    [[{ $set: { a: "$b.c" } }, { $sortByCount: "$a.x" }], ["b.c"]],
+    [[{ $lookup: { from: "d", localField: "k", foreignField: "f", as: "r" } }, { $sortByCount: "$r.x" }], ["k"]],
+    [[{ $facet: { x: [{ $sortByCount: "$a.b" }], y: [{ $unwind: "$t" }, { $count: "n" }] } }], ["a.b", "t."]],
+    [[{ $project: { _id: 0, text: { $literal: "$$ROOT" } } }], []],
+    [[{ $unset: "a" }], undefined],
+  ])("tells the paths that %j reads", (specs, paths) => {
+    expect(outermostPaths(inputPaths(parse(specs)))?.sort()).toEqual(paths);
+  });
+
+  it.each<[Plain[], boolean, string | undefined]>([
+    [[{ $match: { a: 1 } }, { $count: "n" }], true, "count"],
+    [[{ $unwind: "$t" }, { $sortByCount: "$t" }], false, "groups"],
+    [[{ $unwind: "$t" }, { $sortByCount: "$t" }], true, undefined],
+    [[{ $set: { b: { $add: ["$a", 1] } } }, { $sort: { b: 1 } }, { $limit: 3 }], false, "top"],
+    [[{ $limit: 3 }, { $count: "n" }], false, undefined],
+  ])("lowers %j, collated: %s, to the engine's %s", (specs, isCollated, kind) => {
+    expect(planPipeline(parse(specs), isCollated).pushdown?.kind).toBe(kind);
   });
 });
 

@@ -5,6 +5,7 @@ import { fail } from "../../base/errors.ts";
 import { scatter } from "../../base/pace.ts";
 import { sum } from "../../base/sum.ts";
 import { type Doc, doc, double, integer, isDoc, isTruthy, type Value } from "../../base/values.ts";
+import { parsePipeline } from "../../query/pipeline/parse.ts";
 import { batchesOf } from "../../query/pipeline/source.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { CollectionInfo } from "../../shard/messages.ts";
@@ -98,7 +99,12 @@ async function countValues(
   const values = new Map(key.fields.map(({ path }, at) => [`field${at}`, doc({ $ifNull: [`$${path}`, null] })]));
   const pipeline = [doc({ $group: { _id: values, frequency: { $sum: 1 } } })];
   if (rate < 1) pipeline.unshift(doc({ $match: { $sampleRate: double(rate) } }));
-  const aggregation = { pipeline, collation: SIMPLE_COLLATION, allowDiskUse: true, batchSize: 0 };
+  const aggregation = {
+    pipeline: parsePipeline(pipeline),
+    collation: SIMPLE_COLLATION,
+    allowDiskUse: true,
+    batchSize: 0,
+  };
   const source = await aggregateSource(services, operation, ns, aggregation);
   const counts: Counts = { sampled: 0, distinct: 0, common: [] };
   for await (const groups of batchesOf(source)) for (const group of groups) addGroup(counts, key, group);

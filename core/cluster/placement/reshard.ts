@@ -1,4 +1,5 @@
 // The commands that rewrite whole collections: under a new shard key, under none, or on another shard.
+
 import { decodeBatch } from "../../base/batch.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { scatter } from "../../base/pace.ts";
@@ -6,6 +7,7 @@ import { sum } from "../../base/sum.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import { parseIndexSpec } from "../../query/indexes/spec.ts";
 import { firstPart } from "../../query/paths.ts";
+import { parsePipeline } from "../../query/pipeline/parse.ts";
 import type { Shard } from "../../replication/shard.ts";
 import { isRelocationCopy } from "../../shard/data/catalog.ts";
 import type { CollectionInfo } from "../../shard/messages.ts";
@@ -192,7 +194,10 @@ async function sampledPoints(
   const $project = new Map(key.fields.map(({ path }) => [firstPart(path), 1]));
   const samples = await scatter(route.shards, async (shard, at) => {
     if (counts[at] === 0) return [];
-    const pipeline = [doc({ $project }), doc({ $sample: { size: Math.ceil((wanted * counts[at]) / sum(counts)) } })];
+    const pipeline = parsePipeline([
+      doc({ $project }),
+      doc({ $sample: { size: Math.ceil((wanted * counts[at]) / sum(counts)) } }),
+    ]);
     const first = await sendRequest("aggregate", operation, route, shard, {
       pipeline,
       batchSize: ANY_SIZE,

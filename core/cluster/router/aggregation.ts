@@ -2,17 +2,17 @@
 
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
-import { type Doc, firstName } from "../../base/values.ts";
+import type { Doc } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
-import type { QueryContext } from "../../query/context.ts";
-import {
-  leadingQuery,
-  type Pipeline,
-  parsePipeline,
-  runPipeline,
-  type SplitPipeline,
-  splitPipeline,
-} from "../../query/pipeline/pipeline.ts";
+import { isLocal, needsInput } from "../../query/pipeline/analysis.ts";
+import { compilePipeline } from "../../query/pipeline/compile.ts";
+import type { Runner, SplitPipeline } from "../../query/pipeline/definition.ts";
+import { optimize } from "../../query/pipeline/optimize.ts";
+import { checkPositions } from "../../query/pipeline/parse.ts";
+import { sourceOf } from "../../query/pipeline/source.ts";
+import { splitPipeline } from "../../query/pipeline/split.ts";
+import type { Pipeline } from "../../query/pipeline/stage.ts";
+import { operandOf } from "../../query/pipeline/stage.ts";
 import type { RowSource } from "../../query/rows/rows.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { AggregateRequest, Envelope } from "../../shard/messages.ts";
@@ -32,15 +32,15 @@ export type Aggregation = Omit<AggregateRequest, keyof Envelope>;
 export interface AggregationPlan {
   /** The collection, or the database for a pipeline that has none. Views are resolved. */
   readonly ns: string;
+  /** Undefined if the pipeline makes its own documents. */
   readonly route: Route | undefined;
-  readonly context: QueryContext;
-  readonly pipeline: Pipeline;
-  /** None if the pipeline makes its own documents. */
   readonly shards: readonly Shard[];
   /** What each shard is asked. */
   readonly request: Aggregation;
   /** Undefined if one shard runs it all. */
-  readonly split: SplitPipeline | undefined;
+  readonly split?: SplitPipeline;
+  /** The router's part of the pipeline, if it has one. */
+  readonly merge?: Runner;
 }
 
 /** First stages that are about no collection. */
@@ -85,36 +85,54 @@ export function withPlan<T>(
   given: Aggregation,
   use: (plan: AggregationPlan) => MaybePromise<T>,
 ): MaybePromise<T> {
-  const planned = (name: string, aggregation: Aggregation): MaybePromise<T> =>
-    retryStale(() => use(makePlan(router, operation, name, aggregation)));
-  if (!ns.includes(".")) return planned(ns, given);
-  const route = router.route(operation, ns);
-  if (route.view && !CATALOG_STAGES.has(firstStageName(given.pipeline))) {
-    const { ns: under, pipeline, collation } = router.views.resolve(route.view, given.collation);
-    return planned(under, { ...given, pipeline: [...pipeline, ...given.pipeline], collation });
-  }
-  if (given.collation) return planned(ns, given);
-  return andThen(defaultCollationOf(operation, route), (collation) =>
-    planned(ns, collation ? { ...given, collation } : given),
-  );
+  return retryStale(() => {
+    const route = ns.includes(".") ? router.route(operation, ns) : undefined;
+    if (route?.view && !CATALOG_STAGES.has(given.pipeline[0]?.name)) {
+      const { ns: under, pipeline, collation } = router.views.resolve(route.view, given.collation);
+      return withPlan(
+        router,
+        operation,
+        under,
+        { ...given, pipeline: [...pipeline, ...given.pipeline], collation },
+        use,
+      );
+    }
+    checkPositions(given.pipeline);
+    const pipeline = optimize(given.pipeline);
+    if (!route && needsInput(pipeline)) refuseWithoutCollection(given.pipeline);
+    const shards = route && needsInput(pipeline) ? targetsOf(route, pipeline, given) : [];
+    // A shard knows its collection's collation, so the router needs that only to run stages of its own.
+    if (shards.length === 1 && isLocal(pipeline)) return use({ ns, route, shards, request: { ...given, pipeline } });
+    return andThen(given.collation ?? (route && defaultCollationOf(operation, route)), (collation) =>
+      use(
+        splitPlan({
+          ns,
+          route: shards.length > 0 ? route : undefined,
+          shards,
+          request: { ...given, pipeline, collation },
+        }),
+      ),
+    );
+  });
+}
+
+function targetsOf(route: Route, [first]: Pipeline, { collation, variables }: Aggregation): readonly Shard[] {
+  const filter = first?.kind === "match" ? operandOf(first) : undefined;
+  return filter ? targetShards(route, { filter, collation, variables }) : route.shards;
 }
 
 /** Refuses a command whose first stage does not go with what it was run on. */
-export function checkAggregationTarget(ns: string, specs: readonly Doc[]): void {
-  const first = firstStageName(specs);
+export function checkAggregationTarget(ns: string, pipeline: Pipeline): void {
+  const first = pipeline[0]?.name;
   if (DATABASE_STAGES.has(first) && ns.includes(".")) {
     fail("InvalidNamespace", `'${first}' can only be run with database or cluster-level aggregation {aggregate: 1}`);
   }
-  if (CATALOG_STAGES.has(first) && !ns.includes(".")) refuseWithoutCollection(specs);
+  if (CATALOG_STAGES.has(first) && !ns.includes(".")) refuseWithoutCollection(pipeline);
 }
 
-function refuseWithoutCollection(specs: readonly Doc[]): never {
-  const what = specs.length > 0 ? `'${firstStageName(specs)}'; a collection is required` : "an empty pipeline";
+function refuseWithoutCollection([first]: Pipeline): never {
+  const what = first ? `'${first.name}'; a collection is required` : "an empty pipeline";
   return fail("InvalidNamespace", `{aggregate: 1} is not valid for ${what}.`);
-}
-
-function firstStageName(specs: readonly Doc[]): string {
-  return (specs[0] && firstName(specs[0])) ?? "";
 }
 
 function defaultCollationOf(operation: Operation, route: Route): MaybePromise<Doc | undefined> {
@@ -123,56 +141,31 @@ function defaultCollationOf(operation: Operation, route: Route): MaybePromise<Do
   return andThen(described, (info) => info?.options.get("collation") as Doc | undefined);
 }
 
-function makePlan(router: Router, operation: Operation, ns: string, aggregation: Aggregation): AggregationPlan {
-  const { collation, variables } = aggregation;
-  const context = { collator: makeCollator(collation), variables };
-  const pipeline = parsePipeline(aggregation.pipeline, context);
-  if (!pipeline.needsInput) {
-    return {
-      ns,
-      route: undefined,
-      context,
-      pipeline,
-      shards: [],
-      request: aggregation,
-      split: splitPipeline(pipeline, context),
-    };
-  }
-  if (!ns.includes(".")) refuseWithoutCollection(aggregation.pipeline);
-  const route = router.route(operation, ns);
-  const shards = route.table
-    ? targetShards(route, { filter: leadingQuery(pipeline).filter, collation, variables })
-    : route.shards;
-  if (shards.length === 1 && pipeline.isLocal) {
-    return { ns, route, context, pipeline, shards, request: aggregation, split: undefined };
-  }
-  const split = splitPipeline(pipeline, context);
-  const withMetadata = split.mergePart.length > 0;
-  const mergeSort = shards.length > 1 ? split.mergeSort : undefined;
-  const batchSize = split.mergePart.length > 0 && aggregation.batchSize > 0 ? SOURCE_BATCH_SIZE : aggregation.batchSize;
-  const batchBytes = shards.length > 1 || split.mergePart.length > 0 ? SHARD_BATCH_BYTES : undefined;
-  return {
-    ns,
-    route,
-    context,
-    pipeline,
-    shards,
-    request: { ...aggregation, pipeline: split.shardPart, batchSize, batchBytes, mergeSort, withMetadata },
-    split,
+function splitPlan({ ns, route, shards, request: whole }: AggregationPlan): AggregationPlan {
+  const collator = makeCollator(whole.collation);
+  const split = splitPipeline(whole.pipeline, collator !== undefined);
+  const merges = split.mergePart.length > 0;
+  const request = {
+    ...whole,
+    pipeline: split.shardPart,
+    batchSize: merges && whole.batchSize > 0 ? SOURCE_BATCH_SIZE : whole.batchSize,
+    batchBytes: SHARD_BATCH_BYTES,
+    mergeSort: shards.length > 1 ? split.mergeSort?.order : undefined,
+    withMetadata: merges,
   };
+  const merge = merges ? compilePipeline(split.mergePart, { collator, variables: whole.variables }) : undefined;
+  return { ns, route, shards, request, split, merge };
 }
 
 function open(services: QueryServices, operation: Operation, plan: AggregationPlan): MaybePromise<RowSource> {
-  const { ns, route, context, shards, request, split } = plan;
-  const run = (pipeline: Pipeline, input: RowSource | undefined): RowSource => {
-    const { collation = SIMPLE_COLLATION, allowDiskUse = true } = request;
-    const settings = { ns, db: databaseOf(ns), collation, allowDiskUse, variables: request.variables };
-    return runPipeline(pipeline, input, new RouterEnvironment(services, operation, settings));
-  };
-  if (!route) return run(plan.pipeline, undefined);
-  const merging = split?.mergePart.length ? parsePipeline(split.mergePart, context) : undefined;
-  const opened = openOnShards(operation, shards, request.mergeSort !== undefined, (shard) =>
-    sendCopy("aggregate", operation, route, shard, request),
-  );
-  return merging ? andThen(opened, (merged) => run(merging, merged)) : opened;
+  const { ns, route, shards, request, merge } = plan;
+  const opened = route
+    ? openOnShards(operation, shards, request.mergeSort !== undefined, (shard) =>
+        sendCopy("aggregate", operation, route, shard, request),
+      )
+    : sourceOf([]);
+  if (!merge) return opened;
+  const { collation = SIMPLE_COLLATION, allowDiskUse = true, variables } = request;
+  const settings = { ns, db: databaseOf(ns), collation, allowDiskUse, variables };
+  return andThen(opened, (input) => merge(input, new RouterEnvironment(services, operation, settings)));
 }

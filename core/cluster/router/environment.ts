@@ -12,7 +12,8 @@ import type {
   PipelineEnvironment,
   Replacement,
 } from "../../query/pipeline/environment.ts";
-import { sourceOf } from "../../query/pipeline/pipeline.ts";
+import { sourceOf } from "../../query/pipeline/source.ts";
+import type { Pipeline } from "../../query/pipeline/stage.ts";
 import type { RowSource } from "../../query/rows/rows.ts";
 import type { CollectionInfo } from "../../shard/messages.ts";
 import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
@@ -54,7 +55,7 @@ export class RouterEnvironment implements PipelineEnvironment {
     this.operation.checkInterrupt();
   }
 
-  aggregate(ns: string, pipeline: Doc[], scope: ReadonlyMap<string, Value> | undefined): MaybePromise<RowSource> {
+  aggregate(ns: string, pipeline: Pipeline, scope: ReadonlyMap<string, Value> | undefined): MaybePromise<RowSource> {
     const { collation, allowDiskUse } = this.settings;
     const aggregation = { pipeline, collation, allowDiskUse, variables: this.variablesOf(scope), batchSize: 0 };
     return aggregateSource(this.services, this.operation, ns, aggregation);

@@ -1,7 +1,10 @@
 // Explains an operation: in mongod's shape for an unsharded collection, and in that of mongos for a sharded one.
+
 import { type MaybePromise, scatter } from "../../base/pace.ts";
 import { sum } from "../../base/sum.ts";
 import { type Doc, doc, integer, isDoc, isNumeric, toNumber, type Value } from "../../base/values.ts";
+import { describePipeline } from "../../query/pipeline/analysis.ts";
+import { operandOf } from "../../query/pipeline/stage.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { ExplainRequest, Selection, Verbosity } from "../../shard/messages.ts";
 import { MONGODB_VERSION } from "../config/topology.ts";
@@ -57,7 +60,7 @@ export function explainAggregation(
 ): MaybePromise<Doc> {
   return withPlan(router, operation, ns, aggregation, async (plan) => {
     const { route, shards, request, split } = plan;
-    if (!route) return doc({ stages: plan.pipeline.specs });
+    if (!route) return doc({ stages: describePipeline(split?.mergePart ?? []) });
     const answers = await scatter(shards, (shard) =>
       explainOn(router, operation, route, shard, { ...request, explains: "aggregate", verbosity }),
     );
@@ -65,13 +68,13 @@ export function explainAggregation(
       const whole = appendStages(answers[0], plan);
       return router.actsAsMongos(operation) ? nameShard(whole, shards[0]) : whole;
     }
-    const mergeSort = split?.mergeSort && { $mergeCursors: { sort: split.mergeSort } };
+    const mergeSort = split?.mergeSort && { $mergeCursors: { sort: operandOf(split.mergeSort) } };
     return doc({
       mergeType: split && "router",
       splitPipeline: split
         ? {
-            shardsPart: asMongoStages(split.shardPart),
-            mergerPart: [mergeSort ?? { $mergeCursors: {} }, ...asMongoStages(split.mergePart)],
+            shardsPart: describePipeline(split.shardPart),
+            mergerPart: [mergeSort ?? { $mergeCursors: {} }, ...describePipeline(split.mergePart)],
           }
         : null,
       shards: new Map(shards.map(({ name }, at) => [name, answers[at]])),
@@ -92,25 +95,15 @@ async function explainOn(
   const address = topology.addressOf({ shard: shard.name, id });
   const colon = address.lastIndexOf(":");
   answer.delete("member");
-  if (answer.has("stages")) answer.set("stages", asMongoStages(answer.get("stages") as Doc[]));
   const server = { host: address.slice(0, colon), port: Number(address.slice(colon + 1)), version: MONGODB_VERSION };
   return answer.set("serverInfo", doc(server));
-}
-
-/** The halves of a split pipeline under the names that users know. */
-function asMongoStages(stages: readonly Doc[]): Doc[] {
-  return stages.map((stage) => {
-    const merged = stage.get("$_mergeGroups");
-    if (isDoc(merged)) return doc({ $group: new Map(merged).set("$doingMerge", true) });
-    return new Map(Array.from(stage, ([name, value]) => [name === "$_partialGroup" ? "$group" : name, value]));
-  });
 }
 
 /** One shard's explanation, followed by the stages that the router ran for it. */
 function appendStages(answer: Doc, { split }: AggregationPlan): Doc {
   if (!split) return answer;
   const stages = (answer.get("stages") as Value[] | undefined) ?? [doc({ $cursor: answer })];
-  return doc({ stages: [...stages, ...asMongoStages(split.mergePart)] });
+  return doc({ stages: [...stages, ...describePipeline(split.mergePart)] });
 }
 
 /** Says which shard holds an unsharded collection, where tools written for mongos look for it. */

@@ -8,8 +8,8 @@ import { makeCollator } from "../../query/collation/collator.ts";
 import { DistinctValues } from "../../query/distinct.ts";
 import { sortImpliedBy } from "../../query/geo/near.ts";
 import { splitPath, valuesAtPath } from "../../query/paths.ts";
-import { drain } from "../../query/pipeline/pipeline.ts";
-import { batchesOf } from "../../query/pipeline/source.ts";
+import { parsePipeline } from "../../query/pipeline/parse.ts";
+import { batchesOf, drain } from "../../query/pipeline/source.ts";
 import { PageSource } from "../../query/rows/operators.ts";
 import type { RowSource } from "../../query/rows/rows.ts";
 import { runSliced, type Sliced } from "../../query/slicing.ts";
@@ -135,7 +135,7 @@ function uniqueValues(operation: Operation, lists: Value[][], collation: Doc | u
   return runSliced(unite(), () => operation.checkInterrupt());
 }
 
-export function findAsPipeline(query: Find): Aggregation {
+export function findAsPipeline(query: Find, ...following: Doc[]): Aggregation {
   const { filter, sort, skip, limit, projection, hint, collation, variables, allowDiskUse, batchSize } = query;
   for (const option of ["min", "max", "returnKey", "showRecordId"] as const) {
     if (query[option]) fail("InvalidPipelineOperator", `Option ${option} not supported in aggregation.`);
@@ -148,13 +148,12 @@ export function findAsPipeline(query: Find): Aggregation {
     $limit: limit ? integer(limit) : undefined,
     $project: projection,
   });
-  const pipeline = Array.from(stages, (stage) => new Map([stage]));
+  const pipeline = parsePipeline([...Array.from(stages, (stage) => new Map([stage])), ...following]);
   return { pipeline, hint: isNatural ? sort : hint, collation, variables, allowDiskUse, batchSize };
 }
 
 export function countAsPipeline(query: Count): Aggregation {
-  const found = findAsPipeline({ ...query, batchSize: 1 });
-  return { ...found, pipeline: [...found.pipeline, doc({ $count: "n" })] };
+  return findAsPipeline({ ...query, batchSize: 1 }, doc({ $count: "n" }));
 }
 
 async function countView(services: QueryServices, operation: Operation, ns: string, query: Count): Promise<number> {
@@ -169,22 +168,12 @@ async function distinctOfView(
   query: Distinct,
 ): Promise<Value[]> {
   const parts = splitPath(query.path);
-  const found = findAsPipeline({ ...query, batchSize: 0 });
   // With a second field in the key, a missing one stays missing instead of becoming null.
-  const pipeline = [
-    ...found.pipeline,
-    doc({
-      $group: {
-        _id: new Map<string, Value>([
-          [parts[0], `$${parts[0]}`],
-          [`${parts[0]}_`, null],
-        ]),
-      },
-    }),
-  ];
+  const key = doc().set(parts[0], `$${parts[0]}`).set(`${parts[0]}_`, null);
+  const grouped = findAsPipeline({ ...query, batchSize: 0 }, doc({ $group: { _id: key } }));
   const values = new DistinctValues(makeCollator(route.view?.collation));
   const run = <T>(steps: Sliced<T>): MaybePromise<T> => runSliced(steps, () => operation.checkInterrupt());
-  for await (const groups of batchesOf(aggregateSource(services, operation, route.ns, { ...found, pipeline }))) {
+  for await (const groups of batchesOf(aggregateSource(services, operation, route.ns, grouped))) {
     await run(values.addAll(groups.flatMap((group) => valuesAtPath(group.get("_id") as Doc, parts))));
   }
   return run(values.ascending());

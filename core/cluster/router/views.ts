@@ -1,9 +1,14 @@
 // Views. Their definitions are the documents of each database's `system.views`; this is the copy that routing reads.
+
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
+import { lazy } from "../../base/lazy.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
-import { namespacesOf } from "../../query/pipeline/pipeline.ts";
+import { collectionsNamedBy } from "../../query/pipeline/analysis.ts";
+import { fullNamespace } from "../../query/pipeline/options.ts";
+import { parsePipeline } from "../../query/pipeline/parse.ts";
+import type { Pipeline } from "../../query/pipeline/stage.ts";
 import { databaseOf } from "../config/namespace.ts";
 
 export interface ViewDefinition {
@@ -12,6 +17,11 @@ export interface ViewDefinition {
   readonly viewOn: string;
   readonly pipeline: Doc[];
   readonly collation: Doc | undefined;
+}
+
+/** A view's stages are parsed on first use, so that a definition that was restored and is invalid fails only its readers. */
+interface ParsedView extends ViewDefinition {
+  stages(): Pipeline;
 }
 
 export const SIMPLE_COLLATION = doc({ locale: "simple" });
@@ -40,14 +50,18 @@ export function normalCollation(collation: Doc | undefined): Doc | undefined {
   return makeCollator(collation)?.spec;
 }
 
+function parsedView(view: ViewDefinition): ParsedView {
+  return { ...view, stages: lazy(() => parsePipeline(view.pipeline)) };
+}
+
 export class Views {
   /** Rises with each change. */
   version = 0;
-  private readonly byNs = new Map<string, ViewDefinition>();
+  private readonly byNs = new Map<string, ParsedView>();
 
   constructor(private readonly onChange: () => void) {}
 
-  get(ns: string): ViewDefinition | undefined {
+  get(ns: string): ParsedView | undefined {
     return this.byNs.get(ns);
   }
 
@@ -56,7 +70,7 @@ export class Views {
   }
 
   put(view: ViewDefinition): void {
-    this.byNs.set(view.ns, view);
+    this.byNs.set(view.ns, parsedView(view));
     this.changed();
   }
 
@@ -71,14 +85,14 @@ export class Views {
   }
 
   /** The collection under a view, and the stages and collation that make the view of it. */
-  resolve(view: ViewDefinition, collation: Doc | undefined): { ns: string; pipeline: Doc[]; collation: Doc } {
+  resolve(view: ViewDefinition, collation: Doc | undefined): { ns: string; pipeline: Pipeline; collation: Doc } {
     if (collation && !valuesEqual(normalCollation(collation), view.collation)) {
       fail("OptionNotSupportedOnView", "Cannot override a view's default collation");
     }
     let { ns } = view;
-    let pipeline: Doc[] = [];
+    let pipeline: Pipeline = [];
     for (let each = this.get(ns); each; each = this.get(ns)) {
-      pipeline = [...each.pipeline, ...pipeline];
+      pipeline = [...each.stages(), ...pipeline];
       ns = `${databaseOf(ns)}.${each.viewOn}`;
     }
     return { ns, pipeline, collation: view.collation ?? SIMPLE_COLLATION };
@@ -87,22 +101,24 @@ export class Views {
   /** Refuses a definition that would make a cycle, nest too deep, or rest on a view with another collation. */
   checkGraph(view: ViewDefinition): void {
     const depths = new Map<string, number>();
-    const depthOf = ({ ns, viewOn, pipeline }: ViewDefinition): number => {
+    const depthOf = ({ ns, viewOn, stages }: ParsedView): number => {
       const db = databaseOf(ns);
-      const below = [`${db}.${viewOn}`, ...namespacesOf(pipeline, db)].map((name) => {
-        if (name === view.ns) fail("GraphContainsCycle", `View cycle detected: ${view.ns} depends on itself`);
-        const inner = this.get(name);
-        if (!inner) return 0;
-        if (!valuesEqual(inner.collation, view.collation)) {
-          fail("OptionNotSupportedOnView", `View ${view.ns} has conflicting collation with view ${name}`);
-        }
-        return depths.get(name) ?? depthOf(inner);
-      });
+      const below = [`${db}.${viewOn}`, ...collectionsNamedBy(stages()).map((each) => fullNamespace(each, db))].map(
+        (name) => {
+          if (name === view.ns) fail("GraphContainsCycle", `View cycle detected: ${view.ns} depends on itself`);
+          const inner = this.get(name);
+          if (!inner) return 0;
+          if (!valuesEqual(inner.collation, view.collation)) {
+            fail("OptionNotSupportedOnView", `View ${view.ns} has conflicting collation with view ${name}`);
+          }
+          return depths.get(name) ?? depthOf(inner);
+        },
+      );
       const depth = Math.max(...below) + 1;
       depths.set(ns, depth);
       return depth;
     };
-    if (depthOf(view) >= MAX_VIEW_DEPTH)
+    if (depthOf(parsedView(view)) >= MAX_VIEW_DEPTH)
       fail("ViewDepthLimitExceeded", `View depth limit exceeded; maximum depth is ${MAX_VIEW_DEPTH}`);
   }
 

@@ -1,8 +1,10 @@
 // Enforces privileges on the commands of a client that has an access policy. The embedded door has none.
+
 import { fail } from "../../base/errors.ts";
 import { firstName } from "../../base/values.ts";
 import { isSameUser, type Need } from "../../cluster/router/client.ts";
 import type { Operation } from "../../cluster/router/operation.ts";
+import type { ArgumentTypes, Parsed } from "../arguments.ts";
 import type { Call, Command } from "../command.ts";
 import { needsOf } from "./needs.ts";
 import { allows, EVERY_DATABASE, touches } from "./privileges.ts";
@@ -29,11 +31,11 @@ function cursorNeeds({ cluster, value: id }: Call, account: Account): readonly N
 }
 
 /** Call this after `requireLogin`. The message leaves the arguments out, since they may hold a password. */
-export function authorize(command: Command, call: Call): void {
+export function authorize(command: Command, call: Call, args: Parsed<ArgumentTypes>): void {
   const account = accountOf(call);
   if (!account || command.privilege.action === "connect") return;
   const name = firstName(call.request.body);
-  const needs = name === "getMore" ? cursorNeeds(call, account) : needsOf(command, call, account);
+  const needs = name === "getMore" ? cursorNeeds(call, account) : needsOf(command, call, account, args);
   for (const need of needs) {
     if (allows(account.grants, need)) continue;
     const place = need.on === EVERY_DATABASE ? "every database" : (need.on ?? "the cluster");

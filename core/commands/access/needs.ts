@@ -1,9 +1,13 @@
 // What a command needs where that depends on its arguments. Any other needs just the privilege that it declares.
+
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { type Doc, firstName, isDoc, isNullish, isNumeric, isTruthy, toNumber, type Value } from "../../base/values.ts";
 import { databaseOf } from "../../cluster/config/namespace.ts";
 import { isSameUser, type Need } from "../../cluster/router/client.ts";
+import { parsePipeline } from "../../query/pipeline/parse.ts";
+import type { Pipeline } from "../../query/pipeline/stage.ts";
+import type { ArgumentTypes, Parsed } from "../arguments.ts";
 import type { Call, Command } from "../command.ts";
 import { pipelineNeeds, stagesNeeds } from "./pipeline-needs.ts";
 import { ANY_ACTION, allows, EVERY_DATABASE, isOrdinary, needsOn, touches } from "./privileges.ts";
@@ -11,7 +15,7 @@ import { includesRole, parseNames, parseRoles } from "./roles.ts";
 import { type Account, asksForAllDatabases } from "./users.ts";
 
 /** `body` has passed the command's own check of its arguments. */
-type Rule = (call: Call, body: Doc, account: Account) => Need[];
+type Rule = (call: Call, body: Doc, account: Account, args: Parsed<ArgumentTypes>) => Need[];
 
 function isSet(fields: Doc, name: string): boolean {
   return isTruthy(fields.get(name));
@@ -60,8 +64,9 @@ const mapReduce: Rule = ({ db, ns }, body) => {
 function viewNeeds({ router, db, ns }: Call, body: Doc, { grants }: Account): Need[] {
   if (!body.has("viewOn") && !body.has("pipeline")) return [];
   const former = router.views.get(ns);
+  const stages = (body.get("pipeline") as Doc[] | undefined) ?? former?.pipeline ?? [];
   const source = `${db}.${body.get("viewOn") ?? former?.viewOn}`;
-  const needs = [...needsOn(source, "find"), ...stagesNeeds(body.get("pipeline") ?? former?.pipeline, source)];
+  const needs = [...needsOn(source, "find"), ...stagesNeeds(parsePipeline(stages), source)];
   if (allows(grants, { action: "find", on: ns })) return needs;
   return needs.filter(({ action, on }) => !(action === "find" && on && databaseOf(on) === db && isOrdinary(on)));
 }
@@ -139,7 +144,8 @@ const RULES: { readonly [name: string]: Rule } = {
     ...when(isSet(body, "upsert"), ns, "insert"),
   ],
   bulkWrite,
-  aggregate: ({ ns }, body) => pipelineNeeds(body.get("pipeline"), ns, isSet(body, "bypassDocumentValidation")),
+  aggregate: ({ ns }, body, _account, { pipeline }) =>
+    pipelineNeeds(pipeline as Pipeline, ns, isSet(body, "bypassDocumentValidation")),
   mapReduce,
   filemd5: ({ db }, body) => needsOn(`${db}.${body.get("root") || "fs"}.chunks`, "find"),
   // Its operations may do anything, to any collection.
@@ -188,9 +194,14 @@ const RULES: { readonly [name: string]: Rule } = {
 /** The keys are in lower case, which is how some commands are also known. */
 const RULES_BY_NAME = new Map(Object.entries(RULES).map(([name, rule]) => [name.toLowerCase(), rule]));
 
-export function needsOf({ privilege: { action, resource } }: Command, call: Call, account: Account): Need[] {
+export function needsOf(
+  { privilege: { action, resource } }: Command,
+  call: Call,
+  account: Account,
+  args: Parsed<ArgumentTypes>,
+): Need[] {
   const { body } = call.request;
   const rule = RULES_BY_NAME.get(firstName(body)?.toLowerCase() ?? "");
-  if (rule) return rule(call, body, account);
+  if (rule) return rule(call, body, account, args);
   return when(action !== "login", resource === "cluster" ? undefined : call.ns, action);
 }

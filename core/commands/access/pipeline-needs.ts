@@ -1,9 +1,13 @@
 // What a pipeline needs, for each collection and each piece of the server's state that it reaches at any depth.
+
 import { fail } from "../../base/errors.ts";
-import { firstName, isDoc, isTruthy, type Value } from "../../base/values.ts";
+import { isTruthy } from "../../base/values.ts";
 import { databaseOf } from "../../cluster/config/namespace.ts";
 import type { Need } from "../../cluster/router/client.ts";
-import { namedBy, subPipelinesOf } from "../../query/pipeline/namespaces.ts";
+import { collectionNamedBy } from "../../query/pipeline/analysis.ts";
+import { fullNamespace } from "../../query/pipeline/options.ts";
+import type { Pipeline, Stage } from "../../query/pipeline/stage.ts";
+import { subPipelinesOf } from "../../query/pipeline/stage.ts";
 import { ANY_ACTION, EVERY_DATABASE, needsOn } from "./privileges.ts";
 
 type SourceRule = (ns: string, option: (name: string) => boolean) => Need[];
@@ -40,34 +44,31 @@ interface Place {
   readonly bypassesValidation: boolean;
 }
 
-function stageNeeds(stage: string, operand: Value, place: Place): Need[] {
-  const source = SOURCES.get(stage);
-  if (source) return source(place.ns, (name) => isDoc(operand) && isTruthy(operand.get(name)));
-  const named = place.databases.flatMap((db) => namedBy(stage, operand, db) ?? []);
-  const writes = WRITERS.get(stage);
+function stageNeeds(stage: Stage, place: Place): Need[] {
+  const source = SOURCES.get(stage.name);
+  if (source) return source(place.ns, (name) => "options" in stage && isTruthy(stage.options.get(name)));
+  const collection = collectionNamedBy(stage);
+  const named = collection ? place.databases.map((db) => fullNamespace(collection, db)) : [];
+  const writes = WRITERS.get(stage.name);
   const actions = writes && place.bypassesValidation ? [...writes, "bypassDocumentValidation"] : (writes ?? ["find"]);
   const ns = named.at(-1) ?? place.ns;
   const inner = { ...place, ns, databases: [...new Set([...place.databases, databaseOf(ns)])] };
   if (inner.databases.length > MAX_DATABASES) fail("BadValue", `Sub-pipelines nest in over ${MAX_DATABASES} databases`);
   return [
     ...named.flatMap((each) => needsOn(each, ...actions)),
-    ...subPipelinesOf(stage, operand).flatMap((specs) => needsAt(specs, inner)),
+    ...subPipelinesOf(stage)
+      .flat()
+      .flatMap((each) => stageNeeds(each, inner)),
   ];
 }
 
-function needsAt(specs: Value | undefined, place: Place): Need[] {
-  const stages = (Array.isArray(specs) ? specs : []).filter(isDoc).flatMap((spec) => [...spec]);
-  return stages.flatMap(([stage, operand]) => stageNeeds(stage, operand, place));
-}
-
-/** What the stages need, apart from their input. */
-export function stagesNeeds(specs: Value | undefined, ns: string, bypassesValidation = false): Need[] {
-  return needsAt(specs, { ns, databases: [databaseOf(ns)], bypassesValidation });
+/** Returns what the stages need, apart from their input. */
+export function stagesNeeds(pipeline: Pipeline, ns: string, bypassesValidation = false): Need[] {
+  return pipeline.flatMap((stage) => stageNeeds(stage, { ns, databases: [databaseOf(ns)], bypassesValidation }));
 }
 
 /** `ns` is a collection, or a database for `{ aggregate: 1 }`. There, an unknown first stage is for root alone. */
-export function pipelineNeeds(specs: Value | undefined, ns: string, bypassesValidation: boolean): Need[] {
-  const first = Array.isArray(specs) && isDoc(specs[0]) ? firstName(specs[0]) : undefined;
+export function pipelineNeeds(pipeline: Pipeline, ns: string, bypassesValidation: boolean): Need[] {
   const input = ns.includes(".") ? { action: "find", on: ns } : { action: ANY_ACTION };
-  return [...(SOURCES.has(first ?? "") ? [] : [input]), ...stagesNeeds(specs, ns, bypassesValidation)];
+  return [...(SOURCES.has(pipeline[0]?.name) ? [] : [input]), ...stagesNeeds(pipeline, ns, bypassesValidation)];
 }

@@ -1,7 +1,6 @@
 import { fail } from "../../base/errors.ts";
 import type { Value } from "../../base/values.ts";
-import { mentions } from "../pipeline/stage.ts";
-import { readsMetadata } from "../text/score-use.ts";
+import { mentions, readsMetadata } from "../text/score-use.ts";
 import { NEAR_OPERATORS } from "./near.ts";
 
 /** `reader` is a projection, a sort or a pipeline, and `selector` is the filter or the pipeline that feeds it. */

@@ -4,6 +4,7 @@ import { type DatabaseError, fail } from "../../base/errors.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import type { Doc, Value } from "../../base/values.ts";
 import type { RowSource } from "../rows/rows.ts";
+import type { Pipeline } from "./stage.ts";
 
 /** What `$lookup` chooses its method by. A view or a missing collection has zero bytes and no indexes. */
 export interface CollectionSummary {
@@ -52,7 +53,7 @@ export interface PipelineEnvironment {
    * Runs stages on a collection or a view (a missing one is empty), under the command's collation. `variables` are all
    * that are in scope, the command's among them.
    */
-  aggregate(ns: string, specs: Doc[], variables: ReadonlyMap<string, Value> | undefined): MaybePromise<RowSource>;
+  aggregate(ns: string, pipeline: Pipeline, variables: ReadonlyMap<string, Value> | undefined): MaybePromise<RowSource>;
   summarize(ns: string): MaybePromise<CollectionSummary>;
   /** Refuses a target that is a view, sharded or capped. */
   openReplacement(ns: string): MaybePromise<Replacement>;
@@ -87,7 +88,7 @@ export function overriding(base: PipelineEnvironment, changes: Partial<PipelineE
     allowDiskUse: base.allowDiskUse,
     budgetBytes: base.budgetBytes,
     checkInterrupt: () => base.checkInterrupt(),
-    aggregate: (ns, specs, variables) => base.aggregate(ns, specs, variables),
+    aggregate: (ns, pipeline, variables) => base.aggregate(ns, pipeline, variables),
     summarize: (ns) => base.summarize(ns),
     openReplacement: (ns) => base.openReplacement(ns),
     openMergeTarget: (ns) => base.openMergeTarget(ns),

@@ -5,7 +5,8 @@ import { valuesEqual } from "../../base/compare.ts";
 import { type Doc, doc, firstName, isDoc, isNullish, Regex, type Value } from "../../base/values.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
 import type { QueryContext } from "../context.ts";
-import { compileExpression } from "../expression/expression.ts";
+import { compileExpression } from "../expression/compile.ts";
+import { pathOf } from "../expression/tree.ts";
 import { compileFilter } from "../filter/filter.ts";
 import { sortSliced } from "../merge-sort.ts";
 import { splitPath, valuesAtPath } from "../paths.ts";
@@ -14,7 +15,8 @@ import { budgetOf } from "../spill/budget.ts";
 import { DocumentStore } from "../spill/document-store.ts";
 import type { CollectionSummary, PipelineEnvironment } from "./environment.ts";
 import { batchesOf, type Documents } from "./source.ts";
-import { stageSpec } from "./stage.ts";
+import type { Pipeline } from "./stage.ts";
+import { parseMatch } from "./stages/filtering.ts";
 
 /** What it means for a foreign document to have a value. */
 export interface JoinField {
@@ -27,7 +29,7 @@ export interface JoinField {
 /** The documents to choose from: what `stages` give on `ns`. */
 export interface Foreign {
   readonly ns: string;
-  readonly stages: Doc[];
+  readonly stages: Pipeline;
   readonly context: QueryContext;
 }
 
@@ -56,7 +58,7 @@ function equalityFilters(path: string, values: Value[]): Doc[] {
 /** Equality as a filter has it: an array matches by any element, or whole, and null matches what is missing. */
 export function queriedField(path: string, context: QueryContext): JoinField {
   const parts = splitPath(path);
-  const isNull = compileFilter(new Map([[path, null]]), context);
+  const isNull = compileFilter({ kind: "compare", path, operator: "$eq", value: null }, context);
   return {
     path,
     keysOf(document) {
@@ -79,7 +81,7 @@ function arraysAt(value: Value | undefined, parts: readonly string[], depth: num
 
 /** Equality as `$eq` in an expression has it. */
 export function evaluatedField(path: string, context: QueryContext): JoinField {
-  const { evaluate } = compileExpression(`$${path}`, context);
+  const evaluate = compileExpression(pathOf(path), context);
   const isQueryable = (value: Value): boolean => !Array.isArray(value) && !isNullish(value);
   return {
     path,
@@ -162,10 +164,10 @@ export class Join {
     const { ns, stages, context } = this.foreign;
     this.holdsAll = await this.prefersWholeTable(distinct.length);
     this.queriedValues += distinct.length;
-    const specs = this.holdsAll ? stages : [...stages, stageSpec("$match", this.field.filterFor(distinct))];
+    const pipeline = this.holdsAll ? stages : [...stages, parseMatch(this.field.filterFor(distinct))];
     this.close();
     this.table = new JoinTable(context, this.environment);
-    for await (const batch of batchesOf(this.environment.aggregate(ns, specs, context.variables))) {
+    for await (const batch of batchesOf(this.environment.aggregate(ns, pipeline, context.variables))) {
       for (const document of batch) this.table.add(document, this.field.keysOf(document));
     }
   }
@@ -187,7 +189,7 @@ export class Join {
     if (this.queriedValues === 0) return false;
     this.summary ??= await this.environment.summarize(this.foreign.ns);
     const { count, dataBytes, indexes } = this.summary;
-    const onlyFilters = this.foreign.stages.every((stage) => stage.has("$match"));
+    const onlyFilters = this.foreign.stages.every(({ kind }) => kind === "match");
     if (!onlyFilters || !indexes.some((index) => this.isServedBy(index))) return true;
     const fits = dataBytes * HEAP_BYTES_PER_BYTE < budgetOf(this.environment);
     return fits && 2 * (this.queriedValues + valueCount) >= count;

@@ -1,94 +1,126 @@
-// Rewrites that keep a pipeline's answer: filters and limits move toward the front, where an index can serve them.
-import { type Doc, isDoc, type Value } from "../../base/values.ts";
-import { compileFilter } from "../filter/filter.ts";
-import { compileSort } from "../sort.ts";
-import { type Fields, isRandomOperator, mentions, type Stage, type StageContext, stageSpec } from "./stage.ts";
-import { parseStage } from "./table.ts";
+// Rewrites that keep a pipeline's answer. Each is a function from tree to tree, and running them again does no harm.
+import { topLevelFields } from "../expression/analysis.ts";
+import { conditionDependencies } from "../filter/analysis.ts";
+import { needsInput, stageDependencies } from "./analysis.ts";
+import { allStages, type Clause, demandOf, type Pipeline, type Stage, type StageOf } from "./stage.ts";
+import { matchOf } from "./stages/filtering.ts";
+import { variableEqualityOf } from "./stages/lookup.ts";
+import { definitionOf } from "./table.ts";
 
-export function optimize(stages: readonly Stage[], context: StageContext): Stage[] {
+const REWRITES: readonly ((pipeline: Pipeline) => Pipeline)[] = [
+  optimizeSubPipelines,
+  moveForward,
+  limitSorts,
+  absorbUnwinds,
+];
+
+export function optimize(pipeline: Pipeline): Pipeline {
+  return REWRITES.reduce((stages, rewrite) => rewrite(stages), pipeline);
+}
+
+function optimizeSubPipelines(pipeline: Pipeline): Pipeline {
+  return pipeline.map((stage): Stage => {
+    if (stage.kind === "lookup") return stage.shared.length > 0 || stage.rest.length === 0 ? stage : decorrelate(stage);
+    if (stage.kind === "unionWith") return { ...stage, pipeline: optimize(stage.pipeline) };
+    if (stage.kind !== "facet") return stage;
+    return { ...stage, facets: new Map(Array.from(stage.facets, ([name, facet]) => [name, optimize(facet)])) };
+  });
+}
+
+/** Sets apart the front of a `$lookup`'s sub-pipeline that is the same for every document, so that it runs once. */
+function decorrelate(lookup: StageOf<"lookup">): Stage {
+  const { rest: stages, bindings, on } = lookup;
+  const dependencies = stages.map((stage) => stageDependencies(allStages([stage])));
+  const correlated = dependencies.map(({ variables }) => [...variables].some((name) => bindings.has(name)));
+  const firstVarying = dependencies.findIndex(({ isVolatile }, at) => isVolatile || correlated[at]);
+  // A source or a search must stay in front, and a `$geoNear` may be two stages.
+  const mustLead = !needsInput(stages) || (stages[0].kind === "match" && stages[0].search !== undefined);
+  const leadLength = Number(mustLead) + Number(stages[1]?.kind === "nearFields");
+  const sharedLength = on && "local" in on ? leadLength : firstVarying < 0 ? stages.length : firstVarying;
+  const rest = optimize(stages.slice(sharedLength));
+  return {
+    ...lookup,
+    shared: optimize(stages.slice(0, sharedLength)),
+    on: on ?? variableEqualityOf(rest[0], bindings),
+    rest,
+    varies: mustLead && firstVarying === 0 ? "all" : correlated.includes(true) ? "rest" : "nothing",
+  };
+}
+
+/** Moves filters, skips and limits toward the front, where an index can serve them, and joins adjacent filters. */
+function moveForward(pipeline: Pipeline): Pipeline {
   const result: Stage[] = [];
-  const parts = stages.flatMap((given) => given.parts ?? given);
-  // A run of filters is joined in one go, because each join parses all of their clauses.
-  let run: Stage[] = [];
-  for (const [at, stage] of parts.entries()) {
-    run.push(stage);
-    if (stage.name === "$match" && parts[at + 1]?.name === "$match") continue;
-    const clauses = run.length > 1 ? run.flatMap(({ operand }) => clausesOf(operand as Doc)) : undefined;
-    append(result, clauses ? matchOf(clauses, context) : stage, context);
-    run = [];
+  // A run of filters is joined in one go, because each join copies all of their clauses.
+  let run: StageOf<"match">[] = [];
+  for (const [at, stage] of pipeline.entries()) {
+    if (stage.kind !== "match") append(result, stage);
+    else if (run.push(stage) && pipeline[at + 1]?.kind !== "match") {
+      appendMatch(result, run.length > 1 ? matchOf(run.flatMap(({ clauses }) => clauses)) : stage);
+      run = [];
+    }
   }
   return result;
 }
 
 /** Adds a stage to an optimized pipeline, as early as it can go. */
-function append(stages: Stage[], stage: Stage, context: StageContext): void {
-  const last = stages.at(-1);
-  if (stage.name === "$match") {
-    appendMatch(stages, stage, context);
-  } else if (last && mayPrecede(stage, last, context)) {
-    stages.pop();
-    append(stages, stage, context);
-    stages.push(last);
-  } else if (stage.amount !== 0) {
-    stages.push(stage);
-  }
+function append(stages: Stage[], stage: Stage): void {
+  if (stage.kind === "skip" && stage.amount === 0) return;
+  let at = stages.length;
+  while (at > 0 && mayPrecede(stage, stages[at - 1])) at--;
+  stages.splice(at, 0, stage);
 }
 
-function mayPrecede(stage: Stage, last: Stage, context: StageContext): boolean {
-  if (stage.amount !== undefined) return last.oneToOne === true;
-  if (stage.name !== "$sort" || last.name !== "$lookup") return false;
-  return keepsAll(last, compileSort(stage.operand as Doc, context).topLevelFields);
+function mayPrecede(stage: Stage, before: Stage): boolean {
+  if (stage.kind === "skip" || stage.kind === "limit") return definitionOf(before).isOneToOne?.(before) === true;
+  return stage.kind === "sort" && before.kind === "lookup" && keepsAll(before, stageDependencies([stage]).paths);
 }
 
-function keepsAll(stage: Stage, fields: Fields): boolean {
+function keepsAll(stage: Stage, paths: ReadonlySet<string>): boolean {
+  const fields = topLevelFields(paths);
   // A sort keeps even the document as a whole.
-  if (!fields) return stage.name === "$sort";
-  return Array.from(fields).every((field) => stage.keeps?.(field));
+  return fields ? [...fields].every((field) => definitionOf(stage).keeps?.(stage, field)) : stage.kind === "sort";
 }
 
-function appendMatch(stages: Stage[], match: Stage, context: StageContext): void {
-  const filter = match.operand as Doc;
-  if (filter.size === 0) return;
-  const last = stages.at(-1);
-  if (last?.name === "$match") {
-    stages[stages.length - 1] = matchOf([...clausesOf(last.operand as Doc), ...clausesOf(filter)], context);
-    hoistLastMatch(stages, context);
-  } else {
-    stages.push(match);
-    hoistLastMatch(stages, context);
+/** Adds a `$match`, with those of its clauses that the stage before it does not affect in front of that stage. */
+function appendMatch(stages: Stage[], match: StageOf<"match">): void {
+  if (match.clauses.length === 0) return;
+  const before = stages.at(-1);
+  if (before?.kind === "match") {
+    stages.pop();
+    appendMatch(stages, matchOf([...before.clauses, ...match.clauses]));
+    return;
   }
-}
-
-/** Moves those clauses of the final `$match` that the stage before it does not affect in front of that stage. */
-function hoistLastMatch(stages: Stage[], context: StageContext): void {
-  const before = stages.at(-2);
-  if (!before?.keeps) return;
-  const clauses = clausesOf(stages[stages.length - 1].operand as Doc);
-  const early = clauses.filter(
-    (clause) => !mentions(clause, isPinned) && keepsAll(before, compileFilter(clause, context).fields),
-  );
-  if (early.length === 0) return;
-  const moved = new Set(early);
-  const late = clauses.filter((clause) => !moved.has(clause));
-  stages.length -= 2;
-  appendMatch(stages, matchOf(early, context), context);
+  const early = new Set(before && definitionOf(before).keeps && match.clauses.filter((each) => mayPass(each, before)));
+  if (!before || early.size === 0) {
+    stages.push(match);
+    return;
+  }
+  stages.pop();
+  appendMatch(stages, matchOf([...early]));
   stages.push(before);
-  if (late.length > 0) stages.push(matchOf(late, context));
+  if (early.size < match.clauses.length) stages.push(matchOf(match.clauses.filter((each) => !early.has(each))));
 }
 
-/** Operators whose answer depends on more than the fields that they name. */
-function isPinned(word: string): boolean {
-  return isRandomOperator(word) || word === "$meta";
+function mayPass({ condition }: Clause, stage: Stage): boolean {
+  const { paths, metadata, isVolatile } = conditionDependencies(condition);
+  return !isVolatile && metadata.size === 0 && keepsAll(stage, paths);
 }
 
-/** Filters of one condition each, all of which must hold. */
-function clausesOf(filter: Doc): Doc[] {
-  return Array.from(filter).flatMap(([name, operand]) =>
-    name === "$and" ? (operand as Value[]).filter(isDoc).flatMap(clausesOf) : [new Map([[name, operand]])],
+/** Tells each sort how much of its output is read, so that it keeps only the top of its input. */
+function limitSorts(pipeline: Pipeline): Pipeline {
+  return pipeline.map((stage, at) =>
+    stage.kind === "sort" ? { ...stage, limit: demandOf(pipeline.slice(at + 1)) } : stage,
   );
 }
 
-function matchOf(clauses: Doc[], context: StageContext): Stage {
-  const filter = clauses.length > 1 ? new Map([["$and", clauses]]) : (clauses[0] ?? new Map());
-  return parseStage(stageSpec("$match", filter), context);
+/** Makes one stage of a `$lookup` and an `$unwind` of its result, which then never builds the array. */
+function absorbUnwinds(pipeline: Pipeline): Pipeline {
+  const result: Stage[] = [];
+  for (const stage of pipeline) {
+    const last = result.at(-1);
+    const joins = stage.kind === "unwind" && last?.kind === "lookup" && !last.unwind;
+    if (joins && stage.path.join(".") === last.as.join(".")) result[result.length - 1] = { ...last, unwind: stage };
+    else result.push(stage);
+  }
+  return result;
 }

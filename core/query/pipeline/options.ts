@@ -6,6 +6,12 @@ import { type Doc, isDoc, isNumeric, toNumber, typeName, type Value } from "../.
 
 type Code = CodeName | number;
 
+/** Without `db`, the collection is in the pipeline's own database. */
+export interface CollectionName {
+  readonly db?: string;
+  readonly collection: string;
+}
+
 const UNKNOWN_FIELD = 40415;
 const MISSING_FIELD = 40414;
 
@@ -77,4 +83,24 @@ export class Options {
       `${this.owner} option '${name}' must be of type ${type}, but found ${typeName(value)}`,
     );
   }
+}
+
+/** Reads `"name"` or `{ db, coll }`. */
+export function parseCollectionName(value: Value, owner: string): CollectionName {
+  if (typeof value === "string") return checked({ collection: value }, owner);
+  if (!isDoc(value)) fail("FailedToParse", `${owner} must name a collection, but found ${typeName(value)}`);
+  const options = new Options(owner, value, ["db", "coll"]);
+  return checked({ db: options.string("db"), collection: options.string("coll") ?? "" }, owner);
+}
+
+function checked(name: CollectionName, owner: string): CollectionName {
+  const { db, collection } = name;
+  if (/^$|^\.|[\0$]/.test(collection) || (db !== undefined && /^$|[\0/\\. "$]/.test(db))) {
+    fail("InvalidNamespace", `Invalid ${owner} namespace: ${formatValue(db ? `${db}.${collection}` : collection)}`);
+  }
+  return name;
+}
+
+export function fullNamespace({ db, collection }: CollectionName, ownDb: string): string {
+  return `${db ?? ownDb}.${collection}`;
 }

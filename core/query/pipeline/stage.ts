@@ -1,134 +1,196 @@
-// What the optimizer, the splitter and the runner know of a stage.
+// The logical tree of a pipeline: a list of stages, each of them plain data. A tree depends on no variable's value, no
+// collation and no clock, so it can serve many requests and cross to another thread.
+import type { DateTime, Doc, Numeric } from "../../base/values.ts";
+import type { AccumulatorCall } from "../accumulator/accumulator.ts";
+import type { AccumulatorField } from "../accumulator/table.ts";
+import type { TimeUnit } from "../calendar.ts";
+import type { Expression } from "../expression/tree.ts";
+import type { Condition } from "../filter/condition.ts";
+import type { ProjectionTree } from "../projection/parse.ts";
+import type { SortOrder } from "../sort.ts";
+import type { CollectionName } from "./options.ts";
 
-import type { Doc, Value } from "../../base/values.ts";
-import type { QueryContext } from "../context.ts";
-import type { RowSource } from "../rows/rows.ts";
-import type { PipelineEnvironment } from "./environment.ts";
+export type Pipeline = readonly Stage[];
 
-/** Top-level field names. Undefined stands for all of them. */
-export type Fields = ReadonlySet<string> | undefined;
+export type Stage = StageNode & StageLabel;
+export type StageOf<Kind extends Stage["kind"]> = Extract<Stage, { kind: Kind }>;
 
-export const NO_FIELDS: Fields = new Set();
-
-export interface StageContext extends QueryContext {
-  /** The stages whose sub-pipelines enclose this one, outermost first. */
-  readonly within?: readonly string[];
-  /** Parses a sub-pipeline. It is passed in because the table of stages imports every stage. */
-  readonly parse: (specs: Doc[], context: StageContext) => Pipeline;
-}
-
-/** A parsed stage. It holds no state of a run, so it can run many times. */
-export interface StageBody {
-  /** `following` are the later stages. */
-  run(input: RowSource, environment: PipelineEnvironment, following: readonly Stage[]): RowSource;
-  /** The fields that it needs of its input, given those that are needed of its output. Without this: all. */
-  needs?(after: Fields): Fields;
-  /** Whether a `$match` on this top-level field may as well come before the stage. */
-  keeps?(field: string): boolean;
-  /** It gives one document for each that it gets, in order, so `$skip` and `$limit` may come before it. */
-  readonly oneToOne?: boolean;
-  /** The whole of a stage that changes each document by itself. */
-  readonly change?: (document: Doc) => Doc;
-  /** It looks at one document at a time, so each shard can run it on its own. */
-  readonly distributes?: boolean;
-  /** Its two halves, if it has one for the shards. Their outputs are merged by `mergeSort`, if there is one. */
-  split?(following: readonly Stage[]): SplitPipeline;
-  /** One stage that does the work of this one and the next. */
-  fuse?(next: Stage): StageBody | undefined;
-  /** It reads or writes something besides its input, so a shard cannot run it. */
-  readonly reachesOut?: boolean;
-  /** It makes documents from nothing. */
-  readonly isSource?: boolean;
-  readonly position?: "first" | "last";
-  /** The stages that it is short for. */
-  readonly parts?: readonly Stage[];
-  /** The operand of `$skip` or `$limit`. */
-  readonly amount?: number;
-}
-
-export interface Stage extends StageBody {
+export interface StageLabel {
+  /** The stage that the user wrote, such as the `$count` of which this is the `$group`. */
   readonly name: string;
-  readonly operand: Value;
+  /** The text that `explain` shows. No analysis reads it. */
+  readonly spec: Doc;
 }
 
-export type StageParser = (operand: Value, context: StageContext) => StageBody;
+export type StageNode = Readonly<
+  /** Emits the documents for which every clause holds. Only a collection's index can answer a `search`. */
+  | { kind: "match"; clauses: readonly Clause[]; search?: "text" | "near" }
+  /** Emits all but the first `amount` documents. */
+  | { kind: "skip"; amount: number }
+  /** Emits the first `amount` documents. */
+  | { kind: "limit"; amount: number }
+  /** Emits the documents in order. The later stages read at most `limit` of them. */
+  | { kind: "sort"; order: SortOrder; limit?: number }
+  /** Emits `size` documents, chosen at random. */
+  | { kind: "sample"; size: number }
+  /** Emits each document with fields kept, dropped or computed. */
+  | { kind: "project"; projection: ProjectionTree }
+  /** Emits the object that `root` gives for each document. */
+  | { kind: "replaceRoot"; root: Expression }
+  /** Emits the parts of each document that `verdict` keeps. */
+  | { kind: "redact"; verdict: Expression }
+  /** Emits each document with the distance and the location that a near search found for it. */
+  | { kind: "nearFields"; distancePath?: Path; locationPath?: Path; multiplier: number }
+  /** Emits a copy of each document for each element of its array. */
+  | { kind: "unwind"; path: Path; indexPath?: Path; preservesEmpty: boolean }
+  /** Emits a document for each key. A partial group holds accumulators' states, which the merge phase finishes. */
+  | { kind: "group"; phase: GroupPhase; key: Expression; fields: readonly AccumulatorField[]; buckets?: Buckets }
+  /** Emits `count` groups of about equal size, each for a range of keys. */
+  | { kind: "bucketAuto"; key: Expression; fields: readonly AccumulatorField[]; count: number; granularity?: string }
+  /** Emits the documents by partition and in order, each with the results of functions over its neighbours. */
+  | { kind: "window"; partitionBy: Expression; sortBy?: SortOrder; outputs: readonly WindowOutput[] }
+  /** Emits the documents in order, and a new one for each step of the range that none has. */
+  | ({ kind: "densify" } & Densify)
+  /** Emits one document, with the output of each pipeline under its name. */
+  | { kind: "facet"; facets: ReadonlyMap<string, Pipeline> }
+  /** Emits each document with an array of those that join it or, with `unwind`, once for each of them. */
+  | ({ kind: "lookup" } & Lookup)
+  /** Emits each document with an array of those that a breadth-first search reaches from it. */
+  | ({ kind: "graphLookup" } & GraphLookup)
+  /** Emits its input, and then the output of `pipeline`. Without a collection, that makes its own documents. */
+  | { kind: "unionWith"; collection?: CollectionName; pipeline: Pipeline }
+  /** Emits the objects of a constant array. */
+  | { kind: "documents"; list: Expression }
+  /** Emits the report on the server that the stage's name stands for, such as `$currentOp`. */
+  | { kind: "serverState"; options: Doc }
+  /** Marks a change stream, or one that splits its large events. The router takes both off and emits the events. */
+  | { kind: "changeStream"; options: Doc }
+  /** Emits nothing, and replaces the collection with its input. */
+  | { kind: "out"; collection: CollectionName }
+  /** Emits nothing, and inserts or updates a document of the collection for each one of its input. */
+  | ({ kind: "merge" } & Merge)
+>;
 
-export interface Pipeline {
-  /** The optimized stages, as text. Parsing them gives the same pipeline. */
-  readonly specs: Doc[];
-  readonly stages: readonly Stage[];
-  /** False if its first stage makes its own documents, as `$documents` and `$collStats` do. */
-  readonly needsInput: boolean;
-  /** Whether it needs nothing but its input, so that one shard can run the whole of it. */
-  readonly isLocal: boolean;
+/** The parts of a dotted path. */
+export type Path = readonly string[];
+type Variable = Extract<Expression, { kind: "variable" }>;
+export type GroupPhase = "whole" | "partial" | "merge";
+/** The `let` of a stage, which is evaluated for each document. */
+export type Bindings = ReadonlyMap<string, Expression>;
+
+/** One of the conditions of a `$match`, which the optimizer moves separately. `spec` is its text, for `explain`. */
+export interface Clause {
+  readonly condition: Condition;
+  readonly spec: Doc;
 }
 
-export interface SplitPipeline {
-  readonly shardPart: Doc[];
-  /** Each shard's output is in this order, and holds the fields that it names. */
-  readonly mergeSort?: Doc;
-  readonly mergePart: Doc[];
+/** The constants of a `$bucket`. Their order depends on the collation, so they are checked when it is compiled. */
+export interface Buckets {
+  readonly boundaries: readonly Expression[];
+  readonly fallback?: Expression;
 }
 
-export function stageSpec(name: string, operand: Value): Doc {
-  return new Map([[name, operand]]);
+export interface WindowOutput {
+  readonly path: Path;
+  readonly call: AccumulatorCall;
+  readonly window?: Window;
 }
 
-export function unionOf(...sets: (Iterable<string> | undefined)[]): Fields {
-  const union = new Set<string>();
-  for (const set of sets) {
-    if (!set) return undefined;
-    for (const field of set) union.add(field);
+/** Offsets from the current document, by position or by the sort's value. An absent offset is unbounded. */
+export interface Window {
+  readonly by: "documents" | "range";
+  readonly lower?: Expression;
+  readonly upper?: Expression;
+  readonly unit?: TimeUnit;
+}
+
+export interface Densify {
+  readonly path: Path;
+  readonly partitionPaths: readonly Path[];
+  readonly step: Numeric;
+  readonly unit?: TimeUnit;
+  readonly bounds: "full" | "partition" | [Numeric | DateTime, Numeric | DateTime];
+}
+
+export interface Lookup {
+  /** Absent if the sub-pipeline starts with `$documents`. */
+  readonly collection?: CollectionName;
+  readonly as: Path;
+  readonly bindings: Bindings;
+  /** The front of the sub-pipeline, which runs once for many documents. */
+  readonly shared: Pipeline;
+  /** Picks a document's candidates from the output of `shared`: those whose `foreign` field has its value. */
+  readonly on?: { readonly foreign: string } & ({ readonly local: Path } | { readonly variable: Variable });
+  /** The stages that run on each document's candidates. */
+  readonly rest: Pipeline;
+  /** What differs for each document: nothing, `rest`, or even a first stage that only the collection can run. */
+  readonly varies: "nothing" | "rest" | "all";
+  readonly unwind?: StageOf<"unwind">;
+}
+
+export interface GraphLookup {
+  readonly collection: CollectionName;
+  readonly as: Path;
+  readonly startWith: Expression;
+  readonly connectFrom: Path;
+  readonly connectTo: string;
+  readonly depthPath?: Path;
+  readonly maxDepth: number;
+  /** A `$match` that the documents found must pass, or nothing. */
+  readonly pipeline: Pipeline;
+}
+
+export interface Merge {
+  readonly collection: CollectionName;
+  readonly on?: readonly string[];
+  readonly whenMatched: "replace" | "keepExisting" | "merge" | "fail" | Pipeline;
+  readonly whenNotMatched: "insert" | "discard" | "fail";
+  readonly bindings: Bindings;
+}
+
+/** Returns the pipelines directly inside a stage. */
+export function subPipelinesOf(stage: Stage): Pipeline[] {
+  if (stage.kind === "facet") return [...stage.facets.values()];
+  if (stage.kind === "lookup") return [stage.shared, stage.rest];
+  if (stage.kind === "merge") return typeof stage.whenMatched === "string" ? [] : [stage.whenMatched];
+  return "pipeline" in stage ? [stage.pipeline] : [];
+}
+
+/** Returns the stages at every depth, each before those inside it. */
+export function allStages(pipeline: Pipeline, found: Stage[] = []): Stage[] {
+  for (const stage of pipeline) {
+    found.push(stage);
+    for (const inner of subPipelinesOf(stage)) allStages(inner, found);
   }
-  return union;
+  return found;
 }
 
-/** The fields but for one that a stage sets whole, given as the parts of its path. */
-export function without(fields: Fields, path: readonly string[] | undefined): Fields {
-  return fields && path?.length === 1 ? new Set([...fields].filter((field) => field !== path[0])) : fields;
-}
-
-export function neededFields(stages: readonly Stage[]): Fields {
-  return stages.reduceRight<Fields>((after, stage) => stage.needs?.(after), undefined);
-}
-
-/** What the `$skip` and `$limit` stages at the front come to, and how many of them there are. */
-export function leadingPage(stages: readonly Stage[]): { skip: number; limit: number | undefined; length: number } {
+/** Returns what the `$skip` and `$limit` stages at the front come to, and how many of them there are. */
+export function leadingPage(pipeline: Pipeline): { skip: number; limit: number | undefined; length: number } {
   let skip = 0;
   let limit: number | undefined;
   let length = 0;
-  for (const { name, amount } of stages) {
-    if (amount === undefined) break;
-    if (name === "$limit") {
-      limit = Math.min(limit ?? amount, amount);
+  for (const stage of pipeline) {
+    if (stage.kind === "limit") {
+      limit = Math.min(limit ?? stage.amount, stage.amount);
     } else {
       // A limit of zero would mean none to a find, so a skip that leaves nothing stays a stage.
-      if (limit !== undefined && limit <= amount) break;
-      if (limit !== undefined) limit -= amount;
-      skip += amount;
+      if (stage.kind !== "skip" || (limit !== undefined && limit <= stage.amount)) break;
+      if (limit !== undefined) limit -= stage.amount;
+      skip += stage.amount;
     }
     length++;
   }
   return { skip, limit, length };
 }
 
-/** How many documents the stages read at most, if a `$limit` at their front says. */
-export function parseWriteConcern(stages: readonly Stage[]): number | undefined {
-  const { skip, limit } = leadingPage(stages);
+/** Returns how many documents the stages read at most, if a `$limit` at their front says. */
+export function demandOf(pipeline: Pipeline): number | undefined {
+  const { skip, limit } = leadingPage(pipeline);
   return limit !== undefined && Number.isSafeInteger(skip + limit) ? skip + limit : undefined;
 }
 
-/** Whether any field name or string, at any depth of a stage's text, passes the test. */
-export function mentions(value: Value, test: (word: string) => boolean): boolean {
-  if (typeof value === "string") return test(value);
-  if (Array.isArray(value)) return value.some((item) => mentions(item, test));
-  if (!(value instanceof Map)) return false;
-  for (const [name, field] of value) {
-    if (test(name) || mentions(field, test)) return true;
-  }
-  return false;
-}
-
-export function isRandomOperator(word: string): boolean {
-  return word === "$rand" || word === "$sample" || word === "$sampleRate";
+/** Returns the text of a `$match`, a `$sort` or a `$project`. */
+export function operandOf(stage: StageOf<"match" | "sort" | "project"> | undefined): Doc | undefined {
+  return stage?.spec.values().next().value as Doc | undefined;
 }

@@ -49,6 +49,11 @@ export function parseAddFields(text: Doc): ProjectionTree {
   return { kind: "addFields", fields };
 }
 
+/** Returns true if the projection only keeps, or only drops, stored fields. */
+export function isPlainProjection({ kind, fields }: ProjectionTree): boolean {
+  return kind !== "addFields" && fields.every((field) => field.kind === "keep" || field.kind === "drop");
+}
+
 /** Adds what the named fields depend on to `into`, and returns that. Fields that only pass through do not count. */
 export function projectionDependencies({ fields }: ProjectionTree, into = noDependencies()): Dependencies {
   for (const field of fields) {
@@ -199,6 +204,6 @@ function parseSlice(operand: Value): { skip: number; limit: number } | undefined
   return limit > 0 ? { skip, limit } : fail(28724, "$slice limit must be positive");
 }
 
-export function isFlag(value: Value): boolean {
+function isFlag(value: Value): boolean {
   return typeof value === "boolean" || isNumeric(value);
 }

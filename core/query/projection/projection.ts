@@ -1,4 +1,5 @@
 // Compiles a projection's tree.
+
 import { assert, fail } from "../../base/errors.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
@@ -9,7 +10,7 @@ import type { Filter } from "../filter/filter.ts";
 import { compileFilter } from "../filter/filter.ts";
 import { addFieldNames, firstPart, splitPath } from "../paths.ts";
 import type { ProjectionTree } from "./parse.ts";
-import { parseAddFields, parseProjection } from "./parse.ts";
+import { isPlainProjection, parseProjection } from "./parse.ts";
 import { amend, type Compute, include, Tree } from "./tree.ts";
 
 export interface Projection {
@@ -18,12 +19,6 @@ export interface Projection {
   readonly fields: ReadonlySet<string> | undefined;
   /** Set when it only keeps, or only drops, these paths. `_id` is spelled out. */
   readonly plain?: { readonly include: boolean; readonly paths: string[] };
-}
-
-export { isFlag } from "./parse.ts";
-
-export function compileAddFields(spec: Doc, context: QueryContext): Projection {
-  return compileProjection(parseAddFields(spec), context);
 }
 
 /** A change made to a document after the rest of its projection. */
@@ -47,7 +42,6 @@ export function compileProjection(given: ProjectionTree | Doc, context: QueryCon
     }
   }
   const project = includes ? include : amend;
-  const isPlain = projection.kind !== "addFields" && !tree.computes && finishes.length === 0;
   return {
     apply(document) {
       let result = project(tree, document, document);
@@ -55,7 +49,9 @@ export function compileProjection(given: ProjectionTree | Doc, context: QueryCon
       return result;
     },
     fields: includes ? includedFields(projection, filter) : undefined,
-    plain: isPlain ? { include: includes, paths: projection.fields.map(({ path }) => path) } : undefined,
+    plain: isPlainProjection(projection)
+      ? { include: includes, paths: projection.fields.map(({ path }) => path) }
+      : undefined,
   };
 }
 

@@ -6,6 +6,8 @@ import { storedName } from "../../base/irregular.ts";
 import { type Doc, firstName, isDoc, Parameter, typeName, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { splitPath } from "../paths.ts";
+import { parseUpdateStages } from "../pipeline/parse.ts";
+import type { Pipeline } from "../pipeline/stage.ts";
 import { type ArrayFilters, parseArrayFilters } from "./array-filters.ts";
 import { ARRAY_OPERATORS } from "./array-operators.ts";
 import { FIELD_OPERATORS } from "./field-operators.ts";
@@ -24,7 +26,7 @@ import {
 
 export type UpdateTree =
   | { readonly kind: "replacement"; readonly document: Doc }
-  | { readonly kind: "pipeline"; readonly stages: Doc[] }
+  | { readonly kind: "pipeline"; readonly stages: Pipeline }
   | OperatorUpdate;
 
 export interface OperatorUpdate {
@@ -57,7 +59,7 @@ export function parseUpdate(text: Doc | Doc[], arrayFilters?: readonly Doc[]): U
   const filters = arrayFilters?.length ? parseArrayFilters(arrayFilters) : NO_FILTERS;
   if (Array.isArray(text)) {
     if (filters.size > 0) fail("FailedToParse", "arrayFilters may not be specified for pipeline-style updates");
-    return { kind: "pipeline", stages: text };
+    return { kind: "pipeline", stages: parseUpdateStages(text) };
   }
   if (!firstName(text)?.startsWith("$")) return { kind: "replacement", document: text };
   const changes: Change[] = [];

@@ -1,11 +1,12 @@
 // The three kinds of update: operators, a replacement, a pipeline.
+
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, firstName, ObjectId, Timestamp } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import type { Filter } from "../filter/filter.ts";
-import { compileDocumentStages } from "../pipeline/pipeline.ts";
+import { compileUpdateStages } from "../pipeline/compile.ts";
 import type { CompiledOperators } from "./application.ts";
 import { Application } from "./application.ts";
 import { compileArrayFilters } from "./array-filters.ts";
@@ -36,7 +37,7 @@ export interface Update {
 export function compileUpdate(tree: UpdateTree, context: QueryContext): Update {
   if (tree.kind === "operators") return operatorUpdate(tree, context);
   if (tree.kind === "replacement") return replacementUpdate(tree.document);
-  return pipelineUpdate(compileDocumentStages(tree.stages, context));
+  return pipelineUpdate(compileUpdateStages(tree.stages, context));
 }
 
 function operatorUpdate({ root, changes, arrayFilters, paths }: OperatorUpdate, context: QueryContext): Update {

@@ -1,140 +1,99 @@
-// A pipeline on one collection. Its front becomes a query, and as much as the engine can do stays on BSON bytes.
+// Opens the physical plan of a pipeline (pipeline-plan.ts) on one collection.
 
 import { fail } from "../../base/errors.ts";
-import { type Doc, doc, double } from "../../base/values.ts";
-import type { QueryContext } from "../../query/context.ts";
-import { NEAR_SEARCH } from "../../query/geo/near.ts";
-import { localEnvironment, type PipelineEnvironment } from "../../query/pipeline/environment.ts";
-import {
-  type LeadingQuery,
-  leadingQuery,
-  mergeStageOf,
-  type Pipeline,
-  parsePipeline,
-  runPipeline,
-} from "../../query/pipeline/pipeline.ts";
-import { rankedGroup } from "../../query/pipeline/ranked-group.ts";
-import { pathsReadBy } from "../../query/pipeline/read-paths.ts";
-import { mentions } from "../../query/pipeline/stage.ts";
-import { compileProjection } from "../../query/projection/projection.ts";
+import { compilePipeline } from "../../query/pipeline/compile.ts";
+import type { Runner } from "../../query/pipeline/definition.ts";
+import { localEnvironment } from "../../query/pipeline/environment.ts";
+import type { Pipeline } from "../../query/pipeline/stage.ts";
+import { operandOf } from "../../query/pipeline/stage.ts";
 import { SlicedSource, Transform } from "../../query/rows/operators.ts";
 import { DecodedRows, NO_ROWS, type RowSource, type Rows } from "../../query/rows/rows.ts";
 import type { Sliced } from "../../query/slicing.ts";
 import { compileSort, type Sort } from "../../query/sort.ts";
 import type { Context } from "../context.ts";
+import type { Collection } from "../data/collection.ts";
 import type { AggregateRequest } from "../messages.ts";
 import { countMatches, openRows } from "./find.ts";
-import { onlyCounts, type PushedGroup, partialGroup, pushGroup } from "./group-pushdown.ts";
+import { countedGroup } from "./group-pushdown.ts";
 import { GroupSource } from "./group-source.ts";
+import type { PipelinePlan, PushdownOf } from "./pipeline-plan.ts";
+import { planPipeline } from "./pipeline-plan.ts";
+import type { QueryRequest } from "./query.ts";
 import { Query, queryContextOf } from "./query.ts";
-import { pushRows } from "./rows.ts";
-import { pushTop, TopSource } from "./top-pushdown.ts";
+import { TopSource } from "./top-source.ts";
 
-export interface Aggregation {
+export interface OpenedPipeline {
   readonly query: Query;
   /** The stages that follow the query. */
-  readonly stages: readonly Doc[];
+  readonly stages: Pipeline;
   open(): RowSource;
 }
 
-export function prepareAggregation(context: Context, request: AggregateRequest, explains = false): Aggregation {
+export function prepareAggregation(context: Context, request: AggregateRequest, explains = false): OpenedPipeline {
   const queryContext = queryContextOf(context, request);
-  const pipeline = parsePipeline(request.pipeline, queryContext);
-  let front = leadingQuery(pipeline);
-  const queryFor = ({ filter, sort, skip, limit, rest }: LeadingQuery): Query =>
-    new Query(
-      context,
-      { ...request, filter, sort, skip, limit, projection: plainProjectOf(rest, queryContext) },
-      explains,
-    );
-  if (!context.dataset.find(request.ns) && mentions(front.filter, (word) => word === NEAR_SEARCH)) {
+  const collection = context.dataset.find(request.ns);
+  const planned = planPipeline(request.pipeline, queryContext.collator !== undefined);
+  if (!collection && planned.match?.search === "near") {
     fail("NamespaceNotFound", `$geoNear requires a geo index to run, but ${request.ns} does not exist`);
   }
-  let query = queryFor(front);
-  if (query.plan.search && front.sort && !query.plan.sorted) {
-    // A search's scores ride beside the documents, which the shard's own sort would not carry along.
-    query.close();
-    front = { filter: front.filter, fields: undefined, rest: parsePipeline(pipeline.specs.slice(1), queryContext) };
-    query = queryFor(front);
-  }
-  const unsorted = query.plan.sorted || query.plan.search ? undefined : unsortedFront(front, queryContext);
-  if (unsorted) {
-    query.close();
-    front = unsorted;
-    query = queryFor(front);
-  }
-  if (query.projection) front = { ...front, rest: parsePipeline([], queryContext) };
-  const open = (): RowSource => {
-    const output = openAggregation(query, front, request);
-    return request.mergeSort ? new SortKeySource(output, compileSort(request.mergeSort, queryContext)) : output;
+  const prepare = (plan: PipelinePlan): OpenedPipeline => {
+    // Compiling finds the stages' errors, so it is done even where the engine then takes their place.
+    const run = compilePipeline(plan.stages, queryContext, plan.fields);
+    const query = new Query(context, queryRequestOf(request, plan), explains);
+    if (plan.unsorted && !query.plan.sorted) {
+      query.close();
+      return prepare(plan.unsorted);
+    }
+    const open = (): RowSource => {
+      const output = openPlan(query, plan, run, request);
+      return request.mergeSort ? new SortKeySource(output, compileSort(request.mergeSort, queryContext)) : output;
+    };
+    return { query, stages: plan.stages, open };
   };
-  return { query, stages: front.rest.specs, open };
+  return prepare(planned.unsorted && collection && !mayGiveOrder(collection, planned) ? planned.unsorted : planned);
 }
 
-/** The same front without its sort, if the group after it can do without. */
-function unsortedFront(
-  { filter, sort, skip, limit, rest }: LeadingQuery,
-  queryContext: QueryContext,
-): LeadingQuery | undefined {
-  const $group = skip || limit ? undefined : rankedGroup(sort, rest.specs[0], queryContext);
-  return $group && { ...leadingQuery(parsePipeline([doc({ $group }), ...rest.specs.slice(1)], queryContext)), filter };
+function mayGiveOrder({ indexes }: Collection, { sort }: PipelinePlan): boolean {
+  return indexes.some(
+    ({ definition }) =>
+      definition.kind === "wildcard" || sort?.order.some(({ path }) => definition.keyPattern.has(path)),
+  );
 }
 
-/** A lone `$project` that only keeps or drops is a find's projection, which an index may cover. */
-function plainProjectOf({ specs }: Pipeline, queryContext: QueryContext): Doc | undefined {
-  const spec = specs.length === 1 ? (specs[0].get("$project") as Doc | undefined) : undefined;
-  return spec && compileProjection(spec, queryContext).plain ? spec : undefined;
+function queryRequestOf(request: AggregateRequest, { match, sort, skip, limit, project }: PipelinePlan): QueryRequest {
+  return {
+    ...request,
+    filter: operandOf(match) ?? new Map(),
+    sort: operandOf(sort),
+    skip,
+    limit,
+    projection: operandOf(project),
+  };
 }
 
-function openAggregation(
-  query: Query,
-  front: LeadingQuery,
-  { ns, allowDiskUse = true, mergeSort }: AggregateRequest,
-): RowSource {
-  const { rest } = front;
-  const { specs } = rest;
-  if (specs.length === 0) return openRows(query, { allowDiskUse, withSortKeys: mergeSort !== undefined });
-
+function openPlan(query: Query, plan: PipelinePlan, run: Runner, request: AggregateRequest): RowSource {
+  const { ns, allowDiskUse = true, mergeSort } = request;
+  const { stages, pushdown, paths, fields } = plan;
+  if (stages.length === 0) return openRows(query, { allowDiskUse, withSortKeys: mergeSort !== undefined });
   const checkInterrupt = (): void => query.context.job.checkInterrupt();
   const environment = localEnvironment({ db: ns.slice(0, ns.indexOf(".")), allowDiskUse, checkInterrupt });
-  const { plan, queryContext } = query;
-  const isWholeScan =
-    query.collection && (!front.sort || (plan.sorted && !plan.strands)) && !front.skip && !front.limit;
-  const engineCompares = !plan.search && !queryContext.collator;
-  const rows = isWholeScan ? pushRows(specs, queryContext) : undefined;
-  const group = rows && pushGroup(specs, rows, queryContext);
-  if (group && (onlyCounts(group) || engineCompares)) return openPushedGroup(query, group, front, environment);
-  const top = rows && engineCompares && !front.sort ? pushTop(rest, rows, queryContext) : undefined;
-  const input = top
-    ? new TopSource(query, top, front.fields)
-    : openRows(query, { allowDiskUse, paths: pathsReadBy(rest) });
-  return runPipeline(rest, input, environment, front.fields);
+  const isOneScan = query.collection && (!plan.sort || (query.plan.sorted && !query.plan.strands));
+  if (!pushdown || !isOneScan) return run(openRows(query, { allowDiskUse, paths }), environment);
+  if (pushdown.kind === "top") return run(new TopSource(query, pushdown, fields), environment);
+  const groups =
+    pushdown.kind === "count"
+      ? new CountSource(query, pushdown)
+      : new GroupSource(query, pushdown, fields, environment);
+  return pushdown.host.length > 0 ? compilePipeline(pushdown.host, query.queryContext)(groups, environment) : groups;
 }
 
-function openPushedGroup(
-  query: Query,
-  pushed: PushedGroup,
-  { rest, fields }: LeadingQuery,
-  environment: PipelineEnvironment,
-): RowSource {
-  const later = rest.specs.slice(pushed.hostStages.length);
-  const pipeline = parsePipeline(
-    pushed.isPartial ? later : [mergeStageOf(pushed.groupSpec), ...later],
-    query.queryContext,
-  );
-  const input = onlyCounts(pushed)
-    ? new CountSource(query, pushed)
-    : new GroupSource(query, pushed, fields, environment);
-  return runPipeline(pipeline, input, environment);
-}
-
-/** Gives the one partial group of a `$group` that only counts. */
+/** Gives the one group of a `$group` that only counts. */
 class CountSource extends SlicedSource {
   protected isExhausted = false;
 
   constructor(
     private readonly query: Query,
-    private readonly pushed: PushedGroup,
+    private readonly pushdown: PushdownOf<"count">,
   ) {
     super();
   }
@@ -142,8 +101,8 @@ class CountSource extends SlicedSource {
   protected *read(): Sliced<Rows> {
     const count = yield* countMatches(this.query);
     this.isExhausted = true;
-    const counts = this.pushed.grouping.accumulators.map(() => double(count));
-    return count === 0 ? NO_ROWS : new DecodedRows([partialGroup(this.pushed, counts)]);
+    const { group, isPartial } = this.pushdown;
+    return count === 0 ? NO_ROWS : new DecodedRows([countedGroup(group, count, isPartial)]);
   }
 
   close(): void {

@@ -1,6 +1,8 @@
 // A query's plan and the work that it takes, in mongod's shape. A write is explained by the read that it starts with.
+
 import { elapsedMs } from "../../base/clock.ts";
 import { type Doc, doc, integer } from "../../base/values.ts";
+import { describePipeline } from "../../query/pipeline/analysis.ts";
 import { describePlan, type Outcome, type Purpose, spellOut, type Work } from "../../query/plan/explain.ts";
 import type { Plan } from "../../query/plan/plan.ts";
 import type { Context } from "../context.ts";
@@ -17,7 +19,7 @@ export function* explain(context: Context, asked: ExplainRequest): Steps<Doc> {
     case "aggregate": {
       const { query, stages } = prepareAggregation(context, asked, true);
       const cursor = yield* explainQuery(query, "find", asked.verbosity, () => rehearseFind(query, {}));
-      return stages.length === 0 ? cursor : doc({ stages: [{ $cursor: cursor }, ...stages] });
+      return stages.length === 0 ? cursor : doc({ stages: [{ $cursor: cursor }, ...describePipeline(stages)] });
     }
     case "find":
       return yield* run("find", asked, (query) => rehearseFind(query, asked));

@@ -1,204 +1,230 @@
 // Turns a `$group` on everyday expressions into the engine's grouping, and what the engine puts out into partial groups.
-import type { Grouping, Operand, Rows } from "../../../bindings/engine/programs.ts";
+// For each group, the engine puts out a flat list: the values of the keys, and then the accumulators' states.
+
+import type { Grouping, Operand } from "../../../bindings/engine/programs.ts";
 import {
   BsonType,
   type Doc,
-  doc,
   double,
-  firstName,
-  isDoc,
+  integer,
   isInt32,
   type Numeric,
   toNumber,
   Undefined,
   type Value,
 } from "../../base/values.ts";
-import type { QueryContext } from "../../query/context.ts";
-import { compileOperand } from "./operand.ts";
+import type { AccumulatorCall } from "../../query/accumulator/accumulator.ts";
+import { compileExpression } from "../../query/expression/compile.ts";
+import { lowerExpression } from "../../query/expression/lower.ts";
+import { argumentOf, type Expression } from "../../query/expression/tree.ts";
+import type { StageOf } from "../../query/pipeline/stage.ts";
 import { periodOf } from "./periods.ts";
-import { type PushedRows, pushSort } from "./rows.ts";
+import { type PushedStages, pushSort } from "./pushdown.ts";
 
-/** Gives the next of the values that the engine put out. */
-type Next = () => Value;
-/** Makes a value of the partial group from the next keys and states. */
-type Maker = (key: Next, state: Next) => Value;
-/** Makes an expression's value, which may be missing, from its columns. */
-type Assembler = (column: Next) => Value | undefined;
+/** How a value is put together from the engine's columns, since the engine builds no object. */
+type Layout =
+  | { readonly kind: "column" }
+  | { readonly kind: "constant"; readonly value: Value }
+  /** The column is the start of a period, which is the whole input of the expression. */
+  | { readonly kind: "period"; readonly expression: Expression }
+  | { readonly kind: "object"; readonly names: readonly string[]; readonly fields: readonly Layout[] };
+
+/** How an accumulator's state is made from the engine's. */
+type StateLayout =
+  /** The engine counts rows, each of which adds `step`. */
+  | { readonly kind: "count"; readonly step: number }
+  | { readonly kind: "sum" | "average" | "extreme" }
+  /** Each member of a set is a key that makes a partial group of its own, and the merge unites them. */
+  | { readonly kind: "member" }
+  /** The engine keeps `width` columns of every row. */
+  | { readonly kind: "list"; readonly item: Layout; readonly width: number }
+  /** The engine keeps one row: `width` values to sort by, if any, and then the item. */
+  | { readonly kind: "end"; readonly item: Layout; readonly width: number };
 
 export interface PushedGroup {
-  readonly rows: Rows;
   readonly grouping: Grouping;
-  readonly groupSpec: Doc;
-  /** The stages that it stands for, ending in a partial group, for documents that the engine leaves to the host. */
-  readonly hostStages: Doc[];
-  /** Whether the pipeline itself asked for partial groups. */
-  readonly isPartial: boolean;
-  readonly makers: ReadonlyMap<string, Maker>;
+  readonly key: Layout;
+  readonly states: ReadonlyMap<string, StateLayout>;
 }
 
-const ORDERED = new Set(["$push", "$first", "$last", "$top", "$bottom"]);
+/** Returns the next of the values that the engine put out. */
+type Next = () => Value;
 
-/** Undefined unless the stage after the rows is a group that the engine can run. */
-export function pushGroup(stages: readonly Doc[], front: PushedRows, context: QueryContext): PushedGroup | undefined {
-  const stage = stages[front.length];
-  const groupSpec = stage?.get("$group") ?? stage?.get("$_partialGroup");
-  if (!isDoc(groupSpec)) return undefined;
-  const keepsOrder = [...groupSpec.values()].some((field) => isDoc(field) && ORDERED.has(firstName(field) ?? ""));
-  const grouping = new GroupingBuilder(front, keepsOrder, context);
-  const makers = new Map<string, Maker>();
-  for (const [name, field] of new Map([["_id", groupSpec.get("_id") as Value], ...groupSpec])) {
-    const maker = name === "_id" ? grouping.addKey(field) : grouping.addAccumulator(field as Doc);
-    if (!maker) return undefined;
-    makers.set(name, maker);
+const ORDERED = new Set(["$push", "$first", "$last", "$top", "$bottom"]);
+const COLUMN: Layout = { kind: "column" };
+
+/** Returns undefined unless the engine can run the whole of the group. */
+export function pushGroup({ key, fields }: StageOf<"group">, front: PushedStages): PushedGroup | undefined {
+  const keepsOrder = fields.some(({ call }) => ORDERED.has(call.operator));
+  const builder = new GroupingBuilder(front, keepsOrder);
+  const keyLayout = builder.addKey(key);
+  if (!keyLayout) return undefined;
+  const states = new Map<string, StateLayout>();
+  for (const { name, call } of fields) {
+    const state = builder.addAccumulator(call);
+    if (!state) return undefined;
+    states.set(name, state);
   }
-  const hostStages = [...stages.slice(0, front.length), doc({ $_partialGroup: groupSpec })];
-  return { rows: front.rows, grouping, groupSpec, hostStages, isPartial: !stage.has("$group"), makers };
+  return { grouping: { keys: builder.keys, accumulators: builder.accumulators }, key: keyLayout, states };
+}
+
+function layoutOf(expression: Expression, addField: (field: Expression) => Layout | undefined): Layout | undefined {
+  if (expression.kind !== "object" || expression.args.length === 0) return undefined;
+  const fields = expression.args.map(addField);
+  return fields.every((field) => field !== undefined) ? { kind: "object", names: expression.names, fields } : undefined;
+}
+
+class GroupingBuilder {
+  readonly keys: Operand[] = [];
+  readonly accumulators: Grouping["accumulators"][number][] = [];
+
+  constructor(
+    private readonly front: PushedStages,
+    /** Whether some accumulator goes by the order of a group's rows. No group may then be made of several. */
+    private readonly keepsOrder: boolean,
+  ) {}
+
+  addKey(key: Expression): Layout | undefined {
+    if (key.kind === "constant")
+      return { kind: "constant", value: key.value instanceof Undefined ? null : (key.value ?? null) };
+    return key.kind === "object" ? layoutOf(key, (field) => this.addKeyField(field)) : this.addKeyField(key);
+  }
+
+  addAccumulator(call: AccumulatorCall): StateLayout | undefined {
+    const { operator } = call;
+    const [input] = call.args;
+    const step = operator === "$count" ? 1 : operator === "$sum" && input.kind === "constant" ? input.value : undefined;
+    if (typeof step === "number" && isInt32(step) && Math.abs(step) <= 1000) {
+      this.accumulators.push({ operator: "count" });
+      return { kind: "count", step };
+    }
+    if (operator === "$first" || operator === "$top") return this.addKeptRows("first", call);
+    if (operator === "$last" || operator === "$bottom") return this.addKeptRows("last", call);
+    if (operator === "$push" || (operator === "$addToSet" && this.keepsOrder)) return this.addKeptRows("all", call);
+    const operand = input && lowerExpression(input, this.front.resolve);
+    if (!operand) return undefined;
+    if (operator === "$addToSet") {
+      this.keys.push(operand);
+      return { kind: "member" };
+    }
+    if (operator === "$min" || operator === "$max") {
+      this.accumulators.push({ operator: operator === "$min" ? "min" : "max", operand });
+      return { kind: "extreme" };
+    }
+    if (operator !== "$sum" && operator !== "$avg") return undefined;
+    this.accumulators.push({ operator: "sum", operand });
+    return { kind: operator === "$sum" ? "sum" : "average" };
+  }
+
+  private addKeyField(field: Expression): Layout | undefined {
+    const period = periodOf(field, this.front.resolve);
+    const operand = period?.operand ?? lowerExpression(field, this.front.resolve);
+    if (!operand || (this.keepsOrder && period?.isOneToOne === false)) return undefined;
+    this.keys.push(operand);
+    return period ? { kind: "period", expression: period.expression } : COLUMN;
+  }
+
+  private addColumns(value: Expression, columns: Operand[]): Layout | undefined {
+    if (value.kind === "object") return layoutOf(value, (field) => this.addColumns(field, columns));
+    const operand = lowerExpression(value, this.front.resolve);
+    if (operand) columns.push(operand);
+    return operand && COLUMN;
+  }
+
+  private addKeptRows(operator: "first" | "last" | "all", call: AccumulatorCall): StateLayout | undefined {
+    const sort = pushSort(call.sortBy ?? [], this.front);
+    const columns = sort?.map(({ operand }) => operand) ?? [];
+    const item = this.addColumns(argumentOf(call, "output") ?? call.args[0], columns);
+    if (!sort || !item) return undefined;
+    this.accumulators.push({ operator, sort, columns });
+    return operator === "all"
+      ? { kind: "list", item, width: columns.length }
+      : { kind: "end", item, width: sort.length };
+  }
+}
+
+function readerOf(items: Value, from = 0): Next {
+  let at = from;
+  return () => (items as Value[])[at++];
 }
 
 /** The engine gives a missing value as `undefined`. */
-const takeColumn: Assembler = (column) => {
+function takeColumn(column: Next): Value | undefined {
   const value = column();
   return value instanceof Undefined ? undefined : value;
-};
-
-function isObjectSpec(spec: Value): spec is Doc {
-  return isDoc(spec) && spec.size > 0 && !firstName(spec)?.startsWith("$");
 }
 
-function assembleObject(spec: Doc, pushField: (field: Value) => Assembler | undefined): Assembler | undefined {
-  const fields: [string, Assembler][] = [];
-  for (const [name, field] of spec) {
-    const assemble = pushField(field);
-    if (!assemble) return undefined;
-    fields.push([name, assemble]);
+function compileLayout(layout: Layout): (column: Next) => Value | undefined {
+  if (layout.kind === "column") return takeColumn;
+  if (layout.kind === "constant") return () => layout.value;
+  if (layout.kind === "period") {
+    const evaluate = compileExpression(layout.expression, {});
+    return (column) => evaluate(new Map([["start", column()]]));
   }
+  const fields = layout.fields.map(compileLayout);
   return (column) => {
     const object: Doc = new Map();
-    for (const [name, assemble] of fields) {
-      const value = assemble(column);
-      if (value !== undefined) object.set(name, value);
+    for (let i = 0; i < fields.length; i++) {
+      const value = fields[i](column);
+      if (value !== undefined) object.set(layout.names[i], value);
     }
     return object;
   };
 }
 
-class GroupingBuilder implements Grouping {
-  readonly keys: Operand[] = [];
-  readonly accumulators: Grouping["accumulators"][number][] = [];
+function compileState(layout: StateLayout): (state: Next, key: Next) => Value {
+  switch (layout.kind) {
+    case "count":
+      return (state) => [BsonType.int, double(layout.step * toNumber(state() as Numeric) + 0), double(0)];
+    case "sum":
+      return (state) => [state(), state(), state(), state()].slice(0, 3);
+    case "average":
+      return (state) => [[state(), state(), state()], state()];
+    case "extreme":
+      return (state) => state();
+    case "member":
+      return (_, key) => [key()].filter((member) => !(member instanceof Undefined));
+  }
+  const { kind, width } = layout;
+  const assemble = compileLayout(layout.item);
+  return (state) => {
+    const kept = state() as Value[];
+    const column = readerOf(kept);
+    if (kind === "list") {
+      return Array.from({ length: kept.length / width }, () => assemble(column)).filter((item) => item !== undefined);
+    }
+    if (width === 0) return [assemble(column) ?? null];
+    const entry = kept.slice(0, width).map(() => takeColumn(column) ?? null);
+    return [[...entry, assemble(column) ?? null]];
+  };
+}
 
-  constructor(
-    private readonly front: PushedRows,
-    /** Whether some accumulator goes by the order of a group's rows. No group may then be made of several. */
-    private readonly keepsOrder: boolean,
-    private readonly context: QueryContext,
-  ) {}
-
-  addKey(spec: Value): Maker | undefined {
-    const isLiteral = !isDoc(spec) && compileOperand(spec)?.operator === "constant";
-    if (isLiteral) return () => (spec instanceof Undefined ? null : spec);
-    const isObject = isObjectSpec(spec);
-    const assemble = isObject ? assembleObject(spec, (field) => this.addKeyField(field)) : this.addKeyField(spec);
-    if (!assemble || !isObject || spec.size > 1) return assemble && ((key) => assemble(key) ?? null);
+/** Returns the function that makes a partial group from the engine's list for it. */
+export function compilePartialGroup({ grouping, key: layout, states }: PushedGroup): (items: Value[]) => Doc {
+  const assembleKey = compileLayout(layout);
+  const lone = layout.kind === "object" && layout.names.length === 1 ? layout.names[0] : undefined;
+  const makers = Array.from(states, ([name, state]) => ({ name, make: compileState(state) }));
+  return (items) => {
+    const key = readerOf(items);
+    const state = readerOf(items, grouping.keys.length);
+    const id = assembleKey(key) ?? null;
     // A lone field that is missing counts as null.
-    return (key) => new Map([[firstName(spec) as string, null], ...(assemble(key) as Doc)]);
-  }
-
-  addAccumulator(spec: Doc): Maker | undefined {
-    const [[operator, given]] = spec;
-    const step = operator === "$count" ? 1 : operator === "$sum" ? given : undefined;
-    if (typeof step === "number" && isInt32(step) && Math.abs(step) <= 1000) {
-      this.accumulators.push({ operator: "count" });
-      return (_, state) => [BsonType.int, double(step * toNumber(state() as Numeric) + 0), double(0)];
-    }
-    if (operator === "$top" || operator === "$bottom") return this.addRanked(operator, given as Doc);
-    if (operator === "$first" || operator === "$last") return this.addEnd(operator, given);
-    if (operator === "$push" || (operator === "$addToSet" && this.keepsOrder)) return this.addList(given);
-    const operand = compileOperand(given, this.front.resolve);
-    if (!operand) return undefined;
-    if (operator === "$addToSet") {
-      // Each member of the set makes a partial group of its own, and the merge unites them.
-      this.keys.push(operand);
-      return (key) => [key()].filter((member) => !(member instanceof Undefined));
-    }
-    if (operator === "$min" || operator === "$max") {
-      this.accumulators.push({ operator: operator === "$min" ? "min" : "max", operand });
-      return (_, state) => state();
-    }
-    if (operator !== "$sum" && operator !== "$avg") return undefined;
-    this.accumulators.push({ operator: "sum", operand });
-    return (_, state) => {
-      const [sum, count] = [[state(), state(), state()], state()];
-      return operator === "$sum" ? sum : [sum, count];
-    };
-  }
-
-  private addKeyField(spec: Value): Assembler | undefined {
-    const period = periodOf(spec, this.front.resolve, this.context);
-    const operand = period?.operand ?? compileOperand(spec, this.front.resolve);
-    if (!operand || (this.keepsOrder && period?.isOneToOne === false)) return undefined;
-    this.keys.push(operand);
-    return period ? (column) => period.finish(column()) : takeColumn;
-  }
-
-  /** The engine builds no object: it keeps the fields, each in a column. */
-  private addColumns(spec: Value, columns: Operand[]): Assembler | undefined {
-    if (isObjectSpec(spec)) return assembleObject(spec, (field) => this.addColumns(field, columns));
-    const operand = compileOperand(spec, this.front.resolve);
-    if (operand) columns.push(operand);
-    return operand && takeColumn;
-  }
-
-  private addList(spec: Value): Maker | undefined {
-    const columns: Operand[] = [];
-    const assemble = this.addColumns(spec, columns);
-    if (!assemble) return undefined;
-    this.accumulators.push({ operator: "all", sort: [], columns });
-    return (_, state) => {
-      const kept = state() as Value[];
-      const column = readerOf(kept);
-      const items = Array.from({ length: kept.length / columns.length }, () => assemble(column));
-      return items.filter((item) => item !== undefined);
-    };
-  }
-
-  private addEnd(operator: "$first" | "$last", spec: Value): Maker | undefined {
-    const columns: Operand[] = [];
-    const assemble = this.addColumns(spec, columns);
-    if (!assemble) return undefined;
-    this.accumulators.push({ operator: operator === "$first" ? "first" : "last", sort: [], columns });
-    return (_, state) => [assemble(readerOf(state() as Value[])) ?? null];
-  }
-
-  /** Its state is the sort's values, then the output. */
-  private addRanked(operator: "$top" | "$bottom", spec: Doc): Maker | undefined {
-    const sort = pushSort(spec.get("sortBy") as Doc, this.front, this.context);
-    const columns = sort?.map(({ operand }) => operand) ?? [];
-    const assemble = sort && this.addColumns(spec.get("output") ?? null, columns);
-    if (!sort || !assemble) return undefined;
-    this.accumulators.push({ operator: operator === "$top" ? "first" : "last", sort, columns });
-    return (_, state) => {
-      const column = readerOf(state() as Value[]);
-      return [[...sort.map(() => takeColumn(column) ?? null), assemble(column) ?? null]];
-    };
-  }
+    if (lone !== undefined && (id as Doc).size === 0) (id as Doc).set(lone, null);
+    const group: Doc = new Map<string, Value>().set("_id", id);
+    for (const { name, make } of makers) group.set(name, make(state, key));
+    return group;
+  };
 }
 
-function readerOf(items: readonly Value[], from = 0): Next {
-  let at = from;
-  return () => items[at++];
+export function onlyCounts({ key, states }: PushedGroup): boolean {
+  return key.kind === "constant" && [...states.values()].every(({ kind }) => kind === "count");
 }
 
-/** The items are the group's key values, and then its states. */
-export function partialGroup({ makers, grouping }: PushedGroup, items: readonly Value[]): Doc {
-  const key = readerOf(items);
-  const state = readerOf(items, grouping.keys.length);
-  const group: Doc = new Map();
-  for (const [name, make] of makers) group.set(name, make(key, state));
+/** Returns the one group of a `$group` that only counts. A whole one needs no merging, so it is finished here. */
+export function countedGroup(pushed: PushedGroup, count: number, isPartial: boolean): Doc {
+  const group = compilePartialGroup(pushed)(pushed.grouping.accumulators.map(() => double(count)));
+  for (const [name, state] of isPartial ? [] : pushed.states) {
+    if (state.kind === "count") group.set(name, integer(state.step * count + 0));
+  }
   return group;
-}
-
-/** Whether the group only counts its input, which an index or the tree's own count may do without reading it. */
-export function onlyCounts({ rows, grouping: { keys, accumulators } }: PushedGroup): boolean {
-  const takesDocuments = rows.unwind === undefined && !rows.filter;
-  return takesDocuments && keys.length === 0 && accumulators.every(({ operator }) => operator === "count");
 }

@@ -5,20 +5,23 @@ import type { Scan } from "../../../bindings/engine/scan.ts";
 import { decodeList, readInt32 } from "../../base/decode.ts";
 import { lazy } from "../../base/lazy.ts";
 import type { MaybePromise } from "../../base/pace.ts";
-import type { Doc } from "../../base/values.ts";
+import type { Doc, Value } from "../../base/values.ts";
+import { compilePipeline } from "../../query/pipeline/compile.ts";
 import type { PipelineEnvironment } from "../../query/pipeline/environment.ts";
-import { drain, parsePipeline, runPipeline, sourceOf } from "../../query/pipeline/pipeline.ts";
-import type { Fields } from "../../query/pipeline/stage.ts";
+import { drain, sourceOf } from "../../query/pipeline/source.ts";
 import { DecodedRows, NO_ROWS, type RowSource, type Rows } from "../../query/rows/rows.ts";
 import type { Sliced } from "../../query/slicing.ts";
-import { type PushedGroup, partialGroup } from "./group-pushdown.ts";
+import { compilePartialGroup } from "./group-pushdown.ts";
+import type { PipelinePlan, PushdownOf } from "./pipeline-plan.ts";
+import { engineRows } from "./pushdown.ts";
 import type { Query } from "./query.ts";
 
 const SLICE_GROUPS = 1024;
 
 export class GroupSource implements RowSource {
   private readonly scan: Scan;
-  private readonly hostPipeline = lazy(() => parsePipeline(this.pushed.hostStages, this.query.queryContext));
+  private readonly fallback = lazy(() => compilePipeline(this.pushdown.fallback, this.query.queryContext));
+  private readonly partialGroup: (items: Value[]) => Doc;
   private groups: Buffer = Buffer.alloc(0);
   /** The documents that the engine has left to the host. They come after `groups`. */
   private left: Doc[] = [];
@@ -27,11 +30,12 @@ export class GroupSource implements RowSource {
 
   constructor(
     private readonly query: Query,
-    private readonly pushed: PushedGroup,
-    private readonly fields: Fields,
+    private readonly pushdown: PushdownOf<"groups">,
+    private readonly fields: PipelinePlan["fields"],
     private readonly environment: PipelineEnvironment,
   ) {
-    this.scan = query.openScan({ kind: "groups", rows: pushed.rows, grouping: pushed.grouping });
+    this.scan = query.openScan({ kind: "groups", rows: engineRows(pushdown.rows), grouping: pushdown.group.grouping });
+    this.partialGroup = compilePartialGroup(pushdown.group);
   }
 
   get isDone(): boolean {
@@ -42,7 +46,7 @@ export class GroupSource implements RowSource {
     const { scan, query } = this;
     if (this.groups.length > 0) return this.nextGroups();
     if (this.left.length > 0) {
-      const output = runPipeline(this.hostPipeline(), sourceOf(this.left.splice(0)), this.environment);
+      const output = this.fallback()(sourceOf(this.left.splice(0)), this.environment);
       return drain(output).then((groups) => new DecodedRows(groups));
     }
     if (!this.doubts && (scan.isDone || scan.isFull)) return this.drainGroups();
@@ -50,7 +54,7 @@ export class GroupSource implements RowSource {
     const { done, value } = this.doubts.next();
     if (done) this.doubts = undefined;
     this.left = value ?? [];
-    return this.left.length > 0 && keepsOrder(this.pushed.grouping) ? this.drainGroups() : NO_ROWS;
+    return this.left.length > 0 && keepsOrder(this.pushdown.group.grouping) ? this.drainGroups() : NO_ROWS;
   }
 
   close(): void {
@@ -69,7 +73,7 @@ export class GroupSource implements RowSource {
     const documents: Doc[] = [];
     let at = 0;
     for (; at < groups.length && documents.length < SLICE_GROUPS; at += readInt32(groups, at)) {
-      documents.push(partialGroup(this.pushed, decodeList(groups, at)));
+      documents.push(this.partialGroup(decodeList(groups, at)));
     }
     // An empty view would keep the whole buffer for as long as the cursor is idle.
     this.groups = at < groups.length ? groups.subarray(at) : Buffer.alloc(0);

@@ -1,16 +1,16 @@
 // Group keys that name a period in UTC. The engine groups by the start of the month, day, hour, minute or second, and the host
 // works the real expression out once for each of those.
 import type { Operand } from "../../../bindings/engine/programs.ts";
-import { type Doc, firstName, isDoc, type Value } from "../../base/values.ts";
-import type { QueryContext } from "../../query/context.ts";
-import { compileExpression } from "../../query/expression/expression.ts";
-import { compileOperand, type PathResolver } from "./operand.ts";
+import type { Value } from "../../base/values.ts";
+import { lowerExpression, type PathResolver } from "../../query/expression/lower.ts";
+import { argumentOf, type Call, type Expression, pathOf } from "../../query/expression/tree.ts";
 
 export interface Period {
   readonly operand: Operand;
   /** Whether no two starts give one result, so that the host has no groups to merge. */
   readonly isOneToOne: boolean;
-  finish(start: Value): Value | undefined;
+  /** The key, as an expression of the field `start`. */
+  readonly expression: Expression;
 }
 
 /** From the longest, with the engine's name for each and a format's specifier. */
@@ -43,33 +43,32 @@ function grainOfFormat(format: Value | undefined): Grain | undefined {
   return { variant: UNITS[finest].variant, isOneToOne };
 }
 
-function grainOf(name: string, options: Doc): Grain | undefined {
-  if (name === "$dateToString") return grainOfFormat(options.get("format"));
+function grainOf(call: Call): Grain | undefined {
+  const name = call.operator;
+  if (name === "$dateToString") return grainOfFormat(literalOf(argumentOf(call, "format")));
   if (name !== "$dateTrunc") return DAY_PARTS.has(name) ? { variant: DAY.variant, isOneToOne: false } : undefined;
-  const given = options.get("unit");
+  const given = literalOf(argumentOf(call, "unit"));
   const unit = UNITS.find((each) => each.name === given);
-  if (unit) return { variant: unit.variant, isOneToOne: !options.has("binSize") };
+  if (unit) return { variant: unit.variant, isOneToOne: !argumentOf(call, "binSize") };
   const shorter = given === "week" ? DAY : given === "quarter" || given === "year" ? MONTH : undefined;
   return shorter && { variant: shorter.variant, isOneToOne: false };
 }
 
-function isLiteral(value: Value): boolean {
-  return typeof value === "number" || (typeof value === "string" && !value.startsWith("$"));
+function literalOf(argument: Expression | undefined): string | number | undefined {
+  const value = argument?.kind === "constant" ? argument.value : undefined;
+  return typeof value === "number" || typeof value === "string" ? value : undefined;
 }
 
-export function periodOf(spec: Value, resolve: PathResolver, context: QueryContext): Period | undefined {
-  if (!isDoc(spec)) return undefined;
-  const name = firstName(spec) ?? "";
-  const given = spec.get(name) ?? null;
-  const options: Doc = isDoc(given) && given.has("date") ? given : new Map([["date", given]]);
-  const isFixed = [...options].every(([option, value]) => option === "date" || isLiteral(value));
-  const grain = isFixed && !options.has("timezone") ? grainOf(name, options) : undefined;
-  const date = grain && compileOperand(options.get("date"), resolve);
+export function periodOf(key: Expression, resolve: PathResolver): Period | undefined {
+  if (key.kind !== "call" || argumentOf(key, "timezone")) return undefined;
+  const dateAt = key.names?.indexOf("date") ?? 0;
+  const isFixed = key.args.every((argument, at) => at === dateAt || literalOf(argument) !== undefined);
+  const grain = isFixed ? grainOf(key) : undefined;
+  const date = grain && lowerExpression(key.args[dateAt], resolve);
   if (!grain || !date) return undefined;
-  const { evaluate } = compileExpression(new Map([[name, new Map(options).set("date", "$start")]]), context);
   return {
     operand: { operator: "truncateDate", variant: grain.variant, operands: [date] },
-    isOneToOne: grain.isOneToOne && !options.has("onNull"),
-    finish: (start) => evaluate(new Map([["start", start]])),
+    isOneToOne: grain.isOneToOne && !argumentOf(key, "onNull"),
+    expression: { ...key, args: key.args.with(dateAt, pathOf("start")) },
   };
 }

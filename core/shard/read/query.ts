@@ -13,7 +13,7 @@ import { makeCollator } from "../../query/collation/collator.ts";
 import type { QueryContext } from "../../query/context.ts";
 import { compileFilter, type Filter } from "../../query/filter/filter.ts";
 import { findsRawBytes } from "../../query/indexes/keys.ts";
-import { type Fields, mentions, NO_FIELDS, unionOf } from "../../query/pipeline/stage.ts";
+import { addFieldNames } from "../../query/paths.ts";
 import type { Plan, PlannerQuery } from "../../query/plan/plan.ts";
 import { EMPTY_PLAN, planQuery } from "../../query/plan/planner.ts";
 import { queryShape } from "../../query/plan/shape.ts";
@@ -21,6 +21,7 @@ import { compileProjection, type Projection } from "../../query/projection/proje
 import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";
 import { compileSort, type Sort } from "../../query/sort.ts";
 import { textConditionOf } from "../../query/text/plan.ts";
+import { mentions } from "../../query/text/score-use.ts";
 import { refuseWithoutIndex } from "../../query/text/search.ts";
 import type { Context } from "../context.ts";
 import type { Collection, StoredIndex } from "../data/collection.ts";
@@ -189,10 +190,10 @@ export class Query implements OpenRead {
   }
 
   /** The doubtful documents of a slice that do match, with at least those top-level fields. */
-  *settleDoubts({ documents, recordKeys, doubts }: Slice, fields: Fields): Sliced<Doc[]> {
+  *settleDoubts({ documents, recordKeys, doubts }: Slice, fields: ReadonlySet<string> | undefined): Sliced<Doc[]> {
     const matches: Doc[] = [];
     if (doubts.length === 0) return matches;
-    const only = unionOf(fields, this.filter.fields);
+    const only = addFieldNames(fields && new Set(fields), this.filter.fields);
     yield* forEachSliced(splitBatch({ bytes: documents, count: recordKeys.length }), (bytes) => {
       const document = once(() => decode(bytes, 0, only));
       if (this.plan.exact || this.filter.matches(document)) matches.push(document);
@@ -202,7 +203,7 @@ export class Query implements OpenRead {
 
   /** How many records of a slice that only counted are matches. */
   *countMatches(slice: Slice): Sliced<number> {
-    return slice.matches - slice.recordKeys.length + (yield* this.settleDoubts(slice, NO_FIELDS)).length;
+    return slice.matches - slice.recordKeys.length + (yield* this.settleDoubts(slice, new Set())).length;
   }
 
   /** With `counts`, its work is added to the query's. */

@@ -6,7 +6,7 @@ import { decode } from "../../base/decode.ts";
 import type { KeyRange } from "../../base/keys.ts";
 import type { Doc, Value } from "../../base/values.ts";
 import { attachMetadata } from "../../query/annotations.ts";
-import { mentions } from "../../query/pipeline/stage.ts";
+import { conditionDependencies } from "../../query/filter/analysis.ts";
 import type { Hit, IndexReader, Plan, PlannedIndex } from "../../query/plan/plan.ts";
 import { SlicedSource } from "../../query/rows/operators.ts";
 import { type Rows, RowsBuilder } from "../../query/rows/rows.ts";
@@ -37,7 +37,7 @@ export class SearchSource extends SlicedSource implements IndexReader {
     private readonly top?: number,
   ) {
     super();
-    this.filterReadsMetadata = mentions(query.request.filter, (word) => word === "$meta");
+    this.filterReadsMetadata = conditionDependencies(query.filter.condition).metadata.size > 0;
     this.writesAtStart = query.writeCount;
     this.search = search(this)[Symbol.iterator]();
   }

@@ -1,4 +1,5 @@
 // An application's queries, from a file of filters, commands, profiler entries or log lines.
+
 import { decodeBatch } from "../../base/batch.ts";
 import { counted } from "../../base/display/figures.ts";
 import { messageOf } from "../../base/errors.ts";
@@ -10,7 +11,9 @@ import { evaluateVariables } from "../../query/expression/compile.ts";
 import type { Condition } from "../../query/filter/condition.ts";
 import { compileFilter } from "../../query/filter/filter.ts";
 import { parseFilter } from "../../query/filter/parse.ts";
-import { leadingQuery, parsePipeline } from "../../query/pipeline/pipeline.ts";
+import { optimize } from "../../query/pipeline/optimize.ts";
+import { parsePipeline } from "../../query/pipeline/parse.ts";
+import { operandOf } from "../../query/pipeline/stage.ts";
 import type { Selection } from "../../shard/messages.ts";
 import { openDocumentFile } from "../readers/file.ts";
 
@@ -64,8 +67,8 @@ function queriesOf(command: Doc): SampleQuery[] {
   if (!Array.isArray(given)) return [];
   if (!given.every(isDoc)) throw new Error(`${argument} must hold documents`);
   if (argument !== "pipeline") return given.map((statement) => queryOf(statement.get("q"), statement));
-  const context = contextOf(undefined, queryOf(undefined, command));
-  return [queryOf(leadingQuery(parsePipeline(given, context)).filter, command)];
+  const [first] = optimize(parsePipeline(given));
+  return [queryOf(first?.kind === "match" ? operandOf(first) : undefined, command)];
 }
 
 /** The queries of one line, and the collection that they are for, if it says. */

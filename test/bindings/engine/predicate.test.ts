@@ -12,10 +12,12 @@ import { indexEntries } from "../../../core/query/indexes/keys.ts";
 import { readIndexSpec } from "../../../core/query/indexes/spec.ts";
 import { stateTableOf } from "../../../core/query/pattern/pattern.ts";
 import { localEnvironment } from "../../../core/query/pipeline/environment.ts";
-import { drain, parsePipeline, runPipeline, sourceOf } from "../../../core/query/pipeline/pipeline.ts";
+import { parsePipeline } from "../../../core/query/pipeline/parse.ts";
+import { drain, sourceOf } from "../../../core/query/pipeline/source.ts";
 import { LoggedMember } from "../../../core/replication/logged-member.ts";
 import { SingleShard } from "../../../core/replication/single-shard.ts";
 import { Stores } from "../../../core/shard/stores/stores.ts";
+import { checkedPipeline, runPipeline } from "../../query/memory-environment.ts";
 import { datasetOf } from "../../replication/requests.ts";
 import { documentsOf, nested, scalars } from "./values.ts";
 
@@ -120,9 +122,15 @@ test.each([
 ])("the engine's share of %j gives the pipeline's own answer", async (...stages) => {
   const pipeline = stages.map((stage) => doc(stage));
   const environment = localEnvironment({ db: "test", allowDiskUse: false, checkInterrupt() {} });
-  const expected = hex(await drain(runPipeline(parsePipeline(pipeline, {}), sourceOf(documents), environment)));
+  const expected = hex(await drain(runPipeline(parsePipeline(pipeline), sourceOf(documents), environment)));
   const found = hex(
-    decodeBatch((await (await filledShard()).send({ kind: "aggregate", ns, pipeline, batchSize: 1000 })).batch),
+    decodeBatch(
+      (
+        await (
+          await filledShard()
+        ).send({ kind: "aggregate", ns, pipeline: checkedPipeline(pipeline), batchSize: 1000 })
+      ).batch,
+    ),
   );
   const isUnordered = pipeline.some((stage) => stage.has("$group"));
   expect(isUnordered ? found.sort() : found).toEqual(isUnordered ? expected.sort() : expected);
@@ -150,8 +158,13 @@ test.each([
   const environment = localEnvironment({ db: "test", allowDiskUse: false, checkInterrupt() {} });
   for (const x of [{ $sum: 1 }, { $push: "$_id" }]) {
     const pipeline = [doc({ $group: { _id, x, low: { $min: "$_id" } } }), doc({ $sort: { low: 1 } })];
-    const expected = await drain(runPipeline(parsePipeline(pipeline, {}), sourceOf(dated), environment));
-    const { batch } = await shard.send({ kind: "aggregate", ns: "test.dated", pipeline, batchSize: 1000 });
+    const expected = await drain(runPipeline(parsePipeline(pipeline), sourceOf(dated), environment));
+    const { batch } = await shard.send({
+      kind: "aggregate",
+      ns: "test.dated",
+      pipeline: checkedPipeline(pipeline),
+      batchSize: 1000,
+    });
     expect(hex(decodeBatch(batch))).toEqual(hex(expected));
   }
 });
@@ -159,7 +172,9 @@ test.each([
 test("a computed field that fails is an error, although its document is not among the top", async () => {
   const shard = await filledShard();
   const pipeline = [{ $set: { x: { $divide: [1, "$_id"] } } }, { $sort: { _id: -1 } }, { $limit: 1 }].map(doc);
-  await expect(async () => shard.send({ kind: "aggregate", ns, pipeline, batchSize: 10 })).rejects.toThrow(/zero/);
+  await expect(async () =>
+    shard.send({ kind: "aggregate", ns, pipeline: checkedPipeline(pipeline), batchSize: 10 }),
+  ).rejects.toThrow(/zero/);
 });
 
 test("under a collation, the sort before a group still decides how its key is spelled", async () => {
@@ -168,7 +183,13 @@ test("under a collation, the sort before a group still decides how its key is sp
   await shard.send({ kind: "insert", ns: "test.spelled", documents: encodeBatch(stored), ordered: true });
   const pipeline = [{ $sort: { t: 1 } }, { $group: { _id: "$k", t: { $first: "$t" } } }].map(doc);
   const collation = doc({ locale: "en", strength: 2 });
-  const { batch } = await shard.send({ kind: "aggregate", ns: "test.spelled", pipeline, collation, batchSize: 10 });
+  const { batch } = await shard.send({
+    kind: "aggregate",
+    ns: "test.spelled",
+    pipeline: checkedPipeline(pipeline),
+    collation,
+    batchSize: 10,
+  });
   expect(decodeBatch(batch)).toEqual([doc({ _id: "A", t: 1 })]);
 });
 
@@ -177,7 +198,12 @@ test("the rows of one document do not fill the engine's memory with copies of a 
   const stored = doc({ _id: 1, a: Array.from({ length: 600 }, (_, i) => i), big: "x".repeat(100_000) });
   await shard.send({ kind: "insert", ns: "test.big", documents: encodeBatch([stored]), ordered: true });
   const pipeline = [{ $unwind: "$a" }, { $group: { _id: { e: "$a", b: "$big" } } }, { $count: "n" }].map(doc);
-  const { batch } = await shard.send({ kind: "aggregate", ns: "test.big", pipeline, batchSize: 10 });
+  const { batch } = await shard.send({
+    kind: "aggregate",
+    ns: "test.big",
+    pipeline: checkedPipeline(pipeline),
+    batchSize: 10,
+  });
   expect(decodeBatch(batch)).toEqual([doc({ n: 600 })]);
   expect(datasetOf(shard).view.engine.instance.bytes.length).toBeLessThan(30e6);
 });
@@ -187,7 +213,12 @@ test("a projection of a reference's own fields is not trimmed away", async () =>
   const stored = doc({ _id: 1, r: { $ref: "c", $id: 2, x: 3 } });
   await shard.send({ kind: "insert", ns: "test.referring", documents: encodeBatch([stored]), ordered: true });
   const pipeline = [doc({ $project: { r: { $ref: 1 }, x: "$r.x" } })];
-  const { batch } = await shard.send({ kind: "aggregate", ns: "test.referring", pipeline, batchSize: 10 });
+  const { batch } = await shard.send({
+    kind: "aggregate",
+    ns: "test.referring",
+    pipeline: checkedPipeline(pipeline),
+    batchSize: 10,
+  });
   expect(decodeBatch(batch)).toEqual([doc({ _id: 1, r: { $ref: "c" }, x: 3 })]);
 });
 
@@ -195,7 +226,9 @@ test("a long chain of definitions that each use the last twice stays small", asy
   const shard = await filledShard();
   const doubling = Array.from({ length: 60 }, () => ({ $set: { x: { $add: ["$x", "$x"] } } }));
   const pipeline = [{ $set: { x: 0.5 } }, ...doubling, { $group: { _id: "$x" } }].map(doc);
-  const [group] = decodeBatch((await shard.send({ kind: "aggregate", ns, pipeline, batchSize: 10 })).batch);
+  const [group] = decodeBatch(
+    (await shard.send({ kind: "aggregate", ns, pipeline: checkedPipeline(pipeline), batchSize: 10 })).batch,
+  );
   expect(group.get("_id")).toBe(2 ** 59);
 });
 
@@ -287,10 +320,15 @@ test("the engine's expressions have the values of the host's", async () => {
       i % 4 === 0 ? { $match: { $expr: expression } } : { $group: { _id: "$_id", all: { $addToSet: expression } } };
     const stages = [doc(last), doc({ $sort: { _id: 1 } })];
     const pipeline = [doc({ $match: { _id: { $in: few.map((document) => document.get("_id")) } } }), ...stages];
-    const host = async () => drain(runPipeline(parsePipeline(stages, {}), sourceOf(few), environment));
+    const host = async () => drain(runPipeline(parsePipeline(stages), sourceOf(few), environment));
     const expected = await host().then(hex, () => undefined);
     if (!expected) continue;
-    const { batch } = await shard.send({ kind: "aggregate", ns: "test.dated", pipeline, batchSize: 10 });
+    const { batch } = await shard.send({
+      kind: "aggregate",
+      ns: "test.dated",
+      pipeline: checkedPipeline(pipeline),
+      batchSize: 10,
+    });
     expect(hex(decodeBatch(batch)), fc.stringify(expression)).toEqual(expected);
     answered++;
   }

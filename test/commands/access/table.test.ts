@@ -47,16 +47,20 @@ function isAllowed(service: Service, roles: { role: string; db: string }[], name
   const ns = resource === "database" || resource === "cluster" ? db : "app.c";
   const operation = router.operations.start({ db, body }, client);
   try {
-    authorize(command, {
-      service,
-      cluster,
-      router,
-      operation,
-      request: { db, body },
-      db,
-      ns,
-      value: body.get(name) ?? null,
-    });
+    authorize(
+      command,
+      {
+        service,
+        cluster,
+        router,
+        operation,
+        request: { db, body },
+        db,
+        ns,
+        value: body.get(name) ?? null,
+      },
+      { pipeline: [] },
+    );
     return true;
   } catch (error) {
     expect(error).toMatchObject({ code: UNAUTHORIZED });

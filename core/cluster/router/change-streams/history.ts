@@ -1,8 +1,10 @@
 // What the cluster writes down for change streams beside its writes, and what it knows to be missing from the oplogs.
+
 import { decodeBatch } from "../../../base/batch.ts";
 import { fail } from "../../../base/errors.ts";
 import type { MaybePromise } from "../../../base/pace.ts";
 import { type Binary, type Doc, doc, type Timestamp } from "../../../base/values.ts";
+import { parsePipeline } from "../../../query/pipeline/parse.ts";
 import { OPLOG_NS } from "../../../replication/oplog/oplog.ts";
 import type { Shard } from "../../../replication/shard.ts";
 import { databaseOf } from "../../config/namespace.ts";
@@ -48,7 +50,10 @@ export async function recordGaps({ topology }: Router, shard: Shard): Promise<vo
   const local = await shard.send({ kind: "listCollections", db: "local" });
   if (!local.some(({ ns }) => ns === OPLOG_NS)) return;
   const read = async (...pipeline: Doc[]): Promise<Doc[]> =>
-    decodeBatch((await shard.send({ kind: "aggregate", ns: OPLOG_NS, pipeline, batchSize: ANY_SIZE })).batch);
+    decodeBatch(
+      (await shard.send({ kind: "aggregate", ns: OPLOG_NS, pipeline: parsePipeline(pipeline), batchSize: ANY_SIZE }))
+        .batch,
+    );
   const name = { $literal: shard.name };
   const lasts = await read(
     doc({ $match: { fromMigrate: { $ne: true }, ns: { $ne: "" } } }),

@@ -6,7 +6,13 @@ import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, isDoc, MAX_DOCUMENT_BYTES, type Value } from "../../../base/values.ts";
 import { makeCollator } from "../../../query/collation/collator.ts";
-import { drain, type Pipeline, parsePipeline, runPipeline, sourceOf } from "../../../query/pipeline/pipeline.ts";
+import { compilePipeline } from "../../../query/pipeline/compile.ts";
+import type { Runner } from "../../../query/pipeline/definition.ts";
+import { optimize } from "../../../query/pipeline/optimize.ts";
+import { checkPositions } from "../../../query/pipeline/parse.ts";
+import { drain, sourceOf } from "../../../query/pipeline/source.ts";
+import type { Pipeline } from "../../../query/pipeline/stage.ts";
+import { SPLIT_EVENTS } from "../../../query/pipeline/stages/sources.ts";
 import { repliesOf } from "../../../query/rows/pager.ts";
 import { databaseOf } from "../../config/namespace.ts";
 import type { Aggregation } from "../aggregation.ts";
@@ -23,7 +29,6 @@ export interface EncodedEvent {
   readonly bytes: Buffer;
 }
 
-const SPLIT_STAGE = "$changeStreamSplitLargeEvent";
 const ALLOWED_STAGES = new Set("$match $project $addFields $set $unset $replaceRoot $replaceWith $redact".split(" "));
 /** What a fragment may hold beside its token and `splitEvent`. */
 const FRAGMENT_BYTES = MAX_DOCUMENT_BYTES - 2048;
@@ -32,38 +37,36 @@ const MAX_EVENT_BYTES = MAX_DOCUMENT_BYTES + 16 * 1024;
 
 /** The stages that follow `$changeStream`. */
 export class EventEncoder {
-  private readonly pipeline: Pipeline;
+  private readonly run: Runner | undefined;
   private readonly splits: boolean;
   private readonly environment: RouterEnvironment;
 
   constructor(services: QueryServices, operation: Operation, ns: string, aggregation: Aggregation) {
     const { collation = SIMPLE_COLLATION, variables } = aggregation;
-    const specs = aggregation.pipeline.slice(1);
-    this.splits = takeSplitStage(specs);
-    const context = { collator: makeCollator(collation), variables };
-    this.pipeline = parsePipeline(specs, context);
-    for (const [name] of specs.flatMap((spec) => [...spec])) {
-      if (!ALLOWED_STAGES.has(name)) fail("IllegalOperation", `${name} is not permitted in a $changeStream pipeline`);
-    }
-    if (this.pipeline.stages.some(({ position }) => position === "first")) {
-      fail(17313, "$match with $text is only allowed as the first pipeline stage");
-    }
+    this.splits = endsWithSplit(aggregation.pipeline);
+    const stages = aggregation.pipeline.slice(1, this.splits ? -1 : undefined);
+    checkPositions(stages);
+    const run = compilePipeline(optimize(stages), { collator: makeCollator(collation), variables });
+    this.run = stages.length > 0 ? run : undefined;
+    const other = stages.find(({ name }) => !ALLOWED_STAGES.has(name));
+    if (other) fail("IllegalOperation", `${other.name} is not permitted in a $changeStream pipeline`);
+    checkPositions(aggregation.pipeline);
     const settings = { ns, db: databaseOf(ns), collation, allowDiskUse: false, variables };
     this.environment = new RouterEnvironment(services, operation, settings);
   }
 
   async encode(events: readonly ChangeEvent[]): Promise<EncodedEvent[]> {
-    const shaped = this.pipeline.stages.length > 0 ? await this.shape(events) : events;
+    const shaped = this.run ? await this.shape(events, this.run) : events;
     return shaped.flatMap((event) => {
       const bytes = encode(event.fields);
       if (this.splits && bytes.length > MAX_DOCUMENT_BYTES) return split(event);
-      return checkSize({ token: event.token, bytes }, `. End the pipeline with ${SPLIT_STAGE}`);
+      return checkSize({ token: event.token, bytes }, `. End the pipeline with ${SPLIT_EVENTS}`);
     });
   }
 
-  private async shape(events: readonly ChangeEvent[]): Promise<ChangeEvent[]> {
+  private async shape(events: readonly ChangeEvent[], run: Runner): Promise<ChangeEvent[]> {
     const input = sourceOf(events.map(({ fields }) => fields));
-    const results = await drain(runPipeline(this.pipeline, input, this.environment));
+    const results = await drain(run(input, this.environment));
     const unused = new Set<Value | undefined>(events.map(({ token }) => token));
     return results.map((fields) => {
       const id = fields.get("_id");
@@ -76,15 +79,10 @@ export class EventEncoder {
   }
 }
 
-/** Whether the stages ended with the one that splits. It is taken off. */
-function takeSplitStage(specs: Doc[]): boolean {
-  const at = specs.findIndex((spec) => spec.size === 1 && spec.has(SPLIT_STAGE));
-  if (at < 0) return false;
-  const operand = specs[at].get(SPLIT_STAGE);
-  if (!isDoc(operand) || operand.size > 0) fail(7182800, `${SPLIT_STAGE} spec should be an empty object`);
-  if (at < specs.length - 1) fail(7182802, `${SPLIT_STAGE} must be the last stage in the pipeline`);
-  specs.pop();
-  return true;
+function endsWithSplit(pipeline: Pipeline): boolean {
+  const at = pipeline.findIndex(({ name }) => name === SPLIT_EVENTS);
+  if (at >= 0 && at < pipeline.length - 1) fail(7182802, `${SPLIT_EVENTS} must be the last stage in the pipeline`);
+  return at >= 0;
 }
 
 function checkSize(event: EncodedEvent, remedy = ""): EncodedEvent {

@@ -1,20 +1,24 @@
 // `$bucket` and `$bucketAuto`.
 
-import { compareValues, typeRank, valuesEqual } from "../../../base/compare.ts";
+import { compareValues, valuesEqual } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, isNumeric, type Numeric, toNumber, type Value } from "../../../base/values.ts";
 import { type AccumulatedField, compileAccumulatedField, parseAccumulatedField } from "../../accumulator/table.ts";
-import { compileExpression } from "../../expression/expression.ts";
+import type { QueryContext } from "../../context.ts";
+import { compileExpression } from "../../expression/compile.ts";
+import { formatExpression, parseExpression } from "../../expression/parse.ts";
+import type { Expression } from "../../expression/tree.ts";
 import { forEachSliced, mapSliced, type Sliced } from "../../slicing.ts";
 import { DocumentSorter } from "../../spill/document-sorter.ts";
-import { composite } from "../composite.ts";
+import type { PipelineParser, Runner, StageDefinition } from "../definition.ts";
+import { stageSpec } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
 import { type Rounder, rounderOf } from "../granularity.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
 import { type Documents, generate, inBatches, mapDocuments, PacedSource } from "../source.ts";
-import { type StageBody, type StageContext, stageSpec, unionOf } from "../stage.ts";
-import { isComputed } from "./group.ts";
+import type { Stage, StageNode, StageOf } from "../stage.ts";
+import { groupDependencies, isComputed } from "./group.ts";
 import { withSorted } from "./sort.ts";
 
 function readGroupBy(options: Options, code: number): Value {
@@ -26,52 +30,33 @@ function readOutput(options: Options): Doc {
   return options.document("output", 40196) ?? doc({ count: { $sum: 1 } });
 }
 
-function constantOf(spec: Value, context: StageContext, code: number): Value {
-  const { constant } = compileExpression(spec, context);
-  return constant ? (constant.value ?? null) : fail(code, `$bucket needs a constant, but found ${formatValue(spec)}`);
-}
-
-function readBoundaries(options: Options, context: StageContext): Value[] {
-  const specs = options.array("boundaries", 40200) ?? options.missing("boundaries", 40198);
-  const boundaries = specs.map((spec) => constantOf(spec, context, 40191));
-  if (boundaries.length < 2) fail(40192, "$bucket's 'boundaries' must have at least 2 values");
-  for (let i = 1; i < boundaries.length; i++) {
-    const [lower, upper] = [boundaries[i - 1], boundaries[i]];
-    const pair = `${formatValue(lower)} and ${formatValue(upper)}`;
-    if (typeRank(lower) !== typeRank(upper)) fail(40193, `$bucket's 'boundaries' must be of one type, unlike ${pair}`);
-    if (compareValues(lower, upper, context.collator) >= 0) fail(40194, `$bucket's 'boundaries' must ascend: ${pair}`);
-  }
-  return boundaries;
-}
-
-export function parseBucket(operand: Value, context: StageContext): StageBody {
+/** A `$bucket` is short for a `$group` by a `$switch`, and a `$sort`. */
+export function parseBucket(operand: Value, parseInner: PipelineParser): Stage[] {
   const spec = requireDoc(operand, "The $bucket specification", 40201);
   const options = new Options("$bucket", spec, ["groupBy", "boundaries", "default", "output"], 40197);
   const groupBy = readGroupBy(options, 40202);
-  const boundaries = readBoundaries(options, context);
+  const given = options.array("boundaries", 40200) ?? options.missing("boundaries", 40198);
+  const boundaries = given.map((boundary) => parseExpression(boundary));
+  if (boundaries.length < 2) fail(40192, "$bucket's 'boundaries' must have at least 2 values");
+  const fallback = spec.has("default") ? parseExpression(options.required("default")) : undefined;
+  const textOf = (each: Expression): Value =>
+    each.kind === "constant" ? doc({ $literal: each.value ?? null }) : formatExpression(each);
   const branches = boundaries.slice(1).map((upper, i) => {
-    const lower = doc({ $literal: boundaries[i] });
-    const isInside = doc({ $and: [{ $gte: [groupBy, lower] }, { $lt: [groupBy, { $literal: upper }] }] });
-    return doc({ case: isInside }).set("then", lower);
+    const lower = textOf(boundaries[i]);
+    return doc({ case: { $and: [{ $gte: [groupBy, lower] }, { $lt: [groupBy, textOf(upper)] }] } }).set("then", lower);
   });
-  const choice = doc({ branches });
-  if (spec.has("default")) {
-    const fallback = constantOf(options.required("default"), context, 40195);
-    const reaches = (at: number): boolean => compareValues(fallback, boundaries.at(at), context.collator) >= 0;
-    if (reaches(0) && !reaches(-1)) fail(40199, "$bucket's 'default' must lie outside its 'boundaries'");
-    choice.set("default", doc({ $literal: fallback }));
-  }
   const output = readOutput(options);
   if (output.has("_id")) fail(15948, "$bucket's 'output' cannot have an _id");
-  const group = new Map([["_id", doc({ $switch: choice })], ...output]);
-  return composite([stageSpec("$group", group), doc({ $sort: { _id: 1 } })], context);
+  const group = new Map([["_id", doc({ $switch: { branches, default: fallback && textOf(fallback) } })], ...output]);
+  const parts = parseInner([stageSpec("$group", group), doc({ $sort: { _id: 1 } })]);
+  return parts.map((part) => (part.kind === "group" ? { ...part, buckets: { boundaries, fallback } } : part));
 }
 
 interface AutoBuckets {
   readonly count: number;
   readonly fields: AccumulatedField[];
   readonly round: Rounder | undefined;
-  readonly context: StageContext;
+  readonly context: QueryContext;
 }
 
 /** What is sorted in place of a document: its key and the accumulators' inputs by number, and later its place. */
@@ -84,7 +69,7 @@ function entryOf(document: Doc, key: Value, fields: AccumulatedField[]): Doc {
   return entry;
 }
 
-function sorterBy(field: string, context: StageContext, environment: PipelineEnvironment): DocumentSorter {
+function sorterBy(field: string, context: QueryContext, environment: PipelineEnvironment): DocumentSorter {
   const values = (entry: Doc): Value[] => [entry.get(field) ?? null];
   return new DocumentSorter({ fields: [{ descending: false }], values, collator: context.collator }, environment);
 }
@@ -147,37 +132,41 @@ function* addEach(sorter: DocumentSorter, entries: Iterable<Doc>): Sliced<void> 
   }
 }
 
-export function parseBucketAuto(operand: Value, context: StageContext): StageBody {
+function parseBucketAuto(operand: Value): StageNode {
   const spec = requireDoc(operand, "The $bucketAuto specification", 40240);
   const options = new Options("$bucketAuto", spec, ["groupBy", "buckets", "output", "granularity"], 40245);
-  const groupBy = compileExpression(readGroupBy(options, 40239), context);
+  const key = parseExpression(readGroupBy(options, 40239));
   const count = wholeNumber(options.required("buckets", 40246)) ?? 0;
   if (count < 1 || count >= 2 ** 31) fail(40243, "$bucketAuto's 'buckets' must be a positive 32-bit integer");
   const granularity = options.string("granularity", 40261);
-  const round = granularity === undefined ? undefined : rounderOf(granularity);
   const output = readOutput(options).size > 0 ? readOutput(options) : doc({ count: { $sum: 1 } });
-  const fields = Array.from(output, ([name, field]) =>
-    compileAccumulatedField(parseAccumulatedField(name, field), context),
-  );
+  const fields = Array.from(output, ([name, field]) => parseAccumulatedField(name, field));
+  return { kind: "bucketAuto", key, fields, count, granularity };
+}
+
+function compileBucketAuto(stage: StageOf<"bucketAuto">, context: QueryContext): Runner {
+  const { count, granularity } = stage;
+  const groupBy = compileExpression(stage.key, context);
+  const round = granularity === undefined ? undefined : rounderOf(granularity);
+  const fields = stage.fields.map((field) => compileAccumulatedField(field, context));
   const keyOf = (document: Doc): Value => {
-    const key = groupBy.evaluate(document) ?? null;
+    const key = groupBy(document) ?? null;
     if (!round || (isNumeric(key) && toNumber(key) >= 0)) return key;
-    return fail(
-      40258,
-      `$bucketAuto's 'granularity' needs numbers that are not negative, but found ${formatValue(key)}`,
-    );
+    return fail(40258, `$bucketAuto's 'granularity' needs numbers that are not negative, not ${formatValue(key)}`);
   };
-  return {
-    run(input, environment) {
-      let place = 0;
-      const entries = mapDocuments(input, (item) => entryOf(item, keyOf(item), fields).set("place", place++));
-      const fill = (sorter: DocumentSorter): Documents =>
-        fillBuckets(sorter, { count, fields, round, context }, environment);
-      return generate(
-        withSorted(new PacedSource(entries, environment), sorterBy("key", context, environment), fill),
-        input,
-      );
-    },
-    needs: () => unionOf(groupBy.fields, ...fields.map((field) => field.fields)),
+  return (input, environment) => {
+    let place = 0;
+    const entries = mapDocuments(input, (item) => entryOf(item, keyOf(item), fields).set("place", place++));
+    const fill = (sorter: DocumentSorter): Documents =>
+      fillBuckets(sorter, { count, fields, round, context }, environment);
+    const sorter = sorterBy("key", context, environment);
+    return generate(withSorted(new PacedSource(entries, environment), sorter, fill), input);
   };
 }
+
+export const BUCKET_AUTO: StageDefinition<StageOf<"bucketAuto">> = {
+  parsers: { $bucketAuto: parseBucketAuto },
+  reads: groupDependencies,
+  passes: () => false,
+  compile: compileBucketAuto,
+};

@@ -1,4 +1,6 @@
 // `$densify`: makes documents for the steps of a range that none has.
+
+import type { Collator } from "../../../base/compare.ts";
 import { compareValues, valuesEqual } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
@@ -16,10 +18,11 @@ import { addToDate, type TimeUnit } from "../../calendar.ts";
 import { parseFieldPath } from "../../expression/names.ts";
 import { add } from "../../numbers/arithmetic.ts";
 import { DocumentSorter } from "../../spill/document-sorter.ts";
+import type { StageDefinition } from "../definition.ts";
 import { getNested, pathsOverlap, setNested } from "../fields.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
 import { generate, mapDocuments } from "../source.ts";
-import { type StageBody, type StageContext, unionOf } from "../stage.ts";
+import type { Densify, StageNode, StageOf } from "../stage.ts";
 import { readUnit } from "../window/bounds.ts";
 import { readPartitionFields } from "./fill.ts";
 import { withSorted } from "./sort.ts";
@@ -27,15 +30,6 @@ import { withSorted } from "./sort.ts";
 const MAX_GENERATED = 500_000;
 
 type Point = Numeric | DateTime;
-
-interface Densify {
-  readonly path: string[];
-  readonly partitionPaths: string[][];
-  readonly step: Numeric;
-  readonly unit: TimeUnit | undefined;
-  readonly bounds: "full" | "partition" | [Point, Point];
-  readonly context: StageContext;
-}
 
 /** One run. It sees every document once to learn the full range, and then again in order. */
 class Densifier {
@@ -46,7 +40,10 @@ class Densifier {
   private next: Point | undefined;
   private partition: (Value | undefined)[] = [];
 
-  constructor(private readonly densify: Densify) {}
+  constructor(
+    private readonly densify: Densify,
+    private readonly collator: Collator | undefined,
+  ) {}
 
   observe(document: Doc): Doc {
     const point = this.pointOf(document);
@@ -57,16 +54,13 @@ class Densifier {
   }
 
   *fill(sorted: Iterable<Doc>): Generator<Doc> {
-    const { partitionPaths, bounds, context } = this.densify;
+    const { partitionPaths, bounds } = this.densify;
     if (partitionPaths.length === 0 && Array.isArray(bounds)) this.next = bounds[0];
     for (const document of sorted) {
       const point = this.pointOf(document);
       if (point !== undefined) {
         const partition = partitionPaths.map((parts) => getNested(document, parts));
-        if (
-          this.next === undefined ||
-          !valuesEqual(partition as Value[], this.partition as Value[], context.collator)
-        ) {
+        if (this.next === undefined || !valuesEqual(partition as Value[], this.partition as Value[], this.collator)) {
           yield* this.finishPartition();
           this.partition = partition;
           this.next = bounds === "partition" ? point : bounds === "full" ? this.min : bounds[0];
@@ -132,7 +126,9 @@ function readBounds(bounds: Value, step: Numeric, unit: TimeUnit | undefined): D
   return bounds as [Point, Point];
 }
 
-function readDensify(options: Options, context: StageContext): Densify {
+function parseDensify(operand: Value): StageNode {
+  const spec = requireDoc(operand, "The $densify specification");
+  const options = new Options("$densify", spec, ["field", "partitionByFields", "range"]);
   const field = options.string("field") ?? options.missing("field");
   const partitionFields = readPartitionFields(options) ?? [];
   if (partitionFields.some((path) => pathsOverlap(path, field))) {
@@ -146,45 +142,33 @@ function readDensify(options: Options, context: StageContext): Densify {
   const step = range.required("step");
   if (!isNumeric(step)) fail("TypeMismatch", `$densify's step must be a number, but is ${formatValue(step)}`);
   if (!(toNumber(step) > 0)) fail(5733401, "$densify's step must be positive");
-  const unit = readUnit(range);
+  const unit = readUnit(range.get("unit"));
   if (unit && wholeNumber(step) === undefined) fail(6586400, "$densify's step must be whole when there is a unit");
   const bounds = readBounds(range.required("bounds"), step, unit);
   if (bounds === "partition" && partitionFields.length === 0) {
     fail(5733408, "$densify's bounds of \"partition\" need 'partitionByFields'");
   }
-  return {
-    path: parseFieldPath(field),
-    partitionPaths: partitionFields.map(parseFieldPath),
-    step,
-    unit,
-    bounds,
-    context,
-  };
+  const partitionPaths = partitionFields.map(parseFieldPath);
+  return { kind: "densify", path: parseFieldPath(field), partitionPaths, step, unit, bounds };
 }
 
-export function parseDensify(operand: Value, context: StageContext): StageBody {
-  const spec = requireDoc(operand, "The $densify specification");
-  const densify = readDensify(new Options("$densify", spec, ["field", "partitionByFields", "range"]), context);
-  const paths = [...densify.partitionPaths, densify.path];
-  const order = {
-    fields: paths.map(() => ({ descending: false })),
-    values: (document: Doc): Value[] => paths.map((parts) => getNested(document, parts) ?? null),
-    collator: context.collator,
-  };
-  return {
-    run(input, environment) {
-      const densifier = new Densifier(densify);
+export const DENSIFY: StageDefinition<StageOf<"densify">> = {
+  parsers: { $densify: parseDensify },
+  reads({ path, partitionPaths }, into) {
+    for (const parts of [path, ...partitionPaths]) into.paths.add(parts.join("."));
+  },
+  compile(stage, { collator }) {
+    const paths = [...stage.partitionPaths, stage.path];
+    const fields = paths.map(() => ({ descending: false }));
+    const values = (document: Doc): Value[] => paths.map((parts) => getNested(document, parts) ?? null);
+    return (input, environment) => {
+      const densifier = new Densifier(stage, collator);
       const observed = mapDocuments(input, (document) => densifier.observe(document));
-      const sorter = new DocumentSorter(order, environment);
+      const sorter = new DocumentSorter({ fields, values, collator }, environment);
       return generate(
         withSorted(observed, sorter, () => densifier.fill(sorter.sorted())),
         input,
       );
-    },
-    needs: (after) =>
-      unionOf(
-        after,
-        paths.map(([field]) => field),
-      ),
-  };
-}
+    };
+  },
+};

@@ -5,12 +5,11 @@ import type { Doc, Value } from "../../../base/values.ts";
 import { checkFieldName } from "../../expression/names.ts";
 import { DecodedRows, NO_ROWS, type RowSource, type Rows, SLICE_BYTES } from "../../rows/rows.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
+import type { PipelineParser, Runner, StageDefinition } from "../definition.ts";
 import { overriding, type PipelineEnvironment } from "../environment.ts";
 import { requireDoc, requireStages } from "../options.ts";
-import { runPipeline } from "../run.ts";
 import { BATCH_DOCUMENTS, type Batches, batchesOf, generate } from "../source.ts";
-import { neededFields, type Pipeline, type StageBody, type StageContext, unionOf } from "../stage.ts";
-import { parseSubPipeline } from "./sources.ts";
+import type { Pipeline, StageNode, StageOf } from "../stage.ts";
 
 /** Shares a source. It reads and decodes the next batch once every open branch has asked for it. */
 class Tee {
@@ -51,7 +50,7 @@ class Tee {
   }
 }
 
-async function* runFacets(input: RowSource, facets: Map<string, Pipeline>, outer: PipelineEnvironment): Batches {
+async function* runFacets(input: RowSource, facets: ReadonlyMap<string, Runner>, outer: PipelineEnvironment): Batches {
   const tee = new Tee(input);
   const result = new Map(Array.from(facets.keys(), (name): [string, Doc[]] => [name, []]));
   let bytes = 0;
@@ -74,25 +73,28 @@ async function* runFacets(input: RowSource, facets: Map<string, Pipeline>, outer
       failure ??= { error };
     }
   };
-  const sources = Array.from(facets, ([name, facet]) => [name, runPipeline(facet, tee.branch(), environment)] as const);
+  const sources = Array.from(facets, ([name, run]) => [name, run(tee.branch(), environment)] as const);
   await Promise.all(sources.map(([name, source]) => collect(name, source)));
   if (failure) throw failure.error;
   yield [result];
 }
 
-export function parseFacet(operand: Value, context: StageContext): StageBody {
+function parseFacet(operand: Value, parseInner: PipelineParser): StageNode {
   const spec = requireDoc(operand, "The $facet specification", 40169);
   if (spec.size === 0) fail(40169, "The $facet specification must not be empty");
   const facets = new Map<string, Pipeline>();
   for (const [name, stages] of spec) {
     checkFieldName(name);
     if (!Array.isArray(stages)) fail(40170, `The facet '${name}' must be an array of stages`);
-    facets.set(name, parseSubPipeline(requireStages(stages, `The facet '${name}'`), "$facet", context));
+    facets.set(name, parseInner(requireStages(stages, `The facet '${name}'`)));
   }
-  const pipelines = Array.from(facets.values());
-  return {
-    run: (input, environment) => generate(runFacets(input, facets, environment), input),
-    needs: () => unionOf(...pipelines.map((pipeline) => neededFields(pipeline.stages))),
-    reachesOut: pipelines.some((pipeline) => !pipeline.isLocal),
-  };
+  return { kind: "facet", facets };
 }
+
+export const FACET: StageDefinition<StageOf<"facet">> = {
+  parsers: { $facet: parseFacet },
+  compile({ facets }, context, compileInner) {
+    const runners = new Map(Array.from(facets, ([name, facet]) => [name, compileInner(facet, context)]));
+    return (input, environment) => generate(runFacets(input, runners, environment), input);
+  },
+};

@@ -1,11 +1,13 @@
 // `$fill`, which is short for window functions and `$ifNull`.
+
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, isDoc, type Value } from "../../../base/values.ts";
 import { parseFieldPath } from "../../expression/names.ts";
-import { composite } from "../composite.ts";
+import type { PipelineParser } from "../definition.ts";
+import { stageSpec } from "../definition.ts";
 import { Options, requireDoc } from "../options.ts";
-import { type StageBody, type StageContext, stageSpec } from "../stage.ts";
+import type { Stage } from "../stage.ts";
 
 const WINDOW_FUNCTIONS = new Map<Value, string>([
   ["locf", "$locf"],
@@ -31,7 +33,7 @@ function readPartitionBy(options: Options): Value | undefined {
   return new Map(paths.map((path, i) => [`field${i}`, `$${path}`]));
 }
 
-export function parseFill(operand: Value, context: StageContext): StageBody {
+export function parseFill(operand: Value, parseInner: PipelineParser): Stage[] {
   const spec = requireDoc(operand, "The $fill specification");
   const options = new Options("$fill", spec, ["partitionBy", "partitionByFields", "sortBy", "output"]);
   const partitionBy = readPartitionBy(options);
@@ -51,5 +53,5 @@ export function parseFill(operand: Value, context: StageContext): StageBody {
   }
   if (byMethod.size + byValue.size === 0) fail(6050203, "$fill's output must name at least one field");
   const specs = byMethod.size > 0 ? [doc({ $setWindowFields: { partitionBy, sortBy, output: byMethod } })] : [];
-  return composite(byValue.size > 0 ? [...specs, stageSpec("$addFields", byValue)] : specs, context);
+  return parseInner(byValue.size > 0 ? [...specs, stageSpec("$addFields", byValue)] : specs);
 }

@@ -2,115 +2,97 @@
 
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
-import { type Doc, integer, isDoc, type Value } from "../../../base/values.ts";
-import { compileExpression as compileTree } from "../../expression/compile.ts";
-import { compileExpression } from "../../expression/expression.ts";
+import { type Doc, isDoc, MAX_BSON_DEPTH, type Value } from "../../../base/values.ts";
+import { dependenciesOf } from "../../expression/analysis.ts";
+import { compileExpression } from "../../expression/compile.ts";
 import type { Cell } from "../../expression/operator.ts";
 import { parseExpression } from "../../expression/parse.ts";
+import { conditionDependencies, someCondition } from "../../filter/analysis.ts";
+import type { Condition } from "../../filter/condition.ts";
 import { compileFilter } from "../../filter/filter.ts";
-import { NEAR_OPERATORS, NEAR_SEARCH, nearestFirst } from "../../geo/near.ts";
-import { PageSource } from "../../rows/operators.ts";
-import { requireDoc, wholeNumber } from "../options.ts";
+import { allOf } from "../../filter/logic.ts";
+import { parseFilter } from "../../filter/parse.ts";
+import { nearestFirst } from "../../geo/near.ts";
+import type { StageDefinition } from "../definition.ts";
+import { stageSpec } from "../definition.ts";
+import { requireDoc } from "../options.ts";
 import { mapDocuments } from "../source.ts";
-import {
-  mentions,
-  parseWriteConcern,
-  type SplitPipeline,
-  type Stage,
-  type StageBody,
-  type StageContext,
-  stageSpec,
-  unionOf,
-} from "../stage.ts";
+import type { Clause, StageOf } from "../stage.ts";
+import { demandOf } from "../stage.ts";
+import { limitStages, sortStage } from "./sort.ts";
 
-/** Whether the filter has one of these operators outside any `$elemMatch`. */
-function hasOperator(filter: Doc, operators: readonly string[]): boolean {
-  return Array.from(filter).some(([name, operand]) => {
-    if (name[0] !== "$") return isDoc(operand) && operators.some((operator) => operand.has(operator));
-    const isLogical = (name === "$and" || name === "$or" || name === "$nor") && Array.isArray(operand);
-    return isLogical ? operand.some((item) => isDoc(item) && hasOperator(item, operators)) : operators.includes(name);
-  });
+/** Parses a filter one condition at a time, with those of an `$and` counted as its own. */
+function parseClauses(filter: Doc, clauses: Clause[], depth: number): Clause[] {
+  for (const [name, operand] of filter) {
+    const isList = name === "$and" && Array.isArray(operand) && operand.length > 0 && operand.every(isDoc);
+    if (isList && depth < MAX_BSON_DEPTH) {
+      for (const inner of operand) parseClauses(inner, clauses, depth + 1);
+    } else {
+      const spec: Doc = filter.size === 1 ? filter : new Map([[name, operand]]);
+      clauses.push({ condition: parseFilter(spec), spec });
+    }
+  }
+  return clauses;
 }
 
-export function parseMatch(operand: Value, context: StageContext): StageBody {
-  const spec = requireDoc(operand, "The $match filter", 15959);
-  if (hasOperator(spec, ["$where"])) fail("BadValue", "$where is not allowed in $match");
-  if (hasOperator(spec, NEAR_OPERATORS)) fail(5626500, "$near and $nearSphere are not allowed in $match: use $geoNear");
-  const filter = compileFilter(spec, context);
-  const body: StageBody = {
-    run: (input) => mapDocuments(input, (document) => (filter.matches(document) ? document : undefined)),
-    needs: (after) => unionOf(after, filter.fields),
-    distributes: true,
-    position: hasOperator(spec, ["$text"]) ? "first" : undefined,
-  };
-  if (!hasOperator(spec, [NEAR_SEARCH])) return body;
-  const split = (following: readonly Stage[]): SplitPipeline => ({
-    shardPart: [stageSpec("$match", spec), ...shardLimitOf(following)],
-    mergeSort: nearestFirst(),
-    mergePart: [],
-  });
-  return { ...body, distributes: false, position: "first", split };
+function hasKind(clauses: readonly Clause[], kind: Condition["kind"]): boolean {
+  return clauses.some(({ condition }) => someCondition(condition, (each) => each.kind === kind));
 }
 
-function parseAmount(operand: Value, name: string, code: number): number {
-  const amount = wholeNumber(operand);
-  if (amount !== undefined && amount >= 0) return amount;
-  return fail(code, `${name} takes a whole number that is not negative, but found ${formatValue(operand)}`);
+/** Without `spec`, the stage shows as the `$and` of its clauses. */
+export function matchOf(clauses: readonly Clause[], spec?: Doc): StageOf<"match"> {
+  const search = hasKind(clauses, "nearSearch") ? "near" : hasKind(clauses, "text") ? "text" : undefined;
+  const shown =
+    spec ?? (clauses.length === 1 ? clauses[0].spec : new Map([["$and", clauses.map((each) => each.spec)]]));
+  return { kind: "match", clauses, search, name: "$match", spec: stageSpec("$match", shown) };
 }
 
-/** The `$limit` that each shard can apply for these stages, if any. */
-export function shardLimitOf(stages: readonly Stage[]): Doc[] {
-  const demand = parseWriteConcern(stages);
-  return demand === undefined ? [] : [stageSpec("$limit", integer(demand))];
+export function parseMatch(operand: Value): StageOf<"match"> {
+  const filter = requireDoc(operand, "The $match filter", 15959);
+  const clauses = parseClauses(filter, [], 0);
+  if (hasKind(clauses, "where")) fail("BadValue", "$where is not allowed in $match");
+  if (hasKind(clauses, "near")) fail(5626500, "$near and $nearSphere are not allowed in $match: use $geoNear");
+  return matchOf(clauses, filter);
 }
 
-export function parseLimit(operand: Value): StageBody {
-  const amount = parseAmount(operand, "$limit", 5107201);
-  if (amount === 0) fail(15958, "The $limit must be positive");
-  const spec = stageSpec("$limit", operand);
-  return {
-    amount,
-    run: (input) => new PageSource(input, 0, amount),
-    needs: (after) => after,
-    split: () => ({ shardPart: [spec], mergePart: [spec] }),
-  };
+export function conditionOf({ clauses }: StageOf<"match">): Condition {
+  return allOf(clauses.map(({ condition }) => condition));
 }
 
-export function parseSkip(operand: Value): StageBody {
-  const amount = parseAmount(operand, "$skip", 5107200);
-  const body: StageBody = {
-    amount,
-    run: (input) => new PageSource(input, amount, Infinity),
-    needs: (after) => after,
-    split: (following) => ({
-      shardPart: shardLimitOf([{ ...body, name: "$skip", operand }, ...following]),
-      mergePart: [stageSpec("$skip", operand)],
-    }),
-  };
-  return body;
-}
+export const MATCH: StageDefinition<StageOf<"match">> = {
+  parsers: { $match: parseMatch },
+  distributes: true,
+  reads: (stage, into) => conditionDependencies(conditionOf(stage), into),
+  split(stage, following) {
+    if (stage.search !== "near") return undefined;
+    const shardPart = [stage, ...limitStages(demandOf(following))];
+    return { shardPart, mergeSort: sortStage(nearestFirst()), mergePart: [] };
+  },
+  compile(stage, context) {
+    const { matches } = compileFilter(conditionOf(stage), context);
+    return (input) => mapDocuments(input, (document) => (matches(document) ? document : undefined));
+  },
+};
 
 const VERDICTS = { KEEP: "keep", PRUNE: "prune", DESCEND: "descend" };
 
-export function parseRedact(operand: Value, context: StageContext): StageBody {
-  const variables = new Map([...(context.variables ?? []), ...Object.entries(VERDICTS)]);
-  const judge = compileJudge(operand, { ...context, variables });
-  return {
-    run: (input) => mapDocuments(input, (root) => redactObject(root, (part) => judge(part, root))),
-    distributes: true,
-  };
-}
-
-/** Field paths read the part, while `$$ROOT` stays the whole document. */
-function compileJudge(operand: Value, context: StageContext): (part: Doc, root: Doc) => Value | undefined {
-  if (!mentions(operand, (word) => word.startsWith("$$ROOT"))) return compileExpression(operand, context).evaluate;
-  const current: Cell = { value: undefined };
-  const evaluate = compileTree(parseExpression(operand, ["CURRENT"]), context, new Map([["CURRENT", current]]));
-  return (part, root) => {
-    current.value = part;
-    return evaluate(root);
-  };
-}
+export const REDACT: StageDefinition<StageOf<"redact">> = {
+  // Field paths read the part that is judged, while `$$ROOT` stays the whole document.
+  parsers: { $redact: (operand) => ({ kind: "redact", verdict: parseExpression(operand, ["CURRENT"]) }) },
+  distributes: true,
+  reads: ({ verdict }, into) => dependenciesOf(verdict, into).paths.add(""),
+  compile({ verdict }, context) {
+    const variables = new Map([...(context.variables ?? []), ...Object.entries(VERDICTS)]);
+    const current: Cell = { value: undefined };
+    const evaluate = compileExpression(verdict, { ...context, variables }, new Map([["CURRENT", current]]));
+    const redact = (root: Doc): Doc | undefined =>
+      redactObject(root, (part) => {
+        current.value = part;
+        return evaluate(root);
+      });
+    return (input) => mapDocuments(input, redact);
+  },
+};
 
 function redactObject(part: Doc, judge: (part: Doc) => Value | undefined): Doc | undefined {
   const verdict = judge(part);

@@ -5,20 +5,26 @@ import { formatValue } from "../../../base/format.ts";
 import { type Doc, isNumeric, toNumber, type Value } from "../../../base/values.ts";
 import { ValueIndex } from "../../accumulator/value-index.ts";
 import { editable } from "../../annotations.ts";
-import { compileExpression, type Expression } from "../../expression/expression.ts";
+import type { QueryContext } from "../../context.ts";
+import { dependenciesOf } from "../../expression/analysis.ts";
+import { compileExpression } from "../../expression/compile.ts";
 import { parseFieldPath } from "../../expression/names.ts";
+import type { Evaluator } from "../../expression/operator.ts";
+import { parseExpression } from "../../expression/parse.ts";
 import { compileFilter } from "../../filter/filter.ts";
 import { valuesAtPath } from "../../paths.ts";
 import type { RowSource } from "../../rows/rows.ts";
 import { mapSliced, type Sliced, shouldPause } from "../../slicing.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
+import type { StageDefinition } from "../definition.ts";
+import { isWholeField } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
 import { setNested } from "../fields.ts";
 import { Join, type JoinField, queriedField } from "../join.ts";
-import { namespaceOf, parseCollectionName } from "../namespaces.ts";
-import { Options, requireDoc, wholeNumber } from "../options.ts";
+import { fullNamespace, Options, parseCollectionName, requireDoc, wholeNumber } from "../options.ts";
 import { type Batches, batchesOf, generate, pausing } from "../source.ts";
-import { type StageBody, type StageContext, stageSpec, unionOf, without } from "../stage.ts";
+import type { GraphLookup, StageNode, StageOf } from "../stage.ts";
+import { parseMatch } from "./filtering.ts";
 
 /** Each search holds all that it has found, so only this many run together. */
 const SEARCHES_AT_ONCE = 64;
@@ -35,12 +41,9 @@ const OPTIONS = [
 ];
 
 interface Graph {
-  readonly startWith: Expression;
-  readonly connectFrom: string[];
-  readonly connectTo: JoinField;
-  readonly depthPath: string[] | undefined;
-  readonly maxDepth: number;
-  readonly context: StageContext;
+  readonly stage: GraphLookup;
+  readonly startWith: Evaluator;
+  readonly context: QueryContext;
 }
 
 class Search {
@@ -55,19 +58,19 @@ class Search {
     document: Doc,
   ) {
     this.followed = new ValueIndex(graph.context.collator);
-    const start = graph.startWith.evaluate(document);
+    const start = graph.startWith(document);
     if (start !== undefined) this.follow(Array.isArray(start) ? start : [start]);
   }
 
   *advance(join: Join, depth: number): Sliced<void> {
-    const { connectFrom, connectTo, depthPath } = this.graph;
+    const { connectFrom, connectTo, depthPath } = this.graph.stage;
     const values = this.frontier;
     this.frontier = [];
     for (const document of join.matches(values)) {
       if (!document || shouldPause()) yield;
       if (!document || !this.visitedIds.addNew(document.has("_id") ? document.get("_id") : document)) continue;
       this.bytes += heapSize(document);
-      if (this.bytes > MAX_VALUE_BYTES) fail(40099, `$graphLookup on '${connectTo.path}' reached its memory limit`);
+      if (this.bytes > MAX_VALUE_BYTES) fail(40099, `$graphLookup on '${connectTo}' reached its memory limit`);
       this.found.push(depthPath ? setNested(editable(document), depthPath, BigInt(depth)) : document);
       this.follow(valuesAtPath(document, connectFrom));
     }
@@ -82,7 +85,7 @@ class Search {
 async function* searchAll(documents: Doc[], graph: Graph, join: Join): AsyncGenerator<Doc[], Doc[][] | undefined> {
   const searches = yield* pausing(mapSliced(documents, (document) => new Search(graph, document)));
   let bytes = 0;
-  for (let depth = 0, open = searches; depth <= graph.maxDepth && open.length > 0; depth++) {
+  for (let depth = 0, open = searches; depth <= graph.stage.maxDepth && open.length > 0; depth++) {
     await join.prepare(open.map((search) => search.frontier));
     for (const search of open) {
       bytes -= search.bytes;
@@ -104,60 +107,65 @@ function readMaxDepth(value: Value | undefined): number {
 }
 
 /** An edge leads only to a document that has the field, so null does not match what is missing. */
-function presentField(path: string, context: StageContext): JoinField {
+function presentField(path: string, context: QueryContext): JoinField {
   const field = queriedField(path, context);
-  const exists = compileFilter(new Map([[path, new Map([["$exists", true]])]]), context);
+  const exists = compileFilter({ kind: "exists", path }, context);
   return { ...field, keysOf: (document) => (exists.matches(document) ? field.keysOf(document) : []) };
 }
 
-export function parseGraphLookup(operand: Value, context: StageContext): StageBody {
+function parseGraphLookup(operand: Value): StageNode {
   const options = new Options("$graphLookup", requireDoc(operand, "The $graphLookup specification"), OPTIONS, 40104);
-  const pathOf = (name: string): string[] =>
+  const partsOf = (name: string): string[] =>
     parseFieldPath(options.string(name, 40103) ?? options.missing(name, 40105));
-  const from = parseCollectionName(
-    options.string("from", "FailedToParse") ?? options.missing("from", 9),
-    "$graphLookup",
-  );
-  const as = pathOf("as");
+  const from = options.string("from", "FailedToParse") ?? options.missing("from", 9);
   const restriction = options.document("restrictSearchWithMatch", 40185);
   if (restriction?.has("$text")) fail("BadValue", "$text is not allowed in restrictSearchWithMatch");
-  const stages = restriction ? [stageSpec("$match", restriction)] : [];
-  context.parse(stages, context);
-  const graph: Graph = {
-    startWith: compileExpression(options.required("startWith", 40105), context),
-    connectFrom: pathOf("connectFromField"),
-    connectTo: presentField(pathOf("connectToField").join("."), context),
-    depthPath: options.get("depthField") === undefined ? undefined : pathOf("depthField"),
-    maxDepth: readMaxDepth(options.get("maxDepth")),
-    context,
-  };
-
-  async function* run(input: RowSource, environment: PipelineEnvironment): Batches {
-    const join = new Join({ ns: namespaceOf(from, environment.db), stages, context }, graph.connectTo, environment);
-    let atOnce = SEARCHES_AT_ONCE;
-    try {
-      for await (const batch of batchesOf(input)) {
-        for (let at = 0; at < batch.length; ) {
-          const documents = batch.slice(at, at + atOnce);
-          const found = yield* searchAll(documents, graph, join);
-          if (!found) {
-            atOnce = 1;
-            continue;
-          }
-          yield documents.map((document, i) => setNested(editable(document), as, found[i]));
-          at += documents.length;
-        }
-      }
-    } finally {
-      join.close();
-    }
-  }
-
   return {
-    run: (input, environment) => generate(run(input, environment), input),
-    needs: (after) => unionOf(without(after, as), graph.startWith.fields),
-    keeps: (field) => field !== as[0],
-    oneToOne: true,
-    reachesOut: true,
+    kind: "graphLookup",
+    collection: parseCollectionName(from, "$graphLookup"),
+    as: partsOf("as"),
+    pipeline: restriction ? [parseMatch(restriction)] : [],
+    startWith: parseExpression(options.required("startWith", 40105)),
+    connectFrom: partsOf("connectFromField"),
+    connectTo: partsOf("connectToField").join("."),
+    depthPath: options.get("depthField") === undefined ? undefined : partsOf("depthField"),
+    maxDepth: readMaxDepth(options.get("maxDepth")),
   };
 }
+
+async function* runSearches(input: RowSource, graph: Graph, environment: PipelineEnvironment): Batches {
+  const { stage, context } = graph;
+  const foreign = { ns: fullNamespace(stage.collection, environment.db), stages: stage.pipeline, context };
+  const join = new Join(foreign, presentField(stage.connectTo, context), environment);
+  let atOnce = SEARCHES_AT_ONCE;
+  try {
+    for await (const batch of batchesOf(input)) {
+      for (let at = 0; at < batch.length; ) {
+        const documents = batch.slice(at, at + atOnce);
+        const found = yield* searchAll(documents, graph, join);
+        if (!found) {
+          atOnce = 1;
+          continue;
+        }
+        yield documents.map((document, i) => setNested(editable(document), stage.as, found[i]));
+        at += documents.length;
+      }
+    }
+  } finally {
+    join.close();
+  }
+}
+
+export const GRAPH_LOOKUP: StageDefinition<StageOf<"graphLookup">> = {
+  parsers: { $graphLookup: parseGraphLookup },
+  reachesOut: true,
+  reads: ({ startWith }, into) => dependenciesOf(startWith, into),
+  passes: ({ as }, field) => !isWholeField(as, field),
+  keeps: ({ as }, field) => field !== as[0],
+  isOneToOne: () => true,
+  compile(stage, context, compileInner) {
+    compileInner(stage.pipeline, context);
+    const graph = { stage, startWith: compileExpression(stage.startWith, context), context };
+    return (input, environment) => generate(runSearches(input, graph, environment), input);
+  },
+};

@@ -1,36 +1,49 @@
 // `$group`, its two halves, and the stages that are short for one.
+import { compareValues, typeRank } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
+import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, firstName, isDoc, isNumeric, type Value } from "../../../base/values.ts";
-import { compileAccumulatedField, parseAccumulatedField } from "../../accumulator/table.ts";
-import { compileExpression } from "../../expression/expression.ts";
-import { checkFieldName } from "../../expression/names.ts";
-import { composite } from "../composite.ts";
+import type { AccumulatorField } from "../../accumulator/table.ts";
+import { accumulatorDependencies, compileAccumulatedField, parseAccumulatedField } from "../../accumulator/table.ts";
+import type { QueryContext } from "../../context.ts";
+import type { Dependencies } from "../../expression/analysis.ts";
+import { dependenciesOf } from "../../expression/analysis.ts";
+import { compileExpression } from "../../expression/compile.ts";
+import type { Evaluator } from "../../expression/operator.ts";
+import { formatExpression, parseExpression } from "../../expression/parse.ts";
+import type { Expression } from "../../expression/tree.ts";
+import type { PipelineParser, StageDefinition } from "../definition.ts";
+import { stageSpec } from "../definition.ts";
 import { type Grouping, mergingOf, partialGroups, wholeGroups } from "../grouping.ts";
 import { requireDoc } from "../options.ts";
 import { generate } from "../source.ts";
-import { type Fields, type StageBody, type StageContext, stageSpec, unionOf } from "../stage.ts";
+import type { Buckets, Stage, StageNode, StageOf } from "../stage.ts";
 
-type GroupKey = Pick<Grouping, "keyOf" | "idOf"> & { readonly reads: Fields };
+type Group = StageOf<"group">;
+type GroupKey = Pick<Grouping, "keyOf" | "idOf">;
 
-function compileKey(spec: Value, context: StageContext): GroupKey {
-  if (isDoc(spec) && spec.size > 0 && firstName(spec)?.[0] !== "$") return compileObjectKey(spec, context);
-  const { evaluate, fields } = compileExpression(spec, context);
-  return { keyOf: (document) => evaluate(document) ?? null, idOf: (key) => key, reads: fields };
+const ORDERLESS = new Set(["$sum", "$avg", "$count", "$min", "$max"]);
+const RANKED_BY_END = new Map([
+  ["$first", "$top"],
+  ["$last", "$bottom"],
+]);
+
+function compileKey(key: Expression, context: QueryContext): GroupKey {
+  if (key.kind === "object" && key.names.length > 0) {
+    return objectKey(
+      key.names,
+      key.args.map((field) => compileExpression(field, context)),
+    );
+  }
+  const evaluate = compileExpression(key, context);
+  return { keyOf: (document) => evaluate(document) ?? null, idOf: (value) => value };
 }
 
 /** Groups by the values of an `_id` object's fields, and builds the object only once for each group. */
-function compileObjectKey(spec: Doc, context: StageContext): GroupKey {
-  const names = Array.from(spec.keys());
-  names.forEach(checkFieldName);
-  if (Array.from(spec.values()).some((field) => isNumeric(field) || typeof field === "boolean")) {
-    fail(17390, "$group does not support inclusion-style expressions in its _id");
-  }
-  const expressions = Array.from(spec.values(), (field) => compileExpression(field, context));
-  const reads = unionOf(...expressions.map((expression) => expression.fields));
-  const parts = expressions.map((expression) => expression.evaluate);
+function objectKey(names: readonly string[], parts: readonly Evaluator[]): GroupKey {
   if (parts.length === 1) {
     const [part] = parts;
-    return { keyOf: (document) => part(document) ?? null, idOf: (key) => new Map([[names[0], key]]), reads };
+    return { keyOf: (document) => part(document) ?? null, idOf: (key) => new Map([[names[0], key]]) };
   }
   const values: (Value | undefined)[] = parts.map(() => null);
   return {
@@ -45,67 +58,106 @@ function compileObjectKey(spec: Doc, context: StageContext): GroupKey {
       }
       return id;
     },
-    reads,
   };
 }
 
-function compileGrouping(operand: Value, context: StageContext): { grouping: Grouping; reads: Fields } {
+function parseGroup(operand: Value): StageNode {
   const spec = requireDoc(operand, "The $group specification", 15947);
-  const fields = Array.from(spec)
-    .filter(([name]) => name !== "_id")
-    .map(([name, field]) => compileAccumulatedField(parseAccumulatedField(name, field), context));
+  const fields: AccumulatorField[] = [];
+  for (const [name, field] of spec) if (name !== "_id") fields.push(parseAccumulatedField(name, field));
   const id = spec.get("_id");
   if (id === undefined) fail(15955, "A $group specification must include an _id");
-  const { keyOf, idOf, reads } = compileKey(id, context);
-  return {
-    grouping: { keyOf, idOf, fields, collator: context.collator, merges: false },
-    reads: unionOf(reads, ...fields.map((field) => field.fields)),
-  };
+  const key = parseExpression(id);
+  if (
+    key.kind === "object" &&
+    [...(id as Doc).values()].some((field) => isNumeric(field) || typeof field === "boolean")
+  ) {
+    fail(17390, "$group does not support inclusion-style expressions in its _id");
+  }
+  return { kind: "group", phase: "whole", key, fields };
 }
 
-/** The stage that finishes the output of `{ $_partialGroup: groupSpec }`. */
-export function mergeStageOf(groupSpec: Doc): Doc {
-  return stageSpec("$_mergeGroups", groupSpec);
-}
-
-export function parseGroup(operand: Value, context: StageContext): StageBody {
-  const { grouping, reads } = compileGrouping(operand, context);
-  return {
-    run: (input, environment) => generate(wholeGroups(input, grouping, environment), input),
-    needs: () => reads,
-    split: () => ({ shardPart: [stageSpec("$_partialGroup", operand)], mergePart: [mergeStageOf(operand as Doc)] }),
-  };
-}
-
-export function parsePartialGroup(operand: Value, context: StageContext): StageBody {
-  const { grouping, reads } = compileGrouping(operand, context);
-  return {
-    run: (input, environment) => generate(partialGroups(input, grouping, environment), input),
-    needs: () => reads,
-  };
-}
-
-export function parseMergeGroups(operand: Value, context: StageContext): StageBody {
-  const grouping = mergingOf(compileGrouping(operand, context).grouping);
-  return { run: (input, environment) => generate(wholeGroups(input, grouping, environment), input) };
-}
-
-export function parseCount(name: Value, context: StageContext): StageBody {
+function parseCount(name: Value, parseInner: PipelineParser): Stage[] {
   if (typeof name !== "string" || name === "") fail(40156, "The $count field must be a non-empty string");
   if (name[0] === "$") fail(40158, "The $count field cannot start with '$'");
   if (name.includes("\0")) fail(40159, "The $count field cannot contain a null byte");
   if (name.includes(".")) fail(40160, "The $count field cannot contain '.'");
   if (name === "_id") fail(9039800, "The $count field cannot be '_id'");
   const group = doc({ _id: null }).set(name, doc({ $sum: 1 }));
-  return composite([stageSpec("$group", group), doc({ $project: { _id: false } })], context);
+  return parseInner([stageSpec("$group", group), doc({ $project: { _id: false } })]);
 }
 
-/** Whether it is a field path or an operator, which is what stages ask of a value to group by. */
+/** Returns true for a field path or an operator, which is what stages ask of a value to group by. */
 export function isComputed(spec: Value): boolean {
   return (isDoc(spec) ? firstName(spec) : typeof spec === "string" ? spec : undefined)?.[0] === "$";
 }
 
-export function parseSortByCount(operand: Value, context: StageContext): StageBody {
+function parseSortByCount(operand: Value, parseInner: PipelineParser): Stage[] {
   if (!isComputed(operand)) fail(40149, "$sortByCount takes a $-prefixed path or an expression");
-  return composite([doc({ $group: { _id: operand, count: { $sum: 1 } } }), doc({ $sort: { count: -1 } })], context);
+  return parseInner([doc({ $group: { _id: operand, count: { $sum: 1 } } }), doc({ $sort: { count: -1 } })]);
+}
+
+function checkBuckets({ boundaries: given, fallback }: Buckets, context: QueryContext): void {
+  const constantValue = (expression: Expression, code: number): Value => {
+    const { constant } = compileExpression(expression, context);
+    if (constant) return constant.value ?? null;
+    return fail(code, `$bucket needs a constant, but found ${formatValue(formatExpression(expression))}`);
+  };
+  const boundaries = given.map((boundary) => constantValue(boundary, 40191));
+  for (let i = 1; i < boundaries.length; i++) {
+    const [lower, upper] = [boundaries[i - 1], boundaries[i]];
+    const pair = `${formatValue(lower)} and ${formatValue(upper)}`;
+    if (typeRank(lower) !== typeRank(upper)) fail(40193, `$bucket's 'boundaries' must be of one type, unlike ${pair}`);
+    if (compareValues(lower, upper, context.collator) >= 0) fail(40194, `$bucket's 'boundaries' must ascend: ${pair}`);
+  }
+  if (!fallback) return;
+  const reaches = (at: number): boolean =>
+    compareValues(constantValue(fallback, 40195), boundaries.at(at), context.collator) >= 0;
+  if (reaches(0) && !reaches(-1)) fail(40199, "$bucket's 'default' must lie outside its 'boundaries'");
+}
+
+/** Adds what a stage reads that accumulates fields by a key. */
+export function groupDependencies({ key, fields }: StageOf<"group" | "bucketAuto">, into: Dependencies): void {
+  dependenciesOf(key, into);
+  for (const { call } of fields) accumulatorDependencies(call, into);
+}
+
+export const GROUP: StageDefinition<Group> = {
+  parsers: { $group: parseGroup, $count: parseCount, $sortByCount: parseSortByCount },
+  reads: groupDependencies,
+  passes: () => false,
+  split: (stage) => ({ shardPart: [{ ...stage, phase: "partial" }], mergePart: [{ ...stage, phase: "merge" }] }),
+  describe: ({ phase, spec }) => [
+    phase === "merge" ? stageSpec("$group", new Map(spec.get("$group") as Doc).set("$doingMerge", true)) : spec,
+  ],
+  compile({ phase, key, fields: given, buckets }, context) {
+    if (buckets) checkBuckets(buckets, context);
+    const fields = given.map((field) => compileAccumulatedField(field, context));
+    const { keyOf, idOf } = compileKey(key, context);
+    const grouping = { keyOf, idOf, fields, collator: context.collator, merges: false };
+    const run = phase === "partial" ? partialGroups : wholeGroups;
+    return (input, environment) =>
+      generate(run(input, phase === "merge" ? mergingOf(grouping) : grouping, environment), input);
+  },
+};
+
+/**
+ * Returns one group that stands for a `$sort` and a `$group` that only takes its first or last documents, so that nothing
+ * sorts them all. It does not do under a collation, where the sort decides which spelling a group's `_id` has.
+ */
+export function rankedGroup(sort: StageOf<"sort">, group: Stage | undefined): Group | undefined {
+  if (group?.kind !== "group" || sort.order.some(({ meta }) => meta)) return undefined;
+  const ordered = group.fields.filter(({ call }) => !ORDERLESS.has(call.operator));
+  if (ordered.length === 0 || !ordered.every(({ call }) => RANKED_BY_END.has(call.operator))) return undefined;
+  const shown = new Map(group.spec.get("$group") as Doc);
+  const fields = group.fields.map(({ name, call }): AccumulatorField => {
+    const operator = RANKED_BY_END.get(call.operator);
+    if (!operator) return { name, call };
+    shown.set(
+      name,
+      stageSpec(operator, doc({ sortBy: sort.spec.get("$sort"), output: formatExpression(call.args[0]) })),
+    );
+    return { name, call: { ...call, operator, names: ["output"], sortBy: sort.order } };
+  });
+  return { ...group, fields, spec: stageSpec("$group", shown) };
 }

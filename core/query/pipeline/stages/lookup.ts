@@ -3,166 +3,147 @@
 
 import { fail } from "../../../base/errors.ts";
 import type { MaybePromise } from "../../../base/pace.ts";
-import { type Doc, firstName, isDoc, type Value } from "../../../base/values.ts";
+import { type Doc, firstName, type Value } from "../../../base/values.ts";
 import { editable } from "../../annotations.ts";
-import { compileExpression, type Expression } from "../../expression/expression.ts";
+import type { QueryContext } from "../../context.ts";
+import type { Dependencies } from "../../expression/analysis.ts";
+import { dependenciesOf, noDependencies } from "../../expression/analysis.ts";
+import { compileExpression } from "../../expression/compile.ts";
 import { checkVariableName, parseFieldPath } from "../../expression/names.ts";
+import { parseExpression } from "../../expression/parse.ts";
+import type { Expression } from "../../expression/tree.ts";
+import { callOf } from "../../expression/tree.ts";
+import { conditionDependencies } from "../../filter/analysis.ts";
 import { valuesAtPath } from "../../paths.ts";
 import type { RowSource } from "../../rows/rows.ts";
 import { evaluated, mapSliced, runSliced, shouldPause } from "../../slicing.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
 import { DocumentStore } from "../../spill/document-store.ts";
+import type { PipelineCompiler, PipelineParser, Runner, StageDefinition } from "../definition.ts";
+import { isWholeField } from "../definition.ts";
 import { type CollectionSummary, overriding, type PipelineEnvironment } from "../environment.ts";
 import { setNested } from "../fields.ts";
 import { evaluatedField, Join, type JoinField, queriedField } from "../join.ts";
-import { type CollectionName, namespaceOf, parseCollectionName } from "../namespaces.ts";
-import { Options, requireDoc, requireStages } from "../options.ts";
-import { runPipeline } from "../run.ts";
-import { BATCH_DOCUMENTS, type Batches, batchesOf, type Documents, generate, inBatches, pausing } from "../source.ts";
+import type { CollectionName } from "../options.ts";
+import { fullNamespace, Options, parseCollectionName, requireDoc, requireStages } from "../options.ts";
 import {
-  isRandomOperator,
-  mentions,
-  type Pipeline,
-  type StageBody,
-  type StageContext,
-  stageSpec,
-  unionOf,
-  without,
-} from "../stage.ts";
-import { parseSubPipeline } from "./sources.ts";
-import { readUnwinding, type Unwinding, unwound } from "./unwind.ts";
+  BATCH_DOCUMENTS,
+  type Batches,
+  batchesOf,
+  type Documents,
+  generate,
+  inBatches,
+  pausing,
+  sourceOf,
+} from "../source.ts";
+import type { Bindings, Lookup, Pipeline, Stage, StageNode, StageOf } from "../stage.ts";
+import { parseMatch } from "./filtering.ts";
+import { unwound } from "./unwind.ts";
 
 const MAX_FILTERED_DOCUMENTS = 1000;
 const UNMEASURED_DOCUMENTS = 8;
 const NO_COLLECTION: CollectionSummary = { count: 0, dataBytes: 0, indexes: [] };
 
-export type Variables = ReadonlyMap<string, Expression>;
+/** Returns the context with the variables' values for a document or, without one, with stand-ins to validate by. */
+export type Binder = (document?: Doc) => QueryContext;
 
 interface Equality {
   readonly field: JoinField;
   valuesOf(document: Doc): Value[];
 }
 
-interface Lookup {
-  /** Undefined if the sub-pipeline starts with `$documents`. */
-  readonly from: CollectionName | undefined;
-  readonly as: string[];
-  readonly variables: Variables;
-  /** The front of the sub-pipeline, which is the same for every document. */
-  readonly shared: Doc[];
-  /** Picks a document's candidates from what `shared` gives. */
+interface CompiledLookup {
+  readonly stage: Lookup;
   readonly equality: Equality | undefined;
-  /** The stages that run on the candidates. */
-  readonly rest: Doc[];
-  /** The whole sub-pipeline, if even its first stage, which only the collection can run, differs for each document. */
-  readonly unshared: Doc[] | undefined;
-  readonly context: StageContext;
+  readonly bind: Binder;
+  /** Runs `rest`, where that reads none of the lookup's variables. */
+  readonly runFixedRest: Runner;
+  readonly context: QueryContext;
+  readonly compileInner: PipelineCompiler;
 }
 
-export function compileVariables(spec: Doc | undefined, context: StageContext): Variables {
-  return new Map(
-    Array.from(spec ?? [], ([name, value]) => {
-      checkVariableName(name);
-      return [name, compileExpression(value, context)];
-    }),
-  );
+export function parseBindings(spec: Doc | undefined): Bindings {
+  for (const name of spec?.keys() ?? []) checkVariableName(name);
+  return new Map(Array.from(spec ?? [], ([name, value]) => [name, parseExpression(value)]));
 }
 
-/** The context with the variables' values for a document; without one, with stand-ins to validate by. */
-export function bindVariables(variables: Variables, context: StageContext, document?: Doc): StageContext {
-  const bound = new Map(context.variables);
-  for (const [name, { evaluate }] of variables) bound.set(name, document ? (evaluate(document) as Value) : null);
-  return { ...context, variables: bound };
+export function bindingDependencies({ bindings }: StageOf<"lookup" | "merge">, into: Dependencies): void {
+  for (const expression of bindings.values()) dependenciesOf(expression, into);
 }
 
-function variableIn(word: string): string | undefined {
-  return word.startsWith("$$") ? word.slice(2).split(".", 1)[0] : undefined;
+export function compileBindings(bindings: Bindings, context: QueryContext): Binder {
+  if (bindings.size === 0) return () => context;
+  const evaluators = Array.from(bindings, ([name, value]) => [name, compileExpression(value, context)] as const);
+  return (document) => {
+    const variables = new Map(context.variables);
+    for (const [name, evaluate] of evaluators) variables.set(name, document ? (evaluate(document) as Value) : null);
+    return { ...context, variables };
+  };
 }
 
-function readsVariables(spec: Value, variables: Variables): boolean {
-  return mentions(spec, (word) => variables.has(variableIn(word) ?? ""));
-}
-
-function readLocalEquality(options: Options, context: StageContext): Equality | undefined {
+function parseFields(options: Options): Lookup["on"] {
   const [local, foreign] = [options.string("localField"), options.string("foreignField")];
   if (local === undefined && foreign === undefined && options.get("pipeline")) return undefined;
   if (local === undefined || foreign === undefined) {
     fail("FailedToParse", "$lookup requires either 'pipeline' or both 'localField' and 'foreignField'");
   }
   if (local === "" || foreign === "") fail("FailedToParse", "$lookup's fields must not be empty strings");
-  const parts = parseFieldPath(local);
-  parseFieldPath(foreign);
-  return {
-    field: queriedField(foreign, context),
-    valuesOf(document) {
-      const values = valuesAtPath(document, parts);
-      return values.length > 0 ? values : [null];
-    },
-  };
+  return { local: parseFieldPath(local), foreign: parseFieldPath(foreign).join(".") };
 }
 
-/** The operands of every `$eq` expression that a filter requires. */
-function requiredEqualities(spec: Value | undefined, inExpression = false): Value[][] {
-  if (!isDoc(spec)) return [];
-  return Array.from(spec).flatMap(([name, operand]) => {
-    if (name === "$expr") return requiredEqualities(operand, true);
-    if (!Array.isArray(operand)) return [];
-    if (name === "$and") return operand.flatMap((item) => requiredEqualities(item, inExpression));
-    return name === "$eq" && inExpression ? [operand] : [];
-  });
-}
-
-/** Finds `$expr: { $eq: ["$field", "$$variable"] }` in a `$match`. */
-function findVariableEquality(
-  stage: Doc | undefined,
-  variables: Variables,
-  context: StageContext,
-): Equality | undefined {
-  const sides = requiredEqualities(stage?.get("$match")).flatMap((pair) => [pair, pair.toReversed()]);
-  for (const [path, reference] of sides) {
-    if (typeof path !== "string" || typeof reference !== "string") continue;
-    // A number in a path is a position to a filter, but a name to an expression.
-    if (!/^\$[^$]/.test(path) || /\.\d+(\.|$)/.test(path)) continue;
-    const name = variableIn(reference) ?? "";
-    const variable = variables.get(name);
-    if (!variable) continue;
-    const inner = compileExpression(reference.slice(1), context).evaluate;
-    const readValue = (document: Doc): Value => inner(new Map([[name, variable.evaluate(document) as Value]])) as Value;
-    return { field: evaluatedField(path.slice(1), context), valuesOf: (document) => [readValue(document)] };
-  }
-  return undefined;
-}
-
-function readFrom(options: Options, pipeline: Pipeline): CollectionName | undefined {
-  const given = options.get("from");
-  if (pipeline.stages[0]?.name === "$documents") return undefined;
-  const from = parseCollectionName(given ?? options.missing("from", "FailedToParse"), "$lookup");
+function parseFrom(options: Options): CollectionName {
+  const from = parseCollectionName(options.get("from") ?? options.missing("from", "FailedToParse"), "$lookup");
   if (from.db === undefined || from.db === "config" || from.db === "local") return from;
   return fail("FailedToParse", `$lookup cannot read a collection of another database: ${from.db}.${from.collection}`);
 }
 
-function readLookup(options: Options, outer: StageContext): Lookup {
+/** The optimizer then finds the part of the sub-pipeline that can be shared. */
+function parseLookup(operand: Value, parseInner: PipelineParser): StageNode {
+  const spec = requireDoc(operand, "The $lookup specification");
+  if (!spec.has("from") && !spec.has("pipeline")) fail("FailedToParse", "$lookup requires 'from' or 'pipeline'");
+  const options = new Options("$lookup", spec, ["from", "as", "localField", "foreignField", "let", "pipeline"]);
   const as = parseFieldPath(options.string("as") ?? options.missing("as"));
-  const variables = compileVariables(options.document("let"), outer);
+  const bindings = parseBindings(options.document("let"));
   const specs = requireStages(options.array("pipeline", "TypeMismatch") ?? [], "$lookup's pipeline");
   if (options.get("let") && !options.get("pipeline")) fail("FailedToParse", "$lookup with 'let' requires a 'pipeline'");
-  const pipeline = parseSubPipeline(specs, "$lookup", bindVariables(variables, outer));
-  const context = { ...outer, within: [...(outer.within ?? []), "$lookup"] };
-  const local = readLocalEquality(options, context);
-  const firstVarying = specs.findIndex((spec) => readsVariables(spec, variables) || mentions(spec, isRandomOperator));
-  const mustLead = pipeline.stages[0]?.position === "first";
-  const sharedCount = local ? Number(mustLead) : firstVarying < 0 ? specs.length : firstVarying;
-  const rest = specs.slice(sharedCount);
-  return {
-    from: readFrom(options, pipeline),
-    as,
-    variables,
-    shared: specs.slice(0, sharedCount),
-    equality: local ?? findVariableEquality(rest[0], variables, context),
-    rest,
-    unshared: mustLead && firstVarying === 0 ? specs : undefined,
-    context,
-  };
+  const rest = parseInner(specs);
+  const on = parseFields(options);
+  const collection = rest[0]?.kind === "documents" ? undefined : parseFrom(options);
+  return { kind: "lookup", collection, as, bindings, shared: [], on, rest, varies: "rest" };
+}
+
+/** Returns the operands of every `$eq` that an expression requires. */
+function requiredEqualities(expression: Expression): (readonly Expression[])[] {
+  if (expression.kind !== "call") return [];
+  if (expression.operator === "$and") return expression.args.flatMap(requiredEqualities);
+  return expression.operator === "$eq" ? [expression.args, expression.args.toReversed()] : [];
+}
+
+/** Finds `$expr: { $eq: ["$field", "$$variable"] }` in a `$match`. */
+export function variableEqualityOf(stage: Stage | undefined, bindings: Bindings): Lookup["on"] {
+  for (const { condition } of stage?.kind === "match" ? stage.clauses : []) {
+    for (const [field, other] of condition.kind === "expr" ? requiredEqualities(condition.expression) : []) {
+      // A number in a path is a position to a filter, but a name to an expression.
+      if (field.kind !== "path" || field.path === "" || /\.\d+(\.|$)/.test(field.path)) continue;
+      if (other.kind === "variable" && bindings.has(other.name)) return { foreign: field.path, variable: other };
+    }
+  }
+  return undefined;
+}
+
+function compileEquality({ on, bindings }: Lookup, context: QueryContext): Equality | undefined {
+  if (!on) return undefined;
+  if ("local" in on) {
+    const valuesOf = (document: Doc): Value[] => {
+      const values = valuesAtPath(document, on.local);
+      return values.length > 0 ? values : [null];
+    };
+    return { field: queriedField(on.foreign, context), valuesOf };
+  }
+  const { name } = on.variable;
+  const withBinding = { ...callOf("$let", [bindings.get(name) as Expression, on.variable]), variables: [name] };
+  const evaluate = compileExpression(withBinding, context);
+  return { field: evaluatedField(on.foreign, context), valuesOf: (document) => [evaluate(document) as Value] };
 }
 
 /** An input document, with its values of the local field. */
@@ -173,28 +154,27 @@ interface Probe {
 
 /** One run of a `$lookup`. */
 class Matcher {
-  private readonly environment: PipelineEnvironment;
   private readonly ns: string;
   private readonly join: Join | undefined;
   private cache: DocumentStore | undefined;
-  /** The whole sub-pipeline, if the collection is to run it for each document. */
-  private unshared: Doc[] | undefined;
-  /** `rest`, if it need not be parsed again for each document. */
-  private readonly fixedRest: Pipeline | undefined;
+  /** Whether the collection runs the whole sub-pipeline for each document. */
+  private isUnshared: boolean;
 
   constructor(
-    private readonly lookup: Lookup,
-    outer: PipelineEnvironment,
+    private readonly lookup: CompiledLookup,
+    private readonly environment: PipelineEnvironment,
   ) {
-    const { from, shared, equality, rest, unshared, variables, context } = lookup;
-    this.environment = outer;
-    this.unshared = unshared;
-    this.ns = from ? namespaceOf(from, outer.db) : "";
-    const reader = from
-      ? outer
-      : overriding(outer, { aggregate: (_, specs) => this.read(specs, context), summarize: () => NO_COLLECTION });
-    if (equality && !unshared) this.join = new Join({ ns: this.ns, stages: shared, context }, equality.field, reader);
-    if (!readsVariables(rest, variables)) this.fixedRest = context.parse(rest, context);
+    const { stage, equality, context } = lookup;
+    this.isUnshared = stage.varies === "all";
+    this.ns = stage.collection ? fullNamespace(stage.collection, environment.db) : "";
+    if (!equality || this.isUnshared) return;
+    const reader = stage.collection
+      ? environment
+      : overriding(environment, {
+          aggregate: (_, stages) => this.read(stages, context),
+          summarize: () => NO_COLLECTION,
+        });
+    this.join = new Join({ ns: this.ns, stages: stage.shared, context }, equality.field, reader);
   }
 
   /** Returns what each document of the batch joins by. */
@@ -208,39 +188,34 @@ class Matcher {
   }
 
   private async fillCache(): Promise<void> {
-    const { shared, rest, context } = this.lookup;
-    if (this.cache || this.unshared) return;
-    if (await this.mayUseIndex()) {
-      this.unshared = [...shared, ...rest];
-      return;
-    }
+    if (this.cache || this.isUnshared) return;
+    this.isUnshared = await this.mayUseIndex();
+    if (this.isUnshared) return;
     this.cache = new DocumentStore(this.environment);
-    for await (const found of batchesOf(this.read(shared, context))) {
+    for await (const found of batchesOf(this.read(this.lookup.stage.shared, this.lookup.context))) {
       for (const document of found) this.cache.add(document);
     }
   }
 
   /** The documents to join, if no stage has to run on them. */
   direct({ values }: Probe): Documents | undefined {
-    return this.lookup.rest.length === 0 && !this.unshared ? this.candidates(values) : undefined;
+    return this.lookup.stage.rest.length === 0 && !this.isUnshared ? this.candidates(values) : undefined;
   }
 
   async *piped({ document, values }: Probe): Batches {
-    const { variables, context } = this.lookup;
-    const binding = evaluated(() => bindVariables(variables, context, document));
+    const binding = evaluated(() => this.lookup.bind(document));
     yield* this.runRest(values, await runSliced(binding, () => this.environment.checkInterrupt()));
   }
 
-  private runRest(values: Value[], context: StageContext): Batches {
-    const { rest, shared, equality } = this.lookup;
-    const { unshared } = this;
-    if (!unshared) {
-      const pipeline = this.fixedRest ?? context.parse(rest, context);
-      return batchesOf(runPipeline(pipeline, generate(inBatches(this.candidates(values))), this.environment));
+  private runRest(values: Value[], context: QueryContext): Batches {
+    const { stage, equality, runFixedRest, compileInner } = this.lookup;
+    const { shared, rest } = stage;
+    if (!this.isUnshared) {
+      const run = stage.varies === "nothing" ? runFixedRest : compileInner(rest, context);
+      return batchesOf(run(generate(inBatches(this.candidates(values))), this.environment));
     }
-    if (!equality || shared.length === 0) return batchesOf(this.read(unshared, context));
-    const match = stageSpec("$match", equality.field.filterFor(values));
-    return batchesOf(this.read([...shared, match, ...rest], context));
+    const picking = equality && shared.length > 0 ? [parseMatch(equality.field.filterFor(values))] : [];
+    return batchesOf(this.read([...shared, ...picking, ...rest], context));
   }
 
   close(): void {
@@ -250,21 +225,22 @@ class Matcher {
 
   /** Whether a query for each document, such as one for a range, is likely to beat filtering a cache of them all. */
   private async mayUseIndex(): Promise<boolean> {
-    const { from, shared, rest } = this.lookup;
-    const filter = rest[0]?.get("$match");
-    if (!from || filter === undefined || !shared.every((stage) => stage.has("$match"))) return false;
+    const { collection, shared, rest } = this.lookup.stage;
+    if (!collection || rest[0]?.kind !== "match" || !shared.every(({ kind }) => kind === "match")) return false;
+    const read = noDependencies();
+    for (const { condition } of rest[0].clauses) if (condition.kind === "expr") conditionDependencies(condition, read);
     const { count, indexes } = await this.environment.summarize(this.ns);
-    const indexed = indexes.map((index) => `$${firstName(index.get("key") as Doc)}`);
-    return count > MAX_FILTERED_DOCUMENTS && mentions(filter, (word) => indexed.includes(word));
+    const isRead = (index: Doc): boolean => read.paths.has(firstName(index.get("key") as Doc) as string);
+    return count > MAX_FILTERED_DOCUMENTS && indexes.some(isRead);
   }
 
   private candidates(values: Value[]): Documents {
     return this.cache ?? this.join?.matches(values) ?? [];
   }
 
-  private read(specs: Doc[], context: StageContext): MaybePromise<RowSource> {
-    if (this.lookup.from) return this.environment.aggregate(this.ns, specs, context.variables);
-    return runPipeline(context.parse(specs, context), undefined, this.environment);
+  private read(pipeline: Pipeline, context: QueryContext): MaybePromise<RowSource> {
+    if (this.lookup.stage.collection) return this.environment.aggregate(this.ns, pipeline, context.variables);
+    return this.lookup.compileInner(pipeline, context)(sourceOf([]), this.environment);
   }
 }
 
@@ -280,7 +256,7 @@ class JoinedList {
   }
 }
 
-async function* joinAsArrays(input: RowSource, lookup: Lookup, environment: PipelineEnvironment): Batches {
+async function* joinAsArrays(input: RowSource, lookup: CompiledLookup, environment: PipelineEnvironment): Batches {
   const matcher = new Matcher(lookup, environment);
   try {
     for await (const batch of batchesOf(input)) {
@@ -295,7 +271,7 @@ async function* joinAsArrays(input: RowSource, lookup: Lookup, environment: Pipe
           if (!match || shouldPause()) yield output.splice(0);
         }
         if (!direct) for await (const found of matcher.piped(probe)) for (const match of found) list.add(match);
-        output.push(setNested(editable(probe.document), lookup.as, list.documents));
+        output.push(setNested(editable(probe.document), lookup.stage.as, list.documents));
         joinedCount += list.documents.length;
         if (joinedCount < BATCH_DOCUMENTS && !shouldPause()) continue;
         yield output;
@@ -312,8 +288,8 @@ async function* joinAsArrays(input: RowSource, lookup: Lookup, environment: Pipe
 /** `$lookup` and `$unwind` in one, which never builds the array. */
 async function* joinUnwound(
   input: RowSource,
-  lookup: Lookup,
-  unwinding: Unwinding,
+  lookup: CompiledLookup,
+  unwinding: StageOf<"unwind">,
   environment: PipelineEnvironment,
 ): Batches {
   const matcher = new Matcher(lookup, environment);
@@ -344,24 +320,28 @@ async function* joinUnwound(
   }
 }
 
-export function parseLookup(operand: Value, context: StageContext): StageBody {
-  const known = ["from", "as", "localField", "foreignField", "let", "pipeline"];
-  const spec = requireDoc(operand, "The $lookup specification");
-  if (!spec.has("from") && !spec.has("pipeline")) fail("FailedToParse", "$lookup requires 'from' or 'pipeline'");
-  const options = new Options("$lookup", spec, known);
-  const lookup = readLookup(options, context);
-  const localFields = options.string("localField")?.split(".", 1) ?? [];
-  const reads = unionOf(localFields, ...Array.from(lookup.variables.values(), (variable) => variable.fields));
-  return {
-    run: (input, environment) => generate(joinAsArrays(input, lookup, environment), input),
-    needs: (after) => unionOf(without(after, lookup.as), reads),
-    keeps: (field) => field !== lookup.as[0],
-    fuse(next) {
-      const unwinding = next.name === "$unwind" ? readUnwinding(next.operand) : undefined;
-      if (!unwinding || unwinding.path.join(".") !== lookup.as.join(".")) return undefined;
-      return { run: (input, environment) => generate(joinUnwound(input, lookup, unwinding, environment), input) };
-    },
-    oneToOne: true,
-    reachesOut: true,
-  };
-}
+export const LOOKUP: StageDefinition<StageOf<"lookup">> = {
+  parsers: { $lookup: parseLookup },
+  reachesOut: true,
+  reads(stage, into) {
+    bindingDependencies(stage, into);
+    if (stage.on && "local" in stage.on) into.paths.add(stage.on.local[0]);
+  },
+  passes: ({ as }, field) => !isWholeField(as, field),
+  keeps: ({ as, unwind }, field) => field !== as[0] && field !== unwind?.indexPath?.[0],
+  isOneToOne: ({ unwind }) => !unwind,
+  describe: ({ spec, unwind }) => (unwind ? [spec, unwind.spec] : [spec]),
+  compile(stage, context, compileInner) {
+    const bind = compileBindings(stage.bindings, context);
+    const standIns = bind();
+    compileInner(stage.shared, standIns);
+    const runFixedRest = compileInner(stage.rest, standIns);
+    const lookup = { stage, equality: compileEquality(stage, context), bind, runFixedRest, context, compileInner };
+    const { unwind } = stage;
+    return (input, environment) =>
+      generate(
+        unwind ? joinUnwound(input, lookup, unwind, environment) : joinAsArrays(input, lookup, environment),
+        input,
+      );
+  },
+};

@@ -3,28 +3,29 @@ import { DatabaseError, fail, hasCode } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, isNullish, isTruthy, ObjectId, type Value } from "../../../base/values.ts";
 import { ValueIndex } from "../../accumulator/value-index.ts";
+import type { QueryContext } from "../../context.ts";
 import { parseFieldPath } from "../../expression/names.ts";
-import type { RowSource } from "../../rows/rows.ts";
 import { evaluated, runSliced } from "../../slicing.ts";
+import type { PipelineParser, StageDefinition } from "../definition.ts";
+import { stageSpec } from "../definition.ts";
 import type { CollectionSummary, MergeTarget, PipelineEnvironment } from "../environment.ts";
 import { getNested } from "../fields.ts";
 import { queriedField } from "../join.ts";
-import { parseCollectionName } from "../namespaces.ts";
-import { Options, requireDoc, requireStages } from "../options.ts";
+import { Options, parseCollectionName, requireDoc, requireStages } from "../options.ts";
 import { batchesOf, drain, pause } from "../source.ts";
-import { type StageBody, type StageContext, stageSpec } from "../stage.ts";
-import { bindVariables, compileVariables, type Variables } from "./lookup.ts";
-import { writableNamespace, writingStage } from "./out.ts";
+import type { Merge, StageNode, StageOf } from "../stage.ts";
+import { parseMatch } from "./filtering.ts";
+import type { Binder } from "./lookup.ts";
+import { bindingDependencies, compileBindings, parseBindings } from "./lookup.ts";
+import { writableNamespace, writing } from "./out.ts";
+import { projectStage } from "./reshaping.ts";
 
 const WHEN_MATCHED = ["replace", "keepExisting", "merge", "fail"] as const;
 const WHEN_NOT_MATCHED = ["insert", "discard", "fail"] as const;
 
-interface Merge {
-  readonly on: string[] | undefined;
-  readonly whenMatched: (typeof WHEN_MATCHED)[number] | Doc[];
-  readonly whenNotMatched: (typeof WHEN_NOT_MATCHED)[number];
-  readonly variables: Variables;
-  readonly context: StageContext;
+interface CompiledMerge extends Merge {
+  readonly bind: Binder;
+  readonly context: QueryContext;
 }
 
 function readMode<Mode extends string>(value: Value, modes: readonly Mode[], name: string): Mode {
@@ -43,10 +44,14 @@ function readOn(value: Value | undefined): string[] | undefined {
   return paths;
 }
 
-function readMerge(options: Options, context: StageContext): Merge {
+function parseMerge(operand: Value, parseInner: PipelineParser): StageNode {
+  const spec = typeof operand === "string" ? new Map([["into", operand]]) : operand;
+  const known = ["into", "on", "let", "whenMatched", "whenNotMatched"];
+  const options = new Options("$merge", requireDoc(spec, "The $merge specification", "TypeMismatch"), known);
+  const collection = parseCollectionName(options.required("into"), "$merge");
   const given = options.get("whenMatched") ?? "merge";
   const whenMatched = Array.isArray(given)
-    ? requireStages(given, "$merge's 'whenMatched'")
+    ? parseInner(requireStages(given, "$merge's 'whenMatched'"))
     : readMode(given, WHEN_MATCHED, "whenMatched");
   const whenNotMatched = readMode(options.get("whenNotMatched") ?? "insert", WHEN_NOT_MATCHED, "whenNotMatched");
   if ((whenMatched === "keepExisting" || whenMatched === "fail") && whenNotMatched !== "insert") {
@@ -55,13 +60,16 @@ function readMerge(options: Options, context: StageContext): Merge {
   const letSpec = options.document("let");
   if (letSpec && !Array.isArray(whenMatched)) fail(51199, `$merge cannot use 'let' with whenMatched: ${whenMatched}`);
   if ((letSpec?.get("new") ?? "$$ROOT") !== "$$ROOT") fail(51273, "$merge's variable 'new' can only be $$ROOT");
-  const variables = compileVariables(new Map(letSpec).set("new", "$$ROOT"), context);
-  if (Array.isArray(whenMatched)) context.parse(whenMatched, bindVariables(variables, context));
-  return { on: readOn(options.get("on")), whenMatched, whenNotMatched, variables, context };
+  const bindings = parseBindings(new Map(letSpec).set("new", "$$ROOT"));
+  return { kind: "merge", collection, on: readOn(options.get("on")), whenMatched, whenNotMatched, bindings };
 }
 
 /** Checks that the fields identify a document, and tells whether they may be null or missing. */
-function checkUniqueness(on: string[], { indexes, shardKey }: CollectionSummary, context: StageContext): boolean {
+function checkUniqueness(
+  on: readonly string[],
+  { indexes, shardKey }: CollectionSummary,
+  context: QueryContext,
+): boolean {
   const identity = new Set(["_id", ...(shardKey?.keys() ?? [])]);
   const isExactly = (fields: Set<string> | Doc): boolean =>
     fields.size === on.length && on.every((path) => fields.has(path));
@@ -79,13 +87,13 @@ function checkUniqueness(on: string[], { indexes, shardKey }: CollectionSummary,
 }
 
 class MergeWriter {
-  private readonly on: string[];
+  private readonly on: readonly string[];
   private readonly paths: string[][];
   private readonly allowsNull: boolean;
   private firstError: DatabaseError | undefined;
 
   constructor(
-    private readonly merge: Merge,
+    private readonly merge: CompiledMerge,
     private readonly ns: string,
     private readonly target: MergeTarget,
     summary: CollectionSummary,
@@ -143,9 +151,9 @@ class MergeWriter {
     const { context } = this.merge;
     const filters = this.on.map((path, i) => queriedField(path, context).filterFor(keys.map((key) => key[i])));
     const projection: Doc = new Map(this.paths.map(([field]) => [field, true]));
-    const specs = [doc({ $match: { $and: filters } }), stageSpec("$project", projection)];
+    const pipeline = [parseMatch(doc({ $and: filters })), projectStage(projection)];
     const present = new ValueIndex(context.collator);
-    for (const found of await drain(this.environment.aggregate(this.ns, specs, undefined))) {
+    for (const found of await drain(this.environment.aggregate(this.ns, pipeline, undefined))) {
       present.add(this.paths.map((parts) => getNested(found, parts) ?? null));
     }
     return present;
@@ -175,12 +183,12 @@ class MergeWriter {
   }
 
   private async change(document: Doc): Promise<boolean> {
-    const { whenMatched, variables, context } = this.merge;
+    const { whenMatched, bind } = this.merge;
     const filter: Doc = new Map(this.keyOf(document).map((value, i) => [this.on[i], doc({ $eq: value })]));
-    if (Array.isArray(whenMatched)) {
-      const binding = evaluated(() => bindVariables(variables, context, document).variables);
+    if (typeof whenMatched !== "string") {
+      const binding = evaluated(() => bind(document).variables);
       const bound = await runSliced(binding, () => this.environment.checkInterrupt());
-      return this.target.update({ filter, update: whenMatched, variables: bound });
+      return this.target.update({ filter, update: whenMatched.map(({ spec }) => spec), variables: bound });
     }
     const update =
       whenMatched === "replace" ? document : stageSpec("$set", whenMatched === "merge" ? document : new Map());
@@ -192,16 +200,19 @@ function withId(document: Doc): Doc {
   return document.has("_id") ? document : new Map([["_id", new ObjectId()], ...document]);
 }
 
-export function parseMerge(operand: Value, context: StageContext): StageBody {
-  const spec = typeof operand === "string" ? new Map([["into", operand]]) : operand;
-  const known = ["into", "on", "let", "whenMatched", "whenNotMatched"];
-  const options = new Options("$merge", requireDoc(spec, "The $merge specification", "TypeMismatch"), known);
-  const into = parseCollectionName(options.required("into"), "$merge");
-  const merge = readMerge(options, context);
-  return writingStage(async (input: RowSource, environment) => {
-    const ns = writableNamespace(into, "$merge", environment);
-    const target = await environment.openMergeTarget(ns);
-    const writer = new MergeWriter(merge, ns, target, await environment.summarize(ns), environment);
-    for await (const batch of batchesOf(input)) await writer.write(batch);
-  });
-}
+export const MERGE: StageDefinition<StageOf<"merge">> = {
+  parsers: { $merge: parseMerge },
+  position: "last",
+  reachesOut: true,
+  reads: bindingDependencies,
+  compile(stage, context, compileInner) {
+    const merge = { ...stage, bind: compileBindings(stage.bindings, context), context };
+    if (typeof stage.whenMatched !== "string") compileInner(stage.whenMatched, merge.bind());
+    return writing(async (input, environment) => {
+      const ns = writableNamespace(stage.collection, "$merge", environment);
+      const target = await environment.openMergeTarget(ns);
+      const writer = new MergeWriter(merge, ns, target, await environment.summarize(ns), environment);
+      for await (const batch of batchesOf(input)) await writer.write(batch);
+    });
+  },
+};

@@ -1,47 +1,53 @@
 // Stages that turn each document into one other.
+
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
-import { type Doc, firstName, isDoc, typeName, type Value } from "../../../base/values.ts";
-import { compileExpression } from "../../expression/expression.ts";
+import { type Doc, isDoc, typeName, type Value } from "../../../base/values.ts";
+import type { QueryContext } from "../../context.ts";
+import { dependenciesOf } from "../../expression/analysis.ts";
+import { compileExpression } from "../../expression/compile.ts";
+import { parseExpression } from "../../expression/parse.ts";
 import { firstPart } from "../../paths.ts";
-import { compileAddFields, compileProjection } from "../../projection/projection.ts";
+import { parseAddFields, parseProjection, projectionDependencies } from "../../projection/parse.ts";
+import { compileProjection } from "../../projection/projection.ts";
+import type { StageDefinition } from "../definition.ts";
+import { makeStage } from "../definition.ts";
 import { Options, requireDoc } from "../options.ts";
 import { mapDocuments } from "../source.ts";
-import { type Fields, type StageBody, type StageContext, unionOf } from "../stage.ts";
+import type { Stage, StageNode, StageOf } from "../stage.ts";
 
-function reshaping(change: (document: Doc) => Doc, traits: Pick<StageBody, "needs" | "keeps">): StageBody {
-  return {
-    run: (input) => mapDocuments(input, change),
-    change,
-    oneToOne: true,
-    distributes: true,
-    ...traits,
+export function compileChange(
+  stage: StageOf<"project" | "replaceRoot">,
+  context: QueryContext,
+): (document: Doc) => Doc {
+  if (stage.kind === "project") return compileProjection(stage.projection, context).apply;
+  const evaluate = compileExpression(stage.root, context);
+  return (document) => {
+    const root = evaluate(document);
+    return isDoc(root) ? root : fail(40228, `The new root must be an object, but is ${formatValue(root)}`);
   };
 }
 
-function topLevelNames(paths: Iterable<string>): Set<string> {
-  return new Set(Array.from(paths, firstPart));
+const RESHAPING: Omit<StageDefinition<StageOf<"project" | "replaceRoot">>, "parsers"> = {
+  distributes: true,
+  isOneToOne: () => true,
+  compile(stage, context) {
+    const change = compileChange(stage, context);
+    return (input) => mapDocuments(input, change);
+  },
+};
+
+export function projectStage(spec: Doc): Stage {
+  return makeStage({ kind: "project", projection: parseProjection(spec) }, "$project", spec);
 }
 
-export function parseProject(operand: Value, context: StageContext): StageBody {
+function parseProject(operand: Value): StageNode {
   const spec = requireDoc(operand, "The $project specification", 15969);
   if (spec.size === 0) fail(51272, "The $project specification must have at least one field");
-  const projection = compileProjection(spec, context);
-  const change = projection.apply;
-  const { plain } = projection;
-  if (plain && !plain.include) {
-    const dropped = topLevelNames(plain.paths);
-    return reshaping(change, { needs: (after) => after, keeps: (field) => !dropped.has(field) });
-  }
-  const keepsId = !topLevelNames(spec.keys()).has("_id");
-  const isIncluded = (value: Value | undefined): boolean => value === true || value === 1;
-  return reshaping(change, {
-    needs: () => projection.fields,
-    keeps: (field) => isIncluded(spec.get(field)) || (field === "_id" && keepsId),
-  });
+  return { kind: "project", projection: parseProjection(spec) };
 }
 
-export function parseUnset(operand: Value, context: StageContext): StageBody {
+function parseUnset(operand: Value): StageNode {
   const paths = typeof operand === "string" ? [operand] : operand;
   if (!Array.isArray(paths)) fail(31002, `$unset takes a string or an array, but found ${typeName(operand)}`);
   if (paths.length === 0) fail(31119, "$unset must name at least one field");
@@ -51,45 +57,41 @@ export function parseUnset(operand: Value, context: StageContext): StageBody {
     if (spec.has(path)) fail(31250, `Invalid $unset: path collision at ${path}`);
     spec.set(path, false);
   }
-  return parseProject(spec, context);
+  return parseProject(spec);
 }
 
-/** Whether it is an object of fields to set, as against an expression. */
-export function isNested(spec: Value | undefined): spec is Doc {
-  return isDoc(spec) && !/^\$(?!(ref|id|db)$)/.test(firstName(spec) ?? "");
-}
-
-/** The fields that the expressions in an `$addFields` specification read. */
-function fieldsReadBy(spec: Value, context: StageContext): Fields {
-  if (!isNested(spec)) return compileExpression(spec, context).fields;
-  return unionOf(...Array.from(spec.values(), (field) => fieldsReadBy(field, context)));
-}
-
-export function parseAddFields(operand: Value, context: StageContext): StageBody {
+function parseSet(operand: Value): StageNode {
   const spec = requireDoc(operand, "The $addFields or $set specification", 40272);
-  const projection = compileAddFields(spec, context);
-  const changed = topLevelNames(spec.keys());
+  return { kind: "project", projection: parseAddFields(spec) };
+}
+
+export const PROJECT: StageDefinition<StageOf<"project">> = {
+  ...RESHAPING,
+  parsers: { $project: parseProject, $unset: parseUnset, $set: parseSet, $addFields: parseSet },
+  reads: ({ projection }, into) => projectionDependencies(projection, into),
   // A field that is set whole is not needed of the input.
-  const survives = (field: string): boolean => !spec.has(field) || isNested(spec.get(field));
-  return reshaping(projection.apply, {
-    needs: (after) => after && unionOf(Array.from(after).filter(survives), fieldsReadBy(spec, context)),
-    keeps: (field) => !changed.has(field),
-  });
-}
+  passes: ({ projection: { kind, fields } }, name) =>
+    kind !== "include" && !fields.some((field) => field.kind === "compute" && field.path === name),
+  keeps: ({ projection: { kind, fields } }, name) =>
+    kind === "include"
+      ? fields.some((field) => field.kind === "keep" && field.path === name)
+      : !fields.some(({ path }) => firstPart(path) === name),
+};
 
-export function parseReplaceWith(operand: Value, context: StageContext): StageBody {
-  const { evaluate, fields } = compileExpression(operand, context);
-  const change = (document: Doc): Doc => {
-    const root = evaluate(document);
-    if (!isDoc(root)) fail(40228, `The new root must be an object, but is ${formatValue(root)}`);
-    return root;
+function parseReplaceRoot(operand: Value): StageNode {
+  const spec = requireDoc(operand, "The $replaceRoot specification", 40229);
+  return {
+    kind: "replaceRoot",
+    root: parseExpression(new Options("$replaceRoot", spec, ["newRoot"]).required("newRoot")),
   };
-  return reshaping(change, { needs: () => fields });
 }
 
-export function parseReplaceRoot(operand: Value, context: StageContext): StageBody {
-  const options = new Options("$replaceRoot", requireDoc(operand, "The $replaceRoot specification", 40229), [
-    "newRoot",
-  ]);
-  return parseReplaceWith(options.required("newRoot"), context);
-}
+export const REPLACE_ROOT: StageDefinition<StageOf<"replaceRoot">> = {
+  ...RESHAPING,
+  parsers: {
+    $replaceRoot: parseReplaceRoot,
+    $replaceWith: (operand) => ({ kind: "replaceRoot", root: parseExpression(operand) }),
+  },
+  reads: ({ root }, into) => dependenciesOf(root, into),
+  passes: () => false,
+};

@@ -1,16 +1,19 @@
-// `$sort`, and `$sample`, which is a sort in random order.
+// Stages that order documents or take a page of them: `$sort`, `$skip`, `$limit`, and `$sample`, a sort at random.
 
 import { fail } from "../../../base/errors.ts";
+import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, double, integer, isNumeric, toNumber, typeName, type Value } from "../../../base/values.ts";
 import { setMetadata } from "../../annotations.ts";
+import { PageSource } from "../../rows/operators.ts";
 import type { RowSource } from "../../rows/rows.ts";
-import { compileSort } from "../../sort.ts";
+import { compileSort, parseSort, sortDependencies } from "../../sort.ts";
 import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
-import type { PipelineEnvironment } from "../environment.ts";
-import { Options, requireDoc } from "../options.ts";
+import type { StageDefinition } from "../definition.ts";
+import { makeStage } from "../definition.ts";
+import { Options, requireDoc, wholeNumber } from "../options.ts";
 import { type Batches, batchesOf, type Documents, generate, inBatches, pausing } from "../source.ts";
-import { parseWriteConcern, type StageBody, type StageContext, stageSpec, unionOf } from "../stage.ts";
-import { shardLimitOf } from "./filtering.ts";
+import type { Pipeline, StageNode, StageOf } from "../stage.ts";
+import { demandOf } from "../stage.ts";
 
 /** Gives a sorter that holds the whole input to `read`, and closes it afterwards. */
 export async function* withSorted(
@@ -27,41 +30,64 @@ export async function* withSorted(
   }
 }
 
-function sortSource(
-  input: RowSource,
-  order: DocumentOrder,
-  environment: PipelineEnvironment,
-  limit?: number,
-): RowSource {
-  const { allowDiskUse, budgetBytes } = environment;
-  const sorter = new DocumentSorter(order, { allowDiskUse, budgetBytes, limit });
-  return generate(
-    withSorted(input, sorter, () => sorter.sorted()),
-    input,
-  );
+export function sortStage(spec: Doc): StageOf<"sort"> {
+  return makeStage({ kind: "sort", order: parseSort(spec) }, "$sort", spec);
 }
 
-export function parseSort(operand: Value, context: StageContext): StageBody {
-  const spec = requireDoc(operand, "The $sort specification", 15973);
-  if (spec.size === 0) fail(15976, "$sort must have at least one sort key");
-  if (spec.has("$natural")) fail(16410, "$sort cannot sort by $natural: pass it as a hint");
-  const sort = compileSort(spec, context);
-  const order: DocumentOrder = {
-    fields: sort.fields,
-    values: (document) => sort.values(document),
-    collator: context.collator,
-  };
-  return {
-    run: (input, environment, following) => sortSource(input, order, environment, parseWriteConcern(following)),
-    needs: (after) => unionOf(after, sort.topLevelFields),
-    keeps: () => true,
-    split: (following) => ({
-      shardPart: [stageSpec("$sort", spec), ...shardLimitOf(following)],
-      mergeSort: spec,
-      mergePart: [],
-    }),
-  };
+/** Returns a `$limit`, or no stage if there is no limit. */
+export function limitStages(amount: number | undefined): Pipeline {
+  return amount === undefined ? [] : [makeStage({ kind: "limit", amount }, "$limit", integer(amount))];
 }
+
+export const SORT: StageDefinition<StageOf<"sort">> = {
+  parsers: {
+    $sort(operand) {
+      const spec = requireDoc(operand, "The $sort specification", 15973);
+      if (spec.size === 0) fail(15976, "$sort must have at least one sort key");
+      if (spec.has("$natural")) fail(16410, "$sort cannot sort by $natural: pass it as a hint");
+      return { kind: "sort", order: parseSort(spec) };
+    },
+  },
+  reads: ({ order }, into) => sortDependencies(order, into),
+  keeps: () => true,
+  split: (stage) => ({ shardPart: [stage, ...limitStages(stage.limit)], mergeSort: stage, mergePart: [] }),
+  compile({ order, limit }, context) {
+    const { fields, values } = compileSort(order, context);
+    return (input, { allowDiskUse, budgetBytes }) => {
+      const sorter = new DocumentSorter(
+        { fields, values, collator: context.collator },
+        { allowDiskUse, budgetBytes, limit },
+      );
+      return generate(
+        withSorted(input, sorter, () => sorter.sorted()),
+        input,
+      );
+    };
+  },
+};
+
+function parseAmount(operand: Value, name: string, code: number): number {
+  const amount = wholeNumber(operand);
+  if (amount !== undefined && amount >= 0) return amount;
+  return fail(code, `${name} takes a whole number that is not negative, but found ${formatValue(operand)}`);
+}
+
+export const LIMIT: StageDefinition<StageOf<"limit">> = {
+  parsers: {
+    $limit: (operand) => ({
+      kind: "limit",
+      amount: parseAmount(operand, "$limit", 5107201) || fail(15958, "The $limit must be positive"),
+    }),
+  },
+  split: (stage) => ({ shardPart: [stage], mergePart: [stage] }),
+  compile: (stage) => (input) => new PageSource(input, 0, stage.amount),
+};
+
+export const SKIP: StageDefinition<StageOf<"skip">> = {
+  parsers: { $skip: (operand) => ({ kind: "skip", amount: parseAmount(operand, "$skip", 5107200) }) },
+  split: (stage, following) => ({ shardPart: limitStages(demandOf([stage, ...following])), mergePart: [stage] }),
+  compile: (stage) => (input) => new PageSource(input, stage.amount, Infinity),
+};
 
 const RANDOM_ORDER: DocumentOrder = {
   fields: [{ descending: false }],
@@ -80,22 +106,27 @@ function* withRandomValues(sorter: DocumentSorter): Generator<Doc> {
   }
 }
 
-export function parseSample(operand: Value): StageBody {
+function parseSample(operand: Value): StageNode {
   const options = new Options("$sample", requireDoc(operand, "The $sample specification", 28745), ["size"], 28748);
   const given = options.required("size", 28749);
   if (!isNumeric(given)) fail(28746, `The size of $sample must be a number, but found ${typeName(given)}`);
   const size = Math.trunc(toNumber(given));
-  if (!(size > 0)) fail(28747, "The size of $sample must be a positive integer");
-  return {
-    run(input, { allowDiskUse, budgetBytes }) {
-      const sorter = new DocumentSorter(RANDOM_ORDER, { allowDiskUse, budgetBytes, limit: size });
-      return generate(withSorted(input, sorter, withRandomValues), input);
-    },
-    needs: (after) => after,
-    split: () => ({
-      shardPart: [stageSpec("$sample", operand)],
-      mergeSort: doc({ random: { $meta: "randVal" } }),
-      mergePart: [stageSpec("$limit", integer(Math.min(size, Number.MAX_SAFE_INTEGER)))],
-    }),
-  };
+  return size > 0 ? { kind: "sample", size } : fail(28747, "The size of $sample must be a positive integer");
 }
+
+export const SAMPLE: StageDefinition<StageOf<"sample">> = {
+  parsers: { $sample: parseSample },
+  reads(_stage, into) {
+    into.isVolatile = true;
+  },
+  split: (stage) => ({
+    shardPart: [stage],
+    mergeSort: sortStage(doc({ random: { $meta: "randVal" } })),
+    mergePart: limitStages(Math.min(stage.size, Number.MAX_SAFE_INTEGER)),
+  }),
+  compile: (stage) => (input, environment) => {
+    const { allowDiskUse, budgetBytes } = environment;
+    const sorter = new DocumentSorter(RANDOM_ORDER, { allowDiskUse, budgetBytes, limit: stage.size });
+    return generate(withSorted(input, sorter, withRandomValues), input);
+  },
+};

@@ -2,85 +2,100 @@
 
 import { fail } from "../../../base/errors.ts";
 import { type Doc, isDoc, typeName, type Value } from "../../../base/values.ts";
-import { compileExpression } from "../../expression/expression.ts";
+import { dependenciesOf } from "../../expression/analysis.ts";
+import { compileExpression } from "../../expression/compile.ts";
+import { parseExpression } from "../../expression/parse.ts";
 import type { RowSource } from "../../rows/rows.ts";
+import type { PipelineParser, StageDefinition, StageParser } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
-import { namespaceOf, parseCollectionName } from "../namespaces.ts";
-import { Options, requireDoc, requireStages } from "../options.ts";
-import { runPipeline } from "../run.ts";
-import { type Batches, batchesOf, generate } from "../source.ts";
-import { NO_FIELDS, type Pipeline, type StageBody, type StageContext, type StageParser } from "../stage.ts";
+import { fullNamespace, Options, parseCollectionName, requireDoc, requireStages } from "../options.ts";
+import { type Batches, batchesOf, generate, sourceOf } from "../source.ts";
+import type { StageNode, StageOf } from "../stage.ts";
 
-const NOT_ALLOWED_CODES = { $lookup: 51047, $unionWith: 31441, $facet: 40600 };
+const SERVER_STATE_STAGES = [
+  "$collStats",
+  "$currentOp",
+  "$indexStats",
+  "$listLocalSessions",
+  "$listSessions",
+  "$planCacheStats",
+  "$shardedDataDistribution",
+  "$listClusterCatalog",
+];
 
-export function parseSubPipeline(specs: Doc[], owner: keyof typeof NOT_ALLOWED_CODES, context: StageContext): Pipeline {
-  const refuse = (name: string): never => fail(NOT_ALLOWED_CODES[owner], `${name} is not allowed within ${owner}`);
-  for (const name of ["$out", "$merge", "$changeStream"]) {
-    if (specs.some((spec) => spec.has(name))) refuse(name);
-  }
-  if (owner === "$facet" && specs.some((spec) => spec.has("$geoNear"))) refuse("$geoNear");
-  const pipeline = context.parse(specs, { ...context, within: [...(context.within ?? []), owner] });
-  for (const { name, position } of owner === "$facet" ? pipeline.stages : []) {
-    if (name === "$facet" || (position === "first" && name !== "$match")) refuse(name);
-  }
-  return pipeline;
+export const SPLIT_EVENTS = "$changeStreamSplitLargeEvent";
+
+export const DOCUMENTS: StageDefinition<StageOf<"documents">> = {
+  parsers: { $documents: (operand) => ({ kind: "documents", list: parseExpression(operand) }) },
+  position: "first",
+  reachesOut: true,
+  reads: ({ list }, into) => dependenciesOf(list, into),
+  compile(stage, context) {
+    const evaluate = compileExpression(stage.list, context);
+    async function* read(): Batches {
+      const list = evaluate(new Map());
+      if (!Array.isArray(list)) fail(5858203, `$documents takes an array, but found ${typeName(list)}`);
+      const other = list.find((item) => !isDoc(item));
+      if (other !== undefined) fail(40228, `$documents takes an array of objects, but found ${typeName(other)} in it`);
+      yield list as Doc[];
+    }
+    return (input) => generate(read(), input);
+  },
+};
+
+function serverStateParser(name: string): [string, StageParser] {
+  return [name, (operand) => ({ kind: "serverState", options: requireDoc(operand, `The ${name} specification`) })];
 }
 
-function sourceStage(read: (environment: PipelineEnvironment) => Batches): StageBody {
-  return {
-    run: (input, environment) => generate(read(environment), input),
-    needs: () => NO_FIELDS,
-    position: "first",
-    isSource: true,
-    reachesOut: true,
-  };
+async function* readServerState({ name, options }: StageOf<"serverState">, environment: PipelineEnvironment): Batches {
+  yield* batchesOf(environment.serverState(name, options));
 }
 
-export function parseDocuments(operand: Value, context: StageContext): StageBody {
-  const { evaluate } = compileExpression(operand, context);
-  return sourceStage(async function* () {
-    const list = evaluate(new Map());
-    if (!Array.isArray(list)) fail(5858203, `$documents takes an array, but found ${typeName(list)}`);
-    const other = list.find((item) => !isDoc(item));
-    if (other !== undefined) fail(40228, `$documents takes an array of objects, but found ${typeName(other)} in it`);
-    yield list as Doc[];
-  });
-}
+/** The environment checks the options. */
+export const SERVER_STATE: StageDefinition<StageOf<"serverState">> = {
+  parsers: Object.fromEntries(SERVER_STATE_STAGES.map(serverStateParser)),
+  position: "first",
+  reachesOut: true,
+  compile: (stage) => (input, environment) => generate(readServerState(stage, environment), input),
+};
 
-/** A stage whose documents come from the environment, which also checks its options. */
-export function serverStateStage(name: string): StageParser {
-  return (operand) => {
-    const options = requireDoc(operand, `The ${name} specification`);
-    return sourceStage(async function* (environment) {
-      yield* batchesOf(environment.serverState(name, options));
-    });
-  };
-}
+export const CHANGE_STREAM: StageDefinition<StageOf<"changeStream">> = {
+  parsers: {
+    $changeStream: (operand) => ({ kind: "changeStream", options: requireDoc(operand, "$changeStream", 6188500) }),
+    [SPLIT_EVENTS]: (options) =>
+      isDoc(options) && options.size === 0
+        ? { kind: "changeStream", options }
+        : fail(7182800, `${SPLIT_EVENTS} spec should be an empty object`),
+  },
+  compile: ({ name }) =>
+    name === SPLIT_EVENTS
+      ? fail(20, `${SPLIT_EVENTS} can only follow $changeStream`)
+      : fail(40602, "$changeStream is only valid as the first stage of an aggregate command"),
+};
 
-export function parseUnionWith(operand: Value, context: StageContext): StageBody {
+function parseUnionWith(operand: Value, parseInner: PipelineParser): StageNode {
   const spec = typeof operand === "string" ? new Map([["coll", operand]]) : operand;
   const options = new Options("$unionWith", requireDoc(spec, "The $unionWith specification"), ["coll", "pipeline"]);
-  const specs = requireStages(options.array("pipeline", "TypeMismatch") ?? [], "$unionWith's pipeline");
-  const pipeline = parseSubPipeline(specs, "$unionWith", context);
-  const collection = options.string("coll");
-  const makesDocuments = pipeline.stages[0]?.name === "$documents";
-  if (collection === undefined && !makesDocuments) {
-    fail("FailedToParse", "$unionWith without 'coll' needs a pipeline that starts with $documents");
-  }
-  const from = collection === undefined || makesDocuments ? undefined : parseCollectionName(collection, "$unionWith");
-
-  async function* union(input: RowSource, environment: PipelineEnvironment): Batches {
-    yield* batchesOf(input);
-    yield* batchesOf(
-      from
-        ? environment.aggregate(namespaceOf(from, environment.db), specs, context.variables)
-        : runPipeline(pipeline, undefined, environment),
-    );
-  }
-
-  return {
-    run: (input, environment) => generate(union(input, environment), input),
-    needs: (after) => after,
-    reachesOut: true,
-  };
+  const pipeline = parseInner(requireStages(options.array("pipeline", "TypeMismatch") ?? [], "$unionWith's pipeline"));
+  const name = options.string("coll");
+  if (pipeline[0]?.kind === "documents") return { kind: "unionWith", pipeline };
+  if (name === undefined) fail(9, "$unionWith without 'coll' needs a pipeline that starts with $documents");
+  return { kind: "unionWith", collection: parseCollectionName(name, "$unionWith"), pipeline };
 }
+
+export const UNION_WITH: StageDefinition<StageOf<"unionWith">> = {
+  parsers: { $unionWith: parseUnionWith },
+  reachesOut: true,
+  compile({ collection, pipeline }, context, compileInner) {
+    const run = compileInner(pipeline, context);
+    async function* union(input: RowSource, environment: PipelineEnvironment): Batches {
+      yield* batchesOf(input);
+      yield* batchesOf(
+        collection
+          ? environment.aggregate(fullNamespace(collection, environment.db), pipeline, context.variables)
+          : run(sourceOf([]), environment),
+      );
+    }
+    return (input, environment) => generate(union(input, environment), input);
+  },
+};

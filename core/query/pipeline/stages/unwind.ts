@@ -2,18 +2,16 @@ import { fail } from "../../../base/errors.ts";
 import { type Doc, isDoc, isNullish, typeName, type Value } from "../../../base/values.ts";
 import { editable } from "../../annotations.ts";
 import { parseFieldPath } from "../../expression/names.ts";
+import type { StageDefinition } from "../definition.ts";
+import { isWholeField } from "../definition.ts";
 import { getNested, setNested } from "../fields.ts";
 import { Options } from "../options.ts";
 import { BATCH_DOCUMENTS, ExpandingSource, type Expansion } from "../source.ts";
-import { type StageBody, unionOf, without } from "../stage.ts";
+import type { StageNode, StageOf } from "../stage.ts";
 
-export interface Unwinding {
-  readonly path: readonly string[];
-  readonly indexPath: readonly string[] | undefined;
-  readonly preservesEmpty: boolean;
-}
+type Unwinding = StageOf<"unwind">;
 
-export function readUnwinding(operand: Value): Unwinding {
+function parseUnwind(operand: Value): StageNode {
   const spec = typeof operand === "string" ? new Map([["path", operand]]) : operand;
   if (!isDoc(spec)) fail(15981, `$unwind takes a string or an object, but found ${typeName(operand)}`);
   const options = new Options("$unwind", spec, ["path", "preserveNullAndEmptyArrays", "includeArrayIndex"], 28811);
@@ -21,6 +19,7 @@ export function readUnwinding(operand: Value): Unwinding {
   if (path[0] !== "$") fail(28818, `The path of $unwind must start with '$': ${path}`);
   const index = options.string("includeArrayIndex", 28810);
   return {
+    kind: "unwind",
     path: parseFieldPath(path.slice(1)),
     indexPath: index === undefined ? undefined : parseFieldPath(index),
     preservesEmpty: options.boolean("preserveNullAndEmptyArrays", 28809) ?? false,
@@ -51,13 +50,12 @@ function* unwindEach(unwinding: Unwinding, batch: Doc[]): Expansion {
   return output;
 }
 
-export function parseUnwind(operand: Value): StageBody {
-  const unwinding = readUnwinding(operand);
-  const { path, indexPath } = unwinding;
-  return {
-    run: (input) => new ExpandingSource(input, (batch) => unwindEach(unwinding, batch)),
-    needs: (after) => unionOf(without(after, indexPath), [path[0]]),
-    keeps: (field) => field !== path[0] && field !== indexPath?.[0],
-    distributes: true,
-  };
-}
+export const UNWIND: StageDefinition<Unwinding> = {
+  parsers: { $unwind: parseUnwind },
+  distributes: true,
+  // The dot asks for the array itself, and for no field of its elements.
+  reads: ({ path }, into) => into.paths.add(`${path.join(".")}.`),
+  passes: ({ indexPath }, field) => !isWholeField(indexPath, field),
+  keeps: ({ path, indexPath }, field) => field !== path[0] && field !== indexPath?.[0],
+  compile: (stage) => (input) => new ExpandingSource(input, (batch) => unwindEach(stage, batch)),
+};

@@ -14,37 +14,40 @@ import {
   type Value,
 } from "../../../base/values.ts";
 import type { Accumulator } from "../../accumulator/accumulator.ts";
+import { compileArguments } from "../../accumulator/accumulator.ts";
 import { compileAccumulator } from "../../accumulator/table.ts";
 import { addToDate } from "../../calendar.ts";
-import { compileExpression } from "../../expression/expression.ts";
-import { callOf, constantOf } from "../../expression/tree.ts";
+import { compileExpression } from "../../expression/compile.ts";
+import { namedShape, singleShape } from "../../expression/operator.ts";
+import type { Call, Expression } from "../../expression/tree.ts";
+import { argumentOf, callOf, constantOf } from "../../expression/tree.ts";
 import { add, divide, multiply, subtract } from "../../numbers/arithmetic.ts";
 import { tabulate } from "../../slicing.ts";
-import { Options, requireDoc } from "../options.ts";
-import type { Fields } from "../stage.ts";
-import { parseBounds, readUnit, sortFieldReader, type WindowContext } from "./bounds.ts";
-import { accumulateOver, type WindowCall, type WindowFunction, type WindowTable, windowed } from "./function.ts";
+import type { Window } from "../stage.ts";
+import { compileBounds, readUnit, sortFieldReader, type WindowContext } from "./bounds.ts";
+import type { OverPartition } from "./function.ts";
+import { accumulateOver, compileWindowed, type WindowTable } from "./function.ts";
 import { coordinateOf } from "./positional.ts";
 import { SlidingWindow } from "./sliding.ts";
 
 /** The input as a function of the sort field. */
 interface Curve {
-  readonly fields: Fields;
   /** 1 if there is no unit. */
   readonly unitMs: number;
   x(document: Doc): Numeric;
   y(document: Doc): Numeric;
 }
 
-function readCurve({ name, operand }: WindowCall, context: WindowContext): Curve {
-  const options = new Options(name, requireDoc(operand, `The operand of ${name}`), ["input", "unit"], "FailedToParse");
-  const { evaluate, fields } = compileExpression(options.required("input", "FailedToParse"), context);
-  const unit = readUnit(options);
+const curveShape = namedShape({ required: ["input"], optional: ["unit"], options: ["unit"], code: 9 });
+
+function compileCurve(call: Call, context: WindowContext): Curve {
+  const name = call.operator;
+  const { input: evaluate } = compileArguments(call, context);
+  const unit = readUnit(call.options?.get("unit"));
   if (unit === "month" || unit === "quarter" || unit === "year")
     fail(5490710, `${name}'s unit must be 'week' or smaller`);
   const readX = sortFieldReader(context, name, 9);
   return {
-    fields,
     unitMs: unit ? addToDate(0, unit, 1) : 1,
     x(document) {
       const value = readX(document);
@@ -61,48 +64,41 @@ function readCurve({ name, operand }: WindowCall, context: WindowContext): Curve
   };
 }
 
-function parseDerivative(call: WindowCall, context: WindowContext): WindowFunction {
-  const { fields, unitMs, x, y } = readCurve(call, context);
-  if (call.window === undefined) fail("FailedToParse", "$derivative requires a 'window'");
-  const bounds = parseBounds(call.window, context);
-  return {
-    fields,
-    over(partition) {
-      const spanAt = bounds.over(partition);
-      return (position) => {
-        const { start, end } = spanAt(position);
-        if (start === end) return null;
-        const [first, last] = [partition.get(start), partition.get(end - 1)];
-        const run = subtract(x(last), x(first));
-        const rise = subtract(y(last), y(first));
-        if (toNumber(run) === 0) return null;
-        return unitMs === 1 ? divide(rise, run) : multiply(divide(rise, run), unitMs);
-      };
-    },
+function compileDerivative(call: Call, window: Window | undefined, context: WindowContext): OverPartition {
+  const { unitMs, x, y } = compileCurve(call, context);
+  if (!window) fail("FailedToParse", "$derivative requires a 'window'");
+  const bounds = compileBounds(window, context);
+  return (partition) => {
+    const spanAt = bounds.over(partition);
+    return (position) => {
+      const { start, end } = spanAt(position);
+      if (start === end) return null;
+      const [first, last] = [partition.get(start), partition.get(end - 1)];
+      const run = subtract(x(last), x(first));
+      const rise = subtract(y(last), y(first));
+      if (toNumber(run) === 0) return null;
+      return unitMs === 1 ? divide(rise, run) : multiply(divide(rise, run), unitMs);
+    };
   };
 }
 
-function parseIntegral(call: WindowCall, context: WindowContext): WindowFunction {
-  const { fields, unitMs, x, y } = readCurve(call, context);
-  const bounds = parseBounds(call.window, context);
+function compileIntegral(call: Call, window: Window | undefined, context: WindowContext): OverPartition {
+  const { unitMs, x, y } = compileCurve(call, context);
+  const bounds = compileBounds(window, context);
   const { create } = compileAccumulator(callOf("$sum", [constantOf(null)]), context);
-  const hasUnit = (call.operand as Doc).has("unit");
-  return {
-    fields,
-    over(partition) {
-      const [xs, ys] = [partition.map(x), partition.map(y)];
-      const areas = tabulate(xs.length - 1, (i) =>
-        divide(multiply(add(ys[i], ys[i + 1]), subtract(xs[i + 1], xs[i])), 2),
-      );
-      const spanAt = bounds.over(partition);
-      const window = new SlidingWindow(areas, { create: () => create({ bytes: 0 }, null) });
-      return (position) => {
-        const { start, end } = spanAt(position);
-        if (start === end) return null;
-        const total = window.resultOver({ start, end: end - 1 }) as Numeric;
-        return hasUnit ? divide(total, unitMs) : total;
-      };
-    },
+  return (partition) => {
+    const [xs, ys] = [partition.map(x), partition.map(y)];
+    const areas = tabulate(xs.length - 1, (i) =>
+      divide(multiply(add(ys[i], ys[i + 1]), subtract(xs[i + 1], xs[i])), 2),
+    );
+    const spanAt = bounds.over(partition);
+    const sums = new SlidingWindow(areas, { create: () => create({ bytes: 0 }, null) });
+    return (position) => {
+      const { start, end } = spanAt(position);
+      if (start === end) return null;
+      const total = sums.resultOver({ start, end: end - 1 }) as Numeric;
+      return call.options?.has("unit") ? divide(total, unitMs) : total;
+    };
   };
 }
 
@@ -145,61 +141,43 @@ class Covariance implements Accumulator {
   }
 }
 
-function parseCovariance({ name, operand, window }: WindowCall, context: WindowContext): WindowFunction {
-  const { evaluate, fields } = compileExpression(operand, context);
-  const bounds = parseBounds(window, context);
-  const create = (): Accumulator => new Covariance(name === "$covarianceSamp");
-  return {
-    fields,
-    over: (partition) =>
-      accumulateOver(
-        partition,
-        partition.map((item) => evaluate(item)),
-        bounds,
-        { create },
-      ),
-  };
+function compileCovariance(call: Call, window: Window | undefined, context: WindowContext): OverPartition {
+  const create = (): Accumulator => new Covariance(call.operator === "$covarianceSamp");
+  return accumulateOver(compileExpression(call.args[0], context), compileBounds(window, context), { create });
 }
 
-function parseMinMaxScaler(call: WindowCall, context: WindowContext): WindowFunction {
-  const spec = requireDoc(call.operand, "The operand of $minMaxScaler");
-  const options = new Options(call.name, spec, ["input", "min", "max"], "FailedToParse");
-  const input = options.required("input", "FailedToParse");
-  if (spec.has("min") !== spec.has("max"))
-    fail("FailedToParse", "$minMaxScaler takes both 'min' and 'max', or neither");
-  const [low, high] = [spec.get("min") ?? 0, spec.get("max") ?? 1].map((bound) => {
-    const value = compileExpression(bound, context).constant?.value;
-    return isNumeric(value) ? value : fail("FailedToParse", "$minMaxScaler's 'min' and 'max' must be constant numbers");
-  });
+function compileMinMaxScaler(call: Call, window: Window | undefined, context: WindowContext): OverPartition {
+  const { input, min: givenMin, max: givenMax } = compileArguments(call, context);
+  if (!givenMin !== !givenMax) fail("FailedToParse", "$minMaxScaler takes both 'min' and 'max', or neither");
+  const [low, high] = givenMin ? [givenMin.constant?.value, givenMax.constant?.value] : [0, 1];
+  if (!isNumeric(low) || !isNumeric(high)) fail(9, "$minMaxScaler's 'min' and 'max' must be constant numbers");
   if (compareValues(low, high) >= 0) fail("FailedToParse", "$minMaxScaler's 'max' must be above its 'min'");
-  if (!parseBounds(call.window, context).holdsCurrent) {
+  if (!compileBounds(window, context).holdsCurrent) {
     fail("FailedToParse", "$minMaxScaler's window must include the current document");
   }
-  const { evaluate, fields } = compileExpression(input, context);
-  const extremes = ["$min", "$max"].map((name) => windowed()({ ...call, name, operand: input }, context));
-  return {
-    fields,
-    over(partition) {
-      const values = partition.map((document) => {
-        const value = evaluate(document);
-        return isNumeric(value)
-          ? value
-          : fail("TypeMismatch", `$minMaxScaler scales numbers, not ${formatValue(value)}`);
-      });
-      const [minAt, maxAt] = extremes.map((extreme) => extreme.over(partition));
-      return (position) => {
-        const [min, max] = [minAt(position) as Numeric, maxAt(position) as Numeric];
-        if (compareValues(min, max) === 0) return low;
-        return add(multiply(divide(subtract(values[position], min), subtract(max, min)), subtract(high, low)), low);
-      };
-    },
+  const scaled = [argumentOf(call, "input") as Expression];
+  const extremes = ["$min", "$max"].map((name) => compileWindowed(callOf(name, scaled), window, context));
+  return (partition) => {
+    const values = partition.map((document) => {
+      const value = input(document);
+      return isNumeric(value) ? value : fail("TypeMismatch", `$minMaxScaler scales numbers, not ${formatValue(value)}`);
+    });
+    const [minAt, maxAt] = extremes.map((over) => over(partition));
+    return (position) => {
+      const [min, max] = [minAt(position) as Numeric, maxAt(position) as Numeric];
+      if (compareValues(min, max) === 0) return low;
+      return add(multiply(divide(subtract(values[position], min), subtract(max, min)), subtract(high, low)), low);
+    };
   };
 }
 
 export const ANALYTIC_FUNCTIONS: WindowTable = {
-  $derivative: parseDerivative,
-  $integral: parseIntegral,
-  $covariancePop: parseCovariance,
-  $covarianceSamp: parseCovariance,
-  $minMaxScaler: parseMinMaxScaler,
+  $derivative: { parse: curveShape, compile: compileDerivative },
+  $integral: { parse: curveShape, compile: compileIntegral },
+  $covariancePop: { parse: singleShape, compile: compileCovariance },
+  $covarianceSamp: { parse: singleShape, compile: compileCovariance },
+  $minMaxScaler: {
+    parse: namedShape({ required: ["input"], optional: ["min", "max"], code: 9 }),
+    compile: compileMinMaxScaler,
+  },
 };

@@ -6,11 +6,14 @@ import { formatValue } from "../../../base/format.ts";
 import { DateTime, type Doc, isNumeric, type Numeric, toNumber, type Value } from "../../../base/values.ts";
 import { addToDate, isTimeUnit, type TimeUnit } from "../../calendar.ts";
 import type { QueryContext } from "../../context.ts";
-import { compileExpression } from "../../expression/expression.ts";
+import { compileExpression } from "../../expression/compile.ts";
+import { formatExpression, parseExpression } from "../../expression/parse.ts";
+import { pathOf } from "../../expression/tree.ts";
 import { add } from "../../numbers/arithmetic.ts";
 import type { Sort } from "../../sort.ts";
 import type { DocumentStore } from "../../spill/document-store.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
+import type { Window } from "../stage.ts";
 
 export interface WindowContext extends QueryContext {
   readonly sort: Sort | undefined;
@@ -33,11 +36,9 @@ export interface Bounds {
 /** An offset from the current document; undefined for "unbounded". */
 type Offset = Numeric | undefined;
 
-const WHOLE_PARTITION: Bounds = documentBounds(undefined, undefined);
-
-export function readUnit(options: Options): TimeUnit | undefined {
-  const unit = options.string("unit", "FailedToParse");
-  return unit === undefined || isTimeUnit(unit) ? unit : fail("FailedToParse", `Unknown time unit: ${unit}`);
+export function readUnit(unit: Value | undefined): TimeUnit | undefined {
+  if (unit === undefined || (typeof unit === "string" && isTimeUnit(unit))) return unit;
+  return fail("FailedToParse", `Unknown time unit: ${formatValue(unit)}`);
 }
 
 /** Reads the one field that the partition is sorted by. */
@@ -48,24 +49,19 @@ export function sortFieldReader(
 ): (document: Doc) => Value | undefined {
   const fields = context.sort?.fields ?? [];
   if (fields.length !== 1 || fields[0].meta) fail(code, `${owner} requires a sortBy of exactly one field`);
-  return compileExpression(`$${fields[0].path}`, context).evaluate;
+  return compileExpression(pathOf(fields[0].path), context);
 }
 
-function readOffsets(spec: Value, mustBeWhole: boolean, context: WindowContext): [Offset, Offset] {
-  if (!Array.isArray(spec) || spec.length !== 2) {
-    fail("FailedToParse", `A window's bounds must be an array of two, but are ${formatValue(spec)}`);
-  }
-  const [lower, upper] = spec.map((bound): Offset => {
-    if (bound === "unbounded") return undefined;
-    const value = bound === "current" ? 0 : compileExpression(bound, context).constant?.value;
+function offsetsOf({ by, lower, upper, unit }: Window, context: WindowContext): Offset[] {
+  const mustBeWhole = by === "documents" || unit !== undefined;
+  return [lower, upper].map((bound): Offset => {
+    if (!bound) return undefined;
+    const value = compileExpression(bound, context).constant?.value;
     if (isNumeric(value) && (!mustBeWhole || wholeNumber(value) !== undefined)) return value;
+    const found = formatValue(formatExpression(bound));
     const kind = mustBeWhole ? "an integer" : "a number";
-    return fail("FailedToParse", `A window's bound is "unbounded", "current" or ${kind}, not ${formatValue(bound)}`);
+    return fail("FailedToParse", `A window's bound is "unbounded", "current" or ${kind}, not ${found}`);
   });
-  if (lower !== undefined && upper !== undefined && compareValues(lower, upper) > 0) {
-    fail(5339900, `A window's lower bound must not exceed its upper bound: ${formatValue(spec)}`);
-  }
-  return [lower, upper];
 }
 
 function traitsOf(lower: Offset, upper: Offset): Omit<Bounds, "over"> {
@@ -116,22 +112,33 @@ function rangeBounds(lower: Offset, upper: Offset, unit: TimeUnit | undefined, c
   };
 }
 
-export function parseBounds(spec: Value | undefined, context: WindowContext): Bounds {
-  if (spec === undefined) return WHOLE_PARTITION;
-  const options = new Options(
-    "'window'",
-    requireDoc(spec, "'window'"),
-    ["documents", "range", "unit"],
-    "FailedToParse",
-  );
-  const [documents, range, unit] = [options.get("documents"), options.get("range"), readUnit(options)];
-  if (documents !== undefined && range !== undefined)
+export function parseWindow(spec: Value): Window {
+  const known = ["documents", "range", "unit"];
+  const options = new Options("'window'", requireDoc(spec, "'window'"), known, "FailedToParse");
+  const unit = readUnit(options.get("unit"));
+  const by = options.get("range") === undefined ? "documents" : "range";
+  if (by === "range" && options.get("documents") !== undefined) {
     fail("FailedToParse", "A window has 'documents' or 'range', not both");
-  if (range !== undefined) return rangeBounds(...readOffsets(range, unit !== undefined, context), unit, context);
-  if (unit) fail("FailedToParse", "A window's 'unit' requires a 'range'");
-  if (documents === undefined) return WHOLE_PARTITION;
-  const [lower, upper] = readOffsets(documents, true, context);
-  if (!context.sort && (lower !== undefined || upper !== undefined))
-    fail(5339901, "A window of documents requires a sortBy");
+  }
+  if (by === "documents" && unit) fail("FailedToParse", "A window's 'unit' requires a 'range'");
+  const bounds = options.get(by);
+  if (bounds === undefined) return { by };
+  if (!Array.isArray(bounds) || bounds.length !== 2) {
+    fail("FailedToParse", `A window's bounds must be an array of two, but are ${formatValue(bounds)}`);
+  }
+  const [lower, upper] = bounds.map((bound) =>
+    bound === "unbounded" ? undefined : parseExpression(bound === "current" ? 0 : bound),
+  );
+  return { by, lower, upper, unit };
+}
+
+/** Without a window, the bounds are the whole partition. */
+export function compileBounds(window: Window | undefined, context: WindowContext): Bounds {
+  const [lower, upper] = window ? offsetsOf(window, context) : [];
+  if (lower !== undefined && upper !== undefined && compareValues(lower, upper) > 0) {
+    fail(5339900, `A window's lower bound must not exceed its upper bound: ${formatValue([lower, upper])}`);
+  }
+  if (window?.by === "range") return rangeBounds(lower, upper, window.unit, context);
+  if (!context.sort && (lower ?? upper) !== undefined) fail(5339901, "A window of documents requires a sortBy");
   return documentBounds(lower, upper);
 }

@@ -13,71 +13,73 @@ import {
   toNumber,
   type Value,
 } from "../../../base/values.ts";
-import { requireEmptyOperand } from "../../accumulator/accumulator.ts";
-import { compileExpression } from "../../expression/expression.ts";
-import { readNamed } from "../../expression/operands.ts";
+import { compileArguments, requireEmptyOperand } from "../../accumulator/accumulator.ts";
+import { compileExpression } from "../../expression/compile.ts";
+import type { Shape } from "../../expression/operator.ts";
+import { namedShape, singleShape } from "../../expression/operator.ts";
+import type { Call } from "../../expression/tree.ts";
+import { callOf } from "../../expression/tree.ts";
 import { add, divide, multiply, subtract } from "../../numbers/arithmetic.ts";
 import { toDecimal128 } from "../../numbers/decimal.ts";
 import { finish, type Sliced, shouldPause } from "../../slicing.ts";
 import { wholeNumber } from "../options.ts";
-import { NO_FIELDS } from "../stage.ts";
 import { sortFieldReader, type WindowContext } from "./bounds.ts";
-import { refuseWindow, type WindowCall, type WindowFunction, type WindowParser, type WindowTable } from "./function.ts";
+import type { OverPartition, WindowFunction, WindowTable } from "./function.ts";
+
+function windowless(
+  parse: Shape,
+  compile: (call: Call, context: WindowContext) => OverPartition,
+  code = 9,
+): WindowFunction {
+  return { parse, refusesWindow: code, compile: (call, _window, context) => compile(call, context) };
+}
 
 /** `nextRank` gives the rank of a document that does not tie with the one before it. */
-function ranking(allowsTies: boolean, nextRank: (rank: number, position: number) => number): WindowParser {
-  return ({ name, operand, window }, { sort, collator }) => {
+function ranking(allowsTies: boolean, nextRank: (rank: number, position: number) => number): WindowFunction {
+  const parse: Shape = (operand, name) => {
     requireEmptyOperand(operand, name, 5371603);
-    if (window !== undefined) fail(5371601, `${name} does not take a 'window'`);
-    if (sort?.fields.length !== 1) fail(5371602, `${name} requires a sortBy of exactly one field`);
-    return {
-      fields: NO_FIELDS,
-      over(partition) {
-        let rank = 0;
-        let previous: Value | undefined;
-        return (position) => {
-          const [value] = sort.values(partition.get(position));
-          if (position === 0 || !allowsTies || !valuesEqual(value, previous, collator)) rank = nextRank(rank, position);
-          previous = value;
-          return rank;
-        };
-      },
+    return callOf(name, []);
+  };
+  const compile = ({ operator }: Call, { sort, collator }: WindowContext): OverPartition => {
+    if (sort?.fields.length !== 1) fail(5371602, `${operator} requires a sortBy of exactly one field`);
+    return (partition) => {
+      let rank = 0;
+      let previous: Value | undefined;
+      return (position) => {
+        const [value] = sort.values(partition.get(position));
+        if (position === 0 || !allowsTies || !valuesEqual(value, previous, collator)) rank = nextRank(rank, position);
+        previous = value;
+        return rank;
+      };
     };
   };
+  return windowless(parse, compile, 5371601);
 }
 
-function parseShift(call: WindowCall, context: WindowContext): WindowFunction {
-  refuseWindow(call);
-  const given = readNamed(call.operand, "$shift", { required: ["output", "by"], optional: ["default"], code: 9 });
-  const offset = wholeNumber(given.by) ?? fail(9, `$shift's 'by' must be an integer, but is ${formatValue(given.by)}`);
-  const { constant } = compileExpression(given.default ?? null, context);
-  if (!constant) fail("FailedToParse", "$shift's 'default' must be a constant");
+function compileShift(call: Call, context: WindowContext): OverPartition {
+  const by = call.options?.get("by");
+  const offset = wholeNumber(by) ?? fail(9, `$shift's 'by' must be an integer, but is ${formatValue(by)}`);
+  const { output, default: fallback } = compileArguments(call, context);
+  const { value: outside } = fallback
+    ? (fallback.constant ?? fail(9, "$shift's 'default' must be a constant"))
+    : { value: null };
   if (!context.sort) fail("FailedToParse", "$shift requires a sortBy");
-  const { evaluate, fields } = compileExpression(given.output, context);
-  return {
-    fields,
-    over: (partition) => (position) => {
-      const other =
-        position + offset >= 0 && position + offset < partition.count ? partition.get(position + offset) : undefined;
-      const value = other && evaluate(other);
-      return value === undefined ? constant.value : value;
-    },
+  return (partition) => (position) => {
+    const other = position + offset;
+    const value = other >= 0 && other < partition.count ? output(partition.get(other)) : undefined;
+    return value === undefined ? outside : value;
   };
 }
 
-function parseLocf(call: WindowCall, context: WindowContext): WindowFunction {
-  refuseWindow(call);
-  const { evaluate, fields } = compileExpression(call.operand, context);
-  return {
-    fields,
-    over(partition) {
-      let last: Value = null;
-      return (position) => {
-        const value = evaluate(partition.get(position));
-        if (!isNullish(value)) last = value;
-        return last;
-      };
-    },
+function compileLocf(call: Call, context: WindowContext): OverPartition {
+  const evaluate = compileExpression(call.args[0], context);
+  return (partition) => {
+    let last: Value = null;
+    return (position) => {
+      const value = evaluate(partition.get(position));
+      if (!isNullish(value)) last = value;
+      return last;
+    };
   };
 }
 
@@ -106,23 +108,19 @@ function* interpolate(xs: Numeric[], values: (Value | undefined)[]): Sliced<Valu
   return filled;
 }
 
-function parseLinearFill(call: WindowCall, context: WindowContext): WindowFunction {
-  refuseWindow(call);
+function compileLinearFill(call: Call, context: WindowContext): OverPartition {
   const readX = sortFieldReader(context, "$linearFill", 605001);
-  const { evaluate, fields } = compileExpression(call.operand, context);
-  return {
-    fields,
-    over(partition) {
-      const isDate = readX(partition.get(0)) instanceof DateTime;
-      const xs = partition.map((document) => {
-        const point = readX(document);
-        const x = point instanceof DateTime === isDate ? coordinateOf(point) : undefined;
-        return x ?? fail("TypeMismatch", `$linearFill sorts by numbers or by dates, but found ${formatValue(point)}`);
-      });
-      const values = partition.map((document) => evaluate(document));
-      const filled = finish(() => interpolate(xs, values));
-      return (position) => filled[position];
-    },
+  const evaluate = compileExpression(call.args[0], context);
+  return (partition) => {
+    const isDate = readX(partition.get(0)) instanceof DateTime;
+    const xs = partition.map((document) => {
+      const point = readX(document);
+      const x = point instanceof DateTime === isDate ? coordinateOf(point) : undefined;
+      return x ?? fail("TypeMismatch", `$linearFill sorts by numbers or by dates, but found ${formatValue(point)}`);
+    });
+    const values = partition.map((document) => evaluate(document));
+    const filled = finish(() => interpolate(xs, values));
+    return (position) => filled[position];
   };
 }
 
@@ -137,36 +135,34 @@ function readAlpha(count: Value | undefined, alpha: Value | undefined): Decimal1
   return divide(toDecimal128(2), BigInt(whole) + 1n) as Decimal128;
 }
 
-function parseExpMovingAvg(call: WindowCall, context: WindowContext): WindowFunction {
-  refuseWindow(call);
-  const given = readNamed(call.operand, call.name, { required: ["input"], optional: ["N", "alpha"], code: 9 });
-  const exactAlpha = readAlpha(given.N, given.alpha);
+function compileExpMovingAvg(call: Call, context: WindowContext): OverPartition {
+  const exactAlpha = readAlpha(call.options?.get("N"), call.options?.get("alpha"));
   if (!context.sort) fail("FailedToParse", "$expMovingAvg requires a sortBy");
-  const { evaluate, fields } = compileExpression(given.input, context);
+  const { input } = compileArguments(call, context);
   const roughAlpha = toNumber(exactAlpha);
-  return {
-    fields,
-    over(partition) {
-      let average: Numeric | null = null;
-      return (position) => {
-        const value = evaluate(partition.get(position));
-        if (!isNumeric(value)) return average;
-        const isDecimal = value instanceof Decimal128 || average instanceof Decimal128;
-        const alpha = isDecimal ? exactAlpha : roughAlpha;
-        if (average === null) average = isDecimal ? value : double(toNumber(value));
-        else average = add(multiply(value, alpha), multiply(average, subtract(1, alpha)));
-        return average;
-      };
-    },
+  return (partition) => {
+    let average: Numeric | null = null;
+    return (position) => {
+      const value = input(partition.get(position));
+      if (!isNumeric(value)) return average;
+      const isDecimal = value instanceof Decimal128 || average instanceof Decimal128;
+      const alpha = isDecimal ? exactAlpha : roughAlpha;
+      if (average === null) average = isDecimal ? value : double(toNumber(value));
+      else average = add(multiply(value, alpha), multiply(average, subtract(1, alpha)));
+      return average;
+    };
   };
 }
+
+const shiftShape = namedShape({ required: ["output", "by"], optional: ["default"], options: ["by"], code: 9 });
+const averageShape = namedShape({ required: ["input"], optional: ["N", "alpha"], options: ["N", "alpha"], code: 9 });
 
 export const POSITIONAL_FUNCTIONS: WindowTable = {
   $rank: ranking(true, (_, position) => position + 1),
   $denseRank: ranking(true, (rank) => rank + 1),
   $documentNumber: ranking(false, (rank) => rank + 1),
-  $shift: parseShift,
-  $locf: parseLocf,
-  $linearFill: parseLinearFill,
-  $expMovingAvg: parseExpMovingAvg,
+  $shift: windowless(shiftShape, compileShift),
+  $locf: windowless(singleShape, compileLocf),
+  $linearFill: windowless(singleShape, compileLinearFill),
+  $expMovingAvg: windowless(averageShape, compileExpMovingAvg),
 };

@@ -3,55 +3,73 @@
 import { valuesEqual } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import type { Doc, Value } from "../../../base/values.ts";
+import type { AccumulatorCall } from "../../accumulator/accumulator.ts";
+import { parseAccumulator } from "../../accumulator/table.ts";
 import { editable } from "../../annotations.ts";
-import { compileExpression } from "../../expression/expression.ts";
+import type { QueryContext } from "../../context.ts";
+import { dependenciesOf } from "../../expression/analysis.ts";
+import { compileExpression } from "../../expression/compile.ts";
 import { parseFieldPath } from "../../expression/names.ts";
+import { parseExpression } from "../../expression/parse.ts";
 import { forEachSliced, mapSliced } from "../../slicing.ts";
-import { compileSort } from "../../sort.ts";
+import { compileSort, parseSort, sortDependencies } from "../../sort.ts";
 import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
 import { DocumentStore } from "../../spill/document-store.ts";
+import type { Runner, StageDefinition } from "../definition.ts";
+import { isWholeField } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
 import { pathsOverlap, setNested } from "../fields.ts";
 import { Options, requireDoc } from "../options.ts";
 import { type Documents, generate, inBatches } from "../source.ts";
-import { type StageBody, type StageContext, unionOf, without } from "../stage.ts";
+import type { Path, StageNode, StageOf, WindowOutput } from "../stage.ts";
 import { withSorted } from "../stages/sort.ts";
 import { ANALYTIC_FUNCTIONS } from "./analytic.ts";
-import type { WindowContext } from "./bounds.ts";
-import { type WindowFunction, type WindowParser, windowed } from "./function.ts";
+import { parseWindow } from "./bounds.ts";
+import type { OverPartition } from "./function.ts";
+import { compileWindowed } from "./function.ts";
 import { POSITIONAL_FUNCTIONS } from "./positional.ts";
 
 const RESULTS_AT_ONCE = 16;
 
 interface Output {
-  readonly path: string[];
-  readonly compute: WindowFunction;
+  readonly path: Path;
+  readonly over: OverPartition;
 }
 
-function findWindowFunction(name: string): WindowParser {
-  const table = [POSITIONAL_FUNCTIONS, ANALYTIC_FUNCTIONS].find((functions) => Object.hasOwn(functions, name));
-  return table ? table[name] : windowed();
+const FUNCTIONS = new Map(Object.entries({ ...POSITIONAL_FUNCTIONS, ...ANALYTIC_FUNCTIONS }));
+
+function parseCall(name: string, operand: Value, hasWindow: boolean): AccumulatorCall {
+  const { parse, refusesWindow } = FUNCTIONS.get(name) ?? {};
+  const call = parse?.(operand, name, parseExpression) ?? (name !== "$accumulator" && parseAccumulator(name, operand));
+  if (refusesWindow && hasWindow) fail(refusesWindow, `${name} does not take a 'window'`);
+  return call || fail("FailedToParse", `Unrecognized window function: ${name}`);
 }
 
-function parseOutput(path: string, given: Value, context: WindowContext): Output {
+function parseOutput(path: string, given: Value): WindowOutput {
   const spec = requireDoc(given, `The output field '${path}'`);
   const calls = Array.from(spec).filter(([name]) => name !== "window");
   if (calls.length !== 1) fail("FailedToParse", `The output field '${path}' needs exactly one window function`);
-  const [[name, operand]] = calls;
-  const compute = findWindowFunction(name)({ name, operand, window: spec.get("window") }, context);
-  return { path: parseFieldPath(path), compute };
+  const window = spec.get("window");
+  const call = parseCall(...calls[0], window !== undefined);
+  return { call, window: window === undefined ? undefined : parseWindow(window), path: parseFieldPath(path) };
 }
 
-function parseOutputs(spec: Doc, context: WindowContext): Output[] {
-  const paths = Array.from(spec.keys());
+function parseSetWindowFields(operand: Value): StageNode {
+  const spec = requireDoc(operand, "The $setWindowFields specification");
+  const options = new Options("$setWindowFields", spec, ["partitionBy", "sortBy", "output"]);
+  const partitionBy = parseExpression(options.get("partitionBy") ?? null);
+  const order = options.document("sortBy");
+  const sortBy = order?.size ? parseSort(order) : undefined;
+  const output = options.document("output") ?? options.missing("output");
+  const paths = Array.from(output.keys());
   const clash = paths.find((path, i) => paths.some((other, j) => j < i && pathsOverlap(path, other)));
   if (clash !== undefined) fail(6307900, `The output field '${clash}' of $setWindowFields conflicts with another`);
-  return Array.from(spec, ([path, given]) => parseOutput(path, given, context));
+  return { kind: "window", partitionBy, sortBy, outputs: Array.from(output, (field) => parseOutput(...field)) };
 }
 
 function* computeOutputs(partition: DocumentStore, outputs: Output[]): Documents {
   if (partition.count === 0) return;
-  const readers = yield* mapSliced(outputs, ({ compute }) => compute.over(partition));
+  const readers = yield* mapSliced(outputs, ({ over }) => over(partition));
   let first = 0;
   for (const batch of inBatches(partition)) {
     // Few results are made ahead of their reader, because each may hold its whole window.
@@ -66,15 +84,15 @@ function* computeOutputs(partition: DocumentStore, outputs: Output[]): Documents
   }
 }
 
-export function parseSetWindowFields(operand: Value, context: StageContext): StageBody {
-  const spec = requireDoc(operand, "The $setWindowFields specification");
-  const options = new Options("$setWindowFields", spec, ["partitionBy", "sortBy", "output"]);
-  const partitionBy = compileExpression(options.get("partitionBy") ?? null, context);
-  const sortBy = options.document("sortBy");
-  const sort = sortBy?.size ? compileSort(sortBy, context) : undefined;
-  const outputs = parseOutputs(options.document("output") ?? options.missing("output"), { ...context, sort });
+function compileWindowStage(stage: StageOf<"window">, context: QueryContext): Runner {
+  const partitionBy = compileExpression(stage.partitionBy, context);
+  const sort = stage.sortBy && compileSort(stage.sortBy, context);
+  const outputs = stage.outputs.map(({ path, call, window }): Output => {
+    const compile = FUNCTIONS.get(call.operator)?.compile ?? compileWindowed;
+    return { path, over: compile(call, window, { ...context, sort }) };
+  });
   const partitionOf = (document: Doc): Value => {
-    const key = partitionBy.evaluate(document) ?? null;
+    const key = partitionBy(document) ?? null;
     return Array.isArray(key) ? fail("TypeMismatch", "$setWindowFields cannot partition by an array") : key;
   };
   const order: DocumentOrder = {
@@ -106,21 +124,23 @@ export function parseSetWindowFields(operand: Value, context: StageContext): Sta
     }
   }
 
-  const reads = unionOf(
-    partitionBy.fields,
-    sort?.topLevelFields ?? [],
-    ...outputs.map((output) => output.compute.fields),
-  );
-  return {
-    run: (input, environment) =>
-      generate(
-        withSorted(input, new DocumentSorter(order, environment), (sorter) => compute(sorter, environment)),
-        input,
-      ),
-    needs: (after) =>
-      unionOf(
-        outputs.reduce((fields, { path }) => without(fields, path), after),
-        reads,
-      ),
-  };
+  return (input, environment) =>
+    generate(
+      withSorted(input, new DocumentSorter(order, environment), (sorter) => compute(sorter, environment)),
+      input,
+    );
 }
+
+export const WINDOW: StageDefinition<StageOf<"window">> = {
+  parsers: { $setWindowFields: parseSetWindowFields },
+  reads({ partitionBy, sortBy = [], outputs }, into) {
+    const bounds = outputs.flatMap(({ window }) =>
+      [window?.lower, window?.upper].filter((bound) => bound !== undefined),
+    );
+    for (const expression of [partitionBy, ...bounds, ...outputs.flatMap(({ call }) => call.args)])
+      dependenciesOf(expression, into);
+    sortDependencies([...sortBy, ...outputs.flatMap(({ call }) => call.sortBy ?? [])], into);
+  },
+  passes: ({ outputs }, field) => !outputs.some(({ path }) => isWholeField(path, field)),
+  compile: compileWindowStage,
+};

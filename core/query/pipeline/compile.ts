@@ -1,0 +1,53 @@
+// From a pipeline's tree to code that runs it, under one request's collation and variables.
+import { assert } from "../../base/errors.ts";
+import type { Doc } from "../../base/values.ts";
+import type { QueryContext } from "../context.ts";
+import { isPlainProjection } from "../projection/parse.ts";
+import { stageDependencies } from "./analysis.ts";
+import type { Runner } from "./definition.ts";
+import { PacedSource } from "./source.ts";
+import { allStages, type Pipeline, type Stage } from "./stage.ts";
+import { compileChange } from "./stages/reshaping.ts";
+import { definitionOf } from "./table.ts";
+
+const FILLING_STAGES = new Set<Stage["kind"]>(["facet", "lookup", "graphLookup", "unwind", "window"]);
+const PASSING_STAGES = new Set<Stage["kind"]>(["match", "sort", "skip", "limit", "sample"]);
+
+/** The runner reads nothing before its first `next`. With `fields`, it decodes only those of its input. */
+export function compilePipeline(pipeline: Pipeline, context: QueryContext, fields?: ReadonlySet<string>): Runner {
+  const contexts = contextsOf(pipeline, context);
+  const runners = pipeline.map((stage, at) => definitionOf(stage).compile(stage, contexts[at], compilePipeline));
+  return (input, environment) =>
+    runners.reduce(
+      (source, run) => new PacedSource(run(source, environment), environment),
+      new PacedSource(input, environment, fields),
+    );
+}
+
+/** Returns the stages of a pipeline update as one function. */
+export function compileUpdateStages(pipeline: Pipeline, context: QueryContext): (document: Doc) => Doc {
+  const contexts = contextsOf(pipeline, { ...context, defersErrors: true });
+  const changes = pipeline.map((stage, at) => {
+    assert(stage.kind === "project" || stage.kind === "replaceRoot", "an update's stages change one document");
+    return compileChange(stage, contexts[at]);
+  });
+  return (document) => changes.reduce((result, change) => change(result), document);
+}
+
+/** Returns each stage's context. Vacant places cost time, so they are kept only where a later stage may fill them. */
+function contextsOf(pipeline: Pipeline, context: QueryContext): QueryContext[] {
+  const lastFilling = pipeline.findLastIndex((stage, at) => at > 0 && mayFill(stage));
+  // MongoDB drops fields from a document that is still as it was stored without leaving a trace.
+  let isAsStored = true;
+  return pipeline.map((stage, at) => {
+    const vacancies = at >= lastFilling || stage.kind === "group" ? undefined : isAsStored ? "computed" : "all";
+    isAsStored &&= PASSING_STAGES.has(stage.kind) || (stage.kind === "project" && isPlainProjection(stage.projection));
+    return vacancies === context.vacancies ? context : { ...context, vacancies };
+  });
+}
+
+function mayFill(stage: Stage): boolean {
+  if (FILLING_STAGES.has(stage.kind) || (stage.kind === "project" && stage.projection.kind === "addFields"))
+    return true;
+  return stageDependencies(allStages([stage])).operators.has("$setField");
+}

@@ -1,0 +1,101 @@
+// Lowers a pipeline to a physical plan. Its front becomes a query, and as much as the engine can do stays on BSON bytes.
+// The plan is data, and depends on neither the collection nor the constants that filters compare with.
+
+import type { SortOperand } from "../../../bindings/engine/programs.ts";
+import { topLevelFields } from "../../query/expression/analysis.ts";
+import { inputPaths, outermostPaths } from "../../query/pipeline/analysis.ts";
+import { leadingPage, type Pipeline, type Stage, type StageOf } from "../../query/pipeline/stage.ts";
+import { rankedGroup } from "../../query/pipeline/stages/group.ts";
+import { isPlainProjection } from "../../query/projection/parse.ts";
+import { onlyCounts, type PushedGroup, pushGroup } from "./group-pushdown.ts";
+import { pushSort, pushStages, type RowPlan } from "./pushdown.ts";
+import { MAX_ENGINE_TOP } from "./scan-source.ts";
+
+export interface PipelinePlan {
+  /** The front of the pipeline, which a find can do. It skips first, then limits. */
+  readonly match?: StageOf<"match">;
+  readonly sort?: StageOf<"sort">;
+  readonly skip?: number;
+  readonly limit?: number;
+  readonly project?: StageOf<"project">;
+  /** The stages after the query. */
+  readonly stages: Pipeline;
+  /** What those stages read, as paths and as top-level fields. Undefined stands for the whole document. */
+  readonly paths: readonly string[] | undefined;
+  readonly fields: ReadonlySet<string> | undefined;
+  /** What the engine does in place of giving trimmed documents, provided that one scan gives the query's order. */
+  readonly pushdown?: Pushdown;
+  /** The plan to take where no index gives the order: one whose group ranks its documents itself. */
+  readonly unsorted?: PipelinePlan;
+}
+
+/** `host` are the stages that then run on what it emits. */
+export type Pushdown = Readonly<
+  /** Emits the one group of a `$group` that only counts, unless nothing matches. */
+  | { kind: "count"; group: PushedGroup; isPartial: boolean; host: Pipeline }
+  /** Emits partial groups. `fallback` makes those of the documents of which the engine is unsure. */
+  | { kind: "groups"; rows: RowPlan; group: PushedGroup; fallback: Pipeline; host: Pipeline }
+  /** Emits the documents that have one of the top rows, on which all the stages then run. */
+  | { kind: "top"; rows: RowPlan; sort: readonly SortOperand[]; limit: number }
+>;
+
+export type PushdownOf<Kind extends Pushdown["kind"]> = Extract<Pushdown, { kind: Kind }>;
+
+/** The pipeline must be optimized. `isCollated` says that strings compare under a collation. */
+export function planPipeline(pipeline: Pipeline, isCollated: boolean): PipelinePlan {
+  const match = pipeline[0]?.kind === "match" ? pipeline[0] : undefined;
+  const next = pipeline.at(match ? 1 : 0);
+  const sort = next?.kind === "sort" && (!match?.search || isSearchOrder(match, next)) ? next : undefined;
+  const following = pipeline.slice(Number(match !== undefined) + Number(sort !== undefined));
+  const { skip, limit, length } = leadingPage(following);
+  const rest = following.slice(length);
+  const project = rest.length === 1 && isFindProjection(rest[0]) ? rest[0] : undefined;
+  const stages = project ? [] : rest;
+  const paths = inputPaths(stages);
+  const engineCompares = !isCollated && !match?.search;
+  const ranked = sort && length === 0 && engineCompares ? rankedGroup(sort, stages[0]) : undefined;
+  return {
+    match,
+    sort,
+    skip: skip || undefined,
+    limit,
+    project,
+    stages,
+    paths: outermostPaths(paths),
+    fields: topLevelFields(paths),
+    pushdown: length === 0 && stages.length > 0 ? pushDown(stages, engineCompares, sort !== undefined) : undefined,
+    unsorted: ranked && planPipeline([...(match ? [match] : []), ranked, ...stages.slice(1)], isCollated),
+  };
+}
+
+/** Returns true if a search finds its documents in this order. */
+function isSearchOrder({ search }: StageOf<"match">, { order }: StageOf<"sort">): boolean {
+  return search === "text" && order.length === 1 && order[0].meta === "textScore";
+}
+
+/** A lone `$project` that only keeps or drops is a find's projection, which an index may cover. */
+function isFindProjection(stage: Stage): stage is StageOf<"project"> {
+  return stage.kind === "project" && stage.name === "$project" && isPlainProjection(stage.projection);
+}
+
+function pushDown(stages: Pipeline, engineCompares: boolean, isSorted: boolean): Pushdown | undefined {
+  const front = pushStages(stages);
+  const { rows, length } = front;
+  const stage = stages.at(length);
+  if (stage?.kind === "sort") {
+    const { order, limit = Infinity } = stage;
+    const sort = engineCompares && !isSorted && limit <= MAX_ENGINE_TOP ? pushSort(order, front) : undefined;
+    return sort && { kind: "top", rows, sort, limit };
+  }
+  const group = stage?.kind === "group" ? pushGroup(stage, front) : undefined;
+  if (!group || stage?.kind !== "group") return undefined;
+  const isPartial = stage.phase === "partial";
+  const later = stages.slice(length + 1);
+  // An index, or the tree's own count, may count documents without reading them.
+  if (onlyCounts(group) && rows.unwind === undefined && rows.computed.length === 0) {
+    return { kind: "count", group, isPartial, host: later };
+  }
+  if (!engineCompares) return undefined;
+  const fallback: Pipeline = [...stages.slice(0, length), { ...stage, phase: "partial" }];
+  return { kind: "groups", rows, group, fallback, host: isPartial ? later : [{ ...stage, phase: "merge" }, ...later] };
+}
