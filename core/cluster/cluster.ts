@@ -1,4 +1,5 @@
 // The root of an open database. It builds the cluster's parts in order, recovers them, and closes them again.
+
 import type { Disk, DiskFile } from "../../bindings/host/disk.ts";
 import { fileDisk } from "../../bindings/host/files.ts";
 import type { ReadOnlyDisk } from "../../bindings/host/read-only.ts";
@@ -9,6 +10,7 @@ import { release, scatter } from "../base/pace.ts";
 import { DateTime, type Doc, doc } from "../base/values.ts";
 import { ShardHost } from "../replication/host.ts";
 import type { ClusterImage, Pieces, Purpose } from "../replication/image.ts";
+import { sendToAll } from "../replication/shard.ts";
 import { type BackupResult, writeBackup } from "../shard/stores/backup.ts";
 import { ConfigStore } from "./config/config-store.ts";
 import { checkTopologyOptions, Topology } from "./config/topology.ts";
@@ -172,8 +174,7 @@ export class Cluster implements QueryServices {
     for (const operation of router.operations.all()) operation.interrupt(reason);
     this.transactions.close();
     // A migration also waits without an operation id, which no interrupt reaches.
-    for (const shard of router.topology.shards)
-      release(() => shard.send({ kind: "control", control: { kind: "stopWaiting" } }));
+    release(() => sendToAll(router.topology.shards, { kind: "control", control: { kind: "stopWaiting" } }));
     await router.operations.settled();
     this.cursors.close();
     try {

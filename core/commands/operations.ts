@@ -1,9 +1,10 @@
 // The commands that list what is running, and stop one operation or the whole server.
+
 import { fail, hasCode, unsupported } from "../base/errors.ts";
-import { scatter } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { doc, isTruthy } from "../base/values.ts";
 import { currentOperations } from "../cluster/router/server-state.ts";
+import { sendToAll } from "../replication/shard.ts";
 import { count, flag, number, required } from "./arguments.ts";
 import { matching } from "./collections.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
@@ -26,9 +27,7 @@ async function shutdown({ service, router, operation }: Call, force: boolean, ti
   const concern = doc({ w: "majority", wtimeout: Math.max(timeoutSecs * 1000, 1) });
   try {
     if (!force)
-      await operation.waitFor(
-        scatter(router.visibleShards(operation), (shard) => shard.send({ kind: "awaitWriteConcern", concern })),
-      );
+      await operation.waitFor(sendToAll(router.visibleShards(operation), { kind: "awaitWriteConcern", concern }));
   } catch (error) {
     // Any other failure, such as a set without a primary, leaves nothing to wait for.
     if (hasCode(error, "WriteConcernTimeout")) {

@@ -7,12 +7,13 @@ import { type Clock, systemClock } from "../base/clock.ts";
 import { ClusterTime } from "../base/cluster-time.ts";
 import { fail, unsupported } from "../base/errors.ts";
 import type { LogBook } from "../base/log.ts";
+import { scatter } from "../base/pace.ts";
 import type { Doc } from "../base/values.ts";
 import { Parameters } from "../shard/parameters.ts";
 import { CONFIG_STORE, Directory } from "../shard/stores/directory.ts";
 import { Stores } from "../shard/stores/stores.ts";
 import { type ClusterImage, type FreezeRequest, joinImages, type Pieces, type Purpose } from "./image.ts";
-import { LocalShards, type ShardPlace, settleAll } from "./local-shards.ts";
+import { LocalShards, type ShardPlace } from "./local-shards.ts";
 import { MemoryBudget } from "./oplog/budget.ts";
 import type { Shard } from "./shard.ts";
 import { ConfigShard, SingleShard } from "./single-shard.ts";
@@ -127,9 +128,10 @@ export class ShardHost {
     this.directory?.removeShard(name);
   }
 
-  close(): Promise<void> {
+  async close(): Promise<void> {
     const places = [this.local, ...this.threads.splice(0)];
-    return settleAll(places.map((place) => place.close())).finally(() => this.directory?.release());
+    const closing = Promise.resolve(scatter(places, (place) => place.close()));
+    await closing.finally(() => this.directory?.release());
   }
 
   private placeOf(name: string): ShardPlace {

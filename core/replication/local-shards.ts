@@ -1,5 +1,6 @@
 // The shards that run on this thread.
 import { fail } from "../base/errors.ts";
+import { scatter } from "../base/pace.ts";
 import type { Directory } from "../shard/stores/directory.ts";
 import type { Stores } from "../shard/stores/stores.ts";
 import { type ClusterImage, type FreezeRequest, freezeShards, type Pieces, type Purpose } from "./image.ts";
@@ -21,10 +22,6 @@ export interface ShardPlace {
   freeze<P extends Purpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]>;
   /** Closes every shard even if one fails, and then throws the first failure. */
   close(): Promise<void>;
-}
-
-export async function settleAll(work: Iterable<Promise<void>>): Promise<void> {
-  for (const outcome of await Promise.allSettled(work)) if (outcome.status === "rejected") throw outcome.reason;
 }
 
 export class LocalShards implements ShardPlace {
@@ -83,10 +80,10 @@ export class LocalShards implements ShardPlace {
     this.byName.delete(name);
   }
 
-  close(): Promise<void> {
+  async close(): Promise<void> {
     const shards = [...this.byName.values()];
     this.byName.clear();
-    return settleAll(shards.map((shard) => shard.close()));
+    await scatter(shards, (shard) => shard.close());
   }
 
   freeze<P extends Purpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]> {

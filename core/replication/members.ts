@@ -5,21 +5,15 @@ import { type Directory, storeName } from "../shard/stores/directory.ts";
 import type { LoggedMember } from "./logged-member.ts";
 import { defaultConfig, type SetConfig, storedConfig } from "./set/config.ts";
 import type { MemberHome } from "./set/group.ts";
-import type { SetOptions } from "./set/replica-set.ts";
 import type { LocalShard } from "./shard.ts";
 import { SingleShard } from "./single-shard.ts";
 
-/** A cluster without replica sets does not load their code. */
-async function openReplicaSet(options: SetOptions): Promise<LocalShard> {
-  return (await import("./set/replica-set.ts")).openReplicaSet(options);
-}
-
 export class Members implements MemberHome {
   constructor(
-    private readonly name: string,
+    readonly name: string,
     private readonly openStore: (store: string) => Promise<LoggedMember>,
     private readonly directory: Directory | undefined,
-    private readonly clock: Clock,
+    readonly clock: Clock,
   ) {}
 
   /** `count` is for a shard that has stored no configuration. */
@@ -33,7 +27,7 @@ export class Members implements MemberHome {
       await this.match(members, config);
       const first = members.get(0);
       if (stored.length === 0 && count === 1 && first) return new SingleShard(this.name, first);
-      return await openReplicaSet({ name: this.name, clock: this.clock, home: this, config, members });
+      return await this.openSet(config, members);
     } catch (error) {
       for (const member of members.values()) member.abandon();
       throw error;
@@ -42,10 +36,7 @@ export class Members implements MemberHome {
 
   /** Makes a running shard of one member a set, which can take more. */
   async replicate(single: SingleShard): Promise<LocalShard> {
-    const { name, clock } = this;
-    const primary = single.logged;
-    const members = new Map([[0, primary]]);
-    const set = await openReplicaSet({ name, clock, home: this, config: defaultConfig(1), members, primary });
+    const set = await this.openSet(defaultConfig(1), new Map([[0, single.logged]]), single.logged);
     single.successor = set;
     return set;
   }
@@ -60,6 +51,18 @@ export class Members implements MemberHome {
 
   saveRolledBack(id: number, path: string, documents: Buffer): void {
     this.directory?.saveRolledBack(`${storeName(this.name, id)}/${path}`, documents);
+  }
+
+  private async openSet(
+    config: SetConfig,
+    members: Map<number, LoggedMember>,
+    primary?: LoggedMember,
+  ): Promise<LocalShard> {
+    // A cluster without replica sets does not load their code.
+    const { ReplicaSet } = await import("./set/replica-set.ts");
+    const set = new ReplicaSet(this, config);
+    await set.start(members, primary);
+    return set;
   }
 
   /** A crash can leave the files of a member that was being added or removed. */

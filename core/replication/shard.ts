@@ -2,7 +2,7 @@
 //
 // A member serves every kind of request (logged-member.ts). The fsync lock, the shard of one member, the replica set and
 // the worker thread each wrap that call, and learn what they need about a kind from `TRAITS`.
-import type { MaybePromise } from "../base/pace.ts";
+import { type MaybePromise, scatter } from "../base/pace.ts";
 import type { Binary, Doc, Timestamp } from "../base/values.ts";
 import type { Envelope } from "../shard/messages.ts";
 import type { Call, MemberCalls, RequestIn } from "../shard/requests.ts";
@@ -195,3 +195,11 @@ export const TRAITS = {
 
 /** The kinds that a replica set must intercept. */
 export type SetKind = { [K in RequestKind]: (typeof TRAITS)[K]["servedBy"] extends "set" ? K : never }[RequestKind];
+
+/** Sends one request to several shards in one turn, and waits for all of them even if some fail. */
+export function sendToAll<K extends RequestKind>(
+  shards: readonly Shard[],
+  request: ShardRequest<K>,
+): MaybePromise<ReplyTo<K>[]> {
+  return scatter(shards, (shard) => shard.send(request));
+}

@@ -2,10 +2,10 @@
 
 import type { Clock } from "../../base/clock.ts";
 import { fail } from "../../base/errors.ts";
-import { type MaybePromise, scatter } from "../../base/pace.ts";
+import type { MaybePromise } from "../../base/pace.ts";
 import { DateTime, type Doc, doc, ObjectId, Timestamp } from "../../base/values.ts";
 import type { ShardHost } from "../../replication/host.ts";
-import type { Shard } from "../../replication/shard.ts";
+import { type Shard, sendToAll } from "../../replication/shard.ts";
 import type { ConfigShard } from "../../replication/single-shard.ts";
 import { compareShardNames } from "./routing-table.ts";
 import { validateSettings } from "./settings-validator.ts";
@@ -91,7 +91,7 @@ export class Topology {
   /** Makes every shard keep an oplog from now on, also those that are added later. */
   keepOplogs(): MaybePromise<unknown> {
     if (!this.keepsOplogs) this.configShard.documents("config.topology").put(doc({ _id: "oplogs" }));
-    return scatter(this.shards, (shard) => shard.send({ kind: "startOplog" }));
+    return sendToAll(this.shards, { kind: "startOplog" });
   }
 
   get keepsOplogs(): boolean {
@@ -256,7 +256,7 @@ export class Topology {
 
   private async record(newShards: readonly Shard[]): Promise<void> {
     const { configShard } = this;
-    await scatter(newShards, (shard) => shard.send({ kind: "sync" }));
+    await sendToAll(newShards, { kind: "sync" });
     const topologyTime = new Timestamp({ t: Math.floor(this.clock.now() / 1000), i: 1 });
     configShard.atomically(() => {
       const version = configShard.documents("config.version");

@@ -121,12 +121,7 @@ export async function splitAtMedian(
   const shard = config.topology.shard(chunk.shard);
   const range = rangeRequest(operation, shard, table, chunk);
   const { count } = await shard.send({ kind: "measureRange", ...range });
-  const [median] = await shard.send({
-    kind: "splitPoints",
-    ...range,
-    everyDocuments: Math.max(count >> 1, 1),
-    maxPoints: 1,
-  });
+  const [median] = await shard.send({ kind: "splitPoints", ...range, everyDocuments: count >> 1, maxPoints: 1 });
   if (!median) {
     fail("CannotSplit", `Unable to find median in chunk ${formatBounds(chunk)} because chunk is indivisible or empty`);
   }

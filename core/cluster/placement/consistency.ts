@@ -1,8 +1,8 @@
 // Compares what the config store says of each collection with what the shards hold.
 import { valuesEqual } from "../../base/compare.ts";
-import { scatter, scatterPaced } from "../../base/pace.ts";
+import { scatterPaced } from "../../base/pace.ts";
 import { type Doc, doc, type Literal } from "../../base/values.ts";
-import type { Shard } from "../../replication/shard.ts";
+import { type Shard, sendToAll } from "../../replication/shard.ts";
 import type { CollectionInfo } from "../../shard/messages.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
@@ -20,7 +20,7 @@ function inconsistency(type: string, description: string, details: { readonly [n
 /** The caller holds the database's catalog lock. */
 export async function findInconsistencies(config: ConfigStore, db: string, checksIndexes: boolean): Promise<Doc[]> {
   const { shards } = config.topology;
-  const lists = await scatter(shards, (shard) => shard.send({ kind: "listCollections", db }));
+  const lists = await sendToAll(shards, { kind: "listCollections", db });
   const misplaced = shards.flatMap((shard, at) =>
     lists[at]
       .filter(({ ns }) => !config.table(ns) && shard !== config.primaryOf(db))

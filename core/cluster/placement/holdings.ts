@@ -4,7 +4,7 @@ import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { scatter } from "../../base/pace.ts";
 import { type Doc, doc } from "../../base/values.ts";
-import type { Shard } from "../../replication/shard.ts";
+import { type Shard, sendToAll } from "../../replication/shard.ts";
 import type { CollectionInfo } from "../../shard/messages.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import { databaseOf } from "../config/namespace.ts";
@@ -81,16 +81,17 @@ export class DurabilityBarrier {
   private constructor(private readonly terms: ReadonlyMap<Shard, number>) {}
 
   static async start(shards: readonly Shard[]): Promise<DurabilityBarrier> {
-    const terms = await scatter(shards, (shard) => shard.send({ kind: "term" }));
+    const terms = await sendToAll(shards, { kind: "term" });
     return new DurabilityBarrier(new Map(shards.map((shard, at) => [shard, terms[at]])));
   }
 
   /** Resolves once they would survive a power loss and a failover. Fails if a failover may have undone some. */
   async secure(timeoutMs?: number): Promise<void> {
     const shards = [...this.terms.keys()];
-    await scatter(shards, (shard) =>
-      shard.send({ kind: "awaitWriteConcern", concern: doc({ w: "majority", j: true, wtimeout: timeoutMs }) }),
-    );
+    await sendToAll(shards, {
+      kind: "awaitWriteConcern",
+      concern: doc({ w: "majority", j: true, wtimeout: timeoutMs }),
+    });
     await this.checkPrimaries();
   }
 
@@ -114,7 +115,7 @@ export class DurabilityBarrier {
  */
 export async function awaitWritable(operation: Operation, shards: readonly Shard[]): Promise<void> {
   const entry = doc({ op: "n", ns: "", o: { msg: "preparing a change of routing" } });
-  await operation.waitFor(scatter(shards, (shard) => shard.send({ kind: "appendOplog", entry })));
+  await operation.waitFor(sendToAll(shards, { kind: "appendOplog", entry }));
 }
 
 /** Takes the catalog lock for a change that waits for transactions only when it closes the gate, to commit. */

@@ -187,12 +187,8 @@ async function pointsBySize(
 ): Promise<Doc[]> {
   const share = await shareOf(shard, table.ns);
   if (share.bytes <= bytes) return [];
-  const everyDocuments = Math.max(Math.floor(bytes / share.averageBytes), 1);
-  const points = await shard.send({
-    kind: "splitPoints",
-    ...rangeRequest(operation, shard, table, range),
-    everyDocuments,
-    maxPoints,
-  });
+  const everyDocuments = Math.floor(bytes / share.averageBytes);
+  const request = rangeRequest(operation, shard, table, range);
+  const points = await shard.send({ kind: "splitPoints", ...request, everyDocuments, maxPoints });
   return points.filter((point) => compareBounds(point, range.max) < 0);
 }

@@ -10,7 +10,7 @@ import { hasCategory, hasCode } from "../../base/errors.ts";
 import { attempt, type MaybePromise, scatter } from "../../base/pace.ts";
 import { sum } from "../../base/sum.ts";
 import { type Binary, type Doc, doc, integer } from "../../base/values.ts";
-import type { Shard } from "../../replication/shard.ts";
+import { type Shard, sendToAll } from "../../replication/shard.ts";
 import { isRelocationCopy, RELOCATION_PREFIX } from "../../shard/data/catalog.ts";
 import type { CollectionInfo } from "../../shard/messages.ts";
 import { databaseOf } from "../config/namespace.ts";
@@ -153,7 +153,7 @@ export class Relocation {
   /** What cannot be dropped now is, by the next open. */
   private discard({ plan: { temporary, recipients } }: LiveCopy): MaybePromise<unknown> {
     return attempt<unknown>(
-      () => scatter(recipients, (shard) => shard.send({ kind: "dropCollection", ns: temporary })),
+      () => sendToAll(recipients, { kind: "dropCollection", ns: temporary }),
       () => undefined,
     );
   }

@@ -27,9 +27,7 @@ export async function findMisplacements(config: ConfigStore): Promise<string[]> 
 
 async function findStrays(table: RoutingTable, shard: Shard): Promise<string[]> {
   const { ns, key, chunks } = table;
-  const doomed = (await shard.send({ kind: "listRangeDeletions" }))
-    .filter((task) => task.ns === ns)
-    .map((task) => new Range(task));
+  const doomed = (await shard.send({ kind: "listRangeDeletions", ns })).map((task) => new Range(task));
   let [count, example] = [0, ""];
   for await (const bytes of documentsOf(shard, ns)) {
     const owner = chunks[table.indexAt(key.keyOf(decode(bytes, 0, key.topLevelFields)))].shard;

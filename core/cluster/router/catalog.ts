@@ -7,7 +7,7 @@ import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { andThen, type MaybePromise, scatter, scatterPaced } from "../../base/pace.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
-import type { Shard } from "../../replication/shard.ts";
+import { type Shard, sendToAll } from "../../replication/shard.ts";
 import type { CollectionInfo, Envelope } from "../../shard/messages.ts";
 import { CLUSTER_COLLECTIONS } from "../config/config-store.ts";
 import { databaseOf, isInternalDatabase, whyNotWritable } from "../config/namespace.ts";
@@ -309,7 +309,7 @@ async function dropRenameTarget(router: Router, change: Doc): Promise<void> {
 }
 
 async function shardsWith({ topology }: Router, ns: string): Promise<Shard[]> {
-  const present = await scatter(topology.shards, (shard) => shard.send({ kind: "describeCollection", ns }));
+  const present = await sendToAll(topology.shards, { kind: "describeCollection", ns });
   return topology.shards.filter((_, at) => present[at]);
 }
 
@@ -326,5 +326,5 @@ async function changeEverywhere(router: Router, ns: string, to: string | undefin
     }),
     config.table(ns) && (to === undefined ? config.removeCollection(ns) : config.renameCollection(ns, to)),
   ]);
-  await scatter(holders, (shard) => shard.send({ kind: "sync" }));
+  await sendToAll(holders, { kind: "sync" });
 }

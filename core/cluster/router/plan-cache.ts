@@ -1,8 +1,7 @@
 // The plan caches and index filters of the shards that own a collection.
 
 import { fail } from "../../base/errors.ts";
-import { scatter } from "../../base/pace.ts";
-import type { Shard } from "../../replication/shard.ts";
+import { type Shard, sendToAll } from "../../replication/shard.ts";
 import type { Inspection, InspectRequest } from "../../shard/inspection.ts";
 import type { IndexFilter } from "../../shard/messages.ts";
 import type { IndexFilterRequest } from "../../shard/read/index-filters.ts";
@@ -44,6 +43,6 @@ async function inspectOwners(
   const { view, shards } = router.route(operation, ns);
   if (view) fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
   const member = operation.client.member?.id;
-  const inspections = await scatter(shards, (shard) => shard.send({ kind: "inspect", ...request, member }));
+  const inspections = await sendToAll(shards, { kind: "inspect", ...request, member });
   return inspections.map((inspection, at) => ({ ...inspection, shard: shards[at] }));
 }

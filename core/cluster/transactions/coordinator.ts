@@ -14,7 +14,7 @@ import { sleep } from "../../base/clock.ts";
 import { assert, fail, hasCategory, toDatabaseError } from "../../base/errors.ts";
 import { andThen, type MaybePromise, nextTurn, release, scatter } from "../../base/pace.ts";
 import { doc } from "../../base/values.ts";
-import type { Shard } from "../../replication/shard.ts";
+import { type Shard, type ShardRequest, sendToAll } from "../../replication/shard.ts";
 import type { CommitRequest } from "../../shard/transactions/messages.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { Router } from "../router/router.ts";
@@ -28,16 +28,17 @@ const RETRY_MS = 10;
 
 /** Resolves once the shard's writes so far outlast a power loss and a failover. */
 function secure(shard: Shard): MaybePromise<unknown> {
-  return scatter(
-    [() => shard.send({ kind: "sync" }), () => shard.send({ kind: "awaitWriteConcern", concern: MAJORITY })],
-    (wait) => wait(),
-  );
+  const waits: ShardRequest[] = [{ kind: "sync" }, { kind: "awaitWriteConcern", concern: MAJORITY }];
+  return scatter(waits, (wait) => shard.send(wait));
 }
 
 type Outcome = PromiseSettledResult<void>;
 
-function tryEach(shards: readonly Shard[], call: (shard: Shard) => MaybePromise<void>): Promise<Outcome[]> {
-  return Promise.allSettled(shards.map(async (shard) => call(shard)));
+function tryEach(
+  shards: readonly Shard[],
+  request: ShardRequest<"stageTransaction" | "endTransaction">,
+): Promise<Outcome[]> {
+  return Promise.allSettled(shards.map(async (shard) => shard.send(request)));
 }
 
 /** Finishes the commits that a crash cut short. Nothing else may be running. */
@@ -45,12 +46,12 @@ export async function recoverTransactions(config: ConfigStore): Promise<void> {
   const decisions = config.documents(DECISIONS);
   const decided = decisions.all().map((decision) => decision.get("_id") as number);
   const { shards } = config.topology;
-  const prepared = await scatter(shards, (shard) => shard.send({ kind: "listPreparedTransactions" }));
+  const prepared = await sendToAll(shards, { kind: "listPreparedTransactions" });
   for (const id of new Set(prepared.flat())) {
     const writers = shards.filter((_, at) => prepared[at].includes(id));
     // Staging gives its change events one time on all writers, whatever its size.
-    if (decided.includes(id)) await scatter(writers, (shard) => shard.send({ kind: "stageTransaction", id }));
-    await scatter(writers, (shard) => shard.send({ kind: "endTransaction", id, commits: decided.includes(id) }));
+    if (decided.includes(id)) await sendToAll(writers, { kind: "stageTransaction", id });
+    await sendToAll(writers, { kind: "endTransaction", id, commits: decided.includes(id) });
   }
   await scatter(shards, async (shard, at) => {
     if (prepared[at].length > 0 || decided.length > 0) await secure(shard);
@@ -86,12 +87,12 @@ export class Coordinator {
   /** Returns the snapshot's id. A shard that cannot open it refuses the requests that need it. */
   openSnapshot(shards: readonly Shard[], writable: boolean): number {
     const id = ++this.lastId;
-    for (const shard of shards) release(() => shard.send({ kind: "openSnapshot", id, writable }));
+    release(() => sendToAll(shards, { kind: "openSnapshot", id, writable }));
     return id;
   }
 
   closeSnapshot(shards: readonly Shard[], id: number): void {
-    for (const shard of shards) release(() => shard.send({ kind: "endTransaction", id, commits: false }));
+    release(() => sendToAll(shards, { kind: "endTransaction", id, commits: false }));
   }
 
   /** Starts the work once no large commit is under way on those shards. */
@@ -141,7 +142,7 @@ export class Coordinator {
       .commit(() => config.documents(DECISIONS).put(decision))
       .catch((thrown) => {
         const { code, message } = toDatabaseError(thrown);
-        for (const shard of writers) release(() => shard.send({ kind: "strandTransaction", id, code, message }));
+        release(() => sendToAll(writers, { kind: "strandTransaction", id, code, message }));
         return giveUp(thrown);
       });
     await scatter(await this.publish(writers, id, isLarge), (outcome, at) => {
@@ -158,13 +159,10 @@ export class Coordinator {
 
   /** Tells all writers of the commit at once, and resolves with how that went on each. */
   private publish(writers: readonly Shard[], id: number, isLarge: boolean): MaybePromise<Outcome[]> {
-    const tell = (): Promise<Outcome[]> =>
-      tryEach(writers, (shard) => shard.send({ kind: "endTransaction", id, commits: true }));
+    const tell = (): Promise<Outcome[]> => tryEach(writers, { kind: "endTransaction", id, commits: true });
     if (!isLarge) return this.betweenLargeCommits(writers, tell);
     // A writer that fails to stage it tries again when it is told.
-    return this.inLongTurn(writers, () =>
-      tryEach(writers, (shard) => shard.send({ kind: "stageTransaction", id })).then(tell),
-    );
+    return this.inLongTurn(writers, () => tryEach(writers, { kind: "stageTransaction", id }).then(tell));
   }
 
   /** The writers that the last large commit has held back run first. */
@@ -184,7 +182,7 @@ export class Coordinator {
 
   private async forget(writers: readonly Shard[], id: number): Promise<void> {
     await this.settle(writers, id, true);
-    for (const shard of writers) release(() => shard.send({ kind: "forgetTransaction", id }));
+    release(() => sendToAll(writers, { kind: "forgetTransaction", id }));
     if (!this.isClosed) this.router.config.documents(DECISIONS).delete(id);
   }
 

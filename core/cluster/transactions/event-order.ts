@@ -1,18 +1,18 @@
 // Before a transaction is prepared, gathers on one shard all change events of each document that it has deleted on one
 // shard and inserted on another. core/shard/transactions/relay.ts says why.
 import { mustYield, nextSlice, scatter } from "../../base/pace.ts";
-import type { Shard } from "../../replication/shard.ts";
+import { type Shard, sendToAll } from "../../replication/shard.ts";
 import type { RelayedEvent } from "../../shard/transactions/messages.ts";
 
 export async function gatherEvents(writers: readonly Shard[], id: number): Promise<void> {
-  const departures = await scatter(writers, (shard) => shard.send({ kind: "listDepartures", id }));
+  const departures = await sendToAll(writers, { kind: "listDepartures", id });
   if (departures.every(({ length }) => length === 0)) return;
   const homes = await findHomes(writers, id, departures);
   if (homes.size === 0) return;
   const keys = [...homes.keys()];
   const donors = writers.filter((_, at) => departures[at].length > 0);
   const events = new Map<Shard | undefined, RelayedEvent[]>(writers.map((shard) => [shard, []]));
-  for (const event of (await scatter(donors, (shard) => shard.send({ kind: "extractEvents", id, keys }))).flat()) {
+  for (const event of (await sendToAll(donors, { kind: "extractEvents", id, keys })).flat()) {
     events.get(homes.get(event.key))?.push(event);
     if (mustYield()) await nextSlice();
   }

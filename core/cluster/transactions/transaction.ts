@@ -1,8 +1,8 @@
 // One transaction as the router knows it: its snapshot, what it holds against catalog changes, and how it ends.
 import { assert, DatabaseError, fail, hasCategory } from "../../base/errors.ts";
 import { Latch } from "../../base/latch.ts";
-import { andThen, attempt, type MaybePromise, scatter } from "../../base/pace.ts";
-import type { Shard } from "../../replication/shard.ts";
+import { andThen, attempt, type MaybePromise } from "../../base/pace.ts";
+import { type Shard, sendToAll } from "../../replication/shard.ts";
 import type { CommitRequest } from "../../shard/transactions/messages.ts";
 import { collectionOf } from "../config/namespace.ts";
 import type { MemberName } from "../config/topology.ts";
@@ -153,7 +153,7 @@ export class Transaction implements ClusterSnapshot {
   private findWriters(): MaybePromise<Shard[]> {
     const held = this.snapshotShards.filter((shard) => this.holds.some((hold) => hold.shard === shard));
     if (held.length < 2) return held;
-    const answers = scatter(held, (shard) => shard.send({ kind: "transactionHasChanges", id: this.id }));
+    const answers = sendToAll(held, { kind: "transactionHasChanges", id: this.id });
     return andThen(answers, (hasChanges) => held.filter((_, at) => hasChanges[at]));
   }
 

@@ -2,9 +2,9 @@
 import { UUID } from "bson";
 import { sleep, startDelay, systemClock, type Timer } from "../../base/clock.ts";
 import { fail, hasCategory } from "../../base/errors.ts";
-import { andThen, type MaybePromise, nextTurn, scatter } from "../../base/pace.ts";
+import { andThen, type MaybePromise, nextTurn } from "../../base/pace.ts";
 import { type Binary, doc } from "../../base/values.ts";
-import type { Shard } from "../../replication/shard.ts";
+import { type Shard, sendToAll } from "../../replication/shard.ts";
 import { sessionKey } from "../../replication/statements.ts";
 import type { TransactionName } from "../../shard/transactions/messages.ts";
 import type { RouterCursors } from "../router/cursors.ts";
@@ -212,12 +212,10 @@ export class Transactions implements TransactionOwner {
   private async confirmCommit(operation: Operation): Promise<void> {
     const shards = this.router.visibleShards(operation);
     const name = nameOf(operation);
-    const answers = await operation.waitFor(scatter(shards, (shard) => shard.send({ kind: "hasCommitted", name })));
+    const answers = await operation.waitFor(sendToAll(shards, { kind: "hasCommitted", name }));
     if (!answers.includes(true)) {
       // A former primary that has the commit could otherwise be elected again.
-      const settled = scatter(shards, (shard) =>
-        shard.send({ kind: "awaitWriteConcern", concern: operation.concerns.write }),
-      );
+      const settled = sendToAll(shards, { kind: "awaitWriteConcern", concern: operation.concerns.write });
       await operation.waitFor(settled);
       unknown(operation);
     }

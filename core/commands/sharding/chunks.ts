@@ -88,14 +88,7 @@ async function splitVector({ router, operation, ns }: Call, args: Parsed<typeof 
   }
   const range = rangeRequest(operation, shard, { ns, key }, bounds);
   const splitKeys = async (everyDocuments: number, maxPoints: number): Promise<Reply> =>
-    reply({
-      splitKeys: await shard.send({
-        kind: "splitPoints",
-        ...range,
-        everyDocuments: Math.max(everyDocuments, 1),
-        maxPoints,
-      }),
-    });
+    reply({ splitKeys: await shard.send({ kind: "splitPoints", ...range, everyDocuments, maxPoints }) });
   if (args.force) return splitKeys((await shard.send({ kind: "measureRange", ...range })).count >> 1, 1);
   const maxBytes = args.maxChunkSizeBytes || (args.maxChunkSize ?? 0) * MEGABYTE;
   if (!maxBytes)

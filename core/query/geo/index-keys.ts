@@ -1,8 +1,6 @@
-// The keys of `2d` and `2dsphere` indexes. A document has one for each combination of its fields' cells and values.
-import { collate } from "../../base/compare.ts";
 import { fail, hasCode } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
-import { encodeKey, type Key } from "../../base/keys.ts";
+import type { Key } from "../../base/keys.ts";
 import { Binary, type Doc, isDoc, isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
 import { type IndexDefinition, type IndexField, oncePerIndex } from "../indexes/definition.ts";
 import { type Row, rowsOf } from "../indexes/rows.ts";
@@ -71,23 +69,17 @@ export function geoRows(definition: IndexDefinition, document: Doc, arrayPaths: 
   return isHeld ? rows : [];
 }
 
-export function encodeGeoRow(definition: IndexDefinition, row: Row): Key {
-  let key = "";
-  for (const [i, field] of definition.fields.entries()) {
-    if (isGeoField(definition, field)) key += (row[i] as Key | undefined) ?? NO_CELL_KEY;
-    else key += encodeKey(collate(row[i] ?? null, definition.collator), field.descending);
-  }
-  return key;
+export function encodeCell(field: IndexField, cell: Value, definition: IndexDefinition): Key | undefined {
+  return isGeoField(definition, field) ? ((cell as Key | null) ?? NO_CELL_KEY) : undefined;
 }
 
-export function describeGeoRow(definition: IndexDefinition, row: Row): Doc {
-  return new Map(
-    definition.fields.map((field, i): [string, Value] => {
-      const value = row[i] ?? null;
-      const isCell = isGeoField(definition, field) && typeof value === "string";
-      return [field.path, isCell ? new Binary(Buffer.from(value, "latin1")) : value];
-    }),
-  );
+export function describeCell(
+  field: IndexField,
+  cell: Value,
+  definition: IndexDefinition,
+): [string, Value][] | undefined {
+  const isCell = isGeoField(definition, field) && typeof cell === "string";
+  return isCell ? [[field.path, new Binary(Buffer.from(cell, "latin1"))]] : undefined;
 }
 
 function cellsOf(definition: IndexDefinition, field: IndexField, document: Doc, arrayPaths: Set<string>): Cell[] {

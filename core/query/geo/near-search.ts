@@ -4,7 +4,7 @@ import { compareRecordKeys, type IndexEntry, type RecordKey } from "../../../bin
 import { Heap } from "../../base/heap.ts";
 import type { Key, KeyRange } from "../../base/keys.ts";
 import { double, type Value } from "../../base/values.ts";
-import type { IndexDefinition } from "../indexes/definition.ts";
+import { type IndexDefinition, oncePerIndex } from "../indexes/definition.ts";
 import { splitPath } from "../paths.ts";
 import type { Hit, IndexReader } from "../plan/plan.ts";
 import { valuesAlong } from "./along.ts";
@@ -53,7 +53,7 @@ const MAX_REMEMBERED_CELLS = 1 << 16;
 const NO_HITS: readonly Hit[] = [];
 
 /** Cells that were once found crowded, which later searches split unread. A stale one costs only time. */
-const crowdedCells = new WeakMap<IndexDefinition, Set<Key>>();
+const crowdedCells = oncePerIndex(() => new Set<Key>());
 
 function metricOf({ center, unit }: NearQuery): Metric {
   if (unit === "plane") {
@@ -97,8 +97,7 @@ export class NearSearch {
   ) {
     this.metric = metricOf(query);
     this.grid = surfaceOf(space.definition).grid;
-    this.crowded = crowdedCells.get(space.definition) ?? new Set();
-    crowdedCells.set(space.definition, this.crowded);
+    this.crowded = crowdedCells(space.definition);
     this.parts = splitPath(query.path);
     this.fields = new Set([this.parts[0]]);
   }

@@ -1,14 +1,11 @@
-// Ordinary and hashed indexes. A key is the value of each field, or its hash, in the order of the key pattern.
-import { type Collator, collate } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
-import { encodeKey, hashValue, type Key } from "../../base/keys.ts";
-import { type Doc, isTruthy, type Value } from "../../base/values.ts";
+import { type Doc, isTruthy } from "../../base/values.ts";
 import { type Access, type AccessRequest, accessesWithin, layoutOf } from "../plan/access.ts";
 import { boundFields } from "../plan/index-bounds.ts";
 import type { PlannedIndex } from "../plan/plan.ts";
-import type { IndexDefinition, IndexField } from "./definition.ts";
-import { MAX_KEY_BYTES, type Row, rowsOf, tooManyKeysError } from "./rows.ts";
+import type { IndexDefinition } from "./definition.ts";
+import { type Row, rowsOf } from "./rows.ts";
 
 export function checkHashedSpec(spec: Doc): void {
   const pattern = spec.get("key") as Doc;
@@ -17,35 +14,12 @@ export function checkHashedSpec(spec: Doc): void {
   if (isTruthy(spec.get("unique"))) fail(16764, "A hashed index cannot be unique. Use a regular index");
 }
 
-export function encodeField({ hashed, descending }: IndexField, value: Value | undefined, collator?: Collator): Key {
-  const collated = collate(value ?? null, collator);
-  return encodeKey(hashed ? hashValue(collated) : collated, descending);
-}
-
 export function btreeRows({ fields, sparse }: IndexDefinition, document: Doc, arrayPaths: Set<string>): Row[] {
   const rows = rowsOf(fields, document, arrayPaths);
   if (arrayPaths.size > 0 && fields.some(({ hashed }) => hashed)) {
     fail(16766, `Hashed indexes do not support array values, and there is one at '${[...arrayPaths][0]}'`);
   }
   return sparse ? rows.filter((row) => row.some((value) => value !== undefined)) : rows;
-}
-
-export function encodeBtreeRow({ fields, collator }: IndexDefinition, row: Row): Key {
-  let key = "";
-  for (let i = 0; i < fields.length; i++) {
-    key += encodeField(fields[i], row[i], collator);
-    if (key.length > MAX_KEY_BYTES) throw tooManyKeysError();
-  }
-  return key;
-}
-
-export function describeBtreeRow({ fields, collator }: IndexDefinition, row: Row): Doc {
-  return new Map(
-    fields.map(({ path, hashed }, i) => [
-      path,
-      hashed ? hashValue(collate(row[i] ?? null, collator)) : (row[i] ?? null),
-    ]),
-  );
 }
 
 export function btreeAccesses(index: PlannedIndex, request: AccessRequest): Access[] {

@@ -1,12 +1,13 @@
 // The keys that an index holds for a document.
 
-import { fail } from "../../base/errors.ts";
+import { collate } from "../../base/compare.ts";
+import { assert } from "../../base/errors.ts";
 import { irregularText, regularized } from "../../base/irregular.ts";
-import type { Key } from "../../base/keys.ts";
-import type { Doc } from "../../base/values.ts";
+import { hashValue, type Key } from "../../base/keys.ts";
+import type { Doc, Value } from "../../base/values.ts";
 import type { IndexDefinition } from "./definition.ts";
-import { INDEX_KINDS } from "./kinds.ts";
-import { MAX_KEY_BYTES, tooManyKeysError } from "./rows.ts";
+import { INDEX_KINDS, type IndexKind } from "./kinds.ts";
+import { encodeValue, MAX_KEY_BYTES, type Row, tooManyKeysError } from "./rows.ts";
 
 export interface IndexEntries {
   /** Distinct. None if a sparse or partial index leaves the document out. */
@@ -44,7 +45,7 @@ export function indexEntries(definition: IndexDefinition, stored: Doc, maxBytes 
   const arrayPaths = new Set<string>();
   let bytes = 0;
   const keys = kind.rows(definition, document, arrayPaths, maxBytes).map((row) => {
-    const key = kind.encode(definition, row);
+    const key = encodeRow(definition, kind, row);
     bytes += key.length + ENTRY_BYTES;
     if (bytes > maxBytes) throw tooManyKeysError();
     return key;
@@ -57,8 +58,23 @@ export function keyValues(definition: IndexDefinition, document: Doc, key: Key):
   const kind = INDEX_KINDS[definition.kind];
   const row = kind
     .rows(definition, asIndexed(definition, document), new Set())
-    .find((each) => kind.encode(definition, each) === key);
-  return row
-    ? kind.describe(definition, row)
-    : fail("InternalError", `A key of ${definition.name} is not its document's`);
+    .find((each) => encodeRow(definition, kind, each) === key);
+  assert(row, "the key is one of the document's");
+  return new Map(
+    definition.fields.flatMap((field, i): [string, Value][] => {
+      const value = row[i] ?? null;
+      const shown = field.hashed ? hashValue(collate(value, definition.collator)) : value;
+      return kind.describeField?.(field, value, definition) ?? [[field.path, shown]];
+    }),
+  );
+}
+
+function encodeRow(definition: IndexDefinition, { encodeField }: IndexKind, row: Row): Key {
+  const { fields, collator } = definition;
+  let key = "";
+  for (let i = 0; i < fields.length; i++) {
+    key += encodeField?.(fields[i], row[i] ?? null, definition) ?? encodeValue(fields[i], row[i], collator);
+    if (key.length > MAX_KEY_BYTES) throw tooManyKeysError();
+  }
+  return key;
 }

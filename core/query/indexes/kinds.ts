@@ -2,15 +2,15 @@
 import type { Key } from "../../base/keys.ts";
 import type { Doc, Value } from "../../base/values.ts";
 import { geoAccesses, planNear } from "../geo/access.ts";
-import { describeGeoRow, encodeGeoRow, geoRows } from "../geo/index-keys.ts";
+import { describeCell, encodeCell, geoRows } from "../geo/index-keys.ts";
 import { completePlaneSpec, completeSphereSpec } from "../geo/index-spec.ts";
 import type { Access, AccessRequest, SearchPlanner } from "../plan/access.ts";
 import type { PlannedIndex } from "../plan/plan.ts";
-import { describeTextRow, encodeTextRow, textRows } from "../text/keys.ts";
+import { describeScore, encodeTextField, textRows } from "../text/keys.ts";
 import { planText, textAccesses } from "../text/plan.ts";
 import { completeTextSpec, isTextField } from "../text/spec.ts";
-import { btreeAccesses, btreeRows, checkHashedSpec, describeBtreeRow, encodeBtreeRow } from "./btree.ts";
-import { type IndexDefinition, type IndexKindName, isWildcardPath } from "./definition.ts";
+import { btreeAccesses, btreeRows, checkHashedSpec } from "./btree.ts";
+import { type IndexDefinition, type IndexField, type IndexKindName, isWildcardPath } from "./definition.ts";
 import type { Row } from "./rows.ts";
 import * as wildcard from "./wildcard.ts";
 
@@ -33,8 +33,10 @@ export interface IndexKind {
   readonly hidesKeys?: boolean;
   /** Returns the values of each of the document's keys, and adds the paths at which it has arrays to `arrayPaths`. */
   rows(definition: IndexDefinition, document: Doc, arrayPaths: Set<string>, maxBytes?: number): Row[];
-  encode(definition: IndexDefinition, row: Row): Key;
-  describe(definition: IndexDefinition, row: Row): Doc;
+  /** Returns a field's part of a key, or undefined for an ordinary field, whose part is its value. */
+  encodeField?(field: IndexField, value: Value, definition: IndexDefinition): Key | undefined;
+  /** Returns the names and values that such a part is shown as, or undefined for its path and value. */
+  describeField?(field: IndexField, value: Value, definition: IndexDefinition): [string, Value][] | undefined;
 
   /** Returns the useful ways to read ranges of the index. They compete with those of other indexes. */
   accesses(index: PlannedIndex, request: AccessRequest): Access[];
@@ -44,18 +46,11 @@ export interface IndexKind {
   scannedPattern?(definition: IndexDefinition, bounds: Doc): Doc;
 }
 
-const BTREE: IndexKind = {
-  hasPlainKeys: true,
-  rows: btreeRows,
-  encode: encodeBtreeRow,
-  describe: describeBtreeRow,
-  accesses: btreeAccesses,
-};
-
+const BTREE: IndexKind = { hasPlainKeys: true, rows: btreeRows, accesses: btreeAccesses };
 const GEO: IndexKind = {
   rows: geoRows,
-  encode: encodeGeoRow,
-  describe: describeGeoRow,
+  encodeField: encodeCell,
+  describeField: describeCell,
   accesses: geoAccesses,
   planSearch: planNear,
 };
@@ -70,8 +65,8 @@ export const INDEX_KINDS: Readonly<Record<IndexKindName, IndexKind>> = {
     identity: wildcard.wildcardIdentity,
     readsAnyField: true,
     rows: wildcard.wildcardRows,
-    encode: wildcard.encodeWildcardRow,
-    describe: wildcard.describeWildcardRow,
+    encodeField: wildcard.encodeLeaf,
+    describeField: wildcard.describeLeaf,
     accesses: wildcard.wildcardAccesses,
     scannedPattern: wildcard.scannedWildcardPattern,
   },
@@ -83,8 +78,8 @@ export const INDEX_KINDS: Readonly<Record<IndexKindName, IndexKind>> = {
     readsAnyField: true,
     hidesKeys: true,
     rows: textRows,
-    encode: encodeTextRow,
-    describe: describeTextRow,
+    encodeField: encodeTextField,
+    describeField: describeScore,
     accesses: textAccesses,
     planSearch: planText,
   },

@@ -14,7 +14,7 @@ const MAX_LIFETIME_SECONDS = 2 ** 31 - 1;
 /** Checks an option, and gives what is stored of it. */
 type OptionReader = (value: Value, name: string) => Value | undefined;
 
-/** Every option, in the order that they are stored. */
+/** Every option, in the order in which `listIndexes` shows them. */
 const OPTIONS = new Map<string, OptionReader>([
   ["v", readVersion],
   ["key", readDocument],
@@ -29,9 +29,11 @@ const OPTIONS = new Map<string, OptionReader>([
   ["weights", (value) => value],
   ["default_language", readString],
   ["language_override", readString],
+  ...kindOptions("textIndexVersion", "2dsphereIndexVersion", "bits", "min", "max"),
   ["bucketSize", readNumber],
   ["collation", readDocument],
   ["wildcardProjection", readDocument],
+  ...kindOptions("coarsestIndexedLevel", "finestIndexedLevel"),
   ["prepareUnique", (value, name) => readFlag(value, name) || undefined],
   [
     "clustered",
@@ -40,22 +42,9 @@ const OPTIONS = new Map<string, OptionReader>([
   ["originalSpec", () => fail("BadValue", "The option 'originalSpec' is only for time series collections")],
   ["ns", () => undefined],
   ["dropDups", dropped(readFlag)],
-  // These mean something to text and geospatial indexes only, and MongoDB drops them from any other.
-  ...[
-    "textIndexVersion",
-    "2dsphereIndexVersion",
-    "bits",
-    "min",
-    "max",
-    "coarsestIndexedLevel",
-    "finestIndexedLevel",
-  ].map((name): [string, OptionReader] => [name, dropped(readNumber)]),
 ]);
 
-const LISTED_ORDER =
-  `v key name background unique hidden partialFilterExpression sparse expireAfterSeconds storageEngine
-  weights default_language language_override textIndexVersion 2dsphereIndexVersion bits min max bucketSize collation
-  wildcardProjection coarsestIndexedLevel finestIndexedLevel prepareUnique`.split(/\s+/);
+const LISTED_ORDER = [...OPTIONS.keys()];
 
 const ID_INDEX_OPTIONS = new Set(["v", "key", "name", "ns", "collation"]);
 
@@ -94,6 +83,11 @@ function wrongType(name: string, expected: string, value: Value): never {
 
 function dropped(read: OptionReader): OptionReader {
   return (value, name) => void read(value, name);
+}
+
+/** These are only checked here. The kind of index that they mean something to stores them, and any other drops them. */
+function kindOptions(...names: string[]): [string, OptionReader][] {
+  return names.map((name) => [name, dropped(readNumber)]);
 }
 
 function readDocument(value: Value, name: string): Doc {

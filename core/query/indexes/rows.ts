@@ -1,5 +1,7 @@
 // Walks a document along all of an index's paths at once, so that fields under one array stay paired by element.
+import { type Collator, collate } from "../../base/compare.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
+import { encodeKey, hashValue, type Key } from "../../base/keys.ts";
 import { type Doc, isDoc, UNDEFINED, type Value } from "../../base/values.ts";
 import type { IndexField } from "./definition.ts";
 
@@ -93,4 +95,10 @@ function stepByPosition(field: IndexField, { value, depth }: Place): Place | und
   const element = array[Number(part)];
   if (depth + 1 < field.parts.length) return descend(field, element, depth + 1);
   return { value: Array.isArray(element) && element.length === 0 ? UNDEFINED : element, depth: depth + 1, open: false };
+}
+
+/** Returns the part of a key that an ordinary or a hashed field makes. */
+export function encodeValue({ hashed, descending }: IndexField, value: Value | undefined, collator?: Collator): Key {
+  const collated = collate(value ?? null, collator);
+  return encodeKey(hashed ? hashValue(collated) : collated, descending);
 }

@@ -9,7 +9,6 @@ import { boundFields, type FieldBounds, isPositional, type KeyLayout } from "../
 import { type Intervals, intersect, point } from "../plan/intervals.ts";
 import type { PlannedIndex } from "../plan/plan.ts";
 import { intervalsOfType } from "../plan/type-intervals.ts";
-import { encodeField } from "./btree.ts";
 import {
   fieldOf,
   fieldsOf,
@@ -19,7 +18,7 @@ import {
   oncePerIndex,
   WILDCARD,
 } from "./definition.ts";
-import { type Row, rowsOf, tooManyKeysError } from "./rows.ts";
+import { encodeValue, type Row, rowsOf, tooManyKeysError } from "./rows.ts";
 
 interface Wildcard {
   /** Its place among the index's fields. In a key it is two values: a path, ascending, and what is there. */
@@ -150,30 +149,19 @@ function leavesOf(wildcard: Wildcard, document: Doc, arrayPaths: Set<string>, ma
   return leaves;
 }
 
-export function encodeWildcardRow(definition: IndexDefinition, row: Row): Key {
-  const { fields, collator } = definition;
-  const { position } = wildcardOf(definition);
-  const parts = fields.map((field, i) => {
-    if (i !== position) return encodeField(field, row[i], collator);
-    const [path, value] = row[i] as Leaf;
-    return encodeKey(path) + encodeField(field, value, collator);
-  });
-  return parts.join("");
+export function encodeLeaf(field: IndexField, leaf: Value, { collator }: IndexDefinition): Key | undefined {
+  if (!isWildcardPath(field.path)) return undefined;
+  const [path, value] = leaf as Leaf;
+  return encodeKey(path) + encodeValue(field, value, collator);
 }
 
-export function describeWildcardRow(definition: IndexDefinition, row: Row): Doc {
-  const { fields } = definition;
-  const { position } = wildcardOf(definition);
-  const described: Doc = new Map();
-  for (const [i, field] of fields.entries()) {
-    if (i === position) {
-      const [path, value] = row[i] as Leaf;
-      described.set("$_path", path).set(typeof path === "string" ? path : field.path, value);
-    } else {
-      described.set(field.path, row[i] ?? null);
-    }
-  }
-  return described;
+export function describeLeaf(field: IndexField, leaf: Value): [string, Value][] | undefined {
+  if (!isWildcardPath(field.path)) return undefined;
+  const [path, value] = leaf as Leaf;
+  return [
+    [PATH_FIELD.path, path],
+    [typeof path === "string" ? path : field.path, value],
+  ];
 }
 
 export function wildcardAccesses(index: PlannedIndex, request: AccessRequest): Access[] {

@@ -16,16 +16,12 @@ import {
 } from "./access.ts";
 import { hintedIndex, naturalDirection, rangeBetween } from "./hint.ts";
 import { boundFields, hasArrays } from "./index-bounds.ts";
-import type { IndexScan, Plan, PlannedIndex, PlannerQuery } from "./plan.ts";
+import type { Plan, PlannedIndex, PlannerQuery } from "./plan.ts";
 import { branchesOf, conjunctionOf, conjunctsOf, costOfBranches, widthOf } from "./predicates.ts";
 
 /** Indexes to read, one or a union. */
-interface Candidate {
+interface Candidate extends Omit<Access, "scan"> {
   readonly accesses: readonly Access[];
-  readonly exact: boolean;
-  readonly sorted: boolean;
-  readonly strands?: readonly IndexScan[];
-  readonly narrowness: number;
 }
 
 /** How many more conditions the branches of unions may be planned with. */
@@ -121,13 +117,7 @@ function candidatesFor(
     if (isWide && candidates.some(isDecisive)) break;
     if (index.definition.hidden) continue;
     for (const access of INDEX_KINDS[index.definition.kind].accesses(index, request)) {
-      candidates.push({
-        accesses: [access],
-        exact: access.exact,
-        sorted: access.sorted,
-        strands: access.strands,
-        narrowness: access.narrowness,
-      });
+      candidates.push({ accesses: [access], ...access });
     }
   }
   for (const condition of request.conjunction.conditions) {
@@ -226,8 +216,9 @@ function covers(index: PlannedIndex, { filter, sort, projection }: PlannerQuery,
   );
 }
 
-function holdsValuesOf({ definition, arrayPaths }: PlannedIndex, path: string): boolean {
-  if (!INDEX_KINDS[definition.kind].hasPlainKeys || definition.collator) return false;
+function holdsValuesOf(index: PlannedIndex, path: string): boolean {
+  const { definition, arrayPaths } = index;
+  if (!hasPlainKeys(index) || definition.collator) return false;
   return definition.fields.some((field) => field.path === path && !field.hashed && !hasArrays(field, arrayPaths));
 }
 

@@ -6,7 +6,7 @@ import { encodeKey, type Key } from "../../base/keys.ts";
 import { type Doc, double, isDoc, type Value } from "../../base/values.ts";
 import type { IndexDefinition, IndexField } from "../indexes/definition.ts";
 import type { Row } from "../indexes/rows.ts";
-import { TERM_FIELD } from "./spec.ts";
+import { SCORE_FIELD, TERM_FIELD } from "./spec.ts";
 import { scoreTerms, textIndexOf } from "./text-index.ts";
 
 /** A longer term is cut, and told apart by its hash. */
@@ -61,16 +61,11 @@ export function textRows(definition: IndexDefinition, document: Doc, arrayPaths:
   return found;
 }
 
-export function encodeTextRow({ fields }: IndexDefinition, row: Row): Key {
-  let key = "";
-  for (let i = 0; i < fields.length; i++) {
-    if (fields[i].path === TERM_FIELD) key += termKey(row[i] as string) + scoreKey(row[++i] as number);
-    else key += encodeKey(row[i] as Value, fields[i].descending);
-  }
-  return key;
+export function encodeTextField({ path }: IndexField, value: Value): Key | undefined {
+  if (path === TERM_FIELD) return termKey(value as string);
+  return path === SCORE_FIELD ? scoreKey(value as number) : undefined;
 }
 
-export function describeTextRow({ fields }: IndexDefinition, row: Row): Doc {
-  const isScore = (i: number): boolean => fields[i - 1]?.path === TERM_FIELD;
-  return new Map(fields.map(({ path }, i) => [path, isScore(i) ? double(row[i] as number) : (row[i] as Value)]));
+export function describeScore({ path }: IndexField, value: Value): [string, Value][] | undefined {
+  return path === SCORE_FIELD ? [[path, double(value as number)]] : undefined;
 }

@@ -9,7 +9,7 @@ import { findLanguage } from "./language.ts";
 
 /** The key fields that stand for a term and for its score. */
 export const TERM_FIELD = "_fts";
-const SCORE_FIELD = "_ftsx";
+export const SCORE_FIELD = "_ftsx";
 const MAX_WEIGHT = 99_999;
 const VERSION = 3;
 

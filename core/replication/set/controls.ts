@@ -8,7 +8,7 @@ import type { Elections } from "./elections.ts";
 import type { Group } from "./group.ts";
 import { Replica } from "./replica.ts";
 import type { Replicator } from "./replicator.ts";
-import type { Control } from "./state.ts";
+import { type Control, isMemberAction } from "./state.ts";
 import { COMMITTED } from "./write-concern.ts";
 
 type Action<Kind> = Control & { readonly kind: Kind };
@@ -94,6 +94,7 @@ export class Controls {
   }
 
   private async runOn(replica: Replica, control: Control): Promise<void> {
+    if (isMemberAction(control)) return replica.logged.act(control, replica.task?.done);
     switch (control.kind) {
       case "reconfig":
         return this.reconfigure(replica, control);
@@ -123,11 +124,6 @@ export class Controls {
       case "restart":
       case "wipe":
         return this.inTurn(() => this.cycle(replica, control.kind));
-      case "checkpoint":
-      case "lock":
-      case "unlock":
-      case "resizeOplog":
-        return replica.logged.act(control, replica.task?.done);
     }
   }
 

@@ -11,6 +11,8 @@ import type { Timeout, WriteRequirement } from "./write-concern.ts";
 
 /** Where the members' stores are. */
 export interface MemberHome {
+  readonly name: string;
+  readonly clock: Clock;
   open(id: number): Promise<LoggedMember>;
   remove(id: number): void;
   /** Keeps documents that a rollback is about to undo. It does nothing for a cluster in memory. */

@@ -2,9 +2,8 @@
 // kinds in which the set has a part of its own.
 
 import { afterWait } from "../../base/call-queue.ts";
-import type { Clock } from "../../base/clock.ts";
 import { assert, DatabaseError, fail } from "../../base/errors.ts";
-import { andThen, attempt, finishing, type MaybePromise, release } from "../../base/pace.ts";
+import { andThen, attempt, finishing, type MaybePromise, release, scatter } from "../../base/pace.ts";
 import { doc } from "../../base/values.ts";
 import type { Member } from "../../shard/member.ts";
 import type { CursorBatch, Envelope, Ownership } from "../../shard/messages.ts";
@@ -41,7 +40,9 @@ const NO_HISTORY: SessionHistory = { txnNumber: -1n, statements: [] };
 
 type Request = Partial<Envelope>;
 
-class ReplicaSet implements LocalShard {
+export class ReplicaSet implements LocalShard {
+  readonly name: string;
+  private readonly group: Group;
   private readonly replicator: Replicator;
   private readonly elections: Elections;
   private readonly reads: Reads;
@@ -94,17 +95,17 @@ class ReplicaSet implements LocalShard {
     },
     describeSet: () => {
       const { config, primary, replicas } = this.group;
-      return {
-        config,
-        primary: primary?.id,
-        members: replicas.map((each) => each.describe(this.replicator.sourceOf(each))),
-      };
+      const members = replicas.map((each) => each.describe(this.replicator.sourceOf(each)));
+      return { config, primary: primary?.id, members };
     },
     awaitSetChange: ({ known }) => this.group.until(() => (this.changes === known ? undefined : this.changes)),
     control: ({ control }) => this.controls.run(control),
   } satisfies Partial<Interceptors> & Interceptors<SetKind>;
 
-  constructor(private readonly group: Group) {
+  constructor(home: MemberHome, config: SetConfig) {
+    const group = new Group(home.name, home.clock, home, config);
+    this.group = group;
+    this.name = home.name;
     this.failoverGuard = new FailoverGuard(group.name);
     this.replicator = new Replicator(group);
     this.elections = new Elections(group, this.replicator);
@@ -116,11 +117,10 @@ class ReplicaSet implements LocalShard {
     group.onChange = () => this.review();
   }
 
-  get name(): string {
-    return this.group.name;
-  }
-
-  /** With `primary`, that member has been the shard alone, and goes on without a pause. */
+  /**
+   * Resolves once the set has a primary, if it can have one, and its secondaries have caught up. With `primary`, that
+   * member has been the shard alone, and goes on without a pause.
+   */
   async start(members: ReadonlyMap<number, LoggedMember>, primary?: LoggedMember): Promise<void> {
     const { group } = this;
     group.replicas = group.config.members.map((config) => new Replica(config));
@@ -157,8 +157,7 @@ class ReplicaSet implements LocalShard {
     for (const { running } of group.replicas) running?.member.stopWork(reason);
     await this.controls.whenIdle();
     const members = group.replicas.flatMap((replica) => (replica.running ? [replica.stop(reason)] : []));
-    const outcomes = await Promise.allSettled(members.map((member) => member.close()));
-    for (const outcome of outcomes) if (outcome.status === "rejected") throw outcome.reason;
+    await scatter(members, (member) => member.close());
   }
 
   private route<K extends RequestKind>(request: ShardRequest<K>): MaybePromise<ReplyTo<K>> {
@@ -413,21 +412,4 @@ function learnOfStrays({ dataset }: Member, other: Member): void {
     const own = hasStrays ? dataset.find(ns) : undefined;
     if (own && !own.hasStrays) dataset.define(own, { ...own, hasStrays });
   }
-}
-
-export interface SetOptions {
-  readonly name: string;
-  readonly clock: Clock;
-  readonly home: MemberHome;
-  readonly config: SetConfig;
-  /** Those of the configuration, open. */
-  readonly members: ReadonlyMap<number, LoggedMember>;
-  readonly primary?: LoggedMember;
-}
-
-/** Resolves once it has a primary, if it can have one, and its secondaries have caught up. */
-export async function openReplicaSet({ name, clock, home, config, members, primary }: SetOptions): Promise<LocalShard> {
-  const set = new ReplicaSet(new Group(name, clock, home, config));
-  await set.start(members, primary);
-  return set;
 }

@@ -1,4 +1,5 @@
 // A change stream as a cursor reads it.
+
 import { ELEMENT_OVERHEAD_BYTES, joinDocuments } from "../../../base/batch.ts";
 import { decode } from "../../../base/decode.ts";
 import { DatabaseError, fail, hasCategory } from "../../../base/errors.ts";
@@ -7,6 +8,7 @@ import { sum } from "../../../base/sum.ts";
 import { type Doc, doc, MAX_DOCUMENT_BYTES, type Timestamp } from "../../../base/values.ts";
 import type { ReplySource } from "../../../query/rows/pager.ts";
 import { EncodedRows } from "../../../query/rows/rows.ts";
+import { sendToAll } from "../../../replication/shard.ts";
 import type { Aggregation } from "../aggregation.ts";
 import type { Operation } from "../operation.ts";
 import type { QueryServices } from "../services.ts";
@@ -42,7 +44,7 @@ export async function openChangeStream(
   // Writes that follow the call are seen, also if the caller does not wait for the stream to open.
   const now = await andThen(router.topology.keepOplogs(), () => timeOf(router.clusterTime()));
   // A large commit that is under way counts as earlier, so a read that follows the opening must see it.
-  await operation.waitFor(scatter(router.topology.shards, (shard) => shard.send({ kind: "awaitStagedCommit" })));
+  await operation.waitFor(sendToAll(router.topology.shards, { kind: "awaitStagedCommit" }));
   // A token is good only if the oplogs' beginnings outlast a power loss.
   await scatter(router.topology.shards, (shard) => secureEvents(router, shard));
   await router.topology.configShard.send({ kind: "sync" });
