@@ -17,7 +17,7 @@ import {
   find,
   tail,
 } from "../cluster/router/reads.ts";
-import { ANY_SIZE } from "../cluster/router/streams.ts";
+import { ANY_SIZE } from "../cluster/router/shard-cursor.ts";
 import { evaluateVariables } from "../query/expression/compile.ts";
 import { checkDistanceUse } from "../query/geo/distance-use.ts";
 import { SESSION_VARIABLE } from "../query/javascript/session.ts";

@@ -16,8 +16,8 @@ import type { ChunkSpec } from "../config/routing-table.ts";
 import type { WriteGates } from "../router/gates.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Destination } from "../router/route.ts";
+import { ShardCursor } from "../router/shard-cursor.ts";
 import { sendRequest } from "../router/shard-request.ts";
-import { ShardCursor } from "../router/streams.ts";
 
 export interface CopyPlan {
   readonly source: Destination;

@@ -19,8 +19,8 @@ import { announceSharding } from "../router/change-streams/history.ts";
 import { indexNameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
+import { ANY_SIZE, ShardCursor } from "../router/shard-cursor.ts";
 import { sendRequest } from "../router/shard-request.ts";
-import { ANY_SIZE, ShardCursor } from "../router/streams.ts";
 import { compareBounds, isHighest, isKeyValue, isSameKey, orderOf, requireBound, wholeRange } from "./bounds.ts";
 import {
   openShards,

@@ -9,7 +9,7 @@ import { Range } from "../../shard/ranges/range-records.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import { findInconsistencies } from "../placement/consistency.ts";
-import { SOURCE_BATCH_SIZE } from "../router/streams.ts";
+import { SOURCE_BATCH_SIZE } from "../router/shard-cursor.ts";
 
 export async function findMisplacements(config: ConfigStore): Promise<string[]> {
   const problems: string[] = [];

@@ -22,8 +22,8 @@ import type { Operation } from "./operation.ts";
 import type { Route } from "./route.ts";
 import { type Router, retryStale } from "./router.ts";
 import type { QueryServices } from "./services.ts";
+import { openOnShards, SHARD_BATCH_BYTES, SOURCE_BATCH_SIZE } from "./shard-cursor.ts";
 import { sendCopy, sendRequest } from "./shard-request.ts";
-import { openOnShards, SHARD_BATCH_BYTES, SOURCE_BATCH_SIZE } from "./streams.ts";
 import { targetShards } from "./targeting.ts";
 import { SIMPLE_COLLATION } from "./views.ts";
 

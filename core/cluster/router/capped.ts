@@ -8,8 +8,8 @@ import { TEMPORARY_PREFIX } from "./environment.ts";
 import type { Operation } from "./operation.ts";
 import { find } from "./reads.ts";
 import type { QueryServices } from "./services.ts";
+import { SOURCE_BATCH_SIZE } from "./shard-cursor.ts";
 import { sendRequest } from "./shard-request.ts";
-import { SOURCE_BATCH_SIZE } from "./streams.ts";
 
 /** `to` is a new collection of the same database, or `from` itself to convert it. Writes to both wait meanwhile. */
 export function copyAsCapped(

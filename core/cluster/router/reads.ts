@@ -20,8 +20,8 @@ import type { Operation } from "./operation.ts";
 import type { Route } from "./route.ts";
 import { type Router, retryStale } from "./router.ts";
 import type { QueryServices } from "./services.ts";
+import { openOnShards, SHARD_BATCH_BYTES, ShardCursor } from "./shard-cursor.ts";
 import { sendCopy, sendRequest } from "./shard-request.ts";
-import { openOnShards, SHARD_BATCH_BYTES, ShardCursor } from "./streams.ts";
 import { targetShards } from "./targeting.ts";
 
 export type Find = Omit<FindRequest, keyof Envelope>;

@@ -8,7 +8,7 @@ import { finishPending } from "./catalog.ts";
 import { TEMPORARY_PREFIX } from "./environment.ts";
 import { dropPendingIndexes } from "./indexes.ts";
 import type { Router } from "./router.ts";
-import { ANY_SIZE } from "./streams.ts";
+import { ANY_SIZE } from "./shard-cursor.ts";
 import type { TtlMonitor } from "./ttl-monitor.ts";
 import { readView, viewsNamespace } from "./views.ts";
 

@@ -9,7 +9,7 @@ import { OPLOG_NS } from "../../../replication/oplog/oplog.ts";
 import type { Shard } from "../../../replication/shard.ts";
 import { databaseOf } from "../../config/namespace.ts";
 import type { Router } from "../router.ts";
-import { ANY_SIZE } from "../streams.ts";
+import { ANY_SIZE } from "../shard-cursor.ts";
 import type { WatchScope } from "./scope.ts";
 import { type Time, timeOf } from "./token.ts";
 
