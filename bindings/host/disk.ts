@@ -1,4 +1,4 @@
-// All file access of the stores passes through these two interfaces, so that tests can run the real engine on a disk
+// All file access of the stores and of queries passes through these two interfaces, so that tests can run the real engine on a disk
 // that fails on demand. Failures are thrown as Node's system errors, with `code`.
 
 export interface DiskFile {
@@ -33,6 +33,8 @@ export interface Disk {
   list(path: string): string[] | undefined;
   /** "create" makes an empty file, private to the owner, in place of any other. The other modes need the file. */
   open(path: string, mode: "read" | "write" | "create"): DiskFile;
+  /** Makes an empty file without a name, private to the owner. It is gone once it is closed, even by a crash. */
+  openTemporary(): DiskFile;
   rename(from: string, to: string): void;
   /** Removes a file, or a directory with all in it. A missing one is no error. */
   remove(path: string): void;

@@ -1,4 +1,6 @@
 // The disk of real files.
+
+import { randomUUID } from "node:crypto";
 import {
   closeSync,
   fdatasync,
@@ -14,7 +16,8 @@ import {
   rmSync,
   writeSync,
 } from "node:fs";
-import { dirname, resolve } from "node:path";
+import { tmpdir } from "node:os";
+import { dirname, join, resolve } from "node:path";
 import { type Addon, sharedAddon } from "../addon/addon.ts";
 import type { DirectoryLock, Disk, DiskFile } from "./disk.ts";
 import { isExiting, syncAtExit } from "./exit.ts";
@@ -136,6 +139,18 @@ export class FileDisk implements Disk {
   open(path: string, mode: "read" | "write" | "create"): DiskFile {
     if (mode === "create") rmSync(path, { force: true });
     return new RealFile(path, openSync(path, OPEN_FLAGS[mode], 0o600), this.findAddon());
+  }
+
+  openTemporary(): DiskFile {
+    const path = join(tmpdir(), `shardlite-spill-${randomUUID()}`);
+    const file = new RealFile(path, openSync(path, "wx+", 0o600), undefined);
+    try {
+      rmSync(path);
+    } catch (error) {
+      file.close();
+      throw error;
+    }
+    return file;
   }
 
   rename(from: string, to: string): void {

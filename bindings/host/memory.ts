@@ -132,6 +132,10 @@ export class MemoryDisk implements Disk {
     return this.makeFile(path, this.contentsAt(path), mode !== "read");
   }
 
+  openTemporary(): DiskFile {
+    return this.makeFile("(temporary)", new Contents(), true);
+  }
+
   rename(from: string, to: string): void {
     const [source, oldName] = this.placeOf(from);
     const [target, newName] = this.placeOf(to);

@@ -95,6 +95,11 @@ export abstract class OverlayDisk extends MemoryDisk {
   /** Throws if the bytes that have been read from beneath cannot be trusted. It is called after each read. */
   abstract verify(): void;
 
+  /** A query spills to keep its memory bounded, so its files must not be held in memory. */
+  override openTemporary(): DiskFile {
+    return this.beneath.openTemporary();
+  }
+
   close(): void {
     for (const file of this.files) file.close();
   }

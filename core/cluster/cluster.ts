@@ -57,7 +57,7 @@ export class Cluster implements QueryServices {
 
   private constructor(
     private readonly host: ShardHost,
-    private readonly disk: Disk,
+    readonly disk: Disk,
     readonly router: Router,
     readonly monitor: Monitor,
     readonly ttlMonitor: TtlMonitor,

@@ -69,6 +69,7 @@ export class ShardHost {
     const ownBytes = threadModule ? cacheBytes * CONFIG_SHARE_OF_CACHE : cacheBytes;
     const shared = threadModule && new SharedArrayBuffer(8);
     const stores = new Stores({
+      disk,
       seeds,
       cacheBytes: ownBytes,
       clock,

@@ -1,3 +1,4 @@
+import type { Disk } from "../../bindings/host/disk.ts";
 import type { Clock } from "../base/clock.ts";
 import type { ClusterTime } from "../base/cluster-time.ts";
 import type { Logger } from "../base/log.ts";
@@ -11,6 +12,8 @@ import type { OpenReads } from "./read/open-reads.ts";
 
 /** What all work on a member may use. */
 export interface MemberState {
+  /** Where its queries spill. */
+  readonly disk: Disk;
   readonly clock: Clock;
   readonly clusterTime: ClusterTime;
   readonly settings: ParameterValues;

@@ -1,6 +1,7 @@
 // What a member holds, how it starts and stops, and how it runs a read or a write. handlers/ has the requests.
 
 import type { Store } from "../../bindings/engine/store.ts";
+import type { Disk } from "../../bindings/host/disk.ts";
 import type { Clock } from "../base/clock.ts";
 import type { ClusterTime } from "../base/cluster-time.ts";
 import { DatabaseError, fail } from "../base/errors.ts";
@@ -22,6 +23,7 @@ import { Participant } from "./transactions/participant.ts";
 
 export interface MemberOptions {
   readonly store: Store;
+  readonly disk: Disk;
   readonly clock: Clock;
   readonly clusterTime: ClusterTime;
   readonly parameters: Parameters;
@@ -37,6 +39,7 @@ type Work<Request, Result> = (member: Member, context: Context, request: Request
 
 export class Member implements MemberState {
   readonly dataset: Dataset;
+  readonly disk: Disk;
   readonly clock: Clock;
   readonly clusterTime: ClusterTime;
   readonly parameters: Parameters;
@@ -59,9 +62,10 @@ export class Member implements MemberState {
   /** Identifies its time as primary. It is given out on demand, and cleared when its work is stopped. */
   term: number | undefined;
 
-  constructor({ store, clock, clusterTime, parameters, logger, nextId, isReadOnly = false }: MemberOptions) {
+  constructor({ store, disk, clock, clusterTime, parameters, logger, nextId, isReadOnly = false }: MemberOptions) {
     this.logger = logger;
     this.dataset = Dataset.open(store);
+    this.disk = disk;
     this.clock = clock;
     this.clusterTime = clusterTime;
     this.parameters = parameters;

@@ -1,5 +1,6 @@
 // Collections in arrays, for running pipelines with no engine under them.
 
+import { fileDisk } from "../../bindings/host/files.ts";
 import { encodeBatch } from "../../core/base/batch.ts";
 import { type Collator, compareValues, valuesEqual } from "../../core/base/compare.ts";
 import { DatabaseError } from "../../core/base/errors.ts";
@@ -60,6 +61,7 @@ function sortedBy(documents: Doc[], stage: StageOf<"sort"> | undefined, context:
 
 export class MemoryEnvironment implements PipelineEnvironment {
   readonly db = "test";
+  readonly disk = fileDisk;
   readonly allowDiskUse: boolean;
   readonly budgetBytes: number | undefined;
   readonly collections = new Map<string, Doc[]>();

@@ -2,11 +2,12 @@ import { readdirSync } from "node:fs";
 import { tmpdir } from "node:os";
 import fc from "fast-check";
 import { expect, it } from "vitest";
+import { fileDisk } from "../../bindings/host/files.ts";
 import { finish } from "../../core/query/slicing.ts";
 import { Sorter, type SorterOptions } from "../../core/query/spill/sorter.ts";
 
-function sort(records: [string, string][], options: SorterOptions): [string, string][] {
-  const sorter = new Sorter(options);
+function sort(records: [string, string][], options: Omit<SorterOptions, "disk">): [string, string][] {
+  const sorter = new Sorter({ ...options, disk: fileDisk });
   try {
     for (const [key, text] of records) {
       sorter.add(key, Buffer.from(text));
@@ -41,7 +42,7 @@ it("spills records that are larger than its buffers", () => {
 });
 
 it("has no file with a name, even while it spills", () => {
-  const sorter = new Sorter({ budgetBytes: 1, allowDiskUse: true });
+  const sorter = new Sorter({ disk: fileDisk, budgetBytes: 1, allowDiskUse: true });
   sorter.add("a", Buffer.alloc(10));
   finish(() => sorter.makeRoom());
   expect(sorter.spilled).toBe(true);

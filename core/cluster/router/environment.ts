@@ -1,5 +1,6 @@
 // What the stages that run on the router reach the cluster through: $lookup, $unionWith, $out, $merge and the like.
 
+import type { Disk } from "../../../bindings/host/disk.ts";
 import { encodeBatch } from "../../base/batch.ts";
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
@@ -40,6 +41,7 @@ interface Settings {
 
 export class RouterEnvironment implements PipelineEnvironment {
   readonly db: string;
+  readonly disk: Disk;
   readonly allowDiskUse: boolean;
 
   constructor(
@@ -48,6 +50,7 @@ export class RouterEnvironment implements PipelineEnvironment {
     private readonly settings: Settings,
   ) {
     this.db = settings.db;
+    this.disk = services.disk;
     this.allowDiskUse = settings.allowDiskUse;
   }
 

@@ -1,3 +1,4 @@
+import type { Disk } from "../../../bindings/host/disk.ts";
 import type { Transactions } from "../transactions/transactions.ts";
 import type { RouterCursors } from "./cursors.ts";
 import type { Monitor } from "./monitoring/monitor.ts";
@@ -12,4 +13,5 @@ export interface QueryServices {
   readonly transactions: Transactions;
   readonly cursors: RouterCursors;
   readonly monitor: Monitor;
+  readonly disk: Disk;
 }

@@ -4,6 +4,7 @@ import { type DatabaseError, fail } from "../../base/errors.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import type { Doc, Value } from "../../base/values.ts";
 import type { RowSource } from "../rows/rows.ts";
+import type { MemorySettings } from "../spill/budget.ts";
 import type { Pipeline } from "./stage.ts";
 
 /** What `$lookup` chooses its method by. A view or a missing collection has zero bytes and no indexes. */
@@ -41,12 +42,9 @@ export interface MergeTarget {
   update(request: MergeUpdate): MaybePromise<boolean>;
 }
 
-export interface PipelineEnvironment {
+export interface PipelineEnvironment extends MemorySettings {
   /** The database in which stages look for the collections that they name. */
   readonly db: string;
-  readonly allowDiskUse: boolean;
-  /** How much one stage may hold in memory, in place of the defaults. */
-  readonly budgetBytes?: number;
   /** Throws once the operation is killed or out of time. */
   checkInterrupt(): void;
   /**
@@ -69,7 +67,7 @@ function refuse(): never {
 
 /** An environment that reaches nothing but the pipeline's input: a shard's. */
 export function localEnvironment(
-  settings: Pick<PipelineEnvironment, "db" | "allowDiskUse" | "budgetBytes" | "checkInterrupt">,
+  settings: Pick<PipelineEnvironment, "db" | keyof MemorySettings | "checkInterrupt">,
 ): PipelineEnvironment {
   return {
     aggregate: refuse,
@@ -85,6 +83,7 @@ export function localEnvironment(
 export function overriding(base: PipelineEnvironment, changes: Partial<PipelineEnvironment>): PipelineEnvironment {
   return {
     db: base.db,
+    disk: base.disk,
     allowDiskUse: base.allowDiskUse,
     budgetBytes: base.budgetBytes,
     checkInterrupt: () => base.checkInterrupt(),

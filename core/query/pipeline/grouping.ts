@@ -140,7 +140,7 @@ export async function* wholeGroups(input: RowSource, grouping: Grouping, environ
   let table = new GroupTable(grouping);
   let sorter: Sorter | undefined;
   const openSorter = (): Sorter =>
-    new Sorter({ allowDiskUse: true, budgetBytes: Math.min(usualBytes, SPILL_BUFFER_BYTES) });
+    new Sorter({ disk: environment.disk, allowDiskUse: true, budgetBytes: Math.min(usualBytes, SPILL_BUFFER_BYTES) });
   const gathered = new PoolShare(GATHERING, environment.allowDiskUse);
   const kept = new PoolShare(SORTS_AND_GROUPS, environment.allowDiskUse);
   try {

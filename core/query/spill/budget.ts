@@ -1,4 +1,5 @@
 // How much a blocking stage may hold in memory, and how it measures what it holds.
+import type { Disk } from "../../../bindings/host/disk.ts";
 import { fail } from "../../base/errors.ts";
 import { Binary, type Value } from "../../base/values.ts";
 
@@ -13,7 +14,10 @@ const SPILL_BYTES = 24 * 1024 * 1024;
 export const SPILL_BUFFER_BYTES = 7 * 1024 * 1024;
 
 export interface MemorySettings {
+  /** Where stages spill. Joins and windows do so even without `allowDiskUse`. */
+  readonly disk: Disk;
   readonly allowDiskUse: boolean;
+  /** How much one stage may hold in memory, in place of the defaults. */
   readonly budgetBytes?: number;
 }
 

@@ -124,9 +124,9 @@ export class DocumentSorter {
   }
 
   private openSorter(): Sorter {
-    const { allowDiskUse, limit } = this.options;
+    const { disk, allowDiskUse, limit } = this.options;
     const budgetBytes = allowDiskUse ? Math.min(this.budgetBytes, SPILL_BUFFER_BYTES) : this.budgetBytes;
-    return new Sorter({ allowDiskUse, limit, budgetBytes });
+    return new Sorter({ disk, allowDiskUse, limit, budgetBytes });
   }
 
   private addEncoded(values: Value[], document: Doc): void {

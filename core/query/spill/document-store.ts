@@ -19,14 +19,14 @@ export class DocumentStore {
   /** Where each document in the file starts, and where the last one ends. */
   private readonly bounds = [0];
 
-  constructor(settings: MemorySettings) {
+  constructor(private readonly settings: MemorySettings) {
     this.budgetBytes = 2 * budgetOf({ ...settings, allowDiskUse: true });
   }
 
   /** Returns its position. */
   add(document: Doc): number {
     if (this.file || !this.hold(document)) {
-      this.file ??= new SpillFile();
+      this.file ??= new SpillFile(this.settings.disk);
       this.file.pending.document(packMetadata(document));
       this.bounds.push(this.file.size);
       this.file.flushIfFull();

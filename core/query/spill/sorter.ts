@@ -212,7 +212,7 @@ export class Sorter {
   private *spill(): Sliced<void> {
     requireDiskUse(this.options, "Sort");
     this.spilled = true;
-    this.file ??= new SpillFile();
+    this.file ??= new SpillFile(this.options.disk);
     const { file, keys, bounds, arena } = this;
     const { pending } = file;
     const start = file.size;

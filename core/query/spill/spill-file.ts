@@ -1,7 +1,5 @@
-import { randomUUID } from "node:crypto";
-import { closeSync, openSync, readSync, unlinkSync, writeSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
+import type { Disk, DiskFile } from "../../../bindings/host/disk.ts";
+import { hasSystemCode } from "../../../bindings/host/system-error.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { fail } from "../../base/errors.ts";
 
@@ -11,23 +9,24 @@ function guarded<T>(work: () => T): T {
   try {
     return work();
   } catch (cause) {
-    const { code, message } = cause as NodeJS.ErrnoException;
-    const codeName = code === "ENOSPC" ? "OutOfDiskSpace" : "FileStreamFailed";
-    return fail(codeName, `Cannot use a temporary file in ${tmpdir()}: ${message}`, { cause });
+    const codeName = hasSystemCode(cause, "ENOSPC", "EDQUOT") ? "OutOfDiskSpace" : "FileStreamFailed";
+    return fail(
+      codeName,
+      `Cannot use a temporary file in the system's temporary directory: ${(cause as Error).message}`,
+      { cause },
+    );
   }
 }
 
-/** An append-only temporary file. It is unlinked as soon as it is open, so not even a crash leaves it behind. */
+/** An append-only temporary file. */
 export class SpillFile {
-  private descriptor: number;
+  private readonly file: DiskFile;
   private written = 0;
   /** Append here, then call `flushIfFull`. */
   readonly pending = new BsonWriter(2 * WRITE_BYTES);
 
-  constructor() {
-    const path = join(tmpdir(), `shardlite-spill-${randomUUID()}`);
-    this.descriptor = guarded(() => openSync(path, "wx+", 0o600));
-    guarded(() => unlinkSync(path));
+  constructor(disk: Disk) {
+    this.file = guarded(() => disk.openTemporary());
   }
 
   get size(): number {
@@ -40,9 +39,7 @@ export class SpillFile {
 
   private flush(): void {
     const { bytes, length } = this.pending;
-    for (let done = 0; done < length; ) {
-      done += guarded(() => writeSync(this.descriptor, bytes, done, length - done, this.written + done));
-    }
+    guarded(() => this.file.write(bytes, 0, length, this.written));
     this.written += length;
     this.pending.reset();
   }
@@ -50,16 +47,11 @@ export class SpillFile {
   read(position: number, length: number): Buffer {
     if (position + length > this.written) this.flush();
     const bytes = Buffer.allocUnsafe(length);
-    for (let done = 0; done < length; ) {
-      const count = guarded(() => readSync(this.descriptor, bytes, done, length - done, position + done));
-      if (count === 0) fail("FileStreamFailed", "A temporary file ended early");
-      done += count;
-    }
-    return bytes;
+    const count = guarded(() => this.file.read(bytes, 0, length, position));
+    return count === length ? bytes : fail("FileStreamFailed", "A temporary file ended early");
   }
 
   close(): void {
-    if (this.descriptor >= 0) closeSync(this.descriptor);
-    this.descriptor = -1;
+    this.file.close();
   }
 }

@@ -76,7 +76,12 @@ function openPlan(query: Query, plan: PipelinePlan, run: Runner, request: Aggreg
   const { stages, pushdown, paths, fields } = plan;
   if (stages.length === 0) return openRows(query, { allowDiskUse, withSortKeys: mergeSort !== undefined });
   const checkInterrupt = (): void => query.context.job.checkInterrupt();
-  const environment = localEnvironment({ db: ns.slice(0, ns.indexOf(".")), allowDiskUse, checkInterrupt });
+  const environment = localEnvironment({
+    db: ns.slice(0, ns.indexOf(".")),
+    disk: query.context.member.disk,
+    allowDiskUse,
+    checkInterrupt,
+  });
   const isOneScan = query.collection && (!plan.sort || (query.plan.sorted && !query.plan.strands));
   if (!pushdown || !isOneScan) return run(openRows(query, { allowDiskUse, paths }), environment);
   if (pushdown.kind === "top") return run(new TopSource(query, pushdown, fields), environment);

@@ -34,7 +34,12 @@ export function openRows(query: Query, options: ReadOptions): RowSource {
   let source: RowSource = ahead
     ? new RecheckSource(query, ahead)
     : new ScanSource(query, shaping, { skip: scanSkips ? skip : 0, top, revisits: options.revisits });
-  if (!sorted) source = new SortSource(source, top, options.allowDiskUse ?? true);
+  if (!sorted)
+    source = new SortSource(source, {
+      disk: query.context.member.disk,
+      allowDiskUse: options.allowDiskUse ?? true,
+      limit: top,
+    });
   return limit || (skip && !scanSkips) ? new PageSource(source, scanSkips ? 0 : skip, limit || Infinity) : source;
 }
 

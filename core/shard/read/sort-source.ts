@@ -7,7 +7,7 @@ import type { MaybePromise } from "../../base/pace.ts";
 import { readNow } from "../../query/rows/operators.ts";
 import { type EncodedRows, NO_ROWS, type RowSource, type Rows, RowsBuilder } from "../../query/rows/rows.ts";
 import type { Sliced } from "../../query/slicing.ts";
-import { Sorter } from "../../query/spill/sorter.ts";
+import { Sorter, type SorterOptions } from "../../query/spill/sorter.ts";
 
 const SLICE_DOCUMENTS = 4096;
 
@@ -20,10 +20,9 @@ export class SortSource implements RowSource {
 
   constructor(
     private readonly input: RowSource,
-    private readonly limit: number | undefined,
-    allowDiskUse: boolean,
+    private readonly options: SorterOptions,
   ) {
-    this.sorter = new Sorter({ limit, allowDiskUse });
+    this.sorter = new Sorter(options);
   }
 
   next(wanted: number, roomBytes: number): Rows {
@@ -47,7 +46,7 @@ export class SortSource implements RowSource {
 
   private *sortInput(): Sliced<void> {
     for (; !this.input.isDone; yield)
-      yield* this.absorb(readNow(this.input, this.limit === undefined ? SLICE_DOCUMENTS : Infinity));
+      yield* this.absorb(readNow(this.input, this.options.limit === undefined ? SLICE_DOCUMENTS : Infinity));
     yield* this.sorter.finish();
   }
 

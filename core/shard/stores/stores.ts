@@ -4,7 +4,8 @@ import { DurableStore, type Schedule } from "../../../bindings/engine/durable-st
 import { Engine } from "../../../bindings/engine/engine.ts";
 import { Store } from "../../../bindings/engine/store.ts";
 import type { StoreLocation } from "../../../bindings/engine/store-files.ts";
-import type { DiskFile } from "../../../bindings/host/disk.ts";
+import type { Disk, DiskFile } from "../../../bindings/host/disk.ts";
+import { fileDisk } from "../../../bindings/host/files.ts";
 import { MemoryDisk } from "../../../bindings/host/memory.ts";
 import type { Clock } from "../../base/clock.ts";
 import { ClusterTime } from "../../base/cluster-time.ts";
@@ -16,6 +17,8 @@ import { Parameters, type ParameterValues } from "../parameters.ts";
 
 export interface StoresOptions {
   readonly cacheBytes: number;
+  /** Where queries spill, also those of a store in memory. By default, real files. */
+  readonly disk?: Disk;
   readonly seeds?: Map<string, DiskFile>;
   readonly clock: Clock;
   readonly clusterTime?: ClusterTime;
@@ -40,12 +43,12 @@ export class Stores {
   /** Returns all that a member needs. Without a location its store is in memory. */
   async open(location: StoreLocation | undefined, name = "member"): Promise<MemberOptions> {
     const { engine, clusterTime } = this;
-    const { clock, logs = new LogBook(clock) } = this.options;
+    const { disk = fileDisk, clock, logs = new LogBook(clock) } = this.options;
     const parameters = new Parameters(this.options.parameters);
     const store = location
       ? await DurableStore.open(engine, location, scheduleOf(clock, parameters.values))
       : this.openInMemory(name);
-    return { store, clock, clusterTime, parameters, logger: logs.logger(name), nextId: () => ++this.lastId };
+    return { store, disk, clock, clusterTime, parameters, logger: logs.logger(name), nextId: () => ++this.lastId };
   }
 
   private openInMemory(name: string): Store {

@@ -2,6 +2,7 @@
 
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { fileDisk } from "../../../bindings/host/files.ts";
 import { decodeBatch, encodeBatch } from "../../../core/base/batch.ts";
 import { systemClock } from "../../../core/base/clock.ts";
 import { encode } from "../../../core/base/encode.ts";
@@ -121,7 +122,7 @@ test.each([
   [{ $facet: { x: [{ $unwind: "$a.b" }, { $count: "n" }], y: [{ $replaceWith: { v: "$$ROOT.b.a" } }] } }],
 ])("the engine's share of %j gives the pipeline's own answer", async (...stages) => {
   const pipeline = stages.map((stage) => doc(stage));
-  const environment = localEnvironment({ db: "test", allowDiskUse: false, checkInterrupt() {} });
+  const environment = localEnvironment({ db: "test", disk: fileDisk, allowDiskUse: false, checkInterrupt() {} });
   const expected = hex(await drain(runPipeline(parsePipeline(pipeline), sourceOf(documents), environment)));
   const found = hex(
     decodeBatch(
@@ -155,7 +156,7 @@ test.each([
     doc({ _id: i, when: i % 50 ? new DateTime((((i * 37) % 400) - 200) ** 3 * 12_347) : i % 100 ? null : undefined }),
   );
   await shard.send({ kind: "insert", ns: "test.dated", documents: encodeBatch(dated), ordered: true });
-  const environment = localEnvironment({ db: "test", allowDiskUse: false, checkInterrupt() {} });
+  const environment = localEnvironment({ db: "test", disk: fileDisk, allowDiskUse: false, checkInterrupt() {} });
   for (const x of [{ $sum: 1 }, { $push: "$_id" }]) {
     const pipeline = [doc({ $group: { _id, x, low: { $min: "$_id" } } }), doc({ $sort: { low: 1 } })];
     const expected = await drain(runPipeline(parsePipeline(pipeline), sourceOf(dated), environment));
@@ -310,7 +311,7 @@ const { expression: expressions } = fc.letrec<{ expression: Value }>((tie) => {
 
 test("the engine's expressions have the values of the host's", async () => {
   const shard = await filledShard();
-  const environment = localEnvironment({ db: "test", allowDiskUse: false, checkInterrupt() {} });
+  const environment = localEnvironment({ db: "test", disk: fileDisk, allowDiskUse: false, checkInterrupt() {} });
   const dated = documents.map((document, i) => new Map(document).set("when", new DateTime((i - 90) * 701_234_567_891)));
   await shard.send({ kind: "insert", ns: "test.dated", documents: encodeBatch(dated), ordered: true });
   let answered = 0;

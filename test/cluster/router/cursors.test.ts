@@ -1,8 +1,10 @@
 // What a cursor gives when its collection changes between batches, how much it gives at once, and what it keeps.
+
 import { BSON, UUID } from "bson";
 import { MongoClient } from "mongodb";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { Scan } from "../../../bindings/engine/scan.ts";
+import { fileDisk } from "../../../bindings/host/files.ts";
 import { type Client, type Collection, type Document, open } from "../../../core/doors/index.ts";
 import { ManualClock } from "../../../core/doors/testing/index.ts";
 import { GATHERING, JOINS_AND_WINDOWS, SORTS_AND_GROUPS } from "../../../core/query/spill/budget.ts";
@@ -157,7 +159,7 @@ test.each([1, 3])("an idle cursor keeps no batch, with %i shards", async (shards
 });
 
 test("once idle sorts hold their share of memory, the next one goes to disk", () => {
-  const sorters = range(6).map(() => new Sorter({ allowDiskUse: true }));
+  const sorters = range(6).map(() => new Sorter({ disk: fileDisk, allowDiskUse: true }));
   const sort = (sorter: Sorter): boolean => {
     sorter.add("key", new Uint8Array(12 * MEGABYTE));
     Array.from(sorter.finish());
@@ -170,7 +172,7 @@ test("once idle sorts hold their share of memory, the next one goes to disk", ()
 });
 
 test("once running sorts hold their share of memory, the next one spills early", () => {
-  const sorters = range(16).map(() => new Sorter({ allowDiskUse: true }));
+  const sorters = range(16).map(() => new Sorter({ disk: fileDisk, allowDiskUse: true }));
   const record = new Uint8Array(14 * MEGABYTE);
   for (const sorter of sorters) sorter.add("key", record);
   expect(sorters.findIndex(({ isFull }) => isFull)).toBe(14);

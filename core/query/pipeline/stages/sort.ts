@@ -53,10 +53,10 @@ export const SORT: StageDefinition<StageOf<"sort">> = {
   split: (stage) => ({ shardPart: [stage, ...limitStages(stage.limit)], mergeSort: stage, mergePart: [] }),
   compile({ order, limit }, context) {
     const { fields, values } = compileSort(order, context);
-    return (input, { allowDiskUse, budgetBytes }) => {
+    return (input, { disk, allowDiskUse, budgetBytes }) => {
       const sorter = new DocumentSorter(
         { fields, values, collator: context.collator },
-        { allowDiskUse, budgetBytes, limit },
+        { disk, allowDiskUse, budgetBytes, limit },
       );
       return generate(
         withSorted(input, sorter, () => sorter.sorted()),
@@ -125,8 +125,8 @@ export const SAMPLE: StageDefinition<StageOf<"sample">> = {
     mergePart: limitStages(Math.min(stage.size, Number.MAX_SAFE_INTEGER)),
   }),
   compile: (stage) => (input, environment) => {
-    const { allowDiskUse, budgetBytes } = environment;
-    const sorter = new DocumentSorter(RANDOM_ORDER, { allowDiskUse, budgetBytes, limit: stage.size });
+    const { disk, allowDiskUse, budgetBytes } = environment;
+    const sorter = new DocumentSorter(RANDOM_ORDER, { disk, allowDiskUse, budgetBytes, limit: stage.size });
     return generate(withSorted(input, sorter, withRandomValues), input);
   },
 };
