@@ -1,15 +1,16 @@
 // Checks chunks against data: a shard may hold only what it owns, and what a range deletion will take away.
+
 import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { counted } from "../../base/display/figures.ts";
 import { formatValue } from "../../base/format.ts";
-import { type Doc, doc } from "../../base/values.ts";
+import { type Doc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
 import { Range } from "../../shard/ranges/range-records.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import { findInconsistencies } from "../placement/consistency.ts";
-import { SOURCE_BATCH_SIZE } from "../router/shard-cursor.ts";
+import { SOURCE_BATCH_SIZE, scanCollection } from "../router/shard-cursor.ts";
 
 export async function findMisplacements(config: ConfigStore): Promise<string[]> {
   const problems: string[] = [];
@@ -40,8 +41,6 @@ async function findStrays(table: RoutingTable, shard: Shard): Promise<string[]> 
 }
 
 async function* documentsOf(shard: Shard, ns: string): AsyncGenerator<Buffer> {
-  let { cursorId, batch, holder } = await shard.send({ kind: "find", ns, filter: doc(), batchSize: SOURCE_BATCH_SIZE });
-  for (yield* splitBatch(batch); cursorId !== 0; yield* splitBatch(batch)) {
-    ({ cursorId, batch } = await shard.send({ kind: "getMore", cursorId, holder, batchSize: SOURCE_BATCH_SIZE }));
-  }
+  const cursor = await scanCollection(shard, ns);
+  while (!cursor.isDone) yield* splitBatch(await cursor.next(SOURCE_BATCH_SIZE, MAX_DOCUMENT_BYTES));
 }

@@ -1,14 +1,15 @@
 // Brings the config store and the shards' catalogs into step when a cluster opens, and again after a failover.
-import { decodeBatch } from "../../base/batch.ts";
+
 import { release } from "../../base/pace.ts";
-import { type Doc, doc } from "../../base/values.ts";
+import type { Doc } from "../../base/values.ts";
+import { drain } from "../../query/pipeline/source.ts";
 import type { Shard } from "../../replication/shard.ts";
 import { collectionOf, databaseOf } from "../config/namespace.ts";
 import { finishPending } from "./catalog.ts";
 import { TEMPORARY_PREFIX } from "./environment.ts";
 import { dropPendingIndexes } from "./indexes.ts";
 import type { Router } from "./router.ts";
-import { ANY_SIZE } from "./shard-cursor.ts";
+import { scanCollection } from "./shard-cursor.ts";
 import type { TtlMonitor } from "./ttl-monitor.ts";
 import { readView, viewsNamespace } from "./views.ts";
 
@@ -60,18 +61,8 @@ async function loadCatalog(router: Router, shard: Shard): Promise<void> {
   const infos = await shard.send({ kind: "listCollections" });
   for (const { ns } of infos) config.adoptDatabase(databaseOf(ns), shard.name);
   for (const { ns } of infos) {
-    if (ns === viewsNamespace(databaseOf(ns))) stored.push(await readAll(shard, ns));
+    if (ns === viewsNamespace(databaseOf(ns))) stored.push(await drain(scanCollection(shard, ns)));
   }
   if (views.version !== version) return loadCatalog(router, shard);
   views.replace((db) => config.primaryOf(db) === shard, stored.flat().map(readView));
-}
-
-async function readAll(shard: Shard, ns: string): Promise<Doc[]> {
-  let { cursorId, batch, holder } = await shard.send({ kind: "find", ns, filter: doc(), batchSize: ANY_SIZE });
-  const batches = [batch];
-  while (cursorId !== 0) {
-    ({ cursorId, batch } = await shard.send({ kind: "getMore", cursorId, holder, batchSize: ANY_SIZE }));
-    batches.push(batch);
-  }
-  return batches.flatMap((each) => decodeBatch(each));
 }

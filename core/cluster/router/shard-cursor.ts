@@ -28,7 +28,7 @@ export class ShardCursor implements ReplySource {
 
   /** With `awaitsData`, the cursor tails a capped collection, and the shard may wait for an insert. */
   constructor(
-    private readonly operation: Operation,
+    private readonly operation: Operation | undefined,
     private readonly shard: Shard,
     opening: CursorBatch,
     private readonly awaitsData = false,
@@ -53,8 +53,8 @@ export class ShardCursor implements ReplySource {
       batchSize: Math.min(size, ANY_SIZE),
       batchBytes: maxBytes,
       awaitMs: this.awaitsData ? awaitMs : undefined,
-      operationId: operation.involve(shard),
-      maxTimeMs: operation.remainingMs(),
+      operationId: operation?.involve(shard),
+      maxTimeMs: operation?.remainingMs(),
     };
     return andThen(shard.send(request), (result) => {
       this.cursorId = result.cursorId;
@@ -72,6 +72,12 @@ export class ShardCursor implements ReplySource {
 
 function rowsOf({ batch, sortKeys, metadata }: CursorBatch): EncodedRows {
   return new EncodedRows(batch.bytes, batch.count, undefined, sortKeys, metadata);
+}
+
+/** Opens a cursor on all that a shard stores of a collection, orphans included, for work that no client runs. */
+export async function scanCollection(shard: Shard, ns: string): Promise<ShardCursor> {
+  const opening = await shard.send({ kind: "find", ns, filter: new Map(), batchSize: SOURCE_BATCH_SIZE });
+  return new ShardCursor(undefined, shard, opening);
 }
 
 /** Opens a cursor on every shard, or on none, and returns all of their rows. If `areSorted`, it merges them by key. */
