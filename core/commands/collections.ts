@@ -16,6 +16,7 @@ import {
 } from "../cluster/router/catalog.ts";
 import { normalCollation, viewOptions } from "../cluster/router/views.ts";
 import { compileFilter } from "../query/filter/filter.ts";
+import { parseFilter } from "../query/filter/parse.ts";
 import { parseIndexSpec } from "../query/indexes/spec.ts";
 import { isProfile } from "../shard/data/catalog.ts";
 import type { CollectionInfo } from "../shard/messages.ts";
@@ -141,7 +142,7 @@ function describeCollection({ ns, options, uuid, indexes }: CollectionInfo): Doc
 /** The entries that a command's `filter` matches. */
 export function matching(call: Call, entries: Doc[], filter: Doc | undefined): Doc[] {
   if (!filter?.size) return entries;
-  const compiled = compileFilter(filter, { variables: variablesOf(call, undefined) });
+  const compiled = compileFilter(parseFilter(filter), { variables: variablesOf(call, undefined) });
   return entries.filter((entry) => compiled.matches(entry));
 }
 

@@ -19,7 +19,7 @@ export function positionOf(part: string): number {
 }
 
 /** Splits a path of a sort or a projection, which have stricter rules for names than a filter has. */
-export function parseFieldPath(path: string): string[] {
+export function parseSpecPath(path: string): string[] {
   if (path === "") fail(40352, "FieldPath cannot be constructed with empty string");
   if (path.endsWith(".")) fail(40353, `FieldPath must not end with a '.': ${path}`);
   const parts = splitPath(path);

@@ -8,7 +8,7 @@ import type { QueryContext } from "./context.ts";
 import { addQueryPath, type Dependencies, noDependencies } from "./expression/analysis.ts";
 import { looseInteger } from "./filter/operands.ts";
 import { NEAREST_FIRST } from "./geo/near.ts";
-import { firstPart, parseFieldPath, positionOf, splitPath } from "./paths.ts";
+import { parseSpecPath, positionOf, splitPath } from "./paths.ts";
 
 export interface SortField {
   readonly path: string;
@@ -22,7 +22,6 @@ export type SortOrder = readonly SortField[];
 
 export interface Sort {
   readonly fields: SortOrder;
-  readonly topLevelFields: ReadonlySet<string>;
   /** What the document sorts by, not collated. Missing is null, and an empty array is `undefined`. */
   values(document: Doc): Value[];
   key(document: Doc): Key;
@@ -53,7 +52,7 @@ const SORTABLE_METADATA = new Set([
 export function parseSort(text: Doc): SortOrder {
   if (text.size > MAX_SORT_FIELDS) fail(13103, `too many compound keys: a sort may have ${MAX_SORT_FIELDS} fields`);
   const fields = Array.from(text, ([path, direction]) => parseField(path, direction));
-  for (const { path } of fields) parseFieldPath(path);
+  for (const { path } of fields) parseSpecPath(path);
   return fields;
 }
 
@@ -65,8 +64,7 @@ export function sortDependencies(order: SortOrder, into = noDependencies()): Dep
   return into;
 }
 
-export function compileSort(order: SortOrder | Doc, { collator }: QueryContext): Sort {
-  const fields = order instanceof Map ? parseSort(order) : order;
+export function compileSort(fields: SortOrder, { collator }: QueryContext): Sort {
   const paths = fields.map(({ path }) => splitPath(path));
 
   // A stored `_id` is never an array, so MongoDB does not look into one that a pipeline has made.
@@ -91,8 +89,7 @@ export function compileSort(order: SortOrder | Doc, { collator }: QueryContext):
     return joined;
   }
 
-  const topLevelFields = new Set(fields.filter(({ meta }) => !meta).map(({ path }) => firstPart(path)));
-  return { fields, topLevelFields, values, key };
+  return { fields, values, key };
 }
 
 function parseField(path: string, direction: Value): SortField {

@@ -7,7 +7,9 @@ import { andThen, attempt, finishing, type MaybePromise, repeat, scatter } from 
 import { sum } from "../../base/sum.ts";
 import type { Doc } from "../../base/values.ts";
 import { compileFilter } from "../../query/filter/filter.ts";
+import { parseFilter } from "../../query/filter/parse.ts";
 import { sortImpliedBy } from "../../query/geo/near.ts";
+import { parseProjection } from "../../query/projection/parse.ts";
 import { compileProjection } from "../../query/projection/projection.ts";
 import { equalityFields } from "../../query/update/equality.ts";
 import type { Shard } from "../../replication/shard.ts";
@@ -155,7 +157,7 @@ function tracked(write: Write, statement: UpdateStatement | DeleteStatement, sen
 }
 
 function requireWholeKey(table: RoutingTable, statement: UpdateStatement): void {
-  const { condition } = compileFilter(statement.filter, contextOf(table, statement));
+  const { condition } = compileFilter(parseFilter(statement.filter), contextOf(table, statement));
   const given = [...equalityFields(condition).keys()];
   if (table.key.fields.every(({ path }) => given.some((each) => path === each || path.startsWith(`${each}.`)))) return;
   fail(
@@ -276,5 +278,9 @@ function refuseRetryableMulti({ command }: Operation, statement: UpdateStatement
 function project({ table }: Route, statement: UpdateStatement | DeleteStatement, document: Doc): Doc {
   if (!statement.projection) return document;
   const context = contextOf(table, statement);
-  return compileProjection(statement.projection, context, compileFilter(statement.filter, context)).apply(document);
+  return compileProjection(
+    parseProjection(statement.projection, true),
+    context,
+    compileFilter(parseFilter(statement.filter), context),
+  ).apply(document);
 }

@@ -4,6 +4,7 @@ import { DateTime, type Doc, doc, isDoc, isNumeric, MIN_KEY, ObjectId, type Valu
 import { makeCollator } from "../../query/collation/collator.ts";
 import type { QueryContext } from "../../query/context.ts";
 import { compileFilter, type Filter } from "../../query/filter/filter.ts";
+import { parseFilter } from "../../query/filter/parse.ts";
 import { shardKeyRanges } from "../../query/plan/shard-key.ts";
 import { equalityFields } from "../../query/update/equality.ts";
 import type { Shard } from "../../replication/shard.ts";
@@ -40,7 +41,7 @@ function tighten(table: RoutingTable, range: KeyRange): KeyRange {
 
 /** Adds the equalities on the key's dotted fields that follow from one on a whole subdocument. */
 function conditionOf({ key }: RoutingTable, filter: Doc, context: QueryContext): Filter["condition"] {
-  const { condition } = compileFilter(filter, context);
+  const { condition } = compileFilter(parseFilter(filter), context);
   const dotted = key.fields.filter(({ path }) => path.includes("."));
   if (dotted.length === 0) return condition;
   const equalities = equalityFields(condition);
@@ -48,7 +49,9 @@ function conditionOf({ key }: RoutingTable, filter: Doc, context: QueryContext):
     const value = equalities.has(path) ? undefined : pinnedValue(equalities, path);
     return value === undefined ? [] : [new Map([[path, doc({ $eq: value })]])];
   });
-  return implied.length === 0 ? condition : compileFilter(doc({ $and: [filter, ...implied] }), context).condition;
+  return implied.length === 0
+    ? condition
+    : compileFilter(parseFilter(doc({ $and: [filter, ...implied] })), context).condition;
 }
 
 /** The value that the equalities give the path, by itself or inside a document. */

@@ -3,8 +3,8 @@ import { fail } from "../../base/errors.ts";
 import type { Doc, Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { compileExpression } from "../expression/compile.ts";
-import { compileNamed, type Evaluator, type Shape, singleShape } from "../expression/operator.ts";
-import type { Call } from "../expression/tree.ts";
+import { compileNamed, type Evaluator, type OperandShape, singleShape } from "../expression/operator.ts";
+import type { OperatorCall } from "../expression/tree.ts";
 import type { SortOrder } from "../sort.ts";
 
 export interface Accumulator {
@@ -25,7 +25,7 @@ export interface Meter {
 }
 
 /** A parsed accumulator. Its `sortBy`, if it takes one, is among its options as text too. */
-export interface AccumulatorCall extends Call {
+export interface AccumulatorCall extends OperatorCall {
   readonly sortBy?: SortOrder;
 }
 
@@ -37,7 +37,7 @@ export interface CompiledAccumulator {
 
 /** A row of the table of accumulators. */
 export interface AccumulatorOperator {
-  readonly parse: Shape<AccumulatorCall>;
+  readonly parse: OperandShape<AccumulatorCall>;
   compile(call: AccumulatorCall, context: QueryContext): CompiledAccumulator;
   readonly runsJavaScript?: boolean;
 }
@@ -56,7 +56,7 @@ export function ofExpression(create: (meter: Meter, context: QueryContext) => Ac
 }
 
 /** Compiles each named argument as an expression of its own. */
-export function compileArguments(call: Call, context: QueryContext): Record<string, Evaluator> {
+export function compileArguments(call: OperatorCall, context: QueryContext): Record<string, Evaluator> {
   return compileNamed(call, { compile: (argument) => compileExpression(argument, context) });
 }
 

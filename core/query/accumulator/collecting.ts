@@ -18,7 +18,7 @@ class List implements Accumulator {
   constructor(
     private readonly meter: Meter,
     private readonly name: string,
-    /** With one, the list is a set. */
+    /** The values met so far, if the list is a set. */
     private readonly seen?: ValueIndex,
   ) {
     if (seen) meter.bytes += SET_BYTES;

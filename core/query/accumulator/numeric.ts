@@ -101,7 +101,7 @@ class Percentiles implements Accumulator {
 
   constructor(
     private readonly meter: Meter,
-    /** Undefined for the median, whose result is no array. */
+    /** The fractions are undefined for the median, whose result is no array. */
     private readonly fractions: number[] | undefined,
   ) {}
 

@@ -1,10 +1,10 @@
 // Every accumulator, by name.
 
 import { fail } from "../../base/errors.ts";
-import { type Doc, isDoc, type Value } from "../../base/values.ts";
+import { isDoc, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import { type Dependencies, dependenciesOf, noDependencies, topLevelFields } from "../expression/analysis.ts";
-import { formatOperand, parseExpression } from "../expression/parse.ts";
+import { type Dependencies, dependenciesOf, noDependencies } from "../expression/analysis.ts";
+import { parseExpression } from "../expression/parse.ts";
 import { scriptedAccumulator, scriptedReducer } from "../javascript/accumulators.ts";
 import { sortDependencies } from "../sort.ts";
 import type { AccumulatorCall, AccumulatorTable, CompiledAccumulator } from "./accumulator.ts";
@@ -37,10 +37,6 @@ export function compileAccumulator(call: AccumulatorCall, context: QueryContext)
   return ACCUMULATORS[call.operator].compile(call, context);
 }
 
-export function formatAccumulator(call: AccumulatorCall): Doc {
-  return new Map([[call.operator, formatOperand(call, call.names ? undefined : ([input]) => input)]]);
-}
-
 export function accumulatorDependencies(call: AccumulatorCall, into = noDependencies()): Dependencies {
   for (const argument of call.args) dependenciesOf(argument, into);
   if (ACCUMULATORS[call.operator].runsJavaScript) into.runsJavaScript = into.isVolatile = true;
@@ -49,11 +45,10 @@ export function accumulatorDependencies(call: AccumulatorCall, into = noDependen
 
 export interface AccumulatedField extends CompiledAccumulator {
   readonly name: string;
-  readonly fields: ReadonlySet<string> | undefined;
 }
 
 export function compileAccumulatedField({ name, call }: AccumulatorField, context: QueryContext): AccumulatedField {
-  return { name, ...compileAccumulator(call, context), fields: topLevelFields(accumulatorDependencies(call).paths) };
+  return { name, ...compileAccumulator(call, context) };
 }
 
 /** Parses `name: { $operator: operand }`. */

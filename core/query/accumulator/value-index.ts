@@ -99,7 +99,7 @@ export class ValueIndex {
     return this.locate(value, true);
   }
 
-  /** Whether the value was new. */
+  /** Returns true if the value was new. */
   addNew(value: Value | undefined): boolean {
     const { size } = this;
     return this.add(value) === size;

@@ -11,10 +11,10 @@ import {
   type Evaluator,
   evaluateAll,
   namedShape,
+  type OperandShape,
   type Operator,
   type OperatorTable,
   positional,
-  type Shape,
 } from "./operator.ts";
 
 type Accumulate = (values: Result[], collator: Collator | undefined) => Value;
@@ -60,7 +60,7 @@ function standardDeviation(isSample: boolean): Accumulate {
 }
 
 /** The operand of `$percentile`, or of `$median`, which has no fractions. */
-export const percentileShape: Shape = (operand, name, parse) => {
+export const percentileShape: OperandShape = (operand, name, parse) => {
   const required = name === "$median" ? ["input", "method"] : ["input", "method", "p"];
   const call = namedShape({ required, options: ["method"], code: 40414 })(operand, name, parse);
   const method = expectString(call.options?.get("method"), "TypeMismatch", `${name}'s 'method'`);

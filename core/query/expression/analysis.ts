@@ -1,7 +1,7 @@
 // What a tree needs from outside itself. Filters, projections, sorts and accumulators report in the same form.
 import { firstPart, positionOf, splitPath } from "../paths.ts";
 import { findOperator } from "./operators.ts";
-import { childrenOf, type Expression } from "./tree.ts";
+import { type Expression, subexpressionsOf } from "./tree.ts";
 
 export interface Dependencies {
   /** The dotted paths that it reads. "" is the whole document, and "a." only the arrays and objects on the way to `a`'s fields. */
@@ -44,7 +44,7 @@ function collect(node: Expression, into: Dependencies, locals: readonly string[]
     into.isVolatile ||= isVolatile;
     into.runsJavaScript ||= runsJavaScript;
   }
-  const children = childrenOf(node);
+  const children = subexpressionsOf(node);
   const defined = node.kind === "call" ? node.variables : undefined;
   for (let i = 0; i < children.length; i++) {
     collect(children[i], into, defined && i === children.length - 1 ? [...locals, ...defined] : locals);
@@ -52,7 +52,7 @@ function collect(node: Expression, into: Dependencies, locals: readonly string[]
 }
 
 export function readsDocument(expression: Expression): boolean {
-  return expression.kind === "path" || childrenOf(expression).some(readsDocument);
+  return expression.kind === "path" || subexpressionsOf(expression).some(readsDocument);
 }
 
 /** Adds the path of a filter or a sort. It is cut before a number, which may pick an element. */

@@ -21,7 +21,7 @@ import {
   untilNull,
   variadic,
 } from "./operator.ts";
-import { argumentOf, type Call } from "./tree.ts";
+import { argumentOf, type OperatorCall } from "./tree.ts";
 
 const MAX_SEARCHED_ITEMS = 16;
 
@@ -93,7 +93,7 @@ function slice(values: Result[]): Result {
   return array.slice(start, start + count);
 }
 
-function parseZip(operand: Value, name: string, parse: Parse): Call {
+function parseZip(operand: Value, name: string, parse: Parse): OperatorCall {
   const optional = ["useLongestLength", "defaults"] as const;
   const parameters = { required: ["inputs"] as const, optional, options: ["useLongestLength"], code: 34460 };
   const { inputs, useLongestLength = false, defaults = [] } = readNamed(operand, name, parameters);
@@ -106,7 +106,7 @@ function parseZip(operand: Value, name: string, parse: Parse): Call {
   return namedShape(parameters)(operand, name, parse);
 }
 
-function compileZip(call: Call, compiler: Compiler): Evaluator {
+function compileZip(call: OperatorCall, compiler: Compiler): Evaluator {
   const name = call.operator;
   const useLongestLength = call.options?.get("useLongestLength");
   const inputs = compileAll(itemsOf(argumentOf(call, "inputs")), compiler);

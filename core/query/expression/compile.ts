@@ -11,10 +11,10 @@ import { readsDocument } from "./analysis.ts";
 import { withinLimits } from "./limits.ts";
 import { checkVariableName } from "./names.ts";
 import type { Result } from "./operands.ts";
-import { type Cell, type Compiler, compileAll, constant, type Evaluator } from "./operator.ts";
+import { type Compiler, compileAll, constant, type Evaluator, type VariableCell } from "./operator.ts";
 import { findOperator } from "./operators.ts";
 import { parseExpression } from "./parse.ts";
-import { type Call, constantOf, type Expression } from "./tree.ts";
+import { constantOf, type Expression, type OperatorCall } from "./tree.ts";
 
 /** Counts what the compilers of one expression have met so far. */
 interface Tally {
@@ -34,7 +34,7 @@ const NO_FIELDS: Doc = new Map();
 export function compileExpression(
   expression: Expression,
   context: QueryContext,
-  cells?: ReadonlyMap<string, Cell>,
+  cells?: ReadonlyMap<string, VariableCell>,
 ): Evaluator {
   return new ScopedCompiler(context, { varyingReads: 0, deferrals: 0, operators: 0 }, cells).compile(expression);
 }
@@ -70,14 +70,14 @@ class ScopedCompiler implements Compiler {
   constructor(
     readonly context: QueryContext,
     private readonly tally: Tally,
-    private readonly cells: ReadonlyMap<string, Cell> | undefined,
+    private readonly cells: ReadonlyMap<string, VariableCell> | undefined,
   ) {}
 
   get collator(): Collator | undefined {
     return this.context.collator;
   }
 
-  bind(cells: Iterable<readonly [string, Cell]>): Compiler {
+  bind(cells: Iterable<readonly [string, VariableCell]>): Compiler {
     return new ScopedCompiler(this.context, this.tally, new Map(this.cells ? [...this.cells, ...cells] : cells));
   }
 
@@ -132,7 +132,7 @@ class ScopedCompiler implements Compiler {
     }
   }
 
-  private compileCall(call: Call): Evaluator {
+  private compileCall(call: OperatorCall): Evaluator {
     const { compile, defersErrors, isVolatile } = findOperator(call.operator);
     assert(compile !== undefined, "an operator that parses to a call compiles it");
     if (defersErrors) this.tally.deferrals++;

@@ -39,7 +39,7 @@ interface Options {
   readonly base?: number;
 }
 
-/** Gives undefined when values of this type do not convert. */
+/** A converter returns undefined when values of the given type do not convert. */
 type Converter = (value: Value, options: Options) => Result;
 
 const FIRST_USER_SUBTYPE = 128;

@@ -98,7 +98,7 @@ const dateToParts = named({ required: ["date"], optional: ["timezone", "iso8601"
   };
 });
 
-/** In order of significance: the year, two parts that count from 1, and then the time. */
+/** Positions go in order of significance: the year, two parts that count from 1, and then the time. */
 function readPart(value: Result, field: string, position: number): number {
   const subject = `$dateFromParts's '${field}'`;
   const part = expectInteger(value, 40515, subject);

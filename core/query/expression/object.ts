@@ -16,7 +16,7 @@ import {
   unary,
   variadic,
 } from "./operator.ts";
-import { argumentOf, type Call, type Expression } from "./tree.ts";
+import { argumentOf, type Expression, type OperatorCall } from "./tree.ts";
 
 function mergeObjects(values: Result[], name: string): Result {
   const merged: Doc = new Map();
@@ -69,7 +69,7 @@ function parseGetField(operand: Value, operator: string, parse: Parse): Expressi
   return { kind: "call", operator, args: [field, parse("$$CURRENT")], names: ["field", "input"] };
 }
 
-function compileGetField(call: Call, compiler: Compiler): Evaluator {
+function compileGetField(call: OperatorCall, compiler: Compiler): Evaluator {
   const { field, input } = compileNamed(call, compiler.deferring());
   return (doc) => {
     const key = expectString(field(doc), 3041704, "$getField's 'field'");
@@ -83,7 +83,7 @@ function setField(required: readonly string[]): Operator {
   return { parse: namedShape({ required, code: 4161101 }), compile: compileSetField, defersErrors: true };
 }
 
-function compileSetField(call: Call, compiler: Compiler): Evaluator {
+function compileSetField(call: OperatorCall, compiler: Compiler): Evaluator {
   const name = call.operator;
   const field =
     compiler.compile(argumentOf(call, "field") as Expression).constant ??

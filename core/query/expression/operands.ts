@@ -3,8 +3,7 @@
 import type { CodeName } from "../../base/error-codes.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
-import type { Doc } from "../../base/values.ts";
-import { BSONSymbol, isDoc, typeName, type Value } from "../../base/values.ts";
+import { BSONSymbol, type Doc, isDoc, typeName, type Value } from "../../base/values.ts";
 import { exactInteger } from "../numbers/rounding.ts";
 
 /** Undefined is a missing value. */
@@ -12,7 +11,7 @@ export type Result = Value | undefined;
 export type Code = CodeName | number;
 
 /** The names that an operator's object must have, and those that it may have. */
-export interface Parameters<Required extends string, Optional extends string> {
+export interface ArgumentNames<Required extends string, Optional extends string> {
   readonly required: readonly Required[];
   readonly optional?: readonly Optional[];
   /** Those of the names whose values are taken as they are, and not as expressions. */
@@ -27,7 +26,7 @@ export type Named<Required extends string, Optional extends string, T> = Record<
 export function checkNames(
   operand: Value,
   name: string,
-  { required, optional, code }: Parameters<string, string>,
+  { required, optional, code }: ArgumentNames<string, string>,
 ): Doc {
   if (!isDoc(operand)) fail(code, `${name} expects an object of named arguments but found: ${typeName(operand)}`);
   for (const field of operand.keys()) {
@@ -43,7 +42,7 @@ export function checkNames(
 export function readNamed<Required extends string, Optional extends string = never>(
   operand: Value,
   name: string,
-  parameters: Parameters<Required, Optional>,
+  parameters: ArgumentNames<Required, Optional>,
 ): Named<Required, Optional, Value> {
   return Object.fromEntries(checkNames(operand, name, parameters)) as Named<Required, Optional, Value>;
 }

@@ -5,8 +5,8 @@ import { DatabaseError, fail } from "../../base/errors.ts";
 import { type Doc, isDoc, isNullish, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { once } from "../slicing.ts";
-import { checkNames, type Named, type Parameters, type Result } from "./operands.ts";
-import { type Call, callOf, constantOf, type Expression } from "./tree.ts";
+import { type ArgumentNames, checkNames, type Named, type Result } from "./operands.ts";
+import { callOf, constantOf, type Expression, type OperatorCall } from "./tree.ts";
 
 /** A compiled expression. `constant` is set when every document gives the same value. */
 export interface Evaluator {
@@ -15,7 +15,7 @@ export interface Evaluator {
 }
 
 /** Holds a local variable's value. Evaluation is synchronous and never re-enters itself, so one cell is enough. */
-export interface Cell {
+export interface VariableCell {
   value: Result;
 }
 
@@ -24,7 +24,7 @@ export interface Compiler {
   readonly collator: Collator | undefined;
   compile(expression: Expression): Evaluator;
   /** Returns a compiler that also sees these variables. */
-  bind(cells: Iterable<readonly [string, Cell]>): Compiler;
+  bind(cells: Iterable<readonly [string, VariableCell]>): Compiler;
   /** Returns a compiler for a part that MongoDB does not evaluate ahead of time, so its constants fail only when met. */
   deferring(): Compiler;
 }
@@ -32,14 +32,14 @@ export interface Compiler {
 /** Parses an argument, in which `locals` are defined as well as the variables around it. */
 export type Parse = (text: Value, locals?: readonly string[]) => Expression;
 /** Checks the form of an operator's operand, and returns its node. */
-export type Shape<Node = Call> = (operand: Value, name: string, parse: Parse) => Node;
+export type OperandShape<Node = OperatorCall> = (operand: Value, name: string, parse: Parse) => Node;
 
 export interface Operator {
-  readonly parse: Shape<Expression>;
+  readonly parse: OperandShape<Expression>;
   /** Returns the operand's text from that of the arguments, where it is not just their list or their object. */
-  readonly format?: (args: Value[], call: Call) => Value;
+  readonly format?: (args: Value[], call: OperatorCall) => Value;
   /** Only an operator that never parses to a call, such as `$literal`, has none. */
-  readonly compile?: (call: Call, compiler: Compiler) => Evaluator;
+  readonly compile?: (call: OperatorCall, compiler: Compiler) => Evaluator;
   /** Returns the engine's form of the call from those of its arguments, if it has one. */
   readonly lower?: (operands: Operand[], constant: (value: Value) => Operand) => Operand | undefined;
   /** MongoDB does not evaluate it ahead of time, so a bad constant in it fails only when a document meets it. */
@@ -63,7 +63,7 @@ export function inEngine(operator: Operand["operator"], count?: number, variant?
 }
 
 /** Positional arguments. A single one needs no array around it. */
-export function listShape(least: number, most: number): Shape {
+export function listShape(least: number, most: number): OperandShape {
   return (operand, name, parse) => {
     const args = Array.isArray(operand) ? operand.map((text) => parse(text)) : [parse(operand)];
     const count = args.length;
@@ -75,10 +75,10 @@ export function listShape(least: number, most: number): Shape {
 }
 
 /** One argument, which is the operand itself even if that is an array. */
-export const singleShape: Shape = (operand, name, parse) => callOf(name, [parse(operand)]);
+export const singleShape: OperandShape = (operand, name, parse) => callOf(name, [parse(operand)]);
 
 /** An object of named arguments. */
-export function namedShape(parameters: Parameters<string, string>): Shape {
+export function namedShape(parameters: ArgumentNames<string, string>): OperandShape {
   return (operand, operator, parse) => {
     const names: string[] = [];
     const args: Expression[] = [];
@@ -106,7 +106,7 @@ export function compileAll(args: readonly Expression[], compiler: Compiler): Eva
 }
 
 export function compileNamed(
-  { args, names = [] }: Pick<Call, "args" | "names">,
+  { args, names = [] }: Pick<OperatorCall, "args" | "names">,
   compiler: Pick<Compiler, "compile">,
 ): Record<string, Evaluator> {
   const operands: Record<string, Evaluator> = {};
@@ -130,7 +130,7 @@ export function positional(
 }
 
 export function named<Required extends string, Optional extends string = never>(
-  parameters: Parameters<Required, Optional>,
+  parameters: ArgumentNames<Required, Optional>,
   build: (
     operands: Named<NoInfer<Required>, NoInfer<Optional>, Evaluator>,
     name: string,

@@ -2,9 +2,9 @@
 import { fail } from "../../base/errors.ts";
 import { type Doc, firstName, isDoc, MAX_BSON_DEPTH, type Value } from "../../base/values.ts";
 import { checkFieldName, checkVariableName, parseFieldPath } from "./names.ts";
-import type { Operator, Parse } from "./operator.ts";
+import type { Parse } from "./operator.ts";
 import { findOperator } from "./operators.ts";
-import { type Call, constantOf, type Expression, pathOf } from "./tree.ts";
+import { constantOf, type Expression, type OperatorCall, pathOf } from "./tree.ts";
 
 /** `locals` matter only if they have `CURRENT`, which field paths then read. Variables are looked up by the compiler. */
 export function parseExpression(text: Value, locals?: readonly string[]): Expression {
@@ -70,9 +70,7 @@ export function formatExpression(expression: Expression, locals?: readonly strin
     case "object":
       return new Map(expression.names.map((name, i) => [name, formatExpression(expression.args[i], locals)]));
     case "call":
-      return new Map([
-        [expression.operator, formatOperand(expression, findOperator(expression.operator).format, locals)],
-      ]);
+      return new Map([[expression.operator, formatOperand(expression, locals)]]);
   }
 }
 
@@ -80,11 +78,12 @@ function reference(variable: string, path: string): string {
   return path ? `$$${variable}.${path}` : `$$${variable}`;
 }
 
-export function formatOperand(call: Call, format: Operator["format"], locals: readonly string[] = []): Value {
+function formatOperand(call: OperatorCall, locals: readonly string[] = []): Value {
   const { names, options = [], variables = [] } = call;
   const args = call.args.map((each, i) =>
     formatExpression(each, i === call.args.length - 1 ? [...locals, ...variables] : locals),
   );
+  const { format } = findOperator(call.operator);
   if (format) return format(args, call);
   return names ? new Map([...names.map((name, i) => [name, args[i]] as const), ...options]) : args;
 }

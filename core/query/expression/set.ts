@@ -37,7 +37,7 @@ function positionIn(set: Value[], item: Value, collator: Collator | undefined): 
   return -1;
 }
 
-/** Undefined when a null comes before any operand of the wrong type. */
+/** Returns undefined when a null comes before any operand of the wrong type. */
 function readArrays(values: Result[], code: number, name: string): Value[][] | undefined {
   for (const value of values) {
     if (isNullish(value)) return undefined;

@@ -123,7 +123,7 @@ function logarithm(value: Numeric, base: Numeric): Numeric {
   return double(Math.log(toNumber(value)) / Math.log(toNumber(base)));
 }
 
-/** Undefined when the power is a fraction or too large for a long. */
+/** Returns undefined when the power is a fraction or too large for a long. */
 function wholePower(base: bigint, exponent: bigint): bigint | undefined {
   if (base >= -1n && base <= 1n) return exponent === 0n ? 1n : exponent % 2n === 0n ? base * base : base;
   const result = exponent >= 0n && exponent < 64n ? base ** exponent : undefined;

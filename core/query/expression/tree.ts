@@ -11,9 +11,9 @@ export type Expression =
   | { readonly kind: "meta"; readonly name: string }
   | { readonly kind: "array"; readonly args: readonly Expression[] }
   | { readonly kind: "object"; readonly names: readonly string[]; readonly args: readonly Expression[] }
-  | Call;
+  | OperatorCall;
 
-export interface Call {
+export interface OperatorCall {
   readonly kind: "call";
   readonly operator: string;
   readonly args: readonly Expression[];
@@ -33,21 +33,15 @@ export function pathOf(path: string): Expression {
   return { kind: "path", path };
 }
 
-export function callOf(operator: string, args: readonly Expression[]): Call {
+export function callOf(operator: string, args: readonly Expression[]): OperatorCall {
   return { kind: "call", operator, args };
 }
 
 /** Returns the named argument, or undefined if the call leaves it out. */
-export function argumentOf({ args, names }: Call, name: string): Expression | undefined {
+export function argumentOf({ args, names }: OperatorCall, name: string): Expression | undefined {
   return names && args[names.indexOf(name)];
 }
 
-export function childrenOf(expression: Expression): readonly Expression[] {
+export function subexpressionsOf(expression: Expression): readonly Expression[] {
   return "args" in expression ? expression.args : [];
-}
-
-/** Rebuilds the tree from its leaves up, with each node replaced by what `change` returns for it. */
-export function transform(expression: Expression, change: (node: Expression) => Expression): Expression {
-  if (!("args" in expression)) return change(expression);
-  return change({ ...expression, args: expression.args.map((child) => transform(child, change)) });
 }

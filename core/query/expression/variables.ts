@@ -7,18 +7,18 @@ import { buildArray } from "./limits.ts";
 import { checkVariableName } from "./names.ts";
 import { expectArray, expectInt32, expectString, type Result, readNamed, wrongOperand } from "./operands.ts";
 import {
-  type Cell,
   type Compiler,
   compileAll,
   compileNamed,
   deferred,
   type Evaluator,
   namedShape,
+  type OperandShape,
   type Operator,
   type OperatorTable,
-  type Shape,
+  type VariableCell,
 } from "./operator.ts";
-import type { Call } from "./tree.ts";
+import type { OperatorCall } from "./tree.ts";
 
 /** The arguments that name a loop's variables, with the name that each has by default. */
 const LOOP_VARIABLES = { as: "this", arrayIndexAs: "IDX" };
@@ -30,7 +30,7 @@ function loopShape(
   optional: string[],
   code: number,
   defaults: Record<string, string> = LOOP_VARIABLES,
-): Shape {
+): OperandShape {
   const naming = Object.keys(defaults);
   const parseOuter = namedShape({
     required: [...required, body],
@@ -59,13 +59,16 @@ function readVariable(text: Result, operator: string): string | undefined {
 }
 
 /** Compiles the last argument, with a cell for each variable that the call defines. */
-function compileBody({ args, variables = [] }: Call, compiler: Compiler): { cells: Cell[]; body: Evaluator } {
-  const cells = variables.map((): Cell => ({ value: undefined }));
+function compileBody(
+  { args, variables = [] }: OperatorCall,
+  compiler: Compiler,
+): { cells: VariableCell[]; body: Evaluator } {
+  const cells = variables.map((): VariableCell => ({ value: undefined }));
   return { cells, body: compiler.bind(variables.map((name, i) => [name, cells[i]])).compile(args[args.length - 1]) };
 }
 
 /** Compiles the arguments of a loop but for its body. */
-function compileOuter({ args, names }: Call, compiler: Compiler): Record<string, Evaluator> {
+function compileOuter({ args, names }: OperatorCall, compiler: Compiler): Record<string, Evaluator> {
   return compileNamed({ args: args.slice(0, -1), names }, compiler);
 }
 
@@ -90,7 +93,7 @@ const letOperator: Operator = {
   },
 };
 
-function compileMap(call: Call, compiler: Compiler): Evaluator {
+function compileMap(call: OperatorCall, compiler: Compiler): Evaluator {
   const { input } = compileOuter(call, compiler);
   const { cells, body } = compileBody(call, compiler);
   const [item, index] = cells;
@@ -112,7 +115,7 @@ function readLimit(value: Result): number {
   return limit > 0 ? limit : wrongOperand(327392, "$filter's limit", "greater than 0", value);
 }
 
-function compileArrayFilter(call: Call, compiler: Compiler): Evaluator {
+function compileArrayFilter(call: OperatorCall, compiler: Compiler): Evaluator {
   const { input, limit } = compileOuter(call, compiler);
   const { cells, body } = compileBody(call, compiler);
   const [item, index] = cells;
@@ -131,7 +134,7 @@ function compileArrayFilter(call: Call, compiler: Compiler): Evaluator {
   };
 }
 
-function compileReduce(call: Call, compiler: Compiler): Evaluator {
+function compileReduce(call: OperatorCall, compiler: Compiler): Evaluator {
   const { input, initialValue } = compileOuter(call, compiler);
   const { cells, body } = compileBody(call, compiler);
   const [item, index, total] = cells;

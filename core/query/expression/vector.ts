@@ -16,7 +16,7 @@ import { exactInteger } from "../numbers/rounding.ts";
 import { checkBuiltSize, ELEMENT_BYTES } from "./limits.ts";
 import { type Result, readNamed, wrongOperand } from "./operands.ts";
 import { compileAll, evaluateAll, listShape, type Operator, type OperatorTable, type Parse } from "./operator.ts";
-import type { Call } from "./tree.ts";
+import type { OperatorCall } from "./tree.ts";
 
 const INT8 = 0x03;
 const FLOAT32 = 0x27;
@@ -87,7 +87,7 @@ function distance(left: number[], right: number[]): number {
   return Math.sqrt(dotProduct(difference, difference));
 }
 
-function parseSimilarity(operand: Value, operator: string, parse: Parse): Call {
+function parseSimilarity(operand: Value, operator: string, parse: Parse): OperatorCall {
   const { vectors, score = false } = isDoc(operand)
     ? readNamed(operand, operator, { required: ["vectors"], optional: ["score"], code: 40415 })
     : { vectors: operand };

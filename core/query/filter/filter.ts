@@ -8,8 +8,8 @@ import { conditionDependencies, someCondition } from "./analysis.ts";
 import { type Condition, isDocumentCondition } from "./condition.ts";
 import { foldCondition } from "./logic.ts";
 import { compileMatcher, compilePositionMatcher, type Matcher } from "./matcher.ts";
-import { isValueOperator, parseFilter, parseRestrictedFilter } from "./parse.ts";
-import type { Trail } from "./walk.ts";
+import { isValueOperator, parseRestrictedFilter } from "./parse.ts";
+import type { MatchPosition } from "./walk.ts";
 
 export interface Filter {
   /** The tree, with its constants worked out in `context`. */
@@ -28,8 +28,7 @@ export function refuseWithoutIndex(): never {
   return fail("IndexNotFound", "text index required for $text query");
 }
 
-export function compileFilter(given: Condition | Doc, context: QueryContext): Filter {
-  const condition = given instanceof Map ? parseFilter(given) : given;
+export function compileFilter(condition: Condition, context: QueryContext): Filter {
   const matchesText = (document: Doc): boolean => filter.matchesText(document);
   const matcher = compileMatcher(condition, context, matchesText);
   let positionMatcher: Matcher | undefined;
@@ -40,7 +39,7 @@ export function compileFilter(given: Condition | Doc, context: QueryContext): Fi
     matches: (document) => matcher(document, undefined),
     matchedPosition(document) {
       positionMatcher ??= compilePositionMatcher(condition, context, matchesText);
-      const trail: Trail = { position: undefined };
+      const trail: MatchPosition = { position: undefined };
       return positionMatcher(document, trail) ? trail.position : undefined;
     },
     matchesText: refuseWithoutIndex,

@@ -13,7 +13,7 @@ import { parseCount, parseTypes } from "./operands.ts";
 import { compileWalk } from "./walk.ts";
 
 type Check<Subject = Value> = (value: Subject) => boolean;
-/** Gives no check when the keyword only qualifies another, or only describes. */
+/** A keyword returns no check when it only qualifies another, or only describes. */
 type Keyword = (operand: Value, name: string, schema: Doc) => Check | undefined;
 
 const JSON_TYPES = new Map([

@@ -14,9 +14,9 @@ import { comparisonTest, membershipTest, regexTest } from "./comparisons.ts";
 import type { Condition, PathCondition } from "./condition.ts";
 import { compileJsonSchema } from "./json-schema.ts";
 import { bitTest, moduloTest } from "./operands.ts";
-import { compileWalk, matchedAt, type Trail, type ValueMatcher } from "./walk.ts";
+import { compileWalk, type MatchPosition, matchedAt, type ValueMatcher } from "./walk.ts";
 
-type Test<Input> = (input: Input, trail: Trail | undefined) => boolean;
+type Test<Input> = (input: Input, trail: MatchPosition | undefined) => boolean;
 type Leaf = Exclude<Condition, { kind: "and" | "or" | "not" }>;
 export type Matcher = Test<Doc>;
 

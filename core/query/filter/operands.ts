@@ -1,3 +1,4 @@
+// Operands that are numbers or type names, and the operators that work on a number's integer value.
 import type { CodeName } from "../../base/error-codes.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";

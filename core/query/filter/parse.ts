@@ -106,7 +106,7 @@ const PATH_OPERATORS = new Map<string, PathOperator>([
   ]),
 ]);
 
-/** Whether a document that starts with this name is a test of a value. MongoDB does not count `$not` as one. */
+/** Returns true if a document that starts with this name is a test of a value. MongoDB does not count `$not` as one. */
 export function isValueOperator(name: string): boolean {
   return name !== "$not" && PATH_OPERATORS.has(name);
 }

@@ -5,20 +5,20 @@ import { positionOf, splitPath } from "../paths.ts";
 import { allPassing } from "../slicing.ts";
 
 /** Where a match happened: the position in the outermost array whose elements were tried in turn. */
-export interface Trail {
+export interface MatchPosition {
   position: number | undefined;
 }
 
-export type ValueMatcher = (value: Value | undefined, trail: Trail | undefined) => boolean;
+export type ValueMatcher = (value: Value | undefined, trail: MatchPosition | undefined) => boolean;
 
 const UNSLICED_ELEMENTS = 64;
 
-/** Whether `test` holds for anything at the path. With `expands`, an array at the end offers its elements too. */
+/** Returns a test of whether `test` holds for anything at the path. With `expands`, it tries a final array's elements. */
 export function compileWalk(
   path: string,
   test: ValueMatcher,
   expands: boolean,
-): (document: Doc, trail: Trail | undefined) => boolean {
+): (document: Doc, trail: MatchPosition | undefined) => boolean {
   const parts = splitPath(path);
   let rest = expands ? expanding(test) : test;
   for (let depth = parts.length - 1; depth > 0; depth--) {
@@ -29,7 +29,7 @@ export function compileWalk(
   return (document, trail) => afterFirst(document.get(name), trail);
 }
 
-export function matchedAt(position: number, trail: Trail | undefined): true {
+export function matchedAt(position: number, trail: MatchPosition | undefined): true {
   if (trail) trail.position = position;
   return true;
 }

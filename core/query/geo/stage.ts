@@ -4,9 +4,8 @@ import { fail } from "../../base/errors.ts";
 import { type Doc, doc, double, type Numeric, toNumber, type Value } from "../../base/values.ts";
 import { editable, getMetadata } from "../annotations.ts";
 import { someCondition } from "../filter/analysis.ts";
-import { parseFieldPath } from "../paths.ts";
-import type { StageDefinition } from "../pipeline/definition.ts";
-import { makeStage, stageSpec } from "../pipeline/definition.ts";
+import { parseSpecPath } from "../paths.ts";
+import { makeStage, type StageDefinition, stageSpec } from "../pipeline/definition.ts";
 import { setNested } from "../pipeline/fields.ts";
 import { Options, requireDoc } from "../pipeline/options.ts";
 import { mapDocuments } from "../pipeline/source.ts";
@@ -44,7 +43,7 @@ function parseGeoNear(operand: Value): Stage[] {
   const [distancePath, locationPath] = [
     options.string("distanceField", 16606),
     options.string("includeLocs", 16607),
-  ].map((path) => (path === undefined ? undefined : parseFieldPath(path)));
+  ].map((path) => (path === undefined ? undefined : parseSpecPath(path)));
   const given = options.get("distanceMultiplier");
   const multiplier = given === undefined ? 1 : readMeasure("distanceMultiplier", given);
   const fields = makeStage(

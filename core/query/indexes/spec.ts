@@ -5,6 +5,7 @@ import { formatValue } from "../../base/format.ts";
 import { type Doc, doc, isDoc, isNumeric, isTruthy, toNumber } from "../../base/values.ts";
 import { makeCollator } from "../collation/collator.ts";
 import { compileFilter } from "../filter/filter.ts";
+import { parseFilter } from "../filter/parse.ts";
 import { areEquivalent } from "../plan/implication.ts";
 import { fieldsOf, ID_INDEX_NAME, type IndexDefinition, isIdPattern } from "./definition.ts";
 import { kindOf } from "./key-pattern.ts";
@@ -30,7 +31,7 @@ export function readIndexSpec(spec: Doc): IndexDefinition {
   const fields = fieldsOf(keyPattern);
   const collator = makeCollator(spec.get("collation") as Doc | undefined);
   const filter = spec.get("partialFilterExpression");
-  const partial = isDoc(filter) ? compileFilter(filter, { collator }) : undefined;
+  const partial = isDoc(filter) ? compileFilter(parseFilter(filter), { collator }) : undefined;
   const lifetime = spec.get("expireAfterSeconds");
   const readsAnyField = INDEX_KINDS[kind].readsAnyField || (partial !== undefined && partial.fields === undefined);
   return {

@@ -7,8 +7,8 @@ import type { Expression } from "../expression/tree.ts";
 import type { Condition } from "../filter/condition.ts";
 import { looseInteger } from "../filter/operands.ts";
 import { parseRestrictedFilter } from "../filter/parse.ts";
-import { parseFieldPath, splitPath } from "../paths.ts";
-import { Tree } from "./tree.ts";
+import { parseSpecPath, splitPath } from "../paths.ts";
+import { FieldTree } from "./tree.ts";
 
 /** What a projection does at one dotted path. Only `find` has the last three. */
 export type ProjectedField = { readonly path: string } & (
@@ -37,8 +37,8 @@ export function parseProjection(text: Doc, isFind = false): ProjectionTree {
 }
 
 export function parseAddFields(text: Doc): ProjectionTree {
-  const claimed = new Tree();
-  const settings = Array.from(text).flatMap(([path, value]) => settingsOf(parseFieldPath(path), value));
+  const claimed = new FieldTree();
+  const settings = Array.from(text).flatMap(([path, value]) => settingsOf(parseSpecPath(path), value));
   const empties = settings.filter(isEmptyObject);
   const fields: ProjectedField[] = [];
   for (const setting of settings) {
@@ -75,7 +75,7 @@ function settingsOf(parts: string[], value: Value): Setting[] {
   if (!isDoc(value) || value.size === 0 || firstName(value)?.startsWith("$")) return [{ parts, value }];
   return Array.from(value).flatMap(([name, inner]) => {
     if (name.includes(".")) fail(40183, `cannot use dotted field name '${name}' in a sub object`);
-    return settingsOf([...parts, ...parseFieldPath(name)], inner);
+    return settingsOf([...parts, ...parseSpecPath(name)], inner);
   });
 }
 
@@ -101,7 +101,7 @@ function isOperator(value: Doc): boolean {
 
 class ProjectionParser {
   /** Every path given, to find collisions before it is known whether the projection keeps or drops. */
-  private readonly claimed = new Tree();
+  private readonly claimed = new FieldTree();
   private readonly fields: ProjectedField[] = [];
   private readonly operators = new Set<"$" | "$slice" | "$elemMatch" | "$meta">();
   /** Undefined while nothing has decided it. `_id` and find's operators go with either kind. */
@@ -113,7 +113,7 @@ class ProjectionParser {
     if (path.includes(".$.")) fail(31394, `Positional projection may only be used at the end, as in a.b.$: ${path}`);
     const isPositional = path.endsWith(".$");
     const named = isPositional ? path.slice(0, -2) : path;
-    parseFieldPath(named);
+    parseSpecPath(named);
     if (isPositional) this.addPositional(named, value);
     else if (isDoc(value)) this.addDocument(path, value);
     else if (isFlag(value)) this.addFlag(path, isTruthy(value) ? "keep" : "drop");

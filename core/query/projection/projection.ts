@@ -6,12 +6,10 @@ import type { QueryContext } from "../context.ts";
 import { dependenciesOf, topLevelFields } from "../expression/analysis.ts";
 import { compileExpression } from "../expression/compile.ts";
 import type { Condition } from "../filter/condition.ts";
-import type { Filter } from "../filter/filter.ts";
-import { compileFilter } from "../filter/filter.ts";
+import { compileFilter, type Filter } from "../filter/filter.ts";
 import { addFieldNames, firstPart, splitPath } from "../paths.ts";
-import type { ProjectionTree } from "./parse.ts";
-import { isPlainProjection, parseProjection } from "./parse.ts";
-import { amend, type Compute, include, Tree } from "./tree.ts";
+import { isPlainProjection, type ProjectionTree } from "./parse.ts";
+import { amend, type Compute, FieldTree, include } from "./tree.ts";
 
 export interface Projection {
   readonly apply: (document: Doc) => Doc;
@@ -25,10 +23,9 @@ export interface Projection {
 type Finish = (projected: Doc, original: Doc) => Doc;
 
 /** `filter` is the find's, whose match a positional field stands for. */
-export function compileProjection(given: ProjectionTree | Doc, context: QueryContext, filter?: Filter): Projection {
-  const projection = given instanceof Map ? parseProjection(given, filter !== undefined) : given;
+export function compileProjection(projection: ProjectionTree, context: QueryContext, filter?: Filter): Projection {
   const includes = projection.kind === "include";
-  const tree = new Tree(context.vacancies);
+  const tree = new FieldTree(context.vacancies);
   const finishes: Finish[] = [];
   for (const field of projection.fields) {
     const parts = splitPath(field.path);

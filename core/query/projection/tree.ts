@@ -9,10 +9,10 @@ import type { QueryContext } from "../context.ts";
 /** A field's new value, from the whole input document. */
 export type Compute = (root: Doc) => Value | undefined;
 /** `true` stands for a field that is only named: kept by an inclusion, dropped by an exclusion. */
-export type Entry = true | Compute | Tree;
+export type ProjectionEntry = true | Compute | FieldTree;
 
-export class Tree {
-  readonly entries = new Map<string, Entry>();
+export class FieldTree {
+  readonly entries = new Map<string, ProjectionEntry>();
   /** Whether anything at or below this level is computed. */
   computes = false;
 
@@ -20,7 +20,7 @@ export class Tree {
 
   add(parts: readonly string[], entry: true | Compute, collisionCode?: number): void {
     const collide = (code: number): never => fail(collisionCode ?? code, `Path collision at ${parts.join(".")}`);
-    let level: Tree = this;
+    let level: FieldTree = this;
     for (const [depth, name] of parts.entries()) {
       level.computes ||= entry !== true;
       const existing = level.entries.get(name);
@@ -28,32 +28,32 @@ export class Tree {
         level.entries.set(name, existing ? collide(31250) : entry);
         return;
       }
-      const next = existing ?? new Tree(this.vacancies);
+      const next = existing ?? new FieldTree(this.vacancies);
       level.entries.set(name, next);
-      level = next instanceof Tree ? next : collide(31249);
+      level = next instanceof FieldTree ? next : collide(31249);
     }
   }
 }
 
 /** Kept fields stay in the document's order, and computed ones follow in the projection's. */
-export function include(tree: Tree, document: Doc, root: Doc): Doc {
+export function include(tree: FieldTree, document: Doc, root: Doc): Doc {
   const result: Doc = new Map();
   for (const [name, value] of document) {
     const entry = tree.entries.get(name);
     if (entry === true) result.set(name, value);
-    else if (entry instanceof Tree) setOrVacate(tree, result, name, includeWithin(entry, value, root));
+    else if (entry instanceof FieldTree) setOrVacate(tree, result, name, includeWithin(entry, value, root));
   }
   if (!tree.computes) return result;
   for (const [name, entry] of tree.entries) {
-    if (entry === true || (entry instanceof Tree && document.has(name))) continue;
-    const value = entry instanceof Tree ? includeWithin(entry, null, root) : entry(root);
+    if (entry === true || (entry instanceof FieldTree && document.has(name))) continue;
+    const value = entry instanceof FieldTree ? includeWithin(entry, null, root) : entry(root);
     if (value !== undefined) result.set(name, value);
-    else if (tree.vacancies && !(entry instanceof Tree)) vacate(result, name);
+    else if (tree.vacancies && !(entry instanceof FieldTree)) vacate(result, name);
   }
   return result;
 }
 
-function includeWithin(tree: Tree, value: Value, root: Doc): Value | undefined {
+function includeWithin(tree: FieldTree, value: Value, root: Doc): Value | undefined {
   if (value instanceof Map) return include(tree, value, root);
   if (!Array.isArray(value)) return tree.computes ? include(tree, new Map(), root) : undefined;
   const kept: Value[] = [];
@@ -64,14 +64,14 @@ function includeWithin(tree: Tree, value: Value, root: Doc): Value | undefined {
   return kept;
 }
 
-function setOrVacate(tree: Tree, document: Doc, name: string, value: Value | undefined): void {
+function setOrVacate(tree: FieldTree, document: Doc, name: string, value: Value | undefined): void {
   if (value !== undefined) document.set(name, value);
   // After other stages, MongoDB has mostly dropped such a field already while it read the document.
   else if (tree.computes && tree.vacancies === "computed") vacate(document, name);
 }
 
 /** Keeps every field but the named ones, and sets the computed ones in place. */
-export function amend(tree: Tree, document: Doc | undefined, root: Doc): Doc {
+export function amend(tree: FieldTree, document: Doc | undefined, root: Doc): Doc {
   const result: Doc = document ? editable(document) : new Map();
   for (const [name, entry] of tree.entries) {
     let value: Value | undefined;
@@ -86,7 +86,7 @@ export function amend(tree: Tree, document: Doc | undefined, root: Doc): Doc {
   return result;
 }
 
-function amendWithin(tree: Tree, value: Value | undefined, root: Doc): Value | undefined {
+function amendWithin(tree: FieldTree, value: Value | undefined, root: Doc): Value | undefined {
   if (value instanceof Map) return amend(tree, value, root);
   if (Array.isArray(value)) return value.map((element) => amendWithin(tree, element, root) as Value);
   return tree.computes ? amend(tree, undefined, root) : value;

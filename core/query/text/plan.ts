@@ -4,12 +4,13 @@ import { encodeKey } from "../../base/keys.ts";
 import { lazy } from "../../base/lazy.ts";
 import type { Doc } from "../../base/values.ts";
 import type { Condition, TextCondition } from "../filter/condition.ts";
+import { refuseWithoutIndex } from "../filter/filter.ts";
 import { nearIn } from "../geo/access.ts";
 import { type Access, type AccessRequest, holdsAllMatches, type SearchPlanner, UNIQUE_LOOKUP } from "../plan/access.ts";
 import { isCollatable } from "../plan/bounds.ts";
 import type { Plan, PlannedIndex } from "../plan/plan.ts";
 import { TextScan } from "./scan.ts";
-import { refuseWithoutIndex, TextSearch } from "./search.ts";
+import { TextSearch } from "./search.ts";
 import { textIndexOf } from "./text-index.ts";
 
 /** Returns the filter's one `$text`, if it has one. */

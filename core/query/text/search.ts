@@ -98,5 +98,3 @@ export class TextSearch {
     );
   }
 }
-
-export { refuseWithoutIndex } from "../filter/filter.ts";

@@ -5,14 +5,14 @@ import type { Filter } from "../filter/filter.ts";
 import {
   indexOfPart,
   type Modifier,
-  type Outcome,
+  type ModifierContext,
+  type ModifierResult,
   REMOVED,
-  type Site,
   UNCHANGED,
   type UpdateTime,
 } from "./modifier.ts";
 import { checkName, WriteBudget } from "./storage.ts";
-import { type Branch, mergeNodes, POSITIONAL, resolvePositional, type UpdateNode } from "./tree.ts";
+import { mergeNodes, POSITIONAL, resolvePositional, type UpdateBranch, type UpdateNode } from "./tree.ts";
 
 const MAX_ARRAY_PADDING = 1_500_000;
 const CANNOT_BACKFILL_ARRAY = 34;
@@ -25,7 +25,7 @@ interface Obstacle {
 }
 
 export interface CompiledOperators {
-  readonly root: Branch;
+  readonly root: UpdateBranch;
   readonly modifiers: readonly Modifier[];
   /** Tests of array elements, by the path part that names them: `$[identifier]`. */
   readonly arrayFilters: ReadonlyMap<string, (element: Value) => boolean> | undefined;
@@ -34,7 +34,7 @@ export interface CompiledOperators {
 type Children = ReadonlyMap<string, UpdateNode>;
 
 /** One run of an operator update on one document. It copies only the documents and arrays that it changes. */
-export class Application implements Site {
+export class Application implements ModifierContext {
   readonly path: string[] = [];
   readonly isInsert: boolean;
   private readonly budget = new WriteBudget();
@@ -57,9 +57,9 @@ export class Application implements Site {
     return outcome === UNCHANGED ? this.original : outcome;
   }
 
-  private visit(part: string, node: UpdateNode, current: Value | undefined, obstacle?: Obstacle): Outcome {
+  private visit(part: string, node: UpdateNode, current: Value | undefined, obstacle?: Obstacle): ModifierResult {
     this.path.push(part);
-    let outcome: Outcome;
+    let outcome: ModifierResult;
     if (node.kind === "modifier") outcome = this.modify(this.operators.modifiers[node.index], current, obstacle);
     else if (node.kind === "elements") outcome = this.visitElements(node, current);
     else outcome = this.visitFields(node, current, obstacle);
@@ -67,7 +67,7 @@ export class Application implements Site {
     return outcome;
   }
 
-  private modify(leaf: Modifier, current: Value | undefined, obstacle: Obstacle | undefined): Outcome {
+  private modify(leaf: Modifier, current: Value | undefined, obstacle: Obstacle | undefined): ModifierResult {
     const outcome = leaf.apply(current, this);
     if (obstacle && (outcome !== UNCHANGED || leaf.needsViablePath)) this.failAt(obstacle, outcome !== UNCHANGED);
     if (outcome === UNCHANGED) return outcome;
@@ -93,7 +93,11 @@ export class Application implements Site {
     );
   }
 
-  private visitFields(branch: Branch, current: Value | undefined, obstacle: Obstacle | undefined): Outcome {
+  private visitFields(
+    branch: UpdateBranch,
+    current: Value | undefined,
+    obstacle: Obstacle | undefined,
+  ): ModifierResult {
     const children = branch.children.has(POSITIONAL)
       ? resolvePositional(branch, this.matchedPosition(), this.path.join("."))
       : branch.children;
@@ -125,7 +129,7 @@ export class Application implements Site {
     return copy ?? UNCHANGED;
   }
 
-  private visitIndexes(children: Children, current: Value[]): Outcome {
+  private visitIndexes(children: Children, current: Value[]): ModifierResult {
     let copy: Value[] | undefined;
     for (const [part, child] of children) {
       const index = indexOfPart(part);
@@ -151,7 +155,7 @@ export class Application implements Site {
     while (array.length < length) array.push(null);
   }
 
-  private visitElements(branch: Branch, current: Value | undefined): Outcome {
+  private visitElements(branch: UpdateBranch, current: Value | undefined): ModifierResult {
     const path = this.path.join(".");
     if (current === undefined) {
       fail("BadValue", `The path '${path}' must exist in the document in order to apply array updates.`);
@@ -170,7 +174,7 @@ export class Application implements Site {
     return copy ?? UNCHANGED;
   }
 
-  private nodeForElement(branch: Branch, element: Value, path: string): UpdateNode | undefined {
+  private nodeForElement(branch: UpdateBranch, element: Value, path: string): UpdateNode | undefined {
     let node: UpdateNode | undefined;
     for (const [part, child] of branch.children) {
       const matches = this.operators.arrayFilters?.get(part);

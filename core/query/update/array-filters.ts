@@ -58,7 +58,7 @@ function identifierOf(spec: Doc): string {
   return identifier;
 }
 
-/** From the text, because a condition such as `$in: []` is simplified to one without a path. */
+/** Reads the names from the text, because a condition such as `$in: []` is simplified to one without a path. */
 function topLevelNames(spec: Doc): string[] {
   return Array.from(spec).flatMap(([name, operand]) => {
     if (name.startsWith("$")) return Array.isArray(operand) ? operand.filter(isDoc).flatMap(topLevelNames) : [];

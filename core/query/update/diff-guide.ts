@@ -2,12 +2,12 @@
 import type { Value } from "../../base/values.ts";
 import type { DiffGuide } from "./diff.ts";
 import type { Modifier } from "./modifier.ts";
-import { type Branch, POSITIONAL } from "./tree.ts";
+import { POSITIONAL, type UpdateBranch } from "./tree.ts";
 
 const WHOLE_VALUES: DiffGuide = () => undefined;
 
 /** A diff enters a field where the update's paths do, and an array that was only appended to. */
-export function guideOf({ children }: Branch, modifiers: readonly Modifier[]): DiffGuide {
+export function guideOf({ children }: UpdateBranch, modifiers: readonly Modifier[]): DiffGuide {
   return (name, before, after) => {
     const node = children.get(name) ?? children.get(POSITIONAL);
     if (node?.kind === "fields") return guideOf(node, modifiers);

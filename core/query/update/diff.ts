@@ -41,7 +41,7 @@ export function diffDocuments(before: Doc, after: Doc, guide?: DiffGuide): Doc |
   return sections.length + nested.size > 0 ? new Map([...sections, ...nested]) : undefined;
 }
 
-/** Undefined when the value is better written whole. */
+/** Returns undefined when the value is better written whole. */
 function diffWithin(name: string, before: Value | undefined, after: Value, guide?: DiffGuide): Doc | undefined {
   if (!(isDoc(before) && isDoc(after)) && !(Array.isArray(before) && Array.isArray(after))) return undefined;
   if (after instanceof KeyedArray) return undefined;

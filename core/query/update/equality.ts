@@ -10,7 +10,7 @@ type Equality = readonly [path: string, value: Value];
 
 const NOT_EXACT_VALUE_FIELD = 111;
 
-/** By dotted path. Where a path is pinned twice, the last value is given. */
+/** Returns the pinned values by their dotted paths. Where a path is pinned twice, it has the last value. */
 export function equalityFields(condition: Condition): Map<string, Value> {
   return new Map(equalitiesOf(condition));
 }

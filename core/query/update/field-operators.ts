@@ -4,7 +4,7 @@ import { formatValue } from "../../base/format.ts";
 import { isDoc, isNumeric, type Numeric, toNumber, typeName, typeOf, type Value } from "../../base/values.ts";
 import { add, isIntegerType, multiply } from "../numbers/arithmetic.ts";
 import { identical } from "./identical.ts";
-import { type Modifier, type ModifierCompiler, REMOVED, type Site, UNCHANGED } from "./modifier.ts";
+import { type Modifier, type ModifierCompiler, type ModifierContext, REMOVED, UNCHANGED } from "./modifier.ts";
 import { describeId } from "./storage.ts";
 
 type Integer = number | bigint;
@@ -29,7 +29,7 @@ export const FIELD_OPERATORS: Record<string, ModifierCompiler> = {
   $bit: compileBit,
 };
 
-function wrongTypeMessage(operator: string, wanted: string, current: Value, site: Site): string {
+function wrongTypeMessage(operator: string, wanted: string, current: Value, site: ModifierContext): string {
   return (
     `Cannot apply ${operator} to a value of non-${wanted} type. {${describeId(site.original)}} has the field ` +
     `'${site.path.at(-1)}' of non-${wanted} type ${typeName(current)}`

@@ -2,7 +2,7 @@ import { compareValues } from "../../base/compare.ts";
 import { ExactNaN, KeyedArray } from "../../base/irregular.ts";
 import { Decimal128, type Doc, isDoc, JavaScript, typeOf, type Value } from "../../base/values.ts";
 
-/** Whether two values have the same BSON: unlike equality, it tells 1 from 1.0, and 0.0 from -0.0. */
+/** Returns true if two values have the same BSON. Unlike equality, it tells 1 from 1.0, and 0.0 from -0.0. */
 export function identical(left: Value | undefined, right: Value | undefined): boolean {
   if (Object.is(left, right)) return true;
   if (typeof left !== "object" || typeof right !== "object" || typeOf(left) !== typeOf(right)) return false;

@@ -12,10 +12,10 @@ export interface UpdateTime {
 
 export const UNCHANGED = Symbol("unchanged");
 export const REMOVED = Symbol("removed");
-export type Outcome = Value | typeof UNCHANGED | typeof REMOVED;
+export type ModifierResult = Value | typeof UNCHANGED | typeof REMOVED;
 
 /** Where a modifier is being applied. */
-export interface Site {
+export interface ModifierContext {
   /** The document before the update. */
   readonly original: Doc;
   /** The path with its positional parts resolved. */
@@ -30,7 +30,7 @@ export interface Modifier {
   readonly needsViablePath?: boolean;
   /** When it appends to an array at least this long, the oplog names only the new elements. */
   readonly logsAppendsFrom?: number;
-  apply(current: Value | undefined, site: Site): Outcome;
+  apply(current: Value | undefined, site: ModifierContext): ModifierResult;
 }
 
 export type ModifierCompiler = (operand: Value, path: string, context: QueryContext) => Modifier;

@@ -16,12 +16,12 @@ import { moveFrom, parseDestination } from "./rename.ts";
 import {
   ALL_ELEMENTS,
   addToTree,
-  type Branch,
   isDynamicPart,
   isElementsPart,
   POSITIONAL,
   parseUpdatePath,
   sortTree,
+  type UpdateBranch,
 } from "./tree.ts";
 
 export type UpdateTree =
@@ -31,16 +31,16 @@ export type UpdateTree =
 
 export interface OperatorUpdate {
   readonly kind: "operators";
-  readonly changes: readonly Change[];
+  readonly changes: readonly FieldChange[];
   /** The paths of the changes, in the order in which they are applied. */
-  readonly root: Branch;
+  readonly root: UpdateBranch;
   readonly arrayFilters: ArrayFilters;
   /** The paths written, each cut short before its first array index or positional part. */
   readonly paths: string[];
 }
 
 /** One operator on one path. A `$rename` is an `$unset` of its source, and a change whose operand names that source. */
-export interface Change {
+export interface FieldChange {
   readonly operator: string;
   readonly path: string;
   readonly operand: Value;
@@ -62,7 +62,7 @@ export function parseUpdate(text: Doc | Doc[], arrayFilters?: readonly Doc[]): U
     return { kind: "pipeline", stages: parseUpdateStages(text) };
   }
   if (!firstName(text)?.startsWith("$")) return { kind: "replacement", document: text };
-  const changes: Change[] = [];
+  const changes: FieldChange[] = [];
   try {
     return parseOperators(text, filters, changes);
   } catch (error) {
@@ -72,14 +72,14 @@ export function parseUpdate(text: Doc | Doc[], arrayFilters?: readonly Doc[]): U
   }
 }
 
-export function compileChange({ operator, path, operand }: Change, context: QueryContext): Modifier {
+export function compileChange({ operator, path, operand }: FieldChange, context: QueryContext): Modifier {
   return compilerOf(operator)(operand, path, context);
 }
 
-function parseOperators(spec: Doc, arrayFilters: ArrayFilters, changes: Change[]): OperatorUpdate {
-  const root: Branch = { kind: "fields", children: new Map() };
+function parseOperators(spec: Doc, arrayFilters: ArrayFilters, changes: FieldChange[]): OperatorUpdate {
+  const root: UpdateBranch = { kind: "fields", children: new Map() };
   const written: string[][] = [];
-  const add = (parts: string[], change: Change): void => {
+  const add = (parts: string[], change: FieldChange): void => {
     addToTree(root, parts, { kind: "modifier", index: changes.push(change) - 1 });
     written.push(parts);
   };

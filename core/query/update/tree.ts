@@ -4,18 +4,18 @@ import { compareStrings } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 
 /** Its children are field names, indexes and `$` (`fields`), or `$[]` and `$[identifier]` (`elements`). */
-export interface Branch {
+export interface UpdateBranch {
   readonly kind: "fields" | "elements";
   children: Map<string, UpdateNode>;
 }
 
-export interface Leaf {
+export interface UpdateLeaf {
   readonly kind: "modifier";
   /** The position of its change, and of the modifier that is compiled from that, in the update's list. */
   readonly index: number;
 }
 
-export type UpdateNode = Branch | Leaf;
+export type UpdateNode = UpdateBranch | UpdateLeaf;
 
 export const POSITIONAL = "$";
 export const ALL_ELEMENTS = "$[]";
@@ -40,7 +40,7 @@ export function parseUpdatePath(path: string): string[] {
   return parts;
 }
 
-export function addToTree(root: Branch, parts: readonly string[], leaf: Leaf): void {
+export function addToTree(root: UpdateBranch, parts: readonly string[], leaf: UpdateLeaf): void {
   let branch = root;
   for (let i = 0; i < parts.length; i++) {
     const existing = branch.children.get(parts[i]);
@@ -67,7 +67,7 @@ function inOrder(children: Map<string, UpdateNode>): Map<string, UpdateNode> {
   return children.size < 2 ? children : new Map([...children].sort(([left], [right]) => compareParts(left, right)));
 }
 
-export function sortTree(branch: Branch): void {
+export function sortTree(branch: UpdateBranch): void {
   branch.children = inOrder(branch.children);
   for (const child of branch.children.values()) {
     if (child.kind !== "modifier") sortTree(child);
@@ -87,7 +87,7 @@ export function mergeNodes(left: UpdateNode | undefined, right: UpdateNode, path
 }
 
 /** The branch's children, with `$` replaced by the index that the query matched. */
-export function resolvePositional(branch: Branch, position: number, path: string): Map<string, UpdateNode> {
+export function resolvePositional(branch: UpdateBranch, position: number, path: string): Map<string, UpdateNode> {
   const children = new Map(branch.children);
   const index = String(position);
   children.set(index, mergeNodes(children.get(index), children.get(POSITIONAL) as UpdateNode, `${path}.${index}`));

@@ -204,7 +204,7 @@ class Explainer {
     return doc({ ...head, reason: reasons[Number(negated)], ...considered, ...shownTypes });
   }
 
-  /** Undefined if the path leads to nothing. */
+  /** Returns undefined if the path leads to nothing. */
   private valuesAt(path: string, takesArrays: boolean | undefined): Value[] | undefined {
     const found: Value[] = [];
     const collect = (value: Value | undefined): boolean => {

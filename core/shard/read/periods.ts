@@ -3,7 +3,7 @@
 import type { Operand } from "../../../bindings/engine/programs.ts";
 import type { Value } from "../../base/values.ts";
 import { lowerExpression, type PathResolver } from "../../query/expression/lower.ts";
-import { argumentOf, type Call, type Expression, pathOf } from "../../query/expression/tree.ts";
+import { argumentOf, type Expression, type OperatorCall, pathOf } from "../../query/expression/tree.ts";
 
 export interface Period {
   readonly operand: Operand;
@@ -43,7 +43,7 @@ function grainOfFormat(format: Value | undefined): Grain | undefined {
   return { variant: UNITS[finest].variant, isOneToOne };
 }
 
-function grainOf(call: Call): Grain | undefined {
+function grainOf(call: OperatorCall): Grain | undefined {
   const name = call.operator;
   if (name === "$dateToString") return grainOfFormat(literalOf(argumentOf(call, "format")));
   if (name !== "$dateTrunc") return DAY_PARTS.has(name) ? { variant: DAY.variant, isOneToOne: false } : undefined;

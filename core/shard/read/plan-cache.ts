@@ -1,9 +1,11 @@
 import { makeCollator } from "../../query/collation/collator.ts";
 import { compileFilter } from "../../query/filter/filter.ts";
+import { parseFilter } from "../../query/filter/parse.ts";
 import type { PlannerQuery } from "../../query/plan/plan.ts";
 import { queryShape } from "../../query/plan/shape.ts";
+import { parseProjection } from "../../query/projection/parse.ts";
 import { compileProjection } from "../../query/projection/projection.ts";
-import { compileSort } from "../../query/sort.ts";
+import { compileSort, parseSort } from "../../query/sort.ts";
 import type { Collection } from "../data/collection.ts";
 import type { ShapeExample } from "../messages.ts";
 
@@ -37,11 +39,11 @@ export function compileExample(
   { query, sort, projection, collation }: ShapeExample,
 ): PlannerQuery {
   const context = { collator: collation?.size ? makeCollator(collation) : collection.collator };
-  const filter = compileFilter(query, context);
+  const filter = compileFilter(parseFilter(query), context);
   return {
     filter,
-    sort: sort?.size ? compileSort(sort, context) : undefined,
-    projection: projection?.size ? compileProjection(projection, context, filter) : undefined,
+    sort: sort?.size ? compileSort(parseSort(sort), context) : undefined,
+    projection: projection?.size ? compileProjection(parseProjection(projection, true), context, filter) : undefined,
     collator: context.collator,
   };
 }

@@ -11,18 +11,19 @@ import { AFTER } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
 import type { QueryContext } from "../../query/context.ts";
-import { compileFilter, type Filter } from "../../query/filter/filter.ts";
+import { compileFilter, type Filter, refuseWithoutIndex } from "../../query/filter/filter.ts";
+import { parseFilter } from "../../query/filter/parse.ts";
 import { findsRawBytes } from "../../query/indexes/keys.ts";
 import { addFieldNames } from "../../query/paths.ts";
 import type { Plan, PlannerQuery } from "../../query/plan/plan.ts";
 import { EMPTY_PLAN, planQuery } from "../../query/plan/planner.ts";
 import { queryShape } from "../../query/plan/shape.ts";
+import { parseProjection } from "../../query/projection/parse.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
 import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";
-import { compileSort, type Sort } from "../../query/sort.ts";
+import { compileSort, parseSort, type Sort } from "../../query/sort.ts";
 import { textConditionOf } from "../../query/text/plan.ts";
 import { mentions } from "../../query/text/score-use.ts";
-import { refuseWithoutIndex } from "../../query/text/search.ts";
 import type { Context } from "../context.ts";
 import type { Collection, StoredIndex } from "../data/collection.ts";
 import type { Envelope, Selection } from "../messages.ts";
@@ -85,11 +86,13 @@ export class Query implements OpenRead {
     this.ns = request.ns;
     this.collection = context.dataset.find(request.ns);
     this.queryContext = queryContext;
-    this.filter = compileFilter(request.filter, queryContext);
+    this.filter = compileFilter(parseFilter(request.filter), queryContext);
     this.sort =
-      request.sort?.size && !request.sort.has("$natural") ? compileSort(request.sort, queryContext) : undefined;
+      request.sort?.size && !request.sort.has("$natural")
+        ? compileSort(parseSort(request.sort), queryContext)
+        : undefined;
     this.projection = request.projection?.size
-      ? compileProjection(request.projection, queryContext, this.filter)
+      ? compileProjection(parseProjection(request.projection, true), queryContext, this.filter)
       : undefined;
     const { filter, sort, projection } = this;
     const { min, max } = request;

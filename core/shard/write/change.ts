@@ -9,6 +9,7 @@ import { mustYield } from "../../base/pace.ts";
 import { DateTime, type Doc, doc, isDoc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
 import { attachMetadata, type Metadata } from "../../query/annotations.ts";
 import { firstPart } from "../../query/paths.ts";
+import { parseProjection } from "../../query/projection/parse.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
 import { readNow } from "../../query/rows/operators.ts";
 import { evaluated, once, withinDeadline } from "../../query/slicing.ts";
@@ -47,7 +48,7 @@ function openQuery(context: Context, request: ChangeRequest): Query {
 }
 
 function projectionOf({ queryContext, filter }: Query, { projection }: ChangeRequest): Projection | undefined {
-  return projection?.size ? compileProjection(projection, queryContext, filter) : undefined;
+  return projection?.size ? compileProjection(parseProjection(projection, true), queryContext, filter) : undefined;
 }
 
 /**

@@ -5,7 +5,7 @@ import { formatValue } from "../../../base/format.ts";
 import { type Doc, isDoc, MAX_BSON_DEPTH, type Value } from "../../../base/values.ts";
 import { dependenciesOf } from "../../expression/analysis.ts";
 import { compileExpression } from "../../expression/compile.ts";
-import type { Cell } from "../../expression/operator.ts";
+import type { VariableCell } from "../../expression/operator.ts";
 import { parseExpression } from "../../expression/parse.ts";
 import { conditionDependencies, someCondition } from "../../filter/analysis.ts";
 import type { Condition } from "../../filter/condition.ts";
@@ -13,12 +13,10 @@ import { compileFilter } from "../../filter/filter.ts";
 import { allOf } from "../../filter/logic.ts";
 import { parseFilter } from "../../filter/parse.ts";
 import { nearestFirst } from "../../geo/near.ts";
-import type { StageDefinition } from "../definition.ts";
-import { stageSpec } from "../definition.ts";
+import { type StageDefinition, stageSpec } from "../definition.ts";
 import { requireDoc } from "../options.ts";
 import { mapDocuments } from "../source.ts";
-import type { Clause, StageOf } from "../stage.ts";
-import { demandOf } from "../stage.ts";
+import { type Clause, demandOf, type StageOf } from "../stage.ts";
 import { limitStages, sortStage } from "./sort.ts";
 
 /** Parses a filter one condition at a time, with those of an `$and` counted as its own. */
@@ -83,7 +81,7 @@ export const REDACT: StageDefinition<StageOf<"redact">> = {
   reads: ({ verdict }, into) => dependenciesOf(verdict, into).paths.add(""),
   compile({ verdict }, context) {
     const variables = new Map([...(context.variables ?? []), ...Object.entries(VERDICTS)]);
-    const current: Cell = { value: undefined };
+    const current: VariableCell = { value: undefined };
     const evaluate = compileExpression(verdict, { ...context, variables }, new Map([["CURRENT", current]]));
     const redact = (root: Doc): Doc | undefined =>
       redactObject(root, (part) => {

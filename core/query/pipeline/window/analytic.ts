@@ -13,20 +13,17 @@ import {
   toNumber,
   type Value,
 } from "../../../base/values.ts";
-import type { Accumulator } from "../../accumulator/accumulator.ts";
-import { compileArguments } from "../../accumulator/accumulator.ts";
+import { type Accumulator, compileArguments } from "../../accumulator/accumulator.ts";
 import { compileAccumulator } from "../../accumulator/table.ts";
 import { addToDate } from "../../calendar.ts";
 import { compileExpression } from "../../expression/compile.ts";
 import { namedShape, singleShape } from "../../expression/operator.ts";
-import type { Call, Expression } from "../../expression/tree.ts";
-import { argumentOf, callOf, constantOf } from "../../expression/tree.ts";
+import { argumentOf, callOf, constantOf, type Expression, type OperatorCall } from "../../expression/tree.ts";
 import { add, divide, multiply, subtract } from "../../numbers/arithmetic.ts";
 import { tabulate } from "../../slicing.ts";
 import type { Window } from "../stage.ts";
 import { compileBounds, readUnit, sortFieldReader, type WindowContext } from "./bounds.ts";
-import type { OverPartition } from "./function.ts";
-import { accumulateOver, compileWindowed, type WindowTable } from "./function.ts";
+import { accumulateOver, compileWindowed, type OverPartition, type WindowTable } from "./function.ts";
 import { coordinateOf } from "./positional.ts";
 import { SlidingWindow } from "./sliding.ts";
 
@@ -40,7 +37,7 @@ interface Curve {
 
 const curveShape = namedShape({ required: ["input"], optional: ["unit"], options: ["unit"], code: 9 });
 
-function compileCurve(call: Call, context: WindowContext): Curve {
+function compileCurve(call: OperatorCall, context: WindowContext): Curve {
   const name = call.operator;
   const { input: evaluate } = compileArguments(call, context);
   const unit = readUnit(call.options?.get("unit"));
@@ -64,7 +61,7 @@ function compileCurve(call: Call, context: WindowContext): Curve {
   };
 }
 
-function compileDerivative(call: Call, window: Window | undefined, context: WindowContext): OverPartition {
+function compileDerivative(call: OperatorCall, window: Window | undefined, context: WindowContext): OverPartition {
   const { unitMs, x, y } = compileCurve(call, context);
   if (!window) fail("FailedToParse", "$derivative requires a 'window'");
   const bounds = compileBounds(window, context);
@@ -82,7 +79,7 @@ function compileDerivative(call: Call, window: Window | undefined, context: Wind
   };
 }
 
-function compileIntegral(call: Call, window: Window | undefined, context: WindowContext): OverPartition {
+function compileIntegral(call: OperatorCall, window: Window | undefined, context: WindowContext): OverPartition {
   const { unitMs, x, y } = compileCurve(call, context);
   const bounds = compileBounds(window, context);
   const { create } = compileAccumulator(callOf("$sum", [constantOf(null)]), context);
@@ -141,12 +138,12 @@ class Covariance implements Accumulator {
   }
 }
 
-function compileCovariance(call: Call, window: Window | undefined, context: WindowContext): OverPartition {
+function compileCovariance(call: OperatorCall, window: Window | undefined, context: WindowContext): OverPartition {
   const create = (): Accumulator => new Covariance(call.operator === "$covarianceSamp");
   return accumulateOver(compileExpression(call.args[0], context), compileBounds(window, context), { create });
 }
 
-function compileMinMaxScaler(call: Call, window: Window | undefined, context: WindowContext): OverPartition {
+function compileMinMaxScaler(call: OperatorCall, window: Window | undefined, context: WindowContext): OverPartition {
   const { input, min: givenMin, max: givenMax } = compileArguments(call, context);
   if (!givenMin !== !givenMax) fail("FailedToParse", "$minMaxScaler takes both 'min' and 'max', or neither");
   const [low, high] = givenMin ? [givenMin.constant?.value, givenMax.constant?.value] : [0, 1];

@@ -4,18 +4,17 @@ import { fail } from "../../../base/errors.ts";
 import type { Value } from "../../../base/values.ts";
 import type { AccumulatorCall } from "../../accumulator/accumulator.ts";
 import { compileAccumulator } from "../../accumulator/table.ts";
-import type { Evaluator, Shape } from "../../expression/operator.ts";
+import type { Evaluator, OperandShape } from "../../expression/operator.ts";
 import type { DocumentStore } from "../../spill/document-store.ts";
 import type { Window } from "../stage.ts";
-import type { Bounds, WindowContext } from "./bounds.ts";
-import { compileBounds } from "./bounds.ts";
+import { type Bounds, compileBounds, type WindowContext } from "./bounds.ts";
 import { type Accumulation, SlidingWindow } from "./sliding.ts";
 
 /** Call the result with each position in turn. Each call, and this one, is an evaluation (slicing.ts). */
 export type OverPartition = (partition: DocumentStore) => (position: number) => Value | undefined;
 
 export interface WindowFunction {
-  readonly parse: Shape;
+  readonly parse: OperandShape;
   /** The code with which the function refuses a window, if it takes none. */
   readonly refusesWindow?: number;
   compile(call: AccumulatorCall, window: Window | undefined, context: WindowContext): OverPartition;

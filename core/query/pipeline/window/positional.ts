@@ -15,10 +15,8 @@ import {
 } from "../../../base/values.ts";
 import { compileArguments, requireEmptyOperand } from "../../accumulator/accumulator.ts";
 import { compileExpression } from "../../expression/compile.ts";
-import type { Shape } from "../../expression/operator.ts";
-import { namedShape, singleShape } from "../../expression/operator.ts";
-import type { Call } from "../../expression/tree.ts";
-import { callOf } from "../../expression/tree.ts";
+import { namedShape, type OperandShape, singleShape } from "../../expression/operator.ts";
+import { callOf, type OperatorCall } from "../../expression/tree.ts";
 import { add, divide, multiply, subtract } from "../../numbers/arithmetic.ts";
 import { toDecimal128 } from "../../numbers/decimal.ts";
 import { finish, type Sliced, shouldPause } from "../../slicing.ts";
@@ -27,8 +25,8 @@ import { sortFieldReader, type WindowContext } from "./bounds.ts";
 import type { OverPartition, WindowFunction, WindowTable } from "./function.ts";
 
 function windowless(
-  parse: Shape,
-  compile: (call: Call, context: WindowContext) => OverPartition,
+  parse: OperandShape,
+  compile: (call: OperatorCall, context: WindowContext) => OverPartition,
   code = 9,
 ): WindowFunction {
   return { parse, refusesWindow: code, compile: (call, _window, context) => compile(call, context) };
@@ -36,11 +34,11 @@ function windowless(
 
 /** `nextRank` gives the rank of a document that does not tie with the one before it. */
 function ranking(allowsTies: boolean, nextRank: (rank: number, position: number) => number): WindowFunction {
-  const parse: Shape = (operand, name) => {
+  const parse: OperandShape = (operand, name) => {
     requireEmptyOperand(operand, name, 5371603);
     return callOf(name, []);
   };
-  const compile = ({ operator }: Call, { sort, collator }: WindowContext): OverPartition => {
+  const compile = ({ operator }: OperatorCall, { sort, collator }: WindowContext): OverPartition => {
     if (sort?.fields.length !== 1) fail(5371602, `${operator} requires a sortBy of exactly one field`);
     return (partition) => {
       let rank = 0;
@@ -56,7 +54,7 @@ function ranking(allowsTies: boolean, nextRank: (rank: number, position: number)
   return windowless(parse, compile, 5371601);
 }
 
-function compileShift(call: Call, context: WindowContext): OverPartition {
+function compileShift(call: OperatorCall, context: WindowContext): OverPartition {
   const by = call.options?.get("by");
   const offset = wholeNumber(by) ?? fail(9, `$shift's 'by' must be an integer, but is ${formatValue(by)}`);
   const { output, default: fallback } = compileArguments(call, context);
@@ -71,7 +69,7 @@ function compileShift(call: Call, context: WindowContext): OverPartition {
   };
 }
 
-function compileLocf(call: Call, context: WindowContext): OverPartition {
+function compileLocf(call: OperatorCall, context: WindowContext): OverPartition {
   const evaluate = compileExpression(call.args[0], context);
   return (partition) => {
     let last: Value = null;
@@ -108,7 +106,7 @@ function* interpolate(xs: Numeric[], values: (Value | undefined)[]): Sliced<Valu
   return filled;
 }
 
-function compileLinearFill(call: Call, context: WindowContext): OverPartition {
+function compileLinearFill(call: OperatorCall, context: WindowContext): OverPartition {
   const readX = sortFieldReader(context, "$linearFill", 605001);
   const evaluate = compileExpression(call.args[0], context);
   return (partition) => {
@@ -135,7 +133,7 @@ function readAlpha(count: Value | undefined, alpha: Value | undefined): Decimal1
   return divide(toDecimal128(2), BigInt(whole) + 1n) as Decimal128;
 }
 
-function compileExpMovingAvg(call: Call, context: WindowContext): OverPartition {
+function compileExpMovingAvg(call: OperatorCall, context: WindowContext): OverPartition {
   const exactAlpha = readAlpha(call.options?.get("N"), call.options?.get("alpha"));
   if (!context.sort) fail("FailedToParse", "$expMovingAvg requires a sortBy");
   const { input } = compileArguments(call, context);
