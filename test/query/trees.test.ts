@@ -117,6 +117,12 @@ it("lowers an expression once its variables are folded", () => {
   expect(lowerExpression(expression({ $year: { date: "$a", timezone: "+01" } }))).toBeUndefined();
 });
 
+it("leaves a large folded constant to the host", () => {
+  const tree = expression({ $eq: ["$a", "$$x"] });
+  const lowered = [10, 2 ** 21].map((length) => lowerExpression(foldConstants(tree, withVariable("x".repeat(length)))));
+  expect(lowered.map((operand) => operand?.operator)).toEqual(["compare", undefined]);
+});
+
 describe("an update's operands", () => {
   it("are checked when it is compiled", () => {
     const operand = new Parameter(0);

@@ -2,19 +2,25 @@
 import type { Operand } from "../../../bindings/engine/programs.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { typeOf, type Value } from "../../base/values.ts";
+import { heapSize } from "../spill/budget.ts";
 import { findOperator } from "./operators.ts";
 import type { Expression } from "./tree.ts";
 
 /** Returns the operand for a dotted path, where the empty one is the whole document, if the engine can give it. */
 export type PathResolver = (path: string) => Operand | undefined;
 
+/** A folded constant can be far larger than its text, and copying it to the engine cannot pause. */
+const MAX_CONSTANT_BYTES = 1024 * 1024;
+
 export const storedPath: PathResolver = (path) => (path === "" ? undefined : { operator: "path", path });
 
 /** The engine compares without a collation, so the caller must have none. */
 export function lowerExpression(expression: Expression, resolve = storedPath): Operand | undefined {
   if (expression.kind === "path") return resolve(expression.path);
-  if (expression.kind === "constant")
-    return expression.value === undefined ? undefined : lowerConstant(expression.value);
+  if (expression.kind === "constant") {
+    const { value } = expression;
+    return value === undefined || heapSize(value) > MAX_CONSTANT_BYTES ? undefined : lowerConstant(value);
+  }
   if (expression.kind !== "call") return undefined;
   const { lower } = findOperator(expression.operator);
   if (!lower) return undefined;
