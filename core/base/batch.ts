@@ -76,3 +76,12 @@ export function cutBatch(
     { bytes: bytes.subarray(end), count: batch.count - count },
   ];
 }
+
+/** Cuts a whole batch into pieces, each as `cutBatch` would. */
+export function* piecesOf(batch: Batch, maxCount: number, maxBytes: number): Generator<Batch> {
+  for (let rest = batch; rest.count > 0; ) {
+    const [piece, others] = cutBatch(rest, maxCount, maxBytes);
+    yield piece;
+    rest = others;
+  }
+}

@@ -25,6 +25,10 @@ export class DatabaseError extends Error {
     this.info = info;
     this.labels = labels;
   }
+
+  withLabel(label: string): DatabaseError {
+    return new DatabaseError(this.code, this.message, { info: this.info, labels: [label], cause: this });
+  }
 }
 
 /** Throws, also where an expression is needed: `spec.get("as") ?? fail("FailedToParse", "…")`. */

@@ -1,6 +1,5 @@
 // Gives a command that has JavaScript in it a session to run that in. A command without any pays next to nothing.
 
-import { startDelay } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";
 import { attempt, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
@@ -85,7 +84,7 @@ export async function runScripted(
     const { owedSleepMs } = session;
     cursorId = reply.cursor?.id;
     session.owedSleepMs = undefined;
-    if (owedSleepMs) await wait(call, owedSleepMs);
+    if (owedSleepMs) await call.operation.sleep(owedSleepMs);
     return reply;
   } catch (error) {
     if (cursorId) cluster.cursors.kill(cursorId);
@@ -94,11 +93,6 @@ export async function runScripted(
     // An open cursor still needs the session, which then ends with it, as garbage.
     if (!cursorId) session.close();
   }
-}
-
-async function wait({ router, operation }: Call, delayMs: number): Promise<void> {
-  const delay = startDelay(router.clock, delayMs);
-  await operation.waitFor(delay.ended).finally(delay.cancel);
 }
 
 /** The database's `system.js`: each document's `value`, by its `_id`. */

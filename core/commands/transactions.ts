@@ -6,7 +6,6 @@ import type { Reply } from "../base/request.ts";
 import { firstName, Timestamp } from "../base/values.ts";
 import { isInternalDatabase } from "../cluster/config/namespace.ts";
 import type { Operation } from "../cluster/router/operation.ts";
-import { withTransientLabel } from "../cluster/transactions/errors.ts";
 import { type Snapshot, tooOld } from "../cluster/transactions/snapshots.ts";
 import type { Transaction } from "../cluster/transactions/transaction.ts";
 import type { Pipeline } from "../query/pipeline/stage.ts";
@@ -72,8 +71,9 @@ export function runIsolated(checked: CheckedCall): MaybePromise<Reply> {
   return attempt(
     () => (ENDINGS.has(name) ? command.run(call, args) : runStatement(checked, name)),
     (error) => {
-      if (hasCategory(error, "transactionConflict")) throw withTransientLabel(error);
-      throw hasCategory(error, "failover") && !ENDINGS.has(name) ? withTransientLabel(error) : error;
+      const isTransient =
+        hasCategory(error, "transactionConflict") || (hasCategory(error, "failover") && !ENDINGS.has(name));
+      throw isTransient ? error.withLabel("TransientTransactionError") : error;
     },
   );
 }

@@ -2,7 +2,7 @@
 //
 // The donors' change capture only says which `_id`s to look at again. Each is then removed from the copy and read anew,
 // so the order in which the donors report does not matter.
-import { type Batch, cutBatch, decodeBatch } from "../../base/batch.ts";
+import { type Batch, decodeBatch, piecesOf } from "../../base/batch.ts";
 import { CatchUp } from "../../base/catch-up.ts";
 import { ONLY_ID } from "../../base/decode.ts";
 import { type DatabaseError, fail, hasCode } from "../../base/errors.ts";
@@ -46,9 +46,7 @@ export async function scan(
   try {
     while (!cursor.isDone) {
       const { bytes, count } = await cursor.next(PIECE_DOCUMENTS, MAX_DOCUMENT_BYTES);
-      for (let rest: Batch = { bytes, count }; rest.count > 0; ) {
-        const [piece, others] = cutBatch(rest, PIECE_DOCUMENTS, PIECE_BYTES);
-        rest = others;
+      for (const piece of piecesOf({ bytes, count }, PIECE_DOCUMENTS, PIECE_BYTES)) {
         await visit(piece);
         if (mustYield()) await nextSlice();
       }

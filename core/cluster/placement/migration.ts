@@ -8,7 +8,7 @@
 // 5. The shard that does not own the range deletes it. After a crash, opening the cluster does this step.
 
 import { UUID } from "bson";
-import { cutBatch } from "../../base/batch.ts";
+import { piecesOf } from "../../base/batch.ts";
 import { CatchUp } from "../../base/catch-up.ts";
 import { startDelay } from "../../base/clock.ts";
 import { assert, fail, hasCode, toDatabaseError } from "../../base/errors.ts";
@@ -176,13 +176,11 @@ export class Migration {
     for (;;) {
       const batch = await donor.send({ kind: "nextDonatedBatch", donation: this.donation });
       if (batch.count === 0) return;
-      for (let rest = batch; rest.count > 0; ) {
-        const [documents, others] = cutBatch(rest, Math.min(size, PIECE_DOCUMENTS), PIECE_BYTES);
-        rest = others;
+      for (const documents of piecesOf(batch, Math.min(size, PIECE_DOCUMENTS), PIECE_BYTES)) {
         await recipient.send({ kind: "receiveBatch", ...this.rangeOn(recipient), documents });
         this.counts.cloned += documents.count;
         this.counts.clonedBytes += documents.bytes.length;
-        if (delayMs > 0) await this.rest(delayMs);
+        if (delayMs > 0) await this.operation.sleep(delayMs);
         await this.pause();
       }
       giveBackBytes(batch.bytes);
@@ -286,11 +284,6 @@ export class Migration {
     this.operation.checkInterrupt();
     if (throttle) await this.operation.waitFor(recipient.send({ kind: "awaitWriteConcern", concern: throttle }));
     if (mustYield()) await nextSlice();
-  }
-
-  private async rest(delayMs: number): Promise<void> {
-    const delay = startDelay(this.router.clock, delayMs);
-    await this.operation.waitFor(delay.ended).finally(delay.cancel);
   }
 
   private rangeOn(shard: Shard): RangeRequest {

@@ -1,5 +1,5 @@
 // The part of a running command that can time out or be killed. Code that only waits needs no more than this.
-import type { Clock } from "../../base/clock.ts";
+import { type Clock, startDelay } from "../../base/clock.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { type MaybePromise, release } from "../../base/pace.ts";
 import type { Shard } from "../../replication/shard.ts";
@@ -78,6 +78,11 @@ export class Interruptible {
       timer?.cancel();
       current.onInterrupt.delete(stop);
     }
+  }
+
+  async sleep(delayMs: number): Promise<void> {
+    const delay = startDelay(this.clock, delayMs);
+    await this.waitFor(delay.ended).finally(delay.cancel);
   }
 
   /** Stops the time limit's clock while the command's cursor is idle. */

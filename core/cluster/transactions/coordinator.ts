@@ -11,14 +11,13 @@
 // A shard that is staging takes no other commit. So a large commit has its shards' turn, and whatever must reach
 // several shards at once waits for that here.
 import { sleep } from "../../base/clock.ts";
-import { assert, fail, hasCategory, toDatabaseError } from "../../base/errors.ts";
+import { assert, DatabaseError, fail, hasCategory, toDatabaseError } from "../../base/errors.ts";
 import { andThen, type MaybePromise, nextTurn, release, scatter } from "../../base/pace.ts";
 import { doc } from "../../base/values.ts";
 import { type Shard, type ShardRequest, sendToAll } from "../../replication/shard.ts";
 import type { CommitRequest } from "../../shard/transactions/messages.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { Router } from "../router/router.ts";
-import { asAbort } from "./errors.ts";
 import { gatherEvents } from "./event-order.ts";
 import { RoutingSnapshot } from "./routing-snapshot.ts";
 
@@ -39,6 +38,12 @@ function tryEach(
   request: ShardRequest<"stageTransaction" | "endTransaction">,
 ): Promise<Outcome[]> {
   return Promise.allSettled(shards.map(async (shard) => shard.send(request)));
+}
+
+/** Turns a failover that came before the commit point into an abort, since nothing can have committed. */
+export function asAbort(error: unknown): unknown {
+  if (!hasCategory(error, "failover")) return error;
+  return new DatabaseError("NoSuchTransaction", `The transaction has been aborted: ${error.message}`);
 }
 
 /** Finishes the commits that a crash cut short. Nothing else may be running. */

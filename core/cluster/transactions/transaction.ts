@@ -11,8 +11,7 @@ import type { Hold } from "../router/gates.ts";
 import type { ClusterSnapshot, MutableEnvelope, Operation } from "../router/operation.ts";
 import type { Route } from "../router/route.ts";
 import type { Router } from "../router/router.ts";
-import type { Coordinator } from "./coordinator.ts";
-import { asAbort } from "./errors.ts";
+import { asAbort, type Coordinator } from "./coordinator.ts";
 import type { RoutingSnapshot } from "./routing-snapshot.ts";
 
 /** What all transactions of a cluster share. */

@@ -1,5 +1,5 @@
 // The commands that a driver may send again, and the label that tells it to.
-import { DatabaseError, fail, hasCategory, hasCode } from "../../base/errors.ts";
+import { fail, hasCategory, hasCode } from "../../base/errors.ts";
 import { andThen, attempt, type MaybePromise } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import { firstName } from "../../base/values.ts";
@@ -55,6 +55,5 @@ function asWriteError({ router, operation }: Call, error: unknown): Reply | unde
 }
 
 function labelFailover(error: unknown): never {
-  if (!hasCategory(error, "retryable")) throw error;
-  throw new DatabaseError(error.code, error.message, { info: error.info, labels: [RETRYABLE_LABEL], cause: error });
+  throw hasCategory(error, "retryable") ? error.withLabel(RETRYABLE_LABEL) : error;
 }

@@ -1,5 +1,6 @@
 import type { Document } from "bson";
 import { decode } from "../../base/decode.ts";
+import { ErrorCode } from "../../base/error-codes.ts";
 import { forEachPaced, type MaybePromise } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
@@ -81,8 +82,6 @@ import {
 type Update<T> = UpdateFilter<T> | Document[];
 /** What `findOneAnd…` gives with these options. */
 type Modified<T, Options> = Options extends { includeResultMetadata: true } ? ModifyResult<T> : WithId<T> | null;
-
-const NAMESPACE_NOT_FOUND = 26;
 
 /** What a collection needs of its database. */
 interface CollectionParent {
@@ -297,7 +296,7 @@ export class Collection<T extends Document = Document, Parent extends Collection
       await this.dropIndex("*", options);
       return true;
     } catch (error) {
-      if (hasErrorCode(error, NAMESPACE_NOT_FOUND)) return false;
+      if (hasErrorCode(error, ErrorCode.NamespaceNotFound)) return false;
       throw error;
     }
   }
@@ -353,7 +352,7 @@ export class Collection<T extends Document = Document, Parent extends Collection
       checkWriteConcern(await this.scope.with(options).run(command("drop", this.collectionName), "write"));
       return true;
     } catch (error) {
-      if (hasErrorCode(error, NAMESPACE_NOT_FOUND)) return false;
+      if (hasErrorCode(error, ErrorCode.NamespaceNotFound)) return false;
       throw error;
     }
   }

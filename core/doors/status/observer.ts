@@ -22,7 +22,6 @@ import {
 
 type Fields = { readonly [name: string]: Literal };
 
-const NO_REPLICATION_ENABLED = 76;
 const ENDED_MIGRATIONS = 8;
 const MAX_LISTED_DATABASES = 50;
 /** So many documents come in a first batch, which spares `getMore`. */
@@ -35,7 +34,7 @@ function ownCommand(fields: Fields): Doc {
 
 /** A MongoDB without replication has no members to tell of. */
 function alone(error: unknown): [] {
-  if (failedWith(error, NO_REPLICATION_ENABLED)) return [];
+  if (failedWith(error, ErrorCode.NoReplicationEnabled)) return [];
   throw error;
 }
 

@@ -39,9 +39,11 @@ class Run {
     /** Where `buffer` starts in the file. Earlier runs lie earlier, which settles ties. */
     public position: number,
     private readonly end: number,
-  ) {}
+  ) {
+    this.advance();
+  }
 
-  advance(): void {
+  private advance(): void {
     if (this.position + this.at >= this.end) {
       this.key = undefined;
       this.buffer = Buffer.alloc(0);
@@ -93,8 +95,7 @@ export class Sorter {
   /** With a limit, no later record at or above this key can be among the lowest. */
   private cutoff: Key | undefined;
   private file: SpillFile | undefined;
-  private runs: Run[] = [];
-  private merging = new Heap(precedes);
+  private runs = new Heap(precedes);
   private order: number[] = [];
   private returned = 0;
   private readonly gathered: PoolShare;
@@ -138,21 +139,16 @@ export class Sorter {
     }
     if (this.keys.length > 0) yield* this.spill();
     this.clear(new BsonWriter(0));
-    for (const run of this.runs.splice(0)) {
-      run.advance();
-      this.merging.push(run);
-      yield;
-    }
   }
 
   /** A record's bytes stay valid after later calls. */
   next(): SortedRecord | undefined {
     if (this.returned >= this.limit) return undefined;
     const position = this.returned++;
-    const run = this.merging.first;
+    const run = this.runs.first;
     if (run) {
       const record = run.take();
-      this.merging.replaceFirst(run);
+      this.runs.replaceFirst(run);
       return record;
     }
     if (position >= this.order.length) return undefined;
@@ -163,8 +159,7 @@ export class Sorter {
   close(): void {
     this.kept.release();
     this.file?.close();
-    this.runs = [];
-    this.merging = new Heap(precedes);
+    this.runs = new Heap(precedes);
     this.order = [];
     this.clear(new BsonWriter(0));
   }

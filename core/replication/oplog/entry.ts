@@ -1,4 +1,4 @@
-import { decode, FieldCursor, ONLY_ID, readInt32 } from "../../base/decode.ts";
+import { decode, FieldCursor, ONLY_ID } from "../../base/decode.ts";
 import type { Binary, Doc, Value } from "../../base/values.ts";
 
 /** An oplog entry, read only as far as applying it needs. */
@@ -19,14 +19,6 @@ export interface Entry {
 
 const RAW_FIELDS = new Set(["o", "o2", "lsid"]);
 const DECODED_FIELDS = new Set(["op", "ns", "fromMigrate", "txnNumber", "stmtId", "needsRetryImage", "inLargeTxn"]);
-
-export function readEntries(bytes: Buffer): Entry[] {
-  const entries: Entry[] = [];
-  for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) {
-    entries.push(readEntry(bytes.subarray(at, at + readInt32(bytes, at))));
-  }
-  return entries;
-}
 
 export function readEntry(bytes: Buffer): Entry {
   const entry: Record<string, unknown> = { bytes };

@@ -2,6 +2,7 @@
 //
 // Nothing runs while nothing is written. A write that needs no sync is applied by the secondaries before it is
 // acknowledged, without a promise. Writes that wait for a sync share one batch, and one sync on each member.
+import { splitBatch } from "../../base/batch.ts";
 import type { Timer } from "../../base/clock.ts";
 import { compareTimestamps } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";
@@ -9,7 +10,7 @@ import { DatabaseError, hasCode, toDatabaseError } from "../../base/errors.ts";
 import { type MaybePromise, nextSlice } from "../../base/pace.ts";
 import type { DateTime } from "../../base/values.ts";
 import type { Steps } from "../../shard/job.ts";
-import { type Entry, isOfSameTransaction, isOfTransaction, readEntries } from "../oplog/entry.ts";
+import { type Entry, isOfSameTransaction, isOfTransaction, readEntry } from "../oplog/entry.ts";
 import { compareOpTimes, NO_OPTIME, type OpTime } from "../oplog/optime.ts";
 import { applyEntries, applyLargeTransaction } from "./applier.ts";
 import type { Group } from "./group.ts";
@@ -180,12 +181,12 @@ export class Replicator {
     const delayMs = replica.config.secondaryDelaySecs * 1000;
     const isDue = delayMs > 0 ? (entry: Buffer): boolean => this.isDue(entry, delayMs) : undefined;
     let page = oplog.readAfter(from, isDue);
-    const entries = readEntries(page.entries.bytes);
+    const entries = splitBatch(page.entries).map(readEntry);
     const large = entries.findIndex(({ inLargeTxn }) => inLargeTxn);
     if (large >= 0) return entries.slice(0, large || 1);
     for (let final = entries.at(-1); final && isOfTransaction(final) && page.entries.count > 0; ) {
       page = oplog.readAfter(page.recordId);
-      for (const next of readEntries(page.entries.bytes)) {
+      for (const next of splitBatch(page.entries).map(readEntry)) {
         if (next.inLargeTxn || !isOfSameTransaction(final, next)) return entries;
         entries.push(next);
       }

@@ -4,14 +4,14 @@
 // version of those documents in one step. Otherwise it copies the source whole.
 
 import { compareRecordKeys, type RecordKey } from "../../../bindings/engine/record-key.ts";
-import { cutBatch, joinDocuments } from "../../base/batch.ts";
+import { cutBatch, joinDocuments, splitBatch } from "../../base/batch.ts";
 import { compareTimestamps } from "../../base/compare.ts";
 import { encodeKey } from "../../base/keys.ts";
 import type { Value } from "../../base/values.ts";
 import type { Dataset } from "../../shard/data/dataset.ts";
 import { deleteRecords, findById, insertLeading } from "../../shard/data/records.ts";
 import type { Steps } from "../../shard/job.ts";
-import { changesDocument, type Entry, idOf, readEntries, readEntry, sessionOf } from "../oplog/entry.ts";
+import { changesDocument, type Entry, idOf, readEntry, sessionOf } from "../oplog/entry.ts";
 import type { OplogPage } from "../oplog/oplog.ts";
 import { readOpTime } from "../oplog/optime.ts";
 import { entriesOfSession, STATEMENTS_TREE, sessionKey } from "../statements.ts";
@@ -112,7 +112,7 @@ function refetch(replica: Replica, source: Replica, from: number, touched: Touch
   const { dataset } = replica.member;
   const pages: OplogPage[] = [];
   for (let page = source.oplog.readAfter(from); page.entries.count > 0; page = source.oplog.readAfter(page.recordId)) {
-    for (const entry of readEntries(page.entries.bytes)) touched.add(entry);
+    for (const entry of splitBatch(page.entries).map(readEntry)) touched.add(entry);
     if (!touched.fitsOneStep) return false;
     pages.push(page);
   }

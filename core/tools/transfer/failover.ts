@@ -8,10 +8,6 @@ const FAILOVER_NAMES = /^Mongo(Network|NetworkTimeout|PoolCleared|ServerSelectio
 const RETRY_WAIT_MS = 100;
 const MAX_RESTARTS = 3;
 
-export function isFailoverCode(code: unknown): boolean {
-  return ErrorCategory.cursorLost.includes(code as number);
-}
-
 /** Tells how long to keep trying a server. Only an answer renews it, so a dead server is waited for just once. */
 export class Patience {
   private sinceMs: number | undefined;
@@ -20,8 +16,8 @@ export class Patience {
 
   /** Waits before another try, or throws the error if that would not help. */
   async bear(error: unknown): Promise<void> {
-    const { code, name } = error as { code?: number; name: string };
-    if (!isFailoverCode(code) && !FAILOVER_NAMES.test(name)) {
+    const { code, name } = error as { code: number; name: string };
+    if (!ErrorCategory.cursorLost.includes(code) && !FAILOVER_NAMES.test(name)) {
       this.renew();
       throw error;
     }

@@ -4,7 +4,7 @@ import type { Document } from "bson";
 import type { ClientSession, MongoClient } from "mongodb";
 import { type Batch, joinDocuments } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
-import { ErrorCode } from "../../base/error-codes.ts";
+import { ErrorCategory, ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc, firstName, type Value } from "../../base/values.ts";
 import type { Client } from "../../doors/api/client.ts";
 import { toValue } from "../../doors/api/codec/to-value.ts";
@@ -12,7 +12,7 @@ import { MongoServerSelectionError } from "../../doors/api/errors.ts";
 import { connectRemote } from "../../doors/api/remote.ts";
 import { type Endpoint, failedWith } from "../../doors/endpoint.ts";
 import { prepareInserts } from "../../shard/inserts.ts";
-import { isFailoverCode, Patience, resumingRead } from "./failover.ts";
+import { Patience, resumingRead } from "./failover.ts";
 import { verbatimCommand } from "./verbatim.ts";
 
 const CONNECT_TIMEOUT_MS = 10_000;
@@ -122,7 +122,9 @@ class RemoteEndpoint implements Endpoint {
     });
     const reply: Doc = new Map(Object.entries(raw).map(([name, field]) => [name, fromRaw(field)]));
     // A router reports a shard's failover as the error of the statements that went there.
-    const cutOff = ((reply.get("writeErrors") ?? []) as Doc[]).find((error) => isFailoverCode(error.get("code")));
+    const cutOff = ((reply.get("writeErrors") ?? []) as Doc[]).find((error) =>
+      ErrorCategory.cursorLost.includes(error.get("code") as number),
+    );
     if (cutOff) throw errorOf(cutOff, "A write was cut off");
     return reply;
   }

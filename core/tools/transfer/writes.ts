@@ -1,4 +1,4 @@
-import { type Batch, cutBatch } from "../../base/batch.ts";
+import { type Batch, piecesOf } from "../../base/batch.ts";
 import { FieldCursor, readInt32 } from "../../base/decode.ts";
 import { BsonType, type Doc, doc, type Numeric, toNumber } from "../../base/values.ts";
 import { type Endpoint, ifAllowed } from "../../doors/endpoint.ts";
@@ -16,12 +16,8 @@ const MAX_WRITE_COUNT = 4000;
 const MAX_WRITE_BYTES = 4 * 1024 * 1024;
 
 /** A batch in parts that each fit one command. */
-export function* writableParts(batch: Batch): Generator<Batch> {
-  for (let rest = batch; rest.count > 0; ) {
-    const [part, after] = cutBatch(rest, MAX_WRITE_COUNT, MAX_WRITE_BYTES);
-    yield part;
-    rest = after;
-  }
+export function writableParts(batch: Batch): Generator<Batch> {
+  return piecesOf(batch, MAX_WRITE_COUNT, MAX_WRITE_BYTES);
 }
 
 export function refusalsOf(reply: Doc): Refusal[] {

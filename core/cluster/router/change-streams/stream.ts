@@ -2,7 +2,7 @@
 
 import { ELEMENT_OVERHEAD_BYTES, joinDocuments } from "../../../base/batch.ts";
 import { decode } from "../../../base/decode.ts";
-import { DatabaseError, fail, hasCategory } from "../../../base/errors.ts";
+import { fail, hasCategory } from "../../../base/errors.ts";
 import { andThen, mustYield, nextSlice, scatter } from "../../../base/pace.ts";
 import { sum } from "../../../base/sum.ts";
 import { type Doc, doc, MAX_DOCUMENT_BYTES, type Timestamp } from "../../../base/values.ts";
@@ -93,8 +93,7 @@ class ChangeStream implements ReplySource {
     try {
       await this.fill(size, awaitMs);
     } catch (error) {
-      if (!hasCategory(error, "failover")) throw error;
-      throw new DatabaseError(error.code, error.message, { labels: ["ResumableChangeStreamError"] });
+      throw hasCategory(error, "failover") ? error.withLabel("ResumableChangeStreamError") : error;
     }
     // The command's time limit is for opening the stream, which may then stay open for ever.
     this.operation.limitTime(undefined);
