@@ -13,7 +13,7 @@ import { Parameters } from "../shard/parameters.ts";
 import { CONFIG_STORE, Directory } from "../shard/stores/directory.ts";
 import { Stores } from "../shard/stores/stores.ts";
 import { type ClusterImage, type FreezeRequest, joinImages, type Pieces, type Purpose } from "./image.ts";
-import { LocalShards, type ShardPlace } from "./local-shards.ts";
+import { LocalShards } from "./local-shards.ts";
 import { MemoryBudget } from "./oplog/budget.ts";
 import type { Shard } from "./shard.ts";
 import { ConfigShard, SingleShard } from "./single-shard.ts";
@@ -111,10 +111,6 @@ export class ShardHost {
     return (this.threading ? await this.idlestThread(this.threading) : this.local).open(name, members);
   }
 
-  replicate(name: string): Promise<Shard> {
-    return this.placeOf(name).replicate(name);
-  }
-
   requireShard(name: string): void {
     this.directory?.requireShard(name);
   }
@@ -125,7 +121,7 @@ export class ShardHost {
   }
 
   async deleteShard(name: string): Promise<void> {
-    await this.placeOf(name).closeShard(name);
+    await (this.threads.find(({ shardNames }) => shardNames.has(name)) ?? this.local).closeShard(name);
     this.directory?.removeShard(name);
   }
 
@@ -135,17 +131,13 @@ export class ShardHost {
     await closing.finally(() => this.directory?.release());
   }
 
-  private placeOf(name: string): ShardPlace {
-    return this.threads.find((thread) => thread.has(name)) ?? this.local;
-  }
-
   /** A thread starts with its first shard, and the running ones share the cache. */
   private async idlestThread({ count, cacheBytes, start }: Threading): Promise<ShardThread> {
     const { threads } = this;
-    if (threads.length < count && threads.every(({ shardCount }) => shardCount > 0)) {
+    if (threads.length < count && threads.every(({ shardNames }) => shardNames.size > 0)) {
       threads.push(start());
       await Promise.all(threads.map((thread) => thread.resizeCache(cacheBytes / threads.length)));
     }
-    return threads.reduce((idlest, thread) => (thread.shardCount < idlest.shardCount ? thread : idlest));
+    return threads.reduce((idlest, thread) => (thread.shardNames.size < idlest.shardNames.size ? thread : idlest));
   }
 }

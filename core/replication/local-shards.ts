@@ -8,23 +8,8 @@ import { LoggedMember } from "./logged-member.ts";
 import { Members } from "./members.ts";
 import type { MemoryBudget } from "./oplog/budget.ts";
 import type { LocalShard, Shard } from "./shard.ts";
-import { SingleShard } from "./single-shard.ts";
 
-/** A thread that shards run on: this one, or a worker. */
-export interface ShardPlace {
-  has(name: string): boolean;
-  /** `members` is for a shard that has not been reconfigured. */
-  open(name: string, members: number): Promise<Shard>;
-  /** The shard as a replica set. One that was a member alone may be a new object, which takes the old one's place. */
-  replicate(name: string): Promise<Shard>;
-  closeShard(name: string): Promise<void>;
-  /** Freezes its shards after the calls so far. */
-  freeze<P extends Purpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]>;
-  /** Closes every shard even if one fails, and then throws the first failure. */
-  close(): Promise<void>;
-}
-
-export class LocalShards implements ShardPlace {
+export class LocalShards {
   private readonly byName = new Map<string, LocalShard>();
   /** The members that have been opened, by the names that their files have, or would have. */
   private readonly members = new Map<string, LoggedMember>();
@@ -35,10 +20,6 @@ export class LocalShards implements ShardPlace {
     private readonly oplogBudget: MemoryBudget,
   ) {}
 
-  has(name: string): boolean {
-    return this.byName.has(name);
-  }
-
   get(name: string): Shard {
     return this.byName.get(name) ?? fail("ShardNotFound", `Shard ${name} not found`);
   }
@@ -48,8 +29,10 @@ export class LocalShards implements ShardPlace {
     return shard;
   }
 
+  /** `members` is for a shard that has not been reconfigured. */
   async open(name: string, members: number): Promise<Shard> {
-    return this.keep(await this.membersOf(name).openShard(members));
+    const home = new Members(name, (store) => this.openMember(store), this.directory, this.stores.options.clock);
+    return this.keep(await home.openShard(members));
   }
 
   async openMember(store: string): Promise<LoggedMember> {
@@ -70,16 +53,12 @@ export class LocalShards implements ShardPlace {
     }
   }
 
-  async replicate(name: string): Promise<Shard> {
-    const shard = this.get(name);
-    return shard instanceof SingleShard ? this.keep(await this.membersOf(name).replicate(shard)) : shard;
-  }
-
   async closeShard(name: string): Promise<void> {
     await this.byName.get(name)?.close();
     this.byName.delete(name);
   }
 
+  /** Closes every shard even if one fails, and then throws the first failure. */
   async close(): Promise<void> {
     const shards = [...this.byName.values()];
     this.byName.clear();
@@ -89,9 +68,5 @@ export class LocalShards implements ShardPlace {
   freeze<P extends Purpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]> {
     for (const [name, { member }] of this.members) if (member.dataset.store.isReleased) this.members.delete(name);
     return freezeShards(request, this.byName.keys(), this.members);
-  }
-
-  private membersOf(name: string): Members {
-    return new Members(name, (store) => this.openMember(store), this.directory, this.stores.options.clock);
   }
 }

@@ -114,7 +114,7 @@ const HANDLERS: Handlers<ShardCalls, LoggedMember> = {
   readStatements: ({ log }, { from }) => log.statements.page(from),
   // Only a set remembers the commits that a failover could undo, and only a set's members change.
   forgetTransaction: () => undefined,
-  awaitSetChange: () => undefined,
+  awaitSetChange: () => 0,
   awaitWriteConcern: ({ member }, { concern }) =>
     concern && requirementOf(ALONE(), concern).isJournaled ? member.dataset.store.sync() : undefined,
   describeSet: describeAlone,

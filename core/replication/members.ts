@@ -5,6 +5,7 @@ import { type Directory, storeName } from "../shard/stores/directory.ts";
 import type { LoggedMember } from "./logged-member.ts";
 import { defaultConfig, type SetConfig, storedConfig } from "./set/config.ts";
 import type { MemberHome } from "./set/group.ts";
+import type { ReplicaSet } from "./set/replica-set.ts";
 import type { LocalShard } from "./shard.ts";
 import { SingleShard } from "./single-shard.ts";
 
@@ -26,19 +27,15 @@ export class Members implements MemberHome {
       const config = stored.sort((left, right) => right.version - left.version)[0] ?? defaultConfig(count);
       await this.match(members, config);
       const first = members.get(0);
-      if (stored.length === 0 && count === 1 && first) return new SingleShard(this.name, first);
-      return await this.openSet(config, members);
+      if (stored.length === 0 && count === 1 && first)
+        return new SingleShard(this.name, first, () => this.newSet(config));
+      const set = await this.newSet(config);
+      await set.start(members);
+      return set;
     } catch (error) {
       for (const member of members.values()) member.abandon();
       throw error;
     }
-  }
-
-  /** Makes a running shard of one member a set, which can take more. */
-  async replicate(single: SingleShard): Promise<LocalShard> {
-    const set = await this.openSet(defaultConfig(1), new Map([[0, single.logged]]), single.logged);
-    single.successor = set;
-    return set;
   }
 
   open(id: number): Promise<LoggedMember> {
@@ -53,16 +50,9 @@ export class Members implements MemberHome {
     this.directory?.saveRolledBack(`${storeName(this.name, id)}/${path}`, documents);
   }
 
-  private async openSet(
-    config: SetConfig,
-    members: Map<number, LoggedMember>,
-    primary?: LoggedMember,
-  ): Promise<LocalShard> {
-    // A cluster without replica sets does not load their code.
-    const { ReplicaSet } = await import("./set/replica-set.ts");
-    const set = new ReplicaSet(this, config);
-    await set.start(members, primary);
-    return set;
+  /** A cluster without replica sets does not load their code. */
+  private async newSet(config: SetConfig): Promise<ReplicaSet> {
+    return new (await import("./set/replica-set.ts")).ReplicaSet(this, config);
   }
 
   /** A crash can leave the files of a member that was being added or removed. */

@@ -71,8 +71,8 @@ export interface ShardCalls extends MemberCalls {
   /** Says that a majority has the transaction's commit, so that no new primary will have it as prepared. */
   forgetTransaction: Call<{ id: number }>;
   describeSet: Call<unknown, SetStatus>;
-  /** Returns the count of changes to the members once it is not `known`. A member alone has none to count. */
-  awaitSetChange: Call<{ known: number }, number | undefined>;
+  /** Returns the count of changes to the members once it is not `known`. It is 0 for a member alone. */
+  awaitSetChange: Call<{ known: number }, number>;
   control: Call<{ control: Control }>;
 }
 

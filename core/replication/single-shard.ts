@@ -3,45 +3,74 @@
 import type { ClusterTime } from "../base/cluster-time.ts";
 import { andThen, attempt, type MaybePromise } from "../base/pace.ts";
 import { Documents } from "../shard/data/documents.ts";
+import { Express } from "../shard/express.ts";
 import type { CursorBatch, Envelope } from "../shard/messages.ts";
 import type { LoggedMember } from "./logged-member.ts";
+import type { ReplicaSet } from "./set/replica-set.ts";
+import { isMemberAction } from "./set/state.ts";
 import type { Interceptors, LocalShard, ReplyTo, RequestKind, Shard, ShardRequest } from "./shard.ts";
 import type { Statements } from "./statements.ts";
 
+/** Returns whether a read must show only what is durable. It reads the present data, and then waits for a sync. */
+function mustSync({ readConcern }: Envelope): boolean {
+  const level = readConcern?.get("level");
+  return level === "majority" || level === "linearizable";
+}
+
+/** A member that is the whole shard. When it is first asked what only a set can do, it becomes one, and forwards to it. */
 export class SingleShard implements LocalShard {
-  /** The set that the member has joined. Work that began before may still come here. */
-  successor: Shard | undefined;
+  express: Express | undefined;
+  private set: LocalShard | undefined;
+  private growth: Promise<LocalShard> | undefined;
+  private onGrown: (() => void) | undefined;
 
   private readonly interceptors: Partial<Interceptors> = {
     find: (request) => this.openCursor(request),
     aggregate: (request) => this.openCursor(request),
     getMore: (request) => this.read(request, request.holder?.awaitsCommit === true),
-    count: (request) => this.read(request, this.mustSync(request)),
-    distinct: (request) => this.read(request, this.mustSync(request)),
-    sync: (request) => (this.successor ?? this.logged).send(request),
-    awaitWriteConcern: ({ kind, concern }) => (this.successor ?? this.logged).send({ kind, concern }),
+    count: (request) => this.read(request, mustSync(request)),
+    distinct: (request) => this.read(request, mustSync(request)),
+    awaitSetChange: async (request) => {
+      if (request.known !== 0) return 0;
+      await new Promise<void>((resolve) => {
+        this.onGrown = resolve;
+      });
+      return this.send(request);
+    },
+    control: (request) => {
+      if (isMemberAction(request.control) || !this.newSet) return this.logged.send(request);
+      this.growth ??= this.grow(this.newSet);
+      return this.growth.then((set) => set.send(request));
+    },
   };
 
   constructor(
     readonly name: string,
     readonly logged: LoggedMember,
+    /** Returns a set of one member that has not been started. The config store cannot become one. */
+    private readonly newSet?: () => Promise<ReplicaSet>,
   ) {
+    this.express = new Express(logged.member);
     logged.member.resumeWork();
   }
 
   send<K extends RequestKind>(request: ShardRequest<K>): MaybePromise<ReplyTo<K>> {
+    if (this.set) return this.set.send(request);
     const intercept = this.interceptors[request.kind];
     return intercept ? intercept(request) : this.logged.send(request);
   }
 
   close(): Promise<void> {
-    return this.logged.close();
+    return (this.set ?? this.logged).close();
   }
 
-  /** Returns whether a read must show only what is durable. It reads the present data, and then waits for a sync. */
-  private mustSync({ readConcern }: Envelope): boolean {
-    const level = readConcern?.get("level");
-    return (level === "majority" || level === "linearizable") && !this.successor;
+  private async grow(newSet: () => Promise<ReplicaSet>): Promise<LocalShard> {
+    const set = await newSet();
+    set.continueFrom(this.logged);
+    this.set = set;
+    this.express = undefined;
+    this.onGrown?.();
+    return set;
   }
 
   private read<K extends RequestKind>(request: ShardRequest<K>, syncs: boolean): MaybePromise<ReplyTo<K>> {
@@ -54,7 +83,7 @@ export class SingleShard implements LocalShard {
 
   private openCursor(request: ShardRequest<"find" | "aggregate">): MaybePromise<CursorBatch> {
     const first = this.logged.send(request);
-    return this.mustSync(request) ? andThen(first, this.makeDurable) : first;
+    return mustSync(request) ? andThen(first, this.makeDurable) : first;
   }
 
   private readonly makeDurable = (first: CursorBatch): MaybePromise<CursorBatch> =>

@@ -79,3 +79,21 @@ test("idle threads do not keep the process alive", () => {
     .then((client) => client.db("a").collection("b").insertOne({})).then(() => console.log("written"))`;
   expect(execFileSync(process.execPath, ["-e", program], { encoding: "utf8", timeout: 30_000 })).toBe("written\n");
 });
+
+test.each([false, 1] as const)(
+  "a shard that becomes a set keeps its cursors and its ranges (threads: %s)",
+  async (threads) => {
+    const client = await open(scratchDirectory(), { shards: 2, threads });
+    const things = client.db("a").collection("things");
+    await client.sh.shardCollection("a.things", { _id: "hashed" });
+    await things.insertMany(documents);
+    const cursor = things.find().sort({ _id: 1 }).batchSize(2);
+    await cursor.hasNext();
+    await client.rs.of("shard0").add();
+    expect(await cursor.toArray()).toHaveLength(documents.length);
+    await things.insertOne({ _id: -1 }, { writeConcern: { w: "majority" } });
+    // A secondary that had not been told what the shard owns would refuse the routing version.
+    expect(await things.countDocuments({}, { readPreference: "secondaryPreferred" })).toBe(documents.length + 1);
+    await client.close();
+  },
+);

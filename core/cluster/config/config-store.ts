@@ -60,7 +60,6 @@ export class ConfigStore {
   ) {}
 
   async load(): Promise<void> {
-    this.topology.onReplaced = () => Promise.all(this.tables().map(({ ns }) => this.pushOwnership(ns)));
     for (const entry of this.documents("databases").all()) {
       this.primaries.set(entry.get("_id") as string, entry.get("primary") as string);
     }

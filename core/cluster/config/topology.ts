@@ -52,8 +52,6 @@ export class Topology {
   isSharded = false;
   /** Rises with each change of the members. */
   version = 0;
-  /** Called when a shard has become a new object, which knows nothing of the routing. */
-  onReplaced: () => Promise<unknown> = async () => undefined;
   /** Whether any shard has had more than one member. */
   isReplicated = false;
   /** A new shard gets this many members. */
@@ -61,7 +59,6 @@ export class Topology {
   private wasServedAsSet = false;
   private readonly published = new Set<Addresses>();
   private readonly memberIds = new Map<string, number[]>();
-  private conversions: Promise<unknown> = Promise.resolve();
   private readonly byName = new Map<string, Shard>();
   private readonly listeners = new Set<() => void>();
 
@@ -202,21 +199,6 @@ export class Topology {
     await this.host.deleteShard(name);
   }
 
-  /** The shard as a replica set, which one member alone is not until it has to be. */
-  replicate(name: string): Promise<Shard> {
-    const converted = this.conversions.then(async () => {
-      const former = this.shard(name);
-      const shard = await this.host.replicate(name);
-      if (shard === former) return shard;
-      await this.adopt(shard);
-      this.announce();
-      await this.onReplaced();
-      return shard;
-    });
-    this.conversions = converted.catch(() => undefined);
-    return converted;
-  }
-
   /** Takes note of a change to the shard's members, or to their roles. */
   async refresh(shard: Shard): Promise<void> {
     await this.learnMembers(shard);
@@ -236,7 +218,7 @@ export class Topology {
 
   /** Follows changes to the shard's members. The promise rejects when the shard closes. */
   private async watch(shard: Shard): Promise<void> {
-    for (let known = await shard.send({ kind: "awaitSetChange", known: -1 }); known !== undefined; ) {
+    for (let known = await shard.send({ kind: "awaitSetChange", known: -1 }); ; ) {
       known = await shard.send({ kind: "awaitSetChange", known });
       await this.refresh(shard);
     }

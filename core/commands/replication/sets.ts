@@ -25,7 +25,7 @@ function memberCommand<Types extends ArgumentTypes>(action: string, types: Types
 async function control(call: Call, action: SetAction): Promise<Reply> {
   const { router, operation } = call;
   const { self } = await viewOf(call, action.kind === "stepDown" || (action.kind === "reconfig" && !action.force));
-  const shard = await router.topology.replicate(shardOf(call).name);
+  const shard = shardOf(call);
   const control = { ...action, member: self.id, operationId: operation.involve(shard) };
   await operation.waitFor(shard.send({ kind: "control", control }));
   await router.topology.refresh(shard);

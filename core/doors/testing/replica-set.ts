@@ -100,7 +100,7 @@ export class ReplicaSetControl {
   private async run(control: Control): Promise<void> {
     const { topology } = this.client;
     try {
-      const shard = await topology.replicate(this.shard);
+      const shard = topology.shard(this.shard);
       await shard.send({ kind: "control", control });
       if (control.kind !== "settle") await shard.send({ kind: "control", control: { kind: "settle" } });
       await topology.refresh(shard);

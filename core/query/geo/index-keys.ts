@@ -4,7 +4,7 @@ import type { Key } from "../../base/keys.ts";
 import { Binary, type Doc, isDoc, isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
 import { type IndexDefinition, type IndexField, oncePerIndex } from "../indexes/definition.ts";
 import { type Row, rowsOf } from "../indexes/rows.ts";
-import { valuesAlong } from "./along.ts";
+import { positionOf } from "../paths.ts";
 import { badGeometry, membersOf, readLocation, requireOnEarth } from "./geojson.ts";
 import { boxesOf, type Geometry, isSinglePoint, NO_PARTS } from "./geometry.ts";
 import { type Cell, type GeoKind, Grid, keyOfCell, MAX_LEVEL, NO_CELL_KEY } from "./grid.ts";
@@ -134,4 +134,22 @@ function readIndexable(value: Value, isFirstVersion: boolean, document: Doc): Ge
     if (!hasCode(error, "BadValue")) throw error;
     return fail(16755, `Can't extract geo keys: ${formatValue(document)}  ${error.message}`);
   }
+}
+
+/** The values that a filter would find at the path, with an array at its end left whole. */
+export function valuesAlong(document: Doc, parts: readonly string[]): Value[] {
+  const found: Value[] = [];
+  const visit = (value: Value | undefined, depth: number): void => {
+    if (value === undefined) return;
+    if (depth === parts.length) {
+      found.push(value);
+    } else if (isDoc(value)) {
+      visit(value.get(parts[depth]), depth + 1);
+    } else if (Array.isArray(value)) {
+      for (const element of value) if (isDoc(element)) visit(element, depth);
+      visit(value[positionOf(parts[depth])], depth + 1);
+    }
+  };
+  visit(document, 0);
+  return found;
 }

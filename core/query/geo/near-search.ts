@@ -7,12 +7,11 @@ import { double, type Value } from "../../base/values.ts";
 import { type IndexDefinition, oncePerIndex } from "../indexes/definition.ts";
 import { splitPath } from "../paths.ts";
 import type { Hit, IndexReader } from "../plan/plan.ts";
-import { valuesAlong } from "./along.ts";
 import { type Box, farthestOnEarth, farthestOnPlane, nearestOnEarth, nearestOnPlane, planeDistance } from "./box.ts";
 import { locationOf } from "./geojson.ts";
 import { distanceTo, type Geometry, isSinglePoint, isSpherical } from "./geometry.ts";
 import { CELL_KEY_LENGTH, type Cell, cellAt, childrenOf, type Grid, ROOT, rangeAt, rangeWithin } from "./grid.ts";
-import { surfaceOf } from "./index-keys.ts";
+import { surfaceOf, valuesAlong } from "./index-keys.ts";
 import type { NearQuery } from "./near.ts";
 import { vectorOf } from "./vector.ts";
 

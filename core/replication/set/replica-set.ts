@@ -117,26 +117,20 @@ export class ReplicaSet implements LocalShard {
     group.onChange = () => this.review();
   }
 
-  /**
-   * Resolves once the set has a primary, if it can have one, and its secondaries have caught up. With `primary`, that
-   * member has been the shard alone, and goes on without a pause.
-   */
-  async start(members: ReadonlyMap<number, LoggedMember>, primary?: LoggedMember): Promise<void> {
-    const { group } = this;
-    group.replicas = group.config.members.map((config) => new Replica(config));
-    if (![...members.values()].some(({ log }) => log.last !== NO_OPTIME)) {
-      const first = members.get(group.replicas[0].id) as LoggedMember;
-      first.log.require(false).recorder.note(doc({ msg: "initiating set" }));
-      first.member.dataset.commit();
-    }
-    for (const replica of group.replicas) this.admit(replica, members.get(replica.id) as LoggedMember, !primary);
-    if (primary) {
-      group.replicas[0].becomePrimary(group.clock.now());
-      return this.review();
-    }
+  /** Resolves once the set has a primary, if it can have one, and its secondaries have caught up. */
+  async start(members: ReadonlyMap<number, LoggedMember>): Promise<void> {
+    this.admitAll(members, true);
     this.review();
     await this.elections.act();
     await this.replicator.settle();
+  }
+
+  /** Starts the set from a member that has been the shard alone, and which goes on as the primary without a pause. */
+  continueFrom(logged: LoggedMember): void {
+    this.admitAll(new Map([[0, logged]]), false);
+    this.group.replicas[0].becomePrimary(this.group.clock.now());
+    for (const [ns, { ownership }] of logged.member.ownerships.frozen()) this.noteOwnership(ns, ownership);
+    this.review();
   }
 
   send<K extends RequestKind>(request: ShardRequest<K>): MaybePromise<ReplyTo<K>> {
@@ -265,8 +259,8 @@ export class ReplicaSet implements LocalShard {
   }
 
   private getMore(request: ShardRequest<"getMore">): MaybePromise<CursorBatch> {
-    const { cursorId, holder } = request;
-    assert(holder, "a getMore carries the holder of its cursor's first batch");
+    // A cursor without a holder was opened while the first member was the shard alone.
+    const { cursorId, holder = { member: 0 } } = request;
     const replica = this.group.replicas.find(({ id }) => id === holder.member);
     if (!replica?.running) {
       this.killCursor(cursorId);
@@ -375,6 +369,17 @@ export class ReplicaSet implements LocalShard {
     this.elections.review();
     this.replicator.schedule();
     this.group.checkWaiters();
+  }
+
+  private admitAll(members: ReadonlyMap<number, LoggedMember>, areSecondaries: boolean): void {
+    const { group } = this;
+    group.replicas = group.config.members.map((config) => new Replica(config));
+    if (![...members.values()].some(({ log }) => log.last !== NO_OPTIME)) {
+      const first = members.get(group.replicas[0].id) as LoggedMember;
+      first.log.require(false).recorder.note(doc({ msg: "initiating set" }));
+      first.member.dataset.commit();
+    }
+    for (const replica of group.replicas) this.admit(replica, members.get(replica.id) as LoggedMember, areSecondaries);
   }
 
   private admit(replica: Replica, logged: LoggedMember, isSecondary = true): void {

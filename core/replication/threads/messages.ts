@@ -16,7 +16,6 @@ export interface ThreadSetup {
 /** What a thread is asked about itself. An image is frozen once, and then read piece by piece. */
 export interface ThreadCalls {
   open: Call<{ name: string; members: number }>;
-  replicate: Call<{ name: string }>;
   closeShard: Call<{ name: string }>;
   resizeCache: Call<{ bytes: number }>;
   freeze: Call<FreezeRequest<Purpose> & { image: number }>;

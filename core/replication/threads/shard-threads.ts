@@ -8,7 +8,6 @@ import type { LogBook } from "../../base/log.ts";
 import { release } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
 import type { ClusterImage, FreezeRequest, Pieces, Purpose } from "../image.ts";
-import type { ShardPlace } from "../local-shards.ts";
 import type { ReplyTo, RequestKind, Shard, ShardRequest } from "../shard.ts";
 import type { Posting, Report, ThreadCalls, ThreadRequest, ThreadSetup } from "./messages.ts";
 import { pack, unpack } from "./parcel.ts";
@@ -31,10 +30,11 @@ function workerFile(): string {
   return join(dirname(require.resolve(manifest)), "dist", "worker.cjs");
 }
 
-export class ShardThread implements ShardPlace {
+/** Does for the shards of one worker what LocalShards does for those of this thread. */
+export class ShardThread {
   private readonly worker: Worker;
   private readonly pending = new Map<number, Pending>();
-  private readonly standIns = new Map<string, Shard>();
+  readonly shardNames = new Set<string>();
   private awaitedCount = 0;
   private lastId = 0;
   private lastImage = 0;
@@ -51,27 +51,10 @@ export class ShardThread implements ShardPlace {
     this.worker.unref();
   }
 
-  get shardCount(): number {
-    return this.standIns.size;
-  }
-
-  has(name: string): boolean {
-    return this.standIns.has(name);
-  }
-
   async open(name: string, members: number): Promise<Shard> {
-    const standIn: Shard = {
-      name,
-      send: <K extends RequestKind>(request: ShardRequest<K>) => this.post<ReplyTo<K>>(name, request),
-    };
-    this.standIns.set(name, standIn);
+    this.shardNames.add(name);
     await this.ask({ kind: "open", name, members });
-    return standIn;
-  }
-
-  async replicate(name: string): Promise<Shard> {
-    await this.ask({ kind: "replicate", name });
-    return this.standIns.get(name) as Shard;
+    return { name, send: <K extends RequestKind>(request: ShardRequest<K>) => this.post<ReplyTo<K>>(name, request) };
   }
 
   resizeCache(bytes: number): Promise<void> {
@@ -79,7 +62,7 @@ export class ShardThread implements ShardPlace {
   }
 
   async closeShard(name: string): Promise<void> {
-    this.standIns.delete(name);
+    this.shardNames.delete(name);
     await this.ask({ kind: "closeShard", name });
   }
 
@@ -131,7 +114,7 @@ export class ShardThread implements ShardPlace {
   }
 
   private die(cause: string): void {
-    const names = [...this.standIns.keys()].join(", ");
+    const names = [...this.shardNames].join(", ");
     const advice = "Acknowledged writes are in its files. Reopen the database.";
     const message = `The thread of ${names} has ended: ${cause}. ${advice}`;
     this.death ??= new DatabaseError("InternalError", message);

@@ -46,7 +46,6 @@ let delayed: Promise<void> | undefined;
 // A shard itself stays here, so no reply holds one: the other side has a stand-in for it.
 const HANDLERS: Handlers<ThreadCalls, LocalShards> = {
   open: async (local, { name, members }) => void (await local.open(name, members)),
-  replicate: async (local, { name }) => void (await local.replicate(name)),
   closeShard: (local, { name }) => local.closeShard(name),
   resizeCache: (_, { bytes }) => stores.engine.resizeCache(bytes),
   freeze: (local, request) => void images.set(request.image, local.freeze(request)),

@@ -13,12 +13,14 @@ export class Owned {
   readonly key: ShardKey;
   readonly filter: ShardFilter;
   isOutdated = false;
-  private readonly ranges: readonly KeyRange[];
 
-  constructor(engine: Engine, { version, keyPattern, ranges }: Ownership) {
+  constructor(
+    engine: Engine,
+    readonly ownership: Ownership,
+  ) {
+    const { version, keyPattern, ranges } = ownership;
     this.version = version;
     this.key = new ShardKey(keyPattern);
-    this.ranges = ranges;
     // Each move comes here on every shard, and `flatMap` takes ten times as long.
     const bounds: Key[] = [];
     for (const { low, high } of ranges) {
@@ -29,13 +31,14 @@ export class Owned {
   }
 
   has(key: Key): boolean {
+    const { ranges } = this.ownership;
     let low = 0;
-    for (let high = this.ranges.length; low < high; ) {
+    for (let high = ranges.length; low < high; ) {
       const middle = (low + high) >>> 1;
-      if (this.ranges[middle].high <= key) low = middle + 1;
+      if (ranges[middle].high <= key) low = middle + 1;
       else high = middle;
     }
-    return low < this.ranges.length && this.ranges[low].low <= key;
+    return low < ranges.length && ranges[low].low <= key;
   }
 
   /** The bound may be from before the key was refined. */
@@ -47,7 +50,7 @@ export class Owned {
 
   /** The keys that the shard does not own. */
   gaps(): KeyRange[] {
-    const { ranges } = this;
+    const { ranges } = this.ownership;
     const gaps = [...ranges, undefined].map((next, at) => ({
       low: ranges[at - 1]?.high ?? "",
       high: next?.low ?? AFTER,
