@@ -3,7 +3,6 @@
 import type { ClusterTime } from "../base/cluster-time.ts";
 import { andThen, attempt, type MaybePromise } from "../base/pace.ts";
 import { Documents } from "../shard/data/documents.ts";
-import { Express } from "../shard/express.ts";
 import type { CursorBatch, Envelope } from "../shard/messages.ts";
 import type { LoggedMember } from "./logged-member.ts";
 import type { ReplicaSet } from "./set/replica-set.ts";
@@ -19,7 +18,6 @@ function mustSync({ readConcern }: Envelope): boolean {
 
 /** A member that is the whole shard. When it is first asked what only a set can do, it becomes one, and forwards to it. */
 export class SingleShard implements LocalShard {
-  express: Express | undefined;
   private set: LocalShard | undefined;
   private growth: Promise<LocalShard> | undefined;
   private onGrown: (() => void) | undefined;
@@ -50,7 +48,6 @@ export class SingleShard implements LocalShard {
     /** Returns a set of one member that has not been started. The config store cannot become one. */
     private readonly newSet?: () => Promise<ReplicaSet>,
   ) {
-    this.express = new Express(logged.member);
     logged.member.resumeWork();
   }
 
@@ -68,7 +65,6 @@ export class SingleShard implements LocalShard {
     const set = await newSet();
     set.continueFrom(this.logged);
     this.set = set;
-    this.express = undefined;
     this.onGrown?.();
     return set;
   }

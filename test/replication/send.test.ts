@@ -52,6 +52,7 @@ test("a cursor goes on at the member that opened it, and fails while that member
   await shard.send({ kind: "control", control: { kind: "stop", member: 2 } });
   await expect(next()).rejects.toMatchObject({ codeName: "HostUnreachable" });
   await shard.send({ kind: "control", control: { kind: "restart", member: 2 } });
+  await shard.send({ kind: "control", control: { kind: "settle" } });
   await expect(next()).rejects.toMatchObject({ codeName: "CursorNotFound" });
 });
 

@@ -37,7 +37,7 @@ export interface Access {
   readonly exact: boolean;
   readonly sorted: boolean;
   /** The parts of the scan, if each is in order and the whole is not. */
-  readonly strands?: readonly IndexScan[];
+  readonly mergeInputs?: readonly IndexScan[];
   /** A guess: the higher, the fewer keys. Zero is the whole of an index that holds every document. */
   readonly narrowness: number;
 }
@@ -54,7 +54,7 @@ export type SearchPlanner = (
 export const UNIQUE_LOOKUP = 1000;
 
 /** How many scans a sort may merge. */
-export const MAX_STRANDS = 200;
+export const MAX_MERGE_INPUTS = 200;
 
 export class BoundedScan implements IndexScan {
   constructor(
@@ -109,24 +109,24 @@ export function accessesWithin(
   const exact = conjunction.conditions.every(
     (condition) => isSettled(condition, bounds, depth) || holdsThroughout(definition, condition, collator),
   );
-  const strands =
-    mayMerge && sort && direction === 0 && ranges.length > 1 ? strandsOf(index, layout, bounds, sort) : undefined;
-  const sorted = direction !== 0 || ranges.length === 0 || strands !== undefined;
-  return [{ scan: new BoundedScan(index, ranges, direction < 0, bounds), exact, sorted, strands, narrowness }];
+  const mergeInputs =
+    mayMerge && sort && direction === 0 && ranges.length > 1 ? mergeInputsOf(index, layout, bounds, sort) : undefined;
+  const sorted = direction !== 0 || ranges.length === 0 || mergeInputs !== undefined;
+  return [{ scan: new BoundedScan(index, ranges, direction < 0, bounds), exact, sorted, mergeInputs, narrowness }];
 }
 
 /** A scan for each combination of the leading fields' single values, if that puts each in the sort's order. */
-function strandsOf(
+function mergeInputsOf(
   index: PlannedIndex,
   layout: KeyLayout,
   bounds: readonly FieldBounds[],
   sort: Sort,
 ): IndexScan[] | undefined {
   const keyBytes = bounds.reduce((bytes, { intervals }) => bytes + keyBytesOf(intervals), 0);
-  const mostStrands = Math.min(MAX_STRANDS, MAX_REPEATED_BYTES / keyBytes);
+  const mostInputs = Math.min(MAX_MERGE_INPUTS, MAX_REPEATED_BYTES / keyBytes);
   let combinations = [bounds];
   for (const [position, { intervals }] of bounds.entries()) {
-    if (!intervals?.every(isPoint) || combinations.length * intervals.length > mostStrands) break;
+    if (!intervals?.every(isPoint) || combinations.length * intervals.length > mostInputs) break;
     combinations = combinations.flatMap((each) =>
       intervals.map((value) => each.with(position, { ...each[position], intervals: [value] })),
     );

@@ -118,10 +118,11 @@ function describeAccess(plan: Plan, query: ExplainedQuery, work: Work | undefine
   return stage("FETCH", ofDocuments, { filter, inputStage });
 }
 
-function describeKeys({ scans, strands }: Plan, { sort }: ExplainedQuery, filter?: Doc): Doc {
+function describeKeys({ scans, mergeInputs }: Plan, { sort }: ExplainedQuery, filter?: Doc): Doc {
   const describe = (scan: IndexScan): Doc =>
     scan.describeStages?.(describeScan(scan, undefined)) ?? describeScan(scan, undefined);
-  if (strands) return doc({ stage: "SORT_MERGE", filter, sortPattern: sort, inputStages: strands.map(describe) });
+  if (mergeInputs)
+    return doc({ stage: "SORT_MERGE", filter, sortPattern: sort, inputStages: mergeInputs.map(describe) });
   if (scans.length > 1) return doc({ stage: "OR", inputStages: scans.map(describe) });
   return filter ? describeScan(scans[0], filter) : describe(scans[0]);
 }

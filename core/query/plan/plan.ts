@@ -81,9 +81,9 @@ export interface Plan {
   /** Whether records arrive in the order that was asked for. */
   readonly sorted: boolean;
   /** If set, the order comes from merging these, which share out the scans' ranges and are each in order. */
-  readonly strands?: readonly IndexScan[];
+  readonly mergeInputs?: readonly IndexScan[];
   /** Whether the one index has every field that the filter, the sort and the projection read. */
   readonly covered: boolean;
   /** Conditions of the filter that the one index's keys decide, so that a record that fails them need not be read. */
-  readonly keyConditions?: readonly Condition[];
+  readonly indexConditions?: readonly Condition[];
 }

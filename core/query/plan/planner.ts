@@ -10,7 +10,7 @@ import {
   type AccessRequest,
   BoundedScan,
   layoutOf,
-  MAX_STRANDS,
+  MAX_MERGE_INPUTS,
   sortDirection,
   UNIQUE_LOOKUP,
 } from "./access.ts";
@@ -170,9 +170,9 @@ function unionFor(
   }
   if (accesses.length === 0) return undefined;
   if (!request.sort) return { accesses, exact, sorted: true, narrowness };
-  const strands = accesses.flatMap((access) => access.strands ?? access.scan);
-  sorted &&= strands.length <= MAX_STRANDS && strands.every(({ index }) => hasPlainKeys(index));
-  return { accesses, exact, sorted, strands: sorted ? strands : undefined, narrowness };
+  const mergeInputs = accesses.flatMap((access) => access.mergeInputs ?? access.scan);
+  sorted &&= mergeInputs.length <= MAX_MERGE_INPUTS && mergeInputs.every(({ index }) => hasPlainKeys(index));
+  return { accesses, exact, sorted, mergeInputs: sorted ? mergeInputs : undefined, narrowness };
 }
 
 function byPromise(left: Candidate, right: Candidate): number {
@@ -190,7 +190,7 @@ function keyWidth({ accesses }: Candidate): number {
   return accesses.reduce((sum, { scan }) => sum + scan.index.definition.fields.length, 0);
 }
 
-function planOf({ accesses, exact, sorted, strands, narrowness }: Candidate, query: PlannerQuery): Plan {
+function planOf({ accesses, exact, sorted, mergeInputs, narrowness }: Candidate, query: PlannerQuery): Plan {
   const scans = accesses.map(({ scan }) => scan);
   // MongoDB reads the documents when it filters the whole of an index, and so shows a missing field as missing.
   const mayCover = narrowness > 0 || exact;
@@ -199,9 +199,9 @@ function planOf({ accesses, exact, sorted, strands, narrowness }: Candidate, que
     reverse: false,
     exact,
     sorted,
-    strands,
+    mergeInputs,
     covered: scans.length === 1 && mayCover && covers(scans[0].index, query, exact),
-    keyConditions: scans.length === 1 && !exact ? keyConditionsOf(scans[0].index, query) : undefined,
+    indexConditions: scans.length === 1 && !exact ? indexConditionsOf(scans[0].index, query) : undefined,
   };
 }
 
@@ -223,7 +223,7 @@ function holdsValuesOf(index: PlannedIndex, path: string): boolean {
 }
 
 /** The ranges narrow the first field, and often no later one. */
-function keyConditionsOf(index: PlannedIndex, { filter }: PlannerQuery): Condition[] | undefined {
+function indexConditionsOf(index: PlannedIndex, { filter }: PlannerQuery): Condition[] | undefined {
   const { fields } = index.definition;
   if (fields.length < 2 || index.arrayPaths.size > 0) return undefined;
   const holds = (path: string): boolean => path !== fields[0].path && holdsValuesOf(index, path);

@@ -82,7 +82,7 @@ function openPlan(query: Query, plan: PipelinePlan, run: Runner, request: Aggreg
     allowDiskUse,
     checkInterrupt,
   });
-  const isOneScan = query.collection && (!plan.sort || (query.plan.sorted && !query.plan.strands));
+  const isOneScan = query.collection && (!plan.sort || (query.plan.sorted && !query.plan.mergeInputs));
   if (!pushdown || !isOneScan) return run(openRows(query, { allowDiskUse, paths }), environment);
   if (pushdown.kind === "top") return run(new TopSource(query, pushdown, fields), environment);
   const groups =

@@ -25,12 +25,14 @@ const DOUBTFUL_SLICE_DOCUMENTS = 1024;
 /** Returns the query's documents, sorted, skipped and limited. They can be read with `readNow`. */
 export function openRows(query: Query, options: ReadOptions): RowSource {
   if (!query.collection) return new ListSource(NO_ROWS);
-  const { search, sorted, strands } = query.plan;
+  const { search, sorted, mergeInputs } = query.plan;
   const { skip = 0, limit } = query.request;
   const shaping = new Shaping(query, options);
   const top = sorted || !limit ? undefined : skip + limit;
-  const scanSkips = sorted && !search && !strands;
-  const ahead = search ? new SearchSource(query, shaping, search, top) : strands && mergeOf(query, shaping, strands);
+  const scanSkips = sorted && !search && !mergeInputs;
+  const ahead = search
+    ? new SearchSource(query, shaping, search, top)
+    : mergeInputs && mergeOf(query, shaping, mergeInputs);
   let source: RowSource = ahead
     ? new RecheckSource(query, ahead)
     : new ScanSource(query, shaping, { skip: scanSkips ? skip : 0, top, revisits: options.revisits });
@@ -43,8 +45,8 @@ export function openRows(query: Query, options: ReadOptions): RowSource {
   return limit || (skip && !scanSkips) ? new PageSource(source, scanSkips ? 0 : skip, limit || Infinity) : source;
 }
 
-function mergeOf(query: Query, shaping: Shaping, strands: readonly IndexScan[]): MergeSource {
-  const sources = strands.map((scan) => new ScanSource(query, shaping, { plan: { ...query.plan, scans: [scan] } }));
+function mergeOf(query: Query, shaping: Shaping, mergeInputs: readonly IndexScan[]): MergeSource {
+  const sources = mergeInputs.map((scan) => new ScanSource(query, shaping, { plan: { ...query.plan, scans: [scan] } }));
   return new MergeSource(sources, () => query.writeCount);
 }
 

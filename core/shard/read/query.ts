@@ -254,11 +254,11 @@ export class Query implements OpenRead {
     this.context.member.activity.counters.collectionScans++;
   }
 
-  private indexConditionOf({ keyConditions, covered, scans }: Plan): ScanProgram["indexCondition"] {
-    const fields = keyConditions && !covered ? scans[0].index.definition.fields : undefined;
-    if (!keyConditions || !fields?.every(({ parts }) => parts.length === 1)) return undefined;
+  private indexConditionOf({ indexConditions, covered, scans }: Plan): ScanProgram["indexCondition"] {
+    const fields = indexConditions && !covered ? scans[0].index.definition.fields : undefined;
+    if (!indexConditions || !fields?.every(({ parts }) => parts.length === 1)) return undefined;
     const isCollated = this.queryContext.collator !== undefined;
-    return { fields, test: compilePredicate({ kind: "and", children: [...keyConditions] }, isCollated) };
+    return { fields, test: compilePredicate({ kind: "and", children: [...indexConditions] }, isCollated) };
   }
 
   private refuseTableScan(): void {

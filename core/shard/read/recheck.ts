@@ -25,7 +25,7 @@ function stillMatches(query: Query, { recordKeys, sortKeys, metadata }: EncodedR
   });
   if (!document || !filter.matches(document) || plan.finds?.(document) === false) return false;
   // A document that has moved in the order is met at its new place.
-  return !plan.strands || sortKeys.length === 0 || sort?.key(document) === sortKeys[at];
+  return !plan.mergeInputs || sortKeys.length === 0 || sort?.key(document) === sortKeys[at];
 }
 
 interface ReadingAhead extends RowSource {

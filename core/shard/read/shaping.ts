@@ -41,7 +41,7 @@ export class Shaping {
     const { paths } = options;
     const addsFields = Boolean(options.returnKey || options.showRecordId);
     this.projection = query.projection;
-    this.sort = !plan.sorted || plan.strands || options.withSortKeys ? sort : undefined;
+    this.sort = !plan.sorted || plan.mergeInputs || options.withSortKeys ? sort : undefined;
     const isPlainSort = !queryContext.collator && this.sort?.fields.every(({ meta }) => !meta);
     this.engineSort = isPlainSort
       ? this.sort?.fields.map(({ path, descending }) => ({ operand: { operator: "path", path }, descending }))

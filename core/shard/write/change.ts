@@ -63,7 +63,7 @@ function* forEachSlice(query: Query, multi: boolean, change: Changer): Steps<voi
   for (let isStale = true; isStale; ) {
     isStale = false;
     const source = openRows(query, { revisits: multi });
-    const holdsOn = !query.plan.sorted || query.plan.strands;
+    const holdsOn = !query.plan.sorted || query.plan.mergeInputs;
     for (let readAt = job.pauses; !source.isDone; ) {
       const found = readNow(source, SLICE_DOCUMENTS);
       const targets: Target[] = splitBatch(found).map((bytes, i) => ({

@@ -107,7 +107,7 @@ test("every plan finds all matches, an exact one no others, and a sorted one in 
             "not exact",
             found.find((document) => !matches.includes(document)),
           );
-        const parts = plan.strands?.map((scan) => run({ ...plan, scans: [scan] }, documents)) ?? [found];
+        const parts = plan.mergeInputs?.map((scan) => run({ ...plan, scans: [scan] }, documents)) ?? [found];
         check(
           "not in a strand",
           found.find((document) => !parts.some((part) => part.includes(document))),
