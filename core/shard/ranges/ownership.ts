@@ -82,9 +82,10 @@ export class Ownerships {
       !former || !ownership || ownership.version >= former.version,
       "ownership arrives in the order of its versions",
     );
+    const owned = ownership && new Owned(this.engine, ownership);
     if (former) former.isOutdated = true;
     former?.filter.release();
-    if (ownership) this.byName.set(ns, new Owned(this.engine, ownership));
+    if (owned) this.byName.set(ns, owned);
     else this.byName.delete(ns);
   }
 
