@@ -3,7 +3,7 @@ import { BsonProblem } from "../../asm/shared.ts";
 import type { Address } from "./exports.ts";
 import { type Allocator, Instance } from "./instance.ts";
 
-export interface Validation {
+export interface BsonValidation {
   /** How many well-formed documents lead the bytes. */
   readonly count: number;
   readonly problem?: "malformed" | "tooDeep";
@@ -36,7 +36,7 @@ class Kernel {
   }
 
   /** Checks BSON documents that lie back to back. The top level is depth 1. */
-  validate(bytes: Uint8Array, maxDepth: number): Validation {
+  validate(bytes: Uint8Array, maxDepth: number): BsonValidation {
     const count = this.exports.validateDocuments(this.instance.setInput(bytes), bytes.length, maxDepth);
     return { count, problem: PROBLEMS[this.exports.validationProblem()], offset: this.exports.validationOffset() };
   }

@@ -4,10 +4,10 @@ import type { DirectoryLock, Disk, DiskFile } from "./disk.ts";
 import { directoryInUse } from "./lock.ts";
 import { systemError } from "./system-error.ts";
 
-export type Folder = Map<string, Entry>;
-export type Entry = Folder | Contents;
+export type Folder = Map<string, FolderEntry>;
+export type FolderEntry = Folder | Contents;
 /** Names that are set, or removed, in one step. */
-export type FolderChange = readonly (readonly [name: string, entry: Entry | undefined])[];
+export type FolderChange = readonly (readonly [name: string, entry: FolderEntry | undefined])[];
 
 export function applyFolderChange(folder: Folder, change: FolderChange): void {
   for (const [name, entry] of change) {
@@ -82,8 +82,8 @@ export class MemoryDisk implements Disk {
     return new MemoryFile(path, contents, isWritable);
   }
 
-  protected find(path: string, names = namesIn(path)): Entry | undefined {
-    let entry: Entry | undefined = this.root;
+  protected find(path: string, names = namesIn(path)): FolderEntry | undefined {
+    let entry: FolderEntry | undefined = this.root;
     for (const name of names) {
       if (entry instanceof Contents) throw systemError("ENOTDIR", "open", path);
       entry = entry?.get(name);

@@ -9,7 +9,7 @@ import { type Manifest, PageReader } from "./pages.ts";
 const PAGES_PER_EXTENT = 64;
 
 /** A run of a file's bytes. */
-export interface Extent {
+export interface FileExtent {
   readonly position: number;
   readonly bytes: Uint8Array;
 }
@@ -35,7 +35,7 @@ export class Image {
   }
 
   /** A cleanly closed data file, without its free pages. */
-  *extents(): Generator<Extent> {
+  *extents(): Generator<FileExtent> {
     const { livePages, ownPages } = this.manifest;
     const numbers = [...livePages, ...ownPages];
     const reader = this.reader(false);

@@ -1,5 +1,4 @@
 // The root of an open database. It builds the cluster's parts in order, recovers them, and closes them again.
-
 import type { Disk, DiskFile } from "../../bindings/host/disk.ts";
 import { fileDisk } from "../../bindings/host/files.ts";
 import type { ReadOnlyDisk } from "../../bindings/host/read-only.ts";

@@ -1,5 +1,4 @@
 // The `$changeStream` stage: its options, and where it may be opened.
-
 import { assert, fail } from "../base/errors.ts";
 import { type Doc, doc } from "../base/values.ts";
 import { checkDatabaseName, collectionOf, isInternalDatabase } from "../cluster/config/namespace.ts";

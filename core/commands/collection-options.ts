@@ -1,5 +1,4 @@
 // The options of collections and views that `create` and `collMod` share.
-
 import { fail } from "../base/errors.ts";
 import { type Doc, doc, integer, isDoc, type Value } from "../base/values.ts";
 import { checkNamespace, databaseOf, isInternalDatabase } from "../cluster/config/namespace.ts";

@@ -1,5 +1,4 @@
 // The way of every command: look it up, check it, run it, await its write concern.
-
 import { resumptions } from "../base/call-queue.ts";
 import { DatabaseError, fail, hasCategory, toDatabaseError } from "../base/errors.ts";
 import { latestReadingMs, type MaybePromise, mustYield, nextTurn, scatter } from "../base/pace.ts";

@@ -1,5 +1,4 @@
 // Checks a request against its entry in the command table, and reads the fields that every command takes.
-
 import { compareTimestamps } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { type Doc, isDoc, isNumeric, Timestamp, toNumber, typeName, type Value } from "../base/values.ts";

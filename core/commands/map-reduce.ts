@@ -1,5 +1,4 @@
 // `mapReduce`, which runs as the pipeline that it is short for.
-
 import { valuesEqual } from "../base/compare.ts";
 import { encodedSize } from "../base/encode.ts";
 import { fail } from "../base/errors.ts";

@@ -1,5 +1,4 @@
 // The commands that list what is running, and stop one operation or the whole server.
-
 import { fail, hasCode, unsupported } from "../base/errors.ts";
 import type { Reply } from "../base/request.ts";
 import { doc, isTruthy } from "../base/values.ts";

@@ -1,5 +1,4 @@
 // The connections of a cluster that is open read-only. They refuse each command that would change it.
-
 import { fail } from "../base/errors.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import type { Reply, Request } from "../base/request.ts";

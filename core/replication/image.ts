@@ -4,7 +4,7 @@
 // A clone takes the stores' pages as they are. A backup takes only their live data, from one member of each shard.
 import type { DiskFile } from "../../bindings/host/disk.ts";
 import { MemoryDisk } from "../../bindings/host/memory.ts";
-import { type Extent, Image } from "../../bindings/inspect/image.ts";
+import { type FileExtent, Image } from "../../bindings/inspect/image.ts";
 import { fail } from "../base/errors.ts";
 import { mustYield, nextSlice } from "../base/pace.ts";
 import { isRelocationCopy } from "../shard/data/catalog.ts";
@@ -17,7 +17,7 @@ import type { LoggedMember } from "./logged-member.ts";
 import { compareOpTimes, NO_OPTIME } from "./oplog/optime.ts";
 import { storedConfig } from "./set/config.ts";
 
-export interface ClonePiece extends Extent {
+export interface ClonePiece extends FileExtent {
   readonly store: string;
 }
 

@@ -5,7 +5,7 @@
 import { type MaybePromise, scatter } from "../base/pace.ts";
 import type { Binary, Doc, Timestamp } from "../base/values.ts";
 import type { Envelope } from "../shard/messages.ts";
-import type { Call, MemberCalls, RequestIn } from "../shard/requests.ts";
+import type { MemberCalls, RequestAndReply, RequestIn } from "../shard/requests.ts";
 import type { EventBatch } from "./oplog/events.ts";
 import type { StreamPosition } from "./oplog/subscribers.ts";
 import type { Control, SetStatus } from "./set/state.ts";
@@ -48,32 +48,32 @@ export interface HistoryRequest {
 
 export interface ShardCalls extends MemberCalls {
   /** A shard of one member keeps no oplog until this, or a read of it. Returns its last entry's timestamp. */
-  startOplog: Call<unknown, Timestamp>;
+  startOplog: RequestAndReply<unknown, Timestamp>;
   /**
    * Returns about a megabyte of the scope's entries that a majority has. The shard keeps the later ones for the stream,
    * within limits, until `closeStream`. Fails with ChangeStreamHistoryLost if any that follow `after` have been dropped.
    */
-  readEvents: Call<StreamPosition, EventBatch>;
+  readEvents: RequestAndReply<StreamPosition, EventBatch>;
   /** Resolves when `readEvents` may get further, or after `awaitMs`. */
-  awaitEvents: Call<EventWait>;
+  awaitEvents: RequestAndReply<EventWait>;
   /** Returns the time after which the shard has every event. */
-  eventsTrimmedUpTo: Call<unknown, Timestamp>;
+  eventsTrimmedUpTo: RequestAndReply<unknown, Timestamp>;
   /** Makes the shard keep less for the stream until its next read. */
-  pauseStream: Call<{ stream: number }>;
-  closeStream: Call<{ stream: number }>;
+  pauseStream: RequestAndReply<{ stream: number }>;
+  closeStream: RequestAndReply<{ stream: number }>;
   /** Adds an entry of these fields (`op`, `ns`, `o`...) that changes no data, if the shard keeps an oplog. */
-  appendOplog: Call<{ entry: Doc }>;
-  sessionHistory: Call<HistoryRequest, SessionHistory>;
+  appendOplog: RequestAndReply<{ entry: Doc }>;
+  sessionHistory: RequestAndReply<HistoryRequest, SessionHistory>;
   /** Pages through the statements of all sessions, starting from "". */
-  readStatements: Call<{ from: string }, StatementPage>;
+  readStatements: RequestAndReply<{ from: string }, StatementPage>;
   /** Resolves once all writes so far satisfy the concern (`w`, `j`, `wtimeout`); undefined is the implicit default. */
-  awaitWriteConcern: Call<{ concern: Doc | undefined }>;
+  awaitWriteConcern: RequestAndReply<{ concern: Doc | undefined }>;
   /** Says that a majority has the transaction's commit, so that no new primary will have it as prepared. */
-  forgetTransaction: Call<{ id: number }>;
-  describeSet: Call<unknown, SetStatus>;
+  forgetTransaction: RequestAndReply<{ id: number }>;
+  describeSet: RequestAndReply<unknown, SetStatus>;
   /** Returns the count of changes to the members once it is not `known`. It is 0 for a member alone. */
-  awaitSetChange: Call<{ known: number }, number>;
-  control: Call<{ control: Control }>;
+  awaitSetChange: RequestAndReply<{ known: number }, number>;
+  control: RequestAndReply<{ control: Control }>;
 }
 
 export type RequestKind = keyof ShardCalls;

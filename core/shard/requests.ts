@@ -10,12 +10,12 @@ import type * as transaction from "./transactions/messages.ts";
 import type * as upkeep from "./upkeep/messages.ts";
 
 /** One kind of request. Any request may also have the fields of an Envelope. */
-export interface Call<Fields = unknown, Reply = void> {
+export interface RequestAndReply<Fields = unknown, Reply = void> {
   readonly fields: Partial<message.Envelope> & Fields;
   readonly reply: Reply;
 }
 
-type Calls<Map> = Record<keyof Map, Call<unknown, unknown>>;
+type Calls<Map> = Record<keyof Map, RequestAndReply<unknown, unknown>>;
 
 /** The union, discriminated by `kind`, of some of a map's requests. */
 export type RequestIn<Map extends Calls<Map>, K extends keyof Map> = {
@@ -33,104 +33,104 @@ export type Handlers<Map extends Calls<Map>, Host = { readonly member: Member }>
 
 /** A missing collection reads as an empty one. */
 export interface DocumentCalls {
-  find: Call<message.FindRequest, message.CursorBatch>;
-  aggregate: Call<message.AggregateRequest, message.CursorBatch>;
-  count: Call<message.CountRequest, number>;
-  distinct: Call<message.DistinctRequest, Value[]>;
-  insert: Call<message.InsertRequest, message.InsertResult>;
-  update: Call<message.UpdateRequest, message.ChangeResult>;
-  delete: Call<message.DeleteRequest, message.ChangeResult>;
+  find: RequestAndReply<message.FindRequest, message.CursorBatch>;
+  aggregate: RequestAndReply<message.AggregateRequest, message.CursorBatch>;
+  count: RequestAndReply<message.CountRequest, number>;
+  distinct: RequestAndReply<message.DistinctRequest, Value[]>;
+  insert: RequestAndReply<message.InsertRequest, message.InsertResult>;
+  update: RequestAndReply<message.UpdateRequest, message.ChangeResult>;
+  delete: RequestAndReply<message.DeleteRequest, message.ChangeResult>;
 }
 
 export interface CatalogCalls {
   /** Lists the collections of one database, or of all. */
-  listCollections: Call<{ db?: string }, message.CollectionInfo[]>;
-  describeCollection: Call<message.Envelope, message.CollectionInfo | undefined>;
-  collectionStats: Call<message.Envelope, message.MeasuredCollection | undefined>;
+  listCollections: RequestAndReply<{ db?: string }, message.CollectionInfo[]>;
+  describeCollection: RequestAndReply<message.Envelope, message.CollectionInfo | undefined>;
+  collectionStats: RequestAndReply<message.Envelope, message.MeasuredCollection | undefined>;
   /** Fails with NamespaceExists. */
-  createCollection: Call<message.CreateRequest, message.CollectionInfo>;
-  modifyCollection: Call<message.ModifyRequest>;
+  createCollection: RequestAndReply<message.CreateRequest, message.CollectionInfo>;
+  modifyCollection: RequestAndReply<message.ModifyRequest>;
   /** A rename is atomic, also across databases. */
-  renameCollection: Call<message.RenameRequest>;
+  renameCollection: RequestAndReply<message.RenameRequest>;
   /** Returns whether the collection existed. Its range deletions are dropped with it. */
-  dropCollection: Call<message.Envelope, boolean>;
-  createIndexes: Call<message.CreateIndexesRequest, message.CreateIndexesResult>;
-  dropIndexes: Call<message.Envelope & { names: string[] }>;
+  dropCollection: RequestAndReply<message.Envelope, boolean>;
+  createIndexes: RequestAndReply<message.CreateIndexesRequest, message.CreateIndexesResult>;
+  dropIndexes: RequestAndReply<message.Envelope & { names: string[] }>;
 }
 
 export interface RangeCalls {
   /** Undefined makes the collection unsharded again. Open cursors keep the ownership that they began with. */
-  setOwnership: Call<{ ns: string; ownership: message.Ownership | undefined }>;
-  measureRange: Call<message.RangeRequest, { count: number; bytes: number }>;
-  splitPoints: Call<message.SplitPointsRequest, Doc[]>;
+  setOwnership: RequestAndReply<{ ns: string; ownership: message.Ownership | undefined }>;
+  measureRange: RequestAndReply<message.RangeRequest, { count: number; bytes: number }>;
+  splitPoints: RequestAndReply<message.SplitPointsRequest, Doc[]>;
   /** Returns a number that changes when the primary does, which may roll back the writes that a majority lacks. */
-  term: Call<unknown, number>;
+  term: RequestAndReply<unknown, number>;
   /** Takes a snapshot of the range, starts capturing its changes, and returns the donation's number. */
-  startDonation: Call<message.RangeRequest, number>;
+  startDonation: RequestAndReply<message.RangeRequest, number>;
   /** Returns the next few megabytes of the snapshot, and an empty batch at its end. */
-  nextDonatedBatch: Call<{ donation: number }, Batch>;
-  nextDonatedChanges: Call<{ donation: number }, message.RangeChanges>;
-  endDonation: Call<{ donation: number }>;
+  nextDonatedBatch: RequestAndReply<{ donation: number }, Batch>;
+  nextDonatedChanges: RequestAndReply<{ donation: number }, message.RangeChanges>;
+  endDonation: RequestAndReply<{ donation: number }>;
   /** Stores documents of a range that the shard does not own yet. An `_id` that it has outside the range is an error. */
-  receiveBatch: Call<message.RangeRequest & { documents: Batch }>;
-  receiveChanges: Call<message.RangeRequest & { changes: message.RangeChanges }>;
-  addRangeDeletion: Call<{ deletion: message.RangeDeletion }>;
-  listRangeDeletions: Call<message.DeletionFilter, (message.RangeDeletion & { pending: boolean })[]>;
+  receiveBatch: RequestAndReply<message.RangeRequest & { documents: Batch }>;
+  receiveChanges: RequestAndReply<message.RangeRequest & { changes: message.RangeChanges }>;
+  addRangeDeletion: RequestAndReply<{ deletion: message.RangeDeletion }>;
+  listRangeDeletions: RequestAndReply<message.DeletionFilter, (message.RangeDeletion & { pending: boolean })[]>;
   /** The range is deleted once older reads have ended and, unless `immediate`, `orphanCleanupDelaySecs` has passed. */
-  readyRangeDeletion: Call<{ id: Binary; immediate: boolean }>;
-  forgetRangeDeletion: Call<{ id: Binary }>;
+  readyRangeDeletion: RequestAndReply<{ id: Binary; immediate: boolean }>;
+  forgetRangeDeletion: RequestAndReply<{ id: Binary }>;
   /** Resolves once the entry is gone. */
-  awaitRangeDeletion: Call<{ id: Binary }>;
+  awaitRangeDeletion: RequestAndReply<{ id: Binary }>;
 }
 
 export interface TransactionCalls {
   /** Keeps the present state for the requests whose `transaction` is this id. A failover loses it. */
-  openSnapshot: Call<transaction.SnapshotRequest>;
-  transactionHasChanges: Call<{ id: number }, boolean>;
+  openSnapshot: RequestAndReply<transaction.SnapshotRequest>;
+  transactionHasChanges: RequestAndReply<{ id: number }, boolean>;
   /** These four come before `prepareTransaction`. transactions/relay.ts describes them. */
-  listDepartures: Call<{ id: number }, string[]>;
-  listArrivals: Call<{ id: number; keys: readonly string[] }, transaction.Arrival[]>;
-  extractEvents: Call<{ id: number; keys: readonly string[] }, transaction.RelayedEvent[]>;
-  adoptEvents: Call<{ id: number; events: readonly transaction.RelayedEvent[] }>;
+  listDepartures: RequestAndReply<{ id: number }, string[]>;
+  listArrivals: RequestAndReply<{ id: number; keys: readonly string[] }, transaction.Arrival[]>;
+  extractEvents: RequestAndReply<{ id: number; keys: readonly string[] }, transaction.RelayedEvent[]>;
+  adoptEvents: RequestAndReply<{ id: number; events: readonly transaction.RelayedEvent[] }>;
   /** Returns what the open snapshots cost. */
-  measureRetention: Call<unknown, transaction.Retention>;
+  measureRetention: RequestAndReply<unknown, transaction.Retention>;
   /** Commits a transaction that has written to no other shard. Returns false, having done nothing, if it needs a turn. */
-  commitTransaction: Call<transaction.CommitRequest, boolean>;
+  commitTransaction: RequestAndReply<transaction.CommitRequest, boolean>;
   /** Stores the transaction, so that only `endTransaction` can end it. Returns whether it is large. */
-  prepareTransaction: Call<transaction.CommitRequest, boolean>;
+  prepareTransaction: RequestAndReply<transaction.CommitRequest, boolean>;
   /** Does the long part of a commit, and holds writers back until `endTransaction`. */
-  stageTransaction: Call<{ id: number }>;
+  stageTransaction: RequestAndReply<{ id: number }>;
   /** Resolves once the commit that is being staged now, if any, is visible. */
-  awaitStagedCommit: Call;
+  awaitStagedCommit: RequestAndReply;
   /** Releases a snapshot, or commits or aborts a prepared transaction. It may be repeated. */
-  endTransaction: Call<{ id: number; commits: boolean }>;
-  listPreparedTransactions: Call<unknown, number[]>;
+  endTransaction: RequestAndReply<{ id: number; commits: boolean }>;
+  listPreparedTransactions: RequestAndReply<unknown, number[]>;
   /** Leaves the transaction prepared until the next open. The writes that it holds up fail with this error. */
-  strandTransaction: Call<{ id: number; code: number; message: string }>;
+  strandTransaction: RequestAndReply<{ id: number; code: number; message: string }>;
   /** Returns whether the transaction is the last one that its session committed with `remember`. */
-  hasCommitted: Call<{ name: transaction.TransactionName }, boolean>;
+  hasCommitted: RequestAndReply<{ name: transaction.TransactionName }, boolean>;
 }
 
 export interface MemberCalls extends DocumentCalls, CatalogCalls, RangeCalls, TransactionCalls {
-  getMore: Call<message.GetMoreRequest, message.CursorBatch>;
-  killCursor: Call<{ cursorId: number }>;
-  listCursors: Call<unknown, message.CursorInfo[]>;
-  explain: Call<message.ExplainRequest, Doc>;
+  getMore: RequestAndReply<message.GetMoreRequest, message.CursorBatch>;
+  killCursor: RequestAndReply<{ cursorId: number }>;
+  listCursors: RequestAndReply<unknown, message.CursorInfo[]>;
+  explain: RequestAndReply<message.ExplainRequest, Doc>;
   /** Returns how many leading documents are sure to insert: perhaps too few, never too many. It changes nothing. */
-  checkInsert: Call<message.InsertRequest, number>;
+  checkInsert: RequestAndReply<message.InsertRequest, number>;
   /** Resolves once all writes so far would survive a power loss. */
-  sync: Call;
+  sync: RequestAndReply;
   /** Returns undefined if the collection is missing. */
-  validate: Call<upkeep.ValidateRequest, upkeep.Validation | undefined>;
+  validate: RequestAndReply<upkeep.ValidateRequest, upkeep.Validation | undefined>;
   /** Hashes one snapshot of the collections, in the order of their names. */
-  hashCollections: Call<upkeep.HashRequest, upkeep.CollectionHash[]>;
+  hashCollections: RequestAndReply<upkeep.HashRequest, upkeep.CollectionHash[]>;
   /** Returns how many bytes the files have lost, or about how many they would; undefined if the collection is missing. */
-  compact: Call<upkeep.CompactRequest, number | undefined>;
+  compact: RequestAndReply<upkeep.CompactRequest, number | undefined>;
   /** Ends the operation, with Interrupted, at its next slice. */
-  interrupt: Call<{ operationId: number }>;
-  inspect: Call<InspectRequest, Inspection>;
+  interrupt: RequestAndReply<{ operationId: number }>;
+  inspect: RequestAndReply<InspectRequest, Inspection>;
   /** Returns all of a member's server parameters. */
-  getParameters: Call<unknown, Doc>;
+  getParameters: RequestAndReply<unknown, Doc>;
   /** Checks and sets a parameter, and returns its former value. */
-  setParameter: Call<{ name: string; value: Value }, Value>;
+  setParameter: RequestAndReply<{ name: string; value: Value }, Value>;
 }

@@ -4,7 +4,13 @@
 import { setImmediate } from "node:timers";
 import type { Contents } from "../../bindings/host/contents.ts";
 import type { DiskFile } from "../../bindings/host/disk.ts";
-import { type Entry, type Folder, type FolderChange, MemoryDisk, MemoryFile } from "../../bindings/host/memory.ts";
+import {
+  type Folder,
+  type FolderChange,
+  type FolderEntry,
+  MemoryDisk,
+  MemoryFile,
+} from "../../bindings/host/memory.ts";
 import { systemError } from "../../bindings/host/system-error.ts";
 import { applyFileChange, type FileChange, Unsynced } from "./unsynced.ts";
 
@@ -182,7 +188,7 @@ export class FaultyDisk extends MemoryDisk {
     return undefined;
   }
 
-  protected override find(path: string, names?: string[]): Entry | undefined {
+  protected override find(path: string, names?: string[]): FolderEntry | undefined {
     this.checkPower(path);
     return super.find(path, names);
   }

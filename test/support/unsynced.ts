@@ -1,6 +1,6 @@
 // What the faulty disk has been told but has not made durable, and what a power loss may leave of it.
 import { Contents } from "../../bindings/host/contents.ts";
-import { applyFolderChange, type Entry, type Folder, type FolderChange } from "../../bindings/host/memory.ts";
+import { applyFolderChange, type Folder, type FolderChange, type FolderEntry } from "../../bindings/host/memory.ts";
 
 const BLOCK_BYTES = 4096;
 const SECTOR_BYTES = 512;
@@ -63,7 +63,7 @@ export class Unsynced {
     const left = new Map(durable);
     const survives = this.pickSurvival();
     for (const change of pending) if (survives()) applyFolderChange(left, change);
-    const remains = (entry: Entry): Entry =>
+    const remains = (entry: FolderEntry): FolderEntry =>
       entry instanceof Contents ? this.remainsOfFile(entry) : this.afterPowerLoss(entry);
     return new Map([...left].map(([name, entry]) => [name, remains(entry)]));
   }

@@ -1,5 +1,4 @@
 // Measures how well a key would shard a collection: how many values it has, how common they are, whether it only rises.
-
 import { decodeBatch } from "../../base/batch.ts";
 import { fail } from "../../base/errors.ts";
 import { scatter } from "../../base/pace.ts";

@@ -1,5 +1,4 @@
 // The commands that rewrite whole collections: under a new shard key, under none, or on another shard.
-
 import { decodeBatch } from "../../base/batch.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { scatter } from "../../base/pace.ts";

@@ -1,5 +1,4 @@
 // Views. Their definitions are the documents of each database's `system.views`; this is the copy that routing reads.
-
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { lazy } from "../../base/lazy.ts";

@@ -1,5 +1,4 @@
 // Enforces privileges on the commands of a client that has an access policy. The embedded door has none.
-
 import { fail } from "../../base/errors.ts";
 import { firstName } from "../../base/values.ts";
 import { isSameUser, type Need } from "../../cluster/router/client.ts";

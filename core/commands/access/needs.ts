@@ -1,5 +1,4 @@
 // What a command needs where that depends on its arguments. Any other needs just the privilege that it declares.
-
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { type Doc, firstName, isDoc, isNullish, isNumeric, isTruthy, toNumber, type Value } from "../../base/values.ts";

@@ -7,7 +7,7 @@ import { LenientDialect } from "../../base/json/lenient.ts";
 import { JsonParser } from "../../base/json/parser.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import { parseNumber } from "../../query/expression/number-conversion.ts";
-import type { MemberStatus, MigrationState, SlowQuery } from "./types.ts";
+import type { MemberReport, MigrationState, SlowQuery } from "./types.ts";
 
 /** Marks the observer's own commands. */
 export const OWN_COMMENT = "shardlite status";
@@ -52,7 +52,7 @@ export function endedMigration(change: Doc): MigrationState {
 }
 
 /** Reads the reply of `replSetGetStatus`. */
-export function memberStatuses(status: Doc): MemberStatus[] {
+export function memberStatuses(status: Doc): MemberReport[] {
   const members = documentsAt(status, "members");
   const appliedMs = (member: Doc): number => numberAt(member, "lastAppliedWallTime") || numberAt(member, "optimeDate");
   const newestMs = Math.max(...members.map(appliedMs));

@@ -33,10 +33,10 @@ export interface ShardState {
   readonly name: string;
   readonly zones: readonly string[];
   readonly isDraining: boolean;
-  readonly members: readonly MemberStatus[];
+  readonly members: readonly MemberReport[];
 }
 
-export interface MemberStatus {
+export interface MemberReport {
   readonly id: number;
   readonly host: string;
   readonly state: string;

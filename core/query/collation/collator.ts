@@ -3,10 +3,10 @@ import { regularized } from "../../base/irregular.ts";
 import { lazy } from "../../base/lazy.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import type { Mapping } from "./mapping.ts";
-import { type CollationOptions, completeOptions, parseOptions, tailoringOf } from "./options.ts";
 import { KeyMaker } from "./sort-key.ts";
-import type { Tailoring } from "./table.ts";
+import { type CollationOptions, completeOptions, parseOptions, tailoringOf } from "./spec.ts";
 import { applyTailoring } from "./tailoring.ts";
+import type { Tailoring } from "./weights.ts";
 
 /** Names the table and the form of the sort keys. An index records it, because its stored keys depend on both. */
 export const COLLATION_TABLE_VERSION = "cldr-41.1";

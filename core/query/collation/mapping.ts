@@ -1,4 +1,4 @@
-import { type CollationElement, rootTable } from "./table.ts";
+import { type CollationElement, rootTable } from "./weights.ts";
 
 /** Unicode's bound on a run of combining marks in real text. It keeps the search for a contraction linear. */
 const MAX_MARKS = 30;

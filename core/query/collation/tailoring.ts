@@ -11,7 +11,7 @@ import {
   type TailoredWeight,
   type Tailoring,
   type Weight,
-} from "./table.ts";
+} from "./weights.ts";
 
 /** The level at which each relation differs. Fourth-level differences (Japanese kana) are not kept. */
 const LEVELS: Readonly<Record<string, number | undefined>> = { "<": 0, "<<": 1, "<<<": 2 };

@@ -6,7 +6,7 @@ const EDGES_PER_LEAF = 8;
 const ROUNDING = 1e-15;
 
 /** The shorter way from one point to another. */
-export class Edge {
+export class ChainEdge {
   readonly length: number;
   /** The pole of its great circle, on its left. */
   readonly normal: Vector;
@@ -36,7 +36,7 @@ export class Edge {
   }
 
   /** Adds how far along it the other edge crosses it, or touches it with an end. */
-  addMeetings({ start, end }: Edge, meetings: number[]): void {
+  addMeetings({ start, end }: ChainEdge, meetings: number[]): void {
     const [startSide, endSide] = [dot(this.normal, start), dot(this.normal, end)];
     const add = (point: Vector): void => {
       const along = this.along(point);
@@ -48,13 +48,13 @@ export class Edge {
   }
 
   /** Whether each passes from one side of the other to its other side. */
-  crosses(other: Edge): boolean {
+  crosses(other: ChainEdge): boolean {
     return (
       this.isStraddledBy(other) && other.isStraddledBy(this) && this.sideOf(other.start) !== other.sideOf(this.start)
     );
   }
 
-  private isStraddledBy({ start, end }: Edge): boolean {
+  private isStraddledBy({ start, end }: ChainEdge): boolean {
     return this.sideOf(start) * this.sideOf(end) < 0;
   }
 
@@ -78,11 +78,11 @@ interface Ball {
 }
 
 export class Chain {
-  readonly edges: readonly Edge[];
+  readonly edges: readonly ChainEdge[];
   private readonly root: Ball;
 
   constructor(readonly vertices: readonly Vector[]) {
-    this.edges = vertices.slice(1).map((end, i) => new Edge(vertices[i], end));
+    this.edges = vertices.slice(1).map((end, i) => new ChainEdge(vertices[i], end));
     this.root = ballOf(vertices, 0, this.edges.length);
   }
 
@@ -110,8 +110,8 @@ export class Chain {
   }
 
   /** Its edges that may meet this one. */
-  edgesNear(edge: Edge): Edge[] {
-    const found: Edge[] = [];
+  edgesNear(edge: ChainEdge): ChainEdge[] {
+    const found: ChainEdge[] = [];
     const middle = edge.pointAt(edge.length / 2);
     const visit = (ball: Ball): void => {
       const reach = ball.radius + TOUCH;
@@ -125,7 +125,7 @@ export class Chain {
   }
 
   /** How far along the edge this chain crosses or touches it. */
-  meetingsWith(edge: Edge): number[] {
+  meetingsWith(edge: ChainEdge): number[] {
     const meetings: number[] = [];
     for (const near of this.edgesNear(edge)) edge.addMeetings(near, meetings);
     return meetings;

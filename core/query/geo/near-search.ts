@@ -1,8 +1,8 @@
 // Finds records in order of distance. One queue holds cells, index entries and measured records, each under the least
 // distance that it can have, so a record that reaches the front is the next nearest. Only entries that do are fetched.
 import { compareRecordKeys, type IndexEntry, type RecordKey } from "../../../bindings/engine/record-key.ts";
-import { Heap } from "../../base/heap.ts";
 import type { Key, KeyRange } from "../../base/keys.ts";
+import { Heap } from "../../base/queue.ts";
 import { double, type Value } from "../../base/values.ts";
 import { type IndexDefinition, oncePerIndex } from "../indexes/definition.ts";
 import { splitPath } from "../paths.ts";

@@ -6,7 +6,7 @@ import { checkMetadataUse } from "../filter/analysis.ts";
 import { firstPart } from "../paths.ts";
 import type { CollectionName } from "./options.ts";
 import { allStages, type Pipeline, type Stage, subPipelinesOf } from "./stage.ts";
-import { definitionOf } from "./table.ts";
+import { definitionOf } from "./stage-table.ts";
 
 /** Below this depth, objects are kept whole. */
 const MAX_PARTS = 16;

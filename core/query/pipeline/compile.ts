@@ -7,8 +7,8 @@ import { stageDependencies } from "./analysis.ts";
 import type { Runner } from "./definition.ts";
 import { PacedSource } from "./source.ts";
 import { allStages, type Pipeline, type Stage } from "./stage.ts";
+import { definitionOf } from "./stage-table.ts";
 import { compileChange } from "./stages/reshaping.ts";
-import { definitionOf } from "./table.ts";
 
 const FILLING_STAGES = new Set<Stage["kind"]>(["facet", "lookup", "graphLookup", "unwind", "window"]);
 const PASSING_STAGES = new Set<Stage["kind"]>(["match", "sort", "skip", "limit", "sample"]);

@@ -6,7 +6,7 @@ import { BsonWriter } from "../../base/encode.ts";
 import { encodeKey } from "../../base/keys.ts";
 import type { Doc, Value } from "../../base/values.ts";
 import type { Accumulator, Meter } from "../accumulator/accumulator.ts";
-import type { AccumulatedField } from "../accumulator/table.ts";
+import type { AccumulatedField } from "../accumulator/operators.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
 import type { RowSource } from "../rows/rows.ts";
 import { forEachSliced, mapSliced, type Sliced, shouldPause } from "../slicing.ts";

@@ -3,9 +3,9 @@ import { topLevelFields } from "../expression/analysis.ts";
 import { conditionDependencies } from "../filter/analysis.ts";
 import { needsInput, stageDependencies } from "./analysis.ts";
 import { allStages, type Clause, demandOf, type Pipeline, type Stage, type StageOf } from "./stage.ts";
+import { definitionOf } from "./stage-table.ts";
 import { matchOf } from "./stages/filtering.ts";
 import { variableEqualityOf } from "./stages/lookup.ts";
-import { definitionOf } from "./table.ts";
 
 const REWRITES: readonly ((pipeline: Pipeline) => Pipeline)[] = [
   optimizeSubPipelines,

@@ -2,7 +2,7 @@
 import { fail } from "../../base/errors.ts";
 import { type Doc, isDoc } from "../../base/values.ts";
 import type { Pipeline, Stage } from "./stage.ts";
-import { definitionOf, stageParsers } from "./table.ts";
+import { definitionOf, stageParsers } from "./stage-table.ts";
 
 const MAX_STAGES = 1000;
 const MAX_NESTING = 20;

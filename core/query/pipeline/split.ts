@@ -5,9 +5,9 @@ import { topLevelFields } from "../expression/analysis.ts";
 import { inputPaths, needsInput } from "./analysis.ts";
 import type { SplitPipeline } from "./definition.ts";
 import type { Pipeline } from "./stage.ts";
+import { definitionOf } from "./stage-table.ts";
 import { rankedGroup } from "./stages/group.ts";
 import { projectStage } from "./stages/reshaping.ts";
-import { definitionOf } from "./table.ts";
 
 /** The pipeline must be optimized. `isCollated` says that strings compare under a collation. */
 export function splitPipeline(pipeline: Pipeline, isCollated: boolean): SplitPipeline {

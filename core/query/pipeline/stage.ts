@@ -2,7 +2,7 @@
 // collation and no clock, so it can serve many requests and cross to another thread.
 import type { DateTime, Doc, Numeric } from "../../base/values.ts";
 import type { AccumulatorCall } from "../accumulator/accumulator.ts";
-import type { AccumulatorField } from "../accumulator/table.ts";
+import type { AccumulatorField } from "../accumulator/operators.ts";
 import type { TimeUnit } from "../calendar.ts";
 import type { Expression } from "../expression/tree.ts";
 import type { Condition } from "../filter/condition.ts";

@@ -2,8 +2,8 @@
 
 import { readInt32 } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
-import { Heap } from "../../base/heap.ts";
 import { compareKeys, type Key } from "../../base/keys.ts";
+import { Heap } from "../../base/queue.ts";
 import { sortSliced } from "../merge-sort.ts";
 import { type Sliced, shouldPause } from "../slicing.ts";
 import { budgetOf, GATHERING, type MemorySettings, PoolShare, requireDiskUse, SORTS_AND_GROUPS } from "./budget.ts";

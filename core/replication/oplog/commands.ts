@@ -3,7 +3,7 @@ import { valuesEqual } from "../../base/compare.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
 import type { Collection, StoredIndex } from "../../shard/data/collection.ts";
 
-export interface CommandEntry {
+export interface OplogCommand {
   readonly o: Doc;
   readonly o2?: Doc;
 }
@@ -16,26 +16,26 @@ function named(command: string, collection: Collection, fields: Iterable<[string
   return new Map([[command, shortNameOf(collection)], ...fields]);
 }
 
-export function describeCreation(collection: Collection): CommandEntry[] {
+export function describeCreation(collection: Collection): OplogCommand[] {
   const [idIndex, ...others] = collection.indexes;
   const o = named("create", collection, collection.options);
   if (idIndex) o.set("idIndex", idIndex.definition.spec);
   return [{ o }, ...others.map((index) => describeNewIndex(collection, index))];
 }
 
-export function describeDrop(collection: Collection): CommandEntry[] {
+export function describeDrop(collection: Collection): OplogCommand[] {
   return [{ o: named("drop", collection) }];
 }
 
-export function describeRename(before: Collection, after: Collection, target: Collection | undefined): CommandEntry[] {
+export function describeRename(before: Collection, after: Collection, target: Collection | undefined): OplogCommand[] {
   return [{ o: doc({ renameCollection: before.ns, to: after.ns, stayTemp: false, dropTarget: target?.uuid }) }];
 }
 
 /** Beside MongoDB's fields, the `o2` of a `collMod` has the whole new options or index, which members apply. */
-export function describeChange(before: Collection, after: Collection): CommandEntry[] {
+export function describeChange(before: Collection, after: Collection): OplogCommand[] {
   const sameIn = ({ indexes }: Collection, { runtime }: StoredIndex): StoredIndex | undefined =>
     indexes.find((index) => index.runtime === runtime);
-  const entries: CommandEntry[] = [];
+  const entries: OplogCommand[] = [];
   for (const index of before.indexes) {
     const { name, spec } = index.definition;
     const now = sameIn(after, index)?.definition.spec;
@@ -58,7 +58,7 @@ export function describeChange(before: Collection, after: Collection): CommandEn
   return entries;
 }
 
-function describeNewIndex(collection: Collection, { definition }: StoredIndex): CommandEntry {
+function describeNewIndex(collection: Collection, { definition }: StoredIndex): OplogCommand {
   return { o: named("createIndexes", collection, definition.spec) };
 }
 

@@ -9,9 +9,9 @@ import { isProfile } from "../../shard/data/catalog.ts";
 import type { Collection } from "../../shard/data/collection.ts";
 import type { Observer, Origin, Replacement, Versions } from "../../shard/data/observer.ts";
 import type { Member } from "../../shard/member.ts";
-import type { Stage, StagePlan, StagingObserver } from "../../shard/transactions/stage.ts";
+import type { StagedCommit, StagePlan, StagingObserver } from "../../shard/transactions/stage.ts";
 import { imageOf, statementAt } from "../statements.ts";
-import { type CommandEntry, describeChange, describeCreation, describeDrop, describeRename } from "./commands.ts";
+import { describeChange, describeCreation, describeDrop, describeRename, type OplogCommand } from "./commands.ts";
 import type { Oplog } from "./oplog.ts";
 import { NO_SCOPES, ScopeReader, type Scopes, scopesOfCollection } from "./scopes.ts";
 import { type OplogEnd, StagedOplog } from "./staged.ts";
@@ -141,7 +141,7 @@ export class Recorder implements Observer {
     this.end(false, new ScopeReader().of(writer.view()));
   }
 
-  private commandsFor(before: Collection | undefined, after: Collection | undefined, origin: Origin): CommandEntry[] {
+  private commandsFor(before: Collection | undefined, after: Collection | undefined, origin: Origin): OplogCommand[] {
     if (!before) return describeCreation(after as Collection);
     if (!after) {
       if (!("to" in origin.request)) return describeDrop(before);
@@ -239,7 +239,7 @@ export class MainRecorder extends Recorder implements StagingObserver {
     super(member, whole);
   }
 
-  observeStage(stage: Stage, { name, writes }: StagePlan): Observer {
+  observeStage(stage: StagedCommit, { name, writes }: StagePlan): Observer {
     const first = this.member.clusterTime.next(writes);
     const reserved = new ReservedTimes(first, writes, transactionTime.of(name.sessionId, name.txnNumber, first));
     const recorder = new Recorder(this.member, new StagedOplog(this.whole, stage), reserved);

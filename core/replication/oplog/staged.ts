@@ -1,7 +1,7 @@
 // The end of a member's oplog on a stage. Nobody reads its entries until the stage is published.
 import type { Batch } from "../../base/batch.ts";
 import type { Timestamp } from "../../base/values.ts";
-import type { Stage } from "../../shard/transactions/stage.ts";
+import type { StagedCommit } from "../../shard/transactions/stage.ts";
 import type { Oplog } from "./oplog.ts";
 import { type OpTime, readOpTime } from "./optime.ts";
 import type { Scopes } from "./scopes.ts";
@@ -20,7 +20,7 @@ export class StagedOplog implements OplogEnd {
 
   constructor(
     private readonly oplog: Oplog,
-    private readonly stage: Stage,
+    private readonly stage: StagedCommit,
   ) {
     stage.onPublish.push(() => this.publish());
   }

@@ -1,5 +1,5 @@
 // What the router's thread and a shard's thread say to each other.
-import type { Call, RequestIn } from "../../shard/requests.ts";
+import type { RequestAndReply, RequestIn } from "../../shard/requests.ts";
 import type { FreezeRequest, Pieces, Purpose } from "../image.ts";
 import type { Parcel } from "./parcel.ts";
 
@@ -15,13 +15,13 @@ export interface ThreadSetup {
 
 /** What a thread is asked about itself. An image is frozen once, and then read piece by piece. */
 export interface ThreadCalls {
-  open: Call<{ name: string; members: number }>;
-  closeShard: Call<{ name: string }>;
-  resizeCache: Call<{ bytes: number }>;
-  freeze: Call<FreezeRequest<Purpose> & { image: number }>;
-  nextPiece: Call<{ image: number }, Pieces[Purpose] | undefined>;
-  releaseImage: Call<{ image: number }>;
-  close: Call;
+  open: RequestAndReply<{ name: string; members: number }>;
+  closeShard: RequestAndReply<{ name: string }>;
+  resizeCache: RequestAndReply<{ bytes: number }>;
+  freeze: RequestAndReply<FreezeRequest<Purpose> & { image: number }>;
+  nextPiece: RequestAndReply<{ image: number }, Pieces[Purpose] | undefined>;
+  releaseImage: RequestAndReply<{ image: number }>;
+  close: RequestAndReply;
 }
 
 export type ThreadRequest<K extends keyof ThreadCalls = keyof ThreadCalls> = RequestIn<ThreadCalls, K>;

@@ -9,7 +9,7 @@ import { encode } from "../../base/encode.ts";
 import { DatabaseError } from "../../base/errors.ts";
 import { Binary, type Doc, doc, type Value } from "../../base/values.ts";
 import { diffDocuments } from "../../query/update/diff.ts";
-import type { Change } from "./changes.ts";
+import type { TransactionChange } from "./changes.ts";
 
 const MIB = 2 ** 20;
 export const LIMITS = {
@@ -24,14 +24,14 @@ export const CLAIM_BYTES = 128;
 
 const totals = new WeakMap<Engine, { bytes: number }>();
 
-export class ChangeLog implements Iterable<Change> {
+export class ChangeLog implements Iterable<TransactionChange> {
   /** How many documents, collections and indexes it writes. */
   writes = 0;
   private bytes = 0;
   private readonly total: { bytes: number };
   /** Each is a run of whole stored changes. */
   private packed: Buffer[] = [];
-  private recent: Change[] = [];
+  private recent: TransactionChange[] = [];
   private recentBytes = 0;
   private refusal: DatabaseError | undefined;
 
@@ -44,7 +44,7 @@ export class ChangeLog implements Iterable<Change> {
     return this.bytes > SMALL_BYTES;
   }
 
-  add(change: Change): void {
+  add(change: TransactionChange): void {
     this.writes += writesOf(change);
     this.count(change.size);
     this.recent.push(change);
@@ -53,7 +53,7 @@ export class ChangeLog implements Iterable<Change> {
   }
 
   /** Throws if the change takes the transaction past a limit. It can then no longer commit. */
-  addWithinLimits(change: Change): void {
+  addWithinLimits(change: TransactionChange): void {
     this.add(change);
     if (this.bytes > LIMITS.transactionBytes) this.refuse("The transaction has", LIMITS.transactionBytes);
     // A small transaction always goes through, so that large ones cannot shut the others out.
@@ -86,7 +86,7 @@ export class ChangeLog implements Iterable<Change> {
   }
 
   /** Empties it and returns what it had, for a caller that adds the changes again in another form. */
-  drain(): Iterable<Change> {
+  drain(): Iterable<TransactionChange> {
     const changes = this[Symbol.iterator]();
     this.free();
     this.writes = 0;
@@ -94,7 +94,7 @@ export class ChangeLog implements Iterable<Change> {
     return changes;
   }
 
-  [Symbol.iterator](): Generator<Change> {
+  [Symbol.iterator](): Generator<TransactionChange> {
     return changesIn(this.packed, this.recent);
   }
 
@@ -109,14 +109,14 @@ export class ChangeLog implements Iterable<Change> {
   }
 }
 
-function* changesIn(packed: readonly Buffer[], recent: readonly Change[]): Generator<Change> {
+function* changesIn(packed: readonly Buffer[], recent: readonly TransactionChange[]): Generator<TransactionChange> {
   for (const bytes of packed) {
     for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) yield readChange(decode(bytes, at));
   }
   yield* recent;
 }
 
-function writesOf(change: Change): number {
+function writesOf(change: TransactionChange): number {
   if (change.kind === "index") return change.specs.length;
   return "documents" in change ? change.documents.count : 1;
 }
@@ -125,7 +125,7 @@ export function bytesOf(value: Value | undefined): Buffer {
   return asBuffer((value as Binary).value());
 }
 
-function storedForm(change: Change): Doc {
+function storedForm(change: TransactionChange): Doc {
   const { kind, ns, size } = change;
   const head = { kind, ns, size, isRelayed: change.isRelayed || undefined };
   switch (kind) {
@@ -152,12 +152,12 @@ function storedBatch({ bytes, count }: Batch): { count: number; bytes: Binary } 
   return { count, bytes: new Binary(bytes) };
 }
 
-export function readChange(stored: Doc): Change {
-  const kind = stored.get("kind") as Change["kind"];
+export function readChange(stored: Doc): TransactionChange {
+  const kind = stored.get("kind") as TransactionChange["kind"];
   const ns = stored.get("ns") as string;
   const size = stored.get("size") as number | undefined;
   const isRelayed = stored.has("isRelayed");
-  if (kind === "create" || kind === "index") return Object.fromEntries(stored) as unknown as Change;
+  if (kind === "create" || kind === "index") return Object.fromEntries(stored) as unknown as TransactionChange;
   if (kind === "event") {
     const [before, after] = ["before", "after"].map((name) =>
       stored.has(name) ? bytesOf(stored.get(name)) : undefined,

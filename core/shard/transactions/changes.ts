@@ -16,7 +16,7 @@ import { idKeyOf, idOf } from "./keys.ts";
  * `size` is what it counts for against the limits, in bytes. Of deleted documents it needs only the `_id`s. relay.ts
  * uses `isRelayed`, an insert's cluster `time`, and the kind "event", which changes no data.
  */
-export type Change = { readonly ns: string; readonly size: number; readonly isRelayed?: boolean } & (
+export type TransactionChange = { readonly ns: string; readonly size: number; readonly isRelayed?: boolean } & (
   | { readonly kind: "insert" | "delete"; readonly documents: Batch; readonly time?: bigint }
   | ({ readonly kind: "event" } & Versions)
   | ({ readonly kind: "replace" } & Pick<Replacement, "after" | "diff">)
@@ -28,7 +28,7 @@ const STEP_DOCUMENTS = 256;
 const STEP_BYTES = 256 * 1024;
 
 /** The transaction's intents make sure that no change is refused. */
-export function* applyChange(dataset: Dataset, change: Change, given: Origin): Steps<void> {
+export function* applyChange(dataset: Dataset, change: TransactionChange, given: Origin): Steps<void> {
   const origin: Origin = change.isRelayed ? { ...given, relay: "original" } : given;
   // Reading one large change may have filled the slice already.
   if (change.size > STEP_BYTES) yield;
@@ -38,7 +38,7 @@ export function* applyChange(dataset: Dataset, change: Change, given: Origin): S
   yield;
 }
 
-function applyToCollection(dataset: Dataset, collection: Collection, change: Change, origin: Origin): void {
+function applyToCollection(dataset: Dataset, collection: Collection, change: TransactionChange, origin: Origin): void {
   if (change.kind === "replace") {
     const { after, diff } = change;
     const { recordKey, bytes: before } = findById(dataset, collection, idOf(after)) ?? gone(collection);

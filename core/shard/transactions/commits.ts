@@ -14,13 +14,13 @@ import { findById } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import { Barrier } from "./barrier.ts";
 import { ChangeLog } from "./change-log.ts";
-import { applyChange, type Change } from "./changes.ts";
+import { applyChange, type TransactionChange } from "./changes.ts";
 import type { Holder, Intents } from "./intents.ts";
 import { idOf, touchedKeys, type UniqueKey } from "./keys.ts";
 import type { CommitRequest, TransactionName } from "./messages.ts";
 import { Outcomes, originOf } from "./outcomes.ts";
 import { PreparedStore } from "./prepared-store.ts";
-import { type Stage, Stages } from "./stage.ts";
+import { type StagedCommit, Stages } from "./stage.ts";
 
 /** Runs steps as one of the member's writes. With `commit`, they wait whenever the write barrier is up. */
 export type RunWrite = <T>(steps: Steps<T>, commit?: () => void) => MaybePromise<T>;
@@ -31,7 +31,7 @@ interface Pending {
   readonly changes: ChangeLog;
   /** Whether it is in `config.preparedTransactions`, which one that writes to a single shard never is. */
   readonly isStored: boolean;
-  stage?: Stage;
+  stage?: StagedCommit;
   /** The outcome, once it is known. */
   commits?: boolean;
   ending?: MaybePromise<void>;
@@ -272,7 +272,7 @@ function unfinished(error: unknown): StorageError {
 }
 
 /** The keys that a stored change needs. The dataset still has each document as it was before the transaction. */
-function keysOf(dataset: Dataset, change: Change): UniqueKey[] {
+function keysOf(dataset: Dataset, change: TransactionChange): UniqueKey[] {
   const collection = dataset.find(change.ns);
   if (!collection || change.kind === "create" || change.kind === "index" || change.kind === "event") return [];
   if (change.kind === "replace")

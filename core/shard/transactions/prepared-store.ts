@@ -9,7 +9,7 @@ import type { Dataset } from "../data/dataset.ts";
 import { Documents } from "../data/documents.ts";
 import type { Steps } from "../job.ts";
 import { bytesOf, type ChangeLog, readChange, SMALL_BYTES } from "./change-log.ts";
-import type { Change } from "./changes.ts";
+import type { TransactionChange } from "./changes.ts";
 import type { CommitRequest } from "./messages.ts";
 import { originOf } from "./outcomes.ts";
 
@@ -70,11 +70,11 @@ export class PreparedStore {
     return ids;
   }
 
-  read(id: number): { request: CommitRequest; changes: Iterable<Change> } {
+  read(id: number): { request: CommitRequest; changes: Iterable<TransactionChange> } {
     const stored = this.documentsOf(id);
     const head = stored.next().value as Doc;
     const name = { sessionId: head.get("sessionId") as Binary, txnNumber: head.get("txnNumber") as bigint };
-    function* changes(): Generator<Change> {
+    function* changes(): Generator<TransactionChange> {
       for (const change of stored) yield readChange(change);
     }
     return { request: { id, name, remember: head.get("remember") === true }, changes: changes() };

@@ -9,11 +9,11 @@ import type { Dataset } from "../data/dataset.ts";
 import { findById } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { Branch } from "./branch.ts";
-import type { Change } from "./changes.ts";
+import type { TransactionChange } from "./changes.ts";
 import { idKeyOf, idOf } from "./keys.ts";
 import type { Arrival, RelayedEvent } from "./messages.ts";
 
-type BatchChange = Extract<Change, { documents: unknown }>;
+type BatchChange = Extract<TransactionChange, { documents: unknown }>;
 
 /** What is known of a document whose events are relayed, at some point of the transaction. */
 interface Trail {
@@ -69,7 +69,7 @@ export class Relay {
       yield;
     }
     const events: RelayedEvent[] = [];
-    const relay = (change: Change, document: Buffer): boolean => {
+    const relay = (change: TransactionChange, document: Buffer): boolean => {
       const key = this.keyOf(change.ns, document);
       const trail = trails.get(key);
       if (!trail || trail.deletesLeft === 0) return false;
@@ -100,7 +100,7 @@ export class Relay {
   }
 
   /** Moves the trail past one change of its document, and returns that change's event. */
-  private follow(trail: Trail, change: Change, document: Buffer): Omit<RelayedEvent, "key"> {
+  private follow(trail: Trail, change: TransactionChange, document: Buffer): Omit<RelayedEvent, "key"> {
     const { ns } = change;
     // The transaction holds the document, so the main dataset still has it as it was.
     const stored = (): Buffer | undefined => findById(this.main, this.main.require(ns), idOf(document))?.bytes;

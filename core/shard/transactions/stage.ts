@@ -22,14 +22,14 @@ export interface StagePlan {
 
 /** An observer that writes to the dataset, and so must write to the stage. Others are told after the publication. */
 export interface StagingObserver extends Observer {
-  observeStage(stage: Stage, plan: StagePlan): Observer;
+  observeStage(stage: StagedCommit, plan: StagePlan): Observer;
 }
 
 function isStaging(observer: Observer): observer is StagingObserver {
   return "observeStage" in observer;
 }
 
-export class Stage {
+export class StagedCommit {
   readonly dataset: Dataset;
   /** These are called in the step that publishes it. */
   readonly onPublish: (() => void)[] = [];
@@ -112,7 +112,7 @@ export class Stage {
 
 /** A member builds one stage at a time. */
 export class Stages {
-  active: Stage | undefined;
+  active: StagedCommit | undefined;
 
   constructor(
     private readonly main: Dataset,
@@ -120,10 +120,10 @@ export class Stages {
   ) {}
 
   /** Returns a stage that has the work's changes and is current. The caller publishes it or ends it. */
-  *build(plan: StagePlan | undefined, work: (stage: Stage) => Steps<void>): Steps<Stage> {
+  *build(plan: StagePlan | undefined, work: (stage: StagedCommit) => Steps<void>): Steps<StagedCommit> {
     for (;;) {
       this.main.view.checkWritable();
-      const stage = new Stage(this.main, this.reads, plan);
+      const stage = new StagedCommit(this.main, this.reads, plan);
       this.active = stage;
       stage.onEnd.push(() => {
         if (this.active === stage) this.active = undefined;

@@ -3,7 +3,7 @@ import { splitBatch } from "../../base/batch.ts";
 import { compareValues } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";
 import { valueAt } from "../../base/field-values.ts";
-import { Heap } from "../../base/heap.ts";
+import { Heap } from "../../base/queue.ts";
 import type { Doc } from "../../base/values.ts";
 import type { SampleSource } from "./source.ts";
 

@@ -28,7 +28,7 @@ export interface CopyRoute {
   readonly reporter: Reporter;
 }
 
-export interface CopyPlan {
+export interface MigrationPlan {
   readonly entry: ListedCollection;
   readonly sharding: Sharding | undefined;
   /** Whether to go on with an earlier run's copy. */
@@ -51,14 +51,14 @@ export class CollectionCopy {
 
   private constructor(
     private readonly route: CopyRoute,
-    private readonly plan: CopyPlan,
+    private readonly plan: MigrationPlan,
     readonly load: Load,
   ) {
     this.entry = plan.entry;
     this.namespace = fullName(plan.entry);
   }
 
-  static async begin(route: CopyRoute, plan: CopyPlan): Promise<CollectionCopy> {
+  static async begin(route: CopyRoute, plan: MigrationPlan): Promise<CollectionCopy> {
     const { target, reporter } = route;
     const { entry } = plan;
     reporter.progress(`Preparing ${fullName(entry)}`, 0, 0);

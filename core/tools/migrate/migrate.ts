@@ -17,7 +17,7 @@ import {
 import { Load } from "../transfer/load.ts";
 import { isAddress, isNewDirectory, openEndpoint } from "../transfer/locations.ts";
 import { pairShards, readSharding } from "../transfer/sharding.ts";
-import { CollectionCopy, type CopyPlan, type CopyRoute, type Migrated } from "./copy.ts";
+import { CollectionCopy, type CopyRoute, type Migrated, type MigrationPlan } from "./copy.ts";
 import { refuseSamePlace, refuseSameServer } from "./same-server.ts";
 
 export interface MigrateOptions {
@@ -44,9 +44,9 @@ async function makePlans(
   route: CopyRoute,
   entries: readonly ListedCollection[],
   options: MigrateOptions,
-): Promise<CopyPlan[]> {
+): Promise<MigrationPlan[]> {
   const { source, target } = route;
-  const plans: CopyPlan[] = [];
+  const plans: MigrationPlan[] = [];
   const taken: string[] = [];
   let canResume = false;
   for (const entry of entries) {
@@ -68,7 +68,11 @@ async function makePlans(
 }
 
 /** Notes a shard key that cannot be copied. A sharded collection is not replaced by a copy that lacks its key. */
-async function checkSharding(route: CopyRoute, { entry, sharding }: CopyPlan, isLayoutHidden: boolean): Promise<void> {
+async function checkSharding(
+  route: CopyRoute,
+  { entry, sharding }: MigrationPlan,
+  isLayoutHidden: boolean,
+): Promise<void> {
   const { source, target, counterparts, reporter } = route;
   const namespace = fullName(entry);
   const isSharded = sharding !== undefined || (isLayoutHidden && (await countOwners(source, entry)) > 0);
@@ -101,7 +105,7 @@ async function copyZones(
   }
 }
 
-async function migrateAll(route: CopyRoute, plans: readonly CopyPlan[]): Promise<Migrated[]> {
+async function migrateAll(route: CopyRoute, plans: readonly MigrationPlan[]): Promise<Migrated[]> {
   const results: Migrated[] = [];
   const loads: Load[] = [];
   for (const plan of plans) {

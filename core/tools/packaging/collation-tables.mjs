@@ -129,7 +129,7 @@ function applySetting(tailoring, setting) {
   } else if (name !== "optimize" && setting !== "strength 3") throw new Error(`Unknown setting: ${setting}`);
 }
 
-/** The form that table.ts calls `Tailoring`. */
+/** The form that weights.ts calls `Tailoring`. */
 function parseTailoring(source) {
   const tailoring = { defaults: {}, reorder: [], suppressed: "", rules: [] };
   for (const [operator, text] of tokenize(source)) {

@@ -5,7 +5,7 @@ import { sum } from "../../base/sum.ts";
 import type {
   ClusterStatus,
   KeySpan,
-  MemberStatus,
+  MemberReport,
   OperationCounts,
   ShardedCollectionStatus,
 } from "../../doors/status/types.ts";
@@ -21,7 +21,7 @@ function table(header: string[], rows: string[][], numeric?: number[]): string[]
   return rows.length === 0 ? [] : tableLines([header, ...rows], numeric);
 }
 
-function memberText({ id, state, lagMs }: MemberStatus): string {
+function memberText({ id, state, lagMs }: MemberReport): string {
   return `${id} ${state.toLowerCase()}${lagMs ? ` (${duration(lagMs)} behind)` : ""}`;
 }
 

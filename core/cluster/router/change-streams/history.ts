@@ -1,5 +1,4 @@
 // What the cluster writes down for change streams beside its writes, and what it knows to be missing from the oplogs.
-
 import { decodeBatch } from "../../../base/batch.ts";
 import { fail } from "../../../base/errors.ts";
 import type { MaybePromise } from "../../../base/pace.ts";

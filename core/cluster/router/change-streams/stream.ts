@@ -1,5 +1,4 @@
 // A change stream as a cursor reads it.
-
 import { ELEMENT_OVERHEAD_BYTES, joinDocuments } from "../../../base/batch.ts";
 import { decode } from "../../../base/decode.ts";
 import { fail, hasCategory } from "../../../base/errors.ts";

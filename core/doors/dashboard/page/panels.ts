@@ -2,7 +2,7 @@
 import { byteSize, counted, duration, whole } from "../../../base/display/figures.ts";
 import { html, type Markup, shardColor } from "../../../base/display/html.ts";
 import { sum } from "../../../base/sum.ts";
-import type { ClusterStatus, MemberStatus, MigrationState, OperationCounts, SlowQuery } from "../../status/types.ts";
+import type { ClusterStatus, MemberReport, MigrationState, OperationCounts, SlowQuery } from "../../status/types.ts";
 import { chunkMap } from "./chunk-map.ts";
 
 const SHOWN_MIGRATIONS = 5;
@@ -72,7 +72,7 @@ function collections(status: ClusterStatus): Markup {
   return html`${sharded}${status.unsharded.length > 0 && unshardedList(status)}`;
 }
 
-function member({ id, host, state, lagMs }: MemberStatus): Markup {
+function member({ id, host, state, lagMs }: MemberReport): Markup {
   const isSecondary = state === "SECONDARY";
   const isLate = lagMs === null || lagMs >= WORRYING_LAG_MS;
   const tone = state === "PRIMARY" ? "good" : state === "DOWN" ? "bad" : isSecondary && !isLate ? "" : "warning";

@@ -3,17 +3,19 @@ import { compareValues, typeRank } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, firstName, isDoc, isNumeric, type Value } from "../../../base/values.ts";
-import type { AccumulatorField } from "../../accumulator/table.ts";
-import { accumulatorDependencies, compileAccumulatedField, parseAccumulatedField } from "../../accumulator/table.ts";
+import {
+  type AccumulatorField,
+  accumulatorDependencies,
+  compileAccumulatedField,
+  parseAccumulatedField,
+} from "../../accumulator/operators.ts";
 import type { QueryContext } from "../../context.ts";
-import type { Dependencies } from "../../expression/analysis.ts";
-import { dependenciesOf } from "../../expression/analysis.ts";
+import { type Dependencies, dependenciesOf } from "../../expression/analysis.ts";
 import { compileExpression } from "../../expression/compile.ts";
 import type { Evaluator } from "../../expression/operator.ts";
 import { formatExpression, parseExpression } from "../../expression/parse.ts";
 import type { Expression } from "../../expression/tree.ts";
-import type { PipelineParser, StageDefinition } from "../definition.ts";
-import { stageSpec } from "../definition.ts";
+import { type PipelineParser, type StageDefinition, stageSpec } from "../definition.ts";
 import { type Grouping, mergingOf, partialGroups, wholeGroups } from "../grouping.ts";
 import { requireDoc } from "../options.ts";
 import { generate } from "../source.ts";

@@ -14,7 +14,7 @@ import {
   type Value,
 } from "../../../base/values.ts";
 import { type Accumulator, compileArguments } from "../../accumulator/accumulator.ts";
-import { compileAccumulator } from "../../accumulator/table.ts";
+import { compileAccumulator } from "../../accumulator/operators.ts";
 import { addToDate } from "../../calendar.ts";
 import { compileExpression } from "../../expression/compile.ts";
 import { namedShape, singleShape } from "../../expression/operator.ts";

@@ -25,7 +25,7 @@ export interface Span {
   readonly end: number;
 }
 
-export interface Bounds {
+export interface WindowBounds {
   /** Whether documents leave the window as it moves on. */
   readonly slides: boolean;
   readonly holdsCurrent: boolean;
@@ -64,11 +64,11 @@ function offsetsOf({ by, lower, upper, unit }: Window, context: WindowContext): 
   });
 }
 
-function traitsOf(lower: Offset, upper: Offset): Omit<Bounds, "over"> {
+function traitsOf(lower: Offset, upper: Offset): Omit<WindowBounds, "over"> {
   return { slides: lower !== undefined, holdsCurrent: toNumber(lower ?? 0) <= 0 && toNumber(upper ?? 0) >= 0 };
 }
 
-function documentBounds(lower: Offset, upper: Offset): Bounds {
+function documentBounds(lower: Offset, upper: Offset): WindowBounds {
   const before = lower === undefined ? Number.NEGATIVE_INFINITY : toNumber(lower);
   const after = upper === undefined ? Number.POSITIVE_INFINITY : toNumber(upper);
   return {
@@ -80,7 +80,7 @@ function documentBounds(lower: Offset, upper: Offset): Bounds {
   };
 }
 
-function rangeBounds(lower: Offset, upper: Offset, unit: TimeUnit | undefined, context: WindowContext): Bounds {
+function rangeBounds(lower: Offset, upper: Offset, unit: TimeUnit | undefined, context: WindowContext): WindowBounds {
   const read = sortFieldReader(context, "A range window", 5339902);
   if (context.sort?.fields[0].descending) fail(8947401, "A range window requires an ascending sortBy");
   const pointOf = (document: Doc): Value => {
@@ -133,7 +133,7 @@ export function parseWindow(spec: Value): Window {
 }
 
 /** Without a window, the bounds are the whole partition. */
-export function compileBounds(window: Window | undefined, context: WindowContext): Bounds {
+export function compileBounds(window: Window | undefined, context: WindowContext): WindowBounds {
   const [lower, upper] = window ? offsetsOf(window, context) : [];
   if (lower !== undefined && upper !== undefined && compareValues(lower, upper) > 0) {
     fail(5339900, `A window's lower bound must not exceed its upper bound: ${formatValue([lower, upper])}`);

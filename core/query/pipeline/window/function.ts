@@ -3,11 +3,11 @@
 import { fail } from "../../../base/errors.ts";
 import type { Value } from "../../../base/values.ts";
 import type { AccumulatorCall } from "../../accumulator/accumulator.ts";
-import { compileAccumulator } from "../../accumulator/table.ts";
+import { compileAccumulator } from "../../accumulator/operators.ts";
 import type { Evaluator, OperandShape } from "../../expression/operator.ts";
 import type { DocumentStore } from "../../spill/document-store.ts";
 import type { Window } from "../stage.ts";
-import { type Bounds, compileBounds, type WindowContext } from "./bounds.ts";
+import { compileBounds, type WindowBounds, type WindowContext } from "./bounds.ts";
 import { type Accumulation, SlidingWindow } from "./sliding.ts";
 
 /** Call the result with each position in turn. Each call, and this one, is an evaluation (slicing.ts). */
@@ -24,7 +24,7 @@ export type WindowTable = Readonly<Record<string, WindowFunction>>;
 
 const GROWING = new Set(["$push", "$addToSet", "$concatArrays", "$setUnion", "$percentile", "$median"]);
 
-export function accumulateOver(input: Evaluator, bounds: Bounds, accumulation: Accumulation): OverPartition {
+export function accumulateOver(input: Evaluator, bounds: WindowBounds, accumulation: Accumulation): OverPartition {
   return (partition) => {
     const inputs = partition.map((document) => input(document));
     const spanAt = bounds.over(partition);

@@ -3,11 +3,11 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import type { Document } from "bson";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from "vitest";
-import type { Disk } from "../../bindings/host/disk.ts";
-import { fileDisk } from "../../bindings/host/files.ts";
-import { GATHERING, JOINS_AND_WINDOWS, PoolShare, SORTS_AND_GROUPS } from "../../core/query/spill/budget.ts";
-import { range, TestCluster } from "../cluster/placement/support.ts";
-import { FaultyDisk } from "../support/faulty-disk.ts";
+import type { Disk } from "../../../bindings/host/disk.ts";
+import { fileDisk } from "../../../bindings/host/files.ts";
+import { GATHERING, JOINS_AND_WINDOWS, PoolShare, SORTS_AND_GROUPS } from "../../../core/query/spill/budget.ts";
+import { range, TestCluster } from "../../cluster/placement/support.ts";
+import { FaultyDisk } from "../../support/faulty-disk.ts";
 
 const COUNT = 200;
 const PADDING = "x".repeat(8000);

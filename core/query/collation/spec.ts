@@ -2,7 +2,7 @@
 import { fail, unsupported } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, isNumeric, type Numeric, toNumber, typeName, type Value } from "../../base/values.ts";
-import { isKnownLocale, readTailoring, type Tailoring } from "./table.ts";
+import { isKnownLocale, readTailoring, type Tailoring } from "./weights.ts";
 
 /** In the order in which MongoDB shows them. */
 const DEFAULTS = {

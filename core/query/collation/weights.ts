@@ -36,7 +36,7 @@ export interface Tailoring {
   readonly rules: readonly Rule[];
 }
 
-export type Range = readonly [start: number, end: number];
+export type NumberRange = readonly [start: number, end: number];
 
 interface RootData {
   readonly texts: string[];
@@ -46,9 +46,9 @@ interface RootData {
   readonly combiningClasses: [string, number][];
   readonly digitZeros: number[];
   /** Inclusive ranges of code points. */
-  readonly ideographs: Range[];
+  readonly ideographs: NumberRange[];
   /** Ranges of primaries, without their ends. */
-  readonly groups: Record<string, Range>;
+  readonly groups: Record<string, NumberRange>;
 }
 
 export const COMMON_SECONDARY = 0x20;
@@ -83,7 +83,7 @@ export function makeElement(primary: number, secondary: number, tertiary: number
 
 /** CLDR's root order, which every locale starts from. It maps decomposed text. */
 class RootTable {
-  readonly groups: Readonly<Record<string, Range>>;
+  readonly groups: Readonly<Record<string, NumberRange>>;
   readonly lastPunctuation: number;
   readonly combiningClasses: ReadonlyMap<string, number>;
   readonly digits = new Map<string, number>();

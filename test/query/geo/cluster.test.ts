@@ -1,6 +1,6 @@
 // Near queries on a sharded collection, where each answer is merged from all the shards.
 import { afterAll, beforeAll, expect, test } from "vitest";
-import { type Collection, open } from "../../core/doors/index.ts";
+import { type Collection, open } from "../../../core/doors/index.ts";
 
 type Client = Awaited<ReturnType<typeof open>>;
 

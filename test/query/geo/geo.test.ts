@@ -1,14 +1,14 @@
 import { describe, expect, test } from "vitest";
-import { type Doc, type Numeric, toNumber } from "../../core/base/values.ts";
-import { getMetadata } from "../../core/query/annotations.ts";
-import { compileFilter } from "../../core/query/filter/filter.ts";
-import { parseFilter } from "../../core/query/filter/parse.ts";
-import { indexEntries } from "../../core/query/indexes/keys.ts";
-import { splitPipeline } from "../../core/query/pipeline/split.ts";
-import { Random } from "../fuzz/random.mjs";
-import { codeOf, define, parse } from "../shard/indexes/support.ts";
-import { IndexedCollection } from "./indexed-collection.ts";
-import { checkedPipeline } from "./memory-environment.ts";
+import { type Doc, type Numeric, toNumber } from "../../../core/base/values.ts";
+import { getMetadata } from "../../../core/query/annotations.ts";
+import { compileFilter } from "../../../core/query/filter/filter.ts";
+import { parseFilter } from "../../../core/query/filter/parse.ts";
+import { indexEntries } from "../../../core/query/indexes/keys.ts";
+import { splitPipeline } from "../../../core/query/pipeline/split.ts";
+import { Random } from "../../fuzz/random.mjs";
+import { codeOf, define, parse } from "../../shard/read/support.ts";
+import { IndexedCollection } from "../indexed-collection.ts";
+import { checkedPipeline } from "../memory-environment.ts";
 
 type Pair = [number, number];
 

@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { encode } from "../../core/base/encode.ts";
+import { encode } from "../../../core/base/encode.ts";
 import {
   Binary,
   DateTime,
@@ -13,8 +13,8 @@ import {
   Regex,
   Timestamp,
   type Value,
-} from "../../core/base/values.ts";
-import { DEFAULT_SCRIPT_SETTINGS, ScriptSession, type ScriptSettings } from "../../core/query/javascript/session.ts";
+} from "../../../core/base/values.ts";
+import { DEFAULT_SCRIPT_SETTINGS, ScriptSession, type ScriptSettings } from "../../../core/query/javascript/session.ts";
 
 async function run(source: string, values: Value[] = [], settings: Partial<ScriptSettings> = {}): Promise<Value> {
   const session = new ScriptSession({ ...DEFAULT_SCRIPT_SETTINGS, ...settings }, () => {});

@@ -7,7 +7,7 @@ import { indexEntries, keyValues } from "../../../core/query/indexes/keys.ts";
 import { INDEX_KINDS } from "../../../core/query/indexes/kinds.ts";
 import { readIndexSpec } from "../../../core/query/indexes/spec.ts";
 import { planQuery } from "../../../core/query/plan/planner.ts";
-import { codeOf, define, parse } from "./support.ts";
+import { codeOf, define, parse } from "../../shard/read/support.ts";
 
 const DOCUMENT = parse({ n: 7, words: "red apples", at: [3, 4] });
 const AROUND = { $geoWithin: { $centerSphere: [[3, 4], 0.01] } };

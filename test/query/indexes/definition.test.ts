@@ -4,7 +4,7 @@ import { formatValue } from "../../../core/base/format.ts";
 import { doc } from "../../../core/base/values.ts";
 import { indexEntries, keyValues } from "../../../core/query/indexes/keys.ts";
 import { findExisting, idIndexDefinition, parseIndexSpec } from "../../../core/query/indexes/spec.ts";
-import { codeOf, define, parse } from "./support.ts";
+import { codeOf, define, parse } from "../../shard/read/support.ts";
 
 const A = { a: 1 };
 const ALL = { "$**": 1 };

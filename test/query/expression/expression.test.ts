@@ -1,14 +1,14 @@
 import { describe, expect, it } from "vitest";
-import { systemClock } from "../../core/base/clock.ts";
-import { Binary, DateTime, type Doc, doc, type Literal, type Value } from "../../core/base/values.ts";
-import { setMetadata } from "../../core/query/annotations.ts";
-import { makeCollator } from "../../core/query/collation/collator.ts";
-import type { QueryContext } from "../../core/query/context.ts";
-import { dependenciesOf, topLevelFields } from "../../core/query/expression/analysis.ts";
-import { compileExpression, evaluateVariables } from "../../core/query/expression/compile.ts";
-import type { Evaluator } from "../../core/query/expression/operator.ts";
-import { parseExpression } from "../../core/query/expression/parse.ts";
-import { pathOf } from "../../core/query/expression/tree.ts";
+import { systemClock } from "../../../core/base/clock.ts";
+import { Binary, DateTime, type Doc, doc, type Literal, type Value } from "../../../core/base/values.ts";
+import { setMetadata } from "../../../core/query/annotations.ts";
+import { makeCollator } from "../../../core/query/collation/collator.ts";
+import type { QueryContext } from "../../../core/query/context.ts";
+import { dependenciesOf, topLevelFields } from "../../../core/query/expression/analysis.ts";
+import { compileExpression, evaluateVariables } from "../../../core/query/expression/compile.ts";
+import type { Evaluator } from "../../../core/query/expression/operator.ts";
+import { parseExpression } from "../../../core/query/expression/parse.ts";
+import { pathOf } from "../../../core/query/expression/tree.ts";
 
 const INPUT = doc({ a: 1, list: [{ b: 1 }, [{ b: 2 }], { c: 3 }, 4], nested: { b: { c: 5 } }, "x.y": 6 });
 

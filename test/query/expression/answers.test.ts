@@ -2,14 +2,14 @@
 import { readFileSync } from "node:fs";
 import { BSON } from "bson";
 import { describe, expect, it } from "vitest";
-import { decode } from "../../core/base/decode.ts";
-import { DatabaseError } from "../../core/base/errors.ts";
-import { formatValue } from "../../core/base/format.ts";
-import { type Doc, firstName, isDoc, type Numeric, toNumber, typeName, type Value } from "../../core/base/values.ts";
-import { compileExpression } from "../../core/query/expression/compile.ts";
-import { formatExpression, parseExpression } from "../../core/query/expression/parse.ts";
-import type { Expression } from "../../core/query/expression/tree.ts";
-import { pack, unpack } from "../../core/replication/threads/parcel.ts";
+import { decode } from "../../../core/base/decode.ts";
+import { DatabaseError } from "../../../core/base/errors.ts";
+import { formatValue } from "../../../core/base/format.ts";
+import { type Doc, firstName, isDoc, type Numeric, toNumber, typeName, type Value } from "../../../core/base/values.ts";
+import { compileExpression } from "../../../core/query/expression/compile.ts";
+import { formatExpression, parseExpression } from "../../../core/query/expression/parse.ts";
+import type { Expression } from "../../../core/query/expression/tree.ts";
+import { pack, unpack } from "../../../core/replication/threads/parcel.ts";
 
 /** Higher codes are MongoDB's internal assertion numbers, for which any refusal will do. */
 const LAST_PUBLIC_CODE = 999;
@@ -35,7 +35,7 @@ function outcome(answer: Doc): unknown {
   }
 }
 
-const answers = readFileSync(new URL("expression-answers.jsonl", import.meta.url), "utf8")
+const answers = readFileSync(new URL("answers.jsonl", import.meta.url), "utf8")
   .trim()
   .split("\n")
   .map((line) => ({ line, answer: decode(BSON.serialize(BSON.EJSON.parse(line, { relaxed: false }))) }));

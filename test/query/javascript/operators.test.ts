@@ -1,7 +1,7 @@
 import { setTimeout as delay } from "node:timers/promises";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { type Client, Code, type Collection, type Db, open } from "../../core/doors/index.ts";
-import { failure, type Item, idsOf, numbered } from "../doors/api/doors.ts";
+import { type Client, Code, type Collection, type Db, open } from "../../../core/doors/index.ts";
+import { failure, type Item, idsOf, numbered } from "../../doors/api/doors.ts";
 
 const ENDLESS = "for (;;);";
 const COUNTING = {

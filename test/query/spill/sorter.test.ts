@@ -2,9 +2,9 @@ import { readdirSync } from "node:fs";
 import { tmpdir } from "node:os";
 import fc from "fast-check";
 import { expect, it } from "vitest";
-import { fileDisk } from "../../bindings/host/files.ts";
-import { finish } from "../../core/query/slicing.ts";
-import { Sorter, type SorterOptions } from "../../core/query/spill/sorter.ts";
+import { fileDisk } from "../../../bindings/host/files.ts";
+import { finish } from "../../../core/query/slicing.ts";
+import { Sorter, type SorterOptions } from "../../../core/query/spill/sorter.ts";
 
 function sort(records: [string, string][], options: Omit<SorterOptions, "disk">): [string, string][] {
   const sorter = new Sorter({ ...options, disk: fileDisk });
