@@ -3,8 +3,7 @@
 import { fail } from "../base/errors.ts";
 import { type Doc, firstName, isDoc, type Value } from "../base/values.ts";
 import { stageDependencies } from "../query/pipeline/analysis.ts";
-import type { Pipeline, Stage } from "../query/pipeline/stage.ts";
-import { allStages } from "../query/pipeline/stage.ts";
+import { allStages, type Pipeline, type Stage } from "../query/pipeline/stage.ts";
 
 /** The commands of the stable API, each with the fields that it leaves out. */
 const COMMANDS: ReadonlyMap<string, readonly string[]> = new Map([

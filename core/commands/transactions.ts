@@ -8,10 +8,8 @@ import { isInternalDatabase } from "../cluster/config/namespace.ts";
 import type { Operation } from "../cluster/router/operation.ts";
 import { type Snapshot, tooOld } from "../cluster/transactions/snapshots.ts";
 import type { Transaction } from "../cluster/transactions/transaction.ts";
-import type { Pipeline } from "../query/pipeline/stage.ts";
-import { allStages } from "../query/pipeline/stage.ts";
-import type { ArgumentTypes, Parsed } from "./arguments.ts";
-import { count, number, object, required, wrongType } from "./arguments.ts";
+import { allStages, type Pipeline } from "../query/pipeline/stage.ts";
+import { type ArgumentTypes, count, number, object, type Parsed, required, wrongType } from "./arguments.ts";
 import { type Call, type Commands, command, reply, type ServerParameter } from "./command.ts";
 import type { CheckedCall } from "./dispatch.ts";
 

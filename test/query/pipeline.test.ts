@@ -272,6 +272,13 @@ describe("the tree", () => {
 });
 
 describe("running", () => {
+  it("stops every facet at the first failure of one", async () => {
+    const input = endless();
+    const facets = { all: [{ $count: "n" }], bad: [{ $skip: 5000 }, { $replaceWith: "$missing" }] };
+    const output = runPipeline(parse([{ $facet: facets }]), input, environmentOf({}));
+    await expect(drain(output)).rejects.toMatchObject({ code: 40228 });
+  });
+
   it("stops reading, and closes its input, at a limit", async () => {
     const input = endless();
     expect(await drain(runPipeline(parse([{ $limit: 250 }]), input, environmentOf({})))).toHaveLength(250);

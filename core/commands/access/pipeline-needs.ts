@@ -6,8 +6,7 @@ import { databaseOf } from "../../cluster/config/namespace.ts";
 import type { Need } from "../../cluster/router/client.ts";
 import { collectionNamedBy } from "../../query/pipeline/analysis.ts";
 import { fullNamespace } from "../../query/pipeline/options.ts";
-import type { Pipeline, Stage } from "../../query/pipeline/stage.ts";
-import { subPipelinesOf } from "../../query/pipeline/stage.ts";
+import { type Pipeline, type Stage, subPipelinesOf } from "../../query/pipeline/stage.ts";
 import { ANY_ACTION, EVERY_DATABASE, needsOn } from "./privileges.ts";
 
 type SourceRule = (ns: string, option: (name: string) => boolean) => Need[];

@@ -78,20 +78,3 @@ export function localEnvironment(
     ...settings,
   };
 }
-
-/** The environment with some of its methods replaced. It may be an instance of a class, so it cannot be spread. */
-export function overriding(base: PipelineEnvironment, changes: Partial<PipelineEnvironment>): PipelineEnvironment {
-  return {
-    db: base.db,
-    disk: base.disk,
-    allowDiskUse: base.allowDiskUse,
-    budgetBytes: base.budgetBytes,
-    checkInterrupt: () => base.checkInterrupt(),
-    aggregate: (ns, pipeline, variables) => base.aggregate(ns, pipeline, variables),
-    summarize: (ns) => base.summarize(ns),
-    openReplacement: (ns) => base.openReplacement(ns),
-    openMergeTarget: (ns) => base.openMergeTarget(ns),
-    serverState: (stageName, operand) => base.serverState(stageName, operand),
-    ...changes,
-  };
-}

@@ -13,8 +13,10 @@ import { splitPath, valuesAtPath } from "../paths.ts";
 import { type Sliced, shouldPause } from "../slicing.ts";
 import { budgetOf } from "../spill/budget.ts";
 import { DocumentStore } from "../spill/document-store.ts";
+import type { PipelineCompiler } from "./definition.ts";
 import type { CollectionSummary, PipelineEnvironment } from "./environment.ts";
-import { batchesOf, type Documents } from "./source.ts";
+import { type CollectionName, fullNamespace } from "./options.ts";
+import { type Batches, batchesOf, type Documents, sourceOf } from "./source.ts";
 import type { Pipeline } from "./stage.ts";
 import { parseMatch } from "./stages/filtering.ts";
 
@@ -26,11 +28,17 @@ export interface JoinField {
   filterFor(values: Value[]): Doc;
 }
 
-/** The documents to choose from: what `stages` give on `ns`. */
+/** Where a stage reads other documents. Without a collection, its pipelines make their own. */
 export interface Foreign {
-  readonly ns: string;
-  readonly stages: Pipeline;
+  readonly collection: CollectionName | undefined;
   readonly context: QueryContext;
+  readonly compileInner: PipelineCompiler;
+}
+
+export function openForeign(foreign: Foreign, pipeline: Pipeline, environment: PipelineEnvironment): Batches {
+  const { collection, context, compileInner } = foreign;
+  if (!collection) return batchesOf(compileInner(pipeline, context)(sourceOf([]), environment));
+  return batchesOf(environment.aggregate(fullNamespace(collection, environment.db), pipeline, context.variables));
 }
 
 /** More values than this are not worth a query, nor sure to fit in one. */
@@ -151,6 +159,8 @@ export class Join {
 
   constructor(
     private readonly foreign: Foreign,
+    /** The documents to choose from are the output of these. */
+    private readonly stages: Pipeline,
     private readonly field: JoinField,
     private readonly environment: PipelineEnvironment,
   ) {
@@ -161,13 +171,13 @@ export class Join {
   async prepare(lists: readonly Value[][]): Promise<void> {
     const distinct = this.holdsAll ? [] : someDistinct(lists);
     if (distinct.length === 0) return;
-    const { ns, stages, context } = this.foreign;
+    const { foreign, stages, environment } = this;
     this.holdsAll = await this.prefersWholeTable(distinct.length);
     this.queriedValues += distinct.length;
     const pipeline = this.holdsAll ? stages : [...stages, parseMatch(this.field.filterFor(distinct))];
     this.close();
-    this.table = new JoinTable(context, this.environment);
-    for await (const batch of batchesOf(this.environment.aggregate(ns, pipeline, context.variables))) {
+    this.table = new JoinTable(foreign.context, environment);
+    for await (const batch of openForeign(foreign, pipeline, environment)) {
       for (const document of batch) this.table.add(document, this.field.keysOf(document));
     }
   }
@@ -187,9 +197,11 @@ export class Join {
   private async prefersWholeTable(valueCount: number): Promise<boolean> {
     if (valueCount > MAX_QUERIED_VALUES) return true;
     if (this.queriedValues === 0) return false;
-    this.summary ??= await this.environment.summarize(this.foreign.ns);
+    const { collection } = this.foreign;
+    if (!collection) return true;
+    this.summary ??= await this.environment.summarize(fullNamespace(collection, this.environment.db));
     const { count, dataBytes, indexes } = this.summary;
-    const onlyFilters = this.foreign.stages.every(({ kind }) => kind === "match");
+    const onlyFilters = this.stages.every(({ kind }) => kind === "match");
     if (!onlyFilters || !indexes.some((index) => this.isServedBy(index))) return true;
     const fits = dataBytes * HEAP_BYTES_PER_BYTE < budgetOf(this.environment);
     return fits && 2 * (this.queriedValues + valueCount) >= count;

@@ -1,7 +1,6 @@
 // `$densify`: makes documents for the steps of a range that none has.
 
-import type { Collator } from "../../../base/compare.ts";
-import { compareValues, valuesEqual } from "../../../base/compare.ts";
+import { type Collator, compareValues, valuesEqual } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import {

@@ -6,7 +6,7 @@ import { checkFieldName } from "../../expression/names.ts";
 import { DecodedRows, NO_ROWS, type RowSource, type Rows, SLICE_BYTES } from "../../rows/rows.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
 import type { PipelineParser, Runner, StageDefinition } from "../definition.ts";
-import { overriding, type PipelineEnvironment } from "../environment.ts";
+import type { PipelineEnvironment } from "../environment.ts";
 import { requireDoc, requireStages } from "../options.ts";
 import { BATCH_DOCUMENTS, type Batches, batchesOf, generate } from "../source.ts";
 import type { Pipeline, StageNode, StageOf } from "../stage.ts";
@@ -50,19 +50,17 @@ class Tee {
   }
 }
 
-async function* runFacets(input: RowSource, facets: ReadonlyMap<string, Runner>, outer: PipelineEnvironment): Batches {
+async function* runFacets(
+  input: RowSource,
+  facets: ReadonlyMap<string, Runner>,
+  environment: PipelineEnvironment,
+): Batches {
   const tee = new Tee(input);
   const result = new Map(Array.from(facets.keys(), (name): [string, Doc[]] => [name, []]));
   let bytes = 0;
   let failure: { error: unknown } | undefined;
-  // The first failure stops the other facets.
-  const environment = overriding(outer, {
-    checkInterrupt() {
-      if (failure) throw failure.error;
-      outer.checkInterrupt();
-    },
-  });
-  const collect = async (name: string, source: RowSource): Promise<void> => {
+  const sources = new Map(Array.from(facets, ([name, run]) => [name, run(tee.branch(), environment)]));
+  const collect = async ([name, source]: [string, RowSource]): Promise<void> => {
     try {
       for await (const batch of batchesOf(source)) {
         bytes += heapSize(batch);
@@ -71,10 +69,11 @@ async function* runFacets(input: RowSource, facets: ReadonlyMap<string, Runner>,
       }
     } catch (error) {
       failure ??= { error };
+      // The first failure stops the other facets.
+      await Promise.allSettled(Array.from(sources.values(), (other) => other.close()));
     }
   };
-  const sources = Array.from(facets, ([name, run]) => [name, run(tee.branch(), environment)] as const);
-  await Promise.all(sources.map(([name, source]) => collect(name, source)));
+  await Promise.all(Array.from(sources, collect));
   if (failure) throw failure.error;
   yield [result];
 }

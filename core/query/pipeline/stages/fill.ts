@@ -4,8 +4,7 @@ import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, isDoc, type Value } from "../../../base/values.ts";
 import { parseFieldPath } from "../../expression/names.ts";
-import type { PipelineParser } from "../definition.ts";
-import { stageSpec } from "../definition.ts";
+import { type PipelineParser, stageSpec } from "../definition.ts";
 import { Options, requireDoc } from "../options.ts";
 import type { Stage } from "../stage.ts";
 

@@ -16,12 +16,11 @@ import { valuesAtPath } from "../../paths.ts";
 import type { RowSource } from "../../rows/rows.ts";
 import { mapSliced, type Sliced, shouldPause } from "../../slicing.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
-import type { StageDefinition } from "../definition.ts";
-import { isWholeField } from "../definition.ts";
+import { isWholeField, type StageDefinition } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
 import { setNested } from "../fields.ts";
-import { Join, type JoinField, queriedField } from "../join.ts";
-import { fullNamespace, Options, parseCollectionName, requireDoc, wholeNumber } from "../options.ts";
+import { type Foreign, Join, type JoinField, queriedField } from "../join.ts";
+import { Options, parseCollectionName, requireDoc, wholeNumber } from "../options.ts";
 import { type Batches, batchesOf, generate, pausing } from "../source.ts";
 import type { GraphLookup, StageNode, StageOf } from "../stage.ts";
 import { parseMatch } from "./filtering.ts";
@@ -40,10 +39,9 @@ const OPTIONS = [
   "restrictSearchWithMatch",
 ];
 
-interface Graph {
+interface Graph extends Foreign {
   readonly stage: GraphLookup;
   readonly startWith: Evaluator;
-  readonly context: QueryContext;
 }
 
 class Search {
@@ -135,8 +133,7 @@ function parseGraphLookup(operand: Value): StageNode {
 
 async function* runSearches(input: RowSource, graph: Graph, environment: PipelineEnvironment): Batches {
   const { stage, context } = graph;
-  const foreign = { ns: fullNamespace(stage.collection, environment.db), stages: stage.pipeline, context };
-  const join = new Join(foreign, presentField(stage.connectTo, context), environment);
+  const join = new Join(graph, stage.pipeline, presentField(stage.connectTo, context), environment);
   let atOnce = SEARCHES_AT_ONCE;
   try {
     for await (const batch of batchesOf(input)) {
@@ -165,7 +162,8 @@ export const GRAPH_LOOKUP: StageDefinition<StageOf<"graphLookup">> = {
   isOneToOne: () => true,
   compile(stage, context, compileInner) {
     compileInner(stage.pipeline, context);
-    const graph = { stage, startWith: compileExpression(stage.startWith, context), context };
+    const startWith = compileExpression(stage.startWith, context);
+    const graph = { stage, startWith, collection: stage.collection, context, compileInner };
     return (input, environment) => generate(runSearches(input, graph, environment), input);
   },
 };

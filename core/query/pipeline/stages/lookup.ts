@@ -2,47 +2,33 @@
 // document then runs here, on the candidates.
 
 import { fail } from "../../../base/errors.ts";
-import type { MaybePromise } from "../../../base/pace.ts";
 import { type Doc, firstName, type Value } from "../../../base/values.ts";
 import { editable } from "../../annotations.ts";
 import type { QueryContext } from "../../context.ts";
-import type { Dependencies } from "../../expression/analysis.ts";
-import { dependenciesOf, noDependencies } from "../../expression/analysis.ts";
+import { type Dependencies, dependenciesOf, noDependencies } from "../../expression/analysis.ts";
 import { compileExpression } from "../../expression/compile.ts";
 import { checkVariableName, parseFieldPath } from "../../expression/names.ts";
 import { parseExpression } from "../../expression/parse.ts";
-import type { Expression } from "../../expression/tree.ts";
-import { callOf } from "../../expression/tree.ts";
+import { callOf, type Expression } from "../../expression/tree.ts";
 import { conditionDependencies } from "../../filter/analysis.ts";
 import { valuesAtPath } from "../../paths.ts";
 import type { RowSource } from "../../rows/rows.ts";
 import { evaluated, mapSliced, runSliced, shouldPause } from "../../slicing.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
 import { DocumentStore } from "../../spill/document-store.ts";
-import type { PipelineCompiler, PipelineParser, Runner, StageDefinition } from "../definition.ts";
-import { isWholeField } from "../definition.ts";
-import { type CollectionSummary, overriding, type PipelineEnvironment } from "../environment.ts";
+import { isWholeField, type PipelineParser, type Runner, type StageDefinition } from "../definition.ts";
+import type { PipelineEnvironment } from "../environment.ts";
 import { setNested } from "../fields.ts";
-import { evaluatedField, Join, type JoinField, queriedField } from "../join.ts";
+import { evaluatedField, type Foreign, Join, type JoinField, openForeign, queriedField } from "../join.ts";
 import type { CollectionName } from "../options.ts";
 import { fullNamespace, Options, parseCollectionName, requireDoc, requireStages } from "../options.ts";
-import {
-  BATCH_DOCUMENTS,
-  type Batches,
-  batchesOf,
-  type Documents,
-  generate,
-  inBatches,
-  pausing,
-  sourceOf,
-} from "../source.ts";
-import type { Bindings, Lookup, Pipeline, Stage, StageNode, StageOf } from "../stage.ts";
+import { BATCH_DOCUMENTS, type Batches, batchesOf, type Documents, generate, inBatches, pausing } from "../source.ts";
+import type { Bindings, Lookup, Stage, StageNode, StageOf } from "../stage.ts";
 import { parseMatch } from "./filtering.ts";
 import { unwound } from "./unwind.ts";
 
 const MAX_FILTERED_DOCUMENTS = 1000;
 const UNMEASURED_DOCUMENTS = 8;
-const NO_COLLECTION: CollectionSummary = { count: 0, dataBytes: 0, indexes: [] };
 
 /** Returns the context with the variables' values for a document or, without one, with stand-ins to validate by. */
 export type Binder = (document?: Doc) => QueryContext;
@@ -52,14 +38,12 @@ interface Equality {
   valuesOf(document: Doc): Value[];
 }
 
-interface CompiledLookup {
+interface CompiledLookup extends Foreign {
   readonly stage: Lookup;
   readonly equality: Equality | undefined;
   readonly bind: Binder;
   /** Runs `rest`, where that reads none of the lookup's variables. */
   readonly runFixedRest: Runner;
-  readonly context: QueryContext;
-  readonly compileInner: PipelineCompiler;
 }
 
 export function parseBindings(spec: Doc | undefined): Bindings {
@@ -154,7 +138,6 @@ interface Probe {
 
 /** One run of a `$lookup`. */
 class Matcher {
-  private readonly ns: string;
   private readonly join: Join | undefined;
   private cache: DocumentStore | undefined;
   /** Whether the collection runs the whole sub-pipeline for each document. */
@@ -164,17 +147,9 @@ class Matcher {
     private readonly lookup: CompiledLookup,
     private readonly environment: PipelineEnvironment,
   ) {
-    const { stage, equality, context } = lookup;
+    const { stage, equality } = lookup;
     this.isUnshared = stage.varies === "all";
-    this.ns = stage.collection ? fullNamespace(stage.collection, environment.db) : "";
-    if (!equality || this.isUnshared) return;
-    const reader = stage.collection
-      ? environment
-      : overriding(environment, {
-          aggregate: (_, stages) => this.read(stages, context),
-          summarize: () => NO_COLLECTION,
-        });
-    this.join = new Join({ ns: this.ns, stages: stage.shared, context }, equality.field, reader);
+    if (equality && !this.isUnshared) this.join = new Join(lookup, stage.shared, equality.field, environment);
   }
 
   /** Returns what each document of the batch joins by. */
@@ -192,12 +167,12 @@ class Matcher {
     this.isUnshared = await this.mayUseIndex();
     if (this.isUnshared) return;
     this.cache = new DocumentStore(this.environment);
-    for await (const found of batchesOf(this.read(this.lookup.stage.shared, this.lookup.context))) {
+    for await (const found of openForeign(this.lookup, this.lookup.stage.shared, this.environment)) {
       for (const document of found) this.cache.add(document);
     }
   }
 
-  /** The documents to join, if no stage has to run on them. */
+  /** Returns the documents to join, if no stage has to run on them. */
   direct({ values }: Probe): Documents | undefined {
     return this.lookup.stage.rest.length === 0 && !this.isUnshared ? this.candidates(values) : undefined;
   }
@@ -215,7 +190,7 @@ class Matcher {
       return batchesOf(run(generate(inBatches(this.candidates(values))), this.environment));
     }
     const picking = equality && shared.length > 0 ? [parseMatch(equality.field.filterFor(values))] : [];
-    return batchesOf(this.read([...shared, ...picking, ...rest], context));
+    return openForeign({ ...this.lookup, context }, [...shared, ...picking, ...rest], this.environment);
   }
 
   close(): void {
@@ -223,13 +198,13 @@ class Matcher {
     this.cache?.close();
   }
 
-  /** Whether a query for each document, such as one for a range, is likely to beat filtering a cache of them all. */
+  /** Returns true if a query for each document, such as one for a range, is likely to beat filtering a cache of them all. */
   private async mayUseIndex(): Promise<boolean> {
     const { collection, shared, rest } = this.lookup.stage;
     if (!collection || rest[0]?.kind !== "match" || !shared.every(({ kind }) => kind === "match")) return false;
     const read = noDependencies();
     for (const { condition } of rest[0].clauses) if (condition.kind === "expr") conditionDependencies(condition, read);
-    const { count, indexes } = await this.environment.summarize(this.ns);
+    const { count, indexes } = await this.environment.summarize(fullNamespace(collection, this.environment.db));
     const isRead = (index: Doc): boolean => read.paths.has(firstName(index.get("key") as Doc) as string);
     return count > MAX_FILTERED_DOCUMENTS && indexes.some(isRead);
   }
@@ -237,83 +212,68 @@ class Matcher {
   private candidates(values: Value[]): Documents {
     return this.cache ?? this.join?.matches(values) ?? [];
   }
-
-  private read(pipeline: Pipeline, context: QueryContext): MaybePromise<RowSource> {
-    if (this.lookup.stage.collection) return this.environment.aggregate(this.ns, pipeline, context.variables);
-    return this.lookup.compileInner(pipeline, context)(sourceOf([]), this.environment);
-  }
 }
 
-/** Gathers what joins one document. */
-class JoinedList {
-  readonly documents: Doc[] = [];
-  private bytes = 0;
+/** Gathers the output. With an `$unwind`, each match is a document of it, and no array is built. */
+class JoinOutput {
+  private readonly documents: Doc[] = [];
+  /** The matches of the present document, unless they are unwound. */
+  private list: Doc[] = [];
+  private listBytes = 0;
+  private matchCount = 0;
+  /** How many matches the arrays of `documents` hold. */
+  private listedCount = 0;
 
-  add(document: Doc): void {
+  constructor(private readonly stage: Lookup) {}
+
+  get isDue(): boolean {
+    return this.documents.length + this.listedCount >= BATCH_DOCUMENTS || shouldPause();
+  }
+
+  add(document: Doc, match: Doc): void {
+    const { unwind } = this.stage;
+    if (unwind) this.documents.push(unwound(unwind, document, match, this.matchCount++));
     // Short lists are the rule, and need no measuring.
-    if (this.documents.push(document) > UNMEASURED_DOCUMENTS) this.bytes += heapSize(document);
-    if (this.bytes > MAX_VALUE_BYTES) fail(4568, "The documents that $lookup joins to one document are too large");
+    else if (this.list.push(match) > UNMEASURED_DOCUMENTS) this.listBytes += heapSize(match);
+    if (this.listBytes > MAX_VALUE_BYTES) fail(4568, "The documents that $lookup joins to one document are too large");
+  }
+
+  endDocument(document: Doc): void {
+    const { as, unwind } = this.stage;
+    if (!unwind) this.documents.push(setNested(editable(document), as, this.list));
+    else if (this.matchCount === 0 && unwind.preservesEmpty) this.documents.push(unwound(unwind, document));
+    this.listedCount += this.list.length;
+    this.list = [];
+    this.listBytes = this.matchCount = 0;
+  }
+
+  take(): Doc[] {
+    this.listedCount = 0;
+    return this.documents.splice(0);
   }
 }
 
-async function* joinAsArrays(input: RowSource, lookup: CompiledLookup, environment: PipelineEnvironment): Batches {
+async function* joinEach(input: RowSource, lookup: CompiledLookup, environment: PipelineEnvironment): Batches {
   const matcher = new Matcher(lookup, environment);
+  const output = new JoinOutput(lookup.stage);
   try {
     for await (const batch of batchesOf(input)) {
-      const probes = yield* matcher.prepare(batch);
-      let output: Doc[] = [];
-      let joinedCount = 0;
-      for (const probe of probes) {
-        const list = new JoinedList();
+      for (const probe of yield* matcher.prepare(batch)) {
         const direct = matcher.direct(probe);
         for (const match of direct ?? []) {
-          if (match) list.add(match);
-          if (!match || shouldPause()) yield output.splice(0);
-        }
-        if (!direct) for await (const found of matcher.piped(probe)) for (const match of found) list.add(match);
-        output.push(setNested(editable(probe.document), lookup.stage.as, list.documents));
-        joinedCount += list.documents.length;
-        if (joinedCount < BATCH_DOCUMENTS && !shouldPause()) continue;
-        yield output;
-        output = [];
-        joinedCount = 0;
-      }
-      yield output;
-    }
-  } finally {
-    matcher.close();
-  }
-}
-
-/** `$lookup` and `$unwind` in one, which never builds the array. */
-async function* joinUnwound(
-  input: RowSource,
-  lookup: CompiledLookup,
-  unwinding: StageOf<"unwind">,
-  environment: PipelineEnvironment,
-): Batches {
-  const matcher = new Matcher(lookup, environment);
-  try {
-    for await (const batch of batchesOf(input)) {
-      const probes = yield* matcher.prepare(batch);
-      const output: Doc[] = [];
-      for (const probe of probes) {
-        const { document } = probe;
-        let index = 0;
-        const direct = matcher.direct(probe);
-        for (const match of direct ?? []) {
-          if (match) output.push(unwound(unwinding, document, match, index++));
-          if (!match || output.length >= BATCH_DOCUMENTS || shouldPause()) yield output.splice(0);
+          if (match) output.add(probe.document, match);
+          if (!match || output.isDue) yield output.take();
         }
         if (!direct) {
           for await (const found of matcher.piped(probe)) {
-            for (const match of found) output.push(unwound(unwinding, document, match, index++));
-            if (output.length >= BATCH_DOCUMENTS) yield output.splice(0);
+            for (const match of found) output.add(probe.document, match);
+            if (output.isDue) yield output.take();
           }
         }
-        if (index === 0 && unwinding.preservesEmpty) output.push(unwound(unwinding, document));
+        output.endDocument(probe.document);
+        if (output.isDue) yield output.take();
       }
-      yield output;
+      yield output.take();
     }
   } finally {
     matcher.close();
@@ -336,12 +296,8 @@ export const LOOKUP: StageDefinition<StageOf<"lookup">> = {
     const standIns = bind();
     compileInner(stage.shared, standIns);
     const runFixedRest = compileInner(stage.rest, standIns);
-    const lookup = { stage, equality: compileEquality(stage, context), bind, runFixedRest, context, compileInner };
-    const { unwind } = stage;
-    return (input, environment) =>
-      generate(
-        unwind ? joinUnwound(input, lookup, unwind, environment) : joinAsArrays(input, lookup, environment),
-        input,
-      );
+    const equality = compileEquality(stage, context);
+    const lookup = { stage, collection: stage.collection, equality, bind, runFixedRest, context, compileInner };
+    return (input, environment) => generate(joinEach(input, lookup, environment), input);
   },
 };

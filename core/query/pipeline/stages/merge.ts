@@ -6,8 +6,7 @@ import { ValueIndex } from "../../accumulator/value-index.ts";
 import type { QueryContext } from "../../context.ts";
 import { parseFieldPath } from "../../expression/names.ts";
 import { evaluated, runSliced } from "../../slicing.ts";
-import type { PipelineParser, StageDefinition } from "../definition.ts";
-import { stageSpec } from "../definition.ts";
+import { type PipelineParser, type StageDefinition, stageSpec } from "../definition.ts";
 import type { CollectionSummary, MergeTarget, PipelineEnvironment } from "../environment.ts";
 import { getNested } from "../fields.ts";
 import { queriedField } from "../join.ts";
@@ -15,8 +14,7 @@ import { Options, parseCollectionName, requireDoc, requireStages } from "../opti
 import { batchesOf, drain, pause } from "../source.ts";
 import type { Merge, StageNode, StageOf } from "../stage.ts";
 import { parseMatch } from "./filtering.ts";
-import type { Binder } from "./lookup.ts";
-import { bindingDependencies, compileBindings, parseBindings } from "./lookup.ts";
+import { type Binder, bindingDependencies, compileBindings, parseBindings } from "./lookup.ts";
 import { writableNamespace, writing } from "./out.ts";
 import { projectStage } from "./reshaping.ts";
 

@@ -3,8 +3,7 @@ import { isDoc, isNullish, typeName, type Value } from "../../../base/values.ts"
 import { NO_ROWS, type RowSource, type Rows } from "../../rows/rows.ts";
 import type { Runner, StageDefinition } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
-import type { CollectionName } from "../options.ts";
-import { fullNamespace, parseCollectionName } from "../options.ts";
+import { type CollectionName, fullNamespace, parseCollectionName } from "../options.ts";
 import { batchesOf } from "../source.ts";
 import type { StageNode, StageOf } from "../stage.ts";
 

@@ -8,12 +8,10 @@ import { PageSource } from "../../rows/operators.ts";
 import type { RowSource } from "../../rows/rows.ts";
 import { compileSort, parseSort, sortDependencies } from "../../sort.ts";
 import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
-import type { StageDefinition } from "../definition.ts";
-import { makeStage } from "../definition.ts";
+import { makeStage, type StageDefinition } from "../definition.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
 import { type Batches, batchesOf, type Documents, generate, inBatches, pausing } from "../source.ts";
-import type { Pipeline, StageNode, StageOf } from "../stage.ts";
-import { demandOf } from "../stage.ts";
+import { demandOf, type Pipeline, type StageNode, type StageOf } from "../stage.ts";
 
 /** Gives a sorter that holds the whole input to `read`, and closes it afterwards. */
 export async function* withSorted(

@@ -8,8 +8,9 @@ import { parseExpression } from "../../expression/parse.ts";
 import type { RowSource } from "../../rows/rows.ts";
 import type { PipelineParser, StageDefinition, StageParser } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
-import { fullNamespace, Options, parseCollectionName, requireDoc, requireStages } from "../options.ts";
-import { type Batches, batchesOf, generate, sourceOf } from "../source.ts";
+import { openForeign } from "../join.ts";
+import { Options, parseCollectionName, requireDoc, requireStages } from "../options.ts";
+import { type Batches, batchesOf, generate } from "../source.ts";
 import type { StageNode, StageOf } from "../stage.ts";
 
 const SERVER_STATE_STAGES = [
@@ -87,14 +88,10 @@ export const UNION_WITH: StageDefinition<StageOf<"unionWith">> = {
   parsers: { $unionWith: parseUnionWith },
   reachesOut: true,
   compile({ collection, pipeline }, context, compileInner) {
-    const run = compileInner(pipeline, context);
+    compileInner(pipeline, context);
     async function* union(input: RowSource, environment: PipelineEnvironment): Batches {
       yield* batchesOf(input);
-      yield* batchesOf(
-        collection
-          ? environment.aggregate(fullNamespace(collection, environment.db), pipeline, context.variables)
-          : run(sourceOf([]), environment),
-      );
+      yield* openForeign({ collection, context, compileInner }, pipeline, environment);
     }
     return (input, environment) => generate(union(input, environment), input);
   },
