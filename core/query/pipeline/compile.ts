@@ -47,7 +47,6 @@ function contextsOf(pipeline: Pipeline, context: QueryContext): QueryContext[] {
 }
 
 function mayFill(stage: Stage): boolean {
-  if (FILLING_STAGES.has(stage.kind) || (stage.kind === "project" && stage.projection.kind === "addFields"))
-    return true;
-  return stageDependencies(allStages([stage])).operators.has("$setField");
+  const adds = FILLING_STAGES.has(stage.kind) || (stage.kind === "project" && stage.projection.kind === "addFields");
+  return adds || stageDependencies(allStages([stage])).operators.has("$setField");
 }

@@ -204,6 +204,6 @@ function parseSlice(operand: Value): { skip: number; limit: number } | undefined
   return limit > 0 ? { skip, limit } : fail(28724, "$slice limit must be positive");
 }
 
-function isFlag(value: Value): boolean {
+export function isFlag(value: Value): boolean {
   return typeof value === "boolean" || isNumeric(value);
 }

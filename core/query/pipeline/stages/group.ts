@@ -1,8 +1,9 @@
 // `$group`, its two halves, and the stages that are short for one.
+
 import { compareValues, typeRank } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
-import { type Doc, doc, firstName, isDoc, isNumeric, type Value } from "../../../base/values.ts";
+import { type Doc, doc, firstName, isDoc, type Value } from "../../../base/values.ts";
 import {
   type AccumulatorField,
   accumulatorDependencies,
@@ -12,9 +13,9 @@ import {
 import type { QueryContext } from "../../context.ts";
 import { type Dependencies, dependenciesOf } from "../../expression/analysis.ts";
 import { compileExpression } from "../../expression/compile.ts";
-import type { Evaluator } from "../../expression/operator.ts";
 import { formatExpression, parseExpression } from "../../expression/parse.ts";
 import type { Expression } from "../../expression/tree.ts";
+import { isFlag } from "../../projection/parse.ts";
 import { type PipelineParser, type StageDefinition, stageSpec } from "../definition.ts";
 import { type Grouping, mergingOf, partialGroups, wholeGroups } from "../grouping.ts";
 import { requireDoc } from "../options.ts";
@@ -30,19 +31,14 @@ const RANKED_BY_END = new Map([
   ["$last", "$bottom"],
 ]);
 
-function compileKey(key: Expression, context: QueryContext): GroupKey {
-  if (key.kind === "object" && key.names.length > 0) {
-    return objectKey(
-      key.names,
-      key.args.map((field) => compileExpression(field, context)),
-    );
+/** An `_id` object is grouped by the values of its fields, and is built only once for each group. */
+function compileKey(expression: Expression, context: QueryContext): GroupKey {
+  if (expression.kind !== "object" || expression.names.length === 0) {
+    const evaluate = compileExpression(expression, context);
+    return { keyOf: (document) => evaluate(document) ?? null, idOf: (key) => key };
   }
-  const evaluate = compileExpression(key, context);
-  return { keyOf: (document) => evaluate(document) ?? null, idOf: (value) => value };
-}
-
-/** Groups by the values of an `_id` object's fields, and builds the object only once for each group. */
-function objectKey(names: readonly string[], parts: readonly Evaluator[]): GroupKey {
+  const { names, args } = expression;
+  const parts = args.map((field) => compileExpression(field, context));
   if (parts.length === 1) {
     const [part] = parts;
     return { keyOf: (document) => part(document) ?? null, idOf: (key) => new Map([[names[0], key]]) };
@@ -70,10 +66,7 @@ function parseGroup(operand: Value): StageNode {
   const id = spec.get("_id");
   if (id === undefined) fail(15955, "A $group specification must include an _id");
   const key = parseExpression(id);
-  if (
-    key.kind === "object" &&
-    [...(id as Doc).values()].some((field) => isNumeric(field) || typeof field === "boolean")
-  ) {
+  if (key.kind === "object" && [...(id as Doc).values()].some(isFlag)) {
     fail(17390, "$group does not support inclusion-style expressions in its _id");
   }
   return { kind: "group", phase: "whole", key, fields };
@@ -155,10 +148,8 @@ export function rankedGroup(sort: StageOf<"sort">, group: Stage | undefined): Gr
   const fields = group.fields.map(({ name, call }): AccumulatorField => {
     const operator = RANKED_BY_END.get(call.operator);
     if (!operator) return { name, call };
-    shown.set(
-      name,
-      stageSpec(operator, doc({ sortBy: sort.spec.get("$sort"), output: formatExpression(call.args[0]) })),
-    );
+    const operand = doc({ sortBy: sort.spec.get("$sort"), output: formatExpression(call.args[0]) });
+    shown.set(name, stageSpec(operator, operand));
     return { name, call: { ...call, operator, names: ["output"], sortBy: sort.order } };
   });
   return { ...group, fields, spec: stageSpec("$group", shown) };
