@@ -55,10 +55,8 @@ function namedParameters({ request: { body } }: Call): [string, Value][] {
 async function getParameter(call: Call): Promise<Reply> {
   const { service, router, operation, value } = call;
   const own = Array.from(ROUTER_PARAMETERS, ([name, { get }]): [string, Value] => [name, get(service)]);
-  const all = [
-    ...(await router.visibleShards(operation)[0].send({ kind: "getParameters", member: operation.client.member?.id })),
-    ...own,
-  ];
+  const [shard] = router.visibleShards(operation);
+  const all = [...(await shard.send({ kind: "getParameters", member: operation.client.member?.id })), ...own];
   const wantsAll = value === "*" || (isDoc(value) && isTruthy(value.get("allParameters")));
   const wanted = new Set(namedParameters(call).map(([name]) => name));
   const found = all.filter(([name]) => wantsAll || wanted.has(name));

@@ -81,12 +81,11 @@ export class ShardHost {
       options.directory === undefined ? undefined : Directory.open(disk, options.directory, options.readOnly);
     const oplogBudget = new MemoryBudget();
     const local = new LocalShards(stores, directory, oplogBudget);
-    const isReadOnly = directory?.readOnlyDisk !== undefined;
     if (!threadModule || !shared) return new ShardHost(local, directory, undefined);
     const start = (): ShardThread =>
       new threadModule.ShardThread({
         directory: directory?.path,
-        isReadOnly,
+        isReadOnly: directory?.readOnlyDisk !== undefined,
         cacheBytes,
         clusterTime: shared,
         oplogBudget: oplogBudget.shared,
@@ -136,7 +135,7 @@ export class ShardHost {
     const { threads } = this;
     if (threads.length < count && threads.every(({ shardNames }) => shardNames.size > 0)) {
       threads.push(start());
-      await Promise.all(threads.map((thread) => thread.resizeCache(cacheBytes / threads.length)));
+      await scatter(threads, (thread) => thread.ask({ kind: "resizeCache", bytes: cacheBytes / threads.length }));
     }
     return threads.reduce((idlest, thread) => (thread.shardNames.size < idlest.shardNames.size ? thread : idlest));
   }

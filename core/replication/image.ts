@@ -104,13 +104,9 @@ function buildsIndexes([store, { member }]: Stored): boolean {
 function freezeLiveData(running: readonly Stored[], committedCopies: readonly string[]): ClusterImage<BackupPiece> {
   const fitting = running.filter((stored) => stored[1].log.last !== NO_OPTIME && buildsIndexes(stored));
   const chosen = fitting.length > 0 ? fitting : running;
-  const [{ member: source }] = chosen
-    .map(([, member]) => member)
-    .sort(
-      (left, right) =>
-        compareOpTimes(right.log.last, left.log.last) ||
-        Number(left.member.isSecondary) - Number(right.member.isSecondary),
-    );
+  const byProgress = ([, left]: Stored, [, right]: Stored): number =>
+    compareOpTimes(right.log.last, left.log.last) || Number(left.member.isSecondary) - Number(right.member.isSecondary);
+  const [[, { member: source }]] = chosen.toSorted(byProgress);
   const orphaned = orphanedRanges(source);
   const snapshot = source.dataset.snapshot();
   const names = Array.from(snapshot.collections, ({ ns }) => ns);

@@ -39,15 +39,13 @@ export class LoggedMember {
   /** `applying` is the batch of another member's entries that this one is working on. */
   async act(action: MemberAction & { readonly member?: number }, applying?: Promise<void>): Promise<void> {
     const { lock, member } = this;
+    const { commits } = member;
     switch (action.kind) {
       case "checkpoint":
         return member.dataset.store.checkpoint();
       case "lock":
         // A lock of one member cannot wait for prepared transactions, which may be waiting for another locked member.
-        return lock.lock([
-          applying,
-          action.member === undefined ? member.commits.whenEnded() : member.commits.writeBarrier.wait(),
-        ]);
+        return lock.lock([applying, action.member === undefined ? commits.whenEnded() : commits.writeBarrier.wait()]);
       case "unlock":
         return lock.unlock();
       case "stopWaiting":

@@ -4,7 +4,7 @@ import type { Clock } from "../base/clock.ts";
 import { type Directory, storeName } from "../shard/stores/directory.ts";
 import type { LoggedMember } from "./logged-member.ts";
 import { defaultConfig, type SetConfig, storedConfig } from "./set/config.ts";
-import type { MemberHome } from "./set/group.ts";
+import { Group, type MemberHome } from "./set/group.ts";
 import type { ReplicaSet } from "./set/replica-set.ts";
 import type { LocalShard } from "./shard.ts";
 import { SingleShard } from "./single-shard.ts";
@@ -52,7 +52,7 @@ export class Members implements MemberHome {
 
   /** A cluster without replica sets does not load their code. */
   private async newSet(config: SetConfig): Promise<ReplicaSet> {
-    return new (await import("./set/replica-set.ts")).ReplicaSet(this, config);
+    return new (await import("./set/replica-set.ts")).ReplicaSet(new Group(this, config));
   }
 
   /** A crash can leave the files of a member that was being added or removed. */

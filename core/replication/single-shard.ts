@@ -20,7 +20,10 @@ function mustSync({ readConcern }: Envelope): boolean {
 export class SingleShard implements LocalShard {
   private set: LocalShard | undefined;
   private growth: Promise<LocalShard> | undefined;
-  private onGrown: (() => void) | undefined;
+  private onGrown: ((set: LocalShard) => void) | undefined;
+  private readonly grown = new Promise<LocalShard>((resolve) => {
+    this.onGrown = resolve;
+  });
 
   private readonly interceptors: Partial<Interceptors> = {
     find: (request) => this.openCursor(request),
@@ -28,13 +31,7 @@ export class SingleShard implements LocalShard {
     getMore: (request) => this.read(request, request.holder?.awaitsCommit === true),
     count: (request) => this.read(request, mustSync(request)),
     distinct: (request) => this.read(request, mustSync(request)),
-    awaitSetChange: async (request) => {
-      if (request.known !== 0) return 0;
-      await new Promise<void>((resolve) => {
-        this.onGrown = resolve;
-      });
-      return this.send(request);
-    },
+    awaitSetChange: (request) => (request.known === 0 ? this.grown.then((set) => set.send(request)) : 0),
     control: (request) => {
       if (isMemberAction(request.control) || !this.newSet) return this.logged.send(request);
       this.growth ??= this.grow(this.newSet);
@@ -65,7 +62,7 @@ export class SingleShard implements LocalShard {
     const set = await newSet();
     set.continueFrom(this.logged);
     this.set = set;
-    this.onGrown?.();
+    this.onGrown?.(set);
     return set;
   }
 
@@ -94,13 +91,12 @@ export class SingleShard implements LocalShard {
 
 /** Holds the `config` and `admin` databases. It is always on the router's thread, which also uses its data directly. */
 export class ConfigShard implements Shard {
-  readonly name: string;
+  readonly name = "config";
   readonly clusterTime: ClusterTime;
   readonly statements: Statements;
   private depth = 0;
 
   constructor(private readonly shard: SingleShard) {
-    this.name = shard.name;
     this.clusterTime = shard.logged.member.clusterTime;
     this.statements = shard.logged.log.statements;
   }

@@ -37,7 +37,7 @@ interface Entry {
 
 const writer = new BsonWriter();
 
-/** The number of the statement behind one of a change's documents. */
+/** Returns the number of the statement behind one of a change's documents. */
 export function statementAt({ request: { stmtId = 0, stmtIds }, position }: Origin, offset: number): number {
   if (position === undefined) return stmtId;
   return stmtIds ? stmtIds[position + offset] : stmtId + position + offset;
@@ -52,7 +52,7 @@ export function sessionKey(lsid: Binary): string {
   return String.fromCharCode(lsid.length()) + asBuffer(lsid.buffer).toString("latin1", 0, lsid.length());
 }
 
-/** The document of `TRANSACTED_NS` that records a statement's result. */
+/** Returns the document of `TRANSACTED_NS` that records a statement's result. */
 export function transactedStatement(
   { lsid, txnNumber, stmtId }: { lsid: Binary; txnNumber: bigint; stmtId: number },
   { matched, modified, upsertedId, document }: ChangeResult,

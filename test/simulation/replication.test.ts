@@ -1,6 +1,6 @@
 // `npm run simulate` runs 2,000 seeds, and `npm run simulate -- 500` runs 500. FIRST_SEED sets the first.
 import { expect, test, vi } from "vitest";
-import { Group } from "../../core/replication/set/group.ts";
+import * as config from "../../core/replication/set/config.ts";
 import { range } from "../cluster/router/cluster.ts";
 import { deterministically, expectSameRunTwice } from "./deterministic.ts";
 import { faults } from "./faults.ts";
@@ -25,7 +25,7 @@ test.each(range(SEEDS).map((i) => FIRST_SEED + i))("seed %i keeps the promises o
 test("a seed replays the same run", () => expectSameRunTwice(FIRST_SEED, () => simulate(FIRST_SEED)));
 
 test("it finds lost writes when a primary commits without a majority", async ({ onTestFinished }) => {
-  const broken = vi.spyOn(Group.prototype, "writeMajority", "get").mockReturnValue(1);
+  const broken = vi.spyOn(config, "writeMajority").mockReturnValue(1);
   onTestFinished(() => broken.mockRestore());
   const search = async (): Promise<void> => {
     for (const seed of range(20)) await replay(seed + 1);

@@ -11,6 +11,7 @@ import { scatter } from "../../base/pace.ts";
 import { type Binary, DateTime, type Doc, doc, type Literal, ObjectId, Timestamp } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { ConfigShard } from "../../replication/single-shard.ts";
+import type { Ownership } from "../../shard/messages.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
 import { databaseOf, isInternalDatabase } from "./namespace.ts";
 import { type Chunk, type ChunkSpec, orderChunks, RoutingTable, shardKeyOf } from "./routing-table.ts";
@@ -253,16 +254,10 @@ export class ConfigStore {
   /** Tells the shards what they own, again. A new shard needs that for each sharded collection. */
   async pushOwnership(ns: string): Promise<void> {
     const table = this.table(ns);
-    await scatter(this.topology.shards, (shard) =>
-      shard.send({
-        kind: "setOwnership",
-        ns,
-        ownership: table && {
-          version: table.version,
-          keyPattern: table.key.pattern,
-          ranges: table.rangesOf(shard.name),
-        },
-      }),
+    const ownershipOf = ({ name }: Shard): Ownership | undefined =>
+      table && { version: table.version, keyPattern: table.key.pattern, ranges: table.rangesOf(name) };
+    await scatter(this.topology.shards, (each) =>
+      each.send({ kind: "setOwnership", ns, ownership: ownershipOf(each) }),
     );
   }
 

@@ -29,7 +29,5 @@ export async function validateSettings(configShard: Shard): Promise<void> {
   const info = await configShard.send({ kind: "describeCollection", ns });
   if (info?.options.has("validator")) return;
   const options = doc({ validator: validator(), validationLevel: "strict", validationAction: "error" });
-  await (info
-    ? configShard.send({ kind: "modifyCollection", ns, options })
-    : configShard.send({ kind: "createCollection", ns, options }));
+  await configShard.send({ kind: info ? "modifyCollection" : "createCollection", ns, options });
 }

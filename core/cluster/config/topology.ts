@@ -209,10 +209,8 @@ export class Topology {
 
   private async learnMembers(shard: Shard): Promise<void> {
     const { members } = await shard.send({ kind: "describeSet" });
-    this.memberIds.set(
-      shard.name,
-      members.map(({ id }) => id),
-    );
+    const ids = members.map(({ id }) => id);
+    this.memberIds.set(shard.name, ids);
     this.isReplicated ||= members.length > 1;
   }
 

@@ -76,7 +76,7 @@ export async function shareOf(shard: Shard, ns: string): Promise<OwnedSize> {
   return { count, bytes: count * averageBytes, averageBytes };
 }
 
-/** The writes to some shards that a commit will rely on: those made from `start` on. */
+/** Makes sure of the writes to some shards that a commit will rely on: those made from `start` on. */
 export class DurabilityBarrier {
   private constructor(private readonly terms: ReadonlyMap<Shard, number>) {}
 
@@ -85,7 +85,7 @@ export class DurabilityBarrier {
     return new DurabilityBarrier(new Map(shards.map((shard, at) => [shard, terms[at]])));
   }
 
-  /** Resolves once they would survive a power loss and a failover. Fails if a failover may have undone some. */
+  /** Resolves once the writes would survive a power loss and a failover. Fails if a failover may have undone some. */
   async secure(timeoutMs?: number): Promise<void> {
     const shards = [...this.terms.keys()];
     await sendToAll(shards, {
@@ -102,7 +102,7 @@ export class DurabilityBarrier {
     });
   }
 
-  /** The same, but no longer than the operation may run. */
+  /** Does as `secure`, but waits no longer than the operation may run. */
   secureFor(operation: Operation): Promise<void> {
     operation.checkInterrupt();
     return operation.waitFor(this.secure());

@@ -36,11 +36,8 @@ export async function deletionsIn(
   table: RoutingTable,
   { min, max }: ChunkBounds,
 ): Promise<RangeDeletion[]> {
-  return shard.send({
-    kind: "listRangeDeletions",
-    ns: table.ns,
-    overlapping: { keyPattern: table.key.pattern, min, max },
-  });
+  const overlapping = { keyPattern: table.key.pattern, min, max };
+  return shard.send({ kind: "listRangeDeletions", ns: table.ns, overlapping });
 }
 
 export async function awaitDeletions(

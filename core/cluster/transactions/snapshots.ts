@@ -51,11 +51,8 @@ export class Snapshot implements ClusterSnapshot {
   /** What the operation has read may be shown only once no failover or power loss can take it back. */
   awaitMajority(operation: Interruptible, shards: readonly Shard[]): MaybePromise<unknown> {
     const unsure = shards.filter((shard) => !this.committedOn.has(shard));
-    const waits = scatter(unsure, (shard) =>
-      andThen(shard.send({ kind: "awaitWriteConcern", concern: SYNCED_BY_MAJORITY, operationId: operation.id }), () =>
-        this.confirmOn(shard),
-      ),
-    );
+    const request = { kind: "awaitWriteConcern", concern: SYNCED_BY_MAJORITY, operationId: operation.id } as const;
+    const waits = scatter(unsure, (shard) => andThen(shard.send(request), () => this.confirmOn(shard)));
     return waits instanceof Promise ? operation.waitFor(waits) : waits;
   }
 

@@ -51,9 +51,8 @@ async function top({ cluster, router, operation }: Call): Promise<Reply> {
   const [shard] = router.visibleShards(operation);
   cluster.monitor.watchForTop();
   const usage = cluster.monitor.usage.on(shard.name);
-  const names = (await shard.send({ kind: "listCollections", member: operation.client.member?.id }))
-    .map(({ ns }) => ns)
-    .sort();
+  const collections = await shard.send({ kind: "listCollections", member: operation.client.member?.id });
+  const names = collections.map(({ ns }) => ns).sort();
   const described = await scatterPaced(
     names,
     (ns) => [ns, describeUsage(usage.get(ns) ?? new CollectionUsage())] as const,

@@ -129,10 +129,8 @@ export const setCommands: Commands = {
       if (!(size > 0 && size <= MAX_OPLOG_MB))
         fail("BadValue", `The oplog's size must be above 0 and at most ${MAX_OPLOG_MB} MB`);
       const { self } = await viewOf(call);
-      await shardOf(call).send({
-        kind: "control",
-        control: { kind: "resizeOplog", bytes: Math.ceil(size * 2 ** 20), member: self.id },
-      });
+      const bytes = Math.ceil(size * 2 ** 20);
+      await shardOf(call).send({ kind: "control", control: { kind: "resizeOplog", bytes, member: self.id } });
       return reply();
     },
   ),

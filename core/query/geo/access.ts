@@ -48,7 +48,7 @@ class GeoScan extends BoundedScan {
   }
 }
 
-/** The bounds of the fields that are not locations. */
+/** Returns the bounds of the fields that are not locations. */
 function boundsOf(index: PlannedIndex, { conjunction, collator }: AccessRequest): FieldBounds[] {
   const { definition } = index;
   const isPlain = (path: string): boolean => definition.keyPattern.get(path) !== definition.kind;
@@ -133,7 +133,7 @@ function countNears(condition: Condition): number {
   return "child" in condition ? countNears(condition.child) : Number(isNear(condition));
 }
 
-/** The filter's near operator, if it has one. It must hold for every match. */
+/** Returns the filter's near operator, if it has one. It must hold for every match. */
 export function nearIn({ conjunction: { conditions } }: AccessRequest): NearCondition | undefined {
   let count = 0;
   for (const condition of conditions) count += countNears(condition);

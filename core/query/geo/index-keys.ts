@@ -136,7 +136,7 @@ function readIndexable(value: Value, isFirstVersion: boolean, document: Doc): Ge
   }
 }
 
-/** The values that a filter would find at the path, with an array at its end left whole. */
+/** Returns the values that a filter would find at the path, with an array at its end left whole. */
 export function valuesAlong(document: Doc, parts: readonly string[]): Value[] {
   const found: Value[] = [];
   const visit = (value: Value | undefined, depth: number): void => {

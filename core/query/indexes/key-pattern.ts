@@ -20,12 +20,10 @@ export function checkKeyPattern(pattern: Doc): void {
   if (pattern.size > MAX_FIELDS) fail(13103, `An index has at most ${MAX_FIELDS} fields`);
   const kinds = new Set([...pattern.values()].filter((value) => typeof value === "string"));
   if (kinds.size > 1) refuse(pattern, "one index cannot be of two types");
-  for (const [path, value] of pattern) {
-    checkDirection(pattern, value);
-    checkPath(pattern, path);
-  }
+  for (const value of pattern.values()) checkDirection(pattern, value);
   const kind = kindOf(pattern);
   for (const [path, value] of pattern) {
+    checkPath(pattern, path);
     if (INDEX_KINDS[kind].ownsField?.(path, value)) continue;
     if (path === "_fts") refuse(pattern, "the name '_fts' is reserved for text indexes");
     if (isWildcardPath(path)) refuse(pattern, `a ${kind} index cannot have the wildcard '${path}'`);

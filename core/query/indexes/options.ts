@@ -72,7 +72,7 @@ export function normalizeSpec(given: Doc, collectionCollation: Doc | undefined):
   return spec;
 }
 
-/** The spec with its options where `listIndexes` shows them, whenever each was set. */
+/** Returns the spec with its options where `listIndexes` shows them, whenever each was set. */
 export function inListedOrder(spec: Doc): Doc {
   return new Map([...spec].sort(([left], [right]) => LISTED_ORDER.indexOf(left) - LISTED_ORDER.indexOf(right)));
 }

@@ -28,13 +28,13 @@ interface Place {
 
 const MISSING: Place = { value: undefined, depth: 0, open: false };
 
-/** Whether a part of a path can name an element of an array. */
+/** Returns whether a part of a path can name an element of an array. */
 export function isPosition(part: string): boolean {
   const first = part.charCodeAt(0);
   return first >= 48 && first <= 57 && /^(0|[1-9]\d*)$/.test(part);
 }
 
-/** One row for each key, with repeats. It adds the paths at which it meets arrays to `arrayPaths`. */
+/** Returns one row for each key, with repeats. It adds the paths at which it meets arrays to `arrayPaths`. */
 export function rowsOf(fields: readonly IndexField[], document: Doc, arrayPaths: Set<string>): Row[] {
   const rows: Row[] = [];
   const expand = (places: readonly Place[]): void => {

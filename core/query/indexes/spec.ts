@@ -1,19 +1,24 @@
 // Reads an index's spec into its definition, and compares it with the indexes that exist.
+
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
-import { type Doc, doc, isDoc, isNumeric, isTruthy, toNumber } from "../../base/values.ts";
+import { type Doc, doc, isDoc, isNumeric, isTruthy, toNumber, type Value } from "../../base/values.ts";
 import { makeCollator } from "../collation/collator.ts";
+import { isNear, someCondition } from "../filter/analysis.ts";
+import type { Condition } from "../filter/condition.ts";
 import { compileFilter } from "../filter/filter.ts";
 import { parseFilter } from "../filter/parse.ts";
+import { refuseNear } from "../geo/near.ts";
 import { areEquivalent } from "../plan/implication.ts";
 import { fieldsOf, ID_INDEX_NAME, type IndexDefinition, isIdPattern } from "./definition.ts";
 import { kindOf } from "./key-pattern.ts";
 import { INDEX_KINDS } from "./kinds.ts";
 import { normalizeSpec } from "./options.ts";
-import { checkPartialFilter } from "./partial.ts";
 
 const MAX_INDEXES = 64;
+const MAX_PARTIAL_DEPTH = 4;
+const PARTIAL_CLAUSES = new Set<Condition["kind"]>(["and", "or", "compare", "in", "exists", "type", "region"]);
 
 /** Checks one entry of `createIndexes`. An index with no collation of its own takes the collection's. */
 export function parseIndexSpec(spec: Doc, collectionCollation?: Doc): IndexDefinition {
@@ -116,4 +121,29 @@ function holdSameKeys(left: IndexDefinition, right: IndexDefinition): boolean {
 function haveSameFilter(left: IndexDefinition, right: IndexDefinition): boolean {
   if (!left.partial || !right.partial) return left.partial === right.partial;
   return areEquivalent(left.partial.condition, right.partial.condition, left.collator);
+}
+
+function checkPartialFilter(filter: Doc): void {
+  const refuse = (reason: string): never =>
+    fail("CannotCreateIndex", `${reason} in a partial index: ${formatValue(filter)}`);
+  if (filter.has("$expr")) fail("QueryFeatureNotAllowed", "$expr is not allowed in a partial index");
+  someCondition(compileFilter(parseFilter(filter), {}).condition, (clause) => {
+    if (isNear(clause)) refuseNear();
+    if (clause.kind === "expr" || clause.kind === "jsonSchema") {
+      fail("QueryFeatureNotAllowed", `$${clause.kind} is not allowed in a partial index`);
+    }
+    return !PARTIAL_CLAUSES.has(clause.kind) && refuse("Expression not supported");
+  });
+  if (depthOf(filter) > MAX_PARTIAL_DEPTH) refuse(`More than ${MAX_PARTIAL_DEPTH} levels are not supported`);
+}
+
+/** Returns the levels of the filter as written, where several clauses side by side are an `$and`. */
+function depthOf(filter: Value): number {
+  if (!isDoc(filter)) return 0;
+  let deepest = 0;
+  for (const [name, operand] of filter) {
+    const isLogic = name.startsWith("$") && Array.isArray(operand);
+    deepest = Math.max(deepest, 1 + (isLogic ? Math.max(...operand.map(depthOf)) : 0));
+  }
+  return deepest + (filter.size > 1 ? 1 : 0);
 }

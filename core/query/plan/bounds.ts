@@ -58,12 +58,12 @@ export function isSameCollation(left: Collator | undefined, right: Collator | un
   return left === right || (left !== undefined && right !== undefined && valuesEqual(left.spec, right.spec));
 }
 
-/** Whether strings may be in the value. */
+/** Returns whether strings may be in the value. */
 export function isCollatable(value: Value): boolean {
   return typeof value === "string" || isDoc(value) || Array.isArray(value) || value instanceof BSONSymbol;
 }
 
-/** Whether a match has a key that a sparse index holds. */
+/** Returns whether a match has a key that a sparse index holds. */
 export function needsField({ present, intervals }: Bounds): boolean {
   return present === true || !includesNull(intervals);
 }

@@ -8,7 +8,7 @@ import { isCollatable } from "./bounds.ts";
 import type { KeyLayout } from "./index-bounds.ts";
 import type { PlannedIndex } from "./plan.ts";
 
-/** 1 or -1 for a `$natural` hint, and 0 for any other. */
+/** Returns 1 or -1 for a `$natural` hint, and 0 for any other. */
 export function naturalDirection(hint: Doc | string | undefined): number {
   if (!isDoc(hint) || !hint.has("$natural")) return 0;
   const direction = hint.size === 1 ? [1, -1].find((each) => valuesEqual(each, hint.get("$natural"))) : undefined;
@@ -23,7 +23,7 @@ export function hintedIndex(hint: Doc | string, indexes: readonly PlannedIndex[]
   return matches[0] ?? fail("BadValue", `hint provided does not correspond to an existing index: ${formatValue(hint)}`);
 }
 
-/** The keys from `min` up to, but without, `max`. */
+/** Returns the keys from `min` up to, but without, `max`. */
 export function rangeBetween(layout: KeyLayout, min: Doc | undefined, max: Doc | undefined): KeyRange {
   if (min && max && !valuesEqual([...min.keys()], [...max.keys()]))
     fail(51176, "min and max must have the same fields");

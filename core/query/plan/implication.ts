@@ -5,7 +5,7 @@ import { boundsOf, type FieldTraits, isCollatable, isSameCollation, needsField }
 import { isSubset } from "./intervals.ts";
 import { conjunctsOf } from "./predicates.ts";
 
-/** The traits under which bounds hold for any document, when the goal compares strings with `collator`. */
+/** Returns the traits under which bounds hold for any document, when the goal compares strings with `collator`. */
 export function implicationTraits(collator: Collator | undefined, premiseCollator: Collator | undefined): FieldTraits {
   return { collator, sameCollation: isSameCollation(collator, premiseCollator), multikey: true, underArray: false };
 }
@@ -15,7 +15,7 @@ export function areEquivalent(left: Condition, right: Condition, collator: Colla
   return implies(conjunctsOf(left), right, traits) && implies(conjunctsOf(right), left, traits);
 }
 
-/** Whether a document that meets all the premises meets the goal. */
+/** Returns whether a document that meets all the premises meets the goal. */
 export function implies(premises: readonly Condition[], goal: Condition, traits: FieldTraits): boolean {
   if (goal.kind === "and") return goal.children.every((child) => implies(premises, child, traits));
   if (goal.kind === "or" && goal.children.some((child) => implies(premises, child, traits))) return true;
@@ -26,7 +26,7 @@ export function implies(premises: readonly Condition[], goal: Condition, traits:
   });
 }
 
-/** Whether the negated condition holds wherever the field is missing, as in `$ne: null`. */
+/** Returns whether the negated condition holds wherever the field is missing, as in `$ne: null`. */
 function excludesMissing(negated: Condition, path: string): boolean {
   if (!("path" in negated) || negated.path !== path || path.includes(".")) return false;
   if (negated.kind === "in") return negated.values.includes(null);

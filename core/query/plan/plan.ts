@@ -34,7 +34,7 @@ export interface IndexScan {
   /** Ascending and disjoint, in the index's own byte order. */
   readonly ranges: readonly KeyRange[];
   readonly reverse: boolean;
-  /** The bounds for each field, as `explain` shows them. */
+  /** Returns the bounds for each field, as `explain` shows them. */
   describeBounds(): Doc;
   /** The stages that `explain` shows in place of a plain index scan, given that scan's. */
   describeStages?(indexScan: Doc): Doc;

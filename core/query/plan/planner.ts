@@ -46,7 +46,7 @@ export const EMPTY_PLAN: Plan = {
 
 const SEARCH_PLANNERS = [...new Set(Object.values(INDEX_KINDS).flatMap(({ planSearch }) => planSearch ?? []))];
 
-/** The candidates, likeliest first. There is always one. A plan is `sorted` when no order was asked for. */
+/** Returns the candidates, likeliest first. There is always one. A plan is `sorted` when no order was asked for. */
 export function planQuery(query: PlannerQuery, indexes: readonly PlannedIndex[]): Plan[] {
   const hint = isDoc(query.hint) ? unlessEmpty(query.hint) : query.hint;
   const sort = query.sort?.fields.length ? query.sort : undefined;
@@ -82,7 +82,7 @@ function isNaturalSort(sort: Sort | undefined): sort is Sort {
   return sort?.fields[0].path === "$natural";
 }
 
-/** 1 or -1 if the hint or the sort asks for a collection scan. */
+/** Returns 1 or -1 if the hint or the sort asks for a collection scan. */
 function naturalOrder(hint: Doc | string | undefined, sort: Sort | undefined): number {
   const hinted = naturalDirection(hint);
   if (!isNaturalSort(sort)) return hinted;
@@ -138,7 +138,7 @@ function isDecisive({ exact, narrowness }: Candidate): boolean {
   return narrowness === UNIQUE_LOOKUP || (exact && narrowness > 0);
 }
 
-/** Whether the branches only repeat a scan that the conditions around them allow. */
+/** Returns whether the branches only repeat a scan that the conditions around them allow. */
 function isRedundant({ accesses, narrowness }: Candidate, others: readonly Candidate[]): boolean {
   return others.some(
     (other) =>
@@ -146,7 +146,7 @@ function isRedundant({ accesses, narrowness }: Candidate, others: readonly Candi
   );
 }
 
-/** The best scans for each branch of an `or`, if every branch has some. */
+/** Returns the best scans for each branch of an `or`, if every branch has some. */
 function unionFor(
   choice: Condition & { kind: "and" | "or" },
   request: AccessRequest,
@@ -231,7 +231,7 @@ function indexConditionsOf(index: PlannedIndex, { filter }: PlannerQuery): Condi
   return conditions.length > 0 ? conditions : undefined;
 }
 
-/** MongoDB then reads the documents, and so shows a missing field as missing. */
+/** For a filter that asks for null, MongoDB reads the documents, and so shows a missing field as missing. */
 function asksForNull(condition: Condition): boolean {
   if ("children" in condition) return condition.children.some(asksForNull);
   if (condition.kind === "compare") return condition.value === null;

@@ -53,7 +53,7 @@ export function conjunctsOf(condition: Condition, into: Condition[] = []): Condi
   return into;
 }
 
-/** The conjunction once for each branch of one of its `or` conditions. */
+/** Returns the conjunction once for each branch of one of its `or` conditions. */
 export function branchesOf({ conditions }: Conjunction, choice: Condition & { kind: "and" | "or" }): Conjunction[] {
   // Other choices are left to the filter, or the branches would multiply.
   const rest = conditions.filter((other) => other !== choice).map(sealed);
@@ -117,7 +117,7 @@ export function costOfBranches({ conditions, predicates }: Conjunction, branches
   return branches * (conditions.length - 1 + Math.floor(bytes / 1024));
 }
 
-/** The path that all of the condition's tests are on, if there is one. */
+/** Returns the path that all of the condition's tests are on, if there is one. */
 function solePath(condition: Condition): string | undefined {
   if ("path" in condition) return condition.path;
   if (condition.kind === "not") return solePath(condition.child);
@@ -126,7 +126,7 @@ function solePath(condition: Condition): string | undefined {
   return condition.children.every((child, i) => i === 0 || solePath(child) === first) ? first : undefined;
 }
 
-/** Whether one element of the array at `arrayPath` must pass both predicates. */
+/** Returns whether one element of the array at `arrayPath` must pass both predicates. */
 export function shareElement(left: Predicate, right: Predicate, arrayPath: string): boolean {
   return left.scopes.some((scope) => scope.path.length >= arrayPath.length && right.scopes.includes(scope));
 }

@@ -14,7 +14,7 @@ export function queryShape({ filter, sort, projection, hint, min, max, collator 
   return shape;
 }
 
-/** An index filter's key, which also leaves out the hint, the order of clauses and the types of operands. */
+/** Returns an index filter's key, which also leaves out the hint, the order of clauses and the types of operands. */
 export function looseShape({ filter, sort, projection, collator }: PlannerQuery): string {
   return queryShape({ filter: { ...filter, condition: loosened(filter.condition) }, sort, projection, collator });
 }

@@ -3,8 +3,7 @@ import type { Collator } from "../../base/compare.ts";
 import { compareKeys, type KeyRange } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
-import type { IndexField } from "../indexes/definition.ts";
-import { fieldsOf } from "../indexes/definition.ts";
+import { fieldsOf, type IndexField } from "../indexes/definition.ts";
 import { boundFields, type KeyLayout, rangesOf } from "./index-bounds.ts";
 import { branchesOf, type Conjunction, conjunctionOf, costOfBranches, widthOf } from "./predicates.ts";
 

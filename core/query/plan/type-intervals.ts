@@ -25,7 +25,7 @@ const SAME_RANK_AS = new Map<number, number>([
   [BsonType.symbol, BsonType.string],
 ]);
 
-/** The least value of each rank, in order, and the greatest if it has one. */
+/** Returns the least value of each rank, in order, and the greatest if it has one. */
 function extremes(): [least: Value, greatest?: Value][] {
   const leastId = new ObjectId("00".repeat(12));
   return [
@@ -64,13 +64,13 @@ const orderedNumbers = lazy(
   }),
 );
 
-/** The values that an inequality with this one can match. */
+/** Returns the values that an inequality with this one can match. */
 export function comparableWith(value: Value): Interval {
   const rank = typeRank(value);
   return rank === typeRank(0) ? orderedNumbers() : byRank()[rank];
 }
 
-/** The values of the type, and of the others of its rank. */
+/** Returns the values of the type, and of the others of its rank. */
 export function intervalsOfType(type: number): Interval[] {
   const wanted = SAME_RANK_AS.get(type) ?? type;
   return byRank().filter(({ low }) => typeOf(low.value) === wanted);

@@ -33,7 +33,7 @@ function scoreKey(score: number): Key {
   return String.fromCharCode(a, b, c, d, e, f, g, h);
 }
 
-/** The score that starts at this position of a key. */
+/** Returns the score that starts at this position of a key. */
 export function scoreAt(key: Key, position: number): number {
   for (let i = 0; i < 8; i++) scoreBytes[i] = ~key.charCodeAt(position + i);
   return scoreView.getFloat64(0);

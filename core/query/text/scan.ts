@@ -35,7 +35,7 @@ export class TextScan implements IndexScan {
     return new Map();
   }
 
-  /** The stages that `explain` shows, given that of one index scan. */
+  /** Returns the stages that `explain` shows, given that of one index scan. */
   describeStages(indexScan: Doc): Doc {
     const { name, spec } = this.index.definition;
     return doc({
@@ -48,14 +48,14 @@ export class TextScan implements IndexScan {
     });
   }
 
-  /** The records that have any of the terms. With `bestFirst`, a limit spares the fetching of all the rest. */
+  /** Returns the records that have any of the terms. With `bestFirst`, a limit spares the fetching of all the rest. */
   hits(reader: IndexReader, bestFirst: boolean): Iterable<readonly Hit[]> {
     const { termRanges, index } = this;
     const terms = termRanges.map((range) => ({ scoreStart: range.low.length, pages: reader.entries(range, index) }));
     return terms.length === 1 ? hitsOfTerm(terms[0]) : hitsOfTerms(terms, bestFirst);
   }
 
-  /** The same, together with the records of an `$or`'s other scans. Only those that match the text have a score. */
+  /** Adds the records of an `$or`'s other scans to the hits. Only those that match the text have a score. */
   *hitsWith(others: readonly IndexScan[], reader: IndexReader): Generator<readonly Hit[]> {
     const rest = new Set<RecordKey>();
     for (const { index, ranges } of others) {

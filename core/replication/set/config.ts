@@ -145,7 +145,7 @@ export function isMajorityTheDefault(config: SetConfig): boolean {
   return writable === votersOf(config).length || writable > voteMajority(config);
 }
 
-/** Whether the members have, for each tag of the mode, at least so many different values. */
+/** Returns whether the members have, for each tag of the mode, at least so many different values. */
 export function satisfiesMode(members: readonly MemberConfig[], mode: Doc): boolean {
   return [...mode].every(([tag, wanted]) => {
     const values = new Set(members.flatMap(({ tags }) => tags.get(tag) ?? []));

@@ -40,7 +40,7 @@ export class Controls {
     try {
       if (control.kind === "partition") return this.partition(control.sides);
       const replica = control.member === undefined ? group.primary : group.require(control.member);
-      await this.runOn(replica ?? fail("NotWritablePrimary", `${group.name} has no primary`), control);
+      await this.runOn(replica ?? fail("NotWritablePrimary", `${group.home.name} has no primary`), control);
     } finally {
       if (!group.closure) group.onChange();
       replicator.round();
@@ -49,12 +49,12 @@ export class Controls {
 
   /** Each running member keeps the configuration. The one of the highest version counts when the set is opened. */
   storeConfig(): void {
-    const { config, replicas, name } = this.group;
+    const { config, replicas, home } = this.group;
     for (const replica of replicas) {
       if (!replica.running || replica.isLocked || replica.storedVersion >= config.version) continue;
       if (config.version === 1 && config.members.length === 1) continue;
       const { dataset } = replica.member;
-      const stored: Doc = new Map([...doc({ _id: name }), ...describeConfig(config)]);
+      const stored: Doc = new Map([...doc({ _id: home.name }), ...describeConfig(config)]);
       try {
         new Documents(dataset, CONFIG_NS, dataset.commit).put(stored);
         replica.storedVersion = config.version;
@@ -81,7 +81,7 @@ export class Controls {
     await this.replicator.settle();
   }
 
-  /** It does not chase the writes that come meanwhile. */
+  /** Waits until a majority has the writes so far. It does not wait for those that come meanwhile. */
   private async commitSoFar(): Promise<void> {
     const { group, replicator } = this;
     const { primary } = group;
@@ -106,7 +106,7 @@ export class Controls {
         return fail("CommandFailed", "Election failed.");
       case "freeze":
         if (replica.member && replica.isPrimary) fail("NotSecondary", "cannot freeze node when primary");
-        replica.frozenUntilMs = this.group.clock.now() + control.seconds * 1000;
+        replica.frozenUntilMs = this.group.home.clock.now() + control.seconds * 1000;
         return;
       case "maintenance":
         if (replica.member && replica.isPrimary) fail("NotSecondary", "primaries can't modify maintenance mode");
@@ -163,7 +163,7 @@ export class Controls {
     const { group, elections } = this;
     if (!group.replicas.includes(replica)) return;
     if (kind === "wipe" && !group.freshest((other) => other !== replica) && !replica.config.arbiterOnly) {
-      fail("IllegalOperation", `No other member of ${group.name} is running with a copy of its data`);
+      fail("IllegalOperation", `No other member of ${group.home.name} is running with a copy of its data`);
     }
     if (replica.running) {
       const successor = replica.isPrimary && kind !== "crash" ? elections.successorOf(replica) : undefined;
@@ -201,7 +201,7 @@ export class Controls {
       if (!force || !hasCode(failure, "ExceededTimeLimit")) throw failure;
       requirePrimary(primary).stepDown();
     }
-    primary.frozenUntilMs = group.clock.now() + seconds * 1000;
+    primary.frozenUntilMs = group.home.clock.now() + seconds * 1000;
     if (successor) await elections.elect(successor);
   }
 
@@ -253,7 +253,7 @@ export class Controls {
 
   private switchTo(config: SetConfig, side: number, added: ReadonlyMap<number, LoggedMember>): void {
     const { group } = this;
-    group.config = config;
+    group.configure(config);
     group.replicas = config.members.map((member) => {
       const replica = group.replicas.find(({ id }) => id === member.id) ?? Object.assign(new Replica(member), { side });
       replica.config = member;

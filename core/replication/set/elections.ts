@@ -8,19 +8,19 @@ import type { Replica } from "./replica.ts";
 import type { Replicator } from "./replicator.ts";
 
 export class Elections {
-  /** Called with a new primary, before it takes a write. */
-  onElected: (primary: Replica) => void = () => undefined;
   private timer: Timer | undefined;
   private lastTurn: Promise<unknown> = Promise.resolve();
 
   constructor(
     private readonly group: Group,
     private readonly replicator: Replicator,
+    /** Called with a new primary, before it takes a write. */
+    private readonly onElected: (primary: Replica) => void,
   ) {}
 
   /** Spreads the terms, and starts or stops the election timeout. */
   review(): void {
-    const { replicas, clock, config, closure } = this.group;
+    const { replicas, home, config, closure } = this.group;
     for (const replica of replicas) {
       const term = Math.max(...replicas.filter((other) => other.reaches(replica)).map((other) => other.term));
       if (term <= replica.term) continue;
@@ -32,14 +32,14 @@ export class Elections {
       this.timer = undefined;
       return;
     }
-    this.timer ??= clock.after(config.settings.get("electionTimeoutMillis") as number, () => {
+    this.timer ??= home.clock.after(config.settings.get("electionTimeoutMillis") as number, () => {
       this.timer = undefined;
       // A member that fails in it has been stopped, which starts the timeout again.
       release(() => this.act());
     });
   }
 
-  /** What follows the timeout. */
+  /** Does what follows the election timeout. */
   async act(): Promise<void> {
     const { group } = this;
     for (const replica of group.replicas) if (this.mustStepDown(replica)) replica.stepDown();
@@ -54,7 +54,7 @@ export class Elections {
     group.onChange();
   }
 
-  /** The best of the members that could take over from the primary without losing a write. */
+  /** Returns the best of the members that could take over from the primary without losing a write. */
   successorOf(primary: Replica): Replica | undefined {
     const isReady = (each: Replica): boolean =>
       each.reaches(primary) && this.isElectable(each) && !primary.isAhead(each);
@@ -63,10 +63,10 @@ export class Elections {
 
   isElectable(replica: Replica): boolean {
     const { state, config, frozenUntilMs, isLocked } = replica;
-    return state === "SECONDARY" && config.priority > 0 && !isLocked && frozenUntilMs <= this.group.clock.now();
+    return state === "SECONDARY" && config.priority > 0 && !isLocked && frozenUntilMs <= this.group.home.clock.now();
   }
 
-  /** Whether the candidate has become primary. */
+  /** Returns whether the candidate has become primary. */
   elect(candidate: Replica, isWanted: () => boolean = () => true): Promise<boolean> {
     return this.inTurn(async () => !this.group.closure && isWanted() && this.stand(candidate));
   }
@@ -103,7 +103,7 @@ export class Elections {
 
   private install(winner: Replica): void {
     try {
-      winner.becomePrimary(this.group.clock.now());
+      winner.becomePrimary(this.group.home.clock.now());
       this.onElected(winner);
     } catch (error) {
       this.replicator.fail(winner, error);
@@ -122,7 +122,7 @@ export class Elections {
     return replica.isPrimary && this.votersNear(replica).length < this.group.voteMajority;
   }
 
-  /** It has a majority near it, and no primary or one of a lower priority. */
+  /** Returns whether the member has a majority near it, and no primary or one of a lower priority. */
   private wantsOffice(replica: Replica): boolean {
     if (replica.isPrimary || this.votersNear(replica).length < this.group.voteMajority) return false;
     return replica.config.priority > (this.primaryNear(replica)?.config.priority ?? 0);

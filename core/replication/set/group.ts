@@ -7,7 +7,7 @@ import type { LoggedMember } from "../logged-member.ts";
 import type { OpTime } from "../oplog/optime.ts";
 import { type SetConfig, satisfiesMode, voteMajority, writeMajority } from "./config.ts";
 import type { Replica } from "./replica.ts";
-import type { Timeout, WriteRequirement } from "./write-concern.ts";
+import { COMMITTED, requirementOf, type Timeout, type WriteRequirement } from "./write-concern.ts";
 
 /** Where the members' stores are. */
 export interface MemberHome {
@@ -33,43 +33,33 @@ interface Waiter {
 
 export class Group {
   replicas: Replica[] = [];
-  /** Set once it closes. */
+  voteMajority = 0;
+  /** How many voters must have an entry for it to be committed. */
+  writeMajority = 0;
+  /** What a write without a write concern waits for. */
+  implicitRequirement = COMMITTED;
+  /** Set once the set closes. */
   closure: DatabaseError | undefined;
   /** How many waiters need members to sync. */
   syncWaiters = 0;
   /** Called when a member's role, health or reach has changed. */
   onChange: () => void = () => undefined;
   private readonly waiters = new Set<Waiter>();
-  private counts = { votes: 0, writes: 0 };
   private waitRefusal: DatabaseError | undefined;
-  private current: SetConfig;
 
   constructor(
-    readonly name: string,
-    readonly clock: Clock,
     readonly home: MemberHome,
-    config: SetConfig,
+    public config: SetConfig,
   ) {
-    this.current = config;
+    this.configure(config);
+  }
+
+  /** Works out what the configuration implies, so that no write has to. */
+  configure(config: SetConfig): void {
     this.config = config;
-  }
-
-  get config(): SetConfig {
-    return this.current;
-  }
-
-  set config(config: SetConfig) {
-    this.current = config;
-    this.counts = { votes: voteMajority(config), writes: writeMajority(config) };
-  }
-
-  get voteMajority(): number {
-    return this.counts.votes;
-  }
-
-  /** How many voters must have an entry for it to be committed. */
-  get writeMajority(): number {
-    return this.counts.writes;
+    this.voteMajority = voteMajority(config);
+    this.writeMajority = writeMajority(config);
+    this.implicitRequirement = requirementOf(config, undefined);
   }
 
   /** A primary that is cut off may not know yet of its successor, which has a higher term. */
@@ -79,7 +69,7 @@ export class Group {
     return found;
   }
 
-  /** The consistent member that has come furthest, of all or of those that pass the test. */
+  /** Returns the consistent member that has come furthest, of all or of those that pass the test. */
   freshest(test: (replica: Replica) => boolean = () => true): Replica | undefined {
     let found: Replica | undefined;
     for (const replica of this.replicas) {
@@ -91,7 +81,7 @@ export class Group {
   require(id: number): Replica {
     const replica = this.replicas.find((each) => each.id === id);
     if (replica) return replica;
-    throw new DatabaseError("NodeNotFound", `${this.name} has no member ${id}`);
+    throw new DatabaseError("NodeNotFound", `${this.home.name} has no member ${id}`);
   }
 
   followersOf(primary: Replica): Replica[] {
@@ -151,8 +141,8 @@ export class Group {
     const { timeout, maxTimeMs, needsSync } = wait;
     const expire = (): void => waiter.end(new DatabaseError("MaxTimeMSExpired", "operation exceeded time limit"));
     const timers = [
-      timeout && this.clock.after(timeout.ms, () => waiter.end(timeout.error()), true),
-      maxTimeMs === undefined ? undefined : this.clock.after(maxTimeMs, expire, true),
+      timeout && this.home.clock.after(timeout.ms, () => waiter.end(timeout.error()), true),
+      maxTimeMs === undefined ? undefined : this.home.clock.after(maxTimeMs, expire, true),
     ];
     const leave = (): void => {
       if (this.waiters.delete(waiter) && needsSync) this.syncWaiters--;

@@ -25,7 +25,7 @@ export interface Reading {
   readonly awaitsCommit?: boolean;
 }
 
-export function selectionWait({ name }: Group, request: Partial<Envelope>): Wait {
+export function selectionWait({ home: { name } }: Group, request: Partial<Envelope>): Wait {
   const { operationId, maxTimeMs, readPreference } = request;
   const error = (): DatabaseError => {
     const wanted = readPreference ? formatValue(readPreference) : '{ mode: "primary" }';
@@ -95,14 +95,11 @@ export class Reads {
     const owned = (routingVersion === undefined ? undefined : this.ownedSince.get(ns)) ?? NO_OPTIME;
     const after = readConcern?.get("afterClusterTime");
     // The cluster's time also moves with other shards' writes, which this one will never have.
-    const newest = (this.group.primary ?? this.group.freshest())?.last.ts ?? NO_OPTIME.ts;
+    const furthest = this.group.primary ?? this.group.freshest();
+    const newest = furthest?.last.ts ?? NO_OPTIME.ts;
     const seen = !(after instanceof Timestamp) ? NO_OPTIME.ts : compareTimestamps(after, newest) < 0 ? after : newest;
-    const needed = seen === after ? this.lastEntryUpTo(seen) : seen;
+    const needed = furthest && seen === after ? furthest.oplog.lastUpTo(seen).ts : seen;
     return (opTime) => compareOpTimes(opTime, owned) >= 0 && compareTimestamps(opTime.ts, needed) >= 0;
-  }
-
-  private lastEntryUpTo(limit: Timestamp): Timestamp {
-    return (this.group.primary ?? this.group.freshest())?.oplog.lastUpTo(limit).ts ?? limit;
   }
 
   private choose(request: Partial<Envelope>, isFarEnough: (opTime: OpTime) => boolean): Replica | undefined {
@@ -175,7 +172,7 @@ export function readable(replica: Replica): Replica {
   return fail("NotPrimaryOrSecondary", `node is not in primary or secondary state, but in ${state}`);
 }
 
-/** Those that match the first of the preference's tag sets that any does. */
+/** Returns those that match the first of the preference's tag sets that any does. */
 function withTags(replicas: Replica[], preference: Doc): Replica[] {
   const sets = preference.get("tags");
   if (!Array.isArray(sets) || sets.length === 0) return replicas;

@@ -21,11 +21,11 @@ import {
   type ShardRequest,
   TRAITS,
 } from "../shard.ts";
-import { type SetConfig, storedConfig } from "./config.ts";
+import { storedConfig } from "./config.ts";
 import { Controls, requirePrimary } from "./controls.ts";
 import { Elections } from "./elections.ts";
 import { FailoverGuard } from "./failover-guard.ts";
-import { Group, type MemberHome } from "./group.ts";
+import type { Group } from "./group.ts";
 import { SnapshotCursors } from "./majority-snapshots.ts";
 import { type Reading, Reads, readable, selectionWait } from "./reads.ts";
 import { Replica } from "./replica.ts";
@@ -42,7 +42,6 @@ type Request = Partial<Envelope>;
 
 export class ReplicaSet implements LocalShard {
   readonly name: string;
-  private readonly group: Group;
   private readonly replicator: Replicator;
   private readonly elections: Elections;
   private readonly reads: Reads;
@@ -70,7 +69,10 @@ export class ReplicaSet implements LocalShard {
     hashCollections: (request) => this.read({ member: request.member }, ({ replica }) => replica.logged.send(request)),
     compact: (request) =>
       request.member === undefined ? this.toPrimary(request) : this.group.require(request.member).logged.send(request),
-    awaitWriteConcern: (request) => this.awaitConcern(requirementOf(this.group.config, request.concern), request),
+    awaitWriteConcern: (request) => {
+      const { config, implicitRequirement } = this.group;
+      return this.awaitConcern(request.concern ? requirementOf(config, request.concern) : implicitRequirement, request);
+    },
     // Only what a majority has synced is sure to survive.
     sync: (request) => this.awaitConcern(COMMITTED, request),
     readEvents: (request) => this.readEvents(request),
@@ -102,18 +104,13 @@ export class ReplicaSet implements LocalShard {
     control: ({ control }) => this.controls.run(control),
   } satisfies Partial<Interceptors> & Interceptors<SetKind>;
 
-  constructor(home: MemberHome, config: SetConfig) {
-    const group = new Group(home.name, home.clock, home, config);
-    this.group = group;
-    this.name = home.name;
-    this.failoverGuard = new FailoverGuard(group.name);
+  constructor(private readonly group: Group) {
+    this.name = group.home.name;
+    this.failoverGuard = new FailoverGuard(this.name);
     this.replicator = new Replicator(group);
-    this.elections = new Elections(group, this.replicator);
+    this.elections = new Elections(group, this.replicator, (primary) => this.brief(primary));
     this.reads = new Reads(group, this.replicator);
-    this.controls = new Controls(group, this.replicator, this.elections, (replica, member) =>
-      this.admit(replica, member),
-    );
-    this.elections.onElected = (primary) => this.brief(primary);
+    this.controls = new Controls(group, this.replicator, this.elections, this.admit.bind(this));
     group.onChange = () => this.review();
   }
 
@@ -128,7 +125,7 @@ export class ReplicaSet implements LocalShard {
   /** Starts the set from a member that has been the shard alone, and which goes on as the primary without a pause. */
   continueFrom(logged: LoggedMember): void {
     this.admitAll(new Map([[0, logged]]), false);
-    this.group.replicas[0].becomePrimary(this.group.clock.now());
+    this.group.replicas[0].becomePrimary(this.group.home.clock.now());
     for (const [ns, { ownership }] of logged.member.ownerships.frozen()) this.noteOwnership(ns, ownership);
     this.review();
   }
@@ -247,10 +244,8 @@ export class ReplicaSet implements LocalShard {
   }
 
   /** Adds to a cursor's first batch what its later requests must carry. */
-  private hold(
-    opening: MaybePromise<CursorBatch>,
-    { replica, snapshot, awaitsCommit }: Reading,
-  ): MaybePromise<CursorBatch> {
+  private hold(opening: MaybePromise<CursorBatch>, reading: Reading): MaybePromise<CursorBatch> {
+    const { replica, snapshot, awaitsCommit } = reading;
     return andThen(opening, (first) => {
       if (first.cursorId === 0) return first;
       for (const unused of snapshot ? this.snapshotCursors.add(first.cursorId, snapshot) : []) this.killCursor(unused);

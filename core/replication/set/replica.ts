@@ -78,7 +78,7 @@ export class Replica {
     return this.running?.member.isLocked === true;
   }
 
-  /** Whether its data is that of its last entry, so that others may copy from it. */
+  /** Returns whether its data is that of its last entry, so that others may copy from it. */
   get isConsistent(): boolean {
     return this.last !== NO_OPTIME && !this.isDamaged && (this.task?.state ?? "SECONDARY") === "SECONDARY";
   }
@@ -180,13 +180,8 @@ export class Replica {
 
   describe(source: Replica | undefined): MemberStatus {
     const { id, state, term, side, last, durable, committed, startedMs, rollbacks, initialSyncs, failure } = this;
-    const history = {
-      startedMs,
-      electedMs: this.isPrimary ? this.electedMs : undefined,
-      rollbacks,
-      initialSyncs,
-      failure,
-    };
+    const electedMs = this.isPrimary ? this.electedMs : undefined;
+    const history = { startedMs, electedMs, rollbacks, initialSyncs, failure };
     const lockCount = this.running?.lock.count ?? 0;
     return { id, state, term, side, last, durable, committed, source: source?.id, lockCount, ...history };
   }

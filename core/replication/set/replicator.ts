@@ -65,7 +65,7 @@ export class Replicator {
     }
     if (syncs || group.syncWaiters > 0 || group.primary?.running?.log.readers.size) this.syncAll();
     else if (!this.syncTimer && group.replicas.some(needsSync)) {
-      this.syncTimer = group.clock.after(IDLE_SYNC_MS, () => {
+      this.syncTimer = group.home.clock.after(IDLE_SYNC_MS, () => {
         this.syncTimer = undefined;
         this.round(true);
       });
@@ -88,7 +88,7 @@ export class Replicator {
     }
   }
 
-  /** The oldest record of the source's oplog that a member which is following it still needs. */
+  /** Returns the oldest record of the source's oplog that a member which is following it still needs. */
   oldestNeeded(source: Replica): number {
     const { oplog } = source;
     // A delayed member is behind by design, and gets no more than the oplog's size.
@@ -109,7 +109,7 @@ export class Replicator {
     if (this.group.replicas.some(isBehind)) return nextSlice().then(() => this.throttle(primary, rounds - 1));
   }
 
-  /** Whether a majority will soon have whatever the member has. */
+  /** Returns whether a majority will soon have whatever the member has. */
   isFollowedClosely(replica: Replica): boolean {
     const { primary, writeMajority } = this.group;
     if (!primary || !replica.reaches(primary)) return false;
@@ -121,7 +121,7 @@ export class Replicator {
     );
   }
 
-  /** The member that it has been told to follow, or else a primary, or else whichever has come furthest. */
+  /** Returns the member that it has been told to follow, or else a primary, or else whichever has come furthest. */
   sourceOf(replica: Replica): Replica | undefined {
     if (replica.isPrimary || replica.config.arbiterOnly) return undefined;
     const serves = (other: Replica): boolean =>
@@ -176,7 +176,7 @@ export class Replicator {
     else this.start(replica, "RECOVERING", copyMember(replica, source), source.last);
   }
 
-  /** It does not end within a small transaction. It ends before a large one, or has only that one's first entry. */
+  /** A batch never ends within a small transaction. It ends before a large one, or has only that one's first entry. */
   private readBatch(replica: Replica, { oplog }: Replica, from: number): Entry[] {
     const delayMs = replica.config.secondaryDelaySecs * 1000;
     const isDue = delayMs > 0 ? (entry: Buffer): boolean => this.isDue(entry, delayMs) : undefined;
@@ -195,9 +195,9 @@ export class Replicator {
     return entries;
   }
 
-  /** If it is not, a round follows when it is. */
+  /** Returns whether a delayed member may apply the entry. If not, it schedules a round for when it may. */
   private isDue(entry: Buffer, delayMs: number): boolean {
-    const { clock } = this.group;
+    const { clock } = this.group.home;
     const dueMs = (decode(entry, 0, ONLY_WALL).get("wall") as DateTime).ms + delayMs;
     if (dueMs <= clock.now()) return true;
     if (this.delay && this.delay.dueMs <= dueMs) return false;
@@ -303,7 +303,7 @@ function needsSync({ last, durable }: Replica): boolean {
   return compareOpTimes(last, durable) > 0;
 }
 
-/** The source was stopped while it was being copied. */
+/** Returns whether the source was stopped while it was being copied. */
 function isSourceGone(error: unknown): boolean {
   return ["FileNotOpen", "HostUnreachable"].includes(toDatabaseError(error).codeName);
 }

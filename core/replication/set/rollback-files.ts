@@ -67,8 +67,8 @@ export class RollbackFiles {
   }
 
   private *save({ uuid }: Collection, candidates: Candidates): Steps<void> {
-    const { home, clock } = this.group;
-    const time = new Date(clock.now()).toISOString().slice(0, 19).replaceAll(":", "-");
+    const { home } = this.group;
+    const time = new Date(home.clock.now()).toISOString().slice(0, 19).replaceAll(":", "-");
     const documents: Buffer[] = [];
     let bytes = 0;
     const flush = (): void => {

@@ -16,16 +16,14 @@ export interface WriteRequirement {
 }
 
 export const COMMITTED: WriteRequirement = { w: "majority", isJournaled: true };
-const APPLIED_BY_MAJORITY: WriteRequirement = { w: "majority", isJournaled: false };
-const APPLIED_BY_PRIMARY: WriteRequirement = { w: 1, isJournaled: false };
 
 /** Throws if the configuration can never satisfy it. */
 export function requirementOf(config: SetConfig, concern: Doc | undefined): WriteRequirement {
-  const implicit = isMajorityTheDefault(config) ? APPLIED_BY_MAJORITY : APPLIED_BY_PRIMARY;
-  if (!concern) return implicit;
+  const implicit = isMajorityTheDefault(config) ? "majority" : 1;
+  if (!concern) return { w: implicit, isJournaled: false };
   const given = concern.get("w");
   const named = typeof given === "string" && given !== "majority" ? modeNamed(config, given) : given;
-  const w = isNumeric(named) ? toNumber(named) : ((named as WriteRequirement["w"] | undefined) ?? implicit.w);
+  const w = isNumeric(named) ? toNumber(named) : ((named as WriteRequirement["w"] | undefined) ?? implicit);
   const bearers = config.members.filter(({ arbiterOnly }) => !arbiterOnly);
   if (typeof w === "number" && w > bearers.length) fail("UnsatisfiableWriteConcern", "Not enough data-bearing nodes");
   if (isDoc(w) && !satisfiesMode(bearers, w))

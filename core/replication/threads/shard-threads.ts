@@ -57,10 +57,6 @@ export class ShardThread {
     return { name, send: <K extends RequestKind>(request: ShardRequest<K>) => this.post<ReplyTo<K>>(name, request) };
   }
 
-  resizeCache(bytes: number): Promise<void> {
-    return this.ask({ kind: "resizeCache", bytes });
-  }
-
   async closeShard(name: string): Promise<void> {
     this.shardNames.delete(name);
     await this.ask({ kind: "closeShard", name });
@@ -87,7 +83,7 @@ export class ShardThread {
     }
   }
 
-  private ask<K extends keyof ThreadCalls>(request: ThreadRequest<K>): Promise<ThreadCalls[K]["reply"]> {
+  ask<K extends keyof ThreadCalls>(request: ThreadRequest<K>): Promise<ThreadCalls[K]["reply"]> {
     return this.post(undefined, request);
   }
 

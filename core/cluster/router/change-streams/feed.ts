@@ -125,13 +125,8 @@ export class Feed {
     const awaits = lane.awaits === "commit" ? "commit" : "event";
     lane.isWatched = true;
     try {
-      await lane.shard.send({
-        kind: "awaitEvents",
-        ...this.positionOf(lane),
-        awaits,
-        awaitMs,
-        operationId: this.operation.id,
-      });
+      const operationId = this.operation.id;
+      await lane.shard.send({ kind: "awaitEvents", ...this.positionOf(lane), awaits, awaitMs, operationId });
     } catch {
       // If the failure lasts, the read that follows reports it.
     }
