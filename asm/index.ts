@@ -1,6 +1,6 @@
 // Everything that the host may call. bindings/engine/exports.ts declares the same, and a test holds the two equal.
 export { validateDocuments, validationOffset, validationProblem } from "./bson/validate";
-export { findByKey, findRecord, foundRecordId, readRecords } from "./collection/read";
+export { findRecord, readRecords } from "./collection/read";
 export { freeTable, newTable } from "./collection/table";
 export { countInsertable, deleteRecords, insertDocuments, replaceDocument, writeObstacle } from "./collection/write";
 export { livePages, moveLeaf, packLeaf, treeLimit } from "./compact";

@@ -81,8 +81,6 @@ export interface EngineExports {
   writeObstacle(): number;
   readRecords(view: Address, treeId: number, maxBytes: number): number;
   findRecord(view: Address, treeId: number, recordId: number): Address;
-  findByKey(view: Address, table: Address, indexNumber: number, type: number): Address;
-  foundRecordId(): number;
 
   newScan(): Address;
   startScan(scan: Address, view: Address): void;

@@ -53,27 +53,26 @@ export class Scan {
   shardFilter: ShardFilter | undefined;
   private address: Address;
 
+  /**
+   * In place of a program it takes a finished scan of the same store, and runs that one's program again without reading
+   * it anew. That scan is then closed. Its sink must be one that gathers nothing.
+   */
   constructor(
-    private view: View,
-    program: ScanProgram,
+    private readonly view: View,
+    source: ScanProgram | Scan,
     parameters = NO_PARAMETERS,
   ) {
-    view.engine.instance.setInput(describeScan(program));
-    this.address = view.read((exports) => exports.newScan());
-    this.restart(view, parameters);
-  }
-
-  /** Goes back to the beginning, in any view of the same store. Only a sink that gathers nothing can be used again. */
-  restart(view: View, parameters: EncodedParameters): void {
-    const address = this.openAddress();
-    view.engine.instance.setInput(parameters.bytes, parameters.length);
-    view.read((exports) => exports.startScan(address, view.address));
-    this.view = view;
-    this.isDone = false;
-    this.keysExamined = 0;
-    this.documentsExamined = 0;
-    this.lastRecordKey = undefined;
-    this.shardFilter = undefined;
+    const { instance, exports } = view.engine;
+    view.checkReadable();
+    if (source instanceof Scan) {
+      this.address = source.openAddress();
+      source.address = 0;
+    } else {
+      instance.setInput(describeScan(source));
+      this.address = view.read(() => exports.newScan());
+    }
+    instance.setInput(parameters.bytes, parameters.length);
+    view.read(() => exports.startScan(this.address, view.address));
   }
 
   /** While skipping, matches are only counted. Doubtful ones are put out all the same. */

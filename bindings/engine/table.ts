@@ -131,27 +131,6 @@ export class Table {
     return at === 0 ? undefined : this.engine.instance.copyDocument(at);
   }
 
-  /**
-   * Finds the first document that has the BSON value in the first field of an index. Answers with its place in the
-   * engine's memory, which is good until the next call, or with zero.
-   */
-  findByKey(view: View, indexNumber: number, type: number, value: Uint8Array, length: number): number {
-    view.checkReadable();
-    const table = this.address || this.describe();
-    const { instance, exports } = this.engine;
-    instance.setInput(value, length);
-    try {
-      return exports.findByKey(view.address, table, indexNumber, type) >>> 0;
-    } catch (trap) {
-      throw this.engine.explain(trap);
-    }
-  }
-
-  /** Of what `findByKey` found. */
-  get foundRecordKey(): RecordKey {
-    return nthRecord(this.engine.exports.foundRecordId());
-  }
-
   private describe(): Address {
     this.engine.instance.setInput(describeTable(this.records, this.indexes));
     this.address = this.engine.exports.newTable();

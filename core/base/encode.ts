@@ -89,6 +89,11 @@ export class BsonWriter {
     this.length += source.length;
   }
 
+  copy(source: Buffer, start: number, end: number): void {
+    this.reserve(end - start);
+    this.length += source.copy(this.bytes, this.length, start, end);
+  }
+
   /** A field name or a pattern, which a NUL ends. Only text that `isExact` may hold raw bytes (bindings/engine/text.ts). */
   name(text: string, isExact = false): void {
     if (text.includes("\0")) fail("BadValue", `A field name or pattern cannot hold a NUL: ${JSON.stringify(text)}`);

@@ -7,6 +7,7 @@ import {
   isDoc,
   JavaScript,
   ObjectId,
+  Parameter,
   Regex,
   Timestamp,
   typeName,
@@ -51,6 +52,7 @@ function show(value: Value | undefined): string {
   if (value instanceof Regex) return `/${value.pattern}/${value.flags}`;
   if (value instanceof BSONSymbol) return JSON.stringify(value.value);
   if (value instanceof JavaScript) return value.code;
+  if (value instanceof Parameter) return "?";
   const name = typeName(value);
   return name === "minKey" ? "MinKey" : name === "maxKey" ? "MaxKey" : name;
 }

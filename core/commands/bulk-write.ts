@@ -1,4 +1,5 @@
 // bulkWrite: inserts, updates and deletes on any collections, with a cursor over their outcomes.
+
 import { encodeBatch } from "../base/batch.ts";
 import { fail } from "../base/errors.ts";
 import type { MaybePromise } from "../base/pace.ts";
@@ -28,6 +29,7 @@ import { cursorOptions, replyWithList, variablesOf } from "./reads.ts";
 import {
   checkBatchSize,
   checkUpdateSort,
+  deleteOf,
   describeErrors,
   insertDocuments,
   modification,
@@ -141,7 +143,7 @@ class BulkWrite {
   private async update(index: number, ns: string, fields: Parsed<typeof UPDATE>): Promise<void> {
     const { cluster, operation } = this.call;
     const given = { ...fields, q: fields.filter, u: fields.updateMods, c: fields.constants };
-    const statement = updateOf(given, this.variables, this.args);
+    const statement = updateOf(this.call, ns, given, this.variables, this.args);
     const { matched, modified, upsertedId } = await update(cluster, operation, ns, statement);
     const upserted = upsertedId === undefined ? undefined : { _id: upsertedId };
     this.totals.nMatched += matched;
@@ -156,13 +158,12 @@ class BulkWrite {
     { filter, multi = false, hint, collation }: Parsed<typeof DELETE>,
   ): Promise<void> {
     const { router, operation } = this.call;
-    const { matched } = await remove(router, operation, ns, {
-      filter,
-      multi,
-      hint,
-      collation,
-      variables: this.variables,
-    });
+    const { matched } = await remove(
+      router,
+      operation,
+      ns,
+      deleteOf(this.call, ns, { filter, multi, hint, collation }, this.variables),
+    );
     this.totals.nDeleted += matched;
     this.succeed(index, { n: integer(matched) });
   }

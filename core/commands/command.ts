@@ -121,16 +121,20 @@ export interface PreparedCommand extends Template, Pick<Call, "ns" | "value"> {
   readonly args: Parsed<ArgumentTypes>;
 }
 
-/** Parses one kind of statement of a write batch. */
-export interface StatementParser<Statement> {
+/** Parses one kind of statement of a write batch. Its text is a record of values. */
+export interface StatementParser<Text, Statement> {
   readonly name: string;
   readonly parameters: ParameterRule;
-  parse(text: Doc, id: number | undefined): Statement;
+  parse(text: Text, id?: number): Statement;
 }
 
 export interface StatementCache {
   /** Returns the statement, which is parsed once for each shape and collection, and its parameters. */
-  parse<Statement>(parser: StatementParser<Statement>, ns: string, text: Doc): [Statement, readonly Value[]];
+  parse<Text extends object, Statement>(
+    parser: StatementParser<Text, Statement>,
+    ns: string,
+    text: Text,
+  ): [Statement, readonly Value[]];
 }
 
 export type Commands = { readonly [name: string]: Command };

@@ -1,17 +1,19 @@
 // The one command of GridFS that runs on the server. The rest of GridFS is its clients' work.
+
 import { createHash } from "node:crypto";
 import { fail } from "../base/errors.ts";
 import type { Reply } from "../base/request.ts";
 import { Binary, doc, isNumeric, toNumber } from "../base/values.ts";
 import { find } from "../cluster/router/reads.ts";
 import { batchesOf } from "../query/pipeline/source.ts";
+import { parseQuery } from "../query/query.ts";
 import { refused, text } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 
 const CHUNKS_AT_A_TIME = 16;
 async function fileMd5({ cluster, operation, db, value }: Call, root: string): Promise<Reply> {
-  const query = { filter: doc({ files_id: { $eq: value } }), sort: doc({ n: 1 }), allowDiskUse: true };
-  const chunks = find(cluster, operation, `${db}.${root}.chunks`, { ...query, batchSize: CHUNKS_AT_A_TIME });
+  const query = parseQuery({ filter: doc({ files_id: { $eq: value } }), sort: doc({ n: 1 }) });
+  const chunks = find(cluster, operation, `${db}.${root}.chunks`, { query, batchSize: CHUNKS_AT_A_TIME });
   const hash = createHash("md5");
   let numChunks = 0;
   for await (const batch of batchesOf(chunks)) {

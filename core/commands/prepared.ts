@@ -32,14 +32,18 @@ export class PreparedCommands implements StatementCache {
     return CommandRequest.of(walk.shape.entry, walk.parameters, request.documents, body);
   }
 
-  parse<Statement>(parser: StatementParser<Statement>, ns: string, text: Doc): [Statement, readonly Value[]] {
+  parse<Text extends object, Statement>(
+    parser: StatementParser<Text, Statement>,
+    ns: string,
+    text: Text,
+  ): [Statement, readonly Value[]] {
     const walk = new ShapeWalk(this.statements);
-    if (walk.token(parser.name) && walk.token(ns) && walk.value(text, parser.parameters)) {
-      walk.shape.entry ??= unlessInvalid(() => parser.parse(templateOf(text, parser.parameters), ++this.lastId));
+    if (walk.token(parser.name) && walk.token(ns) && walkRecord(walk, text, parser.parameters)) {
+      walk.shape.entry ??= unlessInvalid(() => parser.parse(recordTemplateOf(text, parser.parameters), ++this.lastId));
       // The walk began with the parser's name, so that parser made the entry.
       if (walk.shape.entry !== INVALID) return [walk.shape.entry as Statement, walk.parameters];
     }
-    return [parser.parse(text, undefined), NO_PARAMETERS];
+    return [parser.parse(text), NO_PARAMETERS];
   }
 
   private prepare(db: string, text: Doc): PreparedCommand {
@@ -61,6 +65,19 @@ function walkCommand<Entry>(
   if (!walk.token(db)) return undefined;
   for (const [name, value] of body) if (!isGenericField(name) && !walk.field(name, value, rule)) return undefined;
   return walk;
+}
+
+function walkRecord(walk: ShapeWalk<unknown>, record: object, rule: ParameterRule): boolean {
+  for (const name in record) {
+    const value: Value | undefined = record[name as keyof object];
+    if (value !== undefined && !walk.field(name, value, rule)) return false;
+  }
+  return true;
+}
+
+function recordTemplateOf<Text extends object>(record: Text, rule: ParameterRule): Text {
+  const given = Object.entries(record).filter(([, value]) => value !== undefined);
+  return Object.fromEntries(templateOf(new Map(given), rule)) as Text;
 }
 
 function ownFieldsOf(body: Doc): Doc {

@@ -5,31 +5,32 @@ import { formatValue } from "../base/format.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, integer, isDoc, isNumeric, toNumber, type Value } from "../base/values.ts";
-import { type Aggregation, aggregate, checkAggregationTarget } from "../cluster/router/aggregation.ts";
+import {
+  type Aggregation,
+  aggregate,
+  checkAggregationTarget,
+  PreparedPipeline,
+} from "../cluster/router/aggregation.ts";
 import { DEFAULT_BATCH_SIZE, type OpenCursorOptions } from "../cluster/router/cursors.ts";
 import { explainAggregation, explainQuery } from "../cluster/router/explain.ts";
-import {
-  type Count,
-  count as countDocuments,
-  type Distinct,
-  distinct,
-  type Find,
-  find,
-  tail,
-} from "../cluster/router/reads.ts";
+import { count as countDocuments, type Distinct, distinct, type Find, find, tail } from "../cluster/router/reads.ts";
 import { ANY_SIZE } from "../cluster/router/shard-cursor.ts";
 import { evaluateVariables } from "../query/expression/compile.ts";
-import { checkDistanceUse } from "../query/geo/distance-use.ts";
+import { checkMetadataUse, conditionDependencies } from "../query/filter/analysis.ts";
 import { SESSION_VARIABLE } from "../query/javascript/session.ts";
 import { checkPipelineMetadata, writesOutput } from "../query/pipeline/analysis.ts";
 import { wholeNumber } from "../query/pipeline/options.ts";
 import { parsePipeline } from "../query/pipeline/parse.ts";
 import type { Pipeline } from "../query/pipeline/stage.ts";
+import { bind, FILTER, fieldRules, PIPELINE } from "../query/prepared/parameters.ts";
+import { projectionDependencies } from "../query/projection/parse.ts";
+import type { LogicalQuery, Selection } from "../query/query.ts";
+import { parseQuery, withValues } from "../query/query.ts";
 import { ListSource } from "../query/rows/operators.ts";
 import type { RowSource } from "../query/rows/rows.ts";
 import { DecodedRows } from "../query/rows/rows.ts";
 import { evaluated, runSliced, withinDeadline } from "../query/slicing.ts";
-import { checkScoreUse, readsMetadata } from "../query/text/score-use.ts";
+import { sortDependencies } from "../query/sort.ts";
 import {
   type Argument,
   anything,
@@ -49,7 +50,7 @@ import {
   wrongType,
 } from "./arguments.ts";
 import { explainWatch, isChangeStream, watch } from "./change-streams.ts";
-import { type Call, type Command, type Commands, command, reply } from "./command.ts";
+import { type Call, type Command, type Commands, command, reply, statementCommand } from "./command.ts";
 import { checkStableStages } from "./stable-api.ts";
 
 /** Shared by all requests that have no filter. */
@@ -145,30 +146,34 @@ function checkTailing({ tailable, awaitData, singleBatch }: Parsed<typeof FIND_A
   if (tailable && singleBatch) fail("BadValue", "cannot use tailable option with the 'singleBatch' option");
 }
 
-function findOf(call: Call, args: Parsed<typeof FIND_ARGUMENTS>): Find {
-  checkScoreUse(args.projection, args.filter ?? NO_FILTER);
-  checkScoreUse(args.sort, args.filter ?? NO_FILTER);
-  checkDistanceUse(args.projection, args.filter ?? NO_FILTER);
-  checkDistanceUse(args.sort, args.filter ?? NO_FILTER);
-  if (!args.sort && readsMetadata(args.projection, "sortKey")) {
+interface FindStatement {
+  readonly query: LogicalQuery;
+  readonly args: Parsed<typeof FIND_ARGUMENTS>;
+  readonly cursor: OpenCursorOptions;
+}
+
+function parseFind(args: Parsed<typeof FIND_ARGUMENTS>, id: number | undefined): FindStatement {
+  const { filter = NO_FILTER, skip, limit, batchSize = DEFAULT_BATCH_SIZE, singleBatch, noCursorTimeout } = args;
+  checkTailing(args);
+  const query = parseQuery({ ...args, filter, skip: skip || undefined, limit: limit || undefined }, id);
+  checkFindMetadata(query);
+  return { query, args, cursor: { batchSize: Math.min(batchSize, ANY_SIZE), singleBatch, noTimeout: noCursorTimeout } };
+}
+
+function checkFindMetadata({ filter, sort, projection, text }: LogicalQuery): void {
+  if (!sort && !projection) return;
+  const dependencies = sortDependencies(sort ?? []);
+  if (projection) projectionDependencies(projection, dependencies);
+  if (dependencies.metadata.size > 0) checkMetadataUse(conditionDependencies(filter, dependencies));
+  if (!text.sort && dependencies.metadata.has("sortKey")) {
     fail("BadValue", "cannot use sortKey $meta projection without a sort");
   }
-  return {
-    filter: args.filter ?? NO_FILTER,
-    projection: args.projection,
-    sort: args.sort,
-    hint: args.hint,
-    collation: args.collation,
-    variables: variablesOf(call, args.let),
-    skip: args.skip || undefined,
-    limit: args.limit || undefined,
-    min: args.min,
-    max: args.max,
-    returnKey: args.returnKey,
-    showRecordId: args.showRecordId,
-    allowDiskUse: args.allowDiskUse ?? true,
-    batchSize: Math.min(args.batchSize ?? DEFAULT_BATCH_SIZE, ANY_SIZE),
-  };
+}
+
+function findOf(call: Call, { query, args, cursor }: FindStatement): Find {
+  const { parameters } = call.request;
+  const variables = variablesOf(call, args.let);
+  return { query, parameters, variables, allowDiskUse: args.allowDiskUse, batchSize: cursor.batchSize };
 }
 
 const countLimit: Argument<number | undefined> = {
@@ -180,22 +185,22 @@ const countLimit: Argument<number | undefined> = {
 
 const COUNT_ARGUMENTS = { query: object, skip: count, limit: countLimit, hint, collation: nonEmpty, fields: anything };
 
-function countOf(
-  call: Call,
-  { query = NO_FILTER, skip, limit = 0, hint, collation }: Parsed<typeof COUNT_ARGUMENTS>,
-): Count {
+function parseCount(args: Parsed<typeof COUNT_ARGUMENTS>, id: number | undefined): LogicalQuery {
+  const { query: filter = NO_FILTER, skip, limit = 0, hint, collation } = args;
   const most = Math.min(Math.abs(limit), Number.MAX_SAFE_INTEGER) || undefined;
-  return { filter: query, skip, limit: most, hint, collation, variables: variablesOf(call, undefined) };
+  return parseQuery({ filter, skip, limit: most, hint, collation }, id);
+}
+
+function selectionOf(call: Call, query: LogicalQuery): Selection {
+  return { query, parameters: call.request.parameters, variables: variablesOf(call, undefined) };
 }
 
 const DISTINCT_ARGUMENTS = { key: required(text), query: object, hint, collation: nonEmpty };
 
-function distinctOf(
-  call: Call,
-  { key, query = NO_FILTER, hint, collation }: Parsed<typeof DISTINCT_ARGUMENTS>,
-): Distinct {
+function parseDistinct(args: Parsed<typeof DISTINCT_ARGUMENTS>, id: number | undefined): Distinct {
+  const { key, query: filter = NO_FILTER, hint, collation } = args;
   if (key.includes("\0")) fail(31032, "Key field cannot contain an embedded null byte");
-  return { path: key, filter: query, hint, collation, variables: variablesOf(call, undefined) };
+  return { path: key, query: parseQuery({ filter, hint, collation }, id) };
 }
 
 const stageList = required(notNull(objects));
@@ -215,77 +220,106 @@ const AGGREGATE_ARGUMENTS = {
   let: object,
 };
 
-function aggregationOf(call: Call, args: Parsed<typeof AGGREGATE_ARGUMENTS>): Aggregation {
-  const { pipeline, hint, collation, allowDiskUse = true } = args;
+interface AggregateStatement {
+  readonly args: Parsed<typeof AGGREGATE_ARGUMENTS>;
+  readonly prepared: PreparedPipeline | undefined;
+  readonly writes: boolean;
+  readonly watches: boolean;
+}
+
+function parseAggregate(args: Parsed<typeof AGGREGATE_ARGUMENTS>, id: number | undefined): AggregateStatement {
+  const { pipeline } = args;
+  const watches = isChangeStream(pipeline);
+  checkPipelineMetadata(pipeline);
+  const prepared = id === undefined || watches || args.explain ? undefined : new PreparedPipeline(pipeline, id);
+  return { args, prepared, writes: writesOutput(pipeline), watches };
+}
+
+function aggregationOf(call: Call, { args, prepared }: AggregateStatement): Aggregation {
+  const { hint, collation, allowDiskUse = true } = args;
   if (isNumeric(call.value) && toNumber(call.value) !== 1) {
     fail("BadValue", "The 'aggregate' field must specify a collection name or 1");
   }
-  checkAggregationTarget(call.ns, pipeline);
-  checkPipelineMetadata(pipeline);
-  if (call.operation.command.get("apiStrict") === true) checkStableStages(pipeline);
+  checkAggregationTarget(call.ns, args.pipeline);
+  if (call.request.genericFields.get("apiStrict") === true) checkStableStages(args.pipeline);
+  const parameters = prepared && call.request.parameters;
+  const pipeline = prepared ? args.pipeline : bind(args.pipeline, call.request.parameters);
   const batchSize = Math.min(args.cursor?.batchSize ?? DEFAULT_BATCH_SIZE, ANY_SIZE);
-  return { pipeline, hint, collation, allowDiskUse, variables: variablesOf(call, args.let), batchSize };
+  const variables = variablesOf(call, args.let);
+  return { pipeline, prepared, parameters, hint, collation, allowDiskUse, variables, batchSize };
 }
 
 export const readCommands: Commands = {
-  find: command({
+  find: statementCommand({
     arguments: FIND_ARGUMENTS,
     privilege: { action: "find", resource: "collection" },
-    run(call, args) {
-      const query = findOf(call, args);
-      const options = { batchSize: query.batchSize, singleBatch: args.singleBatch, noTimeout: args.noCursorTimeout };
-      call.operation.endsWithClient = true;
+    parameters: fieldRules({ filter: FILTER }),
+    parse: parseFind,
+    run(call, statement) {
       const { cluster, router, operation, ns } = call;
-      const { tailable, awaitData = false } = args;
-      checkTailing(args);
-      const source = tailable ? tail(router, operation, ns, query, awaitData) : find(cluster, operation, ns, query);
-      return replyWithCursor(call, ns, source, options);
+      const { tailable, awaitData = false } = statement.args;
+      const request = findOf(call, statement);
+      operation.endsWithClient = true;
+      const rows = tailable ? tail(router, operation, ns, request, awaitData) : find(cluster, operation, ns, request);
+      return replyWithCursor(call, ns, rows, statement.cursor);
     },
-    explain: (call, args, verbosity) =>
-      explainQuery(call.router, call.operation, call.ns, { kind: "find", query: findOf(call, args) }, verbosity),
+    explain: (call, statement, verbosity) =>
+      explainQuery(call.router, call.operation, call.ns, { kind: "find", request: findOf(call, statement) }, verbosity),
   }),
 
-  count: command({
+  count: statementCommand({
     arguments: COUNT_ARGUMENTS,
     privilege: { action: "find", resource: "collection" },
-    run(call, args) {
+    parameters: fieldRules({ query: FILTER }),
+    parse: parseCount,
+    run(call, query) {
       call.operation.endsWithClient = true;
-      const counted = countDocuments(call.cluster, call.operation, call.ns, countOf(call, args));
+      const counted = countDocuments(call.cluster, call.operation, call.ns, selectionOf(call, query));
       return andThen(counted, (n) => reply({ n: integer(n) }));
     },
-    explain: (call, args, verbosity) =>
-      explainQuery(call.router, call.operation, call.ns, { kind: "count", query: countOf(call, args) }, verbosity),
+    explain: (call, query, verbosity) =>
+      explainQuery(
+        call.router,
+        call.operation,
+        call.ns,
+        { kind: "count", request: selectionOf(call, query) },
+        verbosity,
+      ),
   }),
 
-  distinct: command({
+  distinct: statementCommand({
     arguments: DISTINCT_ARGUMENTS,
     privilege: { action: "find", resource: "collection" },
-    run(call, args) {
+    parameters: fieldRules({ query: FILTER }),
+    parse: parseDistinct,
+    run(call, statement) {
+      const request = withValues(statement, call.request.parameters, variablesOf(call, undefined));
       call.operation.endsWithClient = true;
-      const found = distinct(call.cluster, call.operation, call.ns, distinctOf(call, args));
+      const found = distinct(call.cluster, call.operation, call.ns, request);
       return andThen(found, (values) => ({ body: new Map<string, Value>().set("values", values) }));
     },
-    explain(call, args, verbosity) {
-      const query = { ...distinctOf(call, args), batchSize: ANY_SIZE };
-      return explainQuery(call.router, call.operation, call.ns, { kind: "find", query }, verbosity);
+    explain(call, { query }, verbosity) {
+      const request = { ...selectionOf(call, query), batchSize: ANY_SIZE };
+      return explainQuery(call.router, call.operation, call.ns, { kind: "find", request }, verbosity);
     },
   }),
 
-  aggregate: command({
+  aggregate: statementCommand({
     arguments: AGGREGATE_ARGUMENTS,
     privilege: { action: "find", resource: "collectionOrDatabase" },
     writesIf: ({ pipeline }) => writesOutput(pipeline),
-    run(call, args) {
+    parameters: fieldRules({ pipeline: PIPELINE }),
+    parse: parseAggregate,
+    run(call, statement) {
       const { cluster, router, operation, ns, db } = call;
-      const aggregation = aggregationOf(call, args);
-      const watches = isChangeStream(args.pipeline);
+      const { args, writes, watches } = statement;
+      const aggregation = aggregationOf(call, statement);
       if (args.explain && watches) return { body: explainWatch(call, aggregation) };
       if (args.explain) {
         return andThen(explainAggregation(router, operation, ns, aggregation, "queryPlanner"), (body) => ({ body }));
       }
       if (!args.cursor)
         fail("FailedToParse", "The 'cursor' option is required, except for aggregate with the explain argument");
-      const writes = writesOutput(args.pipeline);
       operation.endsWithClient = !writes;
       // A pipeline that writes has no results, and runs to its end even when none are asked for.
       const batchSize = writes ? ANY_SIZE : aggregation.batchSize;
@@ -296,10 +330,10 @@ export const readCommands: Commands = {
         { batchSize },
       );
     },
-    explain: (call, args, verbosity) =>
-      isChangeStream(args.pipeline)
-        ? explainWatch(call, aggregationOf(call, args))
-        : explainAggregation(call.router, call.operation, call.ns, aggregationOf(call, args), verbosity),
+    explain: (call, statement, verbosity) =>
+      statement.watches
+        ? explainWatch(call, aggregationOf(call, statement))
+        : explainAggregation(call.router, call.operation, call.ns, aggregationOf(call, statement), verbosity),
   }),
 
   getMore: command({

@@ -1,15 +1,20 @@
 // insert, update, delete and findAndModify. A statement's failure is a write error; an interruption fails the command.
+
 import { type Batch, encodeBatch } from "../base/batch.ts";
 import { encodedSize } from "../base/encode.ts";
 import { fail, hasCategory, hasCode, toDatabaseError } from "../base/errors.ts";
 import { andThen, attempt, type MaybePromise, repeat } from "../base/pace.ts";
 import { type Reply, reportedInfo, reportedMessage } from "../base/request.ts";
-import { type Doc, doc, firstName, integer, isDoc, type Value } from "../base/values.ts";
-import { type DeleteStatement, remove, type UpdateStatement, update } from "../cluster/router/changes.ts";
+import { type Doc, doc, integer, isDoc, Parameter, type Value } from "../base/values.ts";
+import { remove, update } from "../cluster/router/changes.ts";
+import type { Explained } from "../cluster/router/explain.ts";
 import { explainQuery } from "../cluster/router/explain.ts";
 import { type InsertOptions, insert } from "../cluster/router/inserts.ts";
-import { fieldRules, REFUSED } from "../query/prepared/parameters.ts";
-import type { ChangeResult, InsertResult, WriteError } from "../shard/messages.ts";
+import { FILTER, fieldRules, itemRule, REFUSED, UPDATE } from "../query/prepared/parameters.ts";
+import type { DeleteStatement, DeleteText, UpdateStatement, UpdateText } from "../query/query.ts";
+import { parseDeleteStatement, parseUpdateStatement, withValues } from "../query/query.ts";
+import type { ChangeResult, InsertResult, Verbosity, WriteError } from "../shard/messages.ts";
+import type { ArgumentTypes } from "./arguments.ts";
 import {
   type Argument,
   arrayOf,
@@ -24,16 +29,16 @@ import {
   required,
   struct,
 } from "./arguments.ts";
-import { type Call, type Commands, command } from "./command.ts";
+import { type Call, type Commands, command, statementCommand } from "./command.ts";
 import { NO_FILTER, variablesOf } from "./reads.ts";
 
 export const MAX_WRITE_BATCH_SIZE = 100_000;
 /** Past this many bytes of them, write errors carry only their codes, so that the reply stays a valid document. */
 const MAX_ERROR_TEXT_BYTES = 1024 * 1024;
 
-export const modification: Argument<Doc | Doc[] | undefined> = {
+export const modification: Argument<Doc | Doc[] | Parameter | undefined> = {
   parse(value, owner, name) {
-    if (isDoc(value)) return value;
+    if (isDoc(value) || value instanceof Parameter) return value;
     if (Array.isArray(value)) return objects.parse(value, owner, name);
     return fail("FailedToParse", "Update argument must be either an object or an array");
   },
@@ -144,61 +149,75 @@ export function runStatements(
   );
 }
 
+const STATEMENT_RULES = fieldRules({ filter: FILTER, update: UPDATE });
+const UPDATE_PARSER = { name: "update", parameters: STATEMENT_RULES, parse: parseUpdateStatement };
+const DELETE_PARSER = { name: "delete", parameters: STATEMENT_RULES, parse: parseDeleteStatement };
+
+type Bypasses = Pick<Parsed<typeof WRITE_ARGUMENTS>, "bypassDocumentValidation" | "bypassEmptyTsReplacement">;
+
+/** A write command. If it is prepared, it has one statement, and that is parsed. Others are parsed in their turn. */
+interface WriteBatch<Types extends ArgumentTypes, Statement> {
+  readonly args: Parsed<Types>;
+  readonly only: Statement | undefined;
+}
+
+function updateTextOf(statement: Parsed<typeof UPDATE_STATEMENT>, bypasses: Bypasses): UpdateText {
+  const { q: filter, u: update, c: constants, arrayFilters, multi, upsert, sort, hint, collation } = statement;
+  const { bypassDocumentValidation: bypassValidation, bypassEmptyTsReplacement: keepEmptyTimestamps } = bypasses;
+  if (constants && !Array.isArray(update)) fail(51198, "Constant values may only be specified for pipeline updates");
+  return { filter, update, arrayFilters, multi, upsert, sort, hint, collation, bypassValidation, keepEmptyTimestamps };
+}
+
+/** Returns one statement of a batch, which is parsed once for each shape. */
 export function updateOf(
-  statement: Parsed<typeof UPDATE_STATEMENT>,
+  { service }: Call,
+  ns: string,
+  given: Parsed<typeof UPDATE_STATEMENT>,
   variables: Doc,
-  bypasses: Pick<Parsed<typeof WRITE_ARGUMENTS>, "bypassDocumentValidation" | "bypassEmptyTsReplacement">,
+  bypasses: Bypasses,
 ): UpdateStatement {
-  const {
-    q: filter,
-    u: change,
-    c: constants,
-    arrayFilters,
-    multi = false,
-    upsert = false,
-    sort,
-    hint,
-    collation,
-  } = statement;
-  if (constants && isDoc(change)) fail(51198, "Constant values may only be specified for pipeline updates");
-  if (multi && isDoc(change) && !firstName(change)?.startsWith("$")) {
-    fail("FailedToParse", "multi update is not supported for replacement-style update");
-  }
-  const scope = constants ? new Map([...variables, ...constants]) : variables;
-  return {
-    filter,
-    update: change,
-    arrayFilters,
-    multi,
-    upsert,
-    sort,
-    hint,
-    collation,
-    variables: scope,
-    bypassValidation: bypasses.bypassDocumentValidation,
-    keepEmptyTimestamps: bypasses.bypassEmptyTsReplacement,
-  };
+  const [statement, parameters] = service.prepared.parse(UPDATE_PARSER, ns, updateTextOf(given, bypasses));
+  return withValues(statement, parameters, given.c ? new Map([...variables, ...given.c]) : variables);
+}
+
+export function deleteOf({ service }: Call, ns: string, text: DeleteText, variables: Doc): DeleteStatement {
+  const [statement, parameters] = service.prepared.parse(DELETE_PARSER, ns, text);
+  return withValues(statement, parameters, variables);
 }
 
 export function checkUpdateSort({ multi, sort }: { multi?: boolean; sort?: Doc }): void {
   if (multi && sort) fail("FailedToParse", "Cannot specify sort with multi=true");
 }
 
-function runUpdates(call: Call, args: Parsed<typeof UPDATE_ARGUMENTS>): MaybePromise<Reply> {
+function parseUpdates(
+  args: Parsed<typeof UPDATE_ARGUMENTS>,
+  id: number | undefined,
+): WriteBatch<typeof UPDATE_ARGUMENTS, UpdateStatement> {
+  checkBatchSize(args.updates.length);
+  args.updates.forEach(checkUpdateSort);
+  return { args, only: id === undefined ? undefined : parseUpdateStatement(updateTextOf(args.updates[0], args), id) };
+}
+
+function runUpdates(
+  call: Call,
+  { args, only }: WriteBatch<typeof UPDATE_ARGUMENTS, UpdateStatement>,
+): MaybePromise<Reply> {
+  const { cluster, operation, ns, request } = call;
   const { updates, ordered = true } = args;
-  checkBatchSize(updates.length);
-  updates.forEach(checkUpdateSort);
   const variables = variablesOf(call, args.let);
   const upserted: Doc[] = [];
   let matched = 0;
   let modified = 0;
-  const done = runStatements(updates.length, ordered, (index) =>
-    andThen(update(call.cluster, call.operation, call.ns, updateOf(updates[index], variables, args)), (result) => {
+  const done = runStatements(updates.length, ordered, (index) => {
+    const statement = only
+      ? withValues(only, request.parameters, variables)
+      : updateOf(call, ns, updates[index], variables, args);
+    return andThen(update(cluster, operation, ns, statement), (result) => {
       matched += result.matched;
       modified += result.modified;
       if (result.upsertedId !== undefined) upserted.push(doc({ index, _id: result.upsertedId }));
-    }),
-  );
+    });
+  });
   return andThen(done, (errors) => {
     const reply = writeReply(matched + upserted.length, errors);
     if (upserted.length > 0) reply.body.set("upserted", upserted);
@@ -207,25 +226,36 @@ function runUpdates(call: Call, args: Parsed<typeof UPDATE_ARGUMENTS>): MaybePro
   });
 }
 
-function deleteOf(
-  { q: filter, limit, hint, collation }: Parsed<typeof DELETE_STATEMENT>,
-  variables: Doc,
-): DeleteStatement {
+function deleteTextOf({ q: filter, limit, hint, collation }: Parsed<typeof DELETE_STATEMENT>): DeleteText {
   if (limit !== 0 && limit !== 1)
     fail("FailedToParse", `The limit field in delete objects must be 0 or 1. Got ${limit}`);
-  return { filter, multi: limit === 0, hint, collation, variables };
+  return { filter, multi: limit === 0, hint, collation };
 }
 
-function runDeletes(call: Call, args: Parsed<typeof DELETE_ARGUMENTS>): MaybePromise<Reply> {
+function parseDeletes(
+  args: Parsed<typeof DELETE_ARGUMENTS>,
+  id: number | undefined,
+): WriteBatch<typeof DELETE_ARGUMENTS, DeleteStatement> {
   checkBatchSize(args.deletes.length);
+  const [first] = args.deletes.map(deleteTextOf);
+  return { args, only: id === undefined ? undefined : parseDeleteStatement(first, id) };
+}
+
+function runDeletes(
+  call: Call,
+  { args, only }: WriteBatch<typeof DELETE_ARGUMENTS, DeleteStatement>,
+): MaybePromise<Reply> {
+  const { router, operation, ns, request } = call;
   const variables = variablesOf(call, args.let);
-  const statements = args.deletes.map((statement) => deleteOf(statement, variables));
   let deleted = 0;
-  const done = runStatements(statements.length, args.ordered ?? true, (index) =>
-    andThen(remove(call.router, call.operation, call.ns, statements[index]), ({ matched }) => {
+  const done = runStatements(args.deletes.length, args.ordered ?? true, (index) => {
+    const statement = only
+      ? withValues(only, request.parameters, variables)
+      : deleteOf(call, ns, deleteTextOf(args.deletes[index]), variables);
+    return andThen(remove(router, operation, ns, statement), ({ matched }) => {
       deleted += matched;
-    }),
-  );
+    });
+  });
   return andThen(done, (errors) => writeReply(deleted, errors));
 }
 
@@ -233,45 +263,40 @@ function onlyStatement<T>(statements: readonly T[]): T {
   return statements.length === 1 ? statements[0] : fail("InvalidLength", "explained write batches must be of size 1");
 }
 
-function findAndModifyOf(
+function explainWrite(
   call: Call,
+  statement: UpdateStatement | DeleteStatement,
+  variables: Doc,
+  verbosity: Verbosity,
+): MaybePromise<Doc> {
+  const explained: Explained =
+    "update" in statement
+      ? { kind: "update", request: { ...statement, variables } }
+      : { kind: "delete", request: { ...statement, variables } };
+  return explainQuery(call.router, call.operation, call.ns, explained, verbosity);
+}
+
+function parseFindAndModify(
   args: Parsed<typeof FIND_AND_MODIFY_ARGUMENTS>,
-): { kind: "update"; query: UpdateStatement } | { kind: "delete"; query: DeleteStatement } {
-  const { query: filter = NO_FILTER, sort, fields: projection, update: change, arrayFilters, hint, collation } = args;
-  const variables = variablesOf(call, args.let);
+  id: number | undefined,
+): UpdateStatement | DeleteStatement {
+  const { query: filter = NO_FILTER, sort, fields: projection, update, arrayFilters, upsert, hint, collation } = args;
+  const selection = { filter, sort, projection, hint, collation, returning: args.new ? "after" : "before" } as const;
   if (args.remove) {
     const conflict = (["update", "upsert", "new", "arrayFilters"] as const).find((name) => args[name]);
     if (conflict) fail("FailedToParse", `Cannot specify both '${conflict}' and remove=true`);
-    return {
-      kind: "delete",
-      query: { filter, sort, hint, collation, variables, projection, multi: false, returning: "before" },
-    };
+    return parseDeleteStatement(selection, id);
   }
-  if (!change) fail("FailedToParse", "Either an update or remove=true must be specified");
-  if (arrayFilters && Array.isArray(change)) fail("FailedToParse", "Cannot specify arrayFilters and a pipeline update");
-  const { upsert = false, bypassDocumentValidation: bypassValidation } = args;
+  if (!update) fail("FailedToParse", "Either an update or remove=true must be specified");
+  if (arrayFilters && Array.isArray(update)) fail("FailedToParse", "Cannot specify arrayFilters and a pipeline update");
   if (args.new && projection && [...projection.keys()].some((path) => path.endsWith(".$"))) {
     fail("BadValue", "cannot use a positional projection and return the new document");
   }
-  const returning = args.new ? "after" : "before";
-  return {
-    kind: "update",
-    query: {
-      filter,
-      update: change,
-      arrayFilters,
-      multi: false,
-      upsert,
-      sort,
-      hint,
-      collation,
-      variables,
-      bypassValidation,
-      keepEmptyTimestamps: args.bypassEmptyTsReplacement,
-      projection,
-      returning,
-    },
-  };
+  const { bypassDocumentValidation: bypassValidation, bypassEmptyTsReplacement: keepEmptyTimestamps } = args;
+  return parseUpdateStatement(
+    { ...selection, update, arrayFilters, upsert, bypassValidation, keepEmptyTimestamps },
+    id,
+  );
 }
 
 function findAndModifyReply({ matched, upsertedId, document }: ChangeResult, isUpdate: boolean): Reply {
@@ -307,39 +332,47 @@ export const writeCommands: Commands = {
     },
   }),
 
-  update: command({
+  update: statementCommand({
     arguments: UPDATE_ARGUMENTS,
     privilege: { action: "update", resource: "collection" },
     writes: true,
+    parameters: fieldRules({ updates: itemRule(fieldRules({ q: FILTER, u: UPDATE, c: REFUSED }), 1) }),
+    parse: parseUpdates,
     run: runUpdates,
-    explain(call, args, verbosity) {
-      const query = updateOf(onlyStatement(args.updates), variablesOf(call, args.let), args);
-      return explainQuery(call.router, call.operation, call.ns, { kind: "update", query }, verbosity);
+    explain(call, { args }, verbosity) {
+      const given = onlyStatement(args.updates);
+      const variables = new Map([...variablesOf(call, args.let), ...(given.c ?? [])]);
+      return explainWrite(call, parseUpdateStatement(updateTextOf(given, args)), variables, verbosity);
     },
   }),
 
-  delete: command({
+  delete: statementCommand({
     arguments: DELETE_ARGUMENTS,
     privilege: { action: "remove", resource: "collection" },
     writes: true,
+    parameters: fieldRules({ deletes: itemRule(fieldRules({ q: FILTER }), 1) }),
+    parse: parseDeletes,
     run: runDeletes,
-    explain(call, args, verbosity) {
-      const query = deleteOf(onlyStatement(args.deletes), variablesOf(call, args.let));
-      return explainQuery(call.router, call.operation, call.ns, { kind: "delete", query }, verbosity);
+    explain(call, { args }, verbosity) {
+      const statement = parseDeleteStatement(deleteTextOf(onlyStatement(args.deletes)));
+      return explainWrite(call, statement, variablesOf(call, args.let), verbosity);
     },
   }),
 
-  findAndModify: command({
+  findAndModify: statementCommand({
     arguments: FIND_AND_MODIFY_ARGUMENTS,
     privilege: { action: "update", resource: "collection" },
     writes: true,
-    run(call, args) {
+    parameters: fieldRules({ query: FILTER, update: UPDATE }),
+    parse: (args, id) => ({ args, statement: parseFindAndModify(args, id) }),
+    run(call, { args, statement }) {
       const { cluster, router, operation, ns } = call;
-      const { kind, query } = findAndModifyOf(call, args);
-      const result = kind === "update" ? update(cluster, operation, ns, query) : remove(router, operation, ns, query);
-      return andThen(result, (outcome) => findAndModifyReply(outcome, kind === "update"));
+      const request = withValues(statement, call.request.parameters, variablesOf(call, args.let));
+      const isUpdate = "update" in request;
+      const result = isUpdate ? update(cluster, operation, ns, request) : remove(router, operation, ns, request);
+      return andThen(result, (outcome) => findAndModifyReply(outcome, isUpdate));
     },
-    explain: (call, args, verbosity) =>
-      explainQuery(call.router, call.operation, call.ns, findAndModifyOf(call, args), verbosity),
+    explain: (call, { args, statement }, verbosity) =>
+      explainWrite(call, statement, variablesOf(call, args.let), verbosity),
   }),
 };

@@ -184,13 +184,26 @@ export function* mapSliced<T, U>(items: readonly T[], change: (item: T, index: n
 
 /** Runs one evaluation. */
 export function* evaluated<T>(work: () => T): Sliced<T> {
-  const log = new Log();
-  let result: T | undefined;
-  const visit = (): void => {
-    result = work();
-  };
-  while (visitSome(log, ONE_ITEM, 0, visit) === 0) yield;
-  return result as T;
+  const evaluation = new Evaluation(work);
+  while (!evaluation.advance()) yield;
+  return evaluation.result as T;
+}
+
+/** One evaluation, for a caller that makes its own pauses. */
+export class Evaluation<T> {
+  result: T | undefined;
+  private readonly log = new Log();
+
+  constructor(private readonly work: () => T) {}
+
+  /** Goes on until the end of the work or of the slice. Returns true at the end of the work. */
+  advance(): boolean {
+    return (
+      visitSome(this.log, ONE_ITEM, 0, () => {
+        this.result = this.work();
+      }) > 0
+    );
+  }
 }
 
 /** Runs sliced work for a caller that is no generator. It makes a promise only if it has to pause. */

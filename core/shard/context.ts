@@ -9,6 +9,7 @@ import type { Job } from "./job.ts";
 import type { ParameterValues } from "./parameters.ts";
 import type { Owned } from "./ranges/ownership.ts";
 import type { OpenReads } from "./read/open-reads.ts";
+import type { PreparedPlans } from "./read/prepared-plans.ts";
 
 /** What all work on a member may use. */
 export interface MemberState {
@@ -18,6 +19,7 @@ export interface MemberState {
   readonly clusterTime: ClusterTime;
   readonly settings: ParameterValues;
   readonly reads: OpenReads;
+  readonly plans: PreparedPlans;
   readonly logger: Logger;
   readonly activity: Activity;
   readonly transactions: Reservations;

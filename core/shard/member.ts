@@ -18,6 +18,7 @@ import { type Owned, Ownerships } from "./ranges/ownership.ts";
 import { RangeDeleter } from "./ranges/range-deleter.ts";
 import { Cursors } from "./read/cursors.ts";
 import { OpenReads } from "./read/open-reads.ts";
+import { PreparedPlans } from "./read/prepared-plans.ts";
 import type { Commits } from "./transactions/commits.ts";
 import { Participant } from "./transactions/participant.ts";
 
@@ -45,6 +46,7 @@ export class Member implements MemberState {
   readonly parameters: Parameters;
   readonly settings: ParameterValues;
   readonly reads = new OpenReads();
+  readonly plans = new PreparedPlans();
   readonly logger: Logger;
   readonly activity = new Activity();
   readonly ownerships: Ownerships;
@@ -212,6 +214,7 @@ export class Member implements MemberState {
   private shutDown(): void {
     this.stopWork(new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown"));
     this.ownerships.clear();
+    this.plans.clear();
   }
 
   private trackWrite<T>(result: MaybePromise<T>): MaybePromise<T> {

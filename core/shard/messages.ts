@@ -7,6 +7,7 @@ import type { Key, KeyRange } from "../base/keys.ts";
 import type { Binary, Doc, Value } from "../base/values.ts";
 import type { Metadata } from "../query/annotations.ts";
 import type { Pipeline } from "../query/pipeline/stage.ts";
+import type { DeleteStatement, Selection, UpdateStatement } from "../query/query.ts";
 import type { SortOrder } from "../query/sort.ts";
 
 /** What every request on a collection carries. */
@@ -38,17 +39,6 @@ export interface Envelope {
   readonly readConcern?: Doc;
 }
 
-/** Which documents a read or a write is about. */
-export interface Selection {
-  readonly filter: Doc;
-  readonly sort?: Doc;
-  readonly hint?: Doc | string;
-  /** Without one, the collection's own applies. */
-  readonly collation?: Doc;
-  /** As in QueryContext. */
-  readonly variables?: Doc;
-}
-
 /** How much one answer of a cursor may hold. It has at least one document, however large that is. */
 export interface BatchLimits {
   readonly batchSize: number;
@@ -57,13 +47,6 @@ export interface BatchLimits {
 }
 
 export interface FindRequest extends Envelope, Selection, BatchLimits {
-  readonly projection?: Doc;
-  readonly skip?: number;
-  readonly limit?: number;
-  readonly min?: Doc;
-  readonly max?: Doc;
-  readonly returnKey?: boolean;
-  readonly showRecordId?: boolean;
   readonly allowDiskUse?: boolean;
   /** On a capped collection: the cursor stays open at the end, and later gives what has been added. */
   readonly tailable?: boolean;
@@ -72,6 +55,9 @@ export interface FindRequest extends Envelope, Selection, BatchLimits {
 }
 
 export interface AggregateRequest extends Envelope, BatchLimits {
+  /** Names the shape of a prepared pipeline, as that of a query does. Only its first stage has parameters. */
+  readonly id?: number;
+  readonly parameters?: readonly Value[];
   /** Optimized stages that read no other collection: a whole pipeline, or the shard part of a split one. */
   readonly pipeline: Pipeline;
   readonly hint?: Doc | string;
@@ -113,10 +99,8 @@ export interface GetMoreRequest extends Pick<Envelope, "operationId" | "maxTimeM
   readonly awaitMs?: number;
 }
 
-export interface CountRequest extends Envelope, Selection {
-  /** Counting may stop here. */
-  readonly limit?: number;
-}
+/** Counting stops at the query's limit. The skip is the caller's to apply. */
+export type CountRequest = Envelope & Selection;
 
 export interface DistinctRequest extends Envelope, Selection {
   readonly path: string;
@@ -141,27 +125,12 @@ export interface InsertResult {
   readonly errors: WriteError[];
 }
 
-export interface UpdateRequest extends Envelope, Selection {
-  /** Operators, a replacement or a pipeline. */
-  readonly update: Doc | Doc[];
-  readonly arrayFilters?: Doc[];
-  readonly multi: boolean;
-  /** On a sharded collection, an upsert whose key another shard owns is returned as `misplacedUpsert`, not stored. */
-  readonly upsert: boolean;
-  readonly bypassValidation?: boolean;
-  readonly keepEmptyTimestamps?: boolean;
+export interface UpdateRequest extends Envelope, UpdateStatement {
   /** Refuses a change to a document's shard key. */
   readonly keepsShardKey?: boolean;
-  /** For findAndModify: which image of the document to return, and its projection. */
-  readonly returning?: "before" | "after";
-  readonly projection?: Doc;
 }
 
-export interface DeleteRequest extends Envelope, Selection {
-  readonly multi: boolean;
-  readonly returning?: "before";
-  readonly projection?: Doc;
-}
+export type DeleteRequest = Envelope & DeleteStatement;
 
 export interface ChangeResult {
   /** Documents matched or deleted. An upsert is not among them. */

@@ -2,6 +2,7 @@
 //
 // The donors' change capture only says which `_id`s to look at again. Each is then removed from the copy and read anew,
 // so the order in which the donors report does not matter.
+
 import { type Batch, decodeBatch, piecesOf } from "../../base/batch.ts";
 import { CatchUp } from "../../base/catch-up.ts";
 import { ONLY_ID } from "../../base/decode.ts";
@@ -9,8 +10,9 @@ import { type DatabaseError, fail, hasCode } from "../../base/errors.ts";
 import { encodeKey, type Key } from "../../base/keys.ts";
 import { mustYield, nextSlice, release, scatter } from "../../base/pace.ts";
 import { type Doc, doc, MAX_DOCUMENT_BYTES, MAX_KEY, MIN_KEY, type Value } from "../../base/values.ts";
+import type { QueryText } from "../../query/query.ts";
+import { parseDeleteStatement, parseQuery } from "../../query/query.ts";
 import type { Shard } from "../../replication/shard.ts";
-import type { FindRequest } from "../../shard/messages.ts";
 import { gatherByOwner, Partitioner, type ShardKey } from "../../shard/shard-key.ts";
 import type { ChunkSpec } from "../config/routing-table.ts";
 import type { WriteGates } from "../router/gates.ts";
@@ -38,10 +40,13 @@ export async function scan(
   operation: Operation,
   shard: Shard,
   source: Destination,
-  query: Pick<FindRequest, "filter" | "hint" | "projection" | "showRecordId" | "limit">,
+  query: QueryText,
   visit: (documents: Batch) => unknown,
 ): Promise<void> {
-  const first = await sendRequest("find", operation, source, shard, { ...query, batchSize: PIECE_DOCUMENTS });
+  const first = await sendRequest("find", operation, source, shard, {
+    query: parseQuery(query),
+    batchSize: PIECE_DOCUMENTS,
+  });
   const cursor = new ShardCursor(operation, shard, first);
   try {
     while (!cursor.isDone) {
@@ -125,8 +130,7 @@ export class LiveCopy {
     for (const filter of filtersOf(ids)) {
       await scatter(recipients, (shard) =>
         sendRequest("delete", operation, { ns: temporary, version: undefined }, shard, {
-          filter,
-          multi: true,
+          ...parseDeleteStatement({ filter, multi: true }),
           fromMigrate: true,
         }),
       );

@@ -12,7 +12,8 @@ import { checkPositions } from "../../query/pipeline/parse.ts";
 import { sourceOf } from "../../query/pipeline/source.ts";
 import { splitPipeline } from "../../query/pipeline/split.ts";
 import type { Pipeline } from "../../query/pipeline/stage.ts";
-import { operandOf } from "../../query/pipeline/stage.ts";
+import { conditionOf } from "../../query/pipeline/stages/filtering.ts";
+import { bind, holdsParameters, NO_PARAMETERS } from "../../query/prepared/parameters.ts";
 import type { RowSource } from "../../query/rows/rows.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { AggregateRequest, Envelope } from "../../shard/messages.ts";
@@ -27,7 +28,30 @@ import { sendCopy, sendRequest } from "./shard-request.ts";
 import { targetShards } from "./targeting.ts";
 import { SIMPLE_COLLATION } from "./views.ts";
 
-export type Aggregation = Omit<AggregateRequest, keyof Envelope>;
+export interface Aggregation extends Omit<AggregateRequest, keyof Envelope> {
+  /** Set for a prepared pipeline. It keeps what depends on the pipeline's shape alone. */
+  readonly prepared?: PreparedPipeline;
+}
+
+export class PreparedPipeline {
+  readonly optimized: Pipeline;
+  /** A shard can keep its plan only if all the parameters are in the query that the pipeline starts with. */
+  readonly id: number | undefined;
+  private readonly splits: (SplitPipeline | undefined)[] = [];
+
+  constructor(pipeline: Pipeline, id?: number) {
+    checkPositions(pipeline);
+    this.optimized = optimize(pipeline);
+    const later = this.optimized[0]?.kind === "match" ? this.optimized.slice(1) : this.optimized;
+    this.id = id === undefined || holdsParameters(later) ? undefined : id;
+  }
+
+  split(isCollated: boolean): SplitPipeline {
+    const split = this.splits[Number(isCollated)] ?? splitPipeline(this.optimized, isCollated);
+    this.splits[Number(isCollated)] = split;
+    return split;
+  }
+}
 
 export interface AggregationPlan {
   /** The collection, or the database for a pipeline that has none. Views are resolved. */
@@ -89,36 +113,45 @@ export function withPlan<T>(
     const route = ns.includes(".") ? router.route(operation, ns) : undefined;
     if (route?.view && !CATALOG_STAGES.has(given.pipeline[0]?.name)) {
       const { ns: under, pipeline, collation } = router.views.resolve(route.view, given.collation);
-      return withPlan(
-        router,
-        operation,
-        under,
-        { ...given, pipeline: [...pipeline, ...given.pipeline], collation },
-        use,
-      );
+      const own = bind(given.pipeline, given.parameters ?? NO_PARAMETERS);
+      const whole = {
+        ...given,
+        pipeline: [...pipeline, ...own],
+        collation,
+        prepared: undefined,
+        parameters: undefined,
+      };
+      return withPlan(router, operation, under, whole, use);
     }
-    checkPositions(given.pipeline);
-    const pipeline = optimize(given.pipeline);
+    const prepared = given.prepared ?? new PreparedPipeline(given.pipeline);
+    const pipeline = prepared.optimized;
     if (!route && needsInput(pipeline)) refuseWithoutCollection(given.pipeline);
     const shards = route && needsInput(pipeline) ? targetsOf(route, pipeline, given) : [];
     // A shard knows its collection's collation, so the router needs that only to run stages of its own.
-    if (shards.length === 1 && isLocal(pipeline)) return use({ ns, route, shards, request: { ...given, pipeline } });
+    if (shards.length === 1 && isLocal(pipeline)) {
+      return use({ ns, route, shards, request: shardRequestOf(given, pipeline, prepared.id) });
+    }
     return andThen(given.collation ?? (route && defaultCollationOf(operation, route)), (collation) =>
-      use(
-        splitPlan({
-          ns,
-          route: shards.length > 0 ? route : undefined,
-          shards,
-          request: { ...given, pipeline, collation },
-        }),
-      ),
+      use(splitPlan({ ns, route: shards.length > 0 ? route : undefined, shards }, { ...given, collation }, prepared)),
     );
   });
 }
 
-function targetsOf(route: Route, [first]: Pipeline, { collation, variables }: Aggregation): readonly Shard[] {
-  const filter = first?.kind === "match" ? operandOf(first) : undefined;
-  return filter ? targetShards(route, { filter, collation, variables }) : route.shards;
+function targetsOf(
+  route: Route,
+  [first]: Pipeline,
+  { collation, parameters, variables }: Aggregation,
+): readonly Shard[] {
+  if (!route.table || first?.kind !== "match") return route.shards;
+  return targetShards(route, { query: { filter: conditionOf(first), collation }, parameters, variables });
+}
+
+/** A pipeline whose plan the shard cannot keep is given its values here. */
+function shardRequestOf(whole: Aggregation, stages: Pipeline, id: number | undefined): Aggregation {
+  const { parameters = NO_PARAMETERS, hint, collation, variables, allowDiskUse, batchSize, batchBytes } = whole;
+  const pipeline = id === undefined ? bind(stages, parameters) : stages;
+  const own = id === undefined ? undefined : parameters;
+  return { id, pipeline, parameters: own, hint, collation, variables, allowDiskUse, batchSize, batchBytes };
 }
 
 /** Refuses a command whose first stage does not go with what it was run on. */
@@ -141,19 +174,23 @@ function defaultCollationOf(operation: Operation, route: Route): MaybePromise<Do
   return andThen(described, (info) => info?.options.get("collation") as Doc | undefined);
 }
 
-function splitPlan({ ns, route, shards, request: whole }: AggregationPlan): AggregationPlan {
+function splitPlan(
+  { ns, route, shards }: Omit<AggregationPlan, "request">,
+  whole: Aggregation,
+  prepared: PreparedPipeline,
+): AggregationPlan {
+  const { parameters = NO_PARAMETERS, variables } = whole;
   const collator = makeCollator(whole.collation);
-  const split = splitPipeline(whole.pipeline, collator !== undefined);
+  const split = prepared.split(collator !== undefined);
   const merges = split.mergePart.length > 0;
-  const request = {
-    ...whole,
-    pipeline: split.shardPart,
+  // A shard may be sent the whole pipeline by one request and its own part by the next, so the part needs another id.
+  const request = Object.assign(shardRequestOf(whole, split.shardPart, prepared.id && -prepared.id), {
     batchSize: merges && whole.batchSize > 0 ? SOURCE_BATCH_SIZE : whole.batchSize,
     batchBytes: SHARD_BATCH_BYTES,
     mergeSort: shards.length > 1 ? split.mergeSort?.order : undefined,
     withMetadata: merges,
-  };
-  const merge = merges ? compilePipeline(split.mergePart, { collator, variables: whole.variables }) : undefined;
+  });
+  const merge = merges ? compilePipeline(bind(split.mergePart, parameters), { collator, variables }) : undefined;
   return { ns, route, shards, request, split, merge };
 }
 

@@ -1,6 +1,8 @@
 // Makes capped copies of collections. A copy has the documents in their natural order, and no secondary index.
+
 import { fail } from "../../base/errors.ts";
-import { type Doc, doc, MAX_DOCUMENT_BYTES, ObjectId } from "../../base/values.ts";
+import { type Doc, MAX_DOCUMENT_BYTES, ObjectId } from "../../base/values.ts";
+import { EVERY_DOCUMENT } from "../../query/query.ts";
 import { repliesOf } from "../../query/rows/pager.ts";
 import { databaseOf } from "../config/namespace.ts";
 import { describeCollection, withoutWrites } from "./catalog.ts";
@@ -35,7 +37,9 @@ async function copy(services: QueryServices, operation: Operation, from: string,
   const options = new Map([...caps, ...[...source.options].filter(([name]) => name !== "size")]);
   // A conversion adds no document, so change streams see only its rename.
   const fromMigrate = to === from;
-  const rows = repliesOf(await find(services, operation, from, { filter: doc(), batchSize: SOURCE_BATCH_SIZE }));
+  const rows = repliesOf(
+    await find(services, operation, from, { query: EVERY_DOCUMENT, batchSize: SOURCE_BATCH_SIZE }),
+  );
   try {
     await sendRequest("createCollection", operation, temporary, primary, { options });
     while (!rows.isDone) {

@@ -2,11 +2,13 @@
 //
 // A change to a sharded collection spans several stores. It is first written to `config.pendingDdl` and synced, so
 // that opening the cluster after a crash can finish it.
+
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { andThen, type MaybePromise, scatter, scatterPaced } from "../../base/pace.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
+import { parseDeleteStatement, parseUpdateStatement } from "../../query/query.ts";
 import { type Shard, sendToAll } from "../../replication/shard.ts";
 import type { CollectionInfo, Envelope } from "../../shard/messages.ts";
 import { CLUSTER_COLLECTIONS } from "../config/config-store.ts";
@@ -135,7 +137,7 @@ export async function storeView(router: Router, operation: Operation, view: View
   router.config.ensureDatabase(db, operation.client.member?.shard);
   const route = router.route(operation, viewsNamespace(db));
   const filter = doc({ _id: view.ns });
-  const statement = { filter, update: new Map([...filter, ...viewOptions(view)]), multi: false, upsert: true };
+  const statement = parseUpdateStatement({ filter, update: new Map([...filter, ...viewOptions(view)]), upsert: true });
   await sendRequest("update", operation, route, route.primary, statement);
   router.views.put(view);
 }
@@ -176,7 +178,7 @@ function checkDroppable(ns: string): void {
 
 async function dropView(router: Router, operation: Operation, ns: string): Promise<"view"> {
   const route = router.route(operation, viewsNamespace(databaseOf(ns)));
-  await sendRequest("delete", operation, route, route.primary, { filter: doc({ _id: ns }), multi: false });
+  await sendRequest("delete", operation, route, route.primary, parseDeleteStatement({ filter: doc({ _id: ns }) }));
   router.views.remove(ns);
   return "view";
 }

@@ -1,20 +1,21 @@
 // Updates and deletes, by MongoDB's rules for sharded collections. Each runs inside the collection's write gate, so no
 // document leaves a shard that it has yet to change, and none is changed twice or missed.
+
 import { encodeBatch } from "../../base/batch.ts";
 import { type DatabaseError, fail, hasCode } from "../../base/errors.ts";
 import { AFTER, compareKeys } from "../../base/keys.ts";
 import { andThen, attempt, finishing, type MaybePromise, repeat, scatter } from "../../base/pace.ts";
 import { sum } from "../../base/sum.ts";
 import type { Doc } from "../../base/values.ts";
-import { compileFilter } from "../../query/filter/filter.ts";
-import { parseFilter } from "../../query/filter/parse.ts";
-import { sortImpliedBy } from "../../query/geo/near.ts";
-import { parseProjection } from "../../query/projection/parse.ts";
+import type { ProjectionTree } from "../../query/projection/parse.ts";
 import { compileProjection } from "../../query/projection/projection.ts";
+import type { DeleteStatement, UpdateStatement } from "../../query/query.ts";
+import { mergeOrderOf } from "../../query/query.ts";
+import type { SortOrder } from "../../query/sort.ts";
 import { equalityFields } from "../../query/update/equality.ts";
 import type { Shard } from "../../replication/shard.ts";
 import { prepareInserts } from "../../shard/inserts.ts";
-import type { ChangeResult, DeleteRequest, Envelope, UpdateRequest } from "../../shard/messages.ts";
+import type { ChangeResult } from "../../shard/messages.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import { COLLECTIONS_NS, updateSwitches } from "./collection-switches.ts";
 import type { Write } from "./gates.ts";
@@ -24,15 +25,13 @@ import type { Route } from "./route.ts";
 import type { Router } from "./router.ts";
 import type { QueryServices } from "./services.ts";
 import { sendCopy, sendRequest } from "./shard-request.ts";
-import { contextOf, ownerOf, targetShards } from "./targeting.ts";
+import { boundFilter, ownerOf, targetShards } from "./targeting.ts";
 import { transactOnce } from "./transacted-statements.ts";
 
-export type UpdateStatement = Omit<UpdateRequest, keyof Envelope>;
-export type DeleteStatement = Omit<DeleteRequest, keyof Envelope>;
 type Send = (shard: Shard) => MaybePromise<ChangeResult>;
 
 const NO_CHANGE: ChangeResult = { matched: 0, modified: 0 };
-const ONLY_ID: Doc = new Map([["_id", 1]]);
+const ONLY_ID: ProjectionTree = { kind: "include", fields: [{ kind: "keep", path: "_id" }] };
 
 /** The caller gives `statement` up: the object becomes the request. */
 export function update(
@@ -157,7 +156,7 @@ function tracked(write: Write, statement: UpdateStatement | DeleteStatement, sen
 }
 
 function requireWholeKey(table: RoutingTable, statement: UpdateStatement): void {
-  const { condition } = compileFilter(parseFilter(statement.filter), contextOf(table, statement));
+  const { condition } = boundFilter(table, statement);
   const given = [...equalityFields(condition).keys()];
   if (table.key.fields.every(({ path }) => given.some((each) => path === each || path.startsWith(`${each}.`)))) return;
   fail(
@@ -181,11 +180,11 @@ function changeOnShards(
       modified: sum(results.map(({ modified }) => modified)),
     }));
   }
-  const sort = statement.sort ?? sortImpliedBy(statement.filter);
-  if (!sort || sort.has("$natural")) return changeFirstMatch(shards, send);
+  const sort = mergeOrderOf(statement.query);
+  if (!sort) return changeFirstMatch(shards, send);
   // The ranking is a read, which any migration would make stale.
   write.shards = undefined;
-  return andThen(rankShards(operation, route, shards, { ...statement, sort }), (ranked) => {
+  return andThen(rankShards(operation, route, shards, statement, sort), (ranked) => {
     write.shards = ranked;
     return changeFirstMatch(ranked, send);
   });
@@ -208,22 +207,13 @@ function rankShards(
   operation: Operation,
   route: Route,
   shards: readonly Shard[],
-  statement: UpdateStatement | DeleteStatement,
+  { query, parameters, variables }: DeleteStatement,
+  sort: SortOrder,
 ): MaybePromise<Shard[]> {
-  const { filter, sort, hint, collation, variables } = statement;
-  const query = {
-    filter,
-    sort,
-    hint,
-    collation,
-    variables,
-    projection: ONLY_ID,
-    limit: 1,
-    batchSize: 2,
-    withSortKeys: true,
-  };
+  const first = { ...query, id: undefined, sort, projection: ONLY_ID };
+  const request = { query: first, parameters, variables, batchSize: 2, withSortKeys: true };
   const firsts = scatter(shards, (shard) =>
-    andThen(sendCopy("find", operation, route, shard, query), ({ sortKeys }) => ({
+    andThen(sendCopy("find", operation, route, shard, request), ({ sortKeys }) => ({
       shard,
       key: sortKeys?.[0] ?? AFTER,
     })),
@@ -277,10 +267,6 @@ function refuseRetryableMulti({ command }: Operation, statement: UpdateStatement
 
 function project({ table }: Route, statement: UpdateStatement | DeleteStatement, document: Doc): Doc {
   if (!statement.projection) return document;
-  const context = contextOf(table, statement);
-  return compileProjection(
-    parseProjection(statement.projection, true),
-    context,
-    compileFilter(parseFilter(statement.filter), context),
-  ).apply(document);
+  const filter = boundFilter(table, statement);
+  return compileProjection(statement.projection, filter.context, filter).apply(document);
 }

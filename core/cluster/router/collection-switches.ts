@@ -1,8 +1,8 @@
 // mongosh's `sh.disableBalancing` and its kin update `config.collections` directly. Nothing else there may be changed.
+
 import { andThen, type MaybePromise } from "../../base/pace.ts";
-import { parseUpdate } from "../../query/update/parse.ts";
-import { compileUpdate } from "../../query/update/update.ts";
-import type { ChangeResult, Envelope, UpdateRequest } from "../../shard/messages.ts";
+import type { UpdateStatement } from "../../query/query.ts";
+import type { ChangeResult } from "../../shard/messages.ts";
 import type { Operation } from "./operation.ts";
 import { checkWritable, type Router } from "./router.ts";
 import { sendRequest } from "./shard-request.ts";
@@ -13,11 +13,9 @@ const SWITCHES = ["noBalance", "enableAutoMerge"];
 export function updateSwitches(
   router: Router,
   operation: Operation,
-  statement: Omit<UpdateRequest, keyof Envelope>,
+  statement: UpdateStatement,
 ): MaybePromise<ChangeResult> {
-  const { paths } = compileUpdate(parseUpdate(statement.update, statement.arrayFilters), {
-    variables: statement.variables,
-  });
+  const paths = statement.update.kind === "operators" ? statement.update.paths : undefined;
   if (statement.upsert || !paths?.every((path) => SWITCHES.includes(path))) checkWritable(COLLECTIONS_NS);
   const route = router.route(operation, COLLECTIONS_NS);
   return andThen(sendRequest("update", operation, route, route.primary, statement), (result) => {

@@ -15,6 +15,8 @@ import type {
 } from "../../query/pipeline/environment.ts";
 import { sourceOf } from "../../query/pipeline/source.ts";
 import type { Pipeline } from "../../query/pipeline/stage.ts";
+import { NO_PARAMETERS } from "../../query/prepared/parameters.ts";
+import { parseUpdateStatement, withValues } from "../../query/query.ts";
 import type { RowSource } from "../../query/rows/rows.ts";
 import type { CollectionInfo } from "../../shard/messages.ts";
 import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
@@ -117,15 +119,9 @@ export class RouterEnvironment implements PipelineEnvironment {
       insert: (documents, ordered) => this.insertInto(ns, documents, ordered),
       update: ({ filter, update: change, variables }) => {
         const { bypassValidation } = this;
-        const statement = {
-          filter,
-          update: change,
-          collation,
-          variables: this.variablesOf(variables),
-          bypassValidation,
-        };
+        const statement = parseUpdateStatement({ filter, update: change, collation, bypassValidation });
         return andThen(
-          update(this.services, operation, ns, { ...statement, multi: false, upsert: false }),
+          update(this.services, operation, ns, withValues(statement, NO_PARAMETERS, this.variablesOf(variables))),
           ({ matched }) => matched > 0,
         );
       },

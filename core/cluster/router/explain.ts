@@ -5,23 +5,23 @@ import { sum } from "../../base/sum.ts";
 import { type Doc, doc, integer, isDoc, isNumeric, toNumber, type Value } from "../../base/values.ts";
 import { describePipeline } from "../../query/pipeline/analysis.ts";
 import { operandOf } from "../../query/pipeline/stage.ts";
+import type { DeleteStatement, LogicalQuery, Selection, UpdateStatement } from "../../query/query.ts";
 import type { Shard } from "../../replication/shard.ts";
-import type { ExplainRequest, Selection, Verbosity } from "../../shard/messages.ts";
+import type { ExplainRequest, Verbosity } from "../../shard/messages.ts";
 import { MONGODB_VERSION } from "../config/topology.ts";
 import { type Aggregation, type AggregationPlan, withPlan } from "./aggregation.ts";
-import type { DeleteStatement, UpdateStatement } from "./changes.ts";
 import type { Operation } from "./operation.ts";
-import { type Count, countAsPipeline, type Find, findAsPipeline, shardPartOfFind } from "./reads.ts";
+import { countAsPipeline, type Find, findAsPipeline, shardPartOfFind } from "./reads.ts";
 import type { Route } from "./route.ts";
 import { type Router, retryStale } from "./router.ts";
 import { type OwnFields, sendRequest } from "./shard-request.ts";
 import { targetShards } from "./targeting.ts";
 
 export type Explained =
-  | { readonly kind: "find"; readonly query: Find }
-  | { readonly kind: "count"; readonly query: Count }
-  | { readonly kind: "update"; readonly query: UpdateStatement }
-  | { readonly kind: "delete"; readonly query: DeleteStatement };
+  | { readonly kind: "find"; readonly request: Find }
+  | { readonly kind: "count"; readonly request: Selection }
+  | { readonly kind: "update"; readonly request: UpdateStatement }
+  | { readonly kind: "delete"; readonly request: DeleteStatement };
 
 export function explainQuery(
   router: Router,
@@ -35,19 +35,20 @@ export function explainQuery(
     const isWrite = kind === "update" || kind === "delete";
     const route = isWrite ? router.routeForWrite(operation, ns, false) : router.route(operation, ns);
     if (route.view) {
-      const aggregation = kind === "find" ? findAsPipeline(explained.query) : countAsPipeline(explained.query);
+      const aggregation = kind === "find" ? findAsPipeline(explained.request) : countAsPipeline(explained.request);
       return explainAggregation(router, operation, ns, aggregation, verbosity);
     }
-    const shards = targetShards(route, explained.query);
-    const part: Selection = kind === "find" && shards.length > 1 ? shardPartOfFind(explained.query) : explained.query;
+    const shards = targetShards(route, explained.request);
+    const part: Selection =
+      kind === "find" && shards.length > 1 ? shardPartOfFind(explained.request) : explained.request;
     const answers = await scatter(shards, (shard) =>
       explainOn(router, operation, route, shard, { ...part, explains: kind, verbosity } as OwnFields<ExplainRequest>),
     );
     if (!route.table) return router.actsAsMongos(operation) ? nameShard(answers[0], shards[0]) : answers[0];
-    const merge = part.sort ? "SHARD_MERGE_SORT" : "SHARD_MERGE";
-    const isBatch = isWrite && !(explained.query.returning && shards.length === 1);
+    const merge = part.query.sort ? "SHARD_MERGE_SORT" : "SHARD_MERGE";
+    const isBatch = isWrite && !(explained.request.returning && shards.length === 1);
     const stage = isBatch ? "SHARD_WRITE" : shards.length === 1 ? "SINGLE_SHARD" : merge;
-    return combine(stage, shards, answers, kind === "find" && shards.length > 1 ? explained.query : {});
+    return combine(stage, shards, answers, kind === "find" && shards.length > 1 ? explained.request.query : {});
   });
 }
 
@@ -122,7 +123,12 @@ function plannerOf(shardName: string, answer: Doc): Doc {
   return withShardName(shardName, answer.get("queryPlanner")).set("serverInfo", answer.get("serverInfo") as Doc);
 }
 
-function combine(stage: string, shards: readonly Shard[], answers: Doc[], page: Pick<Find, "skip" | "limit">): Doc {
+function combine(
+  stage: string,
+  shards: readonly Shard[],
+  answers: Doc[],
+  page: Pick<LogicalQuery, "skip" | "limit">,
+): Doc {
   const planners = shards.map(({ name }, at) => plannerOf(name, answers[at]));
   const queryPlanner = { mongosPlannerVersion: 1, winningPlan: { stage, shards: planners } };
   if (!answers[0].has("executionStats")) return doc({ queryPlanner });

@@ -1,7 +1,9 @@
 // Updates that give a document a shard key that another shard owns: a delete and an insert in one transaction.
+
 import { encodeBatch } from "../../base/batch.ts";
 import { type DatabaseError, fail } from "../../base/errors.ts";
 import type { Doc } from "../../base/values.ts";
+import { parseDeleteStatement } from "../../query/query.ts";
 import type { Operation } from "./operation.ts";
 import type { Route } from "./route.ts";
 import { sendRequest } from "./shard-request.ts";
@@ -37,7 +39,7 @@ export async function moveDocument(
   const after = refusal.info?.get("postImage") as Doc;
   const [donor, recipient] = [ownerOf(route, before), ownerOf(route, after)];
   const filter: Doc = new Map([["_id", new Map([["$eq", before.get("_id") ?? null]])]]);
-  await sendRequest("delete", operation, route, donor, { filter, multi: false });
+  await sendRequest("delete", operation, route, donor, parseDeleteStatement({ filter }));
   // The donor has validated the new document.
   const request = { documents: encodeBatch([after]), ordered: true, bypassValidation: true, keepEmptyTimestamps: true };
   const { errors } = await sendRequest("insert", operation, route, recipient, request);

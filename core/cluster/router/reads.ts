@@ -6,15 +6,19 @@ import { sum } from "../../base/sum.ts";
 import { type Doc, doc, integer, type Numeric, toNumber, type Value } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
 import { DistinctValues } from "../../query/distinct.ts";
-import { sortImpliedBy } from "../../query/geo/near.ts";
+import { matchesAll } from "../../query/filter/analysis.ts";
 import { splitPath, valuesAtPath } from "../../query/paths.ts";
 import { parsePipeline } from "../../query/pipeline/parse.ts";
 import { batchesOf, drain } from "../../query/pipeline/source.ts";
+import { bind, NO_PARAMETERS } from "../../query/prepared/parameters.ts";
+import type { Selection } from "../../query/query.ts";
+import { mergeOrderOf } from "../../query/query.ts";
 import { PageSource } from "../../query/rows/operators.ts";
 import type { RowSource } from "../../query/rows/rows.ts";
 import { runSliced, type Sliced } from "../../query/slicing.ts";
+import { textConditionOf } from "../../query/text/plan.ts";
 import type { Shard } from "../../replication/shard.ts";
-import type { Envelope, FindRequest, Selection } from "../../shard/messages.ts";
+import type { Envelope, FindRequest } from "../../shard/messages.ts";
 import { type Aggregation, aggregate, aggregateSource } from "./aggregation.ts";
 import type { Operation } from "./operation.ts";
 import type { Route } from "./route.ts";
@@ -25,23 +29,30 @@ import { sendCopy, sendRequest } from "./shard-request.ts";
 import { targetShards } from "./targeting.ts";
 
 export type Find = Omit<FindRequest, keyof Envelope>;
-export type Count = Selection & { readonly skip?: number; readonly limit?: number };
 export type Distinct = Selection & { readonly path: string };
 
-/** The caller gives `query` up: the object becomes the request. */
-export function find(services: QueryServices, operation: Operation, ns: string, query: Find): MaybePromise<RowSource> {
+/** The caller gives `request` up: the object is sent to the shard. */
+export function find(
+  services: QueryServices,
+  operation: Operation,
+  ns: string,
+  request: Find,
+): MaybePromise<RowSource> {
   return retryStale(() => {
     const route = services.router.route(operation, ns);
-    if (route.view && query.filter.has("$text")) fail("IndexNotFound", `The view ${ns} has no index for $text`);
-    if (route.view) return aggregate(services, operation, ns, findAsPipeline(query));
-    const shards = targetShards(route, query);
-    if (shards.length > 1) return findOnShards(operation, route, shards, query);
-    const [shard] = shards;
-    return andThen(
-      sendRequest("find", operation, route, shard, query),
-      (first) => new ShardCursor(operation, shard, first),
-    );
+    if (route.view) return findInView(services, operation, ns, request);
+    const shards = targetShards(route, request);
+    if (shards.length > 1) return findOnShards(operation, route, shards, request);
+    const shard = shards[0];
+    const first = sendRequest("find", operation, route, shard, request);
+    if (!(first instanceof Promise)) return new ShardCursor(operation, shard, first);
+    return first.then((batch) => new ShardCursor(operation, shard, batch));
   });
+}
+
+function findInView(services: QueryServices, operation: Operation, ns: string, request: Find): MaybePromise<RowSource> {
+  if (textConditionOf(request.query.filter)) fail("IndexNotFound", `The view ${ns} has no index for $text`);
+  return aggregate(services, operation, ns, findAsPipeline(request));
 }
 
 /** A find on a capped collection, whose cursor stays open at the end. */
@@ -49,62 +60,60 @@ export async function tail(
   router: Router,
   operation: Operation,
   ns: string,
-  query: Find,
+  request: Find,
   awaitsData: boolean,
 ): Promise<RowSource> {
   const route = router.route(operation, ns);
   if (route.view) fail("InvalidPipelineOperator", "Tailable cursors are not supported in aggregation.");
   if (route.table) fail("BadValue", "tailable cursor requested on non capped collection");
-  const first = await sendRequest("find", operation, route, route.primary, { ...query, tailable: true });
+  const first = await sendRequest("find", operation, route, route.primary, { ...request, tailable: true });
   // From here on, each getMore says how long it may wait.
   if (awaitsData) operation.limitTime(undefined);
   return new ShardCursor(operation, route.primary, first, awaitsData);
 }
 
 /** What each of several shards is asked: the skip is the router's to apply. */
-export function shardPartOfFind(query: Find): Find {
+export function shardPartOfFind(request: Find): Find {
+  const { query, parameters, variables, allowDiskUse, batchSize } = request;
   const { skip = 0, limit } = query;
-  const sort = query.sort?.size ? query.sort : (sortImpliedBy(query.filter) ?? query.sort);
-  const withSortKeys = sort !== undefined && !sort.has("$natural");
-  return {
-    ...query,
-    sort,
-    skip: undefined,
-    limit: limit && Math.min(skip + limit, Number.MAX_SAFE_INTEGER),
-    withSortKeys,
-    batchBytes: SHARD_BATCH_BYTES,
-  };
+  const sort = mergeOrderOf(query);
+  const id = sort === query.sort ? query.id : undefined;
+  const most = limit && Math.min(skip + limit, Number.MAX_SAFE_INTEGER);
+  const part = skip > 0 || sort !== query.sort ? { ...query, id, sort, skip: undefined, limit: most } : query;
+  const withSortKeys = sort !== undefined;
+  return { query: part, parameters, variables, allowDiskUse, batchSize, withSortKeys, batchBytes: SHARD_BATCH_BYTES };
 }
 
 function findOnShards(
   operation: Operation,
   route: Route,
   shards: readonly Shard[],
-  query: Find,
+  request: Find,
 ): MaybePromise<RowSource> {
-  const { skip = 0, limit = Number.POSITIVE_INFINITY } = query;
-  const part = shardPartOfFind(query);
+  const { skip = 0, limit = Number.POSITIVE_INFINITY } = request.query;
+  const part = shardPartOfFind(request);
   const opened = openOnShards(operation, shards, part.withSortKeys === true, (shard) =>
     sendCopy("find", operation, route, shard, part),
   );
-  return skip > 0 || query.limit ? andThen(opened, (merged) => new PageSource(merged, skip, limit)) : opened;
+  return skip > 0 || request.query.limit ? andThen(opened, (merged) => new PageSource(merged, skip, limit)) : opened;
 }
 
-export function count(services: QueryServices, operation: Operation, ns: string, query: Count): MaybePromise<number> {
-  const { filter, hint, collation, variables, skip = 0, limit } = query;
+export function count(
+  services: QueryServices,
+  operation: Operation,
+  ns: string,
+  request: Selection,
+): MaybePromise<number> {
+  const { query, parameters, variables } = request;
+  const { skip = 0, limit } = query;
+  const part = skip > 0 ? { ...query, skip: undefined, limit: limit && skip + limit } : query;
   return retryStale(() => {
     const route = services.router.route(operation, ns);
-    if (route.view) return countView(services, operation, ns, query);
+    if (route.view) return countView(services, operation, ns, request);
     // With no filter this is MongoDB's estimate from the collections' sizes, which takes orphans in.
-    const destination = filter.size === 0 && hint === undefined ? { ns, version: undefined } : route;
-    const counts = scatter(targetShards(route, query), (shard) =>
-      sendRequest("count", operation, destination, shard, {
-        filter,
-        hint,
-        collation,
-        variables,
-        limit: limit && skip + limit,
-      }),
+    const destination = matchesAll(query.filter) && query.hint === undefined ? { ns, version: undefined } : route;
+    const counts = scatter(targetShards(route, request), (shard) =>
+      sendRequest("count", operation, destination, shard, { query: part, parameters, variables }),
     );
     return andThen(counts, (each) => Math.min(Math.max(sum(each) - skip, 0), limit ?? Number.POSITIVE_INFINITY));
   });
@@ -114,13 +123,15 @@ export function distinct(
   services: QueryServices,
   operation: Operation,
   ns: string,
-  query: Distinct,
+  request: Distinct,
 ): MaybePromise<Value[]> {
   return retryStale(() => {
     const route = services.router.route(operation, ns);
-    if (route.view) return distinctOfView(services, operation, route, query);
-    const lists = scatter(targetShards(route, query), (shard) => sendCopy("distinct", operation, route, shard, query));
-    const collation = query.collation ?? route.table?.defaultCollation;
+    if (route.view) return distinctOfView(services, operation, route, request);
+    const lists = scatter(targetShards(route, request), (shard) =>
+      sendCopy("distinct", operation, route, shard, request),
+    );
+    const collation = request.query.collation ?? route.table?.defaultCollation;
     return andThen(lists, (each) => (each.length === 1 ? each[0] : uniqueValues(operation, each, collation)));
   });
 }
@@ -135,29 +146,35 @@ function uniqueValues(operation: Operation, lists: Value[][], collation: Doc | u
   return runSliced(unite(), () => operation.checkInterrupt());
 }
 
-export function findAsPipeline(query: Find, ...following: Doc[]): Aggregation {
-  const { filter, sort, skip, limit, projection, hint, collation, variables, allowDiskUse, batchSize } = query;
+export function findAsPipeline(request: Find, ...following: Doc[]): Aggregation {
+  const { query, parameters = NO_PARAMETERS, variables, allowDiskUse, batchSize } = request;
+  const { skip, limit, hint, collation } = query;
+  const { filter, sort, projection } = bind(query.text, parameters);
   for (const option of ["min", "max", "returnKey", "showRecordId"] as const) {
     if (query[option]) fail("InvalidPipelineOperator", `Option ${option} not supported in aggregation.`);
   }
-  const isNatural = sort?.has("$natural") === true;
   const stages = doc({
     $match: filter,
-    $sort: isNatural ? undefined : sort,
+    $sort: query.naturalOrder ? undefined : sort,
     $skip: skip ? integer(skip) : undefined,
     $limit: limit ? integer(limit) : undefined,
     $project: projection,
   });
   const pipeline = parsePipeline([...Array.from(stages, (stage) => new Map([stage])), ...following]);
-  return { pipeline, hint: isNatural ? sort : hint, collation, variables, allowDiskUse, batchSize };
+  return { pipeline, hint, collation, variables, allowDiskUse, batchSize };
 }
 
-export function countAsPipeline(query: Count): Aggregation {
-  return findAsPipeline({ ...query, batchSize: 1 }, doc({ $count: "n" }));
+export function countAsPipeline(request: Selection): Aggregation {
+  return findAsPipeline({ ...request, batchSize: 1 }, doc({ $count: "n" }));
 }
 
-async function countView(services: QueryServices, operation: Operation, ns: string, query: Count): Promise<number> {
-  const [result] = await drain(aggregateSource(services, operation, ns, countAsPipeline(query)));
+async function countView(
+  services: QueryServices,
+  operation: Operation,
+  ns: string,
+  request: Selection,
+): Promise<number> {
+  const [result] = await drain(aggregateSource(services, operation, ns, countAsPipeline(request)));
   return result ? toNumber(result.get("n") as Numeric) : 0;
 }
 
@@ -165,12 +182,12 @@ async function distinctOfView(
   services: QueryServices,
   operation: Operation,
   route: Route,
-  query: Distinct,
+  request: Distinct,
 ): Promise<Value[]> {
-  const parts = splitPath(query.path);
+  const parts = splitPath(request.path);
   // With a second field in the key, a missing one stays missing instead of becoming null.
   const key = doc().set(parts[0], `$${parts[0]}`).set(`${parts[0]}_`, null);
-  const grouped = findAsPipeline({ ...query, batchSize: 0 }, doc({ $group: { _id: key } }));
+  const grouped = findAsPipeline({ ...request, batchSize: 0 }, doc({ $group: { _id: key } }));
   const values = new DistinctValues(makeCollator(route.view?.collation));
   const run = <T>(steps: Sliced<T>): MaybePromise<T> => runSliced(steps, () => operation.checkInterrupt());
   for await (const groups of batchesOf(aggregateSource(services, operation, route.ns, grouped))) {

@@ -1,5 +1,7 @@
 // The router's end of a cursor on a shard.
+
 import { andThen, type MaybePromise, release, scatter } from "../../base/pace.ts";
+import { EVERY_DOCUMENT } from "../../query/query.ts";
 import { ConcatSource, MergeSource } from "../../query/rows/operators.ts";
 import type { ReplySource } from "../../query/rows/pager.ts";
 import { EncodedRows, type RowSource } from "../../query/rows/rows.ts";
@@ -76,7 +78,7 @@ function rowsOf({ batch, sortKeys, metadata }: CursorBatch): EncodedRows {
 
 /** Opens a cursor on all that a shard stores of a collection, orphans included, for work that no client runs. */
 export async function scanCollection(shard: Shard, ns: string): Promise<ShardCursor> {
-  const opening = await shard.send({ kind: "find", ns, filter: new Map(), batchSize: SOURCE_BATCH_SIZE });
+  const opening = await shard.send({ kind: "find", ns, query: EVERY_DOCUMENT, batchSize: SOURCE_BATCH_SIZE });
   return new ShardCursor(undefined, shard, opening);
 }
 

@@ -1,28 +1,33 @@
 // Which shards can hold a document that a filter matches.
-import { encodeKey, hashValue, type Key, type KeyRange } from "../../base/keys.ts";
-import { DateTime, type Doc, doc, isDoc, isNumeric, MIN_KEY, ObjectId, type Value } from "../../base/values.ts";
+
+import { encodeKey, hashValue, type KeyRange } from "../../base/keys.ts";
+import { DateTime, type Doc, isDoc, isNumeric, MIN_KEY, ObjectId, type Value } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
-import type { QueryContext } from "../../query/context.ts";
+import { matchesAll } from "../../query/filter/analysis.ts";
+import type { Condition } from "../../query/filter/condition.ts";
 import { compileFilter, type Filter } from "../../query/filter/filter.ts";
-import { parseFilter } from "../../query/filter/parse.ts";
+import { allOf } from "../../query/filter/logic.ts";
 import { shardKeyRanges } from "../../query/plan/shard-key.ts";
+import { bind, NO_PARAMETERS, resolve } from "../../query/prepared/parameters.ts";
+import type { LogicalQuery, Selection } from "../../query/query.ts";
 import { equalityFields } from "../../query/update/equality.ts";
 import type { Shard } from "../../replication/shard.ts";
-import type { Selection } from "../../shard/messages.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import type { Route } from "./route.ts";
+
+/** As much of a selection as says where its documents are. */
+export type Targeted = Omit<Selection, "query"> & { readonly query: Pick<LogicalQuery, "filter" | "collation"> };
 
 /** Never empty: when nothing can match, one shard is still asked, so that it checks the request. */
 export function targetShards<Target extends Pick<Shard, "name">>(
   { table, shards }: Pick<Route, "table"> & { readonly shards: readonly Target[] },
-  selection: Selection,
+  selection: Targeted,
 ): readonly Target[] {
-  if (!table || shards.length === 1 || selection.filter.size === 0) return shards;
-  const key = pinnedKey(table, selection);
-  if (key !== undefined) return [shards[table.shards.indexOf(table.chunkAt(key).shard)]];
-  const context = contextOf(table, selection);
-  const condition = conditionOf(table, selection.filter, context);
-  const ranges = shardKeyRanges(condition, table.key.pattern, context.collator);
+  if (!table || shards.length === 1 || matchesAll(selection.query.filter)) return shards;
+  const owner = pinnedOwner(table, selection);
+  if (owner !== undefined) return [shards[owner]];
+  const { condition, context } = boundFilter(table, selection);
+  const ranges = shardKeyRanges(withImpliedEqualities(table, condition), table.key.pattern, context.collator);
   const names = table.shardsIn(table.key.fields.length > 1 ? ranges.map((range) => tighten(table, range)) : ranges);
   return names.length === 0 ? [shards[0]] : shards.filter((shard) => names.includes(shard.name));
 }
@@ -40,18 +45,15 @@ function tighten(table: RoutingTable, range: KeyRange): KeyRange {
 }
 
 /** Adds the equalities on the key's dotted fields that follow from one on a whole subdocument. */
-function conditionOf({ key }: RoutingTable, filter: Doc, context: QueryContext): Filter["condition"] {
-  const { condition } = compileFilter(parseFilter(filter), context);
+function withImpliedEqualities({ key }: RoutingTable, condition: Condition): Condition {
   const dotted = key.fields.filter(({ path }) => path.includes("."));
   if (dotted.length === 0) return condition;
   const equalities = equalityFields(condition);
-  const implied = dotted.flatMap(({ path }) => {
+  const implied = dotted.flatMap(({ path }): Condition[] => {
     const value = equalities.has(path) ? undefined : pinnedValue(equalities, path);
-    return value === undefined ? [] : [new Map([[path, doc({ $eq: value })]])];
+    return value === undefined ? [] : [{ kind: "compare", operator: "$eq", path, value }];
   });
-  return implied.length === 0
-    ? condition
-    : compileFilter(parseFilter(doc({ $and: [filter, ...implied] })), context).condition;
+  return allOf([condition, ...implied]);
 }
 
 /** The value that the equalities give the path, by itself or inside a document. */
@@ -62,11 +64,13 @@ export function pinnedValue(equalities: ReadonlyMap<string, Value>, path: string
   return isDoc(parent) ? parent.get(path.slice(dot + 1)) : undefined;
 }
 
-export function contextOf(
+/** Compiles the selection's filter with its values, under the collation that the collection's shards will use. */
+export function boundFilter(
   table: RoutingTable | undefined,
-  selection: Pick<Selection, "collation" | "variables">,
-): QueryContext {
-  return { collator: makeCollator(selection.collation ?? table?.defaultCollation), variables: selection.variables };
+  { query, parameters = NO_PARAMETERS, variables }: Targeted,
+): Filter {
+  const collator = makeCollator(query.collation ?? table?.defaultCollation);
+  return compileFilter(bind(query.filter, parameters), { collator, variables });
 }
 
 /** The shard that owns a whole document. It throws if the key holds an array. */
@@ -74,17 +78,31 @@ export function ownerOf({ table, shards }: Route, document: Doc): Shard {
   return table ? shards[table.shards.indexOf(table.chunkAt(table.key.keyOf(document)).shard)] : shards[0];
 }
 
-/** The one key that the filter allows, if it gives each field as a plain value. That needs no compiling. */
-function pinnedKey(table: RoutingTable, { filter, collation }: Selection): Key | undefined {
+/** Returns the position of the one shard that the filter allows, if it gives each key field as a plain value. */
+function pinnedOwner(table: RoutingTable, selection: Targeted): number | undefined {
+  const { fields } = table.key;
   let key = "";
-  for (const { path, hashed } of table.key.fields) {
-    const value = filter.get(path);
+  for (let i = 0; i < fields.length; i++) {
+    const value = equalValue(selection.query.filter, fields[i].path, selection.parameters ?? NO_PARAMETERS);
     const isPlain =
       typeof value === "string"
-        ? (collation ?? table.defaultCollation) === undefined
+        ? (selection.query.collation ?? table.defaultCollation) === undefined
         : isNumeric(value) || value instanceof ObjectId || value instanceof DateTime;
     if (value === undefined || !isPlain) return undefined;
-    key += encodeKey(hashed ? hashValue(value) : value);
+    if (fields.length === 1) return table.partitioner.ownerOfValue(value);
+    key += encodeKey(fields[i].hashed ? hashValue(value) : value);
   }
-  return key;
+  return table.shards.indexOf(table.chunkAt(key).shard);
+}
+
+function equalValue(condition: Condition, path: string, parameters: readonly Value[]): Value | undefined {
+  if (condition.kind === "compare") {
+    return condition.path === path && condition.operator === "$eq" ? resolve(condition.value, parameters) : undefined;
+  }
+  if (condition.kind !== "and") return undefined;
+  for (const child of condition.children) {
+    const value = equalValue(child, path, parameters);
+    if (value !== undefined) return value;
+  }
+  return undefined;
 }

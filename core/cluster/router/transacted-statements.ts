@@ -1,9 +1,11 @@
 // A retryable update that moves a document runs as a transaction, whose changes carry no statement's number. So the
 // transaction also writes the statement's result, as a document, on one of its shards. Both commit or neither does.
+
 import { encodeBatch } from "../../base/batch.ts";
 import { hasCode } from "../../base/errors.ts";
 import { attempt } from "../../base/pace.ts";
 import { type Binary, DateTime, doc } from "../../base/values.ts";
+import { parseDeleteStatement } from "../../query/query.ts";
 import type { Shard } from "../../replication/shard.ts";
 import { STATEMENT_LIFETIME_MS, TRANSACTED_NS, transactedStatement } from "../../replication/statements.ts";
 import type { ChangeResult } from "../../shard/messages.ts";
@@ -31,7 +33,7 @@ export async function transactOnce(
       const result = await statement();
       const record = transactedStatement(name, result, router.clock.now());
       const filter = doc({ _id: record.get("_id") });
-      await sendRequest("delete", operation, DESTINATION, keeper, { filter, multi: false });
+      await sendRequest("delete", operation, DESTINATION, keeper, parseDeleteStatement({ filter }));
       const request = { documents: encodeBatch([record]), ordered: true };
       const { errors } = await sendRequest("insert", operation, DESTINATION, keeper, request);
       if (errors.length > 0) throw errors[0].error;
@@ -61,5 +63,5 @@ async function prepareKeeper(
   if (nowMs - (recordsSweptMs.get(keeper.name) ?? 0) < SWEEP_EVERY_MS) return;
   recordsSweptMs.set(keeper.name, nowMs);
   const filter = doc({ storedAt: { $lt: new DateTime(nowMs - STATEMENT_LIFETIME_MS) } });
-  await keeper.send({ kind: "delete", ...request, filter, multi: true });
+  await keeper.send({ kind: "delete", ...request, ...parseDeleteStatement({ filter, multi: true }) });
 }

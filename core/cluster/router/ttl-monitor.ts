@@ -1,10 +1,12 @@
 // The TTL monitor. It deletes as a client would, on each shard's primary, and has a timer only while a TTL index
 // exists.
+
 import type { Timer } from "../../base/clock.ts";
 import { toDatabaseError } from "../../base/errors.ts";
 import type { Logger } from "../../base/log.ts";
 import { release } from "../../base/pace.ts";
 import { DateTime, type Doc, doc, isNumeric, isTruthy, toNumber } from "../../base/values.ts";
+import { parseDeleteStatement } from "../../query/query.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
@@ -123,12 +125,12 @@ export class TtlMonitor {
     const limit = new DateTime(router.clock.now() - toNumber(spec.get("expireAfterSeconds") as number) * 1000);
     const expired: Doc = new Map([[path, doc({ $lte: limit })]]);
     const partial = spec.get("partialFilterExpression");
-    const statement = {
+    const statement = parseDeleteStatement({
       filter: partial ? doc({ $and: [expired, partial] }) : expired,
       hint: isTruthy(spec.get("hidden")) ? undefined : (spec.get("name") as string),
       collation: (spec.get("collation") as Doc | undefined) ?? SIMPLE_COLLATION,
       multi: true,
-    };
+    });
     const result = await router.gates.pass(operation, ns, (write) => {
       write.shards = [shard];
       const route = router.route(operation, ns);

@@ -50,3 +50,8 @@ export function checkMetadataUse({ metadata, operators }: Dependencies): void {
     fail(40218, `query requires ${located} metadata, but it has no $near or $geoNear`);
   }
 }
+
+/** Returns true for a filter with no conditions. */
+export function matchesAll(condition: Condition): boolean {
+  return condition.kind === "and" && condition.children.length === 0;
+}

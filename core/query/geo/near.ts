@@ -35,16 +35,6 @@ export function nearestFirst(): Doc {
   return doc({ distance: { $meta: NEAREST_FIRST } });
 }
 
-/** The order of the filter's matches, if it has one of its own. */
-export function sortImpliedBy(filter: Doc): Doc | undefined {
-  for (const [name, operand] of filter) {
-    if (isDoc(operand) && startsWithNear(operand)) return nearestFirst();
-    const clauses = (name === "$and" || name === "$or") && Array.isArray(operand) ? operand : [];
-    if (clauses.some((clause) => isDoc(clause) && sortImpliedBy(clause))) return nearestFirst();
-  }
-  return undefined;
-}
-
 export function refuseNear(): never {
   return fail(5626500, "$geoNear, $near and $nearSphere are not allowed in this context: use the $geoNear stage");
 }

@@ -206,7 +206,7 @@ function accessesFor(path: string, index: PlannedIndex, request: AccessRequest):
 }
 
 function bounded(field: IndexField, intervals: Intervals | undefined): FieldBounds {
-  return { field, intervals, settled: [], present: false };
+  return { field, intervals, settled: [], sources: [], present: false };
 }
 
 /** Returns the key pattern for the one path that is scanned. */

@@ -61,7 +61,7 @@ export class BoundedScan implements IndexScan {
     readonly index: PlannedIndex,
     readonly ranges: readonly KeyRange[],
     readonly reverse: boolean,
-    private readonly bounds: readonly FieldBounds[],
+    readonly bounds: readonly FieldBounds[],
   ) {}
 
   describeBounds(): Doc {

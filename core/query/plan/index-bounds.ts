@@ -41,6 +41,8 @@ export interface FieldBounds {
   intervals: Intervals | undefined;
   /** The filter's conditions that hold for every key in the intervals. */
   readonly settled: Condition[];
+  /** The conditions that the intervals were made of. */
+  readonly sources: Condition[];
   /** Whether every match has the field. */
   present: boolean;
 }
@@ -56,12 +58,13 @@ export interface Ranges {
 export function boundFields(layout: KeyLayout, predicates: readonly Predicate[]): FieldBounds[] {
   const used: Predicate[] = [];
   return layout.fields.map((field) => {
-    const result: FieldBounds = { field, intervals: undefined, settled: [], present: false };
+    const result: FieldBounds = { field, intervals: undefined, settled: [], sources: [], present: false };
     const sets: Intervals[] = [];
     for (const [predicate, bounds] of boundPredicates(layout, field, predicates)) {
       result.present ||= needsField(bounds);
       if (isEverything(bounds.intervals) || !canCombine(layout, field, predicate, used)) continue;
       used.push(predicate);
+      result.sources.push(predicate.condition);
       sets.push(bounds.intervals);
       if (bounds.exact && !field.hashed && predicate.scopes.length === 0) result.settled.push(predicate.condition);
     }

@@ -21,6 +21,8 @@ export interface ParameterRule {
    * "refused" says that a request with such a place cannot be prepared.
    */
   readonly takes?: "comparable" | "replacement" | "anything" | "refused";
+  /** A request with a longer array here is not prepared as a whole. */
+  readonly maxItems?: number;
   /** Returns the rule for a field of a document at this place. An array's items have the name `ITEM`. */
   below(name: string): ParameterRule;
 }
@@ -36,8 +38,8 @@ export function fieldRules(rules: { readonly [name: string]: ParameterRule }): P
   return { below: (name) => (Object.hasOwn(rules, name) ? rules[name] : LITERAL) };
 }
 
-export function itemRule(rule: ParameterRule): ParameterRule {
-  return { below: (name) => (name === ITEM ? rule : LITERAL) };
+export function itemRule(rule: ParameterRule, maxItems?: number): ParameterRule {
+  return { maxItems, below: (name) => (name === ITEM ? rule : LITERAL) };
 }
 
 const COMPARED: ParameterRule = { takes: "comparable", below: () => LITERAL };
@@ -125,6 +127,13 @@ export function resolve(value: Value, parameters: readonly Value[]): Value {
 /** Returns a template, or a tree that was parsed from one, with the values of its parameters. */
 export function bind<Tree>(tree: Tree, parameters: readonly Value[]): Tree {
   return parameters.length === 0 ? tree : (bindPart(tree, parameters) as Tree);
+}
+
+export function holdsParameters(part: unknown): boolean {
+  if (typeof part !== "object" || part === null) return false;
+  if (part instanceof Parameter) return true;
+  const isRecord = Array.isArray(part) || Object.getPrototypeOf(part) === Object.prototype;
+  return (part instanceof Map ? [...part.values()] : isRecord ? Object.values(part) : []).some(holdsParameters);
 }
 
 function bindPart(part: unknown, parameters: readonly Value[]): unknown {

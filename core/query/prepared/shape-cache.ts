@@ -91,7 +91,7 @@ export class ShapeWalk<Entry> {
       return this.token(type);
     }
     if (isDoc(value)) return this.fields(value, rule);
-    if (Array.isArray(value)) return !(value instanceof KeyedArray) && this.items(value, rule.below(ITEM));
+    if (Array.isArray(value)) return this.items(value, rule);
     if (value instanceof Double) return this.token(DOUBLE) && this.value(value.value, rule);
     // A comparison of tokens cannot find NaN, and takes the two zeros for one.
     if (typeof value === "number" && (Number.isNaN(value) || Object.is(value, -0))) return false;
@@ -104,7 +104,9 @@ export class ShapeWalk<Entry> {
     return this.token(END);
   }
 
-  private items(items: readonly Value[], rule: ParameterRule): boolean {
+  private items(items: readonly Value[], outer: ParameterRule): boolean {
+    if (items instanceof KeyedArray || items.length > (outer.maxItems ?? MAX_SHAPE_TOKENS)) return false;
+    const rule = outer.below(ITEM);
     return this.token(ARRAY) && items.every((item) => this.value(item, rule)) && this.token(END);
   }
 }

@@ -45,7 +45,7 @@ export class Application implements ModifierContext {
   constructor(
     private readonly operators: CompiledOperators,
     readonly original: Doc,
-    private readonly filter: Filter | undefined,
+    private readonly filter: Pick<Filter, "matchedPosition"> | undefined,
     readonly now: UpdateTime,
   ) {
     this.isInsert = filter === undefined;

@@ -8,6 +8,7 @@ import type { QueryContext } from "../context.ts";
 import { splitPath } from "../paths.ts";
 import { parseUpdateStages } from "../pipeline/parse.ts";
 import type { Pipeline } from "../pipeline/stage.ts";
+import { NO_PARAMETERS, resolve } from "../prepared/parameters.ts";
 import { type ArrayFilters, parseArrayFilters } from "./array-filters.ts";
 import { ARRAY_OPERATORS } from "./array-operators.ts";
 import { FIELD_OPERATORS } from "./field-operators.ts";
@@ -25,7 +26,7 @@ import {
 } from "./tree.ts";
 
 export type UpdateTree =
-  | { readonly kind: "replacement"; readonly document: Doc }
+  | { readonly kind: "replacement"; readonly document: Doc | Parameter }
   | { readonly kind: "pipeline"; readonly stages: Pipeline }
   | OperatorUpdate;
 
@@ -55,13 +56,13 @@ const OPERATORS = new Map<string, ModifierCompiler>(
   } satisfies Record<string, ModifierCompiler>),
 );
 
-export function parseUpdate(text: Doc | Doc[], arrayFilters?: readonly Doc[]): UpdateTree {
+export function parseUpdate(text: Doc | Doc[] | Parameter, arrayFilters?: readonly Doc[]): UpdateTree {
   const filters = arrayFilters?.length ? parseArrayFilters(arrayFilters) : NO_FILTERS;
   if (Array.isArray(text)) {
     if (filters.size > 0) fail("FailedToParse", "arrayFilters may not be specified for pipeline-style updates");
     return { kind: "pipeline", stages: parseUpdateStages(text) };
   }
-  if (!firstName(text)?.startsWith("$")) return { kind: "replacement", document: text };
+  if (text instanceof Parameter || !firstName(text)?.startsWith("$")) return { kind: "replacement", document: text };
   const changes: FieldChange[] = [];
   try {
     return parseOperators(text, filters, changes);
@@ -72,8 +73,12 @@ export function parseUpdate(text: Doc | Doc[], arrayFilters?: readonly Doc[]): U
   }
 }
 
-export function compileChange({ operator, path, operand }: FieldChange, context: QueryContext): Modifier {
-  return compilerOf(operator)(operand, path, context);
+export function compileChange(
+  { operator, path, operand }: FieldChange,
+  context: QueryContext,
+  parameters = NO_PARAMETERS,
+): Modifier {
+  return compilerOf(operator)(resolve(operand, parameters), path, context);
 }
 
 function parseOperators(spec: Doc, arrayFilters: ArrayFilters, changes: FieldChange[]): OperatorUpdate {

@@ -3,10 +3,12 @@
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
+import type { Value } from "../../base/values.ts";
 import { type Doc, firstName, ObjectId, Timestamp } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import type { Filter } from "../filter/filter.ts";
 import { compileUpdateStages } from "../pipeline/compile.ts";
+import { NO_PARAMETERS, resolve } from "../prepared/parameters.ts";
 import type { CompiledOperators } from "./application.ts";
 import { Application } from "./application.ts";
 import { compileArrayFilters } from "./array-filters.ts";
@@ -24,31 +26,32 @@ export type { UpdateTime };
 /** Results are fit to store, but for their size in bytes, which whoever encodes them checks. */
 export interface Update {
   readonly kind: "operators" | "replacement" | "pipeline";
-  /** It changes nothing outside these paths, which stop short of array indexes. Undefined: it may change anything. */
-  readonly paths: string[] | undefined;
   /** Returns `document` itself exactly when MongoDB would not count it as modified. */
-  apply(document: Doc, filter: Filter, now: UpdateTime): Doc;
+  apply(document: Doc, filter: Pick<Filter, "matchedPosition">, now: UpdateTime): Doc;
   /** The document to insert when the filter matched none. */
   upsert(filter: Filter, now: UpdateTime): Doc;
   /** The oplog's diff for a result of `apply`: undefined if the bytes are the same. Operators name what they wrote. */
   diff(before: Doc, after: Doc): Doc | undefined;
 }
 
-export function compileUpdate(tree: UpdateTree, context: QueryContext): Update {
-  if (tree.kind === "operators") return operatorUpdate(tree, context);
-  if (tree.kind === "replacement") return replacementUpdate(tree.document);
+export function compileUpdate(tree: UpdateTree, context: QueryContext, parameters = NO_PARAMETERS): Update {
+  if (tree.kind === "operators") return operatorUpdate(tree, context, parameters);
+  if (tree.kind === "replacement") return replacementUpdate(resolve(tree.document, parameters) as Doc);
   return pipelineUpdate(compileUpdateStages(tree.stages, context));
 }
 
-function operatorUpdate({ root, changes, arrayFilters, paths }: OperatorUpdate, context: QueryContext): Update {
+function operatorUpdate(
+  { root, changes, arrayFilters }: OperatorUpdate,
+  context: QueryContext,
+  parameters: readonly Value[],
+): Update {
   const operators: CompiledOperators = {
     root,
     arrayFilters: arrayFilters.size > 0 ? compileArrayFilters(arrayFilters, context) : undefined,
-    modifiers: changes.map((change) => compileChange(change, context)),
+    modifiers: changes.map((change) => compileChange(change, context, parameters)),
   };
   return {
     kind: "operators",
-    paths,
     apply: (document, filter, now) => new Application(operators, document, filter, now).result(),
     upsert: ({ condition }, now) => {
       checkUpsertCondition(condition);
@@ -61,7 +64,6 @@ function operatorUpdate({ root, changes, arrayFilters, paths }: OperatorUpdate, 
 function replacementUpdate(replacement: Doc): Update {
   return {
     kind: "replacement",
-    paths: undefined,
     apply: (document, _filter, now) => {
       for (const name of replacement.keys()) checkName(replacement, name);
       return replace(document, fillTimestamps(replacement, now));
@@ -77,7 +79,6 @@ function replacementUpdate(replacement: Doc): Update {
 function pipelineUpdate(transform: (document: Doc) => Doc): Update {
   return {
     kind: "pipeline",
-    paths: undefined,
     apply: (document) => replace(document, transform(document)),
     upsert: ({ condition }) => {
       checkUpsertCondition(condition);

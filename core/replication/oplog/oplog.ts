@@ -6,7 +6,9 @@ import type { TreeEntry, View } from "../../../bindings/engine/view.ts";
 import { type Batch, EMPTY_BATCH, joinDocuments } from "../../base/batch.ts";
 import { compareTimestamps } from "../../base/compare.ts";
 import { assert } from "../../base/errors.ts";
-import { type Doc, doc, integer, isDoc, Timestamp } from "../../base/values.ts";
+import { doc, integer, Timestamp } from "../../base/values.ts";
+import type { Condition } from "../../query/filter/condition.ts";
+import { conjunctsOf } from "../../query/plan/predicates.ts";
 import { type Collection, CollectionRuntime } from "../../shard/data/collection.ts";
 import type { Dataset } from "../../shard/data/dataset.ts";
 import { EventArchive } from "./archive.ts";
@@ -331,10 +333,10 @@ function lastRecordWhere(view: View, records: number, holds: (ts: Timestamp) => 
 }
 
 /** A timestamp below which the filter matches nothing, if it plainly has one. */
-function lowestTimestamp(filter: Doc): Timestamp | undefined {
-  const condition = filter.get("ts");
-  const bounds = isDoc(condition) ? ["$gt", "$gte", "$eq"].map((name) => condition.get(name)) : [condition];
-  const own = bounds.find((bound) => bound instanceof Timestamp);
-  const parts = filter.get("$and");
-  return own ?? (Array.isArray(parts) ? parts.filter(isDoc).map(lowestTimestamp).find(Boolean) : undefined);
+function lowestTimestamp(filter: Condition): Timestamp | undefined {
+  for (const clause of conjunctsOf(filter)) {
+    if (clause.kind !== "compare" || clause.path !== "ts" || clause.operator.startsWith("$lt")) continue;
+    if (clause.value instanceof Timestamp) return clause.value;
+  }
+  return undefined;
 }

@@ -10,6 +10,7 @@ import type { Collator } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { type Binary, type Doc, doc, isTruthy, type Numeric, toNumber } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
+import type { Condition } from "../../query/filter/condition.ts";
 import { arrayPathsOf } from "../../query/indexes/array-paths.ts";
 import { isOnHost } from "../../query/indexes/keys.ts";
 import { readIndexSpec } from "../../query/indexes/spec.ts";
@@ -44,7 +45,7 @@ export class CollectionRuntime {
   /** Tailable cursors that are waiting for an insert. */
   readonly waiters = new Set<() => void>();
   /** For the oplog: a record up to which the filter matches nothing, if there is one. */
-  startAfter: ((filter: Doc, view: View) => RecordKey | undefined) | undefined;
+  startAfter: ((filter: Condition, view: View) => RecordKey | undefined) | undefined;
 }
 
 export interface CollectionEntry {

@@ -1,14 +1,15 @@
 // Serves the reads and writes of documents. Every point operation passes here, so a handler makes no closure.
+
 import type { MaybePromise } from "../../base/pace.ts";
 import type { Value } from "../../base/values.ts";
+import type { Selection } from "../../query/query.ts";
 import type { Context } from "../context.ts";
 import type { Steps } from "../job.ts";
 import type { Member } from "../member.ts";
 import type * as message from "../messages.ts";
-import { findPoint, updatePoint } from "../points.ts";
 import { prepareAggregation } from "../read/aggregate.ts";
 import { countMatches, distinctValues } from "../read/find.ts";
-import { Query, type QueryRequest } from "../read/query.ts";
+import { Query } from "../read/query.ts";
 import type { DocumentCalls, Handlers } from "../requests.ts";
 import { remove, update } from "../write/change.ts";
 import { insert } from "../write/insert.ts";
@@ -24,8 +25,6 @@ export const DOCUMENT_HANDLERS: Handlers<DocumentCalls> = {
 };
 
 function startFind(member: Member, context: Context, request: message.FindRequest): MaybePromise<message.CursorBatch> {
-  const found = findPoint(member, context, request);
-  if (found) return found;
   member.activity.counters.query++;
   return context.job.run(member.cursors.find(context, request));
 }
@@ -55,12 +54,9 @@ function inserting(member: Member, context: Context, request: message.InsertRequ
   return insert(fenced(member, context, request), request);
 }
 
-function* updating(member: Member, given: Context, request: message.UpdateRequest): Steps<message.ChangeResult> {
-  const context = fenced(member, given, request);
-  const done = context.fence ? undefined : updatePoint(member, context, request);
-  if (done) return done;
+function updating(member: Member, context: Context, request: message.UpdateRequest): Steps<message.ChangeResult> {
   member.activity.counters.update++;
-  return yield* update(context, request);
+  return update(fenced(member, context, request), request);
 }
 
 function deleting(member: Member, context: Context, request: message.DeleteRequest): Steps<message.ChangeResult> {
@@ -73,8 +69,12 @@ function fenced(member: Member, context: Context, request: message.Envelope): Co
   return fence ? { ...context, fence } : context;
 }
 
-function* withQuery<T>(context: Context, request: QueryRequest, work: (query: Query) => Steps<T>): Steps<T> {
-  const query = new Query(context, request);
+function* withQuery<T>(
+  context: Context,
+  request: message.Envelope & Selection,
+  work: (query: Query) => Steps<T>,
+): Steps<T> {
+  const query = new Query(context, request, request.query);
   try {
     return yield* work(query);
   } finally {

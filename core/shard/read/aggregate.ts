@@ -1,11 +1,11 @@
 // Opens the physical plan of a pipeline (pipeline-plan.ts) on one collection.
 
 import { fail } from "../../base/errors.ts";
+import { someCondition } from "../../query/filter/analysis.ts";
 import { compilePipeline } from "../../query/pipeline/compile.ts";
 import type { Runner } from "../../query/pipeline/definition.ts";
 import { localEnvironment } from "../../query/pipeline/environment.ts";
 import type { Pipeline } from "../../query/pipeline/stage.ts";
-import { operandOf } from "../../query/pipeline/stage.ts";
 import { SlicedSource, Transform } from "../../query/rows/operators.ts";
 import { DecodedRows, NO_ROWS, type RowSource, type Rows } from "../../query/rows/rows.ts";
 import type { Sliced } from "../../query/slicing.ts";
@@ -18,8 +18,8 @@ import { countedGroup } from "./group-pushdown.ts";
 import { GroupSource } from "./group-source.ts";
 import type { PipelinePlan, PushdownOf } from "./pipeline-plan.ts";
 import { planPipeline } from "./pipeline-plan.ts";
-import type { QueryRequest } from "./query.ts";
-import { Query, queryContextOf } from "./query.ts";
+import { collatorOf } from "./prepared-plans.ts";
+import { Query } from "./query.ts";
 import { TopSource } from "./top-source.ts";
 
 export interface OpenedPipeline {
@@ -30,16 +30,20 @@ export interface OpenedPipeline {
 }
 
 export function prepareAggregation(context: Context, request: AggregateRequest, explains = false): OpenedPipeline {
-  const queryContext = queryContextOf(context, request);
-  const collection = context.dataset.find(request.ns);
-  const planned = planPipeline(request.pipeline, queryContext.collator !== undefined);
-  if (!collection && planned.match?.search === "near") {
+  const { member, dataset } = context;
+  const collection = dataset.find(request.ns);
+  const collator = collatorOf(request.collation, collection);
+  const queryContext = { collator, variables: request.variables, clock: member.clock };
+  const planned =
+    member.plans.pipelineOf(request.id, collection) ?? planPipeline(request.pipeline, request, collator !== undefined);
+  if (!collection && someCondition(planned.query.filter, ({ kind }) => kind === "nearSearch")) {
     fail("NamespaceNotFound", `$geoNear requires a geo index to run, but ${request.ns} does not exist`);
   }
   const prepare = (plan: PipelinePlan): OpenedPipeline => {
     // Compiling finds the stages' errors, so it is done even where the engine then takes their place.
     const run = compilePipeline(plan.stages, queryContext, plan.fields);
-    const query = new Query(context, queryRequestOf(request, plan), explains);
+    const query = new Query(context, request, plan.query, explains);
+    query.prepared.pipeline = plan;
     if (plan.unsorted && !query.plan.sorted) {
       query.close();
       return prepare(plan.unsorted);
@@ -53,22 +57,10 @@ export function prepareAggregation(context: Context, request: AggregateRequest, 
   return prepare(planned.unsorted && collection && !mayGiveOrder(collection, planned) ? planned.unsorted : planned);
 }
 
-function mayGiveOrder({ indexes }: Collection, { sort }: PipelinePlan): boolean {
+function mayGiveOrder({ indexes }: Collection, { query: { sort } }: PipelinePlan): boolean {
   return indexes.some(
-    ({ definition }) =>
-      definition.kind === "wildcard" || sort?.order.some(({ path }) => definition.keyPattern.has(path)),
+    ({ definition }) => definition.kind === "wildcard" || sort?.some(({ path }) => definition.keyPattern.has(path)),
   );
-}
-
-function queryRequestOf(request: AggregateRequest, { match, sort, skip, limit, project }: PipelinePlan): QueryRequest {
-  return {
-    ...request,
-    filter: operandOf(match) ?? new Map(),
-    sort: operandOf(sort),
-    skip,
-    limit,
-    projection: operandOf(project),
-  };
 }
 
 function openPlan(query: Query, plan: PipelinePlan, run: Runner, request: AggregateRequest): RowSource {
@@ -82,7 +74,7 @@ function openPlan(query: Query, plan: PipelinePlan, run: Runner, request: Aggreg
     allowDiskUse,
     checkInterrupt,
   });
-  const isOneScan = query.collection && (!plan.sort || (query.plan.sorted && !query.plan.mergeInputs));
+  const isOneScan = query.collection && (!plan.query.sort || (query.plan.sorted && !query.plan.mergeInputs));
   if (!pushdown || !isOneScan) return run(openRows(query, { allowDiskUse, paths }), environment);
   if (pushdown.kind === "top") return run(new TopSource(query, pushdown, fields), environment);
   const groups =

@@ -61,19 +61,23 @@ export class Cursors {
 
   find(context: Context, request: FindRequest): Steps<CursorBatch> {
     const { tailable } = request;
-    const query = new Query(context, tailable ? { ...request, hint: NATURAL_ORDER } : request);
+    const query = new Query(
+      context,
+      request,
+      tailable ? { ...request.query, id: undefined, hint: NATURAL_ORDER } : request.query,
+    );
     if (!tailable || !query.collection) return this.start(query, () => openRows(query, request), request);
-    if (!query.collection.capped || query.sort) {
+    if (!query.collection.capped || query.logical.sort) {
       query.close();
       fail(
         "BadValue",
-        query.sort
+        query.logical.sort
           ? "cannot use tailable option with a sort other than {$natural: 1}"
           : "tailable cursor requested on non capped collection",
       );
     }
-    const tail = new ScanSource(query, new Shaping(query, request), { skip: request.skip, tails: true });
-    const pager = new Pager(new PageSource(tail, 0, request.limit || Infinity));
+    const tail = new ScanSource(query, new Shaping(query, request), { skip: request.query.skip, tails: true });
+    const pager = new Pager(new PageSource(tail, 0, request.query.limit || Infinity));
     return this.nextBatch({ query, pager, tail, id: 0 }, request, 0);
   }
 

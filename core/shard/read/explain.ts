@@ -5,16 +5,21 @@ import { type Doc, doc, integer } from "../../base/values.ts";
 import { describePipeline } from "../../query/pipeline/analysis.ts";
 import { describePlan, type Outcome, type Purpose, spellOut, type Work } from "../../query/plan/explain.ts";
 import type { Plan } from "../../query/plan/plan.ts";
+import type { Selection } from "../../query/query.ts";
 import type { Context } from "../context.ts";
 import type { Steps } from "../job.ts";
-import type { ExplainRequest, Verbosity } from "../messages.ts";
+import type { Envelope, ExplainRequest, Verbosity } from "../messages.ts";
 import { prepareAggregation } from "./aggregate.ts";
-import { Query, type QueryRequest } from "./query.ts";
+import type { PlanChoice } from "./plan-choice.ts";
+import { Query } from "./query.ts";
 import { countInput, rehearseCount, rehearseDelete, rehearseFind, rehearseUpdate } from "./rehearsal.ts";
 
 export function* explain(context: Context, asked: ExplainRequest): Steps<Doc> {
-  const run = (purpose: Purpose, request: QueryRequest, rehearse: (query: Query) => Steps<Outcome>): Steps<Doc> =>
-    explainQuery(new Query(context, request, true), purpose, asked.verbosity, rehearse);
+  const run = (
+    purpose: Purpose,
+    request: Envelope & Selection,
+    rehearse: (query: Query) => Steps<Outcome>,
+  ): Steps<Doc> => explainQuery(new Query(context, request, request.query, true), purpose, asked.verbosity, rehearse);
   switch (asked.explains) {
     case "aggregate": {
       const { query, stages } = prepareAggregation(context, asked, true);
@@ -24,13 +29,12 @@ export function* explain(context: Context, asked: ExplainRequest): Steps<Doc> {
     case "find":
       return yield* run("find", asked, (query) => rehearseFind(query, asked));
     case "count": {
-      const { skip = 0, limit }: QueryRequest = asked;
-      const request = { ...asked, skip: undefined, limit: limit && skip + limit };
+      const { skip = 0, limit } = asked.query;
+      const request = { ...asked, query: { ...asked.query, skip: undefined, limit: limit && skip + limit } };
       return yield* run("count", request, (query) => rehearseCount(query, skip));
     }
     default: {
-      const request = { ...asked, projection: undefined, limit: asked.multi ? undefined : 1 };
-      return yield* run(asked.explains, request, (query) =>
+      return yield* run(asked.explains, asked, (query) =>
         asked.explains === "update" ? rehearseUpdate(query, asked) : rehearseDelete(query, asked),
       );
     }
@@ -43,9 +47,15 @@ function* explainQuery(
   verbosity: Verbosity,
   rehearse: (query: Query) => Steps<Outcome>,
 ): Steps<Doc> {
-  const { request, plan, examined } = query;
+  const { logical, plan } = query;
+  const { candidates, trials, hasIndexFilter } = query.choice as PlanChoice;
   const explained = {
-    ...request,
+    filter: logical.text.filter,
+    sort: logical.text.sort,
+    projection: logical.text.projection,
+    skip: logical.skip,
+    limit: logical.limit,
+    hint: logical.naturalOrder ? undefined : logical.hint,
     purpose,
     condition: query.filter.condition,
     shardFilter: query.context.owned !== undefined,
@@ -54,11 +64,11 @@ function* explainQuery(
   try {
     const queryPlanner = doc({
       namespace: query.ns,
-      parsedQuery: spellOut(request.filter),
+      parsedQuery: spellOut(logical.text.filter),
       collation: query.queryContext.collator?.spec,
-      indexFilterSet: query.hasIndexFilter,
+      indexFilterSet: hasIndexFilter,
       winningPlan: describe(plan),
-      rejectedPlans: query.candidates.filter((candidate) => candidate !== plan).map((each) => describe(each)),
+      rejectedPlans: candidates.filter((candidate) => candidate !== plan).map((each) => describe(each)),
     });
     if (verbosity === "queryPlanner") return doc({ explainVersion: "1", queryPlanner });
     const startMs = elapsedMs();
@@ -66,8 +76,8 @@ function* explainQuery(
     const executionTimeMillis = Math.round(elapsedMs() - startMs);
     query.close();
     const matches = yield* countInput(query, outcome.found);
-    const work = { ...outcome, keys: examined.keys, documents: examined.documents, matches };
-    const trials = query.trials.map((trial) => ({
+    const work = { ...outcome, keys: query.keysExamined, documents: query.documentsExamined, matches };
+    const attempts = trials.map((trial) => ({
       nReturned: integer(trial.matches),
       totalKeysExamined: integer(trial.keysExamined),
       totalDocsExamined: integer(trial.documentsExamined),
@@ -80,7 +90,7 @@ function* explainQuery(
       totalKeysExamined: integer(work.keys),
       totalDocsExamined: integer(work.documents),
       executionStages: describe(plan, work),
-      allPlansExecution: verbosity === "allPlansExecution" ? trials : undefined,
+      allPlansExecution: verbosity === "allPlansExecution" ? attempts : undefined,
     };
     return doc({ explainVersion: "1", queryPlanner, executionStats });
   } finally {

@@ -9,9 +9,9 @@ import { ListSource, MergeSource, PageSource, readNow } from "../../query/rows/o
 import { NO_ROWS, type RowSource } from "../../query/rows/rows.ts";
 import { type Sliced, shouldPause } from "../../query/slicing.ts";
 import type { Steps } from "../job.ts";
-import type { Query } from "./query.ts";
+import type { Query, ScanOptions } from "./query.ts";
 import { RecheckSource } from "./recheck.ts";
-import { type ScanOptions, ScanSource } from "./scan-source.ts";
+import { ScanSource } from "./scan-source.ts";
 import { SearchSource } from "./search-source.ts";
 import { Shaping, type ShapingOptions } from "./shaping.ts";
 import { SortSource } from "./sort-source.ts";
@@ -26,7 +26,7 @@ const DOUBTFUL_SLICE_DOCUMENTS = 1024;
 export function openRows(query: Query, options: ReadOptions): RowSource {
   if (!query.collection) return new ListSource(NO_ROWS);
   const { search, sorted, mergeInputs } = query.plan;
-  const { skip = 0, limit } = query.request;
+  const { skip = 0, limit } = query.logical;
   const shaping = new Shaping(query, options);
   const top = sorted || !limit ? undefined : skip + limit;
   const scanSkips = sorted && !search && !mergeInputs;
@@ -51,14 +51,14 @@ function mergeOf(query: Query, shaping: Shaping, mergeInputs: readonly IndexScan
 }
 
 export function* countMatches(query: Query): Sliced<number> {
-  const { collection, plan, context, request } = query;
-  const limit = request.limit || Infinity;
+  const { collection, plan, context, logical } = query;
+  const limit = logical.limit || Infinity;
   if (!collection) return 0;
   if (plan.exact && plan.scans.length === 0 && !query.hidesOrphans) {
     return Math.min(context.dataset.view.stats(collection.records).count, limit);
   }
   let count = 0;
-  if (plan.search && plan.exact && !query.hidesOrphans && limit === Infinity && !request.skip) {
+  if (plan.search && plan.exact && !query.hidesOrphans && limit === Infinity && !logical.skip) {
     return yield* new SearchSource(query, new Shaping(query, {}), plan.search).count();
   }
   if (plan.search) {
@@ -78,7 +78,7 @@ export function* countMatches(query: Query): Sliced<number> {
 export function* distinctValues(query: Query, path: string): Steps<Value[]> {
   const parts = splitPath(path);
   const only = new Set([firstPart(path)]);
-  const values = new DistinctValues(query.queryContext.collator);
+  const values = new DistinctValues(query.prepared.collator);
   function* addFrom(documents: Doc[]): Sliced<void> {
     for (const document of documents) yield* values.addAll(valuesAtPath(document, parts));
   }

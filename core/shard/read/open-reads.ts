@@ -1,36 +1,43 @@
 import type { DatabaseError } from "../../base/errors.ts";
+import { assert } from "../../base/errors.ts";
 
 export interface OpenRead {
   readonly ns: string;
   /** Whether it reads the moment of a transaction or a snapshot, which keeps its documents whatever is deleted. */
   readonly isPinned: boolean;
+  /** Its place in the list of open reads. Only that list may change it. */
+  position: number;
   /** Makes its next slice fail. */
   kill(reason: DatabaseError): void;
 }
 
 /** The queries that have begun and not ended, which the deletion of orphans must not pull documents from under. */
 export class OpenReads {
-  private readonly open = new Set<OpenRead>();
+  /** Every request comes and goes here, and a set would take several times as long as this list does. */
+  private readonly open: OpenRead[] = [];
   /** What to call when a read ends. Other reads pay nothing for those who wait. */
   private readonly watchers = new Map<OpenRead, (() => void)[]>();
 
   add(read: OpenRead): void {
-    this.open.add(read);
+    read.position = this.open.push(read) - 1;
   }
 
   remove(read: OpenRead): void {
-    this.open.delete(read);
+    assert(this.open[read.position] === read, "a read ends once");
+    const last = this.open.pop() as OpenRead;
+    if (last !== read) this.open[read.position] = last;
+    last.position = read.position;
     if (this.watchers.size === 0) return;
     for (const watcher of this.watchers.get(read) ?? []) watcher();
     this.watchers.delete(read);
   }
 
-  all(): Iterable<OpenRead> {
-    return this.open;
+  all(): OpenRead[] {
+    return [...this.open];
   }
 
   on(ns: string): OpenRead[] {
-    return [...this.open].filter((read) => read.ns === ns);
+    return this.open.filter((read) => read.ns === ns);
   }
 
   /** Resolves once the collection's unpinned reads that are open now have ended. Undefined if there are none. */

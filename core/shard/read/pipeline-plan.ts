@@ -3,21 +3,20 @@
 
 import type { SortOperand } from "../../../bindings/engine/programs.ts";
 import { topLevelFields } from "../../query/expression/analysis.ts";
+import { ALWAYS } from "../../query/filter/logic.ts";
 import { inputPaths, outermostPaths } from "../../query/pipeline/analysis.ts";
-import { leadingPage, type Pipeline, type Stage, type StageOf } from "../../query/pipeline/stage.ts";
+import { leadingPage, operandOf, type Pipeline, type Stage, type StageOf } from "../../query/pipeline/stage.ts";
+import { conditionOf } from "../../query/pipeline/stages/filtering.ts";
 import { rankedGroup } from "../../query/pipeline/stages/group.ts";
 import { isPlainProjection } from "../../query/projection/parse.ts";
+import type { LogicalQuery } from "../../query/query.ts";
 import { onlyCounts, type PushedGroup, pushGroup } from "./group-pushdown.ts";
 import { pushSort, pushStages, type RowPlan } from "./pushdown.ts";
 import { MAX_ENGINE_TOP } from "./scan-source.ts";
 
 export interface PipelinePlan {
-  /** The front of the pipeline, which a find can do. It skips first, then limits. */
-  readonly match?: StageOf<"match">;
-  readonly sort?: StageOf<"sort">;
-  readonly skip?: number;
-  readonly limit?: number;
-  readonly project?: StageOf<"project">;
+  /** The front of the pipeline, which a find can do. */
+  readonly query: LogicalQuery;
   /** The stages after the query. */
   readonly stages: Pipeline;
   /** What those stages read, as paths and as top-level fields. Undefined stands for the whole document. */
@@ -42,7 +41,11 @@ export type Pushdown = Readonly<
 export type PushdownOf<Kind extends Pushdown["kind"]> = Extract<Pushdown, { kind: Kind }>;
 
 /** The pipeline must be optimized. `isCollated` says that strings compare under a collation. */
-export function planPipeline(pipeline: Pipeline, isCollated: boolean): PipelinePlan {
+export function planPipeline(
+  pipeline: Pipeline,
+  options: Pick<LogicalQuery, "id" | "hint" | "collation">,
+  isCollated: boolean,
+): PipelinePlan {
   const match = pipeline[0]?.kind === "match" ? pipeline[0] : undefined;
   const next = pipeline.at(match ? 1 : 0);
   const sort = next?.kind === "sort" && (!match?.search || isSearchOrder(match, next)) ? next : undefined;
@@ -55,16 +58,24 @@ export function planPipeline(pipeline: Pipeline, isCollated: boolean): PipelineP
   const engineCompares = !isCollated && !match?.search;
   const ranked = sort && length === 0 && engineCompares ? rankedGroup(sort, stages[0]) : undefined;
   return {
-    match,
-    sort,
-    skip: skip || undefined,
-    limit,
-    project,
+    query: {
+      id: options.id,
+      filter: match ? conditionOf(match) : ALWAYS,
+      sort: sort?.order,
+      projection: project?.projection,
+      hint: options.hint,
+      collation: options.collation,
+      skip: skip || undefined,
+      limit,
+      text: { filter: operandOf(match) ?? new Map(), sort: operandOf(sort), projection: operandOf(project) },
+    },
     stages,
     paths: outermostPaths(paths),
     fields: topLevelFields(paths),
     pushdown: length === 0 && stages.length > 0 ? pushDown(stages, engineCompares, sort !== undefined) : undefined,
-    unsorted: ranked && planPipeline([...(match ? [match] : []), ranked, ...stages.slice(1)], isCollated),
+    unsorted:
+      ranked &&
+      planPipeline([...(match ? [match] : []), ranked, ...stages.slice(1)], { ...options, id: undefined }, isCollated),
   };
 }
 

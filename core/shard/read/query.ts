@@ -1,121 +1,109 @@
-// A request's choice of documents, compiled, and bound to one collection and one plan until it is closed.
+// A request's choice of documents, bound to one collection and one plan until it is closed.
+//
+// A query with a generic plan compiles nothing: its values go straight to the engine, and its filter is compiled only if
+// the engine leaves a document to the host. Any other query is planned with its values.
 
-import type { ScanProgram, Segment, Sink } from "../../../bindings/engine/programs.ts";
-import { type RecordKey, treeKeyAfter } from "../../../bindings/engine/record-key.ts";
+import type { Sink } from "../../../bindings/engine/programs.ts";
+import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import { Scan, type Slice } from "../../../bindings/engine/scan.ts";
-import { hasRawBytes } from "../../../bindings/engine/text.ts";
 import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { type DatabaseError, fail } from "../../base/errors.ts";
-import { AFTER } from "../../base/keys.ts";
-import type { Doc } from "../../base/values.ts";
-import { makeCollator } from "../../query/collation/collator.ts";
+import type { Doc, Value } from "../../base/values.ts";
 import type { QueryContext } from "../../query/context.ts";
+import { matchesAll } from "../../query/filter/analysis.ts";
 import { compileFilter, type Filter, refuseWithoutIndex } from "../../query/filter/filter.ts";
-import { parseFilter } from "../../query/filter/parse.ts";
-import { findsRawBytes } from "../../query/indexes/keys.ts";
 import { addFieldNames } from "../../query/paths.ts";
-import type { Plan, PlannerQuery } from "../../query/plan/plan.ts";
-import { EMPTY_PLAN, planQuery } from "../../query/plan/planner.ts";
-import { queryShape } from "../../query/plan/shape.ts";
-import { parseProjection } from "../../query/projection/parse.ts";
+import type { Plan } from "../../query/plan/plan.ts";
+import { EMPTY_PLAN } from "../../query/plan/planner.ts";
+import { bind, NO_PARAMETERS } from "../../query/prepared/parameters.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
+import type { LogicalQuery, Selection } from "../../query/query.ts";
 import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";
-import { compileSort, parseSort, type Sort } from "../../query/sort.ts";
 import { textConditionOf } from "../../query/text/plan.ts";
-import { mentions } from "../../query/text/score-use.ts";
 import type { Context } from "../context.ts";
 import type { Collection, StoredIndex } from "../data/collection.ts";
-import type { Envelope, Selection } from "../messages.ts";
-import { filteredIndexes } from "./index-filters.ts";
+import type { Envelope } from "../messages.ts";
+import type { GenericPlan } from "./generic-plan.ts";
 import type { OpenRead } from "./open-reads.ts";
-import { compilePredicate } from "./predicate.ts";
-import { choosePlan, reviewPlan, type Trial } from "./race.ts";
+import { choosePlan, type PlanChoice, reviewPlan } from "./plan-choice.ts";
+import type { PreparedPlan } from "./prepared-plans.ts";
+import { accessPathOf, scanProgram, scansCollection } from "./scan-program.ts";
 
-export interface QueryRequest extends Envelope, Selection {
-  readonly projection?: Doc;
-  readonly min?: Doc;
-  readonly max?: Doc;
-  readonly skip?: number;
-  readonly limit?: number;
+export interface ScanOptions {
+  /** A part of the query's plan, to read in place of the whole. */
+  readonly plan?: Plan;
+  /** A collection scan starts after this record. */
+  readonly after?: RecordKey;
+  /** Whether the caller changes keys while it reads, so that a record could come again. */
+  readonly revisits?: boolean;
 }
 
 const INTERNAL_NAMESPACE = /^(admin|config|local)\.|\.system\./;
-
-export function queryContextOf(
-  { dataset, member }: Context,
-  request: Envelope & Omit<Selection, "filter">,
-): QueryContext {
-  const collator = request.collation?.size ? makeCollator(request.collation) : dataset.find(request.ns)?.collator;
-  return { collator, variables: request.variables, clock: member.clock };
-}
+const NO_OPTIONS: ScanOptions = {};
+const NO_CHOICE: PlanChoice = { plan: EMPTY_PLAN, candidates: [EMPTY_PLAN], trials: [], hasIndexFilter: false };
 
 export class Query implements OpenRead {
   readonly ns: string;
+  readonly logical: LogicalQuery;
+  readonly parameters: readonly Value[];
   /** Undefined if there is none. Its query has nothing to scan. */
   readonly collection: Collection | undefined;
-  readonly queryContext: QueryContext;
-  readonly filter: Filter;
-  readonly sort: Sort | undefined;
+  readonly prepared: PreparedPlan;
   readonly projection: Projection | undefined;
-  readonly candidates: readonly Plan[];
   readonly plan: Plan;
-  readonly hasIndexFilter: boolean;
-  /** How the candidates did, if they raced. */
-  readonly trials: readonly Trial[];
-  /** Of the scans that have been closed, and of a search. */
-  readonly examined = { keys: 0, documents: 0, matches: 0 };
-  /** May end the query, by throwing, whenever it is about to read on. */
+  /** Undefined if the query took a generic plan, and chose none. */
+  readonly choice: PlanChoice | undefined;
+  /** The work of the scans that have been closed, and of a search. */
+  keysExamined = 0;
+  documentsExamined = 0;
+  /** It is called whenever the query is about to read on, and may end the query by throwing. */
   beforeResuming: (() => void) | undefined;
   /** Whether a scan of a capped collection fails once its place is gone. A write may remove its own place. */
   guardsPosition = false;
-  private readonly shape: string | undefined;
-  private readonly scans = new Set<Scan>();
+  position = -1;
+  private readonly generic: GenericPlan | undefined;
+  private compiledFilter: Filter | undefined;
+  private scans: readonly Scan[] | undefined;
+  private matches = 0;
   private killReason: DatabaseError | undefined;
   private isClosed = false;
   private notedKeys = 0;
   private notedDocuments = 0;
 
-  /** With `explains`, candidates always race, and nothing is learned from it. */
+  /** With `explains`, the query is planned afresh, and leaves no trace in the collection's statistics. */
   constructor(
     readonly context: Context,
-    readonly request: QueryRequest,
+    readonly request: Envelope & Omit<Selection, "query">,
+    query: LogicalQuery,
     explains = false,
   ) {
-    const queryContext = queryContextOf(context, request);
-    this.ns = request.ns;
-    this.collection = context.dataset.find(request.ns);
-    this.queryContext = queryContext;
-    this.filter = compileFilter(parseFilter(request.filter), queryContext);
-    this.sort =
-      request.sort?.size && !request.sort.has("$natural")
-        ? compileSort(parseSort(request.sort), queryContext)
-        : undefined;
-    this.projection = request.projection?.size
-      ? compileProjection(parseProjection(request.projection, true), queryContext, this.filter)
-      : undefined;
-    const { filter, sort, projection } = this;
-    const { min, max } = request;
-    const asked: PlannerQuery = {
-      filter,
-      sort,
-      projection,
-      hint: hintOf(request),
-      min,
-      max,
-      collator: queryContext.collator,
-    };
-    if (!this.collection && textConditionOf(filter.condition)) refuseWithoutIndex();
-    const allowed = this.collection && filteredIndexes(this.collection, asked);
-    this.hasIndexFilter = allowed !== undefined;
-    // An index filter overrules a hint.
-    if (allowed) this.candidates = planQuery({ ...asked, hint: hintOf({ sort: request.sort }) }, allowed);
-    else this.candidates = this.collection ? planQuery(asked, usableIndexes(this.collection, request)) : [EMPTY_PLAN];
-    this.shape = this.candidates.length > 1 && !explains ? queryShape(asked) : undefined;
-    ({ plan: this.plan, trials: this.trials } = choosePlan(this, this.shape));
-    this.refuseTableScan();
+    const { ns, parameters = NO_PARAMETERS } = request;
+    const { member, dataset } = context;
+    this.ns = ns;
+    this.logical = query;
+    this.parameters = parameters;
+    this.collection = dataset.find(ns);
+    this.prepared = member.plans.get(query, this.collection);
+    this.projection =
+      this.prepared.plainProjection ??
+      (query.projection && compileProjection(query.projection, this.queryContext, this.filter));
+    this.generic = explains ? undefined : this.prepared.genericPlan();
+    this.choice = this.generic ? undefined : this.choose(explains);
+    if (this.choice && !explains) this.generic = this.prepared.learn(query, this.filter, parameters, this.choice);
+    this.plan = (this.choice ?? (this.generic as GenericPlan)).plan;
+    if (member.settings.notablescan) this.refuseTableScan();
     if (!explains) this.countUse();
-    context.member.reads.add(this);
+    member.reads.add(this);
+  }
+
+  get queryContext(): QueryContext {
+    return { collator: this.prepared.collator, variables: this.request.variables, clock: this.context.member.clock };
+  }
+
+  get filter(): Filter {
+    this.compiledFilter ??= compileFilter(bind(this.logical.filter, this.parameters), this.queryContext);
+    return this.compiledFilter;
   }
 
   /** Whether some of the collection's documents must be hidden. That may begin while the query runs. */
@@ -139,47 +127,23 @@ export class Query implements OpenRead {
     fail("CappedPositionLost", "The cursor's position in the capped collection has been deleted");
   }
 
-  /** Throws if the query cannot go on. */
+  /** Returns the collection as it is now. Throws if the query cannot go on. */
   checkAlive(): Collection {
     if (this.killReason) throw this.killReason;
     if (this.isClosed) fail("CursorKilled", "The query has been closed");
     const current = this.context.dataset.current(this.collection as Collection);
     this.beforeResuming?.();
-    if (current === this.collection) return current;
-    for (const { runtime, definition } of indexesOf(this.plan)) {
-      if (!current.indexes.some((index) => index.runtime === runtime))
-        fail("QueryPlanKilled", `index '${definition.name}' dropped`);
-    }
+    if (current !== this.collection) this.checkIndexes(current);
     return current;
   }
 
-  /** A collection scan starts after the record `after`. */
-  openScan(
-    sink: Sink,
-    { plan = this.plan, after, revisits }: { plan?: Plan; after?: RecordKey; revisits?: boolean } = {},
-  ): Scan {
-    const { records, runtime } = this.collection as Collection;
-    const start = after ?? runtime.startAfter?.(this.request.filter, this.context.dataset.view);
-    const wholeCollection = {
-      tree: records,
-      unique: false,
-      reverse: plan.reverse,
-      low: treeKeyAfter(start),
-      high: AFTER,
-    };
-    const program: ScanProgram = {
-      records,
-      segments: scansCollection(plan) ? [wholeCollection] : segmentsOf(plan),
-      distinct: plan.scans.length > 1 || plan.scans.some(({ index }) => revisits || index.arrayPaths.size > 0),
-      covering: sink.kind === "documents" || sink.kind === "top" ? coveringFieldsOf(plan) : undefined,
-      predicate: plan.exact
-        ? undefined
-        : compilePredicate(this.filter.condition, this.queryContext.collator !== undefined),
-      sink,
-      indexCondition: this.indexConditionOf(plan),
-    };
-    const scan = new Scan(this.context.dataset.view, program);
-    this.scans.add(scan);
+  openScan(sink: Sink, { plan, after, revisits }: ScanOptions = NO_OPTIONS): Scan {
+    const { view } = this.context.dataset;
+    const scan =
+      this.generic && after === undefined
+        ? this.prepared.openScan(view, this.generic, this.parameters, sink, revisits)
+        : this.openCustomScan(sink, plan ?? this.plan, after, revisits);
+    this.scans = this.scans ? [...this.scans, scan] : [scan];
     return scan;
   }
 
@@ -188,11 +152,11 @@ export class Query implements OpenRead {
     if (capped && this.guardsPosition && scansCollection(this.plan)) this.checkPosition(scan.lastRecordKey);
     if (this.hidesOrphans) scan.shardFilter = this.context.owned?.filter;
     const slice = scan.run(maxMatches, isSkipping);
-    this.examined.matches += slice.matches;
+    this.matches += slice.matches;
     return slice;
   }
 
-  /** The doubtful documents of a slice that do match, with at least those top-level fields. */
+  /** Returns the doubtful documents of a slice that do match, with at least those top-level fields. */
   *settleDoubts({ documents, recordKeys, doubts }: Slice, fields: ReadonlySet<string> | undefined): Sliced<Doc[]> {
     const matches: Doc[] = [];
     if (doubts.length === 0) return matches;
@@ -204,26 +168,25 @@ export class Query implements OpenRead {
     return matches;
   }
 
-  /** How many records of a slice that only counted are matches. */
+  /** Returns how many records of a slice that only counted are matches. */
   *countMatches(slice: Slice): Sliced<number> {
     return slice.matches - slice.recordKeys.length + (yield* this.settleDoubts(slice, new Set())).length;
   }
 
-  /** With `counts`, its work is added to the query's. */
-  closeScan(scan: Scan, counts = true): void {
-    if (!this.scans.delete(scan)) return;
-    scan.close();
-    if (!counts) return;
-    this.examined.keys += scan.keysExamined;
-    this.examined.documents += scan.documentsExamined;
+  closeScan(scan: Scan): void {
+    if (!this.scans?.includes(scan)) return;
+    this.scans = this.scans.filter((each) => each !== scan);
+    this.endScan(scan);
   }
 
   /** Tells the member of the work since the last time, as that of the present job. */
   noteWork(): void {
-    let { keys, documents } = this.examined;
-    for (const scan of this.scans) {
-      keys += scan.keysExamined;
-      documents += scan.documentsExamined;
+    let { keysExamined: keys, documentsExamined: documents } = this;
+    if (this.scans) {
+      for (const scan of this.scans) {
+        keys += scan.keysExamined;
+        documents += scan.documentsExamined;
+      }
     }
     const { member, job } = this.context;
     member.activity.note(job.request.operationId, this.plan, keys - this.notedKeys, documents - this.notedDocuments);
@@ -238,69 +201,60 @@ export class Query implements OpenRead {
 
   close(): void {
     if (this.isClosed) return;
+    const { collection, scans, context } = this;
     this.isClosed = true;
-    for (const scan of this.scans) this.closeScan(scan);
-    if (this.collection) this.noteWork();
-    const { member, owned } = this.context;
-    if (owned?.isOutdated) owned.filter.release();
-    if (this.shape !== undefined) reviewPlan(this, this.shape);
-    member.reads.remove(this);
+    this.scans = undefined;
+    if (scans) for (let i = 0; i < scans.length; i++) this.endScan(scans[i]);
+    if (collection) this.noteWork();
+    if (context.owned?.isOutdated) context.owned.filter.release();
+    const { shape } = this.choice ?? this.prepared;
+    if (collection && shape !== undefined) reviewPlan(collection, shape, this.keysExamined, this.matches);
+    context.member.reads.remove(this);
+  }
+
+  private choose(explains: boolean): PlanChoice {
+    const { collection, filter, projection, logical } = this;
+    const { sort, collator } = this.prepared;
+    const { hint, min, max } = logical;
+    const asked = { filter, sort, projection, hint, min, max, collator };
+    if (collection) return choosePlan(this.context.dataset.view, collection, logical, asked, explains);
+    return textConditionOf(filter.condition) ? refuseWithoutIndex() : NO_CHOICE;
+  }
+
+  private openCustomScan(sink: Sink, plan: Plan, after?: RecordKey, revisits?: boolean): Scan {
+    const collection = this.collection as Collection;
+    const { view } = this.context.dataset;
+    const { condition } = this.filter;
+    after ??= collection.runtime.startAfter?.(condition, view);
+    const settings = { isCollated: this.prepared.collator !== undefined, after, revisits };
+    return new Scan(view, scanProgram(collection, accessPathOf(plan, condition), sink, settings));
+  }
+
+  private endScan(scan: Scan): void {
+    this.keysExamined += scan.keysExamined;
+    this.documentsExamined += scan.documentsExamined;
+    this.prepared.closeScan(scan);
+  }
+
+  private checkIndexes({ indexes }: Collection): void {
+    for (const { index } of this.plan.scans) {
+      const { runtime, definition } = index as StoredIndex;
+      if (!indexes.some((each) => each.runtime === runtime))
+        fail("QueryPlanKilled", `index '${definition.name}' dropped`);
+    }
   }
 
   private countUse(): void {
-    for (const index of indexesOf(this.plan)) index.runtime.uses++;
-    if (!scansCollection(this.plan) || !this.collection) return;
-    this.collection.runtime.scans++;
+    const { plan, collection } = this;
+    for (let i = 0; i < plan.scans.length; i++) (plan.scans[i].index as StoredIndex).runtime.uses++;
+    if (!scansCollection(plan) || !collection) return;
+    collection.runtime.scans++;
     this.context.member.activity.counters.collectionScans++;
   }
 
-  private indexConditionOf({ indexConditions, covered, scans }: Plan): ScanProgram["indexCondition"] {
-    const fields = indexConditions && !covered ? scans[0].index.definition.fields : undefined;
-    if (!indexConditions || !fields?.every(({ parts }) => parts.length === 1)) return undefined;
-    const isCollated = this.queryContext.collator !== undefined;
-    return { fields, test: compilePredicate({ kind: "and", children: [...indexConditions] }, isCollated) };
-  }
-
   private refuseTableScan(): void {
-    if (!this.context.member.settings.notablescan || !scansCollection(this.plan)) return;
-    if (this.request.filter.size === 0 || INTERNAL_NAMESPACE.test(this.ns)) return;
-    fail("NoQueryExecutionPlans", "No indexed plans available, and running with 'notablescan'");
+    if (!scansCollection(this.plan) || matchesAll(this.logical.filter)) return;
+    if (!INTERNAL_NAMESPACE.test(this.ns))
+      fail("NoQueryExecutionPlans", "No indexed plans available, and running with 'notablescan'");
   }
-}
-
-function usableIndexes({ indexes, needsHostKeys }: Collection, { filter, hint }: Selection): readonly StoredIndex[] {
-  if (!needsHostKeys || hint !== undefined || !mentions(filter, hasRawBytes)) return indexes;
-  return indexes.filter(({ definition }) => findsRawBytes(definition));
-}
-
-/** A `$natural` sort is an order of scanning. */
-function hintOf({ hint, sort }: Pick<Selection, "hint" | "sort">): Doc | string | undefined {
-  if (!sort?.has("$natural")) return hint;
-  const agrees = hint instanceof Map && (hint.size === 0 || hint.get("$natural") === sort.get("$natural"));
-  if (hint !== undefined && !agrees) fail("BadValue", "A $natural sort allows only the same $natural hint");
-  return sort;
-}
-
-function scansCollection({ scans, isEmpty }: Plan): boolean {
-  return scans.length === 0 && !isEmpty;
-}
-
-export function indexesOf(plan: Plan): StoredIndex[] {
-  return plan.scans.map(({ index }) => index as StoredIndex);
-}
-
-function segmentsOf(plan: Plan): Segment[] {
-  const segments: Segment[] = [];
-  for (const { index, ranges, reverse } of plan.scans) {
-    const { tree, definition } = index as StoredIndex;
-    for (const { low, high } of reverse ? ranges.toReversed() : ranges) {
-      segments.push({ tree, unique: definition.unique, reverse, low, high });
-    }
-  }
-  return segments;
-}
-
-function coveringFieldsOf(plan: Plan): ScanProgram["covering"] {
-  const fields = plan.covered ? plan.scans[0].index.definition.fields : undefined;
-  return fields?.every(({ parts }) => parts.length === 1) ? fields : undefined;
 }

@@ -18,7 +18,8 @@ export function* stillMatching(query: Query, rows: EncodedRows): Sliced<EncodedR
 }
 
 function stillMatches(query: Query, { recordKeys, sortKeys, metadata }: EncodedRows, at: number): boolean {
-  const { plan, filter, sort, context } = query;
+  const { plan, filter, context } = query;
+  const { sort } = query.prepared;
   const document = once(() => {
     const bytes = query.checkAlive().table.read(context.dataset.view, recordKeys[at]);
     return bytes && attachMetadata(decode(bytes), metadata[at]);

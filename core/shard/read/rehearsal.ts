@@ -2,7 +2,6 @@
 import { release } from "../../base/pace.ts";
 import type { Outcome } from "../../query/plan/explain.ts";
 import { readNow } from "../../query/rows/operators.ts";
-import { parseUpdate } from "../../query/update/parse.ts";
 import { compileUpdate } from "../../query/update/update.ts";
 import type { Steps } from "../job.ts";
 import type { DeleteRequest, UpdateRequest } from "../messages.ts";
@@ -37,7 +36,7 @@ export function* rehearseDelete(query: Query, { returning }: DeleteRequest): Ste
 
 /** As in MongoDB, the update is checked but not applied, so every match counts as one that it would modify. */
 export function* rehearseUpdate(query: Query, request: UpdateRequest): Steps<Outcome> {
-  compileUpdate(parseUpdate(request.update, request.arrayFilters), query.queryContext);
+  compileUpdate(request.update, query.queryContext);
   const found = yield* readAll(query, {});
   const nWouldUpsert = Number(found === 0 && request.upsert === true);
   const returned = request.returning ? found + (request.returning === "after" ? nWouldUpsert : 0) : 0;
@@ -45,12 +44,12 @@ export function* rehearseUpdate(query: Query, request: UpdateRequest): Steps<Out
 }
 
 /** How many matches went into the query's sort, skip and limit, given how many came out. */
-export function* countInput({ context, request, plan }: Query, found: number): Steps<number> {
-  const { skip = 0, limit } = request;
+export function* countInput({ context, request, logical, plan }: Query, found: number): Steps<number> {
+  const { skip = 0, limit } = logical;
   const isCutBySort = !plan.sorted && found === limit;
   if (!isCutBySort && (found > 0 || skip === 0)) return skip + found;
   // The engine drops these without telling how many it was sure of, so they are counted apart.
-  const whole = new Query(context, { ...request, sort: undefined, skip: undefined, limit: undefined }, true);
+  const whole = new Query(context, request, { ...logical, sort: undefined, skip: undefined, limit: undefined }, true);
   try {
     return yield* countMatches(whole);
   } finally {

@@ -4,24 +4,19 @@ import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import type { Scan, Slice } from "../../../bindings/engine/scan.ts";
 import { replyBytesOf, splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
-import type { Plan } from "../../query/plan/plan.ts";
 import { SlicedSource } from "../../query/rows/operators.ts";
 import { EncodedRows, NO_ROWS, type Rows, RowsBuilder } from "../../query/rows/rows.ts";
 import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";
-import type { Query } from "./query.ts";
+import type { Query, ScanOptions } from "./query.ts";
 import type { Shaping } from "./shaping.ts";
 
-export interface ScanOptions {
+export interface ScanSourceOptions extends Omit<ScanOptions, "after"> {
   /** Matches to pass over first. */
   readonly skip?: number;
   /** Only this many of the lowest by the sort are needed. More may come, and not in order. */
   readonly top?: number;
-  /** Whether the caller changes keys while it reads, so that a record could come again. */
-  readonly revisits?: boolean;
   /** Keeps going after the end of a capped collection. */
   readonly tails?: boolean;
-  /** A part of the query's plan, to read in place of the whole. */
-  readonly plan?: Plan;
 }
 
 /** The host takes microseconds for a document, so it gets this many in a slice. */
@@ -44,7 +39,7 @@ export class ScanSource extends SlicedSource {
   constructor(
     private readonly query: Query,
     private readonly shaping: Shaping,
-    private readonly options: ScanOptions,
+    private readonly options: ScanSourceOptions,
   ) {
     super();
     const { sort, engineSort, engineProjection, changesDocuments } = shaping;

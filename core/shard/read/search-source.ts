@@ -11,7 +11,8 @@ import type { Hit, IndexReader, Plan, PlannedIndex } from "../../query/plan/plan
 import { SlicedSource } from "../../query/rows/operators.ts";
 import { type Rows, RowsBuilder } from "../../query/rows/rows.ts";
 import { evaluated, type Sliced, shouldPause } from "../../query/slicing.ts";
-import { indexesOf, type Query } from "./query.ts";
+import type { StoredIndex } from "../data/collection.ts";
+import type { Query } from "./query.ts";
 import type { Shaping } from "./shaping.ts";
 
 const FIRST_PAGE_ENTRIES = 16;
@@ -62,7 +63,7 @@ export class SearchSource extends SlicedSource implements IndexReader {
       this.isExhausted = this.isBeyondTop(hit);
       if (this.isExhausted) break;
       const bytes = query.checkAlive().table.read(query.context.dataset.view, hit.recordKey);
-      query.examined.documents++;
+      query.documentsExamined++;
       if (bytes) yield* evaluated(() => this.admit(builder, hit, bytes));
       if (shouldPause()) break;
     }
@@ -85,12 +86,12 @@ export class SearchSource extends SlicedSource implements IndexReader {
 
   *entries({ low, high }: KeyRange, index?: PlannedIndex): Generator<IndexEntry[]> {
     const { query } = this;
-    const { tree, definition } = indexesOf(query.plan).find((each) => each === index) ?? indexesOf(query.plan)[0];
+    const { tree, definition } = (index ?? query.plan.scans[0].index) as StoredIndex;
     for (let from = low, count = FIRST_PAGE_ENTRIES; ; count = Math.min(count * 4, PAGE_ENTRIES)) {
       query.checkAlive();
       const page = query.context.dataset.view.readEntries(tree, from, false, count);
       const inRange = page.filter(({ key }) => key < high);
-      query.examined.keys += inRange.length;
+      query.keysExamined += inRange.length;
       yield inRange.map((entry) => readIndexEntry(entry, definition.unique));
       if (page.length === 0 || inRange.length < page.length) return;
       from = `${page[page.length - 1].key}\0`;

@@ -2,25 +2,21 @@
 
 import type { PlainProjection, SortOperand } from "../../../bindings/engine/programs.ts";
 import { type RecordKey, recordNumber } from "../../../bindings/engine/record-key.ts";
-import { type Doc, isDoc } from "../../base/values.ts";
+import type { Doc } from "../../base/values.ts";
 import { type Metadata, setMetadata } from "../../query/annotations.ts";
 import { indexEntries, keyValues } from "../../query/indexes/keys.ts";
 import { INDEX_KINDS } from "../../query/indexes/kinds.ts";
+import { projectionDependencies } from "../../query/projection/parse.ts";
 import type { Projection } from "../../query/projection/projection.ts";
 import type { RowsBuilder } from "../../query/rows/rows.ts";
 import type { Sort } from "../../query/sort.ts";
-import { readsMetadata } from "../../query/text/score-use.ts";
 import type { Query } from "./query.ts";
 
 export interface ShapingOptions {
-  readonly returnKey?: boolean;
-  readonly showRecordId?: boolean;
   readonly withSortKeys?: boolean;
   /** The caller reads only these paths, so the others may be left out. */
   readonly paths?: readonly string[];
 }
-
-const READ_METADATA = ["recordId", "indexKey", "sortKey"];
 
 export class Shaping {
   /** The sort whose keys are needed. */
@@ -31,56 +27,60 @@ export class Shaping {
   readonly changesDocuments: boolean;
   private readonly projection: Projection | undefined;
   /** The names that the projection asks `$meta` for. */
-  private readonly metadataNames: readonly string[];
+  private readonly metadataNames: ReadonlySet<string> | undefined;
 
   constructor(
     private readonly query: Query,
-    private readonly options: ShapingOptions,
+    options: ShapingOptions,
   ) {
-    const { sort, plan, queryContext, request } = query;
+    const { plan, prepared, logical } = query;
+    const { sort } = prepared;
     const { paths } = options;
-    const addsFields = Boolean(options.returnKey || options.showRecordId);
+    const addsFields = Boolean(logical.returnKey || logical.showRecordId);
     this.projection = query.projection;
     this.sort = !plan.sorted || plan.mergeInputs || options.withSortKeys ? sort : undefined;
-    const isPlainSort = !queryContext.collator && this.sort?.fields.every(({ meta }) => !meta);
+    const isPlainSort = !prepared.collator && this.sort?.fields.every(({ meta }) => !meta);
     this.engineSort = isPlainSort
       ? this.sort?.fields.map(({ path, descending }) => ({ operand: { operator: "path", path }, descending }))
       : undefined;
     const plain = this.projection ? this.projection.plain : paths && { include: true, paths, trims: true };
     this.engineProjection = addsFields || (this.sort && !isPlainSort) ? undefined : plain;
     this.changesDocuments = addsFields || this.projection !== undefined;
-    this.metadataNames = READ_METADATA.filter((name) => readsMetadata(request.projection, name));
+    this.metadataNames =
+      logical.projection && !prepared.plainProjection ? projectionDependencies(logical.projection).metadata : undefined;
   }
 
   /** Adds a match to the batch. `bytes` are the document as it is stored. */
   add(builder: RowsBuilder, document: Doc, bytes: Uint8Array, recordKey: RecordKey, metadata?: Metadata): void {
-    if (this.metadataNames.length > 0) this.attachMetadata(document, recordKey);
+    if (this.metadataNames?.size) this.attachMetadata(document, recordKey, this.metadataNames);
     if (this.changesDocuments) builder.writer.document(this.shape(document, recordKey));
     else builder.writer.raw(bytes);
     builder.endRow(recordKey, this.sort?.key(document), metadata);
   }
 
-  private attachMetadata(document: Doc, recordKey: RecordKey): void {
-    const { metadataNames: names, query } = this;
-    if (names.includes("recordId")) setMetadata(document, "recordId", BigInt(recordNumber(recordKey)));
-    if (names.includes("indexKey") && query.plan.scans.length > 0) {
+  private attachMetadata(document: Doc, recordKey: RecordKey, names: ReadonlySet<string>): void {
+    const { query } = this;
+    if (names.has("recordId")) setMetadata(document, "recordId", BigInt(recordNumber(recordKey)));
+    if (names.has("indexKey") && query.plan.scans.length > 0) {
       setMetadata(document, "indexKey", this.indexKeyOf(document));
     }
-    if (names.includes("sortKey") && query.sort) setMetadata(document, "sortKey", query.sort.values(document));
+    if (names.has("sortKey") && query.prepared.sort)
+      setMetadata(document, "sortKey", query.prepared.sort.values(document));
   }
 
   private shape(document: Doc, recordKey: RecordKey): Doc {
-    const { returnKey, showRecordId } = this.options;
+    const { returnKey, showRecordId } = this.query.logical;
     const shaped = returnKey ? this.keysOf(document) : (this.projection?.apply(document) ?? document);
     return showRecordId && !returnKey ? new Map(shaped).set("$recordId", BigInt(recordNumber(recordKey))) : shaped;
   }
 
   /** What `returnKey` shows. Of a projection, only `$meta: "sortKey"` counts. */
   private keysOf(document: Doc): Doc {
-    const { request, sort } = this.query;
+    const { sort } = this.query.prepared;
     const keys = this.indexKeyOf(document);
-    for (const [name, value] of request.projection ?? []) {
-      if (sort && isDoc(value) && value.get("$meta") === "sortKey") keys.set(name, sort.values(document));
+    for (const field of this.query.logical.projection?.fields ?? []) {
+      const asks = field.kind === "compute" && field.expression.kind === "meta" && field.expression.name === "sortKey";
+      if (sort && asks) keys.set(field.path, sort.values(document));
     }
     return keys;
   }

@@ -6,20 +6,17 @@ import { decode } from "../../base/decode.ts";
 import { BsonWriter, encode } from "../../base/encode.ts";
 import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
 import { mustYield } from "../../base/pace.ts";
-import { DateTime, type Doc, doc, isDoc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
+import { DateTime, type Doc, doc, MAX_DOCUMENT_BYTES, type Timestamp } from "../../base/values.ts";
 import { attachMetadata, type Metadata } from "../../query/annotations.ts";
-import { firstPart } from "../../query/paths.ts";
-import { parseProjection } from "../../query/projection/parse.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
 import { readNow } from "../../query/rows/operators.ts";
-import { evaluated, once, withinDeadline } from "../../query/slicing.ts";
+import { Evaluation, evaluated, once, withinDeadline } from "../../query/slicing.ts";
 import { checkUpsertCondition } from "../../query/update/equality.ts";
-import { parseUpdate } from "../../query/update/parse.ts";
 import { compileUpdate, type Update, type UpdateTime } from "../../query/update/update.ts";
 import type { Context } from "../context.ts";
 import type { Collection } from "../data/collection.ts";
+import type { Dataset } from "../data/dataset.ts";
 import { endOfHolder, Held } from "../data/guard.ts";
-import type { Origin } from "../data/observer.ts";
 import { deleteSome, replaceRecord } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { ChangeResult, DeleteRequest, UpdateRequest } from "../messages.ts";
@@ -27,8 +24,11 @@ import type { Owned } from "../ranges/ownership.ts";
 import { openRows } from "../read/find.ts";
 import { Query } from "../read/query.ts";
 import { requireOwned } from "./fence.ts";
+import type { PartialDocument } from "./field-editor.ts";
+import { writeEdited } from "./field-editor.ts";
 import { insertSlice } from "./insert.ts";
-import { applyPatch, type Change, changesOf, storePatched } from "./patch.ts";
+import type { UpdateLayout } from "./update-layout.ts";
+import { mayChange, mayChangeKeys, updateLayoutOf } from "./update-layout.ts";
 import { findNewDuplicate, passes, reportInvalid, validatorOf } from "./validation.ts";
 
 const SLICE_DOCUMENTS = 256;
@@ -41,14 +41,8 @@ interface Target {
   readonly metadata?: Metadata;
 }
 
-type ChangeRequest = UpdateRequest | DeleteRequest;
-
-function openQuery(context: Context, request: ChangeRequest): Query {
-  return new Query(context, { ...request, projection: undefined, limit: request.multi ? undefined : 1 });
-}
-
-function projectionOf({ queryContext, filter }: Query, { projection }: ChangeRequest): Projection | undefined {
-  return projection?.size ? compileProjection(parseProjection(projection, true), queryContext, filter) : undefined;
+function projectionOf(query: Query, { projection }: DeleteRequest): Projection | undefined {
+  return projection && compileProjection(projection, query.queryContext, query.filter);
 }
 
 /**
@@ -118,35 +112,40 @@ function storedBytes(query: Query, { recordKey }: Target): Buffer | undefined {
   return query.checkAlive().table.read(query.context.dataset.view, recordKey);
 }
 
-/**
- * Evaluates the target's document, with pauses if that takes long. It gives up if another write changes the target.
- * The job's later evaluations then make other writers wait, or it would never finish on a busy document.
- */
+/** Evaluates the target's document, with pauses if that takes long. It gives up if another write changes the target. */
 function* evaluatedOn<T>(query: Query, target: Target, work: (document: Doc) => T): Steps<{ value: T } | undefined> {
   const document = decode(target.bytes);
-  const steps = evaluated(() => work(document));
-  let step = steps.next();
-  if (step.done) return step;
+  const evaluation = new Evaluation(() => work(document));
+  const isDone = evaluation.advance() || (yield* finishEvaluation(query, target, evaluation));
+  return isDone ? { value: evaluation.result as T } : undefined;
+}
+
+/**
+ * Goes on with an evaluation that has had to pause. Returns false if another write changes the target meanwhile. The
+ * job's later evaluations then make other writers wait, or it would never finish on a busy document.
+ */
+function* finishEvaluation(query: Query, target: Target, evaluation: Evaluation<unknown>): Steps<boolean> {
   const { member, job } = query.context;
   const collection = query.checkAlive();
   // An insert into a capped collection deletes as it goes, and cannot wait halfway.
   const reserves = job.wasOvertaken && job.request.transaction === undefined && !collection.capped;
   const release = reserves ? member.transactions.reserve(collection, target.bytes) : undefined;
   try {
-    for (; !step.done; step = steps.next()) {
+    do {
       yield;
-      if (storedBytes(query, target)?.equals(target.bytes)) continue;
-      job.wasOvertaken = true;
-      return undefined;
-    }
-    return step;
+      if (!storedBytes(query, target)?.equals(target.bytes)) {
+        job.wasOvertaken = true;
+        return false;
+      }
+    } while (!evaluation.advance());
+    return true;
   } finally {
     release?.();
   }
 }
 
 export function* remove(context: Context, request: DeleteRequest): Steps<ChangeResult> {
-  const query = openQuery(context, request);
+  const query = new Query(context, request, request.query);
   try {
     const projection = projectionOf(query, request);
     const result: Removal = { matched: 0, modified: 0, document: undefined };
@@ -187,7 +186,7 @@ function project(projection: Projection | undefined, document: Doc, metadata?: M
 }
 
 export function* update(context: Context, request: UpdateRequest): Steps<ChangeResult> {
-  const query = openQuery(context, request);
+  const query = new Query(context, request, request.query);
   try {
     const { pauses } = context.job;
     const updater = new Updater(query, request);
@@ -203,40 +202,49 @@ export function* update(context: Context, request: UpdateRequest): Steps<ChangeR
   return yield* update(context, request);
 }
 
-class Updater {
+/** The outcome of an update on one document, which is not stored yet. */
+interface Edit {
+  /** With a `part`, these have only the fields that the update names. */
+  readonly before: Doc;
+  readonly after: Doc;
+  readonly part: PartialDocument | undefined;
+  readonly returned: Doc | undefined;
+}
+
+class Updater implements UpdateTime {
   matched = 0;
   modified = 0;
   document: Doc | undefined;
+  readonly keepEmptyTimestamps: boolean | undefined;
   private readonly update: Update;
+  private readonly layout: UpdateLayout;
   private readonly projection: Projection | undefined;
-  private readonly now: UpdateTime;
-  private readonly origin: Origin;
-  /** The top-level fields that it may change; undefined if any. */
-  private readonly changedFields: readonly string[] | undefined;
-  /** Set if the update can be made on a document's bytes, and nothing needs the document as a value. */
-  private readonly patch: readonly Change[] | undefined;
+  private readonly changesShardKey: boolean;
 
   constructor(
     private readonly query: Query,
     private readonly request: UpdateRequest,
   ) {
-    const { clock, clusterTime } = query.context.member;
-    this.update = compileUpdate(parseUpdate(request.update, request.arrayFilters), query.queryContext);
-    if (request.multi && this.update.kind === "replacement") {
-      fail("FailedToParse", "multi update is not supported for replacement-style update");
-    }
-    if (request.upsert) checkUpsertCondition(query.filter.condition);
+    const { owned } = query.context;
+    this.update = compileUpdate(request.update, query.queryContext, query.parameters);
+    if (request.upsert) checkUpsertCondition(query.logical.filter);
     this.projection = projectionOf(query, request);
-    this.origin = { request, limitsKeys: true };
-    this.now = {
-      date: () => new DateTime(clock.now()),
-      timestamp: () => clusterTime.next(),
-      keepEmptyTimestamps: request.keepEmptyTimestamps,
-    };
-    this.changedFields = this.update.paths?.map(firstPart);
-    const { owned, fence } = query.context;
-    const needsValue = request.returning || fence || (owned && this.mayChange(owned.key.topLevelFields));
-    this.patch = !needsValue && isDoc(request.update) ? changesOf(request.update) : undefined;
+    this.keepEmptyTimestamps = request.keepEmptyTimestamps;
+    query.prepared.updateLayout ??= updateLayoutOf(request.update, query.collection);
+    this.layout = query.prepared.updateLayout;
+    this.changesShardKey = owned !== undefined && mayChange(this.layout.changedFields, owned.key.topLevelFields);
+  }
+
+  date(): DateTime {
+    return new DateTime(this.query.context.member.clock.now());
+  }
+
+  timestamp(): Timestamp {
+    return this.query.context.member.clusterTime.next();
+  }
+
+  matchedPosition(document: Doc): number | undefined {
+    return this.query.filter.matchedPosition(document);
   }
 
   /** A small document may become a large one, or have many keys, so only the clock can tell when a slice is full. */
@@ -246,7 +254,10 @@ class Updater {
     let count = 0;
     try {
       do {
-        if (!this.changeBytes(targets[count]) && !(yield* this.changeValue(targets[count]))) break;
+        const target = targets[count];
+        const evaluation = this.evaluationOn(target);
+        if (!evaluation.advance() && !(yield* finishEvaluation(this.query, target, evaluation))) break;
+        this.store(target, evaluation.result as Edit);
         this.matched++;
       } while (++count < targets.length && !mustYield() && job.pauses === pauses);
     } catch (error) {
@@ -256,56 +267,64 @@ class Updater {
     return count;
   }
 
-  /** False, with nothing changed, if that takes the full updater. */
-  private changeBytes({ recordKey, bytes: before }: Target): boolean {
-    const { query, request, patch } = this;
-    const collection = query.checkAlive();
-    const isChecked = validatorOf(collection, request.bypassValidation) || collection.preparedIndexes.length > 0;
-    const after = patch && !isChecked && !collection.capped ? applyPatch(before, patch) : undefined;
-    if (!after) return false;
-    const reindexes = this.mayChangeKeys(collection);
-    if (storePatched(query.context.dataset, collection, { recordKey, before, after }, reindexes, this.origin)) {
-      this.modified++;
-    }
-    return true;
+  private evaluationOn(target: Target): Evaluation<Edit> {
+    const part = this.needsWholeDocuments() ? undefined : this.layout.editor?.read(target.bytes);
+    const before = part?.fields ?? decode(target.bytes);
+    return new Evaluation(() => this.edit(target, before, part));
   }
 
-  /** False, with nothing changed, if another write came first. */
-  private *changeValue(target: Target): Steps<boolean> {
-    const { recordKey, bytes, metadata } = target;
-    const { query, request, update } = this;
-    const { dataset, owned, fence } = query.context;
-    const outcome = yield* evaluatedOn(query, target, (before) => {
-      const after = once(() => update.apply(before, query.filter, this.now));
-      const returned =
-        request.returning && project(this.projection, request.returning === "before" ? before : after, metadata);
-      return { before, after, returned };
-    });
-    if (!outcome) return false;
-    const { before, after, returned } = outcome.value;
+  private needsWholeDocuments(): boolean {
+    const { query, request } = this;
+    const collection = query.checkAlive();
+    if (request.returning || query.context.fence || this.changesShardKey) return true;
+    return collection.preparedIndexes.length > 0 || validatorOf(collection, request.bypassValidation) !== undefined;
+  }
+
+  private edit({ metadata }: Target, before: Doc, part: PartialDocument | undefined): Edit {
+    const { returning } = this.request;
+    if (!returning) return { before, after: this.update.apply(before, this, this), part, returned: undefined };
+    const after = once(() => this.update.apply(before, this, this));
+    return {
+      before,
+      after,
+      part,
+      returned: project(this.projection, returning === "before" ? before : after, metadata),
+    };
+  }
+
+  private store({ recordKey, bytes }: Target, { before, after, part, returned }: Edit): void {
+    const { query, request, update, layout } = this;
+    const { dataset, fence } = query.context;
     if (fence) for (const document of [before, after]) requireOwned(fence, request.ns, document);
     this.document = returned;
-    if (after !== before) {
-      const collection = query.checkAlive();
-      const encoded = encodeWithinLimit(after);
-      withinDeadline(
-        () => query.context.job.checkInterrupt(),
-        () => this.validate(collection, before, after),
-      );
-      if (owned && this.mayChange(owned.key.topLevelFields)) this.checkShardKey(owned, before, after);
-      const reindexes = this.mayChangeKeys(collection);
-      const diff = update.kind === "replacement" ? undefined : () => update.diff(before, after);
-      replaceRecord(dataset, collection, { recordKey, before: bytes, after: encoded, diff }, reindexes, this.origin);
-      this.modified++;
-    }
-    return true;
+    if (after === before) return;
+    const collection = query.checkAlive();
+    const encoded = part ? encodeEdited(dataset, bytes, part, after) : encodeWithinLimit(after);
+    // A validator may have come while the evaluation paused.
+    if (!part) this.check(collection, before, after);
+    else if (collection !== query.collection) this.check(collection, decode(bytes), decode(encoded));
+    const reindexes =
+      collection === query.collection ? layout.mayChangeKeys : mayChangeKeys(layout.changedFields, collection);
+    const diff = update.kind === "replacement" ? undefined : () => update.diff(before, after);
+    const origin = { request, limitsKeys: true };
+    replaceRecord(dataset, collection, { recordKey, before: bytes, after: encoded, diff }, reindexes, origin);
+    this.modified++;
+  }
+
+  private check(collection: Collection, before: Doc, after: Doc): void {
+    const { job, owned } = this.query.context;
+    withinDeadline(
+      () => job.checkInterrupt(),
+      () => this.validate(collection, before, after),
+    );
+    if (owned && this.changesShardKey) this.checkShardKey(owned, before, after);
   }
 
   /** `searchedAt` is how often the job had paused when it began to look for a match. */
   *upsert(searchedAt: number): Steps<ChangeResult> {
     const { query, request } = this;
     const { owned, job } = query.context;
-    const inserted = yield* evaluated(() => this.update.upsert(query.filter, this.now));
+    const inserted = yield* evaluated(() => this.update.upsert(query.filter, this));
     const bytes = encodeWithinLimit(inserted);
     const document =
       request.returning === "after" ? yield* evaluated(() => project(this.projection, inserted)) : undefined;
@@ -319,14 +338,6 @@ class Updater {
       if (updated.matched > 0) return updated;
     }
     throw refusal;
-  }
-
-  private mayChangeKeys({ indexes }: Collection): boolean {
-    return indexes.some(({ definition }) => this.mayChange(definition.topLevelFields));
-  }
-
-  private mayChange(fields: ReadonlySet<string> | undefined): boolean {
-    return !fields || (this.changedFields?.some((field) => fields.has(field)) ?? true);
   }
 
   private validate(collection: Collection, before: Doc, after: Doc): void {
@@ -366,7 +377,17 @@ function shardKeyOf(owned: Owned, document: Doc): string {
 }
 
 function encodeWithinLimit(document: Doc): Buffer {
-  const bytes = encode(document, resultWriter);
+  return withinLimit(encode(document, resultWriter));
+}
+
+function encodeEdited(dataset: Dataset, bytes: Buffer, part: PartialDocument, changed: Doc): Buffer {
+  writeEdited(resultWriter.reset(), bytes, part, changed);
+  const edited = withinLimit(resultWriter.view());
+  // An observer or a transaction may keep what it is shown.
+  return dataset.observers.size > 0 || dataset.guard ? Buffer.from(edited) : edited;
+}
+
+function withinLimit(bytes: Buffer): Buffer {
   if (bytes.length <= MAX_DOCUMENT_BYTES) return bytes;
   return fail("BSONObjectTooLarge", `Resulting document after update is larger than ${MAX_DOCUMENT_BYTES}`);
 }

@@ -6,18 +6,17 @@ import { messageOf } from "../../base/errors.ts";
 import type { Reporter } from "../../base/log.ts";
 import { type Doc, doc, firstName, isDoc, type Value } from "../../base/values.ts";
 import { collectionOf } from "../../cluster/config/namespace.ts";
-import { contextOf } from "../../cluster/router/targeting.ts";
+import type { Targeted } from "../../cluster/router/targeting.ts";
+import { boundFilter } from "../../cluster/router/targeting.ts";
 import { evaluateVariables } from "../../query/expression/compile.ts";
 import type { Condition } from "../../query/filter/condition.ts";
-import { compileFilter } from "../../query/filter/filter.ts";
 import { parseFilter } from "../../query/filter/parse.ts";
 import { optimize } from "../../query/pipeline/optimize.ts";
 import { parsePipeline } from "../../query/pipeline/parse.ts";
 import { operandOf } from "../../query/pipeline/stage.ts";
-import type { Selection } from "../../shard/messages.ts";
 import { openDocumentFile } from "../readers/file.ts";
 
-export interface SampleQuery extends Selection {
+export interface SampleQuery extends Targeted {
   /** The paths that it compares with values, and those of which it asks for a range. */
   readonly equalityPaths: ReadonlySet<string>;
   readonly rangePaths: ReadonlySet<string>;
@@ -40,8 +39,7 @@ function queryOf(filter: Value | undefined, command: Doc): SampleQuery {
   const collation = command.get("collation");
   const definitions = command.get("let");
   const selection = {
-    filter: filter ?? doc(),
-    collation: isDoc(collation) ? collation : undefined,
+    query: { filter: parseFilter(filter ?? doc()), collation: isDoc(collation) ? collation : undefined },
     variables: isDoc(definitions) ? evaluateVariables(definitions, {}) : undefined,
   };
   const [equalityPaths, rangePaths] = [new Set<string>(), new Set<string>()];
@@ -52,7 +50,7 @@ function queryOf(filter: Value | undefined, command: Doc): SampleQuery {
     else if (condition.kind === "compare")
       (condition.operator === "$eq" ? equalityPaths : rangePaths).add(condition.path);
   };
-  visit(compileFilter(parseFilter(selection.filter), contextOf(undefined, selection)).condition);
+  visit(boundFilter(undefined, selection).condition);
   return { ...selection, equalityPaths, rangePaths };
 }
 

@@ -13,6 +13,7 @@ import { checkPositions } from "../../../query/pipeline/parse.ts";
 import { drain, sourceOf } from "../../../query/pipeline/source.ts";
 import type { Pipeline } from "../../../query/pipeline/stage.ts";
 import { SPLIT_EVENTS } from "../../../query/pipeline/stages/sources.ts";
+import { parseQuery } from "../../../query/query.ts";
 import { repliesOf } from "../../../query/rows/pager.ts";
 import { databaseOf } from "../../config/namespace.ts";
 import type { Aggregation } from "../aggregation.ts";
@@ -122,7 +123,9 @@ export async function lookUpDocument(
   const filter = new Map(Array.from(key, ([path, value]) => [path, new Map([["$eq", value]])]));
   // A shard key compares without the collection's collation, and a lone `_id` with it, as its index does.
   const collation = key.size > 1 ? SIMPLE_COLLATION : undefined;
-  const source = repliesOf(await find(services, operation, ns, { filter, collation, limit: 1, batchSize: 1 }));
+  const source = repliesOf(
+    await find(services, operation, ns, { query: parseQuery({ filter, collation, limit: 1 }), batchSize: 1 }),
+  );
   try {
     const found = await source.next(1, MAX_DOCUMENT_BYTES);
     fields.set("fullDocument", found.documents()[0] ?? null);

@@ -1,0 +1,133 @@
+// Makes a generic plan: one that is right for all values of a query's parameters, so that a request need not be planned.
+//
+// The planner only ever sees values. Its plan is generic if each bound of each index field comes from one comparison,
+// whose parameter can take the value's place. Where the values themselves shaped the plan, as when a range happens to
+// be empty, there is no generic plan this time, and a later request tries again.
+import type { KeyTemplate, RangeTemplate, Segment } from "../../../bindings/engine/programs.ts";
+import { AFTER } from "../../base/keys.ts";
+import { Parameter, type Value } from "../../base/values.ts";
+import { someCondition } from "../../query/filter/analysis.ts";
+import { type Condition, isDocumentCondition } from "../../query/filter/condition.ts";
+import { INDEX_KINDS } from "../../query/indexes/kinds.ts";
+import { BoundedScan } from "../../query/plan/access.ts";
+import type { FieldBounds } from "../../query/plan/index-bounds.ts";
+import { isPoint, rangeOf } from "../../query/plan/intervals.ts";
+import type { IndexScan, Plan } from "../../query/plan/plan.ts";
+import { bind } from "../../query/prepared/parameters.ts";
+import type { StoredIndex } from "../data/collection.ts";
+import { type AccessPath, segmentsOf } from "./scan-program.ts";
+
+export interface GenericPlan extends AccessPath {
+  /** Which of a request's parameters the engine is given, in its own order. */
+  readonly parameterIndexes: readonly number[];
+}
+
+type Comparison = Extract<Condition, { kind: "compare" }>;
+
+/** `plan` was made for `bound`, which is `template` with the values of one request. */
+export function genericPlanOf(plan: Plan, template: Condition, bound: Condition): GenericPlan | undefined {
+  if (plan.search || plan.mergeInputs || someCondition(template, isDocumentCondition)) return undefined;
+  const parameterIndexes = parametersIn(template);
+  const renumbered: Value[] = [];
+  for (const [position, index] of parameterIndexes.entries()) renumbered[index] = new Parameter(position);
+  const condition = bind(template, renumbered);
+  const templates = pairUp(bound, condition, new Map());
+  const templateOf = (clause: Condition): Condition | undefined => templates.get(clause);
+  const segments = plan.scans.map((scan) => genericSegments(scan, templateOf));
+  if (!segments.every((each) => each !== undefined)) return undefined;
+  // The first request's values are not kept, so that nothing can use them by mistake.
+  const scans = plan.scans.map(({ index, reverse }) => new BoundedScan(index, [], reverse, []));
+  const indexConditions = plan.indexConditions?.flatMap((clause) => templateOf(clause) ?? []);
+  return { plan: { ...plan, scans, indexConditions }, segments: segments.flat(), condition, parameterIndexes };
+}
+
+function childrenOf(condition: Condition): readonly Condition[] {
+  return "children" in condition ? condition.children : "child" in condition ? [condition.child] : [];
+}
+
+function parametersIn(condition: Condition): number[] {
+  const values = condition.kind === "compare" ? [condition.value] : condition.kind === "in" ? condition.values : [];
+  const own = values.flatMap((value) => (value instanceof Parameter ? value.index : []));
+  return [...own, ...childrenOf(condition).flatMap(parametersIn)];
+}
+
+function pairUp(bound: Condition, template: Condition, pairs: Map<Condition, Condition>): Map<Condition, Condition> {
+  const templates = childrenOf(template);
+  for (const [at, child] of childrenOf(bound).entries()) pairUp(child, templates[at], pairs);
+  return pairs.set(bound, template);
+}
+
+function genericSegments(
+  scan: IndexScan,
+  templateOf: (clause: Condition) => Condition | undefined,
+): Segment[] | undefined {
+  const { tree, definition } = scan.index as StoredIndex;
+  if (!(scan instanceof BoundedScan) || !INDEX_KINDS[definition.kind].hasPlainKeys || definition.partial)
+    return undefined;
+  const fields: (RangeTemplate | "unbounded" | "fixed")[] = [];
+  for (const bounds of scan.bounds) {
+    const sources = bounds.sources.map(templateOf);
+    if (!sources.every((source) => source !== undefined)) return undefined;
+    const isFixed = sources.every((source) => parametersIn(source).length === 0);
+    const range = !bounds.intervals ? "unbounded" : isFixed ? "fixed" : fieldTemplate(bounds, sources);
+    if (!range) return undefined;
+    fields.push(range);
+  }
+  if (fields.every((field) => typeof field === "string")) return segmentsOf([scan]);
+  const ranges = fields.map((field, at) => (field === "fixed" ? fixedTemplate(scan.bounds[at]) : field));
+  if (!ranges.every((range) => range !== undefined)) return undefined;
+  return [{ tree, unique: definition.unique, reverse: scan.reverse, ...joinFields(ranges) }];
+}
+
+/** A single value has only a prefix, so that the next field can narrow it. Any other range has none. */
+function pointTemplate(part: KeyTemplate[number]): RangeTemplate {
+  return { prefix: [part], low: [], high: [AFTER] };
+}
+
+function fixedTemplate({ field, intervals = [] }: FieldBounds): RangeTemplate | undefined {
+  if (intervals.length !== 1) return undefined;
+  const { low, high } = rangeOf("", intervals[0], field.descending);
+  return isPoint(intervals[0]) ? pointTemplate(low) : { prefix: [], low: [low], high: [high] };
+}
+
+function fieldTemplate(
+  { field, intervals = [] }: FieldBounds,
+  sources: readonly Condition[],
+): RangeTemplate | undefined {
+  const comparisons = sources.filter(isParameterized);
+  if (comparisons.length < sources.length || intervals.length !== 1) return undefined;
+  const { descending, hashed } = field;
+  const keyOf = ({ value }: Comparison): KeyTemplate[number] => ({
+    parameter: (value as Parameter).index,
+    descending,
+    hashed,
+  });
+  if (comparisons.length === 1 && comparisons[0].operator === "$eq") return pointTemplate(keyOf(comparisons[0]));
+  const lower = comparisons.find(({ operator }) => operator === "$gt" || operator === "$gte");
+  const upper = comparisons.find(({ operator }) => operator === "$lt" || operator === "$lte");
+  if (isPoint(intervals[0]) || comparisons.some((each) => each !== lower && each !== upper)) return undefined;
+  // An end that no comparison gives is that of the parameter's type, which is the same for every request.
+  const fixed = rangeOf("", intervals[0], descending);
+  const [first, last] = descending ? [upper, lower] : [lower, upper];
+  const isInclusive = ({ operator }: Comparison): boolean => operator === "$gte" || operator === "$lte";
+  return {
+    prefix: [],
+    low: first ? [keyOf(first), isInclusive(first) ? "" : AFTER] : [fixed.low],
+    high: last ? [keyOf(last), isInclusive(last) ? AFTER : ""] : [fixed.high],
+  };
+}
+
+function isParameterized(condition: Condition): condition is Comparison {
+  return condition.kind === "compare" && condition.value instanceof Parameter;
+}
+
+/** Follows `rangesOf`: the leading fields' single values, and then the next field's range. */
+function joinFields(fields: readonly (RangeTemplate | "unbounded")[]): RangeTemplate {
+  const prefix: KeyTemplate[number][] = [];
+  for (const field of fields) {
+    if (field === "unbounded") break;
+    if (field.prefix.length === 0) return { ...field, prefix };
+    prefix.push(...field.prefix);
+  }
+  return { prefix, low: [], high: [AFTER] };
+}
