@@ -11,7 +11,7 @@ import { Store } from "../bindings/engine/store.ts";
 import { Table } from "../bindings/engine/table.ts";
 import { MemoryDisk } from "../bindings/host/memory.ts";
 import { encodeBatch } from "../core/base/batch.ts";
-import { ALL_KEYS } from "../core/base/keys.ts";
+import { AFTER, ALL_KEYS } from "../core/base/keys.ts";
 import { BsonType, doc } from "../core/base/values.ts";
 
 const COUNT = 20_000;
@@ -35,12 +35,17 @@ function withTable(work: (table: Table) => void, keeps = false): void {
   view.dropTree(tree);
 }
 
-function lookUpAll(table: Table): void {
-  const value = Buffer.alloc(4);
+function lookUpAll({ records, indexes }: Table): void {
+  const key = { prefix: [{ parameter: 0, descending: false, hashed: false }], low: [], high: [AFTER] };
+  const segments = [{ tree: indexes[0].tree, unique: true, reverse: false, ...key }];
+  const parameters = Buffer.of(BsonType.int, 0, 0, 0, 0);
+  let scan = new Scan(view, { records, segments, sink: { kind: "documents" } });
   for (const id of shuffled) {
-    value.writeInt32LE(id);
-    if (table.findByKey(view, 0, BsonType.int, value, 4) === 0) throw new Error(`${id} is missing`);
+    parameters.writeInt32LE(id, 1);
+    scan = new Scan(view, scan, { bytes: parameters, length: parameters.length });
+    if (scan.run(1).matches === 0) throw new Error(`${id} is missing`);
   }
+  scan.close();
 }
 
 function scanAll({ records }: Table): void {

@@ -54,7 +54,7 @@ export class Table {
   constructor(
     private readonly engine: Engine,
     readonly records: TreeId,
-    private readonly indexes: readonly IndexLayout[],
+    readonly indexes: readonly IndexLayout[],
   ) {}
 
   /** Gives back its memory in the engine. It may still be used, and then takes that memory again. */

@@ -7,7 +7,6 @@ import { DatabaseError } from "../../core/base/errors.ts";
 import { DateTime, type Doc, ObjectId, Timestamp, type Value } from "../../core/base/values.ts";
 import type { QueryContext } from "../../core/query/context.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
-import { ALWAYS } from "../../core/query/filter/logic.ts";
 import { parseFilter } from "../../core/query/filter/parse.ts";
 import { needsInput } from "../../core/query/pipeline/analysis.ts";
 import { compilePipeline } from "../../core/query/pipeline/compile.ts";
@@ -23,7 +22,6 @@ import { checkPositions, parsePipeline } from "../../core/query/pipeline/parse.t
 import { drain, sourceOf } from "../../core/query/pipeline/source.ts";
 import { splitPipeline } from "../../core/query/pipeline/split.ts";
 import type { Pipeline, StageOf } from "../../core/query/pipeline/stage.ts";
-import { conditionOf } from "../../core/query/pipeline/stages/filtering.ts";
 import { ListSource } from "../../core/query/rows/operators.ts";
 import { DecodedRows, type RowSource } from "../../core/query/rows/rows.ts";
 import { compileSort } from "../../core/query/sort.ts";
@@ -140,13 +138,14 @@ export class MemoryEnvironment implements PipelineEnvironment {
     context: QueryContext,
     environment: PipelineEnvironment,
   ): RowSource {
-    const plan = planPipeline(pipeline, context.collator !== undefined);
-    const { match, sort, skip = 0, limit = Infinity, project, stages, fields } = plan;
-    const filter = compileFilter(match ? conditionOf(match) : ALWAYS, context);
+    const plan = planPipeline(pipeline, {}, context.collator !== undefined);
+    const { query, stages, fields } = plan;
+    const { sort, skip = 0, limit = Infinity, projection } = query;
+    const filter = compileFilter(query.filter, context);
     const matching = documents.filter((document) => filter.matches(document));
-    const page = sortedBy(matching, sort, context).slice(skip, skip + limit);
+    const page = sortedBy(matching, sort && { order: sort }, context).slice(skip, skip + limit);
     return compilePipeline(
-      project ? [project] : stages,
+      projection ? pipeline.slice(-1) : stages,
       context,
       fields,
     )(new ListSource(new DecodedRows(page).encoded()), environment);

@@ -4,6 +4,7 @@ import { formatValue } from "../../core/base/format.ts";
 import { type Doc, doc, double, type Literal } from "../../core/base/values.ts";
 import { attachMetadata, getMetadata, setMetadata } from "../../core/query/annotations.ts";
 import { makeCollator } from "../../core/query/collation/collator.ts";
+import { parseFilter } from "../../core/query/filter/parse.ts";
 import {
   collectionsNamedBy,
   describePipeline,
@@ -201,13 +202,11 @@ describe("the optimizer", () => {
   it("hands a find the filter, the order, the page and the fields", () => {
     const query = planPipeline(
       parse([{ $sort: { s: 1 } }, { $match: { a: 1 } }, { $project: { p: "$q.r" } }, { $limit: 9 }, { $skip: 2 }]),
+      {},
       false,
     );
     expect(query).toMatchObject({
-      match: { spec: doc({ $match: { a: 1 } }) },
-      sort: { spec: doc({ $sort: { s: 1 } }) },
-      skip: 2,
-      limit: 7,
+      query: { filter: parseFilter(doc({ a: 1 })), sort: [{ path: "s", descending: false }], skip: 2, limit: 7 },
       fields: new Set(["_id", "q"]),
     });
   });
@@ -267,7 +266,7 @@ describe("the tree", () => {
     [[{ $set: { b: { $add: ["$a", 1] } } }, { $sort: { b: 1 } }, { $limit: 3 }], false, "top"],
     [[{ $limit: 3 }, { $count: "n" }], false, undefined],
   ])("lowers %j, collated: %s, to the engine's %s", (specs, isCollated, kind) => {
-    expect(planPipeline(parse(specs), isCollated).pushdown?.kind).toBe(kind);
+    expect(planPipeline(parse(specs), {}, isCollated).pushdown?.kind).toBe(kind);
   });
 });
 

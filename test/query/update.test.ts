@@ -126,7 +126,12 @@ describe("updates", () => {
   });
 
   it("names the paths that it may change", () => {
-    expect(compile({ $set: { "a.$[].b": 1, "c.0": 1 }, $rename: { d: "e.f" } }).paths).toEqual(["a", "c", "d", "e.f"]);
+    expect(parseUpdate(doc({ $set: { "a.$[].b": 1, "c.0": 1 }, $rename: { d: "e.f" } })).paths).toEqual([
+      "a",
+      "c",
+      "d",
+      "e.f",
+    ]);
   });
 });
 

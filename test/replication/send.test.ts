@@ -3,6 +3,7 @@ import { expect, test, vi } from "vitest";
 import { encodeBatch } from "../../core/base/batch.ts";
 import { nextTurn } from "../../core/base/pace.ts";
 import { doc, Parameter } from "../../core/base/values.ts";
+import { parseDeleteStatement, parseQuery } from "../../core/query/query.ts";
 import { LoggedMember } from "../../core/replication/logged-member.ts";
 import type { Shard, ShardRequest } from "../../core/replication/shard.ts";
 import { pack, unpack } from "../../core/replication/threads/parcel.ts";
@@ -22,7 +23,13 @@ test.each([1, 3])("a read of the primary of %i is handed to the member as it is,
   const shard = await filledShard(members);
   const received = vi.spyOn(LoggedMember.prototype, "send");
   for (const readConcern of [undefined, doc({ level: "local" })]) {
-    const request: ShardRequest<"find"> = { kind: "find", ns, filter: doc({ _id: 1 }), batchSize: 10, readConcern };
+    const request: ShardRequest<"find"> = {
+      kind: "find",
+      ns,
+      query: parseQuery({ filter: doc({ _id: 1 }) }),
+      batchSize: 10,
+      readConcern,
+    };
     expect(shard.send(request)).toMatchObject({ cursorId: 0, batch: { count: 1 } });
     expect(received.mock.lastCall?.[0]).toBe(request);
   }
@@ -31,10 +38,10 @@ test.each([1, 3])("a read of the primary of %i is handed to the member as it is,
 
 test.each([1, 3])("a lock on one of %i members holds back writes, in order, and no reads", async (members) => {
   const shard = await filledShard(members);
-  const count = (): unknown => shard.send({ kind: "count", ns, filter: doc() });
+  const count = (): unknown => shard.send({ kind: "count", ns, query: parseQuery({ filter: doc() }) });
   await shard.send({ kind: "control", control: { kind: "lock" } });
   const held = [
-    shard.send({ kind: "delete", ns, filter: doc(), multi: true }),
+    shard.send({ kind: "delete", ns, ...parseDeleteStatement({ filter: doc(), multi: true }) }),
     shard.send({ kind: "insert", ns, documents: encodeBatch([doc({ _id: 0 })]), ordered: true }),
   ];
   await nextTurn();
@@ -46,7 +53,13 @@ test.each([1, 3])("a lock on one of %i members holds back writes, in order, and 
 
 test("a cursor goes on at the member that opened it, and fails while that member is down", async () => {
   const shard = await filledShard(3);
-  const { cursorId, holder } = await shard.send({ kind: "find", ns, filter: doc(), batchSize: 1, member: 2 });
+  const { cursorId, holder } = await shard.send({
+    kind: "find",
+    ns,
+    query: parseQuery({ filter: doc() }),
+    batchSize: 1,
+    member: 2,
+  });
   const next = async (): Promise<unknown> => shard.send({ kind: "getMore", cursorId, holder, batchSize: 1 });
   expect(await next()).toMatchObject({ cursorId, batch: { count: 1 } });
   await shard.send({ kind: "control", control: { kind: "stop", member: 2 } });

@@ -15,6 +15,7 @@ import { stateTableOf } from "../../../core/query/pattern/pattern.ts";
 import { localEnvironment } from "../../../core/query/pipeline/environment.ts";
 import { parsePipeline } from "../../../core/query/pipeline/parse.ts";
 import { drain, sourceOf } from "../../../core/query/pipeline/source.ts";
+import { parseDeleteStatement, parseQuery } from "../../../core/query/query.ts";
 import { LoggedMember } from "../../../core/replication/logged-member.ts";
 import { SingleShard } from "../../../core/replication/single-shard.ts";
 import { Stores } from "../../../core/shard/stores/stores.ts";
@@ -75,7 +76,12 @@ test("the predicate program finds what the matcher does", async () => {
     const expected = documents
       .filter(compileFilter(parseFilter(filter), {}).matches)
       .map((document) => document.get("_id"));
-    const { batch } = await shard.send({ kind: "find", ns, filter, projection: doc({ _id: 1 }), batchSize: 1000 });
+    const { batch } = await shard.send({
+      kind: "find",
+      ns,
+      query: parseQuery({ filter, projection: doc({ _id: 1 }) }),
+      batchSize: 1000,
+    });
     const found = decodeBatch(batch).map((document) => document.get("_id"));
     if (found.join() !== expected.join()) expect(found, fc.stringify(filter)).toEqual(expected);
     if (expected.length > 0 && expected.length < documents.length) selective++;
@@ -256,7 +262,12 @@ test("a pattern's table of states finds what the pattern does", async () => {
     numRuns: 600,
   })) {
     const filter = doc({ text: new Regex(source, flags) });
-    const { batch } = await shard.send({ kind: "find", ns: "test.texts", filter, batchSize: 1000 });
+    const { batch } = await shard.send({
+      kind: "find",
+      ns: "test.texts",
+      query: parseQuery({ filter }),
+      batchSize: 1000,
+    });
     expect(hex(decodeBatch(batch)), `/${source}/${flags}`).toEqual(
       hex(stored.filter(compileFilter(parseFilter(filter), {}).matches)),
     );
@@ -271,7 +282,9 @@ test.each([[{ a: 1 }], [{ "a.b": -1, _id: 1 }], [{ a: 1, b: -1 }], [{ "b.a.b": 1
     const shard = await filledShard(doc(key));
     const { view } = datasetOf(shard);
     const definition = readIndexSpec(doc({ v: 2, key, name: "first" }));
-    const stored = decodeBatch((await shard.send({ kind: "find", ns, filter: doc(), batchSize: 1000 })).batch);
+    const stored = decodeBatch(
+      (await shard.send({ kind: "find", ns, query: parseQuery({ filter: doc() }), batchSize: 1000 })).batch,
+    );
     const expected = stored.flatMap((document) => indexEntries(definition, document).keys).sort();
     const tree = () => datasetOf(shard).require(ns).indexes[1].tree;
     const keys = () => Array.from(view.entries(tree()), (entry) => entry.key.slice(0, -6));
@@ -280,7 +293,7 @@ test.each([[{ a: 1 }], [{ "a.b": -1, _id: 1 }], [{ a: 1, b: -1 }], [{ "b.a.b": 1
     shard.send({ kind: "dropIndexes", ns, names: ["first"] });
     await shard.send({ kind: "createIndexes", ns, specs: [definition.spec] });
     expect(keys()).toEqual(expected);
-    await shard.send({ kind: "delete", ns, filter: doc(), multi: true });
+    await shard.send({ kind: "delete", ns, ...parseDeleteStatement({ filter: doc(), multi: true }) });
     expect(keys()).toEqual([]);
   },
 );

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { open } from "../../../core/doors/index.ts";
+import { parseDeleteStatement } from "../../../core/query/query.ts";
 
 test("the range deleter passes over orphans that someone else has deleted meanwhile", async () => {
   const client = await open(":memory:", {
@@ -18,7 +19,7 @@ test("the range deleter passes over orphans that someone else has deleted meanwh
   await expect.poll(() => onDonor.countDocuments(), { interval: 1 }).toBeLessThan(50);
   const deleted = await client.topology
     .shard("shard0")
-    .send({ kind: "delete", ns: "a.things", filter: new Map(), multi: true });
+    .send({ kind: "delete", ns: "a.things", ...parseDeleteStatement({ filter: new Map(), multi: true }) });
   expect(deleted.matched).toBeGreaterThan(0);
   await moved;
   expect(await things.countDocuments()).toBe(50);

@@ -7,6 +7,7 @@ import * as time from "../../../core/base/clock.ts";
 import { nextTurn } from "../../../core/base/pace.ts";
 import type { ServiceOptions } from "../../../core/commands/command.ts";
 import type { ClientSession } from "../../../core/doors/index.ts";
+import { parseQuery } from "../../../core/query/query.ts";
 import { LIMITS } from "../../../core/shard/transactions/change-log.ts";
 import { Stages } from "../../../core/shard/transactions/stage.ts";
 import { failure } from "../../doors/api/doors.ts";
@@ -179,7 +180,13 @@ test("fsync's lock waits for a commit that has been prepared, so that no file ch
   });
   await session.commitTransaction();
   await locked;
-  expect(await cluster.shards[0].send({ kind: "count", ns: "config.preparedTransactions", filter: new Map() })).toBe(0);
+  expect(
+    await cluster.shards[0].send({
+      kind: "count",
+      ns: "config.preparedTransactions",
+      query: parseQuery({ filter: new Map() }),
+    }),
+  ).toBe(0);
   expect(await bumped(setting)).toEqual([COUNT, 1]);
   await cluster.admin({ fsyncUnlock: 1 });
 });
@@ -201,7 +208,11 @@ test("a write that slips by makes the commit start again", async () => {
   await committed;
   expect(await bumped(setting)).toEqual([COUNT, 1]);
   expect(
-    await setting.cluster.shards[0].send({ kind: "count", ns: "local.oplog.rs", filter: new Map([["op", "u"]]) }),
+    await setting.cluster.shards[0].send({
+      kind: "count",
+      ns: "local.oplog.rs",
+      query: parseQuery({ filter: new Map([["op", "u"]]) }),
+    }),
   ).toBe(COUNT);
 });
 
@@ -270,7 +281,11 @@ describe("a failover while the commit is staged", () => {
       ).toBe(1);
     }
     expect(
-      await setting.cluster.shards[0].send({ kind: "count", ns: "config.preparedTransactions", filter: new Map() }),
+      await setting.cluster.shards[0].send({
+        kind: "count",
+        ns: "config.preparedTransactions",
+        query: parseQuery({ filter: new Map() }),
+      }),
     ).toBe(0);
   });
 });
@@ -292,7 +307,12 @@ test("secondaries that are closed while they stage it catch up without a copy of
   const { members } = await reopened.shards[0].send({ kind: "describeSet" });
   expect(members.map(({ initialSyncs }) => initialSyncs)).toEqual([0, 0, 0]);
   expect(
-    await reopened.shards[0].send({ kind: "count", ns: "app.items", filter: new Map([["v", 1]]), member: 2 }),
+    await reopened.shards[0].send({
+      kind: "count",
+      ns: "app.items",
+      query: parseQuery({ filter: new Map([["v", 1]]) }),
+      member: 2,
+    }),
   ).toBe(COUNT);
 });
 
@@ -319,7 +339,11 @@ test.each([
     const whole = `${COUNT},${Number(isAcross)}`;
     expect(isDone ? [whole] : ["0,0", whole]).toContain(found);
     expect(
-      await reopened.cluster.shards[0].send({ kind: "count", ns: "config.preparedTransactions", filter: new Map() }),
+      await reopened.cluster.shards[0].send({
+        kind: "count",
+        ns: "config.preparedTransactions",
+        query: parseQuery({ filter: new Map() }),
+      }),
     ).toBe(0);
     outcomes.add(found);
     await reopened.cluster.close();
