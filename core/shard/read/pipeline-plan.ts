@@ -12,7 +12,7 @@ import { isPlainProjection } from "../../query/projection/parse.ts";
 import type { LogicalQuery } from "../../query/query.ts";
 import { onlyCounts, type PushedGroup, pushGroup } from "./group-pushdown.ts";
 import { pushSort, pushStages, type RowPlan } from "./pushdown.ts";
-import { MAX_ENGINE_TOP } from "./scan-source.ts";
+import { MAX_ENGINE_TOP } from "./scan-program.ts";
 
 export interface PipelinePlan {
   /** The front of the pipeline, which a find can do. */

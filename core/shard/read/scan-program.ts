@@ -22,6 +22,9 @@ export interface ScanSettings {
   readonly revisits?: boolean;
 }
 
+/** The engine keeps the top documents of a sort if they are at most this many. */
+export const MAX_ENGINE_TOP = 10_000;
+
 export function accessPathOf(plan: Plan, condition: Condition): AccessPath {
   return { plan, segments: segmentsOf(plan.scans), condition };
 }

@@ -8,6 +8,7 @@ import { SlicedSource } from "../../query/rows/operators.ts";
 import { EncodedRows, NO_ROWS, type Rows, RowsBuilder } from "../../query/rows/rows.ts";
 import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";
 import type { Query, ScanOptions } from "./query.ts";
+import { MAX_ENGINE_TOP } from "./scan-program.ts";
 import type { Shaping } from "./shaping.ts";
 
 export interface ScanSourceOptions extends Omit<ScanOptions, "after"> {
@@ -21,7 +22,6 @@ export interface ScanSourceOptions extends Omit<ScanOptions, "after"> {
 
 /** The host takes microseconds for a document, so it gets this many in a slice. */
 const HOST_SLICE_DOCUMENTS = 1024;
-export const MAX_ENGINE_TOP = 10_000;
 
 export class ScanSource extends SlicedSource {
   /** Whether a tailing scan has read all that there is for now. */
