@@ -96,7 +96,7 @@ export async function runScripted(
 
 /** The database's `system.js`: each document's `value`, by its `_id`. */
 async function storedValues({ cluster, operation, db }: Call): Promise<Doc> {
-  const documents = await drain(aggregateSource(cluster, operation, `${db}.system.js`, { pipeline: [], batchSize: 0 }));
+  const documents = await drain(aggregateSource(cluster, operation, `${db}.system.js`, { pipeline: [] }));
   const values: Doc = new Map();
   for (const document of documents) {
     const [name, value] = [document.get("_id"), document.get("value")];

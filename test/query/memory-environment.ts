@@ -121,7 +121,8 @@ export class MemoryEnvironment implements PipelineEnvironment {
         const context = { collator: this.settings.collator, variables };
         const filter = compileFilter(parseFilter(spec), context);
         const at = documents.findIndex((document) => filter.matches(document));
-        if (at >= 0) documents[at] = compileUpdate(parseUpdate(update), context).apply(documents[at], filter, NOW);
+        const tree = update instanceof Map ? parseUpdate(update) : { kind: "pipeline" as const, stages: update };
+        if (at >= 0) documents[at] = compileUpdate(tree, context).apply(documents[at], filter, NOW);
         return at >= 0;
       },
     };

@@ -264,6 +264,7 @@ describe("the tree", () => {
     [[{ $unwind: "$t" }, { $sortByCount: "$t" }], false, "groups"],
     [[{ $unwind: "$t" }, { $sortByCount: "$t" }], true, undefined],
     [[{ $set: { b: { $add: ["$a", 1] } } }, { $sort: { b: 1 } }, { $limit: 3 }], false, "top"],
+    [[{ $unset: "a" }, { $count: "n" }], false, "count"],
     [[{ $limit: 3 }, { $count: "n" }], false, undefined],
   ])("lowers %j, collated: %s, to the engine's %s", (specs, isCollated, kind) => {
     expect(planPipeline(parse(specs), {}, isCollated).pushdown?.kind).toBe(kind);

@@ -7,6 +7,7 @@ import { makeCollator } from "../../query/collation/collator.ts";
 import { isLocal, needsInput } from "../../query/pipeline/analysis.ts";
 import { compilePipeline } from "../../query/pipeline/compile.ts";
 import type { Runner, SplitPipeline } from "../../query/pipeline/definition.ts";
+import type { PipelineEnvironment } from "../../query/pipeline/environment.ts";
 import { optimize } from "../../query/pipeline/optimize.ts";
 import { checkPositions } from "../../query/pipeline/parse.ts";
 import { sourceOf } from "../../query/pipeline/source.ts";
@@ -17,7 +18,6 @@ import { bind, holdsParameters, NO_PARAMETERS } from "../../query/prepared/param
 import type { RowSource } from "../../query/rows/rows.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { AggregateRequest, Envelope } from "../../shard/messages.ts";
-import { databaseOf } from "../config/namespace.ts";
 import { RouterEnvironment } from "./environment.ts";
 import type { Operation } from "./operation.ts";
 import type { Route } from "./route.ts";
@@ -93,13 +93,10 @@ export function aggregateSource(
   services: QueryServices,
   operation: Operation,
   ns: string,
-  aggregation: Aggregation,
+  aggregation: Omit<Aggregation, "batchSize">,
 ): MaybePromise<RowSource> {
-  return aggregate(services, operation, ns, {
-    ...aggregation,
-    batchSize: SOURCE_BATCH_SIZE,
-    batchBytes: SHARD_BATCH_BYTES,
-  });
+  const limits = { batchSize: SOURCE_BATCH_SIZE, batchBytes: SHARD_BATCH_BYTES };
+  return aggregate(services, operation, ns, { ...aggregation, ...limits });
 }
 
 export function withPlan<T>(
@@ -202,7 +199,9 @@ function open(services: QueryServices, operation: Operation, plan: AggregationPl
       )
     : sourceOf([]);
   if (!merge) return opened;
-  const { collation = SIMPLE_COLLATION, allowDiskUse = true, variables } = request;
-  const settings = { ns, db: databaseOf(ns), collation, allowDiskUse, variables };
+  const { collation = SIMPLE_COLLATION, allowDiskUse = true } = request;
+  const readOther: PipelineEnvironment["aggregate"] = (other, pipeline, scope) =>
+    aggregateSource(services, operation, other, { pipeline, collation, allowDiskUse, variables: new Map(scope) });
+  const settings = { ns, collation, allowDiskUse, aggregate: readOther };
   return andThen(opened, (input) => merge(input, new RouterEnvironment(services, operation, settings)));
 }

@@ -14,13 +14,11 @@ import type {
   Replacement,
 } from "../../query/pipeline/environment.ts";
 import { sourceOf } from "../../query/pipeline/source.ts";
-import type { Pipeline } from "../../query/pipeline/stage.ts";
-import { NO_PARAMETERS } from "../../query/prepared/parameters.ts";
-import { parseUpdateStatement, withValues } from "../../query/query.ts";
+import { parseQuery } from "../../query/query.ts";
 import type { RowSource } from "../../query/rows/rows.ts";
+import { parseUpdate, type UpdateTree } from "../../query/update/parse.ts";
 import type { CollectionInfo } from "../../shard/messages.ts";
 import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
-import { aggregateSource } from "./aggregation.ts";
 import { describeCollection, dropCollection, renameCollection, secondaryIndexes } from "./catalog.ts";
 import { update } from "./changes.ts";
 import { insert } from "./inserts.ts";
@@ -35,35 +33,30 @@ export const TEMPORARY_PREFIX = "tmp.agg_out.";
 
 interface Settings {
   readonly ns: string;
-  readonly db: string;
   readonly collation: Doc;
   readonly allowDiskUse: boolean;
-  readonly variables: Doc | undefined;
+  readonly aggregate: PipelineEnvironment["aggregate"];
 }
 
 export class RouterEnvironment implements PipelineEnvironment {
   readonly db: string;
   readonly disk: Disk;
   readonly allowDiskUse: boolean;
+  readonly aggregate: PipelineEnvironment["aggregate"];
 
   constructor(
     private readonly services: QueryServices,
     private readonly operation: Operation,
     private readonly settings: Settings,
   ) {
-    this.db = settings.db;
+    this.db = databaseOf(settings.ns);
     this.disk = services.disk;
     this.allowDiskUse = settings.allowDiskUse;
+    this.aggregate = settings.aggregate;
   }
 
   checkInterrupt(): void {
     this.operation.checkInterrupt();
-  }
-
-  aggregate(ns: string, pipeline: Pipeline, scope: ReadonlyMap<string, Value> | undefined): MaybePromise<RowSource> {
-    const { collation, allowDiskUse } = this.settings;
-    const aggregation = { pipeline, collation, allowDiskUse, variables: this.variablesOf(scope), batchSize: 0 };
-    return aggregateSource(this.services, this.operation, ns, aggregation);
   }
 
   async summarize(ns: string): Promise<CollectionSummary> {
@@ -118,12 +111,15 @@ export class RouterEnvironment implements PipelineEnvironment {
     return {
       insert: (documents, ordered) => this.insertInto(ns, documents, ordered),
       update: ({ filter, update: change, variables }) => {
-        const { bypassValidation } = this;
-        const statement = parseUpdateStatement({ filter, update: change, collation, bypassValidation });
-        return andThen(
-          update(this.services, operation, ns, withValues(statement, NO_PARAMETERS, this.variablesOf(variables))),
-          ({ matched }) => matched > 0,
-        );
+        const tree: UpdateTree = change instanceof Map ? parseUpdate(change) : { kind: "pipeline", stages: change };
+        const options = {
+          multi: false,
+          upsert: false,
+          bypassValidation: this.bypassValidation,
+          variables: new Map(variables),
+        };
+        const statement = { query: parseQuery({ filter, collation, limit: 1 }), update: tree, ...options };
+        return andThen(update(this.services, operation, ns, statement), ({ matched }) => matched > 0);
       },
     };
   }
@@ -134,10 +130,6 @@ export class RouterEnvironment implements PipelineEnvironment {
 
   private get bypassValidation(): boolean {
     return isTruthy(this.operation.command.get("bypassDocumentValidation"));
-  }
-
-  private variablesOf(scope: ReadonlyMap<string, Value> | undefined): Doc | undefined {
-    return scope ? new Map(scope) : this.settings.variables;
   }
 
   private insertInto(ns: string, documents: Doc[], ordered: boolean): ReturnType<MergeTarget["insert"]> {

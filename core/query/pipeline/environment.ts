@@ -30,7 +30,7 @@ export interface Replacement {
 /** An update of one document, with no upsert, under the command's collation. */
 export interface MergeUpdate {
   readonly filter: Doc;
-  readonly update: Doc | Doc[];
+  readonly update: Doc | Pipeline;
   readonly variables: ReadonlyMap<string, Value> | undefined;
 }
 

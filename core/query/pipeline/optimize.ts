@@ -51,13 +51,13 @@ function decorrelate(lookup: StageOf<"lookup">): Stage {
 function moveForward(pipeline: Pipeline): Pipeline {
   const result: Stage[] = [];
   // A run of filters is joined in one go, because each join copies all of their clauses.
-  let run: StageOf<"match">[] = [];
+  const run: StageOf<"match">[] = [];
   for (const [at, stage] of pipeline.entries()) {
-    if (stage.kind !== "match") append(result, stage);
-    else if (run.push(stage) && pipeline[at + 1]?.kind !== "match") {
-      appendMatch(result, run.length > 1 ? matchOf(run.flatMap(({ clauses }) => clauses)) : stage);
-      run = [];
-    }
+    if (stage.kind === "match") run.push(stage);
+    else append(result, stage);
+    if (run.length === 0 || pipeline[at + 1]?.kind === "match") continue;
+    appendMatch(result, run.length > 1 ? matchOf(run.flatMap(({ clauses }) => clauses)) : run[0]);
+    run.length = 0;
   }
   return result;
 }

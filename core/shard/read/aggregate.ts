@@ -2,6 +2,8 @@
 
 import { fail } from "../../base/errors.ts";
 import { someCondition } from "../../query/filter/analysis.ts";
+import type { IndexDefinition } from "../../query/indexes/definition.ts";
+import { INDEX_KINDS } from "../../query/indexes/kinds.ts";
 import { compilePipeline } from "../../query/pipeline/compile.ts";
 import type { Runner } from "../../query/pipeline/definition.ts";
 import { localEnvironment } from "../../query/pipeline/environment.ts";
@@ -16,8 +18,7 @@ import type { AggregateRequest } from "../messages.ts";
 import { countMatches, openRows } from "./find.ts";
 import { countedGroup } from "./group-pushdown.ts";
 import { GroupSource } from "./group-source.ts";
-import type { PipelinePlan, PushdownOf } from "./pipeline-plan.ts";
-import { planPipeline } from "./pipeline-plan.ts";
+import { type PipelinePlan, type PushdownOf, planPipeline } from "./pipeline-plan.ts";
 import { collatorOf } from "./prepared-plans.ts";
 import { Query } from "./query.ts";
 import { TopSource } from "./top-source.ts";
@@ -58,9 +59,9 @@ export function prepareAggregation(context: Context, request: AggregateRequest, 
 }
 
 function mayGiveOrder({ indexes }: Collection, { query: { sort } }: PipelinePlan): boolean {
-  return indexes.some(
-    ({ definition }) => definition.kind === "wildcard" || sort?.some(({ path }) => definition.keyPattern.has(path)),
-  );
+  const hasField = ({ keyPattern }: IndexDefinition): boolean =>
+    sort?.some(({ path }) => keyPattern.has(path)) === true;
+  return indexes.some(({ definition }) => INDEX_KINDS[definition.kind].readsAnyField || hasField(definition));
 }
 
 function openPlan(query: Query, plan: PipelinePlan, run: Runner, request: AggregateRequest): RowSource {

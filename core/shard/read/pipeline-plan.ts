@@ -100,13 +100,15 @@ function pushDown(stages: Pipeline, engineCompares: boolean, isSorted: boolean):
   }
   const group = stage?.kind === "group" ? pushGroup(stage, front) : undefined;
   if (!group || stage?.kind !== "group") return undefined;
-  const isPartial = stage.phase === "partial";
   const later = stages.slice(length + 1);
+  const host: Pipeline = stage.phase === "partial" ? later : [{ ...stage, phase: "merge" }, ...later];
   // An index, or the tree's own count, may count documents without reading them.
   if (onlyCounts(group) && rows.unwind === undefined && rows.computed.length === 0) {
-    return { kind: "count", group, isPartial, host: later };
+    // Where two stages follow, the order of fields may depend on a group coming before them (compile.ts).
+    const isPartial = stage.phase === "partial" || later.length > 1;
+    return { kind: "count", group, isPartial, host: isPartial ? host : later };
   }
   if (!engineCompares) return undefined;
   const fallback: Pipeline = [...stages.slice(0, length), { ...stage, phase: "partial" }];
-  return { kind: "groups", rows, group, fallback, host: isPartial ? later : [{ ...stage, phase: "merge" }, ...later] };
+  return { kind: "groups", rows, group, fallback, host };
 }

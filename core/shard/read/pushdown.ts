@@ -64,7 +64,6 @@ function reshape(
   before: PathResolver,
   computed: Operand[],
 ): PathResolver | undefined {
-  if (kind === "exclude") return undefined;
   const defined = new Map<string, Operand>();
   for (const field of fields) {
     if (field.kind !== "compute") continue;
@@ -78,7 +77,10 @@ function reshape(
     const operand = defined.get(name);
     if (operand?.path !== undefined) return storedPath(operand.path + path.slice(name.length));
     if (operand) return path === name ? operand : undefined;
-    const isKept = kind === "addFields" || fields.some((field) => field.kind === "keep" && isWithin(path, field.path));
+    const isKept =
+      kind === "include"
+        ? fields.some((field) => field.kind === "keep" && isWithin(path, field.path))
+        : !fields.some((field) => firstPart(field.path) === name);
     return path !== "" && isKept ? before(path) : undefined;
   };
 }

@@ -8,6 +8,7 @@ import { type Doc, doc, isDoc, MAX_DOCUMENT_BYTES, type Value } from "../../../b
 import { makeCollator } from "../../../query/collation/collator.ts";
 import { compilePipeline } from "../../../query/pipeline/compile.ts";
 import type { Runner } from "../../../query/pipeline/definition.ts";
+import { localEnvironment, type PipelineEnvironment } from "../../../query/pipeline/environment.ts";
 import { optimize } from "../../../query/pipeline/optimize.ts";
 import { checkPositions } from "../../../query/pipeline/parse.ts";
 import { drain, sourceOf } from "../../../query/pipeline/source.ts";
@@ -17,7 +18,6 @@ import { parseQuery } from "../../../query/query.ts";
 import { repliesOf } from "../../../query/rows/pager.ts";
 import { databaseOf } from "../../config/namespace.ts";
 import type { Aggregation } from "../aggregation.ts";
-import { RouterEnvironment } from "../environment.ts";
 import type { Operation } from "../operation.ts";
 import { find } from "../reads.ts";
 import type { QueryServices } from "../services.ts";
@@ -40,10 +40,10 @@ const MAX_EVENT_BYTES = MAX_DOCUMENT_BYTES + 16 * 1024;
 export class EventEncoder {
   private readonly run: Runner | undefined;
   private readonly splits: boolean;
-  private readonly environment: RouterEnvironment;
+  private readonly environment: PipelineEnvironment;
 
   constructor(services: QueryServices, operation: Operation, ns: string, aggregation: Aggregation) {
-    const { collation = SIMPLE_COLLATION, variables } = aggregation;
+    const { collation, variables } = aggregation;
     this.splits = endsWithSplit(aggregation.pipeline);
     const stages = aggregation.pipeline.slice(1, this.splits ? -1 : undefined);
     checkPositions(stages);
@@ -52,8 +52,8 @@ export class EventEncoder {
     const other = stages.find(({ name }) => !ALLOWED_STAGES.has(name));
     if (other) fail("IllegalOperation", `${other.name} is not permitted in a $changeStream pipeline`);
     checkPositions(aggregation.pipeline);
-    const settings = { ns, db: databaseOf(ns), collation, allowDiskUse: false, variables };
-    this.environment = new RouterEnvironment(services, operation, settings);
+    const settings = { db: databaseOf(ns), disk: services.disk, allowDiskUse: false };
+    this.environment = localEnvironment({ ...settings, checkInterrupt: () => operation.checkInterrupt() });
   }
 
   async encode(events: readonly ChangeEvent[]): Promise<EncodedEvent[]> {

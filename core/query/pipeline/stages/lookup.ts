@@ -179,18 +179,15 @@ class Matcher {
 
   async *piped({ document, values }: Probe): Batches {
     const binding = evaluated(() => this.lookup.bind(document));
-    yield* this.runRest(values, await runSliced(binding, () => this.environment.checkInterrupt()));
-  }
-
-  private runRest(values: Value[], context: QueryContext): Batches {
+    const context = await runSliced(binding, () => this.environment.checkInterrupt());
     const { stage, equality, runFixedRest, compileInner } = this.lookup;
     const { shared, rest } = stage;
     if (!this.isUnshared) {
       const run = stage.varies === "nothing" ? runFixedRest : compileInner(rest, context);
-      return batchesOf(run(generate(inBatches(this.candidates(values))), this.environment));
+      return yield* batchesOf(run(generate(inBatches(this.candidates(values))), this.environment));
     }
     const picking = equality && shared.length > 0 ? [parseMatch(equality.field.filterFor(values))] : [];
-    return openForeign({ ...this.lookup, context }, [...shared, ...picking, ...rest], this.environment);
+    yield* openForeign({ ...this.lookup, context }, [...shared, ...picking, ...rest], this.environment);
   }
 
   close(): void {

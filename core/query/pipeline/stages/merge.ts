@@ -151,7 +151,7 @@ class MergeWriter {
     const projection: Doc = new Map(this.paths.map(([field]) => [field, true]));
     const pipeline = [parseMatch(doc({ $and: filters })), projectStage(projection)];
     const present = new ValueIndex(context.collator);
-    for (const found of await drain(this.environment.aggregate(this.ns, pipeline, undefined))) {
+    for (const found of await drain(this.environment.aggregate(this.ns, pipeline, context.variables))) {
       present.add(this.paths.map((parts) => getNested(found, parts) ?? null));
     }
     return present;
@@ -181,16 +181,16 @@ class MergeWriter {
   }
 
   private async change(document: Doc): Promise<boolean> {
-    const { whenMatched, bind } = this.merge;
+    const { whenMatched, bind, context } = this.merge;
     const filter: Doc = new Map(this.keyOf(document).map((value, i) => [this.on[i], doc({ $eq: value })]));
     if (typeof whenMatched !== "string") {
       const binding = evaluated(() => bind(document).variables);
       const bound = await runSliced(binding, () => this.environment.checkInterrupt());
-      return this.target.update({ filter, update: whenMatched.map(({ spec }) => spec), variables: bound });
+      return this.target.update({ filter, update: whenMatched, variables: bound });
     }
     const update =
       whenMatched === "replace" ? document : stageSpec("$set", whenMatched === "merge" ? document : new Map());
-    return this.target.update({ filter, update, variables: undefined });
+    return this.target.update({ filter, update, variables: context.variables });
   }
 }
 

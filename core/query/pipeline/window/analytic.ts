@@ -61,7 +61,7 @@ function compileCurve(call: OperatorCall, context: WindowContext): Curve {
   };
 }
 
-function compileDerivative(call: OperatorCall, window: Window | undefined, context: WindowContext): OverPartition {
+function compileDerivative(call: OperatorCall, context: WindowContext, window?: Window): OverPartition {
   const { unitMs, x, y } = compileCurve(call, context);
   if (!window) fail("FailedToParse", "$derivative requires a 'window'");
   const bounds = compileBounds(window, context);
@@ -79,7 +79,7 @@ function compileDerivative(call: OperatorCall, window: Window | undefined, conte
   };
 }
 
-function compileIntegral(call: OperatorCall, window: Window | undefined, context: WindowContext): OverPartition {
+function compileIntegral(call: OperatorCall, context: WindowContext, window?: Window): OverPartition {
   const { unitMs, x, y } = compileCurve(call, context);
   const bounds = compileBounds(window, context);
   const { create } = compileAccumulator(callOf("$sum", [constantOf(null)]), context);
@@ -138,12 +138,12 @@ class Covariance implements Accumulator {
   }
 }
 
-function compileCovariance(call: OperatorCall, window: Window | undefined, context: WindowContext): OverPartition {
+function compileCovariance(call: OperatorCall, context: WindowContext, window?: Window): OverPartition {
   const create = (): Accumulator => new Covariance(call.operator === "$covarianceSamp");
   return accumulateOver(compileExpression(call.args[0], context), compileBounds(window, context), { create });
 }
 
-function compileMinMaxScaler(call: OperatorCall, window: Window | undefined, context: WindowContext): OverPartition {
+function compileMinMaxScaler(call: OperatorCall, context: WindowContext, window?: Window): OverPartition {
   const { input, min: givenMin, max: givenMax } = compileArguments(call, context);
   if (!givenMin !== !givenMax) fail("FailedToParse", "$minMaxScaler takes both 'min' and 'max', or neither");
   const [low, high] = givenMin ? [givenMin.constant?.value, givenMax.constant?.value] : [0, 1];
@@ -153,7 +153,7 @@ function compileMinMaxScaler(call: OperatorCall, window: Window | undefined, con
     fail("FailedToParse", "$minMaxScaler's window must include the current document");
   }
   const scaled = [argumentOf(call, "input") as Expression];
-  const extremes = ["$min", "$max"].map((name) => compileWindowed(callOf(name, scaled), window, context));
+  const extremes = ["$min", "$max"].map((name) => compileWindowed(callOf(name, scaled), context, window));
   return (partition) => {
     const values = partition.map((document) => {
       const value = input(document);

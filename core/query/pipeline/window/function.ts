@@ -17,7 +17,7 @@ export interface WindowFunction {
   readonly parse: OperandShape;
   /** The code with which the function refuses a window, if it takes none. */
   readonly refusesWindow?: number;
-  compile(call: AccumulatorCall, window: Window | undefined, context: WindowContext): OverPartition;
+  compile(call: AccumulatorCall, context: WindowContext, window?: Window): OverPartition;
 }
 
 export type WindowTable = Readonly<Record<string, WindowFunction>>;
@@ -33,11 +33,7 @@ export function accumulateOver(input: Evaluator, bounds: WindowBounds, accumulat
   };
 }
 
-export function compileWindowed(
-  call: AccumulatorCall,
-  window: Window | undefined,
-  context: WindowContext,
-): OverPartition {
+export function compileWindowed(call: AccumulatorCall, context: WindowContext, window?: Window): OverPartition {
   const { operator } = call;
   const { input, create } = compileAccumulator(call, context);
   const bounds = compileBounds(window, context);

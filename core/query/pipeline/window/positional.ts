@@ -24,14 +24,6 @@ import { wholeNumber } from "../options.ts";
 import { sortFieldReader, type WindowContext } from "./bounds.ts";
 import type { OverPartition, WindowFunction, WindowTable } from "./function.ts";
 
-function windowless(
-  parse: OperandShape,
-  compile: (call: OperatorCall, context: WindowContext) => OverPartition,
-  code = 9,
-): WindowFunction {
-  return { parse, refusesWindow: code, compile: (call, _window, context) => compile(call, context) };
-}
-
 /** `nextRank` gives the rank of a document that does not tie with the one before it. */
 function ranking(allowsTies: boolean, nextRank: (rank: number, position: number) => number): WindowFunction {
   const parse: OperandShape = (operand, name) => {
@@ -51,7 +43,7 @@ function ranking(allowsTies: boolean, nextRank: (rank: number, position: number)
       };
     };
   };
-  return windowless(parse, compile, 5371601);
+  return { parse, compile, refusesWindow: 5371601 };
 }
 
 function compileShift(call: OperatorCall, context: WindowContext): OverPartition {
@@ -159,8 +151,8 @@ export const POSITIONAL_FUNCTIONS: WindowTable = {
   $rank: ranking(true, (_, position) => position + 1),
   $denseRank: ranking(true, (rank) => rank + 1),
   $documentNumber: ranking(false, (rank) => rank + 1),
-  $shift: windowless(shiftShape, compileShift),
-  $locf: windowless(singleShape, compileLocf),
-  $linearFill: windowless(singleShape, compileLinearFill),
-  $expMovingAvg: windowless(averageShape, compileExpMovingAvg),
+  $shift: { parse: shiftShape, compile: compileShift, refusesWindow: 9 },
+  $locf: { parse: singleShape, compile: compileLocf, refusesWindow: 9 },
+  $linearFill: { parse: singleShape, compile: compileLinearFill, refusesWindow: 9 },
+  $expMovingAvg: { parse: averageShape, compile: compileExpMovingAvg, refusesWindow: 9 },
 };

@@ -87,7 +87,7 @@ function compileWindowStage(stage: StageOf<"window">, context: QueryContext): Ru
   const sort = stage.sortBy && compileSort(stage.sortBy, context);
   const outputs = stage.outputs.map(({ path, call, window }): Output => {
     const compile = FUNCTIONS.get(call.operator)?.compile ?? compileWindowed;
-    return { path, over: compile(call, window, { ...context, sort }) };
+    return { path, over: compile(call, { ...context, sort }, window) };
   });
   const partitionOf = (document: Doc): Value => {
     const key = partitionBy(document) ?? null;
