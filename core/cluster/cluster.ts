@@ -8,7 +8,7 @@ import { LogBook, type LogOptions } from "../base/log.ts";
 import { release, scatter } from "../base/pace.ts";
 import { DateTime, type Doc, doc } from "../base/values.ts";
 import { ShardHost } from "../replication/host.ts";
-import type { ClusterImage, Pieces, Purpose } from "../replication/image.ts";
+import type { ClusterImage, ImagePurpose, Pieces } from "../replication/image.ts";
 import { sendToAll } from "../replication/shard.ts";
 import { type BackupResult, writeBackup } from "../shard/stores/backup.ts";
 import { ConfigStore } from "./config/config-store.ts";
@@ -128,7 +128,7 @@ export class Cluster implements QueryServices {
   }
 
   /** Returns a snapshot of all stores, which the caller must release. */
-  freeze<P extends Purpose>(purpose: P): ClusterImage<Pieces[P]> {
+  freeze<P extends ImagePurpose>(purpose: P): ClusterImage<Pieces[P]> {
     return this.host.freeze({ purpose, committedCopies: committedCopies(this.router) });
   }
 
@@ -137,7 +137,10 @@ export class Cluster implements QueryServices {
   }
 
   /** A copy runs as an operation, so that it shows in `currentOp` and closing waits for it to give up. */
-  async copy<P extends Purpose, T>(purpose: P, write: (pieces: AsyncIterable<Pieces[P]>) => Promise<T>): Promise<T> {
+  async copy<P extends ImagePurpose, T>(
+    purpose: P,
+    write: (pieces: AsyncIterable<Pieces[P]>) => Promise<T>,
+  ): Promise<T> {
     this.readOnlyDisk?.verify();
     const { operations } = this.router;
     const image = this.freeze(purpose);

@@ -5,7 +5,7 @@ import { type Doc, isDoc, isNumeric, toNumber } from "../base/values.ts";
 import { describeCollection, exclusively, holdersOf } from "../cluster/router/catalog.ts";
 import { type CommitQuorum, createIndexes, dropIndexes } from "../cluster/router/indexes.ts";
 import { sendRequest } from "../cluster/router/shard-request.ts";
-import { inListedOrder } from "../query/indexes/options.ts";
+import { inListedOrder } from "../query/indexes/spec-options.ts";
 import { type Argument, anything, arrayOf, flag, objects, refused, required, text, wrongType } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 import { cursorOptions, replyWithList } from "./reads.ts";

@@ -12,7 +12,7 @@ import type { Doc } from "../base/values.ts";
 import { Parameters } from "../shard/parameters.ts";
 import { CONFIG_STORE, Directory } from "../shard/stores/directory.ts";
 import { Stores } from "../shard/stores/stores.ts";
-import { type ClusterImage, type FreezeRequest, joinImages, type Pieces, type Purpose } from "./image.ts";
+import { type ClusterImage, type FreezeRequest, type ImagePurpose, joinImages, type Pieces } from "./image.ts";
 import { LocalShards } from "./local-shards.ts";
 import { MemoryBudget } from "./oplog/budget.ts";
 import type { Shard } from "./shard.ts";
@@ -115,7 +115,7 @@ export class ShardHost {
   }
 
   /** A thread freezes after the calls that it has been sent and before all later ones, which is the same moment. */
-  freeze<P extends Purpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]> {
+  freeze<P extends ImagePurpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]> {
     return joinImages([this.local, ...this.threads].map((place) => () => place.freeze(request)));
   }
 

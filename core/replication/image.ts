@@ -26,9 +26,9 @@ export interface Pieces {
   readonly backup: BackupPiece;
 }
 
-export type Purpose = keyof Pieces;
+export type ImagePurpose = keyof Pieces;
 
-export interface FreezeRequest<P extends Purpose> {
+export interface FreezeRequest<P extends ImagePurpose> {
   readonly purpose: P;
   /** The copies of relocated collections that opening will keep. It drops all others. */
   readonly committedCopies: readonly string[];
@@ -68,14 +68,14 @@ export function joinImages<Piece>(freezers: Iterable<() => ClusterImage<Piece>>)
 }
 
 /** Freezes the running members of one thread's shards. */
-export function freezeShards<P extends Purpose>(
+export function freezeShards<P extends ImagePurpose>(
   { purpose, committedCopies }: FreezeRequest<P>,
   shards: Iterable<string>,
   members: ReadonlyMap<string, LoggedMember>,
 ): ClusterImage<Pieces[P]> {
   const byShard = new Map(Array.from(shards, (shard): [string, Stored[]] => [shard, []]));
   for (const stored of members) byShard.get(parseStoreName(stored[0]).shard)?.push(stored);
-  const freezers = [...byShard].flatMap(([shard, running]): (() => ClusterImage<Pieces[Purpose]>)[] => {
+  const freezers = [...byShard].flatMap(([shard, running]): (() => ClusterImage<Pieces[ImagePurpose]>)[] => {
     if (running.length === 0) fail("HostUnreachable", `Cannot copy ${shard}, since all its members are down`);
     return purpose === "clone"
       ? running.map((stored) => () => freezePages(stored))

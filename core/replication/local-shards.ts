@@ -3,7 +3,7 @@ import { fail } from "../base/errors.ts";
 import { scatter } from "../base/pace.ts";
 import type { Directory } from "../shard/stores/directory.ts";
 import type { Stores } from "../shard/stores/stores.ts";
-import { type ClusterImage, type FreezeRequest, freezeShards, type Pieces, type Purpose } from "./image.ts";
+import { type ClusterImage, type FreezeRequest, freezeShards, type ImagePurpose, type Pieces } from "./image.ts";
 import { LoggedMember } from "./logged-member.ts";
 import { Members } from "./members.ts";
 import type { MemoryBudget } from "./oplog/budget.ts";
@@ -65,7 +65,7 @@ export class LocalShards {
     await scatter(shards, (shard) => shard.close());
   }
 
-  freeze<P extends Purpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]> {
+  freeze<P extends ImagePurpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]> {
     for (const [name, { member }] of this.members) if (member.dataset.store.isReleased) this.members.delete(name);
     return freezeShards(request, this.byName.keys(), this.members);
   }

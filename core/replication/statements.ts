@@ -14,7 +14,7 @@ import { encodeKey } from "../base/keys.ts";
 import { Binary, DateTime, type Doc, doc } from "../base/values.ts";
 import type { Collection } from "../shard/data/collection.ts";
 import type { Dataset } from "../shard/data/dataset.ts";
-import type { Observer, Origin, Replacement } from "../shard/data/observer.ts";
+import type { Observer, Origin, ReplacedDocument } from "../shard/data/observer.ts";
 import type { ChangeResult } from "../shard/messages.ts";
 import type { ExecutedStatement, SessionHistory, StatementPage } from "./shard.ts";
 
@@ -91,7 +91,7 @@ export class Statements implements Observer {
     this.put(origin);
   }
 
-  replaced(_collection: Collection, change: Replacement, origin: Origin): void {
+  replaced(_collection: Collection, change: ReplacedDocument, origin: Origin): void {
     if (origin.request.stmtId === undefined) return;
     const image = imageOf(origin);
     this.begin("update", origin, 1);

@@ -3,7 +3,7 @@ import { expect, test } from "vitest";
 import { Regex } from "../../core/base/values.ts";
 import { backtrackingPattern } from "../../core/query/pattern/backtracker.ts";
 import { parsePattern } from "../../core/query/pattern/parser.ts";
-import { compilePattern, type Literal, literalOf } from "../../core/query/pattern/pattern.ts";
+import { compilePattern, type LiteralPrefix, literalOf } from "../../core/query/pattern/pattern.ts";
 import { compileProgram } from "../../core/query/pattern/program.ts";
 
 test.each<[string, string, string, string | undefined]>([
@@ -38,7 +38,7 @@ test.each(["(", "[b-a]", "a**", "\\1", "\\y", "(?<=a+)b", "\\p{Bogus}", "(?:(?:a
   },
 );
 
-test.each<[string, string, Literal | undefined]>([
+test.each<[string, string, LiteralPrefix | undefined]>([
   ["^a\\.b", "", { text: "a.b", anchored: true, whole: true }],
   ["^abc?", "", { text: "ab", anchored: true, whole: false }],
   ["ab", "", { text: "ab", anchored: false, whole: true }],

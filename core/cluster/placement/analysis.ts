@@ -16,7 +16,7 @@ import type { Operation } from "../router/operation.ts";
 import type { Route } from "../router/route.ts";
 import type { QueryServices } from "../router/services.ts";
 import { SIMPLE_COLLATION } from "../router/views.ts";
-import { shareOf } from "./holdings.ts";
+import { ownedSizeOn } from "./holdings.ts";
 import { scan } from "./live-copy.ts";
 
 export interface Sampling {
@@ -45,7 +45,7 @@ export async function keyCharacteristics(
   { sampleRate, sampleSize = DEFAULT_SAMPLE_SIZE }: Sampling,
 ): Promise<Doc | undefined> {
   const route = services.router.route(operation, info.ns);
-  const shares = await scatter(route.shards, (shard) => shareOf(shard, info.ns));
+  const shares = await scatter(route.shards, (shard) => ownedSizeOn(shard, info.ns));
   const total = sum(shares.map(({ count }) => count));
   if (total === 0) fail("IllegalOperation", "Cannot analyze a shard key for an empty collection");
   const index = indexOver(info, key);

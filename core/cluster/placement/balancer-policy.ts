@@ -6,7 +6,7 @@ import type { Chunk, RoutingTable } from "../config/routing-table.ts";
 import { chunkSizeOf } from "../config/settings.ts";
 import { compareBounds, isHighest, wholeRange } from "./bounds.ts";
 import { chunkFrom, chunksIn } from "./chunks.ts";
-import { openShards, shareOf } from "./holdings.ts";
+import { openShards, ownedSizeOn } from "./holdings.ts";
 import { shardsInZone, zoneRangesOf, zonesAndGaps } from "./zones.ts";
 
 export type Remedy =
@@ -43,7 +43,7 @@ export async function nextRemedy(
     const movable = chunksIn(table, bounds).filter(({ jumbo }) => movesJumbo || !jumbo);
     if (shards.length > 0) groups.set(zone, { shards, chunks: (groups.get(zone)?.chunks ?? []).concat(movable) });
   }
-  const shares = await scatter(table.shards, (name) => shareOf(config.topology.shard(name), table.ns));
+  const shares = await scatter(table.shards, (name) => ownedSizeOn(config.topology.shard(name), table.ns));
   const sizeOf = (shard: string): number => shares[table.shards.indexOf(shard)]?.bytes ?? 0;
   const bySize = [...groups.values()].map(({ chunks, shards }) => ({
     chunks,

@@ -68,7 +68,7 @@ export interface OwnedSize {
 }
 
 /** What the shard owns of the collection. As in MongoDB, orphans are taken to be of average size. */
-export async function shareOf(shard: Shard, ns: string): Promise<OwnedSize> {
+export async function ownedSizeOn(shard: Shard, ns: string): Promise<OwnedSize> {
   const stats = await shard.send({ kind: "collectionStats", ns });
   if (!stats?.count) return { count: 0, bytes: 0, averageBytes: 0 };
   const count = stats.count - stats.orphanCount;

@@ -24,7 +24,7 @@ import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { type ChunkBounds, formatBounds } from "./bounds.ts";
 import { carve, chunksIn, rangeRequest } from "./chunks.ts";
-import { DurabilityBarrier, prepareToOwn, requireCollection, shardedTable, shareOf } from "./holdings.ts";
+import { DurabilityBarrier, ownedSizeOn, prepareToOwn, requireCollection, shardedTable } from "./holdings.ts";
 import { hasKeyIndex } from "./key-indexes.ts";
 import { awaitRoom, deletionsIn, settleRangeDeletions } from "./orphans.ts";
 
@@ -119,7 +119,7 @@ export class Migration {
       fail("ChunkTooBig", `Cannot move chunk ${formatBounds(this.move)}: it is marked as jumbo. ${remedy}`);
     }
     const limit = 2 * chunkSizeOf(this.router.config, table);
-    if ((await shareOf(donor, table.ns)).bytes <= limit) return;
+    if ((await ownedSizeOn(donor, table.ns)).bytes <= limit) return;
     const { bytes } = await donor.send({ kind: "measureRange", ...this.rangeOn(donor) });
     if (bytes > limit)
       fail("ChunkTooBig", `Cannot move chunk: its ${bytes} bytes exceed the limit of ${limit}. ${remedy}`);

@@ -9,7 +9,7 @@ import type { Router } from "../router/router.ts";
 import { type ChunkBounds, compareBounds, formatBounds, requireAscending, requireBound } from "./bounds.ts";
 import { chunkFrom, chunksIn, rangeRequest } from "./chunks.ts";
 import { DeletionReview } from "./deletion-review.ts";
-import { requireRecipient, requireShard, shardedTable, shareOf } from "./holdings.ts";
+import { ownedSizeOn, requireRecipient, requireShard, shardedTable } from "./holdings.ts";
 import { Migration, type MigrationOptions, type Move } from "./migration.ts";
 
 interface Running {
@@ -185,7 +185,7 @@ async function pointsBySize(
   bytes: number,
   maxPoints: number,
 ): Promise<Doc[]> {
-  const share = await shareOf(shard, table.ns);
+  const share = await ownedSizeOn(shard, table.ns);
   if (share.bytes <= bytes) return [];
   const everyDocuments = Math.floor(bytes / share.averageBytes);
   const request = rangeRequest(operation, shard, table, range);

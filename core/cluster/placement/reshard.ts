@@ -23,11 +23,11 @@ import { sendRequest } from "../router/shard-request.ts";
 import { compareBounds, isHighest, isKeyValue, isSameKey, orderOf, requireBound, wholeRange } from "./bounds.ts";
 import {
   openShards,
+  ownedSizeOn,
   requireCollection,
   requireDatabase,
   requireRecipient,
   requireShard,
-  shareOf,
   trackedTable,
   withCatalogLock,
 } from "./holdings.ts";
@@ -188,7 +188,7 @@ async function sampledPoints(
   parts: number,
 ): Promise<Doc[]> {
   const route = router.route(operation, ns);
-  const counts = await scatter(route.shards, async (shard) => (await shareOf(shard, ns)).count);
+  const counts = await scatter(route.shards, async (shard) => (await ownedSizeOn(shard, ns)).count);
   const wanted = Math.min(Math.max(parts * numSamplesPerChunk, MIN_SAMPLES), MAX_SAMPLES);
   const $project = new Map(key.fields.map(({ path }) => [firstPart(path), 1]));
   const samples = await scatter(route.shards, async (shard, at) => {

@@ -19,11 +19,11 @@ import {
   awaitWritable,
   DurabilityBarrier,
   openShards,
+  ownedSizeOn,
   prepareToOwn,
   REROUTING_PATIENCE_MS,
   requireCollection,
   shardedTable,
-  shareOf,
   withCatalogLock,
 } from "./holdings.ts";
 import { dealChunks, hashedSplitPoints, presplitPoints } from "./initial-chunks.ts";
@@ -107,7 +107,7 @@ async function prepareSharding(router: Router, operation: Operation, request: Sh
   const { ns, key } = request;
   const primary = config.ensureDatabase(databaseOf(ns));
   const [home] = router.route(operation, ns).shards;
-  const isEmpty = (await shareOf(home, ns)).count === 0;
+  const isEmpty = (await ownedSizeOn(home, ns)).count === 0;
   const zones = zoneRangesOf(config, ns);
   for (const range of zones) checkZoneFits(key, range);
   const chunks = firstChunks(config, request, zones, isEmpty, home.name);

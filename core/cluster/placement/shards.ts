@@ -13,7 +13,7 @@ import { recordGaps } from "../router/change-streams/history.ts";
 import type { RouterCursors } from "../router/cursors.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
-import { isDraining, openShards, requireShard, shareOf } from "./holdings.ts";
+import { isDraining, openShards, ownedSizeOn, requireShard } from "./holdings.ts";
 import type { Placement } from "./placement.ts";
 import { isTrackable } from "./shard-collection.ts";
 import { changeShard, isLastShardOfUsedZone, zonesOfShard } from "./zones.ts";
@@ -123,7 +123,7 @@ export async function unshardedOn(config: ConfigStore, name: string): Promise<st
 /** The size of what the shard still owns of sharded collections. */
 export async function shardedBytesOn(config: ConfigStore, name: string): Promise<number> {
   const tables = config.tables().filter(({ unsplittable, shards }) => !unsplittable && shards.includes(name));
-  const shares = await scatter(tables, ({ ns }) => shareOf(requireShard(config, name), ns));
+  const shares = await scatter(tables, ({ ns }) => ownedSizeOn(requireShard(config, name), ns));
   return Math.round(sum(shares.map(({ bytes }) => bytes)));
 }
 

@@ -18,11 +18,11 @@ import {
 } from "../../cluster/placement/chunks.ts";
 import {
   MAJORITY,
+  ownedSizeOn,
   requireCollection,
   requireDatabase,
   requireShard,
   shardedTable,
-  shareOf,
   trackedTable,
 } from "../../cluster/placement/holdings.ts";
 import { supportingIndex } from "../../cluster/placement/key-indexes.ts";
@@ -93,7 +93,7 @@ async function splitVector({ router, operation, ns }: Call, args: Parsed<typeof 
   const maxBytes = args.maxChunkSizeBytes || (args.maxChunkSize ?? 0) * MEGABYTE;
   if (!maxBytes)
     fail("InvalidOptions", "need to specify the desired max chunk size (maxChunkSize or maxChunkSizeBytes)");
-  const { bytes, averageBytes } = await shareOf(shard, ns);
+  const { bytes, averageBytes } = await ownedSizeOn(shard, ns);
   if (bytes < maxBytes) return reply({ splitKeys: [] });
   const everyDocuments = Math.min(Math.floor(maxBytes / 2 / averageBytes), args.maxChunkObjects || Infinity);
   return splitKeys(everyDocuments, args.maxSplitPoints || MAX_SPLIT_POINTS);

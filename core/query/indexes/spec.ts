@@ -14,7 +14,7 @@ import { areEquivalent } from "../plan/implication.ts";
 import { fieldsOf, ID_INDEX_NAME, type IndexDefinition, isIdPattern } from "./definition.ts";
 import { kindOf } from "./key-pattern.ts";
 import { INDEX_KINDS } from "./kinds.ts";
-import { normalizeSpec } from "./options.ts";
+import { normalizeSpec } from "./spec-options.ts";
 
 const MAX_INDEXES = 64;
 const MAX_PARTIAL_DEPTH = 4;

@@ -13,7 +13,7 @@ import { stateTable } from "./state-table.ts";
 import { invalid, type Match, type Node, type Pattern, type Syntax } from "./syntax.ts";
 
 /** Text that every match starts with. */
-export interface Literal {
+export interface LiteralPrefix {
   readonly text: string;
   /** It must be at the start of the string. */
   readonly anchored: boolean;
@@ -23,8 +23,8 @@ export interface Literal {
 
 interface Compiled {
   readonly pattern: Pattern;
-  readonly literal: Literal | undefined;
-  readonly foldedLiteral: Literal | undefined;
+  readonly literal: LiteralPrefix | undefined;
+  readonly foldedLiteral: LiteralPrefix | undefined;
   readonly table: () => string | undefined;
 }
 
@@ -38,12 +38,12 @@ export function compilePattern(pattern: string, flags: string): Pattern {
   return compiled(pattern, flags).pattern;
 }
 
-export function literalOf({ pattern, flags }: Regex): Literal | undefined {
+export function literalOf({ pattern, flags }: Regex): LiteralPrefix | undefined {
   return compiled(pattern, flags).literal;
 }
 
 /** Like `literalOf`, for a start of ASCII whose letters match in either case. Its text is in lower case. */
-export function foldedLiteralOf({ pattern, flags }: Regex): Literal | undefined {
+export function foldedLiteralOf({ pattern, flags }: Regex): LiteralPrefix | undefined {
   return compiled(pattern, flags).foldedLiteral;
 }
 
@@ -91,7 +91,7 @@ function foldedCharacter(set: CharacterSet): string | undefined {
   return undefined;
 }
 
-function leadingLiteral(root: Node, characterOf: (set: CharacterSet) => string | undefined): Literal | undefined {
+function leadingLiteral(root: Node, characterOf: (set: CharacterSet) => string | undefined): LiteralPrefix | undefined {
   const items = root.kind === "sequence" ? root.items : [root];
   const anchored = items[0]?.kind === "anchor" && items[0].anchor === "textStart";
   let text = "";
@@ -106,7 +106,7 @@ function leadingLiteral(root: Node, characterOf: (set: CharacterSet) => string |
   return text !== "" || whole ? { text, anchored, whole } : undefined;
 }
 
-function literalPattern({ text: literal, anchored }: Literal): Pattern {
+function literalPattern({ text: literal, anchored }: LiteralPrefix): Pattern {
   return {
     test: anchored ? (text) => text.startsWith(literal) : (text) => findText(text, literal) >= 0,
     exec(text, from) {
@@ -116,7 +116,7 @@ function literalPattern({ text: literal, anchored }: Literal): Pattern {
   };
 }
 
-function generalPattern(syntax: Syntax, literal: Literal | undefined): Pattern {
+function generalPattern(syntax: Syntax, literal: LiteralPrefix | undefined): Pattern {
   const program = compileProgram(syntax);
   const backtracking = backtrackingPattern(program);
   const engine = lazy(() => automatonPattern(syntax, backtracking));

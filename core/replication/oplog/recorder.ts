@@ -7,7 +7,7 @@ import { BsonWriter } from "../../base/encode.ts";
 import { Binary, BsonType, type Doc, doc, Timestamp } from "../../base/values.ts";
 import { isProfile } from "../../shard/data/catalog.ts";
 import type { Collection } from "../../shard/data/collection.ts";
-import type { Observer, Origin, Replacement, Versions } from "../../shard/data/observer.ts";
+import type { Observer, Origin, ReplacedDocument, Versions } from "../../shard/data/observer.ts";
 import type { Member } from "../../shard/member.ts";
 import type { StagedCommit, StagePlan, StagingObserver } from "../../shard/transactions/stage.ts";
 import { imageOf, statementAt } from "../statements.ts";
@@ -70,7 +70,7 @@ export class Recorder implements Observer {
     this.endChanges(collection, origin);
   }
 
-  replaced(collection: Collection, { before, after, diff }: Omit<Replacement, "recordKey">, origin: Origin): void {
+  replaced(collection: Collection, { before, after, diff }: Omit<ReplacedDocument, "recordKey">, origin: Origin): void {
     if (!isReplicated(collection.ns)) return;
     const changes = diff?.();
     this.begin(1);

@@ -1,6 +1,6 @@
 // What the router's thread and a shard's thread say to each other.
 import type { RequestAndReply, RequestIn } from "../../shard/requests.ts";
-import type { FreezeRequest, Pieces, Purpose } from "../image.ts";
+import type { FreezeRequest, ImagePurpose, Pieces } from "../image.ts";
 import type { Parcel } from "./parcel.ts";
 
 export interface ThreadSetup {
@@ -18,8 +18,8 @@ export interface ThreadCalls {
   open: RequestAndReply<{ name: string; members: number }>;
   closeShard: RequestAndReply<{ name: string }>;
   resizeCache: RequestAndReply<{ bytes: number }>;
-  freeze: RequestAndReply<FreezeRequest<Purpose> & { image: number }>;
-  nextPiece: RequestAndReply<{ image: number }, Pieces[Purpose] | undefined>;
+  freeze: RequestAndReply<FreezeRequest<ImagePurpose> & { image: number }>;
+  nextPiece: RequestAndReply<{ image: number }, Pieces[ImagePurpose] | undefined>;
   releaseImage: RequestAndReply<{ image: number }>;
   close: RequestAndReply;
 }

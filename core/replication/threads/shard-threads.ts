@@ -7,7 +7,7 @@ import { DatabaseError } from "../../base/errors.ts";
 import type { LogBook } from "../../base/log.ts";
 import { release } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
-import type { ClusterImage, FreezeRequest, Pieces, Purpose } from "../image.ts";
+import type { ClusterImage, FreezeRequest, ImagePurpose, Pieces } from "../image.ts";
 import type { ReplyTo, RequestKind, Shard, ShardRequest } from "../shard.ts";
 import type { Posting, Report, ThreadCalls, ThreadRequest, ThreadSetup } from "./messages.ts";
 import { pack, unpack } from "./parcel.ts";
@@ -62,10 +62,10 @@ export class ShardThread {
     await this.ask({ kind: "closeShard", name });
   }
 
-  freeze<P extends Purpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]> {
+  freeze<P extends ImagePurpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]> {
     const image = ++this.lastImage;
     const frozen = this.ask({ kind: "freeze", image, ...request });
-    const next = (): Promise<Pieces[Purpose] | undefined> => this.ask({ kind: "nextPiece", image });
+    const next = (): Promise<Pieces[ImagePurpose] | undefined> => this.ask({ kind: "nextPiece", image });
     async function* pieces(): AsyncGenerator<Pieces[P]> {
       await frozen;
       for (let piece = await next(); piece; piece = await next()) yield piece as Pieces[P];

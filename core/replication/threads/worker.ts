@@ -11,7 +11,7 @@ import { ScriptSession, SESSION_VARIABLE } from "../../query/javascript/session.
 import type { Handlers } from "../../shard/requests.ts";
 import { Directory } from "../../shard/stores/directory.ts";
 import { Stores } from "../../shard/stores/stores.ts";
-import type { ClusterImage, Pieces, Purpose } from "../image.ts";
+import type { ClusterImage, ImagePurpose, Pieces } from "../image.ts";
 import { LocalShards } from "../local-shards.ts";
 import { MemoryBudget } from "../oplog/budget.ts";
 import type { ShardRequest } from "../shard.ts";
@@ -39,7 +39,7 @@ const shards = new LocalShards(
   setup.directory === undefined ? undefined : Directory.join(fileDisk, setup.directory, setup.isReadOnly),
   new MemoryBudget(setup.oplogBudget),
 );
-const images = new Map<number, ClusterImage<Pieces[Purpose]>>();
+const images = new Map<number, ClusterImage<Pieces[ImagePurpose]>>();
 /** Set while a request cannot start yet, so that later ones do not overtake it. */
 let delayed: Promise<void> | undefined;
 

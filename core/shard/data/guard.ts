@@ -5,13 +5,13 @@ import type { Batch } from "../../base/batch.ts";
 import { DatabaseError } from "../../base/errors.ts";
 import type { Latch } from "../../base/latch.ts";
 import type { Collection } from "./collection.ts";
-import type { Replacement } from "./observer.ts";
+import type { ReplacedDocument } from "./observer.ts";
 
 /** Is asked before each change, and throws to refuse it: WriteConflict in a transaction, and else `Held`. */
 export interface Guard {
   /** The leading documents that may go in, at least one. */
   admitInserts(collection: Collection, documents: Batch): Batch;
-  admitReplacement(collection: Collection, replacement: Replacement): void;
+  admitReplacement(collection: Collection, replacement: ReplacedDocument): void;
   admitDeletes(collection: Collection, recordKeys: readonly RecordKey[]): void;
   admitCreation(ns: string): void;
   admitIndexes(collection: Collection): void;

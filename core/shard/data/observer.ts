@@ -17,7 +17,7 @@ export interface Origin {
   readonly position?: number;
 }
 
-export interface Replacement {
+export interface ReplacedDocument {
   readonly recordKey: RecordKey;
   readonly before: Buffer;
   readonly after: Buffer;
@@ -39,7 +39,7 @@ export interface Versions {
 export interface Observer {
   /** The documents' memory may be reused once the write has ended. */
   inserted(collection: Collection, documents: Batch, keyAt: KeyAt, origin: Origin): void;
-  replaced(collection: Collection, replacement: Replacement, origin: Origin): void;
+  replaced(collection: Collection, replacement: ReplacedDocument, origin: Origin): void;
   deleted(collection: Collection, documents: Batch, recordKeys: readonly RecordKey[], origin: Origin): void;
   relayed?(collection: Collection, change: Versions, origin: Origin): void;
   /** A creation has no `before`, and a drop no `after`. Indexes that only learn of arrays are not told. */

@@ -11,7 +11,7 @@ import { MAX_KEY_BYTES, tooManyKeysError } from "../../query/indexes/rows.ts";
 import type { Collection, StoredIndex } from "./collection.ts";
 import type { Dataset } from "./dataset.ts";
 import { duplicateKeyError, HostKeyMaker } from "./index-keys.ts";
-import type { Origin, Replacement } from "./observer.ts";
+import type { Origin, ReplacedDocument } from "./observer.ts";
 
 export interface Insertion {
   /** How many leading documents went in. */
@@ -118,7 +118,7 @@ function takenKeyError(collection: Collection, document: Buffer, { indexNumber, 
 export function replaceRecord(
   dataset: Dataset,
   collection: Collection,
-  change: Replacement,
+  change: ReplacedDocument,
   reindexes: boolean,
   origin: Origin,
 ): void {

@@ -6,7 +6,7 @@ import { encode } from "../../base/encode.ts";
 import { borrowBytes } from "../../base/spare-bytes.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
-import type { Observer, Replacement } from "../data/observer.ts";
+import type { Observer, ReplacedDocument } from "../data/observer.ts";
 import type { Steps } from "../job.ts";
 import type { RangeChanges, RangeRequest } from "../messages.ts";
 import { Range, RangeScan } from "./range-records.ts";
@@ -77,7 +77,7 @@ export class Donation implements Observer {
     }
   }
 
-  replaced(collection: Collection, { recordKey, before, after }: Replacement): void {
+  replaced(collection: Collection, { recordKey, before, after }: ReplacedDocument): void {
     if (collection.runtime !== this.collection.runtime) return;
     if (this.range.holds(after)) this.changedKeys.add(recordKey);
     else this.noteDeletion(recordKey, before);

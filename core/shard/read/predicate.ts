@@ -19,7 +19,7 @@ import {
 } from "../../base/values.ts";
 import { lowerExpression } from "../../query/expression/lower.ts";
 import type { ComparisonOperator, Condition, PathCondition } from "../../query/filter/condition.ts";
-import { foldedLiteralOf, type Literal, literalOf, stateTableOf } from "../../query/pattern/pattern.ts";
+import { foldedLiteralOf, type LiteralPrefix, literalOf, stateTableOf } from "../../query/pattern/pattern.ts";
 
 const UNKNOWN: Test = { kind: "unknown" };
 const UNDEFINED_TYPE = [BsonType.undefined];
@@ -129,7 +129,7 @@ function tableTest(path: string, regex: Regex): Test {
   return table === undefined ? UNKNOWN : { kind: "table", path, table, doubtfulTypes: REGEX_TYPE };
 }
 
-function shortened(literal: Literal | undefined): Literal | undefined {
+function shortened(literal: LiteralPrefix | undefined): LiteralPrefix | undefined {
   if (!literal || literal.anchored || literal.text.length <= MAX_SEARCHED_LENGTH) return literal;
   return { text: [...literal.text].slice(0, MAX_SEARCHED_LENGTH).join(""), anchored: false, whole: false };
 }

@@ -7,7 +7,7 @@ import type { Latch } from "../../base/latch.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Guard } from "../data/guard.ts";
-import type { Observer, Replacement } from "../data/observer.ts";
+import type { Observer, ReplacedDocument } from "../data/observer.ts";
 import { recordByIndexKey } from "../data/records.ts";
 import { ChangeLog, CLAIM_BYTES } from "./change-log.ts";
 import type { Holder, Intents } from "./intents.ts";
@@ -52,7 +52,7 @@ export class Branch implements Guard, Observer, Holder {
     return documents;
   }
 
-  admitReplacement(collection: Collection, { recordKey, before, after }: Replacement): void {
+  admitReplacement(collection: Collection, { recordKey, before, after }: ReplacedDocument): void {
     this.claim(collection, recordKey, before, after);
   }
 
@@ -90,7 +90,7 @@ export class Branch implements Guard, Observer, Holder {
     this.changes.addWithinLimits({ kind: "insert", ns, documents, time, size: this.sizeOf(count, bytes.length) });
   }
 
-  replaced({ ns }: Collection, { before, after, diff }: Replacement): void {
+  replaced({ ns }: Collection, { before, after, diff }: ReplacedDocument): void {
     const size = this.sizeOf(1, Math.max(before.length, after.length));
     this.changes.addWithinLimits({ kind: "replace", ns, after, diff, size });
   }

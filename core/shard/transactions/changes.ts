@@ -7,7 +7,7 @@ import { readIndexSpec } from "../../query/indexes/spec.ts";
 import { createCollection, emptyIndex } from "../data/catalog.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
-import type { Origin, Replacement, Versions } from "../data/observer.ts";
+import type { Origin, ReplacedDocument, Versions } from "../data/observer.ts";
 import { deleteRecords, findById, insertLeading, recordByIndexKey, replaceRecord } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import { idKeyOf, idOf } from "./keys.ts";
@@ -19,7 +19,7 @@ import { idKeyOf, idOf } from "./keys.ts";
 export type TransactionChange = { readonly ns: string; readonly size: number; readonly isRelayed?: boolean } & (
   | { readonly kind: "insert" | "delete"; readonly documents: Batch; readonly time?: bigint }
   | ({ readonly kind: "event" } & Versions)
-  | ({ readonly kind: "replace" } & Pick<Replacement, "after" | "diff">)
+  | ({ readonly kind: "replace" } & Pick<ReplacedDocument, "after" | "diff">)
   | { readonly kind: "create"; readonly uuid: Binary; readonly options: Doc }
   | { readonly kind: "index"; readonly specs: Doc[] }
 );

@@ -5,7 +5,7 @@ import type { Latch } from "../../base/latch.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import { type Guard, Held } from "../data/guard.ts";
-import type { Replacement } from "../data/observer.ts";
+import type { ReplacedDocument } from "../data/observer.ts";
 import { touchedKeys, type UniqueKey } from "./keys.ts";
 
 /** A transaction, or a slow write that has reserved a document. */
@@ -116,7 +116,7 @@ export class Intents implements Guard {
     return documents;
   }
 
-  admitReplacement(collection: Collection, { recordKey, before, after }: Replacement): void {
+  admitReplacement(collection: Collection, { recordKey, before, after }: ReplacedDocument): void {
     if (this.mayHold(collection.ns)) this.requireFree(collection, before, after);
     this.replaced.set(keyAcrossTrees(collection.records, recordKey), ++this.sequence);
     if (this.replaced.size < MAX_LISTED_REPLACEMENTS) return;

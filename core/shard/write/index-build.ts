@@ -17,7 +17,7 @@ import { collectionToWrite, emptyIndex } from "../data/catalog.ts";
 import { type Collection, layoutOf, type StoredIndex } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import { duplicateKeyError, withArrayPaths } from "../data/index-keys.ts";
-import type { Observer, Replacement } from "../data/observer.ts";
+import type { Observer, ReplacedDocument } from "../data/observer.ts";
 import { recordByIndexKey } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { CreateIndexesRequest, CreateIndexesResult } from "../messages.ts";
@@ -106,7 +106,7 @@ export class IndexBuild implements Observer {
     if (runtime === this.collection.runtime) for (let i = 0; i < documents.count; i++) this.changedKeys.add(keyAt(i));
   }
 
-  replaced({ runtime }: Collection, { recordKey }: Replacement): void {
+  replaced({ runtime }: Collection, { recordKey }: ReplacedDocument): void {
     if (runtime === this.collection.runtime) this.changedKeys.add(recordKey);
   }
 
