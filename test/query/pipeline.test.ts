@@ -223,6 +223,13 @@ describe("the optimizer", () => {
 });
 
 describe("the tree", () => {
+  it("moves a wide filter before a wide $set, and reads only what both need", () => {
+    const fieldsOf = (prefix: string) => Object.fromEntries(Array.from({ length: 5000 }, (_, i) => [prefix + i, 1]));
+    const pipeline = parse([{ $set: fieldsOf("a") }, { $match: fieldsOf("b") }, { $project: fieldsOf("a") }]);
+    expect(pipeline.map(({ name }) => name)).toEqual(["$match", "$set", "$project"]);
+    expect(inputPaths(pipeline.slice(1))).toEqual(new Set(["_id"]));
+  });
+
   it.each(RESULTS)("crosses to a thread unchanged, and is optimized for good: %s", (_name, specs) => {
     const pipeline = optimize(parsePipeline(docs(specs)));
     expect(unpack(pack(pipeline, []))).toEqual(pipeline);

@@ -4,7 +4,6 @@ import { fail } from "../../base/errors.ts";
 import { isTruthy } from "../../base/values.ts";
 import { databaseOf } from "../../cluster/config/namespace.ts";
 import type { Need } from "../../cluster/router/client.ts";
-import { collectionNamedBy } from "../../query/pipeline/analysis.ts";
 import { fullNamespace } from "../../query/pipeline/options.ts";
 import { type Pipeline, type Stage, subPipelinesOf } from "../../query/pipeline/stage.ts";
 import { ANY_ACTION, EVERY_DATABASE, needsOn } from "./privileges.ts";
@@ -46,7 +45,7 @@ interface Place {
 function stageNeeds(stage: Stage, place: Place): Need[] {
   const source = SOURCES.get(stage.name);
   if (source) return source(place.ns, (name) => "options" in stage && isTruthy(stage.options.get(name)));
-  const collection = collectionNamedBy(stage);
+  const collection = "collection" in stage && stage.collection;
   const named = collection ? place.databases.map((db) => fullNamespace(collection, db)) : [];
   const writes = WRITERS.get(stage.name);
   const actions = writes && place.bypassesValidation ? [...writes, "bypassDocumentValidation"] : (writes ?? ["find"]);

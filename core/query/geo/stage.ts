@@ -65,7 +65,7 @@ function addNearFields({ distancePath, locationPath, multiplier }: StageOf<"near
 export const NEAR_FIELDS: StageDefinition<StageOf<"nearFields">> = {
   parsers: { $geoNear: parseGeoNear },
   distributes: true,
-  keeps: ({ distancePath, locationPath }, field) => field !== distancePath?.[0] && field !== locationPath?.[0],
+  keeps: (stage) => (field) => field !== stage.distancePath?.[0] && field !== stage.locationPath?.[0],
   isOneToOne: () => true,
   compile: (stage) => (input) => mapDocuments(input, (document) => addNearFields(stage, document)),
 };

@@ -25,9 +25,11 @@ export function inputPaths(pipeline: Pipeline): ReadonlySet<string> {
 
 function pathsBefore(after: ReadonlySet<string>, stage: Stage): ReadonlySet<string> {
   if (stage.kind === "facet") return new Set(subPipelinesOf(stage).flatMap((facet) => [...inputPaths(facet)]));
-  const { passes } = definitionOf(stage);
   const { paths } = stageDependencies([stage]);
-  for (const path of after) if (passes?.(stage, firstPart(path)) ?? true) paths.add(path);
+  const replaced = definitionOf(stage).replaces?.(stage);
+  if (replaced === "all") return paths;
+  const gone = new Set(replaced);
+  for (const path of after) if (!gone.has(firstPart(path))) paths.add(path);
   return paths;
 }
 
@@ -50,14 +52,9 @@ export function isLocal(pipeline: Pipeline): boolean {
   return pipeline.every((stage) => !definitionOf(stage).reachesOut && subPipelinesOf(stage).every(isLocal));
 }
 
-/** Returns the collection that a stage reads or writes besides its input. */
-export function collectionNamedBy(stage: Stage): CollectionName | undefined {
-  return "collection" in stage ? stage.collection : undefined;
-}
-
 /** Returns every collection or view that the stages name, at any depth. */
 export function collectionsNamedBy(pipeline: Pipeline): CollectionName[] {
-  return allStages(pipeline).flatMap((stage) => collectionNamedBy(stage) ?? []);
+  return allStages(pipeline).flatMap((stage) => ("collection" in stage && stage.collection) || []);
 }
 
 /** Returns true if the pipeline ends with `$out` or `$merge`. */

@@ -31,10 +31,10 @@ export interface StageDefinition<S extends Stage = Stage> {
   readonly distributes?: boolean;
   /** Adds what the stage reads, apart from its sub-pipelines. */
   reads?(stage: S, into: Dependencies): void;
-  /** Returns false if nothing of a top-level field passes into the output unread. The empty name is the whole input. */
-  passes?(stage: S, field: string): boolean;
-  /** Returns true if a `$match` on a top-level field may as well come before the stage. */
-  keeps?(stage: S, field: string): boolean;
+  /** Returns the top-level fields of which nothing passes into the output unread, which may be all of them. */
+  replaces?(stage: S): readonly string[] | "all";
+  /** Returns the test for the top-level fields on which a `$match` may as well come before the stage. */
+  keeps?(stage: S): (field: string) => boolean;
   /** Returns true if it emits one document for each of its input, in order, so that a `$limit` may come before it. */
   isOneToOne?(stage: S): boolean;
   /** Returns the stage's two halves, if it has one for the shards. */
@@ -54,7 +54,7 @@ export function makeStage<Node extends StageNode>(node: Node, name: string, oper
   return { ...node, name, spec: stageSpec(name, operand) };
 }
 
-/** Returns true if a stage that sets the path replaces all of the top-level field. */
-export function isWholeField(path: Path | undefined, field: string): boolean {
-  return path?.length === 1 && path[0] === field;
+/** Returns the top-level field that setting the path replaces whole, if there is one. */
+export function wholeField(path: Path | undefined): Path {
+  return path?.length === 1 ? path : [];
 }

@@ -1,6 +1,7 @@
 // Rewrites that keep a pipeline's answer. Each is a function from tree to tree, and running them again does no harm.
-import { topLevelFields } from "../expression/analysis.ts";
+
 import { conditionDependencies } from "../filter/analysis.ts";
+import { firstPart } from "../paths.ts";
 import { needsInput, stageDependencies } from "./analysis.ts";
 import { allStages, type Clause, demandOf, type Pipeline, type Stage, type StageOf } from "./stage.ts";
 import { definitionOf } from "./stage-table.ts";
@@ -72,38 +73,39 @@ function append(stages: Stage[], stage: Stage): void {
 
 function mayPrecede(stage: Stage, before: Stage): boolean {
   if (stage.kind === "skip" || stage.kind === "limit") return definitionOf(before).isOneToOne?.(before) === true;
-  return stage.kind === "sort" && before.kind === "lookup" && keepsAll(before, stageDependencies([stage]).paths);
+  return stage.kind === "sort" && before.kind === "lookup" && passingTest(before)(stageDependencies([stage]).paths);
 }
 
-function keepsAll(stage: Stage, paths: ReadonlySet<string>): boolean {
-  const fields = topLevelFields(paths);
-  // A sort keeps even the document as a whole.
-  return fields ? [...fields].every((field) => definitionOf(stage).keeps?.(stage, field)) : stage.kind === "sort";
+/** Returns the test for whether a reader of some paths sees the same before the stage as after it. */
+function passingTest(stage: Stage): (paths: ReadonlySet<string>) => boolean {
+  const keeps = definitionOf(stage).keeps?.(stage);
+  // A sort changes no document, so every reader may pass it.
+  return (paths) => stage.kind === "sort" || (!!keeps && !paths.has("") && [...paths].map(firstPart).every(keeps));
 }
 
 /** Adds a `$match`, with those of its clauses that the stage before it does not affect in front of that stage. */
-function appendMatch(stages: Stage[], match: StageOf<"match">): void {
-  if (match.clauses.length === 0) return;
+function appendMatch(stages: Stage[], given: StageOf<"match">): void {
+  if (given.clauses.length === 0) return;
+  const last = stages.at(-1);
+  const match = last?.kind === "match" ? matchOf([...last.clauses, ...given.clauses]) : given;
+  if (match !== given) stages.pop();
   const before = stages.at(-1);
-  if (before?.kind === "match") {
-    stages.pop();
-    appendMatch(stages, matchOf([...before.clauses, ...match.clauses]));
-    return;
+  const early = new Set(before && clausesThatPass(match, before));
+  if (early.size > 0) {
+    const passed = stages.splice(-1);
+    appendMatch(stages, matchOf([...early]));
+    stages.push(...passed);
   }
-  const early = new Set(before && definitionOf(before).keeps && match.clauses.filter((each) => mayPass(each, before)));
-  if (!before || early.size === 0) {
-    stages.push(match);
-    return;
-  }
-  stages.pop();
-  appendMatch(stages, matchOf([...early]));
-  stages.push(before);
-  if (early.size < match.clauses.length) stages.push(matchOf(match.clauses.filter((each) => !early.has(each))));
+  const late = match.clauses.filter((clause) => !early.has(clause));
+  if (late.length > 0) stages.push(early.size > 0 ? matchOf(late) : match);
 }
 
-function mayPass({ condition }: Clause, stage: Stage): boolean {
-  const { paths, metadata, isVolatile } = conditionDependencies(condition);
-  return !isVolatile && metadata.size === 0 && keepsAll(stage, paths);
+function clausesThatPass({ clauses }: StageOf<"match">, stage: Stage): Clause[] {
+  const passes = passingTest(stage);
+  return clauses.filter(({ condition }) => {
+    const { paths, metadata, isVolatile } = conditionDependencies(condition);
+    return !isVolatile && metadata.size === 0 && passes(paths);
+  });
 }
 
 /** Tells each sort how much of its output is read, so that it keeps only the top of its input. */

@@ -1,5 +1,6 @@
 // The stages that the engine can stand in for ahead of a group or a top-k: an `$unwind`, a `$match` on its elements, and
 // stages that rename or compute top-level fields. Those make no document: a later path becomes what defined it.
+
 import type { Operand, Rows, SortOperand, Test } from "../../../bindings/engine/programs.ts";
 import { sum } from "../../base/sum.ts";
 import { lowerConstant, lowerExpression, type PathResolver, storedPath } from "../../query/expression/lower.ts";
@@ -7,6 +8,7 @@ import type { Condition } from "../../query/filter/condition.ts";
 import { firstPart } from "../../query/paths.ts";
 import type { Pipeline } from "../../query/pipeline/stage.ts";
 import { conditionOf } from "../../query/pipeline/stages/filtering.ts";
+import { unchangedFields } from "../../query/pipeline/stages/reshaping.ts";
 import type { ProjectionTree } from "../../query/projection/parse.ts";
 import type { SortOrder } from "../../query/sort.ts";
 import { compilePredicate } from "./predicate.ts";
@@ -59,11 +61,8 @@ export function pushStages(pipeline: Pipeline): PushedStages {
 }
 
 /** Returns the paths of a projection's output, if the engine can follow it, and adds what it computes to `computed`. */
-function reshape(
-  { kind, fields }: ProjectionTree,
-  before: PathResolver,
-  computed: Operand[],
-): PathResolver | undefined {
+function reshape(projection: ProjectionTree, before: PathResolver, computed: Operand[]): PathResolver | undefined {
+  const { fields } = projection;
   const defined = new Map<string, Operand>();
   for (const field of fields) {
     if (field.kind !== "compute") continue;
@@ -72,15 +71,13 @@ function reshape(
     defined.set(field.path, operand);
   }
   for (const operand of defined.values()) if (operand.operands) computed.push(operand);
+  const isUnchanged = unchangedFields(projection);
   return (path) => {
     const name = firstPart(path);
     const operand = defined.get(name);
     if (operand?.path !== undefined) return storedPath(operand.path + path.slice(name.length));
     if (operand) return path === name ? operand : undefined;
-    const isKept =
-      kind === "include"
-        ? fields.some((field) => field.kind === "keep" && isWithin(path, field.path))
-        : !fields.some((field) => firstPart(field.path) === name);
+    const isKept = isUnchanged(name) || fields.some((field) => field.kind === "keep" && isWithin(path, field.path));
     return path !== "" && isKept ? before(path) : undefined;
   };
 }

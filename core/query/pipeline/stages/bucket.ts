@@ -166,6 +166,6 @@ function compileBucketAuto(stage: StageOf<"bucketAuto">, context: QueryContext):
 export const BUCKET_AUTO: StageDefinition<StageOf<"bucketAuto">> = {
   parsers: { $bucketAuto: parseBucketAuto },
   reads: groupDependencies,
-  passes: () => false,
+  replaces: () => "all",
   compile: compileBucketAuto,
 };

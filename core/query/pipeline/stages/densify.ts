@@ -133,11 +133,8 @@ function parseDensify(operand: Value): StageNode {
   if (partitionFields.some((path) => pathsOverlap(path, field))) {
     fail(8993000, `$densify cannot partition by the field that it fills: ${field}`);
   }
-  const range = new Options("$densify's range", options.document("range") ?? options.missing("range"), [
-    "step",
-    "unit",
-    "bounds",
-  ]);
+  const given = options.document("range") ?? options.missing("range");
+  const range = new Options("$densify's range", given, ["step", "unit", "bounds"]);
   const step = range.required("step");
   if (!isNumeric(step)) fail("TypeMismatch", `$densify's step must be a number, but is ${formatValue(step)}`);
   if (!(toNumber(step) > 0)) fail(5733401, "$densify's step must be positive");

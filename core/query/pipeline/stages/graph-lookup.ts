@@ -16,7 +16,7 @@ import { valuesAtPath } from "../../paths.ts";
 import type { RowSource } from "../../rows/rows.ts";
 import { mapSliced, type Sliced, shouldPause } from "../../slicing.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
-import { isWholeField, type StageDefinition } from "../definition.ts";
+import { type StageDefinition, wholeField } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
 import { setNested } from "../fields.ts";
 import { type Foreign, Join, type JoinField, queriedField } from "../join.ts";
@@ -157,8 +157,8 @@ export const GRAPH_LOOKUP: StageDefinition<StageOf<"graphLookup">> = {
   parsers: { $graphLookup: parseGraphLookup },
   reachesOut: true,
   reads: ({ startWith }, into) => dependenciesOf(startWith, into),
-  passes: ({ as }, field) => !isWholeField(as, field),
-  keeps: ({ as }, field) => field !== as[0],
+  replaces: ({ as }) => wholeField(as),
+  keeps: (stage) => (field) => field !== stage.as[0],
   isOneToOne: () => true,
   compile(stage, context, compileInner) {
     compileInner(stage.pipeline, context);

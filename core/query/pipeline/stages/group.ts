@@ -120,7 +120,7 @@ export function groupDependencies({ key, fields }: StageOf<"group" | "bucketAuto
 export const GROUP: StageDefinition<Group> = {
   parsers: { $group: parseGroup, $count: parseCount, $sortByCount: parseSortByCount },
   reads: groupDependencies,
-  passes: () => false,
+  replaces: () => "all",
   split: (stage) => ({ shardPart: [{ ...stage, phase: "partial" }], mergePart: [{ ...stage, phase: "merge" }] }),
   describe: ({ phase, spec }) => [
     phase === "merge" ? stageSpec("$group", new Map(spec.get("$group") as Doc).set("$doingMerge", true)) : spec,

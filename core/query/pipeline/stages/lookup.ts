@@ -16,7 +16,7 @@ import type { RowSource } from "../../rows/rows.ts";
 import { evaluated, mapSliced, runSliced, shouldPause } from "../../slicing.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
 import { DocumentStore } from "../../spill/document-store.ts";
-import { isWholeField, type PipelineParser, type Runner, type StageDefinition } from "../definition.ts";
+import { type PipelineParser, type Runner, type StageDefinition, wholeField } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
 import { setNested } from "../fields.ts";
 import { evaluatedField, type Foreign, Join, type JoinField, openForeign, queriedField } from "../join.ts";
@@ -284,8 +284,8 @@ export const LOOKUP: StageDefinition<StageOf<"lookup">> = {
     bindingDependencies(stage, into);
     if (stage.on && "local" in stage.on) into.paths.add(stage.on.local[0]);
   },
-  passes: ({ as }, field) => !isWholeField(as, field),
-  keeps: ({ as, unwind }, field) => field !== as[0] && field !== unwind?.indexPath?.[0],
+  replaces: ({ as }) => wholeField(as),
+  keeps: (stage) => (field) => field !== stage.as[0] && field !== stage.unwind?.indexPath?.[0],
   isOneToOne: ({ unwind }) => !unwind,
   describe: ({ spec, unwind }) => (unwind ? [spec, unwind.spec] : [spec]),
   compile(stage, context, compileInner) {

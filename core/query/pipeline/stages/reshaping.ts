@@ -8,6 +8,7 @@ import { dependenciesOf } from "../../expression/analysis.ts";
 import { compileExpression } from "../../expression/compile.ts";
 import { parseExpression } from "../../expression/parse.ts";
 import { firstPart } from "../../paths.ts";
+import type { ProjectionTree } from "../../projection/parse.ts";
 import { parseAddFields, parseProjection, projectionDependencies } from "../../projection/parse.ts";
 import { compileProjection } from "../../projection/projection.ts";
 import { makeStage, type StageDefinition } from "../definition.ts";
@@ -64,17 +65,21 @@ function parseSet(operand: Value): StageNode {
   return { kind: "project", projection: parseAddFields(spec) };
 }
 
+/** Returns the test for the top-level fields that a projection leaves as they are. */
+export function unchangedFields({ kind, fields }: ProjectionTree): (field: string) => boolean {
+  const includes = kind === "include";
+  const named = includes ? fields.filter((field) => field.kind === "keep") : fields;
+  const names = new Set(named.map(({ path }) => (includes ? path : firstPart(path))));
+  return (field) => names.has(field) === includes;
+}
+
 export const PROJECT: StageDefinition<StageOf<"project">> = {
   ...RESHAPING,
   parsers: { $project: parseProject, $unset: parseUnset, $set: parseSet, $addFields: parseSet },
   reads: ({ projection }, into) => projectionDependencies(projection, into),
-  // A field that is set whole is not needed of the input.
-  passes: ({ projection: { kind, fields } }, name) =>
-    kind !== "include" && !fields.some((field) => field.kind === "compute" && field.path === name),
-  keeps: ({ projection: { kind, fields } }, name) =>
-    kind === "include"
-      ? fields.some((field) => field.kind === "keep" && field.path === name)
-      : !fields.some(({ path }) => firstPart(path) === name),
+  replaces: ({ projection: { kind, fields } }) =>
+    kind === "include" ? "all" : fields.flatMap((field) => (field.kind === "compute" ? field.path : [])),
+  keeps: ({ projection }) => unchangedFields(projection),
 };
 
 function parseReplaceRoot(operand: Value): StageNode {
@@ -92,5 +97,5 @@ export const REPLACE_ROOT: StageDefinition<StageOf<"replaceRoot">> = {
     $replaceWith: (operand) => ({ kind: "replaceRoot", root: parseExpression(operand) }),
   },
   reads: ({ root }, into) => dependenciesOf(root, into),
-  passes: () => false,
+  replaces: () => "all",
 };

@@ -47,7 +47,6 @@ export const SORT: StageDefinition<StageOf<"sort">> = {
     },
   },
   reads: ({ order }, into) => sortDependencies(order, into),
-  keeps: () => true,
   split: (stage) => ({ shardPart: [stage, ...limitStages(stage.limit)], mergeSort: stage, mergePart: [] }),
   compile({ order, limit }, context) {
     const { fields, values } = compileSort(order, context);

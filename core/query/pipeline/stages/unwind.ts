@@ -2,7 +2,7 @@ import { fail } from "../../../base/errors.ts";
 import { type Doc, isDoc, isNullish, typeName, type Value } from "../../../base/values.ts";
 import { editable } from "../../annotations.ts";
 import { parseFieldPath } from "../../expression/names.ts";
-import { isWholeField, type StageDefinition } from "../definition.ts";
+import { type StageDefinition, wholeField } from "../definition.ts";
 import { getNested, setNested } from "../fields.ts";
 import { Options } from "../options.ts";
 import { BATCH_DOCUMENTS, ExpandingSource, type Expansion } from "../source.ts";
@@ -54,7 +54,7 @@ export const UNWIND: StageDefinition<Unwinding> = {
   distributes: true,
   // The dot asks for the array itself, and for no field of its elements.
   reads: ({ path }, into) => into.paths.add(`${path.join(".")}.`),
-  passes: ({ indexPath }, field) => !isWholeField(indexPath, field),
-  keeps: ({ path, indexPath }, field) => field !== path[0] && field !== indexPath?.[0],
+  replaces: ({ indexPath }) => wholeField(indexPath),
+  keeps: (stage) => (field) => field !== stage.path[0] && field !== stage.indexPath?.[0],
   compile: (stage) => (input) => new ExpandingSource(input, (batch) => unwindEach(stage, batch)),
 };

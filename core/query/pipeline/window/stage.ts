@@ -15,7 +15,7 @@ import { forEachSliced, mapSliced } from "../../slicing.ts";
 import { compileSort, parseSort, sortDependencies } from "../../sort.ts";
 import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
 import { DocumentStore } from "../../spill/document-store.ts";
-import { isWholeField, type Runner, type StageDefinition } from "../definition.ts";
+import { type Runner, type StageDefinition, wholeField } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
 import { pathsOverlap, setNested } from "../fields.ts";
 import { Options, requireDoc } from "../options.ts";
@@ -139,6 +139,6 @@ export const WINDOW: StageDefinition<StageOf<"window">> = {
       dependenciesOf(expression, into);
     sortDependencies([...sortBy, ...outputs.flatMap(({ call }) => call.sortBy ?? [])], into);
   },
-  passes: ({ outputs }, field) => !outputs.some(({ path }) => isWholeField(path, field)),
+  replaces: ({ outputs }) => outputs.flatMap(({ path }) => wholeField(path)),
   compile: compileWindowStage,
 };
