@@ -4,7 +4,6 @@ import { lazy } from "../base/lazy.ts";
 import type { Doc } from "../base/values.ts";
 import { loginCommands } from "./access/login.ts";
 import { userCommands } from "./access/user-commands.ts";
-import { userReportCommands } from "./access/user-reports.ts";
 import { ArgumentParser } from "./arguments.ts";
 import { backupCommands } from "./backup.ts";
 import { bulkWriteCommands } from "./bulk-write.ts";
@@ -44,7 +43,6 @@ const FAMILIES: readonly Commands[] = [
   handshakeCommands,
   loginCommands,
   userCommands,
-  userReportCommands,
   sessionCommands,
   transactionCommands,
   readCommands,

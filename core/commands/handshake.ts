@@ -10,8 +10,7 @@ import { SESSION_TIMEOUT_MINUTES } from "../cluster/router/cursors.ts";
 import { answerLoginQuestions } from "./access/login.ts";
 import { count, flag, object, text } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
-import { describeFacade, needsFacade } from "./replication/facade.ts";
-import { viewOf } from "./replication/view.ts";
+import { describeFacade, needsFacade, viewOf } from "./replication/view.ts";
 import { MAX_WRITE_BATCH_SIZE } from "./writes.ts";
 
 const MAX_MESSAGE_BYTES = 48_000_000;

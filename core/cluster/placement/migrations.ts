@@ -8,9 +8,9 @@ import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { type ChunkBounds, compareBounds, formatBounds, requireAscending, requireBound } from "./bounds.ts";
 import { chunkFrom, chunksIn, rangeRequest } from "./chunks.ts";
-import { DeletionReview } from "./deletion-review.ts";
 import { ownedSizeOn, requireRecipient, requireShard, shardedTable } from "./holdings.ts";
 import { Migration, type MigrationOptions, type Move } from "./migration.ts";
+import { DeletionReview } from "./orphans.ts";
 
 interface Running {
   readonly move: Move;

@@ -22,8 +22,7 @@ import { CONFIG_STORE, parseStoreName, storeName } from "../../shard/stores/dire
 import { RebuiltStore } from "../../shard/upkeep/rebuilt-store.ts";
 import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
 import { CACHE_SIZE_MB, type ClosedDirectory } from "./closed-directory.ts";
-import { SalvagedMember } from "./salvaged-member.ts";
-import { SurvivingRouting } from "./surviving-routing.ts";
+import { SalvagedMember, SurvivingRouting } from "./salvage.ts";
 
 /** The database for documents whose collection cannot be told. */
 const LOST_AND_FOUND = "lostAndFound";

@@ -6,7 +6,7 @@ import type { Operation } from "../../cluster/router/operation.ts";
 import type { ArgumentTypes, Parsed } from "../arguments.ts";
 import type { Call, Command } from "../command.ts";
 import { needsOf } from "./needs.ts";
-import { allows, EVERY_DATABASE, touches } from "./privileges.ts";
+import { allows, EVERY_DATABASE, touches } from "./roles.ts";
 import type { Account, Users } from "./users.ts";
 
 /** Turns strangers away, before anything reads their arguments. */

@@ -1,16 +1,26 @@
-// What a command needs where that depends on its arguments. Any other needs just the privilege that it declares.
+// The privileges that a command needs where they depend on its arguments. Any other needs the one that it declares.
+// A pipeline needs one for each collection and each piece of the server's state that it reaches at any depth.
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { type Doc, firstName, isDoc, isNullish, isNumeric, isTruthy, toNumber, type Value } from "../../base/values.ts";
 import { databaseOf } from "../../cluster/config/namespace.ts";
 import { isSameUser, type Need } from "../../cluster/router/client.ts";
+import { fullNamespace } from "../../query/pipeline/options.ts";
 import { parsePipeline } from "../../query/pipeline/parse.ts";
-import type { Pipeline } from "../../query/pipeline/stage.ts";
+import { type Pipeline, type Stage, subPipelinesOf } from "../../query/pipeline/stage.ts";
 import type { ArgumentTypes, Parsed } from "../arguments.ts";
 import type { Call, Command } from "../command.ts";
-import { pipelineNeeds, stagesNeeds } from "./pipeline-needs.ts";
-import { ANY_ACTION, allows, EVERY_DATABASE, isOrdinary, needsOn, touches } from "./privileges.ts";
-import { includesRole, parseNames, parseRoles } from "./roles.ts";
+import {
+  ANY_ACTION,
+  allows,
+  EVERY_DATABASE,
+  includesRole,
+  isOrdinary,
+  needsOn,
+  parseNames,
+  parseRoles,
+  touches,
+} from "./roles.ts";
 import { type Account, asksForAllDatabases } from "./users.ts";
 
 /** `body` has passed the command's own check of its arguments. */
@@ -203,4 +213,67 @@ export function needsOf(
   const rule = RULES_BY_NAME.get(firstName(body)?.toLowerCase() ?? "");
   if (rule) return rule(call, body, account, args);
   return when(action !== "login", resource === "cluster" ? undefined : call.ns, action);
+}
+
+type SourceRule = (ns: string, option: (name: string) => boolean) => Need[];
+
+/** The stages that make their own input, in place of reading the collection. */
+const SOURCES = new Map(
+  Object.entries<SourceRule>({
+    $documents: () => [],
+    $collStats: (ns) => needsOn(ns, "collStats"),
+    $indexStats: (ns) => needsOn(ns, "indexStats"),
+    $planCacheStats: (ns) => needsOn(ns, "planCacheRead"),
+    $currentOp: (_ns, option) => (option("allUsers") ? [{ action: "inprog" }] : []),
+    $listSessions: () => [{ action: "listSessions" }],
+    $listLocalSessions: () => [{ action: "listSessions" }],
+    $shardedDataDistribution: () => [{ action: "shardedDataDistribution" }],
+    $listClusterCatalog: () => [{ action: "listClusterCatalog" }],
+    $changeStream: (ns, option) => [
+      ...needsOn(option("allChangesForCluster") ? EVERY_DATABASE : ns, "changeStream", "find"),
+      ...(option("allowToRunOnSystemNS") ? [{ action: ANY_ACTION }] : []),
+    ],
+  }),
+);
+
+const MAX_DATABASES = 4;
+const WRITERS = new Map([
+  ["$out", ["insert", "remove"]],
+  ["$merge", ["insert", "update"]],
+]);
+
+interface Place {
+  readonly ns: string;
+  /** The databases of this pipeline and of those around it. A bare collection name is checked in each. */
+  readonly databases: readonly string[];
+  readonly bypassesValidation: boolean;
+}
+
+function stageNeeds(stage: Stage, place: Place): Need[] {
+  const source = SOURCES.get(stage.name);
+  if (source) return source(place.ns, (name) => "options" in stage && isTruthy(stage.options.get(name)));
+  const collection = "collection" in stage && stage.collection;
+  const named = collection ? place.databases.map((db) => fullNamespace(collection, db)) : [];
+  const writes = WRITERS.get(stage.name);
+  const actions = writes && place.bypassesValidation ? [...writes, "bypassDocumentValidation"] : (writes ?? ["find"]);
+  const ns = named.at(-1) ?? place.ns;
+  const inner = { ...place, ns, databases: [...new Set([...place.databases, databaseOf(ns)])] };
+  if (inner.databases.length > MAX_DATABASES) fail("BadValue", `Sub-pipelines nest in over ${MAX_DATABASES} databases`);
+  return [
+    ...named.flatMap((each) => needsOn(each, ...actions)),
+    ...subPipelinesOf(stage)
+      .flat()
+      .flatMap((each) => stageNeeds(each, inner)),
+  ];
+}
+
+/** Returns what the stages need, apart from their input. */
+function stagesNeeds(pipeline: Pipeline, ns: string, bypassesValidation = false): Need[] {
+  return pipeline.flatMap((stage) => stageNeeds(stage, { ns, databases: [databaseOf(ns)], bypassesValidation }));
+}
+
+/** `ns` is a collection, or a database for `{ aggregate: 1 }`. There, an unknown first stage is for root alone. */
+function pipelineNeeds(pipeline: Pipeline, ns: string, bypassesValidation: boolean): Need[] {
+  const input = ns.includes(".") ? { action: "find", on: ns } : { action: ANY_ACTION };
+  return [...(SOURCES.has(pipeline[0]?.name) ? [] : [input]), ...stagesNeeds(pipeline, ns, bypassesValidation)];
 }

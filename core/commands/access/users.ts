@@ -2,8 +2,7 @@
 import { Binary, type Doc, doc, isDoc, isTruthy, type Value } from "../../base/values.ts";
 import { type ClientInfo, type RoleName, type User, uidOf } from "../../cluster/router/client.ts";
 import type { Router } from "../../cluster/router/router.ts";
-import type { Grant } from "./privileges.ts";
-import { grantsOf } from "./roles.ts";
+import { type Grant, grantsOf } from "./roles.ts";
 import { type Mechanism, makeCredential } from "./scram.ts";
 
 export interface Account extends User {

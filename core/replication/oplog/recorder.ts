@@ -14,8 +14,7 @@ import { imageOf, statementAt } from "../statements.ts";
 import { describeChange, describeCreation, describeDrop, describeRename, type OplogCommand } from "./commands.ts";
 import type { Oplog } from "./oplog.ts";
 import { NO_SCOPES, ScopeReader, type Scopes, scopesOfCollection } from "./scopes.ts";
-import { type OplogEnd, StagedOplog } from "./staged.ts";
-import { ReservedTimes, TransactionTime } from "./transaction-time.ts";
+import { type OplogEnd, ReservedTimes, StagedOplog, TransactionTime } from "./transactions.ts";
 
 const transactionTime = new TransactionTime();
 const writer = new BsonWriter(64 * 1024);

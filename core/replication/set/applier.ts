@@ -17,7 +17,7 @@ import type { Steps } from "../../shard/job.ts";
 import { createIndexes } from "../../shard/write/index-build.ts";
 import { changesDocument, type Entry, idOf, isOfSameTransaction, readEntry, sessionOf } from "../oplog/entry.ts";
 import { readOpTime } from "../oplog/optime.ts";
-import { type OplogEnd, StagedOplog } from "../oplog/staged.ts";
+import { type OplogEnd, StagedOplog } from "../oplog/transactions.ts";
 import { noteCleanup } from "./orphan-reads.ts";
 import type { Replica } from "./replica.ts";
 

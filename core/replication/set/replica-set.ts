@@ -30,7 +30,7 @@ import { SnapshotCursors } from "./majority-snapshots.ts";
 import { type Reading, Reads, readable, selectionWait } from "./reads.ts";
 import { Replica } from "./replica.ts";
 import { Replicator } from "./replicator.ts";
-import { recordTerm } from "./terms.ts";
+import { recordTerm } from "./rollback.ts";
 import { COMMITTED, requirementOf, type WriteRequirement } from "./write-concern.ts";
 
 /** A writer that asks for no secondary still lets them apply this much before it goes on. */

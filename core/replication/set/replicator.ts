@@ -16,9 +16,8 @@ import { applyEntries, applyLargeTransaction } from "./applier.ts";
 import type { Group } from "./group.ts";
 import { copyMember, forgetReads } from "./initial-sync.ts";
 import type { Replica, Task } from "./replica.ts";
-import { rollBack } from "./rollback.ts";
+import { historyOf, rollBack } from "./rollback.ts";
 import type { StateName } from "./state.ts";
-import { historyOf } from "./terms.ts";
 
 const ONLY_WALL = new Set(["wall"]);
 /** With no one waiting, the commit point follows after this long. */

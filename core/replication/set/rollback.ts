@@ -1,26 +1,28 @@
 // Undoes the entries that a member has and its source has not, after saving the documents that they made.
 //
 // Where both oplogs have only a little since they parted, and only changes to documents, the member takes the source's
-// version of those documents in one step. Otherwise it copies the source whole.
-
+// version of those documents in one step. Otherwise it copies the source whole. A member that the oplog has left behind
+// learns which of its entries were lost from the record of where each term began.
 import { compareRecordKeys, type RecordKey } from "../../../bindings/engine/record-key.ts";
 import { cutBatch, joinDocuments, splitBatch } from "../../base/batch.ts";
 import { compareTimestamps } from "../../base/compare.ts";
+import { decode, ONLY_ID } from "../../base/decode.ts";
 import { encodeKey } from "../../base/keys.ts";
-import type { Value } from "../../base/values.ts";
+import { type Binary, type Doc, doc, type Value } from "../../base/values.ts";
+import type { Collection } from "../../shard/data/collection.ts";
 import type { Dataset } from "../../shard/data/dataset.ts";
+import { Documents } from "../../shard/data/documents.ts";
 import { deleteRecords, findById, insertLeading } from "../../shard/data/records.ts";
 import type { Steps } from "../../shard/job.ts";
 import { changesDocument, type Entry, idOf, readEntry, sessionOf } from "../oplog/entry.ts";
 import type { OplogPage } from "../oplog/oplog.ts";
-import { readOpTime } from "../oplog/optime.ts";
+import { compareOpTimes, describeOpTime, type OpTime, opTimeOf, readOpTime } from "../oplog/optime.ts";
+import { isReplicated } from "../oplog/recorder.ts";
 import { entriesOfSession, STATEMENTS_TREE, sessionKey } from "../statements.ts";
 import { OWN_WORK } from "./applier.ts";
 import type { Group } from "./group.ts";
 import { copyMember } from "./initial-sync.ts";
 import type { Replica } from "./replica.ts";
-import { RollbackFiles } from "./rollback-files.ts";
-import { historyOf } from "./terms.ts";
 
 /** One step handles this many entries of both oplogs, and this many bytes of entries and documents. */
 const MAX_STEP_ENTRIES = 2000;
@@ -140,4 +142,102 @@ function replaceStatements(dataset: Dataset, theirs: Dataset, session: string): 
   const tree = dataset.systemTree(STATEMENTS_TREE) ?? dataset.setSystemTree(STATEMENTS_TREE);
   for (const { key } of entriesOfSession(dataset, session)) dataset.view.remove(tree, key);
   for (const { key, value } of entriesOfSession(theirs, session)) dataset.view.put(tree, key, value);
+}
+
+/** A file is written and synced in one step. */
+const FILE_BYTES = 4 * 2 ** 20;
+const ONLY_UUID = new Set(["ui"]);
+
+/** Each step gives a document to save, or none. */
+type Candidates = Iterable<Buffer | undefined>;
+
+/** Saves the documents that a rollback is about to undo, as the member has them. */
+class RollbackFiles {
+  private readonly dataset: Dataset;
+  /** By UUID, since a lost entry may have renamed a collection. */
+  private readonly collections: Map<string, Collection>;
+  private readonly recordKeys = new Map<Collection, Set<RecordKey>>();
+
+  constructor(
+    private readonly group: Group,
+    private readonly replica: Replica,
+  ) {
+    this.dataset = replica.member.dataset;
+    const saved = [...this.dataset.collections].filter(({ ns }) => isReplicated(ns) && ns !== TERMS_NS);
+    this.collections = new Map(saved.map((collection) => [collection.uuid.toString("hex"), collection]));
+  }
+
+  /** Notes the document of a lost entry. */
+  add(entry: Entry): void {
+    if (!changesDocument(entry)) return;
+    const collection = this.collections.get((decode(entry.bytes, 0, ONLY_UUID).get("ui") as Binary).toString("hex"));
+    const record = collection && findById(this.dataset, collection, idOf(entry));
+    if (record) this.recordKeys.set(collection, (this.recordKeys.get(collection) ?? new Set()).add(record.recordKey));
+  }
+
+  *saveTouched(): Steps<void> {
+    for (const [collection, recordKeys] of this.recordKeys)
+      yield* this.save(collection, this.read(collection, recordKeys));
+  }
+
+  /** Saves each document that the source lacks or has in another version. */
+  *saveDifferences(source: Replica): Steps<void> {
+    for (const collection of this.collections.values())
+      yield* this.save(collection, this.differing(collection, source));
+  }
+
+  private *read({ table }: Collection, recordKeys: Set<RecordKey>): Candidates {
+    for (const recordKey of [...recordKeys].sort(compareRecordKeys)) yield table.read(this.dataset.view, recordKey);
+  }
+
+  private *differing({ ns, records }: Collection, source: Replica): Candidates {
+    for (const { value } of this.dataset.view.entries(records)) {
+      const { dataset } = source.member;
+      const collection = dataset.find(ns);
+      const theirs = collection && findById(dataset, collection, decode(value, 0, ONLY_ID).get("_id") as Value);
+      yield theirs?.bytes.equals(value) ? undefined : value;
+    }
+  }
+
+  private *save({ uuid }: Collection, candidates: Candidates): Steps<void> {
+    const { home } = this.group;
+    const time = new Date(home.clock.now()).toISOString().slice(0, 19).replaceAll(":", "-");
+    const documents: Buffer[] = [];
+    let bytes = 0;
+    const flush = (): void => {
+      home.saveRolledBack(this.replica.id, `${uuid.toUUID()}/removed.${time}`, Buffer.concat(documents.splice(0)));
+      bytes = 0;
+    };
+    for (const document of candidates) {
+      if (document) documents.push(document);
+      bytes += document?.length ?? 0;
+      if (bytes >= FILE_BYTES) flush();
+      yield;
+    }
+    if (bytes > 0) flush();
+  }
+}
+
+/** It replicates, so a member's copy describes its own history. */
+const TERMS_NS = "config.terms";
+const KEPT_TERMS = 1000;
+
+/** `previous` is the last entry that the term's primary had when it was elected. */
+export function recordTerm(dataset: Dataset, term: number, previous: OpTime): void {
+  const terms = new Documents(dataset, TERMS_NS);
+  terms.put(doc({ _id: term, previous: describeOpTime(previous) }));
+  terms.delete(term - KEPT_TERMS);
+}
+
+/** Returns a test of whether an entry is a part of the dataset's history. One from before the records passes. */
+export function historyOf(dataset: Dataset): (entry: OpTime) => boolean {
+  const starts = new Documents(dataset, TERMS_NS).all().map((stored) => ({
+    term: stored.get("_id") as number,
+    previous: opTimeOf(stored.get("previous") as Doc),
+  }));
+  starts.sort((left, right) => left.term - right.term);
+  return (entry) => {
+    const next = starts.find(({ term }) => term > entry.term);
+    return !next || compareOpTimes(entry, next.previous) <= 0;
+  };
 }

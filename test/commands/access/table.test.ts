@@ -2,8 +2,7 @@
 import { expect, test } from "vitest";
 import { doc, type Literal } from "../../../core/base/values.ts";
 import { authorize } from "../../../core/commands/access/guard.ts";
-import { allows } from "../../../core/commands/access/privileges.ts";
-import { builtInRoles, grantsOf } from "../../../core/commands/access/roles.ts";
+import { allows, builtInRoles, grantsOf } from "../../../core/commands/access/roles.ts";
 import { makeAccount } from "../../../core/commands/access/users.ts";
 import type { Command } from "../../../core/commands/command.ts";
 import { commandTable } from "../../../core/commands/command-table.ts";

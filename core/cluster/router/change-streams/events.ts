@@ -3,11 +3,31 @@ import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, firstName, type Value } from "../../../base/values.ts";
 import { applyDiff, describeUpdate } from "../../../query/update/diff.ts";
-import { collectionOf, databaseOf } from "../../config/namespace.ts";
+import { collectionOf, databaseOf, isInternalDatabase, isWithin } from "../../config/namespace.ts";
 import { viewsNamespace } from "../views.ts";
-import { SHARDING_EVENTS } from "./history.ts";
-import type { WatchScope } from "./scope.ts";
 import { invalidateToken, tokenDocument } from "./token.ts";
+
+export const SHARDING_EVENTS = ["shardCollection", "refineCollectionShardKey", "reshardCollection"] as const;
+
+/** What a stream watches: a collection, a database or the cluster. */
+export class WatchScope {
+  readonly isCollection: boolean;
+
+  /** `name` is a namespace, a database, or undefined for the cluster. */
+  constructor(readonly name: string | undefined) {
+    this.isCollection = name?.includes(".") === true;
+  }
+
+  hasCollection(ns: string): boolean {
+    if (this.isCollection) return ns === this.name;
+    return this.touches(databaseOf(ns)) && !collectionOf(ns).startsWith("system.");
+  }
+
+  /** Whether any of it is in the database. */
+  touches(db: string): boolean {
+    return this.name === undefined ? db !== "" && !isInternalDatabase(db) : isWithin(this.name, db);
+  }
+}
 
 export interface EventOptions {
   readonly fullDocument?: "default" | "updateLookup" | "whenAvailable" | "required";

@@ -13,8 +13,8 @@ import type { StreamPosition } from "../../../replication/oplog/subscribers.ts";
 import type { Shard } from "../../../replication/shard.ts";
 import type { Operation } from "../operation.ts";
 import type { Router } from "../router.ts";
+import type { WatchScope } from "./events.ts";
 import { checkGaps, historyLost, secureEvents } from "./history.ts";
-import type { WatchScope } from "./scope.ts";
 import { compareTimes, eventTokens, type Time, timeOf, timestampOf } from "./token.ts";
 
 export interface FeedEntry {

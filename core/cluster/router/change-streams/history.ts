@@ -1,4 +1,5 @@
 // What the cluster writes down for change streams beside its writes, and what it knows to be missing from the oplogs.
+
 import { decodeBatch } from "../../../base/batch.ts";
 import { fail } from "../../../base/errors.ts";
 import type { MaybePromise } from "../../../base/pace.ts";
@@ -9,13 +10,11 @@ import type { Shard } from "../../../replication/shard.ts";
 import { databaseOf } from "../../config/namespace.ts";
 import type { Router } from "../router.ts";
 import { ANY_SIZE } from "../shard-cursor.ts";
-import type { WatchScope } from "./scope.ts";
+import type { SHARDING_EVENTS, WatchScope } from "./events.ts";
 import { type Time, timeOf } from "./token.ts";
 
 /** This holds the time of the last event for each removed shard and namespace. The namespace "" stands for all. */
 const GAPS = "config.changeStreamGaps";
-
-export const SHARDING_EVENTS = ["shardCollection", "refineCollectionShardKey", "reshardCollection"] as const;
 
 export function historyLost(reason: string): never {
   const labels = ["NonResumableChangeStreamError"];

@@ -11,11 +11,17 @@ import { sendToAll } from "../../../replication/shard.ts";
 import type { Aggregation } from "../aggregation.ts";
 import type { Operation } from "../operation.ts";
 import type { QueryServices } from "../services.ts";
-import { type ChangeEvent, type EventOptions, eventOf, invalidateAfter, resolveRelay } from "./events.ts";
+import {
+  type ChangeEvent,
+  type EventOptions,
+  eventOf,
+  invalidateAfter,
+  resolveRelay,
+  type WatchScope,
+} from "./events.ts";
 import { Feed, type FeedEntry } from "./feed.ts";
 import { secureEvents } from "./history.ts";
 import { type EncodedEvent, EventEncoder, lookUpDocument } from "./output.ts";
-import type { WatchScope } from "./scope.ts";
 import { highWaterMark, type Time, type Token, timeOf, timestampOf, tokenDocument } from "./token.ts";
 
 export interface Watch extends EventOptions {

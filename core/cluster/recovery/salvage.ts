@@ -1,16 +1,17 @@
-// The collections that can be made out in a damaged store.
+// What can still be read from damaged stores: a member's collections, and the routing in the config store.
 import { join } from "node:path";
 import type { Engine } from "../../../bindings/engine/engine.ts";
 import { DATA_SUFFIX, JOURNAL_SUFFIXES, type StoreLocation } from "../../../bindings/engine/store-files.ts";
 import type { TreeId } from "../../../bindings/engine/view.ts";
 import { SalvagedStore } from "../../../bindings/inspect/salvage.ts";
 import { decode } from "../../base/decode.ts";
-import type { Doc } from "../../base/values.ts";
+import { type Binary, type Doc, MAX_KEY, MIN_KEY } from "../../base/values.ts";
 import { OPLOG_NS } from "../../replication/oplog/oplog.ts";
 import { NO_OPTIME, type OpTime, readOpTime } from "../../replication/oplog/optime.ts";
 import { type CollectionEntry, readStoredForm } from "../../shard/data/collection.ts";
 import { CATALOG, COLLECTION_PREFIX, SYSTEM_PREFIX, UNFINISHED_PREFIX } from "../../shard/data/dataset.ts";
 import { isWellFormed } from "../../shard/upkeep/validate.ts";
+import { extremeBound, shardKeyOf } from "../config/routing-table.ts";
 
 export class SalvagedMember {
   readonly name: string;
@@ -76,4 +77,49 @@ export class SalvagedMember {
       // An entry of a damaged page may be anything. Its documents are kept, without their name.
     }
   }
+}
+
+export class SurvivingRouting {
+  /** The shards that own chunks, for each collection whose chunks are all there. */
+  readonly owners = new Map<string, Set<string>>();
+  private readonly uuids = new Set<string>();
+  private readonly primaries = new Map<string, string>();
+
+  constructor(config: SalvagedMember | undefined) {
+    const chunks = config?.all("config.chunks") ?? [];
+    for (const entry of config?.all("config.collections") ?? []) {
+      const own = chunks.filter((chunk) => uuidOf(chunk) === uuidOf(entry));
+      if (!coversAllKeys(entry, own)) continue;
+      this.owners.set(entry.get("_id") as string, new Set(own.map((chunk) => chunk.get("shard") as string)));
+      this.uuids.add(uuidOf(entry));
+    }
+    for (const entry of config?.all("config.databases") ?? []) {
+      this.primaries.set(entry.get("_id") as string, entry.get("primary") as string);
+    }
+  }
+
+  /** Whether a document of `config.collections` or `config.chunks` is still of use. */
+  keeps(document: Doc): boolean {
+    return this.uuids.has(uuidOf(document));
+  }
+
+  /** A database whose entry is lost goes to the first shard that is found to have a part of it. */
+  primaryOf(db: string, holder: string): string {
+    if (!this.primaries.has(db)) this.primaries.set(db, holder);
+    return this.primaries.get(db) as string;
+  }
+}
+
+function uuidOf(document: Doc): string {
+  return (document.get("uuid") as Binary).toString("hex");
+}
+
+function coversAllKeys(entry: Doc, chunks: readonly Doc[]): boolean {
+  const key = shardKeyOf(entry);
+  const ranges = chunks.map((chunk) => key.rangeOf(chunk.get("min") as Doc, chunk.get("max") as Doc));
+  const highs = new Map(ranges.map(({ low, high }) => [low, high]));
+  const whole = key.rangeOf(extremeBound(key, MIN_KEY), extremeBound(key, MAX_KEY));
+  let reached: string | undefined = whole.low;
+  for (const _ of ranges) reached = reached === undefined ? undefined : highs.get(reached);
+  return reached === whole.high;
 }
