@@ -20,7 +20,7 @@ export interface Clock {
 const startTimer = setTimeout;
 const stopTimer = clearTimeout;
 const wallClock = Date.now;
-const MAX_DELAY_MS = 2 ** 31 - 1;
+export const MAX_DELAY_MS = 2 ** 31 - 1;
 
 /** Real elapsed milliseconds, for slicing work and measuring it. */
 export const elapsedMs: () => number = performance.now.bind(performance);

@@ -57,6 +57,10 @@ export function typeRank(value: Value | undefined): number {
   return RANKS[typeOf(value)];
 }
 
+export function rankOfType(type: number): number {
+  return RANKS[type];
+}
+
 function order<T extends number | bigint>(left: T, right: T): number {
   return left < right ? -1 : left > right ? 1 : 0;
 }

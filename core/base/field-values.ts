@@ -23,14 +23,16 @@ export function documentsAt(document: Doc, path: string): Doc[] {
 
 /** Returns the one value at a path such as `loc.0`. Unlike in a query, a name does not reach into the items of an array. */
 export function valueAt(document: Doc, path: string): Value | undefined {
-  if (document.has(path)) return document.get(path);
-  let value: Value | undefined = document;
-  for (const part of path.split(".")) {
-    value = isDoc(value)
-      ? value.get(part)
-      : Array.isArray(value) && /^\d+$/.test(part)
-        ? value[Number(part)]
-        : undefined;
-  }
-  return value;
+  return document.has(path) ? document.get(path) : path.split(".").reduce(childOf, document);
+}
+
+/** Returns the array index that a path part names. Unlike a filter's position, it may have leading zeros. */
+export function indexOfPart(part: string): number | undefined {
+  return /^\d+$/.test(part) ? Number(part) : undefined;
+}
+
+/** Returns the field or element that a path part names, with no search through arrays. */
+export function childOf(parent: Value | undefined, part: string): Value | undefined {
+  if (parent instanceof Map) return parent.get(part);
+  return Array.isArray(parent) ? parent[indexOfPart(part) ?? parent.length] : undefined;
 }

@@ -1,6 +1,5 @@
 import type { Clock, Timer } from "./clock.ts";
-
-const LONGEST_DELAY_MS = 2 ** 31 - 1;
+import { MAX_DELAY_MS } from "./clock.ts";
 
 /**
  * Something that ends once, and that others may wait for. It costs no promise until one does. A waiter keeps the
@@ -19,7 +18,7 @@ export class Latch {
     if (this.isOpen) return this.failure ? Promise.reject(this.failure) : Promise.resolve();
     this.waiting ??= new Promise((resolve, reject) => {
       this.wake = (): void => (this.failure ? reject(this.failure) : resolve());
-      this.keepAlive = this.clock.after(LONGEST_DELAY_MS, () => undefined, true);
+      this.keepAlive = this.clock.after(MAX_DELAY_MS, () => undefined, true);
     });
     return this.waiting;
   }

@@ -9,3 +9,17 @@ export function lazy<T>(make: () => T): () => T {
     return made.value;
   };
 }
+
+/** Returns `make` with a cache of its results, which is emptied when it is full. */
+export function memoize<K, V>(make: (key: K) => V, maxEntries = Number.POSITIVE_INFINITY): (key: K) => V {
+  const cache = new Map<K, V>();
+  return (key) => {
+    let value = cache.get(key);
+    if (value === undefined) {
+      value = make(key);
+      if (cache.size >= maxEntries) cache.clear();
+      cache.set(key, value);
+    }
+    return value;
+  };
+}

@@ -233,3 +233,7 @@ function fromLiteral(literal: Literal): Value {
 export function firstName(document: Doc): string | undefined {
   return document.keys().next().value;
 }
+
+export function isNotANumber(value: Value | undefined): boolean {
+  return isNumeric(value) && Number.isNaN(toNumber(value));
+}

@@ -1,7 +1,8 @@
 import { fail } from "../base/errors.ts";
 import { type Doc, isDoc, MAX_BSON_DEPTH, type Value } from "../base/values.ts";
 
-const DOLLAR_NAMES = new Set(["$id", "$ref", "$db", "$recordId", "$sortKey"]);
+/** Only these field names may start with `$`. */
+export const DOLLAR_NAMES = new Set(["$id", "$ref", "$db", "$recordId", "$sortKey"]);
 
 export function splitPath(path: string): string[] {
   // `split` is slow to start, and most paths have one part.
@@ -13,9 +14,15 @@ export function firstPart(path: string): string {
   return dot < 0 ? path : path.slice(0, dot);
 }
 
-/** The array position that a path part names, or -1. "01" is a field name, not a position. */
+/** Returns true if a path part can name an array element. "01" is a field name, not a position. */
+export function isPosition(part: string): boolean {
+  const first = part.charCodeAt(0);
+  return first >= 48 && first <= 57 && /^(0|[1-9]\d*)$/.test(part);
+}
+
+/** Returns the array position that a path part names, or -1. */
 export function positionOf(part: string): number {
-  return /^(0|[1-9]\d*)$/.test(part) ? Number(part) : -1;
+  return isPosition(part) ? Number(part) : -1;
 }
 
 /** Splits a path of a sort or a projection, which have stricter rules for names than a filter has. */

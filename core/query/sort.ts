@@ -1,4 +1,4 @@
-import { type Collator, collate, compareValues } from "../base/compare.ts";
+import { type Collator, collate } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { encodeKey, type Key } from "../base/keys.ts";
@@ -8,7 +8,8 @@ import type { QueryContext } from "./context.ts";
 import { addQueryPath, type Dependencies, noDependencies } from "./expression/analysis.ts";
 import { looseInteger } from "./filter/operands.ts";
 import { NEAREST_FIRST } from "./geo/near.ts";
-import { parseSpecPath, positionOf, splitPath } from "./paths.ts";
+import { isPosition, parseSpecPath, positionOf, splitPath } from "./paths.ts";
+import { compareSortValues } from "./spill/document-sorter.ts";
 
 export interface SortField {
   readonly path: string;
@@ -135,11 +136,7 @@ function valuesAmongArrays(
     meta === undefined ? descend(document, paths[i], 0) : settle(metadataOf(document, meta)),
   );
   forEachCombination(starts, (candidate) => {
-    let order = best ? 0 : -1;
-    for (let i = 0; best && order === 0 && i < fields.length; i++) {
-      order = compareValues(candidate[i], best[i], collator) * (fields[i].descending ? -1 : 1);
-    }
-    if (order < 0) best = candidate;
+    if (!best || compareSortValues(candidate, best, fields, collator) < 0) best = candidate;
   });
   return best as Value[];
 }
@@ -179,7 +176,7 @@ function forEachCombination(places: readonly Place[], visit: (values: Value[]) =
 function namesOf({ parts, depth }: Place): string {
   return parts
     .slice(0, depth)
-    .filter((part, i) => i === 0 || !(positionOf(part) >= 0))
+    .filter((part, i) => i === 0 || !isPosition(part))
     .join(".");
 }
 

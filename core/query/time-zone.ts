@@ -1,6 +1,8 @@
 // Time zones: fixed offsets, and the Olson zones that Intl knows. A "local" time is a wall clock reading, counted in
 // milliseconds as if it were UTC.
+
 import { fail } from "../base/errors.ts";
+import { memoize } from "../base/lazy.ts";
 
 export interface TimeZone {
   /** How many milliseconds the wall clock is ahead of UTC at this instant. */
@@ -16,35 +18,21 @@ const MAX_CACHED_ZONES = 1000;
 /** Intl also takes Java's three-letter names, such as PST, which the Olson database lacks. These it has. */
 const SHORT_NAMES = new Set("CET EET EST GMT HST MET MST PRC ROC ROK UCT UTC WET".split(" "));
 
-const zones = new Map<string, TimeZone>([["UTC", UTC]]);
-
-class OlsonZone implements TimeZone {
-  private readonly offsetsByDay = new Map<number, number>();
-
-  constructor(private readonly format: Intl.DateTimeFormat) {}
-
-  /** Intl is slow, so it is asked about single instants only on the days when the clocks change. */
-  offsetAt(ms: number): number {
-    const day = Math.floor(ms / DAY_MS);
-    const offset = this.offsetOnDay(day);
-    return offset === this.offsetOnDay(day + 1) ? offset : this.lookUp(ms);
-  }
-
-  private offsetOnDay(day: number): number {
-    let offset = this.offsetsByDay.get(day);
-    if (offset === undefined) {
-      if (this.offsetsByDay.size >= MAX_CACHED_DAYS) this.offsetsByDay.clear();
-      offset = this.lookUp(day * DAY_MS);
-      this.offsetsByDay.set(day, offset);
-    }
-    return offset;
-  }
-
-  private lookUp(ms: number): number {
-    const text = this.format.format(Math.max(-MAX_INTL_MS, Math.min(MAX_INTL_MS, ms)));
+function olsonZone(format: Intl.DateTimeFormat): TimeZone {
+  const lookUp = (ms: number): number => {
+    const text = format.format(Math.max(-MAX_INTL_MS, Math.min(MAX_INTL_MS, ms)));
     const parts = /GMT([-+])(\d+):(\d+)(?::(\d+))?/.exec(text);
     return parts ? offsetOf(parts[1], parts[2], parts[3], parts[4]) : 0;
-  }
+  };
+  const offsetOnDay = memoize((day: number) => lookUp(day * DAY_MS), MAX_CACHED_DAYS);
+  return {
+    // Intl is slow, so it is asked about single instants only on the days when the clocks change.
+    offsetAt(ms) {
+      const day = Math.floor(ms / DAY_MS);
+      const offset = offsetOnDay(day);
+      return offset === offsetOnDay(day + 1) ? offset : lookUp(ms);
+    },
+  };
 }
 
 export function offsetOf(sign: string, hours: string, minutes = "0", seconds = "0"): number {
@@ -53,6 +41,7 @@ export function offsetOf(sign: string, hours: string, minutes = "0", seconds = "
 }
 
 function makeZone(name: string): TimeZone | undefined {
+  if (name === "UTC") return UTC;
   const fixed = /^([-+])(\d\d)(?::?(\d\d))?$/.exec(name);
   if (fixed) {
     const offset = offsetOf(fixed[1], fixed[2], fixed[3]);
@@ -63,21 +52,18 @@ function makeZone(name: string): TimeZone | undefined {
     const format = new Intl.DateTimeFormat("en-US", { timeZone: name, timeZoneName: "longOffset" });
     // Intl ignores case, and MongoDB does not.
     const known = format.resolvedOptions().timeZone;
-    return known !== name && known.toLowerCase() === name.toLowerCase() ? undefined : new OlsonZone(format);
+    return known !== name && known.toLowerCase() === name.toLowerCase() ? undefined : olsonZone(format);
   } catch {
     return undefined;
   }
 }
 
 /** The zone with this Olson name, or with an offset written `+03`, `-0530` or `+04:45`. */
-export function findTimeZone(name: string): TimeZone {
-  let zone = zones.get(name);
-  if (!zone) {
-    zone = makeZone(name) ?? fail(40485, `unrecognized time zone identifier: ${JSON.stringify(name)}`);
-    if (zones.size < MAX_CACHED_ZONES) zones.set(name, zone);
-  }
-  return zone;
-}
+export const findTimeZone = memoize(
+  (name: string): TimeZone =>
+    makeZone(name) ?? fail(40485, `unrecognized time zone identifier: ${JSON.stringify(name)}`),
+  MAX_CACHED_ZONES,
+);
 
 export function toLocal(ms: number, zone: TimeZone): number {
   return ms + zone.offsetAt(ms);

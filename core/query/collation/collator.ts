@@ -1,6 +1,6 @@
 import type { Collator } from "../../base/compare.ts";
 import { regularized } from "../../base/irregular.ts";
-import { lazy } from "../../base/lazy.ts";
+import { lazy, memoize } from "../../base/lazy.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import type { Mapping } from "./mapping.ts";
 import { KeyMaker } from "./sort-key.ts";
@@ -20,7 +20,10 @@ interface Locale {
   readonly mapping: () => Mapping;
 }
 
-const locales = new Map<string, Locale>();
+const localeNamed = memoize((name: string): Locale => {
+  const tailoring = tailoringOf(name);
+  return { tailoring, mapping: lazy(() => applyTailoring(tailoring)) };
+});
 const collators = new Map<string, Collator>();
 
 /** Undefined for the simple collation, which compares code points. To tell two collators apart, compare `spec`. */
@@ -38,16 +41,6 @@ export function makeCollator(spec: Doc | undefined): Collator | undefined {
     collators.set(name, collator);
   }
   return collator;
-}
-
-function localeNamed(name: string): Locale {
-  let locale = locales.get(name);
-  if (!locale) {
-    const tailoring = tailoringOf(name);
-    locale = { tailoring, mapping: lazy(() => applyTailoring(tailoring)) };
-    locales.set(name, locale);
-  }
-  return locale;
 }
 
 function newCollator(options: CollationOptions, { tailoring, mapping }: Locale): Collator {

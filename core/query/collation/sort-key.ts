@@ -1,4 +1,5 @@
 // Sort keys by the Unicode Collation Algorithm: every primary weight, then every secondary, and so on, as characters.
+import { memoize } from "../../base/lazy.ts";
 import type { Mapping } from "./mapping.ts";
 import type { CollationOptions } from "./spec.ts";
 import { type CollationElement, LetterCase, rootTable, TRAIL_RANGE, type Weight } from "./weights.ts";
@@ -40,7 +41,10 @@ function encodeWeight(weight: Weight, anchor = anchorOf(weight)): string {
 
 export class KeyMaker {
   private readonly root = rootTable();
-  private readonly pieces = new Map<string, Piece[]>();
+  private readonly piecesOfUnit = memoize((unit: string): Piece[] => {
+    const elements = this.mapping.elementsOfUnit(unit).filter(({ weights }) => weights.some(Boolean));
+    return elements.map((element) => this.pieceOf(element));
+  }, MAX_CACHED_UNITS);
 
   constructor(
     private readonly options: CollationOptions,
@@ -54,10 +58,13 @@ export class KeyMaker {
     let afterShifted = false;
     for (let start = 0, end = 0; start < text.length; start = end) {
       end = this.partEnd(text, start);
-      const part = { primary: [], secondary: [], letterCase: [], tertiary: [], quaternary: [] } as Record<
-        Level,
-        string[]
-      >;
+      const part: Record<Level, string[]> = {
+        primary: [],
+        secondary: [],
+        letterCase: [],
+        tertiary: [],
+        quaternary: [],
+      };
       for (const piece of this.piecesOf(text.slice(start, end))) {
         if (piece.primary !== "") afterShifted = piece.isShifted;
         if (afterShifted) {
@@ -126,17 +133,6 @@ export class KeyMaker {
       const number = digits.slice(at, at + MAX_NUMBER_DIGITS);
       pieces.push({ ...zero, primary: lead + characterOf(number.length) + number });
     }
-  }
-
-  private piecesOfUnit(unit: string): Piece[] {
-    let pieces = this.pieces.get(unit);
-    if (!pieces) {
-      const elements = this.mapping.elementsOfUnit(unit).filter(({ weights }) => weights.some(Boolean));
-      pieces = elements.map((element) => this.pieceOf(element));
-      if (this.pieces.size >= MAX_CACHED_UNITS) this.pieces.clear();
-      this.pieces.set(unit, pieces);
-    }
-    return pieces;
   }
 
   private pieceOf({ weights: [primary, secondary, tertiary], letterCase }: CollationElement): Piece {

@@ -11,7 +11,19 @@ import {
   toNumber,
   typeName,
 } from "../../base/values.ts";
-import { add, divide, fitsLong, isIntegerType, modulo, multiply, subtract } from "../numbers/arithmetic.ts";
+import type { BitOperation } from "../numbers/arithmetic.ts";
+import {
+  add,
+  bitAnd,
+  bitOr,
+  bitXor,
+  divide,
+  fitsLong,
+  isIntegerType,
+  modulo,
+  multiply,
+  subtract,
+} from "../numbers/arithmetic.ts";
 import { doubleToDecimal, partsOf } from "../numbers/decimal.ts";
 import { type Rounding, roundNumber, wholePart } from "../numbers/rounding.ts";
 import { type Code, expectInteger, type Result, wrongOperand } from "./operands.ts";
@@ -22,7 +34,7 @@ import {
   type Operator,
   type OperatorTable,
   positional,
-  unary,
+  unaryOrNull,
   untilNull,
 } from "./operator.ts";
 
@@ -32,7 +44,7 @@ export function expectNumber(value: Result, code: Code, name: string): Numeric {
 
 /** An operator on one number, which gives null for null. */
 export function numeric(apply: (value: Numeric, name: string) => Numeric): Operator {
-  return unary((value, name) => (isNullish(value) ? null : apply(expectNumber(value, 28765, name), name)));
+  return unaryOrNull((value, name) => apply(expectNumber(value, 28765, name), name));
 }
 
 function isInt(value: Result): boolean {
@@ -162,6 +174,23 @@ function toPlaces(rounding: Rounding): Operator {
   });
 }
 
+function expectBits(value: Result, name: string): number | bigint {
+  if (isIntegerType(value)) return value;
+  const code = name === "$bitNot" && !isNumeric(value) ? 28765 : "TypeMismatch";
+  return fail(code, `${name} only supports int and long operands, not ${typeName(value)}`);
+}
+
+function combining(identity: number, combine: BitOperation): Operator {
+  return untilNull(0, Infinity, (values, name) => {
+    let result: number | bigint = identity;
+    for (const value of values) {
+      if (isNullish(value)) return null;
+      result = combine(result, expectBits(value, name));
+    }
+    return result;
+  });
+}
+
 export const ARITHMETIC_OPERATORS: OperatorTable = {
   $add: { ...chain(add, addAll), lower: inEngine("add", 2) },
   $multiply: { ...chain(multiply, multiplyAll), lower: inEngine("multiply", 2) },
@@ -173,4 +202,8 @@ export const ARITHMETIC_OPERATORS: OperatorTable = {
   $floor: { ...toWhole("floor"), lower: inEngine("floor") },
   $round: toPlaces("even"),
   $trunc: toPlaces("down"),
+  $bitAnd: combining(-1, bitAnd),
+  $bitOr: combining(0, bitOr),
+  $bitXor: combining(0, bitXor),
+  $bitNot: unaryOrNull((value, name) => ~expectBits(value, name)),
 };

@@ -18,6 +18,7 @@ import {
   type Parse,
   positional,
   unary,
+  unaryOrNull,
   untilNull,
   variadic,
 } from "./operator.ts";
@@ -141,9 +142,7 @@ export const ARRAY_OPERATORS: OperatorTable = {
   $in: positional(2, 2, compileIn),
   $indexOfArray: untilNull(2, 4, indexOfArray, 1),
   $range: variadic(2, 3, range),
-  $reverseArray: unary((array) =>
-    isNullish(array) ? null : expectArray(array, 34435, "$reverseArray's argument").toReversed(),
-  ),
+  $reverseArray: unaryOrNull((array) => expectArray(array, 34435, "$reverseArray's argument").toReversed()),
   $size: { ...unary((array) => expectArray(array, 17124, "The argument to $size").length), lower: inEngine("size") },
   $slice: untilNull(2, 3, slice, 2),
   $zip: { parse: parseZip, compile: compileZip, defersErrors: true },

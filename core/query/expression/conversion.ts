@@ -1,4 +1,5 @@
 // $convert and its shorthands.
+
 import { fail, hasCode } from "../../base/errors.ts";
 import {
   Binary,
@@ -29,7 +30,7 @@ import { parseJson, toText } from "./json.ts";
 import { checkBuiltSize } from "./limits.ts";
 import { convertNumber, formatInBase, isBase, type NumberType, parseNumber } from "./number-conversion.ts";
 import { expectInteger, expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";
-import { named, type Operator, type OperatorTable, unary } from "./operator.ts";
+import { named, type Operator, type OperatorTable, unaryOrNull } from "./operator.ts";
 import { arrayToVector, vectorToArray } from "./vector.ts";
 
 interface Options {
@@ -185,7 +186,7 @@ const compileConvert = named(
 
 function shorthand(type: TypeName, format?: BinaryFormat, subtype = 0): Operator {
   const options: Options = { subtype, format, littleEndian: true };
-  return unary((value, name) => (isNullish(value) ? null : convert(value, type, options, name)));
+  return unaryOrNull((value, name) => convert(value, type, options, name));
 }
 
 export const CONVERSION_OPERATORS: OperatorTable = {

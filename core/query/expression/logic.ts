@@ -1,5 +1,4 @@
 // Boolean, comparison and conditional operators.
-
 import type { Operand } from "../../../bindings/engine/programs.ts";
 import { compareValues, valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
@@ -47,14 +46,12 @@ function comparison(below: boolean, equal: boolean, above: boolean): Operator {
   return { ...operator, lower: inEngine("compare", 2, Number(below) + 2 * Number(equal) + 4 * Number(above)) };
 }
 
+function compileCond([test, whenTrue, whenFalse]: Evaluator[]): Evaluator {
+  return (doc) => (isTruthy(test(doc)) ? whenTrue(doc) : whenFalse(doc));
+}
+
 const cond: Operator = {
-  ...positional(
-    3,
-    3,
-    ([test, whenTrue, whenFalse]) =>
-      (doc) =>
-        isTruthy(test(doc)) ? whenTrue(doc) : whenFalse(doc),
-  ),
+  ...positional(3, 3, compileCond),
   parse(operand, name, parse) {
     const parts = isDoc(operand) && readNamed(operand, name, { required: ["if", "then", "else"], code: 17080 });
     return listShape(3, 3)(parts ? [parts.if, parts.then, parts.else] : operand, name, parse);

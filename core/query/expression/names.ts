@@ -1,8 +1,8 @@
 // What may name a variable, a field of an object expression, or a step of a field path.
+
 import { fail } from "../../base/errors.ts";
 import { MAX_BSON_DEPTH } from "../../base/values.ts";
-
-const DOLLAR_FIELDS = new Set(["$id", "$ref", "$db", "$recordId", "$sortKey"]);
+import { DOLLAR_NAMES } from "../paths.ts";
 
 /** Names that start with a capital are the system's: they can be read, but only `CURRENT` can be defined. */
 export function checkVariableName(name: string, use: "define" | "read" = "define"): void {
@@ -17,7 +17,7 @@ export function checkVariableName(name: string, use: "define" | "read" = "define
 
 export function checkFieldName(name: string): void {
   if (name === "") fail(15998, "FieldPath field names may not be empty strings.");
-  if (name[0] === "$" && !DOLLAR_FIELDS.has(name)) {
+  if (name[0] === "$" && !DOLLAR_NAMES.has(name)) {
     fail(16410, `FieldPath field names may not start with '$', given '${name}'. Consider $getField or $setField.`);
   }
   if (name.includes("\0")) fail(16411, "FieldPath field names may not contain '\\0'.");

@@ -13,7 +13,7 @@ import {
   type Operator,
   type OperatorTable,
   type Parse,
-  unary,
+  unaryOrNull,
   variadic,
 } from "./operator.ts";
 import { argumentOf, type Expression, type OperatorCall } from "./tree.ts";
@@ -28,8 +28,7 @@ function mergeObjects(values: Result[], name: string): Result {
   return withinLimits(merged, name);
 }
 
-function objectToArray(value: Result, name: string): Result {
-  if (isNullish(value)) return null;
+function objectToArray(value: Value, name: string): Result {
   if (!isDoc(value)) wrongOperand(40390, "$objectToArray's input", "an object", value);
   const pairs = Array.from(value, ([k, v]): Doc => new Map<string, Value>().set("k", storedName(k)).set("v", v));
   return withinLimits(pairs, name);
@@ -47,8 +46,7 @@ function checkKey(value: Result, code: number, subject: string): string {
   return key.includes("\0") ? fail(4940400, `${subject} cannot contain a null byte`) : key;
 }
 
-function arrayToObject(value: Result): Result {
-  if (isNullish(value)) return null;
+function arrayToObject(value: Value): Result {
   const items = expectArray(value, 40386, "$arrayToObject's input");
   const result: Doc = new Map();
   for (const item of items) {
@@ -104,8 +102,8 @@ function compileSetField(call: OperatorCall, compiler: Compiler): Evaluator {
 
 export const OBJECT_OPERATORS: OperatorTable = {
   $mergeObjects: variadic(0, Infinity, mergeObjects),
-  $objectToArray: unary(objectToArray),
-  $arrayToObject: unary(arrayToObject),
+  $objectToArray: unaryOrNull(objectToArray),
+  $arrayToObject: unaryOrNull(arrayToObject),
   $getField: { parse: parseGetField, compile: compileGetField, defersErrors: true },
   $setField: setField(["field", "input", "value"]),
   $unsetField: setField(["field", "input"]),

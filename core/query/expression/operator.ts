@@ -148,13 +148,17 @@ export function named<Required extends string, Optional extends string = never>(
 }
 
 export function unary(apply: (value: Result, name: string) => Result): Operator {
-  return positional(
-    1,
-    1,
-    ([input], name) =>
-      (doc) =>
-        apply(input(doc), name),
-  );
+  return positional(1, 1, ([input], name) => {
+    return (doc) => apply(input(doc), name);
+  });
+}
+
+/** Works like `unary`, but the result is null if the argument is null or missing. */
+export function unaryOrNull(apply: (value: Value, name: string) => Result): Operator {
+  return positional(1, 1, ([input], name) => (doc) => {
+    const value = input(doc);
+    return isNullish(value) ? null : apply(value, name);
+  });
 }
 
 /** Like `unary`, where an array is the argument and not a list of arguments. */
@@ -163,13 +167,9 @@ export function single(apply: (value: Result, name: string) => Result): Operator
 }
 
 export function binary(apply: (left: Result, right: Result, name: string, compiler: Compiler) => Result): Operator {
-  return positional(
-    2,
-    2,
-    ([left, right], name, compiler) =>
-      (doc) =>
-        apply(left(doc), right(doc), name, compiler),
-  );
+  return positional(2, 2, ([left, right], name, compiler) => {
+    return (doc) => apply(left(doc), right(doc), name, compiler);
+  });
 }
 
 type ListFunction = (values: Result[], name: string, compiler: Compiler) => Result;
@@ -179,11 +179,9 @@ export function evaluateAll(operands: readonly Evaluator[], doc: Doc): Result[] 
 }
 
 export function variadic(least: number, most: number, apply: ListFunction): Operator {
-  return positional(
-    least,
-    most,
-    (operands, name, compiler) => (doc) => apply(evaluateAll(operands, doc), name, compiler),
-  );
+  return positional(least, most, (operands, name, compiler) => {
+    return (doc) => apply(evaluateAll(operands, doc), name, compiler);
+  });
 }
 
 /**

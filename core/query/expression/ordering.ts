@@ -1,5 +1,4 @@
 // The operators that sort an array, or take some elements from one of its ends.
-
 import { type Collator, compareValues } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isDoc, isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
@@ -15,11 +14,10 @@ const takeFirst: Take = (items, count) => items.slice(0, count);
 const takeLast: Take = (items, count) => items.slice(Math.max(0, items.length - count));
 
 function takeExtremes(direction: number): Take {
-  return (items, count, collator) =>
-    sorted(
-      items.filter((item) => !isNullish(item)),
-      (left, right) => direction * compareValues(left, right, collator),
-    ).slice(0, count);
+  return (items, count, collator) => {
+    const present = items.filter((item) => !isNullish(item));
+    return sorted(present, (left, right) => direction * compareValues(left, right, collator)).slice(0, count);
+  };
 }
 
 function taking(take: Take): Operator {

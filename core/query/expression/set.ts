@@ -1,5 +1,4 @@
 // Arrays as sets. Sorting finds the duplicates, and gives unions and intersections the order that MongoDB gives them.
-
 import { type Collator, compareValues, valuesEqual } from "../../base/compare.ts";
 import { isNullish, isTruthy, type Value } from "../../base/values.ts";
 import { sorted } from "../merge-sort.ts";
@@ -84,7 +83,7 @@ function equals(values: Result[], _name: string, { collator }: Compiler): Result
   return values.slice(1).every((value) => valuesEqual(first, setOf(value), collator));
 }
 
-function isSubset(left: Result, right: Result, _name: string, { collator }: Compiler): Result {
+function isSubset([left, right]: Result[], _name: string, { collator }: Compiler): Result {
   const items = expectArray(left, 17046, "$setIsSubset's first operand");
   const set = sortedSet(expectArray(right, 17042, "$setIsSubset's second operand"), collator);
   return select(items, (item) => positionIn(set, item, collator) < 0).length === 0;
@@ -105,7 +104,7 @@ export const SET_OPERATORS: OperatorTable = {
   $setIntersection: untilNull(0, Infinity, intersection),
   $setDifference: binary(difference),
   $setEquals: ofArrays(Infinity, 0, equals),
-  $setIsSubset: ofArrays(2, 1, ([left, right], name, compiler) => isSubset(left, right, name, compiler)),
+  $setIsSubset: ofArrays(2, 1, isSubset),
   $allElementsTrue: unary((array) => expectArray(array, 17040, "$allElementsTrue's argument").every(isTruthy)),
   $anyElementTrue: unary((array) => expectArray(array, 17041, "$anyElementTrue's argument").some(isTruthy)),
 };

@@ -1,10 +1,20 @@
 // Powers, logarithms and trigonometry. A decimal operand gives a decimal; any other, a double.
+
 import type { Decimal } from "decimal.js";
 import { compareNumbers } from "../../base/compare.ts";
 import { fail, unsupported } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { lazy } from "../../base/lazy.ts";
-import { Decimal128, double, isInt32, isNullish, isTruthy, type Numeric, toNumber } from "../../base/values.ts";
+import {
+  Decimal128,
+  double,
+  isInt32,
+  isNotANumber,
+  isNullish,
+  isTruthy,
+  type Numeric,
+  toNumber,
+} from "../../base/values.ts";
 import { add, divide, fitsLong, isIntegerType, multiply } from "../numbers/arithmetic.ts";
 import { decimalLibrary, fromDecimalJs, partsOf, toDecimal128 } from "../numbers/decimal.ts";
 import { expectNumber, numeric, numericPair } from "./arithmetic.ts";
@@ -36,10 +46,6 @@ const wide = lazy((): Decimal.Constructor => decimalLibrary().clone({ precision:
 
 function widen(value: Numeric): Decimal {
   return new (wide())(toDecimal128(value).toString());
-}
-
-function isNotANumber(value: Numeric): boolean {
-  return Number.isNaN(toNumber(value));
 }
 
 const POSITIVE: Domain = { description: "positive", code: 28766, has: (value) => compareNumbers(value, 0) > 0 };
@@ -175,20 +181,17 @@ const acosh = (x: Decimal): Decimal => x.times(x).minus(1).sqrt().plus(x).ln();
 const atanh = odd((x) => x.plus(1).div(x.neg().plus(1)).ln().div(2));
 const sin = odd((x) => angle(x).sin());
 const tan = odd((x) => sin(x).div(cosine(x)));
+const ln = (x: Decimal): Decimal => x.ln();
+const log10 = (x: Decimal): Decimal => x.log(10);
+const acos = (x: Decimal): Decimal => x.acos();
 const asin = odd((x) => x.asin());
 const atan = odd((x) => x.atan());
 
 export const TRANSCENDENTAL_OPERATORS: OperatorTable = {
   $sqrt: within(NOT_NEGATIVE, squareRoot),
   $exp: numeric(exp),
-  $ln: within(
-    POSITIVE,
-    curve(Math.log, (x) => x.ln()),
-  ),
-  $log10: within(
-    { ...POSITIVE, code: 28761 },
-    curve(Math.log10, (x) => x.log(10), undefined, 0),
-  ),
+  $ln: within(POSITIVE, curve(Math.log, ln)),
+  $log10: within({ ...POSITIVE, code: 28761 }, curve(Math.log10, log10, undefined, 0)),
   $log: numericPair(28756, logarithm),
   $pow: numericPair(28762, power),
   $sigmoid: single((value, name) =>
@@ -198,10 +201,7 @@ export const TRANSCENDENTAL_OPERATORS: OperatorTable = {
   $cos: within(FINITE, curve(Math.cos, cosine)),
   $tan: within(FINITE, curve(Math.tan, tan, FORTY_LOWER)),
   $asin: within(UNIT, curve(Math.asin, asin, FORTY_LOWER)),
-  $acos: within(
-    UNIT,
-    curve(Math.acos, (x) => x.acos(), LEAST),
-  ),
+  $acos: within(UNIT, curve(Math.acos, acos, LEAST)),
   $atan: numeric(curve(Math.atan, atan, SAME)),
   $atan2: untilNull(2, 2, ([y, x], name) =>
     isNullish(y) || isNullish(x) ? null : arcTangent2(expectNumber(y, 51044, name), expectNumber(x, 51045, name)),

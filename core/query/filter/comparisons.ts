@@ -2,7 +2,7 @@
 
 import { type Collator, compareValues, typeRank } from "../../base/compare.ts";
 import { lazy } from "../../base/lazy.ts";
-import { BSONSymbol, isNumeric, MaxKey, MinKey, Regex, toNumber, type Value } from "../../base/values.ts";
+import { BSONSymbol, isNotANumber, MaxKey, MinKey, Regex, type Value } from "../../base/values.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
 import { compilePattern } from "../pattern/pattern.ts";
 import { allPassing } from "../slicing.ts";
@@ -44,10 +44,6 @@ export function comparisonTest(
     return (value) => (typeof value === "string" ? value === operand : general(value));
   }
   return general;
-}
-
-function isNotANumber(value: Value | undefined): boolean {
-  return isNumeric(value) && Number.isNaN(toNumber(value));
 }
 
 export function membershipTest(

@@ -2,9 +2,10 @@
 // It is plain data, and depends on no variable's value, collator or clock.
 // `$ne`, `$nin` and `$exists: false` are a `not` around their opposites, `$nor` is a `not` around an `or`, and `$all`
 // is an `and`. An `and` with no children always holds, and such an `or` never does.
+
 import type { Doc, Regex, Value } from "../../base/values.ts";
 import type { Expression } from "../expression/tree.ts";
-import type { NearQuery } from "../geo/near.ts";
+import type { NearQuery, NearSearchCondition } from "../geo/near.ts";
 import type { Coverage } from "../geo/region.ts";
 
 export type ComparisonOperator = "$eq" | "$lt" | "$lte" | "$gt" | "$gte";
@@ -49,17 +50,6 @@ export interface TextCondition {
   readonly language: string | undefined;
   readonly caseSensitive: boolean;
   readonly diacriticSensitive: boolean;
-}
-
-/** What the `$geoNear` stage searches for. It always holds, and the plan's search does its work. */
-export interface NearSearchCondition {
-  readonly kind: "nearSearch";
-  /** Undefined stands for the field of the collection's one geospatial index. */
-  readonly key: string | undefined;
-  readonly isSpherical: boolean;
-  readonly near: Expression;
-  readonly minDistance: Expression;
-  readonly maxDistance: Expression;
 }
 
 export function isDocumentCondition(condition: Condition): condition is DocumentCondition {

@@ -1,5 +1,4 @@
 // `$jsonSchema`: draft 4 with MongoDB's additions and omissions. A keyword says nothing of values of other types.
-
 import { compareNumbers, compareStrings } from "../../base/compare.ts";
 import { fail, unsupported } from "../../base/errors.ts";
 import { type Doc, isDoc, isNumeric, type Numeric, toNumber, typeOf, type Value } from "../../base/values.ts";
@@ -241,15 +240,23 @@ function itemsKeyword(operand: Value, name: string): Check {
   return on(isArray, (array) => allPassing(array, check));
 }
 
+/** Returns the names, or the patterns, that a keyword such as `properties` lists. */
+export function namesUnder(schema: Doc, keyword: string): string[] {
+  const named = schema.get(keyword);
+  return isDoc(named) ? [...named.keys()] : [];
+}
+
+/** Returns a test for the field names that neither `properties` nor `patternProperties` covers. */
+export function additionalPropertyTest(schema: Doc): (field: string) => boolean {
+  const known = new Set(namesUnder(schema, "properties"));
+  const patterns = namesUnder(schema, "patternProperties").map((source) => compilePattern(source, ""));
+  return (field) => !known.has(field) && !patterns.some((each) => each.test(field));
+}
+
 function additionalPropertiesKeyword(operand: Value, name: string, schema: Doc): Check {
   const check = schemaOrBoolean(operand, name);
-  const namesUnder = (keyword: string): string[] => {
-    const named = schema.get(keyword);
-    return isDoc(named) ? [...named.keys()] : [];
-  };
-  const known = new Set(namesUnder("properties"));
-  const patterns = namesUnder("patternProperties").map((source) => compilePattern(source, ""));
-  return everyField((field, value) => known.has(field) || patterns.some((each) => each.test(field)) || check(value));
+  const isAdditional = additionalPropertyTest(schema);
+  return everyField((field, value) => !isAdditional(field) || check(value));
 }
 
 function dependenciesKeyword(operand: Value, name: string): Check {

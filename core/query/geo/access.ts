@@ -2,6 +2,7 @@
 
 import { fail } from "../../base/errors.ts";
 import type { Key, KeyRange } from "../../base/keys.ts";
+import { compareKeys } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { isNear, type NearCondition } from "../filter/analysis.ts";
@@ -120,9 +121,7 @@ function rangesAbove(cells: readonly Cell[]): Iterable<KeyRange> {
 /** The ranges of cells nest or lie apart. */
 function disjoint(ranges: KeyRange[]): KeyRange[] {
   const kept: KeyRange[] = [];
-  for (const range of ranges.sort((a, b) =>
-    a.low === b.low ? Number(a.high < b.high) - 0.5 : a.low < b.low ? -1 : 1,
-  )) {
+  for (const range of ranges.sort((a, b) => compareKeys(a.low, b.low) || compareKeys(b.high, a.high))) {
     if (kept.length === 0 || range.low >= kept[kept.length - 1].high) kept.push(range);
   }
   return kept;

@@ -6,7 +6,7 @@ const EDGES_PER_LEAF = 8;
 const ROUNDING = 1e-15;
 
 /** The shorter way from one point to another. */
-export class ChainEdge {
+class ChainEdge {
   readonly length: number;
   /** The pole of its great circle, on its left. */
   readonly normal: Vector;

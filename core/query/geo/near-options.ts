@@ -6,9 +6,9 @@ import { readsDocument } from "../expression/analysis.ts";
 import { compileExpression } from "../expression/compile.ts";
 import { parseExpression } from "../expression/parse.ts";
 import type { Expression } from "../expression/tree.ts";
-import type { NearSearchCondition } from "../filter/condition.ts";
 import { Options, requireDoc } from "../pipeline/options.ts";
 import { badGeometry } from "./geojson.ts";
+import type { NearSearchCondition } from "./near.ts";
 import { NEAR_SEARCH, type NearQuery, readCenter, readDistance } from "./near.ts";
 
 export const SEARCH_OPTIONS = ["near", "minDistance", "maxDistance", "spherical", "key"];

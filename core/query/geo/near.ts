@@ -1,7 +1,9 @@
 // `$near`, `$nearSphere` and `$geoNear` in a filter. They hold for every document: the plan's search does their work.
+
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, doc, firstName, isDoc, isNumeric, toNumber, type Value } from "../../base/values.ts";
+import type { Expression } from "../expression/tree.ts";
 import { badGeometry, membersOf, pairOf, readGeoJson, requireOnEarth } from "./geojson.ts";
 import type { Position } from "./vector.ts";
 
@@ -12,6 +14,17 @@ export interface NearQuery {
   readonly unit: "plane" | "radians" | "meters";
   readonly minDistance: number;
   readonly maxDistance: number;
+}
+
+/** What the `$geoNear` stage searches for. It always holds, and the plan's search does its work. */
+export interface NearSearchCondition {
+  readonly kind: "nearSearch";
+  /** Undefined stands for the field of the collection's one geospatial index. */
+  readonly key: string | undefined;
+  readonly isSpherical: boolean;
+  readonly near: Expression;
+  readonly minDistance: Expression;
+  readonly maxDistance: Expression;
 }
 
 export const NEAR_OPERATORS = ["$near", "$nearSphere", "$geoNear"];

@@ -1,8 +1,10 @@
 // Walks a document along all of an index's paths at once, so that fields under one array stay paired by element.
+
 import { type Collator, collate } from "../../base/compare.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { encodeKey, hashValue, type Key } from "../../base/keys.ts";
 import { type Doc, isDoc, UNDEFINED, type Value } from "../../base/values.ts";
+import { isPosition } from "../paths.ts";
 import type { IndexField } from "./definition.ts";
 
 /** A value for each field of an index; undefined where it is missing. */
@@ -27,12 +29,6 @@ interface Place {
 }
 
 const MISSING: Place = { value: undefined, depth: 0, open: false };
-
-/** Returns whether a part of a path can name an element of an array. */
-export function isPosition(part: string): boolean {
-  const first = part.charCodeAt(0);
-  return first >= 48 && first <= 57 && /^(0|[1-9]\d*)$/.test(part);
-}
 
 /** Returns one row for each key, with repeats. It adds the paths at which it meets arrays to `arrayPaths`. */
 export function rowsOf(fields: readonly IndexField[], document: Doc, arrayPaths: Set<string>): Row[] {

@@ -1,6 +1,5 @@
 // `$accumulator`, and the accumulator that runs the reduce function of `mapReduce`. Both gather their input, so that
 // one call into the sandbox handles much of it.
-
 import { fail } from "../../base/errors.ts";
 import { isDoc, type Value } from "../../base/values.ts";
 import {
@@ -21,15 +20,11 @@ const MAX_PENDING_BYTES = 4 * 1024 * 1024;
 
 /** Values that wait for a script, and count against the group's memory meanwhile. */
 class Pending {
-  private values: Value[] = [];
+  all: Value[] = [];
   private bytes = 0;
   private mostBytes = MAX_PENDING_BYTES;
 
   constructor(private readonly meter: Meter) {}
-
-  get all(): Value[] {
-    return this.values;
-  }
 
   get isFull(): boolean {
     return this.bytes > this.mostBytes;
@@ -37,16 +32,16 @@ class Pending {
 
   add(value: Value): void {
     const bytes = heapSize(value);
-    this.values.push(value);
+    this.all.push(value);
     this.bytes += bytes;
     this.meter.bytes += bytes;
     // A first value that is large by itself must not cause a call for each one after it.
-    if (this.values.length === 1) this.mostBytes = bytes + MAX_PENDING_BYTES;
+    if (this.all.length === 1) this.mostBytes = bytes + MAX_PENDING_BYTES;
   }
 
   clear(): void {
     this.meter.bytes -= this.bytes;
-    this.values = [];
+    this.all = [];
     this.bytes = 0;
   }
 }

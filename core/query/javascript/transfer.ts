@@ -4,6 +4,7 @@ import { hasRawBytes, wellFormed } from "../../../bindings/engine/text.ts";
 import { computedBinary } from "../../base/binary.ts";
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
+import { childOf } from "../../base/field-values.ts";
 import { isRepeatedName } from "../../base/irregular.ts";
 import {
   Binary,
@@ -27,7 +28,7 @@ import {
   Timestamp,
   type Value,
 } from "../../base/values.ts";
-import { positionOf } from "../paths.ts";
+import { isPosition } from "../paths.ts";
 
 type Path = (string | number)[];
 
@@ -63,7 +64,7 @@ class RequestWriter {
   private fields(document: Doc): string {
     let text = "";
     for (const [name, value] of document) {
-      this.needsOrigins ||= isIndexName(name);
+      this.needsOrigins ||= isPosition(name);
       if (!isRepeatedName(name)) text += `${text && ","}${JSON.stringify(name)}:${this.within(name, value)}`;
     }
     return `{${text}}`;
@@ -86,11 +87,6 @@ class RequestWriter {
     this.patches.push([[...this.path], ...description]);
     return "0";
   }
-}
-
-/** JavaScript puts such a name before all the others of an object. */
-function isIndexName(name: string): boolean {
-  return name[0] <= "9" && positionOf(name) >= 0;
 }
 
 function describe(value: Value): Path {
@@ -130,7 +126,7 @@ function unpack(packed: unknown, given: readonly Value[], depth: number): Value 
   if (packed[0] !== "object") return unpackScalar(packed[0], packed[1], packed[2]);
   const document: Doc = new Map();
   for (let i = 2; i < packed.length; i += 2) document.set(name(packed[i]), unpack(packed[i + 1], given, depth + 1));
-  const original = Array.isArray(packed[1]) ? valueAt(given as Value[], packed[1]) : undefined;
+  const original = Array.isArray(packed[1]) ? packed[1].map(String).reduce(childOf, given as Value[]) : undefined;
   return isDoc(original) ? withOriginalTypes(document, original) : document;
 }
 
@@ -170,14 +166,6 @@ function unpackScalar(tag: unknown, first: unknown, second: unknown): Value {
   }
 }
 
-function valueAt(root: Value, path: readonly unknown[]): Value | undefined {
-  let value: Value | undefined = root;
-  for (const step of path) {
-    value = isDoc(value) ? value.get(String(step)) : Array.isArray(value) ? value[Number(step)] : undefined;
-  }
-  return value;
-}
-
 /** A script's numbers are doubles, but a document that it passes on keeps its order and what was left alone. */
 function withOriginalTypes(document: Doc, original: Doc): Doc {
   let unchanged = 0;
@@ -190,5 +178,6 @@ function withOriginalTypes(document: Doc, original: Doc): Doc {
   }
   if (unchanged === original.size && unchanged === document.size) return original;
   const kept = [...original].filter(([field]) => document.has(field));
-  return kept.some(([field]) => isIndexName(field)) ? new Map([...kept, ...document]) : document;
+  // JavaScript puts names of digits before all the others of an object.
+  return kept.some(([field]) => isPosition(field)) ? new Map([...kept, ...document]) : document;
 }

@@ -77,3 +77,15 @@ export function modulo(left: Numeric, right: Numeric): Numeric {
   if (typeof left !== "number" || typeof right !== "number") return calculate(MODULO, left, right);
   return isInt32(left) && isInt32(right) ? (left % right) | 0 : double(left % right);
 }
+
+export type Integer = number | bigint;
+export type BitOperation = (left: Integer, right: Integer) => Integer;
+
+/** JavaScript's bit operators take two numbers or two bigints, so an int beside a long is widened. */
+function bitwise(combine: <T extends Integer>(left: T, right: T) => Integer): BitOperation {
+  return (left, right) => (typeof left === typeof right ? combine(left, right) : combine(BigInt(left), BigInt(right)));
+}
+
+export const bitAnd = bitwise((a, b) => a & b);
+export const bitOr = bitwise((a, b) => a | b);
+export const bitXor = bitwise((a, b) => a ^ b);

@@ -1,4 +1,4 @@
-import { lazy } from "../../base/lazy.ts";
+import { lazy, memoize } from "../../base/lazy.ts";
 
 /** Inclusive ranges of code points, in order and apart. */
 export type CharacterSet = readonly (readonly [number, number])[];
@@ -98,15 +98,12 @@ const PROPERTY_ALIASES = new Map([
   ["Xsp", "\\p{Z}\\t-\\r\\x85"],
   ["Xps", "\\p{Z}\\t-\\r\\x85"],
 ]);
-const properties = new Map<string, CharacterSet>();
+const propertySet = memoize(readFromRuntime);
 
 /** A Unicode category, script or binary property. Undefined if there is none of that name. */
 export function unicodeProperty(name: string): CharacterSet | undefined {
   const members = PROPERTY_ALIASES.get(name) ?? spellProperty(name);
-  if (members === undefined) return undefined;
-  const set = properties.get(members) ?? readFromRuntime(members);
-  properties.set(members, set);
-  return set;
+  return members === undefined ? undefined : propertySet(members);
 }
 
 function spellProperty(name: string): string | undefined {

@@ -6,44 +6,31 @@ import { toDecimal128 } from "../numbers/decimal.ts";
 /** Gives the nearest number of the series that is strictly above (1) or below (-1). Zero stays zero. */
 export type Rounder = (value: Numeric, direction: 1 | -1) => Numeric;
 
-function listed(text: string): number[] {
-  return text.split(" ").map(Number);
-}
-
 function geometric(count: number): number[] {
   // The standard has 920 where the formula gives 919.
   return Array.from({ length: count }, (_, i) => Math.round(100 * 10 ** (i / count))).map((n) => (n === 919 ? 920 : n));
 }
 
 /** One decade of each series, as MongoDB has it. */
-const SERIES = new Map<string, () => number[]>([
-  ["R5", () => listed("10 16 25 40 63")],
-  ["R10", () => listed("100 125 160 200 250 315 400 500 630 800")],
-  ["R20", () => listed("100 112 125 140 160 180 200 224 250 280 315 355 400 450 500 560 630 710 800 900")],
-  [
-    "R40",
-    () =>
-      listed(
-        "100 106 112 118 125 132 140 150 160 170 180 190 200 212 224 236 250 265 280 300 " +
-          "315 355 375 400 425 450 475 500 530 560 600 630 670 710 750 800 850 900 950",
-      ),
-  ],
-  [
-    "R80",
-    () =>
-      listed(
-        "103 109 115 122 128 136 145 155 165 175 185 195 206 218 230 243 258 272 290 307 " +
-          "325 345 365 387 412 437 462 487 515 545 575 615 650 690 730 775 825 875 925 975",
-      ),
-  ],
-  ["1-2-5", () => listed("10 20 50")],
-  ["E6", () => listed("10 15 22 33 47 68")],
-  ["E12", () => listed("10 12 15 18 22 27 33 39 47 56 68 82")],
-  ["E24", () => listed("10 11 12 13 15 16 18 20 22 24 27 30 33 36 39 43 47 51 56 62 68 75 82 91")],
-  ["E48", () => geometric(48)],
-  ["E96", () => geometric(96)],
-  ["E192", () => geometric(192)],
-]);
+const SERIES = new Map(
+  Object.entries({
+    R5: "10 16 25 40 63",
+    R10: "100 125 160 200 250 315 400 500 630 800",
+    R20: "100 112 125 140 160 180 200 224 250 280 315 355 400 450 500 560 630 710 800 900",
+    R40:
+      "100 106 112 118 125 132 140 150 160 170 180 190 200 212 224 236 250 265 280 300 " +
+      "315 355 375 400 425 450 475 500 530 560 600 630 670 710 750 800 850 900 950",
+    R80:
+      "103 109 115 122 128 136 145 155 165 175 185 195 206 218 230 243 258 272 290 307 " +
+      "325 345 365 387 412 437 462 487 515 545 575 615 650 690 730 775 825 875 925 975",
+    "1-2-5": "10 20 50",
+    E6: "10 15 22 33 47 68",
+    E12: "10 12 15 18 22 27 33 39 47 56 68 82",
+    E24: "10 11 12 13 15 16 18 20 22 24 27 30 33 36 39 43 47 51 56 62 68 75 82 91",
+  }),
+);
+/** The finer E series follow a formula, and are named for their number of steps. */
+const GEOMETRIC_SERIES = ["E48", "E96", "E192"];
 
 function roundToSeries(series: number[], number: number, direction: 1 | -1): number {
   const decade = Math.floor(Math.log10(number / series[0]));
@@ -63,7 +50,9 @@ function roundToPowerOfTwo(number: number, direction: 1 | -1): number {
 }
 
 export function rounderOf(name: string): Rounder {
-  const series = SERIES.get(name)?.();
+  const series = GEOMETRIC_SERIES.includes(name)
+    ? geometric(Number(name.slice(1)))
+    : SERIES.get(name)?.split(" ").map(Number);
   if (!series && name !== "POWERSOF2") fail(40257, `Unknown rounding granularity '${name}'`);
   return (value, direction) => {
     const number = toNumber(value);

@@ -1,10 +1,9 @@
 // Reading and checking the operands of stages.
-import type { CodeName } from "../../base/error-codes.ts";
+
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, isDoc, isNumeric, toNumber, typeName, type Value } from "../../base/values.ts";
-
-type Code = CodeName | number;
+import type { Code } from "../expression/operands.ts";
 
 /** Without `db`, the collection is in the pipeline's own database. */
 export interface CollectionName {

@@ -1,15 +1,15 @@
 // The keys of one indexed field that a condition on its path can match.
+
 import { type Collator, collate, valuesEqual } from "../../base/compare.ts";
 import {
   BSONSymbol,
   BsonType,
   isDoc,
+  isNotANumber,
   isNullish,
-  isNumeric,
   MaxKey,
   MinKey,
   type Regex,
-  toNumber,
   UNDEFINED,
   type Value,
 } from "../../base/values.ts";
@@ -143,7 +143,7 @@ function inequalityBounds(operator: ComparisonOperator, value: Value, traits: Fi
   // These compare with every type, and so with whole arrays and missing fields.
   if (value instanceof MinKey || value instanceof MaxKey) return unbounded(false);
   if (Array.isArray(value) || (!traits.sameCollation && isCollatable(value))) return unbounded(true);
-  if (value === null || (isNumeric(value) && Number.isNaN(toNumber(value)))) {
+  if (value === null || isNotANumber(value)) {
     return inclusive ? equalityBounds(value, traits) : { intervals: [], exact: true };
   }
   const { low, high } = comparableWith(value);

@@ -3,7 +3,7 @@ import type { Collator } from "../../base/compare.ts";
 import { AFTER, hashValue, invertKey, type Key, type KeyRange } from "../../base/keys.ts";
 import type { Condition } from "../filter/condition.ts";
 import type { IndexField } from "../indexes/definition.ts";
-import { isPosition } from "../indexes/rows.ts";
+import { isPosition } from "../paths.ts";
 import { type Bounds, boundsOf, expressionBounds, type FieldTraits, needsField } from "./bounds.ts";
 import {
   everything,

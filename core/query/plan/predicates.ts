@@ -2,7 +2,7 @@
 
 import type { Expression } from "../expression/tree.ts";
 import type { ComparisonOperator, Condition, ExpressionComparison } from "../filter/condition.ts";
-import { isPosition } from "../indexes/rows.ts";
+import { isPosition } from "../paths.ts";
 import { heapSize } from "../spill/budget.ts";
 
 export interface Predicate {

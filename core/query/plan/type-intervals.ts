@@ -1,9 +1,8 @@
 // The interval that each type's values fill.
-import { typeRank } from "../../base/compare.ts";
+import { rankOfType, typeRank } from "../../base/compare.ts";
 import { lazy } from "../../base/lazy.ts";
 import {
   Binary,
-  BsonType,
   DateTime,
   DbPointer,
   JavaScript,
@@ -12,18 +11,10 @@ import {
   ObjectId,
   Regex,
   Timestamp,
-  typeOf,
   UNDEFINED,
   type Value,
 } from "../../base/values.ts";
 import { after, before, type Interval } from "./intervals.ts";
-
-const SAME_RANK_AS = new Map<number, number>([
-  [BsonType.int, BsonType.double],
-  [BsonType.long, BsonType.double],
-  [BsonType.decimal, BsonType.double],
-  [BsonType.symbol, BsonType.string],
-]);
 
 /** Returns the least value of each rank, in order, and the greatest if it has one. */
 function extremes(): [least: Value, greatest?: Value][] {
@@ -72,6 +63,5 @@ export function comparableWith(value: Value): Interval {
 
 /** Returns the values of the type, and of the others of its rank. */
 export function intervalsOfType(type: number): Interval[] {
-  const wanted = SAME_RANK_AS.get(type) ?? type;
-  return byRank().filter(({ low }) => typeOf(low.value) === wanted);
+  return byRank().filter(({ low }) => typeRank(low.value) === rankOfType(type));
 }

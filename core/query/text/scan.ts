@@ -26,7 +26,7 @@ export class TextScan implements IndexScan {
     private readonly search: TextSearch,
     private readonly prefix: { readonly values: Doc; readonly key: Key },
   ) {
-    const lows = search.indexTerms.map((term) => prefix.key + termKey(term));
+    const lows = Array.from(search.indexTerms, (term) => prefix.key + termKey(term));
     this.termRanges = lows.map((low) => ({ low, high: low + AFTER }));
     this.ranges = this.termRanges.toSorted((left, right) => (left.low < right.low ? -1 : 1));
   }

@@ -1,5 +1,4 @@
 // The `$text` operator: what it means for one document.
-
 import { compareStrings } from "../../base/compare.ts";
 import { lazy } from "../../base/lazy.ts";
 import { type Doc, doc } from "../../base/values.ts";
@@ -36,12 +35,11 @@ function splitSearch(text: string): { wanted: Side; negated: Side } {
 
 export class TextSearch {
   /** The terms to look up, in the order in which their scores add up. */
-  readonly indexTerms: readonly string[];
+  readonly indexTerms: ReadonlySet<string>;
   /** Whether every document with one of those terms matches. */
   readonly isDecidedByIndex: boolean;
   private readonly sensitivity: Sensitivity;
   private readonly isSensitive: boolean;
-  private readonly indexedTerms: ReadonlySet<string>;
   private readonly terms: ReadonlySet<string>;
   private readonly negatedTerms: ReadonlySet<string>;
   private readonly phrases: readonly string[];
@@ -60,9 +58,8 @@ export class TextSearch {
     const { caseSensitive, diacriticSensitive } = condition;
     this.sensitivity = { caseSensitive, diacriticSensitive };
     this.isSensitive = caseSensitive || diacriticSensitive;
-    this.indexedTerms = termsOf(wanted, INSENSITIVE);
-    this.indexTerms = [...this.indexedTerms];
-    this.terms = this.isSensitive ? termsOf(wanted, this.sensitivity) : this.indexedTerms;
+    this.indexTerms = termsOf(wanted, INSENSITIVE);
+    this.terms = this.isSensitive ? termsOf(wanted, this.sensitivity) : this.indexTerms;
     this.negatedTerms = termsOf(negated, this.sensitivity);
     this.phrases = wanted.phrases;
     this.negatedPhrases = negated.phrases;
@@ -81,7 +78,7 @@ export class TextSearch {
     if (this.negatedTerms.size > 0 && this.hasAny(passages, this.negatedTerms)) return false;
     if (this.isSensitive && !this.hasAny(passages, this.terms)) return false;
     const isIndexed = ({ text, language }: Passage): boolean =>
-      language.terms(text, INSENSITIVE).some((term) => this.indexedTerms.has(term));
+      language.terms(text, INSENSITIVE).some((term) => this.indexTerms.has(term));
     return this.foundByTerms || passages.some(isIndexed);
   }
 

@@ -1,9 +1,9 @@
 import { fail } from "../../base/errors.ts";
+import { indexOfPart } from "../../base/field-values.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
 import type { Filter } from "../filter/filter.ts";
 import {
-  indexOfPart,
   type Modifier,
   type ModifierContext,
   type ModifierResult,

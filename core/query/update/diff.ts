@@ -3,10 +3,10 @@
 // length), `u<index>` and `s<index>`.
 
 import { encodedSize } from "../../base/encode.ts";
+import { indexOfPart } from "../../base/field-values.ts";
 import { isRepeatedName, KeyedArray } from "../../base/irregular.ts";
 import { type Doc, doc, isDoc, type Numeric, toNumber, type Value } from "../../base/values.ts";
 import { identical } from "./identical.ts";
-import { indexOfPart } from "./modifier.ts";
 
 /** Which changed fields are described from within: it gives such a field's own guide, and nothing for the rest. */
 export type DiffGuide = (name: string, before: Doc | Value[], after: Value) => DiffGuide | undefined;

@@ -2,18 +2,13 @@ import { compareNumbers, compareValues } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { isDoc, isNumeric, type Numeric, toNumber, typeName, typeOf, type Value } from "../../base/values.ts";
-import { add, isIntegerType, multiply } from "../numbers/arithmetic.ts";
+import type { Integer } from "../numbers/arithmetic.ts";
+import { add, bitAnd, bitOr, bitXor, isIntegerType, multiply } from "../numbers/arithmetic.ts";
 import { identical } from "./identical.ts";
 import { type Modifier, type ModifierCompiler, type ModifierContext, REMOVED, UNCHANGED } from "./modifier.ts";
 import { describeId } from "./storage.ts";
 
-type Integer = number | bigint;
-
-const BIT_OPERATIONS = new Map<string, (left: bigint, right: bigint) => bigint>([
-  ["and", (left, right) => left & right],
-  ["or", (left, right) => left | right],
-  ["xor", (left, right) => left ^ right],
-]);
+const BIT_OPERATIONS = new Map(Object.entries({ and: bitAnd, or: bitOr, xor: bitXor }));
 
 export const FIELD_OPERATORS: Record<string, ModifierCompiler> = {
   $set: (operand) => ({ apply: (current) => (identical(current, operand) ? UNCHANGED : operand) }),
@@ -125,8 +120,5 @@ function compileBitStep(name: string, mask: Value): (value: Integer) => Integer 
       `The $bit modifier field must be an Integer(32/64 bit); a '${typeName(mask)}' is not supported here`,
     );
   }
-  return (value) => {
-    const result = operation(BigInt(value), BigInt(mask));
-    return typeof value === "number" && typeof mask === "number" ? Number(result) : result;
-  };
+  return (value) => operation(value, mask);
 }

@@ -34,14 +34,3 @@ export interface Modifier {
 }
 
 export type ModifierCompiler = (operand: Value, path: string, context: QueryContext) => Modifier;
-
-/** The array index that a path part names. */
-export function indexOfPart(part: string): number | undefined {
-  return /^\d+$/.test(part) ? Number(part) : undefined;
-}
-
-/** The field or element that a path part names, with no search through arrays. */
-export function childOf(parent: Value | undefined, part: string): Value | undefined {
-  if (parent instanceof Map) return parent.get(part);
-  return Array.isArray(parent) ? parent[indexOfPart(part) ?? parent.length] : undefined;
-}

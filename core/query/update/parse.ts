@@ -1,6 +1,7 @@
 // From an update's text to its tree. Operands are not looked at until they are compiled, so they may be parameters.
 
 import { fail } from "../../base/errors.ts";
+import { indexOfPart } from "../../base/field-values.ts";
 import { formatValue } from "../../base/format.ts";
 import { storedName } from "../../base/irregular.ts";
 import { type Doc, firstName, isDoc, Parameter, typeName, type Value } from "../../base/values.ts";
@@ -12,7 +13,7 @@ import { NO_PARAMETERS, resolve } from "../prepared/parameters.ts";
 import { type ArrayFilters, parseArrayFilters } from "./array-filters.ts";
 import { ARRAY_OPERATORS } from "./array-operators.ts";
 import { FIELD_OPERATORS } from "./field-operators.ts";
-import { indexOfPart, type Modifier, type ModifierCompiler } from "./modifier.ts";
+import type { Modifier, ModifierCompiler } from "./modifier.ts";
 import { moveFrom, parseDestination } from "./rename.ts";
 import {
   ALL_ELEMENTS,

@@ -1,8 +1,11 @@
 // `$rename` is two modifiers: a removal at the source, and this one at the destination.
+
 import { fail } from "../../base/errors.ts";
+import { childOf, indexOfPart } from "../../base/field-values.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
-import { childOf, indexOfPart, type Modifier, UNCHANGED } from "./modifier.ts";
+import { pathsOverlap } from "../pipeline/fields.ts";
+import { type Modifier, UNCHANGED } from "./modifier.ts";
 import { describeId } from "./storage.ts";
 import { isDynamicPart, parseUpdatePath } from "./tree.ts";
 
@@ -13,7 +16,7 @@ export function parseDestination(from: string, to: Value): string[] {
   const destination = parseUpdatePath(to);
   if (to.includes("\0")) fail("BadValue", "The 'to' field for $rename cannot contain an embedded null byte");
   if (from === to) fail("BadValue", `The source and target field for $rename must differ: ${shown}`);
-  if (from.startsWith(`${to}.`) || to.startsWith(`${from}.`)) {
+  if (pathsOverlap(from, to)) {
     fail("BadValue", `The source and target field for $rename must not be on the same path: ${shown}`);
   }
   if (from.split(".").some(isDynamicPart)) fail("BadValue", `The source field for $rename may not be dynamic: ${from}`);

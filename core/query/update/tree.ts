@@ -1,7 +1,9 @@
 // An operator update as a tree of path parts with one of its changes at each leaf. The tree finds conflicts between
 // paths, and its order is the order in which new fields appear.
+
 import { compareStrings } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
+import { isPosition } from "../paths.ts";
 
 /** Its children are field names, indexes and `$` (`fields`), or `$[]` and `$[identifier]` (`elements`). */
 export interface UpdateBranch {
@@ -20,7 +22,6 @@ export type UpdateNode = UpdateBranch | UpdateLeaf;
 export const POSITIONAL = "$";
 export const ALL_ELEMENTS = "$[]";
 const MAX_PATH_PARTS = 255;
-const PLAIN_INDEX = /^(0|[1-9]\d*)$/;
 
 export function isElementsPart(part: string): boolean {
   return part.startsWith("$[") && part.endsWith("]");
@@ -60,7 +61,7 @@ export function addToTree(root: UpdateBranch, parts: readonly string[], leaf: Up
 /** Names go by code point, and indexes by number. */
 function compareParts(left: string, right: string): number {
   const byLength = left.length - right.length;
-  return byLength !== 0 && PLAIN_INDEX.test(left) && PLAIN_INDEX.test(right) ? byLength : compareStrings(left, right);
+  return byLength !== 0 && isPosition(left) && isPosition(right) ? byLength : compareStrings(left, right);
 }
 
 function inOrder(children: Map<string, UpdateNode>): Map<string, UpdateNode> {

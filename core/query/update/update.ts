@@ -1,24 +1,20 @@
 // The three kinds of update: operators, a replacement, a pipeline.
-
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
-import type { Value } from "../../base/values.ts";
-import { type Doc, firstName, ObjectId, Timestamp } from "../../base/values.ts";
+import { type Doc, firstName, ObjectId, Timestamp, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import type { Filter } from "../filter/filter.ts";
 import { compileUpdateStages } from "../pipeline/compile.ts";
 import { NO_PARAMETERS, resolve } from "../prepared/parameters.ts";
-import type { CompiledOperators } from "./application.ts";
-import { Application } from "./application.ts";
+import { Application, type CompiledOperators } from "./application.ts";
 import { compileArrayFilters } from "./array-filters.ts";
 import { diffDocuments } from "./diff.ts";
 import { guideOf } from "./diff-guide.ts";
-import { checkUpsertCondition, seedDocument, seedId } from "./equality.ts";
+import { seedDocument, seedId } from "./equality.ts";
 import { identical } from "./identical.ts";
 import type { UpdateTime } from "./modifier.ts";
-import type { OperatorUpdate, UpdateTree } from "./parse.ts";
-import { compileChange } from "./parse.ts";
+import { compileChange, type OperatorUpdate, type UpdateTree } from "./parse.ts";
 import { checkId, checkName, WriteBudget, withIdFirst } from "./storage.ts";
 
 export type { UpdateTime };
@@ -53,10 +49,8 @@ function operatorUpdate(
   return {
     kind: "operators",
     apply: (document, filter, now) => new Application(operators, document, filter, now).result(),
-    upsert: ({ condition }, now) => {
-      checkUpsertCondition(condition);
-      return readyToInsert(new Application(operators, seedDocument(condition), undefined, now).result());
-    },
+    upsert: ({ condition }, now) =>
+      readyToInsert(new Application(operators, seedDocument(condition), undefined, now).result()),
     diff: (before, after) => diffDocuments(before, after, guideOf(root, operators.modifiers)),
   };
 }
@@ -68,10 +62,7 @@ function replacementUpdate(replacement: Doc): Update {
       for (const name of replacement.keys()) checkName(replacement, name);
       return replace(document, fillTimestamps(replacement, now));
     },
-    upsert: ({ condition }, now) => {
-      checkUpsertCondition(condition);
-      return replaceSeed(seedId(condition), fillTimestamps(replacement, now));
-    },
+    upsert: ({ condition }, now) => replaceSeed(seedId(condition), fillTimestamps(replacement, now)),
     diff: diffDocuments,
   };
 }
@@ -81,7 +72,6 @@ function pipelineUpdate(transform: (document: Doc) => Doc): Update {
     kind: "pipeline",
     apply: (document) => replace(document, transform(document)),
     upsert: ({ condition }) => {
-      checkUpsertCondition(condition);
       const seed = seedDocument(condition);
       return replaceSeed(seed, transform(seed));
     },

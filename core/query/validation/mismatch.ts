@@ -1,18 +1,15 @@
 // Says why a document fails a validator, in the shape of MongoDB's `errInfo.details`.
 import { DatabaseError } from "../../base/errors.ts";
-import { type Doc, doc, firstName, isDoc, type Literal, Regex, typeName, type Value } from "../../base/values.ts";
+import { type Doc, doc, firstName, isDoc, Regex, typeName, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { compileExpression } from "../expression/compile.ts";
 import { parseExpression } from "../expression/parse.ts";
 import { compileFilter } from "../filter/filter.ts";
 import { isValueOperator, parseFilter } from "../filter/parse.ts";
 import { compileWalk } from "../filter/walk.ts";
-import { explainSchemaMismatch } from "./schema-mismatch.ts";
-
-type Fields = { readonly [name: string]: Literal };
+import { explainSchemaMismatch, type Fields } from "./schema-mismatch.ts";
 
 const NUMBER_TYPES = ["decimal", "double", "int", "long"];
-const BIT_OPERATORS = ["$bitsAllSet", "$bitsAllClear", "$bitsAnySet", "$bitsAnyClear"];
 /** The reasons when an operator does not hold, and when it holds under a negation. */
 const COMPARISON = ["comparison failed", "comparison succeeded"];
 const MEMBERSHIP = ["no matching value found in array", "matching value found in array"];
@@ -28,80 +25,61 @@ interface Wording {
   readonly showsItems?: boolean;
 }
 
-const WORDINGS = new Map<string, Wording>([
-  ["$ne", { reasons: COMPARISON.toReversed() }],
-  ["$in", { reasons: MEMBERSHIP }],
-  ["$nin", { reasons: MEMBERSHIP.toReversed() }],
-  ["$type", { reasons: ["type did not match", "type did match"] }],
-  [
-    "$all",
-    {
-      reasons: ["array did not contain all specified values", "array did contain all specified values"],
-      takesArrays: true,
-    },
-  ],
-  [
-    "$regex",
-    {
-      reasons: ["regular expression did not match", "regular expression did match"],
-      types: ["regex", "string", "symbol"],
-    },
-  ],
-  [
-    "$mod",
-    {
-      reasons: ["$mod did not evaluate to expected remainder", "$mod did evaluate to expected remainder"],
-      types: NUMBER_TYPES,
-    },
-  ],
-  [
-    "$size",
-    {
-      reasons: ["array length was not equal to given size", "array length was equal to given size"],
-      types: ["array"],
-      takesArrays: true,
-    },
-  ],
-  [
-    "$elemMatch",
-    {
-      reasons: ["array did not satisfy the child predicate", "array did satisfy the child predicate"],
-      types: ["array"],
-      takesArrays: true,
-    },
-  ],
-  [
-    "$geoWithin",
-    {
-      reasons: [
-        "none of the considered geometries were contained within the expression’s geometry",
-        "at least one of considered geometries was contained within the expression’s geometry",
-      ],
-      types: ["array", "object"],
-      showsItems: true,
-      takesArrays: true,
-    },
-  ],
-  [
-    "$geoIntersects",
-    {
-      reasons: [
-        "none of the considered geometries intersected the expression’s geometry",
-        "at least one of considered geometries intersected the expression’s geometry",
-      ],
-      types: ["array", "object"],
-      showsItems: true,
-      takesArrays: true,
-    },
-  ],
-  ...BIT_OPERATORS.map((name): [string, Wording] => [
-    name,
-    {
-      reasons: ["bitwise operator failed to match", "bitwise operator matched successfully"],
-      types: ["binData", ...NUMBER_TYPES],
-    },
-  ]),
-]);
+const BITWISE: Wording = {
+  reasons: ["bitwise operator failed to match", "bitwise operator matched successfully"],
+  types: ["binData", ...NUMBER_TYPES],
+};
+
+const WORDINGS: Readonly<Record<string, Wording | undefined>> = {
+  $ne: { reasons: COMPARISON.toReversed() },
+  $in: { reasons: MEMBERSHIP },
+  $nin: { reasons: MEMBERSHIP.toReversed() },
+  $type: { reasons: ["type did not match", "type did match"] },
+  $all: {
+    reasons: ["array did not contain all specified values", "array did contain all specified values"],
+    takesArrays: true,
+  },
+  $regex: {
+    reasons: ["regular expression did not match", "regular expression did match"],
+    types: ["regex", "string", "symbol"],
+  },
+  $mod: {
+    reasons: ["$mod did not evaluate to expected remainder", "$mod did evaluate to expected remainder"],
+    types: NUMBER_TYPES,
+  },
+  $size: {
+    reasons: ["array length was not equal to given size", "array length was equal to given size"],
+    types: ["array"],
+    takesArrays: true,
+  },
+  $elemMatch: {
+    reasons: ["array did not satisfy the child predicate", "array did satisfy the child predicate"],
+    types: ["array"],
+    takesArrays: true,
+  },
+  $geoWithin: {
+    reasons: [
+      "none of the considered geometries were contained within the expression’s geometry",
+      "at least one of considered geometries was contained within the expression’s geometry",
+    ],
+    types: ["array", "object"],
+    showsItems: true,
+    takesArrays: true,
+  },
+  $geoIntersects: {
+    reasons: [
+      "none of the considered geometries intersected the expression’s geometry",
+      "at least one of considered geometries intersected the expression’s geometry",
+    ],
+    types: ["array", "object"],
+    showsItems: true,
+    takesArrays: true,
+  },
+  $bitsAllSet: BITWISE,
+  $bitsAllClear: BITWISE,
+  $bitsAnySet: BITWISE,
+  $bitsAnyClear: BITWISE,
+};
 
 export function explainMismatch(validator: Doc, document: Doc, context: QueryContext): Doc {
   return new Explainer(document, context).filter(validator, false);
@@ -190,7 +168,7 @@ class Explainer {
     const [[operatorName, argument]] = hasOperators(operand) ? operand : one(implied, operand);
     if (operatorName === "$not") return doc({ operatorName, details: this.filter(one(path, argument), !negated) });
     const head = { operatorName, specifiedAs };
-    const { reasons, types, takesArrays, showsItems } = WORDINGS.get(operatorName) ?? { reasons: COMPARISON };
+    const { reasons, types, takesArrays, showsItems } = WORDINGS[operatorName] ?? { reasons: COMPARISON };
     const values = this.valuesAt(path, takesArrays);
     if (operatorName === "$exists") return doc({ ...head, reason: PRESENCE[Number(values !== undefined)] });
     if (!values) return doc({ ...head, reason: "field was missing" });

@@ -1,10 +1,13 @@
 // Says which rules of a `$jsonSchema` a value breaks.
+
 import { valuesEqual } from "../../base/compare.ts";
 import { type Doc, doc, isDoc, type Literal, typeName, type Value } from "../../base/values.ts";
-import { compileJsonSchema } from "../filter/json-schema.ts";
+import { additionalPropertyTest, compileJsonSchema, namesUnder } from "../filter/json-schema.ts";
+import { splitPath } from "../paths.ts";
 import { compilePattern } from "../pattern/pattern.ts";
+import { getNested } from "../pipeline/fields.ts";
 
-type Fields = { readonly [name: string]: Literal };
+export type Fields = { readonly [name: string]: Literal };
 /** The fields that follow `operatorName`, for a value that is known to break the keyword. */
 type Explain = (operand: Value, value: Value, schema: Doc, name: string) => Fields;
 
@@ -52,17 +55,6 @@ function propertyCount(_operand: Value, value: Value, schema: Doc, name: string)
 
 function missing(names: Value, value: Value): string[] {
   return (names as string[]).filter((name) => !fits(doc({ required: [name] }), value));
-}
-
-function namesUnder(schema: Doc, keyword: string): string[] {
-  const named = schema.get(keyword);
-  return isDoc(named) ? [...named.keys()] : [];
-}
-
-function additionalNames(schema: Doc, value: Doc): string[] {
-  const patterns = namesUnder(schema, "patternProperties").map((source) => compilePattern(source, ""));
-  const known = namesUnder(schema, "properties");
-  return [...value.keys()].filter((name) => !known.includes(name) && !patterns.some((each) => each.test(name)));
 }
 
 function firstBadItem(reason: string, schema: Doc, items: Value[], from: number): Fields {
@@ -113,16 +105,14 @@ const EXPLANATIONS: { readonly [keyword: string]: Explain } = {
   },
   properties: (operand, value) => ({
     propertiesNotSatisfied: [...(operand as Doc)].flatMap(([propertyName, schema]) => {
-      const field = propertyName
-        .split(".")
-        .reduce<Value | undefined>((at, name) => (isDoc(at) ? at.get(name) : undefined), value);
+      const field = getNested(value as Doc, splitPath(propertyName));
       const details = field === undefined ? [] : brokenRules(schema as Doc, field);
       return details.length > 0 ? [{ propertyName, ...annotations(schema as Doc), details }] : [];
     }),
   }),
   additionalProperties(operand, value, schema, name) {
     const fields = value as Doc;
-    const names = additionalNames(schema, fields);
+    const names = [...fields.keys()].filter(additionalPropertyTest(schema));
     if (!isDoc(operand)) return { specifiedAs: specified(schema, name), additionalProperties: names };
     const failingProperty = names.find((each) => !fits(operand, fields.get(each) as Value)) as string;
     const reason = "at least one additional property did not match the subschema";
@@ -176,11 +166,7 @@ function isolate(schema: Doc, name: string): Doc {
   const alone = specified(schema, name);
   const anything = (keyword: string): Doc => new Map(namesUnder(schema, keyword).map((each) => [each, doc()]));
   const items = schema.get("items");
-  if (name === "additionalItems" && Array.isArray(items))
-    alone.set(
-      "items",
-      items.map(() => doc()),
-    );
+  if (name === "additionalItems" && Array.isArray(items)) alone.set("items", Array(items.length).fill(doc()));
   if (name !== "additionalProperties") return alone;
   return alone.set("properties", anything("properties")).set("patternProperties", anything("patternProperties"));
 }
