@@ -1,6 +1,6 @@
-// MongoDB's total order of values. Index keys (keys.ts) sort the same way.
+// MongoDB's total order of values, and the stricter test for identical BSON. Index keys (keys.ts) sort the same way.
 import { encodeText, hasRawBytes } from "../../bindings/engine/text.ts";
-import { storedName } from "./irregular.ts";
+import { ExactNaN, KeyedArray, storedName } from "./irregular.ts";
 import {
   type Binary,
   type BSONSymbol,
@@ -10,7 +10,8 @@ import {
   Decimal128,
   type Doc,
   Double,
-  type JavaScript,
+  isDoc,
+  JavaScript,
   type Numeric,
   type ObjectId,
   type Regex,
@@ -255,4 +256,34 @@ export function collate(value: Value, collator: Collator | undefined): Value {
     default:
       return value;
   }
+}
+
+/** Returns true if two values have the same BSON. Unlike equality, it tells 1 from 1.0, and 0.0 from -0.0. */
+export function identical(left: Value | undefined, right: Value | undefined): boolean {
+  if (Object.is(left, right)) return true;
+  if (typeof left !== "object" || typeof right !== "object" || typeOf(left) !== typeOf(right)) return false;
+  if (isDoc(left)) return identicalDocs(left, right as Doc);
+  if (Array.isArray(left)) {
+    const others = right as Value[];
+    if (!identical(storedKeysOf(left), storedKeysOf(others))) return false;
+    return left.length === others.length && left.every((item, i) => identical(item, others[i]));
+  }
+  if (left instanceof Decimal128 || left instanceof ExactNaN) {
+    return right instanceof left.constructor && Buffer.compare(left.bytes, (right as typeof left).bytes) === 0;
+  }
+  if (left instanceof JavaScript && !identical(left.scope, (right as JavaScript).scope)) return false;
+  return compareValues(left, right) === 0;
+}
+
+function storedKeysOf(array: Value[]): Value {
+  return array instanceof KeyedArray ? [...array.storedKeys] : null;
+}
+
+function identicalDocs(left: Doc, right: Doc): boolean {
+  if (left.size !== right.size) return false;
+  const rightNames = right.keys();
+  for (const [name, value] of left) {
+    if (name !== rightNames.next().value || !identical(value, right.get(name))) return false;
+  }
+  return true;
 }

@@ -1,5 +1,6 @@
 import { fail } from "../base/errors.ts";
 import { type Doc, isDoc, MAX_BSON_DEPTH, type Value } from "../base/values.ts";
+import { editable, fill, vacate } from "./annotations.ts";
 
 /** Only these field names may start with `$`. */
 export const DOLLAR_NAMES = new Set(["$id", "$ref", "$db", "$recordId", "$sortKey"]);
@@ -68,4 +69,30 @@ function collect(value: Value | undefined, parts: readonly string[], depth: numb
     if (/^\d+$/.test(parts[depth])) collect(value[positionOf(parts[depth])], parts, depth + 1, found);
     else for (const element of value) if (isDoc(element)) collect(element, parts, depth, found);
   }
+}
+
+export function getNested(document: Doc, parts: readonly string[]): Value | undefined {
+  let value = document.get(parts[0]);
+  for (let i = 1; i < parts.length; i++) value = isDoc(value) ? value.get(parts[i]) : undefined;
+  return value;
+}
+
+/** Changes `own`, and copies the objects below it. Whatever else is on the way is replaced; undefined removes. */
+export function setNested(own: Doc, parts: readonly string[], value: Value | undefined): Doc {
+  let parent = own;
+  const last = parts.length - 1;
+  for (let i = 0; i < last; i++) {
+    const child = parent.get(parts[i]);
+    const copy: Doc = isDoc(child) ? editable(child) : new Map();
+    fill(parent, parts[i], copy);
+    parent = copy;
+  }
+  if (value === undefined) vacate(parent, parts[last]);
+  else fill(parent, parts[last], value);
+  return own;
+}
+
+/** Whether the paths are the same, or one lies inside the other. */
+export function pathsOverlap(left: string, right: string): boolean {
+  return left === right || left.startsWith(`${right}.`) || right.startsWith(`${left}.`);
 }

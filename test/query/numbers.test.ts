@@ -2,7 +2,7 @@ import { describe, expect, it } from "vitest";
 import { Decimal128, double, type Numeric } from "../../core/base/values.ts";
 import { add, divide, modulo, multiply, subtract } from "../../core/query/numbers/arithmetic.ts";
 import { decimalLibrary, fromDecimalJs, toDecimal128 } from "../../core/query/numbers/decimal.ts";
-import { Sum } from "../../core/query/numbers/sum.ts";
+import { Sum } from "../../core/query/numbers/statistics.ts";
 
 const decimal = (text: string): Decimal128 => Decimal128.fromString(text);
 const MAX_LONG = 2n ** 63n - 1n;

@@ -11,8 +11,8 @@ import { type Client, type Collection, Decimal128, type Document, open } from ".
 import { makeCollator } from "../../core/query/collation/collator.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
 import { parseFilter } from "../../core/query/filter/parse.ts";
-import { findText } from "../../core/query/find-text.ts";
 import { sorted } from "../../core/query/merge-sort.ts";
+import { findText } from "../../core/query/pattern/pattern.ts";
 
 const range = (count: number): number[] => Array.from({ length: count }, (_, i) => i);
 const SHUFFLED = range(20_000).map((i) => (i * 7919) % 20_000);

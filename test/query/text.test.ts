@@ -1,7 +1,6 @@
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { type Client, type Collection, open } from "../../core/doors/index.ts";
-import { INSENSITIVE } from "../../core/query/text/characters.ts";
-import { findLanguage } from "../../core/query/text/language.ts";
+import { findLanguage, INSENSITIVE } from "../../core/query/text/language.ts";
 import { type Item, idsOf } from "../doors/api/doors.ts";
 
 test.each([

@@ -12,8 +12,7 @@ import {
 } from "../../base/values.ts";
 import { percentileShape, readFractions } from "../expression/accumulating.ts";
 import { divide } from "../numbers/arithmetic.ts";
-import { percentilesOf, rankedNumber, StandardDeviation } from "../numbers/statistics.ts";
-import { Sum } from "../numbers/sum.ts";
+import { percentilesOf, rankedNumber, StandardDeviation, Sum } from "../numbers/statistics.ts";
 import {
   type Accumulator,
   type AccumulatorOperator,

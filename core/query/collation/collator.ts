@@ -2,10 +2,9 @@ import type { Collator } from "../../base/compare.ts";
 import { regularized } from "../../base/irregular.ts";
 import { lazy, memoize } from "../../base/lazy.ts";
 import { type Doc, doc } from "../../base/values.ts";
-import type { Mapping } from "./mapping.ts";
 import { KeyMaker } from "./sort-key.ts";
 import { type CollationOptions, completeOptions, parseOptions, tailoringOf } from "./spec.ts";
-import { applyTailoring } from "./tailoring.ts";
+import { applyTailoring, type Mapping } from "./tailoring.ts";
 import type { Tailoring } from "./weights.ts";
 
 /** Names the table and the form of the sort keys. An index records it, because its stored keys depend on both. */

@@ -1,7 +1,7 @@
 // Sort keys by the Unicode Collation Algorithm: every primary weight, then every secondary, and so on, as characters.
 import { memoize } from "../../base/lazy.ts";
-import type { Mapping } from "./mapping.ts";
 import type { CollationOptions } from "./spec.ts";
+import type { Mapping } from "./tailoring.ts";
 import { type CollationElement, LetterCase, rootTable, TRAIL_RANGE, type Weight } from "./weights.ts";
 
 /** What one collation element adds to each level of a key. */

@@ -3,8 +3,7 @@ import { type Collator, compareValues } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isNullish, isNumeric, type Numeric, type Value } from "../../base/values.ts";
 import { divide } from "../numbers/arithmetic.ts";
-import { percentilesOf, rankedNumber, StandardDeviation } from "../numbers/statistics.ts";
-import { Sum } from "../numbers/sum.ts";
+import { percentilesOf, rankedNumber, StandardDeviation, Sum } from "../numbers/statistics.ts";
 import { expectString, type Result, wrongOperand } from "./operands.ts";
 import {
   compileNamed,

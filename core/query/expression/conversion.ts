@@ -1,5 +1,4 @@
 // $convert and its shorthands.
-
 import { fail, hasCode } from "../../base/errors.ts";
 import {
   Binary,
@@ -26,11 +25,11 @@ import {
 } from "./binary-conversion.ts";
 import { instantOf } from "./date.ts";
 import { parseDate } from "./date-parse.ts";
-import { parseJson, toText } from "./json.ts";
 import { checkBuiltSize } from "./limits.ts";
 import { convertNumber, formatInBase, isBase, type NumberType, parseNumber } from "./number-conversion.ts";
 import { expectInteger, expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";
 import { named, type Operator, type OperatorTable, unaryOrNull } from "./operator.ts";
+import { parseJson, toText } from "./text.ts";
 import { arrayToVector, vectorToArray } from "./vector.ts";
 
 interface Options {

@@ -18,11 +18,11 @@ import {
 } from "../../base/values.ts";
 import { binaryToText } from "./binary-conversion.ts";
 import { parseDate } from "./date-parse.ts";
-import { toText } from "./json.ts";
 import { withinLimits } from "./limits.ts";
 import { parseNumber } from "./number-conversion.ts";
 import { wrongOperand } from "./operands.ts";
 import { type Evaluator, named, type OperatorTable } from "./operator.ts";
+import { toText } from "./text.ts";
 
 const FAILURE = "ConversionFailure";
 const JSON_TYPES = new Set<TypeName>(["null", "bool", "string", "int", "long", "double"]);

@@ -1,9 +1,7 @@
 // The operators that search text for a pattern: the $regex family, $split and $replace.
-
 import { fail } from "../../base/errors.ts";
 import { type Doc, isNullish, doc as makeDoc, Regex, type Value } from "../../base/values.ts";
-import { findText } from "../find-text.ts";
-import { compilePattern } from "../pattern/pattern.ts";
+import { compilePattern, findText } from "../pattern/pattern.ts";
 import type { Pattern } from "../pattern/syntax.ts";
 import { fold } from "../slicing.ts";
 import { checkBuiltSize, Extent } from "./limits.ts";

@@ -2,7 +2,7 @@ import { decodeText, encodeText, textByteLength } from "../../../bindings/engine
 import { compareStrings } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isNullish, isNumeric, toNumber } from "../../base/values.ts";
-import { findText } from "../find-text.ts";
+import { findText } from "../pattern/pattern.ts";
 import { checkBuiltSize } from "./limits.ts";
 import { expectIndex, expectString, type Result, wrongOperand } from "./operands.ts";
 import {

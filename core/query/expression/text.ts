@@ -1,17 +1,36 @@
-// Code points, and the ways in which MongoDB writes values as text.
+// Code points, and the ways in which MongoDB writes values as text, which is plain JSON for an object or an array.
+
+import { BsonWriter } from "../../base/encode.ts";
 import { fail } from "../../base/errors.ts";
+import { formatValue } from "../../base/format.ts";
+import { JsonParser } from "../../base/json/parser.ts";
+import { JsonError } from "../../base/json/scanner.ts";
 import {
+  Binary,
   BsonType,
-  type DateTime,
-  type JavaScript,
+  DateTime,
+  DbPointer,
+  Decimal128,
+  isDoc,
+  isNullish,
+  isNumeric,
+  JavaScript,
+  MAX_BSON_DEPTH,
   type Numeric,
+  ObjectId,
+  Regex,
   type Timestamp,
   toNumber,
   typeName,
   typeOf,
+  type Value,
 } from "../../base/values.ts";
+import { isIntegerType } from "../numbers/arithmetic.ts";
+import { partsOf } from "../numbers/decimal.ts";
 import { UTC } from "../time-zone.ts";
+import { binaryToText } from "./binary-conversion.ts";
 import { compileDateFormat, isoDate } from "./date-format.ts";
+import { checkBuiltSize, ELEMENT_BYTES } from "./limits.ts";
 import { type Result, textOf } from "./operands.ts";
 
 export function countCodePoints(text: string, start = 0, end = text.length): number {
@@ -37,7 +56,7 @@ function generalNotation(rounded: number, digits: number): string {
 }
 
 /** The shortest text that reads back as the same double. */
-export function formatDouble(value: number): string {
+function formatDouble(value: number): string {
   return Number.isFinite(value) ? generalNotation(value, 16) : String(value);
 }
 
@@ -75,5 +94,58 @@ export function coerceToString(value: Result, name: string): string {
       return (value as JavaScript).code;
     default:
       return fail(16007, `${name} can't convert from BSON type ${typeName(value)} to String`);
+  }
+}
+
+/** What `$toString` makes of a value that is not null. */
+export function toText(value: Value): string {
+  if (typeof value === "string") return value;
+  if (typeof value === "boolean" || value instanceof Decimal128 || isIntegerType(value)) return String(value);
+  if (isNumeric(value)) return formatDouble(toNumber(value));
+  if (isDoc(value) || Array.isArray(value)) return toJson(value);
+  if (value instanceof DateTime) return isoDate(value.ms);
+  if (value instanceof ObjectId) return value.toHexString();
+  if (value instanceof Binary) return binaryToText(value, "auto");
+  if (value instanceof DbPointer) return `DBRef("${value.namespace}", ${value.id.toHexString()})`;
+  if (value instanceof JavaScript)
+    return value.scope ? `CodeWScope("${value.code}", ${formatValue(value.scope)})` : value.code;
+  if (value instanceof Regex) return `/${value.pattern}/${value.flags}`;
+  return textOf(value) ?? formatValue(value);
+}
+
+function toJson(value: Value): string {
+  if (isNullish(value)) return "null";
+  if (Array.isArray(value)) return `[${joinJson(value.map(toJson))}]`;
+  if (isDoc(value))
+    return `{${joinJson(Array.from(value, ([name, field]) => `${JSON.stringify(name)}:${toJson(field)}`))}}`;
+  const isPlain = value instanceof Decimal128 ? partsOf(value) : isNumeric(value) && Number.isFinite(toNumber(value));
+  return isPlain || typeof value === "boolean" ? toText(value) : JSON.stringify(toText(value));
+}
+
+function joinJson(items: string[]): string {
+  checkBuiltSize(
+    items.reduce((total, item) => total + item.length, 0),
+    "$convert",
+  );
+  return items.join(",");
+}
+
+/** Holds the text to the limits of what expressions build, before any of it is decoded. */
+class BoundedParser extends JsonParser {
+  private values = 0;
+
+  override value(depth: number): number {
+    checkBuiltSize(++this.values * ELEMENT_BYTES, "$convert");
+    if (depth > MAX_BSON_DEPTH) throw new JsonError(`it nests deeper than ${MAX_BSON_DEPTH} levels`);
+    return super.value(depth);
+  }
+}
+
+export function parseJson(text: string): Value {
+  try {
+    return new BoundedParser(new BsonWriter(2 * text.length)).parse(text);
+  } catch (error) {
+    if (!(error instanceof JsonError)) throw error;
+    return fail("ConversionFailure", `The input of $convert is not valid JSON: ${error.message}`);
   }
 }

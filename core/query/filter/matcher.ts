@@ -1,17 +1,27 @@
-// Turns a condition into closures.
-
-import { type Collator, compareStrings } from "../../base/compare.ts";
+// Compiles a condition to closures, down to the tests of single values.
+import { type Collator, compareStrings, compareValues, typeRank } from "../../base/compare.ts";
 import { assert } from "../../base/errors.ts";
 import { lazy } from "../../base/lazy.ts";
-import { type Doc, isDoc, isTruthy, typeOf, type Value } from "../../base/values.ts";
+import {
+  BSONSymbol,
+  type Doc,
+  isDoc,
+  isNotANumber,
+  isTruthy,
+  MaxKey,
+  MinKey,
+  Regex,
+  typeOf,
+  type Value,
+} from "../../base/values.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
 import type { QueryContext } from "../context.ts";
 import { compileExpression } from "../expression/compile.ts";
 import { regionTest } from "../geo/region.ts";
 import { sessionOf } from "../javascript/session.ts";
+import { compilePattern } from "../pattern/pattern.ts";
 import { allPassing, once, UNSLICED_TESTS } from "../slicing.ts";
-import { comparisonTest, membershipTest, regexTest } from "./comparisons.ts";
-import type { Condition, PathCondition } from "./condition.ts";
+import type { ComparisonOperator, Condition, PathCondition } from "./condition.ts";
 import { compileJsonSchema } from "./json-schema.ts";
 import { bitTest, moduloTest } from "./operands.ts";
 import { compileWalk, type MatchPosition, matchedAt, type ValueMatcher } from "./walk.ts";
@@ -191,4 +201,64 @@ function anyElement(test: ValueMatcher): ValueMatcher {
 
 function arrayAsDoc(array: Value[]): Doc {
   return new Map(array.map((element, position) => [String(position), element]));
+}
+
+type ValueTest = (value: Value | undefined) => boolean;
+
+const ACCEPTS_ORDER: Record<ComparisonOperator, (order: number) => boolean> = {
+  $eq: (order) => order === 0,
+  $lt: (order) => order < 0,
+  $lte: (order) => order <= 0,
+  $gt: (order) => order > 0,
+  $gte: (order) => order >= 0,
+};
+
+const NUMBER_TESTS: Record<ComparisonOperator, (operand: number, otherwise: ValueTest) => ValueTest> = {
+  $eq: (operand, otherwise) => (value) => (typeof value === "number" ? value === operand : otherwise(value)),
+  $lt: (operand, otherwise) => (value) => (typeof value === "number" ? value < operand : otherwise(value)),
+  $lte: (operand, otherwise) => (value) => (typeof value === "number" ? value <= operand : otherwise(value)),
+  $gt: (operand, otherwise) => (value) => (typeof value === "number" ? value > operand : otherwise(value)),
+  $gte: (operand, otherwise) => (value) => (typeof value === "number" ? value >= operand : otherwise(value)),
+};
+
+function comparisonTest(operator: ComparisonOperator, operand: Value, collator: Collator | undefined): ValueTest {
+  const accepts = ACCEPTS_ORDER[operator];
+  // Null and NaN are neither above nor below anything.
+  if (operand === null) return accepts(0) ? (value) => value === null || value === undefined : () => false;
+  if (isNotANumber(operand)) return accepts(0) ? isNotANumber : () => false;
+  if (operand instanceof MinKey || operand instanceof MaxKey) return (value) => accepts(compareValues(value, operand));
+  const rank = typeRank(operand);
+  const general: ValueTest = (value) =>
+    typeRank(value) === rank && accepts(compareValues(value, operand, collator)) && !isNotANumber(value);
+  if (typeof operand === "number") return NUMBER_TESTS[operator](operand, general);
+  if (typeof operand === "string" && operator === "$eq" && !collator) {
+    return (value) => (typeof value === "string" ? value === operand : general(value));
+  }
+  return general;
+}
+
+function membershipTest(
+  values: readonly Value[],
+  patterns: readonly Regex[],
+  collator: Collator | undefined,
+): ValueTest {
+  const isListed = listTest(values, collator);
+  if (patterns.length === 0) return isListed;
+  const tests = patterns.map(regexTest);
+  return (value) => isListed(value) || !allPassing(tests, (test) => !test(value));
+}
+
+function listTest(values: readonly Value[], collator: Collator | undefined): ValueTest {
+  const members = lazy(() => ValueIndex.of(values, collator));
+  return (value) => members().find(value ?? null) >= 0;
+}
+
+/** A pattern matches text, and a stored regular expression that is the same as itself. */
+export function regexTest(regex: Regex): ValueTest {
+  const pattern = compilePattern(regex.pattern, regex.flags);
+  return (value) => {
+    if (typeof value === "string") return pattern.test(value);
+    if (value instanceof BSONSymbol) return pattern.test(value.value);
+    return value instanceof Regex && value.pattern === regex.pattern && value.flags === regex.flags;
+  };
 }

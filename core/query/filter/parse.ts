@@ -1,5 +1,4 @@
 // From a filter's text to its condition. An operator is an entry in one of the two tables.
-
 import { fail } from "../../base/errors.ts";
 import { storedName } from "../../base/irregular.ts";
 import {
@@ -16,8 +15,15 @@ import {
   type Value,
 } from "../../base/values.ts";
 import { parseExpression } from "../expression/parse.ts";
-import { NEAR_MODIFIERS, NEAR_OPERATORS, NEAR_SEARCH, parseNear, refuseNear, startsWithNear } from "../geo/near.ts";
-import { parseNearSearch } from "../geo/near-options.ts";
+import {
+  NEAR_MODIFIERS,
+  NEAR_OPERATORS,
+  NEAR_SEARCH,
+  parseNear,
+  parseNearSearch,
+  refuseNear,
+  startsWithNear,
+} from "../geo/near.ts";
 import { parseRegion } from "../geo/region.ts";
 import { sourceOf } from "../javascript/operators.ts";
 import { exactInteger } from "../numbers/rounding.ts";

@@ -1,8 +1,6 @@
 // Plans that read a `2d` or `2dsphere` index.
-
 import { fail } from "../../base/errors.ts";
-import type { Key, KeyRange } from "../../base/keys.ts";
-import { compareKeys } from "../../base/keys.ts";
+import { compareKeys, type Key, type KeyRange } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { isNear, type NearCondition } from "../filter/analysis.ts";
@@ -12,17 +10,17 @@ import {
   type Access,
   type AccessRequest,
   BoundedScan,
+  hintedIndex,
   holdsAllMatches,
   layoutOf,
+  naturalDirection,
   type SearchPlanner,
 } from "../plan/access.ts";
-import { hintedIndex, naturalDirection } from "../plan/hint.ts";
 import { boundFields, type FieldBounds, rangesOf } from "../plan/index-bounds.ts";
 import type { Plan, PlannedIndex } from "../plan/plan.ts";
 import { ancestorOf, type Cell, GEO_KINDS, rangeAt, rangeWithin } from "./grid.ts";
-import { FINEST_SHAPE_LEVEL, isGeoField, surfaceOf } from "./index-keys.ts";
-import type { NearQuery } from "./near.ts";
-import { evaluateNearSearch } from "./near-options.ts";
+import { FINEST_SHAPE_LEVEL, isGeoField, surfaceOf } from "./index-kinds.ts";
+import { evaluateNearSearch, type NearQuery } from "./near.ts";
 import { NearSearch, type SearchSpace } from "./near-search.ts";
 import type { Coverage } from "./region.ts";
 

@@ -1,5 +1,5 @@
 // A line of great-circle edges, with a tree of bounding balls so that a long one is not read whole for each question.
-import { angleBetween, blend, chordBetween, cross, dot, TOUCH, unit, type Vector } from "./vector.ts";
+import { angleBetween, blend, chordBetween, cross, dot, TOUCH, unit, type Vector } from "./coordinates.ts";
 
 const EDGES_PER_LEAF = 8;
 /** Nearer to a great circle than this, rounding decides which side a point is on. */

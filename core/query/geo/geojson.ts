@@ -3,9 +3,8 @@ import { fail, hasCode } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, isDoc, isNumeric, toNumber, typeName, type Value } from "../../base/values.ts";
 import { Chain } from "./chain.ts";
-import { type Geometry, NO_PARTS } from "./geometry.ts";
-import { BORDER, OUTSIDE, Polygon, Ring } from "./polygon.ts";
-import { chordBetween, isOnEarth, type Position, scaled, type Vector, vectorOf } from "./vector.ts";
+import { chordBetween, isOnEarth, type Position, scaled, type Vector, vectorOf } from "./coordinates.ts";
+import { BORDER, type Geometry, NO_PARTS, OUTSIDE, Polygon, Ring } from "./geometry.ts";
 
 const STRICT_WINDING = "urn:x-mongodb:crs:strictwinding:EPSG:4326";
 const CRS_NAMES = ["EPSG:4326", "urn:ogc:def:crs:OGC:1.3:CRS84", STRICT_WINDING];

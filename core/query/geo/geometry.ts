@@ -1,8 +1,25 @@
-// Any location as points, lines and polygons on the sphere, and how two of them relate.
-import { type Box, boxesOfCap } from "./box.ts";
-import type { Chain } from "./chain.ts";
-import { boxesOfLine, OUTSIDE, type Polygon } from "./polygon.ts";
-import { angleBetween, isOnEarth, type Position, scaled, TOUCH, type Vector, vectorOf } from "./vector.ts";
+// Any location as points, lines and polygons on the sphere, and how two of them relate. S2 says which side of a ring is
+// inside, and how far a ring or a line bulges toward a pole.
+
+import type { s2 } from "s2js";
+import { lazy } from "../../base/lazy.ts";
+import { Chain } from "./chain.ts";
+import {
+  angleBetween,
+  type Box,
+  blend,
+  boxesOfCap,
+  cross,
+  dot,
+  earthBoxes,
+  isOnEarth,
+  type Position,
+  scaled,
+  TOUCH,
+  unit,
+  type Vector,
+  vectorOf,
+} from "./coordinates.ts";
 
 export interface Geometry {
   /** GeoJSON's name for it, or "pair" for legacy coordinates. */
@@ -85,4 +102,132 @@ function linesMeet(line: Chain, other: Chain): boolean {
 
 function linesEnter({ lines }: Geometry, { polygons }: Geometry): boolean {
   return lines.length > 0 && polygons.some((polygon) => polygon.placesOf(lines) !== OUTSIDE);
+}
+
+const library = lazy((): typeof s2 => (require("s2js") as typeof import("s2js")).s2);
+
+/** Places that a point or a line can be in, as bits. */
+const INSIDE = 1;
+export const BORDER = 2;
+export const OUTSIDE = 4;
+
+/** S2's own index of a ring pays for itself after about this many questions. */
+const QUESTIONS_BEFORE_INDEXING = 64;
+
+function pointOf({ x, y, z }: Vector): s2.Point {
+  return new (library().Point)(x, y, z);
+}
+
+function boxesOfRect({ lat, lng }: s2.Rect): Box[] {
+  return earthBoxes({ west: lng.lo, east: lng.hi, south: lat.lo, north: lat.hi });
+}
+
+function boxesOfLine({ vertices }: Chain): Box[] {
+  return boxesOfRect(new (library().Polyline)(vertices.map(pointOf)).rectBound());
+}
+
+/** Right for any ring of ordinary size, which spares building its loop a second time. */
+function seemsCounterclockwise(vertices: readonly Vector[]): boolean {
+  const [first] = vertices;
+  let area = 0;
+  for (let i = 2; i < vertices.length; i++) {
+    area += dot(first, cross(blend(vertices[i - 1], 1, first, -1), blend(vertices[i], 1, first, -1)));
+  }
+  return area >= 0;
+}
+
+/** A closed chain, and what is on its left. */
+export class Ring {
+  readonly chain: Chain;
+  private readonly loop: s2.Loop;
+  private questions = 0;
+
+  /** The last vertex repeats the first. Unless the winding is strict, the inside is the smaller side. */
+  constructor(vertices: readonly Vector[], hasStrictWinding: boolean) {
+    const { Loop } = library();
+    const likely = hasStrictWinding || seemsCounterclockwise(vertices) ? vertices : vertices.toReversed();
+    const loop = new Loop(likely.slice(1).map(pointOf));
+    const isRight = hasStrictWinding || loop.isNormalized();
+    this.loop = isRight ? loop : new Loop(loop.vertices.toReversed());
+    this.chain = new Chain(isRight ? likely : likely.toReversed());
+  }
+
+  /** Of no meaning on the border. */
+  encloses(vector: Vector): boolean {
+    const point = pointOf(vector);
+    if (++this.questions > QUESTIONS_BEFORE_INDEXING) return this.loop.containsPoint(point);
+    return this.loop.bound.containsPoint(point) && this.loop.bruteForceContainsPoint(point);
+  }
+
+  boxes(): Box[] {
+    return boxesOfRect(this.loop.rectBound());
+  }
+}
+
+export class Polygon {
+  readonly borders: readonly Chain[];
+
+  constructor(
+    readonly shell: Ring,
+    private readonly holes: readonly Ring[],
+  ) {
+    this.borders = [shell, ...holes].map(({ chain }) => chain);
+  }
+
+  placeOf(point: Vector): number {
+    if (this.borders.some((border) => border.touches(point))) return BORDER;
+    return this.shell.encloses(point) && !this.holes.some((hole) => hole.encloses(point)) ? INSIDE : OUTSIDE;
+  }
+
+  /** Every place that some stretch of the chains is in. */
+  placesOf(chains: readonly Chain[]): number {
+    let places = 0;
+    for (const { edges } of chains) {
+      let isSettled = false;
+      for (const edge of edges) {
+        const meetings = this.borders.flatMap((border) => border.meetingsWith(edge));
+        // A chain stays where it is until it meets the border.
+        if (isSettled && meetings.length === 0) continue;
+        let here = 0;
+        for (const middle of middlesBetween(meetings, edge.length)) here |= this.placeOf(edge.pointAt(middle));
+        isSettled = meetings.length === 0 && here !== BORDER;
+        places |= here;
+      }
+    }
+    return places;
+  }
+
+  contains(other: Polygon): boolean {
+    const places = this.placesOf(other.borders);
+    if (places & OUTSIDE || other.placesOf(this.borders) & INSIDE) return false;
+    return places !== BORDER || this.placeOf(other.innerPoint()) !== OUTSIDE;
+  }
+
+  /** Polygons that only share some border do not intersect. */
+  intersects(other: Polygon): boolean {
+    const places = this.placesOf(other.borders);
+    if (places & INSIDE || other.placesOf(this.borders) & INSIDE) return true;
+    return (places & BORDER) !== 0 && this.placeOf(other.innerPoint()) === INSIDE;
+  }
+
+  distanceTo(point: Vector): number {
+    if (this.placeOf(point) === INSIDE) return 0;
+    return this.borders.reduce((nearest, border) => border.distanceTo(point, nearest), Math.PI);
+  }
+
+  private innerPoint(): Vector {
+    const [edge] = this.shell.chain.edges;
+    return unit(blend(edge.pointAt(edge.length / 2), 1, edge.normal, 4 * TOUCH));
+  }
+}
+
+/** The middle of each stretch that the cuts leave of a length. */
+function middlesBetween(cuts: number[], length: number): number[] {
+  const middles: number[] = [];
+  let from = 0;
+  for (const to of [...cuts.sort((a, b) => a - b), length]) {
+    if (to - from > 4 * TOUCH) middles.push((from + to) / 2);
+    from = Math.max(from, to);
+  }
+  return middles.length > 0 ? middles : [length / 2];
 }

@@ -2,8 +2,7 @@
 // takes no trigonometry. A key is a tag, the cell's corner with its two coordinates' bits interleaved, and its level.
 // So a cell comes just before the cells inside it, and they all make one range.
 import { AFTER, type Key, type KeyRange } from "../../base/keys.ts";
-import type { Box } from "./box.ts";
-import type { Position } from "./vector.ts";
+import type { Box, Position } from "./coordinates.ts";
 
 export type GeoKind = "2d" | "2dsphere";
 export const GEO_KINDS: readonly string[] = ["2d", "2dsphere"] satisfies GeoKind[];

@@ -7,13 +7,20 @@ import { double, type Value } from "../../base/values.ts";
 import { type IndexDefinition, oncePerIndex } from "../indexes/definition.ts";
 import { splitPath } from "../paths.ts";
 import type { Hit, IndexReader } from "../plan/plan.ts";
-import { type Box, farthestOnEarth, farthestOnPlane, nearestOnEarth, nearestOnPlane, planeDistance } from "./box.ts";
+import {
+  type Box,
+  farthestOnEarth,
+  farthestOnPlane,
+  nearestOnEarth,
+  nearestOnPlane,
+  planeDistance,
+  vectorOf,
+} from "./coordinates.ts";
 import { locationOf } from "./geojson.ts";
 import { distanceTo, type Geometry, isSinglePoint, isSpherical } from "./geometry.ts";
 import { CELL_KEY_LENGTH, type Cell, cellAt, childrenOf, type Grid, ROOT, rangeAt, rangeWithin } from "./grid.ts";
-import { surfaceOf, valuesAlong } from "./index-keys.ts";
+import { surfaceOf, valuesAlong } from "./index-kinds.ts";
 import type { NearQuery } from "./near.ts";
-import { vectorOf } from "./vector.ts";
 
 /** The part of an index that can hold the matches. */
 export interface SearchSpace {

@@ -1,11 +1,26 @@
-// `$near`, `$nearSphere` and `$geoNear` in a filter. They hold for every document: the plan's search does their work.
-
+// Parses what a search for the nearest documents asks for: `$near`, `$nearSphere` and `$geoNear` in a filter, and the
+// options of the `$geoNear` stage. As conditions they always hold, since the plan's search does their work.
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
-import { type Doc, doc, firstName, isDoc, isNumeric, toNumber, type Value } from "../../base/values.ts";
+import {
+  type Doc,
+  doc,
+  firstName,
+  isDoc,
+  isNumeric,
+  isTruthy,
+  toNumber,
+  typeName,
+  type Value,
+} from "../../base/values.ts";
+import type { QueryContext } from "../context.ts";
+import { readsDocument } from "../expression/analysis.ts";
+import { compileExpression } from "../expression/compile.ts";
+import { parseExpression } from "../expression/parse.ts";
 import type { Expression } from "../expression/tree.ts";
+import { Options, requireDoc } from "../pipeline/options.ts";
+import type { Position } from "./coordinates.ts";
 import { badGeometry, membersOf, pairOf, readGeoJson, requireOnEarth } from "./geojson.ts";
-import type { Position } from "./vector.ts";
 
 export interface NearQuery {
   readonly path: string;
@@ -85,7 +100,7 @@ function readDistances(spec: Doc): Distances {
   return { minDistance: read("$minDistance", 0), maxDistance: read("$maxDistance", Infinity) };
 }
 
-export function readDistance(name: string, value: Value | undefined): number {
+function readDistance(name: string, value: Value | undefined): number {
   if (isNumeric(value) && toNumber(value) >= 0) return toNumber(value);
   return badGeometry(`${name} must be a non-negative number, but found ${formatValue(value)}`);
 }
@@ -100,11 +115,50 @@ function readGeometryForm(operator: string, operand: Doc): Omit<NearQuery, "path
 }
 
 /** A legacy pair, or a GeoJSON point, whose type may be left out. */
-export function readCenter(value: Value, isSpherical: boolean): Pick<NearQuery, "center" | "unit"> {
+function readCenter(value: Value, isSpherical: boolean): Pick<NearQuery, "center" | "unit"> {
   const pair = membersOf(value)?.length === 2 ? pairOf(value) : undefined;
   if (pair) return isSpherical ? { center: requireOnEarth(pair), unit: "radians" } : { center: pair, unit: "plane" };
   if (!isDoc(value) || !pairOf(value.get("coordinates"))) {
     badGeometry(`invalid point in geo near query: ${formatValue(value)}`);
   }
   return { center: readGeoJson(new Map(value).set("type", "Point")).points[0], unit: "meters" };
+}
+
+export const SEARCH_OPTIONS = ["near", "minDistance", "maxDistance", "spherical", "key"];
+
+export function parseNearSearch(operand: Value): NearSearchCondition {
+  const options = new Options("$geoNear", requireDoc(operand, NEAR_SEARCH), SEARCH_OPTIONS, "BadValue");
+  const key = options.string("key", "TypeMismatch");
+  if (key === "") badGeometry("The 'key' of $geoNear cannot be empty");
+  const distance = (given: Value | undefined, fallback: number): Expression =>
+    parseExpression(given === undefined ? fallback : given);
+  return {
+    kind: "nearSearch",
+    key,
+    isSpherical: isTruthy(options.get("spherical")),
+    near: parseExpression(options.required("near", 5860400)),
+    minDistance: distance(options.get("minDistance"), 0),
+    maxDistance: distance(options.get("maxDistance"), Infinity),
+  };
+}
+
+/** Evaluates the search's expressions. That waits for planning, as until then a `$lookup`'s variables are stand-ins. */
+export function evaluateNearSearch(search: NearSearchCondition, path: string, context: QueryContext): NearQuery {
+  const evaluate = (name: "near" | "minDistance" | "maxDistance", code: number): Value | undefined => {
+    if (readsDocument(search[name])) fail(code, `The '${name}' of $geoNear must be constant`);
+    return compileExpression(search[name], context)(new Map());
+  };
+  const center = evaluate("near", 5860402);
+  if (!isDoc(center) && !Array.isArray(center)) fail(5860401, "The 'near' of $geoNear must be a point");
+  return {
+    path,
+    ...readCenter(center, search.isSpherical),
+    minDistance: readMeasure("minDistance", evaluate("minDistance", 7555701)),
+    maxDistance: readMeasure("maxDistance", evaluate("maxDistance", 7555702)),
+  };
+}
+
+export function readMeasure(name: string, value: Value | undefined): number {
+  if (isNumeric(value)) return readDistance(name, value);
+  return fail("TypeMismatch", `The '${name}' of $geoNear must be a number, but found ${typeName(value)}`);
 }

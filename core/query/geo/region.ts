@@ -2,10 +2,9 @@
 import { formatValue } from "../../base/format.ts";
 import { lazy } from "../../base/lazy.ts";
 import { type Doc, isDoc, isNumeric, toNumber, typeName, type Value } from "../../base/values.ts";
-import { type Box, boxAround, boxesOfCap, isInBox, planeDistance } from "./box.ts";
+import { type Box, boxAround, boxesOfCap, isInBox, type Position, planeDistance, vectorOf } from "./coordinates.ts";
 import { badGeometry, locationOf, membersOf, readLocation, readPair, requireOnEarth } from "./geojson.ts";
 import { boxesOf, type Geometry, intersect, isSinglePoint, isSpherical, isWithin, isWithinCap } from "./geometry.ts";
-import { type Position, vectorOf } from "./vector.ts";
 
 /** Tells the planner where a region's matches are. */
 export interface Coverage {

@@ -1,19 +1,16 @@
 // The `$geoNear` stage. It is short for a `$match` that a search answers, and a stage that writes the distance.
-
 import { fail } from "../../base/errors.ts";
 import { type Doc, doc, double, type Numeric, toNumber, type Value } from "../../base/values.ts";
 import { editable, getMetadata } from "../annotations.ts";
 import { someCondition } from "../filter/analysis.ts";
-import { parseSpecPath } from "../paths.ts";
+import { parseSpecPath, setNested } from "../paths.ts";
 import { makeStage, type StageDefinition, stageSpec } from "../pipeline/definition.ts";
-import { setNested } from "../pipeline/fields.ts";
 import { Options, requireDoc } from "../pipeline/options.ts";
 import { mapDocuments } from "../pipeline/source.ts";
 import type { Stage, StageOf } from "../pipeline/stage.ts";
 import { conditionOf, parseMatch } from "../pipeline/stages/filtering.ts";
 import { badGeometry } from "./geojson.ts";
-import { NEAR_SEARCH } from "./near.ts";
-import { readMeasure, SEARCH_OPTIONS } from "./near-options.ts";
+import { NEAR_SEARCH, readMeasure, SEARCH_OPTIONS } from "./near.ts";
 
 const FIELD_OPTIONS = ["distanceField", "distanceMultiplier", "includeLocs"];
 const RETIRED_OPTIONS = new Map([

@@ -1,9 +1,9 @@
-// The keys that an index holds for a document.
-
+// The keys that an index holds for a document, and the paths at which it has met arrays (its multikey paths).
 import { collate } from "../../base/compare.ts";
 import { assert } from "../../base/errors.ts";
 import { irregularText, regularized } from "../../base/irregular.ts";
 import { hashValue, type Key } from "../../base/keys.ts";
+import { sum } from "../../base/sum.ts";
 import type { Doc, Value } from "../../base/values.ts";
 import type { IndexDefinition } from "./definition.ts";
 import { INDEX_KINDS, type IndexKind } from "./kinds.ts";
@@ -77,4 +77,24 @@ function encodeRow(definition: IndexDefinition, { encodeField }: IndexKind, row:
     if (key.length > MAX_KEY_BYTES) throw tooManyKeysError();
   }
   return key;
+}
+
+const MAX_PATHS = 1000;
+const MAX_CHARACTERS = 128 * 1024;
+/** No path has this character. */
+const ANYWHERE = "\0";
+
+class AllPaths extends Set<string> {
+  override has(): boolean {
+    return true;
+  }
+}
+
+const ALL_PATHS: ReadonlySet<string> = new AllPaths([ANYWHERE]);
+
+/** Takes paths that a document has, or that the result of an earlier call listed. */
+export function arrayPathsOf(paths: readonly string[]): ReadonlySet<string> {
+  const distinct = new Set(paths);
+  const isMany = distinct.size > MAX_PATHS || sum(Array.from(distinct, ({ length }) => length)) > MAX_CHARACTERS;
+  return isMany || distinct.has(ANYWHERE) ? ALL_PATHS : distinct;
 }

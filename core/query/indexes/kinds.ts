@@ -1,17 +1,19 @@
 // The kinds of index. All that differs between them is in one row of `INDEX_KINDS`: a new kind is a new row.
+
+import { fail } from "../../base/errors.ts";
+import { formatValue } from "../../base/format.ts";
 import type { Key } from "../../base/keys.ts";
-import type { Doc, Value } from "../../base/values.ts";
+import { type Doc, isTruthy, type Value } from "../../base/values.ts";
 import { geoAccesses, planNear } from "../geo/access.ts";
-import { describeCell, encodeCell, geoRows } from "../geo/index-keys.ts";
-import { completePlaneSpec, completeSphereSpec } from "../geo/index-spec.ts";
-import type { Access, AccessRequest, SearchPlanner } from "../plan/access.ts";
+import { completePlaneSpec, completeSphereSpec, describeCell, encodeCell, geoRows } from "../geo/index-kinds.ts";
+import { type Access, type AccessRequest, accessesWithin, layoutOf, type SearchPlanner } from "../plan/access.ts";
+import { boundFields } from "../plan/index-bounds.ts";
 import type { PlannedIndex } from "../plan/plan.ts";
-import { describeScore, encodeTextField, textRows } from "../text/keys.ts";
 import { planText, textAccesses } from "../text/plan.ts";
 import { completeTextSpec, isTextField } from "../text/spec.ts";
-import { btreeAccesses, btreeRows, checkHashedSpec } from "./btree.ts";
+import { describeScore, encodeTextField, textRows } from "../text/text-index.ts";
 import { type IndexDefinition, type IndexField, type IndexKindName, isWildcardPath } from "./definition.ts";
-import type { Row } from "./rows.ts";
+import { type Row, rowsOf } from "./rows.ts";
 import * as wildcard from "./wildcard.ts";
 
 export interface IndexKind {
@@ -86,3 +88,32 @@ export const INDEX_KINDS: Readonly<Record<IndexKindName, IndexKind>> = {
   "2d": { ...GEO, completeSpec: completePlaneSpec },
   "2dsphere": { ...GEO, completeSpec: completeSphereSpec },
 };
+
+function checkHashedSpec(spec: Doc): void {
+  const pattern = spec.get("key") as Doc;
+  const count = [...pattern.values()].filter((value) => value === "hashed").length;
+  if (count > 1) fail(31303, `An index can have only one hashed field, but ${formatValue(pattern)} has ${count}`);
+  if (isTruthy(spec.get("unique"))) fail(16764, "A hashed index cannot be unique. Use a regular index");
+}
+
+function btreeRows({ fields, sparse }: IndexDefinition, document: Doc, arrayPaths: Set<string>): Row[] {
+  const rows = rowsOf(fields, document, arrayPaths);
+  if (arrayPaths.size > 0 && fields.some(({ hashed }) => hashed)) {
+    fail(16766, `Hashed indexes do not support array values, and there is one at '${[...arrayPaths][0]}'`);
+  }
+  return sparse ? rows.filter((row) => row.some((value) => value !== undefined)) : rows;
+}
+
+function btreeAccesses(index: PlannedIndex, request: AccessRequest): Access[] {
+  const { definition } = index;
+  if (!request.hinted && !isRelevant(definition, request)) return [];
+  const layout = layoutOf(index, request.collator);
+  const bounds = boundFields(layout, request.conjunction.predicates);
+  if (!request.hinted && definition.sparse && !bounds.some(({ present }) => present)) return [];
+  return accessesWithin(index, layout, bounds, request, true);
+}
+
+function isRelevant({ fields }: IndexDefinition, { conjunction, sort }: AccessRequest): boolean {
+  const { path } = fields[0];
+  return conjunction.predicates.some((predicate) => predicate.path === path) || sort?.fields[0].path === path;
+}

@@ -1,12 +1,10 @@
-// Checks the options of an index spec, and puts them in the form that is stored.
-
+// Checks the key pattern and the options of an index spec, and puts them in the form that is stored.
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, doc, isDoc, isNumeric, isTruthy, toNumber, typeName, type Value } from "../../base/values.ts";
 import { makeCollator } from "../collation/collator.ts";
-import { ID_INDEX_NAME, isIdPattern } from "./definition.ts";
-import { checkKeyPattern, kindOf } from "./key-pattern.ts";
+import { ID_INDEX_NAME, type IndexKindName, isIdPattern, isWildcardPath, WILDCARD } from "./definition.ts";
 import { INDEX_KINDS, type IndexKind } from "./kinds.ts";
 
 const MAX_LIFETIME_SECONDS = 2 ** 31 - 1;
@@ -164,5 +162,53 @@ function checkCombination(spec: Doc, pattern: Doc, { ownOption }: IndexKind): vo
   if (spec.has("weights") && ownOption !== "weights") refuse("only a text index has 'weights'");
   if (spec.has("wildcardProjection") && ownOption !== "wildcardProjection") {
     fail("BadValue", "The option 'wildcardProjection' is only allowed in a wildcard index");
+  }
+}
+
+const MAX_FIELDS = 32;
+const REFERENCE_FIELDS = new Set(["$db", "$id", "$ref"]);
+
+export function kindOf(pattern: Doc): IndexKindName {
+  for (const value of pattern.values()) if (typeof value === "string") return value as IndexKindName;
+  return [...pattern.keys()].some(isWildcardPath) ? "wildcard" : "btree";
+}
+
+/** Checks the rules that hold for every kind. */
+function checkKeyPattern(pattern: Doc): void {
+  if (pattern.size === 0) refuse(pattern, "index keys cannot be empty");
+  if (pattern.size > MAX_FIELDS) fail(13103, `An index has at most ${MAX_FIELDS} fields`);
+  const kinds = new Set([...pattern.values()].filter((value) => typeof value === "string"));
+  if (kinds.size > 1) refuse(pattern, "one index cannot be of two types");
+  for (const value of pattern.values()) checkDirection(pattern, value);
+  const kind = kindOf(pattern);
+  for (const [path, value] of pattern) {
+    checkPath(pattern, path);
+    if (INDEX_KINDS[kind].ownsField?.(path, value)) continue;
+    if (path === "_fts") refuse(pattern, "the name '_fts' is reserved for text indexes");
+    if (isWildcardPath(path)) refuse(pattern, `a ${kind} index cannot have the wildcard '${path}'`);
+  }
+}
+
+function refuse(pattern: Doc, reason: string): never {
+  return fail("CannotCreateIndex", `Bad index key pattern ${formatValue(pattern)}: ${reason}`);
+}
+
+function checkDirection(pattern: Doc, value: Value): void {
+  if (typeof value === "string") {
+    if (value === "wildcard") fail(7246202, `A wildcard index is written { "${WILDCARD}": 1 }, not as "wildcard"`);
+    if (value === "btree" || !Object.hasOwn(INDEX_KINDS, value)) refuse(pattern, `unknown index plugin '${value}'`);
+  } else if (!isNumeric(value)) {
+    refuse(pattern, `values must be non-zero numbers or strings, not of type ${typeName(value)}`);
+  } else if (!toNumber(value)) {
+    refuse(pattern, "values cannot be 0 or NaN");
+  }
+}
+
+function checkPath(pattern: Doc, path: string): void {
+  const parts = path.split(".");
+  for (const [i, part] of parts.entries()) {
+    if (part === "") refuse(pattern, "a field name cannot be empty");
+    const allowed = (part === WILDCARD && i === parts.length - 1) || (i > 0 && REFERENCE_FIELDS.has(part));
+    if (part.startsWith("$") && !allowed) refuse(pattern, `the field name '${part}' starts with '$'`);
   }
 }

@@ -1,5 +1,4 @@
 // Reads an index's spec into its definition, and compares it with the indexes that exist.
-
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
@@ -12,9 +11,8 @@ import { parseFilter } from "../filter/parse.ts";
 import { refuseNear } from "../geo/near.ts";
 import { areEquivalent } from "../plan/implication.ts";
 import { fieldsOf, ID_INDEX_NAME, type IndexDefinition, isIdPattern } from "./definition.ts";
-import { kindOf } from "./key-pattern.ts";
 import { INDEX_KINDS } from "./kinds.ts";
-import { normalizeSpec } from "./spec-options.ts";
+import { kindOf, normalizeSpec } from "./spec-options.ts";
 
 const MAX_INDEXES = 64;
 const MAX_PARTIAL_DEPTH = 4;

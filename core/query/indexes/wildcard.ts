@@ -6,9 +6,8 @@ import { BsonType, type Doc, isDoc, isNumeric, isTruthy, MIN_KEY, UNDEFINED, typ
 import { type Access, type AccessRequest, accessesWithin, layoutOf } from "../plan/access.ts";
 import { startingWith } from "../plan/bounds.ts";
 import { boundFields, type FieldBounds, isPositional, type KeyLayout } from "../plan/index-bounds.ts";
-import { type Intervals, intersect, point } from "../plan/intervals.ts";
+import { type Intervals, intersect, intervalsOfType, point } from "../plan/intervals.ts";
 import type { PlannedIndex } from "../plan/plan.ts";
-import { intervalsOfType } from "../plan/type-intervals.ts";
 import {
   fieldOf,
   fieldsOf,

@@ -3,12 +3,14 @@
 // A script runs in turns of a millisecond, each a step of a loop that the evaluation around it can suspend
 // (slicing.ts). The shards of one thread share the sandbox, so a call first helps any earlier one to its end.
 
+import { createHash, randomUUID } from "node:crypto";
 import { elapsedMs } from "../../base/clock.ts";
+import { compareValues } from "../../base/compare.ts";
+import { encodedSize } from "../../base/encode.ts";
 import { DatabaseError } from "../../base/errors.ts";
-import { type Doc, doc, isNumeric, toNumber, type Value } from "../../base/values.ts";
+import { type Doc, doc, isDoc, isNumeric, ObjectId, toNumber, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { fold } from "../slicing.ts";
-import { callHostFunction } from "./host-functions.ts";
 import { type GuestCall, Sandbox } from "./sandbox.ts";
 import { readResponse, writeRequest } from "./transfer.ts";
 
@@ -165,4 +167,18 @@ export class ScriptSession {
       this.failure = new DatabaseError("Interrupted", reason);
     }
   }
+}
+
+function encodingOf(name: Value): BufferEncoding {
+  return name === "hex" ? "hex" : "base64";
+}
+
+function callHostFunction([name, first, second, third]: readonly Value[]): string | number {
+  if (name === "newObjectId") return new ObjectId().toHexString();
+  if (name === "newUuid") return randomUUID();
+  if (name === "compare") return Math.sign(compareValues(first, second));
+  if (name === "size" && isDoc(first)) return encodedSize(first);
+  if (typeof first !== "string") throw new TypeError("The argument must be a string");
+  if (name === "md5") return createHash("md5").update(first).digest("hex");
+  return Buffer.from(first, encodingOf(second)).toString(encodingOf(third));
 }

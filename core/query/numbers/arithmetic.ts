@@ -2,14 +2,14 @@
 // decimal). An int that overflows becomes a long, and a long that overflows becomes a double.
 import { fail } from "../../base/errors.ts";
 import { Decimal128, double, integer, isInt32, isTruthy, type Numeric, toNumber } from "../../base/values.ts";
-import { toDecimal128 } from "./decimal.ts";
 import {
   addDecimals,
   divideDecimals,
   moduloDecimals,
   multiplyDecimals,
   subtractDecimals,
-} from "./decimal-arithmetic.ts";
+  toDecimal128,
+} from "./decimal.ts";
 
 interface Operation {
   longs(left: bigint, right: bigint): bigint;

@@ -1,5 +1,4 @@
 // The keys of one indexed field that a condition on its path can match.
-
 import { type Collator, collate, valuesEqual } from "../../base/compare.ts";
 import {
   BSONSymbol,
@@ -19,17 +18,18 @@ import {
   after,
   before,
   between,
+  comparableWith,
   complement,
   everything,
   type Interval,
   type Intervals,
   includesNull,
   intersectAll,
+  intervalsOfType,
   nullPoint,
   point,
   unite,
 } from "./intervals.ts";
-import { comparableWith, intervalsOfType } from "./type-intervals.ts";
 
 export interface Bounds {
   /** A document that matches has a key in here. */

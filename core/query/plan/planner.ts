@@ -1,5 +1,4 @@
 // Lists the ways to answer a query. It knows no statistics: the shard races the candidates and remembers the winner.
-
 import { fail } from "../../base/errors.ts";
 import { type Doc, isDoc } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
@@ -9,12 +8,14 @@ import {
   type Access,
   type AccessRequest,
   BoundedScan,
+  hintedIndex,
   layoutOf,
   MAX_MERGE_INPUTS,
+  naturalDirection,
+  rangeBetween,
   sortDirection,
   UNIQUE_LOOKUP,
 } from "./access.ts";
-import { hintedIndex, naturalDirection, rangeBetween } from "./hint.ts";
 import { boundFields, hasArrays } from "./index-bounds.ts";
 import type { Plan, PlannedIndex, PlannerQuery } from "./plan.ts";
 import { branchesOf, conjunctionOf, conjunctsOf, costOfBranches, widthOf } from "./predicates.ts";

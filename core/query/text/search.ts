@@ -3,10 +3,9 @@ import { compareStrings } from "../../base/compare.ts";
 import { lazy } from "../../base/lazy.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import type { TextCondition } from "../filter/condition.ts";
-import { findText } from "../find-text.ts";
+import { findText } from "../pattern/pattern.ts";
 import { allPassing } from "../slicing.ts";
-import { INSENSITIVE, type Sensitivity } from "./characters.ts";
-import { findLanguage } from "./language.ts";
+import { findLanguage, INSENSITIVE, type Sensitivity } from "./language.ts";
 import type { Passage, TextIndex } from "./text-index.ts";
 
 interface Side {

@@ -1,10 +1,14 @@
-// Which strings of a document a text index reads, and how it scores their terms.
+// Which strings of a document a text index reads, how it scores their terms, and its keys. There is one key for each
+// term: the prefix fields, the term, its score, the suffix fields. The score is inverted, so the best come first.
+
+import { createHash } from "node:crypto";
 import { fail } from "../../base/errors.ts";
-import { type Doc, isDoc, typeName, type Value } from "../../base/values.ts";
+import { encodeKey, type Key } from "../../base/keys.ts";
+import { type Doc, double, isDoc, typeName, type Value } from "../../base/values.ts";
 import { type IndexDefinition, type IndexField, oncePerIndex, WILDCARD } from "../indexes/definition.ts";
-import { INSENSITIVE } from "./characters.ts";
-import { findLanguage, type Language } from "./language.ts";
-import { TERM_FIELD } from "./spec.ts";
+import type { Row } from "../indexes/rows.ts";
+import { findLanguage, INSENSITIVE, type Language } from "./language.ts";
+import { SCORE_FIELD, TERM_FIELD } from "./spec.ts";
 
 export interface Passage {
   readonly text: string;
@@ -80,7 +84,7 @@ export class TextIndex {
 }
 
 /** Each repeat of a term in a string counts half as much as the last, and a term counts more in a short string. */
-export function scoreTerms(passages: readonly Passage[]): Map<string, number> {
+function scoreTerms(passages: readonly Passage[]): Map<string, number> {
   const scores = new Map<string, number>();
   for (const { text, language, weight } of passages) {
     const terms = language.terms(text, INSENSITIVE);
@@ -99,4 +103,65 @@ export function scoreTerms(passages: readonly Passage[]): Map<string, number> {
 /** MongoDB overlooks case here only in ASCII letters. */
 function isWholeString(term: string, text: string): boolean {
   return term.length === text.length && term === text.replace(/[A-Z]+/g, (letters) => letters.toLowerCase());
+}
+
+/** A longer term is cut, and told apart by its hash. */
+const MAX_TERM_LENGTH = 128;
+const PRINTABLE_ASCII = /^[ -~]*$/;
+
+const scoreView = new DataView(new ArrayBuffer(8));
+const scoreBytes = new Uint8Array(scoreView.buffer);
+
+/** No term's key is a prefix of another's. */
+export function termKey(term: string): Key {
+  if (term.length > MAX_TERM_LENGTH) {
+    return encodeKey(term.slice(0, MAX_TERM_LENGTH / 2) + createHash("sha256").update(term).digest("hex"));
+  }
+  // The common case needs no call into the engine. No value's key starts with this byte.
+  return PRINTABLE_ASCII.test(term) ? `\0${term}\0` : encodeKey(term);
+}
+
+function scoreKey(score: number): Key {
+  scoreView.setFloat64(0, score);
+  scoreView.setInt32(0, ~scoreView.getInt32(0));
+  scoreView.setInt32(4, ~scoreView.getInt32(4));
+  const [a, b, c, d, e, f, g, h] = scoreBytes;
+  return String.fromCharCode(a, b, c, d, e, f, g, h);
+}
+
+/** Returns the score that starts at this position of a key. */
+export function scoreAt(key: Key, position: number): number {
+  for (let i = 0; i < 8; i++) scoreBytes[i] = ~key.charCodeAt(position + i);
+  return scoreView.getFloat64(0);
+}
+
+function singleValue({ path, parts }: IndexField, document: Doc): Value {
+  let value: Value | undefined = document;
+  for (const part of parts) {
+    value = isDoc(value) ? value.get(part) : undefined;
+    if (Array.isArray(value))
+      fail("CannotBuildIndexKeys", `The field '${path}' of a compound text index cannot be or lie in an array`);
+  }
+  return value ?? null;
+}
+
+export function textRows(definition: IndexDefinition, document: Doc, arrayPaths: Set<string>): Row[] {
+  const index = textIndexOf(definition);
+  const prefix = index.prefix.map((field) => singleValue(field, document));
+  const suffix = index.suffix.map((field) => singleValue(field, document));
+  const scores = scoreTerms(index.passagesOf(document));
+  if (scores.size > 1) arrayPaths.add(TERM_FIELD);
+  const found: Row[] = [];
+  const isCompound = definition.fields.length > 2;
+  for (const entry of scores) found.push(isCompound ? [...prefix, ...entry, ...suffix] : entry);
+  return found;
+}
+
+export function encodeTextField({ path }: IndexField, value: Value): Key | undefined {
+  if (path === TERM_FIELD) return termKey(value as string);
+  return path === SCORE_FIELD ? scoreKey(value as number) : undefined;
+}
+
+export function describeScore({ path }: IndexField, value: Value): [string, Value][] | undefined {
+  return path === SCORE_FIELD ? [[path, double(value as number)]] : undefined;
 }

@@ -2,11 +2,13 @@
 // place) and `i` (put at the end), and `s<name>` for the diff of a field. An array's has `a: true`, `l` (its new
 // length), `u<index>` and `s<index>`.
 
+import { identical } from "../../base/compare.ts";
 import { encodedSize } from "../../base/encode.ts";
 import { indexOfPart } from "../../base/field-values.ts";
 import { isRepeatedName, KeyedArray } from "../../base/irregular.ts";
 import { type Doc, doc, isDoc, type Numeric, toNumber, type Value } from "../../base/values.ts";
-import { identical } from "./identical.ts";
+import type { Modifier } from "./modifier.ts";
+import { POSITIONAL, type UpdateBranch } from "./tree.ts";
 
 /** Which changed fields are described from within: it gives such a field's own guide, and nothing for the rest. */
 export type DiffGuide = (name: string, before: Doc | Value[], after: Value) => DiffGuide | undefined;
@@ -135,4 +137,29 @@ export function describeUpdate(diff: Doc, expanded = false): Doc {
 /** A name with a dot reads as two, and a nested name of digits reads as an index. */
 function isAmbiguous(part: PathPart, position: number): boolean {
   return typeof part === "string" && (part.includes(".") || (position > 0 && indexOfPart(part) !== undefined));
+}
+
+const WHOLE_VALUES: DiffGuide = () => undefined;
+
+/** A diff enters a field where the update's paths do, and an array that was only appended to. */
+export function guideOf({ children }: UpdateBranch, modifiers: readonly Modifier[]): DiffGuide {
+  return (name, before, after) => {
+    const node = children.get(name) ?? children.get(POSITIONAL);
+    if (node?.kind === "fields") return guideOf(node, modifiers);
+    if (!node || !Array.isArray(before) || !Array.isArray(after)) return undefined;
+    const namesElements =
+      node.kind === "modifier"
+        ? before.length >= (modifiers[node.index].logsAppendsFrom ?? Infinity) && wasAppendedTo(before, after)
+        : countChanges(before, after) === 1;
+    return namesElements ? WHOLE_VALUES : undefined;
+  };
+}
+
+/** An appended null would pass for padding, which a diff does not name. */
+function wasAppendedTo(before: Value[], after: Value[]): boolean {
+  return countChanges(before, after) === 0 && !after.slice(before.length, -1).includes(null);
+}
+
+function countChanges(before: Value[], after: Value[]): number {
+  return before.reduce<number>((count, item, i) => count + (Object.is(item, after[i]) ? 0 : 1), 0);
 }

@@ -1,5 +1,5 @@
 // The three kinds of update: operators, a replacement, a pipeline.
-import { valuesEqual } from "../../base/compare.ts";
+import { identical, valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, firstName, ObjectId, Timestamp, type Value } from "../../base/values.ts";
@@ -8,13 +8,10 @@ import type { Filter } from "../filter/filter.ts";
 import { compileUpdateStages } from "../pipeline/compile.ts";
 import { NO_PARAMETERS, resolve } from "../prepared/parameters.ts";
 import { Application, type CompiledOperators } from "./application.ts";
-import { compileArrayFilters } from "./array-filters.ts";
-import { diffDocuments } from "./diff.ts";
-import { guideOf } from "./diff-guide.ts";
+import { diffDocuments, guideOf } from "./diff.ts";
 import { seedDocument, seedId } from "./equality.ts";
-import { identical } from "./identical.ts";
 import type { UpdateTime } from "./modifier.ts";
-import { compileChange, type OperatorUpdate, type UpdateTree } from "./parse.ts";
+import { compileArrayFilters, compileChange, type OperatorUpdate, type UpdateTree } from "./parse.ts";
 import { checkId, checkName, WriteBudget, withIdFirst } from "./storage.ts";
 
 export type { UpdateTime };

@@ -1,11 +1,9 @@
 // Says which rules of a `$jsonSchema` a value breaks.
-
 import { valuesEqual } from "../../base/compare.ts";
 import { type Doc, doc, isDoc, type Literal, typeName, type Value } from "../../base/values.ts";
 import { additionalPropertyTest, compileJsonSchema, namesUnder } from "../filter/json-schema.ts";
-import { splitPath } from "../paths.ts";
+import { getNested, splitPath } from "../paths.ts";
 import { compilePattern } from "../pattern/pattern.ts";
-import { getNested } from "../pipeline/fields.ts";
 
 export type Fields = { readonly [name: string]: Literal };
 /** The fields that follow `operatorName`, for a value that is known to break the keyword. */

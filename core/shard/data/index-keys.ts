@@ -5,9 +5,8 @@ import { DatabaseError } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import type { Key } from "../../base/keys.ts";
 import { type Doc, doc } from "../../base/values.ts";
-import { arrayPathsOf } from "../../query/indexes/array-paths.ts";
 import type { IndexDefinition } from "../../query/indexes/definition.ts";
-import { indexEntries, isOnHost, keyValues } from "../../query/indexes/keys.ts";
+import { arrayPathsOf, indexEntries, isOnHost, keyValues } from "../../query/indexes/keys.ts";
 import type { Collection, StoredIndex } from "./collection.ts";
 import type { Dataset } from "./dataset.ts";
 

@@ -1,6 +1,5 @@
 // `$lookup`. Whatever its form, the other collection is read once, or once for a batch. What depends on the single
 // document then runs here, on the candidates.
-
 import { fail } from "../../../base/errors.ts";
 import { type Doc, firstName, type Value } from "../../../base/values.ts";
 import { editable } from "../../annotations.ts";
@@ -11,17 +10,22 @@ import { checkVariableName, parseFieldPath } from "../../expression/names.ts";
 import { parseExpression } from "../../expression/parse.ts";
 import { callOf, type Expression } from "../../expression/tree.ts";
 import { conditionDependencies } from "../../filter/analysis.ts";
-import { valuesAtPath } from "../../paths.ts";
+import { setNested, valuesAtPath } from "../../paths.ts";
 import type { RowSource } from "../../rows/rows.ts";
 import { evaluated, mapSliced, runSliced, shouldPause } from "../../slicing.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
 import { DocumentStore } from "../../spill/document-store.ts";
 import { type PipelineParser, type Runner, type StageDefinition, wholeField } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
-import { setNested } from "../fields.ts";
 import { evaluatedField, type Foreign, Join, type JoinField, openForeign, queriedField } from "../join.ts";
-import type { CollectionName } from "../options.ts";
-import { fullNamespace, Options, parseCollectionName, requireDoc, requireStages } from "../options.ts";
+import {
+  type CollectionName,
+  fullNamespace,
+  Options,
+  parseCollectionName,
+  requireDoc,
+  requireStages,
+} from "../options.ts";
 import { BATCH_DOCUMENTS, type Batches, batchesOf, type Documents, generate, inBatches, pausing } from "../source.ts";
 import type { Bindings, Lookup, Stage, StageNode, StageOf } from "../stage.ts";
 import { parseMatch } from "./filtering.ts";

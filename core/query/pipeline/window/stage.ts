@@ -1,5 +1,4 @@
 // `$setWindowFields`. The input is sorted and then held one partition at a time. Both spill if need be.
-
 import { valuesEqual } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import type { Doc, Value } from "../../../base/values.ts";
@@ -11,13 +10,13 @@ import { dependenciesOf } from "../../expression/analysis.ts";
 import { compileExpression } from "../../expression/compile.ts";
 import { parseFieldPath } from "../../expression/names.ts";
 import { parseExpression } from "../../expression/parse.ts";
+import { pathsOverlap, setNested } from "../../paths.ts";
 import { forEachSliced, mapSliced } from "../../slicing.ts";
 import { compileSort, parseSort, sortDependencies } from "../../sort.ts";
 import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
 import { DocumentStore } from "../../spill/document-store.ts";
 import { type Runner, type StageDefinition, wholeField } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
-import { pathsOverlap, setNested } from "../fields.ts";
 import { Options, requireDoc } from "../options.ts";
 import { type Documents, generate, inBatches } from "../source.ts";
 import type { Path, StageNode, StageOf, WindowOutput } from "../stage.ts";

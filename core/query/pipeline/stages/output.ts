@@ -1,22 +1,85 @@
+// `$out` and `$merge`, which write a pipeline's output to a collection.
 import { valuesEqual } from "../../../base/compare.ts";
-import { DatabaseError, fail, hasCode } from "../../../base/errors.ts";
+import { DatabaseError, fail, hasCode, unsupported } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
-import { type Doc, doc, isNullish, isTruthy, ObjectId, type Value } from "../../../base/values.ts";
+import { type Doc, doc, isDoc, isNullish, isTruthy, ObjectId, typeName, type Value } from "../../../base/values.ts";
 import { ValueIndex } from "../../accumulator/value-index.ts";
 import type { QueryContext } from "../../context.ts";
 import { parseFieldPath } from "../../expression/names.ts";
+import { getNested } from "../../paths.ts";
+import { NO_ROWS, type RowSource, type Rows } from "../../rows/rows.ts";
 import { evaluated, runSliced } from "../../slicing.ts";
-import { type PipelineParser, type StageDefinition, stageSpec } from "../definition.ts";
+import { type PipelineParser, type Runner, type StageDefinition, stageSpec } from "../definition.ts";
 import type { CollectionSummary, MergeTarget, PipelineEnvironment } from "../environment.ts";
-import { getNested } from "../fields.ts";
 import { queriedField } from "../join.ts";
-import { Options, parseCollectionName, requireDoc, requireStages } from "../options.ts";
+import {
+  type CollectionName,
+  fullNamespace,
+  Options,
+  parseCollectionName,
+  requireDoc,
+  requireStages,
+} from "../options.ts";
 import { batchesOf, drain, pause } from "../source.ts";
 import type { Merge, StageNode, StageOf } from "../stage.ts";
 import { parseMatch } from "./filtering.ts";
 import { type Binder, bindingDependencies, compileBindings, parseBindings } from "./lookup.ts";
-import { writableNamespace, writing } from "./out.ts";
 import { projectStage } from "./reshaping.ts";
+
+/** Returns the runner of a final stage, which writes its input somewhere and emits nothing. */
+export function writing(write: (input: RowSource, environment: PipelineEnvironment) => Promise<void>): Runner {
+  return (input, environment) => {
+    const output = {
+      isDone: false,
+      async next(): Promise<Rows> {
+        await write(input, environment);
+        output.isDone = true;
+        return NO_ROWS;
+      },
+      close: () => input.close(),
+    };
+    return output;
+  };
+}
+
+/** The namespace to write, unless it is one of the server's own. */
+function writableNamespace(target: CollectionName, stage: string, environment: PipelineEnvironment): string {
+  const ns = fullNamespace(target, environment.db);
+  const db = target.db ?? environment.db;
+  if (target.collection.startsWith("system.")) fail(17385, `Cannot ${stage} to the special collection ${ns}`);
+  if (["admin", "config", "local"].includes(db) && (stage === "$out" || db !== environment.db)) {
+    fail(31321, `Cannot ${stage} to the internal database ${db}`);
+  }
+  return ns;
+}
+
+function parseOut(operand: Value): StageNode {
+  if (isDoc(operand)) {
+    if (operand.has("timeseries")) unsupported("$out to a time series collection");
+    if (isNullish(operand.get("db")) || isNullish(operand.get("coll")))
+      fail(40414, "$out requires both 'db' and 'coll'");
+  } else if (typeof operand !== "string") {
+    fail(16990, `$out takes a string or an object, but found ${typeName(operand)}`);
+  }
+  return { kind: "out", collection: parseCollectionName(operand, "$out") };
+}
+
+export const OUT: StageDefinition<StageOf<"out">> = {
+  parsers: { $out: parseOut },
+  position: "last",
+  reachesOut: true,
+  compile: ({ collection }) =>
+    writing(async (input, environment) => {
+      const replacement = await environment.openReplacement(writableNamespace(collection, "$out", environment));
+      try {
+        for await (const batch of batchesOf(input)) await replacement.insert(batch);
+        await replacement.commit();
+      } catch (error) {
+        await replacement.abort();
+        throw error;
+      }
+    }),
+};
 
 const WHEN_MATCHED = ["replace", "keepExisting", "merge", "fail"] as const;
 const WHEN_NOT_MATCHED = ["insert", "discard", "fail"] as const;
