@@ -89,9 +89,8 @@ export class BsonWriter {
     this.length += source.length;
   }
 
-  copy(source: Buffer, start: number, end: number): void {
-    this.reserve(end - start);
-    this.length += source.copy(this.bytes, this.length, start, end);
+  copy(source: Uint8Array, start: number, end: number): void {
+    this.raw(new Uint8Array(source.buffer, source.byteOffset + start, end - start));
   }
 
   /** A field name or a pattern, which a NUL ends. Only text that `isExact` may hold raw bytes (bindings/engine/text.ts). */

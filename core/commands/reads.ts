@@ -3,7 +3,7 @@
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
-import type { Reply } from "../base/request.ts";
+import type { CursorReply, Reply } from "../base/request.ts";
 import { type Doc, integer, isDoc, isNumeric, toNumber, type Value } from "../base/values.ts";
 import {
   type Aggregation,
@@ -100,13 +100,17 @@ export function variablesOf(call: Call, given: Doc | undefined): Doc {
 }
 
 function replyWithCursor(
-  { cluster, operation }: Call,
+  call: Call,
   ns: string,
-  opening: MaybePromise<RowSource>,
+  source: MaybePromise<RowSource>,
   options: OpenCursorOptions,
 ): MaybePromise<Reply> {
-  const opened = andThen(opening, (source) => cluster.cursors.open(operation, ns, source, options));
-  return andThen(opened, (cursor) => ({ body: new Map(), cursor }));
+  if (source instanceof Promise) return source.then((opened) => replyWithCursor(call, ns, opened, options));
+  return andThen(call.cluster.cursors.open(call.operation, ns, source, options), cursorReply);
+}
+
+function cursorReply(cursor: CursorReply): Reply {
+  return { body: new Map(), cursor };
 }
 
 /** A cursor over documents that are all at hand. */
@@ -348,7 +352,7 @@ export const readCommands: Commands = {
         Math.min(batchSize || ANY_SIZE, ANY_SIZE),
         maxTimeMS,
       );
-      return andThen(more, (cursor) => ({ body: new Map(), cursor }));
+      return andThen(more, cursorReply);
     },
   }),
 

@@ -2,7 +2,7 @@
 // routes is in the files beside this.
 import type { Clock } from "../../base/clock.ts";
 import { fail, hasCode } from "../../base/errors.ts";
-import { attempt, type MaybePromise, nextTurn } from "../../base/pace.ts";
+import { type MaybePromise, nextTurn } from "../../base/pace.ts";
 import type { Timestamp } from "../../base/values.ts";
 import { isReplicated } from "../../replication/oplog/recorder.ts";
 import type { Shard } from "../../replication/shard.ts";
@@ -128,8 +128,15 @@ export function checkWritable(ns: string): void {
 
 /** Plans and does the work again when a shard refuses its routing as stale, which it does before any change. */
 export function retryStale<T>(work: () => MaybePromise<T>, retries = MAX_STALE_RETRIES): MaybePromise<T> {
-  return attempt(work, (error) => {
-    if (retries === 0 || !hasCode(error, "StaleConfig")) throw error;
-    return nextTurn().then(() => retryStale(work, retries - 1));
-  });
+  try {
+    const result = work();
+    return result instanceof Promise ? result.catch((error) => retryIfStale(error, work, retries)) : result;
+  } catch (error) {
+    return retryIfStale(error, work, retries);
+  }
+}
+
+function retryIfStale<T>(error: unknown, work: () => MaybePromise<T>, retries: number): Promise<T> {
+  if (retries === 0 || !hasCode(error, "StaleConfig")) throw error;
+  return nextTurn().then(() => retryStale(work, retries - 1));
 }

@@ -26,7 +26,7 @@ export const DOCUMENT_HANDLERS: Handlers<DocumentCalls> = {
 
 function startFind(member: Member, context: Context, request: message.FindRequest): MaybePromise<message.CursorBatch> {
   member.activity.counters.query++;
-  return context.job.run(member.cursors.find(context, request));
+  return member.cursors.find(context, request);
 }
 
 function startAggregate(

@@ -1,7 +1,10 @@
 // A member's cursors: sources that are drained a batch at a time.
 
+import type { Slice } from "../../../bindings/engine/scan.ts";
+import { replyBytesOf } from "../../base/batch.ts";
 import { startDelay } from "../../base/clock.ts";
 import { fail } from "../../base/errors.ts";
+import type { MaybePromise } from "../../base/pace.ts";
 import { MAX_DOCUMENT_BYTES } from "../../base/values.ts";
 import { PageSource } from "../../query/rows/operators.ts";
 import { Pager } from "../../query/rows/pager.ts";
@@ -59,14 +62,15 @@ export class Cursors {
     return this.open.has(cursorId);
   }
 
-  find(context: Context, request: FindRequest): Steps<CursorBatch> {
-    const { tailable } = request;
-    const query = new Query(
-      context,
-      request,
-      tailable ? { ...request.query, id: undefined, hint: NATURAL_ORDER } : request.query,
-    );
-    if (!tailable || !query.collection) return this.start(query, () => openRows(query, request), request);
+  find(context: Context, request: FindRequest): MaybePromise<CursorBatch> {
+    if (request.tailable) return context.job.run(this.tail(context, request));
+    const query = new Query(context, request, request.query);
+    return pointRead(query, request) ?? context.job.run(this.start(query, () => openRows(query, request), request));
+  }
+
+  private tail(context: Context, request: FindRequest): Steps<CursorBatch> {
+    const query = new Query(context, request, { ...request.query, id: undefined, hint: NATURAL_ORDER });
+    if (!query.collection) return this.start(query, () => openRows(query, request), request);
     if (!query.collection.capped || query.logical.sort) {
       query.close();
       fail(
@@ -178,4 +182,23 @@ function* awaitInsert(query: Query, untilMs: number): Steps<boolean> {
     cancel();
     waiters.delete(wake);
   }
+}
+
+/** Returns the whole result, and closes the query, if it is a point read. */
+function pointRead(
+  query: Query,
+  { batchSize, batchBytes = MAX_DOCUMENT_BYTES, withSortKeys }: FindRequest,
+): CursorBatch | undefined {
+  let slice: Slice | undefined;
+  try {
+    slice = withSortKeys ? undefined : query.readAtOnce(batchSize);
+  } catch (error) {
+    query.close();
+    throw error;
+  }
+  if (!slice) return undefined;
+  const batch = { bytes: slice.documents, count: slice.matches };
+  if (batch.count > 1 && replyBytesOf(batch) > batchBytes) return undefined;
+  query.close();
+  return { cursorId: 0, batch };
 }

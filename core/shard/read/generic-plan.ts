@@ -20,6 +20,8 @@ import { type AccessPath, segmentsOf } from "./scan-program.ts";
 export interface GenericPlan extends AccessPath {
   /** Which of a request's parameters the engine is given, in its own order. */
   readonly parameterIndexes: readonly number[];
+  /** Whether it reads one key of a unique index. */
+  readonly findsOne: boolean;
 }
 
 type Comparison = Extract<Condition, { kind: "compare" }>;
@@ -38,7 +40,19 @@ export function genericPlanOf(plan: Plan, template: Condition, bound: Condition)
   // The first request's values are not kept, so that nothing can use them by mistake.
   const scans = plan.scans.map(({ index, reverse }) => new BoundedScan(index, [], reverse, []));
   const indexConditions = plan.indexConditions?.flatMap((clause) => templateOf(clause) ?? []);
-  return { plan: { ...plan, scans, indexConditions }, segments: segments.flat(), condition, parameterIndexes };
+  const findsOne = plan.scans.length === 1 && readsOneKey(plan.scans[0]);
+  return {
+    plan: { ...plan, scans, indexConditions },
+    segments: segments.flat(),
+    condition,
+    parameterIndexes,
+    findsOne,
+  };
+}
+
+function readsOneKey(scan: IndexScan): boolean {
+  const bounds = scan instanceof BoundedScan && scan.index.definition.unique ? scan.bounds : undefined;
+  return bounds?.every(({ intervals }) => intervals?.length === 1 && isPoint(intervals[0])) === true;
 }
 
 function childrenOf(condition: Condition): readonly Condition[] {

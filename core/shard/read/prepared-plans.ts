@@ -13,6 +13,7 @@ import { typeOf, type Value } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
 import type { Filter } from "../../query/filter/filter.ts";
 import { isCollatable } from "../../query/plan/bounds.ts";
+import type { Plan } from "../../query/plan/plan.ts";
 import { isPlainProjection, projectionDependencies } from "../../query/projection/parse.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
 import type { LogicalQuery } from "../../query/query.ts";
@@ -68,6 +69,8 @@ export class PreparedPlan {
   readonly sort: Sort | undefined;
   /** Set if the projection only keeps or drops fields. Any other may read a request's variables or its filter. */
   readonly plainProjection: Projection | undefined;
+  /** Set if the generic plan reads an index in the query's order, and the engine can finish each document. */
+  pointSink: Sink | undefined;
   /** The key under which the collection remembers that the generic plan won its race, if it had one. */
   shape: string | undefined;
   /** The update that selects by this query works this out on its first run. */
@@ -118,6 +121,7 @@ export class PreparedPlan {
     if (isCollated && generic?.parameterIndexes.some((index) => isCollatable(parameters[index]))) return undefined;
     this.dropScan();
     this.generic = generic;
+    this.pointSink = generic && this.pointSinkOf(query, generic.plan);
     this.shape = choice.shape;
     this.winner = choice.shape === undefined ? undefined : collection.runtime.plans.get(choice.shape);
     return generic;
@@ -150,6 +154,12 @@ export class PreparedPlan {
   release(): void {
     this.isKept = false;
     this.dropScan();
+  }
+
+  private pointSinkOf({ projection, showRecordId }: LogicalQuery, { scans, sorted }: Plan): Sink | undefined {
+    const plain = this.plainProjection?.plain;
+    const fits = scans.length > 0 && sorted && !showRecordId && (plain || !projection);
+    return fits ? { kind: "documents", projection: plain } : undefined;
   }
 
   /** A scan that is in use is closed by its request. */

@@ -137,6 +137,28 @@ export class Query implements OpenRead {
     return current;
   }
 
+  /**
+   * The point read: it gives a result of at most `most` documents from one call of the engine, with no operator above
+   * the scan. It returns undefined, and leaves no trace, if the plan may find more or if that call does not finish.
+   */
+  readAtOnce(most: number): Slice | undefined {
+    const { generic, prepared, context } = this;
+    const { skip, limit = generic?.findsOne ? most : Infinity } = this.logical;
+    if (!generic || !prepared.pointSink || skip || limit > most || most === 0) return undefined;
+    const scan = prepared.openScan(context.dataset.view, generic, this.parameters, prepared.pointSink);
+    try {
+      if (this.hidesOrphans) scan.shardFilter = context.owned?.filter;
+      const slice = scan.run(limit);
+      if (slice.doubts.length > 0 || !(scan.isDone || slice.matches === this.logical.limit)) return undefined;
+      this.keysExamined = scan.keysExamined;
+      this.documentsExamined = scan.documentsExamined;
+      this.matches = slice.matches;
+      return slice;
+    } finally {
+      prepared.closeScan(scan);
+    }
+  }
+
   openScan(sink: Sink, { plan, after, revisits }: ScanOptions = NO_OPTIONS): Scan {
     const { view } = this.context.dataset;
     const scan =

@@ -190,7 +190,11 @@ export function* update(context: Context, request: UpdateRequest): Steps<ChangeR
   try {
     const { pauses } = context.job;
     const updater = new Updater(query, request);
-    yield* forEachSlice(query, request.multi, (targets) => updater.changeSome(targets));
+    if (request.multi || !updater.changeAtOnce()) {
+      yield* forEachSlice(query, request.multi, (targets) => updater.changeSome(targets));
+    } else if (context.dataset.store.backlog) {
+      yield context.dataset.store.backlog;
+    }
     const { matched, modified, document } = updater;
     return matched === 0 && request.upsert ? yield* updater.upsert(pauses) : { matched, modified, document };
   } catch (error) {
@@ -245,6 +249,18 @@ class Updater implements UpdateTime {
 
   matchedPosition(document: Doc): number | undefined {
     return this.query.filter.matchedPosition(document);
+  }
+
+  /** Changes the one match, if any, of a point read. Returns false, with nothing changed, if that needs a pause. */
+  changeAtOnce(): boolean {
+    const found = this.query.readAtOnce(1);
+    if (!found || found.matches === 0) return found !== undefined;
+    const target = { recordKey: found.recordKeys[0], bytes: found.documents };
+    const evaluation = this.evaluationOn(target);
+    if (!evaluation.advance()) return false;
+    this.store(target, evaluation.result as Edit);
+    this.matched++;
+    return true;
   }
 
   /** A small document may become a large one, or have many keys, so only the clock can tell when a slice is full. */
