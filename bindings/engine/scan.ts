@@ -1,7 +1,7 @@
 // A scan in the engine, run one slice at a time.
 
 import { ScanState } from "../../asm/shared.ts";
-import type { Address } from "./exports.ts";
+import type { Address, EngineExports } from "./exports.ts";
 import { describeScan, type ScanProgram } from "./programs.ts";
 import { nthRecord, type RecordKey } from "./record-key.ts";
 import type { ShardFilter } from "./shard-filter.ts";
@@ -17,7 +17,7 @@ export interface Slice {
   /** The positions of the doubtful records, which the engine could not judge or process. Their documents are whole. */
   readonly doubts: readonly number[];
   /** One for each document that is not doubtful, if the sink sorts. */
-  readonly sortKeys: string[];
+  readonly sortKeys: readonly string[];
 }
 
 /** The first `length` bytes hold, for each parameter, its type in a byte and its BSON value. */
@@ -31,6 +31,7 @@ const SLICE_WORK = 20_000;
 const FILL_ENTRIES = 10_000;
 const MAX_MATCHES = 2 ** 31 - 1;
 const NO_DOCUMENTS = Buffer.alloc(0);
+const NONE: readonly never[] = [];
 const NO_PARAMETERS: EncodedParameters = { bytes: NO_DOCUMENTS, length: 0 };
 
 // Where the engine's Scan has its figures, in doubles.
@@ -39,6 +40,8 @@ const DOCUMENTS_EXAMINED = 1;
 const MATCHED_BYTES = 2;
 const LAST_RECORD_ID = 3;
 const STATE = 4;
+
+const newScan = (exports: EngineExports): Address => exports.newScan();
 
 export class Scan {
   isDone = false;
@@ -69,20 +72,29 @@ export class Scan {
       source.address = 0;
     } else {
       instance.setInput(describeScan(source));
-      this.address = view.read(() => exports.newScan());
+      this.address = view.read(newScan);
     }
     instance.setInput(parameters.bytes, parameters.length);
-    view.read(() => exports.startScan(this.address, view.address));
+    try {
+      exports.startScan(this.address, view.address);
+    } catch (trap) {
+      throw view.engine.explain(trap);
+    }
   }
 
   /** While skipping, matches are only counted. Doubtful ones are put out all the same. */
   run(maxMatches = MAX_MATCHES, isSkipping = false, work = SLICE_WORK): Slice {
     const address = this.openAddress();
     const limit = Math.min(maxMatches, MAX_MATCHES);
-    const matches = this.view.read((exports) =>
-      exports.runScan(address, limit, work, isSkipping, this.shardFilter?.address ?? 0),
-    );
-    const { floats } = this.view.engine.instance;
+    const { engine } = this.view;
+    let matches: number;
+    this.view.checkReadable();
+    try {
+      matches = engine.exports.runScan(address, limit, work, isSkipping, this.shardFilter?.address ?? 0);
+    } catch (trap) {
+      throw engine.explain(trap);
+    }
+    const { floats } = engine.instance;
     const at = address >>> 3;
     this.keysExamined = floats[at + KEYS_EXAMINED];
     this.documentsExamined = floats[at + DOCUMENTS_EXAMINED];
@@ -124,15 +136,19 @@ export class Scan {
     const { instance, exports } = this.view.engine;
     const { floats } = instance;
     const first = exports.resultIdsStart() >>> 3;
-    const recordKeys: RecordKey[] = [];
-    const doubts: number[] = [];
-    for (let at = first, end = first + exports.resultCount(); at < end; at++) {
+    const recordKeys = new Array<RecordKey>(exports.resultCount());
+    let doubts: number[] | undefined;
+    for (let i = 0; i < recordKeys.length; i++) {
       // The engine marks a doubtful record by the sign of its number.
-      if (floats[at] < 0) doubts.push(at - first);
-      recordKeys.push(nthRecord(Math.abs(floats[at])));
+      if (floats[first + i] < 0) {
+        doubts ??= [];
+        doubts.push(i);
+      }
+      recordKeys[i] = nthRecord(Math.abs(floats[first + i]));
     }
     const documents = exports.outputLength() === 0 ? NO_DOCUMENTS : instance.takeOutput();
-    return { matches, documents, recordKeys, doubts, sortKeys: this.takeSortKeys() };
+    const sortKeys = exports.resultKeysLength() === 0 ? NONE : this.takeSortKeys();
+    return { matches, documents, recordKeys, doubts: doubts ?? NONE, sortKeys };
   }
 
   private takeSortKeys(): string[] {

@@ -9,6 +9,8 @@ const SECOND = 2n ** 32n;
 export class ClusterTime {
   /** The last timestamp as one number, so that threads can share it without a lock. */
   private readonly last: BigUint64Array;
+  /** What `now` returned last. Reads leave the time as it is, and can share one timestamp. */
+  private latest: { readonly value: bigint; readonly timestamp: Timestamp } | undefined;
 
   constructor(
     private readonly clock: Clock,
@@ -25,7 +27,9 @@ export class ClusterTime {
 
   /** No timestamp so far is above it, and every later one is. */
   now(): Timestamp {
-    return new Timestamp(this.followClock());
+    const value = this.followClock();
+    if (this.latest?.value !== value) this.latest = { value, timestamp: new Timestamp(value) };
+    return this.latest.timestamp;
   }
 
   /** Makes every later timestamp higher than this one. */

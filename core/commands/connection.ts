@@ -27,6 +27,8 @@ export interface ConnectionOwner extends ServiceContext {
 export class Connection implements CommandRunner {
   private checkedDb: string | undefined;
   private closed = false;
+  /** The latest `$clusterTime`, which replies share for as long as the time stands. */
+  private gossip = doc();
   private readonly waiting = new Map<Request, Operation>();
 
   constructor(
@@ -150,7 +152,8 @@ export class Connection implements CommandRunner {
 
   private addClusterTime(fields: Doc): Doc {
     const clusterTime = this.service.cluster.router.clusterTime();
-    return fields.set("$clusterTime", doc({ clusterTime, signature: NO_SIGNATURE })).set("operationTime", clusterTime);
+    if (this.gossip.get("clusterTime") !== clusterTime) this.gossip = doc({ clusterTime, signature: NO_SIGNATURE });
+    return fields.set("$clusterTime", this.gossip).set("operationTime", clusterTime);
   }
 }
 

@@ -199,7 +199,7 @@ function isDriverDefault({ topology }: Router, { client, concerns: { readPrefere
 }
 
 /** A client may have seen a later time than the cluster knows of, before a restart. It then also sends that time. */
-function checkAfterClusterTime(router: Router, concern: Doc, genericFields: Doc): void {
+function checkAfterClusterTime(router: Router, concern: Doc, genericFields: ReadonlyMap<string, Value>): void {
   const after = concern.get("afterClusterTime");
   if (!(after instanceof Timestamp)) return;
   if (after.isZero()) fail("InvalidOptions", "afterClusterTime cannot be a null timestamp");

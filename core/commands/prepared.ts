@@ -29,7 +29,7 @@ export class PreparedCommands implements StatementCache {
     if (!rule || !walk) return CommandRequest.unprepared(request);
     walk.shape.entry ??= unlessInvalid(() => this.prepare(db, templateOf(ownFieldsOf(body), rule)));
     if (walk.shape.entry === INVALID) return CommandRequest.unprepared(request);
-    return CommandRequest.of(walk.shape.entry, walk.parameters, request.documents, body);
+    return new CommandRequest(walk.shape.entry, walk.shape.entry, walk.parameters, request.documents, body);
   }
 
   parse<Text extends object, Statement>(

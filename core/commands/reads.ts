@@ -25,7 +25,7 @@ import type { Pipeline } from "../query/pipeline/stage.ts";
 import { bind, FILTER, fieldRules, PIPELINE } from "../query/prepared/parameters.ts";
 import { projectionDependencies } from "../query/projection/parse.ts";
 import type { LogicalQuery, Selection } from "../query/query.ts";
-import { parseQuery, withValues } from "../query/query.ts";
+import { parseQuery } from "../query/query.ts";
 import { ListSource } from "../query/rows/operators.ts";
 import type { RowSource } from "../query/rows/rows.ts";
 import { DecodedRows } from "../query/rows/rows.ts";
@@ -297,7 +297,7 @@ export const readCommands: Commands = {
     parameters: fieldRules({ query: FILTER }),
     parse: parseDistinct,
     run(call, statement) {
-      const request = withValues(statement, call.request.parameters, variablesOf(call, undefined));
+      const request = { path: statement.path, ...selectionOf(call, statement.query) };
       call.operation.endsWithClient = true;
       const found = distinct(call.cluster, call.operation, call.ns, request);
       return andThen(found, (values) => ({ body: new Map<string, Value>().set("values", values) }));

@@ -13,43 +13,47 @@ export interface Template {
   readonly text: Doc;
 }
 
+const NO_FIELDS: Doc = new Map();
+
 export class CommandRequest<Prepared extends Template = Template> implements Request {
   readonly db: string;
   readonly name: string;
   /** The command's own fields, which may hold parameters. Generic fields may be among them. */
   readonly text: Doc;
+  private fields: Doc;
 
-  private constructor(
+  /** Without `whole`, the request has no generic fields until some are set. */
+  constructor(
     { db, name, text }: Template,
     readonly prepared: Prepared | undefined,
     readonly parameters: readonly Value[],
-    /** The fields that every command takes, such as `lsid`. The command's own may be among them. */
-    readonly genericFields: Doc,
     readonly documents: Batch | undefined,
     private whole: Doc | undefined,
   ) {
     this.db = db;
     this.name = name;
     this.text = text;
+    this.fields = whole ?? NO_FIELDS;
   }
 
   static unprepared({ db, body, documents }: Request): CommandRequest<never> {
     const template = { db, name: firstName(body) ?? "", text: body };
-    return new CommandRequest<never>(template, undefined, NO_PARAMETERS, body, documents, body);
+    return new CommandRequest<never>(template, undefined, NO_PARAMETERS, documents, body);
   }
 
-  /** Without a `body`, the request has no generic fields until some are set. */
-  static of<Prepared extends Template>(
-    prepared: Prepared,
-    parameters: readonly Value[],
-    documents: Batch | undefined,
-    body?: Doc,
-  ): CommandRequest<Prepared> {
-    return new CommandRequest(prepared, prepared, parameters, body ?? new Map(), documents, body);
+  /** The fields that every command takes, such as `lsid`. The command's own may be among them. */
+  get genericFields(): ReadonlyMap<string, Value> {
+    return this.fields;
   }
 
   get body(): Doc {
-    this.whole ??= new Map([...bind(this.text, this.parameters), ...this.genericFields]);
+    this.whole ??= new Map([...bind(this.text, this.parameters), ...this.fields]);
     return this.whole;
+  }
+
+  /** Returns the generic fields, for the door to add to before the request runs. */
+  editGenericFields(): Doc {
+    if (this.fields === NO_FIELDS) this.fields = new Map();
+    return this.fields;
   }
 }

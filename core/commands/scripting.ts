@@ -1,7 +1,7 @@
 // Gives a command that has JavaScript in it a session to run that in. A command without any pays next to nothing.
 
 import { fail } from "../base/errors.ts";
-import { attempt, type MaybePromise } from "../base/pace.ts";
+import type { MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, isDoc, JavaScript, type Value } from "../base/values.ts";
 import { aggregateSource } from "../cluster/router/aggregation.ts";
@@ -11,6 +11,7 @@ import { stageDependencies } from "../query/pipeline/analysis.ts";
 import { drain } from "../query/pipeline/source.ts";
 import { allStages, type Pipeline } from "../query/pipeline/stage.ts";
 import { evaluated, runSliced } from "../query/slicing.ts";
+import type { ArgumentTypes, Parsed } from "./arguments.ts";
 import { count, flag, required } from "./arguments.ts";
 import type { Call, Command, ServerParameter } from "./command.ts";
 
@@ -33,20 +34,24 @@ export function withScripts(name: string, command: Command, template?: Doc): Com
     };
   }
   if (!COMPILING_FIRST.has(name)) return command;
+  function runAgain(error: unknown, call: Call, args: Parsed<ArgumentTypes>): Promise<Reply> {
+    if (!(error instanceof ScriptsNotLoaded)) throw error;
+    const stages = allStages(name === "aggregate" ? (args.pipeline as Pipeline) : []);
+    // A view that `$unionWith` reads is compiled late, when `$merge` may have written.
+    const mayHaveWritten = ["merge", "unionWith"].every((each) => stages.some(({ kind }) => kind === each));
+    if (mayHaveWritten && !stageDependencies(stages).runsJavaScript) throw error;
+    return runScripted(call, () => run(call, args), { onlyReads: !command.writesIf?.(args) });
+  }
   return {
     ...command,
-    run: (call, args) =>
-      attempt(
-        () => run(call, args),
-        (error) => {
-          if (!(error instanceof ScriptsNotLoaded)) throw error;
-          const stages = allStages(name === "aggregate" ? (args.pipeline as Pipeline) : []);
-          // A view that `$unionWith` reads is compiled late, when `$merge` may have written.
-          const mayHaveWritten = ["merge", "unionWith"].every((each) => stages.some(({ kind }) => kind === each));
-          if (mayHaveWritten && !stageDependencies(stages).runsJavaScript) throw error;
-          return runScripted(call, () => run(call, args), { onlyReads: !command.writesIf?.(args) });
-        },
-      ),
+    run(call, args) {
+      try {
+        const reply = run(call, args);
+        return reply instanceof Promise ? reply.catch((error) => runAgain(error, call, args)) : reply;
+      } catch (error) {
+        return runAgain(error, call, args);
+      }
+    },
   };
 }
 

@@ -3,7 +3,7 @@
 import { type Batch, encodeBatch } from "../base/batch.ts";
 import { encodedSize } from "../base/encode.ts";
 import { fail, hasCategory, hasCode, toDatabaseError } from "../base/errors.ts";
-import { andThen, attempt, type MaybePromise, repeat } from "../base/pace.ts";
+import { andThen, attempt, type MaybePromise, mustYield, nextTurn } from "../base/pace.ts";
 import { type Reply, reportedInfo, reportedMessage } from "../base/request.ts";
 import { type Doc, doc, integer, isDoc, Parameter, type Value } from "../base/values.ts";
 import { remove, update } from "../cluster/router/changes.ts";
@@ -12,7 +12,7 @@ import { explainQuery } from "../cluster/router/explain.ts";
 import { type InsertOptions, insert } from "../cluster/router/inserts.ts";
 import { FILTER, fieldRules, itemRule, REFUSED, UPDATE } from "../query/prepared/parameters.ts";
 import type { DeleteStatement, DeleteText, UpdateStatement, UpdateText } from "../query/query.ts";
-import { parseDeleteStatement, parseUpdateStatement, withValues } from "../query/query.ts";
+import { bindDelete, bindUpdate, parseDeleteStatement, parseUpdateStatement } from "../query/query.ts";
 import type { ChangeResult, InsertResult, Verbosity, WriteError } from "../shard/messages.ts";
 import type { ArgumentTypes } from "./arguments.ts";
 import {
@@ -139,14 +139,29 @@ export function runStatements(
   describe: (error: unknown, index: number) => WriteError = statementError,
 ): MaybePromise<WriteError[]> {
   const errors: WriteError[] = [];
-  let index = 0;
-  const runNext = (): MaybePromise<void> => run(index, errors);
-  const recordError = (error: unknown): void => void errors.push(describe(error, index));
-  const advance = (): boolean => ++index < size && !(ordered && errors.length > 0);
-  return andThen(
-    repeat(() => andThen(attempt(runNext, recordError), advance)),
-    () => errors,
-  );
+  function runFrom(first: number): MaybePromise<number> {
+    for (let index = first; index < size && !(ordered && errors.length > 0); index++) {
+      if (index > first && mustYield()) return nextTurn().then(() => index);
+      try {
+        const done = run(index, errors);
+        if (done instanceof Promise)
+          return done.catch((error) => errors.push(describe(error, index))).then(() => index + 1);
+      } catch (error) {
+        errors.push(describe(error, index));
+      }
+    }
+    return size;
+  }
+  const next = runFrom(0);
+  return next instanceof Promise ? runRest(next, runFrom, size).then(() => errors) : errors;
+}
+
+async function runRest(
+  first: Promise<number>,
+  runFrom: (index: number) => MaybePromise<number>,
+  size: number,
+): Promise<void> {
+  for (let index = await first; index < size; index = await runFrom(index)) if (mustYield()) await nextTurn();
 }
 
 const STATEMENT_RULES = fieldRules({ filter: FILTER, update: UPDATE });
@@ -177,12 +192,12 @@ export function updateOf(
   bypasses: Bypasses,
 ): UpdateStatement {
   const [statement, parameters] = service.prepared.parse(UPDATE_PARSER, ns, updateTextOf(given, bypasses));
-  return withValues(statement, parameters, given.c ? new Map([...variables, ...given.c]) : variables);
+  return bindUpdate(statement, parameters, given.c ? new Map([...variables, ...given.c]) : variables);
 }
 
 export function deleteOf({ service }: Call, ns: string, text: DeleteText, variables: Doc): DeleteStatement {
   const [statement, parameters] = service.prepared.parse(DELETE_PARSER, ns, text);
-  return withValues(statement, parameters, variables);
+  return bindDelete(statement, parameters, variables);
 }
 
 export function checkUpdateSort({ multi, sort }: { multi?: boolean; sort?: Doc }): void {
@@ -210,7 +225,7 @@ function runUpdates(
   let modified = 0;
   const done = runStatements(updates.length, ordered, (index) => {
     const statement = only
-      ? withValues(only, request.parameters, variables)
+      ? bindUpdate(only, request.parameters, variables)
       : updateOf(call, ns, updates[index], variables, args);
     return andThen(update(cluster, operation, ns, statement), (result) => {
       matched += result.matched;
@@ -250,7 +265,7 @@ function runDeletes(
   let deleted = 0;
   const done = runStatements(args.deletes.length, args.ordered ?? true, (index) => {
     const statement = only
-      ? withValues(only, request.parameters, variables)
+      ? bindDelete(only, request.parameters, variables)
       : deleteOf(call, ns, deleteTextOf(args.deletes[index]), variables);
     return andThen(remove(router, operation, ns, statement), ({ matched }) => {
       deleted += matched;
@@ -367,9 +382,12 @@ export const writeCommands: Commands = {
     parse: (args, id) => ({ args, statement: parseFindAndModify(args, id) }),
     run(call, { args, statement }) {
       const { cluster, router, operation, ns } = call;
-      const request = withValues(statement, call.request.parameters, variablesOf(call, args.let));
-      const isUpdate = "update" in request;
-      const result = isUpdate ? update(cluster, operation, ns, request) : remove(router, operation, ns, request);
+      const { parameters } = call.request;
+      const variables = variablesOf(call, args.let);
+      const isUpdate = "update" in statement;
+      const result = isUpdate
+        ? update(cluster, operation, ns, bindUpdate(statement, parameters, variables))
+        : remove(router, operation, ns, bindDelete(statement, parameters, variables));
       return andThen(result, (outcome) => findAndModifyReply(outcome, isUpdate));
     },
     explain: (call, { args, statement }, verbosity) =>

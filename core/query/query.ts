@@ -132,11 +132,26 @@ export function parseUpdateStatement(text: UpdateText, id?: number): UpdateState
   return { query, multi, returning, projection, update, upsert, bypassValidation, keepEmptyTimestamps };
 }
 
-/** Returns one request's own copy of a statement, with its values. */
-export function withValues<Statement extends Selection>(
-  statement: Statement,
-  parameters: readonly Value[],
-  variables: Doc | undefined,
-): Statement {
-  return Object.assign({}, statement, { parameters, variables });
+// Each request gets its own copy of a statement, with its values, and the router adds to that. The fields are spelled
+// out because an object that was made by spreading takes microseconds for each field that is added.
+
+export function bindDelete(statement: DeleteStatement, parameters: readonly Value[], variables?: Doc): DeleteStatement {
+  const { query, multi, returning, projection } = statement;
+  return { query, parameters, variables, multi, returning, projection };
+}
+
+export function bindUpdate(statement: UpdateStatement, parameters: readonly Value[], variables?: Doc): UpdateStatement {
+  const { query, multi, returning, projection, update, upsert, bypassValidation, keepEmptyTimestamps } = statement;
+  return {
+    query,
+    parameters,
+    variables,
+    multi,
+    returning,
+    projection,
+    update,
+    upsert,
+    bypassValidation,
+    keepEmptyTimestamps,
+  };
 }

@@ -77,7 +77,9 @@ export class Executor {
 
   private start(request: CommandRequest, kind: CommandKind, call: CallContext): MaybePromise<Reply> {
     const { settings, options } = call;
-    const fields = request.genericFields;
+    const addsNothing = !options && !(settings.readConcern ?? settings.writeConcern ?? settings.readPreference);
+    if (addsNothing && !(kind === "retryable" && this.isReplicated)) return this.send(request, undefined, call);
+    const fields = request.editGenericFields();
     const session = options && this.applyOptions(fields, kind, settings, options);
     if (!session?.inTransaction) applySettings(fields, kind, settings, options);
     session?.apply(fields, kind);
@@ -91,7 +93,7 @@ export class Executor {
   }
 
   private sendRetryable(request: CommandRequest, given: SessionState | undefined, limits: Limits): MaybePromise<Reply> {
-    if (given) request.genericFields.set("txnNumber", ++given.txnNumber);
+    if (given) request.editGenericFields().set("txnNumber", ++given.txnNumber);
     const reply = this.queue.run(() =>
       given ? this.retrying(request, given, limits) : this.retryingInIdleSession(request, limits),
     );
@@ -112,7 +114,7 @@ export class Executor {
     const { deadline, signal } = limits;
     signal?.throwIfAborted();
     const remainingMs = deadline?.remainingMs();
-    if (remainingMs && !limits.isIteration) limitTime(request.genericFields, remainingMs);
+    if (remainingMs && !limits.isIteration) limitTime(request.editGenericFields(), remainingMs);
     let reply: MaybePromise<Reply>;
     try {
       reply = connection.run(request, false);
@@ -153,8 +155,8 @@ export class Executor {
 
   private async retryingInIdleSession(request: CommandRequest, limits: Limits): Promise<Reply> {
     const session = this.idleSessions.pop() ?? new SessionState(this, { causalConsistency: false });
-    session.apply(request.genericFields, "retryable");
-    request.genericFields.set("txnNumber", ++session.txnNumber);
+    session.apply(request.editGenericFields(), "retryable");
+    request.editGenericFields().set("txnNumber", ++session.txnNumber);
     try {
       return await this.retrying(request, session, limits);
     } finally {

@@ -55,10 +55,11 @@ export class PreparedCalls {
   ): CommandRequest {
     const walk = new ShapeWalk(this.shapes);
     const hasShape = walkCall(walk, method, call);
-    if (hasShape && walk.shape.entry) return CommandRequest.of(walk.shape.entry, walk.parameters, documents);
+    const known = hasShape ? walk.shape.entry : undefined;
+    if (known) return new CommandRequest(known, known, walk.parameters, documents, undefined);
     const request = this.connection.prepare({ db: call.db, body: method.command(call), documents });
     // A getter, or a field that BSON leaves out, can make the command differ from what the walk saw.
-    if (hasShape && valuesEqual(walk.parameters, [...request.parameters])) walk.shape.entry = request.prepared;
+    if (hasShape && valuesEqual([...walk.parameters], [...request.parameters])) walk.shape.entry = request.prepared;
     return request;
   }
 }

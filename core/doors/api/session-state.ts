@@ -68,7 +68,9 @@ export class SessionState {
 
   private applyCausality(body: Doc): void {
     if (!this.mode.causalConsistency || !this.operationTime) return;
-    body.set("readConcern", new Map(body.get("readConcern") as Doc).set("afterClusterTime", this.operationTime));
+    const given = body.get("readConcern") as Doc | undefined;
+    const concern: Doc = given ? new Map(given) : new Map();
+    body.set("readConcern", concern.set("afterClusterTime", this.operationTime));
   }
 
   observe(reply: Reply): Reply {
@@ -82,10 +84,12 @@ export class SessionState {
   }
 
   advanceOperationTime(time: Timestamp | undefined): void {
-    if (time && (!this.operationTime || time.greaterThan(this.operationTime))) this.operationTime = time;
+    if (time && time !== this.operationTime && (!this.operationTime || time.greaterThan(this.operationTime)))
+      this.operationTime = time;
   }
 
   advanceClusterTime(time: Doc | undefined): void {
+    if (time === this.clusterTime) return;
     const known = this.clusterTime?.get("clusterTime") as Timestamp | undefined;
     if (time && (!known || (time.get("clusterTime") as Timestamp).greaterThan(known))) this.clusterTime = time;
   }

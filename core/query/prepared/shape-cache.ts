@@ -2,9 +2,10 @@
 //
 // Shapes are paths in a trie of tokens: names, literal values, types and brackets. One walk over a request finds its
 // entry and collects its parameters, and makes no key. The trie has a bounded size, and starts afresh when it is full.
+
 import { KeyedArray } from "../../base/irregular.ts";
 import { type Doc, Double, isDoc, type Value } from "../../base/values.ts";
-import { ITEM, type ParameterRule, parameterType } from "./parameters.ts";
+import { ITEM, NO_PARAMETERS, type ParameterRule, parameterType } from "./parameters.ts";
 
 type Token = string | number | bigint | boolean | symbol | null | undefined;
 
@@ -20,12 +21,12 @@ const MAX_TOKEN_LENGTH = 256;
 const MAX_NODES = 20_000;
 
 export class Shape<Entry> {
-  entry: Entry | undefined;
+  entry: Entry | undefined = undefined;
   /** For a node that a field's name leads to, the rule for that field's value. */
-  rule: ParameterRule | undefined;
+  rule: ParameterRule | undefined = undefined;
   /** Most nodes have one child, or one that is used again and again, and a comparison finds that one. */
-  latest: Shape<Entry> | undefined;
-  children: Map<Token, Shape<Entry>> | undefined;
+  latest: Shape<Entry> | undefined = undefined;
+  children: Map<Token, Shape<Entry>> | undefined = undefined;
 
   constructor(readonly token: Token) {}
 }
@@ -57,11 +58,15 @@ export class ShapeCache<Entry> {
 /** A walk over one request. Each method returns false if the request cannot be prepared, which ends the walk. */
 export class ShapeWalk<Entry> {
   shape: Shape<Entry>;
-  readonly parameters: Value[] = [];
+  private found: Value[] | undefined = undefined;
   private tokensLeft = MAX_SHAPE_TOKENS;
 
   constructor(private readonly cache: ShapeCache<Entry>) {
     this.shape = cache.root;
+  }
+
+  get parameters(): readonly Value[] {
+    return this.found ?? NO_PARAMETERS;
   }
 
   token(token: Token): boolean {
@@ -87,7 +92,9 @@ export class ShapeWalk<Entry> {
   value(value: Value, rule: ParameterRule): boolean {
     const type = parameterType(value, rule);
     if (type !== undefined) {
-      this.parameters.push(value);
+      // Pushing to an empty array would make room for seventeen, and most requests have one.
+      if (this.found) this.found.push(value);
+      else this.found = [value];
       return this.token(type);
     }
     if (isDoc(value)) return this.fields(value, rule);

@@ -192,7 +192,7 @@ export function* update(context: Context, request: UpdateRequest): Steps<ChangeR
     const updater = new Updater(query, request);
     if (request.multi || !updater.changeAtOnce()) {
       yield* forEachSlice(query, request.multi, (targets) => updater.changeSome(targets));
-    } else if (context.dataset.store.backlog) {
+    } else if (context.dataset.store.backlog !== undefined) {
       yield context.dataset.store.backlog;
     }
     const { matched, modified, document } = updater;
