@@ -8,8 +8,7 @@ import { type Doc, doc, integer } from "../base/values.ts";
 import type { Destination } from "../cluster/router/route.ts";
 import { sendRequest } from "../cluster/router/shard-request.ts";
 import type { Shard } from "../replication/shard.ts";
-import type { Validation } from "../shard/upkeep/messages.ts";
-import { isSound } from "../shard/upkeep/validate.ts";
+import { isSound, type Validation } from "../shard/upkeep/validate.ts";
 import { array, count, flag } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 

@@ -64,7 +64,12 @@ export function failedWith(error: unknown, ...codes: number[]): boolean {
   return codes.includes((error as { code: number }).code);
 }
 
-/** Resolves to undefined where the user lacks the right. */
+/** Resolves to undefined if the work fails with one of these codes. */
+export function ignoring<T>(work: Promise<T>, ...codes: number[]): Promise<T | undefined> {
+  return work.catch((error) => (failedWith(error, ...codes) ? undefined : Promise.reject(error)));
+}
+
+/** Resolves to undefined if the user lacks the right. */
 export function ifAllowed<T>(work: Promise<T>): Promise<T | undefined> {
-  return work.catch((error) => (failedWith(error, ErrorCode.Unauthorized) ? undefined : Promise.reject(error)));
+  return ignoring(work, ErrorCode.Unauthorized);
 }

@@ -53,10 +53,7 @@ export type { BSONSerializeOptions } from "./api/codec/bson-options.ts";
 export * from "./api/constants.ts";
 export { AggregationCursor } from "./api/cursor/aggregation-cursor.ts";
 export type * from "./api/cursor/change-events.ts";
-export {
-  ChangeStream,
-  type ChangeStreamOptions,
-} from "./api/cursor/change-stream.ts";
+export { ChangeStream, type ChangeStreamOptions } from "./api/cursor/change-stream.ts";
 export type { CommandCursor, RunCommandCursor } from "./api/cursor/command-cursor.ts";
 export { AbstractCursor } from "./api/cursor/cursor.ts";
 export { FindCursor } from "./api/cursor/find-cursor.ts";
@@ -88,9 +85,7 @@ export {
   MongoWriteConcernError,
 } from "./api/errors.ts";
 export { GridFSBucket, type GridFSBucketOptions, type GridFSBucketWriteStreamOptions } from "./api/gridfs/bucket.ts";
-export type { GridFSBucketReadStream } from "./api/gridfs/download.ts";
-export type { GridFSFile } from "./api/gridfs/storage.ts";
-export type { GridFSBucketWriteStream } from "./api/gridfs/upload.ts";
+export type { GridFSBucketReadStream, GridFSBucketWriteStream, GridFSFile } from "./api/gridfs/files.ts";
 export type {
   CreateIndexesOptions,
   IndexDescription,

@@ -7,8 +7,13 @@ import type { Dataset } from "./data/dataset.ts";
 import { insertSome } from "./data/records.ts";
 import type { Member } from "./member.ts";
 import type { IndexFilter } from "./messages.ts";
-import { type IndexFilterRequest, visitIndexFilters } from "./read/index-filters.ts";
-import { type CachedPlan, type PlanCacheRequest, visitPlanCache } from "./read/plan-cache.ts";
+import {
+  type CachedPlan,
+  type IndexFilterRequest,
+  type PlanCacheRequest,
+  visitIndexFilters,
+  visitPlanCache,
+} from "./read/plan-cache.ts";
 import { keepWithinCaps } from "./write/insert.ts";
 
 export interface InspectRequest {

@@ -1,4 +1,5 @@
 // The kinds of request that a member serves, and the reply to each. messages.ts has the larger shapes.
+
 import type { Batch } from "../base/batch.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import type { Binary, Doc, Value } from "../base/values.ts";
@@ -7,7 +8,9 @@ import type { Inspection, InspectRequest } from "./inspection.ts";
 import type { Member } from "./member.ts";
 import type * as message from "./messages.ts";
 import type * as transaction from "./transactions/messages.ts";
-import type * as upkeep from "./upkeep/messages.ts";
+import type { CompactRequest } from "./upkeep/compact.ts";
+import type { CollectionHash, HashRequest } from "./upkeep/hash.ts";
+import type { ValidateRequest, Validation } from "./upkeep/validate.ts";
 
 /** One kind of request. Any request may also have the fields of an Envelope. */
 export interface RequestAndReply<Fields = unknown, Reply = void> {
@@ -121,11 +124,11 @@ export interface MemberCalls extends DocumentCalls, CatalogCalls, RangeCalls, Tr
   /** Resolves once all writes so far would survive a power loss. */
   sync: RequestAndReply;
   /** Returns undefined if the collection is missing. */
-  validate: RequestAndReply<upkeep.ValidateRequest, upkeep.Validation | undefined>;
+  validate: RequestAndReply<ValidateRequest, Validation | undefined>;
   /** Hashes one snapshot of the collections, in the order of their names. */
-  hashCollections: RequestAndReply<upkeep.HashRequest, upkeep.CollectionHash[]>;
+  hashCollections: RequestAndReply<HashRequest, CollectionHash[]>;
   /** Returns how many bytes the files have lost, or about how many they would; undefined if the collection is missing. */
-  compact: RequestAndReply<upkeep.CompactRequest, number | undefined>;
+  compact: RequestAndReply<CompactRequest, number | undefined>;
   /** Ends the operation, with Interrupted, at its next slice. */
   interrupt: RequestAndReply<{ operationId: number }>;
   inspect: RequestAndReply<InspectRequest, Inspection>;

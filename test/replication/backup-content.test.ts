@@ -7,7 +7,7 @@ import { encodeBatch } from "../../core/base/batch.ts";
 import { doc } from "../../core/base/values.ts";
 import { type Client, open } from "../../core/doors/index.ts";
 import { replicaSet } from "../../core/doors/testing/index.ts";
-import { backUp } from "../../core/tools/transfer/backup.ts";
+import { backUp } from "../../core/tools/cli/recovery.ts";
 import { scratchDirectory } from "../bindings/host/scratch.ts";
 import { range, TestCluster, until } from "../cluster/placement/support.ts";
 import { problemsIn } from "../reliability/support.ts";

@@ -3,7 +3,7 @@ import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "nod
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { open } from "../../core/doors/index.ts";
-import { backUp } from "../../core/tools/transfer/backup.ts";
+import { backUp } from "../../core/tools/cli/recovery.ts";
 import { scratchDirectory } from "../bindings/host/scratch.ts";
 import { until } from "../cluster/placement/support.ts";
 import { Ledger } from "../reliability/ledger.mjs";

@@ -6,7 +6,7 @@ import { toJson } from "../../core/base/json/lossless.ts";
 import type { Reporter } from "../../core/base/log.ts";
 import { type Client, type OpenOptions, open } from "../../core/doors/index.ts";
 import { openDocumentFile } from "../../core/tools/readers/file.ts";
-import type { ReaderOptions } from "../../core/tools/readers/types.ts";
+import type { ReaderOptions } from "../../core/tools/readers/reader.ts";
 import { scratchDirectory } from "../bindings/host/scratch.ts";
 
 /** A document with every type that the official driver can write, as it is exported. */

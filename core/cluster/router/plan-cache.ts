@@ -4,8 +4,7 @@ import { fail } from "../../base/errors.ts";
 import { type Shard, sendToAll } from "../../replication/shard.ts";
 import type { Inspection, InspectRequest } from "../../shard/inspection.ts";
 import type { IndexFilter } from "../../shard/messages.ts";
-import type { IndexFilterRequest } from "../../shard/read/index-filters.ts";
-import type { CachedPlan, PlanCacheRequest } from "../../shard/read/plan-cache.ts";
+import type { CachedPlan, IndexFilterRequest, PlanCacheRequest } from "../../shard/read/plan-cache.ts";
 import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
 

@@ -154,14 +154,8 @@ export class Client extends EventEmitter {
       .filter(({ shard }) => shard === (name ?? shards[0]))
       .map(({ shard, id }) => this.member(shard, id));
     if (clients.length === 0) throw serverError("ShardNotFound", `Shard ${name} not found`);
-    const hellos = await Promise.all(
-      clients.map((client) =>
-        client
-          .db("admin")
-          .command({ hello: 1 })
-          .catch(() => {}),
-      ),
-    );
+    const hello = (client: Client): Promise<Document> => client.db("admin").command({ hello: 1 });
+    const hellos = await Promise.all(clients.map((client) => hello(client).catch(() => {})));
     return clients.find((_, i) => hellos[i]?.isWritablePrimary) ?? clients.find((_, i) => hellos[i]) ?? clients[0];
   }
 

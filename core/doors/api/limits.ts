@@ -44,6 +44,10 @@ export class Deadline {
   }
 }
 
+export interface TimeoutOptions {
+  timeoutMS?: number;
+}
+
 export interface Limits {
   readonly deadline?: Deadline;
   readonly signal?: AbortSignal;

@@ -1,6 +1,10 @@
 // `open("mongodb://…")`: the official driver's own client, with what Shardlite's API adds to it.
 import type { Document } from "bson";
 import type * as Driver from "mongodb";
+import type { MongoClient } from "mongodb";
+import { fileDisk } from "../../../bindings/host/files.ts";
+import { ErrorCode } from "../../base/error-codes.ts";
+import { type BackupPiece, writeBackup } from "../../shard/stores/backup.ts";
 import type { FindOptions } from "./call-options.ts";
 import type { Client } from "./client.ts";
 import { ResumableCursor } from "./cursor/resumable.ts";
@@ -39,7 +43,7 @@ export async function connectRemote(address: string, options: Document): Promise
     listen: async () => embeddedOnly("listen()"),
     dashboard: async () => embeddedOnly("dashboard()"),
     clone: async () => embeddedOnly("clone()"),
-    backup: async (directory: string) => (await import("./remote-backup.ts")).fetchBackup(official, directory),
+    backup: (directory: string) => writeBackup(fileDisk, directory, fetchPieces(official)),
   });
   return client;
 }
@@ -112,4 +116,22 @@ function addResumable(
   });
   methods.resumable = (): ResumableCursor => new ResumableCursor(find, filter, options as FindOptions, transform);
   return cursor;
+}
+
+/** Reads the backup of a cluster that is served elsewhere. */
+async function* fetchPieces(client: MongoClient): AsyncGenerator<BackupPiece> {
+  const options = { raw: false, promoteBuffers: true, promoteLongs: true, promoteValues: true, useBigInt64: false };
+  const pieces = client.db("admin").runCursorCommand({ shardliteBackup: 1 }, options);
+  const parts: Buffer[] = [];
+  try {
+    for await (const { stores, operations, isLast } of pieces) {
+      if (!operations)
+        throw new MongoAPIError("The server runs another version of Shardlite. Back it up with that one");
+      parts.push(operations);
+      if (isLast) yield { stores, operations: Buffer.concat(parts.splice(0)) };
+    }
+  } catch (cause) {
+    if ((cause as { code?: number }).code !== ErrorCode.CommandNotFound) throw cause;
+    throw new MongoAPIError("This server is not Shardlite. To copy its data, use `shardlite migrate` or mongodump");
+  }
 }

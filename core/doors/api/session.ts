@@ -14,7 +14,7 @@ import {
   MongoTransactionError,
 } from "./errors.ts";
 import { type Executor, isAcknowledged } from "./executor.ts";
-import { backOff, Deadline } from "./limits.ts";
+import { backOff, Deadline, type TimeoutOptions } from "./limits.ts";
 import { checkWriteConcern } from "./replies.ts";
 import { SessionState } from "./session-state.ts";
 import { checkTimeout, type InheritedOptions, inherit, type Settings } from "./settings.ts";
@@ -33,8 +33,6 @@ export interface ClientSessionOptions {
   /** The `timeoutMS` of the session's operations and transactions, in place of the client's. */
   defaultTimeoutMS?: number;
 }
-
-type TimeoutOptions = Pick<InheritedOptions, "timeoutMS">;
 
 const TRANSIENT = "TransientTransactionError";
 const UNKNOWN_RESULT = "UnknownTransactionCommitResult";
@@ -188,12 +186,9 @@ export class ClientSession {
     const { state } = this;
     const outer = state.deadline;
     state.deadline = Deadline.after(clock, this.transactionSettings(options).timeoutMS);
+    const endMs = state.deadline ? Number.POSITIVE_INFINITY : clock.now() + RETRY_FOR_MS;
     try {
-      return await this.attemptUntil(
-        state.deadline ? Number.POSITIVE_INFINITY : clock.now() + RETRY_FOR_MS,
-        work,
-        options,
-      );
+      return await this.attemptUntil(endMs, work, options);
     } finally {
       state.deadline = outer;
     }

@@ -1,16 +1,16 @@
 // The dashboard's port: a page, its script and style, and the status that it polls.
 //
 // Any user of the machine can reach the port. So without a login, values show only under a secret path.
+
 import { randomBytes, timingSafeEqual } from "node:crypto";
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type OutgoingHttpHeaders, type ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
 import { fail, messageOf, unsupported } from "../../base/errors.ts";
 import type { Service } from "../service.ts";
-import { LOOPBACK } from "../wire/listen-options.ts";
+import { LOOPBACK, MAX_PORT } from "../wire/listen-options.ts";
 import { PAGE_FILES } from "./generated/page.ts";
-import { redact } from "./redact.ts";
-import { Viewers } from "./viewers.ts";
+import { redact, Viewers } from "./viewers.ts";
 
 export interface DashboardOptions {
   /** A port on 127.0.0.1. 0, the default, is any free one. */
@@ -35,7 +35,6 @@ interface Answer {
 }
 
 const SECRET_BYTES = 16;
-const MAX_PORT = 65535;
 /** Another site's name can be made to resolve to loopback. Any port will do, since a tunnel may change it. */
 const OWN_HOST = /^(127\.0\.0\.1|localhost|\[::1\])(:\d+)?$/i;
 const STATUS_PATH = "/status.json";

@@ -1,15 +1,15 @@
-// Who is looking, and the connections that their status is read by.
+// The dashboard's viewers: who they are, the connections that read their status, and what is hidden from them.
 import type { Service } from "../service.ts";
 import { type ClusterEndpoints, embeddedEndpoints } from "../status/endpoints.ts";
 import { observe } from "../status/observer.ts";
-import type { ClusterStatus } from "../status/types.ts";
+import type { ClusterStatus, KeySpan, ShardedCollectionStatus } from "../status/types.ts";
 import { Credentials } from "./login.ts";
 
 /** A viewer does not count as local, so the exception that lets a first user be made does not apply. */
 const LOGIN_POLICY = { isLocal: false };
 const MAX_VIEWERS = 16;
 
-export class Viewer {
+class Viewer {
   private reading: Promise<ClusterStatus> | undefined;
 
   constructor(
@@ -88,4 +88,37 @@ export class Viewers {
     this.known.delete(header);
     await viewer?.close();
   }
+}
+
+const HIDDEN = "(hidden)";
+const NOTE = "Bounds and queries are hidden. They show at the full address that the dashboard gave when it started.";
+
+function redactSpan<T extends KeySpan>(span: T): T {
+  return { ...span, min: HIDDEN, max: HIDDEN };
+}
+
+function redactCollection(collection: ShardedCollectionStatus): ShardedCollectionStatus {
+  const { chunks, zones, moving, orphaned } = collection;
+  return {
+    ...collection,
+    chunks: chunks.map(redactSpan),
+    zones: zones.map(redactSpan),
+    moving: moving.map(redactSpan),
+    orphaned: orphaned.map(redactSpan),
+  };
+}
+
+/** Takes the values of documents out of a status: bounds, the commands of slow queries, and errors that quote them. */
+export function redact(status: ClusterStatus): ClusterStatus {
+  return {
+    ...status,
+    collections: status.collections.map(redactCollection),
+    migrations: status.migrations.map((migration) => ({
+      ...migration,
+      range: HIDDEN,
+      detail: migration.state === "failed" ? HIDDEN : migration.detail,
+    })),
+    slowQueries: status.slowQueries.map((query) => ({ ...query, command: HIDDEN })),
+    gaps: [NOTE, ...status.gaps],
+  };
 }

@@ -1,11 +1,11 @@
 // Starting and stopping, which the two kinds of server share.
+
 import { EventEmitter } from "node:events";
 import { hasSystemCode } from "../../../bindings/host/system-error.ts";
-import type { ServiceOptions } from "../../commands/command.ts";
+import { doc } from "../../base/values.ts";
 import { Service } from "../service.ts";
-import type { ListenOptions } from "../wire/listen-options.ts";
 import { type Listener, listen } from "../wire/server.ts";
-import { type AuthSettings, createUsers } from "./auth.ts";
+import type { AuthSettings, ExtraUser, Launch } from "./server-options.ts";
 
 export interface Cleanup {
   /** With `false`, the data is still there after the next `start`. Files under a `dbPath` always stay. */
@@ -14,12 +14,6 @@ export interface Cleanup {
 }
 
 export type State = "new" | "starting" | "running" | "stopped";
-
-export interface Launch {
-  readonly service: ServiceOptions;
-  readonly network: ListenOptions;
-  readonly portGeneration: boolean | undefined;
-}
 
 export abstract class Lifecycle extends EventEmitter {
   state: State = "new";
@@ -105,5 +99,20 @@ export abstract class Lifecycle extends EventEmitter {
     const { service } = this;
     this.service = undefined;
     await service?.close();
+  }
+}
+
+/** Makes the root user and any others that the `auth` option names. */
+async function createUsers(service: Service, settings: AuthSettings): Promise<void> {
+  const { users } = service;
+  if (users.all().length > 0 && !settings.force) return;
+  const root: ExtraUser = { createUser: settings.customRootName, pwd: settings.customRootPwd, roles: ["root"] };
+  const connection = service.connect();
+  try {
+    for (const { createUser, database: db = "admin", ...fields } of [root, ...settings.extraUsers]) {
+      if (!users.get(createUser, db)) await connection.run({ db, body: doc({ createUser, ...fields }) });
+    }
+  } finally {
+    connection.close();
   }
 }

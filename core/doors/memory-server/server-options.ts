@@ -1,5 +1,5 @@
 // mongodb-memory-server's options, as ours. Those about the binary and its process have nothing to act on here.
-import { unsupported } from "../../base/errors.ts";
+import { fail, unsupported } from "../../base/errors.ts";
 import type { Literal } from "../../base/values.ts";
 import type { ServiceOptions } from "../../commands/command.ts";
 import type { ListenOptions } from "../wire/listen-options.ts";
@@ -74,23 +74,40 @@ function parametersOf(args: string[]): Record<string, Literal> {
   return Object.fromEntries(parameters) as Record<string, Literal>;
 }
 
-export function listenOptionsOf(instance: InstanceOptions, replSet: ReplSetOptions = {}): ListenOptions {
+export interface Launch {
+  readonly service: ServiceOptions;
+  readonly network: ListenOptions;
+  readonly portGeneration: boolean | undefined;
+}
+
+export function launchOf(instance: InstanceOptions, replSet: ReplSetOptions = {}): Launch {
+  refuseOtherOptions(instance, INSTANCE_NAMES);
+  refuseOtherOptions(replSet, REPL_SET_NAMES);
   const args = [...(replSet.args ?? []), ...(instance.args ?? [])];
   return {
-    host: instance.ip ?? replSet.ip,
-    port: instance.port,
-    auth: instance.auth === true || args.includes("--auth"),
-    allowRemoteWithoutAuth: args.includes("--allowRemoteWithoutAuth"),
+    service: {
+      directory: instance.dbPath,
+      members: replSet.count,
+      replicaSetName: replSet.name ?? instance.replSet,
+      setParameter: parametersOf(args),
+    },
+    network: {
+      host: instance.ip ?? replSet.ip,
+      port: instance.port,
+      auth: instance.auth === true || args.includes("--auth"),
+      allowRemoteWithoutAuth: args.includes("--allowRemoteWithoutAuth"),
+    },
+    portGeneration: instance.portGeneration,
   };
 }
 
-export function serviceOptionsOf(instance: InstanceOptions, replSet: ReplSetOptions = {}): ServiceOptions {
-  refuseOtherOptions(instance, INSTANCE_NAMES);
-  refuseOtherOptions(replSet, REPL_SET_NAMES);
-  return {
-    directory: instance.dbPath,
-    members: replSet.count,
-    replicaSetName: replSet.name ?? instance.replSet,
-    setParameter: parametersOf([...(replSet.args ?? []), ...(instance.args ?? [])]),
-  };
+export type AuthSettings = Required<Omit<AuthOptions, "keyfileContent">>;
+
+export function readAuthOptions(options: AuthOptions | undefined): AuthSettings | undefined {
+  if (!options) return undefined;
+  if (typeof options !== "object") fail("BadValue", "The memory server's auth takes an object: { enable: true }");
+  refuseOtherOptions(options, ["enable", "customRootName", "customRootPwd", "extraUsers", "force", "keyfileContent"]);
+  const { customRootName = "mongodb-memory-server-root", customRootPwd = "rootuser", extraUsers = [] } = options;
+  if (!options.enable) return undefined;
+  return { enable: true, customRootName, customRootPwd, extraUsers, force: options.force ?? false };
 }

@@ -1,12 +1,13 @@
-import { type AuthSettings, readAuthOptions } from "./auth.ts";
-import { type Launch, Lifecycle } from "./lifecycle.ts";
+import { Lifecycle } from "./lifecycle.ts";
 import {
   type AuthOptions,
+  type AuthSettings,
   type InstanceOptions,
-  listenOptionsOf,
+  type Launch,
+  launchOf,
   type ReplSetOptions,
+  readAuthOptions,
   refuseOtherOptions,
-  serviceOptionsOf,
 } from "./server-options.ts";
 
 export interface MongoMemoryServerOpts {
@@ -63,12 +64,7 @@ export class MongoMemoryServer extends Lifecycle {
 
   protected launch(): Launch {
     refuseOtherOptions(this.opts, ["instance", "auth", "binary", "spawn"]);
-    const { instance = {} } = this.opts;
-    return {
-      service: serviceOptionsOf(instance),
-      network: listenOptionsOf(instance),
-      portGeneration: instance.portGeneration,
-    };
+    return launchOf(this.opts.instance ?? {});
   }
 }
 
@@ -101,11 +97,6 @@ export class MongoMemoryReplSet extends Lifecycle {
     refuseOtherOptions(this.opts, ["replSet", "instanceOpts", "binary"]);
     const [first = {}, ...others] = this.opts.instanceOpts ?? [];
     for (const other of others) refuseOtherOptions(other, ["storageEngine", "launchTimeout"]);
-    const replSet = this.replSetOpts;
-    return {
-      service: serviceOptionsOf(first, replSet),
-      network: listenOptionsOf(first, replSet),
-      portGeneration: first.portGeneration,
-    };
+    return launchOf(first, this.replSetOpts);
   }
 }

@@ -1,4 +1,5 @@
 // Reads a cluster's status with ordinary commands, none of which changes anything.
+
 import { systemClock } from "../../base/clock.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { messageOf } from "../../base/errors.ts";
@@ -7,13 +8,14 @@ import { type Doc, doc, isTruthy, type Literal } from "../../base/values.ts";
 import { isUserData } from "../../cluster/config/namespace.ts";
 import { compareShardNames } from "../../cluster/config/routing-table.ts";
 import { isBalancerOn, MEGABYTE } from "../../cluster/config/settings.ts";
-import { type Endpoint, failedWith, readAll } from "../endpoint.ts";
+import { type Endpoint, ignoring, readAll } from "../endpoint.ts";
 import { endedMigration, memberStatuses, OWN_COMMENT, runningMigration, slowQueriesOf } from "./activity.ts";
 import type { ClusterEndpoints } from "./endpoints.ts";
 import { describeCollections, movedCollections, type ShardingMetadata } from "./key-space.ts";
 import {
   type ClusterStatus,
   COUNTED_OPERATIONS,
+  type MemberReport,
   type OperationCounts,
   type Pulse,
   type ShardState,
@@ -30,12 +32,6 @@ const ENDINGS = [{ what: "moveChunk.commit" }, { what: "moveChunk.from", "detail
 
 function ownCommand(fields: Fields): Doc {
   return doc({ ...fields, comment: OWN_COMMENT });
-}
-
-/** A MongoDB without replication has no members to tell of. */
-function alone(error: unknown): [] {
-  if (failedWith(error, ErrorCode.NoReplicationEnabled)) return [];
-  throw error;
 }
 
 export async function takePulse({ router, sent }: ClusterEndpoints): Promise<Pulse> {
@@ -165,28 +161,26 @@ class Observation {
 
   /** A MongoDB that is not sharded counts as one shard, without a host. */
   private async shardEntries(): Promise<Doc[]> {
-    try {
-      return documentsAt(await this.admin({ listShards: 1 }), "shards");
-    } catch (error) {
-      if (!failedWith(error, ErrorCode.CommandNotFound)) throw error;
-      this.hasBalancer = false;
-      return [doc({ _id: textAt(await this.admin({ hello: 1 }), "setName") || "server" })];
-    }
+    const listed = await ignoring(this.admin({ listShards: 1 }), ErrorCode.CommandNotFound);
+    if (listed) return documentsAt(listed, "shards");
+    this.hasBalancer = false;
+    return [doc({ _id: textAt(await this.admin({ hello: 1 }), "setName") || "server" })];
   }
 
   private async shard(entry: Doc): Promise<{ state: ShardState; tasks: Doc[] }> {
     const name = textAt(entry, "_id");
     const ask = <T>(question: (member: Endpoint) => Promise<T>): Promise<T> => this.askAnyMember(entry, question);
     const status = ownCommand({ replSetGetStatus: 1 });
+    // A MongoDB without replication has no members to report.
+    const readMembers = async (member: Endpoint): Promise<MemberReport[]> =>
+      memberStatuses((await ignoring(member.run("admin", status), ErrorCode.NoReplicationEnabled)) ?? doc());
     const tasks = ownCommand({ find: "rangeDeletions", $readPreference: { mode: "primaryPreferred" } });
     return {
       state: {
         name,
         zones: (entry.get("tags") ?? []) as string[],
         isDraining: isTruthy(entry.get("draining")),
-        members: await this.attempt("Members", [], () =>
-          ask((member) => member.run("admin", status).then(memberStatuses, alone)),
-        ),
+        members: await this.attempt("Members", [], () => ask(readMembers)),
       },
       tasks: await this.attempt("Orphaned ranges", [], () => ask((member) => readAll(member, "config", tasks))),
     };

@@ -1,7 +1,6 @@
-import { fail } from "../../base/errors.ts";
 import type { Control, SetStatus, StateName } from "../../replication/set/state.ts";
 import { Client } from "../api/client.ts";
-import { invalidArgument } from "../api/errors.ts";
+import { invalidArgument, serverError } from "../api/errors.ts";
 import { rethrow } from "../api/executor.ts";
 
 /**
@@ -116,10 +115,6 @@ export function replicaSet(client: Client, shard?: string): ReplicaSetControl {
   const { topology } = client;
   const [first, second] = topology.shards;
   if (shard === undefined && second) invalidArgument(`Name a shard, as in replicaSet(client, "${first.name}")`);
-  try {
-    if (shard !== undefined && !topology.has(shard)) fail("ShardNotFound", `Shard ${shard} not found`);
-  } catch (error) {
-    rethrow(error);
-  }
+  if (shard !== undefined && !topology.has(shard)) throw serverError("ShardNotFound", `Shard ${shard} not found`);
   return new ReplicaSetControl(client, shard ?? first.name);
 }

@@ -1,5 +1,6 @@
 // OP_COMPRESSED: the header, then the inner operation (i32), its size without a header (i32), the compressor (u8),
 // data.
+import { promisify } from "node:util";
 import { readInt32 } from "../../base/decode.ts";
 import { lazy } from "../../base/lazy.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
@@ -25,21 +26,15 @@ export function compressorOf(message: Buffer): number {
   return message[COMPRESSOR_OFFSET];
 }
 
-function inPool(start: (done: (error: Error | null, result: Buffer) => void) => void): Promise<Buffer> {
-  return new Promise((resolve, reject) => start((error, result) => (error ? reject(error) : resolve(result))));
-}
-
 function inflate(data: Buffer, size: number): MaybePromise<Buffer> {
   const options = { maxOutputLength: size };
-  return size <= INLINE_BYTES
-    ? zlib().inflateSync(data, options)
-    : inPool((done) => zlib().inflate(data, options, done));
+  return size <= INLINE_BYTES ? zlib().inflateSync(data, options) : promisify(zlib().inflate)(data, options);
 }
 
 function deflate(data: Buffer): MaybePromise<Buffer> {
   const options = { level: 1 };
   if (data.length <= INLINE_BYTES) return zlib().deflateSync(data, options);
-  return inPool((done) => zlib().deflate(data, options, done));
+  return promisify(zlib().deflate)(data, options);
 }
 
 /** A message with the ids of `original`, and `data` at `dataOffset`. */

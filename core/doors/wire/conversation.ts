@@ -6,10 +6,10 @@ import type { Reply, Request } from "../../base/request.ts";
 import { firstName } from "../../base/values.ts";
 import type { Connection } from "../../commands/connection.ts";
 import { agreeCompressors, compress, compressorOf, decompress } from "./compression.ts";
-import { Framer } from "./framer.ts";
 import {
   BrokenStream,
   Flag,
+  Framer,
   HELLO_NAMES,
   ID_OFFSET,
   MAX_MESSAGE_BYTES,

@@ -7,7 +7,10 @@
 //
 // OP_MSG goes on with flags, then sections: one body (kind 0, a document) and any sequences (kind 1: a length, a field
 // name, documents back to back). A CRC-32C of all before it may end it.
+
+import { readInt32 } from "../../base/decode.ts";
 import { lazy } from "../../base/lazy.ts";
+
 export const MESSAGE_HEADER_BYTES = 16;
 export const ID_OFFSET = 4;
 export const OPERATION_OFFSET = 12;
@@ -46,4 +49,39 @@ export function checksumOf(bytes: Uint8Array, end: number): number {
   let sum = -1;
   for (let at = 0; at < end; at++) sum = table[(sum ^ bytes[at]) & 0xff] ^ (sum >>> 8);
   return ~sum;
+}
+
+/** Cuts a stream into messages. It copies only one that came in pieces, and takes no memory on a header's word. */
+export class Framer {
+  bufferedBytes = 0;
+  private chunks: Buffer[] = [];
+
+  add(chunk: Buffer): void {
+    this.chunks.push(chunk);
+    this.bufferedBytes += chunk.length;
+  }
+
+  /** The next whole message, which the caller may overwrite. */
+  next(maxBytes = MAX_MESSAGE_BYTES): Buffer | undefined {
+    if (this.bufferedBytes < 4) return undefined;
+    const length = readInt32(this.front(4), 0);
+    if (length < MESSAGE_HEADER_BYTES || length > maxBytes) throw new BrokenStream(`A message of ${length} bytes`);
+    if (this.bufferedBytes < length) return undefined;
+    const front = this.front(length);
+    this.bufferedBytes -= length;
+    if (front.length === length) return this.chunks.shift();
+    this.chunks[0] = front.subarray(length);
+    return front.subarray(0, length);
+  }
+
+  /** The first chunk, joined with as many others as it takes to reach `length`. */
+  private front(length: number): Buffer {
+    if (this.chunks[0].length >= length) return this.chunks[0];
+    let count = 0;
+    let total = 0;
+    while (total < length) total += this.chunks[count++].length;
+    const joined = Buffer.concat(this.chunks.slice(0, count), total);
+    this.chunks.splice(0, count, joined);
+    return joined;
+  }
 }

@@ -9,8 +9,7 @@
 import { hostname } from "node:os";
 import type { Addresses } from "../../cluster/config/topology.ts";
 import type { ConnectOptions, Service } from "../service.ts";
-import { Acceptor, formatAddress } from "./acceptor.ts";
-import { Admission } from "./admission.ts";
+import { Acceptor, Admission, formatAddress } from "./acceptor.ts";
 import { type ListenOptions, type ListenSettings, LOOPBACK, readListenOptions } from "./listen-options.ts";
 
 export interface Listener {

@@ -17,6 +17,16 @@ export function withArrayPaths(index: StoredIndex, paths: readonly string[]): St
   return { ...index, arrayPaths: arrayPathsOf([...index.arrayPaths, ...paths]) };
 }
 
+/** Returns what `indexEntries` does, or no entries if the index cannot take the document. */
+export function entriesIfIndexable(...args: Parameters<typeof indexEntries>): ReturnType<typeof indexEntries> {
+  try {
+    return indexEntries(...args);
+  } catch (error) {
+    if (error instanceof DatabaseError) return { keys: [], arrayPaths: [], bytes: 0 };
+    throw error;
+  }
+}
+
 /** Makes keys for the documents of one write, and notes the arrays that it meets. */
 export class HostKeyMaker {
   private readonly indexes: StoredIndex[];

@@ -7,8 +7,8 @@ import type { Steps } from "../job.ts";
 import type { Member } from "../member.ts";
 import type { MeasuredCollection, RenameRequest } from "../messages.ts";
 import { Donation } from "../ranges/donation.ts";
-import { countAwaitingDeletion, countUnowned } from "../ranges/orphan-count.ts";
 import { findSplitPoints, measureRange } from "../ranges/range-records.ts";
+import { countAwaitingDeletion, countUnowned } from "../ranges/range-tasks.ts";
 import { receiveChanges, receiveDocuments } from "../ranges/reception.ts";
 import { explain } from "../read/explain.ts";
 import type { CatalogCalls, Handlers, MemberCalls, RangeCalls, TransactionCalls } from "../requests.ts";
@@ -147,7 +147,7 @@ function* measure(member: Member, dataset: Dataset, ns: string): Steps<MeasuredC
   const owned = member.ownerships.get(ns);
   const orphanCount =
     dataset === member.dataset && !member.isSecondary && !collection.hasStrays
-      ? yield* countAwaitingDeletion(dataset, collection, owned, member.rangeDeleter)
+      ? yield* countAwaitingDeletion(dataset, collection, owned, member.rangeDeleter.tasks)
       : yield* countUnowned(dataset, collection, owned);
   return { ...measured, orphanCount };
 }

@@ -2,10 +2,14 @@
 // decoded, since a shard that is being drained has one for each chunk that it gave away in the last hour.
 import { AFTER, type KeyRange } from "../../base/keys.ts";
 import { type Binary, type DateTime, type Doc, MinKey } from "../../base/values.ts";
+import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import { Documents } from "../data/documents.ts";
+import type { Steps } from "../job.ts";
 import type { DeletionFilter, RangeDeletion } from "../messages.ts";
 import { ShardKey } from "../shard-key.ts";
+import type { Owned } from "./ownership.ts";
+import { measureRecords, Range } from "./range-records.ts";
 
 export const RANGE_DELETIONS_NS = "config.rangeDeletions";
 
@@ -37,9 +41,7 @@ export function readTask(stored: Doc): RangeTask {
     name: nameOf(id),
     ns: stored.get("nss") as string,
     donor: stored.get("donorShardId") as string,
-    keyPattern: bounds.keyPattern,
-    min: bounds.min,
-    max: bounds.max,
+    ...bounds,
     keys: comparableKeys(bounds),
     pending: stored.get("pending") === true,
     readyMs: (stored.get("readyAt") as DateTime | undefined)?.ms ?? 0,
@@ -196,4 +198,41 @@ export class RangeTasks {
     group?.delete(task);
     if (group?.tasks.size === 0) this.byNs.delete(task.ns);
   }
+}
+
+/**
+ * On a primary they are those of its range deletions. The ranges whose counts are not known
+ * are counted in a snapshot, so that the answer fits the collection's count at the time of the call.
+ */
+export function* countAwaitingDeletion(
+  dataset: Dataset,
+  collection: Collection,
+  owned: Owned | undefined,
+  tasks: RangeTasks,
+): Steps<number> {
+  const group = tasks.groupOf(collection.ns);
+  if (!group) return 0;
+  let total = group.counted;
+  const uncounted = [...group.uncounted].filter(({ pending, min }) => !(pending && owned?.hasBound(min)));
+  if (uncounted.length === 0) return total;
+  const snapshot = dataset.snapshot();
+  try {
+    for (const task of uncounted) {
+      const { count } = yield* measureRecords(snapshot, collection, new Range(task), false);
+      group.noteCount(task, count);
+      total += count;
+    }
+    return total;
+  } finally {
+    snapshot.release();
+  }
+}
+
+/** Counts in every range that the shard does not own, for a member whose range deletions may not name all orphans. */
+export function* countUnowned(dataset: Dataset, collection: Collection, owned: Owned | undefined): Steps<number> {
+  if (!owned) return 0;
+  let total = 0;
+  for (const keys of owned.gaps())
+    total += (yield* measureRecords(dataset, collection, { key: owned.key, keys }, false)).count;
+  return total;
 }

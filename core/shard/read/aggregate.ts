@@ -8,20 +8,17 @@ import { compilePipeline } from "../../query/pipeline/compile.ts";
 import type { Runner } from "../../query/pipeline/definition.ts";
 import { localEnvironment } from "../../query/pipeline/environment.ts";
 import type { Pipeline } from "../../query/pipeline/stage.ts";
-import { SlicedSource, Transform } from "../../query/rows/operators.ts";
-import { DecodedRows, NO_ROWS, type RowSource, type Rows } from "../../query/rows/rows.ts";
-import type { Sliced } from "../../query/slicing.ts";
+import { Transform } from "../../query/rows/operators.ts";
+import { DecodedRows, type RowSource, type Rows } from "../../query/rows/rows.ts";
 import { compileSort, type Sort } from "../../query/sort.ts";
 import type { Context } from "../context.ts";
 import type { Collection } from "../data/collection.ts";
 import type { AggregateRequest } from "../messages.ts";
-import { countMatches, openRows } from "./find.ts";
-import { countedGroup } from "./group-pushdown.ts";
-import { GroupSource } from "./group-source.ts";
-import { type PipelinePlan, type PushdownOf, planPipeline } from "./pipeline-plan.ts";
+import { openRows } from "./find.ts";
+import { type PipelinePlan, planPipeline } from "./pipeline-plan.ts";
 import { collatorOf } from "./prepared-plans.ts";
+import { CountSource, GroupSource, TopSource } from "./pushdown-sources.ts";
 import { Query } from "./query.ts";
-import { TopSource } from "./top-source.ts";
 
 export interface OpenedPipeline {
   readonly query: Query;
@@ -83,29 +80,6 @@ function openPlan(query: Query, plan: PipelinePlan, run: Runner, request: Aggreg
       ? new CountSource(query, pushdown)
       : new GroupSource(query, pushdown, fields, environment);
   return pushdown.host.length > 0 ? compilePipeline(pushdown.host, query.queryContext)(groups, environment) : groups;
-}
-
-/** Gives the one group of a `$group` that only counts. */
-class CountSource extends SlicedSource {
-  protected isExhausted = false;
-
-  constructor(
-    private readonly query: Query,
-    private readonly pushdown: PushdownOf<"count">,
-  ) {
-    super();
-  }
-
-  protected *read(): Sliced<Rows> {
-    const count = yield* countMatches(this.query);
-    this.isExhausted = true;
-    const { group, isPartial } = this.pushdown;
-    return count === 0 ? NO_ROWS : new DecodedRows([countedGroup(group, count, isPartial)]);
-  }
-
-  close(): void {
-    this.query.close();
-  }
 }
 
 /** Gives rows the keys by which the router merges them, unless the query has done that. */

@@ -1,52 +1,37 @@
-// A query's plan and the work that it takes, in mongod's shape. A write is explained by the read that it starts with.
-
+// Explains a query's plan and the work that it takes, in mongod's shape. A write is explained by a dry run, which does
+// all of its reading and changes nothing.
 import { elapsedMs } from "../../base/clock.ts";
+import { release } from "../../base/pace.ts";
 import { type Doc, doc, integer } from "../../base/values.ts";
 import { describePipeline } from "../../query/pipeline/analysis.ts";
 import { describePlan, type Outcome, type Purpose, spellOut, type Work } from "../../query/plan/explain.ts";
 import type { Plan } from "../../query/plan/plan.ts";
-import type { Selection } from "../../query/query.ts";
+import { readNow } from "../../query/rows/operators.ts";
+import { compileUpdate } from "../../query/update/update.ts";
 import type { Context } from "../context.ts";
 import type { Steps } from "../job.ts";
-import type { Envelope, ExplainRequest, Verbosity } from "../messages.ts";
+import type { ExplainRequest, Verbosity } from "../messages.ts";
 import { prepareAggregation } from "./aggregate.ts";
+import { countMatches, openRows, type ReadOptions } from "./find.ts";
 import type { PlanChoice } from "./plan-choice.ts";
 import { Query } from "./query.ts";
-import { countInput, rehearseCount, rehearseDelete, rehearseFind, rehearseUpdate } from "./rehearsal.ts";
 
 export function* explain(context: Context, asked: ExplainRequest): Steps<Doc> {
-  const run = (
-    purpose: Purpose,
-    request: Envelope & Selection,
-    rehearse: (query: Query) => Steps<Outcome>,
-  ): Steps<Doc> => explainQuery(new Query(context, request, request.query, true), purpose, asked.verbosity, rehearse);
-  switch (asked.explains) {
-    case "aggregate": {
-      const { query, stages } = prepareAggregation(context, asked, true);
-      const cursor = yield* explainQuery(query, "find", asked.verbosity, () => rehearseFind(query, {}));
-      return stages.length === 0 ? cursor : doc({ stages: [{ $cursor: cursor }, ...describePipeline(stages)] });
-    }
-    case "find":
-      return yield* run("find", asked, (query) => rehearseFind(query, asked));
-    case "count": {
-      const { skip = 0, limit } = asked.query;
-      const request = { ...asked, query: { ...asked.query, skip: undefined, limit: limit && skip + limit } };
-      return yield* run("count", request, (query) => rehearseCount(query, skip));
-    }
-    default: {
-      return yield* run(asked.explains, asked, (query) =>
-        asked.explains === "update" ? rehearseUpdate(query, asked) : rehearseDelete(query, asked),
-      );
-    }
+  const { verbosity } = asked;
+  if (asked.explains === "aggregate") {
+    const { query, stages } = prepareAggregation(context, asked, true);
+    const cursor = yield* explainQuery(query, "find", verbosity, dryRunFind(query, {}));
+    return stages.length === 0 ? cursor : doc({ stages: [{ $cursor: cursor }, ...describePipeline(stages)] });
   }
+  const { skip = 0, limit } = asked.query;
+  const logical =
+    asked.explains === "count" ? { ...asked.query, skip: undefined, limit: limit && skip + limit } : asked.query;
+  const query = new Query(context, asked, logical, true);
+  return yield* explainQuery(query, asked.explains, verbosity, dryRun(query, asked));
 }
 
-function* explainQuery(
-  query: Query,
-  purpose: Purpose,
-  verbosity: Verbosity,
-  rehearse: (query: Query) => Steps<Outcome>,
-): Steps<Doc> {
+/** The steps of `execution` run only if the verbosity asks for statistics. */
+function* explainQuery(query: Query, purpose: Purpose, verbosity: Verbosity, execution: Steps<Outcome>): Steps<Doc> {
   const { logical, plan } = query;
   const { candidates, trials, hasIndexFilter } = query.choice as PlanChoice;
   const explained = {
@@ -72,7 +57,7 @@ function* explainQuery(
     });
     if (verbosity === "queryPlanner") return doc({ explainVersion: "1", queryPlanner });
     const startMs = elapsedMs();
-    const outcome = yield* rehearse(query);
+    const outcome = yield* execution;
     const executionTimeMillis = Math.round(elapsedMs() - startMs);
     query.close();
     const matches = yield* countInput(query, outcome.found);
@@ -95,5 +80,54 @@ function* explainQuery(
     return doc({ explainVersion: "1", queryPlanner, executionStats });
   } finally {
     query.close();
+  }
+}
+
+function* dryRunFind(query: Query, options: ReadOptions): Steps<Outcome> {
+  const source = openRows(query, options);
+  let found = 0;
+  try {
+    for (; !source.isDone; yield) found += readNow(source, Infinity).count;
+    return { found, returned: found, effects: {} };
+  } finally {
+    release(() => source.close());
+  }
+}
+
+function* dryRun(query: Query, request: Exclude<ExplainRequest, { explains: "aggregate" }>): Steps<Outcome> {
+  switch (request.explains) {
+    case "find":
+      return yield* dryRunFind(query, request);
+    case "count": {
+      const { skip = 0 } = request.query;
+      const found = yield* countMatches(query);
+      return { found, returned: 0, effects: { nCounted: Math.max(found - skip, 0), nSkipped: Math.min(found, skip) } };
+    }
+    case "delete": {
+      const { found } = yield* dryRunFind(query, {});
+      return { found, returned: request.returning ? found : 0, effects: { nWouldDelete: found } };
+    }
+    case "update": {
+      // As in MongoDB, the update is checked but not applied, so every match counts as one that it would modify.
+      compileUpdate(request.update, query.queryContext);
+      const { found } = yield* dryRunFind(query, {});
+      const nWouldUpsert = Number(found === 0 && request.upsert === true);
+      const returned = request.returning ? found + (request.returning === "after" ? nWouldUpsert : 0) : 0;
+      return { found, returned, effects: { nMatched: found, nWouldModify: found, nWouldUpsert } };
+    }
+  }
+}
+
+/** How many matches went into the query's sort, skip and limit, given how many came out. */
+function* countInput({ context, request, logical, plan }: Query, found: number): Steps<number> {
+  const { skip = 0, limit } = logical;
+  const isCutBySort = !plan.sorted && found === limit;
+  if (!isCutBySort && (found > 0 || skip === 0)) return skip + found;
+  // The engine drops these without telling how many it was sure of, so they are counted apart.
+  const whole = new Query(context, request, { ...logical, sort: undefined, skip: undefined, limit: undefined }, true);
+  try {
+    return yield* countMatches(whole);
+  } finally {
+    whole.close();
   }
 }

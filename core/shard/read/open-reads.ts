@@ -1,5 +1,4 @@
-import type { DatabaseError } from "../../base/errors.ts";
-import { assert } from "../../base/errors.ts";
+import { assert, type DatabaseError } from "../../base/errors.ts";
 
 export interface OpenRead {
   readonly ns: string;

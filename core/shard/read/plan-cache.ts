@@ -1,13 +1,19 @@
+// What a collection remembers for each query shape: the plan that won, and any index filter, which lists the only
+// indexes that the shape may use. As in MongoDB, both last until a restart.
+
+import { valuesEqual } from "../../base/compare.ts";
+import { isDoc } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
 import { compileFilter } from "../../query/filter/filter.ts";
 import { parseFilter } from "../../query/filter/parse.ts";
+import { INDEX_KINDS } from "../../query/indexes/kinds.ts";
 import type { PlannerQuery } from "../../query/plan/plan.ts";
-import { queryShape } from "../../query/plan/shape.ts";
+import { looseShape, queryShape } from "../../query/plan/shape.ts";
 import { parseProjection } from "../../query/projection/parse.ts";
 import { compileProjection } from "../../query/projection/projection.ts";
 import { compileSort, parseSort } from "../../query/sort.ts";
-import type { Collection } from "../data/collection.ts";
-import type { ShapeExample } from "../messages.ts";
+import type { Collection, StoredIndex } from "../data/collection.ts";
+import type { IndexFilter, ShapeExample } from "../messages.ts";
 
 export interface PlanCacheRequest {
   readonly ns: string;
@@ -34,10 +40,7 @@ export function visitPlanCache(collection: Collection | undefined, { clear }: Pl
   }));
 }
 
-export function compileExample(
-  collection: Collection,
-  { query, sort, projection, collation }: ShapeExample,
-): PlannerQuery {
+function compileExample(collection: Collection, { query, sort, projection, collation }: ShapeExample): PlannerQuery {
   const context = { collator: collation?.size ? makeCollator(collation) : collection.collator };
   const filter = compileFilter(parseFilter(query), context);
   return {
@@ -46,4 +49,36 @@ export function compileExample(
     projection: projection?.size ? compileProjection(parseProjection(projection, true), context, filter) : undefined,
     collator: context.collator,
   };
+}
+
+export interface IndexFilterRequest {
+  readonly ns: string;
+  readonly set?: IndexFilter;
+  readonly clear?: "all" | ShapeExample;
+}
+
+/** Returns the filters that are left, or undefined if there is no such collection. */
+export function visitIndexFilters(
+  collection: Collection | undefined,
+  { set, clear }: IndexFilterRequest,
+): IndexFilter[] | undefined {
+  if (!collection) return undefined;
+  const { indexFilters, plans } = collection.runtime;
+  const shapeOf = (example: ShapeExample): string => looseShape(compileExample(collection, example));
+  if (set) indexFilters.set(shapeOf(set), set);
+  if (clear === "all") indexFilters.clear();
+  else if (clear) indexFilters.delete(shapeOf(clear));
+  if (set || clear) plans.clear();
+  return [...indexFilters.values()];
+}
+
+/** Undefined if no filter has the query's shape. A text or a nearness search keeps the index that it needs. */
+export function filteredIndexes({ indexes, runtime }: Collection, query: PlannerQuery): StoredIndex[] | undefined {
+  const allowed = runtime.indexFilters.size > 0 ? runtime.indexFilters.get(looseShape(query))?.indexes : undefined;
+  if (!allowed) return undefined;
+  return indexes.filter(
+    ({ definition: { kind, name, keyPattern } }) =>
+      INDEX_KINDS[kind].planSearch !== undefined ||
+      allowed.some((each) => valuesEqual(each, isDoc(each) ? keyPattern : name)),
+  );
 }

@@ -13,7 +13,7 @@ import { planQuery } from "../../query/plan/planner.ts";
 import { queryShape } from "../../query/plan/shape.ts";
 import type { LogicalQuery } from "../../query/query.ts";
 import type { Collection, StoredIndex } from "../data/collection.ts";
-import { filteredIndexes } from "./index-filters.ts";
+import { filteredIndexes } from "./plan-cache.ts";
 import { accessPathOf, scanProgram } from "./scan-program.ts";
 
 export interface Trial {

@@ -1,11 +1,11 @@
 // The unique keys that a change to a document takes or gives up. Its `_id` stands for the document itself.
+
 import { collate } from "../../base/compare.ts";
 import { decode, ONLY_ID } from "../../base/decode.ts";
-import { DatabaseError } from "../../base/errors.ts";
 import { encodeKey, type Key } from "../../base/keys.ts";
-import type { Doc, Value } from "../../base/values.ts";
-import { indexEntries } from "../../query/indexes/keys.ts";
-import type { Collection, StoredIndex } from "../data/collection.ts";
+import type { Value } from "../../base/values.ts";
+import type { Collection } from "../data/collection.ts";
+import { entriesIfIndexable } from "../data/index-keys.ts";
 
 export interface UniqueKey {
   /** The index's position in the collection. */
@@ -29,24 +29,15 @@ export function touchedKeys(collection: Collection, document: Buffer, other?: Bu
   const id = idKeyOf(collection, document);
   const touched: UniqueKey[] = [{ indexNumber: 0, key: id, name: `\0${id}` }];
   for (let indexNumber = 1; indexNumber < collection.indexes.length; indexNumber++) {
-    const index = collection.indexes[indexNumber];
-    const { unique, name, topLevelFields } = index.definition;
+    const { definition } = collection.indexes[indexNumber];
+    const { unique, name, topLevelFields } = definition;
     if (!unique) continue;
-    const keys = new Set(keysIn(index, decode(document, 0, topLevelFields)));
-    for (const key of other ? keysIn(index, decode(other, 0, topLevelFields)) : []) {
+    // A document that the index cannot take has no keys here. The write itself will report it.
+    const keys = new Set(entriesIfIndexable(definition, decode(document, 0, topLevelFields)).keys);
+    for (const key of other ? entriesIfIndexable(definition, decode(other, 0, topLevelFields)).keys : []) {
       if (!keys.delete(key)) keys.add(key);
     }
     for (const key of keys) touched.push({ indexNumber, key, name: `${name}\0${key}` });
   }
   return touched;
-}
-
-/** None if the index cannot take the document, which the write itself will report. */
-function keysIn({ definition }: StoredIndex, document: Doc): readonly Key[] {
-  try {
-    return indexEntries(definition, document).keys;
-  } catch (error) {
-    if (error instanceof DatabaseError) return [];
-    throw error;
-  }
 }

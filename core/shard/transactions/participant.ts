@@ -150,10 +150,8 @@ export class Participant implements Reservations {
     this.snapshots.delete(id);
     if (snapshot.branch) this.branches.delete(snapshot.branch);
     for (const read of this.member.reads.all()) {
-      if (read instanceof Query && read.context.dataset === snapshot.dataset)
-        read.kill(
-          snapshot.branch ? lostTransaction() : new DatabaseError("SnapshotTooOld", "The snapshot has expired"),
-        );
+      if (!(read instanceof Query && read.context.dataset === snapshot.dataset)) continue;
+      read.kill(snapshot.branch ? lostTransaction() : new DatabaseError("SnapshotTooOld", "The snapshot has expired"));
     }
     snapshot.dataset.release();
     return snapshot.branch;

@@ -96,7 +96,7 @@ export class StagedCommit {
     this.dataset.release();
     for (const callback of this.onEnd.splice(0)) callback();
     if (!before) return;
-    const readers = [...reads.all()].filter((read) => read instanceof Query && read.context.dataset === before);
+    const readers = reads.all().filter((read) => read instanceof Query && read.context.dataset === before);
     release(() => andThen(reads.whenAllEnded(readers), () => before.release()));
   }
 

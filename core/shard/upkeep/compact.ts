@@ -1,7 +1,11 @@
 import { compactStore, estimateFreedBytes } from "../../../bindings/engine/compaction.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Steps } from "../job.ts";
-import type { CompactRequest } from "./messages.ts";
+import type { Envelope } from "../messages.ts";
+
+export interface CompactRequest extends Envelope {
+  readonly dryRun?: boolean;
+}
 
 /** A store's collections share its files, so the free space of all of them is given back. */
 export function* compactCollection(dataset: Dataset, { ns, dryRun }: CompactRequest): Steps<number | undefined> {

@@ -4,11 +4,24 @@
 import { createHash } from "node:crypto";
 import { readRecordKey, treeKeyOf } from "../../../bindings/engine/record-key.ts";
 import type { View } from "../../../bindings/engine/view.ts";
+import type { Binary } from "../../base/values.ts";
 import { isProfile } from "../data/catalog.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Steps } from "../job.ts";
-import type { CollectionHash, HashRequest } from "./messages.ts";
+import type { Envelope } from "../messages.ts";
+
+export interface HashRequest extends Envelope {
+  /** The collections of the database `ns` that are wanted; all if there are none. */
+  readonly names: readonly string[];
+}
+
+export interface CollectionHash {
+  readonly name: string;
+  readonly uuid: Binary;
+  readonly isCapped: boolean;
+  readonly md5: string;
+}
 
 export function* hashCollections(dataset: Dataset, { ns: db, names }: HashRequest): Steps<CollectionHash[]> {
   const wanted = [...dataset.collections]

@@ -15,15 +15,41 @@ import type { TreeId, View } from "../../../bindings/engine/view.ts";
 import { Image } from "../../../bindings/inspect/image.ts";
 import { TreeWalk } from "../../../bindings/inspect/tree-walk.ts";
 import { decode } from "../../base/decode.ts";
-import { DatabaseError } from "../../base/errors.ts";
 import type { Key } from "../../base/keys.ts";
-import { type Doc, doc, MAX_BSON_DEPTH } from "../../base/values.ts";
-import { indexEntries } from "../../query/indexes/keys.ts";
+import { type Binary, type Doc, doc, MAX_BSON_DEPTH } from "../../base/values.ts";
 import type { Collection, StoredIndex } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
+import { entriesIfIndexable } from "../data/index-keys.ts";
 import type { Steps } from "../job.ts";
+import type { Envelope } from "../messages.ts";
 import { passes, validatorOf } from "../write/validation.ts";
-import type { IndexFindings, ValidateRequest, Validation } from "./messages.ts";
+
+export interface ValidateRequest extends Envelope {
+  readonly full?: boolean;
+  readonly metadataOnly?: boolean;
+}
+
+export interface IndexFindings {
+  readonly spec: Doc;
+  readonly isMultikey: boolean;
+  keys: number;
+  readonly errors: string[];
+}
+
+/** Its lists are cut short after the first hundred items. */
+export interface Validation {
+  readonly uuid: Binary;
+  records: number;
+  /** How many documents fail the collection's validator. */
+  nonCompliant: number;
+  readonly corruptRecords: number[];
+  readonly missingEntries: Doc[];
+  readonly extraEntries: Doc[];
+  /** Those of the indexes are not among them. */
+  readonly errors: string[];
+  readonly warnings: string[];
+  readonly indexes: IndexFindings[];
+}
 
 const MOST_LISTED = 100;
 
@@ -57,15 +83,6 @@ export function isWellFormed(document: Buffer): boolean {
 
 function note<T>(list: T[], item: T): void {
   if (list.length < MOST_LISTED) list.push(item);
-}
-
-function keysOf({ definition }: StoredIndex, document: Doc): ReturnType<typeof indexEntries> {
-  try {
-    return indexEntries(definition, document, Infinity);
-  } catch (error) {
-    if (error instanceof DatabaseError) return { keys: [], arrayPaths: [], bytes: 0 };
-    throw error;
-  }
 }
 
 interface IndexState {
@@ -142,7 +159,7 @@ class Validator {
 
   private findEntries(view: View, state: IndexState, document: Doc, recordKey: RecordKey): void {
     const { definition, tree, arrayPaths: known } = state.index;
-    const { keys, arrayPaths } = keysOf(state.index, document);
+    const { keys, arrayPaths } = entriesIfIndexable(definition, document, Infinity);
     const has = (key: Key): boolean => {
       const value = view.get(tree, makeIndexEntry(key, recordKey, definition.unique).key);
       return value !== undefined && (!definition.unique || readRecordKey(value) === recordKey);
@@ -169,7 +186,11 @@ class Validator {
     for (const entry of view.entries(tree)) {
       const { key, recordKey } = readIndexEntry(entry, definition.unique);
       const bytes = view.get(this.collection.records, treeKeyOf(recordKey));
-      if (!bytes || !isWellFormed(bytes) || !keysOf(index, decode(bytes)).keys.includes(key)) {
+      if (
+        !bytes ||
+        !isWellFormed(bytes) ||
+        !entriesIfIndexable(definition, decode(bytes), Infinity).keys.includes(key)
+      ) {
         note(this.result.extraEntries, doc({ indexName: definition.name, recordId: BigInt(recordNumber(recordKey)) }));
       }
       yield;

@@ -2,7 +2,6 @@
 // the entries of a unique index are laid out differently.
 
 import { type IndexEntry, type RecordKey, readIndexEntry } from "../../../bindings/engine/record-key.ts";
-import { decode } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
 import { readIndexSpec } from "../../query/indexes/spec.ts";
@@ -11,10 +10,10 @@ import type { Collection, StoredIndex } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Steps } from "../job.ts";
 import type { CreateIndexesRequest, CreateIndexesResult } from "../messages.ts";
+import { idOf } from "../transactions/keys.ts";
 import { createIndexes, IndexBuild } from "./index-build.ts";
 
 const MAX_REPORTED_IDS = 1000;
-const ID_ONLY = new Set(["_id"]);
 
 /** Creates or rebuilds, as the request says, and logs each index that comes of it. */
 export function* buildIndexes({ dataset, member }: Context, request: CreateIndexesRequest): Steps<CreateIndexesResult> {
@@ -68,10 +67,8 @@ function replaceIndexes(
 /** An entry of an index that is not unique is its key and then its record's key, so equal keys are neighbours. */
 function* refuseDuplicates(dataset: Dataset, collection: Collection, { tree }: StoredIndex): Steps<void> {
   const snapshot = dataset.snapshot();
-  const idOf = (recordKey: RecordKey): Value => {
-    const bytes = dataset.current(collection).table.read(snapshot.view, recordKey) as Buffer;
-    return decode(bytes, 0, ID_ONLY).get("_id") ?? null;
-  };
+  const idAt = (recordKey: RecordKey): Value =>
+    idOf(dataset.current(collection).table.read(snapshot.view, recordKey) as Buffer) ?? null;
   const groups = new Map<string, Value[]>();
   try {
     let [seen, reported] = [0, 0];
@@ -79,9 +76,9 @@ function* refuseDuplicates(dataset: Dataset, collection: Collection, { tree }: S
     for (const stored of snapshot.view.entries(tree)) {
       const entry = readIndexEntry(stored, false);
       if (entry.key === previous?.key) {
-        const ids = groups.get(entry.key) ?? [idOf(previous.recordKey)];
+        const ids = groups.get(entry.key) ?? [idAt(previous.recordKey)];
         groups.set(entry.key, ids);
-        ids.push(idOf(entry.recordKey));
+        ids.push(idAt(entry.recordKey));
         if (++reported === MAX_REPORTED_IDS) break;
       }
       previous = entry;

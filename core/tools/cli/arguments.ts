@@ -3,7 +3,7 @@ import { type Command, InvalidArgumentError, Option } from "commander";
 import { messageOf } from "../../base/errors.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
 import { parseExtendedJson } from "../readers/json.ts";
-import { COLUMN_TYPES, type ColumnType, INPUT_FORMATS } from "../readers/types.ts";
+import { COLUMN_TYPES, type ColumnType, INPUT_FORMATS } from "../readers/reader.ts";
 
 export function nameList(text: string): string[] {
   const names = text.split(",").map((name) => name.trim());

@@ -3,12 +3,10 @@ import { Command } from "commander";
 import { description, version } from "../../../package.json";
 import { messageOf } from "../../base/errors.ts";
 import { defineAdvise } from "./advise.ts";
-import { defineExport } from "./export.ts";
-import { defineImport } from "./import.ts";
-import { defineMigrate } from "./migrate.ts";
 import { defineBackup, defineCheck, defineRepair } from "./recovery.ts";
 import { defineServe } from "./serve.ts";
 import { defineStatus } from "./status.ts";
+import { defineExport, defineImport, defineMigrate } from "./transfer.ts";
 
 /** Each entry gives a subcommand its arguments, options and action. */
 const SUBCOMMANDS: Record<string, (command: Command) => void> = {

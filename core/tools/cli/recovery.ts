@@ -1,11 +1,26 @@
 // The commands that check, copy and salvage a database.
+
 import type { Command } from "commander";
 import { counted } from "../../base/display/figures.ts";
+import { doc } from "../../base/values.ts";
+import { Cluster } from "../../cluster/cluster.ts";
 import { checkDirectory } from "../../cluster/recovery/check.ts";
-import { ClosedDirectory } from "../../cluster/recovery/closed-directory.ts";
+import { CACHE_SIZE_MB, ClosedDirectory } from "../../cluster/recovery/closed-directory.ts";
 import { repairDirectory } from "../../cluster/recovery/repair.ts";
-import { backUp } from "../transfer/backup.ts";
+import type { BackupResult } from "../../shard/stores/backup.ts";
+import { isAddress } from "../transfer/locations.ts";
+import { connect } from "../transfer/remote.ts";
 import { examples, runReporting } from "./terminal.ts";
+
+export async function backUp(location: string, destination: string): Promise<BackupResult> {
+  if (destination.includes("://")) throw new Error("The destination of a backup is a directory");
+  if (isAddress(location)) {
+    const client = await connect(location);
+    return client.backup(destination).finally(() => client.close());
+  }
+  const cluster = await Cluster.open({ directory: location, readOnly: true, cacheSizeMB: CACHE_SIZE_MB }, doc());
+  return cluster.backup(destination).finally(() => cluster.close());
+}
 
 function check(directory: string): Promise<void> {
   return runReporting(async (reporter) => {

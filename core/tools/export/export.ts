@@ -4,8 +4,7 @@ import { RAW_VALUE_START, toJson } from "../../base/json/lossless.ts";
 import type { Reporter } from "../../base/log.ts";
 import { type Doc, doc, integer } from "../../base/values.ts";
 import { type Endpoint, withEndpoint } from "../../doors/endpoint.ts";
-import { DOCUMENT_COUNT } from "../readers/dump.ts";
-import { stemOfName } from "../readers/dump-names.ts";
+import { DOCUMENT_COUNT, stemOfName } from "../readers/dump.ts";
 import { STANDARD_STREAM } from "../readers/input.ts";
 import {
   countDocuments,

@@ -1,14 +1,18 @@
 // The import of one file, or of one collection or view of a dump.
+
 import { counted } from "../../base/display/figures.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { messageOf } from "../../base/errors.ts";
 import type { Reporter } from "../../base/log.ts";
 import { type Doc, doc } from "../../base/values.ts";
+import { parseShardKey } from "../../cluster/placement/bounds.ts";
 import { SIMPLE_COLLATION } from "../../cluster/router/views.ts";
-import { type Endpoint, failedWith } from "../../doors/endpoint.ts";
+import { type Endpoint, ignoring } from "../../doors/endpoint.ts";
+import { groupByKey, layOut, startsWithMadeId } from "../advise/layout.ts";
+import { DEFAULT_SAMPLE, fileSource, takeSample } from "../advise/sample.ts";
 import { type DumpedCollection, missingFromDump, optionsOf } from "../readers/dump.ts";
 import type { DocumentFile } from "../readers/file.ts";
-import type { BadRow, ReadBatch, ReaderOptions } from "../readers/types.ts";
+import type { BadRow, ReadBatch, ReaderOptions } from "../readers/reader.ts";
 import {
   countDocuments,
   createCollectionAt,
@@ -20,9 +24,8 @@ import {
   portableIndexes,
 } from "../transfer/catalog.ts";
 import { Load } from "../transfer/load.ts";
-import { applyShardLayout } from "../transfer/sharding.ts";
+import { applyShardLayout, readSharding, type Sharding } from "../transfer/sharding.ts";
 import { writableParts } from "../transfer/writes.ts";
-import { planChunks } from "./chunks.ts";
 import { type BatchStore, batchStore, type StoreOptions } from "./store.ts";
 
 export interface ImportOptions extends ReaderOptions, StoreOptions {
@@ -160,17 +163,14 @@ export class CollectionImport {
     const { endpoint, into, file } = this;
     const collation = collectionOptions.has("collation") ? SIMPLE_COLLATION : undefined;
     const isEmpty = (await countDocuments(endpoint, into)) === 0;
-    const plan =
-      isEmpty &&
-      file &&
-      this.options.presplit !== false &&
-      (await planChunks(endpoint, into, key, file, this.reporter));
+    const presplits = isEmpty && file && this.options.presplit !== false;
+    const plan = presplits && (await planChunks(endpoint, into, key, file, this.reporter));
     if (plan) return applyShardLayout(endpoint, { ...into, options: collectionOptions }, plan, (shard) => shard);
     // Sharding makes the key's index itself only in an empty collection.
     if (!isEmpty) {
-      await createIndex(endpoint, into, doc({ key, name: [...key].flat().join("_"), collation })).catch((error) => {
-        if (!failedWith(error, ErrorCode.IndexOptionsConflict, ErrorCode.IndexKeySpecsConflict)) throw error;
-      });
+      const index = doc({ key, name: [...key].flat().join("_"), collation });
+      const { IndexOptionsConflict, IndexKeySpecsConflict } = ErrorCode;
+      await ignoring(createIndex(endpoint, into, index), IndexOptionsConflict, IndexKeySpecsConflict);
     }
     await endpoint.run("admin", doc({ shardCollection: fullName(into), key, collation }));
   }
@@ -251,4 +251,35 @@ export class CollectionImport {
 
 function notWhole(cause: string): Error {
   return new Error(`--drop needs a whole replacement, but ${cause}`);
+}
+
+/** Whether someone has already said where the documents go, by chunks or by zones. */
+async function isLaidOut(endpoint: Endpoint, namespace: Namespace): Promise<boolean> {
+  const zoneRanges = await countDocuments(endpoint, { db: "config", name: "tags" }, doc({ ns: fullName(namespace) }));
+  return zoneRanges > 0 || (await readSharding(endpoint, namespace)) !== undefined;
+}
+
+/**
+ * Returns even chunks for an empty collection, or undefined where `shardCollection` should choose. A ranged key would
+ * otherwise start as one chunk, which the balancer leaves alone until it is hundreds of megabytes. So the file is
+ * sampled first, and the collection gets the chunks that the advisor shows.
+ */
+async function planChunks(
+  endpoint: Endpoint,
+  namespace: Namespace,
+  pattern: Doc,
+  file: DocumentFile,
+  reporter: Reporter,
+): Promise<Sharding | undefined> {
+  const key = parseShardKey(pattern);
+  const shards = await listShards(endpoint);
+  if (key.fields[0].hashed || shards.length < 2 || (await isLaidOut(endpoint, namespace))) return undefined;
+  // The import itself reports the file's bad rows and notes.
+  const progressOnly: Reporter = { progress: reporter.progress.bind(reporter), note: () => {}, problem: () => {} };
+  const source = fileSource(file, "choosing the chunks", progressOnly);
+  const sample = await takeSample(source, DEFAULT_SAMPLE, key.topLevelFields);
+  if (startsWithMadeId(key, source.hasMadeIds)) return undefined;
+  const { chunks } = layOut(fullName(namespace), key, groupByKey(key, sample), shards.length);
+  const owned = chunks.map(({ min, max }, at) => ({ min, max, owner: shards[at].name }));
+  return { key: pattern, unique: false, chunks: owned, zones: [] };
 }

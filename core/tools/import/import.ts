@@ -5,12 +5,10 @@ import { isUserData } from "../../cluster/config/namespace.ts";
 import { type Endpoint, isReachable, withEndpoint } from "../../doors/endpoint.ts";
 import { type DumpedCollection, listDump, optionsOf } from "../readers/dump.ts";
 import { type DocumentFile, openDocumentFile } from "../readers/file.ts";
-import type { BadRow } from "../readers/types.ts";
+import type { BadRow } from "../readers/reader.ts";
 import { fullName, type NamespaceSelection, parseSelection, viewsLast } from "../transfer/catalog.ts";
 import { openEndpoint } from "../transfer/locations.ts";
 import { CollectionImport, type ImportJob, type ImportOptions, type ImportResult } from "./collection.ts";
-
-export type { ImportOptions, ImportResult };
 
 function chooseFromDump(
   dumped: DumpedCollection[],

@@ -1,9 +1,11 @@
+// A whole migration: chooses the collections, checks that the target can take them, and copies each.
 import { valuesEqual } from "../../base/compare.ts";
 import { messageOf } from "../../base/errors.ts";
 import type { Reporter } from "../../base/log.ts";
-import { doc } from "../../base/values.ts";
+import { doc, isDoc, type Value } from "../../base/values.ts";
 import { type Endpoint, ifAllowed, isReachable, withEndpoint } from "../../doors/endpoint.ts";
 import {
+  backingUuid,
   countOwners,
   findCollection,
   fullName,
@@ -16,9 +18,9 @@ import {
 } from "../transfer/catalog.ts";
 import { Load } from "../transfer/load.ts";
 import { isAddress, isNewDirectory, openEndpoint } from "../transfer/locations.ts";
+import { isInsideDirectory } from "../transfer/places.ts";
 import { pairShards, readSharding } from "../transfer/sharding.ts";
 import { CollectionCopy, type CopyRoute, type Migrated, type MigrationPlan } from "./copy.ts";
-import { refuseSamePlace, refuseSameServer } from "./same-server.ts";
 
 export interface MigrateOptions {
   /** Databases and collections to copy. The default is all. */
@@ -156,4 +158,42 @@ export async function migrate(
       return migrateAll(route, plans);
     });
   });
+}
+
+const SAME = "The source and the target are the same";
+
+/** This comes before either is opened, as opening a target writes to it. */
+function refuseSamePlace(from: string, to: string): void {
+  if (from === to) throw new Error(SAME);
+  if (!isAddress(from) && !isAddress(to) && isInsideDirectory(to, from))
+    throw new Error(`${SAME}, or the target is within it`);
+}
+
+async function processOf(endpoint: Endpoint): Promise<Value | undefined> {
+  const version = (await endpoint.run("admin", doc({ hello: 1 }))).get("topologyVersion");
+  return isDoc(version) ? version.get("processId") : undefined;
+}
+
+function isSame(left: Value | undefined, right: Value | undefined): boolean {
+  return left !== undefined && valuesEqual(left, right);
+}
+
+/**
+ * Two members of a set, or two routers of a cluster, are different processes, but their UUIDs give them away. This is
+ * for two addresses: a directory that a server has open cannot be opened here, and a backup has its original's UUIDs.
+ */
+async function refuseSameServer(
+  source: Endpoint,
+  target: Endpoint,
+  entries: readonly ListedCollection[],
+): Promise<void> {
+  const uuidAt = async (side: Endpoint, entry: ListedCollection): Promise<Value | undefined> =>
+    entry.uuid ?? backingUuid(side, entry);
+  for (const entry of entries) {
+    const twin = await findCollection(target, entry);
+    if (twin && isSame(await uuidAt(source, entry), await uuidAt(target, twin))) {
+      throw new Error(`${fullName(entry)} has the same UUID on both sides, so they may be one and the same database`);
+    }
+  }
+  if (isSame(await processOf(source), await processOf(target))) throw new Error(`${SAME} server`);
 }

@@ -2,9 +2,8 @@
 import { kernel } from "../../../bindings/engine/kernel.ts";
 import { readInt32 } from "../../base/decode.ts";
 import { MAX_BSON_DEPTH, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
-import { DocumentCollector } from "./collector.ts";
 import type { Input } from "./input.ts";
-import type { ReadBatch } from "./types.ts";
+import { DocumentCollector, type ReadBatch } from "./reader.ts";
 
 const EMPTY_DOCUMENT_BYTES = 5;
 /** A server's own documents, such as the oplog's, may pass the limit by this much. */

@@ -5,7 +5,7 @@ import { DateTime, Decimal128, double, isInt32, ObjectId, type Value } from "../
 import { readDate } from "./dates.ts";
 import { parseExtendedJson } from "./json.ts";
 import { withoutFormulaGuard } from "./layout.ts";
-import type { ColumnType, DateOrder, DecimalMark } from "./types.ts";
+import type { ColumnType, DateOrder, DecimalMark } from "./reader.ts";
 
 export interface CellFormat {
   readonly type: ColumnType;

@@ -1,5 +1,5 @@
 // Dates as tables spell them. One that names no time zone is in UTC.
-import type { DateOrder } from "./types.ts";
+import type { DateOrder } from "./reader.ts";
 
 const MONTHS = "january february march april may june july august september october november december".split(" ");
 const ZONE = String.raw`(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)`;

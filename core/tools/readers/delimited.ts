@@ -2,13 +2,12 @@
 import type { BsonWriter } from "../../base/encode.ts";
 import { BsonType, type Value } from "../../base/values.ts";
 import { asGiven, CELL_READERS, type CellFormat, keepsText, NO_VALUE, readJsonCell } from "./cells.ts";
-import { DocumentCollector } from "./collector.ts";
 import { ColumnSurvey, concludeFormats } from "./inference.ts";
+import { NOT_UTF8, type TextInput } from "./input.ts";
 import { type Layout, PATH } from "./layout.ts";
 import { Margins } from "./margins.ts";
+import { DocumentCollector, type FileContents, type ReadBatch, type ReaderOptions } from "./reader.ts";
 import { RecordSplitter, type TableRecord } from "./records.ts";
-import { NOT_UTF8, type TextInput } from "./text.ts";
-import type { FileContents, ReadBatch, ReaderOptions } from "./types.ts";
 
 /** Field names to column numbers, or to the shapes of subdocuments. */
 type Shape = Map<string, number | Shape>;

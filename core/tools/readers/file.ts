@@ -1,12 +1,11 @@
 // A file to documents, in bounded memory. The format is told from the content, never from the name.
 import { isBson, readBson } from "./bson.ts";
 import { openTable } from "./delimited.ts";
-import { headOf, Input } from "./input.ts";
+import { headOf, Input, TextInput } from "./input.ts";
 import { openJson } from "./json.ts";
 import { findLayout } from "./layout.ts";
 import { isNedb, openNedb } from "./nedb.ts";
-import { TextInput } from "./text.ts";
-import type { FileContents, InputFormat, ReaderOptions } from "./types.ts";
+import type { FileContents, InputFormat, ReaderOptions } from "./reader.ts";
 
 export interface DocumentFile extends FileContents {
   readonly format: InputFormat;

@@ -15,7 +15,7 @@ import {
   WITH_UNIT,
 } from "./cells.ts";
 import { readDate } from "./dates.ts";
-import type { ColumnType, DateOrder, DecimalMark, ReaderOptions } from "./types.ts";
+import type { ColumnType, DateOrder, DecimalMark, ReaderOptions } from "./reader.ts";
 
 /** The ways to read a cell, as bits. */
 const AS = { point: 1, comma: 2, dmy: 4, mdy: 8, bool: 16, objectId: 32, json: 64 } as const;

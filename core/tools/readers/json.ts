@@ -1,4 +1,5 @@
 // Files of JSON documents: one a line, one after another in any layout, in arrays, or in an array within a wrapper.
+
 import { isUtf8 } from "node:buffer";
 import { decode } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
@@ -7,17 +8,15 @@ import { JsonParser } from "../../base/json/parser.ts";
 import { Byte, CUT_SHORT, END, JsonError } from "../../base/json/scanner.ts";
 import { BsonType, type Doc, isDoc, MAX_DOCUMENT_BYTES, type Value } from "../../base/values.ts";
 import { parseNumber } from "../../query/expression/number-conversion.ts";
-import { DocumentCollector } from "./collector.ts";
 import { readDate } from "./dates.ts";
-import { NOT_UTF8, type TextInput } from "./text.ts";
-import type { FileContents, ReadBatch } from "./types.ts";
+import { BYTE_ORDER_MARK, NOT_UTF8, type TextInput } from "./input.ts";
+import { DocumentCollector, type FileContents, type ReadBatch } from "./reader.ts";
 
 /** No document of 16 MB needs more text than this, short of absurd padding. */
 const MAX_TEXT_BYTES = 100 * 1024 * 1024;
 const TOO_LARGE =
   "the document is over the limit of 16 MB. If it wraps an array of documents, name that with --records";
 const MAX_INDENT = 64;
-const BYTE_ORDER_MARK = Buffer.from("\ufeff");
 const DIALECT = new LenientDialect({ number: parseNumber, date: readDate });
 const textParser = new JsonParser(new BsonWriter(), DIALECT);
 

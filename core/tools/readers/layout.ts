@@ -1,7 +1,7 @@
 // What the start of a table says about it: the delimiter, and which line is the header.
 import { readDate } from "./dates.ts";
+import type { ColumnType, ReaderOptions } from "./reader.ts";
 import { RecordSplitter, type TableRecord } from "./records.ts";
-import type { ColumnType, ReaderOptions } from "./types.ts";
 
 export interface Layout {
   readonly delimiter: string;

@@ -2,9 +2,9 @@
 import { decodeBatch, joinDocuments, splitBatch } from "../../base/batch.ts";
 import { encode } from "../../base/encode.ts";
 import { type Doc, doc, isDoc, type Value } from "../../base/values.ts";
+import type { TextInput } from "./input.ts";
 import { readJson } from "./json.ts";
-import type { TextInput } from "./text.ts";
-import type { FileContents, ReadBatch } from "./types.ts";
+import type { FileContents, ReadBatch } from "./reader.ts";
 
 const LOG_FIELDS = new Set(["_id", "$$deleted", "$$indexCreated", "$$indexRemoved"]);
 const MARKS = ["deleted", "indexCreated", "indexRemoved", "date"].map((name) => `"$$${name}":`);

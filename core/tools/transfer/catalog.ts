@@ -1,10 +1,12 @@
 // Collections, their options and their indexes, at either kind of endpoint.
+
 import type { Batch } from "../../base/batch.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
+import { documentsAt, textAt } from "../../base/field-values.ts";
 import { type Doc, doc, isDoc, type Numeric, toNumber, type Value } from "../../base/values.ts";
 import { isInternalDatabase, isUserData } from "../../cluster/config/namespace.ts";
 import { SIMPLE_COLLATION } from "../../cluster/router/views.ts";
-import { type Endpoint, failedWith, ifAllowed, readAll } from "../../doors/endpoint.ts";
+import { type Endpoint, ifAllowed, ignoring, readAll } from "../../doors/endpoint.ts";
 
 export interface Namespace {
   readonly db: string;
@@ -51,16 +53,11 @@ export function viewsLast<T>(items: readonly T[], optionsOf: (item: T) => Doc): 
 
 /** None for a server that is not a sharded cluster. */
 export async function listShards(endpoint: Endpoint): Promise<ShardEntry[]> {
-  try {
-    const shards = (await endpoint.run("admin", doc({ listShards: 1 }))).get("shards") as Doc[];
-    return shards
-      .filter((shard) => !shard.get("draining"))
-      .map((shard) => ({ name: shard.get("_id") as string, zones: (shard.get("tags") ?? []) as string[] }))
-      .sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
-  } catch (error) {
-    if (failedWith(error, ErrorCode.CommandNotFound)) return [];
-    throw error;
-  }
+  const reply = await ignoring(endpoint.run("admin", doc({ listShards: 1 })), ErrorCode.CommandNotFound);
+  return documentsAt(reply ?? doc(), "shards")
+    .filter((shard) => !shard.get("draining"))
+    .map((shard) => ({ name: textAt(shard, "_id"), zones: (shard.get("tags") ?? []) as string[] }))
+    .sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
 }
 
 async function databasesOf(endpoint: Endpoint): Promise<string[]> {
@@ -150,9 +147,7 @@ export async function createIndex(endpoint: Endpoint, { db, name }: Namespace, i
 }
 
 export async function dropCollectionAt(endpoint: Endpoint, { db, name }: Namespace): Promise<void> {
-  await endpoint.run(db, doc({ drop: name })).catch((error) => {
-    if (!failedWith(error, ErrorCode.NamespaceNotFound)) throw error;
-  });
+  await ignoring(endpoint.run(db, doc({ drop: name })), ErrorCode.NamespaceNotFound);
 }
 
 export async function renameCollectionAt(

@@ -1,23 +1,74 @@
 // A collection or view that a tool is making. One that replaces another is filled under a spare name, and takes the
-// real name only once it is whole. Each step is recorded before it is taken, so the next run can undo a killed one.
+// real name only once it is whole.
+//
+// Each step is recorded in a ledger before it is taken, so the next run can undo a killed one. The ledger is kept in
+// the target database, so it needs no right beyond readWrite, and it is the only ground on which a later run may drop
+// or continue a collection.
+
 import { valuesEqual } from "../../base/compare.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc, ObjectId, type Value } from "../../base/values.ts";
 import { type Endpoint, failedWith, ifAllowed, readAll } from "../../doors/endpoint.ts";
 import {
+  countDocuments,
   createCollectionAt,
   dropCollectionAt,
   findCollection,
   fullName,
   identify,
+  LEDGER,
   type ListedCollection,
   type Namespace,
   renameCollectionAt,
   SPARE_PREFIX,
 } from "./catalog.ts";
-import { deleteRecord, dropLedgerIfEmpty, type LoadRecord, readRecord, saveRecord } from "./ledger.ts";
 import { readZones, updateZones } from "./sharding.ts";
 import { writeStatements } from "./writes.ts";
+
+/** An identity is what `identify` returns. */
+export interface LoadRecord {
+  /** The name that this load has reserved beside the collection. No other load has the same. */
+  readonly spare: string;
+  /** The identity of the collection that the load has made. */
+  readonly made?: Value;
+  /** The identity of what it was told to replace. */
+  readonly replaces?: Value;
+  /** The options of a view that it is about to drop. */
+  readonly formerView?: Doc;
+  /** The zone ranges that it is about to take off the old collection, as documents of `min`, `max` and `owner`. */
+  readonly formerZones?: Doc[];
+  /** A migration's source, by its UUID. */
+  readonly source?: Value;
+  /** How many documents a migration has copied. It is absent until the chunks are laid out. */
+  readonly copied?: number;
+}
+
+async function readRecord(endpoint: Endpoint, { db, name }: Namespace): Promise<LoadRecord | undefined> {
+  // A user who may only insert has no record.
+  const [saved] = (await ifAllowed(readAll(endpoint, db, doc({ find: LEDGER, filter: { _id: name } })))) ?? [];
+  saved?.delete("_id");
+  return saved && (Object.fromEntries(saved) as unknown as LoadRecord);
+}
+
+function saveRecord(endpoint: Endpoint, { db, name }: Namespace, record: LoadRecord): Promise<void> {
+  return writeStatements(
+    endpoint,
+    db,
+    doc({ update: LEDGER, updates: [{ q: { _id: name }, u: { ...record }, upsert: true }] }),
+  );
+}
+
+/** Leaves the record alone if another load has taken its place. */
+async function deleteRecord(endpoint: Endpoint, { db, name }: Namespace, { spare }: LoadRecord): Promise<void> {
+  await writeStatements(endpoint, db, doc({ delete: LEDGER, deletes: [{ q: { _id: name, spare }, limit: 1 }] }));
+  await dropLedgerIfEmpty(endpoint, db);
+}
+
+async function dropLedgerIfEmpty(endpoint: Endpoint, db: string): Promise<void> {
+  const ledger = await findCollection(endpoint, { db, name: LEDGER });
+  if (ledger && (await ifAllowed(countDocuments(endpoint, ledger, doc(), 1))) === 0)
+    await dropCollectionAt(endpoint, ledger);
+}
 
 interface LoadOptions extends Pick<LoadRecord, "source"> {
   readonly mayReplace?: boolean;
@@ -142,11 +193,8 @@ export class Load {
     for (const [at, u] of documents.entries()) {
       await writeStatements(endpoint, db, doc({ update: name, updates: [{ q: { _id: ids[at] }, u, upsert: true }] }));
     }
-    for (const q of await readAll(
-      endpoint,
-      db,
-      doc({ find: name, filter: { _id: { $nin: ids } }, projection: { _id: 1 } }),
-    )) {
+    const findOthers = doc({ find: name, filter: { _id: { $nin: ids } }, projection: { _id: 1 } });
+    for (const q of await readAll(endpoint, db, findOthers)) {
       await writeStatements(endpoint, db, doc({ delete: name, deletes: [{ q, limit: 1 }] }));
     }
     await dropCollectionAt(endpoint, spare);

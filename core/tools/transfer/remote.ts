@@ -1,11 +1,15 @@
 // An endpoint over the official driver. The driver adds no write concern to a raw command and never repeats one, so
 // both are done here.
-import type { Document } from "bson";
+//
+// BSON passes through it as bytes, because the driver's own types cannot hold every value: undefined, dbPointer, far
+// dates, text that is not UTF-8 and repeated names would all be refused or altered.
+import { type Document, ObjectId } from "bson";
 import type { ClientSession, MongoClient } from "mongodb";
-import { type Batch, joinDocuments } from "../../base/batch.ts";
+import { type Batch, joinDocuments, splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
+import { BsonWriter } from "../../base/encode.ts";
 import { ErrorCategory, ErrorCode } from "../../base/error-codes.ts";
-import { type Doc, doc, firstName, type Value } from "../../base/values.ts";
+import { BsonType, type Doc, doc, firstName, typeOf, type Value } from "../../base/values.ts";
 import type { Client } from "../../doors/api/client.ts";
 import { toValue } from "../../doors/api/codec/to-value.ts";
 import { MongoServerSelectionError } from "../../doors/api/errors.ts";
@@ -13,7 +17,54 @@ import { connectRemote } from "../../doors/api/remote.ts";
 import { type Endpoint, failedWith } from "../../doors/endpoint.ts";
 import { prepareInserts } from "../../shard/inserts.ts";
 import { Patience, resumingRead } from "./failover.ts";
-import { verbatimCommand } from "./verbatim.ts";
+
+/**
+ * The driver has no public way to send raw bytes, but it lets an ObjectId write itself, after the type and the name.
+ * A driver that did not would send an ObjectId, which no server takes in the place of a document.
+ */
+class Verbatim extends ObjectId {
+  constructor(
+    private readonly fieldName: string,
+    private readonly type: number,
+    private readonly content: Buffer,
+  ) {
+    super();
+  }
+
+  serializeInto(message: Uint8Array, at: number): number {
+    message[at - Buffer.byteLength(this.fieldName) - 2] = this.type;
+    message.set(this.content, at);
+    return this.content.length;
+  }
+}
+
+function arrayOf(documents: Batch): Buffer {
+  const writer = new BsonWriter(documents.bytes.length + documents.count * 8 + 5);
+  const start = writer.open();
+  for (const [index, document] of splitBatch(documents).entries()) {
+    writer.byte(BsonType.object);
+    writer.name(String(index));
+    writer.raw(document);
+  }
+  writer.close(start);
+  return writer.view();
+}
+
+/** Returns the command in a form that the driver sends byte for byte. */
+function verbatimCommand(body: Doc, documents?: Batch): Document {
+  const command: Document = {};
+  for (const [name, value] of body) {
+    if (typeof value !== "object") {
+      command[name] = value;
+      continue;
+    }
+    const writer = new BsonWriter();
+    writer.value(typeOf(value), value);
+    command[name] = new Verbatim(name, typeOf(value), writer.view());
+  }
+  if (documents) command.documents = new Verbatim("documents", BsonType.array, arrayOf(documents));
+  return command;
+}
 
 const CONNECT_TIMEOUT_MS = 10_000;
 /** An election can take longer than the wait for a server, so a failover gets this many of those waits. */

@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { panelsOf } from "../../../core/doors/dashboard/page/panels.ts";
 import { open } from "../../../core/doors/index.ts";
 import { ratesBetween } from "../../../core/doors/status/types.ts";
-import { statusLines } from "../../../core/tools/status/summary.ts";
+import { statusLines } from "../../../core/tools/cli/status.ts";
 import { statusOf } from "../dashboard/support.ts";
 
 const MARKUP = "<img src=x onerror=alert(1)>";

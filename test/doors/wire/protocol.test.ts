@@ -11,8 +11,7 @@ import type { MaybePromise } from "../../../core/base/pace.ts";
 import type { Reply, Request } from "../../../core/base/request.ts";
 import { doc } from "../../../core/base/values.ts";
 import type { Service } from "../../../core/doors/service.ts";
-import { Framer } from "../../../core/doors/wire/framer.ts";
-import { checksumOf } from "../../../core/doors/wire/protocol.ts";
+import { checksumOf, Framer } from "../../../core/doors/wire/protocol.ts";
 import { listen } from "../../../core/doors/wire/server.ts";
 import { body, bodyOf, frame, int32, message, RawClient, sequence } from "./raw-client.ts";
 

@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { connect, type Socket } from "node:net";
 import { type Document, deserialize, serialize } from "bson";
 import { onTestFinished } from "vitest";
-import { Framer } from "../../../core/doors/wire/framer.ts";
+import { Framer } from "../../../core/doors/wire/protocol.ts";
 
 export function int32(...values: number[]): Buffer {
   return Buffer.from(Int32Array.from(values).buffer);

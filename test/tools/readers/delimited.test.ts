@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import type { ReaderOptions } from "../../../core/tools/readers/types.ts";
+import type { ReaderOptions } from "../../../core/tools/readers/reader.ts";
 import { read } from "../support.ts";
 
 const CLEAN = 'zip,name,price\n01001,"Zoë, €",1234.5\n10001,Ann,2\n';

@@ -9,7 +9,7 @@ import { exportFile } from "../../../core/tools/export/export.ts";
 import { Outputs } from "../../../core/tools/export/output.ts";
 import { importFile } from "../../../core/tools/import/import.ts";
 import { migrate } from "../../../core/tools/migrate/migrate.ts";
-import { openClusterEndpoints } from "../../../core/tools/status/locations.ts";
+import { openClusterEndpoints } from "../../../core/tools/transfer/locations.ts";
 import { scratchDirectory } from "../../bindings/host/scratch.ts";
 import { fileOf, namesIn, recorder, served } from "../support.ts";
 

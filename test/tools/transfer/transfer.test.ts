@@ -4,7 +4,8 @@ import { expect, test } from "vitest";
 import { doc } from "../../../core/base/values.ts";
 import { open } from "../../../core/doors/index.ts";
 import { type ExportOptions, exportFile } from "../../../core/tools/export/export.ts";
-import { type ImportOptions, importFile } from "../../../core/tools/import/import.ts";
+import type { ImportOptions } from "../../../core/tools/import/collection.ts";
+import { importFile } from "../../../core/tools/import/import.ts";
 import { scratchDirectory } from "../../bindings/host/scratch.ts";
 import { COMMON_TYPES, fileOf, recorder, withOption } from "../support.ts";
 

@@ -19,20 +19,6 @@ export interface BSONSerializeOptions {
   enableUtf8Validation?: boolean;
 }
 
-export const BSON_OPTION_NAMES = [
-  "ignoreUndefined",
-  "serializeFunctions",
-  "checkKeys",
-  "raw",
-  "useBigInt64",
-  "promoteLongs",
-  "promoteValues",
-  "promoteBuffers",
-  "bsonRegExp",
-  "fieldsAsRaw",
-  "enableUtf8Validation",
-] as const;
-
 export const DEFAULT_BSON_OPTIONS: BSONSerializeOptions = {
   ignoreUndefined: false,
   serializeFunctions: false,
@@ -46,6 +32,8 @@ export const DEFAULT_BSON_OPTIONS: BSONSerializeOptions = {
   fieldsAsRaw: undefined,
   enableUtf8Validation: true,
 };
+
+export const BSON_OPTION_NAMES = Object.keys(DEFAULT_BSON_OPTIONS);
 
 /** `parent` itself when `options` change nothing, so that the usual call allocates nothing. */
 export function inheritBsonOptions(parent: BSONSerializeOptions, options?: BSONSerializeOptions): BSONSerializeOptions {

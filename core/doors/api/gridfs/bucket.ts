@@ -1,4 +1,5 @@
 // The driver's GridFSBucket.
+
 import { type Document, ObjectId } from "bson";
 import { systemClock } from "../../../base/clock.ts";
 import type { FindOptions } from "../call-options.ts";
@@ -6,20 +7,24 @@ import type { Collection } from "../collection.ts";
 import type { FindCursor } from "../cursor/find-cursor.ts";
 import type { Db } from "../db.ts";
 import { invalidArgument, MongoRuntimeError } from "../errors.ts";
-import { Deadline, raceLimits } from "../limits.ts";
+import { Deadline, raceLimits, type TimeoutOptions } from "../limits.ts";
 import { checkTimeout, type InheritedOptions } from "../settings.ts";
 import type { Filter } from "../types.ts";
-import { type ByteRange, downloadStream, type GridFSBucketReadStream } from "./download.ts";
-import type { BucketCollections, GridFSFile, StepOptions } from "./storage.ts";
-import { type GridFSBucketWriteStream, uploadStream } from "./upload.ts";
+import {
+  type BucketCollections,
+  type ByteRange,
+  downloadStream,
+  type GridFSBucketReadStream,
+  type GridFSBucketWriteStream,
+  type GridFSFile,
+  type StepOptions,
+  uploadStream,
+} from "./files.ts";
 
 export interface GridFSBucketOptions extends Pick<InheritedOptions, "writeConcern" | "readPreference" | "timeoutMS"> {
   bucketName?: string;
   chunkSizeBytes?: number;
 }
-
-/** Here `timeoutMS` is for the whole of a stream, or of a call that has several steps. */
-type TimeoutOptions = Pick<InheritedOptions, "timeoutMS">;
 
 export interface GridFSBucketWriteStreamOptions extends TimeoutOptions {
   id?: ObjectId;
@@ -29,6 +34,7 @@ export interface GridFSBucketWriteStreamOptions extends TimeoutOptions {
 
 const DEFAULT_CHUNK_BYTES = 255 * 1024;
 
+/** In its methods, `timeoutMS` is for the whole of a stream, or of a call that has several steps. */
 export class GridFSBucket {
   private readonly collections: BucketCollections;
   private readonly chunkSizeBytes: number;

@@ -62,7 +62,15 @@ export async function writeAcross(
   const operations: Doc[] = [];
   const preparing = forEachPaced(models, (model) => void operations.push(operationOf(scope, model)));
   if (preparing !== undefined) await preparing;
-  const result = emptyResult(isAcknowledged(scope.settings), verboseResults);
+  const result: ClientBulkWriteResult = {
+    acknowledged: isAcknowledged(scope.settings),
+    insertedCount: 0,
+    upsertedCount: 0,
+    matchedCount: 0,
+    modifiedCount: 0,
+    deletedCount: 0,
+    ...(verboseResults && { insertResults: new Map(), updateResults: new Map(), deleteResults: new Map() }),
+  };
   const errors = new Map<number, Document>();
   const concernErrors: Document[] = [];
   for (let from = 0; from < models.length && !(ordered && errors.size); from += BATCH_OPERATIONS) {
@@ -124,20 +132,6 @@ function operationOf({ bson, settings }: Scope, model: ClientBulkWriteModel): Do
     default:
       return invalidArgument(`Unknown kind of bulk write model: ${(model as Document).name}`);
   }
-}
-
-function emptyResult(acknowledged: boolean, isVerbose: boolean): ClientBulkWriteResult {
-  const counts = {
-    acknowledged,
-    insertedCount: 0,
-    upsertedCount: 0,
-    matchedCount: 0,
-    modifiedCount: 0,
-    deletedCount: 0,
-  };
-  return isVerbose
-    ? { ...counts, insertResults: new Map(), updateResults: new Map(), deleteResults: new Map() }
-    : counts;
 }
 
 function addCounts(result: ClientBulkWriteResult, summary: Document): void {

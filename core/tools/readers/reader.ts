@@ -1,5 +1,7 @@
+// What the readers of all formats share: their options, and the batches in which they return documents and bad rows.
 import type { Batch } from "../../base/batch.ts";
-import type { Doc } from "../../base/values.ts";
+import { BsonWriter } from "../../base/encode.ts";
+import { type Doc, MAX_DOCUMENT_BYTES } from "../../base/values.ts";
 
 export const INPUT_FORMATS = ["json", "nedb", "csv", "tsv", "bson"] as const;
 export type InputFormat = (typeof INPUT_FORMATS)[number];
@@ -55,4 +57,50 @@ export interface FileContents {
   rows(): AsyncGenerator<ReadBatch>;
   /** Specifications of the indexes that the file asks for. */
   readonly indexes?: readonly Doc[];
+}
+
+const INITIAL_BYTES = 64 * 1024;
+
+/** Gathers the documents that a reader writes, and the rows that it could not read. */
+export class DocumentCollector {
+  readonly writer = new BsonWriter(INITIAL_BYTES);
+  private lines: number[] = [];
+  private bad: BadRow[] = [];
+  private keptBytes = 0;
+
+  /** The size of what was written since the last document. */
+  get pendingBytes(): number {
+    return this.writer.length - this.keptBytes;
+  }
+
+  /** Keeps the document that was just written. */
+  keep(line: number): void {
+    const size = this.pendingBytes;
+    if (size > MAX_DOCUMENT_BYTES) {
+      this.refuse(line, `the document takes ${size} bytes, and the limit is 16 MB`);
+      return;
+    }
+    this.lines.push(line);
+    this.keptBytes = this.writer.length;
+  }
+
+  /** Forgets what was written since the last document. */
+  discard(): void {
+    this.writer.length = this.keptBytes;
+  }
+
+  refuse(line: number, message: string, isRedundant = false): void {
+    this.discard();
+    this.bad.push({ line, message, isRedundant });
+  }
+
+  take(): ReadBatch {
+    const { writer, lines, bad } = this;
+    const bytes = Buffer.from(writer.view());
+    writer.length = 0;
+    this.keptBytes = 0;
+    this.lines = [];
+    this.bad = [];
+    return { documents: { bytes, count: lines.length }, lines, bad };
+  }
 }
