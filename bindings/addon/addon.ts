@@ -4,7 +4,7 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { getSystemErrorName } from "node:util";
 
-/** A number in answer is 0 or a negative libuv error number. */
+/** A function that returns a number returns 0 or a negative libuv error number. */
 interface Native {
   lock(descriptor: number): number;
   sync(descriptor: number, done: (status: number) => void): void;
@@ -43,7 +43,7 @@ export class Addon {
     if (status !== 0) throw failure(status);
   }
 
-  /** Only a hint: if the space is not there, the write that needs it says so. */
+  /** This is only a hint: if the space is not there, the write that needs it fails. */
   preallocate(descriptor: number, size: number): void {
     this.native.preallocate(descriptor, size);
   }

@@ -4,20 +4,20 @@
 export interface DiskFile {
   readonly path: string;
   size(): number;
-  /** Fills `length` bytes, or fewer at the end of the file, and says how many. */
+  /** Fills `length` bytes, or fewer at the end of the file, and returns how many. */
   read(into: Uint8Array, offset: number, length: number, position: number): number;
   /** Writes all `length` bytes or throws. Nothing written is sure to survive a power loss before a sync. */
   write(from: Uint8Array, offset: number, length: number, position: number): void;
   truncate(size: number): void;
-  /** A hint that the file will grow to `size`. It never changes what `size()` answers. */
+  /** Hints that the file will grow to `size`. It never changes what `size()` returns. */
   reserve(size: number): void;
-  /** A hint that the file is about to be filled up to `size`. It may lengthen the file with zeros. */
+  /** Hints that the file is about to be filled up to `size`. It may lengthen the file with zeros. */
   expectFilling?(size: number): void;
-  /** A hint that these synced bytes will not be read or written soon. */
+  /** Hints that these synced bytes will not be read or written soon. */
   uncache?(start: number, end: number): void;
   /** Makes all earlier writes, and the length, durable. It runs off the main thread. */
   sync(): Promise<void>;
-  /** Like `sync`, but blocks. */
+  /** Does what `sync` does, but blocks. */
   syncNow(): void;
   close(): void;
 }

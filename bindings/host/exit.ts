@@ -8,7 +8,7 @@ import type { Disk } from "./disk.ts";
 
 const owned = new Set<{ readonly disk: Disk; readonly path: string }>();
 
-/** Set once the journals have had their last sync. The application's own exit listeners may still write. */
+/** This is set once the journals have had their last sync. The application's own exit listeners may still write. */
 export let isExiting = false;
 
 function syncJournals(disk: Disk, path: string): void {

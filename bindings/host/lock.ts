@@ -33,7 +33,7 @@ const MAX_ATTEMPTS = 20;
 /** How systems refuse to replace or remove a folder that is not empty. */
 const OCCUPIED = ["ENOTEMPTY", "EEXIST", "EPERM"];
 
-/** Whether a name in a directory belongs to its lock, and so does not count as content. */
+/** Returns whether a name in a directory belongs to its lock, and so does not count as content. */
 export function isLockEntry(name: string): boolean {
   return name === LOCK_FILE || name.startsWith(OWNER_FOLDER);
 }
@@ -74,7 +74,7 @@ function removeEmptyOwnerFolder(directory: string): void {
   tolerating(["ENOENT", ...OCCUPIED], () => rmdirSync(join(directory, OWNER_FOLDER)));
 }
 
-/** Throws unless every owner is dead, and answers with their files. */
+/** Returns the files of the owners, and throws unless every one of them is dead. */
 function findDeadOwners(directory: string, self: Owner): string[] {
   return readOwners(directory).map(({ file, owner }) => {
     const verdict = owner ? judgeOwner(owner, file, self) : "dead";
@@ -116,7 +116,7 @@ function takeOwnerFile(directory: string, holdsSystemLock: boolean): DirectoryLo
     descriptor = openSync(join(draft, token), "wx", 0o600);
     const self = describeSelf(descriptor, holdsSystemLock);
     writeFileSync(descriptor, JSON.stringify(self));
-    // Windows cannot rename a folder with an open file in it. A descriptor of -1 leaves the owner's life in doubt.
+    // Windows cannot rename a folder with an open file in it. A descriptor of -1 cannot prove that the owner is dead.
     if (process.platform === "win32") {
       closeSync(descriptor);
       descriptor = undefined;

@@ -78,7 +78,7 @@ export abstract class OverlayDisk extends MemoryDisk {
   private readonly unopened = new Map<Contents, string>();
   private readonly opened = new Map<Contents, Contents>();
 
-  /** It shows the files of the directory's stores. Close it. */
+  /** The overlay shows the files of the directory's stores. The caller must close it. */
   constructor(
     private readonly beneath: Disk,
     directory: string,

@@ -1,4 +1,4 @@
-// Who owns a directory, and whether that owner still lives. Death must be proved; doubt counts as life.
+// Who owns a directory, and whether that owner still lives. An owner counts as alive until it is proved dead.
 import { fstatSync, readFileSync, readlinkSync, type Stats, statfsSync, statSync } from "node:fs";
 import { hostname } from "node:os";
 import { dirname } from "node:path";
@@ -11,17 +11,17 @@ export interface Owner {
   /** Linux's name for the container in which `pid` has its meaning. */
   readonly pidSpace?: string;
   readonly pid: number;
-  /** In Linux's ticks since the boot. It tells a process from a later one with the same id. */
+  /** The start time is in Linux's ticks since the boot. It tells a process from a later one with the same id. */
   readonly startTime?: string;
   /** The owner keeps its owner file open under this number. Node closes it when the owning thread ends. */
   readonly descriptor: number;
-  /** Whether it also holds the addon's lock. */
+  /** This is set if the owner also holds the addon's lock. */
   readonly holdsSystemLock: boolean;
 }
 
 export type Verdict = "alive" | "dead" | "unknown";
 
-/** Of the fields of /proc/PID/stat that follow the command's name. */
+/** The position counts the fields of /proc/PID/stat that follow the command's name. */
 const START_TIME_FIELD = 19;
 /** Linux's numbers for the file systems that only one running system can have mounted. */
 const LOCAL_FILE_SYSTEMS = Object.values({
@@ -64,7 +64,7 @@ export function describeSelf(descriptor: number, holdsSystemLock: boolean): Owne
   };
 }
 
-/** Undefined for a file that a power loss left incomplete. */
+/** Returns undefined for an owner file that a power loss left incomplete. */
 export function parseOwner(text: string): Owner | undefined {
   try {
     const owner = JSON.parse(text) as Owner;
@@ -110,7 +110,7 @@ function sharesProcessIds(owner: Owner, self: Owner): boolean {
   return owner.pidSpace === self.pidSpace && (self.pidSpace !== undefined || process.platform !== "linux");
 }
 
-/** No clock has a say, since clocks are set. */
+/** Judges whether the owner is alive. It never goes by a clock, since clocks can be set. */
 export function judgeOwner(owner: Owner, file: string, self: Owner): Verdict {
   const bootsAreNamed = owner.boot !== undefined && self.boot !== undefined;
   const isSameBoot = bootsAreNamed && owner.boot === self.boot;

@@ -1,4 +1,4 @@
-/** An error shaped like those of node:fs. */
+/** Returns an error shaped like those of node:fs. */
 export function systemError(code: string, syscall: string, path: string): Error {
   return Object.assign(new Error(`${code}: ${syscall} '${path}'`), { code, syscall, path });
 }
@@ -7,7 +7,7 @@ export function hasSystemCode(error: unknown, ...codes: string[]): boolean {
   return codes.includes((error as NodeJS.ErrnoException | undefined)?.code ?? "");
 }
 
-/** The result of `work`, or undefined if it fails with one of the codes. */
+/** Returns the result of `work`, or undefined if it fails with one of the codes. */
 export function tolerating<T>(codes: string[], work: () => T): T | undefined {
   try {
     return work();

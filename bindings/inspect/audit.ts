@@ -5,7 +5,7 @@ import { TreeWalk } from "./tree-walk.ts";
 
 export interface Audit {
   readonly byTree: ReadonlyMap<TreeId, readonly string[]>;
-  /** Those that belong to no one tree. */
+  /** These problems belong to no one tree. */
   readonly problems: readonly string[];
   readonly pages: number;
 }

@@ -1,4 +1,4 @@
-// One moment of a store as the pages of a data file, for copying or checking while writes go on. It is a checkpoint
+// A snapshot of a store as the pages of a data file, for copying or checking while writes go on. It is a checkpoint
 // that is never written: the pages that it reaches stay as they are, in the cache or in the file, until its release.
 import { PAGE_BYTES } from "../../asm/shared.ts";
 import { encodeHeader, HEADER_POSITIONS } from "../engine/header.ts";
@@ -34,7 +34,7 @@ export class Image {
     });
   }
 
-  /** A cleanly closed data file, without its free pages. */
+  /** Yields a cleanly closed data file, without its free pages. */
   *extents(): Generator<FileExtent> {
     const { livePages, ownPages } = this.manifest;
     const numbers = [...livePages, ...ownPages];

@@ -5,7 +5,7 @@ import { CHAIN_DATA_OFFSET, type Manifest, type PageReader, readTrees, type Tree
 
 type Trees = ReadonlyMap<number, TreeSummary>;
 
-/** It calls every page live, so that no document is passed over. */
+/** The rebuilt manifest calls every page live, so that no document is passed over. */
 export function findManifest(reader: PageReader, pageCount: number): Manifest {
   const livePages = Array.from({ length: Math.max(pageCount - 1, 0) }, (_, i) => i + 1);
   let best: Trees = new Map();

@@ -7,7 +7,7 @@ import type { DiskFile } from "../host/disk.ts";
 
 const CHAIN_NEXT_OFFSET = 12;
 export const CHAIN_DATA_OFFSET = 20;
-/** Above any document, key or manifest. */
+/** No document, key or manifest is as large as this. */
 const MAX_CHAIN_BYTES = 2 ** 27;
 const TREE_BYTES = 48;
 
@@ -62,7 +62,7 @@ export class PageReader {
     return damage(this.file.path, what);
   }
 
-  /** Throws unless its checksum and its number are right. */
+  /** Returns the page, and throws unless its checksum and its number are right. */
   page(number: number): Buffer {
     const newer = this.newer?.(number);
     if (newer) return newer;
@@ -117,7 +117,7 @@ export class PageReader {
   }
 }
 
-/** For the few pages without which nothing has a name: it hands them over even if their checksums fail. */
+/** This reader returns pages even if their checksums fail. It is for the few pages without which nothing has a name. */
 export class CredulousPageReader extends PageReader {
   override page(number: number): Buffer {
     return this.unchecked(number);
@@ -128,7 +128,7 @@ export class CredulousPageReader extends PageReader {
   }
 }
 
-/** The table that a manifest starts with; undefined if the bytes cannot be one. */
+/** Returns the table that a manifest starts with; undefined if the bytes cannot be one. */
 export function readTrees(manifest: Buffer): Map<number, TreeSummary> | undefined {
   const length = manifest.length < 4 ? 1 : manifest.readUInt32LE(0);
   if (length % TREE_BYTES !== 0 || 4 + length > manifest.length) return undefined;

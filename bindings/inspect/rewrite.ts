@@ -80,7 +80,7 @@ export class FileBuilder {
     for (const position of HEADER_POSITIONS) writeHeader(store.engine, file, position, header);
   }
 
-  /** It throws the disk's own error, since the store's is worded for a database that is in use. */
+  /** A failure throws the disk's own error, since the store's is worded for a database that is in use. */
   private checkWrites(): void {
     const { writeRefusal } = this.store;
     if (writeRefusal) throw writeRefusal.cause;

@@ -24,14 +24,14 @@ export interface SalvagedTree {
 
 interface TreeState extends SalvagedTree {
   readonly root: PageRef | undefined;
-  /** Whole leaves below a damaged node. */
+  /** These are the intact leaves below a damaged node. */
   readonly adopted: { readonly key: string; readonly ref: PageRef }[];
-  /** From the journal. Undefined is a removal. */
+  /** These changes come from the journal. An undefined value is a removal. */
   readonly changes: Map<string, Buffer | undefined>;
 }
 
 export class SalvagedStore {
-  /** What is wrong with the store as a whole. */
+  /** These problems concern the store as a whole. */
   readonly problems: string[] = [];
   private readonly states = new Map<TreeId, TreeState>();
   private readonly strays: PageRef[] = [];
@@ -65,7 +65,7 @@ export class SalvagedStore {
     for (const { key, value } of overlay(stored, changes.values())) if (value) yield { key, value };
   }
 
-  /** What the damaged pages of a tree seem to hold. Any of it may be wrong. */
+  /** Returns what the damaged pages of a tree seem to hold. Any of it may be wrong. */
   guesses(tree: TreeId): TreeEntry[] {
     const { gaps = [], changes } = this.states.get(tree) ?? {};
     const entries = gaps.flatMap(({ page }) => attempt(() => guessEntries(this.credulous.page(page))) ?? []);
@@ -95,7 +95,9 @@ export class SalvagedStore {
     }
   }
 
-  /** A damaged one will do if its catalog is where it says: each reference in it is checked as it is followed. */
+  /**
+   * A damaged checkpoint will do if its catalog is where it says: each reference in it is checked as it is followed.
+   */
   private readManifest({ manifest: place }: Header): Manifest | undefined {
     const whole = attempt(() => this.reader.manifest(place));
     if (whole) return whole;

@@ -34,7 +34,7 @@ interface Cell {
 }
 
 export class TreeWalk {
-  /** What it has met so far. */
+  /** The walk has met these so far. */
   readonly pages: number[] = [];
   readonly gaps: Gap[] = [];
   private count = 0;
@@ -48,7 +48,7 @@ export class TreeWalk {
     if (isPage(root)) yield* this.below(root, undefined, { low: "", high: undefined });
   }
 
-  /** Once all entries have been read: what is wrong with the tree. */
+  /** Returns what is wrong with the tree. Call it once all entries have been read. */
   problems(summary: TreeSummary): string[] {
     if (this.gaps.length > 0) return this.gaps.map(({ reason }) => reason);
     const figures = [
@@ -159,7 +159,7 @@ export class TreeWalk {
   }
 }
 
-/** The entries that a damaged page would have if it were a leaf, as far as they lie within it. */
+/** Returns the entries that a damaged page would have if it were a leaf, as far as they lie within it. */
 export function guessEntries(page: Buffer): TreeEntry[] {
   const entries: TreeEntry[] = [];
   const slotsEnd = Math.min(SLOTS_OFFSET + page.readUInt16LE(14) * SLOT_BYTES, PAGE_BYTES);

@@ -59,7 +59,7 @@ export async function readAll(endpoint: Endpoint, db: string, body: Doc): Promis
   return batches.flat();
 }
 
-/** Whether an error of either kind of endpoint has one of these codes. */
+/** Returns whether an error of either kind of endpoint has one of these codes. */
 export function failedWith(error: unknown, ...codes: number[]): boolean {
   return codes.includes((error as { code: number }).code);
 }

@@ -110,7 +110,7 @@ export class Service implements ConnectionOwner {
     release(() => this.close());
   }
 
-  /** A copy in memory, with the same options, except that it leaves the log file to this cluster. */
+  /** Returns a copy in memory, with the same options, except that it leaves the log file to this cluster. */
   async clone(): Promise<Service> {
     const seeds = await this.cluster.copy("clone", copyToMemory);
     return Service.open({ ...this.options, directory: undefined, readOnly: undefined, logpath: undefined }, seeds);

@@ -1,3 +1,4 @@
+// What a member hands to the code that serves one request.
 import type { Disk } from "../../bindings/host/disk.ts";
 import type { Clock } from "../base/clock.ts";
 import type { ClusterTime } from "../base/cluster-time.ts";
@@ -11,9 +12,9 @@ import type { Owned } from "./ranges/ownership.ts";
 import type { OpenReads } from "./read/open-reads.ts";
 import type { PreparedPlans } from "./read/prepared-plans.ts";
 
-/** What all work on a member may use. */
+/** All work on a member may use this state. */
 export interface MemberState {
-  /** Where its queries spill. */
+  /** Queries spill to this disk. */
   readonly disk: Disk;
   readonly clock: Clock;
   readonly clusterTime: ClusterTime;
@@ -23,18 +24,18 @@ export interface MemberState {
   readonly logger: Logger;
   readonly activity: Activity;
   readonly transactions: Reservations;
-  /** Whether the collection may have documents that the shard does not own. */
+  /** Returns whether the collection may have documents that the shard does not own. */
   mayHaveOrphans(dataset: Dataset, ns: string): boolean;
 }
 
-/** The setting of one request. */
+/** A Context is what one request runs with. */
 export interface Context {
   readonly member: MemberState;
   readonly dataset: Dataset;
   /** The job that is working now. A cursor gets a new one for each batch. */
   job: Job;
-  /** What the shard owned of the collection when the request came; undefined if it is unsharded or direct. */
+  /** The ranges are those that the shard owned when the request came. An unsharded or direct request has none. */
   readonly owned: Owned | undefined;
-  /** For a direct write to a sharded collection: what the shard owns, outside which the write is refused. */
+  /** A direct write to a sharded collection is refused outside these ranges, which the shard owns. */
   readonly fence?: Owned;
 }

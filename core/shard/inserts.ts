@@ -33,7 +33,7 @@ function isIdAt(bytes: Uint8Array, element: number): boolean {
   return bytes[element] !== 0 && readInt32(bytes, element + 1) === ID_NAME;
 }
 
-/** Moves each `_id` to the front, where the bytes lie. False if some document needs more than that. */
+/** Moves each `_id` to the front, in place. Returns false if some document needs more than that. */
 function putInOrder(bytes: Buffer): boolean {
   let largest = 0;
   for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) {

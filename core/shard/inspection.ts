@@ -19,7 +19,7 @@ import { keepWithinCaps } from "./write/insert.ts";
 export interface InspectRequest {
   /** The default is the primary. */
   readonly member?: number;
-  /** Asks what this operation did. */
+  /** The reply then has the work that this operation did. */
   readonly operationId?: number;
   /** Makes this `system.profile` if need be, and adds the entries. A secondary does so too: it is not replicated. */
   readonly profile?: { readonly ns: string; readonly entries: readonly Doc[] };
@@ -31,7 +31,7 @@ export interface Inspection {
   readonly counters: MemberCounters;
   readonly work: Work | undefined;
   readonly openCursors: number;
-  /** Of the page cache, which all members on a thread share. */
+  /** The figures are those of the page cache, which all members on a thread share. */
   readonly cache: { readonly bytes: number; readonly maxBytes: number };
   readonly plans: readonly CachedPlan[] | undefined;
   readonly indexFilters: readonly IndexFilter[] | undefined;

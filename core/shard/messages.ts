@@ -10,7 +10,7 @@ import type { Pipeline } from "../query/pipeline/stage.ts";
 import type { DeleteStatement, Selection, UpdateStatement } from "../query/query.ts";
 import type { SortOrder } from "../query/sort.ts";
 
-/** What every request on a collection carries. */
+/** Every request on a collection carries these fields. */
 export interface Envelope {
   readonly ns: string;
   /**
@@ -24,14 +24,14 @@ export interface Envelope {
   readonly fromMigrate?: boolean;
   /** Names the operation for `interrupt`. */
   readonly operationId?: number;
-  /** How long the shard may work on it. */
+  /** The shard may work on the request for this long. */
   readonly maxTimeMs?: number;
   /** The id of the open snapshot, a transaction's or a reader's, that it works on in place of the present. */
   readonly transaction?: number;
   /** The session's id and number, which the oplog shows. */
   readonly lsid?: Binary;
   readonly txnNumber?: bigint;
-  /** Makes it a statement of a retryable write. An insert's documents count up from it, or have `stmtIds`. */
+  /** A statement of a retryable write has an id. An insert's documents count up from it, or have `stmtIds`. */
   readonly stmtId?: number;
   readonly stmtIds?: readonly number[];
   /** A read's `$readPreference`, which chooses the member, and its `readConcern`. */
@@ -39,16 +39,16 @@ export interface Envelope {
   readonly readConcern?: Doc;
 }
 
-/** How much one answer of a cursor may hold. It has at least one document, however large that is. */
+/** These limits bound one batch of a cursor. A batch has at least one document, however large that is. */
 export interface BatchLimits {
   readonly batchSize: number;
-  /** The room that it may take in a reply. The default is 16 MB. */
+  /** The batch may take this much room in a reply. The default is 16 MB. */
   readonly batchBytes?: number;
 }
 
 export interface FindRequest extends Envelope, Selection, BatchLimits {
   readonly allowDiskUse?: boolean;
-  /** On a capped collection: the cursor stays open at the end, and later gives what has been added. */
+  /** A tailable cursor stays open at the end of a capped collection, and later returns what has been added. */
   readonly tailable?: boolean;
   /** Asks for each document's sort key, to merge by. */
   readonly withSortKeys?: boolean;
@@ -75,13 +75,13 @@ export interface AggregateRequest extends Envelope, BatchLimits {
  * for.
  */
 export interface CursorBatch {
-  /** Zero when nothing is left. A shard's cursors never expire: whoever opens one drains or kills it. */
+  /** The id is zero when nothing is left. A shard's cursors never expire: whoever opens one drains or kills it. */
   readonly cursorId: number;
-  /** Set on a cursor's first batch if its `getMore` requests must carry it. */
+  /** A cursor's first batch has a holder if its `getMore` requests must carry one. */
   readonly holder?: CursorHolder;
   readonly batch: Batch;
   readonly sortKeys?: readonly Key[];
-  /** It is empty if no document has any. */
+  /** The list is empty if no document has metadata. */
   readonly metadata?: readonly (Metadata | undefined)[];
 }
 
@@ -107,7 +107,7 @@ export interface DistinctRequest extends Envelope, Selection {
 }
 
 export interface InsertRequest extends Envelope {
-  /** Each has passed `prepareInserts`. The collection is created if need be. */
+  /** Each document has passed `prepareInserts`. The collection is created if need be. */
   readonly documents: Batch;
   readonly ordered: boolean;
   /** Without this, an empty timestamp at a document's top level is replaced by the present one. */
@@ -133,7 +133,7 @@ export interface UpdateRequest extends Envelope, UpdateStatement {
 export type DeleteRequest = Envelope & DeleteStatement;
 
 export interface ChangeResult {
-  /** Documents matched or deleted. An upsert is not among them. */
+  /** This counts the documents that were matched or deleted, but not an upsert. */
   readonly matched: number;
   readonly modified: number;
   readonly upsertedId?: Value;
@@ -157,22 +157,22 @@ export type ExplainRequest = { readonly verbosity: Verbosity } & (
 export interface CollectionInfo {
   readonly ns: string;
   readonly uuid: Binary;
-  /** As `listCollections` shows them. A view has `viewOn` and `pipeline` here, and no indexes. */
+  /** The options are as `listCollections` shows them. A view has `viewOn` and `pipeline` here, and no indexes. */
   readonly options: Doc;
-  /** As `listIndexes` shows them. */
+  /** The specs are as `listIndexes` shows them. */
   readonly indexes: Doc[];
   /** The names of the indexes that have met an array, and at which paths. */
   readonly arrayPaths: Map<string, string[]>;
 }
 
 export interface CreateRequest extends Envelope {
-  /** Checked and normalised by the caller. The shard acts on `collation`, `validator` and its level and action. */
+  /** The caller has checked the options. The shard acts on `collation`, `validator` and its level and action. */
   readonly options: Doc;
   readonly uuid?: Binary;
 }
 
 export interface CreateIndexesRequest extends Envelope {
-  /** As the user gave them. All are built, or none. The collection is created if need be. */
+  /** The specs are as the user gave them. All are built, or none. The collection is created if need be. */
   readonly specs: Doc[];
   /**
    * Makes `specs` whole stored specs, which take the place of the indexes with their names. "same" says that they do
@@ -200,7 +200,7 @@ export interface RenameRequest extends Envelope {
 }
 
 export interface CollectionStats {
-  /** Orphans included. */
+  /** The count includes orphans. */
   readonly count: number;
   readonly dataBytes: number;
   readonly storageBytes: number;
@@ -209,9 +209,11 @@ export interface CollectionStats {
 }
 
 export interface MeasuredCollection extends CollectionStats {
-  /** By name: how many queries have used the index since it was built or, without that time, since the store opened. */
+  /**
+   * For each index name, this counts the queries that used it since `sinceMs` or, without that, since the store opened.
+   */
   readonly indexUses: Map<string, { readonly count: number; readonly sinceMs: number | undefined }>;
-  /** Queries without an index. */
+  /** This counts the queries that used no index. */
   readonly scans: number;
 }
 
@@ -219,7 +221,9 @@ export interface MeasuredCollection extends CollectionStats {
 export interface Ownership {
   readonly version: number;
   readonly keyPattern: Doc;
-  /** Ascending and disjoint. A shard key's Key is each field's `encodeKey`, of its hash where hashed, joined. */
+  /**
+   * The ranges ascend and are disjoint. A Key joins each field's `encodeKey`, which is of its hash where it is hashed.
+   */
   readonly ranges: readonly KeyRange[];
 }
 
@@ -231,7 +235,7 @@ export interface RangeRequest extends Envelope {
 }
 
 export interface SplitPointsRequest extends RangeRequest {
-  /** Documents between two points. A point is a key that occurs, and is never the range's lowest one. */
+  /** This many documents lie between two points. A point is a key that occurs, and is never the range's lowest one. */
   readonly everyDocuments: number;
   readonly maxPoints: number;
 }
@@ -271,6 +275,6 @@ export interface ShapeExample {
 }
 
 export interface IndexFilter extends ShapeExample {
-  /** Names and key patterns. They need not exist. */
+  /** Indexes are given by name or by key pattern, and need not exist. */
   readonly indexes: readonly (string | Doc)[];
 }

@@ -50,7 +50,7 @@ export interface CatalogCalls {
   listCollections: RequestAndReply<{ db?: string }, message.CollectionInfo[]>;
   describeCollection: RequestAndReply<message.Envelope, message.CollectionInfo | undefined>;
   collectionStats: RequestAndReply<message.Envelope, message.MeasuredCollection | undefined>;
-  /** Fails with NamespaceExists. */
+  /** Fails with NamespaceExists if there is a collection of that name. */
   createCollection: RequestAndReply<message.CreateRequest, message.CollectionInfo>;
   modifyCollection: RequestAndReply<message.ModifyRequest>;
   /** A rename is atomic, also across databases. */
@@ -62,7 +62,7 @@ export interface CatalogCalls {
 }
 
 export interface RangeCalls {
-  /** Undefined makes the collection unsharded again. Open cursors keep the ownership that they began with. */
+  /** An undefined ownership makes the collection unsharded. Open cursors keep the ownership that they began with. */
   setOwnership: RequestAndReply<{ ns: string; ownership: message.Ownership | undefined }>;
   measureRange: RequestAndReply<message.RangeRequest, { count: number; bytes: number }>;
   splitPoints: RequestAndReply<message.SplitPointsRequest, Doc[]>;
@@ -90,7 +90,7 @@ export interface TransactionCalls {
   /** Keeps the present state for the requests whose `transaction` is this id. A failover loses it. */
   openSnapshot: RequestAndReply<transaction.SnapshotRequest>;
   transactionHasChanges: RequestAndReply<{ id: number }, boolean>;
-  /** These four come before `prepareTransaction`. transactions/relay.ts describes them. */
+  /** The next four requests come before `prepareTransaction`. transactions/relay.ts describes them. */
   listDepartures: RequestAndReply<{ id: number }, string[]>;
   listArrivals: RequestAndReply<{ id: number; keys: readonly string[] }, transaction.Arrival[]>;
   extractEvents: RequestAndReply<{ id: number; keys: readonly string[] }, transaction.RelayedEvent[]>;

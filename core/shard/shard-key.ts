@@ -50,7 +50,7 @@ export class ShardKey {
     return this.keyOfBound(this.boundOf(document));
   }
 
-  /** Whether the index starts with this key, and has every document under its plain value. */
+  /** Returns whether the index starts with this key, and has every document under its plain value. */
   isServedBy(indexSpec: Doc): boolean {
     if (isTruthy(indexSpec.get("sparse")) || indexSpec.has("partialFilterExpression")) return false;
     if (indexSpec.has("collation")) return false;
@@ -64,7 +64,7 @@ export class ShardKey {
   }
 }
 
-/** A missing value is null. */
+/** Returns the key's value at the path, or null if it is missing. Throws if the path meets an array. */
 function keyValueAt(document: Doc, path: string): Value {
   let value: Value | undefined = document;
   for (const part of splitPath(path)) {
@@ -90,14 +90,14 @@ export class Partitioner {
     this.owners = owners.filter(startsRun);
   }
 
-  /** -1 for a document whose key path meets an array. */
+  /** Returns each document's owner, or -1 for a document whose key path meets an array. */
   ownersOf(documents: Batch): Int32Array {
     const places = kernel().placeDocuments(this.bounds, documents.bytes);
     for (let i = 0; i < places.length; i++) if (places[i] >= 0) places[i] = this.owners[places[i]];
     return places;
   }
 
-  /** For a shard key of one field. */
+  /** Returns the owner of a value of the shard key, which must have only one field. */
   ownerOfValue(value: Value): number {
     const type = typeOf(value);
     valueWriter.reset().value(type, value);
@@ -105,7 +105,7 @@ export class Partitioner {
   }
 }
 
-/** Each owner's documents, in order and in one buffer. Those with a negative owner are left out. */
+/** Returns each owner's documents, in order and in one buffer. Those with a negative owner are left out. */
 export function gatherByOwner({ bytes, count }: Batch, owners: ArrayLike<number>, ownerCount: number): Batch[] {
   const sizes = new Array<number>(ownerCount).fill(0);
   const counts = new Array<number>(ownerCount).fill(0);

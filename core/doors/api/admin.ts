@@ -1,3 +1,4 @@
+// The driver's Admin, whose methods run commands on the `admin` database.
 import type { Document } from "bson";
 import type { OperationOptions } from "./call-options.ts";
 import { MongoRuntimeError } from "./errors.ts";
@@ -14,7 +15,7 @@ export interface ListDatabasesResult extends Document {
   ok: 0 | 1;
 }
 
-/** What `Admin` needs of a database. */
+/** `Admin` needs only these methods of a database. */
 interface CommandTarget {
   command(body: Document, options?: OperationOptions): Promise<Document>;
   removeUser(name: string, options?: OperationOptions): Promise<boolean>;

@@ -123,7 +123,7 @@ const DIRECTIONS = new Map([
   ["descending", -1],
 ]);
 
-/** Any of the forms that `sort` takes, as a sort document. */
+/** Returns the sort document for any of the forms that `sort` takes. */
 export function sortDoc(sort: Sort): Doc {
   const result: Doc = new Map();
   for (const [path, direction = 1] of sortPairs(sort)) {
@@ -151,7 +151,7 @@ export function projectionDoc(projection: Document, bson: BSONSerializeOptions):
   return new Map((projection.length ? projection : ["_id"]).map((path) => [String(path), 1]));
 }
 
-/** A command of one field, to which the caller adds the rest. */
+/** Returns a command of one field, to which the caller adds the rest. */
 export function command(name: string, target: string | number | bigint): Doc {
   const body: Doc = new Map();
   return body.set(name, target);

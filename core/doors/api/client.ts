@@ -1,3 +1,4 @@
+// The client that `open` returns: the root of the embedded API, which owns the cluster and its ports.
 import { EventEmitter } from "node:events";
 import { fileURLToPath } from "node:url";
 import type { Document } from "bson";
@@ -127,7 +128,7 @@ export class Client extends EventEmitter {
     return writeAcross(this.scope.with(options), models);
   }
 
-  /** A client that talks to one member as to a mongod, past the router. Its reads see orphans. */
+  /** Returns a client that talks to one member as to a mongod, past the router. Its reads see orphans. */
   member(shard: string, id = 0): Client {
     this.requireOpen();
     if (!this.topology.members().some((member) => member.shard === shard && member.id === id)) {
@@ -142,7 +143,7 @@ export class Client extends EventEmitter {
     return client;
   }
 
-  /** The shard's primary or, while it has none, any member that answers. */
+  /** Returns the shard's primary or, while it has none, any member that answers. */
   private async primaryOf(name: string | undefined): Promise<Client> {
     if (this.direct && name === undefined) return this;
     const members = this.topology.members();
@@ -195,7 +196,9 @@ export class Client extends EventEmitter {
     return this.service.cluster.backup(path).catch(rethrow);
   }
 
-  /** A cluster in memory that starts as this one is now, and shares nothing with it. Close it like any other. */
+  /**
+   * Returns a cluster in memory that starts as this one is now, and shares nothing with it. Close it like any other.
+   */
   async clone(): Promise<Client> {
     this.requireOpen();
     return new Client(await this.service.clone().catch(rethrow), this.executor.clock, this.scope.settings);

@@ -1,3 +1,4 @@
+// The driver's Db: a database's collections, and the commands that concern it as a whole.
 import type { Binary, Document } from "bson";
 import type { Clock } from "../../base/clock.ts";
 import { doc } from "../../base/values.ts";
@@ -61,7 +62,7 @@ const CALL_OPTIONS = new Set([
   "comment",
 ]);
 
-/** What a database and the shell's helpers need of a client. */
+/** A database and the shell's helpers need only this method of a client. */
 export interface Databases {
   db(name: string): Db;
 }

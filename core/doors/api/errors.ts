@@ -193,7 +193,7 @@ export class MongoServerSelectionError extends MongoError {
   }
 }
 
-/** A refusal that the database would make, found before the command is sent. */
+/** Returns a refusal that the database would make, found before the command is sent. */
 export function serverError(name: CodeName, errmsg: string): MongoServerError {
   const { code, codeName } = new DatabaseError(name, errmsg);
   return new MongoServerError({ ok: 0, errmsg, code, codeName });

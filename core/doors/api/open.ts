@@ -1,3 +1,4 @@
+// `open`, which checks its location and options, and returns a client of an embedded or a remote cluster.
 import { availableParallelism } from "node:os";
 import { fileURLToPath } from "node:url";
 import type { Document } from "bson";

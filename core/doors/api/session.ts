@@ -1,3 +1,4 @@
+// The driver's ClientSession, with its transactions and their rules for retrying.
 import type { Timestamp, UUID } from "bson";
 import { ErrorCategory, ErrorCode } from "../../base/error-codes.ts";
 import { type Doc, doc } from "../../base/values.ts";

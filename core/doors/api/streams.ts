@@ -1,9 +1,10 @@
+// Node streams over cursors. `node:stream` is loaded only when a stream is first asked for.
 import type { Readable } from "node:stream";
 import { lazy } from "../../base/lazy.ts";
 
 export const streams = lazy((): typeof import("node:stream") => require("node:stream"));
 
-/** A stream of a cursor's documents. Destroying it closes the cursor, even while a read is waiting. */
+/** Returns a stream of a cursor's documents. Destroying it closes the cursor, even while a read is waiting. */
 export function readableOf<T>(
   cursor: { next(): Promise<T | null>; close(): Promise<void>; closed: boolean },
   signal?: AbortSignal,

@@ -7,7 +7,7 @@ import type { Endpoint } from "../endpoint.ts";
 
 const KEY_BYTES = 32;
 const NONCE_BYTES = 24;
-/** Says that there is no channel binding. */
+/** This GS2 header says that there is no channel binding. */
 const HEADER = "n,,";
 
 function payload(text: string): Binary {
@@ -32,7 +32,7 @@ export class Credentials {
     private readonly password: string,
   ) {}
 
-  /** What an Authorization header may mean: a user of `admin` or, as `name@database`, of another database. */
+  /** Returns what an Authorization header may mean: a user of `admin` or, as `name@database`, of another database. */
   static readingsOf(header: string): Credentials[] {
     const encoded = /^Basic +(\S+)$/i.exec(header)?.[1] ?? "";
     const [, name, password] = /^([^:]+):(.+)$/s.exec(Buffer.from(encoded, "base64").toString()) ?? [];

@@ -1,3 +1,4 @@
+// MongoMemoryServer and MongoMemoryReplSet, each of which serves an embedded cluster on a port.
 import { Lifecycle } from "./lifecycle.ts";
 import {
   type AuthOptions,

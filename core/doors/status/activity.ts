@@ -9,12 +9,12 @@ import { type Doc, doc } from "../../base/values.ts";
 import { parseNumber } from "../../query/expression/number-conversion.ts";
 import type { MemberReport, MigrationState, SlowQuery } from "./types.ts";
 
-/** Marks the observer's own commands. */
+/** This comment marks the observer's own commands. */
 export const OWN_COMMENT = "shardlite status";
 
 const SLOW_QUERIES = 10;
 const MAX_COMMAND_LENGTH = 400;
-/** What drivers add to every command. */
+/** Drivers add these fields to every command. */
 const INCIDENTAL_FIELDS = new Set(["lsid", "$db", "$clusterTime", "$readPreference", "txnNumber"]);
 
 function rangeText(range: Doc): string {

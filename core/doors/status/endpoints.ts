@@ -8,7 +8,9 @@ import type { OperationCounts } from "./types.ts";
 /** The connections that a status is read by. */
 export interface ClusterEndpoints {
   readonly router: Endpoint;
-  /** The ways to a shard's members. `host` is the shard's in `listShards`. */
+  /**
+   * Returns a function for each member of the shard, which connects to it. `host` is the shard's host in `listShards`.
+   */
   members(shard: string, host: string): (() => Promise<Endpoint>)[];
   /** The commands that observers in this process have run, by their kind in `opcounters`. */
   readonly sent: Partial<OperationCounts>;

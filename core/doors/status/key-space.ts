@@ -8,7 +8,7 @@ import { compareShardNames } from "../../cluster/config/routing-table.ts";
 import { orderOf } from "../../cluster/placement/bounds.ts";
 import type { Holding, KeySpan, ShardedCollectionStatus } from "./types.ts";
 
-/** Each is of the whole cluster, as the server stores or reports it. */
+/** Each list covers the whole cluster, in the form in which the server stores or reports it. */
 export interface ShardingMetadata {
   readonly collections: readonly Doc[];
   readonly chunks: readonly Doc[];
@@ -28,7 +28,7 @@ function hashPosition(bound: Doc): number {
   return typeof hash === "bigint" ? Number(hash) / 2 ** 64 + 0.5 : Number(!(hash instanceof MinKey));
 }
 
-/** Gives the function that places any of the ranges, each of which has `min` and `max`. */
+/** Returns a function that places any of the ranges in the key space. Each range has `min` and `max`. */
 function placer(ranges: readonly Doc[], isHashed: boolean): (range: Doc) => KeySpan {
   const ends = (range: Doc): Doc[] => [documentAt(range, "min"), documentAt(range, "max")];
   const keys = isHashed ? [] : [...new Set(ranges.flatMap(ends).map(orderOf))].sort();
@@ -97,7 +97,7 @@ export function describeCollections(metadata: ShardingMetadata): ShardedCollecti
     .sort((left, right) => (left.ns < right.ns ? -1 : 1));
 }
 
-/** The collections that `moveCollection` has put on a shard other than their database's. */
+/** Returns the collections that `moveCollection` has put on a shard other than their database's. */
 export function movedCollections({
   collections,
   chunks,

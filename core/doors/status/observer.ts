@@ -26,7 +26,7 @@ type Fields = { readonly [name: string]: Literal };
 
 const ENDED_MIGRATIONS = 8;
 const MAX_LISTED_DATABASES = 50;
-/** So many documents come in a first batch, which spares `getMore`. */
+/** A first batch of this many documents usually makes `getMore` unnecessary. */
 const BATCH_SIZE = 100_000;
 const ENDINGS = [{ what: "moveChunk.commit" }, { what: "moveChunk.from", "details.note": "aborted" }];
 

@@ -13,7 +13,7 @@ export interface ClusterStatus extends Pulse {
   /** The running migrations come first, and then the latest that have ended. */
   readonly migrations: readonly MigrationState[];
   readonly slowQueries: readonly SlowQuery[];
-  /** What could not be read, and why. */
+  /** Each gap names something that could not be read, and says why. */
   readonly gaps: readonly string[];
 }
 
@@ -25,7 +25,7 @@ interface ServerState {
   readonly uptimeMs: number;
   readonly connections: number;
   readonly residentBytes: number;
-  /** Since the start, and without the observer's own. */
+  /** The counts are since the server started, and leave out the observer's own commands. */
   readonly operations: OperationCounts;
 }
 
@@ -40,7 +40,7 @@ export interface MemberReport {
   readonly id: number;
   readonly host: string;
   readonly state: string;
-  /** How far it is behind the member that is furthest; null if it is down. */
+  /** The lag is measured from the most advanced member. It is null for a member that is down. */
   readonly lagMs: number | null;
 }
 
@@ -89,10 +89,10 @@ export interface MigrationState {
   readonly from: string;
   readonly to: string;
   readonly state: "running" | "done" | "failed";
-  /** The phase that it is in, or why it failed. */
+  /** The detail is the migration's phase, or the reason why it failed. */
   readonly detail: string;
   readonly documents: number;
-  /** When it began or, if it has, ended. */
+  /** This is the time at which the migration ended or, while it runs, began. */
   readonly atMs: number;
 }
 

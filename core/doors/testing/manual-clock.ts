@@ -1,3 +1,4 @@
+// A clock for tests, which makes timeouts, elections and expiry happen on demand.
 import type { Clock, Timer } from "../../base/clock.ts";
 import { nextTurn } from "../../base/pace.ts";
 import { invalidArgument } from "../api/errors.ts";

@@ -1,11 +1,12 @@
+// Controls for tests that stop, crash, hold back and partition the members of a shard.
 import type { Control, SetStatus, StateName } from "../../replication/set/state.ts";
 import { Client } from "../api/client.ts";
 import { invalidArgument, serverError } from "../api/errors.ts";
 import { rethrow } from "../api/executor.ts";
 
 /**
- * Does to a shard's members what machines and networks do. Members are named by their `_id`. Each call resolves once
- * the others have done all that they can without the clock moving.
+ * Simulates the failures of machines and networks on a shard's members, which are named by their `_id`. Each call
+ * resolves once the other members have done all that they can without the clock moving.
  */
 export class ReplicaSetControl {
   /** @internal */
@@ -109,7 +110,7 @@ export class ReplicaSetControl {
   }
 }
 
-/** The controls of a shard of an embedded cluster. The name can be left out if there is only one. */
+/** Returns the controls of a shard of an embedded cluster. The name can be left out if there is only one. */
 export function replicaSet(client: Client, shard?: string): ReplicaSetControl {
   if (!(client instanceof Client)) invalidArgument("replicaSet() takes the client of an embedded cluster");
   const { topology } = client;

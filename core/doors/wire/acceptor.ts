@@ -38,7 +38,7 @@ function cannotListen(place: string, cause: NodeJS.ErrnoException): DatabaseErro
   return new DatabaseError("OperationFailed", `Cannot listen on ${place}: ${advice ?? cause.message}`, { cause });
 }
 
-/** Whether the path is a socket that a killed server left behind. */
+/** Returns whether the path is a socket that a killed server left behind. */
 async function isAbandoned(path: string): Promise<boolean> {
   if (!lstatSync(path, { throwIfNoEntry: false })?.isSocket()) return false;
   const probe = createConnection(path);
@@ -143,7 +143,7 @@ export class Admission {
     return auth ? { isLocal, key } : undefined;
   }
 
-  /** Calls back with the stream to talk on and, if the client is one too many, what answers it. */
+  /** Calls back with the client's stream and, if the client is one too many, the stand-in that refuses its commands. */
   admit(socket: Socket, converse: (stream: Duplex, refusal: Counterpart | undefined) => void): void {
     const { counts, settings } = this;
     const kind = counts.admitted < settings.maxConns ? "admitted" : "refused";

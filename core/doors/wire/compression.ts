@@ -12,12 +12,12 @@ const COMPRESSOR_OFFSET = 24;
 const DATA_OFFSET = 25;
 const NOOP = 0;
 const ZLIB = 2;
-/** More than this would hold up the event loop, so it goes to the thread pool. */
+/** Compressing more than this would hold up the event loop, so it is done in the thread pool. */
 const INLINE_BYTES = 128 * 1024;
 
 const zlib = lazy((): typeof import("node:zlib") => process.getBuiltinModule("node:zlib"));
 
-/** Which of the compressors that a handshake offers we have. */
+/** Returns the compressors that we support among those that a handshake offers. */
 export function agreeCompressors(offered: Value[]): Value[] {
   return offered.filter((name) => name === "zlib");
 }
@@ -37,7 +37,7 @@ function deflate(data: Buffer): MaybePromise<Buffer> {
   return promisify(zlib().deflate)(data, options);
 }
 
-/** A message with the ids of `original`, and `data` at `dataOffset`. */
+/** Returns a message with the ids of `original`, and `data` at `dataOffset`. */
 function rewrap(original: Buffer, operation: number, data: Buffer, dataOffset: number): Buffer {
   const message = Buffer.allocUnsafe(dataOffset + data.length);
   original.copy(message, 0, 0, MESSAGE_HEADER_BYTES);

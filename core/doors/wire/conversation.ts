@@ -40,7 +40,7 @@ function withCompressors({ body }: Request, reply: Reply): Reply {
   return agreed.length === 0 ? reply : { body: new Map(reply.body).set("compression", agreed) };
 }
 
-/** What a client that allows a stream of replies would ask next, if anything. */
+/** Returns the request that a client which allows a stream of replies would send next, if any. */
 function followUp(request: Request, reply: Reply): Request | undefined {
   const name = firstName(request.body);
   if (name === "getMore") return reply.cursor?.id ? request : undefined;

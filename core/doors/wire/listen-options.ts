@@ -47,7 +47,7 @@ export interface ListenSettings {
 export const LOOPBACK = "127.0.0.1";
 export const MAX_PORT = 65535;
 const DEFAULT_MAX_CONNS = 65536;
-/** The least of any system. A longer path would be cut short without a word. */
+/** This is the lowest limit of any system. A longer path would be truncated silently. */
 const MAX_SOCKET_PATH_BYTES = 103;
 const GROUP_AND_OTHERS = 0o077;
 

@@ -14,7 +14,7 @@ export function parseParameter(assignment: string): [name: string, value: unknow
   }
 }
 
-/** The text of the file that an option names. */
+/** Returns the text of the file that an option names. */
 export function readOptionFile(option: string, path: string): string {
   try {
     return readFileSync(path, "utf8");

@@ -16,7 +16,7 @@ export const ID_OFFSET = 4;
 export const OPERATION_OFFSET = 12;
 export const CHECKSUM_BYTES = 4;
 export const MAX_MESSAGE_BYTES = 48_000_000;
-/** Until it has logged in, a client cannot make the server hold more than this. */
+/** A client that has not logged in cannot make the server hold more than this. */
 export const MAX_STRANGER_MESSAGE_BYTES = 64 * 1024;
 /** A command or a reply may be a little larger than the largest document, so that it can hold one. */
 export const MAX_BODY_BYTES = 16 * 1024 * 1024 + 16 * 1024;
@@ -51,7 +51,9 @@ export function checksumOf(bytes: Uint8Array, end: number): number {
   return ~sum;
 }
 
-/** Cuts a stream into messages. It copies only one that came in pieces, and takes no memory on a header's word. */
+/**
+ * Cuts a stream into messages. It copies only a message that came in pieces, and never allocates for a claimed length.
+ */
 export class Framer {
   bufferedBytes = 0;
   private chunks: Buffer[] = [];
@@ -61,7 +63,7 @@ export class Framer {
     this.bufferedBytes += chunk.length;
   }
 
-  /** The next whole message, which the caller may overwrite. */
+  /** Returns the next whole message, which the caller may overwrite. */
   next(maxBytes = MAX_MESSAGE_BYTES): Buffer | undefined {
     if (this.bufferedBytes < 4) return undefined;
     const length = readInt32(this.front(4), 0);
@@ -74,7 +76,7 @@ export class Framer {
     return front.subarray(0, length);
   }
 
-  /** The first chunk, joined with as many others as it takes to reach `length`. */
+  /** Returns the first chunk, joined with as many others as it takes to reach `length`. */
   private front(length: number): Buffer {
     if (this.chunks[0].length >= length) return this.chunks[0];
     let count = 0;

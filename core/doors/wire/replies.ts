@@ -7,7 +7,6 @@ import { type CursorReply, type Reply, reportedInfo, reportedMessage } from "../
 import { BsonType, type Doc, Double, type Value } from "../../base/values.ts";
 import { CHECKSUM_BYTES, checksumOf, Flag, MAX_BODY_BYTES, MAX_MESSAGE_BYTES, OpCode, Section } from "./protocol.ts";
 
-/** What a reply's header needs to know. */
 export interface ReplyHeader {
   readonly id: number;
   readonly answers: number;

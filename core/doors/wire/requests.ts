@@ -41,7 +41,7 @@ function validated(bytes: Buffer): Batch {
   return { bytes, count };
 }
 
-/** The part at `start` that begins with its own length. */
+/** Returns the part at `start` that begins with its own length. */
 function sizedPart(message: Buffer, start: number, end: number): Buffer {
   const size = start + 4 <= end ? readInt32(message, start) : 0;
   if (size < MIN_DOCUMENT_BYTES || size > end - start)
@@ -135,7 +135,7 @@ function addSequences(command: Command, sections: Buffer[]): void {
   }
 }
 
-/** An OP_MSG's flags, once they and its checksum are found sound. */
+/** Returns an OP_MSG's flags, once they and its checksum are found sound. */
 export function readFlags(message: Buffer): number {
   if (message.length < AFTER_FLAGS) throw new BrokenStream("A message without flags");
   const flags = readInt32(message, MESSAGE_HEADER_BYTES);

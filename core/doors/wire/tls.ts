@@ -67,7 +67,7 @@ function startsTls(header: Buffer): boolean {
   return header[0] === HANDSHAKE_RECORD && !OPERATIONS.includes(readInt32(header, OPERATION_OFFSET));
 }
 
-/** Shows the first bytes, and leaves them to be read again. */
+/** Passes the socket's first bytes to the callback, and leaves them to be read again. */
 function peek(socket: Socket, onHeader: (header: Buffer) => void): void {
   const header: Buffer | null = socket.read(MESSAGE_HEADER_BYTES);
   if (header === null) socket.once("readable", () => peek(socket, onHeader));

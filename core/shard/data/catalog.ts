@@ -12,12 +12,12 @@ import type { Origin } from "./observer.ts";
 export const PROFILE_SUFFIX = ".system.profile";
 export const RELOCATION_PREFIX = "system.resharding.";
 
-/** Whether it is a database's `system.profile`, which has no index and is not replicated. */
+/** Returns true for a database's `system.profile`, which has no index and is not replicated. */
 export function isProfile(ns: string): boolean {
   return ns.endsWith(PROFILE_SUFFIX) && ns.indexOf(".") === ns.length - PROFILE_SUFFIX.length;
 }
 
-/** Returns true if it is the copy that resharding or moving a collection makes. */
+/** Returns true for the temporary copy that resharding or moving a collection makes. */
 export function isRelocationCopy(ns: string): boolean {
   return ns.startsWith(RELOCATION_PREFIX, ns.indexOf(".") + 1);
 }
@@ -44,7 +44,7 @@ export function createCollection(
   return dataset.define(undefined, entry, origin);
 }
 
-/** For a write, which creates the collection if need be. */
+/** Returns the collection that a write goes to, and creates it if need be. Throws for a view. */
 export function collectionToWrite(dataset: Dataset, ns: string, origin: Origin): Collection {
   const collection = dataset.find(ns) ?? createCollection(dataset, ns, origin);
   if (collection.options.has("viewOn"))

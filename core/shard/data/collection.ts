@@ -1,4 +1,4 @@
-// A collection as one moment's catalog has it. It never changes: a change to the catalog makes a new one, so a
+// A collection as one version of the catalog has it. It never changes: a change to the catalog makes a new one, so a
 // snapshot keeps the one that fits its trees.
 
 import type { Engine } from "../../../bindings/engine/engine.ts";
@@ -16,11 +16,11 @@ import { readIndexSpec } from "../../query/indexes/spec.ts";
 import type { PlannedIndex } from "../../query/plan/plan.ts";
 import type { CollectionInfo, IndexFilter } from "../messages.ts";
 
-/** What stays with an index through all changes to its description. It is not stored. */
+/** This state stays with an index through all changes to its description. It is not stored. */
 export class IndexRuntime {
-  /** How many queries have used it. */
+  /** This counts the queries that have used the index. */
   uses = 0;
-  /** When it was built. Undefined if that was before the store opened. */
+  /** The time of the build is undefined if that was before the store opened. */
   builtMs: number | undefined;
 }
 
@@ -29,21 +29,21 @@ export interface StoredIndex extends PlannedIndex {
   readonly runtime: IndexRuntime;
 }
 
-/** What stays with a collection until it is dropped. It is not stored. */
+/** This state stays with a collection until it is dropped. It is not stored. */
 export class CollectionRuntime {
-  /** Rises with each change to its documents. */
+  /** This counter rises with each change to the collection's documents. */
   writes = 0;
-  /** How many queries have scanned it without an index. */
+  /** This counts the queries that have scanned the collection without an index. */
   scans = 0;
-  /** By query shape: the indexes that won the race, and the work that they took. */
+  /** For each query shape, this has the indexes that won the race and the work that they took. */
   readonly plans = new Map<string, { readonly indexNames: string; readonly work: number }>();
-  /** By query shape. */
+  /** The keys are query shapes. */
   readonly indexFilters = new Map<string, IndexFilter>();
   /** The index build that is running. There is one at a time. */
   build: Promise<void> | undefined;
   /** Tailable cursors that are waiting for an insert. */
   readonly waiters = new Set<() => void>();
-  /** For the oplog: a record up to which the filter matches nothing, if there is one. */
+  /** Only the oplog has this. It returns a record up to which the filter matches nothing, if there is one. */
   startAfter: ((filter: Condition, view: View) => RecordKey | undefined) | undefined;
 }
 
@@ -127,7 +127,7 @@ export function layoutOf({ definition, tree, arrayPaths }: StoredIndex): IndexLa
   return { tree, unique: definition.unique, sparse: definition.sparse, onHost: isOnHost(definition), fields };
 }
 
-/** The entry as the catalog's tree has it. */
+/** Returns the entry as the catalog's tree has it. */
 export function storedForm(entry: CollectionEntry): Doc {
   const { ns, uuid, options, records, hasStrays } = entry;
   const indexes = entry.indexes.map(({ definition, tree, arrayPaths }) => ({

@@ -66,24 +66,24 @@ export class Dataset {
     return this.byName.get(ns) ?? fail("NamespaceNotFound", `ns not found: ${ns}`);
   }
 
-  /** The collection's present description. Work that pauses asks for it again each time. */
+  /** Returns the collection's present description. Work that pauses asks for it again each time. */
   current(collection: Collection): Collection {
     const present = this.byName.get(collection.ns);
     if (present?.runtime === collection.runtime) return present;
     return fail("QueryPlanKilled", `The collection ${collection.ns} was dropped or renamed`);
   }
 
-  /** Read-only. Release it. */
+  /** Returns a read-only snapshot, which the caller must release. */
   snapshot(): Dataset {
     return this.fork(this.store.snapshot());
   }
 
-  /** Takes writes that no one else sees, and that end with its release. */
+  /** Returns a private branch. No one else sees its writes, and they end when the caller releases it. */
   branch(): Dataset {
     return this.fork(this.store.branch());
   }
 
-  /** A branch that `publish` can make this dataset's content. Release it, also after that. */
+  /** Returns a branch that `publish` can make this dataset's content. The caller must release it, even after that. */
   stage(): Dataset {
     return this.fork(this.store.stage());
   }
@@ -131,7 +131,7 @@ export class Dataset {
     return new Map(entries.map(({ key, value }) => [key.slice(1), value.readUInt32LE(0)]));
   }
 
-  /** It takes the place of the tree that had the name, which is dropped. */
+  /** Names a tree that belongs to no collection, and drops the tree that had the name before. */
   setSystemTree(name: string, tree = this.view.createTree("plain")): TreeId {
     const former = this.systemTree(name);
     if (former !== undefined) this.view.dropTree(former);
@@ -141,7 +141,7 @@ export class Dataset {
     return tree;
   }
 
-  /** A tree that no collection has yet. Either `finishTree` or `dropUnfinishedTree` must follow. */
+  /** Returns a new tree that no collection has yet. Either `finishTree` or `dropUnfinishedTree` must follow. */
   createUnfinishedTree(kind: "plain" | "records" = "plain"): TreeId {
     const tree = this.view.createTree(kind);
     this.view.put(CATALOG, UNFINISHED_PREFIX + tree, NOTHING);

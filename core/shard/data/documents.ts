@@ -1,3 +1,4 @@
+// Access by `_id` to the small collections that the database keeps for itself.
 import { decode } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import type { Doc, Value } from "../../base/values.ts";

@@ -7,17 +7,17 @@ import type { Latch } from "../../base/latch.ts";
 import type { Collection } from "./collection.ts";
 import type { ReplacedDocument } from "./observer.ts";
 
-/** Is asked before each change, and throws to refuse it: WriteConflict in a transaction, and else `Held`. */
+/** A guard is asked before each change, and throws to refuse it: WriteConflict in a transaction, and else `Held`. */
 export interface Guard {
-  /** The leading documents that may go in, at least one. */
+  /** Returns the leading documents that may be inserted, which are at least one. */
   admitInserts(collection: Collection, documents: Batch): Batch;
   admitReplacement(collection: Collection, replacement: ReplacedDocument): void;
   admitDeletes(collection: Collection, recordKeys: readonly RecordKey[]): void;
   admitCreation(ns: string): void;
   admitIndexes(collection: Collection): void;
-  /** Whether a write to the collection may have to wait. */
+  /** Returns whether a write to the collection may have to wait. */
   mayHold(ns: string): boolean;
-  /** What a new index of the collection must wait for: transactions that can no longer be refused. */
+  /** Resolves once the prepared transactions that wrote the collection have ended. A new index must wait for that. */
   preparedWrites(ns: string): Promise<void> | undefined;
 }
 
@@ -36,7 +36,7 @@ export class Held extends DatabaseError {
   }
 }
 
-/** The end of the transaction that stood in the way. Any other error is thrown again. */
+/** Resolves when the transaction behind a `Held` error ends. Any other error is thrown again. */
 export function endOfHolder(error: unknown): Promise<void> {
   if (error instanceof Held) return error.holder.wait();
   throw error;

@@ -30,7 +30,7 @@ export function entriesIfIndexable(...args: Parameters<typeof indexEntries>): Re
 /** Makes keys for the documents of one write, and notes the arrays that it meets. */
 export class HostKeyMaker {
   private readonly indexes: StoredIndex[];
-  /** The size of the documents that it has read, and of their keys. */
+  /** This is the size of the documents that have been read, and of their keys. */
   private workBytes = 0;
 
   /** Without `forAll`, the indexes that the engine can usually serve are left to it. */
@@ -41,7 +41,7 @@ export class HostKeyMaker {
     this.indexes = [...collection.indexes];
   }
 
-  /** Whether it has done enough for one slice of work. */
+  /** Returns true once one slice's worth of keys has been made. */
   get isFull(): boolean {
     return this.workBytes >= SLICE_BYTES;
   }

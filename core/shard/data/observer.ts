@@ -1,19 +1,22 @@
+// How the oplog, migrations, index builds and transactions follow the changes to a dataset.
 import type { KeyAt, RecordKey } from "../../../bindings/engine/record-key.ts";
 import type { Batch } from "../../base/batch.ts";
 import type { Doc } from "../../base/values.ts";
 import type { Envelope } from "../messages.ts";
 import type { Collection } from "./collection.ts";
 
-/** Who makes a change. */
+/** An Origin says who makes a change. */
 export interface Origin {
-  /** Set for a client's own write. A copy of a write that was accepted elsewhere is never refused for its keys. */
+  /**
+   * This is set for a client's own write. A copy of a write that was accepted elsewhere is never refused for its keys.
+   */
   readonly limitsKeys?: boolean;
   readonly request: Partial<Envelope>;
-  /** A migration or the deletion of its orphans, which users are not to see as a change. */
+  /** This is set for a migration and the deletion of its orphans, which users must not see as changes. */
   readonly fromMigrate?: boolean;
-  /** Set where the change is logged twice: on its own shard, and as a copy on the one that gives its event. */
+  /** This is set if the change is logged twice: on its own shard, and as a copy on the shard that emits its event. */
   readonly relay?: "original" | "copy";
-  /** For an insert: how many of the request's documents come before these. */
+  /** For an insert, this is the number of the request's documents that come before these. */
   readonly position?: number;
 }
 
@@ -33,8 +36,8 @@ export interface Versions {
 }
 
 /**
- * Hears of each change to a dataset just after it is made, and before it is committed: what an observer writes is in
- * the same journal record.
+ * An observer hears of each change to a dataset after it is made and before it is committed, so what the observer
+ * writes is in the same journal record.
  */
 export interface Observer {
   /** The documents' memory may be reused once the write has ended. */

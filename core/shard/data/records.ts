@@ -14,9 +14,9 @@ import { duplicateKeyError, HostKeyMaker } from "./index-keys.ts";
 import type { Origin, ReplacedDocument } from "./observer.ts";
 
 export interface Insertion {
-  /** How many leading documents went in. */
+  /** This many leading documents were inserted. */
   readonly count: number;
-  /** Why the next one did not. If there is no reason, the rest just needs another call. */
+  /** This says why the next document was not inserted. Without a refusal, the rest just needs another call. */
   readonly refusal?: DatabaseError | "emptyTimestamp";
 }
 
@@ -70,11 +70,11 @@ interface Keyed extends Keying {
   readonly maker: HostKeyMaker;
   readonly documents: Batch;
   readonly hostKeys: HostKeys;
-  /** Set if the very first document has no keys. */
+  /** This is set if no keys can be made for the very first document. */
   readonly refusal?: DatabaseError;
 }
 
-/** Keys for some leading documents. */
+/** Makes the host's keys for as many leading documents as fit in a slice. */
 export function withHostKeys(collection: Collection, documents: Batch, forAll: boolean, { maxBytes }: Keying): Keyed {
   const maker = new HostKeyMaker(collection, forAll);
   const keys: HostKeys[number][] = [];
@@ -180,7 +180,7 @@ function deleteWithHostKeys({ view }: Dataset, collection: Collection, recordKey
   return table.delete(view, recordKeys.slice(0, keys.length), keys);
 }
 
-/** The record that a unique index has under the key. */
+/** Returns the record that a unique index has under the key. */
 export function recordByIndexKey({ view }: Dataset, index: StoredIndex, key: string): RecordKey | undefined {
   const value = view.get(index.tree, key);
   return value && readRecordKey(value);

@@ -17,7 +17,7 @@ const BATCH_DOCUMENTS = 4096;
 export class Donation implements Observer {
   private readonly collection: Collection;
   private readonly range: Range;
-  /** It is kept only from the first batch to the last, since it holds on to the pages that writes replace. */
+  /** The snapshot lasts only from the first batch to the last, since it keeps the pages that writes replace. */
   private copy: { readonly snapshot: Dataset; readonly scan: RangeScan } | undefined;
   private isCopied = false;
   private waitingKeys = packedRecordKeys(0);

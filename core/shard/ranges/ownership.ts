@@ -41,14 +41,14 @@ export class Owned {
     return low < ranges.length && ranges[low].low <= key;
   }
 
-  /** The bound may be from before the key was refined. */
+  /** Returns true if the shard owns the bound, which may date from before the key was refined. */
   hasBound(bound: Doc): boolean {
     return this.has(
       this.key.keyOfBound(bound) + encodeKey(MIN_KEY).repeat(Math.max(this.key.fields.length - bound.size, 0)),
     );
   }
 
-  /** The keys that the shard does not own. */
+  /** Returns the keys that the shard does not own. */
   gaps(): KeyRange[] {
     const { ranges } = this.ownership;
     const gaps = [...ranges, undefined].map((next, at) => ({
@@ -69,7 +69,7 @@ export class Ownerships {
     return this.byName.get(ns);
   }
 
-  /** As they are now, whatever changes later. */
+  /** Returns a copy of all ownerships that later changes do not affect. */
   frozen(): ReadonlyMap<string, Owned> {
     this.copy ??= new Map(this.byName);
     return this.copy;
@@ -89,7 +89,7 @@ export class Ownerships {
     else this.byName.delete(ns);
   }
 
-  /** What a request may see. It is refused if it was planned with another version of the routing. */
+  /** Returns the ranges that a request may see. Throws if it was planned with another version of the routing. */
   forRequest({ ns, routingVersion }: Envelope): Owned | undefined {
     if (routingVersion === undefined) return undefined;
     const owned = this.byName.get(ns);

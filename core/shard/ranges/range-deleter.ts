@@ -25,7 +25,7 @@ interface Waiter {
 interface Cleanup {
   readonly task: RangeTask;
   timer?: Timer;
-  /** Set once the deletion has begun. */
+  /** A clean-up has a job once its deletion has begun. */
   job?: Job;
 }
 
@@ -38,10 +38,10 @@ function leadingKeys(keys: PackedRecordKeys, most: number): RecordKey[] {
 
 export class RangeDeleter {
   readonly tasks: RangeTasks;
-  /** By task. A secondary has none. */
+  /** The keys are the names of tasks. A secondary has no clean-ups. */
   private readonly cleanups = new Map<string, Cleanup>();
   private readonly waiters = new Map<string, Waiter[]>();
-  /** Those whose time has come. Someone is usually waiting for an immediate one, so these go first. */
+  /** These clean-ups are due. Someone is usually waiting for an immediate one, so those go first. */
   private readonly due = { immediate: new Queue<Cleanup>(), delayed: new Queue<Cleanup>() };
   private isWorking = false;
 
@@ -121,7 +121,7 @@ export class RangeDeleter {
     return this.cleanups.get(cleanup.task.name) === cleanup;
   }
 
-  /** It does nothing for a pending task. */
+  /** Schedules the task's clean-up, unless the task is still pending. */
   private start(task: RangeTask): void {
     if (this.isDisabled || task.pending) return;
     const { clock, reads } = this.member;

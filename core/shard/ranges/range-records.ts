@@ -95,7 +95,7 @@ export function* measureRange(dataset: Dataset, request: RangeRequest): Steps<{ 
   return collection ? yield* measureRecords(dataset, collection, new Range(request), true) : { count: 0, bytes: 0 };
 }
 
-/** Without `measures` it only counts, which an index does without reading a document. */
+/** Counts the range's records, and with `measures` their bytes. An index can count without reading a document. */
 export function* measureRecords(
   dataset: Dataset,
   collection: Collection,

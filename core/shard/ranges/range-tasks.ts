@@ -14,11 +14,11 @@ import { measureRecords, Range } from "./range-records.ts";
 export const RANGE_DELETIONS_NS = "config.rangeDeletions";
 
 export interface RangeTask extends RangeDeletion {
-  /** Its id, as a key for maps. */
+  /** The name is the task's id in a form that can key a map. */
   readonly name: string;
   readonly keys: KeyRange;
   readonly pending: boolean;
-  /** When it ceased to be pending. */
+  /** The task ceased to be pending at this time. */
   readonly readyMs: number;
   /** Whether `orphanCleanupDelaySecs` does not apply. */
   readonly immediate: boolean;
@@ -116,7 +116,7 @@ export class RangeTasks {
     return this.byNs.get(ns);
   }
 
-  /** Call it before each change to the task's range. */
+  /** Forgets the task's count of orphans. Call this before each change to the task's range. */
   noteDeleting({ ns, name }: RangeTask): void {
     const group = this.groupOf(ns);
     const current = this.byName.get(name);
@@ -201,8 +201,8 @@ export class RangeTasks {
 }
 
 /**
- * On a primary they are those of its range deletions. The ranges whose counts are not known
- * are counted in a snapshot, so that the answer fits the collection's count at the time of the call.
+ * Counts the orphans on a primary, which are those of its range deletions. Ranges whose counts are not known are
+ * counted in a snapshot, so that the result fits the collection's count at the time of the call.
  */
 export function* countAwaitingDeletion(
   dataset: Dataset,

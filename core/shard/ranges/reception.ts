@@ -55,8 +55,8 @@ export function* receiveDocuments(dataset: Dataset, request: RangeRequest, docum
 }
 
 /**
- * Deletes the documents of the range that have one of this one's unique keys. Such a document is its older self, or
- * has changed on the donor too and will come again. False if there is none.
+ * Deletes the range's documents that share a unique key with this one, and returns false if there are none. Such a
+ * document is an older version of this one, or has changed on the donor too and will come again.
  */
 function evictRivals(dataset: Dataset, request: RangeRequest, bytes: Buffer): boolean {
   const collection = dataset.require(request.ns);

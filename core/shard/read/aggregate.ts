@@ -82,7 +82,7 @@ function openPlan(query: Query, plan: PipelinePlan, run: Runner, request: Aggreg
   return pushdown.host.length > 0 ? compilePipeline(pushdown.host, query.queryContext)(groups, environment) : groups;
 }
 
-/** Gives rows the keys by which the router merges them, unless the query has done that. */
+/** Adds the keys by which the router merges the rows, unless the query has done that. */
 class SortKeySource extends Transform {
   constructor(
     input: RowSource,

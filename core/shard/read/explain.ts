@@ -118,7 +118,7 @@ function* dryRun(query: Query, request: Exclude<ExplainRequest, { explains: "agg
   }
 }
 
-/** How many matches went into the query's sort, skip and limit, given how many came out. */
+/** Returns how many matches went into the query's sort, skip and limit, given how many came out. */
 function* countInput({ context, request, logical, plan }: Query, found: number): Steps<number> {
   const { skip = 0, limit } = logical;
   const isCutBySort = !plan.sorted && found === limit;

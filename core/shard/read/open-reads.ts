@@ -1,12 +1,13 @@
+// Tracks a member's open reads, so that other work can wait for them or kill them.
 import { assert, type DatabaseError } from "../../base/errors.ts";
 
 export interface OpenRead {
   readonly ns: string;
-  /** Whether it reads the moment of a transaction or a snapshot, which keeps its documents whatever is deleted. */
+  /** A pinned read uses a transaction's or a reader's snapshot, which keeps its documents whatever is deleted. */
   readonly isPinned: boolean;
-  /** Its place in the list of open reads. Only that list may change it. */
+  /** This is the read's position in the list of open reads. Only that list may change it. */
   position: number;
-  /** Makes its next slice fail. */
+  /** Makes the read's next slice fail. */
   kill(reason: DatabaseError): void;
 }
 
@@ -14,7 +15,7 @@ export interface OpenRead {
 export class OpenReads {
   /** Every request comes and goes here, and a set would take several times as long as this list does. */
   private readonly open: OpenRead[] = [];
-  /** What to call when a read ends. Other reads pay nothing for those who wait. */
+  /** These callbacks run when their read ends. Reads that no one waits for pay nothing. */
   private readonly watchers = new Map<OpenRead, (() => void)[]>();
 
   add(read: OpenRead): void {
@@ -39,12 +40,14 @@ export class OpenReads {
     return this.open.filter((read) => read.ns === ns);
   }
 
-  /** Resolves once the collection's unpinned reads that are open now have ended. Undefined if there are none. */
+  /**
+   * Resolves once the collection's unpinned reads that are open now have ended. Returns undefined if there are none.
+   */
   whenEnded(ns: string): Promise<void> | undefined {
     return this.whenAllEnded(this.on(ns).filter(({ isPinned }) => !isPinned));
   }
 
-  /** Resolves once these open reads have ended. Undefined if there are none. */
+  /** Resolves once these open reads have ended. Returns undefined if there are none. */
   whenAllEnded(older: readonly OpenRead[]): Promise<void> | undefined {
     if (older.length === 0) return undefined;
     return new Promise((resolve) => {

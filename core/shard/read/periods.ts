@@ -13,7 +13,7 @@ export interface Period {
   readonly expression: Expression;
 }
 
-/** From the longest, with the engine's name for each and a format's specifier. */
+/** The units run from the longest, each with the engine's name for it and its specifier in a format. */
 const UNITS = [
   { name: "month", variant: 0, specifier: "%m" },
   { name: "day", variant: 86_400_000, specifier: "%d" },
@@ -24,7 +24,7 @@ const UNITS = [
 const [MONTH, DAY] = UNITS;
 const DAY_PARTS = new Set(["$dayOfYear", "$week", "$isoWeek", "$isoWeekYear", "$isoDayOfWeek"]);
 
-/** For how long a result stays the same. */
+/** A Grain is the span of time over which an expression's result stays the same. */
 interface Grain {
   readonly variant: number;
   readonly isOneToOne: boolean;

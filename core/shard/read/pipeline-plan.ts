@@ -19,10 +19,10 @@ export interface PipelinePlan {
   readonly query: LogicalQuery;
   /** The stages after the query. */
   readonly stages: Pipeline;
-  /** What those stages read, as paths and as top-level fields. Undefined stands for the whole document. */
+  /** The stages read these paths and top-level fields. Undefined stands for the whole document. */
   readonly paths: readonly string[] | undefined;
   readonly fields: ReadonlySet<string> | undefined;
-  /** What the engine does in place of giving trimmed documents, provided that one scan gives the query's order. */
+  /** The engine does this in place of returning trimmed documents, provided that one scan gives the query's order. */
   readonly pushdown?: Pushdown;
   /** The plan to take where no index gives the order: one whose group ranks its documents itself. */
   readonly unsorted?: PipelinePlan;

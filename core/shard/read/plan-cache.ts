@@ -72,7 +72,7 @@ export function visitIndexFilters(
   return [...indexFilters.values()];
 }
 
-/** Undefined if no filter has the query's shape. A text or a nearness search keeps the index that it needs. */
+/** Returns the indexes that a filter allows the query, if one has its shape. A search keeps the index that it needs. */
 export function filteredIndexes({ indexes, runtime }: Collection, query: PlannerQuery): StoredIndex[] | undefined {
   const allowed = runtime.indexFilters.size > 0 ? runtime.indexFilters.get(looseShape(query))?.indexes : undefined;
   if (!allowed) return undefined;

@@ -30,7 +30,7 @@ export class SearchSource extends SlicedSource implements IndexReader {
   private admitted = 0;
   private lastLead: Value | undefined;
 
-  /** With `top`, a sort follows that needs only so many. */
+  /** With `top`, a sort follows that needs only that many documents. */
   constructor(
     private readonly query: Query,
     private readonly shaping: Shaping,
@@ -103,7 +103,7 @@ export class SearchSource extends SlicedSource implements IndexReader {
     return bytes && decode(bytes, 0, only);
   }
 
-  /** Whether enough hits have come that sort before this one, and so before all the rest. */
+  /** Returns whether enough hits have come that sort before this one, and so before all the rest. */
   private isBeyondTop({ metadata }: Hit): boolean {
     const { leadsWith } = this.query.plan;
     if (leadsWith === undefined || this.top === undefined) return false;

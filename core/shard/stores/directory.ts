@@ -15,7 +15,7 @@ import { DatabaseError, fail } from "../../base/errors.ts";
 
 export const CONFIG_STORE = "config";
 const CONFIG_FILE = CONFIG_STORE + DATA_SUFFIX;
-/** What file systems and their browsers put into a directory that is otherwise empty. */
+/** File systems and their browsers put such entries into a directory that is otherwise empty. */
 const HARMLESS_ENTRY = /^(\..*|lost\+found|Thumbs\.db|desktop\.ini)$/;
 
 /** A shard's name may be the user's, so it is escaped, capitals too: some file systems do not tell them apart. */
@@ -28,7 +28,7 @@ export function isStoreName(name: string): boolean {
   return name === CONFIG_STORE || /^[a-z0-9_%]+-\d+$/.test(name);
 }
 
-/** What `storeName` was given. */
+/** Returns the shard and the member that `storeName` made the name of. */
 export function parseStoreName(name: string): { shard: string; member: number } {
   const [escaped, member = 0] = name.split("-");
   const shard = escaped.replace(/%([0-9a-f]+)%/g, (_, code) => String.fromCharCode(Number.parseInt(code, 16)));
@@ -73,7 +73,7 @@ export class Directory {
     readonly disk: Disk,
     readonly path: string,
     private readonly lock?: DirectoryLock,
-    /** Undefined unless the directory is open read-only. */
+    /** This is set only if the directory is open read-only. */
     readonly readOnlyDisk?: ReadOnlyDisk,
   ) {}
 
@@ -121,7 +121,7 @@ export class Directory {
     throw damage(this.path, `${storeName(shard, 0)}${DATA_SUFFIX} is missing`);
   }
 
-  /** The ids of the shard's members that have a store. */
+  /** Returns the ids of the shard's members that have a store. */
   membersOf(shard: string): number[] {
     const prefix = storeName(shard, 0).slice(0, -1);
     const own = (this.disk.list(this.path) ?? []).filter(

@@ -17,13 +17,13 @@ import { Parameters, type ParameterValues } from "../parameters.ts";
 
 export interface StoresOptions {
   readonly cacheBytes: number;
-  /** Where queries spill, also those of a store in memory. By default, real files. */
+  /** Queries spill to this disk, also those of a store in memory. The default is real files. */
   readonly disk?: Disk;
   readonly seeds?: Map<string, DiskFile>;
   readonly clock: Clock;
   readonly clusterTime?: ClusterTime;
   readonly logs?: LogBook;
-  /** What each member's server parameters start as. */
+  /** Each member's server parameters start with these values. */
   readonly parameters: Doc | undefined;
 }
 

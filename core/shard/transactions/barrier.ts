@@ -1,3 +1,4 @@
+// The barrier at which a member's reads or writes wait for a large commit.
 import type { Clock } from "../../base/clock.ts";
 import { Latch } from "../../base/latch.ts";
 

@@ -20,7 +20,7 @@ export class Branch implements Guard, Observer, Holder {
   readonly claims = new Map<string, string[]>();
   readonly changes: ChangeLog;
   readonly startSequence: number;
-  /** The collections that it has created. */
+  /** These are the collections that the transaction has created. */
   created: Set<string> | undefined;
   hasDeleted = false;
   private changedBytes = 0;
@@ -122,7 +122,10 @@ export class Branch implements Guard, Observer, Holder {
     return Math.max(documentBytes + count * CLAIM_BYTES, this.changedBytes - before);
   }
 
-  /** A key that the transaction does not hold yet must be free, and lead to the same record as in its snapshot. */
+  /**
+   * Claims a document's keys. A key that the transaction does not hold yet must be free, and lead to the same record as
+   * in its snapshot.
+   */
   private claim(collection: Collection, recordKey: RecordKey | undefined, document: Buffer, other?: Buffer): void {
     const { intents, dataset, main } = this;
     const { ns } = collection;
@@ -149,7 +152,7 @@ export class Branch implements Guard, Observer, Holder {
     }
   }
 
-  /** The collection as the main dataset has it, which must be as the branch does. Undefined if the branch made it. */
+  /** Returns the main dataset's collection, or undefined if the branch made it. Throws if the two differ. */
   private presentForm(collection: Collection): Collection | undefined {
     const { ns } = collection;
     if (this.created?.has(ns)) {

@@ -14,7 +14,7 @@ import type { TransactionChange } from "./changes.ts";
 const MIB = 2 ** 20;
 export const LIMITS = {
   transactionBytes: 512 * MIB,
-  /** For all transactions that are open or prepared on one thread. */
+  /** This limit is shared by all transactions that are open or prepared on one thread. */
   totalBytes: 1024 * MIB,
 };
 /** A transaction up to this size commits in one slice. */
@@ -25,11 +25,11 @@ export const CLAIM_BYTES = 128;
 const totals = new WeakMap<Engine, { bytes: number }>();
 
 export class ChangeLog implements Iterable<TransactionChange> {
-  /** How many documents, collections and indexes it writes. */
+  /** This counts the documents, collections and indexes that the transaction writes. */
   writes = 0;
   private bytes = 0;
   private readonly total: { bytes: number };
-  /** Each is a run of whole stored changes. */
+  /** Each buffer is a run of whole stored changes. */
   private packed: Buffer[] = [];
   private recent: TransactionChange[] = [];
   private recentBytes = 0;
@@ -78,14 +78,14 @@ export class ChangeLog implements Iterable<TransactionChange> {
     return this.packed;
   }
 
-  /** Gives its memory back to the other transactions. */
+  /** Empties the log, and gives its share of the memory limit back to the other transactions. */
   free(): void {
     this.count(-this.bytes);
     this.packed = [];
     this.recent = [];
   }
 
-  /** Empties it and returns what it had, for a caller that adds the changes again in another form. */
+  /** Empties the log and returns what it had, for a caller that adds the changes again in another form. */
   drain(): Iterable<TransactionChange> {
     const changes = this[Symbol.iterator]();
     this.free();

@@ -27,7 +27,7 @@ export type TransactionChange = { readonly ns: string; readonly size: number; re
 const STEP_DOCUMENTS = 256;
 const STEP_BYTES = 256 * 1024;
 
-/** The transaction's intents make sure that no change is refused. */
+/** Repeats one change. The transaction's intents make sure that no change is refused. */
 export function* applyChange(dataset: Dataset, change: TransactionChange, given: Origin): Steps<void> {
   const origin: Origin = change.isRelayed ? { ...given, relay: "original" } : given;
   // Reading one large change may have filled the slice already.

@@ -29,7 +29,7 @@ interface Pending {
   readonly request: CommitRequest;
   readonly holder: Holder;
   readonly changes: ChangeLog;
-  /** Whether it is in `config.preparedTransactions`, which one that writes to a single shard never is. */
+  /** A stored transaction is in `config.preparedTransactions`. One that writes to a single shard is never stored. */
   readonly isStored: boolean;
   stage?: StagedCommit;
   /** The outcome, once it is known. */
@@ -38,15 +38,15 @@ interface Pending {
 }
 
 export class Commits {
-  /** It is up while nothing else may change the main dataset. */
+  /** This barrier is up while nothing else may change the main dataset. */
   readonly writeBarrier: Barrier;
-  /** It is up while other shards may show a commit that this member does not show yet. */
+  /** This barrier is up while other shards may show a commit that this member does not show yet. */
   readonly readBarrier: Barrier;
   readonly stages: Stages;
   private readonly pending = new Map<number, Pending>();
   private readonly preparedStore: PreparedStore;
   private readonly outcomes: Outcomes;
-  /** Set while the stored transactions are being read, and so do not hold all their keys yet. */
+  /** This is set while the stored transactions are being read, and so do not hold all their keys yet. */
   private loading: Promise<void> | undefined;
 
   constructor(
@@ -63,7 +63,7 @@ export class Commits {
     this.outcomes = new Outcomes(member.clock);
   }
 
-  /** Whether a snapshot or a branch that starts now fits those of other shards, and meets every claim. */
+  /** Returns whether a snapshot or a branch that starts now fits those of other shards, and meets every claim. */
   get isUpToDate(): boolean {
     return this.loading === undefined && !this.readBarrier.isUp;
   }
@@ -85,7 +85,7 @@ export class Commits {
     return pending && !pending.ending ? this.run(this.staging(pending)) : undefined;
   }
 
-  /** If it is small or staged, and no other commit is in the way, the member shows it before this returns. */
+  /** Commits or aborts. A small or staged commit is visible when this returns, unless another commit is in the way. */
   end(id: number, commits: boolean): MaybePromise<void> {
     if (this.loading !== undefined) return this.endOnceLoaded(this.loading, id, commits);
     const pending = this.pending.get(id);
@@ -163,7 +163,7 @@ export class Commits {
     this.onRelease();
   }
 
-  /** It may be repeated. */
+  /** Calling this again does no harm. */
   private forget(pending: Pending): void {
     this.releaseClaims(pending);
     pending.changes.free();
@@ -186,7 +186,9 @@ export class Commits {
     }
   }
 
-  /** One journal record. If the work fails halfway, no later record may take its first half along. */
+  /**
+   * Ends the transaction in one journal record. If that fails halfway, no later record may take its first half along.
+   */
   private endAtOnce(pending: Pending, commits: boolean): void {
     const { main } = this;
     this.releaseClaims(pending);
@@ -271,7 +273,9 @@ function unfinished(error: unknown): StorageError {
   return new StorageError("InternalError", reason);
 }
 
-/** The keys that a stored change needs. The dataset still has each document as it was before the transaction. */
+/**
+ * Returns the keys that a stored change needs. The dataset still has each document as it was before the transaction.
+ */
 function keysOf(dataset: Dataset, change: TransactionChange): UniqueKey[] {
   const collection = dataset.find(change.ns);
   if (!collection || change.kind === "create" || change.kind === "index" || change.kind === "event") return [];

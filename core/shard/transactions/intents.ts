@@ -11,7 +11,7 @@ import { touchedKeys, type UniqueKey } from "./keys.ts";
 /** A transaction, or a slow write that has reserved a document. */
 export interface Holder {
   readonly ended: Latch;
-  /** The names of its first keys, by the collections that it has written. */
+  /** For each collection that the holder has written, this lists the names of the first keys that it claimed. */
   readonly claims: Map<string, string[]>;
 }
 
@@ -38,7 +38,7 @@ export class Intents implements Guard {
   private readonly bulkClaims = new Map<string, BulkClaim[]>();
   /** Replacements up to this point of the sequence may be unlisted, so older transactions compare documents instead. */
   private unlistedUpTo = 0;
-  /** When each record was last replaced, in two generations, so that old entries are dropped all at once. */
+  /** These maps say when each record was last replaced. There are two generations, so old entries go all at once. */
   private replaced = new Map<unknown, number>();
   private replacedEarlier: Map<unknown, number> | undefined;
   private generationStart = 0;

@@ -11,7 +11,7 @@ export interface UniqueKey {
   /** The index's position in the collection. */
   readonly indexNumber: number;
   readonly key: Key;
-  /** Tells it from the keys of the collection's other indexes. */
+  /** The name tells the key from those of the collection's other indexes. */
   readonly name: string;
 }
 
@@ -24,7 +24,7 @@ export function idKeyOf({ collator }: Collection, document: Buffer): Key {
   return encodeKey(collate(idOf(document), collator));
 }
 
-/** Of a document that is inserted or deleted, or of one that is replaced by `other`. The `_id` comes first. */
+/** Returns the keys of a document that is inserted, deleted, or replaced by `other`. The `_id` comes first. */
 export function touchedKeys(collection: Collection, document: Buffer, other?: Buffer): UniqueKey[] {
   const id = idKeyOf(collection, document);
   const touched: UniqueKey[] = [{ indexNumber: 0, key: id, name: `\0${id}` }];

@@ -4,7 +4,7 @@ import type { Versions } from "../data/observer.ts";
 
 export interface SnapshotRequest {
   readonly id: number;
-  /** A transaction, or else a snapshot that is only read. */
+  /** A writable snapshot is a transaction's. Any other is only read. */
   readonly writable: boolean;
 }
 
@@ -21,7 +21,7 @@ export interface CommitRequest {
   readonly remember?: boolean;
   /** The commit's operation. If a failover loses the commit, the operation's write concern then fails. */
   readonly operationId?: number;
-  /** Whether the coordinator has given it the turn that a large commit needs. */
+  /** This is set if the coordinator has given the commit the turn that a large one needs. */
   readonly hasTurn?: boolean;
 }
 
@@ -29,7 +29,7 @@ export interface CommitRequest {
 export interface Arrival {
   /** Names the document by its namespace and `_id`. */
   readonly key: string;
-  /** Whether the shard has it at the transaction's end. */
+  /** A document stays if the shard has it at the transaction's end. */
   readonly stays: boolean;
 }
 
@@ -43,7 +43,10 @@ export interface RelayedEvent extends Versions {
 
 /** What a shard's snapshots cost. */
 export interface Retention {
-  /** By snapshot: the size of the replaced pages that it keeps and that no newer one sees. Most keep none, and are absent. */
+  /**
+   * Each entry has the size of the replaced pages that a snapshot keeps and no newer one sees. Most keep none, and are
+   * absent.
+   */
   readonly snapshots: readonly { readonly id: number; readonly bytes: number }[];
   /** The size of the shard's present data. */
   readonly liveBytes: number;

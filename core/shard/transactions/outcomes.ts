@@ -10,7 +10,7 @@ import type { TransactionName } from "./messages.ts";
 const OUTCOMES_NS = "config.committedTransactions";
 /** Each time so many outcomes have been added, twice as many are looked at for their age. */
 const SWEEP_EVERY = 128;
-/** As long as a session lasts. */
+/** An outcome is remembered for as long as a session lasts. */
 const REMEMBER_MS = 30 * 60_000;
 
 /** A secondary applies consecutive oplog entries of one transaction all at once, so each write must name it. */

@@ -26,7 +26,7 @@ interface Snapshot {
 export class Participant implements Reservations {
   readonly commits: Commits;
   private readonly snapshots = new Map<number, Snapshot>();
-  /** Oldest first. */
+  /** The oldest branch comes first. */
   private readonly branches = new Set<Branch>();
   private readonly intents: Intents;
 
@@ -40,7 +40,10 @@ export class Participant implements Reservations {
     this.commits = new Commits(member, main, this.intents, run, () => this.standDown());
   }
 
-  /** A new primary that is still catching up with prepared transactions keeps no snapshot, as if it had been elected later. */
+  /**
+   * A new primary that is still catching up with prepared transactions keeps no snapshot, as if it had been elected
+   * later.
+   */
   openSnapshot({ id, writable }: SnapshotRequest): void {
     assert(!this.snapshots.has(id), "a snapshot is opened once");
     if (!this.commits.isUpToDate) return;
@@ -58,7 +61,7 @@ export class Participant implements Reservations {
     main.guard = intents;
   }
 
-  /** The router plans with the routing of the same moment, so the request cannot be stale. */
+  /** The router plans with the routing as of the same snapshot, so the request cannot be stale. */
   contextOf({ ns, routingVersion, transaction = 0 }: Envelope, job: Job): Context {
     const { dataset, ownerships } = this.snapshots.get(transaction) ?? this.missing();
     return { member: this.member, dataset, job, owned: routingVersion === undefined ? undefined : ownerships.get(ns) };
@@ -91,7 +94,9 @@ export class Participant implements Reservations {
     return new Relay(this.branch(id), this.main);
   }
 
-  /** For a transaction that has written to no other shard. Returns false, having done nothing, if it needs a turn. */
+  /**
+   * Commits a transaction that has written to no other shard. Returns false, having done nothing, if it needs a turn.
+   */
   commit(request: CommitRequest): MaybePromise<boolean> {
     const branch = this.branch(request.id);
     if (branch.changes.isLarge && !request.hasTurn) return false;
@@ -104,7 +109,10 @@ export class Participant implements Reservations {
     return andThen(this.commits.commit(request, branch, branch.changes), () => true);
   }
 
-  /** After this only `end` can end it, also after a crash or on another member. Returns whether it is large. */
+  /**
+   * Prepares the transaction, so that only `end` can end it, even after a crash or failover. Returns whether it is
+   * large.
+   */
   prepare(request: CommitRequest): MaybePromise<boolean> {
     const branch = this.branch(request.id);
     branch.checkCommittable();

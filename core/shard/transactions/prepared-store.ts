@@ -24,7 +24,7 @@ export class PreparedStore {
     this.documents = new Documents(dataset, PREPARED_NS);
   }
 
-  /** It does not pause for a transaction of one part. */
+  /** Stores a prepared transaction. One that fits in a single part is stored without a pause. */
   *add({ id, name, remember }: CommitRequest, changes: ChangeLog): Steps<void> {
     const [first, ...others] = changes.pack();
     const head = Buffer.concat([encode(doc({ ...name, remember })), ...(first ? [first] : [])]);

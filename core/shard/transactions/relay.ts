@@ -15,12 +15,12 @@ import type { Arrival, RelayedEvent } from "./messages.ts";
 
 type BatchChange = Extract<TransactionChange, { documents: unknown }>;
 
-/** What is known of a document whose events are relayed, at some point of the transaction. */
+/** This is what is known of a document whose events are relayed, at some point of the transaction. */
 interface Trail {
   deletesLeft: number;
-  /** When it last came to this shard. Zero if it was here before the transaction. */
+  /** The document last came to this shard at this cluster time, which is zero if it was here before the transaction. */
   arrivedAt: bigint;
-  /** Undefined if the transaction has not changed it yet. */
+  /** The bytes are undefined until the transaction has changed the document. */
   bytes?: Buffer;
 }
 

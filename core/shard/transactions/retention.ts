@@ -1,19 +1,19 @@
-// Which snapshot moments to give up when the replaced pages that they keep take too much space.
+// Which snapshots to give up when the replaced pages that they keep take too much space.
 //
-// The server cannot know whether a client will come back to a moment. It sorts moments by how likely that is, gives
+// The server cannot know whether a client will come back to a snapshot. It sorts snapshots by how likely that is, gives
 // each group a budget, and within a group keeps those that were used last.
 
 const MIB = 2 ** 20;
-/** The budget of finished moments. While all moments together keep less, none is given up. */
+/** The budget of finished snapshots. While all snapshots together keep less, none is given up. */
 export const FINISHED_BYTES = 32 * MIB;
-/** The latest finished moments are kept whatever they cost, so that an `atClusterTime` just returned can be used. */
+/** The latest finished snapshots are kept whatever they cost, so that an `atClusterTime` just returned can be used. */
 const SPARED_FINISHED = 2;
 const SPARE_FINISHED_MS = 60_000;
-/** The budget of each group of moments in use is this, or half the size of the data if that is more. */
+/** The budget of each group of snapshots in use is this, or half the size of the data if that is more. */
 const MIN_IN_USE_BYTES = 64 * MIB;
 const SPARED_IN_USE = 4;
 
-/** Measuring visits every moment, so it is due only once the new ones are a fair share of all. */
+/** Measuring visits every snapshot, so it is due only once the new ones are a fair share of all. */
 export function isMeasuringDue(added: number, total: number): boolean {
   return added * 32 >= total;
 }
@@ -24,31 +24,31 @@ export type Standing = "finished" | "readOnce" | "revisited";
 export interface Retained {
   readonly standing: Standing;
   readonly idleMs: number;
-  /** The size of the replaced pages that it keeps and that no newer moment sees. */
+  /** The size of the replaced pages that it keeps and that no newer snapshot sees. */
   readonly bytes: number;
 }
 
-/** Returns the moments to give up. They must come with the most recently used first. */
-export function chooseEvictions<T extends Retained>(moments: readonly T[], liveBytes: number): T[] {
-  const group = (standing: Standing): T[] => moments.filter((moment) => moment.standing === standing);
+/** Returns the snapshots to give up. They must come with the most recently used first. */
+export function chooseEvictions<T extends Retained>(snapshots: readonly T[], liveBytes: number): T[] {
+  const group = (standing: Standing): T[] => snapshots.filter((snapshot) => snapshot.standing === standing);
   const finished = group("finished").filter(
     ({ idleMs }, rank) => rank >= SPARED_FINISHED || idleMs > SPARE_FINISHED_MS,
   );
   const budgetBytes = Math.max(MIN_IN_USE_BYTES, liveBytes / 2);
   const inUse = [group("readOnce"), group("revisited")].flatMap((all) => {
     const others = all.slice(SPARED_IN_USE);
-    // Moments of about the same time share one copy of the data, which counts for only the newest of them.
+    // Snapshots of about the same time share one copy of the data, which counts for only the newest of them.
     return beyond(others, budgetBytes + Math.max(0, ...others.map(({ bytes }) => bytes)));
   });
   return [...beyond(finished, FINISHED_BYTES), ...inUse];
 }
 
-/** Returns the first moment that does not fit the budget, and all after it. */
-function beyond<T extends Retained>(moments: readonly T[], budgetBytes: number): T[] {
+/** Returns the first snapshot that does not fit the budget, and all after it. */
+function beyond<T extends Retained>(snapshots: readonly T[], budgetBytes: number): T[] {
   let bytes = 0;
-  for (const [at, moment] of moments.entries()) {
-    bytes += moment.bytes;
-    if (bytes > budgetBytes) return moments.slice(at);
+  for (const [at, snapshot] of snapshots.entries()) {
+    bytes += snapshot.bytes;
+    if (bytes > budgetBytes) return snapshots.slice(at);
   }
   return [];
 }

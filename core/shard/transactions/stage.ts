@@ -31,9 +31,9 @@ function isStaging(observer: Observer): observer is StagingObserver {
 
 export class StagedCommit {
   readonly dataset: Dataset;
-  /** These are called in the step that publishes it. */
+  /** These callbacks run in the step that publishes the stage. */
   readonly onPublish: (() => void)[] = [];
-  /** These are called once it has been published or given up. */
+  /** These callbacks run once the stage has been published or given up. */
   readonly onEnd: (() => void)[] = [];
   /** Writes to the stage that are too long to join the step that asks for them. Each gets a step of its own, in order. */
   readonly deferred: (() => void)[] = [];
@@ -74,7 +74,7 @@ export class StagedCommit {
     for (const write of this.deferred.splice(0)) yield void write();
   }
 
-  /** Its first step shows all the changes. It ends once they survive the process. The stage must be current. */
+  /** Makes all changes visible in the first step, and ends once they survive the process. The stage must be current. */
   *publish(): Steps<void> {
     const { main } = this;
     let saved: Promise<void> | undefined;
@@ -89,7 +89,7 @@ export class StagedCommit {
     if (saved !== undefined) yield saved;
   }
 
-  /** It may be repeated. */
+  /** Calling this again does no harm. */
   end(): void {
     const { before, reads } = this;
     this.before = undefined;

@@ -1,3 +1,4 @@
+// `compact`, which packs a collection's trees and gives free space back to the file system.
 import { compactStore, estimateFreedBytes } from "../../../bindings/engine/compaction.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Steps } from "../job.ts";

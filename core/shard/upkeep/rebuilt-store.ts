@@ -13,7 +13,7 @@ const BATCH_BYTES = 1 << 20;
 
 export interface Filling {
   stored: number;
-  /** Why an index refused documents, and how many. */
+  /** This counts the documents that an index refused, and keeps the first reason. */
   readonly refused: { count: number; reason: string };
 }
 

@@ -36,7 +36,7 @@ export interface IndexFindings {
   readonly errors: string[];
 }
 
-/** Its lists are cut short after the first hundred items. */
+/** Each list in a validation is cut short after its first hundred items. */
 export interface Validation {
   readonly uuid: Binary;
   records: number;
@@ -45,7 +45,7 @@ export interface Validation {
   readonly corruptRecords: number[];
   readonly missingEntries: Doc[];
   readonly extraEntries: Doc[];
-  /** Those of the indexes are not among them. */
+  /** The errors of the indexes are listed with each index, not here. */
   readonly errors: string[];
   readonly warnings: string[];
   readonly indexes: IndexFindings[];
@@ -53,7 +53,7 @@ export interface Validation {
 
 const MOST_LISTED = 100;
 
-/** It reads one moment of the collection, so writes may go on. */
+/** Validates a snapshot of the collection, so writes may go on. */
 export function* validateCollection(dataset: Dataset, request: ValidateRequest): Steps<Validation | undefined> {
   const collection = dataset.find(request.ns);
   if (!collection) return undefined;
@@ -198,7 +198,7 @@ class Validator {
   }
 }
 
-/** Whether the steps ran to their end. */
+/** Runs the steps, and notes any damage that stops them. Returns true if they ran to their end. */
 function* unlessDamaged(errors: string[], steps: Steps<void>): Steps<boolean> {
   try {
     yield* steps;

@@ -24,7 +24,7 @@ import type { CreateIndexesRequest, CreateIndexesResult } from "../messages.ts";
 
 /** The host does about this much work on documents and keys between two pauses. */
 const SLICE_BYTES = 256 * 1024;
-/** What a record costs however small it is, in the same unit. */
+/** A record counts for this much work, however small it is. */
 const RECORD_BYTES = 256;
 /** Each time that writers outrun it, a pass of catching up may do a slice more without a pause, up to this many. */
 const MAX_PASS_SLICES = 256;
@@ -77,7 +77,7 @@ export class IndexBuild implements Observer {
     this.snapshot = dataset.snapshot();
   }
 
-  /** The indexes are up to date when it returns, and must be put in the catalog before the next pause. */
+  /** Builds the indexes. They are up to date on return, and must be put in the catalog before the next pause. */
   *run(definitions: readonly IndexDefinition[]): Steps<StoredIndex[]> {
     const { dataset, collection } = this;
     let announceEnd = (): void => undefined;

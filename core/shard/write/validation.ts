@@ -12,7 +12,7 @@ import { duplicateKeyError } from "../data/index-keys.ts";
 
 const compiled = new WeakMap<Doc, Filter>();
 
-/** The validator that applies, if the collection has one. */
+/** Returns the validator that applies, if the collection has one. */
 export function validatorOf({ options, collator }: Collection, bypass: boolean | undefined): Filter | undefined {
   const spec = options.get("validator") as Doc | undefined;
   if (!spec?.size || bypass || options.get("validationLevel") === "off") return undefined;
@@ -21,7 +21,7 @@ export function validatorOf({ options, collator }: Collection, bypass: boolean |
   return validator;
 }
 
-/** An `$expr` that fails to evaluate does not hold. */
+/** Returns true if the document passes. An `$expr` that fails to evaluate does not hold. */
 export function passes(validator: Filter, document: Doc): boolean {
   try {
     return validator.matches(document);
@@ -31,7 +31,7 @@ export function passes(validator: Filter, document: Doc): boolean {
   }
 }
 
-/** Acts on a document that does not pass. Answers with the error, unless the action is only to warn. */
+/** Acts on a document that does not pass. Returns the error, unless the action is only to warn. */
 export function reportInvalid({ member }: Context, collection: Collection, document: Doc): DatabaseError | undefined {
   const { ns, options, collator } = collection;
   const details = explainMismatch(options.get("validator") as Doc, document, { collator });

@@ -16,12 +16,12 @@ import type { Advice } from "./types.ts";
 import { judge } from "./verdict.ts";
 
 export interface AdviseOptions extends ReaderOptions {
-  /** Without any, keys are proposed. */
+  /** If no keys are given, some are proposed. */
   readonly key?: readonly Doc[];
   /** The path of a file of queries. */
   readonly queries?: string;
   readonly shards?: number;
-  /** In megabytes. */
+  /** The chunk size is in megabytes. */
   readonly chunkSize?: number;
   readonly sample?: number;
   /** The field that tells the order of writing. */

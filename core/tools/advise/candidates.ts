@@ -17,7 +17,7 @@ const PROFILED_DOCUMENTS = 5000;
 const MAX_DEPTH = 4;
 const MIN_PRESENCE = 0.5;
 const MAX_FIELDS = 16;
-/** So many of the likeliest fields are also tried hashed, and with a second field. */
+/** This many of the likeliest fields are also tried hashed, and with a second field. */
 const MAX_FAVOURITES = 3;
 
 export function isTime(value: Value | undefined): boolean {
@@ -37,7 +37,7 @@ function profile(fields: Map<string, Field>, document: Doc, parents: readonly st
   }
 }
 
-/** The most queried come first, then those with the most values. */
+/** Returns the fields that could be a key. The most queried come first, then those with the most values. */
 function usableFields({ specimens }: Sample, uses: (field: Field) => number): Field[] {
   const step = Math.ceil(specimens.length / PROFILED_DOCUMENTS);
   const profiled = specimens.filter((_, at) => at % step === 0);

@@ -12,9 +12,9 @@ import type { Sample } from "./sample.ts";
 /** The documents that share one value of the key, and that no chunk bound can part. */
 export interface KeyGroup {
   readonly key: Key;
-  /** One of them. */
+  /** This is any one of the group's documents. */
   readonly document: Doc;
-  /** Their places in the sample. */
+  /** These are the documents' positions in the sample. */
   readonly positions: number[];
   bytes: number;
 }
@@ -23,7 +23,7 @@ export function shardName(position: number): string {
   return `shard${position}`;
 }
 
-/** In key order. Documents with an array in the key are in none. */
+/** Returns the groups in key order. A document with an array in the key is in none. */
 export function groupByKey(key: ShardKey, { specimens }: Sample): KeyGroup[] {
   const groups = new Map<Key, KeyGroup>();
   for (const [position, { document, bytes }] of specimens.entries()) {
@@ -59,7 +59,7 @@ function evenSplitPoints(key: ShardKey, groups: readonly KeyGroup[], shards: num
   return points;
 }
 
-/** One chunk for each shard. A key that starts with a hash gets the chunks that `shardCollection` makes. */
+/** Returns one chunk for each shard. A key that starts with a hash gets the chunks that `shardCollection` makes. */
 export function layOut(ns: string, key: ShardKey, groups: readonly KeyGroup[], shards: number): RoutingTable {
   const points = key.fields[0].hashed ? hashedSplitPoints(key, shards) : evenSplitPoints(key, groups, shards);
   const lastmod = new Timestamp({ t: 1, i: 0 });

@@ -68,7 +68,7 @@ function queriesOf(command: Doc): SampleQuery[] {
   return [queryOf(first?.kind === "match" ? operandOf(first) : undefined, command)];
 }
 
-/** The queries of one line, and the collection that they are for, if it says. */
+/** Returns the queries of one line, and the collection that they are for, if it says. */
 function readEntry(line: Doc): { collection?: string; queries: SampleQuery[] } {
   const isLogLine = line.has("t") && line.has("msg") && line.has("ctx");
   const entry = isLogLine ? line.get("attr") : line;
@@ -111,7 +111,9 @@ async function readByCollection(path: string, reporter: Reporter): Promise<Map<s
   }
 }
 
-/** Of queries for several collections, only those for the namespace's count. */
+/**
+ * Reads a file of queries. If they are for several collections, it returns only those for the namespace's collection.
+ */
 export async function readQueries(path: string, namespace: string, reporter: Reporter): Promise<SampleQuery[]> {
   const byCollection = await readByCollection(path, reporter);
   const names = [...byCollection.keys()].filter((name) => name !== undefined);

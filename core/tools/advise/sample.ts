@@ -25,7 +25,7 @@ import { isAddress, openEndpoint } from "../transfer/locations.ts";
 export interface SampleSource {
   readonly name: string;
   readonly namespace: string;
-  /** The shards of the cluster that it is in. A file is in none. */
+  /** This counts the shards of the source's cluster. It is zero for a file. */
   readonly shards: number;
   /** Whether some documents had no `_id`, so that those they get will differ from the ones tried. */
   hasMadeIds: boolean;
@@ -33,7 +33,7 @@ export interface SampleSource {
   close(): Promise<void>;
 }
 
-/** An ObjectId that rises as a driver's do, but is the same in every pass and every run. */
+/** Returns an ObjectId that rises as a driver's do, but is the same in every pass and every run. */
 function withId(document: Buffer, position: number): Buffer {
   const id = encode(doc({ _id: new ObjectId(position.toString(16).padStart(24, "0")) }));
   const joined = Buffer.concat([id.subarray(0, -1), document.subarray(4)]);
@@ -120,9 +120,9 @@ export interface Specimen {
 }
 
 export interface Sample {
-  /** The oldest comes first. */
+  /** The oldest document comes first. */
   readonly specimens: readonly Specimen[];
-  /** These two are of the whole source. */
+  /** The count and the size are of the whole source. */
   readonly documents: number;
   readonly bytes: number;
 }

@@ -34,7 +34,7 @@ function extendedJson(document: Doc): unknown {
   return JSON.parse(toJson(document, false));
 }
 
-/** Spearman's correlation, in which equal keys share a rank. */
+/** Returns Spearman's correlation of the key with the order of writing. Equal keys share a rank. */
 function trendOf(groups: readonly KeyGroup[], count: number): number {
   const middle = (count - 1) / 2;
   let [below, product, rankSquares, positionSquares] = [0, 0, 0, 0];
@@ -135,7 +135,7 @@ export class KeyTrial {
     }
   }
 
-  /** It is complete once every document has been routed. */
+  /** Returns the key's measures, which are complete once every document has been routed. */
   measures(): Measures {
     const periods = Math.min(PERIODS, this.owners.length);
     return {
@@ -166,7 +166,7 @@ export class KeyTrial {
     });
   }
 
-  /** Each shard's share of a part of the sample, whose ends are from 0 to 1. */
+  /** Returns each shard's share of a part of the sample, whose ends are given as fractions from 0 to 1. */
   private writesBetween(from: number, to: number): number[] {
     const part = this.owners.subarray(Math.floor(from * this.owners.length), Math.ceil(to * this.owners.length));
     const writes = this.counts.map(() => 0);

@@ -12,12 +12,12 @@ export interface Advice {
   readonly chunkSizeBytes: number;
   readonly queries: number;
   readonly notes: readonly string[];
-  /** The best comes first. */
+  /** The best key comes first. */
   readonly keys: readonly KeyAdvice[];
 }
 
 export interface KeyAdvice extends Measures {
-  /** From 0, for a key that cannot be used, to 100. */
+  /** The score runs from 0, for a key that cannot be used, to 100. */
   readonly score: number;
   readonly reasons: readonly Reason[];
 }
@@ -47,11 +47,11 @@ export interface Measures {
 
 export interface ShardShare {
   readonly shard: string;
-  /** The bounds of its chunk; null if the key has too few values to give it one. */
+  /** The range is that of the shard's chunk. It is null if the key has too few values to give the shard one. */
   readonly range: { readonly min: unknown; readonly max: unknown; readonly text: string } | null;
   readonly documents: number;
   readonly bytes: number;
-  /** Its share of the bytes. */
+  /** This is the shard's share of the bytes. */
   readonly share: number;
   readonly newestWritesShare: number;
 }

@@ -29,7 +29,7 @@ export function busiest({ distribution }: Measures, measure: "share" | "newestWr
   return distribution.reduce((most, each) => (each[measure] > most[measure] ? each : most));
 }
 
-/** 0 for a fair share, and 1 for everything. */
+/** Returns how far a share exceeds a fair one: 0 if it is fair, and 1 if it is everything. */
 function excess(share: number, shards: number): number {
   return Math.max((share * shards - 1) / (shards - 1), 0);
 }
@@ -98,7 +98,7 @@ const reads: Aspect = ({ targeting }, { shards }) => {
   return finding(allShards > 0.6 ? "bad" : "warning", keeps, "scattered queries", text);
 };
 
-/** What this costs is counted under `reads`. */
+/** This aspect only explains. The cost of such queries is counted under `reads`. */
 const ranges: Aspect = ({ targeting }, _conditions, { fields }) => {
   const field = fields.find(({ hashed }) => hashed);
   const share = targeting?.hashedRanges ?? 0;
@@ -133,7 +133,7 @@ export function judge(measures: Measures, conditions: Conditions, key: ShardKey)
   return { ...measures, score: Math.ceil(Math.round(score * 10) / 10), reasons };
 }
 
-/** The faults of a key in a few words. */
+/** Returns the faults of a key in a few words. */
 export function faultsOf({ reasons }: KeyAdvice): Reason[] {
   return reasons.filter(({ level }) => level !== "good");
 }

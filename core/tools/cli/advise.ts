@@ -1,3 +1,4 @@
+// The `advise` command, which ranks shard keys and writes the reports.
 import type { Command } from "commander";
 import { jsonLines } from "../../base/display/text.ts";
 import type { Doc } from "../../base/values.ts";

@@ -22,7 +22,10 @@ export function jsonDocument(text: string): Doc {
   return value;
 }
 
-/** A parser for `{ "a": 1, "b": "hashed" }`, or for short `a,b:hashed`. `other` is what a field may have besides 1. */
+/**
+ * Returns a parser for `{ "a": 1, "b": "hashed" }`, or for short `a,b:hashed`. `other` is what a field may have besides
+ * 1.
+ */
 export function keyPattern(other: "hashed" | -1): (text: string) => Doc {
   const shortField = (field: string): [string, Value] => {
     const [, name, kind = "1"] = /^(.*?)(?:\s*:\s*([^:]*))?$/s.exec(field) as string[];
@@ -68,7 +71,7 @@ export function addReadOptions(command: Command): Command {
     .addOption(new Option("--date-order <order>", "how to read 01/02/2024").choices(["dmy", "mdy"]));
 }
 
-/** A parser for an option that takes a whole number. */
+/** Returns a parser for an option that takes a whole number. */
 export function integerOption(min: number, max = Number.MAX_SAFE_INTEGER): (text: string) => number {
   const range = max === Number.MAX_SAFE_INTEGER ? `of at least ${min}` : `from ${min} to ${max}`;
   return (text) => {

@@ -131,7 +131,7 @@ interface Tree {
   [name: string]: Tree | string | number | boolean | string[];
 }
 
-/** For `getCmdLineOpts`: the options that were given, under mongod's names where it has them. */
+/** Returns the options that were given, for `getCmdLineOpts`, under mongod's names where it has them. */
 export function describeCommandLine(command: Command, argv: readonly string[]): { argv: string[]; parsed: Tree } {
   const settingsByOption = new Map(Array.from(OPTIONS_BY_SETTING, ([setting, option]) => [option, setting]));
   const parsed: Tree = {};

@@ -1,3 +1,4 @@
+// The `serve` command, which takes mongod's options and runs a server until it is told to stop.
 import { rmSync, writeFileSync } from "node:fs";
 import { type Command, Option } from "commander";
 import { toDoc } from "../../doors/api/codec/to-value.ts";

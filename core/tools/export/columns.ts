@@ -19,14 +19,16 @@ export interface Column {
   cellOf(document: Doc): string | null;
 }
 
-/** What the values at one path have been. */
+/** A profile records what kinds of value have occurred at one path. */
 class Survey {
   private readonly kinds = new Set<CellKind>();
   private hasWideLong = false;
   private hasEmptyText = false;
   private hasDisguisedText = false;
   private hasPlainText = false;
-  /** Whether a row that starts with its text could be left out as a total, a footnote or a repeated header. */
+  /**
+   * This is set if a row that starts with the column's text could pass for a total, a footnote or a repeated header.
+   */
   mayStartMargin = false;
   /** The surveys of its subdocuments' fields, for as long as each can have a column of its own. */
   fields: Map<string, Survey> | undefined = new Map();
@@ -47,7 +49,7 @@ class Survey {
     this.hasPlainText = isText === true && !isFirstRow;
   }
 
-  /** The type that the header must name, if any. */
+  /** Returns the type that the header must name, if any. */
   get type(): string | undefined {
     const { kinds } = this;
     const isOnly = (...allowed: CellKind[]): boolean => [...kinds].every((kind) => allowed.includes(kind));
@@ -66,7 +68,7 @@ interface Position {
   followsGap: boolean;
 }
 
-/** Whether the name can stand as a part of a path in the header. */
+/** Returns whether the name can stand as a part of a path in the header. */
 function isPathPart(name: string): boolean {
   return !/^$|^\s|\s$|\.|\(\)$/.test(name) && !isAwkwardText(name);
 }

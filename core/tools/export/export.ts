@@ -1,3 +1,4 @@
+// Exports collections as JSON, CSV, TSV, BSON or a mongodump folder.
 import { join } from "node:path";
 import { type Batch, decodeBatch } from "../../base/batch.ts";
 import { RAW_VALUE_START, toJson } from "../../base/json/lossless.ts";

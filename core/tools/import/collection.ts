@@ -55,7 +55,7 @@ export interface ImportJob extends DumpedCollection {
 export class CollectionImport {
   private readonly result: ImportResult;
   private readonly collectionOptions: Doc;
-  /** Where the documents go, which for a replacement is beside the collection. */
+  /** The documents go to this namespace. For a replacement it is a spare one beside the collection. */
   private into: Namespace;
   private lostRows = 0;
   private lostIndexes = 0;
@@ -253,7 +253,7 @@ function notWhole(cause: string): Error {
   return new Error(`--drop needs a whole replacement, but ${cause}`);
 }
 
-/** Whether someone has already said where the documents go, by chunks or by zones. */
+/** Returns whether someone has already said where the documents go, by chunks or by zones. */
 async function isLaidOut(endpoint: Endpoint, namespace: Namespace): Promise<boolean> {
   const zoneRanges = await countDocuments(endpoint, { db: "config", name: "tags" }, doc({ ns: fullName(namespace) }));
   return zoneRanges > 0 || (await readSharding(endpoint, namespace)) !== undefined;

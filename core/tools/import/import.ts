@@ -1,3 +1,4 @@
+// A whole import: finds the collections in a file or a dump, and imports each.
 import { stat } from "node:fs/promises";
 import { messageOf } from "../../base/errors.ts";
 import type { Reporter } from "../../base/log.ts";

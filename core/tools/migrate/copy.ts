@@ -175,7 +175,7 @@ const DIGEST_WORDS = 4;
 /** The copy is not what the source is, which is more than an interruption. */
 class FaultyCopyError extends Error {}
 
-/** The sum of the documents' hashes, which does not depend on their order. */
+/** Returns the sum of the documents' hashes, which does not depend on their order. */
 async function digestOf(
   endpoint: Endpoint,
   namespace: Namespace,

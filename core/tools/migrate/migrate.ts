@@ -131,7 +131,7 @@ async function migrateAll(route: CopyRoute, plans: readonly MigrationPlan[]): Pr
   return results;
 }
 
-/** Copies and verifies collections. Gives those that are complete; the others go to the reporter as problems. */
+/** Copies and verifies collections, and returns those that are complete. The others go to the reporter as problems. */
 export async function migrate(
   from: string,
   to: string,
@@ -162,7 +162,7 @@ export async function migrate(
 
 const SAME = "The source and the target are the same";
 
-/** This comes before either is opened, as opening a target writes to it. */
+/** Throws if both locations are one place. Call it before either is opened, as opening a target writes to it. */
 function refuseSamePlace(from: string, to: string): void {
   if (from === to) throw new Error(SAME);
   if (!isAddress(from) && !isAddress(to) && isInsideDirectory(to, from))

@@ -15,7 +15,7 @@ export interface CellFormat {
   readonly isGiven: boolean;
 }
 
-/** What people and programs write for no value. In a column of text, it is text. */
+/** People and programs write these for no value. In a column of text, they are text. */
 export const NO_VALUE = /^(-|–|—|#?n\/a|na|null|none|\\N|#(div\/0|value|ref|num|null)!|#name\?)$/i;
 export const SMALL_INTEGER = /^(0|-?[1-9]\d{0,8})$/;
 const FULL_WIDTH_DIGIT = /[０-９]/;
@@ -29,7 +29,7 @@ const NUMBERS: Record<DecimalMark, RegExp> = {
 const OBJECT_ID = /^(?:ObjectId\("?([\da-f]{24})"?\)|([\da-f]{24}))$/i;
 const ISO_DATE = /^\d{4}-\d\d-\d\dT[\d:.]+Z$/;
 const JSON_VALUE_START = /^(["[{]|-?\d[\d.e+-]*$)/i;
-/** How Excel is told to keep leading zeros. */
+/** This formula tells Excel to keep leading zeros. */
 const TEXT_FORMULA = /^="(\d+)"$/;
 
 export const WITH_UNIT = /^-?\p{Sc} ?-?\d[\d.,]*$|^-?\d[\d.,]*\s?[%\p{Sc}]$/u;
@@ -37,12 +37,18 @@ export const WITH_SHORT_YEAR = /^(\d\d?([-/.])(?:\d\d?|[a-z]{3})\2)(\d\d)(?= |$)
 /** As in POSIX, 69 is 1969 and 68 is 2068. */
 const FIRST_SHORT_YEAR = 69;
 
-/** Whether a cell of this type is taken as it stands, and tells nothing of how the table writes numbers and dates. */
+/**
+ * Returns whether a cell of this type is taken as it stands, and tells nothing of how the table writes numbers and
+ * dates.
+ */
 export function keepsText(type: ColumnType | undefined): boolean {
   return type === "string" || type === "any";
 }
 
-/** A type that the user names is worth a loss or a guess that inference must not make. */
+/**
+ * Returns the text in a form that the named type can read. A type that the user names is worth a loss or a guess that
+ * inference must not make.
+ */
 export function asGiven(text: string, type: ColumnType): string {
   if (type === "date") {
     return text.replace(
@@ -53,7 +59,7 @@ export function asGiven(text: string, type: ColumnType): string {
   return !keepsText(type) && WITH_UNIT.test(text) ? text.replace(/[\s%\p{Sc}]/gu, "") : text;
 }
 
-/** The number as JavaScript spells it, if the text is one. */
+/** Returns the number as JavaScript spells it, if the text is one. */
 export function plainNumber(text: string, decimal: DecimalMark): string | undefined {
   const match = NUMBERS[decimal].exec(text);
   if (!match) return rareNumber(text, decimal);
@@ -125,7 +131,7 @@ function readDateCell(text: string, order?: DateOrder): DateTime | undefined {
   return ms === undefined ? undefined : new DateTime(ms);
 }
 
-/** Each gives undefined for text that is not of its type. */
+/** Each reader returns undefined for text that is not of its type. */
 export const CELL_READERS: Record<ColumnType, (text: string, format: CellFormat) => Value | undefined> = {
   string: (text) => (text[0] === "=" ? (TEXT_FORMULA.exec(text)?.[1] ?? text) : withoutFormulaGuard(text)),
   int: readInt,

@@ -39,7 +39,7 @@ function dateMs(year: number, month: number, day: number, match: RegExpExecArray
   return day > 28 && midnight >= Date.UTC(year + CYCLE_YEARS, month, 1) ? undefined : midnight - CYCLE_MS + time;
 }
 
-/** Milliseconds since 1970. The order matters only to a date such as 01/02/2024. */
+/** Returns the date in milliseconds since 1970. The order matters only to a date such as 01/02/2024. */
 export function readDate(text: string, order?: DateOrder): number | undefined {
   let match = YEAR_FIRST.exec(text);
   if (match) return dateMs(Number(match[1]), Number(match[2]), Number(match[3]), match);

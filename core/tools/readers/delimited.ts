@@ -75,14 +75,17 @@ class Table {
     this.hasMargins = ![...layout.types.values()].includes("any");
   }
 
-  /** The records below the header, a chunk of the file at a time. */
+  /** Yields the records below the header, a chunk of the file at a time. */
   private async *records(): AsyncGenerator<Iterable<TableRecord>> {
     const splitter = new RecordSplitter(this.layout.delimiter);
     for await (const chunk of this.text.chunks()) yield splitter.split(chunk.toString(), false);
     yield splitter.split("", true);
   }
 
-  /** False for what is above the header, for empty rows, and for the header again, as in files that were joined. */
+  /**
+   * Returns false for what is above the header, for empty rows, and for a repeated header, as in files that were
+   * joined.
+   */
   private isRow(record: TableRecord): boolean {
     const { line, cells, fault } = record;
     const { header, headerLine } = this.layout;
@@ -156,7 +159,7 @@ class Table {
     }
   }
 
-  /** Fills `values`, or says what is wrong. */
+  /** Fills `values`. Returns what is wrong with the row, if anything. */
   private readCells(record: TableRecord, values: (Value | undefined)[]): string | undefined {
     const { formats, layout } = this;
     for (let column = 0; column < formats.length; column++) {

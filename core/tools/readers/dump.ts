@@ -11,7 +11,7 @@ import { parseExtendedJson } from "./json.ts";
 export interface DumpedCollection {
   readonly db: string;
   readonly name: string;
-  /** A view has none. */
+  /** A view has no file of documents. */
   readonly documentsPath?: string;
   readonly metadata?: Doc;
 }
@@ -42,7 +42,7 @@ export function optionsOf({ metadata }: DumpedCollection): Doc {
   return isDoc(options) ? options : doc();
 }
 
-/** Says what the dump lacks, given how many documents were found in it. */
+/** Returns what the dump lacks, if anything, given how many documents were found in it. */
 export function missingFromDump(collection: DumpedCollection, found: number): string | undefined {
   const { documentsPath, metadata } = collection;
   if (metadata?.size === 0) return "its metadata file is empty";
@@ -72,7 +72,7 @@ async function collectionsIn(folder: string): Promise<DumpedCollection[]> {
   return [...byName.values()];
 }
 
-/** The collections in a whole dump, or in the folder of one database. */
+/** Returns the collections in a whole dump, or in the folder of one database. */
 export async function listDump(folder: string): Promise<DumpedCollection[]> {
   const found: DumpedCollection[] = [];
   for (const entry of await readdir(folder, { withFileTypes: true })) {
@@ -95,7 +95,10 @@ const DEVICE_NAME = /^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/i;
 
 const percent = (character: string): string => `%${character.charCodeAt(0).toString(16).toUpperCase()}`;
 
-/** A name `hasTwin` if another differs only in case. Its capitals are then encoded, as a disk may ignore case. */
+/**
+ * Returns the stem of a collection's files. A name `hasTwin` if another differs only in case. Its capitals are then
+ * encoded, as a disk may ignore case.
+ */
 export function stemOfName(name: string, hasTwin: boolean): string {
   const encoded = encodeURIComponent(name).replace(/%..|[*A-Z]/g, (part) =>
     part === "*" || (hasTwin && part.length === 1) ? percent(part) : part,

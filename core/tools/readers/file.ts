@@ -11,7 +11,7 @@ export interface DocumentFile extends FileContents {
   readonly format: InputFormat;
   /** What was decided about the file that its owner may want to know. */
   readonly notes: readonly string[];
-  /** How far `rows` has come, from 0 to 1. */
+  /** Returns how far `rows` has come, from 0 to 1. */
   fraction(): number;
   close(): Promise<void>;
 }

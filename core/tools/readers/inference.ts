@@ -37,7 +37,7 @@ interface Example {
   readonly text: string;
 }
 
-/** The place in NUMBER_TYPES of the narrowest type that keeps every digit, or -1. */
+/** Returns the place in NUMBER_TYPES of the narrowest type that keeps every digit, or -1. */
 function widthOf(plain: string | undefined): number {
   if (plain === undefined) return -1;
   if (/^-?\d+$/.test(plain)) return isInt32(Number(plain) + 0) ? 0 : readLong(plain) === undefined ? -1 : 1;
@@ -123,7 +123,7 @@ export class ColumnSurvey {
     return this.typedCells > this.lookalikes && this.textCells === 0;
   }
 
-  /** Whether its cells are text. Undefined if they are all empty or stand for no value. */
+  /** Returns whether the column's cells are text, or undefined if they are all empty or stand for no value. */
   get isText(): boolean | undefined {
     return this.textCells > 0 || (this.typedCells > 0 ? false : undefined);
   }
@@ -132,13 +132,13 @@ export class ColumnSurvey {
     return this.isTyped && this.typedCells > 1 && (this.ways & AS_NUMBER) !== 0;
   }
 
-  /** Which of the two this column's cells prove. */
+  /** Returns the one of the two readings that this column's cells prove, if any. */
   proven<Way extends keyof typeof AS>(first: Way, second: Way): Way | undefined {
     const isTrusted = this.isTyped || (this.typedCells > 0 && this.given !== undefined);
     return isTrusted ? [first, second].find((way) => this.ways === AS[way]) : undefined;
   }
 
-  /** The type of the cells that are not text. */
+  /** Returns the type of the cells that are not text. */
   private typeOfTyped(decimal: DecimalMark): ColumnType {
     if (this.ways & AS_NUMBER) {
       const type = NUMBER_TYPES[this.widths[decimal]];
@@ -185,7 +185,7 @@ export class ColumnSurvey {
     }
   }
 
-  /** The type that the owner of a column of text may have expected. */
+  /** Returns the type that the owner of a column of text may have expected. */
   private likelyType(text: string): ColumnType | undefined {
     if (WITH_UNIT.test(text)) return "double";
     const date = WITH_SHORT_YEAR.test(text) && asGiven(text, "date");

@@ -13,7 +13,7 @@ export const STANDARD_STREAM = "-";
 const CHUNK_BYTES = 1024 * 1024;
 const GZIP_MAGIC = Buffer.from([0x1f, 0x8b, 0x08]);
 
-/** At least `count` bytes from the start, if there are that many. */
+/** Returns at least `count` bytes from the start, if there are that many. */
 export async function headOf(chunks: AsyncIterable<Buffer>, count: number): Promise<Buffer> {
   const parts: Buffer[] = [];
   let length = 0;
@@ -108,7 +108,7 @@ function encodingByContent(bytes: Buffer): string {
   return count(/[\u0080-\ufffc]/g) >= count(/\ufffd/g) ? UTF8 : "windows-1252";
 }
 
-/** The length without a last UTF-8 sequence, which the next chunk may continue. */
+/** Returns the length without a last UTF-8 sequence, which the next chunk may continue. */
 function wholeLength(bytes: Buffer): number {
   for (let at = bytes.length - 1; at >= Math.max(0, bytes.length - 3) && bytes[at] >= 0x80; at--) {
     if (bytes[at] >= 0xc0) return at;
@@ -125,9 +125,9 @@ function knownEncoding(label: string): string {
 }
 
 export class TextInput {
-  /** Undefined while all that was read is ASCII. */
+  /** The encoding is undefined while all that was read is ASCII. */
   encoding: string | undefined;
-  /** Set once bytes that are not UTF-8 were passed on. Readers then look for the rows that hold them. */
+  /** This is set once bytes that are not UTF-8 were passed on. Readers then look for the rows that hold them. */
   isDamaged = false;
 
   constructor(
@@ -138,7 +138,7 @@ export class TextInput {
     this.encoding = encoding === undefined ? encodingByStart(head) : knownEncoding(encoding);
   }
 
-  /** No chunk ends inside a character. */
+  /** Yields the text in chunks, none of which ends inside a character. */
   async *chunks(): AsyncGenerator<Buffer> {
     let decoder: TextDecoder | undefined;
     let isFirst = true;

@@ -29,9 +29,9 @@ class JsonReader {
   private readonly collector = new DocumentCollector();
   private readonly parser = new JsonParser(this.collector.writer, DIALECT);
   private isInArray = false;
-  /** After a syntax error: what starts the line of the next document. */
+  /** After a syntax error, reading resumes at the next line that starts with these bytes. */
   private restart: Buffer | undefined;
-  /** Why the rest cannot be read. */
+  /** This is set once the rest of the file cannot be read. */
   failure: Error | undefined;
 
   /** How many objects of the wrapper are open. */
@@ -69,7 +69,7 @@ class JsonReader {
     return found >= 0;
   }
 
-  /** Reads one document or separator. False when more bytes are needed. */
+  /** Reads one document or separator. Returns false when more bytes are needed. */
   private step(isLast: boolean): boolean {
     const { parser } = this;
     const byte = parser.peek();

@@ -45,7 +45,7 @@ const isValue = (cell: string): boolean =>
 
 const isDataLike = (cell: string): boolean => isValue(cell) && !/^(19|20)\d\d$/.test(cell.trim());
 
-/** Whether a header that has this name as it stands is found, and gives the same name. */
+/** Returns whether a header that has this name as it stands is found, and gives the same name. */
 export function isPlainName(name: string): boolean {
   return !ODD_NAME.test(name) && !isDataLike(name);
 }
@@ -59,7 +59,7 @@ function sampleOf(head: string, delimiter: string, isWhole: boolean): TableRecor
   return records;
 }
 
-/** The commonest number, and on a tie the largest. */
+/** Returns the commonest number, and on a tie the largest. */
 function commonest(numbers: number[]): { value: number; count: number } {
   const counts = new Map<number, number>();
   for (const number of numbers) counts.set(number, (counts.get(number) ?? 0) + 1);
@@ -67,7 +67,7 @@ function commonest(numbers: number[]): { value: number; count: number } {
   return { value, count };
 }
 
-/** The delimiter that cuts the most lines into the same number of cells. */
+/** Returns the delimiter that cuts the most lines into the same number of cells. */
 function findDelimiter(head: string, isWhole: boolean): string {
   let best = { delimiter: ",", score: 0 };
   for (const delimiter of DELIMITERS) {
@@ -97,7 +97,10 @@ function isWideTitle([first, second, ...rows]: TableRecord[]): boolean {
   return standsApart && second.cells.some(heads);
 }
 
-/** Whether the first line may head a single column, whose values such as `1,5` or `Doe, Jane` only look like two. */
+/**
+ * Returns whether the first line may head a single column, whose values such as `1,5` or `Doe, Jane` only look like
+ * two.
+ */
 function mayHeadOneColumn([first, ...rows]: TableRecord[]): boolean {
   if (first.cells.length > 1 || rows[0]?.line !== first.line + 1 || rows.some(({ cells }) => cells.length > 2))
     return false;

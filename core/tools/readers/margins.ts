@@ -13,12 +13,15 @@ const MAX_FOOTNOTES = 20;
 
 const isEmpty = (cell: string): boolean => cell.trim() === "";
 
-/** Whether a row that starts with this cell could be taken for a total or, somewhere below an empty row, a footnote. */
+/**
+ * Returns whether a row that starts with this cell could be taken for a total or, somewhere below an empty row, a
+ * footnote.
+ */
 export function mayBeMargin(cell: string, followsGap: boolean): boolean {
   return TOTAL.test(cell.trim()) || (followsGap && PROSE.test(cell));
 }
 
-/** "Total", and then only sums and gaps. */
+/** Returns true for a row of "Total" and then only sums and gaps. */
 function isTotal({ cells: [label, ...rest] }: TableRecord): boolean {
   return TOTAL.test(label.trim()) && rest.includes("") && rest.every((cell) => /^[-\d.,\s]*$/.test(cell));
 }
@@ -32,7 +35,7 @@ function mayBeUnits({ cells }: TableRecord): boolean {
 
 /** Passes on the rows, and holds back what may be a margin until the end of the file tells. */
 export class Margins {
-  /** Why a line is not a row. */
+  /** For each line that is not a row, this has the reason. */
   readonly faults = new Map<number, string>();
   /** The line from which on there are only footnotes. */
   footnotesLine = Number.POSITIVE_INFINITY;
@@ -64,7 +67,7 @@ export class Margins {
     }
   }
 
-  /** `holdsNumbers` tells of a column, by the rows that were passed on. */
+  /** Decides about the rows that were held back. `holdsNumbers` judges a column by the rows that were passed on. */
   finish(holdsNumbers: (column: number) => boolean, notes: string[]): void {
     const { units, last, footnotes } = this;
     if (footnotes.length > 0) {

@@ -53,7 +53,7 @@ export interface ReadBatch {
 }
 
 export interface FileContents {
-  /** The documents in the file's order. Each call reads the file again. */
+  /** Returns the documents in the file's order. Each call reads the file again. */
   rows(): AsyncGenerator<ReadBatch>;
   /** Specifications of the indexes that the file asks for. */
   readonly indexes?: readonly Doc[];

@@ -21,7 +21,7 @@ export class RecordSplitter {
 
   constructor(private readonly delimiter: string) {}
 
-  /** The records that this text completes. */
+  /** Yields the records that this text completes. */
   *split(more: string, isLast: boolean): Generator<TableRecord> {
     this.text = this.text.slice(this.at) + more;
     this.at = 0;
@@ -34,7 +34,7 @@ export class RecordSplitter {
     if (this.text.length - this.at > 2 * MAX_DOCUMENT_BYTES) throw new Error(`Line ${this.line} is longer than 32 MB`);
   }
 
-  /** Where the line ends, or -1 if the text so far does not say. */
+  /** Returns where the line ends, or -1 if the text so far does not say. */
   private lineEnd(from: number): number {
     const { text, isLast } = this;
     LINE_END.lastIndex = from;

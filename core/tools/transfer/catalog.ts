@@ -28,7 +28,7 @@ export interface ShardEntry {
 /** `db.collection`, a whole `db`, or `*` for every database. */
 export type NamespaceSelection = Partial<Namespace>;
 
-/** What a server adds to an index's specification by itself, or no longer takes. */
+/** A server adds these fields to an index's specification by itself, or no longer takes them. */
 const INCIDENTAL_INDEX_FIELDS = new Set(["v", "ns", "background", "dropDups"]);
 /** The tools' own collections in a target database: replacements that are being filled, and the record of them. */
 export const SPARE_PREFIX = "tmp.shardlite.";
@@ -51,7 +51,7 @@ export function viewsLast<T>(items: readonly T[], optionsOf: (item: T) => Doc): 
   return [...items].sort((a, b) => rank(a) - rank(b));
 }
 
-/** None for a server that is not a sharded cluster. */
+/** Returns the shards that are not draining, or none for a server that is not a sharded cluster. */
 export async function listShards(endpoint: Endpoint): Promise<ShardEntry[]> {
   const reply = await ignoring(endpoint.run("admin", doc({ listShards: 1 })), ErrorCode.CommandNotFound);
   return documentsAt(reply ?? doc(), "shards")
@@ -119,14 +119,14 @@ export async function listIndexes(endpoint: Endpoint, { db, name, type }: Listed
   return type === "view" ? [] : readAll(endpoint, db, doc({ listIndexes: name }));
 }
 
-/** Options without the version of their collation, which is each server's own. */
+/** Returns the options without the version of their collation, which is each server's own. */
 export function portableOptions(options: Doc): Doc {
   const collation = options.get("collation");
   if (!isDoc(collation)) return options;
   return new Map(options).set("collation", new Map([...collation].filter(([name]) => name !== "version")));
 }
 
-/** The indexes that a new collection does not have by itself, in a form that any server takes. */
+/** Returns the indexes that a new collection does not have by itself, in a form that any server takes. */
 export function portableIndexes(indexes: readonly Doc[], collectionOptions: Doc): Doc[] {
   return indexes
     .filter((index) => index.get("name") !== "_id_" && !index.get("clustered"))

@@ -8,7 +8,7 @@ const FAILOVER_NAMES = /^Mongo(Network|NetworkTimeout|PoolCleared|ServerSelectio
 const RETRY_WAIT_MS = 100;
 const MAX_RESTARTS = 3;
 
-/** Tells how long to keep trying a server. Only an answer renews it, so a dead server is waited for just once. */
+/** Limits how long a server is retried. Only an answer renews the budget, so a dead server is waited for just once. */
 export class Patience {
   private sinceMs: number | undefined;
 

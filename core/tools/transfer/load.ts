@@ -31,11 +31,11 @@ export interface LoadRecord {
   readonly spare: string;
   /** The identity of the collection that the load has made. */
   readonly made?: Value;
-  /** The identity of what it was told to replace. */
+  /** This is the identity of the collection that the load is to replace. */
   readonly replaces?: Value;
-  /** The options of a view that it is about to drop. */
+  /** These are the options of a view that the load is about to drop. */
   readonly formerView?: Doc;
-  /** The zone ranges that it is about to take off the old collection, as documents of `min`, `max` and `owner`. */
+  /** The load is about to take these zone ranges off the old collection. Each has `min`, `max` and `owner`. */
   readonly formerZones?: Doc[];
   /** A migration's source, by its UUID. */
   readonly source?: Value;
@@ -94,12 +94,12 @@ export class Load {
     this.spare = { db: target.db, name: record.spare };
   }
 
-  /** Where the documents go. */
+  /** Returns the namespace that the documents go to. */
   get namespace(): Namespace {
     return this.isBeside ? this.spare : this.target;
   }
 
-  /** Says what a failure has left under the target's name. */
+  /** Returns a phrase that says what a failure has left under the target's name. */
   get outcome(): string {
     if (!this.isBeside) return "is not complete";
     return this.mayHaveSwapped ? "may or may not have been replaced" : "is unchanged";

@@ -6,7 +6,7 @@ import { Service } from "../../doors/service.ts";
 import { type ClusterEndpoints, EndpointCache, embeddedEndpoints } from "../../doors/status/endpoints.ts";
 
 export interface EndpointOptions {
-  /** Whether it is written to. A directory is then made if need be; otherwise no byte of it changes. */
+  /** A directory that is written to is made if need be. In any other, no byte changes. */
   readonly writes?: boolean;
   readonly shards?: number;
   /** False makes a command fail at once where an address has lost its primary. */
@@ -43,7 +43,7 @@ export async function openEndpoint(location: string, options: EndpointOptions = 
 
 const MEMBER_TIMEOUT_MS = 2000;
 
-/** The cluster's address, with its user and its options, made to lead to one member. */
+/** Returns the cluster's address, with its user and its options, made to lead to one member. */
 function memberAddress(address: string, host: string): string {
   const [, srv, user = "", db = "", query] =
     /^mongodb(\+srv)?:\/\/([^/?]*@)?[^/?]*\/?([^?]*)\??(.*)$/s.exec(address) ?? [];

@@ -29,7 +29,7 @@ export function descriptorKey(descriptor: number): string {
   return nodeOf(fstatSync(descriptor, { bigint: true }));
 }
 
-/** Whether the path is the folder, or anywhere below it. */
+/** Returns whether the path is the folder, or anywhere below it. */
 export function isInsideDirectory(path: string, folder: string): boolean {
   const key = placeKey(folder);
   for (let place = realPlace(path); placeKey(place) !== key; place = dirname(place)) {

@@ -109,7 +109,7 @@ function writeConcernOf({ writeConcern }: MongoClient): Document | undefined {
   return given.length > 0 ? Object.fromEntries(given) : undefined;
 }
 
-/** Its callers send one write at a time, as the session's numbers must arrive in order. */
+/** Callers must send one write at a time, as the session's numbers must arrive in order. */
 class RemoteEndpoint implements Endpoint {
   private readonly writeConcern: Document | undefined;
   /** The session in which the server recognizes a repeated write. Undefined where it cannot. */

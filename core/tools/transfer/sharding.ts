@@ -52,7 +52,10 @@ export function pairShards(from: readonly ShardEntry[], to: readonly ShardEntry[
   return new Map(from.map(({ name }, index) => [name, haveNamesakes ? name : to[index % to.length].name]));
 }
 
-/** The balancer, or another client, may hold the collection or a shard for a moment. */
+/**
+ * Runs a command, and retries while it is busy. The balancer, or another client, may hold the collection or a shard for
+ * a moment.
+ */
 async function administer(endpoint: Endpoint, command: Doc): Promise<void> {
   for (let tries = 1; ; tries++) {
     try {

@@ -1,3 +1,4 @@
+// Sends documents to an endpoint in commands of bounded size, and reads the refusals in its replies.
 import { type Batch, piecesOf } from "../../base/batch.ts";
 import { FieldCursor, readInt32 } from "../../base/decode.ts";
 import { BsonType, type Doc, doc, type Numeric, toNumber } from "../../base/values.ts";
@@ -11,11 +12,11 @@ export interface Refusal {
   readonly message: string;
 }
 
-/** Small enough that a reply has room for the message of every document, should all be refused. */
+/** With this few, a reply has room for the message of every document, should all be refused. */
 const MAX_WRITE_COUNT = 4000;
 const MAX_WRITE_BYTES = 4 * 1024 * 1024;
 
-/** A batch in parts that each fit one command. */
+/** Returns a batch in parts that each fit one command. */
 export function writableParts(batch: Batch): Generator<Batch> {
   return piecesOf(batch, MAX_WRITE_COUNT, MAX_WRITE_BYTES);
 }

@@ -1,3 +1,4 @@
+// The driver's options for encoding and decoding BSON, and how a call inherits them.
 import type { Document } from "bson";
 
 /** How values become BSON and come back. The names and defaults are the official driver's. */
@@ -35,7 +36,7 @@ export const DEFAULT_BSON_OPTIONS: BSONSerializeOptions = {
 
 export const BSON_OPTION_NAMES = Object.keys(DEFAULT_BSON_OPTIONS);
 
-/** `parent` itself when `options` change nothing, so that the usual call allocates nothing. */
+/** Returns `parent` itself when `options` change nothing, so that the usual call allocates nothing. */
 export function inheritBsonOptions(parent: BSONSerializeOptions, options?: BSONSerializeOptions): BSONSerializeOptions {
   if (!options) return parent;
   let result = parent;

@@ -23,7 +23,7 @@ const SIGHTINGS_TO_GENERATE = 100;
 
 const noShape: ShapeDecoder = () => undefined;
 const decoders = new Array<ShapeDecoder>(SLOTS).fill(noShape);
-/** By slot: the hash of the last shape that found no decoder there, and how often it has come in a row. */
+/** For each slot, these hold the hash of the last shape that found no decoder there, and how often it came in a row. */
 const candidates = new Int32Array(SLOTS);
 const sightings = new Int32Array(SLOTS);
 const sharedSite: ShapeHint = { slot: 0 };
@@ -34,7 +34,7 @@ const LOW_HALF = new Uint8Array(Uint16Array.of(1).buffer)[0] === 1 ? 0 : 1;
 /** The form of the constructor that `bson` itself decodes with. It copies the bytes without making a view of them. */
 const ObjectIdAt = ObjectId as new (bytes: Uint8Array, at: number) => ObjectId;
 
-/** For the database's own fields, such as an error's, which may quote a value that is not valid UTF-8. */
+/** These options decode the database's own fields, such as an error's, which may quote text that is not valid UTF-8. */
 const LENIENT: BSONSerializeOptions = { ...DEFAULT_BSON_OPTIONS, enableUtf8Validation: false };
 
 let mayGenerate = true;
@@ -48,7 +48,7 @@ export function decodeObject(bytes: Buffer, start: number, options: BSONSerializ
   return deserialize(copy, { ...options, validation: { utf8: options.enableUtf8Validation !== false } });
 }
 
-/** A command's reply, or a part of one, as an object. */
+/** Returns a command's reply, or a part of one, as an object. */
 export function docToObject(document: Doc, options = LENIENT): Document {
   return decodeObject(encode(document), 0, options);
 }
@@ -151,7 +151,7 @@ function readDouble(bytes: Buffer, at: number): number {
   return float[0];
 }
 
-/** Rounded beyond 2^53. */
+/** The result is rounded beyond 2^53. */
 function readInt64(bytes: Buffer, at: number): number {
   return readInt32(bytes, at + 4) * 2 ** 32 + (readInt32(bytes, at) >>> 0);
 }

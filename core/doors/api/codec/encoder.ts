@@ -70,7 +70,7 @@ class Encoder {
     this.capacity = bytes.length;
   }
 
-  /** Keeps positions as they are, because callers hold some. */
+  /** The larger buffer has the bytes at the same positions, because callers hold some of those. */
   private grow(at: number, count: number): void {
     const larger = Buffer.allocUnsafeSlow(Math.max(at + count, this.capacity * 2));
     this.bytes.copy(larger, this.start, this.start, at);
@@ -109,7 +109,7 @@ class Encoder {
     return at + 1;
   }
 
-  /** May write past the name, within the room that every field has. */
+  /** The copy may write past the name, but stays within the room that every field has. */
   private cachedName(at: number, name: string, slot: number): number {
     if (recentNames[slot] !== name) return this.newName(at, name, slot);
     const { view } = this;

@@ -26,7 +26,7 @@ const MAX_FIELDS = 128;
 const MAX_NAME_BYTES = 2048;
 const SHORT_TEXT_BYTES = 24;
 
-/** Spelled out, because a wide shape uses up what V8 is willing to inline. */
+/** The read is spelled out, because a wide shape uses up what V8 is willing to inline. */
 const INT32 = "(b[@] | b[@ + 1] << 8 | b[@ + 2] << 16 | b[@ + 3] << 24)";
 /** Expressions for the size and the value at position `@`, for the types that are worth predicting. */
 const PREDICTED: Record<number, { size: string; value?: string }> = {
@@ -40,7 +40,9 @@ const PREDICTED: Record<number, { size: string; value?: string }> = {
   [BsonType.objectId]: { size: "12" },
 };
 
-/** Throws an EvalError where code generation is forbidden. Undefined for a shape that is better left alone. */
+/**
+ * Returns undefined for a shape that is not worth a decoder. Throws an EvalError where code generation is forbidden.
+ */
 export function generateDecoder(bytes: Buffer, start: number, readers: Readers): ShapeDecoder | undefined {
   const constants: string[] = [];
   const checks: string[] = [];
@@ -92,7 +94,10 @@ function valueSource(i: number, type: number): string {
   return value ? `t${i} === ${type} ? ${value} : ${anyValue}` : anyValue;
 }
 
-/** A reader that makes a short ASCII string in one `String.fromCharCode`, several times quicker than a native call. */
+/**
+ * Returns a reader that makes a short ASCII string in one `String.fromCharCode`, several times quicker than a native
+ * call.
+ */
 export function generateTextReader(otherwise: TextReader): TextReader {
   const cases = Array.from({ length: SHORT_TEXT_BYTES }, (_, last) => {
     const units = Array.from({ length: last + 1 }, (_, i) => `c${i}`);

@@ -59,7 +59,7 @@ export function plainToValue(input: unknown, options: BSONSerializeOptions, dept
   }
 }
 
-/** A filter, an update or another argument that must be a document. */
+/** Converts a filter, an update or another argument that must be a document. */
 export function toDoc(input: unknown, options: BSONSerializeOptions): Doc {
   requireDocument(input);
   return fieldsToDoc(input, options, 0);
@@ -114,7 +114,7 @@ function fieldsToDoc(input: Convertible, options: BSONSerializeOptions, depth: n
   return result;
 }
 
-/** What a document's `toBSON` says is to be stored, or else the document. */
+/** Returns what a document's `toBSON` says is to be stored, or else the document. */
 export function bsonForm(input: Convertible): Convertible {
   if (typeof input.toBSON !== "function") return input;
   const stored = input.toBSON();

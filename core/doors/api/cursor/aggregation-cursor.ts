@@ -1,3 +1,4 @@
+// The cursor of `aggregate`, and the commands of the methods that run a pipeline.
 import type { Document } from "bson";
 import type { MaybePromise } from "../../../base/pace.ts";
 import type { Reply } from "../../../base/request.ts";

@@ -36,7 +36,7 @@ const STAGE_OPTIONS = ["fullDocument", "fullDocumentBeforeChange", "showExpanded
 const START_OPTIONS = ["resumeAfter", "startAfter", "startAtOperationTime"] as const;
 const TOKEN_FIELD = new Set(["_id"]);
 
-/** Gives events as bytes, and shows the replies that carry the tokens. */
+/** This cursor returns events as bytes, and exposes the replies that carry the resume tokens. */
 class EventCursor extends AggregationCursor<Buffer> {
   operationTime: Value | undefined;
 
@@ -91,7 +91,7 @@ export class ChangeStream<T extends Document = Document, Change = ChangeStreamDo
     return this.isClosed;
   }
 
-  /** Where a new stream would go on from, as `resumeAfter` or `startAfter`. */
+  /** Returns the token from which a new stream would go on, as `resumeAfter` or `startAfter`. */
   get resumeToken(): ResumeToken {
     return this.token === undefined ? null : fromValue(this.token);
   }
@@ -108,7 +108,7 @@ export class ChangeStream<T extends Document = Document, Change = ChangeStreamDo
     return (await this.nextOrEnd()) ?? this.failClosed();
   }
 
-  /** The next event, or null if none comes within one wait. */
+  /** Returns the next event, or null if none comes within one wait. */
   async tryNext(): Promise<Change | null> {
     this.use("iterator");
     this.requireOpen();

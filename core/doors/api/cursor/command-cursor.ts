@@ -1,3 +1,4 @@
+// The cursors of commands other than `find` and `aggregate`.
 import type { Document } from "bson";
 import type { MaybePromise } from "../../../base/pace.ts";
 import type { Reply } from "../../../base/request.ts";

@@ -1,3 +1,4 @@
+// The cursor of `find`, and the commands of `find` and `findOne`.
 import type { Document } from "bson";
 import { lazy } from "../../../base/lazy.ts";
 import type { MaybePromise } from "../../../base/pace.ts";
@@ -95,7 +96,7 @@ export class FindCursor<T = Document> extends AbstractCursor<T, FindOptions> {
     return scope.explain(scope.commandOf(FIND, this.collection, this.query), verbosity);
   }
 
-  /** How many documents the cursor would give. */
+  /** Returns how many documents the cursor would give. */
   async count(options?: FindOptions): Promise<number> {
     const all = { ...this.options, ...options };
     const scope = this.parent.with(all);
@@ -104,7 +105,7 @@ export class FindCursor<T = Document> extends AbstractCursor<T, FindOptions> {
     return countIn((await scope.run(body, "read")).body, "n");
   }
 
-  /** The same read, which carries on by itself after a failover or an orphan clean-up, and gives each document once. */
+  /** Returns the same read as a cursor that resumes after a failover or an orphan clean-up, and repeats no document. */
   resumable(): ResumableCursor<T> {
     this.requireUnstarted();
     const { parent, collection, query, options, mapping } = this;

@@ -21,7 +21,7 @@ interface Source {
 }
 
 const NETWORK_ERRORS = ["MongoNetworkError", "MongoNetworkTimeoutError", "MongoPoolClearedError"];
-/** Failures in a row, with no document between them, after which the error is the caller's. */
+/** After this many failures with no document between them, the caller gets the error. */
 const MAX_ATTEMPTS = 30;
 const EXACT_TYPES: BSONSerializeOptions = { promoteValues: false, bsonRegExp: true };
 
@@ -81,7 +81,7 @@ export class ResumableCursor<T = Document> {
     this.projection = options.projection && this.widen(projectionDoc(options.projection, this.bson));
   }
 
-  /** The projection, changed so that it keeps every sort field. */
+  /** Returns the projection, changed so that it keeps every sort field. */
   private widen(projection: Doc): Document {
     const keeps = (value: Value): boolean => value === true || (isNumeric(value) && toNumber(value) !== 0);
     const drops = (value: Value): boolean => value === false || (isNumeric(value) && toNumber(value) === 0);
@@ -194,7 +194,7 @@ function isResumable(error: unknown): boolean {
   );
 }
 
-/** The shortest start of `path` under which none of the `kept` paths lies. */
+/** Returns the shortest start of `path` under which none of the `kept` paths lies. */
 function unkeptPrefix(path: string, kept: string[]): string[] {
   const parts = path.split(".");
   let length = 1;

@@ -1,10 +1,11 @@
+// mongosh's `getShardDistribution`: each shard's share of a collection.
 import type { Document } from "bson";
 import { tableLines } from "../../../base/display/text.ts";
 import { printable } from "../../../base/format.ts";
 import type { AggregationCursor } from "../cursor/aggregation-cursor.ts";
 import { serverError } from "../errors.ts";
 
-/** What this report needs of a client. */
+/** The report needs only these methods of a client. */
 export interface PipelineRunner {
   db(name: string): { collection(name: string): { aggregate(pipeline: Document[]): AggregationCursor } };
 }

@@ -27,7 +27,7 @@ export class ReplicaSetHelpers {
     private readonly shard?: string,
   ) {}
 
-  /** The helpers of one shard's replica set. */
+  /** Returns the helpers of one shard's replica set. */
   of(shard: string): ReplicaSetHelpers {
     return new ReplicaSetHelpers(this.connect, shard);
   }
@@ -110,7 +110,9 @@ export class ReplicaSetHelpers {
     return this.run({ replSetSyncFrom: host });
   }
 
-  /** The oplog's size and the time that it spans. Like mongosh's other `print` helpers here, it returns them. */
+  /**
+   * Returns the oplog's size and the time that it spans. Like mongosh's other `print` helpers here, it returns them.
+   */
   async printReplicationInfo(): Promise<ReplicationInfo> {
     const oplog = (await this.connect(this.shard)).db("local").collection("oplog.rs");
     const [first, last] = await Promise.all(
@@ -123,7 +125,7 @@ export class ReplicaSetHelpers {
     return { ...sizes, timeDiff, timeDiffHours: timeDiff / 3600, tFirst, tLast };
   }
 
-  /** How far each secondary is behind the freshest member. */
+  /** Returns how far each secondary is behind the freshest member. */
   async printSecondaryReplicationInfo(): Promise<SecondaryLag[]> {
     const members: Document[] = (await this.status()).members.filter((member: Document) => member.optimeDate);
     if (members.length === 0) throw new MongoRuntimeError("No member has reported its progress");

@@ -181,7 +181,7 @@ export class ShardingHelpers {
     return (await this.isBalancerRunning()).mode !== "off";
   }
 
-  /** The reply of `balancerStatus`, as in mongosh: see its `inBalancerRound`. */
+  /** Returns the reply of `balancerStatus`, as in mongosh: see its `inBalancerRound`. */
   isBalancerRunning(): Promise<Document> {
     return this.run({ balancerStatus: 1 });
   }

@@ -47,7 +47,7 @@ export class BulkOperation {
   }
 }
 
-/** What to do with the documents that `find` chose. */
+/** These methods say what to do with the documents that `find` chose. */
 export class FindOperators {
   /** @internal */
   constructor(

@@ -1,3 +1,4 @@
+// The result and the errors of a bulk write, in the driver's shapes.
 import { type Document, EJSON } from "bson";
 import { MongoServerError } from "../errors.ts";
 

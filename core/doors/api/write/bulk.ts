@@ -52,7 +52,7 @@ interface Run {
   isRetryable: boolean;
 }
 
-/** `run.items[from..from + count)`. */
+/** A part is the items of a run that go in one command: `count` of them, starting at `from`. */
 interface Part {
   readonly run: Run;
   readonly from: number;

@@ -31,7 +31,7 @@ export interface ClientBulkWriteResult {
   matchedCount: number;
   modifiedCount: number;
   deletedCount: number;
-  /** These three are there with `verboseResults`, by the index of the operation. */
+  /** The three maps are present only with `verboseResults`. Their keys are the indexes of the operations. */
   insertResults?: Map<number, Document>;
   updateResults?: Map<number, Document>;
   deleteResults?: Map<number, Document>;

@@ -58,7 +58,7 @@ export function selector(filter: Document, bson: BSONSerializeOptions): Doc {
   return toDoc(filter, bson);
 }
 
-/** Update operators, or a pipeline. */
+/** Converts and checks an update, which is a document of operators or a pipeline. */
 export function modification(update: Document | Document[], bson: BSONSerializeOptions): Doc | Doc[] {
   if (typeof update !== "object" || update === null) invalidArgument('Argument "update" must be an object');
   const change = Array.isArray(update) ? update.map((stage) => toDoc(stage, bson)) : toDoc(update, bson);
@@ -103,7 +103,7 @@ export function deleteStatement(
   return copyOptions(statement, options, DELETE_OPTIONS, bson);
 }
 
-/** Converts and checks a call's update: it is `modification` or `replacement`. */
+/** A ChangeReader converts and checks a call's update or replacement. */
 type ChangeReader = (update: Document, bson: BSONSerializeOptions) => Doc | Doc[];
 
 function updateMethod(name: string, readChange: ChangeReader, multi: boolean): Method<UpdateOptions> {

@@ -7,7 +7,7 @@ import type { ChunkSpan, KeySpan, ShardedCollectionStatus, ShardState } from "..
 /** Narrower neighbours on one shard are drawn as one. */
 const MIN_CHUNK_WIDTH = 0.004;
 const MIN_LABEL_DISTANCE = 0.13;
-/** What lies beyond is for the label of the highest key. */
+/** The axis beyond this point is kept for the label of the highest key. */
 const LAST_LABEL_END = 0.93;
 
 function share(fraction: number): string {

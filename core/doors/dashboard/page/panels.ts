@@ -110,7 +110,7 @@ function slowQuery(status: ClusterStatus, { atMs, ns, durationMs, plan, command 
     <td class="muted">${ago(status, atMs)}</td></tr>`;
 }
 
-/** The content of each element of the page, by its id. */
+/** Returns the content of each element of the page, by its id. */
 export function panelsOf(status: ClusterStatus, rates?: OperationCounts): Record<string, Markup> {
   const { gaps, migrations, slowQueries } = status;
   const moves = migrations.slice(0, SHOWN_MIGRATIONS).map((each) => migration(status, each));
