@@ -23,7 +23,7 @@ export function decodeBatch({ bytes }: Batch, only?: ReadonlySet<string>): Doc[]
   return documents;
 }
 
-/** Each document's bytes, sharing the batch's memory. */
+/** Returns each document's bytes, sharing the batch's memory. */
 export function splitBatch({ bytes }: Batch): Buffer[] {
   const documents: Buffer[] = [];
   for (let at = 0; at < bytes.length; ) {
@@ -47,7 +47,7 @@ export function joinBatches(batches: readonly Batch[]): Batch {
 /** In a reply's array, a document gains a type, an index of up to seven digits, and a NUL. */
 export const ELEMENT_OVERHEAD_BYTES = 9;
 
-/** An upper bound for the batch's size in a reply. */
+/** Returns an upper bound for the batch's size in a reply. */
 export function replyBytesOf({ bytes, count }: Batch): number {
   return bytes.length + count * ELEMENT_OVERHEAD_BYTES;
 }

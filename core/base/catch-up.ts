@@ -1,18 +1,20 @@
+// The loop by which a copy of a collection catches up with its writers.
+
 /**
  * Steers a copy that follows a collection while writes go on: a migration, a resharding or an index build. The copy
  * applies the captured changes in passes, `while (catchUp.goesOn(pass(catchUp.pressure)))`.
  */
 export class CatchUp {
-  /** How many passes have failed to gain on the writers. The higher it is, the longer a pass must hold them back. */
+  /** Counts the passes that failed to gain on the writers. The higher it is, the longer a pass must hold them back. */
   pressure = 0;
   private backlog = Number.POSITIVE_INFINITY;
 
   /** The limits say when to stop short of the last change, for a copy that will block the writers for the rest. */
   constructor(
     private readonly limits: {
-      /** A backlog that is not worth another pass. */
+      /** A backlog of at most this size is not worth another pass. */
       readonly small?: number;
-      /** A backlog that is accepted once the passes no longer gain. */
+      /** A backlog of at most this size is accepted once the passes no longer gain. */
       readonly tolerable?: number;
       /** Beyond this pressure, any backlog is accepted. */
       readonly maxPressure?: number;

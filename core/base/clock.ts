@@ -7,7 +7,7 @@ export interface Timer {
 }
 
 export interface Clock {
-  /** Milliseconds since 1970. */
+  /** Returns the milliseconds since 1970. */
   now(): number;
   /**
    * Calls back once after the delay. A timer keeps the process alive only with `awaited`, which is for a delay that a
@@ -22,7 +22,7 @@ const stopTimer = clearTimeout;
 const wallClock = Date.now;
 export const MAX_DELAY_MS = 2 ** 31 - 1;
 
-/** Real elapsed milliseconds, for slicing work and measuring it. */
+/** Returns real elapsed milliseconds, for slicing work and measuring it. */
 export const elapsedMs: () => number = performance.now.bind(performance);
 
 export const systemClock: Clock = {
@@ -40,7 +40,7 @@ export function sleep(clock: Clock, delayMs: number): Promise<void> {
 
 /** A delay that can be cut short. Cancel it once it is no longer waited for. */
 export interface Delay extends Timer {
-  /** True if it was woken before its time. */
+  /** Resolves to true if the delay was woken before its time. */
   readonly ended: Promise<boolean>;
   readonly wake: () => void;
 }

@@ -66,7 +66,7 @@ function order<T extends number | bigint>(left: T, right: T): number {
   return left < right ? -1 : left > right ? 1 : 0;
 }
 
-/** Negative, zero or positive. A missing value ranks with `undefined`, below null. */
+/** Returns a negative number, zero or a positive one. A missing value ranks with `undefined`, below null. */
 export function compareValues(left: Value | undefined, right: Value | undefined, collator?: Collator): number {
   if (typeof left === "number" && typeof right === "number") return compareNumbers(left, right);
   const type = typeOf(left);
@@ -117,7 +117,7 @@ function textOf(value: string | BSONSymbol): string {
   return typeof value === "string" ? value : value.value;
 }
 
-/** By code point, which is UTF-8's byte order. JavaScript's own order puts surrogates too low. */
+/** Compares by code point, which is UTF-8's byte order. JavaScript's own order puts surrogates too low. */
 export function compareStrings(left: string, right: string, collator?: Collator): number {
   if (left === right) return 0;
   if (collator) return compareStrings(collator.sortKey(left), collator.sortKey(right));
@@ -141,7 +141,7 @@ function liftSurrogate(unit: number): number {
   return isSurrogate(unit) ? unit + 0x10000 : unit;
 }
 
-/** By exact value across the four types. NaN equals itself and precedes every number. */
+/** Compares by exact value across the four types. NaN equals itself and precedes every number. */
 export function compareNumbers(left: Numeric, right: Numeric): number {
   if (left instanceof Decimal128 || right instanceof Decimal128) return compareWithDecimal(left, right);
   const a = left instanceof Double ? left.value : left;
@@ -168,7 +168,7 @@ interface Fraction {
   denominator: bigint;
 }
 
-/** Undefined for NaN and the infinities. */
+/** Returns undefined for NaN and the infinities. */
 function toFraction(value: Numeric): Fraction | undefined {
   if (typeof value === "bigint") return { numerator: value, denominator: 1n };
   if (value instanceof Decimal128) return decimalToFraction(value);
@@ -242,7 +242,7 @@ function compareScripts(left: JavaScript, right: JavaScript): number {
   return compareStrings(left.code, right.code) || compareValues(left.scope, right.scope);
 }
 
-/** The value with each string replaced by its sort key, so that plain order on the result is collated order. */
+/** Returns the value with each string replaced by its sort key, so that plain order on the result is collated order. */
 export function collate(value: Value, collator: Collator | undefined): Value {
   if (!collator) return value;
   switch (typeOf(value)) {

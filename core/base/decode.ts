@@ -23,7 +23,7 @@ import {
   type Value,
 } from "./values.ts";
 
-/** For decoding nothing of a document but its `_id`. */
+/** Pass this to `decode` to read only a document's `_id`. */
 export const ONLY_ID: ReadonlySet<string> = new Set(["_id"]);
 
 const DIGIT_ZERO = 0x30;
@@ -36,7 +36,7 @@ export function readInt32(bytes: Uint8Array, at: number): number {
   return bytes[at] | (bytes[at + 1] << 8) | (bytes[at + 2] << 16) | (bytes[at + 3] << 24);
 }
 
-/** The same memory as a Buffer. */
+/** Returns the same memory as a Buffer. */
 export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
 }
@@ -67,14 +67,14 @@ function convertText(bytes: Buffer, start: number, end: number, isExact: boolean
   return exact;
 }
 
-/** The position of the NUL that ends the name or pattern at `start`. */
+/** Returns the position of the NUL that ends the name or pattern at `start`. */
 export function nameEnd(bytes: Uint8Array, start: number): number {
   let at = start;
   while (bytes[at]) at++;
   return at;
 }
 
-/** By type: the bytes that every value has, and whether it starts with an int32 that counts more. */
+/** These tables give each type's fixed size, and whether its values start with an int32 that counts further bytes. */
 const FIXED_BYTES = new Uint8Array(256);
 const HAS_LENGTH = new Uint8Array(256);
 for (const [fixedBytes, hasLength, ...types] of [

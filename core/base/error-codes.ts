@@ -1,4 +1,5 @@
-/** MongoDB's named error codes, in numeric order. */
+// MongoDB's named error codes, in numeric order, and the categories that they fall into.
+
 export const ErrorCode = {
   InternalError: 1,
   BadValue: 2,
@@ -175,7 +176,7 @@ export const ErrorCategory = {
   notPrimary,
   /** A driver sends a read or a retryable write again after these, so the list is the official drivers'. */
   retryable,
-  /** A shard has no primary for now. It adds the router's own wait for one running out, which no driver retries. */
+  /** A shard has no primary for now. This adds the router's timeout in waiting for one, which no driver retries. */
   failover,
   /** A new cursor may go on where the old one failed. A member that has restarted knows none of its cursors. */
   cursorLost: [...failover, ErrorCode.CursorNotFound],

@@ -1,3 +1,4 @@
+// The error that reaches users, and the ways to throw and to recognize one.
 import { type CodeName, ErrorCategory, ErrorCode } from "./error-codes.ts";
 import type { Doc } from "./values.ts";
 
@@ -31,7 +32,7 @@ export class DatabaseError extends Error {
   }
 }
 
-/** Throws, also where an expression is needed: `spec.get("as") ?? fail("FailedToParse", "…")`. */
+/** Throws a DatabaseError. It can stand where an expression is needed: `spec.get("as") ?? fail(9, "…")`. */
 export function fail(code: CodeName | number, message: string, details?: ErrorDetails): never {
   throw new DatabaseError(code, message, details);
 }
@@ -54,7 +55,7 @@ export function hasCategory(error: unknown, category: keyof typeof ErrorCategory
   return error instanceof DatabaseError && ErrorCategory[category].includes(error.code);
 }
 
-/** Any thrown value as an error with a code. Storage errors carry a code name; the rest are our own faults. */
+/** Converts any thrown value to an error with a code. Storage errors carry a code name; the rest are our own faults. */
 export function toDatabaseError(error: unknown): DatabaseError {
   if (error instanceof DatabaseError) return error;
   if (!(error instanceof Error)) return new DatabaseError("InternalError", String(error));

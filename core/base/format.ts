@@ -1,3 +1,4 @@
+// Values as text for error messages and terminals.
 import {
   Binary,
   BSONSymbol,
@@ -16,7 +17,7 @@ import {
 
 const MAX_SHOWN_LENGTH = 1000;
 
-/** A value as MongoDB's error messages show it: `{ a: 1, b: "x" }`. Long ones are cut short. */
+/** Returns a value as MongoDB's error messages show it: `{ a: 1, b: "x" }`. Long ones are cut short. */
 export function formatValue(value: Value | undefined): string {
   const text = show(value);
   return text.length > MAX_SHOWN_LENGTH ? `${text.slice(0, MAX_SHOWN_LENGTH)}...` : text;
@@ -57,7 +58,7 @@ function show(value: Value | undefined): string {
   return name === "minKey" ? "MinKey" : name === "maxKey" ? "MaxKey" : name;
 }
 
-/** The text with control characters escaped, so that a name or a value cannot steer a terminal. */
+/** Returns the text with control characters escaped, so that a name or a value cannot steer a terminal. */
 export function printable(text: string): string {
   return text.replace(/\p{Cc}/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, "0")}`);
 }

@@ -3,7 +3,7 @@
 import { encodeText, hasRawBytes } from "../../bindings/engine/text.ts";
 import { BSONSymbol, DbPointer, type Doc, Double, isDoc, JavaScript, Regex, type Value } from "./values.ts";
 
-/** No name from outside can hold this: it has a NUL, and a lone surrogate that stands for no byte. */
+/** No name from outside can hold this mark: it has a NUL, and a lone surrogate that stands for no byte. */
 const REPEAT_MARK = "\0\udc00";
 
 /** Says whether this thread has decoded raw bytes or a repeated name. Most never do, and skip the search for them. */

@@ -17,7 +17,7 @@ export interface KeyRange {
   readonly high: Key;
 }
 
-/** Appended to a key, it gives a bound just above every compound key that starts with it. */
+/** Appending this byte to a key makes a bound just above every compound key that starts with that key. */
 export const AFTER: Key = "\xff";
 export const ALL_KEYS: KeyRange = { low: "", high: AFTER };
 
@@ -35,7 +35,7 @@ export function encodeKey(value: Value, descending = false): Key {
   return kernel().encodeKey(type, writer.bytes, writer.length, descending);
 }
 
-/** What a hashed index or shard key makes of the value: bit for bit MongoDB's hash. Its key is that of this long. */
+/** Returns MongoDB's hash of the value, bit for bit. A hashed index or shard key stores the key of this long. */
 export function hashValue(value: Value): bigint {
   const type = write(value);
   return kernel().hashValue(type, writer.bytes, writer.length);

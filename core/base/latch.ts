@@ -23,7 +23,7 @@ export class Latch {
     return this.waiting;
   }
 
-  /** For what will never end: those who wait for it, now or later, get the error. */
+  /** Ends the wait with an error, which present and later waiters get. */
   fail(error: Error): void {
     if (!this.isOpen) this.failure = error;
     this.open();

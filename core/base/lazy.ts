@@ -1,3 +1,5 @@
+// Values that are made on first use, and then kept.
+
 /**
  * Makes a value on first use. Heavy libraries load this way, with a literal name so that bundlers find them:
  * `const library = lazy((): typeof import("re2js") => require("re2js"))`.

@@ -34,11 +34,11 @@ export type Attributes = { readonly [name: string]: Literal };
 export interface LogOptions {
   /** The file that the log is written to. Without one, only `getLog` shows it. */
   readonly logpath?: string;
-  /** Adds to a file that exists. Otherwise that file is renamed first. */
+  /** If true, the log is appended to an existing file. Otherwise that file is renamed first. */
   readonly logappend?: boolean;
 }
 
-/** A member's source is the name of its store. */
+/** The router logs under this source name. A member logs under the name of its store. */
 export const ROUTER_SOURCE = "router";
 const RING_LINES = 1024;
 const RING_CHARACTERS = 1 << 20;
@@ -61,7 +61,7 @@ class Ring {
 export class LogBook {
   /** Debug levels by a component's dotted name. The empty name has the default. */
   readonly verbosity = new Map<string, number>([["", 0]]);
-  /** Leaves out the lines about connections. */
+  /** If true, the lines about connections are left out. */
   quiet = false;
   private readonly rings = new Map<string, Ring>();
   private file: LogFile | undefined;
@@ -69,7 +69,7 @@ export class LogBook {
 
   constructor(readonly clock: Clock) {}
 
-  /** Also gives the file the lines so far. */
+  /** Opens the log file, if the options name one, and writes the lines so far to it. */
   openFile({ logpath, logappend = false }: LogOptions): void {
     if (logpath === undefined) return;
     this.file = new LogFile(logpath, logappend, this.clock);
@@ -93,7 +93,7 @@ export class LogBook {
     this.file?.write(line);
   }
 
-  /** The latest lines of one source, or of all, oldest first. */
+  /** Returns the latest lines of one source, or of all, oldest first. */
   read(source?: string): { lines: string[]; total: number } {
     const rings = [...this.rings].flatMap(([name, ring]) => (source === undefined || name === source ? [ring] : []));
     const lines = rings.flatMap((ring) => ring.lines).sort((left, right) => left.order - right.order);
@@ -132,7 +132,7 @@ export class Logger {
     this.write("I", component, id, message, attributes, context);
   }
 
-  /** Written only at a level of 1 or more. */
+  /** Logs the line only if the component's level is 1 or more. */
   debug(component: Component, id: number, message: string, attributes?: Attributes, context?: string): void {
     if (this.book.levelOf(component) > 0) this.write("D1", component, id, message, attributes, context);
   }
@@ -149,13 +149,14 @@ export interface Reporter {
   /** `fraction` is from 0 to 1. */
   progress(label: string, fraction: number, documents: number): void;
   note(message: string): void;
-  /** Something was not carried over, and the job goes on without it. */
+  /** Reports something that was not carried over. The job goes on without it. */
   problem(message: string): void;
 }
 
-/** Slow queries show users' data. */
+/** Only the owner may read the log, because slow queries show users' data. */
 const OWNER_ONLY = 0o600;
 
+/** The file that the log goes to. Each line is written at once, so that a crash loses none. */
 class LogFile {
   private readonly path: string;
   private descriptor: number;

@@ -20,7 +20,6 @@ export class Queue<T> {
   }
 }
 
-/** A priority queue. */
 export class Heap<Item> {
   private readonly items: Item[] = [];
 

@@ -52,7 +52,7 @@ export class Undefined {
   readonly isUndefined = true;
 }
 
-/** Stands in a prepared command for a constant, which each request gives anew. It is never stored or evaluated. */
+/** A placeholder in a prepared command for a constant that each request supplies. It is never stored or evaluated. */
 export class Parameter {
   readonly isParameter = true;
 
@@ -128,12 +128,12 @@ export function isInt32(value: number): boolean {
   return (value | 0) === value && (value !== 0 || 1 / value > 0);
 }
 
-/** The value of type double that equals `value`. */
+/** Returns the value of type double that equals `value`. */
 export function double(value: number): number | Double {
   return isInt32(value) ? new Double(value) : value;
 }
 
-/** A count or a size in the narrowest integer type that holds it. */
+/** Returns a count or a size in the narrowest integer type that holds it. */
 export function integer(value: number): number | bigint {
   return isInt32(value) ? value : BigInt(value);
 }
@@ -188,19 +188,19 @@ export function isNumeric(value: Value | undefined): value is Numeric {
   );
 }
 
-/** Null, missing or the deprecated `undefined`. */
+/** Returns true for null, a missing value and the deprecated `undefined`. */
 export function isNullish(value: Value | undefined): value is null | undefined | Undefined {
   return value === null || value === undefined || value instanceof Undefined;
 }
 
-/** The nearest JavaScript number. */
+/** Returns the nearest JavaScript number. */
 export function toNumber(value: Numeric): number {
   if (typeof value === "number") return value;
   if (typeof value === "bigint") return Number(value);
   return value instanceof Double ? value.value : Number(value.toString());
 }
 
-/** MongoDB's truth: everything is true but false, zero, null, undefined and a missing field. */
+/** Returns false for false, zero, null, undefined and a missing field, and true for all else, as MongoDB does. */
 export function isTruthy(value: Value | undefined): boolean {
   if (typeof value === "boolean") return value;
   if (value instanceof Decimal128) return !/^-?0(\.0*)?(E.*)?$/.test(value.toString());

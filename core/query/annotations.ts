@@ -1,7 +1,7 @@
 // What a decoded document carries besides its fields. It holds these under symbols, so no field name is reserved.
 //
 // - Metadata is what `$meta` reads.
-// - Vacant places: in MongoDB's pipelines a field that is set to nothing keeps its place, and a later stage that sets it
+// - Placeholders: in MongoDB's pipelines a field that is set to nothing keeps its place, and a later stage that sets it
 //   fills that place.
 //
 // A stage copies neither. `editable` keeps both, and `mapDocuments` hands the metadata on to whatever a stage returns.
@@ -17,7 +17,7 @@ const PACKED_FIELD = "__shardliteMetadata";
 
 interface Annotated extends Doc {
   [METADATA]?: Metadata;
-  /** The names of its fields, present and vacant, when it last got a vacancy. Later fields follow them. */
+  /** The field names, placeholders included, in their order when a placeholder was last left. Newer fields follow them. */
   [PLACES]?: readonly string[];
 }
 

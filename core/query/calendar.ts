@@ -14,7 +14,7 @@ export const MONTH_NAMES =
 const WEEKDAY_NAMES = "sunday monday tuesday wednesday thursday friday saturday".split(" ");
 
 const DAYS_IN_400_YEARS = 146_097;
-/** From 1 March of the year 0, which puts each leap day last in its year, to 1 January 1970. */
+/** The days from 1 March of the year 0 to 1 January 1970. Years that start in March have their leap day last. */
 const EPOCH_DAYS = 719_468;
 const MAX_DATE_MS = 2 ** 63;
 /** Saturday 1 January 2000, from which `truncateDate` counts its bins. */
@@ -22,7 +22,7 @@ const BIN_ORIGIN_DAY = 10_957;
 
 export interface CivilDate {
   readonly year: number;
-  /** From 1. */
+  /** January is 1. */
   readonly month: number;
   readonly day: number;
 }
@@ -39,12 +39,12 @@ function resolve(zone: Zone): TimeZone {
   return typeof zone === "string" ? findTimeZone(zone) : zone;
 }
 
-/** The remainder that is never negative. */
+/** Returns the remainder that is never negative. */
 export function wrap(value: number, period: number): number {
   return ((value % period) + period) % period;
 }
 
-/** Days since 1970. */
+/** Returns the days since 1970. */
 function dayNumber(local: number): number {
   return Math.floor(local / DAY_MS);
 }
@@ -53,7 +53,7 @@ function daysBeforeYear(year: number): number {
   return year * 365 + Math.floor(year / 4) - Math.floor(year / 100) + Math.floor(year / 400);
 }
 
-/** Days since 1970. A month or a day out of range carries over. */
+/** Returns the days since 1970. A month or a day out of range carries over. */
 export function daysFromCivil(year: number, month: number, day: number): number {
   const sinceMarch = wrap(month - 3, 12);
   const marchYear = year + Math.floor((month - 3) / 12);
@@ -76,12 +76,12 @@ export function daysInMonth(year: number, month: number): number {
   return daysFromCivil(year, month + 1, 1) - daysFromCivil(year, month, 1);
 }
 
-/** Sunday is 0. */
+/** Returns the day of the week, where Sunday is 0. */
 export function weekdayOf(days: number): number {
   return wrap(days + 4, 7);
 }
 
-/** A day's name or its first three letters, in any case. Sunday is 0. */
+/** Returns the weekday with this name or these first three letters, in any case. Sunday is 0. */
 export function findWeekday(name: string): number | undefined {
   const lower = name.toLowerCase();
   const index = WEEKDAY_NAMES.findIndex((day) => day === lower || day.slice(0, 3) === lower);
@@ -124,7 +124,7 @@ export function timeOfDay(hour: number, minute: number, second: number, millisec
   return ((hour * 60 + minute) * 60 + second) * 1000 + millisecond;
 }
 
-/** A day that the new month lacks becomes its last. */
+/** Adds months. A day that the new month lacks becomes its last day. */
 function addMonths(local: number, months: number): number {
   const { year, month, day } = civilFromDays(dayNumber(local));
   const newDay = Math.min(day, daysInMonth(year, month + months));
@@ -152,7 +152,7 @@ function unitNumber(local: number, unit: TimeUnit, startOfWeek: number): number 
   return Math.floor((year * 12 + month - 1) / UNIT_MONTHS[unit]);
 }
 
-/** How many boundaries of the unit lie between two dates. `startOfWeek` is 0 for Sunday. */
+/** Returns how many boundaries of the unit lie between two dates. `startOfWeek` is 0 for Sunday. */
 export function dateDifference(
   start: number,
   end: number,
@@ -168,7 +168,7 @@ export function dateDifference(
   return onTheWall + Math.trunc((startOffset - endOffset) / UNIT_MS[unit]);
 }
 
-/** The start of the date's bin of `binSize` units. Bins are counted from the start of the year 2000 in the zone. */
+/** Returns the start of the date's bin of `binSize` units. Bins are counted from the start of the year 2000 in the zone. */
 export function truncateDate(ms: number, unit: TimeUnit, binSize = 1, timezone: Zone = UTC, startOfWeek = 0): number {
   const zone = resolve(timezone);
   const origin = (BIN_ORIGIN_DAY + (unit === "week" ? wrap(startOfWeek + 1, 7) : 0)) * DAY_MS;

@@ -51,7 +51,7 @@ export function addFieldNames(
   return names;
 }
 
-/** The values at a path as `distinct` sees them: arrays on the way are entered, and one at the end is expanded. */
+/** Returns the values at a path as `distinct` sees them: it enters arrays on the way, and expands one at the end. */
 export function valuesAtPath(document: Doc, parts: readonly string[]): Value[] {
   const found: Value[] = [];
   collect(document.get(parts[0]), parts, 1, found);
@@ -71,6 +71,7 @@ function collect(value: Value | undefined, parts: readonly string[], depth: numb
   }
 }
 
+/** Returns the value at a path as stages read it: through objects, never through arrays. */
 export function getNested(document: Doc, parts: readonly string[]): Value | undefined {
   let value = document.get(parts[0]);
   for (let i = 1; i < parts.length; i++) value = isDoc(value) ? value.get(parts[i]) : undefined;
@@ -92,7 +93,7 @@ export function setNested(own: Doc, parts: readonly string[], value: Value | und
   return own;
 }
 
-/** Whether the paths are the same, or one lies inside the other. */
+/** Returns true if the paths are the same, or one lies inside the other. */
 export function pathsOverlap(left: string, right: string): boolean {
   return left === right || left.startsWith(`${right}.`) || right.startsWith(`${left}.`);
 }

@@ -3,7 +3,7 @@
 // Filters, expressions and accumulators are plain functions, for speed, yet one document can keep them busy for any
 // time. So their loops are written with `fold`, which keeps a loop's state in a log. When the slice is over, `fold`
 // throws. The driver, `forEachSliced`, catches that, pauses, and calls the function again from its start. Finished loops
-// then answer from the log, and the unfinished one goes on where it stopped.
+// then return their results from the log, and the unfinished one goes on where it stopped.
 //
 // A function that is run like this must reach the same loops in the same order each time. It must therefore change
 // nothing before its last loop has ended, and must get whatever may vary, such as a random number, through `once`.
@@ -118,7 +118,7 @@ export function select<T>(items: readonly T[], test: (item: T, index: number) =>
   });
 }
 
-/** Within an evaluation, says whether every item passes the test. */
+/** Within an evaluation, returns true if every item passes the test. */
 export function allPassing<T>(items: readonly T[], test: (item: T, index: number) => boolean): boolean {
   if (items.length <= UNSLICED_TESTS) return items.every(test);
   return fold(

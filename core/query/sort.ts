@@ -1,3 +1,4 @@
+// Parses a sort, and finds the values that a document sorts by, also among its arrays.
 import { type Collator, collate } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
@@ -18,12 +19,11 @@ export interface SortField {
   readonly meta?: string;
 }
 
-/** A parsed sort. */
 export type SortOrder = readonly SortField[];
 
 export interface Sort {
   readonly fields: SortOrder;
-  /** What the document sorts by, not collated. Missing is null, and an empty array is `undefined`. */
+  /** Returns what the document sorts by, not collated. Missing is null, and an empty array is `undefined`. */
   values(document: Doc): Value[];
   key(document: Doc): Key;
 }
@@ -124,7 +124,7 @@ function valueOrArrayAt(document: Doc, parts: readonly string[]): Value {
   return value ?? null;
 }
 
-/** The first in sort order of the keys that an index on the same fields would hold for the document. */
+/** Returns the first in sort order of the keys that an index on the same fields would hold for the document. */
 function valuesAmongArrays(
   document: Doc,
   fields: readonly SortField[],
@@ -172,7 +172,7 @@ function forEachCombination(places: readonly Place[], visit: (values: Value[]) =
   }
 }
 
-/** The path so far, without its positions. */
+/** Returns the path so far, without its positions. */
 function namesOf({ parts, depth }: Place): string {
   return parts
     .slice(0, depth)

@@ -5,7 +5,7 @@ import { fail } from "../base/errors.ts";
 import { memoize } from "../base/lazy.ts";
 
 export interface TimeZone {
-  /** How many milliseconds the wall clock is ahead of UTC at this instant. */
+  /** Returns how many milliseconds the wall clock is ahead of UTC at this instant. */
   offsetAt(ms: number): number;
 }
 
@@ -15,7 +15,7 @@ export const DAY_MS = 86_400_000;
 const MAX_INTL_MS = 8.64e15;
 const MAX_CACHED_DAYS = 50_000;
 const MAX_CACHED_ZONES = 1000;
-/** Intl also takes Java's three-letter names, such as PST, which the Olson database lacks. These it has. */
+/** The Olson database has only these three-letter names. Intl also takes Java's, such as PST. */
 const SHORT_NAMES = new Set("CET EET EST GMT HST MET MST PRC ROC ROK UCT UTC WET".split(" "));
 
 function olsonZone(format: Intl.DateTimeFormat): TimeZone {
@@ -58,7 +58,7 @@ function makeZone(name: string): TimeZone | undefined {
   }
 }
 
-/** The zone with this Olson name, or with an offset written `+03`, `-0530` or `+04:45`. */
+/** Returns the zone with this Olson name, or with an offset written `+03`, `-0530` or `+04:45`. */
 export const findTimeZone = memoize(
   (name: string): TimeZone =>
     makeZone(name) ?? fail(40485, `unrecognized time zone identifier: ${JSON.stringify(name)}`),
@@ -70,8 +70,8 @@ export function toLocal(ms: number, zone: TimeZone): number {
 }
 
 /**
- * The instant at which the wall clock reads `local`. A reading that the clocks skipped moves forward. One that they
- * showed twice is the second, as in MongoDB, unless the first has the `preferred` offset.
+ * Returns the instant at which the wall clock reads `local`. A reading that the clocks skipped moves forward. One that
+ * they showed twice is the second, as in MongoDB, unless the first has the `preferred` offset.
  */
 export function fromLocal(local: number, zone: TimeZone, preferred?: number): number {
   const before = zone.offsetAt(local - DAY_MS);

@@ -1,3 +1,5 @@
+// Numbers, sizes and durations as people read them.
+
 const BYTE_UNITS = ["B", "KB", "MB", "GB", "TB", "PB"];
 
 export function whole(number: number): string {

@@ -14,7 +14,7 @@ function sourceOf(content: Content): string {
   return content === false || content === undefined ? "" : String(content).replace(/[&<>"']/g, (c) => ENTITIES[c]);
 }
 
-/** A template that escapes all that is put into it, but other Markup. Attributes must stand in quotes. */
+/** Escapes everything that is put into the template, except other Markup. Attributes must stand in quotes. */
 export function html(parts: TemplateStringsArray, ...contents: Content[]): Markup {
   return new Markup(parts.reduce((source, part, at) => source + sourceOf(contents[at - 1]) + part));
 }

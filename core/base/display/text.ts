@@ -14,7 +14,7 @@ function valueText(value: Value): string {
   return date?.replace(/T00:00:00\.000Z$|\.000(?=Z)/, "") ?? shorten(formatValue(value), MAX_VALUE_LENGTH);
 }
 
-/** A shard key's value, without the names of its fields. */
+/** Returns a shard key's value, without the names of its fields. */
 export function boundText(bound: Doc): string {
   return Array.from(bound.values(), valueText).join(", ");
 }
@@ -32,7 +32,7 @@ export function textBar(share: number, width: number): string {
   return "█".repeat(Math.round(share * width)).padEnd(width, "░");
 }
 
-/** JSON in which no control character is left bare. */
+/** Returns jSON in which no control character is left bare. */
 export function jsonLines(value: unknown): string[] {
   const escaped = (character: string): string => `\\u00${character.charCodeAt(0).toString(16)}`;
   return JSON.stringify(value, undefined, 2)

@@ -54,7 +54,7 @@ const SINGLE_WRAPPERS = new Map<string, Unwrapper>(
   }),
 );
 
-/** Whether a field of this name could be taken for a part of a wrapper, or for an entry of NeDB's log. */
+/** Returns true if a field of this name could be taken for a part of a wrapper, or for an entry of NeDB's log. */
 export function isReservedName(name: string): boolean {
   return SINGLE_WRAPPERS.has(name) || PAIR_NAMES.has(name) || name.startsWith("$$");
 }

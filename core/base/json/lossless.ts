@@ -15,7 +15,7 @@ const DECIMAL_COEFFICIENT_LIMIT = 10n ** 34n;
 const DECIMAL_SPECIALS = new Set([0x7cn << 56n, 0x78n << 56n, 0xf8n << 56n]);
 const quote = JSON.stringify;
 
-/** Whether the text of a double or a decimal reads back as the same bytes. That of a NaN with a payload does not. */
+/** Returns true if the text of a double or a decimal reads back as the same bytes. A NaN with a payload does not. */
 export function isSpeltNumber(value: Value): boolean {
   if (!(value instanceof Decimal128)) return !(value instanceof ExactNaN);
   const bytes = asBuffer(value.bytes);

@@ -44,7 +44,7 @@ export class JsonParser extends JsonScanner {
     return decodeValue(this.writer.bytes, type, 0);
   }
 
-  /** Writes the value that comes next, and gives its type. */
+  /** Writes the value that comes next, and returns its type. */
   value(depth: number): number {
     const byte = this.peek();
     if (byte === Byte.quote || (byte === Byte.apostrophe && !this.isStrict)) return this.string();

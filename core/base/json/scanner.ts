@@ -34,9 +34,9 @@ export const Byte = {
 /** Text that is not JSON, or a wrapper that stands for no value. */
 export class JsonError extends Error {}
 
-/** What `peek` gives when the bytes have run out. */
+/** `peek` returns this when the bytes have run out. */
 export const END = -1;
-/** Thrown when the bytes end inside a value. */
+/** The scanner throws this when the bytes end inside a value. */
 export const CUT_SHORT = new JsonError("the text ends in the middle of a document");
 
 const LOWER_CASE_BIT = 0x20;
@@ -57,7 +57,7 @@ export class JsonScanner {
     protected readonly isStrict: boolean,
   ) {}
 
-  /** Passes blanks and comments, and gives the byte after them. */
+  /** Skips blanks and comments, and returns the byte after them. */
   peek(): number {
     const { bytes } = this;
     for (; this.at < bytes.length; this.at++) {
@@ -99,7 +99,7 @@ export class JsonScanner {
     throw new JsonError(`expected ${wanted} but found ${JSON.stringify(found)}`);
   }
 
-  /** Copies the quoted text that starts here, and a NUL. Gives a hash of it. */
+  /** Copies the quoted text that starts here, and a NUL. Returns a hash of it. */
   protected quoted(): number {
     const { bytes, writer } = this;
     const quote = bytes[this.at];
@@ -123,7 +123,7 @@ export class JsonScanner {
     throw CUT_SHORT;
   }
 
-  /** The slow way, for text with escapes. Its hash is always zero. */
+  /** Copies quoted text that has escapes, which is slower. Returns zero in place of a hash. */
   private escaped(quote: number, start: number): number {
     const { bytes, writer } = this;
     let end = start;
@@ -161,7 +161,7 @@ export class JsonScanner {
     return true;
   }
 
-  /** Writes the number that starts here, and gives its type: a double if it has a point or an exponent. */
+  /** Writes the number that starts here, and returns its type: a double if it has a point or an exponent. */
   protected number(): number {
     const { bytes } = this;
     const isNegative = bytes[this.at] === Byte.minus;

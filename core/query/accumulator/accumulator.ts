@@ -8,18 +8,18 @@ import type { OperatorCall } from "../expression/tree.ts";
 import type { SortOrder } from "../sort.ts";
 
 export interface Accumulator {
-  /** Undefined is a missing value. */
+  /** Adds one input, which is undefined if it is missing. */
   add(value: Value | undefined): void;
-  /** What it has gathered so far, as a value that can be stored or sent. Later additions leave that value alone. */
+  /** Returns what has been gathered, as a value that can be stored or sent. Later additions do not change that value. */
   state(): Value;
-  /** Takes in the state of another, whose values came after this one's. */
+  /** Merges the state of another accumulator, whose inputs came after this one's. */
   merge(state: Value): void;
   result(): Value;
-  /** The result, where MongoDB gives it another type over a window that documents leave. */
+  /** Returns the result over a sliding window, where MongoDB gives that another type than `result`. */
   slidingResult?(): Value;
 }
 
-/** Accumulators add to it the heap bytes that they hold on to. */
+/** Counts the heap bytes that a group of accumulators holds. */
 export interface Meter {
   bytes: number;
 }
@@ -44,7 +44,7 @@ export interface AccumulatorOperator {
 
 export type AccumulatorTable = Readonly<Record<string, AccumulatorOperator>>;
 
-/** An accumulator whose operand is one expression. */
+/** Returns an accumulator whose operand is one expression. */
 export function ofExpression(create: (meter: Meter, context: QueryContext) => Accumulator): AccumulatorOperator {
   return {
     parse: singleShape,

@@ -51,7 +51,7 @@ class List implements Accumulator {
   }
 }
 
-/** Its inputs are arrays, whose elements it gathers. */
+/** Gathers the elements of its inputs, which are arrays. */
 class FlatList extends List {
   override add(value: Value | undefined): void {
     if (value !== undefined) this.merge(value);

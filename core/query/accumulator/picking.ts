@@ -52,7 +52,7 @@ class Extreme implements Accumulator {
   }
 }
 
-/** The first value or the last. */
+/** Keeps the first value or the last. */
 class End implements Accumulator {
   private value: Value | undefined = undefined;
 
@@ -80,11 +80,11 @@ class End implements Accumulator {
   }
 }
 
-/** How to choose a few values. */
+/** The rule by which an accumulator keeps `n` of its values. */
 interface Choice {
-  /** Without one, values stay in the order they came. */
+  /** Without an order, values stay as they came. */
   readonly order?: Order;
-  /** Whether to keep the end of that order, not its start. */
+  /** If true, the end of the order is kept, not its start. */
   readonly fromEnd?: boolean;
   readonly skipsNull?: boolean;
   readonly finish?: (kept: Value[]) => Value;
@@ -177,7 +177,7 @@ function bySize(sign: number): AccumulatorOperator {
   }));
 }
 
-/** What it keeps of a document is the sort's values, then the output. */
+/** Returns `$top`, `$bottom` or their `N` forms. For each document it keeps the sort's values, then the output. */
 function bySort(fromEnd: boolean, takesCount: boolean): AccumulatorOperator {
   const required = takesCount ? ["output", "sortBy", "n"] : ["output", "sortBy"];
   return {

@@ -1,3 +1,4 @@
+// A hash table of values under MongoDB's equality, for groups, joins and sets.
 import { type Collator, collate, compareNumbers, typeRank, valuesEqual } from "../../base/compare.ts";
 import { storedName } from "../../base/irregular.ts";
 import { encodeKey } from "../../base/keys.ts";
@@ -63,7 +64,7 @@ function hashRare(value: Value): number {
   return value instanceof Undefined ? typeRank(value) : hashText(encodeKey(value));
 }
 
-/** The primitive that equals the value, if there is one; otherwise the value. */
+/** Returns the primitive that equals the value, if there is one; otherwise the value. */
 function simplify(value: Value | undefined): Value | undefined {
   if (isNumeric(value)) {
     const number = toNumber(value);
@@ -94,7 +95,7 @@ export class ValueIndex {
     return index;
   }
 
-  /** The value's number, which is the former `size` if the value is new. An array may be reused afterwards. */
+  /** Returns the value's number, which is the former `size` if the value is new. An array may be reused afterwards. */
   add(value: Value | undefined): number {
     return this.locate(value, true);
   }
@@ -105,7 +106,7 @@ export class ValueIndex {
     return this.add(value) === size;
   }
 
-  /** The value's number, or -1. */
+  /** Returns the value's number, or -1. */
   find(value: Value | undefined): number {
     return this.locate(value, false);
   }

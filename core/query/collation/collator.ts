@@ -1,3 +1,4 @@
+// Makes and caches the collator for a collation document.
 import type { Collator } from "../../base/compare.ts";
 import { regularized } from "../../base/irregular.ts";
 import { lazy, memoize } from "../../base/lazy.ts";
@@ -25,7 +26,7 @@ const localeNamed = memoize((name: string): Locale => {
 });
 const collators = new Map<string, Collator>();
 
-/** Undefined for the simple collation, which compares code points. To tell two collators apart, compare `spec`. */
+/** Returns undefined for the simple collation, which compares code points. To tell two collators apart, compare `spec`. */
 export function makeCollator(spec: Doc | undefined): Collator | undefined {
   if (!spec || spec.size === 0) return undefined;
   const given = parseOptions(spec);

@@ -10,7 +10,7 @@ interface Piece {
   readonly secondary: string;
   readonly letterCase: string;
   readonly tertiary: string;
-  /** A space or punctuation under `alternate: "shifted"`, which counts at the fourth level only. */
+  /** True for a space or punctuation under `alternate: "shifted"`, which counts at the fourth level only. */
   readonly isShifted: boolean;
 }
 
@@ -24,7 +24,7 @@ const MAX_NUMBER_DIGITS = 254;
 const MAX_CACHED_UNITS = 20_000;
 const NOT_ASCII = /[^\0-\x7f]/gu;
 
-/** Keeps order, and avoids the separator and the surrogates. */
+/** Maps a number to a character, keeping order and avoiding the separator and the surrogates. */
 function characterOf(value: number): string {
   return String.fromCodePoint(value < 0xd7fe ? value + 2 : value + 0x802);
 }

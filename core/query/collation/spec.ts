@@ -4,7 +4,7 @@ import { formatValue } from "../../base/format.ts";
 import { type Doc, isNumeric, type Numeric, toNumber, typeName, type Value } from "../../base/values.ts";
 import { isKnownLocale, readTailoring, type Tailoring } from "./weights.ts";
 
-/** In the order in which MongoDB shows them. */
+/** The options are listed in the order in which MongoDB shows them. */
 const DEFAULTS = {
   locale: "",
   caseLevel: false,
@@ -29,7 +29,7 @@ const CHOICES: Readonly<Record<string, readonly Value[] | undefined>> = {
 };
 const INCOMPATIBLE_COLLATION_VERSION = 161;
 
-/** The options that the document gives. A null is as good as absent. */
+/** Returns the options that the document gives. A null is as good as absent. */
 export function parseOptions(spec: Doc): Partial<CollationOptions> & { locale: string } {
   const given: Record<string, Value> = {};
   for (const [name, value] of spec) {

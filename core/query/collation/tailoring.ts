@@ -15,13 +15,13 @@ import {
 /** Unicode's bound on a run of combining marks in real text. It keeps the search for a contraction linear. */
 const MAX_MARKS = 30;
 
-/** From decomposed text to collation elements: the root's mapping, with a locale's changes. */
+/** Maps decomposed text to collation elements, by the root table with a locale's changes. */
 export class Mapping {
   private readonly tailored = new Map<string, readonly CollationElement[]>();
   private readonly contractions = new Set<string>();
   /** The texts that a contraction continues. */
   private readonly beginnings = new Set<string>();
-  /** The characters that continue one. */
+  /** The characters that follow the first in some contraction. */
   private readonly continuations = new Set<string>();
 
   /** The root's contractions that start with one of the `suppressed` characters are left out. */
@@ -57,7 +57,7 @@ export class Mapping {
     return units;
   }
 
-  /** Says whether text may be cut before this character without changing its units. */
+  /** Returns true if text may be cut before this character without changing its units. */
   startsUnit(character: string): boolean {
     const [first] = character.normalize("NFD");
     return !this.continuations.has(first) && !rootTable().combiningClasses.has(first);

@@ -3,10 +3,10 @@ import { lazy } from "../../base/lazy.ts";
 
 /** A weight that a tailoring put between two of the root's. */
 export interface TailoredWeight {
-  /** The root weight that it is next to. */
+  /** The root weight that this weight is next to. */
   readonly anchor: number;
   readonly side: -1 | 1;
-  /** Its place among those on that side of the anchor. */
+  /** The position among the tailored weights on that side of the anchor. */
   rank: number;
 }
 
@@ -70,7 +70,7 @@ export function isKnownLocale(locale: string): boolean {
   return locales().has(locale);
 }
 
-/** Undefined for a known locale whose rules are left out of the table. */
+/** Returns undefined for a known locale whose rules are left out of the table. */
 export function readTailoring(locale: string): Tailoring | undefined {
   const place = locales().get(locale);
   return typeof place === "number" ? unpack(packed().tailorings[place]) : undefined;
@@ -110,7 +110,7 @@ class RootTable {
     }
   }
 
-  /** Of one character or one contraction. */
+  /** Returns the elements of one character or one contraction. */
   elementsOf(unit: string): CollationElement[] {
     const place = this.places.get(unit);
     if (place === undefined) {

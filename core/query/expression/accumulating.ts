@@ -58,7 +58,7 @@ function standardDeviation(isSample: boolean): Accumulate {
   };
 }
 
-/** The operand of `$percentile`, or of `$median`, which has no fractions. */
+/** Parses the operand of `$percentile`, or of `$median`, which has no fractions. */
 export const percentileShape: OperandShape = (operand, name, parse) => {
   const required = name === "$median" ? ["input", "method"] : ["input", "method", "p"];
   const call = namedShape({ required, options: ["method"], code: 40414 })(operand, name, parse);

@@ -4,15 +4,15 @@ import { findOperator } from "./operators.ts";
 import { type Expression, subexpressionsOf } from "./tree.ts";
 
 export interface Dependencies {
-  /** The dotted paths that it reads. "" is the whole document, and "a." only the arrays and objects on the way to `a`'s fields. */
+  /** The dotted paths read. "" is the whole document, and "a." only the arrays and objects on the way to `a`'s fields. */
   readonly paths: Set<string>;
-  /** The variables that it reads and does not define. */
+  /** The variables that the tree reads and does not define. */
   readonly variables: Set<string>;
-  /** The names that it gives to `$meta`. */
+  /** The names that the tree passes to `$meta`. */
   readonly metadata: Set<string>;
-  /** The operators that it calls. Of a filter's own, these are the geospatial ones and those on the whole document. */
+  /** The operators called. Of a filter's own, only the geospatial ones and those on the whole document are listed. */
   readonly operators: Set<string>;
-  /** Whether two evaluations on one document may differ. */
+  /** True if two evaluations on one document may differ. */
   isVolatile: boolean;
   runsJavaScript: boolean;
 }

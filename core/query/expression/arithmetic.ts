@@ -1,3 +1,4 @@
+// The arithmetic, rounding and bitwise operators.
 import { fail } from "../../base/errors.ts";
 import {
   DateTime,
@@ -42,7 +43,7 @@ export function expectNumber(value: Result, code: Code, name: string): Numeric {
   return isNumeric(value) ? value : fail(code, `${name} only supports numeric types, not ${typeName(value)}`);
 }
 
-/** An operator on one number, which gives null for null. */
+/** Returns an operator on one number, whose result is null for null. */
 export function numeric(apply: (value: Numeric, name: string) => Numeric): Operator {
   return unaryOrNull((value, name) => apply(expectNumber(value, 28765, name), name));
 }
@@ -106,7 +107,7 @@ function multiplyAll(values: Result[]): Result {
   return narrowed(product, values);
 }
 
-/** Two plain numbers, the usual case, need no list. */
+/** Returns `$add` or `$multiply`, with a fast path for two plain numbers that builds no list. */
 function chain(pair: (left: number, right: number) => Numeric, all: (values: Result[]) => Result): Operator {
   return positional(0, Infinity, (operands) => {
     if (operands.length !== 2) return inTurn(operands, all);
@@ -132,7 +133,7 @@ function subtractValues(left: Result, right: Result): Result {
   return fail("TypeMismatch", `can't $subtract ${typeName(right)} from ${typeName(left)}`);
 }
 
-/** An operator on two numbers, which gives null if either is null. */
+/** Returns an operator on two numbers, whose result is null if either is null. */
 export function numericPair(code: Code, apply: (left: Numeric, right: Numeric) => Numeric): Operator {
   return binary((left, right, name) => {
     if (isNumeric(left) && isNumeric(right)) return apply(left, right);

@@ -1,3 +1,4 @@
+// The operators that build, search and cut arrays.
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { lazy } from "../../base/lazy.ts";

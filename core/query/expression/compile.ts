@@ -18,9 +18,9 @@ import { constantOf, type Expression, type OperatorCall } from "./tree.ts";
 
 /** Counts what the compilers of one expression have met so far. */
 interface Tally {
-  /** Reads of anything that changes between evaluations. What compiles without adding to it is a constant. */
+  /** Counts the reads of what changes between evaluations. A part that compiles without adding to it is a constant. */
   varyingReads: number;
-  /** Parts whose errors must wait until they are evaluated. */
+  /** Counts the parts whose errors must wait until they are evaluated. */
   deferrals: number;
   operators: number;
 }

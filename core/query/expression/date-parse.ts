@@ -72,7 +72,7 @@ function fractionToMs(digits: string): number {
 
 const READERS: Partial<Record<Field, (text: string) => number>> = { month: monthNumber, millisecond: fractionToMs };
 
-/** A token whose groups are these fields, in order. */
+/** Returns a token whose groups are these fields, in order. */
 function token(pattern: RegExp, ...fields: Field[]): Token {
   const read = (groups: string[]): Fields => {
     const found = fields.flatMap((field, i) => (groups[i] ? [[field, (READERS[field] ?? Number)(groups[i])]] : []));
@@ -81,7 +81,7 @@ function token(pattern: RegExp, ...fields: Field[]): Token {
   return { pattern, read };
 }
 
-/** A whole date whose groups come in the order given, as in "dmy". It is the first of the month if it names no day. */
+/** Returns a token for a date whose groups come in the order given, as in "dmy". The day defaults to the first. */
 function dateToken(pattern: RegExp, order: string): Token {
   const read = (groups: string[]): Fields => {
     const [year, month, day = "1"] = [..."ymd"].map((letter) => groups[order.indexOf(letter)]);
@@ -104,7 +104,7 @@ const ZONE: Token = {
   }),
 };
 
-/** Tried in order at each position; the first that makes sense is taken. */
+/** These tokens are tried in order at each position, and the first that makes sense is taken. */
 const FREE_TOKENS: readonly Token[] = [
   token(/[\s,.]+/y),
   {

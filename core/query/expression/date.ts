@@ -1,3 +1,4 @@
+// The operators that take dates apart, build them, shift them and convert them to and from text.
 import { DatePart } from "../../../asm/shared.ts";
 import { fail, hasCode } from "../../base/errors.ts";
 import { DateTime, type Doc, firstName, isDoc, isNullish, ObjectId, Timestamp, type Value } from "../../base/values.ts";
@@ -19,7 +20,7 @@ import { compileDateParser, parseDate } from "./date-parse.ts";
 import { expectInteger, expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";
 import { type Evaluator, inEngine, listShape, named, type Operator, type OperatorTable } from "./operator.ts";
 
-/** The instant of a date, a timestamp or an ObjectId. */
+/** Returns the instant of a date, a timestamp or an ObjectId. */
 export function instantOf(value: Result): number | undefined {
   if (value instanceof DateTime) return value.ms;
   if (value instanceof Timestamp) return value.t * 1000;

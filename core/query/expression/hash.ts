@@ -35,7 +35,7 @@ function hashStripes(bytes: Buffer, end: number): bigint {
   return lanes.reduce((hash, lane) => low64((hash ^ round(0n, lane)) * PRIME_1 + PRIME_4), joined);
 }
 
-/** The hash, most significant byte first. */
+/** Returns the hash, most significant byte first. */
 function xxHash64(input: Uint8Array): Buffer {
   const bytes = asBuffer(input);
   const { length } = bytes;

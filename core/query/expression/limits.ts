@@ -6,7 +6,7 @@ import { Binary, type Doc, MAX_BSON_DEPTH, type Value } from "../../base/values.
 import { fold } from "../slicing.ts";
 
 const MAX_VALUE_BYTES = 100 * 1024 * 1024;
-/** What each element or field is charged, besides its text. */
+/** Each element or field is charged this many bytes, besides its text. */
 export const ELEMENT_BYTES = 16;
 /** Larger containers remember their extent, so that a value which grows step by step is not walked again each time. */
 const REMEMBERED_BYTES = 2048;

@@ -17,7 +17,7 @@ const BASES = new Map([
   [16, { prefix: "0x", digits: /^[\da-f]+$/i }],
 ]);
 const SMALLEST_NORMAL = 2 ** -1022;
-/** More than a long has in any base, and more than can affect a decimal's rounding. */
+/** This is more digits than a long has in any base, and more than can affect a decimal's rounding. */
 const MAX_DIGITS = 100;
 
 function cannot(value: Value, type: string, reason: string): never {

@@ -1,3 +1,4 @@
+// The operators that build objects, and read or set their fields.
 import { fail } from "../../base/errors.ts";
 import { storedName } from "../../base/irregular.ts";
 import { type Doc, firstName, isDoc, isNullish, type Value } from "../../base/values.ts";

@@ -6,7 +6,7 @@ import { formatValue } from "../../base/format.ts";
 import { BSONSymbol, type Doc, isDoc, typeName, type Value } from "../../base/values.ts";
 import { exactInteger } from "../numbers/rounding.ts";
 
-/** Undefined is a missing value. */
+/** The value of an expression, which is undefined if it is missing. */
 export type Result = Value | undefined;
 export type Code = CodeName | number;
 
@@ -14,7 +14,7 @@ export type Code = CodeName | number;
 export interface ArgumentNames<Required extends string, Optional extends string> {
   readonly required: readonly Required[];
   readonly optional?: readonly Optional[];
-  /** Those of the names whose values are taken as they are, and not as expressions. */
+  /** The arguments with these names are taken as they are, and not parsed as expressions. */
   readonly options?: readonly string[];
   /** The code of every complaint about the object. */
   readonly code: Code;
@@ -61,7 +61,7 @@ export function expectString(value: Result, code: Code, subject: string): string
   return typeof value === "string" ? value : wrongOperand(code, subject, "a string", value);
 }
 
-/** The text of a string or of a symbol. */
+/** Returns the text of a string or of a symbol. */
 export function textOf(value: Result): string | undefined {
   return typeof value === "string" ? value : value instanceof BSONSymbol ? value.value : undefined;
 }

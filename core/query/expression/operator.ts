@@ -38,13 +38,13 @@ export interface Operator {
   readonly parse: OperandShape<Expression>;
   /** Returns the operand's text from that of the arguments, where it is not just their list or their object. */
   readonly format?: (args: Value[], call: OperatorCall) => Value;
-  /** Only an operator that never parses to a call, such as `$literal`, has none. */
+  /** Compiles a call. Only an operator that never parses to a call, such as `$literal`, lacks it. */
   readonly compile?: (call: OperatorCall, compiler: Compiler) => Evaluator;
   /** Returns the engine's form of the call from those of its arguments, if it has one. */
   readonly lower?: (operands: Operand[], constant: (value: Value) => Operand) => Operand | undefined;
-  /** MongoDB does not evaluate it ahead of time, so a bad constant in it fails only when a document meets it. */
+  /** If true, a bad constant argument fails only when a document meets it, because MongoDB does not fold the call. */
   readonly defersErrors?: boolean;
-  /** Its result may differ between two evaluations with the same arguments. */
+  /** True if two evaluations with the same arguments may differ. */
   readonly isVolatile?: boolean;
   readonly runsJavaScript?: boolean;
 }
@@ -62,7 +62,7 @@ export function inEngine(operator: Operand["operator"], count?: number, variant?
   return (operands) => (operands.length === (count ?? operands.length) ? { operator, variant, operands } : undefined);
 }
 
-/** Positional arguments. A single one needs no array around it. */
+/** Returns a parser of positional arguments. A single argument needs no array around it. */
 export function listShape(least: number, most: number): OperandShape {
   return (operand, name, parse) => {
     const args = Array.isArray(operand) ? operand.map((text) => parse(text)) : [parse(operand)];
@@ -74,10 +74,10 @@ export function listShape(least: number, most: number): OperandShape {
   };
 }
 
-/** One argument, which is the operand itself even if that is an array. */
+/** Parses one argument, which is the operand itself even if that is an array. */
 export const singleShape: OperandShape = (operand, name, parse) => callOf(name, [parse(operand)]);
 
-/** An object of named arguments. */
+/** Returns a parser for an object of named arguments. */
 export function namedShape(parameters: ArgumentNames<string, string>): OperandShape {
   return (operand, operator, parse) => {
     const names: string[] = [];
@@ -161,7 +161,7 @@ export function unaryOrNull(apply: (value: Value, name: string) => Result): Oper
   });
 }
 
-/** Like `unary`, where an array is the argument and not a list of arguments. */
+/** Works like `unary`, but an array is the argument and not a list of arguments. */
 export function single(apply: (value: Result, name: string) => Result): Operator {
   return { ...unary(apply), parse: singleShape, format: ([input]) => input };
 }
@@ -211,7 +211,7 @@ export function inTurn(operands: Evaluator[], apply: (values: Result[]) => Resul
   };
 }
 
-/** An operator whose operand is `{}` and whose value is new each time. */
+/** Returns an operator whose operand is `{}` and whose value is new each time. */
 export function generator(generate: (compiler: Compiler) => Result): Operator {
   return {
     parse(operand, operator) {

@@ -16,13 +16,13 @@ import {
   untilNull,
 } from "./operator.ts";
 
-/** Of equal values, the first stays. */
+/** Returns the distinct items in order. Of equal items, the first stays. */
 function sortedSet(items: Value[], collator: Collator | undefined): Value[] {
   const ordered = sorted(items, (left, right) => compareValues(left, right, collator));
   return select(ordered, (item, index) => index === 0 || !valuesEqual(ordered[index - 1], item, collator));
 }
 
-/** The item's position in a sorted set, or -1. */
+/** Returns the item's position in a sorted set, or -1. */
 function positionIn(set: Value[], item: Value, collator: Collator | undefined): number {
   let low = 0;
   let high = set.length;

@@ -1,3 +1,4 @@
+// The string operators, apart from those that search for a pattern (regex.ts).
 import { decodeText, encodeText, textByteLength } from "../../../bindings/engine/text.ts";
 import { compareStrings } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
@@ -106,7 +107,7 @@ function indexOfBytes({ text, token, start, end }: Search): number {
   return start > bytes.length ? -1 : findText(bytes, encodeText(token).toString("latin1"), start);
 }
 
-/** Here `end` bounds only where the match starts. */
+/** Unlike in `indexOfBytes`, `end` bounds only where the match starts. */
 function indexOfCodePoints({ text, token, start, end }: Search): number {
   if (text === "" && token === "" && start === 0) return 0;
   const found = findText(text, token, skipCodePoints(text, 0, start));

@@ -39,14 +39,14 @@ export function countCodePoints(text: string, start = 0, end = text.length): num
   return count;
 }
 
-/** The position `count` code points after `start`, or the end of the text. */
+/** Returns the position `count` code points after `start`, or the end of the text. */
 export function skipCodePoints(text: string, start: number, count: number): number {
   let at = start;
   for (let i = 0; i < count && at < text.length; i++) at += (text.charCodeAt(at) & 0xfc00) === 0xd800 ? 2 : 1;
   return at;
 }
 
-/** Like C's `%g`: with an exponent when it is below -4 or at least `digits`. `rounded` holds the digits to show. */
+/** Formats like C's `%g`, with an exponent when that is below -4 or at least `digits`. The number is already rounded. */
 function generalNotation(rounded: number, digits: number): string {
   if (rounded === 0) return Object.is(rounded, -0) ? "-0" : "0";
   const [mantissa, power] = rounded.toExponential().split("e");
@@ -55,7 +55,7 @@ function generalNotation(rounded: number, digits: number): string {
   return `${mantissa}e${power[0]}${power.slice(1).padStart(2, "0")}`;
 }
 
-/** The shortest text that reads back as the same double. */
+/** Returns the shortest text that reads back as the same double. */
 function formatDouble(value: number): string {
   return Number.isFinite(value) ? generalNotation(value, 16) : String(value);
 }
@@ -97,7 +97,7 @@ export function coerceToString(value: Result, name: string): string {
   }
 }
 
-/** What `$toString` makes of a value that is not null. */
+/** Returns what `$toString` makes of a value that is not null. */
 export function toText(value: Value): string {
   if (typeof value === "string") return value;
   if (typeof value === "boolean" || value instanceof Decimal128 || isIntegerType(value)) return String(value);

@@ -91,7 +91,7 @@ function within(domain: Domain, apply: Curve): Operator {
   });
 }
 
-/** For the functions that are nearly the identity around zero. */
+/** Builds an odd function from its positive half. Near zero the result is the argument itself. */
 function odd(apply: (value: Decimal) => Decimal): (value: Decimal) => Decimal {
   return (value) => (value.isZero() || value.e < NEGLIGIBLE_EXPONENT ? value : apply(value.abs()).times(value.s));
 }

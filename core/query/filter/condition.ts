@@ -28,7 +28,7 @@ export type PathCondition = { readonly path: string } & (
   | { readonly kind: "elemMatchObject" | "elemMatchValue"; readonly child: Condition }
   | { readonly kind: "mod"; readonly divisor: bigint; readonly remainder: bigint }
   | { readonly kind: "bits"; readonly operator: BitOperator; readonly positions: readonly number[] }
-  /** `$geoWithin` or `$geoIntersects`. The geometry of `shape` is not plain data, so the matcher builds it. */
+  /** Tests `$geoWithin` or `$geoIntersects`. The geometry of `shape` is not plain data, so the matcher builds it. */
   | ({ readonly kind: "region"; readonly operator: string; readonly shape: Doc } & Coverage)
   /** Holds wherever the path has a value. The plan's search does its work. */
   | { readonly kind: "near"; readonly operator: string; readonly query: NearQuery }

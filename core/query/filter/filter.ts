@@ -1,3 +1,4 @@
+// A compiled filter, as the planner, the stages and the updates use it.
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { type Doc, firstName, isDoc, Regex, type Value } from "../../base/values.ts";
@@ -15,7 +16,7 @@ export interface Filter {
   /** The tree, with its constants worked out in `context`. */
   readonly condition: Condition;
   readonly context: QueryContext;
-  /** The top-level fields that it reads; undefined when it may read any. */
+  /** The top-level fields that the filter reads, or undefined if it may read any. */
   readonly fields: ReadonlySet<string> | undefined;
   readonly matches: (document: Doc) => boolean;
   /** Returns the array position that the positional operator `$` stands for, whichever array it is then used on. */
@@ -47,7 +48,7 @@ export function compileFilter(condition: Condition, context: QueryContext): Filt
   return filter;
 }
 
-/** The meaning of `$pull`'s operand: a value to equal, operators on the element, or a filter on its fields. */
+/** Compiles `$pull`'s operand, which is a value to equal, operators on the element, or a filter on its fields. */
 export function compileElementFilter(spec: Value, context: QueryContext): (element: Value) => boolean {
   if (isDoc(spec) && !isValueOperator(firstName(spec) ?? "")) {
     const { matches } = compileFilter(parseRestrictedFilter(spec), context);

@@ -50,7 +50,7 @@ export function compileMatcher(condition: Condition, context: QueryContext, matc
   });
 }
 
-/** Also reports where in an array the match was, which takes every clause in its order. */
+/** Compiles a matcher that also reports the array position of the match. It must try every clause, in order. */
 export function compilePositionMatcher(condition: Condition, context: QueryContext, matchesText: Matcher): Matcher {
   return compileLogic<Doc>(inMatchingOrder(condition), { leaf: (leaf) => compileLeaf(leaf, context, matchesText) });
 }

@@ -17,7 +17,7 @@ import type { BitOperator } from "./condition.ts";
 
 const NUMBER_TYPES = [BsonType.double, BsonType.int, BsonType.long, BsonType.decimal];
 
-/** How MongoDB reads a number that need not be whole: a double is cut, and a decimal rounded to even. */
+/** Returns an integer as MongoDB reads one that need not be whole: a double is cut, and a decimal rounded to even. */
 export function looseInteger(value: Numeric): number {
   const number = toNumber(value) || 0;
   if (!(value instanceof Decimal128)) return Math.trunc(number);
@@ -30,7 +30,7 @@ export function parseCount(name: string, operand: Value, code: CodeName, below =
   return fail(code, `Failed to parse ${name}. Expected a non-negative integer in range, not ${formatValue(operand)}`);
 }
 
-/** The type bytes that a name, a number or an array of them stands for. */
+/** Returns the type bytes that a name, a number or an array of them stands for. */
 export function parseTypes(operand: Value): number[] {
   return [...new Set((Array.isArray(operand) ? operand : [operand]).flatMap(parseOneType))];
 }

@@ -35,9 +35,9 @@ import { parseBitPositions, parseCount, parseModulo, parseTypes } from "./operan
 
 interface Scope {
   readonly depth: number;
-  /** Under `$elemMatch`. */
+  /** True inside an `$elemMatch`. */
   readonly inElement?: boolean;
-  /** Part of an update or a projection, where operators on the whole document are refused. */
+  /** True in an update or a projection, where operators on the whole document are refused. */
   readonly restricted?: boolean;
 }
 

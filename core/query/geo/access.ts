@@ -103,7 +103,7 @@ function rangesOfRegion({ boxes }: Coverage, { definition, arrayPaths }: Planned
   return disjoint(hasShapes ? [...ranges, ...rangesAbove(cells)] : ranges);
 }
 
-/** A line or a polygon may be kept at any cell around these. */
+/** Returns the ranges of the cells' ancestors, at any of which a line or a polygon may be stored. */
 function rangesAbove(cells: readonly Cell[]): Iterable<KeyRange> {
   const ranges = new Map<Key, KeyRange>();
   for (const cell of cells) {
@@ -116,7 +116,7 @@ function rangesAbove(cells: readonly Cell[]): Iterable<KeyRange> {
   return ranges.values();
 }
 
-/** The ranges of cells nest or lie apart. */
+/** Drops each range that lies inside another. The ranges of cells never overlap in part. */
 function disjoint(ranges: KeyRange[]): KeyRange[] {
   const kept: KeyRange[] = [];
   for (const range of ranges.sort((a, b) => compareKeys(a.low, b.low) || compareKeys(b.high, a.high))) {

@@ -5,12 +5,12 @@ const EDGES_PER_LEAF = 8;
 /** Nearer to a great circle than this, rounding decides which side a point is on. */
 const ROUNDING = 1e-15;
 
-/** The shorter way from one point to another. */
+/** The shorter great-circle arc from one point to another. */
 class ChainEdge {
   readonly length: number;
-  /** The pole of its great circle, on its left. */
+  /** The pole of the edge's great circle, on its left. */
   readonly normal: Vector;
-  /** Its direction at the start. */
+  /** The edge's direction at its start. */
   private readonly heading: Vector;
 
   constructor(
@@ -47,7 +47,7 @@ class ChainEdge {
     if (startSide * endSide < 0) add(blend(start, Math.abs(endSide), end, Math.abs(startSide)));
   }
 
-  /** Whether each passes from one side of the other to its other side. */
+  /** Returns true if each edge passes from one side of the other to its other side. */
   crosses(other: ChainEdge): boolean {
     return (
       this.isStraddledBy(other) && other.isStraddledBy(this) && this.sideOf(other.start) !== other.sideOf(this.start)
@@ -86,7 +86,7 @@ export class Chain {
     this.root = ballOf(vertices, 0, this.edges.length);
   }
 
-  /** It is `limit` if nothing is nearer than that. */
+  /** Returns the distance to the point, or `limit` if nothing is nearer than that. */
   distanceTo(point: Vector, limit = Math.PI): number {
     let nearest = limit;
     const visit = (ball: Ball): void => {
@@ -104,12 +104,12 @@ export class Chain {
     return this.distanceTo(point, 2 * TOUCH) <= TOUCH;
   }
 
-  /** False only if the two, and the smaller areas that they close, lie apart. */
+  /** Returns false only if the two chains, and the smaller areas that they enclose, lie apart. */
   mayMeet({ root }: Chain): boolean {
     return chordBetween(root.center, this.root.center) <= root.radius + this.root.radius + TOUCH;
   }
 
-  /** Its edges that may meet this one. */
+  /** Returns the chain's edges that may meet the given edge. */
   edgesNear(edge: ChainEdge): ChainEdge[] {
     const found: ChainEdge[] = [];
     const middle = edge.pointAt(edge.length / 2);
@@ -124,7 +124,7 @@ export class Chain {
     return found;
   }
 
-  /** How far along the edge this chain crosses or touches it. */
+  /** Returns how far along the edge this chain crosses or touches it. */
   meetingsWith(edge: ChainEdge): number[] {
     const meetings: number[] = [];
     for (const near of this.edgesNear(edge)) edge.addMeetings(near, meetings);

@@ -56,7 +56,7 @@ export function angleBetween(a: Vector, b: Vector): number {
   return Math.atan2(Math.sqrt(dot(normal, normal)), dot(a, b));
 }
 
-/** The straight distance, through the sphere. */
+/** Returns the straight distance, through the sphere. */
 export function chordBetween(a: Vector, b: Vector): number {
   return Math.sqrt((a.x - b.x) ** 2 + (a.y - b.y) ** 2 + (a.z - b.z) ** 2);
 }
@@ -68,10 +68,10 @@ export interface Box {
   readonly north: number;
 }
 
-/** In degrees. It exceeds `TOUCH`, and is not round, so that rounding never decides which cells a box has. */
+/** This margin in degrees exceeds `TOUCH`, and is not round, so that rounding never decides which cells a box has. */
 const MARGIN = 1.2345e-7;
 
-/** A box in radians, which may cross the antimeridian, as one or two in degrees that do not, with a margin. */
+/** Converts a box in radians to degrees, with a margin. One that crosses the antimeridian becomes two. */
 export function earthBoxes(radians: Box): Box[] {
   const south = radians.south / RADIANS_PER_DEGREE - MARGIN;
   const north = radians.north / RADIANS_PER_DEGREE + MARGIN;
@@ -88,7 +88,7 @@ export function earthBoxes(radians: Box): Box[] {
   ];
 }
 
-/** Around the points within an angle of the center. */
+/** Returns boxes around the points that are within an angle of the center. */
 export function boxesOfCap(center: Position, radius: number): Box[] {
   const [x, y] = [center.x * RADIANS_PER_DEGREE, center.y * RADIANS_PER_DEGREE];
   const angle = Math.min(radius, Math.PI);
@@ -121,7 +121,7 @@ export function farthestOnPlane({ x, y }: Position, { west, south, east, north }
   return Math.sqrt(Math.max(x - west, east - x) ** 2 + Math.max(y - south, north - y) ** 2);
 }
 
-/** A little less than the angle to the nearest point of the box. Infinite if none of the box is on the earth. */
+/** Returns a little less than the angle to the box's nearest point, or infinity if none of the box is on the earth. */
 export function nearestOnEarth({ x, y }: Position, box: Box): number {
   const [south, north] = [Math.max(box.south, -90), Math.min(box.north, 90)];
   if (south > north || box.west > 180 || box.east < -180) return Infinity;

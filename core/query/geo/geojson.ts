@@ -14,12 +14,12 @@ export function badGeometry(message: string): never {
   return fail("BadValue", message);
 }
 
-/** The elements of an array or the values of a document: coordinates may be written as either. */
+/** Returns the elements of an array or the values of a document: coordinates may be written as either. */
 export function membersOf(value: Value | undefined): readonly Value[] | undefined {
   return Array.isArray(value) ? value : isDoc(value) ? [...value.values()] : undefined;
 }
 
-/** The first two members, if they are finite numbers. */
+/** Returns the first two members, if they are finite numbers. */
 export function pairOf(value: Value | undefined): Position | undefined {
   const members = membersOf(value);
   if (!members || !isNumeric(members[0]) || !isNumeric(members[1])) return undefined;
@@ -36,7 +36,7 @@ export function requireOnEarth(position: Position): Position {
   return badGeometry(`longitude/latitude is out of bounds, lng: ${position.x} lat: ${position.y}`);
 }
 
-/** A location as a document holds it. Throws BadValue if it is none. */
+/** Reads a location as a document holds it. Throws BadValue if the value is not one. */
 export function readLocation(value: Value): Geometry {
   if (isDoc(value) && !isNumeric(value.values().next().value)) return readGeoJson(value);
   // A GeoJSON object may start with a number of its own.
@@ -44,7 +44,7 @@ export function readLocation(value: Value): Geometry {
   return geoJson ?? { type: "pair", points: [readPair(value)], lines: NO_PARTS, polygons: NO_PARTS };
 }
 
-/** Undefined for a value that is no valid location. */
+/** Returns undefined for a value that is no valid location. */
 export function locationOf(value: Value | undefined): Geometry | undefined {
   // Most such values are told without the cost of an exception.
   const isCandidate = Array.isArray(value) ? isNumeric(value[0]) : isDoc(value) && (value.has("type") || pairOf(value));
@@ -126,7 +126,7 @@ function isSame(a: Vector, b: Vector): boolean {
   return a.x === b.x && a.y === b.y && a.z === b.z;
 }
 
-/** Without those that repeat the one before. */
+/** Returns the vertices, without those that repeat the one before. */
 function readVertices(value: Value | undefined, what: string): Vector[] {
   const given = nonEmptyList(value, what).map((each) => vectorOf(readPosition(each)));
   for (let i = 1; i < given.length; i++) {

@@ -22,23 +22,23 @@ import {
 } from "./coordinates.ts";
 
 export interface Geometry {
-  /** GeoJSON's name for it, or "pair" for legacy coordinates. */
+  /** The GeoJSON type, or "pair" for legacy coordinates. */
   readonly type: string;
   readonly points: readonly Position[];
   readonly lines: readonly Chain[];
   readonly polygons: readonly Polygon[];
-  /** It names the CRS of big polygons, which only a query may. */
+  /** True if the geometry names the CRS of big polygons, which only a query may do. */
   readonly hasStrictWinding?: boolean;
 }
 
 export const NO_PARTS: readonly never[] = [];
 
-/** Only these have a place on the plane. */
+/** Returns true for a pair or a Point, the only locations that exist on the plane. */
 export function isSinglePoint({ type }: Geometry): boolean {
   return type === "pair" || type === "Point";
 }
 
-/** A pair need not be a longitude and a latitude. */
+/** Returns false for a pair that is not a valid longitude and latitude. */
 export function isSpherical({ type, points }: Geometry): boolean {
   return type !== "pair" || isOnEarth(points[0]);
 }
@@ -68,7 +68,7 @@ export function isWithinCap({ points, lines, polygons }: Geometry, center: Vecto
   );
 }
 
-/** Each part must lie within one of the polygons. */
+/** Returns true if each part of the geometry lies within one of the areas. */
 export function isWithin({ points, lines, polygons }: Geometry, areas: readonly Polygon[]): boolean {
   return (
     points.every((point) => areas.some((area) => area.placeOf(vectorOf(point)) !== OUTSIDE)) &&
@@ -126,7 +126,7 @@ function boxesOfLine({ vertices }: Chain): Box[] {
   return boxesOfRect(new (library().Polyline)(vertices.map(pointOf)).rectBound());
 }
 
-/** Right for any ring of ordinary size, which spares building its loop a second time. */
+/** Guesses a ring's winding. It is right for any ring of ordinary size, which spares building its loop twice. */
 function seemsCounterclockwise(vertices: readonly Vector[]): boolean {
   const [first] = vertices;
   let area = 0;
@@ -152,7 +152,7 @@ export class Ring {
     this.chain = new Chain(isRight ? likely : likely.toReversed());
   }
 
-  /** Of no meaning on the border. */
+  /** Returns true if the point is inside. The result means nothing for a point on the border. */
   encloses(vector: Vector): boolean {
     const point = pointOf(vector);
     if (++this.questions > QUESTIONS_BEFORE_INDEXING) return this.loop.containsPoint(point);
@@ -179,7 +179,7 @@ export class Polygon {
     return this.shell.encloses(point) && !this.holes.some((hole) => hole.encloses(point)) ? INSIDE : OUTSIDE;
   }
 
-  /** Every place that some stretch of the chains is in. */
+  /** Returns the bits of every place (inside, border, outside) that some stretch of the chains is in. */
   placesOf(chains: readonly Chain[]): number {
     let places = 0;
     for (const { edges } of chains) {
@@ -221,7 +221,7 @@ export class Polygon {
   }
 }
 
-/** The middle of each stretch that the cuts leave of a length. */
+/** Returns the middle of each stretch that the cuts leave of a length. */
 function middlesBetween(cuts: number[], length: number): number[] {
   const middles: number[] = [];
   let from = 0;

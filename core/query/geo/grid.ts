@@ -8,17 +8,17 @@ export type GeoKind = "2d" | "2dsphere";
 export const GEO_KINDS: readonly string[] = ["2d", "2dsphere"] satisfies GeoKind[];
 
 export interface Cell {
-  /** Its south-west corner, from 0 up to 2³². */
+  /** The cell's south-west corner, from 0 up to 2³². */
   readonly x: number;
   readonly y: number;
-  /** How many halvings of the whole it is. */
+  /** How many times the whole grid was halved to make the cell. */
   readonly level: number;
 }
 
 export const MAX_LEVEL = 32;
 export const ROOT: Cell = { x: 0, y: 0, level: 0 };
 export const CELL_KEY_LENGTH = 10;
-/** For a field without a location, in an index that holds the document all the same. */
+/** This key stands for a field without a location, in an index that holds the document all the same. */
 export const NO_CELL_KEY: Key = "\x01".padEnd(CELL_KEY_LENGTH, "\0");
 
 const CELL_TAG = 2;
@@ -44,7 +44,7 @@ export class Grid {
     return ancestorOf({ x: this.place(x), y: this.place(y), level: MAX_LEVEL }, this.depth);
   }
 
-  /** A step wider than the cell all round, which allows for rounding. */
+  /** Returns the cell's box, a step wider all round to allow for rounding. */
   boxOf({ x, y, level }: Cell): Box {
     const { min, step } = this;
     const size = sizeAt(level) + 1;
@@ -56,7 +56,7 @@ export class Grid {
     };
   }
 
-  /** The smallest cells of one level that cover the box, with at most `most` of them. */
+  /** Returns the smallest cells of one level that cover the box, with at most `most` of them. */
   cover(box: Box, most: number, finest = this.depth): Cell[] {
     const [west, south, east, north] = [box.west, box.south, box.east, box.north].map((each) => this.place(each));
     const span = (from: number, to: number, size: number): number =>
@@ -135,7 +135,7 @@ function wordAt(key: Key, at: number): number {
   );
 }
 
-/** The cell whose key starts at this offset. */
+/** Returns the cell whose key starts at this offset. */
 export function cellAt(key: Key, at: number): Cell {
   const [high, low] = [wordAt(key, at + 1), wordAt(key, at + 5)];
   return {
@@ -145,14 +145,14 @@ export function cellAt(key: Key, at: number): Cell {
   };
 }
 
-/** The keys of the cell and of all inside it. */
+/** Returns the keys of the cell and of all inside it. */
 export function rangeWithin(prefix: Key, cell: Cell): KeyRange {
   const across = sizeAt(cell.level) - 1;
   const last = keyOfCell({ x: cell.x + across, y: cell.y + across, level: MAX_LEVEL });
   return { low: prefix + keyOfCell(cell), high: prefix + last + AFTER };
 }
 
-/** The keys of the cell alone. */
+/** Returns the keys of the cell alone. */
 export function rangeAt(prefix: Key, cell: Cell): KeyRange {
   const low = prefix + keyOfCell(cell);
   return { low, high: low + AFTER };

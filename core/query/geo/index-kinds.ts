@@ -56,7 +56,7 @@ export function completeSphereSpec(spec: Doc, given: Doc): void {
   for (const [name, level] of levels) if (given.has(name)) spec.set(name, level);
 }
 
-/** The options' types have been checked. */
+/** Returns a numeric option, whose type has been checked already. */
 function numberIn(spec: Doc, name: string, fallback: number): number {
   return spec.has(name) ? toNumber(spec.get(name) as Numeric) : fallback;
 }
@@ -92,7 +92,7 @@ const FIRST_VERSION_TYPES = new Set(["pair", "Point", "LineString", "Polygon"]);
 /** What differs between the plane of a `2d` index and the sphere of a `2dsphere` index. */
 export interface Surface {
   readonly grid: Grid;
-  /** Whether it holds lines and polygons beside points. */
+  /** True if the index holds lines and polygons beside points. */
   readonly holdsShapes: boolean;
   /** The units that a search for the nearest may measure in. */
   readonly units: readonly string[];

@@ -25,28 +25,28 @@ import type { NearQuery } from "./near.ts";
 /** The part of an index that can hold the matches. */
 export interface SearchSpace {
   readonly definition: IndexDefinition;
-  /** The keys of the fields before the location. Undefined if they are not single values: then `ranges` are read. */
+  /** The keys of the fields before the location. If those are not single values, `ranges` are read instead. */
   readonly prefixes: readonly Key[] | undefined;
   readonly ranges: readonly KeyRange[];
-  /** Whether the fields after the location allow a match. */
+  /** Returns true if the key's fields after the location allow a match. */
   readonly allowsSuffix: ((suffix: Key) => boolean) | undefined;
-  /** Whether keys may be at cells coarser than a point's. */
+  /** True if keys may be at cells coarser than a point's. */
   readonly hasShapes: boolean;
 }
 
 interface Metric {
-  /** Infinite for a location that has no place on this surface. */
+  /** Returns the distance, which is infinite for a location that has no place on this surface. */
   to(location: Geometry): number;
   nearest(box: Box): number;
   farthest(box: Box): number;
 }
 
-/** A record, or else an area of the grid. */
+/** An item of the search's queue: a record, or else an area of the grid. */
 interface Waiting {
   readonly distance: number;
   readonly recordKey?: RecordKey;
   readonly area?: { readonly prefix: Key; readonly cell: Cell };
-  /** Set once the record has been measured. */
+  /** The location is set once the record has been measured. */
   readonly location?: Value;
 }
 
@@ -133,7 +133,7 @@ export class NearSearch {
     }
   }
 
-  /** The least distance to the cell, or undefined if all of it is too near or too far. */
+  /** Returns the least distance to the cell, or undefined if all of it is too near or too far. */
   private reach(cell: Cell): number | undefined {
     const { minDistance, maxDistance } = this.query;
     const box = this.grid.boxOf(cell);

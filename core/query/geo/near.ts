@@ -25,7 +25,7 @@ import { badGeometry, membersOf, pairOf, readGeoJson, requireOnEarth } from "./g
 export interface NearQuery {
   readonly path: string;
   readonly center: Position;
-  /** The plane's own, or one of the sphere's. */
+  /** Distances are in the plane's own unit, or in one of the sphere's. */
   readonly unit: "plane" | "radians" | "meters";
   readonly minDistance: number;
   readonly maxDistance: number;
@@ -43,7 +43,7 @@ export interface NearSearchCondition {
 }
 
 export const NEAR_OPERATORS = ["$near", "$nearSphere", "$geoNear"];
-/** They stand beside a near operator, and mean nothing alone. */
+/** These operators stand beside a near operator, and mean nothing alone. */
 export const NEAR_MODIFIERS = ["$minDistance", "$maxDistance", "$uniqueDocs"];
 /** The filter operator that the `$geoNear` stage becomes. */
 export const NEAR_SEARCH = "$_near";
@@ -114,7 +114,7 @@ function readGeometryForm(operator: string, operand: Doc): Omit<NearQuery, "path
   return { ...center, ...readDistances(operand) };
 }
 
-/** A legacy pair, or a GeoJSON point, whose type may be left out. */
+/** Reads a legacy pair, or a GeoJSON point whose type may be left out. */
 function readCenter(value: Value, isSpherical: boolean): Pick<NearQuery, "center" | "unit"> {
   const pair = membersOf(value)?.length === 2 ? pairOf(value) : undefined;
   if (pair) return isSpherical ? { center: requireOnEarth(pair), unit: "radians" } : { center: pair, unit: "plane" };

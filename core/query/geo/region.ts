@@ -8,9 +8,9 @@ import { boxesOf, type Geometry, intersect, isSinglePoint, isSpherical, isWithin
 
 /** Tells the planner where a region's matches are. */
 export interface Coverage {
-  /** The kinds of index that can find them. */
+  /** The kinds of index that can find the matches. */
   readonly kinds: readonly string[];
-  /** Every match has a point in one of these. */
+  /** Every match has a point in one of these boxes. */
   readonly boxes: readonly Box[];
 }
 
@@ -50,7 +50,7 @@ export function regionTest(operator: string, shape: Doc): (value: Value | undefi
   };
 }
 
-/** Legacy coordinates in a query: two numbers, and nothing more. */
+/** Reads legacy coordinates in a query, which must be two numbers and nothing more. */
 function readQueryPair(value: Value | undefined): Position {
   const pair = readPair(value);
   return membersOf(value)?.length === 2 ? pair : badGeometry(`A point has only two numbers: ${formatValue(value)}`);

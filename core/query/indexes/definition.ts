@@ -20,14 +20,14 @@ export interface IndexField {
 
 export interface IndexDefinition {
   readonly name: string;
-  /** As `listIndexes` shows it. */
+  /** The spec as `listIndexes` shows it. */
   readonly spec: Doc;
   readonly keyPattern: Doc;
   readonly kind: IndexKindName;
   readonly fields: readonly IndexField[];
-  /** The top-level fields that its keys and its partial filter read; undefined when they may read any. */
+  /** The top-level fields that the keys and the partial filter read, or undefined if they may read any. */
   readonly topLevelFields: ReadonlySet<string> | undefined;
-  /** True of the `_id` index too, though its spec does not say so. */
+  /** This is true of the `_id` index too, though its spec does not say so. */
   readonly unique: boolean;
   readonly sparse: boolean;
   readonly hidden: boolean;

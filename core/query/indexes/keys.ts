@@ -10,15 +10,15 @@ import { INDEX_KINDS, type IndexKind } from "./kinds.ts";
 import { encodeValue, MAX_KEY_BYTES, type Row, tooManyKeysError } from "./rows.ts";
 
 export interface IndexEntries {
-  /** Distinct. None if a sparse or partial index leaves the document out. */
+  /** The distinct keys. There are none if a sparse or partial index leaves the document out. */
   readonly keys: Key[];
-  /** Where the document has arrays. Never empty if there are several keys: a wildcard then lists its own name. */
+  /** The paths of the document's arrays. With several keys there is always one: a wildcard then lists its own name. */
   readonly arrayPaths: string[];
   /** The size of the keys with their repeats, as it counts against `MAX_KEY_BYTES`. */
   readonly bytes: number;
 }
 
-/** About what an entry has beside its key. */
+/** An index entry takes about this many bytes beside its key. */
 const ENTRY_BYTES = 20;
 
 /** Returns whether the engine never makes this index's keys. */
@@ -79,6 +79,8 @@ function encodeRow(definition: IndexDefinition, { encodeField }: IndexKind, row:
   return key;
 }
 
+// Array paths are in the catalog, which is written anew for each new one. A wildcard index can meet any number, so past
+// a limit it only records that an array may be anywhere. The planner stays right, though its bounds may be wider.
 const MAX_PATHS = 1000;
 const MAX_CHARACTERS = 128 * 1024;
 /** No path has this character. */
@@ -92,7 +94,7 @@ class AllPaths extends Set<string> {
 
 const ALL_PATHS: ReadonlySet<string> = new AllPaths([ANYWHERE]);
 
-/** Takes paths that a document has, or that the result of an earlier call listed. */
+/** Returns the array paths to record, given those of a document and those that an earlier call returned. */
 export function arrayPathsOf(paths: readonly string[]): ReadonlySet<string> {
   const distinct = new Set(paths);
   const isMany = distinct.size > MAX_PATHS || sum(Array.from(distinct, ({ length }) => length)) > MAX_CHARACTERS;

@@ -27,11 +27,11 @@ export interface IndexKind {
   identity?(definition: IndexDefinition): Value;
   readonly isOnePerCollection?: boolean;
 
-  /** Whether a key is just the fields' values in order. The engine can make such keys, and they can sort and cover. */
+  /** True if a key is just the fields' values in order. The engine can make such keys, and they can sort and cover. */
   readonly hasPlainKeys?: boolean;
-  /** Whether the keys may depend on fields that the key pattern does not name. */
+  /** True if the keys may depend on fields that the key pattern does not name. */
   readonly readsAnyField?: boolean;
-  /** Whether `returnKey` shows nothing of the keys. */
+  /** True if `returnKey` shows nothing of the keys. */
   readonly hidesKeys?: boolean;
   /** Returns the values of each of the document's keys, and adds the paths at which it has arrays to `arrayPaths`. */
   rows(definition: IndexDefinition, document: Doc, arrayPaths: Set<string>, maxBytes?: number): Row[];

@@ -19,12 +19,12 @@ export function tooManyKeysError(): DatabaseError {
   return new DatabaseError("CannotBuildIndexKeys", `${message}. ${cause}.`);
 }
 
-/** How far one field's walk has come. */
+/** The state of one field's walk along its path. */
 interface Place {
   readonly value: Value | undefined;
   /** How many parts of the path lead to the value. */
   readonly depth: number;
-  /** Whether the value is an array that is yet to be taken apart. */
+  /** True if the value is an array that is yet to be taken apart. */
   readonly open: boolean;
 }
 
@@ -80,7 +80,7 @@ function stepInto(field: IndexField, element: Value, depth: number): Place {
   return isDoc(element) ? descend(field, element, depth) : MISSING;
 }
 
-/** Where the path goes if its next part names an element that the array has. */
+/** Returns where the path goes if its next part names an element that the array has. */
 function stepByPosition(field: IndexField, { value, depth }: Place): Place | undefined {
   const array = value as Value[];
   const part = field.parts[depth];

@@ -83,7 +83,7 @@ function dropped(read: OptionReader): OptionReader {
   return (value, name) => void read(value, name);
 }
 
-/** These are only checked here. The kind of index that they mean something to stores them, and any other drops them. */
+/** Returns options that are only checked here. The kind of index that they belong to stores them; others drop them. */
 function kindOptions(...names: string[]): [string, OptionReader][] {
   return names.map((name) => [name, dropped(readNumber)]);
 }

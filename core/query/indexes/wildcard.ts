@@ -20,9 +20,9 @@ import {
 import { encodeValue, type Row, rowsOf, tooManyKeysError } from "./rows.ts";
 
 interface Wildcard {
-  /** Its place among the index's fields. In a key it is two values: a path, ascending, and what is there. */
+  /** The wildcard's position among the fields. In a key it is two values: a path, ascending, and what is there. */
   readonly position: number;
-  /** Whether the index holds only `paths`, or all but them. */
+  /** True if the index holds only `paths`, and false if it holds all but them. */
   readonly include: boolean;
   readonly paths: readonly string[];
   readonly includesId: boolean;
@@ -31,7 +31,7 @@ interface Wildcard {
 const PATH_FIELD = fieldOf("$_path");
 const wildcardOf = oncePerIndex(({ fields, spec }) => readWildcard(fields, spec));
 
-/** Whether `path` is `ancestor` or lies below it. */
+/** Returns true if `path` is `ancestor` or lies below it. */
 function isWithin(path: string, ancestor: string): boolean {
   return path.startsWith(ancestor) && (path.length === ancestor.length || path[ancestor.length] === ".");
 }

@@ -14,7 +14,7 @@ interface AddedExports {
 export const MIN_HEAP_MB = 16;
 const PAGES_PER_MB = 16;
 const TURN_MS = 1;
-/** The iterations of loops between two looks at the clock. */
+/** QuickJS runs this many loop iterations between two looks at the clock. */
 const FUEL = 10_000;
 /** This holds the locals of the deepest stack that the host allows. */
 const SAVED_STACK_BYTES = 2 * 1024 * 1024;

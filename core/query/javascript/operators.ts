@@ -5,7 +5,7 @@ import { type Code, expectArray } from "../expression/operands.ts";
 import { named, type Operator } from "../expression/operator.ts";
 import { sessionOf } from "./session.ts";
 
-/** The text of a script, which comes as a string or as code. */
+/** Returns the text of a script, which comes as a string or as code. */
 export function sourceOf(value: Value | undefined, subject: string, code: Code): string {
   if (value instanceof JavaScript && value.scope) fail(code, `${subject} cannot be code with a scope`);
   const source = value instanceof JavaScript ? value.code : value;
@@ -18,7 +18,7 @@ export function checkLanguage(lang: Value | undefined, name: string, code: Code)
   if (lang !== "js") fail(code, `The 'lang' of ${name} must be "js"`);
 }
 
-/** What a function gives back. MongoDB moves the `_id` of a returned document to its front. */
+/** Returns a script's result with the `_id` of a document moved to its front, as MongoDB does. */
 export function asResult(value: Value): Value {
   return isDoc(value) && value.has("_id") ? new Map([["_id", null], ...value]) : value;
 }
@@ -41,7 +41,7 @@ export const functionOperator: Operator = {
   ...SCRIPTED,
 };
 
-/** Gives an array of `{ k, v }`, one for each call of `emit`. */
+/** Evaluates to an array of `{ k, v }`, one for each call of `emit`. */
 export const emitOperator: Operator = {
   ...named(
     { required: ["eval", "this"], options: ["eval"], code: 31221 },

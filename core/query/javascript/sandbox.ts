@@ -15,7 +15,7 @@ import { Machine, MIN_HEAP_MB } from "./machine.ts";
 /** One request to the guest. It has ended once it has an outcome. */
 export interface GuestCall {
   readonly request: string;
-  /** The time of the turns that it has had. */
+  /** The total time of the call's turns so far. */
   spentMs: number;
   outcome?: string | DatabaseError;
 }
@@ -26,13 +26,13 @@ interface ContextInternals {
   readonly memory: { heapValueHandle(pointer: JSValuePointer): QuickJSHandle };
 }
 
-/** Small enough that QuickJS usually reports an overflow before the host's own stack ends. */
+/** This limit is small enough that QuickJS usually reports an overflow before the host's own stack ends. */
 const STACK_BYTES = 256 * 1024;
 const MAX_MESSAGE_LENGTH = 2000;
 
 /** Making a machine takes far longer than making a runtime in it, so one is kept for the next command. */
 let spare: Machine | undefined;
-/** An opening takes milliseconds, so those of a burst of commands follow each other, each in a turn of its own. */
+/** Opening takes milliseconds, so the sandboxes of a burst of commands open one by one, each in a turn of its own. */
 let lastOpening: Promise<unknown> = Promise.resolve();
 
 export class Sandbox {
@@ -64,7 +64,7 @@ export class Sandbox {
     return opened;
   }
 
-  /** The first time, each of these steps has a large part of the module compiled. */
+  /** It yields between its steps, because the first time each of them compiles a large part of the module. */
   private static async create(limitMB: number, answer: (request: string) => string): Promise<Sandbox> {
     const kept = spare;
     spare = undefined;
@@ -95,7 +95,7 @@ export class Sandbox {
     return call;
   }
 
-  /** It need not be called: a machine that is not kept is garbage like any other. */
+  /** Keeps the machine for the next command, if it is sound. Without this call, the machine is simply collected. */
   close(): void {
     if (this.failed || this.running || this.machine.memory.buffer.byteLength > MIN_HEAP_MB * 2 ** 20) return;
     try {

@@ -17,7 +17,7 @@ import { readResponse, writeRequest } from "./transfer.ts";
 export interface ScriptSettings {
   enabled: boolean;
   heapLimitMB: number;
-  /** For one call of one script. */
+  /** The limit applies to each call of a script. */
   timeLimitMs: number;
 }
 
@@ -42,7 +42,7 @@ class SessionToken extends Map<string, Value> {
   }
 }
 
-/** Thrown by a script that is compiled without a session. A command that may have one then starts again with it. */
+/** Compiling a script without a session throws this. A command that may have a session then starts again with one. */
 export class ScriptsNotLoaded extends DatabaseError {
   constructor(readonly operator: string) {
     super(operator === "$where" ? "BadValue" : "QueryFeatureNotAllowed", `${operator} is not allowed in this context`);
@@ -75,7 +75,7 @@ export class ScriptSession {
     this.token = new SessionToken(this);
   }
 
-  /** For variables that have come from another thread: gives them a session on this one. */
+  /** Gives variables that have come from another thread a session on this one. */
   static async copyFor(variables: Doc, maxTimeMs = Infinity): Promise<ScriptSession> {
     const token = variables.get(SESSION_VARIABLE) as Doc;
     const [enabled, heapLimitMB, timeLimitMs] = ["enabled", "heapLimitMB", "timeLimitMs"].map((name) =>
@@ -101,8 +101,7 @@ export class ScriptSession {
     this.sandbox = undefined;
   }
 
-  /** Sets global variables. */
-  define(values: Doc): void {
+    define(values: Doc): void {
     this.token.set("globals", values);
     if (values.size > 0) this.send(() => writeRequest("define", 0, [values]));
   }
@@ -173,6 +172,7 @@ function encodingOf(name: Value): BufferEncoding {
   return name === "hex" ? "hex" : "base64";
 }
 
+/** Serves all that a script can ask of the host, besides `sleep`. Each function only computes on its arguments. */
 function callHostFunction([name, first, second, third]: readonly Value[]): string | number {
   if (name === "newObjectId") return new ObjectId().toHexString();
   if (name === "newUuid") return randomUUID();

@@ -35,7 +35,7 @@ type Path = (string | number)[];
 /** Writes plain JSON, which the guest parses fastest, and beside it a patch for each value that JSON lacks. */
 class RequestWriter {
   readonly patches: unknown[] = [];
-  /** Whether a document has what a script's object loses: integers, raw bytes, or the place of a name of digits. */
+  /** True if a document has what a script's object loses: integers, raw bytes, or the place of a name of digits. */
   needsOrigins = false;
   private readonly path: Path = [];
 

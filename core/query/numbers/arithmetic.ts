@@ -22,7 +22,7 @@ const SUBTRACT: Operation = { longs: (a, b) => a - b, doubles: (a, b) => a - b, 
 const MULTIPLY: Operation = { longs: (a, b) => a * b, doubles: (a, b) => a * b, decimals: multiplyDecimals };
 const MODULO: Operation = { longs: (a, b) => a % b, doubles: (a, b) => a % b, decimals: moduloDecimals };
 
-/** Whether the type is int or long. */
+/** Returns true if the type is int or long. */
 export function isIntegerType(value: unknown): value is number | bigint {
   return typeof value === "bigint" || (typeof value === "number" && isInt32(value));
 }
@@ -60,7 +60,7 @@ export function multiply(left: Numeric, right: Numeric): Numeric {
   return isInt32(product) ? product : calculate(MULTIPLY, left, right);
 }
 
-/** A double or a decimal, never an integer type. A zero divisor is an error. */
+/** Returns a double or a decimal, never an integer type. A zero divisor is an error. */
 export function divide(left: Numeric, right: Numeric): Numeric {
   if (!isTruthy(right)) fail("BadValue", "can't $divide by zero");
   if (left instanceof Decimal128 || right instanceof Decimal128) {

@@ -18,7 +18,7 @@ const MIN_EXPONENT = -6176;
 const MAX_EXPONENT = 6111;
 const COEFFICIENT_LIMIT = 10n ** 34n;
 
-/** decimal.js with Decimal128's precision and rounding. */
+/** Loads decimal.js, set to Decimal128's precision and rounding. */
 export const decimalLibrary = lazy((): Decimal.Constructor => {
   const library: Decimal.Constructor = require("decimal.js");
   return library.clone({ precision: DECIMAL_DIGITS, rounding: library.ROUND_HALF_EVEN });
@@ -32,7 +32,7 @@ export function digitCount(coefficient: bigint): number {
   return coefficient.toString().length;
 }
 
-/** Undefined for NaN and the infinities. */
+/** Returns undefined for NaN and the infinities. */
 export function partsOf(value: Decimal128): DecimalParts | undefined {
   const view = new DataView(value.bytes.buffer, value.bytes.byteOffset, 16);
   const top = view.getUint16(14, true);
@@ -47,7 +47,7 @@ export function partsOf(value: Decimal128): DecimalParts | undefined {
   return { negative, coefficient: coefficient < COEFFICIENT_LIMIT ? coefficient : 0n, exponent };
 }
 
-/** The coefficient without its last `count` digits, rounded half to even. */
+/** Returns the coefficient without its last `count` digits, rounded half to even. */
 export function dropDigits(coefficient: bigint, count: number): bigint {
   if (count > digitCount(coefficient)) return 0n;
   const unit = powerOfTen(count);
@@ -64,7 +64,7 @@ function roundParts(parts: DecimalParts, digits: number): DecimalParts {
   return roundParts({ negative: parts.negative, coefficient, exponent: parts.exponent + excess }, digits);
 }
 
-/** The nearest Decimal128, keeping the exponent where it can. Too large a value is an infinity. */
+/** Returns the nearest Decimal128, keeping the exponent where it can. Too large a value is an infinity. */
 export function fromParts(parts: DecimalParts): Decimal128 {
   const fits = parts.coefficient < COEFFICIENT_LIMIT && parts.exponent >= MIN_EXPONENT;
   let { negative, coefficient, exponent } = fits ? parts : roundParts(parts, DECIMAL_DIGITS);
@@ -83,7 +83,7 @@ export function fromParts(parts: DecimalParts): Decimal128 {
   return new Decimal128(bytes);
 }
 
-/** Every digit of a finite double. */
+/** Returns every digit of a finite double. */
 function exactParts(value: number): DecimalParts {
   let scaled = Math.abs(value);
   let halvings = 0;
@@ -92,12 +92,12 @@ function exactParts(value: number): DecimalParts {
   return { negative, coefficient: BigInt(scaled) * 5n ** BigInt(halvings), exponent: 0 - halvings };
 }
 
-/** The double to 34 digits: 0.1 is 0.1000000000000000055511151231257827. */
+/** Returns the double to 34 digits: 0.1 is 0.1000000000000000055511151231257827. */
 export function doubleToDecimal(value: number): Decimal128 {
   return Number.isFinite(value) ? fromParts(exactParts(value)) : Decimal128.fromString(String(value));
 }
 
-/** The same value with exactly `digits` digits, rounded or padded with zeros. Zero stays as it is. */
+/** Returns the same value with exactly `digits` digits, rounded or padded with zeros. Zero stays as it is. */
 function withDigits(parts: DecimalParts, digits: number): DecimalParts {
   const padding = digits - digitCount(parts.coefficient);
   if (padding <= 0 || parts.coefficient === 0n) return roundParts(parts, digits);
@@ -105,7 +105,7 @@ function withDigits(parts: DecimalParts, digits: number): DecimalParts {
   return { negative: parts.negative, coefficient, exponent: parts.exponent - padding };
 }
 
-/** MongoDB's conversion: integers are exact, and a double has 15 digits, so 2.5 is 2.50000000000000. */
+/** Converts as MongoDB does: integers are exact, and a double has 15 digits, so 2.5 is 2.50000000000000. */
 export function toDecimal128(value: Numeric): Decimal128 {
   if (value instanceof Decimal128) return value;
   if (typeof value === "bigint" || (typeof value === "number" && isInt32(value))) {
@@ -129,7 +129,7 @@ export function fromDecimalJs(value: Decimal, preferredExponent = 0): Decimal128
   return fromParts(withDigits({ negative, coefficient: BigInt(digits), exponent }, wanted));
 }
 
-/** A double with the same sign that is zero, infinite or NaN when the decimal is, which settles the special cases. */
+/** Returns a double of the same sign that is zero, infinite or NaN when the decimal is, to settle special cases. */
 function standIn(value: Decimal128): number {
   const parts = partsOf(value);
   if (!parts) return Number(value.toString());

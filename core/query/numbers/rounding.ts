@@ -38,7 +38,7 @@ function toBigInt({ negative, coefficient, exponent }: DecimalParts): bigint {
   return (negative ? -coefficient : coefficient) * powerOfTen(exponent);
 }
 
-/** Undefined for NaN and the infinities. */
+/** Returns undefined for NaN and the infinities. */
 export function wholePart(value: Numeric, rounding: Rounding): bigint | undefined {
   if (typeof value === "bigint") return value;
   if (rounding === "down" && !(value instanceof Decimal128)) {
@@ -67,7 +67,7 @@ const TO_WHOLE: Record<Rounding, (value: number) => number> = {
   even: (value) => (Math.abs(value % 1) === 0.5 ? 2 * Math.round(value / 2) : Math.round(value)),
 };
 
-/** Undefined when scaling's own error, or a tie, could change the answer. */
+/** Returns undefined when scaling's own error, or a tie, could change the answer. */
 function roundDoubleQuickly(value: number, places: number, rounding: Rounding): number | undefined {
   if (places === 0) return TO_WHOLE[rounding](value);
   if (places < 0 || places > 15) return undefined;

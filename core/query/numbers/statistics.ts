@@ -48,7 +48,7 @@ export class Sum {
     }
   }
 
-  /** Of the widest type added, or of a wider one if the total needs it. */
+  /** Returns the total in the widest type added, or in a wider one if the total needs it. */
   result(): Numeric {
     const [high, low] = this.pair();
     if (this.decimal) return addDecimals(this.decimal, addDecimals(doubleToDecimal(high), doubleToDecimal(low)));
@@ -58,7 +58,7 @@ export class Sum {
     return fitsLong(exact) ? exact : high;
   }
 
-  /** `[widest BSON type, high, low, decimal?]`, which `merge` takes. */
+  /** Returns `[widest BSON type, high, low, decimal?]`, which `merge` takes. */
   state(): Value {
     const [high, low] = this.pair();
     const state: Value[] = [TYPES_BY_WIDTH[this.width], double(high), double(low)];
@@ -83,7 +83,7 @@ export class Sum {
     if (width > this.width) this.width = width;
   }
 
-  /** Two error-free additions (Dekker's, then Knuth's): the carried error into the value, the value into the total. */
+  /** Makes two error-free additions (Dekker's, then Knuth's): the carried error to the value, and that to the total. */
   private addDouble(value: number): void {
     this.plain += value;
     const addend = value + this.low;
@@ -140,12 +140,12 @@ export class StandardDeviation {
   }
 }
 
-/** NaN for what a percentile skips. */
+/** Returns the number that a percentile ranks, or NaN for a value that it skips. */
 export function rankedNumber(value: Value | undefined): number {
   return isNumeric(value) ? toNumber(value) : Number.NaN;
 }
 
-/** One number for each fraction. Without fractions it is the median, which is no array. */
+/** Returns one number for each fraction. Without fractions it returns the median, which is not in an array. */
 export function percentilesOf(numbers: readonly number[], fractions: readonly number[] | undefined): Value {
   // A typed array sorts sooner, but cannot pause, and puts -0 before 0, where MongoDB leaves them in their order.
   const sortsTyped = numbers.length <= MAX_TYPED_SORT && !numbers.some((number) => Object.is(number, -0));

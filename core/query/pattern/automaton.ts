@@ -7,7 +7,7 @@ import type { Anchor, Node, Pattern, Syntax } from "./syntax.ts";
 
 const library = lazy((): typeof import("re2js") => require("re2js"));
 
-/** Beyond this, spelling and compiling a pattern would itself stall the process. */
+/** With more ranges than this, translating and compiling a pattern would itself stall the process. */
 const MAX_RANGES = 50_000;
 
 const ANCHORS: Record<Anchor, string | undefined> = {
@@ -60,7 +60,7 @@ function tryCompile(source: string): RE2JS | undefined {
 class Translator {
   isExact = true;
   mindsFinalNewline = false;
-  /** The two dialects agree on whether such a pattern matches, but not on what it captures. */
+  /** True if the pattern repeats what may be empty. The dialects then agree on whether it matches, but not on captures. */
   repeatsEmpty = false;
   private groupCount = 0;
   private rangeCount = 0;

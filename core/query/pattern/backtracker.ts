@@ -52,7 +52,7 @@ class Search {
     this.stepsLeft = BASE_STEPS + STEPS_PER_CHARACTER * text.length;
   }
 
-  /** Searches on for a while, and says whether there is more to do. */
+  /** Searches on for a while, and returns true if there is more to do. */
   advance(): boolean {
     const [first] = this.program.instructions;
     const lastStart = first.op === "anchor" && first.anchor === "textStart" ? 0 : this.text.length;
@@ -76,7 +76,7 @@ class Search {
     return this.text.indexOf("\n", failed) + 1 || Number.POSITIVE_INFINITY;
   }
 
-  /** Where a match of the instructions from `entry` ends. A failure leaves the registers as they were. */
+  /** Returns where a match of the instructions from `entry` ends. A failure leaves the registers as they were. */
   private run(entry: number, start: number, depth: number): number {
     const { choices, undoLog, registers } = this;
     const { instructions, entries } = this.program;

@@ -1,3 +1,4 @@
+// Sets of code points, with their case variants and Unicode properties.
 import { lazy, memoize } from "../../base/lazy.ts";
 
 /** Inclusive ranges of code points, in order and apart. */
@@ -14,7 +15,7 @@ const DOTLESS_I = 0x131;
 
 export const ANY: CharacterSet = [[0, LAST_CODE_POINT]];
 
-/** From pairs of characters: "09af" is the digits and a to f. */
+/** Returns the ranges that pairs of characters spell: "09af" is the digits and a to f. */
 export function ranges(pairs: string): CharacterSet {
   const set: [number, number][] = [];
   for (let i = 0; i < pairs.length; i += 2) set.push([pairs.charCodeAt(i), pairs.charCodeAt(i + 1)]);
@@ -57,7 +58,7 @@ export function contains(set: CharacterSet, point: number): boolean {
   return false;
 }
 
-/** One code point that stands for all the cases of a letter. */
+/** Returns one code point that stands for all the cases of a letter. */
 export function foldCase(point: number): number {
   if (point === DOTLESS_I) return point;
   const single = (text: string, otherwise: number): number => {
@@ -100,7 +101,7 @@ const PROPERTY_ALIASES = new Map([
 ]);
 const propertySet = memoize(readFromRuntime);
 
-/** A Unicode category, script or binary property. Undefined if there is none of that name. */
+/** Returns the set of a Unicode category, script or binary property, or undefined if there is none of that name. */
 export function unicodeProperty(name: string): CharacterSet | undefined {
   const members = PROPERTY_ALIASES.get(name) ?? spellProperty(name);
   return members === undefined ? undefined : propertySet(members);
@@ -119,7 +120,7 @@ function spellProperty(name: string): string | undefined {
   return undefined;
 }
 
-/** Every character once, in order. */
+/** Returns a string of every character once, in order. */
 const allCharacters = lazy((): string => {
   const blocks: string[] = [];
   for (let start = 0; start <= LAST_CODE_POINT; start += BLOCK_SIZE) {

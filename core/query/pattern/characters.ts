@@ -116,7 +116,7 @@ export function parseClass(scanner: Scanner, ignoreCase: boolean): CharacterSet 
   return negated ? complement(set) : set;
 }
 
-/** The code points of `\Q...\E`, if that comes next. A stray `\E` quotes nothing. */
+/** Returns the code points of `\Q...\E`, if that comes next. A stray `\E` quotes nothing. */
 export function parseQuoted(scanner: Scanner): number[] | undefined {
   const quoted = scanner.match(/\\Q(.*?)(?:\\E|$)|\\E/sy);
   return quoted ? Array.from(quoted[1] ?? "", (character) => character.codePointAt(0) as number) : undefined;

@@ -116,7 +116,7 @@ class Parser extends Scanner {
     return { kind: "repeat", body, min, max, lazy: this.takes("?") !== this.has("U") };
   }
 
-  /** Undefined for something that only sets flags. */
+  /** Returns undefined for something that only sets flags. */
   private atom(): Node | undefined {
     if (this.match(QUANTIFIER)) invalid("quantifier does not follow a repeatable item");
     if (this.takes("(")) return this.group();

@@ -13,9 +13,9 @@ import { invalid, type Match, type Node, type Pattern, type Syntax } from "./syn
 /** Text that every match starts with. */
 export interface LiteralPrefix {
   readonly text: string;
-  /** It must be at the start of the string. */
+  /** True if the text must be at the start of the string. */
   readonly anchored: boolean;
-  /** The pattern asks for nothing else. */
+  /** True if the pattern asks for nothing else. */
   readonly whole: boolean;
 }
 
@@ -28,7 +28,7 @@ interface Compiled {
 
 const MAX_PATTERN_BYTES = 32764;
 const MAX_CACHED = 200;
-/** In characters of the text times instructions of the pattern. */
+/** The work of a match is measured as the text's characters times the pattern's instructions. */
 const MAX_UNSLICED_WORK = 1_000_000;
 const cache = new Map<string, Compiled>();
 
@@ -40,12 +40,12 @@ export function literalOf({ pattern, flags }: Regex): LiteralPrefix | undefined 
   return compiled(pattern, flags).literal;
 }
 
-/** Like `literalOf`, for a start of ASCII whose letters match in either case. Its text is in lower case. */
+/** Works like `literalOf`, for an ASCII prefix whose letters match in either case. Its text is in lower case. */
 export function foldedLiteralOf({ pattern, flags }: Regex): LiteralPrefix | undefined {
   return compiled(pattern, flags).foldedLiteral;
 }
 
-/** For the engine's scans. */
+/** Returns the pattern as a table of states for the engine's scans, if it can be one. */
 export function stateTableOf({ pattern, flags }: Regex): string | undefined {
   return compiled(pattern, flags).table();
 }
@@ -78,7 +78,7 @@ function onlyCharacter(set: CharacterSet): string | undefined {
   return set.length === 1 && set[0][0] === set[0][1] ? String.fromCodePoint(set[0][0]) : undefined;
 }
 
-/** An ASCII character that is no letter, or a letter of which the set has both cases and no other ASCII. */
+/** Returns the set's one ASCII character in lower case, if it is no letter or the set has both of its cases. */
 function foldedCharacter(set: CharacterSet): string | undefined {
   const ascii = set.filter(([first]) => first < 0x80);
   if (ascii.some(([first, last]) => first !== last)) return undefined;
@@ -137,7 +137,7 @@ function generalPattern(syntax: Syntax, literal: LiteralPrefix | undefined): Pat
 
 const MAX_BUILT_IN_LENGTH = 32;
 
-/** Works like `text.indexOf(wanted, from)`. */
+/** Works like `text.indexOf(wanted, from)`, in linear time. The built-in can take the product of the lengths. */
 export function findText(text: string, wanted: string, from = 0): number {
   if (wanted.length <= MAX_BUILT_IN_LENGTH) return text.indexOf(wanted, from);
   const start = text.indexOf(wanted.slice(0, MAX_BUILT_IN_LENGTH), from);

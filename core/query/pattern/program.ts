@@ -32,7 +32,7 @@ export interface Program {
   readonly groupCount: number;
   /** Where the copy of a group that is called as a subroutine starts. */
   readonly entries: ReadonlyMap<number, number>;
-  /** If it does not match at a position, it does not match further along the same line. */
+  /** True if a failure at one position rules out a match further along the same line. */
   readonly failsByLine: boolean;
 }
 
@@ -200,7 +200,7 @@ class Compiler {
     });
   }
 
-  /** The number of characters that a node matches, or NaN if that varies. */
+  /** Returns the number of characters that a node matches, or NaN if that varies. */
   private lengthOf(node: Node, followsReferences: boolean): number {
     const of = (inner: Node): number => this.lengthOf(inner, followsReferences);
     const shared = (items: readonly Node[]): number => items.map(of).reduce((a, b) => (a === b ? a : Number.NaN));

@@ -9,15 +9,15 @@ import { type CharacterSet, contains, WORD } from "./character-set.ts";
 import type { Anchor, Node } from "./syntax.ts";
 
 const [NO, UNSURE, YES, FIRST_STATE] = [0, 1, 2, 3];
-/** Together these bound the time that a table takes to make. */
+/** Together these limits bound the time that a table takes to make. */
 const MAX_STATES = 128;
 const MAX_NODES = 400;
 const MAX_STEPS = 100_000;
 const NEWLINE = 10;
-/** What comes before the first character, and after the last. */
+/** This stands for the character before the first, and for the one after the last. */
 const EDGE = -1;
 
-/** A place in the pattern. It is left by a character of its set, or without one where its anchor, if any, holds. */
+/** A state of the NFA. It is left by a character of its set, or without one where its anchor, if any, holds. */
 interface Place {
   readonly set?: CharacterSet;
   readonly anchor?: Anchor;
@@ -28,11 +28,11 @@ const MATCHED = 0;
 
 class Places {
   readonly all: Place[] = [{ next: [] }];
-  /** False once the pattern has turned out to need more than a table can do. */
+  /** This turns false once the pattern needs more than a table can do. */
   isExact = true;
   private nodes = 0;
 
-  /** Answers with the place at which the node starts, given the one that follows it. */
+  /** Returns the state at which the node starts, given the state that follows it. */
   link(node: Node, after: number): number {
     if (++this.nodes > MAX_NODES) return this.refuse();
     switch (node.kind) {
@@ -95,7 +95,7 @@ function classify(places: readonly Place[]): { classes: number[]; samples: numbe
   return { classes, samples };
 }
 
-/** The places that the text so far has led to, and its last character. */
+/** A state of the DFA: the NFA states that the text so far has led to, and its last character. */
 interface State {
   readonly reached: readonly number[];
   readonly last: number;
@@ -111,7 +111,7 @@ class States {
     private readonly start: number,
   ) {}
 
-  /** A match may begin at any character. */
+  /** Returns the state or verdict that follows on a character. A match may begin at any character. */
   after({ reached, last }: State, character: number): number {
     if (this.steps > MAX_STEPS) return UNSURE;
     const open = new Set([this.start, ...reached]);
@@ -136,7 +136,7 @@ class States {
   }
 }
 
-/** One byte to a character. Undefined for a pattern that is too large, looks around or refers back. */
+/** Returns the table as latin1 text, or undefined for a pattern that is too large, looks around or refers back. */
 export function stateTable(root: Node): string | undefined {
   const places = new Places();
   const start = places.link(root, MATCHED);

@@ -43,7 +43,7 @@ export function invalid(reason: string): never {
   return fail(51091, `Regular expression is invalid: ${reason}`);
 }
 
-/** A place in a pattern's text. Our own fixed expressions read its tokens; they must be sticky. */
+/** A cursor in a pattern's text. The regular expressions that read its tokens must be sticky. */
 export class Scanner {
   at = 0;
   /** After `(*UCP)`, classes such as `\w` cover all of Unicode and not only ASCII. */

@@ -34,7 +34,7 @@ export function compileUpdateStages(pipeline: Pipeline, context: QueryContext): 
   return (document) => changes.reduce((result, change) => change(result), document);
 }
 
-/** Returns each stage's context. Vacant places cost time, so they are kept only where a later stage may fill them. */
+/** Returns each stage's context. Placeholders cost time, so they are kept only where a later stage may fill them. */
 function contextsOf(pipeline: Pipeline, context: QueryContext): QueryContext[] {
   const lastFilling = pipeline.findLastIndex((stage, at) => at > 0 && mayFill(stage));
   // MongoDB drops fields from a document that is still as it was stored without leaving a trace.

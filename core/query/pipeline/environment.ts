@@ -7,12 +7,12 @@ import type { RowSource } from "../rows/rows.ts";
 import type { MemorySettings } from "../spill/budget.ts";
 import type { Pipeline } from "./stage.ts";
 
-/** What `$lookup` chooses its method by. A view or a missing collection has zero bytes and no indexes. */
+/** The facts by which `$lookup` chooses its method. A view or a missing collection has zero bytes and no indexes. */
 export interface CollectionSummary {
-  /** Estimates will do. */
+  /** The count and the size may be estimates. */
   readonly count: number;
   readonly dataBytes: number;
-  /** As `listIndexes` shows them. */
+  /** The index specs, as `listIndexes` shows them. */
   readonly indexes: readonly Doc[];
   readonly shardKey?: Doc;
 }
@@ -38,7 +38,7 @@ export interface MergeUpdate {
 export interface MergeTarget {
   /** Creates the collection if need be, and gives the first error. If `ordered`, it stops there. */
   insert(documents: Doc[], ordered: boolean): MaybePromise<{ inserted: number; error?: DatabaseError }>;
-  /** Whether a document matched. Throws a write error. */
+  /** Returns true if a document matched. Throws a write error. */
   update(request: MergeUpdate): MaybePromise<boolean>;
 }
 
@@ -57,7 +57,7 @@ export interface PipelineEnvironment extends MemorySettings {
   openReplacement(ns: string): MaybePromise<Replacement>;
   /** Refuses a target that is a view. */
   openMergeTarget(ns: string): MaybePromise<MergeTarget>;
-  /** The documents of a first stage that reports the server's state, such as `$collStats` or `$currentOp`. */
+  /** Returns the documents of a first stage that reports the server's state, such as `$collStats` or `$currentOp`. */
   serverState(stageName: string, operand: Doc): MaybePromise<RowSource>;
 }
 
@@ -65,7 +65,7 @@ function refuse(): never {
   return fail("IllegalOperation", "This stage reaches beyond one shard's collection, so it must run on the router");
 }
 
-/** An environment that reaches nothing but the pipeline's input: a shard's. */
+/** Returns a shard's environment, which reaches nothing but the pipeline's input. */
 export function localEnvironment(
   settings: Pick<PipelineEnvironment, "db" | keyof MemorySettings | "checkInterrupt">,
 ): PipelineEnvironment {

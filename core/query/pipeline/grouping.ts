@@ -24,9 +24,9 @@ import type { PipelineEnvironment } from "./environment.ts";
 import { BATCH_DOCUMENTS, type Batches, batchesOf, type Documents, inBatches, pausing } from "./source.ts";
 
 export interface Grouping {
-  /** What tells groups apart. An array may be reused by the next call. */
+  /** Returns the value that tells groups apart. An array may be reused by the next call. */
   keyOf(document: Doc): Value;
-  /** A new group's `_id`. */
+  /** Returns a new group's `_id`. */
   idOf(key: Value): Value;
   readonly fields: readonly AccumulatedField[];
   readonly collator: Collator | undefined;
@@ -38,7 +38,7 @@ const GROUP_BYTES = 48;
 const ACCUMULATOR_BYTES = 64;
 /** Partial groups are sent on at this size, which also keeps each of them under the limit of a document. */
 const PARTIAL_BUDGET_BYTES = 6 * 1024 * 1024;
-/** For input whose keys hardly repeat. A table this small is collected young, which keeps the heap from growing. */
+/** This budget is for keys that hardly repeat. A table this small is collected young, so the heap does not grow. */
 const SPARSE_BUDGET_BYTES = 256 * 1024;
 const MERGED_BYTES = 32 * 1024;
 const SPARSE_GROUPS_PER_DOCUMENT = 0.9;
@@ -70,7 +70,7 @@ class GroupTable {
     }
   }
 
-  /** The budget for the table that follows this full one. */
+  /** Returns the budget for the table that follows this full one. */
   nextBudget(usualBytes: number): number {
     const isSparse = this.ids.length > SPARSE_GROUPS_PER_DOCUMENT * this.documentCount;
     return isSparse ? Math.min(usualBytes, SPARSE_BUDGET_BYTES) : usualBytes;
@@ -108,12 +108,12 @@ class GroupTable {
   }
 }
 
-/** The grouping that finishes another's partial groups. */
+/** Returns the grouping that finishes another's partial groups. */
 export function mergingOf(grouping: Grouping): Grouping {
   return { ...grouping, keyOf: (document) => document.get("_id") ?? null, idOf: (key) => key, merges: true };
 }
 
-/** Never spills: a full table is sent on, so one `_id` may come several times. */
+/** Emits partial groups and never spills: a full table is sent on, so one `_id` may come several times. */
 export async function* partialGroups(input: RowSource, grouping: Grouping, environment: PipelineEnvironment): Batches {
   const usualBytes = environment.budgetBytes ?? PARTIAL_BUDGET_BYTES;
   let budgetBytes = usualBytes;

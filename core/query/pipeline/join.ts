@@ -20,11 +20,11 @@ import { type Batches, batchesOf, type Documents, sourceOf } from "./source.ts";
 import type { Pipeline } from "./stage.ts";
 import { parseMatch } from "./stages/filtering.ts";
 
-/** What it means for a foreign document to have a value. */
+/** The field of the foreign documents that a join matches on, with its rule of equality. */
 export interface JoinField {
   readonly path: string;
   keysOf(document: Doc): (Value | undefined)[];
-  /** A filter that passes at least the documents that have one of the values. */
+  /** Returns a filter that passes at least the documents that have one of the values. */
   filterFor(values: Value[]): Doc;
 }
 
@@ -63,7 +63,7 @@ function equalityFilters(path: string, values: Value[]): Doc[] {
   return conditions.map((condition) => new Map([[path, condition]]));
 }
 
-/** Equality as a filter has it: an array matches by any element, or whole, and null matches what is missing. */
+/** Returns a field with a filter's equality: an array matches by any element or whole, and null matches missing. */
 export function queriedField(path: string, context: QueryContext): JoinField {
   const parts = splitPath(path);
   const isNull = compileFilter({ kind: "compare", path, operator: "$eq", value: null }, context);
@@ -87,7 +87,7 @@ function arraysAt(value: Value | undefined, parts: readonly string[], depth: num
   return [...picked, ...value.filter(isDoc).flatMap((item) => arraysAt(item, parts, depth))];
 }
 
-/** Equality as `$eq` in an expression has it. */
+/** Returns a field with the equality of `$eq` in an expression. */
 export function evaluatedField(path: string, context: QueryContext): JoinField {
   const evaluate = compileExpression(pathOf(path), context);
   const isQueryable = (value: Value): boolean => !Array.isArray(value) && !isNullish(value);
@@ -159,7 +159,7 @@ export class Join {
 
   constructor(
     private readonly foreign: Foreign,
-    /** The documents to choose from are the output of these. */
+    /** The join chooses among the documents that these stages emit. */
     private readonly stages: Pipeline,
     private readonly field: JoinField,
     private readonly environment: PipelineEnvironment,
@@ -182,7 +182,7 @@ export class Join {
     }
   }
 
-  /** Each document that has any of the values, once. */
+  /** Yields, once each, the documents that have any of the values. */
   *matches(values: Value[]): Documents {
     const { table } = this;
     const positions = values.length === 1 ? table.positionsOf(values[0]) : yield* table.positionsOfAny(values);

@@ -18,7 +18,7 @@ export function requireDoc(value: Value | undefined, owner: string, code: Code =
   return isDoc(value) ? value : fail(code, `${owner} must be an object, but found ${typeName(value)}`);
 }
 
-/** The value, if it is a number of any type with no fraction that fits 64 bits. */
+/** Returns the value, if it is a number of any type with no fraction that fits 64 bits. */
 export function wholeNumber(value: Value | undefined): number | undefined {
   if (!isNumeric(value)) return undefined;
   const number = toNumber(value);

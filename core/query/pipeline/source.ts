@@ -31,7 +31,7 @@ export function pause(environment: PipelineEnvironment): MaybePromise<void> {
   return mustYield() ? nextTurn().then(() => environment.checkInterrupt()) : environment.checkInterrupt();
 }
 
-/** Gives a source's rows in batches that are not large, pausing before each. Only the last is empty. */
+/** Emits a source's rows in batches that are not large, pausing before each. Only the last is empty. */
 export class PacedSource implements RowSource {
   isDone = false;
   private rows: Rows = NO_ROWS;
@@ -148,7 +148,7 @@ export function* pausing<T>(steps: Sliced<T>): Generator<Doc[], T> {
   }
 }
 
-/** Closing it runs the generator's `finally` blocks, and closes the input that the generator reads. */
+/** Returns a source of the generator's batches. Closing it runs the generator's `finally` and closes `input`. */
 export function generate(batches: Batches | Generator<Doc[], void>, input?: RowSource): RowSource {
   const source = {
     isDone: false,

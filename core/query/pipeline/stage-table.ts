@@ -44,7 +44,7 @@ const DEFINITIONS: { readonly [Kind in Stage["kind"]]: StageDefinition<StageOf<K
   window: WINDOW,
 };
 
-/** MongoDB has these, and Shardlite does not. */
+/** MongoDB has these stages, and Shardlite does not. */
 const UNSUPPORTED_STAGES = [
   "$listCatalog",
   "$listSampledQueries",

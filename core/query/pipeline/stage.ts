@@ -113,7 +113,7 @@ export interface Densify {
 }
 
 export interface Lookup {
-  /** Absent if the sub-pipeline starts with `$documents`. */
+  /** There is no collection if the sub-pipeline starts with `$documents`. */
   readonly collection?: CollectionName;
   readonly as: Path;
   readonly bindings: Bindings;

@@ -40,7 +40,7 @@ export interface Access {
   readonly sorted: boolean;
   /** The parts of the scan, if each is in order and the whole is not. */
   readonly mergeInputs?: readonly IndexScan[];
-  /** A guess: the higher, the fewer keys. Zero is the whole of an index that holds every document. */
+  /** A guess at how few keys are read: higher is fewer. Zero is the whole of an index that holds every document. */
   readonly narrowness: number;
 }
 
@@ -52,7 +52,7 @@ export type SearchPlanner = (
   rangePlans: (request: AccessRequest) => Plan[],
 ) => Plan | undefined;
 
-/** The narrowness of at most one document for each value asked for. */
+/** The selectivity of a lookup that finds at most one document for each value. */
 export const UNIQUE_LOOKUP = 1000;
 
 /** How many scans a sort may merge. */
@@ -117,7 +117,7 @@ export function accessesWithin(
   return [{ scan: new BoundedScan(index, ranges, direction < 0, bounds), exact, sorted, mergeInputs, narrowness }];
 }
 
-/** A scan for each combination of the leading fields' single values, if that puts each in the sort's order. */
+/** Returns a scan for each combination of the leading fields' single values, if that puts each in the sort's order. */
 function mergeInputsOf(
   index: PlannedIndex,
   layout: KeyLayout,
@@ -152,7 +152,7 @@ function holdsThroughout(definition: IndexDefinition, condition: Condition, coll
   return implies(conjunctsOf(partial.condition), condition, implicationTraits(collator, definition.collator));
 }
 
-/** 1 or -1 if a forward or a backward scan gives the sort's order, and otherwise 0. */
+/** Returns 1 or -1 if a forward or a backward scan gives the sort's order, and otherwise 0. */
 export function sortDirection(layout: KeyLayout, bounds: readonly FieldBounds[], sort: Sort): number {
   let direction = 0;
   let next = 0;

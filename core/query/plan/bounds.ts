@@ -32,22 +32,22 @@ import {
 } from "./intervals.ts";
 
 export interface Bounds {
-  /** A document that matches has a key in here. */
+  /** Every document that matches has a key in these intervals. */
   readonly intervals: Intervals;
-  /** Whether a document with a key in there matches. */
+  /** True if every document with a key in the intervals matches. */
   readonly exact: boolean;
-  /** Set where a match has the field although the intervals include null. */
+  /** True if a match has the field although the intervals include null. */
   readonly present?: boolean;
 }
 
 /** What the keys of a field are like. */
 export interface FieldTraits {
   readonly collator: Collator | undefined;
-  /** Whether the query compares strings as the keys do. */
+  /** True if the query compares strings as the keys do. */
   readonly sameCollation: boolean;
-  /** Whether there may be arrays anywhere along the path. */
+  /** True if there may be arrays anywhere along the path. */
   readonly multikey: boolean;
-  /** Whether there may be arrays before its last part. A null key then also stands for elements that no test sees. */
+  /** True if there may be arrays before the path's last part. A null key then also stands for elements without it. */
   readonly underArray: boolean;
 }
 
@@ -155,7 +155,7 @@ function inequalityBounds(operator: ComparisonOperator, value: Value, traits: Fi
   };
 }
 
-/** For a field without arrays. */
+/** Returns the bounds of a comparison in `$expr`. They hold only for a field without arrays. */
 export function expressionBounds({ operator, value }: ExpressionComparison, traits: FieldTraits): Bounds {
   if (isNullish(value) || (!traits.sameCollation && isCollatable(value))) return unbounded(false);
   const same = point(collate(value, traits.collator));

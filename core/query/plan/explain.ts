@@ -17,7 +17,7 @@ export interface ExplainedQuery {
   readonly hint?: Doc | string;
   readonly skip?: number;
   readonly limit?: number;
-  /** Whether the shard hides orphans. */
+  /** True if the shard hides orphans. */
   readonly shardFilter?: boolean;
 }
 
@@ -160,7 +160,7 @@ function projectionStage({ covered }: Plan, projection: Doc): string {
   return covered ? "PROJECTION_COVERED" : "PROJECTION_SIMPLE";
 }
 
-/** The filter with its implied `$eq` and `$and` written out, as `parsedQuery` shows it. */
+/** Returns the filter with its implied `$eq` and `$and` written out, as `parsedQuery` shows it. */
 export function spellOut(filter: Doc): Doc {
   const clauses = [...filter].flatMap(([name, operand]) =>
     clausesOf(name, operand).map((each) => new Map([[name, each]])),
@@ -205,7 +205,7 @@ function isIdIndex(definition: IndexDefinition | undefined): boolean {
   return definition?.name === ID_INDEX_NAME;
 }
 
-/** Whether a find's lookup in this index gives at most one document, with nothing to compute. */
+/** Returns true if a find's lookup in this index gives at most one document, with nothing to compute. */
 function isExpress(definition: IndexDefinition, { sort, limit, projection }: ExplainedQuery): boolean {
   if (projection && !isSimpleProjection(projection)) return false;
   if (isIdIndex(definition)) return true;

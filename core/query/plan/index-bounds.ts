@@ -31,27 +31,27 @@ export interface KeyLayout {
   readonly arrayPaths: ReadonlySet<string>;
   readonly collator: Collator | undefined;
   readonly sameCollation: boolean;
-  /** Whether keys for missing fields are left out. */
+  /** True if keys for missing fields are left out. */
   readonly sparse: boolean;
 }
 
 export interface FieldBounds {
   readonly field: IndexField;
-  /** Undefined when any key may match. */
+  /** The intervals are undefined when any key may match. */
   intervals: Intervals | undefined;
   /** The filter's conditions that hold for every key in the intervals. */
   readonly settled: Condition[];
   /** The conditions that the intervals were made of. */
   readonly sources: Condition[];
-  /** Whether every match has the field. */
+  /** True if every match has the field. */
   present: boolean;
 }
 
 export interface Ranges {
   readonly ranges: KeyRange[];
-  /** How many leading fields they narrow. */
+  /** How many leading fields the ranges narrow. */
   readonly depth: number;
-  /** How many of those they narrow to single values. */
+  /** How many of those fields they narrow to single values. */
   readonly pointDepth: number;
 }
 
@@ -78,12 +78,12 @@ export function hasArrays(field: IndexField, arrayPaths: ReadonlySet<string>): b
   return arrayPaths.size > 0 && field.prefixes.some((prefix) => arrayPaths.has(prefix));
 }
 
-/** Whether a part of the path may name an element of an array. */
+/** Returns true if a part of the path may name an element of an array. */
 export function isPositional({ parts, prefixes }: IndexField, arrayPaths: ReadonlySet<string>): boolean {
   return parts.some((part, i) => i > 0 && isPosition(part) && arrayPaths.has(prefixes[i - 1]));
 }
 
-/** The predicates on the field, with their bounds. Where only some may be usable, the narrowest come first. */
+/** Returns the predicates on the field, with their bounds. Where only some may be usable, the narrowest come first. */
 function boundPredicates(
   layout: KeyLayout,
   field: IndexField,
@@ -138,7 +138,7 @@ function hashPoints(intervals: Intervals | undefined): Intervals | undefined {
   return intervals?.every(isPoint) ? unite(intervals.map(({ low }) => point(hashValue(low.value)))) : undefined;
 }
 
-/** A range for each combination of the leading fields' single values and the next field's intervals. */
+/** Returns a range for each combination of the leading fields' single values and the next field's intervals. */
 export function rangesOf(bounds: readonly FieldBounds[]): Ranges {
   if (bounds.some(({ intervals }) => intervals?.length === 0)) {
     return { ranges: [], depth: bounds.length, pointDepth: bounds.length };

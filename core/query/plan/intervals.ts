@@ -23,7 +23,7 @@ export interface Edge {
   readonly value: Value;
   readonly key: Key;
   readonly after: boolean;
-  /** Orders edges. */
+  /** The key of the edge itself, by which edges are ordered. */
   readonly place: Key;
 }
 
@@ -32,7 +32,7 @@ export interface Interval {
   readonly high: Edge;
 }
 
-/** Ascending and disjoint, and none is empty. */
+/** A set of values, as intervals that are ascending, disjoint and not empty. */
 export type Intervals = readonly Interval[];
 
 export function before(value: Value, key = encodeKey(value)): Edge {
@@ -75,7 +75,7 @@ export function isSubset(inner: Intervals, outer: Intervals): boolean {
   return intersect(inner, complement(outer)).length === 0;
 }
 
-/** The union of intervals in any order. */
+/** Returns the union of intervals in any order. */
 export function unite(intervals: readonly Interval[]): Intervals {
   if (intervals.length < 2) return intervals;
   const united: Interval[] = [];
@@ -116,7 +116,7 @@ export function complement(intervals: Intervals): Intervals {
   return gaps;
 }
 
-/** The interval's keys in a field of this direction, behind the keys of the fields before it. */
+/** Returns the interval's keys in a field of this direction, behind the keys of the fields before it. */
 export function rangeOf(prefix: Key, { low, high }: Interval, descending: boolean): KeyRange {
   if (!descending) return { low: prefix + low.place, high: prefix + high.place };
   return { low: prefix + invertedPlace(high), high: prefix + invertedPlace(low) };
@@ -126,7 +126,7 @@ function invertedPlace(edge: Edge): Key {
   return edge.after ? invertKey(edge.key) : invertKey(edge.key) + AFTER;
 }
 
-/** As `explain` shows them, in the order of the scan: `[1, 5)`. */
+/** Returns the intervals as `explain` shows them, in the order of the scan: `[1, 5)`. */
 export function describeIntervals(intervals: Intervals, backward: boolean): string[] {
   if (!backward) return intervals.map(({ low, high }) => describe(low, !low.after, high, high.after));
   return intervals.map(({ low, high }) => describe(high, high.after, low, !low.after)).reverse();

@@ -31,25 +31,22 @@ export interface PlannedIndex {
 /** A walk over ranges of one index. */
 export interface IndexScan {
   readonly index: PlannedIndex;
-  /** Ascending and disjoint, in the index's own byte order. */
+  /** The ranges are ascending and disjoint, in the index's own byte order. */
   readonly ranges: readonly KeyRange[];
   readonly reverse: boolean;
   /** Returns the bounds for each field, as `explain` shows them. */
   describeBounds(): Doc;
-  /** The stages that `explain` shows in place of a plain index scan, given that scan's. */
+  /** Returns the stages that `explain` shows in place of a plain index scan, given that scan's. */
   describeStages?(indexScan: Doc): Doc;
 }
 
 /** What a search may read of the index of its plan's first scan. The data may change between any two of its steps. */
 export interface IndexReader {
-  /** Whether there has been a write since the search began. */
+  /** True if there has been a write since the search began. */
   readonly mayBeStale: boolean;
-  /**
-   * The entries in the range, in order, a few thousand at a time. `index` may name
-   * that of another of the plan's scans.
-   */
+  /** Returns the range's entries in order, a few thousand at a time. `index` may be that of another scan. */
   entries(range: KeyRange, index?: PlannedIndex): Iterable<readonly IndexEntry[]>;
-  /** Undefined if the record has been deleted. */
+  /** Returns the record's document, or undefined if the record has been deleted. */
   document(recordKey: RecordKey, only?: ReadonlySet<string>): Doc | undefined;
 }
 
@@ -64,25 +61,25 @@ export interface Plan {
    * step does a bounded piece of work, and may find nothing. A record comes once. The filter and the sort follow.
    */
   readonly search?: (reader: IndexReader) => Iterable<readonly Hit[]>;
-  /** Whether the search would find the document, where the filter takes that for granted. */
+  /** Returns true if the search would find the document, where the filter takes that for granted. */
   readonly finds?: (document: Doc) => boolean;
   /** What `explain` calls a search that fetches its own documents. */
   readonly searchStage?: string;
   /** The metadata that is the first field of the sort, if the search gives its hits in that order. */
   readonly leadsWith?: string;
-  /** None is a collection scan. Several are a union, in which a record counts once. */
+  /** No scans mean a collection scan. Several are a union, in which a record counts once. */
   readonly scans: readonly IndexScan[];
-  /** Whether nothing can match, so that not even the collection is scanned. */
+  /** True if nothing can match, so that not even the collection is scanned. */
   readonly isEmpty?: boolean;
-  /** Whether a collection scan runs backward. */
+  /** True if a collection scan runs backward. */
   readonly reverse: boolean;
-  /** Whether the ranges hold only matches, so that the filter need not run. */
+  /** True if the ranges hold only matches, so that the filter need not run. */
   readonly exact: boolean;
-  /** Whether records arrive in the order that was asked for. */
+  /** True if records arrive in the order that was asked for. */
   readonly sorted: boolean;
   /** If set, the order comes from merging these, which share out the scans' ranges and are each in order. */
   readonly mergeInputs?: readonly IndexScan[];
-  /** Whether the one index has every field that the filter, the sort and the projection read. */
+  /** True if the one index has every field that the filter, the sort and the projection read. */
   readonly covered: boolean;
   /** Conditions of the filter that the one index's keys decide, so that a record that fails them need not be read. */
   readonly indexConditions?: readonly Condition[];

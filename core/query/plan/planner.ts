@@ -20,7 +20,7 @@ import { boundFields, hasArrays } from "./index-bounds.ts";
 import type { Plan, PlannedIndex, PlannerQuery } from "./plan.ts";
 import { branchesOf, conjunctionOf, conjunctsOf, costOfBranches, widthOf } from "./predicates.ts";
 
-/** Indexes to read, one or a union. */
+/** A candidate plan, which reads one index or a union of several. */
 interface Candidate extends Omit<Access, "scan"> {
   readonly accesses: readonly Access[];
 }

@@ -11,9 +11,9 @@ export interface Predicate {
   readonly condition: Condition;
   /** The `$elemMatch` operators around it, outermost first. */
   readonly scopes: readonly Scope[];
-  /** Whether it tests one element of the array at the path, as it is. */
+  /** True if the condition tests one element of the array at the path, as it is. */
   readonly onElement: boolean;
-  /** Set when the condition is an `$expr`, of which this is a part. */
+  /** The part of an `$expr` condition that this predicate stands for. */
   readonly comparison?: ExpressionComparison;
 }
 
@@ -60,7 +60,7 @@ export function branchesOf({ conditions }: Conjunction, choice: Condition & { ki
   return choice.children.map((branch) => conjunctionOf({ kind: "and", children: [branch, ...rest] }));
 }
 
-/** Always holds, but no bounds settle it, so a plan that lost a condition to it is not exact. */
+/** This condition always holds, but no bounds settle it, so a plan that has it in place of another is not exact. */
 const OPAQUE: Condition = { kind: "not", child: { kind: "or", children: [] } };
 
 function sealed(condition: Condition): Condition {

@@ -13,7 +13,7 @@ const fieldsByPattern = new WeakMap<Doc, IndexField[]>();
 /** A filter with more values or branches than this reaches most shards anyway, and is not worth narrowing down. */
 const MAX_TARGETING_WORK = 10_000;
 
-/** Ascending and disjoint: all keys if the filter says nothing of them, and none if nothing can match. */
+/** Returns ascending, disjoint ranges: all keys if the filter says nothing of them, and none if nothing can match. */
 export function shardKeyRanges(condition: Condition, keyPattern: Doc, collator?: Collator): KeyRange[] {
   let fields = fieldsByPattern.get(keyPattern);
   if (!fields) {

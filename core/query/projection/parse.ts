@@ -104,7 +104,7 @@ class ProjectionParser {
   private readonly claimed = new FieldTree();
   private readonly fields: ProjectedField[] = [];
   private readonly operators = new Set<"$" | "$slice" | "$elemMatch" | "$meta">();
-  /** Undefined while nothing has decided it. `_id` and find's operators go with either kind. */
+  /** This is undefined until a field decides the kind. `_id` and find's operators go with either kind. */
   private includes: boolean | undefined;
 
   constructor(private readonly isFind: boolean) {}

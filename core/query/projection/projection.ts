@@ -13,9 +13,9 @@ import { amend, type Compute, FieldTree, include } from "./tree.ts";
 
 export interface Projection {
   readonly apply: (document: Doc) => Doc;
-  /** The top-level fields that it reads; undefined when it may read any. */
+  /** The top-level fields that the projection reads, or undefined if it may read any. */
   readonly fields: ReadonlySet<string> | undefined;
-  /** Set when it only keeps, or only drops, these paths. `_id` is spelled out. */
+  /** This is set when the projection only keeps, or only drops, these paths. `_id` is spelled out. */
   readonly plain?: { readonly include: boolean; readonly paths: string[] };
 }
 

@@ -13,7 +13,7 @@ export type ProjectionEntry = true | Compute | FieldTree;
 
 export class FieldTree {
   readonly entries = new Map<string, ProjectionEntry>();
-  /** Whether anything at or below this level is computed. */
+  /** True if anything at or below this level is computed. */
   computes = false;
 
   constructor(readonly vacancies?: QueryContext["vacancies"]) {}

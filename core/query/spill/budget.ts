@@ -10,7 +10,7 @@ export const MAX_VALUE_BYTES = 3 * MEMORY_LIMIT_BYTES;
 /** A stage that may spill does so sooner: several run at once, and the heap grows to a multiple of what is live. */
 const SPILL_BYTES = 24 * 1024 * 1024;
 
-/** What a stage that is already spilling buffers of encoded records. It fits a buffer that has doubled to 8 MB. */
+/** A stage that is already spilling buffers this many bytes of records. They fit a buffer that has doubled to 8 MB. */
 export const SPILL_BUFFER_BYTES = 7 * 1024 * 1024;
 
 export interface MemorySettings {
@@ -33,7 +33,7 @@ export function requireDiskUse(settings: MemorySettings, work: string): void {
   );
 }
 
-/** Roughly the heap bytes that a value holds on to. */
+/** Returns roughly the heap bytes that a value holds on to. */
 export function heapSize(value: Value | undefined): number {
   if (typeof value === "string") return 16 + value.length;
   if (typeof value !== "object" || value === null) return 8;
@@ -61,9 +61,9 @@ interface Pool {
 
 const MEGABYTE = 1024 * 1024;
 
-/** Sorts and groups that are still reading their input. A burst of them all runs at once. */
+/** The pool of the sorts and groups that are still reading their input. A burst of them all runs at once. */
 export const GATHERING: Pool = { maxBytes: 192 * MEGABYTE, leastBytes: MEGABYTE, bytes: 0 };
-/** Finished sorts and groups, which stay for as long as their cursors are idle. */
+/** The pool of finished sorts and groups, which stay for as long as their cursors are idle. */
 export const SORTS_AND_GROUPS: Pool = { maxBytes: 32 * MEGABYTE, leastBytes: MEGABYTE / 4, bytes: 0 };
 /** This pool is larger because its documents are read many times, and each shard of one join has a table of its own. */
 export const JOINS_AND_WINDOWS: Pool = { maxBytes: 96 * MEGABYTE, leastBytes: MEGABYTE / 4, bytes: 0 };

@@ -15,7 +15,7 @@ type Directions = readonly { readonly descending: boolean }[];
 
 export interface DocumentOrder {
   readonly fields: Directions;
-  /** One value for each of `fields`. */
+  /** Returns one value for each of `fields`. */
   values(document: Doc): Value[];
   readonly collator: Collator | undefined;
 }
@@ -37,7 +37,7 @@ export function compareSortValues(left: Value[], right: Value[], fields: Directi
   return 0;
 }
 
-/** Stable. Add every document, `finish`, read `sorted`, then `close`. */
+/** A stable sorter. Add every document, call `finish`, read `sorted`, then call `close`. */
 export class DocumentSorter {
   count = 0;
   private entries: Entry[] = [];

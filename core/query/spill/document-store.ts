@@ -1,3 +1,4 @@
+// The documents that a join or a window holds, in memory or on disk.
 import { decode } from "../../base/decode.ts";
 import type { Doc } from "../../base/values.ts";
 import { packMetadata, unpackMetadata } from "../annotations.ts";

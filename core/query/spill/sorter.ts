@@ -23,7 +23,7 @@ const RECORD_OVERHEAD_BYTES = 48;
 /** The lengths of a spilled record's key and bytes. */
 const HEADER_BYTES = 8;
 const READ_BYTES = 32 * 1024;
-/** It fits an arena that has doubled to 16 MB. Each doubling leaves as much again to the collector. */
+/** A run of this size fits an arena that has doubled to 16 MB. Each doubling leaves as much again to the collector. */
 const RUN_BYTES = 15 * 1024 * 1024;
 const MIN_PRUNED_RECORDS = 64;
 
@@ -81,7 +81,7 @@ function precedes(run: Run, other: Run): boolean {
 
 /** Add every record, with `makeRoom` whenever it `isFull`. Then `finish`, call `next` until it ends, and `close`. */
 export class Sorter {
-  /** Whether it has used the disk. */
+  /** True once the sorter has used the disk. */
   spilled = false;
   private readonly limit: number;
   private readonly budgetBytes: number;
@@ -90,7 +90,7 @@ export class Sorter {
   private bounds = [0];
   private arena = new BsonWriter(1024);
   private heldBytes = 0;
-  /** Whether other stages have left no room for what it holds. */
+  /** True if other stages have left no room for what the sorter holds. */
   private isCrowded = false;
   /** With a limit, no later record at or above this key can be among the lowest. */
   private cutoff: Key | undefined;
@@ -108,12 +108,12 @@ export class Sorter {
     this.budgetBytes = options.allowDiskUse ? Math.min(budgetOf(options), RUN_BYTES) : budgetOf(options);
   }
 
-  /** Whether `add` would keep a record of this key, so that a caller need not make the bytes of the others. */
+  /** Returns true if `add` would keep a record of this key, so that a caller need not make the bytes of the others. */
   wants(key: Key): boolean {
     return this.cutoff === undefined || key < this.cutoff;
   }
 
-  /** The bytes are copied. */
+  /** Adds a record, and copies its bytes. */
   add(key: Key, bytes: Uint8Array): void {
     if (this.wants(key)) this.hold(key, bytes);
   }
@@ -182,7 +182,7 @@ export class Sorter {
     this.gathered.release();
   }
 
-  /** The indexes of the wanted records in memory, in order. */
+  /** Returns the indexes of the wanted records in memory, in order. */
   private *sortHeld(): Sliced<number[]> {
     const { keys } = this;
     const indexes = keys.map((_, index) => index);

@@ -1,3 +1,4 @@
+// The temporary file of a stage that spills. Its failures become errors with a code.
 import type { Disk, DiskFile } from "../../../bindings/host/disk.ts";
 import { hasSystemCode } from "../../../bindings/host/system-error.ts";
 import { BsonWriter } from "../../base/encode.ts";

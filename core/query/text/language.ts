@@ -30,7 +30,7 @@ function wordsOf(text: string, keepsApostrophes: boolean): string[] {
   return text.match(keepsApostrophes ? patterns().wordWithApostrophes : patterns().word) ?? [];
 }
 
-/** Unicode's simple case folding: one character for one. */
+/** Applies Unicode's simple case folding, which maps one character to one. */
 export function foldCase(text: string, isTurkish: boolean): string {
   const prepared = isTurkish ? text.replaceAll("I", "ı").replaceAll("İ", "i") : text;
   if (!NOT_ASCII.test(prepared)) return prepared.toLowerCase();
@@ -87,12 +87,12 @@ const HUNGARIAN_SWAPS: Readonly<Record<string, string>> = { ő: "õ", õ: "ő", 
 export class Language {
   private readonly stem = lazy(() => stemmerOf(this.name));
   private readonly stopWords = lazy(() => stopWordsOf(this.name));
-  /** What each word comes to, for each of the four sensitivities. Stemming is slow. */
+  /** Caches each word's stem, for each of the four sensitivities, because stemming is slow. */
   private readonly remembered = Array.from({ length: 4 }, () => new Map<string, Stem>());
 
   constructor(readonly name: LanguageName) {}
 
-  /** The stems of the text's words, in order. */
+  /** Returns the stems of the text's words, in order. */
   terms(text: string, sensitivity: Sensitivity, keepsStopWords = false): string[] {
     const remembered = this.remembered[Number(sensitivity.caseSensitive) + 2 * Number(sensitivity.diacriticSensitive)];
     const terms: string[] = [];
@@ -110,7 +110,7 @@ export class Language {
     return terms;
   }
 
-  /** The form in which phrases are compared. */
+  /** Returns the form in which phrases are compared. */
   fold(text: string, { caseSensitive, diacriticSensitive }: Sensitivity): string {
     const cased = caseSensitive ? text : foldCase(text, this.name === "turkish");
     return diacriticSensitive ? cased : removeDiacritics(cased);
@@ -132,7 +132,7 @@ const languages = lazy((): ReadonlyMap<string, Language> => {
   return byName;
 });
 
-/** By its name or its two-letter code, in any case. */
+/** Returns the language with this name or two-letter code, in any case. */
 export function findLanguage(name: string): Language | undefined {
   return languages().get(name.toLowerCase());
 }

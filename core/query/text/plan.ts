@@ -106,7 +106,7 @@ interface Postings {
 class TextScan implements IndexScan {
   readonly reverse = false;
   readonly ranges: readonly KeyRange[];
-  /** In the order of the search's terms. */
+  /** These ranges are in the order of the search's terms. */
   private readonly termRanges: readonly KeyRange[];
 
   constructor(

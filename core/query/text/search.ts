@@ -35,7 +35,7 @@ function splitSearch(text: string): { wanted: Side; negated: Side } {
 export class TextSearch {
   /** The terms to look up, in the order in which their scores add up. */
   readonly indexTerms: ReadonlySet<string>;
-  /** Whether every document with one of those terms matches. */
+  /** True if every document with one of those terms matches. */
   readonly isDecidedByIndex: boolean;
   private readonly sensitivity: Sensitivity;
   private readonly isSensitive: boolean;
@@ -81,7 +81,7 @@ export class TextSearch {
     return this.foundByTerms || passages.some(isIndexed);
   }
 
-  /** As `explain` shows it. */
+  /** Returns the parsed search as `explain` shows it. */
   describe(): Doc {
     const { terms, negatedTerms, phrases, negatedPhrases } = this;
     return doc({ terms: [...terms], negatedTerms: [...negatedTerms], phrases, negatedPhrases });

@@ -1,3 +1,4 @@
+// The update operators on arrays.
 import type { Collator } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";

@@ -10,14 +10,14 @@ import { type Doc, doc, isDoc, type Numeric, toNumber, type Value } from "../../
 import type { Modifier } from "./modifier.ts";
 import { POSITIONAL, type UpdateBranch } from "./tree.ts";
 
-/** Which changed fields are described from within: it gives such a field's own guide, and nothing for the rest. */
+/** Returns a changed field's own guide if the diff describes it from within, and undefined if it is written whole. */
 export type DiffGuide = (name: string, before: Doc | Value[], after: Value) => DiffGuide | undefined;
 
 type PathPart = string | number;
 
 /**
- * Undefined when nothing differs, or when no diff can say it because it would have to name a repeated field. Without a
- * guide, each field is described in whichever way is shorter.
+ * Returns undefined when nothing differs, or when a diff would have to name a repeated field. Without a guide,
+ * each field is described in whichever way is shorter.
  */
 export function diffDocuments(before: Doc, after: Doc, guide?: DiffGuide): Doc | undefined {
   const [deleted, updated, inserted, nested]: Doc[] = [new Map(), new Map(), new Map(), new Map()];
@@ -104,7 +104,7 @@ function applyArrayDiff(array: Value[], diff: Doc): Value[] {
   return result;
 }
 
-/** A change event's `updateDescription`. Expanded events also have `disambiguatedPaths`. */
+/** Returns a change event's `updateDescription`. Expanded events also have `disambiguatedPaths`. */
 export function describeUpdate(diff: Doc, expanded = false): Doc {
   const updatedFields: Doc = new Map();
   const removedFields: string[] = [];
@@ -139,6 +139,7 @@ function isAmbiguous(part: PathPart, position: number): boolean {
   return typeof part === "string" && (part.includes(".") || (position > 0 && indexOfPart(part) !== undefined));
 }
 
+// A guide makes a diff as fine as the one that MongoDB's oplog, and so a change event, has for the same operators.
 const WHOLE_VALUES: DiffGuide = () => undefined;
 
 /** A diff enters a field where the update's paths do, and an array that was only appended to. */

@@ -53,13 +53,13 @@ export function checkUpsertCondition(condition: Condition): void {
   }
 }
 
-/** The document that an operator or pipeline upsert starts from. */
+/** Returns the document that an operator or pipeline upsert starts from. */
 export function seedDocument(condition: Condition): Doc {
   checkUpsertCondition(condition);
   return buildDocument(equalitiesOf(condition));
 }
 
-/** The document that a replacing upsert starts from: it takes only `_id` from the filter. */
+/** Returns the document that a replacing upsert starts from: it takes only `_id` from the filter. */
 export function seedId(condition: Condition): Doc {
   checkUpsertCondition(condition);
   const equalities = equalitiesOf(condition);

@@ -126,7 +126,7 @@ function compileBitStep(name: string, mask: Value): (value: Integer) => Integer 
   return (value) => operation(value, mask);
 }
 
-/** Checks a `$rename` operand and gives the destination's path. */
+/** Checks a `$rename` operand and returns the destination's path. */
 export function parseDestination(from: string, to: Value): string[] {
   const shown = `${from}: ${formatValue(to)}`;
   if (typeof to !== "string") fail("BadValue", `The 'to' field for $rename must be a string: ${shown}`);

@@ -6,7 +6,7 @@ import type { QueryContext } from "../context.ts";
 export interface UpdateTime {
   date(): DateTime;
   timestamp(): Timestamp;
-  /** Whether a replacement's empty timestamps stay empty. */
+  /** True if a replacement's empty timestamps stay empty. */
   readonly keepEmptyTimestamps?: boolean;
 }
 
@@ -26,9 +26,9 @@ export interface ModifierContext {
 
 /** One operator on one path. */
 export interface Modifier {
-  /** It creates nothing, yet a path that runs into a scalar is an error. */
+  /** True if a path that runs into a scalar is an error, although the modifier creates nothing. */
   readonly needsViablePath?: boolean;
-  /** When it appends to an array at least this long, the oplog names only the new elements. */
+  /** When the modifier appends to an array at least this long, the oplog names only the new elements. */
   readonly logsAppendsFrom?: number;
   apply(current: Value | undefined, site: ModifierContext): ModifierResult;
 }

@@ -215,7 +215,7 @@ function topLevelNames(spec: Doc): string[] {
   });
 }
 
-/** MongoDB's parser forgets the path of this one. */
+/** Returns true for `$all: []`, whose path MongoDB's parser forgets. */
 function isEmptyAll(operand: Value): boolean {
   const values = isDoc(operand) && operand.size === 1 ? operand.get("$all") : undefined;
   return Array.isArray(values) && values.length === 0;

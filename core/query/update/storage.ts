@@ -95,7 +95,7 @@ export function withIdFirst(document: Doc, id: Value): Doc {
   return result;
 }
 
-/** How an error names the document at fault. */
+/** Returns the words by which an error names the document at fault. */
 export function describeId(document: Doc): string {
   return document.has("_id") ? `_id: ${formatValue(document.get("_id"))}` : "no id";
 }

@@ -5,7 +5,7 @@ import { compareStrings } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isPosition } from "../paths.ts";
 
-/** Its children are field names, indexes and `$` (`fields`), or `$[]` and `$[identifier]` (`elements`). */
+/** A node whose children are field names, indexes and `$` (`fields`), or `$[]` and `$[identifier]` (`elements`). */
 export interface UpdateBranch {
   readonly kind: "fields" | "elements";
   children: Map<string, UpdateNode>;
@@ -87,7 +87,7 @@ export function mergeNodes(left: UpdateNode | undefined, right: UpdateNode, path
   return { kind: left.kind, children: inOrder(children) };
 }
 
-/** The branch's children, with `$` replaced by the index that the query matched. */
+/** Returns the branch's children, with `$` replaced by the index that the query matched. */
 export function resolvePositional(branch: UpdateBranch, position: number, path: string): Map<string, UpdateNode> {
   const children = new Map(branch.children);
   const index = String(position);

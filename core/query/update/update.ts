@@ -16,14 +16,14 @@ import { checkId, checkName, WriteBudget, withIdFirst } from "./storage.ts";
 
 export type { UpdateTime };
 
-/** Results are fit to store, but for their size in bytes, which whoever encodes them checks. */
+/** A compiled update. Its results are fit to store, but for their size in bytes, which whoever encodes them checks. */
 export interface Update {
   readonly kind: "operators" | "replacement" | "pipeline";
   /** Returns `document` itself exactly when MongoDB would not count it as modified. */
   apply(document: Doc, filter: Pick<Filter, "matchedPosition">, now: UpdateTime): Doc;
-  /** The document to insert when the filter matched none. */
+  /** Returns the document to insert when the filter matched none. */
   upsert(filter: Filter, now: UpdateTime): Doc;
-  /** The oplog's diff for a result of `apply`: undefined if the bytes are the same. Operators name what they wrote. */
+  /** Returns the oplog's diff for a result of `apply`, or undefined if the bytes are the same. Operators name their paths. */
   diff(before: Doc, after: Doc): Doc | undefined;
 }
 

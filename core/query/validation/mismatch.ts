@@ -19,9 +19,9 @@ interface Wording {
   readonly reasons: readonly string[];
   /** The types that the operator can hold for. */
   readonly types?: readonly string[];
-  /** Whether it looks at an array as a whole. */
+  /** True if the operator looks at an array as a whole. */
   readonly takesArrays?: boolean;
-  /** Whether it lists the items of such an array all the same. */
+  /** True if the explanation lists the items of such an array all the same. */
   readonly showsItems?: boolean;
 }
 
@@ -93,7 +93,7 @@ function hasOperators(operand: Value): operand is Doc {
   return isDoc(operand) && (operand.has("$not") || isValueOperator(firstName(operand) ?? ""));
 }
 
-/** A filter as the filters of one operator each, which must all hold. */
+/** Splits a filter into filters of one operator each, which must all hold. */
 function clausesOf(filter: Doc): Doc[] {
   return [...filter].flatMap(([name, operand]) => {
     if (name === "$comment") return [];
@@ -107,7 +107,7 @@ function clausesOf(filter: Doc): Doc[] {
   });
 }
 
-/** `singular` for one value, and its plural for several. */
+/** Returns a field named `singular` for one value, or named with its plural for several. */
 function listing(singular: string, values: readonly Value[]): Fields {
   return values.length === 1 ? { [singular]: values[0] } : { [`${singular}s`]: values };
 }

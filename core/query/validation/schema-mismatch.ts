@@ -65,7 +65,7 @@ const itemCount = simple("array did not match specified length", (value) => ({
   numberOfItems: (value as Value[]).length,
 }));
 
-/** In the order in which MongoDB reports them. */
+/** The keywords are listed in the order in which MongoDB reports them. */
 const EXPLANATIONS: { readonly [keyword: string]: Explain } = {
   pattern: simple("regular expression did not match"),
   maxLength: simple("specified string length was not satisfied"),
@@ -159,7 +159,7 @@ const EXPLANATIONS: { readonly [keyword: string]: Explain } = {
   bsonType: typeMismatch,
 };
 
-/** The schema that holds exactly when the keyword does. */
+/** Returns the schema that holds exactly when the keyword does. */
 function isolate(schema: Doc, name: string): Doc {
   const alone = specified(schema, name);
   const anything = (keyword: string): Doc => new Map(namesUnder(schema, keyword).map((each) => [each, doc()]));

@@ -67,7 +67,7 @@ interface AutoBuckets {
   readonly context: QueryContext;
 }
 
-/** What is sorted in place of a document: its key and the accumulators' inputs by number, and later its place. */
+/** Returns what is sorted in place of a document: its key, and the accumulators' inputs by number. */
 function entryOf(document: Doc, key: Value, fields: AccumulatedField[]): Doc {
   const entry: Doc = new Map().set("key", key);
   for (const [i, field] of fields.entries()) {
@@ -179,7 +179,7 @@ export const BUCKET_AUTO: StageDefinition<StageOf<"bucketAuto">> = {
   compile: compileBucketAuto,
 };
 
-/** Gives the nearest number of the series that is strictly above (1) or below (-1). Zero stays zero. */
+/** Returns the nearest number of the series that is strictly above (1) or below (-1). Zero stays zero. */
 export type Rounder = (value: Numeric, direction: 1 | -1) => Numeric;
 
 function geometric(count: number): number[] {
@@ -214,7 +214,7 @@ function roundToSeries(series: number[], number: number, direction: 1 | -1): num
   return (direction > 0 ? near.find((step) => step > number) : near.findLast((step) => step < number)) ?? number;
 }
 
-/** By repeated steps, which rounds as MongoDB does. */
+/** Multiplies or divides by ten repeatedly, so that the result rounds as MongoDB's does. */
 function powerOfTen(power: number): number {
   let result = 1;
   for (let i = 0; i < Math.abs(power); i++) result = power > 0 ? result * 10 : result / 10;

@@ -31,12 +31,12 @@ const MAX_GENERATED = 500_000;
 
 type Point = Numeric | DateTime;
 
-/** One run. It sees every document once to learn the full range, and then again in order. */
+/** One run of a `$densify`. It sees every document once to learn the full range, and then again in order. */
 class Densifier {
   private min: Point | undefined;
   private max: Point | undefined;
   private generated = 0;
-  /** The partition's next step. Undefined until the partition has a point. */
+  /** The partition's next step, which is undefined until the partition has a point. */
   private next: Point | undefined;
   private partition: (Value | undefined)[] = [];
 

@@ -144,7 +144,7 @@ interface Probe {
 class Matcher {
   private readonly join: Join | undefined;
   private cache: DocumentStore | undefined;
-  /** Whether the collection runs the whole sub-pipeline for each document. */
+  /** True if the collection runs the whole sub-pipeline for each document. */
   private isUnshared: boolean;
 
   constructor(

@@ -42,7 +42,7 @@ export function writing(write: (input: RowSource, environment: PipelineEnvironme
   };
 }
 
-/** The namespace to write, unless it is one of the server's own. */
+/** Returns the namespace to write, unless it is one of the server's own. */
 function writableNamespace(target: CollectionName, stage: string, environment: PipelineEnvironment): string {
   const ns = fullNamespace(target, environment.db);
   const db = target.db ?? environment.db;
@@ -230,7 +230,7 @@ class MergeWriter {
     }
   }
 
-  /** Whether a document matched, even if it refused the change. */
+  /** Returns true if a document matched, even if it refused the change. */
   private async update(document: Doc): Promise<boolean> {
     await pause(this.environment);
     try {

@@ -1,3 +1,4 @@
+// `$unwind`, which emits a document for each element of an array.
 import { fail } from "../../../base/errors.ts";
 import { type Doc, isDoc, isNullish, typeName, type Value } from "../../../base/values.ts";
 import { editable } from "../../annotations.ts";
@@ -25,13 +26,13 @@ function parseUnwind(operand: Value): StageNode {
   };
 }
 
-/** The document with one element in place of the array. With neither an element nor an index, the field is removed. */
+/** Returns the document with one element in place of the array. Without an element, the field is removed. */
 export function unwound({ path, indexPath }: Unwinding, document: Doc, element?: Value, index?: number): Doc {
   const result = setNested(editable(document), path, element);
   return indexPath ? setNested(result, indexPath, index === undefined ? null : BigInt(index)) : result;
 }
 
-/** It yields within an array, so that no batch is large, however long the arrays are. */
+/** Unwinds a batch. It yields within an array, so that no batch is large, however long the arrays are. */
 function* unwindEach(unwinding: Unwinding, batch: Doc[]): Expansion {
   const { path, indexPath, preservesEmpty } = unwinding;
   const output: Doc[] = [];

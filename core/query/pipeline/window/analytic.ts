@@ -29,7 +29,7 @@ import { SlidingWindow } from "./sliding.ts";
 
 /** The input as a function of the sort field. */
 interface Curve {
-  /** 1 if there is no unit. */
+  /** The length of the unit, or 1 if there is none. */
   readonly unitMs: number;
   x(document: Doc): Numeric;
   y(document: Doc): Numeric;
@@ -102,7 +102,7 @@ function compileIntegral(call: OperatorCall, context: WindowContext, window?: Wi
 /** Running means of pairs, and the sum of the products of their deviations. Other inputs are skipped. */
 class Covariance implements Accumulator {
   private count = 0;
-  /** Each is a double until a decimal comes, and a decimal from then on. */
+  /** Each of these is a double until a decimal comes, and a decimal from then on. */
   private meanX: Numeric = double(0);
   private meanY: Numeric = double(0);
   private products: Numeric = double(0);

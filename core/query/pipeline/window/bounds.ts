@@ -26,7 +26,7 @@ export interface Span {
 }
 
 export interface WindowBounds {
-  /** Whether documents leave the window as it moves on. */
+  /** True if documents leave the window as it moves on. */
   readonly slides: boolean;
   readonly holdsCurrent: boolean;
   /** Call the result with each position in turn. Neither end of the span ever moves back. */

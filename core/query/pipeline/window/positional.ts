@@ -73,7 +73,7 @@ function compileLocf(call: OperatorCall, context: WindowContext): OverPartition 
   };
 }
 
-/** A date's milliseconds, or the number itself; undefined for anything else. */
+/** Returns a date's milliseconds, a number itself, and undefined for anything else. */
 export function coordinateOf(value: Value | undefined): Numeric | undefined {
   return value instanceof DateTime ? value.exactMs : isNumeric(value) ? value : undefined;
 }

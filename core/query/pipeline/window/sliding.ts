@@ -1,3 +1,4 @@
+// Accumulation over a sliding window.
 import type { Value } from "../../../base/values.ts";
 import type { Accumulator } from "../../accumulator/accumulator.ts";
 import { fold, once } from "../../slicing.ts";
@@ -5,7 +6,7 @@ import type { Span } from "./bounds.ts";
 
 export interface Accumulation {
   create(): Accumulator;
-  /** Its state grows with the window, so the states of all suffixes would take the window's size squared. */
+  /** True if the state grows with the window, so that the states of all suffixes would take quadratic memory. */
   readonly grows?: boolean;
   readonly slides?: boolean;
 }
