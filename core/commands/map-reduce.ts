@@ -6,7 +6,7 @@ import type { Reply } from "../base/request.ts";
 import { type Doc, doc, integer, isDoc, JavaScript, MAX_DOCUMENT_BYTES, type Value } from "../base/values.ts";
 import { type Aggregation, aggregateSource } from "../cluster/router/aggregation.ts";
 import { explainAggregation } from "../cluster/router/explain.ts";
-import { sourceOf } from "../query/javascript/operators.ts";
+import { scriptSource } from "../query/javascript/operators.ts";
 import { parsePipeline } from "../query/pipeline/parse.ts";
 import { batchesOf } from "../query/pipeline/source.ts";
 import { type Argument, flag, nonEmpty, number, object, type Parsed, required, struct, text } from "./arguments.ts";
@@ -45,7 +45,7 @@ const output: Argument<Output> = {
 /** A script is read as code, so that one that starts with `$` is not taken for a field path. */
 const script: Argument<JavaScript | undefined> = {
   parse: (value, _owner, name) =>
-    value === null ? undefined : new JavaScript(sourceOf(value, `'${name}'`, "BadValue")),
+    value === null ? undefined : new JavaScript(scriptSource(value, `'${name}'`, "BadValue")),
 };
 
 const ARGUMENTS = {

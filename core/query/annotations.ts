@@ -17,7 +17,7 @@ const PACKED_FIELD = "__shardliteMetadata";
 
 interface Annotated extends Doc {
   [METADATA]?: Metadata;
-  /** The field names, placeholders included, in their order when a placeholder was last left. Newer fields follow them. */
+  /** The field names, placeholders included, as they were when a placeholder was last left. Newer fields follow. */
   [PLACES]?: readonly string[];
 }
 
@@ -63,7 +63,7 @@ export function unpackMetadata(own: Doc): Doc {
 }
 
 /** Removes the field, and keeps its place. */
-export function vacate(own: Annotated, name: string): void {
+export function leavePlaceholder(own: Annotated, name: string): void {
   const known = own[PLACES];
   const names = known ? [...new Set([...known, ...own.keys()])] : [...own.keys()];
   if (!names.includes(name)) names.push(name);
@@ -71,8 +71,8 @@ export function vacate(own: Annotated, name: string): void {
   own.delete(name);
 }
 
-/** Sets a field, in the vacant place of that name if there is one. */
-export function fill(own: Annotated, name: string, value: Value): void {
+/** Sets a field, in the place of its placeholder if there is one. */
+export function putField(own: Annotated, name: string, value: Value): void {
   const names = own[PLACES] && !own.has(name) ? own[PLACES] : undefined;
   own.set(name, value);
   if (!names?.includes(name)) return;

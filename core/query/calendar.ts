@@ -40,7 +40,7 @@ function resolve(zone: Zone): TimeZone {
 }
 
 /** Returns the remainder that is never negative. */
-export function wrap(value: number, period: number): number {
+export function floorMod(value: number, period: number): number {
   return ((value % period) + period) % period;
 }
 
@@ -55,7 +55,7 @@ function daysBeforeYear(year: number): number {
 
 /** Returns the days since 1970. A month or a day out of range carries over. */
 export function daysFromCivil(year: number, month: number, day: number): number {
-  const sinceMarch = wrap(month - 3, 12);
+  const sinceMarch = floorMod(month - 3, 12);
   const marchYear = year + Math.floor((month - 3) / 12);
   return daysBeforeYear(marchYear) + Math.floor((153 * sinceMarch + 2) / 5) + day - 1 - EPOCH_DAYS;
 }
@@ -78,7 +78,7 @@ export function daysInMonth(year: number, month: number): number {
 
 /** Returns the day of the week, where Sunday is 0. */
 export function weekdayOf(days: number): number {
-  return wrap(days + 4, 7);
+  return floorMod(days + 4, 7);
 }
 
 /** Returns the weekday with this name or these first three letters, in any case. Sunday is 0. */
@@ -90,7 +90,7 @@ export function findWeekday(name: string): number | undefined {
 
 export function daysFromIsoWeek(year: number, week: number, isoWeekday: number): number {
   const fourth = daysFromCivil(year, 1, 4);
-  return fourth - wrap(weekdayOf(fourth) - 1, 7) + (week - 1) * 7 + isoWeekday - 1;
+  return fourth - floorMod(weekdayOf(fourth) - 1, 7) + (week - 1) * 7 + isoWeekday - 1;
 }
 
 function dayInYear(days: number): number {
@@ -100,7 +100,7 @@ function dayInYear(days: number): number {
 /** An ISO week belongs to the year of its Thursday. */
 function thursdayOf(local: number): number {
   const days = dayNumber(local);
-  return days - wrap(weekdayOf(days) - 1, 7) + 3;
+  return days - floorMod(weekdayOf(days) - 1, 7) + 3;
 }
 
 /** The parts of a local time, by the names of the operators that give them. */
@@ -108,10 +108,10 @@ export const DATE_PARTS = {
   year: (local) => civilFromDays(dayNumber(local)).year,
   month: (local) => civilFromDays(dayNumber(local)).month,
   dayOfMonth: (local) => civilFromDays(dayNumber(local)).day,
-  hour: (local) => Math.floor(wrap(local, DAY_MS) / UNIT_MS.hour),
-  minute: (local) => Math.floor(wrap(local, UNIT_MS.hour) / UNIT_MS.minute),
-  second: (local) => Math.floor(wrap(local, UNIT_MS.minute) / UNIT_MS.second),
-  millisecond: (local) => wrap(local, UNIT_MS.second),
+  hour: (local) => Math.floor(floorMod(local, DAY_MS) / UNIT_MS.hour),
+  minute: (local) => Math.floor(floorMod(local, UNIT_MS.hour) / UNIT_MS.minute),
+  second: (local) => Math.floor(floorMod(local, UNIT_MS.minute) / UNIT_MS.second),
+  millisecond: (local) => floorMod(local, UNIT_MS.second),
   dayOfYear: (local) => dayInYear(dayNumber(local)),
   dayOfWeek: (local) => weekdayOf(dayNumber(local)) + 1,
   week: (local) => Math.floor((dayInYear(dayNumber(local)) + 6 - weekdayOf(dayNumber(local))) / 7),
@@ -128,7 +128,7 @@ export function timeOfDay(hour: number, minute: number, second: number, millisec
 function addMonths(local: number, months: number): number {
   const { year, month, day } = civilFromDays(dayNumber(local));
   const newDay = Math.min(day, daysInMonth(year, month + months));
-  return daysFromCivil(year, month + months, newDay) * DAY_MS + wrap(local, DAY_MS);
+  return daysFromCivil(year, month + months, newDay) * DAY_MS + floorMod(local, DAY_MS);
 }
 
 /** Days and longer units keep the wall clock's reading; shorter ones are elapsed time. */
@@ -168,10 +168,10 @@ export function dateDifference(
   return onTheWall + Math.trunc((startOffset - endOffset) / UNIT_MS[unit]);
 }
 
-/** Returns the start of the date's bin of `binSize` units. Bins are counted from the start of the year 2000 in the zone. */
+/** Returns the start of the date's bin of `binSize` units. Bins are counted from 1 January 2000 in the zone. */
 export function truncateDate(ms: number, unit: TimeUnit, binSize = 1, timezone: Zone = UTC, startOfWeek = 0): number {
   const zone = resolve(timezone);
-  const origin = (BIN_ORIGIN_DAY + (unit === "week" ? wrap(startOfWeek + 1, 7) : 0)) * DAY_MS;
+  const origin = (BIN_ORIGIN_DAY + (unit === "week" ? floorMod(startOfWeek + 1, 7) : 0)) * DAY_MS;
   const width = binSize * (countsMonths(unit) ? UNIT_MONTHS[unit] * 30 * DAY_MS : UNIT_MS[unit]);
   if (width >= MAX_DATE_MS) fail(5439006, `dateTrunc unsupported binSize value: ${binSize}`);
   if (!countsMonths(unit) && UNIT_MS[unit] < DAY_MS) {

@@ -13,5 +13,5 @@ export interface QueryContext {
   /** True if a constant expression that fails does so only when it is evaluated, as in a pipeline update. */
   readonly defersErrors?: boolean;
   /** Which absent fields keep their places for a later stage: those computed as missing, or those dropped too. */
-  readonly vacancies?: "computed" | "all";
+  readonly placeholders?: "computed" | "all";
 }

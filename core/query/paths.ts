@@ -1,9 +1,10 @@
+// Dotted paths and names: which are valid, and how to read and write the values at a path.
 import { fail } from "../base/errors.ts";
 import { type Doc, isDoc, MAX_BSON_DEPTH, type Value } from "../base/values.ts";
-import { editable, fill, vacate } from "./annotations.ts";
+import { editable, leavePlaceholder, putField } from "./annotations.ts";
 
 /** Only these field names may start with `$`. */
-export const DOLLAR_NAMES = new Set(["$id", "$ref", "$db", "$recordId", "$sortKey"]);
+const DOLLAR_NAMES = new Set(["$id", "$ref", "$db", "$recordId", "$sortKey"]);
 
 export function splitPath(path: string): string[] {
   // `split` is slow to start, and most paths have one part.
@@ -85,15 +86,43 @@ export function setNested(own: Doc, parts: readonly string[], value: Value | und
   for (let i = 0; i < last; i++) {
     const child = parent.get(parts[i]);
     const copy: Doc = isDoc(child) ? editable(child) : new Map();
-    fill(parent, parts[i], copy);
+    putField(parent, parts[i], copy);
     parent = copy;
   }
-  if (value === undefined) vacate(parent, parts[last]);
-  else fill(parent, parts[last], value);
+  if (value === undefined) leavePlaceholder(parent, parts[last]);
+  else putField(parent, parts[last], value);
   return own;
 }
 
 /** Returns true if the paths are the same, or one lies inside the other. */
 export function pathsOverlap(left: string, right: string): boolean {
   return left === right || left.startsWith(`${right}.`) || right.startsWith(`${left}.`);
+}
+
+/** Names that start with a capital are the system's: they can be read, but only `CURRENT` can be defined. */
+export function checkVariableName(name: string, use: "define" | "read" = "define"): void {
+  if (name === "CURRENT") return;
+  if (name === "") fail("FailedToParse", "empty variable names are not allowed");
+  if (!(use === "read" ? /^[a-zA-Z\P{ASCII}]/u : /^[a-z\P{ASCII}]/u).test(name)) {
+    fail("FailedToParse", `'${name}' starts with an invalid character for a user variable name`);
+  }
+  const invalid = /[^\w\P{ASCII}]/u.exec(name);
+  if (invalid) fail("FailedToParse", `'${name}' contains an invalid character for a variable name: '${invalid[0]}'`);
+}
+
+export function checkFieldName(name: string): void {
+  if (name === "") fail(15998, "FieldPath field names may not be empty strings.");
+  if (name[0] === "$" && !DOLLAR_NAMES.has(name)) {
+    fail(16410, `FieldPath field names may not start with '$', given '${name}'. Consider $getField or $setField.`);
+  }
+  if (name.includes("\0")) fail(16411, "FieldPath field names may not contain '\\0'.");
+  if (name.includes(".")) fail(16412, `FieldPath field names may not contain '.', given '${name}'.`);
+}
+
+export function parseFieldPath(path: string): string[] {
+  if (path === "" || path.endsWith(".")) fail(40353, "FieldPath must not end with a '.'.");
+  const parts = path.split(".");
+  if (parts.length >= MAX_BSON_DEPTH) fail("Overflow", `FieldPath is too long: the limit is ${MAX_BSON_DEPTH} parts`);
+  parts.forEach(checkFieldName);
+  return parts;
 }

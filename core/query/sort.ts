@@ -29,7 +29,7 @@ export interface Sort {
 }
 
 /** A value on the way down one field's path, with `depth` parts behind it. */
-interface Place {
+interface PathCursor {
   readonly parts: readonly string[];
   readonly depth: number;
   readonly value: Value;
@@ -141,12 +141,12 @@ function valuesAmongArrays(
   return best as Value[];
 }
 
-function settle(value: Value): Place {
+function settle(value: Value): PathCursor {
   return { parts: [], depth: 0, value, settled: true };
 }
 
 /** Follows the path up to its end or the next array. */
-function descend(start: Value, parts: readonly string[], from: number, nested = false): Place {
+function descend(start: Value, parts: readonly string[], from: number, nested = false): PathCursor {
   let value = start;
   let depth = from;
   for (; depth < parts.length && isDoc(value); depth++) value = value.get(parts[depth]) ?? null;
@@ -155,7 +155,7 @@ function descend(start: Value, parts: readonly string[], from: number, nested = 
 }
 
 /** Fields that pass through one array take their values from the same element. */
-function forEachCombination(places: readonly Place[], visit: (values: Value[]) => void): void {
+function forEachCombination(places: readonly PathCursor[], visit: (values: Value[]) => void): void {
   const open = places.filter(({ settled }) => !settled);
   if (open.length === 0) {
     visit(places.map(({ value }) => value));
@@ -163,7 +163,7 @@ function forEachCombination(places: readonly Place[], visit: (values: Value[]) =
   }
   const array = open[0].value as Value[];
   // A stage may have put one array in two places.
-  const isParallel = (place: Place): boolean => place.value !== array || namesOf(place) !== namesOf(open[0]);
+  const isParallel = (place: PathCursor): boolean => place.value !== array || namesOf(place) !== namesOf(open[0]);
   if (open.length > 1 && open.some(isParallel)) fail("BadValue", "cannot sort with keys that are parallel arrays");
   const keepsWhole = array.length > 0 && open.some(({ nested }) => nested);
   for (const element of array.length > 0 ? array : [UNDEFINED]) {
@@ -173,14 +173,14 @@ function forEachCombination(places: readonly Place[], visit: (values: Value[]) =
 }
 
 /** Returns the path so far, without its positions. */
-function namesOf({ parts, depth }: Place): string {
+function namesOf({ parts, depth }: PathCursor): string {
   return parts
     .slice(0, depth)
     .filter((part, i) => i === 0 || !isPosition(part))
     .join(".");
 }
 
-function enter({ parts, depth, value }: Place, element: Value, keepsWhole: boolean): Place {
+function enter({ parts, depth, value }: PathCursor, element: Value, keepsWhole: boolean): PathCursor {
   if (depth === parts.length) return settle(keepsWhole ? value : element);
   const positioned: Value | undefined = (value as Value[])[positionOf(parts[depth])];
   if (positioned === undefined) return isDoc(element) ? descend(element, parts, depth) : settle(null);

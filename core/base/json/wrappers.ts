@@ -80,7 +80,7 @@ export function wrapperJson(wrapper: Wrapper, write: (value: string | Doc) => st
 }
 
 /** Returns the values of an object that has exactly these fields, and none for any other content. */
-export function fieldsOf(content: Value | undefined, ...names: string[]): (Value | undefined)[] {
+export function exactFields(content: Value | undefined, ...names: string[]): (Value | undefined)[] {
   return isDoc(content) && content.size === names.length ? names.map((name) => content.get(name)) : [];
 }
 
@@ -95,32 +95,32 @@ const unwrapObjectId = ofText((hex) => (/^[\da-f]{24}$/i.test(hex) ? ObjectId.cr
 
 /** `make` decides whether the bytes of the old subtype 2 include their prefix. */
 export function unwrapBinary(content: Value, make: (bytes: Buffer, subtype: number) => Binary): Binary | undefined {
-  const [base64, subType] = fieldsOf(content, "base64", "subType");
+  const [base64, subType] = exactFields(content, "base64", "subType");
   if (typeof base64 !== "string" || typeof subType !== "string" || !/^[\da-f]{1,2}$/i.test(subType)) return undefined;
   const bytes = bytesOfText(base64, "base64");
   return bytes && make(bytes, Number.parseInt(subType, 16));
 }
 
 function unwrapTimestamp(content: Value): Timestamp | undefined {
-  const [t, i] = fieldsOf(content, "t", "i").map((part) => (isNumeric(part) ? toNumber(part) : -1));
+  const [t, i] = exactFields(content, "t", "i").map((part) => (isNumeric(part) ? toNumber(part) : -1));
   return t >>> 0 === t && i >>> 0 === i ? new Timestamp({ t, i }) : undefined;
 }
 
 function unwrapRegex(content: Value): Regex | undefined {
-  const [pattern, options] = fieldsOf(content, "pattern", "options");
+  const [pattern, options] = exactFields(content, "pattern", "options");
   if (typeof pattern !== "string" || typeof options !== "string") return undefined;
   return (pattern + options).includes("\0") ? undefined : new Regex(pattern, options);
 }
 
 function unwrapDate(content: Value, parsers: TextParsers): DateTime | undefined {
   const ms =
-    typeof content === "string" ? parsers.date(content) : unwrapLong(fieldsOf(content, "$numberLong")[0], parsers);
+    typeof content === "string" ? parsers.date(content) : unwrapLong(exactFields(content, "$numberLong")[0], parsers);
   return ms === undefined ? undefined : new DateTime(ms as number | bigint);
 }
 
 function unwrapPointer(content: Value, parsers: TextParsers): DbPointer | undefined {
-  const [namespace, wrappedId] = fieldsOf(content, "$ref", "$id");
-  const id = unwrapObjectId(fieldsOf(wrappedId, "$oid")[0], parsers);
+  const [namespace, wrappedId] = exactFields(content, "$ref", "$id");
+  const id = unwrapObjectId(exactFields(wrappedId, "$oid")[0], parsers);
   return typeof namespace === "string" && id instanceof ObjectId ? new DbPointer(namespace, id) : undefined;
 }
 

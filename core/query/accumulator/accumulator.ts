@@ -10,7 +10,7 @@ import type { SortOrder } from "../sort.ts";
 export interface Accumulator {
   /** Adds one input, which is undefined if it is missing. */
   add(value: Value | undefined): void;
-  /** Returns what has been gathered, as a value that can be stored or sent. Later additions do not change that value. */
+  /** Returns what has been gathered, as a value that can be stored or sent. Later additions leave that value alone. */
   state(): Value;
   /** Merges the state of another accumulator, whose inputs came after this one's. */
   merge(state: Value): void;
@@ -20,7 +20,7 @@ export interface Accumulator {
 }
 
 /** Counts the heap bytes that a group of accumulators holds. */
-export interface Meter {
+export interface MemoryMeter {
   bytes: number;
 }
 
@@ -32,7 +32,7 @@ export interface AccumulatorCall extends OperatorCall {
 export interface CompiledAccumulator {
   /** Returns what to `add` for a document. */
   readonly input: (document: Doc) => Value | undefined;
-  create(meter: Meter, groupId: Value): Accumulator;
+  create(meter: MemoryMeter, groupId: Value): Accumulator;
 }
 
 /** A row of the table of accumulators. */
@@ -45,7 +45,7 @@ export interface AccumulatorOperator {
 export type AccumulatorTable = Readonly<Record<string, AccumulatorOperator>>;
 
 /** Returns an accumulator whose operand is one expression. */
-export function ofExpression(create: (meter: Meter, context: QueryContext) => Accumulator): AccumulatorOperator {
+export function ofExpression(create: (meter: MemoryMeter, context: QueryContext) => Accumulator): AccumulatorOperator {
   return {
     parse: singleShape,
     compile: ({ args }, context) => ({

@@ -2,7 +2,7 @@
 import { fail } from "../../base/errors.ts";
 import { type Doc, isDoc, isNullish, typeName, type Value } from "../../base/values.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../spill/budget.ts";
-import { type Accumulator, type AccumulatorTable, type Meter, ofExpression } from "./accumulator.ts";
+import { type Accumulator, type AccumulatorTable, type MemoryMeter, ofExpression } from "./accumulator.ts";
 import { ValueIndex } from "./value-index.ts";
 
 const SET_BYTES = 256;
@@ -16,7 +16,7 @@ class List implements Accumulator {
   private bytes = 0;
 
   constructor(
-    private readonly meter: Meter,
+    private readonly meter: MemoryMeter,
     private readonly name: string,
     /** The values met so far, if the list is a set. */
     private readonly seen?: ValueIndex,
@@ -62,7 +62,7 @@ class MergedObjects implements Accumulator {
   private readonly merged: Doc = new Map();
   private bytes = 0;
 
-  constructor(private readonly meter: Meter) {
+  constructor(private readonly meter: MemoryMeter) {
     meter.bytes += heapSize(this.merged);
   }
 

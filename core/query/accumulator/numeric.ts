@@ -18,7 +18,7 @@ import {
   type AccumulatorOperator,
   type AccumulatorTable,
   compileArguments,
-  type Meter,
+  type MemoryMeter,
   ofExpression,
   requireEmptyOperand,
 } from "./accumulator.ts";
@@ -99,7 +99,7 @@ class Percentiles implements Accumulator {
   private readonly numbers: number[] = [];
 
   constructor(
-    private readonly meter: Meter,
+    private readonly meter: MemoryMeter,
     /** The fractions are undefined for the median, whose result is no array. */
     private readonly fractions: number[] | undefined,
   ) {}

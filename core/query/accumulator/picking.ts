@@ -1,5 +1,4 @@
 // Accumulators that pick some of their values: by position, by size, or by a sort order.
-
 import { type Collator, compareValues } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isDoc, isNullish, typeName, type Value } from "../../base/values.ts";
@@ -16,7 +15,7 @@ import {
   type AccumulatorOperator,
   type AccumulatorTable,
   compileArguments,
-  type Meter,
+  type MemoryMeter,
   ofExpression,
 } from "./accumulator.ts";
 import { checkGroupSize } from "./collecting.ts";
@@ -27,7 +26,7 @@ class Extreme implements Accumulator {
   private best: Value = null;
 
   constructor(
-    private readonly meter: Meter,
+    private readonly meter: MemoryMeter,
     private readonly sign: number,
     private readonly collator: Collator | undefined,
   ) {}
@@ -53,11 +52,11 @@ class Extreme implements Accumulator {
 }
 
 /** Keeps the first value or the last. */
-class End implements Accumulator {
+class FirstOrLast implements Accumulator {
   private value: Value | undefined = undefined;
 
   constructor(
-    private readonly meter: Meter,
+    private readonly meter: MemoryMeter,
     private readonly isLast: boolean,
   ) {}
 
@@ -81,7 +80,7 @@ class End implements Accumulator {
 }
 
 /** The rule by which an accumulator keeps `n` of its values. */
-interface Choice {
+interface Selection {
   /** Without an order, values stay as they came. */
   readonly order?: Order;
   /** If true, the end of the order is kept, not its start. */
@@ -91,20 +90,20 @@ interface Choice {
 }
 
 /** Gathers up to twice its count before it sorts and drops any, so that a large count costs no more for each value. */
-class Few implements Accumulator {
+class TopN implements Accumulator {
   private kept: Value[] = [];
   private bytes = 0;
   /** The worst value that the last trim kept. A value that does not beat it is not wanted. */
   private cutoff: Value | undefined;
 
   constructor(
-    private readonly meter: Meter,
+    private readonly meter: MemoryMeter,
     private readonly count: number,
-    private readonly choice: Choice,
+    private readonly selection: Selection,
   ) {}
 
   add(value: Value | undefined): void {
-    if (this.choice.skipsNull && isNullish(value)) return;
+    if (this.selection.skipsNull && isNullish(value)) return;
     this.trimIfFull();
     this.keep(value ?? null);
   }
@@ -119,13 +118,13 @@ class Few implements Accumulator {
   }
 
   result(): Value {
-    return this.choice.finish ? this.choice.finish(this.state()) : this.state();
+    return this.selection.finish ? this.selection.finish(this.state()) : this.state();
   }
 
   private keep(value: Value): void {
-    const { cutoff, choice } = this;
+    const { cutoff, selection } = this;
     // Among equals, the later value is the nearer to the end.
-    if (cutoff !== undefined && (choice.order?.(cutoff, value) ?? 0) <= 0 !== Boolean(choice.fromEnd)) return;
+    if (cutoff !== undefined && (selection.order?.(cutoff, value) ?? 0) <= 0 !== Boolean(selection.fromEnd)) return;
     if (this.kept.push(value) > this.count) return;
     const size = heapSize(value);
     this.meter.bytes += size;
@@ -139,7 +138,7 @@ class Few implements Accumulator {
 
   private trim(): Value[] {
     const { count } = this;
-    const { order, fromEnd } = this.choice;
+    const { order, fromEnd } = this.selection;
     const all = order && this.kept.length > 1 ? sorted(this.kept, order) : this.kept;
     this.kept = all.length <= count ? all : fromEnd ? all.slice(-count) : all.slice(0, count);
     if (this.kept.length === count) this.cutoff = this.kept[fromEnd ? 0 : count - 1];
@@ -158,20 +157,20 @@ function compileCount(n: Evaluator, name: string): (groupId: Value) => number {
   return () => count;
 }
 
-function fewOfInput(choose: (context: QueryContext) => Choice): AccumulatorOperator {
+function topNOfInput(choose: (context: QueryContext) => Selection): AccumulatorOperator {
   return {
     parse: namedShape({ required: ["input", "n"], code: 5787901 }),
     compile(call, context) {
       const { input, n } = compileArguments(call, context);
       const countOf = compileCount(n, call.operator);
-      const choice = choose(context);
-      return { input, create: (meter, groupId) => new Few(meter, countOf(groupId), choice) };
+      const selection = choose(context);
+      return { input, create: (meter, groupId) => new TopN(meter, countOf(groupId), selection) };
     },
   };
 }
 
 function bySize(sign: number): AccumulatorOperator {
-  return fewOfInput(({ collator }) => ({
+  return topNOfInput(({ collator }) => ({
     order: (left, right) => sign * compareValues(left, right, collator),
     skipsNull: true,
   }));
@@ -193,14 +192,14 @@ function bySort(fromEnd: boolean, takesCount: boolean): AccumulatorOperator {
       const { output, n = constant(1) } = compileArguments(call, context);
       const countOf = compileCount(n, call.operator);
       const outputOf = (entry: Value): Value => (entry as Value[])[sort.fields.length];
-      const choice: Choice = {
+      const selection: Selection = {
         fromEnd,
         order: (left, right) => compareSortValues(left as Value[], right as Value[], sort.fields, context.collator),
         finish: (kept) => (takesCount ? kept.map(outputOf) : kept.length > 0 ? outputOf(kept[0]) : null),
       };
       return {
         input: (document) => [...sort.values(document), output(document) ?? null],
-        create: (meter, groupId) => new Few(meter, countOf(groupId), choice),
+        create: (meter, groupId) => new TopN(meter, countOf(groupId), selection),
       };
     },
   };
@@ -209,10 +208,10 @@ function bySort(fromEnd: boolean, takesCount: boolean): AccumulatorOperator {
 export const PICKING_ACCUMULATORS: AccumulatorTable = {
   $min: ofExpression((meter, { collator }) => new Extreme(meter, -1, collator)),
   $max: ofExpression((meter, { collator }) => new Extreme(meter, 1, collator)),
-  $first: ofExpression((meter) => new End(meter, false)),
-  $last: ofExpression((meter) => new End(meter, true)),
-  $firstN: fewOfInput(() => ({})),
-  $lastN: fewOfInput(() => ({ fromEnd: true })),
+  $first: ofExpression((meter) => new FirstOrLast(meter, false)),
+  $last: ofExpression((meter) => new FirstOrLast(meter, true)),
+  $firstN: topNOfInput(() => ({})),
+  $lastN: topNOfInput(() => ({ fromEnd: true })),
   $minN: bySize(1),
   $maxN: bySize(-1),
   $top: bySort(false, false),

@@ -26,7 +26,7 @@ const localeNamed = memoize((name: string): Locale => {
 });
 const collators = new Map<string, Collator>();
 
-/** Returns undefined for the simple collation, which compares code points. To tell two collators apart, compare `spec`. */
+/** Returns undefined for the simple collation, which compares code points. Collators differ if their `spec`s do. */
 export function makeCollator(spec: Doc | undefined): Collator | undefined {
   if (!spec || spec.size === 0) return undefined;
   const given = parseOptions(spec);

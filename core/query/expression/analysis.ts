@@ -4,7 +4,7 @@ import { findOperator } from "./operators.ts";
 import { type Expression, subexpressionsOf } from "./tree.ts";
 
 export interface Dependencies {
-  /** The dotted paths read. "" is the whole document, and "a." only the arrays and objects on the way to `a`'s fields. */
+  /** The paths read. "" is the whole document, and "a." only the arrays and objects that lead to `a`'s fields. */
   readonly paths: Set<string>;
   /** The variables that the tree reads and does not define. */
   readonly variables: Set<string>;

@@ -4,7 +4,7 @@ import { fail } from "../../base/errors.ts";
 import { lazy } from "../../base/lazy.ts";
 import { isNullish, type Value } from "../../base/values.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
-import { buildArray, checkBuiltSize, ELEMENT_BYTES, Extent } from "./limits.ts";
+import { buildArray, checkBuiltSize, ELEMENT_BYTES, ValueSize } from "./limits.ts";
 import { expectArray, expectIndex, expectInt32, type Result, readNamed, wrongOperand } from "./operands.ts";
 import {
   binary,
@@ -33,12 +33,12 @@ function elementAt(array: Result, index: Result, name: string): Result {
 }
 
 function concatArrays(values: Result[], name: string): Result {
-  const extent = new Extent(name);
+  const size = new ValueSize(name);
   for (const value of values) {
     if (isNullish(value)) return null;
-    extent.addElements(expectArray(value, 28664, "Each operand of $concatArrays"));
+    size.addElements(expectArray(value, 28664, "Each operand of $concatArrays"));
   }
-  return extent.finish(([] as Value[]).concat(...(values as Value[][])));
+  return size.finish(([] as Value[]).concat(...(values as Value[][])));
 }
 
 function indexOfArray(values: Result[], _name: string, { collator }: Compiler): Result {

@@ -1,15 +1,13 @@
 // Turns an expression's tree into closures, and folds its constants with the values of the variables.
-
 import type { Collator } from "../../base/compare.ts";
 import { assert, DatabaseError, fail } from "../../base/errors.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
-import { getMetadata, vacate } from "../annotations.ts";
+import { getMetadata, leavePlaceholder } from "../annotations.ts";
 import type { QueryContext } from "../context.ts";
-import { splitPath } from "../paths.ts";
+import { checkVariableName, splitPath } from "../paths.ts";
 import { once, withinSteps } from "../slicing.ts";
 import { readsDocument } from "./analysis.ts";
 import { withinLimits } from "./limits.ts";
-import { checkVariableName } from "./names.ts";
 import type { Result } from "./operands.ts";
 import { type Compiler, compileAll, constant, type Evaluator, type VariableCell } from "./operator.ts";
 import { findOperator } from "./operators.ts";
@@ -17,7 +15,7 @@ import { parseExpression } from "./parse.ts";
 import { constantOf, type Expression, type OperatorCall } from "./tree.ts";
 
 /** Counts what the compilers of one expression have met so far. */
-interface Tally {
+interface CompileCounts {
   /** Counts the reads of what changes between evaluations. A part that compiles without adding to it is a constant. */
   varyingReads: number;
   /** Counts the parts whose errors must wait until they are evaluated. */
@@ -69,7 +67,7 @@ export function foldConstants(expression: Expression, context: QueryContext): Ex
 class ScopedCompiler implements Compiler {
   constructor(
     readonly context: QueryContext,
-    private readonly tally: Tally,
+    private readonly counts: CompileCounts,
     private readonly cells: ReadonlyMap<string, VariableCell> | undefined,
   ) {}
 
@@ -78,23 +76,23 @@ class ScopedCompiler implements Compiler {
   }
 
   bind(cells: Iterable<readonly [string, VariableCell]>): Compiler {
-    return new ScopedCompiler(this.context, this.tally, new Map(this.cells ? [...this.cells, ...cells] : cells));
+    return new ScopedCompiler(this.context, this.counts, new Map(this.cells ? [...this.cells, ...cells] : cells));
   }
 
   deferring(): Compiler {
-    return new ScopedCompiler({ ...this.context, defersErrors: true }, this.tally, this.cells);
+    return new ScopedCompiler({ ...this.context, defersErrors: true }, this.counts, this.cells);
   }
 
   compile(node: Expression): Evaluator {
-    const { varyingReads, deferrals } = this.tally;
+    const { varyingReads, deferrals } = this.counts;
     const evaluate = this.compileNode(node);
-    if (evaluate.constant || this.tally.varyingReads !== varyingReads) return evaluate;
+    if (evaluate.constant || this.counts.varyingReads !== varyingReads) return evaluate;
     try {
       const folded = withinSteps(MAX_FOLDED_STEPS, () => evaluate(NO_FIELDS));
       return folded ? constant(folded.value) : this.onFirstUse(evaluate);
     } catch (error) {
       // A variable may hold a stand-in while a pipeline is validated, or a value that a `$cond` guards against.
-      const waits = this.tally.deferrals !== deferrals || this.context.defersErrors;
+      const waits = this.counts.deferrals !== deferrals || this.context.defersErrors;
       if (!waits || !(error instanceof DatabaseError)) throw error;
       return evaluate;
     }
@@ -102,7 +100,7 @@ class ScopedCompiler implements Compiler {
 
   /** Compiling cannot pause, so a constant that takes long is left to the first evaluation, which can. */
   private onFirstUse(evaluate: Evaluator): Evaluator {
-    this.tally.varyingReads++;
+    this.counts.varyingReads++;
     let known: { value: Result } | undefined;
     return () =>
       once(() => {
@@ -116,12 +114,12 @@ class ScopedCompiler implements Compiler {
       case "constant":
         return constant(node.value);
       case "path":
-        this.tally.varyingReads++;
+        this.counts.varyingReads++;
         return compilePath(node.path);
       case "variable":
         return this.compileVariable(node.name, node.path === "" ? [] : splitPath(node.path));
       case "meta":
-        this.tally.varyingReads++;
+        this.counts.varyingReads++;
         return (doc) => getMetadata(doc, node.name);
       case "array":
         return compileArray(compileAll(node.args, this));
@@ -135,21 +133,21 @@ class ScopedCompiler implements Compiler {
   private compileCall(call: OperatorCall): Evaluator {
     const { compile, defersErrors, isVolatile } = findOperator(call.operator);
     assert(compile !== undefined, "an operator that parses to a call compiles it");
-    if (defersErrors) this.tally.deferrals++;
-    if (isVolatile) this.tally.varyingReads++;
+    if (defersErrors) this.counts.deferrals++;
+    if (isVolatile) this.counts.varyingReads++;
     const evaluate = compile(call, this);
-    const isSliced = ++this.tally.operators > UNSLICED_OPERATORS && !evaluate.constant;
+    const isSliced = ++this.counts.operators > UNSLICED_OPERATORS && !evaluate.constant;
     return isSliced ? (doc) => once(() => evaluate(doc)) : evaluate;
   }
 
   private compileVariable(name: string, parts: string[]): Evaluator {
     const cell = this.cells?.get(name);
     if (cell) {
-      this.tally.varyingReads++;
+      this.counts.varyingReads++;
       return parts.length === 0 ? () => cell.value : () => followPath(cell.value, parts, 0);
     }
     if (this.context.variables?.has(name)) {
-      this.tally.deferrals++;
+      this.counts.deferrals++;
       return constant(followPath(this.context.variables.get(name), parts, 0));
     }
     if (name === "SEARCH_META") fail(6347902, "Can't access $$SEARCH_META without a $search stage");
@@ -174,13 +172,17 @@ function compileArray(items: readonly Evaluator[]): Evaluator {
     );
 }
 
-function compileObject(names: readonly string[], fields: readonly Evaluator[], { vacancies }: QueryContext): Evaluator {
+function compileObject(
+  names: readonly string[],
+  fields: readonly Evaluator[],
+  { placeholders }: QueryContext,
+): Evaluator {
   return (doc) => {
     const result: Doc = new Map();
     for (let i = 0; i < fields.length; i++) {
       const value = fields[i](doc);
       if (value !== undefined) result.set(names[i], value);
-      else if (vacancies) vacate(result, names[i]);
+      else if (placeholders) leavePlaceholder(result, names[i]);
     }
     return withinLimits(result, "An object expression");
   };

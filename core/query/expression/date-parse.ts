@@ -6,10 +6,10 @@ import {
   daysFromIsoWeek,
   daysInMonth,
   findWeekday,
+  floorMod,
   MONTH_NAMES,
   timeOfDay,
   weekdayOf,
-  wrap,
 } from "../calendar.ts";
 import { DAY_MS, fromLocal, offsetOf, type TimeZone, UTC } from "../time-zone.ts";
 import { readFormat } from "./date-format.ts";
@@ -199,7 +199,7 @@ class DateReader {
     if (hour > 23 || minute > 59 || second > 59) this.refuse("the time is invalid");
     if (offset !== undefined && zone !== UTC) this.refuse("it has a time zone, and so has the 'timezone' argument");
     const named = this.days();
-    const days = weekday === undefined ? named : named + wrap(weekday - weekdayOf(named), 7);
+    const days = weekday === undefined ? named : named + floorMod(weekday - weekdayOf(named), 7);
     const local = days * DAY_MS + timeOfDay(hour, minute, second, millisecond);
     return offset === undefined ? fromLocal(local, zone) : local - offset;
   }

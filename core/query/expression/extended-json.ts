@@ -2,7 +2,7 @@
 import { isUuid } from "../../base/binary.ts";
 import { fail, hasCode } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
-import { fieldsOf, type TextParsers, UNWRAPPERS, wrap } from "../../base/json/wrappers.ts";
+import { exactFields, type TextParsers, UNWRAPPERS, wrap } from "../../base/json/wrappers.ts";
 import {
   Binary,
   type Doc,
@@ -69,7 +69,7 @@ function deserialize(value: Value): Value {
       : wrongOperand(FAILURE, "The input of $deserializeEJSON", "plain JSON", value);
   }
   if (value.has("$code") && value.has("$scope")) {
-    const [code, wrappedScope = null] = fieldsOf(value, "$code", "$scope");
+    const [code, wrappedScope = null] = exactFields(value, "$code", "$scope");
     const scope = deserialize(wrappedScope);
     return typeof code === "string" && isDoc(scope) ? new JavaScript(code, scope) : malformed(value);
   }

@@ -1,6 +1,5 @@
 // Bounds on the values that expressions build. Values share their parts, so a few steps of doubling make one that is
 // cheap to hold and impossible to encode; it is measured as if it were written out.
-
 import { fail } from "../../base/errors.ts";
 import { Binary, type Doc, MAX_BSON_DEPTH, type Value } from "../../base/values.ts";
 import { fold } from "../slicing.ts";
@@ -8,10 +7,10 @@ import { fold } from "../slicing.ts";
 const MAX_VALUE_BYTES = 100 * 1024 * 1024;
 /** Each element or field is charged this many bytes, besides its text. */
 export const ELEMENT_BYTES = 16;
-/** Larger containers remember their extent, so that a value which grows step by step is not walked again each time. */
+/** Larger containers remember their size, so that a value which grows step by step is not walked again each time. */
 const REMEMBERED_BYTES = 2048;
 
-const extents = new WeakMap<object, Extent>();
+const knownSizes = new WeakMap<object, ValueSize>();
 
 export function checkBuiltSize(bytes: number, builder: string): void {
   if (bytes > MAX_VALUE_BYTES) {
@@ -20,7 +19,7 @@ export function checkBuiltSize(bytes: number, builder: string): void {
 }
 
 /** The approximate size and the depth of a container, added up as it is filled. */
-export class Extent {
+export class ValueSize {
   private bytes = 0;
   private depth = 1;
 
@@ -29,23 +28,23 @@ export class Extent {
   add(value: Value | undefined): void {
     this.bytes += ELEMENT_BYTES;
     if (typeof value === "string") this.bytes += value.length;
-    else if (value instanceof Map || Array.isArray(value)) this.include(Extent.of(value, this.builder), 1);
+    else if (value instanceof Map || Array.isArray(value)) this.include(ValueSize.of(value, this.builder), 1);
     else if (value instanceof Binary) this.bytes += value.length();
     checkBuiltSize(this.bytes, this.builder);
   }
 
   addElements(array: Value[]): void {
-    this.include(Extent.of(array, this.builder), 0);
+    this.include(ValueSize.of(array, this.builder), 0);
     checkBuiltSize(this.bytes, this.builder);
   }
 
-  /** Declares this to be the extent of the finished container. */
+  /** Declares this to be the size of the finished container. */
   finish<T extends Doc | Value[]>(container: T): T {
-    if (this.bytes >= REMEMBERED_BYTES) extents.set(container, this);
+    if (this.bytes >= REMEMBERED_BYTES) knownSizes.set(container, this);
     return container;
   }
 
-  private include(part: Extent, levelsDown: number): void {
+  private include(part: ValueSize, levelsDown: number): void {
     this.bytes += part.bytes;
     this.depth = Math.max(this.depth, part.depth + levelsDown);
     if (this.depth > MAX_BSON_DEPTH) {
@@ -53,39 +52,39 @@ export class Extent {
     }
   }
 
-  static of(container: Doc | Value[], builder: string): Extent {
-    const known = extents.get(container);
+  static of(container: Doc | Value[], builder: string): ValueSize {
+    const known = knownSizes.get(container);
     if (known) return known;
-    const extent = new Extent(builder);
+    const size = new ValueSize(builder);
     if (Array.isArray(container)) {
-      for (const item of container) extent.add(item);
+      for (const item of container) size.add(item);
     } else {
       for (const [name, field] of container) {
-        extent.bytes += name.length;
-        extent.add(field);
+        size.bytes += name.length;
+        size.add(field);
       }
     }
-    extent.finish(container);
-    return extent;
+    size.finish(container);
+    return size;
   }
 }
 
 /** Within an evaluation, builds an array of `make` of each number below `length`, and measures it as it grows. */
 export function buildArray(length: number, builder: string, make: (index: number) => Value): Value[] {
-  const { extent, items } = fold(
-    () => ({ extent: new Extent(builder), items: [] as Value[] }),
+  const { size, items } = fold(
+    () => ({ size: new ValueSize(builder), items: [] as Value[] }),
     (built, index) => {
       if (index === length) return false;
       const item = make(index);
-      built.extent.add(item);
+      built.size.add(item);
       built.items.push(item);
       return true;
     },
   );
-  return extent.finish(items);
+  return size.finish(items);
 }
 
 export function withinLimits<T extends Doc | Value[]>(container: T, builder: string): T {
-  Extent.of(container, builder);
+  ValueSize.of(container, builder);
   return container;
 }

@@ -2,7 +2,7 @@
 import { fail } from "../../base/errors.ts";
 import { storedName } from "../../base/irregular.ts";
 import { type Doc, firstName, isDoc, isNullish, type Value } from "../../base/values.ts";
-import { editable, fill, vacate } from "../annotations.ts";
+import { editable, leavePlaceholder, putField } from "../annotations.ts";
 import { withinLimits } from "./limits.ts";
 import { expectArray, expectString, type Result, wrongOperand } from "./operands.ts";
 import {
@@ -95,8 +95,8 @@ function compileSetField(call: OperatorCall, compiler: Compiler): Evaluator {
     if (!isDoc(object)) wrongOperand(4161105, `${name}'s 'input'`, "an object", object);
     const result = editable(object);
     const value = content(doc);
-    if (value === undefined) vacate(result, key);
-    else fill(result, key, value);
+    if (value === undefined) leavePlaceholder(result, key);
+    else putField(result, key, value);
     return withinLimits(result, name);
   };
 }

@@ -3,7 +3,7 @@ import { type Collator, compareValues } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isDoc, isNullish, isNumeric, toNumber, type Value } from "../../base/values.ts";
 import { elementOrder, sorted } from "../merge-sort.ts";
-import { parseFieldPath } from "./names.ts";
+import { parseFieldPath } from "../paths.ts";
 import { expectArray, expectInteger, wrongOperand } from "./operands.ts";
 import { constant, deferred, named, type Operator, type OperatorTable } from "./operator.ts";
 

@@ -1,7 +1,7 @@
 // From an expression's text to its tree, and back.
 import { fail } from "../../base/errors.ts";
 import { type Doc, firstName, isDoc, MAX_BSON_DEPTH, type Value } from "../../base/values.ts";
-import { checkFieldName, checkVariableName, parseFieldPath } from "./names.ts";
+import { checkFieldName, checkVariableName, parseFieldPath } from "../paths.ts";
 import type { Parse } from "./operator.ts";
 import { findOperator } from "./operators.ts";
 import { constantOf, type Expression, type OperatorCall, pathOf } from "./tree.ts";

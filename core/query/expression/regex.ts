@@ -4,7 +4,7 @@ import { type Doc, isNullish, doc as makeDoc, Regex, type Value } from "../../ba
 import { compilePattern, findText } from "../pattern/pattern.ts";
 import type { Pattern } from "../pattern/syntax.ts";
 import { fold } from "../slicing.ts";
-import { checkBuiltSize, Extent } from "./limits.ts";
+import { checkBuiltSize, ValueSize } from "./limits.ts";
 import { expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";
 import { deferred, type Evaluator, named, type Operator, type OperatorTable, positional } from "./operator.ts";
 import { countCodePoints, skipCodePoints } from "./text.ts";
@@ -75,17 +75,17 @@ function findFirst(pattern: Pattern, text: string): Value {
 }
 
 function findAll(pattern: Pattern, text: string): Value {
-  const start = () => ({ extent: new Extent("$regexFindAll"), found: [] as Doc[], counted: 0, index: 0 });
-  const { extent, found } = foldMatches(pattern, text, start, (state, match) => {
+  const start = () => ({ size: new ValueSize("$regexFindAll"), found: [] as Doc[], counted: 0, index: 0 });
+  const { size, found } = foldMatches(pattern, text, start, (state, match) => {
     state.index += countCodePoints(text, state.counted, match.start);
     state.counted = match.start;
     const description = describeMatch(match, text, state.index);
-    state.extent.add(description);
+    state.size.add(description);
     state.found.push(description);
     // MongoDB starts no search at the end of the text.
     return Math.max(match.end, skipCodePoints(text, match.start, 1)) < text.length;
   });
-  return extent.finish(found);
+  return size.finish(found);
 }
 
 function readFinder(value: Result, code: number, subject: string): Finder {
@@ -100,10 +100,10 @@ function readFinder(value: Result, code: number, subject: string): Finder {
 }
 
 function splitByPattern(finder: Finder, text: string): Value[] {
-  const start = () => ({ extent: new Extent("$split"), pieces: [] as string[], from: 0 });
+  const start = () => ({ size: new ValueSize("$split"), pieces: [] as string[], from: 0 });
   const { pieces, from } = foldMatches(finder, text, start, (state, match) => {
     for (const piece of [text.slice(state.from, match.start), ...match.groups]) {
-      state.extent.add(piece);
+      state.size.add(piece);
       state.pieces.push(piece ?? "");
     }
     state.from = match.end;

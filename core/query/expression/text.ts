@@ -1,5 +1,4 @@
 // Code points, and the ways in which MongoDB writes values as text, which is plain JSON for an object or an array.
-
 import { BsonWriter } from "../../base/encode.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
@@ -46,7 +45,7 @@ export function skipCodePoints(text: string, start: number, count: number): numb
   return at;
 }
 
-/** Formats like C's `%g`, with an exponent when that is below -4 or at least `digits`. The number is already rounded. */
+/** Formats like C's `%g`, with an exponent when that is below -4 or at least `digits`. The number comes rounded. */
 function generalNotation(rounded: number, digits: number): string {
   if (rounded === 0) return Object.is(rounded, -0) ? "-0" : "0";
   const [mantissa, power] = rounded.toExponential().split("e");

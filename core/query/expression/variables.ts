@@ -1,10 +1,9 @@
 // The operators that define variables: $let, and those that run an expression for each element of an array.
-
 import { assert, fail } from "../../base/errors.ts";
 import { isDoc, isNullish, isTruthy, doc as makeDoc, type Value } from "../../base/values.ts";
+import { checkVariableName } from "../paths.ts";
 import { fold } from "../slicing.ts";
 import { buildArray } from "./limits.ts";
-import { checkVariableName } from "./names.ts";
 import { expectArray, expectInt32, expectString, type Result, readNamed, wrongOperand } from "./operands.ts";
 import {
   type Compiler,

@@ -10,7 +10,7 @@ import { type Condition, isDocumentCondition } from "./condition.ts";
 import { foldCondition } from "./logic.ts";
 import { compileMatcher, compilePositionMatcher, type Matcher } from "./matcher.ts";
 import { isValueOperator, parseRestrictedFilter } from "./parse.ts";
-import type { MatchPosition } from "./walk.ts";
+import type { MatchDetails } from "./walk.ts";
 
 export interface Filter {
   /** The tree, with its constants worked out in `context`. */
@@ -40,8 +40,8 @@ export function compileFilter(condition: Condition, context: QueryContext): Filt
     matches: (document) => matcher(document, undefined),
     matchedPosition(document) {
       positionMatcher ??= compilePositionMatcher(condition, context, matchesText);
-      const trail: MatchPosition = { position: undefined };
-      return positionMatcher(document, trail) ? trail.position : undefined;
+      const details: MatchDetails = { position: undefined };
+      return positionMatcher(document, details) ? details.position : undefined;
     },
     matchesText: refuseWithoutIndex,
   };

@@ -18,15 +18,15 @@ import { ValueIndex } from "../accumulator/value-index.ts";
 import type { QueryContext } from "../context.ts";
 import { compileExpression } from "../expression/compile.ts";
 import { regionTest } from "../geo/region.ts";
-import { sessionOf } from "../javascript/session.ts";
+import { requireScriptSession } from "../javascript/session.ts";
 import { compilePattern } from "../pattern/pattern.ts";
 import { allPassing, once, UNSLICED_TESTS } from "../slicing.ts";
 import type { ComparisonOperator, Condition, PathCondition } from "./condition.ts";
 import { compileJsonSchema } from "./json-schema.ts";
 import { bitTest, moduloTest } from "./operands.ts";
-import { compileWalk, type MatchPosition, matchedAt, type ValueMatcher } from "./walk.ts";
+import { compileWalk, type MatchDetails, matchedAt, type ValueMatcher } from "./walk.ts";
 
-type Test<Input> = (input: Input, trail: MatchPosition | undefined) => boolean;
+type Test<Input> = (input: Input, details: MatchDetails | undefined) => boolean;
 type Leaf = Exclude<Condition, { kind: "and" | "or" | "not" }>;
 export type Matcher = Test<Doc>;
 
@@ -64,7 +64,7 @@ function compileLeaf(leaf: Leaf, context: QueryContext, matchesText: Matcher | u
     case "jsonSchema":
       return compileJsonSchema(leaf.schema);
     case "where": {
-      const session = sessionOf(context, "$where");
+      const session = requireScriptSession(context, "$where");
       session.parse(leaf.source);
       return (document) => session.run("test", leaf.source, [document]) === true;
     }
@@ -139,9 +139,9 @@ function compileLogic<Input>(condition: Condition, compiler: TestCompiler<Input>
 }
 
 function every<Input>(tests: Test<Input>[]): Test<Input> {
-  return (input, trail) => {
-    if (tests.length > UNSLICED_TESTS && !trail) return allPassing(tests, (test) => test(input, undefined));
-    for (let i = 0; i < tests.length; i++) if (!tests[i](input, trail)) return false;
+  return (input, details) => {
+    if (tests.length > UNSLICED_TESTS && !details) return allPassing(tests, (test) => test(input, undefined));
+    for (let i = 0; i < tests.length; i++) if (!tests[i](input, details)) return false;
     return true;
   };
 }
@@ -191,10 +191,10 @@ function valueMatcher(condition: PathCondition, context: QueryContext): ValueMat
 }
 
 function anyElement(test: ValueMatcher): ValueMatcher {
-  return (value, trail) => {
+  return (value, details) => {
     if (!Array.isArray(value)) return false;
-    if (value.length > UNSLICED_TESTS && !trail) return !allPassing(value, (element) => !test(element, undefined));
-    for (let i = 0; i < value.length; i++) if (test(value[i], undefined)) return matchedAt(i, trail);
+    if (value.length > UNSLICED_TESTS && !details) return !allPassing(value, (element) => !test(element, undefined));
+    for (let i = 0; i < value.length; i++) if (test(value[i], undefined)) return matchedAt(i, details);
     return false;
   };
 }

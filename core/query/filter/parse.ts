@@ -25,7 +25,7 @@ import {
   startsWithNear,
 } from "../geo/near.ts";
 import { parseRegion } from "../geo/region.ts";
-import { sourceOf } from "../javascript/operators.ts";
+import { scriptSource } from "../javascript/operators.ts";
 import { exactInteger } from "../numbers/rounding.ts";
 import { splitPath } from "../paths.ts";
 import { findLanguage } from "../text/language.ts";
@@ -204,7 +204,7 @@ function parseExpr(operand: Value, scope: Scope): Condition {
 function parseWhere(operand: Value): Condition {
   return {
     kind: "where",
-    source: sourceOf(operand, "$where", "BadValue") || bad("The code of $where cannot be empty"),
+    source: scriptSource(operand, "$where", "BadValue") || bad("The code of $where cannot be empty"),
   };
 }
 

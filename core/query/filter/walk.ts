@@ -1,15 +1,14 @@
 // How a filter's dotted path reaches values: through documents, into every element of an array, and by position.
-
 import type { Doc, Value } from "../../base/values.ts";
 import { positionOf, splitPath } from "../paths.ts";
 import { allPassing } from "../slicing.ts";
 
 /** Where a match happened: the position in the outermost array whose elements were tried in turn. */
-export interface MatchPosition {
+export interface MatchDetails {
   position: number | undefined;
 }
 
-export type ValueMatcher = (value: Value | undefined, trail: MatchPosition | undefined) => boolean;
+export type ValueMatcher = (value: Value | undefined, details: MatchDetails | undefined) => boolean;
 
 const UNSLICED_ELEMENTS = 64;
 
@@ -18,7 +17,7 @@ export function compileWalk(
   path: string,
   test: ValueMatcher,
   expands: boolean,
-): (document: Doc, trail: MatchPosition | undefined) => boolean {
+): (document: Doc, details: MatchDetails | undefined) => boolean {
   const parts = splitPath(path);
   let rest = expands ? expanding(test) : test;
   for (let depth = parts.length - 1; depth > 0; depth--) {
@@ -26,41 +25,41 @@ export function compileWalk(
   }
   const [name] = parts;
   const afterFirst = rest;
-  return (document, trail) => afterFirst(document.get(name), trail);
+  return (document, details) => afterFirst(document.get(name), details);
 }
 
-export function matchedAt(position: number, trail: MatchPosition | undefined): true {
-  if (trail) trail.position = position;
+export function matchedAt(position: number, details: MatchDetails | undefined): true {
+  if (details) details.position = position;
   return true;
 }
 
 function expanding(test: ValueMatcher): ValueMatcher {
-  return (value, trail) => {
-    if (Array.isArray(value) && value.length > UNSLICED_ELEMENTS && !trail) {
+  return (value, details) => {
+    if (Array.isArray(value) && value.length > UNSLICED_ELEMENTS && !details) {
       if (!allPassing(value, (element) => !test(element, undefined))) return true;
     } else if (Array.isArray(value)) {
-      for (let i = 0; i < value.length; i++) if (test(value[i], trail)) return matchedAt(i, trail);
+      for (let i = 0; i < value.length; i++) if (test(value[i], details)) return matchedAt(i, details);
     }
-    return test(value, trail);
+    return test(value, details);
   };
 }
 
 /** Looks up `name` in a value, and hands what it finds to `rest`. */
 function step(name: string, rest: ValueMatcher, test: ValueMatcher, isLast: boolean): ValueMatcher {
   const position = positionOf(name);
-  return (value, trail) => {
-    if (value instanceof Map) return rest(value.get(name), trail);
-    if (!Array.isArray(value)) return test(undefined, trail);
+  return (value, details) => {
+    if (value instanceof Map) return rest(value.get(name), details);
+    if (!Array.isArray(value)) return test(undefined, details);
     // A path that ends with a dot stops at an array.
-    if (isLast && name === "") return rest(value, trail);
+    if (isLast && name === "") return rest(value, details);
     for (let i = 0; i < value.length; i++) {
       const element = value[i];
       const isDocument = element instanceof Map;
-      if (isDocument && rest(element.get(name), trail)) return matchedAt(i, trail);
+      if (isDocument && rest(element.get(name), details)) return matchedAt(i, details);
       if (i !== position) continue;
       // An array that the path's last part picks by position is not expanded.
-      if (isLast && test(element, trail)) return true;
-      if (!isLast && (isDocument || Array.isArray(element)) && rest(element, trail)) return true;
+      if (isLast && test(element, details)) return true;
+      if (!isLast && (isDocument || Array.isArray(element)) && rest(element, details)) return true;
     }
     return false;
   };

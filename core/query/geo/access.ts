@@ -12,7 +12,7 @@ import {
   BoundedScan,
   hintedIndex,
   holdsAllMatches,
-  layoutOf,
+  keyLayoutOf,
   naturalDirection,
   type SearchPlanner,
 } from "../plan/access.ts";
@@ -52,7 +52,7 @@ function boundsOf(index: PlannedIndex, { conjunction, collator }: AccessRequest)
   const { definition } = index;
   const isPlain = (path: string): boolean => definition.keyPattern.get(path) !== definition.kind;
   return boundFields(
-    layoutOf(index, collator),
+    keyLayoutOf(index, collator),
     conjunction.predicates.filter(({ path }) => isPlain(path)),
   );
 }
@@ -80,7 +80,7 @@ export function geoAccesses(index: PlannedIndex, request: AccessRequest): Access
   const position = definition.fields.findIndex((field) => isGeoField(definition, field));
   const bounds = boundsOf(index, request);
   const { ranges, depth, pointDepth } = rangesOf(bounds.slice(0, position));
-  const access = { exact: false, sorted: !request.sort, narrowness: 2 * (depth + pointDepth) };
+  const access = { exact: false, sorted: !request.sort, selectivity: 2 * (depth + pointDepth) };
   const region = regions[position];
   const { path } = definition.fields[position];
   const cells = region && pointDepth === position ? rangesOfRegion(region, index, path) : undefined;
@@ -91,7 +91,7 @@ export function geoAccesses(index: PlannedIndex, request: AccessRequest): Access
     cells.map(({ low, high }) => ({ low: prefix + low, high: prefix + high })),
   );
   const scan = new GeoScan(index, narrowed, bounds, { path, ranges: cells });
-  return [{ ...access, scan, narrowness: access.narrowness + 3 }];
+  return [{ ...access, scan, selectivity: access.selectivity + 3 }];
 }
 
 function rangesOfRegion({ boxes }: Coverage, { definition, arrayPaths }: PlannedIndex, path: string): KeyRange[] {
@@ -169,7 +169,7 @@ function nearPlan(query: NearQuery, request: AccessRequest, usable: readonly Pla
     .filter((index) => serves(index, query, request))
     .map((index) => ({ index, ...spaceOf(index, query.path, request) }));
   const { index, space, bounds } =
-    searches.sort((a, b) => b.promise - a.promise).at(0) ??
+    searches.sort((a, b) => b.score - a.score).at(0) ??
     fail("NoQueryExecutionPlans", `unable to find index for $geoNear query on '${query.path}'`);
   if (query.unit === "plane" && !surfaceOf(index.definition).grid.holds(query.center)) {
     fail(16433, `The point to be near is outside the bounds of the index ${index.definition.name}`);
@@ -197,7 +197,7 @@ function spaceOf(
   index: PlannedIndex,
   path: string,
   request: AccessRequest,
-): { space: SearchSpace; bounds: FieldBounds[]; promise: number } {
+): { space: SearchSpace; bounds: FieldBounds[]; score: number } {
   const { definition, arrayPaths } = index;
   const position = definition.fields.findIndex((field) => field.path === path);
   const bounds = boundsOf(index, request);
@@ -212,5 +212,5 @@ function spaceOf(
     allowsSuffix: after.depth > 0 ? allowsSuffix : undefined,
     hasShapes: surfaceOf(definition).holdsShapes && arrayPaths.has(path),
   };
-  return { space, bounds, promise: isPlaced ? 1 + 2 * position + after.depth : 0 };
+  return { space, bounds, score: isPlaced ? 1 + 2 * position + after.depth : 0 };
 }

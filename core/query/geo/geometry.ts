@@ -1,6 +1,5 @@
 // Any location as points, lines and polygons on the sphere, and how two of them relate. S2 says which side of a ring is
 // inside, and how far a ring or a line bulges toward a pole.
-
 import type { s2 } from "s2js";
 import { lazy } from "../../base/lazy.ts";
 import { Chain } from "./chain.ts";
@@ -69,7 +68,7 @@ export function isWithinCap({ points, lines, polygons }: Geometry, center: Vecto
 }
 
 /** Returns true if each part of the geometry lies within one of the areas. */
-export function isWithin({ points, lines, polygons }: Geometry, areas: readonly Polygon[]): boolean {
+export function liesWithin({ points, lines, polygons }: Geometry, areas: readonly Polygon[]): boolean {
   return (
     points.every((point) => areas.some((area) => area.placeOf(vectorOf(point)) !== OUTSIDE)) &&
     lines.every((line) => areas.some((area) => (area.placesOf([line]) & OUTSIDE) === 0)) &&
@@ -77,7 +76,7 @@ export function isWithin({ points, lines, polygons }: Geometry, areas: readonly 
   );
 }
 
-export function intersect(left: Geometry, right: Geometry): boolean {
+export function geometriesIntersect(left: Geometry, right: Geometry): boolean {
   return (
     left.points.some((point) => touches(right, vectorOf(point))) ||
     (left.lines.length + left.polygons.length > 0 && right.points.some((point) => touches(left, vectorOf(point)))) ||

@@ -42,7 +42,7 @@ interface Metric {
 }
 
 /** An item of the search's queue: a record, or else an area of the grid. */
-interface Waiting {
+interface QueueItem {
   readonly distance: number;
   readonly recordKey?: RecordKey;
   readonly area?: { readonly prefix: Key; readonly cell: Cell };
@@ -50,11 +50,11 @@ interface Waiting {
   readonly location?: Value;
 }
 
-type Measured = Waiting & { readonly location: Value };
+type Measured = QueueItem & { readonly location: Value };
 
 const EARTH_RADIUS_METERS = 6_378_100;
 /** A cell with more entries than this is split rather than queued whole. */
-const CROWD = 48;
+const MAX_CELL_ENTRIES = 48;
 const MAX_REMEMBERED_CELLS = 1 << 16;
 const NO_HITS: readonly Hit[] = [];
 
@@ -80,13 +80,13 @@ function metricOf({ center, unit }: NearQuery): Metric {
   };
 }
 
-function comesFirst(a: Waiting, b: Waiting): boolean {
+function comesFirst(a: QueueItem, b: QueueItem): boolean {
   if (a.distance !== b.distance) return a.distance < b.distance;
   return b.recordKey !== undefined && (a.recordKey === undefined || compareRecordKeys(a.recordKey, b.recordKey) < 0);
 }
 
 export class NearSearch {
-  private readonly queue = new Heap<Waiting>(comesFirst);
+  private readonly queue = new Heap<QueueItem>(comesFirst);
   private readonly measured = new Set<RecordKey>();
   /** The distance of the last hit. */
   private reached = 0;
@@ -128,7 +128,7 @@ export class NearSearch {
       } else if (!this.measured.has(recordKey)) {
         this.measured.add(recordKey);
         this.add(this.measure(recordKey));
-        if (this.measured.size % CROWD === 0) yield NO_HITS;
+        if (this.measured.size % MAX_CELL_ENTRIES === 0) yield NO_HITS;
       }
     }
   }
@@ -181,7 +181,7 @@ export class NearSearch {
   private addIfFew(prefix: Key, range: KeyRange): boolean {
     const entries: IndexEntry[] = [];
     for (const batch of this.reader.entries(range)) {
-      if (entries.length + batch.length > CROWD) {
+      if (entries.length + batch.length > MAX_CELL_ENTRIES) {
         if (this.crowded.size >= MAX_REMEMBERED_CELLS) this.crowded.clear();
         this.crowded.add(range.low);
         return false;

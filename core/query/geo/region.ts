@@ -4,7 +4,15 @@ import { lazy } from "../../base/lazy.ts";
 import { type Doc, isDoc, isNumeric, toNumber, typeName, type Value } from "../../base/values.ts";
 import { type Box, boxAround, boxesOfCap, isInBox, type Position, planeDistance, vectorOf } from "./coordinates.ts";
 import { badGeometry, locationOf, membersOf, readLocation, readPair, requireOnEarth } from "./geojson.ts";
-import { boxesOf, type Geometry, intersect, isSinglePoint, isSpherical, isWithin, isWithinCap } from "./geometry.ts";
+import {
+  boxesOf,
+  type Geometry,
+  geometriesIntersect,
+  isSinglePoint,
+  isSpherical,
+  isWithinCap,
+  liesWithin,
+} from "./geometry.ts";
 
 /** Tells the planner where a region's matches are. */
 export interface Coverage {
@@ -139,6 +147,6 @@ function readGeometry(operand: Value, isWithinAsked: boolean): Region {
   const matches = (location: Geometry): boolean =>
     isSpherical(location) &&
     !isBeyond(location) &&
-    (isWithinAsked ? isWithin(location, polygons) : intersect(location, geometry));
+    (isWithinAsked ? liesWithin(location, polygons) : geometriesIntersect(location, geometry));
   return { kinds: ["2dsphere"], boxes, matches };
 }

@@ -6,7 +6,7 @@ import type { Key } from "../../base/keys.ts";
 import { type Doc, isTruthy, type Value } from "../../base/values.ts";
 import { geoAccesses, planNear } from "../geo/access.ts";
 import { completePlaneSpec, completeSphereSpec, describeCell, encodeCell, geoRows } from "../geo/index-kinds.ts";
-import { type Access, type AccessRequest, accessesWithin, layoutOf, type SearchPlanner } from "../plan/access.ts";
+import { type Access, type AccessRequest, accessesWithin, keyLayoutOf, type SearchPlanner } from "../plan/access.ts";
 import { boundFields } from "../plan/index-bounds.ts";
 import type { PlannedIndex } from "../plan/plan.ts";
 import { planText, textAccesses } from "../text/plan.ts";
@@ -107,7 +107,7 @@ function btreeRows({ fields, sparse }: IndexDefinition, document: Doc, arrayPath
 function btreeAccesses(index: PlannedIndex, request: AccessRequest): Access[] {
   const { definition } = index;
   if (!request.hinted && !isRelevant(definition, request)) return [];
-  const layout = layoutOf(index, request.collator);
+  const layout = keyLayoutOf(index, request.collator);
   const bounds = boundFields(layout, request.conjunction.predicates);
   if (!request.hinted && definition.sparse && !bounds.some(({ present }) => present)) return [];
   return accessesWithin(index, layout, bounds, request, true);

@@ -1,5 +1,4 @@
 // Walks a document along all of an index's paths at once, so that fields under one array stay paired by element.
-
 import { type Collator, collate } from "../../base/compare.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { encodeKey, hashValue, type Key } from "../../base/keys.ts";
@@ -20,7 +19,7 @@ export function tooManyKeysError(): DatabaseError {
 }
 
 /** The state of one field's walk along its path. */
-interface Place {
+interface PathCursor {
   readonly value: Value | undefined;
   /** How many parts of the path lead to the value. */
   readonly depth: number;
@@ -28,12 +27,12 @@ interface Place {
   readonly open: boolean;
 }
 
-const MISSING: Place = { value: undefined, depth: 0, open: false };
+const MISSING: PathCursor = { value: undefined, depth: 0, open: false };
 
 /** Returns one row for each key, with repeats. It adds the paths at which it meets arrays to `arrayPaths`. */
 export function rowsOf(fields: readonly IndexField[], document: Doc, arrayPaths: Set<string>): Row[] {
   const rows: Row[] = [];
-  const expand = (places: readonly Place[]): void => {
+  const expand = (places: readonly PathCursor[]): void => {
     const first = places.findIndex(({ open }) => open);
     if (first < 0) {
       rows.push(places.map(({ value }) => value));
@@ -52,7 +51,7 @@ export function rowsOf(fields: readonly IndexField[], document: Doc, arrayPaths:
 }
 
 /** Follows the path through documents, to its end or to an array. */
-function descend({ parts }: IndexField, start: Value, startDepth: number): Place {
+function descend({ parts }: IndexField, start: Value, startDepth: number): PathCursor {
   let value: Value | undefined = start;
   let depth = startDepth;
   while (depth < parts.length && !Array.isArray(value)) {
@@ -63,7 +62,12 @@ function descend({ parts }: IndexField, start: Value, startDepth: number): Place
 }
 
 /** Fields may reach one array by several paths, such as `a.b` and `a.0.b`, but may not reach two arrays. */
-function noteArray(fields: readonly IndexField[], places: readonly Place[], first: number, paths: Set<string>): void {
+function noteArray(
+  fields: readonly IndexField[],
+  places: readonly PathCursor[],
+  first: number,
+  paths: Set<string>,
+): void {
   const pathOf = (i: number): string => fields[i].prefixes[places[i].depth - 1];
   const names = (i: number): string => pathOf(i).replace(/\.\d+(?=\.|$)/g, "");
   for (let i = first; i < places.length; i++) {
@@ -75,13 +79,13 @@ function noteArray(fields: readonly IndexField[], places: readonly Place[], firs
   }
 }
 
-function stepInto(field: IndexField, element: Value, depth: number): Place {
+function stepInto(field: IndexField, element: Value, depth: number): PathCursor {
   if (depth === field.parts.length) return { value: element, depth, open: false };
   return isDoc(element) ? descend(field, element, depth) : MISSING;
 }
 
 /** Returns where the path goes if its next part names an element that the array has. */
-function stepByPosition(field: IndexField, { value, depth }: Place): Place | undefined {
+function stepByPosition(field: IndexField, { value, depth }: PathCursor): PathCursor | undefined {
   const array = value as Value[];
   const part = field.parts[depth];
   if (part === undefined || !isPosition(part) || Number(part) >= array.length) return undefined;

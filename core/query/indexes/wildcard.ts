@@ -3,7 +3,7 @@
 import { fail } from "../../base/errors.ts";
 import { encodeKey, type Key } from "../../base/keys.ts";
 import { BsonType, type Doc, isDoc, isNumeric, isTruthy, MIN_KEY, UNDEFINED, type Value } from "../../base/values.ts";
-import { type Access, type AccessRequest, accessesWithin, layoutOf } from "../plan/access.ts";
+import { type Access, type AccessRequest, accessesWithin, keyLayoutOf } from "../plan/access.ts";
 import { startingWith } from "../plan/bounds.ts";
 import { boundFields, type FieldBounds, isPositional, type KeyLayout } from "../plan/index-bounds.ts";
 import { type Intervals, intersect, intervalsOfType, point } from "../plan/intervals.ts";
@@ -171,7 +171,7 @@ export function wildcardAccesses(index: PlannedIndex, request: AccessRequest): A
     .flatMap((path) => accessesFor(path, index, request));
   if (accesses.length > 0 || wildcard.position === 0) return accesses;
   // The fields before the wildcard are of use by themselves.
-  const layout: KeyLayout = { ...layoutOf(index, request.collator), sparse: true };
+  const layout: KeyLayout = { ...keyLayoutOf(index, request.collator), sparse: true };
   const bounds = boundFields(layout, request.conjunction.predicates);
   return accessesWithin(index, layout, bounds.toSpliced(wildcard.position, 0, bounded(PATH_FIELD, undefined)), request);
 }
@@ -181,7 +181,7 @@ function accessesFor(path: string, index: PlannedIndex, request: AccessRequest):
   const { position } = wildcardOf(index.definition);
   const field = fieldOf(path, fields[position].descending);
   const layout: KeyLayout = {
-    ...layoutOf(index, request.collator),
+    ...keyLayoutOf(index, request.collator),
     sparse: true,
     fields: fields.with(position, field),
   };

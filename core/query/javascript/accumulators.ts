@@ -6,14 +6,14 @@ import {
   type Accumulator,
   type AccumulatorOperator,
   compileArguments,
-  type Meter,
+  type MemoryMeter,
 } from "../accumulator/accumulator.ts";
 import { expectArray } from "../expression/operands.ts";
 import { constant, namedShape } from "../expression/operator.ts";
 import { once } from "../slicing.ts";
 import { heapSize } from "../spill/budget.ts";
-import { asResult, checkLanguage, sourceOf } from "./operators.ts";
-import { type ScriptSession, sessionOf } from "./session.ts";
+import { asResult, checkLanguage, scriptSource } from "./operators.ts";
+import { requireScriptSession, type ScriptSession } from "./session.ts";
 
 const MAX_PENDING_CALLS = 256;
 const MAX_PENDING_BYTES = 4 * 1024 * 1024;
@@ -24,7 +24,7 @@ class Pending {
   private bytes = 0;
   private mostBytes = MAX_PENDING_BYTES;
 
-  constructor(private readonly meter: Meter) {}
+  constructor(private readonly meter: MemoryMeter) {}
 
   get isFull(): boolean {
     return this.bytes > this.mostBytes;
@@ -61,7 +61,7 @@ class ScriptedAccumulator implements Accumulator {
     private readonly session: ScriptSession,
     private readonly functions: Functions,
     private readonly initArguments: Value[],
-    private readonly meter: Meter,
+    private readonly meter: MemoryMeter,
   ) {
     this.calls = new Pending(meter);
   }
@@ -109,11 +109,11 @@ export const scriptedAccumulator: AccumulatorOperator = {
     checkLanguage(call.options?.get("lang") ?? "js", call.operator, 4544705);
     const operands = compileArguments(call, context);
     const source = (field: keyof Functions): string =>
-      sourceOf(operands[field].constant?.value, `The '${field}' of ${call.operator}`, 4544702);
+      scriptSource(operands[field].constant?.value, `The '${field}' of ${call.operator}`, 4544702);
     const finalize = "finalize" in operands ? source("finalize") : undefined;
     const functions = { init: source("init"), accumulate: source("accumulate"), merge: source("merge"), finalize };
     const { accumulateArgs, initArgs = constant([]) } = operands;
-    const session = sessionOf(context, call.operator);
+    const session = requireScriptSession(context, call.operator);
     return {
       input: accumulateArgs,
       create(meter, groupId) {
@@ -133,7 +133,7 @@ class Reducer implements Accumulator {
     private readonly session: ScriptSession,
     private readonly source: string,
     private readonly key: Value,
-    meter: Meter,
+    meter: MemoryMeter,
   ) {
     this.values = new Pending(meter);
   }
@@ -169,9 +169,9 @@ class Reducer implements Accumulator {
 export const scriptedReducer: AccumulatorOperator = {
   parse: namedShape({ required: ["eval", "data"], options: ["eval"], code: 31326 }),
   compile(call, context) {
-    const source = sourceOf(call.options?.get("eval"), "The reduce function", 31244);
+    const source = scriptSource(call.options?.get("eval"), "The reduce function", 31244);
     const { data } = compileArguments(call, context);
-    const session = sessionOf(context, "mapReduce");
+    const session = requireScriptSession(context, "mapReduce");
     return {
       input(document) {
         const pair = data(document);

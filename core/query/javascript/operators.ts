@@ -3,10 +3,10 @@ import { fail } from "../../base/errors.ts";
 import { isDoc, JavaScript, typeName, type Value } from "../../base/values.ts";
 import { type Code, expectArray } from "../expression/operands.ts";
 import { named, type Operator } from "../expression/operator.ts";
-import { sessionOf } from "./session.ts";
+import { requireScriptSession } from "./session.ts";
 
 /** Returns the text of a script, which comes as a string or as code. */
-export function sourceOf(value: Value | undefined, subject: string, code: Code): string {
+export function scriptSource(value: Value | undefined, subject: string, code: Code): string {
   if (value instanceof JavaScript && value.scope) fail(code, `${subject} cannot be code with a scope`);
   const source = value instanceof JavaScript ? value.code : value;
   return typeof source === "string"
@@ -31,9 +31,9 @@ export const functionOperator: Operator = {
     { required: ["body", "args", "lang"], options: ["lang"], code: 31261 },
     ({ body, args }, name, { context }, options) => {
       const text = body.constant ?? fail(31432, "The body of $function must be a constant");
-      const source = sourceOf(text.value, "The body of $function", 31262);
+      const source = scriptSource(text.value, "The body of $function", 31262);
       checkLanguage(options?.get("lang"), name, 31419);
-      const session = sessionOf(context, name);
+      const session = requireScriptSession(context, name);
       return (document) =>
         asResult(session.run("call", source, expectArray(args(document), 31266, "The args of $function")));
     },
@@ -46,8 +46,8 @@ export const emitOperator: Operator = {
   ...named(
     { required: ["eval", "this"], options: ["eval"], code: 31221 },
     ({ this: input }, _name, { context }, options) => {
-      const source = sourceOf(options?.get("eval"), "The map function", 31224);
-      const session = sessionOf(context, "mapReduce");
+      const source = scriptSource(options?.get("eval"), "The map function", 31224);
+      const session = requireScriptSession(context, "mapReduce");
       return (document) => session.run("map", source, [input(document) ?? null]);
     },
   ),

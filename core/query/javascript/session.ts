@@ -2,7 +2,6 @@
 //
 // A script runs in turns of a millisecond, each a step of a loop that the evaluation around it can suspend
 // (slicing.ts). The shards of one thread share the sandbox, so a call first helps any earlier one to its end.
-
 import { createHash, randomUUID } from "node:crypto";
 import { elapsedMs } from "../../base/clock.ts";
 import { compareValues } from "../../base/compare.ts";
@@ -49,7 +48,7 @@ export class ScriptsNotLoaded extends DatabaseError {
   }
 }
 
-export function sessionOf({ variables }: QueryContext, operator: string): ScriptSession {
+export function requireScriptSession({ variables }: QueryContext, operator: string): ScriptSession {
   const token = variables?.get(SESSION_VARIABLE);
   if (!(token instanceof SessionToken)) throw new ScriptsNotLoaded(operator);
   if (token.session.settings.enabled) return token.session;
@@ -101,7 +100,7 @@ export class ScriptSession {
     this.sandbox = undefined;
   }
 
-    define(values: Doc): void {
+  define(values: Doc): void {
     this.token.set("globals", values);
     if (values.size > 0) this.send(() => writeRequest("define", 0, [values]));
   }

@@ -60,7 +60,7 @@ function tryCompile(source: string): RE2JS | undefined {
 class Translator {
   isExact = true;
   mindsFinalNewline = false;
-  /** True if the pattern repeats what may be empty. The dialects then agree on whether it matches, but not on captures. */
+  /** True if the pattern repeats what may be empty. The dialects then agree on matching, but not on captures. */
   repeatsEmpty = false;
   private groupCount = 0;
   private rangeCount = 0;

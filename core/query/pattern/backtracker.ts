@@ -1,8 +1,7 @@
 // Runs what a finite automaton cannot: lookaround, backreferences, atomic groups, recursion. Its work is limited.
-
 import { fail } from "../../base/errors.ts";
 import { fold } from "../slicing.ts";
-import { type CharacterSet, contains, foldCase, WORD } from "./character-set.ts";
+import { type CharacterSet, contains, foldCodePoint, WORD } from "./character-set.ts";
 import type { Program } from "./program.ts";
 import type { Anchor, Match, Pattern } from "./syntax.ts";
 
@@ -215,7 +214,7 @@ class Search {
     for (let source = this.registers[group * 2]; source < end; source = this.after(source), this.stepsLeft--) {
       const wanted = this.text.codePointAt(source) as number;
       const found = this.text.codePointAt(at);
-      if (found === undefined || (found !== wanted && !(ignoreCase && foldCase(found) === foldCase(wanted))))
+      if (found === undefined || (found !== wanted && !(ignoreCase && foldCodePoint(found) === foldCodePoint(wanted))))
         return FAILED;
       at = this.after(at);
     }

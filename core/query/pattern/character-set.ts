@@ -22,7 +22,7 @@ export function ranges(pairs: string): CharacterSet {
   return set;
 }
 
-export const NOT_NEWLINE = complement(ranges("\n\n"));
+export const NOT_NEWLINE = invertSet(ranges("\n\n"));
 export const WORD = ranges("09AZ__az");
 
 export function union(...sets: CharacterSet[]): CharacterSet {
@@ -35,7 +35,7 @@ export function union(...sets: CharacterSet[]): CharacterSet {
   return merged;
 }
 
-export function complement(set: CharacterSet): CharacterSet {
+export function invertSet(set: CharacterSet): CharacterSet {
   const gaps: [number, number][] = [];
   let next = 0;
   for (const [low, high] of set) {
@@ -59,7 +59,7 @@ export function contains(set: CharacterSet, point: number): boolean {
 }
 
 /** Returns one code point that stands for all the cases of a letter. */
-export function foldCase(point: number): number {
+export function foldCodePoint(point: number): number {
   if (point === DOTLESS_I) return point;
   const single = (text: string, otherwise: number): number => {
     const first = text.codePointAt(0) as number;
@@ -72,7 +72,7 @@ export function foldCase(point: number): number {
 function caseFamilies(points: Iterable<number>): Map<number, number[]> {
   const families = new Map<number, number[]>();
   for (const point of points) {
-    const folded = foldCase(point);
+    const folded = foldCodePoint(point);
     if (folded !== point) families.set(folded, [...(families.get(folded) ?? [folded]), point]);
   }
   return families;
@@ -84,7 +84,7 @@ const allFamilies = lazy(() => caseFamilies(Array(LAST_CASED_CODE_POINT + 1).key
 export function withAllCases(set: CharacterSet): CharacterSet {
   const families = set.every(([, high]) => high < 128) ? asciiFamilies() : allFamilies();
   const isOne = set.length === 1 && set[0][0] === set[0][1];
-  const candidates = isOne ? [families.get(foldCase(set[0][0])) ?? []] : [...families.values()];
+  const candidates = isOne ? [families.get(foldCodePoint(set[0][0])) ?? []] : [...families.values()];
   const points = candidates.filter((family) => family.some((point) => contains(set, point))).flat();
   return union(
     set,

@@ -1,6 +1,6 @@
 // The parts of PCRE's syntax that stand for one character: escapes and bracketed classes.
 import { unsupported } from "../../base/errors.ts";
-import { type CharacterSet, complement, ranges, unicodeProperty, union, WORD, withAllCases } from "./character-set.ts";
+import { type CharacterSet, invertSet, ranges, unicodeProperty, union, WORD, withAllCases } from "./character-set.ts";
 import { invalid, type Scanner } from "./syntax.ts";
 
 export const VERTICAL_SPACE = ranges("\n\r\x85\x85\u2028\u2029");
@@ -72,13 +72,13 @@ export function parseCharacterEscape(scanner: Scanner): number | CharacterSet {
   const property = scanner.match(/([pP])(?:\{(\^?)([^}]*)\}|(\w))/y);
   if (property) {
     const set = unicodeProperty(property[3] ?? property[4]) ?? invalid("unknown property after \\P or \\p");
-    return (property[1] === "P") !== (property[2] === "^") ? complement(set) : set;
+    return (property[1] === "P") !== (property[2] === "^") ? invertSet(set) : set;
   }
   const letter = scanner.match(/[a-zA-Z]/y)?.[0];
   if (letter === "C") unsupported("\\C in a regular expression");
   if (!letter) return scanner.codePoint();
   const set = unicodeClass(scanner, letter.toLowerCase()) ?? CLASS_ESCAPES.get(letter.toLowerCase());
-  if (set) return letter === letter.toLowerCase() ? set : complement(set);
+  if (set) return letter === letter.toLowerCase() ? set : invertSet(set);
   return CONTROL_ESCAPES.get(letter) ?? invalid(`unrecognized character follows \\: ${letter}`);
 }
 
@@ -113,7 +113,7 @@ export function parseClass(scanner: Scanner, ignoreCase: boolean): CharacterSet 
     else listed.push([low, high ?? low]);
   }
   const set = union(ignoreCase ? withAllCases(union(listed)) : listed, ...new Set(classes));
-  return negated ? complement(set) : set;
+  return negated ? invertSet(set) : set;
 }
 
 /** Returns the code points of `\Q...\E`, if that comes next. A stray `\E` quotes nothing. */
@@ -128,5 +128,5 @@ function parseMember(scanner: Scanner, ignoreCase: boolean): number | CharacterS
   if (!posix) return scanner.takes("\\") ? parseCharacterEscape(scanner) : scanner.codePoint();
   const name = ignoreCase && (posix[2] === "upper" || posix[2] === "lower") ? "alpha" : posix[2];
   const set = unicodeClass(scanner, name) ?? ranges(POSIX_CLASSES.get(name) ?? invalid("unknown POSIX class name"));
-  return posix[1] ? complement(set) : set;
+  return posix[1] ? invertSet(set) : set;
 }

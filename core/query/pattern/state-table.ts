@@ -18,7 +18,7 @@ const NEWLINE = 10;
 const EDGE = -1;
 
 /** A state of the NFA. It is left by a character of its set, or without one where its anchor, if any, holds. */
-interface Place {
+interface NfaState {
   readonly set?: CharacterSet;
   readonly anchor?: Anchor;
   readonly next: number[];
@@ -26,8 +26,8 @@ interface Place {
 
 const MATCHED = 0;
 
-class Places {
-  readonly all: Place[] = [{ next: [] }];
+class Nfa {
+  readonly all: NfaState[] = [{ next: [] }];
   /** This turns false once the pattern needs more than a table can do. */
   isExact = true;
   private nodes = 0;
@@ -65,7 +65,7 @@ class Places {
     return start;
   }
 
-  private add(place: Place): number {
+  private add(place: NfaState): number {
     return this.all.push(place) - 1;
   }
 
@@ -82,7 +82,7 @@ function holds(anchor: Anchor, before: number, after: number): boolean {
 }
 
 /** Characters that no place tells apart share a class. Class 0 is for the bytes that the table does not know. */
-function classify(places: readonly Place[]): { classes: number[]; samples: number[] } {
+function classify(places: readonly NfaState[]): { classes: number[]; samples: number[] } {
   const sets = [WORD, ...places.flatMap(({ set }) => (set ? [set] : []))];
   const byMembership = new Map<string, number>();
   const samples: number[] = [];
@@ -96,23 +96,23 @@ function classify(places: readonly Place[]): { classes: number[]; samples: numbe
 }
 
 /** A state of the DFA: the NFA states that the text so far has led to, and its last character. */
-interface State {
+interface DfaState {
   readonly reached: readonly number[];
   readonly last: number;
 }
 
-class States {
-  readonly all: State[] = [{ reached: [], last: EDGE }];
+class Dfa {
+  readonly all: DfaState[] = [{ reached: [], last: EDGE }];
   private readonly numbers = new Map<string, number>();
   private steps = 0;
 
   constructor(
-    private readonly places: readonly Place[],
+    private readonly places: readonly NfaState[],
     private readonly start: number,
   ) {}
 
   /** Returns the state or verdict that follows on a character. A match may begin at any character. */
-  after({ reached, last }: State, character: number): number {
+  after({ reached, last }: DfaState, character: number): number {
     if (this.steps > MAX_STEPS) return UNSURE;
     const open = new Set([this.start, ...reached]);
     const entered = new Set<number>();
@@ -127,7 +127,7 @@ class States {
     return isHopeless ? NO : this.numberOf({ reached: [...entered].sort(), last: character });
   }
 
-  private numberOf(state: State): number {
+  private numberOf(state: DfaState): number {
     const name = `${contains(WORD, state.last)} ${state.reached}`;
     if (!this.numbers.has(name) && this.all.length < MAX_STATES) {
       this.numbers.set(name, FIRST_STATE + this.all.push(state) - 1);
@@ -138,11 +138,11 @@ class States {
 
 /** Returns the table as latin1 text, or undefined for a pattern that is too large, looks around or refers back. */
 export function stateTable(root: Node): string | undefined {
-  const places = new Places();
+  const places = new Nfa();
   const start = places.link(root, MATCHED);
   if (!places.isExact) return undefined;
   const { classes, samples } = classify(places.all);
-  const states = new States(places.all, start);
+  const states = new Dfa(places.all, start);
   const table = [...classes, samples.length + 2];
   for (const state of states.all) {
     table.push(UNSURE, ...[...samples, EDGE].map((character) => states.after(state, character)));

@@ -8,7 +8,7 @@ import type { Runner } from "./definition.ts";
 import { PacedSource } from "./source.ts";
 import { allStages, type Pipeline, type Stage } from "./stage.ts";
 import { definitionOf } from "./stage-table.ts";
-import { compileChange } from "./stages/reshaping.ts";
+import { compileReshaping } from "./stages/reshaping.ts";
 
 const FILLING_STAGES = new Set<Stage["kind"]>(["facet", "lookup", "graphLookup", "unwind", "window"]);
 const PASSING_STAGES = new Set<Stage["kind"]>(["match", "sort", "skip", "limit", "sample"]);
@@ -29,7 +29,7 @@ export function compileUpdateStages(pipeline: Pipeline, context: QueryContext): 
   const contexts = contextsOf(pipeline, { ...context, defersErrors: true });
   const changes = pipeline.map((stage, at) => {
     assert(stage.kind === "project" || stage.kind === "replaceRoot", "an update's stages change one document");
-    return compileChange(stage, contexts[at]);
+    return compileReshaping(stage, contexts[at]);
   });
   return (document) => changes.reduce((result, change) => change(result), document);
 }
@@ -40,9 +40,9 @@ function contextsOf(pipeline: Pipeline, context: QueryContext): QueryContext[] {
   // MongoDB drops fields from a document that is still as it was stored without leaving a trace.
   let isAsStored = true;
   return pipeline.map((stage, at) => {
-    const vacancies = at >= lastFilling || stage.kind === "group" ? undefined : isAsStored ? "computed" : "all";
+    const placeholders = at >= lastFilling || stage.kind === "group" ? undefined : isAsStored ? "computed" : "all";
     isAsStored &&= PASSING_STAGES.has(stage.kind) || (stage.kind === "project" && isPlainProjection(stage.projection));
-    return vacancies === context.vacancies ? context : { ...context, vacancies };
+    return placeholders === context.placeholders ? context : { ...context, placeholders };
   });
 }
 

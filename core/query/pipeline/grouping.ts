@@ -1,11 +1,10 @@
 // Hash aggregation in bounded memory.
-
 import { type Collator, collate } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { encodeKey } from "../../base/keys.ts";
 import type { Doc, Value } from "../../base/values.ts";
-import type { Accumulator, Meter } from "../accumulator/accumulator.ts";
+import type { Accumulator, MemoryMeter } from "../accumulator/accumulator.ts";
 import type { AccumulatedField } from "../accumulator/operators.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
 import type { RowSource } from "../rows/rows.ts";
@@ -44,7 +43,7 @@ const MERGED_BYTES = 32 * 1024;
 const SPARSE_GROUPS_PER_DOCUMENT = 0.9;
 
 class GroupTable {
-  readonly meter: Meter = { bytes: 0 };
+  readonly meter: MemoryMeter = { bytes: 0 };
   private documentCount = 0;
   private readonly index: ValueIndex;
   private readonly ids: Value[] = [];

@@ -41,7 +41,7 @@ export interface Access {
   /** The parts of the scan, if each is in order and the whole is not. */
   readonly mergeInputs?: readonly IndexScan[];
   /** A guess at how few keys are read: higher is fewer. Zero is the whole of an index that holds every document. */
-  readonly narrowness: number;
+  readonly selectivity: number;
 }
 
 /** Returns undefined unless the query has the planner's operator. `rangePlans` gives the plans that only read ranges. */
@@ -76,7 +76,7 @@ export class BoundedScan implements IndexScan {
   }
 }
 
-export function layoutOf({ definition, arrayPaths }: PlannedIndex, queryCollator: Collator | undefined): KeyLayout {
+export function keyLayoutOf({ definition, arrayPaths }: PlannedIndex, queryCollator: Collator | undefined): KeyLayout {
   const { fields, collator, sparse } = definition;
   return { fields, arrayPaths, collator, sameCollation: isSameCollation(collator, queryCollator), sparse };
 }
@@ -106,15 +106,15 @@ export function accessesWithin(
   const direction = sort ? sortDirection(layout, bounds, sort) : 1;
   const isUnique = definition.unique && pointDepth === bounds.length;
   const isSubset = definition.partial !== undefined || definition.sparse;
-  const narrowness = isUnique || ranges.length === 0 ? UNIQUE_LOOKUP : 2 * (depth + pointDepth) + Number(isSubset);
-  if (narrowness === 0 && !hinted && !(sort && direction)) return [];
+  const selectivity = isUnique || ranges.length === 0 ? UNIQUE_LOOKUP : 2 * (depth + pointDepth) + Number(isSubset);
+  if (selectivity === 0 && !hinted && !(sort && direction)) return [];
   const exact = conjunction.conditions.every(
     (condition) => isSettled(condition, bounds, depth) || holdsThroughout(definition, condition, collator),
   );
   const mergeInputs =
     mayMerge && sort && direction === 0 && ranges.length > 1 ? mergeInputsOf(index, layout, bounds, sort) : undefined;
   const sorted = direction !== 0 || ranges.length === 0 || mergeInputs !== undefined;
-  return [{ scan: new BoundedScan(index, ranges, direction < 0, bounds), exact, sorted, mergeInputs, narrowness }];
+  return [{ scan: new BoundedScan(index, ranges, direction < 0, bounds), exact, sorted, mergeInputs, selectivity }];
 }
 
 /** Returns a scan for each combination of the leading fields' single values, if that puts each in the sort's order. */

@@ -1,5 +1,4 @@
 // Sets of values as intervals in the order of ascending keys, and the interval that each type fills.
-
 import { rankOfType, typeRank } from "../../base/compare.ts";
 import { formatValue } from "../../base/format.ts";
 import { AFTER, compareKeys, encodeKey, invertKey, type Key, type KeyRange } from "../../base/keys.ts";
@@ -24,7 +23,7 @@ export interface Edge {
   readonly key: Key;
   readonly after: boolean;
   /** The key of the edge itself, by which edges are ordered. */
-  readonly place: Key;
+  readonly edgeKey: Key;
 }
 
 export interface Interval {
@@ -36,11 +35,11 @@ export interface Interval {
 export type Intervals = readonly Interval[];
 
 export function before(value: Value, key = encodeKey(value)): Edge {
-  return { value, key, after: false, place: key };
+  return { value, key, after: false, edgeKey: key };
 }
 
 export function after(value: Value, key = encodeKey(value)): Edge {
-  return { value, key, after: true, place: key + AFTER };
+  return { value, key, after: true, edgeKey: key + AFTER };
 }
 
 export function point(value: Value): Interval {
@@ -49,7 +48,7 @@ export function point(value: Value): Interval {
 }
 
 export function between(low: Edge, high: Edge): Intervals {
-  return low.place < high.place ? [{ low, high }] : [];
+  return low.edgeKey < high.edgeKey ? [{ low, high }] : [];
 }
 
 export const everything = lazy((): Intervals => between(before(MIN_KEY), after(MAX_KEY)));
@@ -64,7 +63,7 @@ export function isEverything(intervals: Intervals): boolean {
 }
 
 function covers(outer: Interval, inner: Interval): boolean {
-  return outer.low.place <= inner.low.place && inner.high.place <= outer.high.place;
+  return outer.low.edgeKey <= inner.low.edgeKey && inner.high.edgeKey <= outer.high.edgeKey;
 }
 
 export function includesNull(intervals: Intervals): boolean {
@@ -79,10 +78,10 @@ export function isSubset(inner: Intervals, outer: Intervals): boolean {
 export function unite(intervals: readonly Interval[]): Intervals {
   if (intervals.length < 2) return intervals;
   const united: Interval[] = [];
-  for (const next of intervals.toSorted((a, b) => compareKeys(a.low.place, b.low.place))) {
+  for (const next of intervals.toSorted((a, b) => compareKeys(a.low.edgeKey, b.low.edgeKey))) {
     const last = united.at(-1);
-    if (!last || last.high.place < next.low.place) united.push(next);
-    else if (last.high.place < next.high.place) united[united.length - 1] = { low: last.low, high: next.high };
+    if (!last || last.high.edgeKey < next.low.edgeKey) united.push(next);
+    else if (last.high.edgeKey < next.high.edgeKey) united[united.length - 1] = { low: last.low, high: next.high };
   }
   return united;
 }
@@ -90,9 +89,9 @@ export function unite(intervals: readonly Interval[]): Intervals {
 export function intersect(left: Intervals, right: Intervals): Intervals {
   const shared: Interval[] = [];
   for (let i = 0, j = 0; i < left.length && j < right.length; ) {
-    const low = left[i].low.place > right[j].low.place ? left[i].low : right[j].low;
-    const high = left[i].high.place < right[j].high.place ? left[i++].high : right[j++].high;
-    if (low.place < high.place) shared.push({ low, high });
+    const low = left[i].low.edgeKey > right[j].low.edgeKey ? left[i].low : right[j].low;
+    const high = left[i].high.edgeKey < right[j].high.edgeKey ? left[i++].high : right[j++].high;
+    if (low.edgeKey < high.edgeKey) shared.push({ low, high });
   }
   return shared;
 }
@@ -118,11 +117,11 @@ export function complement(intervals: Intervals): Intervals {
 
 /** Returns the interval's keys in a field of this direction, behind the keys of the fields before it. */
 export function rangeOf(prefix: Key, { low, high }: Interval, descending: boolean): KeyRange {
-  if (!descending) return { low: prefix + low.place, high: prefix + high.place };
-  return { low: prefix + invertedPlace(high), high: prefix + invertedPlace(low) };
+  if (!descending) return { low: prefix + low.edgeKey, high: prefix + high.edgeKey };
+  return { low: prefix + invertedEdgeKey(high), high: prefix + invertedEdgeKey(low) };
 }
 
-function invertedPlace(edge: Edge): Key {
+function invertedEdgeKey(edge: Edge): Key {
   return edge.after ? invertKey(edge.key) : invertKey(edge.key) + AFTER;
 }
 

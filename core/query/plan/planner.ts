@@ -9,7 +9,7 @@ import {
   type AccessRequest,
   BoundedScan,
   hintedIndex,
-  layoutOf,
+  keyLayoutOf,
   MAX_MERGE_INPUTS,
   naturalDirection,
   rangeBetween,
@@ -71,7 +71,7 @@ export function planQuery(query: PlannerQuery, indexes: readonly PlannedIndex[])
     return [collectionScan(request, false)];
   }
   const [best] = candidates;
-  const isUnbeatable = hinted || best.narrowness === UNIQUE_LOOKUP || (best.exact && best.sorted);
+  const isUnbeatable = hinted || best.selectivity === UNIQUE_LOOKUP || (best.exact && best.sorted);
   return candidates.slice(0, isUnbeatable ? 1 : MAX_CANDIDATES).map((candidate) => planOf(candidate, query));
 }
 
@@ -100,7 +100,7 @@ function collectionScan({ conjunction, sort }: AccessRequest, reverse: boolean):
 function limitedPlan({ min, max }: PlannerQuery, request: AccessRequest, index: PlannedIndex | undefined): Plan {
   if (!index) fail("NoQueryExecutionPlans", "min and max need a hint that names an index");
   if (!hasPlainKeys(index)) fail(51174, `min and max cannot use a ${index.definition.kind} index`);
-  const layout = layoutOf(index, request.collator);
+  const layout = keyLayoutOf(index, request.collator);
   const range = rangeBetween(layout, unlessEmpty(min), unlessEmpty(max));
   const direction = request.sort ? sortDirection(layout, boundFields(layout, []), request.sort) : 1;
   const scans = [new BoundedScan(index, [range], direction < 0, [])];
@@ -128,22 +128,22 @@ function candidatesFor(
     const union = unionFor(condition, request, indexes, budget);
     if (union && !isRedundant(union, candidates)) candidates.push(union);
   }
-  return candidates.length > 1 ? candidates.sort(byPromise) : candidates;
+  return candidates.length > 1 ? candidates.sort(byPreference) : candidates;
 }
 
 function hasPlainKeys({ definition }: PlannedIndex): boolean {
   return INDEX_KINDS[definition.kind].hasPlainKeys === true;
 }
 
-function isDecisive({ exact, narrowness }: Candidate): boolean {
-  return narrowness === UNIQUE_LOOKUP || (exact && narrowness > 0);
+function isDecisive({ exact, selectivity }: Candidate): boolean {
+  return selectivity === UNIQUE_LOOKUP || (exact && selectivity > 0);
 }
 
 /** Returns whether the branches only repeat a scan that the conditions around them allow. */
-function isRedundant({ accesses, narrowness }: Candidate, others: readonly Candidate[]): boolean {
+function isRedundant({ accesses, selectivity }: Candidate, others: readonly Candidate[]): boolean {
   return others.some(
     (other) =>
-      other.narrowness >= narrowness && accesses.every(({ scan }) => scan.index === other.accesses[0]?.scan.index),
+      other.selectivity >= selectivity && accesses.every(({ scan }) => scan.index === other.accesses[0]?.scan.index),
   );
 }
 
@@ -157,30 +157,30 @@ function unionFor(
   const accesses: Access[] = [];
   let exact = true;
   let sorted = true;
-  let narrowness = UNIQUE_LOOKUP;
+  let selectivity = UNIQUE_LOOKUP;
   for (const conjunction of branchesOf(request.conjunction, choice)) {
     const found = candidatesFor({ ...request, conjunction, hinted: false }, indexes, budget).filter(
-      (each) => each.narrowness > 0,
+      (each) => each.selectivity > 0,
     );
     if (found.length === 0) return undefined;
-    const best = found.find((each) => each.sorted && each.narrowness >= found[0].narrowness) ?? found[0];
+    const best = found.find((each) => each.sorted && each.selectivity >= found[0].selectivity) ?? found[0];
     sorted &&= best.sorted;
     accesses.push(...best.accesses);
     exact &&= best.exact;
-    narrowness = Math.min(narrowness, best.narrowness);
+    selectivity = Math.min(selectivity, best.selectivity);
   }
   if (accesses.length === 0) return undefined;
-  if (!request.sort) return { accesses, exact, sorted: true, narrowness };
+  if (!request.sort) return { accesses, exact, sorted: true, selectivity };
   const mergeInputs = accesses.flatMap((access) => access.mergeInputs ?? access.scan);
   sorted &&= mergeInputs.length <= MAX_MERGE_INPUTS && mergeInputs.every(({ index }) => hasPlainKeys(index));
-  return { accesses, exact, sorted, mergeInputs: sorted ? mergeInputs : undefined, narrowness };
+  return { accesses, exact, sorted, mergeInputs: sorted ? mergeInputs : undefined, selectivity };
 }
 
-function byPromise(left: Candidate, right: Candidate): number {
+function byPreference(left: Candidate, right: Candidate): number {
   return (
-    Number(right.narrowness === UNIQUE_LOOKUP) - Number(left.narrowness === UNIQUE_LOOKUP) ||
+    Number(right.selectivity === UNIQUE_LOOKUP) - Number(left.selectivity === UNIQUE_LOOKUP) ||
     Number(right.exact && right.sorted) - Number(left.exact && left.sorted) ||
-    right.narrowness - left.narrowness ||
+    right.selectivity - left.selectivity ||
     Number(right.sorted) - Number(left.sorted) ||
     Number(right.exact) - Number(left.exact) ||
     keyWidth(left) - keyWidth(right)
@@ -191,10 +191,10 @@ function keyWidth({ accesses }: Candidate): number {
   return accesses.reduce((sum, { scan }) => sum + scan.index.definition.fields.length, 0);
 }
 
-function planOf({ accesses, exact, sorted, mergeInputs, narrowness }: Candidate, query: PlannerQuery): Plan {
+function planOf({ accesses, exact, sorted, mergeInputs, selectivity }: Candidate, query: PlannerQuery): Plan {
   const scans = accesses.map(({ scan }) => scan);
   // MongoDB reads the documents when it filters the whole of an index, and so shows a missing field as missing.
-  const mayCover = narrowness > 0 || exact;
+  const mayCover = selectivity > 0 || exact;
   return {
     scans,
     reverse: false,

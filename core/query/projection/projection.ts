@@ -1,5 +1,4 @@
 // Compiles a projection's tree.
-
 import { assert, fail } from "../../base/errors.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
@@ -25,7 +24,7 @@ type Finish = (projected: Doc, original: Doc) => Doc;
 /** `filter` is the find's, whose match a positional field stands for. */
 export function compileProjection(projection: ProjectionTree, context: QueryContext, filter?: Filter): Projection {
   const includes = projection.kind === "include";
-  const tree = new FieldTree(context.vacancies);
+  const tree = new FieldTree(context.placeholders);
   const finishes: Finish[] = [];
   for (const field of projection.fields) {
     const parts = splitPath(field.path);

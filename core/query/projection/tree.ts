@@ -1,9 +1,8 @@
 // A projection as a tree of field names, and the two ways to apply one.
-
 import { fail } from "../../base/errors.ts";
 import { deleteRepeats } from "../../base/irregular.ts";
 import type { Doc, Value } from "../../base/values.ts";
-import { editable, fill, vacate } from "../annotations.ts";
+import { editable, leavePlaceholder, putField } from "../annotations.ts";
 import type { QueryContext } from "../context.ts";
 
 /** A field's new value, from the whole input document. */
@@ -16,7 +15,7 @@ export class FieldTree {
   /** True if anything at or below this level is computed. */
   computes = false;
 
-  constructor(readonly vacancies?: QueryContext["vacancies"]) {}
+  constructor(readonly placeholders?: QueryContext["placeholders"]) {}
 
   add(parts: readonly string[], entry: true | Compute, collisionCode?: number): void {
     const collide = (code: number): never => fail(collisionCode ?? code, `Path collision at ${parts.join(".")}`);
@@ -28,7 +27,7 @@ export class FieldTree {
         level.entries.set(name, existing ? collide(31250) : entry);
         return;
       }
-      const next = existing ?? new FieldTree(this.vacancies);
+      const next = existing ?? new FieldTree(this.placeholders);
       level.entries.set(name, next);
       level = next instanceof FieldTree ? next : collide(31249);
     }
@@ -41,14 +40,14 @@ export function include(tree: FieldTree, document: Doc, root: Doc): Doc {
   for (const [name, value] of document) {
     const entry = tree.entries.get(name);
     if (entry === true) result.set(name, value);
-    else if (entry instanceof FieldTree) setOrVacate(tree, result, name, includeWithin(entry, value, root));
+    else if (entry instanceof FieldTree) setOrKeepPlace(tree, result, name, includeWithin(entry, value, root));
   }
   if (!tree.computes) return result;
   for (const [name, entry] of tree.entries) {
     if (entry === true || (entry instanceof FieldTree && document.has(name))) continue;
     const value = entry instanceof FieldTree ? includeWithin(entry, null, root) : entry(root);
     if (value !== undefined) result.set(name, value);
-    else if (tree.vacancies && !(entry instanceof FieldTree)) vacate(result, name);
+    else if (tree.placeholders && !(entry instanceof FieldTree)) leavePlaceholder(result, name);
   }
   return result;
 }
@@ -64,10 +63,10 @@ function includeWithin(tree: FieldTree, value: Value, root: Doc): Value | undefi
   return kept;
 }
 
-function setOrVacate(tree: FieldTree, document: Doc, name: string, value: Value | undefined): void {
+function setOrKeepPlace(tree: FieldTree, document: Doc, name: string, value: Value | undefined): void {
   if (value !== undefined) document.set(name, value);
   // After other stages, MongoDB has mostly dropped such a field already while it read the document.
-  else if (tree.computes && tree.vacancies === "computed") vacate(document, name);
+  else if (tree.computes && tree.placeholders === "computed") leavePlaceholder(document, name);
 }
 
 /** Keeps every field but the named ones, and sets the computed ones in place. */
@@ -79,8 +78,9 @@ export function amend(tree: FieldTree, document: Doc | undefined, root: Doc): Do
     deleteRepeats(result, name);
     if (typeof entry === "function") value = entry(root);
     else if (entry !== true) value = amendWithin(entry, result.get(name), root);
-    if (value !== undefined) fill(result, name, value);
-    else if (typeof entry === "function" ? tree.vacancies : tree.vacancies === "all") vacate(result, name);
+    if (value !== undefined) putField(result, name, value);
+    else if (typeof entry === "function" ? tree.placeholders : tree.placeholders === "all")
+      leavePlaceholder(result, name);
     else result.delete(name);
   }
   return result;

@@ -8,8 +8,9 @@ import type { Doc, Value } from "../../base/values.ts";
 import { packMetadata, unpackMetadata } from "../annotations.ts";
 import { sortSliced } from "../merge-sort.ts";
 import { mapSliced, type Sliced, shouldPause } from "../slicing.ts";
+import type { MemorySettings } from "./budget.ts";
 import { budgetOf, GATHERING, heapSize, PoolShare, SORTS_AND_GROUPS, SPILL_BUFFER_BYTES } from "./budget.ts";
-import { Sorter, type SorterOptions } from "./sorter.ts";
+import { Sorter } from "./sorter.ts";
 
 type Directions = readonly { readonly descending: boolean }[];
 
@@ -44,7 +45,7 @@ export class DocumentSorter {
   private heldBytes = 0;
   private readonly gathered: PoolShare;
   private readonly kept: PoolShare;
-  private readonly limit: number;
+
   private readonly budgetBytes: number;
   /** With a limit, no later document at or above these values can be among the lowest. */
   private cutoff: Value[] | undefined;
@@ -52,11 +53,12 @@ export class DocumentSorter {
 
   constructor(
     private readonly order: DocumentOrder,
-    private readonly options: SorterOptions,
+    private readonly options: MemorySettings,
+    /** Only this many of the lowest documents are wanted. */
+    private readonly limit = Number.POSITIVE_INFINITY,
   ) {
     this.gathered = new PoolShare(GATHERING, options.allowDiskUse);
     this.kept = new PoolShare(SORTS_AND_GROUPS, options.allowDiskUse);
-    this.limit = options.limit ?? Number.POSITIVE_INFINITY;
     this.budgetBytes = budgetOf(options);
   }
 
@@ -124,9 +126,9 @@ export class DocumentSorter {
   }
 
   private openSorter(): Sorter {
-    const { disk, allowDiskUse, limit } = this.options;
+    const { disk, allowDiskUse } = this.options;
     const budgetBytes = allowDiskUse ? Math.min(this.budgetBytes, SPILL_BUFFER_BYTES) : this.budgetBytes;
-    return new Sorter({ disk, allowDiskUse, limit, budgetBytes });
+    return new Sorter({ disk, allowDiskUse, limit: this.limit, budgetBytes });
   }
 
   private addEncoded(values: Value[], document: Doc): void {

@@ -1,5 +1,4 @@
 // Plans and runs a query that has `$text`, which reads one range of the collection's text index for each term.
-
 import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import { fail } from "../../base/errors.ts";
 import { AFTER, encodeKey, type Key, type KeyRange } from "../../base/keys.ts";
@@ -75,7 +74,7 @@ function refuseIndex({ definition: { name } }: PlannedIndex): never {
 export function textAccesses(index: PlannedIndex, request: AccessRequest): Access[] {
   const search = request.conjunction.conditions.some(({ kind }) => kind === "text") && request.textSearch;
   const scan = search && scanOf(index, search, request);
-  return scan ? [{ scan, exact: false, sorted: !request.sort, narrowness: UNIQUE_LOOKUP }] : [];
+  return scan ? [{ scan, exact: false, sorted: !request.sort, selectivity: UNIQUE_LOOKUP }] : [];
 }
 
 function scanOf(index: PlannedIndex, search: TextSearch, request: AccessRequest): TextScan | undefined {

@@ -16,11 +16,11 @@ type Comparison = (left: Value, right: Value) => number;
 
 const PUSH_CLAUSES = ["$each", "$slice", "$sort", "$position"];
 
-export const ARRAY_OPERATORS: Record<string, ModifierCompiler> = {
+export const ARRAY_MODIFIERS: Record<string, ModifierCompiler> = {
   $push: compilePush,
   $addToSet: compileAddToSet,
   $pop: compilePop,
-  $pull: (operand, _path, context) => culling(compileElementFilter(operand, context)),
+  $pull: (operand, _path, context) => removing(compileElementFilter(operand, context)),
   $pullAll: compilePullAll,
 };
 
@@ -36,12 +36,12 @@ function compilePush(operand: Value, _path: string, { collator }: QueryContext):
   const slice = integerClause(clauses, "$slice");
   const comparison = compileSortClause(clauses.get("$sort"), collator);
   const position = integerClause(clauses, "$position");
-  const apply: Modifier["apply"] = (current, site) => {
+  const apply: Modifier["apply"] = (current, context) => {
     if (current !== undefined && !Array.isArray(current)) {
       fail(
         "BadValue",
-        `The field '${site.path.join(".")}' must be an array but is of type ${typeName(current)} in document ` +
-          `{${describeId(site.original)}}`,
+        `The field '${context.path.join(".")}' must be an array but is of type ${typeName(current)} in document ` +
+          `{${describeId(context.original)}}`,
       );
     }
     const before = current ?? [];
@@ -102,11 +102,11 @@ function compileAddToSet(operand: Value, _path: string, { collator }: QueryConte
   const values = valuesToAdd(operand);
   const index = new ValueIndex(collator);
   const distinct = values.filter((value) => index.addNew(value));
-  const apply: Modifier["apply"] = (current, site) => {
+  const apply: Modifier["apply"] = (current, context) => {
     if (current !== undefined && !Array.isArray(current)) {
       fail(
         "BadValue",
-        `Cannot apply $addToSet to non-array field. Field named '${site.path.at(-1)}' has non-array type ` +
+        `Cannot apply $addToSet to non-array field. Field named '${context.path.at(-1)}' has non-array type ` +
           typeName(current),
       );
     }
@@ -124,12 +124,12 @@ function compilePop(operand: Value, path: string): Modifier {
   if (!isNumeric(operand)) fail("FailedToParse", `Expected a number in: ${path}: ${formatValue(operand)}`);
   const end = Number(exactInteger(operand));
   if (end !== 1 && end !== -1) fail("FailedToParse", `$pop expects 1 or -1, found: ${formatValue(operand)}`);
-  const apply: Modifier["apply"] = (current, site) => {
+  const apply: Modifier["apply"] = (current, context) => {
     if (current === undefined) return UNCHANGED;
     if (!Array.isArray(current)) {
       fail(
         "TypeMismatch",
-        `Path '${site.path.join(".")}' contains an element of non-array type '${typeName(current)}'`,
+        `Path '${context.path.join(".")}' contains an element of non-array type '${typeName(current)}'`,
       );
     }
     if (current.length === 0) return UNCHANGED;
@@ -143,10 +143,10 @@ function compilePullAll(operand: Value, _path: string, { collator }: QueryContex
     fail("BadValue", `$pullAll requires an array argument but was given a ${typeName(operand)}`);
   }
   const unwanted = ValueIndex.of(operand, collator);
-  return culling((element) => unwanted.find(element) >= 0);
+  return removing((element) => unwanted.find(element) >= 0);
 }
 
-function culling(isUnwanted: (element: Value) => boolean): Modifier {
+function removing(isUnwanted: (element: Value) => boolean): Modifier {
   const apply: Modifier["apply"] = (current) => {
     if (current === undefined) return UNCHANGED;
     if (!Array.isArray(current)) fail("BadValue", "Cannot apply $pull to a non-array value");

@@ -13,10 +13,10 @@ import { isDynamicPart, parseUpdatePath } from "./tree.ts";
 
 const BIT_OPERATIONS = new Map(Object.entries({ and: bitAnd, or: bitOr, xor: bitXor }));
 
-export const FIELD_OPERATORS: Record<string, ModifierCompiler> = {
+export const FIELD_MODIFIERS: Record<string, ModifierCompiler> = {
   $set: (operand) => ({ apply: (current) => (identical(current, operand) ? UNCHANGED : operand) }),
   $setOnInsert: (operand) => ({
-    apply: (current, site) => (!site.isInsert || identical(current, operand) ? UNCHANGED : operand),
+    apply: (current, context) => (!context.isInsert || identical(current, operand) ? UNCHANGED : operand),
   }),
   $unset: () => ({ apply: (current) => (current === undefined ? UNCHANGED : REMOVED) }),
   $inc: arithmetic("$inc", "increment", add, (operand) => operand),
@@ -27,10 +27,10 @@ export const FIELD_OPERATORS: Record<string, ModifierCompiler> = {
   $bit: compileBit,
 };
 
-function wrongTypeMessage(operator: string, wanted: string, current: Value, site: ModifierContext): string {
+function wrongTypeMessage(operator: string, wanted: string, current: Value, context: ModifierContext): string {
   return (
-    `Cannot apply ${operator} to a value of non-${wanted} type. {${describeId(site.original)}} has the field ` +
-    `'${site.path.at(-1)}' of non-${wanted} type ${typeName(current)}`
+    `Cannot apply ${operator} to a value of non-${wanted} type. {${describeId(context.original)}} has the field ` +
+    `'${context.path.at(-1)}' of non-${wanted} type ${typeName(current)}`
   );
 }
 
@@ -45,15 +45,15 @@ function arithmetic(
       fail("TypeMismatch", `Cannot ${verb} with non-numeric argument: {${path}: ${formatValue(operand)}}`);
     }
     return {
-      apply: (current, site) => {
+      apply: (current, context) => {
         if (current === undefined) return initial(operand);
-        if (!isNumeric(current)) fail("TypeMismatch", wrongTypeMessage(operator, "numeric", current, site));
+        if (!isNumeric(current)) fail("TypeMismatch", wrongTypeMessage(operator, "numeric", current, context));
         const result = combine(operand, current);
         if (!isIntegerType(result) && isIntegerType(current) && isIntegerType(operand)) {
           fail(
             "BadValue",
             `Failed to apply ${operator} operations to current value (${current}) for document ` +
-              `{${describeId(site.original)}}: the result does not fit in a long`,
+              `{${describeId(context.original)}}: the result does not fit in a long`,
           );
         }
         const isSame = compareNumbers(result, current) === 0 && typeOf(result) === typeOf(current);
@@ -71,7 +71,7 @@ function extreme(direction: number): ModifierCompiler {
 }
 
 function compileCurrentDate(operand: Value): Modifier {
-  if (typeof operand === "boolean") return { apply: (_current, site) => site.now.date() };
+  if (typeof operand === "boolean") return { apply: (_current, context) => context.now.date() };
   if (!isDoc(operand)) {
     fail(
       "BadValue",
@@ -89,7 +89,7 @@ function compileCurrentDate(operand: Value): Modifier {
       "The '$type' string field is required to be 'date' or 'timestamp': {$currentDate: {field : {$type: 'date'}}}",
     );
   }
-  return { apply: (_current, site) => site.now[type]() };
+  return { apply: (_current, context) => context.now[type]() };
 }
 
 function compileBit(operand: Value): Modifier {
@@ -104,9 +104,9 @@ function compileBit(operand: Value): Modifier {
   if (operand.size === 0) fail("BadValue", `You must pass in at least one bitwise operation. The format is: ${format}`);
   const steps = Array.from(operand, ([name, mask]) => compileBitStep(name, mask));
   return {
-    apply: (current, site) => {
+    apply: (current, context) => {
       if (current !== undefined && !isIntegerType(current))
-        fail("BadValue", wrongTypeMessage("$bit", "integer", current, site));
+        fail("BadValue", wrongTypeMessage("$bit", "integer", current, context));
       const result = steps.reduce<Integer>((value, step) => step(value), current ?? 0);
       return result === current ? UNCHANGED : result;
     },

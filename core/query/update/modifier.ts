@@ -30,7 +30,7 @@ export interface Modifier {
   readonly needsViablePath?: boolean;
   /** When the modifier appends to an array at least this long, the oplog names only the new elements. */
   readonly logsAppendsFrom?: number;
-  apply(current: Value | undefined, site: ModifierContext): ModifierResult;
+  apply(current: Value | undefined, context: ModifierContext): ModifierResult;
 }
 
 export type ModifierCompiler = (operand: Value, path: string, context: QueryContext) => Modifier;

@@ -13,8 +13,8 @@ import { splitPath } from "../paths.ts";
 import { parseUpdateStages } from "../pipeline/parse.ts";
 import type { Pipeline } from "../pipeline/stage.ts";
 import { NO_PARAMETERS, resolve } from "../prepared/parameters.ts";
-import { ARRAY_OPERATORS } from "./array-operators.ts";
-import { FIELD_OPERATORS, moveFrom, parseDestination } from "./field-operators.ts";
+import { ARRAY_MODIFIERS } from "./array-operators.ts";
+import { FIELD_MODIFIERS, moveFrom, parseDestination } from "./field-operators.ts";
 import type { Modifier, ModifierCompiler } from "./modifier.ts";
 import {
   ALL_ELEMENTS,
@@ -52,8 +52,8 @@ export interface FieldChange {
 const NO_FILTERS: ArrayFilters = new Map();
 const OPERATORS = new Map<string, ModifierCompiler>(
   Object.entries({
-    ...FIELD_OPERATORS,
-    ...ARRAY_OPERATORS,
+    ...FIELD_MODIFIERS,
+    ...ARRAY_MODIFIERS,
     $rename: (source) => moveFrom(splitPath(String(source))),
   } satisfies Record<string, ModifierCompiler>),
 );
@@ -70,12 +70,12 @@ export function parseUpdate(text: Doc | Doc[] | Parameter, arrayFilters?: readon
     return parseOperators(text, filters, changes);
   } catch (error) {
     // MongoDB reports the first fault in the text, which may be an earlier operand.
-    for (const change of changes) if (!(change.operand instanceof Parameter)) compileChange(change, {});
+    for (const change of changes) if (!(change.operand instanceof Parameter)) compileModifier(change, {});
     throw error;
   }
 }
 
-export function compileChange(
+export function compileModifier(
   { operator, path, operand }: FieldChange,
   context: QueryContext,
   parameters = NO_PARAMETERS,

@@ -11,7 +11,7 @@ import { Application, type CompiledOperators } from "./application.ts";
 import { diffDocuments, guideOf } from "./diff.ts";
 import { seedDocument, seedId } from "./equality.ts";
 import type { UpdateTime } from "./modifier.ts";
-import { compileArrayFilters, compileChange, type OperatorUpdate, type UpdateTree } from "./parse.ts";
+import { compileArrayFilters, compileModifier, type OperatorUpdate, type UpdateTree } from "./parse.ts";
 import { checkId, checkName, WriteBudget, withIdFirst } from "./storage.ts";
 
 export type { UpdateTime };
@@ -23,7 +23,7 @@ export interface Update {
   apply(document: Doc, filter: Pick<Filter, "matchedPosition">, now: UpdateTime): Doc;
   /** Returns the document to insert when the filter matched none. */
   upsert(filter: Filter, now: UpdateTime): Doc;
-  /** Returns the oplog's diff for a result of `apply`, or undefined if the bytes are the same. Operators name their paths. */
+  /** Returns the oplog's diff for a result of `apply`, or undefined if the bytes are the same. */
   diff(before: Doc, after: Doc): Doc | undefined;
 }
 
@@ -41,7 +41,7 @@ function operatorUpdate(
   const operators: CompiledOperators = {
     root,
     arrayFilters: arrayFilters.size > 0 ? compileArrayFilters(arrayFilters, context) : undefined,
-    modifiers: changes.map((change) => compileChange(change, context, parameters)),
+    modifiers: changes.map((change) => compileModifier(change, context, parameters)),
   };
   return {
     kind: "operators",

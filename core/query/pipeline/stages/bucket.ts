@@ -24,7 +24,7 @@ import { DocumentSorter } from "../../spill/document-sorter.ts";
 import { type PipelineParser, type Runner, type StageDefinition, stageSpec } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
-import { type Documents, generate, inBatches, mapDocuments, PacedSource } from "../source.ts";
+import { type Documents, inBatches, mapDocuments, PacedSource } from "../source.ts";
 import type { Stage, StageNode, StageOf } from "../stage.ts";
 import { groupDependencies, isComputed } from "./group.ts";
 import { withSorted } from "./sort.ts";
@@ -115,10 +115,8 @@ function* fillBuckets(sorter: DocumentSorter, buckets: AutoBuckets, environment:
   for (let made = 1; entry; made++) {
     const members = sorterBy("place", context, environment);
     try {
-      yield* addEach(
-        members,
-        takeWhile((taken) => made === count || taken < size),
-      );
+      const hasRoom = (taken: number): boolean => made === count || taken < size;
+      yield* addEach(members, takeWhile(hasRoom));
       const bound = round?.(max as Numeric, 1);
       const belongs = (): boolean =>
         valuesEqual(key, max, context.collator) || (bound !== undefined && compareValues(key, bound) < 0);
@@ -168,7 +166,7 @@ function compileBucketAuto(stage: StageOf<"bucketAuto">, context: QueryContext):
     const fill = (sorter: DocumentSorter): Documents =>
       fillBuckets(sorter, { count, fields, round, context }, environment);
     const sorter = sorterBy("key", context, environment);
-    return generate(withSorted(new PacedSource(entries, environment), sorter, fill), input);
+    return withSorted(new PacedSource(entries, environment), sorter, fill);
   };
 }
 

@@ -1,8 +1,7 @@
 // `$facet`. Its pipelines run side by side on one pass over the input.
-
 import { fail } from "../../../base/errors.ts";
 import type { Doc, Value } from "../../../base/values.ts";
-import { checkFieldName } from "../../expression/names.ts";
+import { checkFieldName } from "../../paths.ts";
 import { DecodedRows, NO_ROWS, type RowSource, type Rows, SLICE_BYTES } from "../../rows/rows.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
 import type { PipelineParser, Runner, StageDefinition } from "../definition.ts";

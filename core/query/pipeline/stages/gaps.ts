@@ -16,13 +16,12 @@ import {
   type Value,
 } from "../../../base/values.ts";
 import { addToDate, type TimeUnit } from "../../calendar.ts";
-import { parseFieldPath } from "../../expression/names.ts";
 import { add } from "../../numbers/arithmetic.ts";
-import { getNested, pathsOverlap, setNested } from "../../paths.ts";
+import { getNested, parseFieldPath, pathsOverlap, setNested } from "../../paths.ts";
 import { DocumentSorter } from "../../spill/document-sorter.ts";
 import { type PipelineParser, type StageDefinition, stageSpec } from "../definition.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
-import { generate, mapDocuments } from "../source.ts";
+import { mapDocuments } from "../source.ts";
 import type { Densify, Stage, StageNode, StageOf } from "../stage.ts";
 import { readUnit } from "../window/bounds.ts";
 import { withSorted } from "./sort.ts";
@@ -135,7 +134,8 @@ function parseDensify(operand: Value): StageNode {
     fail(8993000, `$densify cannot partition by the field that it fills: ${field}`);
   }
   const given = options.document("range") ?? options.missing("range");
-  const range = new Options("$densify's range", given, ["step", "unit", "bounds"]);
+  const rangeSpec = options.document("range") ?? options.missing("range");
+  const range = new Options("$densify's range", rangeSpec, ["step", "unit", "bounds"]);
   const step = range.required("step");
   if (!isNumeric(step)) fail("TypeMismatch", `$densify's step must be a number, but is ${formatValue(step)}`);
   if (!(toNumber(step) > 0)) fail(5733401, "$densify's step must be positive");
@@ -162,10 +162,7 @@ export const DENSIFY: StageDefinition<StageOf<"densify">> = {
       const densifier = new Densifier(stage, collator);
       const observed = mapDocuments(input, (document) => densifier.observe(document));
       const sorter = new DocumentSorter({ fields, values, collator }, environment);
-      return generate(
-        withSorted(observed, sorter, () => densifier.fill(sorter.sorted())),
-        input,
-      );
+      return withSorted(observed, sorter, () => densifier.fill(sorter.sorted()));
     };
   },
 };

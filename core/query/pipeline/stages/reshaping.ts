@@ -1,5 +1,4 @@
 // Stages that turn each document into one other.
-
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, isDoc, typeName, type Value } from "../../../base/values.ts";
@@ -8,15 +7,19 @@ import { dependenciesOf } from "../../expression/analysis.ts";
 import { compileExpression } from "../../expression/compile.ts";
 import { parseExpression } from "../../expression/parse.ts";
 import { firstPart } from "../../paths.ts";
-import type { ProjectionTree } from "../../projection/parse.ts";
-import { parseAddFields, parseProjection, projectionDependencies } from "../../projection/parse.ts";
+import {
+  type ProjectionTree,
+  parseAddFields,
+  parseProjection,
+  projectionDependencies,
+} from "../../projection/parse.ts";
 import { compileProjection } from "../../projection/projection.ts";
 import { makeStage, type StageDefinition } from "../definition.ts";
 import { Options, requireDoc } from "../options.ts";
 import { mapDocuments } from "../source.ts";
 import type { Stage, StageNode, StageOf } from "../stage.ts";
 
-export function compileChange(
+export function compileReshaping(
   stage: StageOf<"project" | "replaceRoot">,
   context: QueryContext,
 ): (document: Doc) => Doc {
@@ -32,7 +35,7 @@ const RESHAPING: Omit<StageDefinition<StageOf<"project" | "replaceRoot">>, "pars
   distributes: true,
   isOneToOne: () => true,
   compile(stage, context) {
-    const change = compileChange(stage, context);
+    const change = compileReshaping(stage, context);
     return (input) => mapDocuments(input, change);
   },
 };

@@ -1,5 +1,4 @@
 // Stages that order documents or take a page of them: `$sort`, `$skip`, `$limit`, and `$sample`, a sort at random.
-
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, double, integer, isNumeric, toNumber, typeName, type Value } from "../../../base/values.ts";
@@ -13,19 +12,22 @@ import { Options, requireDoc, wholeNumber } from "../options.ts";
 import { type Batches, batchesOf, type Documents, generate, inBatches, pausing } from "../source.ts";
 import { demandOf, type Pipeline, type StageNode, type StageOf } from "../stage.ts";
 
-/** Gives a sorter that holds the whole input to `read`, and closes it afterwards. */
-export async function* withSorted(
+/** Feeds the whole input to the sorter, and emits what `read` makes of it. It closes the sorter afterwards. */
+export function withSorted(
   input: RowSource,
   sorter: DocumentSorter,
-  read: (sorter: DocumentSorter) => Documents,
-): Batches {
-  try {
-    for await (const batch of batchesOf(input)) yield* pausing(sorter.addAll(batch));
-    yield* pausing(sorter.finish());
-    yield* inBatches(read(sorter));
-  } finally {
-    sorter.close();
+  read: (sorter: DocumentSorter) => Documents = () => sorter.sorted(),
+): RowSource {
+  async function* run(): Batches {
+    try {
+      for await (const batch of batchesOf(input)) yield* pausing(sorter.addAll(batch));
+      yield* pausing(sorter.finish());
+      yield* inBatches(read(sorter));
+    } finally {
+      sorter.close();
+    }
   }
+  return generate(run(), input);
 }
 
 export function sortStage(spec: Doc): StageOf<"sort"> {
@@ -50,16 +52,8 @@ export const SORT: StageDefinition<StageOf<"sort">> = {
   split: (stage) => ({ shardPart: [stage, ...limitStages(stage.limit)], mergeSort: stage, mergePart: [] }),
   compile({ order, limit }, context) {
     const { fields, values } = compileSort(order, context);
-    return (input, { disk, allowDiskUse, budgetBytes }) => {
-      const sorter = new DocumentSorter(
-        { fields, values, collator: context.collator },
-        { disk, allowDiskUse, budgetBytes, limit },
-      );
-      return generate(
-        withSorted(input, sorter, () => sorter.sorted()),
-        input,
-      );
-    };
+    const sorting = { fields, values, collator: context.collator };
+    return (input, environment) => withSorted(input, new DocumentSorter(sorting, environment, limit));
   },
 };
 
@@ -121,9 +115,8 @@ export const SAMPLE: StageDefinition<StageOf<"sample">> = {
     mergeSort: sortStage(doc({ random: { $meta: "randVal" } })),
     mergePart: limitStages(Math.min(stage.size, Number.MAX_SAFE_INTEGER)),
   }),
-  compile: (stage) => (input, environment) => {
-    const { disk, allowDiskUse, budgetBytes } = environment;
-    const sorter = new DocumentSorter(RANDOM_ORDER, { disk, allowDiskUse, budgetBytes, limit: stage.size });
-    return generate(withSorted(input, sorter, withRandomValues), input);
-  },
+  compile:
+    ({ size }) =>
+    (input, environment) =>
+      withSorted(input, new DocumentSorter(RANDOM_ORDER, environment, size), withRandomValues),
 };

@@ -2,8 +2,7 @@
 import { fail } from "../../../base/errors.ts";
 import { type Doc, isDoc, isNullish, typeName, type Value } from "../../../base/values.ts";
 import { editable } from "../../annotations.ts";
-import { parseFieldPath } from "../../expression/names.ts";
-import { getNested, setNested } from "../../paths.ts";
+import { getNested, parseFieldPath, setNested } from "../../paths.ts";
 import { type StageDefinition, wholeField } from "../definition.ts";
 import { Options } from "../options.ts";
 import { BATCH_DOCUMENTS, ExpandingSource, type Expansion } from "../source.ts";

@@ -8,9 +8,8 @@ import { editable } from "../../annotations.ts";
 import type { QueryContext } from "../../context.ts";
 import { dependenciesOf } from "../../expression/analysis.ts";
 import { compileExpression } from "../../expression/compile.ts";
-import { parseFieldPath } from "../../expression/names.ts";
 import { parseExpression } from "../../expression/parse.ts";
-import { pathsOverlap, setNested } from "../../paths.ts";
+import { parseFieldPath, pathsOverlap, setNested } from "../../paths.ts";
 import { forEachSliced, mapSliced } from "../../slicing.ts";
 import { compileSort, parseSort, sortDependencies } from "../../sort.ts";
 import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
@@ -18,7 +17,7 @@ import { DocumentStore } from "../../spill/document-store.ts";
 import { type Runner, type StageDefinition, wholeField } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
 import { Options, requireDoc } from "../options.ts";
-import { type Documents, generate, inBatches } from "../source.ts";
+import { type Documents, inBatches } from "../source.ts";
 import type { Path, StageNode, StageOf, WindowOutput } from "../stage.ts";
 import { withSorted } from "../stages/sort.ts";
 import { ANALYTIC_FUNCTIONS } from "./analytic.ts";
@@ -122,10 +121,7 @@ function compileWindowStage(stage: StageOf<"window">, context: QueryContext): Ru
   }
 
   return (input, environment) =>
-    generate(
-      withSorted(input, new DocumentSorter(order, environment), (sorter) => compute(sorter, environment)),
-      input,
-    );
+    withSorted(input, new DocumentSorter(order, environment), (sorter) => compute(sorter, environment));
 }
 
 export const WINDOW: StageDefinition<StageOf<"window">> = {
