@@ -1,13 +1,11 @@
 // Arithmetic on the proleptic Gregorian calendar. Dates are milliseconds since 1970, and may lie beyond Date's range.
 import { fail } from "../base/errors.ts";
-import { DAY_MS, findTimeZone, fromLocal, type TimeZone, toLocal, UTC } from "./time-zone.ts";
+import { DAY_MS, fromLocal, type TimeZone, toLocal, UTC } from "./time-zone.ts";
 
 const UNIT_MS = { millisecond: 1, second: 1000, minute: 60_000, hour: 3_600_000, day: DAY_MS, week: 7 * DAY_MS };
 const UNIT_MONTHS = { month: 1, quarter: 3, year: 12 };
 
 export type TimeUnit = keyof typeof UNIT_MS | keyof typeof UNIT_MONTHS;
-/** A zone or its name. */
-type Zone = TimeZone | string;
 
 export const MONTH_NAMES =
   "January February March April May June July August September October November December".split(" ");
@@ -33,10 +31,6 @@ export function isTimeUnit(name: unknown): name is TimeUnit {
 
 function countsMonths(unit: TimeUnit): unit is keyof typeof UNIT_MONTHS {
   return unit === "month" || unit === "quarter" || unit === "year";
-}
-
-function resolve(zone: Zone): TimeZone {
-  return typeof zone === "string" ? findTimeZone(zone) : zone;
 }
 
 /** Returns the remainder that is never negative. */
@@ -132,8 +126,7 @@ function addMonths(local: number, months: number): number {
 }
 
 /** Days and longer units keep the wall clock's reading; shorter ones are elapsed time. */
-export function addToDate(ms: number, unit: TimeUnit, amount: number, timezone: Zone = UTC): number {
-  const zone = resolve(timezone);
+export function addToDate(ms: number, unit: TimeUnit, amount: number, zone = UTC): number {
   const elapsed = amount * (countsMonths(unit) ? UNIT_MONTHS[unit] * 30 * DAY_MS : UNIT_MS[unit]);
   if (Math.abs(elapsed) > 2 * MAX_DATE_MS) fail(5976500, `invalid dateAdd 'amount' parameter value: ${amount} ${unit}`);
   const offset = zone.offsetAt(ms);
@@ -153,14 +146,7 @@ function unitNumber(local: number, unit: TimeUnit, startOfWeek: number): number 
 }
 
 /** Returns how many boundaries of the unit lie between two dates. `startOfWeek` is 0 for Sunday. */
-export function dateDifference(
-  start: number,
-  end: number,
-  unit: TimeUnit,
-  timezone: Zone = UTC,
-  startOfWeek = 0,
-): number {
-  const zone = resolve(timezone);
+export function dateDifference(start: number, end: number, unit: TimeUnit, zone: TimeZone, startOfWeek = 0): number {
   const startOffset = zone.offsetAt(start);
   const endOffset = zone.offsetAt(end);
   const onTheWall = unitNumber(end + endOffset, unit, startOfWeek) - unitNumber(start + startOffset, unit, startOfWeek);
@@ -169,8 +155,7 @@ export function dateDifference(
 }
 
 /** Returns the start of the date's bin of `binSize` units. Bins are counted from 1 January 2000 in the zone. */
-export function truncateDate(ms: number, unit: TimeUnit, binSize = 1, timezone: Zone = UTC, startOfWeek = 0): number {
-  const zone = resolve(timezone);
+export function truncateDate(ms: number, unit: TimeUnit, binSize: number, zone: TimeZone, startOfWeek = 0): number {
   const origin = (BIN_ORIGIN_DAY + (unit === "week" ? floorMod(startOfWeek + 1, 7) : 0)) * DAY_MS;
   const width = binSize * (countsMonths(unit) ? UNIT_MONTHS[unit] * 30 * DAY_MS : UNIT_MS[unit]);
   if (width >= MAX_DATE_MS) fail(5439006, `dateTrunc unsupported binSize value: ${binSize}`);

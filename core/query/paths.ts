@@ -94,9 +94,14 @@ export function setNested(own: Doc, parts: readonly string[], value: Value | und
   return own;
 }
 
+/** Returns true if `path` is `ancestor` or lies below it. */
+export function isPathWithin(path: string, ancestor: string): boolean {
+  return path.startsWith(ancestor) && (path.length === ancestor.length || path[ancestor.length] === ".");
+}
+
 /** Returns true if the paths are the same, or one lies inside the other. */
 export function pathsOverlap(left: string, right: string): boolean {
-  return left === right || left.startsWith(`${right}.`) || right.startsWith(`${left}.`);
+  return isPathWithin(left, right) || isPathWithin(right, left);
 }
 
 /** Names that start with a capital are the system's: they can be read, but only `CURRENT` can be defined. */

@@ -7,7 +7,7 @@ import {
   type TimeUnit,
   truncateDate,
 } from "../../core/query/calendar.ts";
-import { parseDate } from "../../core/query/expression/date-parse.ts";
+import { parseDate } from "../../core/query/expression/date-text.ts";
 import { DAY_MS, findTimeZone } from "../../core/query/time-zone.ts";
 
 const NEW_YORK = "America/New_York";

@@ -4,7 +4,7 @@ import { regularized } from "../../base/irregular.ts";
 import { lazy, memoize } from "../../base/lazy.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import { KeyMaker } from "./sort-key.ts";
-import { type CollationOptions, completeOptions, parseOptions, tailoringOf } from "./spec.ts";
+import { type CollationSettings, completeOptions, parseOptions, tailoringOf } from "./spec.ts";
 import { applyTailoring, type Mapping } from "./tailoring.ts";
 import type { Tailoring } from "./weights.ts";
 
@@ -43,7 +43,7 @@ export function makeCollator(spec: Doc | undefined): Collator | undefined {
   return collator;
 }
 
-function newCollator(options: CollationOptions, { tailoring, mapping }: Locale): Collator {
+function newCollator(options: CollationSettings, { tailoring, mapping }: Locale): Collator {
   const maker = lazy(() => new KeyMaker(options, mapping(), tailoring.reorder));
   // A filter or a sort asks for the same text's key many times over.
   const recent = new Map<string, string>();

@@ -1,6 +1,6 @@
 // Sort keys by the Unicode Collation Algorithm: every primary weight, then every secondary, and so on, as characters.
 import { memoize } from "../../base/lazy.ts";
-import type { CollationOptions } from "./spec.ts";
+import type { CollationSettings } from "./spec.ts";
 import type { Mapping } from "./tailoring.ts";
 import { type CollationElement, LetterCase, rootTable, TRAIL_RANGE, type Weight } from "./weights.ts";
 
@@ -47,7 +47,7 @@ export class KeyMaker {
   }, MAX_CACHED_UNITS);
 
   constructor(
-    private readonly options: CollationOptions,
+    private readonly options: CollationSettings,
     private readonly mapping: Mapping,
     private readonly firstScripts: readonly string[],
   ) {}

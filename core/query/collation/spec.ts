@@ -19,7 +19,7 @@ const DEFAULTS = {
   version: "57.1",
 };
 
-export type CollationOptions = Readonly<typeof DEFAULTS>;
+export type CollationSettings = Readonly<typeof DEFAULTS>;
 
 const CHOICES: Readonly<Record<string, readonly Value[] | undefined>> = {
   caseFirst: ["upper", "lower", "off"],
@@ -30,18 +30,18 @@ const CHOICES: Readonly<Record<string, readonly Value[] | undefined>> = {
 const INCOMPATIBLE_COLLATION_VERSION = 161;
 
 /** Returns the options that the document gives. A null is as good as absent. */
-export function parseOptions(spec: Doc): Partial<CollationOptions> & { locale: string } {
+export function parseOptions(spec: Doc): Partial<CollationSettings> & { locale: string } {
   const given: Record<string, Value> = {};
   for (const [name, value] of spec) {
     if (!Object.hasOwn(DEFAULTS, name)) fail(40415, `BSON field 'collation.${name}' is an unknown field.`);
-    if (value !== null) given[name] = parseOption(name as keyof CollationOptions, value);
+    if (value !== null) given[name] = parseOption(name as keyof CollationSettings, value);
   }
   const { locale } = given;
   if (typeof locale !== "string") fail(40414, "BSON field 'collation.locale' is missing but a required field");
   return { ...given, locale };
 }
 
-function parseOption(name: keyof CollationOptions, value: Value): Value {
+function parseOption(name: keyof CollationSettings, value: Value): Value {
   const expected = typeof DEFAULTS[name];
   if (expected === "number" ? !isNumeric(value) : typeof value !== expected) {
     fail(
@@ -65,7 +65,7 @@ export function tailoringOf(locale: string): Tailoring {
   return readTailoring(locale) ?? unsupported(`the collation locale '${locale}'`);
 }
 
-export function completeOptions(given: Partial<CollationOptions>, defaults: Tailoring["defaults"]): CollationOptions {
+export function completeOptions(given: Partial<CollationSettings>, defaults: Tailoring["defaults"]): CollationSettings {
   const options = { ...DEFAULTS, ...defaults, ...given };
   if (options.version !== DEFAULTS.version) {
     fail(

@@ -1,4 +1,7 @@
-// $convert and its shorthands.
+// $convert and its shorthands, and the operators that tell a value's type or size.
+
+import { textByteLength } from "../../../bindings/engine/text.ts";
+import { encodedSize } from "../../base/encode.ts";
 import { fail, hasCode } from "../../base/errors.ts";
 import {
   Binary,
@@ -11,6 +14,7 @@ import {
   isNumeric,
   isTruthy,
   ObjectId,
+  Timestamp,
   type TypeName,
   typeName,
   type Value,
@@ -24,11 +28,11 @@ import {
   textToBinary,
 } from "./binary-conversion.ts";
 import { instantOf } from "./date.ts";
-import { parseDate } from "./date-parse.ts";
+import { parseDate } from "./date-text.ts";
 import { checkBuiltSize } from "./limits.ts";
 import { convertNumber, formatInBase, isBase, type NumberType, parseNumber } from "./number-conversion.ts";
 import { expectInteger, expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";
-import { named, type Operator, type OperatorTable, unaryOrNull } from "./operator.ts";
+import { named, type Operator, type OperatorTable, unary, unaryOrNull } from "./operator.ts";
 import { parseJson, toText } from "./text.ts";
 import { arrayToVector, vectorToArray } from "./vector.ts";
 
@@ -188,6 +192,13 @@ function shorthand(type: TypeName, format?: BinaryFormat, subtype = 0): Operator
   return unaryOrNull((value, name) => convert(value, type, options, name));
 }
 
+function timestampPart(part: "t" | "i"): Operator {
+  return unaryOrNull((value, name) => {
+    if (value instanceof Timestamp) return BigInt(value[part]);
+    return wrongOperand(5687301, `${name}'s argument`, "a timestamp", value);
+  });
+}
+
 export const CONVERSION_OPERATORS: OperatorTable = {
   $convert: compileConvert,
   $toInt: shorthand("int"),
@@ -201,4 +212,20 @@ export const CONVERSION_OPERATORS: OperatorTable = {
   $toUUID: shorthand("binData", "uuid", Binary.SUBTYPE_UUID),
   $toArray: shorthand("array"),
   $toObject: shorthand("object"),
+  $type: unary(typeName),
+  $isArray: unary((value) => Array.isArray(value)),
+  $isNumber: unary(isNumeric),
+  $subtype: unaryOrNull((value) =>
+    value instanceof Binary ? value.sub_type : wrongOperand(10389300, "$subtype's argument", "binData", value),
+  ),
+  $binarySize: unaryOrNull((value) => {
+    if (typeof value === "string") return textByteLength(value);
+    if (value instanceof Binary) return value.length();
+    return wrongOperand(51276, "$binarySize's argument", "a string or binData", value);
+  }),
+  $bsonSize: unaryOrNull((value) =>
+    isDoc(value) ? encodedSize(value) : wrongOperand(31393, "$bsonSize's argument", "an object", value),
+  ),
+  $tsSecond: timestampPart("t"),
+  $tsIncrement: timestampPart("i"),
 };

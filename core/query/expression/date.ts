@@ -15,8 +15,7 @@ import {
   truncateDate,
 } from "../calendar.ts";
 import { DAY_MS, findTimeZone, fromLocal, type TimeZone, toLocal, UTC } from "../time-zone.ts";
-import { compileDateFormat, ISO_FORMAT } from "./date-format.ts";
-import { compileDateParser, parseDate } from "./date-parse.ts";
+import { compileDateFormat, compileDateParser, ISO_FORMAT, parseDate } from "./date-text.ts";
 import { expectInteger, expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";
 import { type Evaluator, inEngine, listShape, named, type Operator, type OperatorTable } from "./operator.ts";
 

@@ -17,7 +17,7 @@ import {
   type Value,
 } from "../../base/values.ts";
 import { binaryToText } from "./binary-conversion.ts";
-import { parseDate } from "./date-parse.ts";
+import { parseDate } from "./date-text.ts";
 import { withinLimits } from "./limits.ts";
 import { parseNumber } from "./number-conversion.ts";
 import { wrongOperand } from "./operands.ts";

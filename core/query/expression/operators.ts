@@ -1,5 +1,4 @@
 // The table of expression operators. Each family has its rows in a file of its own.
-
 import { fail } from "../../base/errors.ts";
 import { ACCUMULATING_OPERATORS } from "./accumulating.ts";
 import { ARITHMETIC_OPERATORS } from "./arithmetic.ts";
@@ -17,7 +16,6 @@ import { SET_OPERATORS } from "./set.ts";
 import { STRING_OPERATORS } from "./string.ts";
 import { SYSTEM_OPERATORS } from "./system.ts";
 import { TRANSCENDENTAL_OPERATORS } from "./transcendental.ts";
-import { TYPE_OPERATORS } from "./type.ts";
 import { VARIABLE_OPERATORS } from "./variables.ts";
 import { VECTOR_OPERATORS } from "./vector.ts";
 
@@ -37,7 +35,7 @@ const OPERATORS: OperatorTable = {
   ...STRING_OPERATORS,
   ...SYSTEM_OPERATORS,
   ...TRANSCENDENTAL_OPERATORS,
-  ...TYPE_OPERATORS,
+
   ...VARIABLE_OPERATORS,
   ...VECTOR_OPERATORS,
 };

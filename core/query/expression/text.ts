@@ -28,7 +28,7 @@ import { isIntegerType } from "../numbers/arithmetic.ts";
 import { partsOf } from "../numbers/decimal.ts";
 import { UTC } from "../time-zone.ts";
 import { binaryToText } from "./binary-conversion.ts";
-import { compileDateFormat, isoDate } from "./date-format.ts";
+import { compileDateFormat, isoDate } from "./date-text.ts";
 import { checkBuiltSize, ELEMENT_BYTES } from "./limits.ts";
 import { type Result, textOf } from "./operands.ts";
 

@@ -1,8 +1,10 @@
 // A wildcard index: which paths it holds, its keys, and how it is read. It serves one path at a time, as if it were an
 // index on the path's name and then on the path.
+
 import { fail } from "../../base/errors.ts";
 import { encodeKey, type Key } from "../../base/keys.ts";
 import { BsonType, type Doc, isDoc, isNumeric, isTruthy, MIN_KEY, UNDEFINED, type Value } from "../../base/values.ts";
+import { isPathWithin } from "../paths.ts";
 import { type Access, type AccessRequest, accessesWithin, keyLayoutOf } from "../plan/access.ts";
 import { startingWith } from "../plan/bounds.ts";
 import { boundFields, type FieldBounds, isPositional, type KeyLayout } from "../plan/index-bounds.ts";
@@ -31,14 +33,9 @@ interface Wildcard {
 const PATH_FIELD = fieldOf("$_path");
 const wildcardOf = oncePerIndex(({ fields, spec }) => readWildcard(fields, spec));
 
-/** Returns true if `path` is `ancestor` or lies below it. */
-function isWithin(path: string, ancestor: string): boolean {
-  return path.startsWith(ancestor) && (path.length === ancestor.length || path[ancestor.length] === ".");
-}
-
 function holdsPath({ include, paths, includesId }: Wildcard, path: string): boolean {
-  if (paths.some((listed) => isWithin(path, listed))) return include;
-  return isWithin(path, "_id") ? includesId : !include;
+  if (paths.some((listed) => isPathWithin(path, listed))) return include;
+  return isPathWithin(path, "_id") ? includesId : !include;
 }
 
 function readWildcard(fields: readonly IndexField[], spec: Doc): Wildcard {
@@ -54,7 +51,7 @@ function readWildcard(fields: readonly IndexField[], spec: Doc): Wildcard {
   for (const [path, chosen] of choices) {
     if (chosen !== include)
       fail(include ? 31254 : 31253, `wildcardProjection mixes inclusion and exclusion at '${path}'`);
-    if (paths.some((other) => other !== path && isWithin(path, other))) fail(31250, `Path collision at ${path}`);
+    if (paths.some((other) => other !== path && isPathWithin(path, other))) fail(31250, `Path collision at ${path}`);
   }
   return { position, include, paths, includesId };
 }
@@ -134,7 +131,7 @@ function leavesOf(wildcard: Wildcard, document: Doc, arrayPaths: Set<string>, ma
       pathBytes += path.length;
       if (pathBytes > maxBytes) throw tooManyKeysError();
       const isHeld = holdsPath(wildcard, path);
-      const leadsToHeld = wildcard.include && wildcard.paths.some((listed) => isWithin(listed, path));
+      const leadsToHeld = wildcard.include && wildcard.paths.some((listed) => isPathWithin(listed, path));
       if (name.includes(".") || !(isHeld || leadsToHeld)) continue;
       if (Array.isArray(value)) {
         arrayPaths.add(path);

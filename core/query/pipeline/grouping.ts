@@ -20,9 +20,9 @@ import {
 } from "../spill/budget.ts";
 import { Sorter } from "../spill/sorter.ts";
 import type { PipelineEnvironment } from "./environment.ts";
-import { BATCH_DOCUMENTS, type Batches, batchesOf, type Documents, inBatches, pausing } from "./source.ts";
+import { BATCH_DOCUMENTS, type Batches, batchesOf, type DocumentStream, inBatches, pausing } from "./source.ts";
 
-export interface Grouping {
+export interface CompiledGroup {
   /** Returns the value that tells groups apart. An array may be reused by the next call. */
   keyOf(document: Doc): Value;
   /** Returns a new group's `_id`. */
@@ -50,7 +50,7 @@ class GroupTable {
   /** Each group's accumulators, back to back. */
   private readonly accumulators: Accumulator[] = [];
 
-  constructor(private readonly grouping: Grouping) {
+  constructor(private readonly grouping: CompiledGroup) {
     this.index = new ValueIndex(grouping.collator);
   }
 
@@ -75,7 +75,7 @@ class GroupTable {
     return isSparse ? Math.min(usualBytes, SPARSE_BUDGET_BYTES) : usualBytes;
   }
 
-  *documents(as: "state" | "result"): Documents {
+  *documents(as: "state" | "result"): DocumentStream {
     const { ids, accumulators } = this;
     const { fields } = this.grouping;
     for (let first = 0; first < ids.length; first += BATCH_DOCUMENTS) {
@@ -108,12 +108,16 @@ class GroupTable {
 }
 
 /** Returns the grouping that finishes another's partial groups. */
-export function mergingOf(grouping: Grouping): Grouping {
+export function mergingOf(grouping: CompiledGroup): CompiledGroup {
   return { ...grouping, keyOf: (document) => document.get("_id") ?? null, idOf: (key) => key, merges: true };
 }
 
 /** Emits partial groups and never spills: a full table is sent on, so one `_id` may come several times. */
-export async function* partialGroups(input: RowSource, grouping: Grouping, environment: PipelineEnvironment): Batches {
+export async function* partialGroups(
+  input: RowSource,
+  grouping: CompiledGroup,
+  environment: PipelineEnvironment,
+): Batches {
   const usualBytes = environment.budgetBytes ?? PARTIAL_BUDGET_BYTES;
   let budgetBytes = usualBytes;
   let table = new GroupTable(grouping);
@@ -133,7 +137,11 @@ export async function* partialGroups(input: RowSource, grouping: Grouping, envir
 }
 
 /** A full table goes to disk as partial groups, which come back sorted by `_id` and are merged one by one. */
-export async function* wholeGroups(input: RowSource, grouping: Grouping, environment: PipelineEnvironment): Batches {
+export async function* wholeGroups(
+  input: RowSource,
+  grouping: CompiledGroup,
+  environment: PipelineEnvironment,
+): Batches {
   const usualBytes = budgetOf(environment);
   let budgetBytes = usualBytes;
   let table = new GroupTable(grouping);
@@ -179,7 +187,7 @@ function* spill(table: GroupTable, sorter: Sorter, collator: Collator | undefine
 }
 
 /** Merges a small table at a time. A table ends only between two keys, and so holds whole groups. */
-function* mergeSpilled(sorter: Sorter, merging: Grouping): Documents {
+function* mergeSpilled(sorter: Sorter, merging: CompiledGroup): DocumentStream {
   yield* sorter.finish();
   let table = new GroupTable(merging);
   let partials: Doc[] = [];

@@ -1,5 +1,4 @@
 // How stages read and make sources. A stage sees arrays of decoded documents.
-
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise, mustYield, nextTurn } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
@@ -20,7 +19,7 @@ const SAMPLED_EVERY = 16;
 
 export type Batches = AsyncGenerator<Doc[], void>;
 /** Documents one by one, with undefined wherever their maker can pause. */
-export type Documents = Iterable<Doc | undefined>;
+export type DocumentStream = Iterable<Doc | undefined>;
 
 export function sourceOf(documents: Doc[]): RowSource {
   return new ListSource(new DecodedRows(documents));
@@ -192,7 +191,7 @@ export async function drain(source: MaybePromise<RowSource>): Promise<Doc[]> {
 }
 
 /** Gathers documents that are made one by one into batches. Large ones, as judged by a sample, make small batches. */
-export function* inBatches(documents: Documents): Generator<Doc[], void> {
+export function* inBatches(documents: DocumentStream): Generator<Doc[], void> {
   let batch: Doc[] = [];
   let bytes = 0;
   for (const document of documents) {

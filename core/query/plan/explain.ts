@@ -1,9 +1,11 @@
 // A plan as the tree of stages that `explain` shows.
+
 import { formatValue } from "../../base/format.ts";
 import { type Doc, doc, firstName, integer, isDoc, type Literal, Regex, type Value } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
 import { ID_INDEX_NAME, type IndexDefinition } from "../indexes/definition.ts";
 import { INDEX_KINDS } from "../indexes/kinds.ts";
+import { isPathWithin } from "../paths.ts";
 import type { IndexScan, Plan } from "./plan.ts";
 
 export type Purpose = "find" | "count" | "update" | "delete";
@@ -131,8 +133,7 @@ function describeScan(scan: IndexScan, filter: Doc | undefined): Doc {
   const { definition, arrayPaths } = scan.index;
   const indexBounds = scan.describeBounds();
   const keyPattern = INDEX_KINDS[definition.kind].scannedPattern?.(definition, indexBounds) ?? definition.keyPattern;
-  const arraysAlong = (path: string): string[] =>
-    [...arrayPaths].filter((each) => `${path}.`.startsWith(`${each}.`)).sort();
+  const arraysAlong = (path: string): string[] => [...arrayPaths].filter((each) => isPathWithin(path, each)).sort();
   const multiKeyPaths = new Map(Array.from(keyPattern.keys(), (path) => [path, arraysAlong(path)]));
   return doc({
     stage: "IXSCAN",

@@ -1,9 +1,10 @@
 // Combines a filter's predicates into bounds on each field of an index, and those into ranges of keys.
+
 import type { Collator } from "../../base/compare.ts";
 import { AFTER, hashValue, invertKey, type Key, type KeyRange } from "../../base/keys.ts";
 import type { Condition } from "../filter/condition.ts";
 import type { IndexField } from "../indexes/definition.ts";
-import { isPosition } from "../paths.ts";
+import { isPathWithin, isPosition } from "../paths.ts";
 import { type Bounds, boundsOf, expressionBounds, type FieldTraits, needsField } from "./bounds.ts";
 import {
   everything,
@@ -127,9 +128,7 @@ function canCombine(
 ): boolean {
   if (!hasArrays(field, arrayPaths)) return true;
   return others.every((other) => {
-    const shared = field.prefixes.findLast(
-      (prefix) => arrayPaths.has(prefix) && `${other.path}.`.startsWith(`${prefix}.`),
-    );
+    const shared = field.prefixes.findLast((prefix) => arrayPaths.has(prefix) && isPathWithin(other.path, prefix));
     return shared === undefined || shareElement(predicate, other, shared);
   });
 }

@@ -24,7 +24,7 @@ import { DocumentSorter } from "../../spill/document-sorter.ts";
 import { type PipelineParser, type Runner, type StageDefinition, stageSpec } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
-import { type Documents, inBatches, mapDocuments, PacedSource } from "../source.ts";
+import { type DocumentStream, inBatches, mapDocuments, PacedSource } from "../source.ts";
 import type { Stage, StageNode, StageOf } from "../stage.ts";
 import { groupDependencies, isComputed } from "./group.ts";
 import { withSorted } from "./sort.ts";
@@ -96,7 +96,7 @@ function* accumulate(members: DocumentSorter, fields: AccumulatedField[], id: Do
   return new Map([["_id", id], ...results]);
 }
 
-function* fillBuckets(sorter: DocumentSorter, buckets: AutoBuckets, environment: PipelineEnvironment): Documents {
+function* fillBuckets(sorter: DocumentSorter, buckets: AutoBuckets, environment: PipelineEnvironment): DocumentStream {
   const { count, fields, round, context } = buckets;
   const size = Math.max(1, Math.round(sorter.count / count));
   const entries = sorter.sorted();
@@ -163,7 +163,7 @@ function compileBucketAuto(stage: StageOf<"bucketAuto">, context: QueryContext):
   return (input, environment) => {
     let place = 0;
     const entries = mapDocuments(input, (item) => entryOf(item, keyOf(item), fields).set("place", place++));
-    const fill = (sorter: DocumentSorter): Documents =>
+    const fill = (sorter: DocumentSorter): DocumentStream =>
       fillBuckets(sorter, { count, fields, round, context }, environment);
     const sorter = sorterBy("key", context, environment);
     return withSorted(new PacedSource(entries, environment), sorter, fill);

@@ -133,7 +133,7 @@ function parseDensify(operand: Value): StageNode {
   if (partitionFields.some((path) => pathsOverlap(path, field))) {
     fail(8993000, `$densify cannot partition by the field that it fills: ${field}`);
   }
-  const given = options.document("range") ?? options.missing("range");
+
   const rangeSpec = options.document("range") ?? options.missing("range");
   const range = new Options("$densify's range", rangeSpec, ["step", "unit", "bounds"]);
   const step = range.required("step");

@@ -1,5 +1,4 @@
 // `$group`, its two halves, and the stages that are short for one.
-
 import { compareValues, typeRank } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
@@ -17,13 +16,13 @@ import { formatExpression, parseExpression } from "../../expression/parse.ts";
 import type { Expression } from "../../expression/tree.ts";
 import { isFlag } from "../../projection/parse.ts";
 import { type PipelineParser, type StageDefinition, stageSpec } from "../definition.ts";
-import { type Grouping, mergingOf, partialGroups, wholeGroups } from "../grouping.ts";
+import { type CompiledGroup, mergingOf, partialGroups, wholeGroups } from "../grouping.ts";
 import { requireDoc } from "../options.ts";
 import { generate } from "../source.ts";
 import type { Buckets, Stage, StageNode, StageOf } from "../stage.ts";
 
 type Group = StageOf<"group">;
-type GroupKey = Pick<Grouping, "keyOf" | "idOf">;
+type GroupKey = Pick<CompiledGroup, "keyOf" | "idOf">;
 
 const ORDERLESS = new Set(["$sum", "$avg", "$count", "$min", "$max"]);
 const RANKED_BY_END = new Map([

@@ -25,7 +25,15 @@ import {
   requireDoc,
   requireStages,
 } from "../options.ts";
-import { BATCH_DOCUMENTS, type Batches, batchesOf, type Documents, generate, inBatches, pausing } from "../source.ts";
+import {
+  BATCH_DOCUMENTS,
+  type Batches,
+  batchesOf,
+  type DocumentStream,
+  generate,
+  inBatches,
+  pausing,
+} from "../source.ts";
 import type { Bindings, Lookup, Stage, StageNode, StageOf } from "../stage.ts";
 import { parseMatch } from "./filtering.ts";
 import { unwound } from "./unwind.ts";
@@ -176,7 +184,7 @@ class Matcher {
   }
 
   /** Returns the documents to join, if no stage has to run on them. */
-  direct({ values }: Probe): Documents | undefined {
+  direct({ values }: Probe): DocumentStream | undefined {
     return this.lookup.stage.rest.length === 0 && !this.isUnshared ? this.candidates(values) : undefined;
   }
 
@@ -209,7 +217,7 @@ class Matcher {
     return count > MAX_FILTERED_DOCUMENTS && indexes.some(isRead);
   }
 
-  private candidates(values: Value[]): Documents {
+  private candidates(values: Value[]): DocumentStream {
     return this.cache ?? this.join?.matches(values) ?? [];
   }
 }

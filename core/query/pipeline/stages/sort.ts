@@ -9,14 +9,14 @@ import { compileSort, parseSort, sortDependencies } from "../../sort.ts";
 import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
 import { makeStage, type StageDefinition } from "../definition.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
-import { type Batches, batchesOf, type Documents, generate, inBatches, pausing } from "../source.ts";
+import { type Batches, batchesOf, type DocumentStream, generate, inBatches, pausing } from "../source.ts";
 import { demandOf, type Pipeline, type StageNode, type StageOf } from "../stage.ts";
 
 /** Feeds the whole input to the sorter, and emits what `read` makes of it. It closes the sorter afterwards. */
 export function withSorted(
   input: RowSource,
   sorter: DocumentSorter,
-  read: (sorter: DocumentSorter) => Documents = () => sorter.sorted(),
+  read: (sorter: DocumentSorter) => DocumentStream = () => sorter.sorted(),
 ): RowSource {
   async function* run(): Batches {
     try {
@@ -115,8 +115,6 @@ export const SAMPLE: StageDefinition<StageOf<"sample">> = {
     mergeSort: sortStage(doc({ random: { $meta: "randVal" } })),
     mergePart: limitStages(Math.min(stage.size, Number.MAX_SAFE_INTEGER)),
   }),
-  compile:
-    ({ size }) =>
-    (input, environment) =>
-      withSorted(input, new DocumentSorter(RANDOM_ORDER, environment, size), withRandomValues),
+  compile: (stage) => (input, environment) =>
+    withSorted(input, new DocumentSorter(RANDOM_ORDER, environment, stage.size), withRandomValues),
 };

@@ -1,5 +1,4 @@
 // Window functions of numbers that are not accumulators of `$group`.
-
 import { compareValues } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
@@ -23,9 +22,8 @@ import { add, divide, multiply, subtract } from "../../numbers/arithmetic.ts";
 import { tabulate } from "../../slicing.ts";
 import type { Window } from "../stage.ts";
 import { compileBounds, readUnit, sortFieldReader, type WindowContext } from "./bounds.ts";
-import { accumulateOver, compileWindowed, type OverPartition, type WindowTable } from "./function.ts";
+import { accumulateOver, compileWindowed, type OverPartition, SlidingWindow, type WindowTable } from "./function.ts";
 import { coordinateOf } from "./positional.ts";
-import { SlidingWindow } from "./sliding.ts";
 
 /** The input as a function of the sort field. */
 interface Curve {

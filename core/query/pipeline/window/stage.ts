@@ -17,7 +17,7 @@ import { DocumentStore } from "../../spill/document-store.ts";
 import { type Runner, type StageDefinition, wholeField } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
 import { Options, requireDoc } from "../options.ts";
-import { type Documents, inBatches } from "../source.ts";
+import { type DocumentStream, inBatches } from "../source.ts";
 import type { Path, StageNode, StageOf, WindowOutput } from "../stage.ts";
 import { withSorted } from "../stages/sort.ts";
 import { ANALYTIC_FUNCTIONS } from "./analytic.ts";
@@ -63,7 +63,7 @@ function parseSetWindowFields(operand: Value): StageNode {
   return { kind: "window", partitionBy, sortBy, outputs: Array.from(output, (field) => parseOutput(...field)) };
 }
 
-function* computeOutputs(partition: DocumentStore, outputs: Output[]): Documents {
+function* computeOutputs(partition: DocumentStore, outputs: Output[]): DocumentStream {
   if (partition.count === 0) return;
   const readers = yield* mapSliced(outputs, ({ over }) => over(partition));
   let first = 0;
@@ -97,7 +97,7 @@ function compileWindowStage(stage: StageOf<"window">, context: QueryContext): Ru
     collator: context.collator,
   };
 
-  function* compute(sorter: DocumentSorter, environment: PipelineEnvironment): Documents {
+  function* compute(sorter: DocumentSorter, environment: PipelineEnvironment): DocumentStream {
     let partition = new DocumentStore(environment);
     let key: Value = null;
     try {
