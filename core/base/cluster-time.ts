@@ -1,3 +1,4 @@
+// The cluster's logical clock.
 import type { Clock } from "./clock.ts";
 import { Timestamp } from "./values.ts";
 
@@ -19,13 +20,13 @@ export class ClusterTime {
     this.last = shared ? new BigUint64Array(shared) : new BigUint64Array(1);
   }
 
-  /** The first of `count` new timestamps, which differ only in their counter. */
+  /** Reserves `count` new timestamps, which differ only in their counter, and returns the first. */
   next(count = 1): Timestamp {
     this.followClock();
     return new Timestamp(Atomics.add(this.last, 0, BigInt(count)) + 1n);
   }
 
-  /** No timestamp so far is above it, and every later one is. */
+  /** Returns a timestamp that no earlier one is above, and that every later one is. */
   now(): Timestamp {
     const value = this.followClock();
     if (this.latest?.value !== value) this.latest = { value, timestamp: new Timestamp(value) };
@@ -37,7 +38,7 @@ export class ClusterTime {
     this.raiseTo(BigInt(t) * SECOND + BigInt(i));
   }
 
-  /** After a restart: passes the timestamps that were given out in this second and that no oplog has. */
+  /** Skips, after a restart, the timestamps that may have been issued in this second without reaching an oplog. */
   leap(): void {
     const leapt = this.followClock() + LEAP;
     this.raiseTo(leapt % SECOND > MAX_LEAPT_COUNTER ? (leapt / SECOND + 1n) * SECOND : leapt);
@@ -47,7 +48,7 @@ export class ClusterTime {
     return this.raiseTo(BigInt(Math.floor(this.clock.now() / 1000)) * SECOND);
   }
 
-  /** Answers with the last timestamp, which is then no lower than the floor. */
+  /** Raises the last timestamp to at least `floor`, and returns it. */
   private raiseTo(floor: bigint): bigint {
     for (;;) {
       const last = Atomics.load(this.last, 0);

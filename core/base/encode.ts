@@ -50,7 +50,7 @@ export class BsonWriter {
     return this;
   }
 
-  /** What has been written, in the writer's own memory. */
+  /** Returns what has been written, in the writer's own memory. */
   view(): Buffer {
     return this.bytes.subarray(0, this.length);
   }
@@ -93,7 +93,7 @@ export class BsonWriter {
     this.raw(new Uint8Array(source.buffer, source.byteOffset + start, end - start));
   }
 
-  /** A field name or a pattern, which a NUL ends. Only text that `isExact` may hold raw bytes (bindings/engine/text.ts). */
+  /** Writes a field name or a pattern, and its NUL. Only `isExact` text may hold raw bytes (bindings/engine/text.ts). */
   name(text: string, isExact = false): void {
     if (text.includes("\0")) fail("BadValue", `A field name or pattern cannot hold a NUL: ${JSON.stringify(text)}`);
     this.text(text, isExact);
@@ -205,7 +205,7 @@ export class BsonWriter {
     }
   }
 
-  /** A value without its type byte and name. */
+  /** Writes a value without its type byte and name. */
   value(type: number, value: Value): void {
     switch (type) {
       case BsonType.int:
@@ -286,12 +286,7 @@ export function encode(document: Doc, writer = scratch): Buffer {
   return Buffer.from(writer.view());
 }
 
-export function encodedValueSize(value: Value): number {
+export function encodedSize(value: Value): number {
   scratch.reset().value(typeOf(value), value);
-  return scratch.length;
-}
-
-export function encodedSize(document: Doc): number {
-  scratch.reset().document(document);
   return scratch.length;
 }

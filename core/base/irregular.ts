@@ -6,7 +6,7 @@ import { BSONSymbol, DbPointer, type Doc, Double, isDoc, JavaScript, Regex, type
 /** No name from outside can hold this mark: it has a NUL, and a lone surrogate that stands for no byte. */
 const REPEAT_MARK = "\0\udc00";
 
-/** Says whether this thread has decoded raw bytes or a repeated name. Most never do, and skip the search for them. */
+/** Records whether this thread has decoded raw bytes or a repeated name. Most never do, and skip the search. */
 export const irregularText = { wasMet: false };
 
 /** A NaN with a sign or a payload, which a JavaScript number does not reliably keep. */

@@ -13,17 +13,17 @@ export interface Request {
 }
 
 export interface CursorReply {
-  /** Zero when nothing is left. */
+  /** The id is zero when the cursor has nothing left. */
   readonly id: bigint;
   readonly ns: string;
   readonly batch: Batch;
-  /** Whether the wire calls the batch `firstBatch`, or else `nextBatch`. */
+  /** True if the wire calls the batch `firstBatch` and not `nextBatch`. */
   readonly first: boolean;
   /** More fields of the cursor document, such as `postBatchResumeToken`. */
   readonly extra?: Doc;
 }
 
-/** A success. The wire door adds `ok: 1`. A failure is a thrown DatabaseError. */
+/** The reply to a command that succeeded. The wire door adds `ok: 1`. A failure is a thrown DatabaseError. */
 export interface Reply {
   readonly body: Doc;
   readonly cursor?: CursorReply;
@@ -36,7 +36,7 @@ export function reportedMessage({ message }: DatabaseError): string {
   return message.slice(0, MAX_MESSAGE_LENGTH);
 }
 
-/** The fields beside the code. One that is too large is replaced, as MongoDB replaces a validator's details. */
+/** Returns the fields that go beside the code. One that is too large is replaced, as MongoDB does. */
 export function reportedInfo({ info }: DatabaseError): Doc {
   const reported: Doc = new Map(info);
   for (const [name, value] of reported) {

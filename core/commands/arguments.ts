@@ -56,7 +56,7 @@ export const anything: Argument<Value | undefined> = { parse: (value) => value }
 export const text = optional("string", (value) => (typeof value === "string" ? value : undefined));
 export const object = optional("object", (value) => (isDoc(value) ? value : undefined));
 export const array = optional("array", (value) => (Array.isArray(value) ? value : undefined));
-export const binary = optional("binData", (value) => (value instanceof Binary ? value : undefined));
+export const binData = optional("binData", (value) => (value instanceof Binary ? value : undefined));
 export const timestamp = optional("timestamp", (value) => (value instanceof Timestamp ? value : undefined));
 export const number = optional("number", (value) => (isNumeric(value) ? toNumber(value) : undefined));
 /** Only true or false. */

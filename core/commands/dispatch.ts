@@ -10,7 +10,7 @@ import { authorize, requireLogin } from "./access/guard.ts";
 import {
   type ArgumentTypes,
   anything,
-  binary,
+  binData,
   flag,
   number,
   object,
@@ -91,7 +91,7 @@ const GENERIC_FIELDS = new Map<string, GenericField>(
     lsid(operation, value, owner) {
       const id = object.parse(value, owner, "lsid")?.get("id") ?? null;
       const given =
-        binary.parse(id, "lsid", "id") ??
+        binData.parse(id, "lsid", "id") ??
         fail("IDLFailedToParse", "BSON field 'lsid.id' is missing but a required field");
       operation.session = { ...operation.session, id: privateSessionId(operation.user?.uid, given) };
     },

@@ -5,10 +5,10 @@ import type { Binary } from "../base/values.ts";
 import { isSameUser, privateSessionId } from "../cluster/router/client.ts";
 import { SESSION_TIMEOUT_MINUTES } from "../cluster/router/cursors.ts";
 import type { Operation } from "../cluster/router/operation.ts";
-import { arrayOf, binary, required, struct, text } from "./arguments.ts";
+import { arrayOf, binData, required, struct, text } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 
-const sessionIds = required(arrayOf(struct({ id: required(binary), uid: binary })));
+const sessionIds = required(arrayOf(struct({ id: required(binData), uid: binData })));
 
 type Choice = (operation: Operation) => boolean;
 

@@ -1,6 +1,6 @@
 // The values of a `distinct`, which must fit in one reply.
 import { type Collator, collate } from "../base/compare.ts";
-import { encodedValueSize } from "../base/encode.ts";
+import { encodedSize } from "../base/encode.ts";
 import { fail } from "../base/errors.ts";
 import { compareKeys, encodeKey, type Key } from "../base/keys.ts";
 import { MAX_DOCUMENT_BYTES, type Value } from "../base/values.ts";
@@ -30,7 +30,7 @@ export class DistinctValues {
     const key = encodeKey(collate(value, this.collator));
     if (this.seen.has(key)) return;
     // An element has a type byte, and its index as a name.
-    this.bytes += 2 + String(this.entries.length).length + encodedValueSize(value);
+    this.bytes += 2 + String(this.entries.length).length + encodedSize(value);
     if (this.bytes > MAX_DOCUMENT_BYTES) fail(17217, "distinct too big, 16mb cap");
     this.seen.add(key);
     this.entries.push({ key, value });

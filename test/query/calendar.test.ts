@@ -29,7 +29,7 @@ describe("the calendar", () => {
     ["2021-03-13T17:00Z", "day", 1, NEW_YORK, "2021-03-14T16:00Z"],
     ["2021-03-13T17:00Z", "hour", 24, NEW_YORK, "2021-03-14T17:00Z"],
   ])("adds to %s: %s × %i in %s", (start, unit, amount, zone, end) => {
-    expect(addToDate(at(start), unit, amount, zone)).toBe(at(end));
+    expect(addToDate(at(start), unit, amount, findTimeZone(zone))).toBe(at(end));
   });
 
   it.each<[string, string, TimeUnit, string, number]>([
@@ -37,7 +37,7 @@ describe("the calendar", () => {
     ["2020-12-31T23:59Z", "2021-01-01T00:00Z", "year", NEW_YORK, 0],
     ["2021-03-14T06:30Z", "2021-03-14T07:10Z", "hour", NEW_YORK, 1],
   ])("counts from %s to %s by %s in %s", (start, end, unit, zone, count) => {
-    expect(dateDifference(at(start), at(end), unit, zone)).toBe(count);
+    expect(dateDifference(at(start), at(end), unit, findTimeZone(zone))).toBe(count);
   });
 
   it.each<[string, TimeUnit, number, string, string]>([
@@ -45,7 +45,7 @@ describe("the calendar", () => {
     ["2021-08-20T12:00Z", "week", 1, "UTC", "2021-08-15T00:00Z"],
     ["1969-12-31T23:59Z", "minute", 15, "UTC", "1969-12-31T23:45Z"],
   ])("truncates %s to %s × %i in %s", (date, unit, binSize, zone, start) => {
-    expect(truncateDate(at(date), unit, binSize, zone)).toBe(at(start));
+    expect(truncateDate(at(date), unit, binSize, findTimeZone(zone))).toBe(at(start));
   });
 
   it.each(["PST", "europe/paris", "+5", "", "Nowhere/Land"])("knows no zone %j", (name) => {

@@ -1,5 +1,4 @@
 // A plan as the tree of stages that `explain` shows.
-
 import { formatValue } from "../../base/format.ts";
 import { type Doc, doc, firstName, integer, isDoc, type Literal, Regex, type Value } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
@@ -34,7 +33,7 @@ export interface Outcome {
   readonly effects: Figures;
 }
 
-export interface Work extends Outcome {
+export interface ExecutionStats extends Outcome {
   readonly keys: number;
   readonly documents: number;
   /** The documents that passed the filter. */
@@ -45,7 +44,7 @@ const SORT_MEMORY_BYTES = 100 * 1024 * 1024;
 const LOGIC_OPERATORS = new Set(["$and", "$or", "$nor"]);
 
 /** With `work`, each stage has its figures. The branches of a union share one scan, and have none of their own. */
-export function describePlan(plan: Plan, query: ExplainedQuery, work?: Work): Doc {
+export function describePlan(plan: Plan, query: ExplainedQuery, work?: ExecutionStats): Doc {
   const { purpose, limit } = query;
   const lookup = lookupIndexOf(plan, query);
   const results = work && { nReturned: work.returned, ...work.effects };
@@ -76,7 +75,7 @@ function describeLookup({ keyPattern, name }: IndexDefinition): Record<string, L
   return { keyPattern: formatValue(keyPattern), indexName: name };
 }
 
-function describeRead(plan: Plan, query: ExplainedQuery, work: Work | undefined): Doc {
+function describeRead(plan: Plan, query: ExplainedQuery, work: ExecutionStats | undefined): Doc {
   const { sort, projection, skip, limit, shardFilter, purpose, condition } = query;
   if (plan.isEmpty) return stage("EOF", { nReturned: work?.found });
   let tree = describeAccess(plan, query, work);
@@ -97,7 +96,7 @@ function describeRead(plan: Plan, query: ExplainedQuery, work: Work | undefined)
   return tree;
 }
 
-function describeAccess(plan: Plan, query: ExplainedQuery, work: Work | undefined): Doc {
+function describeAccess(plan: Plan, query: ExplainedQuery, work: ExecutionStats | undefined): Doc {
   const { scans, searchStage } = plan;
   const filter = plan.exact || query.filter.size === 0 ? undefined : spellOut(query.filter);
   const ofDocuments = { nReturned: work?.matches, docsExamined: work?.documents };

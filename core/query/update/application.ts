@@ -1,18 +1,23 @@
+// Applies an operator update's tree to one document.
 import { fail } from "../../base/errors.ts";
 import { indexOfPart } from "../../base/field-values.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
 import type { Filter } from "../filter/filter.ts";
+import { checkName, WriteBudget } from "./storage.ts";
 import {
   type Modifier,
   type ModifierContext,
   type ModifierResult,
+  mergeNodes,
+  POSITIONAL,
   REMOVED,
+  resolvePositional,
   UNCHANGED,
+  type UpdateBranch,
+  type UpdateNode,
   type UpdateTime,
-} from "./modifier.ts";
-import { checkName, WriteBudget } from "./storage.ts";
-import { mergeNodes, POSITIONAL, resolvePositional, type UpdateBranch, type UpdateNode } from "./tree.ts";
+} from "./tree.ts";
 
 const MAX_ARRAY_PADDING = 1_500_000;
 const CANNOT_BACKFILL_ARRAY = 34;

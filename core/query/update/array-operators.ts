@@ -9,8 +9,8 @@ import { compileElementFilter } from "../filter/filter.ts";
 import { elementOrder, sorted } from "../merge-sort.ts";
 import { exactInteger } from "../numbers/rounding.ts";
 import { select } from "../slicing.ts";
-import { type Modifier, type ModifierCompiler, UNCHANGED } from "./modifier.ts";
 import { describeId } from "./storage.ts";
+import { type Modifier, type ModifierCompiler, UNCHANGED } from "./tree.ts";
 
 type Comparison = (left: Value, right: Value) => number;
 

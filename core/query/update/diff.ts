@@ -1,14 +1,12 @@
 // The oplog's record of an update (`$v: 2`). A document's diff has the sections `d` (deleted fields), `u` (updated in
 // place) and `i` (put at the end), and `s<name>` for the diff of a field. An array's has `a: true`, `l` (its new
 // length), `u<index>` and `s<index>`.
-
 import { identical } from "../../base/compare.ts";
 import { encodedSize } from "../../base/encode.ts";
 import { indexOfPart } from "../../base/field-values.ts";
 import { isRepeatedName, KeyedArray } from "../../base/irregular.ts";
 import { type Doc, doc, isDoc, type Numeric, toNumber, type Value } from "../../base/values.ts";
-import type { Modifier } from "./modifier.ts";
-import { POSITIONAL, type UpdateBranch } from "./tree.ts";
+import { type Modifier, POSITIONAL, type UpdateBranch } from "./tree.ts";
 
 /** Returns a changed field's own guide if the diff describes it from within, and undefined if it is written whole. */
 export type DiffGuide = (name: string, before: Doc | Value[], after: Value) => DiffGuide | undefined;
@@ -50,11 +48,7 @@ function diffWithin(name: string, before: Value | undefined, after: Value, guide
   const inner = guide?.(name, before, after);
   if (guide && !inner) return undefined;
   const diff = isDoc(before) ? diffDocuments(before, after as Doc, inner) : diffArrays(before, after as Value[], inner);
-  return diff && (guide || sizeOf(diff) < sizeOf(after)) ? diff : undefined;
-}
-
-function sizeOf(value: Value): number {
-  return encodedSize(new Map([["", value]]));
+  return diff && (guide || encodedSize(diff) < encodedSize(after)) ? diff : undefined;
 }
 
 function diffArrays(before: Value[], after: Value[], guide: DiffGuide | undefined): Doc {

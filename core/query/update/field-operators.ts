@@ -7,9 +7,16 @@ import { formatValue } from "../../base/format.ts";
 import { type Doc, isDoc, isNumeric, type Numeric, toNumber, typeName, typeOf, type Value } from "../../base/values.ts";
 import { add, bitAnd, bitOr, bitXor, type Integer, isIntegerType, multiply } from "../numbers/arithmetic.ts";
 import { pathsOverlap } from "../paths.ts";
-import { type Modifier, type ModifierCompiler, type ModifierContext, REMOVED, UNCHANGED } from "./modifier.ts";
 import { describeId } from "./storage.ts";
-import { isDynamicPart, parseUpdatePath } from "./tree.ts";
+import {
+  isDynamicPart,
+  type Modifier,
+  type ModifierCompiler,
+  type ModifierContext,
+  parseUpdatePath,
+  REMOVED,
+  UNCHANGED,
+} from "./tree.ts";
 
 const BIT_OPERATIONS = new Map(Object.entries({ and: bitAnd, or: bitOr, xor: bitXor }));
 

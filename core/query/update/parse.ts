@@ -15,12 +15,13 @@ import type { Pipeline } from "../pipeline/stage.ts";
 import { NO_PARAMETERS, resolve } from "../prepared/parameters.ts";
 import { ARRAY_MODIFIERS } from "./array-operators.ts";
 import { FIELD_MODIFIERS, moveFrom, parseDestination } from "./field-operators.ts";
-import type { Modifier, ModifierCompiler } from "./modifier.ts";
 import {
   ALL_ELEMENTS,
   addToTree,
   isDynamicPart,
   isElementsPart,
+  type Modifier,
+  type ModifierCompiler,
   POSITIONAL,
   parseUpdatePath,
   sortTree,

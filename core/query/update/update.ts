@@ -10,11 +10,9 @@ import { NO_PARAMETERS, resolve } from "../prepared/parameters.ts";
 import { Application, type CompiledOperators } from "./application.ts";
 import { diffDocuments, guideOf } from "./diff.ts";
 import { seedDocument, seedId } from "./equality.ts";
-import type { UpdateTime } from "./modifier.ts";
 import { compileArrayFilters, compileModifier, type OperatorUpdate, type UpdateTree } from "./parse.ts";
 import { checkId, checkName, WriteBudget, withIdFirst } from "./storage.ts";
-
-export type { UpdateTime };
+import type { UpdateTime } from "./tree.ts";
 
 /** A compiled update. Its results are fit to store, but for their size in bytes, which whoever encodes them checks. */
 export interface Update {

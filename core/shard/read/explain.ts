@@ -4,7 +4,7 @@ import { elapsedMs } from "../../base/clock.ts";
 import { release } from "../../base/pace.ts";
 import { type Doc, doc, integer } from "../../base/values.ts";
 import { describePipeline } from "../../query/pipeline/analysis.ts";
-import { describePlan, type Outcome, type Purpose, spellOut, type Work } from "../../query/plan/explain.ts";
+import { describePlan, type ExecutionStats, type Outcome, type Purpose, spellOut } from "../../query/plan/explain.ts";
 import type { Plan } from "../../query/plan/plan.ts";
 import { readNow } from "../../query/rows/operators.ts";
 import { compileUpdate } from "../../query/update/update.ts";
@@ -45,7 +45,7 @@ function* explainQuery(query: Query, purpose: Purpose, verbosity: Verbosity, exe
     condition: query.filter.condition,
     shardFilter: query.context.owned !== undefined,
   };
-  const describe = (candidate: Plan, work?: Work): Doc => describePlan(candidate, explained, work);
+  const describe = (candidate: Plan, work?: ExecutionStats): Doc => describePlan(candidate, explained, work);
   try {
     const queryPlanner = doc({
       namespace: query.ns,

@@ -12,7 +12,8 @@ import { compileProjection, type Projection } from "../../query/projection/proje
 import { readNow } from "../../query/rows/operators.ts";
 import { Evaluation, evaluated, once, withinDeadline } from "../../query/slicing.ts";
 import { checkUpsertCondition } from "../../query/update/equality.ts";
-import { compileUpdate, type Update, type UpdateTime } from "../../query/update/update.ts";
+import type { UpdateTime } from "../../query/update/tree.ts";
+import { compileUpdate, type Update } from "../../query/update/update.ts";
 import type { Context } from "../context.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
