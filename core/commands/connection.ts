@@ -38,14 +38,14 @@ export class Connection implements CommandRunner {
   ) {}
 
   /** Whether it must log in, and has not. */
-  get isStranger(): boolean {
+  get isUnauthenticated(): boolean {
     return this.client.policy !== undefined && this.client.user === undefined;
   }
 
   /** Returns the request in its prepared form, if it can have one. A stranger's requests are not worth keeping. */
   prepare(request: Request): CommandRequest<PreparedCommand> {
     if (request instanceof CommandRequest && request.prepared) return request;
-    return this.isStranger ? CommandRequest.unprepared(request) : this.service.prepared.match(request);
+    return this.isUnauthenticated ? CommandRequest.unprepared(request) : this.service.prepared.match(request);
   }
 
   /** Fails with a DatabaseError, thrown or as a rejection. A caller that has just asked `mustYield` passes false. */

@@ -8,11 +8,11 @@ import { insertSome } from "./data/records.ts";
 import type { Member } from "./member.ts";
 import type { IndexFilter } from "./messages.ts";
 import {
+  applyIndexFilterRequest,
+  applyPlanCacheRequest,
   type CachedPlan,
   type IndexFilterRequest,
   type PlanCacheRequest,
-  visitIndexFilters,
-  visitPlanCache,
 } from "./read/plan-cache.ts";
 import { keepWithinCaps } from "./write/insert.ts";
 
@@ -48,8 +48,8 @@ export function inspect({ dataset, activity, cursors }: Member, request: Inspect
     work: operationId === undefined ? undefined : activity.workOf(operationId),
     openCursors: cursors.list().length,
     cache: { bytes: engine.cachedBytes, maxBytes: engine.cacheBytes },
-    plans: planCache && visitPlanCache(dataset.find(planCache.ns), planCache),
-    indexFilters: indexFilters && visitIndexFilters(dataset.find(indexFilters.ns), indexFilters),
+    plans: planCache && applyPlanCacheRequest(dataset.find(planCache.ns), planCache),
+    indexFilters: indexFilters && applyIndexFilterRequest(dataset.find(indexFilters.ns), indexFilters),
   };
 }
 

@@ -11,7 +11,7 @@ import { DatabaseError } from "../../core/base/errors.ts";
 import { encodeKey, hashValue } from "../../core/base/keys.ts";
 import { nextTurn } from "../../core/base/pace.ts";
 import { doc, MAX_BSON_DEPTH } from "../../core/base/values.ts";
-import { Conversation, type Counterpart } from "../../core/doors/wire/conversation.ts";
+import { type CommandRunner, Conversation } from "../../core/doors/wire/conversation.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
 import { parseFilter } from "../../core/query/filter/parse.ts";
 import { Partitioner, ShardKey } from "../../core/shard/shard-key.ts";
@@ -97,8 +97,8 @@ function wireMessage(random: Random): Buffer {
   );
 }
 
-const ECHO: Counterpart = {
-  isStranger: false,
+const ECHO: CommandRunner = {
+  isUnauthenticated: false,
   run: ({ body, documents }) => ({ body: new Map(body).set("batch", documents ? decodeBatch(documents) : null) }),
   close: () => {},
 };

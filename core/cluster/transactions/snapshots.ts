@@ -7,7 +7,7 @@ import { type Binary, doc, type Numeric, type Timestamp, toNumber } from "../../
 import type { Shard } from "../../replication/shard.ts";
 import { sessionKey } from "../../replication/statements.ts";
 import type { Retention } from "../../shard/transactions/messages.ts";
-import { chooseEvictions, FINISHED_BYTES, isMeasuringDue, type Standing } from "../../shard/transactions/retention.ts";
+import { chooseEvictions, FINISHED_BYTES, isMeasuringDue, type Usage } from "../../shard/transactions/retention.ts";
 import type { RouterCursors } from "../router/cursors.ts";
 import type { Interruptible } from "../router/interruptible.ts";
 import type { ClusterSnapshot, MutableEnvelope, Operation } from "../router/operation.ts";
@@ -28,7 +28,7 @@ export function tooOld({ t, i }: Timestamp): DatabaseError {
 }
 
 export class Snapshot implements ClusterSnapshot {
-  standing: Standing = "finished";
+  standing: Usage = "finished";
   /** The key of the session whose read took it. */
   session: string | undefined;
   usedMs = 0;
@@ -171,7 +171,7 @@ export class Snapshots {
   /** Most snapshots serve one read, and nobody comes back to them. */
   private makeRoom(): void {
     const older = [...this.byTime.values()].slice(0, MAX_SNAPSHOTS / 2);
-    const first = (standing: Standing): Snapshot | undefined =>
+    const first = (standing: Usage): Snapshot | undefined =>
       older.find((snapshot) => this.usageOf(snapshot).standing === standing);
     this.drop(first("finished") ?? first("readOnce") ?? older[0]);
   }
@@ -223,7 +223,7 @@ export class Snapshots {
   }
 
   /** An open cursor keeps its snapshot in use, and each `getMore` counts as a use. */
-  private usageOf(snapshot: Snapshot): { standing: Standing; idleMs: number; isBusy: boolean } {
+  private usageOf(snapshot: Snapshot): { standing: Usage; idleMs: number; isBusy: boolean } {
     const cursors = snapshot.cursorIds.flatMap((id) => this.cursors.get(id) ?? []);
     snapshot.cursorIds = cursors.map(({ id }) => id);
     const usedMs = cursors.reduce((latest, { lastUsedMs }) => Math.max(latest, lastUsedMs), snapshot.usedMs);

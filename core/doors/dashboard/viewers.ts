@@ -18,7 +18,7 @@ class Viewer {
   ) {}
 
   /** Logs in again, so that a changed password or a dropped user counts at once. */
-  async isStillWelcome(): Promise<boolean> {
+  async isStillAuthenticated(): Promise<boolean> {
     const check = this.credentials?.logIn(this.endpoints.router) ?? Promise.resolve();
     return check.then(
       () => true,
@@ -63,7 +63,7 @@ export class Viewers {
 
   private async find(header: string | undefined): Promise<Viewer | undefined> {
     const known = this.known.get(header);
-    if (await known?.isStillWelcome()) return known;
+    if (await known?.isStillAuthenticated()) return known;
     await this.forget(header);
     const viewer =
       header === undefined

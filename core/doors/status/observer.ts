@@ -17,7 +17,7 @@ import {
   COUNTED_OPERATIONS,
   type MemberReport,
   type OperationCounts,
-  type Pulse,
+  type ServerSample,
   type ShardState,
   type UnshardedCollection,
 } from "./types.ts";
@@ -34,7 +34,7 @@ function ownCommand(fields: Fields): Doc {
   return doc({ ...fields, comment: OWN_COMMENT });
 }
 
-export async function takePulse({ router, sent }: ClusterEndpoints): Promise<Pulse> {
+export async function sampleServer({ router, sent }: ClusterEndpoints): Promise<ServerSample> {
   const reply = await router.run("admin", ownCommand({ serverStatus: 1 }));
   const countOf = (kind: keyof OperationCounts): number =>
     Math.max(numberAt(reply, `opcounters.${kind}`) - (sent[kind] ?? 0), 0);
@@ -56,8 +56,8 @@ class Observation {
 
   /** The reads go side by side, since on a busy cluster each waits for its turn. */
   async take(): Promise<ClusterStatus> {
-    const noPulse = { takenAtMs: systemClock.now(), server: null };
-    const pulse = await this.attempt<Pulse>("Operation rates", noPulse, () => takePulse(this.endpoints));
+    const noSample = { takenAtMs: systemClock.now(), server: null };
+    const sample = await this.attempt<ServerSample>("Operation rates", noSample, () => sampleServer(this.endpoints));
     const [{ shards, deletions }, running, entries, chunks, tags, ended, isBalancerOn, log] = await Promise.all([
       this.shards(),
       this.attempt("Running migrations", [], () => this.runningMigrations()),
@@ -76,12 +76,12 @@ class Observation {
     ]);
     const collections = describeCollections({ ...metadata, distribution });
     return {
-      ...pulse,
+      ...sample,
       isBalancerOn: this.hasBalancer ? isBalancerOn : null,
       shards,
       collections,
       unsharded: all.filter(({ ns }) => !collections.some((sharded) => sharded.ns === ns)),
-      migrations: [...running.map((each) => runningMigration(each, pulse.takenAtMs)), ...ended.map(endedMigration)],
+      migrations: [...running.map((each) => runningMigration(each, sample.takenAtMs)), ...ended.map(endedMigration)],
       slowQueries: slowQueriesOf(log),
       gaps: [...this.gaps].sort(),
     };

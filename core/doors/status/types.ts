@@ -1,11 +1,11 @@
 // A cluster at one moment, as plain JSON: what the dashboard draws and `shardlite status` prints.
 
-export interface Pulse {
+export interface ServerSample {
   readonly takenAtMs: number;
   readonly server: ServerState | null;
 }
 
-export interface ClusterStatus extends Pulse {
+export interface ClusterStatus extends ServerSample {
   readonly isBalancerOn: boolean | null;
   readonly shards: readonly ShardState[];
   readonly collections: readonly ShardedCollectionStatus[];
@@ -104,7 +104,7 @@ export interface SlowQuery {
   readonly plan: string;
 }
 
-export function ratesBetween(earlier: Pulse, later: Pulse): OperationCounts | undefined {
+export function ratesBetween(earlier: ServerSample, later: ServerSample): OperationCounts | undefined {
   const [before, after] = [earlier.server, later.server];
   const seconds = (later.takenAtMs - earlier.takenAtMs) / 1000;
   if (!before || !after || seconds <= 0) return undefined;

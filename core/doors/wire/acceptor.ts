@@ -18,7 +18,7 @@ import { systemClock } from "../../base/clock.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
 import type { AccessPolicy } from "../../cluster/router/client.ts";
 import type { ConnectOptions } from "../service.ts";
-import { Conversation, type Counterpart } from "./conversation.ts";
+import { type CommandRunner, Conversation } from "./conversation.ts";
 import { isLoopback, type ListenSettings } from "./listen-options.ts";
 
 const KEEP_ALIVE_MS = 120_000;
@@ -57,7 +57,7 @@ export class Acceptor {
 
   constructor(
     private readonly admission: Admission,
-    private readonly connect: (options: ConnectOptions) => Counterpart,
+    private readonly connect: (options: ConnectOptions) => CommandRunner,
   ) {}
 
   /** Takes one port on all the addresses, and returns its number. */
@@ -111,8 +111,8 @@ export class Acceptor {
     const policy = this.admission.policyFor(isUnix || isLoopback(address));
     this.admission.admit(socket, (stream, refusal) => {
       try {
-        const counterpart = refusal ?? this.connect({ client, policy, traffic: socket });
-        const conversation: Conversation = new Conversation(stream, counterpart, () =>
+        const runner = refusal ?? this.connect({ client, policy, traffic: socket });
+        const conversation: Conversation = new Conversation(stream, runner, () =>
           this.conversations.delete(conversation),
         );
         this.conversations.add(conversation);
@@ -131,11 +131,11 @@ const REFUSAL_MS = 2000;
 
 export class Admission {
   private readonly counts = { admitted: 0, refused: 0 };
-  private readonly refusal: Counterpart;
+  private readonly refusal: CommandRunner;
 
   constructor(private readonly settings: ListenSettings) {
     const reason = `The server has reached its limit of ${settings.maxConns} connections (maxConns)`;
-    this.refusal = { isStranger: true, run: () => fail("OperationFailed", reason), close: () => {} };
+    this.refusal = { isUnauthenticated: true, run: () => fail("OperationFailed", reason), close: () => {} };
   }
 
   policyFor(isLocal: boolean): AccessPolicy | undefined {
@@ -144,7 +144,7 @@ export class Admission {
   }
 
   /** Calls back with the client's stream and, if the client is one too many, the stand-in that refuses its commands. */
-  admit(socket: Socket, converse: (stream: Duplex, refusal: Counterpart | undefined) => void): void {
+  admit(socket: Socket, converse: (stream: Duplex, refusal: CommandRunner | undefined) => void): void {
     const { counts, settings } = this;
     const kind = counts.admitted < settings.maxConns ? "admitted" : "refused";
     if (kind === "refused" && counts.refused >= MAX_REFUSALS) {

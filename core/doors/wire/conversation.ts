@@ -13,7 +13,7 @@ import {
   HELLO_NAMES,
   ID_OFFSET,
   MAX_MESSAGE_BYTES,
-  MAX_STRANGER_MESSAGE_BYTES,
+  MAX_UNAUTHENTICATED_MESSAGE_BYTES,
   OPERATION_OFFSET,
   OpCode,
 } from "./protocol.ts";
@@ -23,7 +23,7 @@ import { readFlags, readLegacyQuery, readMessage } from "./requests.ts";
 /** While a request runs, reading goes on up to here, so that a client's leaving is noticed. */
 const READ_AHEAD_BYTES = 256 * 1024;
 
-export type Counterpart = Pick<Connection, "run" | "close" | "isStranger">;
+export type CommandRunner = Pick<Connection, "run" | "close" | "isUnauthenticated">;
 
 /** A request's message, and the replies to it. */
 interface Exchange {
@@ -59,7 +59,7 @@ export class Conversation {
 
   constructor(
     private readonly socket: Duplex,
-    private readonly connection: Counterpart,
+    private readonly connection: CommandRunner,
     private readonly onClose: () => void,
   ) {
     socket.on("data", (chunk: Buffer) => this.receive(chunk));
@@ -80,7 +80,7 @@ export class Conversation {
   }
 
   private get maxMessageBytes(): number {
-    return this.connection.isStranger ? MAX_STRANGER_MESSAGE_BYTES : MAX_MESSAGE_BYTES;
+    return this.connection.isUnauthenticated ? MAX_UNAUTHENTICATED_MESSAGE_BYTES : MAX_MESSAGE_BYTES;
   }
 
   private receive(chunk: Buffer): void {
@@ -173,13 +173,13 @@ export class Conversation {
     const { answers, isLegacy, compressor } = exchange;
     this.lastReplyId = (this.lastReplyId + 1) & 0x7fffffff;
     const flags = (exchange.flags & Flag.checksum) | (hasMore ? Flag.moreToCome : 0);
-    const envelope: ReplyHeader = { id: this.lastReplyId, answers, isLegacy, flags };
+    const header: ReplyHeader = { id: this.lastReplyId, answers, isLegacy, flags };
     let message: Buffer;
     try {
-      message = encodeReply(envelope, reply);
+      message = encodeReply(header, reply);
     } catch (error) {
       if (hasMore) throw error;
-      message = encodeReply(envelope, failureReply(error));
+      message = encodeReply(header, failureReply(error));
     }
     if (compressor === undefined) return this.write(message);
     return andThen(compress(message, compressor), (compressed) => this.write(compressed));

@@ -17,7 +17,7 @@ export const OPERATION_OFFSET = 12;
 export const CHECKSUM_BYTES = 4;
 export const MAX_MESSAGE_BYTES = 48_000_000;
 /** A client that has not logged in cannot make the server hold more than this. */
-export const MAX_STRANGER_MESSAGE_BYTES = 64 * 1024;
+export const MAX_UNAUTHENTICATED_MESSAGE_BYTES = 64 * 1024;
 /** A command or a reply may be a little larger than the largest document, so that it can hold one. */
 export const MAX_BODY_BYTES = 16 * 1024 * 1024 + 16 * 1024;
 

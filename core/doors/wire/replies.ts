@@ -75,9 +75,9 @@ function writeHeader(writer: BsonWriter, { id, answers, isLegacy, flags }: Reply
   for (const word of [0, 0, 0, 1]) writer.int32(word);
 }
 
-export function encodeReply(envelope: ReplyHeader, { body, cursor }: Reply): Buffer {
+export function encodeReply(header: ReplyHeader, { body, cursor }: Reply): Buffer {
   const writer = new BsonWriter(USUAL_FIELDS_BYTES + (cursor ? replyBytesOf(cursor.batch) : 0));
-  writeHeader(writer, envelope);
+  writeHeader(writer, header);
   const start = writer.open();
   if (cursor) writeCursor(writer, cursor);
   writeFields(writer, body);
@@ -86,7 +86,7 @@ export function encodeReply(envelope: ReplyHeader, { body, cursor }: Reply): Buf
   // A batch is cut to fit, unless it is one result that uses all the room that a stage or a change event is allowed.
   const limit = cursor?.batch.count === 1 ? MAX_MESSAGE_BYTES : start + MAX_BODY_BYTES;
   if (writer.length > limit) fail("BSONObjectTooLarge", `The reply would have ${writer.length - start} bytes`);
-  const hasChecksum = envelope.flags & Flag.checksum;
+  const hasChecksum = header.flags & Flag.checksum;
   writer.setInt32(0, writer.length + (hasChecksum ? CHECKSUM_BYTES : 0));
   if (hasChecksum) writer.int32(checksumOf(writer.bytes, writer.length));
   return writer.view();

@@ -94,7 +94,7 @@ export class Collection implements CollectionEntry {
       ? { maxBytes: limit("size"), maxCount: limit("max") }
       : undefined;
     this.keepsImages = entry.options.has("changeStreamPreAndPostImages");
-    this.table = new Table(engine, entry.records, entry.indexes.map(layoutOf));
+    this.table = new Table(engine, entry.records, entry.indexes.map(indexLayoutOf));
     this.preparedIndexes = entry.indexes.filter(({ definition }) => definition.spec.has("prepareUnique"));
     this.needsHostKeys = entry.indexes.some(({ definition }) => isOnHost(definition));
   }
@@ -116,7 +116,7 @@ export class Collection implements CollectionEntry {
   }
 }
 
-export function layoutOf({ definition, tree, arrayPaths }: StoredIndex): IndexLayout {
+export function indexLayoutOf({ definition, tree, arrayPaths }: StoredIndex): IndexLayout {
   const fields = definition.fields.map(({ path, parts, descending, hashed }) => {
     let arrayDepths = 0;
     for (let depth = 0; depth < Math.min(parts.length, 32); depth++) {

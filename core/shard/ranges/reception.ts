@@ -49,7 +49,7 @@ export function* receiveDocuments(dataset: Dataset, request: RangeRequest, docum
     try {
       rest = cutBatch(rest, insertLeading(dataset, request.ns, rest, { request, fromMigrate: true }))[1];
     } catch (error) {
-      if (!hasCode(error, "DuplicateKey") || !evictRivals(dataset, request, rest.bytes)) yield endOfHolder(error);
+      if (!hasCode(error, "DuplicateKey") || !deleteConflicting(dataset, request, rest.bytes)) yield endOfHolder(error);
     }
   }
 }
@@ -58,17 +58,18 @@ export function* receiveDocuments(dataset: Dataset, request: RangeRequest, docum
  * Deletes the range's documents that share a unique key with this one, and returns false if there are none. Such a
  * document is an older version of this one, or has changed on the donor too and will come again.
  */
-function evictRivals(dataset: Dataset, request: RangeRequest, bytes: Buffer): boolean {
+function deleteConflicting(dataset: Dataset, request: RangeRequest, bytes: Buffer): boolean {
   const collection = dataset.require(request.ns);
   const range = new Range(request);
   const document = decode(bytes);
-  const rivals = new Set<RecordKey>();
+  const conflicting = new Set<RecordKey>();
   for (const index of collection.indexes.filter(({ definition }) => definition.unique)) {
     for (const key of indexEntries(index.definition, document).keys) {
       const recordKey = recordByIndexKey(dataset, index, key);
-      if (recordKey && range.holds(collection.table.read(dataset.view, recordKey) as Buffer)) rivals.add(recordKey);
+      if (recordKey && range.holds(collection.table.read(dataset.view, recordKey) as Buffer))
+        conflicting.add(recordKey);
     }
   }
-  if (rivals.size > 0) deleteRecords(dataset, collection, [...rivals], { request, fromMigrate: true });
-  return rivals.size > 0;
+  if (conflicting.size > 0) deleteRecords(dataset, collection, [...conflicting], { request, fromMigrate: true });
+  return conflicting.size > 0;
 }

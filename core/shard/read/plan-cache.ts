@@ -28,7 +28,7 @@ export interface CachedPlan {
 }
 
 /** Returns the plans that are left. */
-export function visitPlanCache(collection: Collection | undefined, { clear }: PlanCacheRequest): CachedPlan[] {
+export function applyPlanCacheRequest(collection: Collection | undefined, { clear }: PlanCacheRequest): CachedPlan[] {
   if (!collection) return [];
   const { plans } = collection.runtime;
   if (clear === "all") plans.clear();
@@ -58,7 +58,7 @@ export interface IndexFilterRequest {
 }
 
 /** Returns the filters that are left, or undefined if there is no such collection. */
-export function visitIndexFilters(
+export function applyIndexFilterRequest(
   collection: Collection | undefined,
   { set, clear }: IndexFilterRequest,
 ): IndexFilter[] | undefined {

@@ -10,7 +10,7 @@ import type { Dataset } from "../data/dataset.ts";
 import type { Origin, ReplacedDocument, Versions } from "../data/observer.ts";
 import { deleteRecords, findById, insertLeading, recordByIndexKey, replaceRecord } from "../data/records.ts";
 import type { Steps } from "../job.ts";
-import { idKeyOf, idOf } from "./keys.ts";
+import { documentIdOf, idKeyOf } from "./keys.ts";
 
 /**
  * `size` is what it counts for against the limits, in bytes. Of deleted documents it needs only the `_id`s. relay.ts
@@ -41,7 +41,7 @@ export function* applyChange(dataset: Dataset, change: TransactionChange, given:
 function applyToCollection(dataset: Dataset, collection: Collection, change: TransactionChange, origin: Origin): void {
   if (change.kind === "replace") {
     const { after, diff } = change;
-    const { recordKey, bytes: before } = findById(dataset, collection, idOf(after)) ?? gone(collection);
+    const { recordKey, bytes: before } = findById(dataset, collection, documentIdOf(after)) ?? gone(collection);
     replaceRecord(dataset, collection, { recordKey, before, after, diff }, collection.indexes.length > 1, origin);
   } else if (change.kind === "event") {
     for (const observer of dataset.observers) observer.relayed?.(collection, change, origin);

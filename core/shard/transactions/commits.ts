@@ -16,7 +16,7 @@ import { Barrier } from "./barrier.ts";
 import { ChangeLog } from "./change-log.ts";
 import { applyChange, type TransactionChange } from "./changes.ts";
 import type { Holder, Intents } from "./intents.ts";
-import { idOf, touchedKeys, type UniqueKey } from "./keys.ts";
+import { documentIdOf, touchedKeys, type UniqueKey } from "./keys.ts";
 import type { CommitRequest, TransactionName } from "./messages.ts";
 import { Outcomes, originOf } from "./outcomes.ts";
 import { PreparedStore } from "./prepared-store.ts";
@@ -288,5 +288,5 @@ function keysOf(dataset: Dataset, change: TransactionChange): UniqueKey[] {
 }
 
 function formerOf(dataset: Dataset, collection: Collection, document: Buffer): Buffer | undefined {
-  return findById(dataset, collection, idOf(document))?.bytes;
+  return findById(dataset, collection, documentIdOf(document))?.bytes;
 }

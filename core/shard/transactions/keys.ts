@@ -15,13 +15,13 @@ export interface UniqueKey {
   readonly name: string;
 }
 
-export function idOf(document: Buffer): Value {
+export function documentIdOf(document: Buffer): Value {
   return decode(document, 0, ONLY_ID).get("_id") as Value;
 }
 
 /** Returns the document's key in the `_id` index. */
 export function idKeyOf({ collator }: Collection, document: Buffer): Key {
-  return encodeKey(collate(idOf(document), collator));
+  return encodeKey(collate(documentIdOf(document), collator));
 }
 
 /** Returns the keys of a document that is inserted, deleted, or replaced by `other`. The `_id` comes first. */

@@ -37,7 +37,7 @@ export class Participant implements Reservations {
     run: RunWrite,
   ) {
     this.intents = new Intents(main);
-    this.commits = new Commits(member, main, this.intents, run, () => this.standDown());
+    this.commits = new Commits(member, main, this.intents, run, () => this.releaseUnused());
   }
 
   /**
@@ -73,7 +73,7 @@ export class Participant implements Reservations {
     this.main.guard = this.intents;
     return () => {
       this.intents.release(holder);
-      this.standDown();
+      this.releaseUnused();
     };
   }
 
@@ -133,7 +133,7 @@ export class Participant implements Reservations {
     if (!branch) return;
     this.intents.release(branch);
     branch.changes.free();
-    this.standDown();
+    this.releaseUnused();
   }
 
   /** Forgets all but what is stored. */
@@ -166,7 +166,7 @@ export class Participant implements Reservations {
   }
 
   /** Drops what no transaction needs any more. */
-  private standDown(): void {
+  private releaseUnused(): void {
     const [oldest] = this.branches;
     this.intents.forgetBefore(oldest?.startSequence ?? this.intents.sequence);
     if (!oldest && this.intents.isEmpty) this.main.guard = undefined;

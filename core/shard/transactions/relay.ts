@@ -10,13 +10,13 @@ import { findById } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { Branch } from "./branch.ts";
 import type { TransactionChange } from "./changes.ts";
-import { idKeyOf, idOf } from "./keys.ts";
+import { documentIdOf, idKeyOf } from "./keys.ts";
 import type { Arrival, RelayedEvent } from "./messages.ts";
 
 type BatchChange = Extract<TransactionChange, { documents: unknown }>;
 
 /** This is what is known of a document whose events are relayed, at some point of the transaction. */
-interface Trail {
+interface DocumentHistory {
   deletesLeft: number;
   /** The document last came to this shard at this cluster time, which is zero if it was here before the transaction. */
   arrivedAt: bigint;
@@ -45,12 +45,13 @@ export class Relay {
   /** Returns those of the documents that the transaction has inserted here. */
   *listArrivals(keys: readonly string[]): Steps<Arrival[]> {
     const { dataset, changes } = this.branch;
-    const wanted = yield* trailsOf(keys);
+    const wanted = yield* historiesOf(keys);
     const arrivals: Arrival[] = [];
     for (const change of changes) {
       for (const document of change.kind === "insert" ? splitBatch(change.documents) : []) {
         const key = this.keyOf(change.ns, document);
-        const stays = wanted.has(key) && findById(dataset, dataset.require(change.ns), idOf(document)) !== undefined;
+        const stays =
+          wanted.has(key) && findById(dataset, dataset.require(change.ns), documentIdOf(document)) !== undefined;
         if (wanted.delete(key)) arrivals.push({ key, stays });
         yield;
       }
@@ -62,18 +63,18 @@ export class Relay {
   /** Marks the documents' changes up to their last deletion here as relayed, and returns them as events. */
   *extract(keys: readonly string[]): Steps<RelayedEvent[]> {
     const { changes } = this.branch;
-    const trails = yield* trailsOf(keys);
+    const histories = yield* historiesOf(keys);
     for (const key of yield* this.listDepartures()) {
-      const trail = trails.get(key);
-      if (trail) trail.deletesLeft++;
+      const history = histories.get(key);
+      if (history) history.deletesLeft++;
       yield;
     }
     const events: RelayedEvent[] = [];
     const relay = (change: TransactionChange, document: Buffer): boolean => {
       const key = this.keyOf(change.ns, document);
-      const trail = trails.get(key);
-      if (!trail || trail.deletesLeft === 0) return false;
-      events.push({ key, ...this.follow(trail, change, document) });
+      const history = histories.get(key);
+      if (!history || history.deletesLeft === 0) return false;
+      events.push({ key, ...this.follow(history, change, document) });
       return true;
     };
     for (const change of changes.drain()) {
@@ -99,17 +100,17 @@ export class Relay {
     return `${ns}\0${idKeyOf(this.branch.dataset.require(ns), document)}`;
   }
 
-  /** Moves the trail past one change of its document, and returns that change's event. */
-  private follow(trail: Trail, change: TransactionChange, document: Buffer): Omit<RelayedEvent, "key"> {
+  /** Moves the history past one change of its document, and returns that change's event. */
+  private follow(history: DocumentHistory, change: TransactionChange, document: Buffer): Omit<RelayedEvent, "key"> {
     const { ns } = change;
     // The transaction holds the document, so the main dataset still has it as it was.
-    const stored = (): Buffer | undefined => findById(this.main, this.main.require(ns), idOf(document))?.bytes;
-    const before = change.kind === "insert" ? undefined : (trail.bytes ?? stored());
-    if (change.kind === "insert") trail.arrivedAt = change.time ?? 0n;
-    if (change.kind === "delete") trail.deletesLeft--;
-    trail.bytes = change.kind === "delete" ? undefined : document;
+    const stored = (): Buffer | undefined => findById(this.main, this.main.require(ns), documentIdOf(document))?.bytes;
+    const before = change.kind === "insert" ? undefined : (history.bytes ?? stored());
+    if (change.kind === "insert") history.arrivedAt = change.time ?? 0n;
+    if (change.kind === "delete") history.deletesLeft--;
+    history.bytes = change.kind === "delete" ? undefined : document;
     const diff = change.kind === "replace" ? change.diff?.() : undefined;
-    return { ns, arrivedAt: trail.arrivedAt, before, after: trail.bytes, diff };
+    return { ns, arrivedAt: history.arrivedAt, before, after: history.bytes, diff };
   }
 
   /** Adds the change again, cut into runs of documents that are all relayed or all not. */
@@ -127,8 +128,8 @@ export class Relay {
   }
 }
 
-function* trailsOf(keys: readonly string[]): Steps<Map<string, Trail>> {
-  const trails = new Map<string, Trail>();
-  for (const key of keys) yield void trails.set(key, { deletesLeft: 0, arrivedAt: 0n });
-  return trails;
+function* historiesOf(keys: readonly string[]): Steps<Map<string, DocumentHistory>> {
+  const histories = new Map<string, DocumentHistory>();
+  for (const key of keys) yield void histories.set(key, { deletesLeft: 0, arrivedAt: 0n });
+  return histories;
 }

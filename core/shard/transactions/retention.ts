@@ -19,10 +19,10 @@ export function isMeasuringDue(added: number, total: number): boolean {
 }
 
 /** `finished`: its read or its session has ended. `readOnce`: its session may still be open. `revisited`: it is in use. */
-export type Standing = "finished" | "readOnce" | "revisited";
+export type Usage = "finished" | "readOnce" | "revisited";
 
 export interface Retained {
-  readonly standing: Standing;
+  readonly standing: Usage;
   readonly idleMs: number;
   /** The size of the replaced pages that it keeps and that no newer snapshot sees. */
   readonly bytes: number;
@@ -30,7 +30,7 @@ export interface Retained {
 
 /** Returns the snapshots to give up. They must come with the most recently used first. */
 export function chooseEvictions<T extends Retained>(snapshots: readonly T[], liveBytes: number): T[] {
-  const group = (standing: Standing): T[] => snapshots.filter((snapshot) => snapshot.standing === standing);
+  const group = (standing: Usage): T[] => snapshots.filter((snapshot) => snapshot.standing === standing);
   const finished = group("finished").filter(
     ({ idleMs }, rank) => rank >= SPARED_FINISHED || idleMs > SPARE_FINISHED_MS,
   );

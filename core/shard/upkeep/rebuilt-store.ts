@@ -11,7 +11,7 @@ import { insertSome } from "../data/records.ts";
 
 const BATCH_BYTES = 1 << 20;
 
-export interface Filling {
+export interface FillResult {
   stored: number;
   /** This counts the documents that an index refused, and keeps the first reason. */
   readonly refused: { count: number; reason: string };
@@ -38,8 +38,8 @@ export class RebuiltStore {
     });
   }
 
-  fill(ns: string, documents: Iterable<Buffer>): Filling {
-    const filling: Filling = { stored: 0, refused: { count: 0, reason: "" } };
+  fill(ns: string, documents: Iterable<Buffer>): FillResult {
+    const filling: FillResult = { stored: 0, refused: { count: 0, reason: "" } };
     let [pending, bytes]: [Buffer[], number] = [[], 0];
     for (const document of documents) {
       pending.push(document);
@@ -52,7 +52,7 @@ export class RebuiltStore {
     return filling;
   }
 
-  private insert(ns: string, documents: Batch, filling: Filling): void {
+  private insert(ns: string, documents: Batch, filling: FillResult): void {
     const { dataset } = this;
     for (let rest = documents; rest.count > 0; ) {
       const { count, refusal } = insertSome(dataset, dataset.require(ns), rest, { request: {} });

@@ -14,7 +14,7 @@ import { indexEntries, isOnHost } from "../../query/indexes/keys.ts";
 import { MAX_KEY_BYTES } from "../../query/indexes/rows.ts";
 import { findExisting, idIndexDefinition, parseIndexSpec } from "../../query/indexes/spec.ts";
 import { collectionToWrite, emptyIndex } from "../data/catalog.ts";
-import { type Collection, layoutOf, type StoredIndex } from "../data/collection.ts";
+import { type Collection, indexLayoutOf, type StoredIndex } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import { duplicateKeyError, withArrayPaths } from "../data/index-keys.ts";
 import type { Observer, ReplacedDocument } from "../data/observer.ts";
@@ -127,7 +127,11 @@ export class IndexBuild implements Observer {
     for (let after: RecordKey | undefined, isDone = false; !isDone; ) {
       const index = this.indexes[number];
       const segments = [{ tree: records, unique: false, reverse: false, low: treeKeyAfter(after), high: AFTER }];
-      const scan = new Scan(this.snapshot.view, { records, segments, sink: { kind: "index", index: layoutOf(index) } });
+      const scan = new Scan(this.snapshot.view, {
+        records,
+        segments,
+        sink: { kind: "index", index: indexLayoutOf(index) },
+      });
       try {
         while (!scan.isDone && !scan.isFull && (this.indexes[number] === index || isOnHost(index.definition))) {
           const { documents, recordKeys } = scan.run();

@@ -10,7 +10,7 @@ import type { Collection, StoredIndex } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Steps } from "../job.ts";
 import type { CreateIndexesRequest, CreateIndexesResult } from "../messages.ts";
-import { idOf } from "../transactions/keys.ts";
+import { documentIdOf } from "../transactions/keys.ts";
 import { createIndexes, IndexBuild } from "./index-build.ts";
 
 const MAX_REPORTED_IDS = 1000;
@@ -68,7 +68,7 @@ function replaceIndexes(
 function* refuseDuplicates(dataset: Dataset, collection: Collection, { tree }: StoredIndex): Steps<void> {
   const snapshot = dataset.snapshot();
   const idAt = (recordKey: RecordKey): Value =>
-    idOf(dataset.current(collection).table.read(snapshot.view, recordKey) as Buffer) ?? null;
+    documentIdOf(dataset.current(collection).table.read(snapshot.view, recordKey) as Buffer) ?? null;
   const groups = new Map<string, Value[]>();
   try {
     let [seen, reported] = [0, 0];

@@ -114,21 +114,21 @@ export async function openSource(
   });
 }
 
-export interface Specimen {
+export interface SampledDocument {
   readonly document: Doc;
   readonly bytes: number;
 }
 
 export interface Sample {
   /** The oldest document comes first. */
-  readonly specimens: readonly Specimen[];
+  readonly specimens: readonly SampledDocument[];
   /** The count and the size are of the whole source. */
   readonly documents: number;
   readonly bytes: number;
 }
 
-interface Ticket {
-  readonly lot: number;
+interface Candidate {
+  readonly priority: number;
   readonly position: number;
   readonly document: Buffer;
 }
@@ -137,32 +137,32 @@ export const DEFAULT_SAMPLE = 50_000;
 const MAX_SAMPLE_BYTES = 64 * 1024 * 1024;
 
 /** Scrambles a position, so that the sample is the same in every run yet follows no rhythm of the data. */
-function lotOf(position: number): number {
+function priorityOf(position: number): number {
   const mixed = Math.imul(position ^ (position >>> 16), 0x21f0aaad);
   const again = Math.imul(mixed ^ (mixed >>> 15), 0x735a2d97);
   return (again ^ (again >>> 15)) >>> 0;
 }
 
-/** Keeps the documents with the lowest lots: whole, or only their top-level `fields`. */
+/** Keeps the documents with the lowest priorities: whole, or only their top-level `fields`. */
 export async function takeSample(source: SampleSource, limit: number, fields?: ReadonlySet<string>): Promise<Sample> {
-  const kept = new Heap<Ticket>((left, right) => left.lot > right.lot);
+  const kept = new Heap<Candidate>((left, right) => left.priority > right.priority);
   let [documents, bytes, keptBytes, cutoff] = [0, 0, 0, Number.POSITIVE_INFINITY];
   for await (const batch of source.batches()) {
     bytes += batch.bytes.length;
     for (const document of splitBatch(batch)) {
-      const lot = lotOf(++documents);
-      if (lot >= cutoff) continue;
+      const priority = priorityOf(++documents);
+      if (priority >= cutoff) continue;
       // A slice of Node's shared pool would keep its dropped neighbours alive.
-      kept.push({ lot, position: documents, document: Buffer.from(new Uint8Array(document).buffer) });
+      kept.push({ priority, position: documents, document: Buffer.from(new Uint8Array(document).buffer) });
       keptBytes += document.length;
       while (kept.size > limit || keptBytes > MAX_SAMPLE_BYTES) {
-        const dropped = kept.pop() as Ticket;
+        const dropped = kept.pop() as Candidate;
         keptBytes -= dropped.document.length;
-        cutoff = dropped.lot;
+        cutoff = dropped.priority;
       }
     }
   }
-  const specimens = Array.from({ length: kept.size }, () => kept.pop() as Ticket)
+  const specimens = Array.from({ length: kept.size }, () => kept.pop() as Candidate)
     .sort((left, right) => left.position - right.position)
     .map(({ document }) => ({ document: decode(document, 0, fields), bytes: document.length }));
   return { specimens, documents, bytes };

@@ -6,7 +6,7 @@ import { byteSize, counted, duration, whole } from "../../base/display/figures.t
 import { jsonLines, shorten, tableLines } from "../../base/display/text.ts";
 import { sum } from "../../base/sum.ts";
 import type { ClusterEndpoints } from "../../doors/status/endpoints.ts";
-import { observe, takePulse } from "../../doors/status/observer.ts";
+import { observe, sampleServer } from "../../doors/status/observer.ts";
 import {
   type ClusterStatus,
   type KeySpan,
@@ -107,9 +107,9 @@ const EXAMPLES = ["status ./data", "status mongodb://localhost:27017 --json"];
 const RATE_INTERVAL_MS = 1000;
 
 async function measureRates(endpoints: ClusterEndpoints): Promise<OperationCounts | undefined> {
-  const before = await takePulse(endpoints);
+  const before = await sampleServer(endpoints);
   await sleep(systemClock, RATE_INTERVAL_MS);
-  return ratesBetween(before, await takePulse(endpoints));
+  return ratesBetween(before, await sampleServer(endpoints));
 }
 
 function run(location: string, { json }: { json?: boolean }): Promise<void> {

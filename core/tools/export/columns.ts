@@ -20,7 +20,7 @@ export interface Column {
 }
 
 /** A profile records what kinds of value have occurred at one path. */
-class Survey {
+class ColumnProfile {
   private readonly kinds = new Set<CellKind>();
   private hasWideLong = false;
   private hasEmptyText = false;
@@ -31,7 +31,7 @@ class Survey {
    */
   mayStartMargin = false;
   /** The surveys of its subdocuments' fields, for as long as each can have a column of its own. */
-  fields: Map<string, Survey> | undefined = new Map();
+  fields: Map<string, ColumnProfile> | undefined = new Map();
 
   /** `name` is the whole path. */
   constructor(readonly name: string) {}
@@ -73,11 +73,16 @@ function isPathPart(name: string): boolean {
   return !/^$|^\s|\s$|\.|\(\)$/.test(name) && !isAwkwardText(name);
 }
 
-function addFields(surveys: Map<string, Survey>, document: Doc, position: Position, parent?: Survey): void {
+function addFields(
+  surveys: Map<string, ColumnProfile>,
+  document: Doc,
+  position: Position,
+  parent?: ColumnProfile,
+): void {
   for (const [name, value] of document) {
     let survey = surveys.get(name);
     if (!survey) {
-      survey = new Survey(parent ? `${parent.name}.${name}` : name);
+      survey = new ColumnProfile(parent ? `${parent.name}.${name}` : name);
       surveys.set(name, survey);
       const fitsPath = isPathPart(name) && isPlainName(survey.name);
       if (!fitsPath) survey.fields = undefined;
@@ -92,13 +97,13 @@ function addFields(surveys: Map<string, Survey>, document: Doc, position: Positi
 }
 
 interface Source {
-  readonly survey: Survey;
+  readonly survey: ColumnProfile;
   /** Whether the header must quote the name, so that it is read back as it is. */
   readonly isQuoted: boolean;
   valueIn(document: Doc): Value | undefined;
 }
 
-function sourcesOf(surveys: Map<string, Survey>, parent?: Source): Source[] {
+function sourcesOf(surveys: Map<string, ColumnProfile>, parent?: Source): Source[] {
   return [...surveys].flatMap(([name, survey]) => {
     const valueIn = (document: Doc): Value | undefined => {
       const holder = parent ? parent.valueIn(document) : document;
@@ -129,9 +134,9 @@ export async function findColumns(
   paths: readonly string[] | undefined,
   reporter: Reporter,
 ): Promise<Column[]> {
-  const found = new Map<string, Survey>();
+  const found = new Map<string, ColumnProfile>();
   const given = paths?.map((path) => ({
-    survey: new Survey(path),
+    survey: new ColumnProfile(path),
     isQuoted: !isPlainName(path),
     valueIn: (document: Doc) => valueAt(document, path),
   }));

@@ -13,7 +13,7 @@ import { CONFIG_STORE } from "../../shard/stores/directory.ts";
 import { STANDARD_STREAM } from "../readers/input.ts";
 import { restarting } from "../transfer/failover.ts";
 import { isAddress } from "../transfer/locations.ts";
-import { descriptorKey, isInsideDirectory, placeKey, realPlace } from "../transfer/places.ts";
+import { descriptorIdentity, fileIdentity, isInsideDirectory, resolveLinks } from "../transfer/places.ts";
 
 type Pieces = AsyncIterable<string | Buffer> | Iterable<string>;
 type Sink = NodeJS.WritableStream | ((pieces: AsyncIterable<string | Buffer>) => Promise<void>);
@@ -27,7 +27,7 @@ export interface OutputPlan {
 
 const PERMISSION_BITS = 0o777;
 
-async function pour(pieces: Pieces, to: Sink, path: string): Promise<void> {
+async function writePieces(pieces: Pieces, to: Sink, path: string): Promise<void> {
   const source = Readable.from(pieces, { highWaterMark: 1 });
   const options = { end: to !== process.stdout };
   await (/\.gz$/i.test(path) ? pipeline(source, createGzip(), to, options) : pipeline(source, to, options));
@@ -46,8 +46,8 @@ function isDirectory(path: string): boolean {
 }
 
 function inputKeys(input: string): string[] {
-  if (input === STANDARD_STREAM) return [descriptorKey(0)];
-  return isDirectory(input) ? readdirSync(input).map((name) => placeKey(join(input, name))) : [placeKey(input)];
+  if (input === STANDARD_STREAM) return [descriptorIdentity(0)];
+  return isDirectory(input) ? readdirSync(input).map((name) => fileIdentity(join(input, name))) : [fileIdentity(input)];
 }
 
 /** This also guards a database that is read through an address, or not at all. */
@@ -61,11 +61,11 @@ function checkPlan({ paths, inputs, overwrite }: OutputPlan): void {
   const read = new Set(local.flatMap(inputKeys));
   const written = new Map<string, string>();
   for (const path of paths.filter((one) => !isStream(one))) {
-    const key = placeKey(path);
+    const key = fileIdentity(path);
     const home = local.find((input) => isDirectory(input) && isInsideDirectory(path, input));
     if (home !== undefined) throw new Error(`${path} is in ${home}, which is only to be read. Write it elsewhere`);
     if (read.has(key)) throw new Error(`${path} is also an input. Write to another file`);
-    if (isDatabaseFile(realPlace(path))) throw new Error(`${path} is a database's own file. Write to another file`);
+    if (isDatabaseFile(resolveLinks(path))) throw new Error(`${path} is a database's own file. Write to another file`);
     if (written.has(key))
       throw new Error(`${written.get(key)} and ${path} are the same file. Give each output its own`);
     if (!overwrite && existsSync(path)) throw new Error(`${path} exists. Pass --overwrite to replace it`);
@@ -73,7 +73,7 @@ function checkPlan({ paths, inputs, overwrite }: OutputPlan): void {
   }
 }
 
-async function takeOnAccess(file: FileHandle, { uid, gid, mode }: Stats): Promise<void> {
+async function copyPermissions(file: FileHandle, { uid, gid, mode }: Stats): Promise<void> {
   // Only root may give a file away, and only a member of a group may give it to that.
   await file.chown(-1, gid).catch(() => {});
   await file.chmod(mode & PERMISSION_BITS);
@@ -104,14 +104,16 @@ export class Outputs {
   /** `pieces` is called again if its read loses its place, except for a stream, which cannot take anything back. */
   async write(path: string, pieces: () => Pieces): Promise<void> {
     if (!isStream(path)) return restarting(() => this.writeDraft(path, pieces()));
-    await pour(pieces(), path === STANDARD_STREAM ? process.stdout : createWriteStream(path), path).catch((error) => {
-      // A reader such as `head` may leave early.
-      if (error.code !== "EPIPE" || path !== STANDARD_STREAM) throw error;
-    });
+    await writePieces(pieces(), path === STANDARD_STREAM ? process.stdout : createWriteStream(path), path).catch(
+      (error) => {
+        // A reader such as `head` may leave early.
+        if (error.code !== "EPIPE" || path !== STANDARD_STREAM) throw error;
+      },
+    );
   }
 
   private async writeDraft(path: string, pieces: Pieces): Promise<void> {
-    const place = realPlace(path);
+    const place = resolveLinks(path);
     await this.makeFolder(dirname(place));
     const draft =
       this.drafts.get(place) ?? join(dirname(place), `.shardlite-${randomBytes(8).toString("hex")}.partial`);
@@ -121,8 +123,8 @@ export class Outputs {
     // What replaces a private file is never open to others, not even while it is empty.
     const file = await open(draft, "wx", replaced ? 0o600 : 0o666);
     try {
-      await pour(pieces, (source) => writeFile(file, source), path);
-      if (replaced) await takeOnAccess(file, replaced);
+      await writePieces(pieces, (source) => writeFile(file, source), path);
+      if (replaced) await copyPermissions(file, replaced);
       await file.sync();
     } finally {
       await file.close();

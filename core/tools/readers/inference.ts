@@ -60,7 +60,7 @@ export class ColumnSurvey {
   private firstText: Example | undefined;
   private firstBlank: Example | undefined;
   /** The first cell that reads in two ways, with different values. */
-  private twoFaced: Example | undefined;
+  private ambiguous: Example | undefined;
 
   constructor(
     private readonly name: string,
@@ -106,7 +106,7 @@ export class ColumnSurvey {
     if (this.lookalikes === this.typedCells && Math.max(pointWidth, commaWidth) >= 0 && LOOKALIKE.test(text))
       this.lookalikes++;
     if (Math.max(pointWidth, commaWidth) === 1) this.hasWideInteger ||= !Number.isSafeInteger(Number(point ?? comma));
-    if (point && comma && point !== comma) this.twoFaced ??= { line, text };
+    if (point && comma && point !== comma) this.ambiguous ??= { line, text };
     return (pointWidth < 0 ? 0 : AS.point) | (commaWidth < 0 ? 0 : AS.comma);
   }
 
@@ -115,7 +115,7 @@ export class ColumnSurvey {
     const [dmy, mdy] = [readDate(text, "dmy"), readDate(text, "mdy")];
     // Where dates are written with points, the day comes first.
     if (dmy !== undefined && /^\d+\./.test(text) && !this.options.dateOrder) return AS.dmy;
-    if (dmy !== undefined && mdy !== undefined && dmy !== mdy) this.twoFaced ??= { line, text };
+    if (dmy !== undefined && mdy !== undefined && dmy !== mdy) this.ambiguous ??= { line, text };
     return (dmy === undefined ? 0 : AS.dmy) | (mdy === undefined ? 0 : AS.mdy);
   }
 
@@ -150,16 +150,16 @@ export class ColumnSurvey {
 
   /** The table's own conventions settle what the column's cells leave open. */
   conclude(table: { decimal?: DecimalMark; dateOrder?: DateOrder }, delimiter: string, notes: string[]): CellFormat {
-    const isUsualPoint = delimiter !== ";" && !this.twoFaced?.text.includes(",");
+    const isUsualPoint = delimiter !== ";" && !this.ambiguous?.text.includes(",");
     const decimal = this.proven("point", "comma") ?? table.decimal ?? (isUsualPoint ? "point" : undefined);
     const dateOrder = this.proven("dmy", "mdy") ?? table.dateOrder;
     const { given } = this;
     const type = given ?? (this.isTyped ? this.typeOfTyped(decimal ?? "point") : "string");
-    if (this.twoFaced && !decimal && NUMBER_TYPES.some((number) => number === type)) {
-      this.refuse(this.twoFaced, "its mark may set off decimals or thousands", "--decimal point or --decimal comma");
+    if (this.ambiguous && !decimal && NUMBER_TYPES.some((number) => number === type)) {
+      this.refuse(this.ambiguous, "its mark may set off decimals or thousands", "--decimal point or --decimal comma");
     }
-    if (this.twoFaced && !dateOrder && type === "date") {
-      this.refuse(this.twoFaced, "the day or the month may come first", "--date-order dmy or --date-order mdy");
+    if (this.ambiguous && !dateOrder && type === "date") {
+      this.refuse(this.ambiguous, "the day or the month may come first", "--date-order dmy or --date-order mdy");
     }
     if (!given) this.explain(type, notes);
     return { type, decimal: decimal ?? "point", dateOrder: dateOrder ?? "dmy", isGiven: given !== undefined };

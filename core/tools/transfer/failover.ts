@@ -9,13 +9,13 @@ const RETRY_WAIT_MS = 100;
 const MAX_RESTARTS = 3;
 
 /** Limits how long a server is retried. Only an answer renews the budget, so a dead server is waited for just once. */
-export class Patience {
+export class RetryBudget {
   private sinceMs: number | undefined;
 
   constructor(private readonly limitMs: number) {}
 
   /** Waits before another try, or throws the error if that would not help. */
-  async bear(error: unknown): Promise<void> {
+  async waitOrThrow(error: unknown): Promise<void> {
     const { code, name } = error as { code: number; name: string };
     if (!ErrorCategory.cursorLost.includes(code) && !FAILOVER_NAMES.test(name)) {
       this.renew();
@@ -42,19 +42,19 @@ export class LostPlaceError extends Error {
  * Reads a cursor to its end. A lost one is opened again and read past what was yielded. A checksum proves that those
  * are the same documents, since no server promises to repeat its order.
  */
-export async function* resumingRead(open: () => AsyncGenerator<Batch>, patience: Patience): AsyncGenerator<Batch> {
+export async function* resumingRead(open: () => AsyncGenerator<Batch>, budget: RetryBudget): AsyncGenerator<Batch> {
   const yielded = { count: 0, checksum: 0 };
   for (;;) {
     try {
       for await (const batch of after({ ...yielded }, open())) {
         yielded.count += batch.count;
         yielded.checksum = crc32(batch.bytes, yielded.checksum);
-        patience.renew();
+        budget.renew();
         yield batch;
       }
-      return patience.renew();
+      return budget.renew();
     } catch (error) {
-      await patience.bear(error);
+      await budget.waitOrThrow(error);
     }
   }
 }

@@ -16,7 +16,7 @@ import { MongoServerSelectionError } from "../../doors/api/errors.ts";
 import { connectRemote } from "../../doors/api/remote.ts";
 import { type Endpoint, failedWith } from "../../doors/endpoint.ts";
 import { prepareInserts } from "../../shard/inserts.ts";
-import { Patience, resumingRead } from "./failover.ts";
+import { RetryBudget, resumingRead } from "./failover.ts";
 
 /**
  * The driver has no public way to send raw bytes, but it lets an ObjectId write itself, after the type and the name.
@@ -118,7 +118,7 @@ class RemoteEndpoint implements Endpoint {
 
   constructor(
     private readonly client: MongoClient,
-    private readonly patience: Patience,
+    private readonly budget: RetryBudget,
   ) {
     this.writeConcern = writeConcernOf(client);
   }
@@ -138,7 +138,7 @@ class RemoteEndpoint implements Endpoint {
   }
 
   read(db: string, body: Doc): AsyncGenerator<Batch> {
-    return resumingRead(() => this.readCursor(db, body), this.patience);
+    return resumingRead(() => this.readCursor(db, body), this.budget);
   }
 
   close(): Promise<void> {
@@ -156,10 +156,10 @@ class RemoteEndpoint implements Endpoint {
     for (let isRepeat = false; ; isRepeat = true) {
       const reply = await send().catch(async (error) => {
         if (isRepeat && codeIfDone !== undefined && failedWith(error, codeIfDone)) return doc();
-        await this.patience.bear(error);
+        await this.budget.waitOrThrow(error);
       });
       if (!reply) continue;
-      this.patience.renew();
+      this.budget.renew();
       return reply;
     }
   }
@@ -192,6 +192,6 @@ class RemoteEndpoint implements Endpoint {
 
 export async function openRemote(address: string, waitsForFailover: boolean): Promise<Endpoint> {
   const client = (await connect(address)) as unknown as MongoClient;
-  const patienceMs = waitsForFailover ? client.options.serverSelectionTimeoutMS * FAILOVER_WAITS : 0;
-  return new RemoteEndpoint(client, new Patience(patienceMs));
+  const retryForMs = waitsForFailover ? client.options.serverSelectionTimeoutMS * FAILOVER_WAITS : 0;
+  return new RemoteEndpoint(client, new RetryBudget(retryForMs));
 }

@@ -3,7 +3,7 @@ import type { Document } from "bson";
 import { describe, expect, onTestFinished, test } from "vitest";
 import type { ClientSession } from "../../../core/doors/index.ts";
 import { ManualClock } from "../../../core/doors/testing/index.ts";
-import { chooseEvictions, type Retained, type Standing } from "../../../core/shard/transactions/retention.ts";
+import { chooseEvictions, type Retained, type Usage } from "../../../core/shard/transactions/retention.ts";
 import { type Items, range, TestCluster } from "../placement/support.ts";
 
 const MIB = 2 ** 20;
@@ -126,7 +126,7 @@ describe("a finished moment that keeps more than its budget", () => {
   });
 });
 
-const moments = (standing: Standing, ...mebibytes: number[]): Retained[] =>
+const moments = (standing: Usage, ...mebibytes: number[]): Retained[] =>
   mebibytes.map((size) => ({ standing, idleMs: 0, bytes: size * MIB }));
 
 test.each<[string, Retained[], number, number]>([

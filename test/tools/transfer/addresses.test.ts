@@ -12,7 +12,7 @@ import { advise } from "../../../core/tools/advise/advise.ts";
 import { exportFile } from "../../../core/tools/export/export.ts";
 import { importFile } from "../../../core/tools/import/import.ts";
 import { migrate } from "../../../core/tools/migrate/migrate.ts";
-import { LostPlaceError, Patience, resumingRead } from "../../../core/tools/transfer/failover.ts";
+import { LostPlaceError, RetryBudget, resumingRead } from "../../../core/tools/transfer/failover.ts";
 import { scratchDirectory } from "../../bindings/host/scratch.ts";
 import { inApp, PASSWORD, serve } from "../../commands/access/support.ts";
 import { fileOf, namesIn, recorder, served, withOption } from "../support.ts";
@@ -114,7 +114,7 @@ test("a read goes on after a lost cursor only if the new one starts with the sam
       if (cursors.length > 0) throw new DatabaseError("PrimarySteppedDown", "gone");
     }
     const ids: unknown[] = [];
-    for await (const batch of resumingRead(open, new Patience(Number.POSITIVE_INFINITY))) {
+    for await (const batch of resumingRead(open, new RetryBudget(Number.POSITIVE_INFINITY))) {
       ids.push(...decodeBatch(batch).map((document) => document.get("_id")));
     }
     return ids;

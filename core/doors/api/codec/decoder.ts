@@ -26,7 +26,7 @@ const decoders = new Array<ShapeDecoder>(SLOTS).fill(noShape);
 /** For each slot, these hold the hash of the last shape that found no decoder there, and how often it came in a row. */
 const candidates = new Int32Array(SLOTS);
 const sightings = new Int32Array(SLOTS);
-const sharedSite: ShapeHint = { slot: 0 };
+const sharedHint: ShapeHint = { slot: 0 };
 const float = new Float64Array(1);
 const floatHalves = new Int32Array(float.buffer);
 const LOW_HALF = new Uint8Array(Uint16Array.of(1).buffer)[0] === 1 ? 0 : 1;
@@ -40,9 +40,9 @@ const LENIENT: BSONSerializeOptions = { ...DEFAULT_BSON_OPTIONS, enableUtf8Valid
 let mayGenerate = true;
 let readAnyText: TextReader = readValidText;
 
-/** Decodes the document at `start`. A caller that keeps seeing one shape saves a look-up by keeping a `site`. */
-export function decodeObject(bytes: Buffer, start: number, options: BSONSerializeOptions, site = sharedSite): Document {
-  if (options === DEFAULT_BSON_OPTIONS || readsByDefault(options)) return readObject(bytes, start, site);
+/** Decodes the document at `start`. A caller that keeps seeing one shape saves a look-up by keeping a `hint`. */
+export function decodeObject(bytes: Buffer, start: number, options: BSONSerializeOptions, hint = sharedHint): Document {
+  if (options === DEFAULT_BSON_OPTIONS || readsByDefault(options)) return readObject(bytes, start, hint);
   const copy = copyDocument(bytes, start);
   if (options.raw) return copy;
   return deserialize(copy, { ...options, validation: { utf8: options.enableUtf8Validation !== false } });
@@ -74,15 +74,15 @@ function copyDocument(bytes: Buffer, start: number): Buffer {
   return Buffer.from(bytes.subarray(start, start + readInt32(bytes, start)));
 }
 
-function readObject(bytes: Buffer, start: number, site: ShapeHint): object {
-  return decoders[site.slot](bytes, start) ?? readOtherShape(bytes, start, site);
+function readObject(bytes: Buffer, start: number, hint: ShapeHint): object {
+  return decoders[hint.slot](bytes, start) ?? readOtherShape(bytes, start, hint);
 }
 
-function readOtherShape(bytes: Buffer, start: number, site: ShapeHint): object {
+function readOtherShape(bytes: Buffer, start: number, hint: ShapeHint): object {
   if (!mayGenerate) return readFields(bytes, start);
   const hash = shapeHash(bytes, start);
   const slot = (hash ^ (hash >>> 15)) & (SLOTS - 1);
-  site.slot = slot;
+  hint.slot = slot;
   const object = decoders[slot](bytes, start);
   if (object) {
     // A decoder in use keeps its slot against a shape that collides with it.
@@ -119,13 +119,13 @@ function readFields(bytes: Buffer, start: number): object {
   for (const field = new FieldCursor(bytes, start); field.next(); ) {
     const name = field.name();
     if (isSpecialName(name)) return deserialize(copyDocument(bytes, start));
-    object[name] = readValue(bytes, field.type, field.valueAt, sharedSite);
+    object[name] = readValue(bytes, field.type, field.valueAt, sharedHint);
   }
   return object;
 }
 
 /** Steps by hand, as the generated decoders do: a cursor would add a quarter to the time of a document with arrays. */
-function readArray(bytes: Buffer, start: number, site: ShapeHint): unknown[] {
+function readArray(bytes: Buffer, start: number, hint: ShapeHint): unknown[] {
   const items: unknown[] = [];
   for (let at = start + 4; bytes[at]; ) {
     const type = bytes[at];
@@ -134,7 +134,7 @@ function readArray(bytes: Buffer, start: number, site: ShapeHint): unknown[] {
       at = valueAt + 4 + readInt32(bytes, valueAt);
       items.push(readAnyText(bytes, valueAt + 4, at - 1));
     } else {
-      items.push(readValue(bytes, type, valueAt, site));
+      items.push(readValue(bytes, type, valueAt, hint));
       at = valueAt + valueSize(bytes, type, valueAt);
     }
   }
@@ -167,7 +167,7 @@ function readLong(bytes: Buffer, at: number): number | Long {
   return Math.abs(value) === 2 ** 53 && long.equals(value) ? value : long;
 }
 
-function readValue(bytes: Buffer, type: number, at: number, site: ShapeHint): unknown {
+function readValue(bytes: Buffer, type: number, at: number, hint: ShapeHint): unknown {
   switch (type) {
     case BsonType.string:
       return readString(bytes, at);
@@ -176,9 +176,9 @@ function readValue(bytes: Buffer, type: number, at: number, site: ShapeHint): un
     case BsonType.double:
       return readDouble(bytes, at);
     case BsonType.object:
-      return readObject(bytes, at, site);
+      return readObject(bytes, at, hint);
     case BsonType.array:
-      return readArray(bytes, at, site);
+      return readArray(bytes, at, hint);
     case BsonType.objectId:
       return new ObjectIdAt(bytes, at);
     case BsonType.date:

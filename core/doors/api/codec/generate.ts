@@ -19,7 +19,7 @@ export interface Readers {
   readText: TextReader;
   readDouble(bytes: Buffer, at: number): number;
   readDate(bytes: Buffer, at: number): Date;
-  readValue(bytes: Buffer, type: number, at: number, site: ShapeHint): unknown;
+  readValue(bytes: Buffer, type: number, at: number, hint: ShapeHint): unknown;
 }
 
 const MAX_FIELDS = 128;

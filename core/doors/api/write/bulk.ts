@@ -17,8 +17,8 @@ import {
   BATCH_OPERATIONS,
   deleteStatement,
   ensureId,
-  modification,
   replacement,
+  updateDoc,
   updateStatement,
   type WriteName,
   writeCommand,
@@ -100,7 +100,7 @@ function parseOperation({ bson }: Scope, operation: Document): [name: WriteName,
   if (insertOne) return ["insert", insertOne.document ?? insertOne, false];
   const update = replaceOne ?? updateOne ?? updateMany;
   if (update) {
-    const change = replaceOne ? replacement(update.replacement, bson) : modification(update.update, bson);
+    const change = replaceOne ? replacement(update.replacement, bson) : updateDoc(update.update, bson);
     const multi = update === updateMany;
     return ["update", updateStatement(update.filter, change, multi, update, bson), multi];
   }

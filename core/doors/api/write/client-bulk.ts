@@ -9,7 +9,7 @@ import { invalidArgument, MongoServerError } from "../errors.ts";
 import { isAcknowledged } from "../executor.ts";
 import { replyToObject } from "../replies.ts";
 import type { Scope } from "../scope.ts";
-import { BATCH_OPERATIONS, ensureId, modification, replacement, selector } from "./statements.ts";
+import { BATCH_OPERATIONS, ensureId, replacement, selector, updateDoc } from "./statements.ts";
 
 type ModelOptions = Pick<UpdateOptions, "upsert" | "arrayFilters" | "collation" | "hint" | "sort">;
 
@@ -124,7 +124,7 @@ function operationOf({ bson, settings }: Scope, model: ClientBulkWriteModel): Do
     case "updateOne":
     case "updateMany": {
       const updateMods =
-        model.name === "replaceOne" ? replacement(model.replacement, bson) : modification(model.update, bson);
+        model.name === "replaceOne" ? replacement(model.replacement, bson) : updateDoc(model.update, bson);
       const sort = model.sort ? sortDoc(model.sort) : undefined;
       const operation = doc({ update: namespace, multi, filter: selector(model.filter, bson), updateMods, sort });
       return copyOptions(operation, model, ["hint", "upsert", "arrayFilters", "collation"], bson);

@@ -59,7 +59,7 @@ export function selector(filter: Document, bson: BSONSerializeOptions): Doc {
 }
 
 /** Converts and checks an update, which is a document of operators or a pipeline. */
-export function modification(update: Document | Document[], bson: BSONSerializeOptions): Doc | Doc[] {
+export function updateDoc(update: Document | Document[], bson: BSONSerializeOptions): Doc | Doc[] {
   if (typeof update !== "object" || update === null) invalidArgument('Argument "update" must be an object');
   const change = Array.isArray(update) ? update.map((stage) => toDoc(stage, bson)) : toDoc(update, bson);
   if (!(Array.isArray(change) ? change.some(hasOperators) : hasOperators(change))) {
@@ -150,11 +150,11 @@ export const INSERT_ONE: Method<InsertOneOptions> = {
   kind: "retryable",
   command: (call) => writeCommand("insert", call),
 };
-export const UPDATE_ONE = updateMethod("updateOne", modification, false);
-export const UPDATE_MANY = updateMethod("updateMany", modification, true);
+export const UPDATE_ONE = updateMethod("updateOne", updateDoc, false);
+export const UPDATE_MANY = updateMethod("updateMany", updateDoc, true);
 export const REPLACE_ONE = updateMethod("replaceOne", replacement, false);
 export const DELETE_ONE = deleteMethod("deleteOne", false);
 export const DELETE_MANY = deleteMethod("deleteMany", true);
-export const FIND_ONE_AND_UPDATE = findAndModifyMethod("findOneAndUpdate", modification);
+export const FIND_ONE_AND_UPDATE = findAndModifyMethod("findOneAndUpdate", updateDoc);
 export const FIND_ONE_AND_REPLACE = findAndModifyMethod("findOneAndReplace", replacement);
 export const FIND_ONE_AND_DELETE = findAndModifyMethod("findOneAndDelete");
