@@ -12,7 +12,7 @@ import type { ClusterImage, ImagePurpose, Pieces } from "../replication/image.ts
 import { sendToAll } from "../replication/shard.ts";
 import { type BackupResult, writeBackup } from "../shard/stores/backup.ts";
 import { ConfigStore } from "./config/config-store.ts";
-import { checkTopologyOptions, Topology } from "./config/topology.ts";
+import { checkTopologyOptions, Topology, type TopologyOptions } from "./config/topology.ts";
 import { settleRangeDeletions } from "./placement/orphans.ts";
 import { Placement } from "./placement/placement.ts";
 import { committedCopies, recoverRelocations } from "./placement/relocation.ts";
@@ -29,13 +29,12 @@ import { TtlMonitor } from "./router/ttl-monitor.ts";
 import { recoverTransactions } from "./transactions/coordinator.ts";
 import { Transactions } from "./transactions/transactions.ts";
 
-export interface ClusterOptions extends LogOptions {
+export interface ClusterOptions extends LogOptions, TopologyOptions {
   /** Without a directory, the cluster is in memory. */
   readonly directory?: string;
   /** Changes nothing in the directory. If it is not given, that holds for a directory that cannot be written. */
   readonly readOnly?: boolean;
-  readonly shards?: number;
-  readonly members?: number;
+
   readonly cacheSizeMB?: number;
   readonly threads?: number;
   readonly clock?: Clock;
@@ -78,7 +77,7 @@ export class Cluster implements QueryServices {
     try {
       // The log is opened only once the directory is ours: a second server must not set the first one's log aside.
       logs.openFile(options);
-      return await Cluster.recover(host, new Monitor(logs, clock, options.slowms), clock, options);
+      return await Cluster.recover(host, new Monitor(logs, clock, options.slowms), options);
     } catch (error) {
       // The first failure is the one to report.
       await host.close().catch(() => {});
@@ -88,12 +87,8 @@ export class Cluster implements QueryServices {
   }
 
   /** Finishes or undoes what a crash cut short, and only then starts the background work. */
-  private static async recover(
-    host: ShardHost,
-    monitor: Monitor,
-    clock: Clock,
-    options: ClusterOptions,
-  ): Promise<Cluster> {
+  private static async recover(host: ShardHost, monitor: Monitor, options: ClusterOptions): Promise<Cluster> {
+    const { clock = systemClock, disk = fileDisk } = options;
     const topology = new Topology(host, await host.openConfigShard(), clock);
     await topology.open(options);
     const config = new ConfigStore(topology, clock);
@@ -104,7 +99,7 @@ export class Cluster implements QueryServices {
     await recoverRelocations(router);
     await recoverCatalog(router, ttlMonitor);
     await scatter(topology.shards, (shard) => settleRangeDeletions(config, shard));
-    const cluster = new Cluster(host, options.disk ?? fileDisk, router, monitor, ttlMonitor, new Placement(router));
+    const cluster = new Cluster(host, disk, router, monitor, ttlMonitor, new Placement(router));
     if (host.readOnlyDisk) cluster.stopBackgroundWork();
     await ttlMonitor.schedule();
     // A writer may have come between the openings of two threads.
@@ -172,7 +167,7 @@ export class Cluster implements QueryServices {
     const { router, monitor } = this;
     const reason = new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown");
     this.stopBackgroundWork();
-    monitor.close();
+
     for (const operation of router.operations.all()) operation.interrupt(reason);
     this.transactions.close();
     // A migration also waits without an operation id, which no interrupt reaches.

@@ -3,7 +3,8 @@ import { Binary, type Doc, doc } from "../base/values.ts";
 import { DecodedRows, NO_ROWS, type RowSource, type Rows } from "../query/rows/rows.ts";
 import type { ClusterImage } from "../replication/image.ts";
 import type { BackupPiece } from "../shard/stores/backup.ts";
-import { type Commands, command } from "./command.ts";
+import { adminCommand } from "./admin.ts";
+import type { Commands } from "./command.ts";
 import { cursorOptions } from "./reads.ts";
 
 const PART_BYTES = 2 ** 20;
@@ -37,11 +38,10 @@ class BackupSource implements RowSource {
 }
 
 export const backupCommands: Commands = {
-  shardliteBackup: command({
-    arguments: { cursor: cursorOptions },
-    privilege: { action: "readBackupFile", resource: "cluster" },
-    adminOnly: true,
-    async run({ cluster, operation }, { cursor }) {
+  shardliteBackup: adminCommand(
+    "readBackupFile",
+    { cursor: cursorOptions },
+    async ({ cluster, operation }, { cursor }) => {
       const source = new BackupSource(cluster.freeze("backup"));
       const options = { batchSize: cursor?.batchSize ?? FIRST_PARTS };
       return {
@@ -49,5 +49,5 @@ export const backupCommands: Commands = {
         cursor: await cluster.cursors.open(operation, "admin.$cmd.shardliteBackup", source, options),
       };
     },
-  }),
+  ),
 };

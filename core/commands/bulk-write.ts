@@ -152,18 +152,11 @@ class BulkWrite {
     this.succeed(index, { n: upserted ? 1 : integer(matched), nModified: integer(modified), upserted });
   }
 
-  private async delete(
-    index: number,
-    ns: string,
-    { filter, multi = false, hint, collation }: Parsed<typeof DELETE>,
-  ): Promise<void> {
+  private async delete(index: number, ns: string, fields: Parsed<typeof DELETE>): Promise<void> {
     const { router, operation } = this.call;
-    const { matched } = await remove(
-      router,
-      operation,
-      ns,
-      deleteOf(this.call, ns, { filter, multi, hint, collation }, this.variables),
-    );
+    const { filter, multi = false, hint, collation } = fields;
+    const statement = deleteOf(this.call, ns, { filter, multi, hint, collation }, this.variables);
+    const { matched } = await remove(router, operation, ns, statement);
     this.totals.nDeleted += matched;
     this.succeed(index, { n: integer(matched) });
   }
@@ -177,12 +170,8 @@ class BulkWrite {
       const idx = errors[at].index;
       this.outcomes[idx] = new Map([...doc({ ok: double(0), idx }), ...fields, ["n", 0]]);
     }
-    const { cursor } = await replyWithList(
-      this.call,
-      "admin.$cmd.bulkWrite",
-      this.outcomes.filter(Boolean),
-      this.args.cursor?.batchSize,
-    );
+    const outcomes = this.outcomes.filter(Boolean);
+    const { cursor } = await replyWithList(this.call, "admin.$cmd.bulkWrite", outcomes, this.args.cursor?.batchSize);
     return { body: doc({ nErrors: errors.length, ...this.totals }), cursor };
   }
 }

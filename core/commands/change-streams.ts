@@ -7,6 +7,7 @@ import { WatchScope } from "../cluster/router/change-streams/events.ts";
 import { EventEncoder } from "../cluster/router/change-streams/output.ts";
 import { openChangeStream, type Watch } from "../cluster/router/change-streams/stream.ts";
 import { parseToken } from "../cluster/router/change-streams/token.ts";
+import { refuseView } from "../cluster/router/route.ts";
 import { describePipeline } from "../query/pipeline/analysis.ts";
 import type { Pipeline } from "../query/pipeline/stage.ts";
 import type { RowSource } from "../query/rows/rows.ts";
@@ -94,8 +95,7 @@ function scopeOf({ router, operation, db, ns }: Call, isWholeCluster: boolean): 
   checkDatabaseName(db);
   if (isInternalDatabase(db)) fail("InvalidNamespace", `${STAGE} may not be opened on the internal ${db} database`);
   if (ns === db) return new WatchScope(db);
-  if (router.route(operation, ns).view)
-    fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
+  refuseView(router.route(operation, ns));
   if (collectionOf(ns).startsWith("system.")) {
     fail("InvalidNamespace", `${STAGE} may not be opened on the internal ${ns} collection`);
   }

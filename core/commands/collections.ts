@@ -120,11 +120,8 @@ async function create(call: Call, args: CreateArguments): Promise<Reply> {
   // As in MongoDB, a view's caps and validator are accepted and dropped.
   const foreign = (["idIndex", "changeStreamPreAndPostImages"] as const).find((name) => args[name]);
   if (foreign) fail("InvalidOptions", `option not supported on a view: ${foreign}`);
-  await createView(
-    router,
-    operation,
-    checkView(call, { ns, viewOn, pipeline, collation: normalCollation(args.collation) }),
-  );
+  const view = { ns, viewOn, pipeline, collation: normalCollation(args.collation) };
+  await createView(router, operation, checkView(call, view));
   return reply();
 }
 
@@ -185,7 +182,7 @@ export const collectionCommands: Commands = {
     writes: true,
     async run({ router, operation, ns }, { to, dropTarget = false }) {
       checkNamespace(to);
-      await renameCollection(router, operation, ns, to, dropTarget);
+      await renameCollection(router, operation, { from: ns, to, dropTarget });
       return reply();
     },
   }),

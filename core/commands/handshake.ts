@@ -4,10 +4,11 @@ import { valuesEqual } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
-import { DateTime, type Doc, doc, firstName, type Literal, MAX_DOCUMENT_BYTES } from "../base/values.ts";
+import { DateTime, type Doc, doc, firstName, MAX_DOCUMENT_BYTES } from "../base/values.ts";
 import { MONGODB_VERSION } from "../cluster/config/topology.ts";
 import { SESSION_TIMEOUT_MINUTES } from "../cluster/router/cursors.ts";
 import { answerLoginQuestions } from "./access/login.ts";
+import type { ReplyFields } from "./admin.ts";
 import { count, flag, object, text } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 import { describeFacade, needsFacade, viewOf } from "./replication/view.ts";
@@ -41,7 +42,7 @@ function describeSelf(call: Call, helloOk: boolean | undefined): MaybePromise<Re
   return andThen(viewOf(call), (view) => describeAs(call, helloOk, view.hello(primaryField)));
 }
 
-function describeAs(call: Call, helloOk: boolean | undefined, role: { [name: string]: Literal }): Reply {
+function describeAs(call: Call, helloOk: boolean | undefined, role: ReplyFields): Reply {
   const { router, operation } = call;
   return reply({
     helloOk: helloOk || undefined,

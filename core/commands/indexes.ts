@@ -4,8 +4,10 @@ import type { Reply } from "../base/request.ts";
 import { type Doc, isDoc, isNumeric, toNumber } from "../base/values.ts";
 import { describeCollection, exclusively, holdersOf } from "../cluster/router/catalog.ts";
 import { type CommitQuorum, createIndexes, dropIndexes } from "../cluster/router/indexes.ts";
+import { refuseView } from "../cluster/router/route.ts";
 import { sendRequest } from "../cluster/router/shard-request.ts";
 import { inListedOrder } from "../query/indexes/spec-options.ts";
+import { MAX_MEMBERS } from "../replication/set/config.ts";
 import { type Argument, anything, arrayOf, flag, objects, refused, required, text, wrongType } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 import { cursorOptions, replyWithList } from "./reads.ts";
@@ -26,8 +28,6 @@ const indexChoice: Argument<string | Doc | string[] | undefined> = {
       : wrongType(value, `${owner}.${name}`, "string, object or array");
   },
 };
-
-const MAX_MEMBERS = 50;
 
 const quorum: Argument<CommitQuorum | undefined> = {
   parse(value, owner, name) {
@@ -99,8 +99,7 @@ export const indexCommands: Commands = {
     privilege: { action: "listIndexes", resource: "collection" },
     async run(call, { cursor }) {
       const { router, operation, ns } = call;
-      if (router.route(operation, ns).view)
-        fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
+      refuseView(router.route(operation, ns));
       const info =
         (await describeCollection(router, operation, ns)) ?? fail("NamespaceNotFound", `ns does not exist: ${ns}`);
       return replyWithList(call, ns, info.indexes.map(inListedOrder), cursor?.batchSize);

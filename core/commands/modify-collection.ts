@@ -81,12 +81,8 @@ async function modifyCollection(call: Call, args: Arguments): Promise<Reply> {
   const imaged = withImages(call, info.options, args.changeStreamPreAndPostImages);
   const options = changeOptions(call, changeCaps(imaged, args), args);
   const change = args.index && changeIndex(info.indexes, args.index);
-  if (change)
-    checkShardKeyIndex(
-      route.table,
-      info.indexes,
-      info.indexes.map((spec) => (spec === change.before ? change.after : spec)),
-    );
+  const changed = info.indexes.map((spec) => (spec === change?.before ? change.after : spec));
+  checkShardKeyIndex(route.table, info.indexes, changed);
   if (args.dryRun && !args.index?.unique) fail("InvalidOptions", "dryRun needs an index that is to become unique");
   if (change?.after.has("prepareUnique")) checkUniqueness(route.table, change.after);
   if (change && isTruthy(change.before.get("unique")) !== isTruthy(change.after.get("unique"))) {
@@ -95,11 +91,8 @@ async function modifyCollection(call: Call, args: Arguments): Promise<Reply> {
   if (args.dryRun) return reply();
   await scatter(holders, ({ shard, info: { indexes } }) => {
     const index = indexes.some((spec) => spec.get("name") === change?.after.get("name")) ? change?.after : undefined;
-    return sendRequest("modifyCollection", operation, route, shard, {
-      options,
-      index,
-      fromMigrate: shard !== route.shards[0],
-    });
+    const fromMigrate = shard !== route.shards[0];
+    return sendRequest("modifyCollection", operation, route, shard, { options, index, fromMigrate });
   });
   if (change?.after.has("expireAfterSeconds")) await cluster.ttlMonitor.notice();
   return { body: change?.report ?? doc() };
@@ -163,11 +156,7 @@ function changeIndex(
   return { before, after, report };
 }
 
-interface Uniqueness {
-  readonly unique?: boolean;
-  readonly prepareUnique?: boolean;
-  readonly forceNonUnique?: boolean;
-}
+type Uniqueness = Pick<Parsed<typeof INDEX_CHANGE>, "unique" | "prepareUnique" | "forceNonUnique">;
 
 /** Changes the spec in place, and adds what has changed to the reply's fields. */
 function changeUniqueness(spec: Doc, { unique, prepareUnique, forceNonUnique }: Uniqueness, report: Doc): void {

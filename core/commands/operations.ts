@@ -4,6 +4,7 @@ import type { Reply } from "../base/request.ts";
 import { doc, isTruthy } from "../base/values.ts";
 import { currentOperations } from "../cluster/router/server-state.ts";
 import { sendToAll } from "../replication/shard.ts";
+import { adminCommand } from "./admin.ts";
 import { count, flag, number, required } from "./arguments.ts";
 import { matching } from "./collections.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
@@ -50,34 +51,21 @@ export const operationCommands: Commands = {
       const { cluster, operation } = call;
       const { body } = call.request;
       const filter = new Map([...body].filter(([name]) => !CURRENT_OP_OPTIONS.has(name) && !isGenericField(name)));
-      const running = await currentOperations(
-        cluster,
-        operation,
-        "admin",
-        doc({ idleCursors: isTruthy(body.get("$all")), allUsers: !isTruthy(body.get("$ownOps")) }),
-      );
+      const options = doc({ idleCursors: isTruthy(body.get("$all")), allUsers: !isTruthy(body.get("$ownOps")) });
+      const running = await currentOperations(cluster, operation, options);
       const fsyncLock = (await lockCount(call)) > 0n || undefined;
       return reply({ inprog: matching(call, running, filter), fsyncLock });
     },
   }),
 
-  killOp: command({
-    arguments: { op: required(number) },
-    privilege: { action: "killop", resource: "cluster" },
-    adminOnly: true,
-    run({ router }, { op }) {
-      router.operations
-        .all()
-        .find(({ id }) => id === op)
-        ?.interrupt();
-      return reply({ info: "attempting to kill op" });
-    },
+  killOp: adminCommand("killop", { op: required(number) }, ({ router }, { op }) => {
+    for (const operation of router.operations.all()) if (operation.id === op) operation.interrupt();
+    return reply({ info: "attempting to kill op" });
   }),
 
-  shutdown: command({
-    arguments: { force: flag, timeoutSecs: count },
-    privilege: { action: "shutdown", resource: "cluster" },
-    adminOnly: true,
-    run: (call, { force = false, timeoutSecs = DEFAULT_CATCH_UP_SECONDS }) => shutdown(call, force, timeoutSecs),
-  }),
+  shutdown: adminCommand(
+    "shutdown",
+    { force: flag, timeoutSecs: count },
+    (call, { force = false, timeoutSecs = DEFAULT_CATCH_UP_SECONDS }) => shutdown(call, force, timeoutSecs),
+  ),
 };

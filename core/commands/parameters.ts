@@ -11,14 +11,13 @@ import { LOG_PARAMETERS } from "./monitoring/logs.ts";
 import { SCRIPT_PARAMETERS } from "./scripting.ts";
 import { TRANSACTION_PARAMETERS } from "./transactions.ts";
 
-const ROUTER_PARAMETERS = new Map<string, ServerParameter>([
-  ...ACCESS_PARAMETERS,
-  ...SCRIPT_PARAMETERS,
-  ...LOG_PARAMETERS,
-  ...TRANSACTION_PARAMETERS,
-  [
-    "cursorTimeoutMillis",
-    {
+const ROUTER_PARAMETERS = new Map(
+  Object.entries<ServerParameter>({
+    ...ACCESS_PARAMETERS,
+    ...SCRIPT_PARAMETERS,
+    ...LOG_PARAMETERS,
+    ...TRANSACTION_PARAMETERS,
+    cursorTimeoutMillis: {
       get: ({ cluster: { cursors } }) => BigInt(cursors.timeoutMs),
       set({ cluster: { cursors } }, value) {
         cursors.timeoutMs =
@@ -26,9 +25,9 @@ const ROUTER_PARAMETERS = new Map<string, ServerParameter>([
           fail("BadValue", "cursorTimeoutMillis must be positive");
       },
     },
-  ],
-  ["featureCompatibilityVersion", { get: () => doc({ version: MONGODB_VERSION.replace(/\.\d+$/, "") }) }],
-]);
+    featureCompatibilityVersion: { get: () => doc({ version: MONGODB_VERSION.replace(/\.\d+$/, "") }) },
+  }),
+);
 
 export function withoutRouterParameters(given: Doc): Doc {
   return new Map([...given].filter(([name]) => !ROUTER_PARAMETERS.has(name)));

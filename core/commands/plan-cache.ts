@@ -1,11 +1,12 @@
 // The commands that clear the plan cache, which `$planCacheStats` lists, and those of index filters.
 import { fail } from "../base/errors.ts";
 import { type Doc, doc, isDoc, type Value } from "../base/values.ts";
-import { visitIndexFilters, visitPlanCaches } from "../cluster/router/plan-cache.ts";
+import { inspectOwners } from "../cluster/router/server-state.ts";
 import { normalCollation } from "../cluster/router/views.ts";
 import type { IndexFilter, ShapeExample } from "../shard/messages.ts";
+import type { IndexFilterRequest } from "../shard/read/plan-cache.ts";
 import { array, object, type Parsed } from "./arguments.ts";
-import { type Commands, command, reply } from "./command.ts";
+import { type Call, type Commands, command, reply } from "./command.ts";
 
 const SHAPE_ARGUMENTS = { query: object, sort: object, projection: object, collation: object };
 const FILTER_PRIVILEGE = { action: "planCacheIndexFilter", resource: "collection" } as const;
@@ -24,12 +25,21 @@ function describeFilter({ query, sort = doc(), projection = doc(), collation, in
   return doc({ query, sort, projection, collation: normalCollation(collation), indexes: [...indexes] });
 }
 
+/** Returns the index filters that are left after the change, or undefined if there is no such collection. */
+async function changeFilters(
+  { router, operation, ns }: Call,
+  change: Omit<IndexFilterRequest, "ns">,
+): Promise<readonly IndexFilter[] | undefined> {
+  const inspections = await inspectOwners(router, operation, ns, { indexFilters: { ns, ...change } });
+  return inspections.find((each) => each.indexFilters)?.indexFilters;
+}
+
 export const planCacheCommands: Commands = {
   planCacheClear: command({
     arguments: SHAPE_ARGUMENTS,
     privilege: { action: "planCacheWrite", resource: "collection" },
     async run({ router, operation, ns }, args) {
-      await visitPlanCaches(router, operation, { ns, clear: shapesToClear(args) });
+      await inspectOwners(router, operation, ns, { planCache: { ns, clear: shapesToClear(args) } });
       return reply();
     },
   }),
@@ -37,10 +47,10 @@ export const planCacheCommands: Commands = {
   planCacheSetFilter: command({
     arguments: { ...SHAPE_ARGUMENTS, indexes: array },
     privilege: FILTER_PRIVILEGE,
-    async run({ router, operation, ns }, { query, sort, projection, collation, indexes }) {
+    async run(call, { query, sort, projection, collation, indexes }) {
       if (!query || !indexes?.length) fail("BadValue", "planCacheSetFilter needs a query and at least one index");
       const set = { query, sort, projection, collation, indexes: indexes.map(readIndex) };
-      if (!(await visitIndexFilters(router, operation, { ns, set }))) fail("BadValue", `no such collection: ${ns}`);
+      if (!(await changeFilters(call, { set }))) fail("BadValue", `no such collection: ${call.ns}`);
       return reply();
     },
   }),
@@ -48,8 +58,8 @@ export const planCacheCommands: Commands = {
   planCacheClearFilters: command({
     arguments: SHAPE_ARGUMENTS,
     privilege: FILTER_PRIVILEGE,
-    async run({ router, operation, ns }, args) {
-      await visitIndexFilters(router, operation, { ns, clear: shapesToClear(args) });
+    async run(call, args) {
+      await changeFilters(call, { clear: shapesToClear(args) });
       return reply();
     },
   }),
@@ -57,8 +67,8 @@ export const planCacheCommands: Commands = {
   planCacheListFilters: command({
     arguments: {},
     privilege: FILTER_PRIVILEGE,
-    async run({ router, operation, ns }) {
-      const filters = (await visitIndexFilters(router, operation, { ns })) ?? [];
+    async run(call) {
+      const filters = (await changeFilters(call, {})) ?? [];
       return reply({ filters: filters.map(describeFilter) });
     },
   }),

@@ -11,8 +11,7 @@ import { stageDependencies } from "../query/pipeline/analysis.ts";
 import { drain } from "../query/pipeline/source.ts";
 import { allStages, type Pipeline } from "../query/pipeline/stage.ts";
 import { evaluated, runSliced } from "../query/slicing.ts";
-import type { ArgumentTypes, Parsed } from "./arguments.ts";
-import { count, flag, required } from "./arguments.ts";
+import { type ArgumentTypes, count, flag, type Parsed, required } from "./arguments.ts";
 import type { Call, Command, ServerParameter } from "./command.ts";
 
 /** These compile all their scripts before they change anything, so they can simply start again with a session. */
@@ -112,37 +111,31 @@ async function storedValues({ cluster, operation, db }: Call): Promise<Doc> {
   return values;
 }
 
-function limit(
-  setting: "heapLimitMB" | "timeLimitMs",
-  name: string,
-  least: number,
-  most: number,
-): [string, ServerParameter] {
-  return [
-    name,
-    {
-      get: ({ scriptSettings }) => scriptSettings[setting],
-      set({ scriptSettings }, value) {
-        const given = required(count).parse(value, "setParameter", name);
-        if (given < least || given > most) fail("BadValue", `${name} must be from ${least} to ${most}`);
-        scriptSettings[setting] = given;
-      },
+function limit(setting: "heapLimitMB" | "timeLimitMs", name: string, least: number, most: number): ServerParameter {
+  return {
+    get: ({ scriptSettings }) => scriptSettings[setting],
+    set({ scriptSettings }, value) {
+      const given = required(count).parse(value, "setParameter", name);
+      if (given < least || given > most) fail("BadValue", `${name} must be from ${least} to ${most}`);
+      scriptSettings[setting] = given;
     },
-  ];
+  };
 }
 
-export const SCRIPT_PARAMETERS: readonly [string, ServerParameter][] = [
-  [
-    "javascriptEnabled",
-    {
-      get: ({ scriptSettings }) => scriptSettings.enabled,
-      set({ scriptSettings }, value) {
-        const enabled = required(flag).parse(value, "setParameter", "javascriptEnabled");
-        if (enabled && !scriptSettings.enabled) fail("IllegalOperation", "JavaScript stays off until the next start");
-        scriptSettings.enabled = enabled;
-      },
+export const SCRIPT_PARAMETERS: Record<string, ServerParameter> = {
+  javascriptEnabled: {
+    get: ({ scriptSettings }) => scriptSettings.enabled,
+    set({ scriptSettings }, value) {
+      const enabled = required(flag).parse(value, "setParameter", "javascriptEnabled");
+      if (enabled && !scriptSettings.enabled) fail("IllegalOperation", "JavaScript stays off until the next start");
+      scriptSettings.enabled = enabled;
     },
-  ],
-  limit("heapLimitMB", "jsHeapLimitMB", MIN_HEAP_MB, MAX_HEAP_MB),
-  limit("timeLimitMs", "internalQueryJavaScriptFnTimeoutMillis", 1, 2 ** 31 - 1),
-];
+  },
+  jsHeapLimitMB: limit("heapLimitMB", "jsHeapLimitMB", MIN_HEAP_MB, MAX_HEAP_MB),
+  internalQueryJavaScriptFnTimeoutMillis: limit(
+    "timeLimitMs",
+    "internalQueryJavaScriptFnTimeoutMillis",
+    1,
+    2 ** 31 - 1,
+  ),
+};

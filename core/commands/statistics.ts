@@ -7,6 +7,7 @@ import type { Reply } from "../base/request.ts";
 import { sum } from "../base/sum.ts";
 import { type Doc, doc, double, MIN_KEY } from "../base/values.ts";
 import { databaseOf, isInternalDatabase } from "../cluster/config/namespace.ts";
+import { refuseView } from "../cluster/router/route.ts";
 import { sendCopy } from "../cluster/router/shard-request.ts";
 import {
   describeStorage,
@@ -18,6 +19,7 @@ import {
 } from "../cluster/router/statistics.ts";
 import type { Shard } from "../replication/shard.ts";
 import { visibleTo } from "./access/guard.ts";
+import { adminCommand } from "./admin.ts";
 import { type Argument, count, flag, nonEmpty, object } from "./arguments.ts";
 import { matching } from "./collections.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
@@ -133,11 +135,10 @@ async function measureRange(
 }
 
 export const statisticsCommands: Commands = {
-  listDatabases: command({
-    arguments: { filter: object, nameOnly: flag, authorizedDatabases: flag },
-    privilege: { action: "listDatabases", resource: "cluster" },
-    adminOnly: true,
-    async run(call, { filter, nameOnly, authorizedDatabases }) {
+  listDatabases: adminCommand(
+    "listDatabases",
+    { filter: object, nameOnly: flag, authorizedDatabases: flag },
+    async (call, { filter, nameOnly, authorizedDatabases }) => {
       const isVisible = visibleTo(call, authorizedDatabases ? undefined : { action: "listDatabases" });
       // A replica set has no routing to show, and its tools would try to dump and restore it.
       const internal = call.router.actsAsMongos(call.operation) ? ["admin", "config"] : ["admin", "local"];
@@ -151,7 +152,7 @@ export const statisticsCommands: Commands = {
       const totalSize = databases.reduce((total, entry) => total + (entry.get("sizeOnDisk") as bigint), 0n);
       return reply({ databases, totalSize, totalSizeMb: totalSize >> 20n });
     },
-  }),
+  ),
 
   dbStats: command({
     arguments: { scale, freeStorage: flag },
@@ -164,8 +165,7 @@ export const statisticsCommands: Commands = {
     arguments: { scale, verbose: flag },
     privilege: { action: "collStats", resource: "collection" },
     async run({ router, operation, ns }, { scale: factor = 1 }) {
-      const { table, view } = router.route(operation, ns);
-      if (view) fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
+      const { table } = refuseView(router.route(operation, ns));
       const parts = await statsByShard(router, operation, ns);
       const body = new Map([...doc({ ns }), ...describeStorage(totalStats(parts), parts[0]?.info.options, factor)]);
       if (!table) return { body };

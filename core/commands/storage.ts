@@ -5,7 +5,7 @@ import { fail } from "../base/errors.ts";
 import { scatter } from "../base/pace.ts";
 import { sum } from "../base/sum.ts";
 import { type Doc, doc, integer } from "../base/values.ts";
-import type { Destination } from "../cluster/router/route.ts";
+import { refuseView, unrouted } from "../cluster/router/route.ts";
 import { sendRequest } from "../cluster/router/shard-request.ts";
 import type { Shard } from "../replication/shard.ts";
 import { isSound, type Validation } from "../shard/upkeep/validate.ts";
@@ -14,14 +14,8 @@ import { type Call, type Commands, command, reply } from "./command.ts";
 
 /** The shards that may hold the collection, with orphans alone too. */
 function holdersOf({ router, operation, ns }: Call): readonly Shard[] {
-  const { view, table, shards } = router.route(operation, ns);
-  if (view) fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
+  const { table, shards } = refuseView(router.route(operation, ns));
   return table ? router.topology.shards : shards;
-}
-
-/** Without a routing version, a request sees all that is stored. */
-function unrouted({ ns }: Call): Destination {
-  return { ns, version: undefined };
 }
 
 function describeValidation(ns: string, validation: Validation): Doc {
@@ -67,7 +61,7 @@ export const storageCommands: Commands = {
       if (repair || fixMultikey) fail("InvalidOptions", "validate does not repair: use `shardlite repair`");
       const shards = holdersOf(call);
       const found = await scatter(shards, (shard) =>
-        sendRequest("validate", call.operation, unrouted(call), shard, { full, metadataOnly: metadata }),
+        sendRequest("validate", call.operation, unrouted(call.ns), shard, { full, metadataOnly: metadata }),
       );
       const raw = new Map<string, Doc>();
       for (const [at, each] of found.entries()) if (each) raw.set(shards[at].name, describeValidation(ns, each));
@@ -91,7 +85,7 @@ export const storageCommands: Commands = {
         typeof name === "string" ? name : fail("BadValue", "collections entries have to be strings"),
       );
       const shard = router.primaryOf(operation, db);
-      const hashes = await sendRequest("hashCollections", call.operation, unrouted(call), shard, { names });
+      const hashes = await sendRequest("hashCollections", call.operation, unrouted(call.ns), shard, { names });
       return reply({
         host: router.topology.addressOf(operation.client.member ?? { shard: shard.name, id: 0 }),
         collections: new Map(hashes.map(({ name, md5 }) => [name, md5])),
@@ -110,11 +104,11 @@ export const storageCommands: Commands = {
     privilege: { action: "compact", resource: "collection" },
     async run(call, { dryRun, freeSpaceTargetMB = 0 }) {
       const freed = await scatter(holdersOf(call), async (shard) => {
-        const estimate = await sendRequest("compact", call.operation, unrouted(call), shard, { dryRun: true });
+        const estimate = await sendRequest("compact", call.operation, unrouted(call.ns), shard, { dryRun: true });
         if (dryRun || estimate === undefined) return estimate;
         return estimate < freeSpaceTargetMB * 2 ** 20
           ? 0
-          : sendRequest("compact", call.operation, unrouted(call), shard, {});
+          : sendRequest("compact", call.operation, unrouted(call.ns), shard, {});
       });
       if (freed.every((bytes) => bytes === undefined)) fail("NamespaceNotFound", "collection does not exist");
       return reply({ [dryRun ? "estimatedBytesFreed" : "bytesFreed"]: integer(sum(freed.map((bytes) => bytes ?? 0))) });

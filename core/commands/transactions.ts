@@ -29,29 +29,23 @@ const STAGES_OF_THE_PRESENT = new Set(
 const JOINS = new Set(["$lookup", "$graphLookup", "$unionWith"]);
 const STAGES_NOT_IN_TRANSACTIONS = new Set([...STAGES_OF_THE_PRESENT, "$unionWith"]);
 
-export const TRANSACTION_PARAMETERS: [string, ServerParameter][] = [
-  [
-    "transactionLifetimeLimitSeconds",
-    {
-      get: ({ cluster }) => cluster.transactions.settings.lifetimeSeconds,
-      set({ cluster }, value) {
-        cluster.transactions.settings.lifetimeSeconds =
-          required(count).parse(value, "setParameter", "transactionLifetimeLimitSeconds") ||
-          fail("BadValue", "transactionLifetimeLimitSeconds must be at least 1");
-      },
+export const TRANSACTION_PARAMETERS: Record<string, ServerParameter> = {
+  transactionLifetimeLimitSeconds: {
+    get: ({ cluster }) => cluster.transactions.settings.lifetimeSeconds,
+    set({ cluster }, value) {
+      cluster.transactions.settings.lifetimeSeconds =
+        required(count).parse(value, "setParameter", "transactionLifetimeLimitSeconds") ||
+        fail("BadValue", "transactionLifetimeLimitSeconds must be at least 1");
     },
-  ],
-  [
-    "maxTransactionLockRequestTimeoutMillis",
-    {
-      get: ({ cluster }) => cluster.transactions.settings.lockTimeoutMs,
-      set({ cluster }, value) {
-        const given = required(number).parse(value, "setParameter", "maxTransactionLockRequestTimeoutMillis");
-        cluster.transactions.settings.lockTimeoutMs = Math.trunc(given) || 0;
-      },
+  },
+  maxTransactionLockRequestTimeoutMillis: {
+    get: ({ cluster }) => cluster.transactions.settings.lockTimeoutMs,
+    set({ cluster }, value) {
+      const given = required(number).parse(value, "setParameter", "maxTransactionLockRequestTimeoutMillis");
+      cluster.transactions.settings.lockTimeoutMs = Math.trunc(given) || 0;
     },
-  ],
-];
+  },
+};
 
 /** Returns whether the command works on a snapshot: it is in a transaction, or its read concern asks for one. */
 export function isIsolated({ session, concerns: { read } }: Operation): boolean {
@@ -199,10 +193,11 @@ function readSnapshot(checked: CheckedCall, name: string): MaybePromise<Reply> {
   return snapshots.read(operation, time as Timestamp | undefined, (snapshot) => readAt(checked, snapshot));
 }
 
-function readAt({ command, call, args }: CheckedCall, snapshot: Snapshot): MaybePromise<Reply> {
+function readAt(checked: CheckedCall, snapshot: Snapshot): MaybePromise<Reply> {
+  const { command, call, args } = checked;
   call.operation.snapshot = snapshot;
   const result = attempt(
-    () => andThen(command.run(call, args), (read) => whenCommitted(call, snapshot, read, args)),
+    () => andThen(command.run(call, args), (read) => whenCommitted(checked, snapshot, read)),
     (error) => {
       throw hasCode(error, "NoSuchTransaction") ? tooOld(snapshot.time) : error;
     },
@@ -214,12 +209,8 @@ function readAt({ command, call, args }: CheckedCall, snapshot: Snapshot): Maybe
   });
 }
 
-function whenCommitted(
-  { cluster, operation }: Call,
-  snapshot: Snapshot,
-  read: Reply,
-  args: Parsed<ArgumentTypes>,
-): MaybePromise<Reply> {
+function whenCommitted({ call, args }: CheckedCall, snapshot: Snapshot, read: Reply): MaybePromise<Reply> {
+  const { cluster, operation } = call;
   // The later batches of a join may read shards that the first has not.
   const shards = read.cursor?.id && findStage(args, JOINS) ? snapshot.shards : operation.shards;
   return attempt(

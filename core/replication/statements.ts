@@ -6,6 +6,7 @@
 //
 // A statement that runs as a transaction writes its entry itself, as a document of `TRANSACTED_NS`.
 import { type KeyAt, type RecordKey, readRecordKey } from "../../bindings/engine/record-key.ts";
+import type { TreeEntry } from "../../bindings/engine/view.ts";
 import { type Batch, splitBatch } from "../base/batch.ts";
 import type { Clock } from "../base/clock.ts";
 import { asBuffer, decode, FieldCursor, readInt32 } from "../base/decode.ts";
@@ -29,11 +30,6 @@ const SWEEP_EVERY = 1024;
 
 /** A page is named by one of these letters and its first key. */
 const PAGES = { tree: "t", transacted: "c" };
-
-interface Entry {
-  readonly key: string;
-  readonly value: Buffer;
-}
 
 const writer = new BsonWriter();
 
@@ -179,7 +175,7 @@ export class Statements implements Observer {
   }
 }
 
-export function* entriesOfSession(dataset: Dataset, prefix: string): Generator<Entry> {
+export function* entriesOfSession(dataset: Dataset, prefix: string): Generator<TreeEntry> {
   const tree = dataset.systemTree(STATEMENTS_TREE);
   // Most sessions have one entry or none, so the pages start small.
   for (let from = prefix, count = 2; tree !== undefined; count = Math.min(count * 8, 1024)) {
@@ -193,7 +189,7 @@ export function* entriesOfSession(dataset: Dataset, prefix: string): Generator<E
   }
 }
 
-function* transactedOfSession(dataset: Dataset, session: string): Generator<Entry> {
+function* transactedOfSession(dataset: Dataset, session: string): Generator<TreeEntry> {
   const collection = dataset.find(TRANSACTED_NS);
   if (!collection) return;
   const [low, high] = [0, 0xffffff].map((number) => encodeKey(transactedId(keyOf(session, number))));
@@ -203,7 +199,7 @@ function* transactedOfSession(dataset: Dataset, session: string): Generator<Entr
   }
 }
 
-function readTransacted(bytes: Buffer): Entry {
+function readTransacted(bytes: Buffer): TreeEntry {
   const stored = decode(bytes);
   const [key, value] = ["_id", "entry"].map((name) => asBuffer((stored.get(name) as Binary).value()));
   return { key: key.toString("latin1"), value };

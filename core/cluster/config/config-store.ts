@@ -7,10 +7,10 @@ import { UUID } from "bson";
 import type { Clock } from "../../base/clock.ts";
 import { compareValues } from "../../base/compare.ts";
 import { assert, fail } from "../../base/errors.ts";
-import { scatter } from "../../base/pace.ts";
+import { type MaybePromise, scatter } from "../../base/pace.ts";
 import { type Binary, DateTime, type Doc, doc, type Literal, ObjectId, Timestamp } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
-import type { ConfigShard } from "../../replication/single-shard.ts";
+import type { Documents } from "../../shard/data/documents.ts";
 import type { Ownership } from "../../shard/messages.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
 import { databaseOf, isInternalDatabase } from "./namespace.ts";
@@ -18,7 +18,6 @@ import { type Chunk, type ChunkSpec, orderChunks, RoutingTable, shardKeyOf } fro
 import type { Topology } from "./topology.ts";
 
 type Fields = { readonly [name: string]: Literal };
-type Documents = ReturnType<ConfigShard["documents"]>;
 
 export interface ShardedCollection {
   readonly ns: string;
@@ -73,12 +72,8 @@ export class ConfigStore {
       const ns = entry.get("_id") as string;
       const key = shardKeyOf(entry);
       const stored = chunksByUuid.get((entry.get("uuid") as Binary).toString("hex")) ?? [];
-      const chunks = orderChunks(
-        ns,
-        key,
-        stored.map((chunk) => readChunk(key, chunk)),
-      );
-      await this.publish(ns, new RoutingTable(entry, key, chunks, ++this.lastVersion));
+      const chunks = stored.map((chunk) => readChunk(key, chunk));
+      await this.publish(ns, new RoutingTable(entry, key, orderChunks(ns, key, chunks), ++this.lastVersion));
     }
   }
 
@@ -90,7 +85,12 @@ export class ConfigStore {
   /** Makes the work's writes one record, and resolves once it would survive a power loss. */
   async commit(work: () => void): Promise<void> {
     this.topology.configShard.atomically(work);
-    await this.topology.configShard.send({ kind: "sync" });
+    await this.sync();
+  }
+
+  /** Resolves once the config store's writes so far would survive a power loss. */
+  sync(): MaybePromise<void> {
+    return this.topology.configShard.send({ kind: "sync" });
   }
 
   /** The listener is called as soon as a database's primary or a routing table has changed. */
@@ -145,7 +145,7 @@ export class ConfigStore {
 
   async setPrimary(db: string, shard: string): Promise<void> {
     this.writeDatabase(db, shard);
-    await this.topology.configShard.send({ kind: "sync" });
+    await this.sync();
   }
 
   removeDatabase(db: string): void {
@@ -181,7 +181,7 @@ export class ConfigStore {
     if (collection.unsplittable) entry.set("unsplittable", true);
     else entry.delete("unsplittable");
     const key = shardKeyOf(entry);
-    const made = collection.chunks.map((spec, i) => makeChunk(key, spec, { t: 1, i }, timestamp));
+    const made = collection.chunks.map((spec, i) => makeChunk(key, spec, new Timestamp({ t: 1, i }), timestamp));
     const table = new RoutingTable(entry, key, orderChunks(ns, key, made), ++this.lastVersion);
     await this.commitTable(ns, table, () => {
       if (former) this.eraseChunks(former.chunks);
@@ -267,7 +267,7 @@ export class ConfigStore {
 
   private async commitTable(ns: string, table: RoutingTable | undefined, work: () => void): Promise<void> {
     this.topology.configShard.atomically(work);
-    await Promise.all([this.publish(ns, table), this.topology.configShard.send({ kind: "sync" })]);
+    await Promise.all([this.publish(ns, table), this.sync()]);
   }
 
   private async publish(ns: string, table: RoutingTable | undefined): Promise<void> {
@@ -337,27 +337,16 @@ export class ConfigStore {
   }
 }
 
-function makeChunk(
-  key: ShardKey,
-  spec: ChunkSpec,
-  version: { t: number; i: number },
-  since: Timestamp,
-  id = new ObjectId(),
-): Chunk {
+function makeChunk(key: ShardKey, spec: ChunkSpec, lastmod: Timestamp, since: Timestamp, id = new ObjectId()): Chunk {
   const { min, max, shard, jumbo = false } = spec;
   const { low, high } = key.rangeOf(min, max);
-  return { id, min, max, low, high, shard, jumbo, lastmod: new Timestamp(version), onCurrentShardSince: since };
+  return { id, min, max, low, high, shard, jumbo, lastmod, onCurrentShardSince: since };
 }
 
 function readChunk(key: ShardKey, stored: Doc): Chunk {
-  const spec = {
-    min: stored.get("min") as Doc,
-    max: stored.get("max") as Doc,
-    shard: stored.get("shard") as string,
-    jumbo: stored.get("jumbo") === true,
-  };
-  const { t, i } = stored.get("lastmod") as Timestamp;
-  return makeChunk(key, spec, { t, i }, stored.get("onCurrentShardSince") as Timestamp, stored.get("_id") as ObjectId);
+  const { _id, min, max, shard, jumbo, lastmod, onCurrentShardSince } = Object.fromEntries(stored);
+  const spec = { min, max, shard, jumbo: jumbo === true } as ChunkSpec;
+  return makeChunk(key, spec, lastmod as Timestamp, onCurrentShardSince as Timestamp, _id as ObjectId);
 }
 
 interface Replacement {
@@ -384,15 +373,10 @@ function planReplacement(table: RoutingTable, specs: readonly ChunkSpec[], now: 
   // A move starts a major version with the moved chunk. One chunk that stays on the donor marks the change there.
   let { t, i } = donor === undefined ? table.lastmod : { t: table.lastmod.t + 1, i: -1 };
   parts.sort((left, right) => Number(right.moves) - Number(left.moves));
-  const added = parts.map(({ spec, low, moves, parent }) =>
-    makeChunk(
-      key,
-      spec,
-      { t, i: ++i },
-      moves ? now : parent.onCurrentShardSince,
-      parent.low === low ? parent.id : undefined,
-    ),
-  );
+  const added = parts.map(({ spec, low, moves, parent }) => {
+    const since = moves ? now : parent.onCurrentShardSince;
+    return makeChunk(key, spec, new Timestamp({ t, i: ++i }), since, parent.low === low ? parent.id : undefined);
+  });
   const staying = chunks.find((chunk) => chunk.shard === donor && !removed.has(chunk));
   if (staying) {
     removed.add(staying);

@@ -5,6 +5,7 @@ import { fail } from "../../base/errors.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import { DateTime, type Doc, doc, ObjectId, Timestamp } from "../../base/values.ts";
 import type { ShardHost } from "../../replication/host.ts";
+import { MAX_MEMBERS } from "../../replication/set/config.ts";
 import { type Shard, sendToAll } from "../../replication/shard.ts";
 import type { ConfigShard } from "../../replication/single-shard.ts";
 import { compareShardNames } from "./routing-table.ts";
@@ -33,7 +34,6 @@ export interface Addresses {
 /** The version of MongoDB whose behaviour Shardlite has. */
 export const MONGODB_VERSION = "8.3.0";
 const MAX_SHARDS = 1000;
-const MAX_MEMBERS = 50;
 
 export function checkTopologyOptions({ shards, members }: TopologyOptions): void {
   for (const [name, count, most] of [

@@ -6,11 +6,12 @@ import { sum } from "../../base/sum.ts";
 import { type Doc, doc, double, integer, isDoc, isTruthy, type Value } from "../../base/values.ts";
 import { parsePipeline } from "../../query/pipeline/parse.ts";
 import { batchesOf } from "../../query/pipeline/source.ts";
+import type { RowSource } from "../../query/rows/rows.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { CollectionInfo } from "../../shard/messages.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
 import { numberIn } from "../config/settings.ts";
-import { aggregateSource } from "../router/aggregation.ts";
+import { type Aggregation, aggregateSource } from "../router/aggregation.ts";
 import { indexNameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Route } from "../router/route.ts";
@@ -51,7 +52,8 @@ export async function keyCharacteristics(
   const index = indexOver(info, key);
   if (!index) return undefined;
   const rate = Math.min(sampleRate ?? sampleSize / total, 1);
-  const { sampled, distinct, common } = await countValues(services, operation, info.ns, key, rate);
+  const source = await aggregateSource(services, operation, info.ns, groupingByKey(key, rate));
+  const { sampled, distinct, common } = await countValues(source, key);
   const fullest = route.shards[shares.findIndex(({ count }) => shares.every((other) => other.count <= count))];
   const isUnique = isTruthy(index.get("unique")) || indexNameOf(index) === "_id_";
   return doc({
@@ -88,23 +90,14 @@ interface Counts {
   readonly common: { readonly value: Doc; readonly frequency: number }[];
 }
 
-async function countValues(
-  services: QueryServices,
-  operation: Operation,
-  ns: string,
-  key: ShardKey,
-  rate: number,
-): Promise<Counts> {
+function groupingByKey(key: ShardKey, rate: number): Aggregation {
   const values = new Map(key.fields.map(({ path }, at) => [`field${at}`, doc({ $ifNull: [`$${path}`, null] })]));
   const pipeline = [doc({ $group: { _id: values, frequency: { $sum: 1 } } })];
   if (rate < 1) pipeline.unshift(doc({ $match: { $sampleRate: double(rate) } }));
-  const aggregation = {
-    pipeline: parsePipeline(pipeline),
-    collation: SIMPLE_COLLATION,
-    allowDiskUse: true,
-    batchSize: 0,
-  };
-  const source = await aggregateSource(services, operation, ns, aggregation);
+  return { pipeline: parsePipeline(pipeline), collation: SIMPLE_COLLATION, allowDiskUse: true, batchSize: 0 };
+}
+
+async function countValues(source: RowSource, key: ShardKey): Promise<Counts> {
   const counts: Counts = { sampled: 0, distinct: 0, common: [] };
   for await (const groups of batchesOf(source)) for (const group of groups) addGroup(counts, key, group);
   return counts;

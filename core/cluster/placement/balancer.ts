@@ -6,6 +6,7 @@ import { elapsedMs, type Timer } from "../../base/clock.ts";
 import { hasCode } from "../../base/errors.ts";
 import { scatter } from "../../base/pace.ts";
 import { type Doc, doc, isDoc, isTruthy } from "../../base/values.ts";
+import { MAJORITY } from "../../replication/set/write-concern.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { Chunk, RoutingTable } from "../config/routing-table.ts";
 import {
@@ -20,7 +21,7 @@ import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { compareBounds, isHighest, wholeRange } from "./bounds.ts";
 import { chunkFrom, chunksIn, mergeableRuns, mergeRuns, splitAt, splitOrMarkJumbo } from "./chunks.ts";
-import { MAJORITY, openShards, ownedSizeOn } from "./holdings.ts";
+import { openShards, ownedSizeOn } from "./holdings.ts";
 import { hasKeyIndex } from "./key-indexes.ts";
 import { completeRange, type Migrations } from "./migrations.ts";
 import { shardsInZone, zoneRangesOf, zonesAndGaps } from "./zones.ts";

@@ -98,6 +98,11 @@ export function extendBound(key: ShardKey, bound: Doc, filler: MinKey | MaxKey =
   return new Map(key.fields.map(({ path }) => [path, bound.has(path) ? (bound.get(path) as Value) : filler]));
 }
 
+/** Extends a range that was given under a prefix of the key. A range that reached the highest key still does. */
+export function extendRange(key: ShardKey, { min, max }: ChunkBounds): ChunkBounds {
+  return { min: extendBound(key, min), max: extendBound(key, max, isHighest(max) ? MAX_KEY : MIN_KEY) };
+}
+
 export function isHighest(bound: Doc): boolean {
   return [...bound.values()].every((value) => value instanceof MaxKey);
 }
@@ -114,6 +119,10 @@ export function orderOf(bound: Doc): Key {
 export function compareBounds(left: Doc, right: Doc): number {
   const [first, second] = [orderOf(left), orderOf(right)];
   return first < second ? -1 : Number(first > second);
+}
+
+export function isSameRange(left: ChunkBounds, right: ChunkBounds): boolean {
+  return compareBounds(left.min, right.min) === 0 && compareBounds(left.max, right.max) === 0;
 }
 
 export function requireAscending({ min, max }: ChunkBounds): void {

@@ -12,6 +12,7 @@ import type { RangeRequest } from "../../shard/messages.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { Chunk, ChunkSpec, RoutingTable } from "../config/routing-table.ts";
 import type { Operation } from "../router/operation.ts";
+import { unrouted } from "../router/route.ts";
 import { shardRequest } from "../router/shard-request.ts";
 import { pinnedValue } from "../router/targeting.ts";
 import {
@@ -21,6 +22,7 @@ import {
   formatBounds,
   isHighest,
   isKeyValue,
+  isSameRange,
   orderOf,
   readBound,
   requireAscending,
@@ -44,14 +46,14 @@ export function rangeRequest(
   { ns, key }: Pick<RoutingTable, "ns" | "key">,
   { min, max }: ChunkBounds,
 ): RangeRequest {
-  return shardRequest(operation, { ns, version: undefined }, shard, { keyPattern: key.pattern, min, max });
+  return shardRequest(operation, unrouted(ns), shard, { keyPattern: key.pattern, min, max });
 }
 
 export function chooseChunk(table: RoutingTable, { find, bounds = [] }: ChunkChoice, codes = MOVE_CODES): Chunk {
   if (find) return chunkFrom(table, boundOfQuery(table, find, codes.noKey));
   const { min, max } = readBounds(table, bounds, 656451);
   const chunk = chunkFrom(table, min);
-  if (compareBounds(chunk.min, min) === 0 && compareBounds(chunk.max, max) === 0) return chunk;
+  if (isSameRange(chunk, { min, max })) return chunk;
   return fail(codes.noChunk, `no chunk found with the shard key bounds ${formatBounds({ min, max })}`);
 }
 
@@ -138,8 +140,7 @@ export async function mergeChunks(config: ConfigStore, ns: string, bounds: reado
   requireAscending(range);
   const chunks = chunksIn(table, range);
   const [first, last] = [chunks[0], chunks[chunks.length - 1]];
-  const isExact = compareBounds(first.min, range.min) === 0 && compareBounds(last.max, range.max) === 0;
-  if (!isExact || chunks.some(({ shard }) => shard !== first.shard)) {
+  if (!isSameRange({ min: first.min, max: last.max }, range) || chunks.some(({ shard }) => shard !== first.shard)) {
     const rule = "Only a run of whole chunks on one shard can be merged";
     fail("StaleConfig", `Range with bounds ${formatBounds(range)} is not owned by this shard. ${rule}.`);
   }

@@ -14,7 +14,6 @@ import { indexNameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 
-export const MAJORITY = doc({ w: "majority" });
 /** How long a change of a key or of a whole collection's place tries to commit. By default no transaction lasts so long. */
 export const REROUTING_PATIENCE_MS = 120_000;
 

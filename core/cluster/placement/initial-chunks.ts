@@ -5,7 +5,7 @@ import { type Doc, MinKey } from "../../base/values.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { ChunkSpec } from "../config/routing-table.ts";
-import { type ChunkBounds, compareBounds, cutAt, extendBound, isExtreme, wholeRange } from "./bounds.ts";
+import { type ChunkBounds, compareBounds, cutAt, extendBound, isExtreme, isSameRange, wholeRange } from "./bounds.ts";
 import { openShards } from "./holdings.ts";
 import { shardsInZone, type ZoneRange, zonesAndGaps } from "./zones.ts";
 
@@ -58,8 +58,7 @@ function presplitPrefix(key: ShardKey, { min, max }: ChunkBounds): Doc {
   const refuse = (code: number, rule: string): never =>
     fail(code, `presplitHashedZones cannot use the zone from ${formatValue(min)} to ${formatValue(max)}: ${rule}`);
   if (position === 0) {
-    const whole = wholeRange(key);
-    const isWhole = compareBounds(min, whole.min) === 0 && compareBounds(max, whole.max) === 0;
+    const isWhole = isSameRange({ min, max }, wholeRange(key));
     return isWhole ? new Map() : refuse(31412, "a key that starts with a hash needs one zone, from MinKey to MaxKey");
   }
   const prefixOf = (bound: Doc): Doc => new Map([...bound].slice(0, position));

@@ -17,6 +17,7 @@ import type { ChunkSpec } from "../config/routing-table.ts";
 import type { WriteGates } from "../router/gates.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Destination } from "../router/route.ts";
+import { unrouted } from "../router/route.ts";
 import { ShardCursor } from "../router/shard-cursor.ts";
 import { sendRequest } from "../router/shard-request.ts";
 
@@ -128,7 +129,7 @@ export class LiveCopy {
     this.conflict = undefined;
     for (const filter of filtersOf(ids)) {
       await scatter(recipients, (shard) =>
-        sendRequest("delete", operation, { ns: temporary, version: undefined }, shard, {
+        sendRequest("delete", operation, unrouted(temporary), shard, {
           ...parseDeleteStatement({ filter, multi: true }),
           fromMigrate: true,
         }),
@@ -175,8 +176,7 @@ export class LiveCopy {
         keepEmptyTimestamps: true,
         fromMigrate: true,
       };
-      const destination = { ns: temporary, version: undefined };
-      const { errors } = await sendRequest("insert", this.operation, destination, recipients[at], request);
+      const { errors } = await sendRequest("insert", this.operation, unrouted(temporary), recipients[at], request);
       const ids = errors.length > 0 ? decodeBatch(documents, ONLY_ID) : [];
       for (const { index, error } of errors) {
         if (!hasCode(error, "DuplicateKey") || (this.conflict && this.stale.size > MAX_CONFLICTS)) throw error;

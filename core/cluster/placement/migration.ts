@@ -13,7 +13,7 @@ import { CatchUp } from "../../base/catch-up.ts";
 import { startDelay } from "../../base/clock.ts";
 import { assert, fail, hasCode, toDatabaseError } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
-import { attempt, mustYield, nextSlice, release, scatter } from "../../base/pace.ts";
+import { mustYield, nextSlice, release, scatter } from "../../base/pace.ts";
 import { giveBackBytes } from "../../base/spare-bytes.ts";
 import { type Doc, doc, integer, type Literal } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
@@ -26,7 +26,7 @@ import { type ChunkBounds, formatBounds } from "./bounds.ts";
 import { carve, chunksIn, rangeRequest } from "./chunks.ts";
 import { DurabilityBarrier, ownedSizeOn, prepareToOwn, requireCollection, shardedTable } from "./holdings.ts";
 import { hasKeyIndex } from "./key-indexes.ts";
-import { awaitRoom, deletionsIn, settleRangeDeletions } from "./orphans.ts";
+import { awaitRoom, settleRangeDeletions } from "./orphans.ts";
 
 export interface MigrationOptions {
   readonly forceJumbo?: boolean;
@@ -92,7 +92,7 @@ export class Migration {
         throw error;
       });
     } catch (error) {
-      if (!this.isInDoubt) await this.abort(error);
+      if (!this.isInDoubt) await this.abort(error).catch(() => undefined);
       throw error;
     }
     await scatter([recipient, donor], (shard) =>
@@ -129,7 +129,8 @@ export class Migration {
     const { router, operation, move } = this;
     const { table, donor, recipient, byBalancer } = move;
     await scatter([donor, recipient], (shard) => settleRangeDeletions(router.config, shard, table.ns));
-    const deletions = await deletionsIn(recipient, table, move);
+    const overlapping = { keyPattern: table.key.pattern, min: move.min, max: move.max };
+    const deletions = await recipient.send({ kind: "listRangeDeletions", ns: table.ns, overlapping });
     // The delay is for reads on secondaries. Without any, it must not keep the balancer from draining a shard.
     if (byBalancer && router.topology.membersOf(recipient.name).length === 1) {
       await scatter(deletions, ({ id }) => recipient.send({ kind: "readyRangeDeletion", id, immediate: true }));
@@ -242,12 +243,8 @@ export class Migration {
   /** While it waits, no other transaction may start to write the collection, so it does not wait long. */
   private async awaitTransactions<T>(drained: Promise<T>, patienceMs: number): Promise<T> {
     const patience = startDelay(this.router.clock, patienceMs);
-    const late = patience.ended.then(() =>
-      fail(
-        "LockTimeout",
-        `Unable to acquire a lock on ${this.move.table.ns}: a transaction that wrote it is still open`,
-      ),
-    );
+    const problem = `Unable to acquire a lock on ${this.move.table.ns}: a transaction that wrote it is still open`;
+    const late = patience.ended.then(() => fail("LockTimeout", problem));
     return this.operation.waitFor(Promise.race([drained, late])).finally(patience.cancel);
   }
 
@@ -269,14 +266,9 @@ export class Migration {
   /** What cannot be cleaned up now is, by the next migration or the next open. */
   private async abort(error: unknown): Promise<void> {
     const { table, donor, recipient } = this.move;
-    await attempt(
-      async () => {
-        await scatter([donor, recipient], (shard) => settleRangeDeletions(this.router.config, shard, table.ns));
-        this.log("moveChunk.error", donor);
-        this.log("moveChunk.from", donor, { note: "aborted", errmsg: toDatabaseError(error).message });
-      },
-      () => undefined,
-    );
+    await scatter([donor, recipient], (shard) => settleRangeDeletions(this.router.config, shard, table.ns));
+    this.log("moveChunk.error", donor);
+    this.log("moveChunk.from", donor, { note: "aborted", errmsg: toDatabaseError(error).message });
   }
 
   private async pause(): Promise<void> {

@@ -1,12 +1,18 @@
 // Admits migrations. A shard takes part in one at a time, and so does a collection.
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { type Doc, doc } from "../../base/values.ts";
-import type { Shard } from "../../replication/shard.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import { allowsMigrations, chunkSizeOf } from "../config/settings.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
-import { type ChunkBounds, compareBounds, formatBounds, requireAscending, requireBound } from "./bounds.ts";
+import {
+  type ChunkBounds,
+  compareBounds,
+  formatBounds,
+  isSameRange,
+  requireAscending,
+  requireBound,
+} from "./bounds.ts";
 import { chunkFrom, chunksIn, rangeRequest } from "./chunks.ts";
 import { ownedSizeOn, requireRecipient, requireShard, shardedTable } from "./holdings.ts";
 import { Migration, type MigrationOptions, type Move } from "./migration.ts";
@@ -129,9 +135,8 @@ function sharesShard(left: Move, right: Move): boolean {
 }
 
 function isSameMove(left: Move, right: Move): boolean {
-  const isSameRange = compareBounds(left.min, right.min) === 0 && compareBounds(left.max, right.max) === 0;
   const isSameWay = left.recipient === right.recipient && !left.waitForDelete === !right.waitForDelete;
-  return left.table.ns === right.table.ns && isSameRange && isSameWay;
+  return left.table.ns === right.table.ns && isSameRange(left, right) && isSameWay;
 }
 
 function refuseFor(running: Move, wanted: Move): never {
@@ -154,41 +159,25 @@ export async function completeRange(
 ): Promise<ChunkBounds> {
   const min = given.min && requireBound(table.key, given.min, "The 'min' bound");
   const max = given.max && requireBound(table.key, given.max, "The 'max' bound");
-  const range = min
-    ? { min, max: max ?? chunkFrom(table, min).max }
-    : {
-        min: chunkBelow(table, max ?? fail("InvalidOptions", "Missing required parameter 'min' or 'max'")),
-        max: max as Doc,
-      };
+  const upper = max ?? chunkFrom(table, min ?? fail("InvalidOptions", "Missing required parameter 'min' or 'max'")).max;
+  const range = { min: min ?? chunkBelow(table, upper), max: upper };
   requireAscending(range);
   const chunks = chunksIn(table, range);
   if (chunks.length > 1)
     fail(11089203, `Range with bounds ${formatBounds(range)} is not contained within a single chunk.`);
   if (min && max) return range;
   const shard = config.topology.shard(chunks[0].shard);
-  const points = await pointsBySize(operation, shard, table, range, chunkSizeOf(config, table), min ? 1 : MAX_POINTS);
+  const chunkBytes = chunkSizeOf(config, table);
+  const { bytes, averageBytes } = await ownedSizeOn(shard, table.ns);
+  if (bytes <= chunkBytes) return range;
+  const cuts = { everyDocuments: Math.floor(chunkBytes / averageBytes), maxPoints: min ? 1 : MAX_POINTS };
+  const found = await shard.send({ kind: "splitPoints", ...rangeRequest(operation, shard, table, range), ...cuts });
+  const points = found.filter((point) => compareBounds(point, range.max) < 0);
   return min ? { min, max: points[0] ?? range.max } : { min: points.at(-1) ?? range.min, max: range.max };
 }
 
-/** The lower bound of the chunk that holds the keys just below the bound. */
+/** Returns the lower bound of the chunk that holds the keys just below the bound. */
 function chunkBelow(table: RoutingTable, bound: Doc): Doc {
   const at = table.indexAt(table.key.keyOfBound(bound));
   return table.chunks[at > 0 && compareBounds(table.chunks[at].min, bound) === 0 ? at - 1 : at].min;
-}
-
-/** The keys that cut the range into pieces of about `bytes`. */
-async function pointsBySize(
-  operation: Operation,
-  shard: Shard,
-  table: RoutingTable,
-  range: ChunkBounds,
-  bytes: number,
-  maxPoints: number,
-): Promise<Doc[]> {
-  const share = await ownedSizeOn(shard, table.ns);
-  if (share.bytes <= bytes) return [];
-  const everyDocuments = Math.floor(bytes / share.averageBytes);
-  const request = rangeRequest(operation, shard, table, range);
-  const points = await shard.send({ kind: "splitPoints", ...request, everyDocuments, maxPoints });
-  return points.filter((point) => compareBounds(point, range.max) < 0);
 }

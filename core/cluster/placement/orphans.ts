@@ -1,21 +1,15 @@
 // The range deletions that migrations leave on shards. Whether a pending one runs is for the config store alone to say.
 import { startDelay, type Timer } from "../../base/clock.ts";
 import { fail } from "../../base/errors.ts";
-import { doc, MAX_KEY, MIN_KEY } from "../../base/values.ts";
+import { doc } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { RangeDeletion } from "../../shard/messages.ts";
 import type { ConfigStore } from "../config/config-store.ts";
-import type { RoutingTable } from "../config/routing-table.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
-import { type ChunkBounds, extendBound, formatBounds, isHighest } from "./bounds.ts";
+import { extendRange, formatBounds } from "./bounds.ts";
 import { chunksIn } from "./chunks.ts";
 import { DurabilityBarrier } from "./holdings.ts";
-
-/** An entry keeps the key of its time, which may have been refined since. */
-function boundsUnder({ key }: RoutingTable, { min, max }: RangeDeletion): ChunkBounds {
-  return { min: extendBound(key, min), max: extendBound(key, max, isHighest(max) ? MAX_KEY : MIN_KEY) };
-}
 
 /**
  * Decides the pending range deletions of migrations that no longer run: a shard keeps what it owns, and deletes the
@@ -24,21 +18,14 @@ function boundsUnder({ key }: RoutingTable, { min, max }: RangeDeletion): ChunkB
 export async function settleRangeDeletions(config: ConfigStore, shard: Shard, ns?: string): Promise<void> {
   for (const deletion of await shard.send({ kind: "listRangeDeletions", ns, pending: true })) {
     // A routing that a power loss could take back decides nothing.
-    await config.topology.configShard.send({ kind: "sync" });
+    await config.sync();
     const table = config.table(deletion.ns);
-    const owns = !table || chunksIn(table, boundsUnder(table, deletion)).some((chunk) => chunk.shard === shard.name);
-    if (owns) await shard.send({ kind: "forgetRangeDeletion", id: deletion.id });
+    // The entry has the key of its time, which may have been refined since.
+    const chunks = table && chunksIn(table, extendRange(table.key, deletion));
+    if (!chunks || chunks.some((chunk) => chunk.shard === shard.name))
+      await shard.send({ kind: "forgetRangeDeletion", id: deletion.id });
     else await shard.send({ kind: "readyRangeDeletion", id: deletion.id, immediate: deletion.donor !== shard.name });
   }
-}
-
-export async function deletionsIn(
-  shard: Shard,
-  table: RoutingTable,
-  { min, max }: ChunkBounds,
-): Promise<RangeDeletion[]> {
-  const overlapping = { keyPattern: table.key.pattern, min, max };
-  return shard.send({ kind: "listRangeDeletions", ns: table.ns, overlapping });
 }
 
 export async function awaitDeletions(
@@ -112,11 +99,8 @@ export class DeletionReview {
         // Waiting for the lock would abort the migration that holds it.
         if (locks.isHeld(ns)) again();
         else {
-          const operation = operations.start({
-            db: "admin",
-            body: doc({ reviewRangeDeletions: ns, shard: shard.name }),
-          });
-          operations.track(operation, this.review(shard, ns)).catch(again);
+          const body = doc({ reviewRangeDeletions: ns, shard: shard.name });
+          operations.track(operations.start({ db: "admin", body }), this.review(shard, ns)).catch(again);
         }
       }
     }

@@ -4,11 +4,24 @@ import type { Router } from "../router/router.ts";
 import { Balancer } from "./balancer.ts";
 import { Migrations } from "./migrations.ts";
 
+/** A command that changes where a collection lives. */
+export interface PlacementCall {
+  readonly placement: Placement;
+  readonly router: Router;
+  readonly operation: Operation;
+  readonly ns: string;
+}
+
+export interface Resharding {
+  readonly operation: Operation;
+  readonly ended: Promise<void>;
+}
+
 export class Placement {
   readonly migrations: Migrations;
   readonly balancer: Balancer;
   /** The operations that are resharding or moving a collection, by its name. */
-  readonly reshardings = new Map<string, { readonly operation: Operation; readonly ended: Promise<void> }>();
+  readonly reshardings = new Map<string, Resharding>();
 
   constructor(readonly router: Router) {
     this.migrations = new Migrations(router);

@@ -108,15 +108,11 @@ export class Relocation {
       await this.forEachCopy((copy) => copy.catchUp(router.gates));
       await barrier.secureFor(operation);
       await this.forEachCopy((copy) => copy.catchUp(router.gates));
-      await router.gates.whileClosed(scope, commit, {
-        operation,
-        transfer,
-        prepare,
-        patienceMs: REROUTING_PATIENCE_MS,
-      });
+      const closing = { operation, transfer, prepare, patienceMs: REROUTING_PATIENCE_MS };
+      await router.gates.whileClosed(scope, commit, closing);
     } finally {
       await this.forEachCopy((copy) => copy.close());
-      if (!this.isDecided) await this.forEachCopy((copy) => this.discard(copy));
+      if (!this.isDecided) await this.forEachCopy((copy) => this.discard(copy).catch(() => undefined));
     }
   }
 
@@ -151,11 +147,8 @@ export class Relocation {
   }
 
   /** What cannot be dropped now is, by the next open. */
-  private discard({ plan: { temporary, recipients } }: LiveCopy): MaybePromise<unknown> {
-    return attempt<unknown>(
-      () => sendToAll(recipients, { kind: "dropCollection", ns: temporary }),
-      () => undefined,
-    );
+  private async discard({ plan }: LiveCopy): Promise<void> {
+    await sendToAll(plan.recipients, { kind: "dropCollection", ns: plan.temporary });
   }
 
   private async forEachCopy(work: (copy: LiveCopy) => MaybePromise<unknown>): Promise<void> {

@@ -33,7 +33,7 @@ import {
 } from "./holdings.ts";
 import { dealChunks, hashedSplitPoints } from "./initial-chunks.ts";
 import { checkUniqueIndexes, indexSpecFor, supportingIndex } from "./key-indexes.ts";
-import type { Placement } from "./placement.ts";
+import type { PlacementCall, Resharding } from "./placement.ts";
 import { Relocation } from "./relocation.ts";
 import { checkTrackable } from "./shard-collection.ts";
 import { checkNoOverlap, checkZoneBounds, fitToKey, requireZone, type ZoneRange, zoneRangesOf } from "./zones.ts";
@@ -55,25 +55,23 @@ const MIN_SAMPLES = 1000;
 const MAX_SAMPLES = 100_000;
 
 /** Runs the work under the collection's catalog lock, where `abortResharding` can find it. */
-function abortable(placement: Placement, operation: Operation, ns: string, work: () => Promise<void>): Promise<void> {
-  const { router, reshardings } = placement;
+function abortable({ placement, router, operation, ns }: PlacementCall, work: () => Promise<void>): Promise<void> {
+  const { reshardings } = placement;
   if (reshardings.has(ns)) fail("ReshardCollectionInProgress", `${ns} is being resharded or moved already`);
   const ended = withCatalogLock(router, operation, ns, work).finally(() => reshardings.delete(ns));
   reshardings.set(ns, { operation, ended });
   return ended;
 }
 
-export function runningResharding(
-  { reshardings }: Placement,
-  ns: string,
-): { operation: Operation; ended: Promise<void> } {
-  return reshardings.get(ns) ?? fail("NoSuchReshardCollection", `${ns} is not being resharded or moved`);
+export function runningResharding({ placement, ns }: PlacementCall): Resharding {
+  return placement.reshardings.get(ns) ?? fail("NoSuchReshardCollection", `${ns} is not being resharded or moved`);
 }
 
-export async function abortResharding(placement: Placement, caller: Operation, ns: string): Promise<void> {
-  const { operation, ended } = runningResharding(placement, ns);
+export async function abortResharding(call: PlacementCall): Promise<void> {
+  const { ns } = call;
+  const { operation, ended } = runningResharding(call);
   operation.interrupt(new DatabaseError("ReshardCollectionAborted", `Resharding or moving ${ns} was aborted`));
-  const [outcome] = await caller.waitFor(Promise.allSettled([ended]));
+  const [outcome] = await call.operation.waitFor(Promise.allSettled([ended]));
   if (outcome.status === "fulfilled") fail("ReshardCollectionCommitted", `It is too late to abort: ${ns} is committed`);
 }
 
@@ -82,21 +80,16 @@ function requireKeyed(config: ConfigStore, ns: string): RoutingTable {
   return table.unsplittable ? fail("NamespaceNotSharded", `Expected collection ${ns} to be sharded`) : table;
 }
 
-export function reshardCollection(
-  placement: Placement,
-  operation: Operation,
-  ns: string,
-  request: ReshardRequest,
-): Promise<void> {
-  const { router } = placement;
+export function reshardCollection(call: PlacementCall, request: ReshardRequest): Promise<void> {
+  const { router, operation, ns } = call;
   const { config, topology } = router;
   const { key } = request;
-  return abortable(placement, operation, ns, async () => {
+  return abortable(call, async () => {
     const table = requireKeyed(config, ns);
     if (isSameKey(table.key, key) && !request.forceRedistribution) return;
     const info = withKeyIndex(await requireCollection(topology.shard(table.shards[0]), ns), key);
     const zones = newZones(config, table, request);
-    const chunks = await newChunks(router, operation, table, request, zones);
+    const chunks = await newChunks(call, request, zones);
     const recipients = [...new Set(chunks.map(({ shard }) => requireRecipient(config, shard)))];
     const relocation = new Relocation(router, operation, ns, recipients);
     const routing = { key: key.pattern, defaultCollation: table.defaultCollation, chunks, zones };
@@ -141,25 +134,17 @@ function newZones(config: ConfigStore, table: RoutingTable, { key, zones }: Resh
   return ranges.sort((left, right) => compareBounds(left.min, right.min));
 }
 
-async function newChunks(
-  router: Router,
-  operation: Operation,
-  table: RoutingTable,
-  request: ReshardRequest,
-  zones: readonly ZoneRange[],
-): Promise<ChunkSpec[]> {
-  const { config } = router;
+async function newChunks(call: PlacementCall, request: ReshardRequest, zones: ZoneRange[]): Promise<ChunkSpec[]> {
+  const { config } = call.router;
   const { key, numInitialChunks, shardDistribution } = request;
   if (shardDistribution?.some(({ min, max }) => min || max)) return givenChunks(key, shardDistribution);
   const shards = shardDistribution?.map(({ shard }) => requireRecipient(config, shard).name) ?? openShards(config);
   const isOnePerShard = key.fields[0].hashed || shardDistribution !== undefined;
   const parts = numInitialChunks ?? (isOnePerShard ? shards.length : DEFAULT_INITIAL_CHUNKS);
   if (parts < 1 || parts > MAX_INITIAL_CHUNKS) fail("BadValue", `Resharding makes 1 to ${MAX_INITIAL_CHUNKS} chunks`);
-  const points = key.fields[0].hashed
-    ? hashedSplitPoints(key, parts)
-    : await sampledPoints(router, operation, table, request, parts);
+  const points = key.fields[0].hashed ? hashedSplitPoints(key, parts) : await sampledPoints(call, request, parts);
   // An embedded caller who asked for no number gets as many as the key allows.
-  const mustHaveAll = numInitialChunks !== undefined || (operation.client.address !== undefined && !isOnePerShard);
+  const mustHaveAll = numInitialChunks !== undefined || (call.operation.client.address !== undefined && !isOnePerShard);
   if (mustHaveAll && points.length + 1 < parts) {
     const problem = `does not have enough cardinality to make the required number of chunks of ${parts}`;
     fail(4952606, `The shard key provided ${problem}, it can only make ${points.length + 1} chunks`);
@@ -180,28 +165,19 @@ function givenChunks(key: ShardKey, distribution: NonNullable<ReshardRequest["sh
 }
 
 /** The distinct keys that cut a random sample of the collection into equal parts. */
-async function sampledPoints(
-  router: Router,
-  operation: Operation,
-  { ns }: RoutingTable,
-  { key, numSamplesPerChunk = SAMPLES_PER_CHUNK }: ReshardRequest,
-  parts: number,
-): Promise<Doc[]> {
+async function sampledPoints(call: PlacementCall, request: ReshardRequest, parts: number): Promise<Doc[]> {
+  const { router, operation, ns } = call;
+  const { key, numSamplesPerChunk = SAMPLES_PER_CHUNK } = request;
   const route = router.route(operation, ns);
   const counts = await scatter(route.shards, async (shard) => (await ownedSizeOn(shard, ns)).count);
   const wanted = Math.min(Math.max(parts * numSamplesPerChunk, MIN_SAMPLES), MAX_SAMPLES);
   const $project = new Map(key.fields.map(({ path }) => [firstPart(path), 1]));
   const samples = await scatter(route.shards, async (shard, at) => {
     if (counts[at] === 0) return [];
-    const pipeline = parsePipeline([
-      doc({ $project }),
-      doc({ $sample: { size: Math.ceil((wanted * counts[at]) / sum(counts)) } }),
-    ]);
-    const first = await sendRequest("aggregate", operation, route, shard, {
-      pipeline,
-      batchSize: ANY_SIZE,
-      allowDiskUse: true,
-    });
+    const size = Math.ceil((wanted * counts[at]) / sum(counts));
+    const pipeline = parsePipeline([doc({ $project }), doc({ $sample: { size } })]);
+    const request = { pipeline, batchSize: ANY_SIZE, allowDiskUse: true };
+    const first = await sendRequest("aggregate", operation, route, shard, request);
     // One batch is sample enough.
     new ShardCursor(operation, shard, first).close();
     return decodeBatch(first.batch).map((document) => key.boundOf(document));
@@ -220,28 +196,30 @@ async function sampledPoints(
 }
 
 /** If no shard is named, the collection goes to its database's primary. */
-export function unshardCollection(placement: Placement, operation: Operation, ns: string, to?: string): Promise<void> {
-  const { config } = placement.router;
-  return abortable(placement, operation, ns, async () => {
+export function unshardCollection(call: PlacementCall, to?: string): Promise<void> {
+  const { ns } = call;
+  const { config } = call.router;
+  return abortable(call, async () => {
     const recipient = requireRecipient(config, to ?? requireDatabase(config, databaseOf(ns)).name);
     if (!config.table(ns)?.unsplittable) requireKeyed(config, ns);
-    await gatherOn(placement.router, operation, ns, recipient, "unshardCollection");
+    await gatherOn(call, recipient, "unshardCollection");
   });
 }
 
-export function moveCollection(placement: Placement, operation: Operation, ns: string, to: string): Promise<void> {
-  const { config } = placement.router;
+export function moveCollection(call: PlacementCall, to: string): Promise<void> {
+  const { ns } = call;
+  const { config } = call.router;
   checkTrackable(ns);
-  return abortable(placement, operation, ns, () => {
+  return abortable(call, () => {
     if (config.table(ns)?.unsplittable === false) {
       fail("NamespaceNotFound", "MoveCollection can only be called on an unsharded collection.");
     }
-    return gatherOn(placement.router, operation, ns, requireRecipient(config, to), "moveCollection");
+    return gatherOn(call, requireRecipient(config, to), "moveCollection");
   });
 }
 
 /** Off its primary shard, an unsharded collection is listed in `config.collections`, as one chunk that cannot split. */
-async function gatherOn(router: Router, operation: Operation, ns: string, to: Shard, action: string): Promise<void> {
+async function gatherOn({ router, operation, ns }: PlacementCall, to: Shard, action: string): Promise<void> {
   const { config } = router;
   const { shards, table } = router.route(operation, ns);
   const info = await requireCollection(shards[0], ns);

@@ -3,7 +3,7 @@
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { scatter } from "../../base/pace.ts";
-import { type Doc, doc, MAX_KEY, MIN_KEY } from "../../base/values.ts";
+import { type Doc, doc } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { CollectionInfo } from "../../shard/messages.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
@@ -14,7 +14,7 @@ import { exclusively } from "../router/catalog.ts";
 import { announceSharding } from "../router/change-streams/history.ts";
 import type { Operation } from "../router/operation.ts";
 import { checkWritable, type Router } from "../router/router.ts";
-import { type ChunkBounds, extendBound, extendsKey, isHighest, isSameKey, wholeRange } from "./bounds.ts";
+import { type ChunkBounds, extendRange, extendsKey, isSameKey, wholeRange } from "./bounds.ts";
 import {
   awaitWritable,
   DurabilityBarrier,
@@ -197,11 +197,7 @@ export function refineShardKey(router: Router, operation: Operation, ns: string,
 }
 
 async function commitRefinement(config: ConfigStore, ns: string, key: ShardKey, announcer: Shard): Promise<void> {
-  const extend = <T extends ChunkBounds>(range: T): T => ({
-    ...range,
-    min: extendBound(key, range.min),
-    max: extendBound(key, range.max, isHighest(range.max) ? MAX_KEY : MIN_KEY),
-  });
+  const extend = <T extends ChunkBounds>(range: T): T => ({ ...range, ...extendRange(key, range) });
   const { uuid, unique, defaultCollation, chunks, key: oldKey } = shardedTable(config, ns);
   const refined = { ns, uuid, key: key.pattern, unique, defaultCollation, chunks: chunks.map(extend) };
   await config.putCollection(refined, () => {

@@ -14,7 +14,7 @@ import type { RouterCursors } from "../router/cursors.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { isDraining, openShards, ownedSizeOn, requireShard } from "./holdings.ts";
-import type { Placement } from "./placement.ts";
+import type { Placement, PlacementCall } from "./placement.ts";
 import { isTrackable } from "./shard-collection.ts";
 import { changeShard, isLastShardOfUsedZone, zonesOfShard } from "./zones.ts";
 
@@ -129,12 +129,10 @@ export async function shardedBytesOn(config: ConfigStore, name: string): Promise
 
 /** Deletes a draining shard with its files if nothing is left on it. Otherwise it returns what is left. */
 export function removeIfDrained(
-  placement: Placement,
+  { placement, router, operation }: PlacementCall,
   cursors: RouterCursors,
-  operation: Operation,
   name: string,
 ): Promise<Remainder | undefined> {
-  const { router } = placement;
   const { config, topology } = router;
   return exclusively(router, operation, [TOPOLOGY], async () => {
     if (!topology.has(name)) return undefined;

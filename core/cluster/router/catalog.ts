@@ -16,6 +16,7 @@ import { databaseOf, isInternalDatabase, whyNotWritable } from "../config/namesp
 import { announceDroppedDatabase } from "./change-streams/history.ts";
 import { directMember } from "./client.ts";
 import type { Operation } from "./operation.ts";
+import { unrouted } from "./route.ts";
 import { checkWritable, type Router } from "./router.ts";
 import { sendRequest, shardRequest } from "./shard-request.ts";
 import { SIMPLE_COLLATION, type ViewDefinition, viewOptions, viewsNamespace } from "./views.ts";
@@ -67,14 +68,14 @@ export function describeCollection(
   ns: string,
 ): MaybePromise<CollectionInfo | undefined> {
   const [shard] = router.route(operation, ns).shards;
-  return sendRequest("describeCollection", operation, { ns, version: undefined }, shard, {});
+  return sendRequest("describeCollection", operation, unrouted(ns), shard, {});
 }
 
 /** The shards that have the collection. One that has given all its chunks away still does. */
 export function holdersOf(router: Router, operation: Operation, ns: string): MaybePromise<CollectionHolder[]> {
   const { table, shards } = router.route(operation, ns);
   const found = scatter(table ? router.topology.shards : shards, (shard) =>
-    andThen(sendRequest("describeCollection", operation, { ns, version: undefined }, shard, {}), (info) =>
+    andThen(sendRequest("describeCollection", operation, unrouted(ns), shard, {}), (info) =>
       info ? [{ shard, info }] : [],
     ),
   );
@@ -118,15 +119,11 @@ export function createCollection(router: Router, operation: Operation, ns: strin
 export function createView(router: Router, operation: Operation, view: ViewDefinition): Promise<void> {
   const { ns } = view;
   checkWritable(ns);
-  return exclusively(router, operation, [ns, viewsNamespace(databaseOf(ns))], () =>
-    router.gates.whileClosed(
-      ns,
-      async () => {
-        if (!(await existsAs(router, operation, ns, viewOptions(view)))) await storeView(router, operation, view);
-      },
-      { operation },
-    ),
-  );
+  const create = async (): Promise<void> => {
+    if (!(await existsAs(router, operation, ns, viewOptions(view)))) await storeView(router, operation, view);
+  };
+  const scopes = [ns, viewsNamespace(databaseOf(ns))];
+  return exclusively(router, operation, scopes, () => router.gates.whileClosed(ns, create, { operation }));
 }
 
 /** The caller holds the lock on the view and on its database's `system.views`. */
@@ -166,7 +163,7 @@ export function dropCollection(
     if (isView) return dropView(router, operation, ns);
     const info = await describeCollection(router, operation, ns);
     await dropData(router, operation, ns);
-    if (ns === viewsNamespace(db)) forgetViews(router, db);
+    if (ns === viewsNamespace(db)) router.views.replace((each) => each === db, []);
     return info;
   });
 }
@@ -181,10 +178,6 @@ async function dropView(router: Router, operation: Operation, ns: string): Promi
   await sendRequest("delete", operation, route, route.primary, parseDeleteStatement({ filter: doc({ _id: ns }) }));
   router.views.remove(ns);
   return "view";
-}
-
-function forgetViews(router: Router, db: string): void {
-  for (const { ns } of router.views.of(db)) router.views.remove(ns);
 }
 
 async function dropData(router: Router, operation: Operation, ns: string): Promise<void> {
@@ -205,44 +198,37 @@ export function dropDatabase(router: Router, operation: Operation, db: string): 
     if (isWhole) await scatterPaced(config.tables(db), ({ ns }) => runPending(router, doc({ _id: ns })));
     await scatter(shards, async (shard) => {
       const infos = await shard.send({ kind: "listCollections", db });
-      await scatterPaced(infos, ({ ns }) =>
-        sendRequest("dropCollection", operation, { ns, version: undefined }, shard, {}),
-      );
+      await scatterPaced(infos, ({ ns }) => sendRequest("dropCollection", operation, unrouted(ns), shard, {}));
       // The database may come back on another shard, and a crash must not then bring these back beside it.
       if (shards.length > 1 && infos.length > 0) await shard.send({ kind: "sync" });
     });
     const primary = config.primaryOf(db);
-    if (!primary || shards.includes(primary)) forgetViews(router, db);
+    if (!primary || shards.includes(primary)) router.views.replace((each) => each === db, []);
     if (!isWhole) return;
     if (primary) await announceDroppedDatabase(primary, db);
     config.removeDatabase(db);
     if (isLogged) config.logChange("dropDatabase", db, {});
-    if (shards.length > 1) await router.topology.configShard.send({ kind: "sync" });
+    if (shards.length > 1) await router.config.sync();
   });
 }
 
-export function renameCollection(
-  router: Router,
-  operation: Operation,
-  from: string,
-  to: string,
-  dropTarget: boolean,
-): Promise<void> {
+interface Renaming {
+  readonly from: string;
+  readonly to: string;
+  readonly dropTarget: boolean;
+}
+
+export function renameCollection(router: Router, operation: Operation, renaming: Renaming): Promise<void> {
+  const { from, to } = renaming;
   if (from === to) fail("IllegalOperation", "Can't rename a collection to itself");
   const obstacle = whyNotWritable(from) ?? whyNotWritable(to);
   if (obstacle) fail("IllegalOperation", `Cannot rename ${from} to ${to}. ${obstacle}`);
   checkWritable(from);
   checkWritable(to);
-  return withoutWrites(router, operation, [from, to], () => rename(router, operation, from, to, dropTarget));
+  return withoutWrites(router, operation, [from, to], () => rename(router, operation, renaming));
 }
 
-async function rename(
-  router: Router,
-  operation: Operation,
-  from: string,
-  to: string,
-  dropTarget: boolean,
-): Promise<void> {
+async function rename(router: Router, operation: Operation, { from, to, dropTarget }: Renaming): Promise<void> {
   // Only a collection that the config store lists has a routing version.
   const { view, version, primary } = router.route(operation, from);
   if (view) fail("CommandNotSupportedOnView", `cannot rename view: ${from}`);

@@ -23,6 +23,7 @@ import { describeCollection, dropCollection, renameCollection, secondaryIndexes 
 import { update } from "./changes.ts";
 import { insert } from "./inserts.ts";
 import type { Operation } from "./operation.ts";
+import type { Router } from "./router.ts";
 import { serverState } from "./server-state.ts";
 import type { QueryServices } from "./services.ts";
 import { sendRequest } from "./shard-request.ts";
@@ -41,6 +42,7 @@ interface Settings {
 export class RouterEnvironment implements PipelineEnvironment {
   readonly db: string;
   readonly disk: Disk;
+  private readonly router: Router;
   readonly allowDiskUse: boolean;
   readonly aggregate: PipelineEnvironment["aggregate"];
 
@@ -51,6 +53,7 @@ export class RouterEnvironment implements PipelineEnvironment {
   ) {
     this.db = databaseOf(settings.ns);
     this.disk = services.disk;
+    this.router = services.router;
     this.allowDiskUse = settings.allowDiskUse;
     this.aggregate = settings.aggregate;
   }
@@ -60,8 +63,7 @@ export class RouterEnvironment implements PipelineEnvironment {
   }
 
   async summarize(ns: string): Promise<CollectionSummary> {
-    const { operation } = this;
-    const { router } = this.services;
+    const { router, operation } = this;
     const shards = await statsByShard(router, operation, ns);
     return {
       count: sum(shards.map(({ stats }) => stats.count)),
@@ -72,8 +74,7 @@ export class RouterEnvironment implements PipelineEnvironment {
   }
 
   async openReplacement(ns: string): Promise<Replacement> {
-    const { operation } = this;
-    const { router } = this.services;
+    const { router, operation } = this;
     const temporary = `${databaseOf(ns)}.${TEMPORARY_PREFIX}${new ObjectId().toHexString()}`;
     const former = await this.describeReplaceable(ns);
     const replacement: Replacement = {
@@ -85,15 +86,13 @@ export class RouterEnvironment implements PipelineEnvironment {
         if (!valuesEqual(shapeOf(former), shapeOf(await this.describeReplaceable(ns)))) {
           fail("CommandFailed", `$out failed: the options or indexes of ${ns} changed while it ran`);
         }
-        await renameCollection(router, operation, temporary, ns, true);
+        await renameCollection(router, operation, { from: temporary, to: ns, dropTarget: true });
       },
       // The operation itself may have been killed, and the clean-up must still run.
-      abort: async () =>
-        void (await dropCollection(
-          router,
-          router.operations.start({ db: this.db, body: doc({ drop: temporary }) }, operation.client),
-          temporary,
-        )),
+      abort: async () => {
+        const cleanUp = router.operations.start({ db: this.db, body: doc({ drop: temporary }) }, operation.client);
+        await dropCollection(router, cleanUp, temporary);
+      },
     };
     try {
       await this.createLike(temporary, former);
@@ -125,7 +124,8 @@ export class RouterEnvironment implements PipelineEnvironment {
   }
 
   async serverState(stageName: string, operand: Doc): Promise<RowSource> {
-    return sourceOf(await serverState(this.services, this.operation, this.settings.ns, stageName, operand));
+    const { services, router, operation, settings } = this;
+    return sourceOf(await serverState(stageName, { services, router, operation, ns: settings.ns, operand }));
   }
 
   private get bypassValidation(): boolean {
@@ -134,19 +134,18 @@ export class RouterEnvironment implements PipelineEnvironment {
 
   private insertInto(ns: string, documents: Doc[], ordered: boolean): ReturnType<MergeTarget["insert"]> {
     const options = { ordered, bypassValidation: this.bypassValidation };
-    const result = insert(this.services.router, this.operation, ns, encodeBatch(documents), options);
+    const result = insert(this.router, this.operation, ns, encodeBatch(documents), options);
     return andThen(result, ({ inserted, errors }) => ({ inserted, error: errors[0]?.error }));
   }
 
   private checkOutput(ns: string, stage: string): void {
     if (isInternalDatabase(databaseOf(ns)))
       fail(stage === "$out" ? 31321 : 31320, `Cannot ${stage} to an internal database: ${ns}`);
-    this.services.router.routeForWrite(this.operation, ns, false);
+    this.router.routeForWrite(this.operation, ns, false);
   }
 
   private describeReplaceable(ns: string): MaybePromise<CollectionInfo | undefined> {
-    const { operation } = this;
-    const { router } = this.services;
+    const { router, operation } = this;
     this.checkOutput(ns, "$out");
     if (router.route(operation, ns).table)
       fail(28769, `${ns} cannot be sharded: $out does not write to a sharded collection`);
@@ -156,8 +155,7 @@ export class RouterEnvironment implements PipelineEnvironment {
   }
 
   private createLike(ns: string, model: CollectionInfo | undefined): MaybePromise<void> {
-    const { operation } = this;
-    const { router } = this.services;
+    const { router, operation } = this;
     return router.gates.pass(operation, ns, async () => {
       const route = router.routeForWrite(operation, ns, true);
       const { primary } = route;

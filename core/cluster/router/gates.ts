@@ -104,11 +104,6 @@ export class WriteGates {
 
   constructor(private readonly clock: Clock) {}
 
-  /** Whether a write that ends within its turn may go by without passing. */
-  get isIdle(): boolean {
-    return this.closures.size === 0 && !this.onNextWrite;
-  }
-
   get hasWritesUnderWay(): boolean {
     return this.writes.size > 0;
   }

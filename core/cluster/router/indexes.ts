@@ -150,18 +150,12 @@ export function dropIndexes(
     const route = router.routeForWrite(operation, ns, false);
     const holders = await holdersOf(router, operation, ns);
     if (holders.length === 0) fail("NamespaceNotFound", `ns not found ${ns}`);
-    const indexes = [
-      ...new Map(
-        holders.flatMap(({ info }) => info.indexes.map((spec) => [indexNameOf(spec), spec] as const)),
-      ).values(),
-    ];
+    const specs = holders.flatMap(({ info }) => info.indexes);
+    const indexes = [...new Map(specs.map((spec) => [indexNameOf(spec), spec])).values()];
     const doomed = chooseIndexes(route.table, indexes, which);
     if (doomed.some((spec) => indexNameOf(spec) === "_id_")) fail("InvalidOptions", "cannot drop _id index");
-    checkShardKeyIndex(
-      route.table,
-      indexes,
-      indexes.filter((spec) => !doomed.includes(spec)),
-    );
+    const kept = indexes.filter((spec) => !doomed.includes(spec));
+    checkShardKeyIndex(route.table, indexes, kept);
     const drop = (): MaybePromise<unknown> =>
       scatter(holders, ({ shard, info }) => {
         const names = info.indexes.map(indexNameOf).filter((name) => doomed.some((spec) => indexNameOf(spec) === name));

@@ -12,7 +12,8 @@ import {
   isTruthy,
   toNumber,
 } from "../../base/values.ts";
-import type { Shard } from "../../replication/shard.ts";
+import { type Shard, sendToAll } from "../../replication/shard.ts";
+import type { Inspection, InspectRequest } from "../../shard/inspection.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import { allowsMigrations, chunkSizeOf, MEGABYTE } from "../config/settings.ts";
@@ -20,33 +21,34 @@ import { listCollections } from "./catalog.ts";
 import { isSameUser, withoutSecrets } from "./client.ts";
 import { Latencies } from "./monitoring/usage.ts";
 import type { Operation } from "./operation.ts";
-import { visitPlanCaches } from "./plan-cache.ts";
+import { refuseView } from "./route.ts";
 import type { Router } from "./router.ts";
 import type { QueryServices } from "./services.ts";
 import { describeStorage, type ShardStats, statsByShard } from "./statistics.ts";
 import { viewOptions } from "./views.ts";
 
-type Report = (services: QueryServices, operation: Operation, ns: string, operand: Doc) => Promise<Doc[]>;
+/** What a first stage reports on. `operand` is the stage's own options. */
+interface ReportRequest {
+  readonly services: QueryServices;
+  readonly router: Router;
+  readonly operation: Operation;
+  readonly ns: string;
+  readonly operand: Doc;
+}
 
-const REPORTS = new Map<string, Report>([
+const REPORTS = new Map<string, (request: ReportRequest) => Promise<Doc[]>>([
   ["$collStats", collectionStats],
   ["$indexStats", indexStats],
   ["$planCacheStats", planCacheStats],
-  ["$currentOp", currentOperations],
+  ["$currentOp", currentOp],
   ["$shardedDataDistribution", dataDistribution],
   ["$listClusterCatalog", listClusterCatalog],
 ]);
 
 const CURRENT_OP_OPTIONS = ["allUsers", "idleConnections", "idleCursors", "idleSessions", "localOps", "truncateOps"];
 
-export function serverState(
-  services: QueryServices,
-  operation: Operation,
-  ns: string,
-  stage: string,
-  operand: Doc,
-): Promise<Doc[]> {
-  return (REPORTS.get(stage) ?? unsupported(stage))(services, operation, ns, operand);
+export function serverState(stage: string, request: ReportRequest): Promise<Doc[]> {
+  return (REPORTS.get(stage) ?? unsupported(stage))(request);
 }
 
 function requireAdmin(stage: string, ns: string): void {
@@ -62,21 +64,14 @@ function hostOf(router: Router, operation: Operation, shard: Shard): string {
   return router.topology.addressOf({ shard: shard.name, id: operation.client.member?.id ?? 0 });
 }
 
-async function collectionStats(
-  services: QueryServices,
-  operation: Operation,
-  ns: string,
-  operand: Doc,
-): Promise<Doc[]> {
-  const { router } = services;
+async function collectionStats({ services, router, operation, ns, operand }: ReportRequest): Promise<Doc[]> {
   checkOptions("$collStats", operand, ["storageStats", "count", "latencyStats", "queryExecStats"]);
   for (const [name, value] of operand) {
     if (!isDoc(value)) fail("TypeMismatch", `BSON field '$collStats.${name}' must be an object`);
   }
   const latency = operand.get("latencyStats");
   if (isDoc(latency) && isTruthy(latency.get("histograms"))) unsupported("histograms in $collStats");
-  const { view, table } = router.route(operation, ns);
-  if (view) fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
+  const { table } = refuseView(router.route(operation, ns));
   const parts = await statsByShard(router, operation, ns);
   if (parts.length === 0) fail("NamespaceNotFound", `Collection [${ns}] not found.`);
   const storage = operand.get("storageStats");
@@ -97,8 +92,7 @@ async function collectionStats(
   );
 }
 
-async function indexStats(services: QueryServices, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
-  const { router } = services;
+async function indexStats({ services, router, operation, ns, operand }: ReportRequest): Promise<Doc[]> {
   if (operand.size > 0) fail(28803, "The $indexStats stage specification must be an empty object");
   const { view } = router.route(operation, ns);
   const parts = await statsByShard(router, operation, view ? router.views.resolve(view, undefined).ns : ns);
@@ -117,29 +111,20 @@ async function indexStats(services: QueryServices, operation: Operation, ns: str
   );
 }
 
-async function planCacheStats(services: QueryServices, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
-  const { router } = services;
+async function planCacheStats({ router, operation, ns, operand }: ReportRequest): Promise<Doc[]> {
   checkOptions("$planCacheStats", operand, ["allHosts"]);
   if (isTruthy(operand.get("allHosts"))) unsupported("allHosts in $planCacheStats");
-  return (await visitPlanCaches(router, operation, { ns })).flatMap(({ shard, plans }) =>
-    plans.map((plan) =>
-      doc({
-        ...plan,
-        isActive: true,
-        host: hostOf(router, operation, shard),
-        shard: router.topology.isSharded ? shard.name : undefined,
-      }),
-    ),
-  );
+  const inspections = await inspectOwners(router, operation, ns, { planCache: { ns } });
+  return inspections.flatMap(({ shard, plans = [] }) => {
+    const origin = {
+      host: hostOf(router, operation, shard),
+      shard: router.topology.isSharded ? shard.name : undefined,
+    };
+    return plans.map((plan) => doc({ ...plan, isActive: true, ...origin }));
+  });
 }
 
-function listClusterCatalog(services: QueryServices, operation: Operation, ns: string, operand: Doc): Promise<Doc[]> {
-  checkOptions("$listClusterCatalog", operand, CATALOG_OPTIONS);
-  return clusterCatalog(services.router, operation, ns, operand);
-}
-
-async function dataDistribution(services: QueryServices, operation: Operation, ns: string): Promise<Doc[]> {
-  const { router } = services;
+async function dataDistribution({ router, operation, ns }: ReportRequest): Promise<Doc[]> {
   requireAdmin("$shardedDataDistribution", ns);
   const tables = router.config.tables().filter(({ unsplittable }) => !unsplittable);
   return scatter(tables, async (table) => {
@@ -160,15 +145,14 @@ function describeOwnership({ shard, stats: { count, dataBytes, orphanCount } }: 
   });
 }
 
-export async function currentOperations(
-  services: QueryServices,
-  asker: Operation,
-  ns: string,
-  options: Doc,
-): Promise<Doc[]> {
-  const { router } = services;
+async function currentOp({ services, operation, ns, operand }: ReportRequest): Promise<Doc[]> {
   requireAdmin("$currentOp", ns);
-  checkOptions("$currentOp", options, CURRENT_OP_OPTIONS);
+  checkOptions("$currentOp", operand, CURRENT_OP_OPTIONS);
+  return currentOperations(services, operation, operand);
+}
+
+export async function currentOperations(services: QueryServices, asker: Operation, options: Doc): Promise<Doc[]> {
+  const { router } = services;
   const { member } = asker.client;
   const running = [...new Set([...router.operations.all(), asker])].filter(
     ({ client, shards }) =>
@@ -290,7 +274,8 @@ async function idleCursors(services: QueryServices, asker: Operation, options: D
 const CATALOG_OPTIONS = ["shards", "tracked", "balancingConfiguration"];
 
 /** Lists each collection and view with how it is sharded. On the admin database it lists those of all databases. */
-async function clusterCatalog(router: Router, operation: Operation, scope: string, options: Doc): Promise<Doc[]> {
+async function listClusterCatalog({ router, operation, ns: scope, operand: options }: ReportRequest): Promise<Doc[]> {
+  checkOptions("$listClusterCatalog", options, CATALOG_OPTIONS);
   if (scope.includes(".")) fail(9621301, "The $listClusterCatalog stage must run on a database, not a collection.");
   const databases = scope === "admin" ? ["admin", "config", ...router.config.databases()] : [scope];
   const lists = await scatterPaced(databases, async (db) => {
@@ -330,4 +315,16 @@ function describeBalancing(config: ConfigStore, table: RoutingTable): Doc {
     autoMergingEnabled: table.entry.get("enableAutoMerge") !== false,
     chunkSize: chunkSizeOf(config, table) / MEGABYTE,
   });
+}
+
+/** Asks the primary of each shard that owns the collection or, on a member's own port, that member. */
+export async function inspectOwners(
+  router: Router,
+  operation: Operation,
+  ns: string,
+  request: InspectRequest,
+): Promise<(Inspection & { readonly shard: Shard })[]> {
+  const { shards } = refuseView(router.route(operation, ns));
+  const inspections = await sendToAll(shards, { kind: "inspect", ...request, member: operation.client.member?.id });
+  return inspections.map((inspection, at) => ({ ...inspection, shard: shards[at] }));
 }

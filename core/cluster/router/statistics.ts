@@ -6,6 +6,7 @@ import type { Shard } from "../../replication/shard.ts";
 import type { CollectionStats, MeasuredCollection } from "../../shard/messages.ts";
 import { type CollectionHolder, holdersOf } from "./catalog.ts";
 import type { Operation } from "./operation.ts";
+import { unrouted } from "./route.ts";
 import type { Router } from "./router.ts";
 import { sendRequest } from "./shard-request.ts";
 
@@ -23,15 +24,13 @@ export async function statsByShard(router: Router, operation: Operation, ns: str
 /** Returns the figures of each collection that the shard has in the database, or in all databases. */
 export async function statsOfDatabase(operation: Operation, shard: Shard, db?: string): Promise<ShardStats[]> {
   const infos = await shard.send({ kind: "listCollections", db, member: operation.client.member?.id });
-  return measure(
-    operation,
-    infos.map((info) => ({ shard, info })),
-  );
+  const holders = infos.map((info) => ({ shard, info }));
+  return measure(operation, holders);
 }
 
 async function measure(operation: Operation, holders: readonly CollectionHolder[]): Promise<ShardStats[]> {
   const measured = await scatterPaced(holders, ({ shard, info: { ns } }) =>
-    sendRequest("collectionStats", operation, { ns, version: undefined }, shard, {}),
+    sendRequest("collectionStats", operation, unrouted(ns), shard, {}),
   );
   return measured.flatMap((stats, at) => (stats ? [{ ...holders[at], stats }] : []));
 }

@@ -14,6 +14,7 @@ import { sleep } from "../../base/clock.ts";
 import { assert, DatabaseError, fail, hasCategory, toDatabaseError } from "../../base/errors.ts";
 import { andThen, type MaybePromise, mustYield, nextSlice, nextTurn, release, scatter } from "../../base/pace.ts";
 import { doc } from "../../base/values.ts";
+import { MAJORITY } from "../../replication/set/write-concern.ts";
 import { type Shard, type ShardRequest, sendToAll } from "../../replication/shard.ts";
 import type { CommitRequest, RelayedEvent } from "../../shard/transactions/messages.ts";
 import type { ConfigStore } from "../config/config-store.ts";
@@ -21,7 +22,6 @@ import type { Router } from "../router/router.ts";
 import { RoutingSnapshot } from "./routing-snapshot.ts";
 
 const DECISIONS = "transaction_coordinators";
-const MAJORITY = doc({ w: "majority" });
 const RETRY_MS = 10;
 
 /** Resolves once the shard's writes so far outlast a power loss and a failover. */

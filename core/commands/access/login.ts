@@ -178,17 +178,14 @@ export const loginCommands: Commands = {
   }),
 };
 
-export const ACCESS_PARAMETERS: readonly [string, ServerParameter][] = [
-  ["authenticationMechanisms", { get: () => [...MECHANISMS] }],
-  ["authSchemaVersion", { get: () => AUTH_SCHEMA_VERSION }],
-  [
-    "enableLocalhostAuthBypass",
-    {
-      get: (service) => service.users.allowsLocalhostException,
-      set(service, value) {
-        const isOn = required(flag).parse(value, "setParameter", "enableLocalhostAuthBypass");
-        service.users.allowsLocalhostException = isOn;
-      },
+export const ACCESS_PARAMETERS: Record<string, ServerParameter> = {
+  authenticationMechanisms: { get: () => [...MECHANISMS] },
+  authSchemaVersion: { get: () => AUTH_SCHEMA_VERSION },
+  enableLocalhostAuthBypass: {
+    get: (service) => service.users.allowsLocalhostException,
+    set(service, value) {
+      const isOn = required(flag).parse(value, "setParameter", "enableLocalhostAuthBypass");
+      service.users.allowsLocalhostException = isOn;
     },
-  ],
-];
+  },
+};

@@ -140,14 +140,10 @@ const mergeUsers: Rule = (_call, body) => [
 
 const RULES: { readonly [name: string]: Rule } = {
   insert: ({ ns }, body) => writing(ns, body, "insert"),
-  update: ({ ns }, body) => [
-    ...writing(ns, body, "update"),
-    ...when(
-      listed(body, "updates").some((each) => isDoc(each) && isSet(each, "upsert")),
-      ns,
-      "insert",
-    ),
-  ],
+  update({ ns }, body) {
+    const upserts = listed(body, "updates").some((each) => isDoc(each) && isSet(each, "upsert"));
+    return [...writing(ns, body, "update"), ...when(upserts, ns, "insert")];
+  },
   findAndModify: ({ ns }, body) => [
     ...writing(ns, body, "find", isSet(body, "remove") ? "remove" : "update"),
     ...when(isSet(body, "upsert"), ns, "insert"),
@@ -172,18 +168,14 @@ const RULES: { readonly [name: string]: Rule } = {
     ...needsOn(`${db}.${body.get("toCollection")}`, "insert", "createIndex", "convertToCapped"),
   ],
   // With less than the privilege, these two list what the user has some right to.
-  listDatabases: (_call, body) =>
-    when(
-      !isNullish(body.get("authorizedDatabases")) && !isSet(body, "authorizedDatabases"),
-      undefined,
-      "listDatabases",
-    ),
-  listCollections: ({ db }, body, { grants }) =>
-    when(
-      !(isSet(body, "nameOnly") && isSet(body, "authorizedCollections") && touches(grants, db)),
-      db,
-      "listCollections",
-    ),
+  listDatabases(_call, body) {
+    const wantsAll = !isNullish(body.get("authorizedDatabases")) && !isSet(body, "authorizedDatabases");
+    return when(wantsAll, undefined, "listDatabases");
+  },
+  listCollections({ db }, body, { grants }) {
+    const wantsOwn = isSet(body, "nameOnly") && isSet(body, "authorizedCollections") && touches(grants, db);
+    return when(!wantsOwn, db, "listCollections");
+  },
 
   killCursors,
   killOp,

@@ -5,6 +5,7 @@ import type { Reply } from "../../base/request.ts";
 import { type Doc, doc, isNumeric, isTruthy, type Value } from "../../base/values.ts";
 import { checkNamespace, databaseOf } from "../../cluster/config/namespace.ts";
 import type { RoleName } from "../../cluster/router/client.ts";
+import { adminCommand } from "../admin.ts";
 import { type Argument, array, arrayOf, flag, object, type Parsed, required, text } from "../arguments.ts";
 import { matching } from "../collections.ts";
 import { type Call, type Command, type Commands, command, reply } from "../command.ts";
@@ -221,14 +222,9 @@ export const userCommands: Commands = {
     held.filter((role) => !includesRole(given, role)),
   ),
 
-  invalidateUserCache: command({
-    arguments: {},
-    privilege: { action: "invalidateUserCache", resource: "cluster" },
-    adminOnly: true,
-    run({ service }) {
-      service.users.forget();
-      return reply();
-    },
+  invalidateUserCache: adminCommand("invalidateUserCache", {}, ({ service }) => {
+    service.users.forget();
+    return reply();
   }),
 
   // How mongorestore brings users back. An empty `db` is every database.
@@ -242,12 +238,8 @@ export const userCommands: Commands = {
       const staged = stagedDocuments(call, tempUsersCollection, db);
       const present = stagedDocuments(call, tempUsersCollection && "admin.system.users", db);
       const taken = new Set(present.map((user) => user.get("_id")));
-      return drop
-        ? commit(call, staged, present)
-        : commit(
-            call,
-            staged.filter((user) => !taken.has(user.get("_id"))),
-          );
+      const added = staged.filter((user) => !taken.has(user.get("_id")));
+      return drop ? commit(call, staged, present) : commit(call, added);
     },
   }),
 

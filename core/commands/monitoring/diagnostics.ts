@@ -6,11 +6,13 @@ import { sum } from "../../base/sum.ts";
 import { DateTime, type Doc, doc, type Literal } from "../../base/values.ts";
 import { MEGABYTE } from "../../cluster/config/settings.ts";
 import { CollectionUsage, type LatencyMeter } from "../../cluster/router/monitoring/usage.ts";
+import { adminCommand, memberCommand } from "../admin.ts";
 import { type Call, type Command, type Commands, command, reply } from "../command.ts";
 import { hostOf } from "./server-status.ts";
 
-function report(action: string, run: (call: Call) => Reply | Promise<Reply>, more?: Partial<Command>): Command {
-  return { arguments: {}, privilege: { action, resource: "cluster" }, run, ...more };
+/** Defines a report that may be asked of any database. */
+function report(action: string, run: (call: Call) => Reply): Command {
+  return { arguments: {}, privilege: { action, resource: "cluster" }, run };
 }
 
 function hostInfo(call: Call): Reply {
@@ -49,7 +51,7 @@ function describeUsage({ queries, getmore, insert, update, remove, commands, lat
 
 async function top({ cluster, router, operation }: Call): Promise<Reply> {
   const [shard] = router.visibleShards(operation);
-  cluster.monitor.watchForTop();
+
   const usage = cluster.monitor.usage.on(shard.name);
   const collections = await shard.send({ kind: "listCollections", member: operation.client.member?.id });
   const names = collections.map(({ ns }) => ns).sort();
@@ -90,16 +92,12 @@ function shardingState({ router: { topology }, operation: { client } }: Call): R
 
 export const diagnosticCommands: Commands = {
   hostInfo: report("hostInfo", hostInfo),
-  top: report("top", top, { adminOnly: true, runsOn: "member" }),
-  lockInfo: report("serverStatus", lockInfo, { adminOnly: true }),
+  top: memberCommand("top", {}, top),
+  lockInfo: adminCommand("serverStatus", {}, lockInfo),
   connPoolStats: report("connPoolStats", connPoolStats),
-  shardingState: report("shardingState", shardingState, { adminOnly: true, runsOn: "member" }),
-  getCmdLineOpts: report(
-    "getCmdLineOpts",
-    ({ service }) => reply(service.options.commandLine ?? { argv: [], parsed: {} }),
-    {
-      adminOnly: true,
-    },
+  shardingState: memberCommand("shardingState", {}, shardingState),
+  getCmdLineOpts: adminCommand("getCmdLineOpts", {}, ({ service }) =>
+    reply(service.options.commandLine ?? { argv: [], parsed: {} }),
   ),
 
   listCommands: command({

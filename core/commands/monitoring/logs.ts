@@ -4,8 +4,9 @@ import { formatValue } from "../../base/format.ts";
 import { COMPONENTS, ROUTER_SOURCE } from "../../base/log.ts";
 import { type Doc, isDoc, isNumeric, toNumber, type Value } from "../../base/values.ts";
 import { logSourceOf } from "../../cluster/router/monitoring/monitor.ts";
+import { adminCommand } from "../admin.ts";
 import { flag, required, text } from "../arguments.ts";
-import { type Commands, command, reply, type ServerParameter, type ServiceContext } from "../command.ts";
+import { type Commands, reply, type ServerParameter, type ServiceContext } from "../command.ts";
 
 const MAX_LEVEL = 5;
 const INHERITED = -1;
@@ -44,60 +45,41 @@ function describeLevels(levels: ReadonlyMap<string, number>, parent = ""): Doc {
   return described;
 }
 
-export const LOG_PARAMETERS: readonly [string, ServerParameter][] = [
-  [
-    "logLevel",
-    {
-      get: ({ cluster: { monitor } }) => monitor.logs.verbosity.get("") ?? 0,
-      set: (service, value) => setLevels(service, [["", parseLevel(value, "")]]),
+export const LOG_PARAMETERS: Record<string, ServerParameter> = {
+  logLevel: {
+    get: ({ cluster: { monitor } }) => monitor.logs.verbosity.get("") ?? 0,
+    set: (service, value) => setLevels(service, [["", parseLevel(value, "")]]),
+  },
+  logComponentVerbosity: {
+    get: ({ cluster: { monitor } }) => describeLevels(monitor.logs.verbosity),
+    set(service, value) {
+      if (!isDoc(value)) fail("TypeMismatch", "logComponentVerbosity must be an object");
+      setLevels(service, parseLevels(value, ""));
     },
-  ],
-  [
-    "logComponentVerbosity",
-    {
-      get: ({ cluster: { monitor } }) => describeLevels(monitor.logs.verbosity),
-      set(service, value) {
-        if (!isDoc(value)) fail("TypeMismatch", "logComponentVerbosity must be an object");
-        setLevels(service, parseLevels(value, ""));
-      },
+  },
+  quiet: {
+    get: ({ cluster: { monitor } }) => monitor.logs.quiet,
+    set({ cluster: { monitor } }, value) {
+      monitor.logs.quiet = required(flag).parse(value, "setParameter", "quiet");
     },
-  ],
-  [
-    "quiet",
-    {
-      get: ({ cluster: { monitor } }) => monitor.logs.quiet,
-      set({ cluster: { monitor } }, value) {
-        monitor.logs.quiet = required(flag).parse(value, "setParameter", "quiet");
-      },
-    },
-  ],
-];
+  },
+};
 
 export const logCommands: Commands = {
-  getLog: command({
-    arguments: { getLog: required(text) },
-    privilege: { action: "getLog", resource: "cluster" },
-    adminOnly: true,
-    run({ cluster, router, operation }, { getLog: name }) {
-      if (name === "*") return reply({ names: ["global", "startupWarnings"] });
-      if (name === "startupWarnings") return reply({ totalLinesWritten: 0, log: [] });
-      if (name !== "global") fail("OperationFailed", `No log named '${name}'`);
-      const { member } = operation.client;
-      // The port of a cluster that is not sharded stands for its members too.
-      const shared = router.topology.isSharded ? ROUTER_SOURCE : undefined;
-      const { lines, total } = cluster.monitor.logs.read(member ? logSourceOf(member) : shared);
-      return reply({ totalLinesWritten: total, log: lines });
-    },
+  getLog: adminCommand("getLog", { getLog: required(text) }, ({ cluster, router, operation }, { getLog: name }) => {
+    if (name === "*") return reply({ names: ["global", "startupWarnings"] });
+    if (name === "startupWarnings") return reply({ totalLinesWritten: 0, log: [] });
+    if (name !== "global") fail("OperationFailed", `No log named '${name}'`);
+    const { member } = operation.client;
+    // The port of a cluster that is not sharded stands for its members too.
+    const shared = router.topology.isSharded ? ROUTER_SOURCE : undefined;
+    const { lines, total } = cluster.monitor.logs.read(member ? logSourceOf(member) : shared);
+    return reply({ totalLinesWritten: total, log: lines });
   }),
 
-  logRotate: command({
-    arguments: {},
-    privilege: { action: "logRotate", resource: "cluster" },
-    adminOnly: true,
-    run({ cluster, value }) {
-      if (typeof value === "string" && value !== "server") fail("NoSuchKey", `Unknown log type for rotate: ${value}`);
-      cluster.monitor.rotateLog();
-      return reply();
-    },
+  logRotate: adminCommand("logRotate", {}, ({ cluster, value }) => {
+    if (typeof value === "string" && value !== "server") fail("NoSuchKey", `Unknown log type for rotate: ${value}`);
+    cluster.monitor.rotateLog();
+    return reply();
   }),
 };

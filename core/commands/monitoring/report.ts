@@ -5,7 +5,7 @@ import { formatValue } from "../../base/format.ts";
 import { andThen, attempt, type MaybePromise, scatter } from "../../base/pace.ts";
 import type { Reply, Request } from "../../base/request.ts";
 import { sum } from "../../base/sum.ts";
-import { DateTime, type Doc, doc, firstName, integer, isDoc, type Literal } from "../../base/values.ts";
+import { DateTime, type Doc, doc, firstName, integer, isDoc } from "../../base/values.ts";
 import type { Cluster } from "../../cluster/cluster.ts";
 import { withoutSecrets } from "../../cluster/router/client.ts";
 import type { Profiling } from "../../cluster/router/monitoring/monitor.ts";
@@ -13,6 +13,7 @@ import type { Operation } from "../../cluster/router/operation.ts";
 import { OPERATION_KINDS } from "../../cluster/router/server-state.ts";
 import type { Work } from "../../shard/activity.ts";
 import { PROFILE_SUFFIX } from "../../shard/data/catalog.ts";
+import type { ReplyFields } from "../admin.ts";
 
 export interface Ended {
   readonly name: string;
@@ -21,8 +22,6 @@ export interface Ended {
   readonly outcome: Reply | DatabaseError;
   readonly ms: number;
 }
-
-type Fields = { readonly [name: string]: Literal };
 
 const MAX_COMMAND_BYTES = 50 * 1024;
 /** A longer list is taken not to fit. Encoding 100,000 statements to find that out would hold the event loop. */
@@ -87,7 +86,7 @@ function awaitsData(cluster: Cluster, operation: Operation): boolean {
   return origin?.get("awaitData") === true || (isDoc(stage) && stage.has("$changeStream"));
 }
 
-function asAttributes(entry: Doc): Fields {
+function asAttributes(entry: Doc): ReplyFields {
   const shown = [...entry].filter(([name]) => !PROFILE_ONLY_NAMES.has(name));
   const renamed = shown.map(([name, value]) => [LOG_ONLY_NAMES.get(name) ?? name, value] as const);
   return { type: "command", ...Object.fromEntries(renamed) };
@@ -138,7 +137,7 @@ function withinBounds(command: Doc): Doc {
   return hasLongList || encodedSize(command) > MAX_COMMAND_BYTES ? doc({ $truncated: formatValue(command) }) : command;
 }
 
-function describeWork(works: Work[]): Fields {
+function describeWork(works: Work[]): ReplyFields {
   if (works.length === 0) return {};
   const scans = works[0].keyPatterns.map((pattern) => `IXSCAN ${formatValue(pattern)}`);
   return {
@@ -149,12 +148,12 @@ function describeWork(works: Work[]): Fields {
   };
 }
 
-function describeFailure(ended: Ended, error: DatabaseError): Fields {
+function describeFailure(ended: Ended, error: DatabaseError): ReplyFields {
   const isSafe = !mayHoldSecrets(ended) || hasCode(error, "CommandNotFound");
   return { ok: 0, errMsg: isSafe ? error.message : undefined, errName: error.codeName, errCode: error.code };
 }
 
-function describeReply(name: string, { body, cursor }: Reply): Fields {
+function describeReply(name: string, { body, cursor }: Reply): ReplyFields {
   if (cursor) {
     const { id, batch } = cursor;
     return { cursorid: id || undefined, cursorExhausted: id === 0n || undefined, nreturned: batch.count };

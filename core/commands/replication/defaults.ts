@@ -3,8 +3,9 @@ import { fail } from "../../base/errors.ts";
 import type { Reply } from "../../base/request.ts";
 import { DateTime, type Doc, doc, isNumeric, toNumber } from "../../base/values.ts";
 import { isMajorityTheDefault, modeNamed } from "../../replication/set/config.ts";
+import { adminCommand } from "../admin.ts";
 import { flag, object, oneOf, struct } from "../arguments.ts";
-import { type Call, type Commands, command, reply } from "../command.ts";
+import { type Call, type Commands, reply } from "../command.ts";
 import { parseWriteConcern } from "../dispatch.ts";
 import { shardOf } from "./view.ts";
 
@@ -36,18 +37,12 @@ async function checkDefaultWrite({ router }: Call, concern: Doc): Promise<Doc> {
 }
 
 export const defaultCommands: Commands = {
-  getDefaultRWConcern: command({
-    arguments: { inMemory: flag },
-    privilege: { action: "getDefaultRWConcern", resource: "cluster" },
-    adminOnly: true,
-    run: describeDefaults,
-  }),
+  getDefaultRWConcern: adminCommand("getDefaultRWConcern", { inMemory: flag }, describeDefaults),
 
-  setDefaultRWConcern: command({
-    arguments: { defaultReadConcern: object, defaultWriteConcern: object },
-    privilege: { action: "setDefaultRWConcern", resource: "cluster" },
-    adminOnly: true,
-    async run(call, { defaultReadConcern: read, defaultWriteConcern: write }) {
+  setDefaultRWConcern: adminCommand(
+    "setDefaultRWConcern",
+    { defaultReadConcern: object, defaultWriteConcern: object },
+    async (call, { defaultReadConcern: read, defaultWriteConcern: write }) => {
       const defaults = call.cluster.defaultConcerns;
       const { clock } = call.router;
       if (!read && !write)
@@ -64,5 +59,5 @@ export const defaultCommands: Commands = {
       await defaults.save(fields);
       return describeDefaults(call);
     },
-  }),
+  ),
 };

@@ -4,23 +4,14 @@ import type { Reply } from "../../base/request.ts";
 import { type Doc, doc, isDoc, isTruthy } from "../../base/values.ts";
 import { describeConfig, parseConfig } from "../../replication/set/config.ts";
 import type { SetAction } from "../../replication/set/state.ts";
-import { type ArgumentTypes, count, flag, number, object, required, text } from "../arguments.ts";
-import { type Call, type Command, type Commands, command, reply } from "../command.ts";
+import { memberCommand } from "../admin.ts";
+import { count, flag, number, object, required, text } from "../arguments.ts";
+import { type Call, type Commands, command, reply } from "../command.ts";
 import { shardOf, viewOf } from "./view.ts";
 
 const DEFAULT_STEP_DOWN_SECONDS = 60;
 const DEFAULT_CATCH_UP_SECONDS = 10;
 const MAX_OPLOG_MB = 2 ** 30;
-
-function memberCommand<Types extends ArgumentTypes>(action: string, types: Types, run: Command<Types>["run"]): Command {
-  return command({
-    arguments: types,
-    privilege: { action, resource: "cluster" },
-    runsOn: "member",
-    adminOnly: true,
-    run,
-  });
-}
 
 async function control(call: Call, action: SetAction): Promise<Reply> {
   const { router, operation } = call;

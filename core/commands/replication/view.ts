@@ -1,7 +1,7 @@
 // A replica set as one of its members sees it, for `hello` and `replSetGetStatus`.
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
-import { DateTime, type Doc, doc, type Literal, ObjectId, Timestamp } from "../../base/values.ts";
+import { DateTime, type Doc, doc, ObjectId, Timestamp } from "../../base/values.ts";
 import { directMember, type Port } from "../../cluster/router/client.ts";
 import { describeOpTime, type OpTime } from "../../replication/oplog/optime.ts";
 import {
@@ -14,9 +14,8 @@ import {
 } from "../../replication/set/config.ts";
 import { MEMBER_STATES, type MemberStatus, type SetStatus } from "../../replication/set/state.ts";
 import type { Shard } from "../../replication/shard.ts";
+import type { ReplyFields } from "../admin.ts";
 import type { Call } from "../command.ts";
-
-type Fields = { [name: string]: Literal };
 
 /** The shard of the member whose port it is or, where the cluster presents itself as a replica set, the only one. */
 export function shardOf({ router, operation }: Call): Shard {
@@ -75,7 +74,7 @@ class SetView {
     return found?.id ?? fail("NodeNotFound", `Could not find member "${host}" in replica set`);
   }
 
-  hello(primaryField: string): Fields {
+  hello(primaryField: string): ReplyFields {
     const { self, status } = this;
     const { config } = status;
     const own = config.members.find(({ id }) => id === self.id) as MemberConfig;
@@ -154,7 +153,7 @@ class SetView {
   }
 
   /** The cluster's port has the router behind it, so it goes on serving while the member that it stands for is out. */
-  private describeStandIn(primaryField: string): Fields {
+  private describeStandIn(primaryField: string): ReplyFields {
     const { port, member } = this.call.operation.client;
     if (!port || member || this.self === this.status.members[0]) return {};
     const role = { [primaryField]: false, secondary: true, me: port.addresses.router };
@@ -181,11 +180,11 @@ class SetView {
     return state !== "DOWN" && side === this.self.side;
   }
 
-  private describeSource({ source }: MemberStatus): Fields {
+  private describeSource({ source }: MemberStatus): ReplyFields {
     return { syncSourceHost: source === undefined ? "" : this.hostOf(source), syncSourceId: source ?? -1 };
   }
 
-  private describeFar({ id, failure }: MemberStatus): Fields {
+  private describeFar({ id, failure }: MemberStatus): ReplyFields {
     const stateStr = "(not reachable/healthy)";
     const lastHeartbeatMessage = failure ?? "The member is down or cut off";
     return {
@@ -199,7 +198,7 @@ class SetView {
     };
   }
 
-  private describeNear(member: MemberStatus): Fields {
+  private describeNear(member: MemberStatus): ReplyFields {
     const { id, state, last, durable, electedMs } = member;
     const nowMs = this.call.router.clock.now();
     const progress = {
@@ -251,7 +250,7 @@ export function needsFacade({ router: { topology }, operation: { client, session
   return topology.isSharded ? session.id === undefined : client.port.addresses.setHosts === undefined;
 }
 
-export function describeFacade(call: Call, primaryField: string): MaybePromise<{ [name: string]: Literal }> {
+export function describeFacade(call: Call, primaryField: string): MaybePromise<ReplyFields> {
   const { router, operation } = call;
   const { addresses, standsFor } = operation.client.port as Port;
   return andThen(router.topology.shards[0].send({ kind: "describeSet" }), ({ config }) => {

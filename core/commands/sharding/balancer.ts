@@ -5,49 +5,42 @@ import { chunkSizeOf, MEGABYTE } from "../../cluster/config/settings.ts";
 import { MAX_CHUNK_SIZE_MB } from "../../cluster/config/settings-validator.ts";
 import { shardedTable } from "../../cluster/placement/holdings.ts";
 import { addShardToZone, removeShardFromZone, updateZoneRange } from "../../cluster/placement/zones.ts";
+import { onCluster, onCollection, type ReplyFields } from "../admin.ts";
 import { anything, flag, number, object, required, text } from "../arguments.ts";
-import type { Commands } from "../command.ts";
-import { type ReplyFields, shardingCommand } from "./define.ts";
+import type { Command, Commands } from "../command.ts";
 
 const name = required(text);
 
+function zoneChange(commandName: string, change: typeof addShardToZone): Command {
+  return onCluster("enableSharding", { zone: name }, async ({ placement, config, value }, { zone }) => {
+    await change(config, name.parse(value, commandName, commandName), zone);
+    placement.balancer.notice();
+  });
+}
+
 export const balancerCommands: Commands = {
-  balancerStart: shardingCommand("moveChunk", "cluster", {}, ({ operation }, _args, { balancer }) =>
-    balancer.switchTo(operation, true),
-  ),
+  balancerStart: onCluster("moveChunk", {}, ({ placement, operation }) => placement.balancer.switchTo(operation, true)),
 
-  balancerStop: shardingCommand("moveChunk", "cluster", {}, ({ operation }, _args, { balancer }) =>
-    balancer.switchTo(operation, false),
-  ),
+  balancerStop: onCluster("moveChunk", {}, ({ placement, operation }) => placement.balancer.switchTo(operation, false)),
 
-  balancerStatus: shardingCommand("listShards", "cluster", {}, (_call, _args, { balancer }) => {
+  balancerStatus: onCluster("listShards", {}, ({ placement: { balancer } }) => {
     const { isOn, isInRound, rounds } = balancer;
     // Scripts wait for the count to rise, and an idle balancer makes no rounds by itself.
     if (isOn && !isInRound) balancer.wake();
     return { mode: isOn ? "full" : "off", inBalancerRound: isInRound, numBalancerRounds: BigInt(rounds), term: 1n };
   }),
 
-  balancerCollectionStatus: shardingCommand(
-    "enableSharding",
-    "namespace",
-    {},
-    async ({ router, ns }, _args, { balancer }) => {
-      const table = shardedTable(router.config, ns);
-      const remedy = await balancer.remedyFor(table);
-      const chunkSize = chunkSizeOf(router.config, table) / MEGABYTE;
-      return { chunkSize, balancerCompliant: !remedy, firstComplianceViolation: remedy?.violation };
-    },
-  ),
+  balancerCollectionStatus: onCollection("enableSharding", {}, async ({ placement, config, ns }) => {
+    const table = shardedTable(config, ns);
+    const remedy = await placement.balancer.remedyFor(table);
+    const chunkSize = chunkSizeOf(config, table) / MEGABYTE;
+    return { chunkSize, balancerCompliant: !remedy, firstComplianceViolation: remedy?.violation };
+  }),
 
-  configureCollectionBalancing: shardingCommand(
+  configureCollectionBalancing: onCollection(
     "moveChunk",
-    "namespace",
     { chunkSize: number, enableBalancing: flag, enableAutoMerger: flag, defragmentCollection: flag },
-    async (
-      { router: { config }, ns },
-      { chunkSize, enableBalancing, enableAutoMerger, defragmentCollection },
-      placement,
-    ) => {
+    async ({ placement, config, ns }, { chunkSize, enableBalancing, enableAutoMerger, defragmentCollection }) => {
       shardedTable(config, ns);
       if (chunkSize !== undefined && !(chunkSize === 0 || (chunkSize >= 1 && chunkSize <= MAX_CHUNK_SIZE_MB))) {
         fail("InvalidOptions", `Chunk size '${chunkSize}' out of range [1MB, 1GB]`);
@@ -63,33 +56,16 @@ export const balancerCommands: Commands = {
     },
   ),
 
-  addShardToZone: shardingCommand("enableSharding", "cluster", { zone: name }, async (call, { zone }, { balancer }) => {
-    await addShardToZone(call.router.config, name.parse(call.value, "addShardToZone", "addShardToZone"), zone);
-    balancer.notice();
-  }),
+  addShardToZone: zoneChange("addShardToZone", addShardToZone),
+  removeShardFromZone: zoneChange("removeShardFromZone", removeShardFromZone),
 
-  removeShardFromZone: shardingCommand(
+  updateZoneKeyRange: onCollection(
     "enableSharding",
-    "cluster",
-    { zone: name },
-    async (call, { zone }, { balancer }) => {
-      await removeShardFromZone(
-        call.router.config,
-        name.parse(call.value, "removeShardFromZone", "removeShardFromZone"),
-        zone,
-      );
-      balancer.notice();
-    },
-  ),
-
-  updateZoneKeyRange: shardingCommand(
-    "enableSharding",
-    "namespace",
     { min: required(object), max: required(object), zone: { ...anything, required: true } },
-    async ({ router, ns }, { min, max, zone = null }, { balancer }) => {
+    async ({ placement, config, ns }, { min, max, zone = null }) => {
       if (isInternalDatabase(databaseOf(ns))) fail("IllegalOperation", `${ns} cannot be sharded, so it has no zones`);
-      await updateZoneRange(router.config, ns, { min, max }, text.parse(zone, "updateZoneKeyRange", "zone") ?? null);
-      balancer.notice();
+      await updateZoneRange(config, ns, { min, max }, text.parse(zone, "updateZoneKeyRange", "zone") ?? null);
+      placement.balancer.notice();
     },
   ),
 };

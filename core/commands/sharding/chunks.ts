@@ -17,7 +17,6 @@ import {
   splitAtMedian,
 } from "../../cluster/placement/chunks.ts";
 import {
-  MAJORITY,
   ownedSizeOn,
   requireCollection,
   requireDatabase,
@@ -30,9 +29,10 @@ import type { MigrationOptions } from "../../cluster/placement/migration.ts";
 import { completeRange } from "../../cluster/placement/migrations.ts";
 import { awaitDeletions } from "../../cluster/placement/orphans.ts";
 import type { Operation } from "../../cluster/router/operation.ts";
+import { MAJORITY } from "../../replication/set/write-concern.ts";
+import { lenient, onCollection, type ReplyFields, type ShardingCall } from "../admin.ts";
 import { boolean, count, flag, nonEmpty, object, objects, type Parsed, required, text } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
-import { lenient, type ReplyFields, shardingCommand } from "./define.ts";
 
 const CHOICE = { find: object, bounds: objects };
 const SPLIT = { find: nonEmpty, bounds: objects, middle: nonEmpty };
@@ -43,6 +43,8 @@ const MOVE_OPTIONS = {
   secondaryThrottle: flag,
   _secondaryThrottle: flag,
 };
+const MOVE_CHUNK = { ...CHOICE, ...MOVE_OPTIONS, to: required(text) };
+const MOVE_RANGE = { ...MOVE_OPTIONS, toShard: required(text), min: object, max: object };
 const SPLIT_VECTOR = {
   keyPattern: required(object),
   min: nonEmpty,
@@ -99,7 +101,7 @@ async function splitVector({ router, operation, ns }: Call, args: Parsed<typeof 
   return splitKeys(everyDocuments, args.maxSplitPoints || MAX_SPLIT_POINTS);
 }
 
-function split({ router: { config }, operation, ns }: Call, args: Parsed<typeof SPLIT>): Promise<void> {
+function split({ config, operation, ns }: ShardingCall, args: Parsed<typeof SPLIT>): Promise<void> {
   shardedTable(config, ns);
   const choice = { ...args, bounds: args.bounds?.length ? args.bounds : undefined };
   const given = (["find", "bounds", "middle"] as const).filter((name) => choice[name]);
@@ -107,6 +109,20 @@ function split({ router: { config }, operation, ns }: Call, args: Parsed<typeof 
   if (given.length === 0) fail("InvalidOptions", "need to specify find/bounds or middle");
   if (given.length > 1) fail("InvalidOptions", `cannot specify ${given[0]} and ${given[1]} together`);
   return args.middle ? splitAt(config, ns, args.middle) : splitAtMedian(config, operation, ns, choice);
+}
+
+async function moveChunk(call: ShardingCall, args: Parsed<typeof MOVE_CHUNK>): Promise<ReplyFields> {
+  const { placement, router, config, operation, ns } = call;
+  const table = shardedTable(config, ns);
+  checkChoice(args);
+  await placement.migrations.move(
+    operation,
+    table,
+    chooseChunk(table, args),
+    args.to,
+    migrationOptions(operation, args),
+  );
+  return { millis: integer(Math.round(router.clock.now() - operation.startedMs)) };
 }
 
 function collectionVersion(config: ConfigStore, ns: string, showsChunks = false): ReplyFields {
@@ -132,7 +148,7 @@ function databaseVersion(config: ConfigStore, db: string): ReplyFields {
 }
 
 export const chunkCommands: Commands = {
-  split: lenient(shardingCommand("splitChunk", "namespace", SPLIT, split)),
+  split: lenient(onCollection("splitChunk", SPLIT, split)),
 
   splitVector: command({
     arguments: SPLIT_VECTOR,
@@ -140,58 +156,40 @@ export const chunkCommands: Commands = {
     run: splitVector,
   }),
 
-  mergeChunks: shardingCommand("splitChunk", "namespace", { bounds: required(objects) }, ({ router, ns }, { bounds }) =>
-    mergeChunks(router.config, ns, bounds),
+  mergeChunks: onCollection("splitChunk", { bounds: required(objects) }, ({ config, ns }, { bounds }) =>
+    mergeChunks(config, ns, bounds),
   ),
 
-  mergeAllChunksOnShard: shardingCommand(
+  mergeAllChunksOnShard: onCollection(
     "splitChunk",
-    "namespace",
     // The limits only bound how long MongoDB holds its config server.
     { shard: required(text), maxNumberOfChunksToMerge: count, maxTimeProcessingChunksMS: count },
-    ({ router: { config }, ns }, { shard }, { balancer }) =>
-      balancer.mergeSettled(shardedTable(config, ns).ns, requireShard(config, shard).name),
+    ({ placement, config, ns }, { shard }) =>
+      placement.balancer.mergeSettled(shardedTable(config, ns).ns, requireShard(config, shard).name),
   ),
 
-  moveChunk: lenient(
-    shardingCommand(
-      "moveChunk",
-      "namespace",
-      { ...CHOICE, ...MOVE_OPTIONS, to: required(text) },
-      async ({ router, operation, ns }, args, { migrations }) => {
-        const table = shardedTable(router.config, ns);
-        checkChoice(args);
-        await migrations.move(operation, table, chooseChunk(table, args), args.to, migrationOptions(operation, args));
-        return { millis: integer(Math.round(router.clock.now() - operation.startedMs)) };
-      },
-    ),
-  ),
+  moveChunk: lenient(onCollection("moveChunk", MOVE_CHUNK, moveChunk)),
 
-  moveRange: shardingCommand(
-    "moveChunk",
-    "namespace",
-    { ...MOVE_OPTIONS, toShard: required(text), min: object, max: object },
-    async ({ router, operation, ns }, args, { migrations }) => {
-      const table = shardedTable(router.config, trackedTable(router.config, ns).ns);
-      const range = await completeRange(router, operation, table, args);
-      await migrations.move(operation, table, range, args.toShard, migrationOptions(operation, args));
-    },
-  ),
+  moveRange: onCollection("moveChunk", MOVE_RANGE, async ({ placement, router, config, operation, ns }, args) => {
+    const table = shardedTable(config, trackedTable(config, ns).ns);
+    const range = await completeRange(router, operation, table, args);
+    await placement.migrations.move(operation, table, range, args.toShard, migrationOptions(operation, args));
+  }),
 
-  clearJumboFlag: shardingCommand("clearJumboFlag", "namespace", CHOICE, async ({ router: { config }, ns }, args) => {
+  clearJumboFlag: onCollection("clearJumboFlag", CHOICE, async ({ config, ns }, args) => {
     const table = shardedTable(config, ns);
     checkChoice(args);
     const chunk = chooseChunk(table, args, { noKey: 51260, noChunk: 51261 });
     if (chunk.jumbo) await setJumbo(config, ns, chunk, false);
   }),
 
-  setAllowMigrations: shardingCommand(
+  setAllowMigrations: onCollection(
     "moveChunk",
-    "namespace",
     { allowMigrations: required(boolean) },
-    async ({ router: { config }, ns }, { allowMigrations }, { migrations }) => {
+    async (call, { allowMigrations }) => {
+      const { placement, config, ns } = call;
       await config.setCollectionFields(shardedTable(config, ns).ns, { permitMigrations: allowMigrations && undefined });
-      if (!allowMigrations) await migrations.abort(ns, `Migrations of ${ns} are disabled`);
+      if (!allowMigrations) await placement.migrations.abort(ns, `Migrations of ${ns} are disabled`);
     },
   ),
 

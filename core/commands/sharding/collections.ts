@@ -14,16 +14,37 @@ import {
   unshardCollection,
 } from "../../cluster/placement/reshard.ts";
 import { refineShardKey, shardCollection } from "../../cluster/placement/shard-collection.ts";
+import { lenient, onCluster, onCollection } from "../admin.ts";
 import { arrayOf, count, flag, nonEmpty, number, object, refused, required, struct, text } from "../arguments.ts";
 import type { Commands } from "../command.ts";
-import { lenient, shardingCommand } from "./define.ts";
 
 const key = required(object);
 const name = required(text);
 const zones = arrayOf(struct({ zone: name, min: key, max: key }));
-const abort = shardingCommand("reshardCollection", "namespace", {}, ({ operation, ns }, _args, placement) =>
-  abortResharding(placement, operation, ns),
-);
+const SHARD = {
+  key,
+  unique: flag,
+  collation: nonEmpty,
+  presplitHashedZones: flag,
+  // MongoDB ignores this too.
+  numInitialChunks: number,
+  timeseries: refused,
+};
+const RESHARD = {
+  key,
+  unique: flag,
+  collation: nonEmpty,
+  numInitialChunks: count,
+  numSamplesPerChunk: count,
+  zones,
+  shardDistribution: arrayOf(struct({ shard: name, min: object, max: object })),
+  forceRedistribution: flag,
+  // This skips a wait that Shardlite does not have.
+  demoMode: flag,
+};
+const ANALYZE = { key, keyCharacteristics: flag, readWriteDistribution: flag, sampleRate: number, sampleSize: count };
+
+const abort = onCollection("reshardCollection", {}, abortResharding);
 
 // Queries are never sampled, so these are what MongoDB reports when it has no samples.
 const NO_SAMPLED_QUERIES = {
@@ -32,99 +53,51 @@ const NO_SAMPLED_QUERIES = {
 };
 
 export const placementCommands: Commands = {
-  enableSharding: shardingCommand(
-    "enableSharding",
-    "cluster",
-    { primaryShard: text },
-    async ({ router: { config, topology }, value }, { primaryShard }) => {
-      const db = name.parse(value, "enableSharding", "enableSharding");
-      checkDatabaseName(db);
-      if (db === "admin" || db === "local") fail("InvalidOptions", `Cannot manually create database '${db}'`);
-      if (primaryShard !== undefined) (config.primaryOf(db) ? requireShard : requireRecipient)(config, primaryShard);
-      const primary = config.ensureDatabase(db, primaryShard);
-      if (primaryShard !== undefined && primary.name !== primaryShard) {
-        fail("NamespaceExists", `database already created on a primary which is different from ${primaryShard}`);
-      }
-      await topology.configShard.send({ kind: "sync" });
-    },
-  ),
+  enableSharding: onCluster("enableSharding", { primaryShard: text }, async ({ config, value }, { primaryShard }) => {
+    const db = name.parse(value, "enableSharding", "enableSharding");
+    checkDatabaseName(db);
+    if (db === "admin" || db === "local") fail("InvalidOptions", `Cannot manually create database '${db}'`);
+    if (primaryShard !== undefined) (config.primaryOf(db) ? requireShard : requireRecipient)(config, primaryShard);
+    const primary = config.ensureDatabase(db, primaryShard);
+    if (primaryShard !== undefined && primary.name !== primaryShard) {
+      fail("NamespaceExists", `database already created on a primary which is different from ${primaryShard}`);
+    }
+    await config.sync();
+  }),
 
   shardCollection: lenient(
-    shardingCommand(
-      "enableSharding",
-      "namespace",
-      // MongoDB ignores numInitialChunks too.
-      {
-        key,
-        unique: flag,
-        collation: nonEmpty,
-        presplitHashedZones: flag,
-        numInitialChunks: number,
-        timeseries: refused,
-      },
-      async ({ router, operation, ns }, args) => {
-        await shardCollection(router, operation, {
-          ...args,
-          ns,
-          key: parseShardKey(args.key),
-          unique: args.unique ?? false,
-        });
-        return { collectionsharded: ns };
-      },
-    ),
+    onCollection("enableSharding", SHARD, async ({ router, operation, ns }, args) => {
+      const key = parseShardKey(args.key);
+      await shardCollection(router, operation, { ...args, ns, key, unique: args.unique ?? false });
+      return { collectionsharded: ns };
+    }),
   ),
 
-  refineCollectionShardKey: shardingCommand(
-    "refineCollectionShardKey",
-    "namespace",
-    { key },
-    ({ router, operation, ns }, args) => refineShardKey(router, operation, ns, parseShardKey(args.key)),
+  refineCollectionShardKey: onCollection("refineCollectionShardKey", { key }, ({ router, operation, ns }, args) =>
+    refineShardKey(router, operation, ns, parseShardKey(args.key)),
   ),
 
-  reshardCollection: shardingCommand(
+  reshardCollection: onCollection("reshardCollection", RESHARD, (call, args) => {
+    if (args.unique) fail("BadValue", "The unique field must be false");
+    checkKeyCollation(args.collation, "reshardCollection");
+    return reshardCollection(call, { ...args, key: parseShardKey(args.key) });
+  }),
+
+  rewriteCollection: onCollection(
     "reshardCollection",
-    "namespace",
-    {
-      key,
-      unique: flag,
-      collation: nonEmpty,
-      numInitialChunks: count,
-      numSamplesPerChunk: count,
-      zones,
-      shardDistribution: arrayOf(struct({ shard: name, min: object, max: object })),
-      forceRedistribution: flag,
-      // It skips a wait that Shardlite does not have.
-      demoMode: flag,
-    },
-    ({ operation, ns }, args, placement) => {
-      if (args.unique) fail("BadValue", "The unique field must be false");
-      checkKeyCollation(args.collation, "reshardCollection");
-      return reshardCollection(placement, operation, ns, { ...args, key: parseShardKey(args.key) });
-    },
-  ),
-
-  rewriteCollection: shardingCommand(
-    "reshardCollection",
-    "namespace",
     { numInitialChunks: count, zones, demoMode: flag },
-    ({ router, operation, ns }, args, placement) => {
-      const { key } = trackedTable(router.config, ns);
-      return reshardCollection(placement, operation, ns, { ...args, key, forceRedistribution: true });
+    (call, args) => {
+      const { key } = trackedTable(call.config, call.ns);
+      return reshardCollection(call, { ...args, key, forceRedistribution: true });
     },
   ),
 
-  unshardCollection: shardingCommand(
-    "unshardCollection",
-    "namespace",
-    { toShard: text, demoMode: flag },
-    ({ operation, ns }, { toShard }, placement) => unshardCollection(placement, operation, ns, toShard),
+  unshardCollection: onCollection("unshardCollection", { toShard: text, demoMode: flag }, (call, { toShard }) =>
+    unshardCollection(call, toShard),
   ),
 
-  moveCollection: shardingCommand(
-    "moveCollection",
-    "namespace",
-    { toShard: name, demoMode: flag },
-    ({ operation, ns }, { toShard }, placement) => moveCollection(placement, operation, ns, toShard),
+  moveCollection: onCollection("moveCollection", { toShard: name, demoMode: flag }, (call, { toShard }) =>
+    moveCollection(call, toShard),
   ),
 
   abortReshardCollection: abort,
@@ -133,51 +106,42 @@ export const placementCommands: Commands = {
   abortRewriteCollection: abort,
 
   // A resharding that ends early removes its own copies, and opening the cluster those of one that a crash ended.
-  cleanupReshardCollection: shardingCommand("reshardCollection", "namespace", {}, ({ router, ns }) => {
-    trackedTable(router.config, ns);
+  cleanupReshardCollection: onCollection("reshardCollection", {}, ({ config, ns }) => {
+    trackedTable(config, ns);
   }),
 
   // Resharding commits as soon as it can, so there is only that to wait for.
-  commitReshardCollection: shardingCommand(
-    "reshardCollection",
-    "namespace",
-    {},
-    ({ operation, ns }, _args, placement) => operation.waitFor(runningResharding(placement, ns).ended),
+  commitReshardCollection: onCollection("reshardCollection", {}, (call) =>
+    call.operation.waitFor(runningResharding(call).ended),
   ),
 
-  movePrimary: shardingCommand("moveChunk", "cluster", { to: name }, ({ router, operation, value }, { to }) =>
+  movePrimary: onCluster("moveChunk", { to: name }, ({ router, operation, value }, { to }) =>
     movePrimary(router, operation, name.parse(value, "movePrimary", "movePrimary"), to),
   ),
 
-  analyzeShardKey: shardingCommand(
-    "analyzeShardKey",
-    "namespace",
-    { key, keyCharacteristics: flag, readWriteDistribution: flag, sampleRate: number, sampleSize: count },
-    async ({ cluster, router, operation, ns }, args) => {
-      const { keyCharacteristics: wantsKey = true, readWriteDistribution: wantsQueries = true, sampleRate = 1 } = args;
-      if (!wantsKey && !wantsQueries) fail("InvalidOptions", "Cannot skip analyzing all metrics");
-      if (args.sampleRate !== undefined && args.sampleSize !== undefined) {
-        fail("InvalidOptions", "Cannot specify both 'sampleRate' and 'sampleSize'");
-      }
-      if (!(sampleRate > 0 && sampleRate <= 1) || args.sampleSize === 0) {
-        fail("BadValue", "sampleRate must be above 0 and at most 1, and sampleSize above 0");
-      }
-      const candidate = parseShardKey(args.key);
-      const info = await describeAnalyzable(router.route(operation, ns));
-      const found = wantsKey ? await keyCharacteristics(cluster, operation, info, candidate, args) : undefined;
-      if (!found && !wantsQueries) {
-        fail(
-          "IllegalOperation",
-          "Cannot analyze the characteristics of a shard key that does not have a supporting index",
-        );
-      }
-      return { keyCharacteristics: found, ...(wantsQueries && NO_SAMPLED_QUERIES) };
-    },
-  ),
+  analyzeShardKey: onCollection("analyzeShardKey", ANALYZE, async ({ cluster, router, operation, ns }, args) => {
+    const { keyCharacteristics: wantsKey = true, readWriteDistribution: wantsQueries = true, sampleRate = 1 } = args;
+    if (!wantsKey && !wantsQueries) fail("InvalidOptions", "Cannot skip analyzing all metrics");
+    if (args.sampleRate !== undefined && args.sampleSize !== undefined) {
+      fail("InvalidOptions", "Cannot specify both 'sampleRate' and 'sampleSize'");
+    }
+    if (!(sampleRate > 0 && sampleRate <= 1) || args.sampleSize === 0) {
+      fail("BadValue", "sampleRate must be above 0 and at most 1, and sampleSize above 0");
+    }
+    const candidate = parseShardKey(args.key);
+    const info = await describeAnalyzable(router.route(operation, ns));
+    const found = wantsKey ? await keyCharacteristics(cluster, operation, info, candidate, args) : undefined;
+    if (!found && !wantsQueries) {
+      fail(
+        "IllegalOperation",
+        "Cannot analyze the characteristics of a shard key that does not have a supporting index",
+      );
+    }
+    return { keyCharacteristics: found, ...(wantsQueries && NO_SAMPLED_QUERIES) };
+  }),
 
-  configureQueryAnalyzer: shardingCommand(
+  configureQueryAnalyzer: onCollection(
     "configureQueryAnalyzer",
-    "namespace",
     { mode: name, samplesPerSecond: number },
     (_call, { mode }) =>
       mode === "off" ? { newConfiguration: { mode } } : unsupported("query sampling (configureQueryAnalyzer)"),

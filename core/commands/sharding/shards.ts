@@ -16,10 +16,10 @@ import {
   unshardedOn,
 } from "../../cluster/placement/shards.ts";
 import { exclusively } from "../../cluster/router/catalog.ts";
+import { adminCommand, onCluster, type ReplyFields } from "../admin.ts";
 import { flag, object, required, text } from "../arguments.ts";
 import { type Call, type Commands, command, reply } from "../command.ts";
 import { replyWithList } from "../reads.ts";
-import { type ReplyFields, shardingCommand } from "./define.ts";
 
 function shardNamed({ value }: Call, commandName: string): string {
   return required(text).parse(value, commandName, commandName);
@@ -41,55 +41,55 @@ async function describeDraining(config: ConfigStore, shard: string, remainder: R
 }
 
 export const shardCommands: Commands = {
-  addShard: shardingCommand("addShard", "cluster", { name: text }, async (call, { name }) => {
+  addShard: onCluster("addShard", { name: text }, async (call, { name }) => {
     const address = call.value === 1 ? "" : shardNamed(call, "addShard");
     return { shardAdded: await addShard(call.router, call.operation, address, name) };
   }),
 
-  removeShard: shardingCommand("removeShard", "cluster", {}, async (call, _args, placement) => {
+  removeShard: onCluster("removeShard", {}, async (call) => {
     const { config, topology } = call.router;
     const shard = shardNamed(call, "removeShard");
     if (topology.has(shard) && !isDraining(config, shard)) {
-      await startDraining(placement, shard);
+      await startDraining(call.placement, shard);
       return {
         msg: "draining started successfully",
         state: "started",
         shard,
         note: NOTE,
-        dbsToMove: remainderOf(placement, shard).dbsToMove,
+        dbsToMove: remainderOf(call.placement, shard).dbsToMove,
         collectionsToMove: await unshardedOn(config, shard),
       };
     }
-    const remainder = await removeIfDrained(placement, call.cluster.cursors, call.operation, shard);
+    const remainder = await removeIfDrained(call, call.cluster.cursors, shard);
     return remainder
       ? describeDraining(config, shard, remainder)
       : { msg: "removeshard completed successfully", state: "completed", shard };
   }),
 
-  startShardDraining: shardingCommand("removeShard", "cluster", {}, (call, _args, placement) =>
-    startDraining(placement, shardNamed(call, "startShardDraining")),
+  startShardDraining: onCluster("removeShard", {}, (call) =>
+    startDraining(call.placement, shardNamed(call, "startShardDraining")),
   ),
 
-  stopShardDraining: shardingCommand("removeShard", "cluster", {}, (call, _args, placement) =>
-    stopDraining(placement, shardNamed(call, "stopShardDraining")),
+  stopShardDraining: onCluster("removeShard", {}, (call) =>
+    stopDraining(call.placement, shardNamed(call, "stopShardDraining")),
   ),
 
-  shardDrainingStatus: shardingCommand("removeShard", "cluster", {}, (call, _args, placement) => {
+  shardDrainingStatus: onCluster("removeShard", {}, (call) => {
     const { config } = call.router;
     const { name } = requireShard(config, shardNamed(call, "shardDrainingStatus"));
     if (!isDraining(config, name)) fail("IllegalOperation", `The shard ${name} isn't draining`);
-    const remainder = remainderOf(placement, name);
+    const remainder = remainderOf(call.placement, name);
     if (!remainder.isDrained) return describeDraining(config, name, remainder);
     return { msg: "draining completed successfully", state: "drainingComplete", shard: name };
   }),
 
-  commitShardRemoval: shardingCommand("removeShard", "cluster", {}, async (call, _args, placement) => {
+  commitShardRemoval: onCluster("removeShard", {}, async (call) => {
     const shard = shardNamed(call, "commitShardRemoval");
-    if (await removeIfDrained(placement, call.cluster.cursors, call.operation, shard))
+    if (await removeIfDrained(call, call.cluster.cursors, shard))
       fail("IllegalOperation", `${shard} is not drained yet`);
   }),
 
-  getShardMap: shardingCommand("getShardMap", "cluster", {}, ({ router: { topology } }) => {
+  getShardMap: onCluster("getShardMap", {}, ({ router: { topology } }) => {
     const hosts = topology.entries().map((entry) => [entry.get("_id") as string, entry.get("host") as string] as const);
     return {
       map: new Map(hosts),
@@ -99,12 +99,7 @@ export const shardCommands: Commands = {
   }),
 
   // There is one router, and its tables are never stale.
-  flushRouterConfig: command({
-    arguments: {},
-    privilege: { action: "flushRouterConfig", resource: "cluster" },
-    adminOnly: true,
-    run: () => reply({ flushed: true }),
-  }),
+  flushRouterConfig: adminCommand("flushRouterConfig", {}, () => reply({ flushed: true })),
 
   checkMetadataConsistency: command({
     arguments: { checkIndexes: flag, cursor: object },

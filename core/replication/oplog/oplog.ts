@@ -205,13 +205,7 @@ export class Oplog {
 
   /** About a megabyte of the entries after a record. */
   entriesAfter(recordId: number, maxCount: number): Buffer[] {
-    const found = this.dataset.view.readEntries(
-      this.collection.records,
-      treeKeyAfter(nthRecord(recordId)),
-      false,
-      maxCount,
-    );
-    return found.map(({ value }) => value);
+    return this.recordsAfter(recordId, maxCount).map(({ value }) => value);
   }
 
   /** Undefined if it does not have that entry. */
@@ -240,12 +234,7 @@ export class Oplog {
 
   /** About a megabyte of the entries after a record, ending before the first that is not `wanted`. */
   readAfter(recordId: number, wanted?: (entry: Buffer) => boolean): OplogPage {
-    const found = this.dataset.view.readEntries(
-      this.collection.records,
-      treeKeyAfter(nthRecord(recordId)),
-      false,
-      PAGE_ENTRIES,
-    );
+    const found = this.recordsAfter(recordId, PAGE_ENTRIES);
     const end = wanted ? found.findIndex(({ value }) => !wanted(value)) : -1;
     if (end >= 0) found.length = end;
     const final = found.at(-1);
@@ -267,6 +256,10 @@ export class Oplog {
   remove(recordIds: readonly number[]): void {
     this.collection.table.delete(this.dataset.view, recordIds.map(nthRecord));
     this.reload();
+  }
+
+  private recordsAfter(recordId: number, maxCount: number): TreeEntry[] {
+    return this.dataset.view.readEntries(this.collection.records, treeKeyAfter(nthRecord(recordId)), false, maxCount);
   }
 
   /** Searches by time, replication and rollback all rely on this order. */

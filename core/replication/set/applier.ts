@@ -179,12 +179,10 @@ function* applyCommand(dataset: Dataset, entry: Entry, buildsIndexes: boolean): 
     case "dropIndexes":
       if (buildsIndexes) dropIndexes(dataset, dataset.require(ns), [fields.get("index") as string], OWN_WORK);
       return;
-    case "collMod":
-      return modify(dataset, dataset.require(ns), details, buildsIndexes);
+    case "collMod": {
+      const index = buildsIndexes ? (details.get("indexSpec") as Doc | undefined) : undefined;
+      const options = details.get("collectionOptions") as Doc | undefined;
+      modifyCollection(dataset, { ns: dataset.require(ns).ns, index, options });
+    }
   }
-}
-
-function modify(dataset: Dataset, { ns }: Collection, details: Doc, buildsIndexes: boolean): void {
-  const index = buildsIndexes ? (details.get("indexSpec") as Doc | undefined) : undefined;
-  modifyCollection(dataset, { ns, index, options: details.get("collectionOptions") as Doc | undefined });
 }

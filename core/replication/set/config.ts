@@ -1,6 +1,6 @@
 // A replica set's configuration: reading and checking it, and what follows from it.
 
-import { DatabaseError, fail } from "../../base/errors.ts";
+import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, doc, double, isDoc, isNumeric, isTruthy, toNumber, type Value } from "../../base/values.ts";
 import { Documents } from "../../shard/data/documents.ts";
@@ -26,7 +26,7 @@ export interface SetConfig {
 }
 
 export const CONFIG_NS = "local.system.replset";
-const MAX_MEMBERS = 50;
+export const MAX_MEMBERS = 50;
 const MAX_VOTERS = 7;
 const MAX_INT32 = 2 ** 31 - 1;
 const FIELDS = [
@@ -156,10 +156,7 @@ export function satisfiesMode(members: readonly MemberConfig[], mode: Doc): bool
 export function modeNamed({ settings }: SetConfig, name: string): Doc {
   const mode = (settings.get("getLastErrorModes") as Doc).get(name);
   if (isDoc(mode)) return mode;
-  throw new DatabaseError(
-    "UnknownReplWriteConcern",
-    `No write concern mode named '${name}' found in replica set configuration`,
-  );
+  return fail("UnknownReplWriteConcern", `No write concern mode named '${name}' found in replica set configuration`);
 }
 
 function checkWhole(config: SetConfig): void {

@@ -149,12 +149,10 @@ export class Controls {
       fail("InvalidOptions", `Cannot sync from member ${source.id}: it does not build indexes`);
     }
     if (!source.reaches(replica)) fail("HostUnreachable", `I cannot reach the requested member: ${source.id}`);
-    for (
-      let next: Replica | undefined = source;
-      next;
-      next = this.group.replicas.find(({ id }) => id === next?.preferredSource)
-    ) {
+    for (let next: Replica | undefined = source; next; ) {
       if (next === replica) fail("InvalidOptions", `Member ${source.id} syncs from this one`);
+      const { preferredSource }: Replica = next;
+      next = this.group.replicas.find(({ id }) => id === preferredSource);
     }
     replica.preferredSource = source.id;
   }

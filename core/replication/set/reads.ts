@@ -178,10 +178,6 @@ function withTags(replicas: Replica[], preference: Doc): Replica[] {
   if (!Array.isArray(sets) || sets.length === 0) return replicas;
   const matching = (wanted: Doc): Replica[] =>
     replicas.filter(({ config }) => [...wanted].every(([name, value]) => config.tags.get(name) === value));
-  return (
-    sets
-      .filter(isDoc)
-      .map(matching)
-      .find((found) => found.length > 0) ?? []
-  );
+  const matches = sets.filter(isDoc).map(matching);
+  return matches.find((found) => found.length > 0) ?? [];
 }

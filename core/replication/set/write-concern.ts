@@ -15,6 +15,7 @@ export interface WriteRequirement {
   readonly timeout?: Timeout;
 }
 
+export const MAJORITY = doc({ w: "majority" });
 export const COMMITTED: WriteRequirement = { w: "majority", isJournaled: true };
 
 /** Throws if the configuration can never satisfy it. */

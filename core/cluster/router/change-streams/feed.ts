@@ -6,6 +6,7 @@ import { splitBatch } from "../../../base/batch.ts";
 import { startDelay } from "../../../base/clock.ts";
 import { hasCode, toDatabaseError } from "../../../base/errors.ts";
 import { nextTurn, release } from "../../../base/pace.ts";
+import { Timestamp } from "../../../base/values.ts";
 import type { EventBatch } from "../../../replication/oplog/events.ts";
 import { readOpTime } from "../../../replication/oplog/optime.ts";
 import { CLUSTER } from "../../../replication/oplog/scopes.ts";
@@ -15,7 +16,7 @@ import type { Operation } from "../operation.ts";
 import type { Router } from "../router.ts";
 import type { WatchScope } from "./events.ts";
 import { checkGaps, historyLost, secureEvents } from "./history.ts";
-import { compareTimes, eventTokens, type Time, timeOf, timestampOf } from "./token.ts";
+import { eventTokens, type Time, timeOf } from "./token.ts";
 
 export interface FeedEntry {
   readonly time: Time;
@@ -60,7 +61,7 @@ export class Feed {
   /** All entries up to and at this time have been given out. */
   get position(): Time {
     const places = this.lanes.map(({ entries, readUpTo }) => (entries.at(-1)?.time ?? readUpTo + 1n) - 1n);
-    return places.sort(compareTimes)[0] ?? this.start;
+    return places.sort((left, right) => Number(left - right))[0] ?? this.start;
   }
 
   /** Reads on in each lane that has run dry. Answers whether any had more entries, or may have. */
@@ -117,7 +118,7 @@ export class Feed {
   }
 
   private positionOf({ readUpTo }: Lane): StreamPosition {
-    return { stream: this.operation.id, scope: this.scope.name ?? CLUSTER, after: timestampOf(readUpTo) };
+    return { stream: this.operation.id, scope: this.scope.name ?? CLUSTER, after: new Timestamp(readUpTo) };
   }
 
   /** The request may outlast the wait that it was made for, and then serves the next. */

@@ -4,7 +4,7 @@ import { decode } from "../../../base/decode.ts";
 import { fail, hasCategory } from "../../../base/errors.ts";
 import { andThen, mustYield, nextSlice, scatter } from "../../../base/pace.ts";
 import { sum } from "../../../base/sum.ts";
-import { type Doc, doc, MAX_DOCUMENT_BYTES, type Timestamp } from "../../../base/values.ts";
+import { type Doc, doc, MAX_DOCUMENT_BYTES, Timestamp } from "../../../base/values.ts";
 import type { ReplySource } from "../../../query/rows/pager.ts";
 import { EncodedRows } from "../../../query/rows/rows.ts";
 import { sendToAll } from "../../../replication/shard.ts";
@@ -22,7 +22,7 @@ import {
 import { Feed, type FeedEntry } from "./feed.ts";
 import { secureEvents } from "./history.ts";
 import { type EncodedEvent, EventEncoder, lookUpDocument } from "./output.ts";
-import { highWaterMark, type Time, type Token, timeOf, timestampOf, tokenDocument } from "./token.ts";
+import { highWaterMark, type Time, type Token, timeOf, tokenDocument } from "./token.ts";
 
 export interface Watch extends EventOptions {
   readonly scope: WatchScope;
@@ -52,7 +52,7 @@ export async function openChangeStream(
   await operation.waitFor(sendToAll(router.topology.shards, { kind: "awaitStagedCommit" }));
   // A token is good only if the oplogs' beginnings outlast a power loss.
   await scatter(router.topology.shards, (shard) => secureEvents(router, shard));
-  await router.topology.configShard.send({ kind: "sync" });
+  await router.config.sync();
   const { after, startAt } = watch;
   const seen = after?.time ?? (startAt ? timeOf(startAt) - 1n : now);
   // The event of a token is read again: an invalidate, or more of its fragments, may follow it.
@@ -183,7 +183,7 @@ class ChangeStream implements ReplySource {
     if (updates.length === 0) return;
     operation.concerns = {
       ...operation.concerns,
-      read: doc({ level: "majority", afterClusterTime: timestampOf(time) }),
+      read: doc({ level: "majority", afterClusterTime: new Timestamp(time) }),
     };
     const bytes = sum(await scatter(updates, (event) => lookUpDocument(services, operation, event)));
     const areSmall = bytes < MAX_DOCUMENT_BYTES / 16;

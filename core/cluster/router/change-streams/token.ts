@@ -6,7 +6,7 @@
 //   82 <time> 02                          a high-water mark: all up to and at this time is past
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
-import { type Doc, Timestamp } from "../../../base/values.ts";
+import type { Doc, Timestamp } from "../../../base/values.ts";
 
 /** A timestamp as one number. */
 export type Time = bigint;
@@ -25,14 +25,6 @@ const MAX_DATA_LENGTH = 1024;
 
 export function timeOf({ t, i }: Timestamp): Time {
   return (BigInt(t) << 32n) | BigInt(i);
-}
-
-export function timestampOf(time: Time): Timestamp {
-  return new Timestamp({ t: Number(time >> 32n), i: Number(time & 0xffffffffn) });
-}
-
-export function compareTimes(left: Time, right: Time): number {
-  return Number(left - right);
 }
 
 function hexadecimal(value: bigint | number, digits: number): string {

@@ -1,5 +1,5 @@
 // What decides which commands are logged and profiled.
-import type { Clock, Timer } from "../../../base/clock.ts";
+import type { Clock } from "../../../base/clock.ts";
 import { type LogBook, type Logger, ROUTER_SOURCE } from "../../../base/log.ts";
 import type { Doc } from "../../../base/values.ts";
 import type { Filter } from "../../../query/filter/filter.ts";
@@ -14,15 +14,10 @@ export interface Profiling {
 }
 
 const DEFAULT_SLOW_MS = 100;
-/** mongotop asks again well within this time. */
-const TOP_WATCH_MS = 120_000;
 const OFF: Profiling = { level: 0 };
 
 export class Monitor {
-  /**
-   * Whether every command must be timed and reported. While it is false, only one that takes `slowMs` is of interest,
-   * so a path that is known to be quick may just add to the router's counters.
-   */
+  /** True while the log or the profiler may want commands that are quicker than `slowMs`. */
   isWatching = false;
   sampleRate = 1;
   readonly usage = new Usage();
@@ -32,11 +27,10 @@ export class Monitor {
   readonly startedMs: number;
   /** The keys are "shard/database". The router's own settings have an empty shard. */
   private readonly profiling = new Map<string, Profiling>();
-  private topWatch: Timer | undefined;
 
   constructor(
     readonly logs: LogBook,
-    private readonly clock: Clock,
+    clock: Clock,
     public slowMs = DEFAULT_SLOW_MS,
   ) {
     this.startedMs = clock.now();
@@ -64,24 +58,9 @@ export class Monitor {
     this.review();
   }
 
-  /** Has every command timed for a while, so that the next `top` leaves none out. */
-  watchForTop(): void {
-    this.topWatch?.cancel();
-    this.topWatch = this.clock.after(TOP_WATCH_MS, () => {
-      this.topWatch = undefined;
-      this.review();
-    });
-    this.review();
-  }
-
-  /** Follows each change to `slowMs` or to the log's levels. */
+  /** Updates `isWatching` after a change to the log's levels. */
   review(): void {
-    const logsAll = this.slowMs < DEFAULT_SLOW_MS || [...this.logs.verbosity.values()].some((level) => level > 0);
-    this.isWatching = logsAll || this.profiling.size > 0 || this.topWatch !== undefined;
-  }
-
-  close(): void {
-    this.topWatch?.cancel();
+    this.isWatching = this.profiling.size > 0 || [...this.logs.verbosity.values()].some((level) => level > 0);
   }
 }
 

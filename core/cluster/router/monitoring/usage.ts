@@ -1,4 +1,5 @@
 // How much time each collection has taken on each shard, for `top` and the latencies.
+import type { Literal } from "../../../base/values.ts";
 import { isWithin } from "../../config/namespace.ts";
 
 export type UsageKind = "queries" | "getmore" | "insert" | "update" | "remove" | "commands";
@@ -23,11 +24,8 @@ export class Latencies implements Record<LatencyKind, LatencyMeter> {
   readonly writes = new LatencyMeter();
   readonly commands = new LatencyMeter();
 
-  describe(): Record<LatencyKind, { latency: bigint; ops: bigint }> {
-    const figures = ({ micros, count }: LatencyMeter): { latency: bigint; ops: bigint } => ({
-      latency: micros,
-      ops: BigInt(count),
-    });
+  describe(): Literal {
+    const figures = ({ micros, count }: LatencyMeter): Literal => ({ latency: micros, ops: BigInt(count) });
     return { reads: figures(this.reads), writes: figures(this.writes), commands: figures(this.commands) };
   }
 }
