@@ -30,7 +30,7 @@ import { hasSystemCode, tolerating } from "./system-error.ts";
 const LOCK_FILE = "shardlite.lock";
 const OWNER_FOLDER = "shardlite.owner";
 const MAX_ATTEMPTS = 20;
-/** How systems refuse to replace or remove a folder that is not empty. */
+/** Systems refuse to replace or remove a folder that is not empty with one of these codes. */
 const OCCUPIED = ["ENOTEMPTY", "EEXIST", "EPERM"];
 
 /** Returns whether a name in a directory belongs to its lock, and so does not count as content. */

@@ -11,7 +11,7 @@ const BLOCK_BYTES = 16384;
 /** The bytes of a file beneath, with the blocks that have been written since. */
 class OverlaidContents extends Contents {
   private readonly written = new Map<number, Uint8Array>();
-  /** How much of the file beneath still shows. */
+  /** This much of the underlying file still shows. */
   private shownBytes: number;
 
   constructor(

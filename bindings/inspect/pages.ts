@@ -18,7 +18,7 @@ export interface PageRef {
   readonly stamp: number;
 }
 
-/** What a manifest says of a tree. asm/tree/tree.ts has the layout. */
+/** A manifest has this summary of each tree. asm/tree/tree.ts has the layout. */
 export interface TreeSummary {
   readonly id: number;
   readonly kind: TreeKindName;

@@ -8,7 +8,7 @@ import type { Dataset } from "./data/dataset.ts";
 import type { Reservations } from "./data/guard.ts";
 import type { Job } from "./job.ts";
 import type { ParameterValues } from "./parameters.ts";
-import type { Owned } from "./ranges/ownership.ts";
+import type { OwnedRanges } from "./ranges/ownership.ts";
 import type { OpenReads } from "./read/open-reads.ts";
 import type { PreparedPlans } from "./read/prepared-plans.ts";
 
@@ -35,7 +35,7 @@ export interface Context {
   /** The job that is working now. A cursor gets a new one for each batch. */
   job: Job;
   /** The ranges are those that the shard owned when the request came. An unsharded or direct request has none. */
-  readonly owned: Owned | undefined;
+  readonly owned: OwnedRanges | undefined;
   /** A direct write to a sharded collection is refused outside these ranges, which the shard owns. */
-  readonly fence?: Owned;
+  readonly fence?: OwnedRanges;
 }

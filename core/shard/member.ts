@@ -14,7 +14,7 @@ import { awaited, Job, type Steps } from "./job.ts";
 import type * as message from "./messages.ts";
 import type { Parameters, ParameterValues } from "./parameters.ts";
 import type { Donation } from "./ranges/donation.ts";
-import { type Owned, Ownerships } from "./ranges/ownership.ts";
+import { type OwnedRanges, Ownerships } from "./ranges/ownership.ts";
 import { RangeDeleter } from "./ranges/range-deleter.ts";
 import { Cursors } from "./read/cursors.ts";
 import { OpenReads } from "./read/open-reads.ts";
@@ -199,7 +199,7 @@ export class Member implements MemberState {
   }
 
   /** Returns what the shard owns of a sharded collection if the write came by a member's own port, past the router. */
-  fenceOf({ member, routingVersion }: message.Envelope, ns: string): Owned | undefined {
+  fenceOf({ member, routingVersion }: message.Envelope, ns: string): OwnedRanges | undefined {
     return member !== undefined && routingVersion === undefined ? this.ownerships.get(ns) : undefined;
   }
 

@@ -217,7 +217,9 @@ export interface MeasuredCollection extends CollectionStats {
   readonly scans: number;
 }
 
-/** What a shard owns of a sharded collection. It is not stored: the router tells it again after each open. */
+/**
+ * An Ownership says what a shard owns of a sharded collection. It is not stored: the router sends it after each open.
+ */
 export interface Ownership {
   readonly version: number;
   readonly keyPattern: Doc;
@@ -240,7 +242,7 @@ export interface SplitPointsRequest extends RangeRequest {
   readonly maxPoints: number;
 }
 
-/** What changed in a donated range. `upserts` are whole documents; `deletes` are documents of just an `_id`. */
+/** These are the changes to a donated range. `upserts` are whole documents, and `deletes` have just an `_id`. */
 export interface RangeChanges {
   readonly deletes: Batch;
   readonly upserts: Batch;

@@ -152,7 +152,7 @@ export function projectionDoc(projection: Document, bson: BSONSerializeOptions):
 }
 
 /** Returns a command of one field, to which the caller adds the rest. */
-export function command(name: string, target: string | number | bigint): Doc {
+export function commandBody(name: string, target: string | number | bigint): Doc {
   const body: Doc = new Map();
   return body.set(name, target);
 }

@@ -9,7 +9,7 @@ import {
   type BulkWriteOptions,
   type CountOptions,
   type CursorOptions,
-  command,
+  commandBody,
   copyOptions,
   type DeleteOptions,
   type FindOneAndDeleteOptions,
@@ -247,7 +247,7 @@ export class Collection<T extends Document = Document, Parent extends Collection
 
   /** Returns the collection's own tally, which includes orphans. */
   async estimatedDocumentCount(options?: OperationOptions): Promise<number> {
-    return countIn((await this.scope.with(options).run(command("count", this.collectionName), "read")).body, "n");
+    return countIn((await this.scope.with(options).run(commandBody("count", this.collectionName), "read")).body, "n");
   }
 
   /** @deprecated Use `countDocuments` or `estimatedDocumentCount`. */
@@ -349,7 +349,7 @@ export class Collection<T extends Document = Document, Parent extends Collection
 
   async drop(options?: OperationOptions): Promise<boolean> {
     try {
-      checkWriteConcern(await this.scope.with(options).run(command("drop", this.collectionName), "write"));
+      checkWriteConcern(await this.scope.with(options).run(commandBody("drop", this.collectionName), "write"));
       return true;
     } catch (error) {
       if (hasErrorCode(error, ErrorCode.NamespaceNotFound)) return false;

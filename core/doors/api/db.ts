@@ -6,7 +6,7 @@ import { Admin } from "./admin.ts";
 import {
   type AggregateOptions,
   type CursorOptions,
-  command,
+  commandBody,
   type OperationOptions,
   type RenameOptions,
 } from "./call-options.ts";
@@ -168,7 +168,7 @@ export class Db<Parent extends Databases = Databases> {
   }
 
   async dropDatabase(options?: OperationOptions): Promise<boolean> {
-    await this.scope.with(options).command(command("dropDatabase", 1), "write");
+    await this.scope.with(options).command(commandBody("dropDatabase", 1), "write");
     return true;
   }
 
@@ -185,7 +185,7 @@ export class Db<Parent extends Databases = Databases> {
   }
 
   async removeUser(name: string, options?: OperationOptions): Promise<boolean> {
-    await this.scope.with(options).command(command("dropUser", name), "write");
+    await this.scope.with(options).command(commandBody("dropUser", name), "write");
     return true;
   }
 

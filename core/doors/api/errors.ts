@@ -7,7 +7,7 @@ export class MongoError extends Error {
   declare code?: number | string;
   private readonly labels = new Set<string>();
 
-  /** Also true of the official driver's class of the same name, which `open("mongodb://…")` throws. */
+  /** `instanceof` also accepts the official driver's class of the same name, which `open("mongodb://…")` throws. */
   static override [Symbol.hasInstance](value: unknown): boolean {
     // biome-ignore lint/complexity/noThisInStatic: `this` is the subclass being asked about.
     const { prototype } = this;

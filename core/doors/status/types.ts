@@ -68,7 +68,9 @@ export interface Holding {
 export interface ShardedCollectionStatus {
   readonly ns: string;
   readonly key: string;
-  /** Whether spans are to scale. Otherwise the distance from one bound to the next is always the same. */
+  /**
+   * A hashed key's spans are to scale. For any other key, the distance from one bound to the next is always the same.
+   */
   readonly isHashed: boolean;
   readonly chunks: readonly ChunkSpan[];
   readonly zones: readonly (KeySpan & { readonly zone: string })[];

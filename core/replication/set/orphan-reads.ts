@@ -2,7 +2,7 @@
 import { decode } from "../../base/decode.ts";
 import { DatabaseError } from "../../base/errors.ts";
 import type { Member } from "../../shard/member.ts";
-import type { Owned } from "../../shard/ranges/ownership.ts";
+import type { OwnedRanges } from "../../shard/ranges/ownership.ts";
 import { RANGE_DELETIONS_NS, readTask } from "../../shard/ranges/range-tasks.ts";
 import type { Query } from "../../shard/read/query.ts";
 import type { Entry } from "../oplog/entry.ts";
@@ -23,7 +23,7 @@ export function noteCleanup(member: Member, { ns, fromMigrate }: Entry, deleted:
 }
 
 /** Marks the reads that began while the shard owned the range. */
-function markOlderReads(member: Member, ns: string, hasRange: (owned: Owned) => boolean): void {
+function markOlderReads(member: Member, ns: string, hasRange: (owned: OwnedRanges) => boolean): void {
   for (const query of [...(member.reads.on(ns) as Query[]), ...member.cursors.queries()]) {
     if (query.ns !== ns || query.beforeResuming) continue;
     const { owned } = query.context;

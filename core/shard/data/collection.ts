@@ -75,7 +75,7 @@ export class Collection implements CollectionEntry {
   /** Whether the oplog has each document as it was before a change. */
   readonly keepsImages: boolean;
   readonly table: Table;
-  /** Whether the host makes the keys of any index. */
+  /** This is true if the host makes the keys of any of the indexes. */
   readonly needsHostKeys: boolean;
   /** The indexes with `prepareUnique`. */
   readonly preparedIndexes: readonly StoredIndex[];

@@ -25,7 +25,7 @@ function catalogKey({ uuid }: CollectionEntry): string {
 export class Dataset {
   readonly observers = new Set<Observer>();
   guard: Guard | undefined;
-  /** Whether a fork has the same map, which must then be copied before it is changed. */
+  /** This is true while a fork has the same map, which must then be copied before it is changed. */
   private isMapShared = false;
 
   private constructor(

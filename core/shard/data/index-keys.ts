@@ -33,7 +33,7 @@ export class HostKeyMaker {
   /** This is the size of the documents that have been read, and of their keys. */
   private workBytes = 0;
 
-  /** Without `forAll`, the indexes that the engine can usually serve are left to it. */
+  /** Without `forAll`, the maker leaves to the engine the indexes that the engine can usually serve. */
   constructor(
     private readonly collection: Collection,
     private readonly forAll: boolean,

@@ -8,7 +8,7 @@ import type { Envelope, Ownership } from "../messages.ts";
 import { ShardKey } from "../shard-key.ts";
 
 /** One version of a collection's ownership. Reads keep the one that they began with. */
-export class Owned {
+export class OwnedRanges {
   readonly version: number;
   readonly key: ShardKey;
   readonly filter: ShardFilter;
@@ -60,17 +60,17 @@ export class Owned {
 }
 
 export class Ownerships {
-  private readonly byName = new Map<string, Owned>();
-  private copy: ReadonlyMap<string, Owned> | undefined;
+  private readonly byName = new Map<string, OwnedRanges>();
+  private copy: ReadonlyMap<string, OwnedRanges> | undefined;
 
   constructor(private readonly engine: Engine) {}
 
-  get(ns: string): Owned | undefined {
+  get(ns: string): OwnedRanges | undefined {
     return this.byName.get(ns);
   }
 
   /** Returns a copy of all ownerships that later changes do not affect. */
-  frozen(): ReadonlyMap<string, Owned> {
+  frozen(): ReadonlyMap<string, OwnedRanges> {
     this.copy ??= new Map(this.byName);
     return this.copy;
   }
@@ -82,7 +82,7 @@ export class Ownerships {
       !former || !ownership || ownership.version >= former.version,
       "ownership arrives in the order of its versions",
     );
-    const owned = ownership && new Owned(this.engine, ownership);
+    const owned = ownership && new OwnedRanges(this.engine, ownership);
     if (former) former.isOutdated = true;
     former?.filter.release();
     if (owned) this.byName.set(ns, owned);
@@ -90,7 +90,7 @@ export class Ownerships {
   }
 
   /** Returns the ranges that a request may see. Throws if it was planned with another version of the routing. */
-  forRequest({ ns, routingVersion }: Envelope): Owned | undefined {
+  forRequest({ ns, routingVersion }: Envelope): OwnedRanges | undefined {
     if (routingVersion === undefined) return undefined;
     const owned = this.byName.get(ns);
     if (routingVersion === (owned?.version ?? 0)) return owned;

@@ -8,7 +8,7 @@ import { Documents } from "../data/documents.ts";
 import type { Steps } from "../job.ts";
 import type { DeletionFilter, RangeDeletion } from "../messages.ts";
 import { ShardKey } from "../shard-key.ts";
-import type { Owned } from "./ownership.ts";
+import type { OwnedRanges } from "./ownership.ts";
 import { measureRecords, Range } from "./range-records.ts";
 
 export const RANGE_DELETIONS_NS = "config.rangeDeletions";
@@ -20,7 +20,7 @@ export interface RangeTask extends RangeDeletion {
   readonly pending: boolean;
   /** The task ceased to be pending at this time. */
   readonly readyMs: number;
-  /** Whether `orphanCleanupDelaySecs` does not apply. */
+  /** An immediate task does not wait for `orphanCleanupDelaySecs`. */
   readonly immediate: boolean;
 }
 
@@ -207,7 +207,7 @@ export class RangeTasks {
 export function* countAwaitingDeletion(
   dataset: Dataset,
   collection: Collection,
-  owned: Owned | undefined,
+  owned: OwnedRanges | undefined,
   tasks: RangeTasks,
 ): Steps<number> {
   const group = tasks.groupOf(collection.ns);
@@ -229,7 +229,7 @@ export function* countAwaitingDeletion(
 }
 
 /** Counts in every range that the shard does not own, for a member whose range deletions may not name all orphans. */
-export function* countUnowned(dataset: Dataset, collection: Collection, owned: Owned | undefined): Steps<number> {
+export function* countUnowned(dataset: Dataset, collection: Collection, owned: OwnedRanges | undefined): Steps<number> {
   if (!owned) return 0;
   let total = 0;
   for (const keys of owned.gaps())

@@ -21,7 +21,7 @@ import type { StageOf } from "../../query/pipeline/stage.ts";
 import { periodOf } from "./periods.ts";
 import { type PushedStages, pushSort } from "./pushdown.ts";
 
-/** How a value is put together from the engine's columns, since the engine builds no object. */
+/** A Layout says how a value is put together from the engine's columns, since the engine builds no object. */
 type Layout =
   | { readonly kind: "column" }
   | { readonly kind: "constant"; readonly value: Value }
@@ -29,7 +29,7 @@ type Layout =
   | { readonly kind: "period"; readonly expression: Expression }
   | { readonly kind: "object"; readonly names: readonly string[]; readonly fields: readonly Layout[] };
 
-/** How an accumulator's state is made from the engine's. */
+/** A StateLayout says how an accumulator's state is made from the engine's. */
 type StateLayout =
   /** The engine counts rows, each of which adds `step`. */
   | { readonly kind: "count"; readonly step: number }
@@ -80,7 +80,9 @@ class GroupingBuilder {
 
   constructor(
     private readonly front: PushedStages,
-    /** Whether some accumulator goes by the order of a group's rows. No group may then be made of several. */
+    /**
+     * This is true if some accumulator depends on the order of a group's rows. No group may then be made of several.
+     */
     private readonly keepsOrder: boolean,
   ) {}
 

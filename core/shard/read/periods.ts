@@ -7,7 +7,7 @@ import { argumentOf, type Expression, type OperatorCall, pathOf } from "../../qu
 
 export interface Period {
   readonly operand: Operand;
-  /** Whether no two starts give one result, so that the host has no groups to merge. */
+  /** A period is one-to-one if no two starts give the same result, so that the host has no groups to merge. */
   readonly isOneToOne: boolean;
   /** The key, as an expression of the field `start`. */
   readonly expression: Expression;

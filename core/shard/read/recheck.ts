@@ -30,7 +30,7 @@ function stillMatches(query: Query, { recordKeys, sortKeys, metadata }: EncodedR
 }
 
 interface ReadingAhead extends RowSource {
-  /** Whether there has been a write since it chose some of the rows of its last batch. */
+  /** This is true if there has been a write since the source chose some of the rows of its last batch. */
   readonly mayBeStale: boolean;
   close(): void;
 }

@@ -19,7 +19,7 @@ export const LIMITS = {
 };
 /** A transaction up to this size commits in one slice. */
 export const SMALL_BYTES = 256 * 1024;
-/** About what the claim on a key costs in memory, besides the key. */
+/** The claim on a key costs about this much memory, besides the key. */
 export const CLAIM_BYTES = 128;
 
 const totals = new WeakMap<Engine, { bytes: number }>();

@@ -41,7 +41,7 @@ export interface RelayedEvent extends Versions {
   readonly arrivedAt: bigint;
 }
 
-/** What a shard's snapshots cost. */
+/** A Retention says how much space a shard's snapshots cost. */
 export interface Retention {
   /**
    * Each entry has the size of the replaced pages that a snapshot keeps and no newer one sees. Most keep none, and are

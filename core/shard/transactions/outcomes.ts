@@ -8,7 +8,7 @@ import type { Origin } from "../data/observer.ts";
 import type { TransactionName } from "./messages.ts";
 
 const OUTCOMES_NS = "config.committedTransactions";
-/** Each time so many outcomes have been added, twice as many are looked at for their age. */
+/** Each time that this many outcomes have been added, twice as many are checked for expiry. */
 const SWEEP_EVERY = 128;
 /** An outcome is remembered for as long as a session lasts. */
 const REMEMBER_MS = 30 * 60_000;
@@ -18,7 +18,7 @@ export function originOf({ sessionId, txnNumber }: TransactionName): Origin {
   return { request: { lsid: sessionId, txnNumber } };
 }
 
-/** Each session's last commit, so that a commit that is repeated after a restart or a failover learns the truth. */
+/** Remembers each session's last commit, so that a commit repeated after a restart or a failover learns its outcome. */
 export class Outcomes {
   private added = 0;
   private sweptUpTo = "";

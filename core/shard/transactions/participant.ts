@@ -8,7 +8,7 @@ import type { Dataset } from "../data/dataset.ts";
 import type { Reservations } from "../data/guard.ts";
 import type { Job } from "../job.ts";
 import type { Envelope } from "../messages.ts";
-import type { Owned, Ownerships } from "../ranges/ownership.ts";
+import type { OwnedRanges, Ownerships } from "../ranges/ownership.ts";
 import { Query } from "../read/query.ts";
 import { Branch } from "./branch.ts";
 import { Commits, type RunWrite } from "./commits.ts";
@@ -19,7 +19,7 @@ import { Relay } from "./relay.ts";
 /** The member's data, and what it owned, at one time. */
 interface Snapshot {
   readonly dataset: Dataset;
-  readonly ownerships: ReadonlyMap<string, Owned>;
+  readonly ownerships: ReadonlyMap<string, OwnedRanges>;
   readonly branch: Branch | undefined;
 }
 
@@ -61,7 +61,9 @@ export class Participant implements Reservations {
     main.guard = intents;
   }
 
-  /** The router plans with the routing as of the same snapshot, so the request cannot be stale. */
+  /**
+   * Returns the context of a request on a snapshot. The router plans as of the same snapshot, so it cannot be stale.
+   */
   contextOf({ ns, routingVersion, transaction = 0 }: Envelope, job: Job): Context {
     const { dataset, ownerships } = this.snapshots.get(transaction) ?? this.missing();
     return { member: this.member, dataset, job, owned: routingVersion === undefined ? undefined : ownerships.get(ns) };

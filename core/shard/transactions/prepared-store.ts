@@ -39,7 +39,7 @@ export class PreparedStore {
     this.documents.put(stored(0), originOf(name));
   }
 
-  /** After this the transaction is no longer prepared. */
+  /** Removes part 0, after which the transaction is no longer prepared. */
   removeHead({ id, name }: CommitRequest): void {
     this.documents.delete(idOf(id, 0), originOf(name));
   }

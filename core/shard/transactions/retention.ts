@@ -18,13 +18,16 @@ export function isMeasuringDue(added: number, total: number): boolean {
   return added * 32 >= total;
 }
 
-/** `finished`: its read or its session has ended. `readOnce`: its session may still be open. `revisited`: it is in use. */
+/**
+ * A snapshot is `finished` once its read or its session has ended, `readOnce` while its session may still be open, and
+ * `revisited` if it is in use.
+ */
 export type Usage = "finished" | "readOnce" | "revisited";
 
 export interface Retained {
   readonly standing: Usage;
   readonly idleMs: number;
-  /** The size of the replaced pages that it keeps and that no newer snapshot sees. */
+  /** This is the size of the replaced pages that the snapshot keeps and that no newer one sees. */
   readonly bytes: number;
 }
 

@@ -15,7 +15,7 @@ import type { TransactionName } from "./messages.ts";
 /** The transaction that a primary stages. A secondary repeats oplog entries, and has no plan and no observers. */
 export interface StagePlan {
   readonly name: TransactionName;
-  /** How many oplog entries its changes make. */
+  /** The transaction's changes make this many oplog entries. */
   readonly writes: number;
   readonly namespaces: ReadonlySet<string>;
 }

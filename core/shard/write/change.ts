@@ -21,16 +21,13 @@ import { endOfHolder, Held } from "../data/guard.ts";
 import { deleteSome, replaceRecord } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { ChangeResult, DeleteRequest, UpdateRequest } from "../messages.ts";
-import type { Owned } from "../ranges/ownership.ts";
+import type { OwnedRanges } from "../ranges/ownership.ts";
 import { openRows } from "../read/find.ts";
 import { Query } from "../read/query.ts";
-import { requireOwned } from "./fence.ts";
-import type { PartialDocument } from "./field-editor.ts";
-import { writeEdited } from "./field-editor.ts";
+import { type PartialDocument, writeEdited } from "./field-editor.ts";
 import { insertSlice } from "./insert.ts";
-import type { UpdateLayout } from "./update-layout.ts";
-import { mayChange, mayChangeKeys, updateLayoutOf } from "./update-layout.ts";
-import { findNewDuplicate, passes, reportInvalid, validatorOf } from "./validation.ts";
+import { mayChange, mayChangeKeys, type UpdateLayout, updateLayoutOf } from "./update-layout.ts";
+import { findNewDuplicate, passes, reportInvalid, requireOwned, validatorOf } from "./validation.ts";
 
 const SLICE_DOCUMENTS = 256;
 /** An update may repeat one value any number of times, so its encoding gives up soon after the limit. */
@@ -369,7 +366,7 @@ class Updater implements UpdateTime {
     if (refusal) throw refusal;
   }
 
-  private checkShardKey(owned: Owned, before: Doc, after: Doc): void {
+  private checkShardKey(owned: OwnedRanges, before: Doc, after: Doc): void {
     const key = shardKeyOf(owned, after);
     if (key === owned.key.keyOf(before)) return;
     if (this.request.multi)
@@ -385,7 +382,7 @@ class Updater implements UpdateTime {
   }
 }
 
-function shardKeyOf(owned: Owned, document: Doc): string {
+function shardKeyOf(owned: OwnedRanges, document: Doc): string {
   try {
     return owned.key.keyOf(document);
   } catch (error) {

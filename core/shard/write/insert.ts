@@ -17,8 +17,7 @@ import type { Origin } from "../data/observer.ts";
 import { deleteSome, type Insertion, insertSome, LIMITED_KEYS, withHostKeys } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { InsertRequest, InsertResult, WriteError } from "../messages.ts";
-import { unownedError } from "./fence.ts";
-import { findNewDuplicate, passes, reportInvalid, validatorOf } from "./validation.ts";
+import { findNewDuplicate, passes, reportInvalid, unownedError, validatorOf } from "./validation.ts";
 
 const SLICE_DOCUMENTS = 2048;
 const SLICE_BYTES = 1 << 20;

@@ -1,6 +1,8 @@
-// What a document must pass to be written: the collection's validator, and the indexes that are to become unique.
+// What a document must pass to be written: the collection's validator, the indexes that are to become unique and, at a
+// member's own port, the ranges that its shard owns.
 import { readIndexEntry } from "../../../bindings/engine/record-key.ts";
-import { DatabaseError, hasCode } from "../../base/errors.ts";
+import { DatabaseError, hasCode, toDatabaseError } from "../../base/errors.ts";
+import { formatValue } from "../../base/format.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import { compileFilter, type Filter } from "../../query/filter/filter.ts";
 import { parseFilter } from "../../query/filter/parse.ts";
@@ -9,6 +11,7 @@ import { explainMismatch } from "../../query/validation/mismatch.ts";
 import type { Context } from "../context.ts";
 import type { Collection } from "../data/collection.ts";
 import { duplicateKeyError } from "../data/index-keys.ts";
+import type { OwnedRanges } from "../ranges/ownership.ts";
 
 const compiled = new WeakMap<Doc, Filter>();
 
@@ -59,4 +62,24 @@ export function findNewDuplicate(
     }
   }
   return undefined;
+}
+
+/**
+ * Returns the refusal of a write at a member's own port, or undefined if the shard owns the document's key. Nobody could
+ * read what the write put elsewhere, and what it changed there would be an orphan, or a copy that a migration is making.
+ */
+export function unownedError(fence: OwnedRanges, ns: string, document: Doc): DatabaseError | undefined {
+  try {
+    const bound = fence.key.boundOf(document);
+    if (fence.has(fence.key.keyOfBound(bound))) return undefined;
+    const message = `This shard does not own the key ${formatValue(bound)} of ${ns}. Write to it at the cluster's port.`;
+    return new DatabaseError("IllegalOperation", message);
+  } catch (error) {
+    return toDatabaseError(error);
+  }
+}
+
+export function requireOwned(fence: OwnedRanges, ns: string, document: Doc): void {
+  const refusal = unownedError(fence, ns, document);
+  if (refusal) throw refusal;
 }

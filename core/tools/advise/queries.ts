@@ -21,7 +21,7 @@ export interface SampleQuery extends Targeted {
   readonly rangePaths: ReadonlySet<string>;
 }
 
-/** For each command, the argument that says which documents it is about. */
+/** For each command, this names the argument that selects its documents. */
 const SELECTING_ARGUMENTS = new Map([
   ["find", "filter"],
   ["count", "query"],

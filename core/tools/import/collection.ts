@@ -41,7 +41,7 @@ export interface ImportOptions extends ReaderOptions, StoreOptions {
 export interface ImportResult {
   readonly namespace: string;
   stored: number;
-  /** Those of the stored documents that took the place of an earlier one. */
+  /** This counts the stored documents that took the place of an earlier one. */
   matched: number;
   refused: number;
   indexes: number;

@@ -9,7 +9,7 @@ import type { FileContents, InputFormat, ReaderOptions } from "./reader.ts";
 
 export interface DocumentFile extends FileContents {
   readonly format: InputFormat;
-  /** What was decided about the file that its owner may want to know. */
+  /** The notes tell the user what was decided about the file. */
   readonly notes: readonly string[];
   /** Returns how far `rows` has come, from 0 to 1. */
   fraction(): number;

@@ -41,7 +41,7 @@ export interface ReaderOptions {
 export interface BadRow {
   readonly line: number;
   readonly message: string;
-  /** Whether the data is whole without it, as for a total or a repeated `_id`. */
+  /** A row is redundant if the data is whole without it, as with a total or a repeated `_id`. */
   readonly isRedundant?: boolean;
 }
 

@@ -1,7 +1,7 @@
 // The driver's options for encoding and decoding BSON, and how a call inherits them.
 import type { Document } from "bson";
 
-/** How values become BSON and come back. The names and defaults are the official driver's. */
+/** These options say how values are encoded and decoded. The names and defaults are the official driver's. */
 export interface BSONSerializeOptions {
   /** Leave out fields that are `undefined`, instead of storing null. */
   ignoreUndefined?: boolean;

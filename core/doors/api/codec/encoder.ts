@@ -28,7 +28,7 @@ class Encoder {
   private bytes = Buffer.alloc(0);
   private view = new DataView(this.bytes.buffer, 0, 0);
   private capacity = 0;
-  /** Where the batch being written starts. */
+  /** The batch that is being written starts here. */
   private start = 0;
   private options = DEFAULT_BSON_OPTIONS;
   isBusy = false;

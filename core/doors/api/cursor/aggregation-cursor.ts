@@ -4,7 +4,13 @@ import type { MaybePromise } from "../../../base/pace.ts";
 import type { Reply } from "../../../base/request.ts";
 import type { Doc } from "../../../base/values.ts";
 import { FILTER, PIPELINE } from "../../../query/prepared/parameters.ts";
-import { type AggregateOptions, type CountOptions, command, copyOptions, type ExplainLike } from "../call-options.ts";
+import {
+  type AggregateOptions,
+  type CountOptions,
+  commandBody,
+  copyOptions,
+  type ExplainLike,
+} from "../call-options.ts";
 import { toDoc } from "../codec/to-value.ts";
 import { invalidArgument } from "../errors.ts";
 import type { Method, MethodCall } from "../prepared-calls.ts";
@@ -49,7 +55,7 @@ function aggregateCommand(
   cursor: Doc,
 ): Doc {
   const pipeline = stages.map((stage) => toDoc(stage, bson));
-  const body = command("aggregate", target).set("pipeline", pipeline);
+  const body = commandBody("aggregate", target).set("pipeline", pipeline);
   return copyOptions(body, options, AGGREGATE_OPTIONS, bson).set("cursor", cursor);
 }
 

@@ -60,7 +60,7 @@ export type ChangeStreamRenameDocument = CollectionEvent<"rename"> & { to: Chang
 export type ChangeStreamDropDatabaseDocument = Event<"dropDatabase"> & { ns: { db: string } };
 export type ChangeStreamInvalidateDocument = Event<"invalidate">;
 
-/** These come only with `showExpandedEvents`. */
+/** These events come only with `showExpandedEvents`. */
 type ExpandedEvent = CollectionEvent<
   | "create"
   | "createIndexes"

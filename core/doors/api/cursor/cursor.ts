@@ -9,7 +9,7 @@ import { type MaybePromise, mustYield, nextTurn, release } from "../../../base/p
 import type { CursorReply, Reply } from "../../../base/request.ts";
 import { doc } from "../../../base/values.ts";
 import { collectionOf } from "../../../cluster/config/namespace.ts";
-import { type CursorOptions, command } from "../call-options.ts";
+import { type CursorOptions, commandBody } from "../call-options.ts";
 import { DEFAULT_BSON_OPTIONS } from "../codec/bson-options.ts";
 import { decodeObject } from "../codec/decoder.ts";
 import {
@@ -334,7 +334,7 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
 
   private getMore(scope: Scope, { id, ns }: CursorPosition): MaybePromise<Reply> {
     const { batchSize, maxAwaitTimeMS, awaitData } = this.options;
-    const body = command("getMore", id).set("collection", collectionOf(ns));
+    const body = commandBody("getMore", id).set("collection", collectionOf(ns));
     if (batchSize) body.set("batchSize", Math.abs(batchSize));
     if (awaitData && maxAwaitTimeMS !== undefined) body.set("maxTimeMS", maxAwaitTimeMS);
     return scope.executor.run(databaseOf(ns), body, "cursor", scope);

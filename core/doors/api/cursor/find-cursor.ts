@@ -5,7 +5,14 @@ import type { MaybePromise } from "../../../base/pace.ts";
 import type { Reply } from "../../../base/request.ts";
 import type { Doc } from "../../../base/values.ts";
 import { FILTER } from "../../../query/prepared/parameters.ts";
-import { command, copyOptions, type ExplainLike, type FindOptions, projectionDoc, sortDoc } from "../call-options.ts";
+import {
+  commandBody,
+  copyOptions,
+  type ExplainLike,
+  type FindOptions,
+  projectionDoc,
+  sortDoc,
+} from "../call-options.ts";
 import type { BSONSerializeOptions } from "../codec/bson-options.ts";
 import { toDoc } from "../codec/to-value.ts";
 import { invalidArgument, MongoTailableCursorError } from "../errors.ts";
@@ -46,7 +53,7 @@ export const FIND_ONE: Method<FindOptions> = {
 };
 
 function findCommand({ target, selection, options, bson }: MethodCall<FindOptions>): Doc {
-  const body = command("find", target).set("filter", filterDoc(selection, bson));
+  const body = commandBody("find", target).set("filter", filterDoc(selection, bson));
   if (!options) return body;
   const { sort, projection, limit, batchSize } = options;
   if (sort) body.set("sort", sortDoc(sort));
@@ -100,7 +107,7 @@ export class FindCursor<T = Document> extends AbstractCursor<T, FindOptions> {
   async count(options?: FindOptions): Promise<number> {
     const all = { ...this.options, ...options };
     const scope = this.parent.with(all);
-    const body = command("count", this.collection).set("query", filterDoc(this.query, scope.bson));
+    const body = commandBody("count", this.collection).set("query", filterDoc(this.query, scope.bson));
     copyOptions(body, all, ["skip", "limit", "hint", "collation"], scope.bson);
     return countIn((await scope.run(body, "read")).body, "n");
   }

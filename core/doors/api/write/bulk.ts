@@ -47,7 +47,7 @@ interface Run {
   readonly name: WriteName;
   /** Statements, or for an insert the caller's documents. */
   readonly items: readonly Document[];
-  /** Each item's index among the caller's operations; undefined when they are the same. */
+  /** This has each item's index among the caller's operations. It is undefined if that is the item's own position. */
   readonly indexes?: number[];
   isRetryable: boolean;
 }

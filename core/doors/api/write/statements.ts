@@ -4,7 +4,7 @@ import { type Doc, firstName } from "../../../base/values.ts";
 import { FILTER } from "../../../query/prepared/parameters.ts";
 import {
   type BulkWriteOptions,
-  command,
+  commandBody,
   copyOptions,
   type DeleteOptions,
   type FindOneAndUpdateOptions,
@@ -47,7 +47,7 @@ export function writeCommand(
   name: WriteName,
   { target, options, bson }: Pick<MethodCall<BulkWriteOptions>, "target" | "options" | "bson">,
 ): Doc {
-  const body = command(name, target);
+  const body = commandBody(name, target);
   if (options?.ordered === false) body.set("ordered", false);
   if (name === "delete") return copyOptions(body, options, ["let"], bson);
   return copyOptions(body, options, name === "insert" ? INSERT_OPTIONS : COMMAND_OPTIONS, bson);
@@ -133,7 +133,7 @@ function deleteMethod(name: string, multi: boolean): Method<DeleteOptions> {
 function findAndModifyMethod(name: string, readChange?: ChangeReader): Method<FindOneAndUpdateOptions> {
   function commandOf({ target, selection, update, options, bson }: MethodCall<FindOneAndUpdateOptions>): Doc {
     const change = readChange?.(update as Document, bson);
-    const body = command("findAndModify", target).set("query", selector(selection, bson));
+    const body = commandBody("findAndModify", target).set("query", selector(selection, bson));
     if (change) body.set("update", change);
     else body.set("remove", true);
     if (options?.sort) body.set("sort", sortDoc(options.sort));
