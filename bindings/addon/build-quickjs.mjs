@@ -1,7 +1,7 @@
 // Rewrites QuickJS's WebAssembly so that a script can be suspended anywhere, also inside a built-in such as `indexOf`.
 //
 // Every loop, and every large copy, uses up fuel. When none is left the module calls `host.refuel`, and Binaryen's
-// Asyncify pass lets the host unwind the stack from there and rewind it later (core/query/javascript/machine.ts).
+// Asyncify pass lets the host unwind the stack from there and rewind it later (core/query/javascript/sandbox.ts).
 import { createHash } from "node:crypto";
 import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";

@@ -1,4 +1,4 @@
-// All time in the database comes from a Clock, so that a test can replace it.
+// Clocks, delays and latches. All time in the database comes from a Clock, so that a test can replace it.
 import { performance } from "node:perf_hooks";
 import { clearTimeout, setTimeout } from "node:timers";
 
@@ -20,7 +20,7 @@ export interface Clock {
 const startTimer = setTimeout;
 const stopTimer = clearTimeout;
 const wallClock = Date.now;
-export const MAX_DELAY_MS = 2 ** 31 - 1;
+const MAX_DELAY_MS = 2 ** 31 - 1;
 
 /** Returns real elapsed milliseconds, for slicing work and measuring it. */
 export const elapsedMs: () => number = performance.now.bind(performance);
@@ -52,4 +52,39 @@ export function startDelay(clock: Clock, delayMs: number, awaited = true): Delay
   });
   const timer = clock.after(delayMs, () => end(false), awaited);
   return { ended, wake: () => end(true), cancel: () => timer.cancel() };
+}
+
+/**
+ * Something that ends once, and that others may wait for. It costs no promise until one does. A waiter keeps the
+ * process alive, because what ends the wait may be a background timer.
+ */
+export class Latch {
+  private isOpen = false;
+  private waiting: Promise<void> | undefined;
+  failure: Error | undefined;
+  private wake: (() => void) | undefined;
+  private keepAlive: Timer | undefined;
+
+  constructor(private readonly clock: Clock) {}
+
+  wait(): Promise<void> {
+    if (this.isOpen) return this.failure ? Promise.reject(this.failure) : Promise.resolve();
+    this.waiting ??= new Promise((resolve, reject) => {
+      this.wake = (): void => (this.failure ? reject(this.failure) : resolve());
+      this.keepAlive = this.clock.after(MAX_DELAY_MS, () => undefined, true);
+    });
+    return this.waiting;
+  }
+
+  /** Ends the wait with an error, which present and later waiters get. */
+  fail(error: Error): void {
+    if (!this.isOpen) this.failure = error;
+    this.open();
+  }
+
+  open(): void {
+    this.isOpen = true;
+    this.keepAlive?.cancel();
+    this.wake?.();
+  }
 }

@@ -5,7 +5,7 @@ import type { MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, isDoc, JavaScript, type Value } from "../base/values.ts";
 import { aggregateSource } from "../cluster/router/aggregation.ts";
-import { MIN_HEAP_MB } from "../query/javascript/machine.ts";
+import { MIN_HEAP_MB } from "../query/javascript/sandbox.ts";
 import { ScriptSession, ScriptsNotLoaded } from "../query/javascript/session.ts";
 import { stageDependencies } from "../query/pipeline/analysis.ts";
 import { drain } from "../query/pipeline/source.ts";

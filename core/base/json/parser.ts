@@ -3,7 +3,7 @@
 import { decode, decodeValue, FieldCursor, nameEnd, readText } from "../decode.ts";
 import type { BsonWriter } from "../encode.ts";
 import { BsonType, type Doc, MAX_BSON_DEPTH, typeOf, type Value } from "../values.ts";
-import { Byte, END, JsonError, JsonScanner } from "./scanner.ts";
+import { Byte, END_OF_TEXT, JsonError, JsonScanner } from "./scanner.ts";
 
 /** Up to this many names of an object are compared by hash; a wider one is checked once it is whole. */
 const HASHED_NAMES = 64;
@@ -39,7 +39,7 @@ export class JsonParser extends JsonScanner {
     this.at = 0;
     this.fault = undefined;
     const type = this.value(0);
-    if (this.peek() !== END) this.unexpected("nothing more");
+    if (this.peek() !== END_OF_TEXT) this.unexpected("nothing more");
     if (this.fault) throw new JsonError(this.fault);
     return decodeValue(this.writer.bytes, type, 0);
   }

@@ -35,7 +35,7 @@ export const Byte = {
 export class JsonError extends Error {}
 
 /** `peek` returns this when the bytes have run out. */
-export const END = -1;
+export const END_OF_TEXT = -1;
 /** The scanner throws this when the bytes end inside a value. */
 export const CUT_SHORT = new JsonError("the text ends in the middle of a document");
 
@@ -64,14 +64,14 @@ export class JsonScanner {
       const byte = bytes[this.at];
       if (byte > Byte.space) {
         if (byte !== Byte.slash || this.isStrict) return byte;
-        if (!this.passComment()) return this.at + 1 < bytes.length && !this.isComment() ? byte : END;
+        if (!this.passComment()) return this.at + 1 < bytes.length && !this.isComment() ? byte : END_OF_TEXT;
       } else if (byte === Byte.newline) {
         this.line++;
       } else if (this.isStrict && byte !== Byte.space && byte !== Byte.tab && byte !== Byte.return) {
         return byte;
       }
     }
-    return END;
+    return END_OF_TEXT;
   }
 
   private isComment(): boolean {
@@ -94,7 +94,7 @@ export class JsonScanner {
   }
 
   unexpected(wanted: string): never {
-    if (this.peek() === END) throw CUT_SHORT;
+    if (this.peek() === END_OF_TEXT) throw CUT_SHORT;
     const found = this.bytes.toString("utf8", this.at, this.at + 20).split(/[\r\n]/)[0];
     throw new JsonError(`expected ${wanted} but found ${JSON.stringify(found)}`);
   }

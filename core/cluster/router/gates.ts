@@ -5,9 +5,8 @@
 // commit may keep the gate closed for as long as it takes. If anything before it is slow, the gate opens again, the
 // change waits beside the other writers, and then it starts over.
 import { resumptions } from "../../base/call-queue.ts";
-import type { Clock } from "../../base/clock.ts";
+import type { Clock, Latch } from "../../base/clock.ts";
 import { DatabaseError } from "../../base/errors.ts";
-import type { Latch } from "../../base/latch.ts";
 import { type MaybePromise, nextTurn } from "../../base/pace.ts";
 import type { Shard } from "../../replication/shard.ts";
 import { isWithin } from "../config/namespace.ts";

@@ -1,6 +1,6 @@
 import { type Batch, joinDocuments, splitBatch } from "../../base/batch.ts";
+import type { Latch } from "../../base/clock.ts";
 import { decode } from "../../base/decode.ts";
-import type { Latch } from "../../base/latch.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
 import type { ExecutedStatement, Shard } from "../../replication/shard.ts";

@@ -1,6 +1,7 @@
 // One transaction as the router knows it: its snapshot, what it holds against catalog changes, and how it ends.
+
+import { Latch } from "../../base/clock.ts";
 import { assert, DatabaseError, fail, hasCategory } from "../../base/errors.ts";
-import { Latch } from "../../base/latch.ts";
 import { andThen, attempt, type MaybePromise } from "../../base/pace.ts";
 import { type Shard, sendToAll } from "../../replication/shard.ts";
 import type { CommitRequest } from "../../shard/transactions/messages.ts";

@@ -1,5 +1,5 @@
 // Source text that runs inside the sandbox: BSON's types and the helpers that MongoDB gives to scripts.
-// `host(name, ...values)` calls one of host-functions.ts.
+// `host(name, ...values)` calls `callHostFunction` in session.ts.
 
 export const GUEST_TYPES = String.raw`
 function type(name, read, methods) {

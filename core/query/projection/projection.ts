@@ -1,13 +1,14 @@
 // Compiles a projection's tree.
+
 import { assert, fail } from "../../base/errors.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import { dependenciesOf, topLevelFields } from "../expression/analysis.ts";
+import { topLevelFields } from "../expression/analysis.ts";
 import { compileExpression } from "../expression/compile.ts";
 import type { Condition } from "../filter/condition.ts";
 import { compileFilter, type Filter } from "../filter/filter.ts";
-import { addFieldNames, firstPart, splitPath } from "../paths.ts";
-import { isPlainProjection, type ProjectionTree } from "./parse.ts";
+import { addFieldNames, splitPath } from "../paths.ts";
+import { isPlainProjection, type ProjectionTree, projectionDependencies } from "./parse.ts";
 import { amend, type Compute, FieldTree, include } from "./tree.ts";
 
 export interface Projection {
@@ -37,6 +38,8 @@ export function compileProjection(projection: ProjectionTree, context: QueryCont
       finishes.unshift(compilePositional(parts, filter));
     }
   }
+  const read = includes ? topLevelFields(projectionDependencies(projection).paths) : undefined;
+  const isPositional = projection.fields.some(({ kind }) => kind === "positional");
   const project = includes ? include : amend;
   return {
     apply(document) {
@@ -44,21 +47,11 @@ export function compileProjection(projection: ProjectionTree, context: QueryCont
       for (let i = 0; i < finishes.length; i++) result = finishes[i](result, document);
       return result;
     },
-    fields: includes ? includedFields(projection, filter) : undefined,
+    fields: isPositional ? addFieldNames(read, filter?.fields) : read,
     plain: isPlainProjection(projection)
       ? { include: includes, paths: projection.fields.map(({ path }) => path) }
       : undefined,
   };
-}
-
-function includedFields({ fields }: ProjectionTree, filter: Filter | undefined): Set<string> | undefined {
-  let names: Set<string> | undefined = new Set();
-  for (const field of fields) {
-    if (field.kind !== "compute" || field.path.includes(".")) names?.add(firstPart(field.path));
-    if (field.kind === "compute") names = addFieldNames(names, topLevelFields(dependenciesOf(field.expression).paths));
-    if (field.kind === "positional") names = addFieldNames(names, filter?.fields);
-  }
-  return names;
 }
 
 function compileSlice(parts: readonly string[], skip: number, limit: number): Finish {

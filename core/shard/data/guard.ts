@@ -2,8 +2,8 @@
 // has reserved a document.
 import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import type { Batch } from "../../base/batch.ts";
+import type { Latch } from "../../base/clock.ts";
 import { DatabaseError } from "../../base/errors.ts";
-import type { Latch } from "../../base/latch.ts";
 import type { Collection } from "./collection.ts";
 import type { ReplacedDocument } from "./observer.ts";
 

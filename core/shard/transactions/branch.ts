@@ -1,9 +1,9 @@
 // A transaction on one member. It writes to a private branch, claims each key before it does, and lists its changes.
 import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import { type Batch, splitBatch } from "../../base/batch.ts";
+import type { Latch } from "../../base/clock.ts";
 import type { ClusterTime } from "../../base/cluster-time.ts";
 import { fail } from "../../base/errors.ts";
-import type { Latch } from "../../base/latch.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Guard } from "../data/guard.ts";

@@ -4,8 +4,8 @@
 // member's other writers wait at a barrier.
 import { StorageError } from "../../../bindings/engine/storage-error.ts";
 import { splitBatch } from "../../base/batch.ts";
+import { Latch } from "../../base/clock.ts";
 import { assert, type DatabaseError, toDatabaseError } from "../../base/errors.ts";
-import { Latch } from "../../base/latch.ts";
 import { andThen, finishing, type MaybePromise, release } from "../../base/pace.ts";
 import type { MemberState } from "../context.ts";
 import type { Collection } from "../data/collection.ts";

@@ -1,7 +1,7 @@
 // What a member's transactions hold, and what has changed since they began. It guards the member's main dataset.
 import { keyAcrossTrees, type RecordKey } from "../../../bindings/engine/record-key.ts";
 import { type Batch, cutBatch, splitBatch } from "../../base/batch.ts";
-import type { Latch } from "../../base/latch.ts";
+import type { Latch } from "../../base/clock.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import { type Guard, Held } from "../data/guard.ts";

@@ -1,6 +1,7 @@
 // A member's part in transactions and snapshot reads: the snapshots that it keeps for them. commits.ts ends transactions.
+
+import { Latch } from "../../base/clock.ts";
 import { assert, DatabaseError, fail } from "../../base/errors.ts";
-import { Latch } from "../../base/latch.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import type { Context, MemberState } from "../context.ts";
 import type { Collection } from "../data/collection.ts";

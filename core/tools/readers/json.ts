@@ -5,7 +5,7 @@ import { decode } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { LenientDialect } from "../../base/json/lenient.ts";
 import { JsonParser } from "../../base/json/parser.ts";
-import { Byte, CUT_SHORT, END, JsonError } from "../../base/json/scanner.ts";
+import { Byte, CUT_SHORT, END_OF_TEXT, JsonError } from "../../base/json/scanner.ts";
 import { BsonType, type Doc, isDoc, MAX_DOCUMENT_BYTES, type Value } from "../../base/values.ts";
 import { parseNumber } from "../../query/expression/number-conversion.ts";
 import { readDate } from "./dates.ts";
@@ -73,7 +73,7 @@ class JsonReader {
   private step(isLast: boolean): boolean {
     const { parser } = this;
     const byte = parser.peek();
-    if (byte === END) return false;
+    if (byte === END_OF_TEXT) return false;
     if (byte === Byte.backtick) return this.passFence();
     if (this.recordsPath && !this.isInArray) return this.stepInWrapper(byte, this.recordsPath, isLast);
     if (byte === (this.isInArray ? Byte.closeArray : Byte.openArray)) this.isInArray = !this.isInArray;
@@ -110,7 +110,7 @@ class JsonReader {
       }
       parser.value(0);
       // A number at the end of the bytes may go on in the next chunk.
-      if (parser.peek() === END) throw CUT_SHORT;
+      if (parser.peek() === END_OF_TEXT) throw CUT_SHORT;
       return true;
     } catch (error) {
       if (!(error instanceof JsonError)) throw error;
