@@ -8,7 +8,7 @@ import { type Doc, doc, double, firstName, integer } from "../base/values.ts";
 import { checkNamespace } from "../cluster/config/namespace.ts";
 import { remove, update } from "../cluster/router/changes.ts";
 import { checkWritable } from "../cluster/router/router.ts";
-import type { WriteError } from "../shard/messages.ts";
+import type { IndexedError } from "../shard/messages.ts";
 import {
   ArgumentParser,
   arrayOf,
@@ -113,22 +113,22 @@ class BulkWrite {
 
   async run(): Promise<Reply> {
     const steps = parseSteps(this.args);
-    const run = (at: number, errors: WriteError[]): MaybePromise<void> => this.runStep(steps[at], errors);
-    const describe = (error: unknown, at: number): WriteError => {
+    const run = (at: number, errors: IndexedError[]): MaybePromise<void> => this.runStep(steps[at], errors);
+    const describe = (error: unknown, at: number): IndexedError => {
       if (steps[at].kind === "insert") throw error;
       return statementError(error, steps[at].index);
     };
     return this.reply(await runStatements(steps.length, this.ordered, run, describe));
   }
 
-  private runStep(step: Step, errors: WriteError[]): MaybePromise<void> {
+  private runStep(step: Step, errors: IndexedError[]): MaybePromise<void> {
     if (step.kind === "insert") return this.insert(step.index, step.ns, step.documents, errors);
     return step.kind === "update"
       ? this.update(step.index, step.ns, step.fields)
       : this.delete(step.index, step.ns, step.fields);
   }
 
-  private async insert(first: number, ns: string, documents: Doc[], allErrors: WriteError[]): Promise<void> {
+  private async insert(first: number, ns: string, documents: Doc[], allErrors: IndexedError[]): Promise<void> {
     const options = {
       ordered: this.ordered,
       bypassValidation: this.args.bypassDocumentValidation,
@@ -165,7 +165,7 @@ class BulkWrite {
     if (!this.args.errorsOnly) this.outcomes[idx] = doc({ ok: double(1), idx, ...fields });
   }
 
-  private async reply(errors: WriteError[]): Promise<Reply> {
+  private async reply(errors: IndexedError[]): Promise<Reply> {
     for (const [at, fields] of describeErrors(errors).entries()) {
       const idx = errors[at].index;
       this.outcomes[idx] = new Map([...doc({ ok: double(0), idx }), ...fields, ["n", 0]]);

@@ -19,7 +19,7 @@ import { compileFilter } from "../query/filter/filter.ts";
 import { parseFilter } from "../query/filter/parse.ts";
 import { parseIndexSpec } from "../query/indexes/spec.ts";
 import { isProfile } from "../shard/data/catalog.ts";
-import type { CollectionInfo } from "../shard/messages.ts";
+import type { CollectionDescription } from "../shard/messages.ts";
 import { visibleTo } from "./access/guard.ts";
 import {
   ArgumentParser,
@@ -125,7 +125,7 @@ async function create(call: Call, args: CreateArguments): Promise<Reply> {
   return reply();
 }
 
-function describeCollection({ ns, options, uuid, indexes }: CollectionInfo): Doc {
+function describeCollection({ ns, options, uuid, indexes }: CollectionDescription): Doc {
   const idIndex = indexes.find((spec) => spec.get("name") === "_id_");
   return doc({
     name: collectionOf(ns),

@@ -7,16 +7,23 @@ import { andThen, attempt, type MaybePromise, mustYield, nextTurn } from "../bas
 import { type Reply, reportedInfo, reportedMessage } from "../base/request.ts";
 import { type Doc, doc, integer, isDoc, Parameter, type Value } from "../base/values.ts";
 import { remove, update } from "../cluster/router/changes.ts";
-import type { Explained } from "../cluster/router/explain.ts";
-import { explainQuery } from "../cluster/router/explain.ts";
+import { type Explained, explainQuery } from "../cluster/router/explain.ts";
 import { type InsertOptions, insert } from "../cluster/router/inserts.ts";
 import { FILTER, fieldRules, itemRule, REFUSED, UPDATE } from "../query/prepared/parameters.ts";
-import type { DeleteStatement, DeleteText, UpdateStatement, UpdateText } from "../query/query.ts";
-import { bindDelete, bindUpdate, parseDeleteStatement, parseUpdateStatement } from "../query/query.ts";
-import type { ChangeResult, InsertResult, Verbosity, WriteError } from "../shard/messages.ts";
-import type { ArgumentTypes } from "./arguments.ts";
+import {
+  bindDelete,
+  bindUpdate,
+  type DeleteStatement,
+  type DeleteText,
+  parseDeleteStatement,
+  parseUpdateStatement,
+  type UpdateStatement,
+  type UpdateText,
+} from "../query/query.ts";
+import type { ChangeResult, IndexedError, InsertResult, Verbosity } from "../shard/messages.ts";
 import {
   type Argument,
+  type ArgumentTypes,
   arrayOf,
   boolean,
   flag,
@@ -88,14 +95,14 @@ export function checkBatchSize(size: number): void {
 }
 
 /** Returns the error as a statement's own, or throws it again if it ends the whole command. */
-export function statementError(error: unknown, index: number): WriteError {
+export function statementError(error: unknown, index: number): IndexedError {
   const endsCommand = hasCode(error, "Interrupted", "MaxTimeMSExpired", "InvalidNamespace");
   if (endsCommand || hasCategory(error, "transactionConflict") || hasCategory(error, "failover")) throw error;
   return { index, error: toDatabaseError(error) };
 }
 
 /** The fields that say what went wrong, for each error. */
-export function describeErrors(errors: readonly WriteError[]): Doc[] {
+export function describeErrors(errors: readonly IndexedError[]): Doc[] {
   let textBytes = 0;
   return errors.map(({ error }) => {
     const { code } = error;
@@ -106,7 +113,7 @@ export function describeErrors(errors: readonly WriteError[]): Doc[] {
   });
 }
 
-function writeReply(n: number, errors: readonly WriteError[]): Reply {
+function writeReply(n: number, errors: readonly IndexedError[]): Reply {
   const body: Doc = new Map<string, Value>().set("n", integer(n));
   if (errors.length === 0) return { body };
   const described = describeErrors(errors).map((fields, at): Doc => new Map([["index", errors[at].index], ...fields]));
@@ -135,10 +142,10 @@ export function insertDocuments(
 export function runStatements(
   size: number,
   ordered: boolean,
-  run: (index: number, errors: WriteError[]) => MaybePromise<void>,
-  describe: (error: unknown, index: number) => WriteError = statementError,
-): MaybePromise<WriteError[]> {
-  const errors: WriteError[] = [];
+  run: (index: number, errors: IndexedError[]) => MaybePromise<void>,
+  describe: (error: unknown, index: number) => IndexedError = statementError,
+): MaybePromise<IndexedError[]> {
+  const errors: IndexedError[] = [];
   function runFrom(first: number): MaybePromise<number> {
     for (let index = first; index < size && !(ordered && errors.length > 0); index++) {
       if (index > first && mustYield()) return nextTurn().then(() => index);

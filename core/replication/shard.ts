@@ -173,7 +173,7 @@ export const TRAITS = {
   endTransaction: { writes: false, servedBy: "primary" },
   forgetTransaction: { writes: false, servedBy: "set" },
   listPreparedTransactions: { writes: false, servedBy: "primary" },
-  strandTransaction: { writes: false, servedBy: "primary" },
+  suspendTransaction: { writes: false, servedBy: "primary" },
   hasCommitted: { writes: false, servedBy: "primary" },
   startOplog: { writes: false, servedBy: "primary" },
   readEvents: { writes: false, servedBy: "set" },

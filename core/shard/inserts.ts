@@ -6,7 +6,7 @@ import { encode } from "../base/encode.ts";
 import { fail, toDatabaseError } from "../base/errors.ts";
 import { BsonType, MAX_DOCUMENT_BYTES, MAX_STORED_DEPTH, ObjectId } from "../base/values.ts";
 import { checkId } from "../query/update/storage.ts";
-import type { WriteError } from "./messages.ts";
+import type { IndexedError } from "./messages.ts";
 
 /** Each level of nesting takes at least seven bytes, so no smaller document can be too deep. */
 const SURELY_SHALLOW_BYTES = MAX_STORED_DEPTH * 7;
@@ -15,9 +15,9 @@ const TYPES_TO_CHECK = new Set<number>([BsonType.object, BsonType.array, BsonTyp
 const heldId = new Uint8Array(64);
 
 /** Puts `_id` first, making one if need be. A refused document stays in its place, for the caller to leave out. */
-export function prepareInserts(documents: Batch): { documents: Batch; errors: WriteError[] } {
+export function prepareInserts(documents: Batch): { documents: Batch; errors: IndexedError[] } {
   if (putInOrder(documents.bytes)) return { documents, errors: [] };
-  const errors: WriteError[] = [];
+  const errors: IndexedError[] = [];
   const prepared = splitBatch(documents).map((document, index) => {
     try {
       return prepare(document);
@@ -81,9 +81,12 @@ function moveIdToFront(bytes: Buffer, at: number): number {
 function withIdFirst(document: Buffer): Buffer {
   const count = moveIdToFront(document, 0);
   if (count > 1) fail("BadValue", "can't have multiple _id fields in one document");
-  if (count === 1) return document;
-  const id = encode(new Map([["_id", new ObjectId()]])).subarray(4, -1);
-  const result = Buffer.concat([document.subarray(0, 4), id, document.subarray(4)]);
+  return count === 1 ? document : prependId(document, new ObjectId());
+}
+
+/** Returns a copy of a document that has no `_id`, with this one as its first field. */
+export function prependId(document: Buffer, id: ObjectId): Buffer {
+  const result = Buffer.concat([encode(new Map([["_id", id]])).subarray(0, -1), document.subarray(4)]);
   result.writeInt32LE(result.length);
   return result;
 }

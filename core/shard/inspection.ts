@@ -2,7 +2,7 @@
 import { encode } from "../base/encode.ts";
 import { type Doc, doc } from "../base/values.ts";
 import type { MemberCounters, Work } from "./activity.ts";
-import { createCollection } from "./data/catalog.ts";
+import { addCollection } from "./data/catalog.ts";
 import type { Dataset } from "./data/dataset.ts";
 import { insertSome } from "./data/records.ts";
 import type { Member } from "./member.ts";
@@ -57,7 +57,7 @@ function addToProfile(dataset: Dataset, ns: string, entries: readonly Doc[]): vo
   const origin = { request: {} };
   try {
     const collection =
-      dataset.find(ns) ?? createCollection(dataset, ns, origin, doc({ capped: true, size: PROFILE_BYTES }));
+      dataset.find(ns) ?? addCollection(dataset, ns, origin, doc({ capped: true, size: PROFILE_BYTES }));
     for (const entry of entries) insertSome(dataset, collection, { bytes: encode(entry), count: 1 }, origin);
     keepWithinCaps(dataset, dataset.current(collection), origin);
   } finally {

@@ -115,14 +115,14 @@ export interface InsertRequest extends Envelope {
   readonly bypassValidation?: boolean;
 }
 
-export interface WriteError {
+export interface IndexedError {
   readonly index: number;
   readonly error: DatabaseError;
 }
 
 export interface InsertResult {
   readonly inserted: number;
-  readonly errors: WriteError[];
+  readonly errors: IndexedError[];
 }
 
 export interface UpdateRequest extends Envelope, UpdateStatement {
@@ -154,7 +154,7 @@ export type ExplainRequest = { readonly verbosity: Verbosity } & (
   | ({ readonly explains: "delete" } & DeleteRequest)
 );
 
-export interface CollectionInfo {
+export interface CollectionDescription {
   readonly ns: string;
   readonly uuid: Binary;
   /** The options are as `listCollections` shows them. A view has `viewOn` and `pipeline` here, and no indexes. */

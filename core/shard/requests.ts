@@ -3,12 +3,12 @@
 import type { Batch } from "../base/batch.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import type { Binary, Doc, Value } from "../base/values.ts";
+import type { CompactRequest } from "./data/catalog.ts";
 import type { Dataset } from "./data/dataset.ts";
 import type { Inspection, InspectRequest } from "./inspection.ts";
 import type { Member } from "./member.ts";
 import type * as message from "./messages.ts";
 import type * as transaction from "./transactions/messages.ts";
-import type { CompactRequest } from "./upkeep/compact.ts";
 import type { CollectionHash, HashRequest } from "./upkeep/hash.ts";
 import type { ValidateRequest, Validation } from "./upkeep/validate.ts";
 
@@ -47,11 +47,11 @@ export interface DocumentCalls {
 
 export interface CatalogCalls {
   /** Lists the collections of one database, or of all. */
-  listCollections: RequestAndReply<{ db?: string }, message.CollectionInfo[]>;
-  describeCollection: RequestAndReply<message.Envelope, message.CollectionInfo | undefined>;
+  listCollections: RequestAndReply<{ db?: string }, message.CollectionDescription[]>;
+  describeCollection: RequestAndReply<message.Envelope, message.CollectionDescription | undefined>;
   collectionStats: RequestAndReply<message.Envelope, message.MeasuredCollection | undefined>;
   /** Fails with NamespaceExists if there is a collection of that name. */
-  createCollection: RequestAndReply<message.CreateRequest, message.CollectionInfo>;
+  createCollection: RequestAndReply<message.CreateRequest, message.CollectionDescription>;
   modifyCollection: RequestAndReply<message.ModifyRequest>;
   /** A rename is atomic, also across databases. */
   renameCollection: RequestAndReply<message.RenameRequest>;
@@ -109,7 +109,7 @@ export interface TransactionCalls {
   endTransaction: RequestAndReply<{ id: number; commits: boolean }>;
   listPreparedTransactions: RequestAndReply<unknown, number[]>;
   /** Leaves the transaction prepared until the next open. The writes that it holds up fail with this error. */
-  strandTransaction: RequestAndReply<{ id: number; code: number; message: string }>;
+  suspendTransaction: RequestAndReply<{ id: number; code: number; message: string }>;
   /** Returns whether the transaction is the last one that its session committed with `remember`. */
   hasCommitted: RequestAndReply<{ name: transaction.TransactionName }, boolean>;
 }

@@ -8,7 +8,7 @@ import { parsePipeline } from "../../query/pipeline/parse.ts";
 import { batchesOf } from "../../query/pipeline/source.ts";
 import type { RowSource } from "../../query/rows/rows.ts";
 import type { Shard } from "../../replication/shard.ts";
-import type { CollectionInfo } from "../../shard/messages.ts";
+import type { CollectionDescription } from "../../shard/messages.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
 import { numberIn } from "../config/settings.ts";
 import { type Aggregation, aggregateSource } from "../router/aggregation.ts";
@@ -29,7 +29,7 @@ const DEFAULT_SAMPLE_SIZE = 10_000_000;
 const MOST_COMMON_VALUES = 5;
 const MONOTONIC_CORRELATION = 0.7;
 
-export async function describeAnalyzable({ ns, view, shards }: Route): Promise<CollectionInfo> {
+export async function describeAnalyzable({ ns, view, shards }: Route): Promise<CollectionDescription> {
   if (view) fail("CommandNotSupportedOnView", "Cannot analyze a shard key for a view");
   return (
     (await shards[0].send({ kind: "describeCollection", ns })) ??
@@ -41,7 +41,7 @@ export async function describeAnalyzable({ ns, view, shards }: Route): Promise<C
 export async function keyCharacteristics(
   services: QueryServices,
   operation: Operation,
-  info: CollectionInfo,
+  info: CollectionDescription,
   key: ShardKey,
   { sampleRate, sampleSize = DEFAULT_SAMPLE_SIZE }: Sampling,
 ): Promise<Doc | undefined> {
@@ -67,7 +67,7 @@ export async function keyCharacteristics(
   });
 }
 
-function indexOver({ indexes, arrayPaths }: CollectionInfo, { fields }: ShardKey): Doc | undefined {
+function indexOver({ indexes, arrayPaths }: CollectionDescription, { fields }: ShardKey): Doc | undefined {
   const usable = indexes.filter((spec) => {
     const pattern = [...(spec.get("key") as Doc)];
     const isPartial = ["sparse", "hidden", "partialFilterExpression", "collation"].some((name) =>

@@ -3,14 +3,14 @@ import { valuesEqual } from "../../base/compare.ts";
 import { scatterPaced } from "../../base/pace.ts";
 import { type Doc, doc, type Literal } from "../../base/values.ts";
 import { type Shard, sendToAll } from "../../replication/shard.ts";
-import type { CollectionInfo } from "../../shard/messages.ts";
+import type { CollectionDescription } from "../../shard/messages.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import { indexNameOf } from "../router/indexes.ts";
 
 interface Holding {
   readonly shard: Shard;
-  readonly info: CollectionInfo | undefined;
+  readonly info: CollectionDescription | undefined;
 }
 
 function inconsistency(type: string, description: string, details: { readonly [name: string]: Literal }): Doc {

@@ -5,7 +5,7 @@ import { formatValue } from "../../base/format.ts";
 import { scatter } from "../../base/pace.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import { type Shard, sendToAll } from "../../replication/shard.ts";
-import type { CollectionInfo } from "../../shard/messages.ts";
+import type { CollectionDescription } from "../../shard/messages.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import { databaseOf } from "../config/namespace.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
@@ -54,7 +54,7 @@ export function openShards(config: ConfigStore): string[] {
   return config.topology.shards.map(({ name }) => name).filter((name) => !isDraining(config, name));
 }
 
-export async function requireCollection(shard: Shard, ns: string): Promise<CollectionInfo> {
+export async function requireCollection(shard: Shard, ns: string): Promise<CollectionDescription> {
   return (
     (await shard.send({ kind: "describeCollection", ns })) ?? fail("NamespaceNotFound", `Namespace ${ns} not found`)
   );
@@ -130,7 +130,7 @@ export function withCatalogLock(
   });
 }
 
-export async function createCopy(shard: Shard, info: CollectionInfo): Promise<void> {
+export async function createCopy(shard: Shard, info: CollectionDescription): Promise<void> {
   const { ns, uuid, options } = info;
   await shard.send({ kind: "createCollection", ns, uuid, options, fromMigrate: true });
   const specs = secondaryIndexes(info);
@@ -138,7 +138,7 @@ export async function createCopy(shard: Shard, info: CollectionInfo): Promise<vo
 }
 
 /** Readies a shard for a chunk of the collection. Its first chunk brings the indexes; a later one requires them. */
-export async function prepareToOwn(shard: Shard, info: CollectionInfo, ownsChunks: boolean): Promise<void> {
+export async function prepareToOwn(shard: Shard, info: CollectionDescription, ownsChunks: boolean): Promise<void> {
   const { ns } = info;
   const own = await shard.send({ kind: "describeCollection", ns });
   if (!own) return createCopy(shard, info);
@@ -163,7 +163,7 @@ export async function prepareToOwn(shard: Shard, info: CollectionInfo, ownsChunk
 }
 
 /** The indexes of `other` that `info` lacks. */
-function indexesNotIn(info: CollectionInfo, other: CollectionInfo): Doc[] {
+function indexesNotIn(info: CollectionDescription, other: CollectionDescription): Doc[] {
   const present = secondaryIndexes(info);
   const isSame = (left: Doc, right: Doc): boolean =>
     left.size === right.size && [...left].every(([name, value]) => valuesEqual(right.get(name), value));

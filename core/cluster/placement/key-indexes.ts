@@ -4,7 +4,7 @@ import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, doc, isTruthy } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
-import type { CollectionInfo } from "../../shard/messages.ts";
+import type { CollectionDescription } from "../../shard/messages.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
 import { indexNameOf, isUniquePerShard } from "../router/indexes.ts";
@@ -12,7 +12,7 @@ import { SIMPLE_COLLATION } from "../router/views.ts";
 import { requireCollection } from "./holdings.ts";
 
 /** An index that starts with the key and has every document exactly once. */
-export function supportingIndex(key: ShardKey, { indexes, arrayPaths }: CollectionInfo): Doc | undefined {
+export function supportingIndex(key: ShardKey, { indexes, arrayPaths }: CollectionDescription): Doc | undefined {
   return indexes.find(
     (spec) => key.isServedBy(spec) && !isTruthy(spec.get("hidden")) && !arrayPaths.get(indexNameOf(spec))?.length,
   );
@@ -33,7 +33,7 @@ export function failForIndex(key: ShardKey, action: string): never {
 }
 
 /** Refuses a key under which the shards could not each enforce the unique indexes alone. */
-export function checkUniqueIndexes(key: ShardKey, { ns, indexes }: CollectionInfo): void {
+export function checkUniqueIndexes(key: ShardKey, { ns, indexes }: CollectionDescription): void {
   const spec = indexes.find((each) => isTruthy(each.get("unique")) && !isUniquePerShard(key.pattern, each));
   if (!spec) return;
   fail(
@@ -48,7 +48,7 @@ export function enforcesUniqueness(key: ShardKey, spec: Doc): boolean {
   return isUnique && valuesEqual(spec.get("key"), key.pattern);
 }
 
-export function indexSpecFor(key: ShardKey, unique: boolean, { options }: CollectionInfo): Doc {
+export function indexSpecFor(key: ShardKey, unique: boolean, { options }: CollectionDescription): Doc {
   const name = key.fields.map(({ path, hashed }) => `${path}_${hashed ? "hashed" : 1}`).join("_");
   const collation = options.has("collation") ? SIMPLE_COLLATION : undefined;
   return doc({ key: key.pattern, name, unique: unique || undefined, collation });

@@ -12,7 +12,7 @@ import { sum } from "../../base/sum.ts";
 import { type Binary, type Doc, doc, integer } from "../../base/values.ts";
 import { type Shard, sendToAll } from "../../replication/shard.ts";
 import { isRelocationCopy, RELOCATION_PREFIX } from "../../shard/data/catalog.ts";
-import type { CollectionInfo } from "../../shard/messages.ts";
+import type { CollectionDescription } from "../../shard/messages.ts";
 import { databaseOf } from "../config/namespace.ts";
 import type { ChunkSpec } from "../config/routing-table.ts";
 import { holdersOf } from "../router/catalog.ts";
@@ -66,7 +66,7 @@ export class Relocation {
   }
 
   /** Copies a collection. `info` has the options and indexes that the copy is to have. */
-  async add(info: CollectionInfo, layout?: CopyPlan["layout"]): Promise<void> {
+  async add(info: CollectionDescription, layout?: CopyPlan["layout"]): Promise<void> {
     const { router, operation, recipients } = this;
     // Catching up would disturb the order of a capped collection, so that is left for when writes wait.
     if (info.options.get("capped") === true && !this.areWritesWaiting) return;

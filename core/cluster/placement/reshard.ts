@@ -9,7 +9,7 @@ import { firstPart } from "../../query/paths.ts";
 import { parsePipeline } from "../../query/pipeline/parse.ts";
 import type { Shard } from "../../replication/shard.ts";
 import { isRelocationCopy } from "../../shard/data/catalog.ts";
-import type { CollectionInfo } from "../../shard/messages.ts";
+import type { CollectionDescription } from "../../shard/messages.ts";
 import { ShardKey } from "../../shard/shard-key.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import { checkDatabaseName, databaseOf, isInternalDatabase } from "../config/namespace.ts";
@@ -104,7 +104,7 @@ export function reshardCollection(call: PlacementCall, request: ReshardRequest):
   });
 }
 
-function withKeyIndex(info: CollectionInfo, key: ShardKey): CollectionInfo {
+function withKeyIndex(info: CollectionDescription, key: ShardKey): CollectionDescription {
   checkUniqueIndexes(key, info);
   if (supportingIndex(key, info)) return info;
   const { spec } = parseIndexSpec(indexSpecFor(key, false, info), info.options.get("collation") as Doc | undefined);

@@ -5,7 +5,7 @@ import { formatValue } from "../../base/format.ts";
 import { scatter } from "../../base/pace.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
-import type { CollectionInfo } from "../../shard/messages.ts";
+import type { CollectionDescription } from "../../shard/messages.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
 import type { ConfigStore } from "../config/config-store.ts";
 import { collectionOf, databaseOf, isInternalDatabase } from "../config/namespace.ts";
@@ -88,7 +88,7 @@ function checkSameSharding(table: RoutingTable, { ns, key, unique }: ShardingReq
 interface Prepared {
   readonly primary: Shard;
   readonly home: Shard;
-  readonly info: CollectionInfo;
+  readonly info: CollectionDescription;
   readonly isEmpty: boolean;
   readonly chunks: readonly ChunkSpec[];
 }
@@ -157,7 +157,7 @@ function firstChunks(
 }
 
 /** Checks the collection where it is now. An empty one is given the key's index, and a missing one is created. */
-async function prepareHome(home: Shard, request: ShardingRequest, isEmpty: boolean): Promise<CollectionInfo> {
+async function prepareHome(home: Shard, request: ShardingRequest, isEmpty: boolean): Promise<CollectionDescription> {
   const { ns, key, unique, collation } = request;
   const info =
     (await home.send({ kind: "describeCollection", ns })) ??

@@ -10,7 +10,7 @@ import { andThen, type MaybePromise, scatter, scatterPaced } from "../../base/pa
 import { type Doc, doc, type Value } from "../../base/values.ts";
 import { parseDeleteStatement, parseUpdateStatement } from "../../query/query.ts";
 import { type Shard, sendToAll } from "../../replication/shard.ts";
-import type { CollectionInfo, Envelope } from "../../shard/messages.ts";
+import type { CollectionDescription, Envelope } from "../../shard/messages.ts";
 import { CLUSTER_COLLECTIONS } from "../config/config-store.ts";
 import { databaseOf, isInternalDatabase, whyNotWritable } from "../config/namespace.ts";
 import { announceDroppedDatabase } from "./change-streams/history.ts";
@@ -23,7 +23,7 @@ import { SIMPLE_COLLATION, type ViewDefinition, viewOptions, viewsNamespace } fr
 
 export interface CollectionHolder {
   readonly shard: Shard;
-  readonly info: CollectionInfo;
+  readonly info: CollectionDescription;
 }
 
 /** Runs a catalog change once no other one, and no migration, is at work in these scopes. */
@@ -66,7 +66,7 @@ export function describeCollection(
   router: Router,
   operation: Operation,
   ns: string,
-): MaybePromise<CollectionInfo | undefined> {
+): MaybePromise<CollectionDescription | undefined> {
   const [shard] = router.route(operation, ns).shards;
   return sendRequest("describeCollection", operation, unrouted(ns), shard, {});
 }
@@ -83,7 +83,11 @@ export function holdersOf(router: Router, operation: Operation, ns: string): May
 }
 
 /** Each collection of a database once, whichever shards it is on. */
-export async function listCollections(router: Router, operation: Operation, db: string): Promise<CollectionInfo[]> {
+export async function listCollections(
+  router: Router,
+  operation: Operation,
+  db: string,
+): Promise<CollectionDescription[]> {
   const { member } = operation.client;
   const infos = await router.primaryOf(operation, db).send({ kind: "listCollections", db, member: member?.id });
   const listed = new Set(infos.map(({ ns }) => ns));
@@ -93,7 +97,7 @@ export async function listCollections(router: Router, operation: Operation, db: 
 }
 
 /** The specs that make the same indexes in a new collection, whatever its default collation. */
-export function secondaryIndexes({ indexes, options }: CollectionInfo): Doc[] {
+export function secondaryIndexes({ indexes, options }: CollectionDescription): Doc[] {
   return indexes
     .filter((spec) => spec.get("name") !== "_id_")
     .map((spec) =>
@@ -153,7 +157,7 @@ export function dropCollection(
   router: Router,
   operation: Operation,
   ns: string,
-): Promise<CollectionInfo | "view" | undefined> {
+): Promise<CollectionDescription | "view" | undefined> {
   const db = databaseOf(ns);
   checkDroppable(ns);
   return withoutWrites(router, operation, [ns], async () => {

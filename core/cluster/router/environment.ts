@@ -17,7 +17,7 @@ import { sourceOf } from "../../query/pipeline/source.ts";
 import { parseQuery } from "../../query/query.ts";
 import type { RowSource } from "../../query/rows/rows.ts";
 import { parseUpdate, type UpdateTree } from "../../query/update/parse.ts";
-import type { CollectionInfo } from "../../shard/messages.ts";
+import type { CollectionDescription } from "../../shard/messages.ts";
 import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
 import { describeCollection, dropCollection, renameCollection, secondaryIndexes } from "./catalog.ts";
 import { update } from "./changes.ts";
@@ -144,7 +144,7 @@ export class RouterEnvironment implements PipelineEnvironment {
     this.router.routeForWrite(this.operation, ns, false);
   }
 
-  private describeReplaceable(ns: string): MaybePromise<CollectionInfo | undefined> {
+  private describeReplaceable(ns: string): MaybePromise<CollectionDescription | undefined> {
     const { router, operation } = this;
     this.checkOutput(ns, "$out");
     if (router.route(operation, ns).table)
@@ -154,7 +154,7 @@ export class RouterEnvironment implements PipelineEnvironment {
     );
   }
 
-  private createLike(ns: string, model: CollectionInfo | undefined): MaybePromise<void> {
+  private createLike(ns: string, model: CollectionDescription | undefined): MaybePromise<void> {
     const { router, operation } = this;
     return router.gates.pass(operation, ns, async () => {
       const route = router.routeForWrite(operation, ns, true);
@@ -166,6 +166,6 @@ export class RouterEnvironment implements PipelineEnvironment {
   }
 }
 
-function shapeOf(info: CollectionInfo | undefined): Value {
+function shapeOf(info: CollectionDescription | undefined): Value {
   return info ? [info.options, secondaryIndexes(info)] : [doc(), []];
 }

@@ -9,7 +9,7 @@ import { andThen, type MaybePromise, repeat, scatter } from "../../base/pace.ts"
 import { giveBackBytes } from "../../base/spare-bytes.ts";
 import type { ReplyTo } from "../../replication/shard.ts";
 import { prepareInserts } from "../../shard/inserts.ts";
-import type { InsertResult, WriteError } from "../../shard/messages.ts";
+import type { IndexedError, InsertResult } from "../../shard/messages.ts";
 import { gatherByOwner } from "../../shard/shard-key.ts";
 import type { Write } from "./gates.ts";
 import type { Operation } from "./operation.ts";
@@ -70,7 +70,7 @@ interface ShardBatch {
 /** An insert runs inside the write gate, so no key leaves a shard that it has yet to insert into. */
 class ShardedInsert {
   private inserted = 0;
-  private readonly errors: WriteError[] = [];
+  private readonly errors: IndexedError[] = [];
   /** For each document, its shard's position in the route. */
   private owners: Int32Array = new Int32Array(0);
 
@@ -81,7 +81,7 @@ class ShardedInsert {
     private readonly write: Write,
   ) {}
 
-  insert(documents: Batch, refusals: readonly WriteError[]): MaybePromise<InsertResult> {
+  insert(documents: Batch, refusals: readonly IndexedError[]): MaybePromise<InsertResult> {
     const refused = this.assignOwners(documents, refusals);
     const { ordered } = this.options;
     this.write.shards = this.route.shards.filter((_, position) => this.owners.includes(position));
@@ -95,13 +95,13 @@ class ShardedInsert {
   }
 
   /** Returns the errors of all documents that have no owner, in order. */
-  private assignOwners(documents: Batch, refusals: readonly WriteError[]): WriteError[] {
+  private assignOwners(documents: Batch, refusals: readonly IndexedError[]): IndexedError[] {
     const { table } = this.route;
     const owners = table ? table.partitioner.ownersOf(documents) : new Int32Array(documents.count);
     this.owners = owners;
     if (refusals.length === 0 && !owners.includes(NO_OWNER)) return [];
     const known = new Map(refusals.map(({ index, error }) => [index, error]));
-    const refused: WriteError[] = [];
+    const refused: IndexedError[] = [];
     for (const [index, bytes] of splitBatch(documents).entries()) {
       if (owners[index] !== NO_OWNER && !known.has(index)) continue;
       owners[index] = NO_OWNER;
@@ -208,6 +208,6 @@ class ShardedInsert {
   }
 }
 
-function byIndex(left: WriteError, right: WriteError): number {
+function byIndex(left: IndexedError, right: IndexedError): number {
   return left.index - right.index;
 }

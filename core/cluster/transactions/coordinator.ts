@@ -146,7 +146,7 @@ export class Coordinator {
       .commit(() => config.documents(DECISIONS).put(decision))
       .catch((thrown) => {
         const { code, message } = toDatabaseError(thrown);
-        release(() => sendToAll(writers, { kind: "strandTransaction", id, code, message }));
+        release(() => sendToAll(writers, { kind: "suspendTransaction", id, code, message }));
         return giveUp(thrown);
       });
     await scatter(await this.publish(writers, id, isLarge), (outcome, at) => {

@@ -56,10 +56,6 @@ export class MongoServerError extends MongoError {
     for (const label of response.errorLabels ?? []) this.addErrorLabel(label);
     for (const [name, value] of Object.entries(response)) if (!(name in this)) this[name] = value;
   }
-
-  override get name(): string {
-    return "MongoServerError";
-  }
 }
 
 /** The write was made, but its write concern was not met. */
@@ -70,127 +66,75 @@ export class MongoWriteConcernError extends MongoServerError {
     super({ ...result.writeConcernError, ...result });
     this.result = result;
   }
-
-  override get name(): string {
-    return "MongoWriteConcernError";
-  }
 }
 
-export class MongoDriverError extends MongoError {
-  override get name(): string {
-    return "MongoDriverError";
-  }
-}
+export class MongoDriverError extends MongoError {}
 
-export class MongoAPIError extends MongoDriverError {
-  override get name(): string {
-    return "MongoAPIError";
-  }
-}
+export class MongoAPIError extends MongoDriverError {}
 
-export class MongoRuntimeError extends MongoDriverError {
-  override get name(): string {
-    return "MongoRuntimeError";
-  }
-}
+export class MongoRuntimeError extends MongoDriverError {}
 
-export class MongoInvalidArgumentError extends MongoAPIError {
-  override get name(): string {
-    return "MongoInvalidArgumentError";
-  }
-}
+export class MongoInvalidArgumentError extends MongoAPIError {}
 
-export class MongoNotConnectedError extends MongoAPIError {
-  override get name(): string {
-    return "MongoNotConnectedError";
-  }
-}
+export class MongoNotConnectedError extends MongoAPIError {}
 
-export class MongoTransactionError extends MongoAPIError {
-  override get name(): string {
-    return "MongoTransactionError";
-  }
-}
+export class MongoTransactionError extends MongoAPIError {}
 
-export class MongoExpiredSessionError extends MongoAPIError {
-  override get name(): string {
-    return "MongoExpiredSessionError";
-  }
-}
+export class MongoExpiredSessionError extends MongoAPIError {}
 
-export class MongoCursorInUseError extends MongoAPIError {
-  override get name(): string {
-    return "MongoCursorInUseError";
-  }
-}
+export class MongoCursorInUseError extends MongoAPIError {}
 
-export class MongoCursorExhaustedError extends MongoAPIError {
-  override get name(): string {
-    return "MongoCursorExhaustedError";
-  }
-}
+export class MongoCursorExhaustedError extends MongoAPIError {}
 
-export class MongoTailableCursorError extends MongoAPIError {
-  override get name(): string {
-    return "MongoTailableCursorError";
-  }
-}
+export class MongoTailableCursorError extends MongoAPIError {}
 
-export class MongoBatchReExecutionError extends MongoAPIError {
-  override get name(): string {
-    return "MongoBatchReExecutionError";
-  }
-}
+export class MongoBatchReExecutionError extends MongoAPIError {}
 
-export class MongoMissingDependencyError extends MongoAPIError {
-  override get name(): string {
-    return "MongoMissingDependencyError";
-  }
-}
+export class MongoMissingDependencyError extends MongoAPIError {}
 
-export class MongoChangeStreamError extends MongoRuntimeError {
-  override get name(): string {
-    return "MongoChangeStreamError";
-  }
-}
+export class MongoChangeStreamError extends MongoRuntimeError {}
 
-export class MongoGridFSStreamError extends MongoRuntimeError {
-  override get name(): string {
-    return "MongoGridFSStreamError";
-  }
-}
+export class MongoGridFSStreamError extends MongoRuntimeError {}
 
-export class MongoGridFSChunkError extends MongoRuntimeError {
-  override get name(): string {
-    return "MongoGridFSChunkError";
-  }
-}
+export class MongoGridFSChunkError extends MongoRuntimeError {}
 
 /** A call's `timeoutMS` has run out. */
-export class MongoOperationTimeoutError extends MongoDriverError {
-  override get name(): string {
-    return "MongoOperationTimeoutError";
-  }
-}
+export class MongoOperationTimeoutError extends MongoDriverError {}
 
 // Only the driver of a mongodb:// address throws these. They are here for `instanceof`.
 
-export class MongoNetworkError extends MongoError {
-  override get name(): string {
-    return "MongoNetworkError";
-  }
-}
+export class MongoNetworkError extends MongoError {}
 
-export class MongoNetworkTimeoutError extends MongoNetworkError {
-  override get name(): string {
-    return "MongoNetworkTimeoutError";
-  }
-}
+export class MongoNetworkTimeoutError extends MongoNetworkError {}
 
-export class MongoServerSelectionError extends MongoError {
-  override get name(): string {
-    return "MongoServerSelectionError";
-  }
+export class MongoServerSelectionError extends MongoError {}
+
+// A bundler may rename a class, so each gets its `name` from its key here. As in the driver, that is a getter.
+const SUBCLASSES = {
+  MongoServerError,
+  MongoWriteConcernError,
+  MongoDriverError,
+  MongoAPIError,
+  MongoRuntimeError,
+  MongoInvalidArgumentError,
+  MongoNotConnectedError,
+  MongoTransactionError,
+  MongoExpiredSessionError,
+  MongoCursorInUseError,
+  MongoCursorExhaustedError,
+  MongoTailableCursorError,
+  MongoBatchReExecutionError,
+  MongoMissingDependencyError,
+  MongoChangeStreamError,
+  MongoGridFSStreamError,
+  MongoGridFSChunkError,
+  MongoOperationTimeoutError,
+  MongoNetworkError,
+  MongoNetworkTimeoutError,
+  MongoServerSelectionError,
+};
+for (const [name, { prototype }] of Object.entries(SUBCLASSES)) {
+  Object.defineProperty(prototype, "name", { get: () => name, configurable: true });
 }
 
 /** Returns a refusal that the database would make, found before the command is sent. */

@@ -8,13 +8,13 @@ import { fail } from "../../base/errors.ts";
 import { mustYield } from "../../base/pace.ts";
 import { type Binary, type Doc, doc, firstName } from "../../base/values.ts";
 import { applyDiff } from "../../query/update/diff.ts";
-import { createCollection, dropIndexes, modifyCollection, renameCollection } from "../../shard/data/catalog.ts";
+import { addCollection, changeNamespace, modifyCollection, removeIndexes } from "../../shard/data/catalog.ts";
 import type { Collection } from "../../shard/data/collection.ts";
 import type { Dataset } from "../../shard/data/dataset.ts";
 import type { Origin } from "../../shard/data/observer.ts";
 import { deleteSome, findById, insertLeading, replaceRecord } from "../../shard/data/records.ts";
 import type { Steps } from "../../shard/job.ts";
-import { createIndexes } from "../../shard/write/index-build.ts";
+import { addIndexes } from "../../shard/write/index-build.ts";
 import { changesDocument, type Entry, idOf, isOfSameTransaction, readEntry, sessionOf } from "../oplog/entry.ts";
 import { readOpTime } from "../oplog/optime.ts";
 import { type OplogEnd, StagedOplog } from "../oplog/transactions.ts";
@@ -165,19 +165,19 @@ function* applyCommand(dataset: Dataset, entry: Entry, buildsIndexes: boolean): 
   switch (name) {
     case "create":
       fields.delete("idIndex");
-      createCollection(dataset, ns, OWN_WORK, fields, whole.get("ui") as Binary);
+      addCollection(dataset, ns, OWN_WORK, fields, whole.get("ui") as Binary);
       return;
     case "drop":
       return dataset.drop(dataset.require(ns), OWN_WORK);
     case "renameCollection":
-      return renameCollection(dataset, { ns: subject, to: fields.get("to") as string, dropTarget: true });
+      return changeNamespace(dataset, { ns: subject, to: fields.get("to") as string, dropTarget: true });
     case "createIndexes":
       // Otherwise it would take the collection's collation.
       if (!fields.has("collation") && dataset.require(ns).collator) fields.set("collation", doc({ locale: "simple" }));
-      if (buildsIndexes) yield* createIndexes(dataset, { ns, specs: [fields] });
+      if (buildsIndexes) yield* addIndexes(dataset, { ns, specs: [fields] });
       return;
     case "dropIndexes":
-      if (buildsIndexes) dropIndexes(dataset, dataset.require(ns), [fields.get("index") as string], OWN_WORK);
+      if (buildsIndexes) removeIndexes(dataset, dataset.require(ns), [fields.get("index") as string], OWN_WORK);
       return;
     case "collMod": {
       const index = buildsIndexes ? (details.get("indexSpec") as Doc | undefined) : undefined;

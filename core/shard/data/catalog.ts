@@ -1,10 +1,12 @@
-// Creating, changing and measuring collections.
+// Creating, changing, measuring and compacting collections.
 import { UUID } from "bson";
+import { compactStore, estimateFreedBytes } from "../../../bindings/engine/compaction.ts";
 import { fail } from "../../base/errors.ts";
 import type { Binary, Doc } from "../../base/values.ts";
 import type { IndexDefinition } from "../../query/indexes/definition.ts";
 import { idIndexDefinition, readIndexSpec } from "../../query/indexes/spec.ts";
-import type { MeasuredCollection, ModifyRequest, RenameRequest } from "../messages.ts";
+import type { Steps } from "../job.ts";
+import type { Envelope, MeasuredCollection, ModifyRequest, RenameRequest } from "../messages.ts";
 import { type Collection, CollectionRuntime, IndexRuntime, type StoredIndex } from "./collection.ts";
 import type { Dataset } from "./dataset.ts";
 import type { Origin } from "./observer.ts";
@@ -26,7 +28,7 @@ export function emptyIndex(definition: IndexDefinition, tree: number): StoredInd
   return { definition, tree, arrayPaths: new Set(), runtime: new IndexRuntime() };
 }
 
-export function createCollection(
+export function addCollection(
   dataset: Dataset,
   ns: string,
   origin: Origin,
@@ -46,7 +48,7 @@ export function createCollection(
 
 /** Returns the collection that a write goes to, and creates it if need be. Throws for a view. */
 export function collectionToWrite(dataset: Dataset, ns: string, origin: Origin): Collection {
-  const collection = dataset.find(ns) ?? createCollection(dataset, ns, origin);
+  const collection = dataset.find(ns) ?? addCollection(dataset, ns, origin);
   if (collection.options.has("viewOn"))
     fail("CommandNotSupportedOnView", `Namespace ${ns} is a view, not a collection`);
   return collection;
@@ -68,7 +70,7 @@ export function modifyCollection(dataset: Dataset, request: ModifyRequest): void
   dataset.define(collection, { ...collection, options, indexes }, { request });
 }
 
-export function renameCollection(dataset: Dataset, request: RenameRequest): void {
+export function changeNamespace(dataset: Dataset, request: RenameRequest): void {
   const collection = dataset.require(request.ns);
   const target = dataset.find(request.to);
   if (target === collection) fail("IllegalOperation", "Can't rename a collection to itself");
@@ -77,7 +79,12 @@ export function renameCollection(dataset: Dataset, request: RenameRequest): void
   dataset.define(collection, { ...collection, ns: request.to }, { request });
 }
 
-export function dropIndexes(dataset: Dataset, collection: Collection, names: readonly string[], origin: Origin): void {
+export function removeIndexes(
+  dataset: Dataset,
+  collection: Collection,
+  names: readonly string[],
+  origin: Origin,
+): void {
   const dropped = new Set(names.map((name) => collection.indexNamed(name)));
   if (dropped.has(collection.indexes[0])) fail("InvalidOptions", "cannot drop _id index");
   for (const { tree } of dropped) dataset.view.dropTree(tree);
@@ -100,4 +107,19 @@ export function measureCollection({ view }: Dataset, collection: Collection): Om
     ]),
   );
   return { count, dataBytes: valueBytes, storageBytes, indexBytes, indexUses, scans: collection.runtime.scans };
+}
+
+export interface CompactRequest extends Envelope {
+  readonly dryRun?: boolean;
+}
+
+/** A store's collections share its files, so the free space of all of them is given back. */
+export function* compactCollection(dataset: Dataset, { ns, dryRun }: CompactRequest): Steps<number | undefined> {
+  const { store } = dataset;
+  const collection = dataset.find(ns);
+  if (!collection) return undefined;
+  if (dryRun) return estimateFreedBytes(store, collection.records);
+  const before = store.fileBytes();
+  yield* compactStore(store, [collection.records, ...collection.indexes.map(({ tree }) => tree)]);
+  return Math.max(before - store.fileBytes(), 0);
 }

@@ -14,7 +14,7 @@ import type { Condition } from "../../query/filter/condition.ts";
 import { arrayPathsOf, isOnHost } from "../../query/indexes/keys.ts";
 import { readIndexSpec } from "../../query/indexes/spec.ts";
 import type { PlannedIndex } from "../../query/plan/plan.ts";
-import type { CollectionInfo, IndexFilter } from "../messages.ts";
+import type { CollectionDescription, IndexFilter } from "../messages.ts";
 
 /** This state stays with an index through all changes to its description. It is not stored. */
 export class IndexRuntime {
@@ -104,7 +104,7 @@ export class Collection implements CollectionEntry {
     return index ?? fail("IndexNotFound", `index not found with name [${name}]`);
   }
 
-  info(): CollectionInfo {
+  info(): CollectionDescription {
     const withArrays = this.indexes.filter(({ arrayPaths }) => arrayPaths.size > 0);
     return {
       ns: this.ns,

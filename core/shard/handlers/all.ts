@@ -1,6 +1,7 @@
 // The handler of each request that a member serves. documents.ts has those that read and write documents.
 import { DatabaseError, fail } from "../../base/errors.ts";
 import * as catalog from "../data/catalog.ts";
+import { compactCollection } from "../data/catalog.ts";
 import type { Dataset } from "../data/dataset.ts";
 import { inspect } from "../inspection.ts";
 import type { Steps } from "../job.ts";
@@ -12,7 +13,6 @@ import { countAwaitingDeletion, countUnowned } from "../ranges/range-tasks.ts";
 import { receiveChanges, receiveDocuments } from "../ranges/reception.ts";
 import { explain } from "../read/explain.ts";
 import type { CatalogCalls, Handlers, MemberCalls, RangeCalls, TransactionCalls } from "../requests.ts";
-import { compactCollection } from "../upkeep/compact.ts";
 import { hashCollections } from "../upkeep/hash.ts";
 import { validateCollection } from "../upkeep/validate.ts";
 import { buildIndexes } from "../write/index-rebuild.ts";
@@ -32,7 +32,7 @@ const CATALOG_HANDLERS: Handlers<CatalogCalls> = {
   },
   createCollection({ member }, request) {
     const { ns, options, uuid } = request;
-    return member.change(request, (data) => catalog.createCollection(data, ns, { request }, options, uuid).info());
+    return member.change(request, (data) => catalog.addCollection(data, ns, { request }, options, uuid).info());
   },
   modifyCollection: ({ member }, request) => member.change(request, (data) => catalog.modifyCollection(data, request)),
   renameCollection: ({ member }, request) => member.change(request, (data) => rename(member, data, request)),
@@ -45,7 +45,7 @@ const CATALOG_HANDLERS: Handlers<CatalogCalls> = {
     }),
   createIndexes: ({ member }, request) => member.write(request, (_, context) => buildIndexes(context, request)),
   dropIndexes: ({ member }, request) =>
-    member.change(request, (data) => catalog.dropIndexes(data, data.require(request.ns), request.names, { request })),
+    member.change(request, (data) => catalog.removeIndexes(data, data.require(request.ns), request.names, { request })),
 };
 
 const RANGE_HANDLERS: Handlers<RangeCalls> = {
@@ -99,7 +99,8 @@ const TRANSACTION_HANDLERS: Handlers<TransactionCalls> = {
   awaitStagedCommit: ({ member }) => member.awaitStagedCommit(),
   endTransaction: ({ member }, { id, commits }) => member.transactions.end(id, commits),
   listPreparedTransactions: ({ member }) => member.commits.list(),
-  strandTransaction: ({ member }, { id, code, message }) => member.commits.strand(id, new DatabaseError(code, message)),
+  suspendTransaction: ({ member }, { id, code, message }) =>
+    member.commits.strand(id, new DatabaseError(code, message)),
   hasCommitted: ({ member }, { name }) => member.commits.hasCommitted(name),
 };
 
@@ -135,7 +136,7 @@ function rename(member: Member, dataset: Dataset, request: RenameRequest): void 
   if (member.fenceOf(request, request.ns) || member.fenceOf(request, request.to)) {
     fail("IllegalOperation", "A sharded collection is renamed or replaced at the cluster's port, not at a member's");
   }
-  catalog.renameCollection(dataset, request);
+  catalog.changeNamespace(dataset, request);
   member.rangeDeleter.follow(request.to, undefined);
   member.rangeDeleter.follow(request.ns, request.to);
 }

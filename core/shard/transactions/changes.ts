@@ -4,7 +4,7 @@ import { type Batch, cutBatch, splitBatch } from "../../base/batch.ts";
 import { fail } from "../../base/errors.ts";
 import type { Binary, Doc } from "../../base/values.ts";
 import { readIndexSpec } from "../../query/indexes/spec.ts";
-import { createCollection, emptyIndex } from "../data/catalog.ts";
+import { addCollection, emptyIndex } from "../data/catalog.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
 import type { Origin, ReplacedDocument, Versions } from "../data/observer.ts";
@@ -32,7 +32,7 @@ export function* applyChange(dataset: Dataset, change: TransactionChange, given:
   const origin: Origin = change.isRelayed ? { ...given, relay: "original" } : given;
   // Reading one large change may have filled the slice already.
   if (change.size > STEP_BYTES) yield;
-  if (change.kind === "create") createCollection(dataset, change.ns, origin, change.options, change.uuid);
+  if (change.kind === "create") addCollection(dataset, change.ns, origin, change.options, change.uuid);
   else if (change.kind === "insert") yield* insertAll(dataset, change.ns, change.documents, origin);
   else applyToCollection(dataset, dataset.require(change.ns), change, origin);
   yield;

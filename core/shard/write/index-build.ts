@@ -31,7 +31,7 @@ const MAX_PASS_SLICES = 256;
 /** A document with more keys in a new index has those in all its indexes added up. */
 const MANY_KEYS_BYTES = 512 * 1024;
 
-export function* createIndexes(dataset: Dataset, request: CreateIndexesRequest): Steps<CreateIndexesResult> {
+export function* addIndexes(dataset: Dataset, request: CreateIndexesRequest): Steps<CreateIndexesResult> {
   const obstacle = (): Promise<void> | undefined =>
     dataset.find(request.ns)?.runtime.build ?? dataset.guard?.preparedWrites(request.ns);
   for (let wait = obstacle(); wait; wait = obstacle()) yield wait;

@@ -11,14 +11,14 @@ import type { Dataset } from "../data/dataset.ts";
 import type { Steps } from "../job.ts";
 import type { CreateIndexesRequest, CreateIndexesResult } from "../messages.ts";
 import { documentIdOf } from "../transactions/keys.ts";
-import { createIndexes, IndexBuild } from "./index-build.ts";
+import { addIndexes, IndexBuild } from "./index-build.ts";
 
 const MAX_REPORTED_IDS = 1000;
 
 /** Creates or rebuilds, as the request says, and logs each index that comes of it. */
 export function* buildIndexes({ dataset, member }: Context, request: CreateIndexesRequest): Steps<CreateIndexesResult> {
   const former = new Set(dataset.find(request.ns)?.indexes.map(({ runtime }) => runtime));
-  const result = yield* request.rebuild ? rebuildIndexes(dataset, request) : createIndexes(dataset, request);
+  const result = yield* request.rebuild ? rebuildIndexes(dataset, request) : addIndexes(dataset, request);
   for (const { runtime, definition } of dataset.require(request.ns).indexes) {
     if (former.has(runtime) || runtime.builtMs !== undefined) continue;
     runtime.builtMs = member.clock.now();

@@ -16,7 +16,7 @@ import { endOfHolder } from "../data/guard.ts";
 import type { Origin } from "../data/observer.ts";
 import { deleteSome, type Insertion, insertSome, LIMITED_KEYS, withHostKeys } from "../data/records.ts";
 import type { Steps } from "../job.ts";
-import type { InsertRequest, InsertResult, WriteError } from "../messages.ts";
+import type { IndexedError, InsertRequest, InsertResult } from "../messages.ts";
 import { findNewDuplicate, passes, reportInvalid, unownedError, validatorOf } from "./validation.ts";
 
 const SLICE_DOCUMENTS = 2048;
@@ -28,7 +28,7 @@ const ROUNDS_IN_ONE_STEP = 8;
 
 export function* insert(context: Context, request: InsertRequest): Steps<InsertResult> {
   const { dataset } = context;
-  const errors: WriteError[] = [];
+  const errors: IndexedError[] = [];
   let inserted = 0;
   let sliceCount = SLICE_DOCUMENTS;
   for (let rest = request.documents; rest.count > 0; ) {

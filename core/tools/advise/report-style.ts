@@ -1,3 +1,4 @@
+// The style sheet of the HTML report.
 export const REPORT_STYLE = `
 :root { color-scheme: light dark; --page: #f4f6fa; --card: #fff; --line: #e3e8f0; --text: #182033; --muted: #66728a;
   --good: #13875f; --warning: #b06e00; --bad: #d1344b; }

@@ -1,15 +1,16 @@
 // The documents to advise on, from a file or a collection, and an even sample of them in bounded memory.
+
 import { statSync } from "node:fs";
 import { basename } from "node:path";
 import { type Batch, joinDocuments, splitBatch } from "../../base/batch.ts";
 import { compareValues } from "../../base/compare.ts";
 import { decode, ONLY_ID } from "../../base/decode.ts";
-import { encode } from "../../base/encode.ts";
 import { valueAt } from "../../base/field-values.ts";
 import type { Reporter } from "../../base/log.ts";
 import { Heap } from "../../base/queue.ts";
-import { type Doc, doc, ObjectId } from "../../base/values.ts";
+import { type Doc, ObjectId } from "../../base/values.ts";
 import { type Endpoint, ifAllowed } from "../../doors/endpoint.ts";
+import { prependId } from "../../shard/inserts.ts";
 import { type DocumentFile, openDocumentFile } from "../readers/file.ts";
 import type { ReaderOptions } from "../readers/reader.ts";
 import {
@@ -34,11 +35,8 @@ export interface SampleSource {
 }
 
 /** Returns an ObjectId that rises as a driver's do, but is the same in every pass and every run. */
-function withId(document: Buffer, position: number): Buffer {
-  const id = encode(doc({ _id: new ObjectId(position.toString(16).padStart(24, "0")) }));
-  const joined = Buffer.concat([id.subarray(0, -1), document.subarray(4)]);
-  joined.writeInt32LE(joined.length);
-  return joined;
+function madeId(position: number): ObjectId {
+  return new ObjectId(position.toString(16).padStart(24, "0"));
 }
 
 async function openFile(path: string, options: ReaderOptions, reporter: Reporter): Promise<SampleSource> {
@@ -65,7 +63,7 @@ export function fileSource(file: DocumentFile, name: string, reporter: Reporter)
           position++;
           if (decode(document, 0, ONLY_ID).size > 0) return document;
           source.hasMadeIds = true;
-          return withId(document, position);
+          return prependId(document, madeId(position));
         });
         reporter.progress(name, file.fraction(), position);
         yield source.hasMadeIds ? joinDocuments(complete) : documents;
