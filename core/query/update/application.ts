@@ -1,8 +1,10 @@
 // Applies an operator update's tree to one document.
+
 import { fail } from "../../base/errors.ts";
 import { indexOfPart } from "../../base/field-values.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, isDoc, type Value } from "../../base/values.ts";
+import { editable } from "../annotations.ts";
 import type { Filter } from "../filter/filter.ts";
 import { checkName, WriteBudget } from "./storage.ts";
 import {
@@ -123,7 +125,7 @@ export class Application implements ModifierContext {
       const field = current?.get(name);
       const outcome = this.visit(name, child, field, obstacle);
       if (outcome === UNCHANGED) continue;
-      copy ??= new Map(current);
+      copy ??= current ? editable(current) : new Map();
       if (outcome === REMOVED) {
         copy.delete(name);
         continue;

@@ -290,13 +290,13 @@ class Updater implements UpdateTime {
   private needsWholeDocuments(): boolean {
     const { query, request } = this;
     const collection = query.checkAlive();
-    if (request.returning || query.context.fence || this.changesShardKey) return true;
+    if ((this.projection && !this.projection.plain) || query.context.fence || this.changesShardKey) return true;
     return collection.preparedIndexes.length > 0 || validatorOf(collection, request.bypassValidation) !== undefined;
   }
 
   private edit({ metadata }: Target, before: Doc, part: PartialDocument | undefined): Edit {
     const { returning } = this.request;
-    if (!returning) return { before, after: this.update.apply(before, this, this), part, returned: undefined };
+    if (!returning || part) return { before, after: this.update.apply(before, this, this), part, returned: undefined };
     const after = once(() => this.update.apply(before, this, this));
     return {
       before,
@@ -310,10 +310,14 @@ class Updater implements UpdateTime {
     const { query, request, update, layout } = this;
     const { dataset, fence } = query.context;
     if (fence) for (const document of [before, after]) requireOwned(fence, request.ns, document);
+    const encoded =
+      after === before ? bytes : part ? encodeEdited(dataset, bytes, part, after) : encodeWithinLimit(after);
     this.document = returned;
+    if (part && request.returning) {
+      this.document = project(this.projection, decode(request.returning === "before" ? bytes : encoded));
+    }
     if (after === before) return;
     const collection = query.checkAlive();
-    const encoded = part ? encodeEdited(dataset, bytes, part, after) : encodeWithinLimit(after);
     // A validator may have come while the evaluation paused.
     if (!part) this.check(collection, before, after);
     else if (collection !== query.collection) this.check(collection, decode(bytes), decode(encoded));

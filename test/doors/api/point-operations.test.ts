@@ -1,5 +1,5 @@
-// A call with `{}` for options takes the shard's short way only, and one with a collation takes none. A
-// validator keeps that one from patching bytes.
+// Operations on one document take a prepared point read, and an update edits only the fields that it names. Here they
+// are held equal to a scan of the collection, with a validator that makes each update decode the whole document.
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { Double, Long, ObjectId, open } from "../../../core/doors/index.ts";
@@ -24,34 +24,37 @@ const stored = fc.oneof(
 );
 const names = fc.constantFrom("_id", "k", "u", "n", "s", "é", "n.x", "n.y", "n.x.y", "s.0", "u.x");
 const fields = (values) => fc.dictionary(names, values, { minKeys: 1, maxKeys: 2, noNullPrototype: true });
-const point = fc.tuple(fc.constantFrom("_id", "u"), plain).map(([name, value]) => ({ [name]: value }));
+const pointFilter = fc.tuple(fc.constantFrom("_id", "u"), plain).map(([name, value]) => ({ [name]: value }));
 const calls = fc.oneof(
   fc.tuple(
     fc.constant("insertOne"),
     fc.record({ _id: plain, k: plain, u: stored, n: stored, s: stored, é: plain }, { noNullPrototype: true }),
   ),
-  fc.tuple(fc.constant("findOne"), point),
-  fc.tuple(fc.constant("deleteOne"), point),
+  fc.tuple(fc.constant("findOne"), pointFilter),
+  fc.tuple(fc.constant("deleteOne"), pointFilter),
   {
     weight: 4,
     arbitrary: fc.tuple(
       fc.constant("updateOne"),
-      point,
-      fc.dictionary(fc.constantFrom("$set", "$inc"), fields(stored), { minKeys: 1, noNullPrototype: true }),
+      pointFilter,
+      fc.dictionary(fc.constantFrom("$set", "$set", "$inc", "$inc", "$unset", "$min", "$push"), fields(stored), {
+        minKeys: 1,
+        noNullPrototype: true,
+      }),
     ),
   },
 );
 
 test.each([[undefined], [{ _id: "hashed" }]])(
-  "the short way answers as commands do, with the shard key %j",
+  "point operations answer as scans do, with the shard key %j",
   async (key) => {
     const client = await open(":memory:", { shards: 2 });
-    const [short, middle, usual] = ["short", "middle", "usual"].map((name) => client.db("a").collection(name));
-    for (const collection of [short, middle, usual]) {
+    const [point, scanned] = ["point", "scanned"].map((name) => client.db("a").collection(name));
+    for (const collection of [point, scanned]) {
       if (key) await client.sh.shardCollection(collection.namespace, key);
       await collection.createIndex({ u: 1 }, { unique: !key });
     }
-    await client.db("a").command({ collMod: "usual", validator: { $expr: true } });
+    await client.db("a").command({ collMod: "scanned", validator: { $expr: true } });
     const outcome = (result: Promise<unknown>) => result.catch(({ code }) => ({ code }));
     const bytesOf = (collection) =>
       collection
@@ -62,18 +65,15 @@ test.each([[undefined], [{ _id: "hashed" }]])(
       // Several documents may have one `u` when it is not unique, and either is a right answer.
       if (key && method !== "insertOne" && "u" in args[0]) continue;
       const call = fc.stringify([method, args]);
-      const expected = await outcome(usual[method](...args, { collation: { locale: "simple" } }));
-      expect([await outcome(short[method](...args)), await outcome(middle[method](...args, {}))], call).toEqual([
-        expected,
-        expected,
-      ]);
-      expect([await bytesOf(short), await bytesOf(middle)], call).toEqual(Array(2).fill(await bytesOf(usual)));
+      const expected = await outcome(scanned[method](...args, { hint: { $natural: 1 } }));
+      expect(await outcome(point[method](...args)), call).toEqual(expected);
+      expect(await bytesOf(point), call).toBe(await bytesOf(scanned));
     }
     await client.close();
   },
 );
 
-test("the short way does not find an orphan", async () => {
+test("a point read does not find an orphan", async () => {
   const client = await open(":memory:", { shards: 2 });
   const things = client.db("a").collection("things");
   await client.sh.enableSharding("a", "shard0");
@@ -101,7 +101,7 @@ test("an update that names no shard changes one document, wherever it is", async
   await client.close();
 });
 
-test("a patch of a nested field is described by its path", async () => {
+test("an update of a nested field is described by its path", async () => {
   const client = await open();
   const things = client.db("a").collection("things");
   await things.insertOne({ _id: 1, a: { b: 1 } });
@@ -114,7 +114,7 @@ test("a patch of a nested field is described by its path", async () => {
   await client.close();
 });
 
-test("the short way is counted, and gives way to the profiler and to fsyncLock", async () => {
+test("point operations are counted and profiled, and wait for fsyncLock", async () => {
   const client = await open();
   const [db, admin] = [client.db("a"), client.db("admin")];
   const things = db.collection("things");

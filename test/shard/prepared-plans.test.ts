@@ -1,0 +1,263 @@
+// A prepared plan must answer as if the request had been planned with its own values.
+import fc from "fast-check";
+import { expect, test, vi } from "vitest";
+import { Scan } from "../../bindings/engine/scan.ts";
+import { Binary, BSON, Decimal128, Double, Long, ObjectId, open } from "../../core/doors/index.ts";
+import { PreparedPlan } from "../../core/shard/read/prepared-plans.ts";
+
+const RUNS = Number(process.env.SEEDS ?? 60);
+const SEED = Number(process.env.FIRST_SEED ?? 1);
+/** A shape with a literal this long is never prepared. */
+const UNPREPARED = "x".repeat(300);
+
+const FAMILIES = [
+  [0, -0, 1, 2, 3, 2.5, -1, 2 ** 53, Infinity, -Infinity, new Double(2), Long.fromInt(3), 2n ** 53n + 1n],
+  ["", "a", "A", "ab", "b", "é", "a\0b"],
+  [false, true],
+  [new Date(0), new Date(5), new Date(-5)],
+  [new ObjectId("0".repeat(24)), new ObjectId("f".repeat(24)), new ObjectId("1".repeat(24))],
+  [{}, { x: 1 }, { x: 2 }, { x: "a" }, { x: [1, 2] }],
+  [new Binary(Buffer.of(1)), new Binary(Buffer.of(1, 2))],
+  [null, Number.NaN, [], [1, 2], ["a"], /^a/, Decimal128.fromString("2.5")],
+];
+const anyValue = fc.oneof(
+  { weight: 5, arbitrary: fc.constantFrom(...FAMILIES[0], ...FAMILIES[1]) },
+  { weight: 2, arbitrary: fc.constantFrom(...FAMILIES.flat()) },
+);
+const documents = fc.array(fc.record({ a: anyValue, b: anyValue, c: anyValue }, { requiredKeys: [] }), {
+  minLength: 20,
+  maxLength: 40,
+});
+
+/** A request's shape has holes. Each run fills a hole from its family, or now and then with a value of another type. */
+class Hole {
+  constructor(readonly family: number) {}
+}
+const hole = fc.constantFrom(0, 0, 0, 0, 1, 1, 2, 3, 4, 5, 6).map((family) => new Hole(family));
+const path = fc.constantFrom("a", "a", "b", "b", "c", "_id", "a.x");
+const fieldTest = fc.oneof(
+  { weight: 4, arbitrary: hole },
+  {
+    weight: 3,
+    arbitrary: fc
+      .tuple(fc.constantFrom("$gt", "$gte", "$lt", "$lte", "$ne"), hole)
+      .map(([name, value]) => ({ [name]: value })),
+  },
+  {
+    weight: 3,
+    arbitrary: fc
+      .tuple(fc.constantFrom("$gt", "$gte"), fc.constantFrom("$lt", "$lte"), hole)
+      .map(([lower, upper, value]) => ({ [lower]: value, [upper]: value })),
+  },
+  fc.tuple(fc.constantFrom("$in", "$nin", "$all"), hole).map(([name, value]) => ({ [name]: [value, value] })),
+  hole.map((value) => ({ $elemMatch: { $gte: value, $lte: value } })),
+  hole.map((value) => ({ $not: { $gt: value } })),
+  fc.constantFrom(null, { $exists: true }, { $gt: null }),
+);
+const conjunction = fc.dictionary(path, fieldTest, { minKeys: 1, maxKeys: 2, noNullPrototype: true });
+const filter = fc.oneof(
+  { weight: 5, arbitrary: conjunction },
+  fc.tuple(fc.constantFrom("$or", "$and"), conjunction, conjunction).map(([name, ...all]) => ({ [name]: all })),
+);
+const update = fc
+  .tuple(
+    fc.constantFrom("$set", "$inc", "$max", "$push", "$addToSet", "$pull", "$unset"),
+    fc.constantFrom("b", "c", "d"),
+    hole,
+  )
+  .map(([operator, field, value]) => ({ [operator]: { [field]: value } }));
+const shape = fc.record({
+  method: fc.constantFrom("find", "find", "first", "sorted", "count", "distinct", "group", "updateMany", "modify"),
+  filter,
+  update,
+});
+
+const INDEXES = [
+  [{ a: 1 }],
+  [{ a: -1, b: 1 }],
+  [{ a: 1, b: -1, _id: 1 }],
+  [{ b: -1 }, { sparse: true }],
+  [{ b: "hashed" }],
+  [{ "a.x": 1 }],
+  [{ a: 1, c: 1 }, { partialFilterExpression: { a: { $gt: 1 } } }],
+  [{ b: 1, a: 1 }, { collation: { locale: "en", strength: 1 } }],
+  [{ "$**": 1 }],
+];
+const step = fc.oneof(
+  {
+    weight: 20,
+    arbitrary: fc.record({ shape: fc.nat(2), picks: fc.array(fc.nat(999), { minLength: 9, maxLength: 9 }) }),
+  },
+  fc.record({ index: fc.nat(INDEXES.length - 1) }),
+);
+
+function fill(part, picks: number[]) {
+  if (part instanceof Hole) {
+    const pick = picks.pop() ?? 0;
+    const family = pick % 10 === 0 ? FAMILIES.flat() : FAMILIES[part.family];
+    return family[Math.floor(pick / 10) % family.length];
+  }
+  if (Array.isArray(part)) return part.map((item) => fill(item, picks));
+  if (part === null || typeof part !== "object") return part;
+  return Object.fromEntries(Object.entries(part).map(([name, field]) => [name, fill(field, picks)]));
+}
+
+const byId = (all) => all.sort((left, right) => left._id - right._id);
+const METHODS = {
+  find: async (things, where) => byId(await things.find(where).batchSize(7).toArray()),
+  // Any match is a right answer, so it is checked against all of them.
+  async first(things, where) {
+    const found = await things.findOne(where, { projection: { _id: 1 } });
+    return found && (await things.countDocuments({ $and: [{ _id: found._id }, where], $comment: UNPREPARED }));
+  },
+  sorted: (things, where) => things.find(where, { sort: { b: -1, _id: 1 }, limit: 3, projection: { c: 0 } }).toArray(),
+  count: (things, where) => things.countDocuments(where),
+  distinct: (things, where) => things.distinct("_id", where),
+  group: (things, where) =>
+    things.aggregate([{ $match: where }, { $group: { _id: 0, n: { $sum: "$_id" } } }]).toArray(),
+  // An update of many that fails has changed whichever documents its plan came to first.
+  updateMany: (things, where, change) => things.updateMany(where, { $set: { e: Object.values(change)[0] } }),
+  modify: (things, where, change) =>
+    things.findOneAndUpdate(where, change, { sort: { _id: 1 }, returnDocument: "after" }),
+};
+
+test.each([
+  ["one shard", 1, undefined],
+  ["a collation", 1, { locale: "en", strength: 2 }],
+  ["three shards", 3, undefined],
+])(
+  "warm, cold and unprepared plans give the same answers, with %s",
+  async (_, shards, collation) => {
+    const client = await open(":memory:", { shards });
+    const db = client.db("a");
+    let calls = 0;
+    // A new comment makes a new shape.
+    const comments = {
+      warm: () => ({}),
+      cold: () => ({ $comment: `${calls++}` }),
+      plain: () => ({ $comment: UNPREPARED }),
+    };
+    const each = async (work) => {
+      const outcomes = [];
+      for (const [name, comment] of Object.entries(comments)) {
+        const outcome = await work(db.collection(name), comment).catch(({ code }) => ({ code }));
+        outcomes.push(BSON.EJSON.stringify({ outcome }, { relaxed: false }));
+      }
+      return outcomes;
+    };
+    const steps = fc.array(step, { minLength: 40, maxLength: 60 });
+    const firstIndexes = fc.uniqueArray(fc.nat(INDEXES.length - 1), { maxLength: 3 });
+    const property = fc.asyncProperty(
+      documents,
+      fc.tuple(shape, shape, shape),
+      firstIndexes,
+      steps,
+      async (stored, shapes, indexes, script) => {
+        await db.dropDatabase();
+        await each(async (things) => {
+          await db.createCollection(things.collectionName, { collation });
+          if (shards > 1) await client.sh.shardCollection(things.namespace, { _id: "hashed" });
+          await things.insertMany(stored.map((fields, _id) => ({ _id, ...fields })));
+        });
+        for (const next of [...indexes.map((index) => ({ index })), ...script]) {
+          const outcomes = await each(async (things, comment) => {
+            if ("index" in next) {
+              const [keys, options] = INDEXES[next.index];
+              return things.dropIndex(keys).catch(() => things.createIndex(keys, options));
+            }
+            const { method, ...parts } = shapes[next.shape];
+            const { filter: where, update: change } = fill(parts, [...next.picks]);
+            return METHODS[method](things, { ...where, ...comment() }, change);
+          });
+          expect(outcomes.slice(0, 2)).toEqual([outcomes[2], outcomes[2]]);
+        }
+        expect(new Set(await each((things) => METHODS.find(things, {}))).size).toBe(1);
+      },
+    );
+    await fc.assert(property, { numRuns: RUNS, seed: SEED });
+    await client.close();
+  },
+  RUNS * 1000,
+);
+
+/** Returns how many of the work's queries were planned, and did not take a generic plan. */
+async function timesPlanned(work: () => Promise<unknown>): Promise<number> {
+  const planned = vi.spyOn(PreparedPlan.prototype, "learn");
+  try {
+    await work();
+    return planned.mock.calls.length;
+  } finally {
+    planned.mockRestore();
+  }
+}
+
+test.each([1, 3])("a repeated request is planned once, whatever comes with it, on %i members", async (members) => {
+  const client = await open(":memory:", { members });
+  const things = client.db("a").collection("things");
+  await things.createIndex({ a: 1, b: -1 });
+  await things.insertMany(Array.from({ length: 20 }, (_, _id) => ({ _id, a: _id % 4, b: _id })));
+  const session = client.startSession();
+  const requests = [
+    (n) => things.findOne({ _id: n }, { projection: { a: 1 }, session }),
+    (n) =>
+      things
+        .find({ a: n % 4, b: { $lt: n + 5 } })
+        .sort({ b: 1 })
+        .toArray(),
+    (n) => things.countDocuments({ a: n, c: { $in: [n, n + 1] } }),
+    (n) => things.findOneAndUpdate({ _id: n }, { $push: { list: { n } } }),
+    (n) => session.withTransaction(() => things.updateOne({ _id: n }, { $max: { c: n } }, { session })),
+    (n) => things.bulkWrite([1, 2].map((step) => ({ deleteOne: { filter: { _id: 100 * step + n } } }))),
+    (n) => client.db("a").command({ count: "things", query: { a: n } }),
+  ];
+  for (const request of requests) {
+    expect(await timesPlanned(() => request(0))).toBe(1);
+    expect(await timesPlanned(() => request(1).then(() => request(2)))).toBe(0);
+  }
+  await client.close();
+});
+
+test("a plan is made again after a change to the indexes or to what the collection remembers", async () => {
+  const client = await open();
+  const db = client.db("a");
+  const things = db.collection("things");
+  await things.insertMany(Array.from({ length: 20 }, (_, _id) => ({ _id, a: _id % 4, b: _id % 5 })));
+  const count = async () => expect(await things.countDocuments({ a: 1, b: 1 })).toBe(1);
+  const changes = [
+    () => things.createIndexes([{ key: { a: 1 } }, { key: { b: 1 } }]),
+    () => db.command({ planCacheClear: "things" }),
+    () => things.insertOne({ a: [7, 8] }),
+    () => things.dropIndex({ b: 1 }),
+  ];
+  await count();
+  for (const change of changes) {
+    await change();
+    expect([await timesPlanned(count), await timesPlanned(count)]).toEqual([1, 0]);
+  }
+  await client.close();
+});
+
+test("cursors of one shape that are open together each keep their own place", async () => {
+  const client = await open();
+  const things = client.db("a").collection("things");
+  await things.insertMany(Array.from({ length: 10 }, (_, _id) => ({ _id })));
+  const cursors = [0, 4, 7].map((from) => things.find({ _id: { $gte: from } }).batchSize(1));
+  const seen = [];
+  for (let round = 0; round < 3; round++) for (const cursor of cursors) seen.push((await cursor.next())?._id);
+  expect(seen).toEqual([0, 4, 7, 1, 5, 8, 2, 6, 9]);
+  await client.close();
+});
+
+test("endless new shapes push out old plans, and leave no scan in the engine", async () => {
+  const client = await open();
+  const things = client.db("a").collection("things");
+  await things.insertOne({ _id: 1 });
+  const closed = vi.spyOn(Scan.prototype, "close");
+  const first = () => things.findOne({ _id: 1 });
+  await first();
+  for (let i = 0; i < 12_000; i++) await things.findOne({ _id: 1, [`f${i}`]: { $ne: 1 } });
+  expect(closed.mock.calls.length).toBeGreaterThanOrEqual(11_000);
+  closed.mockRestore();
+  expect([await timesPlanned(first), await timesPlanned(first)]).toEqual([1, 0]);
+  await client.close();
+});
