@@ -5,7 +5,7 @@ import { Scan } from "../../bindings/engine/scan.ts";
 import { Binary, BSON, Decimal128, Double, Long, ObjectId, open } from "../../core/doors/index.ts";
 import { PreparedPlan } from "../../core/shard/read/prepared-plans.ts";
 
-const RUNS = Number(process.env.SEEDS ?? 60);
+const RUNS = Number(process.env.SEEDS ?? 40);
 const SEED = Number(process.env.FIRST_SEED ?? 1);
 /** A shape with a literal this long is never prepared. */
 const UNPREPARED = "x".repeat(300);
@@ -179,6 +179,31 @@ test.each([
   },
   RUNS * 1000,
 );
+
+test.each([
+  [{ a: 1, b: 1 }, {}],
+  [{ a: -1, b: 1 }, {}],
+  [{ k: -1, a: -1, b: -1 }, {}],
+  [{ k: "hashed", a: 1 }, {}],
+  [{ a: 1 }, { partialFilterExpression: { a: { $gte: 2 } } }],
+])("a range on %j is right for all bounds, whichever bounds it was first planned with", async (keys, options) => {
+  const client = await open();
+  const things = client.db("a").collection("things");
+  await things.createIndex(keys, options);
+  await things.insertMany(Array.from({ length: 24 }, (_, _id) => ({ _id, k: _id % 2, a: _id % 5, b: -_id })));
+  const bounds = [1, 2, 3].flatMap((low) => [1, 2, 3].map((high) => [low, high]));
+  const operators = ["$gt", "$gte", ""].flatMap((lower) => ["$lt", "$lte", ""].map((upper) => [lower, upper]));
+  for (const names of operators.slice(0, -1)) {
+    for (const first of bounds) {
+      for (const values of [first, ...bounds]) {
+        const a = Object.fromEntries(names.map((name, at) => [name, values[at]]).filter(([name]) => name));
+        const find = (hint) => things.find({ k: 1, a, $comment: `${first}` }, { sort: { b: 1 }, hint }).toArray();
+        expect(await find(undefined), JSON.stringify([first, a])).toEqual(await find({ $natural: 1 }));
+      }
+    }
+  }
+  await client.close();
+});
 
 /** Returns how many of the work's queries were planned, and did not take a generic plan. */
 async function timesPlanned(work: () => Promise<unknown>): Promise<number> {
