@@ -32,7 +32,7 @@ import { Transactions } from "./transactions/transactions.ts";
 export interface ClusterOptions extends LogOptions, TopologyOptions {
   /** Without a directory, the cluster is in memory. */
   readonly directory?: string;
-  /** Changes nothing in the directory. If it is not given, that holds for a directory that cannot be written. */
+  /** A read-only cluster changes nothing in its directory. It is the default if the directory cannot be written. */
   readonly readOnly?: boolean;
 
   readonly cacheSizeMB?: number;
@@ -49,7 +49,7 @@ export class Cluster implements QueryServices {
   readonly retries: Retries;
   readonly defaultConcerns: DefaultConcerns;
   readonly counters = new Counters();
-  /** Settles once the cluster has closed. It is set by the first call of `close`. */
+  /** The first call of `close` sets this promise, which settles once the cluster has closed. */
   closing: Promise<void> | undefined;
   private variables: { readonly ms: number; readonly values: Doc } | undefined;
 

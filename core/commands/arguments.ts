@@ -29,7 +29,7 @@ export function wrongType(value: Value, path: string, expected: string): never {
   );
 }
 
-/** An optional argument. `read` answers undefined for a value of the wrong type. As in MongoDB, null means absent. */
+/** Defines an optional argument. `read` returns undefined for a wrong type. As in MongoDB, null means absent. */
 function optional<T>(
   expected: string,
   read: (value: Value, owner: string, name: string) => T | undefined,
@@ -59,14 +59,14 @@ export const array = optional("array", (value) => (Array.isArray(value) ? value 
 export const binData = optional("binData", (value) => (value instanceof Binary ? value : undefined));
 export const timestamp = optional("timestamp", (value) => (value instanceof Timestamp ? value : undefined));
 export const number = optional("number", (value) => (isNumeric(value) ? toNumber(value) : undefined));
-/** Only true or false. */
+/** A boolean takes only true or false. */
 export const boolean = optional("bool", (value) => (typeof value === "boolean" ? value : undefined));
-/** True, false or a number. */
+/** A flag takes true, false or a number. */
 export const flag = optional("bool", (value) =>
   typeof value === "boolean" || isNumeric(value) ? isTruthy(value) : undefined,
 );
 
-/** A number that is not negative, without its fraction. */
+/** A count takes a number that is not negative, and drops its fraction. */
 export const count = optional("number", (value, _owner, name) => {
   if (!isNumeric(value)) return undefined;
   const whole = Math.trunc(toNumber(value)) || 0;
@@ -93,7 +93,7 @@ export function oneOf<const T extends string>(...choices: T[]): Argument<T | und
   });
 }
 
-/** A document with arguments of its own. */
+/** Defines a document with arguments of its own. */
 export function struct<Types extends ArgumentTypes>(types: Types): Argument<Parsed<Types> | undefined> {
   const parser = new ArgumentParser(types);
   return optional("object", (value, owner, name) =>
@@ -101,7 +101,7 @@ export function struct<Types extends ArgumentTypes>(types: Types): Argument<Pars
   );
 }
 
-/** An index's name or key pattern. An empty pattern is no hint. */
+/** A hint is an index's name or key pattern. An empty pattern is no hint. */
 export const hint: Argument<Doc | string | undefined> = {
   parse(value) {
     if (isDoc(value)) return value.size > 0 ? value : undefined;
@@ -111,7 +111,7 @@ export const hint: Argument<Doc | string | undefined> = {
   },
 };
 
-/** A document that means nothing when it is empty, such as a sort or a collation. */
+/** This is for a document that means nothing when it is empty, such as a sort or a collation. */
 export const nonEmpty: Argument<Doc | undefined> = {
   parse(value, owner, name) {
     const parsed = object.parse(value, owner, name);
@@ -119,7 +119,7 @@ export const nonEmpty: Argument<Doc | undefined> = {
   },
 };
 
-/** An option of MongoDB's that Shardlite lacks. Turning it off is allowed. */
+/** This refuses an option of MongoDB's that Shardlite lacks, unless it is turned off. */
 export const refused: Argument<undefined> = {
   parse: (value, owner, name) => (isTruthy(value) ? unsupported(`the option '${name}' of ${owner}`) : undefined),
 };

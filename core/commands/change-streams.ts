@@ -33,10 +33,10 @@ const stageOptions = new ArgumentParser({
   showSystemEvents: refused,
 });
 
-/** The option of `create` and `collMod`. */
+/** `create` and `collMod` take this as `changeStreamPreAndPostImages`. */
 export const imagesOption = struct({ enabled: required(boolean) });
 
-/** A collection's options with `changeStreamPreAndPostImages` as given. They have it only while it is enabled. */
+/** Returns the options with `changeStreamPreAndPostImages` as given. They have it only while it is enabled. */
 export function withImages({ db }: Call, options: Doc, given: { readonly enabled: boolean } | undefined): Doc {
   if (!given) return options;
   if (given.enabled && isInternalDatabase(db)) {

@@ -26,7 +26,7 @@ const NOT_IN_VALIDATORS = new Set(["$where", "$text", "$near", "$nearSphere", "$
 const MAX_CAPPED_BYTES = 2 ** 50;
 const MAX_CAPPED_COUNT = 2 ** 31 - 1;
 
-/** The order in which MongoDB lists a collection's options. */
+/** MongoDB lists a collection's options in this order. */
 const OPTION_ORDER = `capped size max changeStreamPreAndPostImages storageEngine indexOptionDefaults validator
   validationLevel validationAction collation`.split(/\s+/);
 
@@ -34,7 +34,7 @@ export function optionsInListedOrder(options: Doc): Doc {
   return new Map([...options].sort(([left], [right]) => OPTION_ORDER.indexOf(left) - OPTION_ORDER.indexOf(right)));
 }
 
-/** The options of a capped collection. A `max` that is not positive stands for the highest. */
+/** Returns the options of a capped collection. A `max` that is not positive stands for the highest. */
 export function capsOf(size: number, max: number | undefined): Doc {
   if (size < 1 || size > MAX_CAPPED_BYTES)
     fail("BadValue", `A capped collection's size must be from 1 byte to 1 PB, not ${size}`);

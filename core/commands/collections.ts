@@ -7,12 +7,12 @@ import { type Doc, doc, isDoc } from "../base/values.ts";
 import { checkNamespace, collectionOf } from "../cluster/config/namespace.ts";
 import { copyAsCapped } from "../cluster/router/capped.ts";
 import {
-  createCollection,
+  coordinateCreate,
+  coordinateDrop,
+  coordinateDropDatabase,
+  coordinateRename,
   createView,
-  dropCollection,
-  dropDatabase,
   listCollections,
-  renameCollection,
 } from "../cluster/router/catalog.ts";
 import { normalCollation, viewOptions } from "../cluster/router/views.ts";
 import { compileFilter } from "../query/filter/filter.ts";
@@ -114,7 +114,7 @@ async function create(call: Call, args: CreateArguments): Promise<Reply> {
   if (args.expireAfterSeconds !== undefined) refuseExpiry();
   if (viewOn === undefined) {
     const options = withImages(call, collectionOptions(call, args), args.changeStreamPreAndPostImages);
-    await (isProfile(ns) ? createProfile(call, options) : createCollection(router, operation, ns, options));
+    await (isProfile(ns) ? createProfile(call, options) : coordinateCreate(router, operation, ns, options));
     return reply();
   }
   // As in MongoDB, a view's caps and validator are accepted and dropped.
@@ -136,7 +136,7 @@ function describeCollection({ ns, options, uuid, indexes }: CollectionDescriptio
   });
 }
 
-/** The entries that a command's `filter` matches. */
+/** Returns the entries that a command's `filter` matches. */
 export function matching(call: Call, entries: Doc[], filter: Doc | undefined): Doc[] {
   if (!filter?.size) return entries;
   const compiled = compileFilter(parseFilter(filter), { variables: variablesOf(call, undefined) });
@@ -159,7 +159,7 @@ export const collectionCommands: Commands = {
       const { router, operation, ns } = call;
       checkNamespace(ns);
       refuseWhileProfiling(call);
-      const dropped = await dropCollection(router, operation, ns);
+      const dropped = await coordinateDrop(router, operation, ns);
       return reply(dropped && { nIndexesWas: dropped === "view" ? undefined : dropped.indexes.length, ns });
     },
   }),
@@ -170,7 +170,7 @@ export const collectionCommands: Commands = {
     writes: true,
     async run({ router, operation, db }, args) {
       if (args.dropDatabase !== 1) fail("IllegalOperation", "have to pass 1 as db parameter");
-      await dropDatabase(router, operation, db);
+      await coordinateDropDatabase(router, operation, db);
       return reply();
     },
   }),
@@ -182,7 +182,7 @@ export const collectionCommands: Commands = {
     writes: true,
     async run({ router, operation, ns }, { to, dropTarget = false }) {
       checkNamespace(to);
-      await renameCollection(router, operation, { from: ns, to, dropTarget });
+      await coordinateRename(router, operation, { from: ns, to, dropTarget });
       return reply();
     },
   }),

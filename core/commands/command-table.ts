@@ -74,7 +74,7 @@ const FAMILIES: readonly Commands[] = [
   applyOpsCommands,
 ];
 
-/** Commands that MongoDB also knows in lower case. */
+/** MongoDB also knows these commands in lower case. */
 const LOWER_CASE_TOO = [
   "isMaster",
   "buildInfo",

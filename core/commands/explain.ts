@@ -1,3 +1,4 @@
+// The `explain` command, which checks the command inside it as if it were run.
 import { fail } from "../base/errors.ts";
 import { andThen } from "../base/pace.ts";
 import { doc, firstName } from "../base/values.ts";

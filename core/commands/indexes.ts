@@ -1,9 +1,10 @@
+// The commands that create, list, rebuild and drop indexes.
 import { fail } from "../base/errors.ts";
 import { scatter } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
 import { type Doc, isDoc, isNumeric, toNumber } from "../base/values.ts";
 import { describeCollection, exclusively, holdersOf } from "../cluster/router/catalog.ts";
-import { type CommitQuorum, createIndexes, dropIndexes } from "../cluster/router/indexes.ts";
+import { type CommitQuorum, coordinateCreateIndexes, coordinateDropIndexes } from "../cluster/router/indexes.ts";
 import { refuseView } from "../cluster/router/route.ts";
 import { sendRequest } from "../cluster/router/shard-request.ts";
 import { inListedOrder } from "../query/indexes/spec-options.ts";
@@ -12,7 +13,7 @@ import { type Argument, anything, arrayOf, flag, objects, refused, required, tex
 import { type Call, type Commands, command, reply } from "./command.ts";
 import { cursorOptions, replyWithList } from "./reads.ts";
 
-/** The fields of an index's spec that MongoDB knows. */
+/** MongoDB knows these fields of an index's spec. */
 const INDEX_OPTIONS = new Set(
   `key name v ns unique sparse hidden background partialFilterExpression expireAfterSeconds collation storageEngine
    weights default_language language_override textIndexVersion 2dsphereIndexVersion bits min max coarsestIndexedLevel
@@ -51,7 +52,7 @@ const dropIndexesCommand = command({
   privilege: { action: "dropIndex", resource: "collection" },
   writes: true,
   async run({ router, operation, ns }, { index }) {
-    const nIndexesWas = await dropIndexes(router, operation, ns, index);
+    const nIndexesWas = await coordinateDropIndexes(router, operation, ns, index);
     return reply({ nIndexesWas, msg: index === "*" ? "non-_id indexes dropped for collection" : undefined });
   },
 });
@@ -79,7 +80,13 @@ export const indexCommands: Commands = {
       const isKept = (name: string): boolean =>
         name !== "ns" && (!ignoreUnknownIndexOptions || INDEX_OPTIONS.has(name));
       const specs = indexes.map((spec) => new Map([...spec].filter(([name]) => isKept(name))));
-      const { before, after, createdCollection } = await createIndexes(router, operation, ns, specs, commitQuorum);
+      const { before, after, createdCollection } = await coordinateCreateIndexes(
+        router,
+        operation,
+        ns,
+        specs,
+        commitQuorum,
+      );
       if (specs.some((spec) => spec.has("expireAfterSeconds"))) await cluster.ttlMonitor.notice();
       const isNew = after > before || createdCollection;
       return reply({

@@ -98,7 +98,7 @@ async function modifyCollection(call: Call, args: Arguments): Promise<Reply> {
   return { body: change?.report ?? doc() };
 }
 
-/** Documents over the new caps go with the next insert. */
+/** Changes a capped collection's limits. The next insert deletes the documents that exceed them. */
 function changeCaps(former: Doc, { cappedSize, cappedMax }: Arguments): Doc {
   if (cappedSize === undefined && cappedMax === undefined) return former;
   if (!former.get("capped")) fail("InvalidOptions", "Collection must be capped.");

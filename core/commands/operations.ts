@@ -15,7 +15,7 @@ const CURRENT_OP_OPTIONS = new Set(["currentOp", "$all", "$ownOps", "$truncateOp
 const DEFAULT_CATCH_UP_SECONDS = 15;
 const LOCAL_CLIENT = /^(\[(::ffff:127\.|::1\])|127\.|anonymous unix socket)/;
 
-/** Unless it is forced, it first gives the secondaries time to catch up. On a member's own port it stops that one. */
+/** Shuts down the cluster, or the member whose port it is. Unless forced, it first lets secondaries catch up. */
 async function shutdown({ service, router, operation }: Call, force: boolean, timeoutSecs: number): Promise<Reply> {
   const { address, policy, member } = operation.client;
   const { topology } = router;

@@ -46,7 +46,7 @@ function setRouterParameter(service: ServiceContext, name: string, value: Value)
   return former;
 }
 
-/** The command's fields that name parameters. */
+/** Returns the command's fields that name parameters. */
 function namedParameters({ request: { body } }: Call): [string, Value][] {
   return [...body].filter(([name]) => name !== firstName(body) && !isGenericField(name));
 }
@@ -69,7 +69,7 @@ function detailsOf(name: string, value: Value): Doc {
   return doc({ value, settableAtRuntime: isSettable, settableAtStartup: isSettable });
 }
 
-/** On a member's own port it sets that member's parameter, and elsewhere that of every member. */
+/** Sets the parameter on the member whose port it is, or else on every member. */
 async function setParameter(call: Call): Promise<Reply> {
   const { service, cluster, router, operation } = call;
   const { topology } = router;

@@ -6,7 +6,7 @@ import type { CommandTable, PreparedCommand } from "./command.ts";
 import { Connection } from "./connection.ts";
 import type { CommandRequest } from "./request.ts";
 
-/** The privileges of the commands that change the cluster without taking a write concern. */
+/** The commands with these privileges change the cluster without taking a write concern. */
 const CHANGING_ACTIONS: ReadonlySet<string> = new Set([
   "addShard",
   "cleanupOrphaned",
@@ -26,7 +26,7 @@ const CHANGING_ACTIONS: ReadonlySet<string> = new Set([
   "splitChunk",
   "unshardCollection",
 ]);
-/** These change nothing here, although their privilege or their write concern suggests it. */
+/** These commands change nothing, although their privilege or their write concern suggests it. */
 const HARMLESS_COMMANDS: ReadonlySet<string> = new Set([
   "balancerCollectionStatus",
   "commitTransaction",

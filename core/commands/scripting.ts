@@ -14,9 +14,9 @@ import { evaluated, runSliced } from "../query/slicing.ts";
 import { type ArgumentTypes, count, flag, type Parsed, required } from "./arguments.ts";
 import type { Call, Command, ServerParameter } from "./command.ts";
 
-/** These compile all their scripts before they change anything, so they can simply start again with a session. */
+/** These commands compile all their scripts before they change anything, so they can start again with a session. */
 const COMPILING_FIRST = new Set("find count distinct aggregate explain create collMod listCollections".split(" "));
-/** These may have written, or may report an error as a result, so their text is searched for scripts beforehand. */
+/** These commands may write first, or report an error as a result, so their text is searched for scripts. */
 const WRITING_FIRST = new Set(["update", "delete", "findAndModify", "bulkWrite"]);
 const SCRIPT_OPERATORS = ["$where", "$function"];
 
@@ -98,7 +98,7 @@ export async function runScripted(
   }
 }
 
-/** The database's `system.js`: each document's `value`, by its `_id`. */
+/** Returns the `value` of each document in the database's `system.js`, by its `_id`. */
 async function storedValues({ cluster, operation, db }: Call): Promise<Doc> {
   const documents = await drain(aggregateSource(cluster, operation, `${db}.system.js`, { pipeline: [] }));
   const values: Doc = new Map();

@@ -31,7 +31,7 @@ const scale: Argument<number | undefined> = {
   },
 };
 
-/** The shards that may hold a part of the database. */
+/** Returns the shards that may hold a part of the database. */
 function shardsOf({ router, operation }: Call, db: string): readonly Shard[] {
   return isInternalDatabase(db) ? [router.primaryOf(operation, db)] : router.visibleShards(operation);
 }

@@ -12,7 +12,7 @@ import { isSound, type Validation } from "../shard/upkeep/validate.ts";
 import { array, count, flag } from "./arguments.ts";
 import { type Call, type Commands, command, reply } from "./command.ts";
 
-/** The shards that may hold the collection, with orphans alone too. */
+/** Returns the shards that may hold the collection, including those with only its orphans. */
 function holdersOf({ router, operation, ns }: Call): readonly Shard[] {
   const { table, shards } = refuseView(router.route(operation, ns));
   return table ? router.topology.shards : shards;

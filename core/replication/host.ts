@@ -20,7 +20,7 @@ import { ConfigShard, SingleShard } from "./single-shard.ts";
 import type { ShardThread } from "./threads/shard-threads.ts";
 
 export interface HostOptions {
-  /** Without one, the cluster is in memory. */
+  /** Without a directory, the cluster is in memory. */
   readonly directory?: string;
   readonly disk?: Disk;
   readonly readOnly?: boolean;
@@ -34,14 +34,14 @@ export interface HostOptions {
 }
 
 interface Threading {
-  /** The most threads. */
+  /** At most this many threads are started. */
   readonly count: number;
   readonly cacheBytes: number;
   start(): ShardThread;
 }
 
 const DEFAULT_CACHE_MB = 256;
-/** With threads, only the config store is left on this one. */
+/** With worker threads, the main thread has only the config store, which gets this share of the cache. */
 const CONFIG_SHARE_OF_CACHE = 1 / 16;
 
 export class ShardHost {
@@ -95,7 +95,7 @@ export class ShardHost {
     return new ShardHost(local, directory, { count, cacheBytes: cacheBytes - ownBytes, start });
   }
 
-  /** Undefined unless the cluster is open read-only. */
+  /** Returns undefined unless the cluster is open read-only. */
   get readOnlyDisk(): ReadOnlyDisk | undefined {
     return this.directory?.readOnlyDisk;
   }
@@ -105,7 +105,7 @@ export class ShardHost {
     return new ConfigShard(this.local.keep(new SingleShard("config", member)));
   }
 
-  /** `members` is for a shard that has not been reconfigured. */
+  /** Opens a shard, with this many members unless it has stored a configuration. */
   async openShard(name: string, members: number): Promise<Shard> {
     return (this.threading ? await this.idlestThread(this.threading) : this.local).open(name, members);
   }
@@ -114,7 +114,7 @@ export class ShardHost {
     this.directory?.requireShard(name);
   }
 
-  /** A thread freezes after the calls that it has been sent and before all later ones, which is the same moment. */
+  /** Takes a snapshot of all stores. A thread takes its part after the requests sent so far, and before later ones. */
   freeze<P extends ImagePurpose>(request: FreezeRequest<P>): ClusterImage<Pieces[P]> {
     return joinImages([this.local, ...this.threads].map((place) => () => place.freeze(request)));
   }

@@ -1,4 +1,4 @@
-// One moment of a whole cluster. All stores are frozen in one turn of the event loop, so a copy is what the death of the
+// A snapshot of a whole cluster. All stores are frozen in one turn of the event loop, so a copy is what the death of the
 // process at that moment would have left, and opening it settles the migrations and transactions that were under way.
 //
 // A clone takes the stores' pages as they are. A backup takes only their live data, from one member of each shard.
@@ -30,11 +30,11 @@ export type ImagePurpose = keyof Pieces;
 
 export interface FreezeRequest<P extends ImagePurpose> {
   readonly purpose: P;
-  /** The copies of relocated collections that opening will keep. It drops all others. */
+  /** Opening the image keeps these copies of relocated collections, and drops all others. */
   readonly committedCopies: readonly string[];
 }
 
-/** Release it: until then, the pages that later writes replace cannot be reused. */
+/** The caller must release an image. Until then, the pages that later writes replace cannot be reused. */
 export interface ClusterImage<Piece> {
   readonly pieces: AsyncGenerator<Piece>;
   release(): void;
@@ -43,7 +43,7 @@ export interface ClusterImage<Piece> {
 /** A running member, under the name of its store. */
 type Stored = readonly [store: string, member: LoggedMember];
 
-/** Each part is let go as soon as it has been read. */
+/** Joins images into one, and releases each part as soon as it has been read. */
 export function joinImages<Piece>(freezers: Iterable<() => ClusterImage<Piece>>): ClusterImage<Piece> {
   const parts: ClusterImage<Piece>[] = [];
   const release = (): void => {

@@ -1,5 +1,4 @@
 // The shards that run on this thread.
-
 import type { Clock } from "../base/clock.ts";
 import { fail } from "../base/errors.ts";
 import { scatter } from "../base/pace.ts";
@@ -34,7 +33,7 @@ export class LocalShards {
     return shard;
   }
 
-  /** `members` is for a shard that has not been reconfigured. */
+  /** Opens a shard, with this many members unless it has stored a configuration. */
   async open(name: string, members: number): Promise<Shard> {
     const home = new Members(name, (store) => this.openMember(store), this.directory, this.stores.options.clock);
     return this.keep(await home.openShard(members));
@@ -85,7 +84,7 @@ export class Members implements MemberHome {
     readonly clock: Clock,
   ) {}
 
-  /** `count` is for a shard that has stored no configuration. */
+  /** Opens the shard, with `count` members unless it has stored a configuration. */
   async openShard(count: number): Promise<LocalShard> {
     const members = new Map<number, LoggedMember>();
     try {

@@ -36,7 +36,7 @@ export class LoggedMember {
     return this.lock.send(request, snapshot);
   }
 
-  /** `applying` is the batch of another member's entries that this one is working on. */
+  /** Locks, unlocks or checkpoints the member. `applying` is the batch of oplog entries that it is working on. */
   async act(action: MemberAction & { readonly member?: number }, applying?: Promise<void>): Promise<void> {
     const { lock, member } = this;
     const { commits } = member;

@@ -16,9 +16,9 @@ import type { EventWait } from "./shard.ts";
 import { Statements } from "./statements.ts";
 
 export interface OplogOptions {
-  /** Set for a member in memory. */
+  /** Only a member in memory has a budget. */
   readonly oplogBudget?: MemoryBudget;
-  /** Whether `oplogSizeMB` was given, so that the oplog takes no share of the budget. */
+  /** An oplog whose `oplogSizeMB` was given takes no share of the budget. */
   readonly hasOplogSize?: boolean;
 }
 
@@ -30,7 +30,7 @@ interface Started {
 export class MemberLog {
   started: Started | undefined;
   readonly statements: Statements;
-  /** Readers of the oplog that wait for a majority to have more of it. */
+  /** These readers wait for a majority to have more of the oplog. */
   readonly readers = new Set<() => void>();
   private retryableWrites = 0;
 
@@ -96,7 +96,7 @@ export class MemberLog {
     return this.member.newJob({}).run(steps(), this.member.dataset.commit);
   }
 
-  /** Without `committed`, a majority has all entries. */
+  /** Reads a stream's next events. Without `committed`, all entries count as committed. */
   readEvents(position: StreamPosition, committed?: OpTime): MaybePromise<EventBatch> {
     const { oplog } = this.require();
     const subscriber = this.subscribe(position);

@@ -11,7 +11,7 @@ import type { StreamPosition } from "./oplog/subscribers.ts";
 import type { Control, SetStatus } from "./set/state.ts";
 
 export interface EventWait extends StreamPosition, Pick<Envelope, "operationId"> {
-  /** What the last batch said to wait for. */
+  /** The last batch said to wait for this. */
   readonly awaits: "commit" | "event";
   readonly awaitMs: number;
 }
@@ -21,7 +21,7 @@ export interface ExecutedStatement {
   readonly stmtId: number;
   /** Of a statement that ran as a transaction, the result is kept in place of the change. */
   readonly kind: "insert" | "update" | "delete" | "result";
-  /** That result, or the image that a findAndModify asked for. An upsert has at least its `_id`. */
+  /** This is that result, or the image that a findAndModify asked for. An upsert has at least its `_id`. */
   readonly document?: Uint8Array;
 }
 
@@ -34,7 +34,7 @@ export interface SessionHistory {
 /** Some of a shard's stored statements, in the form that it keeps them in. */
 export interface StatementPage {
   readonly entries: readonly { readonly key: string; readonly value: Uint8Array }[];
-  /** Where the next page starts. Undefined after the last. */
+  /** The next page starts here. The last page has no next. */
   readonly next: string | undefined;
 }
 
@@ -42,12 +42,12 @@ export interface HistoryRequest {
   readonly lsid: Binary;
   readonly txnNumber: bigint;
   readonly operationId: number;
-  /** Whether the write is known to have gone to the shard. If not, a set without a primary need not wait for one. */
+  /** This is true if the write is known to have gone to the shard. If not, a set need not wait for a primary. */
   readonly isExpected: boolean;
 }
 
 export interface ShardCalls extends MemberCalls {
-  /** A shard of one member keeps no oplog until this, or a read of it. Returns its last entry's timestamp. */
+  /** Starts the oplog, which a shard of one member lacks until now or its first read. Returns its last timestamp. */
   startOplog: RequestAndReply<unknown, Timestamp>;
   /**
    * Returns about a megabyte of the scope's entries that a majority has. The shard keeps the later ones for the stream,
@@ -91,12 +91,12 @@ export interface LocalShard extends Shard {
   close(): Promise<void>;
 }
 
-/** What a wrapper does with some kinds of request, in place of passing them on. */
+/** A wrapper handles these kinds of request itself, in place of passing them on. */
 export type Interceptors<Kinds extends RequestKind = RequestKind> = {
   readonly [K in Kinds]: (request: ShardRequest<K>) => MaybePromise<ReplyTo<K>>;
 };
 
-/** Which member of a replica set serves a request. */
+/** A server names the member of a replica set that serves a request. */
 type Server<Reply> =
   /** The primary, once there is one. If the request names a member, that must be the primary. */
   | "primary"
@@ -110,7 +110,7 @@ type Server<Reply> =
   | (undefined extends Reply ? "all" | "presentPrimary" : never);
 
 interface Traits<Reply> {
-  /** Whether it starts a write. The end of a prepared transaction does not: the fsync lock waits for that instead. */
+  /** This is true if the kind starts a write. Ending a prepared transaction does not: the fsync lock waits for that. */
   readonly writes: boolean;
   readonly servedBy: Server<Reply>;
 }
@@ -193,7 +193,7 @@ export const TRAITS = {
   setParameter: { writes: false, servedBy: "any" },
 } as const satisfies { [K in RequestKind]: Traits<ReplyTo<K>> };
 
-/** The kinds that a replica set must intercept. */
+/** A replica set must intercept these kinds. */
 export type SetKind = { [K in RequestKind]: (typeof TRAITS)[K]["servedBy"] extends "set" ? K : never }[RequestKind];
 
 /** Sends one request to several shards in one turn, and waits for all of them even if some fail. */

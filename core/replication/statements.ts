@@ -39,7 +39,7 @@ export function statementAt({ request: { stmtId = 0, stmtIds }, position }: Orig
   return stmtIds ? stmtIds[position + offset] : stmtId + position + offset;
 }
 
-/** Which image of the document a retried findAndModify must be given. */
+/** Returns the image of the document that a retried findAndModify must be given. */
 export function imageOf({ request }: Origin): "before" | "after" | undefined {
   return (request as { returning?: "before" | "after" }).returning;
 }
@@ -72,7 +72,7 @@ export class Statements implements Observer {
     private readonly clock: Clock,
   ) {}
 
-  /** Call it once the tree has been replaced. */
+  /** Forgets the tree's id. The caller has replaced the tree. */
   reload(): void {
     this.tree = undefined;
   }

@@ -31,13 +31,13 @@ export interface ShardedCollection {
 
 const inConfig = (names: string): string[] => names.split(/\s+/).map((name) => `config.${name}`);
 
-/** These keep orphans hidden, transactions whole, retries single and histories right, here or on a shard's members. */
+/** These collections hide orphans, recover transactions, deduplicate retries and record history. */
 export const BOOKKEEPING_COLLECTIONS: ReadonlySet<string> = new Set(
   inConfig(`rangeDeletions transaction_coordinators preparedTransactions committedTransactions transactedStatements
     changeStreamGaps terms`),
 );
 
-/** The collections that only the cluster itself may write to: those that routing is read from, and the bookkeeping. */
+/** Only the cluster itself may write to these collections, which hold its routing and its bookkeeping. */
 export const CLUSTER_COLLECTIONS: ReadonlySet<string> = new Set([
   ...inConfig("shards databases collections chunks version topology pendingDdl reshardingOperations"),
   ...BOOKKEEPING_COLLECTIONS,
@@ -77,7 +77,7 @@ export class ConfigStore {
     }
   }
 
-  /** A collection of the `config` database, such as "tags" or "settings". Writes to it are not synced by themselves. */
+  /** Returns a collection of the `config` database, such as "tags". Writes to it are not synced by themselves. */
   documents(name: string): Documents {
     return this.topology.configShard.documents(`config.${name}`);
   }
@@ -111,7 +111,7 @@ export class ConfigStore {
     return [...this.primaries.keys()];
   }
 
-  /** The shard that holds a database's unsharded collections; undefined if there is no such database. */
+  /** Returns the shard that holds a database's unsharded collections, or undefined if there is no such database. */
   primaryOf(db: string): Shard | undefined {
     const { topology } = this;
     if (isInternalDatabase(db)) return db === "local" ? topology.shards[0] : topology.configShard;
@@ -163,7 +163,7 @@ export class ConfigStore {
     return this.tablesByNs.size > 0;
   }
 
-  /** Of one database, or of all. */
+  /** Returns the routing tables of one database, or of all. */
   tables(db?: string): RoutingTable[] {
     return [...this.tablesByNs.values()].filter((table) => db === undefined || databaseOf(table.ns) === db);
   }

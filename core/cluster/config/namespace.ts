@@ -5,7 +5,7 @@ const MAX_DATABASE_NAME_BYTES = 63;
 const MAX_NAMESPACE_BYTES = 255;
 const FORBIDDEN_IN_DATABASE = /[/\\. "$\0]/;
 const WRITABLE_SYSTEM_COLLECTIONS = /^system\.(js|users|roles|version)$/;
-/** What import and migrate keep in a database while they load it. */
+/** Import and migrate keep these collections in a database while they load it. */
 const TOOL_COLLECTION = /^tmp\.shardlite\.(loads|[\da-f]{24})$/;
 
 export function databaseOf(ns: string): string {
@@ -17,17 +17,17 @@ export function collectionOf(ns: string): string {
   return ns.slice(ns.indexOf(".") + 1);
 }
 
-/** Whether the name is the scope itself or, where the scope is a database, one of its collections. */
+/** Returns whether the name is the scope itself or, where the scope is a database, one of its collections. */
 export function isWithin(name: string, scope: string): boolean {
   return name === scope || databaseOf(name) === scope;
 }
 
-/** The databases that belong to the cluster itself. They have no entry in `config.databases`. */
+/** Returns true for a database of the cluster itself, which has no entry in `config.databases`. */
 export function isInternalDatabase(db: string): boolean {
   return db === "admin" || db === "config" || db === "local";
 }
 
-/** Whether a collection holds an application's data, as opposed to the server's or the tools' own. */
+/** Returns whether a collection holds an application's data, as opposed to the server's or the tools' own. */
 export function isUserData({ db, name }: { readonly db: string; readonly name: string }): boolean {
   if (TOOL_COLLECTION.test(name)) return false;
   return !isInternalDatabase(db) && (!name.startsWith("system.") || name === "system.js");
@@ -50,7 +50,7 @@ export function checkNamespace(ns: string): void {
   if (collection.includes("\0")) fail("InvalidNamespace", "Namespaces cannot have embedded null characters");
 }
 
-/** Why a user may not create the collection or write to it, if so. */
+/** Returns the reason why a user may not create the collection or write to it, if there is one. */
 export function whyNotWritable(ns: string): string | undefined {
   const collection = collectionOf(ns);
   if (Buffer.byteLength(ns) > MAX_NAMESPACE_BYTES) {

@@ -13,7 +13,7 @@ import {
 } from "../../base/values.ts";
 import { Partitioner, ShardKey } from "../../shard/shard-key.ts";
 
-/** What a caller says of a chunk that it wants. */
+/** A caller describes a chunk that it wants by this, and the config store adds the id and the version. */
 export interface ChunkSpec {
   readonly min: Doc;
   readonly max: Doc;
@@ -46,7 +46,7 @@ export class RoutingTable {
     readonly key: ShardKey,
     /** The chunks are in key order, and cover every key once. */
     readonly chunks: readonly Chunk[],
-    /** Requests carry it. It changes when some key's owner does, so a split or a merge keeps it. */
+    /** Requests carry this version. It changes when some key's owner does, so a split or a merge keeps it. */
     readonly version: number,
   ) {
     this.ns = entry.get("_id") as string;
@@ -67,7 +67,7 @@ export class RoutingTable {
     return this.cachedPartitioner;
   }
 
-  /** The position of the chunk that holds the key. */
+  /** Returns the position of the chunk that holds the key. */
   indexAt(key: Key): number {
     this.cachedHeads ??= new Float64Array(this.chunks.map((chunk) => headOf(chunk.low)));
     const { chunks, cachedHeads: heads } = this;
@@ -86,7 +86,7 @@ export class RoutingTable {
     return this.chunks[this.indexAt(key)];
   }
 
-  /** The shards that own a key in one of the ranges. */
+  /** Returns the shards that own a key in one of the ranges. */
   shardsIn(ranges: readonly KeyRange[]): readonly string[] {
     const { chunks, shards } = this;
     const found = new Set<string>();
@@ -99,7 +99,7 @@ export class RoutingTable {
     return shards.filter((shard) => found.has(shard));
   }
 
-  /** The keys that the shard owns, with adjacent chunks joined. */
+  /** Returns the keys that the shard owns, with adjacent chunks joined. */
   rangesOf(shard: string): KeyRange[] {
     const ranges: { low: Key; high: Key }[] = [];
     for (const [at, chunk] of this.chunks.entries()) {
@@ -111,7 +111,7 @@ export class RoutingTable {
     return ranges;
   }
 
-  /** The highest chunk version. */
+  /** Returns the highest chunk version. */
   get lastmod(): { t: number; i: number } {
     let { t, i } = this.chunks[0].lastmod;
     for (const { lastmod } of this.chunks) {
@@ -121,7 +121,7 @@ export class RoutingTable {
   }
 }
 
-/** A key's first six bytes as a number. A search compares these, which lie together in memory and the keys do not. */
+/** Returns a key's first six bytes as a number. A search compares these, since they lie together in memory. */
 function headOf(key: Key): number {
   let head = 0;
   for (let at = 0; at < 6; at++) head = head * 256 + (at < key.length ? key.charCodeAt(at) : 0);
@@ -150,7 +150,7 @@ export function orderChunks(ns: string, key: ShardKey, chunks: Chunk[]): Chunk[]
   return chunks;
 }
 
-/** The bound with MinKey, or MaxKey, in every field. */
+/** Returns the bound with MinKey, or MaxKey, in every field. */
 export function extremeBound(key: ShardKey, value: MinKey | MaxKey): Doc {
   return new Map(key.fields.map(({ path }) => [path, value]));
 }

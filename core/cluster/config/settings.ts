@@ -38,7 +38,7 @@ export function allowsMigrations({ entry }: RoutingTable): boolean {
   return entry.get("permitMigrations") !== false;
 }
 
-/** How long until the balancer's `activeWindow` opens: 0 while it is open, or if there is none. It is in local time. */
+/** Returns the time until the balancer's `activeWindow` opens in local time, or 0 if it is open or there is none. */
 export function msUntilWindow(settings: Doc, nowMs: number): number {
   const window = settings.get("activeWindow");
   if (!isDoc(window)) return 0;

@@ -21,7 +21,7 @@ export interface MemberName {
   readonly id: number;
 }
 
-/** Where one listener is reached. The listener keeps it up to date as members come and go. */
+/** A listener is reached at these addresses, which it keeps up to date as members come and go. */
 export interface Addresses {
   /** The cluster's own port. */
   readonly router: string;
@@ -48,9 +48,9 @@ export function checkTopologyOptions({ shards, members }: TopologyOptions): void
 export class Topology {
   /** The shards are kept in order of their names. */
   shards: readonly Shard[] = [];
-  /** Whether the cluster answers commands as mongos does. If not, it answers as a replica set. */
+  /** A sharded cluster answers commands as mongos does, and any other as a replica set. */
   isSharded = false;
-  /** Rises with each change of the members. */
+  /** The version rises with each change of the members. */
   version = 0;
   /** Whether any shard has had more than one member. */
   isReplicated = false;
@@ -95,7 +95,7 @@ export class Topology {
     return this.configShard.documents("config.topology").get("oplogs") !== undefined;
   }
 
-  /** A shard by its name. The config store is the shard "config". */
+  /** Returns the shard of that name. The config store is the shard "config". */
   shard(name: string): Shard {
     const shard = this.byName.get(name);
     if (shard) return shard;
@@ -106,7 +106,7 @@ export class Topology {
     return this.byName.has(name);
   }
 
-  /** The documents of `config.shards`. */
+  /** Returns the documents of `config.shards`. */
   entries(): Doc[] {
     const entries = this.configShard.documents("config.shards").all();
     return entries.sort((left, right) => compareShardNames(left.get("_id") as string, right.get("_id") as string));
@@ -120,7 +120,7 @@ export class Topology {
     return this.shards.flatMap(({ name }) => this.membersOf(name));
   }
 
-  /** Whether drivers are told of a replica set. Once they have been, that stays, since none can follow a change. */
+  /** Returns true if drivers are told of a replica set. That never reverts, since no driver can follow the change. */
   get presentsSet(): boolean {
     return !this.isSharded || this.wasServedAsSet;
   }

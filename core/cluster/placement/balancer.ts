@@ -26,9 +26,9 @@ import { hasKeyIndex } from "./key-indexes.ts";
 import { completeRange, type Migrations } from "./migrations.ts";
 import { shardsInZone, zoneRangesOf, zonesAndGaps } from "./zones.ts";
 
-/** How long changes gather before a round looks at them. */
+/** Changes gather for this long before a round looks at them. */
 const QUIET_MS = 1000;
-/** Sizing up shards that hold many orphans takes a while, so the wait is also this many times as long as that. */
+/** Measuring shards with many orphans is slow, so the wait is at least this multiple of the last measuring time. */
 const QUIET_FACTOR = 100;
 const RETRY_MS = 10_000;
 
@@ -58,7 +58,7 @@ export class Balancer {
     return this.round !== undefined;
   }
 
-  /** Switching it off waits for the round under way. */
+  /** Turns the balancer on or off. Turning it off waits for the round under way. */
   async switchTo(operation: Operation, isOn: boolean): Promise<void> {
     const { config } = this.router;
     const settings = new Map([...balancerSettings(config), ...doc({ mode: isOn ? "full" : "off", stopped: !isOn })]);
@@ -81,9 +81,9 @@ export class Balancer {
     this.next?.timer.cancel();
   }
 
-  remedyFor(table: RoutingTable): Promise<Remedy | undefined> {
+  nextActionFor(table: RoutingTable): Promise<BalancerAction | undefined> {
     const { config } = this.router;
-    return nextRemedy(config, table, isTruthy(balancerSettings(config).get("attemptToBalanceJumboChunks")));
+    return nextAction(config, table, isTruthy(balancerSettings(config).get("attemptToBalanceJumboChunks")));
   }
 
   /** Merges the neighbours that have been on their shard for longer than MongoDB's snapshot history. */
@@ -150,21 +150,21 @@ export class Balancer {
   private async balance(operation: Operation, table: RoutingTable): Promise<void> {
     const { config, topology } = this.router;
     const startMs = elapsedMs();
-    const remedy = topology.shards.length > 1 ? await this.remedyFor(table) : undefined;
+    const action = topology.shards.length > 1 ? await this.nextActionFor(table) : undefined;
     this.lookingMs += elapsedMs() - startMs;
-    if (!remedy) return;
-    if ("splitAt" in remedy) await splitAt(config, table.ns, remedy.splitAt);
+    if (!action) return;
+    if ("splitAt" in action) await splitAt(config, table.ns, action.splitAt);
     else {
-      if (!(await hasKeyIndex(topology.shard(remedy.chunk.shard), table))) return this.wake(RETRY_MS);
+      if (!(await hasKeyIndex(topology.shard(action.chunk.shard), table))) return this.wake(RETRY_MS);
       const settings = balancerSettings(config);
-      const range = await completeRange(this.router, operation, table, { min: remedy.chunk.min });
+      const range = await completeRange(this.router, operation, table, { min: action.chunk.min });
       const options = {
         byBalancer: true,
-        forceJumbo: remedy.violation === "draining" || isTruthy(settings.get("attemptToBalanceJumboChunks")),
+        forceJumbo: action.violation === "draining" || isTruthy(settings.get("attemptToBalanceJumboChunks")),
         waitForDelete: isTruthy(settings.get("_waitForDelete")),
         throttle: throttleOf(settings),
       };
-      await this.migrations.move(operation, table, range, remedy.to, options).catch((error) => {
+      await this.migrations.move(operation, table, range, action.to, options).catch((error) => {
         if (!hasCode(error, "ChunkTooBig")) throw error;
         return splitOrMarkJumbo(config, operation, table.ns, range);
       });
@@ -197,7 +197,7 @@ function throttleOf(settings: Doc): Doc | undefined {
   return isDoc(throttle) ? throttle : isTruthy(throttle) ? MAJORITY : undefined;
 }
 
-export type Remedy =
+export type BalancerAction =
   | { readonly violation: "zoneViolation"; readonly splitAt: Doc }
   | {
       readonly violation: "draining" | "zoneViolation" | "chunksImbalance";
@@ -214,7 +214,11 @@ interface Group {
 /** Shards count as even while they differ by less than this many chunk sizes. */
 const TOLERATED_CHUNKS = 3;
 
-async function nextRemedy(config: ConfigStore, table: RoutingTable, movesJumbo: boolean): Promise<Remedy | undefined> {
+async function nextAction(
+  config: ConfigStore,
+  table: RoutingTable,
+  movesJumbo: boolean,
+): Promise<BalancerAction | undefined> {
   const zones = zoneRangesOf(config, table.ns);
   const splitAt = zones
     .flatMap(({ min, max }) => [min, max])
@@ -244,7 +248,7 @@ function misplaced(
   groups: readonly Group[],
   violation: "draining" | "zoneViolation",
   allowed: (group: Group) => readonly string[],
-): Remedy | undefined {
+): BalancerAction | undefined {
   for (const group of groups) {
     const chunk = group.chunks.find(({ shard }) => !allowed(group).includes(shard));
     if (chunk) return { violation, chunk, to: group.shards[0] };
@@ -252,7 +256,11 @@ function misplaced(
   return undefined;
 }
 
-function uneven(groups: readonly Group[], sizeOf: (shard: string) => number, tolerance: number): Remedy | undefined {
+function uneven(
+  groups: readonly Group[],
+  sizeOf: (shard: string) => number,
+  tolerance: number,
+): BalancerAction | undefined {
   for (const { chunks, shards } of groups) {
     const [to] = shards;
     const donors = shards.filter((shard) => sizeOf(shard) - sizeOf(to) >= tolerance).reverse();

@@ -18,7 +18,7 @@ import {
 import { ShardKey } from "../../shard/shard-key.ts";
 import { extremeBound } from "../config/routing-table.ts";
 
-/** The keys from `min` up to, but without, `max`. */
+/** A range holds the keys from `min`, inclusive, to `max`, exclusive. */
 export interface ChunkBounds {
   readonly min: Doc;
   readonly max: Doc;
@@ -43,7 +43,7 @@ export function parseShardKey(pattern: Doc): ShardKey {
   return new ShardKey(pattern);
 }
 
-/** Whether the key's first fields are those of `prefix`, each hashed or not as there. */
+/** Returns whether the key's first fields are those of `prefix`, each hashed or not as there. */
 export function extendsKey(key: ShardKey, prefix: ShardKey): boolean {
   return prefix.fields.every(
     ({ path, hashed }, at) => key.fields[at]?.path === path && key.fields[at].hashed === hashed,
@@ -63,21 +63,21 @@ export function isKeyValue(value: Value | undefined): value is Value {
   return !isDoc(value) || ![...value.keys()].some((name) => name.startsWith("$") && !/^\$(ref|id|db)$/.test(name));
 }
 
-/** The bound with its fields in the key's order; undefined unless it has just those, with values fit for a key. */
+/** Returns the bound with its fields in the key's order, or undefined if its fields or values do not fit the key. */
 export function readBound(key: ShardKey, given: Doc): Doc | undefined {
   if (given.size !== key.fields.length || !key.fields.every(({ path }) => isKeyValue(given.get(path))))
     return undefined;
   return new Map(key.fields.map(({ path }) => [path, given.get(path) as Value]));
 }
 
-/** The hashed field of the bound, if it holds something other than a hash. */
+/** Returns the hashed field of the bound, if it holds something other than a hash. */
 export function unhashedField(key: ShardKey, bound: Doc): string | undefined {
   const path = key.fields.find(({ hashed }) => hashed)?.path;
   const value = path === undefined ? undefined : bound.get(path);
   return value === undefined || typeof value === "bigint" || isExtreme(value) ? undefined : path;
 }
 
-/** A bound at which a chunk may be cut. */
+/** Returns the bound, and fails unless a chunk may be split there. */
 export function requireBound(key: ShardKey, given: Doc, role: string): Doc {
   const bound =
     readBound(key, given) ??
@@ -111,7 +111,7 @@ export function wholeRange(key: ShardKey): ChunkBounds {
   return { min: extremeBound(key, MIN_KEY), max: extremeBound(key, MAX_KEY) };
 }
 
-/** Orders bounds with the same fields. It needs no shard key, as a bound holds hashes already. */
+/** Returns a sort key for bounds with the same fields. It needs no shard key, as a bound holds hashes already. */
 export function orderOf(bound: Doc): Key {
   return Array.from(bound.values(), (value) => encodeKey(value)).join("");
 }
@@ -134,7 +134,7 @@ export function formatBounds({ min, max }: ChunkBounds): string {
   return `[${formatValue(min)}, ${formatValue(max)})`;
 }
 
-/** The pieces that ascending points inside the range cut it into. */
+/** Splits the range at ascending points inside it. */
 export function cutAt({ min, max }: ChunkBounds, points: readonly Doc[]): ChunkBounds[] {
   return [min, ...points].map((each, at) => ({ min: each, max: points[at] ?? max }));
 }

@@ -31,7 +31,7 @@ import {
 import { shardedTable } from "./holdings.ts";
 import { zoneRangesOf } from "./zones.ts";
 
-/** A chunk as a command names it: by a query that pins a key in it, or by its exact bounds. */
+/** A command names a chunk by a query that pins a key in it, or by its exact bounds. */
 export interface ChunkChoice {
   readonly find?: Doc;
   readonly bounds?: readonly Doc[];
@@ -57,7 +57,7 @@ export function chooseChunk(table: RoutingTable, { find, bounds = [] }: ChunkCho
   return fail(codes.noChunk, `no chunk found with the shard key bounds ${formatBounds({ min, max })}`);
 }
 
-/** The chunk that holds the bound's key. */
+/** Returns the chunk that holds the bound's key. */
 export function chunkFrom(table: RoutingTable, bound: Doc): Chunk {
   return table.chunkAt(table.key.keyOfBound(bound));
 }
@@ -81,15 +81,15 @@ function boundOfQuery({ key }: RoutingTable, query: Doc, code: number): Doc {
   );
 }
 
-/** The chunks that hold a key of the range. */
+/** Returns the chunks that hold a key of the range. */
 export function chunksIn(table: RoutingTable, { min, max }: ChunkBounds): Chunk[] {
   const last = table.indexAt(table.key.keyOfBound(max));
   const end = compareBounds(table.chunks[last].min, max) === 0 ? last : last + 1;
   return table.chunks.slice(table.indexAt(table.key.keyOfBound(min)), end);
 }
 
-/** The chunks that the range touches, cut at its bounds, with `change` made to the pieces inside it. */
-export function carve(table: RoutingTable, range: ChunkBounds, change: Partial<ChunkSpec>): ChunkSpec[] {
+/** Returns the chunks that the range touches, cut at its bounds, with `change` made to the pieces inside it. */
+export function splitAround(table: RoutingTable, range: ChunkBounds, change: Partial<ChunkSpec>): ChunkSpec[] {
   return chunksIn(table, range).flatMap((chunk) => {
     const { shard } = chunk;
     const below = compareBounds(chunk.min, range.min) < 0 ? [{ min: chunk.min, max: range.min, shard }] : [];
@@ -100,7 +100,7 @@ export function carve(table: RoutingTable, range: ChunkBounds, change: Partial<C
   });
 }
 
-/** A point that is a bound already changes nothing. */
+/** Splits a chunk at the point, unless the point is a bound already. */
 export async function splitAt(config: ConfigStore, ns: string, given: Doc): Promise<void> {
   const table = shardedTable(config, ns);
   const point = requireBound(table.key, given, "new split key");
@@ -147,7 +147,7 @@ export async function mergeChunks(config: ConfigStore, ns: string, bounds: reado
   if (chunks.length > 1) await mergeRuns(config, ns, [chunks]);
 }
 
-/** The runs of neighbours on one shard that have been there since `settledMs`. No run spans a zone's bound. */
+/** Returns the runs of neighbours on one shard that have been there since `settledMs`. No run spans a zone's bound. */
 export function mergeableRuns(config: ConfigStore, table: RoutingTable, settledMs: number): Chunk[][] {
   const zoneBounds = new Set(zoneRangesOf(config, table.ns).flatMap(({ min, max }) => [orderOf(min), orderOf(max)]));
   const runs: Chunk[][] = [];
@@ -171,7 +171,7 @@ export async function mergeRuns(config: ConfigStore, ns: string, runs: readonly 
 }
 
 export async function setJumbo(config: ConfigStore, ns: string, range: ChunkBounds, jumbo: boolean): Promise<void> {
-  await config.replaceChunks(ns, carve(shardedTable(config, ns), range, { jumbo }));
+  await config.replaceChunks(ns, splitAround(shardedTable(config, ns), range, { jumbo }));
 }
 
 /** Handles a range that is too big to move, which may only have documents far above the average size. */

@@ -14,17 +14,17 @@ import { indexNameOf } from "../router/indexes.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 
-/** How long a change of a key or of a whole collection's place tries to commit. By default no transaction lasts so long. */
-export const REROUTING_PATIENCE_MS = 120_000;
+/** Resharding or moving a collection tries this long to commit. By default no transaction lasts so long. */
+export const REROUTING_TIMEOUT_MS = 120_000;
 
-/** The routing of a collection that has a shard key. One that was only moved off its primary shard has none. */
+/** Returns the routing of a collection that has a shard key. One that was only moved off its primary has none. */
 export function shardedTable(config: ConfigStore, ns: string): RoutingTable {
   requireDatabase(config, databaseOf(ns));
   const table = config.table(ns);
   return table && !table.unsplittable ? table : fail("NamespaceNotSharded", `Expected collection ${ns} to be sharded`);
 }
 
-/** The routing of a collection that `config.collections` lists, with or without a shard key. */
+/** Returns the routing of a collection that `config.collections` lists, with or without a shard key. */
 export function trackedTable(config: ConfigStore, ns: string): RoutingTable {
   return config.table(ns) ?? fail("NamespaceNotFound", `Collection '${ns}' not found in cluster catalog`);
 }
@@ -34,12 +34,12 @@ export function requireDatabase(config: ConfigStore, db: string): Shard {
   return config.primaryOf(db) ?? fail("NamespaceNotFound", `database ${db} not found`);
 }
 
-/** A shard that holds users' data, which the config store is not. */
+/** Returns the named shard, and fails for the config store, which holds no user data. */
 export function requireShard({ topology }: ConfigStore, name: string): Shard {
   return topology.has(name) ? topology.shard(name) : fail("ShardNotFound", `Shard ${name} not found`);
 }
 
-/** A shard that may be given data. */
+/** Returns the named shard, and fails if it is draining. */
 export function requireRecipient(config: ConfigStore, name: string): Shard {
   const shard = requireShard(config, name);
   return isDraining(config, name) ? fail("ShardNotFound", `Shard ${name} is currently draining`) : shard;
@@ -49,7 +49,7 @@ export function isDraining(config: ConfigStore, name: string): boolean {
   return config.documents("shards").get(name)?.get("draining") === true;
 }
 
-/** The names of the shards that are not draining. */
+/** Returns the names of the shards that are not draining. */
 export function openShards(config: ConfigStore): string[] {
   return config.topology.shards.map(({ name }) => name).filter((name) => !isDraining(config, name));
 }
@@ -66,7 +66,7 @@ export interface OwnedSize {
   readonly averageBytes: number;
 }
 
-/** What the shard owns of the collection. As in MongoDB, orphans are taken to be of average size. */
+/** Returns the size of what the shard owns. As in MongoDB, orphans are taken to be of average size. */
 export async function ownedSizeOn(shard: Shard, ns: string): Promise<OwnedSize> {
   const stats = await shard.send({ kind: "collectionStats", ns });
   if (!stats?.count) return { count: 0, bytes: 0, averageBytes: 0 };
@@ -85,7 +85,7 @@ export class DurabilityBarrier {
   }
 
   /** Resolves once the writes would survive a power loss and a failover. Fails if a failover may have undone some. */
-  async secure(timeoutMs?: number): Promise<void> {
+  async wait(timeoutMs?: number): Promise<void> {
     const shards = [...this.terms.keys()];
     await sendToAll(shards, {
       kind: "awaitWriteConcern",
@@ -101,10 +101,10 @@ export class DurabilityBarrier {
     });
   }
 
-  /** Does as `secure`, but waits no longer than the operation may run. */
-  secureFor(operation: Operation): Promise<void> {
+  /** Does as `wait`, but waits no longer than the operation may run. */
+  waitWithin(operation: Operation): Promise<void> {
     operation.checkInterrupt();
-    return operation.waitFor(this.secure());
+    return operation.waitFor(this.wait());
   }
 }
 
@@ -162,7 +162,7 @@ export async function prepareToOwn(shard: Shard, info: CollectionDescription, ow
     await shard.send({ kind: "modifyCollection", ns, options: info.options, fromMigrate: true });
 }
 
-/** The indexes of `other` that `info` lacks. */
+/** Returns the indexes of `other` that `info` lacks. */
 function indexesNotIn(info: CollectionDescription, other: CollectionDescription): Doc[] {
   const present = secondaryIndexes(info);
   const isSame = (left: Doc, right: Doc): boolean =>

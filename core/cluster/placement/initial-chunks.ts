@@ -11,7 +11,7 @@ import { shardsInZone, type ZoneRange, zonesAndGaps } from "./zones.ts";
 
 const HIGHEST_HASH = 2n ** 63n - 1n;
 
-/** The bounds that cut the hashes into equal parts, as MongoDB does. `prefix` has the fields before the hash. */
+/** Returns the bounds that cut the hashes evenly, as MongoDB does. `prefix` has the fields before the hash. */
 export function hashedSplitPoints(key: ShardKey, parts: number, prefix: Doc = new Map()): Doc[] {
   const { path } = key.fields.find(({ hashed }) => hashed) ?? key.fields[0];
   const half = HIGHEST_HASH / BigInt(parts);
@@ -21,7 +21,7 @@ export function hashedSplitPoints(key: ShardKey, parts: number, prefix: Doc = ne
 }
 
 /** Cuts the key space at the ascending points and at the zones' bounds, and deals the pieces to the shards in turn. */
-export function dealChunks(
+export function distributeChunks(
   config: ConfigStore,
   key: ShardKey,
   points: readonly Doc[],
@@ -43,7 +43,7 @@ export function dealChunks(
   });
 }
 
-/** The points that give each shard of each zone an equal part of the zone's hashes. */
+/** Returns the points that give each shard of each zone an equal part of the zone's hashes. */
 export function presplitPoints(config: ConfigStore, key: ShardKey, zones: readonly ZoneRange[]): Doc[] {
   const open = openShards(config);
   return zones.flatMap((range) => {
@@ -52,7 +52,7 @@ export function presplitPoints(config: ConfigStore, key: ShardKey, zones: readon
   });
 }
 
-/** The values before the hashed field. The zone must hold every hash that follows them. */
+/** Returns the values before the hashed field. The zone must hold every hash that follows them. */
 function presplitPrefix(key: ShardKey, { min, max }: ChunkBounds): Doc {
   const position = key.fields.findIndex(({ hashed }) => hashed);
   const refuse = (code: number, rule: string): never =>

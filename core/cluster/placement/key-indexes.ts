@@ -11,7 +11,7 @@ import { indexNameOf, isUniquePerShard } from "../router/indexes.ts";
 import { SIMPLE_COLLATION } from "../router/views.ts";
 import { requireCollection } from "./holdings.ts";
 
-/** An index that starts with the key and has every document exactly once. */
+/** Returns an index that starts with the key and has every document exactly once. */
 export function supportingIndex(key: ShardKey, { indexes, arrayPaths }: CollectionDescription): Doc | undefined {
   return indexes.find(
     (spec) => key.isServedBy(spec) && !isTruthy(spec.get("hidden")) && !arrayPaths.get(indexNameOf(spec))?.length,

@@ -24,10 +24,10 @@ import { sendRequest } from "../router/shard-request.ts";
 export interface CopyPlan {
   readonly source: Destination;
   readonly donors: readonly Shard[];
-  /** It exists on each recipient. */
+  /** The temporary collection exists on each recipient. */
   readonly temporary: string;
   readonly recipients: readonly Shard[];
-  /** Without one, there is one recipient. */
+  /** A copy without a layout has one recipient. */
   readonly layout?: { readonly key: ShardKey; readonly chunks: readonly ChunkSpec[] };
 }
 
@@ -72,7 +72,7 @@ export class LiveCopy {
   private readonly partitioner: Partitioner | undefined;
   /** The `_id`s whose documents the copy may have wrong. */
   private stale = new Map<Key, Value>();
-  /** A duplicate key in the copy. It may come from a document that is stale, so it counts only once writes wait. */
+  /** A duplicate key in the copy may come from a stale document, so it counts only once writes are blocked. */
   private conflict: DatabaseError | undefined;
   private readonly passes = new CatchUp({ small: PIECE_DOCUMENTS, maxPressure: 2 });
 

@@ -23,10 +23,10 @@ import { chunkSizeOf, numberParameter } from "../config/settings.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
 import { type ChunkBounds, formatBounds } from "./bounds.ts";
-import { carve, chunksIn, rangeRequest } from "./chunks.ts";
+import { chunksIn, rangeRequest, splitAround } from "./chunks.ts";
 import { DurabilityBarrier, ownedSizeOn, prepareToOwn, requireCollection, shardedTable } from "./holdings.ts";
 import { hasKeyIndex } from "./key-indexes.ts";
-import { awaitRoom, settleRangeDeletions } from "./orphans.ts";
+import { awaitOrphanCleanup, settleRangeDeletions } from "./orphans.ts";
 
 export interface MigrationOptions {
   readonly forceJumbo?: boolean;
@@ -49,11 +49,11 @@ const PIECE_DOCUMENTS = 4096;
 const PIECE_BYTES = 1024 * 1024;
 /** The first sync flushes the clone. The second has only what came meanwhile, which leaves little for the last. */
 const SYNCS_BEFORE_BLOCKING = 2;
-/** So many take some tens of milliseconds to apply. */
+/** This many changes take some tens of milliseconds to apply, while writes are blocked. */
 const MAX_BLOCKING_CHANGES = 4096;
-const BALANCER_PATIENCE_MS = 1000;
-/** How long a migration tries to find its moment to commit. It is cheap to repeat, and others may be waiting. */
-const COMMIT_PATIENCE_MS = 5000;
+const BALANCER_TIMEOUT_MS = 1000;
+/** A migration tries this long to commit. It is cheap to repeat, and others may be waiting. */
+const COMMIT_TIMEOUT_MS = 5000;
 
 export class Migration {
   readonly id = new UUID();
@@ -69,7 +69,7 @@ export class Migration {
     private readonly move: Move,
   ) {}
 
-  /** For `$currentOp`. */
+  /** Returns the migration's fields in `$currentOp`. */
   describe(): Doc {
     return doc({ desc: "MoveChunk", shard: this.move.donor.name, msg: this.phase, counts: this.describeCounts() });
   }
@@ -115,7 +115,7 @@ export class Migration {
     const { table, donor, forceJumbo } = this.move;
     if (forceJumbo) return;
     const remedy = "Split it, or move it with forceJumbo.";
-    if (carve(table, this.move, {}).some(({ jumbo }) => jumbo)) {
+    if (splitAround(table, this.move, {}).some(({ jumbo }) => jumbo)) {
       fail("ChunkTooBig", `Cannot move chunk ${formatBounds(this.move)}: it is marked as jumbo. ${remedy}`);
     }
     const limit = 2 * chunkSizeOf(this.router.config, table);
@@ -135,10 +135,10 @@ export class Migration {
     if (byBalancer && router.topology.membersOf(recipient.name).length === 1) {
       await scatter(deletions, ({ id }) => recipient.send({ kind: "readyRangeDeletion", id, immediate: true }));
     }
-    const patienceMs = byBalancer
-      ? BALANCER_PATIENCE_MS
+    const timeoutMs = byBalancer
+      ? BALANCER_TIMEOUT_MS
       : await numberParameter(recipient, "receiveChunkWaitForRangeDeleterTimeoutMS");
-    await awaitRoom(router, operation, recipient, deletions, patienceMs);
+    await awaitOrphanCleanup(router, operation, recipient, deletions, timeoutMs);
     await prepareToOwn(recipient, await requireCollection(donor, table.ns), table.shards.includes(recipient.name));
   }
 
@@ -156,7 +156,7 @@ export class Migration {
       await this.clone();
       for (let round = 0; round < SYNCS_BEFORE_BLOCKING; round++) {
         const applied = this.counts.catchup;
-        await scatter(Object.values(barriers), (side) => side.secureFor(operation));
+        await scatter(Object.values(barriers), (side) => side.waitWithin(operation));
         await this.catchUp();
         if (this.counts.catchup === applied) break;
       }
@@ -230,9 +230,9 @@ export class Migration {
       if (!isClosed()) return this.catchUp();
       // A write that lasts on the recipient must not lose what only the donor has: the rest of its transaction, and its
       // change event.
-      await scatter(Object.values(barriers), (side) => side.secureFor(operation));
+      await scatter(Object.values(barriers), (side) => side.waitWithin(operation));
     };
-    const closing = { operation, transfer: { donor, recipient }, prepare, patienceMs: COMMIT_PATIENCE_MS };
+    const closing = { operation, transfer: { donor, recipient }, prepare, timeoutMs: COMMIT_TIMEOUT_MS };
     const lockWaitMs = await numberParameter(donor, "migrationLockAcquisitionMaxWaitMS");
     await gates.afterTransactions([table.ns], () => gates.whileClosed(table.ns, () => this.commit(), closing), {
       shards: [donor],
@@ -240,12 +240,12 @@ export class Migration {
     });
   }
 
-  /** While it waits, no other transaction may start to write the collection, so it does not wait long. */
-  private async awaitTransactions<T>(drained: Promise<T>, patienceMs: number): Promise<T> {
-    const patience = startDelay(this.router.clock, patienceMs);
+  /** Waits for open transactions, but not for long, since no other may start to write the collection meanwhile. */
+  private async awaitTransactions<T>(drained: Promise<T>, timeoutMs: number): Promise<T> {
+    const timeout = startDelay(this.router.clock, timeoutMs);
     const problem = `Unable to acquire a lock on ${this.move.table.ns}: a transaction that wrote it is still open`;
-    const late = patience.ended.then(() => fail("LockTimeout", problem));
-    return this.operation.waitFor(Promise.race([drained, late])).finally(patience.cancel);
+    const late = timeout.ended.then(() => fail("LockTimeout", problem));
+    return this.operation.waitFor(Promise.race([drained, late])).finally(timeout.cancel);
   }
 
   private async commit(): Promise<void> {
@@ -259,11 +259,11 @@ export class Migration {
     assert(gates.closureOf(table.ns) !== undefined, "writes wait while a range changes its owner");
     this.isInDoubt = true;
     const log = (): void => this.log("moveChunk.commit", donor, { counts: this.describeCounts() });
-    const chunks = carve(current, this.move, { shard: recipient.name });
+    const chunks = splitAround(current, this.move, { shard: recipient.name });
     await gates.shutOnFailure(table.ns, () => config.replaceChunks(table.ns, chunks, log));
   }
 
-  /** What cannot be cleaned up now is, by the next migration or the next open. */
+  /** Undoes the migration. If that fails, the next migration or the next open cleans up. */
   private async abort(error: unknown): Promise<void> {
     const { table, donor, recipient } = this.move;
     await scatter([donor, recipient], (shard) => settleRangeDeletions(this.router.config, shard, table.ns));

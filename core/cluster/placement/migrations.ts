@@ -150,7 +150,7 @@ function refuseFor(running: Move, wanted: Move): never {
   );
 }
 
-/** The range that `moveRange` means. A missing bound is put about one chunk size from the other, within the chunk. */
+/** Returns the range that `moveRange` means. A missing bound is put one chunk size from the other, in the chunk. */
 export async function completeRange(
   { config }: Router,
   operation: Operation,

@@ -39,18 +39,18 @@ export async function awaitDeletions(
   }
 }
 
-/** A shard cannot take a range back while it still has that range's orphans. */
-export async function awaitRoom(
+/** Waits until the shard has deleted a range's orphans, since it cannot take the range back before that. */
+export async function awaitOrphanCleanup(
   { clock }: Router,
   operation: Operation,
   shard: Shard,
   deletions: readonly RangeDeletion[],
-  patienceMs: number,
+  timeoutMs: number,
 ): Promise<void> {
   if (deletions.length === 0) return;
-  const patience = startDelay(clock, patienceMs);
-  const timedOut = patience.ended.then(() => true);
-  const isLate = await Promise.race([awaitDeletions(operation, shard, deletions), timedOut]).finally(patience.cancel);
+  const timeout = startDelay(clock, timeoutMs);
+  const timedOut = timeout.ended.then(() => true);
+  const isLate = await Promise.race([awaitDeletions(operation, shard, deletions), timedOut]).finally(timeout.cancel);
   if (!isLate) return;
   fail(
     "OperationFailed",
@@ -113,6 +113,6 @@ export class DeletionReview {
       await settleRangeDeletions(config, shard, ns);
       return started;
     });
-    await barrier.secure(MAJORITY_WAIT_MS);
+    await barrier.wait(MAJORITY_WAIT_MS);
   }
 }

@@ -28,7 +28,7 @@ export class Placement {
     this.balancer = new Balancer(router, this.migrations);
   }
 
-  /** No new work starts after this. What is running is among the router's operations. */
+  /** Stops new work from starting. The work that is running ends with the router's other operations. */
   close(): void {
     this.balancer.close();
     this.migrations.close();

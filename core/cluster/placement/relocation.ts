@@ -18,7 +18,7 @@ import type { ChunkSpec } from "../config/routing-table.ts";
 import { holdersOf } from "../router/catalog.ts";
 import type { Operation } from "../router/operation.ts";
 import type { Router } from "../router/router.ts";
-import { awaitWritable, createCopy, DurabilityBarrier, REROUTING_PATIENCE_MS } from "./holdings.ts";
+import { awaitWritable, createCopy, DurabilityBarrier, REROUTING_TIMEOUT_MS } from "./holdings.ts";
 import { type CopyPlan, LiveCopy } from "./live-copy.ts";
 import { replaceZoneRanges, type ZoneRange } from "./zones.ts";
 
@@ -26,7 +26,7 @@ const RECORDS = "reshardingOperations";
 const SWAP_RETRY_MS = 500;
 const MAX_SWAP_ATTEMPTS = 60;
 
-/** What the config store says afterwards. With neither, the collection is an ordinary one on its primary shard. */
+/** The config store takes on this state. With neither field, the collection is unsharded and on its primary shard. */
 export interface RelocationOutcome {
   /** The database's new primary shard. */
   readonly primary?: string;
@@ -93,7 +93,7 @@ export class Relocation {
       await addMissing();
       await this.forEachCopy((copy) => copy.refresh());
       await awaitWritable(operation, shards);
-      await barrier.secureFor(operation);
+      await barrier.waitWithin(operation);
     };
     const commit = async (): Promise<void> => {
       const before = this.copies.size;
@@ -106,9 +106,9 @@ export class Relocation {
     try {
       await addMissing();
       await this.forEachCopy((copy) => copy.catchUp(router.gates));
-      await barrier.secureFor(operation);
+      await barrier.waitWithin(operation);
       await this.forEachCopy((copy) => copy.catchUp(router.gates));
-      const closing = { operation, transfer, prepare, patienceMs: REROUTING_PATIENCE_MS };
+      const closing = { operation, transfer, prepare, timeoutMs: REROUTING_TIMEOUT_MS };
       await router.gates.whileClosed(scope, commit, closing);
     } finally {
       await this.forEachCopy((copy) => copy.close());
@@ -116,7 +116,7 @@ export class Relocation {
     }
   }
 
-  /** The shards that have what is to be replaced, if only its orphans. */
+  /** Returns the shards that store any of the data that is to be replaced, orphans included. */
   private async holders(): Promise<Shard[]> {
     const { router, operation, scope } = this;
     if (!scope.includes(".")) return [router.primaryOf(operation, scope)];
@@ -146,7 +146,7 @@ export class Relocation {
     });
   }
 
-  /** What cannot be dropped now is, by the next open. */
+  /** Drops an uncommitted copy. If that fails, the next open drops it. */
   private async discard({ plan }: LiveCopy): Promise<void> {
     await sendToAll(plan.recipients, { kind: "dropCollection", ns: plan.temporary });
   }
@@ -198,7 +198,7 @@ async function swap(router: Router, record: Doc): Promise<void> {
   const swaps = await scatter(shards, (shard) => scatter(copies, (copy) => planSwap(shard, copy)));
   // All start in one turn, so that no read sees the new routing with the old collections.
   await scatter([...swaps.flat(), () => reroute(router, record)], (step) => step());
-  await barrier.secure(SWAP_RETRY_MS);
+  await barrier.wait(SWAP_RETRY_MS);
 }
 
 async function planSwap(shard: Shard, copy: Doc): Promise<() => MaybePromise<unknown>> {

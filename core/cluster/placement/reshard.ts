@@ -31,7 +31,7 @@ import {
   trackedTable,
   withCatalogLock,
 } from "./holdings.ts";
-import { dealChunks, hashedSplitPoints } from "./initial-chunks.ts";
+import { distributeChunks, hashedSplitPoints } from "./initial-chunks.ts";
 import { checkUniqueIndexes, indexSpecFor, supportingIndex } from "./key-indexes.ts";
 import type { PlacementCall, Resharding } from "./placement.ts";
 import { Relocation } from "./relocation.ts";
@@ -47,7 +47,7 @@ export interface ReshardRequest {
   readonly forceRedistribution?: boolean;
 }
 
-/** This is for a key that does not start with a hash. One that does gets a chunk for each shard. */
+/** This default is for a ranged key. A key that starts with a hash gets one chunk for each shard. */
 const DEFAULT_INITIAL_CHUNKS = 90;
 const MAX_INITIAL_CHUNKS = 10_000;
 const SAMPLES_PER_CHUNK = 10;
@@ -149,7 +149,7 @@ async function newChunks(call: PlacementCall, request: ReshardRequest, zones: Zo
     const problem = `does not have enough cardinality to make the required number of chunks of ${parts}`;
     fail(4952606, `The shard key provided ${problem}, it can only make ${points.length + 1} chunks`);
   }
-  return dealChunks(config, key, points, zones, shards);
+  return distributeChunks(config, key, points, zones, shards);
 }
 
 function givenChunks(key: ShardKey, distribution: NonNullable<ReshardRequest["shardDistribution"]>): ChunkSpec[] {
@@ -164,7 +164,7 @@ function givenChunks(key: ShardKey, distribution: NonNullable<ReshardRequest["sh
   return fail("InvalidOptions", "The ranges of shardDistribution must cover all keys once, from MinKey to MaxKey");
 }
 
-/** The distinct keys that cut a random sample of the collection into equal parts. */
+/** Returns the distinct keys that cut a random sample of the collection into equal parts. */
 async function sampledPoints(call: PlacementCall, request: ReshardRequest, parts: number): Promise<Doc[]> {
   const { router, operation, ns } = call;
   const { key, numSamplesPerChunk = SAMPLES_PER_CHUNK } = request;

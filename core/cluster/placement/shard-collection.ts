@@ -21,12 +21,12 @@ import {
   openShards,
   ownedSizeOn,
   prepareToOwn,
-  REROUTING_PATIENCE_MS,
+  REROUTING_TIMEOUT_MS,
   requireCollection,
   shardedTable,
   withCatalogLock,
 } from "./holdings.ts";
-import { dealChunks, hashedSplitPoints, presplitPoints } from "./initial-chunks.ts";
+import { distributeChunks, hashedSplitPoints, presplitPoints } from "./initial-chunks.ts";
 import {
   checkKeyCollation,
   checkUniqueIndexes,
@@ -98,7 +98,7 @@ function shard(router: Router, operation: Operation, request: ShardingRequest): 
   const prepare = async (): Promise<void> => {
     prepared = await prepareSharding(router, operation, request);
   };
-  const closing = { operation, prepare, patienceMs: REROUTING_PATIENCE_MS };
+  const closing = { operation, prepare, timeoutMs: REROUTING_TIMEOUT_MS };
   return router.gates.whileClosed(request.ns, () => commitSharding(router, request, prepared), closing);
 }
 
@@ -117,7 +117,7 @@ async function prepareSharding(router: Router, operation: Operation, request: Sh
   const info = await prepareHome(home, request, isEmpty);
   await scatter(owners, (owner) => prepareToOwn(owner, info, false));
   await awaitWritable(operation, [home]);
-  await barrier.secureFor(operation);
+  await barrier.waitWithin(operation);
   return { primary, home, info, isEmpty, chunks };
 }
 
@@ -147,13 +147,13 @@ function firstChunks(
 ): ChunkSpec[] {
   if (presplitHashedZones) {
     if (isEmpty && zones.length > 0 && key.fields.some(({ hashed }) => hashed)) {
-      return dealChunks(config, key, presplitPoints(config, key, zones), zones);
+      return distributeChunks(config, key, presplitPoints(config, key, zones), zones);
     }
     fail(31387, "'presplitHashedZones' needs an empty collection, zones, and a shard key with a hashed field");
   }
-  if (isEmpty && zones.length > 0) return dealChunks(config, key, [], zones);
+  if (isEmpty && zones.length > 0) return distributeChunks(config, key, [], zones);
   if (!isEmpty || !key.fields[0].hashed) return [{ ...wholeRange(key), shard: home }];
-  return dealChunks(config, key, hashedSplitPoints(key, openShards(config).length), []);
+  return distributeChunks(config, key, hashedSplitPoints(key, openShards(config).length), []);
 }
 
 /** Checks the collection where it is now. An empty one is given the key's index, and a missing one is created. */
@@ -177,7 +177,7 @@ async function prepareHome(home: Shard, request: ShardingRequest, isEmpty: boole
   return supportingIndex(key, indexed) ? indexed : failForIndex(key, "sharding");
 }
 
-/** No document changes its shard: each bound is only extended. */
+/** Adds fields to the shard key. No document changes its shard, since each bound is only extended. */
 export function refineShardKey(router: Router, operation: Operation, ns: string, key: ShardKey): Promise<void> {
   const { config, gates, topology } = router;
   return withCatalogLock(router, operation, ns, async () => {
@@ -189,9 +189,9 @@ export function refineShardKey(router: Router, operation: Operation, ns: string,
       const barrier = await DurabilityBarrier.start(shards);
       await checkRefinement(router, former, key);
       await awaitWritable(operation, shards.slice(0, 1));
-      await barrier.secureFor(operation);
+      await barrier.waitWithin(operation);
     };
-    const closing = { operation, prepare, patienceMs: REROUTING_PATIENCE_MS };
+    const closing = { operation, prepare, timeoutMs: REROUTING_TIMEOUT_MS };
     await gates.whileClosed(ns, () => commitRefinement(config, ns, key, shards[0]), closing);
   });
 }

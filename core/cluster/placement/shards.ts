@@ -20,11 +20,11 @@ import { changeShard, isLastShardOfUsedZone, zonesOfShard } from "./zones.ts";
 
 /** A shard's name is also that of its files. */
 const SHARD_NAME = /^[A-Za-z][A-Za-z0-9_]{0,62}$/;
-/** A scope for the catalog lock that no database can have. */
+/** Adding and removing shards takes the catalog lock on this scope, which no database can be named. */
 const TOPOLOGY = "$topology";
 
-/** What still keeps a draining shard in the cluster. */
-export interface Remainder {
+/** These are the chunks and databases that still keep a draining shard in the cluster. */
+export interface DrainingStatus {
   readonly chunks: number;
   readonly jumboChunks: number;
   readonly dbsToMove: string[];
@@ -65,7 +65,7 @@ function checkNewName(topology: Topology, name: string): void {
   if (twin !== undefined) fail("BadValue", `A shard cannot be named '${name}': '${twin}' is in use`);
 }
 
-/** What `setParameter` has changed since the cluster was opened holds for the new shard too. */
+/** Gives a new shard the parameters that `setParameter` has changed since the cluster was opened. */
 async function adoptParameters(topology: Topology, shard: Shard, wanted: Doc): Promise<void> {
   for (const [name, value] of await shard.send({ kind: "getParameters" })) {
     const setting = wanted.get(name);
@@ -91,7 +91,7 @@ export function stopDraining({ router: { config } }: Placement, name: string): P
   return changeShard(config, name, "draining", undefined);
 }
 
-export function remainderOf({ router, migrations }: Placement, name: string): Remainder {
+export function drainingStatusOf({ router, migrations }: Placement, name: string): DrainingStatus {
   const { config, topology, operations } = router;
   const tables = config.tables().filter(({ shards }) => shards.includes(name));
   const chunks = tables
@@ -108,7 +108,7 @@ export function remainderOf({ router, migrations }: Placement, name: string): Re
   };
 }
 
-/** The unsharded collections on the shard, which the balancer does not move. */
+/** Returns the unsharded collections on the shard, which the balancer does not move. */
 export async function unshardedOn(config: ConfigStore, name: string): Promise<string[]> {
   const held = await requireShard(config, name).send({ kind: "listCollections" });
   return held
@@ -120,7 +120,7 @@ export async function unshardedOn(config: ConfigStore, name: string): Promise<st
     });
 }
 
-/** The size of what the shard still owns of sharded collections. */
+/** Returns the size of what the shard still owns of sharded collections. */
 export async function shardedBytesOn(config: ConfigStore, name: string): Promise<number> {
   const tables = config.tables().filter(({ unsplittable, shards }) => !unsplittable && shards.includes(name));
   const shares = await scatter(tables, ({ ns }) => ownedSizeOn(requireShard(config, name), ns));
@@ -132,14 +132,14 @@ export function removeIfDrained(
   { placement, router, operation }: PlacementCall,
   cursors: RouterCursors,
   name: string,
-): Promise<Remainder | undefined> {
+): Promise<DrainingStatus | undefined> {
   const { config, topology } = router;
   return exclusively(router, operation, [TOPOLOGY], async () => {
     if (!topology.has(name)) return undefined;
     const shard = topology.shard(name);
-    const obstacle = (): Remainder | undefined => {
+    const obstacle = (): DrainingStatus | undefined => {
       if (!isDraining(config, name)) fail("ConflictingOperationInProgress", `Shard ${name} is not currently draining`);
-      const remainder = remainderOf(placement, name);
+      const remainder = drainingStatusOf(placement, name);
       return remainder.isDrained ? undefined : remainder;
     };
     // The shard may come into use again while its statements are copied.

@@ -64,14 +64,14 @@ function storedRanges(config: ConfigStore, ns: string): Doc[] {
   return ranges.filter((range) => range.get("ns") === ns);
 }
 
-/** The collection's zone ranges as they are stored, in order. */
+/** Returns the collection's zone ranges as they are stored, in order. */
 export function zoneRangesOf(config: ConfigStore, ns: string): ZoneRange[] {
   return storedRanges(config, ns)
     .map((range) => ({ zone: range.get("tag") as string, min: range.get("min") as Doc, max: range.get("max") as Doc }))
     .sort((left, right) => compareBounds(left.min, right.min));
 }
 
-/** Call it inside a commit. */
+/** Replaces all zone ranges of a collection. The caller is inside a commit of the config store. */
 export function replaceZoneRanges(config: ConfigStore, ns: string, ranges: readonly ZoneRange[]): void {
   config.moveZoneRanges(ns, undefined);
   for (const range of ranges) storeRange(config, ns, range);

@@ -49,7 +49,7 @@ export async function checkDirectory(source: ClosedDirectory, reporter: Reporter
   return checker.result;
 }
 
-/** A finding without its remedy, which is the same for all. */
+/** Returns the finding without its remedy, which is the same for all findings. */
 function describeFailure(error: unknown): string {
   const damage = [error, (error as Error).cause].find(isDamage);
   return damage ? `${damage.path}: ${damage.finding}` : messageOf(error);
@@ -147,18 +147,18 @@ async function findMisplacements(config: ConfigStore): Promise<string[]> {
     }
   }
   for (const table of config.tables()) {
-    for (const shard of config.topology.shards) problems.push(...(await findStrays(table, shard)));
+    for (const shard of config.topology.shards) problems.push(...(await findUnowned(table, shard)));
   }
   return problems;
 }
 
-async function findStrays(table: RoutingTable, shard: Shard): Promise<string[]> {
+async function findUnowned(table: RoutingTable, shard: Shard): Promise<string[]> {
   const { ns, key, chunks } = table;
-  const doomed = (await shard.send({ kind: "listRangeDeletions", ns })).map((task) => new Range(task));
+  const orphaned = (await shard.send({ kind: "listRangeDeletions", ns })).map((task) => new Range(task));
   let [count, example] = [0, ""];
   for await (const bytes of documentsOf(shard, ns)) {
     const owner = chunks[table.indexAt(key.keyOf(decode(bytes, 0, key.topLevelFields)))].shard;
-    if (owner === shard.name || doomed.some((range) => range.holds(bytes))) continue;
+    if (owner === shard.name || orphaned.some((range) => range.holds(bytes))) continue;
     count++;
     example ||= formatValue(decode(bytes).get("_id"));
   }

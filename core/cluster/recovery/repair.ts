@@ -24,7 +24,7 @@ import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
 import { CACHE_SIZE_MB, type ClosedDirectory } from "./closed-directory.ts";
 import { SalvagedMember, SurvivingRouting } from "./salvage.ts";
 
-/** The database for documents whose collection cannot be told. */
+/** Documents whose collection is unknown go to this database. */
 const LOST_AND_FOUND = "lostAndFound";
 const SCRATCH_FOLDER = ".repair";
 
@@ -117,7 +117,7 @@ class Repair {
     this.reporter.problem(loss);
   }
 
-  /** The newest of the members that are whole or, if none is, the newest of all. */
+  /** Returns the newest undamaged member or, if all are damaged, the newest of all. */
   private bestMember(shard: string): SalvagedMember | undefined {
     const { source, overlay: disk } = this;
     const names = (this.members.get(shard) ?? []).filter((name) => source.stores.includes(name));
@@ -196,7 +196,7 @@ class Repair {
     }
   }
 
-  /** Each is wrapped, since they may be of many collections, or be versions of one another. */
+  /** Stores documents of unknown collections. Each is wrapped, since several may share an `_id`. */
   private keepUnplaced(name: string, documents: Iterable<Buffer>): void {
     const ns = `${LOST_AND_FOUND}.${name}`;
     const home = this.routing.primaryOf(LOST_AND_FOUND, [...this.members.keys()][1] ?? CONFIG_STORE);
@@ -218,7 +218,7 @@ class Repair {
     }
   }
 
-  /** The files say which shards there were. */
+  /** Rebuilds the list of shards from the names of the data files. */
   private restoreTopology(): void {
     const { dataset } = this.storeOf(CONFIG_STORE);
     const shards = [...this.members].filter(([shard]) => shard !== CONFIG_STORE);

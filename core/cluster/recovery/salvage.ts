@@ -41,7 +41,7 @@ export class SalvagedMember {
     }
   }
 
-  /** Indexes do not count, since they are made anew. */
+  /** Returns true if no document is lost. Indexes do not count, since they are rebuilt. */
   get isWhole(): boolean {
     const trees = [...this.store.trees.values()];
     return this.problems.length === 0 && trees.every(({ kind, lost }) => kind !== "records" || lost <= 0);
@@ -98,7 +98,7 @@ export class SurvivingRouting {
     }
   }
 
-  /** Whether a document of `config.collections` or `config.chunks` is still of use. */
+  /** Returns whether a document of `config.collections` or `config.chunks` is still of use. */
   keeps(document: Doc): boolean {
     return this.uuids.has(uuidOf(document));
   }

@@ -29,7 +29,7 @@ import { targetShards } from "./targeting.ts";
 import { SIMPLE_COLLATION } from "./views.ts";
 
 export interface Aggregation extends Omit<AggregateRequest, keyof Envelope> {
-  /** Set for a prepared pipeline. It keeps what depends on the pipeline's shape alone. */
+  /** A prepared pipeline keeps here what depends on its shape alone. */
   readonly prepared?: PreparedPipeline;
 }
 
@@ -56,18 +56,18 @@ export class PreparedPipeline {
 export interface AggregationPlan {
   /** The collection, or the database for a pipeline that has none. Views are resolved. */
   readonly ns: string;
-  /** Undefined if the pipeline makes its own documents. */
+  /** The route is undefined if the pipeline makes its own documents. */
   readonly route: Route | undefined;
   readonly shards: readonly Shard[];
-  /** What each shard is asked. */
+  /** Each shard is sent this request. */
   readonly request: Aggregation;
-  /** Undefined if one shard runs it all. */
+  /** The pipeline is not split if one shard runs all of it. */
   readonly split?: SplitPipeline;
   /** The router's part of the pipeline, if it has one. */
   readonly merge?: Runner;
 }
 
-/** First stages that are about no collection. */
+/** These first stages read no collection. */
 const DATABASE_STAGES = new Set([
   "$documents",
   "$currentOp",
@@ -75,7 +75,7 @@ const DATABASE_STAGES = new Set([
   "$shardedDataDistribution",
   "$listClusterCatalog",
 ]);
-/** First stages that are about the namespace itself, and not the documents in it. */
+/** These first stages report on the namespace itself, and not on its documents. */
 const CATALOG_STAGES = new Set(["$collStats", "$indexStats", "$planCacheStats"]);
 
 /** `ns` is a collection, a view, or a database for `{ aggregate: 1 }`. */

@@ -39,7 +39,7 @@ export function exclusively<T>(
   });
 }
 
-/** The same, with the scopes' write gates closed. */
+/** Works like `exclusively`, and also closes the scopes' write gates. */
 export function withoutWrites<T>(
   router: Router,
   operation: Operation,
@@ -71,7 +71,7 @@ export function describeCollection(
   return sendRequest("describeCollection", operation, unrouted(ns), shard, {});
 }
 
-/** The shards that have the collection. One that has given all its chunks away still does. */
+/** Returns the shards that have the collection, including those that have given all their chunks away. */
 export function holdersOf(router: Router, operation: Operation, ns: string): MaybePromise<CollectionHolder[]> {
   const { table, shards } = router.route(operation, ns);
   const found = scatter(table ? router.topology.shards : shards, (shard) =>
@@ -82,7 +82,7 @@ export function holdersOf(router: Router, operation: Operation, ns: string): May
   return andThen(found, (each) => each.flat());
 }
 
-/** Each collection of a database once, whichever shards it is on. */
+/** Returns each collection of a database once, whichever shards it is on. */
 export async function listCollections(
   router: Router,
   operation: Operation,
@@ -96,7 +96,7 @@ export async function listCollections(
   return [...infos, ...described.filter((info) => info !== undefined)];
 }
 
-/** The specs that make the same indexes in a new collection, whatever its default collation. */
+/** Returns the specs that make the same indexes in a new collection, whatever its default collation. */
 export function secondaryIndexes({ indexes, options }: CollectionDescription): Doc[] {
   return indexes
     .filter((spec) => spec.get("name") !== "_id_")
@@ -105,8 +105,8 @@ export function secondaryIndexes({ indexes, options }: CollectionDescription): D
     );
 }
 
-/** Creating what exists already, with the same options, succeeds. */
-export function createCollection(router: Router, operation: Operation, ns: string, options: Doc): Promise<void> {
+/** Creates the collection, or succeeds if it exists already with the same options. */
+export function coordinateCreate(router: Router, operation: Operation, ns: string, options: Doc): Promise<void> {
   if (operation.snapshot) {
     const created = inTransaction(router, operation, ns, (shard, request) =>
       shard.send({ kind: "createCollection", ...request, options }),
@@ -153,7 +153,7 @@ async function existsAs(router: Router, operation: Operation, ns: string, wanted
 }
 
 /** Returns what was there: a collection's description, "view", or nothing. */
-export function dropCollection(
+export function coordinateDrop(
   router: Router,
   operation: Operation,
   ns: string,
@@ -191,7 +191,7 @@ async function dropData(router: Router, operation: Operation, ns: string): Promi
   if (!directMember(operation.client)) router.config.moveZoneRanges(ns, undefined);
 }
 
-export function dropDatabase(router: Router, operation: Operation, db: string): Promise<void> {
+export function coordinateDropDatabase(router: Router, operation: Operation, db: string): Promise<void> {
   if (isInternalDatabase(db)) fail("IllegalOperation", `Cannot drop the '${db}' database`);
   const { config } = router;
   return withoutWrites(router, operation, [db], async () => {
@@ -222,7 +222,7 @@ interface Renaming {
   readonly dropTarget: boolean;
 }
 
-export function renameCollection(router: Router, operation: Operation, renaming: Renaming): Promise<void> {
+export function coordinateRename(router: Router, operation: Operation, renaming: Renaming): Promise<void> {
   const { from, to } = renaming;
   if (from === to) fail("IllegalOperation", "Can't rename a collection to itself");
   const obstacle = whyNotWritable(from) ?? whyNotWritable(to);

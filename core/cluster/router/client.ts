@@ -18,41 +18,39 @@ export interface User {
   readonly roles: readonly RoleName[];
 }
 
-/** A client that has one must log in, and may do only what its roles allow. */
+/** A client with a policy must log in, and may do only what its roles allow. */
 export interface AccessPolicy {
-  /** Whether it came by loopback or a Unix socket. */
+  /** A local client came by loopback or a Unix socket. */
   readonly isLocal: boolean;
   /** The key file's key, which is the password of `__system`. */
   readonly key?: string;
 }
 
-/** `on` is a collection's full name, a database's name or `EVERY_DATABASE`. Without it, it is the cluster. */
+/** A command needs an action `on` a collection, a database or `EVERY_DATABASE`, or else on the cluster. */
 export interface Need {
   readonly action: string;
   readonly on?: string;
 }
 
-/** One of a listener's ports. */
 export interface Port {
   readonly addresses: Addresses;
-  /** Set for a host that `hello` lists beside the cluster's port: the id of the member that it stands for. */
+  /** A host that `hello` lists beside the cluster's port stands for the member with this id. */
   readonly standsFor?: number;
 }
 
 /** The connection that an operation came by. */
 export interface ClientInfo {
   readonly connectionId: number;
-  /** The remote address; undefined for the embedded door. */
+  /** The embedded door has no remote address. */
   readonly address: string | undefined;
   /** The embedded door has no port. */
   readonly port?: Port;
   /** The member that serves all its requests, if one does. */
   readonly member: MemberName | undefined;
-  /** What the driver said of itself in its handshake. */
+  /** The driver described itself by this in its handshake. */
   metadata: Doc | undefined;
   /** A client without a policy is trusted. */
   readonly policy?: AccessPolicy;
-  /** Who has logged in. */
   user?: User;
   /** Takes the next step of a login that is under way. */
   continueLogin?: (payload: Value | undefined) => Doc;
@@ -73,14 +71,14 @@ export function uidOf(name: string, db: string): Binary {
   return new Binary(createHash("sha256").update(`${name}@${db}`).digest());
 }
 
-/** The id under which the server knows a user's session. Two users who send one id are in two sessions. */
+/** Returns the id under which the server knows a user's session. Two users who send one id are in two sessions. */
 export function privateSessionId(uid: Binary | undefined, id: Binary): Binary {
   if (!uid) return id;
   const digest = createHash("sha256").update(uid.value()).update(id.value()).digest();
   return new Binary(digest.subarray(0, 16), Binary.SUBTYPE_UUID);
 }
 
-/** A command as it may be shown or logged. */
+/** Returns the command with its passwords and login payloads masked, so that it may be shown or logged. */
 export function withoutSecrets(command: Doc): Doc {
   return new Map(
     Array.from(command, ([name, value]) => {

@@ -19,7 +19,7 @@ import type { RowSource } from "../../query/rows/rows.ts";
 import { parseUpdate, type UpdateTree } from "../../query/update/parse.ts";
 import type { CollectionDescription } from "../../shard/messages.ts";
 import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
-import { describeCollection, dropCollection, renameCollection, secondaryIndexes } from "./catalog.ts";
+import { coordinateDrop, coordinateRename, describeCollection, secondaryIndexes } from "./catalog.ts";
 import { update } from "./changes.ts";
 import { insert } from "./inserts.ts";
 import type { Operation } from "./operation.ts";
@@ -29,7 +29,7 @@ import type { QueryServices } from "./services.ts";
 import { sendRequest } from "./shard-request.ts";
 import { statsByShard } from "./statistics.ts";
 
-/** A collection whose name starts so is the unfinished output of a `$out`. Opening a cluster drops it. */
+/** The unfinished output of a `$out` has this prefix. Opening a cluster drops such collections. */
 export const TEMPORARY_PREFIX = "tmp.agg_out.";
 
 interface Settings {
@@ -86,12 +86,12 @@ export class RouterEnvironment implements PipelineEnvironment {
         if (!valuesEqual(shapeOf(former), shapeOf(await this.describeReplaceable(ns)))) {
           fail("CommandFailed", `$out failed: the options or indexes of ${ns} changed while it ran`);
         }
-        await renameCollection(router, operation, { from: temporary, to: ns, dropTarget: true });
+        await coordinateRename(router, operation, { from: temporary, to: ns, dropTarget: true });
       },
       // The operation itself may have been killed, and the clean-up must still run.
       abort: async () => {
         const cleanUp = router.operations.start({ db: this.db, body: doc({ drop: temporary }) }, operation.client);
-        await dropCollection(router, cleanUp, temporary);
+        await coordinateDrop(router, cleanUp, temporary);
       },
     };
     try {

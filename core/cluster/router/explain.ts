@@ -100,7 +100,7 @@ async function explainOn(
   return answer.set("serverInfo", doc(server));
 }
 
-/** One shard's explanation, followed by the stages that the router ran for it. */
+/** Returns one shard's explanation, followed by the stages that the router ran for it. */
 function appendStages(answer: Doc, { split }: AggregationPlan): Doc {
   if (!split) return answer;
   const stages = (answer.get("stages") as Value[] | undefined) ?? [doc({ $cursor: answer })];

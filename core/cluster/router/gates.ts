@@ -13,42 +13,42 @@ import { isWithin } from "../config/namespace.ts";
 import type { Interruptible } from "./interruptible.ts";
 import type { Operation } from "./operation.ts";
 
-/** How long a gate stays closed for a change that is not ready. It doubles with each further try. */
+/** A gate stays closed this long for a change that is not ready. The time doubles with each further try. */
 const FIRST_HOLD_MS = 200;
 /** The doubling stops here for a change that can give up. Any other must outlast the writes that overlap forever. */
 const LONGEST_HOLD_MS = 800;
 
-/** The shard that documents leave, and the one that they go to. */
+/** A transfer moves documents from the donor to the recipient. */
 interface Transfer {
   readonly donor: Shard;
   readonly recipient: Shard;
 }
 
-/** Whose transactions to wait for, and what may cut the wait short. */
+/** A drain waits for the transactions on these shards, and the operation may cut the wait short. */
 interface Drain {
   readonly shards?: readonly Shard[];
   readonly operation?: { waitFor<T>(promise: Promise<T>): Promise<T> };
 }
 
-export interface Closing {
+export interface CloseOptions {
   readonly operation?: Interruptible;
   /** If a transfer is given, only the writes and transactions that could miss or repeat its documents are awaited. */
   readonly transfer?: Transfer;
   /** Readies the commit once no write is under way. The gate may open meanwhile, and it is then run again. */
   readonly prepare?: (isClosed: () => boolean) => Promise<void>;
   /** If the commit has not begun after this long, the operation ends with LockTimeout. */
-  readonly patienceMs?: number;
+  readonly timeoutMs?: number;
 }
 
-interface Closure {
+interface ClosedGate {
   readonly scopes: readonly string[];
   readonly ended: Promise<unknown>;
-  /** Why it will never end. */
+  /** A commit that failed leaves its gate closed for good, with this error. */
   readonly failure?: unknown;
 }
 
 /** An open transaction has written to a collection on a shard. */
-export interface Hold {
+export interface IntentLock {
   readonly ns: string;
   readonly shard: Shard;
   readonly ended: Latch;
@@ -56,9 +56,9 @@ export interface Hold {
 
 /** A write that has passed its gate. It says where it is going, so that a migration elsewhere need not wait for it. */
 export class Write {
-  /** The shards that it may still change. Undefined stands for all. */
+  /** The write may still change these shards. Undefined stands for all. */
   shards: readonly Shard[] | undefined = undefined;
-  /** Whether it changes every match on several shards, and so would change a document again on its new shard. */
+  /** A broadcast changes every match on several shards, so it would change a document again on its new shard. */
   isBroadcast = false;
   private watchers: (() => void)[] | undefined = undefined;
 
@@ -85,7 +85,7 @@ export class Write {
     }
   }
 
-  /** Has those who wait for it look at `shards` again. */
+  /** Makes the changes that wait for this write look at `shards` again. */
   wakeWatchers(): void {
     for (const wake of this.watchers?.splice(0) ?? []) wake();
   }
@@ -93,12 +93,12 @@ export class Write {
 
 /** Every write passes a gate. While it is open, a write that needs no promise is never listed. */
 export class WriteGates {
-  private readonly closures = new Set<Closure>();
+  private readonly closures = new Set<ClosedGate>();
   private readonly writes = new Set<Write>();
-  readonly holds = new Set<Hold>();
+  readonly holds = new Set<IntentLock>();
   /** The scopes that are closed to transactions only. */
-  private readonly drains = new Set<Closure>();
-  /** Called once, before the next write. */
+  private readonly drains = new Set<ClosedGate>();
+  /** This callback is called once, before the next write. */
   onNextWrite: (() => void) | undefined;
 
   constructor(private readonly clock: Clock) {}
@@ -123,7 +123,7 @@ export class WriteGates {
     return result instanceof Promise ? this.listUntil(result, write) : result;
   }
 
-  /** The end of what keeps transactions from starting to write the collection, if anything does. */
+  /** Returns a promise for the end of whatever keeps transactions from writing the collection, if anything does. */
   closureOf(ns: string): Promise<unknown> | undefined {
     if (this.closures.size === 0 && this.drains.size === 0) return undefined;
     return [...this.closures, ...this.drains].find(({ scopes }) => covers(scopes, ns))?.ended;
@@ -158,7 +158,7 @@ export class WriteGates {
   }
 
   /**
-   * For a commit that changes owners. If it fails, only reopening can tell whether it counts, and a write that followed
+   * Runs a commit that changes owners. If it fails, only reopening can tell whether it counts, and a write that followed
    * the wrong routing would then be lost. So the gate stays shut, and writes fail with that error.
    */
   async shutOnFailure<T>(scope: string, commit: () => Promise<T>): Promise<T> {
@@ -193,12 +193,12 @@ export class WriteGates {
   async whileClosed<T>(
     scope: string | readonly string[],
     commit: () => MaybePromise<T>,
-    closing: Closing = {},
+    closing: CloseOptions = {},
   ): Promise<T> {
     const scopes = [scope].flat();
-    const { operation, prepare, patienceMs } = closing;
+    const { operation, prepare, timeoutMs } = closing;
     const giveUp = (): void => operation?.interrupt(lockTimeout(scopes));
-    const deadline = patienceMs === undefined ? undefined : this.clock.after(patienceMs, giveUp, true);
+    const deadline = timeoutMs === undefined ? undefined : this.clock.after(timeoutMs, giveUp, true);
     for (let holdMs = FIRST_HOLD_MS; ; holdMs *= 2) {
       const { isClosed, keepClosed, open } = this.close(scopes, deadline ? Math.min(holdMs, LONGEST_HOLD_MS) : holdMs);
       try {
@@ -223,7 +223,7 @@ export class WriteGates {
     }
   }
 
-  private closureOver(ns: string): Closure | undefined {
+  private closureOver(ns: string): ClosedGate | undefined {
     return [...this.closures].find(({ scopes }) => covers(scopes, ns));
   }
 
@@ -266,7 +266,7 @@ export class WriteGates {
   }
 
   /** Resolves once the writes and transactions that are now in the way have ended. */
-  private drained(scopes: readonly string[], { operation, transfer }: Closing): Promise<unknown> {
+  private drained(scopes: readonly string[], { operation, transfer }: CloseOptions): Promise<unknown> {
     const writes = [...this.writes].filter(({ ns }) => covers(scopes, ns));
     const drained = Promise.all([
       ...writes.map((write) => write.whenClearOf(transfer)),

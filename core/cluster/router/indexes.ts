@@ -14,7 +14,7 @@ import type { Operation } from "./operation.ts";
 import type { Router } from "./router.ts";
 import { sendRequest } from "./shard-request.ts";
 
-export async function createIndexes(
+export async function coordinateCreateIndexes(
   router: Router,
   operation: Operation,
   ns: string,
@@ -104,7 +104,7 @@ async function dropNewIndexes({ shard, info }: CollectionHolder, fromMigrate: bo
   if (names.length > 0) await shard.send({ kind: "dropIndexes", ns: info.ns, names, fromMigrate });
 }
 
-/** Whether each shard can enforce the index's uniqueness alone: its fields start with the shard key's. */
+/** Returns whether each shard can enforce the index's uniqueness alone: its fields start with the shard key's. */
 export function isUniquePerShard(keyPattern: Doc, spec: Doc): boolean {
   const fields = [...(spec.get("key") as Doc).keys()];
   if (fields[0] === "_id") return true;
@@ -140,7 +140,7 @@ export function checkShardKeyIndex(
 }
 
 /** Returns the former count. `which` is "*", a name, a key pattern or some names. A missing index is no error. */
-export function dropIndexes(
+export function coordinateDropIndexes(
   router: Router,
   operation: Operation,
   ns: string,
@@ -152,19 +152,21 @@ export function dropIndexes(
     if (holders.length === 0) fail("NamespaceNotFound", `ns not found ${ns}`);
     const specs = holders.flatMap(({ info }) => info.indexes);
     const indexes = [...new Map(specs.map((spec) => [indexNameOf(spec), spec])).values()];
-    const doomed = chooseIndexes(route.table, indexes, which);
-    if (doomed.some((spec) => indexNameOf(spec) === "_id_")) fail("InvalidOptions", "cannot drop _id index");
-    const kept = indexes.filter((spec) => !doomed.includes(spec));
+    const dropped = chooseIndexes(route.table, indexes, which);
+    if (dropped.some((spec) => indexNameOf(spec) === "_id_")) fail("InvalidOptions", "cannot drop _id index");
+    const kept = indexes.filter((spec) => !dropped.includes(spec));
     checkShardKeyIndex(route.table, indexes, kept);
     const drop = (): MaybePromise<unknown> =>
       scatter(holders, ({ shard, info }) => {
-        const names = info.indexes.map(indexNameOf).filter((name) => doomed.some((spec) => indexNameOf(spec) === name));
+        const names = info.indexes
+          .map(indexNameOf)
+          .filter((name) => dropped.some((spec) => indexNameOf(spec) === name));
         const fromMigrate = shard !== route.shards[0];
         return names.length > 0
           ? sendRequest("dropIndexes", operation, route, shard, { names, fromMigrate })
           : undefined;
       });
-    await droppedIfCutShort(router, ns, holders, doomed.map(indexNameOf), drop);
+    await droppedIfCutShort(router, ns, holders, dropped.map(indexNameOf), drop);
     return indexes.length;
   });
 }
@@ -193,10 +195,10 @@ export function indexNameOf(spec: Doc): string {
   return spec.get("name") as string;
 }
 
-/** So many members, "majority", "votingMembers", or the name of a write concern mode. */
+/** A quorum is a number of members, "majority", "votingMembers", or the name of a write concern mode. */
 export type CommitQuorum = number | string;
 
-/** The write concern that stands for the quorum on this shard. Fails if its members can never meet it. */
+/** Returns the write concern that stands for the quorum on this shard. Fails if its members can never meet it. */
 async function concernOfQuorum(shard: Shard, quorum: CommitQuorum): Promise<Doc> {
   const { config } = await shard.send({ kind: "describeSet" });
   const voters = config.members.filter(({ arbiterOnly, votes }) => !arbiterOnly && votes > 0);

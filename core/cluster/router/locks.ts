@@ -10,12 +10,12 @@ interface Holder {
 
 /** Runs catalog changes with overlapping scopes one at a time, in order of arrival. They are not re-entrant. */
 export class CatalogLocks {
-  /** How many have asked for a lock, and how many of them had to wait. */
+  /** These count the requests for a lock, and those of them that had to wait. */
   acquired = 0;
   waited = 0;
   private readonly holders = new Set<Holder>();
 
-  /** The holders and those who wait, in order of arrival. */
+  /** Returns the holders and the waiters, in order of arrival. */
   list(): { scopes: readonly string[]; isGranted: boolean }[] {
     return [...this.holders].map(({ scopes }, at, all) => ({
       scopes,

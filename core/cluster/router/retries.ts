@@ -14,7 +14,7 @@ const MAX_SESSIONS = 10_000;
 
 interface Session {
   txnNumber: bigint;
-  /** The latest attempt, and its result while it is running. */
+  /** These are the latest attempt, and its result while it is running. */
   attempt?: RetryableWrite;
   running?: Promise<unknown>;
 }

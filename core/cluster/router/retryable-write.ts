@@ -1,3 +1,4 @@
+// The state of one attempt at a retryable write. retries.ts keeps the attempts of each session in order.
 import { type Batch, joinDocuments, splitBatch } from "../../base/batch.ts";
 import type { Latch } from "../../base/clock.ts";
 import { decode } from "../../base/decode.ts";
@@ -6,17 +7,17 @@ import type { Doc } from "../../base/values.ts";
 import type { ExecutedStatement, Shard } from "../../replication/shard.ts";
 import type { ChangeResult, InsertResult } from "../../shard/messages.ts";
 
-/** One sending of a retryable write. It numbers the statements in the order in which they come. */
+/** An attempt at a retryable write numbers its statements in the order in which they come. */
 export class RetryableWrite {
   /** The number of the statement that is running, or undefined before the first. */
   stmtId: number | undefined;
   stmtIds: readonly number[] | undefined;
-  /** The ends of the transactions that it may have left half committed. Until then, shards cannot tell what it did. */
+  /** The attempt may have left these transactions half committed. Until they end, shards cannot tell what it did. */
   unsettled: readonly Latch[] = [];
   private next = 0;
 
   constructor(
-    /** The shards that this or an earlier sending is known to have gone to. */
+    /** This attempt or an earlier one is known to have gone to these shards. */
     readonly shards: Shard[],
     private readonly executed?: ReadonlyMap<number, ExecutedStatement>,
   ) {}
@@ -25,7 +26,7 @@ export class RetryableWrite {
     if (!this.shards.includes(shard)) this.shards.push(shard);
   }
 
-  /** The numbers of the statements that an earlier sending has made, if there was one. */
+  /** Returns the numbers of the statements that an earlier attempt has executed, if there was one. */
   get retried(): number[] | undefined {
     return this.executed && [...this.executed.keys()].sort((left, right) => left - right);
   }
@@ -63,7 +64,7 @@ export class RetryableWrite {
     }));
   }
 
-  /** The numbers of some of the documents that `insert` is sending. */
+  /** Returns the statement numbers of the documents at these positions in the batch that `insert` is sending. */
   numbersAt(positions: readonly number[]): number[] {
     return positions.map((position) => this.stmtIds?.[position] ?? (this.stmtId ?? 0) + position);
   }

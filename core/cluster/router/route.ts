@@ -23,7 +23,7 @@ export interface Route extends Destination {
   readonly shards: readonly Shard[];
   readonly table: RoutingTable | undefined;
   readonly view: ViewDefinition | undefined;
-  /** Whether a write needs no further check: the name is allowed, and the database exists. */
+  /** A write to a writable route needs no further check: the name is allowed, and the database exists. */
   readonly writable: boolean;
 }
 

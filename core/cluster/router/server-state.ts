@@ -27,7 +27,7 @@ import type { QueryServices } from "./services.ts";
 import { describeStorage, type ShardStats, statsByShard } from "./statistics.ts";
 import { viewOptions } from "./views.ts";
 
-/** What a first stage reports on. `operand` is the stage's own options. */
+/** A report is made for this request. `operand` is the stage's own options. */
 interface ReportRequest {
   readonly services: QueryServices;
   readonly router: Router;
@@ -172,7 +172,7 @@ function wantsOwn(asker: Operation, options: Doc): boolean {
   return asker.client.policy !== undefined && !isTruthy(options.get("allUsers"));
 }
 
-/** The session as its client named it. */
+/** Returns the session as its client named it. */
 function describeSession({ command, user }: Operation): Doc | undefined {
   const lsid = command.get("lsid");
   return isDoc(lsid) ? doc({ id: lsid.get("id"), uid: user?.uid }) : undefined;
@@ -185,7 +185,7 @@ export const OPERATION_KINDS = new Map([
   ["delete", "remove"],
   ["getMore", "getmore"],
 ]);
-/** Fields that may be huge. */
+/** These fields of a command may be huge, so `$currentOp` leaves them out. */
 const HIDDEN_FIELDS = new Set(["documents", "updates", "deletes", "ops"]);
 
 function describeOperation(router: Router, operation: Operation): Doc {
@@ -242,7 +242,7 @@ function idleSessions(services: QueryServices, asker: Operation, options: Doc): 
   });
 }
 
-/** Through mongos these are the shards' cursors, unless `localOps` asks for its own. Only those have owners. */
+/** Lists idle cursors. Through mongos they are the shards', unless `localOps` or ownership asks for the router's. */
 async function idleCursors(services: QueryServices, asker: Operation, options: Doc): Promise<Doc[]> {
   const { router } = services;
   const isOwnOnly = wantsOwn(asker, options);

@@ -1,3 +1,4 @@
+// The parts of the cluster that the router reaches while it runs a query.
 import type { Disk } from "../../../bindings/host/disk.ts";
 import type { Transactions } from "../transactions/transactions.ts";
 import type { RouterCursors } from "./cursors.ts";
@@ -5,7 +6,7 @@ import type { Monitor } from "./monitoring/monitor.ts";
 import type { Router } from "./router.ts";
 
 /**
- * What a query or an update may need beyond routing. Any read may be of a view, whose pipeline may report the server's
+ * A query or an update may need more than routing. Any read may be of a view, whose pipeline may report the server's
  * state. Any update may move its document to another shard, which takes a transaction.
  */
 export interface QueryServices {

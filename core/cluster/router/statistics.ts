@@ -55,7 +55,7 @@ export function indexBytesOf(stats: CollectionStats): number {
   return sum([...stats.indexBytes.values()]);
 }
 
-/** The fields of `collStats`, and of `storageStats` in `$collStats`. */
+/** Returns the fields of `collStats`, and of `storageStats` in `$collStats`. */
 export function describeStorage(stats: CollectionStats, options: Doc | undefined, scale: number): Doc {
   const scaled = (bytes: number): number | bigint => integer(Math.floor(bytes / scale));
   const indexBytes = indexBytesOf(stats);

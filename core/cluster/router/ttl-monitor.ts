@@ -32,11 +32,11 @@ function expires(spec: Doc): boolean {
 }
 
 export class TtlMonitor {
-  /** The figures of `serverStatus`. */
+  /** `serverStatus` shows these two figures. */
   passes = 0;
   deletedDocuments = 0;
   private timer: Timer | undefined;
-  /** Rises with each call of `schedule`, of which only the latest sets the timer. */
+  /** The round rises with each call of `schedule`, so that only the latest call sets the timer. */
   private round = 0;
   private isSweeping = false;
   private isClosed = false;
@@ -108,7 +108,7 @@ export class TtlMonitor {
     if (hasRun) this.passes++;
   }
 
-  /** What fails is tried again in the next pass. */
+  /** Runs the work and logs its failure. The next pass tries it again. */
   private async logFailure(subject: Record<string, string>, work: () => Promise<void>): Promise<void> {
     try {
       if (!this.isClosed) await work();

@@ -44,7 +44,7 @@ export function viewOptions({ viewOn, pipeline, collation }: ViewDefinition): Do
   return doc({ viewOn, pipeline, collation });
 }
 
-/** A collation with every field spelled out, as it is stored; undefined for the simple one. */
+/** Returns the collation as it is stored, with every field spelled out, or undefined for the simple one. */
 export function normalCollation(collation: Doc | undefined): Doc | undefined {
   return makeCollator(collation)?.spec;
 }
@@ -54,7 +54,7 @@ function parsedView(view: ViewDefinition): ParsedView {
 }
 
 export class Views {
-  /** Rises with each change. */
+  /** The version rises with each change to a view. */
   version = 0;
   private readonly byNs = new Map<string, ParsedView>();
 
@@ -83,7 +83,7 @@ export class Views {
     for (const view of views) if (isChosen(databaseOf(view.ns))) this.put(view);
   }
 
-  /** The collection under a view, and the stages and collation that make the view of it. */
+  /** Returns the collection under a view, and the stages and collation that make the view of it. */
   resolve(view: ViewDefinition, collation: Doc | undefined): { ns: string; pipeline: Pipeline; collation: Doc } {
     if (collation && !valuesEqual(normalCollation(collation), view.collation)) {
       fail("OptionNotSupportedOnView", "Cannot override a view's default collation");

@@ -25,7 +25,7 @@ const DECISIONS = "transaction_coordinators";
 const RETRY_MS = 10;
 
 /** Resolves once the shard's writes so far outlast a power loss and a failover. */
-function secure(shard: Shard): MaybePromise<unknown> {
+function awaitDurable(shard: Shard): MaybePromise<unknown> {
   const waits: ShardRequest[] = [{ kind: "sync" }, { kind: "awaitWriteConcern", concern: MAJORITY }];
   return scatter(waits, (wait) => shard.send(wait));
 }
@@ -58,7 +58,7 @@ export async function recoverTransactions(config: ConfigStore): Promise<void> {
     await sendToAll(writers, { kind: "endTransaction", id, commits: decided.includes(id) });
   }
   await scatter(shards, async (shard, at) => {
-    if (prepared[at].length > 0 || decided.length > 0) await secure(shard);
+    if (prepared[at].length > 0 || decided.length > 0) await awaitDurable(shard);
     // Ids start again at each open.
     for (const id of prepared[at]) await shard.send({ kind: "forgetTransaction", id });
   });
@@ -71,7 +71,7 @@ export async function recoverTransactions(config: ConfigStore): Promise<void> {
 export class Coordinator {
   private lastId = 0;
   private latest: RoutingSnapshot | undefined;
-  /** By shard: the end of the last turn that has been asked for. */
+  /** This holds, for each shard, the end of the last turn that has been asked for. */
   private readonly turns = new Map<Shard, Promise<unknown>>();
   private isClosed = false;
 
@@ -106,7 +106,7 @@ export class Coordinator {
     return this.inTurn(shards, () => ({ started: work() })).then(({ started }) => started);
   }
 
-  /** For a transaction that has written to one shard. `onSliced` is called if it turns out to be large. */
+  /** Commits a transaction that has written to one shard. `onSliced` is called if it turns out to be large. */
   commitOn(writer: Shard, request: CommitRequest, onSliced: () => void): MaybePromise<unknown> {
     return andThen(writer.send({ kind: "commitTransaction", ...request }), (isCommitted) => {
       if (isCommitted) return;
@@ -195,7 +195,7 @@ export class Coordinator {
     const tell = async (shard: Shard): Promise<void> => {
       do {
         await shard.send({ kind: "endTransaction", id, commits });
-        await secure(shard);
+        await awaitDurable(shard);
       } while ((await shard.send({ kind: "listPreparedTransactions" })).includes(id));
     };
     await scatter(writers, (shard) => this.throughFailovers(() => tell(shard)));
@@ -217,7 +217,7 @@ export class Coordinator {
 /** Returns whether the transaction is large on that shard. */
 async function prepare(shard: Shard, request: CommitRequest): Promise<boolean> {
   const isLarge = await shard.send({ kind: "prepareTransaction", ...request });
-  await secure(shard);
+  await awaitDurable(shard);
   if ((await shard.send({ kind: "listPreparedTransactions" })).includes(request.id)) return isLarge;
   return fail("NoSuchTransaction", `The primary of ${shard.name} changed during the commit`);
 }

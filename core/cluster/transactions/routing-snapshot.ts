@@ -6,7 +6,7 @@ import type { RoutingTable } from "../config/routing-table.ts";
 import type { Route } from "../router/route.ts";
 
 export class RoutingSnapshot {
-  /** Until the routing or the set of shards changes. */
+  /** The snapshot is current until the routing or the set of shards changes. */
   isCurrent = true;
   readonly shards: readonly Shard[];
   private readonly primaries: ReadonlyMap<string, Shard | undefined>;
@@ -28,7 +28,7 @@ export class RoutingSnapshot {
     return { ...present, version: tracked?.version ?? 0, primary, shards: owners ?? [primary], table };
   }
 
-  /** Whether the shard owns just what it did of the collection, so that what is written there stays visible. */
+  /** Returns true if the shard still owns all that it did of the collection, so that a write there stays visible. */
   stillHolds(ns: string, shard: Shard): boolean {
     if (this.isCurrent) return true;
     const [then, now] = [this.tables.get(ns), this.config.table(ns)];

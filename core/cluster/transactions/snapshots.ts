@@ -29,7 +29,7 @@ export function tooOld({ t, i }: Timestamp): DatabaseError {
 
 export class Snapshot implements ClusterSnapshot {
   standing: Usage = "finished";
-  /** The key of the session whose read took it. */
+  /** This is the key of the session whose read took the snapshot. */
   session: string | undefined;
   usedMs = 0;
   runningReads = 0;
@@ -48,7 +48,7 @@ export class Snapshot implements ClusterSnapshot {
     return this.routing.route(present);
   }
 
-  /** What the operation has read may be shown only once no failover or power loss can take it back. */
+  /** Waits until no failover or power loss can take back what the operation has read. */
   awaitMajority(operation: Interruptible, shards: readonly Shard[]): MaybePromise<unknown> {
     const unsure = shards.filter((shard) => !this.committedOn.has(shard));
     const request = { kind: "awaitWriteConcern", concern: SYNCED_BY_MAJORITY, operationId: operation.id } as const;
@@ -63,7 +63,7 @@ export class Snapshot implements ClusterSnapshot {
     request.readConcern = undefined;
   }
 
-  /** A majority's word counts only from the primary that opened the snapshot. Any other refuses a request for it. */
+  /** Checks that the primary which waited for the majority is the one that opened the snapshot. Any other refuses. */
   private confirmOn(shard: Shard): MaybePromise<unknown> {
     return andThen(shard.send({ kind: "describeCollection", ns: "", transaction: this.id }), () =>
       this.committedOn.add(shard),
@@ -72,7 +72,7 @@ export class Snapshot implements ClusterSnapshot {
 }
 
 export class Snapshots {
-  /** The least recently used comes first. */
+  /** The least recently used snapshot comes first. */
   private readonly byTime = new Map<bigint, Snapshot>();
   /** Each session's latest snapshot. */
   private readonly bySession = new Map<string, Snapshot>();
@@ -152,7 +152,7 @@ export class Snapshots {
     return snapshot;
   }
 
-  /** A driver ends a session without a word, and uses its id again. So a new snapshot finishes the session's last. */
+  /** A driver reuses a session's id without ending the session, so a new snapshot finishes the session's last one. */
   private assign(snapshot: Snapshot, session: string): void {
     this.finish(session);
     snapshot.session = session;
@@ -168,7 +168,7 @@ export class Snapshots {
     snapshot.standing = "finished";
   }
 
-  /** Most snapshots serve one read, and nobody comes back to them. */
+  /** Drops one of the older snapshots, preferring those that served only one read. */
   private makeRoom(): void {
     const older = [...this.byTime.values()].slice(0, MAX_SNAPSHOTS / 2);
     const first = (standing: Usage): Snapshot | undefined =>

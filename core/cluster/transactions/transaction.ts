@@ -1,5 +1,4 @@
 // One transaction as the router knows it: its snapshot, what it holds against catalog changes, and how it ends.
-
 import { Latch } from "../../base/clock.ts";
 import { assert, DatabaseError, fail, hasCategory } from "../../base/errors.ts";
 import { andThen, attempt, type MaybePromise } from "../../base/pace.ts";
@@ -8,36 +7,36 @@ import type { CommitRequest } from "../../shard/transactions/messages.ts";
 import { collectionOf } from "../config/namespace.ts";
 import type { MemberName } from "../config/topology.ts";
 import type { RouterCursors } from "../router/cursors.ts";
-import type { Hold } from "../router/gates.ts";
+import type { IntentLock } from "../router/gates.ts";
 import type { ClusterSnapshot, MutableEnvelope, Operation } from "../router/operation.ts";
 import type { Route } from "../router/route.ts";
 import type { Router } from "../router/router.ts";
 import { asAbort, type Coordinator } from "./coordinator.ts";
 import type { RoutingSnapshot } from "./routing-snapshot.ts";
 
-/** What all transactions of a cluster share. */
+/** All transactions of a cluster share these. */
 export interface TransactionOwner {
   readonly router: Router;
   readonly cursors: RouterCursors;
   readonly coordinator: Coordinator;
   readonly settings: { readonly lifetimeSeconds: number };
   readonly totals: { committed: number; aborted: number };
-  /** Is called once the transaction takes no more statements. */
+  /** This is called once the transaction takes no more statements. */
   onClose(transaction: Transaction): void;
 }
 
 export class Transaction implements ClusterSnapshot {
   state: "open" | "committing" | "committed" | "aborted" = "open";
-  /** Why it was aborted. */
+  /** An aborted transaction keeps the cause here. */
   reason = "";
-  /** Set while its first statement waits to open the snapshot. */
+  /** This is set while the first statement waits to open the snapshot. */
   starting: Promise<void> | undefined;
   /** The statements that are waiting for something. */
   readonly running = new Map<Operation, Promise<unknown>>();
   readonly cursorIds: bigint[] = [];
-  /** The shards that it has read or written. Its write concern is awaited on all, so that what it read lasts too. */
+  /** The write concern is awaited on all shards that were read or written, so that what was read lasts too. */
   readonly touched: Shard[] = [];
-  /** The shards that it has changed, once it commits. */
+  /** The commit fills in the shards that the transaction has changed. */
   writers: readonly Shard[] = [];
   readonly txnNumber: bigint;
   readonly readLevel: string;
@@ -46,14 +45,14 @@ export class Transaction implements ClusterSnapshot {
   private id = 0;
   private routing: RoutingSnapshot;
   private snapshotShards: readonly Shard[] = [];
-  private readonly holds: Hold[] = [];
-  /** Whether it commits on one shard in many slices, so that a failover may come before or after it takes effect. */
+  private readonly holds: IntentLock[] = [];
+  /** A sliced commit on one shard takes many slices, so a failover may come before or after it takes effect. */
   private isSliced = false;
   private isInDoubt = false;
   private readonly ended: Latch;
   private outcome: MaybePromise<void> = undefined;
 
-  /** `opener` is its first statement. That may be large, and is not kept. */
+  /** `opener` is the transaction's first statement, which may be large and is not kept. */
   constructor(
     private readonly owner: TransactionOwner,
     opener: Operation,
@@ -66,7 +65,7 @@ export class Transaction implements ClusterSnapshot {
     this.ended = new Latch(owner.router.clock);
   }
 
-  /** Whether only its shard can tell a repeated commit the outcome, since a failover may have lost the commit. */
+  /** Returns true if a failover may have lost the commit, so that only the shard can answer a repeated one. */
   get mayHaveBeenUndone(): boolean {
     return this.isInDoubt || (this.state === "committed" && this.writers.length === 1);
   }
@@ -102,7 +101,7 @@ export class Transaction implements ClusterSnapshot {
     return new DatabaseError("NoSuchTransaction", `${name} has been aborted: ${this.reason}`);
   }
 
-  /** Once a commit has begun, this does nothing. */
+  /** Aborts the transaction, unless its commit has begun. */
   abort(reason: string): void {
     if (this.state !== "open") return;
     this.giveUp(reason);
@@ -112,7 +111,7 @@ export class Transaction implements ClusterSnapshot {
     this.releaseHolds();
   }
 
-  /** It may be repeated, and then has the same outcome. */
+  /** Commits the transaction. A repeated call has the same outcome. */
   commit(identity: Omit<CommitRequest, "id">): MaybePromise<void> {
     if (this.state === "aborted") throw this.abortedError();
     if (this.state !== "open") return this.outcome;
@@ -131,7 +130,7 @@ export class Transaction implements ClusterSnapshot {
     this.ended.open();
   }
 
-  /** While it holds a collection on a shard, no catalog change or migration takes that away. */
+  /** Takes an intent lock, which keeps catalog changes and migrations away from the collection on that shard. */
   private hold({ ns, routingVersion }: MutableEnvelope, shard: Shard): void {
     for (const hold of this.holds) if (hold.shard === shard && hold.ns === ns) return;
     const { gates } = this.owner.router;

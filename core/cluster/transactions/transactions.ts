@@ -26,21 +26,21 @@ function nameOf({ session: { id: sessionId, txnNumber } }: Operation): Transacti
 }
 
 export interface IdleTransaction {
-  /** Its first statement, which names its session and user. */
+  /** The transaction's first statement names its session and user. */
   readonly opener: Operation;
   readonly shards: readonly Shard[];
   readonly expiresMs: number;
 }
 
 export class Transactions implements TransactionOwner {
-  /** Server parameters. `lockTimeoutMs` is how long a first statement waits for a catalog change or a migration. */
+  /** These are server parameters. A first statement waits `lockTimeoutMs` for a catalog change or a migration. */
   readonly settings = { lifetimeSeconds: 60, lockTimeoutMs: 5 };
   readonly totals = { started: 0, committed: 0, aborted: 0 };
-  /** When each shard last lost its expired records of statements that ran as transactions. */
+  /** This holds, for each shard, when its expired records of transacted statements were last deleted. */
   readonly recordsSweptMs = new Map<string, number>();
   readonly snapshots: Snapshots;
   readonly coordinator: Coordinator;
-  /** Each session's latest transaction, also after its end. */
+  /** Each session's latest transaction is kept here, also after its end. */
   private readonly bySession = new Map<string, Transaction>();
   /** Each open transaction is kept with its first statement, which names its session and user. */
   private readonly open = new Map<Transaction, Operation>();
@@ -71,7 +71,7 @@ export class Transactions implements TransactionOwner {
     return transaction;
   }
 
-  /** The open transaction that a later statement belongs to. */
+  /** Returns the open transaction that a later statement belongs to. */
   resume(operation: Operation): Transaction {
     const transaction = this.find(operation) ?? unknown(operation);
     if (transaction.state === "aborted") throw transaction.abortedError();
@@ -82,7 +82,7 @@ export class Transactions implements TransactionOwner {
     );
   }
 
-  /** The operation comes to involve the shards whose write concern it must await. */
+  /** Commits the transaction, and adds to the operation the shards whose write concern it must await. */
   commit(operation: Operation): MaybePromise<void> {
     const transaction = this.find(operation);
     if (!transaction) return this.confirmCommit(operation);
@@ -188,7 +188,7 @@ export class Transactions implements TransactionOwner {
     return this.latest(sessionKey(sessionId), txnNumber);
   }
 
-  /** The session's transaction of that number. An older one is aborted. */
+  /** Returns the session's transaction of that number, and aborts an older one. */
   private latest(key: string, txnNumber: bigint): Transaction | undefined {
     const transaction = this.bySession.get(key);
     if (!transaction || transaction.txnNumber === txnNumber) return transaction;
@@ -202,7 +202,7 @@ export class Transactions implements TransactionOwner {
     return undefined;
   }
 
-  /** Whether the commit may be repeated after a restart, or after a failover has undone it. */
+  /** Returns whether the commit may be repeated after a restart, or after a failover has undone it. */
   private mayLoseReply({ client }: Operation): boolean {
     const { topology } = this.router;
     return client.address !== undefined || topology.members().length > topology.shards.length;

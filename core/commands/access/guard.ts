@@ -9,7 +9,7 @@ import { needsOf } from "./needs.ts";
 import { allows, EVERY_DATABASE, touches } from "./roles.ts";
 import type { Account, Users } from "./users.ts";
 
-/** Turns strangers away, before anything reads their arguments. */
+/** Refuses a client that has not logged in, before anything reads its arguments. */
 export function requireLogin(users: Users, operation: Operation, name: string, command: Command): void {
   if (command.privilege.action === "connect") return;
   operation.user = users.refresh(operation.client);
@@ -29,7 +29,7 @@ function cursorNeeds({ cluster, value: id }: Call, account: Account): readonly N
   return opener.needs ?? [];
 }
 
-/** Call this after `requireLogin`. The message leaves the arguments out, since they may hold a password. */
+/** Checks privileges, after `requireLogin`. The message leaves out the arguments, which may hold a password. */
 export function authorize(command: Command, call: Call, args: Parsed<ArgumentTypes>): void {
   const account = accountOf(call);
   if (!account || command.privilege.action === "connect") return;
@@ -46,7 +46,7 @@ export function authorize(command: Command, call: Call, args: Parsed<ArgumentTyp
   call.operation.needs = needs;
 }
 
-/** Which databases or collections a listing shows: all to a user with the `need`, and else those that they may use. */
+/** Returns a test of which names a listing shows: all to a user with the `need`, and else those that they may use. */
 export function visibleTo(call: Call, need: Need | undefined): (name: string) => boolean {
   const account = accountOf(call);
   if (!account || (need && allows(account.grants, need))) return () => true;

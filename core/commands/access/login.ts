@@ -110,7 +110,7 @@ function mechanismsOf({ service, operation }: Call, fullName: string): Value[] |
   return stored && [...storedCredentials(stored).keys()].filter(isMechanism);
 }
 
-/** A failure is passed over: the driver then logs in the long way, and hears of it there. */
+/** Tries a speculative login. After a failure the driver logs in with `saslStart`, and gets the error there. */
 function speculate(call: Call, request: Doc): MaybePromise<Doc | undefined> {
   const db = request.get("db") ?? call.db;
   if (!request.has("saslStart") || typeof db !== "string") return undefined;
@@ -123,7 +123,7 @@ function speculate(call: Call, request: Doc): MaybePromise<Doc | undefined> {
   );
 }
 
-/** The fields of a handshake's reply that answer its questions about logging in. */
+/** Returns the fields of a handshake's reply that answer its questions about logging in. */
 export function answerLoginQuestions(call: Call, user?: string, speculative?: Doc): MaybePromise<Doc> {
   const saslSupportedMechs = user === undefined ? undefined : mechanismsOf(call, user);
   return andThen(speculative && speculate(call, speculative), (speculativeAuthenticate) =>

@@ -209,7 +209,7 @@ export function needsOf(
 
 type SourceRule = (ns: string, option: (name: string) => boolean) => Need[];
 
-/** The stages that make their own input, in place of reading the collection. */
+/** These stages make their own input, in place of reading the collection. */
 const SOURCES = new Map(
   Object.entries<SourceRule>({
     $documents: () => [],

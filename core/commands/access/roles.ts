@@ -17,7 +17,7 @@ export interface Grant {
 }
 
 export const EVERY_DATABASE = "";
-/** As a grant it is every action. As a need, nothing less will do. */
+/** As a grant this allows every action. As a need, only that same grant satisfies it. */
 export const ANY_ACTION = "anyAction";
 
 export function needsOn(on: string | undefined, ...actions: string[]): Need[] {
@@ -44,7 +44,7 @@ export function allows(grants: readonly Grant[], { action, on }: Need): boolean 
   );
 }
 
-/** Whether any action is allowed on the collection, or on the database or a collection that is named as its. */
+/** Returns true if any action is allowed on the collection, or on the database or one of its collections. */
 export function touches(grants: readonly Grant[], name: string): boolean {
   return grants.some(
     ({ resource }) => covers(resource, name) || (typeof resource === "object" && resource.db === name),

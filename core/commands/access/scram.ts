@@ -25,17 +25,17 @@ export function isMechanism(name: Value | undefined): name is Mechanism {
   return MECHANISMS.includes(name as Mechanism);
 }
 
-/** A refusal says no more than this, whatever its cause. */
+/** Refuses a login with one message for every cause, so that it reveals nothing. */
 export function refuseLogin(): never {
   return fail("AuthenticationFailed", "Authentication failed.");
 }
 
-/** What SCRAM-SHA-1 takes as the password, in MongoDB. */
+/** Returns the digest that MongoDB's SCRAM-SHA-1 takes as the password. */
 export function digestPassword(user: string, password: string): string {
   return createHash("md5").update(`${user}:mongo:${password}`).digest("hex");
 }
 
-/** What SCRAM-SHA-256 takes as the password. */
+/** Returns the SASLprep form, which SCRAM-SHA-256 takes as the password. */
 export function normalizePassword(password: string): string {
   if (/^[ -~]+$/.test(password)) return password;
   const prepare = saslprep();
@@ -54,7 +54,7 @@ function hashOf(mechanism: Mechanism, bytes: Uint8Array): Buffer {
   return createHash(HASHES[mechanism].hash).update(bytes).digest();
 }
 
-/** What a user's document keeps in place of the password. */
+/** Returns the credential that a user's document keeps in place of the password. */
 export async function makeCredential(mechanism: Mechanism, password: string): Promise<Doc> {
   const { hash, keyBytes, iterationCount } = HASHES[mechanism];
   const salt = randomBytes(keyBytes - BLOCK_NUMBER_BYTES);

@@ -11,7 +11,7 @@ export interface Account extends User {
 
 export const AUTH_SCHEMA_VERSION = 5;
 const USERS = "admin.system.users";
-/** A write straight to the collection reaches open connections within this time. The user commands do at once. */
+/** A direct write to the collection reaches open connections within this time. The user commands act at once. */
 const CACHE_MS = 1000;
 
 export function userKey(name: string, db: string): string {
@@ -22,7 +22,7 @@ export function makeAccount(name: string, db: string, id: string, roles: readonl
   return { name, db, id, roles, uid: uidOf(name, db), grants: grantsOf(roles) };
 }
 
-/** Whoever holds the key file. */
+/** Returns true for the user that the holder of the key file logs in as. */
 export function isSystemUser(name: string, db: string): boolean {
   return name === "__system" && db === "local";
 }
@@ -41,13 +41,13 @@ export function storedCredentials(stored: Doc | undefined): Doc {
   return isDoc(credentials) ? credentials : new Map();
 }
 
-/** Whether the value of a `usersInfo` does. */
+/** Returns true if the value of a `usersInfo` asks for the users of all databases. */
 export function asksForAllDatabases(value: Value): boolean {
   return isDoc(value) && isTruthy(value.get("forAllDBs"));
 }
 
 export class Users {
-  /** The server parameter `enableLocalhostAuthBypass`. */
+  /** This is the server parameter `enableLocalhostAuthBypass`. */
   allowsLocalhostException = true;
   private hasSeenUser = false;
   private readonly accounts = new Map<string, Account>();
@@ -71,7 +71,7 @@ export class Users {
     return this.accounts.get(userKey(name, db)) ?? this.load(name, db);
   }
 
-  /** The client's user as it stands now. One who has been dropped is logged out. */
+  /** Returns the client's user as it is now, and logs out a user who has been dropped. */
   refresh(client: ClientInfo): Account | undefined {
     const { user } = client;
     if (!user || isSystemUser(user.name, user.db)) return user as Account | undefined;
@@ -89,7 +89,7 @@ export class Users {
     return credential;
   }
 
-  /** Whether the client may create the first user. Dropping every user does not bring this back before a restart. */
+  /** Returns true if the client may create the first user. Only a restart allows that again once one existed. */
   isUnclaimedFor({ policy }: ClientInfo): boolean {
     if (!policy?.isLocal || !this.allowsLocalhostException) return false;
     this.hasSeenUser ||= this.all().length > 0;

@@ -77,7 +77,7 @@ function lockInfo({ router: { locks, gates } }: Call): Reply {
   return reply({ lockInfo: described });
 }
 
-/** Shards are called, not connected to, so there is no pool. */
+/** Reports an empty pool, since the router calls shards without a connection. */
 function connPoolStats({ router: { topology } }: Call): Reply {
   const hostsOf = (name: string): Doc =>
     doc({ hosts: topology.membersOf(name).map((member) => ({ addr: topology.addressOf(member) })) });

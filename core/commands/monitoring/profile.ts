@@ -13,7 +13,7 @@ import { type Call, type Commands, command, reply } from "../command.ts";
 
 const ARGUMENTS = { profile: required(number), slowms: number, sampleRate: number, filter: anything };
 
-/** The shard whose profiler the port stands for. mongos has none. */
+/** Returns the shard whose profiler the port stands for. mongos has none. */
 function profilerOf({ router, operation }: Call): string | undefined {
   return router.actsAsMongos(operation) ? undefined : router.visibleShards(operation)[0].name;
 }

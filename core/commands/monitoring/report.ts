@@ -26,7 +26,7 @@ export interface Ended {
 const MAX_COMMAND_BYTES = 50 * 1024;
 /** A longer list is taken not to fit. Encoding 100,000 statements to find that out would hold the event loop. */
 const MAX_LIST_LENGTH = 5000;
-/** What is written there holds credentials. */
+/** The documents written to these collections hold credentials. */
 const USERS_NAMESPACE = /^admin\.(system\.users|tempusers)/;
 const LOG_ONLY_NAMES = new Map([["millis", "durationMillis"]]);
 const PROFILE_ONLY_NAMES = new Set(["op", "ts", "allUsers", "user"]);
@@ -68,7 +68,7 @@ export function report(cluster: Cluster, ended: Ended): MaybePromise<unknown> {
   });
 }
 
-/** A command is profiled by the level that it began under. */
+/** Returns true for the command that turns the profiler on, which began at level 0 and so is not profiled. */
 function startsProfiler({ name, outcome }: Ended): boolean {
   return name === "profile" && !(outcome instanceof DatabaseError) && outcome.body.get("was") === 0;
 }
@@ -78,7 +78,7 @@ function originOf(cluster: Cluster, { command }: Operation): Doc | undefined {
   return typeof id === "bigint" ? cluster.cursors.get(id)?.operation.command : undefined;
 }
 
-/** Such a `getMore` spends its time waiting. */
+/** Returns true for a `getMore` that spends its time waiting for data, and so is not slow. */
 function awaitsData(cluster: Cluster, operation: Operation): boolean {
   const origin = originOf(cluster, operation);
   const pipeline = origin?.get("pipeline");
@@ -92,7 +92,7 @@ function asAttributes(entry: Doc): ReplyFields {
   return { type: "command", ...Object.fromEntries(renamed) };
 }
 
-/** An entry of `system.profile`. */
+/** Returns an entry of `system.profile`. */
 function describe(cluster: Cluster, ended: Ended, works: (Work | undefined)[], nShards: number | undefined): Doc {
   const { name, operation, outcome, ms } = ended;
   const { client, user, db, ns = db } = operation;

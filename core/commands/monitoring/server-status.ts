@@ -15,7 +15,7 @@ type Section = (call: Call, members: readonly Inspection[]) => Literal | Promise
 
 const REPL_FIELDS = "topologyVersion hosts setName setVersion secondary primary me electionId lastWrite".split(" ");
 
-/** The name of the machine and, once the cluster listens, the port that the client came by. */
+/** Returns the name of the machine and, once the cluster listens, the port that the client came by. */
 export function hostOf({ router: { topology }, operation: { client } }: Call): string {
   const addresses = client.port?.addresses ?? topology.addresses;
   if (!addresses) return hostname();
@@ -54,7 +54,7 @@ const network: Section = ({ service, cluster: { counters } }) => {
   });
 };
 
-/** What waits here is a catalog change that waits for another. */
+/** The queue counts the catalog changes that wait for another. */
 const globalLock: Section = ({ service, router }) => {
   const waiting = router.locks.list().filter(({ isGranted }) => !isGranted).length;
   const running = router.operations
@@ -77,7 +77,7 @@ const locks: Section = ({ cluster, router }) => ({
   },
 });
 
-/** What `hello` says. */
+/** This section repeats what `hello` says. */
 const repl: Section = async (call) => {
   if (call.router.actsAsMongos(call.operation)) return undefined;
   const body = (await call.service.commands.get("hello")?.command.run(call, {}))?.body ?? doc();

@@ -14,7 +14,7 @@ const AS_THEY_ARE = new Set(["drop", "dropDatabase", "dropIndexes", "collMod", "
 const MAX_NESTING = 10;
 
 class Applier {
-  /** The client has every privilege, so this one needs no login. */
+  /** The caller of `applyOps` has every privilege, so this connection needs no login. */
   readonly connection: CommandRunner;
 
   constructor(

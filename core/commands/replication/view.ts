@@ -17,7 +17,7 @@ import type { Shard } from "../../replication/shard.ts";
 import type { ReplyFields } from "../admin.ts";
 import type { Call } from "../command.ts";
 
-/** The shard of the member whose port it is or, where the cluster presents itself as a replica set, the only one. */
+/** Returns the shard of the member whose port it is or, on an unsharded cluster's port, the only shard. */
 export function shardOf({ router, operation }: Call): Shard {
   return router.visibleShards(operation)[0];
 }
@@ -28,12 +28,12 @@ export function viewOf(call: Call, needsPrimary = false): MaybePromise<SetView> 
   return andThen(shard.send({ kind: "describeSet" }), (status) => new SetView(call, shard.name, status, needsPrimary));
 }
 
-/** The name of the replica set as which a cluster without shards presents itself. */
+/** Returns the name of the replica set as which a cluster without shards presents itself. */
 function presentedSetName({ service }: Call): string {
   return service.options.replicaSetName ?? "shard0";
 }
 
-/** Whether `hello` tells drivers of the member. */
+/** Returns whether `hello` tells drivers of the member. */
 export function isListed({ hidden, secondaryDelaySecs }: MemberConfig): boolean {
   return !hidden && secondaryDelaySecs === 0;
 }
@@ -140,7 +140,7 @@ class SetView {
         lastWrittenWallTime: dateOf(self.last),
       },
       members: status.members.map((member) =>
-        this.reaches(member) ? this.describeNear(member) : this.describeFar(member),
+        this.reaches(member) ? this.describeReachable(member) : this.describeUnreachable(member),
       ),
     });
   }
@@ -152,7 +152,7 @@ class SetView {
     return primary ?? (members.find(isServing) ?? members.find(({ state }) => state !== "DOWN") ?? members[0]).id;
   }
 
-  /** The cluster's port has the router behind it, so it goes on serving while the member that it stands for is out. */
+  /** Describes a stand-in secondary, since the cluster's port goes on serving while the first member is down. */
   private describeStandIn(primaryField: string): ReplyFields {
     const { port, member } = this.call.operation.client;
     if (!port || member || this.self === this.status.members[0]) return {};
@@ -184,7 +184,7 @@ class SetView {
     return { syncSourceHost: source === undefined ? "" : this.hostOf(source), syncSourceId: source ?? -1 };
   }
 
-  private describeFar({ id, failure }: MemberStatus): ReplyFields {
+  private describeUnreachable({ id, failure }: MemberStatus): ReplyFields {
     const stateStr = "(not reachable/healthy)";
     const lastHeartbeatMessage = failure ?? "The member is down or cut off";
     return {
@@ -198,7 +198,7 @@ class SetView {
     };
   }
 
-  private describeNear(member: MemberStatus): ReplyFields {
+  private describeReachable(member: MemberStatus): ReplyFields {
     const { id, state, last, durable, electedMs } = member;
     const nowMs = this.call.router.clock.now();
     const progress = {

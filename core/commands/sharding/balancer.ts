@@ -32,9 +32,9 @@ export const balancerCommands: Commands = {
 
   balancerCollectionStatus: onCollection("enableSharding", {}, async ({ placement, config, ns }) => {
     const table = shardedTable(config, ns);
-    const remedy = await placement.balancer.remedyFor(table);
+    const action = await placement.balancer.nextActionFor(table);
     const chunkSize = chunkSizeOf(config, table) / MEGABYTE;
-    return { chunkSize, balancerCompliant: !remedy, firstComplianceViolation: remedy?.violation };
+    return { chunkSize, balancerCompliant: !action, firstComplianceViolation: action?.violation };
   }),
 
   configureCollectionBalancing: onCollection(

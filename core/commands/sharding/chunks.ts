@@ -71,7 +71,7 @@ function migrationOptions({ concerns }: Operation, args: Parsed<typeof MOVE_OPTI
   };
 }
 
-/** The keys that cut a range into pieces of half the given size, or with `force` into two. */
+/** Returns the keys that cut a range into pieces of half the given size, or with `force` into two. */
 async function splitVector({ router, operation, ns }: Call, args: Parsed<typeof SPLIT_VECTOR>): Promise<Reply> {
   const key = parseShardKey(args.keyPattern);
   if (!args.min !== !args.max) fail("InvalidOptions", "either provide both min and max or leave both empty");
@@ -135,7 +135,7 @@ function collectionVersion(config: ConfigStore, ns: string, showsChunks = false)
   };
 }
 
-/** The highest version among the shard's own chunks. */
+/** Returns the highest version among the shard's own chunks. */
 function shardVersion(config: ConfigStore, ns: string, shard: string): ReplyFields {
   const own = config.table(ns)?.chunks.filter((chunk) => chunk.shard === shard);
   const highest = own?.reduce((most, { lastmod }) => (lastmod.greaterThan(most) ? lastmod : most), new Timestamp(0n));

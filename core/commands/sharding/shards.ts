@@ -7,8 +7,8 @@ import { findInconsistencies } from "../../cluster/placement/consistency.ts";
 import { isDraining, requireShard } from "../../cluster/placement/holdings.ts";
 import {
   addShard,
-  type Remainder,
-  remainderOf,
+  type DrainingStatus,
+  drainingStatusOf,
   removeIfDrained,
   shardedBytesOn,
   startDraining,
@@ -27,7 +27,7 @@ function shardNamed({ value }: Call, commandName: string): string {
 
 const NOTE = "you need to call moveCollection for collectionsToMove and afterwards movePrimary for the dbsToMove";
 
-async function describeDraining(config: ConfigStore, shard: string, remainder: Remainder): Promise<ReplyFields> {
+async function describeDraining(config: ConfigStore, shard: string, remainder: DrainingStatus): Promise<ReplyFields> {
   const { chunks, jumboChunks, dbsToMove } = remainder;
   const collectionsToMove = await unshardedOn(config, shard);
   const remaining = {
@@ -56,7 +56,7 @@ export const shardCommands: Commands = {
         state: "started",
         shard,
         note: NOTE,
-        dbsToMove: remainderOf(call.placement, shard).dbsToMove,
+        dbsToMove: drainingStatusOf(call.placement, shard).dbsToMove,
         collectionsToMove: await unshardedOn(config, shard),
       };
     }
@@ -78,7 +78,7 @@ export const shardCommands: Commands = {
     const { config } = call.router;
     const { name } = requireShard(config, shardNamed(call, "shardDrainingStatus"));
     if (!isDraining(config, name)) fail("IllegalOperation", `The shard ${name} isn't draining`);
-    const remainder = remainderOf(call.placement, name);
+    const remainder = drainingStatusOf(call.placement, name);
     if (!remainder.isDrained) return describeDraining(config, name, remainder);
     return { msg: "draining completed successfully", state: "drainingComplete", shard: name };
   }),

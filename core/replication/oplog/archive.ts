@@ -20,7 +20,7 @@ const FIRST_PAGE = "\0";
 const ONLY_COMMIT_TIME = new Set(["commitTimestamp"]);
 const MB = 2 ** 20;
 /**
- * How much it keeps for one stream between two of its reads, and for all streams together. The largest transaction
+ * The archive keeps this much for one stream between two reads, and for all streams. The largest transaction
  * comes on top, since no stream can read a part of it early. In memory, the archives that are in use share the figures.
  */
 const LIMITS = {
@@ -29,11 +29,11 @@ const LIMITS = {
 };
 const SWEEP_BYTES = 4 * MB;
 
-/** What the archive must know of its oplog. */
+/** The archive reads this much of its oplog's state. */
 export interface OplogState {
-  /** The size that it is kept to. */
+  /** The oplog is trimmed to this size. */
   readonly limitBytes: number;
-  /** The size that it was given, which in memory may be more. */
+  /** The oplog was configured with this size, which in memory may be more than its limit. */
   readonly maxBytes: number;
   readonly holdsMigration: boolean;
   completeAfter(): Timestamp;
@@ -51,7 +51,7 @@ function timeOf(key: string): Timestamp {
 }
 
 export class EventArchive {
-  /** Undefined unless it is in use. */
+  /** The state is undefined unless the archive is in use. */
   private state: { readonly tree: number; lostUpTo: Timestamp; newest: Timestamp } | undefined;
   private transaction: { readonly time: Timestamp; bytes: number } | undefined;
   private largestTransactionBytes = 0;
@@ -70,12 +70,12 @@ export class EventArchive {
     this.use({ tree, lostUpTo, newest: last.key ? timeOf(last.key) : lostUpTo });
   }
 
-  /** Undefined unless it is in use. It and the oplog together have every later event. */
+  /** Returns the time after which the archive and the oplog have every event, if the archive is in use. */
   get lostUpTo(): Timestamp | undefined {
     return this.state?.lostUpTo;
   }
 
-  /** Undefined unless it is in use. No event that it has kept or dropped is later. */
+  /** Returns the time of the latest event that the archive has kept or dropped, if it is in use. */
   get reach(): Timestamp | undefined {
     const { state } = this;
     return state && (this.hasEventsAfter(state.lostUpTo) ? state.newest : state.lostUpTo);
@@ -85,7 +85,7 @@ export class EventArchive {
     return this.state !== undefined && compareTimestamps(time, this.state.newest) < 0;
   }
 
-  /** The entries of the first page that ends after the time. */
+  /** Returns the entries of the first page that ends after the time. */
   pageAfter(time: Timestamp): Buffer[] {
     if (!this.state || !this.hasEventsAfter(time)) return [];
     const [page] = this.dataset.view.readEntries(this.state.tree, `${keyOf(time)}\0`, false, 1);

@@ -20,7 +20,7 @@ class Counter {
     Atomics.add(this.cell, 0, change);
   }
 
-  /** One equal share of the bytes, for a counter of their holders. */
+  /** Returns one equal share of the bytes, where the counter counts their holders. */
   shareOf(bytes: number): number {
     return Math.max(bytes / Math.max(this.value, 1), MIN_SHARE_BYTES);
   }
@@ -29,7 +29,7 @@ class Counter {
 export class MemoryBudget {
   readonly oplogs: Counter;
   readonly oplogKib: Counter;
-  /** The members whose event archive is in use. */
+  /** This counts the members whose event archive is in use. */
   readonly archives: Counter;
 
   constructor(readonly shared = new SharedArrayBuffer(12)) {
@@ -48,8 +48,8 @@ export class OplogShare {
   }
 
   /**
-   * An equal share, or more while the others leave it unused. An idle oplog gives nothing back, so together they may
-   * reach twice the budget. A lone oplog keeps its usual size.
+   * Returns an equal share, or more while the others leave theirs unused. An idle oplog gives nothing back, so
+   * together they may reach twice the budget. A lone oplog keeps its usual size.
    */
   get limitBytes(): number {
     const { oplogs, oplogKib } = this.budget;

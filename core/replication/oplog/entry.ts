@@ -1,8 +1,9 @@
+// Reads oplog entries without decoding their documents.
 import { decode, FieldCursor, ONLY_ID } from "../../base/decode.ts";
 import type { Binary, Doc, Value } from "../../base/values.ts";
 
 /** An oplog entry, read only as far as applying it needs. */
-export interface Entry {
+export interface OplogEntry {
   bytes: Buffer;
   op: string;
   ns: string;
@@ -13,14 +14,14 @@ export interface Entry {
   txnNumber?: bigint;
   stmtId?: number;
   needsRetryImage?: string;
-  /** Set if it is part of a transaction that takes many slices to apply. */
+  /** This marks a part of a transaction that takes many slices to apply. */
   inLargeTxn?: boolean;
 }
 
 const RAW_FIELDS = new Set(["o", "o2", "lsid"]);
 const DECODED_FIELDS = new Set(["op", "ns", "fromMigrate", "txnNumber", "stmtId", "needsRetryImage", "inLargeTxn"]);
 
-export function readEntry(bytes: Buffer): Entry {
+export function readEntry(bytes: Buffer): OplogEntry {
   const entry: Record<string, unknown> = { bytes };
   for (const field = new FieldCursor(bytes); field.next(); ) {
     const name = field.name();
@@ -29,19 +30,19 @@ export function readEntry(bytes: Buffer): Entry {
     if (RAW_FIELDS.has(name)) entry[name] = field.valueBytes();
     else if (DECODED_FIELDS.has(name)) entry[name] = field.value();
   }
-  return entry as unknown as Entry;
+  return entry as unknown as OplogEntry;
 }
 
-export function changesDocument({ op }: Entry): boolean {
+export function changesDocument({ op }: OplogEntry): boolean {
   return op === "i" || op === "u" || op === "d";
 }
 
-/** The `_id` of the document that it changes. */
-export function idOf({ o, o2 = o }: Entry): Value {
+/** Returns the `_id` of the document that the entry changes. */
+export function changedIdOf({ o, o2 = o }: OplogEntry): Value {
   return decode(o2, 0, ONLY_ID).get("_id") as Value;
 }
 
-export function sessionOf({ lsid }: Entry): Binary | undefined {
+export function sessionIdOf({ lsid }: OplogEntry): Binary | undefined {
   return lsid && ((decode(lsid) as Doc).get("id") as Binary);
 }
 
@@ -51,12 +52,12 @@ export function databasesBefore(first: Buffer): string[] {
   return (note.get("msg") === "initiating set" && (note.get("databases") as string[] | undefined)) || [];
 }
 
-export function isOfSameTransaction(left: Entry, right: Entry): boolean {
+export function isOfSameTransaction(left: OplogEntry, right: OplogEntry): boolean {
   return (
     isOfTransaction(left) && right.txnNumber === left.txnNumber && right.lsid?.equals(left.lsid as Buffer) === true
   );
 }
 
-export function isOfTransaction({ txnNumber, stmtId }: Entry): boolean {
+export function isOfTransaction({ txnNumber, stmtId }: OplogEntry): boolean {
   return txnNumber !== undefined && stmtId === undefined;
 }

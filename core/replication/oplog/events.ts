@@ -7,7 +7,7 @@ import { databasesBefore } from "./entry.ts";
 import type { Oplog } from "./oplog.ts";
 import { type OpTime, readOpTime } from "./optime.ts";
 import { ScopeReader, scopesOfCollection } from "./scopes.ts";
-import type { Run, Subscriber, Topic } from "./subscribers.ts";
+import type { EventRun, Subscriber, Topic } from "./subscribers.ts";
 
 const BATCH_BYTES = 2 ** 20;
 const BATCH_ENTRIES = 2048;
@@ -16,17 +16,17 @@ export interface EventBatch {
   readonly entries: Batch;
   /** The scope has no other entry up to here, and will have none. The next request goes on from it. */
   readonly upTo: Timestamp;
-  /** What must happen before another request gets further: nothing, a commit by a majority, or a new event. */
+  /** Another request gets further at once, after a commit by a majority, or after a new event. */
   readonly awaits: "nothing" | "commit" | "event";
 }
 
-/** Whether events of the topic may yet follow the commit point, or be taken back. */
+/** Returns whether events of the topic may yet follow the commit point, or be taken back. */
 export function isUnsettled(oplog: Oplog, topic: Topic, committed: OpTime): boolean {
   // Until an entry of its own term is committed, a primary may lack entries that a later one will have.
   return committed.term !== oplog.last.term || topic.mayHaveEventsAfter(committed.ts);
 }
 
-/** About a megabyte of the subscriber's next entries. `now` is a time that no later entry will have. */
+/** Returns about a megabyte of the subscriber's next entries. `now` is a time that no later entry will have. */
 export function readEvents(oplog: Oplog, subscriber: Subscriber, committed: OpTime, now: Timestamp): EventBatch {
   const { after, topic, lostUpTo } = subscriber;
   if (compareTimestamps(after, lostUpTo) < 0) lost("the oplog no longer reaches back to it");
@@ -44,7 +44,7 @@ function lost(reason: string): never {
   return fail("ChangeStreamHistoryLost", reason);
 }
 
-/** Entries in order, among which are all of the subscriber's next events. */
+/** Returns entries in order, among which are all of the subscriber's next events. */
 function candidatesAfter(oplog: Oplog, { after, topic }: Subscriber): { candidates: Buffer[]; hasMore: boolean } {
   const archived = oplog.archive.pageAfter(after);
   if (archived.length > 0) return { candidates: archived, hasMore: true };
@@ -64,7 +64,7 @@ function checkBeginning(first: Buffer, scope: string): void {
   }
 }
 
-function readRuns(oplog: Oplog, runs: Run[], after: Timestamp): { candidates: Buffer[]; hasMore: boolean } {
+function readRuns(oplog: Oplog, runs: EventRun[], after: Timestamp): { candidates: Buffer[]; hasMore: boolean } {
   const candidates: Buffer[] = [];
   let bytes = 0;
   for (const run of runs) {
@@ -80,7 +80,7 @@ function readRuns(oplog: Oplog, runs: Run[], after: Timestamp): { candidates: Bu
   return { candidates, hasMore: false };
 }
 
-/** Those after one time, and up to another. */
+/** Returns the entries after one time and up to another. */
 function between(entries: Buffer[], after: Timestamp, upTo: Timestamp): Buffer[] {
   const start = entries.findIndex((entry) => compareTimestamps(readOpTime(entry).ts, after) > 0);
   const end = entries.findLastIndex((entry) => compareTimestamps(readOpTime(entry).ts, upTo) <= 0) + 1;

@@ -21,16 +21,16 @@ import { type StreamPosition, type Subscriber, Subscribers } from "./subscribers
 export const OPLOG_NS = "local.oplog.rs";
 const AFTER_ALL_RECORDS = "\xff";
 const PAGE_ENTRIES = 2048;
-/** Once it is over its size, it is cut to this share of it, so that not every write has to delete. */
+/** An oplog that is over its size is cut to this share of it, so that not every write has to delete. */
 const TRIMMED_SHARE = 0.99;
 /** One step of trimming drops this much, and twice what has just been appended. */
 const TRIM_STEP_BYTES = 2 * 2 ** 20;
-/** How far it may outgrow its size for members that have yet to apply its entries. */
+/** An oplog may outgrow its size by this much for members that have yet to apply its entries. */
 const MAX_HELD_BYTES = 2 ** 30;
 
 export interface OplogPage {
   readonly entries: Batch;
-  /** Of the last of them. */
+  /** These are the record id and the optime of the page's last entry. */
   readonly recordId: number;
   readonly last: OpTime;
 }
@@ -43,7 +43,7 @@ function recordIdOf({ key }: TreeEntry): number {
 export class Oplog {
   last = NO_OPTIME;
   bytes = 0;
-  /** How much has been appended since it was opened. */
+  /** This much has been appended since the oplog was opened. */
   appendedBytes = 0;
   /** The records up to this one have been dropped. */
   trimmedUpTo = 0;
@@ -51,13 +51,13 @@ export class Oplog {
   oldestNeeded: () => number = () => Number.POSITIVE_INFINITY;
   readonly subscribers = new Subscribers();
   readonly archive: EventArchive;
-  /** Where the latest pages ended, since most readers go on from there. */
+  /** The ends of the latest pages are remembered, since most readers go on from there. */
   private bookmarks: OplogPage[] = [];
   private share: OplogShare | undefined;
   private lastRecordId = 0;
   private lastMigratedRecordId = 0;
 
-  /** In memory it takes a share of the budget, until it is given a size of its own. */
+  /** An oplog in memory takes a share of the budget, until it is given a size of its own. */
   constructor(
     private readonly dataset: Dataset,
     budget: MemoryBudget | undefined,
@@ -132,7 +132,7 @@ export class Oplog {
     };
   }
 
-  /** Only the member's own entries come with `scopes`, which are those of each of them. */
+  /** Appends entries. The member's own come with `scopes`, the change streams that each of them is an event for. */
   append(entries: Batch, last: OpTime, hasMigration: boolean, scopes?: Scopes): void {
     const { bytes, count } = entries;
     this.assertFollows(last);
@@ -157,7 +157,7 @@ export class Oplog {
     this.advance(count, bytes, last);
   }
 
-  /** If it is over its size, it drops about this much at most. Returns whether it dropped anything. */
+  /** Drops up to about `maxBytes` if the oplog is over its size. Returns whether it dropped anything. */
   trim(maxBytes = TRIM_STEP_BYTES): boolean {
     const { limitBytes, bytes } = this;
     this.share?.noteSize(bytes);
@@ -169,7 +169,7 @@ export class Oplog {
     return this.bytes < bytes;
   }
 
-  /** The caller trims it afterwards. */
+  /** Sets the oplog's size. The caller trims it afterwards. */
   resize(maxBytes: number): void {
     const { collection } = this;
     this.dataset.define(collection, { ...collection, options: doc({ capped: true, size: integer(maxBytes) }) });
@@ -181,7 +181,7 @@ export class Oplog {
     this.share = undefined;
   }
 
-  /** It has every event after this time. Earlier ones have been trimmed, or came before it began. */
+  /** Returns the time after which the oplog has every event. Earlier ones were trimmed, or came before it began. */
   completeAfter(): Timestamp {
     const [first] = this.entriesAfter(0, 1);
     return first && databasesBefore(first).length > 0 ? readOpTime(first).ts : this.startTime();
@@ -203,12 +203,12 @@ export class Oplog {
     return subscriber;
   }
 
-  /** About a megabyte of the entries after a record. */
+  /** Returns about a megabyte of the entries after a record. */
   entriesAfter(recordId: number, maxCount: number): Buffer[] {
     return this.recordsAfter(recordId, maxCount).map(({ value }) => value);
   }
 
-  /** Undefined if it does not have that entry. */
+  /** Returns the record id of the entry with that optime, or undefined if the oplog lacks it. */
   recordIdAt(opTime: OpTime): number | undefined {
     const bookmark = this.bookmarks.find(({ last }) => compareOpTimes(last, opTime) === 0);
     if (bookmark) return bookmark.recordId;
@@ -223,7 +223,7 @@ export class Oplog {
     return entry ? readOpTime(entry) : NO_OPTIME;
   }
 
-  /** Of the last entry that is not after the timestamp, or zero. */
+  /** Returns the record id of the last entry that is not after the timestamp, or zero. */
   recordIdUpTo(limit: Timestamp): number {
     const bookmark = this.bookmarks.find(({ last }) => compareTimestamps(last.ts, limit) === 0);
     const { view } = this.dataset;
@@ -232,7 +232,7 @@ export class Oplog {
     );
   }
 
-  /** About a megabyte of the entries after a record, ending before the first that is not `wanted`. */
+  /** Returns about a megabyte of the entries after a record, ending before the first that is not `wanted`. */
   readAfter(recordId: number, wanted?: (entry: Buffer) => boolean): OplogPage {
     const found = this.recordsAfter(recordId, PAGE_ENTRIES);
     const end = wanted ? found.findIndex(({ value }) => !wanted(value)) : -1;
@@ -313,7 +313,7 @@ export class Oplog {
   }
 }
 
-/** A binary search. `holds` must be true of some first entries, and of no others. */
+/** Returns the last record for which `holds` is true, by binary search. It must hold for a prefix of the entries. */
 function lastRecordWhere(view: View, records: number, holds: (ts: Timestamp) => boolean): number {
   let found = 0;
   for (let high = view.stats(records).lastRecordId; found < high; ) {
@@ -325,7 +325,7 @@ function lastRecordWhere(view: View, records: number, holds: (ts: Timestamp) => 
   return found;
 }
 
-/** A timestamp below which the filter matches nothing, if it plainly has one. */
+/** Returns a timestamp below which the filter matches nothing, if it plainly has one. */
 function lowestTimestamp(filter: Condition): Timestamp | undefined {
   for (const clause of conjunctsOf(filter)) {
     if (clause.kind !== "compare" || clause.path !== "ts" || clause.operator.startsWith("$lt")) continue;

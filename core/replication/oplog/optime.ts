@@ -1,11 +1,12 @@
+// Optimes, which order oplog entries across terms.
 import { compareTimestamps } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";
 import { type Doc, doc, Timestamp } from "../../base/values.ts";
 
-/** A place in the oplog. Two oplogs that have the same one agree on all before it. */
+/** An optime is a place in the oplog. Two oplogs that have the same one agree on all entries before it. */
 export interface OpTime {
   readonly ts: Timestamp;
-  /** That of the primary which wrote the entry. */
+  /** This is the term of the primary that wrote the entry. */
   readonly term: number;
 }
 

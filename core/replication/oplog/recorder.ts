@@ -21,7 +21,7 @@ const writer = new BsonWriter(64 * 1024);
 const NO_USER = new Binary(new Uint8Array(32));
 const HALF = 2 ** 32;
 
-/** What all entries of a collection share. */
+/** All entries of a collection share these fields and scopes. */
 interface Head {
   readonly fields: Buffer;
   readonly scopes: Scopes;
@@ -31,17 +31,17 @@ export function isReplicated(ns: string): boolean {
   return !ns.startsWith("local.") && !isProfile(ns);
 }
 
-/** Whether the change makes no change event. */
+/** Returns whether the change makes no change event. */
 function isHidden({ fromMigrate, request }: Origin): boolean {
   return fromMigrate === true || request.fromMigrate === true;
 }
 
 export class Recorder implements Observer {
   term = 1;
-  /** Called after each append, before its commit. */
+  /** This is called after each append, before its commit. */
   onAppend: (() => void) | undefined;
   private readonly heads = new WeakMap<Collection, Head>();
-  /** The target that a rename has dropped. Both make one entry. */
+  /** A rename's dropped target is kept here, since the drop and the rename make one entry. */
   private renameTarget: Collection | undefined;
   private session: { readonly id: Binary; readonly bytes: Buffer } | undefined;
   private count = 0;
@@ -51,7 +51,7 @@ export class Recorder implements Observer {
   constructor(
     protected readonly member: Member,
     private readonly oplog: OplogEnd,
-    /** Set for the recorder of a stage. */
+    /** The recorder of a stage uses timestamps that were reserved for it. */
     private readonly reserved?: ReservedTimes,
   ) {}
 
@@ -95,7 +95,7 @@ export class Recorder implements Observer {
     this.endChanges(collection, origin);
   }
 
-  /** The entry is a no-op that has the fields of the change's own entry. */
+  /** Records another shard's change as a no-op that has the fields of the change's own entry. */
   relayed(collection: Collection, { before, after, diff }: Versions, given: Origin): void {
     const origin: Origin = { ...given, relay: "copy" };
     if (before && after) this.replaced(collection, { before, after, diff: () => diff }, origin);
@@ -125,12 +125,12 @@ export class Recorder implements Observer {
     }
   }
 
-  /** An entry that changes nothing. */
+  /** Appends an entry that changes nothing. */
   note(message: Doc): void {
     this.record(doc({ op: "n", ns: "", o: message }));
   }
 
-  /** An entry of these fields, and of the time. */
+  /** Appends an entry of these fields, and adds its times. */
   record(fields: Doc): void {
     transactionTime.interrupt();
     this.begin(1);
@@ -214,7 +214,7 @@ export class Recorder implements Observer {
     return head;
   }
 
-  /** The shard key's fields, and `_id`. */
+  /** Writes the document's shard key fields and its `_id`. */
   private documentKey(name: string, { ns }: Collection, document: Buffer): void {
     const fields = this.member.ownerships.get(ns)?.key.fields;
     writer.byte(BsonType.object);
@@ -228,7 +228,7 @@ export class Recorder implements Observer {
 
 /** The recorder of a member's main dataset. */
 export class MainRecorder extends Recorder implements StagingObserver {
-  /** Called once a stage's entries have been published, which may leave the oplog far over its size. */
+  /** This is called once a stage's entries have been published, which may leave the oplog far over its size. */
   onPublished: (() => void) | undefined;
 
   constructor(

@@ -9,7 +9,7 @@ export const CLUSTER = "";
 export const NO_SCOPES: Scopes = [];
 const INTERNAL_DATABASES = new Set(["", "admin", "config", "local"]);
 
-/** The scopes of a change to a collection or to its documents. */
+/** Returns the scopes of a change to a collection or to its documents. */
 export function scopesOfCollection(ns: string): Scopes {
   const db = ns.slice(0, Math.max(ns.indexOf("."), 0));
   if (INTERNAL_DATABASES.has(db)) return NO_SCOPES;
@@ -19,7 +19,7 @@ export function scopesOfCollection(ns: string): Scopes {
 
 /** Finds the scopes of entries. It parses only the first of consecutive entries that begin alike. */
 export class ScopeReader {
-  /** An entry up to its field `o`, which is as far as a change to a document decides its scopes. */
+  /** This is the last entry up to its field `o`, which is all that decides the scopes of a change to a document. */
   private head: Buffer | undefined;
   private scopes = NO_SCOPES;
 
@@ -34,7 +34,7 @@ export class ScopeReader {
   }
 }
 
-/** The first four bytes are the entry's length. */
+/** Compares the starts of two entries, apart from the first four bytes, which are the length. */
 function startsAlike(bytes: Buffer, head: Buffer): boolean {
   for (let at = head.length - 1; at >= 4; at--) if (bytes[at] !== head[at]) return false;
   return true;

@@ -5,7 +5,7 @@ import type { Timestamp } from "../../base/values.ts";
 import { NO_OPTIME } from "./optime.ts";
 import type { Scopes } from "./scopes.ts";
 
-/** A reader that is more runs behind scans the oplog. */
+/** A topic keeps this many runs. A reader that is further behind scans the oplog. */
 const MAX_RUNS = 4096;
 
 export interface StreamPosition {
@@ -22,29 +22,29 @@ export interface Subscriber {
   /** The member had already dropped events up to here when the stream first came. */
   readonly lostUpTo: Timestamp;
   after: Timestamp;
-  /** How much has been archived for it since its last read. */
+  /** This much has been archived for the stream since its last read. */
   archivedBytes: number;
-  /** Whether its last batch was empty and it has not asked for another. */
+  /** An idle stream got an empty batch last, and has not asked for another. */
   isIdle: boolean;
 }
 
-/** Consecutive entries of the oplog, all of them events of one scope. */
-export interface Run {
-  /** The record before the first. */
+/** A run is consecutive entries of the oplog that are all events of one scope. */
+export interface EventRun {
+  /** The run starts after this record. */
   readonly afterRecordId: number;
   readonly first: Timestamp;
   count: number;
   last: Timestamp;
 }
 
-/** The streams of one scope. */
+/** A topic holds the streams of one scope. */
 export class Topic {
   readonly subscribers = new Set<Subscriber>();
-  /** They are called when there may be a new event. */
+  /** The waiters are called when there may be a new event. */
   readonly waiters = new Set<() => void>();
-  private runs: Run[] = [];
+  private runs: EventRun[] = [];
   /** A run that has been read grows no more, so that most reads start with a whole run. */
-  private openRun: Run | undefined;
+  private openRun: EventRun | undefined;
 
   /** The runs hold all of the scope's events that follow both `since` and the last entry of unknown scopes. */
   constructor(
@@ -53,7 +53,7 @@ export class Topic {
     private readonly member: Pick<Subscribers, "unindexedUpTo">,
   ) {}
 
-  add(run: Run): void {
+  add(run: EventRun): void {
     const { openRun, runs } = this;
     if (openRun && openRun.afterRecordId + openRun.count === run.afterRecordId) {
       openRun.count += run.count;
@@ -69,8 +69,8 @@ export class Topic {
     return !this.reachesBackTo(time) || compareTimestamps(time, this.runs.at(-1)?.last ?? time) < 0;
   }
 
-  /** The runs that end after the time. Undefined if they do not reach back to it. */
-  runsAfter(time: Timestamp): Run[] | undefined {
+  /** Returns the runs that end after the time, or undefined if the runs do not reach back to it. */
+  runsAfter(time: Timestamp): EventRun[] | undefined {
     if (!this.reachesBackTo(time)) return undefined;
     this.openRun = undefined;
     return this.runs.slice(this.runs.findLastIndex(({ last }) => compareTimestamps(last, time) <= 0) + 1);
@@ -118,7 +118,7 @@ export class Subscribers {
     for (const subscriber of this.byId.values()) this.remove(subscriber);
   }
 
-  /** Whether any of them may have yet to read an event up to the time. */
+  /** Returns true if any stream may have yet to read an event up to the time. */
   mayNeedUpTo(time: Timestamp): boolean {
     for (const { after, topic } of this.byId.values()) {
       if (compareTimestamps(after, time) < 0 && topic.mayHaveEventsAfter(after)) return true;
@@ -130,7 +130,7 @@ export class Subscribers {
     return scopes.some((scope) => this.topics.has(scope));
   }
 
-  /** Those that have yet to read an event of these scopes and this time. */
+  /** Returns the streams that have yet to read an event of these scopes and this time. */
   needing(scopes: Scopes, time: Timestamp): Subscriber[] {
     const watching = scopes.flatMap((scope) => [...(this.topics.get(scope)?.subscribers ?? [])]);
     return watching.filter(({ after }) => compareTimestamps(after, time) < 0);

@@ -49,7 +49,7 @@ export class StagedOplog implements OplogEnd {
   }
 }
 
-/** Each shard reads its own copy of a stored transaction's session id. */
+/** Compares by value, since each shard reads its own copy of a stored transaction's session id. */
 function isSameId(left: Binary, right: Binary): boolean {
   return left === right || Buffer.compare(left.value(), right.value()) === 0;
 }
@@ -58,13 +58,13 @@ function isSameId(left: Binary, right: Binary): boolean {
 export class TransactionTime {
   private run: { readonly lsid: Binary; readonly txnNumber: bigint; readonly first: Timestamp } | undefined;
 
-  /** The time of the transaction's first entry, which may be the one that is being written at `now`. */
+  /** Returns the time of the transaction's first entry, which may be the one that is being written at `now`. */
   of(lsid: Binary, txnNumber: bigint, now: Timestamp): Timestamp {
     if (this.run?.txnNumber !== txnNumber || !isSameId(this.run.lsid, lsid)) this.run = { lsid, txnNumber, first: now };
     return this.run.first;
   }
 
-  /** For an entry that is of no transaction. */
+  /** Ends the current transaction's run, before an entry that belongs to no transaction. */
   interrupt(): void {
     this.run = undefined;
   }

@@ -15,7 +15,14 @@ import type { Origin } from "../../shard/data/observer.ts";
 import { deleteSome, findById, insertLeading, replaceRecord } from "../../shard/data/records.ts";
 import type { Steps } from "../../shard/job.ts";
 import { addIndexes } from "../../shard/write/index-build.ts";
-import { changesDocument, type Entry, idOf, isOfSameTransaction, readEntry, sessionOf } from "../oplog/entry.ts";
+import {
+  changedIdOf,
+  changesDocument,
+  isOfSameTransaction,
+  type OplogEntry,
+  readEntry,
+  sessionIdOf,
+} from "../oplog/entry.ts";
 import { readOpTime } from "../oplog/optime.ts";
 import { type OplogEnd, StagedOplog } from "../oplog/transactions.ts";
 import { noteCleanup } from "./orphan-reads.ts";
@@ -28,8 +35,8 @@ export const OWN_WORK: Origin = { request: {} };
 const MAX_RUN_ENTRIES = 2048;
 const MAX_DELETED_BYTES = 2 ** 20;
 
-/** It pauses only where its data is that of its oplog's last entry, and never within a transaction. */
-export function applyEntries(replica: Replica, entries: readonly Entry[]): Steps<void> {
+/** Applies entries. It pauses only where the data matches the oplog's last entry, and never within a transaction. */
+export function applyEntries(replica: Replica, entries: readonly OplogEntry[]): Steps<void> {
   return applyTo(replica.member.dataset, replica.oplog, replica, entries);
 }
 
@@ -55,9 +62,9 @@ export function* applyLargeTransaction(replica: Replica, source: Replica, afterR
   }
 }
 
-function* pagesOfTransaction(view: View, records: number, afterRecordId: number): Generator<Entry[]> {
-  let first: Entry | undefined;
-  const isPastIt = (entry: Entry): boolean => !entry.inLargeTxn || !isOfSameTransaction(first ?? entry, entry);
+function* pagesOfTransaction(view: View, records: number, afterRecordId: number): Generator<OplogEntry[]> {
+  let first: OplogEntry | undefined;
+  const isPastIt = (entry: OplogEntry): boolean => !entry.inLargeTxn || !isOfSameTransaction(first ?? entry, entry);
   for (let from = treeKeyAfter(nthRecord(afterRecordId)); ; ) {
     const page = view.readEntries(records, from);
     const entries = page.map(({ value }) => readEntry(value));
@@ -69,8 +76,8 @@ function* pagesOfTransaction(view: View, records: number, afterRecordId: number)
   }
 }
 
-/** On a stage, which nobody sees, it may pause anywhere. */
-function* applyTo(dataset: Dataset, oplog: OplogEnd, replica: Replica, entries: readonly Entry[]): Steps<void> {
+/** Applies entries to a dataset. On a stage, which no reader sees, it may pause anywhere. */
+function* applyTo(dataset: Dataset, oplog: OplogEnd, replica: Replica, entries: readonly OplogEntry[]): Steps<void> {
   const isStaged = dataset !== replica.member.dataset;
   let logged = 0;
   const logUpTo = (end: number): void => {
@@ -95,8 +102,8 @@ function* applyTo(dataset: Dataset, oplog: OplogEnd, replica: Replica, entries: 
   logUpTo(entries.length);
 }
 
-/** Inserts, or deletes, that one call can make. */
-function endOfRun(entries: readonly Entry[], start: number): number {
+/** Returns the end of the run of inserts, or of deletes, that one call can apply. */
+function endOfRun(entries: readonly OplogEntry[], start: number): number {
   const { op, ns, lsid, txnNumber, stmtId, fromMigrate } = entries[start];
   if (op === "u" || (op === "d" && stmtId !== undefined)) return start + 1;
   let end = start + 1;
@@ -109,17 +116,17 @@ function endOfRun(entries: readonly Entry[], start: number): number {
   return end;
 }
 
-function originOf(run: readonly Entry[]): Origin {
+function originOf(run: readonly OplogEntry[]): Origin {
   const [{ txnNumber, stmtId, needsRetryImage }] = run;
   if (stmtId === undefined) return OWN_WORK;
   const returning = needsRetryImage && (needsRetryImage === "preImage" ? "before" : "after");
   const stmtIds = run.map((entry) => entry.stmtId as number);
-  const request = { lsid: sessionOf(run[0]), txnNumber, stmtId, stmtIds, returning };
+  const request = { lsid: sessionIdOf(run[0]), txnNumber, stmtId, stmtIds, returning };
   return { request };
 }
 
 /** Applies a slice's worth of the run's leading entries, and returns how many. */
-function applySome({ member }: Replica, dataset: Dataset, run: readonly Entry[]): number {
+function applySome({ member }: Replica, dataset: Dataset, run: readonly OplogEntry[]): number {
   const [first] = run;
   const origin = originOf(run);
   if (first.op === "i") {
@@ -138,10 +145,10 @@ function applySome({ member }: Replica, dataset: Dataset, run: readonly Entry[])
   return deleteSome(dataset, collection, recordKeys, origin);
 }
 
-function leadingTargets(dataset: Dataset, collection: Collection, run: readonly Entry[]): Target[] {
+function leadingTargets(dataset: Dataset, collection: Collection, run: readonly OplogEntry[]): Target[] {
   const targets: Target[] = [];
   for (let bytes = 0; targets.length < run.length && bytes < MAX_DELETED_BYTES; ) {
-    const target = findById(dataset, collection, idOf(run[targets.length]));
+    const target = findById(dataset, collection, changedIdOf(run[targets.length]));
     targets.push(target ?? fail("NoMatchingDocument", `${collection.ns} lacks a document`));
     bytes += targets[targets.length - 1].bytes.length;
   }
@@ -154,7 +161,7 @@ function updated(before: Buffer, change: Buffer): Buffer {
   return encode(applyDiff(decode(before), decode(change).get("diff") as Doc));
 }
 
-function* applyCommand(dataset: Dataset, entry: Entry, buildsIndexes: boolean): Steps<void> {
+function* applyCommand(dataset: Dataset, entry: OplogEntry, buildsIndexes: boolean): Steps<void> {
   const whole = decode(entry.bytes);
   const fields = whole.get("o") as Doc;
   const details = (whole.get("o2") ?? new Map()) as Doc;

@@ -20,7 +20,7 @@ export interface MemberConfig {
 export interface SetConfig {
   readonly version: number;
   readonly members: readonly MemberConfig[];
-  /** With every default filled in. */
+  /** The settings have every default filled in. */
   readonly settings: Doc;
   readonly majorityIsJournaled: boolean;
 }
@@ -86,7 +86,7 @@ export function parseConfig(given: Doc): SetConfig {
   };
 }
 
-/** As `replSetGetConfig` shows it. Without `hostOf`, as it is stored. */
+/** Returns the configuration as `replSetGetConfig` shows it or, without `hostOf`, as it is stored. */
 export function describeConfig(config: SetConfig, hostOf?: (id: number) => string): Doc {
   return doc({
     version: config.version,

@@ -42,7 +42,7 @@ export class Controls {
       const replica = control.member === undefined ? group.primary : group.require(control.member);
       await this.runOn(replica ?? fail("NotWritablePrimary", `${group.home.name} has no primary`), control);
     } finally {
-      if (!group.closure) group.onChange();
+      if (!group.closeReason) group.onChange();
       replicator.round();
     }
   }
@@ -128,7 +128,9 @@ export class Controls {
   }
 
   private inTurn(change: () => Promise<void>): Promise<void> {
-    const done = this.lastChange.then(() => (this.group.closure ? Promise.reject(this.group.closure) : change()));
+    const done = this.lastChange.then(() =>
+      this.group.closeReason ? Promise.reject(this.group.closeReason) : change(),
+    );
     this.lastChange = done.catch(() => undefined);
     return done;
   }

@@ -14,20 +14,20 @@ export class Elections {
   constructor(
     private readonly group: Group,
     private readonly replicator: Replicator,
-    /** Called with a new primary, before it takes a write. */
+    /** This is called with a new primary, before it takes a write. */
     private readonly onElected: (primary: Replica) => void,
   ) {}
 
   /** Spreads the terms, and starts or stops the election timeout. */
   review(): void {
-    const { replicas, home, config, closure } = this.group;
+    const { replicas, home, config, closeReason } = this.group;
     for (const replica of replicas) {
       const term = Math.max(...replicas.filter((other) => other.reaches(replica)).map((other) => other.term));
       if (term <= replica.term) continue;
       replica.term = term;
       if (replica.isPrimary) replica.stepDown();
     }
-    if (closure || !replicas.some((replica) => this.mustStepDown(replica) || this.wantsOffice(replica))) {
+    if (closeReason || !replicas.some((replica) => this.mustStepDown(replica) || this.shouldStand(replica))) {
       this.timer?.cancel();
       this.timer = undefined;
       return;
@@ -46,10 +46,10 @@ export class Elections {
     this.replicator.round();
     // A candidate first takes what it can from those that have come further.
     if (!group.primary) await this.replicator.settle();
-    const candidates = group.replicas.filter((replica) => this.wantsOffice(replica) && this.isElectable(replica));
-    for (const candidate of candidates.sort(byMerit)) {
-      const primary = this.primaryNear(candidate);
-      if (!primary?.isAhead(candidate) && (await this.elect(candidate, () => this.wantsOffice(candidate)))) break;
+    const candidates = group.replicas.filter((replica) => this.shouldStand(replica) && this.isElectable(replica));
+    for (const candidate of candidates.sort(byEligibility)) {
+      const primary = this.reachablePrimary(candidate);
+      if (!primary?.isAhead(candidate) && (await this.elect(candidate, () => this.shouldStand(candidate)))) break;
     }
     group.onChange();
   }
@@ -58,7 +58,7 @@ export class Elections {
   successorOf(primary: Replica): Replica | undefined {
     const isReady = (each: Replica): boolean =>
       each.reaches(primary) && this.isElectable(each) && !primary.isAhead(each);
-    return this.group.replicas.filter(isReady).sort(byMerit)[0];
+    return this.group.replicas.filter(isReady).sort(byEligibility)[0];
   }
 
   isElectable(replica: Replica): boolean {
@@ -68,7 +68,7 @@ export class Elections {
 
   /** Returns whether the candidate has become primary. */
   elect(candidate: Replica, isWanted: () => boolean = () => true): Promise<boolean> {
-    return this.inTurn(async () => !this.group.closure && isWanted() && this.stand(candidate));
+    return this.inTurn(async () => !this.group.closeReason && isWanted() && this.stand(candidate));
   }
 
   /** Elections and changes of the configuration do not overlap. */
@@ -82,7 +82,7 @@ export class Elections {
     const { group } = this;
     await candidate.task?.done;
     this.replicator.round();
-    const voters = this.votersNear(candidate).filter((voter) => !voter.isLocked && !voter.isAhead(candidate));
+    const voters = this.reachableVoters(candidate).filter((voter) => !voter.isLocked && !voter.isAhead(candidate));
     if (!this.isElectable(candidate) || voters.length < group.voteMajority) return false;
     const { member } = candidate;
     const term = Math.max(...voters.map((voter) => voter.term)) + 1;
@@ -94,9 +94,9 @@ export class Elections {
     }
     while (candidate.task) await candidate.task.done;
     const hasWon = votes.filter(({ status }) => status === "fulfilled").length >= group.voteMajority;
-    const takesOffice =
+    const becomesPrimary =
       hasWon && candidate.running?.member === member && candidate.term === term && this.isElectable(candidate);
-    if (takesOffice && !group.closure) this.install(candidate);
+    if (becomesPrimary && !group.closeReason) this.install(candidate);
     group.onChange();
     return candidate.isPrimary;
   }
@@ -110,25 +110,25 @@ export class Elections {
     }
   }
 
-  private votersNear(replica: Replica): Replica[] {
+  private reachableVoters(replica: Replica): Replica[] {
     return this.group.replicas.filter((other) => other.config.votes > 0 && other.reaches(replica));
   }
 
-  private primaryNear(replica: Replica): Replica | undefined {
+  private reachablePrimary(replica: Replica): Replica | undefined {
     return this.group.replicas.find((other) => other.isPrimary && other.reaches(replica));
   }
 
   private mustStepDown(replica: Replica): boolean {
-    return replica.isPrimary && this.votersNear(replica).length < this.group.voteMajority;
+    return replica.isPrimary && this.reachableVoters(replica).length < this.group.voteMajority;
   }
 
   /** Returns whether the member has a majority near it, and no primary or one of a lower priority. */
-  private wantsOffice(replica: Replica): boolean {
-    if (replica.isPrimary || this.votersNear(replica).length < this.group.voteMajority) return false;
-    return replica.config.priority > (this.primaryNear(replica)?.config.priority ?? 0);
+  private shouldStand(replica: Replica): boolean {
+    if (replica.isPrimary || this.reachableVoters(replica).length < this.group.voteMajority) return false;
+    return replica.config.priority > (this.reachablePrimary(replica)?.config.priority ?? 0);
   }
 }
 
-function byMerit(left: Replica, right: Replica): number {
+function byEligibility(left: Replica, right: Replica): number {
   return compareOpTimes(right.last, left.last) || right.config.priority - left.config.priority || left.id - right.id;
 }

@@ -16,7 +16,7 @@ export class FailoverGuard {
   private newest = 0;
   /** The newest operation whose writes a failover may have lost. */
   private lostUpTo = 0;
-  /** By operation: the questions about a session that were answered without a primary. */
+  /** This holds, by operation, the questions about a session that were answered without a primary. */
   private readonly unverified = new Map<number, HistoryRequest>();
 
   constructor(private readonly setName: string) {}

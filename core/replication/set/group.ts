@@ -9,7 +9,7 @@ import { type SetConfig, satisfiesMode, voteMajority, writeMajority } from "./co
 import type { Replica } from "./replica.ts";
 import { COMMITTED, requirementOf, type Timeout, type WriteRequirement } from "./write-concern.ts";
 
-/** Where the members' stores are. */
+/** A set opens and removes its members' stores through this. */
 export interface MemberHome {
   readonly name: string;
   readonly clock: Clock;
@@ -19,14 +19,14 @@ export interface MemberHome {
   saveRolledBack(id: number, path: string, documents: Buffer): void;
 }
 
-export interface Wait extends Pick<Envelope, "operationId" | "maxTimeMs"> {
+export interface WaitOptions extends Pick<Envelope, "operationId" | "maxTimeMs"> {
   readonly timeout?: Timeout;
-  /** Whether members must sync for it to end. */
+  /** This is true if the wait can end only after members sync. */
   readonly needsSync?: boolean;
 }
 
 interface Waiter {
-  readonly wait: Wait;
+  readonly wait: WaitOptions;
   check(): void;
   end(error: unknown): void;
 }
@@ -34,15 +34,15 @@ interface Waiter {
 export class Group {
   replicas: Replica[] = [];
   voteMajority = 0;
-  /** How many voters must have an entry for it to be committed. */
+  /** An entry is committed once this many voters have it. */
   writeMajority = 0;
-  /** What a write without a write concern waits for. */
+  /** A write without a write concern waits for this. */
   implicitRequirement = COMMITTED;
-  /** Set once the set closes. */
-  closure: DatabaseError | undefined;
-  /** How many waiters need members to sync. */
+  /** This is set once the set closes. */
+  closeReason: DatabaseError | undefined;
+  /** This many waiters need members to sync. */
   syncWaiters = 0;
-  /** Called when a member's role, health or reach has changed. */
+  /** This is called when a member's role, health or reach has changed. */
   onChange: () => void = () => undefined;
   private readonly waiters = new Set<Waiter>();
   private waitRefusal: DatabaseError | undefined;
@@ -107,8 +107,8 @@ export class Group {
   }
 
   /** Returns the first result of `look` that is not undefined. It looks again whenever the set has moved on. */
-  until<T>(look: () => T | undefined, wait?: Wait): MaybePromise<T> {
-    if (this.closure) throw this.closure;
+  until<T>(look: () => T | undefined, wait?: WaitOptions): MaybePromise<T> {
+    if (this.closeReason) throw this.closeReason;
     const watch = wait ? (): T | undefined => look() ?? this.refuseOutage() : look;
     return watch() ?? new Promise<T>((resolve, reject) => this.enlist(watch, wait ?? {}, resolve, reject));
   }
@@ -129,14 +129,19 @@ export class Group {
     }
   }
 
-  /** The members share a disk. Once it has taken the majority, a request is told why, and does not wait in vain. */
+  /** Throws the disk's failure once that has stopped a majority, so that a request does not wait in vain. */
   private refuseOutage(): undefined {
     const failure = this.replicas.find(({ diskFailure }) => diskFailure)?.diskFailure;
     const voters = this.replicas.filter(({ config, diskFailure }) => config.votes > 0 && !diskFailure);
     if (failure && voters.length < this.voteMajority) throw failure;
   }
 
-  private enlist<T>(look: () => T | undefined, wait: Wait, resolve: (found: T) => void, reject: Waiter["end"]): void {
+  private enlist<T>(
+    look: () => T | undefined,
+    wait: WaitOptions,
+    resolve: (found: T) => void,
+    reject: Waiter["end"],
+  ): void {
     if (this.waitRefusal) throw this.waitRefusal;
     const { timeout, maxTimeMs, needsSync } = wait;
     const expire = (): void => waiter.end(new DatabaseError("MaxTimeMSExpired", "operation exceeded time limit"));

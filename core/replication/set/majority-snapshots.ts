@@ -49,9 +49,9 @@ export class MajoritySnapshots {
   }
 }
 
-/** The open cursors of majority reads. Each keeps a snapshot, so together they have the budget of snapshots in use. */
+/** Each open cursor of a majority read keeps a snapshot, so together they have the budget of snapshots in use. */
 export class SnapshotCursors {
-  /** The least recently used comes first. */
+  /** The least recently used cursor comes first. */
   private readonly snapshots = new Map<number, SharedSnapshot>();
   private addedSinceMeasured = 0;
 

@@ -5,12 +5,16 @@ import type { Member } from "../../shard/member.ts";
 import type { OwnedRanges } from "../../shard/ranges/ownership.ts";
 import { RANGE_DELETIONS_NS, readTask } from "../../shard/ranges/range-tasks.ts";
 import type { Query } from "../../shard/read/query.ts";
-import type { Entry } from "../oplog/entry.ts";
+import type { OplogEntry } from "../oplog/entry.ts";
 
 const MESSAGE = "Read has been terminated due to orphan range cleanup";
 
-/** Call it before a secondary deletes documents. A clean-up shows in its orphans or, if it has none, in its end. */
-export function noteCleanup(member: Member, { ns, fromMigrate }: Entry, deleted: readonly { bytes: Buffer }[]): void {
+/** Marks older reads before a secondary deletes orphans or, for an empty range, the range deletion's record. */
+export function noteCleanup(
+  member: Member,
+  { ns, fromMigrate }: OplogEntry,
+  deleted: readonly { bytes: Buffer }[],
+): void {
   if (ns === RANGE_DELETIONS_NS) {
     for (const task of deleted.map(({ bytes }) => readTask(decode(bytes)))) {
       if (!task.pending) markOlderReads(member, task.ns, (owned) => owned.hasBound(task.min));

@@ -9,23 +9,23 @@ import type { Envelope } from "../../shard/messages.ts";
 import { OPLOG_NS } from "../oplog/oplog.ts";
 import { compareOpTimes, NO_OPTIME, type OpTime } from "../oplog/optime.ts";
 import { isReplicated } from "../oplog/recorder.ts";
-import type { Group, Wait } from "./group.ts";
+import type { Group, WaitOptions } from "./group.ts";
 import { SharedSnapshot } from "./majority-snapshots.ts";
 import type { Replica } from "./replica.ts";
 import type { Replicator } from "./replicator.ts";
 
-/** As long as mongos looks for a member. */
+/** A request waits for a member as long as mongos does. */
 const SELECTION_TIMEOUT_MS = 15_000;
 
 export interface Reading {
   readonly replica: Replica;
-  /** For a majority read. The caller releases it. */
+  /** A majority read gets a snapshot, which the caller releases. */
   readonly snapshot?: SharedSnapshot;
-  /** For a majority read that must see later writes, and so has no snapshot. Each batch goes through `onceCommitted`. */
+  /** A majority read that must see later writes has no snapshot. Each of its batches goes through `onceCommitted`. */
   readonly awaitsCommit?: boolean;
 }
 
-export function selectionWait({ home: { name } }: Group, request: Partial<Envelope>): Wait {
+export function selectionWait({ home: { name } }: Group, request: Partial<Envelope>): WaitOptions {
   const { operationId, maxTimeMs, readPreference } = request;
   const error = (): DatabaseError => {
     const wanted = readPreference ? formatValue(readPreference) : '{ mode: "primary" }';
@@ -38,7 +38,7 @@ export function selectionWait({ home: { name } }: Group, request: Partial<Envelo
 }
 
 export class Reads {
-  /** By collection: a member that has not come so far may lack documents that the shard owns. */
+  /** A member that has not reached a collection's optime here may lack documents that the shard owns. */
   readonly ownedSince = new Map<string, OpTime>();
   private turn = 0;
 
@@ -77,7 +77,7 @@ export class Reads {
   }
 
   /** Gives the result once a majority has synced all that the member had when the read ended. */
-  onceCommitted<T>(replica: Replica, wait: Wait, reading: MaybePromise<T>): MaybePromise<T> {
+  onceCommitted<T>(replica: Replica, wait: WaitOptions, reading: MaybePromise<T>): MaybePromise<T> {
     return andThen(reading, (result) => {
       const { last } = replica;
       const checkUnchanged = changeCheck(replica);

@@ -108,7 +108,7 @@ export class ReplicaSet implements LocalShard {
     this.name = group.home.name;
     this.failoverGuard = new FailoverGuard(this.name);
     this.replicator = new Replicator(group);
-    this.elections = new Elections(group, this.replicator, (primary) => this.brief(primary));
+    this.elections = new Elections(group, this.replicator, (primary) => this.preparePrimary(primary));
     this.reads = new Reads(group, this.replicator);
     this.controls = new Controls(group, this.replicator, this.elections, this.admit.bind(this));
     group.onChange = () => this.review();
@@ -138,10 +138,10 @@ export class ReplicaSet implements LocalShard {
   /** Secondaries first get what they can, so that a member's files alone are a whole copy. */
   async close(): Promise<void> {
     const { group } = this;
-    if (group.closure) return;
+    if (group.closeReason) return;
     const reason = new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown");
     this.replicator.round();
-    group.closure = reason;
+    group.closeReason = reason;
     group.interrupt(reason);
     this.elections.review();
     this.replicator.close();
@@ -289,7 +289,7 @@ export class ReplicaSet implements LocalShard {
       if (required.isJournaled && isUrgent) replicator.syncSoon();
       else replicator.round();
     }
-    if (!group.closure && this.isMet(required, primary, term, target)) return replicator.throttle(primary);
+    if (!group.closeReason && this.isMet(required, primary, term, target)) return replicator.throttle(primary);
     return this.awaitMembers(required, primary, term, target, request);
   }
 
@@ -358,7 +358,7 @@ export class ReplicaSet implements LocalShard {
   }
 
   private review(): void {
-    if (this.group.closure) return;
+    if (this.group.closeReason) return;
     this.changes++;
     this.controls.storeConfig();
     this.elections.review();
@@ -392,7 +392,7 @@ export class ReplicaSet implements LocalShard {
   }
 
   /** Tells a new primary what is not in the oplog. */
-  private brief(primary: Replica): void {
+  private preparePrimary(primary: Replica): void {
     const { member, oplog } = primary;
     if (oplog.recordIdAt(this.newestWrite) === undefined) this.failoverGuard.noteLostWrites();
     const previous = oplog.last;
@@ -406,7 +406,7 @@ export class ReplicaSet implements LocalShard {
   }
 }
 
-/** Marks the collections that the other member has had written past the router. */
+/** Marks the collections that were written on the other member without going through the router. */
 function learnOfStrays({ dataset }: Member, other: Member): void {
   for (const { ns, hasStrays } of other.dataset.collections) {
     const own = hasStrays ? dataset.find(ns) : undefined;

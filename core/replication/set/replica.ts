@@ -16,7 +16,7 @@ const ELECTION_NS = "local.replset.election";
 
 export interface Task {
   readonly job: Job;
-  /** What the member shows as while it runs. */
+  /** The member reports this state while the task runs. */
   readonly state: StateName;
   /** The entry that the member will go on from, if it is not its own last one. */
   readonly resumesAt?: OpTime;
@@ -24,17 +24,17 @@ export interface Task {
 }
 
 export class Replica {
-  /** Undefined while it is down. */
+  /** This is undefined while the member is down. */
   running: LoggedMember | undefined;
   isPrimary = false;
-  /** The highest that it has heard of. */
+  /** This is the highest term that the member has heard of. */
   term = 0;
   durable = NO_OPTIME;
   committed = NO_OPTIME;
   readonly snapshots = new MajoritySnapshots();
   task: Task | undefined;
   syncing: Promise<void> | undefined;
-  /** Whether applying an entry failed, so that its data no longer fits its oplog. */
+  /** A member is damaged if applying an entry failed, so that its data no longer fits its oplog. */
   isDamaged = false;
   side = 0;
   isHeld = false;
@@ -48,7 +48,7 @@ export class Replica {
   rollbacks = 0;
   initialSyncs = 0;
   failure: string | undefined;
-  /** While it is down because its store has failed. */
+  /** This is set while the member is down because its store has failed. */
   diskFailure: DatabaseError | undefined;
 
   constructor(public config: MemberConfig) {}
@@ -119,7 +119,7 @@ export class Replica {
     this.startedMs = logged.startedMs;
   }
 
-  /** Leaves the member, with its work ended, to the caller to close. */
+  /** Ends the member's work, and returns it for the caller to close. */
   stop(reason: DatabaseError): LoggedMember {
     const { logged } = this;
     this.snapshots.clear();
@@ -168,7 +168,7 @@ export class Replica {
     );
   }
 
-  /** Brings `durable` up to what it has now. */
+  /** Syncs the member, which brings `durable` up to its last entry. */
   sync(): MaybePromise<void> {
     const { member, last } = this;
     const finish = (): void => {

@@ -10,7 +10,7 @@ import { DatabaseError, hasCode, toDatabaseError } from "../../base/errors.ts";
 import { type MaybePromise, nextSlice } from "../../base/pace.ts";
 import type { DateTime } from "../../base/values.ts";
 import type { Steps } from "../../shard/job.ts";
-import { type Entry, isOfSameTransaction, isOfTransaction, readEntry } from "../oplog/entry.ts";
+import { isOfSameTransaction, isOfTransaction, type OplogEntry, readEntry } from "../oplog/entry.ts";
 import { compareOpTimes, NO_OPTIME, type OpTime } from "../oplog/optime.ts";
 import { applyEntries, applyLargeTransaction } from "./applier.ts";
 import type { Group } from "./group.ts";
@@ -54,7 +54,7 @@ export class Replicator {
   /** Gives each secondary one batch. With `syncs`, or if anyone waits for that, the members then sync. */
   round(syncs = false): void {
     const { group } = this;
-    if (group.closure) return;
+    if (group.closeReason) return;
     for (const replica of group.replicas) this.feed(replica);
     for (const replica of group.replicas) {
       if (replica.running && replica.isConsistent) this.trim(replica);
@@ -80,7 +80,7 @@ export class Replicator {
       replica.task || replica.syncing || (mayApply(replica) && this.sourceOf(replica)?.isAhead(replica))
         ? replica.isConsistent && compareOpTimes(replica.durable, target) >= 0
         : true;
-    for (this.round(true); !group.closure && !group.replicas.every(isDone); this.round(true)) {
+    for (this.round(true); !group.closeReason && !group.replicas.every(isDone); this.round(true)) {
       const pending = [this.nextRound, ...group.replicas.flatMap(({ task, syncing }) => [task?.done, syncing])];
       if (!pending.some(Boolean)) return;
       await Promise.all(pending);
@@ -176,7 +176,7 @@ export class Replicator {
   }
 
   /** A batch never ends within a small transaction. It ends before a large one, or has only that one's first entry. */
-  private readBatch(replica: Replica, { oplog }: Replica, from: number): Entry[] {
+  private readBatch(replica: Replica, { oplog }: Replica, from: number): OplogEntry[] {
     const delayMs = replica.config.secondaryDelaySecs * 1000;
     const isDue = delayMs > 0 ? (entry: Buffer): boolean => this.isDue(entry, delayMs) : undefined;
     let page = oplog.readAfter(from, isDue);
@@ -307,7 +307,7 @@ function isSourceGone(error: unknown): boolean {
   return ["FileNotOpen", "HostUnreachable"].includes(toDatabaseError(error).codeName);
 }
 
-/** What a failed batch has changed is committed too, so the member must then copy another before it is trusted. */
+/** Marks the member as damaged if a batch fails, since the part that was applied is committed too. */
 function* markingDamage(replica: Replica, state: StateName, steps: Steps<void>): Steps<void> {
   const { member } = replica;
   try {

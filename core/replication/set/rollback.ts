@@ -14,7 +14,7 @@ import type { Dataset } from "../../shard/data/dataset.ts";
 import { Documents } from "../../shard/data/documents.ts";
 import { deleteRecords, findById, insertLeading } from "../../shard/data/records.ts";
 import type { Steps } from "../../shard/job.ts";
-import { changesDocument, type Entry, idOf, readEntry, sessionOf } from "../oplog/entry.ts";
+import { changedIdOf, changesDocument, type OplogEntry, readEntry, sessionIdOf } from "../oplog/entry.ts";
 import type { OplogPage } from "../oplog/oplog.ts";
 import { compareOpTimes, describeOpTime, type OpTime, opTimeOf, readOpTime } from "../oplog/optime.ts";
 import { isReplicated } from "../oplog/recorder.ts";
@@ -40,18 +40,18 @@ class Touched {
     return !this.hasCommands && this.count <= MAX_STEP_ENTRIES && this.bytes <= MAX_STEP_BYTES;
   }
 
-  add(entry: Entry): void {
+  add(entry: OplogEntry): void {
     this.count++;
     this.bytes += entry.bytes.length;
     this.hasCommands ||= entry.op === "c";
     if (!changesDocument(entry) || !this.fitsOneStep) return;
-    const id = idOf(entry);
-    const session = sessionOf(entry);
+    const id = changedIdOf(entry);
+    const session = sessionIdOf(entry);
     this.ids.set(entry.ns, (this.ids.get(entry.ns) ?? new Map()).set(encodeKey(id), id));
     if (session) this.sessions.add(sessionKey(session));
   }
 
-  /** By record key: each once, though a collation may give it several `_id`s. It stops once they do not fit. */
+  /** Returns the touched documents once each, though a collation may give one several `_id`s, up to the limit. */
   find(dataset: Dataset, ns: string): Map<RecordKey, Buffer> {
     const collection = dataset.find(ns);
     const found = new Map<RecordKey, Buffer>();
@@ -64,7 +64,7 @@ class Touched {
   }
 }
 
-/** What takes the place of a collection's touched documents. */
+/** The source's versions take the place of a collection's touched documents. */
 interface Refetched {
   readonly ns: string;
   readonly ownRecordKeys: RecordKey[];
@@ -154,7 +154,7 @@ type Candidates = Iterable<Buffer | undefined>;
 /** Saves the documents that a rollback is about to undo, as the member has them. */
 class RollbackFiles {
   private readonly dataset: Dataset;
-  /** By UUID, since a lost entry may have renamed a collection. */
+  /** The collections are keyed by UUID, since a lost entry may have renamed one. */
   private readonly collections: Map<string, Collection>;
   private readonly recordKeys = new Map<Collection, Set<RecordKey>>();
 
@@ -168,10 +168,10 @@ class RollbackFiles {
   }
 
   /** Notes the document of a lost entry. */
-  add(entry: Entry): void {
+  add(entry: OplogEntry): void {
     if (!changesDocument(entry)) return;
     const collection = this.collections.get((decode(entry.bytes, 0, ONLY_UUID).get("ui") as Binary).toString("hex"));
-    const record = collection && findById(this.dataset, collection, idOf(entry));
+    const record = collection && findById(this.dataset, collection, changedIdOf(entry));
     if (record) this.recordKeys.set(collection, (this.recordKeys.get(collection) ?? new Set()).add(record.recordKey));
   }
 
@@ -218,7 +218,7 @@ class RollbackFiles {
   }
 }
 
-/** It replicates, so a member's copy describes its own history. */
+/** This collection records where each term began. It replicates, so a member's copy describes its own history. */
 const TERMS_NS = "config.terms";
 const KEPT_TERMS = 1000;
 

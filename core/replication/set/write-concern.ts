@@ -9,7 +9,7 @@ export interface Timeout {
 }
 
 export interface WriteRequirement {
-  /** So many members, a majority of the voters, or members with so many values of each tag. */
+  /** `w` is a number of members, a majority of the voters, or the number of values that each tag must have. */
   readonly w: number | "majority" | Doc;
   readonly isJournaled: boolean;
   readonly timeout?: Timeout;

@@ -4,7 +4,7 @@ import type { FreezeRequest, ImagePurpose, Pieces } from "../image.ts";
 import type { Parcel } from "./parcel.ts";
 
 export interface ThreadSetup {
-  /** The router's thread holds its lock. Without one, the shards are in memory. */
+  /** The router's thread holds the directory's lock. Without a directory, the shards are in memory. */
   readonly directory: string | undefined;
   readonly isReadOnly: boolean;
   readonly cacheBytes: number;
@@ -13,7 +13,7 @@ export interface ThreadSetup {
   readonly oplogBudget: SharedArrayBuffer;
 }
 
-/** What a thread is asked about itself. An image is frozen once, and then read piece by piece. */
+/** These requests are for the thread itself. An image is frozen once, and then read piece by piece. */
 export interface ThreadCalls {
   open: RequestAndReply<{ name: string; members: number }>;
   closeShard: RequestAndReply<{ name: string }>;

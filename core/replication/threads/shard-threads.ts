@@ -20,7 +20,7 @@ export interface ThreadOptions extends Omit<ThreadSetup, "parameters"> {
 interface Pending {
   resolve(result: unknown): void;
   reject(error: unknown): void;
-  /** Whether a caller is waiting for it, so that the process must stay alive. */
+  /** The process must stay alive while a caller awaits the reply. */
   readonly isAwaited: boolean;
 }
 

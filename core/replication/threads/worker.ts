@@ -40,7 +40,7 @@ const shards = new LocalShards(
   new MemoryBudget(setup.oplogBudget),
 );
 const images = new Map<number, ClusterImage<Pieces[ImagePurpose]>>();
-/** Set while a request cannot start yet, so that later ones do not overtake it. */
+/** This is set while a request cannot start yet, so that later ones do not overtake it. */
 let delayed: Promise<void> | undefined;
 
 // A shard itself stays here, so no reply holds one: the other side has a stand-in for it.

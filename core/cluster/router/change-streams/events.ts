@@ -9,7 +9,7 @@ import { invalidateToken, tokenDocument } from "./token.ts";
 
 export const SHARDING_EVENTS = ["shardCollection", "refineCollectionShardKey", "reshardCollection"] as const;
 
-/** What a stream watches: a collection, a database or the cluster. */
+/** A stream watches a collection, a database or the cluster. */
 export class WatchScope {
   readonly isCollection: boolean;
 
@@ -23,7 +23,7 @@ export class WatchScope {
     return this.touches(databaseOf(ns)) && !collectionOf(ns).startsWith("system.");
   }
 
-  /** Whether any of it is in the database. */
+  /** Returns true if any of the watched data is in the database. */
   touches(db: string): boolean {
     return this.name === undefined ? db !== "" && !isInternalDatabase(db) : isWithin(this.name, db);
   }
@@ -40,11 +40,11 @@ export interface ChangeEvent {
   readonly fields: Doc;
 }
 
-/** What a command's event has beside the fields of all events. */
+/** A command's event has these fields beside those of all events. */
 interface Description {
   readonly type: string;
   readonly ns: string;
-  /** A rename's target. */
+  /** A rename has its target here. */
   readonly to?: string;
   readonly operation?: Doc;
   readonly more?: Doc;
@@ -62,7 +62,7 @@ export function resolveRelay(entry: Doc, isOfOneShard: boolean): Doc | undefined
   return entry.has("relayedOp") ? entry.set("op", entry.get("relayedOp") as string) : entry;
 }
 
-/** The event of one of the scope's entries, if it has one. */
+/** Returns the event of one of the scope's entries, if it has one. */
 export function eventOf(entry: Doc, token: string, scope: WatchScope, options: EventOptions): ChangeEvent | undefined {
   const op = entry.get("op");
   const ns = entry.get("ns") as string;
@@ -78,7 +78,7 @@ export function eventOf(entry: Doc, token: string, scope: WatchScope, options: E
   return { token, fields: new Map([...fields, ...more]) };
 }
 
-/** The event that ends the stream after this one, if this one does away with what it watches. */
+/** Returns the event that ends the stream, if the given event drops or renames what the stream watches. */
 export function invalidateAfter({ token: cause, fields }: ChangeEvent, scope: WatchScope): ChangeEvent | undefined {
   const type = fields.get("operationType");
   const ends = scope.isCollection ? type === "drop" || type === "rename" : type === "dropDatabase";

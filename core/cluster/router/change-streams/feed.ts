@@ -15,33 +15,33 @@ import type { Shard } from "../../../replication/shard.ts";
 import type { Operation } from "../operation.ts";
 import type { Router } from "../router.ts";
 import type { WatchScope } from "./events.ts";
-import { checkGaps, historyLost, secureEvents } from "./history.ts";
-import { eventTokens, type Time, timeOf } from "./token.ts";
+import { checkGaps, historyLost, syncEvents } from "./history.ts";
+import { eventTokens, type StreamTime, timeOf } from "./token.ts";
 
 export interface FeedEntry {
-  readonly time: Time;
+  readonly time: StreamTime;
   readonly token: string;
   readonly bytes: Buffer;
 }
 
-/** One shard's part of the feed. */
-interface Lane {
+/** The feed tails each shard's oplog through one of these. */
+interface ShardTail {
   readonly shard: Shard;
-  readonly tokenAt: (time: Time) => string;
+  readonly tokenAt: (time: StreamTime) => string;
   /** The entries that have been read and not yet given out, the newest first. */
   entries: FeedEntry[];
-  readUpTo: Time;
+  readUpTo: StreamTime;
   awaits: EventBatch["awaits"];
   /** Whether a request is waiting on the shard for its next entry. */
   isWatched: boolean;
 }
 
-function newLane(shard: Shard, readUpTo: Time): Lane {
+function newTail(shard: Shard, readUpTo: StreamTime): ShardTail {
   return { shard, tokenAt: eventTokens(shard.name), entries: [], readUpTo, awaits: "nothing", isWatched: false };
 }
 
 export class Feed {
-  private lanes: Lane[] = [];
+  private tails: ShardTail[] = [];
   private shards: readonly Shard[] = [];
   private topologyVersion = -1;
   private isClosed = false;
@@ -52,36 +52,36 @@ export class Feed {
     private readonly router: Router,
     private readonly operation: Operation,
     private readonly scope: WatchScope,
-    private readonly start: Time,
-    private readonly seen: Time,
+    private readonly start: StreamTime,
+    private readonly seen: StreamTime,
   ) {
     this.followTopology();
   }
 
-  /** All entries up to and at this time have been given out. */
-  get position(): Time {
-    const places = this.lanes.map(({ entries, readUpTo }) => (entries.at(-1)?.time ?? readUpTo + 1n) - 1n);
+  /** Returns the time up to which all entries have been given out. */
+  get position(): StreamTime {
+    const places = this.tails.map(({ entries, readUpTo }) => (entries.at(-1)?.time ?? readUpTo + 1n) - 1n);
     return places.sort((left, right) => Number(left - right))[0] ?? this.start;
   }
 
-  /** Reads on in each lane that has run dry. Answers whether any had more entries, or may have. */
+  /** Reads on in each tail that has run dry. Returns whether any had more entries, or may have. */
   async read(): Promise<boolean> {
     this.followTopology();
-    const dry = this.lanes.filter(({ entries }) => entries.length === 0);
-    const found = await this.operation.waitFor(Promise.all(dry.map((lane) => this.readLane(lane))));
+    const dry = this.tails.filter(({ entries }) => entries.length === 0);
+    const found = await this.operation.waitFor(Promise.all(dry.map((tail) => this.readTail(tail))));
     return this.followTopology() || found.includes(true);
   }
 
-  /** The next entry, unless a lane must be read first. */
+  /** Returns the next entry, or undefined if a shard must be read first. */
   take(): FeedEntry | undefined {
-    let first: Lane | undefined;
+    let first: ShardTail | undefined;
     let entry: FeedEntry | undefined;
-    for (const lane of this.lanes) {
-      const head = lane.entries.at(-1);
-      if (head && (!entry || head.token < entry.token)) [first, entry] = [lane, head];
+    for (const tail of this.tails) {
+      const head = tail.entries.at(-1);
+      if (head && (!entry || head.token < entry.token)) [first, entry] = [tail, head];
     }
     if (!entry) return undefined;
-    for (const { entries, readUpTo } of this.lanes) if (entries.length === 0 && readUpTo < entry.time) return undefined;
+    for (const { entries, readUpTo } of this.tails) if (entries.length === 0 && readUpTo < entry.time) return undefined;
     return first?.entries.pop();
   }
 
@@ -93,7 +93,7 @@ export class Feed {
     this.wake = delay.wake;
     const unsubscribe = topology.onMembersChange(delay.wake);
     try {
-      for (const lane of this.lanes) if (!lane.isWatched && lane.entries.length === 0) void this.watch(lane, delayMs);
+      for (const tail of this.tails) if (!tail.isWatched && tail.entries.length === 0) void this.watch(tail, delayMs);
       await this.operation.waitFor(delay.ended);
       // The writer's turn ends first, so a burst of writes is read at once.
       await nextTurn();
@@ -105,42 +105,42 @@ export class Feed {
 
   /** Tells the shards that nobody is waiting for the next event, and that nobody may ever ask again. */
   pause(): void {
-    for (const { shard } of this.lanes) release(() => shard.send({ kind: "pauseStream", stream: this.operation.id }));
+    for (const { shard } of this.tails) release(() => shard.send({ kind: "pauseStream", stream: this.operation.id }));
   }
 
   close(): void {
     const { id } = this.operation;
     this.isClosed = true;
-    for (const { shard, isWatched } of this.lanes) {
+    for (const { shard, isWatched } of this.tails) {
       if (isWatched) release(() => shard.send({ kind: "interrupt", operationId: id }));
       release(() => shard.send({ kind: "closeStream", stream: id }));
     }
   }
 
-  private positionOf({ readUpTo }: Lane): StreamPosition {
+  private positionOf({ readUpTo }: ShardTail): StreamPosition {
     return { stream: this.operation.id, scope: this.scope.name ?? CLUSTER, after: new Timestamp(readUpTo) };
   }
 
   /** The request may outlast the wait that it was made for, and then serves the next. */
-  private async watch(lane: Lane, awaitMs: number): Promise<void> {
-    const awaits = lane.awaits === "commit" ? "commit" : "event";
-    lane.isWatched = true;
+  private async watch(tail: ShardTail, awaitMs: number): Promise<void> {
+    const awaits = tail.awaits === "commit" ? "commit" : "event";
+    tail.isWatched = true;
     try {
       const operationId = this.operation.id;
-      await lane.shard.send({ kind: "awaitEvents", ...this.positionOf(lane), awaits, awaitMs, operationId });
+      await tail.shard.send({ kind: "awaitEvents", ...this.positionOf(tail), awaits, awaitMs, operationId });
     } catch {
       // If the failure lasts, the read that follows reports it.
     }
-    lane.isWatched = false;
+    tail.isWatched = false;
     this.wake?.();
   }
 
-  private async readLane(lane: Lane): Promise<boolean> {
-    const { shard, tokenAt } = lane;
+  private async readTail(tail: ShardTail): Promise<boolean> {
+    const { shard, tokenAt } = tail;
     let page: EventBatch;
     try {
       // The operation is not involved with the shard, since that would keep the shard from being removed.
-      page = await shard.send({ kind: "readEvents", ...this.positionOf(lane) });
+      page = await shard.send({ kind: "readEvents", ...this.positionOf(tail) });
     } catch (error) {
       if (!this.router.visibleShards(this.operation).includes(shard)) return true;
       throw hasCode(error, "ChangeStreamHistoryLost") ? historyLost(toDatabaseError(error).message) : error;
@@ -152,29 +152,29 @@ export class Feed {
       const time = timeOf(readOpTime(bytes).ts);
       return { time, token: tokenAt(time), bytes };
     });
-    if (entries.length > 0) await secureEvents(this.router, shard);
-    lane.entries = entries.reverse();
-    lane.awaits = page.awaits;
-    if (timeOf(page.upTo) > lane.readUpTo) lane.readUpTo = timeOf(page.upTo);
+    if (entries.length > 0) await syncEvents(this.router, shard);
+    tail.entries = entries.reverse();
+    tail.awaits = page.awaits;
+    if (timeOf(page.upTo) > tail.readUpTo) tail.readUpTo = timeOf(page.upTo);
     return entries.length > 0 || page.awaits === "nothing";
   }
 
-  /** Answers whether the lanes have changed. A removed shard's lane stays until it is empty. */
+  /** Returns true if the set of shards has changed. A removed shard's tail stays until it is empty. */
   private followTopology(): boolean {
-    const { router, lanes } = this;
+    const { router, tails } = this;
     const isStale = this.topologyVersion !== router.topology.version;
-    if (!isStale && lanes.length === this.shards.length) return false;
+    if (!isStale && tails.length === this.shards.length) return false;
     const { position } = this;
-    const readUpTo = (name: string): Time =>
-      lanes.find(({ shard }) => shard.name === name)?.readUpTo ?? (lanes.length > 0 ? position : this.seen);
+    const readUpTo = (name: string): StreamTime =>
+      tails.find(({ shard }) => shard.name === name)?.readUpTo ?? (tails.length > 0 ? position : this.seen);
     if (isStale) checkGaps(router, this.scope, readUpTo);
     this.topologyVersion = router.topology.version;
     this.shards = router.visibleShards(this.operation);
-    const kept = lanes.filter(({ shard, entries }) => entries.length > 0 || this.shards.includes(shard));
+    const kept = tails.filter(({ shard, entries }) => entries.length > 0 || this.shards.includes(shard));
     const added = this.shards
-      .filter((shard) => !lanes.some((lane) => lane.shard === shard))
-      .map((shard) => newLane(shard, position));
-    this.lanes = [...kept, ...added];
-    return kept.length < lanes.length || added.length > 0;
+      .filter((shard) => !tails.some((tail) => tail.shard === shard))
+      .map((shard) => newTail(shard, position));
+    this.tails = [...kept, ...added];
+    return kept.length < tails.length || added.length > 0;
   }
 }

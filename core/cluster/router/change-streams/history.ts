@@ -1,5 +1,4 @@
 // What the cluster writes down for change streams beside its writes, and what it knows to be missing from the oplogs.
-
 import { decodeBatch } from "../../../base/batch.ts";
 import { fail } from "../../../base/errors.ts";
 import type { MaybePromise } from "../../../base/pace.ts";
@@ -11,7 +10,7 @@ import { databaseOf } from "../../config/namespace.ts";
 import type { Router } from "../router.ts";
 import { ANY_SIZE } from "../shard-cursor.ts";
 import type { SHARDING_EVENTS, WatchScope } from "./events.ts";
-import { type Time, timeOf } from "./token.ts";
+import { type StreamTime, timeOf } from "./token.ts";
 
 /** This holds the time of the last event for each removed shard and namespace. The namespace "" stands for all. */
 const GAPS = "config.changeStreamGaps";
@@ -21,10 +20,8 @@ export function historyLost(reason: string): never {
   return fail("ChangeStreamHistoryLost", `The change stream cannot go on from this point: ${reason}`, { labels });
 }
 
-/**
- * No power loss may take back an event that has been seen. What a majority of several members has is synced already.
- */
-export function secureEvents({ topology }: Router, shard: Shard): MaybePromise<void> {
+/** Syncs a lone member, so that no power loss takes back an event that was seen. A set's majority has synced. */
+export function syncEvents({ topology }: Router, shard: Shard): MaybePromise<void> {
   return topology.membersOf(shard.name).length === 1 ? shard.send({ kind: "sync" }) : undefined;
 }
 
@@ -66,7 +63,7 @@ export async function recordGaps({ topology }: Router, shard: Shard): Promise<vo
 }
 
 /** Fails if a removed shard had events of the scope that had not been read. */
-export function checkGaps({ topology }: Router, scope: WatchScope, readUpTo: (shard: string) => Time): void {
+export function checkGaps({ topology }: Router, scope: WatchScope, readUpTo: (shard: string) => StreamTime): void {
   for (const gap of topology.configShard.documents(GAPS).all()) {
     const id = gap.get("_id") as Doc;
     const ns = id.get("ns") as string;
@@ -76,6 +73,6 @@ export function checkGaps({ topology }: Router, scope: WatchScope, readUpTo: (sh
   }
 }
 
-function endOf(gap: Doc): Time {
+function endOf(gap: Doc): StreamTime {
   return timeOf(gap.get("upTo") as Timestamp);
 }

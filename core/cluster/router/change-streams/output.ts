@@ -31,12 +31,12 @@ export interface EncodedEvent {
 }
 
 const ALLOWED_STAGES = new Set("$match $project $addFields $set $unset $replaceRoot $replaceWith $redact".split(" "));
-/** What a fragment may hold beside its token and `splitEvent`. */
+/** A fragment may hold this much beside its token and `splitEvent`. */
 const FRAGMENT_BYTES = MAX_DOCUMENT_BYTES - 2048;
 /** As in MongoDB, an event has some room for its own fields around a document of the largest size. */
 const MAX_EVENT_BYTES = MAX_DOCUMENT_BYTES + 16 * 1024;
 
-/** The stages that follow `$changeStream`. */
+/** Runs the stages that follow `$changeStream`, and encodes their events. */
 export class EventEncoder {
   private readonly run: Runner | undefined;
   private readonly splits: boolean;
@@ -92,7 +92,7 @@ function checkSize(event: EncodedEvent, remedy = ""): EncodedEvent {
   return fail("BSONObjectTooLarge", `A change event of ${size} bytes is over the limit of 16 MB${remedy}`);
 }
 
-/** Deals the top-level fields out in order. */
+/** Splits an event into fragments, with its top-level fields in order. */
 function split({ token: whole, fields }: ChangeEvent): EncodedEvent[] {
   const parts: [string, Value][][] = [];
   let room = 0;

@@ -20,9 +20,9 @@ import {
   type WatchScope,
 } from "./events.ts";
 import { Feed, type FeedEntry } from "./feed.ts";
-import { secureEvents } from "./history.ts";
+import { syncEvents } from "./history.ts";
 import { type EncodedEvent, EventEncoder, lookUpDocument } from "./output.ts";
-import { highWaterMark, type Time, type Token, timeOf, tokenDocument } from "./token.ts";
+import { highWaterMark, type StreamTime, type Token, timeOf, tokenDocument } from "./token.ts";
 
 export interface Watch extends EventOptions {
   readonly scope: WatchScope;
@@ -31,7 +31,7 @@ export interface Watch extends EventOptions {
   readonly startAt?: Timestamp;
 }
 
-/** How many events go through the pipeline together. */
+/** This many events go through the pipeline together. */
 const STEP_EVENTS = 256;
 /** Looked-up documents may be of any size. A step has this many, and more while they turn out small. */
 const MIN_STEP_LOOKUPS = 8;
@@ -51,7 +51,7 @@ export async function openChangeStream(
   // A large commit that is under way counts as earlier, so a read that follows the opening must see it.
   await operation.waitFor(sendToAll(router.topology.shards, { kind: "awaitStagedCommit" }));
   // A token is good only if the oplogs' beginnings outlast a power loss.
-  await scatter(router.topology.shards, (shard) => secureEvents(router, shard));
+  await scatter(router.topology.shards, (shard) => syncEvents(router, shard));
   await router.config.sync();
   const { after, startAt } = watch;
   const seen = after?.time ?? (startAt ? timeOf(startAt) - 1n : now);
@@ -65,10 +65,10 @@ class ChangeStream implements ReplySource {
   readonly givesReplies = true;
   private ready: EncodedEvent[] = [];
   private readyBytes = 0;
-  /** Where a stream would go on from if `ready` were empty. It never falls. */
+  /** The stream would resume from this token if `ready` were empty. It never falls. */
   private reached: string;
   private resumeToken: string;
-  /** The token's event, until the feed has given it. */
+  /** A resumed stream looks for its token's event, and keeps it here until the feed has given it. */
   private sought: string | undefined;
   private isInvalidated = false;
   private stepLookups = MIN_STEP_LOOKUPS;
@@ -144,7 +144,7 @@ class ChangeStream implements ReplySource {
     }
   }
 
-  /** Makes some of the feed's entries ready. Answers whether there were any. */
+  /** Makes some of the feed's entries ready. Returns whether there were any. */
   private async step(wanted: number): Promise<boolean> {
     const { feed, watch } = this;
     const looksUp = watch.fullDocument === "updateLookup";
@@ -177,7 +177,7 @@ class ChangeStream implements ReplySource {
   }
 
   /** The lookups run together, since they then share the sync that a majority read waits for. */
-  private async lookUp(events: readonly ChangeEvent[], time: Time): Promise<void> {
+  private async lookUp(events: readonly ChangeEvent[], time: StreamTime): Promise<void> {
     const { services, operation } = this;
     const updates = events.filter(({ fields }) => fields.get("operationType") === "update");
     if (updates.length === 0) return;

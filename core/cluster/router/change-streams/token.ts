@@ -8,13 +8,13 @@ import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import type { Doc, Timestamp } from "../../../base/values.ts";
 
-/** A timestamp as one number. */
-export type Time = bigint;
+/** A stream holds a timestamp as one number, so that it can be compared and stepped. */
+export type StreamTime = bigint;
 
 export interface Token {
   readonly data: string;
-  readonly time: Time;
-  /** The event that it is or belongs to. A high-water mark has none. */
+  readonly time: StreamTime;
+  /** The token is that of this event, or of its fragment or invalidate. A high-water mark has no event. */
   readonly event: { readonly data: string; readonly shard: string } | undefined;
   readonly isInvalidate: boolean;
 }
@@ -23,7 +23,7 @@ const HEXADECIMAL = /^(?:[0-9A-F]{2})*$/;
 const LAYOUT = /^82(.{16})(?:02|(01((?:0[^0]|[^0].){1,255})00)(01.{4}|02)?)$/;
 const MAX_DATA_LENGTH = 1024;
 
-export function timeOf({ t, i }: Timestamp): Time {
+export function timeOf({ t, i }: Timestamp): StreamTime {
   return (BigInt(t) << 32n) | BigInt(i);
 }
 
@@ -31,12 +31,12 @@ function hexadecimal(value: bigint | number, digits: number): string {
   return value.toString(16).toUpperCase().padStart(digits, "0");
 }
 
-function prefixAt(time: Time): string {
+function prefixAt(time: StreamTime): string {
   return `82${hexadecimal(time, 16)}`;
 }
 
 /** Makes the tokens of one shard's events. */
-export function eventTokens(shard: string): (time: Time) => string {
+export function eventTokens(shard: string): (time: StreamTime) => string {
   const suffix = `01${Buffer.from(shard).toString("hex").toUpperCase()}00`;
   return (time) => prefixAt(time) + suffix;
 }
@@ -49,7 +49,7 @@ export function invalidateToken(event: string): string {
   return `${event}02`;
 }
 
-export function highWaterMark(time: Time): string {
+export function highWaterMark(time: StreamTime): string {
   return `${prefixAt(time)}02`;
 }
 

@@ -1,4 +1,4 @@
-// The figures of `serverStatus` that the router keeps. A path that answers without the command table adds to them too.
+// The figures of `serverStatus` that the router keeps.
 import { OpCounters } from "../../../shard/activity.ts";
 
 export interface CommandTally {
@@ -7,17 +7,17 @@ export interface CommandTally {
 }
 
 export class Counters extends OpCounters {
-  /** Documents. */
+  /** These four count documents. */
   returned = 0;
   inserted = 0;
   updated = 0;
   deleted = 0;
-  /** Requests that came by the wire. */
+  /** This counts the requests that came by the wire. */
   requests = 0;
   /** These count the bytes of the connections that have closed. */
   bytesIn = 0;
   bytesOut = 0;
-  /** Commands that failed. */
+  /** This counts the commands that failed. */
   userErrors = 0;
   /** The tallies are keyed by the command's name. */
   readonly commands = new Map<string, CommandTally>();

@@ -17,11 +17,11 @@ const DEFAULT_SLOW_MS = 100;
 const OFF: Profiling = { level: 0 };
 
 export class Monitor {
-  /** True while the log or the profiler may want commands that are quicker than `slowMs`. */
+  /** This is true while the log or the profiler may want commands that are quicker than `slowMs`. */
   isWatching = false;
   sampleRate = 1;
   readonly usage = new Usage();
-  /** How many commands other than reads and writes have come by each member's own port, by its source in the log. */
+  /** This counts the commands other than reads and writes on each member's own port, by its source in the log. */
   readonly portCommands = new Map<string, number>();
   readonly logger: Logger;
   readonly startedMs: number;
@@ -38,7 +38,7 @@ export class Monitor {
     this.review();
   }
 
-  /** The log of the port that a client came by. */
+  /** Returns the log of the port that a client came by. */
   loggerOf(member: MemberName | undefined): Logger {
     return member ? this.logs.logger(logSourceOf(member)) : this.logger;
   }
