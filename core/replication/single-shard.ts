@@ -2,7 +2,7 @@
 
 import type { ClusterTime } from "../base/cluster-time.ts";
 import { andThen, attempt, type MaybePromise } from "../base/pace.ts";
-import { Documents } from "../shard/data/documents.ts";
+import { SystemCollection } from "../shard/data/documents.ts";
 import type { CursorBatch, Envelope } from "../shard/messages.ts";
 import type { LoggedMember } from "./logged-member.ts";
 import type { ReplicaSet } from "./set/replica-set.ts";
@@ -105,8 +105,8 @@ export class ConfigShard implements Shard {
     return this.shard.send(request);
   }
 
-  documents(ns: string): Documents {
-    return new Documents(this.shard.logged.member.dataset, ns, this.commit);
+  documents(ns: string): SystemCollection {
+    return new SystemCollection(this.shard.logged.member.dataset, ns, this.commit);
   }
 
   /** Makes the work's writes through `documents` one journal record. The work must not fail halfway. */

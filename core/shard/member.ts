@@ -85,7 +85,7 @@ export class Member implements MemberState {
   mayHaveOrphans(dataset: Dataset, ns: string): boolean {
     // A secondary cannot tell, because the oplog does not say which writes went past the router.
     if (this.isSecondary || dataset !== this.dataset) return true;
-    return this.rangeDeleter.tasks.hasAnyFor(ns) || dataset.find(ns)?.hasStrays === true;
+    return this.rangeDeleter.tasks.hasAnyFor(ns) || dataset.find(ns)?.hasUntrackedOrphans === true;
   }
 
   newJob(request: Partial<message.Envelope>): Job {

@@ -10,7 +10,7 @@ import { assert, fail } from "../../base/errors.ts";
 import { type MaybePromise, scatter } from "../../base/pace.ts";
 import { type Binary, DateTime, type Doc, doc, type Literal, ObjectId, Timestamp } from "../../base/values.ts";
 import type { Shard } from "../../replication/shard.ts";
-import type { Documents } from "../../shard/data/documents.ts";
+import type { SystemCollection } from "../../shard/data/documents.ts";
 import type { Ownership } from "../../shard/messages.ts";
 import type { ShardKey } from "../../shard/shard-key.ts";
 import { databaseOf, isInternalDatabase } from "./namespace.ts";
@@ -78,7 +78,7 @@ export class ConfigStore {
   }
 
   /** Returns a collection of the `config` database, such as "tags". Writes to it are not synced by themselves. */
-  documents(name: string): Documents {
+  documents(name: string): SystemCollection {
     return this.topology.configShard.documents(`config.${name}`);
   }
 

@@ -14,7 +14,7 @@ import { LiveData } from "../../replication/live-data.ts";
 import { OPLOG_NS } from "../../replication/oplog/oplog.ts";
 import { compareOpTimes } from "../../replication/oplog/optime.ts";
 import type { CollectionEntry } from "../../shard/data/collection.ts";
-import { Documents } from "../../shard/data/documents.ts";
+import { SystemCollection } from "../../shard/data/documents.ts";
 import { Range } from "../../shard/ranges/range-records.ts";
 import { RANGE_DELETIONS_NS, readTask } from "../../shard/ranges/range-tasks.ts";
 import { type BackupPiece, refuseContent, writeBackup } from "../../shard/stores/backup.ts";
@@ -24,7 +24,7 @@ import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
 import { CACHE_SIZE_MB, type ClosedDirectory } from "./closed-directory.ts";
 import { SalvagedMember, SurvivingRouting } from "./salvage.ts";
 
-/** Documents whose collection is unknown go to this database. */
+/** SystemCollection whose collection is unknown go to this database. */
 const LOST_AND_FOUND = "lostAndFound";
 const SCRATCH_FOLDER = ".repair";
 
@@ -214,7 +214,7 @@ class Repair {
     for (const [ns, owners] of this.routing.owners) {
       const model = [...this.rebuilt.values()].map(({ dataset }) => dataset.find(ns)).find(Boolean);
       if (model) for (const owner of owners) this.storeOf(owner).create(ns, model);
-      else new Documents(this.storeOf(CONFIG_STORE).dataset, "config.collections").delete(ns);
+      else new SystemCollection(this.storeOf(CONFIG_STORE).dataset, "config.collections").delete(ns);
     }
   }
 
@@ -222,7 +222,7 @@ class Repair {
   private restoreTopology(): void {
     const { dataset } = this.storeOf(CONFIG_STORE);
     const shards = [...this.members].filter(([shard]) => shard !== CONFIG_STORE);
-    const [listed, topology] = ["config.shards", "config.topology"].map((ns) => new Documents(dataset, ns));
+    const [listed, topology] = ["config.shards", "config.topology"].map((ns) => new SystemCollection(dataset, ns));
     for (const [shard] of shards) if (!listed.get(shard)) listed.put(doc({ _id: shard, host: shard, state: 1 }));
     if (shards.length === 0 || topology.get("topology")) return;
     topology.put(doc({ _id: "topology", members: shards[0][1].length, sharded: shards.length > 1 }));

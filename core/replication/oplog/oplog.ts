@@ -79,7 +79,7 @@ export class Oplog {
       options,
       records,
       indexes: [],
-      hasStrays: false,
+      hasUntrackedOrphans: false,
       runtime,
     });
     const oplog = new Oplog(dataset, budget);

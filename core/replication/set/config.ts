@@ -3,7 +3,7 @@
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { type Doc, doc, double, isDoc, isNumeric, isTruthy, toNumber, type Value } from "../../base/values.ts";
-import { Documents } from "../../shard/data/documents.ts";
+import { SystemCollection } from "../../shard/data/documents.ts";
 import type { Member } from "../../shard/member.ts";
 
 export interface MemberConfig {
@@ -69,7 +69,7 @@ export function defaultConfig(memberCount: number): SetConfig {
 }
 
 export function storedConfig({ dataset }: Member): SetConfig | undefined {
-  const [stored] = new Documents(dataset, CONFIG_NS).all();
+  const [stored] = new SystemCollection(dataset, CONFIG_NS).all();
   return stored && parseConfig(stored);
 }
 

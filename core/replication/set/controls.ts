@@ -1,7 +1,7 @@
 // What administrators and tests do to a set: reconfigure it, change its primary, stop its members or part them.
 import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
 import { type Doc, doc } from "../../base/values.ts";
-import { Documents } from "../../shard/data/documents.ts";
+import { SystemCollection } from "../../shard/data/documents.ts";
 import type { LoggedMember } from "../logged-member.ts";
 import { CONFIG_NS, checkReconfig, describeConfig, type SetConfig } from "./config.ts";
 import type { Elections } from "./elections.ts";
@@ -56,7 +56,7 @@ export class Controls {
       const { dataset } = replica.member;
       const stored: Doc = new Map([...doc({ _id: home.name }), ...describeConfig(config)]);
       try {
-        new Documents(dataset, CONFIG_NS, dataset.commit).put(stored);
+        new SystemCollection(dataset, CONFIG_NS, dataset.commit).put(stored);
         replica.storedVersion = config.version;
       } catch (error) {
         this.replicator.fail(replica, error);

@@ -408,8 +408,8 @@ export class ReplicaSet implements LocalShard {
 
 /** Marks the collections that were written on the other member without going through the router. */
 function learnOfStrays({ dataset }: Member, other: Member): void {
-  for (const { ns, hasStrays } of other.dataset.collections) {
-    const own = hasStrays ? dataset.find(ns) : undefined;
-    if (own && !own.hasStrays) dataset.define(own, { ...own, hasStrays });
+  for (const { ns, hasUntrackedOrphans } of other.dataset.collections) {
+    const own = hasUntrackedOrphans ? dataset.find(ns) : undefined;
+    if (own && !own.hasUntrackedOrphans) dataset.define(own, { ...own, hasUntrackedOrphans });
   }
 }

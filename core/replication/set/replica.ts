@@ -2,7 +2,7 @@
 import { DatabaseError, fail } from "../../base/errors.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import { doc } from "../../base/values.ts";
-import { Documents } from "../../shard/data/documents.ts";
+import { SystemCollection } from "../../shard/data/documents.ts";
 import type { Job } from "../../shard/job.ts";
 import type { Member } from "../../shard/member.ts";
 import type { LoggedMember } from "../logged-member.ts";
@@ -111,7 +111,7 @@ export class Replica {
 
   /** The caller gives the member its role. */
   start(logged: LoggedMember): void {
-    const stored = new Documents(logged.member.dataset, ELECTION_NS).get(0);
+    const stored = new SystemCollection(logged.member.dataset, ELECTION_NS).get(0);
     this.running = logged;
     this.diskFailure = undefined;
     this.term = Math.max((stored?.get("term") as number | undefined) ?? 0, this.last.term);
@@ -163,7 +163,7 @@ export class Replica {
 
   saveState(): void {
     const { dataset } = this.member;
-    new Documents(dataset, ELECTION_NS, dataset.commit).put(
+    new SystemCollection(dataset, ELECTION_NS, dataset.commit).put(
       doc({ _id: 0, term: this.term, isDamaged: this.isDamaged }),
     );
   }

@@ -11,7 +11,7 @@ import { encodeKey } from "../../base/keys.ts";
 import { type Binary, type Doc, doc, type Value } from "../../base/values.ts";
 import type { Collection } from "../../shard/data/collection.ts";
 import type { Dataset } from "../../shard/data/dataset.ts";
-import { Documents } from "../../shard/data/documents.ts";
+import { SystemCollection } from "../../shard/data/documents.ts";
 import { deleteRecords, findById, insertLeading } from "../../shard/data/records.ts";
 import type { Steps } from "../../shard/job.ts";
 import { changedIdOf, changesDocument, type OplogEntry, readEntry, sessionIdOf } from "../oplog/entry.ts";
@@ -224,14 +224,14 @@ const KEPT_TERMS = 1000;
 
 /** `previous` is the last entry that the term's primary had when it was elected. */
 export function recordTerm(dataset: Dataset, term: number, previous: OpTime): void {
-  const terms = new Documents(dataset, TERMS_NS);
+  const terms = new SystemCollection(dataset, TERMS_NS);
   terms.put(doc({ _id: term, previous: describeOpTime(previous) }));
   terms.delete(term - KEPT_TERMS);
 }
 
 /** Returns a test of whether an entry is a part of the dataset's history. One from before the records passes. */
 export function historyOf(dataset: Dataset): (entry: OpTime) => boolean {
-  const starts = new Documents(dataset, TERMS_NS).all().map((stored) => ({
+  const starts = new SystemCollection(dataset, TERMS_NS).all().map((stored) => ({
     term: stored.get("_id") as number,
     previous: opTimeOf(stored.get("previous") as Doc),
   }));

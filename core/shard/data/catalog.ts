@@ -42,7 +42,7 @@ export function addCollection(
     options.has("viewOn") || isProfile(ns) ? [] : [idIndexDefinition(options.get("collation") as Doc | undefined)];
   const records = view.createTree("records");
   const indexes = definitions.map((definition) => emptyIndex(definition, view.createTree("plain")));
-  const entry = { ns, uuid, options, records, indexes, hasStrays: false, runtime: new CollectionRuntime() };
+  const entry = { ns, uuid, options, records, indexes, hasUntrackedOrphans: false, runtime: new CollectionRuntime() };
   return dataset.define(undefined, entry, origin);
 }
 

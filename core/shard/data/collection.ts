@@ -47,7 +47,13 @@ export class CollectionRuntime {
   startAfter: ((filter: Condition, view: View) => RecordKey | undefined) | undefined;
 }
 
-export interface CollectionEntry {
+/** The part of a collection that its catalog entry determines. */
+export type CollectionEntry = Pick<
+  Collection,
+  "ns" | "uuid" | "options" | "records" | "indexes" | "hasUntrackedOrphans" | "runtime"
+>;
+
+export class Collection {
   readonly ns: string;
   readonly uuid: Binary;
   readonly options: Doc;
@@ -55,20 +61,10 @@ export interface CollectionEntry {
   /** The `_id` index comes first. */
   readonly indexes: readonly StoredIndex[];
   /**
-   * Whether documents were put in past the router while it was sharded, so that some may be orphans. Such writes are now
+   * Whether it may have orphans that no range deletion names, from writes that went past the router. Such writes are now
    * kept to what the shard owns, so only a collection that release 0.1.0 stored can have this set.
    */
-  readonly hasStrays: boolean;
-  readonly runtime: CollectionRuntime;
-}
-
-export class Collection implements CollectionEntry {
-  readonly ns: string;
-  readonly uuid: Binary;
-  readonly options: Doc;
-  readonly records: TreeId;
-  readonly indexes: readonly StoredIndex[];
-  readonly hasStrays: boolean;
+  readonly hasUntrackedOrphans: boolean;
   readonly runtime: CollectionRuntime;
   readonly collator: Collator | undefined;
   readonly capped: { readonly maxBytes: number; readonly maxCount: number } | undefined;
@@ -86,7 +82,7 @@ export class Collection implements CollectionEntry {
     this.options = entry.options;
     this.records = entry.records;
     this.indexes = entry.indexes;
-    this.hasStrays = entry.hasStrays;
+    this.hasUntrackedOrphans = entry.hasUntrackedOrphans;
     this.runtime = entry.runtime;
     this.collator = makeCollator(entry.options.get("collation") as Doc | undefined);
     const limit = (name: string): number => toNumber((entry.options.get(name) ?? 0) as Numeric) || Infinity;
@@ -129,13 +125,13 @@ export function indexLayoutOf({ definition, tree, arrayPaths }: StoredIndex): In
 
 /** Returns the entry as the catalog's tree has it. */
 export function storedForm(entry: CollectionEntry): Doc {
-  const { ns, uuid, options, records, hasStrays } = entry;
+  const { ns, uuid, options, records } = entry;
   const indexes = entry.indexes.map(({ definition, tree, arrayPaths }) => ({
     spec: definition.spec,
     tree,
     arrayPaths: [...arrayPaths],
   }));
-  return doc({ ns, uuid, options, records, indexes, hasStrays });
+  return doc({ ns, uuid, options, records, indexes, hasStrays: entry.hasUntrackedOrphans });
 }
 
 export function readStoredForm(stored: Doc): CollectionEntry {
@@ -150,7 +146,7 @@ export function readStoredForm(stored: Doc): CollectionEntry {
       arrayPaths: arrayPathsOf(index.get("arrayPaths") as string[]),
       runtime: new IndexRuntime(),
     })),
-    hasStrays: stored.get("hasStrays") === true,
+    hasUntrackedOrphans: stored.get("hasStrays") === true,
     runtime: new CollectionRuntime(),
   };
 }

@@ -11,7 +11,7 @@ import { deleteRecords, findById, insertLeading, replaceRecord } from "./records
 const OWN_WORK: Origin = { request: {} };
 
 /** A small collection of the database's own, read and written by `_id` and without pauses. */
-export class Documents {
+export class SystemCollection {
   /** `afterWrite` commits, unless the caller will. */
   constructor(
     private readonly dataset: Dataset,

@@ -100,7 +100,7 @@ const TRANSACTION_HANDLERS: Handlers<TransactionCalls> = {
   endTransaction: ({ member }, { id, commits }) => member.transactions.end(id, commits),
   listPreparedTransactions: ({ member }) => member.commits.list(),
   suspendTransaction: ({ member }, { id, code, message }) =>
-    member.commits.strand(id, new DatabaseError(code, message)),
+    member.commits.suspend(id, new DatabaseError(code, message)),
   hasCommitted: ({ member }, { name }) => member.commits.hasCommitted(name),
 };
 
@@ -147,7 +147,7 @@ function* measure(member: Member, dataset: Dataset, ns: string): Steps<MeasuredC
   const measured = catalog.measureCollection(dataset, collection);
   const owned = member.ownerships.get(ns);
   const orphanCount =
-    dataset === member.dataset && !member.isSecondary && !collection.hasStrays
+    dataset === member.dataset && !member.isSecondary && !collection.hasUntrackedOrphans
       ? yield* countAwaitingDeletion(dataset, collection, owned, member.rangeDeleter.tasks)
       : yield* countUnowned(dataset, collection, owned);
   return { ...measured, orphanCount };

@@ -4,7 +4,7 @@ import { AFTER, type KeyRange } from "../../base/keys.ts";
 import { type Binary, type DateTime, type Doc, MinKey } from "../../base/values.ts";
 import type { Collection } from "../data/collection.ts";
 import type { Dataset } from "../data/dataset.ts";
-import { Documents } from "../data/documents.ts";
+import { SystemCollection } from "../data/documents.ts";
 import type { Steps } from "../job.ts";
 import type { DeletionFilter, RangeDeletion } from "../messages.ts";
 import { ShardKey } from "../shard-key.ts";
@@ -96,7 +96,7 @@ class Group {
 }
 
 export class RangeTasks {
-  private readonly stored: Documents;
+  private readonly stored: SystemCollection;
   private readonly byName = new Map<string, RangeTask>();
   private readonly byNs = new Map<string, Group>();
   /** The state of the collection that the maps show. Replication changes it behind their back. */
@@ -104,7 +104,7 @@ export class RangeTasks {
   private writes = 0;
 
   constructor(private readonly dataset: Dataset) {
-    this.stored = new Documents(dataset, RANGE_DELETIONS_NS);
+    this.stored = new SystemCollection(dataset, RANGE_DELETIONS_NS);
   }
 
   hasAnyFor(ns: string): boolean {

@@ -98,7 +98,7 @@ export class Commits {
     return pending.ending;
   }
 
-  strand(id: number, error: DatabaseError): void {
+  suspend(id: number, error: DatabaseError): void {
     release(() => andThen(this.loading, () => this.pending.get(id)?.holder.ended.fail(error)));
   }
 

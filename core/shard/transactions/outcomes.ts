@@ -3,7 +3,7 @@ import type { Clock } from "../../base/clock.ts";
 import { decode } from "../../base/decode.ts";
 import { DateTime, type Value } from "../../base/values.ts";
 import type { Dataset } from "../data/dataset.ts";
-import { Documents } from "../data/documents.ts";
+import { SystemCollection } from "../data/documents.ts";
 import type { Origin } from "../data/observer.ts";
 import type { TransactionName } from "./messages.ts";
 
@@ -26,7 +26,7 @@ export class Outcomes {
   constructor(private readonly clock: Clock) {}
 
   has(dataset: Dataset, { sessionId, txnNumber }: TransactionName): boolean {
-    return new Documents(dataset, OUTCOMES_NS).get(sessionId)?.get("txnNumber") === txnNumber;
+    return new SystemCollection(dataset, OUTCOMES_NS).get(sessionId)?.get("txnNumber") === txnNumber;
   }
 
   add(dataset: Dataset, name: TransactionName): void {
@@ -34,13 +34,13 @@ export class Outcomes {
     const origin = originOf(name);
     const now = this.clock.now();
     const stored = new Map<string, Value>().set("_id", sessionId).set("txnNumber", txnNumber);
-    new Documents(dataset, OUTCOMES_NS).put(stored.set("committedAt", new DateTime(now)), origin);
+    new SystemCollection(dataset, OUTCOMES_NS).put(stored.set("committedAt", new DateTime(now)), origin);
     if (this.added++ % SWEEP_EVERY === 0) this.sweep(dataset, now, origin);
   }
 
   private sweep(dataset: Dataset, now: number, origin: Origin): void {
     const { records } = dataset.require(OUTCOMES_NS);
-    const documents = new Documents(dataset, OUTCOMES_NS);
+    const documents = new SystemCollection(dataset, OUTCOMES_NS);
     const page = dataset.view.readEntries(records, this.sweptUpTo, false, 2 * SWEEP_EVERY);
     this.sweptUpTo = page.length < 2 * SWEEP_EVERY ? "" : `${page[page.length - 1].key}\0`;
     for (const stored of page.map(({ value }) => decode(value))) {

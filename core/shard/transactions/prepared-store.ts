@@ -6,7 +6,7 @@ import { decode, readInt32 } from "../../base/decode.ts";
 import { encode } from "../../base/encode.ts";
 import { Binary, type Doc, doc } from "../../base/values.ts";
 import type { Dataset } from "../data/dataset.ts";
-import { Documents } from "../data/documents.ts";
+import { SystemCollection } from "../data/documents.ts";
 import type { Steps } from "../job.ts";
 import { bytesOf, type ChangeLog, readChange, SMALL_BYTES } from "./change-log.ts";
 import type { TransactionChange } from "./changes.ts";
@@ -18,10 +18,10 @@ const PART_BYTES = 2 ** 20;
 const PLACE_FIELDS = new Set(["transaction", "part"]);
 
 export class PreparedStore {
-  private readonly documents: Documents;
+  private readonly documents: SystemCollection;
 
   constructor(private readonly dataset: Dataset) {
-    this.documents = new Documents(dataset, PREPARED_NS);
+    this.documents = new SystemCollection(dataset, PREPARED_NS);
   }
 
   /** Stores a prepared transaction. One that fits in a single part is stored without a pause. */

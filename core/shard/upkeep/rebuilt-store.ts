@@ -30,7 +30,7 @@ export class RebuiltStore {
     if (dataset.find(ns)) return;
     const definitions = model?.indexes.map(({ definition }) => definition) ?? [idIndexDefinition()];
     dataset.define(undefined, {
-      ...(model ?? { uuid: new UUID(), options: doc(), hasStrays: false }),
+      ...(model ?? { uuid: new UUID(), options: doc(), hasUntrackedOrphans: false }),
       ns,
       records: dataset.view.createTree("records"),
       indexes: definitions.map((definition) => emptyIndex(definition, dataset.view.createTree("plain"))),

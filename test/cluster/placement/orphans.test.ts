@@ -5,7 +5,7 @@ import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 
 import { Scan } from "../../../bindings/engine/scan.ts";
 import type { ClientSession } from "../../../core/doors/index.ts";
 import { Dataset } from "../../../core/shard/data/dataset.ts";
-import { Documents } from "../../../core/shard/data/documents.ts";
+import { SystemCollection } from "../../../core/shard/data/documents.ts";
 import { datasetOf, spyOnRequests } from "../../replication/requests.ts";
 import { FaultyDisk } from "../../support/faulty-disk.ts";
 import { begin } from "../transactions/support.ts";
@@ -277,7 +277,7 @@ describe("the work", () => {
   test("of a move and a read does not grow with the ranges that await deletion", async () => {
     const cluster = await TestCluster.forTest({ clock: new ManualClock() });
     await cluster.numbered(100);
-    const spies = [spyOn(Scan.prototype, "run"), spyOn(Documents.prototype, "all")];
+    const spies = [spyOn(Scan.prototype, "run"), spyOn(SystemCollection.prototype, "all")];
     const costs: number[][] = [];
     for (const k of range(30)) {
       for (const spy of spies) spy.mockClear();
