@@ -24,7 +24,7 @@ import { databaseOf, isInternalDatabase } from "../config/namespace.ts";
 import { CACHE_SIZE_MB, type ClosedDirectory } from "./closed-directory.ts";
 import { SalvagedMember, SurvivingRouting } from "./salvage.ts";
 
-/** SystemCollection whose collection is unknown go to this database. */
+/** Documents whose collection is unknown go to this database. */
 const LOST_AND_FOUND = "lostAndFound";
 const SCRATCH_FOLDER = ".repair";
 

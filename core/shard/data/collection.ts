@@ -61,8 +61,8 @@ export class Collection {
   /** The `_id` index comes first. */
   readonly indexes: readonly StoredIndex[];
   /**
-   * Whether it may have orphans that no range deletion names, from writes that went past the router. Such writes are now
-   * kept to what the shard owns, so only a collection that release 0.1.0 stored can have this set.
+   * This is true if the collection may have orphans that no range deletion names, from writes that went past the router.
+   * Such writes are now kept to what the shard owns, so only a collection that release 0.1.0 stored can have it set.
    */
   readonly hasUntrackedOrphans: boolean;
   readonly runtime: CollectionRuntime;
