@@ -80,13 +80,8 @@ export const indexCommands: Commands = {
       const isKept = (name: string): boolean =>
         name !== "ns" && (!ignoreUnknownIndexOptions || INDEX_OPTIONS.has(name));
       const specs = indexes.map((spec) => new Map([...spec].filter(([name]) => isKept(name))));
-      const { before, after, createdCollection } = await coordinateCreateIndexes(
-        router,
-        operation,
-        ns,
-        specs,
-        commitQuorum,
-      );
+      const result = await coordinateCreateIndexes(router, operation, ns, specs, commitQuorum);
+      const { before, after, createdCollection } = result;
       if (specs.some((spec) => spec.has("expireAfterSeconds"))) await cluster.ttlMonitor.notice();
       const isNew = after > before || createdCollection;
       return reply({

@@ -125,10 +125,8 @@ function changeOptions(call: Call, former: Doc, args: Arguments): Doc {
   return options;
 }
 
-function changeIndex(
-  indexes: Doc[],
-  { name, keyPattern, hidden, expireAfterSeconds, ...uniqueness }: Parsed<typeof INDEX_CHANGE>,
-): IndexChange {
+function changeIndex(indexes: Doc[], given: Parsed<typeof INDEX_CHANGE>): IndexChange {
+  const { name, keyPattern, hidden, expireAfterSeconds, ...uniqueness } = given;
   if (name !== undefined && keyPattern) fail("InvalidOptions", "Cannot specify both key pattern and name.");
   const which = name ?? keyPattern ?? fail("InvalidOptions", "Must specify either index name or key pattern.");
   if (hidden === undefined && expireAfterSeconds === undefined && Object.keys(uniqueness).length === 0)

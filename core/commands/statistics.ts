@@ -17,7 +17,7 @@ import {
   statsOfDatabase,
   totalStats,
 } from "../cluster/router/statistics.ts";
-import type { Shard } from "../replication/shard.ts";
+import type { ReplyTo, Shard } from "../replication/shard.ts";
 import { visibleTo } from "./access/guard.ts";
 import { adminCommand } from "./admin.ts";
 import { type Argument, count, flag, nonEmpty, object } from "./arguments.ts";
@@ -121,12 +121,15 @@ async function databaseStats(call: Call, factor: number, free: Doc): Promise<Rep
   return { body: body.set("raw", new Map(raw)) };
 }
 
-async function measureRange(
-  { router, operation, ns }: Call,
-  keyPattern: Doc,
-  min: Doc,
-  max: Doc,
-): Promise<{ count: number; bytes: number }[]> {
+type DataSize = ReplyTo<"measureRange">;
+
+async function measureAll({ router, operation, ns }: Call): Promise<DataSize[]> {
+  const parts = await statsByShard(router, operation, ns);
+  return parts.map(({ stats }) => ({ count: stats.count, bytes: stats.dataBytes }));
+}
+
+async function measureRange({ router, operation, ns }: Call, min: Doc, max: Doc, pattern?: Doc): Promise<DataSize[]> {
+  const keyPattern = pattern ?? new Map(Array.from(min.keys(), (path) => [path, 1]));
   const route = router.route(operation, ns);
   const bound = (given: Doc): Doc =>
     new Map(Array.from(keyPattern.keys(), (path) => [path, given.has(path) ? (given.get(path) ?? null) : MIN_KEY]));
@@ -184,13 +187,7 @@ export const statisticsCommands: Commands = {
       if (call.router.views.get(call.ns))
         fail("CommandNotSupportedOnView", `Namespace ${call.ns} is a view, not a collection`);
       if (!min !== !max) fail("BadValue", "Only one of min or max specified");
-      const parts =
-        min && max
-          ? await measureRange(call, keyPattern ?? new Map(Array.from(min.keys(), (path) => [path, 1])), min, max)
-          : (await statsByShard(call.router, call.operation, call.ns)).map(({ stats }) => ({
-              count: stats.count,
-              bytes: stats.dataBytes,
-            }));
+      const parts = await (min && max ? measureRange(call, min, max, keyPattern) : measureAll(call));
       return reply({
         size: BigInt(sum(parts.map(({ bytes }) => bytes))),
         numObjects: BigInt(sum(parts.map((part) => part.count))),

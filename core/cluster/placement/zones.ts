@@ -10,6 +10,7 @@ import {
   extendBound,
   formatBounds,
   isKeyValue,
+  isSameRange,
   requireAscending,
   unhashedField,
 } from "./bounds.ts";
@@ -18,6 +19,8 @@ import { requireShard } from "./holdings.ts";
 export interface ZoneRange extends ChunkBounds {
   readonly zone: string;
 }
+
+type ZoneOrGap = ChunkBounds & Partial<ZoneRange>;
 
 export function zonesOfShard(config: ConfigStore, shard: string): string[] {
   return (config.documents("shards").get(shard)?.get("tags") as string[] | undefined) ?? [];
@@ -59,6 +62,10 @@ export function isLastShardOfUsedZone(config: ConfigStore, shard: string, zone: 
   return shards.length === 1 && shards[0] === shard && ranges.some((range) => range.get("tag") === zone);
 }
 
+function readZoneRange(stored: Doc): ZoneRange {
+  return { zone: stored.get("tag") as string, min: stored.get("min") as Doc, max: stored.get("max") as Doc };
+}
+
 function storedRanges(config: ConfigStore, ns: string): Doc[] {
   const ranges = config.documents("tags").all();
   return ranges.filter((range) => range.get("ns") === ns);
@@ -67,7 +74,7 @@ function storedRanges(config: ConfigStore, ns: string): Doc[] {
 /** Returns the collection's zone ranges as they are stored, in order. */
 export function zoneRangesOf(config: ConfigStore, ns: string): ZoneRange[] {
   return storedRanges(config, ns)
-    .map((range) => ({ zone: range.get("tag") as string, min: range.get("min") as Doc, max: range.get("max") as Doc }))
+    .map(readZoneRange)
     .sort((left, right) => compareBounds(left.min, right.min));
 }
 
@@ -142,9 +149,7 @@ export async function updateZoneRange(
   checkZoneBounds(given);
   const table = config.table(ns);
   const bounds = table && !table.unsplittable ? fitToKey(table.key, given) : given;
-  const isSame = (min: Doc, max: Doc): boolean =>
-    compareBounds(min, bounds.min) === 0 && compareBounds(max, bounds.max) === 0;
-  const same = storedRanges(config, ns).find((each) => isSame(each.get("min") as Doc, each.get("max") as Doc));
+  const same = storedRanges(config, ns).find((each) => isSameRange(readZoneRange(each), bounds));
   if (zone === null) return same && config.commit(() => config.documents("tags").delete(same.get("_id") ?? null));
   requireZone(config, zone);
   if (same?.get("tag") === zone) return;
@@ -157,11 +162,8 @@ export async function updateZoneRange(
 }
 
 /** Cuts the whole key space at the zones' bounds. A piece between zones has none. */
-export function zonesAndGaps(
-  whole: ChunkBounds,
-  ranges: readonly ZoneRange[],
-): (ChunkBounds & { readonly zone?: string })[] {
-  const pieces: (ChunkBounds & { zone?: string })[] = [];
+export function zonesAndGaps(whole: ChunkBounds, ranges: readonly ZoneRange[]): ZoneOrGap[] {
+  const pieces: ZoneOrGap[] = [];
   let reached = whole.min;
   for (const range of ranges) {
     if (compareBounds(reached, range.min) < 0) pieces.push({ min: reached, max: range.min });

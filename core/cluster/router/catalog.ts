@@ -74,12 +74,9 @@ export function describeCollection(
 /** Returns the shards that have the collection, including those that have given all their chunks away. */
 export function holdersOf(router: Router, operation: Operation, ns: string): MaybePromise<CollectionHolder[]> {
   const { table, shards } = router.route(operation, ns);
-  const found = scatter(table ? router.topology.shards : shards, (shard) =>
-    andThen(sendRequest("describeCollection", operation, unrouted(ns), shard, {}), (info) =>
-      info ? [{ shard, info }] : [],
-    ),
-  );
-  return andThen(found, (each) => each.flat());
+  const asked = table ? router.topology.shards : shards;
+  const found = scatter(asked, (shard) => sendRequest("describeCollection", operation, unrouted(ns), shard, {}));
+  return andThen(found, (infos) => infos.flatMap((info, at) => (info ? [{ shard: asked[at], info }] : [])));
 }
 
 /** Returns each collection of a database once, whichever shards it is on. */

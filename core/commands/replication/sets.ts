@@ -31,7 +31,8 @@ function checkHosts(given: Doc): void {
     fail("NewReplicaSetConfigurationIncompatible", "Two members have the same host");
 }
 
-async function reconfigure(call: Call, given: Doc, force: boolean): Promise<Reply> {
+async function reconfigure(call: Call, { force = false }: { force?: boolean }): Promise<Reply> {
+  const given = isDoc(call.value) ? call.value : fail("InvalidReplicaSetConfig", "no configuration specified");
   const { setName, status } = await viewOf(call);
   const config = parseConfig(given);
   checkHosts(given);
@@ -65,13 +66,7 @@ export const setCommands: Commands = {
   // A shard is a working set from the start.
   replSetInitiate: memberCommand("replSetConfigure", {}, () => fail("AlreadyInitialized", "already initialized")),
 
-  replSetReconfig: memberCommand("replSetConfigure", { force: flag }, (call, { force = false }) =>
-    reconfigure(
-      call,
-      isDoc(call.value) ? call.value : fail("InvalidReplicaSetConfig", "no configuration specified"),
-      force,
-    ),
-  ),
+  replSetReconfig: memberCommand("replSetConfigure", { force: flag }, reconfigure),
 
   replSetStepDown: memberCommand(
     "replSetStateChange",
