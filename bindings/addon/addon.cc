@@ -109,11 +109,9 @@ void Precache(int descriptor, int64_t start, int64_t end) {
   }
 }
 
-// In small pieces, because no other thread can map memory during one. It asks for huge pages, since a point read of a
-// large cache otherwise spends much of its time translating addresses.
+// In small pieces, because no other thread can map memory during one.
 void Populate(uintptr_t start, uintptr_t end) {
   const uintptr_t piece = 64 * 1024;
-  madvise(reinterpret_cast<void*>(start / piece * piece), end / piece * piece - start / piece * piece, MADV_HUGEPAGE);
   for (uintptr_t at = (start + piece - 1) / piece * piece; at + piece <= end; at += piece) {
     if (madvise(reinterpret_cast<void*>(at), piece, MADV_POPULATE_WRITE) != 0) return;
   }
