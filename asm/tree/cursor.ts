@@ -6,8 +6,8 @@ import { numberOf, PageRef, refOf } from "../pages/page";
 import { View } from "../pages/view";
 import { TreeKind } from "../shared";
 import { cellKey, cellValue } from "./cell";
-import { cellAt, childAddress, childAt, countOf, keyLengthAt, levelOf, search } from "./node";
-import { touchSlots } from "./touch";
+import { cellAt, childAddress, childAt, countOf, keyLengthAt, levelOf, placeInChild, search } from "./node";
+import { touchLikelyEntry, touchSlots } from "./touch";
 import { Tree, treeOf } from "./tree";
 
 const MAX_LEVELS = 24;
@@ -93,6 +93,7 @@ export class Cursor {
 
   private descend(key: usize, length: usize): bool {
     const store = this.view.store;
+    const previous = this.version == layoutVersion ? this.leaf : 0;
     // A failed read leaves the path half made.
     this.leaf = 0;
     this.slot = 0;
@@ -106,7 +107,11 @@ export class Cursor {
       const child = (search(store, node, key, length) + 1) >> 1;
       if (child < countOf(node)) this.isRightmost = false;
       this.setLevel(level, node, child);
-      if (level == 1 && this.tree.kind == TreeKind.records) touchSlots(store.cached(numberOf(childAt(node, child))));
+      if (level == 1) {
+        const leaf = store.cached(numberOf(childAt(node, child)));
+        if (leaf != 0 && previous != 0) touchLikelyEntry(leaf, previous, placeInChild(node, child, key, length));
+        if (this.tree.kind == TreeKind.records) touchSlots(leaf);
+      }
       node = fetch(store, childAt(node, child));
     }
     const place = search(store, node, key, length);

@@ -35,7 +35,7 @@ export function countOf(node: usize): i32 {
   return load<u16>(node, COUNT_OFFSET) as i32;
 }
 
-function slotAt(node: usize, slot: i32): usize {
+export function slotAt(node: usize, slot: i32): usize {
   return node + SLOTS_OFFSET + (slot as usize) * SLOT_BYTES;
 }
 
@@ -184,4 +184,17 @@ export function unlinkCell(node: usize, slot: i32): void {
   store<u16>(node, load<u16>(node, GARBAGE_OFFSET) + (size as u16), GARBAGE_OFFSET);
   shiftWordsDown(at + SLOT_BYTES, ((count - slot - 1) as usize) * SLOT_BYTES);
   store<u16>(node, (count - 1) as u16, COUNT_OFFSET);
+}
+
+/** Returns how far the key lies between the separators around a branch's child, from 0 to 1, or 0 for an outer child. */
+export function placeInChild(branch: usize, child: i32, key: usize, length: usize): f32 {
+  if (child == 0 || child == countOf(branch)) return 0;
+  const low = headAt(branch, child - 1);
+  const width = headAt(branch, child) - low;
+  return width == 0 ? 0 : ((headOf(key, length, prefixLength(branch)) - low) as f32) / (width as f32);
+}
+
+/** Returns how many bytes at the page's end its cells take. */
+export function cellBytesOf(node: usize): i32 {
+  return (PAGE_BYTES - load<u16>(node, CELLS_OFFSET)) as i32;
 }

@@ -1,7 +1,7 @@
 // WebAssembly has no prefetch. But the processor overlaps the cache misses of loads that do not depend on each other,
 // so reading a byte from each line that will be needed makes several waits for memory into one.
 import { PAGE_BYTES } from "../pages/page";
-import { cellAt, countOf } from "./node";
+import { cellAt, cellBytesOf, countOf, slotAt } from "./node";
 
 const LINE_BYTES: usize = 64;
 /** The header and the slots of a leaf of ordinary documents. */
@@ -21,6 +21,18 @@ export function touchLines(start: usize, count: i32): void {
 /** The page may be zero, for one that is not cached. */
 export function touchSlots(page: usize): void {
   touchLines(page, FRONT_LINES);
+}
+
+/**
+ * Touches what a search is likely to read of a leaf, which may be zero. It takes the leaf to be as full as `similar`,
+ * with keys that are spread evenly and cells in their order. `place` is from `placeInChild`.
+ */
+export function touchLikelyEntry(leaf: usize, similar: usize, place: f32): void {
+  const count = countOf(similar);
+  const cell = leaf + PAGE_BYTES - ((place * (cellBytesOf(similar) as f32)) as usize);
+  let sum = (load<u8>(leaf) as u32) + load<u8>(slotAt(leaf, count)) + load<u8>(slotAt(leaf, (place * (count as f32)) as i32));
+  sum += (load<u8>(cell - LINE_BYTES) as u32) + load<u8>(cell - 3 * LINE_BYTES);
+  store<u32>(SUM, sum);
 }
 
 /** At least the first three lines of each cell. The cache keeps some readable bytes after its last page for this. */

@@ -21,9 +21,11 @@ export function shardRequest<T extends object>(
   const seesOrphans = concerns.read !== undefined && concerns.read.get("level") === "available";
   request.ns = destination.ns;
   request.routingVersion = seesOrphans ? undefined : destination.version;
-  request.member = operation.client.member?.id;
   request.operationId = operation.involve(shard);
-  request.maxTimeMs = operation.remainingMs();
+  // Each field that is added takes time, so those that most requests lack are left out.
+  const maxTimeMs = operation.remainingMs();
+  if (maxTimeMs !== undefined) request.maxTimeMs = maxTimeMs;
+  if (operation.client.member) request.member = operation.client.member.id;
   if (retry) numberStatement(request, shard, operation, retry);
   if (snapshot) snapshot.direct(request, shard, operation);
   else if (operation.endsWithClient && (concerns.readPreference || concerns.read)) {

@@ -1,4 +1,5 @@
 // Counts each command that has ended, and hands the slow or watched ones on to be reported.
+
 import { elapsedMs } from "../../base/clock.ts";
 import { DatabaseError } from "../../base/errors.ts";
 import { attempt, type MaybePromise } from "../../base/pace.ts";
@@ -9,6 +10,7 @@ import type { CommandTally, Counters } from "../../cluster/router/monitoring/cou
 import { logSourceOf } from "../../cluster/router/monitoring/monitor.ts";
 import type { LatencyKind, UsageKind } from "../../cluster/router/monitoring/usage.ts";
 import type { Operation } from "../../cluster/router/operation.ts";
+import type { Shard } from "../../replication/shard.ts";
 import type { CommandTable } from "../command.ts";
 import type { CommandRequest } from "../request.ts";
 import { report } from "./report.ts";
@@ -31,6 +33,9 @@ interface Kind {
   readonly tally: CommandTally;
   readonly usage: UsageKind;
   readonly latency: LatencyKind;
+  readonly total: Meter;
+  /** The meters that its latest command added to. The next is likely to be on the same collection and shard. */
+  latest?: { readonly shard: Shard; readonly ns: string; readonly usage: Meter; readonly latency: Meter };
 }
 
 export class CommandObserver {
@@ -50,7 +55,8 @@ export class CommandObserver {
   ): MaybePromise<unknown> {
     const ms = elapsedMs() - startedMs;
     const { counters, monitor } = this.cluster;
-    const { name, tally, usage, latency } = this.kinds.get(request.name) ?? this.learn(request.name);
+    const kind = this.kinds.get(request.name) ?? this.learn(request.name);
+    const { name, tally, latency } = kind;
     const reply = outcome instanceof DatabaseError ? undefined : outcome;
     const { address, member } = operation.client;
     tally.total++;
@@ -65,25 +71,38 @@ export class CommandObserver {
     }
     // An awaited `hello` takes as long as its client wants.
     if (latency === "commands" && request.text.has("maxAwaitTimeMS")) return;
-    monitor.usage.latencies[latency].add(ms);
-    const { ns } = operation;
+    kind.total.add(ms);
+    const { ns, shards } = operation;
     if (ns !== undefined && ns !== request.db) {
-      for (const shard of operation.shards) monitor.usage.record(shard.name, ns, usage, latency, ms);
+      for (let i = 0; i < shards.length; i++) this.record(kind, shards[i], ns, ms);
     }
     if (latency === "commands" && reply) this.followCatalog(name, operation);
-    if (!monitor.isWatching && ms < monitor.slowMs) return;
-    // A report that fails must not fail its command.
+    if (monitor.isWatching || ms >= monitor.slowMs) return this.report({ name, operation, request, outcome, ms });
+  }
+
+  /** A report that fails must not fail its command. */
+  private report(ended: Parameters<typeof report>[1]): MaybePromise<unknown> {
     return attempt(
-      () => report(this.cluster, { name, operation, request, outcome, ms }),
+      () => report(this.cluster, ended),
       () => undefined,
     );
+  }
+
+  private record(kind: Kind, shard: Shard, ns: string, ms: number): void {
+    if (kind.latest?.shard !== shard || kind.latest.ns !== ns) {
+      const meters = this.cluster.monitor.usage.of(shard.name, ns);
+      kind.latest = { shard, ns, usage: meters[kind.usage], latency: meters.latencies[kind.latency] };
+    }
+    kind.latest.usage.add(ms);
+    kind.latest.latency.add(ms);
   }
 
   private learn(given: string): Kind {
     const name = this.commands.has(given) ? given : UNKNOWN_COMMAND;
     const latency = READS.has(name) ? "reads" : WRITES.has(name) ? "writes" : "commands";
     const tally = this.cluster.counters.tallyOf(name);
-    const kind: Kind = { name, tally, usage: USAGE_KINDS.get(name) ?? "commands", latency };
+    const total = this.cluster.monitor.usage.latencies[latency];
+    const kind: Kind = { name, tally, usage: USAGE_KINDS.get(name) ?? "commands", latency, total };
     this.kinds.set(name, kind);
     return kind;
   }
@@ -92,6 +111,7 @@ export class CommandObserver {
     if (name !== "drop" && name !== "dropDatabase" && name !== "renameCollection") return;
     const { monitor, router } = this.cluster;
     monitor.usage.forget(ns ?? db);
+    for (const kind of this.kinds.values()) kind.latest = undefined;
     if (name !== "dropDatabase") return;
     for (const shard of router.topology.shards) monitor.setProfiling(shard.name, db, { level: 0 });
   }

@@ -94,7 +94,8 @@ export class Query implements OpenRead {
     this.plan = (this.choice ?? (this.generic as GenericPlan)).plan;
     if (member.settings.notablescan) this.refuseTableScan();
     if (!explains) this.countUse();
-    member.reads.add(this);
+    // A point read ends before anything else can run. If it has to go on as a scan, it is listed then.
+    if (!this.generic || !this.prepared.pointSink) member.reads.add(this);
   }
 
   get queryContext(): QueryContext {
@@ -161,6 +162,7 @@ export class Query implements OpenRead {
 
   openScan(sink: Sink, { plan, after, revisits }: ScanOptions = NO_OPTIONS): Scan {
     const { view } = this.context.dataset;
+    if (this.position < 0) this.context.member.reads.add(this);
     const scan =
       this.generic && after === undefined
         ? this.prepared.openScan(view, this.generic, this.parameters, sink, revisits)
@@ -231,7 +233,7 @@ export class Query implements OpenRead {
     if (context.owned?.isOutdated) context.owned.filter.release();
     const { shape } = this.choice ?? this.prepared;
     if (collection && shape !== undefined) reviewPlan(collection, shape, this.keysExamined, this.matches);
-    context.member.reads.remove(this);
+    if (this.position >= 0) context.member.reads.remove(this);
   }
 
   private choose(explains: boolean): PlanChoice {

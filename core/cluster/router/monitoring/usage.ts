@@ -57,7 +57,7 @@ export class Usage {
     return collections;
   }
 
-  record(shard: string, ns: string, kind: UsageKind, latency: LatencyKind, ms: number): void {
+  of(shard: string, ns: string): CollectionUsage {
     const collections = this.on(shard);
     let usage = collections.get(ns);
     if (!usage) {
@@ -65,8 +65,7 @@ export class Usage {
       usage = new CollectionUsage();
       collections.set(ns, usage);
     }
-    usage[kind].add(ms);
-    usage.latencies[latency].add(ms);
+    return usage;
   }
 
   /** `scope` is a collection or a database. */
