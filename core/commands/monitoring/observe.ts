@@ -8,7 +8,7 @@ import { type Doc, firstName, isDoc, type Value } from "../../base/values.ts";
 import type { Cluster } from "../../cluster/cluster.ts";
 import type { CommandTally, Counters } from "../../cluster/router/monitoring/counters.ts";
 import { logSourceOf } from "../../cluster/router/monitoring/monitor.ts";
-import type { LatencyKind, UsageKind } from "../../cluster/router/monitoring/usage.ts";
+import type { LatencyKind, LatencyMeter, UsageKind } from "../../cluster/router/monitoring/usage.ts";
 import type { Operation } from "../../cluster/router/operation.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { CommandTable } from "../command.ts";
@@ -33,9 +33,9 @@ interface Kind {
   readonly tally: CommandTally;
   readonly usage: UsageKind;
   readonly latency: LatencyKind;
-  readonly total: Meter;
+  readonly total: LatencyMeter;
   /** The meters that its latest command added to. The next is likely to be on the same collection and shard. */
-  latest?: { readonly shard: Shard; readonly ns: string; readonly usage: Meter; readonly latency: Meter };
+  latest?: { readonly shard: Shard; readonly ns: string; readonly usage: LatencyMeter; readonly latency: LatencyMeter };
 }
 
 export class CommandObserver {
