@@ -30,7 +30,8 @@ export function touchSlots(page: usize): void {
 export function touchLikelyEntry(leaf: usize, similar: usize, place: f32): void {
   const count = countOf(similar);
   const cell = leaf + PAGE_BYTES - ((place * (cellBytesOf(similar) as f32)) as usize);
-  let sum = (load<u8>(leaf) as u32) + load<u8>(slotAt(leaf, count)) + load<u8>(slotAt(leaf, (place * (count as f32)) as i32));
+  let sum =
+    (load<u8>(leaf) as u32) + load<u8>(slotAt(leaf, count)) + load<u8>(slotAt(leaf, (place * (count as f32)) as i32));
   sum += (load<u8>(cell - LINE_BYTES) as u32) + load<u8>(cell - 3 * LINE_BYTES);
   store<u32>(SUM, sum);
 }

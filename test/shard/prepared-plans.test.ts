@@ -186,7 +186,10 @@ test.each([
   [{ k: -1, a: -1, b: -1 }, {}],
   [{ k: "hashed", a: 1 }, {}],
   [{ a: 1 }, { partialFilterExpression: { a: { $gte: 2 } } }],
-  [{ a: 1, b: 1 }, { partialFilterExpression: { a: { $gte: 2 } }, unique: true }],
+  [
+    { a: 1, b: 1 },
+    { partialFilterExpression: { a: { $gte: 2 } }, unique: true },
+  ],
 ])("a range on %j is right for all bounds, whichever bounds it was first planned with", async (keys, options) => {
   const client = await open();
   const things = client.db("a").collection("things");
