@@ -3,6 +3,7 @@
 import { fail } from "../base/errors.ts";
 import { type Doc, firstName, isDoc, type Value } from "../base/values.ts";
 import { stageDependencies } from "../query/pipeline/analysis.ts";
+import { parsePipeline } from "../query/pipeline/parse.ts";
 import { allStages, type Pipeline, type Stage } from "../query/pipeline/stage.ts";
 
 /** The commands of the stable API, each with the fields that it leaves out. */
@@ -24,6 +25,16 @@ export function checkStableApi(body: Doc): void {
     fail(4886600, "Provided apiStrict and/or apiDeprecationErrors without passing apiVersion");
   if (body.get("apiStrict") !== true) return;
   refuse(unstablePart(body));
+  const specs = nestedPipelineOf(body);
+  if (specs) checkStableStages(parsePipeline(documentsIn(specs)));
+}
+
+/** Returns the pipeline of a view or of an explained command. An aggregate checks its own, which it has parsed. */
+function nestedPipelineOf(body: Doc): Value | undefined {
+  const name = firstName(body);
+  if (name === "create" || name === "collMod") return body.get("pipeline");
+  const explained = name === "explain" ? body.get(name) : undefined;
+  return isDoc(explained) ? explained.get("pipeline") : undefined;
 }
 
 /** Checks the pipeline of a command that has `apiStrict`. */
