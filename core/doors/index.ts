@@ -1,15 +1,4 @@
 // The package's public surface.
-import type { Document } from "bson";
-import type { Client } from "./api/client.ts";
-import { Collection as CollectionIn } from "./api/collection.ts";
-import { Db as DbIn } from "./api/db.ts";
-
-// These classes take the type of their parent as a parameter, so that they need not import it. Users see it filled in.
-export const Db = DbIn;
-export type Db = DbIn<Client>;
-export const Collection = CollectionIn;
-export type Collection<T extends Document = Document> = CollectionIn<T, Db>;
-
 export {
   Binary,
   BSON,
@@ -50,6 +39,7 @@ export type {
 } from "./api/call-options.ts";
 export { Client } from "./api/client.ts";
 export type { BSONSerializeOptions } from "./api/codec/bson-options.ts";
+export { Collection } from "./api/collection.ts";
 export * from "./api/constants.ts";
 export { AggregationCursor } from "./api/cursor/aggregation-cursor.ts";
 export type * from "./api/cursor/change-events.ts";
@@ -58,7 +48,7 @@ export type { CommandCursor, RunCommandCursor } from "./api/cursor/command-curso
 export { AbstractCursor } from "./api/cursor/cursor.ts";
 export { FindCursor } from "./api/cursor/find-cursor.ts";
 export type { ResumableCursor } from "./api/cursor/resumable.ts";
-export type { CollectionInfo, CreateCollectionOptions, ListCollectionsOptions } from "./api/db.ts";
+export { type CollectionInfo, type CreateCollectionOptions, Db, type ListCollectionsOptions } from "./api/db.ts";
 export type * from "./api/driver-names.ts";
 export {
   MongoAPIError,

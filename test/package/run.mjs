@@ -42,7 +42,7 @@ test("from the tarball", async (context) => {
 
   await context.test("with types", () => {
     cpSync(join(project, "typed.mts"), join(project, "typed.cts"));
-    const options = "--noEmit --strict --skipLibCheck --module node16 --types node".split(" ");
+    const options = "--noEmit --declaration --strict --skipLibCheck --module node16 --types node".split(" ");
     node(project, join(ROOT, "node_modules/typescript/bin/tsc"), ...options, "typed.mts", "typed.cts");
   });
 

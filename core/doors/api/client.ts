@@ -25,6 +25,12 @@ import {
   writeAcross,
 } from "./write/client-bulk.ts";
 
+declare module "./collection.ts" {
+  interface Parents {
+    client: Client;
+  }
+}
+
 const DEFAULT_DATABASE = "test";
 
 /** Tells the executor whether a primary can fail over. Returns the function that ends the subscription. */
@@ -93,7 +99,7 @@ export class Client extends EventEmitter {
     return this;
   }
 
-  db(name?: string, options?: InheritedOptions): Db<Client> {
+  db(name?: string, options?: InheritedOptions): Db {
     return new Db(this, this.scope.child(name || DEFAULT_DATABASE, options));
   }
 

@@ -47,7 +47,7 @@ import {
 import type { Method } from "./prepared-calls.ts";
 import { checkWrite, checkWriteConcern, countIn, replyToObject } from "./replies.ts";
 import type { Scope } from "./scope.ts";
-import { type PipelineRunner, type ShardDistribution, shardDistribution } from "./shell/distribution.ts";
+import { type ShardDistribution, shardDistribution } from "./shell/distribution.ts";
 import type {
   DeleteResult,
   Filter,
@@ -83,19 +83,20 @@ type Update<T> = UpdateFilter<T> | Document[];
 /** What `findOneAnd…` gives with these options. */
 type Modified<T, Options> = Options extends { includeResultMetadata: true } ? ModifyResult<T> : WithId<T> | null;
 
-/** What a collection needs of its database. */
-interface CollectionParent {
-  readonly client: PipelineRunner;
-  listCollections(filter: Document, options?: CursorOptions): CommandCursor<Document>;
-}
+/**
+ * Names the types of `Db.client` and `Collection.db`. A parent imports its child, so it adds itself here. A type
+ * parameter would also avoid the cycle, but would show in every type that an application infers or declares.
+ */
+// biome-ignore lint/suspicious/noEmptyInterface: db.ts and client.ts add the members.
+export interface Parents {}
 
-export class Collection<T extends Document = Document, Parent extends CollectionParent = CollectionParent> {
+export class Collection<T extends Document = Document> {
   readonly namespace: string;
   private readonly site = { slot: 0 };
 
   /** @internal */
   constructor(
-    readonly db: Parent,
+    readonly db: Parents["db"],
     readonly collectionName: string,
     private readonly scope: Scope,
   ) {
@@ -340,7 +341,7 @@ export class Collection<T extends Document = Document, Parent extends Collection
     return Boolean((await this.options(options)).capped);
   }
 
-  async rename(newName: string, options?: RenameOptions): Promise<Collection<Document, Parent>> {
+  async rename(newName: string, options?: RenameOptions): Promise<Collection> {
     const to = `${this.dbName}.${newName}`;
     const body = doc({ renameCollection: this.namespace, to, dropTarget: options?.dropTarget ?? false });
     await this.scope.child("admin").with(options).command(body, "write");

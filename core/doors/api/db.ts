@@ -12,7 +12,7 @@ import {
 } from "./call-options.ts";
 import { BSON_OPTION_NAMES, type BSONSerializeOptions } from "./codec/bson-options.ts";
 import { toDoc } from "./codec/to-value.ts";
-import { Collection } from "./collection.ts";
+import { Collection, type Parents } from "./collection.ts";
 import type { ProfilingLevel } from "./constants.ts";
 import { AggregationCursor } from "./cursor/aggregation-cursor.ts";
 import type { ChangeStreamDocument } from "./cursor/change-events.ts";
@@ -62,15 +62,21 @@ const CALL_OPTIONS = new Set([
   "comment",
 ]);
 
-/** A database and the shell's helpers need only this method of a client. */
+/** The shell's helpers need only this method of a client. */
 export interface Databases {
   db(name: string): Db;
 }
 
-export class Db<Parent extends Databases = Databases> {
+declare module "./collection.ts" {
+  interface Parents {
+    db: Db;
+  }
+}
+
+export class Db {
   /** @internal */
   constructor(
-    readonly client: Parent,
+    readonly client: Parents["client"],
     private readonly scope: Scope,
   ) {
     if (typeof scope.db !== "string") invalidArgument("Database name must be a string");
@@ -98,7 +104,7 @@ export class Db<Parent extends Databases = Databases> {
     return this.scope.executor.clock;
   }
 
-  collection<T extends Document = Document>(name: string, options?: InheritedOptions): Collection<T, Db<Parent>> {
+  collection<T extends Document = Document>(name: string, options?: InheritedOptions): Collection<T> {
     return new Collection(this, name, options ? this.scope.child(this.scope.db, options) : this.scope);
   }
 
@@ -134,7 +140,7 @@ export class Db<Parent extends Databases = Databases> {
   async createCollection<T extends Document = Document>(
     name: string,
     options?: CreateCollectionOptions,
-  ): Promise<Collection<T, Db<Parent>>> {
+  ): Promise<Collection<T>> {
     const scope = this.scope.with(options);
     const own = Object.entries(options ?? {}).filter(([option, value]) => value != null && !CALL_OPTIONS.has(option));
     await scope.command(toDoc(new Map([["create", name], ...own]), scope.bson), "write");
@@ -150,7 +156,7 @@ export class Db<Parent extends Databases = Databases> {
     return new CommandCursor(this.scope, (scope, cursor) => scope.run(doc({ ...body, cursor }), "metadata"), options);
   }
 
-  async collections(options?: ListCollectionsOptions): Promise<Collection<Document, Db<Parent>>[]> {
+  async collections(options?: ListCollectionsOptions): Promise<Collection[]> {
     const entries = await this.listCollections({}, { ...options, nameOnly: true }).toArray();
     return entries.map(({ name }) => this.collection(name));
   }
@@ -159,8 +165,8 @@ export class Db<Parent extends Databases = Databases> {
     from: string,
     to: string,
     options?: RenameOptions,
-  ): Promise<Collection<T, Db<Parent>>> {
-    return this.collection(from).rename(to, options) as Promise<unknown> as Promise<Collection<T, Db<Parent>>>;
+  ): Promise<Collection<T>> {
+    return this.collection(from).rename(to, options) as Promise<unknown> as Promise<Collection<T>>;
   }
 
   dropCollection(name: string, options?: OperationOptions): Promise<boolean> {

@@ -6,7 +6,7 @@ import type { AggregationCursor } from "../cursor/aggregation-cursor.ts";
 import { serverError } from "../errors.ts";
 
 /** The report needs only these methods of a client. */
-export interface PipelineRunner {
+interface PipelineRunner {
   db(name: string): { collection(name: string): { aggregate(pipeline: Document[]): AggregationCursor } };
 }
 
