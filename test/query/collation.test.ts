@@ -1,7 +1,9 @@
+import { createHash } from "node:crypto";
 import { describe, expect, it } from "vitest";
 import { compareStrings } from "../../core/base/compare.ts";
 import { doc, type Literal } from "../../core/base/values.ts";
 import { makeCollator } from "../../core/query/collation/collator.ts";
+import tables from "../../core/query/collation/tables.json";
 
 type Spec = Record<string, Literal>;
 
@@ -70,5 +72,27 @@ describe("collation documents", () => {
     [{ locale: "zh@collation=zhuyin" }, 238],
   ])("refuses %j with code %i", (spec, code) => {
     expect(() => makeCollator(doc(spec))).toThrow(expect.objectContaining({ code }));
+  });
+});
+
+// Indexes store sort keys and record no version of them. If one of these changes, stored indexes miss documents.
+describe("the stored form of sort keys", () => {
+  const TEXT = "a-B c 042 e\u0301\u0323 ß å ch я α 中 한 😀";
+  const digestOf = (text = ""): string => createHash("md5").update(text).digest("hex");
+
+  it("comes from the table of file format 1", () => {
+    expect(digestOf(JSON.stringify(tables))).toBe("6d7efc7a34694fe7629f2e8f855db366");
+  });
+
+  it.each<[Spec, string]>([
+    [{ locale: "en" }, "33eb1b5f993098121f54ba1208ad188b"],
+    [
+      { locale: "en", strength: 5, alternate: "shifted", caseLevel: true, numericOrdering: true },
+      "e16c3babf37e8a7b23649a1491e7de0b",
+    ],
+    [{ locale: "fr_CA", caseFirst: "upper" }, "b10be3c5082a1885932ebd47c6be4b1c"],
+    [{ locale: "zh", strength: 2 }, "a0da7d2d7ab18b17c8c3c346187cf052"],
+  ])("is that of file format 1 for %j", (spec, digest) => {
+    expect(digestOf(makeCollator(doc(spec))?.sortKey(TEXT))).toBe(digest);
   });
 });

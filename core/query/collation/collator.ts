@@ -1,4 +1,4 @@
-// Makes and caches the collator for a collation document.
+// Makes and caches the collator for a collation document. Indexes store its sort keys, so those are part of the file format.
 import type { Collator } from "../../base/compare.ts";
 import { regularized } from "../../base/irregular.ts";
 import { lazy, memoize } from "../../base/lazy.ts";
@@ -7,9 +7,6 @@ import { KeyMaker } from "./sort-key.ts";
 import { type CollationSettings, completeOptions, parseOptions, tailoringOf } from "./spec.ts";
 import { applyTailoring, type Mapping } from "./tailoring.ts";
 import type { Tailoring } from "./weights.ts";
-
-/** Names the table and the form of the sort keys. An index records it, because its stored keys depend on both. */
-export const COLLATION_TABLE_VERSION = "cldr-41.1";
 
 const MAX_CACHED_COLLATORS = 64;
 const MAX_CACHED_KEYS = 2048;

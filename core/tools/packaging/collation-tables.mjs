@@ -2,7 +2,7 @@
 //
 //   node core/tools/packaging/collation-tables.mjs [/usr/share/unicode]
 //
-// Stored index keys depend on the result, so a change to it needs a new COLLATION_TABLE_VERSION.
+// Stored index keys depend on the result, and no index records its table, so a change needs a new file format.
 import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { brotliCompressSync } from "node:zlib";
