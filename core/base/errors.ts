@@ -42,6 +42,14 @@ export function unsupported(feature: string): never {
   throw new DatabaseError("NotImplemented", `Shardlite does not support ${feature}`);
 }
 
+export function interruptedError(): DatabaseError {
+  return new DatabaseError("Interrupted", "operation was interrupted");
+}
+
+export function shutdownError(): DatabaseError {
+  return new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown");
+}
+
 /** States a fact that the code relies on. If it is false the bug is ours, and the request fails before doing harm. */
 export function assert(condition: unknown, fact: string): asserts condition {
   if (!condition) throw new DatabaseError("InternalError", `Shardlite has a bug. It expected that ${fact}.`);

@@ -3,7 +3,7 @@ import type { Disk, DiskFile } from "../../bindings/host/disk.ts";
 import { fileDisk } from "../../bindings/host/files.ts";
 import type { ReadOnlyDisk } from "../../bindings/host/read-only.ts";
 import { type Clock, systemClock } from "../base/clock.ts";
-import { DatabaseError, toDatabaseError } from "../base/errors.ts";
+import { shutdownError, toDatabaseError } from "../base/errors.ts";
 import { LogBook, type LogOptions } from "../base/log.ts";
 import { release, scatter } from "../base/pace.ts";
 import { DateTime, type Doc, doc } from "../base/values.ts";
@@ -165,7 +165,7 @@ export class Cluster implements QueryServices {
 
   private async shutDown(): Promise<void> {
     const { router, monitor } = this;
-    const reason = new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown");
+    const reason = shutdownError();
     this.stopBackgroundWork();
 
     for (const operation of router.operations.all()) operation.interrupt(reason);

@@ -24,11 +24,9 @@ import { parsePipeline } from "../query/pipeline/parse.ts";
 import type { Pipeline } from "../query/pipeline/stage.ts";
 import { bind, FILTER, fieldRules, PIPELINE } from "../query/prepared/parameters.ts";
 import { projectionDependencies } from "../query/projection/parse.ts";
-import type { LogicalQuery, Selection } from "../query/query.ts";
-import { parseQuery } from "../query/query.ts";
+import { type LogicalQuery, parseQuery, type Selection } from "../query/query.ts";
 import { ListSource } from "../query/rows/operators.ts";
-import type { RowSource } from "../query/rows/rows.ts";
-import { DecodedRows } from "../query/rows/rows.ts";
+import { DecodedRows, type RowSource } from "../query/rows/rows.ts";
 import { evaluated, runSliced, withinDeadline } from "../query/slicing.ts";
 import { sortDependencies } from "../query/sort.ts";
 import {

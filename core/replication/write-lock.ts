@@ -1,5 +1,5 @@
 // `fsync` with `lock`: while a member is locked its files do not change, so they can be copied.
-import { DatabaseError, fail } from "../base/errors.ts";
+import { DatabaseError, fail, shutdownError } from "../base/errors.ts";
 import type { MaybePromise } from "../base/pace.ts";
 import type { Dataset } from "../shard/data/dataset.ts";
 import { awaited, type Job } from "../shard/job.ts";
@@ -52,7 +52,7 @@ export class WriteLock {
   }
 
   stopWaiting(): void {
-    this.refusal = new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown");
+    this.refusal = shutdownError();
     for (const job of this.waiting) job.interrupt(this.refusal);
   }
 

@@ -4,7 +4,7 @@ import type { Store } from "../../bindings/engine/store.ts";
 import type { Disk } from "../../bindings/host/disk.ts";
 import type { Clock } from "../base/clock.ts";
 import type { ClusterTime } from "../base/cluster-time.ts";
-import { DatabaseError, fail } from "../base/errors.ts";
+import { type DatabaseError, fail, interruptedError, shutdownError } from "../base/errors.ts";
 import type { Logger } from "../base/log.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
 import { Activity } from "./activity.ts";
@@ -105,8 +105,7 @@ export class Member implements MemberState {
 
   interrupt(operationId: number): void {
     for (const job of this.pausedJobs) {
-      if (job.request.operationId === operationId)
-        job.interrupt(new DatabaseError("Interrupted", "operation was interrupted"));
+      if (job.request.operationId === operationId) job.interrupt(interruptedError());
     }
   }
 
@@ -212,7 +211,7 @@ export class Member implements MemberState {
   }
 
   private shutDown(): void {
-    this.stopWork(new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown"));
+    this.stopWork(shutdownError());
     this.ownerships.clear();
     this.plans.clear();
   }

@@ -16,8 +16,7 @@ import { gatherByOwner, Partitioner, type ShardKey } from "../../shard/shard-key
 import type { ChunkSpec } from "../config/routing-table.ts";
 import type { WriteGates } from "../router/gates.ts";
 import type { Operation } from "../router/operation.ts";
-import type { Destination } from "../router/route.ts";
-import { unrouted } from "../router/route.ts";
+import { type Destination, unrouted } from "../router/route.ts";
 import { ShardCursor } from "../router/shard-cursor.ts";
 import { sendRequest } from "../router/shard-request.ts";
 

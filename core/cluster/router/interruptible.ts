@@ -1,6 +1,6 @@
 // The part of a running command that can time out or be killed. Code that only waits needs no more than this.
 import { type Clock, startDelay } from "../../base/clock.ts";
-import { DatabaseError, fail } from "../../base/errors.ts";
+import { DatabaseError, fail, interruptedError } from "../../base/errors.ts";
 import { type MaybePromise, release } from "../../base/pace.ts";
 import type { Shard } from "../../replication/shard.ts";
 
@@ -52,7 +52,7 @@ export class Interruptible {
     this.remainingMs();
   }
 
-  interrupt(reason = new DatabaseError("Interrupted", "operation was interrupted")): void {
+  interrupt(reason = interruptedError()): void {
     this.interruption ??= reason;
     for (const shard of this.involved) release(() => shard.send({ kind: "interrupt", operationId: this.id }));
     for (const listener of this.onInterrupt ?? []) listener(reason);

@@ -11,7 +11,7 @@
 // A shard that is staging takes no other commit. So a large commit has its shards' turn, and whatever must reach
 // several shards at once waits for that here.
 import { sleep } from "../../base/clock.ts";
-import { assert, DatabaseError, fail, hasCategory, toDatabaseError } from "../../base/errors.ts";
+import { assert, DatabaseError, fail, hasCategory, shutdownError, toDatabaseError } from "../../base/errors.ts";
 import { andThen, type MaybePromise, mustYield, nextSlice, nextTurn, release, scatter } from "../../base/pace.ts";
 import { doc } from "../../base/values.ts";
 import { MAJORITY } from "../../replication/set/write-concern.ts";
@@ -203,7 +203,7 @@ export class Coordinator {
 
   private async throughFailovers(work: () => MaybePromise<void>): Promise<void> {
     for (;;) {
-      if (this.isClosed) fail("InterruptedAtShutdown", "interrupted at shutdown");
+      if (this.isClosed) throw shutdownError();
       try {
         return await work();
       } catch (error) {

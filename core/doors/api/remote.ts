@@ -1,7 +1,6 @@
 // `open("mongodb://…")`: the official driver's own client, with what Shardlite's API adds to it.
 import type { Document } from "bson";
 import type * as Driver from "mongodb";
-import type { MongoClient } from "mongodb";
 import { fileDisk } from "../../../bindings/host/files.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
 import { type BackupPiece, writeBackup } from "../../shard/stores/backup.ts";
@@ -119,7 +118,7 @@ function addResumable(
 }
 
 /** Reads the backup of a cluster that is served elsewhere. */
-async function* fetchPieces(client: MongoClient): AsyncGenerator<BackupPiece> {
+async function* fetchPieces(client: Driver.MongoClient): AsyncGenerator<BackupPiece> {
   const options = { raw: false, promoteBuffers: true, promoteLongs: true, promoteValues: true, useBigInt64: false };
   const pieces = client.db("admin").runCursorCommand({ shardliteBackup: 1 }, options);
   const parts: Buffer[] = [];

@@ -12,9 +12,9 @@ import {
   toNumber,
   typeName,
 } from "../../base/values.ts";
-import type { BitOperation } from "../numbers/arithmetic.ts";
 import {
   add,
+  type BitOperation,
   bitAnd,
   bitOr,
   bitXor,

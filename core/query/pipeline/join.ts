@@ -10,15 +10,13 @@ import { pathOf } from "../expression/tree.ts";
 import { compileFilter } from "../filter/filter.ts";
 import { sortSliced } from "../merge-sort.ts";
 import { splitPath, valuesAtPath } from "../paths.ts";
-import type { Sliced } from "../slicing.ts";
-import { shouldPause } from "../slicing.ts";
+import { type Sliced, shouldPause } from "../slicing.ts";
 import { budgetOf } from "../spill/budget.ts";
 import { DocumentStore } from "../spill/document-store.ts";
 import type { PipelineCompiler } from "./definition.ts";
 import type { CollectionSummary, PipelineEnvironment } from "./environment.ts";
 import { type CollectionName, fullNamespace } from "./options.ts";
-import type { DocumentStream } from "./source.ts";
-import { type Batches, batchesOf, sourceOf } from "./source.ts";
+import { type Batches, batchesOf, type DocumentStream, sourceOf } from "./source.ts";
 import type { Pipeline } from "./stage.ts";
 import { parseMatch } from "./stages/filtering.ts";
 

@@ -8,8 +8,15 @@ import type { Doc, Value } from "../../base/values.ts";
 import { packMetadata, unpackMetadata } from "../annotations.ts";
 import { sortSliced } from "../merge-sort.ts";
 import { mapSliced, type Sliced, shouldPause } from "../slicing.ts";
-import type { MemorySettings } from "./budget.ts";
-import { budgetOf, GATHERING, heapSize, PoolShare, SORTS_AND_GROUPS, SPILL_BUFFER_BYTES } from "./budget.ts";
+import {
+  budgetOf,
+  GATHERING,
+  heapSize,
+  type MemorySettings,
+  PoolShare,
+  SORTS_AND_GROUPS,
+  SPILL_BUFFER_BYTES,
+} from "./budget.ts";
 import { Sorter } from "./sorter.ts";
 
 type Directions = readonly { readonly descending: boolean }[];

@@ -1,5 +1,5 @@
 // What administrators and tests do to a set: reconfigure it, change its primary, stop its members or part them.
-import { DatabaseError, fail, hasCode } from "../../base/errors.ts";
+import { DatabaseError, fail, hasCode, shutdownError } from "../../base/errors.ts";
 import { type Doc, doc } from "../../base/values.ts";
 import { SystemCollection } from "../../shard/data/documents.ts";
 import type { LoggedMember } from "../logged-member.ts";
@@ -167,7 +167,7 @@ export class Controls {
     }
     if (replica.running) {
       const successor = replica.isPrimary && kind !== "crash" ? elections.successorOf(replica) : undefined;
-      const member = replica.stop(new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown"));
+      const member = replica.stop(shutdownError());
       group.onChange();
       if (kind === "crash") return member.abandon();
       await member.close();

@@ -1,6 +1,6 @@
 // What the parts of a replica set share: its configuration, its members, and the requests that wait for them.
 import type { Clock } from "../../base/clock.ts";
-import { DatabaseError } from "../../base/errors.ts";
+import { DatabaseError, shutdownError } from "../../base/errors.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import type { Envelope } from "../../shard/messages.ts";
 import type { LoggedMember } from "../logged-member.ts";
@@ -114,7 +114,7 @@ export class Group {
   }
 
   stopWaiting(): void {
-    this.waitRefusal = new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown");
+    this.waitRefusal = shutdownError();
     this.interrupt(this.waitRefusal);
   }
 

@@ -2,7 +2,7 @@
 // kinds in which the set has a part of its own.
 
 import { afterWait } from "../../base/call-queue.ts";
-import { assert, DatabaseError, fail } from "../../base/errors.ts";
+import { assert, fail, interruptedError, shutdownError } from "../../base/errors.ts";
 import { andThen, attempt, finishing, type MaybePromise, release, scatter } from "../../base/pace.ts";
 import { doc } from "../../base/values.ts";
 import type { Member } from "../../shard/member.ts";
@@ -92,7 +92,7 @@ export class ReplicaSet implements LocalShard {
     },
     forgetTransaction: ({ id }) => void this.decided.delete(id),
     interrupt: (request) => {
-      this.group.interrupt(new DatabaseError("Interrupted", "operation was interrupted"), request.operationId);
+      this.group.interrupt(interruptedError(), request.operationId);
       return this.route(request);
     },
     describeSet: () => {
@@ -139,7 +139,7 @@ export class ReplicaSet implements LocalShard {
   async close(): Promise<void> {
     const { group } = this;
     if (group.closeReason) return;
-    const reason = new DatabaseError("InterruptedAtShutdown", "interrupted at shutdown");
+    const reason = shutdownError();
     this.replicator.round();
     group.closeReason = reason;
     group.interrupt(reason);

@@ -1,7 +1,6 @@
 // The handler of each request that a member serves. documents.ts has those that read and write documents.
 import { DatabaseError, fail } from "../../base/errors.ts";
 import * as catalog from "../data/catalog.ts";
-import { compactCollection } from "../data/catalog.ts";
 import type { Dataset } from "../data/dataset.ts";
 import { inspect } from "../inspection.ts";
 import type { Steps } from "../job.ts";
@@ -125,7 +124,7 @@ export const MEMBER_HANDLERS: Handlers<MemberCalls> = {
   validate: ({ member }, request) => member.newJob(request).run(validateCollection(member.dataset, request)),
   hashCollections: ({ member }, request) => member.newJob(request).run(hashCollections(member.dataset, request)),
   compact: ({ member }, request) =>
-    member.newJob(request).run(compactCollection(member.dataset, request), member.dataset.commit),
+    member.newJob(request).run(catalog.compactCollection(member.dataset, request), member.dataset.commit),
   interrupt: ({ member }, { operationId }) => member.interrupt(operationId),
   inspect: ({ member }, request) => inspect(member, request),
   getParameters: ({ member }) => member.parameters.all(),

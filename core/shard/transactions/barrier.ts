@@ -1,6 +1,5 @@
 // The barrier at which a member's reads or writes wait for a large commit.
-import type { Clock } from "../../base/clock.ts";
-import { Latch } from "../../base/clock.ts";
+import { type Clock, Latch } from "../../base/clock.ts";
 
 /** Holds other work back while long work runs. Several may raise it, and it stays up until the last has lowered it. */
 export class Barrier {
