@@ -8,7 +8,7 @@ import { checkDatabaseName } from "../cluster/config/namespace.ts";
 import type { ClientInfo } from "../cluster/router/client.ts";
 import type { Operation } from "../cluster/router/operation.ts";
 import type { CommandRunner, PreparedCommand, ServiceContext } from "./command.ts";
-import { checkCall } from "./dispatch.ts";
+import { type CheckedCall, checkCall } from "./dispatch.ts";
 import type { CommandObserver } from "./monitoring/observe.ts";
 import type { PreparedCommands } from "./prepared.ts";
 import { RETRYABLE_LABEL } from "./replication/retryable.ts";
@@ -81,6 +81,9 @@ export class Connection implements CommandRunner {
     for (const operation of this.waiting.values()) if (operation.endsWithClient) operation.interrupt(reason);
   }
 
+  /** A subclass may refuse a call here, once it has been parsed and authorized. */
+  protected admit?(checked: CheckedCall): void;
+
   private endLater(
     result: Promise<Reply>,
     given: Request,
@@ -119,6 +122,7 @@ export class Connection implements CommandRunner {
       this.checkedDb = request.db;
     }
     const checked = checkCall(this.service, operation, request);
+    this.admit?.(checked);
     const { command, call, args } = checked;
     const { defaultConcerns, transactions, router } = this.service.cluster;
     const isolated = isIsolated(operation);

@@ -6,6 +6,7 @@ import { checkDatabaseName, checkNamespace } from "../cluster/config/namespace.t
 import { directMember, privateSessionId } from "../cluster/router/client.ts";
 import type { Operation } from "../cluster/router/operation.ts";
 import type { Router } from "../cluster/router/router.ts";
+import { MAX_MEMBERS } from "../replication/set/config.ts";
 import { authorize, requireLogin } from "./access/guard.ts";
 import {
   type ArgumentTypes,
@@ -42,7 +43,6 @@ export interface CheckedCall {
 }
 
 const MAX_TIME_MS = 2 ** 31 - 1;
-const MAX_MEMBERS = 50;
 
 const readConcern = struct({
   level: oneOf("local", "available", "majority", "linearizable", "snapshot"),

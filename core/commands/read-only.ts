@@ -1,10 +1,7 @@
 // The connections of a cluster that is open read-only. They refuse each command that would change it.
 import { fail } from "../base/errors.ts";
-import type { MaybePromise } from "../base/pace.ts";
-import type { Reply, Request } from "../base/request.ts";
-import type { CommandTable, PreparedCommand } from "./command.ts";
 import { Connection } from "./connection.ts";
-import type { CommandRequest } from "./request.ts";
+import type { CheckedCall } from "./dispatch.ts";
 
 /** The commands with these privileges change the cluster without taking a write concern. */
 const CHANGING_ACTIONS: ReadonlySet<string> = new Set([
@@ -33,29 +30,21 @@ const HARMLESS_COMMANDS: ReadonlySet<string> = new Set([
   "shardDrainingStatus",
 ]);
 
-function changesCluster(commands: CommandTable, { name, text, prepared }: CommandRequest<PreparedCommand>): boolean {
-  const entry = commands.get(name);
-  if (!entry || HARMLESS_COMMANDS.has(name)) return false;
-  const { command, parser } = entry;
+function changesCluster({ command, call, args }: CheckedCall): boolean {
+  const { name } = call.request;
+  if (HARMLESS_COMMANDS.has(name)) return false;
   if (command.writes || CHANGING_ACTIONS.has(command.privilege.action)) return true;
-  if (name === "profile") return Number(text.get(name)) > 0;
-  if (!command.writesIf) return false;
-  const args = prepared?.args ?? parser.parse(text, name, () => undefined);
-  return command.writesIf(args);
+  return name === "profile" ? Number(call.value) > 0 : command.writesIf?.(args) === true;
 }
 
 export class ReadOnlyConnection extends Connection {
-  override run(request: Request, mayWait?: boolean): MaybePromise<Reply> {
-    const { cluster, options, commands } = this.service;
-    if (cluster.closing !== undefined) return super.run(request, mayWait);
+  protected override admit(checked: CheckedCall): void {
+    const { cluster, options } = this.service;
     // An answer from the cache would be out of date once a writer has the directory.
     cluster.readOnlyDisk?.verify();
-    const checked = this.prepare(request);
-    if (changesCluster(commands, checked)) {
-      const reason = options.readOnly ? "was opened read-only" : "cannot be written by this user, so it is read-only";
-      // The Node.js driver would replace the message of an IllegalOperation with advice on retryable writes.
-      fail("UserWritesBlocked", `Cannot run ${checked.name}: the directory ${options.directory} ${reason}`);
-    }
-    return super.run(request, mayWait);
+    if (!changesCluster(checked)) return;
+    const reason = options.readOnly ? "was opened read-only" : "cannot be written by this user, so it is read-only";
+    // The Node.js driver would replace the message of an IllegalOperation with advice on retryable writes.
+    fail("UserWritesBlocked", `Cannot run ${checked.call.request.name}: the directory ${options.directory} ${reason}`);
   }
 }

@@ -1,6 +1,7 @@
 import { cpSync, existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import type { Document } from "bson";
+import { MongoClient } from "mongodb";
 import { expect, test } from "vitest";
 import { type Client, open } from "../../core/doors/index.ts";
 import { ManualClock } from "../../core/doors/testing/index.ts";
@@ -100,6 +101,26 @@ test("a reader is refused beside a writer, and fails once one has come", async (
   }
   await expect(items(reader).findOne({ _id: 1 })).rejects.toMatchObject(inUse);
   await expect(reader.backup(scratchDirectory())).rejects.toMatchObject(inUse);
+});
+
+test("a client must log in before its command is read, or told of the directory", async () => {
+  const directory = scratchDirectory();
+  {
+    await using writer = await open(directory);
+    await writer.db("admin").command({ createUser: "root", pwd: "secret", roles: ["root"] });
+  }
+  await using reader = await open(directory, { readOnly: true });
+  const { uri } = await reader.listen({ port: 0, auth: true });
+  await using stranger = new MongoClient(uri);
+  await using user = new MongoClient(uri, { auth: { username: "root", password: "secret" } });
+  for (const [command, codeForUser] of [
+    [{ aggregate: "items", pipeline: [{ $unknown: 1 }], cursor: {} }, 40324],
+    [{ aggregate: "items", pipeline: [{ $out: "copy" }], cursor: {} }, 371],
+    [{ insert: "items", documents: [{}] }, 371],
+  ] as const) {
+    await expect(stranger.db("app").command(command)).rejects.toMatchObject({ codeName: "Unauthorized" });
+    await expect(user.db("app").command(command)).rejects.toMatchObject({ code: codeForUser });
+  }
 });
 
 test("a location without a database is refused", async () => {

@@ -55,10 +55,6 @@ export class Router {
     };
   }
 
-  knownRoute(ns: string): Route | undefined {
-    return this.routes.get(ns);
-  }
-
   /** The route of a collection that a user may change. With `create`, its database is created if need be. */
   routeForWrite(operation: Operation, ns: string, create: boolean): Route {
     const route = this.route(operation, ns);
