@@ -1,6 +1,7 @@
 // Version 1 of MongoDB's stable API. With `apiStrict`, a client asks to be refused whatever lies outside it.
 
 import { fail } from "../base/errors.ts";
+import { documentsAt } from "../base/field-values.ts";
 import { type Doc, firstName, isDoc, type Value } from "../base/values.ts";
 import { stageDependencies } from "../query/pipeline/analysis.ts";
 import { parsePipeline } from "../query/pipeline/parse.ts";
@@ -25,16 +26,11 @@ export function checkStableApi(body: Doc): void {
     fail(4886600, "Provided apiStrict and/or apiDeprecationErrors without passing apiVersion");
   if (body.get("apiStrict") !== true) return;
   refuse(unstablePart(body));
-  const specs = nestedPipelineOf(body);
-  if (specs) checkStableStages(parsePipeline(documentsIn(specs)));
-}
-
-/** Returns the pipeline of a view or of an explained command. An aggregate checks its own, which it has parsed. */
-function nestedPipelineOf(body: Doc): Value | undefined {
+  // An aggregate checks its own pipeline, which it has parsed. That leaves those of views and of explained commands.
   const name = firstName(body);
-  if (name === "create" || name === "collMod") return body.get("pipeline");
-  const explained = name === "explain" ? body.get(name) : undefined;
-  return isDoc(explained) ? explained.get("pipeline") : undefined;
+  const path = name === "explain" ? "explain.pipeline" : "pipeline";
+  if (name === "explain" || name === "create" || name === "collMod")
+    checkStableStages(parsePipeline(documentsAt(body, path)));
 }
 
 /** Checks the pipeline of a command that has `apiStrict`. */
@@ -53,14 +49,10 @@ function unstablePart(body: Doc): string | undefined {
   if (!excluded) return `the command ${name}`;
   const field = excluded.find((each) => body.has(each));
   if (field) return `the field '${name}.${field}'`;
-  if (name === "createIndexes" && documentsIn(body.get("indexes")).some(isTextIndex)) return "a text index";
+  if (name === "createIndexes" && documentsAt(body, "indexes").some(isTextIndex)) return "a text index";
   const explained = body.get("explain");
   if (name === "explain" && isDoc(explained)) return unstablePart(explained);
   return readsIndexKey(body.get("projection")) ? "$meta: 'indexKey'" : undefined;
-}
-
-function documentsIn(list: Value | undefined): Doc[] {
-  return Array.isArray(list) ? list.filter(isDoc) : [];
 }
 
 function isTextIndex(spec: Doc): boolean {
