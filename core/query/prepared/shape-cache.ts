@@ -17,8 +17,8 @@ const DOUBLE = Symbol("double");
 /** A larger request takes so long to run that preparing it would save little. */
 const MAX_SHAPE_TOKENS = 400;
 const MAX_TOKEN_LENGTH = 256;
-/** With their entries, this many nodes take about ten megabytes. */
-const MAX_NODES = 20_000;
+/** With their entries, shapes of this many tokens take about ten megabytes. */
+const MAX_CACHED_TOKENS = 50_000;
 
 export class Shape<Entry> {
   entry: Entry | undefined = undefined;
@@ -35,15 +35,17 @@ export class ShapeCache<Entry> {
   root = new Shape<Entry>(undefined);
   private size = 0;
 
-  /** Returns the child for a token that is not the latest one. */
-  childOf(parent: Shape<Entry>, token: Token): Shape<Entry> {
+  /** Returns the child for a token that is not the latest one. `depth` tokens lead to the parent. */
+  childOf(parent: Shape<Entry>, token: Token, depth: number): Shape<Entry> {
     const { latest } = parent;
     if (latest) parent.children ??= new Map([[latest.token, latest]]);
     let child = parent.children?.get(token);
     if (!child) {
       child = new Shape(token);
       parent.children?.set(token, child);
-      if (++this.size > MAX_NODES) this.clear();
+      // A shape that branches off shares nodes with others, but its entry is parsed from the whole of its text.
+      this.size += latest ? depth + 1 : 1;
+      if (this.size > MAX_CACHED_TOKENS) this.clear();
     }
     parent.latest = child;
     return child;
@@ -59,7 +61,7 @@ export class ShapeCache<Entry> {
 export class ShapeWalk<Entry> {
   shape: Shape<Entry>;
   private found: Value[] | undefined = undefined;
-  private tokensLeft = MAX_SHAPE_TOKENS;
+  private depth = 0;
 
   constructor(private readonly cache: ShapeCache<Entry>) {
     this.shape = cache.root;
@@ -73,8 +75,8 @@ export class ShapeWalk<Entry> {
     const { latest } = this.shape;
     if (latest !== undefined && latest.token === token) this.shape = latest;
     else if (typeof token === "string" && token.length > MAX_TOKEN_LENGTH) return false;
-    else this.shape = this.cache.childOf(this.shape, token);
-    return --this.tokensLeft > 0;
+    else this.shape = this.cache.childOf(this.shape, token, this.depth);
+    return ++this.depth < MAX_SHAPE_TOKENS;
   }
 
   /** Returns the rule for the field's value, or undefined in place of false. */
