@@ -81,7 +81,7 @@ function walkOptions(walk: Walk, options: unknown, bson: BSONSerializeOptions): 
   return true;
 }
 
-/** Walks plain objects and arrays as they are. It converts anything else, and each parameter, to a value. */
+/** Walks plain objects and arrays as they are, unless `toBSON` would replace them. It converts the rest to values. */
 function walkInput(
   walk: Walk,
   input: unknown,
@@ -89,10 +89,12 @@ function walkInput(
   bson: BSONSerializeOptions,
   depth: number,
 ): boolean {
-  if (typeof input === "object" && rule.takes !== "anything") {
-    if (Array.isArray(input)) return walkItems(walk, input, rule.below(ITEM), bson, depth + 1);
+  if (typeof input === "object" && input !== null && rule.takes !== "anything") {
+    if (Array.isArray(input)) return !("toBSON" in input) && walkItems(walk, input, rule.below(ITEM), bson, depth + 1);
     const hasFields = isPlainObject(input) && (rule.takes === undefined || !takesDocument(firstKey(input)));
-    if (hasFields) return walkFields(walk, input, rule, bson, depth + 1);
+    if (hasFields) return !("toBSON" in input) && walkFields(walk, input, rule, bson, depth + 1);
+    // A method may read an option without converting it, and so tell an `Int32` from the number that it stands for.
+    if (rule === LITERAL) return false;
   }
   if (input === undefined && !walk.token(undefined)) return false;
   const value = toValue(input, bson, depth - 1);
