@@ -2,7 +2,7 @@
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, double, integer, isNumeric, toNumber, typeName, type Value } from "../../../base/values.ts";
-import { setMetadata } from "../../annotations.ts";
+import { editable, setMetadata } from "../../annotations.ts";
 import { PageSource } from "../../rows/operators.ts";
 import type { RowSource } from "../../rows/rows.ts";
 import { compileSort, parseSort, sortDependencies } from "../../sort.ts";
@@ -92,8 +92,10 @@ function* withRandomValues(sorter: DocumentSorter): Generator<Doc> {
   let value = 1;
   for (const document of sorter.sorted()) {
     value *= Math.random() ** (1 / left--);
-    setMetadata(document, "randVal", double(value));
-    yield document;
+    // The document may be a constant of the pipeline, which other rows and other requests share.
+    const own = editable(document);
+    setMetadata(own, "randVal", double(value));
+    yield own;
   }
 }
 
