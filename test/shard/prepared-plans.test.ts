@@ -2,8 +2,9 @@
 import fc from "fast-check";
 import { expect, test, vi } from "vitest";
 import { Scan } from "../../bindings/engine/scan.ts";
-import { Binary, BSON, Decimal128, Double, Long, ObjectId, open } from "../../core/doors/index.ts";
+import { Binary, BSON, Decimal128, Double, Int32, Long, ObjectId, open } from "../../core/doors/index.ts";
 import { PreparedPlan } from "../../core/shard/read/prepared-plans.ts";
+import { GroupSource } from "../../core/shard/read/pushdown-sources.ts";
 
 const RUNS = Number(process.env.SEEDS ?? 40);
 const SEED = Number(process.env.FIRST_SEED ?? 1);
@@ -263,6 +264,72 @@ test("a plan is made again after a change to the indexes or to what the collecti
     await change();
     expect([await timesPlanned(count), await timesPlanned(count)]).toEqual([1, 0]);
   }
+  await client.close();
+});
+
+test("a long list is planned with its values, so that the engine can search it", async () => {
+  const client = await open();
+  const things = client.db("a").collection("things");
+  await things.insertOne({ a: [{ b: 1 }] });
+  const filters = [
+    (values) => ({ a: { $nin: values } }),
+    (values) => ({ a: { $elemMatch: { b: { $in: values } } } }),
+    (values) => ({ $or: values.map((value) => ({ "a.b": value })) }),
+  ];
+  for (const filter of filters) {
+    const count = (length) => async () =>
+      expect(await things.countDocuments(filter(Array.from({ length }, (_, i) => i)))).toBe(1);
+    await count(8)().then(count(9));
+    expect([await timesPlanned(count(8)), await timesPlanned(count(9))]).toEqual([0, 1]);
+  }
+  await client.close();
+});
+
+test("the engine groups by boundaries that are variables, with each request's own", async () => {
+  const client = await open();
+  const things = client.db("a").collection("things");
+  await things.insertMany(Array.from({ length: 10 }, (_, a) => ({ a })));
+  const random = vi.spyOn(Math, "random");
+  const grouped = vi.spyOn(GroupSource.prototype, "next");
+  const pipeline = [{ $bucket: { groupBy: "$a", boundaries: [0, "$$end"], default: "rest" } }];
+  for (const end of [3, 7]) {
+    grouped.mockClear();
+    // A `let` is part of the shape, so only such a variable can differ between two requests of one plan.
+    random.mockReturnValue(end / 8);
+    expect(await things.aggregate(pipeline, { let: { end: { $multiply: [8, { $rand: {} }] } } }).toArray()).toEqual([
+      { _id: 0, count: end },
+      { _id: "rest", count: 10 - end },
+    ]);
+    expect(grouped).toHaveBeenCalled();
+  }
+  vi.restoreAllMocks();
+  await client.close();
+});
+
+test("a sample leaves no mark on a constant document of its pipeline", async () => {
+  const client = await open();
+  const pipeline = [
+    { $documents: [{}, {}, {}] },
+    { $replaceWith: { $literal: { a: 1 } } },
+    { $sample: { size: 3 } },
+    { $group: { _id: { $meta: "randVal" } } },
+  ];
+  const countValues = async () => (await client.db("a").aggregate(pipeline).toArray()).length;
+  expect([await countValues(), await countValues()]).toEqual([3, 3]);
+  await client.close();
+});
+
+test("calls that only look alike do not share a command", async () => {
+  const client = await open();
+  const things = client.db("a").collection("things");
+  await things.insertMany([{ a: 1 }, { a: 2 }, { a: 3 }]);
+  const storedAs = (value, stored) => Object.defineProperty(value, "toBSON", { value: () => stored });
+  // As in the driver, a limit that is not a number is left out.
+  expect(await things.countDocuments({}, { limit: new Int32(2) })).toBe(3);
+  expect(await things.countDocuments({}, { limit: 2 })).toBe(2);
+  expect(await things.countDocuments({ a: { $in: [1] } })).toBe(1);
+  expect(await things.countDocuments({ a: { $in: storedAs([1], [1, 2]) } })).toBe(2);
+  expect(await things.countDocuments({ a: storedAs({ $in: [1] }, { $gt: 0 }) })).toBe(3);
   await client.close();
 });
 

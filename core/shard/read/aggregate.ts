@@ -8,6 +8,7 @@ import { compilePipeline } from "../../query/pipeline/compile.ts";
 import type { Runner } from "../../query/pipeline/definition.ts";
 import { localEnvironment } from "../../query/pipeline/environment.ts";
 import type { Pipeline } from "../../query/pipeline/stage.ts";
+import { foldBuckets } from "../../query/pipeline/stages/bucket.ts";
 import { Transform } from "../../query/rows/operators.ts";
 import { DecodedRows, type RowSource, type Rows } from "../../query/rows/rows.ts";
 import { compileSort, type Sort } from "../../query/sort.ts";
@@ -32,8 +33,9 @@ export function prepareAggregation(context: Context, request: AggregateRequest, 
   const collection = dataset.find(request.ns);
   const collator = collatorOf(request.collation, collection);
   const queryContext = { collator, variables: request.variables, clock: member.clock };
-  const planned =
-    member.plans.pipelineOf(request.id, collection) ?? planPipeline(request.pipeline, request, collator !== undefined);
+  const known = member.plans.pipelineOf(request.id, collection);
+  const pipeline = known ? request.pipeline : foldBuckets(request.pipeline, queryContext);
+  const planned = known ?? planPipeline(pipeline, request, collator !== undefined);
   if (!collection && someCondition(planned.query.filter, ({ kind }) => kind === "nearSearch")) {
     fail("NamespaceNotFound", `$geoNear requires a geo index to run, but ${request.ns} does not exist`);
   }
@@ -41,7 +43,8 @@ export function prepareAggregation(context: Context, request: AggregateRequest, 
     // Compiling finds the stages' errors, so it is done even where the engine then takes their place.
     const run = compilePipeline(plan.stages, queryContext, plan.fields);
     const query = new Query(context, request, plan.query, explains);
-    query.prepared.pipeline = plan;
+    // A plan that holds the values of this request's variables cannot serve another.
+    if (pipeline === request.pipeline) query.prepared.pipeline = plan;
     if (plan.unsorted && !query.plan.sorted) {
       query.close();
       return prepare(plan.unsorted);

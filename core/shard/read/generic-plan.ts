@@ -6,14 +6,13 @@
 import type { KeyTemplate, RangeTemplate, Segment } from "../../../bindings/engine/programs.ts";
 import { AFTER } from "../../base/keys.ts";
 import { Parameter, type Value } from "../../base/values.ts";
-import { someCondition } from "../../query/filter/analysis.ts";
 import { type Condition, isDocumentCondition } from "../../query/filter/condition.ts";
 import { INDEX_KINDS } from "../../query/indexes/kinds.ts";
 import { BoundedScan } from "../../query/plan/access.ts";
 import type { FieldBounds } from "../../query/plan/index-bounds.ts";
 import { isPoint, rangeOf } from "../../query/plan/intervals.ts";
 import type { IndexScan, Plan } from "../../query/plan/plan.ts";
-import { bind } from "../../query/prepared/parameters.ts";
+import { bind, holdsParameters } from "../../query/prepared/parameters.ts";
 import type { StoredIndex } from "../data/collection.ts";
 import { type AccessPath, segmentsOf } from "./scan-program.ts";
 
@@ -26,9 +25,12 @@ export interface GenericPlan extends AccessPath {
 
 type Comparison = Extract<Condition, { kind: "compare" }>;
 
+/** The engine tries a list of parameters one by one on every document, but searches a list of values by halves. */
+const MAX_LISTED_PARAMETERS = 8;
+
 /** `plan` was made for `bound`, which is `template` with the values of one request. */
 export function genericPlanOf(plan: Plan, template: Condition, bound: Condition): GenericPlan | undefined {
-  if (plan.search || plan.mergeInputs || someCondition(template, isDocumentCondition)) return undefined;
+  if (plan.search || plan.mergeInputs || needsOwnPlan(template)) return undefined;
   const parameterIndexes = parametersIn(template);
   const renumbered: Value[] = [];
   for (const [position, index] of parameterIndexes.entries()) renumbered[index] = new Parameter(position);
@@ -48,6 +50,11 @@ export function genericPlanOf(plan: Plan, template: Condition, bound: Condition)
     parameterIndexes,
     findsOne,
   };
+}
+
+function needsOwnPlan(condition: Condition): boolean {
+  if (condition.kind !== "in") return isDocumentCondition(condition) || childrenOf(condition).some(needsOwnPlan);
+  return condition.values.length > MAX_LISTED_PARAMETERS && holdsParameters(condition.values);
 }
 
 function readsOneKey(scan: IndexScan): boolean {

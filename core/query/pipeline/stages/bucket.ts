@@ -15,7 +15,7 @@ import {
 } from "../../../base/values.ts";
 import { type AccumulatedField, compileAccumulatedField, parseAccumulatedField } from "../../accumulator/operators.ts";
 import type { QueryContext } from "../../context.ts";
-import { compileExpression } from "../../expression/compile.ts";
+import { compileExpression, foldConstants } from "../../expression/compile.ts";
 import { formatExpression, parseExpression } from "../../expression/parse.ts";
 import type { Expression } from "../../expression/tree.ts";
 import { toDecimal128 } from "../../numbers/decimal.ts";
@@ -25,7 +25,7 @@ import { type PipelineParser, type Runner, type StageDefinition, stageSpec } fro
 import type { PipelineEnvironment } from "../environment.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
 import { type DocumentStream, inBatches, mapDocuments, PacedSource } from "../source.ts";
-import type { Stage, StageNode, StageOf } from "../stage.ts";
+import type { Pipeline, Stage, StageNode, StageOf } from "../stage.ts";
 import { groupDependencies, isComputed } from "./group.ts";
 import { withSorted } from "./sort.ts";
 
@@ -58,6 +58,20 @@ export function parseBucket(operand: Value, parseInner: PipelineParser): Stage[]
   const group = new Map([["_id", doc({ $switch: { branches, default: fallback && textOf(fallback) } })], ...output]);
   const parts = parseInner([stageSpec("$group", group), doc({ $sort: { _id: 1 } })]);
   return parts.map((part) => (part.kind === "group" ? { ...part, buckets: { boundaries, fallback } } : part));
+}
+
+/** Works out the boundaries that are expressions, so that the engine can group by them. Without any, nothing is copied. */
+export function foldBuckets(pipeline: Pipeline, context: QueryContext): Pipeline {
+  if (!pipeline.some(hasComputedBuckets)) return pipeline;
+  return pipeline.map((stage) =>
+    stage.kind === "group" && stage.buckets ? { ...stage, key: foldConstants(stage.key, context) } : stage,
+  );
+}
+
+function hasComputedBuckets(stage: Stage): boolean {
+  if (stage.kind !== "group" || !stage.buckets) return false;
+  const { boundaries, fallback } = stage.buckets;
+  return [...boundaries, fallback].some((each) => each !== undefined && each.kind !== "constant");
 }
 
 interface AutoBuckets {
