@@ -267,6 +267,22 @@ test("a plan is made again after a change to the indexes or to what the collecti
   await client.close();
 });
 
+test.each([{}, { _id: { $gte: 0 } }])(
+  "a partial index is used though a shape's first values miss it: %j",
+  async (rest) => {
+    const client = await open();
+    const things = client.db("a").collection("things");
+    await things.insertMany(
+      Array.from({ length: 200 }, (_, _id) => ({ _id, at: -_id, state: _id < 2 ? "new" : "old" })),
+    );
+    await things.createIndex({ at: 1 }, { name: "waiting", partialFilterExpression: { state: "new" } });
+    for (const state of ["old", "new"]) await things.find({ ...rest, state }, { sort: { at: 1 } }).toArray();
+    const statistics = await things.aggregate([{ $indexStats: {} }, { $match: { name: "waiting" } }]).next();
+    expect(statistics?.accesses.ops).toBe(1);
+    await client.close();
+  },
+);
+
 test("a long list is planned with its values, so that the engine can search it", async () => {
   const client = await open();
   const things = client.db("a").collection("things");

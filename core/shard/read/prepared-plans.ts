@@ -112,9 +112,10 @@ export class PreparedPlan {
   ): GenericPlan | undefined {
     const { collection } = this;
     if (!this.isKept || !collection || choice.hasIndexFilter) return undefined;
-    const generic = needsValues(query, collection, filter, choice)
+    const generic = needsValues(query, collection)
       ? undefined
       : genericPlanOf(choice.plan, query.filter, filter.condition);
+    if (generic && !generic.findsOne && mayUsePartialIndex(collection, filter)) return undefined;
     // The engine has no collator to make a parameter's key with.
     const isCollated = this.collator || choice.plan.scans.some(({ index }) => index.definition.collator);
     if (isCollated && generic?.parameterIndexes.some((index) => isCollatable(parameters[index]))) return undefined;
@@ -173,18 +174,16 @@ export function collatorOf(collation: Doc | undefined, collection: Collection | 
   return collation?.size ? makeCollator(collation) : collection?.collator;
 }
 
-/** Returns whether a request's own values may be needed to choose its plan or to shape its results. */
-function needsValues(query: LogicalQuery, collection: Collection, { fields }: Filter, { plan }: PlanChoice): boolean {
-  const { returnKey, projection } = query;
+/** Returns whether a request's own values are needed to start its scan or to shape its results. */
+function needsValues({ returnKey, projection }: LogicalQuery, collection: Collection): boolean {
   // An index key is shown by finding it among the plan's ranges, and a scan of the oplog starts by the filter's time.
   if (returnKey || (projection && projectionDependencies(projection).metadata.has("indexKey"))) return true;
-  if (collection.runtime.startAfter) return true;
-  const isUnique = plan.scans.length === 1 && plan.scans[0].index.definition.unique;
-  // Other values may fall within a partial index that these did not.
-  const mayUsePartial = collection.indexes.some(
-    ({ definition }) => definition.partial && fields?.has(definition.fields[0].parts[0]) !== false,
-  );
-  return mayUsePartial && !isUnique;
+  return collection.runtime.startAfter !== undefined;
+}
+
+/** Other values may fall within a partial index that these did not, if the filter tests a field of its condition. */
+function mayUsePartialIndex({ indexes }: Collection, { fields }: Filter): boolean {
+  return indexes.some(({ definition }) => [...(definition.partial?.fields ?? [])].some((name) => fields?.has(name)));
 }
 
 function encodeParameters(indexes: readonly number[], parameters: readonly Value[]): BsonWriter {
