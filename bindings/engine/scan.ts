@@ -61,24 +61,32 @@ export class Scan {
    * it anew. That scan is then closed. Its sink must be one that gathers nothing.
    */
   constructor(
-    private readonly view: View,
+    private view: View,
     source: ScanProgram | Scan,
     parameters = NO_PARAMETERS,
   ) {
-    const { instance, exports } = view.engine;
     view.checkReadable();
     if (source instanceof Scan) {
       this.address = source.openAddress();
       source.address = 0;
     } else {
-      instance.setInput(describeScan(source));
+      view.engine.instance.setInput(describeScan(source));
       this.address = view.read(newScan);
     }
-    instance.setInput(parameters.bytes, parameters.length);
+    this.start(view, parameters);
+  }
+
+  /** Goes to the beginning. The figures are those of the last slice until the next has run. */
+  start(view: View, parameters: EncodedParameters): void {
+    const { engine } = view;
+    view.checkReadable();
+    this.view = view;
+    this.shardFilter = undefined;
+    engine.instance.setInput(parameters.bytes, parameters.length);
     try {
-      exports.startScan(this.address, view.address);
+      engine.exports.startScan(this.openAddress(), view.address);
     } catch (trap) {
-      throw view.engine.explain(trap);
+      throw engine.explain(trap);
     }
   }
 

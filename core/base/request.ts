@@ -1,7 +1,9 @@
 // What the two doors hand to the command table, and what they get back.
+
 import type { Batch } from "./batch.ts";
 import { encodedSize } from "./encode.ts";
 import type { DatabaseError } from "./errors.ts";
+import type { Value } from "./values.ts";
 import { type Doc, MAX_DOCUMENT_BYTES } from "./values.ts";
 
 export interface Request {
@@ -25,7 +27,8 @@ export interface CursorReply {
 
 /** The reply to a command that succeeded. The wire door adds `ok: 1`. A failure is a thrown DatabaseError. */
 export interface Reply {
-  readonly body: Doc;
+  /** Replies that say the same may share it. */
+  readonly body: ReadonlyMap<string, Value>;
   readonly cursor?: CursorReply;
 }
 

@@ -39,3 +39,8 @@ export interface Context {
   /** A direct write to a sharded collection is refused outside these ranges, which the shard owns. */
   readonly fence?: OwnedRanges;
 }
+
+/** Returns whether some of the collection's documents must be hidden. That may begin while a query runs. */
+export function hidesOrphans({ owned, member, dataset }: Context, ns: string): boolean {
+  return owned !== undefined && (owned.isOutdated || member.mayHaveOrphans(dataset, ns));
+}

@@ -16,21 +16,20 @@ import { PageSource } from "../../query/rows/operators.ts";
 import type { RowSource } from "../../query/rows/rows.ts";
 import { runSliced, type Sliced } from "../../query/slicing.ts";
 import { textConditionOf } from "../../query/text/plan.ts";
-import type { Shard } from "../../replication/shard.ts";
-import type { Envelope, FindRequest } from "../../shard/messages.ts";
+import type { Shard, ShardRequest } from "../../replication/shard.ts";
+import type { CursorBatch, Envelope, FindRequest } from "../../shard/messages.ts";
 import { type Aggregation, aggregate, aggregateSource } from "./aggregation.ts";
 import type { Operation } from "./operation.ts";
 import type { Route } from "./route.ts";
 import { type Router, retryStale } from "./router.ts";
 import type { QueryServices } from "./services.ts";
 import { openOnShards, SHARD_BATCH_BYTES, ShardCursor } from "./shard-cursor.ts";
-import { sendCopy, sendRequest } from "./shard-request.ts";
+import { sendCopy, sendRequest, withConditions } from "./shard-request.ts";
 import { targetShards } from "./targeting.ts";
 
-export type Find = Omit<FindRequest, keyof Envelope>;
+export type Find = Selection & Pick<FindRequest, "batchSize" | "allowDiskUse">;
 export type Distinct = Selection & { readonly path: string };
 
-/** The caller gives `request` up: the object is sent to the shard. */
 export function find(
   services: QueryServices,
   operation: Operation,
@@ -42,11 +41,25 @@ export function find(
     if (route.view) return findInView(services, operation, ns, request);
     const shards = targetShards(route, request);
     if (shards.length > 1) return findOnShards(operation, route, shards, request);
-    const shard = shards[0];
-    const first = sendRequest("find", operation, route, shard, request);
-    if (!(first instanceof Promise)) return new ShardCursor(operation, shard, first);
-    return first.then((batch) => new ShardCursor(operation, shard, batch));
+    const first = findOnShard(operation, route, shards[0], request);
+    if (!(first instanceof Promise)) return new ShardCursor(operation, shards[0], first);
+    return first.then((batch) => new ShardCursor(operation, shards[0], batch));
   });
+}
+
+function findOnShard(operation: Operation, route: Route, shard: Shard, find: Find): MaybePromise<CursorBatch> {
+  const request: ShardRequest<"find"> = {
+    kind: "find",
+    ns: route.ns,
+    routingVersion: route.version,
+    operationId: operation.involve(shard),
+    query: find.query,
+    parameters: find.parameters,
+    variables: find.variables,
+    allowDiskUse: find.allowDiskUse,
+    batchSize: find.batchSize,
+  };
+  return shard.send(withConditions(operation, shard, request));
 }
 
 function findInView(services: QueryServices, operation: Operation, ns: string, request: Find): MaybePromise<RowSource> {
@@ -72,7 +85,7 @@ export async function tail(
 }
 
 /** What each of several shards is asked: the skip is the router's to apply. */
-export function shardPartOfFind(request: Find): Find {
+export function shardPartOfFind(request: Find): Omit<FindRequest, keyof Envelope> {
   const { query, parameters, variables, allowDiskUse, batchSize } = request;
   const { skip = 0, limit } = query;
   const sort = mergeOrderOf(query);

@@ -17,12 +17,20 @@ export function shardRequest<T extends object>(
   fields: T,
 ): T & Envelope {
   const request = fields as T & MutableEnvelope;
-  const { concerns, retry, snapshot } = operation;
-  const seesOrphans = concerns.read !== undefined && concerns.read.get("level") === "available";
   request.ns = destination.ns;
-  request.routingVersion = seesOrphans ? undefined : destination.version;
+  request.routingVersion = destination.version;
   request.operationId = operation.involve(shard);
-  // Each field that is added takes time, so those that most requests lack are left out.
+  return withConditions(operation, shard, request);
+}
+
+/**
+ * Adds, in place, the fields that most requests lack. Each field that is added to an object takes time, so the senders of
+ * point operations write `ns`, `routingVersion` and `operationId` into their literals, and call only this.
+ */
+export function withConditions<T extends Envelope>(operation: Operation, shard: Shard, fields: T): T {
+  const request: MutableEnvelope = fields;
+  const { concerns, retry, snapshot } = operation;
+  if (concerns.read?.get("level") === "available") request.routingVersion = undefined;
   const maxTimeMs = operation.remainingMs();
   if (maxTimeMs !== undefined) request.maxTimeMs = maxTimeMs;
   if (operation.client.member) request.member = operation.client.member.id;
@@ -33,7 +41,7 @@ export function shardRequest<T extends object>(
     request.readPreference = concerns.readPreference;
     request.readConcern = concerns.read;
   }
-  return request;
+  return fields;
 }
 
 /** Sends a request that is made of `fields` in place: the caller gives that object up. */

@@ -1,7 +1,3 @@
-// A member's cursors: sources that are drained a batch at a time.
-
-import type { Slice } from "../../../bindings/engine/scan.ts";
-import { replyBytesOf } from "../../base/batch.ts";
 import { startDelay } from "../../base/clock.ts";
 import { fail } from "../../base/errors.ts";
 import type { MaybePromise } from "../../base/pace.ts";
@@ -20,6 +16,7 @@ import type {
   GetMoreRequest,
 } from "../messages.ts";
 import { openRows } from "./find.ts";
+import { readPoint } from "./point-read.ts";
 import { Query } from "./query.ts";
 import { stillMatching } from "./recheck.ts";
 import { ScanSource } from "./scan-source.ts";
@@ -63,9 +60,15 @@ export class Cursors {
   }
 
   find(context: Context, request: FindRequest): MaybePromise<CursorBatch> {
-    if (request.tailable) return context.job.run(this.tail(context, request));
+    const { tailable, withSortKeys, batchSize, batchBytes } = request;
+    const slice = tailable || withSortKeys ? undefined : readPoint(context, request, batchSize, batchBytes);
+    if (slice) return { cursorId: 0, batch: { bytes: slice.documents, count: slice.matches } };
+    return context.job.run(tailable ? this.tail(context, request) : this.scan(context, request));
+  }
+
+  private scan(context: Context, request: FindRequest): Steps<CursorBatch> {
     const query = new Query(context, request, request.query);
-    return pointRead(query, request) ?? context.job.run(this.start(query, () => openRows(query, request), request));
+    return this.start(query, () => openRows(query, request), request);
   }
 
   private tail(context: Context, request: FindRequest): Steps<CursorBatch> {
@@ -182,23 +185,4 @@ function* awaitInsert(query: Query, untilMs: number): Steps<boolean> {
     cancel();
     waiters.delete(wake);
   }
-}
-
-/** Returns the whole result, and closes the query, if it is a point read. */
-function pointRead(
-  query: Query,
-  { batchSize, batchBytes = MAX_DOCUMENT_BYTES, withSortKeys }: FindRequest,
-): CursorBatch | undefined {
-  let slice: Slice | undefined;
-  try {
-    slice = withSortKeys ? undefined : query.readAtOnce(batchSize);
-  } catch (error) {
-    query.close();
-    throw error;
-  }
-  if (!slice) return undefined;
-  const batch = { bytes: slice.documents, count: slice.matches };
-  if (batch.count > 1 && replyBytesOf(batch) > batchBytes) return undefined;
-  query.close();
-  return { cursorId: 0, batch };
 }

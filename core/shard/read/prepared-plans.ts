@@ -48,6 +48,12 @@ export class PreparedPlans {
     return plan;
   }
 
+  /** Returns the query's plan if it has one that can make a point read. */
+  forPointRead({ id }: LogicalQuery, collection: Collection | undefined): PreparedPlan | undefined {
+    const known = id === undefined ? undefined : this.plans.get(id);
+    return known?.pointSink && known.collection === collection ? known : undefined;
+  }
+
   pipelineOf(id: number | undefined, collection: Collection | undefined): PipelinePlan | undefined {
     const known = id === undefined ? undefined : this.plans.get(id);
     return known?.collection === collection ? known?.pipeline : undefined;
@@ -82,6 +88,7 @@ export class PreparedPlan {
   private scan: Scan | undefined;
   private scanPurpose = 0;
   private isScanIdle = false;
+  private pointScan: Scan | undefined;
 
   constructor(
     { collation, sort, projection }: LogicalQuery,
@@ -143,6 +150,21 @@ export class PreparedPlan {
     this.scan = scan;
     this.scanPurpose = purpose;
     return scan;
+  }
+
+  /** As `openScan` with the point sink. A point read keeps no hold on its scan, so the next can have the same object. */
+  openPointScan(view: View, generic: GenericPlan, parameters: readonly Value[]): Scan {
+    const { scan } = this;
+    if (scan && scan === this.pointScan && this.isScanIdle) {
+      const encoded = encodeParameters(generic.parameterIndexes, parameters);
+      if (encoded.length <= MAX_IDLE_PARAMETER_BYTES) {
+        scan.start(view, encoded);
+        this.isScanIdle = false;
+        return scan;
+      }
+    }
+    this.pointScan = this.openScan(view, generic, parameters, this.pointSink as Sink);
+    return this.pointScan;
   }
 
   closeScan(scan: Scan): void {

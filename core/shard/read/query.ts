@@ -1,7 +1,7 @@
-// A request's choice of documents, bound to one collection and one plan until it is closed.
+// A bound query with its plan and its scans, which may outlast many pauses. It is open until it is closed.
 //
-// A query with a generic plan compiles nothing: its values go straight to the engine, and its filter is compiled only if
-// the engine leaves a document to the host. Any other query is planned with its values.
+// With a generic plan it compiles nothing, unless the engine leaves a document to the host. Any other query is planned
+// with its values.
 
 import type { Sink } from "../../../bindings/engine/programs.ts";
 import type { RecordKey } from "../../../bindings/engine/record-key.ts";
@@ -9,25 +9,23 @@ import { Scan, type Slice } from "../../../bindings/engine/scan.ts";
 import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { type DatabaseError, fail } from "../../base/errors.ts";
-import type { Doc, Value } from "../../base/values.ts";
-import type { QueryContext } from "../../query/context.ts";
+import type { Doc } from "../../base/values.ts";
 import { matchesAll } from "../../query/filter/analysis.ts";
-import { compileFilter, type Filter, refuseWithoutIndex } from "../../query/filter/filter.ts";
+import { refuseWithoutIndex } from "../../query/filter/filter.ts";
 import { addFieldNames } from "../../query/paths.ts";
 import type { Plan } from "../../query/plan/plan.ts";
 import { EMPTY_PLAN } from "../../query/plan/planner.ts";
-import { bind, NO_PARAMETERS } from "../../query/prepared/parameters.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
 import type { LogicalQuery, Selection } from "../../query/query.ts";
 import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";
 import { textConditionOf } from "../../query/text/plan.ts";
-import type { Context } from "../context.ts";
+import { type Context, hidesOrphans } from "../context.ts";
 import type { Collection, StoredIndex } from "../data/collection.ts";
 import type { Envelope } from "../messages.ts";
+import { BoundQuery } from "./bound-query.ts";
 import type { GenericPlan } from "./generic-plan.ts";
 import type { OpenRead } from "./open-reads.ts";
 import { choosePlan, type PlanChoice, reviewPlan } from "./plan-choice.ts";
-import type { PreparedPlan } from "./prepared-plans.ts";
 import { accessPathOf, scanProgram, scansCollection } from "./scan-program.ts";
 
 export interface ScanOptions {
@@ -43,13 +41,7 @@ const INTERNAL_NAMESPACE = /^(admin|config|local)\.|\.system\./;
 const NO_OPTIONS: ScanOptions = {};
 const NO_CHOICE: PlanChoice = { plan: EMPTY_PLAN, candidates: [EMPTY_PLAN], trials: [], hasIndexFilter: false };
 
-export class Query implements OpenRead {
-  readonly ns: string;
-  readonly logical: LogicalQuery;
-  readonly parameters: readonly Value[];
-  /** Undefined if there is none. Its query has nothing to scan. */
-  readonly collection: Collection | undefined;
-  readonly prepared: PreparedPlan;
+export class Query extends BoundQuery implements OpenRead {
   readonly projection: Projection | undefined;
   readonly plan: Plan;
   /** Undefined if the query took a generic plan, and chose none. */
@@ -63,7 +55,6 @@ export class Query implements OpenRead {
   guardsPosition = false;
   position = -1;
   private readonly generic: GenericPlan | undefined;
-  private compiledFilter: Filter | undefined;
   private scans: readonly Scan[] | undefined;
   private matches = 0;
   private killReason: DatabaseError | undefined;
@@ -72,45 +63,23 @@ export class Query implements OpenRead {
   private notedDocuments = 0;
 
   /** With `explains`, the query is planned afresh, and leaves no trace in the collection's statistics. */
-  constructor(
-    readonly context: Context,
-    readonly request: Envelope & Omit<Selection, "query">,
-    query: LogicalQuery,
-    explains = false,
-  ) {
-    const { ns, parameters = NO_PARAMETERS } = request;
-    const { member, dataset } = context;
-    this.ns = ns;
-    this.logical = query;
-    this.parameters = parameters;
-    this.collection = dataset.find(ns);
-    this.prepared = member.plans.get(query, this.collection);
+  constructor(context: Context, request: Envelope & Omit<Selection, "query">, query: LogicalQuery, explains = false) {
+    super(context, request, query);
+    const { member } = context;
     this.projection =
       this.prepared.plainProjection ??
       (query.projection && compileProjection(query.projection, this.queryContext, this.filter));
     this.generic = explains ? undefined : this.prepared.genericPlan();
     this.choice = this.generic ? undefined : this.choose(explains);
-    if (this.choice && !explains) this.generic = this.prepared.learn(query, this.filter, parameters, this.choice);
+    if (this.choice && !explains) this.generic = this.prepared.learn(query, this.filter, this.parameters, this.choice);
     this.plan = (this.choice ?? (this.generic as GenericPlan)).plan;
     if (member.settings.notablescan) this.refuseTableScan();
     if (!explains) this.countUse();
-    // A point read ends before anything else can run. If it has to go on as a scan, it is listed then.
-    if (!this.generic || !this.prepared.pointSink) member.reads.add(this);
+    member.reads.add(this);
   }
 
-  get queryContext(): QueryContext {
-    return { collator: this.prepared.collator, variables: this.request.variables, clock: this.context.member.clock };
-  }
-
-  get filter(): Filter {
-    this.compiledFilter ??= compileFilter(bind(this.logical.filter, this.parameters), this.queryContext);
-    return this.compiledFilter;
-  }
-
-  /** Whether some of the collection's documents must be hidden. That may begin while the query runs. */
   get hidesOrphans(): boolean {
-    const { owned, member, dataset } = this.context;
-    return owned !== undefined && (owned.isOutdated || member.mayHaveOrphans(dataset, this.ns));
+    return hidesOrphans(this.context, this.ns);
   }
 
   get isPinned(): boolean {
@@ -129,7 +98,7 @@ export class Query implements OpenRead {
   }
 
   /** Returns the collection as it is now. Throws if the query cannot go on. */
-  checkAlive(): Collection {
+  override checkAlive(): Collection {
     if (this.killReason) throw this.killReason;
     if (this.isClosed) fail("CursorKilled", "The query has been closed");
     const current = this.context.dataset.current(this.collection as Collection);
@@ -138,31 +107,8 @@ export class Query implements OpenRead {
     return current;
   }
 
-  /**
-   * The point read: it gives a result of at most `most` documents from one call of the engine, with no operator above
-   * the scan. It returns undefined, and leaves no trace, if the plan may find more or if that call does not finish.
-   */
-  readAtOnce(most: number): Slice | undefined {
-    const { generic, prepared, context } = this;
-    const { skip, limit = generic?.findsOne ? most : Infinity } = this.logical;
-    if (!generic || !prepared.pointSink || skip || limit > most || most === 0) return undefined;
-    const scan = prepared.openScan(context.dataset.view, generic, this.parameters, prepared.pointSink);
-    try {
-      if (this.hidesOrphans) scan.shardFilter = context.owned?.filter;
-      const slice = scan.run(limit);
-      if (slice.doubts.length > 0 || !(scan.isDone || slice.matches === this.logical.limit)) return undefined;
-      this.keysExamined = scan.keysExamined;
-      this.documentsExamined = scan.documentsExamined;
-      this.matches = slice.matches;
-      return slice;
-    } finally {
-      prepared.closeScan(scan);
-    }
-  }
-
   openScan(sink: Sink, { plan, after, revisits }: ScanOptions = NO_OPTIONS): Scan {
     const { view } = this.context.dataset;
-    if (this.position < 0) this.context.member.reads.add(this);
     const scan =
       this.generic && after === undefined
         ? this.prepared.openScan(view, this.generic, this.parameters, sink, revisits)
@@ -233,7 +179,7 @@ export class Query implements OpenRead {
     if (context.owned?.isOutdated) context.owned.filter.release();
     const { shape } = this.choice ?? this.prepared;
     if (collection && shape !== undefined) reviewPlan(collection, shape, this.keysExamined, this.matches);
-    if (this.position >= 0) context.member.reads.remove(this);
+    context.member.reads.remove(this);
   }
 
   private choose(explains: boolean): PlanChoice {

@@ -22,7 +22,9 @@ import { deleteSome, replaceRecord } from "../data/records.ts";
 import type { Steps } from "../job.ts";
 import type { ChangeResult, DeleteRequest, UpdateRequest } from "../messages.ts";
 import type { OwnedRanges } from "../ranges/ownership.ts";
+import { BoundQuery } from "../read/bound-query.ts";
 import { openRows } from "../read/find.ts";
+import { readPoint } from "../read/point-read.ts";
 import { Query } from "../read/query.ts";
 import { type PartialDocument, writeEdited } from "./field-editor.ts";
 import { insertSlice } from "./insert.ts";
@@ -39,7 +41,7 @@ interface Target {
   readonly metadata?: Metadata;
 }
 
-function projectionOf(query: Query, { projection }: DeleteRequest): Projection | undefined {
+function projectionOf(query: BoundQuery, { projection }: DeleteRequest): Projection | undefined {
   return projection && compileProjection(projection, query.queryContext, query.filter);
 }
 
@@ -184,24 +186,62 @@ function project(projection: Projection | undefined, document: Doc, metadata?: M
 }
 
 export function* update(context: Context, request: UpdateRequest): Steps<ChangeResult> {
-  const query = new Query(context, request, request.query);
+  const { job, dataset } = context;
   try {
-    const { pauses } = context.job;
-    const updater = new Updater(query, request);
-    if (request.multi || !updater.changeAtOnce()) {
-      yield* forEachSlice(query, request.multi, (targets) => updater.changeSome(targets));
-    } else if (context.dataset.store.backlog !== undefined) {
-      yield context.dataset.store.backlog;
-    }
+    const { pauses } = job;
+    const updater = updatePoint(context, request) ?? (yield* updateMatches(context, request));
     const { matched, modified, document } = updater;
-    return matched === 0 && request.upsert ? yield* updater.upsert(pauses) : { matched, modified, document };
+    if (matched === 0 && request.upsert) return yield* updater.upsert(pauses);
+    if (dataset.store.backlog !== undefined) yield dataset.store.backlog;
+    return { matched, modified, document };
   } catch (error) {
     yield endOfHolder(error);
-  } finally {
-    query.close();
   }
   // Nothing has been changed yet, and the transaction may have changed what matches.
   return yield* update(context, request);
+}
+
+/** Changes the one match, if any, of a point read. Returns undefined, with nothing changed, if that needs a pause. */
+function updatePoint(context: Context, request: UpdateRequest): Updater | undefined {
+  const found = request.multi ? undefined : readPoint(context, request, 1);
+  if (!found) return undefined;
+  const updater = new Updater(new BoundQuery(context, request, request.query), request);
+  if (found.matches === 0) return updater;
+  const target = { recordKey: found.recordKeys[0], bytes: found.documents };
+  const evaluation = updater.evaluationOn(target);
+  if (!evaluation.advance()) return undefined;
+  updater.store(target, evaluation.result as Edit);
+  return updater;
+}
+
+function* updateMatches(context: Context, request: UpdateRequest): Steps<Updater> {
+  const query = new Query(context, request, request.query);
+  try {
+    const updater = new Updater(query, request);
+    yield* forEachSlice(query, request.multi, (targets) => updateSome(query, updater, targets));
+    return updater;
+  } finally {
+    query.close();
+  }
+}
+
+/** A small document may become a large one, or have many keys, so only the clock can tell when a slice is full. */
+function* updateSome(query: Query, updater: Updater, targets: readonly Target[]): Steps<number> {
+  const { job } = query.context;
+  const { pauses } = job;
+  let count = 0;
+  try {
+    do {
+      const target = targets[count];
+      const evaluation = updater.evaluationOn(target);
+      if (!evaluation.advance() && !(yield* finishEvaluation(query, target, evaluation))) break;
+      updater.store(target, evaluation.result as Edit);
+    } while (++count < targets.length && !mustYield() && job.pauses === pauses);
+  } catch (error) {
+    // A transaction may take a target while its evaluation pauses.
+    if (count === 0 || !(error instanceof Held)) throw error;
+  }
+  return count;
 }
 
 /** The outcome of an update on one document, which is not stored yet. */
@@ -224,7 +264,7 @@ class Updater implements UpdateTime {
   private readonly changesShardKey: boolean;
 
   constructor(
-    private readonly query: Query,
+    private readonly query: BoundQuery,
     private readonly request: UpdateRequest,
   ) {
     const { owned } = query.context;
@@ -249,39 +289,7 @@ class Updater implements UpdateTime {
     return this.query.filter.matchedPosition(document);
   }
 
-  /** Changes the one match, if any, of a point read. Returns false, with nothing changed, if that needs a pause. */
-  changeAtOnce(): boolean {
-    const found = this.query.readAtOnce(1);
-    if (!found || found.matches === 0) return found !== undefined;
-    const target = { recordKey: found.recordKeys[0], bytes: found.documents };
-    const evaluation = this.evaluationOn(target);
-    if (!evaluation.advance()) return false;
-    this.store(target, evaluation.result as Edit);
-    this.matched++;
-    return true;
-  }
-
-  /** A small document may become a large one, or have many keys, so only the clock can tell when a slice is full. */
-  *changeSome(targets: readonly Target[]): Steps<number> {
-    const { job } = this.query.context;
-    const { pauses } = job;
-    let count = 0;
-    try {
-      do {
-        const target = targets[count];
-        const evaluation = this.evaluationOn(target);
-        if (!evaluation.advance() && !(yield* finishEvaluation(this.query, target, evaluation))) break;
-        this.store(target, evaluation.result as Edit);
-        this.matched++;
-      } while (++count < targets.length && !mustYield() && job.pauses === pauses);
-    } catch (error) {
-      // A transaction may take a target while its evaluation pauses.
-      if (count === 0 || !(error instanceof Held)) throw error;
-    }
-    return count;
-  }
-
-  private evaluationOn(target: Target): Evaluation<Edit> {
+  evaluationOn(target: Target): Evaluation<Edit> {
     const part = this.needsWholeDocuments() ? undefined : this.layout.editor?.read(target.bytes);
     const before = part?.fields ?? decode(target.bytes);
     return new Evaluation(() => this.edit(target, before, part));
@@ -306,7 +314,7 @@ class Updater implements UpdateTime {
     };
   }
 
-  private store({ recordKey, bytes }: Target, { before, after, part, returned }: Edit): void {
+  store({ recordKey, bytes }: Target, { before, after, part, returned }: Edit): void {
     const { query, request, update, layout } = this;
     const { dataset, fence } = query.context;
     if (fence) for (const document of [before, after]) requireOwned(fence, request.ns, document);
@@ -316,7 +324,10 @@ class Updater implements UpdateTime {
     if (part && request.returning) {
       this.document = project(this.projection, decode(request.returning === "before" ? bytes : encoded));
     }
-    if (after === before) return;
+    if (after === before) {
+      this.matched++;
+      return;
+    }
     const collection = query.checkAlive();
     // A validator may have come while the evaluation paused.
     if (!part) this.check(collection, before, after);
@@ -326,6 +337,7 @@ class Updater implements UpdateTime {
     const diff = update.kind === "replacement" ? undefined : () => update.diff(before, after);
     const origin = { request, limitsKeys: true };
     replaceRecord(dataset, collection, { recordKey, before: bytes, after: encoded, diff }, reindexes, origin);
+    this.matched++;
     this.modified++;
   }
 
