@@ -27,9 +27,18 @@ export interface CursorReply {
 
 /** The reply to a command that succeeded. The wire door adds `ok: 1`. A failure is a thrown DatabaseError. */
 export interface Reply {
-  /** Replies that say the same may share it. */
-  readonly body: ReadonlyMap<string, Value>;
+  readonly body: ReplyBody;
   readonly cursor?: CursorReply;
+}
+
+/** Replies that say the same may share one body, so a field is added to a copy. */
+export type ReplyBody = ReadonlyMap<string, Value>;
+
+export function copyOfBody(body: ReplyBody): Doc {
+  // A loop is quicker than the constructor, which makes an array of each entry.
+  const copy: Doc = new Map();
+  for (const [name, value] of body) copy.set(name, value);
+  return copy;
 }
 
 const MAX_MESSAGE_LENGTH = 64 * 1024;

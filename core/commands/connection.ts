@@ -1,8 +1,10 @@
 // The way of every command: look it up, check it, run it, await its write concern.
+
 import { resumptions } from "../base/call-queue.ts";
 import { DatabaseError, fail, hasCategory, toDatabaseError } from "../base/errors.ts";
 import { latestReadingMs, type MaybePromise, mustYield, nextTurn, scatter } from "../base/pace.ts";
 import type { Reply, Request } from "../base/request.ts";
+import { copyOfBody } from "../base/request.ts";
 import { Binary, type Doc, doc } from "../base/values.ts";
 import { checkDatabaseName } from "../cluster/config/namespace.ts";
 import type { ClientInfo } from "../cluster/router/client.ts";
@@ -145,8 +147,8 @@ export class Connection implements CommandRunner {
 
   private deliver(request: CommandRequest, outcome: Reply | DatabaseError): Reply {
     if (!(outcome instanceof DatabaseError)) {
-      if (this.gossips(request)) this.addClusterTime(outcome.body);
-      return outcome;
+      if (!this.gossips(request)) return outcome;
+      return { body: this.addClusterTime(copyOfBody(outcome.body)), cursor: outcome.cursor };
     }
     if (!this.gossips(request)) throw outcome;
     // One error may end many operations, so the time goes on a copy.
@@ -176,16 +178,16 @@ function awaitWriteConcern(operation: Operation, result: MaybePromise<Reply>): M
 }
 
 function askWriteConcern({ id, shards, client, concerns }: Operation): MaybePromise<unknown> {
+  if (shards.length === 1 && shards[0].isAlone && !concerns.write) return undefined;
   const member = shards.length === 1 ? client.member?.id : undefined;
   const request = { kind: "awaitWriteConcern", concern: concerns.write, operationId: id, member } as const;
   return shards.length === 1 ? shards[0].send(request) : scatter(shards, (shard) => shard.send(request));
 }
 
 function withWriteConcernError({ session }: Operation, reply: Reply, error: unknown): Reply {
-  reply.body.set("writeConcernError", describeWriteConcernError(toDatabaseError(error)));
-  if (session.txnNumber !== undefined && hasCategory(error, "retryable"))
-    reply.body.set("errorLabels", [RETRYABLE_LABEL]);
-  return reply;
+  const body = copyOfBody(reply.body).set("writeConcernError", describeWriteConcernError(toDatabaseError(error)));
+  if (session.txnNumber !== undefined && hasCategory(error, "retryable")) body.set("errorLabels", [RETRYABLE_LABEL]);
+  return { ...reply, body };
 }
 
 function describeWriteConcernError({ code, codeName, message, info }: DatabaseError): Doc {

@@ -1,8 +1,10 @@
 // `mapReduce`, which runs as the pipeline that it is short for.
+
 import { valuesEqual } from "../base/compare.ts";
 import { encodedSize } from "../base/encode.ts";
 import { fail } from "../base/errors.ts";
 import type { Reply } from "../base/request.ts";
+import { copyOfBody } from "../base/request.ts";
 import { type Doc, doc, integer, isDoc, JavaScript, MAX_DOCUMENT_BYTES, type Value } from "../base/values.ts";
 import { type Aggregation, aggregateSource } from "../cluster/router/aggregation.ts";
 import { explainAggregation } from "../cluster/router/explain.ts";
@@ -133,7 +135,7 @@ export const mapReduceCommands: Commands = {
       const explain = async (): Promise<Reply> => ({
         body: await explainAggregation(call.router, call.operation, call.ns, aggregationOf(call, args), verbosity),
       });
-      return runScripted(call, explain, { scope: args.scope ?? new Map() }).then(({ body }) => body);
+      return runScripted(call, explain, { scope: args.scope ?? new Map() }).then(({ body }) => copyOfBody(body));
     },
   }),
 };

@@ -3,7 +3,7 @@
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
-import type { CursorReply, Reply } from "../base/request.ts";
+import type { CursorReply, Reply, ReplyBody } from "../base/request.ts";
 import { type Doc, integer, isDoc, isNumeric, toNumber, type Value } from "../base/values.ts";
 import {
   type Aggregation,
@@ -54,6 +54,7 @@ import { checkStableStages } from "./stable-api.ts";
 /** Shared by all requests that have no filter. */
 export const NO_FILTER: Doc = new Map();
 
+const NO_FIELDS: ReplyBody = new Map();
 const DEFAULT_AWAIT_MS = 1000;
 
 export const cursorOptions = struct({ batchSize: count });
@@ -108,7 +109,7 @@ function replyWithCursor(
 }
 
 function cursorReply(cursor: CursorReply): Reply {
-  return { body: new Map(), cursor };
+  return { body: NO_FIELDS, cursor };
 }
 
 /** A cursor over documents that are all at hand. */

@@ -36,12 +36,16 @@ import {
   required,
   struct,
 } from "./arguments.ts";
-import { type Call, type Commands, command, statementCommand } from "./command.ts";
+import { type Call, type Commands, command, reply, statementCommand } from "./command.ts";
 import { NO_FILTER, variablesOf } from "./reads.ts";
 
 export const MAX_WRITE_BATCH_SIZE = 100_000;
 /** Past this many bytes of them, write errors carry only their codes, so that the reply stays a valid document. */
 const MAX_ERROR_TEXT_BYTES = 1024 * 1024;
+
+const WROTE_ONE = reply({ n: 1 });
+const MODIFIED_ONE = reply({ n: 1, nModified: 1 });
+const NO_ERRORS: readonly IndexedError[] = [];
 
 export const modification: Argument<Doc | Doc[] | Parameter | undefined> = {
   parse(value, owner, name) {
@@ -114,10 +118,33 @@ export function describeErrors(errors: readonly IndexedError[]): Doc[] {
 }
 
 function writeReply(n: number, errors: readonly IndexedError[]): Reply {
+  return n === 1 && errors.length === 0 ? WROTE_ONE : { body: writeBody(n, errors) };
+}
+
+function writeBody(n: number, errors: readonly IndexedError[]): Doc {
   const body: Doc = new Map<string, Value>().set("n", integer(n));
-  if (errors.length === 0) return { body };
+  if (errors.length === 0) return body;
   const described = describeErrors(errors).map((fields, at): Doc => new Map([["index", errors[at].index], ...fields]));
-  return { body: body.set("writeErrors", described) };
+  return body.set("writeErrors", described);
+}
+
+function updateReply(results: readonly (ChangeResult | undefined)[], errors: readonly IndexedError[]): Reply {
+  let matched = 0;
+  let modified = 0;
+  let upserted: Doc[] | undefined;
+  for (let index = 0; index < results.length; index++) {
+    const result = results[index];
+    if (!result) continue;
+    matched += result.matched;
+    modified += result.modified;
+    if (result.upsertedId === undefined) continue;
+    upserted ??= [];
+    upserted.push(doc({ index, _id: result.upsertedId }));
+  }
+  if (matched === 1 && modified === 1 && !upserted && errors.length === 0) return MODIFIED_ONE;
+  const body = writeBody(matched + (upserted?.length ?? 0), errors);
+  if (upserted) body.set("upserted", upserted);
+  return { body: body.set("nModified", integer(modified)) };
 }
 
 /** A refusal of the whole collection, such as that it is a view, becomes the error of each document. */
@@ -224,28 +251,29 @@ function runUpdates(
   call: Call,
   { args, only }: WriteBatch<typeof UPDATE_ARGUMENTS, UpdateStatement>,
 ): MaybePromise<Reply> {
-  const { cluster, operation, ns, request } = call;
-  const { updates, ordered = true } = args;
   const variables = variablesOf(call, args.let);
-  const upserted: Doc[] = [];
-  let matched = 0;
-  let modified = 0;
-  const done = runStatements(updates.length, ordered, (index) => {
-    const statement = only
-      ? bindUpdate(only, request.parameters, variables)
-      : updateOf(call, ns, updates[index], variables, args);
-    return andThen(update(cluster, operation, ns, statement), (result) => {
-      matched += result.matched;
-      modified += result.modified;
-      if (result.upsertedId !== undefined) upserted.push(doc({ index, _id: result.upsertedId }));
-    });
-  });
-  return andThen(done, (errors) => {
-    const reply = writeReply(matched + upserted.length, errors);
-    if (upserted.length > 0) reply.body.set("upserted", upserted);
-    reply.body.set("nModified", integer(modified));
-    return reply;
-  });
+  if (!only) return runUpdateBatch(call, args, variables);
+  try {
+    const result = update(call.cluster, call.operation, call.ns, bindUpdate(only, call.request.parameters, variables));
+    return result instanceof Promise ? result.then(soleUpdateReply, soleUpdateFailure) : soleUpdateReply(result);
+  } catch (error) {
+    return soleUpdateFailure(error);
+  }
+}
+
+const soleUpdateReply = (result: ChangeResult): Reply => updateReply([result], NO_ERRORS);
+const soleUpdateFailure = (error: unknown): Reply => updateReply([], [statementError(error, 0)]);
+
+function runUpdateBatch(call: Call, args: Parsed<typeof UPDATE_ARGUMENTS>, variables: Doc): MaybePromise<Reply> {
+  const { cluster, operation, ns } = call;
+  const { updates, ordered = true } = args;
+  const results = new Array<ChangeResult | undefined>(updates.length);
+  const done = runStatements(updates.length, ordered, (index) =>
+    andThen(update(cluster, operation, ns, updateOf(call, ns, updates[index], variables, args)), (result) => {
+      results[index] = result;
+    }),
+  );
+  return andThen(done, (errors) => updateReply(results, errors));
 }
 
 function deleteTextOf({ q: filter, limit, hint, collation }: Parsed<typeof DELETE_STATEMENT>): DeleteText {

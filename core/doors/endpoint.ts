@@ -1,9 +1,11 @@
 // A server as commands and batches of BSON, which is how the tools and the dashboard talk to one. The public API would
 // turn documents into JavaScript objects, which costs time and loses number types and the order of integer-like names.
+
 import { type Batch, decodeBatch } from "../base/batch.ts";
 import { ErrorCode } from "../base/error-codes.ts";
 import { mustYield, nextTurn } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
+import { copyOfBody } from "../base/request.ts";
 import { type Doc, doc } from "../base/values.ts";
 import type { Connection } from "../commands/connection.ts";
 
@@ -21,7 +23,7 @@ export function overConnection(connection: Pick<Connection, "run">, close: () =>
     return connection.run({ db, body, documents });
   };
   return {
-    run: async (db, body, documents) => (await send(db, body, documents)).body,
+    run: async (db, body, documents) => copyOfBody((await send(db, body, documents)).body),
     async *read(db, body): AsyncGenerator<Batch> {
       let { cursor } = await send(db, body);
       while (cursor) {

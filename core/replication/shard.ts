@@ -82,6 +82,8 @@ export type ReplyTo<K extends RequestKind> = ShardCalls[K]["reply"];
 
 export interface Shard {
   readonly name: string;
+  /** True if it is known to be one member, where a write meets the default write concern once it has been made. */
+  readonly isAlone?: boolean;
   /** Fails by throwing a DatabaseError, or rejecting with one. Requests take effect in the order in which they are sent. */
   send<K extends RequestKind>(request: ShardRequest<K>): MaybePromise<ReplyTo<K>>;
 }

@@ -48,6 +48,10 @@ export class SingleShard implements LocalShard {
     logged.member.resumeWork();
   }
 
+  get isAlone(): boolean {
+    return !this.set;
+  }
+
   send<K extends RequestKind>(request: ShardRequest<K>): MaybePromise<ReplyTo<K>> {
     if (this.set) return this.set.send(request);
     const intercept = this.interceptors[request.kind];

@@ -12,7 +12,7 @@ import { compileProjection } from "../../query/projection/projection.ts";
 import { type DeleteStatement, mergeOrderOf, type UpdateStatement } from "../../query/query.ts";
 import type { SortOrder } from "../../query/sort.ts";
 import { equalityFields } from "../../query/update/equality.ts";
-import type { Shard } from "../../replication/shard.ts";
+import type { Shard, ShardRequest } from "../../replication/shard.ts";
 import { prepareInserts } from "../../shard/inserts.ts";
 import type { ChangeResult } from "../../shard/messages.ts";
 import type { RoutingTable } from "../config/routing-table.ts";
@@ -23,7 +23,7 @@ import type { Operation } from "./operation.ts";
 import type { Route } from "./route.ts";
 import type { Router } from "./router.ts";
 import type { QueryServices } from "./services.ts";
-import { sendCopy, sendRequest } from "./shard-request.ts";
+import { sendCopy, sendRequest, withConditions } from "./shard-request.ts";
 import { boundFilter, ownerOf, targetShards } from "./targeting.ts";
 import { transactOnce } from "./transacted-statements.ts";
 
@@ -32,7 +32,6 @@ type Send = (shard: Shard) => MaybePromise<ChangeResult>;
 const NO_CHANGE: ChangeResult = { matched: 0, modified: 0 };
 const ONLY_ID: ProjectionTree = { kind: "include", fields: [{ kind: "keep", path: "_id" }] };
 
-/** The caller gives `statement` up: the object becomes the request. */
 export function update(
   services: QueryServices,
   operation: Operation,
@@ -63,7 +62,7 @@ function updateOrMove(
       if (operation.snapshot) return finishMove(operation, route, statement, error);
       const recipient = ownerOf(route, error.info?.get("postImage") as Doc);
       return transactOnce(services.transactions, operation, recipient, async () =>
-        updateOrMove(services, operation, ns, { ...statement }),
+        updateOrMove(services, operation, ns, statement),
       );
     },
   );
@@ -92,12 +91,39 @@ function updateInPlace(
   const updated = router.gates.pass(operation, ns, (write) => {
     const route = router.routeForWrite(operation, ns, statement.upsert);
     if (route.table) return updateSharded(operation, route, route.table, statement, write);
-    return sendRequest("update", operation, route, route.primary, statement);
+    return updateOnShard(operation, route, route.primary, statement, false);
   });
   if (!statement.upsert) return updated;
   return andThen(updated, (result) =>
     result.misplacedUpsert ? placeUpsert(router, operation, ns, statement, result.misplacedUpsert) : result,
   );
+}
+
+function updateOnShard(
+  operation: Operation,
+  route: Route,
+  shard: Shard,
+  statement: UpdateStatement,
+  keepsShardKey: boolean,
+): MaybePromise<ChangeResult> {
+  const request: ShardRequest<"update"> = {
+    kind: "update",
+    ns: route.ns,
+    routingVersion: route.version,
+    operationId: operation.involve(shard),
+    query: statement.query,
+    parameters: statement.parameters,
+    variables: statement.variables,
+    multi: statement.multi,
+    returning: statement.returning,
+    projection: statement.projection,
+    update: statement.update,
+    upsert: statement.upsert,
+    bypassValidation: statement.bypassValidation,
+    keepEmptyTimestamps: statement.keepEmptyTimestamps,
+    keepsShardKey,
+  };
+  return shard.send(withConditions(operation, shard, request));
 }
 
 /** The caller gives `statement` up: the object becomes the request. */
@@ -126,18 +152,18 @@ function updateSharded(
   statement: UpdateStatement,
   write: Write,
 ): MaybePromise<ChangeResult> {
-  if (!mayChangeShardKey(operation)) statement = Object.assign(statement, { keepsShardKey: true });
+  const keepsShardKey = !mayChangeShardKey(operation);
   if (statement.upsert && statement.multi) requireWholeKey(table, statement);
   const shards = targetShards(route, statement);
   write.shards = shards;
   const finish = (): MaybePromise<ChangeResult> =>
-    andThen(sendRequest("update", operation, route, shards[0], statement), (result) => {
+    andThen(updateOnShard(operation, route, shards[0], statement, keepsShardKey), (result) => {
       if (result.misplacedUpsert && shards.length === 1) checkMayUpsertElsewhere(operation);
       return result;
     });
   if (shards.length === 1) return finish();
   const change = statement.upsert ? { ...statement, upsert: false } : statement;
-  const send: Send = (shard) => sendCopy("update", operation, route, shard, change);
+  const send: Send = (shard) => updateOnShard(operation, route, shard, change, keepsShardKey);
   return andThen(changeOnShards(operation, route, shards, statement, write, send), (result) =>
     result.matched === 0 && statement.upsert ? finish() : result,
   );

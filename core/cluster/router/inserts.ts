@@ -3,11 +3,12 @@
 // An ordered batch must stop at its first error, yet on a hashed key nearly every document has another shard than the
 // one before. So the shards are first asked how much of their share is sure to go in. That common prefix takes one
 // insert on each shard. The first document that may fail then goes alone, and the rest starts over.
+
 import { type Batch, cutBatch, decodeBatch, splitBatch } from "../../base/batch.ts";
 import { DatabaseError, toDatabaseError } from "../../base/errors.ts";
 import { andThen, type MaybePromise, repeat, scatter } from "../../base/pace.ts";
 import { giveBackBytes } from "../../base/spare-bytes.ts";
-import type { ReplyTo } from "../../replication/shard.ts";
+import type { ReplyTo, ShardRequest } from "../../replication/shard.ts";
 import { prepareInserts } from "../../shard/inserts.ts";
 import type { IndexedError, InsertResult } from "../../shard/messages.ts";
 import { gatherByOwner } from "../../shard/shard-key.ts";
@@ -15,7 +16,7 @@ import type { Write } from "./gates.ts";
 import type { Operation } from "./operation.ts";
 import type { Route } from "./route.ts";
 import type { Router } from "./router.ts";
-import { sendRequest } from "./shard-request.ts";
+import { sendRequest, withConditions } from "./shard-request.ts";
 
 export interface InsertOptions {
   readonly ordered: boolean;
@@ -51,13 +52,18 @@ function insertNew(
     const route = router.routeForWrite(operation, ns, true);
     if (route.table || errors.length > 0)
       return new ShardedInsert(operation, route, options, write).insert(documents, errors);
-    const { ordered, bypassValidation, keepEmptyTimestamps } = options;
-    return sendRequest("insert", operation, route, route.primary, {
+    const shard = route.primary;
+    const request: ShardRequest<"insert"> = {
+      kind: "insert",
+      ns: route.ns,
+      routingVersion: route.version,
+      operationId: operation.involve(shard),
       documents,
-      ordered,
-      bypassValidation,
-      keepEmptyTimestamps,
-    });
+      ordered: options.ordered,
+      bypassValidation: options.bypassValidation,
+      keepEmptyTimestamps: options.keepEmptyTimestamps,
+    };
+    return shard.send(withConditions(operation, shard, request));
   });
 }
 

@@ -3,7 +3,7 @@
 import { elapsedMs } from "../../base/clock.ts";
 import { DatabaseError } from "../../base/errors.ts";
 import { attempt, type MaybePromise } from "../../base/pace.ts";
-import type { Reply } from "../../base/request.ts";
+import type { Reply, ReplyBody } from "../../base/request.ts";
 import { type Doc, firstName, isDoc, type Value } from "../../base/values.ts";
 import type { Cluster } from "../../cluster/cluster.ts";
 import type { CommandTally, Counters } from "../../cluster/router/monitoring/counters.ts";
@@ -121,7 +121,7 @@ function lengthOf(list: Value | undefined): number {
   return Array.isArray(list) ? list.length : 0;
 }
 
-function figure(fields: Doc | undefined, name: string): number {
+function figure(fields: ReplyBody | undefined, name: string): number {
   return Number(fields?.get(name) ?? 0);
 }
 
@@ -166,7 +166,7 @@ function count(
   if (reply?.cursor) counters.returned += reply.cursor.batch.count;
 }
 
-function countBulkWrite(counters: Counters, command: Doc, totals: Doc): void {
+function countBulkWrite(counters: Counters, command: Doc, totals: ReplyBody): void {
   const statements = command.get("ops");
   for (const statement of Array.isArray(statements) ? statements : []) {
     const kind = isDoc(statement) ? firstName(statement) : undefined;
@@ -177,7 +177,7 @@ function countBulkWrite(counters: Counters, command: Doc, totals: Doc): void {
   counters.deleted += figure(totals, "nDeleted");
 }
 
-function countFindAndModify(counters: Counters, reply: Doc): void {
+function countFindAndModify(counters: Counters, reply: ReplyBody): void {
   const outcome = reply.get("lastErrorObject") as Doc;
   const kind = outcome.has("upserted") ? "inserted" : outcome.has("updatedExisting") ? "updated" : "deleted";
   counters[kind] += figure(outcome, "n");

@@ -1,7 +1,9 @@
 // The commands that a driver may send again, and the label that tells it to.
+
 import { fail, hasCategory, hasCode } from "../../base/errors.ts";
 import { andThen, attempt, type MaybePromise } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
+import { copyOfBody } from "../../base/request.ts";
 import { firstName } from "../../base/values.ts";
 import type { Operation } from "../../cluster/router/operation.ts";
 import { type Call, type Command, reply } from "../command.ts";
@@ -39,9 +41,10 @@ function namingRetried(operation: Operation, work: () => MaybePromise<Reply>): M
   const retried = operation.retry?.retried;
   if (!retried) return work();
   return andThen(work(), (result) => {
-    if (operation.command.has("findAndModify")) result.body.set("retriedStmtId", retried[0]);
-    else result.body.set("retriedStmtIds", retried);
-    return result;
+    const body = copyOfBody(result.body);
+    if (operation.command.has("findAndModify")) body.set("retriedStmtId", retried[0]);
+    else body.set("retriedStmtIds", retried);
+    return { ...result, body };
   });
 }
 

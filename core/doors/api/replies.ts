@@ -1,7 +1,8 @@
 // Turns replies into the driver's results and errors.
+
 import type { Document } from "bson";
 import { decodeBatch } from "../../base/batch.ts";
-import type { Reply } from "../../base/request.ts";
+import type { Reply, ReplyBody } from "../../base/request.ts";
 import { type Doc, doc, double, type Numeric, toNumber } from "../../base/values.ts";
 import type { BSONSerializeOptions } from "./codec/bson-options.ts";
 import { docToObject } from "./codec/decoder.ts";
@@ -25,12 +26,12 @@ export function checkWriteConcern(reply: Reply): Reply {
 }
 
 /** Returns the reply to a write of one statement, or throws that statement's error. */
-export function checkWrite(reply: Reply): Doc {
+export function checkWrite(reply: Reply): ReplyBody {
   const errors = checkWriteConcern(reply).body.get("writeErrors") as Doc[] | undefined;
   if (errors?.length) throw new MongoServerError(docToObject(errors[0]));
   return reply.body;
 }
 
-export function countIn(body: Doc, name: string): number {
+export function countIn(body: ReplyBody, name: string): number {
   return toNumber((body.get(name) ?? 0) as Numeric);
 }

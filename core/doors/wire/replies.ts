@@ -1,10 +1,12 @@
 // Replies to messages. A cursor's documents are copied once, from their batch into the message.
+
 import { type Batch, replyBytesOf } from "../../base/batch.ts";
 import { readInt32 } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { fail, toDatabaseError } from "../../base/errors.ts";
+import type { ReplyBody } from "../../base/request.ts";
 import { type CursorReply, type Reply, reportedInfo, reportedMessage } from "../../base/request.ts";
-import { BsonType, type Doc, Double, type Value } from "../../base/values.ts";
+import { BsonType, Double, type Value } from "../../base/values.ts";
 import { CHECKSUM_BYTES, checksumOf, Flag, MAX_BODY_BYTES, MAX_MESSAGE_BYTES, OpCode, Section } from "./protocol.ts";
 
 export interface ReplyHeader {
@@ -44,7 +46,7 @@ function writeBatch(writer: BsonWriter, batch: Batch): void {
   writer.close(start);
 }
 
-function writeFields(writer: BsonWriter, fields: Doc): void {
+function writeFields(writer: BsonWriter, fields: ReplyBody): void {
   for (const [name, value] of fields) writer.field(name, value);
 }
 

@@ -1,8 +1,10 @@
 // A bulk write. Every operation is checked and encoded before the first is sent, so bad input changes nothing.
+
 import type { Document } from "bson";
 import type { Batch } from "../../../base/batch.ts";
 import { readInt32 } from "../../../base/decode.ts";
 import { forEachPaced, mustYield, nextTurn } from "../../../base/pace.ts";
+import type { ReplyBody } from "../../../base/request.ts";
 import { giveBackBytes } from "../../../base/spare-bytes.ts";
 import { type Doc, MAX_DOCUMENT_BYTES } from "../../../base/values.ts";
 import type { BulkWriteOptions, UpdateOptions } from "../call-options.ts";
@@ -154,7 +156,7 @@ function partCommand(scope: Scope, collection: string, { run, from, count }: Par
   return run.name === "insert" ? body : body.set(`${run.name}s`, run.items.slice(from, from + count) as Doc[]);
 }
 
-function record(scope: Scope, result: BulkWriteResult, part: Part, reply: Doc): void {
+function record(scope: Scope, result: BulkWriteResult, part: Part, reply: ReplyBody): void {
   const { name, items, indexes } = part.run;
   const callerIndex = (index: number): number => indexes?.[part.from + index] ?? part.from + index;
   const listed = (field: string): Document[] => ((reply.get(field) ?? []) as Doc[]).map((entry) => docToObject(entry));
