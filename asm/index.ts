@@ -9,7 +9,7 @@ export { cachedPage } from "./image";
 export { arrangeDocuments, encodeKey, hashValue, placeDocuments, placeValue } from "./kernel";
 export { freeBounds, newBounds } from "./keys/bounds";
 export { cachedPages, setCachePages } from "./pages/cache";
-export { resultCount, resultIdsStart, resultKeysLength, resultKeysStart } from "./scan/results";
+export { resultPlaces } from "./scan/results";
 export { drainScan, fillIndex, freeScan, newScan, runScan, startScan } from "./scan/scan";
 export {
   beginCheckpoint,

@@ -32,18 +32,25 @@ export function emitSortKey(key: usize, length: usize): void {
   sortKeys.append(key, length);
 }
 
-export function resultIdsStart(): usize {
-  return recordIds.start;
-}
-
 export function resultCount(): usize {
   return recordIds.length / 8;
 }
 
-export function resultKeysStart(): usize {
-  return sortKeys.start;
+/** The start and the length of the documents, the record ids and the sort keys. The host reads them without a call. */
+const places = memory.data(6 * sizeof<f64>(), sizeof<f64>());
+
+export function resultPlaces(): usize {
+  return places;
 }
 
-export function resultKeysLength(): usize {
-  return sortKeys.length;
+export function publishResults(): void {
+  publish(0, output);
+  publish(1, recordIds);
+  publish(2, sortKeys);
+}
+
+function publish(index: usize, bytes: Bytes): void {
+  const at = places + index * 2 * sizeof<f64>();
+  store<f64>(at, bytes.start as f64);
+  store<f64>(at, bytes.length as f64, sizeof<f64>());
 }

@@ -21,7 +21,7 @@ import { DOCUMENT_LINES, touchCells, touchLines } from "../tree/touch";
 import { RECORD_ID_BYTES, readRecordId } from "../tree/tree";
 import { readParameters } from "./parameters";
 import { MAYBE, NO, Test, YES } from "./predicate";
-import { clearResults, emitDoubtful } from "./results";
+import { clearResults, emitDoubtful, publishResults } from "./results";
 import { KeyFields, Segment } from "./segment";
 import { isOutputFull, Sink } from "./sink";
 
@@ -136,6 +136,7 @@ export class Scan {
     }
     const isDone = this.segmentIndex == this.segments.length;
     this.state = isDone ? ScanState.done : this.sink.isFull ? ScanState.full : ScanState.running;
+    publishResults();
     return maxMatches - this.matchesLeft;
   }
 
@@ -287,6 +288,7 @@ export function drainScan(scan: Scan): void {
   if (sink.kind == SinkKind.top) sink.top.drain();
   if (sink.kind == SinkKind.groups) sink.groups.drain(output);
   if (sink.kind == SinkKind.index) sink.run.close();
+  publishResults();
 }
 
 /** See `Run.fill`. */

@@ -88,8 +88,5 @@ export interface EngineExports {
   drainScan(scan: Address): void;
   fillIndex(scan: Address, view: Address, budget: number): number;
   freeScan(scan: Address): void;
-  resultIdsStart(): Address;
-  resultCount(): number;
-  resultKeysStart(): Address;
-  resultKeysLength(): number;
+  resultPlaces(): Address;
 }

@@ -8,6 +8,9 @@ const SHORT_COPY_BYTES = 48;
 
 export type Allocator = (length: number) => Buffer;
 
+/** Node's global `Buffer` is a getter, which each point read would call. */
+const { allocUnsafe } = Buffer;
+
 let compiled: WebAssembly.Module | undefined;
 
 const NO_FILES: EngineImports = {
@@ -19,10 +22,13 @@ const NO_FILES: EngineImports = {
 
 export class Instance {
   readonly exports: EngineExports;
+  /** Where in `floats` the engine says where a scan's results are. */
+  readonly resultPlaces: number;
   /** What the last failed assertion said. */
   assertion: string | undefined;
-  private view: Buffer;
-  private floatView = new Float64Array(0);
+  private memory = new ArrayBuffer(0);
+  private view = Buffer.from(this.memory);
+  private floatView = new Float64Array(this.memory);
 
   constructor(host: EngineImports = NO_FILES) {
     compiled ??= new WebAssembly.Module(Buffer.from(ENGINE_BASE64, "base64"));
@@ -30,19 +36,20 @@ export class Instance {
       this.assertion = `${this.readString(message)} (${this.readString(file)}:${line})`;
     };
     const instance = new WebAssembly.Instance(compiled, { host: { ...host }, env: { abort } });
-    this.exports = instance.exports as unknown as EngineExports;
-    this.view = Buffer.from(this.exports.memory.buffer);
+    // The original is a dictionary, in which each call would have to look its function up.
+    this.exports = { ...instance.exports } as unknown as EngineExports;
+    this.resultPlaces = this.exports.resultPlaces() >>> 3;
   }
 
   /** All of the memory. Any call may grow it, which empties older views, so never keep this one. */
   get bytes(): Buffer {
-    if (this.view.length === 0) this.view = Buffer.from(this.exports.memory.buffer);
+    if (this.view.length === 0) this.renewViews();
     return this.view;
   }
 
   /** The same memory as doubles. The engine's buffers are aligned for this. */
   get floats(): Float64Array {
-    if (this.floatView.length === 0) this.floatView = new Float64Array(this.exports.memory.buffer);
+    if (this.floatView.length === 0) this.renewViews();
     return this.floatView;
   }
 
@@ -66,9 +73,10 @@ export class Instance {
     return at;
   }
 
-  copyOut(start: number, length: number, allocate: Allocator = Buffer.allocUnsafe): Buffer {
+  copyOut(start: number, length: number, allocate: Allocator = allocUnsafe): Buffer {
     const copy = allocate(length);
-    copy.set(new Uint8Array(this.bytes.buffer, start, length));
+    if (this.view.length === 0) this.renewViews();
+    copy.set(new Uint8Array(this.memory, start, length));
     return copy;
   }
 
@@ -85,6 +93,12 @@ export class Instance {
   /** Bytes as a string, one to a character. */
   readKey(start: number, length: number): string {
     return this.bytes.toString("latin1", start, start + length);
+  }
+
+  private renewViews(): void {
+    this.memory = this.exports.memory.buffer;
+    this.view = Buffer.from(this.memory);
+    this.floatView = new Float64Array(this.memory);
   }
 
   private readString(address: Address): string {

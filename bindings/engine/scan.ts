@@ -40,6 +40,10 @@ const DOCUMENTS_EXAMINED = 1;
 const MATCHED_BYTES = 2;
 const LAST_RECORD_ID = 3;
 const STATE = 4;
+// Where the engine's result places have the start of each part, which its length follows.
+const DOCUMENTS = 0;
+const RECORD_IDS = 2;
+const SORT_KEYS = 4;
 
 const newScan = (exports: EngineExports): Address => exports.newScan();
 
@@ -141,10 +145,10 @@ export class Scan {
   }
 
   private takeResults(matches: number): Slice {
-    const { instance, exports } = this.view.engine;
-    const { floats } = instance;
-    const first = exports.resultIdsStart() >>> 3;
-    const recordKeys = new Array<RecordKey>(exports.resultCount());
+    const { instance } = this.view.engine;
+    const { floats, resultPlaces: at } = instance;
+    const first = floats[at + RECORD_IDS] >>> 3;
+    const recordKeys = new Array<RecordKey>(floats[at + RECORD_IDS + 1] >>> 3);
     let doubts: number[] | undefined;
     for (let i = 0; i < recordKeys.length; i++) {
       // The engine marks a doubtful record by the sign of its number.
@@ -154,16 +158,17 @@ export class Scan {
       }
       recordKeys[i] = nthRecord(Math.abs(floats[first + i]));
     }
-    const documents = exports.outputLength() === 0 ? NO_DOCUMENTS : instance.takeOutput();
-    const sortKeys = exports.resultKeysLength() === 0 ? NONE : this.takeSortKeys();
+    const length = floats[at + DOCUMENTS + 1];
+    const documents = length === 0 ? NO_DOCUMENTS : instance.copyOut(floats[at + DOCUMENTS], length);
+    const keyBytes = floats[at + SORT_KEYS + 1];
+    const sortKeys = keyBytes === 0 ? NONE : this.takeSortKeys(floats[at + SORT_KEYS], keyBytes);
     return { matches, documents, recordKeys, doubts: doubts ?? NONE, sortKeys };
   }
 
-  private takeSortKeys(): string[] {
-    const { instance, exports } = this.view.engine;
+  private takeSortKeys(start: number, keyBytes: number): string[] {
+    const { instance } = this.view.engine;
     const keys: string[] = [];
-    const start = exports.resultKeysStart() >>> 0;
-    for (let at = start, end = start + exports.resultKeysLength(); at < end; ) {
+    for (let at = start; at < start + keyBytes; ) {
       const length = instance.bytes.readUInt32LE(at);
       keys.push(instance.readKey(at + 4, length));
       at += 4 + length;

@@ -90,7 +90,7 @@ export class BsonWriter {
   }
 
   copy(source: Uint8Array, start: number, end: number): void {
-    this.raw(new Uint8Array(source.buffer, source.byteOffset + start, end - start));
+    if (end > start) this.raw(new Uint8Array(source.buffer, source.byteOffset + start, end - start));
   }
 
   /** Writes a field name or a pattern, and its NUL. Only `isExact` text may hold raw bytes (bindings/engine/text.ts). */

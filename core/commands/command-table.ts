@@ -92,9 +92,28 @@ const LOWER_CASE_TOO = [
   "removeShard",
 ];
 
+/** Gives every command the same fields in the same order, so that reading one is quick whichever command it is. */
+function uniform(command: Command): Command {
+  const { openEnded, privilege, runsOn, adminOnly, writes, parameters, prepare, writesIf, run, explain } = command;
+  const fields = command.arguments;
+  return {
+    arguments: fields,
+    openEnded,
+    privilege,
+    runsOn,
+    adminOnly,
+    writes,
+    parameters,
+    prepare,
+    writesIf,
+    run,
+    explain,
+  };
+}
+
 function entryOf(name: string, command: Command): CommandEntry {
   const wrapped = (inner: Command, template?: Doc): Command =>
-    withRetries(name, withScripts(name, withVariables(inner, template), template));
+    uniform(withRetries(name, withScripts(name, withVariables(inner, template), template)));
   return {
     command: wrapped(command),
     parser: new ArgumentParser(command.arguments),

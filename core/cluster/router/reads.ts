@@ -42,9 +42,14 @@ export function find(
     const shards = targetShards(route, request);
     if (shards.length > 1) return findOnShards(operation, route, shards, request);
     const first = findOnShard(operation, route, shards[0], request);
-    if (!(first instanceof Promise)) return new ShardCursor(operation, shards[0], first);
-    return first.then((batch) => new ShardCursor(operation, shards[0], batch));
+    return first instanceof Promise
+      ? cursorWhenOpen(operation, shards[0], first)
+      : new ShardCursor(operation, shards[0], first);
   });
+}
+
+async function cursorWhenOpen(operation: Operation, shard: Shard, first: Promise<CursorBatch>): Promise<RowSource> {
+  return new ShardCursor(operation, shard, await first);
 }
 
 function findOnShard(operation: Operation, route: Route, shard: Shard, find: Find): MaybePromise<CursorBatch> {

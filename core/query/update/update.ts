@@ -12,7 +12,7 @@ import { diffDocuments, guideOf } from "./diff.ts";
 import { seedDocument, seedId } from "./equality.ts";
 import { compileArrayFilters, compileModifier, type OperatorUpdate, type UpdateTree } from "./parse.ts";
 import { checkId, checkName, WriteBudget, withIdFirst } from "./storage.ts";
-import type { UpdateTime } from "./tree.ts";
+import type { Modifier, UpdateBranch, UpdateTime } from "./tree.ts";
 
 /** A compiled update. Its results are fit to store, but for their size in bytes, which whoever encodes them checks. */
 export interface Update {
@@ -26,28 +26,36 @@ export interface Update {
 }
 
 export function compileUpdate(tree: UpdateTree, context: QueryContext, parameters = NO_PARAMETERS): Update {
-  if (tree.kind === "operators") return operatorUpdate(tree, context, parameters);
+  if (tree.kind === "operators") return new UpdateByOperators(tree, context, parameters);
   if (tree.kind === "replacement") return replacementUpdate(resolve(tree.document, parameters) as Doc);
   return pipelineUpdate(compileUpdateStages(tree.stages, context));
 }
 
-function operatorUpdate(
-  { root, changes, arrayFilters }: OperatorUpdate,
-  context: QueryContext,
-  parameters: readonly Value[],
-): Update {
-  const operators: CompiledOperators = {
-    root,
-    arrayFilters: arrayFilters.size > 0 ? compileArrayFilters(arrayFilters, context) : undefined,
-    modifiers: changes.map((change) => compileModifier(change, context, parameters)),
-  };
-  return {
-    kind: "operators",
-    apply: (document, filter, now) => new Application(operators, document, filter, now).result(),
-    upsert: ({ condition }, now) =>
-      readyToInsert(new Application(operators, seedDocument(condition), undefined, now).result()),
-    diff: (before, after) => diffDocuments(before, after, guideOf(root, operators.modifiers)),
-  };
+/** It is a class, with no closures, because each request of a prepared update makes one. */
+class UpdateByOperators implements Update, CompiledOperators {
+  readonly kind = "operators";
+  readonly root: UpdateBranch;
+  readonly modifiers: Modifier[];
+  readonly arrayFilters: CompiledOperators["arrayFilters"];
+
+  constructor({ root, changes, arrayFilters }: OperatorUpdate, context: QueryContext, parameters: readonly Value[]) {
+    this.root = root;
+    this.arrayFilters = arrayFilters.size > 0 ? compileArrayFilters(arrayFilters, context) : undefined;
+    this.modifiers = new Array(changes.length);
+    for (let i = 0; i < changes.length; i++) this.modifiers[i] = compileModifier(changes[i], context, parameters);
+  }
+
+  apply(document: Doc, filter: Pick<Filter, "matchedPosition">, now: UpdateTime): Doc {
+    return new Application(this, document, filter, now).result();
+  }
+
+  upsert({ condition }: Filter, now: UpdateTime): Doc {
+    return readyToInsert(new Application(this, seedDocument(condition), undefined, now).result());
+  }
+
+  diff(before: Doc, after: Doc): Doc | undefined {
+    return diffDocuments(before, after, guideOf(this.root, this.modifiers));
+  }
 }
 
 function replacementUpdate(replacement: Doc): Update {
