@@ -1,3 +1,4 @@
+// The driver's `Collection`. Each method makes a command, or finds its prepared one, and shapes the reply.
 import type { Document } from "bson";
 import { decode } from "../../base/decode.ts";
 import { ErrorCode } from "../../base/error-codes.ts";

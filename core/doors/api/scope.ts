@@ -1,3 +1,4 @@
+// The database, settings and limits that a call of the embedded API runs with.
 import type { Document } from "bson";
 import { type Batch, cutBatch, encodeBatch } from "../../base/batch.ts";
 import { type MaybePromise, repeat } from "../../base/pace.ts";
