@@ -17,7 +17,7 @@ import type { RowSource } from "../../query/rows/rows.ts";
 import { runSliced, type Sliced } from "../../query/slicing.ts";
 import { textConditionOf } from "../../query/text/plan.ts";
 import type { Shard, ShardRequest } from "../../replication/shard.ts";
-import type { CursorBatch, Envelope, FindRequest } from "../../shard/messages.ts";
+import type { CursorBatch, FindRequest } from "../../shard/messages.ts";
 import { type Aggregation, aggregate, aggregateSource } from "./aggregation.ts";
 import type { Operation } from "./operation.ts";
 import type { Route } from "./route.ts";
@@ -28,6 +28,7 @@ import { sendCopy, sendRequest, withConditions } from "./shard-request.ts";
 import { targetShards } from "./targeting.ts";
 
 export type Find = Selection & Pick<FindRequest, "batchSize" | "allowDiskUse">;
+type ShardFind = Find & Pick<FindRequest, "batchBytes" | "withSortKeys">;
 export type Distinct = Selection & { readonly path: string };
 
 export function find(
@@ -40,7 +41,7 @@ export function find(
     const route = services.router.route(operation, ns);
     if (route.view) return findInView(services, operation, ns, request);
     const shards = targetShards(route, request);
-    if (shards.length > 1) return findOnShards(operation, route, shards, request);
+    if (shards.length > 1) return (wantsAnyOne(request) ? findAnyOne : findOnShards)(operation, route, shards, request);
     const first = findOnShard(operation, route, shards[0], request);
     return first instanceof Promise
       ? cursorWhenOpen(operation, shards[0], first)
@@ -52,7 +53,7 @@ async function cursorWhenOpen(operation: Operation, shard: Shard, first: Promise
   return new ShardCursor(operation, shard, await first);
 }
 
-function findOnShard(operation: Operation, route: Route, shard: Shard, find: Find): MaybePromise<CursorBatch> {
+function findOnShard(operation: Operation, route: Route, shard: Shard, find: ShardFind): MaybePromise<CursorBatch> {
   const request: ShardRequest<"find"> = {
     kind: "find",
     ns: route.ns,
@@ -63,6 +64,8 @@ function findOnShard(operation: Operation, route: Route, shard: Shard, find: Fin
     variables: find.variables,
     allowDiskUse: find.allowDiskUse,
     batchSize: find.batchSize,
+    batchBytes: find.batchBytes,
+    withSortKeys: find.withSortKeys,
   };
   return shard.send(withConditions(operation, shard, request));
 }
@@ -90,7 +93,7 @@ export async function tail(
 }
 
 /** What each of several shards is asked: the skip is the router's to apply. */
-export function shardPartOfFind(request: Find): Omit<FindRequest, keyof Envelope> {
+export function shardPartOfFind(request: Find): ShardFind {
   const { query, parameters, variables, allowDiskUse, batchSize } = request;
   const { skip = 0, limit } = query;
   const sort = mergeOrderOf(query);
@@ -110,9 +113,41 @@ function findOnShards(
   const { skip = 0, limit = Number.POSITIVE_INFINITY } = request.query;
   const part = shardPartOfFind(request);
   const opened = openOnShards(operation, shards, part.withSortKeys === true, (shard) =>
-    sendCopy("find", operation, route, shard, part),
+    findOnShard(operation, route, shard, part),
   );
   return skip > 0 || request.query.limit ? andThen(opened, (merged) => new PageSource(merged, skip, limit)) : opened;
+}
+
+function wantsAnyOne({ query, batchSize }: Find): boolean {
+  return query.limit === 1 && !query.skip && batchSize > 0 && mergeOrderOf(query) === undefined;
+}
+
+/** Asks one shard after another until one has a match. From the first that takes time, the rest are asked together. */
+function findAnyOne(
+  operation: Operation,
+  route: Route,
+  shards: readonly Shard[],
+  request: Find,
+): MaybePromise<RowSource> {
+  for (let at = 0; ; at++) {
+    const first = findOnShard(operation, route, shards[at], request);
+    if (first instanceof Promise || first.cursorId !== 0) {
+      return findAnyOneLater(operation, route, shards.slice(at), request, first);
+    }
+    if (first.batch.count > 0 || at === shards.length - 1) return new ShardCursor(operation, shards[at], first);
+  }
+}
+
+async function findAnyOneLater(
+  operation: Operation,
+  route: Route,
+  shards: readonly Shard[],
+  request: Find,
+  first: MaybePromise<CursorBatch>,
+): Promise<RowSource> {
+  const open = (shard: Shard): MaybePromise<CursorBatch> =>
+    shard === shards[0] ? first : findOnShard(operation, route, shard, request);
+  return new PageSource(await openOnShards(operation, shards, false, open), 0, 1);
 }
 
 export function count(

@@ -7,6 +7,7 @@ import { matchesAll } from "../../query/filter/analysis.ts";
 import type { Condition } from "../../query/filter/condition.ts";
 import { compileFilter, type Filter } from "../../query/filter/filter.ts";
 import { allOf } from "../../query/filter/logic.ts";
+import { firstPart } from "../../query/paths.ts";
 import { shardKeyRanges } from "../../query/plan/shard-key.ts";
 import { bind, NO_PARAMETERS, resolve } from "../../query/prepared/parameters.ts";
 import type { LogicalQuery, Selection } from "../../query/query.ts";
@@ -26,10 +27,17 @@ export function targetShards<Target extends Pick<Shard, "name">>(
   if (!table || shards.length === 1 || matchesAll(selection.query.filter)) return shards;
   const owner = pinnedOwner(table, selection);
   if (owner !== undefined) return [shards[owner]];
+  if (comparesOtherFields(selection.query.filter, table.key.topLevelFields)) return shards;
   const { condition, context } = boundFilter(table, selection);
   const ranges = shardKeyRanges(withImpliedEqualities(table, condition), table.key.pattern, context.collator);
   const names = table.shardsIn(table.key.fields.length > 1 ? ranges.map((range) => tighten(table, range)) : ranges);
   return names.length === 0 ? [shards[0]] : shards.filter((shard) => names.includes(shard.name));
+}
+
+/** Returns true if the filter only compares fields that are not among these, whatever its values are. */
+function comparesOtherFields(condition: Condition, fields: ReadonlySet<string>): boolean {
+  if (condition.kind === "compare") return !fields.has(firstPart(condition.path));
+  return condition.kind === "and" && condition.children.every((child) => comparesOtherFields(child, fields));
 }
 
 /**

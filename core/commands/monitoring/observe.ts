@@ -27,6 +27,11 @@ const USAGE_KINDS = new Map<string, UsageKind>([
 const READS = new Set(["find", "getMore", "aggregate", "count", "distinct"]);
 const WRITES = new Set(["insert", "update", "delete", "findAndModify", "findandmodify", "bulkWrite"]);
 
+interface Meters {
+  readonly usage: LatencyMeter;
+  readonly latency: LatencyMeter;
+}
+
 /** All that depends only on a command's name. */
 interface Kind {
   readonly name: string;
@@ -34,8 +39,8 @@ interface Kind {
   readonly usage: UsageKind;
   readonly latency: LatencyKind;
   readonly total: LatencyMeter;
-  /** The meters that its latest command added to. The next is likely to be on the same collection and shard. */
-  latest?: { readonly shard: Shard; readonly ns: string; readonly usage: LatencyMeter; readonly latency: LatencyMeter };
+  /** The meters of its latest command's collection, which the next is likely to be on too. */
+  latest: { readonly ns: string; readonly byShard: Map<Shard, Meters> } | undefined;
 }
 
 export class CommandObserver {
@@ -89,12 +94,15 @@ export class CommandObserver {
   }
 
   private record(kind: Kind, shard: Shard, ns: string, ms: number): void {
-    if (kind.latest?.shard !== shard || kind.latest.ns !== ns) {
-      const meters = this.cluster.monitor.usage.of(shard.name, ns);
-      kind.latest = { shard, ns, usage: meters[kind.usage], latency: meters.latencies[kind.latency] };
+    if (kind.latest?.ns !== ns) kind.latest = { ns, byShard: new Map() };
+    let meters = kind.latest.byShard.get(shard);
+    if (!meters) {
+      const usage = this.cluster.monitor.usage.of(shard.name, ns);
+      meters = { usage: usage[kind.usage], latency: usage.latencies[kind.latency] };
+      kind.latest.byShard.set(shard, meters);
     }
-    kind.latest.usage.add(ms);
-    kind.latest.latency.add(ms);
+    meters.usage.add(ms);
+    meters.latency.add(ms);
   }
 
   private learn(given: string): Kind {
@@ -102,7 +110,7 @@ export class CommandObserver {
     const latency = READS.has(name) ? "reads" : WRITES.has(name) ? "writes" : "commands";
     const tally = this.cluster.counters.tallyOf(name);
     const total = this.cluster.monitor.usage.latencies[latency];
-    const kind: Kind = { name, tally, usage: USAGE_KINDS.get(name) ?? "commands", latency, total };
+    const kind: Kind = { name, tally, usage: USAGE_KINDS.get(name) ?? "commands", latency, total, latest: undefined };
     this.kinds.set(name, kind);
     return kind;
   }

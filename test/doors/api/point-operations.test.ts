@@ -101,6 +101,20 @@ test("an update that names no shard changes one document, wherever it is", async
   await client.close();
 });
 
+test("a findOne that names no shard finds its document on any, also when a shard must wait", async () => {
+  const client = await open(":memory:", { shards: 3, members: 3 });
+  const things = client.db("a").collection("things");
+  await client.sh.shardCollection("a.things", { k: "hashed" });
+  await things.insertMany(Array.from({ length: 30 }, (_, k) => ({ _id: k, k })));
+  for (const options of [undefined, { readConcern: { level: "linearizable" } }]) {
+    for (let _id = 0; _id <= 30; _id++) {
+      expect(await things.findOne({ _id }, options)).toEqual(_id < 30 ? { _id, k: _id } : null);
+    }
+    expect(await things.find({}, options).limit(1).toArray()).toHaveLength(1);
+  }
+  await client.close();
+});
+
 test("an update of a nested field is described by its path", async () => {
   const client = await open();
   const things = client.db("a").collection("things");
