@@ -30,7 +30,9 @@ const MAX_LISTED_PARAMETERS = 8;
 
 /** `plan` was made for `bound`, which is `template` with the values of one request. */
 export function genericPlanOf(plan: Plan, template: Condition, bound: Condition): GenericPlan | undefined {
-  if (plan.search || plan.mergeInputs || needsOwnPlan(template)) return undefined;
+  // A scan of the whole collection tests so many documents that it pays to plan even a short list with its values.
+  const mostListed = plan.scans.length === 0 ? 1 : MAX_LISTED_PARAMETERS;
+  if (plan.search || plan.mergeInputs || needsOwnPlan(template, mostListed)) return undefined;
   const parameterIndexes = parametersIn(template);
   const renumbered: Value[] = [];
   for (const [position, index] of parameterIndexes.entries()) renumbered[index] = new Parameter(position);
@@ -52,9 +54,9 @@ export function genericPlanOf(plan: Plan, template: Condition, bound: Condition)
   };
 }
 
-function needsOwnPlan(condition: Condition): boolean {
-  if (condition.kind !== "in") return isDocumentCondition(condition) || childrenOf(condition).some(needsOwnPlan);
-  return condition.values.length > MAX_LISTED_PARAMETERS && holdsParameters(condition.values);
+function needsOwnPlan(condition: Condition, mostListed: number): boolean {
+  if (condition.kind === "in") return condition.values.length > mostListed && holdsParameters(condition.values);
+  return isDocumentCondition(condition) || childrenOf(condition).some((child) => needsOwnPlan(child, mostListed));
 }
 
 function readsOneKey(scan: IndexScan): boolean {
