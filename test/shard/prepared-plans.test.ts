@@ -286,17 +286,23 @@ test.each([{}, { _id: { $gte: 0 } }])(
 test("a long list is planned with its values, so that the engine can search it", async () => {
   const client = await open();
   const things = client.db("a").collection("things");
-  await things.insertOne({ a: [{ b: 1 }] });
+  await things.insertOne({ _id: 1, a: [{ b: 0 }] });
   const filters = [
     (values) => ({ a: { $nin: values } }),
     (values) => ({ a: { $elemMatch: { b: { $in: values } } } }),
     (values) => ({ $or: values.map((value) => ({ "a.b": value })) }),
   ];
   for (const filter of filters) {
-    const count = (length) => async () =>
-      expect(await things.countDocuments(filter(Array.from({ length }, (_, i) => i)))).toBe(1);
-    await count(8)().then(count(9));
-    expect([await timesPlanned(count(8)), await timesPlanned(count(9))]).toEqual([0, 1]);
+    // A list counts as long sooner in a scan of the collection than beside an index.
+    for (const [indexed, longest] of [
+      [{}, 1],
+      [{ _id: 1 }, 8],
+    ]) {
+      const count = (length) => async () =>
+        expect(await things.countDocuments({ ...indexed, ...filter(Array.from({ length }, (_, i) => i)) })).toBe(1);
+      await count(longest)().then(count(longest + 1));
+      expect([await timesPlanned(count(longest)), await timesPlanned(count(longest + 1))]).toEqual([0, 1]);
+    }
   }
   await client.close();
 });
