@@ -34,13 +34,6 @@ export interface Reply {
 /** Replies that say the same may share one body, so a field is added to a copy. */
 export type ReplyBody = ReadonlyMap<string, Value>;
 
-export function copyOfBody(body: ReplyBody): Doc {
-  // A loop is quicker than the constructor, which makes an array of each entry.
-  const copy: Doc = new Map();
-  for (const [name, value] of body) copy.set(name, value);
-  return copy;
-}
-
 const MAX_MESSAGE_LENGTH = 64 * 1024;
 const MAX_DETAIL_BYTES = MAX_DOCUMENT_BYTES / 2;
 

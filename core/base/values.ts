@@ -230,6 +230,13 @@ function fromLiteral(literal: Literal): Value {
   return isPlain ? doc(literal as { [name: string]: Literal }) : (literal as Value);
 }
 
+/** A loop is quicker than Map's constructor, which makes an array of each entry. */
+export function shallowCopy(document: ReadonlyMap<string, Value>): Doc {
+  const copy: Doc = new Map();
+  for (const [name, value] of document) copy.set(name, value);
+  return copy;
+}
+
 export function firstName(document: Doc): string | undefined {
   return document.keys().next().value;
 }

@@ -4,8 +4,7 @@ import { resumptions } from "../base/call-queue.ts";
 import { DatabaseError, fail, hasCategory, toDatabaseError } from "../base/errors.ts";
 import { latestReadingMs, type MaybePromise, mustYield, nextTurn, scatter } from "../base/pace.ts";
 import type { Reply, Request } from "../base/request.ts";
-import { copyOfBody } from "../base/request.ts";
-import { Binary, type Doc, doc } from "../base/values.ts";
+import { Binary, type Doc, doc, shallowCopy } from "../base/values.ts";
 import { checkDatabaseName } from "../cluster/config/namespace.ts";
 import type { ClientInfo } from "../cluster/router/client.ts";
 import type { Operation } from "../cluster/router/operation.ts";
@@ -148,7 +147,7 @@ export class Connection implements CommandRunner {
   private deliver(request: CommandRequest, outcome: Reply | DatabaseError): Reply {
     if (!(outcome instanceof DatabaseError)) {
       if (!this.gossips(request)) return outcome;
-      return { body: this.addClusterTime(copyOfBody(outcome.body)), cursor: outcome.cursor };
+      return { body: this.addClusterTime(shallowCopy(outcome.body)), cursor: outcome.cursor };
     }
     if (!this.gossips(request)) throw outcome;
     // One error may end many operations, so the time goes on a copy.
@@ -185,7 +184,7 @@ function askWriteConcern({ id, shards, client, concerns }: Operation): MaybeProm
 }
 
 function withWriteConcernError({ session }: Operation, reply: Reply, error: unknown): Reply {
-  const body = copyOfBody(reply.body).set("writeConcernError", describeWriteConcernError(toDatabaseError(error)));
+  const body = shallowCopy(reply.body).set("writeConcernError", describeWriteConcernError(toDatabaseError(error)));
   if (session.txnNumber !== undefined && hasCategory(error, "retryable")) body.set("errorLabels", [RETRYABLE_LABEL]);
   return { ...reply, body };
 }

@@ -4,8 +4,16 @@ import { valuesEqual } from "../base/compare.ts";
 import { encodedSize } from "../base/encode.ts";
 import { fail } from "../base/errors.ts";
 import type { Reply } from "../base/request.ts";
-import { copyOfBody } from "../base/request.ts";
-import { type Doc, doc, integer, isDoc, JavaScript, MAX_DOCUMENT_BYTES, type Value } from "../base/values.ts";
+import {
+  type Doc,
+  doc,
+  integer,
+  isDoc,
+  JavaScript,
+  MAX_DOCUMENT_BYTES,
+  shallowCopy,
+  type Value,
+} from "../base/values.ts";
 import { type Aggregation, aggregateSource } from "../cluster/router/aggregation.ts";
 import { explainAggregation } from "../cluster/router/explain.ts";
 import { scriptSource } from "../query/javascript/operators.ts";
@@ -135,7 +143,7 @@ export const mapReduceCommands: Commands = {
       const explain = async (): Promise<Reply> => ({
         body: await explainAggregation(call.router, call.operation, call.ns, aggregationOf(call, args), verbosity),
       });
-      return runScripted(call, explain, { scope: args.scope ?? new Map() }).then(({ body }) => copyOfBody(body));
+      return runScripted(call, explain, { scope: args.scope ?? new Map() }).then(({ body }) => shallowCopy(body));
     },
   }),
 };

@@ -3,8 +3,7 @@
 import { fail, hasCategory, hasCode, unsupported } from "../base/errors.ts";
 import { andThen, attempt, type MaybePromise } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
-import { copyOfBody } from "../base/request.ts";
-import { firstName, Timestamp } from "../base/values.ts";
+import { firstName, shallowCopy, Timestamp } from "../base/values.ts";
 import { isInternalDatabase } from "../cluster/config/namespace.ts";
 import type { Operation } from "../cluster/router/operation.ts";
 import { type Snapshot, tooOld } from "../cluster/transactions/snapshots.ts";
@@ -204,7 +203,7 @@ function readAt(checked: CheckedCall, snapshot: Snapshot): MaybePromise<Reply> {
     },
   );
   return andThen(result, ({ body, cursor }) => {
-    if (!cursor) return { body: copyOfBody(body).set("atClusterTime", snapshot.time) };
+    if (!cursor) return { body: shallowCopy(body).set("atClusterTime", snapshot.time) };
     if (cursor.id !== 0n) snapshot.cursorIds.push(cursor.id);
     return { body, cursor: { ...cursor, extra: new Map(cursor.extra).set("atClusterTime", snapshot.time) } };
   });

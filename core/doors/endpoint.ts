@@ -5,8 +5,7 @@ import { type Batch, decodeBatch } from "../base/batch.ts";
 import { ErrorCode } from "../base/error-codes.ts";
 import { mustYield, nextTurn } from "../base/pace.ts";
 import type { Reply } from "../base/request.ts";
-import { copyOfBody } from "../base/request.ts";
-import { type Doc, doc } from "../base/values.ts";
+import { type Doc, doc, shallowCopy } from "../base/values.ts";
 import type { Connection } from "../commands/connection.ts";
 
 export interface Endpoint {
@@ -23,7 +22,7 @@ export function overConnection(connection: Pick<Connection, "run">, close: () =>
     return connection.run({ db, body, documents });
   };
   return {
-    run: async (db, body, documents) => copyOfBody((await send(db, body, documents)).body),
+    run: async (db, body, documents) => shallowCopy((await send(db, body, documents)).body),
     async *read(db, body): AsyncGenerator<Batch> {
       let { cursor } = await send(db, body);
       while (cursor) {

@@ -6,7 +6,7 @@
 //
 // A stage copies neither. `editable` keeps both, and `mapDocuments` hands the metadata on to whatever a stage returns.
 // The functions that change a document take one that nobody else has yet, which they call `own`.
-import { type Doc, isDoc, type Value } from "../base/values.ts";
+import { type Doc, isDoc, shallowCopy, type Value } from "../base/values.ts";
 
 /** The names are `$meta`'s: textScore, geoNearDistance, geoNearPoint, recordId, indexKey, sortKey and randVal. */
 export type Metadata = Readonly<Record<string, Value>>;
@@ -23,9 +23,7 @@ interface Annotated extends Doc {
 
 /** Returns a copy that may be changed. */
 export function editable(document: Annotated): Doc {
-  // A loop is quicker than the constructor, which makes an array of each entry.
-  const copy: Annotated = new Map();
-  for (const [name, value] of document) copy.set(name, value);
+  const copy: Annotated = shallowCopy(document);
   if (document[PLACES]) copy[PLACES] = document[PLACES];
   return attachMetadata(copy, document[METADATA]);
 }

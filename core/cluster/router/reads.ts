@@ -42,15 +42,11 @@ export function find(
     if (route.view) return findInView(services, operation, ns, request);
     const shards = targetShards(route, request);
     if (shards.length > 1) return (wantsAnyOne(request) ? findAnyOne : findOnShards)(operation, route, shards, request);
-    const first = findOnShard(operation, route, shards[0], request);
-    return first instanceof Promise
-      ? cursorWhenOpen(operation, shards[0], first)
-      : new ShardCursor(operation, shards[0], first);
+    return andThen(
+      findOnShard(operation, route, shards[0], request),
+      (first) => new ShardCursor(operation, shards[0], first),
+    );
   });
-}
-
-async function cursorWhenOpen(operation: Operation, shard: Shard, first: Promise<CursorBatch>): Promise<RowSource> {
-  return new ShardCursor(operation, shard, await first);
 }
 
 function findOnShard(operation: Operation, route: Route, shard: Shard, find: ShardFind): MaybePromise<CursorBatch> {

@@ -27,11 +27,6 @@ const USAGE_KINDS = new Map<string, UsageKind>([
 const READS = new Set(["find", "getMore", "aggregate", "count", "distinct"]);
 const WRITES = new Set(["insert", "update", "delete", "findAndModify", "findandmodify", "bulkWrite"]);
 
-interface Meters {
-  readonly usage: LatencyMeter;
-  readonly latency: LatencyMeter;
-}
-
 /** All that depends only on a command's name. */
 interface Kind {
   readonly name: string;
@@ -39,8 +34,6 @@ interface Kind {
   readonly usage: UsageKind;
   readonly latency: LatencyKind;
   readonly total: LatencyMeter;
-  /** The meters of its latest command's collection, which the next is likely to be on too. */
-  latest: { readonly ns: string; readonly byShard: Map<Shard, Meters> } | undefined;
 }
 
 export class CommandObserver {
@@ -94,15 +87,9 @@ export class CommandObserver {
   }
 
   private record(kind: Kind, shard: Shard, ns: string, ms: number): void {
-    if (kind.latest?.ns !== ns) kind.latest = { ns, byShard: new Map() };
-    let meters = kind.latest.byShard.get(shard);
-    if (!meters) {
-      const usage = this.cluster.monitor.usage.of(shard.name, ns);
-      meters = { usage: usage[kind.usage], latency: usage.latencies[kind.latency] };
-      kind.latest.byShard.set(shard, meters);
-    }
-    meters.usage.add(ms);
-    meters.latency.add(ms);
+    const meters = this.cluster.monitor.usage.of(shard.name, ns);
+    meters[kind.usage].add(ms);
+    meters.latencies[kind.latency].add(ms);
   }
 
   private learn(given: string): Kind {
@@ -110,7 +97,7 @@ export class CommandObserver {
     const latency = READS.has(name) ? "reads" : WRITES.has(name) ? "writes" : "commands";
     const tally = this.cluster.counters.tallyOf(name);
     const total = this.cluster.monitor.usage.latencies[latency];
-    const kind: Kind = { name, tally, usage: USAGE_KINDS.get(name) ?? "commands", latency, total, latest: undefined };
+    const kind: Kind = { name, tally, usage: USAGE_KINDS.get(name) ?? "commands", latency, total };
     this.kinds.set(name, kind);
     return kind;
   }
@@ -119,7 +106,6 @@ export class CommandObserver {
     if (name !== "drop" && name !== "dropDatabase" && name !== "renameCollection") return;
     const { monitor, router } = this.cluster;
     monitor.usage.forget(ns ?? db);
-    for (const kind of this.kinds.values()) kind.latest = undefined;
     if (name !== "dropDatabase") return;
     for (const shard of router.topology.shards) monitor.setProfiling(shard.name, db, { level: 0 });
   }

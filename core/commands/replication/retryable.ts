@@ -3,8 +3,7 @@
 import { fail, hasCategory, hasCode } from "../../base/errors.ts";
 import { andThen, attempt, type MaybePromise } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
-import { copyOfBody } from "../../base/request.ts";
-import { firstName } from "../../base/values.ts";
+import { firstName, shallowCopy } from "../../base/values.ts";
 import type { Operation } from "../../cluster/router/operation.ts";
 import { type Call, type Command, reply } from "../command.ts";
 
@@ -41,7 +40,7 @@ function namingRetried(operation: Operation, work: () => MaybePromise<Reply>): M
   const retried = operation.retry?.retried;
   if (!retried) return work();
   return andThen(work(), (result) => {
-    const body = copyOfBody(result.body);
+    const body = shallowCopy(result.body);
     if (operation.command.has("findAndModify")) body.set("retriedStmtId", retried[0]);
     else body.set("retriedStmtIds", retried);
     return { ...result, body };

@@ -33,7 +33,7 @@ export function prepareAggregation(context: Context, request: AggregateRequest, 
   const collection = dataset.find(request.ns);
   const collator = collatorOf(request.collation, collection);
   const queryContext = { collator, variables: request.variables, clock: member.clock };
-  const known = member.plans.pipelineOf(request.id, collection);
+  const known = member.plans.known(request.id, collection)?.pipeline;
   const pipeline = known ? request.pipeline : foldBuckets(request.pipeline, queryContext);
   const planned = known ?? planPipeline(pipeline, request, collator !== undefined);
   if (!collection && someCondition(planned.query.filter, ({ kind }) => kind === "nearSearch")) {

@@ -1,3 +1,5 @@
+// A member's cursors: sources that are drained a batch at a time.
+
 import { startDelay } from "../../base/clock.ts";
 import { fail } from "../../base/errors.ts";
 import type { MaybePromise } from "../../base/pace.ts";

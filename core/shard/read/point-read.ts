@@ -18,8 +18,8 @@ export function readPoint(
   maxBytes = MAX_DOCUMENT_BYTES,
 ): Slice | undefined {
   const { member, dataset, owned } = context;
-  const prepared = member.plans.forPointRead(query, dataset.find(ns));
-  const generic = prepared?.genericPlan();
+  const prepared = member.plans.known(query.id, dataset.find(ns));
+  const generic = prepared?.pointSink && prepared.genericPlan();
   const { skip, limit = generic?.findsOne ? most : Infinity } = query;
   if (!prepared || !generic || skip || limit > most || most === 0 || owned?.isOutdated) return undefined;
   const scan = prepared.openPointScan(dataset.view, generic, parameters);

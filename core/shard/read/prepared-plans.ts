@@ -48,15 +48,10 @@ export class PreparedPlans {
     return plan;
   }
 
-  /** Returns the query's plan if it has one that can make a point read. */
-  forPointRead({ id }: LogicalQuery, collection: Collection | undefined): PreparedPlan | undefined {
-    const known = id === undefined ? undefined : this.plans.get(id);
-    return known?.pointSink && known.collection === collection ? known : undefined;
-  }
-
-  pipelineOf(id: number | undefined, collection: Collection | undefined): PipelinePlan | undefined {
-    const known = id === undefined ? undefined : this.plans.get(id);
-    return known?.collection === collection ? known?.pipeline : undefined;
+  /** Returns the shape's plan if one is kept for this description of its collection. */
+  known(id: number | undefined, collection: Collection | undefined): PreparedPlan | undefined {
+    const plan = id === undefined ? undefined : this.plans.get(id);
+    return plan?.collection === collection ? plan : undefined;
   }
 
   clear(): void {
