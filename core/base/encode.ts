@@ -1,5 +1,6 @@
 // Values to BSON bytes.
 import { encodeText, hasRawBytes } from "../../bindings/engine/text.ts";
+import { valueSize } from "./decode.ts";
 import { fail } from "./errors.ts";
 import { ExactNaN, KeyedArray, storedName } from "./irregular.ts";
 import {
@@ -14,6 +15,7 @@ import {
   type Numeric,
   type ObjectId,
   PLAIN_NAN_HIGH_WORD,
+  RawValue,
   type Regex,
   type Timestamp,
   toNumber,
@@ -23,6 +25,7 @@ import {
 
 /** Past this length a native call is quicker than a loop. */
 const SHORT_TEXT_LENGTH = 40;
+const SHORT_COPY_BYTES = 48;
 /** Values share their parts, so a small one can encode to any size. This stops it well above every real limit. */
 const MAX_WRITER_BYTES = 256 * 1024 * 1024;
 const MAX_WRITER_DEPTH = 1000;
@@ -90,7 +93,13 @@ export class BsonWriter {
   }
 
   copy(source: Uint8Array, start: number, end: number): void {
-    if (end > start) this.raw(new Uint8Array(source.buffer, source.byteOffset + start, end - start));
+    const count = end - start;
+    if (count <= 0) return;
+    this.reserve(count);
+    const { bytes, length } = this;
+    if (count > SHORT_COPY_BYTES) bytes.set(new Uint8Array(source.buffer, source.byteOffset + start, count), length);
+    else for (let i = 0; i < count; i++) bytes[length + i] = source[start + i];
+    this.length += count;
   }
 
   /** Writes a field name or a pattern, and its NUL. Only `isExact` text may hold raw bytes (bindings/engine/text.ts). */
@@ -158,14 +167,30 @@ export class BsonWriter {
     const keys = items instanceof KeyedArray ? items.storedKeys : undefined;
     for (let i = 0; i < items.length; i++) {
       if (keys) this.field(keys[i], items[i]);
-      else this.element(i, items[i]);
+      else this.entry(i, items[i]);
     }
     this.close(start);
   }
 
-  /** Writes the index digit by digit, since a string for each would take most of a long array's time. */
-  private element(index: number, value: Value): void {
+  /** Writes a field under a name that is encoded already, with its NUL, or an element under its index. */
+  entry(key: Uint8Array | number, value: Value): void {
     const type = typeOf(value) || BsonType.null;
+    this.header(type, key);
+    this.value(type, value);
+  }
+
+  /** Writes what comes before the value of an `entry`. */
+  header(type: number, key: Uint8Array | number): void {
+    if (typeof key === "number") {
+      this.elementHeader(type, key);
+    } else {
+      this.byte(type);
+      this.copy(key, 0, key.length);
+    }
+  }
+
+  /** Writes the index digit by digit, since a string for each would take most of a long array's time. */
+  private elementHeader(type: number, index: number): void {
     let digits = 1;
     for (let bound = 10; index >= bound; bound *= 10) digits++;
     this.reserve(digits + 2);
@@ -175,7 +200,6 @@ export class BsonWriter {
       bytes[at] = DIGIT_ZERO + (rest % 10);
     bytes[length + digits + 1] = 0;
     this.length += digits + 2;
-    this.value(type, value);
   }
 
   private double(value: Numeric): void {
@@ -207,6 +231,11 @@ export class BsonWriter {
 
   /** Writes a value without its type byte and name. */
   value(type: number, value: Value): void {
+    if (value instanceof RawValue) this.copy(value.bytes, value.at, value.at + valueSize(value.bytes, type, value.at));
+    else this.decodedValue(type, value);
+  }
+
+  private decodedValue(type: number, value: Value): void {
     switch (type) {
       case BsonType.int:
         this.int32(value as number);

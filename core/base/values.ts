@@ -59,6 +59,18 @@ export class Parameter {
   constructor(readonly index: number) {}
 }
 
+/**
+ * A value that is still BSON: the one of this type that starts at `at`. It can be written out, and raw.ts reads it. No
+ * other code understands it, so it is never in a document that a stage emits.
+ */
+export class RawValue {
+  constructor(
+    readonly bytes: Buffer,
+    readonly type: number,
+    readonly at: number,
+  ) {}
+}
+
 export const UNDEFINED = new Undefined();
 export const MIN_KEY = new MinKey();
 export const MAX_KEY = new MaxKey();
@@ -83,7 +95,8 @@ export type Value =
   | Undefined
   | MinKey
   | MaxKey
-  | Parameter;
+  | Parameter
+  | RawValue;
 
 /** Type bytes by the names that `$type` gives them. */
 export const BsonType = {
@@ -158,6 +171,7 @@ export function typeOf(value: Value | undefined): number {
 function typeOfObject(value: object): number {
   if (value instanceof Map) return BsonType.object;
   if (Array.isArray(value)) return BsonType.array;
+  if (value instanceof RawValue) return value.type;
   if (value instanceof DateTime) return BsonType.date;
   if (value instanceof ObjectId) return BsonType.objectId;
   if (value instanceof Double) return BsonType.double;

@@ -1,10 +1,10 @@
-// How stages read and make sources. A stage sees arrays of decoded documents.
+// How stages read and make sources. Rows stay in the form that their maker had until a stage asks for documents.
 import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise, mustYield, nextTurn } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
 import { attachMetadata, editable, metadataOf } from "../annotations.ts";
 import { ListSource, Transform } from "../rows/operators.ts";
-import { DecodedRows, NO_ROWS, type RowSource, type Rows, SLICE_BYTES } from "../rows/rows.ts";
+import { DecodedRows, EncodedRows, NO_ROWS, type RowSource, type Rows, SLICE_BYTES } from "../rows/rows.ts";
 import { forEachSliced, type Sliced, shouldPause } from "../slicing.ts";
 import { heapSize } from "../spill/budget.ts";
 import type { PipelineEnvironment } from "./environment.ts";
@@ -79,20 +79,21 @@ export class PacedSource implements RowSource {
   private take(): Rows {
     const [head, rest] = this.rows.cut(BATCH_DOCUMENTS);
     this.rows = rest;
-    return this.fields ? new DecodedRows(head.documents(this.fields)) : head;
+    if (!this.fields || !(head instanceof EncodedRows)) return head;
+    return new EncodedRows(head.bytes, head.count, undefined, undefined, head.metadata, this.fields);
   }
 }
 
 /** Yields the leading parts of the output for one batch, and returns the last part. */
-export type Expansion = Generator<Doc[], Doc[]>;
+export type Expansion<Part = Doc[]> = Generator<Part, Part>;
 
 /** Turns each batch into one or more, so that the work for a batch can pause and its output can be of any size. */
-export class ExpandingSource extends Transform {
-  private expansion: Expansion | undefined;
+export class ExpandingRowSource extends Transform {
+  private expansion: Expansion<Rows | Doc[]> | undefined;
 
   constructor(
     input: RowSource,
-    private readonly expand: (batch: Doc[]) => Expansion,
+    private readonly expand: (rows: Rows) => Expansion<Rows | Doc[]>,
   ) {
     super(input);
   }
@@ -106,13 +107,20 @@ export class ExpandingSource extends Transform {
   }
 
   protected change(rows: Rows): Rows {
-    return rows.count === 0 ? rows : this.resume(this.expand(rows.documents()));
+    return rows.count === 0 ? rows : this.resume(this.expand(rows));
   }
 
-  private resume(expansion: Expansion): Rows {
+  private resume(expansion: Expansion<Rows | Doc[]>): Rows {
     const { done, value } = expansion.next();
     this.expansion = done ? undefined : expansion;
-    return new DecodedRows(value);
+    return Array.isArray(value) ? new DecodedRows(value) : value;
+  }
+}
+
+/** The same, for a stage that works on decoded documents. */
+export class ExpandingSource extends ExpandingRowSource {
+  constructor(input: RowSource, expand: (batch: Doc[]) => Expansion) {
+    super(input, (rows) => expand(rows.documents()));
   }
 }
 
@@ -148,13 +156,17 @@ export function* pausing<T>(steps: Sliced<T>): Generator<Doc[], T> {
 }
 
 /** Returns a source of the generator's batches. Closing it runs the generator's `finally` and closes `input`. */
-export function generate(batches: Batches | Generator<Doc[], void>, input?: RowSource): RowSource {
+export function generate(
+  batches: AsyncGenerator<Rows | Doc[], void> | Generator<Rows | Doc[], void>,
+  input?: RowSource,
+): RowSource {
   const source = {
     isDone: false,
     next: (): MaybePromise<Rows> =>
       andThen(batches.next(), (step) => {
         source.isDone = step.done === true;
-        return step.done ? NO_ROWS : new DecodedRows(step.value);
+        if (step.done) return NO_ROWS;
+        return Array.isArray(step.value) ? new DecodedRows(step.value) : step.value;
       }),
     async close(): Promise<void> {
       try {
@@ -168,14 +180,23 @@ export function generate(batches: Batches | Generator<Doc[], void>, input?: RowS
   return source;
 }
 
-/** Yields a source's documents, in batches that are not empty. It closes the source, however the loop ends. */
-export async function* batchesOf(opening: MaybePromise<RowSource>): Batches {
+/** Yields a source's batches, but for the empty ones. It closes the source, however the loop ends. */
+export function rowsOf(opening: MaybePromise<RowSource>): AsyncGenerator<Rows, void> {
+  return readAll(opening, (rows) => rows);
+}
+
+/** Works like `rowsOf`, and decodes the rows. */
+export function batchesOf(opening: MaybePromise<RowSource>): Batches {
+  return readAll(opening, (rows) => rows.documents());
+}
+
+async function* readAll<T>(opening: MaybePromise<RowSource>, convert: (rows: Rows) => T): AsyncGenerator<T, void> {
   const source = await opening;
   try {
     while (!source.isDone) {
       if (mustYield()) await nextTurn();
       const rows = await source.next(BATCH_DOCUMENTS, SLICE_BYTES);
-      if (rows.count > 0) yield rows.documents();
+      if (rows.count > 0) yield convert(rows);
     }
   } finally {
     await source.close();

@@ -48,9 +48,11 @@ export class EncodedRows implements Rows, Batch {
     readonly recordKeys: readonly RecordKey[] = NONE,
     readonly sortKeys: readonly Key[] = NONE,
     readonly metadata: readonly (Metadata | undefined)[] = NONE,
+    /** If it is set, no reader needs any other top-level field. */
+    readonly fields?: ReadonlySet<string>,
   ) {}
 
-  documents(fields?: ReadonlySet<string>): Doc[] {
+  documents(fields = this.fields): Doc[] {
     const documents = decodeBatch(this, fields);
     for (let i = 0; i < this.metadata.length; i++) attachMetadata(documents[i], this.metadata[i]);
     return documents;
@@ -75,7 +77,14 @@ export class EncodedRows implements Rows, Batch {
 
   private part({ bytes, count }: Batch, start: number): EncodedRows {
     const within = <T>(list: readonly T[]): readonly T[] => list.slice(start, start + count);
-    return new EncodedRows(bytes, count, within(this.recordKeys), within(this.sortKeys), within(this.metadata));
+    return new EncodedRows(
+      bytes,
+      count,
+      within(this.recordKeys),
+      within(this.sortKeys),
+      within(this.metadata),
+      this.fields,
+    );
   }
 }
 

@@ -1,7 +1,8 @@
 // How much a blocking stage may hold in memory, and how it measures what it holds.
 import type { Disk } from "../../../bindings/host/disk.ts";
 import { fail } from "../../base/errors.ts";
-import { Binary, type Value } from "../../base/values.ts";
+import { rawSize } from "../../base/raw.ts";
+import { Binary, RawValue, type Value } from "../../base/values.ts";
 
 /** MongoDB's limit for a stage that may not spill. */
 const MEMORY_LIMIT_BYTES = 100 * 1024 * 1024;
@@ -47,6 +48,7 @@ export function heapSize(value: Value | undefined): number {
     for (const item of value) size += heapSize(item);
     return size;
   }
+  if (value instanceof RawValue) return 160 + rawSize(value);
   return value instanceof Binary ? 128 + value.length() : 64;
 }
 
