@@ -4,6 +4,11 @@ import { DAY_MS, fromLocal, type TimeZone, toLocal, UTC } from "./time-zone.ts";
 
 const UNIT_MS = { millisecond: 1, second: 1000, minute: 60_000, hour: 3_600_000, day: DAY_MS, week: 7 * DAY_MS };
 const UNIT_MONTHS = { month: 1, quarter: 3, year: 12 };
+const MONTH_MS = 30 * DAY_MS;
+const UNIT_LENGTHS = new Map([
+  ...Object.entries(UNIT_MS),
+  ...Object.entries(UNIT_MONTHS).map(([unit, months]) => [unit, months * MONTH_MS] as const),
+]);
 
 export type TimeUnit = keyof typeof UNIT_MS | keyof typeof UNIT_MONTHS;
 
@@ -26,7 +31,12 @@ export interface CivilDate {
 }
 
 export function isTimeUnit(name: unknown): name is TimeUnit {
-  return typeof name === "string" && (Object.hasOwn(UNIT_MS, name) || Object.hasOwn(UNIT_MONTHS, name));
+  return typeof name === "string" && UNIT_LENGTHS.has(name);
+}
+
+/** Returns the unit's milliseconds, where a month counts as 30 days. */
+function lengthOf(unit: TimeUnit): number {
+  return UNIT_LENGTHS.get(unit) as number;
 }
 
 function countsMonths(unit: TimeUnit): unit is keyof typeof UNIT_MONTHS {
@@ -35,6 +45,8 @@ function countsMonths(unit: TimeUnit): unit is keyof typeof UNIT_MONTHS {
 
 /** Returns the remainder that is never negative. */
 export function floorMod(value: number, period: number): number {
+  // The remainder of a double is a call into the runtime, which takes several times as long as this division.
+  if (Math.abs(value) < 2 ** 52) return value - Math.floor(value / period) * period;
   return ((value % period) + period) % period;
 }
 
@@ -54,7 +66,17 @@ export function daysFromCivil(year: number, month: number, day: number): number 
   return daysBeforeYear(marchYear) + Math.floor((153 * sinceMarch + 2) / 5) + day - 1 - EPOCH_DAYS;
 }
 
+/** The parts of one date are often asked for in a row, so the last answer is kept. */
+let lastCivil: CivilDate = { year: 1970, month: 1, day: 1 };
+let lastDays = 0;
+
 export function civilFromDays(days: number): CivilDate {
+  if (days !== lastDays) lastCivil = computeCivil(days);
+  lastDays = days;
+  return lastCivil;
+}
+
+function computeCivil(days: number): CivilDate {
   const shifted = days + EPOCH_DAYS;
   let marchYear = Math.floor((shifted * 400) / DAYS_IN_400_YEARS) + 1;
   while (daysBeforeYear(marchYear) > shifted) marchYear--;
@@ -127,12 +149,15 @@ function addMonths(local: number, months: number): number {
 
 /** Days and longer units keep the wall clock's reading; shorter ones are elapsed time. */
 export function addToDate(ms: number, unit: TimeUnit, amount: number, zone = UTC): number {
-  const elapsed = amount * (countsMonths(unit) ? UNIT_MONTHS[unit] * 30 * DAY_MS : UNIT_MS[unit]);
+  const length = lengthOf(unit);
+  const elapsed = amount * length;
   if (Math.abs(elapsed) > 2 * MAX_DATE_MS) fail(5976500, `invalid dateAdd 'amount' parameter value: ${amount} ${unit}`);
-  const offset = zone.offsetAt(ms);
   let result = ms + elapsed;
-  if (countsMonths(unit)) result = fromLocal(addMonths(toLocal(ms, zone), amount * UNIT_MONTHS[unit]), zone, offset);
-  else if (UNIT_MS[unit] >= DAY_MS) result = fromLocal(toLocal(ms, zone) + elapsed, zone, offset);
+  if (length >= DAY_MS) {
+    const offset = zone.offsetAt(ms);
+    const local = countsMonths(unit) ? addMonths(ms + offset, amount * (length / MONTH_MS)) : ms + offset + elapsed;
+    result = fromLocal(local, zone, offset);
+  }
   if (Math.abs(result) >= MAX_DATE_MS) fail(5166406, "dateAdd overflowed");
   return amount === 0 ? ms : result;
 }
@@ -140,9 +165,9 @@ export function addToDate(ms: number, unit: TimeUnit, amount: number, zone = UTC
 /** Numbers the units in order, so that the difference of two is the count of boundaries between them. */
 function unitNumber(local: number, unit: TimeUnit, startOfWeek: number): number {
   if (unit === "week") return Math.floor((dayNumber(local) + 4 - startOfWeek) / 7);
-  if (!countsMonths(unit)) return Math.floor(local / UNIT_MS[unit]);
+  if (!countsMonths(unit)) return Math.floor(local / lengthOf(unit));
   const { year, month } = civilFromDays(dayNumber(local));
-  return Math.floor((year * 12 + month - 1) / UNIT_MONTHS[unit]);
+  return Math.floor((year * 12 + month - 1) / (lengthOf(unit) / MONTH_MS));
 }
 
 /** Returns how many boundaries of the unit lie between two dates. `startOfWeek` is 0 for Sunday. */
@@ -150,16 +175,17 @@ export function dateDifference(start: number, end: number, unit: TimeUnit, zone:
   const startOffset = zone.offsetAt(start);
   const endOffset = zone.offsetAt(end);
   const onTheWall = unitNumber(end + endOffset, unit, startOfWeek) - unitNumber(start + startOffset, unit, startOfWeek);
-  if (countsMonths(unit) || UNIT_MS[unit] >= DAY_MS) return onTheWall;
-  return onTheWall + Math.trunc((startOffset - endOffset) / UNIT_MS[unit]);
+  const length = lengthOf(unit);
+  return length >= DAY_MS ? onTheWall : onTheWall + Math.trunc((startOffset - endOffset) / length);
 }
 
 /** Returns the start of the date's bin of `binSize` units. Bins are counted from 1 January 2000 in the zone. */
 export function truncateDate(ms: number, unit: TimeUnit, binSize: number, zone: TimeZone, startOfWeek = 0): number {
   const origin = (BIN_ORIGIN_DAY + (unit === "week" ? floorMod(startOfWeek + 1, 7) : 0)) * DAY_MS;
-  const width = binSize * (countsMonths(unit) ? UNIT_MONTHS[unit] * 30 * DAY_MS : UNIT_MS[unit]);
+  const length = lengthOf(unit);
+  const width = binSize * length;
   if (width >= MAX_DATE_MS) fail(5439006, `dateTrunc unsupported binSize value: ${binSize}`);
-  if (!countsMonths(unit) && UNIT_MS[unit] < DAY_MS) {
+  if (length < DAY_MS) {
     const start = fromLocal(origin, zone);
     return start + Math.floor((ms - start) / width) * width;
   }

@@ -18,21 +18,46 @@ const MAX_CACHED_ZONES = 1000;
 /** The Olson database has only these three-letter names. Intl also takes Java's, such as PST. */
 const SHORT_NAMES = new Set("CET EET EST GMT HST MET MST PRC ROC ROK UCT UTC WET".split(" "));
 
-function olsonZone(format: Intl.DateTimeFormat): TimeZone {
-  const lookUp = (ms: number): number => {
-    const text = format.format(Math.max(-MAX_INTL_MS, Math.min(MAX_INTL_MS, ms)));
+/** The offsets at the start and the end of a day in UTC, and the first instant that has the second one. */
+interface DayOffsets {
+  readonly before: number;
+  readonly after: number;
+  readonly changeMs: number;
+}
+
+/** Intl is slow, so it is asked once about each day, and a few more times to find when in a day the clocks change. */
+class OlsonZone implements TimeZone {
+  private readonly days = new Map<number, DayOffsets>();
+
+  constructor(private readonly format: Intl.DateTimeFormat) {}
+
+  offsetAt(ms: number): number {
+    const day = Math.floor(ms / DAY_MS);
+    const { before, after, changeMs } = this.days.get(day) ?? this.learn(day);
+    return ms < changeMs ? before : after;
+  }
+
+  private learn(day: number): DayOffsets {
+    let [low, high] = [day * DAY_MS, (day + 1) * DAY_MS];
+    const before = this.days.get(day - 1)?.after ?? this.lookUp(low);
+    const after = this.days.get(day + 1)?.before ?? this.lookUp(high);
+    // Clocks change on whole seconds.
+    while (before !== after && high - low > 1000) {
+      const middle = low + Math.floor((high - low) / 2000) * 1000;
+      if (this.lookUp(middle) === before) low = middle;
+      else high = middle;
+    }
+    const offsets = { before, after, changeMs: high };
+    if (this.days.size >= MAX_CACHED_DAYS) this.days.clear();
+    this.days.set(day, offsets);
+    return offsets;
+  }
+
+  private lookUp(ms: number): number {
+    const text = this.format.format(Math.max(-MAX_INTL_MS, Math.min(MAX_INTL_MS, ms)));
     const parts = /GMT([-+])(\d+):(\d+)(?::(\d+))?/.exec(text);
     return parts ? offsetOf(parts[1], parts[2], parts[3], parts[4]) : 0;
-  };
-  const offsetOnDay = memoize((day: number) => lookUp(day * DAY_MS), MAX_CACHED_DAYS);
-  return {
-    // Intl is slow, so it is asked about single instants only on the days when the clocks change.
-    offsetAt(ms) {
-      const day = Math.floor(ms / DAY_MS);
-      const offset = offsetOnDay(day);
-      return offset === offsetOnDay(day + 1) ? offset : lookUp(ms);
-    },
-  };
+  }
 }
 
 export function offsetOf(sign: string, hours: string, minutes = "0", seconds = "0"): number {
@@ -52,7 +77,7 @@ function makeZone(name: string): TimeZone | undefined {
     const format = new Intl.DateTimeFormat("en-US", { timeZone: name, timeZoneName: "longOffset" });
     // Intl ignores case, and MongoDB does not.
     const known = format.resolvedOptions().timeZone;
-    return known !== name && known.toLowerCase() === name.toLowerCase() ? undefined : olsonZone(format);
+    return known !== name && known.toLowerCase() === name.toLowerCase() ? undefined : new OlsonZone(format);
   } catch {
     return undefined;
   }
@@ -76,6 +101,7 @@ export function toLocal(ms: number, zone: TimeZone): number {
 export function fromLocal(local: number, zone: TimeZone, preferred?: number): number {
   const before = zone.offsetAt(local - DAY_MS);
   const after = zone.offsetAt(local + DAY_MS);
+  if (before === after) return local - before;
   const fits = (offset: number): boolean => zone.offsetAt(local - offset) === offset;
-  return local - (before === after || !fits(after) || (preferred === before && fits(before)) ? before : after);
+  return local - (!fits(after) || (preferred === before && fits(before)) ? before : after);
 }

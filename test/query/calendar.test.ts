@@ -48,6 +48,17 @@ describe("the calendar", () => {
     expect(truncateDate(at(date), unit, binSize, findTimeZone(zone))).toBe(at(start));
   });
 
+  it.each([
+    [NEW_YORK, "2021-03-14T07:00Z", -300, -240],
+    [NEW_YORK, "2021-11-07T06:00Z", -240, -300],
+    ["Australia/Lord_Howe", "2021-10-02T15:30Z", 630, 660],
+    ["Africa/Monrovia", "1972-01-07T00:44:30Z", -44.5, 0],
+    ["Africa/Casablanca", "2008-06-01T00:00Z", 0, 60],
+  ])("changes the clocks of %s at the very instant %s", (name, change, before, after) => {
+    const offsets = [-DAY_MS, -1, 0, 1, DAY_MS].map((ms) => findTimeZone(name).offsetAt(at(change) + ms) / 60_000);
+    expect(offsets).toEqual([before, before, after, after, after]);
+  });
+
   it.each(["PST", "europe/paris", "+5", "", "Nowhere/Land"])("knows no zone %j", (name) => {
     expect(() => findTimeZone(name)).toThrow(/unrecognized time zone/);
   });
@@ -65,6 +76,14 @@ describe("dates in free text", () => {
   ])("reads %s", (text, date) => {
     expect(parseDate(text)).toBe(at(date));
   });
+
+  it.each(["", "T23:59:58", " 23:59:58.5", "T23:59:58.04Z", "T23:59:58.123-05:30", "T23:59:58+01:00"])(
+    "reads the usual ISO form with %j as it does any other text",
+    (time) => {
+      // A trailing comma means nothing, but takes the text out of the usual form.
+      expect(parseDate(`2020-02-29${time}`)).toBe(parseDate(`2020-02-29${time},`));
+    },
+  );
 
   it.each(["", "2020", "2020-02-30", "2020-03-04T24:00:00", "2020-03-04 2020-03-05"])("refuses %j", (text) => {
     expect(() => parseDate(text)).toThrow(/Error parsing date string/);

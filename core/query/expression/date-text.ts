@@ -19,11 +19,17 @@ type Piece = (local: number, offset: number) => string;
 
 export const ISO_FORMAT = "%Y-%m-%dT%H:%M:%S.%LZ";
 
+/** The padded spellings of the numbers that have been written, by width. */
+const SPELLINGS: string[][] = [];
+
 function padded(part: (local: number) => number, width: number): Piece {
+  SPELLINGS[width] ??= [];
+  const spellings = SPELLINGS[width];
   return (local) => {
     const value = part(local);
     if (value < 0 || value > 9999) fail(18537, `Could not convert date to string: the year ${value} is outside 0-9999`);
-    return String(value).padStart(width, "0");
+    spellings[value] ??= String(value).padStart(width, "0");
+    return spellings[value];
   };
 }
 
@@ -78,28 +84,20 @@ export function isoDate(ms: number): string {
   return isoFormat(ms, UTC);
 }
 
-type Field =
-  | "year"
-  | "month"
-  | "day"
-  | "dayOfYear"
-  | "isoYear"
-  | "isoWeek"
-  | "isoDay"
-  | "weekday"
-  | "hour"
-  | "minute"
-  | "second"
-  | "millisecond"
-  | "offset";
+const FIELDS = [
+  ...(["year", "month", "day", "dayOfYear", "isoYear", "isoWeek", "isoDay", "weekday"] as const),
+  ...(["hour", "minute", "second", "millisecond", "offset"] as const),
+];
+type Field = (typeof FIELDS)[number];
 type Fields = Partial<Record<Field, number>>;
 
-/** A piece of a date. `read` gives NaN for a field, or nothing at all, when the matched text makes no sense. */
-interface Token {
-  readonly pattern: RegExp | string;
-  readonly read: (groups: string[]) => Fields | undefined;
-}
+/** Each field's place in a reader's list. */
+const SLOTS = Object.fromEntries(FIELDS.map((field, slot) => [field, slot])) as Record<Field, number>;
 
+/** Moves the reader past a piece of a date, and returns true, if that piece comes next. */
+type Token = (reader: DateReader) => boolean;
+
+const DIGIT_ZERO = 0x30;
 const MAX_DATE_TEXT = 1000;
 const HOUR_MS = 3_600_000;
 const ZONE_HOURS = new Map(
@@ -119,10 +117,12 @@ function zoneOffset(name: string): number {
   return (east || -west || (ZONE_HOURS.get(lower) ?? Number.NaN)) * HOUR_MS;
 }
 
+const MONTH_NUMBERS = new Map(
+  MONTH_NAMES.flatMap((name, i) => [name, name.slice(0, 3)].map((spelling) => [spelling.toLowerCase(), i + 1])),
+).set("sept", 9);
+
 function monthNumber(text: string): number {
-  const lower = text.toLowerCase().replace(/^sept$/, "sep");
-  const index = MONTH_NAMES.findIndex((name) => [name.toLowerCase(), name.toLowerCase().slice(0, 3)].includes(lower));
-  return index < 0 ? Number(text) : index + 1;
+  return MONTH_NUMBERS.get(text.toLowerCase()) ?? Number(text);
 }
 
 function fullYear(text: string): number {
@@ -134,24 +134,66 @@ function fractionToMs(digits: string): number {
   return Number(digits.slice(0, 3).padEnd(3, "0"));
 }
 
-const READERS: Partial<Record<Field, (text: string) => number>> = { month: monthNumber, millisecond: fractionToMs };
+/** `read` gives NaN for a field, or nothing at all, when the matched text makes no sense. */
+function matching(pattern: RegExp, read: (groups: string[]) => Fields | undefined): Token {
+  return (reader) => {
+    pattern.lastIndex = reader.at;
+    const match = pattern.exec(reader.text);
+    const found = match && read(match.slice(1));
+    if (!found || Object.values(found).some(Number.isNaN)) return false;
+    for (const field in found) reader.set(SLOTS[field as Field], found[field as Field] as number);
+    reader.at += match[0].length;
+    return true;
+  };
+}
+
+function literal(text: string): Token {
+  return (reader) => {
+    for (let i = 0; i < text.length; i++)
+      if (reader.text.charCodeAt(reader.at + i) !== text.charCodeAt(i)) return false;
+    reader.at += text.length;
+    return true;
+  };
+}
+
+/** Returns a token for a field of so many digits. Those of a millisecond are a fraction. */
+function digits(field: Field, least: number, most = least): Token {
+  const slot = SLOTS[field];
+  return (reader) => {
+    const { text, at } = reader;
+    let value = 0;
+    let count = 0;
+    for (; count < most && at + count < text.length; count++) {
+      const digit = text.charCodeAt(at + count) - DIGIT_ZERO;
+      if (digit < 0 || digit > 9) break;
+      value = value * 10 + digit;
+    }
+    if (count < least) return false;
+    reader.set(slot, field === "millisecond" && count < most ? value * 10 ** (most - count) : value);
+    reader.at += count;
+    return true;
+  };
+}
 
 /** Returns a token whose groups are these fields, in order. */
 function token(pattern: RegExp, ...fields: Field[]): Token {
-  const read = (groups: string[]): Fields => {
-    const found = fields.flatMap((field, i) => (groups[i] ? [[field, (READERS[field] ?? Number)(groups[i])]] : []));
-    return Object.fromEntries(found);
-  };
-  return { pattern, read };
+  return matching(pattern, (groups) => {
+    const found: Fields = {};
+    for (const [i, field] of fields.entries()) {
+      if (groups[i]) found[field] = field === "month" ? monthNumber(groups[i]) : Number(groups[i]);
+    }
+    return found;
+  });
 }
 
 /** Returns a token for a date whose groups come in the order given, as in "dmy". The day defaults to the first. */
 function dateToken(pattern: RegExp, order: string): Token {
-  const read = (groups: string[]): Fields => {
-    const [year, month, day = "1"] = [..."ymd"].map((letter) => groups[order.indexOf(letter)]);
-    return { year: fullYear(year), month: monthNumber(month), day: Number(day) };
-  };
-  return { pattern, read };
+  const [year, month, day] = [..."ymd"].map((letter) => order.indexOf(letter));
+  return matching(pattern, (groups) => ({
+    year: fullYear(groups[year]),
+    month: monthNumber(groups[month]),
+    day: day < 0 ? 1 : Number(groups[day]),
+  }));
 }
 
 function readClock([hours, minute = "0", second = "0", fraction = "0", half]: string[]): Fields | undefined {
@@ -161,20 +203,30 @@ function readClock([hours, minute = "0", second = "0", fraction = "0", half]: st
   return { hour, minute: Number(minute), second: Number(second), millisecond: fractionToMs(fraction) };
 }
 
-const ZONE: Token = {
-  pattern: /\(?(?:(?:GMT)?([-+])(\d\d?)(?::?(\d\d)(?::?(\d\d))?)?(?!\d)|([a-z]+))\)?/iy,
-  read: ([sign, hours, minutes, seconds, name]) => ({
+const ZONE = matching(
+  /\(?(?:(?:GMT)?([-+])(\d\d?)(?::?(\d\d)(?::?(\d\d))?)?(?!\d)|([a-z]+))\)?/iy,
+  ([sign, hours, minutes, seconds, name]) => ({
     offset: name ? zoneOffset(name) : offsetOf(sign, hours, minutes, seconds),
   }),
+);
+
+const LETTER_Z = literal("Z");
+const ZULU: Token = (reader) => {
+  const isThere = LETTER_Z(reader);
+  if (isThere) reader.set(SLOTS.offset, 0);
+  return isThere;
 };
 
 /** These tokens are tried in order at each position, and the first that makes sense is taken. */
 const FREE_TOKENS: readonly Token[] = [
   token(/[\s,.]+/y),
-  {
-    pattern: /@(-?\d{1,15}(?:\.\d{1,6})?)/y,
-    read: ([seconds]) => ({ year: 1970, month: 1, day: 1, millisecond: Math.floor(Number(seconds) * 1000), offset: 0 }),
-  },
+  matching(/@(-?\d{1,15}(?:\.\d{1,6})?)/y, ([seconds]) => ({
+    year: 1970,
+    month: 1,
+    day: 1,
+    millisecond: Math.floor(Number(seconds) * 1000),
+    offset: 0,
+  })),
   token(/(\d{4})-?W(\d\d)(?:-?([0-7]))?/y, "isoYear", "isoWeek", "isoDay"),
   token(/(\d{4})(\d\d)(\d\d)T?(\d\d)(\d\d)(\d\d)(?!\d)/y, "year", "month", "day", "hour", "minute", "second"),
   dateToken(/(\d{4})(\d\d)(\d\d)(?!\d)/y, "ymd"),
@@ -186,49 +238,49 @@ const FREE_TOKENS: readonly Token[] = [
   dateToken(/(\d{4})-([a-z]{3})-(\d\d)/iy, "ymd"),
   dateToken(/(\d\d?)\/([a-z]{3})\/(\d{4}):/iy, "dmy"),
   dateToken(/(\d{4})-(\d\d?)(?!\d)/y, "ym"),
-  {
-    pattern: /(\d{4})[-.](00[1-9]|0[1-9]\d|[12]\d\d|3[0-5]\d|36[0-6])(?!\d)/y,
-    read: ([year, ordinal]) => ({ year: Number(year), dayOfYear: Number(ordinal) - 1 }),
-  },
+  matching(/(\d{4})[-.](00[1-9]|0[1-9]\d|[12]\d\d|3[0-5]\d|36[0-6])(?!\d)/y, ([year, ordinal]) => ({
+    year: Number(year),
+    dayOfYear: Number(ordinal) - 1,
+  })),
   dateToken(/(\d\d?)(?:st|nd|rd|th)?[-. ]*([a-z]{3,9})[-. ]*(\d{1,4})(?![\d:])/iy, "dmy"),
   dateToken(/([a-z]{3,9})[-. ]*(\d\d?)(?:st|nd|rd|th)?[-,. ]+(\d{1,4})(?![\d:])/iy, "mdy"),
   dateToken(/([a-z]{3,9})[-. ]*(\d{4})/iy, "my"),
   dateToken(/(\d{4})[-. ]*([a-z]{3,9})/iy, "ym"),
   token(/([a-z]{3,9})[-. ]*(\d\d?)(?:st|nd|rd|th)?(?![\d:])/iy, "month", "day"),
   token(/(\d\d?)(?:st|nd|rd|th)?[-. ]*([a-z]{3,9})/iy, "day", "month"),
-  { pattern: /T?(\d\d?)(?:[:.](\d\d?)(?:[:.](\d\d?)(?:[:.](\d+))?)?)? *([ap])\.?m\b\.?/iy, read: readClock },
-  { pattern: /T?(\d\d?)[:.](\d\d?)(?:[:.](\d\d?)(?:\.(\d+))?)?/iy, read: readClock },
-  { pattern: /(?:T|(?=\d{6}))(\d\d?)(\d\d)?(\d\d)?/iy, read: readClock },
+  matching(/T?(\d\d?)(?:[:.](\d\d?)(?:[:.](\d\d?)(?:[:.](\d+))?)?)? *([ap])\.?m\b\.?/iy, readClock),
+  matching(/T?(\d\d?)[:.](\d\d?)(?:[:.](\d\d?)(?:\.(\d+))?)?/iy, readClock),
+  matching(/(?:T|(?=\d{6}))(\d\d?)(\d\d)?(\d\d)?/iy, readClock),
   token(/(\d{4})(?!\d)/y, "year"),
-  { pattern: /(noon)|midnight/iy, read: ([noon]) => ({ hour: noon ? 12 : 0 }) },
-  { pattern: /([a-z]+)/iy, read: ([name]) => ({ weekday: findWeekday(name) ?? Number.NaN }) },
+  matching(/(noon)|midnight/iy, ([noon]) => ({ hour: noon ? 12 : 0 })),
+  matching(/([a-z]+)/iy, ([name]) => ({ weekday: findWeekday(name) ?? Number.NaN })),
   ZONE,
 ];
 
 const PARSE_SPECIFIERS: Readonly<Record<string, Token>> = {
   "%b": token(/([a-z]+)/iy, "month"),
   "%B": token(/([a-z]+)/iy, "month"),
-  "%d": token(/(\d\d?)/y, "day"),
-  "%G": token(/(\d{1,4})/y, "isoYear"),
-  "%H": token(/(\d\d?)/y, "hour"),
-  "%j": token(/(\d{1,3})/y, "dayOfYear"),
-  "%L": token(/(\d{1,3})/y, "millisecond"),
-  "%m": token(/(\d\d?)/y, "month"),
-  "%M": token(/(\d\d)/y, "minute"),
-  "%S": token(/(\d\d)/y, "second"),
+  "%d": digits("day", 1, 2),
+  "%G": digits("isoYear", 1, 4),
+  "%H": digits("hour", 1, 2),
+  "%j": digits("dayOfYear", 1, 3),
+  "%L": digits("millisecond", 1, 3),
+  "%m": digits("month", 1, 2),
+  "%M": digits("minute", 2),
+  "%S": digits("second", 2),
   "%u": token(/([1-7])/y, "isoDay"),
-  "%V": token(/(\d\d?)/y, "isoWeek"),
-  "%Y": token(/(\d{1,4})/y, "year"),
+  "%V": digits("isoWeek", 1, 2),
+  "%Y": digits("year", 1, 4),
   "%z": ZONE,
-  "%Z": { pattern: /([-+]\d+)/y, read: ([minutes]) => ({ offset: Number(minutes) * 60_000 }) },
-  "%%": token(/%/y),
+  "%Z": matching(/([-+]\d+)/y, ([minutes]) => ({ offset: Number(minutes) * 60_000 })),
+  "%%": literal("%"),
 };
 
 class DateReader {
-  private readonly fields: Fields = {};
-  private at = 0;
+  at = 0;
+  private readonly values = new Array<number | undefined>(FIELDS.length);
 
-  constructor(private readonly text: string) {
+  constructor(readonly text: string) {
     if (text.length > MAX_DATE_TEXT) this.refuse("it is too long");
   }
 
@@ -240,26 +292,15 @@ class DateReader {
     return fail("ConversionFailure", `Error parsing date string ${formatValue(this.text)}: ${reason}`);
   }
 
-  /** Moves past the token, if it comes next. */
-  take({ pattern, read }: Token): boolean {
-    const match = this.match(pattern);
-    const found = match && read(match.slice(1));
-    if (!found || Object.values(found).some(Number.isNaN)) return false;
-    for (const field in found) if (field in this.fields) this.refuse(`it gives the ${field} twice`);
-    Object.assign(this.fields, found);
-    this.at += match[0].length;
-    return true;
-  }
-
-  private match(pattern: RegExp | string): string[] | null {
-    if (typeof pattern === "string") return this.text.startsWith(pattern, this.at) ? [pattern] : null;
-    pattern.lastIndex = this.at;
-    return pattern.exec(this.text);
+  set(slot: number, value: number): void {
+    if (this.values[slot] !== undefined) this.refuse(`it gives the ${FIELDS[slot]} twice`);
+    this.values[slot] = value;
   }
 
   finish(zone: TimeZone): number {
     if (!this.isAtEnd) this.refuse();
-    const { hour = 0, minute = 0, second = 0, millisecond = 0, offset, weekday } = this.fields;
+    const [hour = 0, minute = 0, second = 0, millisecond = 0, offset] = this.values.slice(SLOTS.hour);
+    const weekday = this.values[SLOTS.weekday];
     if (hour > 23 || minute > 59 || second > 59) this.refuse("the time is invalid");
     if (offset !== undefined && zone !== UTC) this.refuse("it has a time zone, and so has the 'timezone' argument");
     const named = this.days();
@@ -269,7 +310,7 @@ class DateReader {
   }
 
   private days(): number {
-    const { year, month, day, dayOfYear, isoYear, isoWeek, isoDay } = this.fields;
+    const [year, month, day, dayOfYear, isoYear, isoWeek, isoDay] = this.values;
     if ((isoYear ?? isoWeek ?? isoDay) !== undefined) {
       if (isoYear === undefined || (year ?? month ?? day) !== undefined) this.refuse("it mixes ISO and calendar parts");
       if (isoWeek === 0 || (isoWeek ?? 1) > 53) this.refuse("the ISO week is invalid");
@@ -286,20 +327,25 @@ class DateReader {
 export type DateParser = (text: string, zone: TimeZone) => number;
 
 export function compileDateParser(format: string): DateParser {
-  const tokens = readFormat(format, PARSE_SPECIFIERS, (text): Token => ({ pattern: text, read: () => ({}) }));
+  const tokens = readFormat(format, PARSE_SPECIFIERS, literal);
   return (text, zone) => {
     const reader = new DateReader(text);
-    for (const expected of tokens) if (!reader.take(expected)) reader.refuse();
+    for (const expected of tokens) if (!expected(reader)) reader.refuse();
     return reader.finish(zone);
   };
 }
 
-/** Most dates are ISO 8601 in UTC. Days past the 28th go the long way, because Date.parse lets them overflow. */
-const PLAIN_ISO = /^\d{4}-(0[1-9]|1[0-2])-(0[1-9]|1\d|2[0-8])(T([01]\d|2[0-3]):[0-5]\d:[0-5]\d(\.\d{3})?Z)?$/;
+/** Most dates are in the usual form of ISO 8601, so each of its tokens in turn is taken if it is there. */
+const USUAL_ISO = /^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d:\d\d(?:\.\d{1,3})?(?:Z|[-+]\d\d:\d\d)?)?$/;
+const ISO_TOKENS: readonly Token[] = [
+  ...[digits("year", 4), literal("-"), digits("month", 2), literal("-"), digits("day", 2), literal("T"), literal(" ")],
+  ...[digits("hour", 2), literal(":"), digits("minute", 2), literal(":"), digits("second", 2)],
+  ...[literal("."), digits("millisecond", 1, 3), ZULU, ZONE],
+];
 
 export function parseDate(text: string, zone: TimeZone = UTC): number {
-  if (zone === UTC && PLAIN_ISO.test(text)) return Date.parse(text);
   const reader = new DateReader(text);
-  while (!reader.isAtEnd) if (!FREE_TOKENS.some((candidate) => reader.take(candidate))) reader.refuse();
+  if (USUAL_ISO.test(text)) for (let i = 0; !reader.isAtEnd; i++) ISO_TOKENS[i](reader);
+  while (!reader.isAtEnd) if (!FREE_TOKENS.some((candidate) => candidate(reader))) reader.refuse();
   return reader.finish(zone);
 }

@@ -82,6 +82,7 @@ function datePart(part: (local: number) => Value, variant?: DatePart): Operator 
 const { year, month, dayOfMonth, isoWeekYear, isoWeek, isoDayOfWeek, hour, minute, second, millisecond } = DATE_PARTS;
 const CALENDAR_PARTS = { year, month, day: dayOfMonth, hour, minute, second, millisecond };
 const ISO_PARTS = { isoWeekYear, isoWeek, isoDayOfWeek, hour, minute, second, millisecond };
+const [CALENDAR_ENTRIES, ISO_ENTRIES] = [Object.entries(CALENDAR_PARTS), Object.entries(ISO_PARTS)];
 type PartName = keyof typeof CALENDAR_PARTS | keyof typeof ISO_PARTS;
 
 const dateToParts = named({ required: ["date"], optional: ["timezone", "iso8601"], code: 40520 }, (operands, name) => {
@@ -94,7 +95,9 @@ const dateToParts = named({ required: ["date"], optional: ["timezone", "iso8601"
     const date = operands.date(doc);
     if (isNullish(date)) return null;
     const local = toLocal(expectInstant(date, name), zone);
-    return new Map(Object.entries(isIso ? ISO_PARTS : CALENDAR_PARTS).map(([field, part]) => [field, part(local)]));
+    const parts: Doc = new Map();
+    for (const [field, part] of isIso ? ISO_ENTRIES : CALENDAR_ENTRIES) parts.set(field, part(local));
+    return parts;
   };
 });
 
