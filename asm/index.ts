@@ -6,7 +6,7 @@ export { countInsertable, deleteRecords, insertDocuments, replaceDocument, write
 export { livePages, moveLeaf, packLeaf, treeLimit } from "./compact";
 export { outputLength, outputStart, reserveInput } from "./exchange";
 export { cachedPage } from "./image";
-export { arrangeDocuments, encodeKey, hashValue, placeDocuments, placeValue } from "./kernel";
+export { arrangeDocuments, encodeKey, encodeKeys, hashValue, placeDocuments, placeValue } from "./kernel";
 export { freeBounds, newBounds } from "./keys/bounds";
 export { cachedPages, setCachePages } from "./pages/cache";
 export { resultPlaces } from "./scan/results";

@@ -1,6 +1,6 @@
 // The calls that need no store: keys and hashes of single values, and the routing of a batch.
 import { copyBytes } from "./base/memory";
-import { documentSize, fieldOf } from "./bson/walk";
+import { documentSize, fieldOf, valueSize } from "./bson/walk";
 import { input, output } from "./exchange";
 import { Bounds } from "./keys/bounds";
 import { hashField } from "./keys/hash";
@@ -11,6 +11,22 @@ export function encodeKey(type: u32, descending: bool): usize {
   output.clear();
   appendDirectedKey(output, type, input.start, descending);
   return output.length;
+}
+
+/**
+ * The input is values, each after two bytes: whether it descends, and its type. Every `width` of them make one compound
+ * key. The output has each key after its u32 length.
+ */
+export function encodeKeys(width: i32): void {
+  output.clear();
+  for (let at = input.start; at < input.end; ) {
+    output.push<u32>(0);
+    const offset = output.length;
+    for (let i = 0; i < width; i++, at += 2 + valueSize(load<u8>(at, 1), at + 2)) {
+      appendDirectedKey(output, load<u8>(at, 1), at + 2, load<bool>(at));
+    }
+    store<u32>(output.start + offset - 4, (output.length - offset) as u32);
+  }
 }
 
 export function hashValue(type: u32): i64 {

@@ -24,6 +24,7 @@ export interface EngineExports {
   validationProblem(): BsonProblem;
   validationOffset(): number;
   encodeKey(type: number, descending: boolean): number;
+  encodeKeys(width: number): void;
   hashValue(type: number): bigint;
   newBounds(): Address;
   freeBounds(bounds: Address): void;

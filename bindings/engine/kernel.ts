@@ -30,6 +30,13 @@ class Kernel {
     return this.instance.readKey(this.exports.outputStart() >>> 0, keyLength);
   }
 
+  /** The compound keys of the values in the first `length` bytes. asm/kernel.ts has the layouts. */
+  encodeKeys(bytes: Uint8Array, length: number, width: number): Buffer {
+    this.instance.setInput(bytes, length);
+    this.exports.encodeKeys(width);
+    return this.instance.takeOutput();
+  }
+
   hashValue(type: number, bytes: Uint8Array, length: number): bigint {
     this.instance.setInput(bytes, length);
     return this.exports.hashValue(type);

@@ -1,6 +1,7 @@
 // Order-preserving keys and hashes of values. The engine defines both (asm/keys); this is the way to it.
 
 import { kernel } from "../../bindings/engine/kernel.ts";
+import { readInt32 } from "./decode.ts";
 import { BsonWriter } from "./encode.ts";
 import { typeOf, type Value } from "./values.ts";
 
@@ -33,6 +34,67 @@ function write(value: Value): number {
 export function encodeKey(value: Value, descending = false): Key {
   const type = write(value);
   return kernel().encodeKey(type, writer.bytes, writer.length, descending);
+}
+
+/** Keys back to back, each after its length as an int32. A batch's keys need no string each in this form. */
+export type PackedKeys = Buffer;
+
+/** Makes the compound keys of many rows in one call of the engine. Add each row's values in turn. */
+export class KeyWriter {
+  private readonly values = new BsonWriter(1024);
+
+  /** Each key has `width` values. */
+  constructor(private readonly width: number) {}
+
+  /** The value may be lazy. */
+  add(value: Value, descending: boolean): void {
+    const { values } = this;
+    const type = typeOf(value);
+    values.byte(Number(descending));
+    values.byte(type);
+    values.value(type, value);
+  }
+
+  /** Returns the keys so far, and starts again. */
+  take(): PackedKeys {
+    const keys = kernel().encodeKeys(this.values.bytes, this.values.length, this.width);
+    this.values.reset();
+    return keys;
+  }
+}
+
+export function packKeys(keys: readonly Key[]): PackedKeys {
+  let size = 0;
+  for (let i = 0; i < keys.length; i++) size += 4 + keys[i].length;
+  const packed = Buffer.allocUnsafe(size);
+  for (let i = 0, at = 0; i < keys.length; i++) {
+    const key = keys[i];
+    at = packed.writeInt32LE(key.length, at);
+    for (let j = 0; j < key.length; j++) packed[at++] = key.charCodeAt(j);
+  }
+  return packed;
+}
+
+export function unpackKeys(packed: PackedKeys): Key[] {
+  const text = packed.toString("latin1");
+  const keys: Key[] = [];
+  for (let at = 0; at < packed.length; at = afterKey(packed, at)) keys.push(text.slice(at + 4, afterKey(packed, at)));
+  return keys;
+}
+
+/** Returns the end of the packed key whose length is at `at`. */
+export function afterKey(packed: PackedKeys, at: number): number {
+  return at + 4 + readInt32(packed, at);
+}
+
+export function comparePackedKeys(left: PackedKeys, leftAt: number, right: PackedKeys, rightAt: number): number {
+  const leftLength = readInt32(left, leftAt);
+  const rightLength = readInt32(right, rightAt);
+  for (let i = 4, end = 4 + Math.min(leftLength, rightLength); i < end; i++) {
+    const order = left[leftAt + i] - right[rightAt + i];
+    if (order !== 0) return order;
+  }
+  return leftLength - rightLength;
 }
 
 /** Returns MongoDB's hash of the value, bit for bit. A hashed index or shard key stores the key of this long. */
