@@ -7,7 +7,7 @@ import type { Key, KeyRange } from "../base/keys.ts";
 import type { Binary, Doc, Value } from "../base/values.ts";
 import type { Metadata } from "../query/annotations.ts";
 import type { Pipeline } from "../query/pipeline/stage.ts";
-import type { DeleteStatement, Selection, UpdateStatement } from "../query/query.ts";
+import type { DeleteStatement, LogicalQuery, Selection, UpdateStatement } from "../query/query.ts";
 import type { SortOrder } from "../query/sort.ts";
 
 /** Every request on a collection carries these fields. */
@@ -52,6 +52,18 @@ export interface FindRequest extends Envelope, Selection, BatchLimits {
   readonly tailable?: boolean;
   /** Asks for each document's sort key, to merge by. */
   readonly withSortKeys?: boolean;
+  readonly probe?: ProbeOptions;
+}
+
+/** A probe runs a query for many sets of parameters, of which the request's own are the first. */
+export interface ProbeOptions {
+  /** The sets lie back to back, and each has `width` values. Any type that can be a parameter may stand in any place. */
+  readonly values: readonly Value[];
+  readonly width: number;
+  /** The same query with a sort and a limit, which is run instead if an index gives that order. */
+  readonly top?: LogicalQuery;
+  /** The caller reads only these paths, so the others may be left out. */
+  readonly paths?: readonly string[];
 }
 
 export interface AggregateRequest extends Envelope, BatchLimits {
@@ -68,6 +80,8 @@ export interface AggregateRequest extends Envelope, BatchLimits {
   readonly mergeSort?: SortOrder;
   /** Asks for each result's metadata, for the stages that follow on the router. */
   readonly withMetadata?: boolean;
+  /** The caller reads only these paths of the results, so the others may be left out. */
+  readonly paths?: readonly string[];
 }
 
 /**
@@ -83,6 +97,8 @@ export interface CursorBatch {
   readonly sortKeys?: readonly Key[];
   /** The list is empty if no document has metadata. */
   readonly metadata?: readonly (Metadata | undefined)[];
+  /** A probe is refused if no index finds its values. */
+  readonly isRefused?: boolean;
 }
 
 /** Says where a cursor is, so that the shard need not remember. */

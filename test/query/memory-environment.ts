@@ -91,6 +91,11 @@ export class MemoryEnvironment implements PipelineEnvironment {
     return compilePipeline(mergePart, context)(sourceOf(merged), this);
   }
 
+  /** Arrays have no indexes. */
+  probe(): undefined {
+    return undefined;
+  }
+
   summarize(ns: string): CollectionSummary {
     const documents = this.collections.get(ns) ?? [];
     return {

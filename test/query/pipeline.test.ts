@@ -246,9 +246,12 @@ describe("the tree", () => {
   });
 
   it("shares the front of a sub-pipeline that reads no variable of its $lookup", () => {
-    const pipeline = [{ $set: { text: { $literal: "$$k" } } }, { $match: { $expr: { $eq: ["$$k.id", "$key"] } } }];
+    const pipeline = [
+      { $set: { key: { $literal: "$$k" } } },
+      { $match: { $expr: { $and: [{ $eq: ["$$k.id", "$key"] }, { $lt: ["$n", "$$k.n"] }] } } },
+    ];
     expect(parse([{ $lookup: { from: "d", as: "r", let: { k: "$k" }, pipeline } }, { $unwind: "$r" }])).toMatchObject([
-      { shared: [{ name: "$set" }], on: { foreign: "key" }, rest: [{ name: "$match" }], unwind: { path: ["r"] } },
+      { shared: [{ name: "$set" }], on: { foreign: ["key"] }, rest: [{ name: "$match" }], unwind: { path: ["r"] } },
     ]);
   });
 

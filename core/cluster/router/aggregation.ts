@@ -1,6 +1,7 @@
 // Runs a pipeline: whole on one shard where it can, or else split into a part for the shards and a part for the router.
 
 import { fail } from "../../base/errors.ts";
+import { lazy } from "../../base/lazy.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
@@ -25,6 +26,7 @@ import { type Router, retryStale } from "./router.ts";
 import type { QueryServices } from "./services.ts";
 import { openOnShards, SHARD_BATCH_BYTES, SOURCE_BATCH_SIZE } from "./shard-cursor.ts";
 import { sendCopy, sendRequest } from "./shard-request.ts";
+import { nextSubqueryId, SubqueryCache } from "./subqueries.ts";
 import { targetShards } from "./targeting.ts";
 import { SIMPLE_COLLATION } from "./views.ts";
 
@@ -52,6 +54,13 @@ export class PreparedPipeline {
     return split;
   }
 }
+
+/** Shards keep the plan of a sub-pipeline only once it has come again, since many are made for one batch of keys. */
+const subPipelines = new SubqueryCache((pipeline: Pipeline) => {
+  const repeated = lazy(() => new PreparedPipeline(pipeline, nextSubqueryId()));
+  let runs = 0;
+  return () => (runs++ === 0 ? undefined : repeated());
+});
 
 export interface AggregationPlan {
   /** The collection, or the database for a pipeline that has none. Views are resolved. */
@@ -145,10 +154,10 @@ function targetsOf(
 
 /** A pipeline whose plan the shard cannot keep is given its values here. */
 function shardRequestOf(whole: Aggregation, stages: Pipeline, id: number | undefined): Aggregation {
-  const { parameters = NO_PARAMETERS, hint, collation, variables, allowDiskUse, batchSize, batchBytes } = whole;
+  const { parameters = NO_PARAMETERS, hint, collation, variables, allowDiskUse, batchSize, batchBytes, paths } = whole;
   const pipeline = id === undefined ? bind(stages, parameters) : stages;
   const own = id === undefined ? undefined : parameters;
-  return { id, pipeline, parameters: own, hint, collation, variables, allowDiskUse, batchSize, batchBytes };
+  return { id, pipeline, parameters: own, hint, collation, variables, allowDiskUse, batchSize, batchBytes, paths };
 }
 
 /** Refuses a command whose first stage does not go with what it was run on. */
@@ -186,6 +195,7 @@ function splitPlan(
     batchBytes: SHARD_BATCH_BYTES,
     mergeSort: shards.length > 1 ? split.mergeSort?.order : undefined,
     withMetadata: merges,
+    paths: merges || (shards.length > 1 && split.mergeSort) ? undefined : whole.paths,
   });
   const merge = merges ? compilePipeline(bind(split.mergePart, parameters), { collator, variables }) : undefined;
   return { ns, route, shards, request, split, merge };
@@ -200,8 +210,18 @@ function open(services: QueryServices, operation: Operation, plan: AggregationPl
     : sourceOf([]);
   if (!merge) return opened;
   const { collation = SIMPLE_COLLATION, allowDiskUse = true } = request;
-  const readOther: PipelineEnvironment["aggregate"] = (other, pipeline, scope) =>
-    aggregateSource(services, operation, other, { pipeline, collation, allowDiskUse, variables: new Map(scope) });
+  const readOther: PipelineEnvironment["aggregate"] = (other, pipeline, scope, paths) => {
+    const prepared = subPipelines.get(pipeline, { ns: other, collation })();
+    const variables = scope instanceof Map ? scope : new Map(scope);
+    return aggregateSource(services, operation, other, {
+      pipeline,
+      prepared,
+      collation,
+      allowDiskUse,
+      variables,
+      paths,
+    });
+  };
   const settings = { ns, collation, allowDiskUse, aggregate: readOther };
   return andThen(opened, (input) => merge(input, new RouterEnvironment(services, operation, settings)));
 }

@@ -14,6 +14,7 @@ import type {
   Replacement,
 } from "../../query/pipeline/environment.ts";
 import { sourceOf } from "../../query/pipeline/source.ts";
+import type { Probe } from "../../query/pipeline/stage.ts";
 import { parseQuery } from "../../query/query.ts";
 import type { RowSource } from "../../query/rows/rows.ts";
 import { parseUpdate, type UpdateTree } from "../../query/update/parse.ts";
@@ -28,6 +29,7 @@ import { serverState } from "./server-state.ts";
 import type { QueryServices } from "./services.ts";
 import { sendRequest } from "./shard-request.ts";
 import { statsByShard } from "./statistics.ts";
+import { openProbe } from "./subqueries.ts";
 
 /** The unfinished output of a `$out` has this prefix. Opening a cluster drops such collections. */
 export const TEMPORARY_PREFIX = "tmp.agg_out.";
@@ -60,6 +62,10 @@ export class RouterEnvironment implements PipelineEnvironment {
 
   checkInterrupt(): void {
     this.operation.checkInterrupt();
+  }
+
+  probe(ns: string, probe: Probe, values: readonly Value[]): MaybePromise<RowSource | undefined> {
+    return openProbe(this.router, this.operation, { ns, collation: this.settings.collation }, probe, values);
   }
 
   async summarize(ns: string): Promise<CollectionSummary> {

@@ -18,9 +18,9 @@ export function stageDependencies(stages: Pipeline): Dependencies {
   return dependencies;
 }
 
-/** Returns the paths of the input on which the output depends. The empty path is the whole document. */
-export function inputPaths(pipeline: Pipeline): ReadonlySet<string> {
-  return pipeline.reduceRight<ReadonlySet<string>>(pathsBefore, new Set([""]));
+/** Returns the paths of the input on which these paths of the output depend. The empty path is the whole document. */
+export function inputPaths(pipeline: Pipeline, outputPaths: ReadonlySet<string> = new Set([""])): ReadonlySet<string> {
+  return pipeline.reduceRight(pathsBefore, outputPaths);
 }
 
 function pathsBefore(after: ReadonlySet<string>, stage: Stage): ReadonlySet<string> {

@@ -5,7 +5,7 @@ import type { MaybePromise } from "../../base/pace.ts";
 import type { Doc, Value } from "../../base/values.ts";
 import type { RowSource } from "../rows/rows.ts";
 import type { MemorySettings } from "../spill/budget.ts";
-import type { Pipeline } from "./stage.ts";
+import type { Pipeline, Probe } from "./stage.ts";
 
 /** The facts by which `$lookup` chooses its method. A view or a missing collection has zero bytes and no indexes. */
 export interface CollectionSummary {
@@ -45,13 +45,23 @@ export interface MergeTarget {
 export interface PipelineEnvironment extends MemorySettings {
   /** The database in which stages look for the collections that they name. */
   readonly db: string;
+  /** Within the sub-pipeline of a `$lookup`, this keeps the joins of its stages from one run to the next. */
+  readonly joins?: Map<object, { close(): void }>;
   /** Throws once the operation is killed or out of time. */
   checkInterrupt(): void;
   /**
    * Runs stages on a collection or a view (a missing one is empty), under the command's collation. `variables` are all
-   * that are in scope, the command's among them.
+   * that are in scope, the command's among them. With `paths`, the rest of each result may be left out. A list of
+   * stages is planned once, however often it is run.
    */
-  aggregate(ns: string, pipeline: Pipeline, variables: ReadonlyMap<string, Value> | undefined): MaybePromise<RowSource>;
+  aggregate(
+    ns: string,
+    pipeline: Pipeline,
+    variables: ReadonlyMap<string, Value> | undefined,
+    paths?: readonly string[],
+  ): MaybePromise<RowSource>;
+  /** Runs the probe for each set of parameters, which lie back to back. Returns undefined if no index serves it. */
+  probe(ns: string, probe: Probe, values: readonly Value[]): MaybePromise<RowSource | undefined>;
   summarize(ns: string): MaybePromise<CollectionSummary>;
   /** Refuses a target that is a view, sharded or capped. */
   openReplacement(ns: string): MaybePromise<Replacement>;
@@ -71,6 +81,7 @@ export function localEnvironment(
 ): PipelineEnvironment {
   return {
     aggregate: refuse,
+    probe: refuse,
     summarize: refuse,
     openReplacement: refuse,
     openMergeTarget: refuse,

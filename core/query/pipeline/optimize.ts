@@ -2,17 +2,18 @@
 
 import { conditionDependencies } from "../filter/analysis.ts";
 import { firstPart } from "../paths.ts";
-import { needsInput, stageDependencies } from "./analysis.ts";
-import { allStages, type Clause, demandOf, type Pipeline, type Stage, type StageOf } from "./stage.ts";
+import { stageDependencies } from "./analysis.ts";
+import { decorrelate, planForeignReads } from "./join/rewrite.ts";
+import { type Clause, demandOf, type Pipeline, type Stage, type StageOf } from "./stage.ts";
 import { definitionOf } from "./stage-table.ts";
 import { matchOf } from "./stages/filtering.ts";
-import { variableEqualityOf } from "./stages/lookup.ts";
 
 const REWRITES: readonly ((pipeline: Pipeline) => Pipeline)[] = [
   optimizeSubPipelines,
   moveForward,
   limitSorts,
   absorbUnwinds,
+  planForeignReads,
 ];
 
 export function optimize(pipeline: Pipeline): Pipeline {
@@ -21,31 +22,11 @@ export function optimize(pipeline: Pipeline): Pipeline {
 
 function optimizeSubPipelines(pipeline: Pipeline): Pipeline {
   return pipeline.map((stage): Stage => {
-    if (stage.kind === "lookup") return stage.shared.length > 0 || stage.rest.length === 0 ? stage : decorrelate(stage);
+    if (stage.kind === "lookup") return decorrelate(stage, optimize);
     if (stage.kind === "unionWith") return { ...stage, pipeline: optimize(stage.pipeline) };
     if (stage.kind !== "facet") return stage;
     return { ...stage, facets: new Map(Array.from(stage.facets, ([name, facet]) => [name, optimize(facet)])) };
   });
-}
-
-/** Sets apart the front of a `$lookup`'s sub-pipeline that is the same for every document, so that it runs once. */
-function decorrelate(lookup: StageOf<"lookup">): Stage {
-  const { rest: stages, bindings, on } = lookup;
-  const dependencies = stages.map((stage) => stageDependencies(allStages([stage])));
-  const correlated = dependencies.map(({ variables }) => [...variables].some((name) => bindings.has(name)));
-  const firstVarying = dependencies.findIndex(({ isVolatile }, at) => isVolatile || correlated[at]);
-  // A source or a search must stay in front, and a `$geoNear` may be two stages.
-  const mustLead = !needsInput(stages) || (stages[0].kind === "match" && stages[0].search !== undefined);
-  const leadLength = Number(mustLead) + Number(stages[1]?.kind === "nearFields");
-  const sharedLength = on && "local" in on ? leadLength : firstVarying < 0 ? stages.length : firstVarying;
-  const rest = optimize(stages.slice(sharedLength));
-  return {
-    ...lookup,
-    shared: optimize(stages.slice(0, sharedLength)),
-    on: on ?? variableEqualityOf(rest[0], bindings),
-    rest,
-    varies: mustLead && firstVarying === 0 ? "all" : correlated.includes(true) ? "rest" : "nothing",
-  };
 }
 
 /** Moves filters, skips and limits toward the front, where an index can serve them, and joins adjacent filters. */

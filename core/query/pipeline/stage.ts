@@ -58,7 +58,7 @@ export type StageNode = Readonly<
   /** Emits each document with an array of those that a breadth-first search reaches from it. */
   | ({ kind: "graphLookup" } & GraphLookup)
   /** Emits its input, and then the output of `pipeline`. Without a collection, that makes its own documents. */
-  | { kind: "unionWith"; collection?: CollectionName; pipeline: Pipeline }
+  | ({ kind: "unionWith"; collection?: CollectionName; pipeline: Pipeline } & ForeignRead)
   /** Emits the objects of a constant array. */
   | { kind: "documents"; list: Expression }
   /** Emits the report on the server that the stage's name stands for, such as `$currentOp`. */
@@ -73,7 +73,6 @@ export type StageNode = Readonly<
 
 /** The parts of a dotted path. */
 export type Path = readonly string[];
-type Variable = Extract<Expression, { kind: "variable" }>;
 export type GroupPhase = "whole" | "partial" | "merge";
 /** The `let` of a stage, which is evaluated for each document. */
 export type Bindings = ReadonlyMap<string, Expression>;
@@ -112,23 +111,56 @@ export interface Densify {
   readonly bounds: "full" | "partition" | [Numeric | DateTime, Numeric | DateTime];
 }
 
-export interface Lookup {
+export interface ForeignRead {
+  /** Only these paths of the other collection's documents are needed. Without a list, all are. */
+  readonly paths?: readonly string[];
+}
+
+/** What the optimizer finds out about a join. */
+export interface JoinRead extends ForeignRead {
+  /** There is no probe if stages other than a filter come before the join. */
+  readonly probe?: Probe;
+  /** No variable and no chance has a part in which documents there are to join. */
+  readonly isConstant?: boolean;
+}
+
+export interface Lookup extends JoinRead {
   /** There is no collection if the sub-pipeline starts with `$documents`. */
   readonly collection?: CollectionName;
   readonly as: Path;
   readonly bindings: Bindings;
   /** The front of the sub-pipeline, which runs once for many documents. */
   readonly shared: Pipeline;
-  /** Picks a document's candidates from the output of `shared`: those whose `foreign` field has its value. */
-  readonly on?: { readonly foreign: string } & ({ readonly local: Path } | { readonly variable: Variable });
+  /** Picks a document's candidates from the output of `shared`: those whose `foreign` fields have its values. */
+  readonly on?: { readonly foreign: readonly string[] } & (
+    | { readonly local: Path }
+    /** Each field must equal its value as in an expression or, with `isList`, be one of its elements. */
+    | { readonly values: readonly Expression[]; readonly isList: boolean }
+  );
   /** The stages that run on each document's candidates. */
   readonly rest: Pipeline;
-  /** What differs for each document: nothing, `rest`, or even a first stage that only the collection can run. */
-  readonly varies: "nothing" | "rest" | "all";
+  /**
+   * What differs for each document: nothing, the values that `rest` reads as it runs, `rest` as it is compiled, or even a
+   * first stage that only the collection can run.
+   */
+  readonly varies: "nothing" | "values" | "rest" | "all";
+  /** The optimizer has divided the sub-pipeline. Until then it is all in `rest`. */
+  readonly isSplit?: boolean;
   readonly unwind?: StageOf<"unwind">;
 }
 
-export interface GraphLookup {
+/** One query that a collection runs for each of many keys, through an index. */
+export interface Probe {
+  /** The filter compares each of these paths with the parameter of the same number. */
+  readonly keyPaths: readonly string[];
+  readonly filter: Condition;
+  /** Of each key's documents, only the first `limit` in this order are needed. More may come. */
+  readonly top?: { readonly sort?: SortOrder; readonly limit: number };
+  /** Only these paths of the documents are needed. */
+  readonly paths?: readonly string[];
+}
+
+export interface GraphLookup extends JoinRead {
   readonly collection: CollectionName;
   readonly as: Path;
   readonly startWith: Expression;

@@ -102,6 +102,11 @@ export function parameterType(value: Value, { takes }: ParameterRule): symbol | 
   return value instanceof Binary ? TYPES.binary : undefined;
 }
 
+/** Returns true if a filter that compares with the value can have a parameter in its place. */
+export function isComparable(value: Value): boolean {
+  return parameterType(value, COMPARED) !== undefined;
+}
+
 /** Whether a document that starts with this name is a value, and not a list of operators. */
 export function takesDocument(first: string | undefined): boolean {
   return first === undefined || !first.startsWith("$");
@@ -124,7 +129,7 @@ export function resolve(value: Value, parameters: readonly Value[]): Value {
   return value instanceof Parameter ? parameters[value.index] : value;
 }
 
-/** Returns a template, or a tree that was parsed from one, with the values of its parameters. */
+/** Returns a template, or a tree that was parsed from one, with the values of its parameters. Parts without any are shared. */
 export function bind<Tree>(tree: Tree, parameters: readonly Value[]): Tree {
   return parameters.length === 0 ? tree : (bindPart(tree, parameters) as Tree);
 }
@@ -139,8 +144,18 @@ export function holdsParameters(part: unknown): boolean {
 function bindPart(part: unknown, parameters: readonly Value[]): unknown {
   if (typeof part !== "object" || part === null) return part;
   if (part instanceof Parameter) return parameters[part.index];
-  if (part instanceof Map) return new Map(Array.from(part, ([name, field]) => [name, bindPart(field, parameters)]));
-  if (Array.isArray(part)) return part.map((item) => bindPart(item, parameters));
+  if (part instanceof Map) {
+    let copy: Map<unknown, unknown> | undefined;
+    for (const [name, field] of part) {
+      const bound = bindPart(field, parameters);
+      if (!Object.is(bound, field)) copy = (copy ?? new Map(part)).set(name, bound);
+    }
+    return copy ?? part;
+  }
+  if (Array.isArray(part)) {
+    const items = part.map((item) => bindPart(item, parameters));
+    return items.every((item, at) => Object.is(item, part[at])) ? part : items;
+  }
   if (Object.getPrototypeOf(part) !== Object.prototype) return part;
   const record = part as Record<string, unknown>;
   let copy: Record<string, unknown> | undefined;

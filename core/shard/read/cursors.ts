@@ -1,5 +1,6 @@
 // A member's cursors: sources that are drained a batch at a time.
 
+import { EMPTY_BATCH } from "../../base/batch.ts";
 import { startDelay } from "../../base/clock.ts";
 import { fail } from "../../base/errors.ts";
 import type { MaybePromise } from "../../base/pace.ts";
@@ -16,9 +17,11 @@ import type {
   CursorInfo,
   FindRequest,
   GetMoreRequest,
+  ProbeOptions,
 } from "../messages.ts";
 import { openRows } from "./find.ts";
 import { readPoint } from "./point-read.ts";
+import { ProbeSource, planProbe } from "./probe.ts";
 import { Query } from "./query.ts";
 import { stillMatching } from "./recheck.ts";
 import { ScanSource } from "./scan-source.ts";
@@ -63,6 +66,7 @@ export class Cursors {
 
   find(context: Context, request: FindRequest): MaybePromise<CursorBatch> {
     const { tailable, withSortKeys, batchSize, batchBytes } = request;
+    if (request.probe) return this.probe(context, request, request.probe);
     const slice = tailable || withSortKeys ? undefined : readPoint(context, request, batchSize, batchBytes);
     if (slice) return { cursorId: 0, batch: { bytes: slice.documents, count: slice.matches } };
     return context.job.run(tailable ? this.tail(context, request) : this.scan(context, request));
@@ -71,6 +75,12 @@ export class Cursors {
   private scan(context: Context, request: FindRequest): Steps<CursorBatch> {
     const query = new Query(context, request, request.query);
     return this.start(query, () => openRows(query, request), request);
+  }
+
+  private probe(context: Context, request: FindRequest, options: ProbeOptions): MaybePromise<CursorBatch> {
+    const query = planProbe(context, request, options);
+    if (!query) return { cursorId: 0, batch: EMPTY_BATCH, isRefused: true };
+    return context.job.run(this.start(query, () => new ProbeSource(query, options), request));
   }
 
   private tail(context: Context, request: FindRequest): Steps<CursorBatch> {

@@ -203,7 +203,7 @@ function mayUsePartialIndex({ indexes }: Collection, { fields }: Filter): boolea
   return indexes.some(({ definition }) => [...(definition.partial?.fields ?? [])].some((name) => fields?.has(name)));
 }
 
-function encodeParameters(indexes: readonly number[], parameters: readonly Value[]): BsonWriter {
+export function encodeParameters(indexes: readonly number[], parameters: readonly Value[]): BsonWriter {
   const writer = parameterWriter.reset();
   for (let i = 0; i < indexes.length; i++) {
     const value = parameters[indexes[i]];

@@ -1,28 +1,34 @@
 // `$graphLookup`: a breadth-first search from each document. A batch's searches advance together, a level at a time.
 
+import { readInt32 } from "../../../base/decode.ts";
+import { BsonWriter } from "../../../base/encode.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
-import { type Doc, isNumeric, toNumber, type Value } from "../../../base/values.ts";
+import { decoded, rawDocument, rawField, rawSize } from "../../../base/raw.ts";
+import { isNumeric, type RawValue, toNumber, type Value } from "../../../base/values.ts";
 import { ValueIndex } from "../../accumulator/value-index.ts";
-import { editable } from "../../annotations.ts";
-import type { QueryContext } from "../../context.ts";
 import { dependenciesOf } from "../../expression/analysis.ts";
-import { compileExpression } from "../../expression/compile.ts";
-import type { Evaluator } from "../../expression/operator.ts";
+import type { Result } from "../../expression/operands.ts";
 import { parseExpression } from "../../expression/parse.ts";
-import { compileFilter } from "../../filter/filter.ts";
-import { parseFieldPath, setNested, valuesAtPath } from "../../paths.ts";
+import { RowEvaluator } from "../../expression/row-evaluator.ts";
+import { parseFieldPath } from "../../paths.ts";
+import { DocumentEditor } from "../../projection/editor.ts";
 import type { RowSource } from "../../rows/rows.ts";
-import { mapSliced, type Sliced, shouldPause } from "../../slicing.ts";
-import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
+import { type Sliced, shouldPause } from "../../slicing.ts";
 import { type StageDefinition, wholeField } from "../definition.ts";
-import type { PipelineEnvironment } from "../environment.ts";
-import { type Foreign, Join, type JoinField, queriedField } from "../join.ts";
+import { type Join, type JoinPlan, withJoin } from "../join/join.ts";
+import { PathReader, queriedField } from "../join/keys.ts";
+import { JoinLayout, JoinOutput, MAX_JOINED_BYTES } from "../join/output.ts";
 import { Options, parseCollectionName, requireDoc, wholeNumber } from "../options.ts";
-import { type Batches, batchesOf, generate, pausing } from "../source.ts";
 import type { GraphLookup, StageNode, StageOf } from "../stage.ts";
+import { forEachEncoded, type StageSteps, StepSource } from "../steps.ts";
 import { parseMatch } from "./filtering.ts";
 
+const ID_NAME = Buffer.from("_id\0");
+/** What a search keeps for a document besides its bytes. */
+const VISIT_BYTES = 64;
+/** This is room enough for a depth under a name of usual length. */
+const DEPTH_FIELD_BYTES = 32;
 /** Each search holds all that it has found, so only this many run together. */
 const SEARCHES_AT_ONCE = 64;
 
@@ -37,39 +43,50 @@ const OPTIONS = [
   "restrictSearchWithMatch",
 ];
 
-interface Graph extends Foreign {
+interface Graph extends JoinPlan {
   readonly stage: GraphLookup;
-  readonly startWith: Evaluator;
+  readonly layout: JoinLayout;
+  readonly startWith: RowEvaluator;
+  readonly connectFrom: PathReader;
+  readonly depthEditor: DocumentEditor | undefined;
 }
 
 class Search {
-  readonly found: Doc[] = [];
+  readonly found: RawValue[] = [];
   frontier: Value[] = [];
+  bytes = 0;
   private readonly visitedIds = new ValueIndex();
   private readonly followed: ValueIndex;
-  bytes = 0;
 
   constructor(
     private readonly graph: Graph,
-    document: Doc,
+    start: Result,
   ) {
     this.followed = new ValueIndex(graph.context.collator);
-    const start = graph.startWith(document);
     if (start !== undefined) this.follow(Array.isArray(start) ? start : [start]);
   }
 
   *advance(join: Join, depth: number): Sliced<void> {
-    const { connectFrom, connectTo, depthPath } = this.graph.stage;
     const values = this.frontier;
     this.frontier = [];
-    for (const document of join.matches(values)) {
-      if (!document || shouldPause()) yield;
-      if (!document || !this.visitedIds.addNew(document.has("_id") ? document.get("_id") : document)) continue;
-      this.bytes += heapSize(document);
-      if (this.bytes > MAX_VALUE_BYTES) fail(40099, `$graphLookup on '${connectTo}' reached its memory limit`);
-      this.found.push(depthPath ? setNested(editable(document), depthPath, BigInt(depth)) : document);
-      this.follow(valuesAtPath(document, connectFrom));
+    for (const value of values) {
+      for (const position of join.positionsOf(value)) {
+        this.visit(join.get(position), depth);
+        if (shouldPause()) yield;
+      }
+      if (shouldPause()) yield;
     }
+  }
+
+  private visit(document: RawValue, depth: number): void {
+    const { connectFrom, depthEditor, stage } = this.graph;
+    const id = rawField(document, ID_NAME);
+    if (!this.visitedIds.addNew(decoded(id === undefined ? document : id))) return;
+    const match = depthEditor ? withDepth(depthEditor, document, depth) : document;
+    this.bytes += rawSize(match) + VISIT_BYTES;
+    if (this.bytes > MAX_JOINED_BYTES) fail(40099, `$graphLookup on '${stage.connectTo}' reached its memory limit`);
+    this.found.push(match);
+    if (depth < stage.maxDepth) this.follow(connectFrom.values(document));
   }
 
   private follow(values: Value[]): void {
@@ -77,22 +94,27 @@ class Search {
   }
 }
 
+function withDepth(editor: DocumentEditor, { bytes, at }: RawValue, depth: number): RawValue {
+  const writer = new BsonWriter(readInt32(bytes, at) + DEPTH_FIELD_BYTES);
+  editor.write(writer, bytes, at, [BigInt(depth)]);
+  return rawDocument(writer.bytes);
+}
+
 /** Returns undefined if several searches outgrow together the memory that one may have. */
-async function* searchAll(documents: Doc[], graph: Graph, join: Join): AsyncGenerator<Doc[], Doc[][] | undefined> {
-  const searches = yield* pausing(mapSliced(documents, (document) => new Search(graph, document)));
+function* searchAll(starts: readonly Result[], graph: Graph, join: Join): StageSteps<Search[] | undefined> {
+  const searches = starts.map((start) => new Search(graph, start));
   let bytes = 0;
-  for (let depth = 0, open = searches; depth <= graph.stage.maxDepth && open.length > 0; depth++) {
-    await join.prepare(open.map((search) => search.frontier));
+  for (let depth = 0, open = searches; open.length > 0; depth++) {
+    yield* join.load(open.length === 1 ? open[0].frontier : open.flatMap(({ frontier }) => frontier), false);
     for (const search of open) {
       bytes -= search.bytes;
-      yield* pausing(search.advance(join, depth));
+      yield* search.advance(join, depth);
       bytes += search.bytes;
-      if (bytes > MAX_VALUE_BYTES) return undefined;
+      if (bytes > MAX_JOINED_BYTES) return undefined;
     }
-    yield [];
-    open = open.filter((search) => search.frontier.length > 0);
+    open = open.filter(({ frontier }) => frontier.length > 0);
   }
-  return searches.map((search) => search.found);
+  return searches;
 }
 
 function readMaxDepth(value: Value | undefined): number {
@@ -100,13 +122,6 @@ function readMaxDepth(value: Value | undefined): number {
   const code = !isNumeric(value) ? 40100 : toNumber(value) < 0 ? 40101 : 40102;
   const depth = wholeNumber(value) ?? -1;
   return depth >= 0 ? depth : fail(code, `maxDepth must be a whole number from 0 up, but is ${formatValue(value)}`);
-}
-
-/** An edge leads only to a document that has the field, so null does not match what is missing. */
-function presentField(path: string, context: QueryContext): JoinField {
-  const field = queriedField(path, context);
-  const exists = compileFilter({ kind: "exists", path }, context);
-  return { ...field, keysOf: (document) => (exists.matches(document) ? field.keysOf(document) : []) };
 }
 
 function parseGraphLookup(operand: Value): StageNode {
@@ -129,26 +144,25 @@ function parseGraphLookup(operand: Value): StageNode {
   };
 }
 
-async function* runSearches(input: RowSource, graph: Graph, environment: PipelineEnvironment): Batches {
-  const { stage, context } = graph;
-  const join = new Join(graph, stage.pipeline, presentField(stage.connectTo, context), environment);
+function runSearches(input: RowSource, graph: Graph, join: Join): StageSteps {
+  const output = new JoinOutput(graph.layout);
   let atOnce = SEARCHES_AT_ONCE;
-  try {
-    for await (const batch of batchesOf(input)) {
-      for (let at = 0; at < batch.length; ) {
-        const documents = batch.slice(at, at + atOnce);
-        const found = yield* searchAll(documents, graph, join);
-        if (!found) {
-          atOnce = 1;
-          continue;
-        }
-        yield documents.map((document, i) => setNested(editable(document), stage.as, found[i]));
-        at += documents.length;
+  return forEachEncoded(input, function* (rows, given) {
+    const starts: Result[] = [];
+    yield* graph.startWith.forEach(rows, ([start]) => void starts.push(start));
+    output.startBatch(rows, given);
+    for (let at = 0; at < starts.length; ) {
+      const searches = yield* searchAll(starts.slice(at, at + atOnce), graph, join);
+      if (!searches) atOnce = 1;
+      for (const { found } of searches ?? []) {
+        for (const match of found) output.add(match);
+        output.endDocument();
+        at++;
+        if (output.isDue) yield output.take();
       }
+      yield output.take();
     }
-  } finally {
-    join.close();
-  }
+  });
 }
 
 export const GRAPH_LOOKUP: StageDefinition<StageOf<"graphLookup">> = {
@@ -159,9 +173,28 @@ export const GRAPH_LOOKUP: StageDefinition<StageOf<"graphLookup">> = {
   keeps: (stage) => (field) => field !== stage.as[0],
   isOneToOne: () => true,
   compile(stage, context, compileInner) {
-    compileInner(stage.pipeline, context);
-    const startWith = compileExpression(stage.startWith, context);
-    const graph = { stage, startWith, collection: stage.collection, context, compileInner };
-    return (input, environment) => generate(runSearches(input, graph, environment), input);
+    const { collection, paths, probe, pipeline, depthPath } = stage;
+    compileInner(pipeline, context);
+    const graph: Graph = {
+      stage,
+      collection,
+      paths,
+      probe,
+      context,
+      compileInner,
+      shared: pipeline,
+      identity: stage.isConstant ? stage : undefined,
+      // An edge leads only to a document that has the field, so null does not match what is missing.
+      fields: queriedField(stage.connectTo, context, true),
+      layout: new JoinLayout(stage.as),
+      startWith: new RowEvaluator([stage.startWith], context),
+      connectFrom: new PathReader(stage.connectFrom),
+      depthEditor: depthPath && new DocumentEditor("put").set(depthPath),
+    };
+    return (input, environment) =>
+      new StepSource(
+        withJoin(graph, environment, (join) => runSearches(input, graph, join)),
+        input,
+      );
   },
 };

@@ -10,7 +10,7 @@ import { NO_ROWS, type RowSource, type Rows } from "../../rows/rows.ts";
 import { evaluated, runSliced } from "../../slicing.ts";
 import { type PipelineParser, type Runner, type StageDefinition, stageSpec } from "../definition.ts";
 import type { CollectionSummary, MergeTarget, PipelineEnvironment } from "../environment.ts";
-import { queriedField } from "../join.ts";
+import { queriedField } from "../join/keys.ts";
 import {
   type CollectionName,
   fullNamespace,

@@ -5,13 +5,14 @@ import { type Doc, isDoc, typeName, type Value } from "../../../base/values.ts";
 import { dependenciesOf } from "../../expression/analysis.ts";
 import { compileExpression } from "../../expression/compile.ts";
 import { parseExpression } from "../../expression/parse.ts";
-import type { RowSource } from "../../rows/rows.ts";
+import type { RowSource, Rows } from "../../rows/rows.ts";
 import type { PipelineParser, StageDefinition, StageParser } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
-import { openForeign } from "../join.ts";
+import { openForeign } from "../join/foreign.ts";
 import { Options, parseCollectionName, requireDoc, requireStages } from "../options.ts";
 import { type Batches, batchesOf, generate } from "../source.ts";
 import type { StageNode, StageOf } from "../stage.ts";
+import { forEachBatch, type StageSteps, StepSource, waitFor } from "../steps.ts";
 
 const SERVER_STATE_STAGES = [
   "$collStats",
@@ -84,15 +85,20 @@ function parseUnionWith(operand: Value, parseInner: PipelineParser): StageNode {
   return { kind: "unionWith", collection: parseCollectionName(name, "$unionWith"), pipeline };
 }
 
+function* passOn(rows: Rows): StageSteps {
+  yield rows;
+}
+
 export const UNION_WITH: StageDefinition<StageOf<"unionWith">> = {
   parsers: { $unionWith: parseUnionWith },
   reachesOut: true,
-  compile({ collection, pipeline }, context, compileInner) {
+  compile({ collection, pipeline, paths }, context, compileInner) {
     compileInner(pipeline, context);
-    async function* union(input: RowSource, environment: PipelineEnvironment): Batches {
-      yield* batchesOf(input);
-      yield* openForeign({ collection, context, compileInner }, pipeline, environment);
+    const foreign = { collection, paths, context, compileInner };
+    function* union(input: RowSource, environment: PipelineEnvironment): StageSteps {
+      yield* forEachBatch(input, passOn);
+      yield* forEachBatch(yield* waitFor(openForeign(foreign, pipeline, environment)), passOn);
     }
-    return (input, environment) => generate(union(input, environment), input);
+    return (input, environment) => new StepSource(union(input, environment), input);
   },
 };

@@ -1,0 +1,208 @@
+// Finds the documents of another collection by their keys, for a batch of keys at a time.
+//
+// They are read into a hash table in one of three ways: by a probe of an index, by a filter that lists the keys, or all
+// at once. The first two may bring more than was asked for, so the table alone says which keys are equal.
+import { compareValues, valuesEqual } from "../../../base/compare.ts";
+import type { Doc, RawValue, Value } from "../../../base/values.ts";
+import { sortSliced } from "../../merge-sort.ts";
+import type { RowSource } from "../../rows/rows.ts";
+import { type Sliced, shouldPause } from "../../slicing.ts";
+import { budgetOf } from "../../spill/budget.ts";
+import type { CollectionSummary, PipelineEnvironment } from "../environment.ts";
+import { fullNamespace } from "../options.ts";
+import type { Pipeline, Probe } from "../stage.ts";
+import { parseMatch } from "../stages/filtering.ts";
+import { forEachEncoded, type StageSteps, waitFor } from "../steps.ts";
+import { type Foreign, openForeign } from "./foreign.ts";
+import type { JoinFields, JoinKey } from "./keys.ts";
+import { isProbeable } from "./probe.ts";
+import { JoinTable } from "./table.ts";
+
+export interface JoinPlan extends Foreign {
+  /** The join chooses among the documents that these stages emit. */
+  readonly shared: Pipeline;
+  readonly fields: JoinFields;
+  readonly probe: Probe | undefined;
+  /** Runs of the stage that have the same identity read the same documents. There is none if a variable changes them. */
+  readonly identity: object | undefined;
+}
+
+/** More keys than this are not worth a query, nor sure to fit in one. */
+const MAX_QUERIED_KEYS = 30_000;
+// Costs are in units of one document of a scan.
+const REQUEST_COST = 40;
+const KEY_COST = 3;
+const FETCH_COST = 2;
+/** A join that has cost less than this does not ask how large the collection is. */
+const NEGLIGIBLE_COST = 1000;
+
+/** The stages that find the documents with a null key. The router keeps a plan for as long as it sees the same list. */
+const nullPipelines = new WeakMap<Probe, Pipeline>();
+
+export class Join {
+  private table: JoinTable;
+  private holdsAll = false;
+  /** The cost of all reads so far. */
+  private cost = 0;
+  /** This is dropped if the collection has no index for it. */
+  private probe: Probe | undefined;
+  private isIndexed = false;
+  private summary: CollectionSummary | undefined;
+  private readonly ns: string | undefined;
+
+  constructor(
+    private readonly plan: JoinPlan,
+    private readonly environment: PipelineEnvironment,
+  ) {
+    this.table = new JoinTable(plan.fields, plan.context.collator, environment);
+    this.probe = plan.probe;
+    this.ns = plan.collection && fullNamespace(plan.collection, environment.db);
+  }
+
+  /** Makes `positionsOf` right for these keys, until the next call. With `areUnited`, `positionsOfAny` is right too. */
+  *load(keys: readonly JoinKey[], areUnited: boolean): StageSteps {
+    if (this.holdsAll) return;
+    if (this.plan.fields.paths.length === 0) return yield* this.readAll();
+    // A row that two reads have brought would count twice in a union, so then all keys are read together.
+    const needsOneRead = areUnited && this.table.hasMultikeyRows;
+    if (needsOneRead || this.table.bytes > budgetOf(this.environment)) this.clear();
+    const missing: JoinKey[] = [];
+    for (let i = 0; i < keys.length && missing.length <= MAX_QUERIED_KEYS; i++) {
+      if (this.table.addKey(keys[i])) missing.push(keys[i]);
+      if (shouldPause()) yield;
+    }
+    if (missing.length === 0) return;
+    if (missing.length > MAX_QUERIED_KEYS || (this.cost > 0 && (yield* this.prefersAll(missing.length)))) {
+      return yield* this.readAll();
+    }
+    yield* this.readKeys(missing, needsOneRead);
+    if (areUnited && this.table.hasMultikeyRows && this.table.readCount > 1) yield* this.load(keys, areUnited);
+  }
+
+  positionsOf(key: JoinKey): number[] {
+    return this.table.positionsOf(key);
+  }
+
+  /** Returns, once each, the rows that have any of the keys: in the order of the index, or else of the collection. */
+  *positionsOfAny(keys: readonly JoinKey[]): Sliced<number[]> {
+    const { collator } = this.plan.context;
+    const ordered = this.isIndexed
+      ? yield* sortSliced([...keys], (left, right) => compareValues(left, right, collator))
+      : keys;
+    const positions = new Set<number>();
+    for (const key of ordered) {
+      for (const position of this.table.positionsOf(key)) positions.add(position);
+      if (shouldPause()) yield;
+    }
+    return this.isIndexed ? [...positions] : yield* sortSliced([...positions], (left, right) => left - right);
+  }
+
+  get(position: number): RawValue {
+    return this.table.rows.get(position);
+  }
+
+  read(positions: readonly number[]): RowSource {
+    return this.table.rows.read(positions);
+  }
+
+  close(): void {
+    this.table.rows.close();
+  }
+
+  private clear(): void {
+    this.close();
+    this.table = new JoinTable(this.plan.fields, this.plan.context.collator, this.environment);
+  }
+
+  private *readAll(): StageSteps {
+    this.clear();
+    this.holdsAll = true;
+    yield* this.fill(yield* waitFor(openForeign(this.plan, this.plan.shared, this.environment)));
+  }
+
+  private *readKeys(keys: readonly JoinKey[], needsOneRead: boolean): StageSteps {
+    const { probe } = this;
+    const probeable = probe ? keys.filter((key) => isProbeable(probe, key)) : [];
+    const isWhole = probeable.length === keys.length;
+    const isProbed = probeable.length > 0 && (isWhole || !needsOneRead) && (yield* this.readByProbe(probeable));
+    if (isProbed && isWhole) return;
+    const others = probe && isProbed ? keys.filter((key) => !isProbeable(probe, key)) : keys;
+    yield* this.fill(yield* waitFor(openForeign(this.plan, this.pipelineFor(others), this.environment)), others);
+  }
+
+  /** Returns false if no index serves the probe. */
+  private *readByProbe(keys: Value[]): StageSteps<boolean> {
+    const { probe, ns } = this;
+    if (!probe || !ns) return false;
+    const source = yield* waitFor(this.environment.probe(ns, probe, probe.keyPaths.length > 1 ? keys.flat() : keys));
+    if (source) yield* this.fill(source, keys);
+    else this.probe = undefined;
+    this.isIndexed ||= source !== undefined;
+    return source !== undefined;
+  }
+
+  private pipelineFor(keys: readonly JoinKey[]): Pipeline {
+    const { shared, fields, probe } = this.plan;
+    const make = (): Pipeline => [...shared, parseMatch(fields.filterFor(keys))];
+    if (!probe || keys.length > 1 || keys[0] !== null) return make();
+    const pipeline = nullPipelines.get(probe) ?? make();
+    nullPipelines.set(probe, pipeline);
+    return pipeline;
+  }
+
+  private *fill(source: RowSource, keys?: readonly JoinKey[]): StageSteps {
+    const { table } = this;
+    const heldCount = table.rows.count;
+    table.startRead(keys);
+    yield* forEachEncoded(source, (rows) => table.addRows(rows));
+    this.cost += REQUEST_COST + KEY_COST * (keys?.length ?? 0) + FETCH_COST * (table.rows.count - heldCount);
+  }
+
+  /** Returns true if no index helps, or once the reads by key have cost as much as reading everything would. */
+  private *prefersAll(keyCount: number): StageSteps<boolean> {
+    const cost = this.cost + KEY_COST * keyCount;
+    if (this.isIndexed && cost < NEGLIGIBLE_COST) return false;
+    if (!this.ns || !this.plan.shared.every(({ kind }) => kind === "match")) return true;
+    this.summary ??= yield* waitFor(this.environment.summarize(this.ns));
+    const { count, indexes } = this.summary;
+    const serving = indexes.filter((index) => this.isServedBy(index));
+    this.isIndexed ||= serving.length > 0;
+    if (!this.isIndexed) return true;
+    const { rows } = this.table;
+    const fits = (rows.bytes / rows.count) * count < rows.budgetBytes;
+    // A compound index gives a key's documents in an order of its own, which should not change midway.
+    return fits && cost >= count && serving.some((index) => (index.get("key") as Doc).size === 1);
+  }
+
+  private isServedBy(index: Doc): boolean {
+    const [[path, kind]] = index.get("key") as Doc;
+    const isPlain = !index.has("partialFilterExpression") && !index.get("hidden");
+    const collatesAlike = valuesEqual(index.get("collation"), this.plan.context.collator?.spec);
+    return (
+      this.plan.fields.paths.includes(path) &&
+      isPlain &&
+      collatesAlike &&
+      (typeof kind !== "string" || kind === "hashed")
+    );
+  }
+}
+
+/**
+ * Runs `use` with a join, and closes it afterwards. A stage within a sub-pipeline runs many times, so its join is kept
+ * by the environment, under its identity.
+ */
+export function* withJoin(
+  plan: JoinPlan,
+  environment: PipelineEnvironment,
+  use: (join: Join) => StageSteps,
+): StageSteps {
+  const { joins } = environment;
+  const isKept = joins !== undefined && plan.identity !== undefined;
+  const join = (isKept && (joins.get(plan.identity) as Join | undefined)) || new Join(plan, environment);
+  if (isKept) joins.set(plan.identity, join);
+  try {
+    yield* use(join);
+  } finally {
+    if (!isKept) join.close();
+  }
+}

@@ -1,0 +1,193 @@
+// Runs a `$lookup`. Whatever its form, the other collection is read once, or once for a batch. What depends on the
+// single document then runs here, on its candidates.
+import { readInt32 } from "../../../base/decode.ts";
+import { rawDocument } from "../../../base/raw.ts";
+import { type Doc, firstName, type Value } from "../../../base/values.ts";
+import type { QueryContext } from "../../context.ts";
+import { noDependencies } from "../../expression/analysis.ts";
+import type { Result } from "../../expression/operands.ts";
+import type { VariableCell } from "../../expression/operator.ts";
+import type { RowEvaluator } from "../../expression/row-evaluator.ts";
+import { conditionDependencies } from "../../filter/analysis.ts";
+import type { EncodedRows, RowSource, Rows } from "../../rows/rows.ts";
+import { type Sliced, shouldPause } from "../../slicing.ts";
+import type { Runner } from "../definition.ts";
+import type { PipelineEnvironment } from "../environment.ts";
+import { fullNamespace } from "../options.ts";
+import type { Lookup, Pipeline } from "../stage.ts";
+import { parseMatch } from "../stages/filtering.ts";
+import { forEachEncoded, type StageSteps, waitFor } from "../steps.ts";
+import { openForeign } from "./foreign.ts";
+import { type Join, type JoinPlan, withJoin } from "./join.ts";
+import type { JoinKey, PathReader } from "./keys.ts";
+import { type JoinLayout, JoinOutput } from "./output.ts";
+
+export interface CompiledLookup extends JoinPlan {
+  readonly stage: Lookup;
+  readonly layout: JoinLayout;
+  /** Reads `localField`. */
+  readonly local: PathReader | undefined;
+  /** Gives the values of the variables, and after them those of the key. */
+  readonly evaluator: RowEvaluator | undefined;
+  /** Runs `rest`, where that reads none of the lookup's variables. */
+  readonly runFixedRest: Runner;
+}
+
+/** What one input document joins by. */
+interface Local {
+  /** It matches the documents that have any of these. There is no list if no table can tell its matches. */
+  keys: readonly JoinKey[] | undefined;
+  values: readonly Result[];
+}
+
+/** A larger collection is asked once for each document, if it has an index for what the filter compares. */
+const MAX_FILTERED_DOCUMENTS = 1000;
+const ONLY_NULL: readonly JoinKey[] = [null];
+const NO_VALUES: readonly Result[] = [];
+
+export function runLookup(input: RowSource, lookup: CompiledLookup, environment: PipelineEnvironment): StageSteps {
+  return withJoin(lookup, environment, function* (join) {
+    const matcher = new Matcher(lookup, join, environment);
+    try {
+      yield* forEachEncoded(input, (rows, given) => matcher.joinBatch(rows, given));
+    } finally {
+      matcher.close();
+    }
+  });
+}
+
+class Matcher {
+  private readonly output: JoinOutput;
+  /** Whether the collection runs the whole sub-pipeline for each document. It is decided at the first batch. */
+  private isUnshared: boolean | undefined;
+  private readonly cells = new Map<string, VariableCell>();
+  private runWithCells: Runner | undefined;
+  /** The environment of the sub-pipeline. */
+  private readonly inner: PipelineEnvironment;
+  private wholePipeline: Pipeline | undefined;
+
+  constructor(
+    private readonly lookup: CompiledLookup,
+    private readonly join: Join,
+    private readonly environment: PipelineEnvironment,
+  ) {
+    this.output = new JoinOutput(lookup.layout);
+    const keepsJoins = environment.joins !== undefined || lookup.stage.rest.length === 0;
+    this.inner = keepsJoins ? environment : Object.assign(Object.create(environment), { joins: new Map() });
+  }
+
+  *joinBatch(rows: EncodedRows, given: Rows): StageSteps {
+    const { join, output } = this;
+    const isDirect = this.lookup.stage.rest.length === 0;
+    this.isUnshared ??= this.lookup.stage.varies === "all" || (yield* this.mayUseIndex());
+    const locals = yield* this.readLocals(rows);
+    if (!this.isUnshared) yield* this.load(locals);
+    output.startBatch(rows, given);
+    for (const local of locals) {
+      const keys = this.isUnshared ? undefined : local.keys;
+      const positions = keys && (keys.length === 1 ? join.positionsOf(keys[0]) : yield* join.positionsOfAny(keys));
+      if (positions && isDirect) {
+        for (let i = 0; i < positions.length; i++) {
+          output.add(join.get(positions[i]));
+          if (output.isDue) yield output.take();
+        }
+      } else {
+        const source = positions ? this.runRest(local, positions) : yield* this.runWhole(local);
+        yield* forEachEncoded(source, this.addMatches);
+      }
+      output.endDocument();
+      if (output.isDue) yield output.take();
+    }
+    yield output.take();
+  }
+
+  close(): void {
+    if (this.inner !== this.environment) for (const join of this.inner.joins?.values() ?? []) join.close();
+  }
+
+  private readonly addMatches = (rows: EncodedRows): StageSteps => addAll(this.output, rows);
+
+  private *readLocals(rows: EncodedRows): Sliced<Local[]> {
+    const { local, evaluator } = this.lookup;
+    const locals: Local[] = [];
+    for (let at = 0; at < rows.bytes.length; at += readInt32(rows.bytes, at)) {
+      const keys = local?.values(rawDocument(rows.bytes, at));
+      locals.push({ keys: keys?.length ? keys : ONLY_NULL, values: NO_VALUES });
+      if (shouldPause()) yield;
+    }
+    if (evaluator) yield* evaluator.forEach(rows, (values, index) => this.takeValues(locals[index], values));
+    return locals;
+  }
+
+  private takeValues(local: Local, values: readonly Result[]): void {
+    const { on, bindings, varies } = this.lookup.stage;
+    if (varies !== "nothing") local.values = values.slice(0, bindings.size);
+    if (!on || "local" in on) return;
+    const key = on.foreign.length > 1 ? (values.slice(-on.foreign.length) as Value[]) : values.at(-1);
+    local.keys = !on.isList ? [key] : Array.isArray(key) ? key : undefined;
+  }
+
+  private load(locals: readonly Local[]): StageSteps {
+    const all: JoinKey[] = [];
+    let areUnited = false;
+    for (const { keys = NO_VALUES } of locals) {
+      for (const key of keys) all.push(key);
+      areUnited ||= keys.length > 1;
+    }
+    return this.join.load(all, areUnited);
+  }
+
+  private runRest({ values }: Local, positions: readonly number[]): RowSource {
+    const { stage, runFixedRest, compileInner } = this.lookup;
+    const candidates = this.join.read(positions);
+    if (stage.varies === "nothing") return runFixedRest(candidates, this.inner);
+    if (stage.varies !== "all") return compileInner(stage.rest, this.contextWith(values))(candidates, this.inner);
+    this.runWithCells ??= this.compileWithCells();
+    let at = 0;
+    for (const cell of this.cells.values()) cell.value = values[at++];
+    return this.runWithCells(candidates, this.inner);
+  }
+
+  /** A compiled stage may serve several requests at once, so each run has cells of its own. */
+  private compileWithCells(): Runner {
+    const { stage, context, compileInner } = this.lookup;
+    for (const name of stage.bindings.keys()) this.cells.set(name, { value: undefined });
+    return compileInner(stage.rest, context);
+  }
+
+  private runWhole({ keys, values }: Local): StageSteps<RowSource> {
+    const { lookup } = this;
+    const { shared, on, rest } = lookup.stage;
+    this.wholePipeline ??= [...shared, ...rest];
+    const pipeline = on && keys ? [...shared, parseMatch(lookup.fields.filterFor(keys)), ...rest] : this.wholePipeline;
+    const foreign = { ...lookup, context: this.contextWith(values), paths: undefined };
+    return waitFor(openForeign(foreign, pipeline, this.environment));
+  }
+
+  private contextWith(values: readonly Result[]): QueryContext {
+    const { stage, context } = this.lookup;
+    const variables = new Map(context.variables);
+    let at = 0;
+    for (const name of stage.bindings.keys()) variables.set(name, values[at++] as Value);
+    return { ...context, variables };
+  }
+
+  /** Returns true if a query for each document, such as one for a range, is likely to beat filtering all of them. */
+  private *mayUseIndex(): StageSteps<boolean> {
+    const { environment } = this;
+    const { collection, shared, on, rest } = this.lookup.stage;
+    if (on || !collection || rest[0]?.kind !== "match" || !shared.every(({ kind }) => kind === "match")) return false;
+    const read = noDependencies();
+    for (const { condition } of rest[0].clauses) if (condition.kind === "expr") conditionDependencies(condition, read);
+    const { count, indexes } = yield* waitFor(environment.summarize(fullNamespace(collection, environment.db)));
+    const isRead = (index: Doc): boolean => read.paths.has(firstName(index.get("key") as Doc) as string);
+    return count > MAX_FILTERED_DOCUMENTS && indexes.some(isRead);
+  }
+}
+
+function* addAll(output: JoinOutput, { bytes }: EncodedRows): StageSteps {
+  for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) {
+    output.add(rawDocument(bytes, at));
+    if (output.isDue) yield output.take();
+  }
+}

@@ -1,0 +1,120 @@
+// Makes the output of a join: each input document's bytes are copied, with those of its matches as one more field.
+import { decode, readInt32 } from "../../../base/decode.ts";
+import { fail } from "../../../base/errors.ts";
+import { decoded } from "../../../base/raw.ts";
+import type { Doc, RawValue, Value } from "../../../base/values.ts";
+import { attachMetadata, editable } from "../../annotations.ts";
+import { pathsOverlap, setNested } from "../../paths.ts";
+import { DocumentEditor } from "../../projection/editor.ts";
+import { DecodedRows, EncodedRows, NO_ROWS, type Rows, RowsBuilder, SLICE_BYTES } from "../../rows/rows.ts";
+import { shouldPause } from "../../slicing.ts";
+import { BATCH_DOCUMENTS } from "../source.ts";
+import type { Path, StageOf } from "../stage.ts";
+import { unwound } from "../stages/unwind.ts";
+
+/** MongoDB's limit for the documents that are joined to one. */
+export const MAX_JOINED_BYTES = 100 * 1024 * 1024;
+
+const NO_FIELDS: Doc = new Map();
+
+/** Says where the matches go. With `unwind`, each makes a document of its own, and no array is built. */
+export class JoinLayout {
+  /** There is none if the unwound element and its index overlap. */
+  readonly editor: DocumentEditor | undefined;
+
+  /** `keepsPlace` says that a later stage may fill the field where it is left out. */
+  constructor(
+    readonly as: Path,
+    readonly unwind?: StageOf<"unwind">,
+    readonly keepsPlace = false,
+  ) {
+    const indexPath = unwind?.indexPath;
+    if (indexPath && pathsOverlap(as.join("."), indexPath.join("."))) return;
+    this.editor = new DocumentEditor("put").set(as);
+    if (indexPath) this.editor.set(indexPath);
+  }
+}
+
+/** It is told the matches of each document of a batch in turn: `add` for each match, and then `endDocument`. */
+export class JoinOutput {
+  private input = NO_ROWS;
+  /** The input as it was given, if encoding it has lost placeholders. */
+  private originals: Doc[] | undefined;
+  /** The present document's position in the input, and its offset. */
+  private index = 0;
+  private at = 0;
+  private matches: RawValue[] = [];
+  private matchCount = 0;
+  private matchBytes = 0;
+  private builder = new RowsBuilder();
+  /** The results that only a decoded document can stand for, by their positions in the builder. */
+  private readonly irregular = new Map<number, Doc>();
+
+  constructor(private readonly layout: JoinLayout) {}
+
+  /** Returns true if the caller should now emit what `take` gives. */
+  get isDue(): boolean {
+    const { count, writer } = this.builder;
+    return count >= BATCH_DOCUMENTS || writer.length >= SLICE_BYTES || shouldPause();
+  }
+
+  /** `input` is the encoded form of the leading rows of `given`. */
+  startBatch(input: EncodedRows, given: Rows): void {
+    this.input = input;
+    this.originals = given instanceof EncodedRows ? undefined : given.documents();
+    this.index = this.at = 0;
+  }
+
+  add(match: RawValue): void {
+    if (this.layout.unwind) this.write(match, this.matchCount);
+    else this.hold(match);
+    this.matchCount++;
+  }
+
+  endDocument(): void {
+    const { unwind } = this.layout;
+    if (!unwind) this.write(this.matches);
+    else if (this.matchCount === 0 && unwind.preservesEmpty) this.write(undefined);
+    this.matches = [];
+    this.matchCount = this.matchBytes = 0;
+    this.index++;
+    this.at += readInt32(this.input.bytes, this.at);
+  }
+
+  take(): Rows {
+    if (this.builder.count === 0) return NO_ROWS;
+    const rows = this.builder.finish();
+    this.builder = new RowsBuilder();
+    if (this.irregular.size === 0) return rows;
+    const documents = rows.documents().map((document, at) => this.irregular.get(at) ?? document);
+    this.irregular.clear();
+    return new DecodedRows(documents);
+  }
+
+  private hold(match: RawValue): void {
+    this.matches.push(match);
+    this.matchBytes += readInt32(match.bytes, match.at);
+    if (this.matchBytes > MAX_JOINED_BYTES)
+      fail(4568, "The documents that $lookup joins to one document are too large");
+  }
+
+  private write(value: Value | undefined, position?: number): void {
+    const { builder, input, index } = this;
+    const { editor, unwind, keepsPlace } = this.layout;
+    if (!editor || this.originals || (value === undefined && keepsPlace)) {
+      this.irregular.set(builder.count, this.decodedResult(decoded(value), position));
+      builder.writer.document(NO_FIELDS);
+    } else {
+      const values = unwind?.indexPath ? [value, position === undefined ? null : BigInt(position)] : [value];
+      editor.write(builder.writer, input.bytes, this.at, values);
+    }
+    builder.endRow(undefined, undefined, input.metadata.at(index));
+  }
+
+  private decodedResult(value: Value | undefined, position: number | undefined): Doc {
+    const { input, index } = this;
+    const { as, unwind } = this.layout;
+    const document = this.originals?.[index] ?? attachMetadata(decode(input.bytes, this.at), input.metadata.at(index));
+    return unwind ? unwound(unwind, document, value, position) : setNested(editable(document), as, value);
+  }
+}

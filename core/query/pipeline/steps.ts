@@ -1,0 +1,77 @@
+// Stages that read other sources and may have to wait for them. Such a stage is a plain generator, and not an
+// asynchronous one, so that it makes no promise while all that it reads is at hand.
+import { type MaybePromise, mustYield, release } from "../../base/pace.ts";
+import { type EncodedRows, NO_ROWS, type RowSource, type Rows, SLICE_BYTES } from "../rows/rows.ts";
+import { BATCH_DOCUMENTS } from "./source.ts";
+
+/** Yields a batch of output, a promise to wait for, or undefined wherever it can pause. */
+export type StageSteps<T = void> = Generator<Rows | Promise<unknown> | undefined, T, unknown>;
+type Step = IteratorResult<Rows | Promise<unknown> | undefined, void>;
+
+export function* waitFor<T>(result: MaybePromise<T>): StageSteps<T> {
+  return result instanceof Promise ? ((yield result) as T) : result;
+}
+
+/** Visits each batch that is not empty. It closes the source, however the loop ends. */
+export function* forEachBatch(source: RowSource, visit: (rows: Rows) => StageSteps): StageSteps {
+  try {
+    while (!source.isDone) {
+      const next = source.next(BATCH_DOCUMENTS, SLICE_BYTES);
+      const rows = next instanceof Promise ? ((yield next) as Rows) : next;
+      if (rows.count > 0) yield* visit(rows);
+      if (!source.isDone) yield;
+    }
+  } finally {
+    release(() => source.close());
+  }
+}
+
+/** Works like `forEachBatch`, on BSON. */
+export function forEachEncoded(source: RowSource, visit: (rows: EncodedRows, given: Rows) => StageSteps): StageSteps {
+  return forEachBatch(source, function* (batch) {
+    for (let rest = batch; ; yield) {
+      const rows = rest.encoded(SLICE_BYTES);
+      yield* visit(rows, rest);
+      if (rows.count === rest.count) return;
+      rest = rest.cut(rows.count)[1];
+    }
+  });
+}
+
+/** Runs the steps. Closing it runs their `finally` and closes `input`. */
+export class StepSource implements RowSource {
+  isDone = false;
+  private isClosed = false;
+  private isWaiting = false;
+
+  constructor(
+    private readonly steps: StageSteps,
+    private readonly input: RowSource,
+  ) {}
+
+  next(): MaybePromise<Rows> {
+    return this.follow(this.steps.next());
+  }
+
+  close(): MaybePromise<void> {
+    this.isClosed = true;
+    // Steps that wait may be opening a cursor, which only they can close. `follow` ends them once they have it.
+    if (!this.isWaiting) this.steps.return();
+    return this.input.close();
+  }
+
+  private follow(first: Step): MaybePromise<Rows> {
+    let step = first;
+    while (!step.done && !step.value && !this.isClosed && !mustYield()) step = this.steps.next();
+    this.isWaiting = step.value instanceof Promise;
+    this.isDone = step.done === true;
+    if (step.value instanceof Promise) {
+      return step.value.then(
+        (value) => this.follow(this.steps.next(value)),
+        (error) => this.follow(this.steps.throw(error)),
+      );
+    }
+    if (this.isClosed) this.steps.return();
+    return step.value ?? NO_ROWS;
+  }
+}
